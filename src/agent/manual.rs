@@ -1,0 +1,100 @@
+//! What a person can do to an agent. It works with or without a daemon, and during a pause.
+
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, bail};
+
+use super::definition::Definition;
+use super::lifecycle::Held;
+use super::observe::is_alive;
+use super::plan::Tally;
+use super::record::{Cause, Intent, Phase, Record, Run};
+use super::start::Started;
+use super::{address, leftovers, lifecycle};
+use crate::context::Context;
+
+impl Held<'_> {
+    pub fn living_run(&self) -> Result<Option<Run>> {
+        Ok(self.record()?.run().filter(|run| is_alive(self.context, run)).cloned())
+    }
+
+    /// Starts it afresh, ending any run that it has and lifting a stop or a hold.
+    pub fn restart_for(&self, who: &str, grace: Duration) -> Result<Run> {
+        let definition = Definition::find(self.context, self.address).context("it is not in town.toml")?;
+        self.end(Cause::Asked, &format!("restarted by {who}"), grace)?;
+        self.set_intent(Intent::Run)?;
+        match self.start(&definition, Tally::Clears, &format!("started by {who}"))? {
+            Started::Running(run) => Ok(run),
+            Started::Failed(why) => bail!("{} {why}", self.address),
+            Started::Postponed(why) => {
+                bail!("{} cannot be started, as {why}; `gt down` ends a hung server", self.address)
+            }
+        }
+    }
+
+    /// It stays stopped until a person starts it.
+    pub fn stop_for(&self, who: &str, grace: Duration) -> Result<()> {
+        self.set_intent(Intent::Stopped)?;
+        self.end(Cause::Asked, &format!("stopped by {who}"), grace)?;
+        self.lift_hold_alert()?;
+        self.close()
+    }
+
+    /// Ends it at once. A daemon will start it again.
+    pub fn kill(&self, cause: Cause, reason: &str) -> Result<()> {
+        self.end(cause, reason, if cause == Cause::Asked { Duration::ZERO } else { leftovers::GRACE })?;
+        self.close()?;
+        self.tell_daemon();
+        Ok(())
+    }
+}
+
+/// Stores that the town is down, so that nothing restarts an agent, and returns the recorded runs.
+pub fn mark_down(context: &Context) -> Result<Vec<Run>> {
+    let mut addresses: Vec<String> = context.store.all::<Record>()?.into_keys().collect();
+    addresses.extend(address::supervised(&context.config).map(String::from));
+    addresses.sort();
+    addresses.dedup();
+    let mut runs = Vec::new();
+    for address in &addresses {
+        // The lock waits out a start that is under way.
+        lifecycle::hold(context, address)?.change(|record| {
+            if record.intent == Intent::Run {
+                record.intent = Intent::Down;
+            }
+            if matches!(record.phase, Phase::Launching(_)) {
+                record.phase = Phase::New;
+            }
+            runs.extend(record.run().cloned());
+        })?;
+    }
+    Ok(runs)
+}
+
+/// Once everything has ended: the next `up` starts each agent with a clean slate.
+pub fn forget_runs(context: &Context) -> Result<()> {
+    for (address, record) in context.store.all::<Record>()? {
+        let held = lifecycle::hold(context, &address)?;
+        if held.living_run()?.is_some() {
+            continue;
+        }
+        if record.run().is_some() && address != address::BOOT {
+            context.store.record("agent.stopped", Some(&address), "the town went down")?;
+        }
+        held.change(|record| *record = Record { intent: record.intent, ..Record::default() })?;
+        held.lift_hold_alert()?;
+    }
+    Ok(())
+}
+
+/// Lets every agent that `is_meant` picks run again.
+pub fn mark_up(context: &Context, is_meant: impl Fn(&str, Intent) -> bool) -> Result<()> {
+    context.store.atomically(|| {
+        for (address, record) in context.store.all::<Record>()? {
+            if record.intent != Intent::Run && is_meant(&address, record.intent) {
+                context.store.put(&address, &Record { intent: Intent::Run, ..record })?;
+            }
+        }
+        Ok(())
+    })
+}

@@ -1,0 +1,170 @@
+//! What is stored about an agent: what was asked of it, and which process is its run.
+//! Whether that process lives is never stored.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use super::restarts::Restarts;
+use crate::host::moment::Moment;
+use crate::host::process::Exit;
+use crate::host::{Mode, Seat};
+use crate::store::Document;
+use crate::town::Town;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Record {
+    pub intent: Intent,
+    pub phase: Phase,
+    pub restarts: Restarts,
+    /// Handoffs in a row from runs that had barely begun.
+    pub quick_handoffs: u32,
+    pub request: Option<Request>,
+    /// The fingerprint of the definition that was last launched.
+    pub launched_as: String,
+}
+
+impl Document for Record {
+    const KIND: &'static str = "agent";
+}
+
+impl Record {
+    pub fn run(&self) -> Option<&Run> {
+        if let Phase::Running(run) = &self.phase { Some(run) } else { None }
+    }
+
+    pub fn ending(&self) -> Option<&Ending> {
+        if let Phase::Ended(ending) = &self.phase { Some(ending) } else { None }
+    }
+
+    /// Where it runs, or last ran.
+    pub fn seat(&self) -> Option<&Seat> {
+        self.run().or(self.ending().and_then(|ending| ending.run.as_ref())).map(|run| &run.seat)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Intent {
+    #[default]
+    Run,
+    /// Until a person starts it.
+    Stopped,
+    /// Until the town comes up again.
+    Down,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Phase {
+    #[default]
+    New,
+    /// Waiting for the launcher to claim it.
+    Launching(Launch),
+    Running(Run),
+    Ended(Ending),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Launch {
+    pub id: RunId,
+    pub mode: Mode,
+    pub program: PathBuf,
+    pub command: Vec<String>,
+    pub dir: PathBuf,
+    pub env: BTreeMap<String, String>,
+    pub kept: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Run {
+    pub id: RunId,
+    pub seat: Seat,
+    pub started: Moment,
+    /// Its parent is a keeper, which will write `exit`.
+    pub kept: bool,
+    pub exit: Option<Exit>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Ending {
+    pub at: Moment,
+    pub cause: Cause,
+    pub summary: String,
+    /// `None` when the launch itself failed.
+    pub run: Option<Run>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Cause {
+    /// It exited with status 0.
+    Finished,
+    /// It crashed, hung or could not be launched.
+    Failed,
+    Rebooted,
+    HandedOff,
+    /// Somebody asked, which is no fault of the agent.
+    Asked,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Request {
+    pub wish: Wish,
+    pub reason: String,
+    pub at: Moment,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Wish {
+    Spawn,
+    Replace,
+    Shutdown,
+}
+
+/// Names a town and one run of one agent. Every process of the run has it in its environment.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct RunId(String);
+
+impl RunId {
+    pub fn new(town: &Town, address: &str) -> RunId {
+        RunId(format!("{}:{address}:{:016x}", town.id(), fastrand::u64(..)))
+    }
+
+    pub fn is_of(&self, town: &Town) -> bool {
+        mark_is_of(&self.0, town)
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl From<String> for RunId {
+    fn from(mark: String) -> RunId {
+        RunId(mark)
+    }
+}
+
+pub fn mark_is_of(mark: &str, town: &Town) -> bool {
+    mark.split_once(':').is_some_and(|(town_id, _)| town_id == town.id())
+}
+
+#[cfg(test)]
+impl Run {
+    pub fn started_at(seconds: u64) -> Run {
+        let process = crate::host::process::ProcessId { pid: 100, start: 1, boot: 1 };
+        let seat = Seat {
+            mode: Mode::Normal,
+            session: "gt-a".into(),
+            process,
+            parent: None,
+            pane: None,
+            log_offset: 0,
+        };
+        Run { id: RunId("town:a:1".into()), seat, started: Moment::at(seconds), kept: false, exit: None }
+    }
+}

@@ -1,0 +1,119 @@
+//! Carrying out Boot's decision, and leaving the next Boot what it needs.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::decide::{Action, Decision, Seen};
+use super::observe::{self, Memory, Observation};
+use crate::agent::address::{BOOT, DEACON};
+use crate::agent::delivery::Nudge;
+use crate::agent::plan::Step;
+use crate::agent::{lifecycle, supervise};
+use crate::context::Context;
+use crate::deacon::age::BeatClock;
+use crate::host::Mode;
+use crate::notify;
+use crate::store::mail::HIGH;
+
+const NUDGE: &str = "You have unread mail. Read it with: gt mail inbox";
+const WAKE: &str = "Wake up: your heartbeat is very stale. Run your patrol, then: gt deacon heartbeat";
+
+/// Returns what was done, which is less than was decided if the Deacon has changed meanwhile.
+/// `tier` is Boot, or the daemon in its place.
+pub fn act(context: &Context, tier: &str, observation: &Observation, decided: Decision) -> Result<Decision> {
+    let record = |decision: &Decision| {
+        let details = json!({ "mode": observation.column });
+        context.store.record_with(
+            &format!("{tier}.{}", decision.action),
+            Some(DEACON),
+            &decision.reason,
+            details,
+        )
+    };
+    let done = match decided.action {
+        Action::Nothing => decided,
+        // Its restart is already timed, so there is nothing to add.
+        Action::Start if matches!(observation.deacon.step, Step::WaitFor(_)) => Decision {
+            reason: format!("{}; its restart is waiting out a back-off", decided.reason),
+            ..decided
+        },
+        Action::Start => {
+            record(&decided)?;
+            supervise::soon(context, DEACON)?;
+            decided
+        }
+        Action::Nudge | Action::Wake | Action::Restart => {
+            let held = lifecycle::hold(context, DEACON)?;
+            // It may have beaten, been paused or been replaced since the first look.
+            let again = observe::observe(context, observation.column == Mode::Degraded)?;
+            if super::decide_on(context, &again).action != decided.action {
+                let reason =
+                    format!("the Deacon changed just before a {}, which was called off", decided.action);
+                return Ok(Decision { action: Action::Nothing, reason, episode: again.episode });
+            }
+            record(&decided)?;
+            if decided.action == Action::Restart {
+                held.replace_hung(&decided.reason)?;
+            } else {
+                let text = if decided.action == Action::Wake { WAKE } else { NUDGE };
+                held.nudge(&Nudge { from: BOOT, text, priority: HIGH })?;
+            }
+            decided
+        }
+    };
+    remember(context, observation, &done)?;
+    report_silent_work(context, &done)?;
+    reward_health(context, observation)?;
+    Ok(done)
+}
+
+fn remember(context: &Context, observation: &Observation, done: &Decision) -> Result<()> {
+    let run = observation.deacon.living_run();
+    context.store.update(DEACON, |clock: &mut BeatClock| {
+        if let (Some(beat), Some(run)) = (&observation.beat, run) {
+            clock.note_look(beat, run.started, observation.at);
+        }
+        // In case the pause ends by its file being deleted, not by `resume`.
+        if observation.deacon.paused
+            && clock.excused_at.is_none_or(|excused| !observation.at.since(excused).is_zero())
+        {
+            clock.excused_at = Some(observation.at);
+        }
+        context
+            .store
+            .put(DEACON, &Memory { run: run.map(|run| run.id.clone()), episode: done.episode.clone() })
+    })
+}
+
+fn report_silent_work(context: &Context, done: &Decision) -> Result<()> {
+    let title = "the Deacon is working, but its heartbeat stays very stale";
+    let advice = "Its pane shows progress, so it has not been restarted. Look with `gt peek deacon`; \
+                  `gt deacon restart` replaces it.";
+    notify::track(
+        context,
+        "deacon-not-beating",
+        done.episode.escalated.then(|| (title.into(), advice.into())),
+    )
+}
+
+/// For the Deacon, sustained health is a whole window of uptime and a beat that is fresh now.
+fn reward_health(context: &Context, observation: &Observation) -> Result<()> {
+    let (settings, deacon) = (&context.config.settings, &observation.deacon);
+    let (Seen::Alive(vitals), Some(run), Some(beat)) =
+        (&observation.seen, deacon.living_run(), &observation.beat)
+    else {
+        return Ok(());
+    };
+    let is_beating = vitals.age < settings.deacon.thresholds().stale && beat.written > run.started.wall;
+    if deacon.record.restarts.count > 0
+        && is_beating
+        && observation.at.since(run.started) >= settings.restart.window
+        && let Some(held) = lifecycle::try_hold(context, DEACON, Duration::ZERO)?
+        && held.living_run()?.is_some_and(|now| now.id == run.id)
+    {
+        held.clear_restarts("it has run for a whole window and is beating")?;
+    }
+    Ok(())
+}

@@ -1,0 +1,171 @@
+//! Boot: a fresh process that looks at the Deacon, decides once, acts and exits.
+
+mod act;
+pub mod decide;
+pub mod marker;
+mod observe;
+pub mod status;
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context as _, Result, anyhow};
+use chrono::Utc;
+use serde::{Deserialize, Serialize};
+
+use self::decide::{Action, Decision};
+use self::marker::Marker;
+use self::observe::Observation;
+use self::status::BootStatus;
+use crate::agent::address::{BOOT, DAEMON, DEACON};
+use crate::context::Context;
+use crate::formula::{Builtin, Failure, Formula, Performer};
+use crate::host::Mode;
+
+/// The daemon kills a late Boot. Boot's own limits come this much later, for when there is no daemon.
+const AFTER_THE_DAEMON: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum TriageStep {
+    Observe,
+    Decide,
+    Act,
+}
+
+impl Builtin for TriageStep {
+    const FORMULA: &'static str = "mol-boot-triage";
+    const EMBEDDED: &'static str = include_str!("../../formulas/mol-boot-triage.formula.toml");
+    const REQUIRED: &'static [Self] = &[TriageStep::Observe, TriageStep::Decide, TriageStep::Act];
+    const FIRST: Option<Self> = None;
+}
+
+#[derive(Serialize)]
+pub struct Outcome {
+    pub action: Action,
+    pub reason: String,
+    pub mode: Mode,
+    pub target: Option<&'static str>,
+    pub dry_run: bool,
+    pub failed_steps: Vec<Failure>,
+    pub formula_problem: Option<String>,
+}
+
+impl Outcome {
+    fn of(decision: Decision, mode: Mode) -> Outcome {
+        let Decision { action, reason, .. } = decision;
+        let target = (action != Action::Nothing).then_some(DEACON);
+        Outcome {
+            action,
+            reason,
+            mode,
+            target,
+            dry_run: false,
+            failed_steps: Vec::new(),
+            formula_problem: None,
+        }
+    }
+}
+
+/// The whole work of a Boot process.
+pub fn triage(context: &Context, thresholds_only: bool) -> Result<Outcome> {
+    let (pid, started_at) = (std::process::id() as i32, Utc::now());
+    let limit = context.config.settings.boot.timeout + AFTER_THE_DAEMON;
+    nix::unistd::alarm::set((limit + AFTER_THE_DAEMON).as_secs().try_into().unwrap_or(u32::MAX));
+    let _marker = Marker::take(context)?;
+
+    let outcome = follow_formula(context, thresholds_only, limit);
+    let status = match &outcome {
+        Ok(outcome) => BootStatus {
+            pid,
+            started_at,
+            completed_at: Utc::now(),
+            last_action: outcome.action.to_string(),
+            reason: outcome.reason.clone(),
+            mode: outcome.mode,
+            target: outcome.target.map(String::from),
+            error: outcome.failed_steps.first().map(Failure::to_string).or(outcome.formula_problem.clone()),
+        },
+        Err(error) => BootStatus::failed(pid, started_at, context.mode(), format!("{error:#}")),
+    };
+    status.write(&context.town)?;
+    outcome
+}
+
+/// What a triage would decide. Nothing is run, written or counted.
+pub fn rehearse(context: &Context, thresholds_only: bool) -> Result<Outcome> {
+    let observation = observe::observe(context, thresholds_only)?;
+    let (_, formula_problem) = Formula::<TriageStep>::load_or_embedded(&context.town)?;
+    Ok(Outcome {
+        dry_run: true,
+        formula_problem,
+        ..Outcome::of(decide_on(context, &observation), observation.column)
+    })
+}
+
+/// The degraded column, for the daemon to apply while Boot fails. It uses no formula and no
+/// marker, since either may be the cause.
+pub fn stand_in(context: &Context) -> Result<()> {
+    let observation = observe::observe(context, true)?;
+    let mut decision = decide_on(context, &observation);
+    decision.reason += "; the daemon decided, as Boot is failing";
+    act::act(context, DAEMON, &observation, decision).map(drop)
+}
+
+fn decide_on(context: &Context, observation: &Observation) -> Decision {
+    let Observation { seen, column, episode, at, beat, .. } = observation;
+    let mut decision =
+        decide::decide(seen, *column, episode, context.config.settings.deacon.thresholds(), *at);
+    if let Some(problem) = beat.as_ref().and_then(|beat| beat.problem.as_ref()) {
+        decision.reason += &format!("; {problem}");
+    }
+    decision
+}
+
+fn follow_formula(context: &Context, thresholds_only: bool, limit: Duration) -> Result<Outcome> {
+    let (formula, formula_problem) = Formula::load_or_embedded(&context.town)?;
+    let deadline = Instant::now() + limit;
+    let mut triage =
+        Triage { context, thresholds_only, deadline, observation: None, decision: None, outcome: None };
+    let failed_steps = formula.run(&context.town, &mut triage);
+    for failure in &failed_steps {
+        failure.record(context, BOOT)?;
+    }
+    Formula::<TriageStep>::report_problem(context, formula_problem.as_deref())?;
+    let first_failure = failed_steps.first().map(Failure::to_string).unwrap_or_default();
+    let outcome = triage.outcome.ok_or_else(|| anyhow!("the triage did not finish: {first_failure}"))?;
+    Ok(Outcome { failed_steps, formula_problem, ..outcome })
+}
+
+struct Triage<'a> {
+    context: &'a Context,
+    thresholds_only: bool,
+    deadline: Instant,
+    observation: Option<Observation>,
+    decision: Option<Decision>,
+    outcome: Option<Outcome>,
+}
+
+impl Performer<TriageStep> for Triage<'_> {
+    fn builtin(&mut self, step: TriageStep) -> Result<()> {
+        let observation = self.observation.as_ref().context("nothing was observed");
+        match step {
+            TriageStep::Observe => {
+                self.observation = Some(observe::observe(self.context, self.thresholds_only)?)
+            }
+            TriageStep::Decide => self.decision = Some(decide_on(self.context, observation?)),
+            TriageStep::Act => {
+                let (observation, decided) =
+                    (observation?, self.decision.take().context("nothing was decided")?);
+                self.outcome = Some(Outcome::of(
+                    act::act(self.context, BOOT, observation, decided)?,
+                    observation.column,
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    fn before_command(&mut self, timeout: Duration) -> Duration {
+        timeout.min(self.deadline.saturating_duration_since(Instant::now()))
+    }
+}

@@ -1,0 +1,92 @@
+//! Boot's look at the Deacon.
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use super::decide::{Episode, Seen, Vitals};
+use crate::agent::address::DEACON;
+use crate::agent::observe::{Look, Sighting};
+use crate::agent::plan::{Presence, Step};
+use crate::agent::progress::Trace;
+use crate::agent::record::{Intent, Phase, Run, RunId};
+use crate::context::Context;
+use crate::deacon::age::BeatClock;
+use crate::deacon::heartbeat::{self, Beat};
+use crate::host::moment::Moment;
+use crate::host::{Mode, clock};
+use crate::store::Document;
+use crate::town::pause::Scope;
+
+/// All that one Boot leaves for the next.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Memory {
+    pub run: Option<RunId>,
+    pub episode: Episode,
+}
+
+impl Document for Memory {
+    const KIND: &'static str = "boot_memory";
+}
+
+pub struct Observation {
+    pub seen: Seen,
+    /// Which column of the table applies.
+    pub column: Mode,
+    pub episode: Episode,
+    pub deacon: Sighting,
+    pub beat: Option<Beat>,
+    pub at: Moment,
+}
+
+pub fn observe(context: &Context, thresholds_only: bool) -> Result<Observation> {
+    let deacon = Look::new(context).at(DEACON)?;
+    let run = deacon.living_run();
+    let has_pane = !thresholds_only && run.is_none_or(|run| run.seat.mode == Mode::Normal);
+    let column = if has_pane { context.mode() } else { Mode::Degraded };
+    // The clock first: a stall between the two must not age the beat.
+    let (at, beat) = (clock::now(), heartbeat::read(&context.town));
+    let seen = match (excuse(context, &deacon), &deacon.presence, run) {
+        (Some(why), _, _) => Seen::Excused(why),
+        (None, Presence::Unknown(why), _) => Seen::Unobservable(why.clone()),
+        (None, Presence::WithoutSession, _) => Seen::Gone("the Deacon's session was gone".into()),
+        (None, Presence::Alive, Some(run)) => Seen::Alive(vitals(context, run, beat.as_ref(), column, at)?),
+        (None, Presence::Gone, _) | (None, Presence::Alive, None) => Seen::Gone(absence(&deacon)),
+    };
+    let memory: Memory = context.store.get_or_default(DEACON)?;
+    let episode =
+        if memory.run.as_ref() == run.map(|run| &run.id) { memory.episode } else { Episode::default() };
+    Ok(Observation { seen, column, episode, deacon, beat, at })
+}
+
+fn excuse(context: &Context, deacon: &Sighting) -> Option<String> {
+    let pauses = [(Scope::Town, "the town"), (Scope::Deacon, "the Deacon")];
+    if let Some((pause, what)) =
+        pauses.into_iter().find_map(|(scope, what)| Some((context.town.pause(scope)?, what)))
+    {
+        return Some(format!(
+            "{what} is paused{}",
+            pause.reason.map(|reason| format!(": {reason}")).unwrap_or_default()
+        ));
+    }
+    let is_held = deacon.record.restarts.held_since.is_some() && matches!(deacon.step, Step::WaitFor(_));
+    match deacon.record.intent {
+        Intent::Stopped => Some("the Deacon was stopped by a person".into()),
+        Intent::Down => Some("the town was stopped with `gt down`".into()),
+        Intent::Run => is_held.then(|| "the Deacon is held after a crash loop".into()),
+    }
+}
+
+fn absence(deacon: &Sighting) -> String {
+    match deacon.record.phase {
+        Phase::New | Phase::Launching(_) => "the Deacon had not started yet".into(),
+        Phase::Running(_) | Phase::Ended(_) => "the Deacon's process was gone".into(),
+    }
+}
+
+fn vitals(context: &Context, run: &Run, beat: Option<&Beat>, column: Mode, now: Moment) -> Result<Vitals> {
+    let age = context.store.get_or_default::<BeatClock>(DEACON)?.age(beat, run.started, now);
+    let needs_pane = column == Mode::Normal && age > context.config.settings.deacon.thresholds().very_stale;
+    let pane = needs_pane.then(|| Trace::take(context, run).ok()).flatten();
+    Ok(Vitals { age, unread_mail: context.store.unread_count(DEACON)?, pane })
+}

@@ -1,0 +1,59 @@
+//! `.boot-status.json`: Boot's last run.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+
+use crate::host::Mode;
+use crate::town::{Town, text_file};
+
+const ERROR: &str = "error";
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct BootStatus {
+    pub pid: i32,
+    pub started_at: DateTime<Utc>,
+    pub completed_at: DateTime<Utc>,
+    /// An action, or `error`.
+    pub last_action: String,
+    pub reason: String,
+    pub mode: Mode,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub target: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+}
+
+impl BootStatus {
+    pub fn failed(pid: i32, started_at: DateTime<Utc>, mode: Mode, why: String) -> BootStatus {
+        let (last_action, error) = (ERROR.into(), Some(why.clone()));
+        BootStatus {
+            pid,
+            started_at,
+            completed_at: Utc::now(),
+            last_action,
+            reason: why,
+            mode,
+            target: None,
+            error,
+        }
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.last_action == ERROR
+    }
+
+    pub fn read(town: &Town) -> Option<BootStatus> {
+        text_file::read_json(&path(town))
+    }
+
+    pub fn write(&self, town: &Town) -> Result<()> {
+        text_file::write_json(&path(town), self)
+    }
+}
+
+fn path(town: &Town) -> PathBuf {
+    town.boot_folder().join(".boot-status.json")
+}

@@ -1,0 +1,86 @@
+//! `gt boot`.
+
+use anyhow::{Result, bail};
+use clap::Subcommand;
+use serde_json::json;
+
+use super::Place;
+use super::input::Json;
+use super::output::{self, ago, say};
+use crate::agent::address::BOOT;
+use crate::agent::observe::Look;
+use crate::boot::status::BootStatus;
+use crate::boot::{self, Outcome, marker};
+use crate::context::Context;
+
+#[derive(Subcommand)]
+pub enum BootCommand {
+    /// Look at the Deacon, decide once and act; needs no daemon
+    Triage {
+        /// Judge by the thresholds alone, as without tmux
+        #[arg(long)]
+        degraded: bool,
+        /// Only say what would be done
+        #[arg(long)]
+        dry_run: bool,
+        #[command(flatten)]
+        format: Json,
+    },
+    /// Show the last triage
+    Status(Json),
+}
+
+pub fn run(command: BootCommand, place: &Place) -> Result<()> {
+    let context = place.context()?;
+    match command {
+        BootCommand::Triage { degraded, dry_run, format } => {
+            let outcome =
+                if dry_run { boot::rehearse(&context, degraded) } else { boot::triage(&context, degraded) }?;
+            if format.json {
+                output::json(&outcome)?
+            } else {
+                print_outcome(&outcome)
+            }
+            if let Some(problem) = outcome.formula_problem {
+                bail!("{problem} (the embedded formula was used instead)");
+            }
+            Ok(())
+        }
+        BootCommand::Status(format) => status(&context, format.json),
+    }
+}
+
+fn print_outcome(outcome: &Outcome) {
+    let heading = if outcome.dry_run { "Triage would choose" } else { "Triage complete" };
+    let target = outcome.target.map(|target| format!(" → {target}")).unwrap_or_default();
+    say!("{heading}: {}{target}\n  {} ({} mode)", outcome.action, outcome.reason, outcome.mode);
+    for failure in &outcome.failed_steps {
+        output::complain("warning", &failure.to_string());
+    }
+}
+
+fn status(context: &Context, as_json: bool) -> Result<()> {
+    let (last, running) = (BootStatus::read(&context.town), marker::other_boot(context).is_some());
+    if as_json {
+        let boot = Look::new(context).without_tmux().at(BOOT)?;
+        return output::json(&json!({
+            "running": running,
+            "session_alive": boot.living_run().is_some_and(|run| run.seat.pane.is_some()),
+            "degraded": context.degraded_because().is_some(),
+            "boot_dir": context.town.boot_folder(),
+            "last_status": last,
+        }));
+    }
+    say!("Boot is {} ({} mode).", if running { "running" } else { "not running" }, context.mode());
+    match last {
+        Some(last) => say!(
+            "Its last run, {} (pid {}): {}\n  {}",
+            ago(last.completed_at),
+            last.pid,
+            last.last_action,
+            last.reason
+        ),
+        None => say!("It has not run yet; `gt boot triage` runs it now."),
+    }
+    Ok(())
+}

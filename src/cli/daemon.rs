@@ -1,0 +1,119 @@
+//! `gt daemon`.
+
+use std::io::{Read, Seek, SeekFrom};
+
+use anyhow::{Context as _, Result};
+use clap::Subcommand;
+use serde_json::{Value, json};
+
+use super::Place;
+use super::events::FOLLOW_EVERY;
+use super::input::Json;
+use super::output::{self, ago, or_dash, say};
+use crate::agent::{address, lifecycle};
+use crate::context::Context;
+use crate::daemon::{self, control};
+use crate::host::logfile;
+use crate::text;
+use crate::town::Town;
+use crate::town::daemon_state::DaemonState;
+
+#[derive(Subcommand)]
+pub enum DaemonCommand {
+    /// Run in the foreground
+    Run {
+        #[arg(long, hide = true)]
+        detached: bool,
+    },
+    /// Start it in the background
+    Start,
+    /// Stop it, and leave the agents running
+    Stop,
+    /// Say whether it runs
+    Status(Json),
+    /// Print its log
+    Logs {
+        /// How many of the latest lines
+        #[arg(short = 'n', long, default_value_t = 50)]
+        lines: usize,
+        /// Keep printing new lines
+        #[arg(short, long)]
+        follow: bool,
+        #[command(flatten)]
+        format: Json,
+    },
+    /// Forget an agent's restarts, which lifts a hold
+    ClearBackoff { agent: String },
+}
+
+pub fn run(command: DaemonCommand, place: &Place) -> Result<()> {
+    let town = place.town()?;
+    match command {
+        DaemonCommand::Run { detached } => daemon::run(town, detached)?,
+        DaemonCommand::Start if town.daemon_runs() => return Err(control::already_running(&town)),
+        DaemonCommand::Start => {
+            // So that a bad config or database is reported here, and not only in the log.
+            Context::open(town.clone())?;
+            say!("The daemon is running (pid {}).", control::start(&town)?.process.pid);
+        }
+        DaemonCommand::Stop => {
+            let pid = control::stop(&town, false)?.context("the daemon is not running")?;
+            say!("Stopped the daemon (pid {pid}). The agents run on, unwatched; `gt down` stops them too.");
+        }
+        DaemonCommand::Status(Json { json: true }) => {
+            output::json(&status_json(&town, town.daemon_state().as_ref()))?
+        }
+        DaemonCommand::Status(Json { json: false }) => print_status(&town),
+        DaemonCommand::Logs { lines, follow, format } => logs(&town, lines, follow, format.json)?,
+        DaemonCommand::ClearBackoff { agent } => {
+            let (context, caller) = place.context_and_caller()?;
+            let address = address::agent(&context.config, &agent)?;
+            lifecycle::hold(&context, &address)?.clear_restarts(&format!("cleared by {}", caller.address))?;
+            let next = if town.daemon_bell().ring() { "" } else { " No daemon is running to start it." };
+            say!("Cleared the restarts of {address}.{next}");
+        }
+    }
+    Ok(())
+}
+
+pub fn status_json(town: &Town, state: Option<&DaemonState>) -> Value {
+    json!({
+        "running": state.is_some() || town.daemon_runs(),
+        "pid": state.map(|state| state.process.pid),
+        "started_at": state.map(|state| state.started_at),
+        "ticks": state.map(|state| state.ticks),
+        "last_tick": state.and_then(|state| state.last_tick),
+    })
+}
+
+fn print_status(town: &Town) {
+    match town.daemon_state() {
+        Some(state) => say!(
+            "The daemon is running (pid {}): started {}, {}, the last {}.",
+            state.process.pid,
+            ago(state.started_at),
+            text::count(state.ticks as usize, "tick"),
+            or_dash(state.last_tick.map(ago))
+        ),
+        None if town.daemon_runs() => say!("The daemon is starting."),
+        None => say!("The daemon is not running; `gt up` starts it."),
+    }
+}
+
+fn logs(town: &Town, lines: usize, follow: bool, as_json: bool) -> Result<()> {
+    let path = town.daemon_log();
+    let unreadable = || format!("cannot read {}; has the daemon ever run?", path.display());
+    let print = |line: &str| if as_json { output::raw_line(json!({ "line": line })) } else { say!("{line}") };
+    let mut position = logfile::size(&path);
+    text::last_lines(&logfile::tail(&path, 0).with_context(unreadable)?, lines).into_iter().for_each(print);
+    while follow && !output::is_closed() {
+        std::thread::sleep(FOLLOW_EVERY);
+        let was_rotated = logfile::size(&path) < position;
+        let mut file = std::fs::File::open(&path).with_context(unreadable)?;
+        position = file.seek(SeekFrom::Start(if was_rotated { 0 } else { position }))?;
+        let mut added = Vec::new();
+        position += file.read_to_end(&mut added)? as u64;
+        String::from_utf8_lossy(&added).lines().for_each(print);
+    }
+    Ok(())
+}

@@ -1,0 +1,170 @@
+//! `gt deacon`.
+
+use anyhow::{Result, bail, ensure};
+use chrono::Utc;
+use clap::Subcommand;
+use serde_json::json;
+
+use super::input::Json;
+use super::output::{self, ago, say};
+use super::session::{self, Force};
+use super::{Code, Place, health, pause};
+use crate::agent::address::{DEACON, session_of};
+use crate::agent::observe::Look;
+use crate::context::Context;
+use crate::deacon::patrol::{Patrol, Report};
+use crate::deacon::pulse::Pulse;
+use crate::deacon::rest::Rest;
+use crate::deacon::{digest, heartbeat};
+use crate::town::config::Config;
+use crate::town::pause::Scope;
+
+#[derive(Subcommand)]
+pub enum DeaconCommand {
+    /// Run the patrol loop here
+    Patrol {
+        /// One cycle only
+        #[arg(long)]
+        once: bool,
+        #[command(flatten)]
+        format: Json,
+    },
+    /// Write a beat, for a Deacon that is a program of your own
+    Heartbeat {
+        /// What it is doing
+        #[arg(trailing_var_arg = true)]
+        action: Vec<String>,
+    },
+    /// Ping an agent, or all of them; exit 2 when one has missed too many
+    HealthCheck(health::Check),
+    /// Show each agent's pings, replies and misses
+    HealthState(Json),
+    /// Kill an unresponsive agent, and say so by mail
+    ForceKill(health::Kill),
+    /// Start the Deacon
+    #[command(alias = "spawn")]
+    Start,
+    /// Stop the Deacon until it is started again
+    Stop(Force),
+    /// Replace the Deacon
+    Restart(Force),
+    /// Show the Deacon's terminal, starting it if need be
+    #[command(alias = "at")]
+    Attach,
+    /// Show the Deacon and its heartbeat
+    Status(Json),
+    /// Suspend the patrol, and Boot's watch over it
+    Pause(pause::Pause),
+    /// End the Deacon's pause
+    Resume,
+}
+
+pub fn run(command: DeaconCommand, place: &Place) -> Result<Code> {
+    match command {
+        DeaconCommand::HealthCheck(args) => return health::check(args, place),
+        DeaconCommand::HealthState(format) => health::state(&place.context()?, format.json),
+        DeaconCommand::ForceKill(args) => health::force_kill(args, place),
+        DeaconCommand::Patrol { once: true, format } => patrol_once(&place.context()?, format.json),
+        DeaconCommand::Patrol { once: false, format } => patrol(place.context()?, format.json),
+        DeaconCommand::Heartbeat { action } => beat(&place.context()?, &action.join(" ")),
+        DeaconCommand::Start => session::start(place, DEACON),
+        DeaconCommand::Stop(force) => session::stop(place, DEACON, force),
+        DeaconCommand::Restart(force) => session::restart(place, DEACON, force),
+        DeaconCommand::Attach => attach(place),
+        DeaconCommand::Status(format) => status(&place.context()?, format.json),
+        DeaconCommand::Pause(args) => pause::pause(Scope::Deacon, args, place),
+        DeaconCommand::Resume => pause::resume(Scope::Deacon, place),
+    }?;
+    Ok(0)
+}
+
+fn patrol_once(context: &Context, as_json: bool) -> Result<()> {
+    let report = Patrol::default().cycle(context)?;
+    print_report(&report, as_json)?;
+    if let Some(problem) = report.formula_problem {
+        bail!("{problem} (the embedded formula was used instead)");
+    }
+    Ok(())
+}
+
+fn patrol(mut context: Context, as_json: bool) -> Result<()> {
+    let (mut patrol, mut rest) = (Patrol::default(), Rest::new(context.town.deacon_bell())?);
+    loop {
+        if let Err(error) = patrol.cycle(&context).and_then(|report| print_report(&report, as_json)) {
+            output::complain("error", &format!("{error:#}"));
+        }
+        rest.take(context.config.settings.deacon.cycle);
+        let config = Config::read_or_last_good(&context.town).map_or(context.config.clone(), Into::into);
+        context = context.refreshed(config);
+        ensure!(context.town.root().exists(), "the town's folder is gone");
+    }
+}
+
+fn print_report(report: &Report, as_json: bool) -> Result<()> {
+    let time = output::local_time(Utc::now());
+    match (as_json, report.paused) {
+        (true, _) => output::raw_line(serde_json::to_string(report)?),
+        (false, true) => say!("{time} paused; `gt deacon resume` ends that"),
+        (false, false) => say!("{time} cycle {}: {}", report.heartbeat.cycle, report.summary()),
+    }
+    Ok(())
+}
+
+fn beat(context: &Context, action: &str) -> Result<()> {
+    ensure!(
+        !context.town.is_paused(Scope::Deacon),
+        "the Deacon is paused, so it does not beat; `gt deacon resume` ends that"
+    );
+    let next = heartbeat::next(&context.town, action);
+    heartbeat::write(
+        &context.town,
+        &heartbeat::Heartbeat { healthy_agents: 0, unhealthy_agents: 0, ..next },
+    )?;
+    digest::note_cycle(context, &[])?;
+    say!("Heartbeat written (cycle {}).", next.cycle);
+    Ok(())
+}
+
+fn attach(place: &Place) -> Result<()> {
+    let context = place.context()?;
+    if Look::new(&context).without_tmux().at(DEACON)?.living_run().is_none() {
+        session::start(place, DEACON)?;
+    }
+    session::attach(&context, DEACON)
+}
+
+fn status(context: &Context, as_json: bool) -> Result<()> {
+    let deacon = Look::new(context).at(DEACON)?;
+    let (pulse, pid) = (Pulse::read(context, &deacon)?, deacon.living_run().map(|run| run.seat.process.pid));
+    if as_json {
+        let mut status = json!({
+            "running": pid.is_some(),
+            "paused": deacon.paused,
+            "session": session_of(DEACON),
+            "pid": pid,
+            "state": deacon.state(),
+        });
+        if let Some(pulse) = pulse {
+            status["heartbeat"] = json!(pulse);
+        }
+        return output::json(&status);
+    }
+    let details =
+        [pid.map(|pid| format!("pid {pid}")), deacon.paused.then(|| "paused".into()), deacon.note()];
+    let details: String = details.into_iter().flatten().map(|detail| format!(", {detail}")).collect();
+    say!("The Deacon is {}{details}.", deacon.state());
+    match pulse {
+        Some(pulse) => {
+            say!(
+                "Its heartbeat is {}: cycle {}, {}. {}",
+                pulse.freshness(),
+                pulse.cycle,
+                ago(pulse.timestamp),
+                pulse.last_action
+            );
+            pulse.problem.inspect(|problem| say!("{problem}"));
+        }
+        None => say!("It has not beaten yet."),
+    }
+    Ok(())
+}

@@ -1,0 +1,181 @@
+//! `gt escalate`.
+
+use anyhow::{Context as _, Result, ensure};
+use clap::{Args, Subcommand};
+use serde_json::json;
+
+use super::Place;
+use super::input::{self, Json};
+use super::output::{self, ago, cell, say};
+use crate::agent::address::OVERSEER;
+use crate::context::Context;
+use crate::notify::{self, Severity};
+use crate::store::escalations::{Concern, Escalation, ID_PREFIX};
+use crate::{mail, text};
+
+#[derive(Args)]
+#[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
+pub struct Escalate {
+    #[command(subcommand)]
+    command: Option<Review>,
+    /// What is wrong, in one line; put `--` before one that starts with `-`
+    #[arg(required = true)]
+    text: Vec<String>,
+    /// low is only recorded; the others are mailed and go through [notify]
+    #[arg(short, long, default_value = "medium", ignore_case = true)]
+    severity: Severity,
+    /// The details
+    #[arg(short, long, allow_hyphen_values = true)]
+    reason: Option<String>,
+    /// Read the details from standard input
+    #[arg(long, conflicts_with = "reason")]
+    stdin: bool,
+    /// Where it comes from [default: the caller]
+    #[arg(long)]
+    source: Option<String>,
+    /// What it is about, such as an agent
+    #[arg(long)]
+    related: Option<String>,
+    /// Only say what would happen
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+    #[command(flatten)]
+    format: Json,
+}
+
+#[derive(Subcommand)]
+enum Review {
+    /// List the escalations that are not closed
+    List {
+        /// Closed ones too
+        #[arg(long)]
+        all: bool,
+        #[command(flatten)]
+        format: Json,
+    },
+    /// Print one
+    Show {
+        id: String,
+        #[command(flatten)]
+        format: Json,
+    },
+    /// Say that you have seen one
+    Ack { id: String },
+    /// Say that one is dealt with
+    Close {
+        id: String,
+        /// How
+        #[arg(long, allow_hyphen_values = true)]
+        reason: Option<String>,
+    },
+}
+
+pub fn run(mut args: Escalate, place: &Place) -> Result<()> {
+    match args.command.take() {
+        None => raise(args, place),
+        Some(Review::List { all, format }) => list(&place.context()?, all, format.json),
+        Some(Review::Show { id, format }) => show(&find(&place.context()?, &id)?, format.json),
+        Some(Review::Ack { id }) => set_status(place, &id, "acknowledged", None),
+        Some(Review::Close { id, reason }) => set_status(place, &id, "closed", reason.as_deref()),
+    }
+}
+
+fn raise(args: Escalate, place: &Place) -> Result<()> {
+    let (context, caller) = place.context_and_caller()?;
+    let concern = Concern {
+        severity: args.severity.name(),
+        title: args.text.join(" "),
+        reason: if args.stdin { input::read_stdin()? } else { args.reason.unwrap_or_default() },
+        source: args.source.unwrap_or_else(|| caller.address.clone()),
+        related: args.related,
+        condition: None,
+    };
+    ensure!(!concern.title.trim().is_empty(), "there is no text; say in one line what is wrong");
+    mail::check_size(&concern.title, &concern.reason)?;
+    let id =
+        if args.dry_run { None } else { notify::raise(&context, &caller.address, args.severity, &concern)? };
+    let id = id.map(|id| format!("{ID_PREFIX}{id}"));
+    let is_sent = args.severity.mail_priority().is_some();
+    if args.format.json {
+        let (actions, targets) = if is_sent {
+            (&["record", "mail", "notify"][..], &[OVERSEER][..])
+        } else {
+            (&["record"][..], &[][..])
+        };
+        let delivery: Vec<_> =
+            targets.iter().map(|target| json!({ "channel": "mail", "target": target })).collect();
+        let Concern { severity, source, .. } = concern;
+        return output::json(&json!({
+            "id": id, "severity": severity, "source": source, "status": "ok", "dry_run": args.dry_run,
+            "actions": actions, "targets": targets, "delivery": delivery,
+        }));
+    }
+    let what = if is_sent { "recorded and mailed to the overseer" } else { "recorded only" };
+    match id {
+        Some(id) => say!("Escalation {id} ({}) was {what}.", concern.severity),
+        None => say!("A {} escalation would be {what}.", concern.severity),
+    }
+    Ok(())
+}
+
+fn list(context: &Context, closed_too: bool, as_json: bool) -> Result<()> {
+    let escalations = context.store.escalations(closed_too)?;
+    if as_json {
+        return output::json(&escalations);
+    }
+    if escalations.is_empty() {
+        say!("No escalations.");
+        return Ok(());
+    }
+    let rows = escalations.iter().map(|Escalation { id, time, status, concern, .. }| {
+        let (id, title) = (format!("{ID_PREFIX}{id}"), text::shorten(&concern.title, 100));
+        vec![
+            cell(id),
+            cell(&concern.severity),
+            cell(status),
+            cell(&concern.source),
+            cell(ago(*time)),
+            cell(title),
+        ]
+    });
+    output::table(&["ID", "SEVERITY", "STATUS", "FROM", "RAISED", "TEXT"], rows);
+    Ok(())
+}
+
+fn show(escalation: &Escalation, as_json: bool) -> Result<()> {
+    if as_json {
+        return output::json(escalation);
+    }
+    let Escalation { id, time, status, close_reason, concern } = escalation;
+    let how = close_reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
+    say!(
+        "{ID_PREFIX}{id}, {}, from {}, {}: {status}{how}",
+        concern.severity,
+        concern.source,
+        output::local_time(*time)
+    );
+    say!("{}", format!("{}\n\n{}", concern.title, concern.reason).trim_end());
+    Ok(())
+}
+
+fn find(context: &Context, given: &str) -> Result<Escalation> {
+    let id = given.strip_prefix(ID_PREFIX).unwrap_or(given).parse().ok();
+    let found = id.map(|id| context.store.escalation(id)).transpose()?.flatten();
+    found.with_context(|| format!("there is no escalation {given:?}; `gt escalate list --all` lists them"))
+}
+
+fn set_status(place: &Place, given: &str, status: &str, reason: Option<&str>) -> Result<()> {
+    let (context, caller) = place.context_and_caller()?;
+    let escalation = find(&context, given)?;
+    let id = format!("{ID_PREFIX}{}", escalation.id);
+    if escalation.status == "closed" {
+        say!("{id} is already closed.");
+        return Ok(());
+    }
+    context.store.durably(|| {
+        context.store.set_escalation_status(escalation.id, status, reason)?;
+        context.store.record(&format!("escalation.{status}"), None, &format!("{id}, by {}", caller.address))
+    })?;
+    say!("{id} is {status}.");
+    Ok(())
+}

@@ -1,0 +1,93 @@
+//! `gt formula`.
+
+use anyhow::{Result, bail};
+use clap::Subcommand;
+use serde_json::json;
+
+use super::Place;
+use super::input::Json;
+use super::output::{self, cell, say};
+use crate::boot::TriageStep;
+use crate::deacon::patrol::PatrolStep;
+use crate::formula::{Builtin, Formula, Work};
+use crate::text;
+use crate::town::Town;
+
+#[derive(Subcommand)]
+pub enum FormulaCommand {
+    /// List the formulas, and check the town's overrides
+    List(Json),
+    /// Print a formula's steps in the order in which they run
+    Show {
+        name: String,
+        /// Print the TOML itself, as a start for an override
+        #[arg(long, conflicts_with = "json")]
+        toml: bool,
+        #[command(flatten)]
+        format: Json,
+    },
+}
+
+const NAMES: [&str; 2] = [PatrolStep::FORMULA, TriageStep::FORMULA];
+
+pub fn run(command: FormulaCommand, place: &Place) -> Result<()> {
+    let town = place.town()?;
+    match command {
+        FormulaCommand::List(format) => list(&town, format.json),
+        FormulaCommand::Show { name, toml, format } => match name.trim_end_matches(".formula.toml") {
+            PatrolStep::FORMULA => show(&Formula::<PatrolStep>::load(&town)?, toml, format.json),
+            TriageStep::FORMULA => show(&Formula::<TriageStep>::load(&town)?, toml, format.json),
+            _ => bail!("unknown formula {name:?}; there are {}", NAMES.join(" and ")),
+        },
+    }
+}
+
+fn list(town: &Town, as_json: bool) -> Result<()> {
+    fn summary<B: Builtin>(town: &Town) -> Result<(&'static str, String, String)> {
+        let formula = Formula::<B>::load(town)?;
+        Ok((B::FORMULA, origin(&formula), formula.description))
+    }
+    let summaries = [summary::<PatrolStep>(town)?, summary::<TriageStep>(town)?];
+    for file in std::fs::read_dir(town.formula_folder()).into_iter().flatten().flatten() {
+        if !NAMES.iter().any(|name| file.file_name() == format!("{name}.formula.toml").as_str()) {
+            output::complain(
+                "warning",
+                &format!("{} overrides no formula, and is not used", file.path().display()),
+            );
+        }
+    }
+    if as_json {
+        return output::json(&summaries.map(|(name, source, description)| json!({ "name": name, "source": source, "description": description })));
+    }
+    output::table(
+        &["FORMULA", "SOURCE", "DESCRIPTION"],
+        summaries.map(|(name, source, about)| vec![cell(name), cell(source), cell(about)]),
+    );
+    Ok(())
+}
+
+fn origin<B>(formula: &Formula<B>) -> String {
+    formula.path.as_ref().map_or("embedded".into(), |path| path.display().to_string())
+}
+
+fn show<B: Builtin>(formula: &Formula<B>, as_toml: bool, as_json: bool) -> Result<()> {
+    if as_json {
+        return output::json(formula);
+    }
+    if as_toml {
+        say!("{}", formula.source.trim_end());
+        return Ok(());
+    }
+    say!("{} ({}). {}\n", formula.formula, origin(formula), formula.description);
+    let rows = formula.steps.iter().map(|step| {
+        let runs = match &step.work {
+            Work::Builtin { builtin } => format!("builtin = {}", json!(builtin)),
+            Work::Command { command, timeout } => {
+                format!("command = {}, within {}", json!(command), text::span(*timeout))
+            }
+        };
+        vec![cell(&step.id), cell(step.needs.join(", ")), cell(text::shorten(&runs, 70)), cell(&step.title)]
+    });
+    output::table(&["ID", "NEEDS", "RUNS", "TITLE"], rows);
+    Ok(())
+}

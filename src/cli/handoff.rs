@@ -1,0 +1,68 @@
+//! `gt handoff`.
+
+use anyhow::{Result, ensure};
+use clap::Args;
+
+use super::Place;
+use super::input::Body;
+use super::output::say;
+use crate::agent::address::{self, DEACON};
+use crate::agent::correspondence::{self, Handoff};
+use crate::deacon::digest;
+use crate::mail;
+use crate::town::pause::Scope;
+
+#[derive(Args)]
+pub struct HandoffArgs {
+    /// Whose handoff it is [default: the agent that runs this]
+    agent: Option<String>,
+    /// One line on where things stand
+    #[arg(short, long, default_value = "notes for the next run", allow_hyphen_values = true)]
+    subject: String,
+    #[command(flatten)]
+    body: Body,
+    /// Only save the notes; do not replace the run
+    #[arg(long, conflicts_with = "cycle")]
+    auto: bool,
+    /// Replace the run, as is the default
+    #[arg(long)]
+    cycle: bool,
+    /// Why, for the event
+    #[arg(long, default_value = "it handed off", allow_hyphen_values = true)]
+    reason: String,
+    /// Only say what would happen
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+    /// Gas Town's flags for questions and checks that are never made here
+    #[arg(short, long, short_aliases = ['w', 'c'], aliases = ["no-git-check", "watch", "collect"], hide = true, action = clap::ArgAction::Count)]
+    yes: u8,
+}
+
+pub fn run(args: HandoffArgs, place: &Place) -> Result<()> {
+    let (context, caller) = place.context_and_caller()?;
+    ensure!(
+        args.agent.is_some() || !caller.is_person(),
+        "`gt handoff` is run inside an agent; from outside, name one: `gt handoff AGENT`"
+    );
+    let address = address::agent(&context.config, args.agent.as_ref().unwrap_or(&caller.address))?;
+    if address != caller.address {
+        caller.check_may_end(&context, &address)?;
+    }
+    let body = args.body.read(None)?;
+    if args.dry_run {
+        say!("Would save the handoff of {address}{}.", if args.auto { "" } else { " and replace its run" });
+        return Ok(());
+    }
+    let replace_because = (!args.auto).then_some(args.reason.as_str());
+    let handoff = Handoff { address: &address, subject: &args.subject, body: &body, replace_because };
+    let appendix = || (address == DEACON).then(|| digest::take(&context)).transpose();
+    let (id, is_replaced) = correspondence::hand_off(&context, &caller, &handoff, appendix)?;
+    let next = match is_replaced {
+        false => "Its next run will get it",
+        true if context.town.is_paused(Scope::Town) => "The run is replaced when the town resumes",
+        true if context.town.daemon_runs() => "The daemon now replaces this run",
+        true => "The run is replaced once a daemon is running; `gt up` starts one",
+    };
+    say!("Saved the handoff of {address} ({}). {next}.", mail::id_text(id));
+    Ok(())
+}

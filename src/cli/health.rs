@@ -1,0 +1,126 @@
+//! `gt deacon health-check`, `health-state` and `force-kill`.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::Args;
+
+use super::input::{self, Json};
+use super::output::{self, cell, or_dash, say};
+use super::{Code, Place};
+use crate::agent::address;
+use crate::context::Context;
+use crate::deacon::health::{self, CheckPolicy, Finding, ForceKill, HealthState, Time};
+use crate::text;
+
+const UNRESPONSIVE: Code = 2;
+
+#[derive(Args)]
+pub struct Check {
+    /// Whom to ping [default: every agent]
+    agent: Option<String>,
+    /// How long to wait for a sign of work
+    #[arg(long, default_value = "30s", value_parser = input::duration)]
+    timeout: Duration,
+    /// How many misses in a row mean unresponsive
+    #[arg(long, default_value_t = health::FAILURE_LIMIT, value_parser = clap::value_parser!(u32).range(1..))]
+    failures: u32,
+    /// How long after a force-kill not to ping
+    #[arg(long, default_value = "5m", value_parser = input::duration)]
+    cooldown: Duration,
+    #[command(flatten)]
+    format: Json,
+}
+
+#[derive(Args)]
+pub struct Kill {
+    agent: String,
+    /// Why, for the mail and the event
+    #[arg(long, allow_hyphen_values = true)]
+    reason: Option<String>,
+    /// Do not mail the overseer
+    #[arg(long)]
+    skip_notify: bool,
+}
+
+pub fn check(args: Check, place: &Place) -> Result<Code> {
+    let (context, caller) = place.context_and_caller()?;
+    let addresses = match &args.agent {
+        Some(given) => vec![address::agent(&context.config, given)?],
+        None => address::supervised(&context.config)
+            .filter(|address| *address != caller.address)
+            .map(String::from)
+            .collect(),
+    };
+    let policy = CheckPolicy { timeout: args.timeout, failures: args.failures, cooldown: args.cooldown };
+    let findings = health::check(&context, &caller.address, &addresses, &policy)?;
+    if args.format.json {
+        output::json(&findings)?;
+    } else {
+        output::table(
+            &[],
+            findings
+                .iter()
+                .map(|(address, finding)| vec![cell(address), cell(describe(address, finding, &policy))]),
+        );
+    }
+    Ok(if findings.values().any(|finding| matches!(finding, Finding::Unresponsive { .. })) {
+        UNRESPONSIVE
+    } else {
+        0
+    })
+}
+
+fn describe(address: &str, finding: &Finding, policy: &CheckPolicy) -> String {
+    match finding {
+        Finding::Replied => "replied".into(),
+        Finding::Missed { failures } => {
+            format!("no reply ({failures} of {} allowed misses)", policy.failures)
+        }
+        Finding::Unresponsive { failures } => {
+            format!("unresponsive ({failures} in a row); `gt deacon force-kill {address}` ends it")
+        }
+        Finding::Skipped { reason } => format!("not judged: {reason}"),
+    }
+}
+
+pub fn state(context: &Context, as_json: bool) -> Result<()> {
+    let state = HealthState::read(context)?;
+    if as_json {
+        return output::json(&state);
+    }
+    if state.agents.is_empty() {
+        say!("No health check has been made yet; `gt deacon health-check` makes one.");
+        return Ok(());
+    }
+    let when = |time: Time| cell(or_dash(time.ago().map(|ago| format!("{} ago", text::span(ago)))));
+    let rows = state.agents.iter().map(|(address, agent)| {
+        let (misses, kills) = (cell(agent.consecutive_failures), cell(agent.force_kill_count));
+        vec![
+            cell(address),
+            when(agent.last_ping_time),
+            when(agent.last_response_time),
+            misses,
+            kills,
+            when(agent.last_force_kill_time),
+        ]
+    });
+    output::table(&["AGENT", "LAST PING", "LAST REPLY", "FAILURES", "FORCE-KILLS", "LAST KILL"], rows);
+    Ok(())
+}
+
+pub fn force_kill(args: Kill, place: &Place) -> Result<()> {
+    let (context, caller) = place.context_and_caller()?;
+    let address = address::agent(&context.config, &args.agent)?;
+    caller.check_not_paused(&context.town)?;
+    super::outlive_terminal()?;
+    let (by, reason) = (&caller.address, args.reason.as_deref());
+    let order =
+        ForceKill { by, reason, tell_overseer: !args.skip_notify, needs_proof: caller.is_model(&context) };
+    if health::force_kill(&context, &address, &order)? {
+        say!("Killed {address}.");
+    } else {
+        say!("{address} is not running; there was nothing to kill.");
+    }
+    Ok(())
+}

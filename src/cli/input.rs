@@ -1,0 +1,52 @@
+//! Arguments that several commands share.
+
+use std::io::Read;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use clap::Args;
+
+use crate::mail;
+use crate::town::toml_file;
+
+#[derive(Args)]
+pub struct Json {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct Body {
+    /// The text of the message
+    #[arg(short, long, visible_alias = "body", allow_hyphen_values = true)]
+    message: Option<String>,
+    /// Read the text from standard input
+    #[arg(long, conflicts_with = "message")]
+    stdin: bool,
+}
+
+impl Body {
+    /// The text from whichever of `-m`, `--stdin` and `positional` was given.
+    pub fn read(self, positional: Option<String>) -> Result<String> {
+        anyhow::ensure!(
+            positional.is_none() || (self.message.is_none() && !self.stdin),
+            "the text was given twice; give it once"
+        );
+        if self.stdin { read_stdin() } else { Ok(self.message.or(positional).unwrap_or_default()) }
+    }
+}
+
+pub fn read_stdin() -> Result<String> {
+    let mut bytes = Vec::new();
+    std::io::stdin()
+        .take(mail::BODY_LIMIT as u64 + 1)
+        .read_to_end(&mut bytes)
+        .context("cannot read standard input")?;
+    mail::check_body_size(bytes.len())?;
+    String::from_utf8(bytes).context("standard input is not UTF-8 text, so nothing was sent")
+}
+
+pub fn duration(text: &str) -> Result<Duration, String> {
+    toml_file::parse_duration(text)
+}

@@ -1,0 +1,216 @@
+//! The command line: parse, call, print.
+
+mod agent;
+mod boot;
+mod daemon;
+mod deacon;
+mod demo;
+mod escalate;
+mod events;
+mod formula;
+mod handoff;
+mod health;
+mod input;
+mod mail;
+mod nudge;
+mod output;
+mod pause;
+mod session;
+mod status;
+mod town;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Args, CommandFactory, Parser, Subcommand};
+
+use crate::agent::caller::Caller;
+use crate::agent::launcher;
+use crate::context::Context;
+use crate::town::Town;
+use crate::town::pause::Scope;
+
+const EXAMPLES: &str = "Examples:
+  gt demo                             watch the chain recover from crashes and hangs
+  gt up                               make a town and start watching
+  gt agent add web -- ./server -p 80  keep a command running
+  gt events -n 20                     see what happened, and why";
+
+/// A watchdog for unattended AI coding agents
+#[derive(Parser)]
+#[command(name = "gt", version, after_help = EXAMPLES)]
+struct Cli {
+    /// The town [default: $GT_ROOT, else the nearest folder with a town.toml, else ~/gt]
+    #[arg(long, global = true, value_name = "DIR", display_order = 100)]
+    town: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make a town
+    Init(town::Init),
+    /// Start the daemon, Boot, the Deacon and every agent, making the town if need be
+    Up(town::Up),
+    /// Stop everything
+    Down(town::Down),
+    /// Show what is true now
+    #[command(alias = "stat")]
+    Status(status::Status),
+    /// Show what happened, and why
+    Events(events::Events),
+    /// Keep watching and alerting, but nudge, start and kill nothing
+    Pause(pause::Pause),
+    /// End a pause
+    Resume,
+    /// Watch a temporary town recover from real crashes and hangs
+    Demo,
+    /// Add or remove an agent in town.toml
+    #[command(subcommand)]
+    Agent(agent::AgentCommand),
+    /// List, start and stop agents
+    #[command(subcommand, alias = "sess")]
+    Session(session::SessionCommand),
+    /// Show an agent's terminal in this one (leave with Ctrl-b d)
+    Attach(session::Target),
+    /// Print an agent's latest output
+    Peek(session::Peek),
+    /// Type a line to an agent, or mail it if typing is not possible
+    Nudge(nudge::NudgeArgs),
+    /// Send and read mail
+    #[command(subcommand)]
+    Mail(mail::MailCommand),
+    /// Leave notes for this agent's successor, and have the daemon start it
+    Handoff(handoff::HandoffArgs),
+    /// Wake an agent later, once
+    Remind(nudge::Remind),
+    /// Bring something to the overseer, or review what has been
+    Escalate(escalate::Escalate),
+    /// The first tier: starts what is dead, and spawns Boot every tick
+    #[command(subcommand)]
+    Daemon(daemon::DaemonCommand),
+    /// The second tier: looks at the Deacon, decides once and exits
+    #[command(subcommand)]
+    Boot(boot::BootCommand),
+    /// The third tier: patrols the agents and beats
+    #[command(subcommand, alias = "dea")]
+    Deacon(deacon::DeaconCommand),
+    /// Show the steps of the patrol and the triage
+    #[command(subcommand, alias = "formulas")]
+    Formula(formula::FormulaCommand),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+    #[command(hide = true)]
+    Launch(RunArgs),
+    #[command(hide = true)]
+    Keep(RunArgs),
+}
+
+/// A daemon passes these to whichever `gt` is installed now, so they can never change.
+#[derive(Args)]
+struct RunArgs {
+    address: String,
+    run: String,
+}
+
+/// The town that the command line names, not yet opened.
+struct Place(Option<PathBuf>);
+
+impl Place {
+    fn root(&self) -> Result<PathBuf> {
+        Town::locate(self.0.as_deref())
+    }
+
+    fn town(&self) -> Result<Town> {
+        Town::open(&self.root()?)
+    }
+
+    fn context(&self) -> Result<Context> {
+        Context::open(self.town()?)
+    }
+
+    fn context_and_caller(&self) -> Result<(Context, Caller)> {
+        let context = self.context()?;
+        let caller = Caller::find(&context.town);
+        Ok((context, caller))
+    }
+}
+
+/// A command's exit code, when that is more than success or an error.
+type Code = u8;
+
+pub fn main() -> ExitCode {
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) => {
+            let _ = error.print();
+            // Not clap's 2: `deacon health-check` uses that to say that an agent should be killed.
+            return ExitCode::from(u8::from(error.use_stderr()));
+        }
+    };
+    match dispatch(cli.command, &Place(cli.town)).and_then(|code| output::check_written().map(|()| code)) {
+        Ok(code) => ExitCode::from(code),
+        Err(error) => {
+            output::complain("error", &format!("{error:#}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn dispatch(command: Command, place: &Place) -> Result<Code> {
+    match command {
+        Command::Mail(command) => return mail::run(command, place),
+        Command::Deacon(command) => return deacon::run(command, place),
+        Command::Init(args) => town::init(args, place),
+        Command::Up(args) => town::up(args, place),
+        Command::Down(args) => town::down(args, place),
+        Command::Status(args) => status::run(args, place),
+        Command::Events(args) => events::run(args, place),
+        Command::Pause(args) => pause::pause(Scope::Town, args, place),
+        Command::Resume => pause::resume(Scope::Town, place),
+        Command::Demo => demo::run(),
+        Command::Agent(command) => agent::run(command, place),
+        Command::Session(command) => session::run(command, place),
+        Command::Attach(target) => session::attach(&place.context()?, &target.agent),
+        Command::Peek(args) => session::peek(args, place),
+        Command::Nudge(args) => nudge::nudge(args, place),
+        Command::Handoff(args) => handoff::run(args, place),
+        Command::Remind(args) => nudge::remind(args, place),
+        Command::Escalate(args) => escalate::run(args, place),
+        Command::Daemon(command) => daemon::run(command, place),
+        Command::Boot(command) => boot::run(command, place),
+        Command::Formula(command) => formula::run(command, place),
+        Command::Completions { shell } => completions(shell),
+        Command::Launch(args) => launcher::become_agent(&place.town()?, &args.address, &args.run.into()),
+        Command::Keep(args) => launcher::keep(&place.town()?, &args.address, &args.run.into()),
+    }?;
+    Ok(0)
+}
+
+fn completions(shell: clap_complete::Shell) -> Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "gt", &mut script);
+    output::raw_line(String::from_utf8(script)?.trim_end());
+    Ok(())
+}
+
+/// For a command that may close the terminal it runs in, and must still finish.
+fn outlive_terminal() -> Result<()> {
+    signal_hook::flag::register(
+        signal_hook::consts::SIGHUP,
+        std::sync::Arc::new(std::sync::atomic::AtomicBool::new(false)),
+    )?;
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_two_flags_collide() {
+        Cli::command().debug_assert();
+    }
+}

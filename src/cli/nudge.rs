@@ -1,0 +1,125 @@
+//! `gt nudge` and `gt remind`.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use clap::Args;
+use serde_json::json;
+
+use super::Place;
+use super::input::{self, Body, Json};
+use super::output::{self, say};
+use crate::agent::caller::Caller;
+use crate::agent::delivery::{self, Delivery, Nudge};
+use crate::agent::record::Record;
+use crate::agent::{address, lifecycle};
+use crate::context::Context;
+use crate::host::clock;
+use crate::mail::reminders::{self, Reminder};
+use crate::store::mail::{NORMAL, URGENT};
+use crate::{mail, text};
+
+const FRESH_FOR: Duration = Duration::from_secs(60);
+
+#[derive(Args)]
+pub struct NudgeArgs {
+    /// An address, or a session name
+    agent: String,
+    /// The text; put `--` before one that could pass for a flag
+    #[arg(allow_hyphen_values = true)]
+    text: Option<String>,
+    #[command(flatten)]
+    body: Body,
+    /// `queue` mails it without trying to type
+    #[arg(long, default_value = "wait-idle", value_parser = ["wait-idle", "queue", "immediate"])]
+    mode: String,
+    /// The priority of the mail, if it is mailed
+    #[arg(long, default_value = "normal", value_parser = ["normal", "urgent"])]
+    priority: String,
+    /// Do nothing if the calling agent has been running for over a minute
+    #[arg(long)]
+    if_fresh: bool,
+    /// Gas Town's flag; there is no do-not-disturb to override
+    #[arg(short, long, hide = true)]
+    force: bool,
+    #[command(flatten)]
+    format: Json,
+}
+
+#[derive(Args)]
+pub struct Remind {
+    /// Whom to remind
+    address: String,
+    /// How long from now, like 10m
+    #[arg(long = "in", value_name = "DURATION", value_parser = input::duration)]
+    after: Duration,
+    #[command(flatten)]
+    body: Body,
+}
+
+pub fn nudge(args: NudgeArgs, place: &Place) -> Result<()> {
+    let (context, caller) = place.context_and_caller()?;
+    let address = address::agent(&context.config, &args.agent)?;
+    let text = text_of(args.body, args.text)?;
+    if args.if_fresh && is_past_fresh(&context, &caller)? {
+        say!("Not sent: {} has been running for over a minute.", caller.address);
+        return Ok(());
+    }
+    let nudge = Nudge {
+        from: &caller.address,
+        text: &text,
+        priority: if args.priority == "urgent" { URGENT } else { NORMAL },
+    };
+    let delivery = match caller.check_not_paused(&context.town) {
+        Err(_) => delivery::queue(&context, &address, &nudge, "the town is paused".into())?,
+        Ok(()) if args.mode == "queue" => {
+            delivery::queue(&context, &address, &nudge, "--mode is queue".into())?
+        }
+        Ok(()) => lifecycle::hold(&context, &address)?.nudge(&nudge)?,
+    };
+    match (delivery, args.format.json) {
+        (Delivery::Typed, false) => say!("Nudge delivered to {address}."),
+        (Delivery::Typed, true) => output::json(&json!({ "agent": address, "result": "delivered" }))?,
+        (Delivery::Mailed { id, because }, false) => {
+            say!("Nudge queued for {address}: fell back to mail ({}), as {because}.", mail::id_text(id));
+        }
+        (Delivery::Mailed { id, because }, true) => {
+            output::json(
+                &json!({ "agent": address, "result": "queued", "mail": mail::id_text(id), "reason": because }),
+            )?;
+        }
+    }
+    Ok(())
+}
+
+fn is_past_fresh(context: &Context, caller: &Caller) -> Result<bool> {
+    let record: Record = context.store.get_or_default(&caller.address)?;
+    Ok(record.run().is_some_and(|run| clock::now().since(run.started) > FRESH_FOR))
+}
+
+fn text_of(body: Body, positional: Option<String>) -> Result<String> {
+    let text = body.read(positional)?;
+    ensure!(!text.trim().is_empty(), "there is no text; give it with -m or --stdin");
+    mail::check_body_size(text.len())?;
+    Ok(text)
+}
+
+pub fn remind(args: Remind, place: &Place) -> Result<()> {
+    let (context, caller) = place.context_and_caller()?;
+    let to = address::mailbox(&context.config, &args.address)?;
+    let reminder = Reminder {
+        from: caller.address,
+        to,
+        text: text_of(args.body, None)?,
+        set_at: clock::now(),
+        after: args.after,
+    };
+    reminders::set(&context, &reminder)?;
+    let caveat = if context.town.daemon_runs() {
+        ""
+    } else {
+        " It needs the daemon, which is not running; `gt up` starts it."
+    };
+    say!("{} will be reminded in {}.{caveat}", reminder.to, text::span(args.after));
+    Ok(())
+}

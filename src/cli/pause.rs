@@ -1,0 +1,77 @@
+//! `gt pause` and `gt resume`, for the town and for the Deacon.
+
+use anyhow::Result;
+use clap::Args;
+
+use super::Place;
+use super::output::{self, say};
+use crate::agent::address::DEACON;
+use crate::agent::caller::Caller;
+use crate::deacon::age::BeatClock;
+use crate::host::clock;
+use crate::store::Store;
+use crate::town::pause::Scope;
+
+#[derive(Args)]
+pub struct Pause {
+    /// Why, for whoever finds it paused
+    #[arg(long, allow_hyphen_values = true)]
+    reason: Option<String>,
+}
+
+/// What a scope is called in a sentence, in an event's kind, and as an event's agent.
+fn names(scope: Scope) -> (&'static str, &'static str, Option<&'static str>) {
+    match scope {
+        Scope::Town => ("The town", "town", None),
+        Scope::Deacon => ("The Deacon", DEACON, Some(DEACON)),
+    }
+}
+
+/// Needs neither the config nor the database, either of which may be why it is wanted.
+pub fn pause(scope: Scope, args: Pause, place: &Place) -> Result<()> {
+    let (town, (subject, kind, agent)) = (place.town()?, names(scope));
+    if town.is_paused(scope) && args.reason.is_none() {
+        say!("{subject} is already paused.");
+        return Ok(());
+    }
+    let caller = Caller::find(&town);
+    town.set_pause(scope, args.reason.clone(), if caller.is_person() { "human" } else { &caller.address })?;
+    town.daemon_bell().ring();
+    let reason = args.reason.unwrap_or_else(|| format!("paused by {}", caller.address));
+    if let Err(error) = Store::open(&town.database())
+        .and_then(|store| store.record(&format!("{kind}.paused"), agent, &reason))
+    {
+        output::complain("warning", &format!("the pause holds, but was not recorded: {error:#}"));
+    }
+    match scope {
+        Scope::Town => say!("The town is paused: nothing is nudged, started or killed until `gt resume`."),
+        Scope::Deacon => say!(
+            "The Deacon is paused: it does not patrol, and Boot leaves it alone, until `gt deacon resume`."
+        ),
+    }
+    Ok(())
+}
+
+pub fn resume(scope: Scope, place: &Place) -> Result<()> {
+    let (town, (subject, kind, agent)) = (place.town()?, names(scope));
+    if !town.is_paused(scope) {
+        say!("{subject} is not paused.");
+        return Ok(());
+    }
+    let store = Store::open(&town.database())?;
+    // First, or a Boot in between would find the heartbeat as old as the pause.
+    store.update(DEACON, |beats: &mut BeatClock| {
+        beats.excused_at = Some(clock::now());
+        Ok(())
+    })?;
+    town.clear_pause(scope)?;
+    town.daemon_bell().ring();
+    town.deacon_bell().ring();
+    store.record(
+        &format!("{kind}.resumed"),
+        agent,
+        &format!("resumed by {}", Caller::find(&town).address),
+    )?;
+    say!("{subject} has resumed.");
+    Ok(())
+}

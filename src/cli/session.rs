@@ -1,0 +1,286 @@
+//! `gt session`, `gt attach` and `gt peek`.
+
+use std::io::IsTerminal;
+use std::os::unix::process::CommandExt;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, bail, ensure};
+use clap::{Args, Subcommand};
+use serde_json::{Value, json};
+
+use super::input::Json;
+use super::output::{self, cell, or_dash, say};
+use super::{Place, status};
+use crate::agent::address::{self, session_of};
+use crate::agent::caller::Caller;
+use crate::agent::observe::{Look, Sighting};
+use crate::agent::record::{Cause, Intent, Wish};
+use crate::agent::{leftovers, lifecycle, requests, supervise};
+use crate::context::Context;
+use crate::host::Mode;
+use crate::text;
+
+#[derive(Subcommand)]
+pub enum SessionCommand {
+    /// List every agent's session
+    List {
+        /// Only this rig's
+        #[arg(long)]
+        rig: Option<String>,
+        #[command(flatten)]
+        format: Json,
+    },
+    /// Show one agent's session
+    Status {
+        #[command(flatten)]
+        target: Target,
+        #[command(flatten)]
+        format: Json,
+    },
+    /// Start an agent, lifting a stop or a hold
+    Start(Target),
+    /// Stop an agent until it is started again
+    Stop {
+        #[command(flatten)]
+        target: Target,
+        #[command(flatten)]
+        force: Force,
+    },
+    /// Replace an agent's run with a new one
+    Restart {
+        #[command(flatten)]
+        target: Target,
+        #[command(flatten)]
+        force: Force,
+    },
+    /// End an agent's run at once; the daemon then starts it again
+    Kill(Target),
+    /// Show an agent's terminal in this one (leave with Ctrl-b d)
+    #[command(alias = "at")]
+    Attach(Target),
+    /// Print an agent's latest output
+    Capture(Peek),
+}
+
+#[derive(Args)]
+pub struct Target {
+    /// An address, or a session name
+    pub agent: String,
+}
+
+#[derive(Args)]
+pub struct Force {
+    /// Kill at once, with no time to tidy up
+    #[arg(short, long)]
+    force: bool,
+}
+
+impl Force {
+    fn grace(&self) -> Duration {
+        if self.force { Duration::ZERO } else { leftovers::GRACE }
+    }
+}
+
+#[derive(Args)]
+pub struct Peek {
+    #[command(flatten)]
+    target: Target,
+    /// The same as --lines
+    #[arg(conflicts_with = "lines")]
+    count: Option<usize>,
+    /// How many of the latest lines
+    #[arg(short = 'n', long, default_value_t = 100)]
+    lines: usize,
+    #[command(flatten)]
+    format: Json,
+}
+
+pub fn run(command: SessionCommand, place: &Place) -> Result<()> {
+    match command {
+        SessionCommand::List { rig, format } => {
+            let context = place.context()?;
+            let mut agents = Look::new(&context).everyone()?;
+            agents.retain(|agent| rig.is_none() || rig_of(agent) == rig.as_deref());
+            if format.json { output::json(&as_json(&context, &agents)?) } else { print_table(&agents) }
+        }
+        SessionCommand::Status { target, format } => {
+            let context = place.context()?;
+            let agent = [Look::new(&context).at(&address::agent(&context.config, &target.agent)?)?];
+            if format.json { output::json(&as_json(&context, &agent)?.pop()) } else { print_table(&agent) }
+        }
+        SessionCommand::Start(target) => start(place, &target.agent),
+        SessionCommand::Stop { target, force } => stop(place, &target.agent, force),
+        SessionCommand::Restart { target, force } => restart(place, &target.agent, force),
+        SessionCommand::Kill(target) => kill(place, &target.agent),
+        SessionCommand::Attach(target) => attach(&place.context()?, &target.agent),
+        SessionCommand::Capture(args) => peek(args, place),
+    }
+}
+
+fn rig_of(agent: &Sighting) -> Option<&str> {
+    agent.address.split_once('/').map(|(rig, _)| rig)
+}
+
+fn as_json(context: &Context, agents: &[Sighting]) -> Result<Vec<Value>> {
+    let unread = context.store.unread_counts()?;
+    let with_gas_town_keys = |agent| {
+        let mut json = status::agent_json(agent, &unread);
+        (json["session_id"], json["rig"], json["polecat"]) =
+            (json["session"].clone(), json!(rig_of(agent)), json["name"].clone());
+        json
+    };
+    Ok(agents.iter().map(with_gas_town_keys).collect())
+}
+
+fn print_table(agents: &[Sighting]) -> Result<()> {
+    let rows = agents.iter().map(|agent| {
+        let pid = or_dash(agent.living_run().map(|run| run.seat.process.pid));
+        vec![
+            cell(&agent.address),
+            cell(session_of(&agent.address)),
+            status::state_cell(agent),
+            cell(pid),
+            cell(agent.note().unwrap_or_default()),
+        ]
+    });
+    output::table(&["AGENT", "SESSION", "STATE", "PID"], rows);
+    Ok(())
+}
+
+fn open(place: &Place, given: &str) -> Result<(Context, Caller, String)> {
+    let (context, caller) = place.context_and_caller()?;
+    let address = address::agent(&context.config, given)?;
+    super::outlive_terminal()?;
+    Ok((context, caller, address))
+}
+
+pub fn start(place: &Place, given: &str) -> Result<()> {
+    let (context, caller, address) = open(place, given)?;
+    let held = lifecycle::hold(&context, &address)?;
+    if let Some(run) = Look::new(&context).at(&address)?.living_run() {
+        bail!(
+            "{address} is already running (pid {}); `gt session restart {address}` replaces it",
+            run.seat.process.pid
+        );
+    }
+    if caller.is_person() {
+        say!(
+            "Started {address} (pid {}).",
+            held.restart_for(&caller.address, leftovers::GRACE)?.seat.process.pid
+        );
+        return Ok(());
+    }
+    ensure!(
+        held.record()?.intent == Intent::Run,
+        "{address} was stopped, and only a person may start it again"
+    );
+    requests::file(&context, &address, Wish::Spawn, &format!("{} asked for it", caller.address), None)?;
+    drop(held);
+    supervise::soon(&context, &address)?;
+    say!("Asked for {address} to be started.");
+    Ok(())
+}
+
+pub fn stop(place: &Place, given: &str, force: Force) -> Result<()> {
+    let (context, caller, address) = open(place, given)?;
+    if ask_for_self(&context, &caller, &address, Wish::Shutdown)? {
+        return Ok(());
+    }
+    let held = lifecycle::hold(&context, &address)?;
+    // An agent between two restarts is not running, but there is still something to stop.
+    let is_due_back = context.town.daemon_runs() && held.record()?.intent == Intent::Run;
+    let was_running = held.living_run()?.is_some();
+    held.stop_for(&caller.address, force.grace())?;
+    ensure!(
+        was_running || is_due_back,
+        "{address} was not running; it stays stopped until `gt session start {address}`"
+    );
+    say!("Stopped {address}. It stays stopped until `gt session start {address}`.");
+    Ok(())
+}
+
+pub fn restart(place: &Place, given: &str, force: Force) -> Result<()> {
+    let (context, caller, address) = open(place, given)?;
+    if !ask_for_self(&context, &caller, &address, Wish::Replace)? {
+        let held = lifecycle::hold(&context, &address)?;
+        ensure!(
+            caller.is_person() || held.living_run()?.is_some(),
+            "{address} is not running; ask for it with `gt session start {address}`"
+        );
+        say!(
+            "Restarted {address} (pid {}).",
+            held.restart_for(&caller.address, force.grace())?.seat.process.pid
+        );
+    }
+    Ok(())
+}
+
+/// An agent that names itself leaves the work to the daemon. Says whether that was the case.
+fn ask_for_self(context: &Context, caller: &Caller, address: &str, wish: Wish) -> Result<bool> {
+    if caller.address != address {
+        return caller.check_may_end(context, address).map(|()| false);
+    }
+    let verb = if wish == Wish::Shutdown { "stop" } else { "restart" };
+    let applies =
+        requests::file(context, address, wish, &format!("it asked to {verb}"), caller.run.as_ref())?;
+    ensure!(applies, "this run of {address} is over already");
+    let when = if context.town.daemon_bell().ring() { "" } else { ", once one is running" };
+    say!("The daemon will {verb} {address}{when}.");
+    Ok(true)
+}
+
+fn kill(place: &Place, given: &str) -> Result<()> {
+    let (context, caller, address) = open(place, given)?;
+    caller.check_may_end(&context, &address)?;
+    let held = lifecycle::hold(&context, &address)?;
+    let was_running = held.living_run()?.is_some();
+    held.kill(Cause::Asked, &format!("killed by {}", caller.address))?;
+    match (was_running, context.town.daemon_runs()) {
+        (true, true) => say!(
+            "Killed {address}. The daemon starts it again; `gt session stop {address}` would keep it stopped."
+        ),
+        (true, false) => say!("Killed {address}."),
+        (false, _) => say!("{address} is not running; there was nothing to kill."),
+    }
+    Ok(())
+}
+
+/// Returns only on failure.
+pub fn attach(context: &Context, given: &str) -> Result<()> {
+    let address = address::agent_or_boot(&context.config, given)?;
+    let (tmux, session) = (context.town.tmux(), session_of(&address));
+    let agent = Look::new(context).without_tmux().at(&address)?;
+    ensure!(
+        agent.record.seat().is_none_or(|seat| seat.mode == Mode::Normal),
+        "{address} has no terminal, as it was started in degraded mode; `gt peek {address}` shows its output"
+    );
+    ensure!(
+        tmux.list()?.in_session(&session).next().is_some(),
+        "{address} has no session; `gt session start {address}` starts it"
+    );
+    ensure!(
+        std::io::stdin().is_terminal(),
+        "attach needs a terminal; `gt peek {address}` prints the output without one"
+    );
+    Err(tmux.attach_command(&session).exec()).context("cannot run tmux")
+}
+
+pub fn peek(args: Peek, place: &Place) -> Result<()> {
+    let context = place.context()?;
+    let address = address::agent_or_boot(&context.config, &args.target.agent)?;
+    let agent = Look::new(&context).without_tmux().at(&address)?;
+    let way_out =
+        || format!("{address} has no output to show; `gt events --agent {address}` tells what became of it");
+    let seat = agent.record.seat().with_context(way_out)?;
+    let printed = context.host(seat.mode).output(seat).with_context(way_out)?;
+    let lines = text::last_lines(&printed, args.count.unwrap_or(args.lines));
+    if args.format.json {
+        return output::json(
+            &json!({ "agent": address, "running": agent.living_run().is_some(), "lines": lines }),
+        );
+    }
+    for line in lines {
+        say!("{line}");
+    }
+    Ok(())
+}

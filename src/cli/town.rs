@@ -1,0 +1,186 @@
+//! `gt init`, `gt up` and `gt down`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use clap::Args;
+use serde_json::json;
+
+use super::input::Json;
+use super::output::{self, say};
+use super::{Place, status};
+use crate::agent::address::DEACON;
+use crate::agent::definition::Kind;
+use crate::agent::manual;
+use crate::agent::observe::{Look, Sighting};
+use crate::agent::plan::Step;
+use crate::agent::record::Intent;
+use crate::boot::status::BootStatus;
+use crate::context::Context;
+use crate::daemon::control;
+use crate::deacon::heartbeat;
+use crate::host::clock;
+use crate::text;
+use crate::town::Town;
+use crate::town::config::Config;
+
+const AGENTS_START_WITHIN: Duration = Duration::from_secs(120);
+const STRAGGLERS_START_WITHIN: Duration = Duration::from_secs(10);
+/// Only so that the status shows them; neither is a failure.
+const FIRST_REPORTS_WITHIN: Duration = Duration::from_secs(3);
+
+#[derive(Args)]
+pub struct Init {
+    /// Where [default: as for --town]
+    dir: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Up {
+    /// Print only errors
+    #[arg(short, long)]
+    quiet: bool,
+    /// Also start the agents that a person stopped
+    #[arg(long)]
+    restore: bool,
+    #[command(flatten)]
+    format: Json,
+}
+
+#[derive(Args)]
+pub struct Down {
+    /// Print only errors
+    #[arg(short, long)]
+    quiet: bool,
+    /// Kill at once, with no time to tidy up
+    #[arg(short, long)]
+    force: bool,
+    /// List what would be stopped
+    #[arg(long)]
+    dry_run: bool,
+    /// Gas Town's ways to stop more; everything is stopped anyway
+    #[arg(short, long, short_alias = 'p', aliases = ["nuke", "polecats"], hide = true, action = clap::ArgAction::Count)]
+    all: u8,
+}
+
+pub fn init(args: Init, place: &Place) -> Result<()> {
+    let (town, is_new) = Town::create(&args.dir.map_or_else(|| place.root(), Ok)?)?;
+    Context::open(town.clone())?;
+    let root = town.root().display();
+    if !is_new {
+        say!("There is already a town at {root}; nothing was changed.");
+    } else if Town::locate(None)
+        .and_then(|found| Town::open(&found))
+        .is_ok_and(|found| found.id() == town.id())
+    {
+        say!("Made a town at {root}. Start it with `gt up`.");
+    } else {
+        say!("Made a town at {root}. Start it with `gt up` in that folder, or name it with --town.");
+    }
+    Ok(())
+}
+
+pub fn up(args: Up, place: &Place) -> Result<()> {
+    let (town, is_new) = Town::create(&place.root()?)?;
+    let _no_down_meanwhile = town.lock("up-down")?;
+    let context = Context::with_config(town.clone(), Config::read(&town)?.into())?;
+    manual::mark_up(&context, |address, intent| args.restore || address == DEACON || intent == Intent::Down)?;
+    if town.daemon_runs() {
+        town.daemon_bell().ring();
+    } else {
+        control::start(&town)?;
+    }
+    let agents = wait_for_chain(&context)?;
+
+    let failure =
+        match agents.iter().find(|agent| agent.address == DEACON).and_then(|deacon| deacon.record.ending()) {
+            _ if !town.daemon_runs() => Some("the daemon has stopped again; see `gt daemon logs`".into()),
+            Some(ending) if ending.run.is_none() => Some(format!("the Deacon {}", ending.summary)),
+            Some(_) | None => None,
+        };
+    if args.format.json {
+        print_services(&town, &agents, failure.is_none())?;
+    } else if !args.quiet {
+        if is_new {
+            say!("Made a town at {}.\n", town.root().display());
+        }
+        status::print(&context)?;
+    }
+    if let Some(failure) = failure {
+        bail!(failure);
+    }
+    Ok(())
+}
+
+fn wait_for_chain(context: &Context) -> Result<Vec<Sighting>> {
+    let town = &context.town;
+    clock::wait_until(AGENTS_START_WITHIN, || {
+        !town.daemon_runs() || town.daemon_state().is_some_and(|daemon| daemon.ready)
+    });
+    let look = || Look::new(context).without_tmux().everyone();
+    let is_settled = |agent: &Sighting| !matches!(agent.step, Step::Start(..) | Step::RecordExit);
+    clock::wait_until(STRAGGLERS_START_WITHIN, || look().is_ok_and(|agents| agents.iter().all(is_settled)));
+
+    let deacon = Look::new(context).without_tmux().at(DEACON)?;
+    let is_builtin = deacon.definition.as_ref().is_some_and(|definition| definition.kind == Kind::Builtin);
+    let owes_beat = deacon.living_run().filter(|_| is_builtin && !deacon.paused);
+    clock::wait_until(FIRST_REPORTS_WITHIN, || {
+        let has_beaten = owes_beat.is_none_or(|run| {
+            heartbeat::read(town).is_some_and(|beat| beat.content.timestamp >= run.started.wall)
+        });
+        let boot_and_daemon = BootStatus::read(town).zip(town.daemon_state());
+        has_beaten && boot_and_daemon.is_some_and(|(boot, daemon)| boot.completed_at >= daemon.started_at)
+    });
+    Look::new(context).everyone()
+}
+
+fn print_services(town: &Town, agents: &[Sighting], success: bool) -> Result<()> {
+    let daemon = town.daemon_state();
+    let detail = output::or_dash(daemon.as_ref().map(|daemon| format!("pid {}", daemon.process.pid)));
+    let mut services =
+        vec![json!({ "name": "daemon", "type": "daemon", "ok": daemon.is_some(), "detail": detail })];
+    services.extend(agents.iter().map(|agent| {
+        let is_fine = agent.living_run().is_some() || agent.is_at_rest() || agent.paused;
+        let detail = agent.note().unwrap_or_else(|| agent.state().to_string());
+        json!({ "name": agent.address, "type": status::role_of(&agent.address), "ok": is_fine, "detail": detail })
+    }));
+    let started = services.iter().filter(|service| service["ok"] == true).count();
+    let summary = json!({ "total": services.len(), "started": started, "failed": services.len() - started });
+    output::json(&json!({ "success": success, "services": services, "summary": summary }))
+}
+
+pub fn down(args: Down, place: &Place) -> Result<()> {
+    let town = place.town()?;
+    if args.dry_run {
+        return list_what_runs(&Context::open(town)?);
+    }
+    super::outlive_terminal()?;
+    let had_daemon = town.daemon_runs();
+    let ended = control::shut_down(&town, args.force)?;
+    match (args.quiet, had_daemon, ended) {
+        (true, _, _) => {}
+        (false, false, 0) => say!("The town is down; nothing was running."),
+        (false, _, _) => {
+            let processes = text::count(ended + usize::from(had_daemon), "process");
+            say!("The town is down: stopped {processes}.");
+        }
+    }
+    Ok(())
+}
+
+fn list_what_runs(context: &Context) -> Result<()> {
+    let daemon = context.town.daemon_state().map(|daemon| ("the daemon".to_owned(), daemon.process));
+    let agents = Look::new(context).without_tmux().everyone()?;
+    let agents =
+        agents.iter().filter_map(|agent| Some((agent.address.clone(), agent.living_run()?.seat.process)));
+    let server = context.town.tmux().server().map(|server| ("the tmux server".to_owned(), server));
+    let running: Vec<_> = daemon.into_iter().chain(agents).chain(server).collect();
+    if running.is_empty() {
+        say!("Nothing is running.");
+    }
+    for (name, process) in running {
+        say!("Would stop {name} (pid {}).", process.pid);
+    }
+    Ok(())
+}

@@ -1,0 +1,70 @@
+//! What one piece of work has at hand: the town, its config and its store.
+
+use std::cell::OnceCell;
+use std::sync::Arc;
+
+use anyhow::Result;
+
+use crate::host::{Host, Mode, environment};
+use crate::store::Store;
+use crate::town::Town;
+use crate::town::config::Config;
+
+pub struct Context {
+    pub town: Town,
+    pub config: Arc<Config>,
+    pub store: Store,
+    /// The daemon outlives what it starts, so it can reap children and tidy up later.
+    pub in_daemon: bool,
+    degraded_because: OnceCell<Option<String>>,
+}
+
+impl Context {
+    pub fn open(town: Town) -> Result<Context> {
+        let config = Config::read_or_last_good(&town)?;
+        Context::with_config(town, Arc::new(config))
+    }
+
+    pub fn with_config(town: Town, config: Arc<Config>) -> Result<Context> {
+        let store = Store::open(&town.database())?;
+        Ok(Context { town, config, store, in_daemon: false, degraded_because: OnceCell::new() })
+    }
+
+    /// Settles the mode, so that it is not looked for.
+    pub fn with_degradation(self, because: Option<String>) -> Context {
+        Context { degraded_because: OnceCell::from(because), ..self }
+    }
+
+    /// For the next round of a loop: the same store, with the mode to be found again.
+    pub fn refreshed(self, config: Arc<Config>) -> Context {
+        Context { config, degraded_because: OnceCell::new(), ..self }
+    }
+
+    pub fn for_daemon(self) -> Context {
+        Context { in_daemon: true, ..self }
+    }
+
+    /// Why tmux is not used, if it is not. While a daemon runs, every command follows its mode.
+    pub fn degraded_because(&self) -> Option<&str> {
+        let find = || match self.town.daemon_state() {
+            Some(daemon) if !environment::degraded_is_forced() => daemon.degraded_because,
+            Some(_) | None => probe_degradation(&self.town),
+        };
+        self.degraded_because.get_or_init(find).as_deref()
+    }
+
+    pub fn mode(&self) -> Mode {
+        self.degraded_because().map_or(Mode::Normal, |_| Mode::Degraded)
+    }
+
+    pub fn host(&self, mode: Mode) -> Box<dyn Host> {
+        match mode {
+            Mode::Normal => Box::new(self.town.tmux()),
+            Mode::Degraded => Box::new(self.town.direct()),
+        }
+    }
+}
+
+pub fn probe_degradation(town: &Town) -> Option<String> {
+    if environment::degraded_is_forced() { Some("GT_DEGRADED is set".into()) } else { town.tmux().unusable() }
+}

@@ -1,0 +1,140 @@
+//! The daemon's side of Boot: spawn it, see it out, and stand in for it when it keeps failing.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use serde_json::json;
+
+use crate::agent::address::BOOT;
+use crate::agent::definition::Definition;
+use crate::agent::leftovers;
+use crate::agent::lifecycle::{self, Held};
+use crate::agent::observe::is_alive;
+use crate::agent::plan::Tally;
+use crate::agent::record::{Record, Run};
+use crate::agent::start::Started;
+use crate::boot::marker::{self, Marker};
+use crate::boot::status::BootStatus;
+use crate::context::Context;
+use crate::host::{clock, exit_watch};
+use crate::{boot, notify, text};
+
+const FAILURES_BEFORE_FALLBACK: u32 = 2;
+/// Enough for a Boot to finish a restart that it has begun.
+const GRACE_AT_SHUTDOWN: Duration = Duration::from_secs(5);
+const NOTICE_SHUTDOWN_WITHIN: Duration = Duration::from_millis(250);
+
+enum Ending {
+    Skipped,
+    Triaged,
+    Failed { why: String, last_lines: Vec<String> },
+}
+
+/// Steps 1 and 2 of a tick. Takes and returns the number of Boots that have failed in a row.
+pub fn run(context: &Context, failures: u32, stopping: &AtomicBool) -> u32 {
+    let ending = spawn_and_wait(context, stopping).unwrap_or_else(|error| Ending::Failed {
+        why: format!("could not be run: {error:#}"),
+        last_lines: Vec::new(),
+    });
+    let (failures, followed_up) = match ending {
+        Ending::Skipped => (failures, Ok(())),
+        Ending::Triaged => (0, notify::resolve(context, "boot-fails")),
+        Ending::Failed { .. } if stopping.load(Ordering::Relaxed) => (failures, Ok(())),
+        Ending::Failed { why, last_lines } => {
+            let failures = failures.saturating_add(1);
+            (failures, fall_back(context, failures, &format!("Boot {why}"), &last_lines))
+        }
+    };
+    if let Err(error) = followed_up {
+        tracing::error!("after Boot: {error:#}");
+    }
+    failures
+}
+
+fn fall_back(context: &Context, failures: u32, why: &str, last_lines: &[String]) -> Result<()> {
+    if failures <= FAILURES_BEFORE_FALLBACK {
+        context.store.record_with("boot.failed", Some(BOOT), why, json!({ "last_lines": last_lines }))?;
+    } else {
+        tracing::warn!("{why}");
+    }
+    if failures < FAILURES_BEFORE_FALLBACK {
+        return Ok(());
+    }
+    boot::stand_in(context)?;
+    let advice = format!(
+        "{why}.\nUntil Boot works, the daemon judges the Deacon by its heartbeat alone. Try `gt boot triage`."
+    );
+    notify::track(context, "boot-fails", Some(("Boot keeps failing".into(), advice)))
+}
+
+fn spawn_and_wait(context: &Context, stopping: &AtomicBool) -> Result<Ending> {
+    let held = lifecycle::hold(context, BOOT)?;
+    // A Boot that an earlier daemon spawned serves for this tick.
+    if let Some(run) = held.living_run()? {
+        return see_out(&held, &run, stopping);
+    }
+    if let Some(run) = held.record()?.run() {
+        tidy_up(&held, run)?;
+    }
+    if let Some(other) = marker::other_boot(context) {
+        tracing::info!("this tick has no Boot: {other}");
+        return Ok(Ending::Skipped);
+    }
+    match held.start(&Definition::boot(&context.town), Tally::Free, "a tick")? {
+        Started::Running(run) => see_out(&held, &run, stopping),
+        Started::Failed(why) => Ok(Ending::Failed { why, last_lines: Vec::new() }),
+        // A hung tmux has an alert of its own, and hides the Deacon from the daemon too.
+        Started::Postponed(why) => {
+            tracing::warn!("this tick has no Boot: {why}");
+            Ok(Ending::Skipped)
+        }
+    }
+}
+
+fn see_out(held: &Held, run: &Run, stopping: &AtomicBool) -> Result<Ending> {
+    let (context, pid) = (held.context, run.seat.process.pid);
+    // Past the marker's life, the next Boot would run beside it.
+    let limit = context.config.settings.boot.timeout.min(context.config.settings.boot.marker_ttl);
+    let mut deadline = Instant::now() + clock::now().remaining(run.started, limit).unwrap_or_default();
+    while Instant::now() < deadline && !exit_watch::exits_within(run.seat.process, NOTICE_SHUTDOWN_WITHIN) {
+        if stopping.load(Ordering::Relaxed) {
+            deadline = deadline.min(Instant::now() + GRACE_AT_SHUTDOWN);
+        }
+    }
+    let is_late = is_alive(context, run);
+    if is_late {
+        leftovers::end_run(&context.town, run, Duration::ZERO)?;
+    }
+    let ending = match BootStatus::read(&context.town).filter(|status| status.pid == pid) {
+        Some(status) if !status.has_failed() => {
+            tracing::info!("Boot: {} ({})", status.last_action, text::one_line(&status.reason));
+            Ending::Triaged
+        }
+        Some(status) => {
+            Ending::Failed { why: format!("failed: {}", status.reason), last_lines: held.last_lines(run) }
+        }
+        None => {
+            let ran = text::span(clock::now().since(run.started).min(limit));
+            let why = if is_late {
+                format!("was killed, not having finished within {ran}")
+            } else {
+                held.exit_of(run).to_string()
+            };
+            let _ = BootStatus::failed(pid, run.started.wall, context.mode(), format!("Boot {why}"))
+                .write(&context.town);
+            Ending::Failed { why, last_lines: held.last_lines(run) }
+        }
+    };
+    tidy_up(held, run)?;
+    Ok(ending)
+}
+
+/// With its record gone, whatever Boot left running is found by the next sweep.
+fn tidy_up(held: &Held, run: &Run) -> Result<()> {
+    drop(Marker::left_by(&held.context.town, run.seat.process));
+    if let Err(error) = held.context.host(run.seat.mode).close(&run.seat) {
+        tracing::warn!("Boot's session stays: {error:#}");
+    }
+    held.context.store.delete::<Record>(BOOT).map(drop)
+}

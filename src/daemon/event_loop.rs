@@ -1,0 +1,267 @@
+//! The daemon's loop. It only keeps time and hands out jobs, so nothing outside can hang it.
+
+use std::collections::{HashMap, HashSet};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+use chrono::Utc;
+use tokio::task::JoinSet;
+
+use super::agenda::Agenda;
+use super::jobs::{Brief, Done, Job, Survey};
+use super::live_config::{self, Change, LiveConfig};
+use super::wakes::{Wake, Wakes};
+use crate::agent::supervise::Outlook;
+use crate::host::Mode;
+use crate::host::process::ProcessId;
+use crate::town::Town;
+use crate::town::daemon_state::{DaemonLock, DaemonState};
+
+/// How often the loop looks at town.toml and at its own files.
+const PULSE: Duration = Duration::from_secs(1);
+const ROTATE_LOGS_EVERY: Duration = Duration::from_secs(5);
+const RETRY_AFTER_ERROR: Duration = Duration::from_secs(2);
+const ERRORS_BEFORE_ALERT: u32 = 3;
+pub const FINISH_WITHIN: Duration = Duration::from_secs(30);
+
+pub struct Daemon {
+    town: Town,
+    config: LiveConfig,
+    state: DaemonState,
+    wakes: Wakes,
+    agenda: Agenda,
+    jobs: JoinSet<(Job, Result<Done>)>,
+    stopping: Arc<AtomicBool>,
+    last_tick: Instant,
+    boot_failures: u32,
+    paused: bool,
+    /// Exits that were seen as they happened: first by agent until recorded, then until swept.
+    unrecorded_exits: Vec<(String, ProcessId)>,
+    unswept_exits: Vec<ProcessId>,
+    /// Whom the first survey found due and no job has seen to yet; `None` before that survey.
+    first_round: Option<HashSet<String>>,
+    errors_in_a_row: HashMap<Job, u32>,
+}
+
+impl Daemon {
+    pub fn new(town: Town, config: LiveConfig) -> Result<Daemon> {
+        let (process, started_at) = (ProcessId::own()?, Utc::now());
+        Ok(Daemon {
+            wakes: Wakes::new(town.daemon_bell())?,
+            town,
+            config,
+            state: DaemonState {
+                process,
+                started_at,
+                ready: false,
+                ticks: 0,
+                last_tick: None,
+                degraded_because: None,
+            },
+            agenda: Agenda::default(),
+            jobs: JoinSet::new(),
+            stopping: Arc::default(),
+            last_tick: Instant::now(),
+            boot_failures: 0,
+            paused: false,
+            unrecorded_exits: Vec::new(),
+            unswept_exits: Vec::new(),
+            first_round: None,
+            errors_in_a_row: HashMap::new(),
+        })
+    }
+
+    /// Returns why it stopped.
+    pub async fn run(mut self, lock: &DaemonLock) -> &'static str {
+        self.publish();
+        self.agenda.want(Job::AcceptConfig);
+        self.agenda.want(Job::FindMode);
+        let mut next_pulse = Instant::now() + PULSE;
+        let reason = loop {
+            if !lock.guards(&self.town) {
+                break "the town's folder is gone";
+            }
+            let now = Instant::now();
+            if now >= next_pulse {
+                next_pulse = now + PULSE;
+                self.pulse();
+            }
+            let wake_at = self.start_due_jobs(now).min(next_pulse);
+            tokio::select! {
+                () = tokio::time::sleep_until(wake_at.into()) => {}
+                Some(Ok((job, result))) = self.jobs.join_next() => self.job_ended(job, result),
+                wake = self.wakes.next() => match wake {
+                    Wake::Stop => break "it was told to stop",
+                    Wake::Rung | Wake::Exited(None, _) => self.want_survey(),
+                    Wake::Exited(Some(address), process) => {
+                        self.unrecorded_exits.push((address.clone(), process));
+                        self.agenda.want(Job::Supervise(address));
+                    }
+                },
+            }
+        };
+        self.stopping.store(true, Ordering::Relaxed);
+        let _ = tokio::time::timeout(FINISH_WITHIN, self.jobs.join_all()).await;
+        reason
+    }
+
+    /// A tick begins once the mode is known.
+    fn tick(&mut self, degraded_because: Option<String>) {
+        self.state.ticks += 1;
+        (self.state.last_tick, self.state.degraded_because) = (Some(Utc::now()), degraded_because);
+        self.publish();
+        // Spawn Boot, and fall back on the heartbeat if it fails.
+        if !self.agenda.is_running(&Job::Boot) {
+            self.agenda.want(Job::Boot);
+        }
+        // Start what should run, then pending spawns, then carry out lifecycle requests.
+        self.agenda.want(Job::Survey);
+    }
+
+    fn pulse(&mut self) {
+        self.publish();
+        match self.wakes.mend_bell() {
+            Ok(true) => self.want_survey(),
+            Ok(false) => {}
+            Err(error) => tracing::error!("{error:#}"),
+        }
+        self.agenda.want_at(Job::RotateLogs, Instant::now() + ROTATE_LOGS_EVERY);
+    }
+
+    fn want_survey(&mut self) {
+        // Before the first tick the mode is unknown, and that tick surveys anyway.
+        if self.state.ticks > 0 {
+            self.agenda.want(Job::Survey);
+        }
+    }
+
+    /// Returns when there will next be something to start.
+    fn start_due_jobs(&mut self, now: Instant) -> Instant {
+        match self.config.refresh(&self.town) {
+            Change::None => {}
+            Change::Unsettled => return now + live_config::SETTLE,
+            Change::Applied => {
+                self.agenda.want(Job::AcceptConfig);
+                self.want_survey();
+            }
+        }
+        let tick = self.config.config.settings.daemon.tick;
+        if now >= self.last_tick + tick {
+            self.last_tick = now;
+            self.agenda.want(Job::FindMode);
+        }
+        self.agenda.want_those_due(now);
+        while let Some(job) = self.agenda.start_next() {
+            let brief = self.brief_for(&job);
+            self.jobs.spawn_blocking(move || {
+                let result = catch_unwind(AssertUnwindSafe(|| job.run(&brief)));
+                (job, result.unwrap_or_else(|_| Err(anyhow!("it panicked"))))
+            });
+        }
+        self.agenda.next_timer().into_iter().fold(self.last_tick + tick, Instant::min)
+    }
+
+    fn brief_for(&mut self, job: &Job) -> Brief {
+        Brief {
+            town: self.town.clone(),
+            config: self.config.config.clone(),
+            config_stamp: self.config.stamp,
+            degraded_because: self.state.degraded_because.clone(),
+            is_first_survey: self.first_round.is_none(),
+            boot_failures: self.boot_failures,
+            just_exited: if *job == Job::Sweep {
+                std::mem::take(&mut self.unswept_exits)
+            } else {
+                Vec::new()
+            },
+            stopping: self.stopping.clone(),
+        }
+    }
+
+    fn job_ended(&mut self, job: Job, result: Result<Done>) {
+        self.agenda.finish(&job);
+        if result.is_ok() {
+            self.errors_in_a_row.remove(&job);
+        }
+        match result {
+            Ok(Done::Mode(degraded_because)) => self.tick(degraded_because),
+            Ok(Done::Boot { failures }) => {
+                self.boot_failures = failures;
+                self.agenda.want(Job::Sweep);
+            }
+            Ok(Done::Survey(survey)) => self.surveyed(survey),
+            Ok(Done::Supervised(address, outlook)) => self.supervised(&address, outlook),
+            Ok(Done::Reminded { next_in }) => self.want_in(Job::Remind, next_in),
+            Ok(Done::Nothing) => {}
+            Err(error) => self.job_failed(job, &error),
+        }
+        if !self.state.ready && self.first_round.as_ref().is_some_and(HashSet::is_empty) {
+            self.state.ready = true;
+            self.publish();
+        }
+    }
+
+    fn surveyed(&mut self, survey: Survey) {
+        self.first_round.get_or_insert_with(|| survey.due.iter().cloned().collect());
+        for address in survey.due {
+            self.agenda.want(Job::Supervise(address));
+        }
+        for (address, outlook) in survey.at_ease {
+            self.expect(&address, outlook);
+        }
+        self.want_in(Job::Remind, survey.next_reminder_in);
+        if survey.has_unsent_alerts {
+            self.agenda.want(Job::Notify);
+        }
+        if std::mem::replace(&mut self.paused, survey.paused) && !survey.paused {
+            self.agenda.want(Job::Sweep);
+        }
+    }
+
+    fn supervised(&mut self, address: &str, outlook: Outlook) {
+        self.expect(address, outlook);
+        if let Some(first_round) = &mut self.first_round {
+            first_round.remove(address);
+        }
+        for (_, process) in self.unrecorded_exits.extract_if(.., |(exited, _)| exited == address) {
+            self.unswept_exits.push(process);
+            self.agenda.want(Job::Sweep);
+        }
+    }
+
+    fn expect(&mut self, address: &str, outlook: Outlook) {
+        self.want_in(Job::Supervise(address.into()), outlook.look_again_in);
+        if let Some(run) = outlook.run {
+            self.wakes.watch(Some(address), run.seat.process);
+            if let (Mode::Normal, Some(server)) = (run.seat.mode, run.seat.parent) {
+                self.wakes.watch(None, server);
+            }
+        }
+    }
+
+    fn want_in(&mut self, job: Job, wait: Option<Duration>) {
+        if let Some(wait) = wait {
+            self.agenda.want_at(job, Instant::now() + wait);
+        }
+    }
+
+    fn job_failed(&mut self, job: Job, error: &anyhow::Error) {
+        tracing::error!("{job:?} failed: {error:#}");
+        let was_reported = self.errors_in_a_row.values().any(|errors| *errors >= ERRORS_BEFORE_ALERT);
+        let errors = self.errors_in_a_row.entry(job.clone()).or_default();
+        *errors = errors.saturating_add(1);
+        if *errors == ERRORS_BEFORE_ALERT && !was_reported {
+            self.agenda.want(Job::CallForHelp(format!("{error:#}")));
+        }
+        self.want_in(job, Some(RETRY_AFTER_ERROR));
+    }
+
+    fn publish(&self) {
+        if let Err(error) = self.town.publish_daemon_state(&self.state) {
+            tracing::error!("{error:#}");
+        }
+    }
+}

@@ -1,0 +1,215 @@
+//! The daemon's work. All of it blocks, so it runs beside the loop and never in it.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::boot_run;
+use super::live_config::{self, Stamp};
+use crate::agent::address::session_of;
+use crate::agent::observe::{Look, Sighting};
+use crate::agent::plan::Step;
+use crate::agent::record::Wish;
+use crate::agent::supervise::Outlook;
+use crate::agent::{delivery, leftovers, lifecycle};
+use crate::context::{self, Context};
+use crate::host::process::ProcessId;
+use crate::host::{direct, logfile};
+use crate::mail::reminders;
+use crate::notify::{self, Alert, channels};
+use crate::store::escalations::Escalation;
+use crate::town::Town;
+use crate::town::config::Config;
+use crate::town::pause::Scope;
+
+const RETRY_WHEN_LOCKED: Duration = Duration::from_millis(100);
+
+/// At most one job of each kind runs at a time.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Job {
+    FindMode,
+    Boot,
+    Survey,
+    Supervise(String),
+    Sweep,
+    Remind,
+    Notify,
+    AcceptConfig,
+    RotateLogs,
+    CallForHelp(String),
+}
+
+pub enum Done {
+    Mode(Option<String>),
+    Boot { failures: u32 },
+    Survey(Survey),
+    Supervised(String, Outlook),
+    Reminded { next_in: Option<Duration> },
+    Nothing,
+}
+
+pub struct Survey {
+    /// The agents that need something done, in the order of a tick's steps.
+    pub due: Vec<String>,
+    pub at_ease: Vec<(String, Outlook)>,
+    pub paused: bool,
+    pub next_reminder_in: Option<Duration>,
+    pub has_unsent_alerts: bool,
+}
+
+/// What a job knows of the daemon, as of its start.
+pub struct Brief {
+    pub town: Town,
+    pub config: Arc<Config>,
+    pub config_stamp: Stamp,
+    pub degraded_because: Option<String>,
+    pub is_first_survey: bool,
+    pub boot_failures: u32,
+    pub just_exited: Vec<ProcessId>,
+    pub stopping: Arc<AtomicBool>,
+}
+
+impl Job {
+    pub fn run(&self, brief: &Brief) -> Result<Done> {
+        match self {
+            Job::FindMode => return Ok(Done::Mode(find_mode(brief))),
+            Job::Boot => {
+                let failures = boot_run::run(&brief.context()?, brief.boot_failures, &brief.stopping);
+                return Ok(Done::Boot { failures });
+            }
+            Job::Survey => return survey(&brief.context()?, brief.is_first_survey).map(Done::Survey),
+            Job::Supervise(address) => {
+                return Ok(Done::Supervised(address.clone(), supervise(brief, address)?));
+            }
+            Job::Remind => return Ok(Done::Reminded { next_in: remind(&brief.context()?)? }),
+            Job::Sweep if brief.town.is_paused(Scope::Town) => {}
+            Job::Sweep => leftovers::sweep(&brief.context()?, &brief.just_exited)?,
+            Job::Notify => notify::send_pending(&brief.context()?)?,
+            Job::AcceptConfig => accept_config(&brief.context()?, brief.is_first_survey)?,
+            Job::RotateLogs => {
+                logfile::rotate_if_large(&brief.town.daemon_log())?;
+                brief.town.direct().rotate_logs()?;
+            }
+            Job::CallForHelp(why) => call_for_help(brief, why),
+        }
+        Ok(Done::Nothing)
+    }
+}
+
+impl Brief {
+    fn context(&self) -> Result<Context> {
+        let context = Context::with_config(self.town.clone(), self.config.clone())?;
+        Ok(context.with_degradation(self.degraded_because.clone()).for_daemon())
+    }
+}
+
+fn find_mode(brief: &Brief) -> Option<String> {
+    let town = &brief.town;
+    let because =
+        context::probe_degradation(town).or_else(|| Some(town.tmux().ensure_server().err()?.to_string()));
+    if because.is_some() != brief.degraded_because.is_some() {
+        let reason =
+            because.as_ref().map_or("normal: tmux works again".into(), |why| format!("degraded: {why}"));
+        if let Err(error) =
+            brief.context().and_then(|context| context.store.record("town.mode_changed", None, &reason))
+        {
+            tracing::error!("{error:#}");
+        }
+    }
+    because
+}
+
+/// Steps 3 to 5 of a tick: finds who must be started, spawned, replaced or stopped.
+fn survey(context: &Context, is_first: bool) -> Result<Survey> {
+    direct::reap_all();
+    let look = Look::new(context);
+    let agents = look.everyone()?;
+    if is_first {
+        record_adoptions(context, &agents)?;
+    }
+    // One failed call is no news.
+    let fault = look.tmux_fault().and_then(|_| context.town.tmux().list().err());
+    let advice = "Its agents are left alone, but none can be seen, typed to or restarted in it. `gt down` and `gt up` replace it.";
+    notify::track(context, "tmux-fails", fault.map(|fault| (fault.to_string(), advice.into())))?;
+
+    let (at_ease, mut due): (Vec<_>, Vec<_>) =
+        agents.into_iter().partition(|agent| matches!(agent.step, Step::Nothing | Step::WaitFor(_)));
+    due.sort_by_key(|agent| agent.record.request.as_ref().map(|request| request.wish != Wish::Spawn));
+    let paused = context.town.is_paused(Scope::Town);
+    Ok(Survey {
+        due: due.into_iter().map(|agent| agent.address).collect(),
+        at_ease: at_ease.iter().map(|agent| (agent.address.clone(), Outlook::of(agent))).collect(),
+        paused,
+        next_reminder_in: if paused { None } else { reminders::next_due_in(context)? },
+        has_unsent_alerts: context.store.has_unsent_escalations()?,
+    })
+}
+
+fn record_adoptions(context: &Context, agents: &[Sighting]) -> Result<()> {
+    context.store.atomically(|| {
+        for (agent, run) in agents.iter().filter_map(|agent| Some((agent, agent.living_run()?))) {
+            let reason = format!("it was already running, as pid {}", run.seat.process.pid);
+            context.store.record("agent.adopted", Some(&agent.address), &reason)?;
+        }
+        Ok(())
+    })
+}
+
+fn supervise(brief: &Brief, address: &str) -> Result<Outlook> {
+    direct::reap(&session_of(address));
+    let context = brief.context()?;
+    let Some(held) = lifecycle::try_hold(&context, address, Duration::ZERO)? else {
+        return Ok(Outlook::retry_in(RETRY_WHEN_LOCKED));
+    };
+    // A command may have acted on an edit that the loop has yet to see; do not undo its work.
+    if Stamp::of(&brief.town) != brief.config_stamp {
+        return Ok(Outlook::retry_in(live_config::SETTLE));
+    }
+    held.supervise()
+}
+
+/// A reminder is a wake, so it waits for the end of a pause.
+fn remind(context: &Context) -> Result<Option<Duration>> {
+    if context.town.is_paused(Scope::Town) {
+        return Ok(None);
+    }
+    for reminder in reminders::post_due(context)? {
+        delivery::announce(context, &reminder.from, &reminder.to, &format!("Reminder: {}", reminder.text));
+    }
+    reminders::next_due_in(context)
+}
+
+fn accept_config(context: &Context, is_at_start: bool) -> Result<()> {
+    let config = &context.config;
+    match &config.problem {
+        Some(problem) => context.store.record("config.invalid", None, problem)?,
+        None => {
+            config.keep_as_last_good(&context.town)?;
+            if !is_at_start {
+                context.store.record("config.reloaded", None, "town.toml was edited")?;
+                context.town.deacon_bell().ring();
+            }
+        }
+    }
+    let title = "town.toml is invalid, so the last good settings stay in use";
+    notify::track(context, "config-invalid", config.problem.clone().map(|problem| (title.into(), problem)))
+}
+
+/// The usual cause is a full disk or a broken database, so the alert may have to go out unstored.
+fn call_for_help(brief: &Brief, why: &str) {
+    let alert = || Alert {
+        condition: None,
+        agent: None,
+        title: "the daemon cannot do its work".into(),
+        advice: format!("{why}\nIt keeps trying; `gt daemon logs` has more."),
+    };
+    if brief.context().and_then(|context| notify::alert(&context, alert())).is_err() {
+        let (time, concern) = (chrono::Utc::now(), alert().into_concern());
+        let unstored = Escalation { id: 0, time, status: "open".into(), close_reason: None, concern };
+        for failure in channels::send(&brief.town, &brief.config.settings.notify, &unstored) {
+            tracing::error!("{failure}");
+        }
+    }
+}

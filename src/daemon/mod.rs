@@ -1,0 +1,70 @@
+//! The daemon: mechanical and always on. It starts what is dead and spawns Boot every tick.
+
+mod agenda;
+mod boot_run;
+pub mod control;
+mod event_loop;
+mod jobs;
+mod live_config;
+mod wakes;
+
+use std::sync::Arc;
+
+use anyhow::{Context as _, Result};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tracing_subscriber::fmt::writer::{BoxMakeWriter, MakeWriterExt};
+
+use self::event_loop::Daemon;
+use self::live_config::LiveConfig;
+use crate::agent::manual;
+use crate::agent::record::Intent;
+use crate::context::Context;
+use crate::host::logfile;
+use crate::town::Town;
+
+/// Each watched agent takes one.
+const OPEN_FILES_WANTED: u64 = 8192;
+
+/// Runs until it is told to stop. The agents run on.
+pub fn run(town: Town, is_detached: bool) -> Result<()> {
+    if is_detached {
+        nix::unistd::setsid().context("cannot leave the terminal's session")?;
+    }
+    let lock = town.take_daemon_lock()?.ok_or_else(|| control::already_running(&town))?;
+    let config = LiveConfig::load(&town)?;
+    // Kept open throughout, which saves every other connection from setting up the write-ahead log.
+    let context = Context::with_config(town.clone(), config.config.clone())?;
+    start_logging(&town, is_detached)?;
+    raise_open_file_limit();
+
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let reason = runtime.block_on(async {
+        let daemon = Daemon::new(town.clone(), config)?;
+        manual::mark_up(&context, |_, intent| intent == Intent::Down)?;
+        context.store.record("daemon.started", None, &format!("pid {}", std::process::id()))?;
+        anyhow::Ok(daemon.run(&lock).await)
+    })?;
+    runtime.shutdown_background();
+    if lock.guards(&town) {
+        town.withdraw_daemon_state();
+        context.store.record("daemon.stopped", None, reason)?;
+    }
+    Ok(())
+}
+
+/// A detached daemon's stderr is the log already.
+fn start_logging(town: &Town, is_detached: bool) -> Result<()> {
+    let path = town.daemon_log();
+    let file = Arc::new(logfile::open(&path).with_context(|| format!("cannot open {}", path.display()))?);
+    let writer =
+        if is_detached { BoxMakeWriter::new(file) } else { BoxMakeWriter::new(file.and(std::io::stderr)) };
+    // A full disk must not turn a lost log line into a panic.
+    tracing_subscriber::fmt().with_writer(writer).with_target(false).log_internal_errors(false).init();
+    Ok(())
+}
+
+fn raise_open_file_limit() {
+    if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, soft.max(OPEN_FILES_WANTED.min(hard)), hard);
+    }
+}

@@ -1,0 +1,85 @@
+//! Everything that can wake the daemon from outside: signals, its bell, and exits.
+
+use std::collections::HashSet;
+
+use anyhow::{Context, Result};
+use tokio::net::unix::pipe::Receiver;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::task::JoinSet;
+
+use crate::host::bell::Bell;
+use crate::host::exit_watch;
+use crate::host::process::ProcessId;
+
+pub enum Wake {
+    Stop,
+    Rung,
+    /// An agent's process, or with no address the tmux server.
+    Exited(Option<String>, ProcessId),
+}
+
+pub struct Wakes {
+    terminate: Signal,
+    interrupt: Signal,
+    hang_up: Signal,
+    user: Signal,
+    bell: Bell,
+    listener: Receiver,
+    watched: HashSet<ProcessId>,
+    exits: JoinSet<(Option<String>, ProcessId)>,
+}
+
+impl Wakes {
+    pub fn new(bell: Bell) -> Result<Wakes> {
+        Ok(Wakes {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+            hang_up: signal(SignalKind::hangup())?,
+            user: signal(SignalKind::user_defined1())?,
+            listener: listen(&bell)?,
+            bell,
+            watched: HashSet::new(),
+            exits: JoinSet::new(),
+        })
+    }
+
+    pub fn watch(&mut self, address: Option<&str>, process: ProcessId) {
+        if self.watched.insert(process) {
+            let address = address.map(String::from);
+            self.exits.spawn(async move {
+                exit_watch::exited(process).await;
+                (address, process)
+            });
+        }
+    }
+
+    /// Says whether the bell had to be put back, in which case rings may have been missed.
+    pub fn mend_bell(&mut self) -> Result<bool> {
+        let is_broken = !self.bell.reaches(&self.listener);
+        if is_broken {
+            self.listener = listen(&self.bell)?;
+        }
+        Ok(is_broken)
+    }
+
+    pub async fn next(&mut self) -> Wake {
+        tokio::select! {
+            _ = self.terminate.recv() => Wake::Stop,
+            _ = self.interrupt.recv() => Wake::Stop,
+            _ = self.hang_up.recv() => Wake::Rung,
+            _ = self.user.recv() => Wake::Rung,
+            Ok(()) = self.listener.readable() => {
+                while self.listener.try_read(&mut [0; 512]).is_ok_and(|count| count > 0) {}
+                Wake::Rung
+            }
+            Some(Ok((address, process))) = self.exits.join_next() => {
+                self.watched.remove(&process);
+                Wake::Exited(address, process)
+            }
+        }
+    }
+}
+
+fn listen(bell: &Bell) -> Result<Receiver> {
+    bell.listen().and_then(Receiver::from_file).context("cannot make the daemon's bell")
+}

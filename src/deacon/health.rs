@@ -1,0 +1,303 @@
+//! Health checks, which ping agents and count their misses, and the kill that may follow.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, bail, ensure};
+use chrono::{DateTime, Datelike, Utc};
+use serde::{Deserialize, Serialize};
+
+use super::heartbeat;
+use crate::agent::address::{DEACON, OVERSEER};
+use crate::agent::definition::Kind;
+use crate::agent::delivery::{Delivery, Nudge};
+use crate::agent::lifecycle;
+use crate::agent::observe::{Look, Sighting, is_alive};
+use crate::agent::plan::Presence;
+use crate::agent::progress::Trace;
+use crate::agent::record::{Cause, Run, RunId};
+use crate::context::Context;
+use crate::host::clock;
+use crate::store::mail::{HIGH, Letter};
+use crate::town::text_file;
+use crate::{mail, text};
+
+pub const FAILURE_LIMIT: u32 = 3;
+pub const COOLDOWN: Duration = Duration::from_secs(5 * 60);
+const PING: &str = "HEALTH_CHECK: print or mail anything to show that you are working";
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct HealthState {
+    last_updated: Time,
+    pub agents: BTreeMap<String, AgentHealth>,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct AgentHealth {
+    agent_id: String,
+    pub last_ping_time: Time,
+    pub last_response_time: Time,
+    pub last_force_kill_time: Time,
+    pub consecutive_failures: u32,
+    pub force_kill_count: u32,
+    /// The run that missed the pings. A successor does not inherit them.
+    run: Option<RunId>,
+}
+
+/// A time that is written as year 1 while it is unset, as Gas Town's readers expect.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Time(DateTime<Utc>);
+
+impl Default for Time {
+    fn default() -> Time {
+        Time(DateTime::UNIX_EPOCH.with_year(1).unwrap_or_default())
+    }
+}
+
+impl Time {
+    pub fn ago(self) -> Option<Duration> {
+        (self.0.year() > 1).then(|| clock::now().wall_since(self.0))
+    }
+
+    fn now() -> Time {
+        Time(Utc::now())
+    }
+}
+
+impl HealthState {
+    pub fn read(context: &Context) -> Result<HealthState> {
+        let path = context.town.health_check_file();
+        let parse =
+            || Ok(text_file::read_if_present(&path)?.map(|text| serde_json::from_str(&text)).transpose()?);
+        let state: Result<Option<HealthState>> = parse();
+        Ok(state
+            .with_context(|| {
+                format!("cannot read {}; the next health check starts it afresh", path.display())
+            })?
+            .unwrap_or_default())
+    }
+
+    fn of(context: &Context, address: &str) -> AgentHealth {
+        HealthState::read(context).ok().and_then(|mut state| state.agents.remove(address)).unwrap_or_default()
+    }
+
+    fn update(
+        context: &Context,
+        address: &str,
+        run: &Run,
+        change: impl FnOnce(&mut AgentHealth),
+    ) -> Result<u32> {
+        let _lock = context.town.lock("health-check")?;
+        // Forgotten misses only delay a kill.
+        let mut state = HealthState::read(context).unwrap_or_default();
+        let agent = state.agents.entry(address.into()).or_default();
+        agent.consecutive_failures = agent.misses_of(run);
+        (agent.agent_id, agent.run) = (address.into(), Some(run.id.clone()));
+        change(agent);
+        let failures = agent.consecutive_failures;
+        state.last_updated = Time::now();
+        text_file::write_json(&context.town.health_check_file(), &state)?;
+        Ok(failures)
+    }
+}
+
+impl AgentHealth {
+    fn cooldown_left(&self, cooldown: Duration) -> Option<Duration> {
+        cooldown.checked_sub(self.last_force_kill_time.ago()?)
+    }
+
+    fn misses_of(&self, run: &Run) -> u32 {
+        if self.run.as_ref().is_none_or(|counted| *counted == run.id) { self.consecutive_failures } else { 0 }
+    }
+}
+
+pub struct CheckPolicy {
+    pub timeout: Duration,
+    pub failures: u32,
+    pub cooldown: Duration,
+}
+
+#[derive(Serialize)]
+#[serde(tag = "result", rename_all = "snake_case")]
+pub enum Finding {
+    Replied,
+    Missed { failures: u32 },
+    Unresponsive { failures: u32 },
+    Skipped { reason: String },
+}
+
+struct Ping {
+    address: String,
+    run: Run,
+    trace: Trace,
+    beat: Option<DateTime<Utc>>,
+    newest_mail: i64,
+    delivery: Delivery,
+    /// An agent CLI at rest never sees a ping that came as mail, so its silence proves nothing.
+    silence_counts: bool,
+}
+
+/// Pings them all, then waits for them all, so that the timeout is paid once.
+pub fn check(
+    context: &Context,
+    from: &str,
+    addresses: &[String],
+    policy: &CheckPolicy,
+) -> Result<BTreeMap<String, Finding>> {
+    let mut findings = BTreeMap::new();
+    let mut waiting = Vec::new();
+    let look = Look::new(context);
+    for address in addresses {
+        match ping(context, from, &look.at(address)?, policy)? {
+            Ok(ping) => waiting.push(ping),
+            Err(reason) => drop(findings.insert(address.clone(), Finding::Skipped { reason })),
+        }
+    }
+    let mut replied = Vec::new();
+    clock::wait_until(policy.timeout, || {
+        replied.extend(waiting.extract_if(.., |ping| has_replied(context, ping).unwrap_or(false)));
+        waiting.is_empty()
+    });
+    for (ping, is_answered) in replied
+        .iter()
+        .map(|ping| (ping, Ok(true)))
+        .chain(waiting.iter().map(|ping| (ping, has_replied(context, ping))))
+    {
+        findings.insert(ping.address.clone(), conclude(context, ping, is_answered, policy)?);
+    }
+    Ok(findings)
+}
+
+/// The inner error says why the agent is not pinged.
+fn ping(
+    context: &Context,
+    from: &str,
+    agent: &Sighting,
+    policy: &CheckPolicy,
+) -> Result<Result<Ping, String>> {
+    let address = &agent.address;
+    let Some(run) = agent.living_run() else { return Ok(Err("it is not running".into())) };
+    if let Some(left) = HealthState::of(context, address).cooldown_left(policy.cooldown) {
+        return Ok(Err(format!("it was force-killed, and is in cooldown for {}", text::span(left))));
+    }
+    if agent.paused && from != OVERSEER {
+        return Ok(Err("the town is paused".into()));
+    }
+    let trace = match &agent.presence {
+        Presence::Unknown(why) => Err(why.clone()),
+        Presence::Alive | Presence::Gone | Presence::WithoutSession => {
+            Trace::take(context, run).map_err(|error| error.to_string())
+        }
+    };
+    let trace = match trace {
+        Ok(trace) => trace,
+        Err(why) => return Ok(Err(format!("it cannot be observed: {why}"))),
+    };
+    let (beat, newest_mail) = (last_beat(context, address), context.store.newest_mail_id()?);
+    let delivery = lifecycle::hold(context, address)?.nudge(&Nudge { from, text: PING, priority: HIGH })?;
+    HealthState::update(context, address, run, |health| health.last_ping_time = Time::now())?;
+    let silence_counts = agent.definition.as_ref().is_some_and(|definition| definition.kind != Kind::Cli);
+    Ok(Ok(Ping {
+        address: address.clone(),
+        run: run.clone(),
+        trace,
+        beat,
+        newest_mail,
+        delivery,
+        silence_counts,
+    }))
+}
+
+fn last_beat(context: &Context, address: &str) -> Option<DateTime<Utc>> {
+    (address == DEACON).then(|| heartbeat::read(&context.town)).flatten().map(|beat| beat.written)
+}
+
+/// Any sign of work is a reply.
+fn has_replied(context: &Context, ping: &Ping) -> Result<bool> {
+    let has_read_ping = match ping.delivery {
+        Delivery::Mailed { id, .. } => context.store.message(id)?.is_some_and(|message| message.read),
+        Delivery::Typed => false,
+    };
+    ensure!(is_alive(context, &ping.run), "its run has ended");
+    Ok(has_read_ping
+        || last_beat(context, &ping.address) != ping.beat
+        || context.store.has_sent_mail_after(&ping.address, ping.newest_mail)?
+        || Trace::take(context, &ping.run)?.has_moved_since(&ping.trace))
+}
+
+fn conclude(
+    context: &Context,
+    ping: &Ping,
+    is_answered: Result<bool>,
+    policy: &CheckPolicy,
+) -> Result<Finding> {
+    if let Delivery::Mailed { id, .. } = ping.delivery {
+        // A ping is of no use once the check is over.
+        context.store.archive(id)?;
+    }
+    let update =
+        |change: fn(&mut AgentHealth)| HealthState::update(context, &ping.address, &ping.run, change);
+    match is_answered {
+        Ok(true) => {
+            update(|health| (health.consecutive_failures, health.last_response_time) = (0, Time::now()))?;
+            Ok(Finding::Replied)
+        }
+        Ok(false) if ping.silence_counts => {
+            let failures =
+                update(|health| health.consecutive_failures = health.consecutive_failures.saturating_add(1))?;
+            let reason = format!("no reply within {} ({failures} in a row)", text::span(policy.timeout));
+            context.store.record("health_check.missed", Some(&ping.address), &reason)?;
+            Ok(if failures >= policy.failures {
+                Finding::Unresponsive { failures }
+            } else {
+                Finding::Missed { failures }
+            })
+        }
+        Ok(false) => {
+            Ok(Finding::Skipped { reason: "it printed nothing, but an agent CLI is not typed to".into() })
+        }
+        Err(why) => Ok(Finding::Skipped { reason: format!("it cannot be observed: {why:#}") }),
+    }
+}
+
+pub struct ForceKill<'a> {
+    pub by: &'a str,
+    pub reason: Option<&'a str>,
+    pub tell_overseer: bool,
+    /// A model's say-so is not enough: the agent must have missed its pings.
+    pub needs_proof: bool,
+}
+
+/// Says whether there was a run to kill. Starting the next is left to the daemon.
+pub fn force_kill(context: &Context, address: &str, order: &ForceKill) -> Result<bool> {
+    let held = lifecycle::hold(context, address)?;
+    let health = HealthState::of(context, address);
+    if let Some(left) = health.cooldown_left(COOLDOWN) {
+        bail!(
+            "{address} was force-killed a moment ago and is in cooldown for {}; `gt session kill` has none",
+            text::span(left)
+        );
+    }
+    let Some(run) = held.living_run()? else { return Ok(false) };
+    let misses = health.misses_of(&run);
+    ensure!(
+        !order.needs_proof || misses >= FAILURE_LIMIT,
+        "{address} has missed {misses} health checks in a row; an agent CLI may force-kill it only after {FAILURE_LIMIT}"
+    );
+    let default_reason =
+        format!("unresponsive after {}", text::count(misses as usize, "missed health check"));
+    let reason = format!("force-killed by {}: {}", order.by, order.reason.unwrap_or(&default_reason));
+    // Before the kill, so that the successor finds it.
+    mail::post(context, &Letter::new(order.by, address, "FORCE_KILL: unresponsive", &reason))?;
+    HealthState::update(context, address, &run, |health| {
+        (health.consecutive_failures, health.last_force_kill_time) = (0, Time::now());
+        health.force_kill_count = health.force_kill_count.saturating_add(1);
+    })?;
+    held.kill(Cause::Failed, &reason)?;
+    if order.tell_overseer {
+        mail::post(context, &Letter::new(DEACON, OVERSEER, &format!("Agent killed: {address}"), &reason))?;
+    }
+    Ok(true)
+}

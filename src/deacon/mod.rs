@@ -1,0 +1,9 @@
+//! The Deacon: the long-running patrol, its heartbeat, and its checks on agents.
+
+pub mod age;
+pub mod digest;
+pub mod health;
+pub mod heartbeat;
+pub mod patrol;
+pub mod pulse;
+pub mod rest;

@@ -1,0 +1,58 @@
+//! The wait between two cycles, which a nudge cuts short.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::fd::AsFd;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+
+use crate::host::bell::Bell;
+
+pub struct Rest {
+    bell: Bell,
+    listener: File,
+    stdin_is_open: bool,
+}
+
+impl Rest {
+    pub fn new(bell: Bell) -> Result<Rest> {
+        let listener = bell.listen().context("cannot listen for nudges")?;
+        Ok(Rest { bell, listener, stdin_is_open: true })
+    }
+
+    /// Returns after `length`, or as soon as a line is typed or the bell is rung.
+    pub fn take(&mut self, length: Duration) {
+        if !self.bell.reaches(&self.listener)
+            && let Ok(listener) = self.bell.listen()
+        {
+            self.listener = listener;
+        }
+        let started = Instant::now();
+        while let Some(left) = length.checked_sub(started.elapsed()) {
+            if self.is_woken_within(left) {
+                return;
+            }
+        }
+    }
+
+    fn is_woken_within(&mut self, limit: Duration) -> bool {
+        let stdin = io::stdin();
+        let mut sources = vec![PollFd::new(self.listener.as_fd(), PollFlags::POLLIN)];
+        sources.extend(self.stdin_is_open.then(|| PollFd::new(stdin.as_fd(), PollFlags::POLLIN)));
+        let timeout = PollTimeout::try_from(limit + Duration::from_millis(1)).unwrap_or(PollTimeout::MAX);
+        if poll(&mut sources, timeout).is_err_and(|error| error != Errno::EINTR) {
+            std::thread::sleep(limit);
+        }
+        let is_ready = |index: usize| sources.get(index).is_some_and(|source| source.any().unwrap_or(true));
+        let (is_rung, is_typed_to) = (is_ready(0), is_ready(1));
+        if is_typed_to {
+            self.stdin_is_open = nix::unistd::read(&stdin, &mut [0; 8192]).is_ok_and(|count| count > 0);
+        }
+        // Many rings are one wake.
+        while (&self.listener).read(&mut [0; 512]).is_ok_and(|count| count > 0) {}
+        is_rung || (is_typed_to && self.stdin_is_open)
+    }
+}

@@ -1,0 +1,164 @@
+//! Formulas: the steps of a patrol or a triage, in the order that their `needs` give.
+
+mod parse;
+
+use std::collections::HashSet;
+use std::fmt::Debug;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::context::Context;
+use crate::host::{environment, exec};
+use crate::notify;
+use crate::town::{Town, text_file};
+
+/// The steps of one formula that are code.
+pub trait Builtin: Copy + Debug + PartialEq + Serialize + DeserializeOwned + 'static {
+    const FORMULA: &'static str;
+    const EMBEDDED: &'static str;
+    /// What no override may leave out or put in another order.
+    const REQUIRED: &'static [Self];
+    /// Runs before every other step, wherever it is listed.
+    const FIRST: Option<Self>;
+}
+
+#[derive(Debug, Serialize)]
+pub struct Formula<B> {
+    pub formula: &'static str,
+    pub description: String,
+    /// The town's own file; `None` for the embedded formula.
+    pub path: Option<PathBuf>,
+    /// In the order in which they run.
+    pub steps: Vec<Step<B>>,
+    #[serde(skip)]
+    pub source: String,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Step<B> {
+    pub id: String,
+    pub title: String,
+    pub needs: Vec<String>,
+    #[serde(flatten)]
+    pub work: Work<B>,
+}
+
+#[derive(Debug, Serialize)]
+#[serde(untagged)]
+pub enum Work<B> {
+    Builtin {
+        builtin: B,
+    },
+    Command {
+        command: Vec<String>,
+        #[serde(serialize_with = "as_text")]
+        timeout: Duration,
+    },
+}
+
+fn as_text<S: serde::Serializer>(duration: &Duration, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(&humantime::format_duration(*duration))
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Failure {
+    pub step: String,
+    pub why: String,
+}
+
+/// What runs a formula's steps.
+pub trait Performer<B> {
+    fn builtin(&mut self, step: B) -> Result<()>;
+
+    /// Called before each command, with its deadline; returns the deadline to use.
+    fn before_command(&mut self, timeout: Duration) -> Duration;
+}
+
+impl<B: Builtin> Formula<B> {
+    /// The town's override if there is one, else the embedded formula.
+    pub fn load(town: &Town) -> Result<Formula<B>> {
+        let path = override_path::<B>(town);
+        match text_file::read_if_present(&path).with_context(|| format!("cannot read {}", path.display()))? {
+            Some(source) => parse::parse(source, Some(path)),
+            None => Formula::embedded(),
+        }
+    }
+
+    /// A broken override must not stop the watch, so it is reported and the embedded formula runs.
+    pub fn load_or_embedded(town: &Town) -> Result<(Formula<B>, Option<String>)> {
+        match Formula::load(town) {
+            Ok(formula) => Ok((formula, None)),
+            Err(error) => Ok((Formula::embedded()?, Some(format!("{error:#}")))),
+        }
+    }
+
+    pub fn report_problem(context: &Context, problem: Option<&str>) -> Result<()> {
+        let title = || format!("the formula {} is invalid, so the embedded one runs", B::FORMULA);
+        notify::track(
+            context,
+            &format!("formula:{}", B::FORMULA),
+            problem.map(|problem| (title(), problem.into())),
+        )
+    }
+
+    fn embedded() -> Result<Formula<B>> {
+        parse::parse(B::EMBEDDED.into(), None)
+    }
+
+    /// Runs every step whose needs have succeeded, and returns those that failed or were skipped.
+    pub fn run(&self, town: &Town, performer: &mut impl Performer<B>) -> Vec<Failure> {
+        let mut succeeded: HashSet<&str> = HashSet::new();
+        let mut failures = Vec::new();
+        for step in &self.steps {
+            let unmet = step.needs.iter().find(|need| !succeeded.contains(need.as_str()));
+            let outcome = match (unmet, &step.work) {
+                (Some(need), _) => Err(format!("was skipped, as {need} did not succeed")),
+                (None, Work::Builtin { builtin }) => {
+                    performer.builtin(*builtin).map_err(|error| format!("failed: {error:#}"))
+                }
+                (None, Work::Command { command, timeout }) => {
+                    run_command(town, command, performer.before_command(*timeout))
+                }
+            };
+            match outcome {
+                Ok(()) => drop(succeeded.insert(&step.id)),
+                Err(why) => failures.push(Failure { step: step.id.clone(), why }),
+            }
+        }
+        failures
+    }
+}
+
+impl Failure {
+    pub fn record(&self, context: &Context, tier: &str) -> Result<()> {
+        context.store.record_with(
+            "step.failed",
+            Some(tier),
+            &self.to_string(),
+            serde_json::json!({ "step": self.step }),
+        )
+    }
+}
+
+impl std::fmt::Display for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(f, "step {} {}", self.step, self.why)
+    }
+}
+
+pub fn override_path<B: Builtin>(town: &Town) -> PathBuf {
+    town.formula_folder().join(format!("{}.formula.toml", B::FORMULA))
+}
+
+fn run_command(town: &Town, words: &[String], timeout: Duration) -> Result<(), String> {
+    let mut command = exec::command(words);
+    command
+        .current_dir(town.root())
+        .env("GT_ROOT", town.root())
+        .env("PATH", environment::path_with_own_folder(None));
+    exec::succeed(command, b"", timeout)
+}

@@ -1,0 +1,202 @@
+//! Reading a formula file, checking it, and putting its steps in order.
+
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::Result;
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use toml::Spanned;
+
+use super::{Builtin, Formula, Step, Work};
+use crate::text;
+use crate::town::toml_file::{self, CommandLine, Mistake, Period};
+
+const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, bound = "B: Builtin")]
+struct FormulaFile<B> {
+    formula: Option<Spanned<String>>,
+    #[serde(default)]
+    description: String,
+    #[serde(default)]
+    steps: Vec<StepTable<B>>,
+    #[serde(rename = "version")]
+    _version: Option<IgnoredAny>,
+    #[serde(rename = "type")]
+    _type: Option<IgnoredAny>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, bound = "B: Builtin")]
+struct StepTable<B> {
+    id: Spanned<String>,
+    title: Option<String>,
+    description: Option<String>,
+    #[serde(default)]
+    needs: Vec<Spanned<String>>,
+    builtin: Option<B>,
+    command: Option<CommandLine>,
+    timeout: Option<Period>,
+}
+
+pub fn parse<B: Builtin>(source: String, path: Option<PathBuf>) -> Result<Formula<B>> {
+    let read = || {
+        let file: FormulaFile<B> = toml_file::parse(&source)?;
+        if let Some(name) = file.formula.as_ref().filter(|name| name.get_ref() != B::FORMULA) {
+            return Err(Mistake::at(
+                name.span(),
+                format!("this file must name the formula \"{}\"", B::FORMULA),
+            ));
+        }
+        check_names(&file.steps)?;
+        let steps = in_order(file.steps)?.into_iter().map(into_step).collect::<Result<Vec<_>, _>>()?;
+        check_required(&steps)?;
+        Ok((file.description, steps))
+    };
+    let shown_path = path.as_deref().unwrap_or(Path::new(B::FORMULA));
+    let (description, steps) = read().map_err(|mistake| mistake.explain(shown_path, &source))?;
+    Ok(Formula { formula: B::FORMULA, description, path, steps, source })
+}
+
+fn check_names<B>(steps: &[StepTable<B>]) -> Result<(), Mistake> {
+    let mut ids = HashSet::new();
+    if let Some(step) = steps.iter().find(|step| !ids.insert(step.id.get_ref().as_str())) {
+        return Err(Mistake::at(step.id.span(), format!("two steps have the id `{}`", step.id.get_ref())));
+    }
+    let Some(need) =
+        steps.iter().flat_map(|step| &step.needs).find(|need| !ids.contains(need.get_ref().as_str()))
+    else {
+        return Ok(());
+    };
+    let near = text::near(need.get_ref(), ids);
+    let hint = near.first().map(|id| format!("; did you mean `{id}`?")).unwrap_or_default();
+    Err(Mistake::at(need.span(), format!("unknown step `{}` in needs{hint}", need.get_ref())))
+}
+
+/// The file's order, except that a step waits for its needs.
+fn in_order<B: Builtin>(mut waiting: Vec<StepTable<B>>) -> Result<Vec<StepTable<B>>, Mistake> {
+    let is_first = |step: &StepTable<B>| step.builtin.is_some() && step.builtin == B::FIRST;
+    waiting.sort_by_key(|step| !is_first(step));
+    let mut placed: HashSet<String> = HashSet::new();
+    let mut ordered = Vec::new();
+    while let Some(stuck) = waiting.first() {
+        let is_ready = |step: &StepTable<B>| step.needs.iter().all(|need| placed.contains(need.get_ref()));
+        let Some(next) = waiting.iter().position(is_ready) else {
+            let ids: Vec<&str> = waiting.iter().map(|step| step.id.get_ref().as_str()).collect();
+            return Err(Mistake::at(
+                stuck.id.span(),
+                format!("there is a cycle in the needs of {}", ids.join(", ")),
+            ));
+        };
+        let step = waiting.remove(next);
+        if is_first(&step) && !ordered.is_empty() {
+            return Err(Mistake::at(
+                step.id.span(),
+                format!("`{}` runs first and once, so it can have no needs", step.id.get_ref()),
+            ));
+        }
+        placed.insert(step.id.get_ref().clone());
+        ordered.push(step);
+    }
+    Ok(ordered)
+}
+
+fn into_step<B>(table: StepTable<B>) -> Result<Step<B>, Mistake> {
+    let refuse = |why| Err(Mistake::at(table.id.span(), format!("step `{}` {why}", table.id.get_ref())));
+    let work = match (table.builtin, table.command, table.timeout) {
+        (Some(builtin), None, None) => Work::Builtin { builtin },
+        (None, Some(command), timeout) => {
+            Work::Command { command: command.0, timeout: timeout.map_or(COMMAND_TIMEOUT, |t| t.0) }
+        }
+        (Some(_), None, Some(_)) => return refuse("is builtin, and only a command takes a timeout"),
+        (Some(_), Some(_), _) | (None, None, _) => {
+            return refuse("needs exactly one of `builtin` and `command`");
+        }
+    };
+    let needs = table.needs.into_iter().map(Spanned::into_inner).collect();
+    Ok(Step {
+        id: table.id.into_inner(),
+        title: table.title.or(table.description).unwrap_or_default(),
+        needs,
+        work,
+    })
+}
+
+fn check_required<B: Builtin>(steps: &[Step<B>]) -> Result<(), Mistake> {
+    let builtins = steps
+        .iter()
+        .filter_map(|step| if let Work::Builtin { builtin } = step.work { Some(builtin) } else { None });
+    if builtins.filter(|builtin| B::REQUIRED.contains(builtin)).eq(B::REQUIRED.iter().copied()) {
+        return Ok(());
+    }
+    let names = serde_json::json!(B::REQUIRED);
+    Err(Mistake::anywhere(format!(
+        "the formula must run each of the builtin steps {names} once, in that order"
+    )))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde::Serialize;
+
+    use super::*;
+
+    #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+    #[serde(rename_all = "lowercase")]
+    enum Sample {
+        Beat,
+        Scan,
+    }
+
+    impl Builtin for Sample {
+        const FORMULA: &'static str = "sample";
+        const EMBEDDED: &'static str = "";
+        const REQUIRED: &'static [Self] = &[Sample::Beat];
+        const FIRST: Option<Self> = Some(Sample::Beat);
+    }
+
+    const BEAT: &str = "{id='beat', builtin='beat'}";
+
+    fn order(steps: &str) -> Result<Vec<String>> {
+        let formula = parse::<Sample>(format!("steps = [{steps}]"), None)?;
+        Ok(formula.steps.into_iter().map(|step| step.id).collect())
+    }
+
+    #[test]
+    fn needs_decide_the_order_and_the_file_breaks_ties() {
+        let steps = format!(
+            "{{id='c', command=['x'], needs=['b']}}, {{id='a', builtin='scan'}}, {{id='b', command=['x']}}, {BEAT}"
+        );
+        assert_eq!(order(&steps).unwrap(), ["beat", "a", "b", "c"]);
+    }
+
+    #[test]
+    fn mistakes_are_named() {
+        let cases = [
+            (
+                "{id='a', command=['x'], needs=['b']}, {id='b', command=['x'], needs=['a']}",
+                "cycle in the needs of a, b",
+            ),
+            ("{id='a', command=['x'], needs=['a']}", "cycle"),
+            ("{id='a', command=['x'], needs=['beet']}", "unknown step `beet` in needs; did you mean `beat`?"),
+            ("{id='a', builtin='scam'}", "did you mean `scan`?"),
+            ("{id='beat', builtin='scan'}", "two steps have the id `beat`"),
+            ("{id='a'}", "exactly one of"),
+            ("{id='a', builtin='scan', enabled=false}", "unknown key `enabled`"),
+        ];
+        for (steps, expected) in cases {
+            let message = order(&format!("{BEAT}, {steps}")).unwrap_err().to_string();
+            assert!(message.contains(expected), "{steps} gave {message}");
+        }
+    }
+
+    #[test]
+    fn a_required_step_can_be_neither_dropped_nor_made_to_wait() {
+        assert!(order("{id='beat', command=['true']}").unwrap_err().to_string().contains("must run each"));
+        let waiting = "{id='a', command=['false']}, {id='beat', builtin='beat', needs=['a']}";
+        assert!(order(waiting).unwrap_err().to_string().contains("runs first"));
+    }
+}

@@ -1,0 +1,45 @@
+//! Folders for the owner alone, and files that are never seen half written.
+
+use std::fs;
+use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+
+use tempfile::NamedTempFile;
+
+/// Makes a folder, and any above it.
+pub fn make_folder(path: &Path) -> io::Result<()> {
+    fs::DirBuilder::new().recursive(true).mode(0o700).create(path)
+}
+
+pub fn make_parent(path: &Path) -> io::Result<()> {
+    path.parent().map_or(Ok(()), make_folder)
+}
+
+/// For state that is soon written again, so not worth waiting for the disk.
+pub fn write_by_rename(path: &Path, content: &[u8]) -> io::Result<()> {
+    stage(path, content)?.persist(path)?;
+    Ok(())
+}
+
+/// For what must survive a power cut. An existing file keeps its permissions.
+pub fn write_durably(path: &Path, content: &[u8]) -> io::Result<()> {
+    let staged = stage(path, content)?;
+    if let Ok(existing) = fs::metadata(path) {
+        staged.as_file().set_permissions(existing.permissions())?;
+    }
+    staged.as_file().sync_all()?;
+    staged.persist(path)?;
+    fs::File::open(folder_of(path))?.sync_all()
+}
+
+fn stage(path: &Path, content: &[u8]) -> io::Result<NamedTempFile> {
+    make_parent(path)?;
+    let mut staged = NamedTempFile::new_in(folder_of(path))?;
+    staged.write_all(content)?;
+    Ok(staged)
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().unwrap_or(Path::new("."))
+}

@@ -1,0 +1,56 @@
+//! What the processes that we start inherit: our own binary, PATH, and no borrowed identity.
+
+use std::env;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::LazyLock;
+
+use super::process_table::MARK_VARIABLE;
+
+/// Variables that describe the caller, or hold its credentials, and must not reach an agent.
+const NOT_INHERITED: [&str; 9] = [
+    MARK_VARIABLE,
+    "GT_ROOT",
+    "GT_ROLE",
+    "GT_SESSION",
+    "GT_RIG",
+    "GT_PROMPT",
+    "CLAUDECODE",
+    "GITHUB_TOKEN",
+    "GH_TOKEN",
+];
+
+static INSTALLED_AT: LazyLock<PathBuf> = LazyLock::new(|| {
+    let path = env::current_exe().unwrap_or_default();
+    // Linux adds this once the file has been replaced.
+    path.to_str().and_then(|path| path.strip_suffix(" (deleted)")).map_or(path.clone(), PathBuf::from)
+});
+
+/// The absolute path that runs `gt`: whatever is installed now, else the image of this process.
+pub fn own_binary() -> String {
+    if cfg!(target_os = "linux") && !INSTALLED_AT.exists() {
+        return format!("/proc/{}/exe", std::process::id());
+    }
+    INSTALLED_AT.to_string_lossy().into_owned()
+}
+
+/// `path` (else our own PATH) with our folder first, since other programs are called `gt` too.
+pub fn path_with_own_folder(path: Option<&str>) -> String {
+    let inherited = env::var_os("PATH").unwrap_or_else(|| "/usr/local/bin:/usr/bin:/bin".into());
+    let inherited = inherited.to_string_lossy();
+    let own = INSTALLED_AT.parent().and_then(Path::to_str).unwrap_or_default();
+    let others = path.unwrap_or(&inherited).split(':').filter(|folder| *folder != own);
+    std::iter::once(own).chain(others).collect::<Vec<_>>().join(":")
+}
+
+/// For a process that outlives its caller and must never pass for one of the caller's leftovers.
+pub fn forget_caller(command: &mut Command) -> &mut Command {
+    for variable in NOT_INHERITED {
+        command.env_remove(variable);
+    }
+    command.env_remove("TMUX").env_remove("TMUX_PANE")
+}
+
+pub fn degraded_is_forced() -> bool {
+    env::var("GT_DEGRADED").is_ok_and(|value| ["true", "1", "yes"].contains(&&*value.trim().to_lowercase()))
+}

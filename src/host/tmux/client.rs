@@ -1,0 +1,131 @@
+//! One call of the tmux program: its arguments, its deadline and the meaning of its errors.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::process::Command;
+use std::time::Duration;
+
+use tmux_interface::TmuxCommand;
+
+use crate::host::exec::{self, ExecError};
+use crate::host::{disk, environment};
+
+const DEADLINE: Duration = Duration::from_secs(5);
+const OLDEST_VERSION: (u32, u32) = (3, 2);
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum TmuxError {
+    #[error("the tmux server is not running")]
+    NoServer,
+    /// The server may well be alive, with agents in it.
+    #[error("the tmux server does not answer")]
+    NoAnswer,
+    #[error("tmux {0}")]
+    Failed(String),
+}
+
+/// tmux on this socket alone, and without the user's tmux.conf.
+pub fn command<'a>(socket: &Path, steps: impl IntoIterator<Item = TmuxCommand<'a>>) -> Command {
+    let mut command = Command::new("tmux");
+    environment::forget_caller(&mut command).current_dir("/");
+    command.args(["-u", "-f", "/dev/null", "-S"]).arg(socket);
+    for (index, step) in steps.into_iter().enumerate() {
+        if index > 0 {
+            command.arg(";");
+        }
+        command.args(step.to_vec().iter().map(|word| literal(word)));
+    }
+    command
+}
+
+pub fn call<'a>(
+    socket: &Path,
+    steps: impl IntoIterator<Item = TmuxCommand<'a>>,
+    input: &[u8],
+) -> Result<String, TmuxError> {
+    secure_folder(socket)?;
+    run(command(socket, steps), input)
+}
+
+pub fn check_installed() -> Result<(), TmuxError> {
+    which::which("tmux").map(drop).map_err(|_| TmuxError::Failed("is not installed".into()))
+}
+
+pub fn check_version() -> Result<(), TmuxError> {
+    check_installed()?;
+    let mut command = Command::new("tmux");
+    command.arg("-V");
+    let answer = run(command, b"")?;
+    match parse_version(&answer) {
+        Some(version) if version < OLDEST_VERSION => {
+            let (major, minor) = OLDEST_VERSION;
+            Err(TmuxError::Failed(format!("is older than {major}.{minor}: {}", answer.trim())))
+        }
+        // Builds from source say "tmux master".
+        Some(_) | None => Ok(()),
+    }
+}
+
+fn run(command: Command, input: &[u8]) -> Result<String, TmuxError> {
+    match exec::run(command, input, DEADLINE) {
+        Ok(output) if output.succeeded() => Ok(output.stdout),
+        Ok(output) if means_no_server(&output.stderr) => Err(TmuxError::NoServer),
+        Ok(output) => Err(TmuxError::Failed(output.failure())),
+        Err(ExecError::TimedOut(_)) => Err(TmuxError::NoAnswer),
+        Err(error) => Err(TmuxError::Failed(error.to_string())),
+    }
+}
+
+fn means_no_server(complaint: &str) -> bool {
+    complaint.starts_with("no server running")
+        || complaint.starts_with("server exited")
+        || (complaint.starts_with("error connecting") && complaint.contains("No such file"))
+}
+
+/// Whoever can reach the socket can type into every agent.
+fn secure_folder(socket: &Path) -> Result<(), TmuxError> {
+    let folder = socket.parent().unwrap_or(socket);
+    let refuse =
+        |why: String| TmuxError::Failed(format!("cannot keep its socket in {}: {why}", folder.display()));
+    let metadata = disk::make_folder(folder)
+        .and_then(|()| folder.symlink_metadata())
+        .map_err(|error| refuse(error.to_string()))?;
+    if metadata.is_dir() && metadata.uid() == nix::unistd::geteuid().as_raw() && metadata.mode() & 0o077 == 0
+    {
+        Ok(())
+    } else {
+        Err(refuse("it must be a folder of yours with mode 0700".into()))
+    }
+}
+
+/// tmux takes a trailing `;` for the end of a command, unless a backslash precedes it.
+fn literal(word: &str) -> String {
+    word.strip_suffix(';').map_or_else(|| word.to_owned(), |start| format!("{start}\\;"))
+}
+
+fn parse_version(answer: &str) -> Option<(u32, u32)> {
+    let mut numbers = answer.split(|c: char| !c.is_ascii_digit()).filter(|digits| !digits.is_empty());
+    Some((numbers.next()?.parse().ok()?, numbers.next()?.parse().ok()?))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn versions() {
+        assert_eq!(parse_version("tmux 3.3a\n"), Some((3, 3)));
+        assert_eq!(parse_version("tmux next-3.10"), Some((3, 10)));
+        assert_eq!(parse_version("tmux master"), None);
+    }
+
+    #[test]
+    fn a_socket_folder_that_others_can_enter_is_refused() {
+        use std::os::unix::fs::PermissionsExt;
+
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::set_permissions(folder.path(), std::fs::Permissions::from_mode(0o755)).unwrap();
+        let error = secure_folder(&folder.path().join("socket")).unwrap_err();
+        assert!(error.to_string().contains("0700"));
+    }
+}

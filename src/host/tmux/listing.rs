@@ -1,0 +1,88 @@
+//! Every pane of the server, from one `list-panes -a`.
+
+use super::TmuxError;
+use crate::host::Seat;
+use crate::host::process::Exit;
+
+/// The session's name comes last, as the only field that could hold a separator.
+pub const FORMAT: &str = "#{pid}|#{pane_id}|#{pane_pid}|#{pane_dead}|#{pane_dead_status}|\
+                          #{pane_dead_signal}|#{session_name}";
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Pane {
+    pub server_pid: i32,
+    pub id: String,
+    pub pid: Option<i32>,
+    pub dead: bool,
+    pub exit: Exit,
+    pub session: String,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Listing(pub Vec<Pane>);
+
+impl Listing {
+    /// A line that cannot be read fails the whole listing: a pane left out would pass for dead.
+    pub fn parse(text: &str) -> Result<Listing, TmuxError> {
+        let pane =
+            |line| parse_pane(line).ok_or_else(|| TmuxError::Failed(format!("listed a pane as {line:?}")));
+        text.lines().map(pane).collect::<Result<_, _>>().map(Listing)
+    }
+
+    /// The run's own pane. Every new server counts its panes from %0 again.
+    pub fn pane_of(&self, seat: &Seat) -> Option<&Pane> {
+        self.0.iter().find(|pane| {
+            Some(&pane.id) == seat.pane.as_ref()
+                && Some(pane.server_pid) == seat.parent.map(|server| server.pid)
+                && (pane.dead || pane.pid == Some(seat.process.pid))
+        })
+    }
+
+    pub fn in_session<'a>(&'a self, session: &'a str) -> impl Iterator<Item = &'a Pane> {
+        self.0.iter().filter(move |pane| pane.session == session)
+    }
+}
+
+fn parse_pane(line: &str) -> Option<Pane> {
+    let fields: Vec<&str> = line.splitn(7, '|').collect();
+    let [server_pid, id, pid, dead, status, signal, session] = fields[..] else { return None };
+    let exit = status.parse().map(Exit::Status).or_else(|_| signal.parse().map(Exit::Signal));
+    Some(Pane {
+        server_pid: server_pid.parse().ok()?,
+        id: id.to_owned(),
+        pid: pid.parse().ok(),
+        dead: dead == "1",
+        exit: exit.unwrap_or(Exit::Unknown),
+        session: session.to_owned(),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::host::Mode;
+    use crate::host::process::ProcessId;
+
+    #[test]
+    fn a_pane_is_ours_only_on_our_server_and_with_our_process() {
+        let process = |pid| ProcessId { pid, start: 1, boot: 1 };
+        let seat = Seat {
+            mode: Mode::Normal,
+            session: "gt-a".into(),
+            process: process(20),
+            parent: Some(process(10)),
+            pane: Some("%1".into()),
+            log_offset: 0,
+        };
+        let exit = |line| Listing::parse(line).unwrap().pane_of(&seat).map(|pane| pane.exit);
+        assert_eq!(exit("10|%1|20|0|||re|named"), Some(Exit::Unknown));
+        assert_eq!(exit("10|%1|20|1||9|gt-a"), Some(Exit::Signal(9)));
+        assert_eq!(exit("11|%1|20|1|0||gt-a"), None);
+        assert_eq!(exit("10|%1|21|0|||gt-a"), None);
+    }
+
+    #[test]
+    fn a_garbled_listing_is_an_error_and_not_an_empty_one() {
+        assert!(Listing::parse("10|%1|20").is_err());
+    }
+}

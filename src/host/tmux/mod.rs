@@ -1,0 +1,243 @@
+//! The town's private tmux server.
+
+mod client;
+mod listing;
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use nix::sys::signal::Signal;
+use tmux_interface::{
+    AttachSession, CapturePane, ClearHistory, CopyMode, DisplayMessage, KillServer, KillSession, ListPanes,
+    LoadBuffer, NewSession, NewWindow, PasteBuffer, RespawnPane, SendKeys, SetOption, StartServer,
+    SwitchClient, TmuxCommand,
+};
+
+pub use self::client::TmuxError;
+pub use self::listing::{Listing, Pane};
+use super::process::{Exit, ProcessId};
+use super::{Host, Seat, clock};
+
+/// Set before every launch, in case someone has sourced their tmux.conf into our server.
+const OPTIONS: [(&str, &str); 5] = [
+    ("exit-empty", "off"),
+    ("exit-unattached", "off"),
+    ("destroy-unattached", "off"),
+    ("remain-on-exit", "on"),
+    ("remain-on-exit-format", ""),
+];
+const WINDOW_SIZE: (usize, usize) = (160, 50);
+const SERVER_REACTS_WITHIN: Duration = Duration::from_secs(2);
+
+pub struct Tmux {
+    pub socket: PathBuf,
+    /// Names the server's process, which tells a deleted socket from a dead server.
+    pub server_file: PathBuf,
+}
+
+impl Tmux {
+    /// Why tmux cannot host new agents. Failing calls are no such reason while the server lives:
+    /// it may recover, and it holds the agents.
+    pub fn unusable(&self) -> Option<String> {
+        let check = match self.server() {
+            Some(_) => client::check_installed(),
+            None => client::check_version().and_then(|()| self.list().map(drop)),
+        };
+        check.err().map(|fault| fault.to_string())
+    }
+
+    /// The server that we started, while it lives.
+    pub fn server(&self) -> Option<ProcessId> {
+        let (socket, server): (PathBuf, ProcessId) =
+            serde_json::from_slice(&fs::read(&self.server_file).ok()?).ok()?;
+        // A copy of a town has the file but not the server.
+        (socket == self.socket && !server.is_gone()).then_some(server)
+    }
+
+    pub fn list(&self) -> Result<Listing, TmuxError> {
+        match (self.list_once(), self.server()) {
+            (Err(TmuxError::NoServer), None) => Ok(Listing::default()),
+            (Err(TmuxError::NoServer), Some(server)) => {
+                // Its socket was deleted, or it is on its way out. This makes it a new socket.
+                server.signal(Signal::SIGUSR1);
+                let settled = clock::wait_for(SERVER_REACTS_WITHIN, || match self.list_once() {
+                    Err(TmuxError::NoServer) => server.is_gone().then(|| Ok(Listing::default())),
+                    answer => Some(answer),
+                });
+                settled.unwrap_or(Err(TmuxError::NoAnswer))
+            }
+            (answer, _) => answer,
+        }
+    }
+
+    fn list_once(&self) -> Result<Listing, TmuxError> {
+        match self.call([ListPanes::new().all().format(listing::FORMAT).build()]) {
+            Ok(text) => Listing::parse(&text),
+            // How a server with no sessions answers.
+            Err(TmuxError::Failed(words)) if words.ends_with("no current target") => Ok(Listing::default()),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Pastes `text` into a pane. It travels on stdin, so tmux never reads it as a command.
+    pub fn paste(&self, pane: &Pane, text: &str) -> Result<(), TmuxError> {
+        let buffer = format!("gt-paste-{}", pane.id);
+        let steps = [
+            LoadBuffer::new().buffer_name(&buffer).path("-").build(),
+            PasteBuffer::new().delete().bracket_codes().buffer_name(&buffer).target_pane(&pane.id).build(),
+        ];
+        client::call(&self.socket, steps, text.as_bytes()).map(drop)
+    }
+
+    pub fn press_enter(&self, pane: &Pane) -> Result<(), TmuxError> {
+        // Copy mode would swallow the key, and synchronised panes would each get it.
+        let leave_copy_mode = CopyMode::new().cancel().target_pane(&pane.id).build();
+        let alone = SetOption::new().pane().target_pane(&pane.id).option("synchronize-panes").value("off");
+        let enter = SendKeys::new().target_pane(&pane.id).key("Enter").build();
+        self.call([leave_copy_mode, alone.build(), enter]).map(drop)
+    }
+
+    /// The command that shows a session on the caller's terminal, even from inside another tmux.
+    pub fn attach_command(&self, session: &str) -> Command {
+        let here = std::env::var("TMUX").unwrap_or_default();
+        if here.starts_with(&format!("{},", self.socket.display())) {
+            let switch = SwitchClient::new().target_session(exactly(session)).build();
+            let mut command = client::command(&self.socket, [switch]);
+            command.env("TMUX", here);
+            return command;
+        }
+        client::command(&self.socket, [AttachSession::new().target_session(exactly(session)).build()])
+    }
+
+    /// Ends the server, even one that hangs, and removes its socket.
+    pub fn shut_down(&self) -> Result<()> {
+        let listed = || ProcessId::of(self.list_once().ok()?.0.first()?.server_pid);
+        if self.socket.exists() || self.server().is_some() {
+            let server = self.server().or_else(listed);
+            let _ = self.call([KillServer::new().build()]);
+            if let Some(server) = server {
+                let gone = || clock::wait_until(SERVER_REACTS_WITHIN, || server.is_gone());
+                let ended = gone() || (server.signal(Signal::SIGKILL) && gone()) || server.is_gone();
+                anyhow::ensure!(ended, "the tmux server (pid {}) outlived SIGKILL", server.pid);
+            }
+        }
+        let _ = fs::remove_file(&self.socket);
+        let _ = fs::remove_file(&self.server_file);
+        Ok(())
+    }
+
+    fn call<'a>(&self, steps: impl IntoIterator<Item = TmuxCommand<'a>>) -> Result<String, TmuxError> {
+        client::call(&self.socket, steps, b"")
+    }
+
+    fn try_start(
+        &self,
+        session: &str,
+        launcher: &[String],
+        previous: Option<&Seat>,
+    ) -> Result<(), TmuxError> {
+        let listing = self.list()?;
+        let own_pane = previous.and_then(|seat| listing.pane_of(seat)).filter(|pane| pane.session == session);
+        let reusable = own_pane.or_else(|| listing.in_session(session).find(|pane| pane.dead));
+        let mut launch = match reusable {
+            // Whoever is attached stays attached.
+            Some(pane) => RespawnPane::new().kill().target_pane(&pane.id).build(),
+            // Living panes that we did not start are somebody's; they stay.
+            None if listing.in_session(session).next().is_some() => {
+                NewWindow::new().target_window(format!("{}:", exactly(session))).build()
+            }
+            None => {
+                let (width, height) = WINDOW_SIZE;
+                NewSession::new().detached().session_name(session).width(width).height(height).build()
+            }
+        };
+        // Given several words, tmux runs them without a shell.
+        launch.push_param("--");
+        for word in launcher {
+            launch.push_param(word);
+        }
+
+        let forget_last_run = reusable.map(|pane| ClearHistory::new().target_pane(&pane.id).build());
+        self.call_on_own_server(std::iter::once(launch).chain(forget_last_run))
+    }
+
+    /// Starts the server unless it runs, which is the surest test that tmux works here.
+    pub fn ensure_server(&self) -> Result<(), TmuxError> {
+        if self.server().is_some() { Ok(()) } else { self.call_on_own_server([]) }
+    }
+
+    fn call_on_own_server<'a>(
+        &self,
+        work: impl IntoIterator<Item = TmuxCommand<'a>>,
+    ) -> Result<(), TmuxError> {
+        let mut steps = vec![StartServer::new().build()];
+        steps.extend(
+            OPTIONS.map(|(name, value)| SetOption::new().global().quiet().option(name).value(value).build()),
+        );
+        steps.extend(work);
+        steps.push(DisplayMessage::new().print().message("#{pid}").build());
+        let server_pid = self.call(steps)?;
+        self.remember_server(server_pid.trim().parse().ok().and_then(ProcessId::of));
+        Ok(())
+    }
+
+    fn remember_server(&self, server: Option<ProcessId>) {
+        if server.is_some()
+            && server != self.server()
+            && let Ok(text) = serde_json::to_vec(&(&self.socket, server))
+            && let Err(error) = super::disk::write_by_rename(&self.server_file, &text)
+        {
+            tracing::warn!("cannot write {}: {error}", self.server_file.display());
+        }
+    }
+}
+
+impl Host for Tmux {
+    fn start(&self, session: &str, launcher: &[String], previous: Option<&Seat>) -> Result<()> {
+        match self.try_start(session, launcher, previous) {
+            // The session or the server may have gone between the listing and the launch.
+            Err(TmuxError::NoServer | TmuxError::Failed(_)) => {
+                Ok(self.try_start(session, launcher, previous)?)
+            }
+            answer => Ok(answer?),
+        }
+    }
+
+    fn output(&self, seat: &Seat) -> Result<String> {
+        let living_server = seat.parent.filter(|server| !server.is_gone());
+        let pane = living_server.and(seat.pane.as_ref()).ok_or_else(|| anyhow!("its pane is gone"))?;
+        let capture = CapturePane::new().stdout().join().start_line("-").target_pane(pane);
+        Ok(self.call([capture.build()])?)
+    }
+
+    fn exit(&self, seat: &Seat) -> Exit {
+        let found = clock::wait_for(SERVER_REACTS_WITHIN / 4, || {
+            match self.list().ok().and_then(|listing| Some(listing.pane_of(seat)?.exit)) {
+                Some(Exit::Unknown) => {
+                    // tmux built with utempter can miss a SIGCHLD, and then never reaps the pane.
+                    seat.parent?.signal(Signal::SIGCHLD);
+                    None
+                }
+                Some(exit) => Some(exit),
+                None => Some(Exit::Unknown),
+            }
+        });
+        found.unwrap_or(Exit::Unknown)
+    }
+
+    fn close(&self, seat: &Seat) -> Result<()> {
+        match self.call([KillSession::new().target_session(exactly(&seat.session)).build()]) {
+            Ok(_) | Err(TmuxError::NoServer) => Ok(()),
+            Err(_) if self.list()?.in_session(&seat.session).next().is_none() => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
+}
+
+/// Without the `=`, tmux takes a name for a prefix.
+fn exactly(session: &str) -> String {
+    format!("={session}")
+}

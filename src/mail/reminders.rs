@@ -1,0 +1,72 @@
+//! One-shot wakes, stored until they are due.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use crate::context::Context;
+use crate::host::clock;
+use crate::host::moment::Moment;
+use crate::store::Document;
+use crate::store::mail::{HIGH, Letter};
+use crate::text;
+
+#[derive(Serialize, Deserialize)]
+pub struct Reminder {
+    pub from: String,
+    pub to: String,
+    pub text: String,
+    pub set_at: Moment,
+    pub after: Duration,
+}
+
+impl Document for Reminder {
+    const KIND: &'static str = "reminder";
+}
+
+pub fn set(context: &Context, reminder: &Reminder) -> Result<()> {
+    context.store.durably(|| {
+        context.store.put(&format!("{:016x}", fastrand::u64(..)), reminder)?;
+        context.store.record(
+            "reminder.set",
+            Some(&reminder.to),
+            &format!("due in {}", text::span(reminder.after)),
+        )
+    })?;
+    context.town.daemon_bell().ring();
+    Ok(())
+}
+
+pub fn next_due_in(context: &Context) -> Result<Option<Duration>> {
+    let now = clock::now();
+    let waits = context
+        .store
+        .all::<Reminder>()?
+        .into_values()
+        .map(|reminder| now.remaining(reminder.set_at, reminder.after));
+    Ok(waits.map(Option::unwrap_or_default).min())
+}
+
+/// Turns each reminder that is due into mail, in one transaction with its removal, and returns them.
+pub fn post_due(context: &Context) -> Result<Vec<Reminder>> {
+    let (store, now) = (&context.store, clock::now());
+    let mut posted = Vec::new();
+    for (key, reminder) in store.all::<Reminder>()? {
+        if now.remaining(reminder.set_at, reminder.after).is_some() {
+            continue;
+        }
+        let subject = format!("Reminder: {}", text::one_line(&text::shorten(&reminder.text, 80)));
+        let letter =
+            Letter { priority: HIGH, ..Letter::new(&reminder.from, &reminder.to, &subject, &reminder.text) };
+        store.durably(|| {
+            if store.delete::<Reminder>(&key)? {
+                super::post(context, &letter)?;
+                store.record("reminder.fired", Some(&letter.to), &subject)?;
+                posted.push(reminder);
+            }
+            Ok(())
+        })?;
+    }
+    Ok(posted)
+}

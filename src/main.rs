@@ -1,0 +1,19 @@
+//! `gt`, a watchdog for unattended AI coding agents. docs/architecture.md has the map.
+
+mod agent;
+mod boot;
+mod cli;
+mod context;
+mod daemon;
+mod deacon;
+mod formula;
+mod host;
+mod mail;
+mod notify;
+mod store;
+mod text;
+mod town;
+
+fn main() -> std::process::ExitCode {
+    cli::main()
+}

@@ -1,0 +1,119 @@
+//! Reaching the overseer: an escalation is stored and mailed, then sent through `[notify]`.
+
+pub mod channels;
+
+use anyhow::Result;
+
+use crate::agent::address::{DAEMON, OVERSEER};
+use crate::context::Context;
+use crate::mail;
+use crate::store::escalations::{Concern, ID_PREFIX};
+use crate::store::mail::{HIGH, Letter, NORMAL, URGENT};
+
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+pub enum Severity {
+    Critical,
+    High,
+    Medium,
+    Low,
+}
+
+impl Severity {
+    pub fn name(self) -> String {
+        format!("{self:?}").to_lowercase()
+    }
+
+    /// `None` for one that is only recorded.
+    pub fn mail_priority(self) -> Option<u8> {
+        match self {
+            Severity::Critical => Some(URGENT),
+            Severity::High => Some(HIGH),
+            Severity::Medium => Some(NORMAL),
+            Severity::Low => None,
+        }
+    }
+}
+
+/// Trouble that gt has found and cannot mend.
+pub struct Alert<'a> {
+    /// While an alert with this name is unresolved, no second one is raised.
+    pub condition: Option<String>,
+    pub agent: Option<&'a str>,
+    pub title: String,
+    pub advice: String,
+}
+
+impl Alert<'_> {
+    pub fn into_concern(self) -> Concern {
+        Concern {
+            severity: Severity::High.name(),
+            title: self.title,
+            reason: self.advice,
+            source: DAEMON.into(),
+            related: self.agent.map(String::from),
+            condition: self.condition,
+        }
+    }
+}
+
+pub fn alert(context: &Context, alert: Alert) -> Result<()> {
+    raise(context, DAEMON, Severity::High, &alert.into_concern()).map(drop)
+}
+
+/// The condition is over: its alert is closed, and may be raised again.
+pub fn resolve(context: &Context, condition: &str) -> Result<()> {
+    if context.store.has_condition(condition)? {
+        context.store.end_condition(condition, "the trouble is over")?;
+    }
+    Ok(())
+}
+
+/// Raises the alert while there is `trouble`, and resolves it when there is none.
+pub fn track(context: &Context, condition: &str, trouble: Option<(String, String)>) -> Result<()> {
+    match trouble {
+        Some((title, advice)) => {
+            alert(context, Alert { condition: Some(condition.into()), agent: None, title, advice })
+        }
+        None => resolve(context, condition),
+    }
+}
+
+/// Returns the new escalation's id, or `None` if its condition has been reported already.
+pub fn raise(context: &Context, from: &str, severity: Severity, concern: &Concern) -> Result<Option<i64>> {
+    let store = &context.store;
+    let is_reported =
+        || concern.condition.as_deref().map_or(Ok(false), |condition| store.has_condition(condition));
+    if is_reported()? {
+        return Ok(None);
+    }
+    let id = store.durably(|| {
+        if is_reported()? {
+            return Ok(None);
+        }
+        let id = store.insert_escalation(concern, severity.mail_priority().is_some())?;
+        let subject = format!("[{}] {}", concern.severity.to_uppercase(), concern.title);
+        if let Some(priority) = severity.mail_priority() {
+            let body = format!("{}\n\nClose this with `gt escalate close {ID_PREFIX}{id}`.", concern.reason);
+            mail::post(
+                context,
+                &Letter { priority, ..Letter::new(from, OVERSEER, &subject, body.trim_start()) },
+            )?;
+        }
+        store.record("escalation.raised", concern.related.as_deref(), &subject)?;
+        Ok(Some(id))
+    })?;
+    // The daemon sends in the background, so a slow notifier delays nobody.
+    if !context.town.daemon_bell().ring() {
+        send_pending(context)?;
+    }
+    Ok(id)
+}
+
+pub fn send_pending(context: &Context) -> Result<()> {
+    while let Some(escalation) = context.store.claim_unsent_escalation()? {
+        for failure in channels::send(&context.town, &context.config.settings.notify, &escalation) {
+            context.store.record("notify.failed", None, &failure)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,53 @@
+//! What happened, and why.
+
+use anyhow::Result;
+use chrono::{DateTime, Utc};
+use serde::Serialize;
+use serde_json::{Map, Value};
+
+use super::{Store, now_ms, time_in};
+use crate::text;
+
+#[derive(Debug, Serialize)]
+pub struct Event {
+    pub id: i64,
+    pub time: DateTime<Utc>,
+    pub kind: String,
+    pub agent: Option<String>,
+    pub reason: String,
+    #[serde(flatten)]
+    pub details: Map<String, Value>,
+}
+
+impl Store {
+    pub fn record(&self, kind: &str, agent: Option<&str>, reason: &str) -> Result<()> {
+        self.record_with(kind, agent, reason, Value::Object(Map::new()))
+    }
+
+    /// `details` is an object whose keys are shown beside the event's own.
+    pub fn record_with(&self, kind: &str, agent: Option<&str>, reason: &str, details: Value) -> Result<()> {
+        tracing::info!("{kind} {}: {}", agent.unwrap_or("town"), text::one_line(reason));
+        let sql = "INSERT INTO events (time, kind, agent, reason, details) VALUES (?1, ?2, ?3, ?4, ?5)";
+        self.execute(sql, (now_ms(), kind, agent, reason, details.to_string())).map(drop)
+    }
+
+    /// The newest `limit` events after the one numbered `after`, oldest first.
+    pub fn events(&self, agent: Option<&str>, after: i64, limit: u32) -> Result<Vec<Event>> {
+        let sql = match agent {
+            Some(_) => "SELECT * FROM events WHERE agent = ?1 AND id > ?2 ORDER BY id DESC LIMIT ?3",
+            None => "SELECT * FROM events WHERE id > ?2 ORDER BY id DESC LIMIT ?3",
+        };
+        let mut events = self.rows(sql, (agent, after, limit), |row| {
+            Ok(Event {
+                id: row.get("id")?,
+                time: time_in(row, "time")?,
+                kind: row.get("kind")?,
+                agent: row.get("agent")?,
+                reason: row.get("reason")?,
+                details: serde_json::from_str(&row.get::<_, String>("details")?).unwrap_or_default(),
+            })
+        })?;
+        events.reverse();
+        Ok(events)
+    }
+}

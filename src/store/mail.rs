@@ -1,0 +1,154 @@
+//! Stored messages.
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+use chrono::{DateTime, Utc};
+use rusqlite::Row;
+
+use super::{Store, now_ms, time_in};
+
+pub const HANDOFF: &str = "handoff";
+pub const URGENT: u8 = 0;
+pub const HIGH: u8 = 1;
+pub const NORMAL: u8 = 2;
+
+#[derive(Clone, Debug)]
+pub struct Letter {
+    pub from: String,
+    pub to: String,
+    pub subject: String,
+    pub body: String,
+    /// 0 is the most urgent.
+    pub priority: u8,
+    pub kind: String,
+    pub pinned: bool,
+    pub cc: Vec<String>,
+    pub reply_to: Option<i64>,
+    /// The first message of the conversation, unless this is it.
+    pub thread: Option<i64>,
+    /// The run that wrote a handoff, and so must not receive it.
+    pub sender_run: Option<String>,
+}
+
+impl Letter {
+    pub fn new(from: &str, to: &str, subject: &str, body: &str) -> Letter {
+        Letter {
+            from: from.into(),
+            to: to.into(),
+            subject: subject.into(),
+            body: body.into(),
+            priority: NORMAL,
+            kind: "notification".into(),
+            pinned: false,
+            cc: Vec::new(),
+            reply_to: None,
+            thread: None,
+            sender_run: None,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Message {
+    pub id: i64,
+    pub time: DateTime<Utc>,
+    pub read: bool,
+    pub letter: Letter,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Folder {
+    Unread,
+    UnreadHandoffs,
+    Inbox,
+    Everything,
+}
+
+impl Store {
+    pub fn insert_mail(&self, letter: &Letter) -> Result<i64> {
+        let sql = "INSERT INTO mail (time, sender, recipient, priority, type, pinned, reply_to, thread, sender_run, \
+                   cc, subject, body) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)";
+        let Letter { from, to, subject, body, priority, kind, pinned, cc, reply_to, thread, sender_run } =
+            letter;
+        let cc = cc.join(" ");
+        self.execute(
+            sql,
+            (now_ms(), from, to, priority, kind, pinned, reply_to, thread, sender_run, cc, subject, body),
+        )?;
+        Ok(self.connection.last_insert_rowid())
+    }
+
+    pub fn message(&self, id: i64) -> Result<Option<Message>> {
+        Ok(self.rows("SELECT * FROM mail WHERE id = ?1", [id], read_message)?.pop())
+    }
+
+    /// The most urgent first, then the newest. Reading a message does not move it.
+    pub fn messages(&self, recipient: &str, folder: Folder, limit: u32) -> Result<Vec<Message>> {
+        let (index, condition) = match folder {
+            Folder::Unread => ("INDEXED BY mail_unread", "is_read = 0"),
+            Folder::UnreadHandoffs => ("INDEXED BY mail_unread_handoffs", "is_read = 0 AND type = 'handoff'"),
+            Folder::Inbox => ("", "archived = 0"),
+            Folder::Everything => ("", "true"),
+        };
+        let sql = format!(
+            "SELECT * FROM mail {index} WHERE recipient = ?1 AND {condition} ORDER BY priority, id DESC LIMIT ?2"
+        );
+        self.rows(&sql, (recipient, limit), read_message)
+    }
+
+    pub fn unread_count(&self, recipient: &str) -> Result<u32> {
+        let sql = "SELECT count(*) FROM mail WHERE recipient = ?1 AND is_read = 0";
+        Ok(self.rows(sql, [recipient], |row| row.get(0))?.pop().unwrap_or(0))
+    }
+
+    pub fn unread_counts(&self) -> Result<HashMap<String, u32>> {
+        let sql = "SELECT recipient, count(*) FROM mail WHERE is_read = 0 GROUP BY recipient";
+        Ok(self.rows(sql, [], |row| row.try_into())?.into_iter().collect())
+    }
+
+    pub fn unread_twin(&self, letter: &Letter) -> Result<Option<i64>> {
+        let sql = "SELECT id FROM mail WHERE recipient = ?1 AND is_read = 0 AND sender = ?2 AND subject = ?3 \
+                   AND body = ?4 LIMIT 1";
+        Ok(self.rows(sql, (&letter.to, &letter.from, &letter.subject, &letter.body), |row| row.get(0))?.pop())
+    }
+
+    pub fn has_had_mail(&self, recipient: &str) -> Result<bool> {
+        Ok(!self.rows("SELECT 1 FROM mail WHERE recipient = ?1 LIMIT 1", [recipient], |_| Ok(()))?.is_empty())
+    }
+
+    pub fn newest_mail_id(&self) -> Result<i64> {
+        Ok(self.rows("SELECT coalesce(max(id), 0) FROM mail", [], |row| row.get(0))?.pop().unwrap_or(0))
+    }
+
+    pub fn has_sent_mail_after(&self, sender: &str, id: i64) -> Result<bool> {
+        Ok(!self
+            .rows("SELECT 1 FROM mail WHERE id > ?1 AND sender = ?2 LIMIT 1", (id, sender), |_| Ok(()))?
+            .is_empty())
+    }
+
+    pub fn mark_read(&self, id: i64) -> Result<()> {
+        self.execute("UPDATE mail SET is_read = 1 WHERE id = ?1", [id]).map(drop)
+    }
+
+    pub fn archive(&self, id: i64) -> Result<()> {
+        self.execute("UPDATE mail SET is_read = 1, archived = 1 WHERE id = ?1", [id]).map(drop)
+    }
+}
+
+fn read_message(row: &Row) -> rusqlite::Result<Message> {
+    let letter = Letter {
+        from: row.get("sender")?,
+        to: row.get("recipient")?,
+        subject: row.get("subject")?,
+        body: row.get("body")?,
+        priority: row.get("priority")?,
+        kind: row.get("type")?,
+        pinned: row.get("pinned")?,
+        cc: row.get::<_, String>("cc")?.split_whitespace().map(str::to_owned).collect(),
+        reply_to: row.get("reply_to")?,
+        thread: row.get("thread")?,
+        sender_run: row.get("sender_run")?,
+    };
+    Ok(Message { id: row.get("id")?, time: time_in(row, "time")?, read: row.get("is_read")?, letter })
+}

@@ -1,0 +1,90 @@
+//! Making text from outside safe to show, and putting things into words.
+
+use std::time::Duration;
+
+/// Control characters become visible escapes, so the text cannot drive a terminal. Line breaks
+/// and tabs stay.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for character in text.replace("\r\n", "\n").chars() {
+        if character.is_control() && !matches!(character, '\n' | '\t') {
+            shown.push_str(&format!("\\x{:02x}", character as u32));
+        } else {
+            shown.push(character);
+        }
+    }
+    shown
+}
+
+pub fn one_line(text: &str) -> String {
+    printable(text).replace(['\n', '\t'], " ")
+}
+
+pub fn shorten(text: &str, limit: usize) -> String {
+    match text.char_indices().nth(limit) {
+        Some((end, _)) => format!("{}…", &text[..end]),
+        None => text.to_owned(),
+    }
+}
+
+/// The last `count` lines, without the blank rows at either end of a screen.
+pub fn last_lines(text: &str, count: usize) -> Vec<&str> {
+    let lines: Vec<&str> = text.trim_end().lines().map(str::trim_end).collect();
+    let tail = &lines[lines.len().saturating_sub(count)..];
+    tail.iter().copied().skip_while(|line| line.is_empty()).collect()
+}
+
+/// The candidates that `given` may be a slip for, nearest first.
+pub fn near<'a>(given: &str, candidates: impl IntoIterator<Item = &'a str>) -> Vec<&'a str> {
+    let given = shorten(given, 100).to_lowercase();
+    let likeness = |candidate: &str| {
+        let candidate = candidate.to_lowercase();
+        let is_part = given.len() > 2 && (candidate.contains(&given) || given.contains(&candidate));
+        strsim::normalized_damerau_levenshtein(&given, &candidate).max(if is_part { 0.5 } else { 0.0 })
+    };
+    let mut scored: Vec<(f64, &str)> = candidates.into_iter().map(|name| (likeness(name), name)).collect();
+    scored.sort_by(|a, b| b.0.total_cmp(&a.0));
+    scored.into_iter().take(5).filter(|(score, _)| *score >= 0.5).map(|(_, name)| name).collect()
+}
+
+/// A duration in its two largest units.
+pub fn span(duration: Duration) -> String {
+    match (duration.as_secs(), duration.subsec_millis()) {
+        (0, millis) => format!("{millis}ms"),
+        (seconds @ ..10, millis @ 100..) => format!("{seconds}.{}s", millis / 100),
+        (seconds, _) => {
+            humantime::format_duration(Duration::from_secs(seconds)).to_string().split(' ').take(2).collect()
+        }
+    }
+}
+
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+pub fn count(number: usize, noun: &str) -> String {
+    let plural = if noun.ends_with("s") { "es" } else { "s" };
+    format!("{number} {noun}{}", if number == 1 { "" } else { plural })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn control_characters_become_text() {
+        assert_eq!(printable("a\u{3}\u{1b}[2J\u{9b}\r\n\tb\r"), "a\\x03\\x1b[2J\\x9b\n\tb\\x0d");
+    }
+
+    #[test]
+    fn near_names_come_first_and_far_ones_not_at_all() {
+        assert_eq!(near("decon", ["overseer", "beacon", "deacon"]), ["deacon", "beacon"]);
+        assert_eq!(near("witness", ["shop/witness", "web"]), ["shop/witness"]);
+    }
+
+    #[test]
+    fn spans() {
+        let spans = [250, 1900, 90_000, 5_405_000].map(|ms| span(Duration::from_millis(ms)));
+        assert_eq!(spans, ["250ms", "1.9s", "1m30s", "1h30m"]);
+    }
+}

@@ -1,0 +1,120 @@
+//! What must hold across the keys of town.toml.
+
+use std::collections::HashMap;
+
+use toml::Spanned;
+
+use super::schema::{AgentSettings, RigSettings, Runtime, Settings};
+use crate::town::toml_file::Mistake;
+
+const RESERVED_NAMES: [&str; 5] = ["overseer", "deacon", "boot", "daemon", "hq"];
+const LONGEST_NAME: usize = 64;
+
+pub fn check(settings: &Settings) -> Result<(), Mistake> {
+    let thresholds = settings.deacon.thresholds();
+    if let Some(very_stale) = &settings.deacon.very_stale
+        && thresholds.very_stale < thresholds.stale
+    {
+        return Err(Mistake::at(very_stale.span(), "very_stale must not be shorter than stale"));
+    }
+    for name in settings.agents.keys().chain(settings.rigs.keys()) {
+        check_name(name.get_ref()).map_err(|why| Mistake::at(name.span(), why))?;
+    }
+    for rig in settings.rigs.values() {
+        check_repository(&rig.repo)?;
+    }
+
+    let mut sessions = HashMap::new();
+    for (owner, address, agent) in every_agent(settings) {
+        check_agent(agent).map_err(|why| Mistake::at(owner.span(), format!("agent {address} {why}")))?;
+        // Lock and log files are named after sessions, and some file systems ignore case.
+        if let Some(other) = sessions.insert(address.replace('/', "-").to_lowercase(), address.clone()) {
+            return Err(Mistake::at(
+                owner.span(),
+                format!("{address} and {other} would share a session; rename one"),
+            ));
+        }
+    }
+    Ok(())
+}
+
+pub fn check_name(name: &str) -> Result<(), String> {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || matches!(c, '_' | '-');
+    if name.is_empty() || name.len() > LONGEST_NAME || name.starts_with('-') || !name.chars().all(is_plain) {
+        return Err(format!(
+            "{name:?} cannot be a name: use up to {LONGEST_NAME} letters, digits, `_` and `-`, with no `-` first"
+        ));
+    }
+    let lowercase = name.to_lowercase();
+    if RESERVED_NAMES.contains(&lowercase.as_str()) || ["hq-deacon", "gt-boot"].contains(&lowercase.as_str())
+    {
+        return Err(format!("the name `{name}` is gt's own; choose another"));
+    }
+    Ok(())
+}
+
+fn check_repository(repo: &Spanned<String>) -> Result<(), Mistake> {
+    let is_word =
+        |part: &str| !part.is_empty() && part.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
+    match repo.get_ref().split_once('/') {
+        Some((owner, name)) if is_word(owner) && is_word(name) => Ok(()),
+        Some(_) | None => Err(Mistake::at(repo.span(), "repo must be written as \"owner/name\"")),
+    }
+}
+
+fn check_agent(agent: &AgentSettings) -> Result<(), &'static str> {
+    if agent.runtime == Some(Runtime::Builtin) {
+        return Err(
+            "cannot be `builtin`, which only Boot and the Deacon are; use claude, codex, gemini or a command",
+        );
+    }
+    if agent.runtime.is_none() && agent.command.is_none() {
+        return Err("needs a command, like command = [\"program\", \"argument\"], or a runtime");
+    }
+    if agent.args.iter().chain(&agent.prompt).chain(&agent.dir).any(|text| text.contains('\0')) {
+        return Err("has a NUL character in its args, prompt or dir");
+    }
+    Ok(())
+}
+
+/// Every agent that is kept running, with the table name that declares it and its address.
+pub fn every_agent(settings: &Settings) -> impl Iterator<Item = (&Spanned<String>, String, &AgentSettings)> {
+    let plain = settings.agents.iter().map(|(name, agent)| (name, name.get_ref().clone(), agent));
+    let of_rigs = settings.rigs.iter().flat_map(|(name, RigSettings { witness, refinery, .. })| {
+        let roles = [("witness", witness), ("refinery", refinery)].into_iter();
+        roles.filter_map(move |(role, agent)| {
+            Some((name, format!("{}/{role}", name.get_ref()), agent.as_ref()?))
+        })
+    });
+    plain.chain(of_rigs)
+}
+
+/// Settings that are valid but will not do what their author may expect.
+pub fn notices(settings: &Settings) -> Vec<String> {
+    let any_agent = |test: fn(&AgentSettings) -> bool| every_agent(settings).any(|(_, _, agent)| test(agent));
+    let (boot, deacon) = (&settings.boot, &settings.deacon);
+    let notices = [
+        (
+            deacon.command.is_none() && deacon.cycle >= deacon.thresholds().very_stale,
+            "deacon.cycle is not shorter than deacon.very_stale, so a healthy Deacon will look hung",
+        ),
+        (
+            boot.runtime != Runtime::Builtin || boot.command.is_some(),
+            "this version does not use boot.runtime or boot.command: Boot decides by its rules",
+        ),
+        (
+            deacon.runtime != Runtime::Builtin && deacon.command.is_none(),
+            "this version does not use deacon.runtime: the builtin patrol runs",
+        ),
+        (any_agent(|agent| agent.stall_after.is_some()), "this version does not act on stall_after"),
+        (
+            settings.memory.is_some() || any_agent(|agent| agent.memory_limit.is_some()),
+            "this version does not enforce memory limits",
+        ),
+        (
+            !settings.rigs.is_empty(),
+            "this version runs a rig's witness and refinery, but does not contact GitHub",
+        ),
+    ];
+    notices.into_iter().filter(|(applies, _)| *applies).map(|(_, notice)| notice.to_owned()).collect()
+}

@@ -1,0 +1,109 @@
+//! Changing town.toml without disturbing its comments or layout.
+
+use anyhow::{Context, Result, bail};
+use toml_edit::{Array, DocumentMut, Item, Table, value};
+
+use super::{Config, check};
+use crate::host::disk;
+use crate::town::Town;
+
+pub struct NewAgent {
+    pub runtime: Option<String>,
+    pub dir: Option<String>,
+    pub prompt: Option<String>,
+    pub command: Vec<String>,
+}
+
+pub fn add_agent(town: &Town, name: &str, agent: NewAgent) -> Result<()> {
+    check::check_name(name).map_err(anyhow::Error::msg)?;
+    let mut table = Table::new();
+    if !agent.command.is_empty() {
+        table["command"] = value(Array::from_iter(agent.command));
+    }
+    for (key, text) in [("runtime", agent.runtime), ("dir", agent.dir), ("prompt", agent.prompt)] {
+        if let Some(text) = text {
+            table[key] = value(text);
+        }
+    }
+    edit(town, |document| {
+        // Comments at the end of the file belong above the new table, not below it.
+        let trailing = document.trailing().as_str().unwrap_or_default().to_owned();
+        let agents = document.entry("agents").or_insert_with(|| {
+            let mut agents = Table::new();
+            agents.set_implicit(true);
+            Item::Table(agents)
+        });
+        if agents.get(name).is_some() {
+            bail!("there is already an agent named {name}; remove it first, or edit town.toml");
+        }
+        match agents {
+            Item::Table(agents) => {
+                table.decor_mut().set_prefix(format!("{trailing}\n"));
+                table.set_position(Some(isize::MAX));
+                agents.insert(name, Item::Table(table));
+                document.set_trailing("");
+            }
+            inline => inline[name] = value(table.into_inline_table()),
+        }
+        Ok(())
+    })
+}
+
+pub fn remove_agent(town: &Town, name: &str) -> Result<()> {
+    edit(town, |document| {
+        let agents = document.get_mut("agents").and_then(Item::as_table_like_mut);
+        let removed = agents.and_then(|agents| agents.remove(name));
+        let removed = removed.with_context(|| format!("town.toml has no [agents.{name}] table"))?;
+        if let Some(table) = removed.as_table() {
+            keep_comments_above(table, document);
+        }
+        Ok(())
+    })
+}
+
+/// toml_edit hangs comments on the table below them, but they may be about anything.
+fn keep_comments_above(removed: &Table, document: &mut DocumentMut) {
+    let prefix =
+        |table: &Table| table.decor().prefix().and_then(|raw| raw.as_str()).unwrap_or_default().to_owned();
+    let comments = prefix(removed);
+    if comments.trim().is_empty() {
+        return;
+    }
+    let comments = format!("{}\n", comments.trim_end());
+    let mut positions = Vec::new();
+    visit_tables(document, &mut |table| positions.extend(table.position().filter(|_| !table.is_implicit())));
+    match positions.into_iter().filter(|position| Some(*position) > removed.position()).min() {
+        Some(next) => visit_tables(document, &mut |table| {
+            if table.position() == Some(next) {
+                let joined = format!("{comments}{}", prefix(table));
+                table.decor_mut().set_prefix(joined);
+            }
+        }),
+        None => {
+            let joined = format!("{comments}{}", document.trailing().as_str().unwrap_or_default());
+            document.set_trailing(joined);
+        }
+    }
+}
+
+fn visit_tables(table: &mut Table, visit: &mut dyn FnMut(&mut Table)) {
+    for inner in table.iter_mut().filter_map(|(_, item)| item.as_table_mut()) {
+        visit(inner);
+        visit_tables(inner, visit);
+    }
+}
+
+fn edit(town: &Town, change: impl FnOnce(&mut DocumentMut) -> Result<()>) -> Result<()> {
+    let _lock = town.lock("town.toml")?;
+    let before = Config::read(town)?.source;
+    let mut document: DocumentMut = before.replace("\r\n", "\n").parse()?;
+    change(&mut document)?;
+    let line_end = if before.contains("\r\n") { "\r\n" } else { "\n" };
+    let after = document.to_string().replace('\n', line_end);
+    let after = Config::parse(after, &town.config_file())
+        .context("nothing was changed, as the result would be invalid")?;
+    // Through a link, so that a config kept in a dotfiles repository stays there.
+    let path = town.config_file().canonicalize()?;
+    disk::write_durably(&path, after.source.as_bytes())
+        .with_context(|| format!("cannot write {}", path.display()))
+}

@@ -1,0 +1,151 @@
+//! town.toml: reading it, and falling back on the last good one.
+
+mod check;
+pub mod edit;
+mod schema;
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+
+pub use self::schema::{
+    AgentSettings, NotifySettings, RestartPolicy, RestartWhen, Runtime, Settings, Thresholds,
+};
+use super::{Town, text_file, toml_file};
+use crate::host::disk;
+
+#[derive(Clone, Debug, Default)]
+pub struct Config {
+    pub settings: Settings,
+    /// The agents that are kept running, a rig's witness and refinery among them, by address.
+    pub agents: BTreeMap<String, AgentSettings>,
+    /// What is wrong with town.toml, when these are the last good settings instead.
+    pub problem: Option<String>,
+    source: String,
+}
+
+impl Config {
+    /// town.toml as it is now.
+    pub fn read(town: &Town) -> Result<Config> {
+        Config::read_file(&town.config_file())
+    }
+
+    /// town.toml or, while that is invalid, the config that the daemon last accepted.
+    pub fn read_or_last_good(town: &Town) -> Result<Config> {
+        Config::read(town).or_else(|error| match Config::read_file(&town.last_good_config()) {
+            Ok(last_good) => Ok(last_good.with_problem(&error)),
+            Err(_) => Err(error),
+        })
+    }
+
+    pub fn with_problem(self, error: &anyhow::Error) -> Config {
+        Config { problem: Some(format!("{error:#}")), ..self }
+    }
+
+    pub fn keep_as_last_good(&self, town: &Town) -> Result<()> {
+        let path = town.last_good_config();
+        disk::write_durably(&path, self.source.as_bytes())
+            .with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    pub fn forget_last_good(town: &Town) {
+        let _ = fs::remove_file(town.last_good_config());
+    }
+
+    pub fn has_same_text(&self, other: &Config) -> bool {
+        self.source == other.source
+    }
+
+    pub fn notices(&self) -> Vec<String> {
+        check::notices(&self.settings)
+    }
+
+    fn read_file(path: &Path) -> Result<Config> {
+        let source = text_file::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+        Config::parse(source, path)
+    }
+
+    fn parse(source: String, path: &Path) -> Result<Config> {
+        let settings = toml_file::parse::<Settings>(&source)
+            .and_then(|settings| check::check(&settings).map(|()| settings))
+            .map_err(|mistake| mistake.explain(path, &source))?;
+        let agents =
+            check::every_agent(&settings).map(|(_, address, agent)| (address, agent.clone())).collect();
+        Ok(Config { settings, agents, problem: None, source })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(source: &str) -> Result<Config> {
+        Config::parse(source.into(), Path::new("town.toml"))
+    }
+
+    #[test]
+    fn an_empty_file_gives_the_documented_defaults() {
+        let Settings { daemon, boot, deacon, restart, notify, .. } = parse("").unwrap().settings;
+        let Thresholds { stale, very_stale } = deacon.thresholds();
+        let chain = [daemon.tick, boot.timeout, boot.marker_ttl, deacon.cycle, stale, very_stale];
+        assert_eq!(chain.map(|d| d.as_secs()), [180, 120, 300, 30, 300, 900]);
+        assert_eq!([restart.backoff, restart.window, restart.hold].map(|d| d.as_secs()), [2, 900, 1800]);
+        assert_eq!((restart.limit.get(), notify.desktop), (5, true));
+    }
+
+    #[test]
+    fn one_threshold_alone_moves_the_other_out_of_its_way() {
+        for (source, seconds) in [("very_stale = '3s'", (3, 3)), ("stale = '1h'", (3600, 3600))] {
+            let thresholds = parse(&format!("[deacon]\n{source}")).unwrap().settings.deacon.thresholds();
+            assert_eq!((thresholds.stale.as_secs(), thresholds.very_stale.as_secs()), seconds);
+        }
+    }
+
+    #[test]
+    fn mistakes_name_their_line_and_their_cause() {
+        let cases = [
+            ("[daemon]\ntik = '1s'", "line 2: unknown key `tik`; did you mean `tick`?"),
+            ("\n[deamon]", "line 2: unknown key `deamon`; did you mean `daemon`?"),
+            ("[daemon]\nzzz = 1", "the known ones here are tick"),
+            ("[daemon]\ntick = 30", "line 2: `30` is not a duration"),
+            ("[daemon]\ntick = '0s'", "line 2: this duration must be at least 1ms"),
+            ("[daemon]\ntick = '3M'", "minutes or months"),
+            ("[daemon]\ntick = '9999999y'", "longer than ten years"),
+            ("[daemon]\ntick = “3m”", "curly quotes"),
+            ("[restart]\nlimit = 0", "line 2"),
+            ("[deacon]\nstale = '2m'\nvery_stale = '1m'", "line 3: very_stale must not be shorter"),
+            ("[agents.a]\ncommand = 'sleep 1'", "line 2: a command is a list"),
+            ("[agents.a]\ncommand = []", "names no program"),
+            ("\n\n[agents.a]\ndir = '.'", "line 3: agent a needs a command"),
+            ("[agents.a]\nruntime = 'cluade'", "did you mean `claude`?"),
+            ("[agents.a]\ncommand = ['x']\nrestart = 'on_failure'", "did you mean `on-failure`?"),
+            ("[agents.a]\ncommand = ['x']\nenv = { 'A=B' = 'c' }", "cannot be set"),
+            ("[agents.'a.b']\ncommand = ['x']", "\"a.b\" cannot be a name"),
+            ("[agents.boot]\ncommand = ['x']", "gt's own"),
+            (
+                "[agents.r-witness]\ncommand = ['x']\n[rigs.r]\nrepo = 'o/n'\nwitness.command = ['x']",
+                "share a session",
+            ),
+            ("[rigs.r]\nrepo = 'shop'", "line 2: repo must be"),
+            ("[memory]\nlimit = 'lots'", "not a size"),
+            ("[notify]\nwebhook = 'example.com'", "https://"),
+        ];
+        for (source, expected) in cases {
+            let message = parse(source).unwrap_err().to_string();
+            assert!(
+                message.starts_with("town.toml") && message.contains(expected),
+                "{source:?} gave {message:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn the_first_config_is_valid_with_its_examples_switched_on() {
+        let is_example = |line: &&str| line.starts_with('[') || line.contains(" = ");
+        let lines = crate::town::FIRST_CONFIG.lines().filter_map(|line| line.strip_prefix("# "));
+        let config = parse(&lines.filter(is_example).collect::<Vec<_>>().join("\n")).unwrap();
+        assert!(config.agents.contains_key("example"));
+    }
+}

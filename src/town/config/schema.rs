@@ -1,0 +1,237 @@
+//! The tables and keys of town.toml, with their defaults.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use serde::de::Error as _;
+use serde::{Deserialize, Deserializer};
+use toml::Spanned;
+
+use crate::town::toml_file::{CommandLine, Period, delay, period};
+
+const MINUTE: Duration = Duration::from_secs(60);
+const STALE: Duration = Duration::from_secs(5 * 60);
+const VERY_STALE: Duration = Duration::from_secs(15 * 60);
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    pub daemon: DaemonSettings,
+    pub boot: BootSettings,
+    pub deacon: DeaconSettings,
+    pub restart: RestartPolicy,
+    pub agents: BTreeMap<Spanned<String>, AgentSettings>,
+    pub memory: Option<MemorySettings>,
+    pub rigs: BTreeMap<Spanned<String>, RigSettings>,
+    pub notify: NotifySettings,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct DaemonSettings {
+    #[serde(deserialize_with = "period")]
+    pub tick: Duration,
+}
+
+impl Default for DaemonSettings {
+    fn default() -> Self {
+        Self { tick: 3 * MINUTE }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct BootSettings {
+    pub runtime: Runtime,
+    pub command: Option<CommandLine>,
+    #[serde(deserialize_with = "period")]
+    pub timeout: Duration,
+    #[serde(deserialize_with = "period")]
+    pub marker_ttl: Duration,
+}
+
+impl Default for BootSettings {
+    fn default() -> Self {
+        Self { runtime: Runtime::Builtin, command: None, timeout: 2 * MINUTE, marker_ttl: 5 * MINUTE }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct DeaconSettings {
+    pub runtime: Runtime,
+    pub command: Option<CommandLine>,
+    pub env: Environment,
+    #[serde(deserialize_with = "period")]
+    pub cycle: Duration,
+    pub(super) stale: Option<Spanned<Period>>,
+    pub(super) very_stale: Option<Spanned<Period>>,
+}
+
+impl Default for DeaconSettings {
+    fn default() -> Self {
+        let (runtime, env) = (Runtime::Builtin, Environment::default());
+        Self { runtime, command: None, env, cycle: MINUTE / 2, stale: None, very_stale: None }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Thresholds {
+    pub stale: Duration,
+    pub very_stale: Duration,
+}
+
+impl DeaconSettings {
+    /// A default gives way to the threshold that is set, so that the two stay in order.
+    pub fn thresholds(&self) -> Thresholds {
+        let given = |period: &Option<Spanned<Period>>| period.as_ref().map(|period| period.get_ref().0);
+        let (stale, very_stale) = (given(&self.stale), given(&self.very_stale));
+        let stale = stale.unwrap_or(very_stale.map_or(STALE, |very_stale| very_stale.min(STALE)));
+        Thresholds { stale, very_stale: very_stale.unwrap_or(VERY_STALE.max(stale)) }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct RestartPolicy {
+    #[serde(deserialize_with = "delay")]
+    pub backoff: Duration,
+    pub limit: NonZeroU32,
+    #[serde(deserialize_with = "period")]
+    pub window: Duration,
+    #[serde(deserialize_with = "period")]
+    pub hold: Duration,
+}
+
+impl Default for RestartPolicy {
+    fn default() -> Self {
+        let limit = const { NonZeroU32::new(5).unwrap() };
+        Self { backoff: Duration::from_secs(2), limit, window: 15 * MINUTE, hold: 30 * MINUTE }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct AgentSettings {
+    pub runtime: Option<Runtime>,
+    pub command: Option<CommandLine>,
+    pub args: Vec<String>,
+    pub dir: Option<String>,
+    pub prompt: Option<String>,
+    pub env: Environment,
+    pub restart: RestartWhen,
+    pub stall_after: Option<Period>,
+    pub memory_limit: Option<Size>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Runtime {
+    Builtin,
+    Claude,
+    Codex,
+    Gemini,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum RestartWhen {
+    #[default]
+    Always,
+    OnFailure,
+    Never,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct MemorySettings {
+    pub limit: Option<Size>,
+    pub action: Option<MemoryAction>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum MemoryAction {
+    Report,
+    Stop,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RigSettings {
+    pub repo: Spanned<String>,
+    pub base: Option<String>,
+    pub api_url: Option<WebAddress>,
+    pub path: Option<String>,
+    pub label: Option<String>,
+    pub max_workers: Option<u32>,
+    pub verify: Option<CommandLine>,
+    pub worker: Option<AgentSettings>,
+    pub witness: Option<AgentSettings>,
+    pub refinery: Option<AgentSettings>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct NotifySettings {
+    pub desktop: bool,
+    pub command: Option<CommandLine>,
+    pub webhook: Option<WebAddress>,
+}
+
+impl Default for NotifySettings {
+    fn default() -> Self {
+        Self { desktop: true, command: None, webhook: None }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Environment(pub BTreeMap<String, String>);
+
+impl<'de> Deserialize<'de> for Environment {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let pairs = BTreeMap::<String, String>::deserialize(deserializer)?;
+        let is_unfit = |(name, value): &(&String, &String)| {
+            name.is_empty() || name.contains(['=', '\0']) || value.contains('\0')
+        };
+        match pairs.iter().find(is_unfit) {
+            Some((name, _)) => Err(D::Error::custom(format!(
+                "the variable {name:?} cannot be set: its name is empty or has an `=`, or it holds a NUL"
+            ))),
+            None => Ok(Environment(pairs)),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Size(pub u64);
+
+impl TryFrom<String> for Size {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Size, String> {
+        let size = text.trim().parse::<bytesize::ByteSize>();
+        size.map(|size| Size(size.0))
+            .map_err(|_| format!("`{text}` is not a size; write one like 512MiB or 2GiB"))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct WebAddress(pub String);
+
+impl TryFrom<String> for WebAddress {
+    type Error = &'static str;
+
+    // The address stays out of the message: a webhook's path is its secret.
+    fn try_from(text: String) -> Result<WebAddress, Self::Error> {
+        match text.trim().parse::<ureq::http::Uri>() {
+            Ok(uri) if matches!(uri.scheme_str(), Some("http" | "https")) => {
+                Ok(WebAddress(text.trim().into()))
+            }
+            Ok(_) | Err(_) => Err("this must be an address that starts with https:// or http://"),
+        }
+    }
+}

@@ -1,0 +1,180 @@
+//! A town: where it is, and where each of its files is.
+
+pub mod config;
+pub mod daemon_state;
+pub mod lock;
+pub mod pause;
+pub mod text_file;
+pub mod toml_file;
+
+use std::fs;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use sha2::{Digest, Sha256};
+
+use crate::host::bell::Bell;
+use crate::host::direct::Direct;
+use crate::host::disk;
+use crate::host::tmux::Tmux;
+
+const CONFIG_NAME: &str = "town.toml";
+const LAST_GOOD_CONFIG: &str = ".runtime/last-good.toml";
+const FIRST_CONFIG: &str = include_str!("first_town.toml");
+
+#[derive(Clone, Debug)]
+pub struct Town {
+    root: PathBuf,
+    id: String,
+}
+
+impl Town {
+    /// Where the town is, or would be made: `named`, else `$GT_ROOT`, else the nearest parent with
+    /// a town.toml, else `~/gt`.
+    pub fn locate(named: Option<&Path>) -> Result<PathBuf> {
+        let from_environment = std::env::var_os("GT_ROOT").filter(|root| !root.is_empty());
+        if let Some(root) = named.map(Path::to_owned).or(from_environment.map(PathBuf::from)) {
+            return Ok(root);
+        }
+        let here = std::env::current_dir().unwrap_or_default();
+        if let Some(root) = here.ancestors().find(|folder| folder.join(CONFIG_NAME).exists()) {
+            refuse_strangers_config(root)?;
+            return Ok(root.to_owned());
+        }
+        let home = std::env::home_dir().context("there is no home folder; name a town with --town DIR")?;
+        Ok(home.join("gt"))
+    }
+
+    pub fn open(root: &Path) -> Result<Town> {
+        refuse_gas_town(root)?;
+        // A town whose config has been deleted must still be able to stop.
+        if !root.join(CONFIG_NAME).exists() && !root.join("gt.db").exists() {
+            bail!(
+                "there is no town at {}; make one with `gt init` or `gt up`, or name another with --town",
+                root.display()
+            );
+        }
+        let root = root.canonicalize().with_context(|| format!("cannot open {}", root.display()))?;
+        let Some(text) = root.to_str() else {
+            bail!("the path {} is not valid UTF-8; rename the folder", root.display());
+        };
+        let id = crate::text::hex(&Sha256::digest(text)[..8]);
+        Ok(Town { root, id })
+    }
+
+    /// Makes the town unless it is there, and says whether it did.
+    pub fn create(root: &Path) -> Result<(Town, bool)> {
+        refuse_gas_town(root)?;
+        let config = root.join(CONFIG_NAME);
+        // A dangling link is somebody's config too.
+        let is_new = config.symlink_metadata().is_err();
+        let make = || {
+            disk::make_folder(root)?;
+            // A folder with other things in it may be shared on purpose. Our files are private anyway.
+            if fs::read_dir(root)?.flatten().all(|entry| entry.file_name() == CONFIG_NAME) {
+                fs::set_permissions(root, fs::Permissions::from_mode(0o700))?;
+            }
+            if !is_new {
+                return Ok(());
+            }
+            // If the town is running, an empty config would stop every agent.
+            let content = fs::read(root.join(LAST_GOOD_CONFIG)).unwrap_or(FIRST_CONFIG.into());
+            disk::write_durably(&config, &content)
+        };
+        make().with_context(|| format!("cannot make a town at {}", root.display()))?;
+        Ok((Town::open(root)?, is_new))
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    pub fn root_text(&self) -> String {
+        self.root.to_string_lossy().into_owned()
+    }
+
+    /// Derived from the path, so that a copy of a town owns none of the original's processes.
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    pub fn name(&self) -> String {
+        self.root.file_name().unwrap_or_default().to_string_lossy().into_owned()
+    }
+
+    pub fn config_file(&self) -> PathBuf {
+        self.root.join(CONFIG_NAME)
+    }
+
+    pub fn last_good_config(&self) -> PathBuf {
+        self.root.join(LAST_GOOD_CONFIG)
+    }
+
+    pub fn database(&self) -> PathBuf {
+        self.root.join("gt.db")
+    }
+
+    pub fn daemon_log(&self) -> PathBuf {
+        self.root.join("daemon/daemon.log")
+    }
+
+    pub fn heartbeat_file(&self) -> PathBuf {
+        self.root.join("deacon/heartbeat.json")
+    }
+
+    pub fn health_check_file(&self) -> PathBuf {
+        self.root.join("deacon/health-check-state.json")
+    }
+
+    pub fn boot_folder(&self) -> PathBuf {
+        self.root.join("deacon/dogs/boot")
+    }
+
+    pub fn formula_folder(&self) -> PathBuf {
+        self.root.join("formulas")
+    }
+
+    fn runtime(&self, name: &str) -> PathBuf {
+        self.root.join(".runtime").join(name)
+    }
+
+    pub fn daemon_bell(&self) -> Bell {
+        Bell::at(self.runtime("daemon.bell"))
+    }
+
+    pub fn deacon_bell(&self) -> Bell {
+        Bell::at(self.runtime("deacon.bell"))
+    }
+
+    pub fn tmux(&self) -> Tmux {
+        // Not in the town, whose path may be too long for a socket, and not under $TMPDIR, which
+        // differs between a shell and a service.
+        let socket = format!("/tmp/gt-{}/{}", nix::unistd::geteuid(), self.id);
+        Tmux { socket: socket.into(), server_file: self.runtime("tmux-server.json") }
+    }
+
+    pub fn direct(&self) -> Direct {
+        Direct { log_folder: self.root.join("logs"), idle_input: self.runtime("idle-input") }
+    }
+}
+
+fn refuse_gas_town(root: &Path) -> Result<()> {
+    if root.join("mayor/town.json").exists() {
+        bail!(
+            "{} belongs to Gas Town (it has mayor/town.json); choose another folder with --town or GT_ROOT",
+            root.display()
+        );
+    }
+    Ok(())
+}
+
+/// A config runs commands, and anyone can leave one in a parent folder such as /tmp.
+fn refuse_strangers_config(root: &Path) -> Result<()> {
+    let config = root.join(CONFIG_NAME);
+    let owner = config.symlink_metadata()?.uid();
+    if owner != nix::unistd::geteuid().as_raw() && owner != 0 {
+        bail!("{} belongs to another user; if you trust it, name its folder with --town", config.display());
+    }
+    Ok(())
+}

@@ -1,0 +1,75 @@
+//! The pause switches. They are files, so that they work when nothing else does.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+
+use super::{Town, text_file};
+use crate::host::disk;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Scope {
+    Town,
+    Deacon,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Pause {
+    paused: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+    #[serde(default)]
+    paused_at: Option<DateTime<Utc>>,
+    #[serde(default)]
+    paused_by: Option<String>,
+}
+
+impl Town {
+    /// A switch that cannot be read counts as on.
+    pub fn pause(&self, scope: Scope) -> Option<Pause> {
+        let path = self.pause_file(scope);
+        let read = || -> Result<Option<Pause>> {
+            if path.symlink_metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+                return Ok(None);
+            }
+            let pause: Pause = serde_json::from_str(&text_file::read(&path)?)?;
+            Ok(pause.paused.then_some(pause))
+        };
+        read().unwrap_or_else(|error| {
+            let reason = format!("{} cannot be read ({error}), which counts as paused", path.display());
+            Some(Pause { paused: true, reason: Some(reason), paused_at: None, paused_by: None })
+        })
+    }
+
+    pub fn is_paused(&self, scope: Scope) -> bool {
+        self.pause(scope).is_some()
+    }
+
+    pub fn set_pause(&self, scope: Scope, reason: Option<String>, by: &str) -> Result<()> {
+        let pause = Pause { paused: true, reason, paused_at: Some(Utc::now()), paused_by: Some(by.into()) };
+        let path = self.pause_file(scope);
+        disk::write_durably(&path, &serde_json::to_vec_pretty(&pause)?)
+            // On a full disk an empty file can often still be made, and that pauses too.
+            .or_else(|error| fs::File::create(&path).map(drop).map_err(|_| error))
+            .with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    pub fn clear_pause(&self, scope: Scope) -> Result<()> {
+        let path = self.pause_file(scope);
+        match fs::remove_file(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            removed => removed.with_context(|| format!("cannot remove {}", path.display())),
+        }
+    }
+
+    fn pause_file(&self, scope: Scope) -> PathBuf {
+        self.runtime(match scope {
+            Scope::Town => "paused.json",
+            Scope::Deacon => "deacon/paused.json",
+        })
+    }
+}

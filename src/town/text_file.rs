@@ -1,0 +1,113 @@
+//! The one place that reads files which people and other programs write.
+
+use std::fs::{File, OpenOptions};
+use std::io::{self, Read};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+use bytesize::ByteSize;
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::host::disk;
+
+const SIZE_LIMIT: u64 = 4 << 20;
+
+/// Opens a regular file. A named pipe in its place would otherwise block for ever.
+pub fn open(path: &Path) -> io::Result<File> {
+    let file = OpenOptions::new().read(true).custom_flags(nix::libc::O_NONBLOCK).open(path)?;
+    if file.metadata()?.is_file() { Ok(file) } else { Err(invalid("it is not a regular file".into())) }
+}
+
+pub fn read(path: &Path) -> io::Result<String> {
+    read_from(&open(path)?)
+}
+
+/// `None` if there is no such file.
+pub fn read_if_present(path: &Path) -> io::Result<Option<String>> {
+    match read(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+pub fn read_from(file: &File) -> io::Result<String> {
+    let mut bytes = Vec::new();
+    file.take(SIZE_LIMIT + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > SIZE_LIMIT {
+        return Err(invalid(format!("it is larger than {}", ByteSize(SIZE_LIMIT))));
+    }
+    decode(&bytes)
+}
+
+/// For state that we wrote ourselves and can do without.
+pub fn read_json<T: DeserializeOwned>(path: &Path) -> Option<T> {
+    serde_json::from_str(&read(path).ok()?).ok()
+}
+
+pub fn write_json(path: &Path, value: &impl Serialize) -> anyhow::Result<()> {
+    let text = serde_json::to_string_pretty(value)? + "\n";
+    disk::write_by_rename(path, text.as_bytes())
+        .map_err(|error| anyhow::anyhow!("cannot write {}: {error}", path.display()))
+}
+
+fn decode(bytes: &[u8]) -> io::Result<String> {
+    let (encoding, mark_length) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+        // UTF-16 without a mark: every format that we read starts with an ASCII character.
+        [1..=127, 0, ..] => (UTF_16LE, 0),
+        [0, 1..=127, ..] => (UTF_16BE, 0),
+        _ => (UTF_8, 0),
+    });
+    let (text, is_damaged) = encoding.decode_without_bom_handling(&bytes[mark_length..]);
+    let damage = if is_damaged { text.find('\u{fffd}') } else { text.find('\0') };
+    if let Some(offset) = damage {
+        let line = line_at(&text, offset);
+        return Err(invalid(format!("line {line} is not UTF-8 or UTF-16 text; save the file as UTF-8")));
+    }
+    // Editors add a second mark to a marked file, and DOS tools a final Ctrl-Z.
+    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
+    Ok(if text.contains('\n') { text.to_owned() } else { text.replace('\r', "\n") })
+}
+
+pub fn line_at(text: &str, offset: usize) -> usize {
+    text.bytes().take(offset).filter(|byte| *byte == b'\n').count() + 1
+}
+
+fn invalid(why: String) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, why)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_marked_or_evident_encoding_reads_alike() {
+        let text = "a = \"é\"\r\n";
+        for mark in ["", "\u{feff}"] {
+            let marked = format!("{mark}{text}");
+            let little: Vec<u8> = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
+            let big: Vec<u8> = marked.encode_utf16().flat_map(u16::to_be_bytes).collect();
+            for bytes in [marked.as_bytes(), &little, &big] {
+                assert_eq!(decode(bytes).unwrap(), text);
+            }
+        }
+    }
+
+    #[test]
+    fn a_legacy_code_page_is_refused_with_its_line() {
+        let error = decode(b"a = 1\nb = \"caf\xe9\"\n").unwrap_err();
+        assert!(error.to_string().starts_with("line 2 is not UTF-8"));
+    }
+
+    #[test]
+    fn a_huge_file_and_a_pipe_are_refused() {
+        let folder = tempfile::tempdir().unwrap();
+        let (huge, pipe) = (folder.path().join("huge"), folder.path().join("pipe"));
+        File::create(&huge).unwrap().set_len(1 << 30).unwrap();
+        nix::unistd::mkfifo(&pipe, nix::sys::stat::Mode::S_IRWXU).unwrap();
+        assert!(read(&huge).unwrap_err().to_string().contains("larger than"));
+        assert!(read(&pipe).unwrap_err().to_string().contains("not a regular file"));
+    }
+}

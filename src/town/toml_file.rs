@@ -1,0 +1,129 @@
+//! Parsing TOML that people write, with errors that name the line and the likely fix.
+
+use std::ops::Range;
+use std::path::Path;
+use std::time::Duration;
+
+use serde::de::{DeserializeOwned, Error as _};
+use serde::{Deserialize, Deserializer};
+
+use super::text_file;
+use crate::text;
+
+/// Keeps all arithmetic on times far from overflow.
+const LONGEST_DURATION: Duration = Duration::from_secs(3650 * 24 * 3600);
+
+/// A mistake at a place in the file.
+#[derive(Debug)]
+pub struct Mistake {
+    span: Option<Range<usize>>,
+    message: String,
+}
+
+impl Mistake {
+    pub fn at(span: Range<usize>, message: impl Into<String>) -> Mistake {
+        Mistake { span: Some(span), message: message.into() }
+    }
+
+    pub fn anywhere(message: impl Into<String>) -> Mistake {
+        Mistake { span: None, message: message.into() }
+    }
+
+    pub fn explain(&self, path: &Path, source: &str) -> anyhow::Error {
+        let Some(span) = &self.span else {
+            return anyhow::anyhow!("{}: {}", path.display(), self.message);
+        };
+        let line = text_file::line_at(source, span.start);
+        let content = source.lines().nth(line - 1).unwrap_or_default();
+        let hint = match content.chars().find(|c| "“”‘’\u{a0}".contains(*c)) {
+            Some('\u{a0}') => " (the line has a no-break space; type a plain one)",
+            Some(_) => " (the line has curly quotes; TOML takes straight ones)",
+            None => "",
+        };
+        anyhow::anyhow!("{}, line {line}: {}{hint}", path.display(), self.message)
+    }
+}
+
+pub fn parse<T: DeserializeOwned>(source: &str) -> Result<T, Mistake> {
+    toml::from_str(source).map_err(|error| {
+        let message = suggest(error.message()).unwrap_or_else(|| error.message().trim().to_owned());
+        Mistake { span: error.span(), message }
+    })
+}
+
+/// Rewords serde's "unknown field `x`, expected one of `a`, `b`".
+fn suggest(message: &str) -> Option<String> {
+    let (kind, rest) = match message.strip_prefix("unknown field `") {
+        Some(rest) => ("key", rest),
+        None => ("value", message.strip_prefix("unknown variant `")?),
+    };
+    let (unknown, expected) = rest.rsplit_once("`, expected ")?;
+    let known: Vec<&str> = expected.split('`').skip(1).step_by(2).collect();
+    Some(match text::near(unknown, known.iter().copied()).first() {
+        Some(nearest) => format!("unknown {kind} `{unknown}`; did you mean `{nearest}`?"),
+        None => format!("unknown {kind} `{unknown}`; the known ones here are {}", known.join(", ")),
+    })
+}
+
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    match humantime::parse_duration(text.trim()) {
+        // humantime reads a capital M as months, which nobody means here.
+        Ok(_) if text.trim().ends_with('M') => {
+            Err(format!("`{text}` could be minutes or months; write minutes as `m`"))
+        }
+        Ok(duration) if duration <= LONGEST_DURATION => Ok(duration),
+        Ok(_) => Err(format!("`{text}` is longer than ten years")),
+        Err(_) => Err(format!("`{text}` is not a duration; write one like 500ms, 90s or 1h30m")),
+    }
+}
+
+/// A duration that may be zero.
+pub fn delay<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    match toml::Value::deserialize(deserializer)? {
+        toml::Value::String(text) => parse_duration(&text).map_err(D::Error::custom),
+        other => Err(D::Error::custom(format!(
+            "`{other}` is not a duration; give a unit, in quotes, like \"90s\""
+        ))),
+    }
+}
+
+/// A duration above zero.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Period(pub Duration);
+
+impl<'de> Deserialize<'de> for Period {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Period, D::Error> {
+        match delay(deserializer)? {
+            short if short < Duration::from_millis(1) => {
+                Err(D::Error::custom("this duration must be at least 1ms"))
+            }
+            duration => Ok(Period(duration)),
+        }
+    }
+}
+
+pub fn period<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    Period::deserialize(deserializer).map(|period| period.0)
+}
+
+/// A program and its arguments.
+#[derive(Clone, Debug, PartialEq)]
+pub struct CommandLine(pub Vec<String>);
+
+impl<'de> Deserialize<'de> for CommandLine {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<CommandLine, D::Error> {
+        let value = toml::Value::deserialize(deserializer)?;
+        let words = Vec::<String>::deserialize(value).map_err(|_| {
+            D::Error::custom(
+                "a command is a list of words that no shell reads, like [\"program\", \"argument\"]",
+            )
+        })?;
+        if words.first().is_none_or(|program| program.trim().is_empty()) {
+            return Err(D::Error::custom("the command names no program"));
+        }
+        if words.iter().any(|word| word.contains('\0')) {
+            return Err(D::Error::custom("a command cannot hold a NUL character"));
+        }
+        Ok(CommandLine(words))
+    }
+}
