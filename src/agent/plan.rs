@@ -68,7 +68,13 @@ pub fn next_step(situation: &Situation, policy: &RestartPolicy, now: Moment) -> 
         (Phase::New | Phase::Launching(_) | Phase::Ended(_), _) if record.intent != Intent::Run => {
             Step::Nothing
         }
-        (Phase::New, _) => Step::Start(Tally::Free, "it is in the config and was not running".into()),
+        (Phase::New, _) => {
+            let reason = record
+                .request
+                .as_ref()
+                .map_or("it is in the config and was not running", |request| &request.reason);
+            Step::Start(Tally::Free, reason.into())
+        }
         (Phase::Launching(_), _) => Step::Start(Tally::Free, "an earlier launch was cut short".into()),
         (Phase::Ended(ending), _) => after_ending(situation, ending, policy, now),
     }

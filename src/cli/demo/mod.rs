@@ -140,11 +140,7 @@ impl Stage {
 
     fn await_successor(&mut self, address: &str, before: ProcessId) -> Result<()> {
         self.narrate_until(&format!("a new {address}"), |stage| {
-            let starts = stage.context.store.events(Some(address), 0, 5).unwrap_or_default();
-            let now = stage.process_of(address).ok().filter(|now| *now != before);
-            now.is_some_and(|now| {
-                starts.iter().any(|event| event.details.get("pid").is_some_and(|pid| *pid == now.pid))
-            })
+            stage.process_of(address).is_ok_and(|now| now != before)
         })
     }
 

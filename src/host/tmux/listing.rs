@@ -1,5 +1,7 @@
 //! Every pane of the server, from one `list-panes -a`.
 
+use nix::sys::signal::Signal;
+
 use super::TmuxError;
 use crate::host::Seat;
 use crate::host::process::Exit;
@@ -46,7 +48,7 @@ impl Listing {
 fn parse_pane(line: &str) -> Option<Pane> {
     let fields: Vec<&str> = line.splitn(7, '|').collect();
     let [server_pid, id, pid, dead, status, signal, session] = fields[..] else { return None };
-    let exit = status.parse().map(Exit::Status).or_else(|_| signal.parse().map(Exit::Signal));
+    let exit = status.parse().ok().map(Exit::Status).or_else(|| signal_number(signal).map(Exit::Signal));
     Some(Pane {
         server_pid: server_pid.parse().ok()?,
         id: id.to_owned(),
@@ -55,6 +57,12 @@ fn parse_pane(line: &str) -> Option<Pane> {
         exit: exit.unwrap_or(Exit::Unknown),
         session: session.to_owned(),
     })
+}
+
+/// tmux gives a number, or on the BSDs a name such as `kill`.
+fn signal_number(field: &str) -> Option<i32> {
+    let by_name = || Some(format!("SIG{}", field.to_uppercase()).parse::<Signal>().ok()? as i32);
+    field.parse().ok().or_else(by_name)
 }
 
 #[cfg(test)]
@@ -77,6 +85,7 @@ mod tests {
         let exit = |line| Listing::parse(line).unwrap().pane_of(&seat).map(|pane| pane.exit);
         assert_eq!(exit("10|%1|20|0|||re|named"), Some(Exit::Unknown));
         assert_eq!(exit("10|%1|20|1||9|gt-a"), Some(Exit::Signal(9)));
+        assert_eq!(exit("10|%1||1||kill|gt-a"), Some(Exit::Signal(9)));
         assert_eq!(exit("11|%1|20|1|0||gt-a"), None);
         assert_eq!(exit("10|%1|21|0|||gt-a"), None);
     }

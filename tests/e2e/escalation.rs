@@ -1,0 +1,78 @@
+//! Escalations, and the ways in which they reach the overseer.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::TcpListener;
+use std::sync::mpsc;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use crate::harness::*;
+
+#[test]
+fn escalations_are_raised_by_severity_acknowledged_and_closed() {
+    let town = Town::new(Mode::Tmux, &format!("[notify]\n{}", sh("cat >> notified")));
+    town.ok(&["escalate", "-s", "low", "only noted"]);
+    assert_eq!((town.inbox("overseer").len(), town.read("notified")), (0, String::new()));
+
+    let raised = town.json(&["escalate", "-s", "critical", "disk $(full);", "-r", "-90%"]);
+    let (id, mail) = (text(&raised["id"]), &town.inbox("overseer")[0]);
+    assert_eq!((&mail["subject"], &mail["priority"]), (&"[CRITICAL] disk $(full);".into(), &"urgent".into()));
+    let notified = town.read_json("notified");
+    assert_eq!(
+        (&notified["title"], &notified["reason"], text(&notified["id"])),
+        (&"disk $(full);".into(), &"-90%".into(), id)
+    );
+    assert_has(town.read("../desktop"), "gt: disk $(full);");
+    assert_has(town.ok(&["status"]), "disk $(full);");
+
+    town.ok(&["escalate", "ack", id]);
+    assert_eq!(town.json(&["escalate", "list"])[1]["status"], "acknowledged");
+    town.ok(&["escalate", "close", id, "--reason", "freed"]);
+    assert_eq!(town.json(&["escalate", "list"]).as_array().unwrap().len(), 1);
+    assert_eq!(town.json(&["escalate", "list", "--all"])[1]["close_reason"], "freed");
+    assert_has(town.fails(&["escalate", "ack", "esc-99"]), "no escalation");
+}
+
+/// Answers one request with each status, and passes on the bodies.
+fn webhook_receiver(statuses: &'static [u16]) -> (String, mpsc::Receiver<Value>) {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let (address, (sender, bodies)) = (listener.local_addr().unwrap(), mpsc::channel());
+    std::thread::spawn(move || {
+        for status in statuses {
+            let mut request = BufReader::new(listener.accept().unwrap().0);
+            let head: Vec<String> =
+                (&mut request).lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
+            let length = head
+                .iter()
+                .find_map(|line| line.to_lowercase().strip_prefix("content-length: ")?.parse().ok());
+            let mut body = vec![0; length.unwrap()];
+            request.read_exact(&mut body).unwrap();
+            write!(
+                request.get_mut(),
+                "HTTP/1.1 {status} X\r\nconnection: close\r\ncontent-length: 0\r\n\r\n"
+            )
+            .unwrap();
+            sender.send(serde_json::from_slice(&body).unwrap()).unwrap();
+        }
+    });
+    (format!("http://{address}/hook"), bodies)
+}
+
+#[test]
+fn a_webhook_is_retried_and_a_failing_command_is_an_event() {
+    let (address, bodies) = webhook_receiver(&[500, 200]);
+    let town = Town::up(
+        Mode::Tmux,
+        &format!("[notify]\ndesktop = false\nwebhook = '{address}'\n{}", sh("echo no pager >&2; exit 2")),
+    );
+    town.ok(&["escalate", "look <!channel>"]);
+    for _ in 0..2 {
+        assert_eq!(
+            bodies.recv_timeout(Duration::from_secs(60)).unwrap()["text"],
+            json!("gt: look &lt;!channel&gt;")
+        );
+    }
+    assert_eq!(town.event("notify.failed")["reason"], "notify.command exited with status 2: no pager");
+    assert_eq!((town.events("notify.failed").len(), town.read("../desktop")), (1, String::new()));
+}

@@ -1,0 +1,35 @@
+//! The real binary, real tmux and real processes, each test in a temporary town.
+
+/// Runs a test with tmux and without.
+macro_rules! in_both_modes {
+    ($($test:ident),+ $(,)?) => {$(
+        mod $test {
+            #[test]
+            fn with_tmux() {
+                super::$test(crate::harness::Mode::Tmux);
+            }
+
+            #[test]
+            fn degraded() {
+                super::$test(crate::harness::Mode::Degraded);
+            }
+        }
+    )+};
+}
+
+mod bad_input;
+mod boot;
+mod config;
+mod daemon;
+mod deacon;
+mod degraded;
+mod demo;
+mod escalation;
+mod handoff;
+mod harness;
+mod mail;
+mod nudge;
+mod restarts;
+mod sessions;
+mod store;
+mod tmux;

@@ -1,0 +1,144 @@
+//! What can go wrong with tmux, and what people do in it.
+
+use std::fs;
+
+use nix::sys::signal::Signal;
+
+use crate::harness::*;
+
+const SURVIVES_HANG_UP: &str = "trap '' HUP; echo $$ >> starts; exec sleep 600";
+
+fn server_pid(town: &Town) -> i32 {
+    town.json(&["status"])["tmux"]["pid"].as_i64().unwrap() as i32
+}
+
+#[test]
+fn a_killed_server_brings_everything_back_once() {
+    let town = Town::up(Mode::Tmux, &[agent("a", IDLE), agent("survivor", SURVIVES_HANG_UP)].concat());
+    town.wait_for_text("agents/survivor/starts", "\n");
+    let before = ["deacon", "a", "survivor"].map(|address| (address, town.pid(address)));
+
+    signal(server_pid(&town), Signal::SIGKILL);
+    for (address, pid) in before {
+        town.successor(address, pid);
+        assert!(!is_alive(pid));
+    }
+    assert_eq!(town.tmux(&["list-sessions", "-F", "#S"]), "gt-a\ngt-survivor\nhq-deacon\n");
+}
+
+#[test]
+fn a_process_whose_session_was_killed_is_replaced() {
+    let town = Town::up(Mode::Tmux, &format!("[deacon]\ncycle = '100ms'\n{}", agent("a", SURVIVES_HANG_UP)));
+    town.wait_for_text("agents/a/starts", "\n");
+    let pid = town.pid("a");
+    town.tmux(&["kill-session", "-t", "=gt-a"]);
+    town.successor("a", pid);
+    assert!(!is_alive(pid));
+}
+
+#[test]
+fn a_zombie_session_is_no_agent_and_a_longer_name_no_match() {
+    let town = Town::up(Mode::Tmux, &agent("a", IDLE));
+    town.ok(&["daemon", "stop"]);
+    town.tmux(&["kill-session", "-t", "=gt-a"]);
+    for impostor in ["gt-a", "gt-ab"] {
+        town.tmux(&["new-session", "-d", "-s", impostor, "sleep", "600"]);
+    }
+    town.wait_until("the agent to be gone", || town.agent("a")["running"] == false);
+
+    town.ok(&["up"]);
+    let pid = town.pid("a");
+    assert_eq!(town.tmux(&["display", "-p", "-t", "=gt-a:", "#{pane_pid}"]).trim(), pid.to_string());
+    town.ok(&["session", "stop", "a"]);
+    assert_eq!(town.tmux(&["list-sessions", "-F", "#S"]), "gt-ab\nhq-deacon\n");
+}
+
+#[test]
+fn a_split_window_is_neither_typed_to_nor_killed() {
+    let town = Town::up(Mode::Tmux, &agent("a", LISTENER));
+    let pid = town.pid("a");
+    let split = town.tmux(&[
+        "split-window",
+        "-P",
+        "-F",
+        "#{pane_pid}",
+        "-t",
+        "=gt-a:",
+        "tee",
+        &format!("{}/split", town.root.display()),
+    ]);
+    town.tmux(&["set", "-w", "-t", "=gt-a:", "synchronize-panes", "on"]);
+    town.ok(&["nudge", "a", "for the agent"]);
+    town.wait_for_text("agents/a/heard", "for the agent\n");
+
+    signal(pid, Signal::SIGKILL);
+    town.successor("a", pid);
+    assert!(is_alive(split.trim().parse().unwrap()));
+    assert_eq!(town.read("split"), "");
+}
+
+#[test]
+fn a_deleted_socket_costs_no_agent_its_life() {
+    let town = Town::up(Mode::Tmux, &format!("[daemon]\ntick = '100ms'\n{}", agent("a", LISTENER)));
+    let pids = || (town.pid("a"), town.pid("deacon"), server_pid(&town));
+    let before = pids();
+    fs::remove_file(town.socket()).unwrap();
+    town.wait_for_ticks(4);
+    assert_has(town.ok(&["nudge", "a", "still there?"]), "delivered");
+    assert_eq!(pids(), before);
+}
+
+#[test]
+fn a_hung_server_kills_nothing_is_reported_once_and_does_not_stop_down() {
+    let town = Town::up(
+        Mode::Tmux,
+        &format!("[daemon]\ntick = '200ms'\n{}", [agent("a", IDLE), agent("b", IDLE)].concat()),
+    );
+    let (a, b, server) = (town.pid("a"), town.pid("b"), server_pid(&town));
+    signal(server, Signal::SIGSTOP);
+    signal(b, Signal::SIGKILL);
+    town.wait_until("the alert", || town.alerts("does not answer") == 1);
+
+    signal(server, Signal::SIGCONT);
+    let new_b = town.successor("b", b);
+    town.wait_until("the alert to close", || !town.ok(&["escalate", "list"]).contains("does not answer"));
+    assert_eq!((town.pid("a"), town.starts("b").pop(), town.starts("b").len()), (a, Some(new_b), 2));
+    assert_eq!((&town.agent("b")["mode"], town.inbox("overseer").len()), (&"normal".into(), 1));
+
+    signal(server, Signal::SIGSTOP);
+    town.ok(&["down", "--force"]);
+    assert!(!is_alive(server) && !is_alive(a));
+}
+
+#[test]
+fn the_users_tmux_conf_cannot_break_us() {
+    let town = Town::new(Mode::Tmux, &agent("a", "until rm crash 2> /dev/null; do sleep 0.05; done; exit 4"));
+    let hostile = "set -g destroy-unattached on\nset -g exit-unattached on\nset -g default-command 'exit 1'\nset -g base-index 5\nnonsense\n";
+    fs::write(town.home.join(".tmux.conf"), hostile).unwrap();
+    town.ok(&["up"]);
+    let pid = town.pid("a");
+    town.write("agents/a/crash", "");
+    town.successor("a", pid);
+    assert_eq!(
+        (&town.event("agent.exited")["exit_status"], town.events("agent.exited").len()),
+        (&4.into(), 1)
+    );
+}
+
+#[test]
+fn attach_works_from_inside_another_tmux_and_from_our_own() {
+    let town =
+        Town::up(Mode::Tmux, &[agent("a", "echo agent a here; exec sleep 600"), agent("b", IDLE)].concat());
+    assert_has(town.fails(&["attach", "a"]), "needs a terminal");
+    let outer = |args: &[&str]| {
+        let mut tmux = town.program("tmux");
+        tmux.args(["-f", "/dev/null", "-S", "outer.sock"]).args(args);
+        run(tmux, b"").expect_success()
+    };
+    let root = town.root.to_str().unwrap();
+    outer(&["new-session", "-d", GT, "--town", root, "attach", "gt-a"]);
+    town.wait_until("the agent's screen", || outer(&["capture-pane", "-p"]).contains("agent a here"));
+
+    town.tmux(&["split-window", "-t", "=gt-a:", GT, "--town", root, "attach", "b"]);
+    town.wait_until("the client to switch", || town.tmux(&["list-clients", "-F", "#S"]) == "gt-b\n");
+}
