@@ -8,9 +8,11 @@ use anyhow::{Result, ensure};
 use super::address::{self, OVERSEER};
 use super::definition::{Definition, Kind};
 use super::record::RunId;
-use crate::context::Context;
 use crate::host::process_table::MARK_VARIABLE;
+use crate::mail::inject;
+use crate::store::mail::{HANDOFF, Message};
 use crate::town::Town;
+use crate::town::config::Config;
 use crate::town::pause::Scope;
 
 pub struct Caller {
@@ -32,9 +34,25 @@ impl Caller {
         self.address == OVERSEER
     }
 
+    /// A handoff that was marked read by its author, or by an onlooker, would never be injected.
+    pub fn may_mark_read(&self, message: &Message) -> bool {
+        let is_successor = self.address == message.letter.to
+            && inject::is_for(message, self.run.as_ref().map(RunId::as_str));
+        message.letter.kind != HANDOFF || is_successor
+    }
+
     /// An agent CLI acts on a model's word, where a plain command acts on its author's.
-    pub fn is_model(&self, context: &Context) -> bool {
-        Definition::find(context, &self.address).is_some_and(|definition| definition.kind == Kind::Cli)
+    pub fn is_model(&self, town: &Town) -> bool {
+        let is_cli = |config| {
+            Definition::find(town, &config, &self.address).is_some_and(|found| found.kind == Kind::Cli)
+        };
+        !self.is_person() && Config::read_or_last_good(town).is_ok_and(is_cli)
+    }
+
+    /// For what stops the town, or overrides a stop, a hold or a pause.
+    pub fn check_not_model(&self, town: &Town) -> Result<()> {
+        ensure!(!self.is_model(town), "an agent CLI may not do this; ask the overseer with `gt escalate`");
+        Ok(())
     }
 
     /// What an agent does is automatic, and a pause stops that.
@@ -47,10 +65,10 @@ impl Caller {
     }
 
     /// Whether this caller may end a run of `address` with no proof that it is stuck.
-    pub fn check_may_end(&self, context: &Context, address: &str) -> Result<()> {
-        self.check_not_paused(&context.town)?;
+    pub fn check_may_end(&self, town: &Town, address: &str) -> Result<()> {
+        self.check_not_paused(town)?;
         ensure!(
-            self.address == address || !self.is_model(context),
+            self.address == address || !self.is_model(town),
             "an agent CLI may not stop another agent; use `gt deacon health-check {address}` or `gt escalate`"
         );
         Ok(())

@@ -27,9 +27,12 @@ pub fn send(context: &Context, caller: &Caller, letter: &Letter, announce: bool)
                 address::agent(&context.config, sender).is_ok(),
                 "a LIFECYCLE mail applies to its sender, and {sender} is no agent"
             );
+            if caller.address != *sender {
+                caller.check_may_end(&context.town, sender)?;
+            }
             let own_run = caller.run.as_ref().filter(|_| caller.address == *sender);
             let applies = requests::file(context, sender, *wish, &format!("it asked for a {word}"), own_run)?;
-            ensure!(applies, "{sender} is not running, so there is nothing to {word}");
+            ensure!(applies, "{sender} is not running or is about to stop, so there is nothing to {word}");
             // The request stands in for it, and the Deacon has no part to play.
             context.store.archive(id)?;
         }

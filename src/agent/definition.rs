@@ -6,10 +6,9 @@ use std::path::{Path, PathBuf};
 use sha2::{Digest, Sha256};
 
 use super::address::DEACON;
-use crate::context::Context;
 use crate::host::environment;
 use crate::town::Town;
-use crate::town::config::{AgentSettings, RestartWhen, Runtime};
+use crate::town::config::{AgentSettings, Config, RestartWhen, Runtime};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
@@ -32,20 +31,20 @@ pub struct Definition {
 
 impl Definition {
     /// `None` for an agent that is no longer in the config.
-    pub fn find(context: &Context, address: &str) -> Option<Definition> {
+    pub fn find(town: &Town, config: &Config, address: &str) -> Option<Definition> {
         if address == DEACON {
-            return Some(Definition::deacon(context));
+            return Some(Definition::deacon(town, config));
         }
-        let settings = context.config.agents.get(address)?;
+        let settings = config.agents.get(address)?;
         let mut env = settings.env.0.clone();
         env.extend(settings.prompt.clone().map(|prompt| ("GT_PROMPT".into(), prompt)));
         env.extend(address.split_once('/').map(|(rig, _)| ("GT_RIG".into(), rig.into())));
         let command = command_line(settings);
-        let own_dir = || context.town.root().join("agents").join(address);
+        let own_dir = || town.root().join("agents").join(address);
         Some(Definition {
             kind: kind_of(settings.runtime, &command),
             command,
-            dir: settings.dir.as_ref().map_or_else(own_dir, |dir| expand(&context.town, dir)),
+            dir: settings.dir.as_ref().map_or_else(own_dir, |dir| expand(town, dir)),
             env,
             restart: settings.restart,
             dir_is_ours: settings.dir.is_none(),
@@ -56,8 +55,8 @@ impl Definition {
         Definition::builtin(town, ["boot", "triage"], town.boot_folder())
     }
 
-    fn deacon(context: &Context) -> Definition {
-        let (town, settings) = (&context.town, &context.config.settings.deacon);
+    fn deacon(town: &Town, config: &Config) -> Definition {
+        let settings = &config.settings.deacon;
         let mut deacon = Definition::builtin(town, ["deacon", "patrol"], town.root().join("deacon"));
         deacon.env = settings.env.0.clone();
         if let Some(command) = &settings.command {

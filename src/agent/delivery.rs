@@ -1,12 +1,12 @@
 //! The one way to type to an agent, and the fall back to mail when that is not safe.
 
-use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
 
 use super::address::{DEACON, OVERSEER};
 use super::definition::{Definition, Kind};
+use super::hazards;
 use super::lifecycle::{self, Held};
 use super::observe::Look;
 use super::plan::Presence;
@@ -22,7 +22,7 @@ const LONGEST_TEXT: usize = 16 << 10;
 /// Mail is safe already, so its sender is not kept waiting for long.
 const ANNOUNCE_PATIENCE: Duration = Duration::from_secs(2);
 pub const NEW_MAIL: &str = "You have new mail. Read it with: gt mail inbox";
-const SHELLS: [&str; 11] = ["sh", "bash", "dash", "zsh", "fish", "ksh", "mksh", "ash", "csh", "tcsh", "nu"];
+pub const ASKS_A_QUESTION: &str = "it is showing a question that Enter would answer";
 
 pub enum Delivery {
     Typed,
@@ -69,9 +69,17 @@ impl Held<'_> {
                 return Ok(Some("an agent CLI may be asking a question that Enter would answer".into()));
             }
             Some(Kind::Plain) => {
-                let members = process_table::command_lines_in_session(run.seat.process.pid)?;
-                if members.iter().any(|words| is_interactive_shell(words)) {
+                let members = process_table::command_lines_under(run.seat.process.pid)?;
+                if members.iter().any(|words| hazards::may_run_input(words)) {
                     return Ok(Some(format!("{address} has a shell that would run the text")));
+                }
+                let screen = || context.host(Mode::Normal).output(&run.seat);
+                if pane.is_mid_line
+                    && screen()
+                        .ok()
+                        .is_none_or(|screen| hazards::is_question(&text::last_lines(&screen, 1).concat()))
+                {
+                    return Ok(Some(ASKS_A_QUESTION.into()));
                 }
             }
         }
@@ -96,7 +104,8 @@ pub fn queue(context: &Context, address: &str, nudge: &Nudge, because: String) -
 
 /// Tells a recipient of mail that is already stored, if it can be told now.
 pub fn announce(context: &Context, from: &str, to: &str, line: &str) {
-    let is_builtin = Definition::find(context, to).is_some_and(|definition| definition.kind == Kind::Builtin);
+    let is_builtin = Definition::find(&context.town, &context.config, to)
+        .is_some_and(|definition| definition.kind == Kind::Builtin);
     if is_builtin {
         context.town.deacon_bell().ring();
     } else if to != OVERSEER
@@ -111,45 +120,4 @@ pub fn announce(context: &Context, from: &str, to: &str, line: &str) {
 fn as_typed(from: &str, message: &str) -> String {
     let (from, message) = (text::one_line(from), text::printable(message).replace('\t', " "));
     message.lines().map(|line| format!("[from {from}] {line}")).collect::<Vec<_>>().join("\n")
-}
-
-/// A shell that was given neither a script nor `-c` runs what it reads from the terminal.
-fn is_interactive_shell(words: &[String]) -> bool {
-    let words =
-        if words.first().is_some_and(|program| program.ends_with("busybox")) { &words[1..] } else { words };
-    let Some((program, arguments)) = words.split_first() else { return false };
-    let name = Path::new(program).file_name().and_then(|name| name.to_str()).unwrap_or_default();
-    if !SHELLS.contains(&name.trim_start_matches('-')) {
-        return false;
-    }
-    let mut arguments = arguments.iter().map(String::as_str);
-    while let Some(argument) = arguments.next() {
-        match argument {
-            "--rcfile" | "--init-file" | "-o" | "+o" | "-O" | "+O" => drop(arguments.next()),
-            long if long.starts_with("--") => {}
-            flags if flags.starts_with(['-', '+']) && flags.contains('s') && !flags.contains('c') => {
-                return true;
-            }
-            flags if flags.starts_with(['-', '+']) => {}
-            _script_or_command => return false,
-        }
-    }
-    true
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_shell_is_interactive_unless_it_has_a_script() {
-        let is_interactive =
-            |line: &str| is_interactive_shell(&line.split(' ').map(String::from).collect::<Vec<_>>());
-        for line in ["bash", "-zsh", "/bin/sh -i", "bash --rcfile rc -o vi", "sh -s arg", "busybox sh"] {
-            assert!(is_interactive(line), "{line}");
-        }
-        for line in ["sh -c work", "bash -eu agent.sh", "cat", "ssh"] {
-            assert!(!is_interactive(line), "{line}");
-        }
-    }
 }

@@ -74,6 +74,7 @@ fn claim(town: &Town, address: &str, id: &RunId) -> Result<Launch> {
             id: launch.id.clone(),
             seat,
             started: clock::now(),
+            root: town.root().into(),
             kept: launch.kept,
             exit: None,
         });

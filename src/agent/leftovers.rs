@@ -4,38 +4,60 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use anyhow::Result;
+use serde::{Deserialize, Serialize};
 
 use super::record::{Record, Run, mark_is_of};
 use crate::context::Context;
 use crate::host::process::ProcessId;
-use crate::host::process_table::{self, Entry};
+use crate::host::process_table::{self, Entry, ProcessTable};
+use crate::store::Document;
 use crate::text;
 use crate::town::Town;
+use crate::town::pause::Scope;
 
 /// Between TERM and KILL.
 pub const GRACE: Duration = Duration::from_secs(3);
 
-/// Ends one run: its process, all that descend from it or share its session, and all with its mark.
-pub fn end_run(town: &Town, run: &Run, grace: Duration) -> Result<()> {
-    let is_ours = |mark: &str| mark == run.id.as_str();
-    if run.id.is_of(town) { end(grace, &living([run]), || Ok(is_ours)).map(drop) } else { Ok(()) }
+/// Leftovers with no mark that were found during a pause, and would be untraceable after it.
+/// Stored under the town's id, so that a copy of the town does not inherit them.
+#[derive(Default, Serialize, Deserialize)]
+struct Spared(Vec<ProcessId>);
+
+impl Document for Spared {
+    const KIND: &'static str = "spared";
 }
 
-/// Ends every process of the town's agents. `runs` adds those that have cleared their environment.
-pub fn end_everything(town: &Town, runs: &[Run], grace: Duration) -> Result<usize> {
-    let leaders = living(runs.iter().filter(|run| run.id.is_of(town)));
-    end(grace, &leaders, || Ok(|mark: &str| mark_is_of(mark, town)))
+/// Ends one run: its process, all that descend from it or share its session, and all with its mark.
+pub fn end_run(town: &Town, run: &Run, grace: Duration) -> Result<()> {
+    if run.id.is_of(town) {
+        let leader = living([run.seat.process]);
+        process_table::end(grace, |table| Ok(select(table, &leader, |mark| mark == run.id.as_str())))?;
+    }
+    Ok(())
+}
+
+/// Ends every process of the town's agents. `known` adds those that have cleared their environment.
+pub fn end_everything(town: &Town, known: Vec<ProcessId>, grace: Duration) -> Result<usize> {
+    let leaders = living(known);
+    process_table::end(grace, |table| Ok(select(table, &leaders, |mark| mark_is_of(mark, town))))
 }
 
 /// Ends what belongs to runs that are over. `just_exited` are main processes whose exit was seen
 /// as it happened: only then is their session's number known not to have been reused.
 pub fn sweep(context: &Context, just_exited: &[ProcessId]) -> Result<()> {
-    let ended = end(GRACE, just_exited, || {
+    let leaders = [just_exited, &spared(context)?].concat();
+    let ended = process_table::end(GRACE, |table| {
         // Read after the process table. A run is recorded before any process has its mark.
         let records = context.store.all::<Record>()?;
-        let current: HashSet<String> =
-            records.values().filter_map(Record::run).map(|run| run.id.as_str().into()).collect();
-        Ok(move |mark: &str| mark_is_of(mark, &context.town) && !current.contains(mark))
+        let current: HashSet<&str> =
+            records.values().filter_map(Record::run).map(|run| run.id.as_str()).collect();
+        let found =
+            select(table, &leaders, |mark| mark_is_of(mark, &context.town) && !current.contains(mark));
+        // Asked last, since a pause may have begun while we looked.
+        if found.is_empty() || !context.town.is_paused(Scope::Town) {
+            return Ok(found);
+        }
+        context.store.put(context.town.id(), &Spared(found)).map(|()| Vec::new())
     })?;
     if ended > 0 {
         let reason = format!("ended {} that outlived an agent's run", text::count(ended, "leftover"));
@@ -44,28 +66,24 @@ pub fn sweep(context: &Context, just_exited: &[ProcessId]) -> Result<()> {
     Ok(())
 }
 
-fn living<'a>(runs: impl IntoIterator<Item = &'a Run>) -> Vec<ProcessId> {
-    runs.into_iter().map(|run| run.seat.process).filter(|process| !process.is_gone()).collect()
+pub fn spared(context: &Context) -> Result<Vec<ProcessId>> {
+    Ok(living(context.store.get_or_default::<Spared>(context.town.id())?.0))
 }
 
-/// `doomed_marks` is asked anew after each reading of the process table.
-fn end<M: Fn(&str) -> bool>(
-    grace: Duration,
-    leaders: &[ProcessId],
-    doomed_marks: impl Fn() -> Result<M>,
-) -> Result<usize> {
-    process_table::end(grace, |table| {
-        let is_doomed = doomed_marks()?;
-        let not_reused = |leader: &&ProcessId| ProcessId::of(leader.pid).is_none_or(|now| now == **leader);
-        let sessions: HashSet<i32> = leaders.iter().filter(not_reused).map(|leader| leader.pid).collect();
-        let is_root = |entry: &Entry| {
-            entry.mark.as_deref().is_some_and(&is_doomed)
-                || sessions.contains(&entry.pid)
-                || entry.session.is_some_and(|session| sessions.contains(&session))
-        };
-        let is_foreign = |entry: &Entry| {
-            !sessions.contains(&entry.pid) && entry.mark.as_deref().is_some_and(|mark| !is_doomed(mark))
-        };
-        Ok(table.trees(is_root, is_foreign))
-    })
+fn living(processes: impl IntoIterator<Item = ProcessId>) -> Vec<ProcessId> {
+    processes.into_iter().filter(|process| !process.is_gone()).collect()
+}
+
+fn select(table: &ProcessTable, leaders: &[ProcessId], is_doomed: impl Fn(&str) -> bool) -> Vec<ProcessId> {
+    let not_reused = |leader: &&ProcessId| ProcessId::of(leader.pid).is_none_or(|now| now == **leader);
+    let sessions: HashSet<i32> = leaders.iter().filter(not_reused).map(|leader| leader.pid).collect();
+    let is_root = |entry: &Entry| {
+        entry.mark.as_deref().is_some_and(&is_doomed)
+            || sessions.contains(&entry.pid)
+            || entry.session.is_some_and(|session| sessions.contains(&session))
+    };
+    let is_foreign = |entry: &Entry| {
+        !sessions.contains(&entry.pid) && entry.mark.as_deref().is_some_and(|mark| !is_doomed(mark))
+    };
+    table.trees(is_root, is_foreign)
 }

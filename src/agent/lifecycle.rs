@@ -85,6 +85,7 @@ impl Held<'_> {
 
     /// Keeps the exit status and last lines of a run that ended by itself.
     pub fn record_exit(&self, run: &Run) -> Result<()> {
+        run.check_not_left_behind(&self.context.town)?;
         let is_from_this_boot = run.started.boot == clock::boot_id() && run.id.is_of(&self.context.town);
         let (exit, last_lines) = if is_from_this_boot {
             (self.exit_of(run), self.last_lines(run))
@@ -93,7 +94,7 @@ impl Held<'_> {
         };
         let server_is_gone = run.seat.parent.is_some_and(|server| server.is_gone());
         let summary = match exit {
-            _ if !is_from_this_boot => "ended when the machine restarted or the town moved".into(),
+            _ if !is_from_this_boot => "ended when the machine restarted or the town was copied".into(),
             Exit::Unknown if run.seat.mode == Mode::Normal && server_is_gone => {
                 "ended with the tmux server".into()
             }
@@ -162,6 +163,21 @@ impl Held<'_> {
             self.context.store.record("agent.held", Some(address), &reason)?;
             self.change(|record| record.restarts.hold(clock::now()))
         })
+    }
+
+    /// Failures too far apart to be held still never end by themselves. A hold's alert stands for this one.
+    pub fn report_slow_loop(&self, record: &Record) -> Result<()> {
+        let (address, count) = (self.address, record.restarts.count);
+        if count < self.context.config.settings.restart.limit.get() {
+            return Ok(());
+        }
+        let advice = format!(
+            "It has been restarted {} with no spell of health in between, and is being restarted again.\n\
+             See why with `gt events --agent {address}`.",
+            text::count(count as usize, "time")
+        );
+        let (condition, title) = (Some(self.hold_condition()), format!("{address} keeps failing"));
+        notify::alert(self.context, Alert { condition, agent: Some(address), title, advice })
     }
 
     pub fn clear_restarts(&self, reason: &str) -> Result<()> {

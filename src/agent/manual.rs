@@ -20,7 +20,8 @@ impl Held<'_> {
 
     /// Starts it afresh, ending any run that it has and lifting a stop or a hold.
     pub fn restart_for(&self, who: &str, grace: Duration) -> Result<Run> {
-        let definition = Definition::find(self.context, self.address).context("it is not in town.toml")?;
+        let definition = Definition::find(&self.context.town, &self.context.config, self.address)
+            .context("it is not in town.toml")?;
         self.end(Cause::Asked, &format!("restarted by {who}"), grace)?;
         self.set_intent(Intent::Run)?;
         match self.start(&definition, Tally::Clears, &format!("started by {who}"))? {
@@ -91,6 +92,7 @@ pub fn forget_runs(context: &Context) -> Result<()> {
 pub fn mark_up(context: &Context, is_meant: impl Fn(&str, Intent) -> bool) -> Result<()> {
     context.store.atomically(|| {
         for (address, record) in context.store.all::<Record>()? {
+            record.run().map_or(Ok(()), |run| run.check_not_left_behind(&context.town))?;
             if record.intent != Intent::Run && is_meant(&address, record.intent) {
                 context.store.put(&address, &Record { intent: Intent::Run, ..record })?;
             }

@@ -6,6 +6,7 @@ pub mod correspondence;
 pub mod deaths;
 pub mod definition;
 pub mod delivery;
+mod hazards;
 pub mod launcher;
 pub mod leftovers;
 pub mod lifecycle;

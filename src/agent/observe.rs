@@ -83,7 +83,7 @@ impl<'a> Look<'a> {
     }
 
     fn sight(&self, address: &str, record: Record) -> Sighting {
-        let definition = Definition::find(self.context, address);
+        let definition = Definition::find(&self.context.town, &self.context.config, address);
         let presence = record.run().map_or(Presence::Gone, |run| self.presence(run));
         let paused = self.town_paused || (address == DEACON && self.context.town.is_paused(Scope::Deacon));
         let situation = Situation {

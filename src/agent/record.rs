@@ -83,9 +83,26 @@ pub struct Run {
     pub id: RunId,
     pub seat: Seat,
     pub started: Moment,
+    /// Where the town was then.
+    pub root: PathBuf,
     /// Its parent is a keeper, which will write `exit`.
     pub kept: bool,
     pub exit: Option<Exit>,
+}
+
+impl Run {
+    /// A copy of a town may start its own agents. One that was moved would double them.
+    pub fn check_not_left_behind(&self, town: &Town) -> anyhow::Result<()> {
+        anyhow::ensure!(
+            self.id.is_of(town)
+                || self.seat.process.is_gone()
+                || Town::open(&self.root).is_ok_and(|there| self.id.is_of(&there)),
+            "this town was moved from {} while it ran, and pid {} still does; move it back and run `gt down` first",
+            self.root.display(),
+            self.seat.process.pid
+        );
+        Ok(())
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -165,6 +182,13 @@ impl Run {
             pane: None,
             log_offset: 0,
         };
-        Run { id: RunId("town:a:1".into()), seat, started: Moment::at(seconds), kept: false, exit: None }
+        Run {
+            id: RunId("town:a:1".into()),
+            seat,
+            started: Moment::at(seconds),
+            root: "/town".into(),
+            kept: false,
+            exit: None,
+        }
     }
 }

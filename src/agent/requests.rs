@@ -22,7 +22,9 @@ pub fn file(
     asking_run: Option<&RunId>,
 ) -> Result<bool> {
     context.store.update(address, |record: &mut Record| {
+        let is_stopping = record.request.as_ref().is_some_and(|request| request.wish == Wish::Shutdown);
         let applies = match (wish, record.run()) {
+            (Wish::Replace, _) if is_stopping => false,
             (Wish::Spawn, run) => record.request.is_none() || run.is_none(),
             (Wish::Replace | Wish::Shutdown, Some(run)) => asking_run.is_none_or(|asking| *asking == run.id),
             (Wish::Replace | Wish::Shutdown, None) => false,

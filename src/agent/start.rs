@@ -35,6 +35,9 @@ impl Held<'_> {
             return Ok(Started::Running(run.clone()));
         }
         self.clear_the_way(definition, &before)?;
+        if tally == Tally::Counts {
+            self.report_slow_loop(&before)?;
+        }
 
         let mut note = String::new();
         let mut outcome = self.launch(definition, self.context.mode(), &before, tally);

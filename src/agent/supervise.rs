@@ -66,8 +66,8 @@ impl Held<'_> {
 
     /// Ends a hung run and starts the next as one action. The hold applies; the back-off is
     /// skipped, as the hang has taken longer.
-    pub fn replace_hung(&self, reason: &str) -> Result<()> {
-        self.end(Cause::Failed, reason, leftovers::GRACE)?;
+    pub fn replace_hung(&self, reason: &str, grace: Duration) -> Result<()> {
+        self.end(Cause::Failed, reason, grace)?;
         let sighting = Look::new(self.context).at(self.address)?;
         match (&sighting.step, &sighting.definition) {
             (Step::WaitFor(_), Some(definition)) => {

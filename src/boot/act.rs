@@ -10,7 +10,7 @@ use super::observe::{self, Memory, Observation};
 use crate::agent::address::{BOOT, DEACON};
 use crate::agent::delivery::Nudge;
 use crate::agent::plan::Step;
-use crate::agent::{lifecycle, supervise};
+use crate::agent::{leftovers, lifecycle, supervise};
 use crate::context::Context;
 use crate::deacon::age::BeatClock;
 use crate::host::Mode;
@@ -55,9 +55,14 @@ pub fn act(context: &Context, tier: &str, observation: &Observation, decided: De
             }
             record(&decided)?;
             if decided.action == Action::Restart {
-                held.replace_hung(&decided.reason)?;
+                // Boot must get to the start within its own time.
+                held.replace_hung(
+                    &decided.reason,
+                    leftovers::GRACE.min(context.config.settings.boot.timeout / 4),
+                )?;
             } else {
-                let text = if decided.action == Action::Wake { WAKE } else { NUDGE };
+                let wake = format!("{WAKE} (wake {})", decided.episode.wakes);
+                let text = if decided.action == Action::Wake { &wake } else { NUDGE };
                 held.nudge(&Nudge { from: BOOT, text, priority: HIGH })?;
             }
             decided

@@ -44,7 +44,7 @@ pub enum Action {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Episode {
-    wakes: u32,
+    pub wakes: u32,
     wakes_since_progress: u32,
     pane: Option<Trace>,
     last_progress: Option<Moment>,

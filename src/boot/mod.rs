@@ -12,7 +12,7 @@ use anyhow::{Context as _, Result, anyhow};
 use chrono::Utc;
 use serde::{Deserialize, Serialize};
 
-use self::decide::{Action, Decision};
+use self::decide::{Action, Decision, Seen};
 use self::marker::Marker;
 use self::observe::Observation;
 use self::status::BootStatus;
@@ -115,6 +115,9 @@ fn decide_on(context: &Context, observation: &Observation) -> Decision {
     let Observation { seen, column, episode, at, beat, .. } = observation;
     let mut decision =
         decide::decide(seen, *column, episode, context.config.settings.deacon.thresholds(), *at);
+    if beat.is_none() && matches!(seen, Seen::Alive(_)) {
+        decision.reason += "; with no beat yet, that counts from the Deacon's start";
+    }
     if let Some(problem) = beat.as_ref().and_then(|beat| beat.problem.as_ref()) {
         decision.reason += &format!("; {problem}");
     }

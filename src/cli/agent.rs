@@ -106,7 +106,7 @@ fn remove(given: &str, place: &Place) -> Result<()> {
         name != DEACON,
         "the Deacon is part of the chain and cannot be removed; `gt deacon stop` stops it"
     );
-    caller.check_may_end(&context, &name)?;
+    caller.check_may_end(&context.town, &name)?;
     super::outlive_terminal()?;
     let held = lifecycle::hold(&context, &name)?;
     edit::remove_agent(&context.town, &name)?;

@@ -57,7 +57,8 @@ pub fn run(command: DaemonCommand, place: &Place) -> Result<()> {
             say!("The daemon is running (pid {}).", control::start(&town)?.process.pid);
         }
         DaemonCommand::Stop => {
-            let pid = control::stop(&town, false)?.context("the daemon is not running")?;
+            let pid =
+                control::stop(&place.town_unless_model()?, false)?.context("the daemon is not running")?;
             say!("Stopped the daemon (pid {pid}). The agents run on, unwatched; `gt down` stops them too.");
         }
         DaemonCommand::Status(Json { json: true }) => {
@@ -67,6 +68,7 @@ pub fn run(command: DaemonCommand, place: &Place) -> Result<()> {
         DaemonCommand::Logs { lines, follow, format } => logs(&town, lines, follow, format.json)?,
         DaemonCommand::ClearBackoff { agent } => {
             let (context, caller) = place.context_and_caller()?;
+            caller.check_not_model(&town)?;
             let address = address::agent(&context.config, &agent)?;
             lifecycle::hold(&context, &address)?.clear_restarts(&format!("cleared by {}", caller.address))?;
             let next = if town.daemon_bell().ring() { "" } else { " No daemon is running to start it." };
@@ -82,7 +84,7 @@ pub fn status_json(town: &Town, state: Option<&DaemonState>) -> Value {
         "pid": state.map(|state| state.process.pid),
         "started_at": state.map(|state| state.started_at),
         "ticks": state.map(|state| state.ticks),
-        "last_tick": state.and_then(|state| state.last_tick),
+        "last_tick": state.and_then(|state| Some(state.last_tick?.wall)),
     })
 }
 
@@ -93,7 +95,7 @@ fn print_status(town: &Town) {
             state.process.pid,
             ago(state.started_at),
             text::count(state.ticks as usize, "tick"),
-            or_dash(state.last_tick.map(ago))
+            or_dash(state.last_tick.map(|tick| ago(tick.wall)))
         ),
         None if town.daemon_runs() => say!("The daemon is starting."),
         None => say!("The daemon is not running; `gt up` starts it."),

@@ -10,6 +10,7 @@ use super::output::{self, ago, say};
 use super::session::{self, Force};
 use super::{Code, Place, health, pause};
 use crate::agent::address::{DEACON, session_of};
+use crate::agent::caller::Caller;
 use crate::agent::observe::Look;
 use crate::context::Context;
 use crate::deacon::patrol::{Patrol, Report};
@@ -88,6 +89,11 @@ fn patrol_once(context: &Context, as_json: bool) -> Result<()> {
 }
 
 fn patrol(mut context: Context, as_json: bool) -> Result<()> {
+    let is_running = Look::new(&context).without_tmux().at(DEACON)?.living_run().is_some();
+    ensure!(
+        !is_running || Caller::find(&context.town).address == DEACON,
+        "the Deacon is running, and a second patrol's beats would hide a hang; use --once, or `gt deacon stop` first"
+    );
     let (mut patrol, mut rest) = (Patrol::default(), Rest::new(context.town.deacon_bell())?);
     loop {
         if let Err(error) = patrol.cycle(&context).and_then(|report| print_report(&report, as_json)) {
@@ -102,6 +108,9 @@ fn patrol(mut context: Context, as_json: bool) -> Result<()> {
 
 fn print_report(report: &Report, as_json: bool) -> Result<()> {
     let time = output::local_time(Utc::now());
+    for handoff in report.handoffs.iter().filter(|_| !as_json) {
+        say!("{time} handoff from the last Deacon:\n{handoff}");
+    }
     match (as_json, report.paused) {
         (true, _) => output::raw_line(serde_json::to_string(report)?),
         (false, true) => say!("{time} paused; `gt deacon resume` ends that"),

@@ -1,6 +1,6 @@
 //! `gt escalate`.
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Context as _, Result, bail, ensure};
 use clap::{Args, Subcommand};
 use serde_json::json;
 
@@ -59,6 +59,9 @@ enum Review {
         #[command(flatten)]
         format: Json,
     },
+    /// Gas Town's command, which must not pass for the text of an escalation
+    #[command(hide = true)]
+    Stale,
     /// Say that you have seen one
     Ack { id: String },
     /// Say that one is dealt with
@@ -75,6 +78,9 @@ pub fn run(mut args: Escalate, place: &Place) -> Result<()> {
         None => raise(args, place),
         Some(Review::List { all, format }) => list(&place.context()?, all, format.json),
         Some(Review::Show { id, format }) => show(&find(&place.context()?, &id)?, format.json),
+        Some(Review::Stale) => bail!(
+            "escalations are not raised again here; `gt escalate list` shows the open ones with their age"
+        ),
         Some(Review::Ack { id }) => set_status(place, &id, "acknowledged", None),
         Some(Review::Close { id, reason }) => set_status(place, &id, "closed", reason.as_deref()),
     }

@@ -38,7 +38,7 @@ pub fn run(args: Events, place: &Place) -> Result<()> {
     let mut last = context.store.events(None, 0, 1)?.pop().map_or(0, |event| event.id);
     let count = args.count.unwrap_or(if args.format.json { u32::MAX } else { DEFAULT_COUNT });
     let mut events = context.store.events(agent.as_deref(), 0, count)?;
-    if events.is_empty() && !args.follow && !args.format.json {
+    if events.is_empty() && count > 0 && !args.follow && !args.format.json {
         say!("No events yet.");
     }
     loop {

@@ -34,8 +34,10 @@ pub struct HandoffArgs {
     #[arg(short = 'n', long)]
     dry_run: bool,
     /// Gas Town's flags for questions and checks that are never made here
-    #[arg(short, long, short_aliases = ['w', 'c'], aliases = ["no-git-check", "watch", "collect"], hide = true, action = clap::ArgAction::Count)]
+    #[arg(short, long, short_alias = 'c', aliases = ["no-git-check", "collect"], hide = true, action = clap::ArgAction::Count)]
     yes: u8,
+    #[arg(short, long, hide = true, num_args = 0..=1, require_equals = true)]
+    watch: Option<bool>,
 }
 
 pub fn run(args: HandoffArgs, place: &Place) -> Result<()> {
@@ -46,7 +48,7 @@ pub fn run(args: HandoffArgs, place: &Place) -> Result<()> {
     );
     let address = address::agent(&context.config, args.agent.as_ref().unwrap_or(&caller.address))?;
     if address != caller.address {
-        caller.check_may_end(&context, &address)?;
+        caller.check_may_end(&context.town, &address)?;
     }
     let body = args.body.read(None)?;
     if args.dry_run {

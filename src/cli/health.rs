@@ -115,8 +115,12 @@ pub fn force_kill(args: Kill, place: &Place) -> Result<()> {
     caller.check_not_paused(&context.town)?;
     super::outlive_terminal()?;
     let (by, reason) = (&caller.address, args.reason.as_deref());
-    let order =
-        ForceKill { by, reason, tell_overseer: !args.skip_notify, needs_proof: caller.is_model(&context) };
+    let order = ForceKill {
+        by,
+        reason,
+        tell_overseer: !args.skip_notify,
+        needs_proof: caller.is_model(&context.town),
+    };
     if health::force_kill(&context, &address, &order)? {
         say!("Killed {address}.");
     } else {

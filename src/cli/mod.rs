@@ -127,6 +127,13 @@ impl Place {
         Town::open(&self.root()?)
     }
 
+    /// For a command that an agent CLI may not run.
+    fn town_unless_model(&self) -> Result<Town> {
+        let town = self.town()?;
+        Caller::find(&town).check_not_model(&town)?;
+        Ok(town)
+    }
+
     fn context(&self) -> Result<Context> {
         Context::open(self.town()?)
     }

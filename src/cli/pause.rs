@@ -53,7 +53,7 @@ pub fn pause(scope: Scope, args: Pause, place: &Place) -> Result<()> {
 }
 
 pub fn resume(scope: Scope, place: &Place) -> Result<()> {
-    let (town, (subject, kind, agent)) = (place.town()?, names(scope));
+    let (town, (subject, kind, agent)) = (place.town_unless_model()?, names(scope));
     if !town.is_paused(scope) {
         say!("{subject} is not paused.");
         return Ok(());

@@ -195,7 +195,8 @@ pub fn stop(place: &Place, given: &str, force: Force) -> Result<()> {
         was_running || is_due_back,
         "{address} was not running; it stays stopped until `gt session start {address}`"
     );
-    say!("Stopped {address}. It stays stopped until `gt session start {address}`.");
+    let or_up = if address == address::DEACON { " or `gt up`" } else { "" };
+    say!("Stopped {address}. It stays stopped until `gt session start {address}`{or_up}.");
     Ok(())
 }
 
@@ -218,12 +219,12 @@ pub fn restart(place: &Place, given: &str, force: Force) -> Result<()> {
 /// An agent that names itself leaves the work to the daemon. Says whether that was the case.
 fn ask_for_self(context: &Context, caller: &Caller, address: &str, wish: Wish) -> Result<bool> {
     if caller.address != address {
-        return caller.check_may_end(context, address).map(|()| false);
+        return caller.check_may_end(&context.town, address).map(|()| false);
     }
     let verb = if wish == Wish::Shutdown { "stop" } else { "restart" };
     let applies =
         requests::file(context, address, wish, &format!("it asked to {verb}"), caller.run.as_ref())?;
-    ensure!(applies, "this run of {address} is over already");
+    ensure!(applies, "this run of {address} is over or about to stop");
     let when = if context.town.daemon_bell().ring() { "" } else { ", once one is running" };
     say!("The daemon will {verb} {address}{when}.");
     Ok(true)
@@ -231,11 +232,11 @@ fn ask_for_self(context: &Context, caller: &Caller, address: &str, wish: Wish) -
 
 fn kill(place: &Place, given: &str) -> Result<()> {
     let (context, caller, address) = open(place, given)?;
-    caller.check_may_end(&context, &address)?;
+    caller.check_may_end(&context.town, &address)?;
     let held = lifecycle::hold(&context, &address)?;
     let was_running = held.living_run()?.is_some();
     held.kill(Cause::Asked, &format!("killed by {}", caller.address))?;
-    match (was_running, context.town.daemon_runs()) {
+    match (was_running, context.town.daemon_runs() && !Look::new(&context).at(&address)?.paused) {
         (true, true) => say!(
             "Killed {address}. The daemon starts it again; `gt session stop {address}` would keep it stopped."
         ),

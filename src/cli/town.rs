@@ -11,6 +11,7 @@ use super::input::Json;
 use super::output::{self, say};
 use super::{Place, status};
 use crate::agent::address::DEACON;
+use crate::agent::caller::Caller;
 use crate::agent::definition::Kind;
 use crate::agent::manual;
 use crate::agent::observe::{Look, Sighting};
@@ -20,7 +21,7 @@ use crate::boot::status::BootStatus;
 use crate::context::Context;
 use crate::daemon::control;
 use crate::deacon::heartbeat;
-use crate::host::clock;
+use crate::host::{clock, environment};
 use crate::text;
 use crate::town::Town;
 use crate::town::config::Config;
@@ -83,10 +84,18 @@ pub fn init(args: Init, place: &Place) -> Result<()> {
 
 pub fn up(args: Up, place: &Place) -> Result<()> {
     let (town, is_new) = Town::create(&place.root()?)?;
+    Caller::find(&town).check_not_model(&town)?;
     let _no_down_meanwhile = town.lock("up-down")?;
     let context = Context::with_config(town.clone(), Config::read(&town)?.into())?;
     manual::mark_up(&context, |address, intent| args.restore || address == DEACON || intent == Intent::Down)?;
     if town.daemon_runs() {
+        let uses_tmux = town.daemon_state().is_some_and(|daemon| daemon.degraded_because.is_none());
+        if uses_tmux && environment::degraded_is_forced() {
+            output::complain(
+                "warning",
+                "the running daemon goes on using tmux; `gt daemon stop` first, for GT_DEGRADED to reach it",
+            );
+        }
         town.daemon_bell().ring();
     } else {
         control::start(&town)?;
@@ -151,7 +160,7 @@ fn print_services(town: &Town, agents: &[Sighting], success: bool) -> Result<()>
 }
 
 pub fn down(args: Down, place: &Place) -> Result<()> {
-    let town = place.town()?;
+    let town = place.town_unless_model()?;
     if args.dry_run {
         return list_what_runs(&Context::open(town)?);
     }

@@ -8,10 +8,9 @@ use nix::sys::signal::Signal;
 
 use super::event_loop::FINISH_WITHIN;
 use crate::agent::definition::own_command;
-use crate::agent::record::Run;
 use crate::agent::{leftovers, manual};
 use crate::context::Context;
-use crate::host::{Mode, clock, environment, exec, exit_watch, logfile};
+use crate::host::{clock, environment, exec, exit_watch, logfile};
 use crate::text;
 use crate::town::Town;
 use crate::town::config::Config;
@@ -91,22 +90,22 @@ pub fn shut_down(town: &Town, at_once: bool) -> Result<usize> {
     stop(town, at_once)?;
     let config = Config::read_or_last_good(town).unwrap_or_default();
     let marked = Context::with_config(town.clone(), config.into())
-        .and_then(|context| Ok((manual::mark_down(&context)?, context)));
-    let runs: &[Run] = marked.as_ref().map_or(&[], |(runs, _)| runs);
+        .and_then(|context| Ok((manual::mark_down(&context)?, leftovers::spared(&context)?, context)));
+    let (mut runs, spared) =
+        marked.as_ref().map(|(runs, spared, _)| (runs.clone(), spared.clone())).unwrap_or_default();
+    let in_place = runs.iter().try_for_each(|run| run.check_not_left_behind(town));
+    runs.retain(|run| run.id.is_of(town));
 
+    let known = runs.iter().map(|run| run.seat.process).chain(spared).collect();
     let ended =
-        leftovers::end_everything(town, runs, if at_once { Duration::ZERO } else { leftovers::GRACE });
+        leftovers::end_everything(town, known, if at_once { Duration::ZERO } else { leftovers::GRACE });
     town.tmux().shut_down()?;
-    for keeper in runs
-        .iter()
-        .filter(|run| run.kept && run.seat.mode == Mode::Degraded && run.id.is_of(town))
-        .filter_map(|run| run.seat.parent)
-    {
+    for keeper in runs.iter().filter(|run| run.kept).filter_map(|run| run.seat.parent) {
         exit_watch::exits_within(keeper, REPORTS_WITHIN);
     }
     Config::forget_last_good(town);
-    let ended = ended?;
-    let (_, context) =
+    let ended = in_place.and(ended)?;
+    let (_, _, context) =
         marked.context("the town's processes have been stopped, but its records could not be updated")?;
     manual::forget_runs(&context)?;
     Ok(ended)

@@ -15,8 +15,8 @@ use super::jobs::{Brief, Done, Job, Survey};
 use super::live_config::{self, Change, LiveConfig};
 use super::wakes::{Wake, Wakes};
 use crate::agent::supervise::Outlook;
-use crate::host::Mode;
 use crate::host::process::ProcessId;
+use crate::host::{Mode, clock};
 use crate::town::Town;
 use crate::town::daemon_state::{DaemonLock, DaemonState};
 
@@ -111,7 +111,7 @@ impl Daemon {
     /// A tick begins once the mode is known.
     fn tick(&mut self, degraded_because: Option<String>) {
         self.state.ticks += 1;
-        (self.state.last_tick, self.state.degraded_because) = (Some(Utc::now()), degraded_because);
+        (self.state.last_tick, self.state.degraded_because) = (Some(clock::now()), degraded_because);
         self.publish();
         // Spawn Boot, and fall back on the heartbeat if it fails.
         if !self.agenda.is_running(&Job::Boot) {

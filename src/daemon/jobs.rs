@@ -84,7 +84,6 @@ impl Job {
                 return Ok(Done::Supervised(address.clone(), supervise(brief, address)?));
             }
             Job::Remind => return Ok(Done::Reminded { next_in: remind(&brief.context()?)? }),
-            Job::Sweep if brief.town.is_paused(Scope::Town) => {}
             Job::Sweep => leftovers::sweep(&brief.context()?, &brief.just_exited)?,
             Job::Notify => notify::send_pending(&brief.context()?)?,
             Job::AcceptConfig => accept_config(&brief.context()?, brief.is_first_survey)?,

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::heartbeat;
 use crate::agent::address::{DEACON, OVERSEER};
 use crate::agent::definition::Kind;
-use crate::agent::delivery::{Delivery, Nudge};
+use crate::agent::delivery::{ASKS_A_QUESTION, Delivery, Nudge};
 use crate::agent::lifecycle;
 use crate::agent::observe::{Look, Sighting, is_alive};
 use crate::agent::plan::Presence;
@@ -135,7 +135,7 @@ struct Ping {
     beat: Option<DateTime<Utc>>,
     newest_mail: i64,
     delivery: Delivery,
-    /// An agent CLI at rest never sees a ping that came as mail, so its silence proves nothing.
+    /// False for one that may be waiting on a person, and never saw the ping.
     silence_counts: bool,
 }
 
@@ -196,9 +196,12 @@ fn ping(
         Err(why) => return Ok(Err(format!("it cannot be observed: {why}"))),
     };
     let (beat, newest_mail) = (last_beat(context, address), context.store.newest_mail_id()?);
-    let delivery = lifecycle::hold(context, address)?.nudge(&Nudge { from, text: PING, priority: HIGH })?;
+    let text = format!("{PING} ({})", Utc::now().format("%H:%M:%S%.3f"));
+    let delivery = lifecycle::hold(context, address)?.nudge(&Nudge { from, text: &text, priority: HIGH })?;
     HealthState::update(context, address, run, |health| health.last_ping_time = Time::now())?;
-    let silence_counts = agent.definition.as_ref().is_some_and(|definition| definition.kind != Kind::Cli);
+    let is_asking = matches!(&delivery, Delivery::Mailed { because, .. } if because == ASKS_A_QUESTION);
+    let silence_counts =
+        !is_asking && agent.definition.as_ref().is_some_and(|definition| definition.kind != Kind::Cli);
     Ok(Ok(Ping {
         address: address.clone(),
         run: run.clone(),
@@ -256,7 +259,7 @@ fn conclude(
             })
         }
         Ok(false) => {
-            Ok(Finding::Skipped { reason: "it printed nothing, but an agent CLI is not typed to".into() })
+            Ok(Finding::Skipped { reason: "it printed nothing, but may be waiting for an answer".into() })
         }
         Err(why) => Ok(Finding::Skipped { reason: format!("it cannot be observed: {why:#}") }),
     }

@@ -16,14 +16,14 @@ use crate::agent::record::{Phase, Wish};
 use crate::agent::{lifecycle, requests};
 use crate::context::Context;
 use crate::formula::{Builtin, Failure, Formula, Performer};
-use crate::mail::inject;
-use crate::store::mail::{Folder, Message};
+use crate::host::clock;
+use crate::store::mail::{Folder, HANDOFF, Message};
 use crate::town::pause::Scope;
 use crate::{notify, text};
 
 const MAIL_PER_CYCLE: u32 = 100;
 /// A service manager gets this long to bring a killed daemon back.
-const DAEMON_GRACE: Duration = Duration::from_secs(60);
+const DAEMON_GRACE: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -55,6 +55,7 @@ pub struct Report {
     pub heartbeat: Heartbeat,
     pub paused: bool,
     pub mail: Vec<String>,
+    pub handoffs: Vec<String>,
     pub unhealthy: Vec<String>,
     pub failed_steps: Vec<Failure>,
     pub formula_problem: Option<String>,
@@ -134,9 +135,16 @@ impl Cycle<'_> {
     }
 
     fn read_mail(&mut self) -> Result<()> {
-        let (store, own_run) = (&self.context.store, Caller::find(&self.context.town).run);
+        let (store, caller) = (&self.context.store, Caller::find(&self.context.town));
+        let is_builtin = self.context.config.settings.deacon.command.is_none();
+        // A Deacon that is a program of its own reads its own mail, unless it runs this patrol.
+        if !is_builtin && caller.address != DEACON {
+            return Ok(());
+        }
         let mut unread = store.messages(DEACON, Folder::Unread, MAIL_PER_CYCLE)?;
-        unread.retain(|message| inject::is_for(message, own_run.as_ref().map(|run| run.as_str())));
+        unread.retain(|message| {
+            message.letter.kind != HANDOFF || (is_builtin && caller.may_mark_read(message))
+        });
         if unread.len() == MAIL_PER_CYCLE as usize {
             self.context.town.deacon_bell().ring();
         }
@@ -147,6 +155,7 @@ impl Cycle<'_> {
                 store.record("deacon.read_mail", Some(DEACON), &line)
             })?;
             self.report.mail.push(line);
+            self.report.handoffs.extend((letter.kind == HANDOFF).then_some(letter.body));
         }
         Ok(())
     }
@@ -171,12 +180,14 @@ impl Cycle<'_> {
     /// Nothing else watches the daemon.
     fn check_daemon(&mut self) -> Result<()> {
         let dead_since = &mut self.patrol.daemon_dead_since;
-        *dead_since = self.context.town.daemon_died().then(|| dead_since.unwrap_or_else(Instant::now));
+        let (town, tick) = (&self.context.town, self.context.config.settings.daemon.tick);
+        let is_hung = town.daemon_state().is_some_and(|daemon| daemon.is_overdue(tick, clock::now()));
+        *dead_since = (is_hung || town.daemon_died()).then(|| dead_since.unwrap_or_else(Instant::now));
         let trouble = match dead_since {
             Some(since) if since.elapsed() < DAEMON_GRACE => return Ok(()),
             Some(_) => Some((
-                "the daemon has died".into(),
-                "No agent will be restarted until you run `gt up`.".into(),
+                "the daemon has died or hangs".into(),
+                "No agent is being restarted. Run `gt daemon stop`, then `gt up`.".into(),
             )),
             None => None,
         };

@@ -28,7 +28,10 @@ pub struct ProcessTable(Vec<Entry>);
 impl ProcessTable {
     pub fn read() -> Result<ProcessTable> {
         let with_environment = ProcessRefreshKind::nothing().with_environ(UpdateKind::Always);
-        let system = read(ProcessesToUpdate::All, with_environment)?;
+        Ok(ProcessTable::of(&read(ProcessesToUpdate::All, with_environment)?))
+    }
+
+    fn of(system: &System) -> ProcessTable {
         let entries = system.processes().values().map(|process| Entry {
             pid: raw(process.pid()),
             parent: process.parent().map(raw),
@@ -38,7 +41,7 @@ impl ProcessTable {
                 Some(value.to_owned())
             }),
         });
-        Ok(ProcessTable(entries.collect()))
+        ProcessTable(entries.collect())
     }
 
     /// The processes that `is_root` picks and their descendants, apart from this process.
@@ -94,14 +97,14 @@ pub fn end(
     Ok(known.len())
 }
 
-/// The arguments of each process in a process session, its own name first.
-pub fn command_lines_in_session(session: i32) -> Result<Vec<Vec<String>>> {
+/// The arguments of a session's leader, of its members and of their descendants.
+pub fn command_lines_under(leader: i32) -> Result<Vec<Vec<String>>> {
     let system = read(ProcessesToUpdate::All, ProcessRefreshKind::nothing().with_cmd(UpdateKind::Always))?;
-    let members =
-        system.processes().values().filter(|process| process.session_id().map(raw) == Some(session));
-    let words =
-        |process: &sysinfo::Process| process.cmd().iter().map(|word| word.to_string_lossy().into()).collect();
-    Ok(members.map(words).collect())
+    let tree = ProcessTable::of(&system).trees(|entry| entry.session == Some(leader), |_| false);
+    let members = tree.iter().filter_map(|member| system.process(Pid::from_u32(member.pid as u32)));
+    Ok(members
+        .map(|process| process.cmd().iter().map(|word| word.to_string_lossy().into()).collect())
+        .collect())
 }
 
 pub(super) fn read(which: ProcessesToUpdate, details: ProcessRefreshKind) -> Result<System> {

@@ -12,10 +12,12 @@ use serde::{Deserialize, Serialize};
 use super::lock::Lock;
 use super::{Town, text_file};
 use crate::host::disk;
+use crate::host::moment::Moment;
 use crate::host::process::ProcessId;
 
 /// Long enough to outlast another process's look at the lock.
 const LOCK_PATIENCE: Duration = Duration::from_millis(300);
+const TICK_MAY_BE_LATE_BY: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct DaemonState {
@@ -24,9 +26,15 @@ pub struct DaemonState {
     /// Set once the first tick has tried to start everything.
     pub ready: bool,
     pub ticks: u64,
-    pub last_tick: Option<DateTime<Utc>>,
+    pub last_tick: Option<Moment>,
     /// Why it runs without tmux, if it does.
     pub degraded_because: Option<String>,
+}
+
+impl DaemonState {
+    pub fn is_overdue(&self, tick: Duration, now: Moment) -> bool {
+        self.last_tick.is_some_and(|last| now.since(last) > tick + TICK_MAY_BE_LATE_BY)
+    }
 }
 
 /// A flock on the town's folder: unlike a lock file, that cannot be deleted from under its holder.

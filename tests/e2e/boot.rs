@@ -297,3 +297,24 @@ fn a_marker_counts_only_while_it_is_young_and_its_owner_lives() {
     town.ok(&["boot", "triage"]);
     assert!(is_alive(bystander.pid()));
 }
+
+#[test]
+fn a_wake_that_scrolls_a_full_screen_is_no_progress() {
+    let full_screen = sh(r"printf '\033[?1049h'; seq 100; exec sleep 600");
+    let town = Town::new(Mode::Tmux, &format!("[deacon]\n{full_screen}{VERY_STALE}"));
+    town.ok(&["deacon", "start"]);
+    for (last_line, expected) in [("100", "wake"), ("(wake 1)", "wake"), ("(wake 2)", "restart")] {
+        town.wait_until(last_line, || town.ok(&["peek", "deacon", "1"]).contains(last_line));
+        triage(&town, expected);
+    }
+}
+
+#[test]
+fn a_deacon_that_hangs_too_slowly_to_be_held_is_still_reported() {
+    let (town, _) =
+        town_with_deacon(Mode::Degraded, &format!("{VERY_STALE}[restart]\nlimit = 2\nwindow = '1ms'"));
+    for alerts in [0, 0, 1, 1] {
+        triage(&town, "restart");
+        assert_eq!(town.alerts("deacon keeps failing"), alerts);
+    }
+}

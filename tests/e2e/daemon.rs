@@ -97,7 +97,10 @@ fn killing_the_daemon_at_any_moment_doubles_no_agent(mode: Mode) {
 fn a_pause_stops_every_automatic_start(mode: Mode) {
     let town = Town::up(
         mode,
-        &format!("[daemon]\ntick = '100ms'\n{}", agent("a", "sleep 600 & echo $! > child; wait")),
+        &format!(
+            "[daemon]\ntick = '100ms'\n{}",
+            agent("a", "trap '' HUP; env -u GT_RUN sleep 600 & echo $! > child; wait")
+        ),
     );
     let (pid, child) =
         (town.pid("a"), town.wait_for("its child", || town.read("agents/a/child").trim().parse().ok()));
@@ -109,8 +112,7 @@ fn a_pause_stops_every_automatic_start(mode: Mode) {
         (&town.json(&["status"])["paused"], &town.agent("a")["state"]),
         (&true.into(), &"exited".into())
     );
-    // In tmux the terminal's hang-up ends it.
-    assert!(mode == Mode::Tmux || is_alive(child));
+    assert!(is_alive(child));
 
     town.ok(&["resume"]);
     town.successor("a", pid);
@@ -225,4 +227,24 @@ fn a_copy_of_a_running_town_owns_none_of_its_processes() {
     assert_ne!(copy.pid("a"), pid);
     copy.ok(&["down"]);
     assert!(is_alive(pid) && is_alive(server as i32));
+}
+
+#[test]
+fn a_town_that_was_moved_while_it_ran_does_not_double_its_agents() {
+    let mut town = Town::up(Mode::Tmux, &agent("a", IDLE));
+    let pid = town.pid("a");
+    town.ok(&["daemon", "stop"]);
+    town.ok(&["deacon", "stop"]);
+    let (old, new) = (town.root.clone(), town.home.join("moved"));
+    fs::rename(&old, &new).unwrap();
+    town.root = new;
+    let refusals = [&["up"][..], &["session", "start", "a"], &["down"]].map(|command| town.gt(command));
+
+    fs::rename(&town.root, &old).unwrap();
+    town.root = old;
+    for refusal in refusals {
+        assert_has(refusal.expect_failure(), "was moved from");
+    }
+    town.ok(&["up"]);
+    assert_eq!(town.pid("a"), pid);
 }

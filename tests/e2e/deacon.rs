@@ -76,10 +76,16 @@ fn a_model_cannot_kill_without_proof_and_no_agent_can_while_paused() {
         &["session", "restart", "a"],
         &["agent", "remove", "a"],
         &["handoff", "a"],
+        &["mail", "send", "deacon", "--from", "a", "-s", "LIFECYCLE:", "-m", "stop"],
     ] {
         assert_has(town.gt_as("model", command).expect_failure(), "may not stop another agent");
     }
     town.ok(&["pause"]);
+    for command in
+        [&["resume"][..], &["up"], &["down"], &["daemon", "stop"], &["daemon", "clear-backoff", "a"]]
+    {
+        assert_has(town.gt_as("model", command).expect_failure(), "an agent CLI may not");
+    }
     assert_has(town.gt_as("deacon", &["deacon", "force-kill", "a"]).expect_failure(), "paused");
     assert_eq!(town.pid("a"), pid);
     assert_eq!(
@@ -167,4 +173,28 @@ fn a_broken_formula_is_an_error_but_the_patrol_goes_on() {
     town.ok(&["up"]);
     town.wait_until("more cycles", || cycle(&town) > 5);
     assert_eq!(town.alerts("formula"), 1);
+}
+
+#[test]
+fn a_patrol_by_hand_neither_hides_a_hang_nor_reads_anothers_mail() {
+    let town = Town::new(Mode::Tmux, &format!("[deacon]\n{}", sh(IDLE)));
+    town.ok(&["deacon", "start"]);
+    assert_has(town.fails(&["deacon", "patrol"]), "the Deacon is running");
+    town.ok(&["mail", "send", "deacon", "-s", "for you"]);
+    town.ok(&["deacon", "patrol", "--once"]);
+    assert_eq!(town.agent("deacon")["unread_mail"], 1);
+}
+
+#[test]
+fn a_daemon_that_has_stopped_ticking_is_shown_and_reported() {
+    let town = Town::up(Mode::Degraded, "[daemon]\ntick = '1h'\n[deacon]\ncycle = '500ms'");
+    town.wait_for_text("deacon/dogs/boot/.boot-status.json", "last_action");
+    // Holding the write lock, so that the daemon cannot be frozen with it.
+    let database = rusqlite::Connection::open(town.root.join("gt.db")).unwrap();
+    database.execute_batch("BEGIN IMMEDIATE").unwrap();
+    signal(town.daemon_pid(), nix::sys::signal::Signal::SIGSTOP);
+    drop(database);
+    town.configure("[daemon]\ntick = '100ms'\n[deacon]\ncycle = '500ms'");
+    town.wait_until("the warning", || town.ok(&["status"]).contains("stopped ticking"));
+    town.wait_until("the alert", || town.alerts("the daemon has died or hangs") == 1);
 }

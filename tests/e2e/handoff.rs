@@ -89,7 +89,7 @@ fn the_deacons_handoff_carries_a_digest_of_its_patrols() {
     town.gt_as("deacon", &["handoff", "-s", "shift change", "-m", "all quiet"]).expect_success();
 
     town.successor("deacon", pid);
-    town.wait_until("the successor to read it", || town.ok(&["peek", "deacon"]).contains("shift change"));
+    town.wait_until("the successor to read it", || town.ok(&["peek", "deacon"]).contains("Patrol digest"));
     let body = text(&town.inbox("deacon")[0]["body"]).to_owned();
     assert!(
         body.starts_with("all quiet\n\nPatrol digest\n- cycles since") && body.contains("bad is held"),
@@ -118,4 +118,25 @@ fn a_reminder_does_not_wait_for_a_tick() {
     let town = Town::up(Mode::Degraded, "");
     town.ok(&["remind", "overseer", "--in", "300ms", "-m", "tea"]);
     town.wait_until("the reminder", || town.alerts("Reminder: tea") == 1);
+}
+
+#[test]
+fn neither_its_author_nor_an_onlooker_uses_up_a_handoff() {
+    let script = "[ -e handed ] || { gt handoff --auto -m notes; gt mail ack --all; gt mail read 1; echo > handed; }; \
+                  gt mail check --inject >> got; exec sleep 600";
+    let town = Town::up(Mode::Tmux, &agent("a", script));
+    town.wait_for_text("agents/a/handed", "\n");
+    assert_eq!(town.json(&["mail", "read", "1", "--identity", "a"])["read"], false);
+    town.ok(&["session", "restart", "a"]);
+    town.wait_for_text("agents/a/got", "notes");
+}
+
+#[test]
+fn a_handoff_does_not_cancel_a_shutdown() {
+    let town = Town::new(Mode::Tmux, &agent("a", IDLE));
+    town.ok(&["session", "start", "a"]);
+    town.gt_as("a", &["session", "stop", "a"]).expect_success();
+    town.gt_as("a", &["handoff", "-m", "notes", "--watch=false"]).expect_success();
+    town.ok(&["up"]);
+    town.wait_until("it to stop", || town.agent("a")["state"] == "stopped");
 }

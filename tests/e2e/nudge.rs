@@ -89,3 +89,21 @@ fn mail_nudges_its_recipient_unless_told_not_to_or_paused() {
     town.wait_for_text("agents/a/heard", "the end");
     assert_eq!(town.read("agents/a/heard").matches("new mail").count(), 1);
 }
+
+#[test]
+fn nothing_answers_a_question_or_reaches_a_shell_in_another_session() {
+    let asks = agent("asks", "printf 'Overwrite? [Y/n] '; read answer; echo > answered; exec sleep 600");
+    let hides = agent("hides", "sleep 600 | perl -MPOSIX -e 'setsid; exec qw(sh)'");
+    let town = Town::up(Mode::Tmux, &[asks, hides].concat());
+    town.wait_until("the question", || town.ok(&["peek", "asks"]).contains("Y/n"));
+    town.wait_until("the shell", || town.processes().iter().any(|(_, line)| line == "sh"));
+
+    town.ok(&["mail", "send", "asks", "-s", "hello"]);
+    assert_has(town.ok(&["nudge", "asks", "hello"]), "showing a question");
+    assert_eq!(
+        town.json(&["deacon", "health-check", "asks", "--timeout", "100ms"])["asks"]["result"],
+        "skipped"
+    );
+    assert_eq!(town.read("agents/asks/answered"), "");
+    assert_has(town.ok(&["nudge", "hides", "hello"]), "would run the text");
+}

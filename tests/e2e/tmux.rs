@@ -50,7 +50,7 @@ fn a_zombie_session_is_no_agent_and_a_longer_name_no_match() {
     let pid = town.pid("a");
     assert_eq!(town.tmux(&["display", "-p", "-t", "=gt-a:", "#{pane_pid}"]).trim(), pid.to_string());
     town.ok(&["session", "stop", "a"]);
-    assert_eq!(town.tmux(&["list-sessions", "-F", "#S"]), "gt-ab\nhq-deacon\n");
+    assert_eq!(town.tmux(&["list-panes", "-a", "-F", "#S"]), "gt-a\ngt-ab\nhq-deacon\n");
 }
 
 #[test]
@@ -73,6 +73,7 @@ fn a_split_window_is_neither_typed_to_nor_killed() {
 
     signal(pid, Signal::SIGKILL);
     town.successor("a", pid);
+    town.ok(&["deacon", "force-kill", "a"]);
     assert!(is_alive(split.trim().parse().unwrap()));
     assert_eq!(town.read("split"), "");
 }

@@ -161,7 +161,8 @@ pub fn run(command: MailCommand, place: &Place) -> Result<Code> {
         }
         MailCommand::Ack { messages, all, whose } => {
             let mailbox = Mailbox::open(place, whose.identity)?;
-            let unread = if all { mailbox.list(Folder::Unread)? } else { Vec::new() };
+            let mut unread = if all { mailbox.list(Folder::Unread)? } else { Vec::new() };
+            unread.retain(|message| mailbox.caller.may_mark_read(message));
             say!(
                 "Marked {} read.",
                 mailbox.change_each(&messages, unread, |id| mailbox.context.store.mark_read(id))?
@@ -206,7 +207,8 @@ fn inbox(mailbox: &Mailbox, folder: Folder, as_json: bool) -> Result<()> {
 }
 
 fn read(mailbox: &Mailbox, given: &str, as_json: bool) -> Result<()> {
-    let message = Message { read: true, ..mailbox.find(given)? };
+    let mut message = mailbox.find(given)?;
+    message.read |= mailbox.caller.may_mark_read(&message);
     let Message { id, time, letter, .. } = &message;
     if as_json {
         output::json(&to_json(&message))?;
@@ -215,7 +217,7 @@ fn read(mailbox: &Mailbox, given: &str, as_json: bool) -> Result<()> {
         say!("Subject: {}\n\n{}", text::one_line(&letter.subject), letter.body);
     }
     // A message that could not be shown stays unread.
-    if output::is_closed() { Ok(()) } else { mailbox.context.store.mark_read(*id) }
+    if output::is_closed() || !message.read { Ok(()) } else { mailbox.context.store.mark_read(*id) }
 }
 
 fn inject_mail(mailbox: &Mailbox) -> Result<()> {

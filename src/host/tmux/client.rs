@@ -25,9 +25,14 @@ pub enum TmuxError {
 }
 
 /// tmux on this socket alone, and without the user's tmux.conf.
-pub fn command<'a>(socket: &Path, steps: impl IntoIterator<Item = TmuxCommand<'a>>) -> Command {
+pub fn command<'a>(
+    socket: &Path,
+    may_start_server: bool,
+    steps: impl IntoIterator<Item = TmuxCommand<'a>>,
+) -> Command {
     let mut command = Command::new("tmux");
     environment::forget_caller(&mut command).current_dir("/");
+    command.args((!may_start_server).then_some("-N"));
     command.args(["-u", "-f", "/dev/null", "-S"]).arg(socket);
     for (index, step) in steps.into_iter().enumerate() {
         if index > 0 {
@@ -40,11 +45,12 @@ pub fn command<'a>(socket: &Path, steps: impl IntoIterator<Item = TmuxCommand<'a
 
 pub fn call<'a>(
     socket: &Path,
+    may_start_server: bool,
     steps: impl IntoIterator<Item = TmuxCommand<'a>>,
     input: &[u8],
 ) -> Result<String, TmuxError> {
     secure_folder(socket)?;
-    run(command(socket, steps), input)
+    run(command(socket, may_start_server, steps), input)
 }
 
 pub fn check_installed() -> Result<(), TmuxError> {

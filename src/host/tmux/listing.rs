@@ -8,7 +8,7 @@ use crate::host::process::Exit;
 
 /// The session's name comes last, as the only field that could hold a separator.
 pub const FORMAT: &str = "#{pid}|#{pane_id}|#{pane_pid}|#{pane_dead}|#{pane_dead_status}|\
-                          #{pane_dead_signal}|#{session_name}";
+                          #{pane_dead_signal}|#{cursor_x}|#{session_name}";
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Pane {
@@ -17,6 +17,8 @@ pub struct Pane {
     pub pid: Option<i32>,
     pub dead: bool,
     pub exit: Exit,
+    /// The cursor is on a line that has not been ended.
+    pub is_mid_line: bool,
     pub session: String,
 }
 
@@ -46,8 +48,8 @@ impl Listing {
 }
 
 fn parse_pane(line: &str) -> Option<Pane> {
-    let fields: Vec<&str> = line.splitn(7, '|').collect();
-    let [server_pid, id, pid, dead, status, signal, session] = fields[..] else { return None };
+    let fields: Vec<&str> = line.splitn(8, '|').collect();
+    let [server_pid, id, pid, dead, status, signal, cursor_x, session] = fields[..] else { return None };
     let exit = status.parse().ok().map(Exit::Status).or_else(|| signal_number(signal).map(Exit::Signal));
     Some(Pane {
         server_pid: server_pid.parse().ok()?,
@@ -55,6 +57,7 @@ fn parse_pane(line: &str) -> Option<Pane> {
         pid: pid.parse().ok(),
         dead: dead == "1",
         exit: exit.unwrap_or(Exit::Unknown),
+        is_mid_line: cursor_x != "0",
         session: session.to_owned(),
     })
 }
@@ -83,11 +86,11 @@ mod tests {
             log_offset: 0,
         };
         let exit = |line| Listing::parse(line).unwrap().pane_of(&seat).map(|pane| pane.exit);
-        assert_eq!(exit("10|%1|20|0|||re|named"), Some(Exit::Unknown));
-        assert_eq!(exit("10|%1|20|1||9|gt-a"), Some(Exit::Signal(9)));
-        assert_eq!(exit("10|%1||1||kill|gt-a"), Some(Exit::Signal(9)));
-        assert_eq!(exit("11|%1|20|1|0||gt-a"), None);
-        assert_eq!(exit("10|%1|21|0|||gt-a"), None);
+        assert_eq!(exit("10|%1|20|0|||0|re|named"), Some(Exit::Unknown));
+        assert_eq!(exit("10|%1|20|1||9|0|gt-a"), Some(Exit::Signal(9)));
+        assert_eq!(exit("10|%1||1||kill|0|gt-a"), Some(Exit::Signal(9)));
+        assert_eq!(exit("11|%1|20|1|0||0|gt-a"), None);
+        assert_eq!(exit("10|%1|21|0|||0|gt-a"), None);
     }
 
     #[test]

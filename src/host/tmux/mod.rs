@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use nix::sys::signal::Signal;
 use tmux_interface::{
-    AttachSession, CapturePane, ClearHistory, CopyMode, DisplayMessage, KillServer, KillSession, ListPanes,
+    AttachSession, CapturePane, ClearHistory, CopyMode, DisplayMessage, KillPane, KillServer, ListPanes,
     LoadBuffer, NewSession, NewWindow, PasteBuffer, RespawnPane, SendKeys, SetOption, StartServer,
     SwitchClient, TmuxCommand,
 };
@@ -89,7 +89,7 @@ impl Tmux {
             LoadBuffer::new().buffer_name(&buffer).path("-").build(),
             PasteBuffer::new().delete().bracket_codes().buffer_name(&buffer).target_pane(&pane.id).build(),
         ];
-        client::call(&self.socket, steps, text.as_bytes()).map(drop)
+        client::call(&self.socket, false, steps, text.as_bytes()).map(drop)
     }
 
     pub fn press_enter(&self, pane: &Pane) -> Result<(), TmuxError> {
@@ -105,11 +105,11 @@ impl Tmux {
         let here = std::env::var("TMUX").unwrap_or_default();
         if here.starts_with(&format!("{},", self.socket.display())) {
             let switch = SwitchClient::new().target_session(exactly(session)).build();
-            let mut command = client::command(&self.socket, [switch]);
+            let mut command = client::command(&self.socket, false, [switch]);
             command.env("TMUX", here);
             return command;
         }
-        client::command(&self.socket, [AttachSession::new().target_session(exactly(session)).build()])
+        client::command(&self.socket, false, [AttachSession::new().target_session(exactly(session)).build()])
     }
 
     /// Ends the server, even one that hangs, and removes its socket.
@@ -130,7 +130,7 @@ impl Tmux {
     }
 
     fn call<'a>(&self, steps: impl IntoIterator<Item = TmuxCommand<'a>>) -> Result<String, TmuxError> {
-        client::call(&self.socket, steps, b"")
+        client::call(&self.socket, false, steps, b"")
     }
 
     fn try_start(
@@ -179,7 +179,8 @@ impl Tmux {
         );
         steps.extend(work);
         steps.push(DisplayMessage::new().print().message("#{pid}").build());
-        let server_pid = self.call(steps)?;
+        // A second server on a deleted socket's path would cut the first one's agents off for good.
+        let server_pid = client::call(&self.socket, self.server().is_none(), steps, b"")?;
         self.remember_server(server_pid.trim().parse().ok().and_then(ProcessId::of));
         Ok(())
     }
@@ -228,12 +229,17 @@ impl Host for Tmux {
         found.unwrap_or(Exit::Unknown)
     }
 
+    /// The session goes with its last pane. Living panes that we did not start are somebody's.
     fn close(&self, seat: &Seat) -> Result<()> {
-        match self.call([KillSession::new().target_session(exactly(&seat.session)).build()]) {
-            Ok(_) | Err(TmuxError::NoServer) => Ok(()),
-            Err(_) if self.list()?.in_session(&seat.session).next().is_none() => Ok(()),
-            Err(error) => Err(error.into()),
+        let listing = self.list()?;
+        let own = listing.pane_of(seat);
+        let doomed =
+            listing.0.iter().filter(|pane| Some(*pane) == own || (pane.dead && pane.session == seat.session));
+        let kills: Vec<_> = doomed.map(|pane| KillPane::new().target_pane(&pane.id).build()).collect();
+        if !kills.is_empty() {
+            self.call(kills)?;
         }
+        Ok(())
     }
 }
 

@@ -1,17 +1,19 @@
 //! `gt status`.
 
+mod json;
+
 use std::collections::HashMap;
 use std::io::IsTerminal;
 use std::time::Duration;
 
 use anyhow::Result;
 use clap::Args;
-use serde_json::{Value, json};
 
+pub use self::json::{agent_json, role_of};
 use super::Place;
 use super::input::Json;
 use super::output::{self, Cell, Tone, ago, cell, or_dash, say, toned};
-use crate::agent::address::{DEACON, OVERSEER, session_of};
+use crate::agent::address::{DEACON, OVERSEER};
 use crate::agent::observe::{Look, Sighting, State};
 use crate::boot::status::BootStatus;
 use crate::context::Context;
@@ -75,29 +77,6 @@ pub fn print(context: &Context) -> Result<()> {
     Picture::take(context).map(|picture| picture.print(false))
 }
 
-pub fn role_of(address: &str) -> &str {
-    if address == DEACON { DEACON } else { address.split_once('/').map_or("agent", |(_, role)| role) }
-}
-
-pub fn agent_json(agent: &Sighting, unread: &HashMap<String, u32>) -> Value {
-    let run = agent.living_run();
-    json!({
-        "name": agent.address,
-        "address": agent.address,
-        "role": role_of(&agent.address),
-        "session": session_of(&agent.address),
-        "pane": run.and_then(|run| run.seat.pane.as_ref()),
-        "mode": run.map(|run| run.seat.mode),
-        "running": run.is_some(),
-        "pid": run.map(|run| run.seat.process.pid),
-        "started_at": run.map(|run| run.started.wall),
-        "state": agent.state(),
-        "note": agent.note(),
-        "restarts": agent.record.restarts.count,
-        "unread_mail": unread.get(&agent.address).unwrap_or(&0),
-    })
-}
-
 pub fn state_cell(agent: &Sighting) -> Cell {
     let tone = match agent.state() {
         State::Running => Tone::Good,
@@ -124,30 +103,6 @@ impl<'a> Picture<'a> {
             agents,
             unread: context.store.unread_counts()?,
             escalations,
-        })
-    }
-
-    fn to_json(&self) -> Value {
-        let (context, town) = (self.context, &self.context.town);
-        let (pause, server) = (town.pause(Scope::Town), town.tmux().server());
-        // Unchecked is not green.
-        let rig = |name| json!({ "name": name, "guard": { "enabled": false, "missing": [] }, "ci": { "status": "unknown", "red_streak": 0 } });
-        json!({
-            "name": town.name(),
-            "location": town.root(),
-            "mode": context.mode(),
-            "degraded_reason": context.degraded_because(),
-            "paused": pause.is_some(),
-            "pause_reason": pause.and_then(|pause| pause.reason),
-            "config_error": context.config.problem,
-            "notices": context.config.notices(),
-            "daemon": super::daemon::status_json(town, self.daemon.as_ref()),
-            "tmux": { "socket_path": town.tmux().socket, "running": server.is_some(), "pid": server.map(|server| server.pid) },
-            "boot": self.boot,
-            "heartbeat": self.pulse,
-            "overseer": { "unread_mail": self.unread_by_overseer(), "open_escalations": self.escalations.len() },
-            "agents": self.agents.iter().map(|agent| agent_json(agent, &self.unread)).collect::<Vec<_>>(),
-            "rigs": context.config.settings.rigs.keys().map(|name| rig(name.get_ref())).collect::<Vec<_>>(),
         })
     }
 
@@ -192,6 +147,13 @@ impl<'a> Picture<'a> {
                 lines.push(format!("{who} is paused{reason}; `{way_out}` ends that"));
             }
         }
+        if self
+            .daemon
+            .as_ref()
+            .is_some_and(|daemon| daemon.is_overdue(self.context.config.settings.daemon.tick, clock::now()))
+        {
+            lines.push("The daemon has stopped ticking; `gt daemon stop` and `gt up` replace it".into());
+        }
         lines.extend(self.context.config.problem.clone());
         lines.extend(self.pulse.as_ref().and_then(|pulse| pulse.problem.clone()));
         let shown = self.escalations.iter().rev().take(ESCALATIONS_SHOWN);
@@ -220,7 +182,7 @@ impl<'a> Picture<'a> {
                 let detail = format!(
                     "pid {}, ticks every {tick}, last {}",
                     daemon.process.pid,
-                    or_dash(daemon.last_tick.map(ago))
+                    or_dash(daemon.last_tick.map(|tick| ago(tick.wall)))
                 );
                 [toned("running", Tone::Good), cell(detail)]
             }

@@ -1,0 +1,91 @@
+//! `gt status --json`.
+
+use std::collections::HashMap;
+
+use serde_json::{Value, json};
+
+use super::Picture;
+use crate::agent::address::{DEACON, session_of};
+use crate::agent::observe::Sighting;
+use crate::cli::daemon;
+use crate::town::pause::Scope;
+
+pub fn role_of(address: &str) -> &str {
+    if address == DEACON { DEACON } else { address.split_once('/').map_or("agent", |(_, role)| role) }
+}
+
+pub fn agent_json(agent: &Sighting, unread: &HashMap<String, u32>) -> Value {
+    let run = agent.living_run();
+    json!({
+        "name": agent.address,
+        "address": agent.address,
+        "role": role_of(&agent.address),
+        "session": session_of(&agent.address),
+        "pane": run.and_then(|run| run.seat.pane.as_ref()),
+        "mode": run.map(|run| run.seat.mode),
+        "running": run.is_some(),
+        "pid": run.map(|run| run.seat.process.pid),
+        "started_at": run.map(|run| run.started.wall),
+        "state": agent.state(),
+        "note": agent.note(),
+        // Gas Town's keys for its agent protocol and its hooked work. We have neither.
+        "acp": false,
+        "has_work": false,
+        "restarts": agent.record.restarts.count,
+        "unread_mail": unread.get(&agent.address).unwrap_or(&0),
+    })
+}
+
+impl Picture<'_> {
+    pub(super) fn to_json(&self) -> Value {
+        let (context, town) = (self.context, &self.context.town);
+        let (pause, tmux, rigs) = (town.pause(Scope::Town), town.tmux(), &context.config.settings.rigs);
+        let with_role = |role| self.agents.iter().filter(|agent| role_of(&agent.address) == role).count();
+        let in_tmux =
+            self.agents.iter().filter_map(Sighting::living_run).filter(|run| run.seat.pane.is_some());
+        let server = tmux.server();
+        json!({
+            "name": town.name(),
+            "location": town.root(),
+            "mode": context.mode(),
+            "degraded_reason": context.degraded_because(),
+            "paused": pause.is_some(),
+            "pause_reason": pause.and_then(|pause| pause.reason),
+            "config_error": context.config.problem,
+            "notices": context.config.notices(),
+            "daemon": daemon::status_json(town, self.daemon.as_ref()),
+            "tmux": {
+                "socket": town.id(),
+                "socket_path": tmux.socket,
+                "running": server.is_some(),
+                "pid": server.map(|server| server.pid),
+                "session_count": in_tmux.count(),
+            },
+            "boot": self.boot,
+            "heartbeat": self.pulse,
+            "overseer": { "unread_mail": self.unread_by_overseer(), "open_escalations": self.escalations.len() },
+            "agents": self.agents.iter().map(|agent| agent_json(agent, &self.unread)).collect::<Vec<_>>(),
+            "rigs": rigs.keys().map(|name| self.rig_json(name.get_ref())).collect::<Vec<_>>(),
+            "summary": {
+                "rig_count": rigs.len(),
+                "witness_count": with_role("witness"),
+                "refinery_count": with_role("refinery"),
+                "crew_count": with_role("agent"),
+                "polecat_count": 0,
+                "active_hooks": 0,
+            },
+        })
+    }
+
+    fn rig_json(&self, name: &str) -> Value {
+        let has = |role| self.context.config.agents.contains_key(&format!("{name}/{role}"));
+        json!({
+            "name": name,
+            "has_witness": has("witness"),
+            "has_refinery": has("refinery"),
+            // Unchecked is not green.
+            "guard": { "enabled": false, "missing": [] },
+            "ci": { "status": "unknown", "red_streak": 0 },
+        })
+    }
+}
