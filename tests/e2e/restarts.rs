@@ -15,10 +15,11 @@ in_both_modes!(
 );
 
 fn a_crash_is_recorded_with_its_evidence_and_restarted(mode: Mode) {
-    let script = "echo $$ >> starts; echo run $$; until rm crash 2> /dev/null; do sleep 0.05; done; echo last words >&2; exit 7";
+    let script = "echo $$ >> starts; echo run $$; echo last words >&2; until rm crash 2> /dev/null; do sleep 0.05; done; exit 7";
     let town = Town::up(mode, &format!("[restart]\nbackoff = '10ms'\n{}", agent("a", script)));
     for crashes in 1..=2 {
         let pid = town.pid("a");
+        town.wait_until("its output", || town.ok(&["peek", "a"]).contains(&format!("run {pid}\nlast words")));
         town.write("agents/a/crash", "");
         town.successor("a", pid);
         let event = town.events("agent.exited").pop().unwrap();

@@ -96,12 +96,14 @@ fn a_hung_server_kills_nothing_is_reported_once_and_does_not_stop_down() {
         &format!("[daemon]\ntick = '200ms'\n{}", [agent("a", IDLE), agent("b", IDLE)].concat()),
     );
     let (a, b, server) = (town.pid("a"), town.pid("b"), server_pid(&town));
+    town.wait_for_text("agents/b/starts", "\n");
     signal(server, Signal::SIGSTOP);
     signal(b, Signal::SIGKILL);
     town.wait_until("the alert", || town.alerts("does not answer") == 1);
 
     signal(server, Signal::SIGCONT);
     let new_b = town.successor("b", b);
+    town.wait_for_text("agents/b/starts", &new_b.to_string());
     town.wait_until("the alert to close", || !town.ok(&["escalate", "list"]).contains("does not answer"));
     assert_eq!((town.pid("a"), town.starts("b").pop(), town.starts("b").len()), (a, Some(new_b), 2));
     assert_eq!((&town.agent("b")["mode"], town.inbox("overseer").len()), (&"normal".into(), 1));

@@ -8,6 +8,7 @@ while :; do
     echo "working on step $step"
     if rm crash 2> /dev/null; then
         echo "fatal: out of cheese"
+        sleep 0.5
         exit 3
     elif rm hang 2> /dev/null; then
         sleep 600
