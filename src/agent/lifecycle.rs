@@ -146,7 +146,7 @@ impl Held<'_> {
         let last_run = record.ending().map_or("ended", |ending| &ending.summary);
         let hold = text::span(self.context.config.settings.restart.hold);
         let restarts = text::count(record.restarts.count as usize, "restart");
-        let reason = format!("after {restarts} its last run {last_run}; one more try in {hold}");
+        let reason = format!("its last run {last_run}, after {restarts}; one more try in {hold}");
         // The alert first: it is safe to repeat, and a crash must not leave a silent hold.
         notify::alert(
             self.context,
@@ -155,7 +155,7 @@ impl Held<'_> {
                 agent: Some(address),
                 title: format!("{address} is in a crash loop and has been held"),
                 advice: format!(
-                    "{reason}.\nSee why with `gt events --agent {address}`. `gt daemon clear-backoff {address}` tries again now."
+                    "It is held because {reason}.\nSee why with `gt events --agent {address}`. `gt daemon clear-backoff {address}` tries again now."
                 ),
             },
         )?;

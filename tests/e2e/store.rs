@@ -57,3 +57,29 @@ fn a_restart_waits_for_a_locked_database_and_happens_once() {
     town.wait_until("the second start", || town.starts("a") == [pid, second]);
     assert_eq!(town.event("agent.exited")["signal"], 9);
 }
+
+#[test]
+fn a_town_stored_in_format_1_opens_whole() {
+    let town = Town::unmade("town", Mode::Tmux);
+    town.configure(
+        &["bad", "clock", "web"]
+            .map(|name| agent(name, "gt mail check --inject > got; exec sleep 600"))
+            .concat(),
+    );
+    Connection::open(town.root.join("gt.db"))
+        .unwrap()
+        .execute_batch(include_str!("../fixtures/format-1.sql"))
+        .unwrap();
+    assert_eq!((&town.agent("bad")["state"], &town.agent("bad")["restarts"]), (&"held".into(), &5.into()));
+    assert_eq!((town.events("agent.exited").len(), &town.inbox("web")[0]["body"]), (6, &"there".into()));
+    assert_eq!(town.json(&["escalate", "show", "esc-1"])["title"], "disk is filling");
+
+    // Its runs are from another boot, so this is also a town coming up after a reboot.
+    town.ok(&["up"]);
+    town.wait_for_text("agents/clock/got", "carry on");
+    town.event("reminder.fired");
+    assert_eq!(
+        (&town.agent("web")["state"], &town.agent("clock")["restarts"]),
+        (&"stopped".into(), &0.into())
+    );
+}
