@@ -63,7 +63,7 @@ impl Held<'_> {
             (_, None) => look.pane(run).ok().flatten().filter(|pane| !pane.dead),
         };
         let Some(pane) = pane else { return Ok(Some(format!("{address} has no terminal"))) };
-        match sighting.definition.as_ref().map(|definition| definition.kind) {
+        match sighting.kind() {
             Some(Kind::Builtin) => {}
             Some(Kind::Cli) | None => {
                 return Ok(Some("an agent CLI may be asking a question that Enter would answer".into()));

@@ -7,7 +7,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 use super::address::{self, BOOT, DEACON};
-use super::definition::Definition;
+use super::definition::{Definition, Kind};
 use super::plan::{self, Presence, Situation, Step};
 use super::record::{Intent, Phase, Record, Run};
 use crate::context::Context;
@@ -141,6 +141,11 @@ impl Sighting {
     /// The run, if its process lives.
     pub fn living_run(&self) -> Option<&Run> {
         self.record.run().filter(|_| self.presence != Presence::Gone)
+    }
+
+    /// `None` once it has been taken out of the config.
+    pub fn kind(&self) -> Option<Kind> {
+        self.definition.as_ref().map(|definition| definition.kind)
     }
 
     pub fn state(&self) -> State {

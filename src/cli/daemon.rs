@@ -10,6 +10,7 @@ use super::Place;
 use super::events::FOLLOW_EVERY;
 use super::input::Json;
 use super::output::{self, ago, or_dash, say};
+use crate::agent::caller::Caller;
 use crate::agent::{address, lifecycle};
 use crate::context::Context;
 use crate::daemon::{self, control};
@@ -57,8 +58,8 @@ pub fn run(command: DaemonCommand, place: &Place) -> Result<()> {
             say!("The daemon is running (pid {}).", control::start(&town)?.process.pid);
         }
         DaemonCommand::Stop => {
-            let pid =
-                control::stop(&place.town_unless_model()?, false)?.context("the daemon is not running")?;
+            Caller::find(&town).check_not_model(&town)?;
+            let pid = control::stop(&town, false)?.context("the daemon is not running")?;
             say!("Stopped the daemon (pid {pid}). The agents run on, unwatched; `gt down` stops them too.");
         }
         DaemonCommand::Status(Json { json: true }) => {

@@ -132,7 +132,7 @@ fn wait_for_chain(context: &Context) -> Result<Vec<Sighting>> {
     clock::wait_until(STRAGGLERS_START_WITHIN, || look().is_ok_and(|agents| agents.iter().all(is_settled)));
 
     let deacon = Look::new(context).without_tmux().at(DEACON)?;
-    let is_builtin = deacon.definition.as_ref().is_some_and(|definition| definition.kind == Kind::Builtin);
+    let is_builtin = deacon.kind() == Some(Kind::Builtin);
     let owes_beat = deacon.living_run().filter(|_| is_builtin && !deacon.paused);
     clock::wait_until(FIRST_REPORTS_WITHIN, || {
         let has_beaten = owes_beat.is_none_or(|run| {

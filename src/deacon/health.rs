@@ -200,8 +200,7 @@ fn ping(
     let delivery = lifecycle::hold(context, address)?.nudge(&Nudge { from, text: &text, priority: HIGH })?;
     HealthState::update(context, address, run, |health| health.last_ping_time = Time::now())?;
     let is_asking = matches!(&delivery, Delivery::Mailed { because, .. } if because == ASKS_A_QUESTION);
-    let silence_counts =
-        !is_asking && agent.definition.as_ref().is_some_and(|definition| definition.kind != Kind::Cli);
+    let silence_counts = !is_asking && agent.kind().is_some_and(|kind| kind != Kind::Cli);
     Ok(Ok(Ping {
         address: address.clone(),
         run: run.clone(),

@@ -23,7 +23,7 @@ fn awkward_town_paths_work(mode: Mode) {
         signal(pid, Signal::SIGKILL);
         town.successor("a", pid);
         assert_eq!(town.agent("a")["mode"], mode.pick("normal", "degraded"));
-        town.wait_for_text("deacon/dogs/boot/.boot-status.json", "last_action");
+        town.wait_for_text(BOOT_STATUS, "last_action");
         assert_eq!(town.events("boot.failed").len(), 0);
         town.ok(&["down"]);
         assert_eq!(town.processes(), []);

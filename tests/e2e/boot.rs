@@ -14,7 +14,6 @@ const FRESH: &str = "stale = '1h'\nvery_stale = '2h'\n";
 const STALE: &str = "stale = '1ms'\nvery_stale = '2h'\n";
 const VERY_STALE: &str = "stale = '1ms'\nvery_stale = '1ms'\n";
 const MARKER: &str = "deacon/dogs/boot/.boot-running";
-const STATUS: &str = "deacon/dogs/boot/.boot-status.json";
 
 in_both_modes!(
     a_missing_deacon_is_started,
@@ -66,7 +65,7 @@ fn a_fresh_heartbeat_needs_nothing(mode: Mode) {
     town.ok(&["mail", "send", "deacon", "-s", "hello", "--no-notify"]);
     assert_has(triage(&town, "nothing"), "fresh");
     assert_eq!(town.pid("deacon"), pid);
-    assert_eq!(town.read_json(STATUS)["last_action"], "nothing");
+    assert_eq!(town.read_json(BOOT_STATUS)["last_action"], "nothing");
     assert!(!town.root.join(MARKER).exists());
 }
 
@@ -198,7 +197,7 @@ fn a_deacon_whose_records_cannot_be_read_is_left_alone_in_degraded_mode() {
     let database = rusqlite::Connection::open(town.root.join("gt.db")).unwrap();
     database.execute("UPDATE documents SET json = 'torn' WHERE kind = 'agent'", []).unwrap();
     assert_has(town.fails(&["boot", "triage"]), "damaged");
-    assert_eq!(town.read_json(STATUS)["last_action"], "error");
+    assert_eq!(town.read_json(BOOT_STATUS)["last_action"], "error");
     assert!(is_alive(pid));
 }
 
@@ -227,7 +226,7 @@ fn a_dry_run_changes_nothing_and_the_degraded_column_can_be_asked_for() {
     }
     assert_eq!(town.json(&["boot", "triage", "--dry-run", "--degraded"])["action"], "restart");
     assert_eq!(
-        (town.pid("deacon"), town.read("deacon/heard"), town.read(STATUS)),
+        (town.pid("deacon"), town.read("deacon/heard"), town.read(BOOT_STATUS)),
         (pid, String::new(), String::new())
     );
 }
@@ -263,7 +262,7 @@ fn every_tick_has_a_new_boot_in_its_own_session() {
     let pids: std::collections::HashSet<&str> =
         boots.lines().filter_map(|line| line.strip_suffix(" gt-boot deacon/boot")).collect();
     assert_eq!(pids.len(), boots.lines().count(), "{boots}");
-    assert!(pids.contains(town.read_json(STATUS)["pid"].to_string().as_str()));
+    assert!(pids.contains(town.read_json(BOOT_STATUS)["pid"].to_string().as_str()));
     assert_eq!(town.tmux(&["list-sessions", "-F", "#S"]), "hq-deacon\n");
 }
 
@@ -278,18 +277,14 @@ fn a_marker_counts_only_while_it_is_young_and_its_owner_lives() {
     assert_has(town.fails(&["boot", "triage"]), "another Boot");
     town.ok(&["daemon", "start"]);
     town.wait_for_ticks(3);
-    assert_eq!((town.read_json(STATUS), town.events("boot.failed").len()), (Value::Null, 0));
+    assert_eq!((town.read_json(BOOT_STATUS), town.events("boot.failed").len()), (Value::Null, 0));
 
     drop(owner);
     fs::remove_file(town.root.join("wait")).unwrap();
-    town.wait_for_text(STATUS, "last_action");
+    town.wait_for_text(BOOT_STATUS, "last_action");
     town.ok(&["daemon", "stop"]);
 
-    let bystander = town.spawn({
-        let mut sleep = town.program("sleep");
-        sleep.arg("600");
-        sleep
-    });
+    let bystander = town.bystander();
     town.write(MARKER, bystander.pid().to_string());
     town.fails(&["boot", "triage"]);
     let marker = fs::File::options().write(true).open(town.root.join(MARKER)).unwrap();

@@ -33,7 +33,7 @@ fn up_makes_a_town_and_starts_the_chain(mode: Mode) {
         (&"hq-deacon".into(), &"running".into())
     );
     town.wait_for_text("deacon/heartbeat.json", "unhealthy_agents");
-    town.wait_for_text("deacon/dogs/boot/.boot-status.json", "last_action");
+    town.wait_for_text(BOOT_STATUS, "last_action");
 
     let pids = (town.daemon_pid(), town.pid("deacon"));
     assert_eq!(town.json(&["up"])["success"], true);
@@ -138,9 +138,7 @@ fn a_second_daemon_is_refused_even_with_the_state_files_gone() {
 #[test]
 fn a_stale_pid_file_neither_blocks_nor_misleads() {
     let town = Town::new(Mode::Tmux, "");
-    let mut sleep = town.program("sleep");
-    sleep.arg("600");
-    let bystander = town.spawn(sleep);
+    let bystander = town.bystander();
     let plant = || town.write("daemon/daemon.pid", format!("{}\n", bystander.pid()));
 
     plant();
@@ -215,7 +213,7 @@ fn the_chain_outlives_its_binary_being_replaced() {
 #[test]
 fn a_copy_of_a_running_town_owns_none_of_its_processes() {
     let original = Town::up(Mode::Tmux, &agent("a", IDLE));
-    let (pid, server) = (original.pid("a"), original.json(&["status"])["tmux"]["pid"].as_i64().unwrap());
+    let (pid, server) = (original.pid("a"), original.server_pid());
     original.ok(&["daemon", "stop"]);
     original.ok(&["deacon", "stop"]);
     let copy = Town::unmade("copy", Mode::Tmux);
@@ -226,7 +224,7 @@ fn a_copy_of_a_running_town_owns_none_of_its_processes() {
     copy.ok(&["up"]);
     assert_ne!(copy.pid("a"), pid);
     copy.ok(&["down"]);
-    assert!(is_alive(pid) && is_alive(server as i32));
+    assert!(is_alive(pid) && is_alive(server));
 }
 
 #[test]

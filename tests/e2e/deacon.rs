@@ -188,7 +188,7 @@ fn a_patrol_by_hand_neither_hides_a_hang_nor_reads_anothers_mail() {
 #[test]
 fn a_daemon_that_has_stopped_ticking_is_shown_and_reported() {
     let town = Town::up(Mode::Degraded, "[daemon]\ntick = '1h'\n[deacon]\ncycle = '500ms'");
-    town.wait_for_text("deacon/dogs/boot/.boot-status.json", "last_action");
+    town.wait_for_text(BOOT_STATUS, "last_action");
     // Holding the write lock, so that the daemon cannot be frozen with it.
     let database = rusqlite::Connection::open(town.root.join("gt.db")).unwrap();
     database.execute_batch("BEGIN IMMEDIATE").unwrap();

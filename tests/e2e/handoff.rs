@@ -70,11 +70,9 @@ fn a_handoff_outlives_the_daemon_and_its_writers_exit_is_no_crash() {
 fn a_handoff_loop_is_braked_and_reported() {
     let town = Town::up(Mode::Tmux, &agent("a", "gt handoff -s again; exec sleep 600"));
     town.wait_until("the alert", || town.alerts("handoff loop") == 1);
-    let time =
-        |event: &serde_json::Value| text(&event["time"]).parse::<chrono::DateTime<chrono::Utc>>().unwrap();
     let replaced = town.events("agent.replaced");
     // The third, fourth and fifth runs last at least 2, 4 and 8 seconds.
-    assert!((time(&replaced[4]) - time(&replaced[1])).num_seconds() >= 13);
+    assert!((time(&replaced[4]["time"]) - time(&replaced[1]["time"])).num_seconds() >= 13);
     assert_eq!((&town.agent("a")["restarts"], town.events("agent.held").len()), (&0.into(), 0));
 }
 

@@ -13,6 +13,7 @@ use sysinfo::{ProcessRefreshKind, ProcessStatus, ProcessesToUpdate, System, Upda
 use tempfile::TempDir;
 
 pub const GT: &str = env!("CARGO_BIN_EXE_gt");
+pub const BOOT_STATUS: &str = "deacon/dogs/boot/.boot-status.json";
 const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Adds its pid to `starts`, then idles.
@@ -151,6 +152,13 @@ impl Town {
         Spawned(command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap())
     }
 
+    /// A process that is not the town's, and must never be signalled by it.
+    pub fn bystander(&self) -> Spawned {
+        let mut sleep = self.program("sleep");
+        sleep.arg("600");
+        self.spawn(sleep)
+    }
+
     /// Null if the town has no such agent.
     pub fn agent(&self, address: &str) -> Value {
         let agents = self.json(&["status"])["agents"].take();
@@ -177,6 +185,10 @@ impl Town {
 
     pub fn daemon_pid(&self) -> i32 {
         self.json(&["daemon", "status"])["pid"].as_i64().unwrap() as i32
+    }
+
+    pub fn server_pid(&self) -> i32 {
+        self.json(&["status"])["tmux"]["pid"].as_i64().unwrap() as i32
     }
 
     /// The pids that the agent itself has noted.
@@ -324,6 +336,11 @@ pub fn agent(name: &str, script: &str) -> String {
 #[track_caller]
 pub fn text(value: &Value) -> &str {
     value.as_str().unwrap_or_else(|| panic!("{value} is not text"))
+}
+
+#[track_caller]
+pub fn time(value: &Value) -> chrono::DateTime<chrono::Utc> {
+    text(value).parse().unwrap()
 }
 
 #[track_caller]

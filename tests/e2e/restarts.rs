@@ -150,8 +150,7 @@ fn a_mass_death_is_one_alert_and_only_agent_clis_are_paced() {
     kill_all(&plain);
     kill_all(&["c1", "c2"]);
 
-    let started =
-        |name| text(&town.agent(name)["started_at"]).parse::<chrono::DateTime<chrono::Utc>>().unwrap();
+    let started = |name| time(&town.agent(name)["started_at"]);
     // The turns are 10s apart; each launch may lag behind its turn.
     assert!((started("c1") - started("c2")).abs().num_seconds() >= 5);
     assert_eq!((town.events("town.mass_death").len(), town.inbox("overseer").len()), (1, 1));

@@ -8,17 +8,13 @@ use crate::harness::*;
 
 const SURVIVES_HANG_UP: &str = "trap '' HUP; echo $$ >> starts; exec sleep 600";
 
-fn server_pid(town: &Town) -> i32 {
-    town.json(&["status"])["tmux"]["pid"].as_i64().unwrap() as i32
-}
-
 #[test]
 fn a_killed_server_brings_everything_back_once() {
     let town = Town::up(Mode::Tmux, &[agent("a", IDLE), agent("survivor", SURVIVES_HANG_UP)].concat());
     town.wait_for_text("agents/survivor/starts", "\n");
     let before = ["deacon", "a", "survivor"].map(|address| (address, town.pid(address)));
 
-    signal(server_pid(&town), Signal::SIGKILL);
+    signal(town.server_pid(), Signal::SIGKILL);
     for (address, pid) in before {
         town.successor(address, pid);
         assert!(!is_alive(pid));
@@ -81,7 +77,7 @@ fn a_split_window_is_neither_typed_to_nor_killed() {
 #[test]
 fn a_deleted_socket_costs_no_agent_its_life() {
     let town = Town::up(Mode::Tmux, &format!("[daemon]\ntick = '100ms'\n{}", agent("a", LISTENER)));
-    let pids = || (town.pid("a"), town.pid("deacon"), server_pid(&town));
+    let pids = || (town.pid("a"), town.pid("deacon"), town.server_pid());
     let before = pids();
     fs::remove_file(town.socket()).unwrap();
     town.wait_for_ticks(4);
@@ -95,7 +91,7 @@ fn a_hung_server_kills_nothing_is_reported_once_and_does_not_stop_down() {
         Mode::Tmux,
         &format!("[daemon]\ntick = '200ms'\n{}", [agent("a", IDLE), agent("b", IDLE)].concat()),
     );
-    let (a, b, server) = (town.pid("a"), town.pid("b"), server_pid(&town));
+    let (a, b, server) = (town.pid("a"), town.pid("b"), town.server_pid());
     town.wait_for_text("agents/b/starts", "\n");
     signal(server, Signal::SIGSTOP);
     signal(b, Signal::SIGKILL);
