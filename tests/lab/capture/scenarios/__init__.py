@@ -1,0 +1,6 @@
+"""The scenarios. Each gets a freshly started CLI; importing a module registers its scenarios."""
+
+from . import drafts, exits, failures, menus, replies, tools, turns
+from .registry import SCENARIOS
+
+__all__ = ["SCENARIOS", "drafts", "exits", "failures", "menus", "replies", "tools", "turns"]

@@ -1,0 +1,29 @@
+"""Menus, overlays and first-run questions."""
+
+from ..runtimes import Setup
+from ..stage import Stage
+from .registry import scenario
+
+MENUS_PER_SEED = 4
+
+
+@scenario()
+def menus(stage: Stage) -> None:
+    stage.chat()
+    for command in stage.rng.sample(stage.cli.menus, MENUS_PER_SEED):
+        stage.command(command)
+        stage.shoot("dialog", f"{command.split()[0][1:]}-menu", command)
+        stage.press("Escape")
+        stage.chat()  # proves that the menu has closed
+
+
+@scenario()
+def shortcuts(stage: Stage) -> None:
+    stage.chat()
+    stage.write("?")
+    stage.shoot("idle", "shortcuts", "? lists the shortcuts; the box is empty and takes input", smallest=True)
+
+
+@scenario(setup=Setup(trusted=False))
+def untrusted_folder(stage: Stage) -> None:
+    stage.shoot("dialog", "trust", "first start in a folder")

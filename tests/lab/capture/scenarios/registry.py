@@ -1,0 +1,30 @@
+"""The list of scenarios, filled by the `scenario` decorator."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ..runtimes import RUNTIMES, Setup
+from ..stage import Stage
+
+Play = Callable[[Stage], None]
+
+
+class Scenario(NamedTuple):
+    play: Play
+    runtimes: tuple[str, ...]
+    setup: Setup
+    prompt: str
+
+
+SCENARIOS: dict[str, Scenario] = {}
+
+
+def scenario(*runtimes: str, setup: Setup | None = None, prompt: str = "") -> Callable[[Play], Play]:
+    """Registers a scenario for the named runtimes, or for all. `prompt` fixes the shell's prompt."""
+
+    def register(play: Play) -> Play:
+        name = play.__name__.replace("_", "-")
+        SCENARIOS[name] = Scenario(play, runtimes or tuple(RUNTIMES), setup or Setup(), prompt)
+        return play
+
+    return register

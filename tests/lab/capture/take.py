@@ -1,0 +1,117 @@
+"""Plays one scenario on one CLI, in a throw-away home, and leaves nothing behind."""
+
+import re
+import shutil
+import subprocess
+import tempfile
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from random import Random
+from typing import NamedTuple
+
+from . import processes, wording
+from .corpus import Screen
+from .pane import Pane
+from .runtimes import RUNTIMES
+from .scenarios import SCENARIOS
+from .stage import Stage, pick_size
+from .stub import Stub
+from .waiting import CaptureError
+
+SCRATCH = "/var/tmp"  # Codex warns of a home under /tmp
+COLOURS = {"no-color": {"NO_COLOR": "1"}, "truecolor": {"COLORTERM": "truecolor"}}
+PROJECT_FILES = {
+    "README.md": "# Demo\n",
+    "src/cart.py": "TAX = 0.19\n\n\ndef total(prices):\n    return sum(prices) * (1 + TAX)\n",
+    "src/checkout.py": "from cart import total\n",
+    "src/catalog.py": "ITEMS = []\n",
+}
+
+
+class Take(NamedTuple):
+    runtime: str
+    scenario: str
+    bin: Path
+    seed: int
+
+
+def play(take: Take) -> list[Screen] | str:
+    """Returns the screens, or why there are none. Call it only in a worker: it ends all descendants."""
+    processes.adopt_orphans()
+    with tempfile.TemporaryDirectory(prefix="demo", dir=SCRATCH) as root:
+        stage = None
+        try:
+            stage = _build_stage(take, Path(root))
+            stage.start()
+            SCENARIOS[take.scenario].play(stage)
+            _refuse_real_paths(take, stage.screens)
+        except CaptureError as error:
+            with suppress(CaptureError):  # tmux itself may be what failed
+                if stage:
+                    return f"{error}\n{stage.pane.text().rstrip()}"
+            return str(error)
+        finally:
+            processes.end_descendants()
+        return stage.screens
+
+
+def _build_stage(take: Take, root: Path) -> Stage:
+    # Seeded per take, so that replaying one scenario gives the same sizes and wording.
+    rng = Random(f"{take.seed} {take.runtime} {take.scenario}")
+    scenario, kind = SCENARIOS[take.scenario], RUNTIMES[take.runtime]
+    home = root / "home"
+    work = home / rng.choice(wording.PROJECTS)
+    turn = take.seed + list(SCENARIOS).index(take.scenario)  # in rotation, so that every look is met
+    look = kind.looks[turn % len(kind.looks)]
+    (root / "tmp").mkdir()
+    env = {
+        "PATH": f"{_link_programs(take, root / 'bin')}:/usr/local/bin:/usr/bin:/bin",
+        "HOME": str(home),
+        "TMPDIR": str(root / "tmp"),
+        "LANG": "C.UTF-8",
+        "TERM": "tmux-256color",
+        "PS1": scenario.prompt or rng.choice(wording.SHELL_PROMPTS),
+    }
+    _make_project(work, env)
+    stub = Stub(root / "requests.jsonl")
+    cli = kind(home, work, stub.url, look, scenario.setup)
+    env |= cli.configure() | COLOURS.get(look, {})
+    pane = Pane(root / "tmux", work, env, pick_size(rng))
+    return Stage(cli, _version(take.bin / take.runtime), pane, stub, rng)
+
+
+def _link_programs(take: Take, folder: Path) -> Path:
+    """Links what is needed into one folder, so that the caller's PATH stays out of the pane."""
+    folder.mkdir()
+    (folder / take.runtime).symlink_to(take.bin / take.runtime)
+    for name in ("node", "tmux", "git"):
+        if found := shutil.which(name):
+            (folder / name).symlink_to(found)
+    return folder
+
+
+def _make_project(work: Path, env: dict[str, str]) -> None:
+    for name, content in PROJECT_FILES.items():
+        (work / name).parent.mkdir(parents=True, exist_ok=True)
+        (work / name).write_text(content, encoding="utf-8")
+    subprocess.run(["git", "init", "-q", "-b", "main"], cwd=work, env=env, check=True)
+
+
+@cache
+def _version(program: Path) -> str:
+    with tempfile.TemporaryDirectory(prefix="demo", dir=SCRATCH) as home:
+        env = {"HOME": home, "PATH": f"{Path(shutil.which('node') or '/bin/node').parent}:/usr/bin:/bin"}
+        done = subprocess.run(
+            [program, "--version"], cwd=home, env=env, capture_output=True, text=True, check=False
+        )
+    if found := re.search(r"\d+\.\d+\.\S+", done.stdout):
+        return found[0]
+    raise CaptureError(f"{program.name} --version failed: {done.stderr.strip()}")
+
+
+def _refuse_real_paths(take: Take, screens: list[Screen]) -> None:
+    """A stack trace, say, would name the folder that the CLI is installed in."""
+    for row, ansi in screens:
+        if "node_modules" in ansi or str(take.bin) in ansi:
+            raise CaptureError(f"{row.file} shows where the CLI is installed")
