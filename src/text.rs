@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use sha2::{Digest, Sha256};
+
 /// Control characters become visible escapes, so the text cannot drive a terminal. Line breaks
 /// and tabs stay.
 pub fn printable(text: &str) -> String {
@@ -25,6 +27,16 @@ pub fn shorten(text: &str, limit: usize) -> String {
         Some((end, _)) => format!("{}…", &text[..end]),
         None => text.to_owned(),
     }
+}
+
+/// At most the last `bytes` bytes.
+pub fn tail(text: &str, bytes: usize) -> &str {
+    &text[text.ceil_char_boundary(text.len().saturating_sub(bytes))..]
+}
+
+/// Tells one text from another without keeping it.
+pub fn fingerprint(text: &str) -> String {
+    hex(&Sha256::digest(text)[..12])
 }
 
 /// The last `count` lines, without the blank rows at either end of a screen.

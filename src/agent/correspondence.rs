@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 
 use super::caller::Caller;
 use super::record::Wish;
-use super::{address, delivery, requests};
+use super::{address, delivery, lifecycle, requests};
 use crate::context::Context;
 use crate::mail;
 use crate::store::mail::{HANDOFF, HIGH, Letter};
@@ -68,6 +68,7 @@ pub fn hand_off(
 ) -> Result<(i64, bool)> {
     let Handoff { address, subject, body, replace_because } = *handoff;
     mail::check_size(subject, body)?;
+    lifecycle::check_not_adopted(context, address)?;
     let own_run = caller.run.as_ref().filter(|_| caller.address == address);
     let stored = context.store.durably(|| {
         let body = match appendix()? {

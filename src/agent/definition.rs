@@ -2,13 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use sha2::{Digest, Sha256};
 
 use super::address::DEACON;
 use crate::host::environment;
-use crate::town::Town;
-use crate::town::config::{AgentSettings, Config, RestartWhen, Runtime};
+use crate::town::config::{AdoptedPane, AgentSettings, Config, RestartWhen};
+use crate::town::{EMBEDDED_RUNTIMES, Town};
+
+const STALL_AFTER: Duration = Duration::from_secs(15 * 60);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
@@ -21,12 +24,26 @@ pub enum Kind {
 
 pub struct Definition {
     pub kind: Kind,
+    /// For a CLI that we drive, only the wrapper, if there is one.
     pub command: Vec<String>,
     pub dir: PathBuf,
     pub env: BTreeMap<String, String>,
     pub restart: RestartWhen,
     /// A folder that we chose is ours to make; a missing one that the user named is a mistake.
     pub dir_is_ours: bool,
+    /// `None` for an agent that is watched only as a process.
+    pub stall_after: Option<Duration>,
+    pub cli: Option<Cli>,
+}
+
+pub struct Cli {
+    pub runtime: String,
+    /// False for a plain command that happens to run a CLI: we read its screen, but add no flags.
+    pub is_driven: bool,
+    pub args: Vec<String>,
+    pub prompt: Option<String>,
+    pub trust_folder: bool,
+    pub adopted: Option<AdoptedPane>,
 }
 
 impl Definition {
@@ -35,48 +52,87 @@ impl Definition {
         if address == DEACON {
             return Some(Definition::deacon(town, config));
         }
-        let settings = config.agents.get(address)?;
-        let mut env = settings.env.0.clone();
-        env.extend(settings.prompt.clone().map(|prompt| ("GT_PROMPT".into(), prompt)));
-        env.extend(address.split_once('/').map(|(rig, _)| ("GT_RIG".into(), rig.into())));
-        let command = command_line(settings);
-        let own_dir = || town.root().join("agents").join(address);
-        Some(Definition {
-            kind: kind_of(settings.runtime, &command),
-            command,
-            dir: settings.dir.as_ref().map_or_else(own_dir, |dir| expand(town, dir)),
-            env,
-            restart: settings.restart,
-            dir_is_ours: settings.dir.is_none(),
-        })
+        let own_dir = town.root().join("agents").join(address);
+        let mut definition = Definition::of(town, config.agents.get(address)?, own_dir);
+        definition.env.extend(address.split_once('/').map(|(rig, _)| ("GT_RIG".into(), rig.into())));
+        Some(definition)
     }
 
     pub fn boot(town: &Town) -> Definition {
         Definition::builtin(town, ["boot", "triage"], town.boot_folder())
     }
 
-    fn deacon(town: &Town, config: &Config) -> Definition {
-        let settings = &config.settings.deacon;
-        let mut deacon = Definition::builtin(town, ["deacon", "patrol"], town.root().join("deacon"));
-        deacon.env = settings.env.0.clone();
-        if let Some(command) = &settings.command {
-            deacon.kind = kind_of(Some(settings.runtime), &command.0);
-            deacon.command = command.0.clone();
+    fn of(town: &Town, settings: &AgentSettings, own_dir: PathBuf) -> Definition {
+        let mut env = settings.env.0.clone();
+        env.extend(settings.prompt.clone().map(|prompt| ("GT_PROMPT".into(), prompt)));
+        let mut command = settings.command.clone().map(|command| command.0).unwrap_or_default();
+        let is_driven = settings.runtime.cli().is_some();
+        if !is_driven {
+            command.extend(settings.args.iter().cloned());
         }
-        deacon
+        let program = command.first().and_then(|path| Path::new(path).file_name()?.to_str());
+        let runtime = settings.runtime.cli().or(program.filter(|name| EMBEDDED_RUNTIMES.contains(name)));
+        let cli = runtime.map(|runtime| Cli {
+            runtime: runtime.into(),
+            is_driven,
+            args: settings.args.clone(),
+            prompt: settings.prompt.clone(),
+            trust_folder: settings.trust_folder,
+            adopted: settings.adopt.clone(),
+        });
+        Definition {
+            kind: if cli.is_some() { Kind::Cli } else { Kind::Plain },
+            command,
+            dir: settings.dir.as_ref().map_or(own_dir, |dir| expand(town, dir)),
+            env,
+            restart: settings.restart,
+            dir_is_ours: settings.dir.is_none(),
+            stall_after: settings.stall_after.map(|period| period.0).or(cli.as_ref().map(|_| STALL_AFTER)),
+            cli,
+        }
+    }
+
+    fn deacon(town: &Town, config: &Config) -> Definition {
+        let (deacon, dir) = (&config.settings.deacon, town.root().join("deacon"));
+        if deacon.command.is_none() && deacon.runtime.cli().is_none() {
+            return Definition {
+                env: deacon.env.0.clone(),
+                ..Definition::builtin(town, ["deacon", "patrol"], dir)
+            };
+        }
+        let settings = AgentSettings {
+            runtime: deacon.runtime.clone(),
+            command: deacon.command.clone(),
+            args: deacon.args.clone(),
+            env: deacon.env.clone(),
+            ..AgentSettings::default()
+        };
+        Definition::of(town, &settings, dir)
     }
 
     fn builtin(town: &Town, words: [&str; 2], dir: PathBuf) -> Definition {
         let mut command = own_command(town);
         command.extend(words.map(String::from));
         let (kind, env, restart) = (Kind::Builtin, BTreeMap::new(), RestartWhen::Always);
-        Definition { kind, command, dir, env, restart, dir_is_ours: true }
+        Definition { kind, command, dir, env, restart, dir_is_ours: true, stall_after: None, cli: None }
+    }
+
+    /// A CLI whose command line is ours to make.
+    pub fn driven(&self) -> Option<&Cli> {
+        self.cli.as_ref().filter(|cli| cli.is_driven)
+    }
+
+    pub fn adopted(&self) -> Option<&AdoptedPane> {
+        self.cli.as_ref()?.adopted.as_ref()
     }
 
     /// Changes when an edit would change what is launched.
     pub fn fingerprint(&self) -> String {
         // Which copy of `gt` started it is no edit.
-        let command = if self.kind == Kind::Builtin { &[][..] } else { &self.command };
+        let mut command = if self.kind == Kind::Builtin { Vec::new() } else { self.command.clone() };
+        command.extend(
+            self.driven().into_iter().flat_map(|cli| [&cli.runtime].into_iter().chain(&cli.args)).cloned(),
+        );
         let digest =
             Sha256::digest(serde_json::json!([command, self.dir.to_string_lossy(), self.env]).to_string());
         crate::text::hex(&digest[..8])
@@ -86,36 +142,6 @@ impl Definition {
 /// The words that run `gt` on this town.
 pub fn own_command(town: &Town) -> Vec<String> {
     vec![environment::own_binary(), "--town".into(), town.root_text()]
-}
-
-fn program_of(runtime: Runtime) -> Option<&'static str> {
-    match runtime {
-        Runtime::Builtin => None,
-        Runtime::Claude => Some("claude"),
-        Runtime::Codex => Some("codex"),
-        Runtime::Gemini => Some("gemini"),
-    }
-}
-
-fn kind_of(runtime: Option<Runtime>, command: &[String]) -> Kind {
-    let program = command.first().and_then(|path| Path::new(path).file_name()?.to_str());
-    let clis = [Runtime::Claude, Runtime::Codex, Runtime::Gemini];
-    let is_cli = clis.into_iter().any(|cli| Some(cli) == runtime || program_of(cli) == program);
-    if is_cli { Kind::Cli } else { Kind::Plain }
-}
-
-fn command_line(settings: &AgentSettings) -> Vec<String> {
-    let mut words = match &settings.command {
-        Some(command) => command.0.clone(),
-        None => Vec::from_iter(settings.runtime.and_then(program_of).map(String::from)),
-    };
-    words.extend(settings.args.iter().cloned());
-    match (settings.runtime, &settings.prompt) {
-        (Some(Runtime::Claude | Runtime::Codex), Some(prompt)) => words.extend(["--".into(), prompt.clone()]),
-        (Some(Runtime::Gemini), Some(prompt)) => words.push(format!("--prompt-interactive={prompt}")),
-        (Some(Runtime::Builtin) | None, _) | (_, None) => {}
-    }
-    words
 }
 
 /// `~` is the home folder; a relative path starts at the town.

@@ -5,7 +5,7 @@
 //! and whenever. The command, folder and environment come from the store and never pass through tmux.
 
 use std::os::unix::process::CommandExt;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, bail};
 
@@ -31,6 +31,9 @@ pub fn become_agent(town: &Town, address: &str, id: &RunId) -> Result<()> {
     let mut agent = Command::new(&launch.program);
     if let Some((name, arguments)) = launch.command.split_first() {
         agent.arg0(name).args(arguments);
+    }
+    if launch.is_headless {
+        agent.stdin(Stdio::null());
     }
     let error = agent.current_dir(&launch.dir).env("PWD", &launch.dir).envs(&launch.env).exec();
     Err(error).with_context(|| format!("cannot run {}", launch.program.display()))
@@ -77,6 +80,7 @@ fn claim(town: &Town, address: &str, id: &RunId) -> Result<Launch> {
             root: town.root().into(),
             kept: launch.kept,
             exit: None,
+            is_headless: launch.is_headless,
         });
         Ok(launch)
     })

@@ -7,6 +7,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::record::{Record, Run, mark_is_of};
+use super::shared;
 use crate::context::Context;
 use crate::host::process::ProcessId;
 use crate::host::process_table::{self, Entry, ProcessTable};
@@ -31,7 +32,7 @@ impl Document for Spared {
 pub fn end_run(town: &Town, run: &Run, grace: Duration) -> Result<()> {
     if run.id.is_of(town) {
         let leader = living([run.seat.process]);
-        process_table::end(grace, |table| Ok(select(table, &leader, |mark| mark == run.id.as_str())))?;
+        process_table::end(grace, |table| select(table, &leader, |mark| mark == run.id.as_str()))?;
     }
     Ok(())
 }
@@ -39,7 +40,7 @@ pub fn end_run(town: &Town, run: &Run, grace: Duration) -> Result<()> {
 /// Ends every process of the town's agents. `known` adds those that have cleared their environment.
 pub fn end_everything(town: &Town, known: Vec<ProcessId>, grace: Duration) -> Result<usize> {
     let leaders = living(known);
-    process_table::end(grace, |table| Ok(select(table, &leaders, |mark| mark_is_of(mark, town))))
+    process_table::end(grace, |table| select(table, &leaders, |mark| mark_is_of(mark, town)))
 }
 
 /// Ends what belongs to runs that are over. `just_exited` are main processes whose exit was seen
@@ -52,7 +53,7 @@ pub fn sweep(context: &Context, just_exited: &[ProcessId]) -> Result<()> {
         let current: HashSet<&str> =
             records.values().filter_map(Record::run).map(|run| run.id.as_str()).collect();
         let found =
-            select(table, &leaders, |mark| mark_is_of(mark, &context.town) && !current.contains(mark));
+            select(table, &leaders, |mark| mark_is_of(mark, &context.town) && !current.contains(mark))?;
         // Asked last, since a pause may have begun while we looked.
         if found.is_empty() || !context.town.is_paused(Scope::Town) {
             return Ok(found);
@@ -74,7 +75,11 @@ fn living(processes: impl IntoIterator<Item = ProcessId>) -> Vec<ProcessId> {
     processes.into_iter().filter(|process| !process.is_gone()).collect()
 }
 
-fn select(table: &ProcessTable, leaders: &[ProcessId], is_doomed: impl Fn(&str) -> bool) -> Vec<ProcessId> {
+fn select(
+    table: &ProcessTable,
+    leaders: &[ProcessId],
+    is_doomed: impl Fn(&str) -> bool,
+) -> Result<Vec<ProcessId>> {
     let not_reused = |leader: &&ProcessId| ProcessId::of(leader.pid).is_none_or(|now| now == **leader);
     let sessions: HashSet<i32> = leaders.iter().filter(not_reused).map(|leader| leader.pid).collect();
     let is_root = |entry: &Entry| {
@@ -85,5 +90,8 @@ fn select(table: &ProcessTable, leaders: &[ProcessId], is_doomed: impl Fn(&str) 
     let is_foreign = |entry: &Entry| {
         !sessions.contains(&entry.pid) && entry.mark.as_deref().is_some_and(|mark| !is_doomed(mark))
     };
-    table.trees(is_root, is_foreign)
+    let mut doomed = table.trees(is_root, is_foreign);
+    let variables = table.shared_variables(&doomed);
+    shared::spare(&mut doomed, variables)?;
+    Ok(doomed)
 }

@@ -2,14 +2,18 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use serde_json::json;
 
 use super::address::{DEACON, session_of};
+use super::conversation::{self, Conversation};
+use super::definition::Definition;
+use super::guest::Adoption;
 use super::leftovers;
+use super::obstacle::Obstacle;
 use super::record::{Cause, Ending, Intent, Phase, Record, Run, Wish};
 use super::restarts::{self, Restarts};
-use super::{deaths, observe};
+use super::{deaths, observe, watch};
 use crate::context::Context;
 use crate::host::process::Exit;
 use crate::host::{Mode, clock};
@@ -40,6 +44,15 @@ pub fn try_hold<'a>(context: &'a Context, address: &'a str, patience: Duration) 
     }))
 }
 
+pub fn check_not_adopted(context: &Context, address: &str) -> Result<()> {
+    let definition = Definition::find(&context.town, &context.config, address);
+    ensure!(
+        definition.is_none_or(|definition| definition.adopted().is_none()),
+        "{address} is adopted, so gt never starts, stops or replaces it; `gt agent remove {address}` ends the watch"
+    );
+    Ok(())
+}
+
 impl Held<'_> {
     pub fn record(&self) -> Result<Record> {
         self.context.store.get_or_default(self.address)
@@ -54,6 +67,10 @@ impl Held<'_> {
 
     pub fn set_intent(&self, intent: Intent) -> Result<()> {
         self.context.store.durably(|| self.change(|record| record.intent = intent))
+    }
+
+    pub fn check_not_adopted(&self) -> Result<()> {
+        check_not_adopted(self.context, self.address)
     }
 
     /// Ends the run and all its processes. The pane stays, for a successor or for `close`.
@@ -78,7 +95,7 @@ impl Held<'_> {
         let details = json!({ "pid": run.seat.process.pid, "last_lines": last_lines });
         self.context.store.atomically(|| {
             self.context.store.record_with(kind, Some(self.address), reason, details)?;
-            self.store_ending(&run, cause, format!("{verb}: {reason}"))
+            self.store_ending(&run, cause, format!("{verb}: {reason}"), None)
         })?;
         self.after_ending(cause)
     }
@@ -106,6 +123,8 @@ impl Held<'_> {
             "signal": if let Exit::Signal(number) = exit { Some(number) } else { None },
             "last_lines": last_lines,
         });
+        let obstacle = self.obstacle_behind(exit, &last_lines)?;
+        let is_crash = obstacle.is_none();
         let cause = self.context.store.atomically(|| {
             let cause = match self.record()?.request.map(|request| request.wish) {
                 Some(Wish::Replace) => Cause::HandedOff,
@@ -115,10 +134,10 @@ impl Held<'_> {
                 Some(Wish::Spawn) | None => Cause::Failed,
             };
             self.context.store.record_with("agent.exited", Some(self.address), &summary, details)?;
-            self.store_ending(run, cause, summary)?;
+            self.store_ending(run, cause, summary, obstacle.filter(|_| cause == Cause::Failed))?;
             Ok(cause)
         })?;
-        if cause == Cause::Failed {
+        if cause == Cause::Failed && is_crash {
             deaths::note(self.context, self.address)?;
         }
         self.after_ending(cause)
@@ -138,6 +157,11 @@ impl Held<'_> {
     pub fn forget(&self) -> Result<()> {
         self.close()?;
         self.context.store.delete::<Record>(self.address)?;
+        self.context.store.delete::<Conversation>(self.address)?;
+        if self.check_not_adopted().is_ok() {
+            self.context.store.delete::<Adoption>(self.address)?;
+        }
+        watch::forget(self.context, self.address)?;
         self.lift_hold_alert()
     }
 
@@ -213,9 +237,16 @@ impl Held<'_> {
         lines.into_iter().map(|line| text::shorten(line, EVIDENCE_LINE_LENGTH)).collect()
     }
 
-    fn store_ending(&self, run: &Run, cause: Cause, summary: String) -> Result<()> {
+    fn store_ending(
+        &self,
+        run: &Run,
+        cause: Cause,
+        summary: String,
+        obstacle: Option<Obstacle>,
+    ) -> Result<()> {
         let now = clock::now();
         let uptime = now.since(run.started);
+        conversation::note_ending(self.context, self.address, cause, uptime)?;
         let was_healthy = self.address != DEACON && uptime >= self.context.config.settings.restart.window;
         if was_healthy {
             self.lift_hold_alert()?;
@@ -232,7 +263,7 @@ impl Held<'_> {
             if record.request.take().is_some_and(|request| request.wish == Wish::Shutdown) {
                 record.intent = Intent::Stopped;
             }
-            record.phase = Phase::Ended(Ending { at: now, cause, summary, run: Some(run.clone()) });
+            record.phase = Phase::Ended(Ending { at: now, cause, summary, run: Some(run.clone()), obstacle });
         })
     }
 

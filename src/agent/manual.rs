@@ -10,7 +10,7 @@ use super::observe::is_alive;
 use super::plan::Tally;
 use super::record::{Cause, Intent, Phase, Record, Run};
 use super::start::Started;
-use super::{address, leftovers, lifecycle};
+use super::{address, conversation, leftovers, lifecycle};
 use crate::context::Context;
 
 impl Held<'_> {
@@ -18,11 +18,15 @@ impl Held<'_> {
         Ok(self.record()?.run().filter(|run| is_alive(self.context, run)).cloned())
     }
 
-    /// Starts it afresh, ending any run that it has and lifting a stop or a hold.
-    pub fn restart_for(&self, who: &str, grace: Duration) -> Result<Run> {
+    /// Starts it, ending any run that it has and lifting a stop or a hold.
+    pub fn restart_for(&self, who: &str, grace: Duration, keeps_conversation: bool) -> Result<Run> {
+        self.check_not_adopted()?;
         let definition = Definition::find(&self.context.town, &self.context.config, self.address)
             .context("it is not in town.toml")?;
         self.end(Cause::Asked, &format!("restarted by {who}"), grace)?;
+        if !keeps_conversation {
+            conversation::close(self.context, self.address, None)?;
+        }
         self.set_intent(Intent::Run)?;
         match self.start(&definition, Tally::Clears, &format!("started by {who}"))? {
             Started::Running(run) => Ok(run),
@@ -35,6 +39,7 @@ impl Held<'_> {
 
     /// It stays stopped until a person starts it.
     pub fn stop_for(&self, who: &str, grace: Duration) -> Result<()> {
+        self.check_not_adopted()?;
         self.set_intent(Intent::Stopped)?;
         self.end(Cause::Asked, &format!("stopped by {who}"), grace)?;
         self.lift_hold_alert()?;
@@ -43,6 +48,7 @@ impl Held<'_> {
 
     /// Ends it at once. A daemon will start it again.
     pub fn kill(&self, cause: Cause, reason: &str) -> Result<()> {
+        self.check_not_adopted()?;
         self.end(cause, reason, if cause == Cause::Asked { Duration::ZERO } else { leftovers::GRACE })?;
         self.close()?;
         self.tell_daemon();

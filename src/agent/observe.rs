@@ -1,19 +1,26 @@
 //! Looking at agents: one tmux listing, however many there are.
 
-use std::cell::OnceCell;
+use std::cell::{OnceCell, RefCell};
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
-use anyhow::Result;
-use serde::Serialize;
+use anyhow::{Result, anyhow};
 
 use super::address::{self, BOOT, DEACON};
-use super::definition::{Definition, Kind};
+use super::definition::{Cli, Definition};
+use super::evidence::{Subject, Terminal, View};
+use super::guest::Adoption;
 use super::plan::{self, Presence, Situation, Step};
-use super::record::{Intent, Phase, Record, Run};
+use super::record::{Phase, Record, Run};
+use super::runtime::Runtime;
+pub use super::sighting::Sighting;
+use super::sighting::{Unseen, has_changed};
+use super::state::State;
 use crate::context::Context;
-use crate::host::tmux::{Listing, Pane, TmuxError};
+use crate::host::census::Census;
+use crate::host::tmux::{Listing, Pane, Tmux, TmuxError};
 use crate::host::{Mode, clock};
-use crate::text;
+use crate::town::config::AdoptedPane;
 use crate::town::pause::Scope;
 
 /// One look at the town. tmux is asked at most once, and only if a living agent is in it.
@@ -21,34 +28,21 @@ pub struct Look<'a> {
     context: &'a Context,
     listing: OnceCell<Result<Listing, TmuxError>>,
     town_paused: bool,
-}
-
-/// One agent as a look found it.
-pub struct Sighting {
-    pub address: String,
-    pub definition: Option<Definition>,
-    pub record: Record,
-    pub presence: Presence,
-    pub paused: bool,
-    pub step: Step,
-    /// It has never run, and a daemon is there to start it.
-    awaits_daemon: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum State {
-    Running,
-    Starting,
-    Exited,
-    Held,
-    Stopped,
-    Unknown,
+    census: OnceCell<Result<Census>>,
+    runtimes: RefCell<BTreeMap<String, Rc<Runtime>>>,
+    users_listings: RefCell<BTreeMap<String, Result<Listing, TmuxError>>>,
 }
 
 impl<'a> Look<'a> {
     pub fn new(context: &'a Context) -> Look<'a> {
-        Look { context, listing: OnceCell::new(), town_paused: context.town.is_paused(Scope::Town) }
+        Look {
+            context,
+            listing: OnceCell::new(),
+            town_paused: context.town.is_paused(Scope::Town),
+            census: OnceCell::new(),
+            runtimes: RefCell::default(),
+            users_listings: RefCell::default(),
+        }
     }
 
     /// For a look that must not wait: the pane of a living agent counts as unknown.
@@ -72,6 +66,19 @@ impl<'a> Look<'a> {
         Ok(self.sight(address, self.context.store.get_or_default(address)?))
     }
 
+    /// As `everyone`, and with what each agent CLI is doing, which costs a capture of its screen.
+    pub fn closely(&self) -> Result<Vec<Sighting>> {
+        self.everyone()?.into_iter().map(|agent| self.examine(agent)).collect()
+    }
+
+    pub fn closely_at(&self, address: &str) -> Result<Sighting> {
+        self.examine(self.at(address)?)
+    }
+
+    pub fn census(&self) -> Result<&Census> {
+        self.census.get_or_init(Census::take).as_ref().map_err(|error| anyhow!("{error:#}"))
+    }
+
     pub fn pane(&self, run: &Run) -> Result<Option<&Pane>, &TmuxError> {
         let listing = self.listing.get_or_init(|| self.context.town.tmux().list());
         Ok(listing.as_ref()?.pane_of(&run.seat))
@@ -86,17 +93,97 @@ impl<'a> Look<'a> {
         let definition = Definition::find(&self.context.town, &self.context.config, address);
         let presence = record.run().map_or(Presence::Gone, |run| self.presence(run));
         let paused = self.town_paused || (address == DEACON && self.context.town.is_paused(Scope::Deacon));
+        let is_adopted = definition.as_ref().is_some_and(|definition| definition.adopted().is_some());
         let situation = Situation {
             record: &record,
             presence: &presence,
-            restart: definition.as_ref().map(|definition| definition.restart),
+            // A run from before it was adopted is wound up like a removed agent's.
+            restart: definition.as_ref().filter(|_| !is_adopted).map(|definition| definition.restart),
             definition_changed: record.ending().is_some() && has_changed(definition.as_ref(), &record),
             paused,
             uptime_is_health: address != DEACON,
+            recovery: self.context.config.settings.recovery,
         };
-        let step = plan::next_step(&situation, &self.context.config.settings.restart, clock::now());
+        let step = match record.phase {
+            Phase::New if is_adopted => Step::Nothing,
+            _ => plan::next_step(&situation, &self.context.config.settings.restart, clock::now()),
+        };
         let awaits_daemon = matches!(record.phase, Phase::New) && self.context.town.daemon_runs();
-        Sighting { address: address.into(), definition, record, presence, paused, step, awaits_daemon }
+        Sighting {
+            address: address.into(),
+            definition,
+            record,
+            presence,
+            paused,
+            step,
+            awaits_daemon,
+            closer: None,
+            watch: None,
+        }
+    }
+
+    fn examine(&self, mut agent: Sighting) -> Result<Sighting> {
+        let Some(definition) = &agent.definition else { return Ok(agent) };
+        agent.watch = self.context.store.get(&agent.address)?;
+        agent.closer = match (&definition.cli, definition.adopted(), agent.record.run()) {
+            (Some(cli), Some(pane), _) => Some(self.view_adopted(&agent.address, cli, pane)),
+            // Nothing can be seen of a CLI that has neither a terminal nor our hooks.
+            (Some(_), None, Some(run)) if run.seat.mode == Mode::Degraded && !run.is_headless => None,
+            (Some(cli), None, Some(run)) if agent.presence == Presence::Alive => {
+                Some(self.view_own(&agent.address, cli, run).map_err(Unseen::from))
+            }
+            _ => None,
+        };
+        Ok(agent)
+    }
+
+    fn view_own(&self, address: &str, cli: &Cli, run: &Run) -> Result<View> {
+        let terminal = match run.seat.mode {
+            Mode::Degraded => None,
+            Mode::Normal => {
+                let pane =
+                    self.pane(run).map_err(TmuxError::clone)?.ok_or_else(|| anyhow!("its pane is gone"))?;
+                Some(Terminal { tmux: self.context.town.tmux(), pane: pane.clone() })
+            }
+        };
+        self.view(Subject::new(address, self.runtime(&cli.runtime)?, run.seat.process, Some(run), terminal))
+    }
+
+    fn view_adopted(&self, address: &str, cli: &Cli, wanted: &AdoptedPane) -> Result<View, Unseen> {
+        let gone = |why: &str| Unseen {
+            state: State::Exited,
+            why: format!("{why}, and an adopted agent is never restarted"),
+        };
+        let adoption = Adoption::of(self.context, address, wanted)?;
+        let (tmux, runtime) = (Tmux::of_user(wanted.socket.clone().into()), self.runtime(&cli.runtime)?);
+        let listing = self
+            .users_listings
+            .borrow_mut()
+            .entry(wanted.socket.clone())
+            .or_insert_with(|| tmux.list())
+            .clone();
+        let listing = listing.map_err(anyhow::Error::from)?;
+        let pane = adoption.pane_in(&listing, wanted).map_err(gone)?.clone();
+        let process = adoption.process_in(&pane, &runtime.program, self.census()?);
+        let process =
+            process.ok_or_else(|| gone(&format!("{} no longer runs in its pane", runtime.program)))?;
+        Ok(self.view(Subject::new(address, runtime, process, None, Some(Terminal { tmux, pane })))?)
+    }
+
+    fn view(&self, mut subject: Subject) -> Result<View> {
+        if subject.runtime.status.is_some() && subject.status_file.is_none() {
+            subject.find_status_file(self.census()?);
+        }
+        Rc::new(subject).view(self.context)
+    }
+
+    fn runtime(&self, name: &str) -> Result<Rc<Runtime>> {
+        if let Some(runtime) = self.runtimes.borrow().get(name) {
+            return Ok(runtime.clone());
+        }
+        let runtime = Rc::new(Runtime::load_or_embedded(&self.context.town, name)?);
+        self.runtimes.borrow_mut().insert(name.into(), runtime.clone());
+        Ok(runtime)
     }
 
     fn presence(&self, run: &Run) -> Presence {
@@ -131,69 +218,4 @@ impl<'a> Look<'a> {
 /// A run recorded by another town, whose database was copied here, is not ours to see.
 pub fn is_alive(context: &Context, run: &Run) -> bool {
     run.id.is_of(&context.town) && !run.seat.process.is_gone()
-}
-
-fn has_changed(definition: Option<&Definition>, record: &Record) -> bool {
-    definition.is_some_and(|definition| definition.fingerprint() != record.launched_as)
-}
-
-impl Sighting {
-    /// The run, if its process lives.
-    pub fn living_run(&self) -> Option<&Run> {
-        self.record.run().filter(|_| self.presence != Presence::Gone)
-    }
-
-    /// `None` once it has been taken out of the config.
-    pub fn kind(&self) -> Option<Kind> {
-        self.definition.as_ref().map(|definition| definition.kind)
-    }
-
-    pub fn state(&self) -> State {
-        match (&self.presence, &self.record.phase) {
-            (Presence::Alive, _) => State::Running,
-            (Presence::Unknown(_) | Presence::WithoutSession, _) => State::Unknown,
-            (Presence::Gone, _) if self.record.intent != Intent::Run => State::Stopped,
-            (Presence::Gone, _) if self.record.restarts.held_since.is_some() => State::Held,
-            (Presence::Gone, Phase::Launching(_)) => State::Starting,
-            (Presence::Gone, Phase::New) if self.awaits_daemon && !self.paused => State::Starting,
-            (Presence::Gone, Phase::New) => State::Stopped,
-            (Presence::Gone, Phase::Running(_) | Phase::Ended(_)) => State::Exited,
-        }
-    }
-
-    /// Stopped on purpose, or finished and not due again.
-    pub fn is_at_rest(&self) -> bool {
-        let has_finished =
-            self.record.ending().is_some_and(|ending| ending.cause == super::record::Cause::Finished);
-        self.record.intent != Intent::Run || (has_finished && self.step == Step::Nothing && !self.paused)
-    }
-
-    /// What a person would ask next, on seeing the state.
-    pub fn note(&self) -> Option<String> {
-        let wait = if let Step::WaitFor(wait) = self.step { Some(text::span(wait)) } else { None };
-        match (&self.presence, self.record.intent) {
-            (Presence::Unknown(why), _) => Some(format!("its process lives, but {why}")),
-            (Presence::WithoutSession, _) => Some("its process lives, but its session is gone".into()),
-            (Presence::Alive, _) if self.definition.is_none() => Some("no longer in town.toml".into()),
-            (Presence::Alive, _) if self.record.request.is_some() => {
-                Some("waiting to be replaced or stopped".into())
-            }
-            (Presence::Alive, _) => has_changed(self.definition.as_ref(), &self.record)
-                .then(|| format!("its settings changed; `gt session restart {}` applies them", self.address)),
-            (Presence::Gone, Intent::Stopped) => {
-                Some(format!("`gt session start {}` starts it", self.address))
-            }
-            (Presence::Gone, Intent::Down) => None,
-            (Presence::Gone, Intent::Run) => self.record.ending().map(|ending| match wait {
-                Some(wait) => format!("{}; next try in {wait}", ending.summary),
-                None => ending.summary.clone(),
-            }),
-        }
-    }
-}
-
-impl std::fmt::Display for State {
-    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        f.pad(&format!("{self:?}").to_lowercase())
-    }
 }

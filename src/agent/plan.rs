@@ -2,10 +2,13 @@
 
 use std::time::Duration;
 
+use super::obstacle::Obstacle;
 use super::record::{Cause, Ending, Intent, Phase, Record, Run, Wish};
 use super::restarts::{self, Restarts, Verdict};
+use super::state::State;
+use super::watch::trouble;
 use crate::host::moment::Moment;
-use crate::town::config::{RestartPolicy, RestartWhen};
+use crate::town::config::{RecoveryPolicy, RestartPolicy, RestartWhen};
 
 const REQUEST_EXPIRY: Duration = Duration::from_secs(6 * 3600);
 const LOOK_AGAIN: Duration = Duration::from_secs(5);
@@ -30,6 +33,7 @@ pub struct Situation<'a> {
     pub paused: bool,
     /// False for the Deacon, whose health is its heartbeat and is Boot's to judge.
     pub uptime_is_health: bool,
+    pub recovery: RecoveryPolicy,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -115,7 +119,10 @@ fn while_running(situation: &Situation, run: &Run, policy: &RestartPolicy, now: 
 fn after_ending(situation: &Situation, ending: &Ending, policy: &RestartPolicy, now: Moment) -> Step {
     let record = situation.record;
     let spawn = record.request.as_ref().filter(|request| request.wish == Wish::Spawn);
+    let is_turn_end = ending.run.as_ref().is_some_and(|run| run.is_headless) && situation.uptime_is_health;
     let comes_back = match (ending.cause, situation.restart) {
+        // It is idle, and is started again when it has mail.
+        (Cause::Finished, Some(RestartWhen::Always)) if is_turn_end => situation.definition_changed,
         (Cause::HandedOff | Cause::Asked, _) | (_, Some(RestartWhen::Always)) => true,
         (Cause::Failed | Cause::Rebooted, Some(RestartWhen::OnFailure)) => true,
         (Cause::Finished, Some(RestartWhen::OnFailure)) | (_, Some(RestartWhen::Never) | None) => false,
@@ -135,12 +142,27 @@ fn after_ending(situation: &Situation, ending: &Ending, policy: &RestartPolicy, 
         Cause::Failed | Cause::Finished if situation.definition_changed => {
             Step::Start(Tally::Clears, "its settings have changed since its last run".into())
         }
+        Cause::Failed if let Some(obstacle) = &ending.obstacle => {
+            after_obstacle(obstacle, ending.at, &situation.recovery, now)
+        }
         Cause::Failed | Cause::Finished => match record.restarts.verdict(policy, ending.at, now) {
             Verdict::Restart => Step::Start(Tally::Counts, reason),
             Verdict::Wait(wait) => Step::WaitFor(wait),
             Verdict::Hold => Step::Hold,
         },
     }
+}
+
+fn after_obstacle(obstacle: &Obstacle, exited: Moment, policy: &RecoveryPolicy, now: Moment) -> Step {
+    let wait = match obstacle.reset_at {
+        _ if obstacle.state == State::RateLimited && !policy.continue_after_limit => return Step::Nothing,
+        Some(reset) => trouble::until_over(reset, policy.limit_grace, now),
+        None => now.remaining(exited, obstacle.backoff),
+    };
+    wait.map_or_else(
+        || Step::Start(Tally::Free, format!("its wait after {} is over", obstacle.state)),
+        Step::WaitFor,
+    )
 }
 
 #[cfg(test)]
@@ -153,8 +175,13 @@ mod tests {
     }
 
     fn ended(cause: Cause) -> Record {
-        let ending =
-            Ending { at: Moment::at(1), cause, summary: "ended".into(), run: Some(Run::started_at(0)) };
+        let ending = Ending {
+            at: Moment::at(1),
+            cause,
+            summary: "ended".into(),
+            run: Some(Run::started_at(0)),
+            obstacle: None,
+        };
         Record { phase: Phase::Ended(ending), ..Record::default() }
     }
 
@@ -175,6 +202,7 @@ mod tests {
             definition_changed: false,
             paused: false,
             uptime_is_health: true,
+            recovery: RecoveryPolicy::default(),
         };
         change(&mut situation);
         next_step(&situation, &RestartPolicy::default(), Moment::at(seconds))

@@ -1,10 +1,12 @@
 //! Whether an agent has printed anything of its own. The echo of a nudge is not its own.
 
 use serde::{Deserialize, Serialize};
-use sha2::{Digest, Sha256};
 
 use super::address;
+use super::observe::Sighting;
 use super::record::Run;
+use super::screen::Input;
+use super::state::State;
 use crate::context::Context;
 use crate::text;
 
@@ -21,7 +23,25 @@ pub struct Trace {
 }
 
 impl Trace {
-    pub fn take(context: &Context, run: &Run) -> anyhow::Result<Trace> {
+    /// A CLI's spinner and timers are left out too, where its screen is one that we know.
+    pub fn of_agent(context: &Context, agent: &Sighting) -> anyhow::Result<Trace> {
+        match (agent.view(), agent.living_run()) {
+            (Some(view), Some(run)) if *view.input() == Input::Absent => {
+                let mut trace = Trace::take(context, run)?;
+                trace.fingerprint += &view.output();
+                Ok(trace)
+            }
+            (Some(view), _) => Ok(Trace::of(&view.output(), |_| false)),
+            (None, Some(run)) if agent.seen_state() == State::Running => Trace::take(context, run),
+            (None, _) => anyhow::bail!("{}", agent.note().unwrap_or("it is not running".into())),
+        }
+    }
+
+    pub fn fingerprint(&self) -> &str {
+        &self.fingerprint
+    }
+
+    fn take(context: &Context, run: &Run) -> anyhow::Result<Trace> {
         let output = context.host(run.seat.mode).output(&run.seat)?;
         let is_sender =
             |name: &str| address::is_gts_own(name) || address::mailbox(&context.config, name).is_ok();
@@ -43,9 +63,9 @@ impl Trace {
             }
         }
         Trace {
-            fingerprint: text::hex(&Sha256::digest(&own)[..12]),
+            fingerprint: text::fingerprint(&own),
             length: own.len(),
-            tail: own[own.ceil_char_boundary(own.len().saturating_sub(TAIL_BYTES))..].into(),
+            tail: text::tail(&own, TAIL_BYTES).into(),
             ends_with_echo,
         }
     }

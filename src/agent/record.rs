@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use super::obstacle::Obstacle;
 use super::restarts::Restarts;
 use crate::host::moment::Moment;
 use crate::host::process::Exit;
@@ -76,6 +77,9 @@ pub struct Launch {
     pub dir: PathBuf,
     pub env: BTreeMap<String, String>,
     pub kept: bool,
+    /// A CLI with no terminal, which would wait for the end of its input.
+    #[serde(default)]
+    pub is_headless: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -88,6 +92,9 @@ pub struct Run {
     /// Its parent is a keeper, which will write `exit`.
     pub kept: bool,
     pub exit: Option<Exit>,
+    /// A CLI with no terminal, which exits at the end of its turn.
+    #[serde(default)]
+    pub is_headless: bool,
 }
 
 impl Run {
@@ -112,6 +119,8 @@ pub struct Ending {
     pub summary: String,
     /// `None` when the launch itself failed.
     pub run: Option<Run>,
+    #[serde(default)]
+    pub obstacle: Option<Obstacle>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -189,6 +198,7 @@ impl Run {
             root: "/town".into(),
             kept: false,
             exit: None,
+            is_headless: false,
         }
     }
 }

@@ -79,7 +79,7 @@ pub fn handoff_gap(nth: u32) -> Duration {
         .map_or(Duration::ZERO, |doublings| doubled(FIRST_HANDOFF_GAP, doublings).min(LONGEST_HANDOFF_GAP))
 }
 
-fn doubled(first: Duration, times: u32) -> Duration {
+pub fn doubled(first: Duration, times: u32) -> Duration {
     first.saturating_mul(2u32.saturating_pow(times))
 }
 

@@ -1,6 +1,6 @@
 //! The one way to start an agent.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
@@ -30,6 +30,7 @@ pub enum Started {
 
 impl Held<'_> {
     pub fn start(&self, definition: &Definition, tally: Tally, reason: &str) -> Result<Started> {
+        self.check_not_adopted()?;
         let before = self.record()?;
         if let Some(run) = before.run() {
             return Ok(Started::Running(run.clone()));
@@ -108,8 +109,14 @@ impl Held<'_> {
 
         let id = RunId::new(town, self.address);
         let path = environment::path_with_own_folder(definition.env.get("PATH").map(String::as_str));
-        let program = find_program(definition, &path)?;
         let mut env = definition.env.clone();
+        let mut command = definition.command.clone();
+        if let Some(cli) = &definition.cli {
+            let opening = self.open(definition, cli, mode, &path)?;
+            command = opening.command;
+            env.extend(opening.env);
+        }
+        let program = find_program(&command, dir, &path)?;
         let own = [
             ("PATH", path),
             ("GT_ROOT", town.root_text()),
@@ -119,9 +126,10 @@ impl Held<'_> {
         ];
         env.extend(own.map(|(name, value)| (name.into(), value)));
         // The daemon learns the status of its own children, but may not live to see it.
-        let status_is_needed = definition.restart != RestartWhen::Always;
+        let is_headless = mode == Mode::Degraded && definition.driven().is_some();
+        let status_is_needed = is_headless || definition.restart != RestartWhen::Always;
         let kept = mode == Mode::Degraded && (status_is_needed || !self.context.in_daemon);
-        Ok(Launch { id, mode, program, command: definition.command.clone(), dir: dir.clone(), env, kept })
+        Ok(Launch { id, mode, program, command, dir: dir.clone(), env, kept, is_headless })
     }
 
     /// From `before`, so that a second attempt at one start is not counted again.
@@ -160,22 +168,27 @@ impl Held<'_> {
             if self.address != BOOT {
                 store.record("agent.launch_failed", Some(self.address), &summary)?;
             }
-            let ending =
-                Ending { at: clock::now(), cause: Cause::Failed, summary: summary.clone(), run: None };
+            let ending = Ending {
+                at: clock::now(),
+                cause: Cause::Failed,
+                summary: summary.clone(),
+                run: None,
+                obstacle: None,
+            };
             record.phase = Phase::Ended(ending);
             Ok(Started::Failed(summary))
         })
     }
 }
 
-fn find_program(definition: &Definition, path: &str) -> Result<PathBuf> {
-    let name = definition.command.first().context("it has no command")?;
+fn find_program(command: &[String], dir: &Path, path: &str) -> Result<PathBuf> {
+    let name = command.first().context("it has no command")?;
     let program = definition::in_home(name).unwrap_or_else(|| name.into());
-    which::which_in(&program, Some(path), &definition.dir).map_err(|_| {
+    which::which_in(&program, Some(path), dir).map_err(|_| {
         if name.contains(' ') {
             anyhow!("there is no program {name:?}; give each word of a command on its own")
         } else if name.contains('/') {
-            anyhow!("{} is missing or not executable", definition.dir.join(&program).display())
+            anyhow!("{} is missing or not executable", dir.join(&program).display())
         } else {
             anyhow!("there is no program {name:?} on the PATH")
         }

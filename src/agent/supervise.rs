@@ -10,7 +10,7 @@ use super::observe::{Look, Sighting};
 use super::plan::{Presence, Step, Tally};
 use super::record::{Cause, Intent, Run};
 use super::start::Started;
-use super::{deaths, leftovers};
+use super::{deaths, leftovers, stagger};
 use crate::context::Context;
 use crate::text;
 
@@ -106,6 +106,11 @@ impl Held<'_> {
         if definition.kind == Kind::Cli
             && tally == Tally::Counts
             && let Some(wait) = deaths::wait_for_turn(self.context)?
+        {
+            return Ok(Some(Outlook::retry_in(wait)));
+        }
+        if sighting.obstacle().is_some()
+            && let Some(wait) = stagger::wait_for_turn(self.context)?
         {
             return Ok(Some(Outlook::retry_in(wait)));
         }

@@ -9,7 +9,9 @@ use super::decide::{Action, Decision, Seen};
 use super::observe::{self, Memory, Observation};
 use crate::agent::address::{BOOT, DEACON};
 use crate::agent::delivery::Nudge;
+use crate::agent::evidence::View;
 use crate::agent::plan::Step;
+use crate::agent::screen::Input;
 use crate::agent::{leftovers, lifecycle, supervise};
 use crate::context::Context;
 use crate::deacon::age::BeatClock;
@@ -48,7 +50,7 @@ pub fn act(context: &Context, tier: &str, observation: &Observation, decided: De
             let held = lifecycle::hold(context, DEACON)?;
             // It may have beaten, been paused or been replaced since the first look.
             let again = observe::observe(context, observation.column == Mode::Degraded)?;
-            if super::decide_on(context, &again).action != decided.action {
+            if super::decide_on(context, &again).action != super::decide_on(context, observation).action {
                 let reason =
                     format!("the Deacon changed just before a {}, which was called off", decided.action);
                 return Ok(Decision { action: Action::Nothing, reason, episode: again.episode });
@@ -63,6 +65,14 @@ pub fn act(context: &Context, tier: &str, observation: &Observation, decided: De
             } else {
                 let wake = format!("{WAKE} (wake {})", decided.episode.wakes);
                 let text = if decided.action == Action::Wake { &wake } else { NUDGE };
+                // A CLI in the middle of a turn would never see it.
+                let is_deaf = |view: &&View| view.is_busy() && *view.input() == Input::Empty;
+                if let Some(view) = again.deacon.view().filter(is_deaf)
+                    && decided.episode.has_had_last_wake()
+                    && let Err(error) = held.interrupt_keeping_prompt(view)
+                {
+                    context.store.record("agent.action_failed", Some(DEACON), &format!("{error:#}"))?;
+                }
                 held.nudge(&Nudge { from: BOOT, text, priority: HIGH })?;
             }
             decided
@@ -80,8 +90,8 @@ fn remember(context: &Context, observation: &Observation, done: &Decision) -> Re
         if let (Some(beat), Some(run)) = (&observation.beat, run) {
             clock.note_look(beat, run.started, observation.at);
         }
-        // In case the pause ends by its file being deleted, not by `resume`.
-        if observation.deacon.paused
+        // Nothing marks the end of a wait, nor of a pause whose file is deleted.
+        if (observation.deacon.paused || observation.is_waiting)
             && clock.excused_at.is_none_or(|excused| !observation.at.since(excused).is_zero())
         {
             clock.excused_at = Some(observation.at);

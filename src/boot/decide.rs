@@ -52,6 +52,19 @@ pub struct Episode {
     pub escalated: bool,
 }
 
+impl Episode {
+    pub fn without_last_wake(self) -> Episode {
+        let (wakes, wakes_since_progress) =
+            (self.wakes.saturating_sub(1), self.wakes_since_progress.saturating_sub(1));
+        Episode { wakes, wakes_since_progress, ..self }
+    }
+
+    /// A restart is next, unless the pane shows progress.
+    pub fn has_had_last_wake(&self) -> bool {
+        self.wakes_since_progress >= WAKES_BEFORE_RESTART
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Decision {
     pub action: Action,
@@ -110,7 +123,7 @@ fn with_pane(
     let is_working = episode.last_progress.is_some_and(|progress| now.since(progress) <= limits.very_stale);
     let (action, reason) = if episode.escalated && is_working {
         (Action::Nothing, format!("{very_stale}, but the pane shows progress; escalated to the overseer"))
-    } else if episode.wakes_since_progress >= WAKES_BEFORE_RESTART {
+    } else if episode.has_had_last_wake() {
         (Action::Restart, format!("{very_stale} after two wakes, with no progress in the pane"))
     } else {
         episode.wakes = episode.wakes.saturating_add(1);

@@ -1,6 +1,7 @@
 //! Boot: a fresh process that looks at the Deacon, decides once, acts and exits.
 
 mod act;
+mod advice;
 pub mod decide;
 pub mod marker;
 mod observe;
@@ -155,7 +156,19 @@ impl Performer<TriageStep> for Triage<'_> {
             TriageStep::Observe => {
                 self.observation = Some(observe::observe(self.context, self.thresholds_only)?)
             }
-            TriageStep::Decide => self.decision = Some(decide_on(self.context, observation?)),
+            TriageStep::Decide => {
+                // Half of what is left, so that there is time to act by the rules after a late answer.
+                let left =
+                    self.deadline.saturating_duration_since(Instant::now()).saturating_sub(AFTER_THE_DAEMON);
+                let (observation, limit) =
+                    (observation?, left.min(self.context.config.settings.boot.marker_ttl) / 2);
+                self.decision = Some(advice::consult(
+                    self.context,
+                    observation,
+                    decide_on(self.context, observation),
+                    limit,
+                )?);
+            }
             TriageStep::Act => {
                 let (observation, decided) =
                     (observation?, self.decision.take().context("nothing was decided")?);

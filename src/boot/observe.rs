@@ -9,6 +9,7 @@ use crate::agent::observe::{Look, Sighting};
 use crate::agent::plan::{Presence, Step};
 use crate::agent::progress::Trace;
 use crate::agent::record::{Intent, Phase, Run, RunId};
+use crate::agent::state::State;
 use crate::context::Context;
 use crate::deacon::age::BeatClock;
 use crate::deacon::heartbeat::{self, Beat};
@@ -35,28 +36,37 @@ pub struct Observation {
     pub column: Mode,
     pub episode: Episode,
     pub deacon: Sighting,
+    /// It waits for a person or a limit, and owes no beat.
+    pub is_waiting: bool,
     pub beat: Option<Beat>,
     pub at: Moment,
 }
 
 pub fn observe(context: &Context, thresholds_only: bool) -> Result<Observation> {
-    let deacon = Look::new(context).at(DEACON)?;
+    let deacon = Look::new(context).closely_at(DEACON)?;
     let run = deacon.living_run();
     let has_pane = !thresholds_only && run.is_none_or(|run| run.seat.mode == Mode::Normal);
     let column = if has_pane { context.mode() } else { Mode::Degraded };
     // The clock first: a stall between the two must not age the beat.
     let (at, beat) = (clock::now(), heartbeat::read(&context.town));
-    let seen = match (excuse(context, &deacon), &deacon.presence, run) {
+    let state = deacon.seen_state();
+    // A restart would throw a person's draft away.
+    let is_waiting =
+        (state.is_waiting() || state == State::Draft) && (column == Mode::Normal || run.is_none());
+    let waiting = is_waiting.then(|| format!("the Deacon is waiting ({state})"));
+    let seen = match (excuse(context, &deacon).or(waiting), &deacon.presence, run) {
         (Some(why), _, _) => Seen::Excused(why),
         (None, Presence::Unknown(why), _) => Seen::Unobservable(why.clone()),
         (None, Presence::WithoutSession, _) => Seen::Gone("the Deacon's session was gone".into()),
-        (None, Presence::Alive, Some(run)) => Seen::Alive(vitals(context, run, beat.as_ref(), column, at)?),
+        (None, Presence::Alive, Some(run)) => {
+            Seen::Alive(vitals(context, &deacon, run, beat.as_ref(), column, at)?)
+        }
         (None, Presence::Gone, _) | (None, Presence::Alive, None) => Seen::Gone(absence(&deacon)),
     };
     let memory: Memory = context.store.get_or_default(DEACON)?;
     let episode =
         if memory.run.as_ref() == run.map(|run| &run.id) { memory.episode } else { Episode::default() };
-    Ok(Observation { seen, column, episode, deacon, beat, at })
+    Ok(Observation { seen, column, episode, deacon, is_waiting, beat, at })
 }
 
 fn excuse(context: &Context, deacon: &Sighting) -> Option<String> {
@@ -84,9 +94,16 @@ fn absence(deacon: &Sighting) -> String {
     }
 }
 
-fn vitals(context: &Context, run: &Run, beat: Option<&Beat>, column: Mode, now: Moment) -> Result<Vitals> {
+fn vitals(
+    context: &Context,
+    deacon: &Sighting,
+    run: &Run,
+    beat: Option<&Beat>,
+    column: Mode,
+    now: Moment,
+) -> Result<Vitals> {
     let age = context.store.get_or_default::<BeatClock>(DEACON)?.age(beat, run.started, now);
     let needs_pane = column == Mode::Normal && age > context.config.settings.deacon.thresholds().very_stale;
-    let pane = needs_pane.then(|| Trace::take(context, run).ok()).flatten();
+    let pane = needs_pane.then(|| Trace::of_agent(context, deacon).ok()).flatten();
     Ok(Vitals { age, unread_mail: context.store.unread_count(DEACON)?, pane })
 }

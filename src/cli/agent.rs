@@ -1,5 +1,6 @@
 //! `gt agent`.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
@@ -8,12 +9,15 @@ use clap::{Args, Subcommand};
 use super::Place;
 use super::output::{self, say};
 use crate::agent::address::{self, DEACON};
+use crate::agent::caller::Caller;
 use crate::agent::observe::Look;
 use crate::agent::record::{Cause, Phase};
-use crate::agent::{leftovers, lifecycle};
+use crate::agent::runtime::Runtime;
+use crate::agent::{guest, leftovers, lifecycle};
 use crate::context::Context;
 use crate::host::clock;
 use crate::town::Town;
+use crate::town::config::AdoptedPane;
 use crate::town::config::edit::{self, NewAgent};
 
 const STARTS_WITHIN: Duration = Duration::from_secs(10);
@@ -21,9 +25,16 @@ const STARTS_WITHIN: Duration = Duration::from_secs(10);
 #[derive(Subcommand)]
 pub enum AgentCommand {
     /// Add an agent; a running daemon starts it
-    #[command(after_help = "Example:\n  gt agent add web --dir ~/src/shop -- npm run dev")]
+    #[command(
+        after_help = "Examples:\n  gt agent add shop --runtime claude --dir ~/src/shop --prompt 'Fix the failing tests' --up\n  gt agent add web --dir ~/src/shop -- npm run dev"
+    )]
     Add(Add),
-    /// Stop an agent and remove it; its folder and mail stay
+    /// Watch an agent CLI that is already running in your own tmux; it is never killed
+    #[command(
+        after_help = "Example, with the id that `tmux list-panes -a` shows:\n  gt agent adopt shop --pane %3"
+    )]
+    Adopt(Adopt),
+    /// Stop an agent and remove it; its folder and mail stay. An adopted one runs on
     Remove { name: String },
 }
 
@@ -31,8 +42,8 @@ pub enum AgentCommand {
 pub struct Add {
     /// Letters, digits, `_` and `-`
     name: String,
-    /// The agent CLI to run
-    #[arg(long, value_parser = ["claude", "codex", "gemini"])]
+    /// The agent CLI to run: claude, codex, gemini, or one from the town's runtimes/
+    #[arg(long)]
     runtime: Option<String>,
     /// The folder to run in [default: agents/NAME in the town]
     #[arg(long)]
@@ -40,20 +51,45 @@ pub struct Add {
     /// The first prompt; a plain command finds it in $GT_PROMPT
     #[arg(long, allow_hyphen_values = true)]
     prompt: Option<String>,
+    /// Answer the CLI's question whether to trust the folder
+    #[arg(long, requires = "runtime")]
+    trust_folder: bool,
+    /// Also start the town, if it is not running
+    #[arg(long)]
+    up: bool,
     /// The program and its arguments, which no shell reads
     #[arg(last = true, required_unless_present = "runtime")]
     command: Vec<String>,
 }
 
+#[derive(Args)]
+pub struct Adopt {
+    /// Letters, digits, `_` and `-`
+    name: String,
+    /// The pane's id, like %3
+    #[arg(long, value_name = "ID")]
+    pane: String,
+    /// The socket of your tmux server [default: the one that `tmux` would use]
+    #[arg(long, value_name = "PATH")]
+    socket: Option<PathBuf>,
+    /// The agent CLI that runs there [default: found from the pane's processes]
+    #[arg(long)]
+    runtime: Option<String>,
+    /// Also start the town, if it is not running
+    #[arg(long)]
+    up: bool,
+}
+
 pub fn run(command: AgentCommand, place: &Place) -> Result<()> {
     match command {
         AgentCommand::Add(args) => add(args, place),
+        AgentCommand::Adopt(args) => adopt(args, place),
         AgentCommand::Remove { name } => remove(&name, place),
     }
 }
 
 fn add(args: Add, place: &Place) -> Result<()> {
-    let Add { name, runtime, dir, prompt, mut command } = args;
+    let Add { name, runtime, dir, prompt, trust_folder, up, mut command } = args;
     // Paths on the command line are meant from here, but town.toml is read from elsewhere.
     let dir = dir.map(|dir| if dir.starts_with('~') { Ok(dir) } else { absolute(&dir) }).transpose()?;
     if let Some(program) = command
@@ -62,11 +98,12 @@ fn add(args: Add, place: &Place) -> Result<()> {
     {
         *program = absolute(program)?;
     }
-    let (town, is_new) = Town::create(&place.root()?)?;
-    if is_new {
-        say!("Made a town at {}.", town.root().display());
+    let town = make_town(place)?;
+    runtime.as_ref().map(|name| Runtime::load(Some(&town), name)).transpose()?;
+    edit::add_agent(&town, &name, NewAgent { runtime, dir, prompt, command, trust_folder, adopt: None })?;
+    if up {
+        super::town::start_chain(&town, false)?;
     }
-    edit::add_agent(&town, &name, NewAgent { runtime, dir, prompt, command })?;
 
     let context = Context::open(town)?;
     if !context.town.daemon_bell().ring() {
@@ -94,6 +131,31 @@ fn add(args: Add, place: &Place) -> Result<()> {
     Ok(())
 }
 
+fn adopt(args: Adopt, place: &Place) -> Result<()> {
+    let Adopt { name, pane, socket, runtime, up } = args;
+    let socket = absolute(&socket.unwrap_or_else(guest::default_socket).to_string_lossy())?;
+    let pane = if pane.parse::<u32>().is_ok() { format!("%{pane}") } else { pane };
+    let context = Context::open(make_town(place)?)?;
+    // An adopted pane can be read and typed into.
+    Caller::find(&context.town).check_not_model(&context.town)?;
+    let runtime = guest::adopt(&context, &name, AdoptedPane { socket, pane: pane.clone() }, runtime)?;
+    if up {
+        super::town::start_chain(&context.town, false)?;
+    }
+    let state = Look::new(&Context::open(context.town.clone())?).closely_at(&name)?.state();
+    let caveat = if context.town.daemon_runs() { "" } else { " `gt up` starts the watch." };
+    say!("Adopted {runtime} in pane {pane} as {name}, which is {state}.{caveat}");
+    Ok(())
+}
+
+fn make_town(place: &Place) -> Result<Town> {
+    let (town, is_new) = Town::create(&place.root()?)?;
+    if is_new {
+        say!("Made a town at {}.", town.root().display());
+    }
+    Ok(town)
+}
+
 fn absolute(path: &str) -> Result<String> {
     let absolute = std::path::absolute(path).with_context(|| format!("{path:?} is not a path"))?;
     absolute.into_os_string().into_string().ok().context("the current folder's path is not valid UTF-8")
@@ -109,10 +171,11 @@ fn remove(given: &str, place: &Place) -> Result<()> {
     caller.check_may_end(&context.town, &name)?;
     super::outlive_terminal()?;
     let held = lifecycle::hold(&context, &name)?;
+    let fate = if held.check_not_adopted().is_ok() { "" } else { " It runs on in its pane." };
     edit::remove_agent(&context.town, &name)?;
     held.end(Cause::Asked, &format!("removed by {}", caller.address), leftovers::GRACE)?;
     held.forget()?;
     held.tell_daemon();
-    say!("Removed {name}.");
+    say!("Removed {name}.{fate}");
     Ok(())
 }

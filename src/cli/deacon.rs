@@ -1,11 +1,13 @@
 //! `gt deacon`.
 
+use std::time::Duration;
+
 use anyhow::{Result, bail, ensure};
 use chrono::Utc;
 use clap::Subcommand;
 use serde_json::json;
 
-use super::input::Json;
+use super::input::{self, Json};
 use super::output::{self, ago, say};
 use super::session::{self, Force};
 use super::{Code, Place, health, pause};
@@ -13,10 +15,10 @@ use crate::agent::address::{DEACON, session_of};
 use crate::agent::caller::Caller;
 use crate::agent::observe::Look;
 use crate::context::Context;
-use crate::deacon::patrol::{Patrol, Report};
+use crate::deacon::patrol::{Duty, Patrol, Report};
 use crate::deacon::pulse::Pulse;
 use crate::deacon::rest::Rest;
-use crate::deacon::{digest, heartbeat};
+use crate::deacon::{attention, digest, heartbeat};
 use crate::town::config::Config;
 use crate::town::pause::Scope;
 
@@ -27,6 +29,15 @@ pub enum DeaconCommand {
         /// One cycle only
         #[arg(long)]
         once: bool,
+        /// Stay silent, and return only when something needs judgment; for a Deacon that is a model
+        #[arg(long, conflicts_with = "once")]
+        until_attention: bool,
+        /// With --until-attention: return after this long at the latest [default: 55m]
+        #[arg(long, requires = "until_attention", value_name = "DURATION", value_parser = input::duration)]
+        timeout: Option<Duration>,
+        /// One cycle with no beat. The daemon passes it to whichever `gt` is installed, so it can never change
+        #[arg(long, hide = true, conflicts_with_all = ["once", "until_attention"])]
+        stand_in: bool,
         #[command(flatten)]
         format: Json,
     },
@@ -65,12 +76,18 @@ pub fn run(command: DeaconCommand, place: &Place) -> Result<Code> {
         DeaconCommand::HealthCheck(args) => return health::check(args, place),
         DeaconCommand::HealthState(format) => health::state(&place.context()?, format.json),
         DeaconCommand::ForceKill(args) => health::force_kill(args, place),
-        DeaconCommand::Patrol { once: true, format } => patrol_once(&place.context()?, format.json),
-        DeaconCommand::Patrol { once: false, format } => patrol(place.context()?, format.json),
+        DeaconCommand::Patrol { once: true, format, .. } => patrol_once(&place.context()?, format.json),
+        DeaconCommand::Patrol { stand_in: true, format, .. } => {
+            print_report(&Patrol::new(Duty::StandIn).cycle(&place.context()?)?, format.json)
+        }
+        DeaconCommand::Patrol { until_attention: true, timeout, format, .. } => {
+            until_attention(place.context()?, timeout, format.json)
+        }
+        DeaconCommand::Patrol { format, .. } => patrol(place.context()?, format.json),
         DeaconCommand::Heartbeat { action } => beat(&place.context()?, &action.join(" ")),
         DeaconCommand::Start => session::start(place, DEACON),
         DeaconCommand::Stop(force) => session::stop(place, DEACON, force),
-        DeaconCommand::Restart(force) => session::restart(place, DEACON, force),
+        DeaconCommand::Restart(force) => session::restart(place, DEACON, force, false),
         DeaconCommand::Attach => attach(place),
         DeaconCommand::Status(format) => status(&place.context()?, format.json),
         DeaconCommand::Pause(args) => pause::pause(Scope::Deacon, args, place),
@@ -80,7 +97,7 @@ pub fn run(command: DeaconCommand, place: &Place) -> Result<Code> {
 }
 
 fn patrol_once(context: &Context, as_json: bool) -> Result<()> {
-    let report = Patrol::default().cycle(context)?;
+    let report = Patrol::new(Duty::Own).cycle(context)?;
     print_report(&report, as_json)?;
     if let Some(problem) = report.formula_problem {
         bail!("{problem} (the embedded formula was used instead)");
@@ -88,18 +105,40 @@ fn patrol_once(context: &Context, as_json: bool) -> Result<()> {
     Ok(())
 }
 
-fn patrol(mut context: Context, as_json: bool) -> Result<()> {
-    let is_running = Look::new(&context).without_tmux().at(DEACON)?.living_run().is_some();
+fn check_is_only_patrol(context: &Context) -> Result<()> {
+    let is_running = Look::new(context).without_tmux().at(DEACON)?.living_run().is_some();
     ensure!(
         !is_running || Caller::find(&context.town).address == DEACON,
         "the Deacon is running, and a second patrol's beats would hide a hang; use --once, or `gt deacon stop` first"
     );
-    let (mut patrol, mut rest) = (Patrol::default(), Rest::new(context.town.deacon_bell())?);
+    Ok(())
+}
+
+fn until_attention(context: Context, limit: Option<Duration>, as_json: bool) -> Result<()> {
+    check_is_only_patrol(&context)?;
+    attention::wait(context, limit, |findings| {
+        if as_json {
+            output::json(findings)?;
+        } else if findings.attention.is_empty() {
+            say!("Nothing needs attention. Run this again.");
+        } else {
+            say!("This needs your judgment; then run this again.\n- {}", findings.attention.join("\n- "));
+        }
+        ensure!(!output::is_closed(), "nobody is reading the output");
+        Ok(())
+    })
+}
+
+fn patrol(mut context: Context, as_json: bool) -> Result<()> {
+    check_is_only_patrol(&context)?;
+    let (mut patrol, mut rest) = (Patrol::new(Duty::Own), Rest::new(context.town.deacon_bell())?);
     loop {
-        if let Err(error) = patrol.cycle(&context).and_then(|report| print_report(&report, as_json)) {
+        let report =
+            patrol.cycle(&context).and_then(|report| print_report(&report, as_json).map(|()| report));
+        if let Err(error) = &report {
             output::complain("error", &format!("{error:#}"));
         }
-        rest.take(context.config.settings.deacon.cycle);
+        rest.take(report.unwrap_or_default().rest_for(&context));
         let config = Config::read_or_last_good(&context.town).map_or(context.config.clone(), Into::into);
         context = context.refreshed(config);
         ensure!(context.town.root().exists(), "the town's folder is gone");
@@ -143,7 +182,7 @@ fn attach(place: &Place) -> Result<()> {
 }
 
 fn status(context: &Context, as_json: bool) -> Result<()> {
-    let deacon = Look::new(context).at(DEACON)?;
+    let deacon = Look::new(context).closely_at(DEACON)?;
     let (pulse, pid) = (Pulse::read(context, &deacon)?, deacon.living_run().map(|run| run.seat.process.pid));
     if as_json {
         let mut status = json!({

@@ -10,11 +10,14 @@ mod events;
 mod formula;
 mod handoff;
 mod health;
+mod hook;
 mod input;
+mod inspect;
 mod mail;
 mod nudge;
 mod output;
 mod pause;
+mod runtime;
 mod session;
 mod status;
 mod town;
@@ -22,18 +25,20 @@ mod town;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use crate::agent::caller::Caller;
 use crate::agent::launcher;
 use crate::context::Context;
+use crate::host::environment;
 use crate::town::Town;
 use crate::town::pause::Scope;
 
 const EXAMPLES: &str = "Examples:
   gt demo                             watch the chain recover from crashes and hangs
   gt up                               make a town and start watching
+  gt agent add shop --runtime claude  keep Claude Code under watch
   gt agent add web -- ./server -p 80  keep a command running
   gt events -n 20                     see what happened, and why";
 
@@ -67,7 +72,7 @@ enum Command {
     Resume,
     /// Watch a temporary town recover from real crashes and hangs
     Demo,
-    /// Add or remove an agent in town.toml
+    /// Add, adopt or remove an agent
     #[command(subcommand)]
     Agent(agent::AgentCommand),
     /// List, start and stop agents
@@ -77,13 +82,17 @@ enum Command {
     Attach(session::Target),
     /// Print an agent's latest output
     Peek(session::Peek),
-    /// Type a line to an agent, or mail it if typing is not possible
+    /// Show what an agent is doing, and the evidence for it
+    Inspect(inspect::Inspect),
+    /// Type a message to an agent, or queue it until that is safe
     Nudge(nudge::NudgeArgs),
     /// Send and read mail
     #[command(subcommand)]
     Mail(mail::MailCommand),
     /// Leave notes for this agent's successor, and have the daemon start it
     Handoff(handoff::HandoffArgs),
+    /// Print this agent's role, and what its predecessor left
+    Prime(hook::Prime),
     /// Wake an agent later, once
     Remind(nudge::Remind),
     /// Bring something to the overseer, or review what has been
@@ -100,8 +109,14 @@ enum Command {
     /// Show the steps of the patrol and the triage
     #[command(subcommand, alias = "formulas")]
     Formula(formula::FormulaCommand),
+    /// Show how each agent CLI is launched and read
+    #[command(subcommand, alias = "runtimes")]
+    Runtime(runtime::RuntimeCommand),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
+    /// What an agent's CLI runs as its turn goes by
+    #[command(subcommand, hide = true)]
+    Hook(hook::HookCommand),
     #[command(hide = true)]
     Launch(RunArgs),
     #[command(hide = true)]
@@ -125,6 +140,11 @@ impl Place {
 
     fn town(&self) -> Result<Town> {
         Town::open(&self.root()?)
+    }
+
+    /// For a command that needs none, but obeys one that is there. One that was named must be.
+    fn town_if_any(&self) -> Result<Option<Town>> {
+        if self.0.is_some() { self.town().map(Some) } else { Ok(self.town().ok()) }
     }
 
     /// For a command that an agent CLI may not run.
@@ -166,7 +186,37 @@ pub fn main() -> ExitCode {
     }
 }
 
+/// An agent CLI runs some of our commands unasked, which must give it nothing more than they say.
+fn check_agent_cli(command: &Command, place: &Place) -> Result<()> {
+    // Its rules match a command's first words, and another town's config could run anything.
+    let is_named_first =
+        std::env::args_os().nth(1).is_some_and(|word| word.as_encoded_bytes().starts_with(b"--town"));
+    let own = || Town::locate(None).ok()?.canonicalize().ok();
+    let is_another_town = place.0.as_ref().is_some_and(|named| named.canonicalize().ok() != own());
+    ensure!(
+        is_named_first || !is_another_town,
+        "an agent CLI must put another town first: gt --town DIR COMMAND"
+    );
+    let only_writes = matches!(
+        command,
+        Command::Mail(_)
+            | Command::Handoff(_)
+            | Command::Prime(_)
+            | Command::Hook(_)
+            | Command::Remind(_)
+            | Command::Escalate(_)
+    );
+    ensure!(
+        only_writes || is_another_town || !environment::is_sandboxed(),
+        "this is running in a sandbox, where gt cannot see the town's processes; run it outside the sandbox"
+    );
+    Ok(())
+}
+
 fn dispatch(command: Command, place: &Place) -> Result<Code> {
+    if environment::is_under_agent_cli() {
+        check_agent_cli(&command, place)?;
+    }
     match command {
         Command::Mail(command) => return mail::run(command, place),
         Command::Deacon(command) => return deacon::run(command, place),
@@ -182,6 +232,10 @@ fn dispatch(command: Command, place: &Place) -> Result<Code> {
         Command::Session(command) => session::run(command, place),
         Command::Attach(target) => session::attach(&place.context()?, &target.agent),
         Command::Peek(args) => session::peek(args, place),
+        Command::Inspect(args) => inspect::run(args, place),
+        Command::Prime(args) => hook::prime(args, place),
+        Command::Hook(command) => hook::hook(command, place),
+        Command::Runtime(command) => runtime::run(command, place),
         Command::Nudge(args) => nudge::nudge(args, place),
         Command::Handoff(args) => handoff::run(args, place),
         Command::Remind(args) => nudge::remind(args, place),

@@ -9,10 +9,11 @@ use serde_json::json;
 use super::Place;
 use super::input::{self, Body, Json};
 use super::output::{self, say};
+use crate::agent::address;
 use crate::agent::caller::Caller;
+use crate::agent::delivery::readiness::Manner;
 use crate::agent::delivery::{self, Delivery, Nudge};
 use crate::agent::record::Record;
-use crate::agent::{address, lifecycle};
 use crate::context::Context;
 use crate::host::clock;
 use crate::mail::reminders::{self, Reminder};
@@ -30,10 +31,10 @@ pub struct NudgeArgs {
     text: Option<String>,
     #[command(flatten)]
     body: Body,
-    /// `queue` mails it without trying to type
+    /// `immediate` does not wait for an agent CLI to finish its turn; `queue` does not try to type now
     #[arg(long, default_value = "wait-idle", value_parser = ["wait-idle", "queue", "immediate"])]
     mode: String,
-    /// The priority of the mail, if it is mailed
+    /// An urgent one goes first, and does not wait for the end of a turn
     #[arg(long, default_value = "normal", value_parser = ["normal", "urgent"])]
     priority: String,
     /// Do nothing if the calling agent has been running for over a minute
@@ -75,7 +76,8 @@ pub fn nudge(args: NudgeArgs, place: &Place) -> Result<()> {
         Ok(()) if args.mode == "queue" => {
             delivery::queue(&context, &address, &nudge, "--mode is queue".into())?
         }
-        Ok(()) => lifecycle::hold(&context, &address)?.nudge(&nudge)?,
+        Ok(()) if args.mode == "immediate" => delivery::nudge(&context, &address, &nudge, Manner::AtOnce)?,
+        Ok(()) => delivery::nudge(&context, &address, &nudge, Manner::AfterFailure)?,
     };
     match (delivery, args.format.json) {
         (Delivery::Typed, false) => say!("Nudge delivered to {address}."),
@@ -83,7 +85,13 @@ pub fn nudge(args: NudgeArgs, place: &Place) -> Result<()> {
         (Delivery::Mailed { id, because }, false) => {
             say!("Nudge queued for {address}: fell back to mail ({}), as {because}.", mail::id_text(id));
         }
-        (Delivery::Mailed { id, because }, true) => {
+        (Delivery::Queued { id, because }, false) => {
+            say!(
+                "Nudge queued for {address} ({}), as {because}. It follows when that is safe.",
+                mail::id_text(id)
+            );
+        }
+        (Delivery::Mailed { id, because } | Delivery::Queued { id, because }, true) => {
             output::json(
                 &json!({ "agent": address, "result": "queued", "mail": mail::id_text(id), "reason": because }),
             )?;

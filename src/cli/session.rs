@@ -13,9 +13,11 @@ use super::output::{self, cell, or_dash, say};
 use super::{Place, status};
 use crate::agent::address::{self, session_of};
 use crate::agent::caller::Caller;
+use crate::agent::definition::Definition;
+use crate::agent::evidence::Terminal;
 use crate::agent::observe::{Look, Sighting};
 use crate::agent::record::{Cause, Intent, Wish};
-use crate::agent::{leftovers, lifecycle, requests, supervise};
+use crate::agent::{guest, leftovers, lifecycle, requests, supervise};
 use crate::context::Context;
 use crate::host::Mode;
 use crate::text;
@@ -46,10 +48,13 @@ pub enum SessionCommand {
         #[command(flatten)]
         force: Force,
     },
-    /// Replace an agent's run with a new one
+    /// Replace an agent's run with a new one, in a new conversation
     Restart {
         #[command(flatten)]
         target: Target,
+        /// Keep the conversation of an agent CLI
+        #[arg(long)]
+        resume: bool,
         #[command(flatten)]
         force: Force,
     },
@@ -99,18 +104,18 @@ pub fn run(command: SessionCommand, place: &Place) -> Result<()> {
     match command {
         SessionCommand::List { rig, format } => {
             let context = place.context()?;
-            let mut agents = Look::new(&context).everyone()?;
+            let mut agents = Look::new(&context).closely()?;
             agents.retain(|agent| rig.is_none() || rig_of(agent) == rig.as_deref());
             if format.json { output::json(&as_json(&context, &agents)?) } else { print_table(&agents) }
         }
         SessionCommand::Status { target, format } => {
             let context = place.context()?;
-            let agent = [Look::new(&context).at(&address::agent(&context.config, &target.agent)?)?];
+            let agent = [Look::new(&context).closely_at(&address::agent(&context.config, &target.agent)?)?];
             if format.json { output::json(&as_json(&context, &agent)?.pop()) } else { print_table(&agent) }
         }
         SessionCommand::Start(target) => start(place, &target.agent),
         SessionCommand::Stop { target, force } => stop(place, &target.agent, force),
-        SessionCommand::Restart { target, force } => restart(place, &target.agent, force),
+        SessionCommand::Restart { target, force, resume } => restart(place, &target.agent, force, resume),
         SessionCommand::Kill(target) => kill(place, &target.agent),
         SessionCommand::Attach(target) => attach(&place.context()?, &target.agent),
         SessionCommand::Capture(args) => peek(args, place),
@@ -134,7 +139,7 @@ fn as_json(context: &Context, agents: &[Sighting]) -> Result<Vec<Value>> {
 
 fn print_table(agents: &[Sighting]) -> Result<()> {
     let rows = agents.iter().map(|agent| {
-        let pid = or_dash(agent.living_run().map(|run| run.seat.process.pid));
+        let pid = or_dash(agent.pid());
         vec![
             cell(&agent.address),
             cell(session_of(&agent.address)),
@@ -150,6 +155,7 @@ fn print_table(agents: &[Sighting]) -> Result<()> {
 fn open(place: &Place, given: &str) -> Result<(Context, Caller, String)> {
     let (context, caller) = place.context_and_caller()?;
     let address = address::agent(&context.config, given)?;
+    lifecycle::check_not_adopted(&context, &address)?;
     super::outlive_terminal()?;
     Ok((context, caller, address))
 }
@@ -166,7 +172,7 @@ pub fn start(place: &Place, given: &str) -> Result<()> {
     if caller.is_person() {
         say!(
             "Started {address} (pid {}).",
-            held.restart_for(&caller.address, leftovers::GRACE)?.seat.process.pid
+            held.restart_for(&caller.address, leftovers::GRACE, true)?.seat.process.pid
         );
         return Ok(());
     }
@@ -200,7 +206,7 @@ pub fn stop(place: &Place, given: &str, force: Force) -> Result<()> {
     Ok(())
 }
 
-pub fn restart(place: &Place, given: &str, force: Force) -> Result<()> {
+pub fn restart(place: &Place, given: &str, force: Force, resume: bool) -> Result<()> {
     let (context, caller, address) = open(place, given)?;
     if !ask_for_self(&context, &caller, &address, Wish::Replace)? {
         let held = lifecycle::hold(&context, &address)?;
@@ -210,7 +216,7 @@ pub fn restart(place: &Place, given: &str, force: Force) -> Result<()> {
         );
         say!(
             "Restarted {address} (pid {}).",
-            held.restart_for(&caller.address, force.grace())?.seat.process.pid
+            held.restart_for(&caller.address, force.grace(), resume)?.seat.process.pid
         );
     }
     Ok(())
@@ -249,21 +255,28 @@ fn kill(place: &Place, given: &str) -> Result<()> {
 /// Returns only on failure.
 pub fn attach(context: &Context, given: &str) -> Result<()> {
     let address = address::agent_or_boot(&context.config, given)?;
-    let (tmux, session) = (context.town.tmux(), session_of(&address));
-    let agent = Look::new(context).without_tmux().at(&address)?;
-    ensure!(
-        agent.record.seat().is_none_or(|seat| seat.mode == Mode::Normal),
-        "{address} has no terminal, as it was started in degraded mode; `gt peek {address}` shows its output"
-    );
-    ensure!(
-        tmux.list()?.in_session(&session).next().is_some(),
-        "{address} has no session; `gt session start {address}` starts it"
-    );
+    let Terminal { tmux, pane } = terminal_of(context, &address)?;
     ensure!(
         std::io::stdin().is_terminal(),
         "attach needs a terminal; `gt peek {address}` prints the output without one"
     );
-    Err(tmux.attach_command(&session).exec()).context("cannot run tmux")
+    Err(tmux.attach_command(&pane).exec()).context("cannot run tmux")
+}
+
+fn terminal_of(context: &Context, address: &str) -> Result<Terminal> {
+    let agent = Look::new(context).without_tmux().at(address)?;
+    if let Some(adopted) = agent.definition.as_ref().and_then(Definition::adopted) {
+        return guest::terminal(context, address, adopted);
+    }
+    ensure!(
+        agent.record.seat().is_none_or(|seat| seat.mode == Mode::Normal),
+        "{address} has no terminal, as it was started in degraded mode; `gt peek {address}` shows its output"
+    );
+    let tmux = context.town.tmux();
+    let pane = tmux.list()?.in_session(&session_of(address)).next().cloned();
+    let pane =
+        pane.with_context(|| format!("{address} has no session; `gt session start {address}` starts it"))?;
+    Ok(Terminal { tmux, pane })
 }
 
 pub fn peek(args: Peek, place: &Place) -> Result<()> {
@@ -272,13 +285,17 @@ pub fn peek(args: Peek, place: &Place) -> Result<()> {
     let agent = Look::new(&context).without_tmux().at(&address)?;
     let way_out =
         || format!("{address} has no output to show; `gt events --agent {address}` tells what became of it");
-    let seat = agent.record.seat().with_context(way_out)?;
-    let printed = context.host(seat.mode).output(seat).with_context(way_out)?;
+    let printed = if agent.is_adopted() {
+        let Terminal { tmux, pane } = terminal_of(&context, &address)?;
+        tmux.history(&pane.id)?
+    } else {
+        let seat = agent.record.seat().with_context(way_out)?;
+        context.host(seat.mode).output(seat).with_context(way_out)?
+    };
     let lines = text::last_lines(&printed, args.count.unwrap_or(args.lines));
     if args.format.json {
-        return output::json(
-            &json!({ "agent": address, "running": agent.living_run().is_some(), "lines": lines }),
-        );
+        let agent = if agent.is_adopted() { Look::new(&context).closely_at(&address)? } else { agent };
+        return output::json(&json!({ "agent": address, "running": agent.pid().is_some(), "lines": lines }));
     }
     for line in lines {
         say!("{line}");

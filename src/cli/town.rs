@@ -84,24 +84,7 @@ pub fn init(args: Init, place: &Place) -> Result<()> {
 
 pub fn up(args: Up, place: &Place) -> Result<()> {
     let (town, is_new) = Town::create(&place.root()?)?;
-    Caller::find(&town).check_not_model(&town)?;
-    let _no_down_meanwhile = town.lock("up-down")?;
-    let context = Context::with_config(town.clone(), Config::read(&town)?.into())?;
-    manual::mark_up(&context, |address, intent| args.restore || address == DEACON || intent == Intent::Down)?;
-    if town.daemon_runs() {
-        let uses_tmux = town.daemon_state().is_some_and(|daemon| daemon.degraded_because.is_none());
-        if uses_tmux && environment::degraded_is_forced() {
-            output::complain(
-                "warning",
-                "the running daemon goes on using tmux; `gt daemon stop` first, for GT_DEGRADED to reach it",
-            );
-        }
-        town.daemon_bell().ring();
-    } else {
-        control::start(&town)?;
-    }
-    let agents = wait_for_chain(&context)?;
-
+    let (context, agents) = start_chain(&town, args.restore)?;
     let failure =
         match agents.iter().find(|agent| agent.address == DEACON).and_then(|deacon| deacon.record.ending()) {
             _ if !town.daemon_runs() => Some("the daemon has stopped again; see `gt daemon logs`".into()),
@@ -120,6 +103,28 @@ pub fn up(args: Up, place: &Place) -> Result<()> {
         bail!(failure);
     }
     Ok(())
+}
+
+/// With `restores`, the agents that a person stopped start too.
+pub fn start_chain(town: &Town, restores: bool) -> Result<(Context, Vec<Sighting>)> {
+    Caller::find(town).check_not_model(town)?;
+    let _no_down_meanwhile = town.lock("up-down")?;
+    let context = Context::with_config(town.clone(), Config::read(town)?.into())?;
+    manual::mark_up(&context, |address, intent| restores || address == DEACON || intent == Intent::Down)?;
+    if town.daemon_runs() {
+        let uses_tmux = town.daemon_state().is_some_and(|daemon| daemon.degraded_because.is_none());
+        if uses_tmux && environment::degraded_is_forced() {
+            output::complain(
+                "warning",
+                "the running daemon goes on using tmux; `gt daemon stop` first, for GT_DEGRADED to reach it",
+            );
+        }
+        town.daemon_bell().ring();
+    } else {
+        control::start(town)?;
+    }
+    let agents = wait_for_chain(&context)?;
+    Ok((context, agents))
 }
 
 fn wait_for_chain(context: &Context) -> Result<Vec<Sighting>> {
@@ -141,7 +146,7 @@ fn wait_for_chain(context: &Context) -> Result<Vec<Sighting>> {
         let boot_and_daemon = BootStatus::read(town).zip(town.daemon_state());
         has_beaten && boot_and_daemon.is_some_and(|(boot, daemon)| boot.completed_at >= daemon.started_at)
     });
-    Look::new(context).everyone()
+    Look::new(context).closely()
 }
 
 fn print_services(town: &Town, agents: &[Sighting], success: bool) -> Result<()> {
@@ -150,7 +155,7 @@ fn print_services(town: &Town, agents: &[Sighting], success: bool) -> Result<()>
     let mut services =
         vec![json!({ "name": "daemon", "type": "daemon", "ok": daemon.is_some(), "detail": detail })];
     services.extend(agents.iter().map(|agent| {
-        let is_fine = agent.living_run().is_some() || agent.is_at_rest() || agent.paused;
+        let is_fine = agent.pid().is_some() || agent.is_between_turns() || agent.is_at_rest() || agent.paused;
         let detail = agent.note().unwrap_or_else(|| agent.state().to_string());
         json!({ "name": agent.address, "type": status::role_of(&agent.address), "ok": is_fine, "detail": detail })
     }));

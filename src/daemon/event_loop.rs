@@ -13,6 +13,7 @@ use tokio::task::JoinSet;
 use super::agenda::Agenda;
 use super::jobs::{Brief, Done, Job, Survey};
 use super::live_config::{self, Change, LiveConfig};
+use super::stand_in;
 use super::wakes::{Wake, Wakes};
 use crate::agent::supervise::Outlook;
 use crate::host::process::ProcessId;
@@ -195,6 +196,7 @@ impl Daemon {
             Ok(Done::Survey(survey)) => self.surveyed(survey),
             Ok(Done::Supervised(address, outlook)) => self.supervised(&address, outlook),
             Ok(Done::Reminded { next_in }) => self.want_in(Job::Remind, next_in),
+            Ok(Done::StoodIn { next_in }) => self.want_stand_in(next_in),
             Ok(Done::Nothing) => {}
             Err(error) => self.job_failed(job, &error),
         }
@@ -213,6 +215,7 @@ impl Daemon {
             self.expect(&address, outlook);
         }
         self.want_in(Job::Remind, survey.next_reminder_in);
+        self.want_stand_in(self.config.config.settings.deacon.cycle);
         if survey.has_unsent_alerts {
             self.agenda.want(Job::Notify);
         }
@@ -240,6 +243,10 @@ impl Daemon {
                 self.wakes.watch(None, server);
             }
         }
+    }
+
+    fn want_stand_in(&mut self, wait: Duration) {
+        self.want_in(Job::StandIn, stand_in::may_be_needed(&self.town, &self.config.config).then_some(wait));
     }
 
     fn want_in(&mut self, job: Job, wait: Option<Duration>) {

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::boot_run;
 use super::live_config::{self, Stamp};
+use super::{boot_run, stand_in};
 use crate::agent::address::session_of;
 use crate::agent::observe::{Look, Sighting};
 use crate::agent::plan::Step;
@@ -33,6 +33,7 @@ pub enum Job {
     Boot,
     Survey,
     Supervise(String),
+    StandIn,
     Sweep,
     Remind,
     Notify,
@@ -47,6 +48,7 @@ pub enum Done {
     Survey(Survey),
     Supervised(String, Outlook),
     Reminded { next_in: Option<Duration> },
+    StoodIn { next_in: Duration },
     Nothing,
 }
 
@@ -84,6 +86,7 @@ impl Job {
                 return Ok(Done::Supervised(address.clone(), supervise(brief, address)?));
             }
             Job::Remind => return Ok(Done::Reminded { next_in: remind(&brief.context()?)? }),
+            Job::StandIn => return Ok(Done::StoodIn { next_in: stand_in::run(&brief.context()?)? }),
             Job::Sweep => leftovers::sweep(&brief.context()?, &brief.just_exited)?,
             Job::Notify => notify::send_pending(&brief.context()?)?,
             Job::AcceptConfig => accept_config(&brief.context()?, brief.is_first_survey)?,

@@ -6,6 +6,7 @@ pub mod control;
 mod event_loop;
 mod jobs;
 mod live_config;
+mod stand_in;
 mod wakes;
 
 use std::sync::Arc;

@@ -150,7 +150,7 @@ pub fn check(
     let mut waiting = Vec::new();
     let look = Look::new(context);
     for address in addresses {
-        match ping(context, from, &look.at(address)?, policy)? {
+        match ping(context, from, &look.closely_at(address)?, policy)? {
             Ok(ping) => waiting.push(ping),
             Err(reason) => drop(findings.insert(address.clone(), Finding::Skipped { reason })),
         }
@@ -178,6 +178,9 @@ fn ping(
     policy: &CheckPolicy,
 ) -> Result<Result<Ping, String>> {
     let address = &agent.address;
+    if agent.is_adopted() {
+        return Ok(Err("it is adopted, and is never killed".into()));
+    }
     let Some(run) = agent.living_run() else { return Ok(Err("it is not running".into())) };
     if let Some(left) = HealthState::of(context, address).cooldown_left(policy.cooldown) {
         return Ok(Err(format!("it was force-killed, and is in cooldown for {}", text::span(left))));
@@ -188,7 +191,7 @@ fn ping(
     let trace = match &agent.presence {
         Presence::Unknown(why) => Err(why.clone()),
         Presence::Alive | Presence::Gone | Presence::WithoutSession => {
-            Trace::take(context, run).map_err(|error| error.to_string())
+            Trace::of_agent(context, agent).map_err(|error| error.to_string())
         }
     };
     let trace = match trace {
@@ -200,7 +203,9 @@ fn ping(
     let delivery = lifecycle::hold(context, address)?.nudge(&Nudge { from, text: &text, priority: HIGH })?;
     HealthState::update(context, address, run, |health| health.last_ping_time = Time::now())?;
     let is_asking = matches!(&delivery, Delivery::Mailed { because, .. } if because == ASKS_A_QUESTION);
-    let silence_counts = !is_asking && agent.kind().is_some_and(|kind| kind != Kind::Cli);
+    // A CLI may think for long, or wait for a person. Only the patrol's proof makes its silence count.
+    let silence_counts =
+        !is_asking && (agent.state().is_stuck() || agent.kind().is_some_and(|kind| kind != Kind::Cli));
     Ok(Ok(Ping {
         address: address.clone(),
         run: run.clone(),
@@ -220,13 +225,15 @@ fn last_beat(context: &Context, address: &str) -> Option<DateTime<Utc>> {
 fn has_replied(context: &Context, ping: &Ping) -> Result<bool> {
     let has_read_ping = match ping.delivery {
         Delivery::Mailed { id, .. } => context.store.message(id)?.is_some_and(|message| message.read),
-        Delivery::Typed => false,
+        // Being typed marks it read.
+        Delivery::Typed | Delivery::Queued { .. } => false,
     };
     ensure!(is_alive(context, &ping.run), "its run has ended");
     Ok(has_read_ping
         || last_beat(context, &ping.address) != ping.beat
         || context.store.has_sent_mail_after(&ping.address, ping.newest_mail)?
-        || Trace::take(context, &ping.run)?.has_moved_since(&ping.trace))
+        || Trace::of_agent(context, &Look::new(context).closely_at(&ping.address)?)?
+            .has_moved_since(&ping.trace))
 }
 
 fn conclude(
@@ -235,7 +242,7 @@ fn conclude(
     is_answered: Result<bool>,
     policy: &CheckPolicy,
 ) -> Result<Finding> {
-    if let Delivery::Mailed { id, .. } = ping.delivery {
+    if let Delivery::Mailed { id, .. } | Delivery::Queued { id, .. } = ping.delivery {
         // A ping is of no use once the check is over.
         context.store.archive(id)?;
     }
@@ -275,6 +282,7 @@ pub struct ForceKill<'a> {
 /// Says whether there was a run to kill. Starting the next is left to the daemon.
 pub fn force_kill(context: &Context, address: &str, order: &ForceKill) -> Result<bool> {
     let held = lifecycle::hold(context, address)?;
+    held.check_not_adopted()?;
     let health = HealthState::of(context, address);
     if let Some(left) = health.cooldown_left(COOLDOWN) {
         bail!(

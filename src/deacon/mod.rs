@@ -1,6 +1,7 @@
 //! The Deacon: the long-running patrol, its heartbeat, and its checks on agents.
 
 pub mod age;
+pub mod attention;
 pub mod digest;
 pub mod health;
 pub mod heartbeat;

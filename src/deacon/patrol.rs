@@ -10,13 +10,16 @@ use super::digest;
 use super::heartbeat::{self, Heartbeat};
 use crate::agent::address::DEACON;
 use crate::agent::caller::Caller;
-use crate::agent::observe::{Look, Sighting, State};
+use crate::agent::definition::{Definition, Kind};
+use crate::agent::observe::{Look, Sighting};
 use crate::agent::plan::Step;
 use crate::agent::record::{Phase, Wish};
-use crate::agent::{lifecycle, requests};
+use crate::agent::state::State;
+use crate::agent::{lifecycle, requests, watch};
 use crate::context::Context;
 use crate::formula::{Builtin, Failure, Formula, Performer};
 use crate::host::clock;
+use crate::store::Document;
 use crate::store::mail::{Folder, HANDOFF, Message};
 use crate::town::pause::Scope;
 use crate::{notify, text};
@@ -42,11 +45,26 @@ impl Builtin for PatrolStep {
     const FIRST: Option<Self> = Some(PatrolStep::Heartbeat);
 }
 
-#[derive(Default)]
+#[derive(Clone, Copy, PartialEq)]
+pub enum Duty {
+    Own,
+    /// For a model, which reads its mail itself.
+    UntilAttention,
+    /// For a Deacon that cannot patrol. It does not beat, or Boot would take that Deacon for well.
+    StandIn,
+}
+
 pub struct Patrol {
-    /// A step that fails the same way every cycle is one event.
-    known_failures: Vec<Failure>,
+    duty: Duty,
     daemon_dead_since: Option<Instant>,
+}
+
+/// A step that fails the same way every cycle is one event.
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+struct KnownFailures(Vec<String>);
+
+impl Document for KnownFailures {
+    const KIND: &'static str = "known_failures";
 }
 
 #[derive(Default, Serialize)]
@@ -59,9 +77,16 @@ pub struct Report {
     pub unhealthy: Vec<String>,
     pub failed_steps: Vec<Failure>,
     pub formula_problem: Option<String>,
+    /// Set when something is due before the next cycle would be.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    look_again_in_ms: Option<u64>,
 }
 
 impl Patrol {
+    pub fn new(duty: Duty) -> Patrol {
+        Patrol { duty, daemon_dead_since: None }
+    }
+
     pub fn cycle(&mut self, context: &Context) -> Result<Report> {
         if context.town.is_paused(Scope::Deacon) {
             return Ok(Report { paused: true, ..Report::default() });
@@ -73,23 +98,36 @@ impl Patrol {
 
         let mut report = Report { failed_steps, formula_problem, ..cycle.report };
         report.heartbeat.last_action = report.summary();
-        beat_again(context, &mut report.heartbeat)?;
+        self.beat_again(context, &mut report.heartbeat)?;
         self.keep_records(context, &report)?;
         Ok(report)
     }
 
-    fn keep_records(&mut self, context: &Context, report: &Report) -> Result<()> {
-        for failure in report.failed_steps.iter().filter(|failure| !self.known_failures.contains(failure)) {
+    fn beat_again(&self, context: &Context, heartbeat: &mut Heartbeat) -> Result<()> {
+        heartbeat.timestamp = Utc::now();
+        if self.duty == Duty::StandIn { Ok(()) } else { heartbeat::write(&context.town, heartbeat) }
+    }
+
+    fn keep_records(&self, context: &Context, report: &Report) -> Result<()> {
+        let known: KnownFailures = context.store.get_or_default(DEACON)?;
+        for failure in report.failed_steps.iter().filter(|failure| !known.0.contains(&failure.to_string())) {
             failure.record(context, DEACON)?;
         }
-        self.known_failures = report.failed_steps.clone();
+        let failures = KnownFailures(report.failed_steps.iter().map(Failure::to_string).collect());
+        if failures != known {
+            context.store.put(DEACON, &failures)?;
+        }
         Formula::<PatrolStep>::report_problem(context, report.formula_problem.as_deref())?;
-        let failures = report.failed_steps.iter().map(Failure::to_string);
-        digest::note_cycle(context, &report.unhealthy.iter().cloned().chain(failures).collect::<Vec<_>>())
+        digest::note_cycle(context, &report.unhealthy.iter().cloned().chain(failures.0).collect::<Vec<_>>())
     }
 }
 
 impl Report {
+    pub fn rest_for(&self, context: &Context) -> Duration {
+        let cycle = context.config.settings.deacon.cycle;
+        self.look_again_in_ms.map_or(cycle, |soon| Duration::from_millis(soon).min(cycle))
+    }
+
     /// The line that a person who attaches reads.
     pub fn summary(&self) -> String {
         let list = |items: &[String]| text::shorten(&items.join(", "), 200);
@@ -123,7 +161,7 @@ impl Performer<PatrolStep> for Cycle<'_> {
 
     /// Several slow steps in a row must not add up to a stale heartbeat.
     fn before_command(&mut self, timeout: Duration) -> Duration {
-        let _ = beat_again(self.context, &mut self.report.heartbeat);
+        let _ = self.patrol.beat_again(self.context, &mut self.report.heartbeat);
         timeout
     }
 }
@@ -131,14 +169,16 @@ impl Performer<PatrolStep> for Cycle<'_> {
 impl Cycle<'_> {
     fn beat(&mut self) -> Result<()> {
         self.report.heartbeat = heartbeat::next(&self.context.town, "patrolling");
-        heartbeat::write(&self.context.town, &self.report.heartbeat)
+        self.patrol.beat_again(self.context, &mut self.report.heartbeat)
     }
 
     fn read_mail(&mut self) -> Result<()> {
         let (store, caller) = (&self.context.store, Caller::find(&self.context.town));
-        let is_builtin = self.context.config.settings.deacon.command.is_none();
+        let deacon = Definition::find(&self.context.town, &self.context.config, DEACON);
+        let (kind, duty) = (deacon.map(|deacon| deacon.kind), self.patrol.duty);
+        let is_builtin = kind == Some(Kind::Builtin);
         // A Deacon that is a program of its own reads its own mail, unless it runs this patrol.
-        if !is_builtin && caller.address != DEACON {
+        if duty != Duty::Own || kind == Some(Kind::Cli) || (!is_builtin && caller.address != DEACON) {
             return Ok(());
         }
         let mut unread = store.messages(DEACON, Folder::Unread, MAIL_PER_CYCLE)?;
@@ -161,10 +201,12 @@ impl Cycle<'_> {
     }
 
     fn scan_agents(&mut self) -> Result<()> {
-        let mut agents = Look::new(self.context).everyone()?;
+        let look = Look::new(self.context);
+        let mut agents = look.closely()?;
+        let watched = watch::watch_over(self.context, &look, &mut agents);
         agents.retain(|agent| agent.address != DEACON && agent.definition.is_some() && !agent.is_at_rest());
         let (healthy, mut unhealthy): (Vec<Sighting>, Vec<Sighting>) =
-            agents.into_iter().partition(|agent| agent.state() == State::Running);
+            agents.into_iter().partition(|agent| agent.state().is_healthy());
         self.overdue = Vec::from_iter(
             unhealthy.iter().filter(|agent| is_overdue(agent)).map(|agent| agent.address.clone()),
         );
@@ -173,7 +215,7 @@ impl Cycle<'_> {
         self.report.heartbeat.unhealthy_agents = unhealthy.len();
         self.report.unhealthy =
             unhealthy.iter().map(|agent| format!("{} is {}", agent.address, agent.state())).collect();
-
+        self.report.look_again_in_ms = watched?.map(|wait| wait.as_millis() as u64 + 1);
         Ok(())
     }
 
@@ -227,9 +269,4 @@ impl Cycle<'_> {
 fn is_overdue(agent: &Sighting) -> bool {
     let is_being_started = matches!(agent.record.phase, Phase::Launching(_));
     !is_being_started && matches!(agent.step, Step::Start(..) | Step::RecordExit | Step::End(..))
-}
-
-fn beat_again(context: &Context, heartbeat: &mut Heartbeat) -> Result<()> {
-    heartbeat.timestamp = Utc::now();
-    heartbeat::write(&context.town, heartbeat)
 }

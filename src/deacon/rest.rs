@@ -23,6 +23,11 @@ impl Rest {
         Ok(Rest { bell, listener, stdin_is_open: true })
     }
 
+    /// For a command whose standard input is not its own to read.
+    pub fn without_input(bell: Bell) -> Result<Rest> {
+        Ok(Rest { stdin_is_open: false, ..Rest::new(bell)? })
+    }
+
     /// Returns after `length`, or as soon as a line is typed or the bell is rung.
     pub fn take(&mut self, length: Duration) {
         if !self.bell.reaches(&self.listener)

@@ -5,17 +5,26 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::LazyLock;
 
-use super::process_table::MARK_VARIABLE;
+use super::process_table::{MARK_VARIABLE, SHARED_VARIABLE};
+
+const RUNTIME_VARIABLE: &str = "GT_RUNTIME";
+const NAMESPACE_VARIABLE: &str = "GT_PID_NAMESPACE";
 
 /// Variables that describe the caller, or hold its credentials, and must not reach an agent.
-const NOT_INHERITED: [&str; 9] = [
+const NOT_INHERITED: [&str; 15] = [
     MARK_VARIABLE,
+    SHARED_VARIABLE,
+    RUNTIME_VARIABLE,
+    NAMESPACE_VARIABLE,
     "GT_ROOT",
     "GT_ROLE",
     "GT_SESSION",
     "GT_RIG",
     "GT_PROMPT",
     "CLAUDECODE",
+    "GEMINI_CLI_IN_SHELL",
+    "GEMINI_CLI_NESTED_SESSION",
+    "GEMINI_CLI_NO_RELAUNCH",
     "GITHUB_TOKEN",
     "GH_TOKEN",
 ];
@@ -49,6 +58,24 @@ pub fn forget_caller(command: &mut Command) -> &mut Command {
         command.env_remove(variable);
     }
     command.env_remove("TMUX").env_remove("TMUX_PANE")
+}
+
+/// What tells a `gt` that an agent CLI runs where it is.
+pub fn of_agent_cli(runtime: &str) -> [(String, String); 2] {
+    [(RUNTIME_VARIABLE.into(), runtime.into()), (NAMESPACE_VARIABLE.into(), pid_namespace())]
+}
+
+pub fn is_under_agent_cli() -> bool {
+    env::var_os(RUNTIME_VARIABLE).is_some()
+}
+
+/// In a CLI's sandbox no other process can be seen, so every agent would pass for dead.
+pub fn is_sandboxed() -> bool {
+    env::var(NAMESPACE_VARIABLE).is_ok_and(|at_launch| at_launch != pid_namespace())
+}
+
+fn pid_namespace() -> String {
+    std::fs::read_link("/proc/self/ns/pid").unwrap_or_default().to_string_lossy().into_owned()
 }
 
 pub fn degraded_is_forced() -> bool {

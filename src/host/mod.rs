@@ -1,6 +1,7 @@
 //! The machine: tmux, direct spawning, processes and the clock.
 
 pub mod bell;
+pub mod census;
 pub mod clock;
 pub mod direct;
 pub mod disk;

@@ -13,6 +13,9 @@ use super::process::ProcessId;
 /// The environment variable that names the town and the run that a process belongs to.
 pub const MARK_VARIABLE: &str = "GT_RUN";
 
+/// Tells how to recognise the servers that a run may share with the user's own sessions.
+pub const SHARED_VARIABLE: &str = "GT_SHARED";
+
 const KILL_WAIT: Duration = Duration::from_secs(2);
 const KILL_ROUNDS: usize = 5;
 
@@ -20,6 +23,7 @@ pub struct Entry {
     pub pid: i32,
     pub session: Option<i32>,
     pub mark: Option<String>,
+    shared: Option<String>,
     parent: Option<i32>,
 }
 
@@ -36,12 +40,18 @@ impl ProcessTable {
             pid: raw(process.pid()),
             parent: process.parent().map(raw),
             session: process.session_id().map(raw),
-            mark: process.environ().iter().find_map(|pair| {
-                let value = pair.to_str()?.strip_prefix(MARK_VARIABLE)?.strip_prefix('=')?;
-                Some(value.to_owned())
-            }),
+            mark: variable(process, MARK_VARIABLE),
+            shared: variable(process, SHARED_VARIABLE),
         });
         ProcessTable(entries.collect())
+    }
+
+    pub fn shared_variables(&self, of: &[ProcessId]) -> HashSet<&str> {
+        let with_one = self.0.iter().filter_map(|entry| Some((entry.pid, entry.shared.as_deref()?)));
+        with_one
+            .filter(|(pid, _)| of.iter().any(|process| process.pid == *pid))
+            .map(|(_, value)| value)
+            .collect()
     }
 
     /// The processes that `is_root` picks and their descendants, apart from this process.
@@ -111,6 +121,13 @@ pub(super) fn read(which: ProcessesToUpdate, details: ProcessRefreshKind) -> Res
     let mut system = System::new().map_err(|error| anyhow!("cannot read the process table: {error}"))?;
     system.refresh_processes_specifics(which, true, details.without_tasks());
     Ok(system)
+}
+
+fn variable(process: &sysinfo::Process, name: &str) -> Option<String> {
+    process
+        .environ()
+        .iter()
+        .find_map(|pair| Some(pair.to_str()?.strip_prefix(name)?.strip_prefix('=')?.to_owned()))
 }
 
 fn raw(pid: Pid) -> i32 {

@@ -7,15 +7,30 @@ use anyhow::Result;
 
 use super::id_text;
 use crate::context::Context;
-use crate::store::mail::{Folder, HANDOFF, Message};
+use crate::store::mail::{Folder, Message};
 use crate::text;
 
 /// Every line costs tokens on every turn.
 const LISTED: u32 = 20;
 
+pub struct Scope {
+    pub lists_mail: bool,
+    /// Nudges that wait to be typed come whole and once. Otherwise they are left out, or they would come twice.
+    pub delivers_nudges: bool,
+    /// In characters. If it would all take more, it waits for the next time.
+    pub room: Option<usize>,
+}
+
 /// Handoffs come whole and once. Other mail is listed by subject for as long as it is unread.
 /// `own_run` is the caller's, which must not consume the handoff that it has just written.
-pub fn inject(context: &Context, address: &str, own_run: Option<&str>, out: &mut impl Write) -> Result<()> {
+/// Returns the handoffs.
+pub fn inject(
+    context: &Context,
+    address: &str,
+    own_run: Option<&str>,
+    scope: Scope,
+    out: &mut impl Write,
+) -> Result<Vec<i64>> {
     let store = &context.store;
     let unread_handoffs = || -> Result<Vec<Message>> {
         let mut found = store.messages(address, Folder::UnreadHandoffs, u32::MAX)?;
@@ -30,21 +45,28 @@ pub fn inject(context: &Context, address: &str, own_run: Option<&str>, out: &mut
         Some(context.town.lock(&format!("inject-{}", address.replace('/', "-")))?)
     };
     let handoffs = if lock.is_some() { unread_handoffs()? } else { Vec::new() };
-    let mut others = store.messages(address, Folder::Unread, LISTED + 1)?;
+    let list = |folder, is_wanted, limit| {
+        if is_wanted { store.messages(address, folder, limit) } else { Ok(Vec::new()) }
+    };
+    let mut nudges = list(Folder::UnreadNudges, scope.delivers_nudges, u32::MAX)?;
+    nudges.sort_by_key(|message| message.id);
+    let mut others = list(Folder::UnreadLetters, scope.lists_mail, LISTED + 1)?;
     let is_cut_short = others.len() > LISTED as usize;
     others.truncate(LISTED as usize);
-    others.retain(|message| message.letter.kind != HANDOFF);
-    if handoffs.is_empty() && others.is_empty() {
-        return Ok(());
+    let text = render(&handoffs, &nudges, &others, is_cut_short)?;
+    let fits = scope.room.is_none_or(|room| text.encode_utf16().count() <= room);
+    if !fits || (handoffs.is_empty() && nudges.is_empty() && others.is_empty()) {
+        return Ok(Vec::new());
     }
 
-    out.write_all(render(&handoffs, &others, is_cut_short)?.as_bytes())?;
+    out.write_all(text.as_bytes())?;
     out.flush()?;
     // Only now: a crash in between repeats a handoff rather than losing it.
-    if !handoffs.is_empty() {
-        store.durably(|| handoffs.iter().try_for_each(|message| store.mark_read(message.id)))?;
+    if !handoffs.is_empty() || !nudges.is_empty() {
+        store
+            .durably(|| handoffs.iter().chain(&nudges).try_for_each(|message| store.mark_read(message.id)))?;
     }
-    Ok(())
+    Ok(handoffs.iter().map(|message| message.id).collect())
 }
 
 /// False for a handoff that `own_run` wrote for its successor.
@@ -52,11 +74,19 @@ pub fn is_for(message: &Message, own_run: Option<&str>) -> bool {
     own_run.is_none() || message.letter.sender_run.as_deref() != own_run
 }
 
-fn render(handoffs: &[Message], others: &[Message], is_cut_short: bool) -> Result<String> {
+fn render(
+    handoffs: &[Message],
+    nudges: &[Message],
+    others: &[Message],
+    is_cut_short: bool,
+) -> Result<String> {
     let mut inner = String::new();
     for Message { id, letter, .. } in handoffs {
         writeln!(inner, "Your predecessor left you this ({}):", id_text(*id))?;
         writeln!(inner, "{}\n\n{}\n", text::one_line(&letter.subject), text::printable(&letter.body))?;
+    }
+    for Message { letter, .. } in nudges {
+        writeln!(inner, "[from {}] {}\n", text::one_line(&letter.from), text::printable(&letter.body))?;
     }
     if !others.is_empty() {
         writeln!(inner, "You have unread mail. Read a message with `gt mail read ID`.")?;

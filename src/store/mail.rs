@@ -9,6 +9,8 @@ use rusqlite::Row;
 use super::{Store, now_ms, time_in};
 
 pub const HANDOFF: &str = "handoff";
+/// A nudge that waits to be typed to an agent CLI. Once it is read, by any route, it is delivered.
+pub const NUDGE: &str = "nudge";
 pub const URGENT: u8 = 0;
 pub const HIGH: u8 = 1;
 pub const NORMAL: u8 = 2;
@@ -61,6 +63,9 @@ pub struct Message {
 pub enum Folder {
     Unread,
     UnreadHandoffs,
+    UnreadNudges,
+    /// Unread, and delivered by no other route than being read.
+    UnreadLetters,
     Inbox,
     Everything,
 }
@@ -88,6 +93,10 @@ impl Store {
         let (index, condition) = match folder {
             Folder::Unread => ("INDEXED BY mail_unread", "is_read = 0"),
             Folder::UnreadHandoffs => ("INDEXED BY mail_unread_handoffs", "is_read = 0 AND type = 'handoff'"),
+            Folder::UnreadNudges => ("INDEXED BY mail_unread", "is_read = 0 AND type = 'nudge'"),
+            Folder::UnreadLetters => {
+                ("INDEXED BY mail_unread", "is_read = 0 AND type NOT IN ('nudge', 'handoff')")
+            }
             Folder::Inbox => ("", "archived = 0"),
             Folder::Everything => ("", "true"),
         };
@@ -121,6 +130,18 @@ impl Store {
         Ok(self.rows("SELECT coalesce(max(id), 0) FROM mail", [], |row| row.get(0))?.pop().unwrap_or(0))
     }
 
+    /// The id of the newest in `Folder::UnreadLetters`.
+    pub fn newest_unread_letter(&self, recipient: &str) -> Result<Option<i64>> {
+        let sql = "SELECT max(id) FROM mail WHERE recipient = ?1 AND is_read = 0 AND type NOT IN ('nudge', 'handoff')";
+        Ok(self.rows(sql, [recipient], |row| row.get(0))?.pop().flatten())
+    }
+
+    /// The id of the newest unread message from anybody but `sender`.
+    pub fn newest_letter_not_from(&self, recipient: &str, sender: &str) -> Result<Option<i64>> {
+        let sql = "SELECT max(id) FROM mail WHERE recipient = ?1 AND is_read = 0 AND sender != ?2";
+        Ok(self.rows(sql, [recipient, sender], |row| row.get(0))?.pop().flatten())
+    }
+
     pub fn has_sent_mail_after(&self, sender: &str, id: i64) -> Result<bool> {
         Ok(!self
             .rows("SELECT 1 FROM mail WHERE id > ?1 AND sender = ?2 LIMIT 1", (id, sender), |_| Ok(()))?
@@ -129,6 +150,10 @@ impl Store {
 
     pub fn mark_read(&self, id: i64) -> Result<()> {
         self.execute("UPDATE mail SET is_read = 1 WHERE id = ?1", [id]).map(drop)
+    }
+
+    pub fn mark_unread(&self, id: i64) -> Result<()> {
+        self.execute("UPDATE mail SET is_read = 0, archived = 0 WHERE id = ?1", [id]).map(drop)
     }
 
     pub fn archive(&self, id: i64) -> Result<()> {

@@ -4,6 +4,7 @@ pub mod config;
 pub mod daemon_state;
 pub mod lock;
 pub mod pause;
+mod prompts;
 pub mod text_file;
 pub mod toml_file;
 
@@ -19,6 +20,8 @@ use crate::host::direct::Direct;
 use crate::host::disk;
 use crate::host::tmux::Tmux;
 
+pub const EMBEDDED_RUNTIMES: [&str; 3] = ["claude", "codex", "gemini"];
+const RUNTIME_FOLDER: &str = "runtimes";
 const CONFIG_NAME: &str = "town.toml";
 const LAST_GOOD_CONFIG: &str = ".runtime/last-good.toml";
 const FIRST_CONFIG: &str = include_str!("first_town.toml");
@@ -135,6 +138,25 @@ impl Town {
         self.root.join("formulas")
     }
 
+    pub fn runtime_file(&self, name: &str) -> PathBuf {
+        self.root.join(RUNTIME_FOLDER).join(format!("{name}.toml"))
+    }
+
+    /// Those that are embedded, then those that the town adds.
+    pub fn runtime_names(&self) -> Vec<String> {
+        let files = fs::read_dir(self.root.join(RUNTIME_FOLDER)).into_iter().flatten().flatten();
+        let name = |file: fs::DirEntry| Some(file.file_name().to_str()?.strip_suffix(".toml")?.to_owned());
+        let mut added: Vec<String> = files.filter_map(name).collect();
+        added.retain(|name| !name.starts_with('.') && !EMBEDDED_RUNTIMES.contains(&name.as_str()));
+        added.sort();
+        EMBEDDED_RUNTIMES.map(String::from).into_iter().chain(added).collect()
+    }
+
+    /// Holds the settings that we write for one agent's CLI.
+    pub fn launch_folder(&self, session: &str) -> PathBuf {
+        self.runtime("launch").join(session)
+    }
+
     fn runtime(&self, name: &str) -> PathBuf {
         self.root.join(".runtime").join(name)
     }
@@ -151,7 +173,7 @@ impl Town {
         // Not in the town, whose path may be too long for a socket, and not under $TMPDIR, which
         // differs between a shell and a service.
         let socket = format!("/tmp/gt-{}/{}", nix::unistd::geteuid(), self.id);
-        Tmux { socket: socket.into(), server_file: self.runtime("tmux-server.json") }
+        Tmux { socket: socket.into(), server_file: Some(self.runtime("tmux-server.json")) }
     }
 
     pub fn direct(&self) -> Direct {

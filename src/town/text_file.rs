@@ -21,7 +21,12 @@ pub fn open(path: &Path) -> io::Result<File> {
 }
 
 pub fn read(path: &Path) -> io::Result<String> {
-    read_from(&open(path)?)
+    read_from(open(path)?)
+}
+
+/// For a file that a person names on the command line, which may well be a pipe.
+pub fn read_screen(path: &Path) -> io::Result<String> {
+    if path == Path::new("-") { read_from(io::stdin()) } else { read_from(File::open(path)?) }
 }
 
 /// `None` if there is no such file.
@@ -32,7 +37,7 @@ pub fn read_if_present(path: &Path) -> io::Result<Option<String>> {
     }
 }
 
-pub fn read_from(file: &File) -> io::Result<String> {
+pub fn read_from(file: impl Read) -> io::Result<String> {
     let mut bytes = Vec::new();
     file.take(SIZE_LIMIT + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > SIZE_LIMIT {

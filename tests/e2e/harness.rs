@@ -38,6 +38,9 @@ pub struct Town {
     pub mode: Mode,
     /// HOME. Its `bin` comes first on PATH.
     pub home: PathBuf,
+    /// The words before every program, and the variables that it gets besides the usual ones.
+    pub wrapper: Vec<String>,
+    pub variables: Vec<(String, String)>,
     _folder: TempDir,
 }
 
@@ -63,9 +66,19 @@ impl Town {
     }
 
     pub fn unmade(name: &str, mode: Mode) -> Town {
-        let folder = tempfile::tempdir().unwrap();
+        Town::within(tempfile::tempdir().unwrap(), name, mode)
+    }
+
+    pub fn within(folder: TempDir, name: &str, mode: Mode) -> Town {
         let home = folder.path().canonicalize().unwrap();
-        let town = Town { root: home.join(name), mode, home, _folder: folder };
+        let town = Town {
+            root: home.join(name),
+            mode,
+            home,
+            wrapper: Vec::new(),
+            variables: Vec::new(),
+            _folder: folder,
+        };
         for notifier in ["notify-send", "osascript"] {
             town.install(notifier, r#"printf '%s\n' "$*" >> "$HOME/desktop""#);
         }
@@ -108,11 +121,14 @@ impl Town {
 
     /// An environment built from nothing. Every descendant has the test's mark.
     pub fn program(&self, program: impl AsRef<Path>) -> Command {
-        let mut command = Command::new(program.as_ref());
+        let mut words = self.wrapper.iter().map(Path::new).chain([program.as_ref()]);
+        let mut command = Command::new(words.next().unwrap());
+        command.args(words);
         let path = format!("{}/bin:{}", self.home.display(), std::env::var("PATH").unwrap());
         command.env_clear().env("PATH", path).env("HOME", &self.home).env("TERM", "xterm");
         command.env("GT_TEST_HOME", &self.home).current_dir(&self.home);
         command.envs((self.mode == Mode::Degraded).then_some(("GT_DEGRADED", "true")));
+        command.envs(self.variables.iter().cloned());
         command
     }
 
@@ -233,6 +249,14 @@ impl Town {
         let ticks = || self.json(&["daemon", "status"])["ticks"].as_u64().unwrap_or(0);
         let goal = ticks() + count;
         self.wait_until("more ticks", || ticks() >= goal);
+    }
+
+    /// As `wait_for_ticks`, for the patrol.
+    #[track_caller]
+    pub fn wait_for_cycles(&self, count: u64) {
+        let cycle = || self.read_json("deacon/heartbeat.json")["cycle"].as_u64().unwrap_or(0);
+        let goal = cycle() + count;
+        self.wait_until("more cycles", || cycle() >= goal);
     }
 
     #[track_caller]

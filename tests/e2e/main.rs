@@ -19,6 +19,7 @@ macro_rules! in_both_modes {
 
 mod bad_input;
 mod boot;
+mod clis;
 mod config;
 mod daemon;
 mod deacon;

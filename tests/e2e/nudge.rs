@@ -59,7 +59,7 @@ fn a_shell_an_agent_cli_and_a_stopped_agent_get_mail_instead() {
     town.ok(&["session", "stop", "stopped"]);
     town.wait_until("the shell's prompt", || !town.ok(&["peek", "shell"]).is_empty());
     for (address, reason) in
-        [("shell", "would run the text"), ("cli", "asking a question"), ("stopped", "not running")]
+        [("shell", "would run the text"), ("cli", "still starting"), ("stopped", "not running")]
     {
         let said = town.ok(&["nudge", address, "; touch ran"]);
         assert!(said.contains("queued") && said.contains(reason), "{said}");

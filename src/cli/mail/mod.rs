@@ -11,6 +11,7 @@ use super::output::{self, ago, cell, say};
 use super::{Code, Place};
 use crate::agent::address;
 use crate::agent::caller::Caller;
+use crate::agent::delivery::typing::Underway;
 use crate::agent::record::Record;
 use crate::context::Context;
 use crate::mail::{self, id_text, inject};
@@ -222,7 +223,10 @@ fn read(mailbox: &Mailbox, given: &str, as_json: bool) -> Result<()> {
 
 fn inject_mail(mailbox: &Mailbox) -> Result<()> {
     let own_run = mailbox.caller.run.as_ref().map(|run| run.as_str());
-    inject::inject(&mailbox.context, &mailbox.owner, own_run, &mut std::io::stdout().lock())
+    // One that is being typed would come twice.
+    let delivers_nudges = mailbox.context.store.get::<Underway>(&mailbox.owner)?.is_none();
+    let scope = inject::Scope { lists_mail: true, delivers_nudges, room: None };
+    inject::inject(&mailbox.context, &mailbox.owner, own_run, scope, &mut std::io::stdout().lock()).map(drop)
 }
 
 fn check(mailbox: &Mailbox, as_json: bool) -> Result<Code> {

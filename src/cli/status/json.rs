@@ -16,17 +16,24 @@ pub fn role_of(address: &str) -> &str {
 
 pub fn agent_json(agent: &Sighting, unread: &HashMap<String, u32>) -> Value {
     let run = agent.living_run();
+    let adopted = agent
+        .view()
+        .filter(|_| agent.is_adopted())
+        .and_then(|view| Some(&view.subject.terminal.as_ref()?.pane));
     json!({
         "name": agent.address,
         "address": agent.address,
         "role": role_of(&agent.address),
-        "session": session_of(&agent.address),
-        "pane": run.and_then(|run| run.seat.pane.as_ref()),
+        "session": adopted.map_or_else(|| session_of(&agent.address), |pane| pane.session.clone()),
+        "pane": run.and_then(|run| run.seat.pane.as_ref()).or(adopted.map(|pane| &pane.id)),
         "mode": run.map(|run| run.seat.mode),
-        "running": run.is_some(),
-        "pid": run.map(|run| run.seat.process.pid),
+        "running": agent.pid().is_some(),
+        "pid": agent.pid(),
+        "runtime": agent.definition.as_ref().and_then(|definition| Some(&definition.cli.as_ref()?.runtime)),
+        "adopted": agent.is_adopted(),
         "started_at": run.map(|run| run.started.wall),
         "state": agent.state(),
+        "reset_at": agent.reset_at(),
         "note": agent.note(),
         // Gas Town's keys for its agent protocol and its hooked work. We have neither.
         "acp": false,

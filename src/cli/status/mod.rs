@@ -14,7 +14,8 @@ use super::Place;
 use super::input::Json;
 use super::output::{self, Cell, Tone, ago, cell, or_dash, say, toned};
 use crate::agent::address::{DEACON, OVERSEER};
-use crate::agent::observe::{Look, Sighting, State};
+use crate::agent::observe::{Look, Sighting};
+use crate::agent::state::State;
 use crate::boot::status::BootStatus;
 use crate::context::Context;
 use crate::deacon::pulse::Pulse;
@@ -79,18 +80,21 @@ pub fn print(context: &Context) -> Result<()> {
 
 pub fn state_cell(agent: &Sighting) -> Cell {
     let tone = match agent.state() {
-        State::Running => Tone::Good,
+        State::Running | State::Working | State::Idle | State::Draft => Tone::Good,
         State::Exited if agent.is_at_rest() => Tone::Plain,
         State::Stopped => Tone::Plain,
-        State::Starting | State::Unknown => Tone::Doubtful,
-        State::Exited | State::Held => Tone::Bad,
+        State::Starting | State::Unknown | State::RateLimited | State::ApiError | State::ContextFull => {
+            Tone::Doubtful
+        }
+        State::Exited | State::Held | State::Stalled | State::Looping => Tone::Bad,
+        State::Approval | State::Dialog | State::AuthError => Tone::Bad,
     };
     toned(agent.state(), tone)
 }
 
 impl<'a> Picture<'a> {
     fn take(context: &'a Context) -> Result<Picture<'a>> {
-        let agents = Look::new(context).everyone()?;
+        let agents = Look::new(context).closely()?;
         let pulse = agents.first().map(|deacon| Pulse::read(context, deacon)).transpose()?.flatten();
         let mut escalations = context.store.escalations(false)?;
         escalations.retain(|escalation| escalation.status == "open");
@@ -224,7 +228,9 @@ impl<'a> Picture<'a> {
 
     fn print_agents(&self) {
         if self.agents.len() <= 1 {
-            return say!("No agents yet. Add one with `gt agent add NAME -- COMMAND...`, or try `gt demo`.");
+            return say!(
+                "No agents yet. Add one with `gt agent add NAME --runtime claude`, or try `gt demo`."
+            );
         }
         let now = clock::now();
         let rows = self.agents.iter().skip(1).map(|agent| {
@@ -232,7 +238,7 @@ impl<'a> Picture<'a> {
             vec![
                 cell(&agent.address),
                 state_cell(agent),
-                cell(or_dash(run.map(|run| run.seat.process.pid))),
+                cell(or_dash(agent.pid())),
                 cell(or_dash(run.map(|run| text::span(now.since(run.started))))),
                 cell(agent.record.restarts.count),
                 cell(self.unread.get(&agent.address).unwrap_or(&0)),

@@ -43,16 +43,6 @@ pub fn command<'a>(
     command
 }
 
-pub fn call<'a>(
-    socket: &Path,
-    may_start_server: bool,
-    steps: impl IntoIterator<Item = TmuxCommand<'a>>,
-    input: &[u8],
-) -> Result<String, TmuxError> {
-    secure_folder(socket)?;
-    run(command(socket, may_start_server, steps), input)
-}
-
 pub fn check_installed() -> Result<(), TmuxError> {
     which::which("tmux").map(drop).map_err(|_| TmuxError::Failed("is not installed".into()))
 }
@@ -72,7 +62,7 @@ pub fn check_version() -> Result<(), TmuxError> {
     }
 }
 
-fn run(command: Command, input: &[u8]) -> Result<String, TmuxError> {
+pub fn run(command: Command, input: &[u8]) -> Result<String, TmuxError> {
     match exec::run(command, input, DEADLINE) {
         Ok(output) if output.succeeded() => Ok(output.stdout),
         Ok(output) if means_no_server(&output.stderr) => Err(TmuxError::NoServer),
@@ -89,7 +79,7 @@ fn means_no_server(complaint: &str) -> bool {
 }
 
 /// Whoever can reach the socket can type into every agent.
-fn secure_folder(socket: &Path) -> Result<(), TmuxError> {
+pub fn secure_folder(socket: &Path) -> Result<(), TmuxError> {
     let folder = socket.parent().unwrap_or(socket);
     let refuse =
         |why: String| TmuxError::Failed(format!("cannot keep its socket in {}: {why}", folder.display()));

@@ -8,7 +8,7 @@ use crate::host::process::Exit;
 
 /// The session's name comes last, as the only field that could hold a separator.
 pub const FORMAT: &str = "#{pid}|#{pane_id}|#{pane_pid}|#{pane_dead}|#{pane_dead_status}|\
-                          #{pane_dead_signal}|#{cursor_x}|#{session_name}";
+                          #{pane_dead_signal}|#{cursor_x}|#{pane_synchronized}|#{session_name}";
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Pane {
@@ -19,6 +19,8 @@ pub struct Pane {
     pub exit: Exit,
     /// The cursor is on a line that has not been ended.
     pub is_mid_line: bool,
+    /// A key sent to it goes to every pane of its window.
+    pub is_synchronised: bool,
     pub session: String,
 }
 
@@ -48,8 +50,10 @@ impl Listing {
 }
 
 fn parse_pane(line: &str) -> Option<Pane> {
-    let fields: Vec<&str> = line.splitn(8, '|').collect();
-    let [server_pid, id, pid, dead, status, signal, cursor_x, session] = fields[..] else { return None };
+    let fields: Vec<&str> = line.splitn(9, '|').collect();
+    let [server_pid, id, pid, dead, status, signal, cursor_x, synchronised, session] = fields[..] else {
+        return None;
+    };
     let exit = status.parse().ok().map(Exit::Status).or_else(|| signal_number(signal).map(Exit::Signal));
     Some(Pane {
         server_pid: server_pid.parse().ok()?,
@@ -58,6 +62,7 @@ fn parse_pane(line: &str) -> Option<Pane> {
         dead: dead == "1",
         exit: exit.unwrap_or(Exit::Unknown),
         is_mid_line: cursor_x != "0",
+        is_synchronised: synchronised == "1",
         session: session.to_owned(),
     })
 }
@@ -86,11 +91,11 @@ mod tests {
             log_offset: 0,
         };
         let exit = |line| Listing::parse(line).unwrap().pane_of(&seat).map(|pane| pane.exit);
-        assert_eq!(exit("10|%1|20|0|||0|re|named"), Some(Exit::Unknown));
-        assert_eq!(exit("10|%1|20|1||9|0|gt-a"), Some(Exit::Signal(9)));
-        assert_eq!(exit("10|%1||1||kill|0|gt-a"), Some(Exit::Signal(9)));
-        assert_eq!(exit("11|%1|20|1|0||0|gt-a"), None);
-        assert_eq!(exit("10|%1|21|0|||0|gt-a"), None);
+        assert_eq!(exit("10|%1|20|0|||0|0|re|named"), Some(Exit::Unknown));
+        assert_eq!(exit("10|%1|20|1||9|0|0|gt-a"), Some(Exit::Signal(9)));
+        assert_eq!(exit("10|%1||1||kill|0|0|gt-a"), Some(Exit::Signal(9)));
+        assert_eq!(exit("11|%1|20|1|0||0|0|gt-a"), None);
+        assert_eq!(exit("10|%1|21|0|||0|0|gt-a"), None);
     }
 
     #[test]

@@ -1,7 +1,8 @@
-//! The town's private tmux server.
+//! A tmux server: the town's private one, or the user's own with an adopted agent in it.
 
 mod client;
 mod listing;
+mod terminal;
 
 use std::fs;
 use std::path::PathBuf;
@@ -11,13 +12,13 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use nix::sys::signal::Signal;
 use tmux_interface::{
-    AttachSession, CapturePane, ClearHistory, CopyMode, DisplayMessage, KillPane, KillServer, ListPanes,
-    LoadBuffer, NewSession, NewWindow, PasteBuffer, RespawnPane, SendKeys, SetOption, StartServer,
-    SwitchClient, TmuxCommand,
+    AttachSession, ClearHistory, DisplayMessage, KillPane, KillServer, ListPanes, NewSession, NewWindow,
+    RespawnPane, SetOption, StartServer, SwitchClient, TmuxCommand,
 };
 
 pub use self::client::TmuxError;
 pub use self::listing::{Listing, Pane};
+pub use self::terminal::Capture;
 use super::process::{Exit, ProcessId};
 use super::{Host, Seat, clock};
 
@@ -32,13 +33,23 @@ const OPTIONS: [(&str, &str); 5] = [
 const WINDOW_SIZE: (usize, usize) = (160, 50);
 const SERVER_REACTS_WITHIN: Duration = Duration::from_secs(2);
 
+#[derive(Clone)]
 pub struct Tmux {
     pub socket: PathBuf,
     /// Names the server's process, which tells a deleted socket from a dead server.
-    pub server_file: PathBuf,
+    /// `None` for a server that is not ours, where we change no option and start nothing.
+    pub server_file: Option<PathBuf>,
 }
 
 impl Tmux {
+    pub fn of_user(socket: PathBuf) -> Tmux {
+        Tmux { socket, server_file: None }
+    }
+
+    fn is_ours(&self) -> bool {
+        self.server_file.is_some()
+    }
+
     /// Why tmux cannot host new agents. Failing calls are no such reason while the server lives:
     /// it may recover, and it holds the agents.
     pub fn unusable(&self) -> Option<String> {
@@ -52,7 +63,7 @@ impl Tmux {
     /// The server that we started, while it lives.
     pub fn server(&self) -> Option<ProcessId> {
         let (socket, server): (PathBuf, ProcessId) =
-            serde_json::from_slice(&fs::read(&self.server_file).ok()?).ok()?;
+            serde_json::from_slice(&fs::read(self.server_file.as_ref()?).ok()?).ok()?;
         // A copy of a town has the file but not the server.
         (socket == self.socket && !server.is_gone()).then_some(server)
     }
@@ -82,34 +93,18 @@ impl Tmux {
         }
     }
 
-    /// Pastes `text` into a pane. It travels on stdin, so tmux never reads it as a command.
-    pub fn paste(&self, pane: &Pane, text: &str) -> Result<(), TmuxError> {
-        let buffer = format!("gt-paste-{}", pane.id);
-        let steps = [
-            LoadBuffer::new().buffer_name(&buffer).path("-").build(),
-            PasteBuffer::new().delete().bracket_codes().buffer_name(&buffer).target_pane(&pane.id).build(),
-        ];
-        client::call(&self.socket, false, steps, text.as_bytes()).map(drop)
-    }
-
-    pub fn press_enter(&self, pane: &Pane) -> Result<(), TmuxError> {
-        // Copy mode would swallow the key, and synchronised panes would each get it.
-        let leave_copy_mode = CopyMode::new().cancel().target_pane(&pane.id).build();
-        let alone = SetOption::new().pane().target_pane(&pane.id).option("synchronize-panes").value("off");
-        let enter = SendKeys::new().target_pane(&pane.id).key("Enter").build();
-        self.call([leave_copy_mode, alone.build(), enter]).map(drop)
-    }
-
     /// The command that shows a session on the caller's terminal, even from inside another tmux.
-    pub fn attach_command(&self, session: &str) -> Command {
+    pub fn attach_command(&self, pane: &Pane) -> Command {
+        // Our own sessions are shown as they were left.
+        let target = if self.is_ours() { exactly(&pane.session) } else { pane.id.clone() };
         let here = std::env::var("TMUX").unwrap_or_default();
         if here.starts_with(&format!("{},", self.socket.display())) {
-            let switch = SwitchClient::new().target_session(exactly(session)).build();
+            let switch = SwitchClient::new().target_session(target).build();
             let mut command = client::command(&self.socket, false, [switch]);
             command.env("TMUX", here);
             return command;
         }
-        client::command(&self.socket, false, [AttachSession::new().target_session(exactly(session)).build()])
+        client::command(&self.socket, false, [AttachSession::new().target_session(target).build()])
     }
 
     /// Ends the server, even one that hangs, and removes its socket.
@@ -125,12 +120,24 @@ impl Tmux {
             }
         }
         let _ = fs::remove_file(&self.socket);
-        let _ = fs::remove_file(&self.server_file);
+        let _ = self.server_file.as_ref().map(fs::remove_file);
         Ok(())
     }
 
     fn call<'a>(&self, steps: impl IntoIterator<Item = TmuxCommand<'a>>) -> Result<String, TmuxError> {
-        client::call(&self.socket, false, steps, b"")
+        self.call_with(false, steps, b"")
+    }
+
+    fn call_with<'a>(
+        &self,
+        may_start_server: bool,
+        steps: impl IntoIterator<Item = TmuxCommand<'a>>,
+        input: &[u8],
+    ) -> Result<String, TmuxError> {
+        if self.is_ours() {
+            client::secure_folder(&self.socket)?;
+        }
+        client::run(client::command(&self.socket, may_start_server, steps), input)
     }
 
     fn try_start(
@@ -180,7 +187,7 @@ impl Tmux {
         steps.extend(work);
         steps.push(DisplayMessage::new().print().message("#{pid}").build());
         // A second server on a deleted socket's path would cut the first one's agents off for good.
-        let server_pid = client::call(&self.socket, self.server().is_none(), steps, b"")?;
+        let server_pid = self.call_with(self.server().is_none(), steps, b"")?;
         self.remember_server(server_pid.trim().parse().ok().and_then(ProcessId::of));
         Ok(())
     }
@@ -189,9 +196,10 @@ impl Tmux {
         if server.is_some()
             && server != self.server()
             && let Ok(text) = serde_json::to_vec(&(&self.socket, server))
-            && let Err(error) = super::disk::write_by_rename(&self.server_file, &text)
+            && let Some(path) = &self.server_file
+            && let Err(error) = super::disk::write_by_rename(path, &text)
         {
-            tracing::warn!("cannot write {}: {error}", self.server_file.display());
+            tracing::warn!("cannot write {}: {error}", path.display());
         }
     }
 }
@@ -210,8 +218,7 @@ impl Host for Tmux {
     fn output(&self, seat: &Seat) -> Result<String> {
         let living_server = seat.parent.filter(|server| !server.is_gone());
         let pane = living_server.and(seat.pane.as_ref()).ok_or_else(|| anyhow!("its pane is gone"))?;
-        let capture = CapturePane::new().stdout().join().start_line("-").target_pane(pane);
-        Ok(self.call([capture.build()])?)
+        Ok(self.history(pane)?)
     }
 
     fn exit(&self, seat: &Seat) -> Exit {

@@ -4,13 +4,14 @@ use std::collections::HashMap;
 
 use toml::Spanned;
 
-use super::schema::{AgentSettings, RigSettings, Runtime, Settings};
+use super::schema::{AgentSettings, RigSettings, RuntimeName, Settings};
+use crate::text;
 use crate::town::toml_file::Mistake;
 
 const RESERVED_NAMES: [&str; 5] = ["overseer", "deacon", "boot", "daemon", "hq"];
 const LONGEST_NAME: usize = 64;
 
-pub fn check(settings: &Settings) -> Result<(), Mistake> {
+pub fn check(settings: &Settings, runtimes: &[String]) -> Result<(), Mistake> {
     let thresholds = settings.deacon.thresholds();
     if let Some(very_stale) = &settings.deacon.very_stale
         && thresholds.very_stale < thresholds.stale
@@ -22,6 +23,14 @@ pub fn check(settings: &Settings) -> Result<(), Mistake> {
     }
     for rig in settings.rigs.values() {
         check_repository(&rig.repo)?;
+    }
+
+    let of_agents = every_agent(settings).map(|(_, _, agent)| &agent.runtime);
+    let of_workers = settings.rigs.values().filter_map(|rig| Some(&rig.worker.as_ref()?.runtime));
+    for runtime in
+        [&settings.boot.runtime, &settings.deacon.runtime].into_iter().chain(of_agents).chain(of_workers)
+    {
+        check_runtime(runtime, runtimes)?;
     }
 
     let mut sessions = HashMap::new();
@@ -62,13 +71,32 @@ fn check_repository(repo: &Spanned<String>) -> Result<(), Mistake> {
     }
 }
 
+fn check_runtime(runtime: &RuntimeName, known: &[String]) -> Result<(), Mistake> {
+    let (Some(given), Some(name)) = (&runtime.0, runtime.cli()) else { return Ok(()) };
+    if known.iter().any(|known| known == name) {
+        return Ok(());
+    }
+    let way_out = match text::near(name, known.iter().map(String::as_str).chain([RuntimeName::BUILTIN]))
+        .first()
+    {
+        Some(nearest) => format!("did you mean `{nearest}`?"),
+        None => {
+            format!("the known ones are {}, and a file in the town's runtimes/ adds one", known.join(", "))
+        }
+    };
+    Err(Mistake::at(given.span(), format!("unknown runtime `{name}`; {way_out}")))
+}
+
 fn check_agent(agent: &AgentSettings) -> Result<(), &'static str> {
-    if agent.runtime == Some(Runtime::Builtin) {
+    if agent.runtime.0.is_some() && agent.runtime.cli().is_none() {
         return Err(
             "cannot be `builtin`, which only Boot and the Deacon are; use claude, codex, gemini or a command",
         );
     }
-    if agent.runtime.is_none() && agent.command.is_none() {
+    if agent.adopt.is_some() && (agent.runtime.cli().is_none() || agent.command.is_some()) {
+        return Err("is adopted, so it needs a runtime and takes no command");
+    }
+    if agent.runtime.cli().is_none() && agent.command.is_none() {
         return Err("needs a command, like command = [\"program\", \"argument\"], or a runtime");
     }
     if agent.args.iter().chain(&agent.prompt).chain(&agent.dir).any(|text| text.contains('\0')) {
@@ -92,21 +120,12 @@ pub fn every_agent(settings: &Settings) -> impl Iterator<Item = (&Spanned<String
 /// Settings that are valid but will not do what their author may expect.
 pub fn notices(settings: &Settings) -> Vec<String> {
     let any_agent = |test: fn(&AgentSettings) -> bool| every_agent(settings).any(|(_, _, agent)| test(agent));
-    let (boot, deacon) = (&settings.boot, &settings.deacon);
+    let deacon = &settings.deacon;
     let notices = [
         (
             deacon.command.is_none() && deacon.cycle >= deacon.thresholds().very_stale,
             "deacon.cycle is not shorter than deacon.very_stale, so a healthy Deacon will look hung",
         ),
-        (
-            boot.runtime != Runtime::Builtin || boot.command.is_some(),
-            "this version does not use boot.runtime or boot.command: Boot decides by its rules",
-        ),
-        (
-            deacon.runtime != Runtime::Builtin && deacon.command.is_none(),
-            "this version does not use deacon.runtime: the builtin patrol runs",
-        ),
-        (any_agent(|agent| agent.stall_after.is_some()), "this version does not act on stall_after"),
         (
             settings.memory.is_some() || any_agent(|agent| agent.memory_limit.is_some()),
             "this version does not enforce memory limits",

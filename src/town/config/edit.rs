@@ -1,17 +1,20 @@
 //! Changing town.toml without disturbing its comments or layout.
 
 use anyhow::{Context, Result, bail};
-use toml_edit::{Array, DocumentMut, Item, Table, value};
+use toml_edit::{Array, DocumentMut, InlineTable, Item, Table, value};
 
-use super::{Config, check};
+use super::{AdoptedPane, Config, check};
 use crate::host::disk;
 use crate::town::Town;
 
+#[derive(Default)]
 pub struct NewAgent {
     pub runtime: Option<String>,
     pub dir: Option<String>,
     pub prompt: Option<String>,
     pub command: Vec<String>,
+    pub trust_folder: bool,
+    pub adopt: Option<AdoptedPane>,
 }
 
 pub fn add_agent(town: &Town, name: &str, agent: NewAgent) -> Result<()> {
@@ -25,7 +28,21 @@ pub fn add_agent(town: &Town, name: &str, agent: NewAgent) -> Result<()> {
             table[key] = value(text);
         }
     }
+    if agent.trust_folder {
+        table["trust_folder"] = value(true);
+    }
+    if let Some(AdoptedPane { socket, pane }) = agent.adopt {
+        table["adopt"] = value(InlineTable::from_iter([("socket", socket), ("pane", pane)]));
+    }
     edit(town, |document| {
+        // Adopting again moves the agent to another pane, and keeps its other settings.
+        let existing =
+            document.get_mut("agents").and_then(|agents| agents.as_table_like_mut()?.get_mut(name));
+        if let Some(existing) = existing.filter(|it| it.get("adopt").is_some() && table.contains_key("adopt"))
+        {
+            table.iter().for_each(|(key, item)| existing[key] = item.clone());
+            return Ok(());
+        }
         // Comments at the end of the file belong above the new table, not below it.
         let trailing = document.trailing().as_str().unwrap_or_default().to_owned();
         let agents = document.entry("agents").or_insert_with(|| {
@@ -100,7 +117,7 @@ fn edit(town: &Town, change: impl FnOnce(&mut DocumentMut) -> Result<()>) -> Res
     change(&mut document)?;
     let line_end = if before.contains("\r\n") { "\r\n" } else { "\n" };
     let after = document.to_string().replace('\n', line_end);
-    let after = Config::parse(after, &town.config_file())
+    let after = Config::parse(after, &town.config_file(), &town.runtime_names())
         .context("nothing was changed, as the result would be invalid")?;
     // Through a link, so that a config kept in a dotfiles repository stays there.
     let path = town.config_file().canonicalize()?;

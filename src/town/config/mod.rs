@@ -11,7 +11,8 @@ use std::path::Path;
 use anyhow::{Context, Result};
 
 pub use self::schema::{
-    AgentSettings, NotifySettings, RestartPolicy, RestartWhen, Runtime, Settings, Thresholds,
+    AdoptedPane, AgentSettings, NotifySettings, RecoveryPolicy, RestartPolicy, RestartWhen, Settings,
+    Thresholds,
 };
 use super::{Town, text_file, toml_file};
 use crate::host::disk;
@@ -29,12 +30,12 @@ pub struct Config {
 impl Config {
     /// town.toml as it is now.
     pub fn read(town: &Town) -> Result<Config> {
-        Config::read_file(&town.config_file())
+        Config::read_file(town, &town.config_file())
     }
 
     /// town.toml or, while that is invalid, the config that the daemon last accepted.
     pub fn read_or_last_good(town: &Town) -> Result<Config> {
-        Config::read(town).or_else(|error| match Config::read_file(&town.last_good_config()) {
+        Config::read(town).or_else(|error| match Config::read_file(town, &town.last_good_config()) {
             Ok(last_good) => Ok(last_good.with_problem(&error)),
             Err(_) => Err(error),
         })
@@ -62,14 +63,14 @@ impl Config {
         check::notices(&self.settings)
     }
 
-    fn read_file(path: &Path) -> Result<Config> {
+    fn read_file(town: &Town, path: &Path) -> Result<Config> {
         let source = text_file::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-        Config::parse(source, path)
+        Config::parse(source, path, &town.runtime_names())
     }
 
-    fn parse(source: String, path: &Path) -> Result<Config> {
+    fn parse(source: String, path: &Path, runtimes: &[String]) -> Result<Config> {
         let settings = toml_file::parse::<Settings>(&source)
-            .and_then(|settings| check::check(&settings).map(|()| settings))
+            .and_then(|settings| check::check(&settings, runtimes).map(|()| settings))
             .map_err(|mistake| mistake.explain(path, &source))?;
         let agents =
             check::every_agent(&settings).map(|(_, address, agent)| (address, agent.clone())).collect();
@@ -82,7 +83,11 @@ mod tests {
     use super::*;
 
     fn parse(source: &str) -> Result<Config> {
-        Config::parse(source.into(), Path::new("town.toml"))
+        Config::parse(
+            source.into(),
+            Path::new("town.toml"),
+            &crate::town::EMBEDDED_RUNTIMES.map(String::from),
+        )
     }
 
     #[test]

@@ -21,6 +21,7 @@ pub struct Settings {
     pub boot: BootSettings,
     pub deacon: DeaconSettings,
     pub restart: RestartPolicy,
+    pub recovery: RecoveryPolicy,
     pub agents: BTreeMap<Spanned<String>, AgentSettings>,
     pub memory: Option<MemorySettings>,
     pub rigs: BTreeMap<Spanned<String>, RigSettings>,
@@ -43,8 +44,10 @@ impl Default for DaemonSettings {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct BootSettings {
-    pub runtime: Runtime,
+    pub runtime: RuntimeName,
     pub command: Option<CommandLine>,
+    pub args: Vec<String>,
+    pub env: Environment,
     #[serde(deserialize_with = "period")]
     pub timeout: Duration,
     #[serde(deserialize_with = "period")]
@@ -53,26 +56,44 @@ pub struct BootSettings {
 
 impl Default for BootSettings {
     fn default() -> Self {
-        Self { runtime: Runtime::Builtin, command: None, timeout: 2 * MINUTE, marker_ttl: 5 * MINUTE }
+        Self {
+            runtime: RuntimeName::default(),
+            command: None,
+            args: Vec::new(),
+            env: Environment::default(),
+            timeout: 2 * MINUTE,
+            marker_ttl: 5 * MINUTE,
+        }
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct DeaconSettings {
-    pub runtime: Runtime,
+    pub runtime: RuntimeName,
     pub command: Option<CommandLine>,
+    pub args: Vec<String>,
     pub env: Environment,
     #[serde(deserialize_with = "period")]
     pub cycle: Duration,
+    /// How many returns of `patrol --until-attention` one conversation sees.
+    pub handoff_after: NonZeroU32,
     pub(super) stale: Option<Spanned<Period>>,
     pub(super) very_stale: Option<Spanned<Period>>,
 }
 
 impl Default for DeaconSettings {
     fn default() -> Self {
-        let (runtime, env) = (Runtime::Builtin, Environment::default());
-        Self { runtime, command: None, env, cycle: MINUTE / 2, stale: None, very_stale: None }
+        Self {
+            runtime: RuntimeName::default(),
+            command: None,
+            args: Vec::new(),
+            env: Environment::default(),
+            cycle: MINUTE / 2,
+            handoff_after: const { NonZeroU32::new(20).unwrap() },
+            stale: None,
+            very_stale: None,
+        }
     }
 }
 
@@ -111,10 +132,39 @@ impl Default for RestartPolicy {
     }
 }
 
+/// When an agent CLI is told to go on after a usage limit or an API error.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct RecoveryPolicy {
+    pub continue_after_limit: bool,
+    #[serde(deserialize_with = "delay")]
+    pub limit_grace: Duration,
+    #[serde(deserialize_with = "period")]
+    pub limit_backoff: Duration,
+    #[serde(deserialize_with = "delay")]
+    pub stagger: Duration,
+    #[serde(deserialize_with = "period")]
+    pub error_backoff: Duration,
+    pub error_tries: u32,
+}
+
+impl Default for RecoveryPolicy {
+    fn default() -> Self {
+        Self {
+            continue_after_limit: true,
+            limit_grace: MINUTE,
+            limit_backoff: MINUTE,
+            stagger: Duration::from_secs(10),
+            error_backoff: MINUTE / 4,
+            error_tries: 8,
+        }
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct AgentSettings {
-    pub runtime: Option<Runtime>,
+    pub runtime: RuntimeName,
     pub command: Option<CommandLine>,
     pub args: Vec<String>,
     pub dir: Option<String>,
@@ -123,15 +173,29 @@ pub struct AgentSettings {
     pub restart: RestartWhen,
     pub stall_after: Option<Period>,
     pub memory_limit: Option<Size>,
+    pub trust_folder: bool,
+    pub adopt: Option<AdoptedPane>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Runtime {
-    Builtin,
-    Claude,
-    Codex,
-    Gemini,
+/// The name of an agent CLI's runtime, or `builtin`.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(transparent)]
+pub struct RuntimeName(pub(super) Option<Spanned<String>>);
+
+impl RuntimeName {
+    pub(super) const BUILTIN: &str = "builtin";
+
+    pub fn cli(&self) -> Option<&str> {
+        self.0.as_ref().map(|name| name.get_ref().as_str()).filter(|name| *name != Self::BUILTIN)
+    }
+}
+
+/// A pane of the user's own tmux.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct AdoptedPane {
+    pub socket: String,
+    pub pane: String,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]

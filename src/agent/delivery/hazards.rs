@@ -6,6 +6,11 @@ const SHELLS: [&str; 11] = ["sh", "bash", "dash", "zsh", "fish", "ksh", "mksh", 
 /// They pass keys on to a terminal that we cannot look into.
 const RELAYS: [&str; 8] = ["ssh", "mosh-client", "telnet", "docker", "podman", "kubectl", "tmux", "screen"];
 
+pub fn is_shell(words: &[String]) -> bool {
+    let name = words.first().and_then(|program| program.rsplit('/').next());
+    name.is_some_and(|name| SHELLS.contains(&name.trim_start_matches('-')))
+}
+
 /// Whether the process with this command line may run what is typed. A shell does, unless it was
 /// given a script or `-c`.
 pub fn may_run_input(words: &[String]) -> bool {
@@ -13,7 +18,7 @@ pub fn may_run_input(words: &[String]) -> bool {
         if words.first().is_some_and(|program| program.ends_with("busybox")) { &words[1..] } else { words };
     let Some((program, arguments)) = words.split_first() else { return false };
     let name = Path::new(program).file_name().and_then(|name| name.to_str()).unwrap_or_default();
-    if !SHELLS.contains(&name.trim_start_matches('-')) {
+    if !is_shell(words) {
         return RELAYS.contains(&name);
     }
     let mut arguments = arguments.iter().map(String::as_str);

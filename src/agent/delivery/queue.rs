@@ -1,0 +1,170 @@
+//! An agent CLI's queue. Every nudge is stored first, and typed by whoever next finds that safe.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use super::readiness::{Manner, obstacle};
+use super::typing::Outcome;
+use super::{LONGEST_TEXT, as_typed, tag};
+use crate::agent::definition::own_command;
+use crate::agent::evidence::View;
+use crate::agent::evidence::activity::Turn;
+use crate::agent::lifecycle::Held;
+use crate::agent::observe::Look;
+use crate::agent::record::Wish;
+use crate::agent::screen::Input;
+use crate::agent::state::State;
+use crate::agent::{requests, supervise};
+use crate::context::Context;
+use crate::host::clock;
+use crate::host::moment::Moment;
+use crate::store::Document;
+use crate::store::mail::{Folder, Message, URGENT};
+use crate::text;
+
+/// A turn's last hook runs before the screen shows that it is over.
+const FINISHES_WITHIN: Duration = Duration::from_secs(3);
+/// After this a message no longer waits for the end of a long turn.
+const OVERDUE_AFTER: Duration = Duration::from_secs(5 * 60);
+
+/// The newest message that an agent has been told of. It is told once.
+#[derive(Default, Serialize, Deserialize)]
+struct Announced {
+    id: i64,
+    at: Option<Moment>,
+}
+
+impl Document for Announced {
+    const KIND: &'static str = "announced";
+}
+
+#[derive(Clone, Copy)]
+pub struct Delivering {
+    pub manner: Manner,
+    /// How long to wait for a turn to end.
+    pub patience: Duration,
+    /// Leave the rest of the queue alone.
+    pub only: Option<i64>,
+}
+
+impl Delivering {
+    pub const WHEN_IDLE: Delivering =
+        Delivering { manner: Manner::WhenIdle, patience: Duration::ZERO, only: None };
+}
+
+/// The most urgent first, then the oldest.
+pub fn waiting(context: &Context, address: &str) -> Result<Vec<Message>> {
+    let mut nudges = context.store.messages(address, Folder::UnreadNudges, u32::MAX)?;
+    nudges.sort_by_key(|nudge| (nudge.letter.priority, nudge.id));
+    Ok(nudges)
+}
+
+/// The newest unread letter, if the agent has not been told of it.
+pub fn unannounced(context: &Context, address: &str) -> Result<Option<i64>> {
+    let announced: Announced = context.store.get_or_default(address)?;
+    Ok(context.store.newest_unread_letter(address)?.filter(|newest| *newest > announced.id))
+}
+
+pub fn note_announced(context: &Context, address: &str, id: i64) -> Result<()> {
+    context.store.put(address, &Announced { id, at: Some(clock::now()) })
+}
+
+pub fn told_within(context: &Context, address: &str, length: Duration) -> Result<bool> {
+    let announced: Announced = context.store.get_or_default(address)?;
+    Ok(announced.at.is_some_and(|at| clock::now().since(at) < length))
+}
+
+/// A headless run ends with its turn, so news needs a new run. Says whether one was asked for.
+pub fn wake_headless(context: &Context, address: &str) -> Result<bool> {
+    let agent = Look::new(context).without_tmux().at(address)?;
+    let newest =
+        waiting(context, address)?.iter().map(|nudge| nudge.id).chain(unannounced(context, address)?).max();
+    let announced: Announced = context.store.get_or_default(address)?;
+    let Some(newest) =
+        newest.filter(|newest| *newest > announced.id && agent.is_between_turns() && !agent.paused)
+    else {
+        return Ok(false);
+    };
+    context.store.atomically(|| {
+        requests::file(context, address, Wish::Spawn, "it has new messages", None)?;
+        note_announced(context, address, newest)
+    })?;
+    supervise::soon(context, address).map(|_| true)
+}
+
+impl Held<'_> {
+    /// Types what waits, as one message. `Submitted` also when nothing waits.
+    pub fn deliver_queue(&self, seen: &View, how: Delivering) -> Result<Outcome> {
+        let view = self.await_turn_end(seen, how)?;
+        let is_pressing = |nudge: &Message| {
+            nudge.letter.priority == URGENT || view.at.wall_since(nudge.time) >= OVERDUE_AFTER
+        };
+        let cuts_in = view.verdict.state == State::Working
+            && waiting(self.context, self.address)?.iter().any(is_pressing);
+        let manner = if cuts_in { Manner::AtOnce } else { how.manner };
+        if let Some(unfinished) = self.finish_underway(&view, manner)? {
+            return Ok(unfinished);
+        }
+        let (mut texts, mut ids, mut length) = (Vec::new(), Vec::new(), 0);
+        for nudge in
+            waiting(self.context, self.address)?.iter().filter(|it| how.only.is_none_or(|id| id == it.id))
+        {
+            let typed = typed_for(&view, &nudge.letter.from, &nudge.letter.body);
+            length += typed.len();
+            if length > LONGEST_TEXT && !texts.is_empty() {
+                break;
+            }
+            texts.push(typed);
+            ids.push(nudge.id);
+        }
+        if texts.is_empty() {
+            Ok(Outcome::Submitted)
+        } else {
+            self.submit(&view, &texts.join("\n"), &ids, manner)
+        }
+    }
+
+    /// Tells an idle agent of its unread mail, unless it has been told.
+    pub fn announce_mail(&self, view: &View, from: &str, line: &str) -> Result<Outcome> {
+        let Some(newest) = unannounced(self.context, self.address)? else { return Ok(Outcome::Submitted) };
+        let mut line = line.to_owned();
+        if view.subject.run.is_none() {
+            let gt = shlex::try_join(own_command(&self.context.town).iter().map(String::as_str))?;
+            line += &format!("\nHere that is: {gt} mail inbox --identity {}", self.address);
+        }
+        let outcome = self.submit(view, &typed_for(view, from, &line), &[], Manner::WhenIdle)?;
+        if !matches!(outcome, Outcome::Withheld(_)) {
+            note_announced(self.context, self.address, newest)?;
+        }
+        Ok(outcome)
+    }
+
+    fn await_turn_end(&self, seen: &View, how: Delivering) -> Result<View> {
+        let is_finishing = seen.activity.has_hooks() && seen.activity.turn == Turn::Over;
+        let patience = if is_finishing { how.patience.max(FINISHES_WITHIN) } else { how.patience };
+        let is_soon_ready = |view: &View| {
+            (view.verdict.state == State::Starting || (view.is_busy() && *view.input() == Input::Empty))
+                && obstacle(view, how.manner, &Input::Empty).is_some()
+        };
+        if is_soon_ready(seen) {
+            clock::wait_until(patience, || !seen.again(self.context).is_ok_and(|view| is_soon_ready(&view)));
+        }
+        seen.again(self.context)
+    }
+}
+
+/// The tag keeps a message from starting a command. In one paste, only a line that could pass for
+/// a command or for another sender needs its own.
+pub fn typed_for(view: &View, from: &str, message: &str) -> String {
+    if !view.subject.runtime.input.bracketed_paste {
+        return as_typed(from, message);
+    }
+    let message = text::printable(message).replace('\t', "    ");
+    let tagged = |(place, line): (usize, &str)| {
+        let needs_tag = place == 0 || line.trim_start().starts_with(['!', '/']) || line.starts_with("[from ");
+        if needs_tag { tag(from) + line } else { line.to_owned() }
+    };
+    Vec::from_iter(message.trim_end().lines().enumerate().map(tagged)).join("\n")
+}

@@ -1,0 +1,138 @@
+//! An adopted agent: a CLI in a pane of the user's own tmux. It has no run of ours, so no code that
+//! starts or ends a run can reach it.
+
+use std::path::PathBuf;
+
+use anyhow::{Context as _, Result, bail};
+use serde::{Deserialize, Serialize};
+
+use super::delivery::hazards;
+use super::evidence::Terminal;
+use super::runtime::Runtime;
+use crate::context::Context;
+use crate::host::census::{Census, Member};
+use crate::host::process::ProcessId;
+use crate::host::tmux::{Listing, Pane, Tmux};
+use crate::store::Document;
+use crate::town::config::edit::{self, NewAgent};
+use crate::town::config::{AdoptedPane, Config};
+
+/// Every tmux server counts its panes from %0, so an id alone could come to name anything.
+#[derive(Serialize, Deserialize)]
+pub struct Adoption {
+    pane: String,
+    server: ProcessId,
+    process: ProcessId,
+}
+
+impl Document for Adoption {
+    const KIND: &'static str = "adoption";
+}
+
+impl Adoption {
+    pub fn of(context: &Context, address: &str, wanted: &AdoptedPane) -> Result<Adoption> {
+        let way_out =
+            || format!("it has not been adopted yet; run `gt agent adopt {address} --pane {}`", wanted.pane);
+        context.store.get(address)?.with_context(way_out)
+    }
+
+    /// The error says why it is gone.
+    pub fn pane_in<'a>(&self, listing: &'a Listing, wanted: &AdoptedPane) -> Result<&'a Pane, &'static str> {
+        if self.server.is_gone() {
+            return Err("its tmux server has ended");
+        }
+        let is_it = |pane: &&Pane| {
+            pane.id == self.pane && pane.id == wanted.pane && pane.server_pid == self.server.pid
+        };
+        listing.0.iter().find(is_it).filter(|pane| !pane.dead).ok_or("its pane is gone")
+    }
+
+    /// The process that was adopted, or the same CLI started again in that pane.
+    pub fn process_in(&self, pane: &Pane, program: &str, census: &Census) -> Option<ProcessId> {
+        let members = census.tree(pane.pid?);
+        let is_adopted = |member: &&&Member| ProcessId::of(member.pid) == Some(self.process);
+        let member =
+            members.iter().find(|member| member.runs(program)).or_else(|| members.iter().find(is_adopted))?;
+        ProcessId::of(member.pid)
+    }
+}
+
+/// Its pane, whatever runs there now.
+pub fn terminal(context: &Context, address: &str, wanted: &AdoptedPane) -> Result<Terminal> {
+    let tmux = Tmux::of_user(wanted.socket.clone().into());
+    let pane = Adoption::of(context, address, wanted)?
+        .pane_in(&tmux.list()?, wanted)
+        .map_err(anyhow::Error::msg)?
+        .clone();
+    Ok(Terminal { tmux, pane })
+}
+
+/// The server that a bare `tmux` would talk to.
+pub fn default_socket() -> PathBuf {
+    let inside = std::env::var("TMUX").ok().and_then(|tmux| Some(tmux.rsplitn(3, ',').nth(2)?.to_owned()));
+    inside.map(PathBuf::from).unwrap_or_else(|| {
+        let folder =
+            std::env::var_os("TMUX_TMPDIR").filter(|folder| !folder.is_empty()).unwrap_or("/tmp".into());
+        PathBuf::from(folder).join(format!("tmux-{}/default", nix::unistd::getuid()))
+    })
+}
+
+/// Returns the name of the runtime, which is found from the pane's processes unless it is given.
+pub fn adopt(context: &Context, name: &str, wanted: AdoptedPane, runtime: Option<String>) -> Result<String> {
+    let (town, AdoptedPane { socket, pane: id }) = (&context.town, &wanted);
+    let listing =
+        Tmux::of_user(socket.into()).list().with_context(|| format!("cannot list the panes of {socket}"))?;
+    let Some(pane) = listing.0.iter().find(|pane| pane.id == *id && !pane.dead) else {
+        let known = Vec::from_iter(listing.0.iter().map(|pane| format!("{} (in {})", pane.id, pane.session)));
+        match known[..] {
+            [] => bail!("no tmux server has panes at {socket}; name its socket with --socket"),
+            _ => bail!("there is no pane {id} at {socket}; its panes are {}", known.join(", ")),
+        }
+    };
+    let server = ProcessId::of(pane.server_pid).context("its tmux server has just ended")?;
+    check_unclaimed(context, name, pane, server)?;
+
+    let census = Census::take()?;
+    let members = census.tree(pane.pid.unwrap_or_default());
+    let names = runtime.clone().map_or_else(|| town.runtime_names(), |name| vec![name]);
+    let runtimes = names.iter().map(|name| Runtime::load(Some(town), name)).collect::<Result<Vec<_>>>()?;
+    let recognised = members
+        .iter()
+        .find_map(|member| Some((member, runtimes.iter().find(|it| member.runs(&it.program))?.name.clone())));
+    let under_another_name = || members.iter().find(|member| !hazards::is_shell(&member.words)).zip(runtime);
+    let Some((member, runtime)) = recognised.or_else(under_another_name) else {
+        bail!("no agent CLI runs in pane {id}; start one there, or name its runtime with --runtime");
+    };
+    let process = ProcessId::of(member.pid).context("its process has just ended")?;
+
+    let adoption = Adoption { pane: id.clone(), server, process };
+    edit::add_agent(
+        town,
+        name,
+        NewAgent { runtime: Some(runtime.clone()), adopt: Some(wanted), ..NewAgent::default() },
+    )?;
+    context.store.durably(|| {
+        context.store.put(name, &adoption)?;
+        context.store.record(
+            "agent.adopted",
+            Some(name),
+            &format!("{runtime} in pane {}, as pid {}", adoption.pane, process.pid),
+        )
+    })?;
+    Ok(runtime)
+}
+
+/// Two names for one pane would type into it at once.
+fn check_unclaimed(context: &Context, name: &str, pane: &Pane, server: ProcessId) -> Result<()> {
+    if context.town.tmux().server() == Some(server) {
+        bail!("that pane is in the town's own tmux server, whose agents are watched already");
+    }
+    let config = Config::read(&context.town)?;
+    for (other, adoption) in context.store.all::<Adoption>()? {
+        let is_current = config.agents.get(&other).is_some_and(|agent| agent.adopt.is_some());
+        if other != name && is_current && (adoption.server, &adoption.pane) == (server, &pane.id) {
+            bail!("pane {} is adopted already, as {other}", pane.id);
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,63 @@
+//! What an agent is told as its conversation starts: its role, and what its predecessor left.
+
+use std::io::Write;
+
+use anyhow::Result;
+
+use super::caller::Caller;
+use super::definition::Definition;
+use super::record::Run;
+use super::role::Role;
+use super::runtime::Runtime;
+use crate::context::Context;
+use crate::deacon::patrol::PatrolStep;
+use crate::formula::Formula;
+use crate::host::Mode;
+use crate::mail::inject::{self, Scope};
+
+pub struct Briefing {
+    pub role: Option<String>,
+    pub lists_mail: bool,
+    /// In characters. A handoff that does not fit is left for the next hook.
+    pub room: Option<usize>,
+}
+
+pub fn role_prompt(context: &Context, address: &str) -> Result<String> {
+    let (town, role) = (&context.town, Role::of(address));
+    let rig = address.split_once('/').map_or("", |(rig, _)| rig);
+    let mut parts = vec![town.prompt(role.name()).replace("{address}", address).replace("{rig}", rig)];
+    if role == Role::Deacon {
+        let (formula, _) = Formula::<PatrolStep>::load_or_embedded(town)?;
+        let steps = formula.steps.iter().map(|step| format!("\n- {}: {}", step.id, step.title));
+        parts.push(format!("Each cycle runs the formula {}:{}", formula.formula, String::from_iter(steps)));
+    }
+    if let Some(Definition { cli: Some(cli), dir_is_ours, .. }) =
+        Definition::find(town, &context.config, address)
+        && let Ok(runtime) = Runtime::load_or_embedded(town, &cli.runtime)
+    {
+        parts.extend(
+            runtime.setups(role, dir_is_ours).into_iter().filter_map(|setup| setup.instructions.clone()),
+        );
+    }
+    Ok(Vec::from_iter(parts.iter().map(|part| part.trim())).join("\n\n") + "\n")
+}
+
+/// Returns the handoffs that it has passed on.
+pub fn brief(
+    context: &Context,
+    caller: &Caller,
+    run: Option<&Run>,
+    briefing: Briefing,
+    out: &mut impl Write,
+) -> Result<Vec<i64>> {
+    let role = briefing.role.unwrap_or_default();
+    out.write_all(role.as_bytes())?;
+    let is_headless = run.is_some_and(|run| run.seat.mode == Mode::Degraded);
+    let scope = Scope {
+        lists_mail: briefing.lists_mail,
+        // There is no terminal to type them into.
+        delivers_nudges: is_headless && briefing.lists_mail,
+        room: briefing.room.map(|room| room.saturating_sub(role.encode_utf16().count())),
+    };
+    inject::inject(context, &caller.address, caller.run.as_ref().map(|run| run.as_str()), scope, out)
+}

@@ -1,0 +1,220 @@
+//! One agent as a look found it.
+
+use anyhow::{Result, anyhow};
+use chrono::{DateTime, Local, Utc};
+
+use super::definition::{Definition, Kind};
+use super::evidence::View;
+use super::obstacle::Obstacle;
+use super::plan::{Presence, Step};
+use super::record::{Cause, Intent, Phase, Record, Run};
+use super::screen::rules::Detail;
+use super::state::State;
+use super::watch::respond::Watch;
+use crate::text;
+use crate::town::config::RestartWhen;
+
+const HEADLESS: &str = "headless, so approvals, dialogs and limit banners cannot be seen";
+
+pub struct Sighting {
+    pub address: String,
+    pub definition: Option<Definition>,
+    pub record: Record,
+    pub presence: Presence,
+    pub paused: bool,
+    pub step: Step,
+    /// It has never run, and a daemon is there to start it.
+    pub(super) awaits_daemon: bool,
+    /// These two come only with a close look.
+    pub(super) closer: Option<Result<View, Unseen>>,
+    pub watch: Option<Watch>,
+}
+
+/// Why a close look found nothing to see.
+pub(super) struct Unseen {
+    pub state: State,
+    pub why: String,
+}
+
+impl From<anyhow::Error> for Unseen {
+    fn from(error: anyhow::Error) -> Unseen {
+        Unseen { state: State::Unknown, why: format!("{error:#}") }
+    }
+}
+
+pub(super) fn has_changed(definition: Option<&Definition>, record: &Record) -> bool {
+    definition.is_some_and(|definition| definition.fingerprint() != record.launched_as)
+}
+
+impl Sighting {
+    /// The run, if its process lives.
+    pub fn living_run(&self) -> Option<&Run> {
+        self.record.run().filter(|_| self.presence != Presence::Gone)
+    }
+
+    /// `None` once it has been taken out of the config.
+    pub fn kind(&self) -> Option<Kind> {
+        self.definition.as_ref().map(|definition| definition.kind)
+    }
+
+    pub fn is_adopted(&self) -> bool {
+        self.definition.as_ref().is_some_and(|definition| definition.adopted().is_some())
+    }
+
+    pub fn view(&self) -> Option<&View> {
+        self.closer.as_ref()?.as_ref().ok()
+    }
+
+    pub fn into_view(self) -> Result<View> {
+        match self.closer {
+            Some(closer) => closer.map_err(|unseen| anyhow!(unseen.why)),
+            None if self.living_run().is_none() => Err(anyhow!("{} is not running", self.address)),
+            None => Err(anyhow!(self.note().unwrap_or(format!("{} has no terminal", self.address)))),
+        }
+    }
+
+    /// Of its run, or of the process that was adopted.
+    pub fn pid(&self) -> Option<i32> {
+        self.view()
+            .map(|view| view.subject.process)
+            .or(self.living_run().map(|run| run.seat.process))
+            .map(|it| it.pid)
+    }
+
+    /// Tells one run from the next, adopted or not.
+    pub fn run_name(&self) -> String {
+        match (self.living_run(), self.view()) {
+            (Some(run), _) => run.id.as_str().into(),
+            (None, Some(view)) => format!("{}:{}", view.subject.process.pid, view.subject.process.start),
+            // An adopted agent that could not be seen just now is still the same.
+            (None, None) => self.watch.as_ref().map(|watch| watch.run.clone()).unwrap_or_default(),
+        }
+    }
+
+    /// What its last run exited on, while that keeps it from being started.
+    pub fn obstacle(&self) -> Option<&Obstacle> {
+        self.record.ending().filter(|_| self.record.intent == Intent::Run)?.obstacle.as_ref()
+    }
+
+    /// A headless CLI that has finished its turn, and is started again when it has mail.
+    pub fn is_between_turns(&self) -> bool {
+        let has_finished = self.record.ending().is_some_and(|ending| {
+            ending.cause == Cause::Finished && ending.run.as_ref().is_some_and(|run| run.is_headless)
+        });
+        let comes_back = self.definition.as_ref().is_some_and(|it| it.restart == RestartWhen::Always);
+        has_finished && comes_back && self.record.intent == Intent::Run && self.step == Step::Nothing
+    }
+
+    /// With the patrol's finding that it is stuck, for as long as that can still hold.
+    pub fn state(&self) -> State {
+        let seen = self.seen_state();
+        let is_busy = seen == State::Running
+            || self.view().is_some_and(|it| it.is_busy() || it.detail() == Detail::Looping);
+        self.current_watch().and_then(|watch| watch.stuck).filter(|_| is_busy).unwrap_or(seen)
+    }
+
+    pub fn current_watch(&self) -> Option<&Watch> {
+        self.watch.as_ref().filter(|watch| watch.run == self.run_name())
+    }
+
+    /// When its usage limit ends. A duration counts from when the patrol first saw it.
+    pub fn reset_at(&self) -> Option<DateTime<Utc>> {
+        if self.state() != State::RateLimited {
+            return None;
+        }
+        let trouble = self.current_watch().and_then(|watch| watch.trouble.as_ref());
+        let (first, now) = (trouble.and_then(|it| it.reset.clone()), self.view().and_then(View::reset));
+        let is_same = |shown: &str| now.as_ref().is_none_or(|now| now.shown == shown);
+        first
+            .filter(|it| is_same(&it.shown))
+            .or(now)
+            .map(|reset| reset.at)
+            .or(self.obstacle().and_then(|it| it.reset_at))
+    }
+
+    /// What this one look shows.
+    pub fn seen_state(&self) -> State {
+        let is_driven = self.definition.as_ref().is_some_and(|definition| definition.driven().is_some());
+        match &self.closer {
+            // The command may be one that draws no screen.
+            Some(Ok(view))
+                if !is_driven && matches!(view.verdict.state, State::Unknown | State::Starting) =>
+            {
+                State::Running
+            }
+            Some(Ok(view)) => view.verdict.state,
+            Some(Err(unseen)) => unseen.state,
+            None => self.obstacle().map_or_else(|| self.state_of_process(), |obstacle| obstacle.state),
+        }
+    }
+
+    fn state_of_process(&self) -> State {
+        match (&self.presence, &self.record.phase) {
+            (Presence::Alive, _) => State::Running,
+            (Presence::Unknown(_) | Presence::WithoutSession, _) => State::Unknown,
+            (Presence::Gone, _) if self.record.intent != Intent::Run => State::Stopped,
+            (Presence::Gone, _) if self.record.restarts.held_since.is_some() => State::Held,
+            (Presence::Gone, _) if self.is_between_turns() => State::Idle,
+            (Presence::Gone, Phase::Launching(_)) => State::Starting,
+            (Presence::Gone, Phase::New) if self.awaits_daemon && !self.paused => State::Starting,
+            (Presence::Gone, Phase::New) => State::Stopped,
+            (Presence::Gone, Phase::Running(_) | Phase::Ended(_)) => State::Exited,
+        }
+    }
+
+    /// Stopped on purpose, or finished and not due again.
+    pub fn is_at_rest(&self) -> bool {
+        let has_finished = self.record.ending().is_some_and(|ending| ending.cause == Cause::Finished);
+        let is_done = has_finished && self.step == Step::Nothing && !self.paused && !self.is_between_turns();
+        !self.is_adopted() && (self.record.intent != Intent::Run || is_done)
+    }
+
+    /// What a person would ask next, on seeing the state.
+    pub fn note(&self) -> Option<String> {
+        let notes = [self.note_on_screen(), self.note_on_process().filter(|_| !self.is_adopted())];
+        Some(Vec::from_iter(notes.into_iter().flatten()).join("; ")).filter(|note| !note.is_empty())
+    }
+
+    fn note_on_screen(&self) -> Option<String> {
+        let address = &self.address;
+        match (&self.closer, self.state()) {
+            (Some(Err(unseen)), _) => Some(unseen.why.clone()),
+            (_, State::RateLimited) => {
+                Some(format!("resets {}", self.reset_at()?.with_timezone(&Local).format("%b %-d %H:%M")))
+            }
+            (_, State::Stalled | State::Looping) => Some(format!("see `gt inspect {address}`")),
+            (Some(Ok(view)), _) if view.screen.is_none() => Some(HEADLESS.into()),
+            (Some(Ok(_)), State::Approval | State::Dialog | State::AuthError) => {
+                Some(format!("needs you: `gt attach {address}`"))
+            }
+            (Some(Ok(_)), State::Unknown) => Some("its screen is not recognised".into()),
+            (Some(Ok(_)), _) if self.is_adopted() => Some("adopted".into()),
+            _ => None,
+        }
+    }
+
+    fn note_on_process(&self) -> Option<String> {
+        let wait = if let Step::WaitFor(wait) = self.step { Some(text::span(wait)) } else { None };
+        match (&self.presence, self.record.intent) {
+            (Presence::Unknown(why), _) => Some(format!("its process lives, but {why}")),
+            (Presence::WithoutSession, _) => Some("its process lives, but its session is gone".into()),
+            (Presence::Alive, _) if self.definition.is_none() => Some("no longer in town.toml".into()),
+            (Presence::Alive, _) if self.record.request.is_some() => {
+                Some("waiting to be replaced or stopped".into())
+            }
+            (Presence::Alive, _) => has_changed(self.definition.as_ref(), &self.record)
+                .then(|| format!("its settings changed; `gt session restart {}` applies them", self.address)),
+            (Presence::Gone, Intent::Stopped) => {
+                Some(format!("`gt session start {}` starts it", self.address))
+            }
+            (Presence::Gone, Intent::Down) => None,
+            (Presence::Gone, Intent::Run) if self.is_between_turns() => {
+                Some(format!("its turn is over, and mail starts the next; {HEADLESS}"))
+            }
+            (Presence::Gone, Intent::Run) => self.record.ending().map(|ending| match wait {
+                Some(wait) => format!("{}; next try in {wait}", ending.summary),
+                None => ending.summary.clone(),
+            }),
+        }
+    }
+}

@@ -1,0 +1,243 @@
+//! The patrol's watch over what agents are doing: it observes, decides, acts and alerts.
+
+mod act;
+mod alerts;
+pub mod respond;
+mod snapshot;
+mod stall;
+#[cfg(test)]
+mod tests;
+pub mod trouble;
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use self::act::Acted;
+use self::respond::{Action, Concern, Watch};
+use super::address::DEACON;
+use super::conversation::Conversation;
+use super::definition::Kind;
+use super::delivery::queue;
+use super::observe::{Look, Sighting};
+use super::record::Intent;
+use super::runtime::Runtime;
+use super::state::State;
+use crate::context::Context;
+use crate::host::clock;
+use crate::{notify, text};
+
+/// Long enough for a nudge about mail to have had its effect.
+const ALL_IDLE_FOR: Duration = Duration::from_secs(30);
+
+/// Watches each of `agents`, and brings its `watch` up to date. Returns how soon another look is wanted.
+pub fn watch_over(context: &Context, look: &Look, agents: &mut [Sighting]) -> Result<Option<Duration>> {
+    let (mut soonest, mut first_failure) = (None, None);
+    for agent in agents.iter_mut() {
+        // One agent's trouble must not leave the others unwatched.
+        match watch_one(context, look, agent) {
+            Ok(wait) => soonest = wait.into_iter().chain(soonest).min(),
+            Err(error) => first_failure = first_failure.or(Some(error.context(agent.address.clone()))),
+        }
+    }
+    for address in
+        context.store.all::<Watch>()?.keys().filter(|it| !agents.iter().any(|agent| agent.address == **it))
+    {
+        forget(context, address)?;
+    }
+    report_logins(context, agents)?;
+    report_idle_town(context, agents)?;
+    report_broken_files(context)?;
+    first_failure.map_or(Ok(soonest), Err)
+}
+
+/// Whether an alert with this condition is about a question, a login or a limit.
+pub fn only_a_person_can_mend(condition: &str) -> bool {
+    matches!(condition.split(':').next(), Some("approval" | "dialog" | "draft" | "limit" | "login"))
+}
+
+/// For an agent that has been removed.
+pub fn forget(context: &Context, address: &str) -> Result<()> {
+    if let Some(condition) = context.store.get::<Watch>(address)?.and_then(|watch| watch.alert) {
+        notify::resolve(context, &condition)?;
+    }
+    context.store.delete::<Watch>(address).map(drop)
+}
+
+fn watch_one(context: &Context, look: &Look, agent: &mut Sighting) -> Result<Option<Duration>> {
+    let address = agent.address.clone();
+    let is_wanted = agent.record.intent == Intent::Run || agent.is_adopted();
+    let Some(definition) = agent.definition.as_ref().filter(|it| is_wanted && it.stall_after.is_some())
+    else {
+        return if agent.watch.take().is_some() {
+            forget(context, &address).map(|()| None)
+        } else {
+            Ok(None)
+        };
+    };
+    let mut watch = agent.watch.clone().unwrap_or_default();
+    if agent.pid().is_none() && !agent.is_adopted() {
+        return between_runs(context, agent, watch).map(|()| None);
+    }
+    let (now, state_before) = (clock::now(), watch.stuck.unwrap_or(watch.state));
+    let seen = snapshot::seen(context, look, agent, now)?;
+    let response = watch.respond(&seen, &snapshot::policy(context, agent, definition), now);
+    record_change(context, agent, state_before, &watch)?;
+    keep_alert(context, agent, &mut watch, response.concern.as_ref())?;
+    context.store.put(&address, &watch)?;
+    note_session(context, agent)?;
+
+    let mut look_again_in = response.look_again_in;
+    let mut outcome = Ok(());
+    if let Some(action) = response.action.filter(|_| !agent.paused) {
+        match act::act(context, agent, seen.signs.output.as_ref(), &action) {
+            Ok(Acted::Done) => {
+                watch.note_done(&action, clock::now());
+                context.store.put(&address, &watch)?;
+                look_again_in = (action == Action::Compact).then_some(trouble::COMPACTION_SHOWS_WITHIN);
+            }
+            Ok(Acted::NotYet { look_again_in: wait }) => look_again_in = wait,
+            Err(error) => outcome = Err(error),
+        }
+    }
+    agent.watch = Some(watch);
+    outcome.map(|()| look_again_in)
+}
+
+fn between_runs(context: &Context, agent: &mut Sighting, mut watch: Watch) -> Result<()> {
+    let obstacle = agent.obstacle().map(|obstacle| obstacle.state);
+    let is_left =
+        obstacle == Some(State::RateLimited) && !context.config.settings.recovery.continue_after_limit;
+    let alert_before = watch.alert.clone();
+    keep_alert(context, agent, &mut watch, is_left.then_some(&Concern::LimitNotWaited))?;
+    if watch.alert != alert_before {
+        context.store.put(&agent.address, &watch)?;
+    }
+    queue::wake_headless(context, &agent.address).map(drop)
+}
+
+/// Turns come and go all night, so only trouble and its end are events.
+fn record_change(context: &Context, agent: &Sighting, before: State, watch: &Watch) -> Result<()> {
+    let state = watch.stuck.unwrap_or(watch.state);
+    let is_notable = |state: State| state.is_stuck() || state.is_error() || state.is_waiting();
+    if state == before || !(is_notable(state) || is_notable(before)) {
+        return Ok(());
+    }
+    if !is_notable(state) {
+        return context.store.record(
+            "agent.recovered",
+            Some(&agent.address),
+            &format!("{before}, and now {state}"),
+        );
+    }
+    let shown = agent.view().and_then(|view| view.screen.as_ref()).map(|screen| screen.words.as_str());
+    let reason = match watch.stuck {
+        Some(stuck) => act::what_is_wrong(agent, stuck),
+        None => text::shorten(&text::one_line(shown.unwrap_or_default()), 300),
+    };
+    context.store.record(&format!("agent.{state}"), Some(&agent.address), &reason)
+}
+
+fn keep_alert(
+    context: &Context,
+    agent: &Sighting,
+    watch: &mut Watch,
+    concern: Option<&Concern>,
+) -> Result<()> {
+    let alert = concern.map(|concern| alerts::about(&context.town, agent, concern));
+    let condition = alert.as_ref().and_then(|alert| alert.condition.clone());
+    // A look that failed says nothing of whether the trouble is over.
+    if condition.is_none() && agent.seen_state() == State::Unknown {
+        return Ok(());
+    }
+    if let Some(over) =
+        std::mem::replace(&mut watch.alert, condition).filter(|old| Some(old) != watch.alert.as_ref())
+    {
+        notify::resolve(context, &over)?;
+    }
+    alert.map_or(Ok(()), |alert| notify::alert(context, alert))
+}
+
+/// Where hooks are switched off, the CLI's status file still names the conversation.
+fn note_session(context: &Context, agent: &Sighting) -> Result<()> {
+    let view = agent.view().filter(|view| !view.activity.has_hooks() && view.subject.run.is_some());
+    let Some(id) = view.and_then(|view| view.report.as_ref()?.session.as_ref()) else { return Ok(()) };
+    context.store.update(&agent.address, |conversation: &mut Conversation| {
+        if !conversation.task.is_empty() {
+            conversation.note_session(id);
+        }
+        Ok(())
+    })
+}
+
+fn report_logins(context: &Context, agents: &[Sighting]) -> Result<()> {
+    let is_locked_out = |agent: &&Sighting| {
+        let trouble =
+            agent.watch.as_ref().and_then(|watch| watch.trouble.as_ref()).filter(|_| agent.pid().is_some());
+        trouble.map(|it| it.kind).or(agent.obstacle().map(|it| it.state)) == Some(State::AuthError)
+    };
+    let locked_out = Vec::from_iter(agents.iter().filter(is_locked_out).map(|agent| agent.address.as_str()));
+    let trouble = locked_out.first().map(|first| {
+        let advice = format!(
+            "Its key or login was refused. Every agent that meets this is held, and tried again every {}; \
+             `gt status` lists them. Log in again, then `gt nudge AGENT 'go on'`.\n\nAttach with: {}",
+            text::span(context.config.settings.restart.hold),
+            alerts::attach_command(&context.town, first)
+        );
+        (format!("a login is needed for {}", locked_out.join(", ")), advice)
+    });
+    notify::track(context, "login", trouble)
+}
+
+fn report_idle_town(context: &Context, agents: &[Sighting]) -> Result<()> {
+    let is_worker = |agent: &&Sighting| agent.kind() == Some(Kind::Cli) && agent.address != DEACON;
+    let is_present = |agent: &&Sighting| agent.pid().is_some() || agent.is_between_turns();
+    let workers = Vec::from_iter(agents.iter().filter(is_worker).filter(is_present));
+    let mut with_mail = Vec::new();
+    for agent in &workers {
+        if context.store.newest_unread_letter(&agent.address)?.is_some() {
+            with_mail.push(agent.address.as_str());
+        }
+    }
+    if with_mail.is_empty() {
+        return notify::resolve(context, "all-idle");
+    }
+    let now = clock::now();
+    for agent in &workers {
+        let patience =
+            agent.definition.as_ref().and_then(|it| it.stall_after).unwrap_or_default().min(ALL_IDLE_FOR);
+        let idle_since = match agent.record.ending() {
+            Some(ending) if agent.is_between_turns() => Some(ending.at),
+            Some(_) | None => {
+                agent.watch.as_ref().filter(|watch| watch.state == State::Idle).and_then(|it| it.since)
+            }
+        };
+        let is_untold = queue::unannounced(context, &agent.address)?.is_some() && !agent.paused;
+        if is_untold
+            || idle_since.is_none_or(|since| now.since(since) < patience)
+            || queue::told_within(context, &agent.address, patience)?
+        {
+            return Ok(());
+        }
+    }
+    let advice = format!(
+        "Unread mail waits for {}, and a nudge has not helped. See `gt mail inbox AGENT`.",
+        with_mail.join(", ")
+    );
+    notify::track(context, "all-idle", Some(("all agents are idle, with work pending".into(), advice)))
+}
+
+fn report_broken_files(context: &Context) -> Result<()> {
+    let town = &context.town;
+    let overrides = town.runtime_names().into_iter().filter(|name| town.runtime_file(name).exists());
+    let mut checks =
+        overrides.map(|name| Runtime::load(Some(town), &name).map(drop)).chain([town.check_prompts()]);
+    let problem = checks
+        .find_map(Result::err)
+        .map(|error| format!("{error:#}\nAn embedded one is used, if there is one."));
+    notify::track(
+        context,
+        "override-invalid",
+        problem.map(|it| ("a runtime or a prompt of the town is invalid".into(), it)),
+    )
+}

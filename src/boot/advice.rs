@@ -1,0 +1,181 @@
+//! A model's second opinion on a wake or a restart. It can hold the rules back, and never go beyond them.
+
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, anyhow, ensure};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::decide::{Action, Decision, Seen};
+use super::observe::Observation;
+use crate::agent::address::{BOOT, DEACON};
+use crate::agent::runtime::Runtime;
+use crate::agent::runtime::launch::Occasion;
+use crate::context::Context;
+use crate::host::moment::Moment;
+use crate::host::{Mode, disk, exec};
+use crate::store::Document;
+use crate::text;
+
+/// A milder verdict stands for `very_stale`, and at least this long. Then the rules have their way.
+const STANDS_AT_LEAST: Duration = Duration::from_secs(5 * 60);
+const SCREEN_LINES: usize = 40;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Verdict {
+    action: Action,
+    #[serde(default)]
+    reason: String,
+}
+
+#[derive(Serialize, Deserialize)]
+struct LastAsked {
+    evidence: String,
+    at: Moment,
+    /// `None` if there was no usable answer.
+    verdict: Option<Verdict>,
+}
+
+impl Document for LastAsked {
+    const KIND: &'static str = "boot_advice";
+}
+
+/// `ruled` as the model would have it, if there is one and it is worth asking.
+pub fn consult(
+    context: &Context,
+    observation: &Observation,
+    ruled: Decision,
+    limit: Duration,
+) -> Result<Decision> {
+    let settings = &context.config.settings;
+    let has_model = settings.boot.command.is_some() || settings.boot.runtime.cli().is_some();
+    let (Seen::Alive(vitals), Action::Wake | Action::Restart) = (&observation.seen, ruled.action) else {
+        return Ok(ruled);
+    };
+    if !has_model || observation.column == Mode::Degraded {
+        return Ok(ruled);
+    }
+    // Not the heartbeat's age, nor our own wakes: those change while nothing happens.
+    let beat = observation.beat.as_ref().map(|beat| beat.written);
+    let pane = vitals.pane.as_ref().map(|pane| pane.fingerprint());
+    let letter = context.store.newest_letter_not_from(DEACON, BOOT)?;
+    let evidence = text::fingerprint(
+        &json!([observation.deacon.run_name(), beat, pane, letter, ruled.action]).to_string(),
+    );
+
+    if let Some(last) = context.store.get::<LastAsked>(BOOT)?.filter(|last| last.evidence == evidence) {
+        let stands =
+            observation.at.since(last.at) < settings.deacon.thresholds().very_stale.max(STANDS_AT_LEAST);
+        // What it advised has been done once, and is not done again on each tick.
+        let holds_back = last.verdict.filter(|verdict| stands && is_milder(verdict.action, ruled.action));
+        return Ok(match holds_back {
+            Some(verdict) => apply(&Verdict { action: Action::Nothing, ..verdict }, ruled),
+            None => ruled,
+        });
+    }
+    // Stored first, so that a Boot that dies while it waits does not ask again.
+    let mut asked = LastAsked { evidence, at: observation.at, verdict: None };
+    context.store.put(BOOT, &asked)?;
+    match ask(context, &describe(context, observation, &ruled), limit).and_then(|answer| parse(&answer)) {
+        Ok(verdict) => {
+            context.store.record(
+                "boot.advised",
+                Some(DEACON),
+                &format!("{}: {}", verdict.action, verdict.reason),
+            )?;
+            let decision = apply(&verdict, ruled);
+            asked.verdict = Some(verdict);
+            context.store.put(BOOT, &asked).map(|()| decision)
+        }
+        Err(error) => {
+            context.store.record("boot.advice_failed", Some(DEACON), &format!("{error:#}"))?;
+            Ok(Decision { reason: format!("{}; the rules decided, as {error:#}", ruled.reason), ..ruled })
+        }
+    }
+}
+
+fn is_milder(advised: Action, ruled: Action) -> bool {
+    matches!((advised, ruled), (Action::Nothing | Action::Nudge, _) | (Action::Wake, Action::Restart))
+}
+
+fn apply(verdict: &Verdict, ruled: Decision) -> Decision {
+    if !is_milder(verdict.action, ruled.action) {
+        let reason = format!("{}; the model advised {}: {}", ruled.reason, verdict.action, verdict.reason);
+        return Decision { reason, ..ruled };
+    }
+    let reason =
+        format!("{}, but the model advised against a {}: {}", ruled.reason, ruled.action, verdict.reason);
+    // A wake that is not sent must not count towards a restart.
+    let episode =
+        if ruled.action == Action::Wake { ruled.episode.without_last_wake() } else { ruled.episode };
+    Decision { action: verdict.action, reason, episode }
+}
+
+fn describe(context: &Context, observation: &Observation, ruled: &Decision) -> Value {
+    let deacon = &observation.deacon;
+    let screen = deacon
+        .living_run()
+        .and_then(|run| context.host(run.seat.mode).output(&run.seat).ok())
+        .unwrap_or_default();
+    let screen = Vec::from_iter(
+        text::last_lines(&screen, SCREEN_LINES).into_iter().map(|line| text::shorten(line, 200)),
+    );
+    let vitals = if let Seen::Alive(vitals) = &observation.seen { Some(vitals) } else { None };
+    json!({
+        "proposed": ruled.action,
+        "reason": ruled.reason,
+        "state": deacon.state(),
+        "heartbeat_age_seconds": vitals.map(|vitals| vitals.age.as_secs()),
+        "last_action": observation.beat.as_ref().map(|beat| &beat.content.last_action),
+        "unread_mail": vitals.map(|vitals| vitals.unread_mail),
+        "wakes_so_far": observation.episode.wakes,
+        "screen": screen,
+    })
+}
+
+fn ask(context: &Context, evidence: &Value, limit: Duration) -> Result<String> {
+    let (town, boot) = (&context.town, &context.config.settings.boot);
+    let (dir, prompt) = (town.boot_folder(), town.prompt("boot"));
+    disk::make_folder(&dir)?;
+    let words = boot.command.as_ref().map(|command| command.0.as_slice());
+    if let Some(name) = boot.runtime.cli() {
+        let occasion = Occasion { town, address: BOOT, dir: &dir, args: &boot.args, env: &boot.env.0 };
+        // Some CLIs would put the file that follows an `@` into the question.
+        let question =
+            format!("{prompt}\nThe evidence:\n{}\n", format!("{evidence:#}").replace('@', r"\u0040"));
+        return Runtime::load_or_embedded(town, name)?.ask(&occasion, words, &question, limit);
+    }
+    let mut input = evidence.clone();
+    input["prompt"] = prompt.into();
+    let mut command = exec::command(words.unwrap_or_default());
+    command.args(&boot.args).current_dir(town.root()).envs(&boot.env.0);
+    let output = exec::run(command, format!("{input}\n").as_bytes(), limit)
+        .map_err(|error| anyhow!("boot.command {error}"))?;
+    ensure!(output.succeeded(), "boot.command {}", output.failure());
+    Ok(output.stdout)
+}
+
+/// Models like to wrap their JSON in a sentence or a code fence.
+fn parse(answer: &str) -> Result<Verdict> {
+    let object = answer.find('{').zip(answer.rfind('}')).and_then(|(start, end)| answer.get(start..=end));
+    let verdict = object.and_then(|object| serde_json::from_str::<Verdict>(object).ok());
+    let verdict = verdict
+        .filter(|verdict| verdict.action != Action::Start)
+        .with_context(|| format!("the answer is no verdict: {:?}", text::shorten(answer.trim(), 100)))?;
+    Ok(Verdict { reason: text::shorten(&text::one_line(&verdict.reason), 300), ..verdict })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_one_object_with_a_known_action_is_a_verdict() {
+        let fenced = parse("Sure:\n```json\n{\"action\": \"nothing\", \"reason\": \"a\\nb\"}\n```").unwrap();
+        assert_eq!(fenced, Verdict { action: Action::Nothing, reason: "a b".into() });
+        let two = r#"{"action": "wake"} {"action": "nothing"}"#;
+        for answer in ["", "restart", "} {", r#"{"action": "kill"}"#, r#"{"action": "start"}"#, "{}", two] {
+            assert!(parse(answer).is_err(), "{answer}");
+        }
+    }
+}

@@ -1,0 +1,266 @@
+//! `gt inspect`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result};
+use bytesize::ByteSize;
+use chrono::{DateTime, Utc};
+use clap::Args;
+use serde::Serialize;
+use serde_json::json;
+
+use super::input::Json;
+use super::output::{self, ago, cell, say};
+use super::{Place, events};
+use crate::agent::address;
+use crate::agent::conversation::Conversation;
+use crate::agent::delivery::queue;
+use crate::agent::evidence::View;
+use crate::agent::evidence::activity::{Activity, Repetition, Turn};
+use crate::agent::observe::{Look, Sighting};
+use crate::agent::runtime::Runtime;
+use crate::agent::screen::{self, Input, Reading, reset};
+use crate::agent::state::State;
+use crate::context::Context;
+use crate::host::tmux::Capture;
+use crate::host::{Mode, clock};
+use crate::text;
+use crate::town::text_file;
+
+#[derive(Args)]
+#[command(
+    after_help = "Examples:\n  gt inspect shop\n  tmux capture-pane -e -p > screen && gt inspect --screen screen --runtime claude"
+)]
+pub struct Inspect {
+    /// An address, or a session name
+    #[arg(required_unless_present = "screen", conflicts_with_all = ["screen", "runtime", "title", "cursor"])]
+    agent: Option<String>,
+    /// How many of its latest events to show
+    #[arg(long, value_name = "N", default_value_t = 10)]
+    last: u32,
+    /// Cut each piece of text to this many characters; 0 for no limit
+    #[arg(long, value_name = "N", default_value_t = 200)]
+    truncate: usize,
+    /// Classify a saved `tmux capture-pane -e -p` instead; needs no town
+    #[arg(long, value_name = "FILE", requires = "runtime")]
+    screen: Option<PathBuf>,
+    /// The CLI that drew it
+    #[arg(long)]
+    runtime: Option<String>,
+    /// The pane's title then
+    #[arg(long, allow_hyphen_values = true)]
+    title: Option<String>,
+    /// The cursor's column and row then, from 0
+    #[arg(long, value_name = "X,Y", value_parser = cursor)]
+    cursor: Option<(usize, usize)>,
+    #[command(flatten)]
+    format: Json,
+}
+
+#[derive(Serialize)]
+struct Evidence {
+    source: &'static str,
+    says: String,
+}
+
+#[derive(Serialize)]
+struct File {
+    path: PathBuf,
+    size: u64,
+    modified: DateTime<Utc>,
+}
+
+fn cursor(given: &str) -> Result<(usize, usize), &'static str> {
+    let place = given.split_once(',').and_then(|(x, y)| x.trim().parse().ok().zip(y.trim().parse().ok()));
+    place.ok_or("give a column and a row, like 2,37")
+}
+
+pub fn run(args: Inspect, place: &Place) -> Result<()> {
+    match (&args.agent, args.screen.as_ref().zip(args.runtime.as_ref())) {
+        (_, Some((file, runtime))) => {
+            saved_screen(&args, file, &Runtime::load(place.town_if_any()?.as_ref(), runtime)?)
+        }
+        (agent, None) => living_agent(&args, &place.context()?, agent.as_deref().unwrap_or_default()),
+    }
+}
+
+impl Inspect {
+    fn cut(&self, text: &str) -> String {
+        if self.truncate == 0 { text.into() } else { text::shorten(text, self.truncate) }
+    }
+
+    fn print(&self, heading: String, reset_at: Option<DateTime<Utc>>, evidence: &[Evidence]) {
+        say!("{heading}");
+        reset_at.inspect(|at| say!("The limit resets at {}.", output::local_time(*at)));
+        say!("");
+        output::table(&[], evidence.iter().map(|it| vec![cell(it.source), cell(&it.says)]));
+    }
+}
+
+fn saved_screen(args: &Inspect, file: &Path, runtime: &Runtime) -> Result<()> {
+    let cells = text_file::read_screen(file).with_context(|| format!("cannot read {}", file.display()))?;
+    let capture = Capture { cells, title: args.title.clone().unwrap_or_default(), cursor: args.cursor };
+    let reading = screen::read(&capture, &runtime.screen);
+    let reset =
+        (reading.state == State::RateLimited).then(|| reset::find(&reading.limit_notice, Utc::now(), None));
+    let reset_at = reset.flatten().map(|reset| reset.at);
+    let evidence =
+        Vec::from_iter(on_screen(&reading).into_iter().map(|it| Evidence { says: args.cut(&it.says), ..it }));
+    if args.format.json {
+        return output::json(
+            &json!({ "state": reading.state, "rule": reading.rule, "reset_at": reset_at, "evidence": evidence }),
+        );
+    }
+    args.print(reading.state.to_string(), reset_at, &evidence);
+    Ok(())
+}
+
+fn living_agent(args: &Inspect, context: &Context, given: &str) -> Result<()> {
+    let agent = Look::new(context).closely_at(&address::agent(&context.config, given)?)?;
+    let (address, state) = (&agent.address, agent.state());
+    let conversation: Conversation = context.store.get_or_default(address)?;
+    let mut evidence = evidence_of(context, &agent, &conversation)?;
+    evidence.iter_mut().for_each(|it| it.says = args.cut(&it.says));
+    let mut events = context.store.events(Some(address), 0, args.last)?;
+    for event in &mut events {
+        event.reason = args.cut(&event.reason);
+        event.details.remove("last_lines");
+    }
+    let files = files_of(context, &agent, &conversation);
+    let (source, rule) = match agent.view() {
+        _ if state.is_stuck() => {
+            ("patrol", Some(if state == State::Stalled { "no-progress" } else { "same-call" }))
+        }
+        Some(view) => (view.verdict.source, view.verdict.rule.as_deref()),
+        None => ("process", Some("process")),
+    };
+    if args.format.json {
+        return output::json(&json!({
+            "agent": address,
+            "state": state,
+            "rule": rule,
+            "source": source,
+            "reset_at": agent.reset_at(),
+            "note": agent.note(),
+            "pid": agent.pid(),
+            "session_id": conversation.id,
+            "evidence": evidence,
+            "events": events,
+            "files": files,
+        }));
+    }
+    args.print(
+        format!("{address} is {state}, by the evidence of its {source}."),
+        agent.reset_at(),
+        &evidence,
+    );
+    if !files.is_empty() {
+        say!("");
+        let row = |file: &File| {
+            vec![cell(ByteSize(file.size)), cell(ago(file.modified)), cell(file.path.display())]
+        };
+        output::table(&["SIZE", "CHANGED", "FILE"], files.iter().map(row));
+    }
+    if !events.is_empty() {
+        say!("");
+    }
+    for event in &events {
+        say!("{}  {}", output::local_time(event.time), events::describe(event));
+    }
+    Ok(())
+}
+
+fn evidence_of(context: &Context, agent: &Sighting, conversation: &Conversation) -> Result<Vec<Evidence>> {
+    let now = clock::now();
+    let process = match (agent.pid(), agent.living_run()) {
+        (Some(pid), Some(run)) => format!("pid {pid}, up {}", text::span(now.since(run.started))),
+        (Some(pid), None) => format!("pid {pid}"),
+        (None, _) => "not running".into(),
+    };
+    let mut all =
+        vec![("process", Some(process)), ("note", agent.note().filter(|note| !note.contains("gt inspect")))];
+    if let Some(View { activity, report, .. }) = agent.view() {
+        all.push(("hooks", Some(from_hooks(activity))));
+        all.push((
+            "status",
+            report.as_ref().and_then(|report| report.state).map(|state| format!("it reports {state}")),
+        ));
+    }
+    all.push(("session", conversation.id.clone()));
+    let watch = agent.current_watch();
+    let quiet = watch
+        .and_then(|watch| watch.quiet.since)
+        .zip(agent.definition.as_ref().and_then(|it| it.stall_after));
+    let progress = |(since, limit)| {
+        format!("last seen {} ago; stall_after is {}", text::span(now.since(since)), text::span(limit))
+    };
+    all.push(("progress", quiet.map(progress)));
+    let tries = watch.and_then(|watch| watch.trouble.as_ref()).filter(|trouble| trouble.tries > 0);
+    all.push((
+        "recovery",
+        tries.map(|it| format!("{} after {}", text::count(it.tries as usize, "attempt"), it.kind)),
+    ));
+    let queued = queue::waiting(context, &agent.address)?.len();
+    all.push(("queue", (queued > 0).then(|| format!("{} to be typed", text::count(queued, "nudge")))));
+
+    let mut evidence =
+        Vec::from_iter(all.into_iter().filter_map(|(source, says)| Some(Evidence { source, says: says? })));
+    evidence.extend(agent.view().and_then(|view| view.screen.as_ref()).into_iter().flat_map(on_screen));
+    Ok(evidence)
+}
+
+fn from_hooks(activity: &Activity) -> String {
+    let Some(last) = activity.last_hook else { return "none has run".into() };
+    let turn = match activity.turn {
+        Turn::Over => "no turn open",
+        Turn::Open => "a turn began",
+        Turn::Asking => "an approval was asked for",
+    };
+    let mut facts = vec![turn.to_owned(), text::count(activity.tools_started as usize, "tool call")];
+    facts.extend(activity.open_calls.last().map(|call| format!("{} is open", call.tool)));
+    facts.extend(
+        (activity.repeats.repetition() != Repetition::None)
+            .then(|| format!("{} repeats", activity.repeats.tool)),
+    );
+    format!("{}; the last ran {}", facts.join(", "), ago(last.wall))
+}
+
+fn on_screen(reading: &Reading) -> Vec<Evidence> {
+    let rule = reading
+        .rule
+        .as_ref()
+        .map_or("no rule matches".into(), |rule| format!("{} by the rule {rule}", reading.state));
+    let input = match &reading.input {
+        Input::Absent => "no input box",
+        Input::Empty => "an empty input box",
+        Input::Draft(_) => "a draft in the input box",
+    };
+    let words = Some(text::one_line(&reading.words)).filter(|words| !words.is_empty());
+    let shown = words.map(|says| Evidence { source: "shows", says });
+    [Evidence { source: "screen", says: format!("{rule}; {input}") }].into_iter().chain(shown).collect()
+}
+
+fn files_of(context: &Context, agent: &Sighting, conversation: &Conversation) -> Vec<File> {
+    let (town, view) = (&context.town, agent.view());
+    let log = agent
+        .record
+        .seat()
+        .filter(|seat| seat.mode == Mode::Degraded)
+        .map(|seat| town.direct().log_path(&seat.session));
+    let paths = [
+        view.and_then(|view| view.transcript(conversation)).or(conversation.transcript.clone()),
+        view.and_then(|view| view.subject.status_file.clone()),
+        log,
+        (agent.address == address::DEACON).then(|| town.heartbeat_file()),
+    ];
+    let describe = |path: PathBuf| {
+        let file = path.metadata().ok()?;
+        let since_epoch = file.modified().ok()?.duration_since(std::time::UNIX_EPOCH).ok()?;
+        Some(File {
+            size: file.len(),
+            modified: DateTime::from_timestamp_millis(since_epoch.as_millis() as i64)?,
+            path,
+        })
+    };
+    paths.into_iter().flatten().filter_map(describe).collect()
+}

@@ -1,0 +1,51 @@
+//! While a Deacon that is an agent CLI does not patrol, a child of the daemon runs the cycle for it.
+//! A child, since a cycle can hang and the daemon must not.
+
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, ensure};
+
+use crate::agent::address::DEACON;
+use crate::agent::definition::{Definition, own_command};
+use crate::agent::record::{Intent, Record};
+use crate::context::Context;
+use crate::deacon::attention;
+use crate::host::{environment, exec};
+use crate::notify;
+use crate::town::Town;
+use crate::town::config::Config;
+use crate::town::pause::Scope;
+
+const SHORTEST_DEADLINE: Duration = Duration::from_secs(120);
+
+pub fn may_be_needed(town: &Town, config: &Config) -> bool {
+    Definition::find(town, config, DEACON).is_some_and(|deacon| deacon.driven().is_some())
+}
+
+/// Returns how soon the next one is wanted.
+pub fn run(context: &Context) -> Result<Duration> {
+    let (town, deacon) = (&context.town, &context.config.settings.deacon);
+    let is_wanted = context.store.get_or_default::<Record>(DEACON)?.intent == Intent::Run
+        && !town.is_paused(Scope::Deacon);
+    if !may_be_needed(town, &context.config) || !is_wanted || attention::is_being_paid(town)? {
+        return Ok(deacon.cycle);
+    }
+    let wanted_in = cycle(town, deacon.thresholds().very_stale.max(SHORTEST_DEADLINE));
+    let trouble = wanted_in.as_ref().err().map(|why| format!("{why:#}\nTry `gt deacon patrol --once`."));
+    notify::track(
+        context,
+        "stand-in-fails",
+        trouble.map(|why| ("the agents are not being patrolled".into(), why)),
+    )?;
+    Ok(wanted_in.ok().flatten().map_or(deacon.cycle, |soon| soon.min(deacon.cycle)))
+}
+
+fn cycle(town: &Town, deadline: Duration) -> Result<Option<Duration>> {
+    let mut command = exec::command(&own_command(town));
+    environment::forget_caller(&mut command).args(["deacon", "patrol", "--stand-in", "--json"]);
+    let output =
+        exec::run(command, b"", deadline).map_err(|error| anyhow!("the Deacon's stand-in {error}"))?;
+    ensure!(output.succeeded(), "the Deacon's stand-in {}", output.failure());
+    let report: serde_json::Value = serde_json::from_str(&output.stdout)?;
+    Ok(report["look_again_in_ms"].as_u64().map(Duration::from_millis))
+}

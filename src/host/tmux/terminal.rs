@@ -1,0 +1,70 @@
+//! One pane as a terminal: its screen and its keyboard.
+
+use tmux_interface::{CapturePane, CopyMode, DisplayMessage, LoadBuffer, PasteBuffer, SendKeys, SetOption};
+
+use super::{Pane, Tmux, TmuxError};
+
+/// The title comes last, as the only field that could hold a separator.
+const FORMAT: &str = "#{pane_pid}|#{cursor_x}|#{cursor_y}|#{pane_title}";
+
+#[derive(Clone, Debug, Default)]
+pub struct Capture {
+    /// The visible rows, with their attributes as escape sequences.
+    pub cells: String,
+    pub title: String,
+    /// Column and row, from 0.
+    pub cursor: Option<(usize, usize)>,
+}
+
+impl Tmux {
+    /// The rows, title and cursor of one instant.
+    pub fn capture(&self, pane: &Pane) -> Result<Capture, TmuxError> {
+        let about = DisplayMessage::new().print().target_pane(&pane.id).message(FORMAT).build();
+        let rows = CapturePane::new().stdout().escape_sequences().target_pane(&pane.id).build();
+        let answer = self.call([about, rows])?;
+        let (about, cells) = answer.split_once('\n').unwrap_or_default();
+        match about.splitn(4, '|').collect::<Vec<_>>()[..] {
+            [pid, x, y, title] if pid.parse().ok() == pane.pid => {
+                let cursor = x.parse().ok().zip(y.parse().ok());
+                Ok(Capture { cells: cells.into(), title: title.into(), cursor })
+            }
+            _ => Err(TmuxError::Failed(format!("has another process in pane {} now", pane.id))),
+        }
+    }
+
+    /// The pane's history too, as plain lines.
+    pub fn history(&self, pane_id: &str) -> Result<String, TmuxError> {
+        self.call([CapturePane::new().stdout().join().start_line("-").target_pane(pane_id).build()])
+    }
+
+    /// The text travels on stdin, so tmux never reads it as a command.
+    pub fn paste(&self, pane: &Pane, text: &str) -> Result<(), TmuxError> {
+        let buffer = format!("gt-paste-{}", pane.id);
+        let steps = [
+            LoadBuffer::new().buffer_name(&buffer).path("-").build(),
+            // In copy mode the paste would lose its brackets, and each line would be sent.
+            CopyMode::new().cancel().target_pane(&pane.id).build(),
+            PasteBuffer::new().delete().bracket_codes().buffer_name(&buffer).target_pane(&pane.id).build(),
+        ];
+        self.call_with(false, steps, text.as_bytes()).map(drop)
+    }
+
+    /// `keys` have tmux's names, like `Enter` and `C-u`.
+    pub fn press(&self, pane: &Pane, keys: &[impl AsRef<str>]) -> Result<(), TmuxError> {
+        // Copy mode would swallow the keys, and synchronised panes would each get them.
+        let mut steps = vec![CopyMode::new().cancel().target_pane(&pane.id).build()];
+        if self.is_ours() {
+            let alone =
+                SetOption::new().pane().target_pane(&pane.id).option("synchronize-panes").value("off");
+            steps.push(alone.build());
+        } else if pane.is_synchronised {
+            return Err(TmuxError::Failed("would send the keys to every pane of the window".into()));
+        }
+        let mut send = SendKeys::new().target_pane(&pane.id).build();
+        send.push_param("--");
+        for key in keys {
+            send.push_param(key.as_ref());
+        }
+        self.call(steps.into_iter().chain([send])).map(drop)
+    }
+}

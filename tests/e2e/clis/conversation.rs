@@ -1,0 +1,128 @@
+//! Launching, crashing, resuming and handing off.
+
+use std::fs;
+
+use nix::sys::signal::Signal;
+
+use super::lab::*;
+use crate::harness::*;
+
+with_each_cli!(
+    one_command_starts_an_agent_that_knows_its_role_and_may_use_gt,
+    a_crash_ends_its_tools_and_resumes_the_conversation,
+    a_conversation_that_cannot_be_resumed_starts_afresh_and_says_so,
+    a_successors_first_request_has_its_role_and_the_handoff,
+    without_tmux_it_runs_headless_and_mail_starts_its_next_turn,
+);
+
+fn one_command_starts_an_agent_that_knows_its_role_and_may_use_gt(cli: Cli) {
+    let mut lab = Lab::new(cli, Mode::Tmux);
+    lab.town.root = lab.home.join("a town's $HOME");
+    let settings = fs::read(lab.settings_file()).unwrap();
+    lab.order("tool", "gt mail send overseer -s 'it works; $x'");
+    lab.ok(&["agent", "add", "a", "--runtime", cli.name(), "--prompt", "Tidy the cart", "--up"]);
+
+    assert_has(text(&lab.arrival("Tidy the cart")["body"]), "You are `a`, an agent");
+    assert_eq!(lab.alert("it works; $x")["from"], "a");
+    let seen = lab.await_state("a", "idle");
+    assert_has(seen["evidence"].to_string(), "1 tool call");
+    assert!(seen["files"][0]["size"].as_u64() > Some(0), "{seen}");
+    assert_eq!((lab.prompts().len(), lab.inbox("overseer").len()), (1, 1));
+    assert_eq!(fs::read(lab.settings_file()).unwrap(), settings);
+}
+
+fn a_crash_ends_its_tools_and_resumes_the_conversation(cli: Cli) {
+    let lab = Lab::up(cli, "");
+    let session = lab.converse("Remember the walrus");
+    // One of gt's own commands runs with no approval. This one waits for a reply that never comes.
+    lab.order("tool", "gt status --watch --interval 600");
+    lab.ok(&["nudge", "a", "Watch the town"]);
+    let is_tool = |(_, line): &(i32, String)| line.starts_with("gt status");
+    let (tool, _) = lab.wait_for("the tool", || lab.processes().into_iter().find(is_tool));
+
+    lab.order("say", "");
+    let pid = lab.pid("a");
+    let before = lab.processes().into_iter().filter(|(_, line)| line.contains(&format!("/{}", cli.name())));
+    let before = Vec::from_iter(before.map(|(pid, _)| pid).chain([tool]));
+    signal(pid, Signal::SIGKILL);
+    assert_has(text(&lab.arrival("go on with your task")["body"]), "Remember the walrus");
+    assert_eq!(lab.await_state("a", "idle")["session_id"], session);
+    assert_eq!(Vec::from_iter(before.into_iter().filter(|pid| is_alive(*pid))), [0; 0]);
+}
+
+fn a_conversation_that_cannot_be_resumed_starts_afresh_and_says_so(cli: Cli) {
+    let lab = Lab::up(cli, "prompt = 'Tidy the cart'\n");
+    let session = lab.converse("Remember the walrus");
+    let transcript = lab.json(&["inspect", "a"])["files"][0]["path"].take();
+    lab.ok(&["pause"]);
+    signal(lab.pid("a"), Signal::SIGKILL);
+    lab.ok(&["session", "kill", "a"]);
+    fs::write(text(&transcript), "damaged\n").unwrap();
+    lab.ok(&["resume"]);
+
+    let fresh = lab.arrival("its context was lost");
+    assert!(text(&fresh["text"]).contains("Tidy the cart") && !text(&fresh["body"]).contains("walrus"));
+    assert_has(text(&lab.alert("context was lost")["body"]), "3 resumes have failed");
+    assert_eq!(lab.events("agent.resumed").len(), 3);
+    assert_ne!(lab.await_state("a", "idle")["session_id"], session);
+    assert_eq!(lab.arrivals("same conversation"), 0);
+}
+
+fn a_successors_first_request_has_its_role_and_the_handoff(cli: Cli) {
+    let lab = Lab::up(cli, "");
+    let session = lab.converse("Remember the walrus");
+    // With the role's prompt, this is more than one of Claude's hooks may print.
+    let notes = format!("The tax is done. {} Next: discounts.", "Mind the rounding. ".repeat(490));
+    lab.ok(&["nudge", "a", "STUB:tool gt handoff -s halfway -m 'Short notes'"]);
+    let first = lab.arrival("taking over");
+    for expected in ["You are `a`, an agent", "halfway", "Short notes"] {
+        assert_has(text(&first["body"]), expected);
+    }
+    assert!(!text(&first["body"]).contains("walrus"));
+    assert_ne!(lab.await_state("a", "idle")["session_id"], session);
+
+    lab.ok(&["handoff", "a", "-m", &notes]);
+    lab.wait_until("the next successor", || lab.arrivals("taking over") == 2);
+    let first = lab.prompts().pop().unwrap();
+    assert!(text(&first["body"]).contains(&notes) && text(&first["body"]).contains("You are `a`, an agent"));
+}
+
+fn without_tmux_it_runs_headless_and_mail_starts_its_next_turn(cli: Cli) {
+    let lab = Lab::new(cli, Mode::Degraded);
+    lab.order("slow", "one two three four five six");
+    lab.start("prompt = 'Remember the walrus'\n");
+    assert_has(text(&lab.arrival("Remember the walrus")["body"]), "You are `a`, an agent");
+    assert_has(lab.ok(&["status"]), "headless, so approvals, dialogs and limit banners cannot be seen");
+    lab.await_state("a", "idle");
+
+    lab.order("say", "");
+    assert_has(lab.ok(&["nudge", "a", "Now the seal"]), "is being started");
+    let next = lab.arrival("Deal with your messages");
+    assert!(text(&next["body"]).contains("Now the seal") && text(&next["body"]).contains("walrus"));
+    lab.await_state("a", "idle");
+    assert_eq!((lab.prompts().len(), lab.events("agent.started").len()), (2, 3));
+
+    lab.order("401", "");
+    lab.ok(&["mail", "send", "a", "-s", "more"]);
+    lab.await_state("a", "auth_error");
+    lab.alert("a login is needed");
+    assert_eq!(lab.agent("a")["restarts"], 0);
+}
+
+/// Run as a plain command, Codex starts its daemon, which any other session of the user's then joins.
+#[test]
+fn codexs_daemon_is_ended_unless_the_user_shares_it() {
+    let lab = Lab::new(Cli::Codex, Mode::Tmux);
+    let daemon =
+        || lab.processes().into_iter().find(|(_, line)| line.contains("--managed-daemon")).map(|it| it.0);
+    lab.start_with("[agents.a]\ncommand = ['codex']\n");
+    lab.await_state("a", "idle");
+    let alone = lab.wait_for("the daemon", daemon);
+    signal(lab.pid("a"), Signal::SIGKILL);
+    lab.wait_until("the daemon's end", || !is_alive(alone));
+
+    let shared = lab.wait_for("the next daemon", daemon);
+    let _users = super::adoption::UsersTmux::running(&lab, "codex");
+    lab.ok(&["down"]);
+    assert!(is_alive(shared));
+}

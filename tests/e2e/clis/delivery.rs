@@ -1,0 +1,126 @@
+//! Every message arrives once, as text, and only when that is safe.
+
+use std::process::Stdio;
+
+use super::lab::*;
+use crate::harness::*;
+
+with_each_cli!(
+    a_hundred_messages_each_arrive_exactly_once,
+    a_draft_and_shell_mode_are_never_typed_into,
+    mail_wakes_an_idle_agent_once_and_an_idle_town_is_one_alert,
+    a_sender_that_is_killed_halfway_neither_loses_nor_repeats_its_message,
+);
+
+fn message(number: usize) -> String {
+    let mark = format!("m{number:03}x");
+    match number % 10 {
+        0 => format!("{mark} {}end", "five kilobytes of it ".repeat(250)),
+        1 => format!("{mark} one\ntwo\n\n  three\nfour\nfive"),
+        2 => format!("{mark} héllo 世界 🦭 עברית"),
+        3 => format!("!touch ran {mark}"),
+        4 => format!("/clear {mark}"),
+        5 => format!("{mark} ends with \\"),
+        6 => format!("-n {mark} #{{pane_pid}} $(touch ran) :smile"),
+        7 => format!("{mark} ends with $a"),
+        8 => format!("{mark} ends with @a"),
+        _ => format!("{mark}\n!touch ran"),
+    }
+}
+
+fn a_hundred_messages_each_arrive_exactly_once(cli: Cli) {
+    let lab = Lab::up(cli, "");
+    let send = |number| lab.ok(&["nudge", "a", "--", &message(number)]);
+    for number in 0..20 {
+        if number >= 10 {
+            lab.tmux(&["copy-mode", "-t", "=gt-a:"]);
+        }
+        assert_has(send(number), "delivered");
+        lab.await_state("a", "idle");
+    }
+    std::thread::scope(|scope| {
+        for sender in 0..8 {
+            scope.spawn(move || {
+                (0..10).for_each(|place| drop(send(20 + sender * 10 + (place + sender) % 10)))
+            });
+        }
+    });
+    lab.wait_until("an empty queue", || lab.inbox("a").is_empty());
+    lab.converse("That is all");
+
+    let prompts =
+        Vec::from_iter(lab.prompts().iter().map(|prompt| text(&prompt["text"]).to_owned())).join("\n");
+    for number in 0..100 {
+        assert_eq!(prompts.matches(&format!("m{number:03}x")).count(), 1, "message {number}");
+        // Gemini rewrites a mention, and a line that could be a command is tagged.
+        let whole = message(number).replace("\n!", "\n[from overseer] !");
+        assert!(
+            prompts.contains(&whole) || (cli == Cli::Gemini && number % 10 == 8),
+            "{whole:?} in {prompts}"
+        );
+    }
+    assert!(!lab.root.join("agents/a/ran").exists());
+}
+
+fn a_draft_and_shell_mode_are_never_typed_into(cli: Cli) {
+    let lab = Lab::up(cli, "");
+    let keys = |keys: &[&str]| lab.tmux(&[&["send-keys", "-t", "=gt-a:"], keys].concat());
+    keys(&["!"]);
+    lab.await_state("a", "draft");
+    for _ in 0..2 {
+        assert_has(lab.ok(&["nudge", "a", "; touch ran"]), "there is a draft");
+    }
+    keys(&[cli.pick("BSpace", "BSpace", "Escape")]);
+    lab.arrival("; touch ran");
+    lab.await_state("a", "idle");
+
+    lab.order("hang", "");
+    lab.ok(&["nudge", "a", "Think hard"]);
+    lab.arrival("Think hard");
+    keys(&["-l", "half a thought"]);
+    lab.wait_until("the draft", || lab.screen("a").contains("half a thought"));
+    assert_eq!(lab.agent("a")["state"], "working");
+    assert_has(lab.ok(&["nudge", "a", "--mode", "immediate", "Butting in"]), "there is a draft");
+    assert!(!lab.screen("a").contains("Butting in"));
+
+    keys(&["C-u"]);
+    lab.wait_until("an empty box", || !lab.screen("a").contains("half a thought"));
+    assert_has(lab.ok(&["nudge", "a", "--mode", "immediate", "And this"]), "delivered");
+    lab.order("say", "");
+    keys(&["Escape"]);
+    lab.arrival("And this");
+    assert_eq!([lab.arrivals("; touch ran"), lab.arrivals("Butting in"), lab.arrivals("half a")], [1, 1, 0]);
+    assert!(!lab.root.join("agents/a/ran").exists());
+}
+
+fn mail_wakes_an_idle_agent_once_and_an_idle_town_is_one_alert(cli: Cli) {
+    let lab = Lab::up(cli, "stall_after = '2s'\n");
+    lab.wait_for_cycles(4);
+    assert_eq!(lab.requests().len(), 0);
+
+    lab.ok(&["mail", "send", "a", "-s", "Check the tax", "--no-notify"]);
+    assert_has(text(&lab.arrival("You have new mail")["body"]), "Check the tax");
+    lab.alert("all agents are idle");
+    lab.wait_for_cycles(4);
+    assert_eq!((lab.prompts().len(), lab.inbox("overseer").len()), (1, 1));
+
+    lab.ok(&["mail", "ack", "--all", "--identity", "a"]);
+    lab.wait_until("the alert to close", || lab.json(&["escalate", "list"]) == serde_json::json!([]));
+}
+
+fn a_sender_that_is_killed_halfway_neither_loses_nor_repeats_its_message(cli: Cli) {
+    let lab = Lab::up(cli, "");
+    let real = which::which("tmux").unwrap();
+    for (words, step) in [("Killed after the paste", "paste-buffer"), ("Killed after the Enter", "send-keys")]
+    {
+        let dies = format!("case \"$KILL $*\" in yes*{step}*) kill -9 $PPID ;; esac");
+        lab.install("tmux", &format!("{} \"$@\"; status=$?\n{dies}\nexit $status", real.display()));
+        let status =
+            lab.command(&["nudge", "a", words]).env("KILL", "yes").stdout(Stdio::null()).status().unwrap();
+        assert_eq!(status.code(), None);
+        lab.arrival(words);
+        lab.wait_until("an empty queue", || lab.inbox("a").is_empty());
+        lab.converse(&format!("After {step}"));
+        assert_eq!(lab.arrivals(words), 1);
+    }
+}

@@ -1,0 +1,154 @@
+//! Usage limits, API errors, bad logins and full contexts.
+
+use super::lab::*;
+use crate::harness::*;
+
+with_each_cli!(
+    a_usage_limit_is_waited_out_and_never_restarted,
+    api_errors_are_tried_again_a_bounded_number_of_times,
+    a_bad_login_holds_every_agent_with_one_alert,
+    a_full_context_is_compacted_and_else_handed_off,
+);
+
+const GO_ON: &str = "Continue where you left off";
+
+fn a_usage_limit_is_waited_out_and_never_restarted(cli: Cli) {
+    let lab = Lab::up(cli, "stall_after = '2s'\n");
+    let pid = lab.pid("a");
+    // With no time shown, or one within this minute, it is soon due.
+    lab.order(cli.pick("429", "quota", "quota"), cli.pick("3600", "1", ""));
+    lab.ok(&["nudge", "a", "Add the tax"]);
+    lab.event("agent.rate_limited");
+    lab.order("say", "");
+    lab.wait_until("a good turn", || {
+        lab.prompts().iter().any(|it| it["mode"] == "say" && text(&it["text"]).contains(GO_ON))
+    });
+    lab.await_state("a", "idle");
+    assert_eq!(
+        (lab.pid("a"), lab.events("agent.interrupted").len(), lab.inbox("overseer").len()),
+        (pid, 0, 0)
+    );
+}
+
+fn waits_for_the_time_that_it_shows(lab: Lab, mode: &str, seconds: i64) -> Lab {
+    lab.start("stall_after = '1s'\n");
+    lab.await_state("a", "idle");
+    lab.order(mode, &seconds.to_string());
+    lab.ok(&["nudge", "a", "Add the tax"]);
+    let asked = lab.arrival("Add the tax")["time"].as_f64().unwrap() as i64;
+    let reset = lab.wait_for("a reset time", || {
+        Some(lab.await_state("a", "rate_limited")["reset_at"].take()).filter(|it| !it.is_null())
+    });
+    assert!((time(&reset).timestamp() - asked - seconds).abs() <= 90, "{reset}");
+    assert_has(lab.ok(&["nudge", "a", "Are you there"]), "waiting for a usage limit");
+    lab.wait_for_cycles(8);
+    assert_eq!((lab.prompts().len(), lab.agent("a")["state"].take()), (1, "rate_limited".into()));
+    lab
+}
+
+fn subscriber() -> Lab {
+    let mut lab = Lab::new(Cli::Claude, Mode::Tmux);
+    lab.set(&[
+        ("ANTHROPIC_API_KEY", ""),
+        ("CLAUDE_CODE_OAUTH_TOKEN", "dummy-token"),
+        ("TZ", "America/Bogota"),
+    ]);
+    lab
+}
+
+#[test]
+fn codex_waits_for_the_time_that_it_shows() {
+    let mut lab = Lab::new(Cli::Codex, Mode::Tmux);
+    lab.set(&[("TZ", "Asia/Kolkata")]);
+    waits_for_the_time_that_it_shows(lab, "quota", 3600);
+}
+
+#[test]
+fn gemini_waits_for_the_time_that_it_shows() {
+    waits_for_the_time_that_it_shows(Lab::new(Cli::Gemini, Mode::Tmux), "429", 3600);
+}
+
+#[test]
+fn claudes_weekly_menu_is_left_open_and_reported() {
+    let lab = waits_for_the_time_that_it_shows(subscriber(), "429", 300_000);
+    lab.alert("is rate limited until");
+    assert_has(lab.screen("a"), "Stop and wait");
+}
+
+#[test]
+fn a_wait_that_a_person_has_cancelled_is_reported() {
+    let lab = waits_for_the_time_that_it_shows(subscriber(), "429", 3600);
+    assert_eq!(lab.inbox("overseer").len(), 0);
+    lab.tmux(&["send-keys", "-t", "=gt-a:", "Escape"]);
+    lab.alert("automatic continue was cancelled");
+}
+
+#[test]
+fn agents_go_on_one_at_a_time() {
+    let lab = Lab::new(Cli::Claude, Mode::Tmux);
+    lab.order("429", "3600");
+    let agent = |name| format!("[agents.{name}]\n{}prompt = 'Add the tax'\n", Cli::Claude.keys());
+    lab.start_with(&["a", "b", "c"].map(agent).concat());
+    lab.ok(&["pause"]);
+    ["a", "b", "c"].into_iter().for_each(|name| drop(lab.await_state(name, "rate_limited")));
+    lab.wait_for_cycles(6);
+    let (before, resumed) = (lab.events("agent.continued").len(), chrono::Utc::now());
+    lab.order("say", "");
+    lab.ok(&["resume"]);
+    let last = lab.wait_for("all three", || lab.events("agent.continued").into_iter().nth(before + 2));
+    assert!(time(&last["time"]) - resumed >= chrono::TimeDelta::seconds(4));
+}
+
+fn api_errors_are_tried_again_a_bounded_number_of_times(cli: Cli) {
+    let lab = Lab::up(cli, "");
+    lab.order("500", "");
+    lab.ok(&["nudge", "a", "Add the tax"]);
+    assert_has(text(&lab.alert("keeps getting API errors")["body"]), "gt attach a");
+    lab.wait_for_cycles(10);
+    assert_eq!(
+        (lab.events("agent.continued").len(), lab.agent("a")["state"].take()),
+        (2, "api_error".into())
+    );
+
+    lab.order("say", "");
+    lab.converse("Try now");
+    lab.wait_until("the alert to close", || lab.json(&["escalate", "list"]) == serde_json::json!([]));
+}
+
+fn a_bad_login_holds_every_agent_with_one_alert(cli: Cli) {
+    let lab = Lab::new(cli, Mode::Tmux);
+    lab.order("401", "");
+    let agent = |name| format!("[agents.{name}]\n{}prompt = 'Add the tax'\nstall_after = '5s'\n", cli.keys());
+    lab.start_with(&["a", "b"].map(agent).concat());
+    let pids = ["a", "b"].map(|name| lab.await_state(name, "auth_error")["pid"].take());
+    lab.alert("a login is needed");
+    let asked = lab.prompts().len();
+    lab.wait_for_cycles(8);
+    assert_eq!(["a", "b"].map(|name| lab.agent(name)["pid"].take()), pids);
+    assert_eq!((lab.prompts().len(), lab.inbox("overseer").len()), (asked, 1));
+}
+
+fn a_full_context_is_compacted_and_else_handed_off(cli: Cli) {
+    let lab = Lab::up(cli, "");
+    lab.converse("Remember the walrus");
+    let session = lab.converse("And the seal");
+    // Paused, so that the stub has recovered by the time that the compaction reaches it.
+    lab.ok(&["pause"]);
+    lab.order("toolong", "");
+    lab.ok(&["nudge", "a", "Add the tax"]);
+    lab.await_state("a", "context_full");
+    lab.order("say", "");
+    lab.ok(&["resume"]);
+    lab.arrival("has been compacted");
+    assert_eq!(lab.await_state("a", "idle")["session_id"], session);
+    lab.event("agent.recovered");
+    lab.wait_for_cycles(2);
+
+    lab.order("toolong", "");
+    lab.ok(&["nudge", "a", "Add the discounts"]);
+    lab.event("agent.handoff");
+    lab.order("say", "");
+    let first = lab.arrival("taking over");
+    assert!(text(&first["body"]).contains("Its transcript is") && !text(&first["body"]).contains("walrus"));
+    assert!(lab.events("agent.compacted").len() >= 2);
+}

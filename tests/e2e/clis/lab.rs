@@ -1,0 +1,249 @@
+//! A town in a network namespace that has only loopback, with a model stub, a throw-away HOME and a dummy key.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
+use std::sync::LazyLock;
+
+use serde_json::{Value, json};
+
+use crate::harness::*;
+
+const KEY: &str = "dummy-key-for-the-stub";
+/// Thresholds of seconds. A test's own settings go on from the agent's table.
+const SETTINGS: &str = "[recovery]\nlimit_grace = '1s'\nlimit_backoff = '2s'\nstagger = '2s'\nerror_backoff = '1s'\n\
+                        error_tries = 2\n[restart]\nbackoff = '100ms'\n[deacon]\ncycle = '500ms'\n";
+
+static CLI_FOLDER: LazyLock<String> = LazyLock::new(|| {
+    let installer = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/install-clis"));
+    run(installer, b"").expect_success().trim().to_owned()
+});
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Cli {
+    Claude,
+    Codex,
+    Gemini,
+}
+
+impl Cli {
+    pub fn name(self) -> &'static str {
+        self.pick("claude", "codex", "gemini")
+    }
+
+    pub fn pick<T>(self, claude: T, codex: T, gemini: T) -> T {
+        match self {
+            Cli::Claude => claude,
+            Cli::Codex => codex,
+            Cli::Gemini => gemini,
+        }
+    }
+
+    /// Claude's default mode would ask the real service what is safe. Gemini's default model adds a routing request.
+    pub fn args(self) -> Vec<&'static str> {
+        self.pick(vec!["--permission-mode", "manual"], vec![], vec!["--model", "gemini-3.8-flash"])
+    }
+
+    /// The keys that make a table run this CLI.
+    pub fn keys(self) -> String {
+        format!("runtime = '{}'\nargs = {}\n", self.name(), json!(self.args()))
+    }
+}
+
+pub struct Lab {
+    // Dropped before the stub, whose namespace it needs to go down.
+    pub town: Town,
+    pub cli: Cli,
+    url: String,
+    _stub: Spawned,
+}
+
+impl std::ops::Deref for Lab {
+    type Target = Town;
+
+    fn deref(&self) -> &Town {
+        &self.town
+    }
+}
+
+impl Lab {
+    pub fn new(cli: Cli, mode: Mode) -> Lab {
+        // Codex does without its helpers when its home is under /tmp.
+        let mut town = Town::within(tempfile::tempdir_in("/var/tmp").unwrap(), "town", mode);
+        let is_root = nix::unistd::geteuid().is_root();
+        let mut stub = town.program("unshare");
+        stub.arg("--net").args(if is_root { &[][..] } else { &["--map-current-user", "--keep-caps"] });
+        stub.args([
+            "sh",
+            "-c",
+            r#"PATH=$PATH:/usr/sbin ip link set lo up && exec python3 "$0" --port 0 --bodies"#,
+        ]);
+        stub.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/lab/model_stub.py")).env_remove("GT_TEST_HOME");
+        let mut stub =
+            Spawned(stub.stdout(Stdio::piped()).spawn().expect("these tests need Linux's unshare"));
+        let url = BufReader::new(stub.0.stdout.take().unwrap()).lines().next();
+        let url = url.expect("the stub did not start in a network namespace").unwrap();
+
+        town.wrapper = vec!["nsenter".into(), format!("--target={}", stub.pid()), "--net".into()];
+        town.wrapper
+            .extend(["--user", "--preserve-credentials"].map(String::from).into_iter().filter(|_| !is_root));
+        let path = format!("{}/bin:{}:{}", town.home.display(), *CLI_FOLDER, std::env::var("PATH").unwrap());
+        let mut lab = Lab { town, cli, url, _stub: stub };
+        lab.set(&[("PATH", &path), ("LANG", "C.UTF-8"), ("TZ", "UTC"), ("SHELL", "/bin/bash")]);
+        lab.log_in();
+        lab.ok(&["init"]);
+        lab
+    }
+
+    /// With one agent, `a`, which is idle. `more` adds to its table.
+    pub fn up(cli: Cli, more: &str) -> Lab {
+        let lab = Lab::new(cli, Mode::Tmux);
+        lab.start(more);
+        lab.await_state("a", "idle");
+        lab
+    }
+
+    pub fn start(&self, more: &str) {
+        self.start_with(&format!("[agents.a]\n{}{more}", self.cli.keys()));
+    }
+
+    /// `config` goes on from the `[deacon]` table.
+    pub fn start_with(&self, config: &str) {
+        self.configure(&format!("{SETTINGS}{config}"));
+        self.ok(&["up"]);
+    }
+
+    pub fn set(&mut self, variables: &[(&str, &str)]) {
+        self.town.variables.retain(|(old, _)| variables.iter().all(|(name, _)| name != old));
+        let given = variables.iter().filter(|(_, value)| !value.is_empty());
+        self.town.variables.extend(given.map(|(name, value)| (name.to_string(), value.to_string())));
+    }
+
+    /// The user's own settings, which trust no folder.
+    pub fn settings_file(&self) -> std::path::PathBuf {
+        self.home.join(self.cli.pick(".claude/settings.json", ".codex/config.toml", ".gemini/settings.json"))
+    }
+
+    fn log_in(&mut self) {
+        let url = self.url.clone();
+        let settings = match self.cli {
+            Cli::Claude => {
+                self.set(&[
+                    ("ANTHROPIC_API_KEY", KEY),
+                    ("ANTHROPIC_BASE_URL", &url),
+                    ("DISABLE_AUTOUPDATER", "1"),
+                ]);
+                self.set(&[
+                    ("CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC", "1"),
+                    ("CLAUDE_CODE_MAX_RETRIES", "0"),
+                ]);
+                let keys = json!({ "approved": [&KEY[KEY.len() - 20..]], "rejected": [] });
+                let state =
+                    json!({ "hasCompletedOnboarding": true, "theme": "dark", "customApiKeyResponses": keys });
+                fs::write(self.home.join(".claude.json"), state.to_string()).unwrap();
+                "{}".to_owned()
+            }
+            Cli::Codex => {
+                self.set(&[("OPENAI_API_KEY", KEY)]);
+                format!(
+                    "model_provider = 'stub'\ncheck_for_update_on_startup = false\nanalytics.enabled = false\n\
+                     features.daemon_updates = false\ntui.screen_reader_detection_done = true\n[model_providers.stub]\n\
+                     name = 'stub'\nbase_url = '{url}/v1'\nenv_key = 'OPENAI_API_KEY'\nwire_api = 'responses'\n\
+                     request_max_retries = 0\nstream_max_retries = 0\n"
+                )
+            }
+            Cli::Gemini => {
+                self.set(&[("GEMINI_API_KEY", KEY), ("GOOGLE_GEMINI_BASE_URL", &url)]);
+                let general = json!({ "enableAutoUpdate": false, "enableAutoUpdateNotification": false, "maxAttempts": 1 });
+                let security = json!({ "auth": { "selectedType": "gemini-api-key" } });
+                json!({ "security": security, "general": general, "privacy": { "usageStatisticsEnabled": false } }).to_string()
+            }
+        };
+        fs::create_dir_all(self.settings_file().parent().unwrap()).unwrap();
+        fs::write(self.settings_file(), settings).unwrap();
+    }
+
+    /// How the stub answers from now on.
+    #[track_caller]
+    pub fn order(&self, mode: &str, arg: &str) {
+        let mut post = self.program("python3");
+        post.args(["-c", "import sys, urllib.request as u; u.urlopen(sys.argv[1], sys.argv[2].encode())"]);
+        post.args([format!("{}/control", self.url), json!({ "mode": mode, "arg": arg }).to_string()]);
+        run(post, b"").expect_success();
+    }
+
+    /// All that the stub has been asked, titles and summaries included.
+    pub fn requests(&self) -> Vec<Value> {
+        let log = fs::read(self.home.join("requests.jsonl")).unwrap_or_default();
+        log.split(|byte| *byte == b'\n').filter_map(|line| serde_json::from_slice(line).ok()).collect()
+    }
+
+    /// The requests that a message to the agent has caused.
+    pub fn prompts(&self) -> Vec<Value> {
+        let is_prompt =
+            |request: &Value| request["tools"].as_u64() > Some(0) && request["after_tool"] == false;
+        self.requests().into_iter().filter(is_prompt).collect()
+    }
+
+    pub fn arrivals(&self, words: &str) -> usize {
+        self.prompts().iter().map(|prompt| text(&prompt["text"]).matches(words).count()).sum()
+    }
+
+    /// Waits for the first prompt that holds `words`.
+    #[track_caller]
+    pub fn arrival(&self, words: &str) -> Value {
+        let find = || self.prompts().into_iter().find(|prompt| text(&prompt["text"]).contains(words));
+        self.wait_for(&format!("{words:?} to reach the model"), find)
+    }
+
+    /// Waits for it, and returns what `inspect` says then.
+    #[track_caller]
+    pub fn await_state(&self, address: &str, state: &str) -> Value {
+        let look = || {
+            std::thread::sleep(std::time::Duration::from_millis(100));
+            Some(self.json(&["inspect", address])).filter(|seen| seen["state"] == state)
+        };
+        self.wait_for(&format!("{address} to be {state}"), look)
+    }
+
+    /// Has `a` answer one message, and returns its session's id.
+    #[track_caller]
+    pub fn converse(&self, words: &str) -> Value {
+        self.ok(&["nudge", "a", words]);
+        self.arrival(words);
+        self.await_state("a", "idle")["session_id"].take()
+    }
+
+    #[track_caller]
+    pub fn alert(&self, about: &str) -> Value {
+        let find = || self.inbox("overseer").into_iter().find(|mail| text(&mail["subject"]).contains(about));
+        self.wait_for(&format!("an alert that {about}"), find)
+    }
+
+    pub fn screen(&self, address: &str) -> String {
+        self.ok(&["peek", address])
+    }
+}
+
+impl Drop for Lab {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            for address in ["a", "deacon"] {
+                let [peek, inspect] = ["peek", "inspect"].map(|command| self.gt(&[command, address]).out);
+                eprintln!(
+                    "--- {address}\n{}\n{inspect}",
+                    Vec::from_iter(peek.lines().filter(|it| !it.is_empty())).join("\n")
+                );
+            }
+            for request in self.requests().iter().rev().take(8).rev() {
+                let words = String::from_iter(text(&request["text"]).chars().rev().take(200));
+                eprintln!(
+                    "--- {} {} {:?}",
+                    request["mode"],
+                    request["tools"],
+                    String::from_iter(words.chars().rev())
+                );
+            }
+        }
+    }
+}

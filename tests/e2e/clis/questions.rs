@@ -1,0 +1,59 @@
+//! Approvals and dialogs, which are for a person.
+
+use std::fs;
+
+use super::lab::*;
+use crate::harness::*;
+
+with_each_cli!(
+    an_approval_is_reported_and_nothing_is_pressed,
+    a_folder_is_trusted_only_if_the_config_says_so,
+);
+
+fn an_approval_is_reported_and_nothing_is_pressed(cli: Cli) {
+    let lab = Lab::up(cli, "stall_after = '2s'\n");
+    let ran = lab.home.join("ran");
+    lab.ok(&["nudge", "a", &format!("STUB:ask gt mail inbox; touch {}", ran.display())]);
+    let alert = lab.alert("is waiting for an approval");
+    for expected in ["gt mail inbox; touch", "gt attach a"] {
+        assert_has(text(&alert["body"]), expected);
+    }
+    assert_has(lab.ok(&["nudge", "a", "--mode", "immediate", "Yes"]), "asking for an approval");
+    lab.ok(&["mail", "send", "a", "-s", "hello"]);
+    assert_eq!(lab.json(&["deacon", "health-check", "a", "--timeout", "1s"])["a"]["result"], "skipped");
+    lab.wait_for_cycles(12);
+    assert_eq!((lab.agent("a")["state"].take(), lab.inbox("overseer").len()), ("approval".into(), 1));
+    assert!(!ran.exists());
+
+    lab.tmux(&["send-keys", "-t", "=gt-a:", "Enter"]);
+    lab.arrival("[from overseer] Yes");
+    assert!(ran.exists());
+}
+
+fn a_folder_is_trusted_only_if_the_config_says_so(cli: Cli) {
+    let lab = Lab::new(cli, Mode::Tmux);
+    fs::create_dir_all(lab.home.join("shop/.codex")).unwrap();
+    lab.start("dir = '~/shop'\n");
+    assert_has(text(&lab.alert("is waiting at a dialog")["body"]), "trust_folder = true");
+    assert_has(lab.ok(&["nudge", "a", "Hello there"]), "showing a dialog");
+    lab.wait_for_cycles(4);
+    assert_eq!(lab.agent("a")["state"], "dialog");
+
+    lab.start("dir = '~/shop'\ntrust_folder = true\n");
+    lab.arrival("Hello there");
+    assert_eq!(lab.events("agent.trusted_folder").len(), 1);
+    assert_eq!(fs::read_dir(lab.home.join("shop")).unwrap().count(), 1);
+}
+
+/// In the user's own folder there is no rules file, so the hook allows them.
+#[test]
+fn codex_runs_our_commands_outside_its_sandbox_and_never_inside() {
+    let lab = Lab::new(Cli::Codex, Mode::Tmux);
+    fs::create_dir_all(lab.home.join("shop")).unwrap();
+    lab.start("dir = '~/shop'\n");
+    lab.await_state("a", "idle");
+    lab.converse("STUB:ask gt mail send overseer -s 'from outside'");
+    lab.alert("from outside");
+    lab.converse("STUB:tool gt status");
+    assert_has(text(&lab.requests().pop().unwrap()["body"]), "running in a sandbox");
+}

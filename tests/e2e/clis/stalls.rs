@@ -1,0 +1,74 @@
+//! Stuck, or only slow.
+
+use super::lab::*;
+use crate::harness::*;
+
+with_each_cli!(
+    a_hang_is_interrupted_then_restarted_then_escalated,
+    a_slow_reply_and_a_busy_tool_are_left_alone_and_a_dead_tool_is_not,
+    a_loop_is_interrupted,
+);
+
+fn a_hang_is_interrupted_then_restarted_then_escalated(cli: Cli) {
+    let lab = Lab::up(cli, "stall_after = '4s'\n");
+    let (session, pid) = (lab.converse("Remember the walrus"), lab.pid("a"));
+    lab.order("hang", "");
+    lab.ok(&["nudge", "a", "Add the discounts"]);
+
+    let nudge = lab.arrival("You seem to be stuck");
+    assert!(cli == Cli::Codex || !text(&nudge["text"]).contains("Add the discounts"), "{}", nudge["text"]);
+    let kept = text(&nudge["text"]).split("gt mail read ").nth(1).unwrap().split_whitespace().next().unwrap();
+    assert_has(lab.ok(&["mail", "read", kept]), "Add the discounts");
+    assert_eq!(lab.events("agent.interrupted").len(), 1);
+
+    assert_has(text(&lab.arrival("go on with your task")["body"]), "Remember the walrus");
+    let successor = lab.successor("a", pid);
+    lab.alert("a is stalled");
+    let seen = lab.await_state("a", "stalled");
+    assert_eq!(
+        (&seen["session_id"], lab.pid("a"), lab.events("agent.killed").len()),
+        (&session, successor, 1)
+    );
+}
+
+fn a_slow_reply_and_a_busy_tool_are_left_alone_and_a_dead_tool_is_not(cli: Cli) {
+    let lab = Lab::new(cli, Mode::Tmux);
+    // Gemini would refuse a shell loop that it cannot read, and each CLI must be told that these may run.
+    lab.install("build", "for step in $(seq 24); do echo $step >> built; sleep 0.4; done");
+    let args = [
+        cli.args(),
+        cli.pick(vec!["--allowedTools=Bash"], vec!["--sandbox=workspace-write"], vec!["--yolo"]),
+    ];
+    lab.start_with(&format!(
+        "[agents.a]\nruntime = '{}'\nargs = {}\nstall_after = '3s'\nprompt = 'STUB:slow {}'\n",
+        cli.name(),
+        serde_json::json!(args.concat()),
+        "I am thinking it over, word by word. ".repeat(2)
+    ));
+    lab.arrival("word by word");
+    lab.await_state("a", "idle");
+    lab.converse(&format!("STUB:tool {}/bin/build", lab.home.display()));
+    lab.wait_for_text("agents/a/built", "24");
+    assert_eq!(lab.events("agent.stalled").len(), 0);
+
+    lab.order("tool", "sleep 600");
+    lab.ok(&["nudge", "a", "Run the next"]);
+    let began = lab.arrival("Run the next")["time"].as_f64().unwrap();
+    lab.wait_until("the tool", || lab.processes().iter().any(|(_, line)| line == "sleep 600"));
+    lab.order("say", "");
+    let stalled = time(&lab.event("agent.stalled")["time"]).timestamp_millis() as f64 / 1e3;
+    assert!(stalled - began >= 6.0, "an open tool got only {}s", stalled - began);
+    lab.arrival("You seem to be stuck");
+    lab.await_state("a", "idle");
+    assert_eq!((lab.events("agent.killed").len(), lab.inbox("overseer").len()), (0, 0));
+}
+
+fn a_loop_is_interrupted(cli: Cli) {
+    let lab = Lab::up(cli, "");
+    let pid = lab.pid("a");
+    lab.ok(&["nudge", "a", "STUB:loop gt mail inbox"]);
+    assert_has(text(&lab.event("agent.interrupted")["reason"]), "looping");
+    lab.arrival("You seem to be stuck");
+    lab.await_state("a", "idle");
+    assert_eq!(lab.pid("a"), pid);
+}

@@ -1,0 +1,82 @@
+//! Boot and the Deacon as models.
+
+use serde_json::json;
+
+use super::lab::*;
+use crate::harness::*;
+
+with_each_cli!(
+    boot_asks_a_model_that_has_no_tools,
+    the_deacon_patrols_in_code_and_hands_off_after_its_returns,
+    the_daemon_patrols_for_a_deacon_that_is_rate_limited,
+);
+
+const PATROL: &str = "gt deacon patrol --until-attention";
+
+fn boot_asks_a_model_that_has_no_tools(cli: Cli) {
+    let lab = Lab::new(cli, Mode::Tmux);
+    lab.configure(&format!(
+        "[deacon]\n{}very_stale = '1ms'\n[boot]\n{}",
+        sh("echo compiling; exec sleep 600"),
+        cli.keys()
+    ));
+    lab.order("say", &json!({ "action": "nothing", "reason": "it is compiling" }).to_string());
+    lab.ok(&["deacon", "start"]);
+    lab.wait_until("its output", || lab.screen("deacon").contains("compiling"));
+    for _ in 0..2 {
+        let triage = lab.json(&["boot", "triage"]);
+        assert_has(text(&triage["reason"]), "advised against a wake: it is compiling");
+        assert_eq!(triage["action"], "nothing");
+    }
+    let [request] = &lab.requests()[..] else { panic!("{} requests", lab.requests().len()) };
+    assert!(text(&request["text"]).contains("You are Boot") && text(&request["text"]).contains("compiling"));
+    let can_run_commands =
+        ["\"Bash\"", "exec_command", "\"run_shell_command\""].map(|it| text(&request["body"]).contains(it));
+    assert!(cli == Cli::Codex || !can_run_commands.contains(&true), "{request}");
+}
+
+fn the_deacon_patrols_in_code_and_hands_off_after_its_returns(cli: Cli) {
+    let lab = Lab::new(cli, Mode::Tmux);
+    // Codex's tool comes back after ten seconds unless the model waits as it is told to, which the stub cannot.
+    lab.order("loop", PATROL);
+    lab.start_with(&format!("{}handoff_after = 2\n", cli.keys()));
+    let first = lab.arrival("Begin, as your role");
+    for expected in ["You are the Deacon", "mol-deacon-patrol", "health-scan"] {
+        assert_has(text(&first["body"]), expected);
+    }
+    let pid = lab.pid("deacon");
+    lab.wait_for_cycles(6);
+    let asked = |words: &str| {
+        lab.requests().iter().filter(|it| it["tools"] != 0 && text(&it["body"]).contains(words)).count()
+    };
+    assert!(cli == Cli::Codex || asked("Deacon") == 1, "{} requests while idle", asked("Deacon"));
+
+    for subject in ["The first matter", "The second matter"] {
+        lab.ok(&["mail", "send", "deacon", "-s", subject]);
+        lab.wait_until(subject, || lab.json(&["mail", "check", "--identity", "deacon"])["has_new"] == false);
+    }
+    lab.wait_until("the model to hear", || asked("The first matter") > 0);
+    assert_has(text(&lab.arrival("taking over")["body"]), "Patrol digest");
+    lab.successor("deacon", pid);
+    lab.wait_for_cycles(2);
+    assert_eq!(lab.inbox("overseer").len(), 0);
+}
+
+fn the_daemon_patrols_for_a_deacon_that_is_rate_limited(cli: Cli) {
+    let lab = Lab::new(cli, Mode::Tmux);
+    lab.order(cli.pick("429", "quota", "429"), "3600");
+    let hangs = agent("a", "exec sleep 600") + "stall_after = '1s'\n";
+    lab.configure(&format!(
+        "[recovery]\ncontinue_after_limit = false\n[deacon]\ncycle = '500ms'\n{}",
+        cli.keys()
+    ));
+    lab.ok(&["up"]);
+    let pid = lab.await_state("deacon", "rate_limited")["pid"].take();
+
+    lab.configure(&format!("{}very_stale = '1s'\n[daemon]\ntick = '500ms'\n{hangs}", lab.read("town.toml")));
+    lab.alert("a is stalled");
+    lab.alert("deacon is rate limited");
+    lab.wait_until("Boot", || lab.read_json(BOOT_STATUS)["reason"] == "the Deacon is waiting (rate_limited)");
+    assert_eq!((lab.read("deacon/heartbeat.json"), lab.agent("deacon")["pid"].take()), (String::new(), pid));
+    assert_eq!(lab.prompts().len(), 1);
+}
