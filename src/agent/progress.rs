@@ -5,7 +5,6 @@ use serde::{Deserialize, Serialize};
 use super::address;
 use super::observe::Sighting;
 use super::record::Run;
-use super::screen::Input;
 use super::state::State;
 use crate::context::Context;
 use crate::text;
@@ -26,7 +25,7 @@ impl Trace {
     /// A CLI's spinner and timers are left out too, where its screen is one that we know.
     pub fn of_agent(context: &Context, agent: &Sighting) -> anyhow::Result<Trace> {
         match (agent.view(), agent.living_run()) {
-            (Some(view), Some(run)) if *view.input() == Input::Absent => {
+            (Some(view), Some(run)) if view.screen.as_ref().is_none_or(|screen| screen.rule.is_none()) => {
                 let mut trace = Trace::take(context, run)?;
                 trace.fingerprint += &view.output();
                 Ok(trace)

@@ -17,6 +17,7 @@ macro_rules! in_both_modes {
     )+};
 }
 
+mod advice;
 mod bad_input;
 mod boot;
 mod clis;
@@ -34,3 +35,4 @@ mod restarts;
 mod sessions;
 mod store;
 mod tmux;
+mod watch;

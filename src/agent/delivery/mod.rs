@@ -93,9 +93,13 @@ impl Delivery {
 
 impl Held<'_> {
     pub fn nudge(&self, nudge: &Nudge) -> Result<Delivery> {
+        self.nudge_in(Manner::AfterFailure, nudge)
+    }
+
+    pub fn nudge_in(&self, manner: Manner, nudge: &Nudge) -> Result<Delivery> {
         if is_cli(self.context, self.address) {
             let stored = queue(self.context, self.address, nudge, String::new())?;
-            return self.type_stored(stored, nudge.from, Manner::AfterFailure, Duration::ZERO);
+            return self.type_stored(stored, nudge.from, manner, Duration::ZERO);
         }
         let typed = as_typed(nudge.from, nudge.text);
         if typed.len() > LONGEST_TEXT || typed.lines().any(|line| line.len() > LONGEST_LINE) {

@@ -92,8 +92,9 @@ impl Held<'_> {
         };
         self.context.store.put(self.address, &underway)?;
         let Terminal { tmux, pane } = terminal(&view)?;
-        // A last word that starts with `@`, `$` or `:`, or ends with `\`, would swallow the Enter.
-        tmux.paste(pane, &format!("{text} "))?;
+        // Without the space, a message whose last word starts with `@`, `$` or `:`, or ends with `\`,
+        // would swallow the Enter. After a command of the CLI's own it would bring up a hint.
+        tmux.paste(pane, &if text.starts_with('[') { format!("{text} ") } else { text.into() })?;
         let is_shown = || view.again(self.context).is_ok_and(|view| underway.is_in_box(&view));
         if !clock::wait_until(SHOWS_WITHIN, is_shown) {
             return Ok(Outcome::Unconfirmed("the text has not appeared in its input box".into()));

@@ -29,6 +29,8 @@ use crate::host::tmux::{Pane, Tmux};
 
 /// Until then a screen that we do not know is taken for a CLI that is still loading.
 const LOADS_WITHIN: Duration = Duration::from_secs(30);
+const REDRAW_TAKES: Duration = Duration::from_millis(40);
+const REDRAWS_AWAITED: usize = 3;
 
 pub struct Terminal {
     pub tmux: Tmux,
@@ -95,10 +97,9 @@ impl Subject {
         let status = self.status_file.as_ref().zip(self.runtime.status.as_ref());
         let report = status.and_then(|(path, format)| report::read(path, format, self.origin.started));
         // The screen last, as it is what a key would meet.
-        let capture =
-            self.terminal.as_ref().map(|terminal| terminal.tmux.capture(&terminal.pane)).transpose()?;
+        let mut screen = self.terminal.as_ref().map(|terminal| self.read_screen(terminal)).transpose()?;
         ensure!(!self.process.is_gone(), "its process has just ended");
-        let mut screen = capture.map(|capture| screen::read(&capture, &self.runtime.screen));
+
         if let Some(screen) = screen.as_mut().filter(|screen| screen.state == State::Exited)
             && self.cli_is_at_work()?
         {
@@ -112,6 +113,23 @@ impl Subject {
                 Verdict { state: State::Starting, source: "process", rule: Some("just-launched".into()) };
         }
         Ok(View { subject: self.clone(), verdict, screen, activity, report, at })
+    }
+
+    /// A screen caught in the middle of a redraw has lost its input box, so one without must show twice.
+    fn read_screen(&self, Terminal { tmux, pane }: &Terminal) -> Result<Reading> {
+        let read = || anyhow::Ok(screen::read(&tmux.capture(pane)?, &self.runtime.screen));
+        let mut reading = read()?;
+        for _ in 0..REDRAWS_AWAITED {
+            if reading.input != Input::Absent {
+                break;
+            }
+            std::thread::sleep(REDRAW_TAKES);
+            let earlier = std::mem::replace(&mut reading, read()?);
+            if (&earlier.rule, &earlier.words) == (&reading.rule, &reading.words) {
+                break;
+            }
+        }
+        Ok(reading)
     }
 
     fn cli_is_at_work(&self) -> Result<bool> {

@@ -95,7 +95,7 @@ mod tests {
             ("resme = []".into(), "line 3: unknown key `resme`; did you mean `resume`?"),
             ("resume = ['{sesion}']".into(), "line 3: unknown placeholder {sesion}"),
             ("[screen]\nblock = '('".into(), "line 4: this is no regular expression"),
-            ("[screen]\ninput_box = 'x'".into(), "needs a group named `input`"),
+            ("[screen]\ninput_box = ['x']".into(), "needs a group named `input`"),
             ("[always]\nfiles.'{home}/x' = ''".into(), "must be below {own}"),
             ("[always]\nfiles.'{dir}/x' = ''".into(), "must be below {own}"),
             ("[own_folder]\nfiles.'{dir}/../x' = ''".into(), "must be below {own}"),

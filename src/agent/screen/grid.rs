@@ -13,6 +13,7 @@ struct Cell {
 pub struct Grid {
     /// One line for each row down to the last that holds anything, without trailing spaces.
     pub text: String,
+    pub has_colour: bool,
     /// One for each character of `text`.
     cells: Vec<Cell>,
 }
@@ -24,7 +25,11 @@ impl Grid {
             parser.advance(&mut painter, byte);
         }
         painter.trim(&[' ', '\n']);
-        Grid { text: painter.cells.iter().map(|cell| cell.character).collect(), cells: painter.cells }
+        Grid {
+            text: painter.cells.iter().map(|cell| cell.character).collect(),
+            has_colour: painter.has_colour,
+            cells: painter.cells,
+        }
     }
 
     /// The column and row of a byte offset into `text`.
@@ -66,6 +71,7 @@ fn width(character: char) -> usize {
 #[derive(Default)]
 struct Painter {
     pen: Cell,
+    has_colour: bool,
     cells: Vec<Cell>,
 }
 
@@ -101,10 +107,12 @@ impl Perform for Painter {
                 [22] => self.pen.is_dim = false,
                 [7] => self.pen.is_inverse = true,
                 [27] => self.pen.is_inverse = false,
+                [30..=37 | 90..=97] => self.has_colour = true,
                 // The numbers of a colour are no attributes.
                 [38 | 48 | 58] => {
                     let numbers = if codes.next() == Some(&[2]) { 3 } else { 1 };
                     codes.nth(numbers - 1);
+                    self.has_colour = true;
                 }
                 _ => {}
             }

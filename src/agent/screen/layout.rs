@@ -44,9 +44,16 @@ impl Layout {
 }
 
 fn find_prompt(grid: &Grid, cursor: Option<(usize, usize)>, rules: &ScreenRules) -> Option<Prompt> {
-    let found = rules.input_box.as_ref()?.captures(&grid.text)?;
+    let found = rules.input_box.iter().find_map(|form| form.captures(&grid.text))?;
     let input = found.name("input")?;
-    let (start, (_, last_row)) = (grid.position(input.start()), grid.position(input.end()));
+    let footer =
+        split(found.name("footer").map_or("", |footer| footer.as_str()), &None).pop().unwrap_or_default();
+    if footer.is(&rules.dialog_footer) {
+        return None;
+    }
+    let blank_rows =
+        grid.text[input.end()..].chars().take_while(|next| *next == '\n').count().saturating_sub(1);
+    let (start, last_row) = (grid.position(input.start()), grid.position(input.end()).1 + blank_rows);
     // A box that the cursor has left is a picture of one: its program has gone, or asks something.
     if cursor.is_some_and(|(_, row)| !(start.1..=last_row).contains(&row)) {
         return None;
@@ -55,13 +62,13 @@ fn find_prompt(grid: &Grid, cursor: Option<(usize, usize)>, rules: &ScreenRules)
     let slack = usize::from(input.is_empty());
     let has_moved = cursor.is_some_and(|(column, row)| row != start.1 || column > start.0 + slack);
     let typed = grid.solid(input.range());
-    let is_empty = !has_moved && (typed.trim().is_empty() || finds(&rules.placeholder, &typed));
+    // Where there are colours, a placeholder that is words is dim, and these words were typed.
+    let is_placeholder = finds(&rules.placeholder, &typed) && (!grid.has_colour || typed.starts_with(' '));
+    let is_empty = !has_moved && (typed.trim().is_empty() || is_placeholder);
     Some(Prompt {
         blocks: split(&grid.text[..found.get(0)?.start()], &rules.block),
-        draft: (!is_empty || found.name("shell").is_some()).then_some(typed),
-        footer: split(found.name("footer").map_or("", |footer| footer.as_str()), &None)
-            .pop()
-            .unwrap_or_default(),
+        draft: (!is_empty || found.name("occupied").is_some()).then_some(typed),
+        footer,
     })
 }
 
@@ -93,7 +100,7 @@ impl Passage {
     }
 
     pub fn bare_lines(&self) -> impl Iterator<Item = String> {
-        let is_gap = |character: char| character == ' ' || "─│╭╮╰╯╌▔".contains(character);
+        let is_gap = |character: char| character == ' ' || "─│╭╮╰╯╌▔█".contains(character);
         let words = move |line: &String| {
             line.split(is_gap).filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" ")
         };

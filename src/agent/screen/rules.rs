@@ -8,8 +8,10 @@ use crate::agent::state::State;
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct ScreenRules {
-    /// The live input box, up to the end of the screen. Its groups are `input`, `footer` and `shell`.
-    pub input_box: Option<Pattern>,
+    /// Each form of the live input box, up to the end of the screen, with the groups `input`, `footer` and `occupied`.
+    pub input_box: Vec<Pattern>,
+    /// A box with this footer is a field of a dialog.
+    pub dialog_footer: Option<Pattern>,
     /// What an empty box shows, if that is not dim.
     pub placeholder: Option<Pattern>,
     /// What the box shows in place of a long paste.
@@ -70,12 +72,11 @@ pub enum Detail {
 
 impl ScreenRules {
     pub fn check(&self) -> Result<(), String> {
-        let groups = [("input_box", &self.input_box, "input"), ("option", &self.option, "label")];
-        for (key, pattern, group) in groups {
-            if pattern
-                .as_ref()
-                .is_some_and(|pattern| !pattern.capture_names().any(|name| name == Some(group)))
-            {
+        let boxes = self.input_box.iter().map(|pattern| ("input_box", pattern, "input"));
+        for (key, pattern, group) in
+            boxes.chain(self.option.iter().map(|pattern| ("option", pattern, "label")))
+        {
+            if !pattern.capture_names().any(|name| name == Some(group)) {
                 return Err(format!("screen.{key} needs a group named `{group}`, like (?<{group}>.*)"));
             }
         }

@@ -132,7 +132,8 @@ impl Held<'_> {
                 self.context.store.record("agent.action_failed", Some(self.address), &format!("{error:#}"))?
             }
         }
-        self.nudge(&Nudge { from: DEACON, text: &text, priority: HIGH }).map(drop)
+        // Withdrawing a prompt can bring an old error back to the end of the screen.
+        self.nudge_in(Manner::AtOnce, &Nudge { from: DEACON, text: &text, priority: HIGH }).map(drop)
     }
 
     /// A prompt that had no answer yet is dropped by one CLI, and put back into the box by another,

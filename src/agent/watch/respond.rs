@@ -194,6 +194,8 @@ impl Watch {
         let should_work = seen.is_busy && !seen.state.is_waiting();
         let (has_moved, is_stalled) = match policy.stall_after.filter(|_| should_work) {
             Some(limit) => (self.quiet.note(&seen.signs, now), self.quiet.is_stall(&seen.signs, limit, now)),
+            // One look that failed is no progress, or a tmux that often fails would hide a stall.
+            None if seen.state == State::Unknown => (false, false),
             None => {
                 self.quiet = Quiet::default();
                 (false, false)

@@ -101,7 +101,8 @@ fn agents_go_on_one_at_a_time() {
 
 fn api_errors_are_tried_again_a_bounded_number_of_times(cli: Cli) {
     let lab = Lab::up(cli, "");
-    lab.order("500", "");
+    // Gemini retries a 500 for minutes, whatever its settings.
+    lab.order(cli.pick("500", "500", "400"), "");
     lab.ok(&["nudge", "a", "Add the tax"]);
     assert_has(text(&lab.alert("keeps getting API errors")["body"]), "gt attach a");
     lab.wait_for_cycles(10);

@@ -154,7 +154,7 @@ impl Lab {
             }
             Cli::Gemini => {
                 self.set(&[("GEMINI_API_KEY", KEY), ("GOOGLE_GEMINI_BASE_URL", &url)]);
-                let general = json!({ "enableAutoUpdate": false, "enableAutoUpdateNotification": false, "maxAttempts": 1 });
+                let general = json!({ "enableAutoUpdate": false, "enableAutoUpdateNotification": false });
                 let security = json!({ "auth": { "selectedType": "gemini-api-key" } });
                 json!({ "security": security, "general": general, "privacy": { "usageStatisticsEnabled": false } }).to_string()
             }
@@ -228,7 +228,7 @@ impl Lab {
 impl Drop for Lab {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            for address in ["a", "deacon"] {
+            for address in ["a", "deacon"].into_iter().filter(|it| self.agent(it)["runtime"].is_string()) {
                 let [peek, inspect] = ["peek", "inspect"].map(|command| self.gt(&[command, address]).out);
                 eprintln!(
                     "--- {address}\n{}\n{inspect}",

@@ -49,8 +49,8 @@ fn a_folder_is_trusted_only_if_the_config_says_so(cli: Cli) {
 #[test]
 fn codex_runs_our_commands_outside_its_sandbox_and_never_inside() {
     let lab = Lab::new(Cli::Codex, Mode::Tmux);
-    fs::create_dir_all(lab.home.join("shop")).unwrap();
-    lab.start("dir = '~/shop'\n");
+    fs::create_dir_all(lab.home.join("shop/.codex")).unwrap();
+    lab.start("dir = '~/shop'\ntrust_folder = true\n");
     lab.await_state("a", "idle");
     lab.converse("STUB:ask gt mail send overseer -s 'from outside'");
     lab.alert("from outside");

@@ -6,7 +6,7 @@ use crate::harness::*;
 with_each_cli!(
     a_hang_is_interrupted_then_restarted_then_escalated,
     a_slow_reply_and_a_busy_tool_are_left_alone_and_a_dead_tool_is_not,
-    a_loop_is_interrupted,
+    a_loop_is_interrupted_and_then_restarted,
 );
 
 fn a_hang_is_interrupted_then_restarted_then_escalated(cli: Cli) {
@@ -33,7 +33,6 @@ fn a_hang_is_interrupted_then_restarted_then_escalated(cli: Cli) {
 
 fn a_slow_reply_and_a_busy_tool_are_left_alone_and_a_dead_tool_is_not(cli: Cli) {
     let lab = Lab::new(cli, Mode::Tmux);
-    // Gemini would refuse a shell loop that it cannot read, and each CLI must be told that these may run.
     lab.install("build", "for step in $(seq 24); do echo $step >> built; sleep 0.4; done");
     let args = [
         cli.args(),
@@ -63,12 +62,15 @@ fn a_slow_reply_and_a_busy_tool_are_left_alone_and_a_dead_tool_is_not(cli: Cli) 
     assert_eq!((lab.events("agent.killed").len(), lab.inbox("overseer").len()), (0, 0));
 }
 
-fn a_loop_is_interrupted(cli: Cli) {
+fn a_loop_is_interrupted_and_then_restarted(cli: Cli) {
     let lab = Lab::up(cli, "");
     let pid = lab.pid("a");
-    lab.ok(&["nudge", "a", "STUB:loop gt mail inbox"]);
+    lab.order("loop", "gt mail inbox");
+    lab.ok(&["nudge", "a", "Look at your mail"]);
     assert_has(text(&lab.event("agent.interrupted")["reason"]), "looping");
     lab.arrival("You seem to be stuck");
-    lab.await_state("a", "idle");
-    assert_eq!(lab.pid("a"), pid);
+    assert_has(text(&lab.event("agent.killed")["reason"]), "looping");
+    lab.order("say", "");
+    lab.successor("a", pid);
+    assert_has(text(&lab.arrival("go on with your task")["body"]), "Look at your mail");
 }
