@@ -7,6 +7,7 @@ mod context;
 mod daemon;
 mod deacon;
 mod formula;
+mod hooks;
 mod host;
 mod mail;
 mod notify;

@@ -6,9 +6,11 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::record::Cause;
+use super::address::DAEMON;
+use super::record::{Cause, Run};
 use crate::context::Context;
 use crate::store::Document;
+use crate::store::mail::Folder;
 
 pub const RESUMES_ALLOWED: u32 = 3;
 /// A resumed run that lasts this long has not failed to resume.
@@ -29,8 +31,10 @@ pub struct Conversation {
     /// Resumed, and with no answer from the model since.
     pub is_on_trial: bool,
     pub failed_resumes: u32,
-    /// Exits in a row on a usage limit.
-    pub limit_exits: u32,
+    /// A run has exited because it is too long.
+    pub is_full: bool,
+    /// Exits in a row on an error of the model's service.
+    pub error_exits: u32,
     /// The handoffs that it was given.
     pub handoffs: Vec<i64>,
     /// Why it began, if its first prompt should say so.
@@ -68,7 +72,9 @@ pub enum Choice {
 impl Conversation {
     pub fn choose(&self, circumstances: &Circumstances) -> Choice {
         let Circumstances { task, can_resume, needs_id, has_transcript } = *circumstances;
-        let obstacle = if !can_resume {
+        let obstacle = if self.is_full {
+            Some("it is too long for the model".into())
+        } else if !can_resume {
             Some("its runtime has no way to resume".into())
         } else if needs_id && self.id.is_none() {
             Some("its session id is not known".into())
@@ -81,13 +87,13 @@ impl Conversation {
             _ if self.task != task => Choice::Begin,
             (_, Some(false)) => Choice::Begin,
             (None, _) => Choice::Resume,
-            (Some(_), None) if self.failed_resumes == 0 => Choice::Begin,
+            (Some(_), None) if self.failed_resumes == 0 && !self.is_full => Choice::Begin,
             (Some(why), _) => Choice::Lose(why),
         }
     }
 
     pub fn note_answer(&mut self) {
-        (self.has_answered, self.is_on_trial, self.failed_resumes, self.limit_exits) = (true, false, 0, 0);
+        (self.has_answered, self.is_on_trial, self.failed_resumes, self.error_exits) = (true, false, 0, 0);
     }
 
     /// An id ends up on a command line.
@@ -111,18 +117,36 @@ pub fn close(context: &Context, address: &str, next: Option<Origin>) -> Result<(
         if !old.has_answered || next == Some(Origin::ContextLost) {
             old.handoffs.iter().try_for_each(|id| store.mark_unread(*id))?;
         }
+        // What we had to say to the old conversation.
+        for nudge in store
+            .messages(address, Folder::UnreadNudges, u32::MAX)?
+            .iter()
+            .filter(|it| it.letter.from == DAEMON)
+        {
+            store.archive(nudge.id)?;
+        }
         let origin = next.or(old.origin.filter(|_| !old.has_answered));
-        store.put(address, &Conversation { origin, limit_exits: old.limit_exits, ..Conversation::default() })
+        store.put(address, &Conversation { origin, error_exits: old.error_exits, ..Conversation::default() })
     })
 }
 
 /// Part of the write that ends a run.
-pub fn note_ending(context: &Context, address: &str, cause: Cause, uptime: Duration) -> Result<()> {
+pub fn note_ending(
+    context: &Context,
+    address: &str,
+    run: &Run,
+    cause: Cause,
+    uptime: Duration,
+) -> Result<()> {
     let Some(mut conversation) = context.store.get::<Conversation>(address)? else { return Ok(()) };
     match cause {
         Cause::HandedOff => return close(context, address, Some(Origin::Handoff)),
+        Cause::Finished if run.is_headless => {
+            conversation.note_answer();
+            conversation.is_at_rest = true;
+        }
         _ if uptime >= PROVEN_AFTER => conversation.failed_resumes = 0,
-        Cause::Failed | Cause::Finished if conversation.is_on_trial => conversation.failed_resumes += 1,
+        Cause::Failed if conversation.is_on_trial => conversation.failed_resumes += 1,
         Cause::Failed | Cause::Finished | Cause::Rebooted | Cause::Asked => {}
     }
     conversation.is_on_trial = false;

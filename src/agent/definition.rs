@@ -31,7 +31,7 @@ pub struct Definition {
     pub restart: RestartWhen,
     /// A folder that we chose is ours to make; a missing one that the user named is a mistake.
     pub dir_is_ours: bool,
-    /// `None` for an agent that is watched only as a process.
+    /// `None` for an agent that is never taken for stalled.
     pub stall_after: Option<Duration>,
     pub cli: Option<Cli>,
 }
@@ -87,7 +87,7 @@ impl Definition {
             env,
             restart: settings.restart,
             dir_is_ours: settings.dir.is_none(),
-            stall_after: settings.stall_after.map(|period| period.0).or(cli.as_ref().map(|_| STALL_AFTER)),
+            stall_after: settings.stall_after.map(|period| period.0).or(is_driven.then_some(STALL_AFTER)),
             cli,
         }
     }

@@ -123,7 +123,7 @@ impl Held<'_> {
             "signal": if let Exit::Signal(number) = exit { Some(number) } else { None },
             "last_lines": last_lines,
         });
-        let obstacle = self.obstacle_behind(exit, &last_lines)?;
+        let obstacle = self.obstacle_behind(run, exit, &last_lines)?;
         let is_crash = obstacle.is_none();
         let cause = self.context.store.atomically(|| {
             let cause = match self.record()?.request.map(|request| request.wish) {
@@ -246,7 +246,7 @@ impl Held<'_> {
     ) -> Result<()> {
         let now = clock::now();
         let uptime = now.since(run.started);
-        conversation::note_ending(self.context, self.address, cause, uptime)?;
+        conversation::note_ending(self.context, self.address, run, cause, uptime)?;
         let was_healthy = self.address != DEACON && uptime >= self.context.config.settings.restart.window;
         if was_healthy {
             self.lift_hold_alert()?;

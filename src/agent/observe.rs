@@ -1,36 +1,28 @@
 //! Looking at agents: one tmux listing, however many there are.
 
-use std::cell::{OnceCell, RefCell};
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
-use std::rc::Rc;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 
 use super::address::{self, BOOT, DEACON};
-use super::definition::{Cli, Definition};
-use super::evidence::{Subject, Terminal, View};
-use super::guest::Adoption;
+use super::definition::Definition;
+use super::examine::Lookups;
 use super::plan::{self, Presence, Situation, Step};
 use super::record::{Phase, Record, Run};
-use super::runtime::Runtime;
 pub use super::sighting::Sighting;
-use super::sighting::{Unseen, has_changed};
-use super::state::State;
+use super::sighting::has_changed;
 use crate::context::Context;
-use crate::host::census::Census;
-use crate::host::tmux::{Listing, Pane, Tmux, TmuxError};
+use crate::host::tmux::{Listing, Pane, TmuxError};
 use crate::host::{Mode, clock};
-use crate::town::config::AdoptedPane;
 use crate::town::pause::Scope;
 
 /// One look at the town. tmux is asked at most once, and only if a living agent is in it.
 pub struct Look<'a> {
-    context: &'a Context,
+    pub(super) context: &'a Context,
     listing: OnceCell<Result<Listing, TmuxError>>,
     town_paused: bool,
-    census: OnceCell<Result<Census>>,
-    runtimes: RefCell<BTreeMap<String, Rc<Runtime>>>,
-    users_listings: RefCell<BTreeMap<String, Result<Listing, TmuxError>>>,
+    pub(super) lookups: Lookups,
 }
 
 impl<'a> Look<'a> {
@@ -39,9 +31,7 @@ impl<'a> Look<'a> {
             context,
             listing: OnceCell::new(),
             town_paused: context.town.is_paused(Scope::Town),
-            census: OnceCell::new(),
-            runtimes: RefCell::default(),
-            users_listings: RefCell::default(),
+            lookups: Lookups::default(),
         }
     }
 
@@ -64,19 +54,6 @@ impl<'a> Look<'a> {
 
     pub fn at(&self, address: &str) -> Result<Sighting> {
         Ok(self.sight(address, self.context.store.get_or_default(address)?))
-    }
-
-    /// As `everyone`, and with what each agent CLI is doing, which costs a capture of its screen.
-    pub fn closely(&self) -> Result<Vec<Sighting>> {
-        self.everyone()?.into_iter().map(|agent| self.examine(agent)).collect()
-    }
-
-    pub fn closely_at(&self, address: &str) -> Result<Sighting> {
-        self.examine(self.at(address)?)
-    }
-
-    pub fn census(&self) -> Result<&Census> {
-        self.census.get_or_init(Census::take).as_ref().map_err(|error| anyhow!("{error:#}"))
     }
 
     pub fn pane(&self, run: &Run) -> Result<Option<&Pane>, &TmuxError> {
@@ -120,70 +97,6 @@ impl<'a> Look<'a> {
             closer: None,
             watch: None,
         }
-    }
-
-    fn examine(&self, mut agent: Sighting) -> Result<Sighting> {
-        let Some(definition) = &agent.definition else { return Ok(agent) };
-        agent.watch = self.context.store.get(&agent.address)?;
-        agent.closer = match (&definition.cli, definition.adopted(), agent.record.run()) {
-            (Some(cli), Some(pane), _) => Some(self.view_adopted(&agent.address, cli, pane)),
-            // Nothing can be seen of a CLI that has neither a terminal nor our hooks.
-            (Some(_), None, Some(run)) if run.seat.mode == Mode::Degraded && !run.is_headless => None,
-            (Some(cli), None, Some(run)) if agent.presence == Presence::Alive => {
-                Some(self.view_own(&agent.address, cli, run).map_err(Unseen::from))
-            }
-            _ => None,
-        };
-        Ok(agent)
-    }
-
-    fn view_own(&self, address: &str, cli: &Cli, run: &Run) -> Result<View> {
-        let terminal = match run.seat.mode {
-            Mode::Degraded => None,
-            Mode::Normal => {
-                let pane =
-                    self.pane(run).map_err(TmuxError::clone)?.ok_or_else(|| anyhow!("its pane is gone"))?;
-                Some(Terminal { tmux: self.context.town.tmux(), pane: pane.clone() })
-            }
-        };
-        self.view(Subject::new(address, self.runtime(&cli.runtime)?, run.seat.process, Some(run), terminal))
-    }
-
-    fn view_adopted(&self, address: &str, cli: &Cli, wanted: &AdoptedPane) -> Result<View, Unseen> {
-        let gone = |why: &str| Unseen {
-            state: State::Exited,
-            why: format!("{why}, and an adopted agent is never restarted"),
-        };
-        let adoption = Adoption::of(self.context, address, wanted)?;
-        let (tmux, runtime) = (Tmux::of_user(wanted.socket.clone().into()), self.runtime(&cli.runtime)?);
-        let listing = self
-            .users_listings
-            .borrow_mut()
-            .entry(wanted.socket.clone())
-            .or_insert_with(|| tmux.list())
-            .clone();
-        let listing = listing.map_err(anyhow::Error::from)?;
-        let pane = adoption.pane_in(&listing, wanted).map_err(gone)?.clone();
-        let process = adoption.process_in(&pane, &runtime.program, self.census()?);
-        let process =
-            process.ok_or_else(|| gone(&format!("{} no longer runs in its pane", runtime.program)))?;
-        Ok(self.view(Subject::new(address, runtime, process, None, Some(Terminal { tmux, pane })))?)
-    }
-
-    fn view(&self, mut subject: Subject) -> Result<View> {
-        if subject.runtime.status.is_some() && subject.status_file.is_none() {
-            subject.find_status_file(self.census()?);
-        }
-        Rc::new(subject).view(self.context)
-    }
-
-    fn runtime(&self, name: &str) -> Result<Rc<Runtime>> {
-        if let Some(runtime) = self.runtimes.borrow().get(name) {
-            return Ok(runtime.clone());
-        }
-        let runtime = Rc::new(Runtime::load_or_embedded(&self.context.town, name)?);
-        self.runtimes.borrow_mut().insert(name.into(), runtime.clone());
-        Ok(runtime)
     }
 
     fn presence(&self, run: &Run) -> Presence {

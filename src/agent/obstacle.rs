@@ -1,4 +1,4 @@
-//! A CLI that exits on a usage limit or a bad login has not crashed, and a restart would not help.
+//! A CLI that exits on a usage limit, a bad login or an outage has not crashed, and a restart would not help.
 
 use std::time::Duration;
 
@@ -6,71 +6,71 @@ use anyhow::Result;
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
-use super::conversation::{self, Conversation, Origin};
+use super::conversation::Conversation;
 use super::definition::Definition;
 use super::lifecycle::Held;
+use super::record::Run;
 use super::runtime::Runtime;
 use super::screen::reset;
 use super::state::State;
 use super::watch::trouble;
 use crate::host::process::Exit;
 
-/// Enough for an error with a stack trace.
-const LAST_WORDS: usize = 25;
+/// Above these, a screen holds the conversation, which may quote anything.
+const LAST_WORDS_ON_A_SCREEN: usize = 3;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Obstacle {
     pub state: State,
     pub reset_at: Option<DateTime<Utc>>,
-    /// From the exit, where no time was shown.
+    /// The least wait, from the exit.
     pub backoff: Duration,
 }
 
 impl Held<'_> {
     /// Reads the last words of a run that exited by itself.
-    pub(super) fn obstacle_behind(&self, exit: Exit, last_lines: &[String]) -> Result<Option<Obstacle>> {
+    pub(super) fn obstacle_behind(
+        &self,
+        run: &Run,
+        exit: Exit,
+        last_lines: &[String],
+    ) -> Result<Option<Obstacle>> {
         let (context, address) = (self.context, self.address);
         let definition = Definition::find(&context.town, &context.config, address);
         let (Exit::Status(1..=127), Some(Definition { cli: Some(cli), env, .. })) = (exit, definition) else {
             return Ok(None);
         };
         let Ok(runtime) = Runtime::load_or_embedded(&context.town, &cli.runtime) else { return Ok(None) };
-        let words = &last_lines[last_lines.len().saturating_sub(LAST_WORDS)..];
-        let rule =
-            words.iter().rev().find_map(|line| runtime.exits.iter().find(|rule| rule.output.is_match(line)));
-        let settings = &context.config.settings;
-        match rule.map(|rule| rule.state) {
-            Some(state @ State::RateLimited) => {
-                let exits = context.store.update(address, |conversation: &mut Conversation| {
-                    (conversation.is_on_trial, conversation.limit_exits) =
-                        (false, conversation.limit_exits + 1);
-                    Ok(conversation.limit_exits)
-                })?;
+        let count = if run.is_headless { last_lines.len() } else { LAST_WORDS_ON_A_SCREEN };
+        let words = &last_lines[last_lines.len().saturating_sub(count)..];
+        let ruled = |place: usize| {
+            Some((place, runtime.exits.iter().find(|rule| rule.output.is_match(&words[place]))?.state))
+        };
+        let Some((place, state)) = (0..words.len()).rev().find_map(ruled) else { return Ok(None) };
+        let earlier_exits = context.store.update(address, |conversation: &mut Conversation| {
+            // The conversation is not to blame, unless it is too long.
+            (conversation.is_on_trial, conversation.is_full) = (false, state == State::ContextFull);
+            conversation.error_exits += 1;
+            Ok(conversation.error_exits - 1)
+        })?;
+        let (recovery, hold) = (&context.config.settings.recovery, context.config.settings.restart.hold);
+        let after = |backoff| Some(Obstacle { state, reset_at: None, backoff });
+        Ok(match state {
+            State::RateLimited => {
                 let (now, tz) = (Utc::now(), env.get("TZ").map(String::as_str));
                 let reset_at =
-                    reset::find(&words.join(" "), now, tz).map(|reset| reset.at).filter(|at| *at > now);
-                Ok(Some(Obstacle {
-                    state,
-                    reset_at,
-                    backoff: trouble::limit_backoff(&settings.recovery, exits - 1),
-                }))
+                    reset::find(&words[place..].join(" "), now, tz).map(|it| it.at).filter(|at| *at > now);
+                let is_trusted = reset_at.is_some() && earlier_exits == 0;
+                let backoff =
+                    if is_trusted { Duration::ZERO } else { trouble::limit_backoff(recovery, earlier_exits) };
+                Some(Obstacle { state, reset_at, backoff })
             }
-            Some(state @ State::AuthError) => {
-                context.store.update(address, |conversation: &mut Conversation| {
-                    conversation.is_on_trial = false;
-                    Ok(())
-                })?;
-                Ok(Some(Obstacle { state, reset_at: None, backoff: settings.restart.hold }))
+            State::AuthError => after(hold),
+            State::ApiError if earlier_exits < recovery.error_tries => {
+                after(trouble::error_backoff(recovery, earlier_exits))
             }
-            Some(State::ContextFull) => {
-                context.store.record(
-                    "agent.context_lost",
-                    Some(address),
-                    "its context was lost: it was full",
-                )?;
-                conversation::close(context, address, Some(Origin::ContextLost)).map(|()| None)
-            }
-            Some(_) | None => Ok(None),
-        }
+            // From here on it is a crash like any other, and a loop of them is held.
+            _ => None,
+        })
     }
 }

@@ -22,8 +22,8 @@ use crate::text;
 
 const GO_ON: &str = "Your process ended and has been restarted in the same conversation. Any command that was \
                      running is gone, so check what it got done. Then go on with your task.";
-const TAKE_OVER: &str = "You are taking over from an earlier conversation. Its handoff notes are in your context: \
-                         go on from them, and do not redo finished work.";
+const TAKE_OVER: &str = "You are taking over from an earlier conversation. If its handoff notes are not in your \
+                         context, `gt prime` prints them. Go on from them, and do not redo finished work.";
 const CONTEXT_LOST: &str = "Your earlier conversation could not be resumed, so its context was lost. Look at the \
                             state of your folder before you go on, as some of the work may be done.";
 const BEGIN: &str = "Begin, as your role's instructions say.";
@@ -126,7 +126,8 @@ impl Held<'_> {
             &format!("its context was lost: {why}"),
         )?;
         // The patrol's digest and the role's prompt are all that a Deacon needs.
-        if !old.has_answered || Role::of(self.address) == Role::Deacon {
+        let had_nothing = old.has_begun.is_some() && !old.has_answered;
+        if had_nothing || Role::of(self.address) == Role::Deacon {
             return Ok(());
         }
         let transcript =

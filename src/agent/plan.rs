@@ -154,11 +154,11 @@ fn after_ending(situation: &Situation, ending: &Ending, policy: &RestartPolicy, 
 }
 
 fn after_obstacle(obstacle: &Obstacle, exited: Moment, policy: &RecoveryPolicy, now: Moment) -> Step {
-    let wait = match obstacle.reset_at {
-        _ if obstacle.state == State::RateLimited && !policy.continue_after_limit => return Step::Nothing,
-        Some(reset) => trouble::until_over(reset, policy.limit_grace, now),
-        None => now.remaining(exited, obstacle.backoff),
-    };
+    if obstacle.state == State::RateLimited && !policy.continue_after_limit {
+        return Step::Nothing;
+    }
+    let until_reset = obstacle.reset_at.and_then(|reset| trouble::until_over(reset, policy.limit_grace, now));
+    let wait = until_reset.max(now.remaining(exited, obstacle.backoff));
     wait.map_or_else(
         || Step::Start(Tally::Free, format!("its wait after {} is over", obstacle.state)),
         Step::WaitFor,

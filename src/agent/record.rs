@@ -40,6 +40,11 @@ impl Record {
         if let Phase::Ended(ending) = &self.phase { Some(ending) } else { None }
     }
 
+    /// Whatever is said to its present run now would be lost with it.
+    pub fn is_about_to_end(&self) -> bool {
+        self.request.as_ref().is_some_and(|request| request.wish != Wish::Spawn)
+    }
+
     /// Where it runs, or last ran.
     pub fn seat(&self) -> Option<&Seat> {
         self.run().or(self.ending().and_then(|ending| ending.run.as_ref())).map(|run| &run.seat)

@@ -17,7 +17,7 @@ use crate::host::{Mode, disk, exec};
 use crate::store::Document;
 use crate::text;
 
-/// A milder verdict stands for `very_stale`, and at least this long. Then the rules have their way.
+/// A model can hold the rules back for `very_stale`, and at least this long. Then they have their way.
 const STANDS_AT_LEAST: Duration = Duration::from_secs(5 * 60);
 const SCREEN_LINES: usize = 40;
 
@@ -31,7 +31,10 @@ struct Verdict {
 #[derive(Serialize, Deserialize)]
 struct LastAsked {
     evidence: String,
-    at: Moment,
+    /// Names the run and its last beat.
+    silence: String,
+    /// The first milder verdict within that silence.
+    held_back_since: Option<Moment>,
     /// `None` if there was no usable answer.
     verdict: Option<Verdict>,
 }
@@ -62,19 +65,23 @@ pub fn consult(
     let evidence = text::fingerprint(
         &json!([observation.deacon.run_name(), beat, pane, letter, ruled.action]).to_string(),
     );
+    let silence = json!([observation.deacon.run_name(), beat]).to_string();
 
-    if let Some(last) = context.store.get::<LastAsked>(BOOT)?.filter(|last| last.evidence == evidence) {
-        let stands =
-            observation.at.since(last.at) < settings.deacon.thresholds().very_stale.max(STANDS_AT_LEAST);
+    let last = context.store.get::<LastAsked>(BOOT)?.filter(|last| last.silence == silence);
+    let held_back_since = last.as_ref().and_then(|last| last.held_back_since);
+    let allowed = settings.deacon.thresholds().very_stale.max(STANDS_AT_LEAST);
+    if held_back_since.is_some_and(|since| observation.at.since(since) >= allowed) {
+        return Ok(ruled);
+    }
+    if let Some(last) = last.filter(|last| last.evidence == evidence) {
         // What it advised has been done once, and is not done again on each tick.
-        let holds_back = last.verdict.filter(|verdict| stands && is_milder(verdict.action, ruled.action));
-        return Ok(match holds_back {
+        return Ok(match last.verdict.filter(|verdict| is_milder(verdict.action, ruled.action)) {
             Some(verdict) => apply(&Verdict { action: Action::Nothing, ..verdict }, ruled),
             None => ruled,
         });
     }
     // Stored first, so that a Boot that dies while it waits does not ask again.
-    let mut asked = LastAsked { evidence, at: observation.at, verdict: None };
+    let mut asked = LastAsked { evidence, silence, held_back_since, verdict: None };
     context.store.put(BOOT, &asked)?;
     match ask(context, &describe(context, observation, &ruled), limit).and_then(|answer| parse(&answer)) {
         Ok(verdict) => {
@@ -83,6 +90,8 @@ pub fn consult(
                 Some(DEACON),
                 &format!("{}: {}", verdict.action, verdict.reason),
             )?;
+            asked.held_back_since =
+                held_back_since.or(is_milder(verdict.action, ruled.action).then_some(observation.at));
             let decision = apply(&verdict, ruled);
             asked.verdict = Some(verdict);
             context.store.put(BOOT, &asked).map(|()| decision)

@@ -11,9 +11,9 @@ use serde_json::json;
 use super::Place;
 use super::input::Json;
 use super::output::{self, say};
-use crate::agent::hooks::{Hooked, Payload};
-use crate::agent::prime::{self, Briefing};
 use crate::agent::role::Role;
+use crate::hooks::prime::{self, Briefing};
+use crate::hooks::{Hooked, Payload};
 use crate::store::mail::Folder;
 
 /// A hook that hangs would hold up the agent's turn.

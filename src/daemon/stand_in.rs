@@ -19,7 +19,7 @@ use crate::town::pause::Scope;
 const SHORTEST_DEADLINE: Duration = Duration::from_secs(120);
 
 pub fn may_be_needed(town: &Town, config: &Config) -> bool {
-    Definition::find(town, config, DEACON).is_some_and(|deacon| deacon.driven().is_some())
+    Definition::find(town, config, DEACON).is_some_and(|deacon| deacon.cli.is_some())
 }
 
 /// Returns how soon the next one is wanted.

@@ -13,6 +13,7 @@ use crate::agent::caller::Caller;
 use crate::agent::correspondence::{self, Handoff};
 use crate::agent::definition::Definition;
 use crate::agent::evidence::activity::Activity;
+use crate::agent::record::Record;
 use crate::agent::runtime::Runtime;
 use crate::agent::watch;
 use crate::context::Context;
@@ -30,7 +31,7 @@ use crate::town::pause::Scope;
 const LOCK: &str = "patrol-until-attention";
 /// Each return costs a model request, so under an hour and over half of one.
 const LONGEST_WAIT: Duration = Duration::from_secs(55 * 60);
-const MAIL_SHOWN: u32 = 10;
+const MAIL_SHOWN: usize = 10;
 const BODY_SHOWN: usize = 2000;
 
 #[derive(Default, Serialize, Deserialize)]
@@ -41,6 +42,8 @@ struct Attention {
     /// Since the last handoff.
     returns: u32,
     last_escalation: Option<i64>,
+    /// Mail that was shown and stayed unread must not bring it back again and again.
+    last_mail: i64,
     failed_steps: Vec<String>,
 }
 
@@ -135,7 +138,7 @@ fn hand_off_if_due(context: &Context) -> Result<()> {
 
 /// Then it is the successor who should hear of things.
 fn is_being_replaced(context: &Context) -> Result<bool> {
-    Ok(context.store.get_or_default::<crate::agent::record::Record>(DEACON)?.request.is_some())
+    Ok(context.store.get_or_default::<Record>(DEACON)?.is_about_to_end())
 }
 
 fn gather(
@@ -144,9 +147,11 @@ fn gather(
     attention: &mut Attention,
     findings: &mut Findings,
 ) -> Result<()> {
-    let mut unread = context.store.messages(DEACON, Folder::Unread, MAIL_SHOWN)?;
-    unread.retain(|message| message.letter.kind != HANDOFF);
-    for message in unread {
+    let mut unread = context.store.messages(DEACON, Folder::Unread, u32::MAX)?;
+    unread.retain(|message| message.letter.kind != HANDOFF && message.id > attention.last_mail);
+    unread.sort_by_key(|message| message.id);
+    for message in unread.into_iter().take(MAIL_SHOWN) {
+        attention.last_mail = message.id;
         let (id, letter) = (id_text(message.id), message.letter);
         let body = text::shorten(&letter.body, BODY_SHOWN).replace('\n', "\n    ");
         findings.attention.push(format!(
@@ -183,6 +188,7 @@ fn keep_findings(context: &Context, seen: Attention, findings: &Findings, has_re
         || !activity.open_calls.is_empty();
     context.store.update(DEACON, |attention: &mut Attention| {
         (attention.last_escalation, attention.failed_steps) = (seen.last_escalation, seen.failed_steps);
+        attention.last_mail = seen.last_mail;
         attention.returns += u32::from(has_returned);
         findings.mail.iter().filter(|_| is_heard).try_for_each(|id| context.store.mark_read(*id))
     })

@@ -10,6 +10,7 @@ const QUICK: &str = "[restart]\nbackoff = '100ms'\n[deacon]\ncycle = '200ms'\n";
 
 /// A CLI with a `>>` prompt, which notes its arguments and each message.
 const TOY: &str = r#"echo "$*" >> launches
+[ "$1" != --once ] || exit 0
 [ ! -e last-words ] || { cat last-words; sleep 0.2; exit 1; }
 while printf '>> ' && read -r line; do echo "$line" >> heard; done"#;
 
@@ -17,6 +18,8 @@ const TOY_RUNTIME: &str = r#"
 program = "toy"
 launch = ["--new", "{prompt}"]
 resume = ["--continue", "{prompt}"]
+headless = ["--once", "{prompt}"]
+headless_resume = ["--once", "--continue", "{prompt}"]
 exits = [{ state = "rate_limited", output = "out of quota" }]
 
 [screen]
@@ -102,6 +105,48 @@ fn a_cli_that_exits_on_a_limit_is_started_again_only_when_that_is_over() {
     });
     assert!(time(&started["time"]) - exited >= chrono::TimeDelta::milliseconds(2900));
     assert_eq!(town.agent("a")["restarts"], 0);
+}
+
+#[test]
+fn a_headless_cli_without_hooks_keeps_its_conversation_from_turn_to_turn() {
+    let town = Town::new(Mode::Degraded, &format!("{QUICK}[agents.a]\nruntime = 'toy'\n"));
+    town.install("toy", TOY);
+    town.write("runtimes/toy.toml", TOY_RUNTIME);
+    town.ok(&["up"]);
+    for turn in 1..=5 {
+        town.wait_until("the end of its turn", || town.agent("a")["state"] == "idle");
+        town.ok(&["mail", "send", "a", "-s", "more"]);
+        town.wait_until("its next", || {
+            town.read("agents/a/launches").matches("--continue [from daemon] Deal").count() == turn
+        });
+    }
+}
+
+#[test]
+fn a_message_goes_to_the_successor_and_not_to_a_run_that_is_about_to_end() {
+    let town = toy_town("");
+    town.ok(&["daemon", "stop"]);
+    town.ok(&["handoff", "a", "-m", "notes"]);
+    assert_has(town.ok(&["nudge", "a", "hello"]), "about to be replaced");
+    assert_eq!(town.read("agents/a/heard"), "");
+    town.ok(&["up"]);
+    town.wait_for_text("agents/a/heard", "hello");
+    assert_has(town.read("agents/a/launches"), "taking over");
+}
+
+#[test]
+fn a_message_whose_enter_is_swallowed_is_not_called_delivered_and_is_not_lost() {
+    let town = toy_town("");
+    let real = which::which("tmux").unwrap();
+    town.install(
+        "tmux",
+        &format!("case \"$*\" in *send-keys*) ;; *) exec {} \"$@\" ;; esac", real.display()),
+    );
+    assert_has(town.ok(&["nudge", "a", "hello"]), "not seen to be submitted");
+    town.ok(&["session", "stop", "a"]);
+    std::fs::remove_file(town.home.join("bin/tmux")).unwrap();
+    town.ok(&["session", "start", "a"]);
+    town.wait_for_text("agents/a/heard", "hello");
 }
 
 #[test]

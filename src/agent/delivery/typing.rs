@@ -10,7 +10,6 @@ use super::readiness::{Manner, obstacle};
 use crate::agent::address::session_of;
 use crate::agent::evidence::{Terminal, View};
 use crate::agent::lifecycle::Held;
-use crate::agent::runtime::pattern::without;
 use crate::agent::screen::Input;
 use crate::context::Context;
 use crate::host::census::Census;
@@ -25,6 +24,8 @@ const SHOWS_WITHIN: Duration = Duration::from_secs(5);
 const AFTER_PASTE: Duration = Duration::from_millis(250);
 const SENDS_WITHIN: Duration = Duration::from_secs(2);
 const ENTERS: usize = 3;
+/// No CLI collapses a line of this many bytes.
+const NEVER_COLLAPSED: usize = 200;
 /// A CLI that is frozen takes a paste late, and must not then find two.
 const PASTE_IS_LOST_AFTER: Duration = Duration::from_secs(60);
 
@@ -47,6 +48,8 @@ pub struct Underway {
     prompts_before: u64,
     at: Moment,
     stage: Stage,
+    /// What the box has shown in its place, if it was collapsed.
+    collapsed_as: Option<String>,
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -72,6 +75,9 @@ impl Held<'_> {
         let Some(_keyboard) = keyboard(self.context, self.address, SHOWS_WITHIN)? else {
             return Ok(Outcome::Withheld("one of its hooks is busy".into()));
         };
+        if self.record()?.is_about_to_end() {
+            return Ok(Outcome::Withheld("its run is about to be replaced or stopped".into()));
+        }
         if let Some(why) = process_obstacle(seen)? {
             return Ok(Outcome::Withheld(why));
         }
@@ -89,16 +95,18 @@ impl Held<'_> {
             prompts_before: view.activity.prompts,
             at: view.at,
             stage: Stage::Pasted,
+            collapsed_as: None,
         };
         self.context.store.put(self.address, &underway)?;
         let Terminal { tmux, pane } = terminal(&view)?;
         // Without the space, a message whose last word starts with `@`, `$` or `:`, or ends with `\`,
         // would swallow the Enter. After a command of the CLI's own it would bring up a hint.
         tmux.paste(pane, &if text.starts_with('[') { format!("{text} ") } else { text.into() })?;
-        let is_shown = || view.again(self.context).is_ok_and(|view| underway.is_in_box(&view));
-        if !clock::wait_until(SHOWS_WITHIN, is_shown) {
+        let look = || view.again(self.context).ok().filter(|view| underway.is_in_box(view));
+        let Some(shown) = clock::wait_for(SHOWS_WITHIN, look) else {
             return Ok(Outcome::Unconfirmed("the text has not appeared in its input box".into()));
-        }
+        };
+        underway.collapsed_as = collapsed_paste(&shown);
         self.reach(&mut underway, Stage::Shown)?;
         std::thread::sleep(AFTER_PASTE);
         self.send(&view, underway, manner)
@@ -116,6 +124,7 @@ impl Held<'_> {
         let was_sent = match (underway.stage, view.input()) {
             (stage, _) if !is_same_run => stage == Stage::Entered,
             _ if underway.is_in_box(&view) => {
+                let underway = Underway { collapsed_as: collapsed_paste(&view), ..underway };
                 return Ok(Some(self.send(&view, underway, manner)?).filter(|it| *it != Outcome::Submitted));
             }
             (Stage::Shown | Stage::Entered, _) if was_prompted => true,
@@ -158,7 +167,10 @@ impl Held<'_> {
                 return self.conclude(&underway.mail).map(|()| Outcome::Submitted);
             }
         }
-        Ok(Outcome::Unconfirmed("the text is still in its input box".into()))
+        if underway.is_in_box(&seen.again(self.context)?) {
+            self.reach(&mut underway, Stage::Shown)?;
+        }
+        Ok(Outcome::Unconfirmed("the text has not been seen to leave its input box".into()))
     }
 
     fn reach(&self, underway: &mut Underway, stage: Stage) -> Result<()> {
@@ -179,16 +191,30 @@ impl Underway {
     /// A box wraps, scrolls and collapses what it holds, so only letters and digits are compared.
     fn is_in_box(&self, view: &View) -> bool {
         let Input::Draft(shown) = view.input() else { return false };
-        let (collapsed, shown) = (&view.subject.runtime.screen.collapsed_paste, shown.trim());
-        let pastes = collapsed.as_ref().map_or(0, |pattern| pattern.find_iter(shown).count());
+        let shown = shown.trim();
         let essence =
             |text: &str| String::from_iter(text.chars().filter(|character| character.is_alphanumeric()));
         let (ours, theirs) = (essence(&self.text), essence(shown));
         // A box that has scrolled is several lines high.
         let is_our_end =
             ours == theirs || (shown.contains('\n') && !theirs.is_empty() && ours.ends_with(&theirs));
-        is_our_end || (pastes == 1 && without(collapsed, shown).trim().is_empty())
+        // A person's paste is collapsed too, so it must be the one that followed ours.
+        let is_our_paste = |paste: String| match &self.collapsed_as {
+            Some(first) => *first == paste,
+            None => {
+                let is_long = self.text.len() > NEVER_COLLAPSED || self.text.contains('\n');
+                is_long && self.stage == Stage::Pasted && view.at.since(self.at) < PASTE_IS_LOST_AFTER
+            }
+        };
+        is_our_end || collapsed_paste(view).is_some_and(is_our_paste)
     }
+}
+
+/// The box's text, if that is one collapsed paste and nothing else.
+fn collapsed_paste(view: &View) -> Option<String> {
+    let Input::Draft(shown) = view.input() else { return None };
+    let paste = view.subject.runtime.screen.collapsed_paste.as_ref()?.find(shown)?.as_str();
+    (paste == shown.trim()).then(|| paste.into())
 }
 
 pub fn terminal(view: &View) -> Result<&Terminal> {

@@ -91,6 +91,28 @@ fn a_hung_agent_shows_the_same_output_however_its_spinner_moves() {
 }
 
 #[test]
+fn only_the_clis_own_banner_tells_when_a_limit_ends() {
+    let readings = readings(|capture| {
+        capture.cursor = None;
+        capture.cells =
+            capture.cells.replace("Tidy the cart module", "Go\n● The quota resets Mar 3, 9am (UTC).");
+    });
+    let seen = "2026-12-21T05:00:00Z".parse().unwrap();
+    for (file, expected) in [
+        ("claude/rate_limited--subscriber-auto-continue-100x30.ansi", "2026-12-21 06:18"),
+        ("claude/rate_limited--subscriber-continue-cancelled-100x30.ansi", "2026-12-21 06:18"),
+        ("claude/rate_limited--subscriber-weekly-menu-80x24.ansi", "2026-12-24 16:38"),
+        ("codex/rate_limited--quota-50x20.ansi", "2026-12-21 05:54"),
+        ("gemini/rate_limited--429-3600-50x20.ansi", "2026-12-21 05:51"),
+    ] {
+        let (_, reading) = readings.iter().find(|(sample, _)| sample.file == file).unwrap();
+        let tz = if file.starts_with("codex") { "UTC" } else { "Asia/Tokyo" };
+        let at = reset::find(&reading.limit_notice, seen, Some(tz)).unwrap().at;
+        assert_eq!(at.format("%F %R").to_string(), expected, "{file}");
+    }
+}
+
+#[test]
 fn the_option_that_trusts_a_folder_is_found_by_its_label() {
     let readings = readings(|_| {});
     let steps =

@@ -9,7 +9,7 @@ pub enum Layout {
     /// Anything else: a question, a menu, a shell, or a screen that is new to us.
     Panel {
         panel: Passage,
-        above: Passage,
+        above: Vec<Passage>,
         before_cursor: String,
     },
 }
@@ -37,7 +37,7 @@ impl Layout {
         let mut passages = split(&grid.text, &rules.panel);
         Layout::Panel {
             panel: passages.pop().unwrap_or_default(),
-            above: passages.pop().unwrap_or_default(),
+            above: split(&passages.pop().unwrap_or_default().lines.join("\n"), &rules.block),
             before_cursor: cursor.map_or_else(last_line, |cursor| grid.left_of(cursor)),
         }
     }

@@ -17,8 +17,7 @@ use crate::text;
 
 /// Little enough to stay on a small screen while lines come and go around it.
 const OUTPUT_KEPT: usize = 200;
-/// A limit's banner may stand just above its menu.
-const NOTICE_ABOVE_PANEL: usize = 120;
+const BLOCKS_OF_A_NOTICE: usize = 3;
 
 #[derive(Clone, Debug, Default)]
 pub struct Reading {
@@ -51,10 +50,10 @@ pub fn read(capture: &Capture, rules: &ScreenRules) -> Reading {
     let layout = Layout::of(&Grid::parse(&capture.cells), capture.cursor, rules);
     let rule = rules.rules.iter().find(|rule| holds(rule, &layout, &capture.title, rules));
     let parts = match &layout {
-        Layout::Prompt(prompt) => read_prompt(prompt, rules),
+        Layout::Prompt(prompt) => read_prompt(prompt, rule, rules),
         Layout::Panel { panel, above, .. } => Reading {
             words: panel.bare_lines().collect::<Vec<_>>().join("\n"),
-            limit_notice: format!("{}\n{}", panel.text(), text::tail(&above.text(), NOTICE_ABOVE_PANEL)),
+            limit_notice: limit_notice(above, Some(panel), rules),
             steps_to_choice: rule.and_then(|rule| steps_to(rule.choose.as_ref()?, panel, rules)),
             ..Reading::default()
         },
@@ -93,23 +92,36 @@ fn last_block(prompt: &Prompt, rules: &ScreenRules) -> Passage {
     prompt.blocks.iter().rfind(|block| !block.is(&rules.aside)).cloned().unwrap_or_default()
 }
 
-fn read_prompt(prompt: &Prompt, rules: &ScreenRules) -> Reading {
+fn read_prompt(prompt: &Prompt, rule: Option<&Rule>, rules: &ScreenRules) -> Reading {
     let last = last_block(prompt, rules).text();
     let this_turn = prompt.blocks.rsplit(|block| block.is(&rules.user_block)).next().unwrap_or_default();
     let is_output =
         |block: &&Passage| ![&rules.user_block, &rules.aside, &rules.noise].iter().any(|kind| block.is(kind));
     let output = prompt.blocks.iter().rfind(is_output).map(|block| without(&rules.timers, &block.text()));
     let output: String = output.unwrap_or_default().split_whitespace().collect();
-    let notices = this_turn.iter().rev().take(3).chain([&prompt.footer]).map(Passage::text);
+    let footer = rule.and_then(|rule| rule.footer.as_ref()).map(|_| &prompt.footer);
     Reading {
         input: prompt.draft.clone().map_or(Input::Empty, Input::Draft),
-        limit_notice: notices.collect::<Vec<_>>().join("\n"),
+        limit_notice: limit_notice(&prompt.blocks, footer, rules),
         output: text::tail(&output, OUTPUT_KEPT).into(),
         tokens: this_turn.iter().rev().find_map(|block| tokens_in(&block.text(), rules)).unwrap_or(0),
         last_message: prompt.blocks.iter().rfind(|block| block.is(&rules.user_block)).map(Passage::text),
         words: last.trim().into(),
         ..Reading::default()
     }
+}
+
+/// The CLI's own words on a limit in this turn, the latest first. A reply or a status line may name other times.
+fn limit_notice(blocks: &[Passage], live: Option<&Passage>, rules: &ScreenRules) -> String {
+    let banners = rules
+        .rules
+        .iter()
+        .filter(|rule| rule.state == State::RateLimited)
+        .filter_map(|rule| rule.last.as_ref());
+    let this_turn =
+        blocks.iter().rev().take_while(|block| !block.is(&rules.user_block)).take(BLOCKS_OF_A_NOTICE);
+    let own = this_turn.filter(|block| banners.clone().any(|banner| block.matches(banner)));
+    Vec::from_iter(own.chain(live).map(Passage::text)).join("\n")
 }
 
 /// Reads `14`, `1,400` and `1.4k`.

@@ -52,7 +52,7 @@ pub fn act(context: &Context, earlier: &Sighting, trace: Option<&Trace>, action:
             || (is_busy(&agent) && is_busy(earlier)))
         && (!matches!(action, Action::Interrupt(State::Stalled) | Action::Restart(State::Stalled))
             || is_still());
-    if agent.paused || !is_as_it_was {
+    if agent.paused || agent.record.is_about_to_end() || !is_as_it_was {
         return Ok(NOT_NOW);
     }
     let record = |kind: &str, reason: &str| {

@@ -47,7 +47,7 @@ pub fn about<'a>(town: &Town, agent: &'a Sighting, concern: &Concern) -> Alert<'
         Concern::EndlessLimit => (
             "limit",
             "stays rate limited".into(),
-            "gt keeps trying, but the account may be out of credit.".into(),
+            "Trying again has not helped so far. The account may be out of credit.".into(),
         ),
         Concern::ApiErrors => (
             "api",
@@ -57,7 +57,7 @@ pub fn about<'a>(town: &Town, agent: &'a Sighting, concern: &Concern) -> Alert<'
         Concern::ContextFull => (
             "context",
             "has a full context".into(),
-            "It could not be compacted, and an adopted agent is never replaced.".into(),
+            "It could not be compacted, and gt replaces only a CLI that it launched by its runtime.".into(),
         ),
         Concern::DraftInTheWay => (
             "draft",

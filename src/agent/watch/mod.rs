@@ -7,6 +7,7 @@ mod snapshot;
 mod stall;
 #[cfg(test)]
 mod tests;
+mod town_wide;
 pub mod trouble;
 
 use std::time::Duration;
@@ -15,20 +16,14 @@ use anyhow::Result;
 
 use self::act::Acted;
 use self::respond::{Action, Concern, Watch};
-use super::address::DEACON;
 use super::conversation::Conversation;
-use super::definition::Kind;
 use super::delivery::queue;
 use super::observe::{Look, Sighting};
 use super::record::Intent;
-use super::runtime::Runtime;
 use super::state::State;
 use crate::context::Context;
 use crate::host::clock;
 use crate::{notify, text};
-
-/// Long enough for a nudge about mail to have had its effect.
-const ALL_IDLE_FOR: Duration = Duration::from_secs(30);
 
 /// Watches each of `agents`, and brings its `watch` up to date. Returns how soon another look is wanted.
 pub fn watch_over(context: &Context, look: &Look, agents: &mut [Sighting]) -> Result<Option<Duration>> {
@@ -45,9 +40,7 @@ pub fn watch_over(context: &Context, look: &Look, agents: &mut [Sighting]) -> Re
     {
         forget(context, address)?;
     }
-    report_logins(context, agents)?;
-    report_idle_town(context, agents)?;
-    report_broken_files(context)?;
+    town_wide::report(context, agents)?;
     first_failure.map_or(Ok(soonest), Err)
 }
 
@@ -67,7 +60,8 @@ pub fn forget(context: &Context, address: &str) -> Result<()> {
 fn watch_one(context: &Context, look: &Look, agent: &mut Sighting) -> Result<Option<Duration>> {
     let address = agent.address.clone();
     let is_wanted = agent.record.intent == Intent::Run || agent.is_adopted();
-    let Some(definition) = agent.definition.as_ref().filter(|it| is_wanted && it.stall_after.is_some())
+    let Some(definition) =
+        agent.definition.as_ref().filter(|it| is_wanted && (it.cli.is_some() || it.stall_after.is_some()))
     else {
         return if agent.watch.take().is_some() {
             forget(context, &address).map(|()| None)
@@ -85,7 +79,7 @@ fn watch_one(context: &Context, look: &Look, agent: &mut Sighting) -> Result<Opt
     record_change(context, agent, state_before, &watch)?;
     keep_alert(context, agent, &mut watch, response.concern.as_ref())?;
     context.store.put(&address, &watch)?;
-    note_session(context, agent)?;
+    inform_conversation(context, agent)?;
 
     let mut look_again_in = response.look_again_in;
     let mut outcome = Ok(());
@@ -158,86 +152,25 @@ fn keep_alert(
     alert.map_or(Ok(()), |alert| notify::alert(context, alert))
 }
 
-/// Where hooks are switched off, the CLI's status file still names the conversation.
-fn note_session(context: &Context, agent: &Sighting) -> Result<()> {
-    let view = agent.view().filter(|view| !view.activity.has_hooks() && view.subject.run.is_some());
-    let Some(id) = view.and_then(|view| view.report.as_ref()?.session.as_ref()) else { return Ok(()) };
+/// Keeps what the hooks do not tell: the session's id where they are off, and that a turn which one
+/// of them called finished has failed.
+fn inform_conversation(context: &Context, agent: &Sighting) -> Result<()> {
+    let Some(view) = agent.view().filter(|view| view.subject.run.is_some()) else { return Ok(()) };
+    let id = view
+        .report
+        .as_ref()
+        .and_then(|report| report.session.as_ref())
+        .filter(|_| !view.activity.has_hooks());
+    let has_failed = view.verdict.state.is_error();
+    if id.is_none() && !has_failed {
+        return Ok(());
+    }
     context.store.update(&agent.address, |conversation: &mut Conversation| {
-        if !conversation.task.is_empty() {
+        conversation.is_at_rest &= !has_failed;
+        // One that has just been closed is not this run's.
+        if let Some(id) = id.filter(|_| !conversation.task.is_empty()) {
             conversation.note_session(id);
         }
         Ok(())
     })
-}
-
-fn report_logins(context: &Context, agents: &[Sighting]) -> Result<()> {
-    let is_locked_out = |agent: &&Sighting| {
-        let trouble =
-            agent.watch.as_ref().and_then(|watch| watch.trouble.as_ref()).filter(|_| agent.pid().is_some());
-        trouble.map(|it| it.kind).or(agent.obstacle().map(|it| it.state)) == Some(State::AuthError)
-    };
-    let locked_out = Vec::from_iter(agents.iter().filter(is_locked_out).map(|agent| agent.address.as_str()));
-    let trouble = locked_out.first().map(|first| {
-        let advice = format!(
-            "Its key or login was refused. Every agent that meets this is held, and tried again every {}; \
-             `gt status` lists them. Log in again, then `gt nudge AGENT 'go on'`.\n\nAttach with: {}",
-            text::span(context.config.settings.restart.hold),
-            alerts::attach_command(&context.town, first)
-        );
-        (format!("a login is needed for {}", locked_out.join(", ")), advice)
-    });
-    notify::track(context, "login", trouble)
-}
-
-fn report_idle_town(context: &Context, agents: &[Sighting]) -> Result<()> {
-    let is_worker = |agent: &&Sighting| agent.kind() == Some(Kind::Cli) && agent.address != DEACON;
-    let is_present = |agent: &&Sighting| agent.pid().is_some() || agent.is_between_turns();
-    let workers = Vec::from_iter(agents.iter().filter(is_worker).filter(is_present));
-    let mut with_mail = Vec::new();
-    for agent in &workers {
-        if context.store.newest_unread_letter(&agent.address)?.is_some() {
-            with_mail.push(agent.address.as_str());
-        }
-    }
-    if with_mail.is_empty() {
-        return notify::resolve(context, "all-idle");
-    }
-    let now = clock::now();
-    for agent in &workers {
-        let patience =
-            agent.definition.as_ref().and_then(|it| it.stall_after).unwrap_or_default().min(ALL_IDLE_FOR);
-        let idle_since = match agent.record.ending() {
-            Some(ending) if agent.is_between_turns() => Some(ending.at),
-            Some(_) | None => {
-                agent.watch.as_ref().filter(|watch| watch.state == State::Idle).and_then(|it| it.since)
-            }
-        };
-        let is_untold = queue::unannounced(context, &agent.address)?.is_some() && !agent.paused;
-        if is_untold
-            || idle_since.is_none_or(|since| now.since(since) < patience)
-            || queue::told_within(context, &agent.address, patience)?
-        {
-            return Ok(());
-        }
-    }
-    let advice = format!(
-        "Unread mail waits for {}, and a nudge has not helped. See `gt mail inbox AGENT`.",
-        with_mail.join(", ")
-    );
-    notify::track(context, "all-idle", Some(("all agents are idle, with work pending".into(), advice)))
-}
-
-fn report_broken_files(context: &Context) -> Result<()> {
-    let town = &context.town;
-    let overrides = town.runtime_names().into_iter().filter(|name| town.runtime_file(name).exists());
-    let mut checks =
-        overrides.map(|name| Runtime::load(Some(town), &name).map(drop)).chain([town.check_prompts()]);
-    let problem = checks
-        .find_map(Result::err)
-        .map(|error| format!("{error:#}\nAn embedded one is used, if there is one."));
-    notify::track(
-        context,
-        "override-invalid",
-        problem.map(|it| ("a runtime or a prompt of the town is invalid".into(), it)),
-    )
 }

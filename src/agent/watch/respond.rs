@@ -17,6 +17,8 @@ use crate::town::config::RecoveryPolicy;
 
 /// A state that has lasted this long is no passing frame.
 const SETTLED: Duration = Duration::from_secs(5);
+/// A CLI that has retried a limit for this long may be frozen.
+const LONG_RETRY: Duration = Duration::from_secs(30 * 60);
 const SOON: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, Default)]
@@ -58,6 +60,7 @@ pub struct Policy {
     /// It has work to do even when no message waits.
     pub is_always_needed: bool,
     pub may_restart: bool,
+    pub may_hand_off: bool,
     pub trusts_folder: bool,
     pub can_compact: bool,
 }
@@ -224,7 +227,7 @@ impl Watch {
             (_, Keyboard::NotOurs) | (Some(Remedy::Restart), _) => None,
             (None, Keyboard::Free) => Some(Action::Interrupt(stuck)),
             (None, Keyboard::None) | (Some(Remedy::Interrupt), _) => {
-                (policy.may_restart && !seen.is_adopted).then_some(Action::Restart(stuck))
+                policy.may_restart.then_some(Action::Restart(stuck))
             }
         };
         Response { concern: action.is_none().then_some(Concern::Stuck(stuck)), action, look_again_in: None }
@@ -243,6 +246,9 @@ impl Watch {
             State::Exited => (seen.is_adopted || self.has_lasted(SETTLED, now)).then_some(Concern::Exited),
             State::Unknown if is_overdue => Some(Concern::Unrecognised),
             State::Draft if is_overdue && is_wanted => Some(Concern::DraftInTheWay),
+            State::RateLimited if seen.is_busy && self.has_lasted(LONG_RETRY, now) => {
+                Some(Concern::EndlessLimit)
+            }
             _ if seen.is_busy && seen.repetition == Repetition::Polling => Some(Concern::Polling),
             _ => self.trouble.as_ref()?.concern(seen, policy),
         }

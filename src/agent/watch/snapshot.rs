@@ -11,7 +11,7 @@ use super::respond::{Keyboard, Policy, Seen};
 use super::stall::{self, Signs};
 use crate::agent::address::DEACON;
 use crate::agent::conversation::Conversation;
-use crate::agent::definition::{Definition, Kind};
+use crate::agent::definition::Definition;
 use crate::agent::delivery::queue;
 use crate::agent::delivery::typing::Underway;
 use crate::agent::evidence::View;
@@ -53,7 +53,10 @@ pub fn policy(context: &Context, agent: &Sighting, definition: &Definition) -> P
         recovery: settings.recovery,
         hold: settings.restart.hold,
         is_always_needed: agent.address == DEACON,
-        may_restart: definition.restart != RestartWhen::Never,
+        may_restart: definition.restart != RestartWhen::Never
+            && definition.stall_after.is_some()
+            && !agent.is_adopted(),
+        may_hand_off: definition.driven().is_some() && !agent.is_adopted(),
         trusts_folder: definition.cli.as_ref().is_some_and(|cli| cli.trust_folder),
         can_compact: view.is_some_and(|view| view.subject.runtime.input.compact.is_some()),
     }
@@ -64,7 +67,7 @@ pub fn seen(context: &Context, look: &Look, agent: &Sighting, now: Moment) -> Re
     let mut seen = Seen {
         run: agent.run_name(),
         state,
-        is_busy: state == State::Running && agent.kind() == Some(Kind::Plain),
+        is_busy: state == State::Running,
         is_adopted: agent.is_adopted(),
         ..Seen::default()
     };
@@ -74,7 +77,8 @@ pub fn seen(context: &Context, look: &Look, agent: &Sighting, now: Moment) -> Re
             || context.store.get::<Underway>(address)?.is_some();
         seen.has_unannounced_mail = queue::unannounced(context, address)?.is_some();
     }
-    if let Some(pid) = agent.pid().filter(|_| seen.is_busy) {
+    let can_stall = agent.definition.as_ref().is_some_and(|definition| definition.stall_after.is_some());
+    if let Some(pid) = agent.pid().filter(|_| seen.is_busy && can_stall) {
         seen.signs = measure(context, look.census()?, agent, pid, now)?;
     }
     Ok(seen)
@@ -82,7 +86,7 @@ pub fn seen(context: &Context, look: &Look, agent: &Sighting, now: Moment) -> Re
 
 fn add_view(seen: &mut Seen, view: &View) {
     let (activity, screen) = (&view.activity, view.screen.as_ref());
-    (seen.detail, seen.is_busy) = (view.detail(), view.is_busy());
+    (seen.detail, seen.is_busy) = (view.detail(), seen.is_busy || view.is_busy());
     seen.keyboard = match screen.map(|screen| &screen.input) {
         None => Keyboard::None,
         Some(Input::Empty) => Keyboard::Free,
@@ -104,7 +108,7 @@ fn measure(context: &Context, census: &Census, agent: &Sighting, pid: i32, now: 
     let (view, address) = (agent.view(), &agent.address);
     let before =
         context.store.get::<Meters>(address)?.filter(|it| it.run == agent.run_name()).unwrap_or_default();
-    let tools = tool_processes(census, pid, view);
+    let tools = tool_processes(census, pid, view.filter(|_| agent.seen_state() != State::Running));
     let usage = BTreeMap::from_iter(tools.iter().map(|tool| (tool.pid, tool.usage())));
     let conversation: Conversation = context.store.get_or_default(address)?;
     let transcript = view.and_then(|view| view.transcript(&conversation));

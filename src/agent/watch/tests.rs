@@ -28,6 +28,7 @@ impl Night {
             hold: Duration::from_secs(1800),
             is_always_needed: false,
             may_restart: true,
+            may_hand_off: true,
             trusts_folder: false,
             can_compact: true,
         };
@@ -120,7 +121,7 @@ fn blinking_and_retrying_are_no_progress_and_an_open_tool_gets_twice_as_long() {
     assert_eq!(Night::new(Working).next_action_while(blinks), Some((Action::Interrupt(Stalled), 121)));
     let retries = |seen: &mut Seen, now: u64| {
         (seen.state, seen.detail) =
-            if now % 2 == 0 { (ApiError, Detail::Retrying) } else { (Working, Detail::None) };
+            if now.is_multiple_of(2) { (ApiError, Detail::Retrying) } else { (Working, Detail::None) };
     };
     assert_eq!(Night::new(Working).next_action_while(retries), Some((Action::Interrupt(Stalled), 120)));
     let has_tool = |seen: &mut Seen, _| seen.signs.tool_is_open = true;
@@ -134,7 +135,7 @@ fn what_is_not_ours_to_touch_is_only_reported() {
     assert_eq!((with_draft.next_action(), with_draft.look().concern), (None, Some(Concern::Stuck(Stalled))));
 
     let mut adopted = Night::new(Working);
-    adopted.seen.is_adopted = true;
+    adopted.policy.may_restart = false;
     assert_eq!(adopted.next_action(), Some((Action::Interrupt(Stalled), 120)));
     assert_eq!((adopted.next_action(), adopted.look().concern), (None, Some(Concern::Stuck(Stalled))));
 
@@ -196,7 +197,7 @@ fn a_banner_that_vanishes_ends_the_wait_only_with_a_new_turn() {
 fn a_limit_is_left_alone_while_the_cli_retries_or_a_person_has_said_so() {
     let mut retrying = Night::new(RateLimited);
     (retrying.seen.is_busy, retrying.seen.detail) = (true, Detail::Retrying);
-    assert_eq!(retrying.next_action(), None);
+    assert_eq!((retrying.next_action(), retrying.look().concern), (None, Some(Concern::EndlessLimit)));
     let mut cancelled = Night::new(RateLimited);
     cancelled.seen.detail = Detail::Cancelled;
     assert_eq!((cancelled.next_action(), cancelled.look().concern), (None, Some(Concern::WaitCancelled)));
@@ -217,6 +218,19 @@ fn api_errors_are_tried_again_a_bounded_number_of_times_until_a_good_turn() {
 }
 
 #[test]
+fn neither_short_limits_nor_errors_in_turn_escape_the_back_off() {
+    let mut night = Night::new(RateLimited);
+    night.limit("retry in 1s");
+    assert_eq!([(); 5].map(|()| night.next_action().unwrap().1), [61, 120, 240, 480, 960]);
+    assert_eq!(night.look().concern, Some(Concern::EndlessLimit));
+
+    let mut night = Night::new(ApiError);
+    let waits = [ApiError, RateLimited, ApiError, RateLimited]
+        .map(|state| night.shows(state).next_action().unwrap().1);
+    assert_eq!(waits, [15, 120, 60, 480]);
+}
+
+#[test]
 fn a_bad_login_is_held() {
     assert_eq!(Night::new(AuthError).next_action(), Some((Action::Continue(AuthError), 1800)));
 }
@@ -230,7 +244,7 @@ fn a_full_context_is_compacted_and_else_handed_off() {
     assert_eq!(night.shows(ContextFull).next_action(), Some((Action::HandOff, 3)));
 
     let mut adopted = Night::new(ContextFull);
-    adopted.seen.is_adopted = true;
+    adopted.policy.may_hand_off = false;
     assert_eq!(adopted.next_action(), Some((Action::Compact, 0)));
     assert_eq!((adopted.next_action(), adopted.look().concern), (None, Some(Concern::ContextFull)));
 }

@@ -23,7 +23,7 @@ pub const COMPACTION_SHOWS_WITHIN: Duration = Duration::from_secs(3);
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Trouble {
     pub kind: State,
-    /// How often we have told it to go on, with no good turn since.
+    /// How often we have told it to go on, after errors of any kind, with no good turn since.
     pub tries: u32,
     /// When the present notice first appeared.
     since: Moment,
@@ -35,7 +35,8 @@ pub struct Trouble {
     /// A new turn has begun since the notice.
     is_answered: bool,
     /// We have had it compact, and owe it the word to go on.
-    is_compacted: bool,
+    owes_word: bool,
+    was_compacted: bool,
 }
 
 pub enum Next {
@@ -50,6 +51,10 @@ pub fn limit_backoff(policy: &RecoveryPolicy, tries: u32) -> Duration {
         .max(policy.limit_grace)
 }
 
+pub fn error_backoff(policy: &RecoveryPolicy, tries: u32) -> Duration {
+    doubled(policy.error_backoff, tries).min(LONGEST_BACKOFF.max(policy.error_backoff))
+}
+
 /// How long it is until the CLI has had its own chance after a limit has ended.
 pub fn until_over(reset: DateTime<Utc>, grace: Duration, now: Moment) -> Option<Duration> {
     (reset + grace - now.wall).to_std().ok().filter(|left| !left.is_zero())
@@ -59,18 +64,13 @@ pub fn until_over(reset: DateTime<Utc>, grace: Duration, now: Moment) -> Option<
 pub fn follow(trouble: Option<Trouble>, seen: &Seen, is_first_look: bool, now: Moment) -> Option<Trouble> {
     // A bad login is worth telling at once. Other retries are the CLI's business.
     if seen.state.is_error() && (seen.detail != Detail::Retrying || seen.state == State::AuthError) {
-        return Some(with_notice(
-            trouble.filter(|trouble| trouble.kind == seen.state),
-            seen,
-            is_first_look,
-            now,
-        ));
+        return Some(with_notice(trouble, seen, is_first_look, now));
     }
     let mut trouble = trouble?;
     let has_new_turn = trouble.is_answered || trouble.turn != seen.turn;
     match seen.state {
         _ if seen.tools_done > trouble.tools_done => return None,
-        State::Idle if trouble.is_compacted => {}
+        State::Idle if trouble.owes_word => {}
         // The notice has gone, but that is no proof that anybody has gone on.
         State::Idle if trouble.kind == State::RateLimited && !has_new_turn => {}
         State::Idle => return None,
@@ -93,10 +93,18 @@ fn with_notice(earlier: Option<Trouble>, seen: &Seen, is_first_look: bool, now: 
         |new: &Reset| earlier_reset.is_some_and(|old| old.at == new.at || old.shown == new.shown);
     let is_same_notice = reset.as_ref().is_none_or(is_same_time);
     match earlier {
-        Some(earlier) if is_same_notice && !earlier.is_answered && earlier.turn == seen.turn => earlier,
+        Some(earlier)
+            if is_same_notice
+                && earlier.kind == seen.state
+                && !earlier.is_answered
+                && earlier.turn == seen.turn =>
+        {
+            earlier
+        }
         earlier => Trouble {
             kind: seen.state,
-            tries: earlier.map_or(0, |earlier| earlier.tries),
+            tries: earlier.as_ref().map_or(0, |earlier| earlier.tries),
+            was_compacted: earlier.is_some_and(|earlier| earlier.was_compacted),
             since: now,
             may_be_over: is_first_look
                 && reset.as_ref().is_some_and(|it| it.form == Form::Clock && it.at > now.wall + LONG_WAIT),
@@ -104,7 +112,7 @@ fn with_notice(earlier: Option<Trouble>, seen: &Seen, is_first_look: bool, now: 
             turn: seen.turn.clone(),
             tools_done: seen.tools_done,
             is_answered: false,
-            is_compacted: false,
+            owes_word: false,
         },
     }
 }
@@ -112,12 +120,13 @@ fn with_notice(earlier: Option<Trouble>, seen: &Seen, is_first_look: bool, now: 
 impl Trouble {
     /// The CLI has been restarted, and told to go on.
     pub fn carried_over(self) -> Trouble {
-        Trouble { tools_done: 0, is_answered: true, is_compacted: false, ..self }
+        Trouble { tools_done: 0, is_answered: true, owes_word: false, ..self }
     }
 
     pub fn note_try(&mut self, action: &Action) {
         self.tries = self.tries.saturating_add(1);
-        (self.is_answered, self.is_compacted) = (true, *action == Action::Compact);
+        (self.is_answered, self.owes_word) = (true, *action == Action::Compact);
+        self.was_compacted |= self.owes_word;
     }
 
     pub fn next(&self, seen: &Seen, policy: &Policy, now: Moment) -> Next {
@@ -125,9 +134,9 @@ impl Trouble {
         let (recovery, go_on) = (&policy.recovery, Action::Continue(self.kind));
         match self.kind {
             _ if seen.is_busy || !(seen.state == self.kind || seen.state == State::Idle) => Next::Nothing,
-            State::ContextFull if self.is_compacted => Next::Act(go_on),
-            State::ContextFull if self.tries == 0 && policy.can_compact => Next::Act(Action::Compact),
-            State::ContextFull if seen.is_adopted => Next::Nothing,
+            State::ContextFull if self.owes_word => Next::Act(go_on),
+            State::ContextFull if !self.was_compacted && policy.can_compact => Next::Act(Action::Compact),
+            State::ContextFull if !policy.may_hand_off => Next::Nothing,
             State::ContextFull => after(now.remaining(self.since, COMPACTION_SHOWS_WITHIN), Action::HandOff),
             State::RateLimited if !recovery.continue_after_limit || seen.detail == Detail::Cancelled => {
                 Next::Nothing
@@ -135,43 +144,40 @@ impl Trouble {
             State::RateLimited => after(self.limit_wait(seen, recovery, now), go_on),
             State::AuthError => after(now.remaining(self.since, policy.hold), go_on),
             _ if self.tries >= recovery.error_tries => Next::Nothing,
-            _ => {
-                let backoff = doubled(recovery.error_backoff, self.tries)
-                    .min(LONGEST_BACKOFF.max(recovery.error_backoff));
-                after(now.remaining(self.since, backoff), go_on)
-            }
+            _ => after(now.remaining(self.since, error_backoff(recovery, self.tries)), go_on),
         }
     }
 
     fn limit_wait(&self, seen: &Seen, policy: &RecoveryPolicy, now: Moment) -> Option<Duration> {
         let grace = policy.limit_grace * if seen.detail == Detail::AboutToContinue { 3 } else { 1 };
+        let backoff = now.remaining(self.since, limit_backoff(policy, self.tries));
         match self.usable_reset() {
-            Some(at) => until_over(at, grace, now),
-            None => now.remaining(self.since, limit_backoff(policy, self.tries)),
+            Some(at) if self.tries == 0 => until_over(at, grace, now),
+            // The last time that it showed has proved wrong.
+            Some(at) => until_over(at, grace, now).max(backoff),
+            None => backoff,
         }
     }
 
-    /// A time that has passed and has been tried is wrong.
     fn usable_reset(&self) -> Option<DateTime<Utc>> {
-        let at = self.reset.as_ref().filter(|_| !self.may_be_over)?.at;
-        (at > self.since.wall || self.tries == 0).then_some(at)
+        Some(self.reset.as_ref().filter(|_| !self.may_be_over)?.at)
     }
 
     pub fn concern(&self, seen: &Seen, policy: &Policy) -> Option<Concern> {
         match (self.kind, self.usable_reset()) {
             (State::RateLimited, _) if seen.detail == Detail::Cancelled => Some(Concern::WaitCancelled),
             (State::RateLimited, _) if !policy.recovery.continue_after_limit => Some(Concern::LimitNotWaited),
-            (State::RateLimited, Some(at)) => {
-                (at > self.since.wall + LONG_WAIT).then_some(Concern::LongLimit(at))
+            (State::RateLimited, Some(at)) if at > self.since.wall + LONG_WAIT => {
+                Some(Concern::LongLimit(at))
             }
-            (State::RateLimited, None) => {
+            (State::RateLimited, _) => {
                 (self.tries >= LIMIT_TRIES_BEFORE_ALERT).then_some(Concern::EndlessLimit)
             }
             (State::ApiError, _) if self.tries >= policy.recovery.error_tries && !self.is_answered => {
                 Some(Concern::ApiErrors)
             }
-            (State::ContextFull, _) if seen.is_adopted && seen.state == State::ContextFull => {
-                (self.tries > 0 || !policy.can_compact).then_some(Concern::ContextFull)
+            (State::ContextFull, _) if !policy.may_hand_off && seen.state == State::ContextFull => {
+                (self.was_compacted || !policy.can_compact).then_some(Concern::ContextFull)
             }
             _ => None,
         }

@@ -13,6 +13,7 @@ with_each_cli!(
     a_conversation_that_cannot_be_resumed_starts_afresh_and_says_so,
     a_successors_first_request_has_its_role_and_the_handoff,
     without_tmux_it_runs_headless_and_mail_starts_its_next_turn,
+    a_headless_run_outlasts_a_limit_and_an_outage_in_one_conversation,
 );
 
 fn one_command_starts_an_agent_that_knows_its_role_and_may_use_gt(cli: Cli) {
@@ -107,6 +108,27 @@ fn without_tmux_it_runs_headless_and_mail_starts_its_next_turn(cli: Cli) {
     lab.await_state("a", "auth_error");
     lab.alert("a login is needed");
     assert_eq!(lab.agent("a")["restarts"], 0);
+}
+
+fn a_headless_run_outlasts_a_limit_and_an_outage_in_one_conversation(cli: Cli) {
+    let lab = Lab::new(cli, Mode::Degraded);
+    lab.start("prompt = 'Remember the walrus'\n");
+    lab.arrival("Remember the walrus");
+    let session = lab.await_state("a", "idle")["session_id"].take();
+    let errors = [("quota", "1", "rate_limited"), (cli.pick("500", "500", "400"), "", "api_error")];
+    for (mode, arg, state) in errors {
+        lab.order(mode, arg);
+        lab.ok(&["mail", "send", "a", "-s", state]);
+        let was_waited_out =
+            |event: &serde_json::Value| text(&event["reason"]).contains(&format!("after {state}"));
+        lab.wait_until(state, || lab.events("agent.started").iter().any(was_waited_out));
+        lab.order("say", "");
+        assert_eq!(lab.await_state("a", "idle")["session_id"], session);
+    }
+
+    lab.order("toolong", "");
+    lab.ok(&["mail", "send", "a", "-s", "too long"]);
+    assert_has(text(&lab.alert("context was lost")["body"]), "too long for the model");
 }
 
 /// Run as a plain command, Codex starts its daemon, which any other session of the user's then joins.

@@ -15,7 +15,8 @@ with_each_cli!(
 fn message(number: usize) -> String {
     let mark = format!("m{number:03}x");
     match number % 10 {
-        0 => format!("{mark} {}end", "five kilobytes of it ".repeat(250)),
+        // A CLI words a collapsed paste by its number of lines.
+        0 => format!("{mark} {}{}end", "five kilobytes of it ".repeat(250), "more\n".repeat(number / 10)),
         1 => format!("{mark} one\ntwo\n\n  three\nfour\nfive"),
         2 => format!("{mark} héllo 世界 🦭 עברית"),
         3 => format!("!touch ran {mark}"),

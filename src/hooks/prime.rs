@@ -4,11 +4,11 @@ use std::io::Write;
 
 use anyhow::Result;
 
-use super::caller::Caller;
-use super::definition::Definition;
-use super::record::Run;
-use super::role::Role;
-use super::runtime::Runtime;
+use crate::agent::caller::Caller;
+use crate::agent::definition::Definition;
+use crate::agent::record::Run;
+use crate::agent::role::Role;
+use crate::agent::runtime::Runtime;
 use crate::context::Context;
 use crate::deacon::patrol::PatrolStep;
 use crate::formula::Formula;

@@ -1,5 +1,7 @@
 //! What `gt` does when an agent's CLI runs one of our hooks.
 
+pub mod prime;
+
 use std::io::Write;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -9,13 +11,13 @@ use regex_lite::Regex;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::caller::Caller;
-use super::conversation::Conversation;
-use super::delivery::typing;
-use super::evidence::activity::{Activity, Call, Hook};
-use super::prime::{self, Briefing};
-use super::record::{Record, Run};
-use super::role::Role;
+use self::prime::Briefing;
+use crate::agent::caller::Caller;
+use crate::agent::conversation::Conversation;
+use crate::agent::delivery::typing;
+use crate::agent::evidence::activity::{Activity, Call, Hook};
+use crate::agent::record::{Record, Run};
+use crate::agent::role::Role;
 use crate::context::Context;
 use crate::host::clock;
 use crate::store::mail::Folder;
