@@ -37,6 +37,10 @@ pub struct Conversation {
     pub error_exits: u32,
     /// The handoffs that it was given.
     pub handoffs: Vec<i64>,
+    /// Nudges that a headless run was given and has not acted on.
+    pub unanswered: Vec<i64>,
+    /// The transcript of the conversation that was lost.
+    pub lost_transcript: Option<PathBuf>,
     /// Why it began, if its first prompt should say so.
     pub origin: Option<Origin>,
 }
@@ -50,6 +54,8 @@ impl Document for Conversation {
 pub enum Origin {
     Handoff,
     ContextLost,
+    /// A person has cleared the last one, and with it the task.
+    Cleared,
 }
 
 /// What is known outside the record.
@@ -93,6 +99,7 @@ impl Conversation {
     }
 
     pub fn note_answer(&mut self) {
+        self.unanswered.clear();
         (self.has_answered, self.is_on_trial, self.failed_resumes, self.error_exits) = (true, false, 0, 0);
     }
 
@@ -117,6 +124,7 @@ pub fn close(context: &Context, address: &str, next: Option<Origin>) -> Result<(
         if !old.has_answered || next == Some(Origin::ContextLost) {
             old.handoffs.iter().try_for_each(|id| store.mark_unread(*id))?;
         }
+        old.unanswered.iter().try_for_each(|id| store.mark_unread(*id))?;
         // What we had to say to the old conversation.
         for nudge in store
             .messages(address, Folder::UnreadNudges, u32::MAX)?
@@ -125,8 +133,18 @@ pub fn close(context: &Context, address: &str, next: Option<Origin>) -> Result<(
         {
             store.archive(nudge.id)?;
         }
-        let origin = next.or(old.origin.filter(|_| !old.has_answered));
-        store.put(address, &Conversation { origin, error_exits: old.error_exits, ..Conversation::default() })
+        let origin = next.or(old.origin.filter(|origin| !old.has_answered && *origin != Origin::Cleared));
+        let lost_transcript =
+            if next == Some(Origin::ContextLost) { old.transcript } else { old.lost_transcript };
+        store.put(
+            address,
+            &Conversation {
+                origin,
+                lost_transcript,
+                error_exits: old.error_exits,
+                ..Conversation::default()
+            },
+        )
     })
 }
 

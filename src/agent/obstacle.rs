@@ -47,6 +47,7 @@ impl Held<'_> {
             Some((place, runtime.exits.iter().find(|rule| rule.output.is_match(&words[place]))?.state))
         };
         let Some((place, state)) = (0..words.len()).rev().find_map(ruled) else { return Ok(None) };
+        context.store.record(&format!("agent.{state}"), Some(address), &words[place])?;
         let earlier_exits = context.store.update(address, |conversation: &mut Conversation| {
             // The conversation is not to blame, unless it is too long.
             (conversation.is_on_trial, conversation.is_full) = (false, state == State::ContextFull);

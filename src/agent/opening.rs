@@ -108,7 +108,10 @@ impl Held<'_> {
                     let reason = format!("conversation {}", old.id.as_deref().unwrap_or("of its last run"));
                     context.store.record("agent.resumed", Some(address), &reason)?;
                 }
-                Choice::Begin => conversation::close(context, address, None)?,
+                Choice::Begin => {
+                    let cleared = old.origin.filter(|origin| *origin == Origin::Cleared && old.task == task);
+                    conversation::close(context, address, cleared)?;
+                }
                 Choice::Lose(_) => conversation::close(context, address, Some(Origin::ContextLost))?,
             }
             context.store.update(address, |conversation: &mut Conversation| {
@@ -172,9 +175,16 @@ fn words_to_begin(
     address: &str,
     is_headless: bool,
 ) -> Option<String> {
-    let notice =
-        conversation.origin.map(|origin| if origin == Origin::Handoff { TAKE_OVER } else { CONTEXT_LOST });
-    match (&cli.prompt, notice) {
+    let notice = conversation.origin.and_then(|origin| match (origin, &conversation.lost_transcript) {
+        (Origin::Handoff, _) => Some(TAKE_OVER.to_owned()),
+        (Origin::ContextLost, Some(path)) if path.is_file() => {
+            Some(format!("{CONTEXT_LOST} The end of {} may tell where you were.", path.display()))
+        }
+        (Origin::ContextLost, _) => Some(CONTEXT_LOST.into()),
+        (Origin::Cleared, _) => None,
+    });
+    let prompt = cli.prompt.as_ref().filter(|_| conversation.origin != Some(Origin::Cleared));
+    match (prompt, notice.as_deref()) {
         (Some(prompt), Some(notice)) => Some(format!("{prompt}\n\n{}", from_daemon(notice))),
         (Some(prompt), None) => Some(prompt.clone()),
         (None, Some(notice)) => Some(from_daemon(notice)),

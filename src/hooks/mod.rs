@@ -13,13 +13,14 @@ use serde_json::Value;
 
 use self::prime::Briefing;
 use crate::agent::caller::Caller;
-use crate::agent::conversation::Conversation;
+use crate::agent::conversation::{Conversation, Origin};
 use crate::agent::delivery::typing;
 use crate::agent::evidence::activity::{Activity, Call, Hook};
 use crate::agent::record::{Record, Run};
 use crate::agent::role::Role;
 use crate::context::Context;
 use crate::host::clock;
+use crate::mail::inject::Injected;
 use crate::store::mail::Folder;
 use crate::text;
 
@@ -122,12 +123,14 @@ impl<'a> Hooked<'a> {
 
     fn brief(&self, briefing: Briefing, out: &mut impl Write) -> Result<()> {
         let has_role = briefing.role.is_some();
-        let handoffs = prime::brief(self.context, self.caller, Some(&self.run), briefing, out)?;
-        if has_role || !handoffs.is_empty() {
+        let Injected { handoffs, nudges } =
+            prime::brief(self.context, self.caller, Some(&self.run), briefing, out)?;
+        if has_role || !handoffs.is_empty() || !nudges.is_empty() {
             self.change(|activity, conversation| {
                 activity.is_primed = true;
                 conversation.handoffs.retain(|id| !handoffs.contains(id));
                 conversation.handoffs.extend(handoffs);
+                conversation.unanswered.extend(nudges);
             })?;
         }
         Ok(())
@@ -171,6 +174,9 @@ impl<'a> Hooked<'a> {
             conversation.note_session(id);
             // A person may have resumed a conversation of their own choosing.
             conversation.has_begun = Some(matches!(source.as_deref(), Some("resume" | "compact")));
+            if source.as_deref() == Some("clear") {
+                conversation.origin = Some(Origin::Cleared);
+            }
         }
         // On a resume, Gemini first names a file that never comes to exist.
         if is_new || transcript_path.as_ref().is_some_and(|path| path.is_file()) {

@@ -13,7 +13,7 @@ use crate::context::Context;
 use crate::deacon::patrol::PatrolStep;
 use crate::formula::Formula;
 use crate::host::Mode;
-use crate::mail::inject::{self, Scope};
+use crate::mail::inject::{self, Injected, Scope};
 
 pub struct Briefing {
     pub role: Option<String>,
@@ -42,14 +42,13 @@ pub fn role_prompt(context: &Context, address: &str) -> Result<String> {
     Ok(Vec::from_iter(parts.iter().map(|part| part.trim())).join("\n\n") + "\n")
 }
 
-/// Returns the handoffs that it has passed on.
 pub fn brief(
     context: &Context,
     caller: &Caller,
     run: Option<&Run>,
     briefing: Briefing,
     out: &mut impl Write,
-) -> Result<Vec<i64>> {
+) -> Result<Injected> {
     let role = briefing.role.unwrap_or_default();
     out.write_all(role.as_bytes())?;
     let is_headless = run.is_some_and(|run| run.seat.mode == Mode::Degraded);

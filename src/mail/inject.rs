@@ -21,16 +21,22 @@ pub struct Scope {
     pub room: Option<usize>,
 }
 
+/// The mail that has been passed on whole, and marked read.
+#[derive(Default)]
+pub struct Injected {
+    pub handoffs: Vec<i64>,
+    pub nudges: Vec<i64>,
+}
+
 /// Handoffs come whole and once. Other mail is listed by subject for as long as it is unread.
 /// `own_run` is the caller's, which must not consume the handoff that it has just written.
-/// Returns the handoffs.
 pub fn inject(
     context: &Context,
     address: &str,
     own_run: Option<&str>,
     scope: Scope,
     out: &mut impl Write,
-) -> Result<Vec<i64>> {
+) -> Result<Injected> {
     let store = &context.store;
     let unread_handoffs = || -> Result<Vec<Message>> {
         let mut found = store.messages(address, Folder::UnreadHandoffs, u32::MAX)?;
@@ -56,7 +62,7 @@ pub fn inject(
     let text = render(&handoffs, &nudges, &others, is_cut_short)?;
     let fits = scope.room.is_none_or(|room| text.encode_utf16().count() <= room);
     if !fits || (handoffs.is_empty() && nudges.is_empty() && others.is_empty()) {
-        return Ok(Vec::new());
+        return Ok(Injected::default());
     }
 
     out.write_all(text.as_bytes())?;
@@ -66,7 +72,8 @@ pub fn inject(
         store
             .durably(|| handoffs.iter().chain(&nudges).try_for_each(|message| store.mark_read(message.id)))?;
     }
-    Ok(handoffs.iter().map(|message| message.id).collect())
+    let ids = |messages: Vec<Message>| messages.iter().map(|message| message.id).collect();
+    Ok(Injected { handoffs: ids(handoffs), nudges: ids(nudges) })
 }
 
 /// False for a handoff that `own_run` wrote for its successor.

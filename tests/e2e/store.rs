@@ -83,3 +83,19 @@ fn a_town_stored_in_format_1_opens_whole() {
         (&"stopped".into(), &0.into())
     );
 }
+
+#[test]
+fn an_agent_cli_stored_in_format_1_keeps_its_conversation_and_its_queue() {
+    let town =
+        Town::new(Mode::Tmux, &format!("[deacon]\ncycle = '100ms'\n{}runtime = 'codex'\n", agent("a", IDLE)));
+    let database = Connection::open(town.root.join("gt.db")).unwrap();
+    database.execute_batch(include_str!("../fixtures/format-1-cli.sql")).unwrap();
+    let seen = town.json(&["inspect", "a"]);
+    assert_eq!(seen["session_id"], "01a297c4-1105-7852-a878-178a74fd9b12");
+    assert_has(seen["evidence"].to_string(), "1 nudge to be typed");
+
+    town.ok(&["up"]);
+    town.pid("a");
+    town.wait_for_cycles(3);
+    assert_eq!(town.events("step.failed").len(), 0);
+}

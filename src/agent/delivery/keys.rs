@@ -14,6 +14,7 @@ const REACTS_WITHIN: Duration = Duration::from_secs(5);
 /// A CLI may put the withdrawn prompt back into the box a moment after it has stopped.
 const AFTER_INTERRUPT: Duration = Duration::from_millis(500);
 const LINES_CLEARED_AT_ONCE: usize = 30;
+const NARROWEST_BOX: usize = 40;
 const CLEARING_ROUNDS: usize = 20;
 /// Enough to walk through a short menu that then appears once more.
 const MENU_KEYS: usize = 12;
@@ -52,6 +53,16 @@ impl Held<'_> {
             }
         }
         bail!("its input box could not be cleared")
+    }
+
+    /// For a paste that a frozen CLI has yet to read. Its box shows as empty.
+    pub(super) fn undo_paste(&self, seen: &View, text: &str) -> Result<()> {
+        if let Some(why) = process_obstacle(seen)? {
+            bail!(why);
+        }
+        let (keys, Terminal { tmux, pane }) = (&seen.subject.runtime.input.clear_line, terminal(seen)?);
+        let rows = (2 * text.lines().count() + text.len() / NARROWEST_BOX).min(LINES_CLEARED_AT_ONCE);
+        Ok(tmux.press(pane, &Vec::from_iter(keys.iter().cycle().take(keys.len() * rows)))?)
     }
 
     /// Moves to the option that the screen's rule names, and takes it, for as long as that menu shows.

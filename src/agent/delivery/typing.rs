@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result};
 use serde::{Deserialize, Serialize};
+use unicode_normalization::UnicodeNormalization;
 
 use super::hazards;
 use super::readiness::{Manner, obstacle};
@@ -104,7 +105,11 @@ impl Held<'_> {
         tmux.paste(pane, &if text.starts_with('[') { format!("{text} ") } else { text.into() })?;
         let look = || view.again(self.context).ok().filter(|view| underway.is_in_box(view));
         let Some(shown) = clock::wait_for(SHOWS_WITHIN, look) else {
-            return Ok(Outcome::Unconfirmed("the text has not appeared in its input box".into()));
+            if !matches!(view.again(self.context)?.input(), Input::Draft(_)) {
+                return Ok(Outcome::Unconfirmed("the text has not appeared in its input box".into()));
+            }
+            self.reach(&mut underway, Stage::Shown)?;
+            return Ok(Outcome::Unconfirmed("its input box holds other text too".into()));
         };
         underway.collapsed_as = collapsed_paste(&shown);
         self.reach(&mut underway, Stage::Shown)?;
@@ -132,8 +137,10 @@ impl Held<'_> {
             (Stage::Pasted, Input::Empty) if view.at.since(underway.at) < PASTE_IS_LOST_AFTER => {
                 return Ok(Some(Outcome::Unconfirmed("the text has not appeared in its input box".into())));
             }
-            // Somebody has cleared the box, or the paste never came.
-            (Stage::Pasted | Stage::Shown, Input::Empty) => false,
+            // Should it still come, these keys come after it and before the next.
+            (Stage::Pasted, Input::Empty) => self.undo_paste(&view, &underway.text).map(|()| false)?,
+            // Somebody has cleared the box.
+            (Stage::Shown, Input::Empty) => false,
             (_, Input::Absent | Input::Draft(_)) => {
                 return Ok(obstacle(&view, manner, &Input::Empty).map(Outcome::Withheld));
             }
@@ -192,12 +199,10 @@ impl Underway {
     fn is_in_box(&self, view: &View) -> bool {
         let Input::Draft(shown) = view.input() else { return false };
         let shown = shown.trim();
-        let essence =
-            |text: &str| String::from_iter(text.chars().filter(|character| character.is_alphanumeric()));
-        let (ours, theirs) = (essence(&self.text), essence(shown));
+        let ((ours, our_others), (theirs, their_others)) = (essence(&self.text), essence(shown));
         // A box that has scrolled is several lines high.
-        let is_our_end =
-            ours == theirs || (shown.contains('\n') && !theirs.is_empty() && ours.ends_with(&theirs));
+        let has_scrolled = shown.contains('\n') && theirs.len() + their_others > 0 && ours.ends_with(&theirs);
+        let is_our_end = (ours == theirs || has_scrolled) && their_others <= our_others;
         // A person's paste is collapsed too, so it must be the one that followed ours.
         let is_our_paste = |paste: String| match &self.collapsed_as {
             Some(first) => *first == paste,
@@ -208,6 +213,13 @@ impl Underway {
         };
         is_our_end || collapsed_paste(view).is_some_and(is_our_paste)
     }
+}
+
+/// Its ASCII letters and digits, and a count of the others: a CLI may compose those, and tmux drops some.
+fn essence(text: &str) -> (String, usize) {
+    let (ascii, others): (String, String) =
+        text.nfkd().filter(|it| it.is_alphanumeric()).partition(char::is_ascii);
+    (ascii, others.chars().count())
 }
 
 /// The box's text, if that is one collapsed paste and nothing else.
@@ -228,7 +240,12 @@ pub fn process_obstacle(view: &View) -> Result<Option<String>> {
     let cli = members.iter().find(|member| member.runs(&subject.runtime.program));
     let why = match cli.or(members.first()) {
         None => "its process has just ended",
-        Some(cli) if cli.is_suspended => "its process is suspended",
+        Some(cli)
+            if cli.is_suspended
+                || members.iter().any(|it| it.is_suspended && it.runs(&subject.runtime.program)) =>
+        {
+            "its process is suspended"
+        }
         Some(_) if cli.is_none() && members.iter().any(|member| hazards::may_run_input(&member.words)) => {
             "it has a shell that would run the text"
         }

@@ -31,7 +31,11 @@ const RETRY: Duration = Duration::from_secs(2);
 
 pub enum Acted {
     Done,
-    NotYet { look_again_in: Option<Duration> },
+    /// It is idle, and yet a message did not get through.
+    Refused,
+    NotYet {
+        look_again_in: Option<Duration>,
+    },
 }
 
 const NOT_NOW: Acted = Acted::NotYet { look_again_in: None };
@@ -92,9 +96,13 @@ pub fn act(context: &Context, earlier: &Sighting, trace: Option<&Trace>, action:
             held.choose_by_label(view)?;
             record("agent.trusted_folder", "trust_folder is set")
         }
-        (Action::Deliver, Some(view)) => held.deliver_queue(view, Delivering::WHEN_IDLE).map(|_| Acted::Done),
+        (Action::Deliver, Some(view)) => match held.deliver_queue(view, Delivering::WHEN_IDLE) {
+            Ok(Outcome::Submitted) => Ok(Acted::Done),
+            _ if view.verdict.state == State::Idle => Ok(Acted::Refused),
+            outcome => outcome.map(|_| NOT_NOW),
+        },
         (Action::AnnounceMail, Some(view)) => match held.announce_mail(view, DEACON, NEW_MAIL)? {
-            Outcome::Withheld(_) => Ok(NOT_NOW),
+            Outcome::Withheld(_) => Ok(Acted::Refused),
             Outcome::Submitted | Outcome::Unconfirmed(_) => {
                 record("agent.nudged", "it was idle, with unread mail")
             }

@@ -64,6 +64,11 @@ pub fn about<'a>(town: &Town, agent: &'a Sighting, concern: &Concern) -> Alert<'
             "has a draft in its input box".into(),
             "Messages are waiting, and none is typed until the draft is sent or cleared.".into(),
         ),
+        Concern::TakesNoInput => (
+            "deaf",
+            "looks idle, but takes no message".into(),
+            format!("It may be frozen or suspended. `gt nudge {address} hello` says what is in the way."),
+        ),
         Concern::Exited => (
             "exited",
             "has exited".into(),

@@ -90,6 +90,10 @@ fn watch_one(context: &Context, look: &Look, agent: &mut Sighting) -> Result<Opt
                 context.store.put(&address, &watch)?;
                 look_again_in = (action == Action::Compact).then_some(trouble::COMPACTION_SHOWS_WITHIN);
             }
+            Ok(Acted::Refused) => {
+                watch.refused_since = watch.refused_since.or(Some(now));
+                context.store.put(&address, &watch)?;
+            }
             Ok(Acted::NotYet { look_again_in: wait }) => look_again_in = wait,
             Err(error) => outcome = Err(error),
         }

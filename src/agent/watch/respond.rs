@@ -19,6 +19,7 @@ use crate::town::config::RecoveryPolicy;
 const SETTLED: Duration = Duration::from_secs(5);
 /// A CLI that has retried a limit for this long may be frozen.
 const LONG_RETRY: Duration = Duration::from_secs(30 * 60);
+const REFUSAL_LASTS: Duration = Duration::from_secs(2 * 60);
 const SOON: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, Default)]
@@ -79,6 +80,8 @@ pub struct Watch {
     /// The last remedy tried since it was last seen to be well. It outlives the run.
     remedy: Option<(Remedy, Moment)>,
     turns_done: u64,
+    /// Since when it has looked idle and taken no message.
+    pub refused_since: Option<Moment>,
     /// The condition of the alert that is open about it.
     pub alert: Option<String>,
 }
@@ -121,6 +124,7 @@ pub enum Concern {
     ApiErrors,
     ContextFull,
     DraftInTheWay,
+    TakesNoInput,
     Exited,
     Unrecognised,
 }
@@ -168,7 +172,8 @@ impl Watch {
                 self.trouble.iter_mut().for_each(|it| it.note_try(action))
             }
             Action::HandOff => self.trouble = None,
-            Action::TrustFolder | Action::Deliver | Action::AnnounceMail => {}
+            Action::Deliver | Action::AnnounceMail => self.refused_since = None,
+            Action::TrustFolder => {}
         }
     }
 
@@ -188,7 +193,7 @@ impl Watch {
             };
         }
         if self.state != seen.state || self.since.is_none() {
-            (self.state, self.since) = (seen.state, Some(now));
+            (self.state, self.since, self.refused_since) = (seen.state, Some(now), None);
         }
     }
 
@@ -237,6 +242,8 @@ impl Watch {
         let is_overdue = policy.stall_after.is_some_and(|limit| self.has_lasted(limit, now));
         let is_wanted =
             policy.is_always_needed || seen.has_queue || seen.has_unannounced_mail || self.trouble.is_some();
+        let patience = policy.stall_after.map_or(REFUSAL_LASTS, |limit| limit.min(REFUSAL_LASTS));
+        let is_deaf = self.refused_since.is_some_and(|since| now.since(since) >= patience);
         match seen.state {
             State::Approval => Some(Concern::Approval),
             State::Dialog if seen.offers_trust && policy.trusts_folder && !self.has_lasted(SETTLED, now) => {
@@ -244,6 +251,7 @@ impl Watch {
             }
             State::Dialog => Some(Concern::Dialog),
             State::Exited => (seen.is_adopted || self.has_lasted(SETTLED, now)).then_some(Concern::Exited),
+            State::Idle if is_wanted && is_deaf => Some(Concern::TakesNoInput),
             State::Unknown if is_overdue => Some(Concern::Unrecognised),
             State::Draft if is_overdue && is_wanted => Some(Concern::DraftInTheWay),
             State::RateLimited if seen.is_busy && self.has_lasted(LONG_RETRY, now) => {

@@ -46,7 +46,6 @@ fn an_adopted_agent_is_watched_and_nudged_but_never_ended(cli: Cli) {
     let options = tmux.options();
     lab.start_with("");
     assert_has(lab.ok(&["agent", "adopt", "a", "--pane", "%0", "--socket", &tmux.socket]), cli.name());
-    lab.configure(&(lab.read("town.toml") + "stall_after = '3s'\n"));
     let pid = lab.await_state("a", "idle")["pid"].as_i64().unwrap() as i32;
     lab.converse("Remember the walrus");
     assert_has(lab.screen("a"), "walrus");
@@ -55,6 +54,8 @@ fn an_adopted_agent_is_watched_and_nudged_but_never_ended(cli: Cli) {
     lab.ok(&["nudge", "a", "Add the tax"]);
     lab.event("agent.rate_limited");
     lab.order("hang", "");
+    lab.wait_until("the word to go on", || lab.prompts().iter().any(|prompt| prompt["mode"] == "hang"));
+    lab.stall_after("3s");
     lab.arrival("You seem to be stuck");
     lab.alert("a is stalled");
     for command in
@@ -73,6 +74,7 @@ fn an_adopted_agent_is_watched_and_nudged_but_never_ended(cli: Cli) {
     }
     lab.alert("a has exited");
     assert_has(lab.ok(&["nudge", "a", "; touch ran"]), "no longer runs in its pane");
+    lab.configure(&lab.read("town.toml").replace("'3s'", "'15m'"));
     lab.order("say", "");
     tmux.run(&["respawn-pane", "-k"]);
     tmux.launch(&line);

@@ -127,8 +127,27 @@ fn a_headless_run_outlasts_a_limit_and_an_outage_in_one_conversation(cli: Cli) {
     }
 
     lab.order("toolong", "");
-    lab.ok(&["mail", "send", "a", "-s", "too long"]);
+    lab.ok(&["nudge", "a", "The last straw"]);
     assert_has(text(&lab.alert("context was lost")["body"]), "too long for the model");
+    let fresh = lab.arrival("may tell where you were");
+    assert!(
+        text(&fresh["body"]).contains("The last straw") && !text(&fresh["body"]).contains("Deal with your")
+    );
+}
+
+#[test]
+fn a_task_that_a_person_has_cleared_away_is_not_set_again() {
+    let lab = Lab::up(Cli::Claude, "prompt = 'Tidy the cart'\n");
+    let session = lab.converse("Remember the walrus");
+    lab.tmux(&["send-keys", "-t", "=gt-a:", "-l", "/clear"]);
+    lab.await_state("a", "draft");
+    lab.tmux(&["send-keys", "-t", "=gt-a:", "Enter"]);
+    lab.wait_until("a new session", || lab.json(&["inspect", "a"])["session_id"] != session);
+    let pid = lab.pid("a");
+    signal(pid, Signal::SIGKILL);
+    lab.successor("a", pid);
+    lab.converse("Something else");
+    assert_eq!(lab.arrivals("Tidy the cart"), 1);
 }
 
 /// Run as a plain command, Codex starts its daemon, which any other session of the user's then joins.

@@ -2,12 +2,15 @@
 
 use std::process::Stdio;
 
+use nix::sys::signal::Signal;
+
 use super::lab::*;
 use crate::harness::*;
 
 with_each_cli!(
     a_hundred_messages_each_arrive_exactly_once,
     a_draft_and_shell_mode_are_never_typed_into,
+    a_suspended_cli_is_reported_and_gets_its_message_once_it_runs_again,
     mail_wakes_an_idle_agent_once_and_an_idle_town_is_one_alert,
     a_sender_that_is_killed_halfway_neither_loses_nor_repeats_its_message,
 );
@@ -36,7 +39,8 @@ fn a_hundred_messages_each_arrive_exactly_once(cli: Cli) {
         if number >= 10 {
             lab.tmux(&["copy-mode", "-t", "=gt-a:"]);
         }
-        assert_has(send(number), "delivered");
+        send(number);
+        lab.arrival(&format!("m{number:03}x"));
         lab.await_state("a", "idle");
     }
     std::thread::scope(|scope| {
@@ -94,13 +98,56 @@ fn a_draft_and_shell_mode_are_never_typed_into(cli: Cli) {
     assert!(!lab.root.join("agents/a/ran").exists());
 }
 
+fn a_suspended_cli_is_reported_and_gets_its_message_once_it_runs_again(cli: Cli) {
+    let lab = Lab::new(cli, Mode::Tmux);
+    // tmux would wake a pane's own process, so it runs below a wrapper.
+    lab.start(&format!("command = ['sh', '-c', '\"$0\" \"$@\"; exit', '{}']\n", cli.name()));
+    lab.await_state("a", "idle");
+    // With somebody attached, who sees a small window.
+    let attach = format!("{GT} --town {} attach a", lab.root.display());
+    let mut viewer = lab.program("tmux");
+    viewer.arg("-S").arg(lab.home.join("viewer")).args([
+        "-u",
+        "-f",
+        "/dev/null",
+        "new",
+        "-d",
+        "-x",
+        "50",
+        "-y",
+        "22",
+        &attach,
+    ]);
+    run(viewer, b"").expect_success();
+    lab.wait_until("the small window", || {
+        lab.tmux(&["display", "-p", "-t", "=gt-a:", "#{pane_width}"]) == "50\n"
+    });
+    lab.await_state("a", "idle");
+
+    let is_cli = |(_, line): &(i32, String)| {
+        line.contains(cli.pick("--plugin-dir", "--no-daemon", "--model")) && !line.starts_with("sh ")
+    };
+    let (inner, _) = lab.processes().into_iter().filter(is_cli).max_by_key(|(_, line)| line.len()).unwrap();
+    signal(inner, Signal::SIGSTOP);
+    assert_has(lab.ok(&["nudge", "a", "Frozen cafe\u{301} time"]), "is suspended");
+    lab.stall_after("2s");
+    lab.alert("takes no message");
+    lab.configure(&lab.read("town.toml").replace("stall_after = '2s'", ""));
+    signal(inner, Signal::SIGCONT);
+    lab.arrival("Frozen caf");
+    lab.converse("That is all");
+    assert_eq!(lab.arrivals("Frozen caf"), 1);
+}
+
 fn mail_wakes_an_idle_agent_once_and_an_idle_town_is_one_alert(cli: Cli) {
-    let lab = Lab::up(cli, "stall_after = '2s'\n");
+    let lab = Lab::up(cli, "");
     lab.wait_for_cycles(4);
     assert_eq!(lab.requests().len(), 0);
 
     lab.ok(&["mail", "send", "a", "-s", "Check the tax", "--no-notify"]);
     assert_has(text(&lab.arrival("You have new mail")["body"]), "Check the tax");
+    lab.await_state("a", "idle");
+    lab.stall_after("2s");
     lab.alert("all agents are idle");
     lab.wait_for_cycles(4);
     assert_eq!((lab.prompts().len(), lab.inbox("overseer").len()), (1, 1));

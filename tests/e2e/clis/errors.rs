@@ -13,7 +13,7 @@ with_each_cli!(
 const GO_ON: &str = "Continue where you left off";
 
 fn a_usage_limit_is_waited_out_and_never_restarted(cli: Cli) {
-    let lab = Lab::up(cli, "stall_after = '2s'\n");
+    let lab = Lab::up(cli, "");
     let pid = lab.pid("a");
     // With no time shown, or one within this minute, it is soon due.
     lab.order(cli.pick("429", "quota", "quota"), cli.pick("3600", "1", ""));
@@ -31,7 +31,7 @@ fn a_usage_limit_is_waited_out_and_never_restarted(cli: Cli) {
 }
 
 fn waits_for_the_time_that_it_shows(lab: Lab, mode: &str, seconds: i64) -> Lab {
-    lab.start("stall_after = '1s'\n");
+    lab.start("");
     lab.await_state("a", "idle");
     lab.order(mode, &seconds.to_string());
     lab.ok(&["nudge", "a", "Add the tax"]);
@@ -40,6 +40,7 @@ fn waits_for_the_time_that_it_shows(lab: Lab, mode: &str, seconds: i64) -> Lab {
         Some(lab.await_state("a", "rate_limited")["reset_at"].take()).filter(|it| !it.is_null())
     });
     assert!((time(&reset).timestamp() - asked - seconds).abs() <= 90, "{reset}");
+    lab.stall_after("1s");
     assert_has(lab.ok(&["nudge", "a", "Are you there"]), "waiting for a usage limit");
     lab.wait_for_cycles(8);
     assert_eq!((lab.prompts().len(), lab.agent("a")["state"].take()), (1, "rate_limited".into()));
@@ -119,10 +120,11 @@ fn api_errors_are_tried_again_a_bounded_number_of_times(cli: Cli) {
 fn a_bad_login_holds_every_agent_with_one_alert(cli: Cli) {
     let lab = Lab::new(cli, Mode::Tmux);
     lab.order("401", "");
-    let agent = |name| format!("[agents.{name}]\n{}prompt = 'Add the tax'\nstall_after = '5s'\n", cli.keys());
+    let agent = |name| format!("[agents.{name}]\n{}prompt = 'Add the tax'\n", cli.keys());
     lab.start_with(&["a", "b"].map(agent).concat());
     let pids = ["a", "b"].map(|name| lab.await_state(name, "auth_error")["pid"].take());
     lab.alert("a login is needed");
+    lab.stall_after("1s");
     let asked = lab.prompts().len();
     lab.wait_for_cycles(8);
     assert_eq!(["a", "b"].map(|name| lab.agent(name)["pid"].take()), pids);

@@ -113,6 +113,11 @@ impl Lab {
         self.ok(&["up"]);
     }
 
+    /// For the last agent. Set late, since on a busy machine any ordinary turn can be that slow.
+    pub fn stall_after(&self, limit: &str) {
+        self.configure(&format!("{}stall_after = '{limit}'\n", self.read("town.toml")));
+    }
+
     pub fn set(&mut self, variables: &[(&str, &str)]) {
         self.town.variables.retain(|(old, _)| variables.iter().all(|(name, _)| name != old));
         let given = variables.iter().filter(|(_, value)| !value.is_empty());

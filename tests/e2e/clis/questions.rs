@@ -11,7 +11,7 @@ with_each_cli!(
 );
 
 fn an_approval_is_reported_and_nothing_is_pressed(cli: Cli) {
-    let lab = Lab::up(cli, "stall_after = '2s'\n");
+    let lab = Lab::up(cli, "");
     let ran = lab.home.join("ran");
     lab.ok(&["nudge", "a", &format!("STUB:ask gt mail inbox; touch {}", ran.display())]);
     let alert = lab.alert("is waiting for an approval");
@@ -21,10 +21,12 @@ fn an_approval_is_reported_and_nothing_is_pressed(cli: Cli) {
     assert_has(lab.ok(&["nudge", "a", "--mode", "immediate", "Yes"]), "asking for an approval");
     lab.ok(&["mail", "send", "a", "-s", "hello"]);
     assert_eq!(lab.json(&["deacon", "health-check", "a", "--timeout", "1s"])["a"]["result"], "skipped");
-    lab.wait_for_cycles(12);
+    lab.stall_after("1s");
+    lab.wait_for_cycles(8);
     assert_eq!((lab.agent("a")["state"].take(), lab.inbox("overseer").len()), ("approval".into(), 1));
     assert!(!ran.exists());
 
+    lab.start("");
     lab.tmux(&["send-keys", "-t", "=gt-a:", "Enter"]);
     lab.arrival("[from overseer] Yes");
     assert!(ran.exists());

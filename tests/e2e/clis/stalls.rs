@@ -10,10 +10,12 @@ with_each_cli!(
 );
 
 fn a_hang_is_interrupted_then_restarted_then_escalated(cli: Cli) {
-    let lab = Lab::up(cli, "stall_after = '4s'\n");
+    let lab = Lab::up(cli, "");
     let (session, pid) = (lab.converse("Remember the walrus"), lab.pid("a"));
     lab.order("hang", "");
     lab.ok(&["nudge", "a", "Add the discounts"]);
+    lab.arrival("Add the discounts");
+    lab.stall_after("5s");
 
     let nudge = lab.arrival("You seem to be stuck");
     assert!(cli == Cli::Codex || !text(&nudge["text"]).contains("Add the discounts"), "{}", nudge["text"]);
@@ -33,21 +35,22 @@ fn a_hang_is_interrupted_then_restarted_then_escalated(cli: Cli) {
 
 fn a_slow_reply_and_a_busy_tool_are_left_alone_and_a_dead_tool_is_not(cli: Cli) {
     let lab = Lab::new(cli, Mode::Tmux);
-    lab.install("build", "for step in $(seq 24); do echo $step >> built; sleep 0.4; done");
+    lab.install("build", "for step in $(seq 34); do echo $step >> built; sleep 0.4; done");
     let args = [
         cli.args(),
         cli.pick(vec!["--allowedTools=Bash"], vec!["--sandbox=workspace-write"], vec!["--yolo"]),
     ];
     lab.start_with(&format!(
-        "[agents.a]\nruntime = '{}'\nargs = {}\nstall_after = '3s'\nprompt = 'STUB:slow {}'\n",
+        "[agents.a]\nruntime = '{}'\nargs = {}\nprompt = 'STUB:slow {}'\n",
         cli.name(),
         serde_json::json!(args.concat()),
         "I am thinking it over, word by word. ".repeat(2)
     ));
     lab.arrival("word by word");
+    lab.stall_after("5s");
     lab.await_state("a", "idle");
     lab.converse(&format!("STUB:tool {}/bin/build", lab.home.display()));
-    lab.wait_for_text("agents/a/built", "24");
+    lab.wait_for_text("agents/a/built", "34");
     assert_eq!(lab.events("agent.stalled").len(), 0);
 
     lab.order("tool", "sleep 600");
@@ -56,7 +59,7 @@ fn a_slow_reply_and_a_busy_tool_are_left_alone_and_a_dead_tool_is_not(cli: Cli) 
     lab.wait_until("the tool", || lab.processes().iter().any(|(_, line)| line == "sleep 600"));
     lab.order("say", "");
     let stalled = time(&lab.event("agent.stalled")["time"]).timestamp_millis() as f64 / 1e3;
-    assert!(stalled - began >= 6.0, "an open tool got only {}s", stalled - began);
+    assert!(stalled - began >= 10.0, "an open tool got only {}s", stalled - began);
     lab.arrival("You seem to be stuck");
     lab.await_state("a", "idle");
     assert_eq!((lab.events("agent.killed").len(), lab.inbox("overseer").len()), (0, 0));

@@ -80,3 +80,31 @@ fn the_daemon_patrols_for_a_deacon_that_is_rate_limited(cli: Cli) {
     assert_eq!((lab.read("deacon/heartbeat.json"), lab.agent("deacon")["pid"].take()), (String::new(), pid));
     assert_eq!(lab.prompts().len(), 1);
 }
+
+#[test]
+fn boot_sees_through_a_hung_deacons_spinner_and_resumes_it() {
+    let lab = Lab::new(Cli::Claude, Mode::Tmux);
+    lab.order("hang", "");
+    lab.start_with(&format!("{}very_stale = '5s'\n[daemon]\ntick = '2s'\n", Cli::Claude.keys()));
+    let pid = lab.pid("deacon");
+    lab.arrival("Wake up");
+    lab.event("boot.restart");
+    lab.order("loop", PATROL);
+    lab.successor("deacon", pid);
+    lab.wait_for_cycles(2);
+    assert_eq!(lab.alerts("heartbeat stays very stale"), 0);
+}
+
+#[test]
+fn a_witness_and_a_refinery_are_primed_for_their_roles() {
+    let lab = Lab::new(Cli::Claude, Mode::Tmux);
+    let role = |name| format!("[rigs.shop.{name}]\n{}", Cli::Claude.keys());
+    lab.start_with(&format!("[rigs.shop]\nrepo = 'o/shop'\n{}{}", role("witness"), role("refinery")));
+    for name in ["witness", "refinery"] {
+        lab.ok(&["nudge", &format!("shop/{name}"), &format!("Hello, {name}")]);
+        assert_has(
+            text(&lab.arrival(&format!("Hello, {name}"))["body"]),
+            &format!("the {name} of the rig `shop`"),
+        );
+    }
+}
