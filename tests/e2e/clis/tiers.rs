@@ -37,7 +37,7 @@ fn boot_asks_a_model_that_has_no_tools(cli: Cli) {
 
 fn the_deacon_patrols_in_code_and_hands_off_after_its_returns(cli: Cli) {
     let lab = Lab::new(cli, Mode::Tmux);
-    // Codex's tool comes back after ten seconds unless the model waits as it is told to, which the stub cannot.
+    // Codex's tool comes back after 30 s unless the model waits as it is told to, which the stub cannot.
     lab.order("loop", PATROL);
     lab.start_with(&format!("{}handoff_after = 2\n", cli.keys()));
     let first = lab.arrival("Begin, as your role");
