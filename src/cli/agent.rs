@@ -13,6 +13,7 @@ use crate::agent::caller::Caller;
 use crate::agent::observe::Look;
 use crate::agent::record::{Cause, Phase};
 use crate::agent::runtime::Runtime;
+use crate::agent::state::State;
 use crate::agent::{guest, leftovers, lifecycle};
 use crate::context::Context;
 use crate::host::clock;
@@ -21,6 +22,8 @@ use crate::town::config::AdoptedPane;
 use crate::town::config::edit::{self, NewAgent};
 
 const STARTS_WITHIN: Duration = Duration::from_secs(10);
+/// Only so that a question that a CLI opens with can be mentioned.
+const LOADS_WITHIN: Duration = Duration::from_secs(3);
 
 #[derive(Subcommand)]
 pub enum AgentCommand {
@@ -116,8 +119,18 @@ fn add(args: Add, place: &Place) -> Result<()> {
             agent.paused || !matches!(agent.record.phase, Phase::New | Phase::Launching(_))
         })
     });
-    let agent = look()?;
+    let closely = || Look::new(&context).closely_at(&name);
+    clock::wait_until(LOADS_WITHIN, || {
+        !closely().is_ok_and(|agent| agent.view().is_some() && agent.state() == State::Starting)
+    });
+    let agent = closely()?;
     match (agent.living_run(), agent.note()) {
+        (Some(_), _) if agent.state().is_waiting() => {
+            say!(
+                "Added {name}, which is waiting ({}). `gt attach {name}` lets you see to that.",
+                agent.state()
+            );
+        }
         (Some(run), _) => say!(
             "Added {name}, which is running (pid {}). `gt peek {name}` shows its output.",
             run.seat.process.pid
