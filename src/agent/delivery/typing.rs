@@ -100,9 +100,9 @@ impl Held<'_> {
         };
         self.context.store.put(self.address, &underway)?;
         let Terminal { tmux, pane } = terminal(&view)?;
-        // Without the space, a message whose last word starts with `@`, `$` or `:`, or ends with `\`,
-        // would swallow the Enter. After a command of the CLI's own it would bring up a hint.
-        tmux.paste(pane, &if text.starts_with('[') { format!("{text} ") } else { text.into() })?;
+        // Without the space, a last word that starts with `@`, `$`, `:` or `/` opens a list of
+        // completions, and Enter takes one of those. That can turn Gemini's `/compress` into `/clear`.
+        tmux.paste(pane, &format!("{text} "))?;
         let look = || view.again(self.context).ok().filter(|view| underway.is_in_box(view));
         let Some(shown) = clock::wait_for(SHOWS_WITHIN, look) else {
             if !matches!(view.again(self.context)?.input(), Input::Draft(_)) {
