@@ -239,9 +239,10 @@ fn a_bad_login_is_held() {
 fn a_full_context_is_compacted_and_else_handed_off() {
     let mut night = Night::new(ContextFull);
     assert_eq!(night.next_action(), Some((Action::Compact, 0)));
+    assert_eq!(night.look().action, None, "the old error lingers");
     assert_eq!(night.shows(Working).look().action, None);
     assert_eq!(night.shows(Idle).next_action(), Some((Action::Continue(ContextFull), 0)));
-    assert_eq!(night.shows(ContextFull).next_action(), Some((Action::HandOff, 3)));
+    assert_eq!(night.shows(ContextFull).next_action(), Some((Action::HandOff, 10)));
 
     let mut adopted = Night::new(ContextFull);
     adopted.policy.may_hand_off = false;

@@ -18,7 +18,7 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(30 * 60);
 const LONG_WAIT: Duration = Duration::from_secs(6 * 3600);
 const LIMIT_TRIES_BEFORE_ALERT: u32 = 5;
 /// An error that shows sooner after a compaction may be the one from before it.
-pub const COMPACTION_SHOWS_WITHIN: Duration = Duration::from_secs(3);
+pub const COMPACTION_SHOWS_WITHIN: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Trouble {
@@ -104,6 +104,10 @@ fn with_notice(earlier: Option<Trouble>, seen: &Seen, is_first_look: bool, now: 
         earlier => Trouble {
             kind: seen.state,
             tries: earlier.as_ref().map_or(0, |earlier| earlier.tries),
+            // The error may be the one from before the compaction, and still on the screen.
+            owes_word: earlier
+                .as_ref()
+                .is_some_and(|earlier| earlier.owes_word && earlier.kind == seen.state),
             was_compacted: earlier.is_some_and(|earlier| earlier.was_compacted),
             since: now,
             may_be_over: is_first_look
@@ -112,7 +116,6 @@ fn with_notice(earlier: Option<Trouble>, seen: &Seen, is_first_look: bool, now: 
             turn: seen.turn.clone(),
             tools_done: seen.tools_done,
             is_answered: false,
-            owes_word: false,
         },
     }
 }
@@ -134,7 +137,7 @@ impl Trouble {
         let (recovery, go_on) = (&policy.recovery, Action::Continue(self.kind));
         match self.kind {
             _ if seen.is_busy || !(seen.state == self.kind || seen.state == State::Idle) => Next::Nothing,
-            State::ContextFull if self.owes_word => Next::Act(go_on),
+            State::ContextFull if self.owes_word && seen.state == State::Idle => Next::Act(go_on),
             State::ContextFull if !self.was_compacted && policy.can_compact => Next::Act(Action::Compact),
             State::ContextFull if !policy.may_hand_off => Next::Nothing,
             State::ContextFull => after(now.remaining(self.since, COMPACTION_SHOWS_WITHIN), Action::HandOff),
