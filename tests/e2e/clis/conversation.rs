@@ -158,10 +158,13 @@ fn codexs_daemon_is_ended_unless_the_user_shares_it() {
         || lab.processes().into_iter().find(|(_, line)| line.contains("--managed-daemon")).map(|it| it.0);
     lab.start_with("[agents.a]\ncommand = ['codex']\n");
     lab.await_state("a", "idle");
+    lab.converse("Hello there");
     let alone = lab.wait_for("the daemon", daemon);
     signal(lab.pid("a"), Signal::SIGKILL);
     lab.wait_until("the daemon's end", || !is_alive(alone));
 
+    // Only a daemon that has served a turn is past its start.
+    lab.converse("Remember the walrus");
     let shared = lab.wait_for("the next daemon", daemon);
     let _users = super::adoption::UsersTmux::running(&lab, "codex");
     lab.ok(&["down"]);

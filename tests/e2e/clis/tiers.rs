@@ -88,11 +88,12 @@ fn boot_sees_through_a_hung_deacons_spinner_and_resumes_it() {
     lab.start_with(&format!("{}very_stale = '5s'\n[daemon]\ntick = '2s'\n", Cli::Claude.keys()));
     let pid = lab.pid("deacon");
     lab.arrival("Wake up");
-    lab.event("boot.restart");
+    // The request that hangs stays so, and the successor's is answered.
     lab.order("loop", PATROL);
+    assert_has(text(&lab.event("boot.restart")["reason"]), "no progress in the pane");
     lab.successor("deacon", pid);
+    lab.event("agent.resumed");
     lab.wait_for_cycles(2);
-    assert_eq!(lab.alerts("heartbeat stays very stale"), 0);
 }
 
 #[test]
