@@ -3,7 +3,7 @@
 use std::cell::OnceCell;
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use crate::host::{Host, Mode, environment};
 use crate::store::Store;
@@ -26,8 +26,12 @@ impl Context {
     }
 
     pub fn with_config(town: Town, config: Arc<Config>) -> Result<Context> {
-        let store = Store::open(&town.database())?;
-        Ok(Context { town, config, store, in_daemon: false, degraded_because: OnceCell::new() })
+        let store = Store::open(&town)?;
+        Ok(Context::of(town, config, store))
+    }
+
+    pub fn of(town: Town, config: Arc<Config>, store: Store) -> Context {
+        Context { town, config, store, in_daemon: false, degraded_because: OnceCell::new() }
     }
 
     /// Settles the mode, so that it is not looked for.
@@ -35,9 +39,12 @@ impl Context {
         Context { degraded_because: OnceCell::from(because), ..self }
     }
 
-    /// For the next round of a loop: the same store, with the mode to be found again.
-    pub fn refreshed(self, config: Arc<Config>) -> Context {
-        Context { config, degraded_because: OnceCell::new(), ..self }
+    /// For the next round of a loop: the config as it is now, and the mode to be found again.
+    pub fn refreshed(self) -> Result<Context> {
+        ensure!(self.town.root().exists(), "the town's folder is gone");
+        let config = Config::read_or_last_good(&self.town).map_or(self.config, Arc::new);
+        let store = if self.store.is_replaced(&self.town) { Store::open(&self.town)? } else { self.store };
+        Ok(Context { config, store, degraded_because: OnceCell::new(), ..self })
     }
 
     pub fn for_daemon(self) -> Context {

@@ -1,13 +1,18 @@
 //! Who is running this command: a person, or one of the town's agents.
 
 use std::env;
+use std::io::{self, IsTerminal};
 use std::path::Path;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
+use nix::unistd::{Uid, User};
 
 use super::address::{self, OVERSEER};
 use super::definition::{Definition, Kind};
 use super::record::RunId;
+use super::runtime::Runtime;
+use crate::host::census::Census;
+use crate::host::environment;
 use crate::host::process_table::MARK_VARIABLE;
 use crate::mail::inject;
 use crate::store::mail::{HANDOFF, Message};
@@ -55,6 +60,22 @@ impl Caller {
         Ok(())
     }
 
+    /// For what no agent of any kind may do. An adopted agent has none of our variables, and any
+    /// agent can clear them, so the processes above this one are looked at too.
+    pub fn check_is_at_terminal(&self, town: &Town) -> Result<()> {
+        ensure!(self.is_person() && !environment::shows_an_agent(), "this is an agent's command");
+        let runtimes =
+            town.runtime_names().into_iter().filter_map(|name| Runtime::load_or_embedded(town, &name).ok());
+        let programs = Vec::from_iter(runtimes.map(|runtime| runtime.program));
+        for above in Census::take()?.lineage(std::process::id() as i32) {
+            if above.mark.is_some() || programs.iter().any(|program| above.runs(program)) {
+                bail!("this runs under an agent (pid {})", above.pid);
+            }
+        }
+        ensure!(io::stdin().is_terminal(), "standard input is not a terminal");
+        Ok(())
+    }
+
     /// What an agent does is automatic, and a pause stops that.
     pub fn check_not_paused(&self, town: &Town) -> Result<()> {
         ensure!(
@@ -73,4 +94,9 @@ impl Caller {
         );
         Ok(())
     }
+}
+
+pub fn user_name() -> String {
+    let uid = Uid::current();
+    User::from_uid(uid).ok().flatten().map_or_else(|| format!("uid {uid}"), |user| user.name)
 }

@@ -47,7 +47,7 @@ pub fn keep(town: &Town, address: &str, id: &RunId) -> Result<()> {
     if !town.database().exists() {
         return Ok(());
     }
-    let store = Store::open(&town.database())?;
+    let store = Store::open(town)?;
     store.atomically(|| {
         if let Some(mut record) = store.get::<Record>(address)?
             && let Phase::Running(run) = &mut record.phase
@@ -64,7 +64,7 @@ fn claim(town: &Town, address: &str, id: &RunId) -> Result<Launch> {
     let session = session_of(address);
     let (process, parent) = (ProcessId::own()?, ProcessId::of(nix::unistd::getppid().as_raw()));
     let log_offset = logfile::size(&town.direct().log_path(&session));
-    Store::open(&town.database())?.update(address, |record: &mut Record| {
+    Store::open(town)?.update(address, |record: &mut Record| {
         let launch = match &record.phase {
             Phase::Launching(launch) if launch.id == *id => launch.clone(),
             Phase::Launching(_) | Phase::New | Phase::Running(_) | Phase::Ended(_) => {

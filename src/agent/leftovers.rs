@@ -50,8 +50,8 @@ pub fn sweep(context: &Context, just_exited: &[ProcessId]) -> Result<()> {
     let ended = process_table::end(GRACE, |table| {
         // Read after the process table. A run is recorded before any process has its mark.
         let records = context.store.all::<Record>()?;
-        let current: HashSet<&str> =
-            records.values().filter_map(Record::run).map(|run| run.id.as_str()).collect();
+        let runs = records.values().filter_map(Record::run).filter(|run| !run.seat.process.is_gone());
+        let current: HashSet<&str> = runs.map(|run| run.id.as_str()).collect();
         let found =
             select(table, &leaders, |mark| mark_is_of(mark, &context.town) && !current.contains(mark))?;
         // Asked last, since a pause may have begun while we looked.

@@ -13,7 +13,7 @@ use super::leftovers;
 use super::obstacle::Obstacle;
 use super::record::{Cause, Ending, Intent, Phase, Record, Run, Wish};
 use super::restarts::{self, Restarts};
-use super::{deaths, observe, watch};
+use super::{deaths, observe, resources, watch};
 use crate::context::Context;
 use crate::host::process::Exit;
 use crate::host::{Mode, clock};
@@ -162,6 +162,7 @@ impl Held<'_> {
             self.context.store.delete::<Adoption>(self.address)?;
         }
         watch::forget(self.context, self.address)?;
+        resources::forget(self.context, self.address)?;
         self.lift_hold_alert()
     }
 
@@ -247,6 +248,7 @@ impl Held<'_> {
         let now = clock::now();
         let uptime = now.since(run.started);
         conversation::note_ending(self.context, self.address, run, cause, uptime)?;
+        self.context.store.drop_samples(self.address)?;
         let was_healthy = self.address != DEACON && uptime >= self.context.config.settings.restart.window;
         if was_healthy {
             self.lift_hold_alert()?;

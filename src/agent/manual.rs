@@ -89,6 +89,7 @@ pub fn forget_runs(context: &Context) -> Result<()> {
             context.store.record("agent.stopped", Some(&address), "the town went down")?;
         }
         held.change(|record| *record = Record { intent: record.intent, ..Record::default() })?;
+        context.store.drop_samples(&address)?;
         held.lift_hold_alert()?;
     }
     Ok(())

@@ -21,6 +21,7 @@ pub mod plan;
 pub mod progress;
 pub mod record;
 pub mod requests;
+pub mod resources;
 pub mod restarts;
 pub mod role;
 pub mod runtime;

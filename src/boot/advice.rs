@@ -13,7 +13,7 @@ use crate::agent::runtime::Runtime;
 use crate::agent::runtime::launch::Occasion;
 use crate::context::Context;
 use crate::host::moment::Moment;
-use crate::host::{Mode, disk, exec};
+use crate::host::{Mode, disk, environment, exec};
 use crate::store::Document;
 use crate::text;
 
@@ -157,7 +157,7 @@ fn ask(context: &Context, evidence: &Value, limit: Duration) -> Result<String> {
     let mut input = evidence.clone();
     input["prompt"] = prompt.into();
     let mut command = exec::command(words.unwrap_or_default());
-    command.args(&boot.args).current_dir(town.root()).envs(&boot.env.0);
+    environment::without_token(&mut command).args(&boot.args).current_dir(town.root()).envs(&boot.env.0);
     let output = exec::run(command, format!("{input}\n").as_bytes(), limit)
         .map_err(|error| anyhow!("boot.command {error}"))?;
     ensure!(output.succeeded(), "boot.command {}", output.failure());

@@ -161,7 +161,7 @@ fn adopt(args: Adopt, place: &Place) -> Result<()> {
     Ok(())
 }
 
-fn make_town(place: &Place) -> Result<Town> {
+pub fn make_town(place: &Place) -> Result<Town> {
     let (town, is_new) = Town::create(&place.root()?)?;
     if is_new {
         say!("Made a town at {}.", town.root().display());

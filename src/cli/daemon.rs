@@ -15,6 +15,7 @@ use crate::agent::{address, lifecycle};
 use crate::context::Context;
 use crate::daemon::{self, control};
 use crate::host::logfile;
+use crate::store::backups;
 use crate::text;
 use crate::town::Town;
 use crate::town::daemon_state::DaemonState;
@@ -54,6 +55,7 @@ pub fn run(command: DaemonCommand, place: &Place) -> Result<()> {
         DaemonCommand::Start if town.daemon_runs() => return Err(control::already_running(&town)),
         DaemonCommand::Start => {
             // So that a bad config or database is reported here, and not only in the log.
+            backups::check_database(&town)?;
             Context::open(town.clone())?;
             say!("The daemon is running (pid {}).", control::start(&town)?.process.pid);
         }

@@ -19,7 +19,6 @@ use crate::deacon::patrol::{Duty, Patrol, Report};
 use crate::deacon::pulse::Pulse;
 use crate::deacon::rest::Rest;
 use crate::deacon::{attention, digest, heartbeat};
-use crate::town::config::Config;
 use crate::town::pause::Scope;
 
 #[derive(Subcommand)]
@@ -78,7 +77,7 @@ pub fn run(command: DeaconCommand, place: &Place) -> Result<Code> {
         DeaconCommand::ForceKill(args) => health::force_kill(args, place),
         DeaconCommand::Patrol { once: true, format, .. } => patrol_once(&place.context()?, format.json),
         DeaconCommand::Patrol { stand_in: true, format, .. } => {
-            print_report(&Patrol::new(Duty::StandIn).cycle(&place.context()?)?, format.json)
+            print_report(&Patrol::once(Duty::StandIn, &place.context()?)?, format.json)
         }
         DeaconCommand::Patrol { until_attention: true, timeout, format, .. } => {
             until_attention(place.context()?, timeout, format.json)
@@ -97,7 +96,7 @@ pub fn run(command: DeaconCommand, place: &Place) -> Result<Code> {
 }
 
 fn patrol_once(context: &Context, as_json: bool) -> Result<()> {
-    let report = Patrol::new(Duty::Own).cycle(context)?;
+    let report = Patrol::once(Duty::Own, context)?;
     print_report(&report, as_json)?;
     if let Some(problem) = report.formula_problem {
         bail!("{problem} (the embedded formula was used instead)");
@@ -139,9 +138,7 @@ fn patrol(mut context: Context, as_json: bool) -> Result<()> {
             output::complain("error", &format!("{error:#}"));
         }
         rest.take(report.unwrap_or_default().rest_for(&context));
-        let config = Config::read_or_last_good(&context.town).map_or(context.config.clone(), Into::into);
-        context = context.refreshed(config);
-        ensure!(context.town.root().exists(), "the town's folder is gone");
+        context = context.refreshed()?;
     }
 }
 

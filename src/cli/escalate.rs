@@ -21,7 +21,7 @@ pub struct Escalate {
     /// What is wrong, in one line; put `--` before one that starts with `-`
     #[arg(required = true)]
     text: Vec<String>,
-    /// low is only recorded; the others are mailed and go through [notify]
+    /// All go through [notify], and all but low are mailed
     #[arg(short, long, default_value = "medium", ignore_case = true)]
     severity: Severity,
     /// The details
@@ -94,6 +94,7 @@ fn raise(args: Escalate, place: &Place) -> Result<()> {
         reason: if args.stdin { input::read_stdin()? } else { args.reason.unwrap_or_default() },
         source: args.source.unwrap_or_else(|| caller.address.clone()),
         related: args.related,
+        link: None,
         condition: None,
     };
     ensure!(!concern.title.trim().is_empty(), "there is no text; say in one line what is wrong");
@@ -101,12 +102,12 @@ fn raise(args: Escalate, place: &Place) -> Result<()> {
     let id =
         if args.dry_run { None } else { notify::raise(&context, &caller.address, args.severity, &concern)? };
     let id = id.map(|id| format!("{ID_PREFIX}{id}"));
-    let is_sent = args.severity.mail_priority().is_some();
+    let is_mailed = args.severity.mail_priority().is_some();
     if args.format.json {
-        let (actions, targets) = if is_sent {
+        let (actions, targets) = if is_mailed {
             (&["record", "mail", "notify"][..], &[OVERSEER][..])
         } else {
-            (&["record"][..], &[][..])
+            (&["record", "notify"][..], &[][..])
         };
         let delivery: Vec<_> =
             targets.iter().map(|target| json!({ "channel": "mail", "target": target })).collect();
@@ -116,7 +117,11 @@ fn raise(args: Escalate, place: &Place) -> Result<()> {
             "actions": actions, "targets": targets, "delivery": delivery,
         }));
     }
-    let what = if is_sent { "recorded and mailed to the overseer" } else { "recorded only" };
+    let what = if is_mailed {
+        "recorded and mailed to the overseer"
+    } else {
+        "recorded and sent through [notify], but not mailed"
+    };
     match id {
         Some(id) => say!("Escalation {id} ({}) was {what}.", concern.severity),
         None => say!("A {} escalation would be {what}.", concern.severity),
@@ -160,7 +165,8 @@ fn show(escalation: &Escalation, as_json: bool) -> Result<()> {
         concern.source,
         output::local_time(*time)
     );
-    say!("{}", format!("{}\n\n{}", concern.title, concern.reason).trim_end());
+    let link = concern.link.as_deref().unwrap_or_default();
+    say!("{}", format!("{}\n\n{}\n{link}", concern.title, concern.reason).trim_end());
     Ok(())
 }
 

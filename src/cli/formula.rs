@@ -8,7 +8,7 @@ use super::Place;
 use super::input::Json;
 use super::output::{self, cell, say};
 use crate::boot::TriageStep;
-use crate::deacon::patrol::PatrolStep;
+use crate::deacon::steps::PatrolStep;
 use crate::formula::{Builtin, Formula, Work};
 use crate::text;
 use crate::town::Town;

@@ -1,6 +1,6 @@
 //! Arguments that several commands share.
 
-use std::io::Read;
+use std::io::{Read, Write};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -45,6 +45,14 @@ pub fn read_stdin() -> Result<String> {
         .context("cannot read standard input")?;
     mail::check_body_size(bytes.len())?;
     String::from_utf8(bytes).context("standard input is not UTF-8 text, so nothing was sent")
+}
+
+/// Asks on stderr, which leaves stdout to results.
+pub fn ask(question: &str) -> Result<String> {
+    write!(std::io::stderr(), "{} ", crate::text::printable(question))?;
+    let mut answer = String::new();
+    std::io::stdin().read_line(&mut answer).context("cannot read the answer")?;
+    Ok(answer.trim().into())
 }
 
 pub fn duration(text: &str) -> Result<Duration, String> {

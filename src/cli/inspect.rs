@@ -18,6 +18,7 @@ use crate::agent::delivery::queue;
 use crate::agent::evidence::View;
 use crate::agent::evidence::activity::{Activity, Repetition, Turn};
 use crate::agent::observe::{Look, Sighting};
+use crate::agent::resources::Gauge;
 use crate::agent::runtime::Runtime;
 use crate::agent::screen::{self, Input, Reading, reset};
 use crate::agent::state::State;
@@ -127,6 +128,7 @@ fn living_agent(args: &Inspect, context: &Context, given: &str) -> Result<()> {
         event.details.remove("last_lines");
     }
     let files = files_of(context, &agent, &conversation);
+    let gauge = context.store.get::<Gauge>(address)?;
     let (source, rule) = match agent.view() {
         _ if state.is_stuck() => {
             ("patrol", Some(if state == State::Stalled { "no-progress" } else { "same-call" }))
@@ -147,6 +149,8 @@ fn living_agent(args: &Inspect, context: &Context, given: &str) -> Result<()> {
             "evidence": evidence,
             "events": events,
             "files": files,
+            "peak_rss_bytes": gauge.as_ref().map(|gauge| gauge.peak_rss_bytes),
+            "samples": context.store.samples(address)?,
         }));
     }
     args.print(
@@ -154,6 +158,14 @@ fn living_agent(args: &Inspect, context: &Context, given: &str) -> Result<()> {
         agent.reset_at(),
         &evidence,
     );
+    if let Some(gauge) = gauge {
+        let now = gauge.latest(&agent).map(|sample| {
+            let cpu =
+                sample.cpu_percent.map(|percent| format!(" and {percent}% of a core")).unwrap_or_default();
+            format!("Its processes use {}{cpu}. ", ByteSize(sample.rss_bytes))
+        });
+        say!("\n{}Its peak is {}.", now.unwrap_or_default(), ByteSize(gauge.peak_rss_bytes));
+    }
     if !files.is_empty() {
         say!("");
         let row = |file: &File| {

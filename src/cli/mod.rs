@@ -1,6 +1,7 @@
 //! The command line: parse, call, print.
 
 mod agent;
+mod backup;
 mod boot;
 mod daemon;
 mod deacon;
@@ -14,13 +15,16 @@ mod hook;
 mod input;
 mod inspect;
 mod mail;
+mod merge;
 mod nudge;
 mod output;
 mod pause;
+mod rig;
 mod runtime;
 mod session;
 mod status;
 mod town;
+mod worker;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -32,6 +36,7 @@ use crate::agent::caller::Caller;
 use crate::agent::launcher;
 use crate::context::Context;
 use crate::host::environment;
+use crate::notify::courier;
 use crate::town::Town;
 use crate::town::pause::Scope;
 
@@ -66,7 +71,7 @@ enum Command {
     Status(status::Status),
     /// Show what happened, and why
     Events(events::Events),
-    /// Keep watching and alerting, but nudge, start and kill nothing
+    /// Keep watching and alerting, but nudge, start, kill and merge nothing
     Pause(pause::Pause),
     /// End a pause
     Resume,
@@ -97,6 +102,17 @@ enum Command {
     Remind(nudge::Remind),
     /// Bring something to the overseer, or review what has been
     Escalate(escalate::Escalate),
+    /// Add GitHub repositories, and see whether their base branches are safe to merge into
+    #[command(subcommand, alias = "rigs")]
+    Rig(rig::RigCommand),
+    /// Merge a pull request if the gate is open; exit 1 if it is closed
+    Merge(merge::Merge),
+    /// List the workers
+    #[command(subcommand, alias = "workers")]
+    Worker(worker::WorkerCommand),
+    /// Take, list and restore backups of the town's database
+    #[command(subcommand, alias = "backups")]
+    Backup(backup::BackupCommand),
     /// The first tier: starts what is dead, and spawns Boot every tick
     #[command(subcommand)]
     Daemon(daemon::DaemonCommand),
@@ -121,6 +137,9 @@ enum Command {
     Launch(RunArgs),
     #[command(hide = true)]
     Keep(RunArgs),
+    /// Sends the alerts that no daemon has. A patrol passes it to whichever `gt` is installed, so it can never change
+    #[command(hide = true)]
+    SendAlerts,
 }
 
 /// A daemon passes these to whichever `gt` is installed now, so they can never change.
@@ -220,6 +239,11 @@ fn dispatch(command: Command, place: &Place) -> Result<Code> {
     match command {
         Command::Mail(command) => return mail::run(command, place),
         Command::Deacon(command) => return deacon::run(command, place),
+        Command::Rig(command) => return rig::run(command, place),
+        Command::Merge(args) => return merge::run(args, place),
+        Command::Worker(command) => worker::run(command, place),
+        Command::Backup(command) => backup::run(command, place),
+        Command::SendAlerts => courier::run(&place.context()?),
         Command::Init(args) => town::init(args, place),
         Command::Up(args) => town::up(args, place),
         Command::Down(args) => town::down(args, place),

@@ -38,13 +38,15 @@ pub fn pause(scope: Scope, args: Pause, place: &Place) -> Result<()> {
     town.set_pause(scope, args.reason.clone(), if caller.is_person() { "human" } else { &caller.address })?;
     town.daemon_bell().ring();
     let reason = args.reason.unwrap_or_else(|| format!("paused by {}", caller.address));
-    if let Err(error) = Store::open(&town.database())
-        .and_then(|store| store.record(&format!("{kind}.paused"), agent, &reason))
+    if let Err(error) =
+        Store::open(&town).and_then(|store| store.record(&format!("{kind}.paused"), agent, &reason))
     {
         output::complain("warning", &format!("the pause holds, but was not recorded: {error:#}"));
     }
     match scope {
-        Scope::Town => say!("The town is paused: nothing is nudged, started or killed until `gt resume`."),
+        Scope::Town => {
+            say!("The town is paused: nothing is nudged, started, killed or merged until `gt resume`.")
+        }
         Scope::Deacon => say!(
             "The Deacon is paused: it does not patrol, and Boot leaves it alone, until `gt deacon resume`."
         ),
@@ -58,7 +60,7 @@ pub fn resume(scope: Scope, place: &Place) -> Result<()> {
         say!("{subject} is not paused.");
         return Ok(());
     }
-    let store = Store::open(&town.database())?;
+    let store = Store::open(&town)?;
     // First, or a Boot in between would find the heartbeat as old as the pause.
     store.update(DEACON, |beats: &mut BeatClock| {
         beats.excused_at = Some(clock::now());

@@ -127,9 +127,9 @@ fn rig_of(agent: &Sighting) -> Option<&str> {
 }
 
 fn as_json(context: &Context, agents: &[Sighting]) -> Result<Vec<Value>> {
-    let unread = context.store.unread_counts()?;
+    let (unread, gauges) = (context.store.unread_counts()?, context.store.all()?);
     let with_gas_town_keys = |agent| {
-        let mut json = status::agent_json(agent, &unread);
+        let mut json = status::agent_json(agent, &unread, &gauges);
         (json["session_id"], json["rig"], json["polecat"]) =
             (json["session"].clone(), json!(rig_of(agent)), json["name"].clone());
         json

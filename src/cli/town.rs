@@ -21,7 +21,9 @@ use crate::boot::status::BootStatus;
 use crate::context::Context;
 use crate::daemon::control;
 use crate::deacon::heartbeat;
+use crate::github::token::{self, Token};
 use crate::host::{clock, environment};
+use crate::store::backups;
 use crate::text;
 use crate::town::Town;
 use crate::town::config::Config;
@@ -109,6 +111,9 @@ pub fn up(args: Up, place: &Place) -> Result<()> {
 pub fn start_chain(town: &Town, restores: bool) -> Result<(Context, Vec<Sighting>)> {
     Caller::find(town).check_not_model(town)?;
     let _no_down_meanwhile = town.lock("up-down")?;
+    if !town.daemon_runs() {
+        backups::check_database(town)?;
+    }
     let context = Context::with_config(town.clone(), Config::read(town)?.into())?;
     manual::mark_up(&context, |address, intent| restores || address == DEACON || intent == Intent::Down)?;
     if town.daemon_runs() {
@@ -117,6 +122,13 @@ pub fn start_chain(town: &Town, restores: bool) -> Result<(Context, Vec<Sighting
             output::complain(
                 "warning",
                 "the running daemon goes on using tmux; `gt daemon stop` first, for GT_DEGRADED to reach it",
+            );
+        }
+        let handed = Token::from_environment().map(|token| token::exchange_with_daemon(town, Some(&token)));
+        if matches!(handed, Some(Err(_))) && !context.config.settings.rigs.is_empty() {
+            output::complain(
+                "warning",
+                "the running daemon did not take the GitHub token; `gt daemon stop` first, for it to reach the patrol",
             );
         }
         town.daemon_bell().ring();

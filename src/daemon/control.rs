@@ -1,5 +1,6 @@
 //! Starting and stopping the daemon, and the whole town, from another process.
 
+use std::io::Write;
 use std::process::Stdio;
 use std::time::Duration;
 
@@ -10,6 +11,7 @@ use super::event_loop::FINISH_WITHIN;
 use crate::agent::definition::own_command;
 use crate::agent::{leftovers, manual};
 use crate::context::Context;
+use crate::github::token::Token;
 use crate::host::{clock, environment, exec, exit_watch, logfile};
 use crate::text;
 use crate::town::Town;
@@ -33,11 +35,15 @@ pub fn start(town: &Town) -> Result<DaemonState> {
     let mut command = exec::command(&own_command(town));
     environment::forget_caller(&mut command).args(["daemon", "run", "--detached"]).current_dir("/");
     let mut child = command
-        .stdin(Stdio::null())
+        .stdin(Stdio::piped())
         .stdout(Stdio::null())
         .stderr(log)
         .spawn()
         .context("cannot run the daemon")?;
+    if let (Some(mut stdin), Some(token)) = (child.stdin.take(), Token::from_environment()) {
+        // A daemon that has failed already says why below.
+        let _ = stdin.write_all(token.reveal().as_bytes());
+    }
 
     // Another daemon may win the lock, which serves as well.
     let has_ticked = || town.daemon_state().filter(|state| state.ticks > 0);
@@ -104,6 +110,7 @@ pub fn shut_down(town: &Town, at_once: bool) -> Result<usize> {
         exit_watch::exits_within(keeper, REPORTS_WITHIN);
     }
     Config::forget_last_good(town);
+    let _ = std::fs::remove_file(town.token_socket());
     let ended = in_place.and(ended)?;
     let (_, _, context) =
         marked.context("the town's processes have been stopped, but its records could not be updated")?;

@@ -14,8 +14,10 @@ use super::agenda::Agenda;
 use super::jobs::{Brief, Done, Job, Survey};
 use super::live_config::{self, Change, LiveConfig};
 use super::stand_in;
+use super::token_keeper::TokenKeeper;
 use super::wakes::{Wake, Wakes};
 use crate::agent::supervise::Outlook;
+use crate::github::token::Token;
 use crate::host::process::ProcessId;
 use crate::host::{Mode, clock};
 use crate::town::Town;
@@ -33,12 +35,15 @@ pub struct Daemon {
     config: LiveConfig,
     state: DaemonState,
     wakes: Wakes,
+    token_keeper: TokenKeeper,
     agenda: Agenda,
     jobs: JoinSet<(Job, Result<Done>)>,
     stopping: Arc<AtomicBool>,
     last_tick: Instant,
     boot_failures: u32,
     paused: bool,
+    /// The first tick waits for this.
+    has_reaped: bool,
     /// Exits that were seen as they happened: first by agent until recorded, then until swept.
     unrecorded_exits: Vec<(String, ProcessId)>,
     unswept_exits: Vec<ProcessId>,
@@ -48,10 +53,11 @@ pub struct Daemon {
 }
 
 impl Daemon {
-    pub fn new(town: Town, config: LiveConfig) -> Result<Daemon> {
+    pub fn new(town: Town, config: LiveConfig, token: Option<Token>) -> Result<Daemon> {
         let (process, started_at) = (ProcessId::own()?, Utc::now());
         Ok(Daemon {
             wakes: Wakes::new(town.daemon_bell())?,
+            token_keeper: TokenKeeper::new(&town, token),
             town,
             config,
             state: DaemonState {
@@ -68,6 +74,7 @@ impl Daemon {
             last_tick: Instant::now(),
             boot_failures: 0,
             paused: false,
+            has_reaped: false,
             unrecorded_exits: Vec::new(),
             unswept_exits: Vec::new(),
             first_round: None,
@@ -77,9 +84,10 @@ impl Daemon {
 
     /// Returns why it stopped.
     pub async fn run(mut self, lock: &DaemonLock) -> &'static str {
+        self.lend_token();
         self.publish();
         self.agenda.want(Job::AcceptConfig);
-        self.agenda.want(Job::FindMode);
+        self.agenda.want(Job::ReapOrphans);
         let mut next_pulse = Instant::now() + PULSE;
         let reason = loop {
             if !lock.guards(&self.town) {
@@ -112,6 +120,7 @@ impl Daemon {
     /// A tick begins once the mode is known.
     fn tick(&mut self, degraded_because: Option<String>) {
         self.state.ticks += 1;
+        self.lend_token();
         (self.state.last_tick, self.state.degraded_because) = (Some(clock::now()), degraded_because);
         self.publish();
         // Spawn Boot, and fall back on the heartbeat if it fails.
@@ -152,7 +161,9 @@ impl Daemon {
         let tick = self.config.config.settings.daemon.tick;
         if now >= self.last_tick + tick {
             self.last_tick = now;
-            self.agenda.want(Job::FindMode);
+            if self.has_reaped {
+                self.agenda.want(Job::FindMode);
+            }
         }
         self.agenda.want_those_due(now);
         while let Some(job) = self.agenda.start_next() {
@@ -184,6 +195,10 @@ impl Daemon {
 
     fn job_ended(&mut self, job: Job, result: Result<Done>) {
         self.agenda.finish(&job);
+        // Even after a failure: an orphan that cannot be ended must not keep the town down.
+        if job == Job::ReapOrphans && !std::mem::replace(&mut self.has_reaped, true) {
+            self.agenda.want(Job::FindMode);
+        }
         if result.is_ok() {
             self.errors_in_a_row.remove(&job);
         }
@@ -197,6 +212,7 @@ impl Daemon {
             Ok(Done::Supervised(address, outlook)) => self.supervised(&address, outlook),
             Ok(Done::Reminded { next_in }) => self.want_in(Job::Remind, next_in),
             Ok(Done::StoodIn { next_in }) => self.want_stand_in(next_in),
+            Ok(Done::Notified(channel, next_in)) => self.want_in(Job::Notify(channel), next_in),
             Ok(Done::Nothing) => {}
             Err(error) => self.job_failed(job, &error),
         }
@@ -216,8 +232,8 @@ impl Daemon {
         }
         self.want_in(Job::Remind, survey.next_reminder_in);
         self.want_stand_in(self.config.config.settings.deacon.cycle);
-        if survey.has_unsent_alerts {
-            self.agenda.want(Job::Notify);
+        for (channel, wait) in survey.unsent_alerts {
+            self.want_in(Job::Notify(channel), Some(wait));
         }
         if std::mem::replace(&mut self.paused, survey.paused) && !survey.paused {
             self.agenda.want(Job::Sweep);
@@ -264,6 +280,12 @@ impl Daemon {
             self.agenda.want(Job::CallForHelp(format!("{error:#}")));
         }
         self.want_in(job, Some(RETRY_AFTER_ERROR));
+    }
+
+    fn lend_token(&mut self) {
+        if let Err(error) = self.token_keeper.serve() {
+            tracing::error!("{error:#}");
+        }
     }
 
     fn publish(&self) {

@@ -18,7 +18,8 @@ use crate::context::{self, Context};
 use crate::host::process::ProcessId;
 use crate::host::{direct, logfile};
 use crate::mail::reminders;
-use crate::notify::{self, Alert, channels};
+use crate::notify::channels::Channel;
+use crate::notify::{self, Alert, courier};
 use crate::store::escalations::Escalation;
 use crate::town::Town;
 use crate::town::config::Config;
@@ -29,6 +30,7 @@ const RETRY_WHEN_LOCKED: Duration = Duration::from_millis(100);
 /// At most one job of each kind runs at a time.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Job {
+    ReapOrphans,
     FindMode,
     Boot,
     Survey,
@@ -36,7 +38,7 @@ pub enum Job {
     StandIn,
     Sweep,
     Remind,
-    Notify,
+    Notify(Channel),
     AcceptConfig,
     RotateLogs,
     CallForHelp(String),
@@ -49,6 +51,7 @@ pub enum Done {
     Supervised(String, Outlook),
     Reminded { next_in: Option<Duration> },
     StoodIn { next_in: Duration },
+    Notified(Channel, Option<Duration>),
     Nothing,
 }
 
@@ -58,7 +61,7 @@ pub struct Survey {
     pub at_ease: Vec<(String, Outlook)>,
     pub paused: bool,
     pub next_reminder_in: Option<Duration>,
-    pub has_unsent_alerts: bool,
+    pub unsent_alerts: Vec<(Channel, Duration)>,
 }
 
 /// What a job knows of the daemon, as of its start.
@@ -87,8 +90,11 @@ impl Job {
             }
             Job::Remind => return Ok(Done::Reminded { next_in: remind(&brief.context()?)? }),
             Job::StandIn => return Ok(Done::StoodIn { next_in: stand_in::run(&brief.context()?)? }),
+            Job::Notify(channel) => {
+                return Ok(Done::Notified(*channel, courier::send_due(&brief.context()?, *channel)?));
+            }
             Job::Sweep => leftovers::sweep(&brief.context()?, &brief.just_exited)?,
-            Job::Notify => notify::send_pending(&brief.context()?)?,
+            Job::ReapOrphans => reap_orphans(&brief.context()?)?,
             Job::AcceptConfig => accept_config(&brief.context()?, brief.is_first_survey)?,
             Job::RotateLogs => {
                 logfile::rotate_if_large(&brief.town.daemon_log())?;
@@ -123,6 +129,16 @@ fn find_mode(brief: &Brief) -> Option<String> {
     because
 }
 
+/// Before anything is started: ends and forgets what ran on with no daemon, and cannot be adopted.
+fn reap_orphans(context: &Context) -> Result<()> {
+    for agent in Look::new(context).without_tmux().everyone()? {
+        if agent.definition.is_none() {
+            lifecycle::hold(context, &agent.address)?.supervise()?;
+        }
+    }
+    leftovers::sweep(context, &[])
+}
+
 /// Steps 3 to 5 of a tick: finds who must be started, spawned, replaced or stopped.
 fn survey(context: &Context, is_first: bool) -> Result<Survey> {
     direct::reap_all();
@@ -145,7 +161,7 @@ fn survey(context: &Context, is_first: bool) -> Result<Survey> {
         at_ease: at_ease.iter().map(|agent| (agent.address.clone(), Outlook::of(agent))).collect(),
         paused,
         next_reminder_in: if paused { None } else { reminders::next_due_in(context)? },
-        has_unsent_alerts: context.store.has_unsent_escalations()?,
+        unsent_alerts: courier::waiting(context)?,
     })
 }
 
@@ -210,8 +226,10 @@ fn call_for_help(brief: &Brief, why: &str) {
     if brief.context().and_then(|context| notify::alert(&context, alert())).is_err() {
         let (time, concern) = (chrono::Utc::now(), alert().into_concern());
         let unstored = Escalation { id: 0, time, status: "open".into(), close_reason: None, concern };
-        for failure in channels::send(&brief.town, &brief.config.settings.notify, &unstored) {
-            tracing::error!("{failure}");
+        for channel in Channel::ALL {
+            if let Err(why) = channel.send(&brief.town, &brief.config.settings.notify, &unstored) {
+                tracing::error!("notify.{} {why}", channel.name());
+            }
         }
     }
 }

@@ -6,7 +6,9 @@ pub mod control;
 mod event_loop;
 mod jobs;
 mod live_config;
+pub mod restore;
 mod stand_in;
+mod token_keeper;
 mod wakes;
 
 use std::sync::Arc;
@@ -20,7 +22,9 @@ use self::live_config::LiveConfig;
 use crate::agent::manual;
 use crate::agent::record::Intent;
 use crate::context::Context;
+use crate::github::token::Token;
 use crate::host::logfile;
+use crate::store::backups;
 use crate::town::Town;
 
 /// Each watched agent takes one.
@@ -31,6 +35,9 @@ pub fn run(town: Town, is_detached: bool) -> Result<()> {
     if is_detached {
         nix::unistd::setsid().context("cannot leave the terminal's session")?;
     }
+    // `gt up` passes it on standard input, so that no child of ours inherits it.
+    let token = if is_detached { Token::read_from(std::io::stdin()) } else { Token::from_environment() };
+    backups::check_database(&town)?;
     let lock = town.take_daemon_lock()?.ok_or_else(|| control::already_running(&town))?;
     let config = LiveConfig::load(&town)?;
     // Kept open throughout, which saves every other connection from setting up the write-ahead log.
@@ -40,7 +47,7 @@ pub fn run(town: Town, is_detached: bool) -> Result<()> {
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let reason = runtime.block_on(async {
-        let daemon = Daemon::new(town.clone(), config)?;
+        let daemon = Daemon::new(town.clone(), config, token)?;
         manual::mark_up(&context, |_, intent| intent == Intent::Down)?;
         context.store.record("daemon.started", None, &format!("pid {}", std::process::id()))?;
         anyhow::Ok(daemon.run(&lock).await)

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Context as _, Result};
 use serde::{Deserialize, Serialize};
 
 use super::digest;
@@ -24,7 +24,6 @@ use crate::store::escalations::ID_PREFIX;
 use crate::store::mail::{Folder, HANDOFF};
 use crate::text;
 use crate::town::Town;
-use crate::town::config::Config;
 use crate::town::pause::Scope;
 
 /// Held for as long as the command runs, which tells the daemon that no stand-in is needed.
@@ -73,7 +72,7 @@ pub fn wait(
     let (started, own) = (Instant::now(), Some(ProcessId::own()?));
     let limit = limit.unwrap_or_else(|| longest_wait(&context));
     hand_off_if_due(&context)?;
-    let newest = context.store.escalations(true)?.last().map_or(0, |escalation| escalation.id);
+    let newest = context.store.newest_escalation_id()?;
     context.store.update(DEACON, |attention: &mut Attention| {
         (attention.waiter, attention.last_escalation) = (own, attention.last_escalation.or(Some(newest)));
         Ok(())
@@ -104,9 +103,7 @@ pub fn wait(
         }
         keep()?;
         rest.take(report.rest_for(&context).min(left));
-        let config = Config::read_or_last_good(&context.town).map_or(context.config.clone(), Into::into);
-        context = context.refreshed(config);
-        ensure!(context.town.root().exists(), "the town's folder is gone");
+        context = context.refreshed()?;
     }
 }
 

@@ -5,6 +5,8 @@ pub mod attention;
 pub mod digest;
 pub mod health;
 pub mod heartbeat;
+mod lanes;
 pub mod patrol;
 pub mod pulse;
 pub mod rest;
+pub mod steps;

@@ -22,6 +22,8 @@ pub trait Builtin: Copy + Debug + PartialEq + Serialize + DeserializeOwned + 'st
     const EMBEDDED: &'static str;
     /// What no override may leave out or put in another order.
     const REQUIRED: &'static [Self];
+    /// What runs in this order and needs nothing, whether or not an override lists it.
+    const ALWAYS: &'static [Self] = &[];
     /// Runs before every other step, wherever it is listed.
     const FIRST: Option<Self>;
 }
@@ -60,6 +62,14 @@ pub enum Work<B> {
     },
 }
 
+impl<B: Builtin> Step<B> {
+    /// Its place among those that always run.
+    fn rank(&self) -> Option<usize> {
+        let Work::Builtin { builtin } = self.work else { return None };
+        B::ALWAYS.iter().position(|always| *always == builtin)
+    }
+}
+
 fn as_text<S: serde::Serializer>(duration: &Duration, serializer: S) -> Result<S::Ok, S::Error> {
     serializer.collect_str(&humantime::format_duration(*duration))
 }
@@ -83,7 +93,7 @@ impl<B: Builtin> Formula<B> {
     pub fn load(town: &Town) -> Result<Formula<B>> {
         let path = override_path::<B>(town);
         match text_file::read_if_present(&path).with_context(|| format!("cannot read {}", path.display()))? {
-            Some(source) => parse::parse(source, Some(path)),
+            Some(source) => Ok(parse::parse(source, Some(path))?.with_those_always_run(Formula::embedded()?)),
             None => Formula::embedded(),
         }
     }
@@ -107,6 +117,21 @@ impl<B: Builtin> Formula<B> {
 
     fn embedded() -> Result<Formula<B>> {
         parse::parse(B::EMBEDDED.into(), None)
+    }
+
+    fn with_those_always_run(mut self, embedded: Formula<B>) -> Formula<B> {
+        for mut step in embedded.steps {
+            let Some(rank) = step.rank() else { continue };
+            let place = self.steps.iter().position(|listed| listed.rank() >= Some(rank));
+            if place.is_none_or(|place| self.steps[place].rank() != Some(rank)) {
+                // Its success must not pass for that of a namesake.
+                while self.steps.iter().any(|listed| listed.id == step.id) {
+                    step.id += "-builtin";
+                }
+                self.steps.insert(place.unwrap_or(self.steps.len()), step);
+            }
+        }
+        self
     }
 
     /// Runs every step whose needs have succeeded, and returns those that failed or were skipped.

@@ -54,6 +54,7 @@ pub fn parse<B: Builtin>(source: String, path: Option<PathBuf>) -> Result<Formul
         check_names(&file.steps)?;
         let steps = in_order(file.steps)?.into_iter().map(into_step).collect::<Result<Vec<_>, _>>()?;
         check_required(&steps)?;
+        check_always_run(&steps)?;
         Ok((file.description, steps))
     };
     let shown_path = path.as_deref().unwrap_or(Path::new(B::FORMULA));
@@ -135,6 +136,17 @@ fn check_required<B: Builtin>(steps: &[Step<B>]) -> Result<(), Mistake> {
     let names = serde_json::json!(B::REQUIRED);
     Err(Mistake::anywhere(format!(
         "the formula must run each of the builtin steps {names} once, in that order"
+    )))
+}
+
+fn check_always_run<B: Builtin>(steps: &[Step<B>]) -> Result<(), Mistake> {
+    let listed = || steps.iter().filter(|step| step.rank().is_some());
+    if listed().all(|step| step.needs.is_empty()) && listed().is_sorted_by(|a, b| a.rank() < b.rank()) {
+        return Ok(());
+    }
+    let names = serde_json::json!(B::ALWAYS);
+    Err(Mistake::anywhere(format!(
+        "the builtin steps {names} always run, once and in that order, and take no needs"
     )))
 }
 

@@ -10,7 +10,7 @@ use crate::agent::record::Run;
 use crate::agent::role::Role;
 use crate::agent::runtime::Runtime;
 use crate::context::Context;
-use crate::deacon::patrol::PatrolStep;
+use crate::deacon::steps::PatrolStep;
 use crate::formula::Formula;
 use crate::host::Mode;
 use crate::mail::inject::{self, Injected, Scope};

@@ -17,7 +17,22 @@ const AWAKE: ClockId = ClockId::from_raw(nix::libc::CLOCK_UPTIME_RAW);
 
 pub fn now() -> Moment {
     let awake = clock_gettime(AWAKE).map_or(Duration::ZERO, Duration::from);
-    Moment { wall: Utc::now(), awake_ms: awake.as_millis() as u64, boot: boot_id() }
+    let wall = Utc::now();
+    #[cfg(test)]
+    let (awake, wall) = (awake + SKIPPED.get(), wall + SKIPPED.get());
+    Moment { wall, awake_ms: awake.as_millis() as u64, boot: boot_id() }
+}
+
+#[cfg(not(test))]
+pub use std::thread::sleep;
+
+#[cfg(test)]
+thread_local!(static SKIPPED: std::cell::Cell<Duration> = Default::default());
+
+/// In a unit test, it only moves this thread's `now` on.
+#[cfg(test)]
+pub fn sleep(length: Duration) {
+    SKIPPED.set(SKIPPED.get() + length);
 }
 
 /// A number that differs after every reboot.

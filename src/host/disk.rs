@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io::{self, Write};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::Path;
 
 use tempfile::NamedTempFile;
@@ -14,6 +14,17 @@ pub fn make_folder(path: &Path) -> io::Result<()> {
 
 pub fn make_parent(path: &Path) -> io::Result<()> {
     path.parent().map_or(Ok(()), make_folder)
+}
+
+/// For a socket in a shared place: whoever can reach it can type into every agent, or take the token.
+pub fn make_private_parent(socket: &Path) -> io::Result<()> {
+    make_parent(socket)?;
+    let folder = folder_of(socket).symlink_metadata()?;
+    if folder.is_dir() && folder.uid() == nix::unistd::geteuid().as_raw() && folder.mode() & 0o077 == 0 {
+        Ok(())
+    } else {
+        Err(io::Error::other("it must be a folder of yours with mode 0700"))
+    }
 }
 
 /// For state that is soon written again, so not worth waiting for the disk.

@@ -10,8 +10,8 @@ use super::process_table::{MARK_VARIABLE, SHARED_VARIABLE};
 const RUNTIME_VARIABLE: &str = "GT_RUNTIME";
 const NAMESPACE_VARIABLE: &str = "GT_PID_NAMESPACE";
 
-/// Variables that describe the caller, or hold its credentials, and must not reach an agent.
-const NOT_INHERITED: [&str; 15] = [
+/// Variables that describe the caller, and must not reach an agent.
+const NOT_INHERITED: [&str; 13] = [
     MARK_VARIABLE,
     SHARED_VARIABLE,
     RUNTIME_VARIABLE,
@@ -25,9 +25,10 @@ const NOT_INHERITED: [&str; 15] = [
     "GEMINI_CLI_IN_SHELL",
     "GEMINI_CLI_NESTED_SESSION",
     "GEMINI_CLI_NO_RELAUNCH",
-    "GITHUB_TOKEN",
-    "GH_TOKEN",
 ];
+
+/// In the order in which they are tried.
+pub const TOKEN_VARIABLES: [&str; 2] = ["GITHUB_TOKEN", "GH_TOKEN"];
 
 static INSTALLED_AT: LazyLock<PathBuf> = LazyLock::new(|| {
     let path = env::current_exe().unwrap_or_default();
@@ -57,7 +58,11 @@ pub fn forget_caller(command: &mut Command) -> &mut Command {
     for variable in NOT_INHERITED {
         command.env_remove(variable);
     }
-    command.env_remove("TMUX").env_remove("TMUX_PANE")
+    without_token(command).env_remove("TMUX").env_remove("TMUX_PANE")
+}
+
+pub fn without_token(command: &mut Command) -> &mut Command {
+    TOKEN_VARIABLES.iter().fold(command, |command, variable| command.env_remove(variable))
 }
 
 /// What tells a `gt` that an agent CLI runs where it is.
@@ -67,6 +72,12 @@ pub fn of_agent_cli(runtime: &str) -> [(String, String); 2] {
 
 pub fn is_under_agent_cli() -> bool {
     env::var_os(RUNTIME_VARIABLE).is_some()
+}
+
+/// Whether any town's agent, or an agent CLI that is nobody's, has left its variables.
+pub fn shows_an_agent() -> bool {
+    let signs = [MARK_VARIABLE, RUNTIME_VARIABLE, "GT_ROLE", "CLAUDECODE", "GEMINI_CLI", "CODEX_THREAD_ID"];
+    signs.iter().any(|name| env::var_os(name).is_some_and(|value| !value.is_empty()))
 }
 
 /// In a CLI's sandbox no other process can be seen, so every agent would pass for dead.

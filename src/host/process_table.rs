@@ -32,10 +32,7 @@ pub struct ProcessTable(Vec<Entry>);
 impl ProcessTable {
     pub fn read() -> Result<ProcessTable> {
         let with_environment = ProcessRefreshKind::nothing().with_environ(UpdateKind::Always);
-        Ok(ProcessTable::of(&read(ProcessesToUpdate::All, with_environment)?))
-    }
-
-    fn of(system: &System) -> ProcessTable {
+        let system = read(ProcessesToUpdate::All, with_environment)?;
         let entries = system.processes().values().map(|process| Entry {
             pid: raw(process.pid()),
             parent: process.parent().map(raw),
@@ -43,7 +40,7 @@ impl ProcessTable {
             mark: variable(process, MARK_VARIABLE),
             shared: variable(process, SHARED_VARIABLE),
         });
-        ProcessTable(entries.collect())
+        Ok(ProcessTable(entries.collect()))
     }
 
     pub fn shared_variables(&self, of: &[ProcessId]) -> HashSet<&str> {
@@ -107,23 +104,13 @@ pub fn end(
     Ok(known.len())
 }
 
-/// The arguments of a session's leader, of its members and of their descendants.
-pub fn command_lines_under(leader: i32) -> Result<Vec<Vec<String>>> {
-    let system = read(ProcessesToUpdate::All, ProcessRefreshKind::nothing().with_cmd(UpdateKind::Always))?;
-    let tree = ProcessTable::of(&system).trees(|entry| entry.session == Some(leader), |_| false);
-    let members = tree.iter().filter_map(|member| system.process(Pid::from_u32(member.pid as u32)));
-    Ok(members
-        .map(|process| process.cmd().iter().map(|word| word.to_string_lossy().into()).collect())
-        .collect())
-}
-
 pub(super) fn read(which: ProcessesToUpdate, details: ProcessRefreshKind) -> Result<System> {
     let mut system = System::new().map_err(|error| anyhow!("cannot read the process table: {error}"))?;
     system.refresh_processes_specifics(which, true, details.without_tasks());
     Ok(system)
 }
 
-fn variable(process: &sysinfo::Process, name: &str) -> Option<String> {
+pub(super) fn variable(process: &sysinfo::Process, name: &str) -> Option<String> {
     process
         .environ()
         .iter()

@@ -1,6 +1,7 @@
 //! Reaching the overseer: an escalation is stored and mailed, then sent through `[notify]`.
 
 pub mod channels;
+pub mod courier;
 
 use anyhow::Result;
 
@@ -23,7 +24,7 @@ impl Severity {
         format!("{self:?}").to_lowercase()
     }
 
-    /// `None` for one that is only recorded.
+    /// `None` for one that is not mailed.
     pub fn mail_priority(self) -> Option<u8> {
         match self {
             Severity::Critical => Some(URGENT),
@@ -51,6 +52,7 @@ impl Alert<'_> {
             reason: self.advice,
             source: DAEMON.into(),
             related: self.agent.map(String::from),
+            link: None,
             condition: self.condition,
         }
     }
@@ -58,6 +60,19 @@ impl Alert<'_> {
 
 pub fn alert(context: &Context, alert: Alert) -> Result<()> {
     raise(context, DAEMON, Severity::High, &alert.into_concern()).map(drop)
+}
+
+/// Raises one of gt's own concerns if `claim` says so. The two are one write, so of racing callers
+/// one alerts, and a crash cannot leave the claim without its alert.
+pub fn alert_once(
+    context: &Context,
+    concern: &Concern,
+    claim: impl FnOnce() -> Result<bool>,
+) -> Result<bool> {
+    let id = context
+        .store
+        .durably(|| if claim()? { enter(context, DAEMON, Severity::High, concern) } else { Ok(None) })?;
+    id.map_or(Ok(false), |_| courier::dispatch(context).map(|()| true))
 }
 
 /// The condition is over: its alert is closed, and may be raised again.
@@ -80,40 +95,33 @@ pub fn track(context: &Context, condition: &str, trouble: Option<(String, String
 
 /// Returns the new escalation's id, or `None` if its condition has been reported already.
 pub fn raise(context: &Context, from: &str, severity: Severity, concern: &Concern) -> Result<Option<i64>> {
-    let store = &context.store;
-    let is_reported =
-        || concern.condition.as_deref().map_or(Ok(false), |condition| store.has_condition(condition));
-    if is_reported()? {
+    if is_reported(context, concern)? {
         return Ok(None);
     }
-    let id = store.durably(|| {
-        if is_reported()? {
-            return Ok(None);
-        }
-        let id = store.insert_escalation(concern, severity.mail_priority().is_some())?;
-        let subject = format!("[{}] {}", concern.severity.to_uppercase(), concern.title);
-        if let Some(priority) = severity.mail_priority() {
-            let body = format!("{}\n\nClose this with `gt escalate close {ID_PREFIX}{id}`.", concern.reason);
-            mail::post(
-                context,
-                &Letter { priority, ..Letter::new(from, OVERSEER, &subject, body.trim_start()) },
-            )?;
-        }
-        store.record("escalation.raised", concern.related.as_deref(), &subject)?;
-        Ok(Some(id))
-    })?;
-    // The daemon sends in the background, so a slow notifier delays nobody.
-    if !context.town.daemon_bell().ring() {
-        send_pending(context)?;
-    }
+    let id = context.store.durably(|| enter(context, from, severity, concern))?;
+    courier::dispatch(context)?;
     Ok(id)
 }
 
-pub fn send_pending(context: &Context) -> Result<()> {
-    while let Some(escalation) = context.store.claim_unsent_escalation()? {
-        for failure in channels::send(&context.town, &context.config.settings.notify, &escalation) {
-            context.store.record("notify.failed", None, &failure)?;
-        }
+fn is_reported(context: &Context, concern: &Concern) -> Result<bool> {
+    concern.condition.as_deref().map_or(Ok(false), |condition| context.store.has_condition(condition))
+}
+
+fn enter(context: &Context, from: &str, severity: Severity, concern: &Concern) -> Result<Option<i64>> {
+    if is_reported(context, concern)? {
+        return Ok(None);
     }
-    Ok(())
+    let id = context.store.insert_escalation(concern)?;
+    let subject = format!("[{}] {}", concern.severity.to_uppercase(), concern.title);
+    if let Some(priority) = severity.mail_priority() {
+        let link = concern.link.as_ref().map(|link| format!("\n{link}")).unwrap_or_default();
+        let body =
+            format!("{}{link}\n\nClose this with `gt escalate close {ID_PREFIX}{id}`.", concern.reason);
+        mail::post(
+            context,
+            &Letter { priority, ..Letter::new(from, OVERSEER, &subject, body.trim_start()) },
+        )?;
+    }
+    context.store.record("escalation.raised", concern.related.as_deref(), &subject)?;
+    Ok(Some(id))
 }

@@ -16,6 +16,8 @@ pub struct Concern {
     pub reason: String,
     pub source: String,
     pub related: Option<String>,
+    /// The pull request or page to look at.
+    pub link: Option<String>,
     #[serde(skip)]
     pub condition: Option<String>,
 }
@@ -37,11 +39,11 @@ fn prefixed<S: Serializer>(id: &i64, serializer: S) -> Result<S::Ok, S::Error> {
 }
 
 impl Store {
-    pub fn insert_escalation(&self, concern: &Concern, to_be_sent: bool) -> Result<i64> {
-        let sql = "INSERT INTO escalations (time, severity, source, related, condition, unsent, title, reason) \
-                   VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)";
-        let Concern { severity, title, reason, source, related, condition } = concern;
-        self.execute(sql, (now_ms(), severity, source, related, condition, to_be_sent, title, reason))?;
+    pub fn insert_escalation(&self, concern: &Concern) -> Result<i64> {
+        let sql = "INSERT INTO escalations (time, severity, source, related, condition, unsent, title, reason, link) \
+                   VALUES (?1, ?2, ?3, ?4, ?5, 1, ?6, ?7, ?8)";
+        let Concern { severity, title, reason, source, related, link, condition } = concern;
+        self.execute(sql, (now_ms(), severity, source, related, condition, title, reason, link))?;
         Ok(self.connection.last_insert_rowid())
     }
 
@@ -69,15 +71,11 @@ impl Store {
         self.execute(sql, (condition, close_reason)).map(drop)
     }
 
-    pub fn has_unsent_escalations(&self) -> Result<bool> {
-        Ok(!self.rows("SELECT 1 FROM escalations WHERE unsent = 1 LIMIT 1", [], |_| Ok(()))?.is_empty())
-    }
-
-    /// Claims the right to send one, in a single write, so that racing senders send it once.
-    pub fn claim_unsent_escalation(&self) -> Result<Option<Escalation>> {
-        let sql = "UPDATE escalations SET unsent = 0 WHERE id = (SELECT min(id) FROM escalations WHERE unsent = 1) \
-                   RETURNING *";
-        Ok(self.rows(sql, [], read_escalation)?.pop())
+    pub fn newest_escalation_id(&self) -> Result<i64> {
+        Ok(self
+            .rows("SELECT coalesce(max(id), 0) FROM escalations", [], |row| row.get(0))?
+            .pop()
+            .unwrap_or(0))
     }
 }
 
@@ -88,6 +86,7 @@ fn read_escalation(row: &Row) -> rusqlite::Result<Escalation> {
         reason: row.get("reason")?,
         source: row.get("source")?,
         related: row.get("related")?,
+        link: row.get("link")?,
         condition: row.get("condition")?,
     };
     let (status, close_reason) = (row.get("status")?, row.get("close_reason")?);

@@ -4,17 +4,40 @@ use anyhow::{Result, bail};
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, Transaction, TransactionBehavior};
 
-/// Entry N takes a database from version N to N + 1. A released entry is never edited.
-const MIGRATIONS: [&str; 1] = [include_str!("migrations/1.sql")];
+/// A released entry is never edited.
+const MIGRATIONS: [&str; 2] = [include_str!("migrations/1.sql"), include_str!("migrations/2.sql")];
+
+/// SQLite's `user_version`. It rises only with a change that an older `gt` cannot live with. Added
+/// tables and columns leave it alone, so that a daemon works on while its binary is upgraded.
+const VERSION: i64 = 1;
+
+/// How many migrations have run; 0 for a database that is new, or not ours.
+pub fn steps_taken(connection: &Connection) -> Result<usize> {
+    let version: i64 = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
+    if !(0..=VERSION).contains(&version) {
+        // Closing would otherwise fold the write-ahead log into the file.
+        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+        bail!(
+            "it was written by a newer gt (schema version {version}; this gt knows up to {VERSION}) and has been \
+             left untouched; upgrade gt"
+        );
+    }
+    // By a query, since what the connection knows of the schema may predate another's migration.
+    if !connection.prepare("SELECT 1 FROM sqlite_schema WHERE name = 'migrated'")?.exists([])? {
+        return Ok(version as usize);
+    }
+    Ok(connection.query_one("SELECT steps FROM migrated", [], |row| row.get::<_, u32>(0))? as usize)
+}
+
+pub fn is_current(steps_taken: usize) -> bool {
+    steps_taken >= MIGRATIONS.len()
+}
 
 pub fn migrate(connection: &Connection) -> Result<()> {
     apply(connection, &MIGRATIONS)
 }
 
 fn apply(connection: &Connection, migrations: &[&str]) -> Result<()> {
-    if version(connection, migrations)? == migrations.len() {
-        return Ok(());
-    }
     // SQLite does not wait for a lock when it changes the journal mode.
     let use_wal = || connection.pragma_update(None, "journal_mode", "WAL");
     if !crate::host::clock::wait_until(super::BUSY_TIMEOUT, || use_wal().is_ok()) {
@@ -22,44 +45,30 @@ fn apply(connection: &Connection, migrations: &[&str]) -> Result<()> {
     }
     let transaction = Transaction::new_unchecked(connection, TransactionBehavior::Immediate)?;
     // Read again: another process may have migrated while we waited.
-    for migration in &migrations[version(connection, migrations)?..] {
+    for migration in migrations.iter().skip(steps_taken(connection)?) {
         transaction.execute_batch(migration)?;
     }
-    transaction.pragma_update(None, "user_version", migrations.len() as i64)?;
+    transaction.execute("UPDATE migrated SET steps = max(steps, ?1)", [migrations.len() as i64])?;
+    transaction.pragma_update(None, "user_version", VERSION)?;
     Ok(transaction.commit()?)
-}
-
-fn version(connection: &Connection, migrations: &[&str]) -> Result<usize> {
-    let found: i64 = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
-    match usize::try_from(found) {
-        Ok(version) if version <= migrations.len() => Ok(version),
-        Ok(_) | Err(_) => {
-            // Closing would otherwise fold the write-ahead log into the file.
-            connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
-            bail!(
-                "it was written by a newer gt (schema version {found}; this gt knows up to {}) and has been left \
-                 untouched; upgrade gt",
-                migrations.len()
-            )
-        }
-    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    const FIRST: &str = "CREATE TABLE t (a); INSERT INTO t VALUES (1);";
-
     #[test]
     fn only_the_missing_migrations_run_and_a_failed_one_changes_nothing() {
         let connection = Connection::open_in_memory().unwrap();
         let sum = || connection.query_one("SELECT sum(a) FROM t", [], |row| row.get::<_, i64>(0)).unwrap();
-        apply(&connection, &[FIRST]).unwrap();
+        let first = [&MIGRATIONS[..], &["CREATE TABLE t (a); INSERT INTO t VALUES (1);"]].concat();
+        let with = |next| apply(&connection, &[&first[..], &[next]].concat());
+        apply(&connection, &first).unwrap();
 
-        assert!(apply(&connection, &[FIRST, "INSERT INTO t VALUES (10); nonsense"]).is_err());
+        assert!(with("INSERT INTO t VALUES (10); nonsense").is_err());
         assert_eq!(sum(), 1);
-        apply(&connection, &[FIRST, "INSERT INTO t VALUES (100)"]).unwrap();
+        with("INSERT INTO t VALUES (100)").unwrap();
         assert_eq!(sum(), 101);
+        assert!(is_current(steps_taken(&connection).unwrap()), "additions by a later gt are no obstacle");
     }
 }

@@ -1,6 +1,7 @@
 //! Locks that work across processes and die with their holder.
 
 use std::fs::{File, OpenOptions, TryLockError};
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -17,7 +18,15 @@ pub struct Lock(File);
 impl Lock {
     /// Waits up to `patience`; `None` if someone still holds it then.
     pub(super) fn on(file: File, patience: Duration) -> std::io::Result<Option<Lock>> {
-        let taken = clock::wait_for(patience, || match file.try_lock() {
+        Lock::by(File::try_lock, file, patience)
+    }
+
+    fn by(
+        attempt: fn(&File) -> Result<(), TryLockError>,
+        file: File,
+        patience: Duration,
+    ) -> std::io::Result<Option<Lock>> {
+        let taken = clock::wait_for(patience, || match attempt(&file) {
             Ok(()) => Some(Ok(())),
             Err(TryLockError::WouldBlock) => None,
             Err(TryLockError::Error(error)) => Some(Err(error)),
@@ -32,11 +41,15 @@ impl Lock {
 
 impl Town {
     pub fn try_lock(&self, name: &str, patience: Duration) -> Result<Option<Lock>> {
-        let path = self.runtime("locks").join(name);
-        disk::make_parent(&path)
-            .and_then(|()| OpenOptions::new().append(true).create(true).open(&path))
+        let path = self.lock_file(name);
+        open(&path)
             .and_then(|file| Lock::on(file, patience))
             .with_context(|| format!("cannot lock {}", path.display()))
+    }
+
+    /// Waits out whoever has it alone. `None` if it cannot be had, as on a full disk.
+    pub fn share_lock(&self, name: &str) -> Option<Lock> {
+        Lock::by(File::try_lock_shared, open(&self.lock_file(name)).ok()?, PATIENCE).ok()?
     }
 
     pub fn lock(&self, name: &str) -> Result<Lock> {
@@ -44,4 +57,13 @@ impl Town {
             format!("another gt process has been busy with {name} for {}s; try again", PATIENCE.as_secs())
         })
     }
+
+    fn lock_file(&self, name: &str) -> PathBuf {
+        self.runtime("locks").join(name)
+    }
+}
+
+fn open(path: &Path) -> std::io::Result<File> {
+    let open = || OpenOptions::new().append(true).create(true).open(path);
+    open().or_else(|_| disk::make_parent(path).and_then(|()| open()))
 }

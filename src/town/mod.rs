@@ -118,6 +118,14 @@ impl Town {
         self.root.join("gt.db")
     }
 
+    pub fn backup_folder(&self) -> PathBuf {
+        self.root.join("backups")
+    }
+
+    pub fn report_folder(&self) -> PathBuf {
+        self.root.join("reports")
+    }
+
     pub fn daemon_log(&self) -> PathBuf {
         self.root.join("daemon/daemon.log")
     }
@@ -170,10 +178,18 @@ impl Town {
     }
 
     pub fn tmux(&self) -> Tmux {
-        // Not in the town, whose path may be too long for a socket, and not under $TMPDIR, which
-        // differs between a shell and a service.
-        let socket = format!("/tmp/gt-{}/{}", nix::unistd::geteuid(), self.id);
-        Tmux { socket: socket.into(), server_file: Some(self.runtime("tmux-server.json")) }
+        Tmux { socket: self.socket(""), server_file: Some(self.runtime("tmux-server.json")) }
+    }
+
+    /// Where the daemon lends the GitHub token to the patrol.
+    pub fn token_socket(&self) -> PathBuf {
+        self.socket("-token")
+    }
+
+    /// Not in the town, whose path may be too long for a socket, and not under $TMPDIR, which
+    /// differs between a shell and a service.
+    fn socket(&self, suffix: &str) -> PathBuf {
+        format!("/tmp/gt-{}/{}{suffix}", nix::unistd::geteuid(), self.id).into()
     }
 
     pub fn direct(&self) -> Direct {

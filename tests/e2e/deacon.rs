@@ -159,6 +159,29 @@ fn the_formula_drives_the_order_and_a_failure_stops_only_its_dependants() {
 }
 
 #[test]
+fn no_formula_drops_reorders_or_delays_the_safety_steps() {
+    let town = Town::new(Mode::Tmux, "");
+    let order = || {
+        let steps = town.json(&["formula", "show", "mol-deacon-patrol"])["steps"].take();
+        Vec::from_iter(steps.as_array().unwrap().iter().map(|step| text(&step["id"]))).join(" ")
+    };
+    assert_has(order(), "guard ci-health workers resources spawn-pending backup");
+    let step = |builtin: &str| format!("[[steps]]\nid = '{builtin}'\nbuiltin = '{builtin}'\n");
+    town.write(
+        FORMULA,
+        format!("{HEARTBEAT_STEP}{}[[steps]]\nid = 'backup'\n{}", step("resources"), sh("true")),
+    );
+    assert_eq!(order(), "beat guard ci-health workers resources backup backup-builtin");
+    town.ok(&["deacon", "patrol", "--once"]);
+    town.event("backup.made");
+
+    for steps in [step("ci-health") + &step("guard"), step("guard") + "needs = ['beat']"] {
+        town.write(FORMULA, format!("{HEARTBEAT_STEP}{steps}"));
+        assert_has(town.fails(&["formula", "list"]), "always run, once and in that order");
+    }
+}
+
+#[test]
 fn a_broken_formula_is_an_error_but_the_patrol_goes_on() {
     let town = Town::new(Mode::Tmux, "[deacon]\ncycle = '50ms'");
     town.write(

@@ -5,25 +5,28 @@ use std::net::TcpListener;
 use std::sync::mpsc;
 use std::time::Duration;
 
+use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
 use crate::harness::*;
 
 #[test]
 fn escalations_are_raised_by_severity_acknowledged_and_closed() {
-    let town = Town::new(Mode::Tmux, &format!("[notify]\n{}", sh("cat >> notified")));
+    let town = Town::new(Mode::Tmux, &format!("[notify]\n{}", sh("cat > new; mv new notified")));
     town.ok(&["escalate", "-s", "low", "only noted"]);
-    assert_eq!((town.inbox("overseer").len(), town.read("notified")), (0, String::new()));
+    town.wait_for_text("notified", "only noted");
+    assert_eq!(town.inbox("overseer").len(), 0);
 
     let raised = town.json(&["escalate", "-s", "critical", "disk $(full);", "-r", "-90%"]);
     let (id, mail) = (text(&raised["id"]), &town.inbox("overseer")[0]);
     assert_eq!((&mail["subject"], &mail["priority"]), (&"[CRITICAL] disk $(full);".into(), &"urgent".into()));
+    town.wait_for_text("notified", "disk");
+    town.wait_for_text("../desktop", "gt: disk $(full);");
     let notified = town.read_json("notified");
     assert_eq!(
         (&notified["title"], &notified["reason"], text(&notified["id"])),
         (&"disk $(full);".into(), &"-90%".into(), id)
     );
-    assert_has(town.read("../desktop"), "gt: disk $(full);");
     assert_has(town.ok(&["status"]), "disk $(full);");
 
     town.ok(&["escalate", "ack", id]);
@@ -75,4 +78,57 @@ fn a_webhook_is_retried_and_a_failing_command_is_an_event() {
     }
     assert_eq!(town.event("notify.failed")["reason"], "notify.command exited with status 2: no pager");
     assert_eq!((town.events("notify.failed").len(), town.read("../desktop")), (1, String::new()));
+}
+
+#[test]
+fn a_webhooks_retries_outlive_the_daemon() {
+    let (address, bodies) = webhook_receiver(&[500, 500, 200]);
+    let town = Town::up(Mode::Tmux, &format!("[notify]\nwebhook = '{address}'"));
+    let next = || bodies.recv_timeout(Duration::from_secs(60)).unwrap()["title"].take();
+    town.ok(&["escalate", "still here"]);
+    assert_eq!(next(), "still here");
+    town.ok(&["down"]);
+    town.ok(&["up"]);
+    assert_eq!([next(), next()], ["still here"; 2]);
+}
+
+#[test]
+fn a_slow_notifier_delays_neither_the_sender_nor_another_channel() {
+    for has_daemon in [true, false] {
+        let town = Town::new(Mode::Tmux, &format!("[notify]\n{}", sh("exec sleep 600")));
+        has_daemon.then(|| town.ok(&["up"]));
+        for title in ["first", "second"] {
+            town.ok(&["escalate", title]);
+            town.wait_for_text("../desktop", title);
+        }
+        // Had anything waited for the command, both of its tries would have met their deadline by now.
+        assert!(town.events("notify.failed").len() < 2);
+    }
+}
+
+#[test]
+fn racing_senders_send_each_alert_once() {
+    let town = Town::new(Mode::Tmux, &format!("[notify]\n{}", sh("cat >> notified")));
+    std::thread::scope(|scope| (0..8).for_each(|_| drop(scope.spawn(|| town.ok(&["escalate", "look"])))));
+    town.wait_until("the senders to end", || town.processes().is_empty());
+    assert_eq!((town.read("notified").lines().count(), town.read("../desktop").lines().count()), (8, 8));
+}
+
+#[test]
+fn a_missing_notifier_is_logged_once() {
+    let town = Town::new(Mode::Tmux, "[notify]\ncommand = ['no-such-pager']");
+    town.install("notify-send", "echo no desktop >&2; exit 1");
+    for title in ["first", "second", "third"] {
+        town.ok(&["escalate", title]);
+    }
+    town.wait_until("the senders to end", || town.processes().is_empty());
+    assert_eq!(["notify.failed", "notify.unavailable"].map(|kind| town.events(kind).len()), [1, 1]);
+}
+
+#[test]
+fn the_patrol_sends_for_a_daemon_that_hangs() {
+    let town = Town::up(Mode::Tmux, "[deacon]\ncycle = '200ms'");
+    signal(town.daemon_pid(), Signal::SIGSTOP);
+    town.ok(&["escalate", "is anyone there"]);
+    town.wait_for_text("../desktop", "is anyone there");
 }

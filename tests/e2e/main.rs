@@ -18,6 +18,7 @@ macro_rules! in_both_modes {
 }
 
 mod advice;
+mod backups;
 mod bad_input;
 mod boot;
 mod clis;
@@ -31,8 +32,12 @@ mod handoff;
 mod harness;
 mod mail;
 mod nudge;
+mod orphans;
+mod resources;
 mod restarts;
+mod rigs;
 mod sessions;
 mod store;
 mod tmux;
 mod watch;
+mod workers;

@@ -20,7 +20,7 @@ use super::lifecycle::{self, Held};
 use super::observe::Look;
 use super::plan::Presence;
 use crate::context::Context;
-use crate::host::{Mode, process_table};
+use crate::host::Mode;
 use crate::store::mail::{Letter, NUDGE};
 use crate::town::pause::Scope;
 use crate::{mail, text};
@@ -170,8 +170,8 @@ impl Held<'_> {
                 return Ok(Some(format!("{address} is no plain command")));
             }
             Some(Kind::Plain) => {
-                let members = process_table::command_lines_under(run.seat.process.pid)?;
-                if members.iter().any(|words| hazards::may_run_input(words)) {
+                let members = look.census()?.family(run.seat.process.pid, None);
+                if members.iter().any(|member| hazards::may_run_input(&member.words)) {
                     return Ok(Some(format!("{address} has a shell that would run the text")));
                 }
                 let screen = || context.host(Mode::Normal).output(&run.seat);

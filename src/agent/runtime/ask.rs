@@ -8,7 +8,7 @@ use serde_json::Value;
 use super::Runtime;
 use super::launch::Occasion;
 use super::template::Values;
-use crate::host::exec;
+use crate::host::{environment, exec};
 
 impl Runtime {
     /// `command` stands in for the runtime's program.
@@ -23,7 +23,11 @@ impl Runtime {
             self.ask.as_ref().with_context(|| format!("the runtime {} has no [ask] table", self.name))?;
         let prepared = self.prepare(occasion, &[&ask.setup], &ask.args, Values::default())?;
         let mut command = exec::command(command.unwrap_or(std::slice::from_ref(&self.program)));
-        command.args(prepared.args).current_dir(occasion.dir).envs(occasion.env).envs(prepared.env);
+        environment::without_token(&mut command)
+            .args(prepared.args)
+            .current_dir(occasion.dir)
+            .envs(occasion.env)
+            .envs(prepared.env);
         let output = exec::run(command, question.as_bytes(), limit)
             .map_err(|error| anyhow!("{} {error}", self.name))?;
         ensure!(output.succeeded(), "{} {}", self.name, output.failure());

@@ -16,7 +16,7 @@ use crate::agent::observe::Look;
 use crate::context::Context;
 use crate::daemon::control;
 use crate::deacon::heartbeat;
-use crate::deacon::patrol::PatrolStep;
+use crate::deacon::steps::PatrolStep;
 use crate::formula::Builtin;
 use crate::host::process::ProcessId;
 use crate::host::{clock, disk};

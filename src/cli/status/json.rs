@@ -1,20 +1,27 @@
 //! `gt status --json`.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use serde_json::{Value, json};
 
 use super::Picture;
 use crate::agent::address::{DEACON, session_of};
 use crate::agent::observe::Sighting;
-use crate::cli::daemon;
+use crate::agent::resources::Gauge;
+use crate::cli::{daemon, rig};
 use crate::town::pause::Scope;
 
 pub fn role_of(address: &str) -> &str {
     if address == DEACON { DEACON } else { address.split_once('/').map_or("agent", |(_, role)| role) }
 }
 
-pub fn agent_json(agent: &Sighting, unread: &HashMap<String, u32>) -> Value {
+pub fn agent_json(
+    agent: &Sighting,
+    unread: &HashMap<String, u32>,
+    gauges: &BTreeMap<String, Gauge>,
+) -> Value {
+    let gauge = gauges.get(&agent.address);
+    let sample = gauge.and_then(|gauge| gauge.latest(agent));
     let run = agent.living_run();
     let adopted = agent
         .view()
@@ -39,6 +46,9 @@ pub fn agent_json(agent: &Sighting, unread: &HashMap<String, u32>) -> Value {
         "acp": false,
         "has_work": false,
         "restarts": agent.record.restarts.count,
+        "rss_bytes": sample.map(|sample| sample.rss_bytes),
+        "cpu_percent": sample.and_then(|sample| sample.cpu_percent),
+        "peak_rss_bytes": gauge.map(|gauge| gauge.peak_rss_bytes),
         "unread_mail": unread.get(&agent.address).unwrap_or(&0),
     })
 }
@@ -46,7 +56,7 @@ pub fn agent_json(agent: &Sighting, unread: &HashMap<String, u32>) -> Value {
 impl Picture<'_> {
     pub(super) fn to_json(&self) -> Value {
         let (context, town) = (self.context, &self.context.town);
-        let (pause, tmux, rigs) = (town.pause(Scope::Town), town.tmux(), &context.config.settings.rigs);
+        let (pause, tmux) = (town.pause(Scope::Town), town.tmux());
         let with_role = |role| self.agents.iter().filter(|agent| role_of(&agent.address) == role).count();
         let in_tmux =
             self.agents.iter().filter_map(Sighting::living_run).filter(|run| run.seat.pane.is_some());
@@ -71,28 +81,16 @@ impl Picture<'_> {
             "boot": self.boot,
             "heartbeat": self.pulse,
             "overseer": { "unread_mail": self.unread_by_overseer(), "open_escalations": self.escalations.len() },
-            "agents": self.agents.iter().map(|agent| agent_json(agent, &self.unread)).collect::<Vec<_>>(),
-            "rigs": rigs.keys().map(|name| self.rig_json(name.get_ref())).collect::<Vec<_>>(),
+            "agents": self.agents.iter().map(|agent| agent_json(agent, &self.unread, &self.gauges)).collect::<Vec<_>>(),
+            "rigs": self.rigs.iter().map(|standing| rig::to_json(context, standing)).collect::<Vec<_>>(),
             "summary": {
-                "rig_count": rigs.len(),
+                "rig_count": self.rigs.len(),
                 "witness_count": with_role("witness"),
                 "refinery_count": with_role("refinery"),
                 "crew_count": with_role("agent"),
                 "polecat_count": 0,
                 "active_hooks": 0,
             },
-        })
-    }
-
-    fn rig_json(&self, name: &str) -> Value {
-        let has = |role| self.context.config.agents.contains_key(&format!("{name}/{role}"));
-        json!({
-            "name": name,
-            "has_witness": has("witness"),
-            "has_refinery": has("refinery"),
-            // Unchecked is not green.
-            "guard": { "enabled": false, "missing": [] },
-            "ci": { "status": "unknown", "red_streak": 0 },
         })
     }
 }

@@ -2,24 +2,27 @@
 
 mod json;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::io::IsTerminal;
 use std::time::Duration;
 
 use anyhow::Result;
+use bytesize::ByteSize;
 use clap::Args;
 
 pub use self::json::{agent_json, role_of};
-use super::Place;
 use super::input::Json;
 use super::output::{self, Cell, Tone, ago, cell, or_dash, say, toned};
+use super::{Place, rig};
 use crate::agent::address::{DEACON, OVERSEER};
 use crate::agent::observe::{Look, Sighting};
+use crate::agent::resources::Gauge;
 use crate::agent::state::State;
 use crate::boot::status::BootStatus;
 use crate::context::Context;
 use crate::deacon::pulse::Pulse;
 use crate::host::clock;
+use crate::rig::standing::Standing;
 use crate::store::escalations::{Escalation, ID_PREFIX};
 use crate::text;
 use crate::town::daemon_state::DaemonState;
@@ -52,6 +55,8 @@ struct Picture<'a> {
     pulse: Option<Pulse>,
     agents: Vec<Sighting>,
     unread: HashMap<String, u32>,
+    gauges: BTreeMap<String, Gauge>,
+    rigs: Vec<Standing<'a>>,
     escalations: Vec<Escalation>,
 }
 
@@ -106,6 +111,8 @@ impl<'a> Picture<'a> {
             pulse,
             agents,
             unread: context.store.unread_counts()?,
+            gauges: context.store.all()?,
+            rigs: Standing::of_all(context)?,
             escalations,
         })
     }
@@ -129,6 +136,10 @@ impl<'a> Picture<'a> {
         output::table(&[], self.chain());
         say!("");
         self.print_agents();
+        if !self.rigs.is_empty() {
+            say!("");
+            rig::print_table(&self.rigs);
+        }
         for notice in self.context.config.notices() {
             say!("Note: {notice}.");
         }
@@ -235,16 +246,18 @@ impl<'a> Picture<'a> {
         let now = clock::now();
         let rows = self.agents.iter().skip(1).map(|agent| {
             let run = agent.living_run();
+            let sample = self.gauges.get(&agent.address).and_then(|gauge| gauge.latest(agent));
             vec![
                 cell(&agent.address),
                 state_cell(agent),
                 cell(or_dash(agent.pid())),
                 cell(or_dash(run.map(|run| text::span(now.since(run.started))))),
+                cell(or_dash(sample.map(|sample| ByteSize(sample.rss_bytes)))),
                 cell(agent.record.restarts.count),
                 cell(self.unread.get(&agent.address).unwrap_or(&0)),
                 cell(agent.note().unwrap_or_default()),
             ]
         });
-        output::table(&["AGENT", "STATE", "PID", "UP", "RESTARTS", "MAIL"], rows);
+        output::table(&["AGENT", "STATE", "PID", "UP", "MEMORY", "RESTARTS", "MAIL"], rows);
     }
 }

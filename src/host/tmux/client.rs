@@ -1,6 +1,5 @@
 //! One call of the tmux program: its arguments, its deadline and the meaning of its errors.
 
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
@@ -78,20 +77,13 @@ fn means_no_server(complaint: &str) -> bool {
         || (complaint.starts_with("error connecting") && complaint.contains("No such file"))
 }
 
-/// Whoever can reach the socket can type into every agent.
 pub fn secure_folder(socket: &Path) -> Result<(), TmuxError> {
-    let folder = socket.parent().unwrap_or(socket);
-    let refuse =
-        |why: String| TmuxError::Failed(format!("cannot keep its socket in {}: {why}", folder.display()));
-    let metadata = disk::make_folder(folder)
-        .and_then(|()| folder.symlink_metadata())
-        .map_err(|error| refuse(error.to_string()))?;
-    if metadata.is_dir() && metadata.uid() == nix::unistd::geteuid().as_raw() && metadata.mode() & 0o077 == 0
-    {
-        Ok(())
-    } else {
-        Err(refuse("it must be a folder of yours with mode 0700".into()))
-    }
+    disk::make_private_parent(socket).map_err(|why| {
+        TmuxError::Failed(format!(
+            "cannot keep its socket in {}: {why}",
+            socket.parent().unwrap_or(socket).display()
+        ))
+    })
 }
 
 /// tmux takes a trailing `;` for the end of a command, unless a backslash precedes it.

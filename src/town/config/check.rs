@@ -4,7 +4,8 @@ use std::collections::HashMap;
 
 use toml::Spanned;
 
-use super::schema::{AgentSettings, RigSettings, RuntimeName, Settings};
+use super::safety::RigSettings;
+use super::schema::{AgentSettings, RuntimeName, Settings};
 use crate::text;
 use crate::town::toml_file::Mistake;
 
@@ -21,8 +22,14 @@ pub fn check(settings: &Settings, runtimes: &[String]) -> Result<(), Mistake> {
     for name in settings.agents.keys().chain(settings.rigs.keys()) {
         check_name(name.get_ref()).map_err(|why| Mistake::at(name.span(), why))?;
     }
-    for rig in settings.rigs.values() {
-        check_repository(&rig.repo)?;
+    for (name, rig) in &settings.rigs {
+        check_repository(rig.repo.get_ref()).map_err(|why| Mistake::at(rig.repo.span(), why))?;
+        let is_unnamed = rig.required_checks.iter().any(|check| check.trim().is_empty());
+        if is_unnamed || (rig.own_gate && rig.required_checks.is_empty()) {
+            let cause = if is_unnamed { "lists an empty name" } else { "has own_gate" };
+            let why = format!("rig {} {cause}, so it needs required_checks = [\"NAME\"]", name.get_ref());
+            return Err(Mistake::at(name.span(), why));
+        }
     }
 
     let of_agents = every_agent(settings).map(|(_, _, agent)| &agent.runtime);
@@ -62,12 +69,12 @@ pub fn check_name(name: &str) -> Result<(), String> {
     Ok(())
 }
 
-fn check_repository(repo: &Spanned<String>) -> Result<(), Mistake> {
+pub fn check_repository(repo: &str) -> Result<(), &'static str> {
     let is_word =
         |part: &str| !part.is_empty() && part.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
-    match repo.get_ref().split_once('/') {
+    match repo.split_once('/') {
         Some((owner, name)) if is_word(owner) && is_word(name) => Ok(()),
-        Some(_) | None => Err(Mistake::at(repo.span(), "repo must be written as \"owner/name\"")),
+        Some(_) | None => Err("repo must be written as \"owner/name\""),
     }
 }
 
@@ -119,7 +126,7 @@ pub fn every_agent(settings: &Settings) -> impl Iterator<Item = (&Spanned<String
 
 /// Settings that are valid but will not do what their author may expect.
 pub fn notices(settings: &Settings) -> Vec<String> {
-    let any_agent = |test: fn(&AgentSettings) -> bool| every_agent(settings).any(|(_, _, agent)| test(agent));
+    let any_rig = |test: fn(&RigSettings) -> bool| settings.rigs.values().any(test);
     let deacon = &settings.deacon;
     let notices = [
         (
@@ -127,12 +134,14 @@ pub fn notices(settings: &Settings) -> Vec<String> {
             "deacon.cycle is not shorter than deacon.very_stale, so a healthy Deacon will look hung",
         ),
         (
-            settings.memory.is_some() || any_agent(|agent| agent.memory_limit.is_some()),
-            "this version does not enforce memory limits",
+            any_rig(|rig| {
+                rig.path.is_some() || rig.label.is_some() || rig.verify.is_some() || rig.worker.is_some()
+            }),
+            "this version claims no issues, so a rig's path, label, verify and worker have no effect",
         ),
         (
-            !settings.rigs.is_empty(),
-            "this version runs a rig's witness and refinery, but does not contact GitHub",
+            any_rig(|rig| rig.api_url.as_ref().is_some_and(|address| address.is_readable_in_transit())),
+            "a rig's api_url starts with http://, so the token crosses the network in the clear",
         ),
     ];
     notices.into_iter().filter(|(applies, _)| *applies).map(|(_, notice)| notice.to_owned()).collect()

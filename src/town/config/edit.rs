@@ -43,27 +43,70 @@ pub fn add_agent(town: &Town, name: &str, agent: NewAgent) -> Result<()> {
             table.iter().for_each(|(key, item)| existing[key] = item.clone());
             return Ok(());
         }
-        // Comments at the end of the file belong above the new table, not below it.
-        let trailing = document.trailing().as_str().unwrap_or_default().to_owned();
-        let agents = document.entry("agents").or_insert_with(|| {
-            let mut agents = Table::new();
-            agents.set_implicit(true);
-            Item::Table(agents)
-        });
-        if agents.get(name).is_some() {
-            bail!("there is already an agent named {name}; remove it first, or edit town.toml");
-        }
-        match agents {
-            Item::Table(agents) => {
-                table.decor_mut().set_prefix(format!("{trailing}\n"));
-                table.set_position(Some(isize::MAX));
-                agents.insert(name, Item::Table(table));
-                document.set_trailing("");
-            }
-            inline => inline[name] = value(table.into_inline_table()),
-        }
-        Ok(())
+        append(document, ("agents", "an agent"), name, table)
     })
+}
+
+pub struct NewRig {
+    pub repo: String,
+    pub base: Option<String>,
+    pub api_url: Option<String>,
+}
+
+impl NewRig {
+    /// From `owner/name`, a page's address, or a remote like `git@github.com:owner/name.git`.
+    pub fn from_address(given: &str) -> NewRig {
+        let given = given.trim().trim_end_matches('/').trim_end_matches(".git");
+        let (host, repo) = match given.split_once("://") {
+            Some((_, rest)) => rest.split_once('/').unwrap_or((rest, "")),
+            None => given.split_once(':').unwrap_or(("github.com", given.trim_start_matches("github.com/"))),
+        };
+        // What comes before an `@` may be a token.
+        let host = host.rsplit('@').next().unwrap_or(host);
+        let host = if given.starts_with("ssh://") { host.split(':').next().unwrap_or(host) } else { host };
+        let api_url = match host.trim_start_matches("www.") {
+            "github.com" | "ssh.github.com" => None,
+            host if host.ends_with(".ghe.com") => Some(format!("https://api.{host}")),
+            host => Some(format!("https://{host}/api/v3")),
+        };
+        NewRig { repo: repo.into(), base: None, api_url }
+    }
+}
+
+pub fn add_rig(town: &Town, name: &str, rig: NewRig) -> Result<()> {
+    check::check_name(name).map_err(anyhow::Error::msg)?;
+    check::check_repository(&rig.repo).map_err(anyhow::Error::msg)?;
+    let keys = [("repo", Some(rig.repo)), ("base", rig.base), ("api_url", rig.api_url)];
+    let table = Table::from_iter(keys.into_iter().filter_map(|(key, text)| Some((key, value(text?)))));
+    edit(town, |document| append(document, ("rigs", "a rig"), name, table))
+}
+
+fn append(
+    document: &mut DocumentMut,
+    (group, noun): (&str, &str),
+    name: &str,
+    mut table: Table,
+) -> Result<()> {
+    // Comments at the end of the file belong above the new table, not below it.
+    let trailing = document.trailing().as_str().unwrap_or_default().to_owned();
+    let members = document.entry(group).or_insert_with(|| {
+        let mut members = Table::new();
+        members.set_implicit(true);
+        Item::Table(members)
+    });
+    if members.get(name).is_some() {
+        bail!("there is already {noun} named {name}; remove it first, or edit town.toml");
+    }
+    match members {
+        Item::Table(members) => {
+            table.decor_mut().set_prefix(format!("{trailing}\n"));
+            table.set_position(Some(isize::MAX));
+            members.insert(name, Item::Table(table));
+            document.set_trailing("");
+        }
+        inline => inline[name] = value(table.into_inline_table()),
+    }
+    Ok(())
 }
 
 pub fn remove_agent(town: &Town, name: &str) -> Result<()> {
@@ -123,4 +166,25 @@ fn edit(town: &Town, change: impl FnOnce(&mut DocumentMut) -> Result<()>) -> Res
     let path = town.config_file().canonicalize()?;
     disk::write_durably(&path, after.source.as_bytes())
         .with_context(|| format!("cannot write {}", path.display()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_repository_is_found_in_each_kind_of_address() {
+        let cases = [
+            ("o/shop", None),
+            ("github.com/o/shop", None),
+            ("https://x:secret@github.com/o/shop/", None),
+            ("git@github.com:o/shop.git", None),
+            ("https://octo.ghe.com/o/shop", Some("https://api.octo.ghe.com")),
+            ("ssh://git@git.corp.test:2222/o/shop.git", Some("https://git.corp.test/api/v3")),
+        ];
+        for (given, api_url) in cases {
+            let rig = NewRig::from_address(given);
+            assert_eq!((rig.repo.as_str(), rig.api_url.as_deref()), ("o/shop", api_url), "{given}");
+        }
+    }
 }

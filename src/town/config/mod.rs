@@ -2,6 +2,7 @@
 
 mod check;
 pub mod edit;
+mod safety;
 mod schema;
 
 use std::collections::BTreeMap;
@@ -10,6 +11,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
+pub use self::safety::{MemoryAction, MergeMethod, RigSettings, StuckSettings};
 pub use self::schema::{
     AdoptedPane, AgentSettings, NotifySettings, RecoveryPolicy, RestartPolicy, RestartWhen, Settings,
     Thresholds,
@@ -134,6 +136,10 @@ mod tests {
                 "share a session",
             ),
             ("[rigs.r]\nrepo = 'shop'", "line 2: repo must be"),
+            ("[rigs.r]\nrepo = 'o/n'\nown_gate = true", "line 1: rig r has own_gate, so it needs"),
+            ("[rigs.r]\nrepo = 'o/n'\nred_samples = 0", "line 3"),
+            ("[rigs.r]\nrepo = 'o/n'\nmerge_method = 'sqash'", "did you mean `squash`?"),
+            ("[stuck]\nwaiting-ci = '1h'", "did you mean `waiting_ci`?"),
             ("[memory]\nlimit = 'lots'", "not a size"),
             ("[notify]\nwebhook = 'example.com'", "https://"),
         ];

@@ -8,6 +8,7 @@ use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
+use super::safety::{MemorySettings, RigSettings, StuckSettings};
 use crate::town::toml_file::{CommandLine, Period, delay, period};
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -23,7 +24,8 @@ pub struct Settings {
     pub restart: RestartPolicy,
     pub recovery: RecoveryPolicy,
     pub agents: BTreeMap<Spanned<String>, AgentSettings>,
-    pub memory: Option<MemorySettings>,
+    pub memory: MemorySettings,
+    pub stuck: StuckSettings,
     pub rigs: BTreeMap<Spanned<String>, RigSettings>,
     pub notify: NotifySettings,
 }
@@ -207,35 +209,6 @@ pub enum RestartWhen {
     Never,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct MemorySettings {
-    pub limit: Option<Size>,
-    pub action: Option<MemoryAction>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum MemoryAction {
-    Report,
-    Stop,
-}
-
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct RigSettings {
-    pub repo: Spanned<String>,
-    pub base: Option<String>,
-    pub api_url: Option<WebAddress>,
-    pub path: Option<String>,
-    pub label: Option<String>,
-    pub max_workers: Option<u32>,
-    pub verify: Option<CommandLine>,
-    pub worker: Option<AgentSettings>,
-    pub witness: Option<AgentSettings>,
-    pub refinery: Option<AgentSettings>,
-}
-
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct NotifySettings {
@@ -286,12 +259,23 @@ impl TryFrom<String> for Size {
 #[serde(try_from = "String")]
 pub struct WebAddress(pub String);
 
+impl WebAddress {
+    pub(super) fn is_readable_in_transit(&self) -> bool {
+        self.0.parse::<http::Uri>().is_ok_and(|uri| {
+            let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
+            let is_local =
+                host == "localhost" || host.parse::<std::net::IpAddr>().is_ok_and(|ip| ip.is_loopback());
+            uri.scheme_str() == Some("http") && !is_local
+        })
+    }
+}
+
 impl TryFrom<String> for WebAddress {
     type Error = &'static str;
 
     // The address stays out of the message: a webhook's path is its secret.
     fn try_from(text: String) -> Result<WebAddress, Self::Error> {
-        match text.trim().parse::<ureq::http::Uri>() {
+        match text.trim().parse::<http::Uri>() {
             Ok(uri) if matches!(uri.scheme_str(), Some("http" | "https")) => {
                 Ok(WebAddress(text.trim().into()))
             }

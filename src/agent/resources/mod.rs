@@ -1,0 +1,201 @@
+//! Each agent's use of the machine: sampled every cycle, and reported when its memory passes the limit.
+
+mod report;
+
+use std::time::Duration;
+
+use anyhow::{Context as _, Result};
+use bytesize::ByteSize;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use self::report::Report;
+use super::address::DEACON;
+use super::observe::{Look, Sighting};
+use super::{leftovers, lifecycle};
+use crate::context::Context;
+use crate::host::census::Member;
+use crate::host::moment::Moment;
+use crate::host::{clock, disk};
+use crate::notify::{self, Alert};
+use crate::rig::Rig;
+use crate::rig::reports::Unfiled;
+use crate::store::Document;
+use crate::store::samples::Sample;
+use crate::town::config::MemoryAction;
+use crate::town::pause::Scope;
+
+/// What outlasts the ring of samples.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Gauge {
+    /// Over all its runs.
+    pub peak_rss_bytes: u64,
+    /// `None` between runs.
+    reading: Option<Reading>,
+    /// The run that has been reported for passing the limit.
+    reported_run: Option<String>,
+}
+
+impl Document for Gauge {
+    const KIND: &'static str = "gauge";
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Reading {
+    run: String,
+    at: Moment,
+    cpu_ms: u64,
+    sample: Sample,
+}
+
+impl Gauge {
+    /// Of the run that `agent` has now.
+    pub fn latest(&self, agent: &Sighting) -> Option<Sample> {
+        let is_current = |reading: &&Reading| agent.pid().is_some() && reading.run == agent.run_name();
+        self.reading.as_ref().filter(is_current).map(|reading| reading.sample)
+    }
+}
+
+/// One agent's processes at one moment.
+struct Measured<'a> {
+    agent: &'a Sighting,
+    members: Vec<&'a Member>,
+    rss: u64,
+    cpu_ms: u64,
+    limit: u64,
+}
+
+pub fn measure(context: &Context, look: &Look, agents: &[Sighting]) -> Result<()> {
+    let running = agents.iter().filter_map(|agent| Some((agent, agent.pid()?)));
+    let measured = running.map(|(agent, pid)| {
+        let members = look.census()?.family(pid, agent.living_run().map(|run| run.id.as_str()));
+        let own_limit = context.config.agents.get(&agent.address).and_then(|settings| settings.memory_limit);
+        Ok(Measured {
+            agent,
+            rss: members.iter().map(|member| member.rss).sum(),
+            cpu_ms: members.iter().map(|member| member.cpu_ms()).sum(),
+            limit: own_limit.unwrap_or(context.config.settings.memory.limit).0,
+            members,
+        })
+    });
+    let mut measured = measured.collect::<Result<Vec<_>>>()?;
+    // It has ended since it was seen.
+    measured.retain(|it| !it.members.is_empty());
+    context.store.atomically(|| keep_samples(context, &measured))?;
+    // One agent's trouble must not leave the others unreported.
+    let over = measured.iter().filter(|it| it.rss > it.limit);
+    Vec::from_iter(over.map(|it| respond(context, it).context(it.agent.address.clone())))
+        .into_iter()
+        .collect()
+}
+
+fn keep_samples(context: &Context, measured: &[Measured]) -> Result<()> {
+    let (store, now) = (&context.store, clock::now());
+    let mut gauges = store.all::<Gauge>()?;
+    for Measured { agent, rss, cpu_ms, .. } in measured {
+        let (mut gauge, run) = (gauges.remove(&agent.address).unwrap_or_default(), agent.run_name());
+        let before = gauge.reading.take().filter(|reading| reading.run == run);
+        if before.is_none() {
+            store.drop_samples(&agent.address)?;
+        }
+        let cpu_percent = before.and_then(|before| {
+            let elapsed_ms = Some(now.since(before.at).as_millis()).filter(|ms| *ms > 0)?;
+            Some((cpu_ms.saturating_sub(before.cpu_ms) as f64 * 1000.0 / elapsed_ms as f64).round() / 10.0)
+        });
+        let sample = Sample { time: now.wall, rss_bytes: *rss, cpu_percent };
+        store.add_sample(&agent.address, &sample)?;
+        gauge.peak_rss_bytes = gauge.peak_rss_bytes.max(*rss);
+        gauge.reading = Some(Reading { run, at: now, cpu_ms: *cpu_ms, sample });
+        store.put(&agent.address, &gauge)?;
+    }
+    for (address, gauge) in gauges {
+        if address != DEACON && !context.config.agents.contains_key(&address) {
+            forget(context, &address)?;
+        } else if gauge.reading.is_some() {
+            store.drop_samples(&address)?;
+            store.put(&address, &Gauge { reading: None, ..gauge })?;
+        }
+    }
+    Ok(())
+}
+
+pub fn forget(context: &Context, address: &str) -> Result<()> {
+    context.store.drop_samples(address)?;
+    context.store.delete::<Gauge>(address).map(drop)
+}
+
+fn respond(context: &Context, measured: &Measured) -> Result<()> {
+    let agent = measured.agent;
+    // Nothing would watch the others once the Deacon had stopped itself.
+    let is_to_stop = context.config.settings.memory.action == MemoryAction::Stop
+        && agent.address != DEACON
+        && !agent.is_adopted()
+        && !agent.paused;
+    let reported = report_once(context, measured, is_to_stop);
+    // The machine is saved even if the report could not be.
+    if is_to_stop { stop(context, measured).and(reported) } else { reported }
+}
+
+fn report_once(context: &Context, measured: &Measured, is_to_stop: bool) -> Result<()> {
+    let (store, address, run) = (&context.store, &measured.agent.address, Some(measured.agent.run_name()));
+    if store.get_or_default::<Gauge>(address)?.reported_run == run {
+        return Ok(());
+    }
+    let report = Report::of(measured, &store.samples(address)?, is_to_stop);
+    let (path, rig) =
+        (context.town.report_folder().join(&report.file_name), Rig::of_agent(&context.config, address));
+    let whereabouts =
+        match disk::write_durably(&path, format!("# {}\n\n{}", report.title, report.body).as_bytes()) {
+            Ok(()) => format!("The report is {}", path.display()),
+            Err(error) => format!("The report cannot be written ({error})"),
+        };
+    let also =
+        rig.map(|rig| format!(", and is being filed as an issue on {}", rig.repo())).unwrap_or_default();
+    let fate = if is_to_stop {
+        format!("It is being stopped; `gt session start {address}` starts it.")
+    } else {
+        "It runs on.".into()
+    };
+    let advice = format!(
+        "{fate} The usual cause is a leak, or a build or server that it left running.\n{whereabouts}{also}."
+    );
+    let concern =
+        Alert { condition: None, agent: Some(address), title: measured.excess(), advice }.into_concern();
+    let latch = || {
+        store.update(address, |gauge: &mut Gauge| {
+            if std::mem::replace(&mut gauge.reported_run, run.clone()) == run {
+                return Ok(false);
+            }
+            let details = json!({ "rss_bytes": measured.rss, "limit_bytes": measured.limit, "report": path });
+            store.record_with("agent.memory_warning", Some(address), &concern.title, details)?;
+            let unfiled =
+                rig.map(|rig| Unfiled { rig: rig.name.into(), title: report.title, body: report.body });
+            unfiled.map_or(Ok(()), |unfiled| store.put(address, &unfiled)).map(|()| true)
+        })
+    };
+    notify::alert_once(context, &concern, latch).map(drop)
+}
+
+fn stop(context: &Context, measured: &Measured) -> Result<()> {
+    // Whoever holds its lock is busy with it, and the next cycle looks again.
+    let Some(held) = lifecycle::try_hold(context, &measured.agent.address, Duration::ZERO)? else {
+        return Ok(());
+    };
+    let is_same_run = held.living_run()?.is_some_and(|run| run.id.as_str() == measured.agent.run_name());
+    if is_same_run && !context.town.is_paused(Scope::Town) {
+        held.stop_for(&format!("the memory watch, as {}", measured.excess()), leftovers::GRACE)?;
+    }
+    Ok(())
+}
+
+impl Measured<'_> {
+    fn excess(&self) -> String {
+        format!(
+            "{} uses {} of memory, over its limit of {}",
+            self.agent.address,
+            ByteSize(self.rss),
+            ByteSize(self.limit)
+        )
+    }
+}

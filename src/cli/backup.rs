@@ -1,0 +1,98 @@
+//! `gt backup`.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use bytesize::ByteSize;
+use clap::Subcommand;
+use serde_json::{Value, json};
+
+use super::Place;
+use super::input::Json;
+use super::output::{self, Tone, ago, cell, say, toned};
+use crate::agent::caller::Caller;
+use crate::daemon::restore;
+use crate::store::Store;
+use crate::store::backups::{self, Backup};
+use crate::town::Town;
+
+#[derive(Subcommand)]
+pub enum BackupCommand {
+    /// Take a backup of the database; the newest 7 are kept
+    Now(Json),
+    /// List the backups, and check each
+    List(Json),
+    /// Put a backup in the database's place, keeping the file that it replaces
+    #[command(
+        after_help = "Example:\n  gt down && gt backup restore gt-backup-2027-01-15T00-00-12.345Z.db && gt up"
+    )]
+    Restore {
+        /// A name from `gt backup list`, or a path
+        file: PathBuf,
+    },
+}
+
+pub fn run(command: BackupCommand, place: &Place) -> Result<()> {
+    match command {
+        BackupCommand::Now(format) => now(&place.town()?, format.json),
+        BackupCommand::List(format) => list(&place.town()?, format.json),
+        BackupCommand::Restore { file } => restore(&place.town_unless_model()?, file),
+    }
+}
+
+fn size(backup: &Backup) -> u64 {
+    backup.path.metadata().map_or(0, |file| file.len())
+}
+
+fn to_json(backup: &Backup, problem: Option<&String>) -> Value {
+    json!({
+        "name": backup.name(), "path": backup.path, "time": backup.time, "size": size(backup),
+        "ok": problem.is_none(), "problem": problem,
+    })
+}
+
+fn now(town: &Town, as_json: bool) -> Result<()> {
+    backups::check_database(town)?;
+    let store = Store::open(town)?;
+    let backup = store.back_up(town)?;
+    store.record("backup.made", None, &format!("{}, for {}", backup.name(), Caller::find(town).address))?;
+    if as_json {
+        return output::json(&to_json(&backup, None));
+    }
+    say!("Backed up to {} ({}).", backup.path.display(), ByteSize(size(&backup)));
+    Ok(())
+}
+
+/// Needs no database, since that may be why it is wanted.
+fn list(town: &Town, as_json: bool) -> Result<()> {
+    let problem_of = |backup: &Backup| backups::verify(&backup.path).err().map(|error| error.to_string());
+    let checked = Vec::from_iter(backups::list(town).into_iter().map(|backup| (problem_of(&backup), backup)));
+    if as_json {
+        return output::json(&Vec::from_iter(
+            checked.iter().map(|(problem, backup)| to_json(backup, problem.as_ref())),
+        ));
+    }
+    if checked.is_empty() {
+        say!("No backups yet. The Deacon takes one a day, and `gt backup now` takes one now.");
+        return Ok(());
+    }
+    let rows = checked.iter().map(|(problem, backup)| {
+        let state =
+            problem.as_ref().map_or(toned("good", Tone::Good), |why| toned(format!("bad: {why}"), Tone::Bad));
+        vec![cell(backup.name()), cell(ago(backup.time)), cell(ByteSize(size(backup))), state]
+    });
+    output::table(&["BACKUP", "TAKEN", "SIZE", "STATE"], rows);
+    Ok(())
+}
+
+fn restore(town: &Town, given: PathBuf) -> Result<()> {
+    let places = [town.backup_folder().join(&given), town.root().join(&given)];
+    let file =
+        if given.exists() { given } else { places.into_iter().find(|path| path.exists()).unwrap_or(given) };
+    ensure!(file.exists(), "there is no backup {}; `gt backup list` shows them", file.display());
+    let kept = restore::restore(town, &file, &Caller::find(town).address)?;
+    say!("Restored {}.", file.display());
+    kept.inspect(|kept| say!("The database that it replaced is kept as {}.", kept.display()));
+    say!("`gt up` starts the town.");
+    Ok(())
+}

@@ -1,0 +1,261 @@
+//! `gt rig`.
+
+use std::io::IsTerminal;
+
+use anyhow::{Result, ensure};
+use clap::{Args, Subcommand};
+use serde_json::{Value, json};
+
+use super::input::{self, Json};
+use super::output::{self, Cell, Tone, ago, cell, or_dash, say, toned};
+use super::{Code, Place, agent};
+use crate::agent::caller::Caller;
+use crate::context::Context;
+use crate::github::GitHub;
+use crate::github::token::Keyring;
+use crate::rig::Rig;
+use crate::rig::ci::Status;
+use crate::rig::enable::{self, Plan};
+use crate::rig::guard::Guard;
+use crate::rig::protection::Finding;
+use crate::rig::standing::Standing;
+use crate::town::config::edit::{self, NewRig};
+
+#[derive(Subcommand)]
+pub enum RigCommand {
+    /// Add a GitHub repository to town.toml
+    #[command(after_help = "Example:\n  gt rig add shop owner/shop")]
+    Add(Add),
+    /// List the rigs, with each one's guard and CI as the Deacon last found them
+    #[command(alias = "ls")]
+    List(Json),
+    /// Show that in full, for one rig or for all
+    Status {
+        rig: Option<String>,
+        #[command(flatten)]
+        format: Json,
+    },
+    /// Check now that the base branch is protected; exit 1 if not
+    #[command(after_help = "Examples:\n  gt rig guard shop\n  gt rig guard shop --enable --check test")]
+    Guard(GuardArgs),
+}
+
+#[derive(Args)]
+pub struct Add {
+    /// Letters, digits, `_` and `-`
+    name: String,
+    /// OWNER/NAME, or the repository's address
+    #[arg(required_unless_present = "repo_flag")]
+    repo: Option<String>,
+    #[arg(long = "repo", hide = true, conflicts_with = "repo")]
+    repo_flag: Option<String>,
+    /// The branch to merge into [default: the repository's default branch]
+    #[arg(long, alias = "branch")]
+    base: Option<String>,
+    /// For Enterprise Server: https://HOST/api/v3
+    #[arg(long, value_name = "URL")]
+    api_url: Option<String>,
+}
+
+#[derive(Args)]
+pub struct GuardArgs {
+    rig: String,
+    /// Add a ruleset that requires up-to-date branches and checks; nothing that is there is changed
+    #[arg(long)]
+    enable: bool,
+    /// A check to require; may be repeated [default: those that are found]
+    #[arg(long, requires = "enable", value_name = "NAME")]
+    check: Vec<String>,
+    /// Only show what --enable would add
+    #[arg(short = 'n', long, requires = "enable")]
+    dry_run: bool,
+    /// Do not ask first
+    #[arg(short, long, requires = "enable")]
+    yes: bool,
+    #[command(flatten)]
+    format: Json,
+}
+
+pub fn run(command: RigCommand, place: &Place) -> Result<Code> {
+    match command {
+        RigCommand::Guard(args) => return guard(args, place),
+        RigCommand::Add(args) => add(args, place),
+        RigCommand::List(format) => list(&place.context()?, format.json),
+        RigCommand::Status { rig, format } => status(&place.context()?, rig.as_deref(), format.json),
+    }?;
+    Ok(0)
+}
+
+pub fn connect<'a>(context: &'a Context, caller: &Caller, rig: Rig<'a>) -> Result<GitHub<'a>> {
+    let token = rig.token(context, &mut Keyring::new(caller.is_person()));
+    if token.is_none() {
+        output::complain(
+            "warning",
+            "there is no token (GITHUB_TOKEN, GH_TOKEN or `gh auth login`), so only what is public can be read",
+        );
+    }
+    rig.connect(context, token)
+}
+
+fn add(args: Add, place: &Place) -> Result<()> {
+    let mut rig = NewRig::from_address(&args.repo.or(args.repo_flag).unwrap_or_default());
+    (rig.base, rig.api_url) = (args.base, args.api_url.or(rig.api_url));
+    let (town, name, repo) = (agent::make_town(place)?, args.name, rig.repo.clone());
+    Caller::find(&town).check_not_model(&town)?;
+    edit::add_rig(&town, &name, rig)?;
+    say!("Added {name} for {repo}. `gt rig guard {name}` checks that its base branch is protected.");
+    Ok(())
+}
+
+pub fn to_json(context: &Context, standing: &Standing) -> Value {
+    let Standing { rig, guard, health } = standing;
+    let has = |role| context.config.agents.contains_key(&format!("{}/{role}", rig.name));
+    json!({
+        "name": rig.name,
+        "repo": rig.repo(),
+        "base": guard.base,
+        "has_witness": has("witness"),
+        "has_refinery": has("refinery"),
+        "frozen": standing.freeze(),
+        "guard": guard_json(*rig, guard),
+        "ci": {
+            "status": health.status, "red_streak": health.red_streak, "failing": health.failing,
+            "sha": health.sha, "sampled_at": health.sampled_at, "error": health.error,
+        },
+    })
+}
+
+fn guard_json(rig: Rig, guard: &Guard) -> Value {
+    json!({
+        "enabled": guard.enabled, "missing": guard.assessment.missing, "repo": guard.repo, "base": guard.base,
+        "checked_at": guard.checked_at, "status": guard.assessment.status, "reason": guard.reason(),
+        "remedy": guard.remedy(rig),
+    })
+}
+
+pub fn print_table(standings: &[Standing]) {
+    let rows = standings.iter().map(|Standing { rig, guard, health }| {
+        let (tone, streak) = match (health.status, health.red_streak) {
+            (Status::Red, _) => (Tone::Bad, String::new()),
+            (_, streak @ 1..) => (Tone::Doubtful, format!(" ({streak} red)")),
+            (Status::Green, _) => (Tone::Good, String::new()),
+            (Status::Unknown | Status::None | Status::Pending, _) => (Tone::Plain, String::new()),
+        };
+        let unread = if health.error.is_some() { ", and cannot be read now" } else { "" };
+        vec![
+            cell(rig.name),
+            cell(rig.repo()),
+            cell(or_dash(guard.base.as_ref())),
+            guard_cell(guard),
+            toned(format!("{}{streak}{unread}", health.status), tone),
+            cell(or_dash(health.sampled_at.max(guard.checked_at).map(ago))),
+        ]
+    });
+    output::table(&["RIG", "REPO", "BASE", "GUARD", "CI", "CHECKED"], rows);
+}
+
+fn guard_cell(guard: &Guard) -> Cell {
+    let word = json!(guard.assessment.status).as_str().unwrap_or_default().replace('_', " ");
+    match guard.assessment.status {
+        _ if guard.enabled => toned(word, Tone::Good),
+        Finding::Unchecked | Finding::Unreachable => toned(word, Tone::Doubtful),
+        _ => toned(word, Tone::Bad),
+    }
+}
+
+fn list(context: &Context, as_json: bool) -> Result<()> {
+    let standings = Standing::of_all(context)?;
+    if as_json {
+        return output::json(&Vec::from_iter(standings.iter().map(|standing| to_json(context, standing))));
+    }
+    if standings.is_empty() {
+        say!("No rigs yet. Add one with `gt rig add NAME OWNER/REPO`.");
+    } else {
+        print_table(&standings);
+    }
+    Ok(())
+}
+
+fn status(context: &Context, given: Option<&str>, as_json: bool) -> Result<()> {
+    let standings = match given {
+        Some(given) => vec![Standing::of(context, Rig::find(&context.config, given)?)?],
+        None if as_json || context.config.settings.rigs.is_empty() => return list(context, as_json),
+        None => Standing::of_all(context)?,
+    };
+    for standing @ Standing { rig, guard, health } in &standings {
+        if as_json {
+            return output::json(&to_json(context, standing));
+        }
+        let when = |time: Option<_>| time.map(|time| format!(" ({})", ago(time))).unwrap_or_default();
+        say!(
+            "{} is {}.",
+            rig.name,
+            if standing.freeze().is_some() { "frozen, and merges nothing" } else { "open" }
+        );
+        say!("  Guard{}: {}.", when(guard.checked_at), guard.reason());
+        guard.remedy(*rig).inspect(|remedy| say!("    {remedy}"));
+        say!("  CI{}: {}.", when(health.sampled_at), health.summary());
+        health.link.as_ref().inspect(|link| say!("    {link}"));
+        health.error.as_ref().inspect(|error| say!("    It cannot be read now: {error}"));
+    }
+    Ok(())
+}
+
+fn guard(args: GuardArgs, place: &Place) -> Result<Code> {
+    let (context, caller) = place.context_and_caller()?;
+    let rig = Rig::find(&context.config, &args.rig)?;
+    let mut plan = None;
+    if args.enable {
+        caller.check_not_model(&context.town)?;
+        ensure!(args.check.iter().all(|name| !name.trim().is_empty()), "--check needs a check's name");
+        plan = enable::plan(rig, &connect(&context, &caller, rig)?, &args.check)?;
+    }
+    if let Some(plan) = plan.as_ref().filter(|_| !args.format.json) {
+        print_plan(rig, plan, args.dry_run);
+    }
+    let to_apply = plan.as_ref().filter(|_| !args.dry_run);
+    if to_apply.is_some() && !args.yes && !args.format.json && std::io::stdin().is_terminal() {
+        ensure!(["y", "yes"].contains(&&*input::ask("Add it? [y/N]")?.to_lowercase()), "nothing was changed");
+    }
+    let github = connect(&context, &caller, rig)?;
+    let mut guard =
+        to_apply.map_or_else(|| Ok(Guard::read(rig, &github)), |plan| enable::apply(rig, &github, plan))?;
+    if let Some(plan) = to_apply {
+        let reason = format!("{}: {} added the ruleset {:?}", rig.name, caller.address, plan.ruleset);
+        context.store.record_with(
+            "repo.guard_enabled",
+            None,
+            &reason,
+            json!({ "rig": rig.name, "checks": plan.checks }),
+        )?;
+    }
+    // This caller's token may see less than the patrol's, so an agent's finding is not kept.
+    if caller.is_person() {
+        guard.store(&context, rig)?;
+    }
+    if args.format.json {
+        let mut answer = guard_json(rig, &guard);
+        (answer["changed"], answer["plan"]) = (json!(to_apply.is_some()), json!(plan));
+        return output::json(&answer).map(|()| 0);
+    }
+    if plan.is_some() && args.dry_run {
+        return Ok(0);
+    }
+    say!("The guard {}: {}.", if guard.enabled { "holds" } else { "does not hold" }, guard.reason());
+    guard.remedy(rig).inspect(|remedy| say!("{remedy}"));
+    Ok(u8::from(!guard.enabled))
+}
+
+fn print_plan(rig: Rig, plan: &Plan, is_dry_run: bool) {
+    let verb = if is_dry_run { "would add" } else { "adds" };
+    say!("This {verb} the ruleset {:?} to {}. On {} it requires:", plan.ruleset, rig.repo(), plan.base);
+    say!("- that a branch is up to date before it is merged");
+    for check in &plan.checks {
+        say!("- the check {check}");
+    }
+    say!("The checks are {}.", plan.checks_are);
+    say!(
+        "No other rule is changed. A direct push to {} needs these checks too, even an administrator's.",
+        plan.base
+    );
+}

@@ -1,0 +1,227 @@
+//! The builtin steps of a patrol cycle.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use super::heartbeat;
+use super::lanes::Task;
+use super::patrol::{Duty, Patrol, Report};
+use crate::agent::address::DEACON;
+use crate::agent::caller::Caller;
+use crate::agent::definition::{Definition, Kind};
+use crate::agent::observe::{Look, Sighting};
+use crate::agent::plan::Step;
+use crate::agent::record::{Phase, Wish};
+use crate::agent::state::State;
+use crate::agent::{lifecycle, requests, resources, watch};
+use crate::context::Context;
+use crate::formula::{Builtin, Performer};
+use crate::host::clock;
+use crate::rig::{standing, stuck};
+use crate::store::mail::{Folder, HANDOFF, Message};
+use crate::{notify, text};
+
+const MAIL_PER_CYCLE: u32 = 100;
+/// A service manager gets this long to bring a killed daemon back.
+const DAEMON_GRACE: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum PatrolStep {
+    Heartbeat,
+    InboxCheck,
+    HealthScan,
+    Guard,
+    CiHealth,
+    Workers,
+    Resources,
+    SpawnPending,
+    Backup,
+    LogMaintenance,
+}
+
+impl Builtin for PatrolStep {
+    const FORMULA: &'static str = "mol-deacon-patrol";
+    const EMBEDDED: &'static str = include_str!("../../formulas/mol-deacon-patrol.formula.toml");
+    const REQUIRED: &'static [Self] = &[PatrolStep::Heartbeat];
+    const ALWAYS: &'static [Self] =
+        &[Self::Guard, Self::CiHealth, Self::Workers, Self::Resources, Self::Backup];
+    const FIRST: Option<Self> = Some(PatrolStep::Heartbeat);
+}
+
+pub(super) struct Cycle<'a> {
+    context: &'a Context,
+    patrol: &'a mut Patrol,
+    pub report: Report,
+    /// The health scan's look, so that the process table is read once.
+    scan: Option<(Look<'a>, Vec<Sighting>)>,
+    overdue: Vec<String>,
+}
+
+impl Performer<PatrolStep> for Cycle<'_> {
+    fn builtin(&mut self, step: PatrolStep) -> Result<()> {
+        match step {
+            PatrolStep::Heartbeat => self.beat(),
+            PatrolStep::InboxCheck => self.read_mail(),
+            PatrolStep::HealthScan => self.scan_agents().and(self.check_daemon()),
+            PatrolStep::Guard => self.check_guards(),
+            PatrolStep::CiHealth => self.on_each_rig(Task::CiHealth),
+            PatrolStep::Workers => {
+                self.on_each_rig(Task::SettleMerge).and(stuck::tell_of_troubled_workers(self.context))
+            }
+            PatrolStep::Resources => self.measure_agents().and(self.on_each_rig(Task::FileReports)),
+            PatrolStep::SpawnPending => self.ask_for_spawns(),
+            PatrolStep::Backup => self.back_up(),
+            PatrolStep::LogMaintenance => self.context.town.direct().rotate_logs(),
+        }
+    }
+
+    /// Several slow steps in a row must not add up to a stale heartbeat.
+    fn before_command(&mut self, timeout: Duration) -> Duration {
+        let _ = self.patrol.beat_again(self.context, &mut self.report.heartbeat);
+        timeout
+    }
+}
+
+impl<'a> Cycle<'a> {
+    pub fn new(context: &'a Context, patrol: &'a mut Patrol) -> Cycle<'a> {
+        Cycle { context, patrol, report: Report::default(), scan: None, overdue: Vec::new() }
+    }
+
+    fn beat(&mut self) -> Result<()> {
+        self.report.heartbeat = heartbeat::next(&self.context.town, "patrolling");
+        self.patrol.beat_again(self.context, &mut self.report.heartbeat)
+    }
+
+    fn read_mail(&mut self) -> Result<()> {
+        let (store, caller) = (&self.context.store, Caller::find(&self.context.town));
+        let deacon = Definition::find(&self.context.town, &self.context.config, DEACON);
+        let (kind, duty) = (deacon.map(|deacon| deacon.kind), self.patrol.duty);
+        let is_builtin = kind == Some(Kind::Builtin);
+        // A Deacon that is a program of its own reads its own mail, unless it runs this patrol.
+        if duty != Duty::Own || kind == Some(Kind::Cli) || (!is_builtin && caller.address != DEACON) {
+            return Ok(());
+        }
+        let mut unread = store.messages(DEACON, Folder::Unread, MAIL_PER_CYCLE)?;
+        unread.retain(|message| {
+            message.letter.kind != HANDOFF || (is_builtin && caller.may_mark_read(message))
+        });
+        if unread.len() == MAIL_PER_CYCLE as usize {
+            self.context.town.deacon_bell().ring();
+        }
+        for Message { id, letter, .. } in unread {
+            let line = format!("{:?} from {}", text::shorten(&letter.subject, 60), letter.from);
+            store.atomically(|| {
+                store.mark_read(id)?;
+                store.record("deacon.read_mail", Some(DEACON), &line)
+            })?;
+            self.report.mail.push(line);
+            self.report.handoffs.extend((letter.kind == HANDOFF).then_some(letter.body));
+        }
+        Ok(())
+    }
+
+    fn scan_agents(&mut self) -> Result<()> {
+        let look = Look::new(self.context);
+        let mut agents = look.closely()?;
+        let watched = watch::watch_over(self.context, &look, &mut agents);
+        let counted =
+            agents.iter().filter(|it| it.address != DEACON && it.definition.is_some() && !it.is_at_rest());
+        let (healthy, mut unhealthy): (Vec<&Sighting>, Vec<&Sighting>) =
+            counted.partition(|agent| agent.state().is_healthy());
+        self.overdue = Vec::from_iter(
+            unhealthy.iter().filter(|agent| is_overdue(agent)).map(|agent| agent.address.clone()),
+        );
+        unhealthy.retain(|agent| agent.state() != State::Starting);
+        self.report.heartbeat.healthy_agents = healthy.len();
+        self.report.heartbeat.unhealthy_agents = unhealthy.len();
+        self.report.unhealthy =
+            unhealthy.iter().map(|agent| format!("{} is {}", agent.address, agent.state())).collect();
+        self.scan = Some((look, agents));
+        self.report.look_again_in_ms = watched?.map(|wait| wait.as_millis() as u64 + 1);
+        Ok(())
+    }
+
+    fn check_guards(&mut self) -> Result<()> {
+        let begun = self.patrol.lanes.begin_round(self.context, self.patrol.is_by_hand);
+        begun.and(self.on_each_rig(Task::Guard)).and(standing::forget_removed(self.context))
+    }
+
+    fn on_each_rig(&mut self, task: Task) -> Result<()> {
+        self.patrol.lanes.run(self.context, task)
+    }
+
+    fn measure_agents(&mut self) -> Result<()> {
+        let look_now = || {
+            let look = Look::new(self.context);
+            look.closely().map(|agents| (look, agents))
+        };
+        let (look, agents) = self.scan.take().map_or_else(look_now, Ok)?;
+        resources::measure(self.context, &look, &agents)
+    }
+
+    fn back_up(&mut self) -> Result<()> {
+        let Context { town, store, .. } = self.context;
+        let made = store.back_up_if_due(town);
+        let advice = |error| {
+            format!("{error:#}\nThe usual cause is a full disk, or damage to gt.db. It is tried every cycle.")
+        };
+        let trouble =
+            made.as_ref().err().map(|error| ("the database cannot be backed up".into(), advice(error)));
+        notify::track(self.context, "backup-fails", trouble)?;
+        made?.map_or(Ok(()), |backup| store.record("backup.made", None, &backup.name()))
+    }
+
+    /// Nothing else watches the daemon.
+    fn check_daemon(&mut self) -> Result<()> {
+        let dead_since = &mut self.patrol.daemon_dead_since;
+        let (town, tick) = (&self.context.town, self.context.config.settings.daemon.tick);
+        let is_hung = town.daemon_state().is_some_and(|daemon| daemon.is_overdue(tick, clock::now()));
+        *dead_since = (is_hung || town.daemon_died()).then(|| dead_since.unwrap_or_else(Instant::now));
+        let trouble = match dead_since {
+            Some(since) if since.elapsed() < DAEMON_GRACE => return Ok(()),
+            Some(_) => Some((
+                "the daemon has died or hangs".into(),
+                "No agent is being restarted. Run `gt daemon stop`, then `gt up`.".into(),
+            )),
+            None => None,
+        };
+        notify::track(self.context, "daemon-died", trouble)
+    }
+
+    fn ask_for_spawns(&mut self) -> Result<()> {
+        for address in &self.overdue {
+            // Whoever holds its lock is seeing to it.
+            let Some(_held) = lifecycle::try_hold(self.context, address, Duration::ZERO)? else { continue };
+            // Looked at again as part of the write: a request that outlived the need for it
+            // would start an agent that has finished.
+            self.context.store.atomically(|| {
+                let agent = Look::new(self.context).without_tmux().at(address)?;
+                if is_overdue(&agent)
+                    && matches!(agent.step, Step::Start(..))
+                    && agent.record.request.is_none()
+                {
+                    requests::file(
+                        self.context,
+                        address,
+                        Wish::Spawn,
+                        "the Deacon found that it should be running",
+                        None,
+                    )?;
+                }
+                Ok(())
+            })?;
+        }
+        if !self.overdue.is_empty() {
+            self.context.town.daemon_bell().ring();
+        }
+        Ok(())
+    }
+}
+
+fn is_overdue(agent: &Sighting) -> bool {
+    let is_being_started = matches!(agent.record.phase, Phase::Launching(_));
+    !is_being_started && matches!(agent.step, Step::Start(..) | Step::RecordExit | Step::End(..))
+}

@@ -1,0 +1,175 @@
+//! Requests with ETags, paging and rate limits. Nothing here repeats a write.
+
+use http::{HeaderMap, Method};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::{Error, Result, rate_limit};
+use crate::store::Store;
+use crate::store::replies::KeptReply;
+use crate::text;
+
+const PAGE_SIZE: usize = 100;
+const MOST_PAGES: usize = 100;
+const LARGEST_KEPT_REPLY: usize = 1 << 20;
+
+pub struct Request<'a> {
+    pub method: Method,
+    /// With its query, and without the API's address.
+    pub path: &'a str,
+    pub etag: Option<&'a str>,
+    pub body: Option<&'a Value>,
+}
+
+pub struct Reply {
+    pub status: u16,
+    pub headers: HeaderMap,
+    pub body: String,
+}
+
+pub trait Transport {
+    /// One try. The error completes a sentence about GitHub.
+    fn send(&self, request: &Request) -> std::result::Result<Reply, String>;
+
+    /// Differs by host and token, as quotas and answers do, and gives neither away.
+    fn account(&self) -> &str;
+}
+
+pub struct GitHub<'a> {
+    transport: Box<dyn Transport>,
+    store: &'a Store,
+    /// `owner/name`.
+    repo: &'a str,
+}
+
+/// One page of a list.
+pub(super) trait Page: DeserializeOwned {
+    type Item;
+
+    /// Its items, and the length of the whole list if it says.
+    fn open(self) -> (Vec<Self::Item>, Option<usize>);
+}
+
+impl<T: DeserializeOwned> Page for Vec<T> {
+    type Item = T;
+
+    fn open(self) -> (Vec<T>, Option<usize>) {
+        (self, None)
+    }
+}
+
+impl Reply {
+    pub(super) fn header(&self, name: &str) -> Option<&str> {
+        self.headers.get(name)?.to_str().ok()
+    }
+
+    fn has_next(&self) -> bool {
+        self.header("link").is_some_and(|links| links.contains("rel=\"next\""))
+    }
+
+    fn complaint(&self) -> String {
+        let body: Value = serde_json::from_str(&self.body).unwrap_or_default();
+        let details = body["errors"].as_array().into_iter().flatten();
+        let parts =
+            [&body].into_iter().chain(details).filter_map(|it| it.as_str().or(it["message"].as_str()));
+        let needed =
+            self.header("x-accepted-github-permissions").filter(|it| self.status == 403 && !it.is_empty());
+        let needed =
+            needed.map(|permissions| format!(" (the token needs {permissions})")).unwrap_or_default();
+        let said = Some(Vec::from_iter(parts).join(": ")).filter(|said| !said.is_empty());
+        text::shorten(&text::one_line(&(said.unwrap_or("no reason given".into()) + &needed)), 300)
+    }
+}
+
+impl<'a> GitHub<'a> {
+    pub fn new(transport: Box<dyn Transport>, store: &'a Store, repo: &'a str) -> GitHub<'a> {
+        GitHub { transport, store, repo }
+    }
+
+    /// GitHub is asked every time; a 304 only saves the quota.
+    pub(super) fn get<T: DeserializeOwned>(&self, route: &str) -> Result<T> {
+        self.fetch(route).map(|(answer, _)| answer)
+    }
+
+    pub(super) fn get_all<P: Page>(&self, route: &str) -> Result<Vec<P::Item>> {
+        let (mut items, mut totals) = (Vec::new(), Vec::new());
+        let joint = if route.contains('?') { '&' } else { '?' };
+        for number in 1..=MOST_PAGES {
+            let (page, has_next) =
+                self.fetch::<P>(&format!("{route}{joint}per_page={PAGE_SIZE}&page={number}"))?;
+            let (more, total) = page.open();
+            // A full page keeps its ETag when another is added after it.
+            let is_last = !has_next && (more.len() < PAGE_SIZE || total == Some(items.len() + more.len()));
+            items.extend(more);
+            totals.extend(total);
+            if is_last && totals.iter().any(|total| *total != items.len()) {
+                return Err(Error::Unclear(
+                    "sent a list that was cut short, or changed as it was read".into(),
+                ));
+            } else if is_last {
+                return Ok(items);
+            }
+        }
+        Err(Error::Unclear(format!("sent a list of more than {MOST_PAGES} pages")))
+    }
+
+    pub(super) fn write<T: DeserializeOwned>(&self, method: Method, route: &str, body: &Value) -> Result<T> {
+        parse(&self.send(&Request { method, path: &self.path(route), etag: None, body: Some(body) })?.body)
+    }
+
+    fn fetch<T: DeserializeOwned>(&self, route: &str) -> Result<(T, bool)> {
+        let path = self.path(route);
+        let key = format!("{} {path}", self.transport.account());
+        // What is kept is a saving, and its loss no failure.
+        let kept = self.store.kept_reply(&key).ok().flatten();
+        let etag = kept.as_ref().map(|kept| kept.etag.as_str());
+        let reply = self.send(&Request { method: Method::GET, path: &path, etag, body: None })?;
+        let has_next = reply.has_next();
+        if let Some(kept) = kept.filter(|_| reply.status == 304) {
+            return Ok((parse(&kept.body)?, kept.has_next || has_next));
+        }
+        let answer = parse(&reply.body)?;
+        if let Some(etag) = reply.header("etag").filter(|_| reply.body.len() <= LARGEST_KEPT_REPLY) {
+            let _ = self.store.keep_reply(&key, &KeptReply { etag: etag.into(), has_next, body: reply.body });
+        }
+        Ok((answer, has_next))
+    }
+
+    fn send(&self, request: &Request) -> Result<Reply> {
+        let limit = rate_limit::check(self.store, self.transport.account())?;
+        let reply = self.transport.send(request).map_err(Error::Unclear)?;
+        let status = reply.status;
+        match status {
+            200..300 | 304 => {
+                limit.lift();
+                Ok(reply)
+            }
+            403 | 429 if rate_limit::is_shown_by(&reply, &reply.complaint()) => Err(limit.begin(&reply)),
+            300..304 | 305..400 => {
+                let message = "the repository has moved; put its new name in town.toml".into();
+                Err(Error::Refused { status, message })
+            }
+            // A proxy's 408 or 499 may come after GitHub has had the request.
+            400..499 if status != 408 => Err(Error::Refused { status, message: reply.complaint() }),
+            _ => Err(Error::Unclear(format!("answered {status}: {}", reply.complaint()))),
+        }
+    }
+
+    fn path(&self, route: &str) -> String {
+        format!("/repos/{}{route}", self.repo)
+    }
+}
+
+fn parse<T: DeserializeOwned>(body: &str) -> Result<T> {
+    serde_json::from_str(body).map_err(|error| {
+        let why = text::shorten(&text::one_line(&error.to_string()), 200);
+        Error::Unclear(format!("sent an answer that cannot be read ({why})"))
+    })
+}
+
+/// One segment of a path. octocrab encodes nothing, and a branch may be called `fix#1` or `release/2`.
+pub(super) fn segment(name: &str) -> impl std::fmt::Display {
+    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+    utf8_percent_encode(name, RESERVED)
+}

@@ -1,0 +1,104 @@
+//! octocrab, with deadlines. It is built without its `retry` feature, which would repeat a write.
+
+use std::cell::Cell;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow};
+use http::header::{ACCEPT, IF_NONE_MATCH};
+use http_body_util::{BodyExt, Limited};
+use octocrab::Octocrab;
+use tokio::runtime::Runtime;
+
+use super::client::{Reply, Request, Transport};
+use super::token::Token;
+use crate::text;
+
+/// GitHub itself gives up on a request after 10 s.
+const DEADLINE: Duration = Duration::from_secs(15);
+const CONNECT_DEADLINE: Duration = Duration::from_secs(5);
+const LARGEST_REPLY: usize = 32 << 20;
+/// GitHub asks for this, on pain of its secondary rate limit.
+const BETWEEN_WRITES: Duration = Duration::from_secs(1);
+
+/// For one burst of requests: between two, nothing notices that the other end has hung up.
+pub struct Connection {
+    octocrab: Octocrab,
+    /// `None` only while it is dropped.
+    runtime: Option<Runtime>,
+    token: Option<Token>,
+    account: String,
+    last_write: Cell<Option<Instant>>,
+}
+
+impl Connection {
+    pub fn open(api_url: &str, token: Option<Token>) -> Result<Connection> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let mut builder = Octocrab::builder()
+            .set_connect_timeout(Some(CONNECT_DEADLINE))
+            .base_uri(api_url)
+            .map_err(|_| anyhow!("api_url is not an address"))?;
+        if let Some(token) = &token {
+            builder = builder.personal_token(token.for_header()?);
+        }
+        let octocrab = runtime.block_on(async { builder.build() });
+        let octocrab =
+            octocrab.map_err(|error| anyhow!(root_cause(&error))).context("cannot set up HTTPS")?;
+        let account = text::fingerprint(&format!("{api_url} {}", token.as_ref().map_or("", Token::reveal)));
+        Ok(Connection { octocrab, runtime: Some(runtime), token, account, last_write: Cell::new(None) })
+    }
+
+    async fn exchange(
+        &self,
+        request: &Request<'_>,
+    ) -> Result<Reply, Box<dyn std::error::Error + Send + Sync>> {
+        let mut head = http::Request::builder().method(&request.method).uri(request.path);
+        head = head.header(ACCEPT, "application/vnd.github+json");
+        if let Some(etag) = request.etag {
+            head = head.header(IF_NONE_MATCH, etag);
+        }
+        let (head, body) =
+            self.octocrab.execute(self.octocrab.build_request(head, request.body)?).await?.into_parts();
+        let bytes = Limited::new(body, LARGEST_REPLY).collect().await?.to_bytes();
+        let mut body = String::from_utf8_lossy(&bytes).into_owned();
+        // A proxy's complaint may quote the request, and complaints become events.
+        if let Some(token) = self.token.as_ref().filter(|_| !head.status.is_success()) {
+            body = body.replace(token.reveal(), "[token]");
+        }
+        Ok(Reply { status: head.status.as_u16(), headers: head.headers, body })
+    }
+}
+
+impl Transport for Connection {
+    fn send(&self, request: &Request) -> Result<Reply, String> {
+        if request.body.is_some() {
+            let since_last = self.last_write.get().map_or(BETWEEN_WRITES, |last| last.elapsed());
+            std::thread::sleep(BETWEEN_WRITES.saturating_sub(since_last));
+            self.last_write.set(Some(Instant::now()));
+        }
+        let exchange = async { tokio::time::timeout(DEADLINE, self.exchange(request)).await };
+        match self.runtime.as_ref().map(|runtime| runtime.block_on(exchange)) {
+            Some(Ok(Ok(reply))) => Ok(reply),
+            Some(Ok(Err(error))) => Err(format!("cannot be reached: {}", root_cause(&*error))),
+            Some(Err(_)) | None => Err(format!("did not answer within {}", text::span(DEADLINE))),
+        }
+    }
+
+    fn account(&self) -> &str {
+        &self.account
+    }
+}
+
+/// Dropping a runtime would wait for a name lookup that hangs.
+impl Drop for Connection {
+    fn drop(&mut self) {
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
+    }
+}
+
+/// octocrab's own messages end in a backtrace.
+fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
+    let root = std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error);
+    root.to_string().lines().next().unwrap_or_default().to_owned()
+}

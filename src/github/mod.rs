@@ -1,0 +1,19 @@
+//! GitHub's REST API: one repository's routes, read into small types of our own.
+
+pub mod checks;
+mod client;
+pub mod connection;
+mod error;
+pub mod issues;
+pub mod protection;
+pub mod pulls;
+mod rate_limit;
+pub mod repository;
+pub mod token;
+
+pub use self::client::GitHub;
+#[cfg(test)]
+pub use self::client::{Reply, Request, Transport};
+pub use self::error::Error;
+
+pub type Result<T> = std::result::Result<T, Error>;

@@ -1,0 +1,83 @@
+//! Pull requests, their reviews, and the request that merges one.
+
+use http::Method;
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use serde_json::json;
+
+use super::client::segment;
+use super::{Error, GitHub, Result};
+use crate::town::config::MergeMethod;
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Pull {
+    pub state: String,
+    #[serde(default)]
+    pub draft: bool,
+    pub merged: bool,
+    /// `None` while GitHub works it out.
+    pub mergeable: Option<bool>,
+    pub mergeable_state: String,
+    /// The test merge while it is open, and the real one afterwards.
+    pub merge_commit_sha: Option<String>,
+    pub head: End,
+    pub base: End,
+    pub stack: Option<IgnoredAny>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct End {
+    #[serde(rename = "ref")]
+    pub branch: String,
+    pub sha: String,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Review {
+    /// `None` for a deleted account.
+    pub user: Option<User>,
+    pub state: String,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct User {
+    pub login: String,
+}
+
+impl GitHub<'_> {
+    pub fn pull(&self, number: u32) -> Result<Pull> {
+        self.get(&format!("/pulls/{number}"))
+    }
+
+    /// The oldest first.
+    pub fn reviews(&self, number: u32) -> Result<Vec<Review>> {
+        self.get_all::<Vec<Review>>(&format!("/pulls/{number}/reviews"))
+    }
+
+    /// The head commits of the newest pull requests to `base`, open or not.
+    pub fn recent_heads(&self, base: &str, count: usize) -> Result<Vec<String>> {
+        #[derive(Deserialize)]
+        struct Listed {
+            head: End,
+        }
+        let pulls: Vec<Listed> =
+            self.get(&format!("/pulls?state=all&base={}&per_page={count}", segment(base)))?;
+        Ok(pulls.into_iter().map(|pull| pull.head.sha).collect())
+    }
+
+    /// For the gate alone. GitHub refuses if the head is no longer `head`. Returns the new commit.
+    pub fn merge(&self, number: u32, head: &str, method: MergeMethod) -> Result<Option<String>> {
+        #[derive(Deserialize)]
+        struct Merged {
+            merged: bool,
+            sha: Option<String>,
+        }
+        let body = json!({ "sha": head, "merge_method": method });
+        match self.write(Method::PUT, &format!("/pulls/{number}/merge"), &body)? {
+            Merged { merged: true, sha } => Ok(sha),
+            Merged { merged: false, .. } => {
+                Err(Error::Unclear("took the request, and did not say that it merged".into()))
+            }
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! Keeping quiet for as long as GitHub says. It is stored, so every process of the town obeys.
+
+use std::time::Duration;
+
+use chrono::DateTime;
+use serde::{Deserialize, Serialize};
+
+use super::client::Reply;
+use super::{Error, Result};
+use crate::host::clock;
+use crate::host::moment::Moment;
+use crate::store::{Document, Store};
+
+const FIRST_GUESS: Duration = Duration::from_secs(60);
+/// The primary quota is by the hour.
+const LONGEST: Duration = Duration::from_secs(3600);
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Silence {
+    since: Moment,
+    length: Duration,
+}
+
+impl Document for Silence {
+    const KIND: &'static str = "github_silence";
+}
+
+/// Leave to send one request.
+pub(super) struct Limit<'a> {
+    store: &'a Store,
+    account: &'a str,
+    /// A silence that is over, with no good answer since.
+    last: Option<Silence>,
+}
+
+pub(super) fn check<'a>(store: &'a Store, account: &'a str) -> Result<Limit<'a>> {
+    let last = store.get::<Silence>(account).ok().flatten();
+    let left = |Silence { since, length }| {
+        // GitHub's clock runs on while this machine sleeps.
+        let now = clock::now();
+        length.checked_sub(now.since(since) + now.skipped_since(since))
+    };
+    last.and_then(left).map_or(Ok(Limit { store, account, last }), |left| Err(Error::RateLimited(left)))
+}
+
+pub(super) fn is_shown_by(reply: &Reply, complaint: &str) -> bool {
+    reply.status == 429
+        || reply.header("retry-after").is_some()
+        || reply.header("x-ratelimit-remaining") == Some("0")
+        || complaint.to_lowercase().contains("rate limit")
+}
+
+impl Limit<'_> {
+    pub fn begin(self, reply: &Reply) -> Error {
+        let since = clock::now();
+        let length = wait_after(reply, self.last.map(|last| last.length), since);
+        let _ = self.store.put(self.account, &Silence { since, length });
+        Error::RateLimited(length)
+    }
+
+    pub fn lift(self) {
+        if self.last.is_some() {
+            let _ = self.store.delete::<Silence>(self.account);
+        }
+    }
+}
+
+fn wait_after(reply: &Reply, last: Option<Duration>, now: Moment) -> Duration {
+    let number = |name| reply.header(name)?.trim().parse::<i64>().ok();
+    let until_reset = || {
+        let their_time = reply.header("date").and_then(|date| DateTime::parse_from_rfc2822(date).ok());
+        let now = their_time.map_or(now.wall.timestamp(), |time| time.timestamp());
+        (number("x-ratelimit-remaining")? == 0).then_some(number("x-ratelimit-reset")?.saturating_sub(now))
+    };
+    let told =
+        number("retry-after").or_else(until_reset).map(|seconds| Duration::from_secs(seconds.max(1) as u64));
+    told.unwrap_or(last.map_or(FIRST_GUESS, |last| FIRST_GUESS.max(last * 2))).min(LONGEST)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_wait_is_what_github_says_or_else_grows() {
+        let wait = |headers: &[(&'static str, &str)], last: Option<u64>| {
+            let pairs = headers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()));
+            let reply = Reply { status: 403, headers: pairs.collect(), body: String::new() };
+            wait_after(&reply, last.map(Duration::from_secs), Moment::at(0)).as_secs()
+        };
+        let (spent, reset) = (("x-ratelimit-remaining", "0"), ("x-ratelimit-reset", "1800000300"));
+        assert_eq!(wait(&[("retry-after", "7"), spent, reset], None), 7);
+        assert_eq!(wait(&[spent, reset], None), 300);
+        assert_eq!(wait(&[spent, reset, ("date", "Fri, 15 Jan 2027 08:04:00 GMT")], None), 60);
+        assert_eq!(wait(&[("x-ratelimit-remaining", "9"), reset], None), 60);
+        assert_eq!([Some(5), Some(60), Some(3000)].map(|last| wait(&[], last)), [60, 120, 3600]);
+        assert_eq!(
+            ["-5", "9223372036854775807"].map(|after| wait(&[("retry-after", after)], None)),
+            [1, 3600]
+        );
+    }
+}

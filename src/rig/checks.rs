@@ -1,0 +1,176 @@
+//! A commit's check runs and statuses as one list, with the superseded runs left out.
+
+use crate::github::checks::{CheckRun, CommitStatus, WorkflowRun};
+use crate::github::protection::RequiredCheck;
+use crate::github::{self, GitHub};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Check {
+    pub name: String,
+    /// `None` for a commit status, which does not name its app.
+    pub app: Option<i64>,
+    pub outcome: Outcome,
+    pub link: Option<String>,
+}
+
+/// From the best to the worst.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Outcome {
+    Passed,
+    Pending,
+    /// With GitHub's word for it.
+    Failed(String),
+}
+
+impl Check {
+    pub fn has_failed(&self) -> bool {
+        matches!(self.outcome, Outcome::Failed(_))
+    }
+}
+
+pub fn read(github: &GitHub, sha: &str) -> github::Result<Vec<Check>> {
+    let runs = github.check_runs(sha)?;
+    let may_be_superseded = |run: &CheckRun| {
+        outcome_of(run) != Outcome::Passed
+            && runs.iter().any(|other| other.app == run.app && other.check_suite != run.check_suite)
+    };
+    let workflows = match runs.iter().any(may_be_superseded).then(|| github.workflow_runs(sha)) {
+        Some(Err(error)) if error.is_lack_of_access() => Vec::new(),
+        found => found.transpose()?.unwrap_or_default(),
+    };
+    Ok(combine(&runs, &workflows, github.commit_statuses(sha)?))
+}
+
+fn combine(runs: &[CheckRun], workflows: &[WorkflowRun], statuses: Vec<CommitStatus>) -> Vec<Check> {
+    let from_runs = runs.iter().filter_map(|run| {
+        let outcome = standing_of(run, runs, workflows)?;
+        Some(Check {
+            name: run.name.clone(),
+            app: run.app.map(|app| app.id),
+            outcome,
+            link: run.html_url.clone(),
+        })
+    });
+    let from_statuses = statuses.into_iter().map(|status| {
+        let outcome = match status.state.as_str() {
+            "success" => Outcome::Passed,
+            "pending" => Outcome::Pending,
+            _ => Outcome::Failed(status.state),
+        };
+        Check { name: status.context, app: None, outcome, link: status.target_url }
+    });
+    from_runs.chain(from_statuses).collect()
+}
+
+fn outcome_of(run: &CheckRun) -> Outcome {
+    match run.conclusion.as_deref().filter(|_| run.status == "completed") {
+        None => Outcome::Pending,
+        Some("success" | "neutral" | "skipped") => Outcome::Passed,
+        Some(other) => Outcome::Failed(other.into()),
+    }
+}
+
+/// `None` for a run that a later one has superseded. A name alone does not show that: another
+/// workflow may have a job of the same name, whose success must not hide this failure.
+fn standing_of(run: &CheckRun, runs: &[CheckRun], workflows: &[WorkflowRun]) -> Option<Outcome> {
+    let workflow_of = |run: &CheckRun| {
+        workflows
+            .iter()
+            .find(|it| it.check_suite_id.is_some() && it.check_suite_id == run.check_suite.map(|it| it.id))
+    };
+    let gave_no_verdict = matches!(run.conclusion.as_deref(), Some("cancelled" | "stale"));
+    // A push and a pull request test different code, so neither's failure is the other's to clear.
+    let repeats = |later: &WorkflowRun, earlier: &WorkflowRun| {
+        let is_same_trigger = later.event == earlier.event && later.head_branch == earlier.head_branch;
+        later.workflow_id == earlier.workflow_id
+            && later.id > earlier.id
+            && (is_same_trigger || gave_no_verdict)
+    };
+    let supersedes = |other: &CheckRun| match (workflow_of(other), workflow_of(run)) {
+        _ if other.check_suite == run.check_suite => other.id > run.id,
+        _ if other.conclusion.as_deref() == Some("skipped") => false,
+        (Some(later), Some(earlier)) => repeats(later, earlier),
+        (None, _) | (_, None) => gave_no_verdict && other.id > run.id,
+    };
+    if runs.iter().any(|other| other.name == run.name && other.app == run.app && supersedes(other)) {
+        return None;
+    }
+    // The later run has yet to reach this job.
+    let is_being_repeated = workflow_of(run).is_some_and(|earlier| {
+        workflows.iter().any(|later| repeats(later, earlier) && later.status.as_deref() != Some("completed"))
+    });
+    Some(if is_being_repeated { Outcome::Pending } else { outcome_of(run) })
+}
+
+/// The worst of the reports that count for `required`; `None` if there is none. A check run and a
+/// status of one name must both pass.
+pub fn outcome_for<'a>(required: &RequiredCheck, checks: &'a [Check]) -> Option<&'a Outcome> {
+    let may_be_its =
+        |check: &&Check| required.app_id.is_none() || check.app.is_none() || check.app == required.app_id;
+    checks
+        .iter()
+        .filter(|check| check.name == required.context)
+        .filter(may_be_its)
+        .map(|check| &check.outcome)
+        .max()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::github::checks::Id;
+
+    /// Runs of the job `test`, by suite and conclusion, and each suite's workflow, event and status.
+    fn outcomes(runs: &[(i64, &str)], workflows: &[(i64, i64, &str, &str)]) -> String {
+        let runs = runs.iter().zip(1..).map(|((suite, conclusion), id)| CheckRun {
+            id,
+            name: "test".into(),
+            status: if conclusion.is_empty() { "queued" } else { "completed" }.into(),
+            conclusion: Some(conclusion.to_string()),
+            app: Some(Id { id: 1 }),
+            check_suite: Some(Id { id: *suite }),
+            html_url: None,
+        });
+        let workflows = workflows.iter().map(|(suite, workflow_id, event, status)| WorkflowRun {
+            id: *suite,
+            workflow_id: *workflow_id,
+            check_suite_id: Some(*suite),
+            event: event.to_string(),
+            head_branch: None,
+            status: Some(status.to_string()),
+        });
+        let checks = combine(&Vec::from_iter(runs), &Vec::from_iter(workflows), Vec::new());
+        let words = checks.iter().map(|check| match &check.outcome {
+            Outcome::Failed(word) => word.clone(),
+            other => format!("{other:?}"),
+        });
+        Vec::from_iter(words).join(" ")
+    }
+
+    #[test]
+    fn only_a_later_run_of_the_same_job_clears_a_failure() {
+        let (first, mended) = ((1, 10, "push", "completed"), [(1, "failure"), (2, "success")]);
+        let after = |second| outcomes(&mended, &[first, second]);
+        assert_eq!(outcomes(&[(1, "failure"), (1, "success")], &[]), "Passed");
+        assert_eq!(after((2, 10, "push", "completed")), "Passed");
+        assert_eq!(after((2, 11, "push", "completed")), "failure Passed");
+        assert_eq!(after((2, 10, "schedule", "completed")), "failure Passed");
+        assert_eq!(outcomes(&mended, &[]), "failure Passed");
+
+        let again = [first, (2, 10, "push", "completed")];
+        assert_eq!(outcomes(&[(1, "failure"), (2, "skipped")], &again), "failure Passed");
+        assert_eq!(outcomes(&[(1, "success"), (2, "failure")], &again), "failure");
+        assert_eq!(outcomes(&[(2, "success"), (1, "cancelled")], &again), "Passed");
+        assert_eq!(outcomes(&[(1, "failure")], &again), "failure");
+        assert_eq!(outcomes(&[(1, "failure")], &[first, (2, 10, "push", "queued")]), "Pending");
+        assert_eq!(outcomes(&[(1, "cancelled"), (2, "")], &[]), "Pending");
+    }
+
+    #[test]
+    fn a_conclusion_that_is_not_known_never_passes() {
+        assert_eq!(
+            outcomes(&[(1, "neutral"), (2, "novel"), (3, "timed_out")], &[]),
+            "Passed novel timed_out"
+        );
+    }
+}

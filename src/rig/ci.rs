@@ -1,0 +1,250 @@
+//! The health of a rig's base branch: samples of its CI, and the state that they add up to.
+
+use std::fmt;
+
+use anyhow::Result;
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::Rig;
+use super::checks::{self, Check, Outcome};
+use crate::context::Context;
+use crate::github::{self, GitHub};
+use crate::notify::{self, Alert, Severity};
+use crate::store::Document;
+use crate::store::escalations::Concern;
+use crate::text;
+use crate::town::config::RigSettings;
+
+const FAILURES_NAMED: usize = 10;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Status {
+    /// It has not been sampled.
+    #[default]
+    Unknown,
+    /// It has never shown a check.
+    None,
+    /// It has shown checks, which have yet to make it green or red.
+    Pending,
+    Green,
+    Red,
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Health {
+    pub status: Status,
+    pub red_streak: u32,
+    pub green_streak: u32,
+    /// The commit that was last sampled.
+    pub sha: Option<String>,
+    /// From the last sample that was red or green.
+    pub failing: Vec<String>,
+    pub link: Option<String>,
+    pub sampled_at: Option<DateTime<Utc>>,
+    /// Why the last try brought no sample.
+    pub error: Option<String>,
+    repo_key: String,
+    base: String,
+}
+
+impl Document for Health {
+    const KIND: &'static str = "ci_health";
+}
+
+impl Health {
+    /// What was found of another repository or branch counts for nothing.
+    pub fn stored(context: &Context, rig: Rig, base: &str) -> Result<Health> {
+        let fresh = Health { repo_key: rig.repo_key(), base: base.into(), ..Health::default() };
+        let is_current = |health: &Health| (&health.repo_key, &health.base) == (&fresh.repo_key, &fresh.base);
+        Ok(context.store.get(rig.name)?.filter(is_current).unwrap_or(fresh))
+    }
+
+    /// With one more sample. Pure.
+    pub fn after(mut self, checks: &[Check], settings: &RigSettings) -> Health {
+        let worst = checks.iter().map(|check| &check.outcome).max();
+        self.status = match (self.status, worst) {
+            (Status::Unknown | Status::None, None) => Status::None,
+            (Status::Unknown | Status::None, Some(_)) => Status::Pending,
+            (status @ (Status::Pending | Status::Green | Status::Red), _) => status,
+        };
+        match worst {
+            // Every new commit starts with no checks.
+            None | Some(Outcome::Pending) => return self,
+            Some(Outcome::Passed) => {
+                (self.red_streak, self.green_streak) = (0, self.green_streak.saturating_add(1));
+                if self.status != Status::Red || self.green_streak >= settings.green_samples() {
+                    self.status = Status::Green;
+                }
+            }
+            Some(Outcome::Failed(_)) => {
+                (self.red_streak, self.green_streak) = (self.red_streak.saturating_add(1), 0);
+                if self.red_streak >= settings.red_samples() {
+                    self.status = Status::Red;
+                }
+            }
+        }
+        let failed = || checks.iter().filter(|check| check.has_failed());
+        self.failing = failed().take(FAILURES_NAMED).map(|check| text::shorten(&check.name, 100)).collect();
+        self.link = failed().find_map(|check| check.link.clone());
+        self
+    }
+
+    /// One red sample does not freeze the rig, but no merge lands on top of it.
+    pub fn holds_up_merges(&self) -> bool {
+        self.status == Status::Red || self.red_streak > 0
+    }
+
+    pub fn summary(&self) -> String {
+        let (base, failing) = (&self.base, self.failing.join(", "));
+        match self.status {
+            Status::Red if self.red_streak == 0 => {
+                format!(
+                    "{base} is red until it has had more than {}",
+                    text::count(self.green_streak as usize, "green sample")
+                )
+            }
+            Status::Red => format!("{base} is red: {failing} failed"),
+            _ if self.red_streak > 0 => format!("{base} was red when last sampled: {failing} failed"),
+            Status::Unknown => "the base has not been sampled yet".into(),
+            Status::None => format!("{base} has never shown a check"),
+            Status::Pending => format!("the checks of {base} have yet to finish"),
+            Status::Green => format!("{base} is green"),
+        }
+    }
+}
+
+/// Takes one sample and stores it. One that cannot be taken changes nothing.
+pub fn sample(context: &Context, rig: Rig, github: &GitHub, base: &str) -> Result<()> {
+    let read = || -> github::Result<_> {
+        let sha = github.branch(base)?.commit.sha;
+        checks::read(github, &sha).map(|checks| (sha, checks))
+    };
+    let (sample, store) = (read(), &context.store);
+    let health = store.atomically(|| {
+        let before = Health::stored(context, rig, base)?;
+        let from = before.status;
+        let health = match &sample {
+            Ok((sha, checks)) => Health {
+                sha: Some(sha.clone()),
+                sampled_at: Some(Utc::now()),
+                error: None,
+                ..before.after(checks, rig.settings)
+            },
+            Err(error) => Health { error: Some(error.to_string()), ..before },
+        };
+        // The first sample is no change, unless it is bad news.
+        if health.status != from && (from != Status::Unknown || health.status == Status::Red) {
+            let details = json!({
+                "rig": rig.name, "repo": rig.repo(), "from": from, "to": health.status, "sha": health.sha,
+            });
+            store.record_with(
+                "repo.health_changed",
+                None,
+                &format!("{}: {}", rig.name, health.summary()),
+                details,
+            )?;
+        }
+        store.put(rig.name, &health).map(|()| health)
+    })?;
+    track_redness(context, rig, &health)?;
+    track_access(context, rig, sample.err())
+}
+
+fn track_redness(context: &Context, rig: Rig, health: &Health) -> Result<()> {
+    let ([condition, _], name) = (conditions(rig.name), rig.name);
+    if health.status != Status::Red {
+        return notify::resolve(context, &condition);
+    }
+    let title = format!("{name} claims and merges nothing, as {} is red", health.base);
+    let advice = format!(
+        "{}.\nThe usual cause is the last commit, or a flaky job that needs a re-run. To land the fix, run \
+         `gt merge {name} PR --waive-red-base` at a terminal.",
+        health.summary()
+    );
+    let alert = Alert { condition: Some(condition), agent: None, title, advice };
+    let concern = Concern { link: health.link.clone(), ..alert.into_concern() };
+    notify::raise(context, crate::agent::address::DAEMON, Severity::High, &concern).map(drop)
+}
+
+/// The guard's alert stands for a repository that cannot be reached at all.
+fn track_access(context: &Context, rig: Rig, error: Option<github::Error>) -> Result<()> {
+    let [_, condition] = conditions(rig.name);
+    match error {
+        None => notify::resolve(context, &condition),
+        Some(error) if error.is_lack_of_access() && super::guard::Guard::stored(context, rig)?.enabled => {
+            let title = format!("{} merges nothing, as its CI cannot be read", rig.name);
+            let advice = format!(
+                "{error}.\nThe usual cause is a fine-grained personal token, which cannot read check runs. Use a classic \
+                 token with the repo scope, or an app's."
+            );
+            notify::track(context, &condition, Some((title, advice)))
+        }
+        Some(_) => Ok(()),
+    }
+}
+
+fn conditions(rig: &str) -> [String; 2] {
+    [format!("ci-red:{rig}"), format!("ci-hidden:{rig}")]
+}
+
+pub fn forget(context: &Context, rig: &str) -> Result<()> {
+    conditions(rig).iter().try_for_each(|condition| notify::resolve(context, condition))?;
+    context.store.delete::<Health>(rig).map(drop)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each sample is a letter: red, green, pending or empty. Gives the status and red streak after each.
+    fn states(settings: &str, samples: &str) -> String {
+        let settings = toml::from_str(&format!("repo = 'o/n'\n{settings}")).unwrap();
+        let check = |outcome| Check { name: "ci".into(), app: None, outcome, link: None };
+        let mut health = Health::default();
+        let states = samples.chars().map(|sample| {
+            let checks = match sample {
+                'r' => vec![
+                    check(Outcome::Pending),
+                    check(Outcome::Failed("failure".into())),
+                    check(Outcome::Passed),
+                ],
+                'g' => vec![check(Outcome::Passed)],
+                'p' => vec![check(Outcome::Passed), check(Outcome::Pending)],
+                _ => Vec::new(),
+            };
+            health = health.clone().after(&checks, &settings);
+            format!("{}{}", health.status, health.red_streak)
+        });
+        Vec::from_iter(states).join(" ")
+    }
+
+    #[test]
+    fn two_reds_running_make_it_red_and_one_green_clears_it() {
+        assert_eq!(states("", "grgrrrg"), "green0 green1 green0 green1 red2 red3 green0");
+    }
+
+    #[test]
+    fn a_pending_or_empty_sample_changes_neither_state_nor_streak() {
+        assert_eq!(states("", "grperpe"), "green0 green1 green1 green1 red2 red2 red2");
+    }
+
+    #[test]
+    fn a_base_is_none_only_until_it_shows_a_check() {
+        assert_eq!(states("", "eepeg"), "none0 none0 pending0 pending0 green0");
+    }
+
+    #[test]
+    fn both_counts_are_configurable() {
+        assert_eq!(states("red_samples = 1\ngreen_samples = 2", "rgrgpg"), "red1 red0 red1 red0 red0 green0");
+    }
+}

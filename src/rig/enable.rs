@@ -1,0 +1,108 @@
+//! `gt rig guard --enable`: a ruleset of our own, beside whatever protects the branch already.
+
+use anyhow::{Result, anyhow, bail, ensure};
+use serde::Serialize;
+
+use super::guard::Guard;
+use super::protection::{Finding, Protection};
+use super::{Rig, checks};
+use crate::github::protection::RequiredCheck;
+use crate::github::{self, Error, GitHub};
+
+const PULLS_LOOKED_AT: usize = 5;
+
+#[derive(Serialize)]
+pub struct Plan {
+    pub ruleset: String,
+    pub base: String,
+    pub checks: Vec<RequiredCheck>,
+    /// Completes "the checks are …".
+    pub checks_are: &'static str,
+}
+
+/// `None` if the guard holds already. `named` are checks that a person chose.
+pub fn plan(rig: Rig, github: &GitHub, named: &[String]) -> Result<Option<Plan>> {
+    let base = rig.base(github)?;
+    let protection = Protection::read(github, &base);
+    let guard = Guard::of(rig, Some(base.clone()), protection.assess(rig.settings));
+    match guard.assessment.status {
+        Finding::Protected | Finding::OwnGate => return Ok(None),
+        Finding::Unprotected => {}
+        Finding::Unchecked
+        | Finding::NotOnPlan
+        | Finding::NoAccess
+        | Finding::NoToken
+        | Finding::Unreachable => {
+            bail!("nothing was changed, since {}. {}", guard.reason(), guard.remedy(rig).unwrap_or_default())
+        }
+    }
+    let by_name = |names: &[String]| Vec::from_iter(names.iter().map(|name| RequiredCheck::named(name)));
+    let chosen = [
+        (by_name(named), "those that you named"),
+        (protection.required_checks(), "those that are required already"),
+        (by_name(&rig.settings.required_checks), "the rig's required_checks"),
+    ];
+    let (checks, checks_are) = match chosen.into_iter().find(|(checks, _)| !checks.is_empty()) {
+        Some(chosen) => chosen,
+        None => find_checks(github, &base)?,
+    };
+    ensure!(
+        !checks.is_empty(),
+        "nothing was changed, since no check was found on {base}, nor one that its recent pull requests share; set up CI, or name one with --check NAME"
+    );
+    Ok(Some(Plan { ruleset: format!("gt guard for {base}"), base, checks, checks_are }))
+}
+
+/// A required check that pull requests do not get, such as a deployment, would block them all for good.
+fn find_checks(github: &GitHub, base: &str) -> github::Result<(Vec<RequiredCheck>, &'static str)> {
+    let found_on = |sha: &str| -> github::Result<Vec<RequiredCheck>> {
+        let found = checks::read(github, sha)?.into_iter();
+        let mut found =
+            Vec::from_iter(found.map(|check| RequiredCheck { context: check.name, app_id: check.app }));
+        found.sort();
+        found.dedup();
+        Ok(found)
+    };
+    let on_base = found_on(&github.branch(base)?.commit.sha)?;
+    let on_pulls = github.recent_heads(base, PULLS_LOOKED_AT)?.into_iter().map(|head| found_on(&head));
+    let on_pulls = on_pulls.collect::<github::Result<Vec<_>>>()?;
+    let shared = |some: Vec<RequiredCheck>, others: &[RequiredCheck]| {
+        Vec::from_iter(some.into_iter().filter(|check| others.contains(check)))
+    };
+    let on_all_pulls = on_pulls.into_iter().filter(|found| !found.is_empty()).reduce(|a, b| shared(a, &b));
+    Ok(match on_all_pulls.map(|on_all_pulls| (shared(on_base.clone(), &on_all_pulls), on_all_pulls)) {
+        Some((everywhere, _)) if !everywhere.is_empty() => {
+            (everywhere, "those on both the base and recent pull requests")
+        }
+        Some((_, on_all_pulls)) => (on_all_pulls, "those on recent pull requests"),
+        None => {
+            (on_base, "those on the base; no pull request has shown any, so make sure that they get them too")
+        }
+    })
+}
+
+/// Returns the guard as GitHub shows it afterwards, which also settles an unclear reply.
+pub fn apply(rig: Rig, github: &GitHub, plan: &Plan) -> Result<Guard> {
+    let added = github.add_strict_ruleset(&plan.ruleset, &plan.base, &plan.checks);
+    let guard = Guard::read(rig, github);
+    match added {
+        _ if guard.enabled => Ok(guard),
+        Ok(()) => Err(anyhow!("the ruleset was added, but {}", guard.reason())),
+        Err(error) if error.is(422, "name") => Err(anyhow!(
+            "{error}. If the ruleset {:?} is there but switched off, make it active or delete it: {}/settings/rules",
+            plan.ruleset,
+            rig.page()
+        )),
+        Err(error) if error.is_lack_of_access() => Err(anyhow!(
+            "{error}. Adding a ruleset takes a token that may administer the repository, and a GitHub that has \
+             rulesets. Or add the rules by hand: {}/settings/branches",
+            rig.page()
+        )),
+        Err(error @ Error::Unclear(_)) => {
+            Err(anyhow!("{error}, and the ruleset does not show; run this again"))
+        }
+        Err(error @ (Error::Refused { .. } | Error::RateLimited(_))) => {
+            Err(anyhow!("{error}; nothing was changed"))
+        }
+    }
+}

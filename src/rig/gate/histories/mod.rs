@@ -1,0 +1,94 @@
+//! Random histories against the real client and gate: no merge may break a rule. A failure names its seed.
+
+#[path = "../../../../tests/fake_github/mod.rs"]
+mod fake_github;
+mod oracle;
+mod world;
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use self::world::{Crash, Line, World};
+use super::{Attempt, Waiver};
+use crate::context::Context;
+use crate::github::GitHub;
+use crate::rig::guard::Guard;
+use crate::rig::{Rig, ci};
+use crate::store::Store;
+use crate::town::Town;
+use crate::town::config::Config;
+
+const HISTORIES: u64 = 10_000;
+const THREADS: u64 = 2;
+const ATTEMPTS_IN_A_HISTORY: usize = 3;
+
+/// How often each thing happened.
+type Tally = BTreeMap<String, u32>;
+
+#[test]
+fn no_history_has_a_merge_that_breaks_a_rule() {
+    let threads = Vec::from_iter((0..THREADS).map(|first| std::thread::spawn(move || play_share(first))));
+    let mut tally = Tally::new();
+    for (what, count) in threads.into_iter().flat_map(|thread| thread.join().unwrap()) {
+        *tally.entry(what).or_default() += count;
+    }
+    println!("{tally:#?}");
+    // A gate that never opens would pass too, and so would one whose rules are never put to the test.
+    assert!(tally["merged"] > HISTORIES as u32 / 2);
+    let mishaps =
+        ["crashed", "merged after an unclear reply", "merged under a waiver", "tried beside a late merge"];
+    for what in oracle::RULES.iter().map(|rule| format!("only {rule}")).chain(mishaps.map(String::from)) {
+        assert!(tally.get(&what).is_some_and(|count| *count >= 20), "too few of: {what}");
+    }
+}
+
+fn play_share(first: u64) -> Tally {
+    let folder = tempfile::tempdir().unwrap();
+    let (town, _) = Town::create(folder.path()).unwrap();
+    // With a listener, alerts are left for the daemon to send.
+    let _daemon = town.daemon_bell().listen().unwrap();
+    let configs = ["", "own_gate = true\nrequired_checks = ['test']"].map(|keys| {
+        let source = format!("[rigs.shop]\nrepo = '{}'\n{keys}", fake_github::REPO);
+        std::fs::write(town.config_file(), source).unwrap();
+        Arc::new(Config::read(&town).unwrap())
+    });
+    let mut tally = Tally::new();
+    for seed in (first..HISTORIES).step_by(THREADS as usize) {
+        let world = Rc::new(RefCell::new(World::new(seed, town.clone())));
+        let config = configs[usize::from(world.borrow().has_own_gate)].clone();
+        let context = Context::of(town.clone(), config, Store::in_memory());
+        for _ in 0..ATTEMPTS_IN_A_HISTORY {
+            play_round(&context, &world);
+        }
+        world.borrow().happened.iter().for_each(|what| *tally.entry(what.clone()).or_default() += 1);
+    }
+    tally
+}
+
+/// Each round has a new client, as after a restart: only the store carries over.
+fn play_round(context: &Context, world: &Rc<RefCell<World>>) {
+    let rig = Rig::find(&context.config, "shop").unwrap();
+    let github = GitHub::new(Box::new(Line(world.clone())), &context.store, rig.repo());
+    let number = world.borrow_mut().move_on();
+    if world.borrow_mut().is_patrolled() {
+        Guard::read(rig, &github).store_and_alert(context, rig).unwrap();
+        ci::sample(context, rig, &github, "main").unwrap();
+        let was_sampled = ci::Health::stored(context, rig, "main").unwrap().error.is_none();
+        world.borrow_mut().after_patrol(was_sampled);
+    }
+    let waiver =
+        world.borrow_mut().begin_attempt(number).map(|head| Waiver { head, user: "u".into(), reason: None });
+    let attempt = Attempt { context, rig, github: &github, number, by: "test", waiver: waiver.as_ref() };
+    let claims_merge = match catch_unwind(AssertUnwindSafe(|| attempt.merge().unwrap())) {
+        Ok(verdict) => {
+            assert_eq!(verdict.merged, verdict.reasons.is_empty(), "{verdict:?}");
+            Some(verdict.merged)
+        }
+        Err(panic) if panic.is::<Crash>() => None,
+        Err(panic) => std::panic::resume_unwind(panic),
+    };
+    world.borrow_mut().end_attempt(claims_merge);
+}

@@ -1,0 +1,89 @@
+//! The rules, judged from the fake's own state and with none of the gate's code.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::fake_github::Repo;
+use super::world::World;
+
+pub const RULES: [&str; 14] = [
+    "paused",
+    "strict",
+    "contexts",
+    "queue",
+    "red",
+    "closed",
+    "draft",
+    "aim",
+    "stack",
+    "behind",
+    "conflict",
+    "computing",
+    "check",
+    "changes",
+];
+
+const PASSING: [&str; 3] = ["success", "neutral", "skipped"];
+
+/// The last word of each job and status on a commit: its name, its app and its result.
+fn results<'a>(repo: &'a Repo, sha: &str) -> Vec<(&'a str, Option<i64>, &'static str)> {
+    let runs = repo.runs.iter().filter(|run| run.sha == sha);
+    let runs = BTreeMap::from_iter(runs.map(|run| ((run.name.as_str(), run.app, run.workflow), run.result)));
+    let statuses =
+        repo.statuses.iter().filter(|it| it.sha == sha).map(|it| (it.context.as_str(), None, it.state));
+    runs.into_iter().map(|((name, app, _), result)| (name, Some(app), result)).chain(statuses).collect()
+}
+
+/// `None` while it is pending or has no checks.
+pub fn base_is_red(repo: &Repo) -> Option<bool> {
+    let mut undone = results(repo, &repo.tip("main"));
+    let has_any = !undone.is_empty();
+    undone.retain(|(_, _, result)| !PASSING.contains(result));
+    let is_red = undone.iter().any(|(_, _, result)| !["queued", "pending"].contains(result));
+    (is_red || (has_any && undone.is_empty())).then_some(is_red)
+}
+
+/// What would be broken by merging `head` now. Each entry starts with one of `RULES`.
+pub fn broken_rules(world: &World, number: u32, head: &str) -> BTreeSet<String> {
+    let (repo, pull) = (&world.repo, &world.repo.pulls[number as usize - 1]);
+    let stands_in = world.has_own_gate && repo.is_on_free_plan;
+    let mut required = Vec::from_iter(repo.rules().into_iter().flat_map(|rules| rules.checks.clone()));
+    let has_contexts = !required.is_empty();
+    required.extend(world.has_own_gate.then(|| ("test".into(), None)));
+    let is_strict = repo.rules().iter().any(|rules| {
+        rules.strict
+            && (!rules.checks.is_empty() || repo.classic.as_ref().is_some_and(|it| std::ptr::eq(it, *rules)))
+    });
+    let is_red = base_is_red(repo).unwrap_or(world.was_last_seen_red);
+    let facts = [
+        ("paused", world.is_paused),
+        ("strict", !is_strict && !stands_in),
+        ("contexts", !has_contexts && !stands_in),
+        ("queue", !repo.is_on_free_plan && repo.rulesets.iter().any(|ruleset| ruleset.merge_queue)),
+        ("red", is_red && world.waived_head.as_deref() != Some(head)),
+        ("closed", pull.is_closed),
+        ("draft", pull.is_draft),
+        ("aim", pull.base != "main"),
+        ("stack", pull.is_stacked),
+        ("behind", repo.history.distance(&repo.tip("main"), head) != Some(0)),
+        ("conflict", pull.has_conflict),
+        ("computing", pull.computing_for > 0),
+    ];
+    let mut broken =
+        BTreeSet::from_iter(facts.into_iter().filter(|(_, is_so)| *is_so).map(|(rule, _)| rule.to_owned()));
+    for (name, pinned) in required {
+        let mut reports = results(repo, head);
+        reports.retain(|(of, app, _)| *of == name && (pinned.is_none() || app.is_none() || *app == pinned));
+        if reports.is_empty() || reports.iter().any(|(_, _, result)| !PASSING.contains(result)) {
+            broken.insert(format!("check {name}"));
+        }
+    }
+    let last_words =
+        BTreeMap::from_iter(pull.reviews.iter().copied().filter(|(_, state)| *state != "COMMENTED"));
+    broken.extend(
+        last_words
+            .iter()
+            .filter(|(_, it)| **it == "CHANGES_REQUESTED")
+            .map(|(by, _)| format!("changes {by}")),
+    );
+    broken
+}

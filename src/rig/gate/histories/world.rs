@@ -1,0 +1,334 @@
+//! One random history: what people and CI do, and what goes wrong on the way to GitHub.
+
+use std::cell::RefCell;
+use std::collections::{BTreeSet, HashMap};
+use std::rc::Rc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use serde_json::Value;
+
+use super::fake_github::{ACTIONS, Answer, History, Job, Repo, Rules, Ruleset};
+use super::oracle;
+use crate::github::{Reply, Request, Transport};
+use crate::host::clock;
+use crate::town::Town;
+use crate::town::pause::Scope;
+
+/// The requests of an attempt that goes through; the last is the merge.
+const REQUESTS_IN_AN_ATTEMPT: usize = 14;
+
+/// Stands for `kill -9`.
+pub struct Crash;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Mishap {
+    /// Somebody acts between two requests.
+    Race,
+    Answered(u16),
+    Garbled,
+    ReplyLost,
+    LandsLate,
+    CrashBefore,
+    CrashAfter,
+}
+
+pub struct World {
+    pub repo: Repo,
+    pub has_own_gate: bool,
+    pub is_paused: bool,
+    pub was_last_seen_red: bool,
+    pub waived_head: Option<String>,
+    pub happened: Vec<String>,
+    seed: u64,
+    rng: Rng,
+    town: Town,
+    number: u32,
+    /// With the number of requests that go before it.
+    mishap: Option<(usize, Mishap)>,
+    /// For each head, the rules that have been broken at every instant of this attempt. The gate
+    /// cannot be blamed for one that held when it looked.
+    always_broken: HashMap<String, BTreeSet<String>>,
+    /// A merge that GitHub has taken and not yet carried out.
+    late_merge: Option<(u32, String, Value)>,
+    had_unclear_reply: bool,
+}
+
+/// Each commit with all that it holds, itself included.
+#[derive(Default)]
+struct Commits {
+    tips: HashMap<String, String>,
+    ancestors: HashMap<String, BTreeSet<String>>,
+}
+
+impl History for Commits {
+    fn tip(&self, branch: &str) -> Option<String> {
+        self.tips.get(branch).cloned()
+    }
+
+    fn commit(&mut self, branch: &str, others: &[String]) -> String {
+        let sha = format!("c{}", self.ancestors.len());
+        let parents = self.tips.get(branch).into_iter().chain(others);
+        let held = parents.flat_map(|parent| self.ancestors[parent].clone()).chain([sha.clone()]).collect();
+        self.ancestors.insert(sha.clone(), held);
+        self.tips.insert(branch.into(), sha.clone());
+        sha
+    }
+
+    fn distance(&self, from: &str, to: &str) -> Option<usize> {
+        Some(self.ancestors.get(from)?.difference(self.ancestors.get(to)?).count())
+    }
+}
+
+impl World {
+    pub fn new(seed: u64, town: Town) -> World {
+        let (mut rng, mut repo) = (Rng::with_seed(seed), Repo::new(Box::<Commits>::default()));
+        let first = repo.tip("main");
+        repo.history.commit("other", &[first]);
+        let has_own_gate = rng.u8(..5) == 0;
+        repo.is_on_free_plan = has_own_gate && rng.bool();
+        (repo.bypasses_rules, repo.may_read_actions) = (rng.u8(..5) > 0, rng.u8(..5) > 0);
+        if rng.bool() {
+            repo.rulesets.push(Ruleset {
+                branch: "main".into(),
+                rules: Rules::strict_with("test"),
+                ..Ruleset::default()
+            });
+            repo.classic = repo.classic.take().filter(|_| rng.bool());
+        }
+        repo.open_pull();
+        repo.open_pull();
+        town.clear_pause(Scope::Town).unwrap();
+        World {
+            repo,
+            has_own_gate,
+            is_paused: false,
+            was_last_seen_red: false,
+            waived_head: None,
+            happened: Vec::new(),
+            seed,
+            rng,
+            town,
+            number: 1,
+            mishap: None,
+            always_broken: HashMap::new(),
+            late_merge: None,
+            had_unclear_reply: false,
+        }
+    }
+
+    /// Mostly gets a pull request ready, since only then does one broken rule show. Returns its number.
+    pub fn move_on(&mut self) -> u32 {
+        if self.rng.bool() {
+            if let Some((_, path, body)) = self.late_merge.take() {
+                self.repo.answer("PUT", &path, None, &body);
+            }
+            clock::sleep(Duration::from_secs(90));
+        }
+        self.number = self.rng.u32(1..=self.repo.pulls.len() as u32);
+        if self.repo.pull(self.number).is_closed && self.rng.u8(..8) > 0 {
+            self.number = self.repo.open_pull();
+        }
+        if !self.repo.pull(self.number).is_closed && self.rng.u8(..8) > 0 {
+            self.repo.update_branch(self.number);
+            let head = self.repo.head(self.number);
+            ["test", "lint"]
+                .into_iter()
+                .for_each(|name| self.repo.report(&head, Job::named(name), "success"));
+        }
+        self.meddle_up_to(2);
+        self.number
+    }
+
+    pub fn is_patrolled(&mut self) -> bool {
+        self.rng.u8(..4) == 0
+    }
+
+    pub fn after_patrol(&mut self, was_sampled: bool) {
+        if was_sampled {
+            self.was_last_seen_red = oracle::base_is_red(&self.repo).unwrap_or(self.was_last_seen_red);
+        }
+        self.meddle_up_to(1);
+    }
+
+    /// Returns the head that a person has waived a red base for, which may not be the present one.
+    pub fn begin_attempt(&mut self, number: u32) -> Option<String> {
+        use Mishap::*;
+        let mishaps = [Race, Race, Race, Answered(500), Answered(403), Answered(404), Answered(429), Garbled];
+        let at_the_merge = [Race, Answered(502), ReplyLost, LandsLate, CrashBefore, CrashAfter];
+        self.mishap = match self.rng.u8(..10) {
+            0..3 => Some((self.rng.usize(..REQUESTS_IN_AN_ATTEMPT), self.pick(&mishaps))),
+            3..5 => Some((usize::MAX, self.pick(&at_the_merge))),
+            _ => None,
+        };
+        let head = self.repo.head(number);
+        self.waived_head =
+            [Some(head.clone()), Some("c0".into())].get(self.rng.usize(..10)).cloned().flatten();
+        let broken = oracle::broken_rules(self, number, &head);
+        let mut kinds = BTreeSet::from_iter(broken.iter().filter_map(|rule| rule.split(' ').next()));
+        if kinds.len() == 1 {
+            self.happened.extend(kinds.pop_first().map(|kind| format!("only {kind}")));
+        }
+        if broken.is_empty() && self.may_be_overtaken() {
+            self.happened.push("tried beside a late merge".into());
+        }
+        (self.always_broken, self.had_unclear_reply) = (HashMap::from([(head, broken)]), false);
+        self.waived_head.clone()
+    }
+
+    /// `claims_merge` is `None` after a crash.
+    pub fn end_attempt(&mut self, claims_merge: Option<bool>) {
+        self.mishap = None;
+        match claims_merge {
+            None => self.happened.push("crashed".into()),
+            Some(false) => {}
+            Some(true) => {
+                assert!(
+                    self.repo.pull(self.number).merged.is_some(),
+                    "seed {}: it claims a merge",
+                    self.seed
+                );
+                self.happened.push("merged".into());
+                self.happened.extend(self.had_unclear_reply.then(|| "merged after an unclear reply".into()));
+            }
+        }
+    }
+
+    fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
+        choices[self.rng.usize(..choices.len())].clone()
+    }
+
+    fn meddle_up_to(&mut self, times: usize) {
+        (0..self.rng.usize(..=times)).for_each(|_| self.meddle());
+    }
+
+    fn meddle(&mut self) {
+        let (number, is_even) = (self.number, self.rng.bool());
+        let sha = if is_even { self.repo.head(number) } else { self.repo.tip("main") };
+        // Without its workflow, a cancelled run cannot be told from one that its namesake replaced.
+        let cancelled = if self.repo.may_read_actions { "cancelled" } else { "action_required" };
+        let result =
+            self.pick(&["success", "success", "skipped", "queued", "failure", "timed_out", cancelled]);
+        let name = self.pick(&["test", "test", "lint"]);
+        let checks = self.pick(&[
+            &[][..],
+            &[("test", None)],
+            &[("test", Some(ACTIONS))],
+            &[("test", Some(9)), ("lint", None)],
+        ]);
+        let checks = checks.iter().map(|(name, app)| (name.to_string(), *app)).collect();
+        let rules = Rules { strict: self.rng.u8(..4) > 0, checks };
+        let review = self.pick(&["CHANGES_REQUESTED", "CHANGES_REQUESTED", "COMMENTED", "APPROVED"]);
+        let state = self.pick(&["success", "pending", "failure", "error"]);
+        let (repo, is_open) = (&mut self.repo, self.rng.u8(..3) > 0);
+        match self.rng.u8(..26) {
+            0..5 => repo.report(&sha, Job::named(name), result),
+            5 => repo.report(&sha, Job { workflow: 2, ..Job::named(name) }, result),
+            6 => repo.report(&sha, Job { workflow: 3, name, app: 9 }, result),
+            7 => {
+                repo.trigger_again(&sha, 1);
+                repo.report(&sha, Job::named(name), result);
+            }
+            8 | 9 => repo.set_status(&sha, name, state),
+            10 | 11 => drop(repo.history.commit("main", &[])),
+            12 => repo.update_branch(number),
+            13 | 14 => repo.classic = is_open.then_some(rules),
+            15 => {
+                repo.rulesets =
+                    vec![Ruleset { branch: "main".into(), rules, merge_queue: !is_open, name: String::new() }]
+            }
+            16 => repo.may_administer ^= true,
+            17 => repo.is_on_free_plan ^= true,
+            18 | 19 => repo.pull(number).reviews.push((if is_even { "ann" } else { "bob" }, review)),
+            20 if is_even => repo.pull(number).is_draft ^= true,
+            20 => repo.pull(number).is_stacked ^= true,
+            21 if is_even => repo.pull(number).has_conflict ^= true,
+            21 => repo.pull(number).computing_for = 3,
+            22 if is_even => repo.pull(number).base = "other".into(),
+            22 => repo.pull(number).is_closed = true,
+            23 => repo.allows_merge_commit ^= true,
+            24 => repo.may_read_checks = is_open,
+            _ => self.toggle_pause(),
+        }
+    }
+
+    fn toggle_pause(&mut self) {
+        self.is_paused ^= true;
+        match self.is_paused {
+            true => self.town.set_pause(Scope::Town, None, "test").unwrap(),
+            false => self.town.clear_pause(Scope::Town).unwrap(),
+        }
+    }
+
+    fn note_rules_that_hold(&mut self) {
+        let heads = Vec::from_iter(self.always_broken.keys().cloned().chain([self.repo.head(self.number)]));
+        for head in heads {
+            let now = oracle::broken_rules(self, self.number, &head);
+            self.always_broken
+                .entry(head)
+                .and_modify(|before| before.retain(|rule| now.contains(rule)))
+                .or_insert(now);
+        }
+    }
+
+    /// By a late merge of another pull request, unless a second try has merged that already.
+    fn may_be_overtaken(&self) -> bool {
+        let is_live = |late: u32| late != self.number && self.repo.pulls[late as usize - 1].merged.is_none();
+        self.late_merge.as_ref().is_some_and(|(late, ..)| is_live(*late))
+    }
+
+    fn judge_merge(&mut self, body: &Value) {
+        self.note_rules_that_hold();
+        let (seed, head) = (self.seed, body["sha"].as_str().expect("a merge must name its head"));
+        assert_eq!(self.always_broken[head], BTreeSet::new(), "seed {seed}: a merge broke these rules");
+        assert!(!self.may_be_overtaken(), "seed {seed}: two merges at once");
+        if self.waived_head.as_deref() == Some(head) && oracle::base_is_red(&self.repo) == Some(true) {
+            self.happened.push("merged under a waiver".into());
+        }
+    }
+
+    fn serve(&mut self, request: &Request) -> Result<Answer, String> {
+        let (is_merge, body) = (request.method == "PUT", request.body.cloned().unwrap_or_default());
+        let mishap = self.mishap.take_if(|(before, _)| *before == 0 || is_merge).map(|(_, mishap)| mishap);
+        self.mishap.iter_mut().for_each(|(before, _)| *before -= 1);
+        if mishap == Some(Mishap::Race) {
+            self.meddle();
+            self.note_rules_that_hold();
+        }
+        if is_merge {
+            self.judge_merge(&body);
+        }
+        let mut answer = || self.repo.answer(request.method.as_str(), request.path, request.etag, &body);
+        match mishap {
+            None | Some(Mishap::Race) => return Ok(answer()),
+            // No token is refused the rulesets that it could read a moment ago, and the gate takes that as lasting.
+            Some(Mishap::Answered(403 | 404)) if request.path.contains("/rules/") => {}
+            Some(Mishap::Answered(status)) => return Ok(Answer::refusal(status, "No")),
+            Some(Mishap::Garbled) => {
+                return Ok(Answer { status: 200, headers: Vec::new(), body: "<html>".into() });
+            }
+            Some(Mishap::ReplyLost) => self.had_unclear_reply = answer().status == 200,
+            Some(Mishap::LandsLate) => self.late_merge = Some((self.number, request.path.into(), body)),
+            Some(crash @ (Mishap::CrashBefore | Mishap::CrashAfter)) => {
+                (crash == Mishap::CrashAfter).then(answer);
+                std::panic::resume_unwind(Box::new(Crash));
+            }
+        }
+        Err("did not answer".into())
+    }
+}
+
+pub struct Line(pub Rc<RefCell<World>>);
+
+impl Transport for Line {
+    fn send(&self, request: &Request) -> Result<Reply, String> {
+        let Answer { status, headers, body } = self.0.borrow_mut().serve(request)?;
+        let headers =
+            headers.into_iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()));
+        Ok(Reply { status, headers: headers.collect(), body: body.to_string() })
+    }
+
+    fn account(&self) -> &str {
+        "test"
+    }
+}

@@ -1,0 +1,121 @@
+//! Sending a merge, and finding out what came of it. All of it runs under the repository's merge lock.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::{Attempt, Reason};
+use crate::context::Context;
+use crate::github::pulls::Pull;
+use crate::github::{Error, GitHub};
+use crate::host::clock;
+use crate::host::moment::Moment;
+use crate::rig::Rig;
+use crate::store::Document;
+use crate::town::config::MergeMethod;
+
+const READ_BACK_PAUSES: [Duration; 3] = [Duration::ZERO, Duration::from_secs(1), Duration::from_secs(2)];
+/// A request that got no answer may land for this long, and no other merge may overtake it.
+const MAY_LAND_WITHIN: Duration = Duration::from_secs(60);
+
+/// On the disk from before the request until its outcome is known.
+#[derive(Serialize, Deserialize)]
+struct SentMerge {
+    number: u32,
+    head: String,
+    by: String,
+    at: Moment,
+}
+
+impl Document for SentMerge {
+    const KIND: &'static str = "sent_merge";
+}
+
+impl SentMerge {
+    fn shows_in(&self, pull: &Pull) -> bool {
+        pull.merged && pull.head.sha == self.head
+    }
+
+    fn may_yet_land(&self) -> bool {
+        clock::now().since(self.at) < MAY_LAND_WITHIN
+    }
+
+    fn record_as_landed(&self, context: &Context, rig: Rig, commit: Option<&str>) -> Result<()> {
+        let SentMerge { number, head, by, .. } = self;
+        let details =
+            json!({ "rig": rig.name, "pr": number, "head": head, "merge_commit": commit, "by": by });
+        context.store.atomically(|| {
+            context.store.delete::<SentMerge>(&rig.repo_key())?;
+            context.store.record_with(
+                "merge.merged",
+                None,
+                &format!("{}#{number}, for {by}", rig.name),
+                details,
+            )
+        })
+    }
+}
+
+/// Returns the new commit, or why there is none.
+pub fn land(attempt: &Attempt, head: &str, method: MergeMethod) -> Result<Result<Option<String>, Reason>> {
+    let Attempt { context, rig, github, number, by, .. } = *attempt;
+    let (store, key) = (&context.store, rig.repo_key());
+    let earlier = store.get::<SentMerge>(&key)?;
+    let sent = SentMerge { number, head: head.into(), by: by.into(), at: clock::now() };
+    store.durably(|| store.put(&key, &sent))?;
+    let commit = match github.merge(number, head, method) {
+        Ok(commit) => commit,
+        Err(error @ Error::Unclear(_)) => match read_back(github, &sent) {
+            Some(pull) => pull.merge_commit_sha,
+            None => return Ok(Err(Reason::Unclear(error))),
+        },
+        Err(error @ (Error::Refused { .. } | Error::RateLimited(_))) => {
+            // An earlier try at this pull request may be the very reason, and is still to be settled.
+            earlier.map_or_else(
+                || store.delete::<SentMerge>(&key).map(drop),
+                |earlier| store.put(&key, &earlier),
+            )?;
+            return Ok(Err(Reason::Declined(error)));
+        }
+    };
+    // It is merged, whatever the disk says. The record that stays behind is settled later.
+    if let Err(error) = sent.record_as_landed(context, rig, commit.as_deref()) {
+        tracing::error!("{error:#}");
+    }
+    Ok(Ok(commit))
+}
+
+fn read_back(github: &GitHub, sent: &SentMerge) -> Option<Pull> {
+    READ_BACK_PAUSES.into_iter().find_map(|pause| {
+        clock::sleep(pause);
+        github.pull(sent.number).ok().filter(|pull| sent.shows_in(pull))
+    })
+}
+
+pub fn is_unsettled(context: &Context, rig: Rig) -> Result<bool> {
+    Ok(context.store.get::<SentMerge>(&rig.repo_key())?.is_some())
+}
+
+/// Sending the same pull request again is safe: GitHub merges it once.
+pub fn unsettled_merge(context: &Context, rig: Rig, number: u32) -> Result<Option<Reason>> {
+    let sent = context.store.get::<SentMerge>(&rig.repo_key())?;
+    Ok(sent
+        .filter(|sent| sent.number != number && sent.may_yet_land())
+        .map(|sent| Reason::Unsettled(sent.number)))
+}
+
+pub fn settle(context: &Context, rig: Rig, github: &GitHub) -> Result<()> {
+    let Some(sent) = context.store.get::<SentMerge>(&rig.repo_key())? else { return Ok(()) };
+    let may_yet_land = sent.may_yet_land();
+    match github.pull(sent.number) {
+        Ok(pull) if sent.shows_in(&pull) => {
+            sent.record_as_landed(context, rig, pull.merge_commit_sha.as_deref())
+        }
+        Ok(_) | Err(Error::Refused { status: 404, .. }) if !may_yet_land => {
+            context.store.delete::<SentMerge>(&rig.repo_key()).map(drop)
+        }
+        Ok(_) | Err(_) => Ok(()),
+    }
+}

@@ -1,0 +1,169 @@
+//! The guard: the stored finding on a rig's base branch, and what a person can do about it.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::Rig;
+use super::protection::{Assessment, Finding, Missing, Protection};
+use crate::context::Context;
+use crate::github::GitHub;
+use crate::host::clock;
+use crate::host::moment::Moment;
+use crate::notify;
+use crate::store::Document;
+
+/// GitHub's bad minutes, and a laptop's first ones awake, are not worth an alert.
+const OUTAGE_TOLD_AFTER: Duration = Duration::from_secs(10 * 60);
+/// GitHub's refusal has no ETag, so asking costs quota. The gate asks every time all the same.
+const ASK_ABOUT_PLAN_EVERY: Duration = Duration::from_secs(10 * 60);
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Guard {
+    pub enabled: bool,
+    pub repo: String,
+    /// `None` until GitHub has named the default branch.
+    pub base: Option<String>,
+    pub checked_at: Option<DateTime<Utc>>,
+    #[serde(flatten)]
+    pub assessment: Assessment,
+    repo_key: String,
+    /// When its status began.
+    since: Option<Moment>,
+}
+
+impl Document for Guard {
+    const KIND: &'static str = "guard";
+}
+
+impl Guard {
+    /// What was found of another repository or branch counts for nothing.
+    pub fn stored(context: &Context, rig: Rig) -> Result<Guard> {
+        let is_current = |guard: &Guard| {
+            guard.repo_key == rig.repo_key()
+                && (rig.settings.base.is_none() || guard.base == rig.settings.base)
+                && (rig.settings.own_gate || guard.assessment.status != Finding::OwnGate)
+        };
+        let stored = context.store.get(rig.name)?.filter(is_current);
+        Ok(stored.unwrap_or_else(|| Guard::of(rig, rig.settings.base.clone(), Assessment::default())))
+    }
+
+    pub fn read(rig: Rig, github: &GitHub) -> Guard {
+        match rig.base(github) {
+            Ok(base) => {
+                let assessment = Protection::read_enough(github, &base).assess(rig.settings);
+                Guard::of(rig, Some(base), assessment)
+            }
+            Err(error) => Guard::of(rig, None, Assessment::failed(&error)),
+        }
+    }
+
+    pub fn of(rig: Rig, base: Option<String>, assessment: Assessment) -> Guard {
+        let now = Some(clock::now()).filter(|_| assessment.status != Finding::Unchecked);
+        let (enabled, checked_at) = (assessment.holds(), now.map(|now| now.wall));
+        Guard {
+            enabled,
+            repo: rig.repo().into(),
+            base,
+            checked_at,
+            assessment,
+            repo_key: rig.repo_key(),
+            since: now,
+        }
+    }
+
+    pub fn is_worth_reading_again(&self) -> bool {
+        let is_recent =
+            |time: DateTime<Utc>| (Utc::now() - time).to_std().is_ok_and(|age| age < ASK_ABOUT_PLAN_EVERY);
+        self.assessment.status != Finding::OwnGate || !self.checked_at.is_some_and(is_recent)
+    }
+
+    /// With an event if it is news.
+    pub fn store(&mut self, context: &Context, rig: Rig) -> Result<()> {
+        let store = &context.store;
+        store.atomically(|| {
+            let before = Guard::stored(context, rig)?;
+            self.base = self.base.take().or(before.base);
+            let Assessment { status, missing, .. } = &self.assessment;
+            if (*status, missing) == (before.assessment.status, &before.assessment.missing) {
+                self.since = before.since;
+            } else {
+                let details = json!({
+                    "rig": rig.name, "repo": self.repo, "enabled": self.enabled, "status": status, "missing": missing,
+                });
+                store.record_with("repo.guard_changed", None, &format!("{}: {}", rig.name, self.reason()), details)?;
+            }
+            if self.enabled {
+                notify::resolve(context, &condition(rig.name))?;
+            }
+            store.put(rig.name, self)
+        })
+    }
+
+    pub fn store_and_alert(mut self, context: &Context, rig: Rig) -> Result<()> {
+        self.store(context, rig)?;
+        let is_brief_outage = self.assessment.status == Finding::Unreachable
+            && self.since.is_none_or(|since| clock::now().since(since) < OUTAGE_TOLD_AFTER);
+        let Some(remedy) = self.remedy(rig).filter(|_| !is_brief_outage) else { return Ok(()) };
+        let title = format!("{} merges nothing, as its guard does not hold", rig.name);
+        notify::track(context, &condition(rig.name), Some((title, format!("{}.\n{remedy}", self.reason()))))
+    }
+
+    pub fn reason(&self) -> String {
+        let branch = format!("{} of {}", self.base.as_deref().unwrap_or("the default branch"), self.repo);
+        let error = self.assessment.error.as_deref().unwrap_or_default();
+        match self.assessment.status {
+            Finding::Unchecked => format!("{branch} has not been checked yet"),
+            Finding::Protected => format!("{branch} requires up-to-date branches and a status check"),
+            Finding::OwnGate => {
+                format!("GitHub's plan has no protection for {branch}, so gt's own gate stands in")
+            }
+            Finding::Unprotected => {
+                let missing = self.assessment.missing.iter().map(|missing| match missing {
+                    Missing::Strict => "up-to-date branches (strict)",
+                    Missing::Contexts => "any status check (contexts)",
+                });
+                format!(
+                    "{branch} is unprotected: it does not require {}",
+                    Vec::from_iter(missing).join(" or ")
+                )
+            }
+            Finding::NotOnPlan => format!("GitHub's plan has no protection for {branch}"),
+            Finding::NoAccess => format!("the token may not look at the protection of {branch} ({error})"),
+            Finding::NoToken => format!("there is no token with which to look at {branch}"),
+            Finding::Unreachable => format!("the protection of {branch} is unknown: {error}"),
+        }
+    }
+
+    /// `None` while it holds.
+    pub fn remedy(&self, rig: Rig) -> Option<String> {
+        let name = rig.name;
+        Some(match self.assessment.status {
+            Finding::Protected | Finding::OwnGate => return None,
+            Finding::Unchecked => format!("`gt rig guard {name}` checks it now."),
+            Finding::Unprotected => format!("`gt rig guard {name} --enable` adds the rules."),
+            Finding::NotOnPlan => format!(
+                "Upgrade the plan, make the repository public, or let gt's own gate stand in: set own_gate = true \
+                 and required_checks = [\"NAME\"] under [rigs.{name}]."
+            ),
+            Finding::NoAccess => "Check the names of the repository and the branch, and that the token is valid. Classic \
+                 protection shows only to a token that may read the repository's administration; a ruleset needs no such right."
+                .into(),
+            Finding::NoToken => "Set GITHUB_TOKEN and run `gt up`, or log in with `gh auth login`.".into(),
+            Finding::Unreachable => "It is tried again every cycle. Check the network and api_url if this lasts.".into(),
+        })
+    }
+}
+
+fn condition(rig: &str) -> String {
+    format!("guard:{rig}")
+}
+
+pub fn forget(context: &Context, rig: &str) -> Result<()> {
+    notify::resolve(context, &condition(rig))?;
+    context.store.delete::<Guard>(rig).map(drop)
+}

@@ -1,0 +1,114 @@
+//! Rigs: the GitHub repositories that the town works on, and what keeps their base branches safe.
+
+pub mod checks;
+pub mod ci;
+pub mod enable;
+pub mod gate;
+pub mod guard;
+pub mod protection;
+pub mod reports;
+pub mod standing;
+pub mod stuck;
+
+use anyhow::{Context as _, Result};
+
+use crate::context::Context;
+use crate::github::connection::Connection;
+use crate::github::token::{Keyring, Token};
+use crate::github::{self, GitHub};
+use crate::text;
+use crate::town::config::{Config, RigSettings};
+
+const PUBLIC_API: &str = "https://api.github.com";
+
+#[derive(Clone, Copy)]
+pub struct Rig<'a> {
+    pub name: &'a str,
+    pub settings: &'a RigSettings,
+}
+
+impl<'a> Rig<'a> {
+    pub fn all(config: &'a Config) -> impl Iterator<Item = Rig<'a>> {
+        config.settings.rigs.iter().map(|(name, settings)| Rig { name: name.get_ref(), settings })
+    }
+
+    pub fn named(config: &'a Config, name: &str) -> Option<Rig<'a>> {
+        Rig::all(config).find(|rig| rig.name == name)
+    }
+
+    /// For a name that a person typed.
+    pub fn find(config: &'a Config, given: &str) -> Result<Rig<'a>> {
+        Rig::named(config, given.trim().trim_end_matches('/')).with_context(|| {
+            let names = Vec::from_iter(Rig::all(config).map(|rig| rig.name));
+            let way_out = match text::near(given, names.iter().copied()).first() {
+                Some(nearest) => format!("did you mean {nearest}?"),
+                None if names.is_empty() => "add one with `gt rig add NAME OWNER/REPO`".into(),
+                None => format!("the known ones are {}", names.join(", ")),
+            };
+            format!("unknown rig {:?}; {way_out}", text::shorten(given, 100))
+        })
+    }
+
+    /// The rig that an agent belongs to.
+    pub fn of_agent(config: &'a Config, address: &str) -> Option<Rig<'a>> {
+        Rig::named(config, address.split_once('/')?.0)
+    }
+
+    pub fn repo(self) -> &'a str {
+        self.settings.repo.get_ref()
+    }
+
+    pub fn api_url(self) -> &'a str {
+        self.settings.api_url.as_ref().map_or(PUBLIC_API, |address| address.0.trim_end_matches('/'))
+    }
+
+    /// The same for two rigs on one repository.
+    pub fn repo_key(self) -> String {
+        text::fingerprint(&format!("{} {}", self.api_url(), self.repo()).to_lowercase())
+    }
+
+    /// Its address in a browser.
+    pub fn page(self) -> String {
+        let (scheme, host) = site_of(self.api_url());
+        format!("{scheme}://{host}/{}", self.repo())
+    }
+
+    pub fn pull_page(self, number: u32) -> String {
+        format!("{}/pull/{number}", self.page())
+    }
+
+    pub fn is_on_public_github(self) -> bool {
+        self.api_url().eq_ignore_ascii_case(PUBLIC_API)
+    }
+
+    pub fn token(self, context: &Context, keyring: &mut Keyring) -> Option<Token> {
+        keyring.token(&context.town, site_of(self.api_url()).1)
+    }
+
+    pub fn connect(self, context: &'a Context, token: Option<Token>) -> Result<GitHub<'a>> {
+        Ok(GitHub::new(Box::new(Connection::open(self.api_url(), token)?), &context.store, self.repo()))
+    }
+
+    pub fn base(self, github: &GitHub) -> github::Result<String> {
+        self.settings.base.clone().map_or_else(|| Ok(github.repository()?.default_branch), Ok)
+    }
+}
+
+/// github.com and its data-residency sites put `api.` before the host; Enterprise Server adds a path.
+fn site_of(api_url: &str) -> (&str, &str) {
+    let (scheme, rest) = api_url.split_once("://").unwrap_or(("https", api_url));
+    let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
+    let host = authority.rsplit('@').next().unwrap_or(authority);
+    (scheme, host.strip_prefix("api.").filter(|_| path.is_empty()).unwrap_or(host))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_kind_of_api_address_leads_to_its_site() {
+        let addresses = [PUBLIC_API, "https://api.octo.ghe.com", "https://u:p@api.corp.test:8443/api/v3"];
+        assert_eq!(addresses.map(|it| site_of(it).1), ["github.com", "octo.ghe.com", "api.corp.test:8443"]);
+    }
+}

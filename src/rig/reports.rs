@@ -1,0 +1,64 @@
+//! Reports that wait to be filed as issues on a rig's repository. Each is a file in the town too.
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::Rig;
+use crate::context::Context;
+use crate::github::{self, Error, GitHub};
+use crate::store::Document;
+
+/// Stored under its agent's address.
+#[derive(Serialize, Deserialize)]
+pub struct Unfiled {
+    pub rig: String,
+    pub title: String,
+    pub body: String,
+}
+
+impl Document for Unfiled {
+    const KIND: &'static str = "unfiled_report";
+}
+
+pub fn waiting(context: &Context, rig: Rig) -> Result<Vec<(String, Unfiled)>> {
+    Ok(context.store.all::<Unfiled>()?.into_iter().filter(|(_, report)| report.rig == rig.name).collect())
+}
+
+/// One that meets passing trouble waits for the next cycle.
+pub fn file(context: &Context, rig: Rig, github: &GitHub) -> Result<()> {
+    let lock = context.town.try_lock(&format!("reports-{}", rig.name), std::time::Duration::ZERO)?;
+    let Some(_one_at_a_time) = lock else { return Ok(()) };
+    for (agent, report) in waiting(context, rig)? {
+        let (kind, reason, link) = match file_once(context, github, &agent, &report) {
+            Ok(link) => ("report.filed", format!("its memory report is {link}"), Some(link)),
+            // A token that has expired may be replaced.
+            Err(Error::Unclear(_) | Error::RateLimited(_) | Error::Refused { status: 401, .. }) => {
+                return Ok(());
+            }
+            Err(error @ Error::Refused { .. }) => (
+                "report.not_filed",
+                format!("its memory report is only in the town's reports/: {error}"),
+                None,
+            ),
+        };
+        context.store.atomically(|| {
+            context.store.delete::<Unfiled>(&agent)?;
+            context.store.record_with(kind, Some(&agent), &reason, json!({ "rig": rig.name, "link": link }))
+        })?;
+    }
+    Ok(())
+}
+
+/// An agent has one open issue, whether an earlier try ended unclear or an earlier run had the same leak.
+fn file_once(context: &Context, github: &GitHub, agent: &str, report: &Unfiled) -> github::Result<String> {
+    // In the body, since labels vanish without push access.
+    let marker = format!("<!-- gt memory report {} {agent} -->", context.town.id());
+    let is_ours =
+        |issue: &github::issues::Issue| issue.body.as_ref().is_some_and(|body| body.contains(&marker));
+    let issue = match github.open_issues()?.into_iter().find(is_ours) {
+        Some(issue) => issue,
+        None => github.create_issue(&report.title, &format!("{}\n{marker}\n", report.body))?,
+    };
+    Ok(issue.html_url)
+}

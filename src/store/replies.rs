@@ -1,0 +1,33 @@
+//! GitHub's latest answers, kept so that asking again can be free.
+
+use anyhow::Result;
+
+use super::{Store, now_ms};
+
+const KEPT: u32 = 500;
+
+pub struct KeptReply {
+    pub etag: String,
+    pub has_next: bool,
+    pub body: String,
+}
+
+impl Store {
+    pub fn kept_reply(&self, key: &str) -> Result<Option<KeptReply>> {
+        let sql = "SELECT etag, has_next, body FROM github_replies WHERE key = ?1";
+        let read = |row: &rusqlite::Row| {
+            Ok(KeptReply { etag: row.get(0)?, has_next: row.get(1)?, body: row.get(2)? })
+        };
+        Ok(self.rows(sql, [key], read)?.pop())
+    }
+
+    pub fn keep_reply(&self, key: &str, reply: &KeptReply) -> Result<()> {
+        self.atomically(|| {
+            let sql = "INSERT OR REPLACE INTO github_replies VALUES (?1, ?2, ?3, ?4, ?5)";
+            self.execute(sql, (key, now_ms(), &reply.etag, reply.has_next, &reply.body))?;
+            let sql = "DELETE FROM github_replies WHERE time <= \
+                       (SELECT time FROM github_replies ORDER BY time DESC LIMIT 1 OFFSET ?1)";
+            self.execute(sql, [KEPT]).map(drop)
+        })
+    }
+}

@@ -1,0 +1,43 @@
+//! A ring of each running agent's latest use of the machine.
+
+use anyhow::Result;
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+
+use super::{Store, time_in};
+
+const RING_LENGTH: u32 = 60;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Sample {
+    pub time: DateTime<Utc>,
+    pub rss_bytes: u64,
+    /// Of one core, since the sample before.
+    pub cpu_percent: Option<f64>,
+}
+
+impl Store {
+    pub fn add_sample(&self, agent: &str, sample: &Sample) -> Result<()> {
+        let sql = "INSERT INTO samples SELECT ?1, coalesce(max(number), 0) + 1, ?2, ?3, ?4 FROM samples \
+                   WHERE agent = ?1";
+        self.execute(
+            sql,
+            (agent, sample.time.timestamp_millis(), sample.rss_bytes as i64, sample.cpu_percent),
+        )?;
+        let sql = "DELETE FROM samples WHERE agent = ?1 AND number <= \
+                   (SELECT max(number) FROM samples WHERE agent = ?1) - ?2";
+        self.execute(sql, (agent, RING_LENGTH)).map(drop)
+    }
+
+    /// The oldest first.
+    pub fn samples(&self, agent: &str) -> Result<Vec<Sample>> {
+        self.rows("SELECT * FROM samples WHERE agent = ?1 ORDER BY number", [agent], |row| {
+            let rss_bytes = row.get::<_, i64>("rss")? as u64;
+            Ok(Sample { time: time_in(row, "time")?, rss_bytes, cpu_percent: row.get("cpu_percent")? })
+        })
+    }
+
+    pub fn drop_samples(&self, agent: &str) -> Result<()> {
+        self.execute("DELETE FROM samples WHERE agent = ?1", [agent]).map(drop)
+    }
+}

@@ -1,0 +1,94 @@
+//! Workers: one for each issue that a rig has taken on.
+
+use std::fmt;
+
+use anyhow::Result;
+use rusqlite::Row;
+use rusqlite::types::Type;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::Store;
+use crate::host::moment::Moment;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Status {
+    Claimed,
+    Implementing,
+    Verifying,
+    WaitingCi,
+    FixingCi,
+    ResolvingConflict,
+    WaitingReview,
+    InReview,
+    WaitingAddress,
+    InAddress,
+    WaitingMerge,
+    Merging,
+    Merged,
+    Failed,
+    Cancelled,
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Worker {
+    pub rig: String,
+    pub issue: u32,
+    pub status: Status,
+    /// When it entered its status.
+    pub since: Moment,
+    pub pr: Option<u32>,
+    pub reason: Option<String>,
+    pub told: Option<Told>,
+}
+
+/// The last that the overseer heard of a worker.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Told {
+    /// The worker's `since` at the time.
+    pub about: Moment,
+    pub at: Moment,
+}
+
+impl Store {
+    pub fn workers(&self) -> Result<Vec<Worker>> {
+        self.rows("SELECT * FROM workers ORDER BY rig, issue", [], read_worker)
+    }
+
+    /// Changes `told` only if the worker is still as it was read, and says whether it did.
+    pub fn replace_told(&self, worker: &Worker, told: Option<Told>) -> Result<bool> {
+        self.atomically(|| {
+            let sql = "SELECT * FROM workers WHERE rig = ?1 AND issue = ?2";
+            if self.rows(sql, (&worker.rig, worker.issue), read_worker)?.first() != Some(worker) {
+                return Ok(false);
+            }
+            let told = told.map(|told| serde_json::to_string(&told)).transpose()?;
+            let sql = "UPDATE workers SET told = ?3 WHERE rig = ?1 AND issue = ?2";
+            self.execute(sql, (&worker.rig, worker.issue, told)).map(|_| true)
+        })
+    }
+}
+
+fn read_worker(row: &Row) -> rusqlite::Result<Worker> {
+    Ok(Worker {
+        rig: row.get("rig")?,
+        issue: row.get("issue")?,
+        status: decode(&format!("\"{}\"", row.get::<_, String>("status")?))?,
+        since: decode(&row.get::<_, String>("since")?)?,
+        pr: row.get("pr")?,
+        reason: row.get("reason")?,
+        told: row.get::<_, Option<String>>("told")?.as_deref().map(decode).transpose()?,
+    })
+}
+
+fn decode<T: DeserializeOwned>(json: &str) -> rusqlite::Result<T> {
+    serde_json::from_str(json)
+        .map_err(|error| rusqlite::Error::FromSqlConversionFailure(0, Type::Text, error.into()))
+}

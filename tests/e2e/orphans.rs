@@ -1,0 +1,71 @@
+//! What outlives its agent, or its record.
+
+use nix::sys::signal::Signal;
+use rusqlite::Connection;
+use serde_json::Value;
+
+use crate::harness::*;
+
+in_both_modes!(a_new_daemon_ends_the_orphans_before_it_starts_anything, a_stop_ends_what_was_double_forked);
+
+/// Notes whether an earlier run's orphan is still there, then leaves one that has no parent, is in
+/// another session, and ignores TERM.
+const LEAVES_ORPHAN: &str = r#"
+    for pid in $(cat orphans); do grep -qs 'S (sleeping)' /proc/$pid/status && echo $pid >> overlapped; done
+    (setsid sh -c 'trap "echo asked >> terms" TERM; trap "" HUP; echo $$ >> orphans; while :; do sleep 600 & wait; done' &)
+    echo $$ >> starts; exec sleep 600"#;
+
+fn orphans(town: &Town, address: &str, count: usize) -> Vec<i32> {
+    let noted = || {
+        Vec::from_iter(
+            town.read(&format!("agents/{address}/orphans")).lines().map(|pid| pid.parse().unwrap()),
+        )
+    };
+    town.wait_for("the orphans", || Some(noted()).filter(|pids| pids.len() == count))
+}
+
+fn a_new_daemon_ends_the_orphans_before_it_starts_anything(mode: Mode) {
+    let config = |names: &[&str]| String::from_iter(names.iter().map(|name| agent(name, LEAVES_ORPHAN)));
+    let (town, neighbour) =
+        (Town::up(mode, &config(&["kept", "died", "removed"])), Town::up(mode, &config(&["died"])));
+    let [kept, died, removed] =
+        ["kept", "died", "removed"].map(|name| [town.pid(name), orphans(&town, name, 1)[0]]);
+    let (theirs, bystander) = (orphans(&neighbour, "died", 1)[0], town.bystander());
+    signal(town.daemon_pid(), Signal::SIGKILL);
+    signal(died[0], Signal::SIGKILL);
+    town.wait_until("both to die", || {
+        !is_alive(died[0]) && town.json(&["daemon", "status"])["running"] == false
+    });
+    town.configure(&config(&["kept", "died"]));
+
+    town.ok(&["up"]);
+    assert_eq!([kept, died, removed].map(|pids| pids.map(is_alive)), [[true; 2], [false; 2], [false; 2]]);
+    assert_eq!([theirs, bystander.pid()].map(is_alive), [true; 2]);
+    orphans(&town, "died", 2);
+    assert_eq!(
+        (town.read("agents/died/overlapped"), town.read("agents/died/terms")),
+        (String::new(), "asked\n".into())
+    );
+    assert_eq!((town.pid("kept"), town.agent("removed")), (kept[0], Value::Null));
+}
+
+fn a_stop_ends_what_was_double_forked(mode: Mode) {
+    let town = Town::up(mode, &agent("a", LEAVES_ORPHAN));
+    let orphan = orphans(&town, "a", 1)[0];
+    town.ok(&["session", "stop", "a"]);
+    assert!(!is_alive(orphan));
+}
+
+#[test]
+fn a_recorded_pid_that_is_now_anothers_is_not_signalled() {
+    let town = Town::up(Mode::Degraded, &agent("a", IDLE));
+    let (pid, bystander) = (town.pid("a"), town.bystander());
+    town.ok(&["daemon", "stop"]);
+    let sql = "UPDATE documents SET json = json_set(json, '$.phase.running.seat.process.pid', ?1, \
+               '$.phase.running.seat.process.start', 1) WHERE kind = 'agent' AND key = 'a'";
+    assert_eq!(Connection::open(town.root.join("gt.db")).unwrap().execute(sql, [bystander.pid()]), Ok(1));
+    town.configure("");
+
+    town.ok(&["up"]);
+    assert_eq!((is_alive(bystander.pid()), is_alive(pid), town.agent("a")), (true, false, Value::Null));
+}

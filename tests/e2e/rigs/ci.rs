@@ -1,0 +1,108 @@
+//! The health of the base branch. Each patrol here is a new process, so all of it survives restarts.
+
+use serde_json::json;
+
+use super::Shop;
+use super::fake_github::Job;
+use crate::harness::*;
+
+#[track_caller]
+fn sample(shop: &Shop) -> String {
+    let ci = shop.patrol()["ci"].take();
+    format!("{} {}", text(&ci["status"]), ci["red_streak"])
+}
+
+fn push_to_base(shop: &Shop) {
+    shop.github.with(|repo| repo.history.commit("main", &[]));
+}
+
+#[test]
+fn two_red_samples_freeze_the_rig_and_one_green_thaws_it() {
+    let shop = Shop::new("");
+    shop.base_reports("success");
+    assert_eq!(sample(&shop), "green 0");
+    shop.base_reports("failure");
+    assert_eq!((sample(&shop), &shop.rig()["frozen"]), ("green 1".into(), &json!(null)));
+    shop.base_reports("queued");
+    assert_eq!(sample(&shop), "green 1");
+    shop.base_reports("failure");
+    assert_eq!([sample(&shop), sample(&shop)], ["red 2", "red 3"]);
+    assert_has(text(&shop.rig()["frozen"]), "main is red: test failed");
+
+    push_to_base(&shop);
+    assert_eq!(sample(&shop), "red 3");
+    shop.assert_refused(shop.ready_pull(), "main is red");
+    shop.base_reports("success");
+    assert_eq!(sample(&shop), "green 0");
+
+    let changes = Vec::from_iter(shop.town.events("repo.health_changed").iter().map(|it| it["to"].clone()));
+    assert_eq!((changes, shop.town.alerts("main is red")), (vec![json!("red"), json!("green")], 1));
+    assert_has(text(&shop.town.inbox("overseer")[0]["body"]), "https://github.test/acme/shop/runs/");
+    assert_eq!(shop.town.json(&["escalate", "list"]), json!([]));
+}
+
+#[test]
+fn a_base_that_has_never_shown_a_check_does_not_block() {
+    let shop = Shop::new("red_samples = 1\ngreen_samples = 2");
+    assert_eq!((sample(&shop), &shop.rig()["frozen"]), ("none 0".into(), &json!(null)));
+    shop.assert_allowed(shop.ready_pull());
+
+    shop.github.with(|repo| repo.set_status(&repo.tip("main"), "jenkins", "error"));
+    assert_eq!(sample(&shop), "red 1");
+    shop.github.with(|repo| repo.set_status(&repo.tip("main"), "jenkins", "success"));
+    assert_eq!([sample(&shop), sample(&shop)], ["red 0", "green 0"]);
+    push_to_base(&shop);
+    assert_eq!(sample(&shop), "green 0");
+}
+
+#[test]
+fn every_page_of_both_lists_is_read() {
+    let shop = Shop::new("");
+    shop.base_reports("failure");
+    shop.github.with(|repo| {
+        let tip = repo.tip("main");
+        for name in (0..100).map(|number| format!("job {number}")) {
+            repo.report(&tip, Job::named(&name), "success");
+            repo.set_status(&tip, &name, "success");
+        }
+        repo.set_status(&tip, "last", "failure");
+    });
+    assert_eq!(shop.patrol()["ci"]["failing"], json!(["test", "last"]));
+}
+
+#[test]
+fn a_superseded_failure_is_left_out_but_a_namesakes_is_not() {
+    let shop = Shop::new("");
+    shop.base_reports("failure");
+    shop.github.with(|repo| repo.trigger_again(&repo.tip("main"), 1));
+    assert_eq!(sample(&shop), "pending 0");
+    shop.base_reports("success");
+    assert_eq!(sample(&shop), "green 0");
+
+    shop.github
+        .with(|repo| repo.report(&repo.tip("main"), Job { workflow: 2, ..Job::named("test") }, "failure"));
+    shop.base_reports("success");
+    assert_eq!(sample(&shop), "green 1");
+}
+
+#[test]
+fn checks_that_the_token_may_not_read_are_not_green() {
+    let shop = Shop::new("");
+    shop.github.with(|repo| repo.may_read_checks = false);
+    assert_eq!([sample(&shop), sample(&shop)], ["unknown 0", "unknown 0"]);
+    assert_eq!(shop.town.alerts("its CI cannot be read"), 1);
+    shop.assert_refused(shop.ready_pull(), "the checks of main cannot be read");
+}
+
+#[test]
+fn nudges_bring_cycles_forward_but_not_samples() {
+    let shop = Shop::new("[deacon]\ncycle = '10m'");
+    shop.base_reports("failure");
+    shop.town.ok(&["up"]);
+    shop.town.wait_until("a sample", || shop.rig()["ci"]["red_streak"] == 1);
+    for subject in ["one", "two", "three"] {
+        shop.town.ok(&["mail", "send", "deacon", "-s", subject]);
+        shop.town.wait_for_text("deacon/heartbeat.json", subject);
+    }
+    assert_eq!(shop.rig()["ci"]["red_streak"], 1);
+}

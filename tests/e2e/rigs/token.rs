@@ -1,0 +1,86 @@
+//! The way that the token takes to the patrol, and the places that it must not reach.
+
+use std::process::Command;
+
+use super::Shop;
+use super::fake_github::Answer;
+use super::server::{Fault, TOKEN};
+use crate::harness::*;
+
+in_both_modes!(the_patrol_gets_the_token_and_nothing_else_does);
+
+fn wait_for_a_request_with(shop: &Shop, token: &str) {
+    let has_it = || shop.github.requests("GET").iter().any(|request| request.token.as_deref() == Some(token));
+    shop.town.wait_until("a request with the token", has_it);
+}
+
+fn the_patrol_gets_the_token_and_nothing_else_does(mode: Mode) {
+    let script = "env > seen; gt merge shop 1 --dry-run > /dev/null 2> merge; exec sleep 600";
+    let config =
+        format!("[deacon]\ncycle = '100ms'\n[notify]\n{}{}", sh("env > notified"), agent("a", script));
+    let shop = Shop::in_mode(mode, &config);
+    let town = &shop.town;
+    // A proxy may quote the request.
+    shop.github
+        .intercept(|_, _| Some(Fault::Instead(Answer::refusal(403, &format!("denied: Bearer {TOKEN}")))));
+    town.ok(&["up"]);
+    wait_for_a_request_with(&shop, TOKEN);
+    assert_has(text(&town.event("repo.guard_changed")["reason"]), "denied: Bearer [token]");
+    town.wait_for_text("agents/a/merge", "there is no token");
+    town.wait_for_text("notified", "PATH=");
+
+    let mut search = Command::new("grep");
+    search.args(["-r", "-l", "-s", "-a", "-D", "skip", TOKEN]).arg(&town.root);
+    search.args(
+        town.processes()
+            .iter()
+            .flat_map(|(pid, _)| ["environ", "cmdline"].map(|it| format!("/proc/{pid}/{it}"))),
+    );
+    assert_eq!(run(search, b"").out, "");
+    if mode == Mode::Tmux {
+        assert!(!town.tmux(&["show-environment", "-g"]).contains(TOKEN));
+    }
+}
+
+#[test]
+fn a_deacon_that_is_a_program_or_a_cli_has_a_patrol_with_the_token() {
+    let program = sh("while :; do gt deacon patrol --until-attention; sleep 0.1; done");
+    // This one never patrols, so the daemon's stand-in does.
+    let cli = format!("runtime = 'codex'\n{}", sh("exec sleep 600"));
+    for deacon in [program, cli] {
+        let shop = Shop::new(&format!("[deacon]\ncycle = '100ms'\n{deacon}"));
+        shop.town.ok(&["up"]);
+        wait_for_a_request_with(&shop, TOKEN);
+    }
+}
+
+#[test]
+fn up_hands_a_running_town_a_new_token_which_the_deacon_keeps_without_a_daemon() {
+    let mut shop = Shop::new("[deacon]\ncycle = '100ms'");
+    shop.town.variables = vec![("GH_TOKEN".into(), "expired".into())];
+    shop.town.ok(&["up"]);
+    shop.town.wait_until("the refusal", || text(&shop.rig()["guard"]["reason"]).contains("Bad credentials"));
+
+    shop.town.variables = vec![("GH_TOKEN".into(), format!("{TOKEN}\n"))];
+    shop.town.ok(&["up"]);
+    shop.town.wait_until("the guard to hold", || shop.rig()["guard"]["enabled"] == true);
+    shop.town.ok(&["daemon", "stop"]);
+    let before = shop.github.requests("").len();
+    shop.town.wait_until("more requests", || shop.github.requests("").len() > before + 12);
+    assert_eq!(shop.github.requests("").pop().unwrap().token.as_deref(), Some(TOKEN));
+}
+
+#[test]
+fn gh_is_the_last_resort_and_a_mangled_token_is_named_without_being_shown() {
+    let mut shop = Shop::new("");
+    shop.town.variables.clear();
+    shop.town.install("gh", &format!("echo \"$*\" > \"$HOME/gh-asked\"; echo {TOKEN}"));
+    shop.assert_allowed(shop.ready_pull());
+    wait_for_a_request_with(&shop, TOKEN);
+    assert_has(shop.town.read("../gh-asked"), "auth token --hostname 127.0.0.1:");
+
+    shop.town.variables = vec![("GITHUB_TOKEN".into(), "ghp_first\nsecond".into())];
+    let complaint = shop.town.fails(&["merge", "shop", "1"]);
+    assert!(complaint.contains("a line break") && !complaint.contains("ghp_"), "{complaint}");
+    assert_has(text(&shop.patrol()["guard"]["reason"]), "a line break");
+}

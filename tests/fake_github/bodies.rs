@@ -1,0 +1,110 @@
+//! The JSON of the fake's objects.
+
+use serde_json::{Value, json};
+
+use super::{ACTIONS, Pull, REPO, Repo, Rules, Ruleset, Run};
+
+impl Rules {
+    pub(super) fn as_classic(&self) -> Value {
+        let checks = self.checks.iter().map(|(context, app)| json!({ "context": context, "app_id": app }));
+        let contexts = self.checks.iter().map(|(context, _)| context);
+        json!({ "strict": self.strict, "checks": Vec::from_iter(checks), "contexts": Vec::from_iter(contexts) })
+    }
+}
+
+impl Ruleset {
+    pub(super) fn as_rules(&self) -> Vec<Value> {
+        let checks = self.rules.checks.iter().map(|(context, app)| match app {
+            Some(app) => json!({ "context": context, "integration_id": app }),
+            None => json!({ "context": context }),
+        });
+        let parameters = json!({
+            "strict_required_status_checks_policy": self.rules.strict,
+            "required_status_checks": Vec::from_iter(checks),
+        });
+        let rules = [
+            json!({ "type": "deletion" }),
+            json!({ "type": "required_status_checks", "parameters": parameters }),
+        ];
+        rules.into_iter().chain(self.merge_queue.then(|| json!({ "type": "merge_queue" }))).collect()
+    }
+}
+
+impl Repo {
+    /// The newest first, with re-runs collapsed within each suite only.
+    pub(super) fn latest_runs(&self, sha: &str) -> Vec<(usize, &Run)> {
+        let mut latest: Vec<(usize, &Run)> = Vec::new();
+        for (index, run) in self.runs.iter().enumerate().rev().filter(|(_, run)| run.sha == sha) {
+            if !latest.iter().any(|(_, newer)| newer.suite == run.suite && newer.name == run.name) {
+                latest.push((index + 1, run));
+            }
+        }
+        latest
+    }
+
+    pub(super) fn check_runs_json(&self, sha: &str) -> Vec<Value> {
+        let to_json = |(id, run): (usize, &Run)| {
+            let conclusion = Some(run.result).filter(|result| *result != "queued");
+            json!({
+                "id": id, "name": run.name, "status": conclusion.map_or("queued", |_| "completed"),
+                "conclusion": conclusion, "app": { "id": run.app }, "check_suite": { "id": run.suite },
+                "html_url": format!("https://github.test/{REPO}/runs/{id}"),
+            })
+        };
+        self.latest_runs(sha).into_iter().map(to_json).collect()
+    }
+
+    pub(super) fn workflow_runs_json(&self, sha: &str) -> Vec<Value> {
+        let runs = self.latest_runs(sha);
+        let of_actions = runs.iter().filter(|(_, run)| run.app == ACTIONS);
+        let suites =
+            std::collections::BTreeMap::from_iter(of_actions.map(|(_, run)| (run.suite, run.workflow)));
+        let to_json = |(suite, workflow)| {
+            let is_running = runs.iter().any(|(_, run)| run.suite == suite && run.result == "queued");
+            json!({
+                "id": 1000 + suite, "check_suite_id": suite, "workflow_id": workflow, "event": "push",
+                "head_branch": "any", "status": if is_running { "in_progress" } else { "completed" },
+            })
+        };
+        suites.into_iter().rev().map(to_json).collect()
+    }
+
+    pub(super) fn ends_json(&self, pull: &Pull) -> Value {
+        let head = pull.merged.as_ref().map_or_else(|| self.tip(&pull.branch), |(head, _)| head.clone());
+        json!({ "head": { "ref": pull.branch, "sha": head }, "base": { "ref": pull.base, "sha": self.tip(&pull.base) } })
+    }
+
+    pub(super) fn pull_json(&self, pull: &Pull) -> Value {
+        let (mut json, state) = (self.ends_json(pull), self.mergeable_state(pull));
+        json["state"] = json!(if pull.is_closed { "closed" } else { "open" });
+        (json["draft"], json["merged"]) = (json!(pull.is_draft), json!(pull.merged.is_some()));
+        json["mergeable"] = json!((state != "unknown").then_some(state != "dirty"));
+        json["mergeable_state"] = json!(state);
+        json["merge_commit_sha"] =
+            json!(pull.merged.as_ref().map(|(_, commit)| commit).or(pull.test_merge.as_ref()));
+        if pull.is_stacked {
+            json["stack"] = json!({ "size": 2 });
+        }
+        json
+    }
+
+    pub(super) fn mergeable_state(&self, pull: &Pull) -> &'static str {
+        let (head, rules) = (self.tip(&pull.branch), self.rules());
+        let has_passed = |name: &String| {
+            let run =
+                self.runs.iter().rfind(|run| run.sha == head && run.name == *name).map(|run| run.result);
+            let status =
+                self.statuses.iter().find(|it| it.sha == head && it.context == *name).map(|it| it.state);
+            run.or(status).is_some_and(|result| ["success", "neutral", "skipped"].contains(&result))
+        };
+        let is_behind = || self.history.distance(&self.tip(&pull.base), &head) != Some(0);
+        match pull {
+            Pull { is_closed: true, .. } | Pull { computing_for: 1.., .. } => "unknown",
+            Pull { has_conflict: true, .. } => "dirty",
+            _ if self.bypasses_rules => "clean",
+            _ if rules.iter().any(|rules| rules.strict) && is_behind() => "behind",
+            _ if !rules.iter().flat_map(|rules| &rules.checks).all(|(name, _)| has_passed(name)) => "blocked",
+            _ => "clean",
+        }
+    }
+}

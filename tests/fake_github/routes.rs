@@ -1,0 +1,198 @@
+//! The fake's routes, with paging and ETags.
+
+use std::collections::HashMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use percent_encoding::percent_decode_str;
+use serde_json::{Value, json};
+
+use super::{Answer, REPO, Repo, Rules, Ruleset};
+
+const UPGRADE: &str = "Upgrade to GitHub Pro or make this repository public to enable this feature.";
+const NOT_ACCESSIBLE: &str = "Resource not accessible by personal access token";
+
+type Query = HashMap<String, String>;
+
+impl Answer {
+    pub fn refusal(status: u16, message: &str) -> Answer {
+        Answer { status, headers: Vec::new(), body: json!({ "message": message }) }
+    }
+
+    fn ok(body: Value) -> Answer {
+        Answer { status: 200, headers: Vec::new(), body }
+    }
+
+    /// With `key`, in an object that also has the total.
+    fn page(items: Vec<Value>, key: Option<&str>, query: &Query) -> Answer {
+        let number =
+            |name: &str, default| query.get(name).map_or(default, |value| value.parse::<usize>().unwrap());
+        let (size, page, total) = (number("per_page", 30).min(100), number("page", 1), items.len());
+        let items = Value::from_iter(items.into_iter().skip((page - 1) * size).take(size));
+        let mut answer = Answer::ok(match key {
+            Some(key) => json!({ "total_count": total, key: items }),
+            None => items,
+        });
+        if page * size < total {
+            answer.headers.push(("link", format!("<https://github.test/?page={}>; rel=\"next\"", page + 1)));
+        }
+        answer
+    }
+}
+
+impl Repo {
+    pub fn answer(&mut self, method: &str, target: &str, etag: Option<&str>, body: &Value) -> Answer {
+        let decode = |text| percent_decode_str(text).decode_utf8().unwrap().into_owned();
+        let (path, query) = target.split_once('?').unwrap_or((target, ""));
+        let query = Query::from_iter(
+            query.split('&').filter_map(|it| it.split_once('=')).map(|(a, b)| (decode(a), decode(b))),
+        );
+        let Some(route) = path.strip_prefix("/repos/").and_then(|path| path.strip_prefix(REPO)) else {
+            return Answer::refusal(404, "Not Found");
+        };
+        let route = Vec::from_iter(route.split('/').skip(1).map(decode));
+        let route = Vec::from_iter(route.iter().map(String::as_str));
+        let answer =
+            if method == "GET" { self.read(&route, &query) } else { self.write(method, &route, body) };
+        let mut answer = answer.unwrap_or_else(|| Answer::refusal(404, "Not Found"));
+        if (method, answer.status) == ("GET", 200) {
+            let mut hasher = DefaultHasher::new();
+            answer.body.hash(&mut hasher);
+            let current = format!("W/\"{:x}\"", hasher.finish());
+            if etag == Some(&current) {
+                answer = Answer { status: 304, headers: Vec::new(), body: Value::Null };
+            }
+            answer.headers.push(("etag", current));
+        }
+        answer
+    }
+
+    fn read(&mut self, route: &[&str], query: &Query) -> Option<Answer> {
+        Some(match *route {
+            [] => Answer::ok(
+                json!({ "default_branch": self.default_branch, "allow_merge_commit": self.allows_merge_commit }),
+            ),
+            ["branches", name] => {
+                let mut branch = json!({ "name": name, "commit": { "sha": self.history.tip(name)? } });
+                if let Some(rules) = self.classic_on(name) {
+                    branch["protection"] = json!({ "required_status_checks": rules.as_classic() });
+                    branch["protection"]["required_status_checks"].as_object_mut()?.remove("strict");
+                }
+                Answer::ok(branch)
+            }
+            ["branches", _, "protection"] | ["rules", ..] if self.is_on_free_plan => {
+                Answer::refusal(403, UPGRADE)
+            }
+            ["branches", name, "protection"] if self.may_administer => match self.classic_on(name) {
+                Some(rules) => Answer::ok(json!({ "required_status_checks": rules.as_classic() })),
+                None => self.history.tip(name).map(|_| Answer::refusal(404, "Branch not protected"))?,
+            },
+            ["rules", "branches", name] => {
+                let rulesets = self.rulesets.iter().filter(|ruleset| ruleset.branch == name);
+                Answer::page(rulesets.flat_map(Ruleset::as_rules).collect(), None, query)
+            }
+            ["commits", _, "check-runs"] if !self.may_read_checks => Answer::refusal(403, NOT_ACCESSIBLE),
+            ["commits", sha, "check-runs"] => {
+                Answer::page(self.check_runs_json(sha), Some("check_runs"), query)
+            }
+            ["commits", sha, "status"] => {
+                let statuses = self.statuses.iter().filter(|status| status.sha == sha);
+                let statuses =
+                    statuses.map(|status| json!({ "context": status.context, "state": status.state }));
+                Answer::page(statuses.collect(), Some("statuses"), query)
+            }
+            ["actions", "runs"] if !self.may_read_actions => Answer::refusal(403, NOT_ACCESSIBLE),
+            ["actions", "runs"] => {
+                Answer::page(self.workflow_runs_json(&query["head_sha"]), Some("workflow_runs"), query)
+            }
+            ["compare", range] => {
+                let (base, head) = range.split_once("...")?;
+                Answer::ok(json!({ "behind_by": self.history.distance(base, head)? }))
+            }
+            ["pulls"] => {
+                let pulls = self.pulls.iter().rev().filter(|pull| pull.base == query["base"]);
+                Answer::page(pulls.map(|pull| self.ends_json(pull)).collect(), None, query)
+            }
+            ["pulls", number] => {
+                let index = self.index_of(number)?;
+                let answer = Answer::ok(self.pull_json(&self.pulls[index]));
+                self.pulls[index].computing_for = self.pulls[index].computing_for.saturating_sub(1);
+                answer
+            }
+            ["pulls", number, "reviews"] => {
+                let reviews = self.pulls[self.index_of(number)?].reviews.iter();
+                Answer::page(
+                    reviews.map(|(by, state)| json!({ "user": { "login": by }, "state": state })).collect(),
+                    None,
+                    query,
+                )
+            }
+            ["issues"] => Answer::page(self.issues.iter().rev().cloned().collect(), None, query),
+            _ => return None,
+        })
+    }
+
+    fn write(&mut self, method: &str, route: &[&str], body: &Value) -> Option<Answer> {
+        let created = |body| Answer { status: 201, ..Answer::ok(body) };
+        Some(match (method, route) {
+            ("PUT", ["pulls", number, "merge"]) => self.merge(self.index_of(number)?, body),
+            ("POST", ["issues"]) if !self.has_issues => {
+                Answer::refusal(410, "Issues has been disabled in this repository.")
+            }
+            ("POST", ["issues"]) => {
+                let link = format!("https://github.test/{REPO}/issues/{}", 1000 + self.issues.len());
+                self.issues.push(json!({ "title": body["title"], "body": body["body"], "html_url": link }));
+                created(self.issues.last()?.clone())
+            }
+            ("POST", ["rulesets"]) if self.is_on_free_plan => Answer::refusal(403, UPGRADE),
+            ("POST", ["rulesets"]) if self.may_administer => {
+                if self.rulesets.iter().any(|ruleset| body["name"] == ruleset.name) {
+                    let body = json!({ "message": "Validation Failed", "errors": [{ "message": "Name must be unique" }] });
+                    return Some(Answer { status: 422, ..Answer::ok(body) });
+                }
+                self.rulesets.extend(ruleset_in(body));
+                created(json!({ "name": body["name"] }))
+            }
+            _ => return None,
+        })
+    }
+
+    fn merge(&mut self, index: usize, body: &Value) -> Answer {
+        let pull = self.pulls[index].clone();
+        let head = self.tip(&pull.branch);
+        if !body["sha"].is_null() && body["sha"] != head {
+            return Answer::refusal(409, "Head branch was modified. Review and try the merge again.");
+        }
+        if pull.is_draft || self.mergeable_state(&pull) != "clean" {
+            return Answer::refusal(405, "Pull Request is not mergeable");
+        }
+        let is_merge_commit = body["merge_method"].as_str().is_none_or(|method| method == "merge");
+        if is_merge_commit && !self.allows_merge_commit {
+            return Answer::refusal(405, "Merge commits are not allowed on this repository.");
+        }
+        let commit = self.history.commit(&pull.base, &Vec::from_iter(is_merge_commit.then(|| head.clone())));
+        (self.pulls[index].is_closed, self.pulls[index].merged) = (true, Some((head, commit.clone())));
+        Answer::ok(json!({ "merged": true, "sha": commit, "message": "Pull Request successfully merged" }))
+    }
+
+    fn classic_on(&self, branch: &str) -> Option<&Rules> {
+        self.classic.as_ref().filter(|_| branch == self.default_branch && !self.is_on_free_plan)
+    }
+
+    fn index_of(&self, number: &str) -> Option<usize> {
+        number.parse::<usize>().ok()?.checked_sub(1).filter(|index| *index < self.pulls.len())
+    }
+}
+
+/// `None` for one that would have no effect.
+fn ruleset_in(body: &Value) -> Option<Ruleset> {
+    let rule = body["rules"].as_array()?.iter().find(|rule| rule["type"] == "required_status_checks")?;
+    let check =
+        |check: &Value| Some((check["context"].as_str()?.to_owned(), check["integration_id"].as_i64()));
+    let rules = Rules {
+        strict: rule["parameters"]["strict_required_status_checks_policy"] == true,
+        checks: rule["parameters"]["required_status_checks"].as_array()?.iter().filter_map(check).collect(),
+    };
+    let branch = body["conditions"]["ref_name"]["include"][0].as_str()?.strip_prefix("refs/heads/")?.into();
+    let ruleset = Ruleset { name: body["name"].as_str()?.into(), branch, rules, merge_queue: false };
+    (body["enforcement"] == "active").then_some(ruleset)
+}
