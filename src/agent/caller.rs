@@ -64,9 +64,7 @@ impl Caller {
     /// agent can clear them, so the processes above this one are looked at too.
     pub fn check_is_at_terminal(&self, town: &Town) -> Result<()> {
         ensure!(self.is_person() && !environment::shows_an_agent(), "this is an agent's command");
-        let runtimes =
-            town.runtime_names().into_iter().filter_map(|name| Runtime::load_or_embedded(town, &name).ok());
-        let programs = Vec::from_iter(runtimes.map(|runtime| runtime.program));
+        let programs = Vec::from_iter(Runtime::all(town).map(|runtime| runtime.program));
         for above in Census::take()?.lineage(std::process::id() as i32) {
             if above.mark.is_some() || programs.iter().any(|program| above.runs(program)) {
                 bail!("this runs under an agent (pid {})", above.pid);

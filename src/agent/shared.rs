@@ -16,10 +16,8 @@ use crate::town::Town;
 
 /// From every runtime, since one CLI may run another as a tool.
 pub fn variable(town: &Town) -> Option<(String, String)> {
-    let runtimes =
-        town.runtime_names().into_iter().filter_map(|name| Runtime::load_or_embedded(town, &name).ok());
-    let servers =
-        runtimes.filter_map(|runtime| Some((runtime.program, runtime.shared_processes?.as_str().to_owned())));
+    let servers = Runtime::all(town)
+        .filter_map(|runtime| Some((runtime.program, runtime.shared_processes?.as_str().to_owned())));
     Some((SHARED_VARIABLE.into(), serde_json::to_string(&Vec::from_iter(servers)).ok()?))
 }
 

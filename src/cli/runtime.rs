@@ -8,7 +8,7 @@ use super::Place;
 use super::input::Json;
 use super::output::{self, cell, or_dash, say};
 use crate::agent::runtime::Runtime;
-use crate::town::{EMBEDDED_RUNTIMES, Town};
+use crate::town::Town;
 
 #[derive(Subcommand)]
 pub enum RuntimeCommand {
@@ -44,7 +44,7 @@ pub fn run(command: RuntimeCommand, place: &Place) -> Result<()> {
 }
 
 fn list(town: Option<&Town>, as_json: bool) -> Result<()> {
-    let names = town.map_or_else(|| EMBEDDED_RUNTIMES.map(String::from).into(), Town::runtime_names);
+    let names = Runtime::names(town);
     let runtimes = names.iter().map(|name| Runtime::load(town, name)).collect::<Result<Vec<_>>>()?;
     if as_json {
         let entry = |it: &Runtime| json!({ "name": it.name, "program": it.program, "tested_version": it.tested_version, "path": it.path });

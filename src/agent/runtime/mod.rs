@@ -32,8 +32,17 @@ impl Runtime {
         Runtime::load(Some(town), name).or_else(|error| Runtime::load(None, name).map_err(|_| error))
     }
 
+    pub fn names(town: Option<&Town>) -> Vec<String> {
+        town.map_or_else(|| EMBEDDED_RUNTIMES.map(String::from).into(), Town::runtime_names)
+    }
+
+    /// Those of the town that can be loaded.
+    pub fn all(town: &Town) -> impl Iterator<Item = Runtime> {
+        town.runtime_names().into_iter().filter_map(|name| Runtime::load_or_embedded(town, &name).ok())
+    }
+
     pub fn source(town: Option<&Town>, name: &str) -> Result<(String, Option<PathBuf>)> {
-        let known = town.map_or_else(|| EMBEDDED_RUNTIMES.map(String::from).into(), Town::runtime_names);
+        let known = Runtime::names(town);
         let unknown = || anyhow!("unknown runtime {name:?}; the known ones are {}", known.join(", "));
         let place = known.iter().position(|known| known == name).ok_or_else(unknown)?;
         if let Some(path) = town.map(|town| town.runtime_file(name))

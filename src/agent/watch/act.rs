@@ -98,7 +98,14 @@ pub fn act(context: &Context, earlier: &Sighting, trace: Option<&Trace>, action:
         }
         (Action::Deliver, Some(view)) => match held.deliver_queue(view, Delivering::WHEN_IDLE) {
             Ok(Outcome::Submitted) => Ok(Acted::Done),
-            _ if view.verdict.state == State::Idle => Ok(Acted::Refused),
+            Err(error) if view.verdict.state == State::Idle => {
+                // The first of a series says why, and the alert that follows says that it lasts.
+                if earlier.watch.as_ref().is_none_or(|watch| watch.refused_since.is_none()) {
+                    record("agent.action_failed", &format!("{error:#}"))?;
+                }
+                Ok(Acted::Refused)
+            }
+            Ok(_) if view.verdict.state == State::Idle => Ok(Acted::Refused),
             outcome => outcome.map(|_| NOT_NOW),
         },
         (Action::AnnounceMail, Some(view)) => match held.announce_mail(view, DEACON, NEW_MAIL)? {

@@ -44,9 +44,12 @@ pub fn watch_over(context: &Context, look: &Look, agents: &mut [Sighting]) -> Re
     first_failure.map_or(Ok(soonest), Err)
 }
 
-/// Whether an alert with this condition is about a question, a login or a limit.
+/// Whether an alert with this condition is about a question, a login, a limit, or a rig's rules or token.
 pub fn only_a_person_can_mend(condition: &str) -> bool {
-    matches!(condition.split(':').next(), Some("approval" | "dialog" | "draft" | "limit" | "login"))
+    matches!(
+        condition.split(':').next(),
+        Some("approval" | "dialog" | "draft" | "limit" | "login" | "guard" | "ci-hidden")
+    )
 }
 
 /// For an agent that has been removed.
