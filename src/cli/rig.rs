@@ -98,8 +98,8 @@ pub fn connect<'a>(context: &'a Context, caller: &Caller, rig: Rig<'a>) -> Resul
 }
 
 fn add(args: Add, place: &Place) -> Result<()> {
-    let mut rig = NewRig::from_address(&args.repo.or(args.repo_flag).unwrap_or_default());
-    (rig.base, rig.api_url) = (args.base, args.api_url.or(rig.api_url));
+    let address = args.repo.or(args.repo_flag).unwrap_or_default();
+    let rig = NewRig { base: args.base, ..NewRig::from_address(&address, args.api_url)? };
     let (town, name, repo) = (agent::make_town(place)?, args.name, rig.repo.clone());
     Caller::find(&town).check_not_model(&town)?;
     edit::add_rig(&town, &name, rig)?;

@@ -26,6 +26,7 @@ use crate::town::config::Config;
 use crate::town::pause::Scope;
 
 const RETRY_WHEN_LOCKED: Duration = Duration::from_millis(100);
+const ORPHANS_AT_ONCE: usize = 64;
 
 /// At most one job of each kind runs at a time.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -94,7 +95,7 @@ impl Job {
                 return Ok(Done::Notified(*channel, courier::send_due(&brief.context()?, *channel)?));
             }
             Job::Sweep => leftovers::sweep(&brief.context()?, &brief.just_exited)?,
-            Job::ReapOrphans => reap_orphans(&brief.context()?)?,
+            Job::ReapOrphans => reap_orphans(brief)?,
             Job::AcceptConfig => accept_config(&brief.context()?, brief.is_first_survey)?,
             Job::RotateLogs => {
                 logfile::rotate_if_large(&brief.town.daemon_log())?;
@@ -130,13 +131,20 @@ fn find_mode(brief: &Brief) -> Option<String> {
 }
 
 /// Before anything is started: ends and forgets what ran on with no daemon, and cannot be adopted.
-fn reap_orphans(context: &Context) -> Result<()> {
-    for agent in Look::new(context).without_tmux().everyone()? {
-        if agent.definition.is_none() {
-            lifecycle::hold(context, &agent.address)?.supervise()?;
-        }
+fn reap_orphans(brief: &Brief) -> Result<()> {
+    let context = brief.context()?;
+    let agents = Look::new(&context).without_tmux().everyone()?;
+    let removed = Vec::from_iter(agents.iter().filter(|it| it.definition.is_none()).map(|it| &it.address));
+    let wind_up = |address: &str| lifecycle::hold(&brief.context()?, address)?.supervise().map(drop);
+    let mut outcomes = Vec::new();
+    // Side by side, since each may take the whole of its grace.
+    for some in removed.chunks(ORPHANS_AT_ONCE) {
+        std::thread::scope(|scope| {
+            let threads = Vec::from_iter(some.iter().map(|address| scope.spawn(|| wind_up(address))));
+            outcomes.extend(threads.into_iter().filter_map(|thread| thread.join().ok()));
+        });
     }
-    leftovers::sweep(context, &[])
+    leftovers::sweep(&context, &[]).and(outcomes.into_iter().collect())
 }
 
 /// Steps 3 to 5 of a tick: finds who must be started, spawned, replaced or stopped.

@@ -43,7 +43,7 @@ pub struct WorkflowRun {
 #[derive(Deserialize)]
 struct Counted<T> {
     total_count: Option<usize>,
-    #[serde(rename = "check_runs", alias = "statuses", alias = "workflow_runs")]
+    #[serde(rename = "check_runs", alias = "statuses")]
     items: Vec<T>,
 }
 
@@ -52,6 +52,20 @@ impl<T: serde::de::DeserializeOwned> Page for Counted<T> {
 
     fn open(self) -> (Vec<T>, Option<usize>) {
         (self.items, self.total_count)
+    }
+}
+
+/// Its count is of no use: it lists the newest 1,000, and a schedule can put more on one commit.
+#[derive(Deserialize)]
+struct WorkflowRuns {
+    workflow_runs: Vec<WorkflowRun>,
+}
+
+impl Page for WorkflowRuns {
+    type Item = WorkflowRun;
+
+    fn open(self) -> (Vec<WorkflowRun>, Option<usize>) {
+        (self.workflow_runs, None)
     }
 }
 
@@ -74,6 +88,6 @@ impl GitHub<'_> {
     }
 
     pub fn workflow_runs(&self, sha: &str) -> Result<Vec<WorkflowRun>> {
-        self.get_all::<Counted<WorkflowRun>>(&format!("/actions/runs?head_sha={}", segment(sha)))
+        self.get_all::<WorkflowRuns>(&format!("/actions/runs?head_sha={}", segment(sha)))
     }
 }

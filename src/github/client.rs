@@ -129,9 +129,12 @@ impl<'a> GitHub<'a> {
         if let Some(kept) = kept.filter(|_| reply.status == 304) {
             return Ok((parse(&kept.body)?, kept.has_next || has_next));
         }
-        let answer = parse(&reply.body)?;
-        if let Some(etag) = reply.header("etag").filter(|_| reply.body.len() <= LARGEST_KEPT_REPLY) {
-            let _ = self.store.keep_reply(&key, &KeptReply { etag: etag.into(), has_next, body: reply.body });
+        let mut body: Value = parse(&reply.body)?;
+        drop_secrets(&mut body);
+        let body = body.to_string();
+        let answer = parse(&body)?;
+        if let Some(etag) = reply.header("etag").filter(|_| body.len() <= LARGEST_KEPT_REPLY) {
+            let _ = self.store.keep_reply(&key, &KeptReply { etag: etag.into(), has_next, body });
         }
         Ok((answer, has_next))
     }
@@ -158,6 +161,18 @@ impl<'a> GitHub<'a> {
 
     fn path(&self, route: &str) -> String {
         format!("/repos/{}{route}", self.repo)
+    }
+}
+
+/// A private repository's token for cloning and its source, which we never read and must not store.
+fn drop_secrets(value: &mut Value) {
+    match value {
+        Value::Object(fields) => {
+            fields.retain(|name, _| !["temp_clone_token", "patch", "diff_hunk"].contains(&name.as_str()));
+            fields.values_mut().for_each(drop_secrets);
+        }
+        Value::Array(items) => items.iter_mut().for_each(drop_secrets),
+        Value::Null | Value::Bool(_) | Value::Number(_) | Value::String(_) => {}
     }
 }
 

@@ -29,6 +29,8 @@ const NOT_INHERITED: [&str; 13] = [
 
 /// In the order in which they are tried.
 pub const TOKEN_VARIABLES: [&str; 2] = ["GITHUB_TOKEN", "GH_TOKEN"];
+/// `gh auth token` prints these for an Enterprise Server.
+const GH_TOKEN_VARIABLES: [&str; 2] = ["GH_ENTERPRISE_TOKEN", "GITHUB_ENTERPRISE_TOKEN"];
 
 static INSTALLED_AT: LazyLock<PathBuf> = LazyLock::new(|| {
     let path = env::current_exe().unwrap_or_default();
@@ -62,7 +64,10 @@ pub fn forget_caller(command: &mut Command) -> &mut Command {
 }
 
 pub fn without_token(command: &mut Command) -> &mut Command {
-    TOKEN_VARIABLES.iter().fold(command, |command, variable| command.env_remove(variable))
+    TOKEN_VARIABLES
+        .iter()
+        .chain(&GH_TOKEN_VARIABLES)
+        .fold(command, |command, variable| command.env_remove(variable))
 }
 
 /// What tells a `gt` that an agent CLI runs where it is.

@@ -10,6 +10,8 @@ pub struct Check {
     /// `None` for a commit status, which does not name its app.
     pub app: Option<i64>,
     pub outcome: Outcome,
+    /// It passes a pull request, but shows nothing to be mended.
+    pub was_skipped: bool,
     pub link: Option<String>,
 }
 
@@ -48,6 +50,7 @@ fn combine(runs: &[CheckRun], workflows: &[WorkflowRun], statuses: Vec<CommitSta
             name: run.name.clone(),
             app: run.app.map(|app| app.id),
             outcome,
+            was_skipped: is_skipped(run),
             link: run.html_url.clone(),
         })
     });
@@ -57,7 +60,7 @@ fn combine(runs: &[CheckRun], workflows: &[WorkflowRun], statuses: Vec<CommitSta
             "pending" => Outcome::Pending,
             _ => Outcome::Failed(status.state),
         };
-        Check { name: status.context, app: None, outcome, link: status.target_url }
+        Check { name: status.context, app: None, outcome, was_skipped: false, link: status.target_url }
     });
     from_runs.chain(from_statuses).collect()
 }
@@ -70,8 +73,12 @@ fn outcome_of(run: &CheckRun) -> Outcome {
     }
 }
 
-/// `None` for a run that a later one has superseded. A name alone does not show that: another
-/// workflow may have a job of the same name, whose success must not hide this failure.
+fn is_skipped(run: &CheckRun) -> bool {
+    run.conclusion.as_deref() == Some("skipped")
+}
+
+/// `None` for a run that a later one has superseded. A name alone does not show that: this workflow
+/// or another may have a second job of the name, whose success must not hide this failure.
 fn standing_of(run: &CheckRun, runs: &[CheckRun], workflows: &[WorkflowRun]) -> Option<Outcome> {
     let workflow_of = |run: &CheckRun| {
         workflows
@@ -86,13 +93,16 @@ fn standing_of(run: &CheckRun, runs: &[CheckRun], workflows: &[WorkflowRun]) -> 
             && later.id > earlier.id
             && (is_same_trigger || gave_no_verdict)
     };
+    let namesakes = || runs.iter().filter(|other| other.name == run.name && other.app == run.app);
+    let times_run = |suite| namesakes().filter(|it| it.check_suite == suite && !is_skipped(it)).count();
     let supersedes = |other: &CheckRun| match (workflow_of(other), workflow_of(run)) {
-        _ if other.check_suite == run.check_suite => other.id > run.id,
-        _ if other.conclusion.as_deref() == Some("skipped") => false,
+        // GitHub leaves out a suite's re-runs, so these are two jobs.
+        _ if other.check_suite == run.check_suite => false,
+        _ if times_run(other.check_suite) < times_run(run.check_suite).max(1) => false,
         (Some(later), Some(earlier)) => repeats(later, earlier),
         (None, _) | (_, None) => gave_no_verdict && other.id > run.id,
     };
-    if runs.iter().any(|other| other.name == run.name && other.app == run.app && supersedes(other)) {
+    if namesakes().any(supersedes) {
         return None;
     }
     // The later run has yet to reach this job.
@@ -151,7 +161,7 @@ mod tests {
     fn only_a_later_run_of_the_same_job_clears_a_failure() {
         let (first, mended) = ((1, 10, "push", "completed"), [(1, "failure"), (2, "success")]);
         let after = |second| outcomes(&mended, &[first, second]);
-        assert_eq!(outcomes(&[(1, "failure"), (1, "success")], &[]), "Passed");
+        assert_eq!(outcomes(&[(1, "failure"), (1, "success")], &[]), "failure Passed");
         assert_eq!(after((2, 10, "push", "completed")), "Passed");
         assert_eq!(after((2, 11, "push", "completed")), "failure Passed");
         assert_eq!(after((2, 10, "schedule", "completed")), "failure Passed");
@@ -162,6 +172,8 @@ mod tests {
         assert_eq!(outcomes(&[(1, "success"), (2, "failure")], &again), "failure");
         assert_eq!(outcomes(&[(2, "success"), (1, "cancelled")], &again), "Passed");
         assert_eq!(outcomes(&[(1, "failure")], &again), "failure");
+        let twins = [(1, "success"), (1, "failure"), (2, "success"), (2, "skipped")];
+        assert_eq!(outcomes(&twins, &again), "Passed failure Passed Passed");
         assert_eq!(outcomes(&[(1, "failure")], &[first, (2, 10, "push", "queued")]), "Pending");
         assert_eq!(outcomes(&[(1, "cancelled"), (2, "")], &[]), "Pending");
     }

@@ -1,5 +1,6 @@
 //! The health of a rig's base branch: samples of its CI, and the state that they add up to.
 
+use std::collections::BTreeSet;
 use std::fmt;
 
 use anyhow::Result;
@@ -9,8 +10,12 @@ use serde_json::json;
 
 use super::Rig;
 use super::checks::{self, Check, Outcome};
+use super::guard::{Guard, OUTAGE_TOLD_AFTER};
 use crate::context::Context;
+use crate::github::protection::RequiredCheck;
 use crate::github::{self, GitHub};
+use crate::host::clock;
+use crate::host::moment::Moment;
 use crate::notify::{self, Alert, Severity};
 use crate::store::Document;
 use crate::store::escalations::Concern;
@@ -53,6 +58,9 @@ pub struct Health {
     pub sampled_at: Option<DateTime<Utc>>,
     /// Why the last try brought no sample.
     pub error: Option<String>,
+    unread_since: Option<Moment>,
+    /// Required checks that have failed, and have not been seen to pass since.
+    unmended: BTreeSet<String>,
     repo_key: String,
     base: String,
 }
@@ -70,7 +78,17 @@ impl Health {
     }
 
     /// With one more sample. Pure.
-    pub fn after(mut self, checks: &[Check], settings: &RigSettings) -> Health {
+    pub fn after(mut self, checks: &[Check], required: &[RequiredCheck], settings: &RigSettings) -> Health {
+        let is_required = |name: &String| required.iter().any(|it| it.context == *name);
+        let counts =
+            |check: &&Check| is_required(&check.name) || !settings.ignore_checks.contains(&check.name);
+        let checks = Vec::from_iter(checks.iter().filter(counts));
+        let failed = || checks.iter().filter(|check| check.has_failed());
+        let has_passed = |name: &String| {
+            checks.iter().any(|it| it.name == *name && it.outcome == Outcome::Passed && !it.was_skipped)
+        };
+        self.unmended.retain(|name| is_required(name) && !has_passed(name));
+        self.unmended.extend(failed().map(|check| check.name.clone()).filter(is_required));
         let worst = checks.iter().map(|check| &check.outcome).max();
         self.status = match (self.status, worst) {
             (Status::Unknown | Status::None, None) => Status::None,
@@ -80,6 +98,8 @@ impl Health {
         match worst {
             // Every new commit starts with no checks.
             None | Some(Outcome::Pending) => return self,
+            // A quick check has passed, and the one that failed has not begun, or was skipped.
+            Some(Outcome::Passed) if !self.unmended.is_empty() => return self,
             Some(Outcome::Passed) => {
                 (self.red_streak, self.green_streak) = (0, self.green_streak.saturating_add(1));
                 if self.status != Status::Red || self.green_streak >= settings.green_samples() {
@@ -93,7 +113,6 @@ impl Health {
                 }
             }
         }
-        let failed = || checks.iter().filter(|check| check.has_failed());
         self.failing = failed().take(FAILURES_NAMED).map(|check| text::shorten(&check.name, 100)).collect();
         self.link = failed().find_map(|check| check.link.clone());
         self
@@ -125,22 +144,29 @@ impl Health {
 
 /// Takes one sample and stores it. One that cannot be taken changes nothing.
 pub fn sample(context: &Context, rig: Rig, github: &GitHub, base: &str) -> Result<()> {
+    let guard = Guard::stored(context, rig)?;
     let read = || -> github::Result<_> {
-        let sha = github.branch(base)?.commit.sha;
-        checks::read(github, &sha).map(|checks| (sha, checks))
+        let branch = github.branch(base)?;
+        let required = rig.required_checks(guard.required_checks.clone(), &branch);
+        checks::read(github, &branch.commit.sha).map(|checks| (branch.commit.sha, checks, required))
     };
     let (sample, store) = (read(), &context.store);
     let health = store.atomically(|| {
         let before = Health::stored(context, rig, base)?;
         let from = before.status;
         let health = match &sample {
-            Ok((sha, checks)) => Health {
+            Ok((sha, checks, required)) => Health {
                 sha: Some(sha.clone()),
                 sampled_at: Some(Utc::now()),
                 error: None,
-                ..before.after(checks, rig.settings)
+                unread_since: None,
+                ..before.after(checks, required, rig.settings)
             },
-            Err(error) => Health { error: Some(error.to_string()), ..before },
+            Err(error) => Health {
+                error: Some(error.to_string()),
+                unread_since: before.unread_since.or(Some(clock::now())),
+                ..before
+            },
         };
         // The first sample is no change, unless it is bad news.
         if health.status != from && (from != Status::Unknown || health.status == Status::Red) {
@@ -157,7 +183,11 @@ pub fn sample(context: &Context, rig: Rig, github: &GitHub, base: &str) -> Resul
         store.put(rig.name, &health).map(|()| health)
     })?;
     track_redness(context, rig, &health)?;
-    track_access(context, rig, sample.err())
+    // The guard's alert stands for a repository that cannot be reached at all.
+    match sample {
+        Err(_) if !guard.enabled => Ok(()),
+        sample => track_access(context, rig, &health, sample.err()),
+    }
 }
 
 fn track_redness(context: &Context, rig: Rig, health: &Health) -> Result<()> {
@@ -176,21 +206,19 @@ fn track_redness(context: &Context, rig: Rig, health: &Health) -> Result<()> {
     notify::raise(context, crate::agent::address::DAEMON, Severity::High, &concern).map(drop)
 }
 
-/// The guard's alert stands for a repository that cannot be reached at all.
-fn track_access(context: &Context, rig: Rig, error: Option<github::Error>) -> Result<()> {
+fn track_access(context: &Context, rig: Rig, health: &Health, error: Option<github::Error>) -> Result<()> {
     let [_, condition] = conditions(rig.name);
-    match error {
-        None => notify::resolve(context, &condition),
-        Some(error) if error.is_lack_of_access() && super::guard::Guard::stored(context, rig)?.enabled => {
-            let title = format!("{} merges nothing, as its CI cannot be read", rig.name);
-            let advice = format!(
-                "{error}.\nThe usual cause is a fine-grained personal token, which cannot read check runs. Use a classic \
-                 token with the repo scope, or an app's."
-            );
-            notify::track(context, &condition, Some((title, advice)))
-        }
-        Some(_) => Ok(()),
-    }
+    let Some(error) = error else { return notify::resolve(context, &condition) };
+    let hint = if error.is_lack_of_access() {
+        "The usual cause is a fine-grained personal token, which cannot read check runs. Use a classic token with \
+         the repo scope, or an app's."
+    } else if health.unread_since.is_some_and(|since| clock::now().since(since) >= OUTAGE_TOLD_AFTER) {
+        "The usual cause is trouble at GitHub. It is tried again every cycle."
+    } else {
+        return Ok(());
+    };
+    let title = format!("{} merges nothing, as its CI cannot be read", rig.name);
+    notify::track(context, &condition, Some((title, format!("{error}.\n{hint}"))))
 }
 
 fn conditions(rig: &str) -> [String; 2] {
@@ -209,7 +237,7 @@ mod tests {
     /// Each sample is a letter: red, green, pending or empty. Gives the status and red streak after each.
     fn states(settings: &str, samples: &str) -> String {
         let settings = toml::from_str(&format!("repo = 'o/n'\n{settings}")).unwrap();
-        let check = |outcome| Check { name: "ci".into(), app: None, outcome, link: None };
+        let check = |outcome| Check { name: "ci".into(), app: None, outcome, was_skipped: false, link: None };
         let mut health = Health::default();
         let states = samples.chars().map(|sample| {
             let checks = match sample {
@@ -222,7 +250,7 @@ mod tests {
                 'p' => vec![check(Outcome::Passed), check(Outcome::Pending)],
                 _ => Vec::new(),
             };
-            health = health.clone().after(&checks, &settings);
+            health = health.clone().after(&checks, &[], &settings);
             format!("{}{}", health.status, health.red_streak)
         });
         Vec::from_iter(states).join(" ")

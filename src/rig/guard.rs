@@ -11,13 +11,14 @@ use super::Rig;
 use super::protection::{Assessment, Finding, Missing, Protection};
 use crate::context::Context;
 use crate::github::GitHub;
+use crate::github::protection::RequiredCheck;
 use crate::host::clock;
 use crate::host::moment::Moment;
 use crate::notify;
 use crate::store::Document;
 
 /// GitHub's bad minutes, and a laptop's first ones awake, are not worth an alert.
-const OUTAGE_TOLD_AFTER: Duration = Duration::from_secs(10 * 60);
+pub(super) const OUTAGE_TOLD_AFTER: Duration = Duration::from_secs(10 * 60);
 /// GitHub's refusal has no ETag, so asking costs quota. The gate asks every time all the same.
 const ASK_ABOUT_PLAN_EVERY: Duration = Duration::from_secs(10 * 60);
 
@@ -31,6 +32,10 @@ pub struct Guard {
     pub checked_at: Option<DateTime<Utc>>,
     #[serde(flatten)]
     pub assessment: Assessment,
+    /// As of the last time that it held.
+    pub required_checks: Vec<RequiredCheck>,
+    /// The last status but `Unreachable`, which says nothing of the branch.
+    last_known: Finding,
     repo_key: String,
     /// When its status began.
     since: Option<Moment>,
@@ -55,8 +60,9 @@ impl Guard {
     pub fn read(rig: Rig, github: &GitHub) -> Guard {
         match rig.base(github) {
             Ok(base) => {
-                let assessment = Protection::read_enough(github, &base).assess(rig.settings);
-                Guard::of(rig, Some(base), assessment)
+                let protection = Protection::read_enough(github, &base);
+                let guard = Guard::of(rig, Some(base), protection.assess(rig.settings));
+                Guard { required_checks: protection.required_checks(), ..guard }
             }
             Err(error) => Guard::of(rig, None, Assessment::failed(&error)),
         }
@@ -70,6 +76,8 @@ impl Guard {
             repo: rig.repo().into(),
             base,
             checked_at,
+            required_checks: Vec::new(),
+            last_known: assessment.status,
             assessment,
             repo_key: rig.repo_key(),
             since: now,
@@ -88,7 +96,13 @@ impl Guard {
         store.atomically(|| {
             let before = Guard::stored(context, rig)?;
             self.base = self.base.take().or(before.base);
+            if !self.enabled {
+                self.required_checks = before.required_checks;
+            }
             let Assessment { status, missing, .. } = &self.assessment;
+            if *status == Finding::Unreachable {
+                self.last_known = before.last_known;
+            }
             if (*status, missing) == (before.assessment.status, &before.assessment.missing) {
                 self.since = before.since;
             } else {
@@ -97,7 +111,8 @@ impl Guard {
                 });
                 store.record_with("repo.guard_changed", None, &format!("{}: {}", rig.name, self.reason()), details)?;
             }
-            if self.enabled {
+            // Another finding has another remedy, so it gets an alert of its own.
+            if self.enabled || self.last_known != before.last_known {
                 notify::resolve(context, &condition(rig.name))?;
             }
             store.put(rig.name, self)

@@ -14,6 +14,8 @@ use anyhow::{Context as _, Result};
 
 use crate::context::Context;
 use crate::github::connection::Connection;
+use crate::github::protection::{RequiredCheck, StatusChecks};
+use crate::github::repository::Branch;
 use crate::github::token::{Keyring, Token};
 use crate::github::{self, GitHub};
 use crate::text;
@@ -91,6 +93,21 @@ impl<'a> Rig<'a> {
 
     pub fn base(self, github: &GitHub) -> github::Result<String> {
         self.settings.base.clone().map_or_else(|| Ok(github.repository()?.default_branch), Ok)
+    }
+
+    /// Adds to those of the protection that could be read the ones that `base` and the config name.
+    pub fn required_checks(self, mut required: Vec<RequiredCheck>, base: &Branch) -> Vec<RequiredCheck> {
+        let in_summary = base.status_checks().map(StatusChecks::required).unwrap_or_default();
+        let in_config = self.settings.required_checks.iter().map(|name| RequiredCheck::named(name));
+        for check in in_summary.into_iter().chain(in_config) {
+            let covers = |known: &RequiredCheck| {
+                *known == check || (known.context == check.context && check.app_id.is_none())
+            };
+            if !required.iter().any(covers) {
+                required.push(check);
+            }
+        }
+        required
     }
 }
 

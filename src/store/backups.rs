@@ -207,8 +207,10 @@ pub fn restore(town: &Town, backup: &Path) -> Result<Option<PathBuf>> {
     let kept = with_suffix(&database, &format!(".replaced-{}", Utc::now().format(TIME_IN_NAME)));
     let _nobody_opens_it = town.lock(OPENING_LOCK)?;
     let swap = || -> Result<bool> {
+        // Linked or copied, so that a crash at no point leaves the town without a database.
+        let keep = |from: &Path, to: &Path| fs::hard_link(from, to).or_else(|_| fs::copy(from, to).map(drop));
+        let had_one = if_present(keep(&database, &kept))?;
         // The old log goes with the old file: it holds that file's last writes, and would corrupt the new one.
-        let had_one = if_present(fs::rename(&database, &kept))?;
         if_present(fs::rename(with_suffix(&database, "-wal"), with_suffix(&kept, "-wal")))?;
         if_present(fs::remove_file(with_suffix(&database, "-shm")))?;
         staged.persist(&database)?;

@@ -56,6 +56,12 @@ impl Store {
         self.execute(sql, (channel, escalation)).map(drop)
     }
 
+    /// For a restored database, whose alerts went out long ago.
+    pub fn drop_deliveries(&self) -> Result<()> {
+        self.execute("UPDATE escalations SET unsent = 0 WHERE unsent = 1", [])?;
+        self.execute("DELETE FROM deliveries", []).map(drop)
+    }
+
     /// Milliseconds until the channel's next delivery; below zero for one that is late.
     pub fn next_delivery_in(&self, channel: &str, now: Moment) -> Result<Option<i64>> {
         let sql = "SELECT min(iif(boot = ?2, due, 0)) - ?3 FROM deliveries WHERE channel = ?1";

@@ -8,10 +8,16 @@ use serde::de::DeserializeOwned;
 
 use super::Store;
 
+const PUT: &str = "INSERT OR REPLACE INTO documents (kind, key, json) VALUES (?1, ?2, ?3)";
+
 /// The JSON is part of the stored format: a field is added with a default, and never renamed.
 pub trait Document: Serialize + DeserializeOwned {
     const KIND: &'static str;
 }
+
+/// Documents on their way to another database: each one's kind, key and JSON.
+#[derive(Default)]
+pub struct Exported(Vec<(String, String, String)>);
 
 impl Store {
     pub fn get<T: Document>(&self, key: &str) -> Result<Option<T>> {
@@ -31,8 +37,7 @@ impl Store {
     }
 
     pub fn put<T: Document>(&self, key: &str, document: &T) -> Result<()> {
-        let sql = "INSERT OR REPLACE INTO documents (kind, key, json) VALUES (?1, ?2, ?3)";
-        self.execute(sql, (T::KIND, key, serde_json::to_string(document)?)).map(drop)
+        self.execute(PUT, (T::KIND, key, serde_json::to_string(document)?)).map(drop)
     }
 
     /// Reads, changes and writes in one transaction.
@@ -52,6 +57,15 @@ impl Store {
     /// Says whether it was there.
     pub fn delete<T: Document>(&self, key: &str) -> Result<bool> {
         Ok(self.execute("DELETE FROM documents WHERE kind = ?1 AND key = ?2", (T::KIND, key))? > 0)
+    }
+
+    pub fn export_documents(&self, kinds: &[&str]) -> Result<Exported> {
+        let sql = "SELECT kind, key, json FROM documents WHERE kind IN (SELECT value FROM json_each(?1))";
+        self.rows(sql, [serde_json::to_string(kinds)?], |row| row.try_into()).map(Exported)
+    }
+
+    pub fn import_documents(&self, exported: &Exported) -> Result<()> {
+        exported.0.iter().try_for_each(|(kind, key, json)| self.execute(PUT, (kind, key, json)).map(drop))
     }
 }
 

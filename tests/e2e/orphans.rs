@@ -69,3 +69,16 @@ fn a_recorded_pid_that_is_now_anothers_is_not_signalled() {
     town.ok(&["up"]);
     assert_eq!((is_alive(bystander.pid()), is_alive(pid), town.agent("a")), (true, false, Value::Null));
 }
+
+#[test]
+fn many_removed_agents_that_ignore_term_do_not_keep_the_town_from_starting() {
+    let names = Vec::from_iter((0..12).map(|number| format!("a{number}")));
+    let script = format!("trap '' TERM; {IDLE}");
+    let town = Town::up(Mode::Degraded, &String::from_iter(names.iter().map(|name| agent(name, &script))));
+    let pids =
+        Vec::from_iter(names.iter().map(|name| town.wait_for("its start", || town.starts(name).pop())));
+    town.ok(&["daemon", "stop"]);
+    town.configure("");
+    town.ok(&["up"]);
+    assert!(!pids.into_iter().any(is_alive));
+}

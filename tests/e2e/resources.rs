@@ -81,5 +81,20 @@ fn the_action_is_read_each_cycle_and_a_stop_obeys_a_pause_and_spares_the_deacon(
     assert_has(text(&town.event("agent.stopped")["reason"]), "stopped by the memory watch");
     town.wait_for_cycles(5);
     assert_eq!((pids.map(is_alive), &town.agent("a")["state"]), ([false, true, true], &"stopped".into()));
-    assert_eq!((town.alerts("a uses"), town.alerts("roomy")), (1, 0));
+    assert_eq!(["a uses", "a has been stopped", "roomy"].map(|about| town.alerts(about)), [1, 1, 0]);
+}
+
+#[test]
+fn a_server_that_another_session_shares_is_not_charged_to_the_agent() {
+    let script = format!("{HOG} codex app-server daemon run; exit");
+    let town = Town::up(Mode::Tmux, &(config("", &script.replace("codex", "cod''ex")) + "runtime = 'codex'"));
+    let rss = || town.agent("a")["rss_bytes"].as_u64().unwrap_or(u64::MAX);
+    town.wait_until("the server's memory", || (40 * MIB..u64::MAX).contains(&rss()));
+
+    let codex = town.home.join("codex");
+    std::os::unix::fs::symlink(which::which("perl").unwrap(), &codex).unwrap();
+    let mut own_session = town.program(codex);
+    own_session.args(["-e", "sleep 600"]);
+    let _own_session = town.spawn(own_session);
+    town.wait_until("it to be left out", || rss() < 40 * MIB);
 }

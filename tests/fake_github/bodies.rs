@@ -35,7 +35,8 @@ impl Repo {
     pub(super) fn latest_runs(&self, sha: &str) -> Vec<(usize, &Run)> {
         let mut latest: Vec<(usize, &Run)> = Vec::new();
         for (index, run) in self.runs.iter().enumerate().rev().filter(|(_, run)| run.sha == sha) {
-            if !latest.iter().any(|(_, newer)| newer.suite == run.suite && newer.name == run.name) {
+            let job = |run: &Run| (run.suite, run.name.clone(), run.is_twin);
+            if !latest.iter().any(|(_, newer)| job(newer) == job(run)) {
                 latest.push((index + 1, run));
             }
         }

@@ -59,6 +59,8 @@ pub struct Job<'a> {
     pub workflow: i64,
     pub name: &'a str,
     pub app: i64,
+    /// A second job of the name in the same workflow.
+    pub is_twin: bool,
 }
 
 pub struct Run {
@@ -67,6 +69,7 @@ pub struct Run {
     pub workflow: i64,
     pub name: String,
     pub app: i64,
+    pub is_twin: bool,
     /// A conclusion, or `queued`.
     pub result: &'static str,
 }
@@ -102,7 +105,7 @@ pub struct Answer {
 
 impl Job<'_> {
     pub fn named(name: &str) -> Job<'_> {
-        Job { workflow: 1, name, app: ACTIONS }
+        Job { workflow: 1, name, app: ACTIONS, is_twin: false }
     }
 }
 
@@ -173,6 +176,7 @@ impl Repo {
             workflow: job.workflow,
             name: job.name.into(),
             app: job.app,
+            is_twin: job.is_twin,
             result,
         });
     }

@@ -68,9 +68,10 @@ impl Repo {
 
     fn read(&mut self, route: &[&str], query: &Query) -> Option<Answer> {
         Some(match *route {
-            [] => Answer::ok(
-                json!({ "default_branch": self.default_branch, "allow_merge_commit": self.allows_merge_commit }),
-            ),
+            [] => Answer::ok(json!({
+                "default_branch": self.default_branch, "allow_merge_commit": self.allows_merge_commit,
+                "temp_clone_token": "CLONE",
+            })),
             ["branches", name] => {
                 let mut branch = json!({ "name": name, "commit": { "sha": self.history.tip(name)? } });
                 if let Some(rules) = self.classic_on(name) {

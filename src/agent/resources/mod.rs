@@ -2,6 +2,7 @@
 
 mod report;
 
+use std::cell::OnceCell;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
@@ -11,8 +12,9 @@ use serde_json::json;
 
 use self::report::Report;
 use super::address::DEACON;
+use super::definition::Kind;
 use super::observe::{Look, Sighting};
-use super::{leftovers, lifecycle};
+use super::{leftovers, lifecycle, shared};
 use crate::context::Context;
 use crate::host::census::Member;
 use crate::host::moment::Moment;
@@ -35,6 +37,8 @@ pub struct Gauge {
     reading: Option<Reading>,
     /// The run that has been reported for passing the limit.
     reported_run: Option<String>,
+    /// Whether that report said that it would be stopped.
+    reported_stop: bool,
 }
 
 impl Document for Gauge {
@@ -67,9 +71,16 @@ struct Measured<'a> {
 }
 
 pub fn measure(context: &Context, look: &Look, agents: &[Sighting]) -> Result<()> {
+    let servers = OnceCell::new();
     let running = agents.iter().filter_map(|agent| Some((agent, agent.pid()?)));
     let measured = running.map(|(agent, pid)| {
-        let members = look.census()?.family(pid, agent.living_run().map(|run| run.id.as_str()));
+        let census = look.census()?;
+        let mut members = census.family(pid, agent.living_run().map(|run| run.id.as_str()));
+        if agent.kind() == Some(Kind::Cli) {
+            let servers = servers.get_or_init(|| shared::servers(&context.town));
+            let in_use = shared::in_use(census, &members.iter().map(|member| member.pid).collect(), servers);
+            members.retain(|member| !in_use.contains(&member.pid));
+        }
         let own_limit = context.config.agents.get(&agent.address).and_then(|settings| settings.memory_limit);
         Ok(Measured {
             agent,
@@ -167,6 +178,7 @@ fn report_once(context: &Context, measured: &Measured, is_to_stop: bool) -> Resu
             if std::mem::replace(&mut gauge.reported_run, run.clone()) == run {
                 return Ok(false);
             }
+            gauge.reported_stop = is_to_stop;
             let details = json!({ "rss_bytes": measured.rss, "limit_bytes": measured.limit, "report": path });
             store.record_with("agent.memory_warning", Some(address), &concern.title, details)?;
             let unfiled =
@@ -183,8 +195,16 @@ fn stop(context: &Context, measured: &Measured) -> Result<()> {
         return Ok(());
     };
     let is_same_run = held.living_run()?.is_some_and(|run| run.id.as_str() == measured.agent.run_name());
-    if is_same_run && !context.town.is_paused(Scope::Town) {
-        held.stop_for(&format!("the memory watch, as {}", measured.excess()), leftovers::GRACE)?;
+    if !is_same_run || context.town.is_paused(Scope::Town) {
+        return Ok(());
+    }
+    let address = held.address;
+    held.stop_for(&format!("the memory watch, as {}", measured.excess()), leftovers::GRACE)?;
+    // The action has changed, or a pause has ended, since the overseer heard that it runs on.
+    if !context.store.get_or_default::<Gauge>(address)?.reported_stop {
+        let title = format!("{address} has been stopped for its memory");
+        let advice = format!("{}. `gt session start {address}` starts it.", measured.excess());
+        notify::alert(context, Alert { condition: None, agent: Some(address), title, advice })?;
     }
     Ok(())
 }

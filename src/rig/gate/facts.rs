@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::Reason;
 use crate::context::Context;
-use crate::github::protection::{RequiredCheck, StatusChecks};
+use crate::github::protection::RequiredCheck;
 use crate::github::pulls::{Pull, Review};
 use crate::github::repository::{Branch, Repository};
 use crate::github::{self, Error, GitHub};
@@ -49,7 +49,8 @@ impl<'a> Facts<'a> {
             Ok(found) => found,
             Err(reason) => return Ok(Err(reason)),
         };
-        facts.health = Health::stored(context, rig, &facts.base.name)?.after(&on_base, rig.settings);
+        let stored = Health::stored(context, rig, &facts.base.name)?;
+        facts.health = stored.after(&on_base, &facts.required_checks(), rig.settings);
         Ok(Ok(facts))
     }
 
@@ -71,18 +72,7 @@ impl<'a> Facts<'a> {
     }
 
     pub fn required_checks(&self) -> Vec<RequiredCheck> {
-        let mut required = self.protection.required_checks();
-        let in_summary = self.base.status_checks().map(StatusChecks::required).unwrap_or_default();
-        let in_config = self.rig.settings.required_checks.iter().map(|name| RequiredCheck::named(name));
-        for check in in_summary.into_iter().chain(in_config) {
-            let covers = |known: &RequiredCheck| {
-                *known == check || (known.context == check.context && check.app_id.is_none())
-            };
-            if !required.iter().any(covers) {
-                required.push(check);
-            }
-        }
-        required
+        self.rig.required_checks(self.protection.required_checks(), &self.base)
     }
 
     /// The configured one, else the first that is allowed.

@@ -22,7 +22,7 @@ const MAY_LAND_WITHIN: Duration = Duration::from_secs(60);
 
 /// On the disk from before the request until its outcome is known.
 #[derive(Serialize, Deserialize)]
-struct SentMerge {
+pub struct SentMerge {
     number: u32,
     head: String,
     by: String,

@@ -13,7 +13,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use self::facts::Facts;
-pub use self::landing::is_unsettled;
+pub use self::landing::{SentMerge, is_unsettled};
 pub use self::rules::Reason;
 use super::Rig;
 use crate::context::Context;

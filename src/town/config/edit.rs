@@ -55,7 +55,7 @@ pub struct NewRig {
 
 impl NewRig {
     /// From `owner/name`, a page's address, or a remote like `git@github.com:owner/name.git`.
-    pub fn from_address(given: &str) -> NewRig {
+    pub fn from_address(given: &str, api_url: Option<String>) -> Result<NewRig> {
         let given = given.trim().trim_end_matches('/').trim_end_matches(".git");
         let (host, repo) = match given.split_once("://") {
             Some((_, rest)) => rest.split_once('/').unwrap_or((rest, "")),
@@ -65,11 +65,15 @@ impl NewRig {
         let host = host.rsplit('@').next().unwrap_or(host);
         let host = if given.starts_with("ssh://") { host.split(':').next().unwrap_or(host) } else { host };
         let api_url = match host.trim_start_matches("www.") {
+            _ if api_url.is_some() => api_url,
             "github.com" | "ssh.github.com" => None,
             host if host.ends_with(".ghe.com") => Some(format!("https://api.{host}")),
-            host => Some(format!("https://{host}/api/v3")),
+            host => bail!(
+                "{host} is not github.com, and would be sent your token; if it is your GitHub Enterprise Server, \
+                 add --api-url https://{host}/api/v3"
+            ),
         };
-        NewRig { repo: repo.into(), base: None, api_url }
+        Ok(NewRig { repo: repo.into(), base: None, api_url })
     }
 }
 
@@ -180,10 +184,10 @@ mod tests {
             ("https://x:secret@github.com/o/shop/", None),
             ("git@github.com:o/shop.git", None),
             ("https://octo.ghe.com/o/shop", Some("https://api.octo.ghe.com")),
-            ("ssh://git@git.corp.test:2222/o/shop.git", Some("https://git.corp.test/api/v3")),
+            ("ssh://git@ssh.github.com:443/o/shop.git", None),
         ];
         for (given, api_url) in cases {
-            let rig = NewRig::from_address(given);
+            let rig = NewRig::from_address(given, None).unwrap();
             assert_eq!((rig.repo.as_str(), rig.api_url.as_deref()), ("o/shop", api_url), "{given}");
         }
     }

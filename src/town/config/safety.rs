@@ -21,6 +21,9 @@ pub struct RigSettings {
     pub own_gate: bool,
     #[serde(default)]
     pub required_checks: Vec<String>,
+    /// Those that say nothing of the base's health, such as a dependency bot's.
+    #[serde(default)]
+    pub ignore_checks: Vec<String>,
     red_samples: Option<NonZeroU32>,
     green_samples: Option<NonZeroU32>,
     pub merge_method: Option<MergeMethod>,

@@ -3,7 +3,8 @@
 use serde_json::json;
 
 use super::Shop;
-use super::fake_github::Job;
+use super::fake_github::{Answer, Job, REPO};
+use super::server::Fault;
 use crate::harness::*;
 
 #[track_caller]
@@ -105,4 +106,80 @@ fn nudges_bring_cycles_forward_but_not_samples() {
         shop.town.wait_for_text("deacon/heartbeat.json", subject);
     }
     assert_eq!(shop.rig()["ci"]["red_streak"], 1);
+}
+
+#[test]
+fn a_red_base_stays_red_until_the_required_check_that_failed_has_passed() {
+    let shop = Shop::new("red_samples = 1");
+    let report =
+        |name, result| shop.github.with(|repo| repo.report(&repo.tip("main"), Job::named(name), result));
+    report("test", "failure");
+    report("nightly", "failure");
+    assert_eq!(sample(&shop), "red 1");
+    push_to_base(&shop);
+    report("lint", "success");
+    shop.assert_refused(shop.ready_pull(), "main is red");
+    report("test", "skipped");
+    assert_eq!(sample(&shop), "red 1");
+    report("test", "success");
+    assert_eq!(sample(&shop), "green 0");
+}
+
+#[test]
+fn a_check_can_be_ignored_unless_it_is_required() {
+    let shop = Shop::new("ignore_checks = ['Dependabot', 'test']");
+    shop.base_reports("success");
+    shop.github.with(|repo| repo.report(&repo.tip("main"), Job::named("Dependabot"), "failure"));
+    assert_eq!(sample(&shop), "green 0");
+    shop.assert_allowed(shop.ready_pull());
+    shop.base_reports("failure");
+    assert_eq!(sample(&shop), "green 1");
+}
+
+#[test]
+fn checks_that_stay_unreadable_are_told_of_after_a_while() {
+    let shop = Shop::new("");
+    shop.github.intercept(|_, line| {
+        line.ends_with("/check-runs").then(|| Fault::Instead(Answer::refusal(500, "Oops")))
+    });
+    shop.patrol();
+    assert_eq!(shop.town.alerts("its CI cannot be read"), 0);
+    let sql = "UPDATE documents SET json = json_set(json, '$.unread_since.boot', 0, \
+               '$.unread_since.wall', '2020-01-01T00:00:00Z') WHERE kind = 'ci_health'";
+    assert_eq!(rusqlite::Connection::open(shop.town.root.join("gt.db")).unwrap().execute(sql, []), Ok(1));
+    shop.patrol();
+    assert_eq!(shop.town.alerts("its CI cannot be read"), 1);
+}
+
+#[test]
+fn a_list_of_workflow_runs_that_github_caps_is_still_read() {
+    let shop = Shop::new("");
+    shop.base_reports("failure");
+    shop.github.with(|repo| repo.trigger_again(&repo.tip("main"), 1));
+    shop.base_reports("success");
+    shop.github.intercept(|repo, line| {
+        let target = format!("/repos/{REPO}/actions/runs?head_sha={}", repo.tip("main"));
+        let mut capped = repo.answer("GET", &target, None, &json!(null));
+        capped.body["total_count"] = json!(1200);
+        (line == "GET /actions/runs").then_some(Fault::Instead(capped))
+    });
+    assert_eq!(sample(&shop), "green 0");
+}
+
+#[test]
+fn a_restore_undoes_neither_a_red_base_nor_a_stop() {
+    let shop = Shop::new(&format!("red_samples = 1\n{}", agent("a", IDLE)));
+    shop.base_reports("success");
+    shop.patrol();
+    let backup = shop.town.json(&["backup", "now"]);
+    shop.base_reports("failure");
+    shop.patrol();
+    ["start", "stop"].into_iter().for_each(|verb| drop(shop.town.ok(&["session", verb, "a"])));
+    push_to_base(&shop);
+
+    shop.town.ok(&["backup", "restore", text(&backup["name"])]);
+    shop.assert_refused(shop.ready_pull(), "main is red");
+    shop.town.ok(&["daemon", "start"]);
+    shop.town.pid("deacon");
+    assert_eq!(shop.town.agent("a")["state"], "stopped");
 }

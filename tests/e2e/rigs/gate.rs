@@ -30,7 +30,7 @@ fn each_fault_of_a_pull_request_closes_the_gate_by_name() {
         repo.report(&repo.head(number), job, result);
     }
     type Spoil = fn(&mut Repo, u32);
-    let faults: [(&str, Spoil); 14] = [
+    let faults: [(&str, Spoil); 15] = [
         ("is closed", |repo, number| repo.pull(number).is_closed = true),
         ("a draft", |repo, number| repo.pull(number).is_draft = true),
         ("part of a stack", |repo, number| repo.pull(number).is_stacked = true),
@@ -45,6 +45,10 @@ fn each_fault_of_a_pull_request_closes_the_gate_by_name() {
         ("has failed (failure)", |repo, number| {
             report(repo, number, Job { workflow: 2, ..Job::named("test") }, "failure");
             pass_checks(repo, number);
+        }),
+        ("has failed (timed_out)", |repo, number| {
+            report(repo, number, Job::named("test"), "timed_out");
+            report(repo, number, Job { is_twin: true, ..Job::named("test") }, "skipped");
         }),
         ("has failed (failure)", |repo, number| {
             repo.pull(number).test_merge = Some("f00d".into());

@@ -69,6 +69,20 @@ fn a_token_that_may_not_look_is_told_apart_and_one_readable_source_is_enough() {
 }
 
 #[test]
+fn another_finding_gets_its_own_alert_and_an_outage_in_between_does_not() {
+    let shop = Shop::new("");
+    let alerts_after_patrol = || (shop.patrol(), shop.town.alerts("its guard does not hold")).1;
+    shop.github.with(|repo| (repo.may_administer, repo.classic) = (false, None));
+    assert_eq!(alerts_after_patrol(), 1);
+    shop.github.with(|repo| repo.may_administer = true);
+    assert_eq!(alerts_after_patrol(), 2);
+    shop.github.intercept(|_, _| Some(Fault::Instead(Answer::refusal(503, "Unavailable"))));
+    shop.patrol();
+    shop.github.release();
+    assert_eq!(alerts_after_patrol(), 2);
+}
+
+#[test]
 fn our_gate_stands_in_only_where_the_plan_has_no_protection_and_the_config_says_so() {
     let shop = Shop::new("");
     let number = shop.ready_pull();
@@ -175,7 +189,9 @@ fn a_branch_name_stays_one_segment_and_a_finding_is_for_one_branch() {
 fn rigs_are_added_by_name_or_address_and_mistakes_are_named() {
     let town = Town::new(Mode::Tmux, "# mine\n");
     assert_has(town.fails(&["merge", "shop", "1"]), "gt rig add");
-    town.ok(&["rig", "add", "shop", "git@git.corp.test:acme/shop.git", "--base", "dev"]);
+    let add = ["rig", "add", "shop", "git@git.corp.test:acme/shop.git", "--base", "dev"];
+    assert_has(town.fails(&add), "--api-url https://git.corp.test/api/v3");
+    town.ok(&[&add[..], &["--api-url", "https://git.corp.test/api/v3"]].concat());
     let table =
         "[rigs.shop]\nrepo = \"acme/shop\"\nbase = \"dev\"\napi_url = \"https://git.corp.test/api/v3\"\n";
     assert_eq!(town.read("town.toml"), format!("# mine\n\n{table}"));

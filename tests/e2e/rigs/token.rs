@@ -18,7 +18,8 @@ fn the_patrol_gets_the_token_and_nothing_else_does(mode: Mode) {
     let script = "env > seen; gt merge shop 1 --dry-run > /dev/null 2> merge; exec sleep 600";
     let config =
         format!("[deacon]\ncycle = '100ms'\n[notify]\n{}{}", sh("env > notified"), agent("a", script));
-    let shop = Shop::in_mode(mode, &config);
+    let mut shop = Shop::in_mode(mode, &config);
+    shop.town.variables.push(("GH_ENTERPRISE_TOKEN".into(), TOKEN.into()));
     let town = &shop.town;
     // A proxy may quote the request.
     shop.github
@@ -83,4 +84,14 @@ fn gh_is_the_last_resort_and_a_mangled_token_is_named_without_being_shown() {
     let complaint = shop.town.fails(&["merge", "shop", "1"]);
     assert!(complaint.contains("a line break") && !complaint.contains("ghp_"), "{complaint}");
     assert_has(text(&shop.patrol()["guard"]["reason"]), "a line break");
+}
+
+#[test]
+fn a_clone_token_in_a_reply_is_not_stored() {
+    let shop = Shop::new("");
+    shop.assert_allowed(shop.ready_pull());
+    let database = rusqlite::Connection::open(shop.town.root.join("gt.db")).unwrap();
+    let sql = "SELECT count(*) FROM github_replies WHERE instr(body, ?1)";
+    let count = |words| database.query_one(sql, [words], |row| row.get::<_, u32>(0)).unwrap();
+    assert_eq!(["allow_merge_commit\":true", "CLONE"].map(count), [1, 0]);
 }

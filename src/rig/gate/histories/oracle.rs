@@ -27,10 +27,12 @@ const PASSING: [&str; 3] = ["success", "neutral", "skipped"];
 /// The last word of each job and status on a commit: its name, its app and its result.
 fn results<'a>(repo: &'a Repo, sha: &str) -> Vec<(&'a str, Option<i64>, &'static str)> {
     let runs = repo.runs.iter().filter(|run| run.sha == sha);
-    let runs = BTreeMap::from_iter(runs.map(|run| ((run.name.as_str(), run.app, run.workflow), run.result)));
+    let runs = BTreeMap::from_iter(
+        runs.map(|run| ((run.name.as_str(), run.app, run.workflow, run.is_twin), run.result)),
+    );
     let statuses =
         repo.statuses.iter().filter(|it| it.sha == sha).map(|it| (it.context.as_str(), None, it.state));
-    runs.into_iter().map(|((name, app, _), result)| (name, Some(app), result)).chain(statuses).collect()
+    runs.into_iter().map(|((name, app, ..), result)| (name, Some(app), result)).chain(statuses).collect()
 }
 
 /// `None` while it is pending or has no checks.

@@ -222,9 +222,10 @@ impl World {
         let state = self.pick(&["success", "pending", "failure", "error"]);
         let (repo, is_open) = (&mut self.repo, self.rng.u8(..3) > 0);
         match self.rng.u8(..26) {
-            0..5 => repo.report(&sha, Job::named(name), result),
+            0..4 => repo.report(&sha, Job::named(name), result),
+            4 => repo.report(&sha, Job { is_twin: true, ..Job::named(name) }, result),
             5 => repo.report(&sha, Job { workflow: 2, ..Job::named(name) }, result),
-            6 => repo.report(&sha, Job { workflow: 3, name, app: 9 }, result),
+            6 => repo.report(&sha, Job { workflow: 3, app: 9, ..Job::named(name) }, result),
             7 => {
                 repo.trigger_again(&sha, 1);
                 repo.report(&sha, Job::named(name), result);
