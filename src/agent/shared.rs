@@ -48,7 +48,7 @@ pub fn in_use(census: &Census, pids: &HashSet<i32>, servers: &[Server]) -> HashS
         let is_server = |member: &Member| pattern.is_match(&member.words.join(" "));
         let is_outsider =
             |member: &&Member| !pids.contains(&member.pid) && member.runs(program) && !is_server(member);
-        for server in census.everyone().filter(|member| pids.contains(&member.pid) && is_server(member)) {
+        for server in pids.iter().filter_map(|pid| census.member(*pid)).filter(|member| is_server(member)) {
             if census.everyone().filter(is_outsider).any(|outsider| home(outsider) == home(server)) {
                 in_use.extend(census.tree(server.pid).iter().map(|member| member.pid));
             }

@@ -84,6 +84,10 @@ impl Census {
         self.members.values()
     }
 
+    pub fn member(&self, pid: i32) -> Option<&Member> {
+        self.members.get(&pid)
+    }
+
     /// A process and its descendants, the nearest first.
     pub fn tree(&self, root: i32) -> Vec<&Member> {
         self.trees([root], |_| true)
