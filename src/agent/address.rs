@@ -2,8 +2,9 @@
 
 use anyhow::{Result, anyhow};
 
+use super::assignment;
+use crate::context::Context;
 use crate::text;
-use crate::town::config::Config;
 
 pub const OVERSEER: &str = "overseer";
 pub const DEACON: &str = "deacon";
@@ -14,22 +15,32 @@ pub fn session_of(address: &str) -> String {
     if address == DEACON { "hq-deacon".into() } else { format!("gt-{}", address.replace('/', "-")) }
 }
 
-/// Everyone who is kept running, the Deacon first.
-pub fn supervised(config: &Config) -> impl Iterator<Item = &str> + Clone {
-    std::iter::once(DEACON).chain(config.agents.keys().map(String::as_str))
+pub fn of_worker(rig: &str, issue: u32) -> String {
+    format!("{rig}/{issue}")
 }
 
-pub fn agent(config: &Config, given: &str) -> Result<String> {
-    resolve(given, "agent", supervised(config))
+/// Its rig and its issue.
+pub fn as_worker(address: &str) -> Option<(&str, u32)> {
+    address.split_once('/').and_then(|(rig, issue)| Some((rig, issue.parse().ok()?)))
+}
+
+/// Everyone who is kept running: the Deacon, the configured agents, and the workers with a step under way.
+pub fn supervised(context: &Context) -> Result<Vec<String>> {
+    let configured = std::iter::once(DEACON.to_owned()).chain(context.config.agents.keys().cloned());
+    Ok(configured.chain(assignment::open_addresses(context)?).collect())
+}
+
+pub fn agent(context: &Context, given: &str) -> Result<String> {
+    resolve(given, "agent", supervised(context)?.iter().map(String::as_str))
 }
 
 /// Boot has a session to look at, though no lifecycle of its own.
-pub fn agent_or_boot(config: &Config, given: &str) -> Result<String> {
-    resolve(given, "agent", supervised(config).chain([BOOT]))
+pub fn agent_or_boot(context: &Context, given: &str) -> Result<String> {
+    resolve(given, "agent", supervised(context)?.iter().map(String::as_str).chain([BOOT]))
 }
 
-pub fn mailbox(config: &Config, given: &str) -> Result<String> {
-    resolve(given, "address", supervised(config).chain([OVERSEER]))
+pub fn mailbox(context: &Context, given: &str) -> Result<String> {
+    resolve(given, "address", supervised(context)?.iter().map(String::as_str).chain([OVERSEER]))
 }
 
 pub fn is_gts_own(address: &str) -> bool {

@@ -24,7 +24,7 @@ pub fn send(context: &Context, caller: &Caller, letter: &Letter, announce: bool)
         if let Some((wish, word)) = &wish {
             let sender = &letter.from;
             ensure!(
-                address::agent(&context.config, sender).is_ok(),
+                address::agent(context, sender).is_ok(),
                 "a LIFECYCLE mail applies to its sender, and {sender} is no agent"
             );
             if caller.address != *sender {

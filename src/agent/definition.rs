@@ -4,9 +4,12 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use anyhow::Result;
 use sha2::{Digest, Sha256};
 
-use super::address::DEACON;
+use super::address::{self, DEACON};
+use super::assignment::{self, Assignment};
+use crate::context::Context;
 use crate::host::environment;
 use crate::town::config::{AdoptedPane, AgentSettings, Config, RestartWhen};
 use crate::town::{EMBEDDED_RUNTIMES, Town};
@@ -47,15 +50,36 @@ pub struct Cli {
 }
 
 impl Definition {
-    /// `None` for an agent that is no longer in the config.
+    /// As the config alone has it, which for a worker is without its step. `None` for an agent that is not there.
     pub fn find(town: &Town, config: &Config, address: &str) -> Option<Definition> {
         if address == DEACON {
             return Some(Definition::deacon(town, config));
         }
         let own_dir = town.root().join("agents").join(address);
-        let mut definition = Definition::of(town, config.agents.get(address)?, own_dir);
+        let mut definition = Definition::of(town, settings_of(config, address)?, own_dir);
         definition.env.extend(address.split_once('/').map(|(rig, _)| ("GT_RIG".into(), rig.into())));
         Some(definition)
+    }
+
+    /// What is to run at this address now. `None` also for a worker with no step under way.
+    pub fn current(context: &Context, address: &str) -> Result<Option<Definition>> {
+        let configured = Definition::find(&context.town, &context.config, address);
+        if address::as_worker(address).is_none() {
+            return Ok(configured);
+        }
+        let assignment = assignment::open(context, address)?;
+        Ok(configured.zip(assignment).map(|(worker, assignment)| worker.set_to(assignment, &context.town)))
+    }
+
+    fn set_to(mut self, Assignment { dir, prompt, env, .. }: Assignment, town: &Town) -> Definition {
+        self.env.extend(env);
+        let Some(prompt) = prompt else {
+            let verifier = Definition::builtin(town, ["worker", "verify"], dir);
+            return Definition { env: self.env, restart: RestartWhen::OnFailure, ..verifier };
+        };
+        self.env.insert("GT_PROMPT".into(), prompt.clone());
+        self.cli.iter_mut().for_each(|cli| cli.prompt = Some(prompt.clone()));
+        Definition { dir, dir_is_ours: true, restart: RestartWhen::OnFailure, ..self }
     }
 
     pub fn boot(town: &Town) -> Definition {
@@ -139,13 +163,20 @@ impl Definition {
     }
 }
 
+pub fn settings_of<'a>(config: &'a Config, address: &str) -> Option<&'a AgentSettings> {
+    match address::as_worker(address) {
+        Some((rig, _)) => config.settings.rigs.get(rig)?.worker(),
+        None => config.agents.get(address),
+    }
+}
+
 /// The words that run `gt` on this town.
 pub fn own_command(town: &Town) -> Vec<String> {
     vec![environment::own_binary(), "--town".into(), town.root_text()]
 }
 
 /// `~` is the home folder; a relative path starts at the town.
-fn expand(town: &Town, path: &str) -> PathBuf {
+pub fn expand(town: &Town, path: &str) -> PathBuf {
     in_home(path).unwrap_or_else(|| town.root().join(path))
 }
 

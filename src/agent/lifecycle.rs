@@ -5,7 +5,8 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use serde_json::json;
 
-use super::address::{DEACON, session_of};
+use super::address::{DEACON, as_worker, session_of};
+use super::assignment::{self, Outcome};
 use super::conversation::{self, Conversation};
 use super::definition::Definition;
 use super::guest::Adoption;
@@ -95,6 +96,13 @@ impl Held<'_> {
         let details = json!({ "pid": run.seat.process.pid, "last_lines": last_lines });
         self.context.store.atomically(|| {
             self.context.store.record_with(kind, Some(self.address), reason, details)?;
+            if cause == Cause::Failed {
+                assignment::conclude(
+                    self.context,
+                    self.address,
+                    Outcome::Crashed(format!("{verb}: {reason}")),
+                )?;
+            }
             self.store_ending(&run, cause, format!("{verb}: {reason}"), None)
         })?;
         self.after_ending(cause)
@@ -134,6 +142,9 @@ impl Held<'_> {
                 Some(Wish::Spawn) | None => Cause::Failed,
             };
             self.context.store.record_with("agent.exited", Some(self.address), &summary, details)?;
+            if is_crash {
+                self.conclude_step(cause, exit, &summary)?;
+            }
             self.store_ending(run, cause, summary, obstacle.filter(|_| cause == Cause::Failed))?;
             Ok(cause)
         })?;
@@ -141,6 +152,22 @@ impl Held<'_> {
             deaths::note(self.context, self.address)?;
         }
         self.after_ending(cause)
+    }
+
+    fn conclude_step(&self, cause: Cause, exit: Exit, summary: &str) -> Result<()> {
+        let (context, address) = (self.context, self.address);
+        let is_driven = || {
+            Definition::find(&context.town, &context.config, address).is_some_and(|it| it.driven().is_some())
+        };
+        let outcome = match cause {
+            _ if as_worker(address).is_none() => return Ok(()),
+            Cause::HandedOff | Cause::Asked => return Ok(()),
+            Cause::Finished if is_driven() => Outcome::Crashed("ended without `gt done`".into()),
+            Cause::Finished => Outcome::Done(String::new()),
+            Cause::Failed if exit != Exit::Unknown => Outcome::Crashed(summary.into()),
+            Cause::Failed | Cause::Rebooted => Outcome::Interrupted(summary.into()),
+        };
+        assignment::conclude(context, address, outcome).map(drop)
     }
 
     /// Removes the session of an agent that is not coming back, and whatever it left running.
@@ -157,7 +184,10 @@ impl Held<'_> {
     pub fn forget(&self) -> Result<()> {
         self.close()?;
         self.context.store.delete::<Record>(self.address)?;
-        self.context.store.delete::<Conversation>(self.address)?;
+        // A worker's may be resumed, and goes when the worker ends.
+        if as_worker(self.address).is_none() {
+            self.context.store.delete::<Conversation>(self.address)?;
+        }
         if self.check_not_adopted().is_ok() {
             self.context.store.delete::<Adoption>(self.address)?;
         }
@@ -271,6 +301,9 @@ impl Held<'_> {
 
     fn after_ending(&self, cause: Cause) -> Result<()> {
         let (address, quick_handoffs) = (self.address, self.record()?.quick_handoffs);
+        if as_worker(address).is_some() {
+            self.context.town.deacon_bell().ring();
+        }
         let condition = format!("handoff-loop:{address}");
         if quick_handoffs == 0 {
             notify::resolve(self.context, &condition)?;

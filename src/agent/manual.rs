@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail};
 
+use super::assignment::{self, Outcome};
 use super::definition::Definition;
 use super::lifecycle::Held;
 use super::observe::is_alive;
@@ -21,8 +22,8 @@ impl Held<'_> {
     /// Starts it, ending any run that it has and lifting a stop or a hold.
     pub fn restart_for(&self, who: &str, grace: Duration, keeps_conversation: bool) -> Result<Run> {
         self.check_not_adopted()?;
-        let definition = Definition::find(&self.context.town, &self.context.config, self.address)
-            .context("it is not in town.toml")?;
+        let definition =
+            Definition::current(self.context, self.address)?.context("it is not in town.toml")?;
         self.end(Cause::Asked, &format!("restarted by {who}"), grace)?;
         if !keeps_conversation {
             conversation::close(self.context, self.address, None)?;
@@ -59,7 +60,7 @@ impl Held<'_> {
 /// Stores that the town is down, so that nothing restarts an agent, and returns the recorded runs.
 pub fn mark_down(context: &Context) -> Result<Vec<Run>> {
     let mut addresses: Vec<String> = context.store.all::<Record>()?.into_keys().collect();
-    addresses.extend(address::supervised(&context.config).map(String::from));
+    addresses.extend(address::supervised(context)?);
     addresses.sort();
     addresses.dedup();
     let mut runs = Vec::new();
@@ -72,10 +73,14 @@ pub fn mark_down(context: &Context) -> Result<Vec<Run>> {
             if matches!(record.phase, Phase::Launching(_)) {
                 record.phase = Phase::New;
             }
-            runs.extend(record.run().cloned());
+            runs.extend(record.run().map(|run| (address, run.clone())));
         })?;
     }
-    Ok(runs)
+    // Only now, when the patrol knows that the town is going down, and resumes nobody.
+    for (address, _) in &runs {
+        assignment::conclude(context, address, Outcome::Interrupted("ended when the town went down".into()))?;
+    }
+    Ok(runs.into_iter().map(|(_, run)| run).collect())
 }
 
 /// Once everything has ended: the next `up` starts each agent with a clean slate.

@@ -1,6 +1,7 @@
 //! Agents: who they are, how they are started, stopped and typed to, and when.
 
 pub mod address;
+pub mod assignment;
 pub mod caller;
 pub mod conversation;
 pub mod correspondence;

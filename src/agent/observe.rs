@@ -45,15 +45,14 @@ impl<'a> Look<'a> {
         // Records before panes: a run that is recorded already has its pane.
         let mut records: BTreeMap<String, Record> = self.context.store.all()?;
         records.remove(BOOT);
-        let mut sightings: Vec<Sighting> = address::supervised(&self.context.config)
-            .map(|address| self.sight(address, records.remove(address).unwrap_or_default()))
-            .collect();
-        sightings.extend(records.into_iter().map(|(address, record)| self.sight(&address, record)));
-        Ok(sightings)
+        let supervised = address::supervised(self.context)?.into_iter();
+        let supervised = Vec::from_iter(supervised.map(|it| (records.remove(&it).unwrap_or_default(), it)));
+        let others = records.into_iter().map(|(address, record)| (record, address));
+        supervised.into_iter().chain(others).map(|(record, address)| self.sight(&address, record)).collect()
     }
 
     pub fn at(&self, address: &str) -> Result<Sighting> {
-        Ok(self.sight(address, self.context.store.get_or_default(address)?))
+        self.sight(address, self.context.store.get_or_default(address)?)
     }
 
     pub fn pane(&self, run: &Run) -> Result<Option<&Pane>, &TmuxError> {
@@ -66,8 +65,8 @@ impl<'a> Look<'a> {
         self.listing.get()?.as_ref().err()
     }
 
-    fn sight(&self, address: &str, record: Record) -> Sighting {
-        let definition = Definition::find(&self.context.town, &self.context.config, address);
+    fn sight(&self, address: &str, record: Record) -> Result<Sighting> {
+        let definition = Definition::current(self.context, address)?;
         let presence = record.run().map_or(Presence::Gone, |run| self.presence(run));
         let paused = self.town_paused || (address == DEACON && self.context.town.is_paused(Scope::Deacon));
         let is_adopted = definition.as_ref().is_some_and(|definition| definition.adopted().is_some());
@@ -79,6 +78,7 @@ impl<'a> Look<'a> {
             definition_changed: record.ending().is_some() && has_changed(definition.as_ref(), &record),
             paused,
             uptime_is_health: address != DEACON,
+            is_worker: address::as_worker(address).is_some(),
             recovery: self.context.config.settings.recovery,
         };
         let step = match record.phase {
@@ -86,7 +86,7 @@ impl<'a> Look<'a> {
             _ => plan::next_step(&situation, &self.context.config.settings.restart, clock::now()),
         };
         let awaits_daemon = matches!(record.phase, Phase::New) && self.context.town.daemon_runs();
-        Sighting {
+        Ok(Sighting {
             address: address.into(),
             definition,
             record,
@@ -96,7 +96,7 @@ impl<'a> Look<'a> {
             awaits_daemon,
             closer: None,
             watch: None,
-        }
+        })
     }
 
     fn presence(&self, run: &Run) -> Presence {

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::{Context as _, Result};
 
 use super::address::DAEMON;
+use super::assignment::END_THE_STEP;
 use super::conversation::{self, Choice, Circumstances, Conversation, Origin};
 use super::definition::{Cli, Definition};
 use super::delivery::{self, Nudge};
@@ -162,7 +163,9 @@ fn words_to_resume(
     is_headless: bool,
 ) -> Option<String> {
     let has_crashed = record.ending().is_some_and(|ending| ending.cause == Cause::Failed);
-    if has_crashed || !conversation.is_at_rest || Role::of(address) == Role::Deacon {
+    if Role::of(address) == Role::Worker {
+        Some(from_daemon(&format!("{GO_ON} {END_THE_STEP}")))
+    } else if has_crashed || !conversation.is_at_rest || Role::of(address) == Role::Deacon {
         Some(from_daemon(GO_ON))
     } else {
         is_headless.then(|| from_daemon(LOOK_AT_MAIL))

@@ -10,6 +10,7 @@ use super::watch::trouble;
 use crate::host::moment::Moment;
 use crate::town::config::{RecoveryPolicy, RestartPolicy, RestartWhen};
 
+pub const STEP_IS_OVER: &str = "its step is over";
 const REQUEST_EXPIRY: Duration = Duration::from_secs(6 * 3600);
 const LOOK_AGAIN: Duration = Duration::from_secs(5);
 
@@ -27,12 +28,13 @@ pub enum Presence {
 pub struct Situation<'a> {
     pub record: &'a Record,
     pub presence: &'a Presence,
-    /// `None` once the agent has been taken out of the config.
+    /// `None` once the agent has been taken out of the config, or a worker's step is over.
     pub restart: Option<RestartWhen>,
     pub definition_changed: bool,
     pub paused: bool,
     /// False for the Deacon, whose health is its heartbeat and is Boot's to judge.
     pub uptime_is_health: bool,
+    pub is_worker: bool,
     pub recovery: RecoveryPolicy,
 }
 
@@ -73,10 +75,12 @@ pub fn next_step(situation: &Situation, policy: &RestartPolicy, now: Moment) -> 
             Step::Nothing
         }
         (Phase::New, _) => {
-            let reason = record
-                .request
-                .as_ref()
-                .map_or("it is in the config and was not running", |request| &request.reason);
+            let usual = if situation.is_worker {
+                "it has a step to do"
+            } else {
+                "it is in the config and was not running"
+            };
+            let reason = record.request.as_ref().map_or(usual, |request| &request.reason);
             Step::Start(Tally::Free, reason.into())
         }
         (Phase::Launching(_), _) => Step::Start(Tally::Free, "an earlier launch was cut short".into()),
@@ -87,7 +91,8 @@ pub fn next_step(situation: &Situation, policy: &RestartPolicy, now: Moment) -> 
 fn while_running(situation: &Situation, run: &Run, policy: &RestartPolicy, now: Moment) -> Step {
     let record = situation.record;
     if situation.restart.is_none() {
-        return Step::End(Cause::Asked, "it was taken out of town.toml".into());
+        let reason = if situation.is_worker { STEP_IS_OVER } else { "it was taken out of town.toml" };
+        return Step::End(Cause::Asked, reason.into());
     }
     if record.intent != Intent::Run {
         return Step::End(Cause::Asked, "it was told to stop".into());
@@ -202,6 +207,7 @@ mod tests {
             definition_changed: false,
             paused: false,
             uptime_is_health: true,
+            is_worker: false,
             recovery: RecoveryPolicy::default(),
         };
         change(&mut situation);

@@ -42,8 +42,7 @@ impl Trace {
 
     fn take(context: &Context, run: &Run) -> anyhow::Result<Trace> {
         let output = context.host(run.seat.mode).output(&run.seat)?;
-        let is_sender =
-            |name: &str| address::is_gts_own(name) || address::mailbox(&context.config, name).is_ok();
+        let is_sender = |name: &str| address::is_gts_own(name) || address::mailbox(context, name).is_ok();
         Ok(Trace::of(&output, is_sender))
     }
 

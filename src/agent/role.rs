@@ -1,9 +1,10 @@
 //! What an agent CLI is there for, and the `gt` commands that it may run without a question. Pure.
 
-use super::address::DEACON;
+use super::address::{self, DEACON};
 
 const FOR_ALL: [&str; 6] = ["mail", "handoff", "escalate", "remind", "prime", "status"];
 const FOR_WATCHERS: [&str; 4] = ["inspect", "peek", "events", "nudge"];
+const FOR_WORKERS: [&str; 2] = ["done", "worker brief"];
 const FOR_THE_DEACON: [&str; 6] = [
     "deacon patrol",
     "deacon heartbeat",
@@ -18,6 +19,7 @@ pub enum Role {
     Deacon,
     Witness,
     Refinery,
+    Worker,
     Agent,
 }
 
@@ -26,6 +28,7 @@ impl Role {
         match address.split_once('/') {
             Some((_, "witness")) => Role::Witness,
             Some((_, "refinery")) => Role::Refinery,
+            Some(_) if address::as_worker(address).is_some() => Role::Worker,
             None if address == DEACON => Role::Deacon,
             Some(_) | None => Role::Agent,
         }
@@ -36,6 +39,7 @@ impl Role {
             Role::Deacon => DEACON,
             Role::Witness => "witness",
             Role::Refinery => "refinery",
+            Role::Worker => "worker",
             Role::Agent => "agent",
         }
     }
@@ -44,6 +48,7 @@ impl Role {
         let more: [&[&str]; 2] = match self {
             Role::Deacon => [&FOR_WATCHERS, &FOR_THE_DEACON],
             Role::Witness => [&FOR_WATCHERS, &[]],
+            Role::Worker => [&FOR_WORKERS, &[]],
             Role::Refinery | Role::Agent => [&[], &[]],
         };
         FOR_ALL.iter().chain(more.into_iter().flatten()).map(|command| format!("gt {command}"))

@@ -198,7 +198,9 @@ impl Sighting {
         match (&self.presence, self.record.intent) {
             (Presence::Unknown(why), _) => Some(format!("its process lives, but {why}")),
             (Presence::WithoutSession, _) => Some("its process lives, but its session is gone".into()),
-            (Presence::Alive, _) if self.definition.is_none() => Some("no longer in town.toml".into()),
+            (Presence::Alive, _) if self.definition.is_none() => {
+                Some("no longer wanted, and about to be stopped".into())
+            }
             (Presence::Alive, _) if self.record.request.is_some() => {
                 Some("waiting to be replaced or stopped".into())
             }

@@ -7,6 +7,7 @@ use anyhow::{Context as _, Result, anyhow, bail, ensure};
 use serde_json::json;
 
 use super::address::{BOOT, session_of};
+use super::assignment::{self, Outcome};
 use super::definition::{self, Definition, Kind};
 use super::lifecycle::Held;
 use super::plan::Tally;
@@ -168,6 +169,7 @@ impl Held<'_> {
             if self.address != BOOT {
                 store.record("agent.launch_failed", Some(self.address), &summary)?;
             }
+            assignment::conclude(self.context, self.address, Outcome::Crashed(summary.clone()))?;
             let ending = Ending {
                 at: clock::now(),
                 cause: Cause::Failed,
@@ -181,7 +183,7 @@ impl Held<'_> {
     }
 }
 
-fn find_program(command: &[String], dir: &Path, path: &str) -> Result<PathBuf> {
+pub fn find_program(command: &[String], dir: &Path, path: &str) -> Result<PathBuf> {
     let name = command.first().context("it has no command")?;
     let program = definition::in_home(name).unwrap_or_else(|| name.into());
     which::which_in(&program, Some(path), dir).map_err(|_| {

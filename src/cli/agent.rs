@@ -176,7 +176,7 @@ fn absolute(path: &str) -> Result<String> {
 
 fn remove(given: &str, place: &Place) -> Result<()> {
     let (context, caller) = place.context_and_caller()?;
-    let name = address::agent(&context.config, given)?;
+    let name = address::agent(&context, given)?;
     ensure!(
         name != DEACON,
         "the Deacon is part of the chain and cannot be removed; `gt deacon stop` stops it"

@@ -72,7 +72,7 @@ pub fn run(command: DaemonCommand, place: &Place) -> Result<()> {
         DaemonCommand::ClearBackoff { agent } => {
             let (context, caller) = place.context_and_caller()?;
             caller.check_not_model(&town)?;
-            let address = address::agent(&context.config, &agent)?;
+            let address = address::agent(&context, &agent)?;
             lifecycle::hold(&context, &address)?.clear_restarts(&format!("cleared by {}", caller.address))?;
             let next = if town.daemon_bell().ring() { "" } else { " No daemon is running to start it." };
             say!("Cleared the restarts of {address}.{next}");

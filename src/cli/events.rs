@@ -56,12 +56,12 @@ pub fn run(args: Events, place: &Place) -> Result<()> {
 
 /// An agent that has been removed still has its history.
 fn agent_with_events(context: &Context, given: String) -> Result<String> {
-    address::agent_or_boot(&context.config, &given).or_else(|unknown| {
+    address::agent_or_boot(context, &given).or_else(|unknown| {
         if context.store.events(Some(&given), 0, 1)?.is_empty() { Err(unknown) } else { Ok(given) }
     })
 }
 
-fn print(event: &Event) {
+pub fn print(event: &Event) {
     say!("{}  {}", output::local_time(event.time), describe(event));
     let lines =
         event.details.get("last_lines").and_then(|lines| lines.as_array()).map_or(&[][..], Vec::as_slice);

@@ -10,6 +10,7 @@ use super::output::{self, cell, say};
 use crate::boot::TriageStep;
 use crate::deacon::steps::PatrolStep;
 use crate::formula::{Builtin, Formula, Work};
+use crate::rig::worker::verification::WorkerStep;
 use crate::text;
 use crate::town::Town;
 
@@ -28,7 +29,7 @@ pub enum FormulaCommand {
     },
 }
 
-const NAMES: [&str; 2] = [PatrolStep::FORMULA, TriageStep::FORMULA];
+const NAMES: [&str; 3] = [PatrolStep::FORMULA, TriageStep::FORMULA, WorkerStep::FORMULA];
 
 pub fn run(command: FormulaCommand, place: &Place) -> Result<()> {
     let town = place.town()?;
@@ -37,7 +38,8 @@ pub fn run(command: FormulaCommand, place: &Place) -> Result<()> {
         FormulaCommand::Show { name, toml, format } => match name.trim_end_matches(".formula.toml") {
             PatrolStep::FORMULA => show(&Formula::<PatrolStep>::load(&town)?, toml, format.json),
             TriageStep::FORMULA => show(&Formula::<TriageStep>::load(&town)?, toml, format.json),
-            _ => bail!("unknown formula {name:?}; there are {}", NAMES.join(" and ")),
+            WorkerStep::FORMULA => show(&Formula::<WorkerStep>::load(&town)?, toml, format.json),
+            _ => bail!("unknown formula {name:?}; there are {}", NAMES.join(", ")),
         },
     }
 }
@@ -47,7 +49,8 @@ fn list(town: &Town, as_json: bool) -> Result<()> {
         let formula = Formula::<B>::load(town)?;
         Ok((B::FORMULA, origin(&formula), formula.description))
     }
-    let summaries = [summary::<PatrolStep>(town)?, summary::<TriageStep>(town)?];
+    let summaries =
+        [summary::<PatrolStep>(town)?, summary::<TriageStep>(town)?, summary::<WorkerStep>(town)?];
     for file in std::fs::read_dir(town.formula_folder()).into_iter().flatten().flatten() {
         if !NAMES.iter().any(|name| file.file_name() == format!("{name}.formula.toml").as_str()) {
             output::complain(

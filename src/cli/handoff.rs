@@ -46,7 +46,7 @@ pub fn run(args: HandoffArgs, place: &Place) -> Result<()> {
         args.agent.is_some() || !caller.is_person(),
         "`gt handoff` is run inside an agent; from outside, name one: `gt handoff AGENT`"
     );
-    let address = address::agent(&context.config, args.agent.as_ref().unwrap_or(&caller.address))?;
+    let address = address::agent(&context, args.agent.as_ref().unwrap_or(&caller.address))?;
     if address != caller.address {
         caller.check_may_end(&context.town, &address)?;
     }

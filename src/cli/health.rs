@@ -46,11 +46,8 @@ pub struct Kill {
 pub fn check(args: Check, place: &Place) -> Result<Code> {
     let (context, caller) = place.context_and_caller()?;
     let addresses = match &args.agent {
-        Some(given) => vec![address::agent(&context.config, given)?],
-        None => address::supervised(&context.config)
-            .filter(|address| *address != caller.address)
-            .map(String::from)
-            .collect(),
+        Some(given) => vec![address::agent(&context, given)?],
+        None => Vec::from_iter(address::supervised(&context)?.into_iter().filter(|it| *it != caller.address)),
     };
     let policy = CheckPolicy { timeout: args.timeout, failures: args.failures, cooldown: args.cooldown };
     let findings = health::check(&context, &caller.address, &addresses, &policy)?;
@@ -111,7 +108,7 @@ pub fn state(context: &Context, as_json: bool) -> Result<()> {
 
 pub fn force_kill(args: Kill, place: &Place) -> Result<()> {
     let (context, caller) = place.context_and_caller()?;
-    let address = address::agent(&context.config, &args.agent)?;
+    let address = address::agent(&context, &args.agent)?;
     caller.check_not_paused(&context.town)?;
     super::outlive_terminal()?;
     let (by, reason) = (&caller.address, args.reason.as_deref());

@@ -117,7 +117,7 @@ fn saved_screen(args: &Inspect, file: &Path, runtime: &Runtime) -> Result<()> {
 }
 
 fn living_agent(args: &Inspect, context: &Context, given: &str) -> Result<()> {
-    let agent = Look::new(context).closely_at(&address::agent(&context.config, given)?)?;
+    let agent = Look::new(context).closely_at(&address::agent(context, given)?)?;
     let (address, state) = (&agent.address, agent.state());
     let conversation: Conversation = context.store.get_or_default(address)?;
     let mut evidence = evidence_of(context, &agent, &conversation)?;

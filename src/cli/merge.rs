@@ -9,10 +9,12 @@ use serde_json::json;
 use super::input::{self, Json};
 use super::output::{self, say};
 use super::{Code, Place, rig};
+use crate::agent::address;
 use crate::agent::caller::{self, Caller};
 use crate::context::Context;
 use crate::rig::Rig;
 use crate::rig::gate::{Attempt, Reason, Verdict, Waiver};
+use crate::text;
 
 /// The first look at a pull request is what sets GitHub working out whether it is mergeable.
 const LOOKS_WHILE_COMPUTING: usize = 3;
@@ -49,6 +51,10 @@ struct Order<'a> {
 pub fn run(args: Merge, place: &Place) -> Result<Code> {
     let (context, caller) = place.context_and_caller()?;
     let rig = Rig::find(&context.config, &args.rig)?;
+    ensure!(
+        args.dry_run || address::as_worker(&caller.address).is_none(),
+        "a worker does not merge; `gt done` hands its work on"
+    );
     let order = Order { context: &context, caller: &caller, rig, number: number_in(&args.pr, &rig.page())? };
     let verdict = match (args.dry_run, args.waive_red_base) {
         (true, _) => order.ask_gate(None, |attempt| attempt.dry_run())?,
@@ -73,7 +79,8 @@ impl Order<'_> {
     fn ask_gate(&self, waiver: Option<&Waiver>, ask: fn(&Attempt) -> Result<Verdict>) -> Result<Verdict> {
         let Order { context, caller, rig, number } = *self;
         let github = rig::connect(context, caller, rig)?;
-        let attempt = Attempt { context, rig, github: &github, number, by: &caller.address, waiver };
+        let attempt =
+            Attempt { context, rig, github: &github, number, head: None, by: &caller.address, waiver };
         for _ in 1..LOOKS_WHILE_COMPUTING {
             let verdict = ask(&attempt)?;
             if !verdict.reasons.contains(&Reason::Computing) {
@@ -94,7 +101,7 @@ impl Order<'_> {
         let question = format!(
             "The gate is closed for one reason: {red}.\nTo merge {} at {} all the same, type its number:",
             self.rig.pull_page(self.number),
-            abbreviated(&head)
+            text::short_sha(&head)
         );
         ensure!(
             input::ask(&question)?.trim_start_matches('#') == self.number.to_string(),
@@ -105,7 +112,7 @@ impl Order<'_> {
 
     fn print(&self, verdict: &Verdict) {
         let (name, head) =
-            (format!("{}#{}", self.rig.name, self.number), verdict.head.as_deref().map(abbreviated));
+            (format!("{}#{}", self.rig.name, self.number), verdict.head.as_deref().map(text::short_sha));
         let at = head.map(|head| format!(" at {head}")).unwrap_or_default();
         match (verdict.merged, verdict.allowed) {
             (true, _) if verdict.waived.is_empty() => say!("Merged {name}{at}."),
@@ -122,10 +129,6 @@ impl Order<'_> {
             say!("If this repairs the base: `gt merge {} {} --waive-red-base`.", self.rig.name, self.number);
         }
     }
-}
-
-fn abbreviated(sha: &str) -> &str {
-    sha.get(..7).unwrap_or(sha)
 }
 
 /// From `42`, `#42`, or the address of one of `repo_page`'s pull requests.

@@ -6,6 +6,7 @@ mod boot;
 mod daemon;
 mod deacon;
 mod demo;
+mod done;
 mod escalate;
 mod events;
 mod formula;
@@ -20,6 +21,7 @@ mod nudge;
 mod output;
 mod pause;
 mod rig;
+mod rig_add;
 mod runtime;
 mod session;
 mod status;
@@ -71,7 +73,7 @@ enum Command {
     Status(status::Status),
     /// Show what happened, and why
     Events(events::Events),
-    /// Keep watching and alerting, but nudge, start, kill and merge nothing
+    /// Keep watching and alerting, but nudge, start, kill, claim and merge nothing
     Pause(pause::Pause),
     /// End a pause
     Resume,
@@ -107,9 +109,11 @@ enum Command {
     Rig(rig::RigCommand),
     /// Merge a pull request if the gate is open; exit 1 if it is closed
     Merge(merge::Merge),
-    /// List the workers
+    /// List, cancel and retry the workers, which take labelled issues to a merge
     #[command(subcommand, alias = "workers")]
     Worker(worker::WorkerCommand),
+    /// End the step of the worker that runs this
+    Done(done::Done),
     /// Take, list and restore backups of the town's database
     #[command(subcommand, alias = "backups")]
     Backup(backup::BackupCommand),
@@ -122,7 +126,7 @@ enum Command {
     /// The third tier: patrols the agents and beats
     #[command(subcommand, alias = "dea")]
     Deacon(deacon::DeaconCommand),
-    /// Show the steps of the patrol and the triage
+    /// Show the steps of the patrol, the triage and a worker
     #[command(subcommand, alias = "formulas")]
     Formula(formula::FormulaCommand),
     /// Show how each agent CLI is launched and read
@@ -224,6 +228,8 @@ fn check_agent_cli(command: &Command, place: &Place) -> Result<()> {
             | Command::Hook(_)
             | Command::Remind(_)
             | Command::Escalate(_)
+            | Command::Done(_)
+            | Command::Worker(worker::WorkerCommand::Brief)
     );
     ensure!(
         only_writes || is_another_town || !environment::is_sandboxed(),
@@ -242,6 +248,7 @@ fn dispatch(command: Command, place: &Place) -> Result<Code> {
         Command::Rig(command) => return rig::run(command, place),
         Command::Merge(args) => return merge::run(args, place),
         Command::Worker(command) => worker::run(command, place),
+        Command::Done(args) => done::done(args, place),
         Command::Backup(command) => backup::run(command, place),
         Command::SendAlerts => courier::run(&place.context()?),
         Command::Init(args) => town::init(args, place),

@@ -60,7 +60,7 @@ pub struct Remind {
 
 pub fn nudge(args: NudgeArgs, place: &Place) -> Result<()> {
     let (context, caller) = place.context_and_caller()?;
-    let address = address::agent(&context.config, &args.agent)?;
+    let address = address::agent(&context, &args.agent)?;
     let text = text_of(args.body, args.text)?;
     if args.if_fresh && is_past_fresh(&context, &caller)? {
         say!("Not sent: {} has been running for over a minute.", caller.address);
@@ -114,7 +114,7 @@ fn text_of(body: Body, positional: Option<String>) -> Result<String> {
 
 pub fn remind(args: Remind, place: &Place) -> Result<()> {
     let (context, caller) = place.context_and_caller()?;
-    let to = address::mailbox(&context.config, &args.address)?;
+    let to = address::mailbox(&context, &args.address)?;
     let reminder = Reminder {
         from: caller.address,
         to,

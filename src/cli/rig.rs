@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::input::{self, Json};
 use super::output::{self, Cell, Tone, ago, cell, or_dash, say, toned};
-use super::{Code, Place, agent};
+use super::{Code, Place, rig_add};
 use crate::agent::caller::Caller;
 use crate::context::Context;
 use crate::github::GitHub;
@@ -19,13 +19,12 @@ use crate::rig::enable::{self, Plan};
 use crate::rig::guard::Guard;
 use crate::rig::protection::Finding;
 use crate::rig::standing::Standing;
-use crate::town::config::edit::{self, NewRig};
+use crate::text;
 
 #[derive(Subcommand)]
 pub enum RigCommand {
     /// Add a GitHub repository to town.toml
-    #[command(after_help = "Example:\n  gt rig add shop owner/shop")]
-    Add(Add),
+    Add(rig_add::Add),
     /// List the rigs, with each one's guard and CI as the Deacon last found them
     #[command(alias = "ls")]
     List(Json),
@@ -38,23 +37,6 @@ pub enum RigCommand {
     /// Check now that the base branch is protected; exit 1 if not
     #[command(after_help = "Examples:\n  gt rig guard shop\n  gt rig guard shop --enable --check test")]
     Guard(GuardArgs),
-}
-
-#[derive(Args)]
-pub struct Add {
-    /// Letters, digits, `_` and `-`
-    name: String,
-    /// OWNER/NAME, or the repository's address
-    #[arg(required_unless_present = "repo_flag")]
-    repo: Option<String>,
-    #[arg(long = "repo", hide = true, conflicts_with = "repo")]
-    repo_flag: Option<String>,
-    /// The branch to merge into [default: the repository's default branch]
-    #[arg(long, alias = "branch")]
-    base: Option<String>,
-    /// For Enterprise Server: https://HOST/api/v3
-    #[arg(long, value_name = "URL")]
-    api_url: Option<String>,
 }
 
 #[derive(Args)]
@@ -79,7 +61,7 @@ pub struct GuardArgs {
 pub fn run(command: RigCommand, place: &Place) -> Result<Code> {
     match command {
         RigCommand::Guard(args) => return guard(args, place),
-        RigCommand::Add(args) => add(args, place),
+        RigCommand::Add(args) => rig_add::run(args, place),
         RigCommand::List(format) => list(&place.context()?, format.json),
         RigCommand::Status { rig, format } => status(&place.context()?, rig.as_deref(), format.json),
     }?;
@@ -97,18 +79,8 @@ pub fn connect<'a>(context: &'a Context, caller: &Caller, rig: Rig<'a>) -> Resul
     rig.connect(context, token)
 }
 
-fn add(args: Add, place: &Place) -> Result<()> {
-    let address = args.repo.or(args.repo_flag).unwrap_or_default();
-    let rig = NewRig { base: args.base, ..NewRig::from_address(&address, args.api_url)? };
-    let (town, name, repo) = (agent::make_town(place)?, args.name, rig.repo.clone());
-    Caller::find(&town).check_not_model(&town)?;
-    edit::add_rig(&town, &name, rig)?;
-    say!("Added {name} for {repo}. `gt rig guard {name}` checks that its base branch is protected.");
-    Ok(())
-}
-
 pub fn to_json(context: &Context, standing: &Standing) -> Value {
-    let Standing { rig, guard, health } = standing;
+    let Standing { rig, guard, health, intake } = standing;
     let has = |role| context.config.agents.contains_key(&format!("{}/{role}", rig.name));
     json!({
         "name": rig.name,
@@ -117,6 +89,7 @@ pub fn to_json(context: &Context, standing: &Standing) -> Value {
         "has_witness": has("witness"),
         "has_refinery": has("refinery"),
         "frozen": standing.freeze(),
+        "claims": rig.settings.worker().map(|_| json!({ "label": rig.settings.label(), "queued": intake.queued, "obstacle": intake.obstacle })),
         "guard": guard_json(*rig, guard),
         "ci": {
             "status": health.status, "red_streak": health.red_streak, "failing": health.failing,
@@ -134,7 +107,7 @@ fn guard_json(rig: Rig, guard: &Guard) -> Value {
 }
 
 pub fn print_table(standings: &[Standing]) {
-    let rows = standings.iter().map(|Standing { rig, guard, health }| {
+    let rows = standings.iter().map(|Standing { rig, guard, health, .. }| {
         let (tone, streak) = match (health.status, health.red_streak) {
             (Status::Red, _) => (Tone::Bad, String::new()),
             (_, streak @ 1..) => (Tone::Doubtful, format!(" ({streak} red)")),
@@ -182,7 +155,7 @@ fn status(context: &Context, given: Option<&str>, as_json: bool) -> Result<()> {
         None if as_json || context.config.settings.rigs.is_empty() => return list(context, as_json),
         None => Standing::of_all(context)?,
     };
-    for standing @ Standing { rig, guard, health } in &standings {
+    for standing @ Standing { rig, guard, health, intake } in &standings {
         if as_json {
             return output::json(&to_json(context, standing));
         }
@@ -197,6 +170,14 @@ fn status(context: &Context, given: Option<&str>, as_json: bool) -> Result<()> {
         say!("  CI{}: {}.", when(health.sampled_at), health.summary());
         health.link.as_ref().inspect(|link| say!("    {link}"));
         health.error.as_ref().inspect(|error| say!("    It cannot be read now: {error}"));
+        if rig.settings.worker().is_some() {
+            say!(
+                "  Claims the label {}: {} in the queue.",
+                rig.settings.label(),
+                text::count(intake.queued, "issue")
+            );
+            intake.obstacle.as_ref().inspect(|why| say!("    It cannot claim now: {why}"));
+        }
     }
     Ok(())
 }

@@ -110,7 +110,7 @@ pub fn run(command: SessionCommand, place: &Place) -> Result<()> {
         }
         SessionCommand::Status { target, format } => {
             let context = place.context()?;
-            let agent = [Look::new(&context).closely_at(&address::agent(&context.config, &target.agent)?)?];
+            let agent = [Look::new(&context).closely_at(&address::agent(&context, &target.agent)?)?];
             if format.json { output::json(&as_json(&context, &agent)?.pop()) } else { print_table(&agent) }
         }
         SessionCommand::Start(target) => start(place, &target.agent),
@@ -154,7 +154,7 @@ fn print_table(agents: &[Sighting]) -> Result<()> {
 
 fn open(place: &Place, given: &str) -> Result<(Context, Caller, String)> {
     let (context, caller) = place.context_and_caller()?;
-    let address = address::agent(&context.config, given)?;
+    let address = address::agent(&context, given)?;
     lifecycle::check_not_adopted(&context, &address)?;
     super::outlive_terminal()?;
     Ok((context, caller, address))
@@ -254,7 +254,7 @@ fn kill(place: &Place, given: &str) -> Result<()> {
 
 /// Returns only on failure.
 pub fn attach(context: &Context, given: &str) -> Result<()> {
-    let address = address::agent_or_boot(&context.config, given)?;
+    let address = address::agent_or_boot(context, given)?;
     let Terminal { tmux, pane } = terminal_of(context, &address)?;
     ensure!(
         std::io::stdin().is_terminal(),
@@ -281,7 +281,7 @@ fn terminal_of(context: &Context, address: &str) -> Result<Terminal> {
 
 pub fn peek(args: Peek, place: &Place) -> Result<()> {
     let context = place.context()?;
-    let address = address::agent_or_boot(&context.config, &args.target.agent)?;
+    let address = address::agent_or_boot(&context, &args.target.agent)?;
     let agent = Look::new(&context).without_tmux().at(&address)?;
     let way_out =
         || format!("{address} has no output to show; `gt events --agent {address}` tells what became of it");

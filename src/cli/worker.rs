@@ -1,51 +1,239 @@
 //! `gt worker`.
 
-use anyhow::Result;
-use clap::Subcommand;
-use serde_json::json;
+use std::cmp::Reverse;
 
-use super::Place;
+use anyhow::{Context as _, Result, bail};
+use bytesize::ByteSize;
+use clap::{Args, Subcommand};
+use serde_json::{Value, json};
+
 use super::input::Json;
 use super::output::{self, Tone, cell, or_dash, say, toned};
+use super::{Place, done, events};
+use crate::agent::assignment;
+use crate::agent::resources::Gauge;
+use crate::context::Context;
 use crate::host::clock;
 use crate::rig::stuck;
+use crate::rig::worker::job::Job;
+use crate::rig::worker::manual;
 use crate::store::workers::{Status, Worker};
 use crate::text;
+use crate::town::pause::Scope;
+
+const EVENTS_SHOWN: u32 = 15;
+const FEEDBACK_LINES_SHOWN: usize = 15;
 
 #[derive(Subcommand)]
 pub enum WorkerCommand {
-    /// List the workers, with each one's status and how long it has had it
-    List(Json),
+    /// List the workers, with each one's status, time in it, pull request and peak memory
+    #[command(alias = "ls")]
+    List {
+        /// Only this rig's
+        #[arg(long)]
+        rig: Option<String>,
+        #[command(flatten)]
+        format: Json,
+    },
+    /// Show one in full, with its latest events
+    #[command(after_help = "Example:\n  gt worker show shop 12")]
+    Show(Target),
+    /// Stop one. Its branch and pull request stay, and so does a worktree with work in it
+    Cancel(Target),
+    /// Start a failed or cancelled one again, on the work that it has
+    Retry(Target),
+    /// For a worker's agent: print its issue, and the output or comments that its step is about
+    Brief,
+    /// A daemon passes this to whichever `gt` is installed now, so it can never change
+    #[command(hide = true)]
+    Verify,
 }
 
-pub fn run(WorkerCommand::List(format): WorkerCommand, place: &Place) -> Result<()> {
-    let (context, now) = (place.context()?, clock::now());
-    let workers = context.store.workers()?;
-    let is_stuck = |worker| stuck::is_stuck(worker, &context.config.settings.stuck, now);
-    if format.json {
-        return output::json(&Vec::from_iter(workers.iter().map(|worker| {
-            let Worker { rig, issue, status, pr, since, reason, .. } = worker;
-            json!({
-                "rig": rig, "issue": issue, "status": status, "pr": pr, "since": since.wall,
-                "stuck": is_stuck(worker), "reason": reason,
-            })
-        })));
+#[derive(Args)]
+pub struct Target {
+    /// RIG ISSUE, RIG#ISSUE or RIG/ISSUE; the issue alone will do if only one rig has it
+    #[arg(required = true, num_args = 1..=2, value_name = "WORKER")]
+    words: Vec<String>,
+    #[command(flatten)]
+    format: Json,
+}
+
+/// A worker with what is shown beside it.
+pub struct Shown {
+    pub job: Job,
+    pub is_stuck: bool,
+    peak_rss_bytes: Option<u64>,
+}
+
+pub fn run(command: WorkerCommand, place: &Place) -> Result<()> {
+    match command {
+        WorkerCommand::List { rig, format } => list(&place.context()?, rig.as_deref(), format.json),
+        WorkerCommand::Show(target) => show(&place.context()?, &target),
+        WorkerCommand::Cancel(target) => cancel(place, &target),
+        WorkerCommand::Retry(target) => retry(&Context::open(place.town_unless_model()?)?, &target),
+        WorkerCommand::Brief => done::brief(place),
+        WorkerCommand::Verify => done::verify(place),
     }
-    if workers.is_empty() {
-        say!("No workers.");
-        return Ok(());
+}
+
+impl Shown {
+    pub fn all(context: &Context) -> Result<Vec<Shown>> {
+        Job::all(context)?.into_iter().map(|job| Shown::of(context, job)).collect()
     }
-    let rows = workers.iter().map(|worker| {
-        let tone = if is_stuck(worker) || worker.status == Status::Failed { Tone::Bad } else { Tone::Plain };
+
+    fn of(context: &Context, job: Job) -> Result<Shown> {
+        Ok(Shown {
+            is_stuck: stuck::is_stuck(&job.worker, &context.config.settings.stuck, clock::now()),
+            peak_rss_bytes: context.store.get::<Gauge>(&job.address())?.map(|gauge| gauge.peak_rss_bytes),
+            job,
+        })
+    }
+
+    pub fn to_json(&self, context: &Context) -> Value {
+        let (job, in_status) = (&self.job, &self.job.work.in_status);
+        let (Worker { rig, issue, status, pr, since, reason, .. }, tree) =
+            (&job.worker, job.places(&context.town).tree);
+        json!({
+            "rig": rig, "issue": issue, "title": job.work.title, "status": status, "pr": pr, "since": since.wall,
+            "seconds_in_status": clock::now().since(*since).as_secs(), "stuck": self.is_stuck, "reason": reason,
+            "waits_for": in_status.wait.as_ref().map(|wait| &wait.why), "needs_person": self.needs_person(),
+            "peak_rss_bytes": self.peak_rss_bytes, "address": job.address(), "branch": job.branch(),
+            "link": job.link(context), "worktree": tree.exists().then_some(tree), "kept_because": in_status.kept_because,
+            "attempts": job.work.attempts,
+        })
+    }
+
+    pub fn needs_person(&self) -> bool {
+        let in_status = &self.job.work.in_status;
+        (self.job.worker.status == Status::Failed && !in_status.is_released)
+            || in_status.wait.as_ref().is_some_and(|wait| wait.needs_person)
+    }
+
+    fn note(&self) -> Option<&str> {
+        let Job { worker, work } = &self.job;
+        let wait = work.in_status.wait.as_ref().map(|wait| wait.why.as_str());
+        worker.reason.as_deref().or(wait).or(self.is_stuck.then_some("stuck"))
+    }
+}
+
+pub fn print_table<'a>(context: &Context, workers: impl Iterator<Item = &'a Shown>) {
+    let now = clock::now();
+    let rows = workers.map(|shown @ Shown { job, .. }| {
+        let tone = match job.worker.status {
+            _ if shown.is_stuck || shown.needs_person() => Tone::Bad,
+            Status::Merged => Tone::Good,
+            _ => Tone::Plain,
+        };
+        let is_kept = job.work.in_status.kept_because.is_some() && job.places(&context.town).tree.exists();
+        let note = text::shorten(shown.note().unwrap_or(&job.work.title), 70);
         vec![
-            cell(&worker.rig),
-            cell(worker.issue),
-            toned(worker.status, tone),
-            cell(text::span(now.since(worker.since))),
-            cell(or_dash(worker.pr)),
-            cell(worker.reason.as_deref().or(is_stuck(worker).then_some("stuck")).unwrap_or_default()),
+            cell(job.name()),
+            toned(job.worker.status, tone),
+            cell(text::span(now.since(job.worker.since))),
+            cell(or_dash(job.worker.pr)),
+            cell(or_dash(shown.peak_rss_bytes.map(ByteSize))),
+            cell(format!("{note}{}", if is_kept { " (worktree kept)" } else { "" })),
         ]
     });
-    output::table(&["RIG", "ISSUE", "STATUS", "FOR", "PR"], rows);
+    output::table(&["WORKER", "STATUS", "FOR", "PR", "PEAK"], rows);
+}
+
+fn list(context: &Context, rig: Option<&str>, as_json: bool) -> Result<()> {
+    let mut workers = Shown::all(context)?;
+    workers.retain(|shown| rig.is_none_or(|rig| shown.job.worker.rig == rig));
+    if as_json {
+        return output::json(&Vec::from_iter(workers.iter().map(|shown| shown.to_json(context))));
+    }
+    if workers.is_empty() {
+        say!("No workers. A rig with a path and a worker table claims the issues that have its label.");
+    } else {
+        workers.sort_by_key(|shown| Reverse(shown.job.worker.status.is_final()));
+        print_table(context, workers.iter());
+    }
+    Ok(())
+}
+
+fn find(context: &Context, target: &Target) -> Result<Job> {
+    let given = target.words.join(" ");
+    let (rig, issue) = given.trim().rsplit_once([' ', '#', '/']).unwrap_or(("", given.trim()));
+    let rig = rig.trim_end();
+    let issue: u32 = issue
+        .parse()
+        .ok()
+        .with_context(|| format!("{given:?} names no issue; write RIG ISSUE, like `shop 12`"))?;
+    let mut jobs = Job::all(context)?;
+    jobs.retain(|job| job.worker.issue == issue && (rig.is_empty() || job.worker.rig == rig));
+    match jobs.pop() {
+        Some(job) if jobs.is_empty() => Ok(job),
+        Some(job) => {
+            bail!("several rigs have a worker on issue {issue}; name one, like `{} {issue}`", job.worker.rig)
+        }
+        None => bail!("there is no worker {given:?}; `gt worker list` shows them"),
+    }
+}
+
+fn show(context: &Context, target: &Target) -> Result<()> {
+    let shown = Shown::of(context, find(context, target)?)?;
+    let (job, address) = (&shown.job, shown.job.address());
+    let latest = context.store.events(Some(&address), 0, EVENTS_SHOWN)?;
+    if target.format.json {
+        let mut answer = shown.to_json(context);
+        (answer["events"], answer["feedback"]) = (json!(latest), json!(job.work.feedback));
+        return output::json(&answer);
+    }
+    say!("{}: {}\n", job.name(), job.work.title);
+    let (tree, in_status) = (job.places(&context.town).tree, &job.work.in_status);
+    let kept = in_status.kept_because.as_ref().map(|why| format!(" (kept: {why})")).unwrap_or_default();
+    let attempts = job.work.attempts.iter().map(|(kind, count)| format!("{kind:?} {count}").to_lowercase());
+    let facts = [
+        (
+            "Status",
+            Some(format!("{} for {}", job.worker.status, text::span(clock::now().since(job.worker.since)))),
+        ),
+        ("Why", shown.note().map(String::from)),
+        ("Link", job.link(context)),
+        ("Branch", Some(job.branch())),
+        ("Worktree", tree.exists().then(|| format!("{}{kept}", tree.display()))),
+        ("Agent", assignment::open(context, &address)?.map(|_| format!("`gt peek {address}` shows it"))),
+        ("Attempts", Some(Vec::from_iter(attempts).join(", ")).filter(|it| !it.is_empty())),
+        ("Peak memory", shown.peak_rss_bytes.map(|bytes| ByteSize(bytes).to_string())),
+    ];
+    output::table(&[], facts.into_iter().filter_map(|(name, value)| Some(vec![cell(name), cell(value?)])));
+    if let Some(feedback) = &job.work.feedback {
+        say!("\n| {}", text::last_lines(feedback, FEEDBACK_LINES_SHOWN).join("\n| "));
+    }
+    say!("");
+    latest.iter().for_each(events::print);
+    Ok(())
+}
+
+fn cancel(place: &Place, target: &Target) -> Result<()> {
+    let (context, caller) = place.context_and_caller()?;
+    caller.check_not_model(&context.town)?;
+    caller.check_not_paused(&context.town)?;
+    let job =
+        manual::cancel(&context, &find(&context, target)?, &format!("cancelled by {}", caller.address))?;
+    if target.format.json {
+        return output::json(&Shown::of(&context, job)?.to_json(&context));
+    }
+    say!("{} is cancelled.", job.name());
+    job.worker.pr.inspect(|number| say!("Its pull request {number} is left as it is."));
+    if let Some(why) = &job.work.in_status.kept_because {
+        say!("Its worktree {} is kept: {why}.", job.places(&context.town).tree.display());
+    }
+    Ok(())
+}
+
+fn retry(context: &Context, target: &Target) -> Result<()> {
+    let job = manual::retry(context, &find(context, target)?)?;
+    if target.format.json {
+        return output::json(&Shown::of(context, job)?.to_json(context));
+    }
+    let when = match (context.town.is_paused(Scope::Town), context.town.daemon_runs()) {
+        (true, _) => " when the town resumes",
+        (false, true) => "",
+        (false, false) => " after `gt up`",
+    };
+    say!("{} starts again{when}, if its issue is open and has the label.", job.name());
     Ok(())
 }

@@ -99,6 +99,8 @@ pub fn wait(
         // Shown before it is noted as seen, so that a crash repeats a finding and does not lose it.
         let keep = || keep_findings(&context, attention, &findings, is_over);
         if is_over {
+            // A task that has failed is tried again by the next patrol, which reports it.
+            let _ = patrol.finish();
             return show(&findings).and_then(|()| keep());
         }
         keep()?;

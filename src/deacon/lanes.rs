@@ -9,12 +9,14 @@ use std::time::{Duration, Instant};
 use anyhow::{Context as _, Result, anyhow};
 use serde::{Deserialize, Serialize};
 
+use crate::agent::assignment::News;
 use crate::context::Context;
 use crate::github::token::Keyring;
 use crate::host::clock;
 use crate::host::moment::Moment;
 use crate::rig::guard::Guard;
 use crate::rig::protection::{Assessment, Finding};
+use crate::rig::worker::{self, Crew};
 use crate::rig::{Rig, ci, gate, reports};
 use crate::store::Document;
 use crate::town::Town;
@@ -26,7 +28,11 @@ const LONGEST_WAIT_IN_A_CYCLE: Duration = Duration::from_secs(3);
 pub enum Task {
     Guard,
     CiHealth,
+    Claim,
     SettleMerge,
+    Workers,
+    /// Between rounds, only those whose step has ended.
+    WorkersWithNews,
     FileReports,
 }
 
@@ -75,14 +81,24 @@ impl Lanes {
 
     pub fn run(&mut self, context: &Context, task: Task) -> Result<()> {
         for lane in self.lanes.values_mut().filter(|lane| lane.is_in_round) {
-            // A lane that has died says so when it is waited for.
-            let _ = lane.orders.send((task, context.config.clone()));
-            lane.unfinished += 1;
+            lane.order(task, context);
         }
         let started = Instant::now();
         let outcome = self.wait_for(self.patience, |lane| lane.is_in_round);
         self.patience = self.patience.saturating_sub(started.elapsed());
         outcome
+    }
+
+    /// For the rigs that are not in this round. One that is busy rings the bell when it has done.
+    pub fn pass_on_news(&mut self, context: &Context) -> Result<()> {
+        for rig in context.store.all::<News>()?.keys() {
+            if let Some(lane) =
+                self.lanes.get_mut(rig).filter(|lane| !lane.is_in_round && lane.unfinished == 0)
+            {
+                lane.order(Task::WorkersWithNews, context);
+            }
+        }
+        Ok(())
     }
 
     /// Waits up to `limit` for what is under way. Returns the first failure.
@@ -119,15 +135,27 @@ impl Lane {
         std::thread::spawn(move || {
             let mut keyring = Keyring::new(true);
             for (task, config) in inbox {
+                let mut has_news = false;
                 let outcome = Context::with_config(town.clone(), config).and_then(|context| {
-                    perform(&context, Rig::find(&context.config, &name)?, task, &mut keyring)
+                    perform(&context, Rig::find(&context.config, &name)?, task, &mut keyring)?;
+                    has_news = context.store.get::<News>(&name)?.is_some();
+                    Ok(())
                 });
                 if outbox.send(outcome).is_err() {
                     return;
                 }
+                if has_news {
+                    town.deacon_bell().ring();
+                }
             }
         });
         Lane { orders, outcomes, unfinished: 0, is_in_round: false }
+    }
+
+    fn order(&mut self, task: Task, context: &Context) {
+        // A lane that has died says so when it is waited for.
+        let _ = self.orders.send((task, context.config.clone()));
+        self.unfinished += 1;
     }
 }
 
@@ -136,13 +164,19 @@ fn perform(context: &Context, rig: Rig, task: Task, keyring: &mut Keyring) -> Re
     let is_needed = match task {
         Task::Guard => guard.is_worth_reading_again(),
         Task::CiHealth => guard.base.is_some(),
+        Task::Claim => rig.settings.worker().is_some(),
+        Task::Workers | Task::WorkersWithNews => {
+            context.store.delete::<News>(rig.name)?;
+            worker::has_unfinished(context, rig)?
+        }
         Task::SettleMerge => gate::is_unsettled(context, rig)?,
         Task::FileReports => !reports::waiting(context, rig)?.is_empty(),
     };
     if !is_needed {
         return Ok(());
     }
-    let github = match rig.token(context, keyring) {
+    let token = rig.token(context, keyring);
+    let github = match token.clone() {
         // It allows 60 requests an hour without a token, and counts a 304 among them.
         None if rig.is_on_public_github() => {
             Err(Assessment { status: Finding::NoToken, ..Assessment::default() })
@@ -160,8 +194,12 @@ fn perform(context: &Context, rig: Rig, task: Task, keyring: &mut Keyring) -> Re
         }
         (Task::CiHealth, Ok(github)) => ci::sample(context, rig, &github, &guard.base.unwrap_or_default()),
         (Task::SettleMerge, Ok(github)) => gate::settle(context, rig, &github),
+        (Task::Claim | Task::Workers | Task::WorkersWithNews, Ok(github)) => {
+            let Some(crew) = Crew::muster(context, rig, &github, token.as_ref())? else { return Ok(()) };
+            if task == Task::Claim { crew.claim() } else { crew.advance(task == Task::WorkersWithNews) }
+        }
         (Task::FileReports, Ok(github)) => reports::file(context, rig, &github),
         // The guard has said why.
-        (Task::CiHealth | Task::SettleMerge | Task::FileReports, Err(_)) => Ok(()),
+        (_, Err(_)) => Ok(()),
     }
 }

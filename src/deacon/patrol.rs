@@ -70,11 +70,16 @@ impl Patrol {
     pub fn once(duty: Duty, context: &Context) -> Result<Report> {
         let mut patrol = Patrol { is_by_hand: duty == Duty::Own, ..Patrol::new(duty) };
         let mut report = patrol.cycle(context)?;
-        let late = patrol.lanes.wait(GITHUB_FINISHES_WITHIN).err();
+        let late = patrol.finish().err();
         report
             .failed_steps
             .extend(late.map(|error| Failure { step: "rigs".into(), why: format!("failed: {error:#}") }));
         Ok(report)
+    }
+
+    /// Before the process ends, and the rigs' threads with it.
+    pub(super) fn finish(&mut self) -> Result<()> {
+        self.lanes.wait(GITHUB_FINISHES_WITHIN)
     }
 
     pub fn cycle(&mut self, context: &Context) -> Result<Report> {

@@ -35,6 +35,7 @@ pub enum PatrolStep {
     HealthScan,
     Guard,
     CiHealth,
+    Claim,
     Workers,
     Resources,
     SpawnPending,
@@ -47,7 +48,7 @@ impl Builtin for PatrolStep {
     const EMBEDDED: &'static str = include_str!("../../formulas/mol-deacon-patrol.formula.toml");
     const REQUIRED: &'static [Self] = &[PatrolStep::Heartbeat];
     const ALWAYS: &'static [Self] =
-        &[Self::Guard, Self::CiHealth, Self::Workers, Self::Resources, Self::Backup];
+        &[Self::Guard, Self::CiHealth, Self::Claim, Self::Workers, Self::Resources, Self::Backup];
     const FIRST: Option<Self> = Some(PatrolStep::Heartbeat);
 }
 
@@ -68,9 +69,8 @@ impl Performer<PatrolStep> for Cycle<'_> {
             PatrolStep::HealthScan => self.scan_agents().and(self.check_daemon()),
             PatrolStep::Guard => self.check_guards(),
             PatrolStep::CiHealth => self.on_each_rig(Task::CiHealth),
-            PatrolStep::Workers => {
-                self.on_each_rig(Task::SettleMerge).and(stuck::tell_of_troubled_workers(self.context))
-            }
+            PatrolStep::Claim => self.on_each_rig(Task::Claim),
+            PatrolStep::Workers => self.advance_workers(),
             PatrolStep::Resources => self.measure_agents().and(self.on_each_rig(Task::FileReports)),
             PatrolStep::SpawnPending => self.ask_for_spawns(),
             PatrolStep::Backup => self.back_up(),
@@ -147,6 +147,13 @@ impl<'a> Cycle<'a> {
     fn check_guards(&mut self) -> Result<()> {
         let begun = self.patrol.lanes.begin_round(self.context, self.patrol.is_by_hand);
         begun.and(self.on_each_rig(Task::Guard)).and(standing::forget_removed(self.context))
+    }
+
+    fn advance_workers(&mut self) -> Result<()> {
+        self.on_each_rig(Task::SettleMerge)
+            .and(self.on_each_rig(Task::Workers))
+            .and(self.patrol.lanes.pass_on_news(self.context))
+            .and(stuck::tell_of_troubled_workers(self.context))
     }
 
     fn on_each_rig(&mut self, task: Task) -> Result<()> {

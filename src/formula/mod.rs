@@ -1,4 +1,4 @@
-//! Formulas: the steps of a patrol or a triage, in the order that their `needs` give.
+//! Formulas: the steps of a patrol, a triage or a worker, in the order that their `needs` give.
 
 mod parse;
 
@@ -26,6 +26,8 @@ pub trait Builtin: Copy + Debug + PartialEq + Serialize + DeserializeOwned + 'st
     const ALWAYS: &'static [Self] = &[];
     /// Runs before every other step, wherever it is listed.
     const FIRST: Option<Self>;
+    /// The two steps between which a command must come, if it cannot run just anywhere.
+    const COMMANDS_BETWEEN: Option<[Self; 2]> = None;
 }
 
 #[derive(Debug, Serialize)]

@@ -55,6 +55,7 @@ pub fn parse<B: Builtin>(source: String, path: Option<PathBuf>) -> Result<Formul
         let steps = in_order(file.steps)?.into_iter().map(into_step).collect::<Result<Vec<_>, _>>()?;
         check_required(&steps)?;
         check_always_run(&steps)?;
+        check_places_of_commands(&steps)?;
         Ok((file.description, steps))
     };
     let shown_path = path.as_deref().unwrap_or(Path::new(B::FORMULA));
@@ -148,6 +149,26 @@ fn check_always_run<B: Builtin>(steps: &[Step<B>]) -> Result<(), Mistake> {
     Err(Mistake::anywhere(format!(
         "the builtin steps {names} always run, once and in that order, and take no needs"
     )))
+}
+
+fn check_places_of_commands<B: Builtin>(steps: &[Step<B>]) -> Result<(), Mistake> {
+    let Some(bounds) = B::COMMANDS_BETWEEN else { return Ok(()) };
+    let mut is_inside = false;
+    for step in steps {
+        match step.work {
+            Work::Builtin { builtin } => is_inside ^= bounds.contains(&builtin),
+            Work::Command { .. } if is_inside => {}
+            Work::Command { .. } => {
+                let [after, before] = bounds.map(|bound| serde_json::json!(bound));
+                let why = format!(
+                    "step `{}` has a command, so it must come after {after} and before {before}",
+                    step.id
+                );
+                return Err(Mistake::anywhere(why));
+            }
+        }
+    }
+    Ok(())
 }
 
 #[cfg(test)]

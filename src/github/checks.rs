@@ -16,6 +16,22 @@ pub struct CheckRun {
     pub app: Option<Id>,
     pub check_suite: Option<Id>,
     pub html_url: Option<String>,
+    #[serde(default)]
+    pub output: Output,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+pub struct Output {
+    pub title: Option<String>,
+    pub summary: Option<String>,
+    pub text: Option<String>,
+}
+
+#[derive(Deserialize)]
+pub struct Annotation {
+    pub path: String,
+    pub start_line: u32,
+    pub message: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
@@ -27,6 +43,7 @@ pub struct Id {
 pub struct CommitStatus {
     pub context: String,
     pub state: String,
+    pub description: Option<String>,
     pub target_url: Option<String>,
 }
 
@@ -85,6 +102,16 @@ impl GitHub<'_> {
     /// The latest of each context. The summary is of no use: with no statuses it says "pending".
     pub fn commit_statuses(&self, sha: &str) -> Result<Vec<CommitStatus>> {
         self.get_all::<Counted<CommitStatus>>(&format!("/commits/{}/status", segment(sha)))
+    }
+
+    /// The first page of them.
+    pub fn annotations(&self, check_run: i64) -> Result<Vec<Annotation>> {
+        self.get(&format!("/check-runs/{check_run}/annotations"))
+    }
+
+    /// A job of GitHub Actions has the id of its check run.
+    pub fn job_log(&self, check_run: i64) -> Result<String> {
+        self.get_text(&format!("/actions/jobs/{check_run}/logs"))
     }
 
     pub fn workflow_runs(&self, sha: &str) -> Result<Vec<WorkflowRun>> {

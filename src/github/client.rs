@@ -40,7 +40,7 @@ pub struct GitHub<'a> {
     transport: Box<dyn Transport>,
     store: &'a Store,
     /// `owner/name`.
-    repo: &'a str,
+    pub(super) repo: &'a str,
 }
 
 /// One page of a list.
@@ -112,6 +112,10 @@ impl<'a> GitHub<'a> {
             }
         }
         Err(Error::Unclear(format!("sent a list of more than {MOST_PAGES} pages")))
+    }
+
+    pub(super) fn get_text(&self, route: &str) -> Result<String> {
+        Ok(self.send(&Request { method: Method::GET, path: &self.path(route), etag: None, body: None })?.body)
     }
 
     pub(super) fn write<T: DeserializeOwned>(&self, method: Method, route: &str, body: &Value) -> Result<T> {

@@ -22,6 +22,11 @@ impl Error {
         matches!(self, Error::Refused { status: 401 | 403 | 404, .. })
     }
 
+    /// Waiting may mend it: an outage, a limit, or a token that is about to be replaced.
+    pub fn may_pass(&self) -> bool {
+        matches!(self, Error::Unclear(_) | Error::RateLimited(_) | Error::Refused { status: 401, .. })
+    }
+
     pub fn is(&self, wanted: u16, words: &str) -> bool {
         matches!(self, Error::Refused { status, message } if *status == wanted && message.to_lowercase().contains(words))
     }

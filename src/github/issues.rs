@@ -1,28 +1,73 @@
 //! Issues.
 
+use chrono::{DateTime, Utc};
 use http::Method;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::json;
 
+use super::client::segment;
 use super::{GitHub, Result};
 
 #[derive(Deserialize)]
 pub struct Issue {
+    pub number: u32,
     pub html_url: String,
+    pub state: String,
+    pub title: String,
     pub body: Option<String>,
+    pub created_at: Option<DateTime<Utc>>,
+    #[serde(default)]
+    labels: Vec<Label>,
     pull_request: Option<IgnoredAny>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum Label {
+    Name(String),
+    Whole { name: String },
+}
+
+impl Issue {
+    pub fn has_label(&self, wanted: &str) -> bool {
+        self.labels
+            .iter()
+            .any(|(Label::Name(name) | Label::Whole { name })| name.to_lowercase() == wanted.to_lowercase())
+    }
 }
 
 impl GitHub<'_> {
     /// The newest first.
     pub fn open_issues(&self) -> Result<Vec<Issue>> {
-        let mut issues = self.get_all::<Vec<Issue>>("/issues?state=open")?;
-        issues.retain(|issue| issue.pull_request.is_none());
+        self.issues("/issues?state=open")
+    }
+
+    /// Those that are open, the oldest first.
+    pub fn labelled_issues(&self, label: &str) -> Result<Vec<Issue>> {
+        let mut issues = self.issues(&format!("/issues?state=open&labels={}", segment(label)))?;
+        // To GitHub, an empty label is no filter.
+        issues.retain(|issue| issue.has_label(label) && issue.state == "open");
+        issues.sort_by_key(|issue| (issue.created_at, issue.number));
         Ok(issues)
+    }
+
+    pub fn issue(&self, number: u32) -> Result<Issue> {
+        self.get(&format!("/issues/{number}"))
     }
 
     pub fn create_issue(&self, title: &str, body: &str) -> Result<Issue> {
         self.write(Method::POST, "/issues", &json!({ "title": title, "body": body }))
+    }
+
+    pub fn close_issue(&self, number: u32) -> Result<()> {
+        let body = json!({ "state": "closed", "state_reason": "completed" });
+        self.write::<IgnoredAny>(Method::PATCH, &format!("/issues/{number}"), &body).map(drop)
+    }
+
+    fn issues(&self, route: &str) -> Result<Vec<Issue>> {
+        let mut issues = self.get_all::<Vec<Issue>>(route)?;
+        issues.retain(|issue| issue.pull_request.is_none());
+        Ok(issues)
     }
 }

@@ -2,6 +2,7 @@
 
 pub mod checks;
 mod client;
+pub mod comments;
 pub mod connection;
 mod error;
 pub mod issues;

@@ -6,6 +6,7 @@ use serde::de::IgnoredAny;
 use serde_json::json;
 
 use super::client::segment;
+use super::comments::Comment;
 use super::{Error, GitHub, Result};
 use crate::town::config::MergeMethod;
 
@@ -34,14 +35,16 @@ pub struct End {
 
 #[derive(Clone, Debug, Deserialize)]
 pub struct Review {
-    /// `None` for a deleted account.
-    pub user: Option<User>,
     pub state: String,
+    pub commit_id: Option<String>,
+    #[serde(flatten)]
+    pub comment: Comment,
 }
 
-#[derive(Clone, Debug, Deserialize)]
-pub struct User {
-    pub login: String,
+#[derive(Deserialize)]
+struct Listed {
+    number: u32,
+    head: End,
 }
 
 impl GitHub<'_> {
@@ -56,13 +59,26 @@ impl GitHub<'_> {
 
     /// The head commits of the newest pull requests to `base`, open or not.
     pub fn recent_heads(&self, base: &str, count: usize) -> Result<Vec<String>> {
-        #[derive(Deserialize)]
-        struct Listed {
-            head: End,
-        }
         let pulls: Vec<Listed> =
             self.get(&format!("/pulls?state=all&base={}&per_page={count}", segment(base)))?;
         Ok(pulls.into_iter().map(|pull| pull.head.sha).collect())
+    }
+
+    /// The one from this repository's own `branch`. A fork may have a branch of the same name.
+    pub fn open_pull_from(&self, branch: &str) -> Result<Option<u32>> {
+        let owner = self.repo.split('/').next().unwrap_or_default();
+        let route = format!("/pulls?state=open&head={}", segment(&format!("{owner}:{branch}")));
+        Ok(self
+            .get_all::<Vec<Listed>>(&route)?
+            .into_iter()
+            .find(|it| it.head.branch == branch)
+            .map(|it| it.number))
+    }
+
+    /// GitHub refuses a second open one between the same branches.
+    pub fn create_pull(&self, branch: &str, base: &str, title: &str, body: &str) -> Result<u32> {
+        let pull = json!({ "head": branch, "base": base, "title": title, "body": body });
+        self.write::<Listed>(Method::POST, "/pulls", &pull).map(|pull| pull.number)
     }
 
     /// For the gate alone. GitHub refuses if the head is no longer `head`. Returns the new commit.

@@ -8,6 +8,8 @@ pub mod disk;
 pub mod environment;
 pub mod exec;
 pub mod exit_watch;
+pub mod git;
+pub mod headroom;
 pub mod logfile;
 pub mod moment;
 pub mod process;

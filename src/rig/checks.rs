@@ -1,6 +1,6 @@
 //! A commit's check runs and statuses as one list, with the superseded runs left out.
 
-use crate::github::checks::{CheckRun, CommitStatus, WorkflowRun};
+use crate::github::checks::{CheckRun, CommitStatus, Output, WorkflowRun};
 use crate::github::protection::RequiredCheck;
 use crate::github::{self, GitHub};
 
@@ -13,6 +13,10 @@ pub struct Check {
     /// It passes a pull request, but shows nothing to be mended.
     pub was_skipped: bool,
     pub link: Option<String>,
+    /// What it says of itself.
+    pub report: String,
+    /// `None` for a commit status.
+    pub run: Option<i64>,
 }
 
 /// From the best to the worst.
@@ -46,12 +50,16 @@ pub fn read(github: &GitHub, sha: &str) -> github::Result<Vec<Check>> {
 fn combine(runs: &[CheckRun], workflows: &[WorkflowRun], statuses: Vec<CommitStatus>) -> Vec<Check> {
     let from_runs = runs.iter().filter_map(|run| {
         let outcome = standing_of(run, runs, workflows)?;
+        let Output { title, summary, text } = &run.output;
         Some(Check {
             name: run.name.clone(),
             app: run.app.map(|app| app.id),
             outcome,
             was_skipped: is_skipped(run),
             link: run.html_url.clone(),
+            report: Vec::from_iter([title, summary, text].into_iter().flatten().map(String::as_str))
+                .join("\n\n"),
+            run: Some(run.id),
         })
     });
     let from_statuses = statuses.into_iter().map(|status| {
@@ -60,7 +68,15 @@ fn combine(runs: &[CheckRun], workflows: &[WorkflowRun], statuses: Vec<CommitSta
             "pending" => Outcome::Pending,
             _ => Outcome::Failed(status.state),
         };
-        Check { name: status.context, app: None, outcome, was_skipped: false, link: status.target_url }
+        Check {
+            name: status.context,
+            app: None,
+            outcome,
+            was_skipped: false,
+            link: status.target_url,
+            report: status.description.unwrap_or_default(),
+            run: None,
+        }
     });
     from_runs.chain(from_statuses).collect()
 }
@@ -140,6 +156,7 @@ mod tests {
             app: Some(Id { id: 1 }),
             check_suite: Some(Id { id: *suite }),
             html_url: None,
+            output: Output::default(),
         });
         let workflows = workflows.iter().map(|(suite, workflow_id, event, status)| WorkflowRun {
             id: *suite,

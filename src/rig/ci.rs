@@ -237,7 +237,15 @@ mod tests {
     /// Each sample is a letter: red, green, pending or empty. Gives the status and red streak after each.
     fn states(settings: &str, samples: &str) -> String {
         let settings = toml::from_str(&format!("repo = 'o/n'\n{settings}")).unwrap();
-        let check = |outcome| Check { name: "ci".into(), app: None, outcome, was_skipped: false, link: None };
+        let check = |outcome| Check {
+            name: "ci".into(),
+            app: None,
+            outcome,
+            was_skipped: false,
+            link: None,
+            report: String::new(),
+            run: None,
+        };
         let mut health = Health::default();
         let states = samples.chars().map(|sample| {
             let checks = match sample {

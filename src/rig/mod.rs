@@ -9,6 +9,7 @@ pub mod protection;
 pub mod reports;
 pub mod standing;
 pub mod stuck;
+pub mod worker;
 
 use anyhow::{Context as _, Result};
 
@@ -71,8 +72,12 @@ impl<'a> Rig<'a> {
 
     /// Its address in a browser.
     pub fn page(self) -> String {
+        format!("{}/{}", self.site(), self.repo())
+    }
+
+    pub fn site(self) -> String {
         let (scheme, host) = site_of(self.api_url());
-        format!("{scheme}://{host}/{}", self.repo())
+        format!("{scheme}://{host}")
     }
 
     pub fn pull_page(self, number: u32) -> String {

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::Rig;
 use crate::context::Context;
-use crate::github::{self, Error, GitHub};
+use crate::github::{self, GitHub};
 use crate::store::Document;
 
 /// Stored under its agent's address.
@@ -32,11 +32,8 @@ pub fn file(context: &Context, rig: Rig, github: &GitHub) -> Result<()> {
     for (agent, report) in waiting(context, rig)? {
         let (kind, reason, link) = match file_once(context, github, &agent, &report) {
             Ok(link) => ("report.filed", format!("its memory report is {link}"), Some(link)),
-            // A token that has expired may be replaced.
-            Err(Error::Unclear(_) | Error::RateLimited(_) | Error::Refused { status: 401, .. }) => {
-                return Ok(());
-            }
-            Err(error @ Error::Refused { .. }) => (
+            Err(error) if error.may_pass() => return Ok(()),
+            Err(error) => (
                 "report.not_filed",
                 format!("its memory report is only in the town's reports/: {error}"),
                 None,

@@ -5,19 +5,21 @@ use anyhow::Result;
 use super::Rig;
 use super::ci::{self, Health, Status};
 use super::guard::{self, Guard};
+use super::worker::{self, Intake};
 use crate::context::Context;
 
 pub struct Standing<'a> {
     pub rig: Rig<'a>,
     pub guard: Guard,
     pub health: Health,
+    pub intake: Intake,
 }
 
 impl<'a> Standing<'a> {
     pub fn of(context: &Context, rig: Rig<'a>) -> Result<Standing<'a>> {
         let guard = Guard::stored(context, rig)?;
         let health = Health::stored(context, rig, guard.base.as_deref().unwrap_or_default())?;
-        Ok(Standing { rig, guard, health })
+        Ok(Standing { rig, guard, health, intake: context.store.get_or_default(rig.name)? })
     }
 
     pub fn of_all(context: &'a Context) -> Result<Vec<Standing<'a>>> {
@@ -48,6 +50,7 @@ pub fn forget_removed(context: &Context) -> Result<()> {
         context.store.all::<Guard>()?.keys().filter(|name| Rig::named(&context.config, name).is_none())
     {
         ci::forget(context, name)?;
+        worker::forget_intake(context, name)?;
         guard::forget(context, name)?;
     }
     Ok(())

@@ -7,6 +7,7 @@ use serde_json::json;
 
 use super::Rig;
 use super::standing::Standing;
+use super::worker::job::Job;
 use crate::context::Context;
 use crate::host::clock;
 use crate::host::moment::Moment;
@@ -43,6 +44,12 @@ pub fn tell_of_troubled_workers(context: &Context) -> Result<()> {
             Step::Nothing => {}
             Step::Withdraw => drop(context.store.atomically(|| claim(None))?),
             Step::Tell => {
+                // The patrol may be about to remove the worktree that the alert would name.
+                let lock = Job::lock(&context.town, &worker.rig, worker.issue, Duration::ZERO)?;
+                if lock.is_none() && worker.status == Status::Failed {
+                    continue;
+                }
+                drop(lock);
                 let concern =
                     Concern { condition: Some(condition.clone()), ..concern_about(context, &worker, now)? };
                 notify::alert_once(context, &concern, || {
@@ -120,16 +127,26 @@ fn concern_about(context: &Context, worker: &Worker, now: Moment) -> Result<Conc
     };
     let pr = worker.pr.map_or("PR".into(), |number| number.to_string());
     let cause = usual_cause(worker.status).replace("RIG PR", &format!("{} {pr}", worker.rig));
-    let mut advice = worker.reason.clone().unwrap_or_else(|| format!("The usual cause is that {cause}."));
+    let job = Job::of(context, worker.clone())?;
+    let known = worker.reason.as_ref().or(job.work.in_status.wait.as_ref().map(|wait| &wait.why));
+    let mut advice =
+        known.map_or_else(|| format!("The usual cause is that {cause}."), |why| format!("{why}."));
+    if worker.status == Status::Failed {
+        let tree = job.places(&context.town).tree;
+        advice +=
+            &if tree.exists() { format!("\nIts work is kept in {}.", tree.display()) } else { String::new() };
+        advice += &format!(
+            "\n`gt worker show {0} {1}` has more, and `gt worker retry {0} {1}` starts it again.",
+            worker.rig, worker.issue
+        );
+    }
     if let Some(freeze) = rig.map(|rig| Standing::of(context, rig)).transpose()?.and_then(|it| it.freeze()) {
         advice += &format!("\nIts rig is held up: {freeze}.");
     }
-    let link = rig.map(|rig| {
-        worker
-            .pr
-            .map_or_else(|| format!("{}/issues/{}", rig.page(), worker.issue), |number| rig.pull_page(number))
-    });
-    Ok(Concern { link, ..Alert { condition: None, agent: None, title, advice }.into_concern() })
+    Ok(Concern {
+        link: job.link(context),
+        ..Alert { condition: None, agent: None, title, advice }.into_concern()
+    })
 }
 
 #[cfg(test)]

@@ -31,6 +31,12 @@ pub enum Status {
     Cancelled,
 }
 
+impl Status {
+    pub fn is_final(self) -> bool {
+        matches!(self, Status::Merged | Status::Failed | Status::Cancelled)
+    }
+}
+
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         self.serialize(f)
@@ -62,11 +68,22 @@ impl Store {
         self.rows("SELECT * FROM workers ORDER BY rig, issue", [], read_worker)
     }
 
+    pub fn worker(&self, rig: &str, issue: u32) -> Result<Option<Worker>> {
+        Ok(self.rows("SELECT * FROM workers WHERE rig = ?1 AND issue = ?2", (rig, issue), read_worker)?.pop())
+    }
+
+    /// Leaves `told` as it is, since another process may have changed that.
+    pub fn put_worker(&self, Worker { rig, issue, status, since, pr, reason, .. }: &Worker) -> Result<()> {
+        let sql = "INSERT INTO workers (rig, issue, status, since, pr, reason) VALUES (?1, ?2, ?3, ?4, ?5, ?6) \
+                   ON CONFLICT DO UPDATE SET status = ?3, since = ?4, pr = ?5, reason = ?6";
+        self.execute(sql, (rig, issue, status.to_string(), serde_json::to_string(since)?, pr, reason))
+            .map(drop)
+    }
+
     /// Changes `told` only if the worker is still as it was read, and says whether it did.
     pub fn replace_told(&self, worker: &Worker, told: Option<Told>) -> Result<bool> {
         self.atomically(|| {
-            let sql = "SELECT * FROM workers WHERE rig = ?1 AND issue = ?2";
-            if self.rows(sql, (&worker.rig, worker.issue), read_worker)?.first() != Some(worker) {
+            if self.worker(&worker.rig, worker.issue)?.as_ref() != Some(worker) {
                 return Ok(false);
             }
             let told = told.map(|told| serde_json::to_string(&told)).transpose()?;

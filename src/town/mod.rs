@@ -126,6 +126,11 @@ impl Town {
         self.root.join("reports")
     }
 
+    /// Holds one worker's worktree, and the files that its agent is given.
+    pub fn worker_folder(&self, rig: &str, issue: u32) -> PathBuf {
+        self.root.join("workers").join(rig).join(issue.to_string())
+    }
+
     pub fn daemon_log(&self) -> PathBuf {
         self.root.join("daemon/daemon.log")
     }

@@ -4,12 +4,18 @@ use anyhow::{Context, Result};
 
 use super::{Town, text_file};
 
-const EMBEDDED: [(&str, &str); 5] = [
+const EMBEDDED: [(&str, &str); 11] = [
     ("agent", include_str!("../../prompts/agent.md")),
     ("boot", include_str!("../../prompts/boot.md")),
     ("deacon", include_str!("../../prompts/deacon.md")),
     ("refinery", include_str!("../../prompts/refinery.md")),
     ("witness", include_str!("../../prompts/witness.md")),
+    ("worker", include_str!("../../prompts/worker.md")),
+    ("worker-address", include_str!("../../prompts/worker-address.md")),
+    ("worker-fix", include_str!("../../prompts/worker-fix.md")),
+    ("worker-implement", include_str!("../../prompts/worker-implement.md")),
+    ("worker-resolve", include_str!("../../prompts/worker-resolve.md")),
+    ("worker-review", include_str!("../../prompts/worker-review.md")),
 ];
 
 impl Town {

@@ -50,6 +50,7 @@ impl Repo {
                 "id": id, "name": run.name, "status": conclusion.map_or("queued", |_| "completed"),
                 "conclusion": conclusion, "app": { "id": run.app }, "check_suite": { "id": run.suite },
                 "html_url": format!("https://github.test/{REPO}/runs/{id}"),
+                "output": { "summary": format!("{} says {}", run.name, run.result) },
             })
         };
         self.latest_runs(sha).into_iter().map(to_json).collect()
@@ -72,7 +73,8 @@ impl Repo {
 
     pub(super) fn ends_json(&self, pull: &Pull) -> Value {
         let head = pull.merged.as_ref().map_or_else(|| self.tip(&pull.branch), |(head, _)| head.clone());
-        json!({ "head": { "ref": pull.branch, "sha": head }, "base": { "ref": pull.base, "sha": self.tip(&pull.base) } })
+        let number = self.pulls.iter().position(|it| std::ptr::eq(it, pull)).unwrap() + 1;
+        json!({ "number": number, "title": pull.title, "head": { "ref": pull.branch, "sha": head }, "base": { "ref": pull.base, "sha": self.tip(&pull.base) } })
     }
 
     pub(super) fn pull_json(&self, pull: &Pull) -> Value {
@@ -102,6 +104,7 @@ impl Repo {
         match pull {
             Pull { is_closed: true, .. } | Pull { computing_for: 1.., .. } => "unknown",
             Pull { has_conflict: true, .. } => "dirty",
+            _ if self.history.conflict(&self.tip(&pull.base), &head) => "dirty",
             _ if self.bypasses_rules => "clean",
             _ if rules.iter().any(|rules| rules.strict) && is_behind() => "behind",
             _ if !rules.iter().flat_map(|rules| &rules.checks).all(|(name, _)| has_passed(name)) => "blocked",

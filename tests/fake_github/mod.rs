@@ -2,12 +2,15 @@
 //! end-to-end server fills in the rest from GitHub's own description, and checks them against it.
 
 mod bodies;
+mod issues;
 mod routes;
 
 use serde_json::Value;
 
 pub const REPO: &str = "acme/shop";
 pub const ACTIONS: i64 = 15368;
+/// Whose the token is.
+pub const OURSELVES: &str = "maintainer";
 
 /// The commits behind the repository.
 pub trait History: Send {
@@ -16,6 +19,9 @@ pub trait History: Send {
     fn commit(&mut self, branch: &str, others: &[String]) -> String;
     /// How many commits `from` has that `to` lacks.
     fn distance(&self, from: &str, to: &str) -> Option<usize>;
+    fn conflict(&self, _one: &str, _other: &str) -> bool {
+        false
+    }
 }
 
 pub struct Repo {
@@ -35,7 +41,11 @@ pub struct Repo {
     pub statuses: Vec<Status>,
     /// Numbered from 1.
     pub pulls: Vec<Pull>,
+    /// Numbered from 1000.
     pub issues: Vec<Value>,
+    pub comments: Vec<Comment>,
+    /// Anyone else may only read.
+    pub writers: Vec<&'static str>,
     pub has_issues: bool,
 }
 
@@ -84,6 +94,8 @@ pub struct Status {
 pub struct Pull {
     pub branch: String,
     pub base: String,
+    pub title: String,
+    pub body: String,
     pub is_closed: bool,
     pub is_draft: bool,
     pub is_stacked: bool,
@@ -95,6 +107,17 @@ pub struct Pull {
     pub reviews: Vec<(&'static str, &'static str)>,
     /// The head that was merged, and the commit that it made.
     pub merged: Option<(String, String)>,
+}
+
+pub struct Comment {
+    /// The issue or pull request.
+    pub on: u32,
+    pub by: &'static str,
+    pub body: String,
+    /// For one on a line of the change.
+    pub path: Option<&'static str>,
+    /// For a review: its state, and the commit that it is of.
+    pub review: Option<(&'static str, String)>,
 }
 
 pub struct Answer {
@@ -134,6 +157,8 @@ impl Repo {
             statuses: Vec::new(),
             pulls: Vec::new(),
             issues: Vec::new(),
+            comments: Vec::new(),
+            writers: vec!["ann", OURSELVES],
             has_issues: true,
         }
     }

@@ -6,7 +6,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 
-use super::{Answer, REPO, Repo, Rules, Ruleset};
+use super::{Answer, OURSELVES, Pull, REPO, Repo, Rules, Ruleset};
 
 const UPGRADE: &str = "Upgrade to GitHub Pro or make this repository public to enable this feature.";
 const NOT_ACCESSIBLE: &str = "Resource not accessible by personal access token";
@@ -110,7 +110,12 @@ impl Repo {
                 Answer::ok(json!({ "behind_by": self.history.distance(base, head)? }))
             }
             ["pulls"] => {
-                let pulls = self.pulls.iter().rev().filter(|pull| pull.base == query["base"]);
+                let is_listed = |pull: &&Pull| {
+                    query.get("base").is_none_or(|base| pull.base == *base)
+                        && query.get("head").is_none_or(|head| *head == format!("acme:{}", pull.branch))
+                        && (query["state"] == "all" || !pull.is_closed)
+                };
+                let pulls = self.pulls.iter().rev().filter(is_listed);
                 Answer::page(pulls.map(|pull| self.ends_json(pull)).collect(), None, query)
             }
             ["pulls", number] => {
@@ -120,14 +125,30 @@ impl Repo {
                 answer
             }
             ["pulls", number, "reviews"] => {
-                let reviews = self.pulls[self.index_of(number)?].reviews.iter();
+                let bare = self.pulls[self.index_of(number)?].reviews.iter();
+                let bare = bare.map(|(by, state)| json!({ "user": { "login": by }, "state": state }));
                 Answer::page(
-                    reviews.map(|(by, state)| json!({ "user": { "login": by }, "state": state })).collect(),
+                    bare.chain(self.comments_json(number, |it| it.review.is_some())).collect(),
                     None,
                     query,
                 )
             }
-            ["issues"] => Answer::page(self.issues.iter().rev().cloned().collect(), None, query),
+            ["pulls", number, "comments"] => {
+                Answer::page(self.comments_json(number, |it| it.path.is_some()), None, query)
+            }
+            ["issues"] => Answer::page(self.open_issues_json(query.get("labels")), None, query),
+            ["issues", number] => Answer::ok(self.issue(number.parse().ok()?)?.clone()),
+            ["issues", number, "comments"] => Answer::page(
+                self.comments_json(number, |it| it.path.is_none() && it.review.is_none()),
+                None,
+                query,
+            ),
+            ["collaborators", login, "permission"] => Answer::ok(
+                json!({ "permission": if self.writers.contains(&login) { "write" } else { "read" } }),
+            ),
+            ["check-runs", id, "annotations"] => Answer::ok(
+                json!([{ "path": "src/tax.rs", "start_line": 7, "message": format!("run {id} objects") }]),
+            ),
             _ => return None,
         })
     }
@@ -140,9 +161,27 @@ impl Repo {
                 Answer::refusal(410, "Issues has been disabled in this repository.")
             }
             ("POST", ["issues"]) => {
-                let link = format!("https://github.test/{REPO}/issues/{}", 1000 + self.issues.len());
-                self.issues.push(json!({ "title": body["title"], "body": body["body"], "html_url": link }));
+                self.open_issue(body["title"].as_str()?, body["body"].as_str()?, &[]);
                 created(self.issues.last()?.clone())
+            }
+            ("PATCH", ["issues", number]) => {
+                let issue = self.issue(number.parse().ok()?)?;
+                issue["state"] = body["state"].clone();
+                Answer::ok(issue.clone())
+            }
+            ("POST", ["issues", number, "comments"]) => {
+                self.say(number.parse().ok()?, OURSELVES, body["body"].as_str()?);
+                created(json!({ "body": body["body"] }))
+            }
+            ("POST", ["pulls"]) => {
+                let [branch, base, title, body] =
+                    ["head", "base", "title", "body"].map(|key| body[key].as_str().unwrap().to_owned());
+                let is_double = self.pulls.iter().any(|pull| pull.branch == branch && !pull.is_closed);
+                if is_double || self.history.tip(&branch).is_none() {
+                    return Some(Answer::refusal(422, "Validation Failed"));
+                }
+                self.pulls.push(Pull { branch, base, title, body, ..Pull::default() });
+                created(self.pull_json(self.pulls.last()?))
             }
             ("POST", ["rulesets"]) if self.is_on_free_plan => Answer::refusal(403, UPGRADE),
             ("POST", ["rulesets"]) if self.may_administer => {
@@ -172,6 +211,9 @@ impl Repo {
         }
         let commit = self.history.commit(&pull.base, &Vec::from_iter(is_merge_commit.then(|| head.clone())));
         (self.pulls[index].is_closed, self.pulls[index].merged) = (true, Some((head, commit.clone())));
+        if pull.base == self.default_branch {
+            self.close_issues_named_in(&pull.body);
+        }
         Answer::ok(json!({ "merged": true, "sha": commit, "message": "Pull Request successfully merged" }))
     }
 

@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use self::report::Report;
-use super::address::DEACON;
-use super::definition::Kind;
+use super::address::{DEACON, as_worker};
+use super::definition::{Kind, settings_of};
 use super::observe::{Look, Sighting};
 use super::{leftovers, lifecycle, shared};
 use crate::context::Context;
@@ -81,7 +81,8 @@ pub fn measure(context: &Context, look: &Look, agents: &[Sighting]) -> Result<()
             let in_use = shared::in_use(census, &members.iter().map(|member| member.pid).collect(), servers);
             members.retain(|member| !in_use.contains(&member.pid));
         }
-        let own_limit = context.config.agents.get(&agent.address).and_then(|settings| settings.memory_limit);
+        let own_limit =
+            settings_of(&context.config, &agent.address).and_then(|settings| settings.memory_limit);
         Ok(Measured {
             agent,
             rss: members.iter().map(|member| member.rss).sum(),
@@ -121,7 +122,8 @@ fn keep_samples(context: &Context, measured: &[Measured]) -> Result<()> {
         store.put(&agent.address, &gauge)?;
     }
     for (address, gauge) in gauges {
-        if address != DEACON && !context.config.agents.contains_key(&address) {
+        if address != DEACON && as_worker(&address).is_none() && !context.config.agents.contains_key(&address)
+        {
             forget(context, &address)?;
         } else if gauge.reading.is_some() {
             store.drop_samples(&address)?;
@@ -133,7 +135,8 @@ fn keep_samples(context: &Context, measured: &[Measured]) -> Result<()> {
 
 pub fn forget(context: &Context, address: &str) -> Result<()> {
     context.store.drop_samples(address)?;
-    context.store.delete::<Gauge>(address).map(drop)
+    // A worker's peak is over all of its steps.
+    if as_worker(address).is_some() { Ok(()) } else { context.store.delete::<Gauge>(address).map(drop) }
 }
 
 fn respond(context: &Context, measured: &Measured) -> Result<()> {

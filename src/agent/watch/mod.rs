@@ -48,7 +48,7 @@ pub fn watch_over(context: &Context, look: &Look, agents: &mut [Sighting]) -> Re
 pub fn only_a_person_can_mend(condition: &str) -> bool {
     matches!(
         condition.split(':').next(),
-        Some("approval" | "dialog" | "draft" | "limit" | "login" | "guard" | "ci-hidden")
+        Some("approval" | "dialog" | "draft" | "limit" | "login" | "guard" | "ci-hidden" | "worker-waits")
     )
 }
 

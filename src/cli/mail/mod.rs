@@ -104,7 +104,7 @@ impl Mailbox {
         let (context, caller) = place.context_and_caller()?;
         let owner = match given {
             // A removed agent's mail can still be read.
-            Some(given) => address::mailbox(&context.config, &given).or_else(|unknown| {
+            Some(given) => address::mailbox(&context, &given).or_else(|unknown| {
                 if context.store.has_had_mail(&given)? { Ok(given) } else { Err(unknown) }
             })?,
             None => caller.address.clone(),

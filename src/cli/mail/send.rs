@@ -92,7 +92,7 @@ fn priority(given: &str) -> Result<u8, &'static str> {
 
 pub fn send(args: Send, place: &Place) -> Result<()> {
     let mailbox = Mailbox::open(place, args.from)?;
-    let resolve = |given: &String| address::mailbox(&mailbox.context.config, given);
+    let resolve = |given: &String| address::mailbox(&mailbox.context, given);
     let to = resolve(args.address.as_ref().or(args.to.as_ref()).unwrap_or(&mailbox.owner))?;
     let mut cc = args.cc.iter().map(resolve).collect::<Result<Vec<_>>>()?;
     cc.sort();
@@ -115,7 +115,7 @@ pub fn reply(args: Reply, place: &Place) -> Result<()> {
     let mailbox = Mailbox::open(place, args.whose.identity)?;
     let original = mailbox.find(&args.original)?;
     let Letter { from, subject, .. } = &original.letter;
-    let to = address::mailbox(&mailbox.context.config, from)
+    let to = address::mailbox(&mailbox.context, from)
         .with_context(|| format!("{from} has no mailbox to reply to"))?;
     let subject = args
         .subject

@@ -5,14 +5,15 @@ use std::collections::{BTreeMap, HashMap};
 use serde_json::{Value, json};
 
 use super::Picture;
-use crate::agent::address::{DEACON, session_of};
+use crate::agent::address::session_of;
 use crate::agent::observe::Sighting;
 use crate::agent::resources::Gauge;
+use crate::agent::role::Role;
 use crate::cli::{daemon, rig};
 use crate::town::pause::Scope;
 
 pub fn role_of(address: &str) -> &str {
-    if address == DEACON { DEACON } else { address.split_once('/').map_or("agent", |(_, role)| role) }
+    Role::of(address).name()
 }
 
 pub fn agent_json(
@@ -42,9 +43,9 @@ pub fn agent_json(
         "state": agent.state(),
         "reset_at": agent.reset_at(),
         "note": agent.note(),
-        // Gas Town's keys for its agent protocol and its hooked work. We have neither.
+        // Gas Town's key for its agent protocol, which we do not have.
         "acp": false,
-        "has_work": false,
+        "has_work": Role::of(&agent.address) == Role::Worker,
         "restarts": agent.record.restarts.count,
         "rss_bytes": sample.map(|sample| sample.rss_bytes),
         "cpu_percent": sample.and_then(|sample| sample.cpu_percent),
@@ -83,12 +84,13 @@ impl Picture<'_> {
             "overseer": { "unread_mail": self.unread_by_overseer(), "open_escalations": self.escalations.len() },
             "agents": self.agents.iter().map(|agent| agent_json(agent, &self.unread, &self.gauges)).collect::<Vec<_>>(),
             "rigs": self.rigs.iter().map(|standing| rig::to_json(context, standing)).collect::<Vec<_>>(),
+            "workers": self.workers.iter().map(|shown| shown.to_json(context)).collect::<Vec<_>>(),
             "summary": {
                 "rig_count": self.rigs.len(),
                 "witness_count": with_role("witness"),
                 "refinery_count": with_role("refinery"),
                 "crew_count": with_role("agent"),
-                "polecat_count": 0,
+                "polecat_count": with_role("worker"),
                 "active_hooks": 0,
             },
         })

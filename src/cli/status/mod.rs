@@ -13,6 +13,7 @@ use clap::Args;
 pub use self::json::{agent_json, role_of};
 use super::input::Json;
 use super::output::{self, Cell, Tone, ago, cell, or_dash, say, toned};
+use super::worker::{self, Shown};
 use super::{Place, rig};
 use crate::agent::address::{DEACON, OVERSEER};
 use crate::agent::observe::{Look, Sighting};
@@ -29,6 +30,7 @@ use crate::town::daemon_state::DaemonState;
 use crate::town::pause::Scope;
 
 const ESCALATIONS_SHOWN: usize = 5;
+const ENDED_WORKERS_SHOWN_FOR: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(Args)]
 pub struct Status {
@@ -57,6 +59,8 @@ struct Picture<'a> {
     unread: HashMap<String, u32>,
     gauges: BTreeMap<String, Gauge>,
     rigs: Vec<Standing<'a>>,
+    /// Those under way, those that need a person, and those that ended within a day.
+    workers: Vec<Shown>,
     escalations: Vec<Escalation>,
 }
 
@@ -103,6 +107,11 @@ impl<'a> Picture<'a> {
         let pulse = agents.first().map(|deacon| Pulse::read(context, deacon)).transpose()?.flatten();
         let mut escalations = context.store.escalations(false)?;
         escalations.retain(|escalation| escalation.status == "open");
+        let mut workers = Shown::all(context)?;
+        workers.retain(|shown @ Shown { job, .. }| {
+            let is_recent = clock::now().wall_since(job.worker.since.wall) < ENDED_WORKERS_SHOWN_FOR;
+            is_recent || !job.worker.status.is_final() || shown.needs_person()
+        });
         let (daemon, boot) = (context.town.daemon_state(), BootStatus::read(&context.town));
         Ok(Picture {
             context,
@@ -113,6 +122,7 @@ impl<'a> Picture<'a> {
             unread: context.store.unread_counts()?,
             gauges: context.store.all()?,
             rigs: Standing::of_all(context)?,
+            workers,
             escalations,
         })
     }
@@ -139,6 +149,10 @@ impl<'a> Picture<'a> {
         if !self.rigs.is_empty() {
             say!("");
             rig::print_table(&self.rigs);
+        }
+        if !self.workers.is_empty() {
+            say!("");
+            worker::print_table(self.context, self.workers.iter());
         }
         for notice in self.context.config.notices() {
             say!("Note: {notice}.");

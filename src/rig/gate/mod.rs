@@ -26,6 +26,8 @@ pub struct Attempt<'a> {
     pub rig: Rig<'a>,
     pub github: &'a GitHub<'a>,
     pub number: u32,
+    /// The one commit that may be merged, if the caller has one in mind.
+    pub head: Option<&'a str>,
     /// Who asks, for the record.
     pub by: &'a str,
     pub waiver: Option<&'a Waiver>,
@@ -88,6 +90,9 @@ impl Attempt<'_> {
             Err(reason) => reasons.push(reason.clone()),
         }
         let head = facts.as_ref().ok().map(|facts| facts.pull.head.sha.clone());
+        reasons.extend(
+            self.head.zip(head.as_deref()).filter(|(meant, found)| meant != found).map(|_| Reason::Changed),
+        );
         let has_waiver = self.waiver.is_some_and(|waiver| head.as_ref() == Some(&waiver.head));
         let waived =
             reasons.extract_if(.., |reason| has_waiver && matches!(reason, Reason::RedBase(_))).collect();

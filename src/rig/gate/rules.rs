@@ -49,7 +49,7 @@ pub enum Reason {
     #[error("GitHub calls the pull request {0:?}, so one of its rules, such as a review, is not met")]
     GitHubObjects(String),
     #[error("the required check {check} {state}")]
-    Check { check: RequiredCheck, state: String },
+    Check { check: RequiredCheck, state: String, has_failed: bool },
     #[error("{0} has requested changes")]
     ChangesRequested(String),
     #[error("a review by {by} has the state {state:?}, which gt does not know")]
@@ -108,23 +108,24 @@ fn about_base(facts: &Facts) -> Vec<Reason> {
 /// It must pass on the head. GitHub lets a report on the test merge outrank that, so that must not be bad either.
 fn about_check(check: RequiredCheck, details: &Details) -> Option<Reason> {
     let on_head = checks::outcome_for(&check, &details.on_head);
-    let state = match on_head.map(|on_head| {
+    let outcome = on_head.map(|on_head| {
         checks::outcome_for(&check, &details.on_test_merge).map_or(on_head, |it| it.max(on_head))
-    }) {
+    });
+    let state = match outcome {
         Some(Outcome::Passed) => return None,
         Some(Outcome::Pending) => "is still pending".into(),
         Some(Outcome::Failed(word)) => format!("has failed ({word})"),
         None => "is missing: it has not reported on the head commit".into(),
     };
-    Some(Reason::Check { check, state })
+    Some(Reason::Check { check, state, has_failed: matches!(outcome, Some(Outcome::Failed(_))) })
 }
 
 /// A request for changes stands until its author approves or it is dismissed. A comment does not lift it.
 fn about_reviews(reviews: &[Review]) -> Vec<Reason> {
     let (mut by_author, mut others) = (BTreeMap::new(), Vec::new());
     for review in reviews {
-        let by = review.user.as_ref().map_or("a deleted account", |user| &user.login).to_owned();
-        match (review.state.as_str(), &review.user) {
+        let by = review.comment.user.as_ref().map_or("a deleted account", |user| &user.login).to_owned();
+        match (review.state.as_str(), &review.comment.user) {
             ("CHANGES_REQUESTED", Some(_)) => {
                 drop(by_author.insert(by.clone(), Reason::ChangesRequested(by)))
             }

@@ -134,10 +134,14 @@ pub fn notices(settings: &Settings) -> Vec<String> {
             "deacon.cycle is not shorter than deacon.very_stale, so a healthy Deacon will look hung",
         ),
         (
+            any_rig(|rig| (rig.path.is_some() || rig.worker.is_some()) && rig.worker().is_none()),
+            "a rig claims no issue until it has both a path and a worker table with a runtime or a command",
+        ),
+        (
             any_rig(|rig| {
-                rig.path.is_some() || rig.label.is_some() || rig.verify.is_some() || rig.worker.is_some()
+                rig.worker().is_some_and(|it| it.dir.is_some() || it.restart != Default::default())
             }),
-            "this version claims no issues, so a rig's path, label, verify and worker have no effect",
+            "a worker runs in its worktree until its step is over, so its dir and restart have no effect",
         ),
         (
             any_rig(|rig| rig.api_url.as_ref().is_some_and(|address| address.is_readable_in_transit())),

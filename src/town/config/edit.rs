@@ -47,41 +47,70 @@ pub fn add_agent(town: &Town, name: &str, agent: NewAgent) -> Result<()> {
     })
 }
 
+#[derive(Default)]
 pub struct NewRig {
     pub repo: String,
     pub base: Option<String>,
     pub api_url: Option<String>,
+    pub path: Option<String>,
+    pub label: Option<String>,
+    /// The workers'.
+    pub runtime: Option<String>,
 }
 
-impl NewRig {
+pub struct RepoAddress<'a> {
+    /// `None` for `owner/name`, or a local path.
+    pub host: Option<&'a str>,
+    pub repo: &'a str,
+}
+
+impl RepoAddress<'_> {
     /// From `owner/name`, a page's address, or a remote like `git@github.com:owner/name.git`.
-    pub fn from_address(given: &str, api_url: Option<String>) -> Result<NewRig> {
+    pub fn of(given: &str) -> RepoAddress<'_> {
         let given = given.trim().trim_end_matches('/').trim_end_matches(".git");
         let (host, repo) = match given.split_once("://") {
             Some((_, rest)) => rest.split_once('/').unwrap_or((rest, "")),
-            None => given.split_once(':').unwrap_or(("github.com", given.trim_start_matches("github.com/"))),
+            None => given.split_once(':').unwrap_or(("", given.trim_start_matches("github.com/"))),
         };
         // What comes before an `@` may be a token.
         let host = host.rsplit('@').next().unwrap_or(host);
         let host = if given.starts_with("ssh://") { host.split(':').next().unwrap_or(host) } else { host };
-        let api_url = match host.trim_start_matches("www.") {
+        RepoAddress { host: Some(host.trim_start_matches("www.")).filter(|host| !host.is_empty()), repo }
+    }
+}
+
+impl NewRig {
+    pub fn from_address(given: &str, api_url: Option<String>) -> Result<NewRig> {
+        let RepoAddress { host, repo } = RepoAddress::of(given);
+        let api_url = match host {
             _ if api_url.is_some() => api_url,
-            "github.com" | "ssh.github.com" => None,
-            host if host.ends_with(".ghe.com") => Some(format!("https://api.{host}")),
-            host => bail!(
+            None | Some("github.com" | "ssh.github.com") => None,
+            Some(host) if host.ends_with(".ghe.com") => Some(format!("https://api.{host}")),
+            Some(host) => bail!(
                 "{host} is not github.com, and would be sent your token; if it is your GitHub Enterprise Server, \
-                 add --api-url https://{host}/api/v3"
+                 add --api-url https://{host}/api/v3, and otherwise name the repository as OWNER/NAME"
             ),
         };
-        Ok(NewRig { repo: repo.into(), base: None, api_url })
+        Ok(NewRig { repo: repo.into(), api_url, ..NewRig::default() })
     }
 }
 
 pub fn add_rig(town: &Town, name: &str, rig: NewRig) -> Result<()> {
     check::check_name(name).map_err(anyhow::Error::msg)?;
     check::check_repository(&rig.repo).map_err(anyhow::Error::msg)?;
-    let keys = [("repo", Some(rig.repo)), ("base", rig.base), ("api_url", rig.api_url)];
-    let table = Table::from_iter(keys.into_iter().filter_map(|(key, text)| Some((key, value(text?)))));
+    let keys = [
+        ("repo", Some(rig.repo)),
+        ("base", rig.base),
+        ("api_url", rig.api_url),
+        ("path", rig.path),
+        ("label", rig.label),
+    ];
+    let mut table = Table::from_iter(keys.into_iter().filter_map(|(key, text)| Some((key, value(text?)))));
+    if let Some(runtime) = rig.runtime {
+        let mut worker = Table::from_iter([("runtime", value(runtime))]);
+        worker.set_position(Some(isize::MAX));
+        table["worker"] = Item::Table(worker);
+    }
     edit(town, |document| append(document, ("rigs", "a rig"), name, table))
 }
 

@@ -28,15 +28,59 @@ pub struct RigSettings {
     green_samples: Option<NonZeroU32>,
     pub merge_method: Option<MergeMethod>,
     pub path: Option<String>,
-    pub label: Option<String>,
-    pub max_workers: Option<u32>,
+    label: Option<String>,
+    max_workers: Option<u32>,
+    #[serde(default = "on")]
+    pub auto_review: bool,
+    #[serde(default = "on")]
+    pub auto_address: bool,
+    #[serde(default = "on")]
+    pub auto_merge: bool,
+    step_limit: Option<Period>,
+    max_attempts: Option<u32>,
+    min_free_memory: Option<Size>,
+    min_free_disk: Option<Size>,
     pub verify: Option<CommandLine>,
-    pub worker: Option<AgentSettings>,
+    pub(super) worker: Option<AgentSettings>,
     pub witness: Option<AgentSettings>,
     pub refinery: Option<AgentSettings>,
 }
 
+fn on() -> bool {
+    true
+}
+
 impl RigSettings {
+    /// `None` unless the rig has all that a worker needs.
+    pub fn worker(&self) -> Option<&AgentSettings> {
+        let can_run = |it: &&AgentSettings| it.runtime.cli().is_some() || it.command.is_some();
+        self.worker.as_ref().filter(|it| self.path.is_some() && it.adopt.is_none()).filter(can_run)
+    }
+
+    pub fn label(&self) -> &str {
+        self.label.as_deref().unwrap_or("gt:ready")
+    }
+
+    pub fn max_workers(&self) -> usize {
+        self.max_workers.unwrap_or(3) as usize
+    }
+
+    pub fn step_limit(&self) -> Duration {
+        self.step_limit.map_or(Duration::from_secs(3600), |period| period.0)
+    }
+
+    pub fn max_attempts(&self) -> u32 {
+        self.max_attempts.unwrap_or(3)
+    }
+
+    pub fn min_free_memory(&self) -> u64 {
+        self.min_free_memory.map_or(512 << 20, |size| size.0)
+    }
+
+    pub fn min_free_disk(&self) -> u64 {
+        self.min_free_disk.map_or(1 << 30, |size| size.0)
+    }
+
     pub fn red_samples(&self) -> u32 {
         self.red_samples.map_or(2, NonZeroU32::get)
     }

@@ -32,3 +32,4 @@ mod lab;
 mod questions;
 mod stalls;
 mod tiers;
+mod worker;

@@ -7,16 +7,19 @@ mod gate;
 mod guard;
 mod landing;
 mod openapi;
+mod origin;
 mod outages;
 mod reports;
 mod server;
 mod token;
 mod waiver;
+pub mod workers;
 
 use serde_json::Value;
 
 use self::fake_github::{Job, REPO, Repo};
-use self::server::{Server, TOKEN};
+use self::server::Server;
+pub use self::server::TOKEN;
 use crate::harness::*;
 
 /// A town with the rig `shop`. It goes down before its GitHub does.

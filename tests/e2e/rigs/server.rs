@@ -1,7 +1,7 @@
 //! The fake GitHub on loopback, backed by a bare git repository. Every exchange is checked against
 //! GitHub's description, and a breach fails the test.
 
-use std::process::Command;
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
 use axum::http::{HeaderMap, Method, Response, Uri};
@@ -9,8 +9,9 @@ use serde_json::Value;
 use tempfile::TempDir;
 use tokio::sync::{oneshot, watch};
 
-use super::fake_github::{Answer, History, Repo};
+use super::fake_github::{Answer, Repo};
 use super::openapi::Operation;
+use super::origin::Origin;
 
 pub const TOKEN: &str = "ghp_dummyTokenForTheFake";
 
@@ -36,8 +37,11 @@ pub enum Fault {
 
 type Interception = Box<dyn FnMut(&mut Repo, &str) -> Option<Fault> + Send>;
 
+type Robot = Box<dyn FnMut(&mut Repo) + Send>;
+
 struct State {
     repo: Repo,
+    robot: Option<Robot>,
     interception: Option<Interception>,
     log: Vec<Exchange>,
     breaches: Vec<String>,
@@ -45,9 +49,13 @@ struct State {
 
 pub struct Server {
     pub url: String,
+    /// The same server, for a town in a network namespace.
+    pub socket: PathBuf,
+    pub origin: Origin,
     state: Arc<Mutex<State>>,
     releases: watch::Sender<()>,
     _stop: oneshot::Sender<()>,
+    _folder: TempDir,
 }
 
 impl Server {
@@ -55,9 +63,18 @@ impl Server {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         listener.set_nonblocking(true).unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
-        let repo = Repo::new(Box::new(Git::new()));
-        let state =
-            Arc::new(Mutex::new(State { repo, interception: None, log: Vec::new(), breaches: Vec::new() }));
+        let folder = tempfile::tempdir().unwrap();
+        let (origin, socket) = (Origin::make(folder.path().join("shop.git")), folder.path().join("socket"));
+        let local = std::os::unix::net::UnixListener::bind(&socket).unwrap();
+        local.set_nonblocking(true).unwrap();
+        let repo = Repo::new(Box::new(origin.clone()));
+        let state = Arc::new(Mutex::new(State {
+            repo,
+            robot: None,
+            interception: None,
+            log: Vec::new(),
+            breaches: Vec::new(),
+        }));
         let ((stop, stopped), releases) = (oneshot::channel(), watch::Sender::new(()));
         let shared = (state.clone(), releases.clone());
         let handler = move |method, uri, headers, body| {
@@ -67,11 +84,15 @@ impl Server {
         std::thread::spawn(move || {
             tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
                 let listener = tokio::net::TcpListener::from_std(listener).unwrap();
-                tokio::spawn(axum::serve(listener, axum::Router::new().fallback(handler)).into_future());
+                let router = axum::Router::new().fallback(handler);
+                tokio::spawn(axum::serve(listener, router.clone()).into_future());
+                tokio::spawn(
+                    axum::serve(tokio::net::UnixListener::from_std(local).unwrap(), router).into_future(),
+                );
                 let _ = stopped.await;
             })
         });
-        Server { url, state, releases, _stop: stop }
+        Server { url, socket, origin, state, releases, _stop: stop, _folder: folder }
     }
 
     pub fn with<T>(&self, change: impl FnOnce(&mut Repo) -> T) -> T {
@@ -83,10 +104,20 @@ impl Server {
         self.state.lock().unwrap().interception = Some(Box::new(interception));
     }
 
+    /// Runs before each request, as CI or a person who never sleeps.
+    pub fn employ(&self, robot: impl FnMut(&mut Repo) + Send + 'static) {
+        self.state.lock().unwrap().robot = Some(Box::new(robot));
+    }
+
+    /// Lets the requests that are held go on, and keeps the interception.
+    pub fn let_go(&self) {
+        self.releases.send_replace(());
+    }
+
     /// Ends the interception, and lets the requests that are held go on.
     pub fn release(&self) {
         self.state.lock().unwrap().interception = None;
-        self.releases.send_replace(());
+        self.let_go();
     }
 
     /// Those whose line starts so.
@@ -119,7 +150,8 @@ async fn exchange(
     let body = serde_json::from_str(&body).unwrap_or(Value::Null);
     let token = header("authorization").map(|value| value.trim_start_matches("Bearer ").to_owned());
     let (fault, place) = {
-        let State { repo, interception, log, .. } = &mut *state.lock().unwrap();
+        let State { repo, robot, interception, log, .. } = &mut *state.lock().unwrap();
+        robot.iter_mut().for_each(|robot| robot(repo));
         log.push(Exchange { line: line.clone(), body: Value::clone(&body), token: token.clone(), status: 0 });
         (interception.as_mut().and_then(|intercept| intercept(repo, &line)), log.len() - 1)
     };
@@ -153,46 +185,4 @@ async fn exchange(
     log[place].status = answer.status;
     let head = Response::builder().status(answer.status).header("content-type", "application/json");
     answer.headers.into_iter().fold(head, |head, (name, value)| head.header(name, value)).body(body).unwrap()
-}
-
-struct Git {
-    folder: TempDir,
-    commits: usize,
-}
-
-impl Git {
-    fn new() -> Git {
-        let git = Git { folder: tempfile::tempdir().unwrap(), commits: 0 };
-        git.run(&["init", "--bare", "--quiet"]).unwrap();
-        git
-    }
-
-    fn run(&self, args: &[&str]) -> Option<String> {
-        let mut git = Command::new("git");
-        git.env_clear().env("PATH", std::env::var_os("PATH").unwrap()).env("GIT_CONFIG_NOSYSTEM", "1");
-        git.args(["-c", "user.name=fake", "-c", "user.email=fake@github.test"]).args(args);
-        let output = git.current_dir(self.folder.path()).output().unwrap();
-        output.status.success().then(|| String::from_utf8(output.stdout).unwrap().trim().to_owned())
-    }
-}
-
-impl History for Git {
-    fn tip(&self, branch: &str) -> Option<String> {
-        self.run(&["show-ref", "--verify", "--hash", &format!("refs/heads/{branch}")])
-    }
-
-    fn commit(&mut self, branch: &str, others: &[String]) -> String {
-        self.commits += 1;
-        let (tree, message, tip) =
-            (self.run(&["mktree"]).unwrap(), self.commits.to_string(), self.tip(branch));
-        let mut words = vec!["commit-tree", &tree, "-m", &message];
-        words.extend(tip.iter().chain(others).flat_map(|parent| ["-p", parent]));
-        let sha = self.run(&words).unwrap();
-        self.run(&["update-ref", &format!("refs/heads/{branch}"), &sha]).unwrap();
-        sha
-    }
-
-    fn distance(&self, from: &str, to: &str) -> Option<usize> {
-        self.run(&["rev-list", "--count", &format!("{to}..{from}")])?.parse().ok()
-    }
 }

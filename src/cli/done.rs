@@ -1,0 +1,69 @@
+//! What a worker's own run calls: `gt done`, `gt worker brief` and `gt worker verify`.
+
+use anyhow::{Result, ensure};
+use clap::Args;
+
+use super::Place;
+use super::input::Body;
+use super::output::say;
+use crate::agent::assignment::Outcome;
+use crate::rig::worker::{manual, verification};
+use crate::store::workers::Status;
+use crate::text;
+
+const LONGEST_NOTE: usize = 20_000;
+
+#[derive(Args)]
+#[command(
+    after_help = "Examples:\n  gt done -m 'Rounded the tax, and added a test'\n  gt done --give-up -m 'The issue names no version'"
+)]
+pub struct Done {
+    #[command(flatten)]
+    note: Body,
+    /// Fail the worker, and hand the issue back to a person
+    #[arg(long)]
+    give_up: bool,
+    /// For a review: the change is not fit to merge
+    #[arg(long, conflicts_with = "give_up")]
+    request_changes: bool,
+}
+
+pub fn done(args: Done, place: &Place) -> Result<()> {
+    let (context, caller) = place.context_and_caller()?;
+    let status = manual::own_job(&context, &caller)?.worker.status;
+    let note = text::shorten(args.note.read(None)?.trim(), LONGEST_NOTE);
+    ensure!(status != Status::Verifying, "a verification ends by its exit status, not by `gt done`");
+    ensure!(!args.request_changes || status == Status::InReview, "--request-changes is only for a review");
+    ensure!(!note.is_empty() || !(args.give_up || args.request_changes), "say why, with -m");
+    let outcome = match (args.give_up, args.request_changes) {
+        (true, _) => Outcome::GaveUp(note),
+        (false, true) => Outcome::Objected(note),
+        (false, false) => Outcome::Done(note),
+    };
+    manual::end_step(&context, &caller, outcome)?;
+    say!("The step is over. Do nothing more: this run is about to be stopped.");
+    context.town.deacon_bell().ring();
+    context.town.daemon_bell().ring();
+    Ok(())
+}
+
+pub fn brief(place: &Place) -> Result<()> {
+    let (context, caller) = place.context_and_caller()?;
+    let places = manual::own_job(&context, &caller)?.places(&context.town);
+    for file in [places.issue_file, places.feedback_file] {
+        say!("{}", String::from_utf8_lossy(&std::fs::read(file)?));
+    }
+    Ok(())
+}
+
+/// Its exit wakes the Deacon.
+pub fn verify(place: &Place) -> Result<()> {
+    let (context, caller) = place.context_and_caller()?;
+    let job = manual::own_job(&context, &caller)?;
+    ensure!(job.worker.status == Status::Verifying, "gt runs this itself, after `gt done`");
+    let outcome = verification::run(&context, &job, |step| say!("Running the step {step}."))?;
+    if let Outcome::Objected(output) = &outcome {
+        say!("{output}");
+    }
+    manual::end_step(&context, &caller, outcome)
+}

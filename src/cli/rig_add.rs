@@ -1,0 +1,108 @@
+//! `gt rig add`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result, bail, ensure};
+use clap::Args;
+
+use super::output::say;
+use super::{Place, agent};
+use crate::agent::caller::Caller;
+use crate::agent::definition;
+use crate::agent::runtime::Runtime;
+use crate::host::git::Git;
+use crate::rig::Rig;
+use crate::rig::worker::clone;
+use crate::town::config::Config;
+use crate::town::config::edit::{self, NewRig, RepoAddress};
+
+#[derive(Args)]
+#[command(after_help = "Examples:
+  gt rig add shop --runtime claude    in a clone: Claude Code works on the labelled issues
+  gt rig add shop owner/shop          only guard it, and merge with `gt merge`")]
+pub struct Add {
+    /// Letters, digits, `_` and `-` [default: the repository's name]
+    name: Option<String>,
+    /// OWNER/NAME, the repository's address, or a clone [default: the clone at --path, or here]
+    repo: Option<String>,
+    #[arg(long = "repo", hide = true, conflicts_with = "repo")]
+    repo_flag: Option<String>,
+    /// A clone, which workers need
+    #[arg(long, value_name = "DIR")]
+    path: Option<PathBuf>,
+    /// The agent CLI that the workers run: claude, codex or gemini
+    #[arg(long)]
+    runtime: Option<String>,
+    /// The label of the issues to work on [default: gt:ready]
+    #[arg(long)]
+    label: Option<String>,
+    /// The branch to merge into [default: the repository's default branch]
+    #[arg(long, alias = "branch")]
+    base: Option<String>,
+    /// For Enterprise Server: https://HOST/api/v3
+    #[arg(long, value_name = "URL")]
+    api_url: Option<String>,
+}
+
+pub fn run(args: Add, place: &Place) -> Result<()> {
+    let Add { name, repo, repo_flag, path, runtime, label, base, api_url } = args;
+    let is_folder = |given: &String| {
+        given.starts_with(['.', '/', '~']) || (!given.contains('/') && Path::new(given).is_dir())
+    };
+    let (address, folder) = match repo.or(repo_flag) {
+        Some(given) if is_folder(&given) => (None, Some(path.unwrap_or(given.into()))),
+        Some(given) => (Some(given), path),
+        None => (None, Some(path.unwrap_or(".".into()))),
+    };
+    let clone = folder.map(|folder| top_of_clone(&folder)).transpose()?;
+    let address = match (address, &clone) {
+        (Some(address), _) => address,
+        (None, clone) => address_in(clone.as_ref().context("name the repository as OWNER/NAME")?)?,
+    };
+    ensure!(runtime.is_none() || clone.is_some(), "workers need a clone; name one with --path");
+    let path = clone.map(|git| git.dir.to_string_lossy().into_owned());
+    let rig = NewRig { base, path, label, runtime, ..NewRig::from_address(&address, api_url)? };
+    let name = name.unwrap_or_else(|| rig.repo.rsplit('/').next().unwrap_or_default().replace('.', "-"));
+
+    let town = agent::make_town(place)?;
+    Caller::find(&town).check_not_model(&town)?;
+    rig.runtime.as_ref().map(|runtime| Runtime::load(Some(&town), runtime)).transpose()?;
+    edit::add_rig(&town, &name, rig)?;
+    let config = Config::read(&town)?;
+    let rig = Rig::find(&config, &name)?;
+    say!("Added {name} for {}. `gt rig guard {name}` checks that its base branch is protected.", rig.repo());
+    match rig.settings.worker() {
+        Some(_) => say!(
+            "While the town is up, issues labelled {} are worked on, reviewed and merged with no person in between.",
+            rig.settings.label()
+        ),
+        None if rig.settings.path.is_some() => {
+            say!("It claims no issue until town.toml has [rigs.{name}.worker], with a runtime or a command.");
+        }
+        None => {}
+    }
+    Ok(())
+}
+
+fn top_of_clone(folder: &Path) -> Result<Git> {
+    let folder = definition::in_home(&folder.to_string_lossy()).unwrap_or(folder.into());
+    let folder = folder.canonicalize().with_context(|| format!("cannot open {}", folder.display()))?;
+    let top =
+        folder.ancestors().find(|above| above.join(".git").is_file() || above.join(".git/HEAD").exists());
+    let top = top.with_context(|| {
+        format!("{} is not in a git clone; name one with --path, or give OWNER/NAME", folder.display())
+    })?;
+    Ok(Git { dir: top.into() })
+}
+
+fn address_in(git: &Git) -> Result<String> {
+    let mut remotes = clone::remotes(git)?;
+    remotes.retain(|remote| RepoAddress::of(&remote.url).host.is_some());
+    match remotes.iter().find(|remote| remote.name == "origin" || remotes.len() == 1) {
+        Some(remote) => Ok(remote.url.clone()),
+        None => bail!(
+            "no one remote of {} names its repository on GitHub; give OWNER/NAME and --path",
+            git.dir.display()
+        ),
+    }
+}

@@ -1,0 +1,201 @@
+//! The patrol's pass over a rig's workers: each is looked at and moved on until it has to wait.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::job::Job;
+use super::machine::Event;
+use super::steps::Duty;
+use super::work::Wait;
+use super::{Crew, Progress, feedback, remarks, tidy};
+use crate::agent::address::session_of;
+use crate::agent::assignment::Assignment;
+use crate::github::{self, issues::Issue};
+use crate::host::disk;
+use crate::store::workers::Status;
+use crate::town::lock::Lock;
+
+/// More than there are statuses on the way from CI to a merge.
+const STEPS_IN_A_PASS: usize = 10;
+/// Trouble that is not GitHub being down fails a worker once it has lasted this many looks.
+const ERRORS_ALLOWED: u32 = 10;
+
+impl Crew<'_> {
+    /// With `only_news`, a worker that waits on GitHub is left for the next round.
+    pub fn advance(&self, only_news: bool) -> Result<()> {
+        let mut outcomes = Vec::new();
+        for listed in self.jobs()?.iter().filter(|job| !job.is_settled()) {
+            let has_news = listed.worker.status == Status::Claimed
+                || listed.worker.status.is_final()
+                || self
+                    .context
+                    .store
+                    .get::<Assignment>(&listed.address())?
+                    .is_some_and(|it| it.outcome.is_some());
+            // One worker's trouble must not hold up the others.
+            if let Some((_lock, job)) = self.hold(listed.worker.issue)?.filter(|_| has_news || !only_news) {
+                outcomes.push(self.advance_one(job).map_err(|error| error.context(listed.name())));
+            }
+        }
+        outcomes.into_iter().collect()
+    }
+
+    /// `None` while somebody else is busy with it.
+    pub(super) fn hold(&self, issue: u32) -> Result<Option<(Lock, Job)>> {
+        let Some(lock) = Job::lock(&self.context.town, self.rig.name, issue, Duration::ZERO)? else {
+            return Ok(None);
+        };
+        Ok(Job::load(self.context, self.rig.name, issue)?.map(|job| (lock, job)))
+    }
+
+    fn advance_one(&self, mut job: Job) -> Result<()> {
+        let context = self.context;
+        for _ in 0..STEPS_IN_A_PASS {
+            if job.worker.status.is_final() || self.is_halted()? {
+                break;
+            }
+            let stored = job.clone();
+            let progress = match self.look_at(&mut job) {
+                Ok(progress) => {
+                    job.work.in_status.errors_in_a_row = 0;
+                    progress
+                }
+                Err(error) => after_error(&mut job, &error),
+            };
+            match progress {
+                Progress::Event(event) => {
+                    job.apply(context, &event)?;
+                    if needs_time(&event) {
+                        break;
+                    }
+                }
+                Progress::Wait(wait) => {
+                    job.note_wait(context, wait)?;
+                    if job != stored {
+                        job.save(context)?;
+                    }
+                    break;
+                }
+            }
+        }
+        if self.is_halted()? {
+            return Ok(());
+        }
+        if job.worker.status.is_final() && !job.work.in_status.is_tidied {
+            tidy::tidy_up(context, &mut job)?;
+        }
+        self.tell_github(&mut job)
+    }
+
+    fn look_at(&self, job: &mut Job) -> Result<Progress> {
+        if job.work.repo_key != self.rig.repo_key() {
+            return Ok(Progress::Event(Event::Withdrawn("its rig now names another repository".into())));
+        }
+        let issue = match self.wanted_issue(job)? {
+            Ok(issue) => issue,
+            Err(event) => return Ok(Progress::Event(event)),
+        };
+        if self.rig.settings.worker().is_none() {
+            let why = "its rig has no path or no worker table any more; put that back, or cancel it".into();
+            return Ok(Progress::Wait(Some(Wait { why, needs_person: true })));
+        }
+        match job.worker.status {
+            Status::Claimed => self.prepare(job, &issue),
+            Status::Implementing if job.work.feedback.is_none() => self.attend(job, Duty::Implement),
+            Status::Implementing | Status::FixingCi => self.attend(job, Duty::Fix),
+            Status::ResolvingConflict => self.attend(job, Duty::Resolve),
+            Status::InReview => self.attend(job, Duty::Review),
+            Status::InAddress => self.attend(job, Duty::Address),
+            Status::Verifying => self.attend(job, Duty::Verify),
+            Status::WaitingCi | Status::WaitingReview | Status::WaitingAddress | Status::WaitingMerge => {
+                self.watch_pull(job)
+            }
+            Status::Merging => self.merge(job),
+            Status::Merged | Status::Failed | Status::Cancelled => Ok(Progress::Wait(None)),
+        }
+    }
+
+    /// The inner error is what a person has done instead.
+    fn wanted_issue(&self, job: &mut Job) -> Result<Result<Issue, Event>> {
+        let withdrawn = |why: &str| Ok(Err(Event::Withdrawn(why.into())));
+        // The issue first: if a merge has closed it, the pull request then shows that.
+        let issue = self.github.issue(job.worker.issue);
+        match job.worker.pr.map(|number| self.github.pull(number)).transpose()? {
+            Some(pull) if pull.merged => return Ok(Err(Event::Landed)),
+            Some(pull) if pull.state != "open" => return withdrawn("its pull request was closed"),
+            Some(_) | None => {}
+        }
+        let label = self.rig.settings.label();
+        match issue {
+            Err(github::Error::Refused { status: 301 | 410, .. }) => {
+                withdrawn("its issue was deleted or moved")
+            }
+            Err(error) => Err(error.into()),
+            Ok(issue) if issue.number != job.worker.issue => withdrawn("its issue was moved"),
+            Ok(issue) if issue.state != "open" => withdrawn("its issue was closed"),
+            Ok(issue) if !issue.has_label(label) => {
+                withdrawn(&format!("its issue no longer has the label {label}"))
+            }
+            Ok(issue) => Ok(Ok(issue)),
+        }
+    }
+
+    /// The issue is written down once, so that its author cannot change the task afterwards.
+    fn prepare(&self, job: &mut Job, issue: &Issue) -> Result<Progress> {
+        let session = session_of(&job.address());
+        if let Some(agent) =
+            self.context.config.agents.keys().find(|it| session_of(it).eq_ignore_ascii_case(&session))
+        {
+            return Ok(Progress::Event(Event::Failure(format!(
+                "the agent {agent} has the session that it needs"
+            ))));
+        }
+        let text = feedback::issue_as_text(self.github, issue)?;
+        disk::write_durably(&job.places(&self.context.town).issue_file, text.as_bytes())?;
+        self.open_clone()?.fetch(&self.base)?;
+        self.tree_of(job)?;
+        Ok(Progress::Event(Event::Prepared))
+    }
+
+    /// What GitHub refuses for good is dropped: the overseer has been told by other means.
+    fn tell_github(&self, job: &mut Job) -> Result<()> {
+        let stored = job.clone();
+        let is_same_repository = job.work.repo_key == self.rig.repo_key();
+        let is_done = |outcome: github::Result<()>| !outcome.is_err_and(|error| error.may_pass());
+        job.work
+            .unposted
+            .retain(|remark| is_same_repository && !is_done(remarks::post_once(self.github, remark)));
+        job.work.in_status.must_close_issue = stored.work.in_status.must_close_issue
+            && is_same_repository
+            && !is_done(self.close_issue(job.worker.issue));
+        if *job == stored { Ok(()) } else { job.save(self.context) }
+    }
+
+    /// GitHub closes it only on a merge into the default branch.
+    fn close_issue(&self, number: u32) -> github::Result<()> {
+        if self.github.repository()?.default_branch == self.base {
+            Ok(())
+        } else {
+            self.github.close_issue(number)
+        }
+    }
+}
+
+/// GitHub would have nothing new to say a moment later.
+fn needs_time(event: &Event) -> bool {
+    matches!(
+        event,
+        Event::Published | Event::Updated | Event::CiRestarted | Event::GateClosed | Event::Declined(_)
+    )
+}
+
+fn after_error(job: &mut Job, error: &anyhow::Error) -> Progress {
+    let (errors, why) = (&mut job.work.in_status.errors_in_a_row, format!("{error:#}"));
+    *errors += u32::from(!error.downcast_ref::<github::Error>().is_some_and(github::Error::may_pass));
+    if *errors >= ERRORS_ALLOWED {
+        Progress::Event(Event::Failure(why))
+    } else {
+        Progress::Wait(Some(Wait::on(why)))
+    }
+}

@@ -1,0 +1,172 @@
+//! Taking on the issues that carry the rig's label.
+
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, ensure};
+use bytesize::ByteSize;
+use serde::{Deserialize, Serialize};
+
+use super::Crew;
+use super::job::Job;
+use super::machine::Event;
+use super::work::Work;
+use crate::agent::address;
+use crate::agent::definition::Definition;
+use crate::agent::runtime::Runtime;
+use crate::agent::start;
+use crate::context::Context;
+use crate::github::issues::Issue;
+use crate::host::{clock, environment, headroom};
+use crate::rig::Rig;
+use crate::store::Document;
+use crate::store::workers::{Status, Worker};
+use crate::{notify, text};
+
+/// As of the last look at a rig's issues.
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Intake {
+    /// Labelled issues that have no worker.
+    pub queued: usize,
+    /// Why none of them is claimed, though there is room.
+    pub obstacle: Option<String>,
+}
+
+impl Document for Intake {
+    const KIND: &'static str = "intake";
+}
+
+fn condition(rig: &str) -> String {
+    format!("claims:{rig}")
+}
+
+pub fn forget_intake(context: &Context, rig: &str) -> Result<()> {
+    notify::resolve(context, &condition(rig))?;
+    context.store.delete::<Intake>(rig).map(drop)
+}
+
+impl Crew<'_> {
+    pub fn claim(&self) -> Result<()> {
+        let Crew { context, rig, github, .. } = self;
+        let lock = context.town.try_lock(&format!("claim-{}", rig.repo_key()), Duration::ZERO)?;
+        let Some(_one_at_a_time) = lock else { return Ok(()) };
+        if self.standing.freeze().is_some() || self.is_halted()? {
+            return Ok(());
+        }
+        let (queued, outcome) = match github.labelled_issues(rig.settings.label()) {
+            Ok(labelled) => self.claim_from(labelled)?,
+            Err(error) if error.may_pass() => return Ok(()),
+            Err(error) => (0, Err(error).context("its issues cannot be read")),
+        };
+        let intake = Intake { queued, obstacle: outcome.err().map(|error| format!("{error:#}")) };
+        let title = || format!("{} cannot claim issues", rig.name);
+        let trouble =
+            intake.obstacle.as_ref().map(|why| (title(), format!("{why}.\nIt is tried again every cycle.")));
+        notify::track(context, &condition(rig.name), trouble)?;
+        context.store.put(rig.name, &intake)
+    }
+
+    /// Returns how many are left in the queue, and what was in the way.
+    fn claim_from(&self, mut labelled: Vec<Issue>) -> Result<(usize, Result<()>)> {
+        let repo_key = self.rig.repo_key();
+        self.release_unlabelled(&labelled)?;
+        // Another rig may be on the same repository.
+        let mut taken = Job::all(self.context)?;
+        taken.retain(|job| match job.work.repo_key == repo_key {
+            true => !job.work.in_status.is_released,
+            false => job.worker.rig == self.rig.name && !job.is_settled(),
+        });
+        labelled.retain(|issue| !taken.iter().any(|job| job.worker.issue == issue.number));
+        let busy = self.jobs()?.iter().filter(|job| !job.worker.status.is_final()).count();
+        let count = self.rig.settings.max_workers().saturating_sub(busy).min(labelled.len());
+        // Otherwise one fault of the machine would fail every issue in turn.
+        if let Some(Err(obstacle)) = labelled[..count].first().map(|first| self.check_ready(first)) {
+            return Ok((labelled.len(), Err(obstacle)));
+        }
+        labelled[..count].iter().try_for_each(|issue| self.take_on(issue))?;
+        Ok((labelled.len() - count, Ok(())))
+    }
+
+    /// A failed or cancelled worker whose issue has left the list may have been merged by hand.
+    fn release_unlabelled(&self, labelled: &[Issue]) -> Result<()> {
+        let is_due = |job: &Job| {
+            matches!(job.worker.status, Status::Failed | Status::Cancelled)
+                && job.work.repo_key == self.rig.repo_key()
+                && !job.work.in_status.is_released
+                && !labelled.iter().any(|issue| issue.number == job.worker.issue)
+        };
+        for listed in self.jobs()?.iter().filter(|job| is_due(job)) {
+            let Some((_lock, mut job)) = self.hold(listed.worker.issue)?.filter(|(_, job)| is_due(job))
+            else {
+                continue;
+            };
+            match job.worker.pr.map(|number| self.github.pull(number)) {
+                Some(Ok(pull)) if pull.merged => job.apply(self.context, &Event::Landed)?,
+                Some(Err(error)) if error.may_pass() => {}
+                Some(Ok(_) | Err(_)) | None => {
+                    job.work.in_status.is_released = true;
+                    job.save(self.context)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn check_ready(&self, first: &Issue) -> Result<()> {
+        let (town, Rig { name, settings }) = (&self.context.town, self.rig);
+        let room = [
+            ("memory", headroom::free_memory()?, settings.min_free_memory()),
+            ("disk", headroom::free_disk(town.root())?, settings.min_free_disk()),
+        ];
+        for (what, free, needed) in room {
+            ensure!(
+                free >= needed,
+                "the machine has {} of {what} free, and a worker needs {}",
+                ByteSize(free),
+                ByteSize(needed)
+            );
+        }
+        let clone = self.open_clone()?;
+        let worker = Definition::find(town, &self.context.config, &address::of_worker(name, first.number));
+        let worker = worker.context("it has no worker table")?;
+        let command = match worker.driven().filter(|_| worker.command.is_empty()) {
+            Some(cli) => vec![Runtime::load_or_embedded(town, &cli.runtime)?.program],
+            None => worker.command.clone(),
+        };
+        let path = environment::path_with_own_folder(worker.env.get("PATH").map(String::as_str));
+        for command in
+            [Some(&command), settings.verify.as_ref().map(|verify| &verify.0)].into_iter().flatten()
+        {
+            // One in the repository may be newer than the clone's own checkout.
+            if !command
+                .first()
+                .is_some_and(|program| program.contains('/') && !program.starts_with(['/', '~']))
+            {
+                start::find_program(command, &clone.git.dir, &path)?;
+            }
+        }
+        clone.fetch(&self.base)
+    }
+
+    fn take_on(&self, issue: &Issue) -> Result<()> {
+        let (context, repo_key) = (self.context, self.rig.repo_key());
+        let Some(_lock) = Job::lock(&context.town, self.rig.name, issue.number, Duration::ZERO)? else {
+            return Ok(());
+        };
+        match Job::load(context, self.rig.name, issue.number)?.filter(|job| job.work.repo_key == repo_key) {
+            _ if self.is_halted()? => Ok(()),
+            Some(mut job) if job.work.in_status.is_released => job.apply(context, &Event::Retried),
+            Some(_) => Ok(()),
+            None => {
+                let (rig, status, since) = (self.rig.name.into(), Status::Claimed, clock::now());
+                let worker =
+                    Worker { rig, issue: issue.number, status, since, pr: None, reason: None, told: None };
+                let title = text::shorten(&text::one_line(&issue.title), 200);
+                let job = Job { worker, work: Work { repo_key, title, ..Work::default() } };
+                context
+                    .store
+                    .durably(|| job.save(context).and_then(|()| job.record(context, None, &job.work.title)))
+            }
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! The user's clone of a rig's repository, which lends its objects, remote and credentials to the worktrees.
+
+use std::path::Path;
+
+use anyhow::{Context as _, Result, bail};
+
+use crate::agent::definition;
+use crate::host::git::{Git, Login};
+use crate::rig::Rig;
+use crate::town::Town;
+use crate::town::config::edit::RepoAddress;
+
+pub struct RigClone {
+    pub git: Git,
+    pub remote: String,
+    pub login: Option<Login>,
+}
+
+pub struct Remote {
+    pub name: String,
+    pub url: String,
+}
+
+/// As the clone's config has them, before any `insteadOf`.
+pub fn remotes(git: &Git) -> Result<Vec<Remote>> {
+    git.run(&["rev-parse", "--git-dir"])
+        .with_context(|| format!("{} is not the top of a git clone", git.dir.display()))?;
+    let listed = git.output(&["config", "--get-regexp", r"^remote\..*\.url$"])?.stdout;
+    let remote = |line: &str| {
+        let (name, url) = line.strip_prefix("remote.")?.split_once(".url ")?;
+        Some(Remote { name: name.into(), url: url.into() })
+    };
+    Ok(listed.lines().filter_map(remote).collect())
+}
+
+impl RigClone {
+    pub fn open(town: &Town, rig: Rig, login: Option<Login>) -> Result<RigClone> {
+        let git =
+            Git { dir: definition::expand(town, rig.settings.path.as_ref().context("its rig has no path")?) };
+        let mut remotes = remotes(&git)?;
+        remotes.sort_by_key(|remote| remote.name != "origin");
+        let is_the_rigs =
+            |remote: &&Remote| RepoAddress::of(&remote.url).repo.eq_ignore_ascii_case(rig.repo());
+        // A mirror or a local path cannot be told by its address. Another repository on the same site can.
+        let may_be_the_rigs = |remote: &&Remote| {
+            let host = RepoAddress::of(&remote.url).host;
+            (remote.name == "origin" || remotes.len() == 1)
+                && !host.is_some_and(|it| rig.site().ends_with(&format!("/{it}")))
+        };
+        let Some(remote) = remotes.iter().find(is_the_rigs).or(remotes.iter().find(may_be_the_rigs)) else {
+            bail!(
+                "the clone {} has no remote for {}; add one with `git remote add`",
+                git.dir.display(),
+                rig.repo()
+            );
+        };
+        let login = login.filter(|_| remote.url.starts_with("http"));
+        Ok(RigClone { remote: remote.name.clone(), git, login })
+    }
+
+    /// Like `origin/main`.
+    pub fn tracking_name(&self, branch: &str) -> String {
+        format!("{}/{branch}", self.remote)
+    }
+
+    /// Where `branch` was on GitHub at the last fetch.
+    pub fn tip_of(&self, branch: &str) -> Result<Option<String>> {
+        self.git.commit_at(&format!("refs/remotes/{}", self.tracking_name(branch)))
+    }
+
+    /// The base, and every worker's branch.
+    pub fn fetch(&self, base: &str) -> Result<()> {
+        let [base, ours] = [base, "gt/issue-*"]
+            .map(|it| format!("+refs/heads/{it}:refs/remotes/{}", self.tracking_name(it)));
+        let args = [
+            "fetch",
+            "--quiet",
+            "--prune",
+            "--no-tags",
+            "--no-write-fetch-head",
+            "--",
+            &self.remote,
+            &base,
+            &ours,
+        ];
+        self.git.run_online(&args, self.login.as_ref()).map(drop)
+    }
+
+    /// With all that is in it, so only for a copy, or one whose checkout never finished.
+    pub fn discard_worktree(&self, path: &Path) -> Result<()> {
+        if path.exists() {
+            std::fs::remove_dir_all(path).with_context(|| format!("cannot remove {}", path.display()))?;
+        }
+        // It fails for one that git does not know. `prune` would also forget the user's own that are unmounted.
+        self.git.output(&["worktree", "remove", "--force", "--force", &path.to_string_lossy()]).map(drop)
+    }
+}

@@ -1,0 +1,170 @@
+//! One worker as it is stored, and the one way to change its status.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result};
+use serde_json::json;
+
+use super::machine::{self, Event, Transition};
+use super::remarks;
+use super::work::{InStatus, Wait, Work};
+use crate::agent::address::{self, DAEMON};
+use crate::agent::assignment::Assignment;
+use crate::context::Context;
+use crate::host::clock;
+use crate::notify::{self, Alert, Severity};
+use crate::rig::Rig;
+use crate::store::escalations::Concern;
+use crate::store::workers::{Status, Worker};
+use crate::town::Town;
+use crate::town::lock::Lock;
+
+#[derive(Clone, PartialEq)]
+pub struct Job {
+    pub worker: Worker,
+    pub work: Work,
+}
+
+/// Where one worker's files are.
+pub struct Places {
+    pub folder: PathBuf,
+    pub tree: PathBuf,
+    /// A reviewer's copy.
+    pub review: PathBuf,
+    pub issue_file: PathBuf,
+    pub feedback_file: PathBuf,
+}
+
+impl Job {
+    pub fn load(context: &Context, rig: &str, issue: u32) -> Result<Option<Job>> {
+        context.store.worker(rig, issue)?.map(|worker| Job::of(context, worker)).transpose()
+    }
+
+    pub fn of(context: &Context, worker: Worker) -> Result<Job> {
+        Ok(Job {
+            work: context.store.get_or_default(&address::of_worker(&worker.rig, worker.issue))?,
+            worker,
+        })
+    }
+
+    pub fn all(context: &Context) -> Result<Vec<Job>> {
+        context.store.workers()?.into_iter().map(|worker| Job::of(context, worker)).collect()
+    }
+
+    /// Whoever changes a worker holds this, and loads the worker after taking it.
+    pub fn lock(town: &Town, rig: &str, issue: u32, patience: Duration) -> Result<Option<Lock>> {
+        town.try_lock(&format!("worker.{rig}.{issue}"), patience)
+    }
+
+    pub fn name(&self) -> String {
+        format!("{}#{}", self.worker.rig, self.worker.issue)
+    }
+
+    pub fn address(&self) -> String {
+        address::of_worker(&self.worker.rig, self.worker.issue)
+    }
+
+    /// Nothing of the issue's text is in it.
+    pub fn branch(&self) -> String {
+        format!("gt/issue-{}", self.worker.issue)
+    }
+
+    pub fn places(&self, town: &Town) -> Places {
+        let folder = town.worker_folder(&self.worker.rig, self.worker.issue);
+        let [tree, review, issue_file, feedback_file] =
+            ["tree", "review", "issue.md", "feedback.md"].map(|name| folder.join(name));
+        Places { folder, tree, review, issue_file, feedback_file }
+    }
+
+    /// Its pull request's page, else its issue's.
+    pub fn link(&self, context: &Context) -> Option<String> {
+        let (rig, Worker { issue, pr, .. }) = (Rig::named(&context.config, &self.worker.rig)?, &self.worker);
+        Some(pr.map_or_else(|| format!("{}/issues/{issue}", rig.page()), |number| rig.pull_page(number)))
+    }
+
+    /// Whether there is nothing left to do for it, on this machine or on GitHub.
+    pub fn is_settled(&self) -> bool {
+        let InStatus { is_tidied, must_close_issue, .. } = self.work.in_status;
+        self.worker.status.is_final() && is_tidied && !must_close_issue && self.work.unposted.is_empty()
+    }
+
+    pub fn save(&self, context: &Context) -> Result<()> {
+        let store = &context.store;
+        store.atomically(|| {
+            store.put_worker(&self.worker).and_then(|()| store.put(&self.address(), &self.work))
+        })
+    }
+
+    /// Stores the next status with all that has been changed in `self`, and ends the step that it had.
+    pub fn apply(&mut self, context: &Context, event: &Event) -> Result<()> {
+        let (store, from) = (&context.store, self.worker.status);
+        let limit =
+            Rig::named(&context.config, &self.worker.rig).map_or(0, |rig| rig.settings.max_attempts());
+        let Transition { status, attempts, reason } = machine::next(from, event, &self.work.attempts, limit)
+            .with_context(|| format!("{} is {from}, where {event:?} cannot happen", self.name()))?;
+        let mut after = self.clone();
+        if *event == Event::Retried {
+            let Work { repo_key, title, addressed, unposted, .. } = after.work;
+            after.work = Work { repo_key, title, addressed, unposted, ..Work::default() };
+            after.worker.pr = None;
+        }
+        (after.worker.status, after.worker.since) = (status, clock::now());
+        after.worker.reason = matches!(status, Status::Failed | Status::Cancelled).then(|| reason.clone());
+        after.work.attempts = attempts;
+        after.work.in_status = InStatus {
+            is_next: *event == Event::Updated,
+            must_close_issue: status == Status::Merged,
+            ..InStatus::default()
+        };
+        if status == Status::Failed && !after.work.repo_key.is_empty() {
+            after.work.unposted.push(remarks::on_failure(&context.town, &after, &reason));
+        }
+        store.durably(|| {
+            after.save(context)?;
+            store.delete::<Assignment>(&after.address())?;
+            notify::resolve(context, &after.waiting_condition())?;
+            after.record(context, Some(from), &reason)
+        })?;
+        *self = after;
+        Ok(())
+    }
+
+    pub fn record(&self, context: &Context, from: Option<Status>, reason: &str) -> Result<()> {
+        let Worker { rig, issue, status, pr, .. } = &self.worker;
+        let details = json!({ "rig": rig, "issue": issue, "from": from, "to": status, "pr": pr });
+        let line = format!("{} is {status}: {reason}", self.name());
+        context.store.record_with("worker.status", Some(&self.address()), &line, details)
+    }
+
+    /// A person is told of a wait for them once a second look has found it too: GitHub's verdict lags.
+    pub fn note_wait(&mut self, context: &Context, wait: Option<Wait>) -> Result<()> {
+        let before = std::mem::replace(&mut self.work.in_status.wait, wait);
+        match &self.work.in_status.wait {
+            Some(wait @ Wait { why, needs_person: true }) if before.as_ref() == Some(wait) => {
+                let title = format!("the worker on {} waits for you", self.name());
+                self.alert(context, Some(self.waiting_condition()), title, format!("{why}."))
+            }
+            // One look that failed does not end it.
+            Some(_) => Ok(()),
+            None => notify::resolve(context, &self.waiting_condition()),
+        }
+    }
+
+    pub fn alert(
+        &self,
+        context: &Context,
+        condition: Option<String>,
+        title: String,
+        advice: String,
+    ) -> Result<()> {
+        let address = self.address();
+        let alert = Alert { condition, agent: Some(&address), title, advice };
+        let concern = Concern { link: self.link(context), ..alert.into_concern() };
+        notify::raise(context, DAEMON, Severity::High, &concern).map(drop)
+    }
+
+    fn waiting_condition(&self) -> String {
+        format!("worker-waits:{}", self.name())
+    }
+}

@@ -1,0 +1,92 @@
+//! The statuses in which a worker waits on its pull request, and the merge. The gate is how it sees both.
+
+use anyhow::{Context as _, Result};
+
+use super::decide::{self, Decision, Seen};
+use super::feedback::{self, Feedback};
+use super::job::Job;
+use super::machine::Event;
+use super::work::Wait;
+use super::{Crew, Progress};
+use crate::host::clock;
+use crate::rig::gate::{Attempt, Reason, Verdict};
+use crate::store::workers::Status;
+
+impl Crew<'_> {
+    pub(super) fn watch_pull(&self, job: &mut Job) -> Result<Progress> {
+        let (number, status) = (pull_of(job)?, job.worker.status);
+        let verdict = self.ask_gate(job, |attempt| attempt.dry_run())?;
+        if verdict.head.is_some() && verdict.head != job.work.head {
+            return self.follow(job);
+        }
+        let feedback = match status {
+            Status::WaitingCi => Feedback::default(),
+            _ => Feedback::read(self.github, number, &job.work, self.rig.settings.auto_address)?,
+        };
+        job.work.being_addressed = feedback.keys();
+        let health = &self.standing.health;
+        let seen = Seen {
+            reasons: &verdict.reasons,
+            failing_on_base: if health.holds_up_merges() { &health.failing } else { &[] },
+            blamed_base: job.work.blamed_base,
+            has_feedback: !feedback.is_empty(),
+            is_reviewed: feedback.is_approved
+                || (self.rig.settings.auto_review && job.work.has_passed_review),
+            another_is_next: self.is_another_next()?,
+        };
+        match decide::decide(status, &seen, self.rig.settings) {
+            Decision::Take(event) => {
+                job.work.feedback = match event {
+                    Event::CiFailed => Some(feedback::of_failed_ci(self.github, number, &verdict.reasons)?),
+                    Event::AddressBegun => Some(feedback.as_text()),
+                    _ => None,
+                };
+                Ok(Progress::Event(event))
+            }
+            Decision::Update => self.update(job),
+            Decision::BlameBase => {
+                job.work.blamed_base = true;
+                Ok(Progress::Wait(Some(Wait::on("the checks that fail here fail on the base too"))))
+            }
+            Decision::Wait(wait) => Ok(Progress::Wait(Some(wait))),
+        }
+    }
+
+    pub(super) fn merge(&self, job: &mut Job) -> Result<Progress> {
+        // It may have been switched off while a crash left the worker here.
+        if !self.rig.settings.auto_merge {
+            return Ok(Progress::Event(Event::GateClosed));
+        }
+        let verdict = self.ask_gate(job, |attempt| attempt.merge())?;
+        Ok(Progress::Event(match verdict.reasons.first() {
+            _ if verdict.merged => Event::Landed,
+            Some(reason @ (Reason::Declined(error) | Reason::Unclear(error))) if !error.may_pass() => {
+                Event::Declined(reason.to_string())
+            }
+            Some(_) | None => Event::GateClosed,
+        }))
+    }
+
+    fn ask_gate(&self, job: &Job, ask: fn(&Attempt) -> Result<Verdict>) -> Result<Verdict> {
+        let (Crew { context, rig, github, .. }, by) = (self, job.address());
+        let head = Some(job.work.head.as_deref().unwrap_or_default());
+        ask(&Attempt { context, rig: *rig, github, number: pull_of(job)?, head, by: &by, waiver: None })
+    }
+
+    /// One whose CI is stuck loses its place.
+    fn is_another_next(&self) -> Result<bool> {
+        let (now, patience) = (clock::now(), self.context.config.settings.stuck.waiting_ci.0);
+        let is_next = |job: &Job| {
+            let in_status = &job.work.in_status;
+            job.worker.status == Status::WaitingCi
+                && in_status.is_next
+                && !in_status.wait.as_ref().is_some_and(|wait| wait.needs_person)
+                && now.since(job.worker.since) < patience
+        };
+        Ok(self.jobs()?.iter().any(is_next))
+    }
+}
+
+fn pull_of(job: &Job) -> Result<u32> {
+    job.worker.pr.context("it has no pull request")
+}

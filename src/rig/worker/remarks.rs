@@ -1,0 +1,71 @@
+//! What we write on GitHub, where anyone may read it.
+
+use super::job::Job;
+use super::work::Remark;
+use crate::github::{GitHub, Result};
+use crate::text;
+use crate::town::Town;
+
+const MARK: &str = "<!-- gt ";
+const LONGEST_NOTE: usize = 20_000;
+
+pub fn is_ours(comment: &str) -> bool {
+    comment.starts_with(MARK)
+}
+
+/// Its title and its body.
+pub fn pull_request(job: &Job) -> (String, String) {
+    let (issue, title) = (job.worker.issue, defused(&job.work.title));
+    let title = if title.trim().is_empty() { format!("Issue {issue}") } else { title };
+    (title, format!("Closes #{issue}.\n\n{}\n\nOpened by a `gt` worker.\n", quoted(&job.work.summary)))
+}
+
+/// `None` if there is nothing to say.
+pub fn on_pull(job: &Job, heading: &str, note: &str) -> Option<Remark> {
+    let pull = job.worker.pr.filter(|_| !note.trim().is_empty())?;
+    Some(remark(job, pull, &format!("{heading}\n\n{}", quoted(note))))
+}
+
+pub fn on_failure(town: &Town, job: &Job, reason: &str) -> Remark {
+    let mut reason = reason.replace(&town.root_text(), "TOWN");
+    if let Some(home) = std::env::home_dir().filter(|home| home.parent().is_some()) {
+        reason = reason.replace(&*home.to_string_lossy(), "~");
+    }
+    let pull = job.worker.pr.map(|number| format!(" Its pull request is #{number}.")).unwrap_or_default();
+    let (rig, issue) = (&job.worker.rig, job.worker.issue);
+    let text = format!(
+        "The `gt` worker on this issue has failed.{pull}\n\n{}\n\nTo start it again, run `gt worker retry {rig} {issue}`, or take \
+         the label off for a minute and put it back.",
+        quoted(&reason)
+    );
+    remark(job, issue, &text)
+}
+
+/// An earlier try may have got through without our hearing of it.
+pub fn post_once(github: &GitHub, remark: &Remark) -> Result<()> {
+    let mark = remark.text.lines().next().unwrap_or_default();
+    let is_there = github
+        .comments(remark.on)?
+        .iter()
+        .any(|it| it.body.as_ref().is_some_and(|body| body.starts_with(mark)));
+    if is_there { Ok(()) } else { github.comment(remark.on, &remark.text) }
+}
+
+fn remark(job: &Job, on: u32, text: &str) -> Remark {
+    let unique = text::fingerprint(&format!("{} {:?} {text}", job.address(), job.worker.since));
+    Remark { on, text: format!("{MARK}{unique} -->\n{text}") }
+}
+
+fn quoted(note: &str) -> String {
+    let note = defused(&text::shorten(note.trim(), LONGEST_NOTE));
+    Vec::from_iter(note.lines().map(|line| format!("> {line}"))).join("\n")
+}
+
+/// Under our token, others' words must not close an issue, call a person or command a bot.
+fn defused(words: &str) -> String {
+    const JOINER: &str = "\u{2060}";
+    let words = text::printable(words);
+    ["#", "@", "/issues/", "GH-"]
+        .iter()
+        .fold(words, |words, sign| words.replace(sign, &format!("{sign}{JOINER}")))
+}

@@ -1,0 +1,114 @@
+//! One worker's worktree and branch. Nothing here forces a push.
+
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::{Context as _, Result, ensure};
+
+use super::Crew;
+use super::clone::RigClone;
+use super::job::Job;
+use crate::host::disk;
+use crate::host::git::{self, Git};
+
+pub struct Tree {
+    pub git: Git,
+    pub clone: RigClone,
+    pub branch: String,
+}
+
+pub enum Merge {
+    Clean,
+    /// The merge is left under way, with these files to resolve.
+    Conflict(Vec<String>),
+}
+
+impl Crew<'_> {
+    /// Makes it unless it is there: from the worker's own branch, else from that on GitHub, else from the base.
+    pub(super) fn tree_of(&self, job: &Job) -> Result<Tree> {
+        let (clone, branch, places) = (self.open_clone()?, job.branch(), job.places(&self.context.town));
+        // Half a checkout would be committed as deletions.
+        let unfinished = places.folder.join("checkout-unfinished");
+        if unfinished.exists() || !places.tree.exists() {
+            disk::write_durably(&unfinished, b"")?;
+            clone.discard_worktree(&places.tree)?;
+            if clone.git.commit_at(&format!("refs/heads/{branch}"))?.is_none() {
+                let start = clone
+                    .tip_of(&branch)?
+                    .or(clone.tip_of(&self.base)?)
+                    .context("the base has not been fetched")?;
+                clone.git.run(&["branch", "--no-track", &branch, &start])?;
+            }
+            clone.git.run(&["worktree", "add", "--quiet", &places.tree.to_string_lossy(), &branch])?;
+            fs::remove_file(&unfinished)?;
+            fs::File::open(&places.folder)?.sync_all()?;
+        }
+        let git = Git { dir: places.tree };
+        let repository = |git: &Git| -> Result<_> {
+            Ok(git.dir.join(git.run(&["rev-parse", "--git-common-dir"])?).canonicalize()?)
+        };
+        ensure!(
+            repository(&git).ok() == Some(repository(&clone.git)?),
+            "{} is not a worktree of the rig's clone; move it away",
+            git.dir.display()
+        );
+        Ok(Tree { git, clone, branch })
+    }
+}
+
+pub fn is_on_branch(git: &Git, branch: &str) -> Result<bool> {
+    Ok(git.output(&["symbolic-ref", "--quiet", "HEAD"])?.stdout.trim_end() == format!("refs/heads/{branch}"))
+}
+
+/// Untracked files count, whatever the user's config hides.
+pub fn has_uncommitted_changes(git: &Git) -> Result<bool> {
+    let changes = git.run(&["status", "--porcelain", "--untracked-files=normal"])?;
+    Ok(!changes.is_empty() || git.commit_at("MERGE_HEAD")?.is_some())
+}
+
+impl Tree {
+    /// A worktree with no branch, at the same commit.
+    pub fn copy_to(&self, path: PathBuf) -> Result<PathBuf> {
+        self.clone.discard_worktree(&path)?;
+        self.git.run(&["worktree", "add", "--quiet", "--detach", &path.to_string_lossy(), "HEAD"])?;
+        Ok(path)
+    }
+
+    pub fn check_on_branch(&self) -> Result<()> {
+        ensure!(
+            is_on_branch(&self.git, &self.branch)?,
+            "its worktree is no longer on the branch {}",
+            self.branch
+        );
+        Ok(())
+    }
+
+    /// With `keeps_ours`, only the history is joined, and no file changes.
+    pub fn merge(&self, commit: &str, what: &str, keeps_ours: bool) -> Result<Merge> {
+        // One that stopped at a conflict just before a crash.
+        if self.git.commit_at("MERGE_HEAD")?.is_none() {
+            let message = format!("Merge {what} into {}", self.branch);
+            let mut args =
+                vec!["merge", "--quiet", "--ff", "--commit", "--no-squash", "--no-verify", "-m", &message];
+            args.extend(keeps_ours.then_some("--strategy=ours"));
+            args.push(commit);
+            let output = self.git.output_as_author(&args)?;
+            if self.git.commit_at("MERGE_HEAD")?.is_none() {
+                return git::printed(&args, output).map(|_| Merge::Clean);
+            }
+        }
+        let files = self.git.run(&["diff", "--name-only", "--diff-filter=U", "-z"])?;
+        Ok(Merge::Conflict(files.split_terminator('\0').map(String::from).collect()))
+    }
+
+    /// Returns the commit that is now the branch's tip.
+    pub fn push(&self) -> Result<String> {
+        let head = self.git.head()?;
+        if self.clone.tip_of(&self.branch)?.as_ref() != Some(&head) {
+            let target = format!("{head}:refs/heads/{}", self.branch);
+            let args = ["push", "--quiet", "--no-follow-tags", "--", &self.clone.remote, &target];
+            self.git.run_online(&args, self.clone.login.as_ref())?;
+        }
+        Ok(head)
+    }
+}

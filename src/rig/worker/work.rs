@@ -1,0 +1,86 @@
+//! All that is stored about a worker besides its row, so that any step can be repeated after a crash.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::machine::Attempts;
+use crate::host::moment::Moment;
+use crate::store::Document;
+
+/// Stored under the worker's address.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Work {
+    /// A rig's name can be given to another repository, where the issue's number means something else.
+    pub repo_key: String,
+    pub title: String,
+    /// The agent's note on its work, for the pull request.
+    pub summary: String,
+    pub attempts: Attempts,
+    /// The branch's tip on GitHub, as last pushed or fetched.
+    pub head: Option<String>,
+    /// The heads since the agent last changed anything. An approval of one of them still holds.
+    pub heads: Vec<String>,
+    pub has_others_commits: bool,
+    pub has_passed_review: bool,
+    /// An automatic review's, until they have been addressed.
+    pub findings: Option<String>,
+    /// The comments that have been dealt with, and those that the agent has been given.
+    pub addressed: BTreeSet<String>,
+    pub being_addressed: BTreeSet<String>,
+    /// What the agent is to be sent, and the files that it is to resolve.
+    pub feedback: Option<String>,
+    pub conflicts: Vec<String>,
+    pub blamed_base: bool,
+    pub unposted: Vec<Remark>,
+    pub in_status: InStatus,
+}
+
+impl Document for Work {
+    const KIND: &'static str = "work";
+}
+
+/// What starts afresh with each status.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct InStatus {
+    pub wait: Option<Wait>,
+    pub errors_in_a_row: u32,
+    /// Of the step's time limit.
+    pub spent: Duration,
+    pub looked_at: Option<Moment>,
+    pub reminders: u32,
+    pub reminded_at: Option<Moment>,
+    /// It waits for CI on an update, and no other branch is updated meanwhile.
+    pub is_next: bool,
+    /// The rest are for a final status.
+    pub is_tidied: bool,
+    /// Why its worktree was not removed.
+    pub kept_because: Option<String>,
+    pub must_close_issue: bool,
+    /// Its issue has been seen without the label, so the label would be a new request.
+    pub is_released: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Wait {
+    pub why: String,
+    pub needs_person: bool,
+}
+
+impl Wait {
+    pub fn on(why: impl Into<String>) -> Wait {
+        Wait { why: why.into(), needs_person: false }
+    }
+}
+
+/// A comment of ours.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Remark {
+    /// The issue or pull request.
+    pub on: u32,
+    /// Its first line is unique, and shows that it has been posted.
+    pub text: String,
+}

@@ -1,0 +1,87 @@
+//! The bare repository behind the fake GitHub.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::{Arc, Mutex};
+
+use super::fake_github::History;
+
+#[derive(Clone)]
+pub struct Origin {
+    pub path: PathBuf,
+    /// A process for each question would take most of the tests' time.
+    known: Arc<Mutex<HashMap<String, Option<String>>>>,
+}
+
+/// `None` if it fails.
+pub fn git_in(folder: &Path, args: &[&str]) -> Option<String> {
+    let mut git = Command::new("git");
+    git.env_clear().env("PATH", std::env::var_os("PATH").unwrap()).env("GIT_CONFIG_NOSYSTEM", "1");
+    git.args(["-c", "user.name=fake", "-c", "user.email=fake@github.test"]).args(args);
+    let output = git.current_dir(folder).output().unwrap();
+    output.status.success().then(|| String::from_utf8(output.stdout).unwrap().trim().to_owned())
+}
+
+impl Origin {
+    pub fn make(path: PathBuf) -> Origin {
+        std::fs::create_dir(&path).unwrap();
+        let origin = Origin { path, known: Arc::default() };
+        origin.git(&["init", "--bare", "--quiet", "--initial-branch=main"]).unwrap();
+        // Its refs are read as files.
+        origin.git(&["config", "gc.auto", "0"]).unwrap();
+        origin
+    }
+
+    pub fn git(&self, args: &[&str]) -> Option<String> {
+        git_in(&self.path, args)
+    }
+
+    pub fn file(&self, commit: &str, path: &str) -> Option<String> {
+        self.git(&["show", &format!("{commit}:{path}")])
+    }
+
+    pub fn tips(&self) -> Vec<String> {
+        let files = glob::glob(&format!("{}/refs/heads/**/*", self.path.display())).unwrap().flatten();
+        let refs = files.filter(|file| file.extension().is_none_or(|it| it != "lock"));
+        refs.filter_map(|file| Some(std::fs::read_to_string(file).ok()?.trim().into())).collect()
+    }
+
+    /// For a question about commits, whose answer never changes.
+    fn recall(&self, args: &[&str]) -> Option<String> {
+        self.known.lock().unwrap().entry(args.join(" ")).or_insert_with(|| self.git(args)).clone()
+    }
+
+    /// `None` for a conflict.
+    fn merged_tree(&self, one: &str, other: &str) -> Option<String> {
+        self.recall(&["merge-tree", "--write-tree", "--allow-unrelated-histories", one, other])
+    }
+}
+
+impl History for Origin {
+    fn tip(&self, branch: &str) -> Option<String> {
+        Some(std::fs::read_to_string(self.path.join("refs/heads").join(branch)).ok()?.trim().into())
+    }
+
+    fn commit(&mut self, branch: &str, others: &[String]) -> String {
+        let parents = Vec::from_iter(self.tip(branch).into_iter().chain(others.iter().cloned()));
+        let tree = match &parents[..] {
+            [] => self.git(&["mktree"]).unwrap(),
+            [only] => format!("{only}^{{tree}}"),
+            [one, other, ..] => self.merged_tree(one, other).unwrap(),
+        };
+        let mut words = vec!["commit-tree", &tree, "-m", branch];
+        words.extend(parents.iter().flat_map(|parent| ["-p", parent]));
+        let sha = self.git(&words).unwrap();
+        self.git(&["update-ref", &format!("refs/heads/{branch}"), &sha]).unwrap();
+        sha
+    }
+
+    fn distance(&self, from: &str, to: &str) -> Option<usize> {
+        self.recall(&["rev-list", "--count", &format!("{to}..{from}")])?.parse().ok()
+    }
+
+    fn conflict(&self, one: &str, other: &str) -> bool {
+        self.merged_tree(one, other).is_none()
+    }
+}

@@ -1,0 +1,205 @@
+//! Workers, with real git and the fake GitHub. Their agent is a script, which a test changes step by step.
+
+mod claims;
+mod crashes;
+mod people;
+mod side_trips;
+mod straight;
+
+use std::path::PathBuf;
+
+use serde_json::Value;
+
+use super::fake_github::{Job, REPO, Repo};
+use super::origin::{Origin, git_in};
+use super::server::{Server, TOKEN};
+use crate::harness::*;
+
+pub const LABEL: &str = "gt:ready";
+const QUICK: &str = "[deacon]\ncycle = '200ms'\n[restart]\nbackoff = '50ms'\n";
+/// A step that the test has no script for ends at once.
+const AGENT: &str = r#"echo "$GT_ISSUE $GT_STEP" >> "$HOME/steps"
+if command -v "on-$GT_STEP" > /dev/null; then exec "on-$GT_STEP"; fi"#;
+const IMPLEMENT: &str = r#"echo done > "work-$GT_ISSUE""#;
+/// Waits for the test to call `proceed`.
+const AWAIT_GO: &str = r#"touch "$HOME/waiting"; until [ -e "$HOME/go" ]; do sleep 0.1; done"#;
+
+/// The rig `shop` with a clone and workers. Its CI fails a commit that has the file `broken`.
+pub struct Workshop<T: AsRef<Town> = Town> {
+    pub town: T,
+    pub github: Server,
+}
+
+impl AsRef<Town> for Town {
+    fn as_ref(&self) -> &Town {
+        self
+    }
+}
+
+impl<T: AsRef<Town>> std::ops::Deref for Workshop<T> {
+    type Target = Town;
+
+    fn deref(&self) -> &Town {
+        self.town.as_ref()
+    }
+}
+
+impl Workshop {
+    /// `more` continues the rig's table. The town is not up.
+    pub fn new(mode: Mode, more: &str) -> Workshop {
+        let mut town = Town::new(mode, "");
+        town.variables.push(("GITHUB_TOKEN".into(), TOKEN.into()));
+        let shop = Workshop::around(town);
+        shop.on("implement", IMPLEMENT);
+        shop.set(more);
+        shop
+    }
+
+    pub fn set(&self, more: &str) {
+        let rig = rig_table(&self.github.url);
+        self.configure(&format!("{QUICK}{rig}{more}\n[rigs.shop.worker]\n{}", sh(AGENT)));
+    }
+
+    /// Brings the town up with one labelled issue.
+    pub fn start(&self) -> u32 {
+        let issue = self.file_issue();
+        self.ok(&["up"]);
+        issue
+    }
+}
+
+pub fn rig_table(api_url: &str) -> String {
+    format!("[rigs.shop]\nrepo = '{REPO}'\napi_url = '{api_url}'\npath = '~/clone'\n")
+}
+
+impl<T: AsRef<Town>> Workshop<T> {
+    /// The town must have been given the token.
+    pub fn around(town: T) -> Workshop<T> {
+        let shop = Workshop { town, github: Server::start() };
+        let origin = shop.github.origin.clone();
+        for name in ["clone", "person"] {
+            git_in(&shop.home, &["clone", "--quiet", origin.path.to_str().unwrap(), name]).unwrap();
+        }
+        shop.github.employ(move |repo| run_ci(repo, &origin));
+        shop
+    }
+
+    pub fn on(&self, step: &str, script: &str) {
+        self.install(&format!("on-{step}"), script);
+    }
+
+    pub fn file_issue(&self) -> u32 {
+        self.github.with(|repo| repo.open_issue("Round the tax", "It is a cent short.", &[LABEL]))
+    }
+
+    /// Null before it is claimed.
+    pub fn worker(&self, issue: u32) -> Value {
+        let all = self.json(&["worker", "list"]);
+        all.as_array().unwrap().iter().find(|worker| worker["issue"] == issue).cloned().unwrap_or_default()
+    }
+
+    /// Fails at once if the worker has ended otherwise.
+    #[track_caller]
+    pub fn await_status(&self, issue: u32, status: &str) -> Value {
+        let is_there = |worker: &Value| {
+            let has_ended = ["merged", "failed", "cancelled"].iter().any(|end| worker["status"] == *end);
+            assert!(!has_ended || worker["status"] == status, "{worker}");
+            worker["status"] == status
+        };
+        // Each step on the way may take the whole of the harness's patience.
+        let mut worker = self.worker(issue);
+        while !is_there(&worker) {
+            let next = || {
+                std::thread::sleep(std::time::Duration::from_millis(100));
+                Some(self.worker(issue)).filter(|now| now["since"] != worker["since"])
+            };
+            worker = self.wait_for(&format!("{issue} to go on from {} to {status}", worker["status"]), next);
+        }
+        worker
+    }
+
+    #[track_caller]
+    pub fn await_wait(&self, issue: u32, words: &str) -> Value {
+        let waits = |worker: &Value| worker["waits_for"].as_str().is_some_and(|why| why.contains(words));
+        self.wait_for(&format!("{issue} to wait for {words:?}"), || Some(self.worker(issue)).filter(waits))
+    }
+
+    /// The statuses that it has had.
+    pub fn path(&self, issue: u32) -> String {
+        let events = self.events("worker.status");
+        Vec::from_iter(events.iter().filter(|it| it["issue"] == issue).map(|it| text(&it["to"]))).join(" ")
+    }
+
+    /// Those that its agent has been run for.
+    pub fn steps(&self, issue: u32) -> String {
+        let (all, prefix) = (self.read("../steps"), format!("{issue} "));
+        Vec::from_iter(all.lines().filter_map(|line| line.strip_prefix(&prefix))).join(" ")
+    }
+
+    pub fn tree(&self, issue: u32) -> PathBuf {
+        self.root.join(format!("workers/shop/{issue}/tree"))
+    }
+
+    pub fn on_main(&self, path: &str) -> Option<String> {
+        self.github.origin.file("main", path)
+    }
+
+    /// What has been said on an issue or a pull request.
+    pub fn said_on(&self, number: u32) -> Vec<String> {
+        self.github.with(|repo| {
+            repo.comments.iter().filter(|it| it.on == number).map(|it| it.body.clone()).collect()
+        })
+    }
+
+    /// A person's commit. Returns it.
+    pub fn push(&self, branch: &str, path: &str, content: &str) -> String {
+        let folder = self.home.join("person");
+        let git = |args: &[&str]| git_in(&folder, args).unwrap();
+        git(&["fetch", "--quiet"]);
+        git(&["checkout", "--quiet", "--detach", &format!("origin/{branch}")]);
+        std::fs::write(folder.join(path), format!("{content}\n")).unwrap();
+        git(&["add", "--all"]);
+        git(&["commit", "--quiet", "-m", "By a person"]);
+        git(&["push", "--quiet", "origin", &format!("HEAD:refs/heads/{branch}")]);
+        git(&["rev-parse", "HEAD"])
+    }
+
+    #[track_caller]
+    fn await_agent(&self) {
+        self.wait_until("the agent to wait", || self.home.join("waiting").exists());
+    }
+
+    fn proceed(&self) {
+        self.write("../go", "");
+    }
+
+    /// Each issue has one branch, one pull request and one merge, of a tested head that held its base.
+    #[track_caller]
+    pub fn assert_merged_once(&self, issues: &[u32]) {
+        issues.iter().for_each(|issue| drop(self.await_status(*issue, "merged")));
+        let git = |args: &[&str]| self.github.origin.git(args);
+        let mut expected = Vec::from_iter(issues.iter().map(|issue| format!("gt/issue-{issue}")));
+        let mut pulled =
+            self.github.with(|repo| Vec::from_iter(repo.pulls.iter().map(|it| it.branch.clone())));
+        pulled.sort();
+        assert_eq!(pulled, expected);
+        expected.push("main".into());
+        assert_eq!(git(&["branch", "--format=%(refname:short)"]).unwrap(), expected.join("\n"));
+        assert_eq!(self.github.requests("PUT").iter().filter(|it| it.status == 200).count(), issues.len());
+        self.github.with(|repo| {
+            for (head, merge) in repo.pulls.iter().map(|pull| pull.merged.as_ref().unwrap()) {
+                assert_eq!(repo.runs.iter().rfind(|run| run.sha == *head).unwrap().result, "success");
+                assert!(git(&["merge-base", "--is-ancestor", &format!("{merge}^1"), head]).is_some());
+            }
+            assert!(issues.iter().all(|issue| repo.issue(*issue).unwrap()["state"] == "closed"));
+        });
+    }
+}
+
+fn run_ci(repo: &mut Repo, origin: &Origin) {
+    for tip in &origin.tips() {
+        if !repo.runs.iter().any(|run| run.sha == *tip) {
+            repo.report(tip, Job::named("test"), origin.file(tip, "broken").map_or("success", |_| "failure"));
+        }
+    }
+}

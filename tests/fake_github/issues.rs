@@ -1,0 +1,78 @@
+//! The fake's issues, and what is said on them and on pull requests.
+
+use serde_json::{Value, json};
+
+use super::{Comment, REPO, Repo};
+
+const FIRST_NUMBER: usize = 1000;
+
+impl Repo {
+    pub fn open_issue(&mut self, title: &str, body: &str, labels: &[&str]) -> u32 {
+        let number = FIRST_NUMBER + self.issues.len();
+        self.issues.push(json!({
+            "number": number, "title": title, "body": body, "state": "open", "created_at": moment(number),
+            "labels": Vec::from_iter(labels.iter().map(|name| json!({ "name": name }))),
+            "html_url": format!("https://github.test/{REPO}/issues/{number}"),
+        }));
+        number as u32
+    }
+
+    pub fn issue(&mut self, number: u32) -> Option<&mut Value> {
+        self.issues.get_mut((number as usize).checked_sub(FIRST_NUMBER)?)
+    }
+
+    pub fn say(&mut self, on: u32, by: &'static str, body: &str) -> &mut Comment {
+        self.comments.push(Comment { on, by, body: body.into(), path: None, review: None });
+        self.comments.last_mut().unwrap()
+    }
+
+    /// The newest first.
+    pub(super) fn open_issues_json(&self, label: Option<&String>) -> Vec<Value> {
+        let has_label = |issue: &Value| {
+            label
+                .is_none_or(|label| issue["labels"].as_array().unwrap().iter().any(|it| it["name"] == *label))
+        };
+        self.issues
+            .iter()
+            .rev()
+            .filter(|issue| issue["state"] == "open" && has_label(issue))
+            .cloned()
+            .collect()
+    }
+
+    pub(super) fn comments_json(&self, on: &str, is_listed: fn(&Comment) -> bool) -> Vec<Value> {
+        let to_json = |(index, comment): (usize, &Comment)| {
+            let mut json = json!({
+                "id": index + 1, "user": { "login": comment.by }, "body": comment.body, "author_association": "MEMBER",
+            });
+            match (&comment.review, comment.path) {
+                (Some((state, commit)), _) => {
+                    (json["state"], json["commit_id"]) = (json!(state), json!(commit));
+                    json["submitted_at"] = moment(index);
+                }
+                (None, Some(path)) => {
+                    (json["path"], json["line"], json["created_at"]) = (json!(path), json!(1), moment(index));
+                }
+                (None, None) => json["created_at"] = moment(index),
+            }
+            json
+        };
+        let all = self.comments.iter().enumerate();
+        all.filter(|(_, comment)| comment.on.to_string() == on && is_listed(comment)).map(to_json).collect()
+    }
+
+    /// As a merge into the default branch does.
+    pub(super) fn close_issues_named_in(&mut self, text: &str) {
+        let lowered = text.to_lowercase();
+        for after in lowered.split("closes #").skip(1) {
+            let digits = String::from_iter(after.chars().take_while(char::is_ascii_digit));
+            if let Some(issue) = digits.parse().ok().and_then(|number| self.issue(number)) {
+                issue["state"] = json!("closed");
+            }
+        }
+    }
+}
+
+fn moment(seconds: usize) -> Value {
+    json!(chrono::DateTime::from_timestamp(1_700_000_000 + seconds as i64, 0))
+}
