@@ -52,7 +52,7 @@ pub fn run(command: DaemonCommand, place: &Place) -> Result<()> {
     let town = place.town()?;
     match command {
         DaemonCommand::Run { detached } => daemon::run(town, detached)?,
-        DaemonCommand::Start if town.daemon_runs() => return Err(control::already_running(&town)),
+        DaemonCommand::Start if control::is_running(&town) => return Err(control::already_running(&town)),
         DaemonCommand::Start => {
             // So that a bad config or database is reported here, and not only in the log.
             backups::check_database(&town)?;

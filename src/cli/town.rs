@@ -111,7 +111,7 @@ pub fn up(args: Up, place: &Place) -> Result<()> {
 pub fn start_chain(town: &Town, restores: bool) -> Result<(Context, Vec<Sighting>)> {
     Caller::find(town).check_not_model(town)?;
     let _no_down_meanwhile = town.lock("up-down")?;
-    if !town.daemon_runs() {
+    if !control::is_running(town) {
         backups::check_database(town)?;
     }
     let context = Context::with_config(town.clone(), Config::read(town)?.into())?;

@@ -27,6 +27,12 @@ pub fn already_running(town: &Town) -> anyhow::Error {
     anyhow!("a daemon is already running in this town{pid}; `gt daemon stop` stops it")
 }
 
+/// The lock of a daemon that was killed outlives it by a moment, in its threads or in a child not yet launched.
+pub fn is_running(town: &Town) -> bool {
+    clock::wait_until(REPORTS_WITHIN, || !town.daemon_runs() || town.daemon_state().is_some());
+    town.daemon_runs()
+}
+
 /// Starts a daemon in the background and returns once it has ticked.
 pub fn start(town: &Town) -> Result<DaemonState> {
     let log_path = town.daemon_log();
@@ -62,9 +68,9 @@ pub fn start(town: &Town) -> Result<DaemonState> {
 
 /// Lets the daemon finish what it is doing, unless `at_once`. Returns its pid, if there was one.
 pub fn stop(town: &Town, at_once: bool) -> Result<Option<i32>> {
-    clock::wait_until(REPORTS_WITHIN, || !town.daemon_runs() || town.daemon_state().is_some());
+    let is_locked = is_running(town);
     let Some(DaemonState { process, .. }) = town.daemon_state() else {
-        if town.daemon_runs() {
+        if is_locked && town.daemon_runs() {
             bail!(
                 "a process holds a lock on {}, but has not said who it is; nothing was signalled",
                 town.root().display()

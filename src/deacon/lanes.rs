@@ -195,9 +195,13 @@ fn perform(context: &Context, rig: Rig, task: Task, keyring: &mut Keyring) -> Re
         (Task::CiHealth, Ok(github)) => ci::sample(context, rig, &github, &guard.base.unwrap_or_default()),
         (Task::SettleMerge, Ok(github)) => gate::settle(context, rig, &github),
         (Task::Claim | Task::Workers | Task::WorkersWithNews, Ok(github)) => {
-            let Some(crew) = Crew::muster(context, rig, &github, token.as_ref())? else { return Ok(()) };
-            if task == Task::Claim { crew.claim() } else { crew.advance(task == Task::WorkersWithNews) }
+            match (Crew::muster(context, rig, &github, token.as_ref())?, task) {
+                (Some(crew), Task::Claim) => crew.claim(),
+                (Some(crew), _) => crew.advance(task == Task::WorkersWithNews),
+                (None, _) => worker::time_limit::keep_all(context, rig),
+            }
         }
+        (Task::Workers, Err(_)) => worker::time_limit::keep_all(context, rig),
         (Task::FileReports, Ok(github)) => reports::file(context, rig, &github),
         // The guard has said why.
         (_, Err(_)) => Ok(()),

@@ -7,6 +7,7 @@ use serde::de::IgnoredAny;
 use serde_json::json;
 
 use super::client::segment;
+use super::comments::User;
 use super::{GitHub, Result};
 
 #[derive(Deserialize)]
@@ -17,6 +18,9 @@ pub struct Issue {
     pub title: String,
     pub body: Option<String>,
     pub created_at: Option<DateTime<Utc>>,
+    pub user: Option<User>,
+    #[serde(default)]
+    pub author_association: String,
     #[serde(default)]
     labels: Vec<Label>,
     pull_request: Option<IgnoredAny>,

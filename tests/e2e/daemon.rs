@@ -246,3 +246,17 @@ fn a_town_that_was_moved_while_it_ran_does_not_double_its_agents() {
     town.ok(&["up"]);
     assert_eq!(town.pid("a"), pid);
 }
+
+#[test]
+fn up_outwaits_a_lock_that_a_killed_daemon_has_yet_to_let_go() {
+    let town = Town::new(Mode::Degraded, "");
+    let lock = std::fs::File::open(&town.root).unwrap();
+    lock.lock().unwrap();
+    std::thread::scope(|scope| {
+        let up = scope.spawn(|| town.gt(&["up"]));
+        town.wait_until("up to begin", || town.root.join(".runtime/locks/up-down").exists());
+        std::thread::sleep(std::time::Duration::from_millis(500));
+        lock.unlock().unwrap();
+        up.join().unwrap().expect_success();
+    });
+}

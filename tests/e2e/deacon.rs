@@ -165,13 +165,13 @@ fn no_formula_drops_reorders_or_delays_the_safety_steps() {
         let steps = town.json(&["formula", "show", "mol-deacon-patrol"])["steps"].take();
         Vec::from_iter(steps.as_array().unwrap().iter().map(|step| text(&step["id"]))).join(" ")
     };
-    assert_has(order(), "guard ci-health workers resources spawn-pending backup");
+    assert_has(order(), "guard ci-health claim workers resources spawn-pending backup");
     let step = |builtin: &str| format!("[[steps]]\nid = '{builtin}'\nbuiltin = '{builtin}'\n");
     town.write(
         FORMULA,
         format!("{HEARTBEAT_STEP}{}[[steps]]\nid = 'backup'\n{}", step("resources"), sh("true")),
     );
-    assert_eq!(order(), "beat guard ci-health workers resources backup backup-builtin");
+    assert_eq!(order(), "beat guard ci-health claim workers resources backup backup-builtin");
     town.ok(&["deacon", "patrol", "--once"]);
     town.event("backup.made");
 

@@ -1,20 +1,17 @@
 //! The patrol's pass over a rig's workers: each is looked at and moved on until it has to wait.
 
-use std::time::Duration;
-
 use anyhow::Result;
 
 use super::job::Job;
 use super::machine::Event;
 use super::steps::Duty;
 use super::work::Wait;
-use super::{Crew, Progress, feedback, remarks, tidy};
+use super::{Crew, Progress, feedback, remarks, tidy, time_limit, tree};
 use crate::agent::address::session_of;
-use crate::agent::assignment::Assignment;
+use crate::agent::assignment::{self, Assignment};
 use crate::github::{self, issues::Issue};
 use crate::host::disk;
 use crate::store::workers::Status;
-use crate::town::lock::Lock;
 
 /// More than there are statuses on the way from CI to a merge.
 const STEPS_IN_A_PASS: usize = 10;
@@ -34,25 +31,19 @@ impl Crew<'_> {
                     .get::<Assignment>(&listed.address())?
                     .is_some_and(|it| it.outcome.is_some());
             // One worker's trouble must not hold up the others.
-            if let Some((_lock, job)) = self.hold(listed.worker.issue)?.filter(|_| has_news || !only_news) {
+            if let Some((_lock, job)) = Job::try_hold(self.context, self.rig.name, listed.worker.issue)?
+                .filter(|_| has_news || !only_news)
+            {
                 outcomes.push(self.advance_one(job).map_err(|error| error.context(listed.name())));
             }
         }
         outcomes.into_iter().collect()
     }
 
-    /// `None` while somebody else is busy with it.
-    pub(super) fn hold(&self, issue: u32) -> Result<Option<(Lock, Job)>> {
-        let Some(lock) = Job::lock(&self.context.town, self.rig.name, issue, Duration::ZERO)? else {
-            return Ok(None);
-        };
-        Ok(Job::load(self.context, self.rig.name, issue)?.map(|job| (lock, job)))
-    }
-
     fn advance_one(&self, mut job: Job) -> Result<()> {
         let context = self.context;
         for _ in 0..STEPS_IN_A_PASS {
-            if job.worker.status.is_final() || self.is_halted()? {
+            if job.worker.status.is_final() || super::is_halted(self.context)? {
                 break;
             }
             let stored = job.clone();
@@ -60,6 +51,12 @@ impl Crew<'_> {
                 Ok(progress) => {
                     job.work.in_status.errors_in_a_row = 0;
                     progress
+                }
+                Err(error) if assignment::open(context, &job.address())?.is_some() => {
+                    match time_limit::keep(context, self.rig, &mut job)? {
+                        Progress::Wait(_) => after_error(&mut job, &error),
+                        over => over,
+                    }
                 }
                 Err(error) => after_error(&mut job, &error),
             };
@@ -79,7 +76,7 @@ impl Crew<'_> {
                 }
             }
         }
-        if self.is_halted()? {
+        if super::is_halted(self.context)? {
             return Ok(());
         }
         if job.worker.status.is_final() && !job.work.in_status.is_tidied {
@@ -102,6 +99,14 @@ impl Crew<'_> {
         }
         match job.worker.status {
             Status::Claimed => self.prepare(job, &issue),
+            // Its pull request would bring the old base with it.
+            _ if job.work.base != self.base => {
+                let why = format!(
+                    "its branch was cut from {}, and the base is now {}; put that back, or cancel it and delete the branch",
+                    job.work.base, self.base
+                );
+                Ok(Progress::Wait(Some(Wait { why, needs_person: true })))
+            }
             Status::Implementing if job.work.feedback.is_none() => self.attend(job, Duty::Implement),
             Status::Implementing | Status::FixingCi => self.attend(job, Duty::Fix),
             Status::ResolvingConflict => self.attend(job, Duty::Resolve),
@@ -126,7 +131,7 @@ impl Crew<'_> {
             Some(pull) if pull.state != "open" => return withdrawn("its pull request was closed"),
             Some(_) | None => {}
         }
-        let label = self.rig.settings.label();
+        let label = &job.work.label;
         match issue {
             Err(github::Error::Refused { status: 301 | 410, .. }) => {
                 withdrawn("its issue was deleted or moved")
@@ -134,7 +139,7 @@ impl Crew<'_> {
             Err(error) => Err(error.into()),
             Ok(issue) if issue.number != job.worker.issue => withdrawn("its issue was moved"),
             Ok(issue) if issue.state != "open" => withdrawn("its issue was closed"),
-            Ok(issue) if !issue.has_label(label) => {
+            Ok(issue) if !issue.has_label(label) && !issue.has_label(self.rig.settings.label()) => {
                 withdrawn(&format!("its issue no longer has the label {label}"))
             }
             Ok(issue) => Ok(Ok(issue)),
@@ -151,9 +156,20 @@ impl Crew<'_> {
                 "the agent {agent} has the session that it needs"
             ))));
         }
+        if self.is_edited_since_label(issue)? {
+            let why = "its author, who may not write to the repository, edited the issue after it was labelled; read it again before you label it again";
+            return Ok(Progress::Event(Event::Failure(why.into())));
+        }
         let text = feedback::issue_as_text(self.github, issue)?;
         disk::write_durably(&job.places(&self.context.town).issue_file, text.as_bytes())?;
-        self.open_clone()?.fetch(&self.base)?;
+        let clone = self.open_clone()?;
+        clone.fetch(&self.base)?;
+        let own = clone.git.commit_at(&format!("refs/heads/{}", job.branch()))?;
+        if job.work.base.is_empty() || own.or(tree::pushed_work(&clone, job)?).is_none() {
+            job.work.base = self.base.clone();
+        }
+        // An earlier try's, so that a person who closes it is heeded.
+        job.worker.pr = self.github.open_pull_from(&job.branch())?;
         self.tree_of(job)?;
         Ok(Progress::Event(Event::Prepared))
     }

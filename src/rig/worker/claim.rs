@@ -22,6 +22,9 @@ use crate::store::Document;
 use crate::store::workers::{Status, Worker};
 use crate::{notify, text};
 
+const FAILURES_IN_A_RUN: usize = 3;
+const REST_AFTER_A_RUN: Duration = Duration::from_secs(3600);
+
 /// As of the last look at a rig's issues.
 #[derive(Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -50,11 +53,14 @@ impl Crew<'_> {
         let Crew { context, rig, github, .. } = self;
         let lock = context.town.try_lock(&format!("claim-{}", rig.repo_key()), Duration::ZERO)?;
         let Some(_one_at_a_time) = lock else { return Ok(()) };
-        if self.standing.freeze().is_some() || self.is_halted()? {
-            return Ok(());
-        }
         let (queued, outcome) = match github.labelled_issues(rig.settings.label()) {
-            Ok(labelled) => self.claim_from(labelled)?,
+            Ok(labelled) => {
+                self.note_labelled(&labelled)?;
+                if self.standing.freeze().is_some() || super::is_halted(context)? {
+                    return Ok(());
+                }
+                self.claim_from(labelled)?
+            }
             Err(error) if error.may_pass() => return Ok(()),
             Err(error) => (0, Err(error).context("its issues cannot be read")),
         };
@@ -87,20 +93,28 @@ impl Crew<'_> {
         Ok((labelled.len() - count, Ok(())))
     }
 
-    /// A failed or cancelled worker whose issue has left the list may have been merged by hand.
+    /// Once an ended worker's issue has left the list, its coming back is a new request.
     fn release_unlabelled(&self, labelled: &[Issue]) -> Result<()> {
         let is_due = |job: &Job| {
-            matches!(job.worker.status, Status::Failed | Status::Cancelled)
+            job.worker.status.is_final()
                 && job.work.repo_key == self.rig.repo_key()
                 && !job.work.in_status.is_released
                 && !labelled.iter().any(|issue| issue.number == job.worker.issue)
         };
         for listed in self.jobs()?.iter().filter(|job| is_due(job)) {
-            let Some((_lock, mut job)) = self.hold(listed.worker.issue)?.filter(|(_, job)| is_due(job))
+            let Some((_lock, mut job)) = Job::try_hold(self.context, self.rig.name, listed.worker.issue)?
+                .filter(|(_, job)| is_due(job))
             else {
                 continue;
             };
-            match job.worker.pr.map(|number| self.github.pull(number)) {
+            // The list also changes with the rig's label, and lags.
+            match self.github.issue(job.worker.issue) {
+                Ok(issue) if issue.state == "open" && issue.has_label(&job.work.label) => continue,
+                Err(error) if error.may_pass() => continue,
+                Ok(_) | Err(_) => {}
+            }
+            let unmerged = job.worker.pr.filter(|_| job.worker.status != Status::Merged);
+            match unmerged.map(|number| self.github.pull(number)) {
                 Some(Ok(pull)) if pull.merged => job.apply(self.context, &Event::Landed)?,
                 Some(Err(error)) if error.may_pass() => {}
                 Some(Ok(_) | Err(_)) | None => {
@@ -114,6 +128,7 @@ impl Crew<'_> {
 
     fn check_ready(&self, first: &Issue) -> Result<()> {
         let (town, Rig { name, settings }) = (&self.context.town, self.rig);
+        self.check_no_run_of_failures()?;
         let room = [
             ("memory", headroom::free_memory()?, settings.min_free_memory()),
             ("disk", headroom::free_disk(town.root())?, settings.min_free_disk()),
@@ -148,21 +163,48 @@ impl Crew<'_> {
         clone.fetch(&self.base)
     }
 
+    /// A broken `verify` or login would spend the whole queue.
+    fn check_no_run_of_failures(&self) -> Result<()> {
+        let mut ended = Vec::from_iter(self.jobs()?.into_iter().map(|job| job.worker));
+        ended.retain(|worker| worker.status.is_final());
+        ended.sort_by_key(|worker| std::cmp::Reverse(worker.since.wall));
+        let Some(run @ [last, ..]) = ended.get(..FAILURES_IN_A_RUN) else { return Ok(()) };
+        let is_alike = |worker: &Worker| worker.status == Status::Failed && worker.reason == last.reason;
+        ensure!(
+            !run.iter().all(is_alike) || clock::now().since(last.since) >= REST_AFTER_A_RUN,
+            "its last {FAILURES_IN_A_RUN} workers failed alike ({}); it rests for {}, or until one is retried or cancelled",
+            last.reason.as_deref().unwrap_or_default(),
+            text::span(REST_AFTER_A_RUN)
+        );
+        Ok(())
+    }
+
     fn take_on(&self, issue: &Issue) -> Result<()> {
-        let (context, repo_key) = (self.context, self.rig.repo_key());
+        let (context, repo_key, label) = (self.context, self.rig.repo_key(), self.rig.settings.label());
         let Some(_lock) = Job::lock(&context.town, self.rig.name, issue.number, Duration::ZERO)? else {
             return Ok(());
         };
         match Job::load(context, self.rig.name, issue.number)?.filter(|job| job.work.repo_key == repo_key) {
-            _ if self.is_halted()? => Ok(()),
-            Some(mut job) if job.work.in_status.is_released => job.apply(context, &Event::Retried),
+            _ if super::is_halted(self.context)? => Ok(()),
+            Some(mut job) if job.work.in_status.is_released => {
+                // The list may be an old one.
+                if !self.github.issue(issue.number).is_ok_and(|it| it.state == "open" && it.has_label(label))
+                {
+                    return Ok(());
+                }
+                job.work.label = label.into();
+                let event =
+                    if job.worker.status == Status::Merged { Event::Reopened } else { Event::Retried };
+                job.apply(context, &event)
+            }
             Some(_) => Ok(()),
             None => {
                 let (rig, status, since) = (self.rig.name.into(), Status::Claimed, clock::now());
                 let worker =
                     Worker { rig, issue: issue.number, status, since, pr: None, reason: None, told: None };
                 let title = text::shorten(&text::one_line(&issue.title), 200);
-                let job = Job { worker, work: Work { repo_key, title, ..Work::default() } };
+                let job =
+                    Job { worker, work: Work { repo_key, title, label: label.into(), ..Work::default() } };
                 context
                     .store
                     .durably(|| job.save(context).and_then(|()| job.record(context, None, &job.work.title)))

@@ -14,6 +14,8 @@ pub struct Seen<'a> {
     pub failing_on_base: &'a [String],
     /// Its CI failed while the base's did too.
     pub blamed_base: bool,
+    /// GitHub objected while the branch was up to date, and nobody has approved it since.
+    pub was_blocked: bool,
     pub has_feedback: bool,
     pub is_reviewed: bool,
     /// Another worker has brought its branch up to date, and its merge would leave this one behind again.
@@ -73,6 +75,9 @@ pub fn decide(status: Status, seen: &Seen, settings: &RigSettings) -> Decision {
         // An update now would bring the base's failure with it.
         _ => match (find(|it| matches!(it, Reason::RedBase(_)) || needs_person(it)), seen.reasons.first()) {
             (Some(reason), _) => return wait_for(reason),
+            _ if is_behind && seen.was_blocked => {
+                return for_a_person("GitHub blocks it: approve it, or update its branch");
+            }
             _ if is_behind && seen.another_is_next => {
                 return Decision::Wait(Wait::on("another pull request is next to be merged"));
             }
@@ -133,6 +138,11 @@ mod tests {
         assert_eq!(decision(Status::WaitingCi, reviewed(&behind)), Decision::Take(Event::CiPassed));
         let in_line = Seen { another_is_next: true, ..reviewed(&behind) };
         assert!(matches!(decision(Status::WaitingMerge, in_line), Decision::Wait(_)));
+        let blocked = Seen { was_blocked: true, ..reviewed(&behind) };
+        assert!(matches!(
+            decision(Status::WaitingMerge, blocked),
+            Decision::Wait(Wait { needs_person: true, .. })
+        ));
         for obstacle in [Reason::RedBase("red".into()), Reason::ChangesRequested("ann".into()), Reason::Draft]
         {
             let reasons = [Reason::Behind(1), obstacle];

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::remarks;
 use super::work::Work;
-use crate::github::comments::Comment;
+use crate::github::comments::{Comment, User};
 use crate::github::issues::Issue;
 use crate::github::{GitHub, Result};
 use crate::rig::checks::{self, Check};
@@ -34,9 +34,10 @@ impl Writers<'_> {
     fn wrote(&mut self, comment: &Comment) -> Result<bool> {
         let Some(login) = comment.user.as_ref().map(|user| &user.login) else { return Ok(false) };
         if !self.known.contains_key(login) {
-            let may_write = comment.author_association == "OWNER"
-                || (!login.ends_with("[bot]") && self.github.may_write(login)?);
-            self.known.insert(login.clone(), may_write);
+            self.known.insert(
+                login.clone(),
+                may_write(self.github, comment.user.as_ref(), &comment.author_association)?,
+            );
         }
         Ok(self.known[login])
     }
@@ -46,6 +47,11 @@ impl Writers<'_> {
         let body = comment.body.as_deref().unwrap_or_default().trim();
         Ok(!body.is_empty() && !remarks::is_ours(body) && self.wrote(comment)?)
     }
+}
+
+pub fn may_write(github: &GitHub, user: Option<&User>, association: &str) -> Result<bool> {
+    let Some(User { login }) = user else { return Ok(false) };
+    Ok(association == "OWNER" || (!login.ends_with("[bot]") && github.may_write(login)?))
 }
 
 fn author(comment: &Comment) -> &str {

@@ -57,6 +57,12 @@ impl Job {
         town.try_lock(&format!("worker.{rig}.{issue}"), patience)
     }
 
+    /// `None` while somebody else is busy with it.
+    pub fn try_hold(context: &Context, rig: &str, issue: u32) -> Result<Option<(Lock, Job)>> {
+        let Some(lock) = Job::lock(&context.town, rig, issue, Duration::ZERO)? else { return Ok(None) };
+        Ok(Job::load(context, rig, issue)?.map(|job| (lock, job)))
+    }
+
     pub fn name(&self) -> String {
         format!("{}#{}", self.worker.rig, self.worker.issue)
     }
@@ -104,10 +110,10 @@ impl Job {
         let Transition { status, attempts, reason } = machine::next(from, event, &self.work.attempts, limit)
             .with_context(|| format!("{} is {from}, where {event:?} cannot happen", self.name()))?;
         let mut after = self.clone();
-        if *event == Event::Retried {
-            let Work { repo_key, title, addressed, unposted, .. } = after.work;
-            after.work = Work { repo_key, title, addressed, unposted, ..Work::default() };
-            after.worker.pr = None;
+        match event {
+            Event::Retried => (after.work, after.worker.pr) = (after.work.for_retry(), None),
+            Event::Reopened => (after.work, after.worker.pr) = (after.work.for_reopening(), None),
+            _ => {}
         }
         (after.worker.status, after.worker.since) = (status, clock::now());
         after.worker.reason = matches!(status, Status::Failed | Status::Cancelled).then(|| reason.clone());

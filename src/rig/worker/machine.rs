@@ -43,6 +43,7 @@ pub enum Event {
     Failure(String),
     Withdrawn(String),
     Retried,
+    Reopened,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -112,6 +113,7 @@ pub fn next(from: Status, event: &Event, attempts: &Attempts, limit: u32) -> Opt
         Event::Failure(why) => (!from.is_final(), Failed, None, why),
         Event::Withdrawn(why) => (!from.is_final() || from == Failed, Cancelled, None, why),
         Event::Retried => (among(&[Failed, Cancelled]), Claimed, None, "it starts again"),
+        Event::Reopened => (from == Merged, Claimed, None, "its issue was reopened"),
     };
     let mut after = Transition { status, attempts: attempts.clone(), reason: reason.into() };
     after.attempts.retain(|counted, _| !ends_loop(event, *counted));
@@ -128,7 +130,8 @@ pub fn next(from: Status, event: &Event, attempts: &Attempts, limit: u32) -> Opt
 }
 
 fn ends_loop(event: &Event, counted: Loop) -> bool {
-    *event == Event::Retried || (*event == Event::Published && counted == Loop::Verification)
+    matches!(event, Event::Retried | Event::Reopened)
+        || (*event == Event::Published && counted == Loop::Verification)
 }
 
 fn allowance(entered: Loop, limit: u32) -> u32 {
@@ -190,6 +193,7 @@ mod tests {
             Failure(why()),
             Withdrawn(why()),
             Retried,
+            Reopened,
         ]
     }
 
@@ -213,12 +217,16 @@ mod tests {
         found
     }
 
+    fn goes_on(event: &Event) -> bool {
+        !matches!(event, Retried | Reopened)
+    }
+
     #[test]
     fn every_status_is_reached_and_only_a_retry_or_a_merge_by_hand_follows_an_end() {
         assert_eq!(reachable(Claimed, |_, _| true).len(), STATUSES.len());
-        assert_eq!(reachable(Merged, |_, _| true), []);
-        assert_eq!(reachable(Cancelled, |event, _| *event != Retried), [Merged]);
-        assert!(reachable(Failed, |event, _| *event != Retried).iter().all(|status| status.is_final()));
+        assert_eq!(reachable(Merged, |event, _| goes_on(event)), []);
+        assert_eq!(reachable(Cancelled, |event, _| goes_on(event)), [Merged]);
+        assert!(reachable(Failed, |event, _| goes_on(event)).iter().all(|status| status.is_final()));
     }
 
     #[test]
@@ -236,7 +244,7 @@ mod tests {
     #[test]
     fn no_agent_is_run_twice_in_one_status_without_using_up_an_attempt() {
         for status in [Implementing, FixingCi, ResolvingConflict, InReview, InAddress] {
-            let is_free = |event: &Event, step: &Transition| *event != Retried && step.attempts.is_empty();
+            let is_free = |event: &Event, step: &Transition| goes_on(event) && step.attempts.is_empty();
             assert!(!reachable(status, is_free).contains(&status), "{status}");
         }
     }

@@ -3,6 +3,7 @@
 mod advance;
 mod claim;
 pub mod clone;
+mod consent;
 mod decide;
 mod feedback;
 pub mod job;
@@ -13,6 +14,7 @@ mod pull;
 mod remarks;
 mod steps;
 mod tidy;
+pub mod time_limit;
 mod tree;
 pub mod verification;
 pub mod work;
@@ -64,13 +66,6 @@ impl<'a> Crew<'a> {
         Ok(base.map(|base| Crew { context, rig, github, standing, base, login }))
     }
 
-    /// Asked before every step, since a pass over the workers can take minutes.
-    fn is_halted(&self) -> Result<bool> {
-        let Context { town, store, .. } = self.context;
-        let is_down = store.get_or_default::<Record>(DEACON)?.intent == Intent::Down;
-        Ok(is_down || town.is_paused(Scope::Town) || town.is_paused(Scope::Deacon))
-    }
-
     fn jobs(&self) -> Result<Vec<Job>> {
         jobs_of(self.context, self.rig)
     }
@@ -78,6 +73,12 @@ impl<'a> Crew<'a> {
     fn open_clone(&self) -> Result<RigClone> {
         RigClone::open(&self.context.town, self.rig, self.login.clone())
     }
+}
+
+/// Asked before every step, since a pass over the workers can take minutes.
+fn is_halted(Context { town, store, .. }: &Context) -> Result<bool> {
+    let is_down = store.get_or_default::<Record>(DEACON)?.intent == Intent::Down;
+    Ok(is_down || town.is_paused(Scope::Town) || town.is_paused(Scope::Deacon))
 }
 
 fn jobs_of(context: &Context, rig: Rig) -> Result<Vec<Job>> {

@@ -8,6 +8,7 @@ use super::tree::{Merge, Tree};
 use super::work::Wait;
 use super::{Crew, Progress, remarks};
 use crate::agent::assignment::Assignment;
+use crate::host::git;
 use crate::text;
 
 impl Crew<'_> {
@@ -37,6 +38,12 @@ impl Crew<'_> {
         // What came in with a person's push is verified too.
         if tree.git.head()? != verified {
             return self.resume(job, verification, "was overtaken by a push", false);
+        }
+        // The agent has found nothing to mend, so the failure may have been chance.
+        if job.work.failed_head.as_deref() == Some(verified) {
+            let args =
+                ["commit", "--quiet", "--allow-empty", "--only", "--no-verify", "--message=Run CI again"];
+            git::printed(&args, tree.git.output_as_author(&args)?)?;
         }
         let head = tree.push()?;
         if !job.work.heads.contains(&head) {
@@ -75,15 +82,22 @@ impl Crew<'_> {
     /// For a pull request whose head is not the one that we know.
     pub(super) fn follow(&self, job: &mut Job) -> Result<Progress> {
         let known = job.work.head.clone();
-        if let Some(event) = self.take_in_pushes(job, &self.tree_of(job)?)? {
+        let tree = self.tree_of(job)?;
+        if let Some(event) = self.take_in_pushes(job, &tree)? {
             return Ok(Progress::Event(event));
         }
         let Some(head) = job.work.head.clone().filter(|head| Some(head) != known.as_ref()) else {
             return Ok(Progress::Wait(Some(Wait::on("GitHub has yet to show the last push"))));
         };
+        let before =
+            Vec::from_iter(known.into_iter().chain([self.base_tip(&tree)?]).map(|it| format!("^{it}")));
+        let new_commits =
+            [&["rev-list", "--no-merges", &head][..], &Vec::from_iter(before.iter().map(String::as_str))]
+                .concat();
+        let changes_something = !tree.git.run(&new_commits)?.is_empty();
         advance_head(job, head);
-        // Where comments are left to a person, this is their answer.
-        if !self.rig.settings.auto_address {
+        // Where comments are left to a person, this is their answer. An update from the base is none.
+        if !self.rig.settings.auto_address && changes_something {
             job.work.addressed.append(&mut job.work.being_addressed);
             job.work.findings = None;
         }
@@ -96,15 +110,19 @@ impl Crew<'_> {
         tree.clone.fetch(&self.base)?;
         let Some(tip) = tree.clone.tip_of(&tree.branch)? else { return Ok(None) };
         let (git, head) = (&tree.git, tree.git.head()?);
-        let is_rewritten =
-            job.work.head.as_ref().map(|known| git.contains(&tip, known)).transpose()? == Some(false);
         let is_held = git.contains(&head, &tip)?;
+        let known = job.work.head.as_ref().map(|known| git.commit_at(known)).transpose()?.flatten();
+        // A worktree that has been set to the new history is in step again.
+        let is_rewritten = match &known {
+            Some(known) => !git.contains(&tip, known)? && (!is_held || git.contains(&head, known)?),
+            None => false,
+        };
         let is_anothers = job.work.head.as_ref() != Some(&tip) && (is_rewritten || !is_held);
         let mut merge = Merge::Clean;
         if is_rewritten && head != tip {
             // A merge would bring back what the person took out.
             if job.work.head != Some(head) {
-                let why = "its branch was force-pushed while it had commits of its own to push".into();
+                let why = "its branch was force-pushed while it had commits of its own to push; rebase or reset its worktree before a retry".into();
                 return Ok(Some(Event::Failure(why)));
             }
             git.run(&["reset", "--quiet", "--keep", &tip])?;

@@ -24,11 +24,18 @@ impl Crew<'_> {
             _ => Feedback::read(self.github, number, &job.work, self.rig.settings.auto_address)?,
         };
         job.work.being_addressed = feedback.keys();
+        let blocked_looks = &mut job.work.in_status.blocked_looks;
+        *blocked_looks += u32::from(
+            *blocked_looks < 2 && verdict.reasons.iter().any(|it| matches!(it, Reason::GitHubObjects(_))),
+        );
+        // One look may have caught GitHub lagging.
+        let was_blocked = *blocked_looks >= 2 && !feedback.is_approved;
         let health = &self.standing.health;
         let seen = Seen {
             reasons: &verdict.reasons,
             failing_on_base: if health.holds_up_merges() { &health.failing } else { &[] },
             blamed_base: job.work.blamed_base,
+            was_blocked,
             has_feedback: !feedback.is_empty(),
             is_reviewed: feedback.is_approved
                 || (self.rig.settings.auto_review && job.work.has_passed_review),
@@ -36,6 +43,9 @@ impl Crew<'_> {
         };
         match decide::decide(status, &seen, self.rig.settings) {
             Decision::Take(event) => {
+                if event == Event::CiFailed {
+                    job.work.failed_head = job.work.head.clone();
+                }
                 job.work.feedback = match event {
                     Event::CiFailed => Some(feedback::of_failed_ci(self.github, number, &verdict.reasons)?),
                     Event::AddressBegun => Some(feedback.as_text()),
@@ -60,9 +70,8 @@ impl Crew<'_> {
         let verdict = self.ask_gate(job, |attempt| attempt.merge())?;
         Ok(Progress::Event(match verdict.reasons.first() {
             _ if verdict.merged => Event::Landed,
-            Some(reason @ (Reason::Declined(error) | Reason::Unclear(error))) if !error.may_pass() => {
-                Event::Declined(reason.to_string())
-            }
+            Some(Reason::Declined(error)) if error.may_pass() => Event::GateClosed,
+            Some(reason @ (Reason::Declined(_) | Reason::Unclear(_))) => Event::Declined(reason.to_string()),
             Some(_) | None => Event::GateClosed,
         }))
     }

@@ -1,32 +1,18 @@
-//! The statuses in which something runs: giving the agent its step, watching the clock, and taking the outcome.
-
-use std::collections::BTreeMap;
-use std::time::Duration;
+//! The statuses in which something runs: giving the agent its step, and taking the outcome.
 
 use anyhow::Result;
+use std::collections::BTreeMap;
 
 use super::job::{Job, Places};
 use super::machine::Event;
 use super::verification::WorkerStep;
-use super::work::Wait;
-use super::{Crew, Progress, remarks, tidy};
-use crate::agent::address::DAEMON;
-use crate::agent::assignment::{Assignment, END_THE_STEP, Outcome};
+use super::{Crew, Progress, remarks, tidy, time_limit};
+use crate::agent::assignment::{Assignment, Outcome};
 use crate::agent::conversation::{self, Conversation, RESUMES_ALLOWED};
-use crate::agent::delivery::{self, Nudge};
-use crate::agent::observe::Look;
-use crate::agent::record::Intent;
-use crate::agent::state::State;
-use crate::agent::watch::respond::Watch;
-use crate::agent::{restarts, supervise};
+use crate::agent::supervise;
 use crate::formula::Formula;
 use crate::host::{clock, disk};
-use crate::store::mail::HIGH;
 use crate::store::workers::Status;
-use crate::text;
-
-const REMINDERS: u32 = 3;
-const LOOK_TAKES: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Duty {
@@ -55,7 +41,7 @@ impl Crew<'_> {
             supervise::soon(context, &address)?;
         }
         let Some(assignment @ Assignment { outcome: Some(_), .. }) = stored()? else {
-            return self.keep_time(job);
+            return time_limit::keep(context, self.rig, job);
         };
         tidy::end_run(context, &address)?;
         match (assignment.outcome.clone(), duty) {
@@ -145,46 +131,6 @@ impl Crew<'_> {
         };
         let who = if last.prompt.is_some() { "agent" } else { "verification" };
         Ok(Progress::Event(Event::Failure(format!("its {who} {how}, and {obstacle}"))))
-    }
-
-    fn keep_time(&self, job: &mut Job) -> Result<Progress> {
-        let (context, address, now) = (self.context, job.address(), clock::now());
-        let (cycle, limit) = (context.config.settings.deacon.cycle, self.rig.settings.step_limit());
-        let agent = Look::new(context).without_tmux().at(&address)?;
-        let watch = context.store.get::<Watch>(&address)?.filter(|watch| watch.run == agent.run_name());
-        let state = agent.obstacle().map(|it| it.state).or(watch.as_ref().map(|it| it.state));
-        let is_stopped = agent.record.intent != Intent::Run;
-        let waits_in = state
-            .filter(|it| it.is_waiting() || *it == State::Draft)
-            .or(is_stopped.then_some(State::Stopped));
-        let clock = &mut job.work.in_status;
-        // A longer gap is a pause, a failed guard or a Deacon that was not there.
-        let passed = clock.looked_at.replace(now).map(|last| now.since(last).min(cycle * 2 + LOOK_TAKES));
-        if let Some(state) = waits_in {
-            return Ok(Progress::Wait(Some(Wait::on(format!("its agent is waiting ({state})")))));
-        }
-        clock.spent += passed.unwrap_or_default();
-        if clock.spent > limit {
-            let why =
-                format!("it was still {} after its time limit of {}", job.worker.status, text::span(limit));
-            return Ok(Progress::Event(Event::Failure(why)));
-        }
-        let idle_since = watch.filter(|it| it.state == State::Idle).and_then(|it| it.since);
-        let has_lasted = |since| now.since(since) >= restarts::doubled(cycle * 2, clock.reminders);
-        if clock.reminders < REMINDERS
-            && idle_since.is_some_and(has_lasted)
-            && clock.reminded_at.is_none_or(has_lasted)
-        {
-            (clock.reminders, clock.reminded_at) = (clock.reminders + 1, Some(now));
-            let text = format!("Your turn has ended, and your step has not. {END_THE_STEP}");
-            delivery::queue(
-                context,
-                &address,
-                &Nudge { from: DAEMON, text: &text, priority: HIGH },
-                String::new(),
-            )?;
-        }
-        Ok(Progress::Wait(None))
     }
 
     fn take_review(&self, job: &mut Job, findings: Option<String>) -> Result<Progress> {

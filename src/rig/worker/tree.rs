@@ -33,8 +33,7 @@ impl Crew<'_> {
             disk::write_durably(&unfinished, b"")?;
             clone.discard_worktree(&places.tree)?;
             if clone.git.commit_at(&format!("refs/heads/{branch}"))?.is_none() {
-                let start = clone
-                    .tip_of(&branch)?
+                let start = pushed_work(&clone, job)?
                     .or(clone.tip_of(&self.base)?)
                     .context("the base has not been fetched")?;
                 clone.git.run(&["branch", "--no-track", &branch, &start])?;
@@ -56,6 +55,11 @@ impl Crew<'_> {
     }
 }
 
+/// The branch's tip on GitHub, unless that has been merged already.
+pub(super) fn pushed_work(clone: &RigClone, job: &Job) -> Result<Option<String>> {
+    Ok(clone.tip_of(&job.branch())?.filter(|tip| Some(tip) != job.work.merged_head.as_ref()))
+}
+
 pub fn is_on_branch(git: &Git, branch: &str) -> Result<bool> {
     Ok(git.output(&["symbolic-ref", "--quiet", "HEAD"])?.stdout.trim_end() == format!("refs/heads/{branch}"))
 }
@@ -64,6 +68,11 @@ pub fn is_on_branch(git: &Git, branch: &str) -> Result<bool> {
 pub fn has_uncommitted_changes(git: &Git) -> Result<bool> {
     let changes = git.run(&["status", "--porcelain", "--untracked-files=normal"])?;
     Ok(!changes.is_empty() || git.commit_at("MERGE_HEAD")?.is_some())
+}
+
+pub fn unmerged_files(git: &Git) -> Result<Vec<String>> {
+    let files = git.run(&["diff", "--name-only", "--diff-filter=U", "-z"])?;
+    Ok(files.split_terminator('\0').map(String::from).collect())
 }
 
 impl Tree {
@@ -97,8 +106,7 @@ impl Tree {
                 return git::printed(&args, output).map(|_| Merge::Clean);
             }
         }
-        let files = self.git.run(&["diff", "--name-only", "--diff-filter=U", "-z"])?;
-        Ok(Merge::Conflict(files.split_terminator('\0').map(String::from).collect()))
+        unmerged_files(&self.git).map(Merge::Conflict)
     }
 
     /// Returns the commit that is now the branch's tip.

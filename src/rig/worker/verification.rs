@@ -88,8 +88,14 @@ fn commit(git: &Git, job: &Job) -> Result<Objection> {
             .split(|byte| *byte == b'\n')
             .any(|line| line.starts_with(b"<<<<<<< ") || line.starts_with(b">>>>>>> "))
     };
-    if let Some(file) =
-        job.work.conflicts.iter().filter(|file| git.dir.join(file).is_file()).find(has_markers)
+    let unmerged = tree::unmerged_files(git)?;
+    if let Some(file) = job
+        .work
+        .conflicts
+        .iter()
+        .chain(&unmerged)
+        .filter(|file| git.dir.join(file).is_file())
+        .find(has_markers)
     {
         return Ok(Some(format!("{} still has conflict markers.", text::one_line(file))));
     }

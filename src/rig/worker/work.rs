@@ -16,6 +16,9 @@ pub struct Work {
     /// A rig's name can be given to another repository, where the issue's number means something else.
     pub repo_key: String,
     pub title: String,
+    /// The label that it was claimed by, and the base that its branch was cut from. The config may change.
+    pub label: String,
+    pub base: String,
     /// The agent's note on its work, for the pull request.
     pub summary: String,
     pub attempts: Attempts,
@@ -24,6 +27,9 @@ pub struct Work {
     /// The heads since the agent last changed anything. An approval of one of them still holds.
     pub heads: Vec<String>,
     pub has_others_commits: bool,
+    /// The last on which CI failed, and the one that was merged before the issue was reopened.
+    pub failed_head: Option<String>,
+    pub merged_head: Option<String>,
     pub has_passed_review: bool,
     /// An automatic review's, until they have been addressed.
     pub findings: Option<String>,
@@ -42,6 +48,28 @@ impl Document for Work {
     const KIND: &'static str = "work";
 }
 
+impl Work {
+    /// What a retry keeps: all that describes the branch and the worktree.
+    pub fn for_retry(self) -> Work {
+        let (summary, heads, being_addressed) = Default::default();
+        Work {
+            summary,
+            heads,
+            being_addressed,
+            has_passed_review: false,
+            findings: None,
+            feedback: None,
+            blamed_base: false,
+            ..self
+        }
+    }
+
+    pub fn for_reopening(self) -> Work {
+        let Work { repo_key, title, label, head, unposted, .. } = self;
+        Work { repo_key, title, label, merged_head: head.clone(), head, unposted, ..Work::default() }
+    }
+}
+
 /// What starts afresh with each status.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -55,6 +83,8 @@ pub struct InStatus {
     pub reminded_at: Option<Moment>,
     /// It waits for CI on an update, and no other branch is updated meanwhile.
     pub is_next: bool,
+    /// How many looks have found GitHub objecting, which it stops saying once the branch is behind.
+    pub blocked_looks: u32,
     /// The rest are for a final status.
     pub is_tidied: bool,
     /// Why its worktree was not removed.

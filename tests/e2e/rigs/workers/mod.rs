@@ -3,6 +3,7 @@
 mod claims;
 mod crashes;
 mod people;
+mod retries;
 mod side_trips;
 mod straight;
 

@@ -20,6 +20,10 @@ fn with_everything_switched_off_each_step_waits_for_a_person() {
 
     review(&shop, "ann", "CHANGES_REQUESTED", "Use cents.");
     assert_eq!(shop.await_wait(issue, "auto_address is off")["status"], "waiting_address");
+    shop.push("main", "other", "change");
+    shop.github.with(|repo| repo.update_branch(1));
+    shop.event("worker.pushed_to");
+    shop.wait_until("it to wait again", || shop.path(issue).matches("waiting_address").count() == 2);
     shop.push(&format!("gt/issue-{issue}"), "cents", "100");
     shop.await_wait(issue, "auto_review is off");
     review(&shop, "ann", "APPROVED", "");

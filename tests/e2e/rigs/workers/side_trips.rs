@@ -146,10 +146,12 @@ fn a_step_past_its_time_limit_is_ended_and_its_work_is_kept() {
     let issue = shop.start();
     shop.await_agent();
     let agent = shop.pid(&format!("shop/{issue}"));
+    // The clock needs no GitHub.
+    shop.github.intercept(|_, _| Some(Fault::Instead(Answer::refusal(500, "Down"))));
     shop.set("step_limit = '1s'");
     assert_has(text(&shop.await_status(issue, "failed")["reason"]), "time limit of 1s");
     shop.wait_until("the alert", || shop.alerts("has failed") == 1);
-    assert_has(text(&shop.inbox("overseer")[0]["body"]), shop.tree(issue).to_str().unwrap());
+    assert_has(serde_json::json!(shop.inbox("overseer")).to_string(), shop.tree(issue).to_str().unwrap());
     assert!(!is_alive(agent) && shop.tree(issue).join(format!("work-{issue}")).exists());
 }
 
@@ -175,4 +177,18 @@ fn a_red_base_holds_five_finished_pulls_and_then_lets_them_through_one_at_a_time
     let merges = shop.github.origin.git(&["rev-list", "--count", "--merges", "main"]).unwrap();
     assert_eq!(merges, "9");
     assert!(issues.iter().all(|issue| shop.steps(*issue) == "implement review"));
+}
+
+#[test]
+fn ci_is_run_again_when_the_agent_finds_nothing_to_mend() {
+    let shop = Workshop::new(Mode::Tmux, "");
+    shop.github.intercept(|repo, line| {
+        if line == "POST /pulls" {
+            repo.report(&repo.tip("gt/issue-1000"), Job::named("test"), "cancelled");
+        }
+        None
+    });
+    let issue = shop.start();
+    shop.assert_merged_once(&[issue]);
+    assert_eq!(shop.steps(issue), "implement fix review");
 }

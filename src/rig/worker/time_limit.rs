@@ -1,0 +1,81 @@
+//! The clock of a step that is under way. It needs no GitHub, so that an outage lets no agent run on.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::job::Job;
+use super::machine::Event;
+use super::work::Wait;
+use super::{Progress, is_halted, jobs_of, tidy};
+use crate::agent::address::DAEMON;
+use crate::agent::assignment::{self, END_THE_STEP};
+use crate::agent::delivery::{self, Nudge};
+use crate::agent::observe::Look;
+use crate::agent::record::Intent;
+use crate::agent::restarts;
+use crate::agent::state::State;
+use crate::agent::watch::respond::Watch;
+use crate::context::Context;
+use crate::host::clock;
+use crate::rig::Rig;
+use crate::store::mail::HIGH;
+use crate::text;
+
+const REMINDERS: u32 = 3;
+const LOOK_TAKES: Duration = Duration::from_secs(10);
+
+/// For a rig whose workers cannot be moved on.
+pub fn keep_all(context: &Context, rig: Rig) -> Result<()> {
+    for listed in jobs_of(context, rig)? {
+        if is_halted(context)? || assignment::open(context, &listed.address())?.is_none() {
+            continue;
+        }
+        let Some((_lock, mut job)) = Job::try_hold(context, rig.name, listed.worker.issue)? else { continue };
+        match keep(context, rig, &mut job)? {
+            Progress::Event(event) => {
+                job.apply(context, &event).and_then(|()| tidy::tidy_up(context, &mut job))?
+            }
+            Progress::Wait(_) => job.save(context)?,
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn keep(context: &Context, rig: Rig, job: &mut Job) -> Result<Progress> {
+    let (address, now) = (job.address(), clock::now());
+    let (cycle, limit) = (context.config.settings.deacon.cycle, rig.settings.step_limit());
+    let agent = Look::new(context).without_tmux().at(&address)?;
+    let watch = context.store.get::<Watch>(&address)?.filter(|watch| watch.run == agent.run_name());
+    let state = agent.obstacle().map(|it| it.state).or(watch.as_ref().map(|it| it.state));
+    let is_stopped = agent.record.intent != Intent::Run;
+    let waits_in =
+        state.filter(|it| it.is_waiting() || *it == State::Draft).or(is_stopped.then_some(State::Stopped));
+    let clock = &mut job.work.in_status;
+    // A longer gap is a pause, or a Deacon that was not there.
+    let passed = clock.looked_at.replace(now).map(|last| now.since(last).min(cycle * 2 + LOOK_TAKES));
+    if let Some(state) = waits_in {
+        return Ok(Progress::Wait(Some(Wait::on(format!("its agent is waiting ({state})")))));
+    }
+    clock.spent += passed.unwrap_or_default();
+    if clock.spent > limit {
+        let why = format!("it was still {} after its time limit of {}", job.worker.status, text::span(limit));
+        return Ok(Progress::Event(Event::Failure(why)));
+    }
+    let idle_since = watch.filter(|it| it.state == State::Idle).and_then(|it| it.since);
+    let has_lasted = |since| now.since(since) >= restarts::doubled(cycle * 2, clock.reminders);
+    if clock.reminders < REMINDERS
+        && idle_since.is_some_and(has_lasted)
+        && clock.reminded_at.is_none_or(has_lasted)
+    {
+        (clock.reminders, clock.reminded_at) = (clock.reminders + 1, Some(now));
+        let text = format!("Your turn has ended, and your step has not. {END_THE_STEP}");
+        delivery::queue(
+            context,
+            &address,
+            &Nudge { from: DAEMON, text: &text, priority: HIGH },
+            String::new(),
+        )?;
+    }
+    Ok(Progress::Wait(None))
+}
