@@ -181,6 +181,7 @@ fn remove(given: &str, place: &Place) -> Result<()> {
         name != DEACON,
         "the Deacon is part of the chain and cannot be removed; `gt deacon stop` stops it"
     );
+    ensure!(address::as_worker(&name).is_none(), "{name} is a worker; `gt worker cancel {name}` ends it");
     caller.check_may_end(&context.town, &name)?;
     super::outlive_terminal()?;
     let held = lifecycle::hold(&context, &name)?;

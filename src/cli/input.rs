@@ -18,7 +18,7 @@ pub struct Json {
 
 #[derive(Args)]
 pub struct Body {
-    /// The text of the message
+    /// The text
     #[arg(short, long, visible_alias = "body", allow_hyphen_values = true)]
     message: Option<String>,
     /// Read the text from standard input

@@ -14,9 +14,9 @@ use crate::agent::assignment;
 use crate::agent::resources::Gauge;
 use crate::context::Context;
 use crate::host::clock;
-use crate::rig::stuck;
 use crate::rig::worker::job::Job;
 use crate::rig::worker::manual;
+use crate::rig::{Rig, stuck};
 use crate::store::workers::{Status, Worker};
 use crate::text;
 use crate::town::pause::Scope;
@@ -141,6 +141,9 @@ pub fn print_table<'a>(context: &Context, workers: impl Iterator<Item = &'a Show
 fn list(context: &Context, rig: Option<&str>, as_json: bool) -> Result<()> {
     let mut workers = Shown::all(context)?;
     workers.retain(|shown| rig.is_none_or(|rig| shown.job.worker.rig == rig));
+    if let Some(rig) = rig.filter(|_| workers.is_empty()) {
+        Rig::find(&context.config, rig)?;
+    }
     if as_json {
         return output::json(&Vec::from_iter(workers.iter().map(|shown| shown.to_json(context))));
     }

@@ -17,7 +17,7 @@ pub fn is_ours(comment: &str) -> bool {
 pub fn pull_request(job: &Job) -> (String, String) {
     let (issue, title) = (job.worker.issue, defused(&job.work.title));
     let title = if title.trim().is_empty() { format!("Issue {issue}") } else { title };
-    (title, format!("Closes #{issue}.\n\n{}\n\nOpened by a `gt` worker.\n", quoted(&job.work.summary)))
+    (title, format!("Closes #{issue}. Opened by a `gt` worker.\n\n{}", quoted(&job.work.summary)))
 }
 
 /// `None` if there is nothing to say.

@@ -11,6 +11,8 @@ fn the_oldest_issues_are_claimed_up_to_the_limit() {
     shop.wait_for_cycles(3);
     assert_eq!((&shop.worker(first)["status"], shop.worker(third)), (&"implementing".into(), Value::Null));
     assert_eq!(shop.json(&["rig", "status", "shop"])["claims"]["queued"], 1);
+    assert_has(shop.fails(&["agent", "remove", &format!("shop/{first}")]), "gt worker cancel");
+    assert_has(shop.fails(&["worker", "list", "--rig", "shpo"]), "shpo");
     shop.ok(&["worker", "cancel", &format!("shop/{first}")]);
     shop.await_status(third, "implementing");
 }
