@@ -198,6 +198,7 @@ fn perform(context: &Context, rig: Rig, task: Task, keyring: &mut Keyring) -> Re
             match (Crew::muster(context, rig, &github, token.as_ref())?, task) {
                 (Some(crew), Task::Claim) => crew.claim(),
                 (Some(crew), _) => crew.advance(task == Task::WorkersWithNews),
+                (None, Task::Claim) => Ok(()),
                 (None, _) => worker::time_limit::keep_all(context, rig),
             }
         }

@@ -34,6 +34,10 @@ enum Label {
 }
 
 impl Issue {
+    pub fn is_open_with(&self, label: &str) -> bool {
+        self.state == "open" && self.has_label(label)
+    }
+
     pub fn has_label(&self, wanted: &str) -> bool {
         self.labels
             .iter()
@@ -51,7 +55,7 @@ impl GitHub<'_> {
     pub fn labelled_issues(&self, label: &str) -> Result<Vec<Issue>> {
         let mut issues = self.issues(&format!("/issues?state=open&labels={}", segment(label)))?;
         // To GitHub, an empty label is no filter.
-        issues.retain(|issue| issue.has_label(label) && issue.state == "open");
+        issues.retain(|issue| issue.is_open_with(label));
         issues.sort_by_key(|issue| (issue.created_at, issue.number));
         Ok(issues)
     }

@@ -150,11 +150,7 @@ impl Stage {
     }
 
     fn processes(&self) -> Result<Vec<ProcessId>> {
-        address::supervised(&self.context)
-            .into_iter()
-            .flatten()
-            .map(|address| self.process_of(&address))
-            .collect()
+        address::supervised(&self.context)?.iter().map(|address| self.process_of(address)).collect()
     }
 
     fn narrate_until(&mut self, awaited: &str, has_happened: impl Fn(&Stage) -> bool) -> Result<()> {

@@ -78,12 +78,15 @@ impl Crew<'_> {
         self.release_unlabelled(&labelled)?;
         // Another rig may be on the same repository.
         let mut taken = Job::all(self.context)?;
+        let busy = taken
+            .iter()
+            .filter(|job| job.worker.rig == self.rig.name && !job.worker.status.is_final())
+            .count();
         taken.retain(|job| match job.work.repo_key == repo_key {
             true => !job.work.in_status.is_released,
             false => job.worker.rig == self.rig.name && !job.is_settled(),
         });
         labelled.retain(|issue| !taken.iter().any(|job| job.worker.issue == issue.number));
-        let busy = self.jobs()?.iter().filter(|job| !job.worker.status.is_final()).count();
         let count = self.rig.settings.max_workers().saturating_sub(busy).min(labelled.len());
         // Otherwise one fault of the machine would fail every issue in turn.
         if let Some(Err(obstacle)) = labelled[..count].first().map(|first| self.check_ready(first)) {
@@ -109,7 +112,7 @@ impl Crew<'_> {
             };
             // The list also changes with the rig's label, and lags.
             match self.github.issue(job.worker.issue) {
-                Ok(issue) if issue.state == "open" && issue.has_label(&job.work.label) => continue,
+                Ok(issue) if issue.is_open_with(&job.work.label) => continue,
                 Err(error) if error.may_pass() => continue,
                 Ok(_) | Err(_) => {}
             }
@@ -188,8 +191,7 @@ impl Crew<'_> {
             _ if super::is_halted(self.context)? => Ok(()),
             Some(mut job) if job.work.in_status.is_released => {
                 // The list may be an old one.
-                if !self.github.issue(issue.number).is_ok_and(|it| it.state == "open" && it.has_label(label))
-                {
+                if !self.github.issue(issue.number).is_ok_and(|it| it.is_open_with(label)) {
                     return Ok(());
                 }
                 job.work.label = label.into();
