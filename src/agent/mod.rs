@@ -33,4 +33,5 @@ mod stagger;
 pub mod start;
 pub mod state;
 pub mod supervise;
+pub mod timeline;
 pub mod watch;

@@ -28,14 +28,8 @@ const LOADS_WITHIN: Duration = Duration::from_secs(3);
 #[derive(Subcommand)]
 pub enum AgentCommand {
     /// Add an agent; a running daemon starts it
-    #[command(
-        after_help = "Examples:\n  gt agent add shop --runtime claude --dir ~/src/shop --prompt 'Fix the failing tests' --up\n  gt agent add web --dir ~/src/shop -- npm run dev"
-    )]
     Add(Add),
     /// Watch an agent CLI that is already running in your own tmux; it is never killed
-    #[command(
-        after_help = "Example, with the id that `tmux list-panes -a` shows:\n  gt agent adopt shop --pane %3"
-    )]
     Adopt(Adopt),
     /// Stop an agent and remove it; its folder and mail stay. An adopted one runs on
     Remove { name: String },
@@ -138,7 +132,7 @@ fn add(args: Add, place: &Place) -> Result<()> {
         (None, _) if agent.paused => say!("Added {name}. It starts when the town resumes."),
         (None, note) => {
             say!("Added {name}.");
-            output::complain("warning", &format!("{name} {}", note.unwrap_or("is not running yet".into())));
+            output::warn(&format!("{name} {}", note.unwrap_or("is not running yet".into())));
         }
     }
     Ok(())

@@ -23,9 +23,6 @@ pub enum BackupCommand {
     /// List the backups, and check each
     List(Json),
     /// Put a backup in the database's place, keeping the file that it replaces
-    #[command(
-        after_help = "Example:\n  gt down && gt backup restore gt-backup-2027-01-15T00-00-12.345Z.db && gt up"
-    )]
     Restore {
         /// A name from `gt backup list`, or a path
         file: PathBuf,

@@ -55,7 +55,7 @@ fn print_outcome(outcome: &Outcome) {
     let target = outcome.target.map(|target| format!(" → {target}")).unwrap_or_default();
     say!("{heading}: {}{target}\n  {} ({} mode)", outcome.action, outcome.reason, outcome.mode);
     for failure in &outcome.failed_steps {
-        output::complain("warning", &failure.to_string());
+        output::warn(&failure.to_string());
     }
 }
 

@@ -4,7 +4,7 @@ use std::io::{Read, Seek, SeekFrom};
 
 use anyhow::{Context as _, Result};
 use clap::Subcommand;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::Place;
 use super::events::FOLLOW_EVERY;
@@ -15,10 +15,11 @@ use crate::agent::{address, lifecycle};
 use crate::context::Context;
 use crate::daemon::{self, control};
 use crate::host::logfile;
+use crate::overview::json::daemon_json;
+use crate::service::Service;
 use crate::store::backups;
 use crate::text;
 use crate::town::Town;
-use crate::town::daemon_state::DaemonState;
 
 #[derive(Subcommand)]
 pub enum DaemonCommand {
@@ -57,15 +58,18 @@ pub fn run(command: DaemonCommand, place: &Place) -> Result<()> {
             // So that a bad config or database is reported here, and not only in the log.
             backups::check_database(&town)?;
             Context::open(town.clone())?;
-            say!("The daemon is running (pid {}).", control::start(&town)?.process.pid);
+            say!("The daemon is running (pid {}).", control::start(&town, output::warn)?.process.pid);
         }
         DaemonCommand::Stop => {
             Caller::find(&town).check_not_model(&town)?;
-            let pid = control::stop(&town, false)?.context("the daemon is not running")?;
+            let pid = control::stop(&town, false, output::warn)?.context("the daemon is not running")?;
             say!("Stopped the daemon (pid {pid}). The agents run on, unwatched; `gt down` stops them too.");
+            if Service::installed(&town).is_some() {
+                say!("Its service stays stopped until `gt up`, `gt daemon start` or the next boot.");
+            }
         }
         DaemonCommand::Status(Json { json: true }) => {
-            output::json(&status_json(&town, town.daemon_state().as_ref()))?
+            output::json(&daemon_json(&town, town.daemon_state().as_ref()))?
         }
         DaemonCommand::Status(Json { json: false }) => print_status(&town),
         DaemonCommand::Logs { lines, follow, format } => logs(&town, lines, follow, format.json)?,
@@ -79,16 +83,6 @@ pub fn run(command: DaemonCommand, place: &Place) -> Result<()> {
         }
     }
     Ok(())
-}
-
-pub fn status_json(town: &Town, state: Option<&DaemonState>) -> Value {
-    json!({
-        "running": state.is_some() || town.daemon_runs(),
-        "pid": state.map(|state| state.process.pid),
-        "started_at": state.map(|state| state.started_at),
-        "ticks": state.map(|state| state.ticks),
-        "last_tick": state.and_then(|state| Some(state.last_tick?.wall)),
-    })
 }
 
 fn print_status(town: &Town) {

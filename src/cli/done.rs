@@ -14,9 +14,6 @@ use crate::text;
 const LONGEST_NOTE: usize = 20_000;
 
 #[derive(Args)]
-#[command(
-    after_help = "Examples:\n  gt done -m 'Rounded the tax, and added a test'\n  gt done --give-up -m 'The issue names no version'"
-)]
 pub struct Done {
     #[command(flatten)]
     note: Body,

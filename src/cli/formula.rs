@@ -53,10 +53,7 @@ fn list(town: &Town, as_json: bool) -> Result<()> {
         [summary::<PatrolStep>(town)?, summary::<TriageStep>(town)?, summary::<WorkerStep>(town)?];
     for file in std::fs::read_dir(town.formula_folder()).into_iter().flatten().flatten() {
         if !NAMES.iter().any(|name| file.file_name() == format!("{name}.formula.toml").as_str()) {
-            output::complain(
-                "warning",
-                &format!("{} overrides no formula, and is not used", file.path().display()),
-            );
+            output::warn(&format!("{} overrides no formula, and is not used", file.path().display()));
         }
     }
     if as_json {

@@ -1,6 +1,6 @@
 //! Arguments that several commands share.
 
-use std::io::{Read, Write};
+use std::io::{IsTerminal, Read, Write};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -52,9 +52,17 @@ pub fn ask(question: &str) -> Result<String> {
     write!(std::io::stderr(), "{} ", crate::text::printable(question))?;
     let mut answer = String::new();
     std::io::stdin().read_line(&mut answer).context("cannot read the answer")?;
+    // Only a terminal echoes the line break, and not at the end of the input.
+    if !answer.ends_with('\n') || !std::io::stdin().is_terminal() {
+        writeln!(std::io::stderr())?;
+    }
     Ok(answer.trim().into())
 }
 
 pub fn duration(text: &str) -> Result<Duration, String> {
     toml_file::parse_duration(text)
+}
+
+pub fn is_yes(answer: &str) -> bool {
+    ["y", "yes"].contains(&&*answer.to_lowercase())
 }

@@ -29,9 +29,6 @@ use crate::text;
 use crate::town::text_file;
 
 #[derive(Args)]
-#[command(
-    after_help = "Examples:\n  gt inspect shop\n  tmux capture-pane -e -p > screen && gt inspect --screen screen --runtime claude"
-)]
 pub struct Inspect {
     /// An address, or a session name
     #[arg(required_unless_present = "screen", conflicts_with_all = ["screen", "runtime", "title", "cursor"])]

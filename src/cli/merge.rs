@@ -21,9 +21,6 @@ const LOOKS_WHILE_COMPUTING: usize = 3;
 const BETWEEN_LOOKS: Duration = Duration::from_secs(1);
 
 #[derive(Args)]
-#[command(
-    after_help = "Examples:\n  gt merge shop 42 --dry-run\n  gt merge shop https://github.com/owner/shop/pull/42"
-)]
 pub struct Merge {
     rig: String,
     /// The pull request's number or address

@@ -2,13 +2,16 @@
 
 mod agent;
 mod backup;
+mod board;
 mod boot;
 mod daemon;
 mod deacon;
 mod demo;
+mod doctor;
 mod done;
 mod escalate;
 mod events;
+mod examples;
 mod formula;
 mod handoff;
 mod health;
@@ -23,8 +26,10 @@ mod pause;
 mod rig;
 mod rig_add;
 mod runtime;
+mod service;
 mod session;
 mod status;
+mod table;
 mod town;
 mod worker;
 
@@ -42,16 +47,9 @@ use crate::notify::courier;
 use crate::town::Town;
 use crate::town::pause::Scope;
 
-const EXAMPLES: &str = "Examples:
-  gt demo                             watch the chain recover from crashes and hangs
-  gt up                               make a town and start watching
-  gt agent add shop --runtime claude  keep Claude Code under watch
-  gt agent add web -- ./server -p 80  keep a command running
-  gt events -n 20                     see what happened, and why";
-
 /// A watchdog for unattended AI coding agents
 #[derive(Parser)]
-#[command(name = "gt", version, after_help = EXAMPLES)]
+#[command(name = "gt", version)]
 struct Cli {
     /// The town [default: $GT_ROOT, else the nearest folder with a town.toml, else ~/gt]
     #[arg(long, global = true, value_name = "DIR", display_order = 100)]
@@ -73,6 +71,13 @@ enum Command {
     Status(status::Status),
     /// Show what happened, and why
     Events(events::Events),
+    /// Serve a live page of the town to a browser on this machine
+    Board(board::Board),
+    /// Check the machine and the town, and say how to mend what is wrong; exit 1 on an error
+    Doctor(doctor::Doctor),
+    /// Have systemd or launchd keep the daemon alive, through logouts and reboots
+    #[command(subcommand)]
+    Service(service::ServiceCommand),
     /// Keep watching and alerting, but nudge, start, kill, claim and merge nothing
     Pause(pause::Pause),
     /// End a pause
@@ -195,7 +200,9 @@ pub fn main() -> ExitCode {
     let cli = match Cli::try_parse() {
         Ok(cli) => cli,
         Err(error) => {
-            let _ = error.print();
+            // Only help needs the examples, and the hooks parse a command line on every turn.
+            let _ =
+                examples::add_to(Cli::command()).try_get_matches().err().as_ref().unwrap_or(&error).print();
             // Not clap's 2: `deacon health-check` uses that to say that an agent should be killed.
             return ExitCode::from(u8::from(error.use_stderr()));
         }
@@ -247,6 +254,9 @@ fn dispatch(command: Command, place: &Place) -> Result<Code> {
         Command::Deacon(command) => return deacon::run(command, place),
         Command::Rig(command) => return rig::run(command, place),
         Command::Merge(args) => return merge::run(args, place),
+        Command::Doctor(args) => return doctor::run(args, place),
+        Command::Board(args) => board::run(args, place),
+        Command::Service(command) => service::run(command, place),
         Command::Worker(command) => worker::run(command, place),
         Command::Done(args) => done::done(args, place),
         Command::Backup(command) => backup::run(command, place),

@@ -8,7 +8,9 @@ use anyhow::Result;
 use chrono::{DateTime, Local, Utc};
 use serde::Serialize;
 
-use crate::host::clock;
+pub use super::table::{Cell, Table, cell, toned};
+pub use crate::overview::Tone;
+pub use crate::overview::chain::ago;
 use crate::text;
 
 static FIRST_WRITE_ERROR: OnceLock<io::Error> = OnceLock::new();
@@ -28,6 +30,10 @@ pub fn raw_line(line: impl Display) {
 
 pub fn complain(label: &str, message: &str) {
     let _ = writeln!(io::stderr(), "{label}: {}", text::printable(message));
+}
+
+pub fn warn(message: &str) {
+    complain("warning", message);
 }
 
 pub fn json(value: &impl Serialize) -> Result<()> {
@@ -50,14 +56,6 @@ pub fn check_written() -> Result<()> {
     }
 }
 
-#[derive(Clone, Copy)]
-pub enum Tone {
-    Plain,
-    Good,
-    Doubtful,
-    Bad,
-}
-
 pub fn paint(text: &str, tone: Tone) -> String {
     let wants_colour =
         || io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
@@ -70,35 +68,9 @@ pub fn paint(text: &str, tone: Tone) -> String {
     if wants_colour() { format!("\x1b[{code}m{text}\x1b[0m") } else { text.to_owned() }
 }
 
-pub struct Cell(String, Tone);
-
-pub fn cell(content: impl Display) -> Cell {
-    toned(content, Tone::Plain)
-}
-
-pub fn toned(content: impl Display, tone: Tone) -> Cell {
-    Cell(text::one_line(&content.to_string()), tone)
-}
-
 /// Aligned columns, under `heading` unless that is empty.
 pub fn table(heading: &[&str], rows: impl IntoIterator<Item = Vec<Cell>>) {
-    let heading = (!heading.is_empty()).then(|| heading.iter().map(cell).collect());
-    let rows: Vec<Vec<Cell>> = heading.into_iter().chain(rows).collect();
-    let columns = rows.iter().map(Vec::len).max().unwrap_or(0);
-    let width = |column: usize| {
-        rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.0.chars().count()).max()
-    };
-    let widths: Vec<usize> = (0..columns).filter_map(width).collect();
-    for row in &rows {
-        let padded = |(Cell(content, tone), width): (&Cell, &usize)| {
-            paint(content, *tone) + &" ".repeat(width - content.chars().count())
-        };
-        raw_line(row.iter().zip(&widths).map(padded).collect::<Vec<_>>().join("  ").trim_end());
-    }
-}
-
-pub fn ago(time: DateTime<Utc>) -> String {
-    format!("{} ago", text::span(clock::now().wall_since(time)))
+    Table::new(heading, rows).print();
 }
 
 pub fn local_time(time: DateTime<Utc>) -> impl Display {

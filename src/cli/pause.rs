@@ -41,7 +41,7 @@ pub fn pause(scope: Scope, args: Pause, place: &Place) -> Result<()> {
     if let Err(error) =
         Store::open(&town).and_then(|store| store.record(&format!("{kind}.paused"), agent, &reason))
     {
-        output::complain("warning", &format!("the pause holds, but was not recorded: {error:#}"));
+        output::warn(&format!("the pause holds, but was not recorded: {error:#}"));
     }
     match scope {
         Scope::Town => {

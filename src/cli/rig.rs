@@ -4,15 +4,16 @@ use std::io::IsTerminal;
 
 use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::input::{self, Json};
-use super::output::{self, Cell, Tone, ago, cell, or_dash, say, toned};
+use super::output::{self, Cell, Table, Tone, ago, cell, or_dash, say, toned};
 use super::{Code, Place, rig_add};
 use crate::agent::caller::Caller;
 use crate::context::Context;
 use crate::github::GitHub;
 use crate::github::token::Keyring;
+use crate::overview::json::{guard_json, rig_json};
 use crate::rig::Rig;
 use crate::rig::ci::Status;
 use crate::rig::enable::{self, Plan};
@@ -35,7 +36,6 @@ pub enum RigCommand {
         format: Json,
     },
     /// Check now that the base branch is protected; exit 1 if not
-    #[command(after_help = "Examples:\n  gt rig guard shop\n  gt rig guard shop --enable --check test")]
     Guard(GuardArgs),
 }
 
@@ -71,43 +71,15 @@ pub fn run(command: RigCommand, place: &Place) -> Result<Code> {
 pub fn connect<'a>(context: &'a Context, caller: &Caller, rig: Rig<'a>) -> Result<GitHub<'a>> {
     let token = rig.token(context, &mut Keyring::new(caller.is_person()));
     if token.is_none() {
-        output::complain(
-            "warning",
+        output::warn(
             "there is no token (GITHUB_TOKEN, GH_TOKEN or `gh auth login`), so only what is public can be read",
         );
     }
     rig.connect(context, token)
 }
 
-pub fn to_json(context: &Context, standing: &Standing) -> Value {
-    let Standing { rig, guard, health, intake } = standing;
-    let has = |role| context.config.agents.contains_key(&format!("{}/{role}", rig.name));
-    json!({
-        "name": rig.name,
-        "repo": rig.repo(),
-        "base": guard.base,
-        "has_witness": has("witness"),
-        "has_refinery": has("refinery"),
-        "frozen": standing.freeze(),
-        "claims": rig.settings.worker().map(|_| json!({ "label": rig.settings.label(), "queued": intake.queued, "obstacle": intake.obstacle })),
-        "guard": guard_json(*rig, guard),
-        "ci": {
-            "status": health.status, "red_streak": health.red_streak, "failing": health.failing,
-            "sha": health.sha, "sampled_at": health.sampled_at, "error": health.error,
-        },
-    })
-}
-
-fn guard_json(rig: Rig, guard: &Guard) -> Value {
-    json!({
-        "enabled": guard.enabled, "missing": guard.assessment.missing, "repo": guard.repo, "base": guard.base,
-        "checked_at": guard.checked_at, "status": guard.assessment.status, "reason": guard.reason(),
-        "remedy": guard.remedy(rig),
-    })
-}
-
-pub fn print_table(standings: &[Standing]) {
-    let rows = standings.iter().map(|Standing { rig, guard, health, .. }| {
+pub fn table<'a>(standings: impl Iterator<Item = &'a Standing<'a>>) -> Table {
+    let rows = standings.map(|Standing { rig, guard, health, .. }| {
         let (tone, streak) = match (health.status, health.red_streak) {
             (Status::Red, _) => (Tone::Bad, String::new()),
             (_, streak @ 1..) => (Tone::Doubtful, format!(" ({streak} red)")),
@@ -124,7 +96,7 @@ pub fn print_table(standings: &[Standing]) {
             cell(or_dash(health.sampled_at.max(guard.checked_at).map(ago))),
         ]
     });
-    output::table(&["RIG", "REPO", "BASE", "GUARD", "CI", "CHECKED"], rows);
+    Table::new(&["RIG", "REPO", "BASE", "GUARD", "CI", "CHECKED"], rows)
 }
 
 fn guard_cell(guard: &Guard) -> Cell {
@@ -139,12 +111,12 @@ fn guard_cell(guard: &Guard) -> Cell {
 fn list(context: &Context, as_json: bool) -> Result<()> {
     let standings = Standing::of_all(context)?;
     if as_json {
-        return output::json(&Vec::from_iter(standings.iter().map(|standing| to_json(context, standing))));
+        return output::json(&Vec::from_iter(standings.iter().map(|standing| rig_json(context, standing))));
     }
     if standings.is_empty() {
         say!("No rigs yet. Add one with `gt rig add NAME OWNER/REPO`.");
     } else {
-        print_table(&standings);
+        table(standings.iter()).print();
     }
     Ok(())
 }
@@ -157,7 +129,7 @@ fn status(context: &Context, given: Option<&str>, as_json: bool) -> Result<()> {
     };
     for standing @ Standing { rig, guard, health, intake } in &standings {
         if as_json {
-            return output::json(&to_json(context, standing));
+            return output::json(&rig_json(context, standing));
         }
         let when = |time: Option<_>| time.map(|time| format!(" ({})", ago(time))).unwrap_or_default();
         say!(
@@ -196,7 +168,7 @@ fn guard(args: GuardArgs, place: &Place) -> Result<Code> {
     }
     let to_apply = plan.as_ref().filter(|_| !args.dry_run);
     if to_apply.is_some() && !args.yes && !args.format.json && std::io::stdin().is_terminal() {
-        ensure!(["y", "yes"].contains(&&*input::ask("Add it? [y/N]")?.to_lowercase()), "nothing was changed");
+        ensure!(input::is_yes(&input::ask("Add it? [y/N]")?), "nothing was changed");
     }
     let github = connect(&context, &caller, rig)?;
     let mut guard =

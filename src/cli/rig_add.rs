@@ -17,9 +17,6 @@ use crate::town::config::Config;
 use crate::town::config::edit::{self, NewRig, RepoAddress};
 
 #[derive(Args)]
-#[command(after_help = "Examples:
-  gt rig add shop --runtime claude    in a clone: Claude Code works on the labelled issues
-  gt rig add shop owner/shop          only guard it, and merge with `gt merge`")]
 pub struct Add {
     /// Letters, digits, `_` and `-` [default: the repository's name]
     name: Option<String>,

@@ -15,9 +15,6 @@ pub enum RuntimeCommand {
     /// List the agent CLIs that gt knows, and check the town's own files
     List(Json),
     /// Print a runtime's file
-    #[command(
-        after_help = "Example, to change one:\n  mkdir -p ~/gt/runtimes && gt runtime show claude --embedded > ~/gt/runtimes/claude.toml"
-    )]
     Show {
         name: String,
         /// The one in the binary, even if the town overrides it

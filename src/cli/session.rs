@@ -20,6 +20,7 @@ use crate::agent::record::{Cause, Intent, Wish};
 use crate::agent::{guest, leftovers, lifecycle, requests, supervise};
 use crate::context::Context;
 use crate::host::Mode;
+use crate::overview::json::agent_json;
 use crate::text;
 
 #[derive(Subcommand)]
@@ -129,7 +130,7 @@ fn rig_of(agent: &Sighting) -> Option<&str> {
 fn as_json(context: &Context, agents: &[Sighting]) -> Result<Vec<Value>> {
     let (unread, gauges) = (context.store.unread_counts()?, context.store.all()?);
     let with_gas_town_keys = |agent| {
-        let mut json = status::agent_json(agent, &unread, &gauges);
+        let mut json = agent_json(agent, &unread, &gauges);
         (json["session_id"], json["rig"], json["polecat"]) =
             (json["session"].clone(), json!(rig_of(agent)), json["name"].clone());
         json

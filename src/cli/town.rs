@@ -23,6 +23,7 @@ use crate::daemon::control;
 use crate::deacon::heartbeat;
 use crate::github::token::{self, Token};
 use crate::host::{clock, environment};
+use crate::overview::json::role_of;
 use crate::store::backups;
 use crate::text;
 use crate::town::Town;
@@ -116,24 +117,23 @@ pub fn start_chain(town: &Town, restores: bool) -> Result<(Context, Vec<Sighting
     }
     let context = Context::with_config(town.clone(), Config::read(town)?.into())?;
     manual::mark_up(&context, |address, intent| restores || address == DEACON || intent == Intent::Down)?;
+    town.note_wanted()?;
     if town.daemon_runs() {
         let uses_tmux = town.daemon_state().is_some_and(|daemon| daemon.degraded_because.is_none());
         if uses_tmux && environment::degraded_is_forced() {
-            output::complain(
-                "warning",
+            output::warn(
                 "the running daemon goes on using tmux; `gt daemon stop` first, for GT_DEGRADED to reach it",
             );
         }
         let handed = Token::from_environment().map(|token| token::exchange_with_daemon(town, Some(&token)));
         if matches!(handed, Some(Err(_))) && !context.config.settings.rigs.is_empty() {
-            output::complain(
-                "warning",
+            output::warn(
                 "the running daemon did not take the GitHub token; `gt daemon stop` first, for it to reach the patrol",
             );
         }
         town.daemon_bell().ring();
     } else {
-        control::start(town)?;
+        control::start(town, output::warn)?;
     }
     let agents = wait_for_chain(&context)?;
     Ok((context, agents))
@@ -169,7 +169,7 @@ fn print_services(town: &Town, agents: &[Sighting], success: bool) -> Result<()>
     services.extend(agents.iter().map(|agent| {
         let is_fine = agent.pid().is_some() || agent.is_between_turns() || agent.is_at_rest() || agent.paused;
         let detail = agent.note().unwrap_or_else(|| agent.state().to_string());
-        json!({ "name": agent.address, "type": status::role_of(&agent.address), "ok": is_fine, "detail": detail })
+        json!({ "name": agent.address, "type": role_of(&agent.address), "ok": is_fine, "detail": detail })
     }));
     let started = services.iter().filter(|service| service["ok"] == true).count();
     let summary = json!({ "total": services.len(), "started": started, "failed": services.len() - started });
@@ -183,7 +183,7 @@ pub fn down(args: Down, place: &Place) -> Result<()> {
     }
     super::outlive_terminal()?;
     let had_daemon = town.daemon_runs();
-    let ended = control::shut_down(&town, args.force)?;
+    let ended = control::shut_down(&town, args.force, output::warn)?;
     match (args.quiet, had_daemon, ended) {
         (true, _, _) => {}
         (false, false, 0) => say!("The town is down; nothing was running."),

@@ -5,19 +5,18 @@ use std::cmp::Reverse;
 use anyhow::{Context as _, Result, bail};
 use bytesize::ByteSize;
 use clap::{Args, Subcommand};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::input::Json;
-use super::output::{self, Tone, cell, or_dash, say, toned};
+use super::output::{self, Table, cell, or_dash, say, toned};
 use super::{Place, done, events};
 use crate::agent::assignment;
-use crate::agent::resources::Gauge;
 use crate::context::Context;
 use crate::host::clock;
+use crate::overview::worker::Shown;
+use crate::rig::Rig;
 use crate::rig::worker::job::Job;
 use crate::rig::worker::manual;
-use crate::rig::{Rig, stuck};
-use crate::store::workers::{Status, Worker};
 use crate::text;
 use crate::town::pause::Scope;
 
@@ -36,7 +35,6 @@ pub enum WorkerCommand {
         format: Json,
     },
     /// Show one in full, with its latest events
-    #[command(after_help = "Example:\n  gt worker show shop 12")]
     Show(Target),
     /// Stop one. Its branch and pull request stay, and so does a worktree with work in it
     Cancel(Target),
@@ -58,13 +56,6 @@ pub struct Target {
     format: Json,
 }
 
-/// A worker with what is shown beside it.
-pub struct Shown {
-    pub job: Job,
-    pub is_stuck: bool,
-    peak_rss_bytes: Option<u64>,
-}
-
 pub fn run(command: WorkerCommand, place: &Place) -> Result<()> {
     match command {
         WorkerCommand::List { rig, format } => list(&place.context()?, rig.as_deref(), format.json),
@@ -76,66 +67,21 @@ pub fn run(command: WorkerCommand, place: &Place) -> Result<()> {
     }
 }
 
-impl Shown {
-    pub fn all(context: &Context) -> Result<Vec<Shown>> {
-        Job::all(context)?.into_iter().map(|job| Shown::of(context, job)).collect()
-    }
-
-    fn of(context: &Context, job: Job) -> Result<Shown> {
-        Ok(Shown {
-            is_stuck: stuck::is_stuck(&job.worker, &context.config.settings.stuck, clock::now()),
-            peak_rss_bytes: context.store.get::<Gauge>(&job.address())?.map(|gauge| gauge.peak_rss_bytes),
-            job,
-        })
-    }
-
-    pub fn to_json(&self, context: &Context) -> Value {
-        let (job, in_status) = (&self.job, &self.job.work.in_status);
-        let (Worker { rig, issue, status, pr, since, reason, .. }, tree) =
-            (&job.worker, job.places(&context.town).tree);
-        json!({
-            "rig": rig, "issue": issue, "title": job.work.title, "status": status, "pr": pr, "since": since.wall,
-            "seconds_in_status": clock::now().since(*since).as_secs(), "stuck": self.is_stuck, "reason": reason,
-            "waits_for": in_status.wait.as_ref().map(|wait| &wait.why), "needs_person": self.needs_person(),
-            "peak_rss_bytes": self.peak_rss_bytes, "address": job.address(), "branch": job.branch(),
-            "link": job.link(context), "worktree": tree.exists().then_some(tree), "kept_because": in_status.kept_because,
-            "attempts": job.work.attempts,
-        })
-    }
-
-    pub fn needs_person(&self) -> bool {
-        let in_status = &self.job.work.in_status;
-        (self.job.worker.status == Status::Failed && !in_status.is_released)
-            || in_status.wait.as_ref().is_some_and(|wait| wait.needs_person)
-    }
-
-    fn note(&self) -> Option<&str> {
-        let Job { worker, work } = &self.job;
-        let wait = work.in_status.wait.as_ref().map(|wait| wait.why.as_str());
-        worker.reason.as_deref().or(wait).or(self.is_stuck.then_some("stuck"))
-    }
-}
-
-pub fn print_table<'a>(context: &Context, workers: impl Iterator<Item = &'a Shown>) {
+pub fn table<'a>(context: &Context, workers: impl Iterator<Item = &'a Shown>) -> Table {
     let now = clock::now();
     let rows = workers.map(|shown @ Shown { job, .. }| {
-        let tone = match job.worker.status {
-            _ if shown.is_stuck || shown.needs_person() => Tone::Bad,
-            Status::Merged => Tone::Good,
-            _ => Tone::Plain,
-        };
         let is_kept = job.work.in_status.kept_because.is_some() && job.places(&context.town).tree.exists();
         let note = text::shorten(shown.note().unwrap_or(&job.work.title), 70);
         vec![
             cell(job.name()),
-            toned(job.worker.status, tone),
+            toned(job.worker.status, shown.tone()),
             cell(text::span(now.since(job.worker.since))),
             cell(or_dash(job.worker.pr)),
             cell(or_dash(shown.peak_rss_bytes.map(ByteSize))),
             cell(format!("{note}{}", if is_kept { " (worktree kept)" } else { "" })),
         ]
     });
-    output::table(&["WORKER", "STATUS", "FOR", "PR", "PEAK"], rows);
+    Table::new(&["WORKER", "STATUS", "FOR", "PR", "PEAK"], rows)
 }
 
 fn list(context: &Context, rig: Option<&str>, as_json: bool) -> Result<()> {
@@ -151,7 +97,7 @@ fn list(context: &Context, rig: Option<&str>, as_json: bool) -> Result<()> {
         say!("No workers. A rig with a path and a worker table claims the issues that have its label.");
     } else {
         workers.sort_by_key(|shown| Reverse(shown.job.worker.status.is_final()));
-        print_table(context, workers.iter());
+        table(context, workers.iter()).print();
     }
     Ok(())
 }

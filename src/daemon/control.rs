@@ -9,10 +9,11 @@ use nix::sys::signal::Signal;
 
 use super::event_loop::FINISH_WITHIN;
 use crate::agent::definition::own_command;
-use crate::agent::{leftovers, manual};
+use crate::agent::{leftovers, manual, timeline};
 use crate::context::Context;
-use crate::github::token::Token;
+use crate::github::token::{self, Token};
 use crate::host::{clock, environment, exec, exit_watch, logfile};
+use crate::service::Service;
 use crate::text;
 use crate::town::Town;
 use crate::town::config::Config;
@@ -21,6 +22,9 @@ use crate::town::daemon_state::DaemonState;
 const STARTS_WITHIN: Duration = Duration::from_secs(30);
 /// Its files are mended every second.
 const REPORTS_WITHIN: Duration = Duration::from_secs(5);
+
+/// Hears of trouble that did not keep the work from being done.
+pub type Warn = fn(&str);
 
 pub fn already_running(town: &Town) -> anyhow::Error {
     let pid = town.daemon_state().map(|state| format!(" (pid {})", state.process.pid)).unwrap_or_default();
@@ -33,8 +37,47 @@ pub fn is_running(town: &Town) -> bool {
     town.daemon_runs()
 }
 
-/// Starts a daemon in the background and returns once it has ticked.
-pub fn start(town: &Town) -> Result<DaemonState> {
+/// Starts a daemon in the background, as the service if there is one, and returns once it has ticked.
+pub fn start(town: &Town, warn: Warn) -> Result<DaemonState> {
+    town.note_wanted()?;
+    let token = Token::from_environment();
+    if let Some(service) = Service::installed(town) {
+        match start_service(town, &service, token.as_ref()) {
+            Ok(state) => return Ok(state),
+            Err(error) => warn(&format!("{error:#}; a daemon is started without the service")),
+        }
+    }
+    spawn(town, token.as_ref())
+}
+
+pub fn start_service(town: &Town, service: &Service, token: Option<&Token>) -> Result<DaemonState> {
+    let see_log = || format!("the service did not start the daemon (see `{}`)", service.log_command());
+    service.start().with_context(see_log)?;
+    let mut is_handed = token.is_none();
+    let mut look = || {
+        // As early as can be, for the patrol's first cycle.
+        is_handed = is_handed || (town.daemon_runs() && token::exchange_with_daemon(town, token).is_ok());
+        town.daemon_state().filter(|state| state.ticks > 0 && is_handed)
+    };
+    let has_begun = clock::wait_until(REPORTS_WITHIN, || look().is_some() || town.daemon_runs());
+    has_begun.then(|| clock::wait_for(STARTS_WITHIN, look)).flatten().with_context(see_log)
+}
+
+/// Puts the service's daemon in the place of any other, with the token that this shell or that daemon has.
+pub fn hand_over(town: &Town, service: &Service, warn: Warn) -> Result<DaemonState> {
+    let _no_down_meanwhile = town.lock("up-down")?;
+    let token = Token::from_environment().or_else(|| token::exchange_with_daemon(town, None).ok()?);
+    let had_daemon = stop(town, false, warn)?.is_some();
+    town.note_wanted()?;
+    start_service(town, service, token.as_ref()).or_else(|error| {
+        if had_daemon {
+            spawn(town, token.as_ref())?;
+        }
+        Err(error)
+    })
+}
+
+fn spawn(town: &Town, token: Option<&Token>) -> Result<DaemonState> {
     let log_path = town.daemon_log();
     let log = logfile::open(&log_path).with_context(|| format!("cannot open {}", log_path.display()))?;
     let log_offset = logfile::size(&log_path);
@@ -46,7 +89,7 @@ pub fn start(town: &Town) -> Result<DaemonState> {
         .stderr(log)
         .spawn()
         .context("cannot run the daemon")?;
-    if let (Some(mut stdin), Some(token)) = (child.stdin.take(), Token::from_environment()) {
+    if let (Some(mut stdin), Some(token)) = (child.stdin.take(), token) {
         // A daemon that has failed already says why below.
         let _ = stdin.write_all(token.reveal().as_bytes());
     }
@@ -67,7 +110,18 @@ pub fn start(town: &Town) -> Result<DaemonState> {
 }
 
 /// Lets the daemon finish what it is doing, unless `at_once`. Returns its pid, if there was one.
-pub fn stop(town: &Town, at_once: bool) -> Result<Option<i32>> {
+pub fn stop(town: &Town, at_once: bool, warn: Warn) -> Result<Option<i32>> {
+    let Some(service) = Service::installed(town) else { return end_process(town, at_once) };
+    let pid =
+        if at_once { end_process(town, true)? } else { town.daemon_state().map(|state| state.process.pid) };
+    if let Err(error) = service.stop() {
+        warn(&format!("the service could not be stopped: {error:#}"));
+    }
+    // It may not have been the service's.
+    Ok(end_process(town, at_once)?.or(pid))
+}
+
+fn end_process(town: &Town, at_once: bool) -> Result<Option<i32>> {
     let is_locked = is_running(town);
     let Some(DaemonState { process, .. }) = town.daemon_state() else {
         if is_locked && town.daemon_runs() {
@@ -97,9 +151,13 @@ pub fn stop(town: &Town, at_once: bool) -> Result<Option<i32>> {
 
 /// Ends every process of the town, and returns how many belonged to agents. The processes go
 /// even if the config or the database is broken; that error comes afterwards.
-pub fn shut_down(town: &Town, at_once: bool) -> Result<usize> {
+pub fn shut_down(town: &Town, at_once: bool, warn: Warn) -> Result<usize> {
     let _no_up_meanwhile = town.lock("up-down")?;
-    stop(town, at_once)?;
+    // First, so that a service which cannot be reached, or starts at the next boot, leaves it down.
+    if let Err(error) = town.note_taken_down() {
+        warn(&format!("{error:#}; a service would start the town again at the next boot"));
+    }
+    stop(town, at_once, warn)?;
     let config = Config::read_or_last_good(town).unwrap_or_default();
     let marked = Context::with_config(town.clone(), config.into())
         .and_then(|context| Ok((manual::mark_down(&context)?, leftovers::spared(&context)?, context)));
@@ -121,5 +179,6 @@ pub fn shut_down(town: &Town, at_once: bool) -> Result<usize> {
     let (_, _, context) =
         marked.context("the town's processes have been stopped, but its records could not be updated")?;
     manual::forget_runs(&context)?;
+    timeline::break_off(&context)?;
     Ok(ended)
 }

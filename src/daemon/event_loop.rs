@@ -20,6 +20,7 @@ use crate::agent::supervise::Outlook;
 use crate::github::token::Token;
 use crate::host::process::ProcessId;
 use crate::host::{Mode, clock};
+use crate::service::notifier::Notifier;
 use crate::town::Town;
 use crate::town::daemon_state::{DaemonLock, DaemonState};
 
@@ -36,6 +37,7 @@ pub struct Daemon {
     state: DaemonState,
     wakes: Wakes,
     token_keeper: TokenKeeper,
+    notifier: Notifier,
     agenda: Agenda,
     jobs: JoinSet<(Job, Result<Done>)>,
     stopping: Arc<AtomicBool>,
@@ -53,11 +55,12 @@ pub struct Daemon {
 }
 
 impl Daemon {
-    pub fn new(town: Town, config: LiveConfig, token: Option<Token>) -> Result<Daemon> {
+    pub fn new(town: Town, config: LiveConfig, token: Option<Token>, notifier: Notifier) -> Result<Daemon> {
         let (process, started_at) = (ProcessId::own()?, Utc::now());
         Ok(Daemon {
             wakes: Wakes::new(town.daemon_bell())?,
             token_keeper: TokenKeeper::new(&town, token),
+            notifier,
             town,
             config,
             state: DaemonState {
@@ -98,7 +101,10 @@ impl Daemon {
                 next_pulse = now + PULSE;
                 self.pulse();
             }
-            let wake_at = self.start_due_jobs(now).min(next_pulse);
+            let wake_at = self
+                .ping_watchdog(now)
+                .into_iter()
+                .fold(self.start_due_jobs(now).min(next_pulse), Instant::min);
             tokio::select! {
                 () = tokio::time::sleep_until(wake_at.into()) => {}
                 Some(Ok((job, result))) = self.jobs.join_next() => self.job_ended(job, result),
@@ -112,6 +118,7 @@ impl Daemon {
                 },
             }
         };
+        self.notifier.stopping();
         self.stopping.store(true, Ordering::Relaxed);
         let _ = tokio::time::timeout(FINISH_WITHIN, self.jobs.join_all()).await;
         reason
@@ -123,6 +130,9 @@ impl Daemon {
         self.lend_token();
         (self.state.last_tick, self.state.degraded_because) = (Some(clock::now()), degraded_because);
         self.publish();
+        if self.state.ticks == 1 {
+            self.notifier.ready("Watching the town");
+        }
         // Spawn Boot, and fall back on the heartbeat if it fails.
         if !self.agenda.is_running(&Job::Boot) {
             self.agenda.want(Job::Boot);
@@ -139,6 +149,12 @@ impl Daemon {
             Err(error) => tracing::error!("{error:#}"),
         }
         self.agenda.want_at(Job::RotateLogs, Instant::now() + ROTATE_LOGS_EVERY);
+    }
+
+    /// A loop that turns but has stopped ticking is hung too.
+    fn ping_watchdog(&mut self, now: Instant) -> Option<Instant> {
+        let tick = self.config.config.settings.daemon.tick;
+        self.notifier.keep_alive(now, || !self.state.is_overdue(tick, clock::now()))
     }
 
     fn want_survey(&mut self) {

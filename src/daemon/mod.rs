@@ -8,6 +8,7 @@ mod jobs;
 mod live_config;
 pub mod restore;
 mod stand_in;
+mod standby;
 mod token_keeper;
 mod wakes;
 
@@ -23,7 +24,8 @@ use crate::agent::manual;
 use crate::agent::record::Intent;
 use crate::context::Context;
 use crate::github::token::Token;
-use crate::host::logfile;
+use crate::host::{environment, logfile};
+use crate::service::notifier::Notifier;
 use crate::store::backups;
 use crate::town::Town;
 
@@ -37,17 +39,24 @@ pub fn run(town: Town, is_detached: bool) -> Result<()> {
     }
     // `gt up` passes it on standard input, so that no child of ours inherits it.
     let token = if is_detached { Token::read_from(std::io::stdin()) } else { Token::from_environment() };
+    let mut notifier = Notifier::from_environment();
+    if environment::is_service() {
+        standby::wait_until_wanted(&town, &mut notifier);
+    }
     backups::check_database(&town)?;
     let lock = town.take_daemon_lock()?.ok_or_else(|| control::already_running(&town))?;
+    if !environment::is_service() {
+        town.note_wanted()?;
+    }
     let config = LiveConfig::load(&town)?;
     // Kept open throughout, which saves every other connection from setting up the write-ahead log.
     let context = Context::with_config(town.clone(), config.config.clone())?;
-    start_logging(&town, is_detached)?;
+    start_logging(&town, is_detached || environment::is_service())?;
     raise_open_file_limit();
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let reason = runtime.block_on(async {
-        let daemon = Daemon::new(town.clone(), config, token)?;
+        let daemon = Daemon::new(town.clone(), config, token, notifier)?;
         manual::mark_up(&context, |_, intent| intent == Intent::Down)?;
         context.store.record("daemon.started", None, &format!("pid {}", std::process::id()))?;
         anyhow::Ok(daemon.run(&lock).await)
@@ -60,12 +69,15 @@ pub fn run(town: Town, is_detached: bool) -> Result<()> {
     Ok(())
 }
 
-/// A detached daemon's stderr is the log already.
-fn start_logging(town: &Town, is_detached: bool) -> Result<()> {
+/// In the background, stderr is for a failure to start, and may be the log itself.
+fn start_logging(town: &Town, is_in_background: bool) -> Result<()> {
     let path = town.daemon_log();
     let file = Arc::new(logfile::open(&path).with_context(|| format!("cannot open {}", path.display()))?);
-    let writer =
-        if is_detached { BoxMakeWriter::new(file) } else { BoxMakeWriter::new(file.and(std::io::stderr)) };
+    let writer = if is_in_background {
+        BoxMakeWriter::new(file)
+    } else {
+        BoxMakeWriter::new(file.and(std::io::stderr))
+    };
     // A full disk must not turn a lost log line into a panic.
     tracing_subscriber::fmt().with_writer(writer).with_target(false).log_internal_errors(false).init();
     Ok(())

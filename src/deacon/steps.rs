@@ -15,7 +15,7 @@ use crate::agent::observe::{Look, Sighting};
 use crate::agent::plan::Step;
 use crate::agent::record::{Phase, Wish};
 use crate::agent::state::State;
-use crate::agent::{lifecycle, requests, resources, watch};
+use crate::agent::{lifecycle, requests, resources, timeline, watch};
 use crate::context::Context;
 use crate::formula::{Builtin, Performer};
 use crate::host::clock;
@@ -139,9 +139,10 @@ impl<'a> Cycle<'a> {
         self.report.heartbeat.unhealthy_agents = unhealthy.len();
         self.report.unhealthy =
             unhealthy.iter().map(|agent| format!("{} is {}", agent.address, agent.state())).collect();
+        let noted = timeline::note(self.context, &agents);
         self.scan = Some((look, agents));
         self.report.look_again_in_ms = watched?.map(|wait| wait.as_millis() as u64 + 1);
-        Ok(())
+        noted
     }
 
     fn check_guards(&mut self) -> Result<()> {

@@ -10,6 +10,20 @@ use super::process_table::{MARK_VARIABLE, SHARED_VARIABLE};
 const RUNTIME_VARIABLE: &str = "GT_RUNTIME";
 const NAMESPACE_VARIABLE: &str = "GT_PID_NAMESPACE";
 
+/// Set for a daemon that systemd or launchd keeps alive.
+pub const SERVICE_VARIABLE: &str = "GT_SERVICE";
+
+/// What a service manager tells the daemon. With them, any descendant would pass for the service.
+const OF_A_SERVICE: [&str; 7] = [
+    SERVICE_VARIABLE,
+    "NOTIFY_SOCKET",
+    "WATCHDOG_USEC",
+    "WATCHDOG_PID",
+    "INVOCATION_ID",
+    "JOURNAL_STREAM",
+    "SYSTEMD_EXEC_PID",
+];
+
 /// Variables that describe the caller, and must not reach an agent.
 const NOT_INHERITED: [&str; 13] = [
     MARK_VARIABLE,
@@ -57,7 +71,7 @@ pub fn path_with_own_folder(path: Option<&str>) -> String {
 
 /// For a process that outlives its caller and must never pass for one of the caller's leftovers.
 pub fn forget_caller(command: &mut Command) -> &mut Command {
-    for variable in NOT_INHERITED {
+    for variable in NOT_INHERITED.into_iter().chain(OF_A_SERVICE) {
         command.env_remove(variable);
     }
     without_token(command).env_remove("TMUX").env_remove("TMUX_PANE")
@@ -73,6 +87,10 @@ pub fn without_token(command: &mut Command) -> &mut Command {
 /// What tells a `gt` that an agent CLI runs where it is.
 pub fn of_agent_cli(runtime: &str) -> [(String, String); 2] {
     [(RUNTIME_VARIABLE.into(), runtime.into()), (NAMESPACE_VARIABLE.into(), pid_namespace())]
+}
+
+pub fn is_service() -> bool {
+    env::var_os(SERVICE_VARIABLE).is_some()
 }
 
 pub fn is_under_agent_cli() -> bool {

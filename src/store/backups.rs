@@ -180,7 +180,7 @@ pub fn check_database(town: &Town) -> Result<()> {
     check().err().and_then(|error| explain_damage(town, &error)).map_or(Ok(()), Err)
 }
 
-fn newest_good(town: &Town) -> Option<Backup> {
+pub fn newest_good(town: &Town) -> Option<Backup> {
     list(town).into_iter().find(|backup| verify(&backup.path).is_ok())
 }
 

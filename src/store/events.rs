@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use chrono::{DateTime, Utc};
+use rusqlite::Row;
 use serde::Serialize;
 use serde_json::{Map, Value};
 
@@ -37,17 +38,28 @@ impl Store {
             Some(_) => "SELECT * FROM events WHERE agent = ?1 AND id > ?2 ORDER BY id DESC LIMIT ?3",
             None => "SELECT * FROM events WHERE id > ?2 ORDER BY id DESC LIMIT ?3",
         };
-        let mut events = self.rows(sql, (agent, after, limit), |row| {
-            Ok(Event {
-                id: row.get("id")?,
-                time: time_in(row, "time")?,
-                kind: row.get("kind")?,
-                agent: row.get("agent")?,
-                reason: row.get("reason")?,
-                details: serde_json::from_str(&row.get::<_, String>("details")?).unwrap_or_default(),
-            })
-        })?;
+        let mut events = self.rows(sql, (agent, after, limit), read_event)?;
         events.reverse();
         Ok(events)
     }
+
+    /// The newest `limit` from that time on, oldest first.
+    pub fn events_since(&self, agent: Option<&str>, since: DateTime<Utc>, limit: u32) -> Result<Vec<Event>> {
+        let sql = "SELECT * FROM events INDEXED BY events_by_time WHERE time >= ?2 AND (?1 IS NULL OR agent = ?1) \
+                   ORDER BY time DESC, id DESC LIMIT ?3";
+        let mut events = self.rows(sql, (agent, since.timestamp_millis(), limit), read_event)?;
+        events.sort_by_key(|event| event.id);
+        Ok(events)
+    }
+}
+
+fn read_event(row: &Row) -> rusqlite::Result<Event> {
+    Ok(Event {
+        id: row.get("id")?,
+        time: time_in(row, "time")?,
+        kind: row.get("kind")?,
+        agent: row.get("agent")?,
+        reason: row.get("reason")?,
+        details: serde_json::from_str(&row.get::<_, String>("details")?).unwrap_or_default(),
+    })
 }

@@ -9,6 +9,7 @@ pub mod mail;
 pub mod replies;
 pub mod samples;
 mod schema;
+pub mod spans;
 pub mod workers;
 
 use std::fs::OpenOptions;

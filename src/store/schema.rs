@@ -5,7 +5,8 @@ use rusqlite::config::DbConfig;
 use rusqlite::{Connection, Transaction, TransactionBehavior};
 
 /// A released entry is never edited.
-const MIGRATIONS: [&str; 2] = [include_str!("migrations/1.sql"), include_str!("migrations/2.sql")];
+const MIGRATIONS: [&str; 3] =
+    [include_str!("migrations/1.sql"), include_str!("migrations/2.sql"), include_str!("migrations/3.sql")];
 
 /// SQLite's `user_version`. It rises only with a change that an older `gt` cannot live with. Added
 /// tables and columns leave it alone, so that a daemon works on while its binary is upgraded.

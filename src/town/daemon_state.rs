@@ -91,6 +91,24 @@ impl Town {
         let _ = fs::remove_file(self.daemon_state_file());
     }
 
+    /// True from `gt down` until the town is started again, through reboots too.
+    pub fn was_taken_down(&self) -> bool {
+        self.runtime("down").exists()
+    }
+
+    pub fn note_taken_down(&self) -> Result<()> {
+        let path = self.runtime("down");
+        disk::write_durably(&path, b"").with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    pub fn note_wanted(&self) -> Result<()> {
+        let path = self.runtime("down");
+        match fs::remove_file(&path) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
+            removed => removed.with_context(|| format!("cannot remove {}", path.display())),
+        }
+    }
+
     fn daemon_pid_file(&self) -> PathBuf {
         self.root().join("daemon/daemon.pid")
     }

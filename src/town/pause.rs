@@ -23,7 +23,7 @@ pub struct Pause {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
     #[serde(default)]
-    paused_at: Option<DateTime<Utc>>,
+    pub paused_at: Option<DateTime<Utc>>,
     #[serde(default)]
     paused_by: Option<String>,
 }

@@ -277,7 +277,10 @@ impl Town {
                 return found;
             }
             assert!(started.elapsed() < PATIENCE, "waited in vain for {awaited}");
-            std::thread::sleep(Duration::from_millis(40));
+            // Most probes start a process, and those of a long wait would take the cores from what they wait for.
+            std::thread::sleep(
+                (started.elapsed() / 4).clamp(Duration::from_millis(40), Duration::from_millis(300)),
+            );
         }
     }
 

@@ -46,6 +46,11 @@ pub enum Input {
     Draft(String),
 }
 
+/// Without its colours and other escape sequences.
+pub fn plain_text(printed: &str) -> String {
+    Grid::parse(printed).text
+}
+
 pub fn read(capture: &Capture, rules: &ScreenRules) -> Reading {
     let layout = Layout::of(&Grid::parse(&capture.cells), capture.cursor, rules);
     let rule = rules.rules.iter().find(|rule| holds(rule, &layout, &capture.title, rules));

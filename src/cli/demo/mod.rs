@@ -41,7 +41,7 @@ pub fn run() -> Result<()> {
     let played = stage.play();
     let began = stage.began;
     drop(stage);
-    control::shut_down(&town, true)?;
+    control::shut_down(&town, true, output::warn)?;
     folder.close().context("cannot remove the demo's town")?;
     played?;
     say!(
@@ -92,7 +92,7 @@ impl Stage {
 
     fn start_up(&mut self) -> Result<()> {
         self.scene("The daemon starts the Deacon and two agents.");
-        control::start(&self.context.town)?;
+        control::start(&self.context.town, output::warn)?;
         self.narrate_until("the town to start", |stage| {
             stage.processes().is_ok() && heartbeat::read(&stage.context.town).is_some()
         })
@@ -117,8 +117,8 @@ impl Stage {
     fn kill_daemon(&mut self) -> Result<()> {
         self.scene("The daemon is killed with SIGKILL. The next one adopts the agents as they are.");
         let before = self.processes()?;
-        control::stop(&self.context.town, true)?;
-        control::start(&self.context.town)?;
+        control::stop(&self.context.town, true, output::warn)?;
+        control::start(&self.context.town, output::warn)?;
         self.narrate_until("the new daemon", |stage| {
             stage.context.town.daemon_state().is_some_and(|daemon| daemon.ready)
         })?;

@@ -46,7 +46,8 @@ pub fn check_installed() -> Result<(), TmuxError> {
     which::which("tmux").map(drop).map_err(|_| TmuxError::Failed("is not installed".into()))
 }
 
-pub fn check_version() -> Result<(), TmuxError> {
+/// As tmux words it. One that is too old is an error.
+pub fn version() -> Result<String, TmuxError> {
     check_installed()?;
     let mut command = Command::new("tmux");
     command.arg("-V");
@@ -57,7 +58,7 @@ pub fn check_version() -> Result<(), TmuxError> {
             Err(TmuxError::Failed(format!("is older than {major}.{minor}: {}", answer.trim())))
         }
         // Builds from source say "tmux master".
-        Some(_) | None => Ok(()),
+        Some(_) | None => Ok(answer.trim().into()),
     }
 }
 

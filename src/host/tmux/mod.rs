@@ -16,7 +16,7 @@ use tmux_interface::{
     RespawnPane, SetOption, StartServer, SwitchClient, TmuxCommand,
 };
 
-pub use self::client::TmuxError;
+pub use self::client::{TmuxError, version};
 pub use self::listing::{Listing, Pane};
 pub use self::terminal::Capture;
 use super::process::{Exit, ProcessId};
@@ -55,7 +55,7 @@ impl Tmux {
     pub fn unusable(&self) -> Option<String> {
         let check = match self.server() {
             Some(_) => client::check_installed(),
-            None => client::check_version().and_then(|()| self.list().map(drop)),
+            None => client::version().and_then(|_| self.list().map(drop)),
         };
         check.err().map(|fault| fault.to_string())
     }

@@ -1,10 +1,15 @@
 //! `gt events`.
 
+mod narrator;
+mod since;
+
 use std::time::Duration;
 
 use anyhow::Result;
+use chrono::{DateTime, Utc};
 use clap::Args;
 
+use self::narrator::Narrator;
 use super::Place;
 use super::input::Json;
 use super::output::{self, say};
@@ -22,9 +27,12 @@ pub struct Events {
     /// Keep printing new events
     #[arg(short, long)]
     follow: bool,
-    /// How many of the latest to print [default: 50, or all with --json]
+    /// How many of the latest to print [default: 50, or all with --json or --since]
     #[arg(short = 'n', long = "lines", value_name = "N")]
     count: Option<u32>,
+    /// Tell the story from then on: a duration like 8h, or a time like 22:00 or "2027-01-15 22:00"
+    #[arg(long, value_name = "WHEN", value_parser = since::parse)]
+    since: Option<DateTime<Utc>>,
     /// Only those about this agent
     #[arg(long)]
     agent: Option<String>,
@@ -36,18 +44,27 @@ pub fn run(args: Events, place: &Place) -> Result<()> {
     let context = place.context()?;
     let agent = args.agent.map(|given| agent_with_events(&context, given)).transpose()?;
     let mut last = context.store.events(None, 0, 1)?.pop().map_or(0, |event| event.id);
-    let count = args.count.unwrap_or(if args.format.json { u32::MAX } else { DEFAULT_COUNT });
-    let mut events = context.store.events(agent.as_deref(), 0, count)?;
-    if events.is_empty() && count > 0 && !args.follow && !args.format.json {
+    let is_whole = args.format.json || args.since.is_some();
+    let count = args.count.unwrap_or(if is_whole { u32::MAX } else { DEFAULT_COUNT });
+    let mut events = match args.since {
+        Some(since) => context.store.events_since(agent.as_deref(), since, count)?,
+        None => context.store.events(agent.as_deref(), 0, count)?,
+    };
+    let mut narrator = args.since.filter(|_| !args.format.json).map(|since| Narrator::begin(since, &events));
+    if events.is_empty() && count > 0 && !args.follow && !is_whole {
         say!("No events yet.");
     }
     loop {
-        for event in &events {
-            last = last.max(event.id);
-            if args.format.json { output::raw_line(serde_json::to_string(event)?) } else { print(event) }
+        last = events.iter().map(|event| event.id).fold(last, i64::max);
+        match &mut narrator {
+            Some(narrator) => narrator.tell(&events),
+            None if args.format.json => {
+                events.iter().try_for_each(|event| serde_json::to_string(event).map(output::raw_line))?
+            }
+            None => events.iter().for_each(print),
         }
         if !args.follow || output::is_closed() {
-            return Ok(());
+            return narrator.filter(|_| agent.is_none()).map_or(Ok(()), |narrator| narrator.end(&context));
         }
         std::thread::sleep(FOLLOW_EVERY);
         events = context.store.events(agent.as_deref(), last, u32::MAX)?;

@@ -1,15 +1,20 @@
-//! `gt status --json`.
+//! The JSON of `gt status`, and the parts of it that other commands print.
 
 use std::collections::{BTreeMap, HashMap};
 
 use serde_json::{Value, json};
 
-use super::Picture;
+use super::Overview;
 use crate::agent::address::session_of;
 use crate::agent::observe::Sighting;
 use crate::agent::resources::Gauge;
 use crate::agent::role::Role;
-use crate::cli::{daemon, rig};
+use crate::context::Context;
+use crate::rig::Rig;
+use crate::rig::guard::Guard;
+use crate::rig::standing::Standing;
+use crate::town::Town;
+use crate::town::daemon_state::DaemonState;
 use crate::town::pause::Scope;
 
 pub fn role_of(address: &str) -> &str {
@@ -54,8 +59,8 @@ pub fn agent_json(
     })
 }
 
-impl Picture<'_> {
-    pub(super) fn to_json(&self) -> Value {
+impl Overview<'_> {
+    pub fn to_json(&self) -> Value {
         let (context, town) = (self.context, &self.context.town);
         let (pause, tmux) = (town.pause(Scope::Town), town.tmux());
         let with_role = |role| self.agents.iter().filter(|agent| role_of(&agent.address) == role).count();
@@ -71,7 +76,8 @@ impl Picture<'_> {
             "pause_reason": pause.and_then(|pause| pause.reason),
             "config_error": context.config.problem,
             "notices": context.config.notices(),
-            "daemon": daemon::status_json(town, self.daemon.as_ref()),
+            "needs": self.needs(),
+            "daemon": daemon_json(town, self.daemon.as_ref()),
             "tmux": {
                 "socket": town.id(),
                 "socket_path": tmux.socket,
@@ -83,7 +89,7 @@ impl Picture<'_> {
             "heartbeat": self.pulse,
             "overseer": { "unread_mail": self.unread_by_overseer(), "open_escalations": self.escalations.len() },
             "agents": self.agents.iter().map(|agent| agent_json(agent, &self.unread, &self.gauges)).collect::<Vec<_>>(),
-            "rigs": self.rigs.iter().map(|standing| rig::to_json(context, standing)).collect::<Vec<_>>(),
+            "rigs": self.rigs.iter().map(|standing| rig_json(context, standing)).collect::<Vec<_>>(),
             "workers": self.workers.iter().map(|shown| shown.to_json(context)).collect::<Vec<_>>(),
             "summary": {
                 "rig_count": self.rigs.len(),
@@ -95,4 +101,41 @@ impl Picture<'_> {
             },
         })
     }
+}
+
+pub fn rig_json(context: &Context, standing: &Standing) -> Value {
+    let Standing { rig, guard, health, intake } = standing;
+    let has = |role| context.config.agents.contains_key(&format!("{}/{role}", rig.name));
+    json!({
+        "name": rig.name,
+        "repo": rig.repo(),
+        "base": guard.base,
+        "has_witness": has("witness"),
+        "has_refinery": has("refinery"),
+        "frozen": standing.freeze(),
+        "claims": rig.settings.worker().map(|_| json!({ "label": rig.settings.label(), "queued": intake.queued, "obstacle": intake.obstacle })),
+        "guard": guard_json(*rig, guard),
+        "ci": {
+            "status": health.status, "red_streak": health.red_streak, "failing": health.failing,
+            "sha": health.sha, "sampled_at": health.sampled_at, "error": health.error,
+        },
+    })
+}
+
+pub fn guard_json(rig: Rig, guard: &Guard) -> Value {
+    json!({
+        "enabled": guard.enabled, "missing": guard.assessment.missing, "repo": guard.repo, "base": guard.base,
+        "checked_at": guard.checked_at, "status": guard.assessment.status, "reason": guard.reason(),
+        "remedy": guard.remedy(rig),
+    })
+}
+
+pub fn daemon_json(town: &Town, state: Option<&DaemonState>) -> Value {
+    json!({
+        "running": state.is_some() || town.daemon_runs(),
+        "pid": state.map(|state| state.process.pid),
+        "started_at": state.map(|state| state.started_at),
+        "ticks": state.map(|state| state.ticks),
+        "last_tick": state.and_then(|state| Some(state.last_tick?.wall)),
+    })
 }

@@ -1,0 +1,104 @@
+//! The buttons. Each runs the command that a person would type, so it has the same locks, checks and words.
+
+use std::time::Duration;
+
+use axum::body::Bytes;
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::response::Response;
+use serde::Deserialize;
+use serde_json::json;
+
+use super::{Shared, as_json, blocking};
+use crate::agent::definition::own_command;
+use crate::host::exec;
+
+/// A restart may wait for a lock, for the end of a run and for a launch.
+const DEADLINE: Duration = Duration::from_secs(120);
+
+#[derive(Deserialize)]
+#[serde(tag = "action", rename_all = "snake_case", deny_unknown_fields)]
+enum Action {
+    Nudge {
+        subject: String,
+        text: String,
+    },
+    Restart {
+        subject: String,
+        #[serde(default)]
+        resume: bool,
+    },
+    Start {
+        subject: String,
+    },
+    Pause {
+        #[serde(default)]
+        text: String,
+    },
+    Resume {},
+    ResumeDeacon {},
+    Retry {
+        subject: String,
+    },
+    Cancel {
+        subject: String,
+    },
+    PreviewGuard {
+        subject: String,
+    },
+    EnableGuard {
+        subject: String,
+    },
+    Acknowledge {
+        subject: String,
+    },
+    MarkRead {
+        subject: String,
+    },
+}
+
+impl Action {
+    /// The command's words and its input. What the browser sent comes after `--` or `=`, so it is never a flag.
+    fn command(self) -> (Vec<String>, String) {
+        let on = |words: &str, subject| {
+            words.split(' ').chain(["--"]).map(String::from).chain([subject]).collect()
+        };
+        let words = match self {
+            Action::Nudge { subject, text } => return (on("nudge --stdin", subject), text),
+            Action::Restart { subject, resume: true } => on("session restart --resume", subject),
+            Action::Restart { subject, resume: false } => on("session restart", subject),
+            Action::Start { subject } => on("session start", subject),
+            Action::Pause { text } if text.trim().is_empty() => vec!["pause".into()],
+            Action::Pause { text } => vec!["pause".into(), format!("--reason={text}")],
+            Action::Resume {} => vec!["resume".into()],
+            Action::ResumeDeacon {} => vec!["deacon".into(), "resume".into()],
+            Action::Retry { subject } => on("worker retry", subject),
+            Action::Cancel { subject } => on("worker cancel", subject),
+            Action::PreviewGuard { subject } => on("rig guard --enable --dry-run", subject),
+            Action::EnableGuard { subject } => on("rig guard --enable --yes", subject),
+            Action::Acknowledge { subject } => on("escalate ack", subject),
+            Action::MarkRead { subject } => on("mail ack", subject),
+        };
+        (words, String::new())
+    }
+}
+
+pub async fn perform(State(board): Shared, body: Bytes) -> Response {
+    let reply = |status: StatusCode, message: &str| {
+        as_json(status, &json!({ "ok": status.is_success(), "message": message.trim() }))
+    };
+    let (words, input) = match serde_json::from_slice::<Action>(&body) {
+        Ok(action) => action.command(),
+        Err(error) => return reply(StatusCode::BAD_REQUEST, &format!("this is no action: {error}")),
+    };
+    let command = exec::command(&[own_command(&board.town), words].concat());
+    let ran = blocking(move || Ok(exec::run(command, input.as_bytes(), DEADLINE)?)).await;
+    board.feed.refresh();
+    match ran {
+        Ok(output) => {
+            let status = if output.succeeded() { StatusCode::OK } else { StatusCode::CONFLICT };
+            reply(status, &(output.stdout + &output.stderr))
+        }
+        Err(error) => reply(StatusCode::INTERNAL_SERVER_ERROR, &format!("the command {error}")),
+    }
+}

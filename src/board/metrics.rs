@@ -1,0 +1,118 @@
+//! `/metrics`, in Prometheus's text format.
+
+use std::collections::BTreeMap;
+
+use crate::agent::observe::Sighting;
+use crate::host::Mode;
+use crate::overview::Overview;
+use crate::overview::chain::Vitals;
+use crate::rig::ci::Status;
+use crate::rig::standing::Standing;
+use crate::town::pause::Scope;
+
+pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+type Sample = (Vec<(&'static str, String)>, f64);
+
+#[derive(Default)]
+struct Exposition(String);
+
+impl Exposition {
+    fn gauges(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = Sample>) {
+        self.0 += &format!("# HELP gt_{name} {help}\n# TYPE gt_{name} gauge\n");
+        for (labels, value) in samples {
+            let quote = |text: &str| text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
+            let labels =
+                Vec::from_iter(labels.iter().map(|(key, text)| format!("{key}=\"{}\"", quote(text))));
+            let labels = if labels.is_empty() { String::new() } else { format!("{{{}}}", labels.join(",")) };
+            self.0 += &format!("gt_{name}{labels} {value}\n");
+        }
+    }
+
+    /// No sample while there is no value.
+    fn gauge(&mut self, name: &str, help: &str, value: impl Into<Option<f64>>) {
+        self.gauges(name, help, value.into().map(|value| (Vec::new(), value)));
+    }
+}
+
+pub fn render(overview: &Overview) -> String {
+    let mut out = Exposition::default();
+    of_town(&mut out, overview);
+    of_agents(&mut out, overview);
+    of_rigs(&mut out, overview);
+    out.0
+}
+
+fn of_town(out: &mut Exposition, overview: &Overview) {
+    let Overview { context, daemon, pulse, agents, .. } = overview;
+    let vitals = agents.first().map(|deacon| Vitals::of(context, daemon.as_ref(), deacon, pulse.as_ref()));
+    let last_tick = daemon.as_ref().and_then(|daemon| daemon.last_tick);
+    out.gauge(
+        "up",
+        "Whether the daemon ticks and the Deacon beats.",
+        f64::from(vitals.is_some_and(|it| it.is_up)),
+    );
+    out.gauge("daemon_running", "Whether a daemon runs.", f64::from(daemon.is_some()));
+    out.gauge(
+        "last_tick_timestamp_seconds",
+        "The daemon's last tick.",
+        last_tick.map(|it| it.wall.timestamp() as f64),
+    );
+    out.gauge(
+        "heartbeat_age_seconds",
+        "The age of the Deacon's heartbeat.",
+        pulse.as_ref().map(|it| it.age_seconds),
+    );
+    out.gauge("paused", "Whether the town is paused.", f64::from(context.town.is_paused(Scope::Town)));
+    out.gauge("degraded", "Whether the town runs without tmux.", f64::from(context.mode() == Mode::Degraded));
+    out.gauge("needs", "Things that need a person.", overview.needs().len() as f64);
+    out.gauge(
+        "open_escalations",
+        "Escalations that nobody has acknowledged.",
+        overview.escalations.len() as f64,
+    );
+    out.gauge(
+        "overseer_unread_mail",
+        "The overseer's unread messages.",
+        f64::from(overview.unread_by_overseer()),
+    );
+}
+
+fn of_agents(out: &mut Exposition, Overview { agents, gauges, unread, .. }: &Overview) {
+    let label = |agent: &Sighting| ("agent", agent.address.clone());
+    let states = agents.iter().map(|agent| (vec![label(agent), ("state", agent.state().to_string())], 1.0));
+    out.gauges("agent_state", "1 for the state that each agent is in.", states);
+    let mut each = |name, help, value: &dyn Fn(&Sighting) -> Option<f64>| {
+        out.gauges(name, help, agents.iter().filter_map(|agent| Some((vec![label(agent)], value(agent)?))));
+    };
+    let sample = |agent: &Sighting| gauges.get(&agent.address)?.latest(agent);
+    each("agent_running", "Whether its process lives.", &|agent| Some(agent.pid().is_some().into()));
+    each("agent_restarts", "Restarts since it was last healthy.", &|agent| {
+        Some(agent.record.restarts.count.into())
+    });
+    each("agent_memory_bytes", "Resident memory of its processes.", &|agent| {
+        Some(sample(agent)?.rss_bytes as f64)
+    });
+    each("agent_cpu_ratio", "Cores in use, over the last cycle.", &|agent| {
+        Some(sample(agent)?.cpu_percent? / 100.0)
+    });
+    each("agent_unread_mail", "Its unread messages.", &|it| {
+        Some(unread.get(&it.address).copied().unwrap_or(0).into())
+    });
+}
+
+fn of_rigs(out: &mut Exposition, Overview { rigs, workers, .. }: &Overview) {
+    let mut each = |name, help, value: &dyn Fn(&Standing) -> f64| {
+        out.gauges(name, help, rigs.iter().map(|it| (vec![("rig", it.rig.name.into())], value(it))));
+    };
+    each("rig_guard_enabled", "Whether its base branch is protected.", &|it| it.guard.enabled.into());
+    each("rig_ci_red", "Whether its base branch is red.", &|it| (it.health.status == Status::Red).into());
+    each("rig_queued_issues", "Labelled issues that wait for a worker.", &|it| it.intake.queued as f64);
+    let mut counts = BTreeMap::<_, f64>::new();
+    for worker in workers.iter().map(|shown| &shown.job.worker) {
+        *counts
+            .entry(vec![("rig", worker.rig.clone()), ("status", worker.status.to_string())])
+            .or_default() += 1.0;
+    }
+    out.gauges("workers", "Workers that are under way, need a person, or ended within a day.", counts);
+}

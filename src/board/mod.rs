@@ -1,0 +1,119 @@
+//! The board: one live page, served from the binary. It decides nothing, and only a POST changes anything.
+
+mod access;
+mod actions;
+mod feed;
+mod metrics;
+mod page;
+mod parts;
+
+use std::io::ErrorKind;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::sync::Arc;
+
+use anyhow::{Context as _, Result};
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use serde::Serialize;
+use serde_json::json;
+
+pub use self::access::Access;
+use self::feed::Feed;
+use self::page::Page;
+use crate::agent::observe::Look;
+use crate::context::Context;
+use crate::overview::Overview;
+use crate::overview::chain::Vitals;
+use crate::town::Town;
+
+const USUAL_PORT: u16 = 7878;
+const HEALTH: &str = "/healthz";
+const THREADS_AT_MOST: usize = 16;
+
+struct Board {
+    town: Town,
+    access: Access,
+    feed: Feed,
+    page: Page,
+}
+
+type Shared = State<Arc<Board>>;
+
+pub fn listen(chosen: Option<SocketAddr>) -> Result<TcpListener> {
+    let address = chosen.unwrap_or((Ipv4Addr::LOCALHOST, USUAL_PORT).into());
+    let bound = match TcpListener::bind(address) {
+        Err(error) if chosen.is_none() && error.kind() == ErrorKind::AddrInUse => {
+            TcpListener::bind((address.ip(), 0))
+        }
+        bound => bound,
+    };
+    bound.with_context(|| format!("cannot listen on {address}; choose another port with --listen"))
+}
+
+/// Returns only on failure.
+pub fn serve(town: Town, listener: TcpListener, access: Access) -> Result<()> {
+    let board = Arc::new(Board { feed: Feed::start(town.clone()), town, access, page: Page::new()? });
+    let routes = Router::new()
+        .route("/", get(page::show))
+        .route("/api/events", get(feed::stream))
+        .route("/api/action", post(actions::perform))
+        .route("/metrics", get(metrics))
+        .route(HEALTH, get(health))
+        .layer(middleware::from_fn_with_state(board.clone(), admit))
+        .with_state(board);
+    listener.set_nonblocking(true)?;
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    runtime.max_blocking_threads(THREADS_AT_MOST).enable_all().build()?.block_on(async {
+        axum::serve(tokio::net::TcpListener::from_std(listener)?, routes)
+            .await
+            .context("the board has stopped")
+    })
+}
+
+async fn admit(State(board): Shared, request: Request, next: Next) -> Response {
+    let needs_token = request.uri().path() != HEALTH;
+    let mut response = match board.access.check(request.headers(), request.uri(), needs_token) {
+        Ok(()) => next.run(request).await,
+        Err(refusal) => refusal.into_response(),
+    };
+    let always = [
+        (header::CACHE_CONTROL, "no-store"),
+        // The token is in the address, and the page links to GitHub.
+        (header::REFERRER_POLICY, "no-referrer"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::X_FRAME_OPTIONS, "DENY"),
+    ];
+    response.headers_mut().extend(always.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
+}
+
+async fn health(State(board): Shared) -> Response {
+    let town = board.town.clone();
+    let vitals = blocking(move || Vitals::read(&Context::open(town)?)).await;
+    // The cause could name a path, and this asks for no token.
+    let vitals = vitals.unwrap_or_else(|_| Vitals::without_records(&board.town));
+    as_json(if vitals.is_up { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, &vitals)
+}
+
+async fn metrics(State(board): Shared) -> Response {
+    let read = move || {
+        let context = Context::open(board.town.clone())?;
+        Ok(metrics::render(&Overview::take(&context, &Look::new(&context))?))
+    };
+    match blocking(read).await {
+        Ok(text) => ([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response(),
+        Err(error) => (StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}\n")).into_response(),
+    }
+}
+
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    tokio::task::spawn_blocking(work).await?
+}
+
+fn as_json(status: StatusCode, body: &impl Serialize) -> Response {
+    (status, [(header::CONTENT_TYPE, "application/json")], json!(body).to_string() + "\n").into_response()
+}

@@ -1,0 +1,73 @@
+// Describing elements, and bringing the page in line with a description. A string is always a text node.
+
+const byId = (id) => document.getElementById(id);
+
+const h = (tag, attributes, ...children) => ({
+  tag,
+  attributes,
+  children: children.flat(Infinity).filter((child) => child || child === 0),
+});
+
+function build(node) {
+  if (!node.tag) return document.createTextNode(node);
+  const isDrawing = ["svg", "rect", "polyline", "polygon", "title"].includes(node.tag);
+  const space = isDrawing ? "http://www.w3.org/2000/svg" : "http://www.w3.org/1999/xhtml";
+  return Object.assign(document.createElementNS(space, node.tag), { key: node.attributes.key });
+}
+
+// What has not changed is left alone, so that focus, selection and scrolling survive an update.
+function patch(parent, nodes) {
+  const keyed = new Map([...parent.childNodes].filter((old) => old.key).map((old) => [old.key, old]));
+  const wanted = new Set(nodes.map((node) => node.attributes?.key));
+  keyed.forEach((old, key) => wanted.has(key) || old.remove());
+  nodes.forEach((node, place) => {
+    const here = parent.childNodes[place];
+    const key = node.attributes?.key;
+    const fits = here && !here.key && here.localName === node.tag;
+    const element = (key ? keyed.get(key) : fits && here) || build(node);
+    if (element !== here) parent.insertBefore(element, here ?? null);
+    update(element, node);
+  });
+  while (parent.childNodes.length > nodes.length) parent.lastChild.remove();
+}
+
+function update(element, node) {
+  if (!node.tag) {
+    if (element.data !== String(node)) element.data = node;
+    return;
+  }
+  const { key, onclick, ...attributes } = node.attributes;
+  element.onclick = onclick;
+  for (const name of element.getAttributeNames()) {
+    if (!(name in attributes) && name !== "open") element.removeAttribute(name);
+  }
+  for (const [name, value] of Object.entries(attributes)) {
+    if (element.getAttribute(name) !== String(value)) element.setAttribute(name, value);
+  }
+  patch(element, node.children);
+}
+
+const show = (id, ...nodes) => patch(byId(id), h("", {}, nodes).children);
+
+function link(address, ...children) {
+  if (!/^https?:\/\//i.test(address ?? "")) return null;
+  return h("a", { href: address, target: "_blank", rel: "noreferrer noopener" }, children);
+}
+
+const badge = (word, tone) => h("span", { class: `badge ${tone}` }, word.replaceAll("_", " "));
+const count = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;
+const clock = (time) => new Date(time).toLocaleTimeString([], { hour: "2-digit", minute: "2-digit" });
+
+function span(milliseconds) {
+  const seconds = Math.max(0, Math.round(milliseconds / 1000));
+  const minutes = Math.floor(seconds / 60);
+  if (minutes < 1) return `${seconds}s`;
+  if (minutes < 60) return `${minutes}m`;
+  return minutes < 48 * 60 ? `${Math.floor(minutes / 60)}h ${minutes % 60}m` : `${Math.floor(minutes / 1440)} days`;
+}
+
+function bytes(number) {
+  const mebibytes = number / 2 ** 20;
+  return mebibytes < 1024 ? `${mebibytes.toFixed(mebibytes < 10 ? 1 : 0)} MiB` : `${(mebibytes / 1024).toFixed(1)} GiB`;
+}
+

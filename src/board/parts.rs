@@ -1,0 +1,127 @@
+//! What the page shows, in named parts, so that only those that change are sent again.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use chrono::{DateTime, TimeDelta, Utc};
+use serde_json::{Value, json};
+
+use crate::agent::address::OVERSEER;
+use crate::agent::observe::{Look, Sighting};
+use crate::agent::{screen, timeline};
+use crate::context::Context;
+use crate::host::Mode;
+use crate::overview::{Overview, Tone, story};
+use crate::store::events::Event;
+use crate::store::mail::{Folder, Message};
+use crate::store::spans::Span;
+use crate::town::Town;
+use crate::{mail, text};
+
+pub type Parts = BTreeMap<String, Value>;
+
+const SCREEN_LINES: usize = 50;
+const SCREEN_BYTES: usize = 16 << 10;
+const MESSAGES_SHOWN: usize = 30;
+const BODY_LENGTH: usize = 4000;
+const EVENTS_READ: u32 = 5000;
+const PASSAGES_SHOWN: usize = 150;
+const TALLIED: TimeDelta = TimeDelta::hours(12);
+
+pub fn take(town: &Town) -> Parts {
+    let now = Utc::now();
+    let mut parts =
+        read(town, now).unwrap_or_else(|error| Parts::from([("error".into(), format!("{error:#}").into())]));
+    parts.insert("now".into(), now.timestamp_millis().into());
+    parts
+}
+
+fn read(town: &Town, now: DateTime<Utc>) -> Result<Parts> {
+    let context = Context::open(town.clone())?;
+    let look = Look::new(&context);
+    let overview = Overview::take(&context, &look)?;
+    let events = context.store.events_since(None, now - timeline::LENGTH, EVENTS_READ)?;
+    let mut timelines = timeline::read(&context, now)?;
+
+    let mut parts = Parts::from([
+        ("status".into(), status(&overview)),
+        ("tiers".into(), json!(overview.tiers())),
+        ("mail".into(), mailbox(&context)?),
+        ("story".into(), told(&events, now)),
+    ]);
+    for agent @ Sighting { address, .. } in &overview.agents {
+        let samples = context.store.samples(address)?;
+        let memory = samples.iter().map(|sample| json!([sample.time.timestamp_millis(), sample.rss_bytes]));
+        let spans = timelines.remove(address).unwrap_or_default();
+        let is_its_end = |event: &&Event| {
+            event.agent.as_ref() == Some(address) && (story::is_crash(event) || event.kind == "agent.killed")
+        };
+        let history = json!({
+            "memory": Vec::from_iter(memory),
+            "spans": Vec::from_iter(spans.iter().map(span)),
+            "crashes": Vec::from_iter(events.iter().filter(is_its_end).map(|event| event.time.timestamp_millis())),
+        });
+        parts.insert(format!("history:{address}"), history);
+        parts.insert(format!("screen:{address}"), screen_of(&context, &look, agent).into());
+    }
+    Ok(parts)
+}
+
+/// `gt status --json`, with the colour of each state.
+fn status(overview: &Overview) -> Value {
+    let mut status = overview.to_json();
+    for (place, agent) in overview.agents.iter().enumerate() {
+        status["agents"][place]["tone"] = json!(Tone::of_agent(agent));
+    }
+    for (place, worker) in overview.workers.iter().enumerate() {
+        status["workers"][place]["tone"] = json!(worker.tone());
+    }
+    status
+}
+
+fn span(Span { state, since, until, .. }: &Span) -> Value {
+    json!([state, since.timestamp_millis(), until.timestamp_millis()])
+}
+
+fn told(events: &[Event], now: DateTime<Utc>) -> Value {
+    let recent =
+        &events[events.iter().position(|event| event.time > now - TALLIED).unwrap_or(events.len())..];
+    let mut passages = story::tell(events);
+    passages.sort_by_key(|passage| std::cmp::Reverse((passage.until, passage.id)));
+    passages.truncate(PASSAGES_SHOWN);
+    let is_cut = recent.len() == EVENTS_READ as usize;
+    let period =
+        if is_cut { format!("{EVENTS_READ} events") } else { format!("{} hours", TALLIED.num_hours()) };
+    json!({ "tally": format!("The last {period}: {}.", story::tally(recent)), "passages": passages })
+}
+
+/// The unread first.
+fn mailbox(context: &Context) -> Result<Value> {
+    let mut messages = context.store.messages(OVERSEER, Folder::Unread, MESSAGES_SHOWN as u32)?;
+    let inbox = context.store.messages(OVERSEER, Folder::Inbox, MESSAGES_SHOWN as u32)?;
+    messages.extend(inbox.into_iter().filter(|message| message.read));
+    messages.truncate(MESSAGES_SHOWN);
+    let entry = |Message { id, time, read, letter }: &Message| {
+        json!({
+            "id": mail::id_text(*id), "time": time, "read": read, "from": letter.from,
+            "subject": text::one_line(&letter.subject), "body": text::printable(&text::shorten(&letter.body, BODY_LENGTH)),
+        })
+    };
+    Ok(messages.iter().map(entry).collect())
+}
+
+/// Of its run, or of its last one while that can still be seen.
+fn screen_of(context: &Context, look: &Look, agent: &Sighting) -> Option<String> {
+    let printed = match agent.view().and_then(|view| view.subject.terminal.as_ref()) {
+        Some(terminal) => terminal.tmux.capture(&terminal.pane).ok()?.cells,
+        None => {
+            let run = agent.record.run().or(agent.record.ending().and_then(|ending| ending.run.as_ref()))?;
+            match run.seat.mode {
+                Mode::Normal => context.town.tmux().capture(look.pane(run).ok()??).ok()?.cells,
+                Mode::Degraded => context.host(Mode::Degraded).output(&run.seat).ok()?,
+            }
+        }
+    };
+    let plain = screen::plain_text(text::tail(&printed, 4 * SCREEN_BYTES));
+    Some(text::tail(&text::last_lines(&plain, SCREEN_LINES).join("\n"), SCREEN_BYTES).into())
+}

@@ -1,0 +1,69 @@
+//! `gt board`.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+use serde_json::json;
+
+use super::Place;
+use super::input::Json;
+use super::output::{self, say};
+use crate::board::{self, Access};
+use crate::context::Context;
+
+#[derive(Args)]
+pub struct Board {
+    /// A loopback address and port; port 0 takes any that is free [default: 127.0.0.1:7878, if it is free]
+    #[arg(long, value_name = "ADDRESS:PORT", value_parser = loopback_address)]
+    listen: Option<SocketAddr>,
+    /// Keep the token in this file, which is made if it is missing, so that the address lasts
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// Also answer to this host name, for a proxy of your own; may be repeated
+    #[arg(long, value_name = "NAME", value_parser = host_name)]
+    allow_host: Vec<String>,
+    #[command(flatten)]
+    format: Json,
+}
+
+pub fn run(args: Board, place: &Place) -> Result<()> {
+    let town = place.town_unless_model()?;
+    Context::open(town.clone())?;
+    let listener = board::listen(args.listen)?;
+    let access = Access::new(args.token_file.as_deref(), args.allow_host)?;
+    let url = format!("http://{}/?token={}", listener.local_addr()?, access.token());
+    if args.format.json {
+        output::raw_line(json!({ "url": url }));
+    } else {
+        say!("{url}");
+        say!(
+            "That is the board of {}. Whoever has the address can act as you. Ctrl-C ends it.",
+            town.root().display()
+        );
+    }
+    board::serve(town, listener, access)
+}
+
+fn loopback_address(given: &str) -> Result<SocketAddr, String> {
+    let (host, port) = given.rsplit_once(':').unwrap_or(("", given));
+    let port = port.parse().map_err(|_| "write an address and a port, like 127.0.0.1:7878")?;
+    let address = match host {
+        "" | "localhost" => Some(IpAddr::V4(Ipv4Addr::LOCALHOST)),
+        _ => host.trim_matches(['[', ']']).parse().ok().filter(IpAddr::is_loopback),
+    };
+    let refusal =
+        "the board listens only on loopback; reach it from elsewhere with `ssh -L 7878:127.0.0.1:7878 HOST`";
+    Ok(SocketAddr::new(address.ok_or(refusal)?, port))
+}
+
+fn host_name(given: &str) -> Result<String, String> {
+    let is_name =
+        !given.is_empty() && given.chars().all(|it| it.is_ascii_alphanumeric() || ".-".contains(it));
+    if is_name {
+        Ok(given.to_lowercase())
+    } else {
+        Err("write only the name, with no scheme, port or wildcard".into())
+    }
+}

@@ -1,0 +1,84 @@
+//! `gt doctor`.
+
+use anyhow::Result;
+use clap::Args;
+use serde_json::json;
+
+use super::input::Json;
+use super::output::{self, Tone, cell, say, toned};
+use super::{Code, Place};
+use crate::agent::caller::Caller;
+use crate::doctor::{self, Check, Level, Repair, Scope};
+use crate::text;
+use crate::town::Town;
+
+#[derive(Args)]
+pub struct Doctor {
+    /// Mend what is safe to mend. It changes nothing on GitHub, in town.toml or in the database
+    #[arg(long)]
+    fix: bool,
+    /// With --fix, start neither the daemon nor its service
+    #[arg(long)]
+    no_start: bool,
+    /// Of the rigs, check only this one
+    #[arg(long)]
+    rig: Option<String>,
+    /// Gas Town's flags: every check is shown anyway, and no agent is restarted
+    #[arg(short, long, alias = "restart-sessions", hide = true, action = clap::ArgAction::Count)]
+    verbose: u8,
+    #[arg(long, hide = true, num_args = 0..=1, require_equals = true)]
+    slow: Option<Option<String>>,
+    #[command(flatten)]
+    format: Json,
+}
+
+pub fn run(args: Doctor, place: &Place) -> Result<Code> {
+    let root = place.root()?;
+    let scope = Scope { root: &root, is_named: place.0.is_some(), rig: args.rig.as_deref() };
+    let mut checks = doctor::examine(&scope)?;
+    let mut fixed = Vec::new();
+    if let (true, Ok(town)) = (args.fix, Town::open(&root)) {
+        Caller::find(&town).check_not_model(&town)?;
+        let repairs = checks.iter().filter_map(|check| check.repair);
+        for repair in repairs.filter(|repair| !(args.no_start && repair.starts_something())) {
+            match repair.carry_out(&town, output::warn) {
+                Ok(done) => fixed.push(done),
+                Err(error) => output::warn(&format!("{error:#}")),
+            }
+        }
+        if !fixed.is_empty() {
+            checks = doctor::examine(&scope)?;
+        }
+    }
+    let count = |level| checks.iter().filter(|check| check.status == level).count();
+    let (errors, warnings) = (count(Level::Error), count(Level::Warning));
+    if args.format.json {
+        let report = json!({ "ok": errors == 0, "errors": errors, "warnings": warnings, "fixed": fixed, "checks": checks });
+        output::json(&report)?;
+    } else {
+        fixed.iter().for_each(|done| say!("Fixed: {done}."));
+        print(&checks);
+        let can_fix = checks.iter().filter_map(|check| check.repair).collect::<Vec<Repair>>().len();
+        let offer = if can_fix > 0 && !args.fix {
+            format!(" `gt doctor --fix` mends {can_fix}.")
+        } else {
+            String::new()
+        };
+        say!("\n{}, {}.{offer}", text::count(errors, "error"), text::count(warnings, "warning"));
+    }
+    Ok(Code::from(errors > 0))
+}
+
+fn print(checks: &[Check]) {
+    let rows = checks.iter().flat_map(|Check { name, status, message, remedy, .. }| {
+        let status = match status {
+            Level::Ok => toned("ok", Tone::Good),
+            Level::Skipped => cell("-"),
+            Level::Warning => toned("warning", Tone::Doubtful),
+            Level::Error => toned("error", Tone::Bad),
+        };
+        let remedy = remedy.as_ref().map(|remedy| vec![cell(""), cell(""), cell(format!("-> {remedy}"))]);
+        [vec![status, cell(name), cell(message)]].into_iter().chain(remedy)
+    });
+    output::table(&[], rows);
+}

@@ -1,0 +1,152 @@
+//! The lines of `gt status`, cut down to the room that there is.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+
+use bytesize::ByteSize;
+use unicode_width::UnicodeWidthStr;
+
+use super::room::{self, Room};
+use super::state_cell;
+use crate::agent::observe::Sighting;
+use crate::cli::output::{self, Table, Tone, ago, cell, or_dash, toned};
+use crate::cli::table::clip;
+use crate::cli::{rig, worker};
+use crate::host::clock;
+use crate::overview::Overview;
+use crate::overview::needs::Need;
+use crate::text;
+
+const TITLE_LENGTH: usize = 300;
+const NO_AGENTS: &str = "No agents yet. Add one with `gt agent add NAME --runtime claude`, or try `gt demo`.";
+/// A blank line and a heading.
+const ROWS_ABOVE_A_TABLE: usize = 2;
+
+pub struct Page<'a> {
+    pub overview: &'a Overview<'a>,
+    pub room: Room,
+}
+
+impl Page<'_> {
+    pub fn lines(&self) -> Vec<String> {
+        let Overview { context, agents, rigs, workers, .. } = self.overview;
+        let (needs, agents) = (self.overview.needs(), agents.get(1..).unwrap_or_default());
+        let tiers = self.overview.tiers().into_iter();
+        let chain =
+            Table::new(&[], tiers.map(|it| vec![cell(it.name), toned(it.state, it.tone), cell(it.detail)]));
+        let chain = [vec![String::new()], chain.lines(self.room.columns)].concat();
+        let mut notes =
+            Vec::from_iter(context.config.notices().iter().map(|it| self.fit(&format!("Note: {it}."))));
+        if agents.is_empty() && rigs.is_empty() {
+            notes.extend([String::new(), self.fit(NO_AGENTS)]);
+        }
+
+        let tables = [agents.len(), rigs.len(), workers.len()].iter().filter(|rows| **rows > 0).count();
+        let fixed = 1 + chain.len() + tables * ROWS_ABOVE_A_TABLE + notes.len();
+        let wanted = [needs.len(), agents.len(), rigs.len(), workers.len()];
+        let [for_needs, for_agents, for_rigs, for_workers] =
+            room::share(self.room.rows.saturating_sub(fixed), wanted);
+
+        let agents = Cut::of(agents, for_agents, |agent| (Tone::of_agent(agent), agent.state()));
+        let rigs = Cut::of(rigs, for_rigs, |rig| match rig.freeze() {
+            Some(_) => (Tone::Bad, "frozen"),
+            None => (Tone::Good, "open"),
+        });
+        let workers = Cut::of(workers, for_workers, |it| {
+            let status = it.job.worker.status;
+            ((it.tone() != Tone::Bad, status.is_final()), status)
+        });
+        let mut lines = [
+            vec![self.heading()],
+            self.needs(&needs, for_needs),
+            chain,
+            self.list(self.agent_table(&agents.shown), &agents),
+            self.list(rig::table(rigs.shown.iter().copied()), &rigs),
+            self.list(worker::table(context, workers.shown.iter().copied()), &workers),
+            notes,
+        ]
+        .concat();
+        // Only on a screen too small for even one row of each list.
+        lines.truncate(self.room.rows.max(1));
+        lines
+    }
+
+    fn fit(&self, line: &str) -> String {
+        clip(&text::one_line(line), self.room.columns)
+    }
+
+    fn heading(&self) -> String {
+        let context = self.overview.context;
+        let mode = context.degraded_because();
+        let mode = mode.map(|why| format!(", degraded ({why}): agents have log files, not terminals"));
+        self.fit(&format!("Town {}{}", context.town.root().display(), mode.unwrap_or_default()))
+    }
+
+    fn needs(&self, needs: &[Need], rows: usize) -> Vec<String> {
+        let shown = if needs.len() > rows { rows.saturating_sub(1).max(1) } else { rows };
+        let mut lines = Vec::from_iter(needs.iter().take(shown).map(|need| self.need(need)));
+        if needs.len() > shown && rows > shown {
+            lines.push(self.fit(&format!("! and {} more: `gt status --all`", needs.len() - shown)));
+        }
+        lines.iter().map(|line| output::paint(line, Tone::Doubtful)).collect()
+    }
+
+    /// The title gives way to the command.
+    fn need(&self, need: &Need) -> String {
+        let since = need.since.map(|since| format!(" ({})", ago(since))).unwrap_or_default();
+        let command = need.command.as_ref().map(|command| format!(": `{command}`")).unwrap_or_default();
+        let title = format!("! {}{since}", text::one_line(&text::shorten(&need.title, TITLE_LENGTH)));
+        let room = self.room.columns.saturating_sub(command.width()).max(self.room.columns / 2);
+        self.fit(&(clip(&title, room) + &command))
+    }
+
+    fn list<T>(&self, table: Table, cut: &Cut<T>) -> Vec<String> {
+        if cut.shown.is_empty() && cut.rest.is_none() {
+            return Vec::new();
+        }
+        let rest = cut.rest.iter().map(|rest| self.fit(rest));
+        [String::new()].into_iter().chain(table.lines(self.room.columns)).chain(rest).collect()
+    }
+
+    fn agent_table(&self, agents: &[&Sighting]) -> Table {
+        let (Overview { gauges, unread, .. }, now) = (self.overview, clock::now());
+        let rows = agents.iter().map(|agent| {
+            let sample = gauges.get(&agent.address).and_then(|gauge| gauge.latest(agent));
+            vec![
+                cell(&agent.address),
+                state_cell(agent),
+                cell(or_dash(agent.pid())),
+                cell(or_dash(agent.living_run().map(|run| text::span(now.since(run.started))))),
+                cell(or_dash(sample.map(|sample| ByteSize(sample.rss_bytes)))),
+                cell(agent.record.restarts.count),
+                cell(unread.get(&agent.address).unwrap_or(&0)),
+                cell(agent.note().unwrap_or_default()),
+            ]
+        });
+        Table::new(&["AGENT", "STATE", "PID", "UP", "MEMORY", "RESTARTS", "MAIL"], rows)
+    }
+}
+
+/// The rows of a list that fit, the worst first, and a line that counts the others.
+struct Cut<'a, T> {
+    shown: Vec<&'a T>,
+    rest: Option<String>,
+}
+
+impl<'a, T> Cut<'a, T> {
+    /// `judge` gives an item's rank, and the word under which it is counted.
+    fn of<R: Ord, W: Display>(items: &'a [T], rows: usize, judge: impl Fn(&T) -> (R, W)) -> Cut<'a, T> {
+        let mut shown = Vec::from_iter(items);
+        shown.sort_by_cached_key(|item| judge(item).0);
+        if shown.len() <= rows {
+            return Cut { shown, rest: None };
+        }
+        let hidden = shown.split_off(rows.saturating_sub(1));
+        let mut counts = BTreeMap::<String, usize>::new();
+        for item in &hidden {
+            *counts.entry(judge(item).1.to_string()).or_default() += 1;
+        }
+        let counts = Vec::from_iter(counts.iter().map(|(word, count)| format!("{count} {word}"))).join(", ");
+        Cut { shown, rest: Some(format!("{} more in `gt status --all`: {counts}", hidden.len())) }
+    }
+}

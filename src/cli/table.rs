@@ -1,0 +1,83 @@
+//! Aligned columns.
+
+use std::fmt::Display;
+
+use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
+
+use super::output::{self, Tone};
+use crate::text;
+
+const GAP: &str = "  ";
+
+pub struct Cell(String, Tone);
+
+pub fn cell(content: impl Display) -> Cell {
+    toned(content, Tone::Plain)
+}
+
+pub fn toned(content: impl Display, tone: Tone) -> Cell {
+    Cell(text::one_line(&content.to_string()), tone)
+}
+
+pub struct Table(Vec<Vec<Cell>>);
+
+impl Table {
+    /// With no heading if that is empty.
+    pub fn new(heading: &[&str], rows: impl IntoIterator<Item = Vec<Cell>>) -> Table {
+        let heading = (!heading.is_empty()).then(|| heading.iter().map(cell).collect());
+        Table(heading.into_iter().chain(rows).collect())
+    }
+
+    pub fn print(&self) {
+        self.lines(usize::MAX).into_iter().for_each(output::raw_line);
+    }
+
+    /// Each is cut off at `room` columns.
+    pub fn lines(&self, room: usize) -> Vec<String> {
+        let columns = self.0.iter().map(Vec::len).max().unwrap_or(0);
+        let widest =
+            |column| self.0.iter().filter_map(|row| row.get(column)).map(|cell: &Cell| cell.0.width()).max();
+        let widths = Vec::from_iter((0..columns).filter_map(widest));
+        let line = |row: &Vec<Cell>| {
+            let (mut line, mut left) = (String::new(), room);
+            for (Cell(content, tone), width) in row.iter().zip(&widths) {
+                line += &output::paint(&clip(content, left), *tone);
+                left = left.saturating_sub(width + GAP.len());
+                if left == 0 {
+                    break;
+                }
+                line += &(" ".repeat(width - content.width()) + GAP);
+            }
+            line.trim_end().to_owned()
+        };
+        self.0.iter().map(line).collect()
+    }
+}
+
+/// At most `room` columns of a terminal, the last an ellipsis if any are missing.
+pub fn clip(line: &str, room: usize) -> String {
+    if line.width() <= room {
+        return line.into();
+    }
+    let mut used = 0;
+    let fits = |character: &char| {
+        used += character.width().unwrap_or(0);
+        used < room
+    };
+    line.chars().take_while(fits).chain((room > 0).then_some('…')).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn wide_characters_keep_the_columns_in_line_and_within_the_room() {
+        let table = Table::new(
+            &["A", "B"],
+            [vec![cell("世界"), cell("long note")], vec![cell("x"), cell("世界世界")]],
+        );
+        assert_eq!(table.lines(99), ["A     B", "世界  long note", "x     世界世界"]);
+        assert_eq!(table.lines(10), ["A     B", "世界  lon…", "x     世…"]);
+    }
+}

@@ -1,0 +1,84 @@
+//! Whether the chain runs now, and whether it will after a logout or a reboot.
+
+use super::{Check, Repair, programs};
+use crate::context::Context;
+use crate::overview::chain::{Vitals, ago};
+use crate::service::Service;
+use crate::town::Town;
+use crate::town::config::Config;
+use crate::town::pause::Scope;
+
+pub fn tiers(context: &Context) -> Check {
+    let town = &context.town;
+    let vitals = match Vitals::read(context) {
+        Ok(vitals) => vitals,
+        Err(error) => return Check::error("chain", error, "See `gt daemon logs`."),
+    };
+    match vitals {
+        Vitals { daemon: false, .. } if town.daemon_died() && !town.was_taken_down() => {
+            Check::error("chain", "the daemon has died", "`gt up` starts it; `gt daemon logs` may say why.")
+                .or_repair(Repair::StartDaemon)
+        }
+        Vitals { daemon: false, .. } => {
+            Check::warning("chain", "the daemon is not running", "`gt up` starts it.")
+        }
+        Vitals { is_up: false, .. } => Check::error(
+            "chain",
+            "the daemon has stopped ticking, or the Deacon beating",
+            "`gt status` says which.",
+        ),
+        Vitals { paused: true, .. } => {
+            Check::warning("chain", "the town is paused", "`gt resume` ends that.")
+        }
+        _ if town.is_paused(Scope::Deacon) => {
+            Check::warning("chain", "the Deacon is paused", "`gt deacon resume` ends that.")
+        }
+        Vitals { last_beat, .. } => {
+            let beat = last_beat.map_or("is starting".into(), |time| format!("beat {}", ago(time)));
+            Check::ok("chain", format!("the daemon ticks, and the Deacon {beat}"))
+        }
+    }
+}
+
+pub fn service(town: &Town, config: Option<&Config>) -> Vec<Check> {
+    let warning = |message: String, remedy: &str| Check::warning("service", message, remedy);
+    let Some(service) = Service::installed(town) else {
+        let message = "none is installed, so a reboot or the daemon's death ends the watch";
+        return vec![warning(message.into(), "`gt service install` installs one.")];
+    };
+    let (name, again) = (&service.name, "`gt service install` writes it again, from this shell.");
+    let mut checks = vec![match service.condition() {
+        Err(error) => warning(
+            format!("its manager cannot be asked: {error:#}"),
+            "Run this in a login session of your own.",
+        ),
+        Ok(condition) if !condition.is_enabled => {
+            warning(format!("{name} is not enabled, so it will not start at boot"), again)
+                .or_repair(Repair::EnableService)
+        }
+        Ok(condition) if !condition.is_active && town.daemon_runs() => {
+            warning(format!("the daemon runs, but not as {name}"), "`gt daemon stop`, then `gt up`.")
+                .or_repair(Repair::MoveIntoService)
+        }
+        Ok(condition) if !condition.is_active => {
+            Check::ok("service", format!("{name} is enabled, and `gt up` starts it"))
+        }
+        Ok(_) => Check::ok("service", format!("{name} is enabled and running")),
+    }];
+    checks.extend(
+        (!service.runs_this_binary())
+            .then(|| warning(format!("{name} runs another gt than this one"), again)),
+    );
+    for program in config.map(|config| programs::needed(town, config)).unwrap_or_default() {
+        let folder = which::which(&program).ok().and_then(|path| path.parent()?.canonicalize().ok());
+        let unknown = folder.filter(|folder| program != "gt" && !service.mentions(folder));
+        checks.extend(
+            unknown.map(|it| warning(format!("its PATH lacks {}, where {program} is", it.display()), again)),
+        );
+    }
+    if service.lingers() == Some(false) {
+        let message = "lingering is off, so the town stops when you log out, and does not start at boot";
+        checks.push(warning(message.into(), "`loginctl enable-linger` turns it on."));
+    }
+    checks
+}

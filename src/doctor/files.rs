@@ -1,0 +1,119 @@
+//! The config, the database and the disk that they are on.
+
+use std::os::unix::fs::PermissionsExt;
+
+use bytesize::ByteSize;
+
+use super::{Check, Repair};
+use crate::boot::TriageStep;
+use crate::deacon::steps::PatrolStep;
+use crate::formula::Formula;
+use crate::host::headroom;
+use crate::overview::chain::ago;
+use crate::store::{Store, backups};
+use crate::text;
+use crate::town::Town;
+use crate::town::config::Config;
+
+const TOO_LITTLE_DISK: ByteSize = ByteSize::mib(100);
+const LITTLE_DISK: ByteSize = ByteSize::gib(1);
+const OWN_NAMES: [&str; 13] = [
+    ".runtime",
+    "agents",
+    "backups",
+    "daemon",
+    "deacon",
+    "formulas",
+    "gt.db",
+    "logs",
+    "prompts",
+    "reports",
+    "runtimes",
+    "town.toml",
+    "workers",
+];
+
+pub fn config(town: &Town) -> Vec<Check> {
+    let mut checks = match Config::read(town) {
+        Ok(config) => {
+            let (agents, rigs) = (config.agents.len(), config.settings.rigs.len());
+            let valid =
+                format!("town.toml is valid: {}, {}", text::count(agents, "agent"), text::count(rigs, "rig"));
+            let notices =
+                config.notices().into_iter().map(|it| Check::warning("config", it, "Edit town.toml."));
+            [Check::ok("config", valid)].into_iter().chain(notices).collect()
+        }
+        Err(error) => {
+            vec![Check::error("config", error, "Edit town.toml. A running town keeps its last good config.")]
+        }
+    };
+    let overrides = [
+        Formula::<PatrolStep>::load(town).err(),
+        Formula::<TriageStep>::load(town).err(),
+        town.check_prompts().err(),
+    ];
+    let remedy = "Mend that file, or delete it. Until then the embedded one is used.";
+    checks.extend(overrides.into_iter().flatten().map(|error| Check::error("config", error, remedy)));
+    checks
+}
+
+/// A folder that holds other things too may be shared on purpose.
+pub fn privacy(town: &Town) -> Option<Check> {
+    let mode = town.root().metadata().ok()?.permissions().mode() & 0o777;
+    let is_ours = |name: &str| name.starts_with("gt.db") || OWN_NAMES.contains(&name);
+    let mut entries = town.root().read_dir().ok()?.flatten();
+    (mode & 0o077 != 0 && entries.all(|entry| is_ours(&entry.file_name().to_string_lossy()))).then(|| {
+        let message = format!("{} has mode {mode:o}, so other users can get at it", town.root().display());
+        Check::warning("town", message, "Give it mode 700.").or_repair(Repair::MakePrivate)
+    })
+}
+
+/// With the store, if it is sound.
+pub fn database(town: &Town) -> (Vec<Check>, Option<Store>) {
+    let store = match backups::check_database(town).and_then(|()| Store::open(town)) {
+        Ok(store) => store,
+        Err(error) => {
+            let remedy = "`gt backup list` shows what can be restored, after `gt down`.";
+            return (vec![Check::error("database", error, remedy)], None);
+        }
+    };
+    let size = ByteSize(town.database().metadata().map_or(0, |file| file.len()));
+    let backup = match backups::newest_good(town) {
+        Some(backup) => Check::ok("backups", format!("the newest good one was taken {}", ago(backup.time))),
+        None if backups::list(town).is_empty() => {
+            Check::skipped("backups", "none yet; the Deacon takes one a day")
+        }
+        None => Check::warning("backups", "every one is damaged", "`gt backup now` takes one.")
+            .or_repair(Repair::BackUp),
+    };
+    (vec![Check::ok("database", format!("gt.db is whole, {size}")), backup], Some(store))
+}
+
+pub fn disk(town: &Town) -> Check {
+    match headroom::free_disk(town.root()) {
+        Ok(free) => judge_disk(ByteSize(free)),
+        Err(error) => Check::warning("disk", error, "Check that the town's disk is mounted."),
+    }
+}
+
+fn judge_disk(free: ByteSize) -> Check {
+    let (message, remedy) =
+        (format!("{free} is free"), "Make room on the town's disk. Mail and worktrees need it.");
+    match free {
+        _ if free < TOO_LITTLE_DISK => Check::error("disk", message, remedy),
+        _ if free < LITTLE_DISK => Check::warning("disk", message, remedy),
+        _ => Check::ok("disk", message),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::doctor::Level;
+
+    #[test]
+    fn a_filling_disk_is_a_warning_and_then_an_error() {
+        let levels = [2048, 1023, 99].map(|mebibytes| judge_disk(ByteSize::mib(mebibytes)).status);
+        assert_eq!(levels, [Level::Ok, Level::Warning, Level::Error]);
+    }
+}

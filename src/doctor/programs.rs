@@ -1,0 +1,168 @@
+//! tmux, the agent CLIs, and whatever else the config names to be run.
+
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::Duration;
+
+use super::Check;
+use crate::agent::address::{self, DEACON};
+use crate::agent::definition::{Definition, Kind};
+use crate::agent::runtime::Runtime;
+use crate::agent::start::find_program;
+use crate::host::{environment, exec, tmux};
+use crate::rig::Rig;
+use crate::text;
+use crate::town::Town;
+use crate::town::config::Config;
+
+/// A CLI that is written for Node.js takes seconds to load.
+const VERSION_DEADLINE: Duration = Duration::from_secs(30);
+
+pub fn tmux(town: Option<&Town>) -> Check {
+    let remedy =
+        "Install tmux 3.2 or later. Without it agents have no terminal, and no question or limit is seen.";
+    let version = match tmux::version() {
+        Ok(version) => version,
+        Err(fault) => return Check::warning("tmux", fault, remedy),
+    };
+    if let Some(Err(fault)) = town.map(|town| town.tmux().list()) {
+        return Check::error("tmux", fault, "`gt down` ends the town's server, and `gt up` starts another.");
+    }
+    if environment::degraded_is_forced() {
+        return Check::warning("tmux", format!("{version}, but GT_DEGRADED is set"), "Unset it to use tmux.");
+    }
+    Check::ok("tmux", version)
+}
+
+/// The Deacon, the agents and each rig's worker, under the names that a person knows them by.
+fn definitions(town: &Town, config: &Config) -> Vec<(String, Definition)> {
+    let agents =
+        [DEACON.to_owned()].into_iter().chain(config.agents.keys().cloned()).map(|it| (it.clone(), it));
+    let workers =
+        Rig::all(config).map(|rig| (format!("{}'s worker", rig.name), address::of_worker(rig.name, 1)));
+    agents
+        .chain(workers)
+        .filter_map(|(name, at)| Some((name, Definition::find(town, config, &at)?)))
+        .collect()
+}
+
+fn locate(definition: &Definition, words: &[String]) -> anyhow::Result<PathBuf> {
+    let path = environment::path_with_own_folder(definition.env.get("PATH").map(String::as_str));
+    find_program(words, &definition.dir, &path)
+}
+
+/// The runtimes that are looked for on gt's own PATH, each with who needs it.
+fn runtimes_in_use(town: &Town, config: &Config) -> Vec<(String, String)> {
+    let by_path = |(name, definition): (String, Definition)| {
+        let is_on_our_path = definition.command.is_empty() && !definition.env.contains_key("PATH");
+        Some((
+            definition.driven().filter(|cli| is_on_our_path && cli.adopted.is_none())?.runtime.clone(),
+            name,
+        ))
+    };
+    let boot = config.settings.boot.runtime.cli().filter(|_| config.settings.boot.command.is_none());
+    definitions(town, config)
+        .into_iter()
+        .filter_map(by_path)
+        .chain(boot.map(|it| (it.into(), "Boot".into())))
+        .collect()
+}
+
+/// What a service must find on its PATH.
+pub fn needed(town: &Town, config: &Config) -> Vec<String> {
+    let runtimes = runtimes_in_use(town, config)
+        .into_iter()
+        .filter_map(|(name, _)| Runtime::load_or_embedded(town, &name).ok());
+    let commands = definitions(town, config).into_iter().filter_map(|(_, it)| it.command.into_iter().next());
+    let named = runtimes.map(|runtime| runtime.program).chain(commands).filter(|name| !name.contains('/'));
+    let mut programs = Vec::from_iter(named.chain(["tmux".into()]));
+    programs.sort();
+    programs.dedup();
+    programs
+}
+
+pub fn agent_clis(town: Option<&Town>, config: Option<&Config>) -> Vec<Check> {
+    let in_use = town.zip(config).map(|(town, config)| runtimes_in_use(town, config)).unwrap_or_default();
+    let check = |name: &String| {
+        let users = Vec::from_iter(
+            in_use.iter().filter(|(runtime, _)| runtime == name).map(|(_, user)| user.as_str()),
+        );
+        match Runtime::load(town, name) {
+            Ok(runtime) => agent_cli(&runtime, &text::shorten(&users.join(", "), 100)),
+            Err(error) => Check::error(name, error, "Mend that file, or delete it."),
+        }
+    };
+    let names = Runtime::names(town);
+    std::thread::scope(|scope| {
+        let asked = Vec::from_iter(names.iter().map(|name| scope.spawn(move || check(name))));
+        asked.into_iter().filter_map(|thread| thread.join().ok()).collect()
+    })
+}
+
+fn agent_cli(Runtime { name, program, tested_version, .. }: &Runtime, users: &str) -> Check {
+    let Ok(path) = which::which(program) else {
+        return match users {
+            "" => Check::skipped(name, "not on the PATH, and nothing needs it there"),
+            _ => Check::error(
+                name,
+                format!("{program} is not on the PATH, and is needed for {users}"),
+                "Install it, or give the agent's `command` its path.",
+            ),
+        };
+    };
+    let version = match version_of(&path) {
+        Ok(version) => version,
+        Err(why) => {
+            let report = if users.is_empty() { Check::warning } else { Check::error };
+            return report(name, format!("`{} --version` {why}", path.display()), "Install it again.");
+        }
+    };
+    match tested_version {
+        Some(tested) if *tested != version => Check::warning(
+            name,
+            format!("{version}, but gt was tested with {tested}"),
+            format!(
+                "If `gt status` shows its agents as unknown, install {tested}, or adapt `gt runtime show {name}`."
+            ),
+        ),
+        Some(_) => Check::ok(name, format!("{version}, the tested version")),
+        None => Check::ok(name, version),
+    }
+}
+
+fn version_of(program: &PathBuf) -> Result<String, String> {
+    let mut command = Command::new(program);
+    environment::forget_caller(&mut command).arg("--version");
+    let output = exec::run(command, b"", VERSION_DEADLINE).map_err(|error| error.to_string())?;
+    if !output.succeeded() {
+        return Err(output.failure());
+    }
+    let mut words = output.stdout.split_whitespace().map(|word| word.trim_start_matches('v'));
+    let number =
+        words.find(|word| word.starts_with(|first: char| first.is_ascii_digit()) && word.contains('.'));
+    number.map(|number| text::shorten(number, 40)).ok_or("names no version".into())
+}
+
+pub fn of_agents(town: &Town, config: &Config) -> Vec<Check> {
+    let check = |(name, definition): (String, Definition)| {
+        if definition.kind == Kind::Builtin || definition.adopted().is_some() {
+            return None;
+        }
+        let is_worker = name.ends_with("'s worker");
+        if !definition.dir_is_ours && !is_worker && !definition.dir.is_dir() {
+            let message = format!("the folder of {name}, {}, does not exist", definition.dir.display());
+            return Some(Check::error("agents", message, "Make it, or correct `dir` in town.toml."));
+        }
+        // A worker's relative path starts in a worktree that is yet to be made.
+        let is_in_worktree =
+            |program: &&String| is_worker && program.contains('/') && !program.starts_with(['/', '~']);
+        definition.command.first().filter(|program| !is_in_worktree(program))?;
+        let error = locate(&definition, &definition.command).err()?;
+        Some(Check::error(
+            "agents",
+            format!("{name}: {error:#}"),
+            "Install it, or correct `command` in town.toml.",
+        ))
+    };
+    definitions(town, config).into_iter().filter_map(check).collect()
+}

@@ -1,0 +1,47 @@
+//! What `gt doctor --fix` may do. None of it loses anything, or overrides a person's stop.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+
+use anyhow::{Context as _, Result};
+
+use crate::daemon::control::{self, Warn};
+use crate::github::token::{self, Token};
+use crate::service::Service;
+use crate::store::Store;
+use crate::town::Town;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Repair {
+    MakePrivate,
+    BackUp,
+    HandOverToken,
+    StartDaemon,
+    EnableService,
+    MoveIntoService,
+}
+
+impl Repair {
+    pub fn starts_something(self) -> bool {
+        matches!(self, Repair::StartDaemon | Repair::MoveIntoService)
+    }
+
+    /// Says what was done.
+    pub fn carry_out(self, town: &Town, warn: Warn) -> Result<&'static str> {
+        let service = || Service::installed(town).context("the service is gone");
+        match self {
+            Repair::MakePrivate => fs::set_permissions(town.root(), Permissions::from_mode(0o700))
+                .map(|()| "gave the town mode 700")
+                .context("cannot change the town's mode"),
+            Repair::BackUp => Store::open(town)?.back_up(town).map(|_| "took a backup"),
+            Repair::HandOverToken => token::exchange_with_daemon(town, Token::from_environment().as_ref())
+                .map(|_| "handed the token to the daemon")
+                .context("the daemon did not take the token"),
+            Repair::StartDaemon => control::start(town, warn).map(|_| "started the daemon"),
+            Repair::EnableService => service()?.enable().map(|()| "enabled the service"),
+            Repair::MoveIntoService => {
+                control::hand_over(town, &service()?, warn).map(|_| "moved the daemon into its service")
+            }
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! Each rig's token, guard and clone. GitHub is asked now, and nothing is stored.
+
+use super::Check;
+use crate::agent::caller::Caller;
+use crate::context::Context;
+use crate::github::token::{self, Keyring, Token};
+use crate::rig::Rig;
+use crate::rig::guard::Guard;
+use crate::rig::protection::Finding;
+use crate::rig::worker::clone::RigClone;
+
+const GIVE_A_TOKEN: &str = "Set GITHUB_TOKEN and run `gt up`, or log in with `gh auth login`.";
+
+pub fn all(context: &Context, only: Option<Rig>) -> Vec<Check> {
+    let rigs = only.map_or_else(|| Vec::from_iter(Rig::all(&context.config)), |rig| vec![rig]);
+    if rigs.is_empty() {
+        return vec![
+            Check::skipped("token", "none is needed without a rig"),
+            Check::skipped("guards", "there is no rig"),
+        ];
+    }
+    let mut keyring = Keyring::new(Caller::find(&context.town).is_person());
+    let checks = rigs.into_iter().flat_map(|rig| {
+        let token = rig.token(context, &mut keyring);
+        of_github(context, rig, token).into_iter().chain(of_clone(context, rig))
+    });
+    checks.collect::<Vec<_>>().into_iter().chain(of_daemon(context)).collect()
+}
+
+fn of_github(context: &Context, rig: Rig, token: Option<Token>) -> [Check; 2] {
+    let [of_token, of_guard] = ["token", "guard"].map(|what| format!("{what} {}", rig.name));
+    let fail = |check| [check, Check::skipped(&of_guard, "not checked")];
+    if token.is_none() {
+        return fail(Check::error(&of_token, "there is no GitHub token", GIVE_A_TOKEN));
+    }
+    let github = match rig.connect(context, token) {
+        Ok(github) => github,
+        Err(error) => return fail(Check::error(&of_token, error, GIVE_A_TOKEN)),
+    };
+    match github.repository() {
+        Ok(_) => {}
+        Err(error) if error.is_lack_of_access() => {
+            let remedy = format!(
+                "Check the name {}, and that the token is valid and may read it. {GIVE_A_TOKEN}",
+                rig.repo()
+            );
+            return fail(Check::error(&of_token, error, remedy));
+        }
+        Err(error) => {
+            return fail(Check::warning(&of_token, error, "Check the network and api_url, and try again."));
+        }
+    }
+    let guard = Guard::read(rig, &github);
+    let of_guard = match guard.remedy(rig) {
+        None => Check::ok(&of_guard, guard.reason()),
+        Some(remedy) if guard.assessment.status == Finding::Unreachable => {
+            Check::warning(&of_guard, guard.reason(), remedy)
+        }
+        Some(remedy) => Check::error(&of_guard, guard.reason(), remedy),
+    };
+    [Check::ok(&of_token, format!("GitHub accepts it for {}", rig.repo())), of_guard]
+}
+
+/// A token in this shell does the patrol no good until the daemon has it, as after a reboot.
+fn of_daemon(context: &Context) -> Option<Check> {
+    let lacks_it = Token::from_environment().is_some()
+        && token::exchange_with_daemon(&context.town, None).ok()?.is_none();
+    let message = "this shell has a token, and the running daemon has none";
+    lacks_it.then(|| {
+        Check::warning("token", message, "`gt up` hands it over.").or_repair(super::Repair::HandOverToken)
+    })
+}
+
+fn of_clone(context: &Context, rig: Rig) -> Option<Check> {
+    rig.settings.worker()?;
+    let name = format!("clone {}", rig.name);
+    Some(match RigClone::open(&context.town, rig, None) {
+        Ok(clone) => Check::ok(&name, clone.git.dir.display()),
+        Err(error) => Check::error(
+            &name,
+            error,
+            format!("Install git, and set `path` under [rigs.{}] to a clone.", rig.name),
+        ),
+    })
+}

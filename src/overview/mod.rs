@@ -1,0 +1,105 @@
+//! The town at one moment, as `gt status` and the board show it. Nothing here writes.
+
+pub mod chain;
+pub mod json;
+pub mod needs;
+pub mod story;
+pub mod worker;
+
+use std::collections::{BTreeMap, HashMap};
+use std::time::Duration;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use self::worker::Shown;
+use crate::agent::address::OVERSEER;
+use crate::agent::observe::{Look, Sighting};
+use crate::agent::resources::Gauge;
+use crate::agent::state::State;
+use crate::boot::status::BootStatus;
+use crate::context::Context;
+use crate::deacon::pulse::Pulse;
+use crate::host::clock;
+use crate::rig::standing::Standing;
+use crate::store::escalations::Escalation;
+use crate::town::daemon_state::DaemonState;
+
+const ENDED_WORKERS_SHOWN_FOR: Duration = Duration::from_secs(24 * 3600);
+
+pub struct Overview<'a> {
+    pub context: &'a Context,
+    pub daemon: Option<DaemonState>,
+    pub boot: Option<BootStatus>,
+    pub pulse: Option<Pulse>,
+    /// The Deacon is first.
+    pub agents: Vec<Sighting>,
+    pub unread: HashMap<String, u32>,
+    pub gauges: BTreeMap<String, Gauge>,
+    pub rigs: Vec<Standing<'a>>,
+    /// Those under way, those that need a person, and those that ended within a day.
+    pub workers: Vec<Shown>,
+    /// The open ones.
+    pub escalations: Vec<Escalation>,
+}
+
+impl<'a> Overview<'a> {
+    pub fn take(context: &'a Context, look: &Look) -> Result<Overview<'a>> {
+        let agents = look.closely()?;
+        let pulse = agents.first().map(|deacon| Pulse::read(context, deacon)).transpose()?.flatten();
+        let mut escalations = context.store.escalations(false)?;
+        escalations.retain(|escalation| escalation.status == "open");
+        let mut workers = Shown::all(context)?;
+        workers.retain(|shown @ Shown { job, .. }| {
+            let is_recent = clock::now().wall_since(job.worker.since.wall) < ENDED_WORKERS_SHOWN_FOR;
+            is_recent || !job.worker.status.is_final() || shown.needs_person()
+        });
+        Ok(Overview {
+            context,
+            daemon: context.town.daemon_state(),
+            boot: BootStatus::read(&context.town),
+            pulse,
+            agents,
+            unread: context.store.unread_counts()?,
+            gauges: context.store.all()?,
+            rigs: Standing::of_all(context)?,
+            workers,
+            escalations,
+        })
+    }
+
+    pub fn unread_by_overseer(&self) -> u32 {
+        self.unread.get(OVERSEER).copied().unwrap_or(0)
+    }
+}
+
+/// How much something should worry a person, the most first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Tone {
+    Bad,
+    Doubtful,
+    Good,
+    Plain,
+}
+
+impl Tone {
+    pub fn of_state(state: State) -> Tone {
+        match state {
+            State::Running | State::Working | State::Idle | State::Draft => Tone::Good,
+            State::Stopped => Tone::Plain,
+            State::Starting | State::Unknown | State::RateLimited | State::ApiError | State::ContextFull => {
+                Tone::Doubtful
+            }
+            State::Exited | State::Held | State::Stalled | State::Looping => Tone::Bad,
+            State::Approval | State::Dialog | State::AuthError => Tone::Bad,
+        }
+    }
+
+    pub fn of_agent(agent: &Sighting) -> Tone {
+        match agent.state() {
+            State::Exited if agent.is_at_rest() => Tone::Plain,
+            state => Tone::of_state(state),
+        }
+    }
+}

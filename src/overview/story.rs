@@ -1,0 +1,235 @@
+//! Events as a story: each a sentence, with repeats folded, and the whole in a line.
+
+use std::collections::HashMap;
+
+use chrono::{DateTime, TimeDelta, Utc};
+use serde::Serialize;
+
+use super::Tone;
+use crate::store::events::Event;
+use crate::text;
+
+/// Longer than the default hold, so that a night of one crash loop is one series.
+const SERIES_BREAKS_AFTER: TimeDelta = TimeDelta::minutes(45);
+const FOLDED_FROM: usize = 3;
+const LAST_WORDS: usize = 3;
+
+#[derive(Serialize)]
+pub struct Passage {
+    pub id: i64,
+    pub time: DateTime<Utc>,
+    pub sentence: String,
+    pub tone: Tone,
+    pub last_words: Vec<String>,
+    /// How many more times the same happened, and when it last did.
+    pub repeats: usize,
+    pub until: DateTime<Utc>,
+}
+
+impl Passage {
+    pub fn of(event: &Event) -> Passage {
+        let (opening, tone) = opening(event);
+        let opening = opening.replace("{}", event.agent.as_deref().unwrap_or("the town"));
+        let sentence = text::one_line(&format!("{opening} {}", event.reason));
+        let lines = event.details.get("last_lines").and_then(|lines| lines.as_array()).into_iter().flatten();
+        let lines = lines
+            .filter_map(|line| line.as_str())
+            .filter(|line| !line.trim().is_empty() && tone == Tone::Bad);
+        let mut last_words =
+            Vec::from_iter(lines.rev().take(LAST_WORDS).map(|line| text::shorten(line, 160)));
+        last_words.reverse();
+        let sentence = text::shorten(sentence.trim().trim_end_matches(':'), 400);
+        Passage { id: event.id, time: event.time, sentence, tone, last_words, repeats: 0, until: event.time }
+    }
+}
+
+/// `events` are in order. A series stands where it began.
+pub fn tell(events: &[Event]) -> Vec<Passage> {
+    let (mut series, mut latest) = (Vec::<Vec<&Event>>::new(), HashMap::new());
+    for event in events {
+        let place = latest.entry(likeness(event)).or_insert(series.len());
+        let goes_on = |earlier: &&mut Vec<&Event>| {
+            earlier.last().is_some_and(|last| event.time - last.time < SERIES_BREAKS_AFTER)
+        };
+        match series.get_mut(*place).filter(goes_on) {
+            Some(earlier) => earlier.push(event),
+            None => {
+                *place = series.len();
+                series.push(vec![event]);
+            }
+        }
+    }
+    let told = series.iter().flat_map(|events| match events[..] {
+        [first, .., last] if events.len() >= FOLDED_FROM => {
+            vec![Passage { repeats: events.len() - 1, until: last.time, ..Passage::of(first) }]
+        }
+        _ => events.iter().map(|event| Passage::of(event)).collect(),
+    });
+    let mut passages = Vec::from_iter(told);
+    passages.sort_by_key(|passage| passage.id);
+    passages
+}
+
+/// Counts and times differ between two of a series. An exit status, or a pull request's number, makes another story.
+fn likeness(event: &Event) -> (&str, Option<&str>, String) {
+    let family = event.kind.split('.').next().unwrap_or_default();
+    let numbers_matter = event.kind == "agent.exited"
+        || !["agent", "boot", "daemon", "deacon", "health_check"].contains(&family);
+    let words = event.reason.chars().filter(|character| numbers_matter || !character.is_ascii_digit());
+    (&event.kind, event.agent.as_deref(), words.collect())
+}
+
+/// The words that lead up to the event's reason, with `{}` for its agent.
+fn opening(event: &Event) -> (String, Tone) {
+    let detail = |key: &str| event.details.get(key).unwrap_or_default();
+    let (words, tone) = match event.kind.as_str() {
+        "agent.exited" if is_crash(event) => ("{}", Tone::Bad),
+        "agent.exited" => ("{}", Tone::Plain),
+        "agent.launch_failed" => ("{}", Tone::Bad),
+        "agent.started" => ("{} started:", Tone::Plain),
+        "agent.resumed" | "worker.resumed" => ("{} was resumed:", Tone::Plain),
+        "agent.stopped" => ("{} stopped:", Tone::Plain),
+        "agent.killed" => ("{} was killed:", Tone::Bad),
+        "agent.replaced" => ("{} was replaced:", Tone::Plain),
+        "agent.adopted" => ("{} was adopted:", Tone::Plain),
+        "agent.handoff" => ("{} handed off:", Tone::Plain),
+        "agent.held" => ("{} was held:", Tone::Bad),
+        "agent.approval" => ("{} asked for an approval:", Tone::Bad),
+        "agent.dialog" => ("{} showed a dialog:", Tone::Bad),
+        "agent.auth_error" => ("{} needed a login:", Tone::Bad),
+        "agent.stalled" => ("{} stalled:", Tone::Bad),
+        "agent.looping" => ("{} went in circles:", Tone::Bad),
+        "agent.rate_limited" => ("{} met a usage limit:", Tone::Doubtful),
+        "agent.api_error" => ("{} got an API error:", Tone::Doubtful),
+        "agent.context_full" => ("{} filled its context:", Tone::Doubtful),
+        "agent.context_lost" => ("{} began afresh, as", Tone::Doubtful),
+        "agent.interrupted" => ("{} was interrupted:", Tone::Doubtful),
+        "agent.nudged" => ("{} was nudged:", Tone::Plain),
+        "agent.continued" => ("{} was told to go on", Tone::Plain),
+        "agent.recovered" => ("{} recovered: it was", Tone::Good),
+        "agent.memory_warning" | "worker.stuck" | "town.mass_death" => ("", Tone::Bad),
+        "worker.status" if detail("to") == "merged" => ("", Tone::Good),
+        "worker.status" if detail("to") == "failed" => ("", Tone::Bad),
+        "worker.status" => ("", Tone::Plain),
+        "merge.merged" => ("The gate merged pull request", Tone::Good),
+        "merge.refused" => ("The gate refused pull request", Tone::Doubtful),
+        "repo.health_changed" if detail("to") == "red" => ("CI of", Tone::Bad),
+        "repo.health_changed" => ("CI of", Tone::Plain),
+        "repo.guard_changed" if detail("enabled") == false => ("The guard of", Tone::Bad),
+        "repo.guard_changed" | "repo.guard_enabled" => ("The guard of", Tone::Plain),
+        "escalation.raised" => ("You were alerted:", Tone::Doubtful),
+        "daemon.started" => ("The daemon started as", Tone::Plain),
+        "daemon.stopped" => ("The daemon stopped:", Tone::Plain),
+        "boot.start" => ("Boot had the Deacon started:", Tone::Plain),
+        "boot.nudge" => ("Boot nudged the Deacon:", Tone::Plain),
+        "boot.wake" => ("Boot woke the Deacon:", Tone::Doubtful),
+        "boot.restart" => ("Boot restarted the Deacon:", Tone::Bad),
+        "town.paused" => ("The town was paused:", Tone::Doubtful),
+        "town.resumed" => ("The town was", Tone::Plain),
+        "backup.made" => ("The database was backed up to", Tone::Plain),
+        kind => return of_any_kind(kind, event.agent.is_some()),
+    };
+    (words.into(), tone)
+}
+
+fn of_any_kind(kind: &str, has_agent: bool) -> (String, Tone) {
+    let words = kind.strip_prefix("agent.").unwrap_or(kind).replace(['.', '_'], " ");
+    let tone = if kind.ends_with("failed") || kind.ends_with("invalid") { Tone::Bad } else { Tone::Plain };
+    if has_agent {
+        return (format!("{{}}, {words}:"), tone);
+    }
+    let (first, rest) = words.split_at(words.ceil_char_boundary(1));
+    (format!("{}{rest}:", first.to_uppercase()), tone)
+}
+
+/// An exit whose status is unknown, as after a reboot, is not called one.
+pub fn is_crash(event: &Event) -> bool {
+    let number = |key: &str| event.details.get(key).and_then(|value| value.as_i64());
+    event.kind == "agent.exited"
+        && (number("signal").is_some() || number("exit_status").is_some_and(|it| it != 0))
+}
+
+/// Like "2 merges, 1 failed worker, 3 crashes".
+pub fn tally(events: &[Event]) -> String {
+    let nouns = [
+        ("merge", "merges"),
+        ("failed worker", "failed workers"),
+        ("red base", "red bases"),
+        ("crash", "crashes"),
+        ("stall", "stalls"),
+        ("usage limit", "usage limits"),
+        ("question", "questions"),
+        ("alert", "alerts"),
+    ];
+    let noun_of = |event: &Event| {
+        let to = event.details.get("to").unwrap_or_default();
+        Some(match event.kind.as_str() {
+            "merge.merged" => "merge",
+            "worker.status" if to == "failed" => "failed worker",
+            "repo.health_changed" if to == "red" => "red base",
+            "agent.exited" if is_crash(event) => "crash",
+            "agent.stalled" | "agent.looping" | "boot.restart" => "stall",
+            "agent.rate_limited" => "usage limit",
+            "agent.approval" | "agent.dialog" => "question",
+            "escalation.raised" => "alert",
+            _ => return None,
+        })
+    };
+    let counted = nouns.into_iter().filter_map(|(one, many)| {
+        match events.iter().filter(|event| noun_of(event) == Some(one)).count() {
+            0 => None,
+            1 => Some(format!("1 {one}")),
+            count => Some(format!("{count} {many}")),
+        }
+    });
+    Some(Vec::from_iter(counted).join(", "))
+        .filter(|it| !it.is_empty())
+        .unwrap_or("no merge, crash or alert".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn events(rows: &[(i64, &str, &str)]) -> Vec<Event> {
+        let event = |(id, (minute, kind, reason)): (usize, &(i64, &str, &str))| Event {
+            id: id as i64,
+            time: DateTime::UNIX_EPOCH + TimeDelta::minutes(*minute),
+            kind: kind.to_string(),
+            agent: Some("web".into()),
+            reason: reason.to_string(),
+            details: json!({ "exit_status": 1 }).as_object().unwrap().clone(),
+        };
+        rows.iter().enumerate().map(event).collect()
+    }
+
+    #[test]
+    fn a_crash_loop_is_folded_but_a_later_crash_or_another_merge_is_not() {
+        let crash = "exited with status 1";
+        let night = events(&[
+            (0, "agent.exited", crash),
+            (0, "agent.started", "restart 1"),
+            (1, "agent.exited", crash),
+            (1, "agent.started", "restart 2"),
+            (2, "merge.merged", "shop#1"),
+            (2, "merge.merged", "shop#2"),
+            (2, "merge.merged", "shop#3"),
+            (30, "agent.exited", crash),
+            (30, "agent.started", "restart 3"),
+            (200, "agent.exited", crash),
+        ]);
+        let told = tell(&night);
+        let shape = Vec::from_iter(told.iter().map(|passage| (passage.id, passage.repeats)));
+        assert_eq!(shape, [(0, 2), (1, 2), (4, 0), (5, 0), (6, 0), (9, 0)]);
+        assert_eq!((told[0].sentence.as_str(), told[0].until), ("web exited with status 1", night[7].time));
+        assert_eq!(tally(&night), "3 merges, 4 crashes");
+    }
+
+    #[test]
+    fn a_kind_with_no_sentence_of_its_own_is_still_told() {
+        let told = tell(&events(&[(0, "health_check.missed", "no reply {}")]));
+        assert_eq!(told[0].sentence, "web, health check missed: no reply {}");
+    }
+}

@@ -1,0 +1,66 @@
+//! A worker as it is shown.
+
+use anyhow::Result;
+use serde_json::{Value, json};
+
+use super::Tone;
+use crate::agent::resources::Gauge;
+use crate::context::Context;
+use crate::host::clock;
+use crate::rig::stuck;
+use crate::rig::worker::job::Job;
+use crate::store::workers::{Status, Worker};
+
+pub struct Shown {
+    pub job: Job,
+    pub is_stuck: bool,
+    pub peak_rss_bytes: Option<u64>,
+}
+
+impl Shown {
+    pub fn all(context: &Context) -> Result<Vec<Shown>> {
+        Job::all(context)?.into_iter().map(|job| Shown::of(context, job)).collect()
+    }
+
+    pub fn of(context: &Context, job: Job) -> Result<Shown> {
+        Ok(Shown {
+            is_stuck: stuck::is_stuck(&job.worker, &context.config.settings.stuck, clock::now()),
+            peak_rss_bytes: context.store.get::<Gauge>(&job.address())?.map(|gauge| gauge.peak_rss_bytes),
+            job,
+        })
+    }
+
+    pub fn to_json(&self, context: &Context) -> Value {
+        let (job, in_status) = (&self.job, &self.job.work.in_status);
+        let (Worker { rig, issue, status, pr, since, reason, .. }, tree) =
+            (&job.worker, job.places(&context.town).tree);
+        json!({
+            "rig": rig, "issue": issue, "title": job.work.title, "status": status, "pr": pr, "since": since.wall,
+            "seconds_in_status": clock::now().since(*since).as_secs(), "stuck": self.is_stuck, "reason": reason,
+            "waits_for": in_status.wait.as_ref().map(|wait| &wait.why), "needs_person": self.needs_person(),
+            "peak_rss_bytes": self.peak_rss_bytes, "address": job.address(), "branch": job.branch(),
+            "link": job.link(context), "worktree": tree.exists().then_some(tree), "kept_because": in_status.kept_because,
+            "attempts": job.work.attempts,
+        })
+    }
+
+    pub fn needs_person(&self) -> bool {
+        let in_status = &self.job.work.in_status;
+        (self.job.worker.status == Status::Failed && !in_status.is_released)
+            || in_status.wait.as_ref().is_some_and(|wait| wait.needs_person)
+    }
+
+    pub fn tone(&self) -> Tone {
+        match self.job.worker.status {
+            _ if self.is_stuck || self.needs_person() => Tone::Bad,
+            Status::Merged => Tone::Good,
+            _ => Tone::Plain,
+        }
+    }
+
+    pub fn note(&self) -> Option<&str> {
+        let Job { worker, work } = &self.job;
+        let wait = work.in_status.wait.as_ref().map(|wait| wait.why.as_str());
+        worker.reason.as_deref().or(wait).or(self.is_stuck.then_some("stuck"))
+    }
+}
