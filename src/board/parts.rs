@@ -86,7 +86,7 @@ fn span(Span { state, since, until, .. }: &Span) -> Value {
 fn told(events: &[Event], now: DateTime<Utc>) -> Value {
     let recent =
         &events[events.iter().position(|event| event.time > now - TALLIED).unwrap_or(events.len())..];
-    let mut passages = story::tell(events);
+    let mut passages = story::tell(events.iter().filter(|event| !story::is_routine(event)));
     passages.sort_by_key(|passage| std::cmp::Reverse((passage.until, passage.id)));
     passages.truncate(PASSAGES_SHOWN);
     let is_cut = recent.len() == EVENTS_READ as usize;

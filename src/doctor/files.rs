@@ -77,7 +77,7 @@ pub fn database(town: &Town) -> (Vec<Check>, Option<Store>) {
             return (vec![Check::error("database", error, remedy)], None);
         }
     };
-    let size = ByteSize(town.database().metadata().map_or(0, |file| file.len()));
+
     let backup = match backups::newest_good(town) {
         Some(backup) => Check::ok("backups", format!("the newest good one was taken {}", ago(backup.time))),
         None if backups::list(town).is_empty() => {
@@ -86,7 +86,7 @@ pub fn database(town: &Town) -> (Vec<Check>, Option<Store>) {
         None => Check::warning("backups", "every one is damaged", "`gt backup now` takes one.")
             .or_repair(Repair::BackUp),
     };
-    (vec![Check::ok("database", format!("gt.db is whole, {size}")), backup], Some(store))
+    (vec![Check::ok("database", "gt.db passes SQLite's integrity check"), backup], Some(store))
 }
 
 pub fn disk(town: &Town) -> Check {

@@ -6,6 +6,7 @@ use chrono::{DateTime, TimeDelta, Utc};
 use serde::Serialize;
 
 use super::Tone;
+use crate::agent::address;
 use crate::store::events::Event;
 use crate::text;
 
@@ -43,8 +44,20 @@ impl Passage {
     }
 }
 
+/// Bookkeeping, and the dozen steps of a worker to which nothing happens.
+pub fn is_routine(event: &Event) -> bool {
+    let is_workers = event.agent.as_deref().and_then(address::as_worker).is_some();
+    let turns = ["claimed", "fixing_ci", "resolving_conflict", "in_address", "merged", "failed", "cancelled"];
+    match event.kind.as_str() {
+        "deacon.read_mail" | "spawn.requested" => true,
+        "agent.started" | "agent.stopped" | "agent.exited" => is_workers && !is_crash(event),
+        "worker.status" => !event.details.get("to").is_some_and(|to| turns.iter().any(|turn| to == turn)),
+        _ => false,
+    }
+}
+
 /// `events` are in order. A series stands where it began.
-pub fn tell(events: &[Event]) -> Vec<Passage> {
+pub fn tell<'a>(events: impl IntoIterator<Item = &'a Event>) -> Vec<Passage> {
     let (mut series, mut latest) = (Vec::<Vec<&Event>>::new(), HashMap::new());
     for event in events {
         let place = latest.entry(likeness(event)).or_insert(series.len());
@@ -82,7 +95,11 @@ fn likeness(event: &Event) -> (&str, Option<&str>, String) {
 /// The words that lead up to the event's reason, with `{}` for its agent.
 fn opening(event: &Event) -> (String, Tone) {
     let detail = |key: &str| event.details.get(key).unwrap_or_default();
+    let is_by_hand = ["started by ", "stopped by ", "restarted by ", "killed by ", "paused by "];
+    let is_by_hand = is_by_hand.iter().any(|words| event.reason.starts_with(words));
     let (words, tone) = match event.kind.as_str() {
+        "agent.started" | "agent.stopped" if is_by_hand => ("{} was", Tone::Plain),
+        "town.paused" if is_by_hand => ("The town was", Tone::Doubtful),
         "agent.exited" if is_crash(event) => ("{}", Tone::Bad),
         "agent.exited" => ("{}", Tone::Plain),
         "agent.launch_failed" => ("{}", Tone::Bad),

@@ -4,7 +4,7 @@ use std::env;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Context as _, Result, anyhow, ensure};
 use nix::unistd::getuid;
 
 use super::launch::Launch;
@@ -70,8 +70,9 @@ WantedBy=default.target
 
     /// By its path, which also links a file that is in a folder that the manager does not search.
     fn enable(&self, service: &Service) -> Result<()> {
-        order(systemctl(&["daemon-reload"]))
-            .context("no systemd user session can be reached; `gt daemon run` suits any other supervisor")?;
+        order(systemctl(&["daemon-reload"])).map_err(|error| {
+            anyhow!("{error:#}. Without a systemd user session, have another supervisor run `gt daemon run`")
+        })?;
         let path = service.path.to_string_lossy();
         let is_searched = service.path.starts_with(service.home.join(".config"));
         order(systemctl(&["enable", if is_searched { &service.name } else { &path }]))

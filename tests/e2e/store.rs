@@ -99,3 +99,22 @@ fn an_agent_cli_stored_in_format_1_keeps_its_conversation_and_its_queue() {
     town.wait_for_cycles(3);
     assert_eq!(town.events("step.failed").len(), 0);
 }
+
+#[test]
+fn a_town_with_workers_stored_in_format_1_opens_whole_and_is_backed_up_first() {
+    let town = Town::unmade("town", Mode::Tmux);
+    town.configure("");
+    let database = Connection::open(town.root.join("gt.db")).unwrap();
+    database.execute_batch(include_str!("../fixtures/format-1-workers.sql")).unwrap();
+    let workers = town.json(&["worker", "list"]);
+    let statuses = Vec::from_iter(workers.as_array().unwrap().iter().map(|worker| text(&worker["status"])));
+    assert_eq!(statuses, ["merged", "failed", "implementing"]);
+    let story = town.ok(&["events", "--since", "2026-12-20"]);
+    assert_has(&story, "1 merge, 1 failed worker, 1 alert");
+    assert!(story.contains("shop#1000 is merged") && !story.contains("is verifying"), "{story}");
+    assert_has(town.ok(&["status"]), "has failed: ");
+    assert_eq!(town.json(&["backup", "list"])[0]["ok"], true);
+
+    town.ok(&["deacon", "patrol", "--once"]);
+    assert_eq!(town.events("step.failed").len(), 0);
+}

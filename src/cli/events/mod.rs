@@ -50,7 +50,10 @@ pub fn run(args: Events, place: &Place) -> Result<()> {
         Some(since) => context.store.events_since(agent.as_deref(), since, count)?,
         None => context.store.events(agent.as_deref(), 0, count)?,
     };
-    let mut narrator = args.since.filter(|_| !args.format.json).map(|since| Narrator::begin(since, &events));
+    let mut narrator = args
+        .since
+        .filter(|_| !args.format.json)
+        .map(|since| Narrator::begin(since, &events, agent.is_some()));
     if events.is_empty() && count > 0 && !args.follow && !is_whole {
         say!("No events yet.");
     }
@@ -64,7 +67,7 @@ pub fn run(args: Events, place: &Place) -> Result<()> {
             None => events.iter().for_each(print),
         }
         if !args.follow || output::is_closed() {
-            return narrator.filter(|_| agent.is_none()).map_or(Ok(()), |narrator| narrator.end(&context));
+            return narrator.map_or(Ok(()), |narrator| narrator.end(&context));
         }
         std::thread::sleep(FOLLOW_EVERY);
         events = context.store.events(agent.as_deref(), last, u32::MAX)?;

@@ -15,17 +15,21 @@ const NEEDS_NAMED: usize = 10;
 
 pub struct Narrator {
     day: Option<NaiveDate>,
+    /// One agent's story leaves nothing out, and says nothing of the town.
+    is_of_one_agent: bool,
 }
 
 impl Narrator {
-    pub fn begin(since: DateTime<Utc>, events: &[Event]) -> Narrator {
+    pub fn begin(since: DateTime<Utc>, events: &[Event], is_of_one_agent: bool) -> Narrator {
         let what = if events.is_empty() { "nothing has happened".into() } else { story::tally(events) };
         say!("Since {} ({}): {what}.", since.with_timezone(&Local).format("%a %-d %b %H:%M"), ago(since));
-        Narrator { day: None }
+        Narrator { day: None, is_of_one_agent }
     }
 
     pub fn tell(&mut self, events: &[Event]) {
-        for Passage { time, sentence, tone, last_words, repeats, until, .. } in story::tell(events) {
+        let passages =
+            story::tell(events.iter().filter(|event| self.is_of_one_agent || !story::is_routine(event)));
+        for Passage { time, sentence, tone, last_words, repeats, until, .. } in passages {
             let [time, until] = [time, until].map(|time| time.with_timezone(&Local));
             if self.day.replace(time.date_naive()) != Some(time.date_naive()) {
                 say!("\n{}", time.format("%A %-d %B"));
@@ -45,6 +49,9 @@ impl Narrator {
 
     /// A story ends with how things stand.
     pub fn end(self, context: &Context) -> Result<()> {
+        if self.is_of_one_agent {
+            return Ok(());
+        }
         let needs = Overview::take(context, &Look::new(context))?.needs();
         say!("\n{}", if needs.is_empty() { "Nothing needs you now." } else { "Now:" });
         for need in needs.iter().take(NEEDS_NAMED) {

@@ -170,3 +170,29 @@ fn codexs_daemon_is_ended_unless_the_user_shares_it() {
     lab.ok(&["down"]);
     assert!(is_alive(shared));
 }
+
+/// Each CLI's own resuming is shown by the crash above.
+#[test]
+fn a_reboot_resumes_the_conversation() {
+    let lab = Lab::new(Cli::Codex, Mode::Tmux);
+    lab.stand_in_for_managers();
+    let logins = lab.variables.iter().map(|(name, value)| format!("{name}={value}\n"));
+    lab.write("../.config/gt/service.env", String::from_iter(logins));
+    lab.ok(&["service", "install", "--yes"]);
+    lab.start("");
+    lab.await_state("a", "idle");
+    let (session, pid) = (lab.converse("Remember the walrus"), lab.pid("a"));
+
+    lab.reboot();
+    lab.successor("a", pid);
+    assert_eq!(lab.await_state("a", "idle")["session_id"], session);
+    lab.ok(&["nudge", "a", "What was it?"]);
+    assert_has(text(&lab.arrival("What was it?")["body"]), "Remember the walrus");
+    assert_has(text(&lab.events("agent.exited")[0]["reason"]), "the machine restarted");
+}
+
+#[test]
+fn the_doctor_knows_the_pinned_versions_for_the_tested_ones() {
+    let lab = Lab::new(Cli::Claude, Mode::Tmux);
+    assert_eq!(lab.ok(&["doctor"]).matches(", the tested version").count(), 3);
+}

@@ -110,6 +110,10 @@ impl Server {
     }
 
     /// Lets the requests that are held go on, and keeps the interception.
+    pub fn refuse_token(&self) {
+        self.intercept(|_, _| Some(Fault::Instead(Answer::refusal(401, "Bad credentials"))));
+    }
+
     pub fn let_go(&self) {
         self.releases.send_replace(());
     }

@@ -93,6 +93,11 @@ impl<T: AsRef<Town>> Workshop<T> {
         self.github.with(|repo| repo.open_issue("Round the tax", "It is a cent short.", &[LABEL]))
     }
 
+    /// Another run of the check on the base's tip.
+    pub fn base_reports(&self, result: &'static str) {
+        self.github.with(|repo| repo.report(&repo.tip("main"), Job::named("test"), result));
+    }
+
     /// Null before it is claimed.
     pub fn worker(&self, issue: u32) -> Value {
         let all = self.json(&["worker", "list"]);

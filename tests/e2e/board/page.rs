@@ -1,0 +1,169 @@
+//! The page, in Chromium. Its screenshots are left in target/tmp.
+
+use nix::sys::signal::Signal;
+use serde_json::json;
+
+use super::Board;
+use super::browser::Browser;
+use crate::harness::*;
+use crate::rigs::workers::{LABEL, Workshop};
+
+const MARKUP: &str = "<img src=x onerror=document.title=1><script>document.title=1</script>";
+
+/// A stand-in for a CLI, which shows a saved screen.
+fn showing(name: &str, screen: &str) -> String {
+    let path = format!("{}/tests/screens/seed/{screen}.ansi", env!("CARGO_MANIFEST_DIR"));
+    let listed = include_str!("../../screens/seed/index.tsv").lines().find(|line| line.starts_with(screen));
+    let fields = Vec::from_iter(listed.unwrap().split('\t'));
+    let (title, (column, row)) = (fields[5], fields[6].split_once(',').unwrap());
+    let script = format!(r#"cat "$0"; printf '\033]2;{title}\007'; tput cup {row} {column}; exec sleep 600"#);
+    let command = json!(["sh", "-c", script, path]);
+    format!("[agents.{name}]\nruntime = '{}'\ncommand = {command}\n", screen.split('/').next().unwrap())
+}
+
+/// The hours before the test began.
+fn make_up_a_night(town: &Town) {
+    let night = [
+        ("api", "idle 1200 working 660 rate_limited 470 working 290 idle 200 working 150 approval 75"),
+        ("docs", "idle 900 working 640 idle 520 working 380 stalled 215 working 200"),
+        ("deacon", "running 1200"),
+    ];
+    let database = rusqlite::Connection::open(town.root.join("gt.db")).unwrap();
+    for (agent, words) in night {
+        let words = Vec::from_iter(words.split(' '));
+        for (place, pair) in words.chunks(2).enumerate() {
+            let sql = "INSERT INTO spans VALUES (?1, ?2, (unixepoch() - ?3 * 60) * 1000, (unixepoch() - ?4 * 60) * 1000)";
+            database
+                .execute(sql, [agent, pair[0], pair[1], words.get(place * 2 + 3).unwrap_or(&"0")])
+                .unwrap();
+        }
+    }
+}
+
+#[test]
+fn a_morning_is_shown_and_put_right_with_the_buttons() {
+    let shop = Workshop::new(Mode::Tmux, "");
+    let agents = showing("api", "claude/approval--bash-python-120x40")
+        + &showing("docs", "claude/working--tool-running-120x40");
+    shop.configure(&(shop.read("town.toml") + &agents));
+    let file = |title| shop.github.with(|repo| repo.open_issue(title, "See the title.", &[LABEL]));
+    let [merged, failed, slow] =
+        ["Round the tax half up", "Upgrade the payment library", "Cache the price list"].map(file);
+    shop.on(
+        "implement",
+        &format!(
+            "case $GT_ISSUE in {failed}) gt done --give-up -m 'the issue names no version';; \
+             {slow}) echo 'Compiling shop v0.4.1'; sleep 600;; *) echo done > work;; esac"
+        ),
+    );
+    make_up_a_night(&shop);
+    shop.ok(&["up"]);
+    let board = Board::start(&shop, &[]);
+    let mut browser = Browser::open(&shop, &board.url);
+    let pull = shop.await_status(merged, "merged");
+
+    browser.await_text("#needs li:first-child", "api waits for an approval");
+    browser.await_text("#needs", "the issue names no version");
+    browser.await_text("#needs", "The last 12 hours: 1 merge, 1 failed worker");
+    browser.await_text("#chain", "chose ");
+    browser.await_text("#chain", "(fresh)");
+    browser.await_text("#agents article:first-child .screen", "Do you want to proceed?");
+    browser.await_text(&format!("[data-agent='shop/{slow}'] .screen"), "Compiling shop");
+    browser.await_text("[data-agent=api] .timeline", "rate_limited");
+    browser.await_text("[data-agent=api] .memory", "MiB");
+    browser.await_text(&format!("#workers a[href={}]", pull["link"]), &format!("PR {}", pull["pr"]));
+    browser.await_text("#mail .unread", "has failed");
+    browser.await_text("#events", "The gate merged pull request");
+    let mut backgrounds = Vec::new();
+    for (name, width, scheme) in [
+        ("phone-light", 360, "light"),
+        ("phone-dark", 360, "dark"),
+        ("dark", 1280, "dark"),
+        ("light", 1280, "light"),
+    ] {
+        browser.emulate(width, scheme);
+        assert_eq!(browser.value("document.documentElement.scrollWidth"), width);
+        backgrounds.push(browser.value("getComputedStyle(document.body).backgroundColor"));
+        browser.screenshot(&format!("board-{name}"));
+    }
+    assert_ne!(backgrounds[0], backgrounds[1]);
+    assert!(shop.inbox("overseer").iter().all(|mail| mail["read"] == false), "looking changes nothing");
+
+    browser.press(&format!("[data-worker='shop/{slow}']"), "Cancel");
+    browser.press("dialog", "Cancel it");
+    shop.await_status(slow, "cancelled");
+    shop.on("implement", "echo done > more");
+    browser.press("#needs", "Retry");
+    browser.await_text("#toast", "starts again");
+    shop.await_status(failed, "merged");
+
+    shop.base_reports("failure");
+    browser.await_text("#needs", "shop merges nothing, as main is red");
+    shop.github.with(|repo| repo.classic = None);
+    browser.press("#needs", "Enable guard");
+    browser.await_text("dialog", r#"the check "test""#);
+    assert_eq!(shop.events("repo.guard_enabled").len(), 0);
+    browser.press("dialog", "Add the rules");
+    browser.await_text("#toast", "The guard holds");
+    browser.await_true("!document.getElementById('needs').textContent.includes('guard')");
+    browser.assert_clean(&format!("http://{}/", board.address));
+}
+
+#[test]
+fn text_stays_text_and_a_lost_connection_is_said() {
+    let town = Town::up(Mode::Tmux, &format!("[deacon]\ncycle = '300ms'\n{}", agent("a", LISTENER)));
+    let flags = ["--token-file", "token"];
+    let board = Board::start(&town, &flags);
+    let mut browser = Browser::open(&town, &board.url);
+    browser.emulate(360, "dark");
+    browser.await_text("#needs h2", "Nothing needs you");
+
+    browser.press("[data-agent=a]", "Nudge");
+    browser.type_text(MARKUP);
+    // An update in between must not take what has been typed.
+    town.ok(&["escalate", &MARKUP.repeat(3), "--reason", MARKUP]);
+    browser.await_text("#needs li", MARKUP);
+    browser.press("dialog", "Send");
+    for place in ["[data-agent=a] .screen", "#mail summary", "#events"] {
+        browser.await_text(place, MARKUP);
+    }
+    assert_eq!(browser.value("document.querySelectorAll('img, main script').length"), 0);
+    assert_eq!(
+        browser.value("[document.title, document.documentElement.scrollWidth]"),
+        json!(["(2) gt: town", 360])
+    );
+    browser.press("#needs", "Acknowledge");
+    browser.value("document.querySelector('#mail details').open = true");
+    browser.press("#mail", "Mark read");
+    browser.await_text("#needs h2", "Nothing needs you");
+
+    let pid = town.pid("a");
+    browser.press("[data-agent=a]", "Restart");
+    browser.press("dialog", "Back");
+    browser.press("header", "Pause");
+    browser.press("dialog", "Pause");
+    browser.await_text("#needs", "The town is paused");
+    assert_eq!(town.starts("a"), [pid]);
+    browser.press("header", "Resume");
+    browser.press("[data-agent=a]", "Restart");
+    browser.press("dialog", "Restart");
+    signal(town.successor("a", pid), Signal::SIGKILL);
+    browser.await_text("[data-agent=a] .timeline", "crashed at");
+    browser.await_text("[data-agent=a] .timeline", "running, ");
+    assert_eq!(town.events("town.resumed").len(), 1);
+
+    signal(board.process.pid(), Signal::SIGSTOP);
+    browser.await_text("#banner", "Connection lost");
+    browser.screenshot("board-lost");
+    signal(board.process.pid(), Signal::SIGCONT);
+    browser.await_true("document.getElementById('banner').hidden");
+    let address = board.address.clone();
+    drop(board);
+    browser.await_text("#banner", "Connection lost");
+    let with_another_token = Board::start(&town, &["--listen", &address]);
+    browser.await_text("#banner", "this address is refused");
+    drop(with_another_token);
+    let _same_again = Board::start(&town, &[&["--listen", &address][..], &flags].concat());
+    browser.await_true("document.getElementById('banner').hidden");
+    browser.assert_clean(&format!("http://{address}/"));
+}

@@ -1,0 +1,111 @@
+//! `gt doctor`. Scripts stand in for the CLIs.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+
+use crate::harness::*;
+use crate::rigs::Shop;
+
+fn equip(town: &Town) {
+    town.stand_in_for_managers();
+    for runtime in town.json(&["runtime", "list"]).as_array().unwrap() {
+        town.install(
+            text(&runtime["program"]),
+            &format!("echo 'the-cli {} (of ours)'", text(&runtime["tested_version"])),
+        );
+    }
+}
+
+/// Each finding that is a warning or an error, as a line. All must have a remedy, and the exit code must agree.
+#[track_caller]
+fn findings(town: &Town, flags: &[&str]) -> String {
+    let ran = town.gt(&[&["doctor", "--json"], flags].concat());
+    let report: Value = serde_json::from_str(&ran.out).unwrap_or_else(|_| panic!("{}", ran.err));
+    let checks = report["checks"].as_array().unwrap().iter();
+    let found = checks.filter(|check| check["status"] == "warning" || check["status"] == "error");
+    let line =
+        |it: &Value| ["status", "name", "message", "remedy"].map(|key| text(&it[key])).join(" | ") + "\n";
+    let lines = String::from_iter(found.map(line));
+    assert_eq!(ran.code, Some(i32::from(lines.lines().any(|line| line.starts_with("error")))), "{lines}");
+    lines
+}
+
+#[test]
+fn a_sound_town_has_no_finding_and_fix_mends_what_is_safe() {
+    let town = Town::new(Mode::Tmux, &agent("a", IDLE));
+    equip(&town);
+    town.ok(&["up"]);
+    assert_has(findings(&town, &[]), "warning | service | none is installed");
+    signal(town.daemon_pid(), Signal::SIGKILL);
+    town.wait_until("its death", || town.json(&["daemon", "status"])["running"] == false);
+    assert_has(findings(&town, &["--fix", "--no-start"]), "error | chain | the daemon has died");
+    assert_eq!(town.json(&["doctor", "--fix"])["fixed"], json!(["started the daemon"]));
+
+    town.ok(&["service", "install", "--yes"]);
+    assert_has(findings(&town, &[]), "`loginctl enable-linger`");
+    town.write("../linger", "");
+    assert_eq!(findings(&town, &["-v", "--slow=1s", "--restart-sessions"]), "");
+
+    fs::set_permissions(&town.root, fs::Permissions::from_mode(0o755)).unwrap();
+    fs::remove_file(town.home.join("manager/enabled")).unwrap();
+    assert_eq!(findings(&town, &[]).lines().count(), 2);
+    assert_eq!(findings(&town, &["--fix"]), "");
+
+    town.ok(&["down"]);
+    assert_has(findings(&town, &["--fix"]), "warning | chain | the daemon is not running");
+    assert_eq!(town.processes(), []);
+}
+
+#[test]
+fn each_fault_is_named_and_none_hides_another() {
+    let agents = "[agents.a]\nruntime = 'toy'\n[agents.b]\ncommand = ['no-such-program']\n[agents.c]\ncommand = ['true']\ndir = '/no/such'\n";
+    let town = Town::new(Mode::Tmux, agents);
+    equip(&town);
+    town.write("runtimes/toy.toml", "program = 'no-such-toy'\nlaunch = []");
+    town.install("tmux", "echo tmux 2.9");
+    town.install("claude", "echo '9.9.9 (Claude Code)'");
+    town.install("codex", "echo broken >&2; exit 1");
+    town.write("formulas/mol-deacon-patrol.formula.toml", "nonsense");
+    town.write("gt.db", "not a database, though long enough to be taken for one");
+    let found = findings(&town, &["--fix"]);
+    let expected = [
+        "warning | tmux | tmux is older than 3.2",
+        "warning | claude | 9.9.9, but gt was tested with",
+        "--version` exited with status 1: broken",
+        "error | toy | no-such-toy is not on the PATH, and is needed for a",
+        "error | agents | b: there is no program",
+        "error | agents | the folder of c, /no/such, does not exist",
+        "mol-deacon-patrol.formula.toml",
+        "error | database",
+    ];
+    expected.iter().for_each(|finding| assert_has(&found, finding));
+    assert_has(town.read("gt.db"), "not a database");
+
+    town.configure("[daemon]\ntik = '1s'");
+    assert_has(findings(&town, &[]), "line 2: unknown key `tik`");
+    fs::remove_dir_all(&town.root).unwrap();
+    assert_has(findings(&town, &[]), "error | town | there is no town");
+}
+
+#[test]
+fn the_token_and_the_guard_are_checked_with_github_and_nothing_is_written_there() {
+    let mut shop = Shop::new("path = '~'\nworker.command = ['true']");
+    equip(&shop.town);
+    assert_has(shop.town.gt(&["doctor"]).out, "main of acme/shop requires up-to-date branches");
+    shop.github.with(|repo| repo.classic = None);
+    let found = findings(&shop.town, &["--fix", "--rig", "shop"]);
+    assert_has(&found, "error | guard shop | main of acme/shop is unprotected");
+    assert_has(&found, "`gt rig guard shop --enable`");
+    assert_has(&found, "error | clone shop");
+    assert_eq!((shop.github.requests("POST").len(), found.contains("token")), (0, false));
+    assert_has(shop.town.fails(&["doctor", "--rig", "shpo"]), "did you mean shop?");
+
+    shop.github.refuse_token();
+    assert_has(findings(&shop.town, &[]), "error | token shop | GitHub answered 401");
+    shop.town.variables.clear();
+    shop.town.install("gh", "exit 1");
+    assert_has(findings(&shop.town, &[]), "error | token shop | there is no GitHub token");
+}

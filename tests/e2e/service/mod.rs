@@ -1,0 +1,51 @@
+//! The service: its files, its notify socket, and the commands beside a stand-in for its manager.
+
+mod files;
+mod managed;
+mod watchdog;
+
+use std::fs;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use crate::harness::*;
+
+impl Town {
+    /// So that no test reaches the machine's own manager.
+    pub fn stand_in_for_managers(&self) {
+        let manager = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/lab/service_manager.py");
+        for name in ["systemctl", "launchctl"] {
+            self.install(name, &format!("exec python3 {} \"$@\"", shlex::try_quote(manager).unwrap()));
+        }
+        self.install("loginctl", r#"[ -e "$HOME/linger" ] && echo Linger=yes || echo Linger=no"#);
+    }
+
+    /// As a power cut and the next boot: every process dies, what is stored is from another boot, and the
+    /// manager starts the service.
+    pub fn reboot(&self) {
+        let signal_all = |signal| {
+            let processes = self.processes();
+            processes.iter().for_each(|(pid, _)| _ = kill(Pid::from_raw(*pid), signal));
+            processes
+        };
+        // Frozen first, so that none sees another die.
+        let mut frozen = Vec::new();
+        self.wait_until("all to freeze", || {
+            let before = std::mem::replace(&mut frozen, signal_all(Signal::SIGSTOP));
+            frozen.iter().all(|process| before.contains(process))
+        });
+        self.wait_until("all to die", || signal_all(Signal::SIGKILL).is_empty());
+        let _ = fs::remove_file(self.socket());
+
+        let database = rusqlite::Connection::open(self.root.join("gt.db")).unwrap();
+        let stored = "SELECT json ->> '$.phase.running.started.boot' FROM documents WHERE kind = 'agent' AND key = 'deacon'";
+        if let Some(boot) = database.query_one(stored, [], |row| row.get::<_, Option<u32>>(0)).unwrap() {
+            let age = "UPDATE documents SET json = replace(json, ?1, '\"boot\":1')";
+            database.execute(age, [format!("\"boot\":{boot}")]).unwrap();
+        }
+        let mut systemctl = self.program("systemctl");
+        systemctl.args(["--user", "start"]);
+        run(systemctl, b"").expect_success();
+    }
+}
