@@ -123,5 +123,8 @@ fn screen_of(context: &Context, look: &Look, agent: &Sighting) -> Option<String>
         }
     };
     let plain = screen::plain_text(text::tail(&printed, 4 * SCREEN_BYTES));
-    Some(text::tail(&text::last_lines(&plain, SCREEN_LINES).join("\n"), SCREEN_BYTES).into())
+    let mut lines = text::last_lines(&plain, SCREEN_LINES);
+    // A full-screen CLI leaves a gap between its output and its input box that would fill a card.
+    lines.dedup_by(|line, before| line.is_empty() && before.is_empty());
+    Some(text::tail(&lines.join("\n"), SCREEN_BYTES).into())
 }

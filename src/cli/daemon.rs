@@ -65,7 +65,7 @@ pub fn run(command: DaemonCommand, place: &Place) -> Result<()> {
             let pid = control::stop(&town, false, output::warn)?.context("the daemon is not running")?;
             say!("Stopped the daemon (pid {pid}). The agents run on, unwatched; `gt down` stops them too.");
             if Service::installed(&town).is_some() {
-                say!("Its service stays stopped until `gt up`, `gt daemon start` or the next boot.");
+                say!("Its service stays stopped until `gt up`, or at most until the next boot.");
             }
         }
         DaemonCommand::Status(Json { json: true }) => {

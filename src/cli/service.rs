@@ -9,8 +9,10 @@ use super::input::{self, Json};
 use super::output::{self, say};
 use crate::context::Context;
 use crate::daemon::control;
-use crate::service::{self, Format, Service};
-use crate::store::backups;
+use crate::github::token::Token;
+use crate::host::environment::TOKEN_VARIABLES;
+use crate::service::{Format, Service};
+use crate::store::{Store, backups};
 use crate::town::Town;
 use crate::town::config::Config;
 
@@ -94,9 +96,9 @@ fn install(town: &Town, format: Format, is_agreed: bool) -> Result<()> {
     context.store.record("service.installed", None, &service.name)?;
     say!("Installed and enabled {path}.");
     let had_server = town.tmux().server().is_some();
-    match control::hand_over(town, &service, output::warn) {
-        Ok(daemon) => say!("The daemon runs as {} (pid {}).", service.name, daemon.process.pid),
-        Err(error) => output::warn(&format!("{error:#}")),
+    match control::hand_over(town, &service, output::warn)? {
+        Some(daemon) => say!("The daemon runs as {} (pid {}).", service.name, daemon.process.pid),
+        None => output::warn(&control::silence_of(&service)),
     }
     if had_server {
         say!(
@@ -108,18 +110,12 @@ fn install(town: &Town, format: Format, is_agreed: bool) -> Result<()> {
 }
 
 fn print_advice(service: &Service) {
-    let secrets = service::secrets_left_behind().join(", ");
-    match service.environment_file() {
-        _ if secrets.is_empty() => {}
-        Some(file) => say!(
-            "A service does not get this shell's {secrets}. Put what it needs after a reboot in {}, \
-             as NAME=VALUE lines, with mode 0600.",
-            file.display()
-        ),
-        None => say!(
-            "A service does not get this shell's {secrets}. For it to work after a reboot, use `gh auth login` \
-             and each CLI's own login."
-        ),
+    service.missing_variables().inspect(|(missing, remedy)| say!("Note: {missing}. {remedy}"));
+    if Token::from_environment().is_some() && !TOKEN_VARIABLES.iter().any(|name| service.sets(name)) {
+        say!(
+            "Note: this shell's GitHub token is kept only until the daemon restarts. {}",
+            service.advice_on_token()
+        );
     }
     if service.lingers() == Some(false) {
         say!("{NO_LINGERING}");
@@ -145,8 +141,7 @@ fn uninstall(town: &Town) -> Result<()> {
         say!("Its daemon has stopped. The agents run on, unwatched, until `gt up` or `gt down`.");
     }
     // The database may be why the service is no longer wanted.
-    let _ =
-        crate::store::Store::open(town).and_then(|it| it.record("service.uninstalled", None, &service.name));
+    let _ = Store::open(town).and_then(|it| it.record("service.uninstalled", None, &service.name));
     Ok(())
 }
 

@@ -24,6 +24,7 @@ use crate::deacon::heartbeat;
 use crate::github::token::{self, Token};
 use crate::host::{clock, environment};
 use crate::overview::json::role_of;
+use crate::service::Service;
 use crate::store::backups;
 use crate::text;
 use crate::town::Town;
@@ -119,12 +120,6 @@ pub fn start_chain(town: &Town, restores: bool) -> Result<(Context, Vec<Sighting
     manual::mark_up(&context, |address, intent| restores || address == DEACON || intent == Intent::Down)?;
     town.note_wanted()?;
     if town.daemon_runs() {
-        let uses_tmux = town.daemon_state().is_some_and(|daemon| daemon.degraded_because.is_none());
-        if uses_tmux && environment::degraded_is_forced() {
-            output::warn(
-                "the running daemon goes on using tmux; `gt daemon stop` first, for GT_DEGRADED to reach it",
-            );
-        }
         let handed = Token::from_environment().map(|token| token::exchange_with_daemon(town, Some(&token)));
         if matches!(handed, Some(Err(_))) && !context.config.settings.rigs.is_empty() {
             output::warn(
@@ -135,6 +130,14 @@ pub fn start_chain(town: &Town, restores: bool) -> Result<(Context, Vec<Sighting
     } else {
         control::start(town, output::warn)?;
     }
+    let uses_tmux = town.daemon_state().is_some_and(|daemon| daemon.degraded_because.is_none());
+    if uses_tmux && environment::degraded_is_forced() {
+        let first = if Service::installed(town).is_some() { "gt service install" } else { "gt daemon stop" };
+        output::warn(&format!(
+            "the running daemon goes on using tmux; `{first}` first, for GT_DEGRADED to reach it"
+        ));
+    }
+    let context = if uses_tmux { context.with_degradation(None) } else { context };
     let agents = wait_for_chain(&context)?;
     Ok((context, agents))
 }

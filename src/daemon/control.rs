@@ -42,17 +42,30 @@ pub fn start(town: &Town, warn: Warn) -> Result<DaemonState> {
     town.note_wanted()?;
     let token = Token::from_environment();
     if let Some(service) = Service::installed(town) {
-        match start_service(town, &service, token.as_ref()) {
-            Ok(state) => return Ok(state),
+        match start_service(town, &service, token.as_ref())
+            .and_then(|state| state.context(silence_of(&service)))
+        {
+            Ok(state) => {
+                service
+                    .missing_variables()
+                    .inspect(|(missing, remedy)| warn(&format!("{missing}. {remedy}")));
+                return Ok(state);
+            }
             Err(error) => warn(&format!("{error:#}; a daemon is started without the service")),
         }
     }
     spawn(town, token.as_ref())
 }
 
-pub fn start_service(town: &Town, service: &Service, token: Option<&Token>) -> Result<DaemonState> {
-    let see_log = || format!("the service did not start the daemon (see `{}`)", service.log_command());
-    service.start().with_context(see_log)?;
+pub fn silence_of(service: &Service) -> String {
+    format!("the service's daemon has not reported (see `{}`)", service.log_command())
+}
+
+/// `None` if the manager agreed, and no daemon has come of it yet.
+fn start_service(town: &Town, service: &Service, token: Option<&Token>) -> Result<Option<DaemonState>> {
+    service
+        .start()
+        .with_context(|| format!("the service did not start (see `{}`)", service.log_command()))?;
     let mut is_handed = token.is_none();
     let mut look = || {
         // As early as can be, for the patrol's first cycle.
@@ -60,21 +73,21 @@ pub fn start_service(town: &Town, service: &Service, token: Option<&Token>) -> R
         town.daemon_state().filter(|state| state.ticks > 0 && is_handed)
     };
     let has_begun = clock::wait_until(REPORTS_WITHIN, || look().is_some() || town.daemon_runs());
-    has_begun.then(|| clock::wait_for(STARTS_WITHIN, look)).flatten().with_context(see_log)
+    Ok(has_begun.then(|| clock::wait_for(STARTS_WITHIN, look)).flatten())
 }
 
 /// Puts the service's daemon in the place of any other, with the token that this shell or that daemon has.
-pub fn hand_over(town: &Town, service: &Service, warn: Warn) -> Result<DaemonState> {
+/// If the service gives none, a town that had a daemon gets a plain one again.
+pub fn hand_over(town: &Town, service: &Service, warn: Warn) -> Result<Option<DaemonState>> {
     let _no_down_meanwhile = town.lock("up-down")?;
     let token = Token::from_environment().or_else(|| token::exchange_with_daemon(town, None).ok()?);
     let had_daemon = stop(town, false, warn)?.is_some();
     town.note_wanted()?;
-    start_service(town, service, token.as_ref()).or_else(|error| {
-        if had_daemon {
-            spawn(town, token.as_ref())?;
-        }
-        Err(error)
-    })
+    let started = start_service(town, service, token.as_ref());
+    if had_daemon && !matches!(started, Ok(Some(_))) {
+        spawn(town, token.as_ref())?;
+    }
+    started
 }
 
 fn spawn(town: &Town, token: Option<&Token>) -> Result<DaemonState> {

@@ -16,6 +16,7 @@ use std::sync::Arc;
 
 use anyhow::{Context as _, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use serde_json::json;
 use tracing_subscriber::fmt::writer::{BoxMakeWriter, MakeWriterExt};
 
 use self::event_loop::Daemon;
@@ -24,10 +25,12 @@ use crate::agent::manual;
 use crate::agent::record::Intent;
 use crate::context::Context;
 use crate::github::token::Token;
-use crate::host::{environment, logfile};
+use crate::host::{clock, environment, logfile};
 use crate::service::notifier::Notifier;
 use crate::store::backups;
+use crate::text;
 use crate::town::Town;
+use crate::town::daemon_state::DaemonState;
 
 /// Each watched agent takes one.
 const OPEN_FILES_WANTED: u64 = 8192;
@@ -53,6 +56,7 @@ pub fn run(town: Town, is_detached: bool) -> Result<()> {
     let context = Context::with_config(town.clone(), config.config.clone())?;
     start_logging(&town, is_detached || environment::is_service())?;
     raise_open_file_limit();
+    town.dead_daemons_state(&lock).map_or(Ok(()), |dead| record_death(&context, &dead))?;
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let reason = runtime.block_on(async {
@@ -67,6 +71,23 @@ pub fn run(town: Town, is_detached: bool) -> Result<()> {
         context.store.record("daemon.stopped", None, reason)?;
     }
     Ok(())
+}
+
+/// Nobody else could, and a night with no watch must not read as a quiet one.
+fn record_death(context: &Context, dead: &DaemonState) -> Result<()> {
+    let (now, last_heard) = (clock::now(), dead.last_tick.map_or(dead.started_at, |tick| tick.wall));
+    let how = if dead.process.boot == now.boot { "was killed or crashed" } else { "ended with the machine" };
+    let reason = format!(
+        "pid {} {how}; its last tick was {} before this",
+        dead.process.pid,
+        text::span(now.wall_since(last_heard))
+    );
+    context.store.record_with(
+        "daemon.died",
+        None,
+        &reason,
+        json!({ "pid": dead.process.pid, "last_tick": last_heard }),
+    )
 }
 
 /// In the background, stderr is for a failure to start, and may be the log itself.

@@ -1,8 +1,14 @@
 //! Whether the chain runs now, and whether it will after a logout or a reboot.
 
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+
 use super::{Check, Repair, programs};
 use crate::context::Context;
+use crate::github::token;
+use crate::host::environment::TOKEN_VARIABLES;
 use crate::overview::chain::{Vitals, ago};
+use crate::rig::Rig;
 use crate::service::Service;
 use crate::town::Town;
 use crate::town::config::Config;
@@ -60,8 +66,13 @@ pub fn service(town: &Town, config: Option<&Config>) -> Vec<Check> {
             warning(format!("the daemon runs, but not as {name}"), "`gt daemon stop`, then `gt up`.")
                 .or_repair(Repair::MoveIntoService)
         }
+        Ok(_) if town.was_taken_down() => {
+            Check::ok("service", format!("{name} is enabled, and waits for `gt up`"))
+        }
         Ok(condition) if !condition.is_active => {
-            Check::ok("service", format!("{name} is enabled, and `gt up` starts it"))
+            let remedy =
+                format!("`gt up` starts it. If you did not stop it, `{}` says why.", service.log_command());
+            warning(format!("{name} is not running"), &remedy)
         }
         Ok(_) => Check::ok("service", format!("{name} is enabled and running")),
     }];
@@ -75,6 +86,21 @@ pub fn service(town: &Town, config: Option<&Config>) -> Vec<Check> {
         checks.extend(
             unknown.map(|it| warning(format!("its PATH lacks {}, where {program} is", it.display()), again)),
         );
+    }
+    checks.extend(service.missing_variables().map(|(missing, remedy)| warning(missing, &remedy)));
+    let is_exposed = |file: &PathBuf| file.metadata().is_ok_and(|it| it.permissions().mode() & 0o077 != 0);
+    let exposed = service.environment_file().filter(is_exposed);
+    checks.extend(
+        exposed.map(|file| warning(format!("other users may read {}", file.display()), "Give it mode 600.")),
+    );
+    let is_token_kept = |rig: Rig| {
+        TOKEN_VARIABLES.iter().any(|name| service.sets(name)) || token::gh_is_logged_in(rig.host())
+    };
+    if config.is_some_and(|config| !Rig::all(config).all(is_token_kept)) {
+        checks.push(warning(
+            "it has no GitHub token of its own, so a reboot stops claims and merges".into(),
+            &service.advice_on_token(),
+        ));
     }
     if service.lingers() == Some(false) {
         let message = "lingering is off, so the town stops when you log out, and does not start at boot";

@@ -40,7 +40,9 @@ impl Repair {
             Repair::StartDaemon => control::start(town, warn).map(|_| "started the daemon"),
             Repair::EnableService => service()?.enable().map(|()| "enabled the service"),
             Repair::MoveIntoService => {
-                control::hand_over(town, &service()?, warn).map(|_| "moved the daemon into its service")
+                let service = service()?;
+                let daemon = control::hand_over(town, &service, warn)?.context(control::silence_of(&service));
+                daemon.map(|_| "moved the daemon into its service")
             }
         }
     }

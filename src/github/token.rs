@@ -88,11 +88,20 @@ impl Keyring {
     fn ask_gh(&mut self, host: &str) -> Option<Token> {
         self.from_gh.take_if(|(known, asked, _)| known != host || asked.elapsed() > ASK_GH_EVERY);
         if self.from_gh.is_none() {
-            let mut gh = Command::new("gh");
-            gh.args(["auth", "token", "--hostname", host]);
-            let output = exec::run(gh, b"", GH_DEADLINE).ok().filter(exec::Output::succeeded)?;
-            self.from_gh = Some((host.into(), Instant::now(), Token::new(&output.stdout)?));
+            self.from_gh = Some((host.into(), Instant::now(), printed_by(Command::new("gh"), host)?));
         }
         self.from_gh.as_ref().map(|(_, _, token)| token.clone())
     }
+}
+
+/// With a login of its own, and not by a variable of this shell.
+pub fn gh_is_logged_in(host: &str) -> bool {
+    let mut gh = Command::new("gh");
+    environment::without_token(&mut gh);
+    printed_by(gh, host).is_some()
+}
+
+fn printed_by(mut gh: Command, host: &str) -> Option<Token> {
+    gh.args(["auth", "token", "--hostname", host]);
+    Token::new(&exec::run(gh, b"", GH_DEADLINE).ok().filter(exec::Output::succeeded)?.stdout)
 }

@@ -26,6 +26,7 @@ const DETAIL_LENGTH: usize = 1500;
 pub enum Kind {
     Daemon,
     Deacon,
+    DeaconHung,
     Paused,
     DeaconPaused,
     Config,
@@ -33,6 +34,7 @@ pub enum Kind {
     Dialog,
     Login,
     Held,
+    Stuck,
     Guard,
     Unprotected,
     RedCi,
@@ -117,11 +119,7 @@ impl Overview<'_> {
         };
         let daemon = daemon.map(|(title, command)| Need::new(Kind::Daemon, title.into()).mended_by(command));
         let mut needs = Vec::from_iter(daemon.map(|need| need.or_alert("daemon-died")));
-        if self.daemon.is_some() && self.agents.first().is_some_and(|it| it.record.intent == Intent::Stopped)
-        {
-            let title = "The Deacon is stopped, so no agent is watched".into();
-            needs.push(Need::new(Kind::Deacon, title).about(DEACON, "deacon start".into()));
-        }
+        needs.extend(self.of_deacon());
         let switches = [
             (Scope::Town, Kind::Paused, "The town", "resume"),
             (Scope::Deacon, Kind::DeaconPaused, "The Deacon", "deacon resume"),
@@ -138,6 +136,21 @@ impl Overview<'_> {
             self.pulse.as_ref().and_then(|pulse| Some(Need::new(Kind::Config, pulse.problem.clone()?))),
         );
         needs
+    }
+
+    fn of_deacon(&self) -> Option<Need> {
+        let deacon = self.agents.first().filter(|_| self.daemon.is_some())?;
+        if deacon.record.intent == Intent::Stopped {
+            let title = "The Deacon is stopped, so no agent is watched".into();
+            return Some(Need::new(Kind::Deacon, title).about(DEACON, "deacon start".into()));
+        }
+        let is_excused = deacon.living_run().is_none() || self.context.town.is_paused(Scope::Deacon);
+        let pulse = self.pulse.as_ref().filter(|pulse| pulse.very_stale && !is_excused)?;
+        let need = Need::new(
+            Kind::DeaconHung,
+            "The Deacon has stopped beating, and Boot has not mended that yet".into(),
+        );
+        Some(Need { since: Some(pulse.timestamp), ..need.about(DEACON, "deacon restart".into()) })
     }
 
     fn of_worker(&self, shown: &Shown) -> Option<Need> {
@@ -166,7 +179,13 @@ fn of_agent(agent: &Sighting) -> Option<Need> {
         State::Dialog => (Kind::Dialog, "waits at a dialog", look, format!("dialog:{address}")),
         State::AuthError => (Kind::Login, "needs a login", look, "login".into()),
         State::Held => (Kind::Held, "is held in a crash loop", "events --agent", format!("held:{address}")),
-        _ => return None,
+        // The watch keeps its alert for as long as it has given up, whether that is acknowledged or not.
+        state if state.is_healthy() || state == State::RateLimited => return None,
+        state => {
+            let condition = agent.current_watch()?.alert.as_ref()?;
+            let need = Need::new(Kind::Stuck, format!("{address} is {state}, and gt can do no more"));
+            return Some(need.about(address, format!("inspect {address}")).or_alert(condition));
+        }
     };
     let question = agent.view().and_then(|view| view.screen.as_ref()).map(|screen| screen.words.as_str());
     let question = question.map(|words| text::last_lines(words, QUESTION_LINES).join("\n"));

@@ -80,6 +80,10 @@ impl<'a> Rig<'a> {
         format!("{scheme}://{host}")
     }
 
+    pub fn host(self) -> &'a str {
+        site_of(self.api_url()).1
+    }
+
     pub fn pull_page(self, number: u32) -> String {
         format!("{}/pull/{number}", self.page())
     }
@@ -89,7 +93,7 @@ impl<'a> Rig<'a> {
     }
 
     pub fn token(self, context: &Context, keyring: &mut Keyring) -> Option<Token> {
-        keyring.token(&context.town, site_of(self.api_url()).1)
+        keyring.token(&context.town, self.host())
     }
 
     pub fn connect(self, context: &'a Context, token: Option<Token>) -> Result<GitHub<'a>> {

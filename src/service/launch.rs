@@ -8,20 +8,38 @@ use anyhow::{Result, ensure};
 
 use crate::agent::definition::own_command;
 use crate::agent::runtime::Runtime;
-use crate::host::environment::{SERVICE_VARIABLE, TOKEN_VARIABLES};
+use crate::host::environment::SERVICE_VARIABLE;
 use crate::town::Town;
 
 /// No secret is among them. A proxy's address can hold one.
-const CARRIED: [&str; 7] = ["HOME", "SHELL", "LANG", "LC_ALL", "LC_CTYPE", "TZ", "GT_DEGRADED"];
+const CARRIED: [&str; 12] = [
+    "HOME",
+    "SHELL",
+    "LANG",
+    "LC_ALL",
+    "LC_CTYPE",
+    "TZ",
+    "GT_DEGRADED",
+    "XDG_CONFIG_HOME",
+    "GH_CONFIG_DIR",
+    "SSL_CERT_FILE",
+    "SSL_CERT_DIR",
+    "NODE_EXTRA_CA_CERTS",
+];
 const USUAL_FOLDERS: [&str; 3] = ["/usr/local/bin", "/usr/bin", "/bin"];
-const LOGIN_VARIABLES: [&str; 7] = [
-    "ANTHROPIC_API_KEY",
-    "ANTHROPIC_AUTH_TOKEN",
-    "CLAUDE_CODE_OAUTH_TOKEN",
-    "OPENAI_API_KEY",
-    "GEMINI_API_KEY",
-    "GOOGLE_API_KEY",
+/// The beginnings of the names that choose an agent's provider, its account, or its way there.
+const FOR_AGENTS: [&str; 11] = [
+    "ANTHROPIC_",
+    "CLAUDE_CODE_USE_",
+    "CLAUDE_CODE_OAUTH_",
+    "OPENAI_",
+    "CODEX_API_",
+    "GEMINI_API_",
+    "GOOGLE_",
+    "AWS_",
+    "HTTP_PROXY",
     "HTTPS_PROXY",
+    "ALL_PROXY",
 ];
 
 pub struct Launch {
@@ -62,8 +80,13 @@ fn lasting_path() -> String {
     folders.join(":")
 }
 
-/// The names of those that this shell has, and a service will not.
-pub fn secrets_left_behind() -> Vec<&'static str> {
-    let is_set = |name: &&str| env::var_os(name).is_some_and(|value| !value.is_empty());
-    TOKEN_VARIABLES.into_iter().chain(LOGIN_VARIABLES).filter(is_set).collect()
+/// The names of those that this shell has, and that an agent would miss.
+pub fn variables_for_agents() -> Vec<String> {
+    let given =
+        env::vars_os().filter(|(_, value)| !value.is_empty()).filter_map(|(name, _)| name.into_string().ok());
+    let mut names = Vec::from_iter(
+        given.filter(|name| FOR_AGENTS.iter().any(|start| name.to_uppercase().starts_with(start))),
+    );
+    names.sort();
+    names
 }

@@ -16,7 +16,6 @@ use anyhow::{Context as _, Result, anyhow, ensure};
 use serde::Serialize;
 
 use self::launch::Launch;
-pub use self::launch::secrets_left_behind;
 use self::launchd::Launchd;
 use self::systemd::Systemd;
 use crate::host::exec::{self, Output};
@@ -149,6 +148,33 @@ impl Service {
     /// Where secrets go. launchd reads no such file.
     pub fn environment_file(&self) -> Option<PathBuf> {
         (self.format == Format::Systemd).then(|| self.home.join(".config/gt/service.env"))
+    }
+
+    /// Whether the file for secrets gives this variable.
+    pub fn sets(&self, name: &str) -> bool {
+        let lines = self.environment_file().and_then(|file| text_file::read(&file).ok()).unwrap_or_default();
+        lines.lines().any(|line| line.split_once('=').is_some_and(|(given, _)| given.trim() == name))
+    }
+
+    /// What agents would get from this shell and do not get from the service, and what to do about it.
+    pub fn missing_variables(&self) -> Option<(String, String)> {
+        let mut names = launch::variables_for_agents();
+        names.retain(|name| !self.sets(name));
+        let remedy = match self.environment_file() {
+            Some(file) => format!(
+                "Put those that they need in {}, as NAME=VALUE lines, with mode 0600.",
+                file.display()
+            ),
+            None => "Use each CLI's own login, or the agent's `env` in town.toml.".into(),
+        };
+        (!names.is_empty())
+            .then(|| (format!("the service's agents do not get this shell's {}", names.join(", ")), remedy))
+    }
+
+    pub fn advice_on_token(&self) -> String {
+        let in_file =
+            self.environment_file().map(|file| format!(", or put GITHUB_TOKEN=… in {}", file.display()));
+        format!("Log in with `gh auth login`{}.", in_file.unwrap_or_default())
     }
 
     /// Whether the installed file names this program, or has this folder on its PATH.

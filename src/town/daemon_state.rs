@@ -73,6 +73,11 @@ impl Town {
         self.daemon_state_file().exists() && !self.daemon_runs()
     }
 
+    /// What a daemon that died last said of itself. Only the lock's holder can be sure that it is no living one's.
+    pub fn dead_daemons_state(&self, _held: &DaemonLock) -> Option<DaemonState> {
+        text_file::read_json(&self.daemon_state_file())
+    }
+
     /// Writes whichever file does not already say this, which also mends a torn or deleted one.
     pub fn publish_daemon_state(&self, state: &DaemonState) -> Result<()> {
         let pid = format!("{}\n", state.process.pid);

@@ -9,14 +9,21 @@ use serde_json::{Value, json};
 use crate::harness::*;
 use crate::rigs::Shop;
 
+impl Town {
+    /// So that the doctor runs none of the machine's own.
+    pub fn stand_in_for_clis(&self) {
+        for runtime in self.json(&["runtime", "list"]).as_array().unwrap() {
+            self.install(
+                text(&runtime["program"]),
+                &format!("echo 'the-cli {} (of ours)'", text(&runtime["tested_version"])),
+            );
+        }
+    }
+}
+
 fn equip(town: &Town) {
     town.stand_in_for_managers();
-    for runtime in town.json(&["runtime", "list"]).as_array().unwrap() {
-        town.install(
-            text(&runtime["program"]),
-            &format!("echo 'the-cli {} (of ours)'", text(&runtime["tested_version"])),
-        );
-    }
+    town.stand_in_for_clis();
 }
 
 /// Each finding that is a warning or an error, as a line. All must have a remedy, and the exit code must agree.

@@ -61,6 +61,9 @@ fn a_silent_plain_command_is_nudged_then_restarted_then_escalated(mode: Mode) {
         (1, "no-progress".into())
     );
 
+    town.ok(&["escalate", "ack", "esc-1"]);
+    assert_has(town.ok(&["status"]), "! a is stalled, and gt can do no more");
+
     town.ok(&["session", "stop", "a"]);
     town.wait_until("the alert to close", || town.json(&["escalate", "list"]) == json!([]));
 }

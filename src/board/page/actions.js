@@ -58,7 +58,8 @@ const nudgeButton = (subject) =>
     drafts.set(subject, reply.ok ? "" : answer.text);
   });
 
-const restartButton = ({ address, runtime }) =>
+const restartButton = ({ address, runtime, adopted }) =>
+  !adopted &&
   button("Restart", async () => {
     const option = runtime ? "Keep its conversation" : undefined;
     const answer = await ask({ title: `Restart ${address}?`, verb: "Restart", text: "Its processes are ended first.", option });

@@ -12,15 +12,14 @@ function showHeader({ status }) {
   document.title = `${needs ? `(${needs}) ` : ""}gt: ${status.name}`;
   show(
     "header",
-    h("h1", {}, "gt ", h("span", {}, status.name)),
+    h("h1", { title: status.location }, "gt ", h("span", {}, status.name)),
     status.paused && badge("paused", "doubtful"),
     status.mode === "degraded" && badge("degraded", "doubtful"),
-    h("span", { class: "quiet place" }, status.location),
     status.paused ? quick("Resume", "resume") : pauseButton(),
   );
 }
 
-function remedies({ kind, subject }) {
+function remedies({ kind, subject }, agents) {
   switch (kind) {
     case "paused":
       return quick("Resume", "resume");
@@ -29,6 +28,9 @@ function remedies({ kind, subject }) {
     case "deacon":
     case "held":
       return quick("Start", "start", subject);
+    case "deacon_hung":
+    case "stuck":
+      return restartButton(agents.find((agent) => agent.address === subject));
     case "unprotected":
       return guardButton(subject);
     case "worker_failed":
@@ -43,7 +45,7 @@ function remedies({ kind, subject }) {
   }
 }
 
-function showNeeds({ status: { needs }, story, now }) {
+function showNeeds({ status: { needs, agents }, story, now }) {
   const item = (need) =>
     h(
       "li",
@@ -55,7 +57,7 @@ function showNeeds({ status: { needs }, story, now }) {
         h("p", { class: "quiet" }, need.since && `${span(now - Date.parse(need.since))} ago`, need.command && h("code", {}, need.command), link(need.link, "Open")),
         need.detail && h("pre", {}, need.detail),
       ),
-      buttons(remedies(need)),
+      buttons(remedies(need, agents)),
     );
   const title = needs.length ? `${count(needs.length, "thing")} ${needs.length === 1 ? "needs" : "need"} you` : "Nothing needs you";
   show("needs", h("h2", { class: needs.length ? "bad" : "good" }, title), quiet(story.tally), h("ul", {}, needs.map(item)));
@@ -87,7 +89,7 @@ function showAgents(parts) {
       quiet(facts.filter(Boolean).join(" · ")),
       h("div", { class: "screen", tabindex: 0 }, h("pre", {}, screen)),
       timeline(history, parts.now),
-      buttons(nudgeButton(address), !adopted && (isStartable && !running ? quick("Start", "start", address) : restartButton(agent))),
+      buttons(nudgeButton(address), isStartable && !running && !adopted ? quick("Start", "start", address) : restartButton(agent)),
     );
   };
   const [deacon, ...others] = parts.status.agents;

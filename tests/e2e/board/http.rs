@@ -117,6 +117,7 @@ fn health_fails_with_either_end_of_the_chain_and_tells_nothing_else() {
     let deacon = town.pid("deacon");
     signal(deacon, Signal::SIGSTOP);
     assert_eq!(await_health(503)["daemon"], true);
+    assert_eq!(town.json(&["status"])["needs"][0]["kind"], "deacon_hung");
     signal(deacon, Signal::SIGCONT);
     await_health(200);
     town.ok(&["daemon", "stop"]);

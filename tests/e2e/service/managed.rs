@@ -45,6 +45,7 @@ fn live_with_a_service(mode: Mode, format: &str) -> Town {
 
     signal(town.daemon_pid(), Signal::SIGKILL);
     town.wait_until("the next daemon", || town.events("daemon.started").len() == 3);
+    assert_has(town.ok(&["events", "--since", "1h"]), "): 1 outage of the daemon.");
     town.ok(&["daemon", "stop"]);
     assert_eq!(town.json(&["service", "status"])["active"], false);
     town.ok(&["up"]);
@@ -80,9 +81,25 @@ fn install_shows_the_file_and_asks_and_a_refusal_leaves_nothing() {
     fs::remove_file(town.home.join("manager/unreachable")).unwrap();
     let said = answer("y\n").expect_success();
     assert_has(&said, "`loginctl enable-linger`");
-    assert_has(&said, "does not get this shell's OPENAI_API_KEY");
+    assert_has(&said, "do not get this shell's OPENAI_API_KEY");
     town.write("../linger", "");
     assert!(!town.ok(&["service", "status"]).contains("Lingering"));
+
+    let warnings_of_up = || (town.ok(&["down"]), town.gt(&["up"]).err).1;
+    assert_has(warnings_of_up(), "do not get this shell's OPENAI_API_KEY");
+    town.write("../.config/gt/service.env", "OPENAI_API_KEY=dummy\n");
+    assert_eq!(warnings_of_up(), "");
+}
+
+#[test]
+fn a_service_that_does_not_start_is_an_error_and_the_town_keeps_a_daemon() {
+    let town = Town::up(Mode::Degraded, "");
+    town.install("systemctl", r#"[ "$2" != start ] || { echo 'Job failed' >&2; exit 1; }"#);
+    assert_has(
+        town.fails(&["service", "install", "--yes"]),
+        "did not start (see `journalctl --user -u gt-town-",
+    );
+    assert_eq!(town.json(&["daemon", "status"])["running"], true);
 }
 
 #[test]
@@ -148,7 +165,12 @@ fn the_token_comes_from_up_and_after_a_reboot_from_the_environment_file() {
     await_request_with(TOKEN);
 
     town.wait_for_text("agents/a/seen", "GT_ROOT=");
+    town.stand_in_for_clis();
+    town.install("gh", "exit 1");
+    assert_has(town.gt(&["doctor"]).out, "a reboot stops claims and merges");
     town.write("../.config/gt/service.env", "GITHUB_TOKEN=from-the-file\nANTHROPIC_API_KEY=dummy\n");
+    let findings = town.gt(&["doctor"]).out;
+    assert!(findings.contains("other users may read") && !findings.contains("a reboot stops"), "{findings}");
     town.reboot();
     await_request_with("from-the-file");
     town.wait_for_text("agents/a/seen", "ANTHROPIC_API_KEY=dummy");
