@@ -1,4 +1,4 @@
-//! Each rig's token, guard and clone. GitHub is asked now, and nothing is stored.
+//! Each rig's token, guard and clone. GitHub is asked now, and no finding is stored.
 
 use super::Check;
 use crate::agent::caller::Caller;

@@ -1,15 +1,20 @@
 //! Telling systemd that the daemon is ready and alive. Without a notify socket it does nothing.
 
 use std::sync::mpsc::{SyncSender, sync_channel};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use sd_notify::NotifyState;
 
+use crate::host::clock;
+
+const LAST_SENT_WITHIN: Duration = Duration::from_secs(1);
 const BACKLOG: usize = 8;
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(10);
 
 pub struct Notifier {
     outbox: Option<SyncSender<Vec<NotifyState<'static>>>>,
+    sender: Option<JoinHandle<()>>,
     /// The time between two pings, and when the next is due.
     watchdog: Option<(Duration, Instant)>,
 }
@@ -17,11 +22,11 @@ pub struct Notifier {
 impl Notifier {
     pub fn from_environment() -> Notifier {
         if std::env::var_os("NOTIFY_SOCKET").is_none() {
-            return Notifier { outbox: None, watchdog: None };
+            return Notifier { outbox: None, sender: None, watchdog: None };
         }
         let (outbox, messages) = sync_channel::<Vec<NotifyState>>(BACKLOG);
         // A send waits while the socket is full, which must not hold up the loop. This thread has no timer.
-        std::thread::spawn(move || {
+        let sender = std::thread::spawn(move || {
             let mut has_failed = false;
             for message in messages {
                 if let Err(error) = sd_notify::notify(&message)
@@ -33,7 +38,11 @@ impl Notifier {
         });
         let interval = sd_notify::watchdog_enabled().filter(|limit| !limit.is_zero());
         let interval = interval.map(|limit| (limit / 3).clamp(SHORTEST_INTERVAL, Duration::from_secs(3600)));
-        Notifier { outbox: Some(outbox), watchdog: interval.map(|interval| (interval, Instant::now())) }
+        Notifier {
+            outbox: Some(outbox),
+            sender: Some(sender),
+            watchdog: interval.map(|interval| (interval, Instant::now())),
+        }
     }
 
     pub fn ready(&self, status: &'static str) {
@@ -59,5 +68,12 @@ impl Notifier {
 
     fn send(&self, message: Vec<NotifyState<'static>>) {
         let _ = self.outbox.as_ref().map(|outbox| outbox.try_send(message));
+    }
+}
+
+impl Drop for Notifier {
+    fn drop(&mut self) {
+        self.outbox = None;
+        clock::wait_until(LAST_SENT_WITHIN, || self.sender.as_ref().is_none_or(JoinHandle::is_finished));
     }
 }

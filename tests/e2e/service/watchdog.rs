@@ -3,6 +3,7 @@
 use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 
+use nix::sys::ptrace;
 use nix::sys::signal::Signal;
 
 use crate::harness::*;
@@ -41,12 +42,13 @@ fn it_reports_ready_and_pings_only_while_its_loop_turns() {
 
     // This stops the loop's thread alone, where SIGSTOP would stop them all.
     let pid = nix::unistd::Pid::from_raw(daemon.pid());
-    nix::sys::ptrace::attach(pid).unwrap();
+    ptrace::seize(pid, ptrace::Options::empty()).unwrap();
+    ptrace::interrupt(pid).unwrap();
     nix::sys::wait::waitpid(pid, None).unwrap();
     socket.set_read_timeout(Some(Duration::from_secs(1))).unwrap();
     let after_the_hang = std::iter::from_fn(|| next(&socket).ok()).take(600).count();
     assert!(after_the_hang < 600, "it pings from another thread");
-    nix::sys::ptrace::detach(pid, None).unwrap();
+    ptrace::detach(pid, None).unwrap();
 
     socket.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
     await_message(&town, &socket, "WATCHDOG=1");
