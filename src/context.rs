@@ -42,7 +42,7 @@ impl Context {
     /// For the next round of a loop: the config as it is now, and the mode to be found again.
     pub fn refreshed(self) -> Result<Context> {
         ensure!(self.town.root().exists(), "the town's folder is gone");
-        let config = Config::read_or_last_good(&self.town).map_or(self.config, Arc::new);
+        let config = self.config.refreshed(&self.town);
         let store = if self.store.is_replaced(&self.town) { Store::open(&self.town)? } else { self.store };
         Ok(Context { config, store, degraded_because: OnceCell::new(), ..self })
     }

@@ -13,7 +13,7 @@ use super::record::RunId;
 use super::runtime::Runtime;
 use crate::host::census::Census;
 use crate::host::environment;
-use crate::host::process_table::MARK_VARIABLE;
+use crate::host::roll::MARK_VARIABLE;
 use crate::mail::inject;
 use crate::store::mail::{HANDOFF, Message};
 use crate::town::Town;

@@ -10,8 +10,9 @@ use super::delivery::hazards;
 use super::evidence::Terminal;
 use super::runtime::Runtime;
 use crate::context::Context;
-use crate::host::census::{Census, Member};
+use crate::host::census::Census;
 use crate::host::process::ProcessId;
+use crate::host::roll::Member;
 use crate::host::tmux::{Listing, Pane, Tmux};
 use crate::store::Document;
 use crate::town::config::edit::{self, NewAgent};
@@ -99,7 +100,7 @@ pub fn adopt(context: &Context, name: &str, wanted: AdoptedPane, runtime: Option
     let recognised = members
         .iter()
         .find_map(|member| Some((member, runtimes.iter().find(|it| member.runs(&it.program))?.name.clone())));
-    let under_another_name = || members.iter().find(|member| !hazards::is_shell(&member.words)).zip(runtime);
+    let under_another_name = || members.iter().find(|member| !hazards::is_shell(member.words())).zip(runtime);
     let Some((member, runtime)) = recognised.or_else(under_another_name) else {
         bail!("no agent CLI runs in pane {id}; start one there, or name its runtime with --runtime");
     };

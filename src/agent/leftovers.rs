@@ -10,7 +10,8 @@ use super::record::{Record, Run, mark_is_of};
 use super::shared;
 use crate::context::Context;
 use crate::host::process::ProcessId;
-use crate::host::process_table::{self, Entry, ProcessTable};
+use crate::host::process_table::{self, ProcessTable};
+use crate::host::roll::Member;
 use crate::store::Document;
 use crate::text;
 use crate::town::Town;
@@ -82,12 +83,12 @@ fn select(
 ) -> Result<Vec<ProcessId>> {
     let not_reused = |leader: &&ProcessId| ProcessId::of(leader.pid).is_none_or(|now| now == **leader);
     let sessions: HashSet<i32> = leaders.iter().filter(not_reused).map(|leader| leader.pid).collect();
-    let is_root = |entry: &Entry| {
+    let is_root = |entry: &Member| {
         entry.mark.as_deref().is_some_and(&is_doomed)
             || sessions.contains(&entry.pid)
             || entry.session.is_some_and(|session| sessions.contains(&session))
     };
-    let is_foreign = |entry: &Entry| {
+    let is_foreign = |entry: &Member| {
         !sessions.contains(&entry.pid) && entry.mark.as_deref().is_some_and(|mark| !is_doomed(mark))
     };
     let mut doomed = table.trees(is_root, is_foreign);

@@ -112,11 +112,8 @@ impl Held<'_> {
     pub fn record_exit(&self, run: &Run) -> Result<()> {
         run.check_not_left_behind(&self.context.town)?;
         let is_from_this_boot = run.started.boot == clock::boot_id() && run.id.is_of(&self.context.town);
-        let (exit, last_lines) = if is_from_this_boot {
-            (self.exit_of(run), self.last_lines(run))
-        } else {
-            (Exit::Unknown, Vec::new())
-        };
+        let (exit, last_lines) =
+            if is_from_this_boot { self.remains(run) } else { (Exit::Unknown, Vec::new()) };
         let server_is_gone = run.seat.parent.is_some_and(|server| server.is_gone());
         let summary = match exit {
             _ if !is_from_this_boot => "ended when the machine restarted or the town was copied".into(),
@@ -254,18 +251,21 @@ impl Held<'_> {
         }
     }
 
-    pub fn exit_of(&self, run: &Run) -> Exit {
+    /// How a run that is over ended, and its last lines.
+    pub fn remains(&self, run: &Run) -> (Exit, Vec<String>) {
         if !run.kept {
-            return self.context.host(run.seat.mode).exit(&run.seat);
+            let (exit, output) = self.context.host(run.seat.mode).remains(&run.seat);
+            return (exit, as_evidence(&output));
         }
         clock::wait_until(KEEPER_REPORTS_WITHIN, || run.seat.parent.is_none_or(|keeper| keeper.is_gone()));
-        self.record().ok().and_then(|record| record.run()?.exit).unwrap_or(Exit::Unknown)
+        (
+            self.record().ok().and_then(|record| record.run()?.exit).unwrap_or(Exit::Unknown),
+            self.last_lines(run),
+        )
     }
 
     pub fn last_lines(&self, run: &Run) -> Vec<String> {
-        let output = self.context.host(run.seat.mode).output(&run.seat).unwrap_or_default();
-        let lines = text::last_lines(&output, EVIDENCE_LINES);
-        lines.into_iter().map(|line| text::shorten(line, EVIDENCE_LINE_LENGTH)).collect()
+        as_evidence(&self.context.host(run.seat.mode).output(&run.seat).unwrap_or_default())
     }
 
     fn store_ending(
@@ -327,4 +327,9 @@ impl Held<'_> {
     fn hold_condition(&self) -> String {
         format!("held:{}", self.address)
     }
+}
+
+fn as_evidence(output: &str) -> Vec<String> {
+    let lines = text::last_lines(output, EVIDENCE_LINES);
+    lines.into_iter().map(|line| text::shorten(line, EVIDENCE_LINE_LENGTH)).collect()
 }

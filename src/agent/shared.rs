@@ -9,9 +9,10 @@ use anyhow::Result;
 use regex_lite::Regex;
 
 use super::runtime::Runtime;
-use crate::host::census::{Census, Member, Origin};
+use crate::host::census::Census;
 use crate::host::process::ProcessId;
-use crate::host::process_table::SHARED_VARIABLE;
+use crate::host::roll::SHARED_VARIABLE;
+use crate::host::roll::{Member, Origin};
 use crate::town::Town;
 
 /// The program whose sessions join it, and a pattern for its command line.
@@ -45,7 +46,7 @@ pub fn in_use(census: &Census, pids: &HashSet<i32>, servers: &[Server]) -> HashS
     let mut in_use = HashSet::new();
     for (program, pattern) in servers {
         let Ok(pattern) = Regex::new(pattern) else { continue };
-        let is_server = |member: &Member| pattern.is_match(&member.words.join(" "));
+        let is_server = |member: &Member| pattern.is_match(&member.words().join(" "));
         let is_outsider =
             |member: &&Member| !pids.contains(&member.pid) && member.runs(program) && !is_server(member);
         for server in pids.iter().filter_map(|pid| census.member(*pid)).filter(|member| is_server(member)) {

@@ -14,7 +14,7 @@ use super::plan::Tally;
 use super::record::{Cause, Ending, Launch, Phase, Record, Run, RunId};
 use super::restarts::Restarts;
 use super::{launcher, leftovers};
-use crate::host::process_table::MARK_VARIABLE;
+use crate::host::roll::MARK_VARIABLE;
 use crate::host::tmux::TmuxError;
 use crate::host::{Mode, clock, disk, environment};
 use crate::town::config::RestartWhen;

@@ -18,7 +18,7 @@ use crate::store::mail::Folder;
 
 /// A hook that hangs would hold up the agent's turn.
 const DEADLINE: Duration = Duration::from_secs(28);
-const PAYLOAD_LIMIT: u64 = 64 << 20;
+const PAYLOAD_LIMIT: u64 = 8 << 20;
 
 #[derive(Args)]
 pub struct Prime {
@@ -169,5 +169,5 @@ fn read_payload() -> Payload {
     if !stdin.is_terminal() {
         let _ = stdin.take(PAYLOAD_LIMIT).read_to_end(&mut bytes);
     }
-    serde_json::from_slice(&bytes).unwrap_or_default()
+    serde_json::from_slice(&bytes).unwrap_or_else(|_| Payload::unread())
 }

@@ -199,6 +199,7 @@ type Code = u8;
 pub fn main() -> ExitCode {
     let cli = match Cli::try_parse() {
         Ok(cli) => cli,
+        Err(version) if version.kind() == clap::error::ErrorKind::DisplayVersion => version.exit(),
         Err(error) => {
             // Only help needs the examples, and the hooks parse a command line on every turn.
             let _ =

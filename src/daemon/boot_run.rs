@@ -116,14 +116,15 @@ fn see_out(held: &Held, run: &Run, stopping: &AtomicBool) -> Result<Ending> {
         }
         None => {
             let ran = text::span(clock::now().since(run.started).min(limit));
+            let (exit, last_lines) = held.remains(run);
             let why = if is_late {
                 format!("was killed, not having finished within {ran}")
             } else {
-                held.exit_of(run).to_string()
+                exit.to_string()
             };
             let _ = BootStatus::failed(pid, run.started.wall, context.mode(), format!("Boot {why}"))
                 .write(&context.town);
-            Ending::Failed { why, last_lines: held.last_lines(run) }
+            Ending::Failed { why, last_lines }
         }
     };
     tidy_up(held, run)?;

@@ -89,6 +89,7 @@ impl Daemon {
     pub async fn run(mut self, lock: &DaemonLock) -> &'static str {
         self.lend_token();
         self.publish();
+        self.agenda.want(Job::KeepConfig);
         self.agenda.want(Job::AcceptConfig);
         self.agenda.want(Job::ReapOrphans);
         let mut next_pulse = Instant::now() + PULSE;
@@ -170,6 +171,7 @@ impl Daemon {
             Change::None => {}
             Change::Unsettled => return now + live_config::SETTLE,
             Change::Applied => {
+                self.agenda.want(Job::KeepConfig);
                 self.agenda.want(Job::AcceptConfig);
                 self.want_survey();
             }
@@ -223,12 +225,14 @@ impl Daemon {
             Ok(Done::Boot { failures }) => {
                 self.boot_failures = failures;
                 self.agenda.want(Job::Sweep);
+                self.agenda.want(Job::KeepHouse);
+                self.agenda.want(Job::KeepConfig);
             }
             Ok(Done::Survey(survey)) => self.surveyed(survey),
             Ok(Done::Supervised(address, outlook)) => self.supervised(&address, outlook),
-            Ok(Done::Reminded { next_in }) => self.want_in(Job::Remind, next_in),
+            Ok(Done::Again(wait)) => self.want_in(job, wait),
             Ok(Done::StoodIn { next_in }) => self.want_stand_in(next_in),
-            Ok(Done::Notified(channel, next_in)) => self.want_in(Job::Notify(channel), next_in),
+
             Ok(Done::Nothing) => {}
             Err(error) => self.job_failed(job, &error),
         }

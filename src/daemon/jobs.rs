@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::live_config::{self, Stamp};
-use super::{boot_run, stand_in};
+use super::{boot_run, housekeeping, stand_in};
 use crate::agent::address::session_of;
 use crate::agent::observe::{Look, Sighting};
 use crate::agent::plan::Step;
@@ -26,6 +26,8 @@ use crate::town::config::Config;
 use crate::town::pause::Scope;
 
 const RETRY_WHEN_LOCKED: Duration = Duration::from_millis(100);
+/// For a log that is being flooded, and for a backlog of old rows.
+const WHILE_THERE_IS_MORE: Duration = Duration::from_millis(200);
 const ORPHANS_AT_ONCE: usize = 64;
 
 /// At most one job of each kind runs at a time.
@@ -41,18 +43,24 @@ pub enum Job {
     Remind,
     Notify(Channel),
     AcceptConfig,
+    KeepConfig,
     RotateLogs,
+    KeepHouse,
     CallForHelp(String),
 }
 
 pub enum Done {
     Mode(Option<String>),
-    Boot { failures: u32 },
+    Boot {
+        failures: u32,
+    },
     Survey(Survey),
     Supervised(String, Outlook),
-    Reminded { next_in: Option<Duration> },
-    StoodIn { next_in: Duration },
-    Notified(Channel, Option<Duration>),
+    /// How soon the same job is wanted again, if it is.
+    Again(Option<Duration>),
+    StoodIn {
+        next_in: Duration,
+    },
     Nothing,
 }
 
@@ -89,17 +97,23 @@ impl Job {
             Job::Supervise(address) => {
                 return Ok(Done::Supervised(address.clone(), supervise(brief, address)?));
             }
-            Job::Remind => return Ok(Done::Reminded { next_in: remind(&brief.context()?)? }),
+            Job::Remind => return Ok(Done::Again(remind(&brief.context()?)?)),
             Job::StandIn => return Ok(Done::StoodIn { next_in: stand_in::run(&brief.context()?)? }),
             Job::Notify(channel) => {
-                return Ok(Done::Notified(*channel, courier::send_due(&brief.context()?, *channel)?));
+                return Ok(Done::Again(courier::send_due(&brief.context()?, *channel)?));
             }
             Job::Sweep => leftovers::sweep(&brief.context()?, &brief.just_exited)?,
             Job::ReapOrphans => reap_orphans(brief)?,
             Job::AcceptConfig => accept_config(&brief.context()?, brief.is_first_survey)?,
             Job::RotateLogs => {
-                logfile::rotate_if_large(&brief.town.daemon_log())?;
-                brief.town.direct().rotate_logs()?;
+                let (own, agents) =
+                    (logfile::rotate_if_large(&brief.town.daemon_log()), brief.town.direct().rotate_logs());
+                let was_large = own? | agents?;
+                return Ok(Done::Again(was_large.then_some(WHILE_THERE_IS_MORE)));
+            }
+            Job::KeepConfig => brief.config.keep_as_last_good(&brief.town)?,
+            Job::KeepHouse => {
+                return Ok(Done::Again(housekeeping::run(&brief.context()?)?.then_some(WHILE_THERE_IS_MORE)));
             }
             Job::CallForHelp(why) => call_for_help(brief, why),
         }
@@ -212,7 +226,6 @@ fn accept_config(context: &Context, is_at_start: bool) -> Result<()> {
     match &config.problem {
         Some(problem) => context.store.record("config.invalid", None, problem)?,
         None => {
-            config.keep_as_last_good(&context.town)?;
             if !is_at_start {
                 context.store.record("config.reloaded", None, "town.toml was edited")?;
                 context.town.deacon_bell().ring();

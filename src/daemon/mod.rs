@@ -4,6 +4,7 @@ mod agenda;
 mod boot_run;
 pub mod control;
 mod event_loop;
+mod housekeeping;
 mod jobs;
 mod live_config;
 pub mod restore;

@@ -176,6 +176,15 @@ mod tests {
 
     proptest! {
         #[test]
+        fn a_beat_reads_back_whole_and_no_part_of_it_passes_for_one(age in 0..99_999i64, cycle in 0..1i64 << 50, last_action in r"\PC{0,40}", cut in any::<prop::sample::Index>()) {
+            let timestamp = DateTime::from_timestamp(WRITTEN - age, 0).unwrap();
+            let written = Heartbeat { timestamp, cycle, last_action, ..Heartbeat::default() };
+            let json = serde_json::to_string(&written).unwrap();
+            prop_assert_eq!(beat(&json).content, written);
+            prop_assert!(beat(&json[..json.floor_char_boundary(cut.index(json.len()))]).problem.is_some());
+        }
+
+        #[test]
         fn no_beat_is_later_than_its_file(timestamp in prop_oneof![any::<f64>().prop_map(|n| format!("{n:e}")), "\"[0-9TZ:+. -]{0,30}\""]) {
             let found = beat(&format!("{{\"timestamp\": {timestamp}}}"));
             prop_assert!(found.content.timestamp <= found.written);

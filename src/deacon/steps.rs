@@ -74,7 +74,7 @@ impl Performer<PatrolStep> for Cycle<'_> {
             PatrolStep::Resources => self.measure_agents().and(self.on_each_rig(Task::FileReports)),
             PatrolStep::SpawnPending => self.ask_for_spawns(),
             PatrolStep::Backup => self.back_up(),
-            PatrolStep::LogMaintenance => self.context.town.direct().rotate_logs(),
+            PatrolStep::LogMaintenance => self.maintain_logs(),
         }
     }
 
@@ -180,6 +180,12 @@ impl<'a> Cycle<'a> {
             made.as_ref().err().map(|error| ("the database cannot be backed up".into(), advice(error)));
         notify::track(self.context, "backup-fails", trouble)?;
         made?.map_or(Ok(()), |backup| store.record("backup.made", None, &backup.name()))
+    }
+
+    /// A daemon does both as well, but there may be none.
+    fn maintain_logs(&mut self) -> Result<()> {
+        let Context { town, store, config, .. } = self.context;
+        town.direct().rotate_logs().and(store.prune(&config.settings.retention)).map(drop)
     }
 
     /// Nothing else watches the daemon.

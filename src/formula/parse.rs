@@ -173,6 +173,8 @@ fn check_places_of_commands<B: Builtin>(steps: &[Step<B>]) -> Result<(), Mistake
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+
     use serde::Serialize;
 
     use super::*;
@@ -231,5 +233,38 @@ mod tests {
         assert!(order("{id='beat', command=['true']}").unwrap_err().to_string().contains("must run each"));
         let waiting = "{id='a', command=['false']}, {id='beat', builtin='beat', needs=['a']}";
         assert!(order(waiting).unwrap_err().to_string().contains("runs first"));
+    }
+
+    proptest! {
+        #[test]
+        fn each_step_runs_once_and_after_its_needs_unless_they_are_a_cycle(
+            needs in prop::collection::vec(prop::collection::vec(0..6usize, 0..2), 6),
+        ) {
+            let step = |(id, needs): (usize, &Vec<usize>)| {
+                format!("{{id='{id}', command=['x'], needs={:?}}},", Vec::from_iter(needs.iter().map(usize::to_string)))
+            };
+            let is_endless = |id| std::iter::successors(Some(id), |id: &usize| needs[*id].first().copied()).nth(6).is_some();
+            match order(&(String::from_iter(needs.iter().enumerate().map(step)) + BEAT)) {
+                Ok(ids) => {
+                    let place = |id: usize| ids.iter().position(|found| *found == id.to_string()).unwrap();
+                    prop_assert_eq!((ids.len(), ids[0].as_str()), (7, "beat"));
+                    prop_assert!((0..6).all(|id| needs[id].iter().all(|need| place(*need) < place(id))));
+                }
+                Err(error) => prop_assert!(error.to_string().contains("cycle") && (0..6).any(is_endless)),
+            }
+        }
+
+        #[test]
+        fn a_damaged_formula_is_refused_by_name_or_still_beats_first(at in 0..90usize, cut in 0..9usize, put in r"\PC{0,3}") {
+            let mut source = format!("steps = [{BEAT}, {{id='a', command=['x'], needs=['beat'], timeout='1s'}}]{:20}", "");
+            source.replace_range(at..at + cut, &put);
+            match parse::<Sample>(source, None) {
+                Ok(formula) => {
+                    let beats = matches!(formula.steps[0].work, Work::Builtin { builtin: Sample::Beat });
+                    prop_assert!(beats);
+                }
+                Err(error) => prop_assert!(error.to_string().starts_with("sample")),
+            }
+        }
     }
 }

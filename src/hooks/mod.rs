@@ -42,6 +42,15 @@ pub struct Payload {
     error: Value,
     /// Set for a sub-agent, whose turns are not the agent's.
     agent_id: Option<String>,
+    #[serde(skip)]
+    is_unread: bool,
+}
+
+impl Payload {
+    /// For one that is too large, or garbled.
+    pub fn unread() -> Payload {
+        Payload { is_unread: true, ..Payload::default() }
+    }
 }
 
 /// A hook of an agent's present run.
@@ -100,6 +109,9 @@ impl<'a> Hooked<'a> {
 
     /// `ignore` matches what differs between two results that are the same.
     pub fn tool_end(&self, ignore: Option<&Regex>) -> Result<()> {
+        if self.payload.is_unread {
+            return self.note(Hook::UnknownToolEnd).map(drop);
+        }
         let result = format!("{}{}", self.payload.tool_response, self.payload.error);
         let result =
             text::fingerprint(&ignore.map_or(result.as_str().into(), |it| it.replace_all(&result, "")));
@@ -158,7 +170,11 @@ impl<'a> Hooked<'a> {
                     conversation.note_answer();
                     conversation.is_at_rest = true;
                 }
-                Hook::SessionStart | Hook::Approval | Hook::ToolEnd { .. } | Hook::TurnFailed => {}
+                Hook::SessionStart
+                | Hook::Approval
+                | Hook::ToolEnd { .. }
+                | Hook::UnknownToolEnd
+                | Hook::TurnFailed => {}
             }
             activity.note(hook, clock::now());
         })

@@ -1,6 +1,7 @@
 //! Agents without tmux: each in its own process session, writing to a log file.
 
 use std::collections::BTreeMap;
+use std::fs::DirEntry;
 use std::path::PathBuf;
 use std::process::Child;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -23,13 +24,19 @@ impl Direct {
         self.log_folder.join(format!("{session}.log"))
     }
 
-    pub fn rotate_logs(&self) -> Result<()> {
-        let Ok(files) = std::fs::read_dir(&self.log_folder) else { return Ok(()) };
-        let paths = files.flatten().map(|file| file.path());
-        for log in paths.filter(|path| path.extension().is_some_and(|ending| ending == "log")) {
-            logfile::rotate_if_large(&log).with_context(|| format!("cannot rotate {}", log.display()))?;
-        }
-        Ok(())
+    /// Says whether any was large.
+    pub fn rotate_logs(&self) -> Result<bool> {
+        let Ok(files) = std::fs::read_dir(&self.log_folder) else { return Ok(false) };
+        let is_large_log = |file: &DirEntry| {
+            file.file_name().as_encoded_bytes().ends_with(b".log")
+                && file.metadata().is_ok_and(|it| it.len() >= logfile::ROTATE_AT)
+        };
+        // On a full disk each fails, and each must still be truncated.
+        let rotate = |log: PathBuf| {
+            logfile::rotate_if_large(&log).with_context(|| format!("cannot rotate {}", log.display()))
+        };
+        let outcomes = Vec::from_iter(files.flatten().filter(is_large_log).map(|file| rotate(file.path())));
+        outcomes.into_iter().try_fold(false, |any, outcome| Ok(outcome? || any))
     }
 }
 
@@ -58,10 +65,11 @@ impl Host for Direct {
         logfile::tail(&path, seat.log_offset).with_context(|| format!("cannot read {}", path.display()))
     }
 
-    fn exit(&self, seat: &Seat) -> Exit {
-        let mut children = children();
-        let own = children.get_mut(&seat.session).filter(|child| child.id() as i32 == seat.process.pid);
-        own.and_then(|child| child.try_wait().ok()?).map_or(Exit::Unknown, Exit::from)
+    fn remains(&self, seat: &Seat) -> (Exit, String) {
+        let is_its = |child: &&mut Child| child.id() as i32 == seat.process.pid;
+        let status =
+            children().get_mut(&seat.session).filter(is_its).and_then(|child| child.try_wait().ok()?);
+        (status.map_or(Exit::Unknown, Exit::from), self.output(seat).unwrap_or_default())
     }
 
     fn close(&self, seat: &Seat) -> Result<()> {

@@ -7,6 +7,8 @@ use std::path::Path;
 
 use tempfile::NamedTempFile;
 
+pub const STAGED_PREFIX: &str = ".gt-staged-";
+
 /// Makes a folder, and any above it.
 pub fn make_folder(path: &Path) -> io::Result<()> {
     fs::DirBuilder::new().recursive(true).mode(0o700).create(path)
@@ -46,7 +48,7 @@ pub fn write_durably(path: &Path, content: &[u8]) -> io::Result<()> {
 
 fn stage(path: &Path, content: &[u8]) -> io::Result<NamedTempFile> {
     make_parent(path)?;
-    let mut staged = NamedTempFile::new_in(folder_of(path))?;
+    let mut staged = NamedTempFile::with_prefix_in(STAGED_PREFIX, folder_of(path))?;
     staged.write_all(content)?;
     Ok(staged)
 }

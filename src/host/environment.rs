@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::LazyLock;
 
-use super::process_table::{MARK_VARIABLE, SHARED_VARIABLE};
+use super::roll::{MARK_VARIABLE, SHARED_VARIABLE};
 
 const RUNTIME_VARIABLE: &str = "GT_RUNTIME";
 const NAMESPACE_VARIABLE: &str = "GT_PID_NAMESPACE";

@@ -14,6 +14,7 @@ pub mod logfile;
 pub mod moment;
 pub mod process;
 pub mod process_table;
+pub mod roll;
 pub mod tmux;
 
 use std::fmt;
@@ -31,8 +32,8 @@ pub trait Host {
     /// What the run has printed, oldest line first.
     fn output(&self, seat: &Seat) -> Result<String>;
 
-    /// How a run that is over ended.
-    fn exit(&self, seat: &Seat) -> Exit;
+    /// How a run that is over ended, and what it had printed.
+    fn remains(&self, seat: &Seat) -> (Exit, String);
 
     /// Removes what is left of a run whose processes are gone.
     fn close(&self, seat: &Seat) -> Result<()>;

@@ -8,6 +8,7 @@ use nix::unistd::Pid;
 use serde::{Deserialize, Serialize};
 
 use super::clock;
+use super::roll::start_time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct ProcessId {
@@ -38,41 +39,6 @@ impl ProcessId {
     pub fn signal(self, signal: Signal) -> bool {
         self.pid > 1 && ProcessId::of(self.pid) == Some(self) && kill(Pid::from_raw(self.pid), signal).is_ok()
     }
-}
-
-/// Read from /proc, since sysinfo's start times are whole seconds and move with clock steps.
-#[cfg(target_os = "linux")]
-fn start_time(pid: i32) -> std::io::Result<Option<u64>> {
-    use std::io::ErrorKind;
-
-    let stat = match std::fs::read(format!("/proc/{pid}/stat")) {
-        Ok(stat) => stat,
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-        Err(error) if error.raw_os_error() == Some(nix::libc::ESRCH) => return Ok(None),
-        Err(error) => return Err(error),
-    };
-    // The name in brackets may itself hold brackets and spaces.
-    let stat = String::from_utf8_lossy(&stat);
-    let after_name = stat.rsplit_once(')').map_or("", |(_, rest)| rest);
-    let fields: Vec<&str> = after_name.split_ascii_whitespace().collect();
-    let (Some(&state), Some(&threads), Some(start)) = (fields.first(), fields.get(17), fields.get(19)) else {
-        return Err(ErrorKind::InvalidData.into());
-    };
-    // A process whose first thread has ended shows as a zombie while the others work on.
-    if matches!(state, "Z" | "X") && matches!(threads, "0" | "1") {
-        return Ok(None);
-    }
-    start.parse().map(Some).map_err(|_| ErrorKind::InvalidData.into())
-}
-
-#[cfg(not(target_os = "linux"))]
-fn start_time(pid: i32) -> std::io::Result<Option<u64>> {
-    let only = sysinfo::ProcessesToUpdate::Some(&[sysinfo::Pid::from_u32(pid as u32)]);
-    let system = super::process_table::read(only, sysinfo::ProcessRefreshKind::nothing());
-    let system = system.map_err(std::io::Error::other)?;
-    let mut processes = system.processes().values();
-    let living = processes.find(|process| process.status() != sysinfo::ProcessStatus::Zombie);
-    Ok(living.map(sysinfo::Process::start_time))
 }
 
 /// How a process ended.

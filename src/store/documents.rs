@@ -36,6 +36,10 @@ impl Store {
         found.into_iter().map(|(key, json)| decode(&key, &json).map(|document| (key, document))).collect()
     }
 
+    pub fn keys<T: Document>(&self) -> Result<Vec<String>> {
+        self.rows("SELECT key FROM documents WHERE kind = ?1", [T::KIND], |row| row.get(0))
+    }
+
     pub fn put<T: Document>(&self, key: &str, document: &T) -> Result<()> {
         self.execute(PUT, (T::KIND, key, serde_json::to_string(document)?)).map(drop)
     }

@@ -7,6 +7,7 @@ pub mod escalations;
 pub mod events;
 pub mod mail;
 pub mod replies;
+mod retention;
 pub mod samples;
 mod schema;
 pub mod spans;

@@ -82,8 +82,9 @@ impl Town {
                 return Ok(());
             }
             // If the town is running, an empty config would stop every agent.
-            let content = fs::read(root.join(LAST_GOOD_CONFIG)).unwrap_or(FIRST_CONFIG.into());
-            disk::write_durably(&config, &content)
+            let content =
+                config::last_good::read(&root.join(LAST_GOOD_CONFIG)).unwrap_or(FIRST_CONFIG.into());
+            disk::write_durably(&config, content.as_bytes())
         };
         make().with_context(|| format!("cannot make a town at {}", root.display()))?;
         Ok((Town::open(root)?, is_new))
@@ -145,6 +146,11 @@ impl Town {
 
     pub fn boot_folder(&self) -> PathBuf {
         self.root.join("deacon/dogs/boot")
+    }
+
+    /// Where files are written by rename all night.
+    pub fn state_folders(&self) -> [PathBuf; 4] {
+        [self.root.join("daemon"), self.root.join("deacon"), self.boot_folder(), self.runtime("")]
     }
 
     pub fn formula_folder(&self) -> PathBuf {

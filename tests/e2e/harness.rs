@@ -35,6 +35,7 @@ impl Mode {
 
 pub struct Town {
     pub root: PathBuf,
+    pub binary: PathBuf,
     pub mode: Mode,
     /// HOME. Its `bin` comes first on PATH.
     pub home: PathBuf,
@@ -73,6 +74,7 @@ impl Town {
         let home = folder.path().canonicalize().unwrap();
         let town = Town {
             root: home.join(name),
+            binary: GT.into(),
             mode,
             home,
             wrapper: Vec::new(),
@@ -133,7 +135,7 @@ impl Town {
     }
 
     pub fn command(&self, args: &[&str]) -> Command {
-        let mut command = self.program(GT);
+        let mut command = self.program(&self.binary);
         command.arg("--town").arg(&self.root).args(args);
         command
     }

@@ -22,6 +22,8 @@ mod backups;
 mod bad_input;
 mod board;
 mod boot;
+mod bounds;
+mod chaos;
 mod clis;
 mod config;
 mod daemon;

@@ -171,7 +171,7 @@ impl Held<'_> {
             }
             Some(Kind::Plain) => {
                 let members = look.census()?.family(run.seat.process.pid, None);
-                if members.iter().any(|member| hazards::may_run_input(&member.words)) {
+                if members.iter().any(|member| hazards::may_run_input(member.words())) {
                     return Ok(Some(format!("{address} has a shell that would run the text")));
                 }
                 let screen = || context.host(Mode::Normal).output(&run.seat);

@@ -40,6 +40,21 @@ impl Document for Announced {
     const KIND: &'static str = "announced";
 }
 
+/// When it was first found waiting. A message has only wall time, which runs on while a laptop sleeps.
+#[derive(Default, Serialize, Deserialize)]
+struct OldestNudge(Option<(i64, Moment)>);
+
+impl Document for OldestNudge {
+    const KIND: &'static str = "oldest_nudge";
+}
+
+impl OldestNudge {
+    fn waited(&mut self, id: i64, now: Moment) -> Duration {
+        self.0.take_if(|(known, _)| *known != id);
+        now.since(self.0.get_or_insert((id, now)).1)
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Delivering {
     pub manner: Manner,
@@ -98,11 +113,7 @@ impl Held<'_> {
     /// Types what waits, as one message. `Submitted` also when nothing waits.
     pub fn deliver_queue(&self, seen: &View, how: Delivering) -> Result<Outcome> {
         let view = self.await_turn_end(seen, how)?;
-        let is_pressing = |nudge: &Message| {
-            nudge.letter.priority == URGENT || view.at.wall_since(nudge.time) >= OVERDUE_AFTER
-        };
-        let cuts_in = view.verdict.state == State::Working
-            && waiting(self.context, self.address)?.iter().any(is_pressing);
+        let cuts_in = view.verdict.state == State::Working && self.has_pressing_nudge(view.at)?;
         let manner = if cuts_in { Manner::AtOnce } else { how.manner };
         if let Some(unfinished) = self.finish_underway(&view, manner)? {
             return Ok(unfinished);
@@ -141,6 +152,14 @@ impl Held<'_> {
         Ok(outcome)
     }
 
+    fn has_pressing_nudge(&self, now: Moment) -> Result<bool> {
+        let nudges = waiting(self.context, self.address)?;
+        let Some(id) = nudges.iter().map(|nudge| nudge.id).min() else { return Ok(false) };
+        let waited =
+            self.context.store.update(self.address, |oldest: &mut OldestNudge| Ok(oldest.waited(id, now)))?;
+        Ok(waited >= OVERDUE_AFTER || nudges.iter().any(|nudge| nudge.letter.priority == URGENT))
+    }
+
     fn await_turn_end(&self, seen: &View, how: Delivering) -> Result<View> {
         let is_finishing = seen.activity.has_hooks() && seen.activity.turn == Turn::Over;
         let patience = if is_finishing { how.patience.max(FINISHES_WITHIN) } else { how.patience };
@@ -167,4 +186,16 @@ pub fn typed_for(view: &View, from: &str, message: &str) -> String {
         if needs_tag { tag(from) + line } else { line.to_owned() }
     };
     Vec::from_iter(message.trim_end().lines().enumerate().map(tagged)).join("\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_nudge_waits_by_the_time_awake() {
+        let mut oldest = OldestNudge::default();
+        let looks = [(1, Moment::at(10)), (1, Moment::at(70).stepped(8 * 3600)), (2, Moment::at(80))];
+        assert_eq!(looks.map(|(id, now)| oldest.waited(id, now).as_secs()), [0, 60, 0]);
+    }
 }

@@ -246,7 +246,7 @@ pub fn process_obstacle(view: &View) -> Result<Option<String>> {
         {
             "its process is suspended"
         }
-        Some(_) if cli.is_none() && members.iter().any(|member| hazards::may_run_input(&member.words)) => {
+        Some(_) if cli.is_none() && members.iter().any(|member| hazards::may_run_input(member.words())) => {
             "it has a shell that would run the text"
         }
         Some(_) if terminal(view)?.pane.is_synchronised && subject.run.is_none() => {

@@ -78,7 +78,13 @@ pub enum Hook {
     Prompt(String),
     ToolStart(Call),
     Approval,
-    ToolEnd { call: Call, result: String, command: String },
+    ToolEnd {
+        call: Call,
+        result: String,
+        command: String,
+    },
+    /// Nothing is known of the call, so it repeats nothing.
+    UnknownToolEnd,
     TurnEnd,
     TurnFailed,
 }
@@ -107,6 +113,11 @@ impl Activity {
                     self.open_calls.remove(place);
                 }
                 self.repeats.note(call, &result, &command, now);
+            }
+            Hook::UnknownToolEnd => {
+                self.tools_done += 1;
+                (self.turn, self.repeats) = (Turn::Open, Repeats::default());
+                self.open_calls.pop();
             }
             Hook::TurnEnd => {
                 self.turns_done += 1;
@@ -184,6 +195,16 @@ mod tests {
         assert_eq!(repetition(same("gh pr checks", 10), 30), Repetition::Polling);
         assert_eq!(repetition(same("sleep 5; gh pr checks", 12), 5), Repetition::Polling);
         assert_eq!(repetition(same("gt deacon patrol --until-attention", 30), 1), Repetition::None);
+    }
+
+    #[test]
+    fn results_too_large_to_read_are_no_loop_and_leave_no_call_open() {
+        let mut activity = Activity::default();
+        for second in 0..20 {
+            activity.note(Hook::ToolStart(Call::default()), Moment::at(second));
+            activity.note(Hook::UnknownToolEnd, Moment::at(second));
+        }
+        assert_eq!((activity.repeats.repetition(), activity.open_calls.len()), (Repetition::None, 0));
     }
 
     #[test]

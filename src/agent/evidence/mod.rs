@@ -21,10 +21,11 @@ use super::screen::reset::{self, Reset};
 use super::screen::{self, Input, Reading};
 use super::state::State;
 use crate::context::Context;
-use crate::host::census::{Census, Origin};
+use crate::host::census::Census;
 use crate::host::clock;
 use crate::host::moment::Moment;
 use crate::host::process::ProcessId;
+use crate::host::roll::Origin;
 use crate::host::tmux::{Pane, Tmux};
 
 /// Until then a screen that we do not know is taken for a CLI that is still loading.

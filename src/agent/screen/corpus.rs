@@ -1,6 +1,10 @@
 //! The rules against every saved screen. The labels are model-labelled.
 
 use std::path::Path;
+use std::sync::LazyLock;
+
+use proptest::prelude::*;
+use proptest::sample::Index;
 
 use super::*;
 use crate::agent::runtime::Runtime;
@@ -35,10 +39,9 @@ fn samples() -> Vec<Sample> {
 }
 
 fn readings(strip: impl Fn(&mut Capture)) -> Vec<(Sample, Reading)> {
-    let runtimes = ["claude", "codex", "gemini"].map(|name| Runtime::load(None, name).unwrap());
     let read = |mut sample: Sample| {
         strip(&mut sample.capture);
-        let runtime = runtimes.iter().find(|runtime| runtime.name == sample.runtime).unwrap();
+        let runtime = RUNTIMES.iter().find(|runtime| runtime.name == sample.runtime).unwrap();
         let reading = read(&sample.capture, &runtime.screen);
         (sample, reading)
     };
@@ -123,12 +126,26 @@ fn the_option_that_trusts_a_folder_is_found_by_its_label() {
     assert_eq!(steps("claude/dialog--bypass-warning-80x24.ansi"), None);
 }
 
-proptest::proptest! {
+static RUNTIMES: LazyLock<[Runtime; 3]> =
+    LazyLock::new(|| ["claude", "codex", "gemini"].map(|name| Runtime::load(None, name).unwrap()));
+static SAMPLES: LazyLock<Vec<Sample>> = LazyLock::new(samples);
+
+proptest! {
     #[test]
-    fn any_text_can_be_read(cells in r"(\PC|\n|\x1b\[[0-9;]*m|─{20}|❯ ){0,60}", x in 0..300usize, y in 0..90usize) {
-        static CLAUDE: std::sync::LazyLock<Runtime> =
-            std::sync::LazyLock::new(|| Runtime::load(None, "claude").unwrap());
-        let reading = read(&Capture { cells, title: String::new(), cursor: Some((x, y)) }, &CLAUDE.screen);
-        proptest::prop_assert!(reading.state != State::Idle || reading.input == Input::Empty);
+    fn any_text_can_be_read(cells in r"(\PC|\n|\x1b\[[0-9;]*m|─{20}|❯ |› |> ){0,60}", x in 0..300usize, y in 0..90usize) {
+        for runtime in &*RUNTIMES {
+            let reading = read(&Capture { cells: cells.clone(), title: String::new(), cursor: Some((x, y)) }, &runtime.screen);
+            prop_assert!(reading.state != State::Idle || reading.input == Input::Empty);
+        }
+    }
+
+    #[test]
+    fn a_real_screen_can_be_read_with_any_part_replaced(sample: Index, at: Index, length in 0..400usize, put in r"(\PC|\n|\x1b\[?){0,9}") {
+        let Sample { capture, runtime, .. } = sample.get(&SAMPLES);
+        let (mut capture, runtime) = (capture.clone(), RUNTIMES.iter().find(|it| it.name == *runtime).unwrap());
+        let start = capture.cells.floor_char_boundary(at.index(capture.cells.len()));
+        capture.cells.replace_range(start..capture.cells.floor_char_boundary(start + length), &put);
+        let reading = read(&capture, &runtime.screen);
+        prop_assert!(reading.state != State::Idle || reading.input == Input::Empty);
     }
 }

@@ -158,6 +158,8 @@ fn zone(name: &str) -> Option<TimeZone> {
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+
     use super::*;
 
     fn at(notice: &str, seen: &str, tz: &str) -> Option<String> {
@@ -209,6 +211,39 @@ mod tests {
             ["try again later", "resets 25:99", "resets 13pm", "resets Feb 31, 1pm", "retry 3 times", &huge]
         {
             assert_eq!(at(notice, "2026-12-21T05:00", "UTC"), None, "{notice}");
+        }
+    }
+
+    proptest! {
+        #[test]
+        fn a_time_of_day_is_the_next_such_time(
+            (hour, minute) in (0..24u32, 0..60u32),
+            offset in -11..13i64,
+            seen in 1_700_000_000..2_000_000_000i64,
+        ) {
+            let time = chrono::NaiveTime::from_hms_opt(hour, minute, 0).unwrap();
+            let seen = DateTime::from_timestamp(seen, 0).unwrap();
+            for format in ["%H:%M", "%-I:%M%P", "%-I:%M %p"] {
+                let at = find(&format!("resets {} (UTC{offset:+})", time.format(format)), seen, None).unwrap().at;
+                prop_assert_eq!((at + chrono::TimeDelta::hours(offset)).time(), time);
+                prop_assert!((-600..86_400 - 600).contains(&(at - seen).num_seconds()));
+            }
+        }
+
+        #[test]
+        fn a_duration_is_the_sum_of_its_parts(days in 0..40i64, hours in 0..99i64, minutes in 0..999i64) {
+            let seen = DateTime::from_timestamp(1_800_000_000, 0).unwrap();
+            let reset = find(&format!("try again in {days} days, {hours}h and {minutes} minutes."), seen, None);
+            prop_assert_eq!((reset.unwrap().at - seen).num_minutes(), (days * 24 + hours) * 60 + minutes);
+        }
+
+        #[test]
+        fn any_notice_can_be_read(
+            notice in r"resets (in |at )?(Feb |Mon |tomorrow |[0-9]{1,5}|[:, .]|[apdhms]m?|\(UTC[+-][0-9:]{0,6}\)|\PC){0,9}",
+            tz in r"\PC{0,8}|(GMT|XYZ)[+-][0-9:é]{0,5}",
+        ) {
+            let reset = find(&notice, DateTime::from_timestamp(1_800_000_000, 0).unwrap(), Some(&tz));
+            prop_assert!(reset.is_none_or(|reset| reset.shown.starts_with("resets")));
         }
     }
 }

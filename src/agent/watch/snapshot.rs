@@ -23,8 +23,9 @@ use crate::agent::screen::Input;
 use crate::agent::screen::rules::Detail;
 use crate::agent::state::State;
 use crate::context::Context;
-use crate::host::census::{Census, Member, Usage};
+use crate::host::census::Census;
 use crate::host::moment::Moment;
+use crate::host::roll::{Member, Usage};
 use crate::store::Document;
 use crate::town::config::RestartWhen;
 use crate::town::text_file;
@@ -127,7 +128,7 @@ fn measure(context: &Context, census: &Census, agent: &Sighting, pid: i32, now: 
         tool_is_open: view.is_some_and(|view| {
             if view.activity.has_hooks() { !view.activity.open_calls.is_empty() } else { !tools.is_empty() }
         }),
-        is_in_gts_wait: tools.iter().any(|tool| tool.runs("gt") && is_gts_own_wait(&tool.words)),
+        is_in_gts_wait: tools.iter().any(|tool| tool.runs("gt") && is_gts_own_wait(tool.words())),
     };
     context
         .store
@@ -140,7 +141,7 @@ fn measure(context: &Context, census: &Census, agent: &Sighting, pid: i32, now: 
 fn tool_processes<'a>(census: &'a Census, pid: i32, view: Option<&View>) -> Vec<&'a Member> {
     let mut members = census.tree(pid);
     let Some(View { subject, .. }) = view else { return members };
-    let is_server = |member: &Member| finds(&subject.runtime.shared_processes, &member.words.join(" "));
+    let is_server = |member: &Member| finds(&subject.runtime.shared_processes, &member.words().join(" "));
     let cli = members.iter().find(|member| member.runs(&subject.runtime.program)).or(members.first());
     let own_sessions = [cli.and_then(|cli| cli.session), members.first().and_then(|root| root.session)];
     // Without our flags, its tools may run below a server that another session started.

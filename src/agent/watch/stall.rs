@@ -6,8 +6,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::agent::progress::Trace;
-use crate::host::census::Usage;
 use crate::host::moment::Moment;
+use crate::host::roll::Usage;
 
 /// Something that blinks shows the same few pictures in turn.
 const OUTPUTS_KEPT: usize = 4;

@@ -75,6 +75,8 @@ fn signal_number(field: &str) -> Option<i32> {
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+
     use super::*;
     use crate::host::Mode;
     use crate::host::process::ProcessId;
@@ -101,5 +103,26 @@ mod tests {
     #[test]
     fn a_garbled_listing_is_an_error_and_not_an_empty_one() {
         assert!(Listing::parse("10|%1|20").is_err());
+    }
+
+    proptest! {
+        #[test]
+        fn every_pane_is_read_back_whatever_its_session_is_called(
+            panes in prop::collection::vec((2..99_999i32, prop::option::of(0..256i32), r"[^\r\n]{0,20}"), 0..8),
+        ) {
+            let line = |(pid, status, name): &(i32, Option<i32>, String)| match status {
+                Some(status) => format!("7|%{pid}|{pid}|1|{status}||0|0|{name}\n"),
+                None => format!("7|%{pid}|{pid}|0|||0|0|{name}\n"),
+            };
+            let listing = Listing::parse(&String::from_iter(panes.iter().map(line))).unwrap();
+            let status = |pane: &Pane| if let Exit::Status(code) = pane.exit { Some(code) } else { None };
+            let read = listing.0.iter().map(|pane| (pane.pid.unwrap(), status(pane), pane.session.clone()));
+            prop_assert_eq!(Vec::from_iter(read), panes);
+        }
+
+        #[test]
+        fn no_line_is_ever_left_out(text in r"((7\|%1\|2\|0\|\|\|0\|0\|a|[0-9|%é-]{0,12})\n){0,4}") {
+            prop_assert!(Listing::parse(&text).ok().is_none_or(|it| it.0.len() == text.lines().count()));
+        }
     }
 }

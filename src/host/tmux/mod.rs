@@ -140,6 +140,14 @@ impl Tmux {
         client::run(client::command(&self.socket, may_start_server, steps), input)
     }
 
+    /// A restart with no listing first: tmux itself refuses a pane that lives, or is in another session.
+    fn respawn(&self, session: &str, launcher: &[String], seat: &Seat) -> Option<Result<(), TmuxError>> {
+        let id = seat.pane.as_ref().filter(|_| seat.parent.is_some() && seat.parent == self.server())?;
+        let launch = RespawnPane::new().target_pane(format!("{}:.{id}", exactly(session))).build();
+        let steps = [running(launch, launcher), ClearHistory::new().target_pane(id).build()];
+        Some(self.call(steps.into_iter().chain(options())).map(drop))
+    }
+
     fn try_start(
         &self,
         session: &str,
@@ -149,7 +157,7 @@ impl Tmux {
         let listing = self.list()?;
         let own_pane = previous.and_then(|seat| listing.pane_of(seat)).filter(|pane| pane.session == session);
         let reusable = own_pane.or_else(|| listing.in_session(session).find(|pane| pane.dead));
-        let mut launch = match reusable {
+        let launch = match reusable {
             // Whoever is attached stays attached.
             Some(pane) => RespawnPane::new().kill().target_pane(&pane.id).build(),
             // Living panes that we did not start are somebody's; they stay.
@@ -161,14 +169,8 @@ impl Tmux {
                 NewSession::new().detached().session_name(session).width(width).height(height).build()
             }
         };
-        // Given several words, tmux runs them without a shell.
-        launch.push_param("--");
-        for word in launcher {
-            launch.push_param(word);
-        }
-
         let forget_last_run = reusable.map(|pane| ClearHistory::new().target_pane(&pane.id).build());
-        self.call_on_own_server(std::iter::once(launch).chain(forget_last_run))
+        self.call_on_own_server(std::iter::once(running(launch, launcher)).chain(forget_last_run))
     }
 
     /// Starts the server unless it runs, which is the surest test that tmux works here.
@@ -181,9 +183,7 @@ impl Tmux {
         work: impl IntoIterator<Item = TmuxCommand<'a>>,
     ) -> Result<(), TmuxError> {
         let mut steps = vec![StartServer::new().build()];
-        steps.extend(
-            OPTIONS.map(|(name, value)| SetOption::new().global().quiet().option(name).value(value).build()),
-        );
+        steps.extend(options());
         steps.extend(work);
         steps.push(DisplayMessage::new().print().message("#{pid}").build());
         // A second server on a deleted socket's path would cut the first one's agents off for good.
@@ -206,6 +206,10 @@ impl Tmux {
 
 impl Host for Tmux {
     fn start(&self, session: &str, launcher: &[String], previous: Option<&Seat>) -> Result<()> {
+        match previous.and_then(|seat| self.respawn(session, launcher, seat)) {
+            None | Some(Err(TmuxError::NoServer | TmuxError::Failed(_))) => {}
+            Some(answer) => return Ok(answer?),
+        }
         match self.try_start(session, launcher, previous) {
             // The session or the server may have gone between the listing and the launch.
             Err(TmuxError::NoServer | TmuxError::Failed(_)) => {
@@ -221,19 +225,24 @@ impl Host for Tmux {
         Ok(self.history(pane)?)
     }
 
-    fn exit(&self, seat: &Seat) -> Exit {
-        let found = clock::wait_for(SERVER_REACTS_WITHIN / 4, || {
-            match self.list().ok().and_then(|listing| Some(listing.pane_of(seat)?.exit)) {
-                Some(Exit::Unknown) => {
-                    // tmux built with utempter can miss a SIGCHLD, and then never reaps the pane.
-                    seat.parent?.signal(Signal::SIGCHLD);
-                    None
-                }
-                Some(exit) => Some(exit),
-                None => Some(Exit::Unknown),
-            }
+    fn remains(&self, seat: &Seat) -> (Exit, String) {
+        let mut found = (Exit::Unknown, String::new());
+        let Some((server, id)) = seat.parent.filter(|server| !server.is_gone()).zip(seat.pane.as_ref())
+        else {
+            return found;
+        };
+        clock::wait_until(SERVER_REACTS_WITHIN / 4, || {
+            let answer = match self.pane_with_history(id) {
+                Err(TmuxError::NoServer) => self.list().and_then(|_| self.pane_with_history(id)),
+                answer => answer,
+            };
+            let Ok((listing, history)) = answer else { return true };
+            let Some(pane) = listing.pane_of(seat) else { return true };
+            found = (pane.exit, history);
+            // tmux built with utempter can miss a SIGCHLD, and then never reaps the pane.
+            pane.exit != Exit::Unknown || !server.signal(Signal::SIGCHLD)
         });
-        found.unwrap_or(Exit::Unknown)
+        found
     }
 
     /// The session goes with its last pane. Living panes that we did not start are somebody's.
@@ -248,6 +257,19 @@ impl Host for Tmux {
         }
         Ok(())
     }
+}
+
+fn options<'a>() -> [TmuxCommand<'a>; OPTIONS.len()] {
+    OPTIONS.map(|(name, value)| SetOption::new().global().quiet().option(name).value(value).build())
+}
+
+/// Given several words, tmux runs them without a shell.
+fn running<'a>(mut launch: TmuxCommand<'a>, words: &'a [String]) -> TmuxCommand<'a> {
+    launch.push_param("--");
+    for word in words {
+        launch.push_param(word);
+    }
+    launch
 }
 
 /// Without the `=`, tmux takes a name for a prefix.

@@ -1,8 +1,10 @@
 //! One pane as a terminal: its screen and its keyboard.
 
-use tmux_interface::{CapturePane, CopyMode, DisplayMessage, LoadBuffer, PasteBuffer, SendKeys, SetOption};
+use tmux_interface::{
+    CapturePane, CopyMode, DisplayMessage, LoadBuffer, PasteBuffer, SendKeys, SetOption, TmuxCommand,
+};
 
-use super::{Pane, Tmux, TmuxError};
+use super::{Listing, Pane, Tmux, TmuxError, listing};
 
 /// The title comes last, as the only field that could hold a separator.
 const FORMAT: &str = "#{pane_pid}|#{cursor_x}|#{cursor_y}|#{pane_title}";
@@ -34,7 +36,15 @@ impl Tmux {
 
     /// The pane's history too, as plain lines.
     pub fn history(&self, pane_id: &str) -> Result<String, TmuxError> {
-        self.call([CapturePane::new().stdout().join().start_line("-").target_pane(pane_id).build()])
+        self.call([history_of(pane_id)])
+    }
+
+    /// A listing of that pane alone, and its history, in one call.
+    pub(super) fn pane_with_history(&self, pane_id: &str) -> Result<(Listing, String), TmuxError> {
+        let about = DisplayMessage::new().print().target_pane(pane_id).message(listing::FORMAT).build();
+        let answer = self.call([about, history_of(pane_id)])?;
+        let (about, history) = answer.split_once('\n').unwrap_or_default();
+        Ok((Listing::parse(about)?, history.into()))
     }
 
     /// The text travels on stdin, so tmux never reads it as a command.
@@ -67,4 +77,8 @@ impl Tmux {
         }
         self.call(steps.into_iter().chain([send])).map(drop)
     }
+}
+
+fn history_of(pane_id: &str) -> TmuxCommand<'_> {
+    CapturePane::new().stdout().join().start_line("-").target_pane(pane_id).build()
 }

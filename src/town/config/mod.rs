@@ -2,22 +2,23 @@
 
 mod check;
 pub mod edit;
+pub(super) mod last_good;
 mod safety;
 mod schema;
 
 use std::collections::BTreeMap;
-use std::fs;
+
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
 pub use self::safety::{MemoryAction, MergeMethod, RigSettings, StuckSettings};
 pub use self::schema::{
-    AdoptedPane, AgentSettings, NotifySettings, RecoveryPolicy, RestartPolicy, RestartWhen, Settings,
-    Thresholds,
+    AdoptedPane, AgentSettings, NotifySettings, RecoveryPolicy, RestartPolicy, RestartWhen, Retention,
+    Settings, Thresholds,
 };
 use super::{Town, text_file, toml_file};
-use crate::host::disk;
 
 #[derive(Clone, Debug, Default)]
 pub struct Config {
@@ -32,15 +33,28 @@ pub struct Config {
 impl Config {
     /// town.toml as it is now.
     pub fn read(town: &Town) -> Result<Config> {
-        Config::read_file(town, &town.config_file())
+        let path = town.config_file();
+        let source = text_file::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        Config::parse(source, &path, &town.runtime_names())
     }
 
     /// town.toml or, while that is invalid, the config that the daemon last accepted.
     pub fn read_or_last_good(town: &Town) -> Result<Config> {
-        Config::read(town).or_else(|error| match Config::read_file(town, &town.last_good_config()) {
-            Ok(last_good) => Ok(last_good.with_problem(&error)),
-            Err(_) => Err(error),
+        let parse = |source| Config::parse(source, &town.last_good_config(), &town.runtime_names()).ok();
+        Config::read(town).or_else(|error| match last_good::read(&town.last_good_config()).and_then(parse) {
+            Some(last_good) => Ok(last_good.with_problem(&error)),
+            None => Err(error),
         })
+    }
+
+    /// As `read_or_last_good`, but with nothing to parse while the text is the same.
+    pub fn refreshed(self: Arc<Self>, town: &Town) -> Arc<Config> {
+        let is_same = || text_file::read(&town.config_file()).is_ok_and(|source| source == self.source);
+        if self.problem.is_none() && is_same() {
+            self
+        } else {
+            Config::read_or_last_good(town).map_or(self, Arc::new)
+        }
     }
 
     pub fn with_problem(self, error: &anyhow::Error) -> Config {
@@ -48,13 +62,11 @@ impl Config {
     }
 
     pub fn keep_as_last_good(&self, town: &Town) -> Result<()> {
-        let path = town.last_good_config();
-        disk::write_durably(&path, self.source.as_bytes())
-            .with_context(|| format!("cannot write {}", path.display()))
+        last_good::keep(town, &self.source)
     }
 
     pub fn forget_last_good(town: &Town) {
-        let _ = fs::remove_file(town.last_good_config());
+        last_good::forget(town);
     }
 
     pub fn has_same_text(&self, other: &Config) -> bool {
@@ -63,11 +75,6 @@ impl Config {
 
     pub fn notices(&self) -> Vec<String> {
         check::notices(&self.settings)
-    }
-
-    fn read_file(town: &Town, path: &Path) -> Result<Config> {
-        let source = text_file::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-        Config::parse(source, path, &town.runtime_names())
     }
 
     fn parse(source: String, path: &Path, runtimes: &[String]) -> Result<Config> {

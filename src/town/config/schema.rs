@@ -28,6 +28,22 @@ pub struct Settings {
     pub stuck: StuckSettings,
     pub rigs: BTreeMap<Spanned<String>, RigSettings>,
     pub notify: NotifySettings,
+    pub retention: Retention,
+}
+
+/// How many of the newest are kept.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Retention {
+    pub events: NonZeroU32,
+    pub read_mail: NonZeroU32,
+}
+
+impl Default for Retention {
+    fn default() -> Self {
+        let kept = const { NonZeroU32::new(100_000).unwrap() };
+        Self { events: kept, read_mail: kept }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]

@@ -2,7 +2,7 @@
 
 mod ci;
 #[path = "../../fake_github/mod.rs"]
-mod fake_github;
+pub mod fake_github;
 mod gate;
 mod guard;
 mod landing;
@@ -10,7 +10,7 @@ mod openapi;
 mod origin;
 mod outages;
 mod reports;
-mod server;
+pub mod server;
 mod token;
 mod waiver;
 pub mod workers;

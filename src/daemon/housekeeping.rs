@@ -1,0 +1,59 @@
+//! Every tick: forgets what is past its retention, and removes the files that nobody will read.
+
+use std::collections::HashSet;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use anyhow::Result;
+
+use crate::agent::address::{self, BOOT, session_of};
+use crate::agent::record::Record;
+use crate::context::Context;
+use crate::host::disk;
+
+const REPORTS_KEPT: usize = 100;
+/// Of agents that were removed, and of workers between or after their steps.
+const IDLE_LOGS_KEPT: usize = 100;
+/// No write takes this long, so its writer was killed.
+const STAGED_FOR_AT_MOST: Duration = Duration::from_secs(3600);
+
+/// Says whether there is more to do.
+pub fn run(context: &Context) -> Result<bool> {
+    let town = &context.town;
+    remove_all_but(
+        REPORTS_KEPT,
+        files(&town.report_folder(), |name| name.starts_with("memory-") && name.ends_with(".md")),
+    );
+
+    let known =
+        address::supervised(context)?.into_iter().chain(context.store.keys::<Record>()?).chain([BOOT.into()]);
+    let sessions: HashSet<String> = known.map(|address| session_of(&address)).collect();
+    let is_idle_log = |name: &str| {
+        name.split_once(".log")
+            .is_some_and(|(session, _)| session.starts_with("gt-") && !sessions.contains(session))
+    };
+    remove_all_but(IDLE_LOGS_KEPT, files(&town.direct().log_folder, is_idle_log));
+
+    for folder in town.state_folders() {
+        let mut staged = files(&folder, |name| name.starts_with(disk::STAGED_PREFIX));
+        staged.retain(|(written, _)| written.elapsed().is_ok_and(|age| age > STAGED_FOR_AT_MOST));
+        remove_all_but(0, staged);
+    }
+    context.store.prune(&context.config.settings.retention)
+}
+
+fn files(folder: &Path, is_wanted: impl Fn(&str) -> bool) -> Vec<(SystemTime, PathBuf)> {
+    let named = fs::read_dir(folder).into_iter().flatten().flatten();
+    let wanted = named.filter(|file| file.file_name().to_str().is_some_and(&is_wanted));
+    wanted.filter_map(|file| Some((file.metadata().ok()?.modified().ok()?, file.path()))).collect()
+}
+
+fn remove_all_but(newest: usize, mut files: Vec<(SystemTime, PathBuf)>) {
+    files.sort();
+    for (_, path) in files.iter().rev().skip(newest) {
+        if let Err(error) = fs::remove_file(path) {
+            tracing::warn!("cannot remove {}: {error}", path.display());
+        }
+    }
+}

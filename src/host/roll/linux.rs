@@ -1,0 +1,115 @@
+//! Straight from /proc. sysinfo reads more files and keeps every environment, its start times are whole
+//! seconds that move with clock steps, and it leaves out finished children, which are most of a build.
+
+use std::cell::OnceCell;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read};
+
+use anyhow::{Context, Result};
+
+use super::{MARK_VARIABLE, Member, SHARED_VARIABLE, Usage, variable};
+
+const MS_PER_TICK: u64 = 10;
+const KERNEL_THREAD: u64 = 0x0020_0000;
+/// The places in /proc/PID/stat, as proc(5) numbers them.
+const STATE: usize = 3;
+const PARENT: usize = 4;
+const SESSION: usize = 6;
+const FLAGS: usize = 9;
+const CPU_TIMES: std::ops::Range<usize> = 14..18;
+const THREADS: usize = 20;
+const START: usize = 22;
+const RSS: usize = 24;
+
+struct Stat<'a> {
+    name: &'a [u8],
+    fields: [&'a str; RSS + 1],
+}
+
+impl Stat<'_> {
+    fn parse(line: &[u8]) -> Option<Stat<'_>> {
+        // The name in brackets may itself hold brackets and spaces.
+        let (open, close) =
+            (line.iter().position(|it| *it == b'(')?, line.iter().rposition(|it| *it == b')')?);
+        let mut words = str::from_utf8(&line[close + 1..]).ok()?.split_ascii_whitespace();
+        let mut fields = [""; RSS + 1];
+        for field in &mut fields[STATE..] {
+            *field = words.next()?;
+        }
+        Some(Stat { name: line.get(open + 1..close)?, fields })
+    }
+
+    fn number(&self, place: usize) -> u64 {
+        self.fields[place].parse().unwrap_or(0)
+    }
+
+    /// A process whose first thread has ended shows as a zombie while the others work on.
+    fn has_ended(&self) -> bool {
+        matches!(self.fields[STATE], "Z" | "X") && self.number(THREADS) <= 1
+    }
+}
+
+pub fn everyone() -> Result<Vec<Member>> {
+    let (mut members, mut bytes, page) = (Vec::new(), Vec::new(), rustix::param::page_size() as u64);
+    for entry in fs::read_dir("/proc").context("cannot read the process table")?.flatten() {
+        let Some(pid) = entry.file_name().to_str().and_then(|name| name.parse().ok()) else { continue };
+        let stat = read(pid, "stat", &mut bytes).ok().and_then(Stat::parse);
+        let Some(stat) = stat.filter(|it| !it.has_ended() && it.number(FLAGS) & KERNEL_THREAD == 0) else {
+            continue;
+        };
+        let mut member = Member {
+            pid,
+            parent: stat.number(PARENT) as i32,
+            session: Some(stat.number(SESSION) as i32),
+            mark: None,
+            shared: None,
+            name: String::from_utf8_lossy(stat.name).into(),
+            is_suspended: stat.fields[STATE] == "T",
+            rss: stat.number(RSS) * page,
+            words: OnceCell::new(),
+            usage: Usage {
+                cpu_ms: CPU_TIMES.map(|it| stat.number(it)).sum::<u64>() * MS_PER_TICK,
+                ..Usage::default()
+            },
+        };
+        let pairs = read(pid, "environ", &mut bytes).unwrap_or_default().split(|byte| *byte == 0);
+        (member.mark, member.shared) =
+            (variable(pairs.clone(), MARK_VARIABLE), variable(pairs, SHARED_VARIABLE));
+        members.push(member);
+    }
+    Ok(members)
+}
+
+pub fn words(pid: i32) -> Vec<String> {
+    let line =
+        String::from_utf8_lossy(read(pid, "cmdline", &mut Vec::new()).unwrap_or_default()).into_owned();
+    line.split('\0').map(str::trim).filter(|word| !word.is_empty()).map(String::from).collect()
+}
+
+/// `None` for a process that has ended.
+pub fn start_time(pid: i32) -> io::Result<Option<u64>> {
+    match read(pid, "stat", &mut Vec::new()) {
+        Ok(line) => {
+            let stat = Stat::parse(line).ok_or(ErrorKind::InvalidData)?;
+            Ok((!stat.has_ended()).then(|| stat.number(START)))
+        }
+        Err(error)
+            if error.kind() == ErrorKind::NotFound || error.raw_os_error() == Some(nix::libc::ESRCH) =>
+        {
+            Ok(None)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+/// These files fill a buffer if they can, so a short read is the last.
+fn read<'a>(pid: i32, name: &str, buffer: &'a mut Vec<u8>) -> io::Result<&'a [u8]> {
+    let (mut file, mut length) = (File::open(format!("/proc/{pid}/{name}"))?, 0);
+    loop {
+        buffer.resize(buffer.len().max(2 * length).max(1024), 0);
+        length += file.read(&mut buffer[length..])?;
+        if length < buffer.len() {
+            return Ok(&buffer[..length]);
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! By sysinfo, where there is no /proc.
+
+use std::io;
+
+use anyhow::Result;
+use sysinfo::{Pid, Process, ProcessRefreshKind, ProcessStatus, ProcessesToUpdate, UpdateKind};
+
+use super::{MARK_VARIABLE, Member, SHARED_VARIABLE, Usage, read, variable};
+
+pub fn everyone() -> Result<Vec<Member>> {
+    let details = ProcessRefreshKind::nothing().with_cmd(UpdateKind::Always).with_environ(UpdateKind::Always);
+    let system = read(ProcessesToUpdate::All, details.with_memory().with_cpu().with_disk_usage())?;
+    Ok(system.processes().values().filter(|process| lives(process)).map(member).collect())
+}
+
+fn member(process: &Process) -> Member {
+    let (pairs, disk) = (process.environ().iter().map(|pair| pair.as_encoded_bytes()), process.disk_usage());
+    Member {
+        pid: process.pid().as_u32() as i32,
+        parent: process.parent().map_or(0, Pid::as_u32) as i32,
+        session: process.session_id().map(|session| session.as_u32() as i32),
+        mark: variable(pairs.clone(), MARK_VARIABLE),
+        shared: variable(pairs, SHARED_VARIABLE),
+        name: process.name().to_string_lossy().into(),
+        is_suspended: process.status() == ProcessStatus::Stop,
+        rss: process.memory(),
+        words: words_of(process).into(),
+        usage: Usage {
+            cpu_ms: process.accumulated_cpu_time(),
+            read: disk.total_read_bytes,
+            written: disk.total_written_bytes,
+        },
+    }
+}
+
+pub fn words(pid: i32) -> Vec<String> {
+    ask(pid, ProcessRefreshKind::nothing().with_cmd(UpdateKind::Always), words_of)
+        .ok()
+        .flatten()
+        .unwrap_or_default()
+}
+
+/// `None` for a process that has ended.
+pub fn start_time(pid: i32) -> io::Result<Option<u64>> {
+    ask(pid, ProcessRefreshKind::nothing(), Process::start_time).map_err(io::Error::other)
+}
+
+fn ask<T>(pid: i32, details: ProcessRefreshKind, question: fn(&Process) -> T) -> Result<Option<T>> {
+    let pid = Pid::from_u32(pid as u32);
+    Ok(read(ProcessesToUpdate::Some(&[pid]), details)?.process(pid).filter(|it| lives(it)).map(question))
+}
+
+fn words_of(process: &Process) -> Vec<String> {
+    process.cmd().iter().map(|word| word.to_string_lossy().into()).collect()
+}
+
+fn lives(process: &Process) -> bool {
+    process.status() != ProcessStatus::Zombie
+}

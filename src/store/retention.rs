@@ -1,0 +1,99 @@
+//! Forgetting the distant past. It goes by count, so that no clock step can make anything old.
+
+use anyhow::Result;
+
+use super::Store;
+use crate::town::config::Retention;
+
+/// A backlog goes in steps, so that no other writer waits long.
+const ROWS_AT_ONCE: u32 = 2000;
+
+impl Store {
+    /// Says whether there is more to forget.
+    pub fn prune(&self, kept: &Retention) -> Result<bool> {
+        let has_gone_out = "unsent = 0 AND id NOT IN (SELECT escalation FROM deliveries)";
+        let rules = [
+            ("events", kept.events, "true".into()),
+            ("mail", kept.read_mail, "is_read = 1 AND (pinned = 0 OR archived = 1)".into()),
+            (
+                "escalations",
+                kept.read_mail,
+                format!("status = 'closed' AND condition IS NULL AND {has_gone_out}"),
+            ),
+        ];
+        let mut is_unfinished = false;
+        for (table, count, may_go) in rules {
+            let old = format!(
+                "SELECT id FROM {table} NOT INDEXED \
+                 WHERE id <= (SELECT max(id) FROM {table}) - ?1 AND {may_go} LIMIT ?2"
+            );
+            // Looked for first, which needs no write lock.
+            if !self.rows(&old, (count.get(), 1), |_| Ok(()))?.is_empty() {
+                let gone = self.execute(
+                    &format!("DELETE FROM {table} WHERE id IN ({old})"),
+                    (count.get(), ROWS_AT_ONCE),
+                )?;
+                is_unfinished |= gone == ROWS_AT_ONCE as usize;
+            }
+        }
+        Ok(is_unfinished)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::notify::Alert;
+    use crate::store::mail::{Folder, Letter};
+
+    const TWO: Retention = Retention {
+        events: std::num::NonZero::new(2).unwrap(),
+        read_mail: std::num::NonZero::new(2).unwrap(),
+    };
+
+    #[test]
+    fn unread_pinned_and_recent_mail_stays() {
+        let store = Store::in_memory();
+        for subject in ["unread", "pinned", "read", "archived", "recent", "newest"] {
+            let letter = Letter {
+                pinned: ["pinned", "archived"].contains(&subject),
+                ..Letter::new("a", "b", subject, "")
+            };
+            let id = store.insert_mail(&letter).unwrap();
+            match subject {
+                "unread" => {}
+                "archived" => store.archive(id).unwrap(),
+                _ => store.mark_read(id).unwrap(),
+            }
+        }
+        assert!(!store.prune(&TWO).unwrap());
+        let left = store.messages("b", Folder::Everything, 9).unwrap();
+        assert_eq!(
+            Vec::from_iter(left.iter().map(|it| &it.letter.subject)),
+            ["newest", "recent", "pinned", "unread"]
+        );
+    }
+
+    #[test]
+    fn an_escalation_goes_only_when_it_is_closed_and_sent() {
+        let store = Store::in_memory();
+        let raise = |status| {
+            let alert = Alert { condition: None, agent: None, title: "t".into(), advice: String::new() };
+            let id = store.insert_escalation(&alert.into_concern()).unwrap();
+            store.set_escalation_status(id, status, None).unwrap();
+        };
+        ["open", "closed"].into_iter().for_each(raise);
+        store.drop_deliveries().unwrap();
+        ["closed"; 3].into_iter().for_each(raise);
+        store.prune(&TWO).unwrap();
+        assert_eq!(Vec::from_iter(store.escalations(true).unwrap().iter().map(|it| it.id)), [1, 3, 4, 5]);
+    }
+
+    #[test]
+    fn a_backlog_of_events_goes_in_steps() {
+        let store = Store::in_memory();
+        (0..ROWS_AT_ONCE + 9).for_each(|_| store.record("kind", None, "").unwrap());
+        assert_eq!([store.prune(&TWO).unwrap(), store.prune(&TWO).unwrap()], [true, false]);
+        assert_eq!(store.events(None, 0, 9).unwrap().len(), 2);
+    }
+}

@@ -1,0 +1,59 @@
+"""A town in a yard."""
+
+import json
+import shutil
+import time
+from pathlib import Path
+from typing import Any
+
+from . import processes
+from .yard import Words, Yard, wait_until
+
+
+class Town:
+    def __init__(self, yard: Yard, gt: Path, config: str, degraded: bool = False) -> None:
+        self.yard, self.root = yard, yard.path / "town"
+        # A copy of its own, so that no other gt shares its pages.
+        self.binary = Path(shutil.copy(gt, yard.path / "gt"))
+        if degraded:
+            yard.env["GT_DEGRADED"] = "true"
+        self.run("init")
+        (self.root / "town.toml").write_text(f"[notify]\ndesktop = false\n{config}")
+        yard.before_leaving.append(lambda: self.run("down", "--force"))
+
+    def words(self, *args: str) -> Words:
+        return [self.binary, "--town", self.root, *args]
+
+    def run(self, *args: str) -> str:
+        return self.yard.run(self.words(*args))
+
+    def status(self) -> Any:
+        return json.loads(self.run("status", "--json"))
+
+    def own_processes(self) -> list[int]:
+        return [pid for pid in self.yard.processes() if processes.name(pid) == "gt"]
+
+    def cycles(self) -> int:
+        beat = self.root / "deacon/heartbeat.json"
+        return int(json.loads(beat.read_text())["cycle"]) if beat.exists() else 0
+
+    def wait_for_cycles(self, count: int) -> int:
+        """Returns the cycle that has just begun."""
+        goal = self.cycles() + count
+        wait_until("more cycles", lambda: self.cycles() >= goal)
+        return self.cycles()
+
+    def cpu_milliseconds_a_cycle(self, cycles: int) -> float:
+        """The Deacon's, with the tmux clients that it runs. For a cycle of a second."""
+        deacon = [self.status()["agents"][0]["pid"]]
+        readings = []
+        for count in (2, cycles):
+            cycle = self.wait_for_cycles(count)
+            time.sleep(0.6)
+            readings.append((cycle, processes.cpu_seconds(deacon)))
+        (first, before), (last, after) = readings
+        return (after - before) / (last - first) * 1000
+
+
+def plain_workers(yard: Yard, count: int) -> str:
+    return "".join(f'[agents.w{n}]\ncommand = ["{yard.worker}", "{n}"]\n' for n in range(count))

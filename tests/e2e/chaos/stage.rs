@@ -1,0 +1,176 @@
+//! The town under test, the processes around it, and what is known of them without asking `gt`.
+
+use std::collections::HashSet;
+use std::fs;
+use std::os::unix::fs::symlink;
+use std::path::PathBuf;
+use std::process::Stdio;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::Duration;
+
+use super::machine::Machine;
+use super::merges::{self, Referee};
+use crate::harness::*;
+use crate::rigs::TOKEN;
+use crate::rigs::server::Server;
+use crate::rigs::workers::{Workshop, rig_table};
+
+pub const STEADY: [&str; 3] = ["a", "b", "c"];
+pub const AGENT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/lab/chaos_agent.py");
+/// All that is on the town's PATH, so that tmux can go missing.
+const TOOLS: [&str; 9] = ["sh", "sleep", "git", "tmux", "python3", "mkdir", "cat", "chmod", "mv"];
+const SETTINGS: &str = "[daemon]\ntick = '700ms'\n[deacon]\ncycle = '400ms'\nstale = '30s'\nvery_stale = '60s'\n\
+                        [restart]\nbackoff = '0s'\nlimit = 100000\n[notify]\ndesktop = false\n";
+
+pub struct Stage {
+    pub shop: Workshop,
+    pub socket: PathBuf,
+    pub machine: Machine,
+    pub referee: Referee,
+    pub bystanders: Mutex<Vec<Spawned>>,
+    /// The agents, Deacons and tmux servers that the test has killed.
+    pub killed: Mutex<HashSet<i32>>,
+    /// The Deacon that was last found healthy.
+    pub deacon: Mutex<Option<Process>>,
+    round: AtomicUsize,
+}
+
+#[derive(Clone, Debug)]
+pub struct Process {
+    pub pid: i32,
+    pub parent: i32,
+    pub command: String,
+    pub is_server: bool,
+}
+
+/// A line of the agents' ledger.
+pub struct Run {
+    pub agent: String,
+    pub pid: i32,
+    pub server: i32,
+}
+
+impl std::ops::Deref for Stage {
+    type Target = Workshop;
+
+    fn deref(&self) -> &Workshop {
+        &self.shop
+    }
+}
+
+impl Stage {
+    pub fn set() -> Stage {
+        let mut town = Town::new(Mode::Tmux, "");
+        let machine = Machine::install(&mut town);
+        for folder in ["tools", "ledger"] {
+            fs::create_dir(town.home.join(folder)).unwrap();
+        }
+        for tool in TOOLS {
+            let found = which::which_in(tool, Some("/usr/bin:/bin"), "/").or_else(|_| which::which(tool));
+            symlink(found.unwrap(), town.home.join("tools").join(tool)).unwrap();
+        }
+        for copy in ["gt-0", "gt-1"] {
+            let mut copier = town.program("cp");
+            copier.arg(std::env::var("CHAOS_BINARY").unwrap_or(GT.into())).arg(copy);
+            run(copier, b"").expect_success();
+        }
+        town.binary = town.home.join("bin/gt");
+        fs::hard_link(town.home.join("gt-0"), &town.binary).unwrap();
+        town.variables.push(("PATH".into(), format!("{0}/bin:{0}/tools", town.home.display())));
+        town.variables.push(("GITHUB_TOKEN".into(), TOKEN.into()));
+        town.variables.extend(std::env::vars().filter(|(name, _)| name == "CHAOS_SABOTAGE"));
+
+        let (bystanders, socket) = (Mutex::new(bystanders(&town)), town.socket().into());
+        let shop = Workshop::around(town);
+        let referee = Referee::watch(&shop.github);
+        let (killed, deacon, round) = Default::default();
+        let stage = Stage { shop, socket, machine, referee, bystanders, killed, deacon, round };
+        stage.configure(&stage.config());
+        stage
+    }
+
+    /// With new relays, since quick handoffs of one agent are braked.
+    pub fn begin_round(&self) {
+        merges::file_issues(self, self.round.fetch_add(1, Ordering::Relaxed));
+        self.configure(&self.config());
+    }
+
+    pub fn relays(&self) -> Vec<String> {
+        let round = self.round.load(Ordering::Relaxed);
+        Vec::from_iter(["x", "y"].iter().filter(|_| round > 0).map(|name| format!("relay-{round}{name}")))
+    }
+
+    pub fn config(&self) -> String {
+        let table = |name: &str, job: &str| {
+            format!("[agents.{name}]\ncommand = {}\n", serde_json::json!(["python3", "-IS", AGENT, job]))
+        };
+        let agents = STEADY.map(|name| table(name, "steady")).concat()
+            + &String::from_iter(self.relays().iter().map(|name| table(name, "relay")));
+        let Server { url, .. } = &self.github;
+        format!("{SETTINGS}{agents}{}[rigs.shop.worker]\n{}", rig_table(url), sh(merges::WORKER))
+    }
+
+    /// As a service manager would.
+    pub fn keep_daemon(&self, is_over: &AtomicBool) {
+        let mut daemon: Option<Spawned> = None;
+        while !is_over.load(Ordering::Relaxed) {
+            if daemon.as_mut().is_none_or(|daemon| daemon.0.try_wait().unwrap().is_some()) {
+                let errors =
+                    fs::File::options().create(true).append(true).open(self.home.join("ledger/daemon"));
+                let mut command = self.command(&["daemon", "run"]);
+                command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(errors.unwrap());
+                daemon = command.spawn().ok().map(Spawned);
+            }
+            std::thread::sleep(Duration::from_millis(300));
+        }
+    }
+
+    pub fn ledger(&self, page: &str) -> String {
+        self.read(&format!("../ledger/{page}"))
+    }
+
+    pub fn runs(&self) -> Vec<Run> {
+        let run = |line: &str| {
+            let [agent, pid, server] = Vec::from_iter(line.split(' '))[..] else { return None };
+            Some(Run { agent: agent.into(), pid: pid.parse().ok()?, server: server.parse().ok()? })
+        };
+        self.ledger("runs").lines().filter_map(run).collect()
+    }
+
+    /// The town's living processes, found quickly enough to catch a Boot.
+    pub fn living(&self) -> Vec<Process> {
+        let mark = format!("GT_TEST_HOME={}\0", self.home.display());
+        let look = |pid: i32| {
+            let read = |name| fs::read_to_string(format!("/proc/{pid}/{name}")).ok();
+            read("environ").filter(|variables| variables.contains(&mark))?;
+            let stat = read("stat")?;
+            let parent = stat.rsplit_once(')')?.1.split(' ').nth(2)?.parse().ok()?;
+            let command = read("cmdline")?.replace('\0', " ").trim().into();
+            Some(Process { pid, parent, command, is_server: stat.contains("(tmux: server)") })
+        };
+        let pids =
+            fs::read_dir("/proc").unwrap().filter_map(|it| it.ok()?.file_name().to_str()?.parse().ok());
+        let bystanders = Vec::from_iter(self.bystanders.lock().unwrap().iter().map(Spawned::pid));
+        pids.filter(|pid| !bystanders.contains(pid)).filter_map(look).collect()
+    }
+
+    /// Without their children, which look like them until they run their own program.
+    pub fn ending_in(&self, words: &str) -> Vec<Process> {
+        let all = Vec::from_iter(self.living().into_iter().filter(|it| it.command.ends_with(words)));
+        all.iter().filter(|it| all.iter().all(|other| other.pid != it.parent)).cloned().collect()
+    }
+}
+
+/// One like an agent's helper, one with the town's variables but no mark, and one of another town.
+fn bystanders(town: &Town) -> Vec<Spawned> {
+    let root = town.root.display().to_string();
+    let disguises =
+        [vec![], vec![("GT_ROOT", root.as_str()), ("GT_ROLE", "a")], vec![("GT_RUN", "bystander:a:1")]];
+    let spawn = |variables| {
+        let mut sleep = town.program("sleep");
+        sleep.arg("86401").envs(variables);
+        town.spawn(sleep)
+    };
+    disguises.map(spawn).into()
+}
