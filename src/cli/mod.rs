@@ -196,8 +196,18 @@ impl Place {
 /// A command's exit code, when that is more than success or an error.
 type Code = u8;
 
+/// Every restart waits for the launcher, and building the parser would take a quarter of its time.
+fn as_launcher() -> Option<Cli> {
+    let words =
+        std::env::args_os().skip(1).map(|word| word.into_string().ok()).collect::<Option<Vec<_>>>()?;
+    let [flag, town, command, address, run] = words.try_into().ok()?;
+    let is_launch =
+        flag == "--town" && command == "launch" && !address.starts_with('-') && !run.starts_with('-');
+    is_launch.then(|| Cli { town: Some(town.into()), command: Command::Launch(RunArgs { address, run }) })
+}
+
 pub fn main() -> ExitCode {
-    let cli = match Cli::try_parse() {
+    let cli = match as_launcher().map_or_else(Cli::try_parse, Ok) {
         Ok(cli) => cli,
         Err(version) if version.kind() == clap::error::ErrorKind::DisplayVersion => version.exit(),
         Err(error) => {

@@ -11,7 +11,7 @@ use chrono::Utc;
 use tokio::task::JoinSet;
 
 use super::agenda::Agenda;
-use super::jobs::{Brief, Done, Job, Survey};
+use super::jobs::{Brief, Done, Job, SpareStore, Survey};
 use super::live_config::{self, Change, LiveConfig};
 use super::stand_in;
 use super::token_keeper::TokenKeeper;
@@ -41,6 +41,7 @@ pub struct Daemon {
     agenda: Agenda,
     jobs: JoinSet<(Job, Result<Done>)>,
     stopping: Arc<AtomicBool>,
+    spare_store: SpareStore,
     last_tick: Instant,
     boot_failures: u32,
     paused: bool,
@@ -74,6 +75,7 @@ impl Daemon {
             agenda: Agenda::default(),
             jobs: JoinSet::new(),
             stopping: Arc::default(),
+            spare_store: Arc::default(),
             last_tick: Instant::now(),
             boot_failures: 0,
             paused: false,
@@ -208,6 +210,7 @@ impl Daemon {
                 Vec::new()
             },
             stopping: self.stopping.clone(),
+            spare_store: self.spare_store.clone(),
         }
     }
 

@@ -1,7 +1,7 @@
 //! The daemon's work. All of it blocks, so it runs beside the loop and never in it.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -15,11 +15,13 @@ use crate::agent::record::Wish;
 use crate::agent::supervise::Outlook;
 use crate::agent::{delivery, leftovers, lifecycle};
 use crate::context::{self, Context};
+use crate::host::heap;
 use crate::host::process::ProcessId;
 use crate::host::{direct, logfile};
 use crate::mail::reminders;
 use crate::notify::channels::Channel;
 use crate::notify::{self, Alert, courier};
+use crate::store::Store;
 use crate::store::escalations::Escalation;
 use crate::town::Town;
 use crate::town::config::Config;
@@ -73,6 +75,9 @@ pub struct Survey {
     pub unsent_alerts: Vec<(Channel, Duration)>,
 }
 
+/// A connection that is kept open for the next restart, with its statements prepared.
+pub type SpareStore = Arc<Mutex<Option<Store>>>;
+
 /// What a job knows of the daemon, as of its start.
 pub struct Brief {
     pub town: Town,
@@ -83,6 +88,7 @@ pub struct Brief {
     pub boot_failures: u32,
     pub just_exited: Vec<ProcessId>,
     pub stopping: Arc<AtomicBool>,
+    pub spare_store: SpareStore,
 }
 
 impl Job {
@@ -106,6 +112,7 @@ impl Job {
             Job::ReapOrphans => reap_orphans(brief)?,
             Job::AcceptConfig => accept_config(&brief.context()?, brief.is_first_survey)?,
             Job::RotateLogs => {
+                heap::return_free_pages();
                 let (own, agents) =
                     (logfile::rotate_if_large(&brief.town.daemon_log()), brief.town.direct().rotate_logs());
                 let was_large = own? | agents?;
@@ -123,8 +130,12 @@ impl Job {
 
 impl Brief {
     fn context(&self) -> Result<Context> {
-        let context = Context::with_config(self.town.clone(), self.config.clone())?;
-        Ok(context.with_degradation(self.degraded_because.clone()).for_daemon())
+        Ok(self.context_on(Store::open(&self.town)?))
+    }
+
+    fn context_on(&self, store: Store) -> Context {
+        let context = Context::of(self.town.clone(), self.config.clone(), store);
+        context.with_degradation(self.degraded_because.clone()).for_daemon()
     }
 }
 
@@ -199,8 +210,16 @@ fn record_adoptions(context: &Context, agents: &[Sighting]) -> Result<()> {
 
 fn supervise(brief: &Brief, address: &str) -> Result<Outlook> {
     direct::reap(&session_of(address));
-    let context = brief.context()?;
-    let Some(held) = lifecycle::try_hold(&context, address, Duration::ZERO)? else {
+    let slot = || brief.spare_store.lock().unwrap_or_else(PoisonError::into_inner);
+    let spare = slot().take().filter(|store| !store.is_replaced(&brief.town));
+    let context = brief.context_on(spare.map_or_else(|| Store::open(&brief.town), Ok)?);
+    let outlook = supervise_unless_busy(brief, &context, address)?;
+    *slot() = Some(context.store);
+    Ok(outlook)
+}
+
+fn supervise_unless_busy(brief: &Brief, context: &Context, address: &str) -> Result<Outlook> {
+    let Some(held) = lifecycle::try_hold(context, address, Duration::ZERO)? else {
         return Ok(Outlook::retry_in(RETRY_WHEN_LOCKED));
     };
     // A command may have acted on an edit that the loop has yet to see; do not undo its work.

@@ -26,6 +26,7 @@ use crate::agent::manual;
 use crate::agent::record::Intent;
 use crate::context::Context;
 use crate::github::token::Token;
+use crate::host::heap;
 use crate::host::{clock, environment, logfile};
 use crate::service::notifier::Notifier;
 use crate::store::backups;
@@ -38,6 +39,7 @@ const OPEN_FILES_WANTED: u64 = 8192;
 
 /// Runs until it is told to stop. The agents run on.
 pub fn run(town: Town, is_detached: bool) -> Result<()> {
+    heap::share_among_threads();
     if is_detached {
         nix::unistd::setsid().context("cannot leave the terminal's session")?;
     }

@@ -10,6 +10,7 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use crate::host::bell::Bell;
+use crate::host::heap;
 
 pub struct Rest {
     bell: Bell,
@@ -35,6 +36,7 @@ impl Rest {
         {
             self.listener = listener;
         }
+        heap::return_free_pages();
         let started = Instant::now();
         while let Some(left) = length.checked_sub(started.elapsed()) {
             if self.is_woken_within(left) {

@@ -10,6 +10,7 @@ pub mod exec;
 pub mod exit_watch;
 pub mod git;
 pub mod headroom;
+pub mod heap;
 pub mod logfile;
 pub mod moment;
 pub mod process;
