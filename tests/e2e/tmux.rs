@@ -86,6 +86,31 @@ fn a_deleted_socket_costs_no_agent_its_life() {
 }
 
 #[test]
+fn a_server_that_has_lost_its_file_and_its_socket_is_found_again() {
+    let town = Town::up(Mode::Tmux, &agent("a", LISTENER));
+    let (pid, server, socket) = (town.pid("a"), town.server_pid(), town.socket());
+    town.ok(&["daemon", "stop"]);
+    fs::remove_file(town.root.join(".runtime/tmux-server.json")).unwrap();
+    fs::remove_file(socket).unwrap();
+    town.ok(&["up"]);
+    assert_has(town.ok(&["nudge", "a", "still there?"]), "delivered");
+    assert_eq!((town.pid("a"), town.server_pid()), (pid, server));
+}
+
+#[test]
+fn an_agent_that_dies_just_before_a_paste_does_not_take_the_server_with_it() {
+    let town = Town::up(Mode::Tmux, &[agent("a", LISTENER), agent("b", IDLE)].concat());
+    let (a, b, socket) = (town.pid("a"), town.pid("b"), town.socket());
+    let real = which::which("tmux").unwrap().display().to_string();
+    let is_dead = format!("[ $({real} -S {socket} display -p -t =gt-a: '#{{pane_dead}}') = 1 ]");
+    let dies = format!("kill -9 {a}; until {is_dead}; do sleep 0.05; done");
+    town.install("tmux", &format!(r#"case "$*" in *paste-buffer*) {dies} ;; esac; exec {real} "$@""#));
+    assert_has(town.ok(&["nudge", "a", "too late"]), "no longer has that process");
+    town.successor("a", a);
+    assert_eq!((town.pid("b"), town.inbox("a").len(), town.tmux(&["list-buffers"])), (b, 1, String::new()));
+}
+
+#[test]
 fn a_hung_server_kills_nothing_is_reported_once_and_does_not_stop_down() {
     let town = Town::up(
         Mode::Tmux,

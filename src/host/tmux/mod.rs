@@ -2,6 +2,7 @@
 
 mod client;
 mod listing;
+mod server;
 mod terminal;
 
 use std::fs;
@@ -60,16 +61,10 @@ impl Tmux {
         check.err().map(|fault| fault.to_string())
     }
 
-    /// The server that we started, while it lives.
-    pub fn server(&self) -> Option<ProcessId> {
-        let (socket, server): (PathBuf, ProcessId) =
-            serde_json::from_slice(&fs::read(self.server_file.as_ref()?).ok()?).ok()?;
-        // A copy of a town has the file but not the server.
-        (socket == self.socket && !server.is_gone()).then_some(server)
-    }
-
     pub fn list(&self) -> Result<Listing, TmuxError> {
-        match (self.list_once(), self.server()) {
+        let answer = self.list_once();
+        let server = matches!(answer, Err(TmuxError::NoServer)).then(|| self.find_server()).flatten();
+        match (answer, server) {
             (Err(TmuxError::NoServer), None) => Ok(Listing::default()),
             (Err(TmuxError::NoServer), Some(server)) => {
                 // Its socket was deleted, or it is on its way out. This makes it a new socket.
@@ -110,8 +105,9 @@ impl Tmux {
     /// Ends the server, even one that hangs, and removes its socket.
     pub fn shut_down(&self) -> Result<()> {
         let listed = || ProcessId::of(self.list_once().ok()?.0.first()?.server_pid);
-        if self.socket.exists() || self.server().is_some() {
-            let server = self.server().or_else(listed);
+        let server = self.find_server();
+        if self.socket.exists() || server.is_some() {
+            let server = server.or_else(listed);
             let _ = self.call([KillServer::new().build()]);
             if let Some(server) = server {
                 let gone = || clock::wait_until(SERVER_REACTS_WITHIN, || server.is_gone());
@@ -175,7 +171,11 @@ impl Tmux {
 
     /// Starts the server unless it runs, which is the surest test that tmux works here.
     pub fn ensure_server(&self) -> Result<(), TmuxError> {
-        if self.server().is_some() { Ok(()) } else { self.call_on_own_server([]) }
+        if self.server().is_some() {
+            return Ok(());
+        }
+        // The listing gives a server that has lost its socket a new one.
+        self.list().and_then(|_| self.call_on_own_server([]))
     }
 
     fn call_on_own_server<'a>(
@@ -187,20 +187,9 @@ impl Tmux {
         steps.extend(work);
         steps.push(DisplayMessage::new().print().message("#{pid}").build());
         // A second server on a deleted socket's path would cut the first one's agents off for good.
-        let server_pid = self.call_with(self.server().is_none(), steps, b"")?;
+        let server_pid = self.call_with(self.find_server().is_none(), steps, b"")?;
         self.remember_server(server_pid.trim().parse().ok().and_then(ProcessId::of));
         Ok(())
-    }
-
-    fn remember_server(&self, server: Option<ProcessId>) {
-        if server.is_some()
-            && server != self.server()
-            && let Ok(text) = serde_json::to_vec(&(&self.socket, server))
-            && let Some(path) = &self.server_file
-            && let Err(error) = super::disk::write_by_rename(path, &text)
-        {
-            tracing::warn!("cannot write {}: {error}", path.display());
-        }
     }
 }
 

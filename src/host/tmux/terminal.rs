@@ -1,8 +1,6 @@
 //! One pane as a terminal: its screen and its keyboard.
 
-use tmux_interface::{
-    CapturePane, CopyMode, DisplayMessage, LoadBuffer, PasteBuffer, SendKeys, SetOption, TmuxCommand,
-};
+use tmux_interface::{CapturePane, CopyMode, DisplayMessage, LoadBuffer, SendKeys, SetOption, TmuxCommand};
 
 use super::{Listing, Pane, Tmux, TmuxError, listing};
 
@@ -49,14 +47,24 @@ impl Tmux {
 
     /// The text travels on stdin, so tmux never reads it as a command.
     pub fn paste(&self, pane: &Pane, text: &str) -> Result<(), TmuxError> {
-        let buffer = format!("gt-paste-{}", pane.id);
+        let (id, buffer) = (&pane.id, format!("gt-paste-{}", pane.id));
+        // tmux itself checks, in the same instant: up to 3.3a, a paste into a dead pane crashes the server.
+        let mut paste_if_alive = TmuxCommand::new();
+        paste_if_alive.name("if-shell").push_flag("-F").push_option("-t", id);
+        paste_if_alive
+            .push_param(format!("#{{==:#{{pane_dead}}:#{{pane_pid}},0:{}}}", pane.pid.unwrap_or_default()))
+            .push_param(format!("paste-buffer -d -p -b '{buffer}' -t '{id}'"))
+            .push_param(format!("delete-buffer -b '{buffer}' ; display-message -p ended"));
         let steps = [
             LoadBuffer::new().buffer_name(&buffer).path("-").build(),
             // In copy mode the paste would lose its brackets, and each line would be sent.
-            CopyMode::new().cancel().target_pane(&pane.id).build(),
-            PasteBuffer::new().delete().bracket_codes().buffer_name(&buffer).target_pane(&pane.id).build(),
+            CopyMode::new().cancel().target_pane(id).build(),
+            paste_if_alive,
         ];
-        self.call_with(false, steps, text.as_bytes()).map(drop)
+        match self.call_with(false, steps, text.as_bytes())?.trim() {
+            "ended" => Err(TmuxError::Failed(format!("no longer has that process in pane {id}"))),
+            _ => Ok(()),
+        }
     }
 
     /// `keys` have tmux's names, like `Enter` and `C-u`.
