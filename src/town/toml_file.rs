@@ -38,6 +38,7 @@ impl Mistake {
         let hint = match content.chars().find(|c| "“”‘’\u{a0}".contains(*c)) {
             Some('\u{a0}') => " (the line has a no-break space; type a plain one)",
             Some(_) => " (the line has curly quotes; TOML takes straight ones)",
+            None if content.starts_with("```") => " (the line is Markdown's code fence; delete it)",
             None => "",
         };
         anyhow::anyhow!("{}, line {line}: {}{hint}", path.display(), self.message)
@@ -46,9 +47,16 @@ impl Mistake {
 
 pub fn parse<T: DeserializeOwned>(source: &str) -> Result<T, Mistake> {
     toml::from_str(source).map_err(|error| {
-        let message = suggest(error.message()).unwrap_or_else(|| error.message().trim().to_owned());
+        let message = suggest(error.message()).unwrap_or_else(|| without_type_names(error.message()));
         Mistake { span: error.span(), message }
     })
+}
+
+fn without_type_names(message: &str) -> String {
+    message
+        .trim()
+        .replace("expected a nonzero u32", "expected a whole number above 0, with no quotes")
+        .replace("expected u32", "expected a whole number, with no quotes")
 }
 
 /// Rewords serde's "unknown field `x`, expected one of `a`, `b`".
