@@ -51,6 +51,18 @@ fn an_invalid_edit_keeps_the_last_good_config_and_is_reported_once() {
 }
 
 #[test]
+fn what_comes_with_pasted_text_is_named() {
+    let town = Town::new(Mode::Tmux, "");
+    town.configure("```toml\n[daemon]\n```");
+    assert_has(town.fails(&["status"]), "code fence; delete it");
+    town.configure("[retention]\nevents = '500'");
+    assert_has(
+        town.fails(&["status"]),
+        "line 2: invalid type: string \"500\", expected a whole number above 0",
+    );
+}
+
+#[test]
 fn a_deleted_config_stops_no_agent_and_down_still_works() {
     let town = Town::up(Mode::Tmux, &agent("a", IDLE));
     let pid = town.pid("a");

@@ -21,7 +21,7 @@ pub const AGENT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/lab/chaos_ag
 /// All that is on the town's PATH, so that tmux can go missing.
 const TOOLS: [&str; 9] = ["sh", "sleep", "git", "tmux", "python3", "mkdir", "cat", "chmod", "mv"];
 const SETTINGS: &str = "[daemon]\ntick = '700ms'\n[deacon]\ncycle = '400ms'\nstale = '30s'\nvery_stale = '60s'\n\
-                        [restart]\nbackoff = '0s'\nlimit = 100000\n[notify]\ndesktop = false\n";
+                        [boot]\nmarker_ttl = '15s'\n[restart]\nbackoff = '0s'\nlimit = 100000\n[notify]\ndesktop = false\n";
 
 pub struct Stage {
     pub shop: Workshop,
