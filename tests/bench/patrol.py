@@ -41,10 +41,13 @@ def report_scaling(gt: Path) -> None:
 
 def report_screens(gt: Path) -> None:
     with Yard() as yard:
+        # Drawn for the width of gt's panes, with the title and the cursor that the CLI had.
+        screen = yard.path / "screen"
+        screen.write_text(BUSY_SCREEN.read_text().replace("─" * 120, "─" * 160))
         painter = yard.script(
             "painter",
-            f"screen=$(< '{BUSY_SCREEN}')\n"
-            'while :; do printf "\\e[H%s\\e[H%s" "$screen" $((++frame)); read -rt 0.1; done',
+            f"screen=$(< '{screen}')\nprintf '\\e]2;◐ Demo task\\a'\n"
+            'while :; do printf "\\e[H%s\\e[H%s\\e[38;3H" "$screen" $((++frame)); read -rt 0.1; done',
         )
         agents = (f'[agents.s{n}]\nruntime = "claude"\ncommand = ["{painter}"]\n' for n in range(SCREENS))
         town = Town(yard, gt, EVERY_SECOND + "".join(agents))

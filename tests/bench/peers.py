@@ -69,6 +69,6 @@ def compare(found: dict[str, Figures], count: int) -> None:
     for measured, limit in [("memory", 0.5), ("idle_cpu", 1), ("status", 1)]:
         comparisons += [(measured, mode, "supervisord", limit) for mode in (TMUX, DEGRADED)]
     for measured, ours, theirs, limit in comparisons:
-        if ours in found and getattr(found.get(theirs), measured, 0):
+        if ours in found and theirs in found and getattr(found[theirs], measured):
             ratio = getattr(found[ours], measured) / getattr(found[theirs], measured)
             tables.target(f"{measured.replace('_cpu', ' CPU')}: {ours} to {theirs}", ratio, limit)

@@ -44,7 +44,7 @@ def read(town: Town, daemon: int, deacon: int) -> dict[str, float]:
     for name, pid in [("daemon", daemon), ("Deacon", deacon)]:
         # The least of several, since work under way holds files and memory for a moment.
         looks = []
-        for _ in range(10):
+        for _ in range(100):
             looks.append((processes.megabytes([pid], "Anonymous"), processes.open_files(pid)))
             time.sleep(0.013)
         found[f"{name}, MB"], found[f"{name}'s files"] = map(min, zip(*looks, strict=True))

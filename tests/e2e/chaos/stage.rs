@@ -164,9 +164,10 @@ impl Stage {
 
 /// One like an agent's helper, one with the town's variables but no mark, and one of another town.
 fn bystanders(town: &Town) -> Vec<Spawned> {
-    let root = town.root.display().to_string();
+    // Named after this test's home, so that a sabotaged gt can mistake only its own bystander.
+    let (root, mark) = (town.root.display().to_string(), format!("{}:a:1", town.home.display()));
     let disguises =
-        [vec![], vec![("GT_ROOT", root.as_str()), ("GT_ROLE", "a")], vec![("GT_RUN", "bystander:a:1")]];
+        [vec![], vec![("GT_ROOT", root.as_str()), ("GT_ROLE", "a")], vec![("GT_RUN", mark.as_str())]];
     let spawn = |variables| {
         let mut sleep = town.program("sleep");
         sleep.arg("86401").envs(variables);
