@@ -104,13 +104,15 @@ impl Held<'_> {
         // completions, and Enter takes one of those. That can turn Gemini's `/compress` into `/clear`.
         tmux.paste(pane, &format!("{text} "))?;
         let look = || view.again(self.context).ok().filter(|view| underway.is_in_box(view));
-        let Some(shown) = clock::wait_for(SHOWS_WITHIN, look) else {
-            if !matches!(view.again(self.context)?.input(), Input::Draft(_)) {
+        // A slow CLI may show the paste only at this last look, and it must not pass for a person's draft.
+        let shown = clock::wait_for(SHOWS_WITHIN, look).map_or_else(|| view.again(self.context), Ok)?;
+        if !underway.is_in_box(&shown) {
+            if !matches!(shown.input(), Input::Draft(_)) {
                 return Ok(Outcome::Unconfirmed("the text has not appeared in its input box".into()));
             }
             self.reach(&mut underway, Stage::Shown)?;
             return Ok(Outcome::Unconfirmed("its input box holds other text too".into()));
-        };
+        }
         underway.collapsed_as = collapsed_paste(&shown);
         self.reach(&mut underway, Stage::Shown)?;
         std::thread::sleep(AFTER_PASTE);

@@ -99,7 +99,7 @@ fn a_draft_and_shell_mode_are_never_typed_into(cli: Cli) {
 }
 
 fn a_suspended_cli_is_reported_and_gets_its_message_once_it_runs_again(cli: Cli) {
-    let lab = Lab::new(cli, Mode::Tmux);
+    let lab = Lab::with_real_tree(cli, Mode::Tmux);
     // tmux would wake a pane's own process, so it runs below a wrapper.
     lab.start(&format!("command = ['sh', '-c', '\"$0\" \"$@\"; exit', '{}']\n", cli.name()));
     lab.await_state("a", "idle");
@@ -159,16 +159,41 @@ fn mail_wakes_an_idle_agent_once_and_an_idle_town_is_one_alert(cli: Cli) {
 fn a_sender_that_is_killed_halfway_neither_loses_nor_repeats_its_message(cli: Cli) {
     let lab = Lab::up(cli, "");
     let real = which::which("tmux").unwrap();
-    for (words, step) in [("Killed after the paste", "paste-buffer"), ("Killed after the Enter", "send-keys")]
-    {
+    for step in ["paste-buffer", "send-keys"] {
         let dies = format!("case \"$KILL $*\" in yes*{step}*) kill -9 $PPID ;; esac");
         lab.install("tmux", &format!("{} \"$@\"; status=$?\n{dies}\nexit $status", real.display()));
-        let status =
-            lab.command(&["nudge", "a", words]).env("KILL", "yes").stdout(Stdio::null()).status().unwrap();
-        assert_eq!(status.code(), None);
-        lab.arrival(words);
-        lab.wait_until("an empty queue", || lab.inbox("a").is_empty());
-        lab.converse(&format!("After {step}"));
-        assert_eq!(lab.arrivals(words), 1);
+        let is_killed = |attempt: usize| {
+            let words = &format!("Killed at {step} on try {attempt}");
+            let status =
+                lab.command(&["nudge", "a", words]).env("KILL", "yes").stdout(Stdio::null()).status();
+            lab.arrival(words);
+            lab.wait_until("an empty queue", || lab.inbox("a").is_empty());
+            lab.converse(&format!("After {step} {attempt}"));
+            assert_eq!(lab.arrivals(words), 1);
+            status.unwrap().code().is_none()
+        };
+        // A sender gets away if the daemon types first, or if a slow CLI outlasts its wait.
+        assert!((0..8).any(is_killed), "no sender came as far as {step}");
     }
+}
+
+#[test]
+fn a_long_paste_that_shows_only_at_the_last_look_is_still_sent() {
+    let lab = Lab::up(Cli::Claude, "");
+    lab.ok(&["pause"]);
+    // The sender's first two looks after the paste find the old screen, and use up its wait.
+    let script = r#"case "$LATE $*" in
+        yes*paste-buffer*) touch "$HOME/pasted" ;;
+        yes*capture-pane*)
+            if rm "$HOME/pasted" 2> /dev/null; then sleep 3; touch "$HOME/late"
+            elif rm "$HOME/late" 2> /dev/null; then sleep 3
+            else REAL "$@" > "$HOME/screen" || exit; fi
+            exec cat "$HOME/screen" ;;
+    esac
+    exec REAL "$@""#;
+    lab.install("tmux", &script.replace("REAL", which::which("tmux").unwrap().to_str().unwrap()));
+    let mut sender = lab.command(&["nudge", "a", &message(10)]);
+    sender.env("LATE", "yes");
+    assert_has(run(sender, b"").expect_success(), "delivered");
+    lab.arrival("m010x");
 }
