@@ -39,10 +39,11 @@ function ask({ title, verb, text = "", input, option }) {
   byId("dialog-option").hidden = !option;
   byId("dialog-option").lastElementChild.textContent = option ?? "";
   byId("dialog-check").checked = true;
-  dialog.returnValue = "";
   dialog.showModal();
+  // Not on "close": that comes later, when the dialog may be asking the next question.
   return new Promise((resolve) => {
-    dialog.onclose = () => resolve(dialog.returnValue ? { text: field.value, isChecked: byId("dialog-check").checked } : null);
+    dialog.onsubmit = ({ submitter }) => resolve(submitter.value ? { text: field.value, isChecked: byId("dialog-check").checked } : null);
+    dialog.oncancel = () => resolve(null);
   });
 }
 

@@ -139,8 +139,13 @@ fn text_stays_text_and_a_lost_connection_is_said() {
 
     let pid = town.pid("a");
     browser.press("[data-agent=a]", "Restart");
-    browser.press("dialog", "Back");
-    browser.press("header", "Pause");
+    // In one go, so that the first question closes while the second is open.
+    browser.value(
+        "document.querySelector('dialog').addEventListener('close', () => window.hasClosed = true); \
+         for (const label of ['Back', 'Pause']) \
+         [...document.querySelectorAll('header button, dialog button')].find(it => it.textContent == label).click()",
+    );
+    browser.await_true("window.hasClosed === true");
     browser.press("dialog", "Pause");
     browser.await_text("#needs", "The town is paused");
     assert_eq!(town.starts("a"), [pid]);
