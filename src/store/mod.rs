@@ -75,8 +75,14 @@ impl Store {
 
     #[cfg(test)]
     pub fn in_memory() -> Store {
-        let connection = Connection::open_in_memory().unwrap();
-        schema::migrate(&connection).unwrap();
+        // A copy is much quicker than the migrations, and one test needs ten thousand.
+        thread_local!(static EMPTY: Connection = {
+            let connection = Connection::open_in_memory().unwrap();
+            schema::migrate(&connection).unwrap();
+            connection
+        });
+        let mut connection = Connection::open_in_memory().unwrap();
+        EMPTY.with(|empty| rusqlite::backup::Backup::new(empty, &mut connection).unwrap().step(-1).unwrap());
         Store { connection, inode: None }
     }
 

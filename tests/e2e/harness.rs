@@ -42,6 +42,8 @@ pub struct Town {
     /// The words before every program, and the variables that it gets besides the usual ones.
     pub wrapper: Vec<String>,
     pub variables: Vec<(String, String)>,
+    /// How long a wait lasts before the test fails.
+    pub patience: Duration,
     _folder: TempDir,
 }
 
@@ -79,6 +81,7 @@ impl Town {
             home,
             wrapper: Vec::new(),
             variables: Vec::new(),
+            patience: PATIENCE,
             _folder: folder,
         };
         for notifier in ["notify-send", "osascript"] {
@@ -278,10 +281,10 @@ impl Town {
             if let Some(found) = probe() {
                 return found;
             }
-            assert!(started.elapsed() < PATIENCE, "waited in vain for {awaited}");
+            assert!(started.elapsed() < self.patience, "waited in vain for {awaited}");
             // Most probes start a process, and those of a long wait would take the cores from what they wait for.
             std::thread::sleep(
-                (started.elapsed() / 4).clamp(Duration::from_millis(40), Duration::from_millis(300)),
+                (started.elapsed() / 4).clamp(Duration::from_millis(40), Duration::from_millis(500)),
             );
         }
     }

@@ -40,7 +40,7 @@ impl<'a> UsersTmux<'a> {
 }
 
 fn an_adopted_agent_is_watched_and_nudged_but_never_ended(cli: Cli) {
-    let lab = Lab::new(cli, Mode::Tmux);
+    let lab = Lab::with_real_tree(cli, Mode::Tmux);
     let line = format!("{} {}{}", cli.name(), cli.args().join(" "), cli.pick("", "--no-daemon", ""));
     let tmux = UsersTmux::running(&lab, &line);
     let options = tmux.options();

@@ -17,7 +17,7 @@ with_each_cli!(
 );
 
 fn one_command_starts_an_agent_that_knows_its_role_and_may_use_gt(cli: Cli) {
-    let mut lab = Lab::new(cli, Mode::Tmux);
+    let mut lab = Lab::with_real_tree(cli, Mode::Tmux);
     lab.town.root = lab.home.join("a town's $HOME");
     let settings = fs::read(lab.settings_file()).unwrap();
     lab.order("tool", "gt mail send overseer -s 'it works; $x'");
@@ -33,7 +33,9 @@ fn one_command_starts_an_agent_that_knows_its_role_and_may_use_gt(cli: Cli) {
 }
 
 fn a_crash_ends_its_tools_and_resumes_the_conversation(cli: Cli) {
-    let lab = Lab::up(cli, "");
+    let lab = Lab::with_real_tree(cli, Mode::Tmux);
+    lab.start("");
+    lab.await_state("a", "idle");
     let session = lab.converse("Remember the walrus");
     // One of gt's own commands runs with no approval. This one waits for a reply that never comes.
     lab.order("tool", "gt status --watch --interval 600");
@@ -89,7 +91,7 @@ fn a_successors_first_request_has_its_role_and_the_handoff(cli: Cli) {
 }
 
 fn without_tmux_it_runs_headless_and_mail_starts_its_next_turn(cli: Cli) {
-    let lab = Lab::new(cli, Mode::Degraded);
+    let lab = Lab::with_real_tree(cli, Mode::Degraded);
     lab.order("slow", "one two three four five six");
     lab.start("prompt = 'Remember the walrus'\n");
     assert_has(text(&lab.arrival("Remember the walrus")["body"]), "You are `a`, an agent");

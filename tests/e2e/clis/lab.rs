@@ -4,12 +4,15 @@ use std::fs;
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 use std::sync::LazyLock;
+use std::time::Duration;
 
 use serde_json::{Value, json};
 
 use crate::harness::*;
 
 const KEY: &str = "dummy-key-for-the-stub";
+/// One wait may span several starts of a CLI, each of which takes long on a busy machine.
+const PATIENCE: Duration = Duration::from_secs(170);
 /// Thresholds of seconds. A test's own settings go on from the agent's table.
 const SETTINGS: &str = "[recovery]\nlimit_grace = '1s'\nlimit_backoff = '2s'\nstagger = '2s'\nerror_backoff = '1s'\n\
                         error_tries = 2\n[restart]\nbackoff = '100ms'\n[deacon]\ncycle = '500ms'\n";
@@ -17,6 +20,13 @@ const SETTINGS: &str = "[recovery]\nlimit_grace = '1s'\nlimit_backoff = '2s'\nst
 static CLI_FOLDER: LazyLock<String> = LazyLock::new(|| {
     let installer = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/install-clis"));
     run(installer, b"").expect_success().trim().to_owned()
+});
+
+/// The interpreter itself, since a version manager's shim takes longer than what it runs.
+static PYTHON: LazyLock<String> = LazyLock::new(|| {
+    let mut python = Command::new("python3");
+    python.args(["-c", "import sys; print(sys.executable)"]);
+    run(python, b"").expect_success().trim().to_owned()
 });
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -67,9 +77,18 @@ impl std::ops::Deref for Lab {
 }
 
 impl Lab {
+    /// Gemini runs as one process, which halves the cost of its start.
     pub fn new(cli: Cli, mode: Mode) -> Lab {
+        let mut lab = Lab::with_real_tree(cli, mode);
+        lab.set(&[("GEMINI_CLI_NO_RELAUNCH", "true")]);
+        lab
+    }
+
+    /// For a test in which the CLI's processes matter: Gemini starts itself again, as it does for its users.
+    pub fn with_real_tree(cli: Cli, mode: Mode) -> Lab {
         // Codex does without its helpers when its home is under /tmp.
         let mut town = Town::within(tempfile::tempdir_in("/var/tmp").unwrap(), "town", mode);
+        town.patience = PATIENCE;
         let is_root = nix::unistd::geteuid().is_root();
         let mut stub = town.program("unshare");
         stub.arg("--net").args(if is_root { &[][..] } else { &["--map-current-user", "--keep-caps"] });
@@ -171,8 +190,8 @@ impl Lab {
     /// How the stub answers from now on.
     #[track_caller]
     pub fn order(&self, mode: &str, arg: &str) {
-        let mut post = self.program("python3");
-        post.args(["-c", "import sys, urllib.request as u; u.urlopen(sys.argv[1], sys.argv[2].encode())"]);
+        let mut post = self.program(&*PYTHON);
+        post.args(["-ISc", "import sys, urllib.request as u; u.urlopen(sys.argv[1], sys.argv[2].encode())"]);
         post.args([format!("{}/control", self.url), json!({ "mode": mode, "arg": arg }).to_string()]);
         run(post, b"").expect_success();
     }
@@ -205,7 +224,7 @@ impl Lab {
     #[track_caller]
     pub fn await_state(&self, address: &str, state: &str) -> Value {
         let look = || {
-            std::thread::sleep(std::time::Duration::from_millis(100));
+            std::thread::sleep(Duration::from_millis(100));
             Some(self.json(&["inspect", address])).filter(|seen| seen["state"] == state)
         };
         self.wait_for(&format!("{address} to be {state}"), look)

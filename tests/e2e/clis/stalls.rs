@@ -34,7 +34,7 @@ fn a_hang_is_interrupted_then_restarted_then_escalated(cli: Cli) {
 }
 
 fn a_slow_reply_and_a_busy_tool_are_left_alone_and_a_dead_tool_is_not(cli: Cli) {
-    let lab = Lab::new(cli, Mode::Tmux);
+    let lab = Lab::with_real_tree(cli, Mode::Tmux);
     lab.install("build", "for step in $(seq 34); do echo $step >> built; sleep 0.4; done");
     let args = [
         cli.args(),

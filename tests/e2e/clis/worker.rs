@@ -19,7 +19,7 @@ impl AsRef<Town> for Lab {
 }
 
 fn takes_an_issue_to_a_merge_and_resumes_after_its_server_dies(cli: Cli) {
-    let mut lab = Lab::new(cli, Mode::Tmux);
+    let mut lab = Lab::with_real_tree(cli, Mode::Tmux);
     lab.set(&[("GITHUB_TOKEN", TOKEN)]);
     let shop = Workshop::around(lab);
     let mut relay = shop.program(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/lab/relay.py"));
