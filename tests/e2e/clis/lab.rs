@@ -79,8 +79,8 @@ impl std::ops::Deref for Lab {
 impl Lab {
     /// Gemini runs as one process, which halves the cost of its start.
     pub fn new(cli: Cli, mode: Mode) -> Lab {
-        let mut lab = Lab::with_real_tree(cli, mode);
-        lab.set(&[("GEMINI_CLI_NO_RELAUNCH", "true")]);
+        let lab = Lab::with_real_tree(cli, mode);
+        lab.install("gemini", &format!(r#"GEMINI_CLI_NO_RELAUNCH=true exec '{}/gemini' "$@""#, *CLI_FOLDER));
         lab
     }
 
