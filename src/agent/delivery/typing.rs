@@ -24,7 +24,7 @@ const SHOWS_WITHIN: Duration = Duration::from_secs(5);
 /// An Enter that follows a paste more closely is taken for a part of it.
 const AFTER_PASTE: Duration = Duration::from_millis(250);
 const SENDS_WITHIN: Duration = Duration::from_secs(2);
-const ENTERS: usize = 3;
+const ENTERS: usize = 2;
 /// No CLI collapses a line of this many bytes.
 const NEVER_COLLAPSED: usize = 200;
 /// A CLI that is frozen takes a paste late, and must not then find two.
@@ -116,7 +116,7 @@ impl Held<'_> {
         underway.collapsed_as = collapsed_paste(&shown);
         self.reach(&mut underway, Stage::Shown)?;
         std::thread::sleep(AFTER_PASTE);
-        self.send(&view, underway, manner)
+        self.send(&view, underway, manner, false)
     }
 
     /// Sees to a message that an earlier delivery left on its way. `None` once there is none.
@@ -132,7 +132,8 @@ impl Held<'_> {
             (stage, _) if !is_same_run => stage == Stage::Entered,
             _ if underway.is_in_box(&view) => {
                 let underway = Underway { collapsed_as: collapsed_paste(&view), ..underway };
-                return Ok(Some(self.send(&view, underway, manner)?).filter(|it| *it != Outcome::Submitted));
+                let outcome = self.send(&view, underway, manner, true)?;
+                return Ok(Some(outcome).filter(|it| *it != Outcome::Submitted));
             }
             (Stage::Shown | Stage::Entered, _) if was_prompted => true,
             (Stage::Entered, Input::Empty) => true,
@@ -151,12 +152,24 @@ impl Held<'_> {
     }
 
     /// Every Enter follows a fresh look that found our text, and only that, in a live box.
-    fn send(&self, seen: &View, mut underway: Underway, manner: Manner) -> Result<Outcome> {
+    fn send(&self, seen: &View, mut underway: Underway, manner: Manner, is_resumed: bool) -> Result<Outcome> {
         let Terminal { tmux, pane } = terminal(seen)?;
         let has_left = |view: &View, underway: &Underway| {
             view.activity.prompts > underway.prompts_before || *view.input() == Input::Empty
         };
-        for _ in 0..ENTERS {
+        let leaves = |underway: &Underway| {
+            clock::wait_until(SENDS_WITHIN, || {
+                seen.again(self.context).is_ok_and(|it| has_left(&it, underway))
+            })
+        };
+        for enter in 0..ENTERS {
+            // A busy Gemini that reads two Enters together sends the text twice.
+            if is_resumed || enter > 0 {
+                if tmux.has_unread_keys(pane) {
+                    return Ok(Outcome::Unconfirmed("it has not read its keys yet".into()));
+                }
+                leaves(&underway);
+            }
             // Before the look, so that no wait for the database comes between that and the key.
             let stage = underway.stage;
             self.reach(&mut underway, Stage::Entered)?;
@@ -170,13 +183,11 @@ impl Held<'_> {
             }
             underway.prompts_before = view.activity.prompts;
             tmux.press(pane, &["Enter"])?;
-            if clock::wait_until(SENDS_WITHIN, || {
-                seen.again(self.context).is_ok_and(|it| has_left(&it, &underway))
-            }) {
+            if leaves(&underway) {
                 return self.conclude(&underway.mail).map(|()| Outcome::Submitted);
             }
         }
-        if underway.is_in_box(&seen.again(self.context)?) {
+        if !tmux.has_unread_keys(pane) && underway.is_in_box(&seen.again(self.context)?) {
             self.reach(&mut underway, Stage::Shown)?;
         }
         Ok(Outcome::Unconfirmed("the text has not been seen to leave its input box".into()))

@@ -1,5 +1,11 @@
 //! One pane as a terminal: its screen and its keyboard.
 
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::os::unix::fs::OpenOptionsExt;
+
+use nix::libc::{O_NOCTTY, O_NONBLOCK};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use tmux_interface::{CapturePane, CopyMode, DisplayMessage, LoadBuffer, SendKeys, SetOption, TmuxCommand};
 
 use super::{Listing, Pane, Tmux, TmuxError, listing};
@@ -65,6 +71,18 @@ impl Tmux {
             "ended" => Err(TmuxError::Failed(format!("no longer has that process in pane {id}"))),
             _ => Ok(()),
         }
+    }
+
+    /// Whether input waits in its terminal. It takes none, and says no where it cannot tell.
+    pub fn has_unread_keys(&self, pane: &Pane) -> bool {
+        let path =
+            self.call([DisplayMessage::new().print().target_pane(&pane.id).message("#{pane_tty}").build()]);
+        let open = |path: String| {
+            File::options().read(true).custom_flags(O_NOCTTY | O_NONBLOCK).open(path.trim()).ok()
+        };
+        let Some(terminal) = path.ok().and_then(open) else { return false };
+        let mut asked = [PollFd::new(terminal.as_fd(), PollFlags::POLLIN)];
+        poll(&mut asked, PollTimeout::ZERO).is_ok() && asked[0].revents() == Some(PollFlags::POLLIN)
     }
 
     /// `keys` have tmux's names, like `Enter` and `C-u`.

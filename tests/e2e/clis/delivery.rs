@@ -197,3 +197,24 @@ fn a_long_paste_that_shows_only_at_the_last_look_is_still_sent() {
     assert_has(run(sender, b"").expect_success(), "delivered");
     lab.arrival("m010x");
 }
+
+#[test]
+fn a_cli_that_has_not_read_one_enter_gets_no_second() {
+    let lab = Lab::with_real_tree(Cli::Gemini, Mode::Tmux);
+    lab.start("");
+    lab.await_state("a", "idle");
+    let is_cli = |(_, line): &(i32, String)| line.contains("--model");
+    let (inner, _) = lab.processes().into_iter().filter(is_cli).max_by_key(|(_, line)| line.len()).unwrap();
+    let freezes = format!(r#"case "$*" in *send-keys*) kill -STOP {inner}; echo >> "$HOME/enters" ;; esac"#);
+    lab.install("tmux", &format!("{freezes}\nexec {} \"$@\"", which::which("tmux").unwrap().display()));
+    lab.ok(&["nudge", "a", "Only once"]);
+    lab.wait_for_text("../enters", "\n");
+    lab.wait_for_cycles(4);
+    assert_eq!(lab.read("../enters"), "\n");
+
+    lab.install("tmux", &format!("exec {} \"$@\"", which::which("tmux").unwrap().display()));
+    signal(inner, Signal::SIGCONT);
+    lab.arrival("Only once");
+    lab.converse("That is all");
+    assert_eq!(lab.arrivals("Only once"), 1);
+}
