@@ -92,9 +92,11 @@ fn a_morning_is_shown_and_put_right_with_the_buttons() {
     browser.press(&format!("[data-worker='shop/{slow}']"), "Cancel");
     browser.press("dialog", "Cancel it");
     shop.await_status(slow, "cancelled");
+    // Or its answer could come after the next one, and replace it.
+    browser.await_true("document.getElementById('toast').className == 'good'");
     shop.on("implement", "echo done > more");
     browser.press("#needs", "Retry");
-    browser.await_text("#toast", "starts again");
+    browser.await_true("document.getElementById('toast').textContent.includes('starts again')");
     shop.await_status(failed, "merged");
 
     shop.base_reports("failure");

@@ -33,7 +33,7 @@ fn an_approval_is_reported_and_nothing_is_pressed(cli: Cli) {
 }
 
 fn a_folder_is_trusted_only_if_the_config_says_so(cli: Cli) {
-    let lab = Lab::new(cli, Mode::Tmux);
+    let lab = Lab::with_real_tree(cli, Mode::Tmux);
     fs::create_dir_all(lab.home.join("shop/.codex")).unwrap();
     lab.start("dir = '~/shop'\n");
     assert_has(text(&lab.alert("is waiting at a dialog")["body"]), "trust_folder = true");
