@@ -11,8 +11,7 @@ use regex_lite::Regex;
 use super::runtime::Runtime;
 use crate::host::census::Census;
 use crate::host::process::ProcessId;
-use crate::host::roll::SHARED_VARIABLE;
-use crate::host::roll::{Member, Origin};
+use crate::host::roll::{Member, Origin, SHARED_VARIABLE};
 use crate::town::Town;
 
 /// The program whose sessions join it, and a pattern for its command line.

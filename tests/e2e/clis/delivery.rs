@@ -32,6 +32,14 @@ fn message(number: usize) -> String {
     }
 }
 
+/// The one that reads the keys, below any wrapper or relaunch.
+fn inner_process(lab: &Lab) -> i32 {
+    let is_cli = |(_, line): &(i32, String)| {
+        line.contains(lab.cli.pick("--plugin-dir", "--no-daemon", "--model")) && !line.starts_with("sh ")
+    };
+    lab.processes().into_iter().filter(is_cli).max_by_key(|(_, line)| line.len()).unwrap().0
+}
+
 fn a_hundred_messages_each_arrive_exactly_once(cli: Cli) {
     let lab = Lab::up(cli, "");
     let send = |number| lab.ok(&["nudge", "a", "--", &message(number)]);
@@ -124,10 +132,7 @@ fn a_suspended_cli_is_reported_and_gets_its_message_once_it_runs_again(cli: Cli)
     });
     lab.await_state("a", "idle");
 
-    let is_cli = |(_, line): &(i32, String)| {
-        line.contains(cli.pick("--plugin-dir", "--no-daemon", "--model")) && !line.starts_with("sh ")
-    };
-    let (inner, _) = lab.processes().into_iter().filter(is_cli).max_by_key(|(_, line)| line.len()).unwrap();
+    let inner = inner_process(&lab);
     signal(inner, Signal::SIGSTOP);
     assert_has(lab.ok(&["nudge", "a", "Frozen cafe\u{301} time"]), "is suspended");
     lab.stall_after("2s");
@@ -203,8 +208,7 @@ fn a_cli_that_has_not_read_one_enter_gets_no_second() {
     let lab = Lab::with_real_tree(Cli::Gemini, Mode::Tmux);
     lab.start("");
     lab.await_state("a", "idle");
-    let is_cli = |(_, line): &(i32, String)| line.contains("--model");
-    let (inner, _) = lab.processes().into_iter().filter(is_cli).max_by_key(|(_, line)| line.len()).unwrap();
+    let inner = inner_process(&lab);
     let freezes = format!(r#"case "$*" in *send-keys*) kill -STOP {inner}; echo >> "$HOME/enters" ;; esac"#);
     lab.install("tmux", &format!("{freezes}\nexec {} \"$@\"", which::which("tmux").unwrap().display()));
     lab.ok(&["nudge", "a", "Only once"]);
