@@ -8,6 +8,7 @@ mod context;
 mod daemon;
 mod deacon;
 mod doctor;
+mod fleet;
 mod formula;
 mod github;
 mod hooks;

@@ -70,6 +70,11 @@ pub fn span(duration: Duration) -> String {
     }
 }
 
+/// Models like to wrap their JSON in a sentence or a code fence.
+pub fn json_within<T: serde::de::DeserializeOwned>(answer: &str) -> Option<T> {
+    serde_json::from_str(answer.get(answer.find('{')?..=answer.rfind('}')?)?).ok()
+}
+
 pub fn short_sha(sha: &str) -> &str {
     sha.get(..7).unwrap_or(sha)
 }

@@ -6,6 +6,7 @@ use crate::agent::observe::Sighting;
 use crate::host::Mode;
 use crate::overview::Overview;
 use crate::overview::chain::Vitals;
+use crate::overview::fleet::Fleet;
 use crate::rig::ci::Status;
 use crate::rig::standing::Standing;
 use crate::town::pause::Scope;
@@ -40,6 +41,7 @@ pub fn render(overview: &Overview) -> String {
     of_town(&mut out, overview);
     of_agents(&mut out, overview);
     of_rigs(&mut out, overview);
+    overview.fleet.iter().for_each(|fleet| of_fleet(&mut out, fleet));
     out.0
 }
 
@@ -99,6 +101,13 @@ fn of_agents(out: &mut Exposition, Overview { agents, gauges, unread, .. }: &Ove
     each("agent_unread_mail", "Its unread messages.", &|it| {
         Some(unread.get(&it.address).copied().unwrap_or(0).into())
     });
+}
+
+fn of_fleet(out: &mut Exposition, fleet: &Fleet) {
+    out.gauge("fleet_connected", "Whether the town reaches NATS.", f64::from(fleet.trouble.is_none()));
+    out.gauge("fleet_hosts", "Hosts that have not been evicted.", fleet.hosts.len() as f64);
+    out.gauge("fleet_free_slots", "Free slots on standing hosts.", fleet.free_slots() as f64);
+    out.gauge("fleet_queued_jobs", "Steps that wait for a host.", fleet.queued() as f64);
 }
 
 fn of_rigs(out: &mut Exposition, Overview { rigs, workers, .. }: &Overview) {

@@ -164,11 +164,8 @@ fn ask(context: &Context, evidence: &Value, limit: Duration) -> Result<String> {
     Ok(output.stdout)
 }
 
-/// Models like to wrap their JSON in a sentence or a code fence.
 fn parse(answer: &str) -> Result<Verdict> {
-    let object = answer.find('{').zip(answer.rfind('}')).and_then(|(start, end)| answer.get(start..=end));
-    let verdict = object.and_then(|object| serde_json::from_str::<Verdict>(object).ok());
-    let verdict = verdict
+    let verdict = text::json_within::<Verdict>(answer)
         .filter(|verdict| verdict.action != Action::Start)
         .with_context(|| format!("the answer is no verdict: {:?}", text::shorten(answer.trim(), 100)))?;
     Ok(Verdict { reason: text::shorten(&text::one_line(&verdict.reason), 300), ..verdict })

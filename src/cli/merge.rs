@@ -52,6 +52,7 @@ pub fn run(args: Merge, place: &Place) -> Result<Code> {
         args.dry_run || address::as_worker(&caller.address).is_none(),
         "a worker does not merge; `gt done` hands its work on"
     );
+    ensure!(!context.town.is_host(), "this is a host of a fleet, and only its town merges");
     let order = Order { context: &context, caller: &caller, rig, number: number_in(&args.pr, &rig.page())? };
     let verdict = match (args.dry_run, args.waive_red_base) {
         (true, _) => order.ask_gate(None, |attempt| attempt.dry_run())?,

@@ -12,6 +12,7 @@ mod done;
 mod escalate;
 mod events;
 mod examples;
+mod fleet;
 mod formula;
 mod handoff;
 mod health;
@@ -117,6 +118,9 @@ enum Command {
     /// List, cancel and retry the workers, which take labelled issues to a merge
     #[command(subcommand, alias = "workers")]
     Worker(worker::WorkerCommand),
+    /// Run the workers' steps on other machines, through NATS
+    #[command(subcommand)]
+    Fleet(fleet::FleetCommand),
     /// End the step of the worker that runs this
     Done(done::Done),
     /// Take, list and restore backups of the town's database
@@ -269,6 +273,7 @@ fn dispatch(command: Command, place: &Place) -> Result<Code> {
         Command::Board(args) => board::run(args, place),
         Command::Service(command) => service::run(command, place),
         Command::Worker(command) => worker::run(command, place),
+        Command::Fleet(command) => fleet::run(command, place),
         Command::Done(args) => done::done(args, place),
         Command::Backup(command) => backup::run(command, place),
         Command::SendAlerts => courier::run(&place.context()?),

@@ -37,6 +37,7 @@ pub fn pause(scope: Scope, args: Pause, place: &Place) -> Result<()> {
     let caller = Caller::find(&town);
     town.set_pause(scope, args.reason.clone(), if caller.is_person() { "human" } else { &caller.address })?;
     town.daemon_bell().ring();
+    town.fleet_bell().ring();
     let reason = args.reason.unwrap_or_else(|| format!("paused by {}", caller.address));
     if let Err(error) =
         Store::open(&town).and_then(|store| store.record(&format!("{kind}.paused"), agent, &reason))
@@ -69,6 +70,7 @@ pub fn resume(scope: Scope, place: &Place) -> Result<()> {
     town.clear_pause(scope)?;
     town.daemon_bell().ring();
     town.deacon_bell().ring();
+    town.fleet_bell().ring();
     store.record(
         &format!("{kind}.resumed"),
         agent,

@@ -16,7 +16,7 @@ use crate::host::clock;
 use crate::overview::worker::Shown;
 use crate::rig::Rig;
 use crate::rig::worker::job::Job;
-use crate::rig::worker::manual;
+use crate::rig::worker::{manual, transfer};
 use crate::text;
 use crate::town::pause::Scope;
 
@@ -71,7 +71,8 @@ pub fn table<'a>(context: &Context, workers: impl Iterator<Item = &'a Shown>) ->
     let now = clock::now();
     let rows = workers.map(|shown @ Shown { job, .. }| {
         let is_kept = job.work.in_status.kept_because.is_some() && job.places(&context.town).tree.exists();
-        let note = text::shorten(shown.note().unwrap_or(&job.work.title), 70);
+        let place = shown.whereabouts().map(|place| format!("{place}: ")).unwrap_or_default();
+        let note = text::shorten(&(place + shown.note().unwrap_or(&job.work.title)), 70);
         vec![
             cell(job.name()),
             toned(job.worker.status, shown.tone()),
@@ -140,6 +141,7 @@ fn show(context: &Context, target: &Target) -> Result<()> {
             Some(format!("{} for {}", job.worker.status, text::span(clock::now().since(job.worker.since)))),
         ),
         ("Why", shown.note().map(String::from)),
+        ("Step", shown.whereabouts()),
         ("Link", job.link(context)),
         ("Branch", Some(job.branch())),
         ("Worktree", tree.exists().then(|| format!("{}{kept}", tree.display()))),
@@ -160,12 +162,19 @@ fn cancel(place: &Place, target: &Target) -> Result<()> {
     let (context, caller) = place.context_and_caller()?;
     caller.check_not_model(&context.town)?;
     caller.check_not_paused(&context.town)?;
-    let job =
-        manual::cancel(&context, &find(&context, target)?, &format!("cancelled by {}", caller.address))?;
+    let listed = Shown::of(&context, find(&context, target)?)?;
+    let job = manual::cancel(&context, &listed.job, &format!("cancelled by {}", caller.address))?;
     if target.format.json {
         return output::json(&Shown::of(&context, job)?.to_json(&context));
     }
     say!("{} is cancelled.", job.name());
+    if let Some(holder) = listed.errand.as_ref().and_then(|errand| errand.holder()) {
+        say!(
+            "{} stops its agent when it hears of this, and pushes any work to {}/.",
+            holder.host,
+            transfer::folder_of(job.worker.issue)
+        );
+    }
     job.worker.pr.inspect(|number| say!("Its pull request {number} is left as it is."));
     if let Some(why) = &job.work.in_status.kept_because {
         say!("Its worktree {} is kept: {why}.", job.places(&context.town).tree.display());

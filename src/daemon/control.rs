@@ -96,6 +96,7 @@ fn spawn(town: &Town, token: Option<&Token>) -> Result<DaemonState> {
     let log_offset = logfile::size(&log_path);
     let mut command = exec::command(&own_command(town));
     environment::forget_caller(&mut command).args(["daemon", "run", "--detached"]).current_dir("/");
+    environment::with_nats_credentials(&mut command);
     let mut child = command
         .stdin(Stdio::piped())
         .stdout(Stdio::null())

@@ -13,9 +13,9 @@ use tokio::task::JoinSet;
 use super::agenda::Agenda;
 use super::jobs::{Brief, Done, Job, SpareStore, Survey};
 use super::live_config::{self, Change, LiveConfig};
-use super::stand_in;
 use super::token_keeper::TokenKeeper;
 use super::wakes::{Wake, Wakes};
+use super::{link_keeper, stand_in};
 use crate::agent::supervise::Outlook;
 use crate::github::token::Token;
 use crate::host::process::ProcessId;
@@ -255,6 +255,10 @@ impl Daemon {
         }
         self.want_in(Job::Remind, survey.next_reminder_in);
         self.want_stand_in(self.config.config.settings.deacon.cycle);
+        if link_keeper::is_needed(&self.town, &self.config.config) && !self.agenda.is_running(&Job::KeepLink)
+        {
+            self.agenda.want(Job::KeepLink);
+        }
         for (channel, wait) in survey.unsent_alerts {
             self.want_in(Job::Notify(channel), Some(wait));
         }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::live_config::{self, Stamp};
-use super::{boot_run, housekeeping, stand_in};
+use super::{boot_run, housekeeping, link_keeper, stand_in};
 use crate::agent::address::session_of;
 use crate::agent::observe::{Look, Sighting};
 use crate::agent::plan::Step;
@@ -48,6 +48,7 @@ pub enum Job {
     KeepConfig,
     RotateLogs,
     KeepHouse,
+    KeepLink,
     CallForHelp(String),
 }
 
@@ -118,6 +119,7 @@ impl Job {
                 let was_large = own? | agents?;
                 return Ok(Done::Again(was_large.then_some(WHILE_THERE_IS_MORE)));
             }
+            Job::KeepLink => return Ok(Done::Again(link_keeper::run(&brief.context()?, &brief.stopping)?)),
             Job::KeepConfig => brief.config.keep_as_last_good(&brief.town)?,
             Job::KeepHouse => {
                 return Ok(Done::Again(housekeeping::run(&brief.context()?)?.then_some(WHILE_THERE_IS_MORE)));

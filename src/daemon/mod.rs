@@ -6,6 +6,7 @@ pub mod control;
 mod event_loop;
 mod housekeeping;
 mod jobs;
+mod link_keeper;
 mod live_config;
 pub mod restore;
 mod stand_in;

@@ -8,15 +8,18 @@ use crate::agent::assignment::Assignment;
 use crate::agent::conversation::Conversation;
 use crate::agent::record::Record;
 use crate::agent::resources::Gauge;
+use crate::fleet::link::Identity;
 use crate::rig::ci::Health;
 use crate::rig::gate::SentMerge;
+use crate::rig::worker::errand::{Errand, Task};
+use crate::rig::worker::stint::Stint;
 use crate::rig::worker::work::Work;
 use crate::store::{Document, Store, backups};
 use crate::town::Town;
 
 /// What is true of the world now, and which no restore can turn back: who runs, who was stopped, a red base,
 /// and how far each worker has come.
-const OF_THE_PRESENT: [&str; 7] = [
+const OF_THE_PRESENT: [&str; 11] = [
     Record::KIND,
     Conversation::KIND,
     Gauge::KIND,
@@ -24,6 +27,10 @@ const OF_THE_PRESENT: [&str; 7] = [
     SentMerge::KIND,
     Work::KIND,
     Assignment::KIND,
+    Errand::KIND,
+    Task::KIND,
+    Stint::KIND,
+    Identity::KIND,
 ];
 
 /// Returns where the file that was replaced is kept.

@@ -61,11 +61,13 @@ impl Lanes {
     /// A rig takes part if it has finished its last round, and that began a cycle ago or `is_forced`.
     pub fn begin_round(&mut self, context: &Context, is_forced: bool) -> Result<()> {
         let (store, cycle, now) = (&context.store, context.config.settings.deacon.cycle, clock::now());
-        self.lanes.retain(|name, _| Rig::named(&context.config, name).is_some());
+        // A fleet's host has its town's rigs in its config, and must neither claim nor merge.
+        let is_ours = |name: &str| Rig::named(&context.config, name).is_some() && !context.town.is_host();
+        self.lanes.retain(|name, _| is_ours(name));
         self.lanes.values_mut().for_each(|lane| lane.is_in_round = false);
         let from_last_round = self.wait(Duration::ZERO);
         self.patience = cycle.min(LONGEST_WAIT_IN_A_CYCLE);
-        for rig in Rig::all(&context.config) {
+        for rig in Rig::all(&context.config).filter(|rig| is_ours(rig.name)) {
             let lane =
                 self.lanes.entry(rig.name.into()).or_insert_with(|| Lane::open(&context.town, rig.name));
             let is_due = is_forced

@@ -2,6 +2,7 @@
 
 mod chain;
 mod files;
+mod fleet;
 mod programs;
 mod repair;
 mod rigs;
@@ -106,6 +107,7 @@ pub fn examine(scope: &Scope) -> Result<Vec<Check>> {
     match &context {
         Some(context) => {
             checks.extend(rigs::all(context, only_rig));
+            checks.extend(fleet::check(context));
             checks.push(chain::tiers(context));
         }
         None => {

@@ -40,8 +40,10 @@ fn definitions(town: &Town, config: &Config) -> Vec<(String, Definition)> {
         [DEACON.to_owned()].into_iter().chain(config.agents.keys().cloned()).map(|it| (it.clone(), it));
     let workers =
         Rig::all(config).map(|rig| (format!("{}'s worker", rig.name), address::of_worker(rig.name, 1)));
+    // A fleet's hosts run the workers, and answer for their programs.
+    let runs_workers = config.settings.fleet.is_none() || town.is_host();
     agents
-        .chain(workers)
+        .chain(workers.filter(|_| runs_workers))
         .filter_map(|(name, at)| Some((name, Definition::find(town, config, &at)?)))
         .collect()
 }

@@ -19,6 +19,12 @@ pub fn all(context: &Context, only: Option<Rig>) -> Vec<Check> {
             Check::skipped("guards", "there is no rig"),
         ];
     }
+    if context.town.is_host() {
+        return vec![Check::skipped(
+            "guards",
+            "this is a fleet's host; `gt fleet status` in its town says whether it can work",
+        )];
+    }
     let mut keyring = Keyring::new(Caller::find(&context.town).is_person());
     let checks = rigs.into_iter().flat_map(|rig| {
         let token = rig.token(context, &mut keyring);

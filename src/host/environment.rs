@@ -43,6 +43,7 @@ const NOT_INHERITED: [&str; 13] = [
 
 /// In the order in which they are tried.
 pub const TOKEN_VARIABLES: [&str; 2] = ["GITHUB_TOKEN", "GH_TOKEN"];
+pub const NATS_VARIABLE: &str = "GT_NATS_CREDENTIALS";
 /// `gh auth token` prints these for an Enterprise Server.
 const GH_TOKEN_VARIABLES: [&str; 2] = ["GH_ENTERPRISE_TOKEN", "GITHUB_ENTERPRISE_TOKEN"];
 
@@ -81,7 +82,13 @@ pub fn without_token(command: &mut Command) -> &mut Command {
     TOKEN_VARIABLES
         .iter()
         .chain(&GH_TOKEN_VARIABLES)
+        .chain(&[NATS_VARIABLE])
         .fold(command, |command, variable| command.env_remove(variable))
+}
+
+/// For the daemon and its link to the fleet, after `forget_caller`.
+pub fn with_nats_credentials(command: &mut Command) -> &mut Command {
+    command.envs(env::var_os(NATS_VARIABLE).map(|credentials| (NATS_VARIABLE, credentials)))
 }
 
 /// What tells a `gt` that an agent CLI runs where it is.

@@ -11,6 +11,8 @@ use crate::mail;
 use crate::store::escalations::{Concern, ID_PREFIX};
 use crate::store::mail::{HIGH, Letter, NORMAL, URGENT};
 
+const HOW_TO_CLOSE: &str = "Close this with `gt escalate close";
+
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum Severity {
     Critical,
@@ -103,6 +105,11 @@ pub fn raise(context: &Context, from: &str, severity: Severity, concern: &Concer
     Ok(id)
 }
 
+pub fn is_of_an_escalation(letter: &Letter) -> bool {
+    letter.subject.starts_with('[')
+        && letter.body.lines().last().is_some_and(|line| line.starts_with(HOW_TO_CLOSE))
+}
+
 fn is_reported(context: &Context, concern: &Concern) -> Result<bool> {
     concern.condition.as_deref().map_or(Ok(false), |condition| context.store.has_condition(condition))
 }
@@ -115,8 +122,7 @@ fn enter(context: &Context, from: &str, severity: Severity, concern: &Concern) -
     let subject = format!("[{}] {}", concern.severity.to_uppercase(), concern.title);
     if let Some(priority) = severity.mail_priority() {
         let link = concern.link.as_ref().map(|link| format!("\n{link}")).unwrap_or_default();
-        let body =
-            format!("{}{link}\n\nClose this with `gt escalate close {ID_PREFIX}{id}`.", concern.reason);
+        let body = format!("{}{link}\n\n{HOW_TO_CLOSE} {ID_PREFIX}{id}`.", concern.reason);
         mail::post(
             context,
             &Letter { priority, ..Letter::new(from, OVERSEER, &subject, body.trim_start()) },

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use serde_json::{Value, json};
 
 use super::Overview;
+use super::fleet::Fleet;
 use crate::agent::address::session_of;
 use crate::agent::observe::Sighting;
 use crate::agent::resources::Gauge;
@@ -91,6 +92,8 @@ impl Overview<'_> {
             "agents": self.agents.iter().map(|agent| agent_json(agent, &self.unread, &self.gauges)).collect::<Vec<_>>(),
             "rigs": self.rigs.iter().map(|standing| rig_json(context, standing)).collect::<Vec<_>>(),
             "workers": self.workers.iter().map(|shown| shown.to_json(context)).collect::<Vec<_>>(),
+            "fleet": self.fleet.as_ref().map(Fleet::to_json),
+            "host": town.membership(),
             "summary": {
                 "rig_count": self.rigs.len(),
                 "witness_count": with_role("witness"),

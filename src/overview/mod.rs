@@ -1,6 +1,7 @@
 //! The town at one moment, as `gt status` and the board show it. Nothing here writes.
 
 pub mod chain;
+pub mod fleet;
 pub mod json;
 pub mod needs;
 pub mod story;
@@ -12,6 +13,7 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::Serialize;
 
+use self::fleet::Fleet;
 use self::worker::Shown;
 use crate::agent::address::OVERSEER;
 use crate::agent::observe::{Look, Sighting};
@@ -39,6 +41,7 @@ pub struct Overview<'a> {
     pub rigs: Vec<Standing<'a>>,
     /// Those under way, those that need a person, and those that ended within a day.
     pub workers: Vec<Shown>,
+    pub fleet: Option<Fleet<'a>>,
     /// The open ones.
     pub escalations: Vec<Escalation>,
 }
@@ -62,7 +65,9 @@ impl<'a> Overview<'a> {
             agents,
             unread: context.store.unread_counts()?,
             gauges: context.store.all()?,
-            rigs: Standing::of_all(context)?,
+            // A host does not watch its rigs.
+            rigs: if context.town.is_host() { Vec::new() } else { Standing::of_all(context)? },
+            fleet: Fleet::of(context)?,
             workers,
             escalations,
         })

@@ -49,7 +49,7 @@ pub fn is_routine(event: &Event) -> bool {
     let is_workers = event.agent.as_deref().and_then(address::as_worker).is_some();
     let turns = ["claimed", "fixing_ci", "resolving_conflict", "in_address", "merged", "failed", "cancelled"];
     match event.kind.as_str() {
-        "deacon.read_mail" | "spawn.requested" => true,
+        "deacon.read_mail" | "spawn.requested" | "fleet.dispatched" | "fleet.reported" => true,
         "agent.started" | "agent.stopped" | "agent.exited" => is_workers && !is_crash(event),
         "worker.status" => !event.details.get("to").is_some_and(|to| turns.iter().any(|turn| to == turn)),
         _ => false,
@@ -144,6 +144,14 @@ fn opening(event: &Event) -> (String, Tone) {
         "boot.restart" => ("Boot restarted the Deacon:", Tone::Bad),
         "town.paused" => ("The town was paused:", Tone::Doubtful),
         "town.resumed" => ("The town was", Tone::Plain),
+        "fleet.connected" => ("The town reached its fleet at", Tone::Plain),
+        "fleet.disconnected" => ("The town lost touch with its fleet:", Tone::Doubtful),
+        "fleet.host_joined" => ("A host joined:", Tone::Plain),
+        "fleet.host_left" => ("A host left:", Tone::Plain),
+        "fleet.host_evicted" => ("A host was evicted:", Tone::Bad),
+        "fleet.host_requested" => ("An ephemeral host was asked for:", Tone::Plain),
+        "fleet.lost" => ("{} lost an attempt:", Tone::Doubtful),
+        "fleet.dispatched" | "fleet.reported" | "fleet.given_back" | "fleet.fenced" => ("{}:", Tone::Plain),
         "backup.made" => ("The database was backed up to", Tone::Plain),
         kind => return of_any_kind(kind, event.agent.is_some()),
     };

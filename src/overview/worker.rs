@@ -8,6 +8,7 @@ use crate::agent::resources::Gauge;
 use crate::context::Context;
 use crate::host::clock;
 use crate::rig::stuck;
+use crate::rig::worker::errand::Errand;
 use crate::rig::worker::job::Job;
 use crate::store::workers::{Status, Worker};
 
@@ -15,6 +16,8 @@ pub struct Shown {
     pub job: Job,
     pub is_stuck: bool,
     pub peak_rss_bytes: Option<u64>,
+    /// Its step, while the fleet has that.
+    pub errand: Option<Errand>,
 }
 
 impl Shown {
@@ -26,6 +29,7 @@ impl Shown {
         Ok(Shown {
             is_stuck: stuck::is_stuck(&job.worker, &context.config.settings.stuck, clock::now()),
             peak_rss_bytes: context.store.get::<Gauge>(&job.address())?.map(|gauge| gauge.peak_rss_bytes),
+            errand: context.store.get::<Errand>(&job.address())?.filter(|errand| !errand.is_over()),
             job,
         })
     }
@@ -38,10 +42,21 @@ impl Shown {
             "rig": rig, "issue": issue, "title": job.work.title, "status": status, "pr": pr, "since": since.wall,
             "seconds_in_status": clock::now().since(*since).as_secs(), "stuck": self.is_stuck, "reason": reason,
             "waits_for": in_status.wait.as_ref().map(|wait| &wait.why), "needs_person": self.needs_person(),
-            "peak_rss_bytes": self.peak_rss_bytes, "address": job.address(), "branch": job.branch(),
+            "peak_rss_bytes": self.peak_rss_bytes, "host": self.errand.as_ref().and_then(Errand::holder).map(|holder| &holder.host),
+            "queued": self.errand.as_ref().is_some_and(|errand| errand.holder().is_none()),
+            "address": job.address(), "branch": job.branch(),
             "link": job.link(context), "worktree": tree.exists().then_some(tree), "kept_because": in_status.kept_because,
             "attempts": job.work.attempts,
         })
+    }
+
+    pub fn whereabouts(&self) -> Option<String> {
+        Some(
+            self.errand
+                .as_ref()?
+                .holder()
+                .map_or("queued for a host".into(), |holder| format!("on {}", holder.host)),
+        )
     }
 
     pub fn needs_person(&self) -> bool {

@@ -26,6 +26,10 @@ enum Step {
 }
 
 pub fn tell_of_troubled_workers(context: &Context) -> Result<()> {
+    // The town has the same workers, and does the telling.
+    if context.town.is_host() {
+        return Ok(());
+    }
     let now = clock::now();
     for worker in context.store.workers()? {
         let condition = format!("worker:{}#{}", worker.rig, worker.issue);

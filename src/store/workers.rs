@@ -80,6 +80,10 @@ impl Store {
             .map(drop)
     }
 
+    pub fn delete_worker(&self, rig: &str, issue: u32) -> Result<()> {
+        self.execute("DELETE FROM workers WHERE rig = ?1 AND issue = ?2", (rig, issue)).map(drop)
+    }
+
     /// Changes `told` only if the worker is still as it was read, and says whether it did.
     pub fn replace_told(&self, worker: &Worker, told: Option<Told>) -> Result<bool> {
         self.atomically(|| {

@@ -3,6 +3,7 @@
 pub mod config;
 pub mod daemon_state;
 pub mod lock;
+pub mod membership;
 pub mod pause;
 mod prompts;
 pub mod text_file;
@@ -132,6 +133,11 @@ impl Town {
         self.root.join("workers").join(rig).join(issue.to_string())
     }
 
+    /// Where a fleet's host keeps its clone of a rig.
+    pub fn clone_folder(&self, rig: &str) -> PathBuf {
+        self.root.join("clones").join(rig)
+    }
+
     pub fn daemon_log(&self) -> PathBuf {
         self.root.join("daemon/daemon.log")
     }
@@ -186,6 +192,10 @@ impl Town {
 
     pub fn deacon_bell(&self) -> Bell {
         Bell::at(self.runtime("deacon.bell"))
+    }
+
+    pub fn fleet_bell(&self) -> Bell {
+        Bell::at(self.runtime("fleet.bell"))
     }
 
     pub fn tmux(&self) -> Tmux {

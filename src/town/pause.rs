@@ -25,7 +25,7 @@ pub struct Pause {
     #[serde(default)]
     pub paused_at: Option<DateTime<Utc>>,
     #[serde(default)]
-    paused_by: Option<String>,
+    pub paused_by: Option<String>,
 }
 
 impl Town {

@@ -4,10 +4,11 @@ use anyhow::{Context, Result};
 
 use super::{Town, text_file};
 
-const EMBEDDED: [(&str, &str); 11] = [
+const EMBEDDED: [(&str, &str); 12] = [
     ("agent", include_str!("../../prompts/agent.md")),
     ("boot", include_str!("../../prompts/boot.md")),
     ("deacon", include_str!("../../prompts/deacon.md")),
+    ("fleet-judge", include_str!("../../prompts/fleet-judge.md")),
     ("refinery", include_str!("../../prompts/refinery.md")),
     ("witness", include_str!("../../prompts/witness.md")),
     ("worker", include_str!("../../prompts/worker.md")),

@@ -157,8 +157,10 @@ fn report_once(context: &Context, measured: &Measured, is_to_stop: bool) -> Resu
         return Ok(());
     }
     let report = Report::of(measured, &store.samples(address)?, is_to_stop);
-    let (path, rig) =
-        (context.town.report_folder().join(&report.file_name), Rig::of_agent(&context.config, address));
+    let (path, rig) = (
+        context.town.report_folder().join(&report.file_name),
+        Rig::of_agent(&context.config, address).filter(|_| !context.town.is_host()),
+    );
     let whereabouts =
         match disk::write_durably(&path, format!("# {}\n\n{}", report.title, report.body).as_bytes()) {
             Ok(()) => format!("The report is {}", path.display()),

@@ -122,7 +122,7 @@ function showWorkers({ status: { rigs, workers } }) {
         {},
         h("strong", {}, `${worker.rig}#${worker.issue} `),
         worker.title,
-        h("p", { class: "quiet" }, link(worker.link, worker.pr ? `PR ${worker.pr}` : "Issue"), h("span", {}, span(worker.seconds_in_status * 1000)), worker.reason ?? worker.waits_for),
+        h("p", { class: "quiet" }, link(worker.link, worker.pr ? `PR ${worker.pr}` : "Issue"), h("span", {}, span(worker.seconds_in_status * 1000)), worker.host && h("span", {}, `on ${worker.host}`), worker.queued && h("span", {}, "queued for a host"), worker.reason ?? worker.waits_for),
       ),
       buttons(
         ["failed", "cancelled"].includes(worker.status) && quick("Retry", "retry", worker.address),
@@ -137,6 +137,25 @@ function showWorkers({ status: { rigs, workers } }) {
     return h("div", { class: "card", key: status }, h("div", { class: "row" }, badge(status, tone), h("span", { class: "quiet" }, members.length)), h("ul", { class: "list" }, members.map(row)));
   };
   show("workers", heading("Rigs and workers"), h("div", { class: "grid rigs" }, rigs.map(rig)), h("div", { class: "grid" }, statuses.map(group)));
+}
+
+function showFleet({ status: { fleet } }) {
+  if (!fleet) return show("fleet");
+  const gibibytes = (bytes) => `${(bytes / 2 ** 30).toFixed(1)} GiB`;
+  const job = ({ address, state }) => h("li", { key: address }, h("strong", {}, `${address} `), h("span", { class: "quiet" }, state));
+  const host = ({ id, name, state, tone, ephemeral, slots, free_slots, free_memory_bytes, free_disk_bytes, runtimes, note, jobs }) => {
+    const facts = [ephemeral && "ephemeral", `${free_slots} of ${count(slots, "slot")} free`, `${gibibytes(free_memory_bytes)} memory`, `${gibibytes(free_disk_bytes)} disk`, ...runtimes];
+    return h(
+      "div",
+      { class: "card", key: id, "data-host": name },
+      h("div", { class: "row" }, h("h3", {}, name), badge(state, tone)),
+      quiet(facts.filter(Boolean).join(" · ")),
+      note && quiet(note),
+      h("ul", { class: "list" }, jobs.map(job)),
+    );
+  };
+  const connection = fleet.connected ? badge("connected", "good") : badge("disconnected", "bad");
+  show("fleet", heading("Fleet", connection), quiet(fleet.summary), h("div", { class: "grid" }, fleet.hosts.map(host)));
 }
 
 function showMail({ mail, now }) {
@@ -173,6 +192,6 @@ function showEvents({ story: { passages } }) {
 }
 
 function showAll(parts) {
-  for (const section of [showHeader, showNeeds, showChain, showAgents, showWorkers, showMail, showEvents]) section(parts);
+  for (const section of [showHeader, showNeeds, showChain, showAgents, showWorkers, showFleet, showMail, showEvents]) section(parts);
 }
 

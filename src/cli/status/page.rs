@@ -11,7 +11,7 @@ use super::state_cell;
 use crate::agent::observe::Sighting;
 use crate::cli::output::{self, Table, Tone, ago, cell, or_dash, toned};
 use crate::cli::table::clip;
-use crate::cli::{rig, worker};
+use crate::cli::{fleet, rig, worker};
 use crate::host::clock;
 use crate::overview::Overview;
 use crate::overview::needs::Need;
@@ -29,22 +29,26 @@ pub struct Page<'a> {
 
 impl Page<'_> {
     pub fn lines(&self) -> Vec<String> {
-        let Overview { context, agents, rigs, workers, .. } = self.overview;
+        let Overview { context, agents, rigs, workers, fleet, .. } = self.overview;
+        let hosts = fleet.as_ref().map_or(&[][..], |fleet| &fleet.hosts);
         let (needs, agents) = (self.overview.needs(), agents.get(1..).unwrap_or_default());
         let tiers = self.overview.tiers().into_iter();
-        let chain =
-            Table::new(&[], tiers.map(|it| vec![cell(it.name), toned(it.state, it.tone), cell(it.detail)]));
+        let tiers = tiers.map(|it| vec![cell(it.name), toned(it.state, it.tone), cell(it.detail)]);
+        let chain = Table::new(&[], tiers.chain(fleet.as_ref().map(fleet::link_row)));
         let chain = [vec![String::new()], chain.lines(self.room.columns)].concat();
         let mut notes =
             Vec::from_iter(context.config.notices().iter().map(|it| self.fit(&format!("Note: {it}."))));
-        if agents.is_empty() && rigs.is_empty() {
+        if let Some(membership) = context.town.membership() {
+            notes.extend([String::new(), self.fit(&fleet::about_host(&membership))]);
+        } else if agents.is_empty() && rigs.is_empty() {
             notes.extend([String::new(), self.fit(NO_AGENTS)]);
         }
 
-        let tables = [agents.len(), rigs.len(), workers.len()].iter().filter(|rows| **rows > 0).count();
+        let tables =
+            [agents.len(), rigs.len(), hosts.len(), workers.len()].iter().filter(|rows| **rows > 0).count();
         let fixed = 1 + chain.len() + tables * ROWS_ABOVE_A_TABLE + notes.len();
-        let wanted = [needs.len(), agents.len(), rigs.len(), workers.len()];
-        let [for_needs, for_agents, for_rigs, for_workers] =
+        let wanted = [needs.len(), agents.len(), rigs.len(), hosts.len(), workers.len()];
+        let [for_needs, for_agents, for_rigs, for_hosts, for_workers] =
             room::share(self.room.rows.saturating_sub(fixed), wanted);
 
         let agents = Cut::of(agents, for_agents, |agent| (Tone::of_agent(agent), agent.state()));
@@ -52,6 +56,7 @@ impl Page<'_> {
             Some(_) => (Tone::Bad, "frozen"),
             None => (Tone::Good, "open"),
         });
+        let hosts = Cut::of(hosts, for_hosts, |host| (host.tone, host.state));
         let workers = Cut::of(workers, for_workers, |it| {
             let status = it.job.worker.status;
             ((it.tone() != Tone::Bad, status.is_final()), status)
@@ -62,6 +67,7 @@ impl Page<'_> {
             chain,
             self.list(self.agent_table(&agents.shown), &agents),
             self.list(rig::table(rigs.shown.iter().copied()), &rigs),
+            self.list(fleet::host_table(hosts.shown.iter().copied()), &hosts),
             self.list(worker::table(context, workers.shown.iter().copied()), &workers),
             notes,
         ]

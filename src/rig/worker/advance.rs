@@ -2,9 +2,10 @@
 
 use anyhow::Result;
 
+use super::duty::Duty;
+use super::errand::Errand;
 use super::job::Job;
 use super::machine::Event;
-use super::steps::Duty;
 use super::work::Wait;
 use super::{Crew, Progress, feedback, remarks, tidy, time_limit, tree};
 use crate::agent::address::session_of;
@@ -29,7 +30,8 @@ impl Crew<'_> {
                     .context
                     .store
                     .get::<Assignment>(&listed.address())?
-                    .is_some_and(|it| it.outcome.is_some());
+                    .is_some_and(|it| it.outcome.is_some())
+                || self.context.store.get::<Errand>(&listed.address())?.is_some_and(|it| it.is_over());
             // One worker's trouble must not hold up the others.
             if let Some((_lock, job)) = Job::try_hold(self.context, self.rig.name, listed.worker.issue)?
                 .filter(|_| has_news || !only_news)
@@ -80,6 +82,7 @@ impl Crew<'_> {
             return Ok(());
         }
         if job.worker.status.is_final() && !job.work.in_status.is_tidied {
+            self.drop_transfers(&job);
             tidy::tidy_up(context, &mut job)?;
         }
         self.tell_github(&mut job)
@@ -97,6 +100,7 @@ impl Crew<'_> {
             let why = "its rig has no path or no worker table any more; put that back, or cancel it".into();
             return Ok(Progress::Wait(Some(Wait { why, needs_person: true })));
         }
+        self.note_weight(job, &issue)?;
         match job.worker.status {
             Status::Claimed => self.prepare(job, &issue),
             // Its pull request would bring the old base with it.

@@ -1,5 +1,6 @@
 //! Taking on the issues that carry the rig's label.
 
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
@@ -20,6 +21,7 @@ use crate::host::{clock, environment, headroom};
 use crate::rig::Rig;
 use crate::store::Document;
 use crate::store::workers::{Status, Worker};
+use crate::town::Town;
 use crate::{notify, text};
 
 const FAILURES_IN_A_RUN: usize = 3;
@@ -89,7 +91,9 @@ impl Crew<'_> {
         labelled.retain(|issue| !taken.iter().any(|job| job.worker.issue == issue.number));
         let count = self.rig.settings.max_workers().saturating_sub(busy).min(labelled.len());
         // Otherwise one fault of the machine would fail every issue in turn.
-        if let Some(Err(obstacle)) = labelled[..count].first().map(|first| self.check_ready(first)) {
+        if count > 0
+            && let Err(obstacle) = self.check_ready()
+        {
             return Ok((labelled.len(), Err(obstacle)));
         }
         labelled[..count].iter().try_for_each(|issue| self.take_on(issue))?;
@@ -129,39 +133,13 @@ impl Crew<'_> {
         Ok(())
     }
 
-    fn check_ready(&self, first: &Issue) -> Result<()> {
-        let (town, Rig { name, settings }) = (&self.context.town, self.rig);
+    fn check_ready(&self) -> Result<()> {
         self.check_no_run_of_failures()?;
-        let room = [
-            ("memory", headroom::free_memory()?, settings.min_free_memory()),
-            ("disk", headroom::free_disk(town.root())?, settings.min_free_disk()),
-        ];
-        for (what, free, needed) in room {
-            ensure!(
-                free >= needed,
-                "the machine has {} of {what} free, and a worker needs {}",
-                ByteSize(free),
-                ByteSize(needed)
-            );
-        }
+        check_room(&self.context.town, self.rig)?;
         let clone = self.open_clone()?;
-        let worker = Definition::find(town, &self.context.config, &address::of_worker(name, first.number));
-        let worker = worker.context("it has no worker table")?;
-        let command = match worker.driven().filter(|_| worker.command.is_empty()) {
-            Some(cli) => vec![Runtime::load_or_embedded(town, &cli.runtime)?.program],
-            None => worker.command.clone(),
-        };
-        let path = environment::path_with_own_folder(worker.env.get("PATH").map(String::as_str));
-        for command in
-            [Some(&command), settings.verify.as_ref().map(|verify| &verify.0)].into_iter().flatten()
-        {
-            // One in the repository may be newer than the clone's own checkout.
-            if !command
-                .first()
-                .is_some_and(|program| program.contains('/') && !program.starts_with(['/', '~']))
-            {
-                start::find_program(command, &clone.git.dir, &path)?;
-            }
+        // A fleet's hosts answer for their own programs.
+        if self.context.config.settings.fleet.is_none() {
+            check_programs(self.context, self.rig, &clone.git.dir)?;
         }
         clone.fetch(&self.base)
     }
@@ -213,4 +191,40 @@ impl Crew<'_> {
             }
         }
     }
+}
+
+pub fn check_room(town: &Town, Rig { settings, .. }: Rig) -> Result<()> {
+    let room = [
+        ("memory", headroom::free_memory()?, settings.min_free_memory()),
+        ("disk", headroom::free_disk(town.root())?, settings.min_free_disk()),
+    ];
+    for (what, free, needed) in room {
+        ensure!(
+            free >= needed,
+            "the machine has {} of {what} free, and a worker needs {}",
+            ByteSize(free),
+            ByteSize(needed)
+        );
+    }
+    Ok(())
+}
+
+/// The agent's and the verification's.
+pub fn check_programs(Context { town, config, .. }: &Context, rig: Rig, clone: &Path) -> Result<()> {
+    let worker =
+        Definition::find(town, config, &address::of_worker(rig.name, 1)).context("it has no worker table")?;
+    let command = match worker.driven().filter(|_| worker.command.is_empty()) {
+        Some(cli) => vec![Runtime::load_or_embedded(town, &cli.runtime)?.program],
+        None => worker.command.clone(),
+    };
+    let path = environment::path_with_own_folder(worker.env.get("PATH").map(String::as_str));
+    for command in
+        [Some(&command), rig.settings.verify.as_ref().map(|verify| &verify.0)].into_iter().flatten()
+    {
+        // One in the repository may be newer than the clone's own checkout.
+        if !command.first().is_some_and(|program| program.contains('/') && !program.starts_with(['/', '~'])) {
+            start::find_program(command, clone, &path)?;
+        }
+    }
+    Ok(())
 }

@@ -5,6 +5,7 @@ use std::path::Path;
 use anyhow::{Context as _, Result, bail};
 
 use crate::agent::definition;
+use crate::host::disk;
 use crate::host::git::{Git, Login};
 use crate::rig::Rig;
 use crate::town::Town;
@@ -56,6 +57,26 @@ impl RigClone {
         };
         let login = login.filter(|_| remote.url.starts_with("http"));
         Ok(RigClone { remote: remote.name.clone(), git, login })
+    }
+
+    /// A host's own, made if need be. The user's clone only tells where the repository is: a branch can be checked out
+    /// once in a clone, and the town or another host may be using that one.
+    pub fn of_host(town: &Town, rig: Rig, login: Option<Login>) -> Result<RigClone> {
+        let git = Git { dir: town.clone_folder(rig.name) };
+        let users = rig.settings.path.as_ref().map(|path| definition::expand(town, path));
+        let url = match users.filter(|path| *path != git.dir && path.exists()) {
+            Some(_) => {
+                let users = RigClone::open(town, rig, None)?;
+                let url = users.git.run(&["remote", "get-url", "--", &users.remote])?;
+                let beside = users.git.dir.join(&url);
+                if beside.exists() { beside.to_string_lossy().into() } else { url }
+            }
+            None => format!("{}.git", rig.page()),
+        };
+        disk::make_folder(&git.dir).with_context(|| format!("cannot make {}", git.dir.display()))?;
+        git.run(&["init", "--quiet"])?;
+        git.run(&["config", "remote.origin.url", &url])?;
+        Ok(RigClone { git, remote: "origin".into(), login: login.filter(|_| url.starts_with("http")) })
     }
 
     /// Like `origin/main`.

@@ -7,8 +7,8 @@ use anyhow::{Context as _, Result};
 use serde_json::json;
 
 use super::machine::{self, Event, Transition};
-use super::remarks;
 use super::work::{InStatus, Wait, Work};
+use super::{errand, remarks};
 use crate::agent::address::{self, DAEMON};
 use crate::agent::assignment::Assignment;
 use crate::context::Context;
@@ -129,10 +129,14 @@ impl Job {
         store.durably(|| {
             after.save(context)?;
             store.delete::<Assignment>(&after.address())?;
+            errand::withdraw(store, &after.address())?;
             notify::resolve(context, &after.waiting_condition())?;
             after.record(context, Some(from), &reason)
         })?;
         *self = after;
+        if context.config.settings.fleet.is_some() {
+            context.town.fleet_bell().ring();
+        }
         Ok(())
     }
 

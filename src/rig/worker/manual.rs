@@ -50,6 +50,7 @@ pub fn retry(context: &Context, listed: &Job) -> Result<Job> {
 }
 
 fn hold(context: &Context, listed: &Job) -> Result<(Lock, Job)> {
+    ensure!(!context.town.is_host(), "this is a host of a fleet; do that in its town");
     let (rig, issue) = (&listed.worker.rig, listed.worker.issue);
     let lock = Job::lock(&context.town, rig, issue, PATIENCE)?;
     let lock = lock.with_context(|| format!("the patrol is busy with {}; try again", listed.name()))?;

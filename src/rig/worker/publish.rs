@@ -7,37 +7,37 @@ use super::machine::Event;
 use super::tree::{Merge, Tree};
 use super::work::Wait;
 use super::{Crew, Progress, remarks};
-use crate::agent::assignment::Assignment;
 use crate::host::git;
 use crate::text;
 
+pub(super) enum Publication {
+    Settled(Event),
+    /// It must be verified again. This completes a sentence about the last verification.
+    Unverified(&'static str),
+}
+
 impl Crew<'_> {
     /// Pushes the commit that was verified, and sees to it that there is one pull request.
-    pub(super) fn publish(
-        &self,
-        job: &mut Job,
-        verified: &str,
-        verification: Assignment,
-    ) -> Result<Progress> {
+    pub(super) fn publish(&self, job: &mut Job, verified: &str) -> Result<Publication> {
         let tree = self.tree_of(job)?;
         if tree.git.head()? != verified {
-            return self.resume(job, verification, "was of another commit", false);
+            return Ok(Publication::Unverified("was of another commit"));
         }
         job.work.conflicts.clear();
         if let Some(event) = self.take_in_pushes(job, &tree)? {
-            return Ok(Progress::Event(event));
+            return Ok(Publication::Settled(event));
         }
         let range = format!("{}...HEAD", self.base_tip(&tree)?);
         if tree.git.test(&["diff", "--quiet", "--no-ext-diff", &range, "--"])? {
             let note = Some(&job.work.summary).filter(|it| !it.is_empty()).map(|it| format!(": {it}"));
-            return Ok(Progress::Event(Event::Failure(format!(
+            return Ok(Publication::Settled(Event::Failure(format!(
                 "its agent changed nothing{}",
                 note.unwrap_or_default()
             ))));
         }
         // What came in with a person's push is verified too.
         if tree.git.head()? != verified {
-            return self.resume(job, verification, "was overtaken by a push", false);
+            return Ok(Publication::Unverified("was overtaken by a push"));
         }
         // The agent has found nothing to mend, so the failure may have been chance.
         if job.work.failed_head.as_deref() == Some(verified) {
@@ -53,7 +53,7 @@ impl Crew<'_> {
         if job.worker.pr.is_none() {
             job.worker.pr = Some(self.find_or_open_pull(job)?);
         }
-        Ok(Progress::Event(Event::Published))
+        Ok(Publication::Settled(Event::Published))
     }
 
     /// Merges the base into the branch.

@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::machine::Attempts;
+use crate::agent::assignment::Outcome;
 use crate::host::moment::Moment;
 use crate::store::Document;
 
@@ -40,6 +41,13 @@ pub struct Work {
     pub feedback: Option<String>,
     pub conflicts: Vec<String>,
     pub blamed_base: bool,
+    /// A host's verification of the work that it has just handed in.
+    pub verification: Option<Outcome>,
+    /// The fleet has had a step of it, so GitHub may have refs of its transfers.
+    pub has_travelled: bool,
+    pub is_heavy: bool,
+    /// What the fleet's judge made of it; false where there was no answer.
+    pub was_judged_heavy: Option<bool>,
     pub unposted: Vec<Remark>,
     pub in_status: InStatus,
 }
@@ -59,6 +67,7 @@ impl Work {
             has_passed_review: false,
             findings: None,
             feedback: None,
+            verification: None,
             blamed_base: false,
             ..self
         }
@@ -81,6 +90,8 @@ pub struct InStatus {
     pub looked_at: Option<Moment>,
     pub reminders: u32,
     pub reminded_at: Option<Moment>,
+    /// How often a host's verification has had to be repeated.
+    pub reverifications: u32,
     /// It waits for CI on an update, and no other branch is updated meanwhile.
     pub is_next: bool,
     /// How many looks have found GitHub objecting, which it stops saying once the branch is behind.

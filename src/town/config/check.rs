@@ -32,6 +32,11 @@ pub fn check(settings: &Settings, runtimes: &[String]) -> Result<(), Mistake> {
         }
     }
 
+    if let Some(fleet) = &settings.fleet {
+        fleet.check()?;
+        let judge = fleet.ephemeral.as_ref().and_then(|ephemeral| ephemeral.judge.as_ref());
+        judge.map_or(Ok(()), |judge| check_runtime(&judge.runtime, runtimes))?;
+    }
     let of_agents = every_agent(settings).map(|(_, _, agent)| &agent.runtime);
     let of_workers = settings.rigs.values().filter_map(|rig| Some(&rig.worker.as_ref()?.runtime));
     for runtime in
@@ -146,6 +151,13 @@ pub fn notices(settings: &Settings) -> Vec<String> {
         (
             any_rig(|rig| rig.api_url.as_ref().is_some_and(|address| address.is_readable_in_transit())),
             "a rig's api_url starts with http://, so the token crosses the network in the clear",
+        ),
+        (
+            settings
+                .fleet
+                .as_ref()
+                .is_some_and(|fleet| fleet.url.is_readable_in_transit(fleet.has_certificates())),
+            "fleet.url is plain text, so jobs and the NATS credentials cross the network in the clear; use tls:// or wss://",
         ),
     ];
     notices.into_iter().filter(|(applies, _)| *applies).map(|(_, notice)| notice.to_owned()).collect()

@@ -2,6 +2,7 @@
 
 mod check;
 pub mod edit;
+pub mod fleet;
 pub(super) mod last_good;
 mod safety;
 mod schema;
@@ -35,14 +36,14 @@ impl Config {
     pub fn read(town: &Town) -> Result<Config> {
         let path = town.config_file();
         let source = text_file::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
-        Config::parse(source, &path, &town.runtime_names())
+        Config::parse(source, &path, &town.runtime_names()).map(|config| config.fitted_to(town))
     }
 
     /// town.toml or, while that is invalid, the config that the daemon last accepted.
     pub fn read_or_last_good(town: &Town) -> Result<Config> {
         let parse = |source| Config::parse(source, &town.last_good_config(), &town.runtime_names()).ok();
         Config::read(town).or_else(|error| match last_good::read(&town.last_good_config()).and_then(parse) {
-            Some(last_good) => Ok(last_good.with_problem(&error)),
+            Some(last_good) => Ok(last_good.fitted_to(town).with_problem(&error)),
             None => Err(error),
         })
     }
@@ -55,6 +56,16 @@ impl Config {
         } else {
             Config::read_or_last_good(town).map_or(self, Arc::new)
         }
+    }
+
+    /// A fleet's host makes its own clones, so its rigs need no path.
+    fn fitted_to(mut self, town: &Town) -> Config {
+        for (name, rig) in &mut self.settings.rigs {
+            if rig.path.is_none() && rig.worker.is_some() && town.is_host() {
+                rig.path = Some(town.clone_folder(name.get_ref()).to_string_lossy().into());
+            }
+        }
+        self
     }
 
     pub fn with_problem(self, error: &anyhow::Error) -> Config {

@@ -8,6 +8,7 @@ use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
+use super::fleet::FleetSettings;
 use super::safety::{MemorySettings, RigSettings, StuckSettings};
 use crate::town::toml_file::{CommandLine, Period, delay, period};
 
@@ -29,6 +30,7 @@ pub struct Settings {
     pub rigs: BTreeMap<Spanned<String>, RigSettings>,
     pub notify: NotifySettings,
     pub retention: Retention,
+    pub fleet: Option<FleetSettings>,
 }
 
 /// How many of the newest are kept.
@@ -277,13 +279,13 @@ pub struct WebAddress(pub String);
 
 impl WebAddress {
     pub(super) fn is_readable_in_transit(&self) -> bool {
-        self.0.parse::<http::Uri>().is_ok_and(|uri| {
-            let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
-            let is_local =
-                host == "localhost" || host.parse::<std::net::IpAddr>().is_ok_and(|ip| ip.is_loopback());
-            uri.scheme_str() == Some("http") && !is_local
-        })
+        self.0.parse::<http::Uri>().is_ok_and(|uri| uri.scheme_str() == Some("http") && !is_on_loopback(&uri))
     }
+}
+
+pub(super) fn is_on_loopback(uri: &http::Uri) -> bool {
+    let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
+    host == "localhost" || host.parse::<std::net::IpAddr>().is_ok_and(|ip| ip.is_loopback())
 }
 
 impl TryFrom<String> for WebAddress {

@@ -1,0 +1,241 @@
+//! `gt fleet`.
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, ensure};
+use bytesize::ByteSize;
+use clap::{Args, Subcommand};
+use serde_json::json;
+
+use super::Place;
+use super::input::Json;
+use super::output::{self, Cell, Table, Tone, cell, or_dash, say, toned};
+use crate::agent::caller::Caller;
+use crate::context::Context;
+use crate::daemon::control;
+use crate::fleet::connection::Access;
+use crate::fleet::host::{self, Terms};
+use crate::fleet::link;
+use crate::fleet::wire::Names;
+use crate::host::clock;
+use crate::overview::fleet::{Fleet, Host};
+use crate::rig::Rig;
+use crate::rig::worker::stint::Stint;
+use crate::text;
+use crate::town::config::Config;
+use crate::town::config::fleet::{DEFAULT_FLEET, NatsServers, check_fleet_name};
+use crate::town::membership::Membership;
+use crate::town::{Town, toml_file};
+
+const STANDING_SLOTS: usize = 3;
+
+#[derive(Subcommand)]
+pub enum FleetCommand {
+    /// Run this machine as a host of a town's fleet, until SIGTERM or Ctrl-C drains it
+    Join(Box<Join>),
+    /// Show the hosts, the queue and the steps that run on them
+    Status(Json),
+    /// Make a host's folder an ordinary town again, which claims and merges
+    Leave,
+    /// A daemon passes this to whichever `gt` is installed now, so it can never change
+    #[command(hide = true)]
+    Link,
+}
+
+#[derive(Args)]
+pub struct Join {
+    /// The NATS server: nats://, tls://, ws:// or wss:// [default: fleet.url]
+    // Not parsed by clap, whose error would repeat a password that is in it.
+    #[arg(long)]
+    url: Option<String>,
+    /// The fleet's name in the town's config [default: gt]
+    #[arg(long, value_name = "NAME", value_parser = check_fleet_name)]
+    fleet: Option<String>,
+    /// What the town calls this host [default: the machine's name]
+    #[arg(long)]
+    name: Option<String>,
+    /// How many jobs it runs at once [default: 3, or 1 with --ephemeral]
+    #[arg(long, value_name = "N")]
+    slots: Option<NonZeroUsize>,
+    /// Take heavy jobs too, and exit when idle
+    #[arg(long)]
+    ephemeral: bool,
+    /// How long its jobs may run on after SIGTERM [default: the town's, 5m]
+    #[arg(long, value_name = "DURATION", value_parser = toml_file::parse_duration)]
+    drain_timeout: Option<Duration>,
+    /// How long it waits for a job [default: the town's, 2m]
+    #[arg(long, value_name = "DURATION", value_parser = toml_file::parse_duration, requires = "ephemeral")]
+    idle_timeout: Option<Duration>,
+    /// A .creds file, or one with a token, user:password or an NKey seed [default: the text of $GT_NATS_CREDENTIALS]
+    #[arg(long, value_name = "FILE")]
+    credentials: Option<PathBuf>,
+    /// The certificates to trust, in place of the system's
+    #[arg(long, value_name = "FILE")]
+    ca: Option<PathBuf>,
+    /// This host's own certificate, for a server that asks for one
+    #[arg(long, value_name = "FILE", requires = "key")]
+    cert: Option<PathBuf>,
+    /// The key of --cert
+    #[arg(long, value_name = "FILE", requires = "cert")]
+    key: Option<PathBuf>,
+}
+
+pub fn run(command: FleetCommand, place: &Place) -> Result<()> {
+    match command {
+        FleetCommand::Join(args) => join(*args, place),
+        FleetCommand::Status(format) => status(&place.context()?, format.json),
+        FleetCommand::Leave => leave(&Context::open(place.town_unless_model()?)?),
+        FleetCommand::Link => link::run(place.context()?),
+    }
+}
+
+fn join(args: Join, place: &Place) -> Result<()> {
+    let url = args.url.as_deref().map(str::parse::<NatsServers>).transpose().map_err(anyhow::Error::msg)?;
+    let (town, _) = Town::create(&place.root()?)?;
+    Caller::find(&town).check_not_model(&town)?;
+    let context = Context::with_config(town.clone(), Config::read(&town)?.into())?;
+    let terms = terms(&args, url, &context)?;
+    terms.access.options()?;
+    if terms.access.servers.is_readable_in_transit(terms.access.has_certificates()) {
+        output::warn(
+            "this URL is plain text, so jobs and the NATS credentials cross the network in the clear; use tls:// or wss://",
+        );
+    }
+    let (membership, _only_host) = host::enrol(&context, args.name, &terms.access)?;
+    let (context, _) = super::town::start_chain(&town, false)?;
+    let slots = text::count(terms.slots, "slot");
+    say!("{} is a host for {}, with {slots}, in {}.", membership.name, membership.url, town.root().display());
+    if !Rig::all(&context.config).any(|rig| rig.settings.worker().is_some()) {
+        let config = town.config_file();
+        output::warn(&format!(
+            "it takes no job until {} has the town's [rigs.NAME] and [rigs.NAME.worker]",
+            config.display()
+        ));
+    }
+    let served = host::serve(context, membership, terms);
+    served.and(control::shut_down(&town, false, output::warn))?;
+    say!("The host has left the fleet, and its chain is down.");
+    Ok(())
+}
+
+/// The flags, over this folder's `[fleet]` table if it has one.
+fn terms(args: &Join, url: Option<NatsServers>, context: &Context) -> Result<Terms> {
+    let table = context.config.settings.fleet.as_ref();
+    let configured = table.map(|table| Access::of(&context.town, table));
+    let (servers, names, credentials, ca, cert) = match configured {
+        Some(it) => (Some(it.servers), it.names, it.credentials, it.ca, it.cert),
+        None => (None, Names(DEFAULT_FLEET.into()), None, None, None),
+    };
+    let access = Access {
+        servers: url.or(servers).context("name the NATS server, like --url tls://nats.example.com:4222")?,
+        names: args.fleet.clone().map_or(names, Names),
+        credentials: args.credentials.clone().or(credentials),
+        ca: args.ca.clone().or(ca),
+        cert: args.cert.clone().zip(args.key.clone()).or(cert),
+    };
+    Ok(Terms {
+        access,
+        slots: args.slots.map_or(if args.ephemeral { 1 } else { STANDING_SLOTS }, NonZeroUsize::get),
+        is_ephemeral: args.ephemeral,
+        drain_timeout: args.drain_timeout.or(table.and_then(|table| Some(table.drain_timeout?.0))),
+        idle_timeout: args.idle_timeout.or(table.and_then(|table| Some(table.idle_timeout?.0))),
+    })
+}
+
+fn leave(Context { town, store, .. }: &Context) -> Result<()> {
+    ensure!(town.is_host(), "{} is no host", town.root().display());
+    let _not_running = host::lock(town).context("stop the host first, with SIGTERM or Ctrl-C")?;
+    ensure!(!town.daemon_runs(), "its chain still runs; `gt down` first");
+    ensure!(
+        store.keys::<Stint>()?.is_empty(),
+        "it has jobs that it has not reported; run `gt fleet join` once more, and stop it"
+    );
+    std::fs::remove_file(town.membership_file())?;
+    say!(
+        "{} is an ordinary town again. After `gt up` it claims and merges for the rigs in its town.toml.",
+        town.root().display()
+    );
+    Ok(())
+}
+
+fn status(context: &Context, as_json: bool) -> Result<()> {
+    let Some(fleet) = Fleet::of(context)? else {
+        let membership = context.town.membership();
+        if as_json {
+            return output::json(&json!({ "enabled": false, "host": membership, "hosts": [], "jobs": [] }));
+        }
+        let none =
+            "This town has no fleet, and runs its workers itself. A [fleet] table with a `url` gives it one.";
+        say!("{}", membership.as_ref().map_or(none.into(), about_host));
+        return Ok(());
+    };
+    if as_json {
+        let mut shown = fleet.to_json();
+        shown["enabled"] = true.into();
+        return output::json(&shown);
+    }
+    say!("Fleet {} at {}\n", fleet.settings.name(), fleet.settings.url);
+    output::table(&[], [link_row(&fleet)]);
+    say!("");
+    if fleet.hosts.is_empty() {
+        let name = Some(fleet.settings.name())
+            .filter(|name| *name != DEFAULT_FLEET)
+            .map(|name| format!(" --fleet {name}"));
+        say!(
+            "No hosts. On another machine, run `gt fleet join --url {}{}`.",
+            fleet.settings.url,
+            name.unwrap_or_default()
+        );
+    } else {
+        host_table(fleet.hosts.iter()).print();
+    }
+    if !fleet.errands.is_empty() {
+        let rows = fleet.errands.iter().map(|(address, errand)| {
+            vec![
+                cell(address.replace('/', "#")),
+                cell(errand.duty.name()),
+                cell(fleet.state_of(errand)),
+                cell(or_dash(errand.holder().map(|holder| &holder.host))),
+                cell(text::span(clock::now().since(errand.since()))),
+                cell(errand.losses + 1),
+                cell(if errand.is_heavy { "heavy" } else { "" }),
+            ]
+        });
+        say!("");
+        output::table(&["WORKER", "STEP", "STATE", "HOST", "FOR", "ATTEMPT"], rows);
+    }
+    Ok(())
+}
+
+pub fn about_host(Membership { name, url, .. }: &Membership) -> String {
+    format!("This is the host {name} for {url}. Its town claims and merges, and shows the fleet.")
+}
+
+pub fn link_row(fleet: &Fleet) -> Vec<Cell> {
+    let state = if fleet.trouble.is_none() {
+        toned("connected", Tone::Good)
+    } else {
+        toned("disconnected", Tone::Bad)
+    };
+    vec![cell("fleet"), state, cell(fleet.summary())]
+}
+
+pub fn host_table<'a>(hosts: impl Iterator<Item = &'a Host>) -> Table {
+    let rows = hosts.map(|host| {
+        let beat = &host.member.beat;
+        let notes = beat.ephemeral.then(|| "ephemeral".into()).into_iter().chain(host.note());
+        vec![
+            cell(&beat.name),
+            toned(host.state, host.tone),
+            cell(format!("{}/{}", beat.slots.saturating_sub(beat.free_slots), beat.slots)),
+            cell(ByteSize(beat.free_memory_bytes)),
+            cell(ByteSize(beat.free_disk_bytes)),
+            cell(or_dash(Some(beat.runtimes.join(",")).filter(|it| !it.is_empty()))),
+            cell(text::span(clock::now().since(host.member.heard))),
+            cell(Vec::from_iter(notes).join("; ")),
+        ]
+    });
+    Table::new(&["HOST", "STATE", "JOBS", "MEMORY", "DISK", "RUNTIMES", "HEARD"], rows)
+}

@@ -1,0 +1,55 @@
+//! The daemon's side of the fleet: it keeps one link running. A child, since NATS is outside and the daemon must not hang.
+
+use std::process::Stdio;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context as _, Result};
+
+use crate::agent::definition::own_command;
+use crate::context::Context;
+use crate::fleet::roster::{LINK_IS_SILENT_AFTER, Roster};
+use crate::host::process::{Exit, ProcessId};
+use crate::host::{clock, environment, exec, exit_watch, logfile};
+use crate::town::Town;
+use crate::town::config::Config;
+
+const NOTICE_SHUTDOWN_WITHIN: Duration = Duration::from_millis(250);
+const RESTART_AFTER: Duration = Duration::from_secs(1);
+
+pub fn is_needed(town: &Town, config: &Config) -> bool {
+    config.settings.fleet.is_some() && !town.is_host()
+}
+
+/// Returns when the link has ended, with how soon to look again. One that failed is an error, which the daemon reports.
+pub fn run(context: &Context, stopping: &AtomicBool) -> Result<Option<Duration>> {
+    if !is_needed(&context.town, &context.config) {
+        return Ok(None);
+    }
+    let mut command = exec::command(&own_command(&context.town));
+    environment::with_nats_credentials(environment::forget_caller(&mut command)).args(["fleet", "link"]);
+    // It ends with its input, and so with this process, however that ends.
+    command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(logfile::open(&context.town.daemon_log())?);
+    let mut link = command.spawn().context("cannot run the link to the fleet")?;
+    let (process, mut checked) = (ProcessId::of(link.id() as i32), Instant::now());
+    while process.is_some_and(|process| !exit_watch::exits_within(process, NOTICE_SHUTDOWN_WITHIN)) {
+        let is_due = checked.elapsed() >= LINK_IS_SILENT_AFTER;
+        if is_due {
+            checked = Instant::now();
+        }
+        if stopping.load(Ordering::Relaxed) || (is_due && is_silent(context)) {
+            link.kill()?;
+        }
+    }
+    let exit = Exit::from(link.wait()?);
+    anyhow::ensure!(
+        exit == Exit::Status(0) || stopping.load(Ordering::Relaxed),
+        "the link to the fleet {exit}"
+    );
+    Ok(Some(RESTART_AFTER))
+}
+
+fn is_silent(context: &Context) -> bool {
+    Roster::read(&context.store)
+        .is_ok_and(|roster| roster.written.is_none_or(|at| clock::now().since(at) > LINK_IS_SILENT_AFTER))
+}

@@ -1,0 +1,168 @@
+//! One connection to NATS. It is never mended: its owner makes another, which reads the credentials afresh.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, anyhow, ensure};
+use async_nats::{Client, ConnectErrorKind, ConnectOptions, Event, jetstream};
+use tokio::sync::Notify;
+
+use super::wire::Names;
+use crate::agent::definition;
+use crate::host::environment::NATS_VARIABLE;
+use crate::town::config::fleet::{FleetSettings, NatsServers};
+use crate::town::{Town, text_file};
+
+pub const DEADLINE: Duration = Duration::from_secs(5);
+
+#[derive(Clone)]
+pub struct Access {
+    pub servers: NatsServers,
+    pub names: Names,
+    pub credentials: Option<PathBuf>,
+    pub ca: Option<PathBuf>,
+    /// With its key.
+    pub cert: Option<(PathBuf, PathBuf)>,
+}
+
+pub struct Connection {
+    pub client: Client,
+    pub jetstream: jetstream::Context,
+    pub names: Names,
+    lost: Arc<Notify>,
+}
+
+impl Access {
+    pub fn of(town: &Town, fleet: &FleetSettings) -> Access {
+        let path = |given: &Option<String>| given.as_ref().map(|path| definition::expand(town, path));
+        Access {
+            servers: fleet.url.clone(),
+            names: Names(fleet.name().into()),
+            credentials: path(&fleet.credentials),
+            ca: path(&fleet.ca),
+            cert: path(&fleet.cert).zip(path(&fleet.key)),
+        }
+    }
+
+    pub fn has_certificates(&self) -> bool {
+        self.ca.is_some() || self.cert.is_some()
+    }
+
+    /// Reads the files, and so finds the mistakes that no wait would mend.
+    pub fn options(&self) -> Result<ConnectOptions> {
+        self.servers.check_certificates(self.has_certificates()).map_err(anyhow::Error::msg)?;
+        let secret = match &self.credentials {
+            Some(path) => {
+                let text = text_file::read(path)
+                    .with_context(|| format!("cannot read the credentials {}", path.display()))?;
+                ensure!(!text.trim().is_empty(), "the credentials {} are empty", path.display());
+                text
+            }
+            None => std::env::var(NATS_VARIABLE).unwrap_or_default(),
+        };
+        for path in self.ca.iter().chain(self.cert.iter().flat_map(|(cert, key)| [cert, key])) {
+            std::fs::File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
+        }
+        let mut options =
+            logged_in_with(secret.trim())?.connection_timeout(DEADLINE).request_timeout(Some(DEADLINE));
+        if let Some(ca) = &self.ca {
+            options = options.add_root_certificates(ca.clone());
+        }
+        if let Some((cert, key)) = &self.cert {
+            options = options.add_client_certificate(cert.clone(), key.clone());
+        }
+        Ok(options)
+    }
+
+    /// `name` is what the server's monitoring shows.
+    pub async fn connect(&self, name: &str) -> Result<Connection> {
+        let lost = Arc::new(Notify::new());
+        let to_tell = lost.clone();
+        let options =
+            self.options()?.name(name).max_reconnects(self.servers.0.len()).event_callback(move |event| {
+                if matches!(event, Event::Disconnected | Event::Closed) {
+                    to_tell.notify_one();
+                }
+                async {}
+            });
+        let connecting = tokio::time::timeout(
+            DEADLINE * (1 + self.servers.0.len() as u32),
+            options.connect(&self.servers.0),
+        );
+        let client = match connecting
+            .await
+            .with_context(|| format!("NATS at {} does not answer", self.servers))?
+        {
+            Ok(client) => client,
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation
+                ) =>
+            {
+                let source =
+                    self.credentials.as_ref().map_or(NATS_VARIABLE.into(), |path| path.display().to_string());
+                return Err(anyhow!(
+                    "NATS at {} refuses the credentials; they are read from {source}",
+                    self.servers
+                ));
+            }
+            Err(error) => return Err(anyhow!("cannot connect to NATS at {}: {error}", self.servers)),
+        };
+        let mut jetstream = jetstream::new(client.clone());
+        jetstream.set_timeout(DEADLINE);
+        Ok(Connection { client, jetstream, names: self.names.clone(), lost })
+    }
+}
+
+/// A .creds file, an NKey seed, `user:password` or a token.
+fn logged_in_with(secret: &str) -> Result<ConnectOptions> {
+    if secret.contains("BEGIN NATS USER JWT") {
+        // The parser wants each block to end its line.
+        return ConnectOptions::with_credentials(&format!("{secret}\n"))
+            .map_err(|_| anyhow!("the credentials are a .creds file, and it is damaged"));
+    }
+    ensure!(
+        !secret.contains('\n'),
+        "the credentials must be a .creds file, or one line: a token, user:password or an NKey seed"
+    );
+    Ok(match secret.split_once(':') {
+        Some((user, password)) => ConnectOptions::with_user_and_password(user.into(), password.into()),
+        None if secret.is_empty() => ConnectOptions::new(),
+        None if secret.starts_with("SU") && secret.len() == 58 => ConnectOptions::with_nkey(secret.into()),
+        None => ConnectOptions::with_token(secret.into()),
+    })
+}
+
+impl Connection {
+    /// Runs `work` until it ends or the connection does.
+    pub async fn carry<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        tokio::select! {
+            outcome = work => outcome,
+            () = self.lost.notified() => Err(anyhow!("the connection to NATS was lost")),
+        }
+    }
+
+    /// Returns once JetStream has stored it.
+    pub async fn store(&self, subject: String, payload: Vec<u8>) -> Result<()> {
+        self.jetstream.publish(subject, payload.into()).await?.await?;
+        Ok(())
+    }
+}
+
+/// The client's errors repeat their sources in their own text.
+pub fn in_words(error: &anyhow::Error) -> String {
+    let mut words = String::new();
+    for cause in error.chain().map(ToString::to_string) {
+        if !words.contains(&cause) {
+            words += &format!("{}{cause}", if words.is_empty() { "" } else { ": " });
+        }
+    }
+    crate::text::one_line(&crate::text::shorten(&words, 500))
+}
+
+/// Scattered, so that a hundred hosts do not come back in the same instant.
+pub fn pause_before_retry(heartbeat: Duration) -> Duration {
+    heartbeat.min(DEADLINE).mul_f64(0.25 + fastrand::f64() / 2.0)
+}

@@ -1,0 +1,160 @@
+//! What a host says of itself: what it has, and for each of the town's rigs whether it would take a job, or why not.
+
+use std::collections::BTreeMap;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context as _, Result, bail, ensure};
+
+use super::Host;
+use crate::agent::runtime::Runtime;
+use crate::agent::start;
+use crate::context::Context;
+use crate::fleet::wire::{Beat, Demand, NO_FREE_SLOT};
+use crate::host::{environment, headroom};
+use crate::rig::Rig;
+use crate::rig::worker::{self, stint};
+use crate::text;
+use crate::town::pause::Scope;
+
+const LIST_RUNTIMES_EVERY: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub struct Fitness {
+    /// By rig.
+    clones: BTreeMap<String, CloneState>,
+    runtimes: Option<(Instant, Vec<String>)>,
+}
+
+enum CloneState {
+    /// With what was wrong before.
+    Probing(JoinHandle<Result<()>>, Option<String>),
+    Ready,
+    Resting {
+        why: String,
+        until: Instant,
+    },
+}
+
+impl Fitness {
+    /// A host that fails at once would otherwise be the first to ask again, and use up every job's attempts.
+    pub fn rest(&mut self, rig: &str, why: &str, length: Duration) {
+        let why = format!("its last job ended in a fault: {why}");
+        self.clones.insert(rig.into(), CloneState::Resting { why, until: Instant::now() + length });
+    }
+
+    pub fn is_making_first_clone(&self) -> bool {
+        self.clones.values().any(|state| matches!(state, CloneState::Probing(_, None)))
+    }
+
+    /// Says whether any has ended.
+    pub fn collect_probes(&mut self, retry_in: Duration) -> bool {
+        let has_ended = |_: &String, state: &mut CloneState| matches!(state, CloneState::Probing(probe, _) if probe.is_finished());
+        let ended = Vec::from_iter(self.clones.extract_if(.., has_ended));
+        let has_any = !ended.is_empty();
+        for (rig, state) in ended {
+            let CloneState::Probing(probe, _) = state else { continue };
+            let failure = probe.join().map_or(Some("it could not be tried".into()), |outcome| {
+                outcome.err().map(|error| format!("{error:#}"))
+            });
+            let resting = |why| CloneState::Resting {
+                why: format!("it cannot fetch and push: {why}"),
+                until: Instant::now() + retry_in,
+            };
+            self.clones.insert(rig, failure.map_or(CloneState::Ready, resting));
+        }
+        has_any
+    }
+
+    fn check_clone(&mut self, context: &Context, rig: &str, base: &str) -> Result<()> {
+        let trouble = match self.clones.get(rig) {
+            Some(CloneState::Ready) => return Ok(()),
+            Some(CloneState::Probing(_, trouble)) => trouble.clone(),
+            Some(CloneState::Resting { why, until }) if Instant::now() < *until => Some(why.clone()),
+            known => {
+                let trouble =
+                    if let Some(CloneState::Resting { why, .. }) = known { Some(why.clone()) } else { None };
+                let (town, config, name, base) =
+                    (context.town.clone(), context.config.clone(), rig.to_owned(), base.to_owned());
+                let probe = std::thread::spawn(move || {
+                    let context = Context::with_config(town, config)?;
+                    stint::probe(&context, Rig::find(&context.config, &name)?, &base)
+                });
+                self.clones.insert(rig.into(), CloneState::Probing(probe, trouble.clone()));
+                trouble
+            }
+        };
+        bail!(trouble.unwrap_or("it is fetching the repository".into()))
+    }
+
+    fn runtimes(&mut self, Context { town, .. }: &Context) -> Vec<String> {
+        self.runtimes.take_if(|(listed, _)| listed.elapsed() > LIST_RUNTIMES_EVERY);
+        let list = || {
+            let path = environment::path_with_own_folder(None);
+            let is_installed = |it: &Runtime| {
+                start::find_program(std::slice::from_ref(&it.program), town.root(), &path).is_ok()
+            };
+            (Instant::now(), Runtime::all(town).filter(is_installed).map(|runtime| runtime.name).collect())
+        };
+        self.runtimes.get_or_insert_with(list).1.clone()
+    }
+}
+
+pub(super) fn announce(host: &mut Host) -> Beat {
+    let Host { context, terms, membership, orders, jobs, fitness, drains_until, .. } = host;
+    let mut beat = Beat {
+        name: membership.name.clone(),
+        version: env!("CARGO_PKG_VERSION").into(),
+        ephemeral: terms.is_ephemeral,
+        draining: drains_until.is_some(),
+        runtimes: fitness.runtimes(context),
+        slots: terms.slots,
+        free_slots: terms.slots.saturating_sub(jobs.running()),
+        free_memory_bytes: headroom::free_memory().unwrap_or(0),
+        free_disk_bytes: headroom::free_disk(context.town.root()).unwrap_or(0),
+        jobs: jobs.describe(context),
+        ..Beat::default()
+    };
+    for (name, demand) in orders.iter().flat_map(|orders| &orders.rigs) {
+        let mut check = || {
+            ensure!(!beat.draining, "it is draining");
+            ensure!(!context.town.is_paused(Scope::Town), "it is paused");
+            ensure!(context.town.daemon_runs(), "its daemon is not running");
+            let rig = matching_rig(context, name, demand)?;
+            worker::check_programs(context, rig, context.town.root())?;
+            worker::check_room(&context.town, rig)?;
+            fitness.check_clone(context, name, &demand.base)?;
+            // Last, so that the town can tell a host that is only busy.
+            ensure!(beat.free_slots > 0, NO_FREE_SLOT);
+            Ok(())
+        };
+        match check() {
+            Ok(()) => drop(beat.takes.insert(name.clone())),
+            Err(why) => drop(beat.declines.insert(name.clone(), text::shorten(&format!("{why:#}"), 600))),
+        }
+    }
+    beat
+}
+
+/// A job names a rig, and all that is run for it comes from this host's own table of that name.
+fn matching_rig<'a>(context: &'a Context, name: &str, demand: &Demand) -> Result<Rig<'a>> {
+    let rig =
+        Rig::named(&context.config, name).with_context(|| format!("its town.toml has no [rigs.{name}]"))?;
+    ensure!(
+        rig.repo_key() == demand.repo_key,
+        "its [rigs.{name}] has another repo or api_url than the town's, which is {}",
+        demand.repo
+    );
+    let worker = rig
+        .settings
+        .worker()
+        .with_context(|| format!("its town.toml has no [rigs.{name}.worker] with a runtime or a command"))?;
+    let [own, needed] =
+        [worker.runtime.cli(), demand.runtime.as_deref()].map(|runtime| runtime.unwrap_or("a plain command"));
+    ensure!(own == needed, "the jobs need {needed}, and its worker is {own}");
+    ensure!(
+        rig.settings.verify.is_some() || !demand.verifies,
+        "the town has the work verified, and its own [rigs.{name}] has no `verify`"
+    );
+    Ok(rig)
+}

@@ -1,0 +1,91 @@
+//! A host has no overseer of its own, so its alerts and the mail for one go on to the town.
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use crate::agent::address::OVERSEER;
+use crate::fleet::wire::Item;
+use crate::store::mail::Folder;
+use crate::store::{Document, Store};
+use crate::{notify, text};
+
+const KEY: &str = "host";
+const AT_A_TIME: u32 = 50;
+/// In characters. NATS takes a megabyte in one message.
+const LONGEST_TEXT: usize = 100_000;
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Forwarded {
+    last_alert: i64,
+    /// Those that close by themselves, whose end the town has yet to hear of.
+    open: BTreeSet<i64>,
+}
+
+impl Document for Forwarded {
+    const KIND: &'static str = "forwarded";
+}
+
+/// What to note once NATS has an item.
+pub enum Receipt {
+    Alert { id: i64, may_end: bool },
+    AlertOver(i64),
+    Mail(i64),
+}
+
+pub fn unsent(store: &Store) -> Result<Vec<(Item, Receipt)>> {
+    let (forwarded, mut unsent) = (store.get_or_default::<Forwarded>(KEY)?, Vec::new());
+    let bounded = |words: &str| text::shorten(&text::printable(words), LONGEST_TEXT);
+    for id in (forwarded.last_alert + 1..=store.newest_escalation_id()?).take(AT_A_TIME as usize) {
+        let Some(escalation) = store.escalation(id)? else { continue };
+        let (may_end, it) =
+            (escalation.concern.condition.is_some() || escalation.status == "closed", escalation.concern);
+        let alert = Item::Alert {
+            id,
+            severity: it.severity,
+            title: bounded(&it.title),
+            reason: bounded(&it.reason),
+            related: it.related,
+        };
+        unsent.push((alert, Receipt::Alert { id, may_end }));
+    }
+    for id in forwarded.open {
+        if store.escalation(id)?.is_none_or(|escalation| escalation.status == "closed") {
+            unsent.push((Item::AlertOver { id }, Receipt::AlertOver(id)));
+        }
+    }
+    for message in store.messages(OVERSEER, Folder::Unread, AT_A_TIME)?.into_iter().rev() {
+        let letter = message.letter;
+        // The town makes its own for the alert.
+        if notify::is_of_an_escalation(&letter) {
+            store.mark_read(message.id)?;
+            continue;
+        }
+        let mail = Item::Mail {
+            from: letter.from,
+            subject: letter.subject,
+            body: bounded(&letter.body),
+            priority: letter.priority,
+        };
+        unsent.push((mail, Receipt::Mail(message.id)));
+    }
+    Ok(unsent)
+}
+
+impl Receipt {
+    pub fn note(self, store: &Store) -> Result<()> {
+        store.update(KEY, |forwarded: &mut Forwarded| {
+            match self {
+                Receipt::Alert { id, may_end } => {
+                    forwarded.last_alert = id;
+                    forwarded.open.extend(may_end.then_some(id));
+                }
+                Receipt::AlertOver(id) => drop(forwarded.open.remove(&id)),
+                Receipt::Mail(id) => store.mark_read(id)?,
+            }
+            Ok(())
+        })
+    }
+}

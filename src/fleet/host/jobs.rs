@@ -1,0 +1,170 @@
+//! The jobs that a host has, each on a thread of its own, from its grant until NATS has its report.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use crate::agent::observe::Look;
+use crate::agent::watch::respond::Watch;
+use crate::context::Context;
+use crate::fleet::wire::Running;
+use crate::rig::worker::errand::{Ending, Report};
+use crate::rig::worker::stint::{Stage, Stint};
+
+const RETRY_AFTER_ERROR: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Recall {
+    /// The town has cancelled it, or given it to another.
+    Revoked,
+    Drained,
+}
+
+/// By fence.
+pub struct Jobs(BTreeMap<u64, Job>);
+
+struct Job {
+    /// As of its start, or its end.
+    stint: Stint,
+    thread: Option<JoinHandle<Stint>>,
+    is_recalled: Arc<AtomicBool>,
+    is_revoked: bool,
+}
+
+impl Jobs {
+    /// Those that an earlier run of this host left.
+    pub fn take_up(context: &Context) -> Result<Jobs> {
+        let mut jobs = Jobs(BTreeMap::new());
+        for stint in context.store.all::<Stint>()?.into_values() {
+            jobs.begin(context, stint);
+        }
+        Ok(jobs)
+    }
+
+    pub fn begin(&mut self, context: &Context, stint: Stint) {
+        let is_recalled = Arc::<AtomicBool>::default();
+        let (town, config, flag, mut own) =
+            (context.town.clone(), context.config.clone(), is_recalled.clone(), stint.clone());
+        let thread = std::thread::spawn(move || {
+            let open = || Context::with_config(town.clone(), config.clone());
+            while let Err(error) =
+                open().and_then(|context| own.see_through(context, &|| flag.load(Ordering::Relaxed)))
+            {
+                tracing::error!("{}: {error:#}", own.address());
+                std::thread::sleep(RETRY_AFTER_ERROR);
+            }
+            own
+        });
+        self.0.insert(stint.fence, Job { stint, thread: Some(thread), is_recalled, is_revoked: false });
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// How many take a slot.
+    pub fn running(&self) -> usize {
+        self.0.values().filter(|job| job.thread.is_some()).count()
+    }
+
+    /// Two attempts for one worker would share a folder and a session.
+    pub fn runs_for(&self, address: &str) -> bool {
+        self.0.values().any(|job| job.thread.is_some() && job.stint.address() == address)
+    }
+
+    pub fn recall(&mut self, why: Recall, is_meant: impl Fn(u64) -> bool) {
+        for (_, job) in self.0.iter_mut().filter(|(fence, job)| is_meant(**fence) && job.thread.is_some()) {
+            job.is_revoked |= why == Recall::Revoked;
+            if !job.is_recalled.swap(true, Ordering::Relaxed) {
+                let words = if job.is_revoked { "is no longer wanted" } else { "is being given back" };
+                tracing::info!("{} {words}", job.stint.address());
+            }
+        }
+    }
+
+    /// One entry for each that has just ended: its rig and the cause, if that was a fault.
+    pub fn collect_ended(&mut self, context: &Context) -> Vec<Option<(String, String)>> {
+        let (mut ended, mut panicked) = (Vec::new(), Vec::new());
+        for job in self.0.values_mut() {
+            match job.thread.take_if(|thread| thread.is_finished()).map(JoinHandle::join) {
+                Some(Ok(stint)) => {
+                    let fault = match &stint.stage {
+                        Stage::Over(Report { ending: Ending::Fault(why), .. }) => {
+                            Some((stint.task.rig.clone(), why.clone()))
+                        }
+                        _ => None,
+                    };
+                    ended.push(fault);
+                    job.stint = stint;
+                }
+                Some(Err(_)) => panicked.push(job.stint.clone()),
+                None => {}
+            }
+        }
+        for stint in panicked {
+            self.begin(
+                context,
+                Stint { stage: Stage::Pushing(Ending::Fault("gt panicked".into())), ..stint },
+            );
+        }
+        ended
+    }
+
+    pub fn reports(&self) -> Vec<Report> {
+        let ended = self.0.values().filter(|job| job.thread.is_none());
+        ended
+            .filter_map(
+                |job| if let Stage::Over(report) = &job.stint.stage { Some(report.clone()) } else { None },
+            )
+            .collect()
+    }
+
+    pub fn forget(&mut self, context: &Context, fence: u64) -> Result<()> {
+        context.store.delete::<Stint>(&fence.to_string())?;
+        self.0.remove(&fence);
+        Ok(())
+    }
+
+    pub fn receipts(&self) -> Vec<String> {
+        self.wanted().map(|job| job.stint.receipt.clone()).collect()
+    }
+
+    pub fn describe(&self, context: &Context) -> Vec<Running> {
+        let describe = |Job { stint, .. }: &Job| {
+            let state = state_of(context, stint.fence, &stint.address()).unwrap_or_else(|_| "unknown".into());
+            Running { address: stint.address(), fence: stint.fence, state }
+        };
+        self.wanted().map(describe).collect()
+    }
+
+    fn wanted(&self) -> impl Iterator<Item = &Job> {
+        self.0.values().filter(|job| !job.is_revoked)
+    }
+}
+
+/// While its agent runs, that agent's state as the host's patrol last found it.
+fn state_of(context: &Context, fence: u64, address: &str) -> Result<String> {
+    Ok(match context.store.get::<Stint>(&fence.to_string())?.map(|stint| stint.stage) {
+        Some(Stage::CheckingOut) => "checking_out".into(),
+        Some(Stage::Working) => {
+            let agent = Look::new(context).without_tmux().at(address)?;
+            let watched = context.store.get::<Watch>(address)?.filter(|watch| watch.run == agent.run_name());
+            match (watched, agent.living_run()) {
+                (Some(watch), Some(_)) => watch.stuck.unwrap_or(watch.state).to_string(),
+                (None, Some(_)) => "running".into(),
+                (_, None) => agent.state().to_string(),
+            }
+        }
+        Some(Stage::Verifying(_)) => "verifying".into(),
+        Some(Stage::Pushing(_)) => "pushing".into(),
+        Some(Stage::CleaningUp(_) | Stage::Over(_)) | None => "reporting".into(),
+    })
+}

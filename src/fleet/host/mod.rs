@@ -1,0 +1,288 @@
+//! `gt fleet join`: a machine that runs a town's steps under a chain of its own.
+//!
+//! Two loops share one thread. This one keeps house, and never waits on the network; `session` talks to NATS. Each job
+//! has a thread of its own.
+
+mod fitness;
+mod forwarding;
+mod jobs;
+mod pulls;
+mod session;
+
+use std::cell::RefCell;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context as _, Result, bail, ensure};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::Notify;
+
+use self::fitness::Fitness;
+use self::jobs::{Jobs, Recall};
+use super::connection::Access;
+use super::link::Identity;
+use super::wire::{Beat, Orders};
+use crate::context::Context;
+use crate::daemon::control;
+use crate::text;
+use crate::town::Town;
+use crate::town::config::fleet::{DRAIN_TIMEOUT, HEARTBEAT, IDLE_TIMEOUT};
+use crate::town::lock::Lock;
+use crate::town::membership::Membership;
+use crate::town::pause::Scope;
+
+const TURN: Duration = Duration::from_millis(200);
+const LOOK_AROUND_EVERY: Duration = Duration::from_secs(1);
+/// After the drain, for stopping the agents, pushing their work and reporting. The manifests allow for it.
+const GIVE_BACK_WITHIN: Duration = Duration::from_secs(20);
+const PAUSED_BY_TOWN: &str = "its fleet's town";
+
+pub struct Terms {
+    pub access: Access,
+    pub slots: usize,
+    pub is_ephemeral: bool,
+    /// `None` leaves it to the town.
+    pub drain_timeout: Option<Duration>,
+    pub idle_timeout: Option<Duration>,
+}
+
+struct Host {
+    context: Context,
+    terms: Terms,
+    membership: Membership,
+    /// The last that were heard. They hold while NATS is away.
+    orders: Option<Orders>,
+    jobs: Jobs,
+    fitness: Fitness,
+    /// What it would say of itself now.
+    beat: Beat,
+    /// Until when its jobs may run on.
+    drains_until: Option<Instant>,
+    idle_since: Instant,
+    is_connected: bool,
+    /// Of its daemon, which may take longer than a beat can wait.
+    revival: Option<JoinHandle<()>>,
+}
+
+/// Marks the folder as a host's. The lock is for as long as it runs.
+pub fn enrol(context: &Context, name: Option<String>, access: &Access) -> Result<(Membership, Lock)> {
+    let (town, store) = (&context.town, &context.store);
+    let lock = lock(town)?;
+    if !town.is_host() {
+        let is_a_town =
+            town.daemon_runs() || !store.workers()?.is_empty() || !store.keys::<Identity>()?.is_empty();
+        ensure!(
+            !is_a_town,
+            "{} is in use as a town; give the host a folder of its own, with --town DIR",
+            town.root().display()
+        );
+    }
+    let before = town.membership();
+    let name = name.or_else(|| nix::unistd::gethostname().ok()?.into_string().ok()).unwrap_or("host".into());
+    let id = before.map_or_else(|| format!("{:016x}", fastrand::u64(..)), |before| before.id);
+    let membership =
+        Membership { id, name: text::shorten(&text::one_line(&name), 64), url: access.servers.to_string() };
+    town.note_membership(&membership).map(|()| (membership, lock))
+}
+
+pub fn lock(town: &Town) -> Result<Lock> {
+    town.try_lock("fleet-host", Duration::from_millis(300))?
+        .context("a host is running in this folder already")
+}
+
+/// Until it has drained. The caller starts the chain before, and ends it afterwards.
+pub fn serve(context: Context, membership: Membership, terms: Terms) -> Result<()> {
+    super::start_logging();
+    let host = RefCell::new(Host {
+        jobs: Jobs::take_up(&context)?,
+        fitness: Fitness::default(),
+        // Finding the mode could run tmux, which this thread may not wait for. It starts no agent.
+        context: context.with_degradation(None),
+        terms,
+        membership,
+        orders: None,
+        beat: Beat::default(),
+        drains_until: None,
+        idle_since: Instant::now(),
+        is_connected: false,
+        revival: None,
+    });
+    let changed = Notify::new();
+    host.borrow_mut().look_around();
+    let outcome = super::runtime()?.block_on(async {
+        tokio::select! {
+            outcome = keep_house(&host, &changed) => outcome,
+            () = session::stay_connected(&host, &changed) => Ok(()),
+        }
+    });
+    let follows_no_pause = host.borrow().follow_pause(false);
+    outcome.and(follows_no_pause)
+}
+
+async fn keep_house(host: &RefCell<Host>, changed: &Notify) -> Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (mut hang_up, mut looked_around) = (signal(SignalKind::hangup())?, Instant::now());
+    loop {
+        let signalled = tokio::select! {
+            () = tokio::time::sleep(TURN) => None,
+            _ = terminate.recv() => Some(false),
+            _ = hang_up.recv() => Some(false),
+            _ = interrupt.recv() => Some(true),
+        };
+        let mut host = host.borrow_mut();
+        match signalled {
+            Some(true) if host.drains_until.is_some() => {
+                host.drain(Duration::ZERO, "it was interrupted again")
+            }
+            Some(_) => {
+                let timeout = host.drain_timeout();
+                host.drain(timeout, "it was told to stop");
+            }
+            None => {}
+        }
+        let has_news = host.tend_jobs();
+        if has_news || signalled.is_some() || looked_around.elapsed() >= LOOK_AROUND_EVERY {
+            looked_around = Instant::now();
+            host.look_around();
+            changed.notify_one();
+        }
+        // While it is connected, the session ends it, with a word to the town.
+        if host.has_drained() && !host.is_connected {
+            return Ok(());
+        }
+        if host.drains_until.is_some_and(|until| until.elapsed() > GIVE_BACK_WITHIN) {
+            if host.jobs.is_empty() {
+                return Ok(());
+            }
+            let left = text::count(host.jobs.len(), "job");
+            bail!(
+                "{left} could not be reported or given back in time; the next `gt fleet join` here reports what is still wanted"
+            );
+        }
+    }
+}
+
+impl Host {
+    fn heartbeat(&self) -> Duration {
+        self.orders.as_ref().map_or(HEARTBEAT, |orders| orders.heartbeat.max(TURN / 2))
+    }
+
+    fn drain_timeout(&self) -> Duration {
+        self.terms
+            .drain_timeout
+            .or(self.orders.as_ref().map(|orders| orders.drain_timeout))
+            .unwrap_or(DRAIN_TIMEOUT)
+    }
+
+    fn drain(&mut self, within: Duration, why: &str) {
+        let until = Instant::now() + within.min(Duration::from_secs(u32::MAX.into()));
+        if self.drains_until.is_none_or(|sooner| until < sooner) {
+            self.drains_until = Some(until);
+            let running = Some(self.jobs.running()).filter(|count| *count > 0);
+            let grace = running.map(|count| {
+                format!("; it gives {} {} to finish", text::count(count, "job"), text::span(within))
+            });
+            tracing::info!("draining, as {why}{}", grace.unwrap_or_default());
+        }
+    }
+
+    fn has_drained(&self) -> bool {
+        self.drains_until.is_some() && self.jobs.is_empty()
+    }
+
+    fn take_orders(&mut self, orders: Orders) {
+        if let Err(error) = self.follow_pause(orders.paused) {
+            tracing::error!("{error:#}");
+        }
+        self.jobs.recall(Recall::Revoked, |fence| orders.revokes(fence));
+        let is_news =
+            self.orders.as_ref().is_none_or(|last| last.paused != orders.paused || last.rigs != orders.rigs);
+        self.orders = Some(orders);
+        if is_news {
+            self.look_around();
+        }
+    }
+
+    /// A pause that somebody set on this host is theirs to end.
+    fn follow_pause(&self, is_paused: bool) -> Result<()> {
+        let town = &self.context.town;
+        match town.pause(Scope::Town) {
+            None if is_paused => {
+                town.set_pause(Scope::Town, Some("its fleet's town is paused".into()), PAUSED_BY_TOWN)?
+            }
+            Some(pause) if !is_paused && pause.paused_by.as_deref() == Some(PAUSED_BY_TOWN) => {
+                town.clear_pause(Scope::Town)?
+            }
+            Some(_) | None => return Ok(()),
+        }
+        tracing::info!("the town {}", if is_paused { "is paused" } else { "is no longer paused" });
+        town.daemon_bell().ring();
+        Ok(())
+    }
+
+    /// Says whether a job has ended or a clone has become ready.
+    fn tend_jobs(&mut self) -> bool {
+        if !self.jobs.is_empty() {
+            self.idle_since = Instant::now();
+        }
+        let idle_timeout = self
+            .terms
+            .idle_timeout
+            .or(self.orders.as_ref().map(|it| it.idle_timeout))
+            .unwrap_or(IDLE_TIMEOUT);
+        if self.terms.is_ephemeral && self.idle_since.elapsed() >= idle_timeout {
+            self.drain(self.drain_timeout(), &format!("it has been idle for {}", text::span(idle_timeout)));
+        }
+        if self.drains_until.is_some_and(|until| Instant::now() >= until) {
+            self.jobs.recall(Recall::Drained, |_| true);
+        }
+        let (ended, rest) = (self.jobs.collect_ended(&self.context), 2 * self.heartbeat());
+        for (rig, why) in ended.iter().flatten() {
+            self.fitness.rest(rig, why, rest);
+        }
+        // Its first clone may take longer than it would wait for a job.
+        if self.fitness.is_making_first_clone() {
+            self.idle_since = Instant::now();
+        }
+        self.fitness.collect_probes(self.heartbeat()) || !ended.is_empty()
+    }
+
+    fn look_around(&mut self) {
+        let town = self.context.town.clone();
+        self.context.config = self.context.config.clone().refreshed(&town);
+        if town.was_taken_down() || !town.root().exists() {
+            self.drain(Duration::ZERO, "its chain was taken down");
+        } else if town.daemon_died() && self.revival.as_ref().is_none_or(JoinHandle::is_finished) {
+            self.revival = Some(std::thread::spawn(move || revive_daemon(&town)));
+        }
+        let beat = fitness::announce(self);
+        for (rig, why) in beat
+            .declines
+            .iter()
+            .filter(|(rig, why)| !self.beat.declines.get(*rig).is_some_and(|last| is_alike(last, why)))
+        {
+            tracing::info!("{}", text::one_line(&format!("it declines the jobs of {rig}: {why}")));
+        }
+        for rig in beat.takes.difference(&self.beat.takes) {
+            tracing::info!("it takes the jobs of {}", text::one_line(rig));
+        }
+        self.beat = beat;
+    }
+}
+
+fn revive_daemon(town: &Town) {
+    let revived = town.lock("up-down").and_then(|_no_down_meanwhile| {
+        if town.daemon_died() && !town.was_taken_down() {
+            control::start(town, |warning| tracing::warn!("{warning}"))?;
+        }
+        Ok(())
+    });
+    if let Err(error) = revived {
+        tracing::error!("its daemon has died, and cannot be started: {error:#}");
+    }
+}
+
+/// The amount of free memory in a reason changes all the time.
+fn is_alike(one: &str, other: &str) -> bool {
+    one.chars().filter(|it| !it.is_ascii_digit()).eq(other.chars().filter(|it| !it.is_ascii_digit()))
+}

@@ -1,0 +1,140 @@
+//! Giving an errand to a host and taking it away, each in one write to the town's database.
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use crate::agent::{address, assignment};
+use crate::context::Context;
+use crate::fleet::wire::{Answer, Claim};
+use crate::host::clock;
+use crate::rig::worker::errand::{Ending, Errand, Holder, Report, Task, Whereabouts};
+use crate::store::Document;
+use crate::text;
+use crate::town::config::fleet::FleetSettings;
+use crate::town::pause::Scope;
+
+const KEY: &str = "town";
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Identity {
+    /// Two machines may have a town at the same path.
+    salt: u64,
+    pub last_fence: u64,
+}
+
+impl Document for Identity {
+    const KIND: &'static str = "fleet_identity";
+}
+
+impl Identity {
+    pub fn of(context: &Context) -> Result<Identity> {
+        if let Some(identity) = context.store.get(KEY)? {
+            return Ok(identity);
+        }
+        let identity = Identity { salt: fastrand::u64(..), last_fence: 0 };
+        context.store.durably(|| context.store.put(KEY, &identity)).map(|()| identity)
+    }
+
+    pub fn name(&self, context: &Context) -> String {
+        format!("{}-{:016x}", context.town.id(), self.salt)
+    }
+}
+
+pub fn answer(context: &Context, Claim { offer, host_id, host }: Claim) -> Result<Answer> {
+    let (store, address, now) = (&context.store, &offer.address, clock::now());
+    store.durably(|| {
+        let errand =
+            store.get::<Errand>(address)?.filter(|errand| errand.ticket == offer.ticket && !errand.is_over());
+        let Some((mut errand, mut task)) = errand.zip(store.get::<Task>(address)?) else {
+            return Ok(Answer::Withdrawn);
+        };
+        if errand.holder().is_some() || context.town.is_paused(Scope::Town) {
+            return Ok(Answer::Later);
+        }
+        // The clock keeps them rising even if the database is lost.
+        let fence = store.update(KEY, |identity: &mut Identity| {
+            identity.last_fence = (identity.last_fence + 1).max(now.wall.timestamp_millis().max(0) as u64);
+            Ok(identity.last_fence)
+        })?;
+        let line = format!("{host} has its step {}", errand.duty.name());
+        store.record_with(
+            "fleet.dispatched",
+            Some(address),
+            &line,
+            json!({ "host": host, "fence": fence }),
+        )?;
+        task.start = errand.handed_in.clone().unwrap_or(task.start);
+        errand.state = Whereabouts::Held(Holder { host_id, host, fence, since: now });
+        store.put(address, &errand).map(|()| Answer::Granted { fence, task: Box::new(task) })
+    })
+}
+
+pub fn take_report(context: &Context, host: &str, report: &Report, attempts_allowed: u32) -> Result<()> {
+    let (address, details) = (&report.address, json!({ "host": host, "fence": report.fence }));
+    change(context, address, |errand| {
+        let is_taken =
+            errand.is_some_and(|errand| errand.take_report(report, attempts_allowed, clock::now()));
+        let (kind, line) = match &report.ending {
+            _ if !is_taken => {
+                ("fleet.fenced", format!("{host} no longer has its step, so its report was set aside"))
+            }
+            Ending::GivenBack => ("fleet.given_back", format!("{host} gave its step back")),
+            Ending::Fault(why) => ("fleet.lost", format!("{host} could not do its step: {why}")),
+            Ending::Finished { .. } | Ending::Failed(_) => {
+                ("fleet.reported", format!("{host} has ended its step"))
+            }
+        };
+        context.store.record_with(kind, Some(address), &text::shorten(&line, 1000), details)
+    })
+}
+
+/// Where the host `is_alive`, a grant or a report went astray, which costs the step no attempt.
+pub fn take_away(
+    context: &Context,
+    address: &str,
+    holder: &Holder,
+    is_alive: bool,
+    fleet: &FleetSettings,
+) -> Result<()> {
+    change(context, address, |errand| {
+        let Some(errand) = errand.filter(|errand| errand.holder() == Some(holder)) else { return Ok(()) };
+        let silence = text::span(fleet.host_timeout());
+        let how = if is_alive {
+            format!("has not had the step for {silence}")
+        } else {
+            format!("was silent for {silence}")
+        };
+        if is_alive {
+            errand.state = Whereabouts::Queued { since: clock::now() };
+        } else {
+            errand.lose(&how, fleet.max_attempts(), clock::now());
+        }
+        let (line, details) =
+            (format!("{} {how}", holder.host), json!({ "host": holder.host, "fence": holder.fence }));
+        context.store.record_with("fleet.lost", Some(address), &line, details)
+    })
+}
+
+/// Wakes the patrol if that has ended the errand.
+fn change(
+    context: &Context,
+    address: &str,
+    change: impl FnOnce(Option<&mut Errand>) -> Result<()>,
+) -> Result<()> {
+    let store = &context.store;
+    let is_over = store.durably(|| {
+        let mut errand = store.get::<Errand>(address)?;
+        change(errand.as_mut())?;
+        let Some((errand, (rig, _))) = errand.zip(address::as_worker(address)) else { return Ok(false) };
+        if errand.is_over() {
+            store.put(rig, &assignment::News)?;
+        }
+        store.put(address, &errand).map(|()| errand.is_over())
+    })?;
+    if is_over {
+        context.town.deacon_bell().ring();
+    }
+    Ok(())
+}

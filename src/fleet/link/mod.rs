@@ -1,0 +1,117 @@
+//! The town's link to its fleet: a child of the daemon that carries errands between the database and NATS.
+//!
+//! The database is the truth. Each round makes NATS agree with it, so a link or a server that restarts loses nothing.
+
+mod grants;
+mod news;
+mod presence;
+mod queues;
+mod scaling;
+mod session;
+
+use std::io::Read;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context as _, Result};
+
+pub use self::grants::Identity;
+use self::scaling::Starter;
+use super::connection::{self, Access};
+use super::roster::Roster;
+use crate::context::Context;
+use crate::host::clock;
+use crate::notify;
+use crate::town::config::Config;
+use crate::town::config::fleet::FleetSettings;
+
+const UNREACHABLE: &str = "fleet-link";
+/// An editor empties town.toml before it writes.
+const EDIT_SETTLES_WITHIN: Duration = Duration::from_secs(2);
+const LAST_LINK_ENDS_WITHIN: Duration = Duration::from_secs(10);
+
+/// What outlasts a connection.
+struct Link {
+    context: Context,
+    fleet: FleetSettings,
+    roster: Roster,
+    starter: Starter,
+    unreachable_since: Option<Instant>,
+}
+
+/// Until `[fleet]` leaves the config, or the daemon closes our standard input.
+pub fn run(context: Context) -> Result<()> {
+    super::start_logging();
+    std::thread::spawn(|| {
+        let _ = std::io::stdin().read_to_end(&mut Vec::new());
+        std::process::exit(0);
+    });
+    let lock = context.town.try_lock("fleet-link", LAST_LINK_ENDS_WITHIN)?;
+    let _only_link = lock.context("the town has a link to its fleet already")?;
+    let Some(fleet) = context.config.settings.fleet.clone() else { return Ok(()) };
+    let roster = Roster { trouble: Some("it is connecting".into()), ..Roster::read(&context.store)? };
+    let link = Link { context, fleet, roster, starter: Starter::default(), unreachable_since: None };
+    super::runtime()?.block_on(link.stay_connected())
+}
+
+impl Link {
+    async fn stay_connected(mut self) -> Result<()> {
+        self.roster.write(&self.context.store, clock::now())?;
+        loop {
+            if let Err(error) = self.connect_and_serve().await {
+                self.note_trouble(connection::in_words(&error))?;
+                tokio::time::sleep(connection::pause_before_retry(self.fleet.heartbeat())).await;
+            }
+            if self.reread_config().is_none() {
+                tokio::time::sleep(EDIT_SETTLES_WITHIN).await;
+            }
+            match self.reread_config() {
+                Some(fleet) => self.fleet = fleet,
+                None => return self.disband().await,
+            }
+        }
+    }
+
+    /// Returns when `[fleet]` has been edited.
+    async fn connect_and_serve(&mut self) -> Result<()> {
+        let nats = Access::of(&self.context.town, &self.fleet).connect("gt town").await?;
+        nats.carry(session::serve(self, &nats)).await
+    }
+
+    fn reread_config(&mut self) -> Option<FleetSettings> {
+        self.context.config = Config::refreshed(self.context.config.clone(), &self.context.town);
+        self.context.config.settings.fleet.clone()
+    }
+
+    fn note_connected(&mut self) -> Result<()> {
+        (self.roster.trouble, self.unreachable_since) = (None, None);
+        self.context.store.record("fleet.connected", None, &self.fleet.url.to_string())?;
+        notify::resolve(&self.context, UNREACHABLE)
+    }
+
+    fn note_trouble(&mut self, why: String) -> Result<()> {
+        if self.unreachable_since.is_none() {
+            self.context.store.record("fleet.disconnected", None, &why)?;
+        }
+        if self.unreachable_since.get_or_insert_with(Instant::now).elapsed() >= self.fleet.host_timeout() {
+            let advice =
+                format!("{why}.\nSteps that are under way go on, and new ones wait. It keeps trying.");
+            notify::track(
+                &self.context,
+                UNREACHABLE,
+                Some(("the town cannot reach its fleet".into(), advice)),
+            )?;
+        }
+        self.roster.trouble = Some(why);
+        self.roster.write(&self.context.store, clock::now())
+    }
+
+    /// The patrol now runs every step itself, so the hosts must drop theirs.
+    async fn disband(self) -> Result<()> {
+        for condition in [UNREACHABLE, scaling::STARVED, scaling::START_FAILS] {
+            notify::resolve(&self.context, condition)?;
+        }
+        Roster::default().write(&self.context.store, clock::now())?;
+        let nats = Access::of(&self.context.town, &self.fleet).connect("gt town").await?;
+        nats.carry(session::recall_everything(&self, &nats)).await
+    }
+}

@@ -1,0 +1,47 @@
+//! What the hosts send: reports, and what their own chains and agents have for the overseer. Any of it may come twice.
+
+use anyhow::Result;
+use clap::ValueEnum;
+
+use super::grants;
+use crate::agent::address::{DAEMON, OVERSEER};
+use crate::context::Context;
+use crate::fleet::wire::{Item, News};
+use crate::notify::{self, Severity};
+use crate::store::escalations::Concern;
+use crate::store::mail::Letter;
+use crate::{mail, text};
+
+pub fn take(context: &Context, News { host_id, host, item }: News, attempts_allowed: u32) -> Result<()> {
+    let condition = |id: i64| format!("host-alert:{host_id}:{id}");
+    let with_host = |words: &str| text::shorten(&text::one_line(&format!("on {host}: {words}")), 500);
+    match item {
+        Item::Report(report) => grants::take_report(context, &host, &report, attempts_allowed),
+        Item::Alert { id, severity, title, reason, related } => {
+            let severity = Severity::from_str(&severity, true).unwrap_or(Severity::High);
+            let where_to_act =
+                format!("This comes from the host {host}, so run any command that it names there.");
+            let concern = Concern {
+                severity: severity.name(),
+                title: with_host(&title),
+                reason: format!("{reason}\n{where_to_act}").trim_start().into(),
+                source: host.clone(),
+                related,
+                link: None,
+                condition: Some(condition(id)),
+            };
+            notify::raise(context, DAEMON, severity, &concern).map(drop)
+        }
+        Item::AlertOver { id } => notify::resolve(context, &condition(id)),
+        Item::Mail { from, subject, body, priority } => {
+            let letter = Letter {
+                priority: priority.min(4),
+                ..Letter::new(&from, OVERSEER, &with_host(&subject), &body)
+            };
+            if context.store.unread_twin(&letter)?.is_none() {
+                mail::post(context, &letter)?;
+            }
+            Ok(())
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! The town's streams in JetStream: making them, and keeping one message in a queue for each open errand.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, ensure};
+use async_nats::jetstream::consumer::{AckPolicy, PullConsumer, pull};
+use async_nats::jetstream::kv;
+use async_nats::jetstream::stream::{Config, DiscardPolicy, RetentionPolicy, Stream};
+use futures_util::TryStreamExt;
+use futures_util::future::{join_all, try_join_all};
+
+use crate::agent::address;
+use crate::fleet::connection::Connection;
+use crate::fleet::wire::{self, ORDERS_KEY, Offer, Orders, Queue};
+use crate::rig::worker::errand::Errand;
+use crate::town::config::fleet::FleetSettings;
+
+/// One request waits for each host with a free slot.
+const MOST_WAITING_HOSTS: i64 = 10_000;
+/// No claim is answered meanwhile.
+const CHANGES_AT_ONCE: usize = 250;
+const NEWS_IS_OFFERED_AGAIN_AFTER: Duration = Duration::from_secs(15);
+
+pub struct Queues {
+    pub bucket: kv::Store,
+    pub news: PullConsumer,
+    jobs: Stream,
+    /// The rigs whose consumers have been made.
+    rigs: BTreeSet<String>,
+}
+
+impl Queues {
+    pub async fn set_up(nats: &Connection, fleet: &FleetSettings, town: &str) -> Result<Queues> {
+        let (jetstream, names) = (&nats.jetstream, &nats.names);
+        if let Ok(bucket) = jetstream.get_key_value(names.bucket()).await {
+            let orders =
+                bucket.get(ORDERS_KEY).await?.and_then(|orders| wire::decode::<Orders>("orders", &orders));
+            ensure!(
+                orders.is_none_or(|orders| orders.town == town),
+                "another town has the fleet {} on this server; give this one another `name` under [fleet]",
+                names.0
+            );
+        }
+        let of = |name: String, subject: String| Config {
+            name,
+            subjects: vec![subject],
+            num_replicas: fleet.replicas(),
+            ..Config::default()
+        };
+        let work_queue = |name, subject| Config {
+            retention: RetentionPolicy::WorkQueue,
+            ..of(name, names.subject(subject))
+        };
+        // Not by `create_key_value`, which first asks for figures that a 2.9 server lacks.
+        let bucket = Config {
+            max_messages_per_subject: 1,
+            max_age: fleet.host_timeout(),
+            duplicate_window: fleet.host_timeout().min(Duration::from_secs(120)),
+            discard: DiscardPolicy::New,
+            allow_rollup: true,
+            allow_direct: true,
+            deny_delete: true,
+            ..of(format!("KV_{}", names.bucket()), format!("$KV.{}.>", names.bucket()))
+        };
+        for stream in
+            [bucket, work_queue(names.job_stream(), "jobs.>"), work_queue(names.news_stream(), "news")]
+        {
+            let name = stream.name.clone();
+            let made = jetstream.create_or_update_stream(stream).await;
+            made.with_context(|| {
+                format!("cannot make the stream {name}; does the server run with JetStream (-js)?")
+            })?;
+        }
+        let reader = durable("town".into(), String::new(), NEWS_IS_OFFERED_AGAIN_AFTER);
+        Ok(Queues {
+            bucket: jetstream.get_key_value(names.bucket()).await?,
+            news: jetstream.create_consumer_on_stream(reader, names.news_stream()).await?,
+            jobs: jetstream.get_stream(names.job_stream()).await?,
+            rigs: BTreeSet::new(),
+        })
+    }
+
+    /// A job whose host stops saying that it is at work is offered again after the host's timeout.
+    pub async fn open_for(&mut self, nats: &Connection, fleet: &FleetSettings, rig: &str) -> Result<()> {
+        if !self.rigs.contains(rig) {
+            for queue in Queue::both_of(rig) {
+                let filter = nats.names.job_subject(&queue, "*");
+                self.jobs.create_consumer(durable(queue.consumer(), filter, fleet.host_timeout())).await?;
+            }
+            self.rigs.insert(rig.into());
+        }
+        Ok(())
+    }
+
+    /// Adds the messages that are missing, the oldest errand first, and takes out those that are no longer wanted.
+    /// Says whether there is more to do.
+    pub async fn mirror(&self, nats: &Connection, errands: &BTreeMap<String, Errand>) -> Result<bool> {
+        let listed = self.jobs.info_with_subjects(nats.names.subject("jobs.>")).await?;
+        let mut present: BTreeMap<String, usize> = listed.try_collect().await?;
+        let mut open = Vec::from_iter(errands.iter().filter(|(_, errand)| !errand.is_over()));
+        open.sort_by_key(|(_, errand)| errand.given_for.wall);
+        let mut missing = Vec::new();
+        for (address, Errand { ticket, is_heavy, .. }) in open {
+            let Some((rig, _)) = address::as_worker(address) else { continue };
+            let subject = nats.names.job_subject(&Queue { rig: rig.into(), is_heavy: *is_heavy }, ticket);
+            if present.remove(&subject).is_none() {
+                missing.push((
+                    subject,
+                    wire::encode(&Offer { address: address.clone(), ticket: ticket.clone() })?,
+                ));
+            }
+        }
+        let has_more = missing.len().max(present.len()) > CHANGES_AT_ONCE;
+        let additions =
+            missing.into_iter().take(CHANGES_AT_ONCE).map(|(subject, offer)| nats.store(subject, offer));
+        try_join_all(additions).await?;
+        join_all(present.keys().take(CHANGES_AT_ONCE).map(|subject| self.take_out(subject))).await;
+        Ok(has_more)
+    }
+
+    /// Not by a purge, after which a 2.9 server passes over the rest of the queue. A host may have ended the message
+    /// meanwhile, and one that stays is found again in the next round.
+    async fn take_out(&self, subject: &str) {
+        if let Ok(message) = self.jobs.get_last_raw_message_by_subject(subject).await {
+            let _ = self.jobs.delete_message(message.sequence).await;
+        }
+    }
+}
+
+fn durable(name: String, filter_subject: String, ack_wait: Duration) -> pull::Config {
+    pull::Config {
+        durable_name: Some(name),
+        filter_subject,
+        ack_wait,
+        ack_policy: AckPolicy::Explicit,
+        max_ack_pending: -1,
+        max_waiting: MOST_WAITING_HOSTS,
+        ..pull::Config::default()
+    }
+}

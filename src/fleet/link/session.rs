@@ -1,0 +1,226 @@
+//! The link's loop, for as long as one connection lasts.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, anyhow};
+use async_nats::jetstream::kv::{Entry, Operation};
+use futures_util::{FutureExt, StreamExt};
+use tokio::net::unix::pipe::Receiver;
+use tokio::time::Instant;
+
+use super::grants::{self, Identity};
+use super::presence::Hearing;
+use super::queues::Queues;
+use super::scaling::{self, Waiting};
+use super::{Link, news};
+use crate::agent::address;
+use crate::fleet::connection::Connection;
+use crate::fleet::roster::Member;
+use crate::fleet::wire::{self, Beat, Demand, HOST_KEYS, ORDERS_KEY, Orders, Queue};
+use crate::host::clock;
+use crate::rig::Rig;
+use crate::rig::guard::Guard;
+use crate::rig::worker::errand::Errand;
+use crate::town::config::fleet::{DRAIN_TIMEOUT, IDLE_TIMEOUT};
+use crate::town::pause::Scope;
+use crate::{notify, text};
+
+/// However much happens, rounds are this far apart, so that their cost is shared.
+const SHORTEST_REST: Duration = Duration::from_millis(50);
+const LONGEST_REST: Duration = Duration::from_secs(2);
+const REWRITE_ROSTER_AFTER: Duration = Duration::from_secs(10);
+
+type Errands = BTreeMap<String, Errand>;
+
+struct Session<'a> {
+    link: &'a mut Link,
+    nats: &'a Connection,
+    queues: Queues,
+    hearing: Hearing,
+    last_orders: Option<(Orders, Instant)>,
+    is_roster_changed: bool,
+}
+
+/// Returns when `[fleet]` has been edited.
+pub async fn serve(link: &mut Link, nats: &Connection) -> Result<()> {
+    let town = Identity::of(&link.context)?.name(&link.context);
+    let queues = Queues::set_up(nats, &link.fleet, &town).await?;
+    let mut claims = nats.client.subscribe(nats.names.subject("claims")).await?;
+    let mut beats = queues.bucket.watch_with_history(format!("{HOST_KEYS}*")).await?;
+    let mut news = queues.news.messages().await?;
+    let bell = Receiver::from_file(link.context.town.fleet_bell().listen()?)?;
+    link.note_connected()?;
+
+    let (hearing, rest) = (
+        Hearing::begin(link.fleet.host_timeout(), clock::now()),
+        LONGEST_REST.min(link.fleet.heartbeat() / 2),
+    );
+    let mut session = Session { link, nats, queues, hearing, last_orders: None, is_roster_changed: true };
+    let (mut earliest_round, mut next_round) = (Instant::now(), Instant::now());
+    loop {
+        if Instant::now() >= next_round {
+            if session.link.reread_config().as_ref() != Some(&session.link.fleet) {
+                return Ok(());
+            }
+            let (began, errands) = (Instant::now(), session.link.context.store.all()?);
+            // NATS first: if it does not answer, the silence is ours and not the hosts'.
+            session.send_orders(&errands).await?;
+            let has_more = session.queues.mirror(nats, &errands).await?;
+            while let Some(Some(beat)) = beats.next().now_or_never() {
+                session.take_beat(beat?)?;
+            }
+            session.judge(&errands)?;
+            // A long queue makes a round dear, and the hosts' claims must still get most of the time.
+            earliest_round =
+                Instant::now() + (began.elapsed() * 2).clamp(SHORTEST_REST, rest.max(SHORTEST_REST));
+            next_round = if has_more { earliest_round } else { Instant::now() + rest };
+        }
+        tokio::select! {
+            () = tokio::time::sleep_until(next_round) => continue,
+            claim = claims.next() => session.answer(claim.context("NATS has ended a subscription")?).await?,
+            beat = beats.next() => session.take_beat(beat.context("NATS has ended a watch")??)?,
+            message = news.next() => {
+                let message = message.context("NATS has ended a consumer")??;
+                if let Some(news) = wire::decode("a host's news", &message.payload) {
+                    news::take(&session.link.context, news, session.link.fleet.max_attempts())?;
+                }
+                message.ack().await.map_err(|error| anyhow!(error))?;
+            }
+            Ok(()) = bell.readable() => while bell.try_read(&mut [0; 512]).is_ok_and(|count| count > 0) {},
+        }
+        next_round = next_round.min(earliest_round);
+    }
+}
+
+pub async fn recall_everything(link: &Link, nats: &Connection) -> Result<()> {
+    let orders = Orders { rigs: BTreeMap::new(), paused: false, ..orders(link, &Errands::new())? };
+    let queues = Queues::set_up(nats, &link.fleet, &orders.town).await?;
+    queues.bucket.put(ORDERS_KEY, wire::encode(&orders)?.into()).await?;
+    queues.mirror(nats, &Errands::new()).await.map(drop)
+}
+
+fn orders(Link { context, fleet, .. }: &Link, errands: &Errands) -> Result<Orders> {
+    let (identity, mut rigs) = (Identity::of(context)?, BTreeMap::new());
+    for rig in Rig::all(&context.config) {
+        let Some((worker, base)) = rig.settings.worker().zip(Guard::stored(context, rig)?.base) else {
+            continue;
+        };
+        let (runtime, verifies) = (worker.runtime.cli().map(String::from), rig.settings.verify.is_some());
+        rigs.insert(
+            rig.name.into(),
+            Demand { repo: rig.repo().into(), repo_key: rig.repo_key(), base, runtime, verifies },
+        );
+    }
+    Ok(Orders {
+        town: identity.name(context),
+        heartbeat: fleet.heartbeat(),
+        drain_timeout: fleet.drain_timeout.map_or(DRAIN_TIMEOUT, |period| period.0),
+        idle_timeout: fleet.idle_timeout.map_or(IDLE_TIMEOUT, |period| period.0),
+        paused: context.town.is_paused(Scope::Town),
+        last_fence: identity.last_fence,
+        fences: errands.values().filter_map(Errand::holder).map(|holder| holder.fence).collect(),
+        rigs,
+    })
+}
+
+impl Session<'_> {
+    /// When they change, and before the bucket forgets them.
+    async fn send_orders(&mut self, errands: &Errands) -> Result<()> {
+        let (orders, fleet) = (orders(self.link, errands)?, &self.link.fleet);
+        if self
+            .last_orders
+            .as_ref()
+            .is_some_and(|(last, at)| at.elapsed() < fleet.heartbeat() / 2 && *last == orders)
+        {
+            return Ok(());
+        }
+        for rig in orders.rigs.keys() {
+            self.queues.open_for(self.nats, fleet, rig).await?;
+        }
+        self.queues.bucket.put(ORDERS_KEY, wire::encode(&orders)?.into()).await?;
+        self.last_orders = Some((orders, Instant::now()));
+        Ok(())
+    }
+
+    async fn answer(&mut self, message: async_nats::Message) -> Result<()> {
+        let Some((reply, claim)) = message.reply.zip(wire::decode("a claim", &message.payload)) else {
+            return Ok(());
+        };
+        let answer = grants::answer(&self.link.context, claim)?;
+        Ok(self.nats.client.publish(reply, wire::encode(&answer)?.into()).await?)
+    }
+
+    fn take_beat(&mut self, entry: Entry) -> Result<()> {
+        let (Link { context, roster, .. }, now) = (&mut *self.link, clock::now());
+        let id = entry.key.trim_start_matches(HOST_KEYS);
+        self.is_roster_changed = true;
+        if entry.operation != Operation::Put {
+            return roster
+                .hosts
+                .remove(id)
+                .map_or(Ok(()), |host| context.store.record("fleet.host_left", None, &host.beat.name));
+        }
+        let Some(beat) = wire::decode::<Beat>("a beat", &entry.value) else { return Ok(()) };
+        self.hearing.hear(&beat, now);
+        if !roster.hosts.contains_key(id) {
+            roster.fruitless_starts *= u32::from(!beat.ephemeral);
+            context.store.record("fleet.host_joined", None, &beat.name)?;
+            notify::resolve(context, &gone_condition(id))?;
+        }
+        roster.hosts.insert(id.into(), Member { beat, heard: now });
+        Ok(())
+    }
+
+    fn judge(&mut self, errands: &Errands) -> Result<()> {
+        let now = clock::now();
+        self.hearing.turn(now);
+        self.evict_silent_hosts()?;
+        let Link { context, fleet, roster, starter, .. } = &mut *self.link;
+        let mut waiting = Vec::new();
+        for (address, errand) in errands {
+            if let Some(holder) = errand.holder().filter(|holder| self.hearing.has_lost(holder, now)) {
+                let is_alive = roster.hosts.contains_key(&holder.host_id);
+                grants::take_away(context, address, holder, is_alive, fleet)?;
+            }
+            if let Some((since, (rig, _))) = errand.queued_since().zip(address::as_worker(address)) {
+                let waited = now.since(since).min(now.since(self.hearing.since));
+                waiting.push(Waiting { queue: Queue { rig: rig.into(), is_heavy: errand.is_heavy }, waited });
+            }
+        }
+        starter.consider(context, fleet, roster, &waiting, now)?;
+        scaling::tell_of_starved_jobs(context, fleet, roster, &waiting)?;
+        if std::mem::take(&mut self.is_roster_changed)
+            || roster.written.is_none_or(|at| now.since(at) >= REWRITE_ROSTER_AFTER)
+        {
+            roster.write(&context.store, now)?;
+        }
+        Ok(())
+    }
+
+    fn evict_silent_hosts(&mut self) -> Result<()> {
+        let Link { context, fleet, roster, .. } = &mut *self.link;
+        for id in self.hearing.silent_hosts(&roster.hosts, clock::now()) {
+            let Some(Member { beat, .. }) = roster.hosts.remove(&id) else { continue };
+            self.is_roster_changed = true;
+            let line = format!("{} has not beaten for {}", beat.name, text::span(fleet.host_timeout()));
+            context.store.record("fleet.host_evicted", None, &line)?;
+            // An ephemeral one is not expected back.
+            if !beat.ephemeral {
+                let advice = format!(
+                    "{line}. Its jobs go to other hosts, and it joins again by itself if it returns."
+                );
+                notify::track(
+                    context,
+                    &gone_condition(&id),
+                    Some((format!("the host {} is gone", beat.name), advice)),
+                )?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn gone_condition(host_id: &str) -> String {
+    format!("fleet-host:{host_id}")
+}
