@@ -32,6 +32,7 @@ mod degraded;
 mod demo;
 mod doctor;
 mod escalation;
+mod fleet;
 mod handoff;
 mod harness;
 mod mail;

@@ -1,6 +1,6 @@
 //! `gt board`, over plain HTTP and in a real browser.
 
-mod browser;
+pub mod browser;
 mod http;
 mod page;
 
@@ -12,9 +12,9 @@ use serde_json::Value;
 
 use crate::harness::*;
 
-struct Board {
+pub struct Board {
     process: Spawned,
-    url: String,
+    pub url: String,
     address: String,
     token: String,
 }
@@ -26,7 +26,7 @@ struct Reply {
 }
 
 impl Board {
-    fn start(town: &Town, flags: &[&str]) -> Board {
+    pub fn start(town: &Town, flags: &[&str]) -> Board {
         let any_port = if flags.contains(&"--listen") { &[][..] } else { &["--listen", "127.0.0.1:0"] };
         let mut command = town.command(&[&["board"], any_port, flags].concat());
         let mut process = Spawned(command.stdout(Stdio::piped()).spawn().unwrap());

@@ -1,0 +1,212 @@
+//! A town and its hosts, each with a home of its own, around a real NATS server and the fake GitHub.
+
+mod access;
+mod dispatch;
+mod ephemeral;
+mod faults;
+mod nats;
+mod steps;
+mod thirty;
+mod views;
+
+use std::fs::File;
+use std::process::Stdio;
+
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
+use self::nats::{Nats, Relay};
+use crate::harness::*;
+use crate::rigs::fake_github::REPO;
+use crate::rigs::workers::{Workshop, rig_table};
+
+/// For a test in which no host is to be evicted, and one in which some are.
+const PATIENT: &str = "heartbeat = '500ms'\nhost_timeout = '60s'\n";
+const HASTY: &str = "heartbeat = '500ms'\nhost_timeout = '6s'\n";
+/// `$SHOP` is the town's home, where a test puts a script for a step.
+const AGENT: &str = r#"echo "$HOST $GT_ISSUE $GT_STEP" >> "$SHOP/steps"
+if [ -x "$SHOP/bin/on-$GT_STEP" ]; then exec "$SHOP/bin/on-$GT_STEP"; fi"#;
+/// Waits for the test to call the host's `proceed`.
+const AWAIT_GO: &str = r#"echo $$ > "$HOME/waiting"; until [ -e "$HOME/go" ]; do sleep 0.1; done"#;
+
+struct Fleet {
+    shop: Workshop,
+    nats: Nats,
+    relay: Relay,
+}
+
+struct Host {
+    join: Option<Spawned>,
+    town: Town,
+    name: &'static str,
+    relay: Relay,
+}
+
+impl std::ops::Deref for Fleet {
+    type Target = Workshop;
+
+    fn deref(&self) -> &Workshop {
+        &self.shop
+    }
+}
+
+impl std::ops::Deref for Host {
+    type Target = Town;
+
+    fn deref(&self) -> &Town {
+        &self.town
+    }
+}
+
+impl Fleet {
+    /// Neither NATS nor the town is started. The arguments continue the rig's table and the fleet's.
+    fn unstarted(rig: &str, fleet: &str) -> Fleet {
+        let shop = Workshop::new(Mode::Degraded, "");
+        let nats = Nats::beside(&shop);
+        let it = Fleet { relay: nats.relay(), nats, shop };
+        it.set(rig, fleet);
+        it
+    }
+
+    fn up(rig: &str, fleet: &str) -> Fleet {
+        let it = Fleet::unstarted(rig, fleet);
+        it.nats.start(&it);
+        it.ok(&["up"]);
+        it
+    }
+
+    /// The town's own worker could not run, so a merge shows that a host's did.
+    fn set(&self, rig: &str, fleet: &str) {
+        let (table, url) = (rig_table(&self.github.url), &self.relay.url);
+        let worker = "[rigs.shop.worker]\ncommand = ['not-on-the-town']";
+        self.configure(&format!(
+            "[deacon]\ncycle = '400ms'\n{table}{rig}\n{worker}\n[fleet]\nurl = '{url}'\n{fleet}"
+        ));
+    }
+
+    /// It has not joined. It finds the repository as one with no clone would, by the rig's address.
+    fn host(&self, name: &'static str, mode: Mode, rig: &str) -> Host {
+        let mut town = Town::new(mode, "");
+        town.variables
+            .extend([("HOST".into(), name.into()), ("SHOP".into(), self.home.display().to_string())]);
+        let (origin, site) = (self.github.origin.path.display(), &self.github.url);
+        town.write("../.gitconfig", format!("[url \"{origin}\"]\ninsteadOf = {site}/{REPO}.git\n"));
+        let host = Host { join: None, town, name, relay: self.nats.relay() };
+        self.set_host(&host, rig);
+        host
+    }
+
+    fn set_host(&self, host: &Host, rig: &str) {
+        host.configure(&format!(
+            "[rigs.shop]\nrepo = '{REPO}'\napi_url = '{}'\n{rig}\n[rigs.shop.worker]\n{}",
+            self.github.url,
+            sh(AGENT)
+        ));
+    }
+
+    fn joined(&self, name: &'static str, flags: &[&str]) -> Host {
+        let mut host = self.host(name, Mode::Degraded, "");
+        host.join(flags);
+        host
+    }
+
+    fn status(&self) -> Value {
+        self.json(&["fleet", "status"])
+    }
+
+    /// Null while the town does not know it.
+    fn seen(&self, host: &Host) -> Value {
+        self.status()["hosts"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|it| it["name"] == host.name)
+            .cloned()
+            .unwrap_or_default()
+    }
+
+    #[track_caller]
+    fn await_state(&self, host: &Host, state: &str) {
+        self.wait_until(&format!("{} to be {state}", host.name), || self.seen(host)["state"] == state);
+    }
+
+    /// The hosts that ran this step of the issue, in order.
+    fn hosts_of(&self, issue: u32, step: &str) -> Vec<String> {
+        let suffix = format!(" {issue} {step}");
+        self.read("../steps")
+            .lines()
+            .filter_map(|line| line.strip_suffix(&suffix))
+            .map(String::from)
+            .collect()
+    }
+
+    fn transfers(&self) -> Vec<String> {
+        self.github
+            .origin
+            .git(&["for-each-ref", "--format=%(refname)", "refs/gt"])
+            .unwrap()
+            .lines()
+            .map(String::from)
+            .collect()
+    }
+}
+
+impl Host {
+    fn join(&mut self, flags: &[&str]) {
+        let own_url = ["--url", &self.relay.url];
+        let url = if flags.contains(&"--url") { &[][..] } else { &own_url };
+        let mut command = self.command(&[&["fleet", "join", "--name", self.name], url, flags].concat());
+        let log = File::options().create(true).append(true).open(self.home.join("said")).unwrap();
+        command.stdin(Stdio::null()).stdout(log.try_clone().unwrap()).stderr(log);
+        self.join = Some(Spawned(command.spawn().unwrap()));
+    }
+
+    #[track_caller]
+    fn await_words(&self, words: &str) {
+        self.wait_for_text("../said", words);
+    }
+
+    /// Returns the agent's pid.
+    #[track_caller]
+    fn await_agent(&self) -> i32 {
+        self.wait_for(&format!("the agent on {} to wait", self.name), || {
+            self.read("../waiting").trim().parse().ok()
+        })
+    }
+
+    fn proceed(&self) {
+        self.write("../go", "");
+    }
+
+    fn terminate(&self) {
+        signal(self.join.as_ref().unwrap().pid(), Signal::SIGTERM);
+    }
+
+    /// It must end well, and leave nothing running.
+    #[track_caller]
+    fn await_exit(&mut self) {
+        let mut join = self.join.take().unwrap();
+        assert_eq!(self.wait_for("the host to exit", || join.0.try_wait().unwrap()).code(), Some(0));
+        self.wait_until("its processes to end", || self.processes().is_empty());
+    }
+
+    /// As a power cut would.
+    fn kill(&mut self) {
+        self.join = None;
+        self.wait_until("the host to be dead", || {
+            let living = self.processes();
+            living.iter().for_each(|(pid, _)| {
+                _ = nix::sys::signal::kill(nix::unistd::Pid::from_raw(*pid), Signal::SIGKILL)
+            });
+            living.is_empty()
+        });
+    }
+}
+
+impl Drop for Host {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("--- the host {}\n{}", self.name, self.read("../said"));
+        }
+    }
+}

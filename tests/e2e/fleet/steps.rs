@@ -1,0 +1,130 @@
+//! Steps that travel between the town and its hosts, and hosts that will not take them.
+
+use super::*;
+
+#[test]
+fn work_goes_through_a_conflict_a_failed_verification_and_a_review_and_only_the_town_merges() {
+    let verify = "verify = ['sh', '-c', '! grep wrong price']";
+    let fleet = Fleet::unstarted("verify = ['not-on-the-town']", PATIENT);
+    fleet.on("implement", &format!("gt worker brief > ~/told; echo ours > price; {AWAIT_GO}"));
+    fleet.on("resolve", "git diff --name-only --diff-filter=U > ~/unmerged");
+    fleet.on("fix", "gt worker brief >> ~/told; if grep -q '<<<' price; then echo wrong; else echo both; fi > new; mv new price");
+    fleet.on("review", "[ -e tested ] || gt done --request-changes -m 'Add a test'");
+    fleet.on("address", "gt worker brief >> ~/told; touch tested");
+    // Before NATS and before the town, and sharing the town's clone as a copied config would.
+    let mut host =
+        fleet.host("one", Mode::Tmux, &format!("{verify}\npath = '{}/clone'", fleet.home.display()));
+    host.join(&[]);
+    host.await_words("cannot connect to NATS");
+    fleet.nats.start(&fleet);
+    host.await_words("no town has set up the fleet gt");
+
+    let issue = fleet.start();
+    host.await_agent();
+    fleet.push("main", "price", "theirs");
+    host.proceed();
+    fleet.assert_merged_once(&[issue]);
+    assert_has(
+        fleet.path(issue),
+        "resolving_conflict verifying fixing_ci verifying fixing_ci verifying waiting_ci",
+    );
+    for words in
+        ["It is a cent short", "price still has conflict markers", "The step verify has failed", "Add a test"]
+    {
+        assert_has(host.read("../told"), words);
+    }
+    assert_eq!(
+        (host.read("../unmerged"), fleet.on_main("price").unwrap()),
+        ("price\n".into(), "both".into())
+    );
+    let history = fleet.github.origin.git(&["log", "-p", "-m", "main"]).unwrap();
+    assert!(!history.contains("<<<<<<<") && !history.contains("unfinished"), "{history}");
+
+    fleet.wait_until("the transfers to be deleted", || fleet.transfers().is_empty());
+    assert!(!host.root.join(format!("workers/shop/{issue}")).exists());
+    assert_eq!(host.json(&["worker", "list"]), serde_json::json!([]));
+    assert_has(host.fails(&["merge", "shop", "1"]), "only its town merges");
+    host.terminate();
+    host.await_exit();
+    assert!(fleet.github.requests("").iter().all(|request| request.token.is_some()), "the host asked GitHub");
+}
+
+#[test]
+fn a_host_says_why_it_declines_and_the_overseer_hears_that_nobody_can_work() {
+    let fleet = Fleet::up("verify = ['true']", "heartbeat = '500ms'\nhost_timeout = '3s'");
+    let (issue, mut host) = (fleet.file_issue(), fleet.host("one", Mode::Degraded, ""));
+    host.join(&[]);
+    let declines = |why: &str| {
+        fleet.wait_until(why, || {
+            fleet.seen(&host)["declines"]["shop"].as_str().is_some_and(|it| it.contains(why))
+        });
+        host.await_words(why);
+    };
+    declines("has no `verify`");
+    fleet.wait_until("the alert", || fleet.alerts("no host can take the jobs of shop") == 1);
+    assert_has(fleet.ok(&["fleet", "status"]), "declining");
+    for (more, why) in
+        [("min_free_memory = '1PiB'", "of memory free"), ("min_free_disk = '1PiB'", "of disk free")]
+    {
+        fleet.set_host(&host, &format!("verify = ['true']\n{more}"));
+        declines(why);
+    }
+    host.configure(&format!("{}[rigs.shop.worker]\nruntime = 'codex'", rig_table(&fleet.github.url)));
+    declines("the jobs need a plain command, and its worker is codex");
+
+    let gitconfig = host.read("../.gitconfig");
+    host.write("../.gitconfig", gitconfig.replace("shop.git\"", "missing.git\""));
+    fleet.set_host(&host, "verify = ['true']");
+    declines("cannot fetch and push");
+    assert_eq!((&fleet.worker(issue)["queued"], fleet.events("fleet.dispatched").len()), (&true.into(), 0));
+
+    host.write("../.gitconfig", gitconfig);
+    fleet.assert_merged_once(&[issue]);
+    assert!(!fleet.ok(&["escalate", "list"]).contains("no host can"));
+}
+
+#[test]
+fn a_drain_finishes_what_it_can_and_gives_the_rest_back_with_its_work() {
+    let fleet = Fleet::up("", &format!("{PATIENT}max_attempts = 1"));
+    fleet.on("implement", &format!("echo $HOST >> work-$GT_ISSUE; {AWAIT_GO}"));
+    let (issue, mut hasty) = (fleet.file_issue(), fleet.joined("hasty", &["--drain-timeout", "1s"]));
+    hasty.await_agent();
+    hasty.terminate();
+    hasty.await_exit();
+    assert_has(text(&fleet.event("fleet.given_back")["reason"]), "hasty");
+    fleet.event("fleet.host_left");
+
+    let mut patient = fleet.joined("patient", &[]);
+    patient.await_agent();
+    patient.terminate();
+    fleet.await_state(&patient, "draining");
+    patient.proceed();
+    patient.await_exit();
+    fleet.wait_until("the review to be queued", || fleet.status()["jobs"][0]["step"] == "review");
+
+    let _last = fleet.joined("last", &[]);
+    fleet.assert_merged_once(&[issue]);
+    assert_eq!(fleet.on_main(&format!("work-{issue}")).unwrap(), "hasty\npatient");
+    assert_eq!((fleet.hosts_of(issue, "review"), fleet.alerts("is gone")), (vec!["last".into()], 0));
+}
+
+#[test]
+fn a_town_that_gives_up_its_fleet_stops_the_host_and_does_the_step_itself() {
+    let fleet = Fleet::up("", PATIENT);
+    fleet.on(
+        "implement",
+        &format!(r#"if [ -n "$HOST" ]; then {AWAIT_GO}; fi; echo "by ${{HOST:-the town}}" > work"#),
+    );
+    let (issue, host) = (fleet.file_issue(), fleet.joined("one", &[]));
+    let agent = host.await_agent();
+    fleet.shop.set("");
+    fleet.assert_merged_once(&[issue]);
+    assert_eq!(fleet.on_main("work").unwrap(), "by the town");
+    fleet.wait_until("the host's agent and the link to end", || {
+        !is_alive(agent) && !fleet.processes().iter().any(|(_, command)| command.ends_with("fleet link"))
+    });
+    assert_eq!(
+        (&fleet.status()["enabled"], &fleet.json(&["status"])["fleet"]),
+        (&false.into(), &Value::Null)
+    );
+}
