@@ -1,0 +1,57 @@
+# Standing hosts: kubectl apply -f deployment.yaml. It has not been run on a cluster.
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: gt-host
+spec:
+  replicas: 3
+  strategy:
+    rollingUpdate:
+      maxSurge: 1
+      maxUnavailable: 0
+  selector:
+    matchLabels:
+      app: gt-host
+  template:
+    metadata:
+      labels:
+        app: gt-host
+    spec:
+      # The drain, and 30 s in which to give back what has not finished.
+      terminationGracePeriodSeconds: 330
+      automountServiceAccountToken: false
+      securityContext:
+        runAsNonRoot: true
+      containers:
+        - name: host
+          image: gt-host:latest
+          args:
+            - --url=tls://nats.example.com:4222
+            - --credentials=/etc/gt-nats/credentials
+            - --drain-timeout=5m
+            - --slots=2
+          # GITHUB_TOKEN, and the agent CLI's key.
+          envFrom:
+            - secretRef:
+                name: gt-host
+          resources:
+            requests:
+              cpu: "1"
+              memory: 4Gi
+              ephemeral-storage: 10Gi
+            limits:
+              memory: 4Gi
+          volumeMounts:
+            - name: config
+              mountPath: /etc/gt
+              readOnly: true
+            - name: nats
+              mountPath: /etc/gt-nats
+              readOnly: true
+      volumes:
+        - name: config
+          configMap:
+            name: gt-host
+        - name: nats
+          secret:
+            secretName: gt-nats
