@@ -54,8 +54,12 @@ pub(super) async fn stay_connected(host: &RefCell<Host>, changed: &Notify) {
 
 async fn serve(host: &RefCell<Host>, nats: &Connection, changed: &Notify) -> Result<()> {
     let bucket = nats.jetstream.get_key_value(nats.names.bucket()).await;
-    let bucket = bucket
-        .map_err(|_| anyhow!("NATS answers, but no town has set up the fleet {} there yet", nats.names.0))?;
+    let bucket = bucket.map_err(|_| {
+        anyhow!(
+            "NATS answers, but no town has set up the fleet {} there yet, or its JetStream is not ready",
+            nats.names.0
+        )
+    })?;
     let mut orders = bucket.watch_with_history(ORDERS_KEY).await?;
     let (mut session, mut pulls) = (Session { host, nats, bucket, last_beat: None }, Pulls::default());
     host.borrow_mut().is_connected = true;

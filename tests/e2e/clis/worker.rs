@@ -1,4 +1,4 @@
-//! A real CLI as a worker.
+//! A real CLI as a worker, in the town and on a fleet's host.
 
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
@@ -6,11 +6,13 @@ use std::process::Stdio;
 use nix::sys::signal::Signal;
 
 use super::lab::{Cli, Lab};
+use crate::fleet::nats;
 use crate::harness::*;
 use crate::rigs::TOKEN;
 use crate::rigs::workers::{Workshop, rig_table};
 
 with_each_cli!(takes_an_issue_to_a_merge_and_resumes_after_its_server_dies);
+with_each_cli!(does_its_steps_on_a_host_and_is_resumed_by_that_hosts_chain);
 
 impl AsRef<Town> for Lab {
     fn as_ref(&self) -> &Town {
@@ -18,13 +20,18 @@ impl AsRef<Town> for Lab {
     }
 }
 
-fn takes_an_issue_to_a_merge_and_resumes_after_its_server_dies(cli: Cli) {
-    let mut lab = Lab::with_real_tree(cli, Mode::Tmux);
+/// With GitHub's address inside the lab's network, and the relay that serves it.
+fn workshop(mut lab: Lab) -> (Workshop<Lab>, String, Spawned) {
     lab.set(&[("GITHUB_TOKEN", TOKEN)]);
     let shop = Workshop::around(lab);
     let mut relay = shop.program(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/lab/relay.py"));
     let mut relay = Spawned(relay.arg(&shop.github.socket).stdout(Stdio::piped()).spawn().unwrap());
     let url = BufReader::new(relay.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+    (shop, url, relay)
+}
+
+fn takes_an_issue_to_a_merge_and_resumes_after_its_server_dies(cli: Cli) {
+    let (shop, url, _relay) = workshop(Lab::with_real_tree(cli, Mode::Tmux));
     let (lab, issue) = (&shop.town, shop.file_issue());
     let address = format!("shop/{issue}");
     lab.order("hang", "");
@@ -46,4 +53,39 @@ fn takes_an_issue_to_a_merge_and_resumes_after_its_server_dies(cli: Cli) {
     assert!(!lab.arrival("Review the change").to_string().contains("Implement issue"));
     assert_eq!(shop.github.origin.git(&["ls-tree", "-r", "--name-only", "main"]).unwrap(), "tax");
     lab.wait_until("its worktree to go", || !shop.tree(issue).exists());
+}
+
+fn does_its_steps_on_a_host_and_is_resumed_by_that_hosts_chain(cli: Cli) {
+    // The lab's network is its own, so this port is free.
+    const NATS: &str = "nats://127.0.0.1:4222";
+    let (shop, url, _relay) = workshop(Lab::new(cli, Mode::Tmux));
+    let (lab, issue) = (&shop.town, shop.file_issue());
+    let start = |program, args: &[&str]| {
+        let mut command = lab.program(program);
+        command.args(args);
+        lab.spawn(command)
+    };
+    let _nats = start(nats::program(), &["-js", "-a", "127.0.0.1", "-p", "4222", "-sd", "nats"]);
+    let rig = format!("{}[rigs.shop.worker]\n{}", rig_table(&url), cli.keys());
+    lab.write("../host/town.toml", format!("[deacon]\ncycle = '500ms'\n{rig}"));
+    lab.order("hang", "");
+    let mut host = start(GT.into(), &["--town", "host", "fleet", "join", "--url", NATS]);
+    lab.start_with(&format!("{rig}[fleet]\nurl = '{NATS}'"));
+    assert_has(lab.arrival(&format!("Implement issue {issue}")).to_string(), "a worker of the rig");
+    let on_host = |args: &[&str]| {
+        let mut command = lab.program(GT);
+        command.args(["--town", "host"]).args(args).arg("--json");
+        serde_json::from_str::<serde_json::Value>(&run(command, b"").expect_success()).unwrap()
+    };
+    lab.wait_until("its session's id", || {
+        !on_host(&["inspect", &format!("shop/{issue}")])["session_id"].is_null()
+    });
+
+    lab.write(&format!("../host/workers/shop/{issue}/tree/tax"), "rounded\n");
+    lab.order("tool", "gt done -m Rounded");
+    signal(on_host(&["status"])["tmux"]["pid"].as_i64().unwrap() as i32, Signal::SIGKILL);
+    shop.assert_merged_once(&[issue]);
+    assert_eq!((shop.on_main("tax").unwrap(), lab.events("fleet.dispatched").len()), ("rounded".into(), 2));
+    signal(host.pid(), Signal::SIGTERM);
+    assert!(lab.wait_for("the host to exit", || host.0.try_wait().unwrap()).success());
 }

@@ -4,7 +4,7 @@ mod access;
 mod dispatch;
 mod ephemeral;
 mod faults;
-mod nats;
+pub mod nats;
 mod steps;
 mod thirty;
 mod views;

@@ -12,6 +12,13 @@ use crate::harness::*;
 
 const SERVER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/nats/nats-server");
 
+/// `NATS_SERVER` names another version to test against.
+pub fn program() -> String {
+    let program = std::env::var("NATS_SERVER").unwrap_or(SERVER.into());
+    assert!(std::fs::exists(&program).unwrap(), "there is no {program}; scripts/install-nats installs it");
+    program
+}
+
 pub struct Nats {
     pub folder: PathBuf,
     server: Mutex<Option<Spawned>>,
@@ -38,12 +45,7 @@ impl Nats {
 
     /// Returns its addresses, by protocol.
     pub fn start(&self, town: &Town) -> serde_json::Value {
-        let program = std::env::var("NATS_SERVER").unwrap_or(SERVER.into());
-        assert!(
-            std::fs::exists(&program).unwrap(),
-            "there is no {program}; scripts/install-nats installs it"
-        );
-        let mut command = town.program(program);
+        let mut command = town.program(program());
         command.arg("-c").arg(self.folder.join("conf"));
         let server = town.spawn(command);
         let file = format!("../nats/nats-server_{}.ports", server.pid());
