@@ -12,6 +12,7 @@ use crate::rigs::TOKEN;
 use crate::rigs::workers::{Workshop, rig_table};
 
 with_each_cli!(takes_an_issue_to_a_merge_and_resumes_after_its_server_dies);
+with_each_cli!(does_its_steps_on_a_host_and_is_resumed_by_that_hosts_chain);
 
 impl AsRef<Town> for Lab {
     fn as_ref(&self) -> &Town {
@@ -52,16 +53,6 @@ fn takes_an_issue_to_a_merge_and_resumes_after_its_server_dies(cli: Cli) {
     assert!(!lab.arrival("Review the change").to_string().contains("Implement issue"));
     assert_eq!(shop.github.origin.git(&["ls-tree", "-r", "--name-only", "main"]).unwrap(), "tax");
     lab.wait_until("its worktree to go", || !shop.tree(issue).exists());
-}
-
-#[test]
-fn claude_works_on_a_host() {
-    does_its_steps_on_a_host_and_is_resumed_by_that_hosts_chain(Cli::Claude);
-}
-
-#[test]
-fn codex_works_on_a_host() {
-    does_its_steps_on_a_host_and_is_resumed_by_that_hosts_chain(Cli::Codex);
 }
 
 fn does_its_steps_on_a_host_and_is_resumed_by_that_hosts_chain(cli: Cli) {
