@@ -20,7 +20,7 @@ const KEY: &str = "town";
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-struct Deaths {
+pub struct Deaths {
     /// By agent, since one agent's crash loop has its own alert.
     recent: BTreeMap<String, Moment>,
     reported: bool,

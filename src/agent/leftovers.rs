@@ -23,7 +23,7 @@ pub const GRACE: Duration = Duration::from_secs(3);
 /// Leftovers with no mark that were found during a pause, and would be untraceable after it.
 /// Stored under the town's id, so that a copy of the town does not inherit them.
 #[derive(Default, Serialize, Deserialize)]
-struct Spared(Vec<ProcessId>);
+pub struct Spared(Vec<ProcessId>);
 
 impl Document for Spared {
     const KIND: &'static str = "spared";

@@ -29,7 +29,7 @@ pub mod runtime;
 pub mod screen;
 mod shared;
 pub mod sighting;
-mod stagger;
+pub mod stagger;
 pub mod start;
 pub mod state;
 pub mod supervise;

@@ -11,7 +11,7 @@ use crate::host::moment::Moment;
 use crate::store::Document;
 
 #[derive(Default, Serialize, Deserialize)]
-struct LastTurn(Option<Moment>);
+pub struct LastTurn(Option<Moment>);
 
 impl Document for LastTurn {
     const KIND: &'static str = "stagger";

@@ -20,7 +20,7 @@ const CYCLE_MAY_TAKE: Duration = Duration::from_secs(120);
 /// One document for all, so that a cycle in which nothing changes is one write.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-struct Present {
+pub struct Present {
     seen_at: DateTime<Utc>,
     /// Each agent's state, and when it began.
     states: BTreeMap<String, (String, DateTime<Utc>)>,

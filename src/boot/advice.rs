@@ -29,7 +29,7 @@ struct Verdict {
 }
 
 #[derive(Serialize, Deserialize)]
-struct LastAsked {
+pub struct LastAsked {
     evidence: String,
     /// Names the run and its last beat.
     silence: String,

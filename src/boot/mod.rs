@@ -1,10 +1,10 @@
 //! Boot: a fresh process that looks at the Deacon, decides once, acts and exits.
 
 mod act;
-mod advice;
+pub mod advice;
 pub mod decide;
 pub mod marker;
-mod observe;
+pub mod observe;
 pub mod status;
 
 use std::time::{Duration, Instant};

@@ -8,6 +8,7 @@ mod housekeeping;
 mod jobs;
 mod link_keeper;
 mod live_config;
+pub mod records;
 pub mod restore;
 mod stand_in;
 mod standby;

@@ -35,7 +35,7 @@ const BODY_SHOWN: usize = 2000;
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-struct Attention {
+pub struct Attention {
     /// The newest call. An older one that a CLI has moved to the background gives way to it.
     waiter: Option<ProcessId>,
     /// Since the last handoff.

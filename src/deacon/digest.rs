@@ -13,7 +13,7 @@ const TROUBLES_KEPT: usize = 20;
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-struct Digest {
+pub struct Digest {
     cycles: u64,
     since: Option<DateTime<Utc>>,
     /// Each with the number of cycles that saw it; the latest last.

@@ -38,7 +38,7 @@ pub enum Task {
 
 /// When a rig's last round began. Nudges bring cycles forward, and two samples a moment apart are one.
 #[derive(Serialize, Deserialize)]
-struct Round(Moment);
+pub struct Round(Moment);
 
 impl Document for Round {
     const KIND: &'static str = "rig_round";

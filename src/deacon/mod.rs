@@ -5,7 +5,7 @@ pub mod attention;
 pub mod digest;
 pub mod health;
 pub mod heartbeat;
-mod lanes;
+pub mod lanes;
 pub mod patrol;
 pub mod pulse;
 pub mod rest;

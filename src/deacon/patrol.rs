@@ -40,7 +40,7 @@ pub struct Patrol {
 
 /// A step that fails the same way every cycle is one event.
 #[derive(Default, PartialEq, Serialize, Deserialize)]
-struct KnownFailures(Vec<String>);
+pub struct KnownFailures(Vec<String>);
 
 impl Document for KnownFailures {
     const KIND: &'static str = "known_failures";

@@ -8,7 +8,7 @@ mod error;
 pub mod issues;
 pub mod protection;
 pub mod pulls;
-mod rate_limit;
+pub mod rate_limit;
 pub mod repository;
 pub mod token;
 

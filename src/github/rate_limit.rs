@@ -16,7 +16,7 @@ const FIRST_GUESS: Duration = Duration::from_secs(60);
 const LONGEST: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
-struct Silence {
+pub struct Silence {
     since: Moment,
     length: Duration,
 }

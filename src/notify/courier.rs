@@ -28,7 +28,7 @@ const DAEMON_MAY_BE_LATE_BY_MS: i64 = 2 * channels::DEADLINE.as_millis() as i64;
 
 /// Stored under a channel's name from its first complaint until it works.
 #[derive(Serialize, Deserialize)]
-struct MissingNotifier(String);
+pub struct MissingNotifier(String);
 
 impl Document for MissingNotifier {
     const KIND: &'static str = "missing_notifier";

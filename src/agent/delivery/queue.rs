@@ -31,7 +31,7 @@ const OVERDUE_AFTER: Duration = Duration::from_secs(5 * 60);
 
 /// The newest message that an agent has been told of. It is told once.
 #[derive(Default, Serialize, Deserialize)]
-struct Announced {
+pub struct Announced {
     id: i64,
     at: Option<Moment>,
 }
@@ -42,7 +42,7 @@ impl Document for Announced {
 
 /// When it was first found waiting. A message has only wall time, which runs on while a laptop sleeps.
 #[derive(Default, Serialize, Deserialize)]
-struct OldestNudge(Option<(i64, Moment)>);
+pub struct OldestNudge(Option<(i64, Moment)>);
 
 impl Document for OldestNudge {
     const KIND: &'static str = "oldest_nudge";

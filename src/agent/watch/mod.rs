@@ -3,7 +3,7 @@
 mod act;
 mod alerts;
 pub mod respond;
-mod snapshot;
+pub mod snapshot;
 mod stall;
 #[cfg(test)]
 mod tests;

@@ -18,7 +18,7 @@ const LONGEST_TEXT: usize = 100_000;
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-struct Forwarded {
+pub struct Forwarded {
     last_alert: i64,
     /// Those that close by themselves, whose end the town has yet to hear of.
     open: BTreeSet<i64>,

@@ -4,7 +4,7 @@
 //! has a thread of its own.
 
 mod fitness;
-mod forwarding;
+pub mod forwarding;
 mod jobs;
 mod pulls;
 mod session;

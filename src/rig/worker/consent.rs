@@ -12,7 +12,7 @@ use crate::text;
 
 /// Each labelled issue's fingerprint, from the first look that found it so.
 #[derive(Default, PartialEq, Serialize, Deserialize)]
-struct Labelled(BTreeMap<u32, String>);
+pub struct Labelled(BTreeMap<u32, String>);
 
 impl Document for Labelled {
     const KIND: &'static str = "labelled";

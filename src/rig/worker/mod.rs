@@ -3,7 +3,7 @@
 mod advance;
 mod claim;
 pub mod clone;
-mod consent;
+pub mod consent;
 mod decide;
 mod duty;
 pub mod errand;
