@@ -52,6 +52,7 @@ pub struct News;
 
 impl Document for News {
     const KIND: &'static str = "worker_news";
+    const IS_REBUILT: bool = true;
 }
 
 /// `None` for any address but that of a worker with a step under way.

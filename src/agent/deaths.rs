@@ -30,6 +30,7 @@ pub struct Deaths {
 
 impl Document for Deaths {
     const KIND: &'static str = "deaths";
+    const IS_REBUILT: bool = true;
 }
 
 impl Deaths {

@@ -43,7 +43,9 @@ impl Look<'_> {
     }
 
     fn examine(&self, mut agent: Sighting) -> Result<Sighting> {
-        let Some(definition) = &agent.definition else { return Ok(agent) };
+        let Some(definition) = agent.definition.as_ref().filter(|_| !agent.is_unreadable) else {
+            return Ok(agent);
+        };
         agent.watch = self.context.store.get(&agent.address)?;
         agent.closer = match (&definition.cli, definition.adopted(), agent.record.run()) {
             (Some(cli), Some(pane), _) => Some(self.view_adopted(&agent.address, cli, pane)),

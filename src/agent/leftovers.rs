@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::record::{Record, Run, mark_is_of};
+use super::record::{Record, Run, address_in, mark_is_of};
 use super::shared;
 use crate::context::Context;
 use crate::host::process::ProcessId;
@@ -27,6 +27,7 @@ pub struct Spared(Vec<ProcessId>);
 
 impl Document for Spared {
     const KIND: &'static str = "spared";
+    const IS_REBUILT: bool = true;
 }
 
 /// Ends one run: its process, all that descend from it or share its session, and all with its mark.
@@ -44,6 +45,12 @@ pub fn end_everything(town: &Town, known: Vec<ProcessId>, grace: Duration) -> Re
     process_table::end(grace, |table| select(table, &leaders, |mark| mark_is_of(mark, town)))
 }
 
+/// Ends every process that has a mark of this agent, for when its record cannot tell which run is the present one.
+pub fn end_every_run_of(town: &Town, address: &str) -> Result<()> {
+    let is_its = |mark: &str| mark_is_of(mark, town) && address_in(mark) == Some(address);
+    process_table::end(GRACE, |table| select(table, &[], is_its)).map(drop)
+}
+
 /// Ends what belongs to runs that are over. `just_exited` are main processes whose exit was seen
 /// as it happened: only then is their session's number known not to have been reused.
 pub fn sweep(context: &Context, just_exited: &[ProcessId]) -> Result<()> {
@@ -53,8 +60,15 @@ pub fn sweep(context: &Context, just_exited: &[ProcessId]) -> Result<()> {
         let records = context.store.all::<Record>()?;
         let runs = records.values().filter_map(Record::run).filter(|run| !run.seat.process.is_gone());
         let current: HashSet<&str> = runs.map(|run| run.id.as_str()).collect();
-        let found =
-            select(table, &leaders, |mark| mark_is_of(mark, &context.town) && !current.contains(mark))?;
+        // Any run may be the present one of an agent whose record cannot be read.
+        let mut unreadable = context.store.keys::<Record>()?;
+        unreadable.retain(|address| !records.contains_key(address));
+        let is_over = |mark: &str| {
+            mark_is_of(mark, &context.town)
+                && !current.contains(mark)
+                && !unreadable.iter().any(|address| address_in(mark) == Some(address))
+        };
+        let found = select(table, &leaders, is_over)?;
         // Asked last, since a pause may have begun while we looked.
         if found.is_empty() || !context.town.is_paused(Scope::Town) {
             return Ok(found);

@@ -13,6 +13,7 @@ use super::record::{Cause, Intent, Phase, Record, Run};
 use super::start::Started;
 use super::{address, conversation, leftovers, lifecycle};
 use crate::context::Context;
+use crate::store::Unreadable;
 
 impl Held<'_> {
     pub fn living_run(&self) -> Result<Option<Run>> {
@@ -66,7 +67,7 @@ pub fn mark_down(context: &Context) -> Result<Vec<Run>> {
     let mut runs = Vec::new();
     for address in &addresses {
         // The lock waits out a start that is under way.
-        lifecycle::hold(context, address)?.change(|record| {
+        let marked = lifecycle::hold(context, address)?.change(|record| {
             if record.intent == Intent::Run {
                 record.intent = Intent::Down;
             }
@@ -74,11 +75,14 @@ pub fn mark_down(context: &Context) -> Result<Vec<Run>> {
                 record.phase = Phase::New;
             }
             runs.extend(record.run().map(|run| (address, run.clone())));
-        })?;
+        });
+        // Nothing starts an agent whose record cannot be read, and its processes are found by their mark.
+        marked.or_else(Unreadable::pass_over)?;
     }
     // Only now, when the patrol knows that the town is going down, and resumes nobody.
     for (address, _) in &runs {
-        assignment::conclude(context, address, Outcome::Interrupted("ended when the town went down".into()))?;
+        let outcome = Outcome::Interrupted("ended when the town went down".into());
+        assignment::conclude(context, address, outcome).map(drop).or_else(Unreadable::pass_over)?;
     }
     Ok(runs.into_iter().map(|(_, run)| run).collect())
 }

@@ -1,11 +1,12 @@
 //! Looking at agents: one tmux listing, however many there are.
 
 use std::cell::OnceCell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use anyhow::Result;
 
 use super::address::{self, BOOT, DEACON};
+use super::conversation::Conversation;
 use super::definition::Definition;
 use super::examine::Lookups;
 use super::plan::{self, Presence, Situation, Step};
@@ -43,12 +44,19 @@ impl<'a> Look<'a> {
     /// The Deacon, every configured agent, and any that the config has dropped but the store has not.
     pub fn everyone(&self) -> Result<Vec<Sighting>> {
         // Records before panes: a run that is recorded already has its pane.
-        let mut records: BTreeMap<String, Record> = self.context.store.all()?;
-        records.remove(BOOT);
-        let supervised = address::supervised(self.context)?.into_iter();
-        let supervised = Vec::from_iter(supervised.map(|it| (records.remove(&it).unwrap_or_default(), it)));
-        let others = records.into_iter().map(|(address, record)| (record, address));
-        supervised.into_iter().chain(others).map(|(record, address)| self.sight(&address, record)).collect()
+        let store = &self.context.store;
+        let mut records: BTreeMap<String, Record> = store.all()?;
+        let mut addresses = address::supervised(self.context)?;
+        let known: HashSet<String> = addresses.iter().cloned().chain([BOOT.into()]).collect();
+        addresses.extend(store.keys::<Record>()?.into_iter().filter(|address| !known.contains(address)));
+        let sight = |address: &String| {
+            let record = records.remove(address).map_or_else(|| store.get_or_default(address), Ok);
+            record.and_then(|record| self.sight(address, record)).or_else(|error| {
+                let definition = Definition::find(&self.context.town, &self.context.config, address);
+                Ok(Sighting::unreadable(address, definition, &error.downcast()?))
+            })
+        };
+        addresses.iter().map(sight).collect()
     }
 
     pub fn at(&self, address: &str) -> Result<Sighting> {
@@ -67,6 +75,10 @@ impl<'a> Look<'a> {
 
     fn sight(&self, address: &str, record: Record) -> Result<Sighting> {
         let definition = Definition::current(self.context, address)?;
+        if definition.as_ref().is_some_and(|definition| definition.cli.is_some()) {
+            // Its run could be neither ended nor started without this.
+            self.context.store.get::<Conversation>(address)?;
+        }
         let presence = record.run().map_or(Presence::Gone, |run| self.presence(run));
         let paused = self.town_paused || (address == DEACON && self.context.town.is_paused(Scope::Deacon));
         let is_adopted = definition.as_ref().is_some_and(|definition| definition.adopted().is_some());
@@ -94,6 +106,7 @@ impl<'a> Look<'a> {
             paused,
             step,
             awaits_daemon,
+            is_unreadable: false,
             closer: None,
             watch: None,
         })

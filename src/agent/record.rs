@@ -180,6 +180,11 @@ impl From<String> for RunId {
     }
 }
 
+/// The address of the agent whose run has this mark.
+pub fn address_in(mark: &str) -> Option<&str> {
+    mark.split(':').nth(1)
+}
+
 pub fn mark_is_of(mark: &str, town: &Town) -> bool {
     mark.split_once(':').is_some_and(|(town_id, _)| town_id == town.id())
 }

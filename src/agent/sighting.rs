@@ -11,6 +11,7 @@ use super::record::{Cause, Intent, Phase, Record, Run};
 use super::screen::rules::Detail;
 use super::state::State;
 use super::watch::respond::Watch;
+use crate::store::Unreadable;
 use crate::text;
 use crate::town::config::RestartWhen;
 
@@ -25,6 +26,8 @@ pub struct Sighting {
     pub step: Step,
     /// It has never run, and a daemon is there to start it.
     pub(super) awaits_daemon: bool,
+    /// One of its records cannot be decoded, so nothing is known of it and nothing is done to it.
+    pub is_unreadable: bool,
     /// These two come only with a close look.
     pub(super) closer: Option<Result<View, Unseen>>,
     pub watch: Option<Watch>,
@@ -47,6 +50,22 @@ pub(super) fn has_changed(definition: Option<&Definition>, record: &Record) -> b
 }
 
 impl Sighting {
+    pub(super) fn unreadable(address: &str, definition: Option<Definition>, record: &Unreadable) -> Sighting {
+        let why = format!("its {} record cannot be read; see `gt doctor`", record.kind);
+        Sighting {
+            address: address.into(),
+            definition,
+            record: Record::default(),
+            presence: Presence::Gone,
+            paused: false,
+            step: Step::Nothing,
+            awaits_daemon: false,
+            is_unreadable: true,
+            closer: Some(Err(Unseen { state: State::Unknown, why })),
+            watch: None,
+        }
+    }
+
     /// The run, if its process lives.
     pub fn living_run(&self) -> Option<&Run> {
         self.record.run().filter(|_| self.presence != Presence::Gone)

@@ -15,6 +15,7 @@ pub struct LastTurn(Option<Moment>);
 
 impl Document for LastTurn {
     const KIND: &'static str = "stagger";
+    const IS_REBUILT: bool = true;
 }
 
 /// How long an agent must wait before it goes on. `None` uses up a turn.

@@ -28,6 +28,7 @@ pub struct Present {
 
 impl Document for Present {
     const KIND: &'static str = "timeline";
+    const IS_REBUILT: bool = true;
 }
 
 impl Present {

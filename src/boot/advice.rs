@@ -41,6 +41,7 @@ pub struct LastAsked {
 
 impl Document for LastAsked {
     const KIND: &'static str = "boot_advice";
+    const IS_REBUILT: bool = true;
 }
 
 /// `ruled` as the model would have it, if there is one and it is worth asking.

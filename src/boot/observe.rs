@@ -28,6 +28,7 @@ pub struct Memory {
 
 impl Document for Memory {
     const KIND: &'static str = "boot_memory";
+    const IS_REBUILT: bool = true;
 }
 
 pub struct Observation {

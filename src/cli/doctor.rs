@@ -8,6 +8,8 @@ use super::input::Json;
 use super::output::{self, Tone, cell, say, toned};
 use super::{Code, Place};
 use crate::agent::caller::Caller;
+use crate::context::Context;
+use crate::daemon::records;
 use crate::doctor::{self, Check, Level, Repair, Scope};
 use crate::text;
 use crate::town::Town;
@@ -20,6 +22,9 @@ pub struct Doctor {
     /// With --fix, start neither the daemon nor its service
     #[arg(long)]
     no_start: bool,
+    /// Take a backup, then remove the records that cannot be read. An agent that loses its record is restarted
+    #[arg(long)]
+    discard_unreadable: bool,
     /// Of the rigs, check only this one
     #[arg(long)]
     rig: Option<String>,
@@ -35,14 +40,18 @@ pub struct Doctor {
 pub fn run(args: Doctor, place: &Place) -> Result<Code> {
     let root = place.root()?;
     let scope = Scope { root: &root, is_named: place.0.is_some(), rig: args.rig.as_deref() };
-    let mut checks = doctor::examine(&scope)?;
     let mut fixed = Vec::new();
+    if args.discard_unreadable {
+        let discarded = records::discard_unreadable(&Context::open(place.town_unless_model()?)?)?;
+        fixed.extend(discarded.iter().map(|it| format!("discarded the {} record of {}", it.kind, it.key)));
+    }
+    let mut checks = doctor::examine(&scope)?;
     if let (true, Ok(town)) = (args.fix, Town::open(&root)) {
         Caller::find(&town).check_not_model(&town)?;
         let repairs = checks.iter().filter_map(|check| check.repair);
         for repair in repairs.filter(|repair| !(args.no_start && repair.starts_something())) {
             match repair.carry_out(&town, output::warn) {
-                Ok(done) => fixed.push(done),
+                Ok(done) => fixed.push(done.into()),
                 Err(error) => output::warn(&format!("{error:#}")),
             }
         }

@@ -1,4 +1,5 @@
-//! Every tick: forgets what is past its retention, and removes the files that nobody will read.
+//! Every tick: forgets what is past its retention, removes the files that nobody will read, and checks that every
+//! record can be read.
 
 use std::collections::HashSet;
 use std::fs;
@@ -7,6 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 
+use super::records;
 use crate::agent::address::{self, BOOT, session_of};
 use crate::agent::record::Record;
 use crate::context::Context;
@@ -40,6 +42,7 @@ pub fn run(context: &Context) -> Result<bool> {
         staged.retain(|(written, _)| written.elapsed().is_ok_and(|age| age > STAGED_FOR_AT_MOST));
         remove_all_but(0, staged);
     }
+    records::report_unreadable(context)?;
     context.store.prune(&context.config.settings.retention)
 }
 

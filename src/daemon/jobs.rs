@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::live_config::{self, Stamp};
-use super::{boot_run, housekeeping, link_keeper, stand_in};
+use super::{boot_run, housekeeping, link_keeper, records, stand_in};
 use crate::agent::address::session_of;
 use crate::agent::observe::{Look, Sighting};
 use crate::agent::plan::Step;
@@ -21,8 +21,8 @@ use crate::host::{direct, logfile};
 use crate::mail::reminders;
 use crate::notify::channels::Channel;
 use crate::notify::{self, Alert, courier};
-use crate::store::Store;
 use crate::store::escalations::Escalation;
+use crate::store::{Store, Unreadable};
 use crate::town::Town;
 use crate::town::config::Config;
 use crate::town::pause::Scope;
@@ -161,7 +161,9 @@ fn find_mode(brief: &Brief) -> Option<String> {
 fn reap_orphans(brief: &Brief) -> Result<()> {
     let context = brief.context()?;
     let agents = Look::new(&context).without_tmux().everyone()?;
-    let removed = Vec::from_iter(agents.iter().filter(|it| it.definition.is_none()).map(|it| &it.address));
+    let removed = Vec::from_iter(
+        agents.iter().filter(|it| it.definition.is_none() && !it.is_unreadable).map(|it| &it.address),
+    );
     let wind_up = |address: &str| lifecycle::hold(&brief.context()?, address)?.supervise().map(drop);
     let mut outcomes = Vec::new();
     // Side by side, since each may take the whole of its grace.
@@ -181,6 +183,9 @@ fn survey(context: &Context, is_first: bool) -> Result<Survey> {
     let agents = look.everyone()?;
     if is_first {
         record_adoptions(context, &agents)?;
+    }
+    if is_first || agents.iter().any(|agent| agent.is_unreadable) {
+        records::report_unreadable(context)?;
     }
     // One failed call is no news.
     let fault = look.tmux_fault().and_then(|_| context.town.tmux().list().err());
@@ -228,7 +233,13 @@ fn supervise_unless_busy(brief: &Brief, context: &Context, address: &str) -> Res
     if Stamp::of(&brief.town) != brief.config_stamp {
         return Ok(Outlook::retry_in(live_config::SETTLE));
     }
-    held.supervise()
+    match held.supervise() {
+        // Trying again would not help. A survey takes the agent up when its record can be read.
+        Err(error) if error.is::<Unreadable>() => {
+            records::report_unreadable(context).map(|()| Outlook::default())
+        }
+        outlook => outlook,
+    }
 }
 
 /// A reminder is a wake, so it waits for the end of a pause.

@@ -1,11 +1,17 @@
 //! Putting a backup in the database's place, which no daemon may be using.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result};
 
-use crate::agent::assignment::Assignment;
+use super::records;
+use crate::agent::address;
+use crate::agent::assignment::{Assignment, Outcome};
 use crate::agent::conversation::Conversation;
+use crate::agent::delivery::typing::Underway;
+use crate::agent::evidence::activity::Activity;
+use crate::agent::guest::Adoption;
 use crate::agent::record::Record;
 use crate::agent::resources::Gauge;
 use crate::fleet::link::Identity;
@@ -14,41 +20,84 @@ use crate::rig::gate::SentMerge;
 use crate::rig::worker::errand::{Errand, Task};
 use crate::rig::worker::stint::Stint;
 use crate::rig::worker::work::Work;
-use crate::store::{Document, Store, backups};
+use crate::store::workers::Worker;
+use crate::store::{Document, RawDocument, Store, backups};
 use crate::town::Town;
 
-/// What is true of the world now, and which no restore can turn back: who runs, who was stopped, a red base,
-/// and how far each worker has come.
-const OF_THE_PRESENT: [&str; 11] = [
+/// The documents that describe the world as it is now, which no restore can turn back: who runs, who was stopped, a
+/// red base, and how far each worker has come. The present one replaces the backup's.
+const LASTING: [&str; 9] = [
     Record::KIND,
     Conversation::KIND,
+    Activity::KIND,
+    Adoption::KIND,
     Gauge::KIND,
     Health::KIND,
-    SentMerge::KIND,
     Work::KIND,
     Assignment::KIND,
-    Errand::KIND,
-    Task::KIND,
-    Stint::KIND,
     Identity::KIND,
 ];
+
+/// The documents that exist only while something is under way. The backup's would set it going again, so only the
+/// present ones are kept.
+const PASSING: [&str; 5] = [Errand::KIND, Task::KIND, Stint::KIND, SentMerge::KIND, Underway::KIND];
+
+/// What can still be read of the database that is about to be replaced.
+#[derive(Default)]
+struct Present {
+    documents: Vec<RawDocument>,
+    workers: Vec<Worker>,
+}
+
+impl Present {
+    fn read(town: &Town) -> Result<Present> {
+        backups::verify(&town.database())?;
+        let store = Store::open(town)?;
+        let mut documents = Vec::new();
+        for kind in LASTING.iter().chain(&PASSING) {
+            documents.extend(store.raw_documents(kind)?.into_iter().filter(records::can_be_read));
+        }
+        Ok(Present { documents, workers: store.workers()? })
+    }
+
+    fn write_into(&self, store: &Store) -> Result<()> {
+        for kind in PASSING {
+            for document in store.raw_documents(kind)? {
+                store.delete_raw(kind, &document.key)?;
+            }
+        }
+        self.end_old_steps(store)?;
+        self.documents.iter().try_for_each(|document| store.put_raw(document))?;
+        self.workers.iter().try_for_each(|worker| store.put_worker(worker))
+    }
+
+    /// The daemon starts an agent for every open step, before the patrol has asked GitHub whether it is still wanted.
+    fn end_old_steps(&self, store: &Store) -> Result<()> {
+        let known =
+            HashSet::<String>::from_iter(self.workers.iter().map(|it| address::of_worker(&it.rig, it.issue)));
+        for (address, step) in store.all::<Assignment>()? {
+            if known.contains(&address) {
+                store.delete::<Assignment>(&address)?;
+            } else if step.outcome.is_none() {
+                // Nothing tells how far it has come. The patrol resumes it if its issue is still open.
+                let outcome = Some(Outcome::Crashed("was under way when the backup was taken".into()));
+                store.put(&address, &Assignment { outcome, ..step })?;
+            }
+        }
+        Ok(())
+    }
+}
 
 /// Returns where the file that was replaced is kept.
 pub fn restore(town: &Town, backup: &Path, by: &str) -> Result<Option<PathBuf>> {
     let _no_daemon_meanwhile = town.take_daemon_lock()?.context(
         "the daemon is running, so nothing was restored; stop it with `gt daemon stop` or `gt down`",
     )?;
-    let read_present = || -> Result<_> {
-        backups::verify(&town.database())?;
-        let store = Store::open(town)?;
-        Ok((store.export_documents(&OF_THE_PRESENT)?, store.workers()?))
-    };
-    let (documents, workers) = read_present().unwrap_or_default();
+    let present = Present::read(town).unwrap_or_default();
     let kept = backups::restore(town, backup)?;
     let store = Store::open(town)?;
     store.durably(|| {
-        store.import_documents(&documents)?;
-        workers.iter().try_for_each(|worker| store.put_worker(worker))?;
+        present.write_into(&store)?;
         store.drop_deliveries()?;
         store.record("backup.restored", None, &format!("{}, by {by}", backup.display()))
     })?;

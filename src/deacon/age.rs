@@ -23,6 +23,7 @@ pub struct BeatClock {
 
 impl Document for BeatClock {
     const KIND: &'static str = "beat_clock";
+    const IS_REBUILT: bool = true;
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -48,6 +48,7 @@ pub struct Attention {
 
 impl Document for Attention {
     const KIND: &'static str = "attention";
+    const IS_REBUILT: bool = true;
 }
 
 #[derive(Default, Serialize)]

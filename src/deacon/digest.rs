@@ -22,6 +22,7 @@ pub struct Digest {
 
 impl Document for Digest {
     const KIND: &'static str = "digest";
+    const IS_REBUILT: bool = true;
 }
 
 pub fn note_cycle(context: &Context, troubles: &[String]) -> Result<()> {

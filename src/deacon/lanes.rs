@@ -42,6 +42,7 @@ pub struct Round(Moment);
 
 impl Document for Round {
     const KIND: &'static str = "rig_round";
+    const IS_REBUILT: bool = true;
 }
 
 #[derive(Default)]

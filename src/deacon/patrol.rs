@@ -44,6 +44,7 @@ pub struct KnownFailures(Vec<String>);
 
 impl Document for KnownFailures {
     const KIND: &'static str = "known_failures";
+    const IS_REBUILT: bool = true;
 }
 
 #[derive(Default, Serialize)]

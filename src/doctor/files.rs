@@ -6,6 +6,7 @@ use bytesize::ByteSize;
 
 use super::{Check, Repair};
 use crate::boot::TriageStep;
+use crate::daemon::records;
 use crate::deacon::steps::PatrolStep;
 use crate::formula::Formula;
 use crate::host::headroom;
@@ -86,7 +87,20 @@ pub fn database(town: &Town) -> (Vec<Check>, Option<Store>) {
         None => Check::warning("backups", "every one is damaged", "`gt backup now` takes one.")
             .or_repair(Repair::BackUp),
     };
-    (vec![Check::ok("database", "gt.db passes SQLite's integrity check"), backup], Some(store))
+    let mut checks = match records::find_unreadable(&store) {
+        Ok(found) => {
+            Vec::from_iter(found.iter().map(|record| Check::error("database", record, records::REMEDY)))
+        }
+        Err(error) => vec![Check::error("database", error, "`gt backup list` shows what can be restored.")],
+    };
+    if checks.is_empty() {
+        checks.push(Check::ok(
+            "database",
+            "gt.db passes SQLite's integrity check, and every record can be read",
+        ));
+    }
+    checks.push(backup);
+    (checks, Some(store))
 }
 
 pub fn disk(town: &Town) -> Check {

@@ -35,6 +35,7 @@ pub struct Member {
 
 impl Document for Roster {
     const KIND: &'static str = "roster";
+    const IS_REBUILT: bool = true;
 }
 
 impl Roster {

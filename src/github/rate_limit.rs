@@ -23,6 +23,7 @@ pub struct Silence {
 
 impl Document for Silence {
     const KIND: &'static str = "github_silence";
+    const IS_REBUILT: bool = true;
 }
 
 /// Leave to send one request.

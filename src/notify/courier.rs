@@ -32,6 +32,7 @@ pub struct MissingNotifier(String);
 
 impl Document for MissingNotifier {
     const KIND: &'static str = "missing_notifier";
+    const IS_REBUILT: bool = true;
 }
 
 /// Has what is stored sent in the background. Call it once the escalation is committed.

@@ -10,6 +10,7 @@ use crate::host::clock;
 use crate::rig::stuck;
 use crate::rig::worker::errand::Errand;
 use crate::rig::worker::job::Job;
+use crate::store::Unreadable;
 use crate::store::workers::{Status, Worker};
 
 pub struct Shown {
@@ -29,7 +30,11 @@ impl Shown {
         Ok(Shown {
             is_stuck: stuck::is_stuck(&job.worker, &context.config.settings.stuck, clock::now()),
             peak_rss_bytes: context.store.get::<Gauge>(&job.address())?.map(|gauge| gauge.peak_rss_bytes),
-            errand: context.store.get::<Errand>(&job.address())?.filter(|errand| !errand.is_over()),
+            errand: context
+                .store
+                .get::<Errand>(&job.address())
+                .or_else(Unreadable::pass_over)?
+                .filter(|errand| !errand.is_over()),
             job,
         })
     }

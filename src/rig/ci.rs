@@ -17,8 +17,8 @@ use crate::github::{self, GitHub};
 use crate::host::clock;
 use crate::host::moment::Moment;
 use crate::notify::{self, Alert, Severity};
-use crate::store::Document;
 use crate::store::escalations::Concern;
+use crate::store::{Document, Unreadable};
 use crate::text;
 use crate::town::config::RigSettings;
 
@@ -75,6 +75,11 @@ impl Health {
         let fresh = Health { repo_key: rig.repo_key(), base: base.into(), ..Health::default() };
         let is_current = |health: &Health| (&health.repo_key, &health.base) == (&fresh.repo_key, &fresh.base);
         Ok(context.store.get(rig.name)?.filter(is_current).unwrap_or(fresh))
+    }
+
+    /// What is shown for a stored health that cannot be decoded. Nothing is claimed or merged meanwhile.
+    pub fn unreadable(record: Unreadable) -> Health {
+        Health { error: Some(record.to_string()), ..Health::default() }
     }
 
     /// With one more sample. Pure.

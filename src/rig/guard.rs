@@ -43,6 +43,7 @@ pub struct Guard {
 
 impl Document for Guard {
     const KIND: &'static str = "guard";
+    const IS_REBUILT: bool = true;
 }
 
 impl Guard {

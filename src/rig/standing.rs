@@ -18,7 +18,8 @@ pub struct Standing<'a> {
 impl<'a> Standing<'a> {
     pub fn of(context: &Context, rig: Rig<'a>) -> Result<Standing<'a>> {
         let guard = Guard::stored(context, rig)?;
-        let health = Health::stored(context, rig, guard.base.as_deref().unwrap_or_default())?;
+        let health = Health::stored(context, rig, guard.base.as_deref().unwrap_or_default())
+            .or_else(|error| error.downcast().map(Health::unreadable))?;
         Ok(Standing { rig, guard, health, intake: context.store.get_or_default(rig.name)? })
     }
 

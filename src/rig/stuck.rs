@@ -31,7 +31,7 @@ pub fn tell_of_troubled_workers(context: &Context) -> Result<()> {
         return Ok(());
     }
     let now = clock::now();
-    for worker in context.store.workers()? {
+    for Job { worker, .. } in Job::all(context)? {
         let condition = format!("worker:{}#{}", worker.rig, worker.issue);
         // The last alert is closed in the same write, to make way for the next.
         let claim = |told| -> Result<bool> {

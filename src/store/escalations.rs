@@ -61,6 +61,13 @@ impl Store {
         self.execute(sql, (id, status, close_reason)).map(drop)
     }
 
+    /// The conditions that have been reported and have not ended, of those that start with `prefix`.
+    pub fn conditions_starting_with(&self, prefix: &str) -> Result<Vec<String>> {
+        let sql =
+            "SELECT condition FROM escalations WHERE condition IS NOT NULL AND instr(condition, ?1) = 1";
+        self.rows(sql, [prefix], |row| row.get(0))
+    }
+
     pub fn has_condition(&self, condition: &str) -> Result<bool> {
         Ok(!self.rows("SELECT 1 FROM escalations WHERE condition = ?1", [condition], |_| Ok(()))?.is_empty())
     }

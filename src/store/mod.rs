@@ -21,7 +21,7 @@ use anyhow::{Context, Result};
 use chrono::{DateTime, Utc};
 use rusqlite::{Connection, Params, Row, Transaction, TransactionBehavior};
 
-pub use self::documents::Document;
+pub use self::documents::{Document, RawDocument, Unreadable};
 use crate::town::Town;
 
 const BUSY_TIMEOUT: Duration = Duration::from_secs(10);

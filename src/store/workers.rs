@@ -8,8 +8,11 @@ use rusqlite::types::Type;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::Store;
+use super::{Store, Unreadable};
 use crate::host::moment::Moment;
+
+/// What an `Unreadable` calls a row of this table. Its key is `RIG/ISSUE`.
+pub const WORKER_KIND: &str = "worker";
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -64,12 +67,19 @@ pub struct Told {
 }
 
 impl Store {
+    /// Every worker whose row can be decoded.
     pub fn workers(&self) -> Result<Vec<Worker>> {
-        self.rows("SELECT * FROM workers ORDER BY rig, issue", [], read_worker)
+        Ok(self.worker_rows()?.into_iter().flatten().collect())
+    }
+
+    pub fn worker_rows(&self) -> Result<Vec<Result<Worker, Unreadable>>> {
+        self.rows("SELECT * FROM workers ORDER BY rig, issue", [], read_row)
     }
 
     pub fn worker(&self, rig: &str, issue: u32) -> Result<Option<Worker>> {
-        Ok(self.rows("SELECT * FROM workers WHERE rig = ?1 AND issue = ?2", (rig, issue), read_worker)?.pop())
+        let mut found =
+            self.rows("SELECT * FROM workers WHERE rig = ?1 AND issue = ?2", (rig, issue), read_row)?;
+        Ok(found.pop().transpose()?)
     }
 
     /// Leaves `told` as it is, since another process may have changed that.
@@ -95,6 +105,12 @@ impl Store {
             self.execute(sql, (&worker.rig, worker.issue, told)).map(|_| true)
         })
     }
+}
+
+fn read_row(row: &Row) -> rusqlite::Result<Result<Worker, Unreadable>> {
+    let rig: String = row.get("rig")?;
+    let issue: i64 = row.get("issue")?;
+    Ok(read_worker(row).map_err(|error| Unreadable::new(WORKER_KIND, &format!("{rig}/{issue}"), error)))
 }
 
 fn read_worker(row: &Row) -> rusqlite::Result<Worker> {

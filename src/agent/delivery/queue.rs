@@ -38,6 +38,7 @@ pub struct Announced {
 
 impl Document for Announced {
     const KIND: &'static str = "announced";
+    const IS_REBUILT: bool = true;
 }
 
 /// When it was first found waiting. A message has only wall time, which runs on while a laptop sleeps.
@@ -46,6 +47,7 @@ pub struct OldestNudge(Option<(i64, Moment)>);
 
 impl Document for OldestNudge {
     const KIND: &'static str = "oldest_nudge";
+    const IS_REBUILT: bool = true;
 }
 
 impl OldestNudge {

@@ -36,6 +36,7 @@ pub struct Activity {
 
 impl Document for Activity {
     const KIND: &'static str = "activity";
+    const IS_REBUILT: bool = true;
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -43,6 +43,7 @@ pub struct Gauge {
 
 impl Document for Gauge {
     const KIND: &'static str = "gauge";
+    const IS_REBUILT: bool = true;
 }
 
 #[derive(Clone, Serialize, Deserialize)]

@@ -28,7 +28,7 @@ use crate::{notify, text};
 /// Watches each of `agents`, and brings its `watch` up to date. Returns how soon another look is wanted.
 pub fn watch_over(context: &Context, look: &Look, agents: &mut [Sighting]) -> Result<Option<Duration>> {
     let (mut soonest, mut first_failure) = (None, None);
-    for agent in agents.iter_mut() {
+    for agent in agents.iter_mut().filter(|agent| !agent.is_unreadable) {
         // One agent's trouble must not leave the others unwatched.
         match watch_one(context, look, agent) {
             Ok(wait) => soonest = wait.into_iter().chain(soonest).min(),

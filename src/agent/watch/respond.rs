@@ -88,6 +88,7 @@ pub struct Watch {
 
 impl Document for Watch {
     const KIND: &'static str = "watch";
+    const IS_REBUILT: bool = true;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -45,6 +45,7 @@ pub struct Meters {
 
 impl Document for Meters {
     const KIND: &'static str = "meters";
+    const IS_REBUILT: bool = true;
 }
 
 pub fn policy(context: &Context, agent: &Sighting, definition: &Definition) -> Policy {

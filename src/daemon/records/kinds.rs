@@ -1,19 +1,26 @@
 //! Every kind of document that the store holds. The store itself sees only their JSON.
 
-use serde_json::Value;
-
 use crate::store::Document;
 use crate::{agent, boot, deacon, fleet, github, mail, notify, rig};
 
 /// One kind of document, and how to decode it.
 pub struct Kind {
     pub name: &'static str,
+    pub is_rebuilt: bool,
+    pub decode: fn(&str) -> serde_json::Result<()>,
     /// Decodes a stored document, and returns what this `gt` would store for it.
-    pub reencode: fn(&str) -> serde_json::Result<Value>,
+    #[cfg(test)]
+    pub reencode: fn(&str) -> serde_json::Result<serde_json::Value>,
 }
 
 const fn kind<T: Document>() -> Kind {
-    Kind { name: T::KIND, reencode: |json| serde_json::to_value(serde_json::from_str::<T>(json)?) }
+    Kind {
+        name: T::KIND,
+        is_rebuilt: T::IS_REBUILT,
+        decode: |json| serde_json::from_str::<T>(json).map(drop),
+        #[cfg(test)]
+        reencode: |json| serde_json::to_value(serde_json::from_str::<T>(json)?),
+    }
 }
 
 pub const KINDS: &[Kind] = &[

@@ -1,6 +1,85 @@
-//! The store's documents, taken together.
+//! Stored records that cannot be decoded: finding them, telling a person, and discarding them on request.
+//!
+//! Such a record stops only the agent, worker or rig that it describes. It is left as it is, since a newer `gt` may
+//! be able to read it.
 
-#[cfg(test)]
 mod kinds;
 #[cfg(test)]
 mod released;
+
+use anyhow::Result;
+
+use self::kinds::KINDS;
+use crate::agent::record::Record;
+use crate::agent::{address, leftovers, lifecycle};
+use crate::context::Context;
+use crate::notify::{self, Alert};
+use crate::store::workers::WORKER_KIND;
+use crate::store::{Document, RawDocument, Store, Unreadable};
+
+const CONDITION_PREFIX: &str = "unreadable:";
+pub const REMEDY: &str = "If a newer gt wrote it, upgrade gt. Otherwise `gt doctor --discard-unreadable` takes a \
+                          backup and removes the record; an agent that loses its own record is restarted.";
+
+pub fn can_be_read(document: &RawDocument) -> bool {
+    kinds::named(&document.kind).is_some_and(|kind| (kind.decode)(&document.json).is_ok())
+}
+
+/// Every record that cannot be decoded. Those that `gt` builds again are dropped instead.
+pub fn find_unreadable(store: &Store) -> Result<Vec<Unreadable>> {
+    let mut found = Vec::from_iter(store.worker_rows()?.into_iter().filter_map(Result::err));
+    for kind in KINDS {
+        for document in store.raw_documents(kind.name)? {
+            match (kind.decode)(&document.json) {
+                Ok(()) => {}
+                Err(_) if kind.is_rebuilt => store.drop_document(&document)?,
+                Err(error) => found.push(Unreadable::new(kind.name, &document.key, error)),
+            }
+        }
+    }
+    Ok(found)
+}
+
+/// Raises one alert for each record that cannot be decoded, and closes those of records that now can.
+pub fn report_unreadable(context: &Context) -> Result<()> {
+    let store = &context.store;
+    let mut mended = store.conditions_starting_with(CONDITION_PREFIX)?;
+    for record @ Unreadable { kind, key, .. } in &find_unreadable(store)? {
+        let condition = format!("{CONDITION_PREFIX}{kind}:{key}");
+        mended.retain(|reported| *reported != condition);
+        let title = format!("gt cannot look after {key}, as its {kind} record cannot be read");
+        let advice = format!("The rest of the town is not affected: only {record}.\n{REMEDY}");
+        notify::alert(context, Alert { condition: Some(condition), agent: Some(key), title, advice })?;
+    }
+    mended.iter().try_for_each(|condition| notify::resolve(context, condition))?;
+    for (kind, key) in store.take_dropped()? {
+        let title = format!("the {kind} record of {key} could not be read, and was built again");
+        let advice = "Nothing that matters was lost. The usual cause is a downgrade of gt.".into();
+        notify::alert(context, Alert { condition: None, agent: None, title, advice })?;
+    }
+    Ok(())
+}
+
+/// Removes every record that cannot be decoded, after a backup. Returns them.
+pub fn discard_unreadable(context: &Context) -> Result<Vec<Unreadable>> {
+    let Context { town, store, .. } = context;
+    let found = find_unreadable(store)?;
+    if !found.is_empty() {
+        store.back_up(town)?;
+    }
+    for Unreadable { kind, key, .. } in &found {
+        if let Some((rig, issue)) = address::as_worker(key).filter(|_| kind == WORKER_KIND) {
+            store.delete_worker(rig, issue)?;
+        } else if kind == Record::KIND {
+            // With no record, the agent would be started beside the run that it may still have.
+            let _nobody_starts_it = lifecycle::hold(context, key)?;
+            leftovers::end_every_run_of(town, key)?;
+            store.delete::<Record>(key)?;
+        } else {
+            store.delete_raw(kind, key)?;
+        }
+    }
+    report_unreadable(context)?;
+    town.daemon_bell().ring();
+    Ok(found)
+}

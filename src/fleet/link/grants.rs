@@ -10,6 +10,7 @@ use crate::fleet::wire::{Answer, Claim};
 use crate::host::clock;
 use crate::rig::worker::errand::{Ending, Errand, Holder, Report, Task, Whereabouts};
 use crate::store::Document;
+use crate::store::Unreadable;
 use crate::text;
 use crate::town::config::fleet::FleetSettings;
 use crate::town::pause::Scope;
@@ -45,9 +46,10 @@ impl Identity {
 pub fn answer(context: &Context, Claim { offer, host_id, host }: Claim) -> Result<Answer> {
     let (store, address, now) = (&context.store, &offer.address, clock::now());
     store.durably(|| {
-        let errand =
-            store.get::<Errand>(address)?.filter(|errand| errand.ticket == offer.ticket && !errand.is_over());
-        let Some((mut errand, mut task)) = errand.zip(store.get::<Task>(address)?) else {
+        let errand = store.get::<Errand>(address).or_else(Unreadable::pass_over)?;
+        let errand = errand.filter(|errand| errand.ticket == offer.ticket && !errand.is_over());
+        let task = store.get::<Task>(address).or_else(Unreadable::pass_over)?;
+        let Some((mut errand, mut task)) = errand.zip(task) else {
             return Ok(Answer::Withdrawn);
         };
         if errand.holder().is_some() || context.town.is_paused(Scope::Town) {
@@ -125,7 +127,7 @@ fn change(
 ) -> Result<()> {
     let store = &context.store;
     let is_over = store.durably(|| {
-        let mut errand = store.get::<Errand>(address)?;
+        let mut errand = store.get::<Errand>(address).or_else(Unreadable::pass_over)?;
         change(errand.as_mut())?;
         let Some((errand, (rig, _))) = errand.zip(address::as_worker(address)) else { return Ok(false) };
         if errand.is_over() {

@@ -12,6 +12,7 @@ use crate::agent::address::session_of;
 use crate::agent::assignment::{self, Assignment};
 use crate::github::{self, issues::Issue};
 use crate::host::disk;
+use crate::store::Unreadable;
 use crate::store::workers::Status;
 
 /// More than there are statuses on the way from CI to a merge.
@@ -24,14 +25,10 @@ impl Crew<'_> {
     pub fn advance(&self, only_news: bool) -> Result<()> {
         let mut outcomes = Vec::new();
         for listed in self.jobs()?.iter().filter(|job| !job.is_settled()) {
-            let has_news = listed.worker.status == Status::Claimed
-                || listed.worker.status.is_final()
-                || self
-                    .context
-                    .store
-                    .get::<Assignment>(&listed.address())?
-                    .is_some_and(|it| it.outcome.is_some())
-                || self.context.store.get::<Errand>(&listed.address())?.is_some_and(|it| it.is_over());
+            // A worker with a record that cannot be read is left as it is.
+            let Some(has_news) = self.has_news(listed).map(Some).or_else(Unreadable::pass_over)? else {
+                continue;
+            };
             // One worker's trouble must not hold up the others.
             if let Some((_lock, job)) = Job::try_hold(self.context, self.rig.name, listed.worker.issue)?
                 .filter(|_| has_news || !only_news)
@@ -40,6 +37,15 @@ impl Crew<'_> {
             }
         }
         outcomes.into_iter().collect()
+    }
+
+    fn has_news(&self, job: &Job) -> Result<bool> {
+        let assignment = self.context.store.get::<Assignment>(&job.address())?;
+        let errand = self.context.store.get::<Errand>(&job.address())?;
+        Ok(job.worker.status == Status::Claimed
+            || job.worker.status.is_final()
+            || assignment.is_some_and(|it| it.outcome.is_some())
+            || errand.is_some_and(|it| it.is_over()))
     }
 
     fn advance_one(&self, mut job: Job) -> Result<()> {
@@ -54,6 +60,7 @@ impl Crew<'_> {
                     job.work.in_status.errors_in_a_row = 0;
                     progress
                 }
+                Err(error) if error.is::<Unreadable>() => Progress::Wait(Some(Wait::on(error.to_string()))),
                 Err(error) if assignment::open(context, &job.address())?.is_some() => {
                     match time_limit::keep(context, self.rig, &mut job)? {
                         Progress::Wait(_) => after_error(&mut job, &error),

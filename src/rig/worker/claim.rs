@@ -19,8 +19,8 @@ use crate::context::Context;
 use crate::github::issues::Issue;
 use crate::host::{clock, environment, headroom};
 use crate::rig::Rig;
-use crate::store::Document;
 use crate::store::workers::{Status, Worker};
+use crate::store::{Document, Unreadable};
 use crate::town::Town;
 use crate::{notify, text};
 
@@ -39,6 +39,7 @@ pub struct Intake {
 
 impl Document for Intake {
     const KIND: &'static str = "intake";
+    const IS_REBUILT: bool = true;
 }
 
 fn condition(rig: &str) -> String {
@@ -89,6 +90,10 @@ impl Crew<'_> {
             false => job.worker.rig == self.rig.name && !job.is_settled(),
         });
         labelled.retain(|issue| !taken.iter().any(|job| job.worker.issue == issue.number));
+        // A worker whose records cannot be read is not listed, and still has its issue.
+        labelled.retain(|issue| {
+            !Job::load(self.context, self.rig.name, issue.number).is_err_and(|error| error.is::<Unreadable>())
+        });
         let count = self.rig.settings.max_workers().saturating_sub(busy).min(labelled.len());
         // Otherwise one fault of the machine would fail every issue in turn.
         if count > 0

@@ -15,6 +15,7 @@ use crate::context::Context;
 use crate::host::clock;
 use crate::notify::{self, Alert, Severity};
 use crate::rig::Rig;
+use crate::store::Unreadable;
 use crate::store::escalations::Concern;
 use crate::store::workers::{Status, Worker};
 use crate::town::Town;
@@ -48,8 +49,15 @@ impl Job {
         })
     }
 
+    /// Every worker whose records can be read.
     pub fn all(context: &Context) -> Result<Vec<Job>> {
-        context.store.workers()?.into_iter().map(|worker| Job::of(context, worker)).collect()
+        Job::all_where(context, |_| true)
+    }
+
+    pub fn all_where(context: &Context, is_wanted: impl FnMut(&Worker) -> bool) -> Result<Vec<Job>> {
+        let workers = context.store.workers()?.into_iter().filter(is_wanted);
+        let load = |worker| Job::of(context, worker).map(Some).or_else(Unreadable::pass_over).transpose();
+        workers.filter_map(load).collect()
     }
 
     /// Whoever changes a worker holds this, and loads the worker after taking it.

@@ -88,8 +88,7 @@ fn is_halted(Context { town, store, .. }: &Context) -> Result<bool> {
 }
 
 fn jobs_of(context: &Context, rig: Rig) -> Result<Vec<Job>> {
-    let workers = context.store.workers()?.into_iter().filter(|worker| worker.rig == rig.name);
-    workers.map(|worker| Job::of(context, worker)).collect()
+    Job::all_where(context, |worker| worker.rig == rig.name)
 }
 
 pub fn has_unfinished(context: &Context, rig: Rig) -> Result<bool> {

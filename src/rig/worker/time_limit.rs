@@ -19,6 +19,7 @@ use crate::agent::watch::respond::Watch;
 use crate::context::Context;
 use crate::host::clock;
 use crate::rig::Rig;
+use crate::store::Unreadable;
 use crate::store::mail::HIGH;
 use crate::text;
 
@@ -28,11 +29,15 @@ const LOOK_TAKES: Duration = Duration::from_secs(10);
 /// For a rig whose workers cannot be moved on.
 pub fn keep_all(context: &Context, rig: Rig) -> Result<()> {
     for listed in jobs_of(context, rig)? {
-        if is_halted(context)? || assignment::open(context, &listed.address())?.is_none() {
+        let step = assignment::open(context, &listed.address()).or_else(Unreadable::pass_over)?;
+        if is_halted(context)? || step.is_none() {
             continue;
         }
         let Some((_lock, mut job)) = Job::try_hold(context, rig.name, listed.worker.issue)? else { continue };
-        match keep(context, rig, &mut job)? {
+        let Some(progress) = keep(context, rig, &mut job).map(Some).or_else(Unreadable::pass_over)? else {
+            continue;
+        };
+        match progress {
             Progress::Event(event) => {
                 job.apply(context, &event).and_then(|()| tidy::tidy_up(context, &mut job))?
             }
