@@ -9,12 +9,14 @@ use nix::unistd::{Uid, User};
 
 use super::address::{self, OVERSEER};
 use super::definition::{Definition, Kind};
+use super::record::Record;
 use super::record::RunId;
 use super::runtime::Runtime;
 use crate::host::census::Census;
 use crate::host::environment;
 use crate::host::roll::MARK_VARIABLE;
 use crate::mail::inject;
+use crate::store::Store;
 use crate::store::mail::{HANDOFF, Message};
 use crate::town::Town;
 use crate::town::config::Config;
@@ -48,10 +50,19 @@ impl Caller {
 
     /// An agent CLI acts on a model's word, where a plain command acts on its author's.
     pub fn is_model(&self, town: &Town) -> bool {
-        let is_cli = |config| {
-            Definition::find(town, &config, &self.address).is_some_and(|found| found.kind == Kind::Cli)
-        };
-        !self.is_person() && Config::read_or_last_good(town).is_ok_and(is_cli)
+        if self.is_person() {
+            return false;
+        }
+        let record = Store::open(town).and_then(|store| store.get_or_default::<Record>(&self.address));
+        let launched_as = record.ok().and_then(|record| Some(record.run()?.launched_as.as_ref()?.kind));
+        let configured =
+            || Some(Definition::find(town, &Config::read_or_last_good(town).ok()?, &self.address)?.kind);
+        environment::is_under_agent_cli() || launched_as.or_else(configured) == Some(Kind::Cli)
+    }
+
+    /// Whether a model chose this command. A person chose those of a formula, whoever runs its patrol.
+    pub fn is_models_choice(&self, town: &Town) -> bool {
+        self.is_model(town) && !is_formula_step()
     }
 
     /// For what stops the town, or overrides a stop, a hold or a pause.
@@ -62,7 +73,7 @@ impl Caller {
 
     /// For what no agent of any kind may do. An adopted agent has none of our variables, and any
     /// agent can clear them, so the processes above this one are looked at too.
-    pub fn check_is_at_terminal(&self, town: &Town) -> Result<()> {
+    pub fn check_is_no_agent(&self, town: &Town) -> Result<()> {
         ensure!(self.is_person() && !environment::shows_an_agent(), "this is an agent's command");
         let programs = Vec::from_iter(Runtime::all(town).map(|runtime| runtime.program));
         for above in Census::take()?.lineage(std::process::id() as i32) {
@@ -70,6 +81,11 @@ impl Caller {
                 bail!("this runs under an agent (pid {})", above.pid);
             }
         }
+        Ok(())
+    }
+
+    pub fn check_is_at_terminal(&self, town: &Town) -> Result<()> {
+        self.check_is_no_agent(town)?;
         ensure!(io::stdin().is_terminal(), "standard input is not a terminal");
         Ok(())
     }
@@ -92,6 +108,20 @@ impl Caller {
         );
         Ok(())
     }
+}
+
+/// The variable alone is not enough, since a model could set it. The `gt` that it names must be above this process.
+fn is_formula_step() -> bool {
+    let is_below_runner =
+        |runner: i32| {
+            let processes = Census::take().ok()?;
+            let mut above = processes.lineage(std::process::id() as i32).skip(1);
+            Some(above.any(|it| {
+                it.pid == runner && it.words().iter().any(|word| word == "patrol" || word == "triage")
+            }))
+        };
+    env::var(environment::FORMULA_VARIABLE).ok().and_then(|pid| is_below_runner(pid.parse().ok()?))
+        == Some(true)
 }
 
 pub fn user_name() -> String {

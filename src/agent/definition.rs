@@ -5,10 +5,12 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
+use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::address::{self, DEACON};
 use super::assignment::{self, Assignment};
+use super::record::Record;
 use crate::context::Context;
 use crate::host::environment;
 use crate::town::config::{AdoptedPane, AgentSettings, Config, RestartWhen};
@@ -16,7 +18,8 @@ use crate::town::{EMBEDDED_RUNTIMES, Town};
 
 const STALL_AFTER: Duration = Duration::from_secs(15 * 60);
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Kind {
     /// `gt` itself.
     Builtin,
@@ -39,6 +42,7 @@ pub struct Definition {
     pub cli: Option<Cli>,
 }
 
+#[derive(Default)]
 pub struct Cli {
     pub runtime: String,
     /// False for a plain command that happens to run a CLI: we read its screen, but add no flags.
@@ -69,6 +73,12 @@ impl Definition {
         }
         let assignment = assignment::open(context, address)?;
         Ok(configured.zip(assignment).map(|(worker, assignment)| worker.set_to(assignment, &context.town)))
+    }
+
+    /// As `find`, and for an agent that runs, as it was launched. Use this to judge or type to an agent.
+    pub fn of_run(context: &Context, address: &str) -> Result<Option<Definition>> {
+        let record: Record = context.store.get_or_default(address)?;
+        Ok(Definition::find(&context.town, &context.config, address).map(|found| found.as_launched(&record)))
     }
 
     fn set_to(mut self, Assignment { dir, prompt, env, .. }: Assignment, town: &Town) -> Definition {

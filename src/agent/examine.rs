@@ -77,7 +77,10 @@ impl Look<'_> {
             why: format!("{why}, and an adopted agent is never restarted"),
         };
         let adoption = Adoption::of(self.context, address, wanted)?;
-        let (tmux, runtime) = (Tmux::of_user(wanted.socket.clone().into()), self.runtime(&cli.runtime)?);
+        let tmux = Tmux::of_user(wanted.socket.clone().into());
+        // An edit of town.toml does not change what the adopted process is.
+        let adopted_as = adoption.runtime.as_ref().filter(|_| !adoption.process.is_gone());
+        let runtime = self.runtime(adopted_as.unwrap_or(&cli.runtime))?;
         let listing = self
             .lookups
             .users_listings

@@ -23,7 +23,10 @@ use crate::town::config::{AdoptedPane, Config};
 pub struct Adoption {
     pane: String,
     server: ProcessId,
-    process: ProcessId,
+    pub process: ProcessId,
+    /// The CLI that was found there. `None` if an older `gt` adopted it.
+    #[serde(default)]
+    pub runtime: Option<String>,
 }
 
 impl Document for Adoption {
@@ -51,10 +54,10 @@ impl Adoption {
     /// The process that was adopted, or the same CLI started again in that pane.
     pub fn process_in(&self, pane: &Pane, program: &str, census: &Census) -> Option<ProcessId> {
         let members = census.tree(pane.pid?);
-        let is_adopted = |member: &&&Member| ProcessId::of(member.pid) == Some(self.process);
+        let is_adopted = |member: &&&Member| member.id().is_same(self.process);
         let member =
             members.iter().find(|member| member.runs(program)).or_else(|| members.iter().find(is_adopted))?;
-        ProcessId::of(member.pid)
+        Some(member.id())
     }
 }
 
@@ -104,9 +107,9 @@ pub fn adopt(context: &Context, name: &str, wanted: AdoptedPane, runtime: Option
     let Some((member, runtime)) = recognised.or_else(under_another_name) else {
         bail!("no agent CLI runs in pane {id}; start one there, or name its runtime with --runtime");
     };
-    let process = ProcessId::of(member.pid).context("its process has just ended")?;
+    let process = member.id();
 
-    let adoption = Adoption { pane: id.clone(), server, process };
+    let adoption = Adoption { pane: id.clone(), server, process, runtime: Some(runtime.clone()) };
     edit::add_agent(
         town,
         name,

@@ -12,6 +12,7 @@ use anyhow::{Context, Result, bail};
 use super::address::session_of;
 use super::definition::own_command;
 use super::record::{Launch, Phase, Record, Run, RunId};
+use crate::host::environment;
 use crate::host::process::{Exit, ProcessId};
 use crate::host::{Mode, Seat, clock, exec, logfile};
 use crate::store::Store;
@@ -23,12 +24,19 @@ pub fn command(town: &Town, address: &str, id: &RunId, kept: bool) -> Vec<String
     words
 }
 
+/// Whether these are the words of a launcher that has yet to become the agent.
+pub fn is_launcher(words: &[String], id: &RunId) -> bool {
+    matches!(words, [.., command, _, run] if command == "launch" && run == id.as_str())
+}
+
 /// Returns only on failure.
 pub fn become_agent(town: &Town, address: &str, id: &RunId) -> Result<()> {
     // Fails in tmux, where a pane's process leads its session already.
     let _ = nix::unistd::setsid();
+    town.join_namespace_for_good()?;
     let launch = claim(town, address, id)?;
     let mut agent = Command::new(&launch.program);
+    environment::without_tmux(&mut agent);
     if let Some((name, arguments)) = launch.command.split_first() {
         agent.arg0(name).args(arguments);
     }
@@ -81,6 +89,7 @@ fn claim(town: &Town, address: &str, id: &RunId) -> Result<Launch> {
             kept: launch.kept,
             exit: None,
             is_headless: launch.is_headless,
+            launched_as: launch.launched_as.clone(),
         });
         Ok(launch)
     })

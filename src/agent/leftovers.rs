@@ -95,7 +95,7 @@ fn select(
     leaders: &[ProcessId],
     is_doomed: impl Fn(&str) -> bool,
 ) -> Result<Vec<ProcessId>> {
-    let not_reused = |leader: &&ProcessId| ProcessId::of(leader.pid).is_none_or(|now| now == **leader);
+    let not_reused = |leader: &&ProcessId| !table.shows_reuse_of(**leader);
     let sessions: HashSet<i32> = leaders.iter().filter(not_reused).map(|leader| leader.pid).collect();
     let is_root = |entry: &Member| {
         entry.mark.as_deref().is_some_and(&is_doomed)

@@ -34,10 +34,12 @@ pub struct Held<'a> {
 }
 
 pub fn hold<'a>(context: &'a Context, address: &'a str) -> Result<Held<'a>> {
+    context.town.check_namespace()?;
     Ok(Held { context, address, _lock: context.town.lock(&session_of(address))? })
 }
 
 pub fn try_hold<'a>(context: &'a Context, address: &'a str, patience: Duration) -> Result<Option<Held<'a>>> {
+    context.town.check_namespace()?;
     Ok(context.town.try_lock(&session_of(address), patience)?.map(|lock| Held {
         context,
         address,
@@ -111,7 +113,8 @@ impl Held<'_> {
     /// Keeps the exit status and last lines of a run that ended by itself.
     pub fn record_exit(&self, run: &Run) -> Result<()> {
         run.check_not_left_behind(&self.context.town)?;
-        let is_from_this_boot = run.started.boot == clock::boot_id() && run.id.is_of(&self.context.town);
+        let is_from_this_boot = !clock::are_different_boots(run.started.boot, clock::boot_id())
+            && run.id.is_of(&self.context.town);
         let (exit, last_lines) =
             if is_from_this_boot { self.remains(run) } else { (Exit::Unknown, Vec::new()) };
         let server_is_gone = run.seat.parent.is_some_and(|server| server.is_gone());
@@ -153,13 +156,12 @@ impl Held<'_> {
 
     fn conclude_step(&self, cause: Cause, exit: Exit, summary: &str) -> Result<()> {
         let (context, address) = (self.context, self.address);
-        let is_driven = || {
-            Definition::find(&context.town, &context.config, address).is_some_and(|it| it.driven().is_some())
-        };
+        let is_driven =
+            || anyhow::Ok(Definition::of_run(context, address)?.is_some_and(|it| it.driven().is_some()));
         let outcome = match cause {
             _ if as_worker(address).is_none() => return Ok(()),
             Cause::HandedOff | Cause::Asked => return Ok(()),
-            Cause::Finished if is_driven() => Outcome::Crashed("ended without `gt done`".into()),
+            Cause::Finished if is_driven()? => Outcome::Crashed("ended without `gt done`".into()),
             Cause::Finished => Outcome::Done(String::new()),
             Cause::Failed if exit != Exit::Unknown => Outcome::Crashed(summary.into()),
             Cause::Failed | Cause::Rebooted => Outcome::Interrupted(summary.into()),

@@ -11,6 +11,7 @@ pub mod delivery;
 pub mod evidence;
 mod examine;
 pub mod guest;
+pub mod launched_as;
 pub mod launcher;
 pub mod leftovers;
 pub mod lifecycle;

@@ -12,7 +12,6 @@ use super::examine::Lookups;
 use super::plan::{self, Presence, Situation, Step};
 use super::record::{Phase, Record, Run};
 pub use super::sighting::Sighting;
-use super::sighting::has_changed;
 use crate::context::Context;
 use crate::host::tmux::{Listing, Pane, TmuxError};
 use crate::host::{Mode, clock};
@@ -74,7 +73,11 @@ impl<'a> Look<'a> {
     }
 
     fn sight(&self, address: &str, record: Record) -> Result<Sighting> {
-        let definition = Definition::current(self.context, address)?;
+        let configured = Definition::current(self.context, address)?;
+        let has_run = !matches!(record.phase, Phase::New);
+        let is_edited =
+            has_run && configured.as_ref().is_some_and(|it| it.fingerprint() != record.launched_as);
+        let definition = configured.map(|definition| definition.as_launched(&record));
         if definition.as_ref().is_some_and(|definition| definition.cli.is_some()) {
             // Its run could be neither ended nor started without this.
             self.context.store.get::<Conversation>(address)?;
@@ -87,7 +90,7 @@ impl<'a> Look<'a> {
             presence: &presence,
             // A run from before it was adopted is wound up like a removed agent's.
             restart: definition.as_ref().filter(|_| !is_adopted).map(|definition| definition.restart),
-            definition_changed: record.ending().is_some() && has_changed(definition.as_ref(), &record),
+            definition_changed: record.ending().is_some() && is_edited,
             paused,
             uptime_is_health: address != DEACON,
             is_worker: address::as_worker(address).is_some(),
@@ -106,6 +109,7 @@ impl<'a> Look<'a> {
             paused,
             step,
             awaits_daemon,
+            is_edited,
             is_unreadable: false,
             closer: None,
             watch: None,

@@ -36,7 +36,7 @@ impl Held<'_> {
         last_lines: &[String],
     ) -> Result<Option<Obstacle>> {
         let (context, address) = (self.context, self.address);
-        let definition = Definition::find(&context.town, &context.config, address);
+        let definition = Definition::of_run(context, address)?;
         let (Exit::Status(1..=127), Some(Definition { cli: Some(cli), env, .. })) = (exit, definition) else {
             return Ok(None);
         };

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use super::launched_as::LaunchedAs;
 use super::obstacle::Obstacle;
 use super::restarts::Restarts;
 use crate::host::moment::Moment;
@@ -85,6 +86,8 @@ pub struct Launch {
     /// A CLI with no terminal, which would wait for the end of its input.
     #[serde(default)]
     pub is_headless: bool,
+    #[serde(default)]
+    pub launched_as: Option<LaunchedAs>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -100,6 +103,9 @@ pub struct Run {
     /// A CLI with no terminal, which exits at the end of its turn.
     #[serde(default)]
     pub is_headless: bool,
+    /// `None` for a run that an older `gt` started.
+    #[serde(default)]
+    pub launched_as: Option<LaunchedAs>,
 }
 
 impl Run {
@@ -209,6 +215,7 @@ impl Run {
             kept: false,
             exit: None,
             is_headless: false,
+            launched_as: None,
         }
     }
 }

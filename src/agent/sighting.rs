@@ -19,6 +19,7 @@ const HEADLESS: &str = "headless, so approvals, dialogs and limit banners cannot
 
 pub struct Sighting {
     pub address: String,
+    /// As it was launched, while it has a run.
     pub definition: Option<Definition>,
     pub record: Record,
     pub presence: Presence,
@@ -26,6 +27,8 @@ pub struct Sighting {
     pub step: Step,
     /// It has never run, and a daemon is there to start it.
     pub(super) awaits_daemon: bool,
+    /// Its settings have been edited since its last launch.
+    pub(super) is_edited: bool,
     /// One of its records cannot be decoded, so nothing is known of it and nothing is done to it.
     pub is_unreadable: bool,
     /// These two come only with a close look.
@@ -45,10 +48,6 @@ impl From<anyhow::Error> for Unseen {
     }
 }
 
-pub(super) fn has_changed(definition: Option<&Definition>, record: &Record) -> bool {
-    definition.is_some_and(|definition| definition.fingerprint() != record.launched_as)
-}
-
 impl Sighting {
     pub(super) fn unreadable(address: &str, definition: Option<Definition>, record: &Unreadable) -> Sighting {
         let why = format!("its {} record cannot be read; see `gt doctor`", record.kind);
@@ -60,6 +59,7 @@ impl Sighting {
             paused: false,
             step: Step::Nothing,
             awaits_daemon: false,
+            is_edited: false,
             is_unreadable: true,
             closer: Some(Err(Unseen { state: State::Unknown, why })),
             watch: None,
@@ -188,6 +188,12 @@ impl Sighting {
         !self.is_adopted() && (self.record.intent != Intent::Run || is_done)
     }
 
+    /// The arguments of `gt` that restart it and keep any conversation. Advice must use these.
+    pub fn restart_command(&self) -> String {
+        let flag = if self.kind() == Some(Kind::Cli) { " --resume" } else { "" };
+        format!("session restart {}{flag}", self.address)
+    }
+
     /// What a person would ask next, on seeing the state.
     pub fn note(&self) -> Option<String> {
         let notes = [self.note_on_screen(), self.note_on_process().filter(|_| !self.is_adopted())];
@@ -223,8 +229,9 @@ impl Sighting {
             (Presence::Alive, _) if self.record.request.is_some() => {
                 Some("waiting to be replaced or stopped".into())
             }
-            (Presence::Alive, _) => has_changed(self.definition.as_ref(), &self.record)
-                .then(|| format!("its settings changed; `gt session restart {}` applies them", self.address)),
+            (Presence::Alive, _) => self
+                .is_edited
+                .then(|| format!("its settings changed; `gt {}` applies them", self.restart_command())),
             (Presence::Gone, Intent::Stopped) => {
                 Some(format!("`gt session start {}` starts it", self.address))
             }

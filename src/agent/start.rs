@@ -1,5 +1,6 @@
 //! The one way to start an agent.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -9,6 +10,7 @@ use serde_json::json;
 use super::address::{BOOT, session_of};
 use super::assignment::{self, Outcome};
 use super::definition::{self, Definition, Kind};
+use super::launched_as::LaunchedAs;
 use super::lifecycle::Held;
 use super::plan::Tally;
 use super::record::{Cause, Ending, Launch, Phase, Record, Run, RunId};
@@ -110,7 +112,8 @@ impl Held<'_> {
 
         let id = RunId::new(town, self.address);
         let path = environment::path_with_own_folder(definition.env.get("PATH").map(String::as_str));
-        let mut env = definition.env.clone();
+        let mut env = self.default_variables();
+        env.extend(definition.env.clone());
         let mut command = definition.command.clone();
         if let Some(cli) = &definition.cli {
             let opening = self.open(definition, cli, mode, &path)?;
@@ -130,7 +133,20 @@ impl Held<'_> {
         let is_headless = mode == Mode::Degraded && definition.driven().is_some();
         let status_is_needed = is_headless || definition.restart != RestartWhen::Always;
         let kept = mode == Mode::Degraded && (status_is_needed || !self.context.in_daemon);
-        Ok(Launch { id, mode, program, command, dir: dir.clone(), env, kept, is_headless })
+        let launched_as = Some(LaunchedAs::of(definition));
+        Ok(Launch { id, mode, program, command, dir: dir.clone(), env, kept, is_headless, launched_as })
+    }
+
+    /// The variables that keep an agent's own tools away from the user's, unless its `env` sets them.
+    fn default_variables(&self) -> BTreeMap<String, String> {
+        let mut env =
+            BTreeMap::from(environment::AGENT_DEFAULTS.map(|(name, value)| (name.into(), value.into())));
+        // A bare `tmux` would otherwise reach the user's own server, where adopted agents run.
+        match self.context.town.make_agent_tmux_folder(self.address) {
+            Ok(folder) => drop(env.insert("TMUX_TMPDIR".into(), folder.to_string_lossy().into())),
+            Err(error) => tracing::warn!("{} has no tmux folder of its own: {error}", self.address),
+        }
+        env
     }
 
     /// From `before`, so that a second attempt at one start is not counted again.

@@ -105,7 +105,7 @@ fn remember(context: &Context, observation: &Observation, done: &Decision) -> Re
 fn report_silent_work(context: &Context, done: &Decision) -> Result<()> {
     let title = "the Deacon is working, but its heartbeat stays very stale";
     let advice = "Its pane shows progress, so it has not been restarted. Look with `gt peek deacon`; \
-                  `gt deacon restart` replaces it.";
+                  `gt session restart deacon --resume` restarts it.";
     notify::track(
         context,
         "deacon-not-beating",

@@ -49,7 +49,12 @@ pub fn check(args: Check, place: &Place) -> Result<Code> {
         Some(given) => vec![address::agent(&context, given)?],
         None => Vec::from_iter(address::supervised(&context)?.into_iter().filter(|it| *it != caller.address)),
     };
-    let policy = CheckPolicy { timeout: args.timeout, failures: args.failures, cooldown: args.cooldown };
+    let policy = CheckPolicy {
+        timeout: args.timeout,
+        failures: args.failures,
+        cooldown: args.cooldown,
+        needs_proof: caller.is_models_choice(&context.town),
+    };
     let findings = health::check(&context, &caller.address, &addresses, &policy)?;
     if args.format.json {
         output::json(&findings)?;
@@ -116,7 +121,7 @@ pub fn force_kill(args: Kill, place: &Place) -> Result<()> {
         by,
         reason,
         tell_overseer: !args.skip_notify,
-        needs_proof: caller.is_model(&context.town),
+        needs_proof: caller.is_models_choice(&context.town),
     };
     if health::force_kill(&context, &address, &order)? {
         say!("Killed {address}.");

@@ -155,6 +155,40 @@ enum Command {
     SendAlerts,
 }
 
+impl Command {
+    /// Whether it only leaves a message in the store, and so works where the town's processes cannot be seen.
+    fn only_writes(&self) -> bool {
+        matches!(
+            self,
+            Command::Mail(_)
+                | Command::Handoff(_)
+                | Command::Prime(_)
+                | Command::Hook(_)
+                | Command::Remind(_)
+                | Command::Escalate(_)
+                | Command::Done(_)
+                | Command::Worker(worker::WorkerCommand::Brief)
+        )
+    }
+
+    /// Whether it would mislead or do harm from outside the town's pid namespace.
+    fn needs_the_towns_processes(&self) -> bool {
+        let needs_none = matches!(
+            self,
+            Command::Events(_)
+                | Command::Pause(_)
+                | Command::Resume
+                | Command::Formula(_)
+                | Command::Runtime(_)
+                | Command::Init(_)
+                | Command::Demo
+                | Command::Completions { .. }
+        );
+        // The launcher checks for itself, and every restart waits for it.
+        !needs_none && !self.only_writes() && !matches!(self, Command::Launch(_))
+    }
+}
+
 /// A daemon passes these to whichever `gt` is installed now, so they can never change.
 #[derive(Args)]
 struct RunArgs {
@@ -242,19 +276,8 @@ fn check_agent_cli(command: &Command, place: &Place) -> Result<()> {
         is_named_first || !is_another_town,
         "an agent CLI must put another town first: gt --town DIR COMMAND"
     );
-    let only_writes = matches!(
-        command,
-        Command::Mail(_)
-            | Command::Handoff(_)
-            | Command::Prime(_)
-            | Command::Hook(_)
-            | Command::Remind(_)
-            | Command::Escalate(_)
-            | Command::Done(_)
-            | Command::Worker(worker::WorkerCommand::Brief)
-    );
     ensure!(
-        only_writes || is_another_town || !environment::is_sandboxed(),
+        command.only_writes() || is_another_town || !environment::is_sandboxed(),
         "this is running in a sandbox, where gt cannot see the town's processes; run it outside the sandbox"
     );
     Ok(())
@@ -263,6 +286,11 @@ fn check_agent_cli(command: &Command, place: &Place) -> Result<()> {
 fn dispatch(command: Command, place: &Place) -> Result<Code> {
     if environment::is_under_agent_cli() {
         check_agent_cli(&command, place)?;
+    }
+    if command.needs_the_towns_processes()
+        && let Ok(town) = place.town()
+    {
+        town.check_namespace()?;
     }
     match command {
         Command::Mail(command) => return mail::run(command, place),

@@ -189,6 +189,7 @@ pub fn shut_down(town: &Town, at_once: bool, warn: Warn) -> Result<usize> {
     }
     Config::forget_last_good(town);
     let _ = std::fs::remove_file(town.token_socket());
+    let _ = std::fs::remove_dir_all(town.agent_tmux_folders());
     let ended = in_place.and(ended)?;
     let (_, _, context) =
         marked.context("the town's processes have been stopped, but its records could not be updated")?;

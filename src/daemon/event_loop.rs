@@ -45,6 +45,8 @@ pub struct Daemon {
     last_tick: Instant,
     boot_failures: u32,
     paused: bool,
+    /// As of the last survey. town.toml may say otherwise by now.
+    deacon_runs_as_cli: bool,
     /// The first tick waits for this.
     has_reaped: bool,
     /// Exits that were seen as they happened: first by agent until recorded, then until swept.
@@ -79,6 +81,7 @@ impl Daemon {
             last_tick: Instant::now(),
             boot_failures: 0,
             paused: false,
+            deacon_runs_as_cli: false,
             has_reaped: false,
             unrecorded_exits: Vec::new(),
             unswept_exits: Vec::new(),
@@ -254,6 +257,7 @@ impl Daemon {
             self.expect(&address, outlook);
         }
         self.want_in(Job::Remind, survey.next_reminder_in);
+        self.deacon_runs_as_cli = survey.deacon_runs_as_cli;
         self.want_stand_in(self.config.config.settings.deacon.cycle);
         if link_keeper::is_needed(&self.town, &self.config.config) && !self.agenda.is_running(&Job::KeepLink)
         {
@@ -289,7 +293,9 @@ impl Daemon {
     }
 
     fn want_stand_in(&mut self, wait: Duration) {
-        self.want_in(Job::StandIn, stand_in::may_be_needed(&self.town, &self.config.config).then_some(wait));
+        let may_be_needed =
+            self.deacon_runs_as_cli || stand_in::is_configured_as_cli(&self.town, &self.config.config);
+        self.want_in(Job::StandIn, may_be_needed.then_some(wait));
     }
 
     fn want_in(&mut self, job: Job, wait: Option<Duration>) {

@@ -9,6 +9,7 @@ use anyhow::Result;
 use super::live_config::{self, Stamp};
 use super::{boot_run, housekeeping, link_keeper, records, stand_in};
 use crate::agent::address::session_of;
+use crate::agent::definition::Kind;
 use crate::agent::observe::{Look, Sighting};
 use crate::agent::plan::Step;
 use crate::agent::record::Wish;
@@ -72,6 +73,7 @@ pub struct Survey {
     pub due: Vec<String>,
     pub at_ease: Vec<(String, Outlook)>,
     pub paused: bool,
+    pub deacon_runs_as_cli: bool,
     pub next_reminder_in: Option<Duration>,
     pub unsent_alerts: Vec<(Channel, Duration)>,
 }
@@ -192,6 +194,7 @@ fn survey(context: &Context, is_first: bool) -> Result<Survey> {
     let advice = "Its agents are left alone, but none can be seen, typed to or restarted in it. `gt down` and `gt up` replace it.";
     notify::track(context, "tmux-fails", fault.map(|fault| (fault.to_string(), advice.into())))?;
 
+    let deacon_runs_as_cli = agents.first().is_some_and(|deacon| deacon.kind() == Some(Kind::Cli));
     let (at_ease, mut due): (Vec<_>, Vec<_>) =
         agents.into_iter().partition(|agent| matches!(agent.step, Step::Nothing | Step::WaitFor(_)));
     due.sort_by_key(|agent| agent.record.request.as_ref().map(|request| request.wish != Wish::Spawn));
@@ -200,6 +203,7 @@ fn survey(context: &Context, is_first: bool) -> Result<Survey> {
         due: due.into_iter().map(|agent| agent.address).collect(),
         at_ease: at_ease.iter().map(|agent| (agent.address.clone(), Outlook::of(agent))).collect(),
         paused,
+        deacon_runs_as_cli,
         next_reminder_in: if paused { None } else { reminders::next_due_in(context)? },
         unsent_alerts: courier::waiting(context)?,
     })

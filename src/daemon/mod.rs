@@ -53,6 +53,7 @@ pub fn run(town: Town, is_detached: bool) -> Result<()> {
     }
     backups::check_database(&town)?;
     let lock = town.take_daemon_lock()?.ok_or_else(|| control::already_running(&town))?;
+    let _runs_here = town.join_namespace()?;
     if !environment::is_service() {
         town.note_wanted()?;
     }
@@ -81,7 +82,11 @@ pub fn run(town: Town, is_detached: bool) -> Result<()> {
 /// Nobody else could, and a night with no watch must not read as a quiet one.
 fn record_death(context: &Context, dead: &DaemonState) -> Result<()> {
     let (now, last_heard) = (clock::now(), dead.last_tick.map_or(dead.started_at, |tick| tick.wall));
-    let how = if dead.process.boot == now.boot { "was killed or crashed" } else { "ended with the machine" };
+    let how = if clock::are_different_boots(dead.process.boot, now.boot) {
+        "ended with the machine"
+    } else {
+        "was killed or crashed"
+    };
     let reason = format!(
         "pid {} {how}; its last tick was {} before this",
         dead.process.pid,

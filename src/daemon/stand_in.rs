@@ -18,7 +18,7 @@ use crate::town::pause::Scope;
 
 const SHORTEST_DEADLINE: Duration = Duration::from_secs(120);
 
-pub fn may_be_needed(town: &Town, config: &Config) -> bool {
+pub fn is_configured_as_cli(town: &Town, config: &Config) -> bool {
     Definition::find(town, config, DEACON).is_some_and(|deacon| deacon.cli.is_some())
 }
 
@@ -27,7 +27,8 @@ pub fn run(context: &Context) -> Result<Duration> {
     let (town, deacon) = (&context.town, &context.config.settings.deacon);
     let is_wanted = context.store.get_or_default::<Record>(DEACON)?.intent == Intent::Run
         && !town.is_paused(Scope::Deacon);
-    if !may_be_needed(town, &context.config) || !is_wanted || attention::is_being_paid(town)? {
+    let is_cli = Definition::of_run(context, DEACON)?.is_some_and(|deacon| deacon.cli.is_some());
+    if !is_cli || !is_wanted || attention::is_being_paid(town)? {
         return Ok(deacon.cycle);
     }
     let wanted_in = cycle(town, deacon.thresholds().very_stale.max(SHORTEST_DEADLINE));

@@ -111,7 +111,7 @@ pub fn wait(
 }
 
 fn longest_wait(context: &Context) -> Duration {
-    let cli = Definition::find(&context.town, &context.config, DEACON).and_then(|deacon| deacon.cli);
+    let cli = Definition::of_run(context, DEACON).ok().flatten().and_then(|deacon| deacon.cli);
     let runtime = cli.and_then(|cli| Runtime::load_or_embedded(&context.town, &cli.runtime).ok());
     runtime.and_then(|runtime| runtime.longest_wait).map_or(LONGEST_WAIT, |period| period.0)
 }

@@ -117,6 +117,8 @@ pub struct CheckPolicy {
     pub timeout: Duration,
     pub failures: u32,
     pub cooldown: Duration,
+    /// For a model's check: silence counts only against an agent that the patrol has found stuck.
+    pub needs_proof: bool,
 }
 
 #[derive(Serialize)]
@@ -135,8 +137,8 @@ struct Ping {
     beat: Option<DateTime<Utc>>,
     newest_mail: i64,
     delivery: Delivery,
-    /// False for one that may be waiting on a person, and never saw the ping.
-    silence_counts: bool,
+    /// Why its silence would be no miss.
+    excuse: Option<&'static str>,
 }
 
 /// Pings them all, then waits for them all, so that the timeout is paid once.
@@ -204,17 +206,15 @@ fn ping(
     HealthState::update(context, address, run, |health| health.last_ping_time = Time::now())?;
     let is_asking = matches!(&delivery, Delivery::Mailed { because, .. } if because == ASKS_A_QUESTION);
     // A CLI may think for long, or wait for a person. Only the patrol's proof makes its silence count.
-    let silence_counts =
-        !is_asking && (agent.state().is_stuck() || agent.kind().is_some_and(|kind| kind != Kind::Cli));
-    Ok(Ok(Ping {
-        address: address.clone(),
-        run: run.clone(),
-        trace,
-        beat,
-        newest_mail,
-        delivery,
-        silence_counts,
-    }))
+    let may_be_waiting = agent.kind().is_none_or(|kind| kind == Kind::Cli);
+    let excuse = match agent.state().is_stuck() {
+        is_stuck if is_asking || (may_be_waiting && !is_stuck) => Some("may be waiting for an answer"),
+        false if policy.needs_proof => {
+            Some("the patrol has not found it stuck, and a healthy program may be quiet")
+        }
+        _ => None,
+    };
+    Ok(Ok(Ping { address: address.clone(), run: run.clone(), trace, beat, newest_mail, delivery, excuse }))
 }
 
 fn last_beat(context: &Context, address: &str) -> Option<DateTime<Utc>> {
@@ -248,12 +248,12 @@ fn conclude(
     }
     let update =
         |change: fn(&mut AgentHealth)| HealthState::update(context, &ping.address, &ping.run, change);
-    match is_answered {
-        Ok(true) => {
+    match (is_answered, ping.excuse) {
+        (Ok(true), _) => {
             update(|health| (health.consecutive_failures, health.last_response_time) = (0, Time::now()))?;
             Ok(Finding::Replied)
         }
-        Ok(false) if ping.silence_counts => {
+        (Ok(false), None) => {
             let failures =
                 update(|health| health.consecutive_failures = health.consecutive_failures.saturating_add(1))?;
             let reason = format!("no reply within {} ({failures} in a row)", text::span(policy.timeout));
@@ -264,10 +264,10 @@ fn conclude(
                 Finding::Missed { failures }
             })
         }
-        Ok(false) => {
-            Ok(Finding::Skipped { reason: "it printed nothing, but may be waiting for an answer".into() })
+        (Ok(false), Some(excuse)) => {
+            Ok(Finding::Skipped { reason: format!("it printed nothing, but {excuse}") })
         }
-        Err(why) => Ok(Finding::Skipped { reason: format!("it cannot be observed: {why:#}") }),
+        (Err(why), _) => Ok(Finding::Skipped { reason: format!("it cannot be observed: {why:#}") }),
     }
 }
 
@@ -275,7 +275,7 @@ pub struct ForceKill<'a> {
     pub by: &'a str,
     pub reason: Option<&'a str>,
     pub tell_overseer: bool,
-    /// A model's say-so is not enough: the agent must have missed its pings.
+    /// A model's say-so is not enough: the patrol must have found the agent stuck, and it must have missed its pings.
     pub needs_proof: bool,
 }
 
@@ -295,6 +295,10 @@ pub fn force_kill(context: &Context, address: &str, order: &ForceKill) -> Result
     ensure!(
         !order.needs_proof || misses >= FAILURE_LIMIT,
         "{address} has missed {misses} health checks in a row; an agent CLI may force-kill it only after {FAILURE_LIMIT}"
+    );
+    ensure!(
+        !order.needs_proof || Look::new(context).closely_at(address)?.state().is_stuck(),
+        "the patrol has not found {address} stalled or looping, so an agent CLI may not force-kill it; use `gt escalate`"
     );
     let default_reason =
         format!("unresponsive after {}", text::count(misses as usize, "missed health check"));

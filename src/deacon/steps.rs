@@ -97,7 +97,7 @@ impl<'a> Cycle<'a> {
 
     fn read_mail(&mut self) -> Result<()> {
         let (store, caller) = (&self.context.store, Caller::find(&self.context.town));
-        let deacon = Definition::find(&self.context.town, &self.context.config, DEACON);
+        let deacon = Definition::of_run(self.context, DEACON)?;
         let (kind, duty) = (deacon.map(|deacon| deacon.kind), self.patrol.duty);
         let is_builtin = kind == Some(Kind::Builtin);
         // A Deacon that is a program of its own reads its own mail, unless it runs this patrol.

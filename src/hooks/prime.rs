@@ -31,8 +31,7 @@ pub fn role_prompt(context: &Context, address: &str) -> Result<String> {
         let steps = formula.steps.iter().map(|step| format!("\n- {}: {}", step.id, step.title));
         parts.push(format!("Each cycle runs the formula {}:{}", formula.formula, String::from_iter(steps)));
     }
-    if let Some(Definition { cli: Some(cli), dir_is_ours, .. }) =
-        Definition::find(town, &context.config, address)
+    if let Some(Definition { cli: Some(cli), dir_is_ours, .. }) = Definition::of_run(context, address)?
         && let Ok(runtime) = Runtime::load_or_embedded(town, &cli.runtime)
     {
         parts.extend(

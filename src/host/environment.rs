@@ -7,9 +7,11 @@ use std::sync::LazyLock;
 
 use super::roll::{MARK_VARIABLE, SHARED_VARIABLE};
 
-const RUNTIME_VARIABLE: &str = "GT_RUNTIME";
+pub const RUNTIME_VARIABLE: &str = "GT_RUNTIME";
 const NAMESPACE_VARIABLE: &str = "GT_PID_NAMESPACE";
 
+/// Set for a formula's command, to the pid of the `gt` that runs the formula.
+pub const FORMULA_VARIABLE: &str = "GT_FORMULA_PID";
 /// Set for a daemon that systemd or launchd keeps alive.
 pub const SERVICE_VARIABLE: &str = "GT_SERVICE";
 
@@ -25,7 +27,8 @@ const OF_A_SERVICE: [&str; 7] = [
 ];
 
 /// Variables that describe the caller, and must not reach an agent.
-const NOT_INHERITED: [&str; 13] = [
+const NOT_INHERITED: [&str; 14] = [
+    FORMULA_VARIABLE,
     MARK_VARIABLE,
     SHARED_VARIABLE,
     RUNTIME_VARIABLE,
@@ -40,6 +43,11 @@ const NOT_INHERITED: [&str; 13] = [
     "GEMINI_CLI_NESTED_SESSION",
     "GEMINI_CLI_NO_RELAUNCH",
 ];
+
+/// Every agent gets these unless its `env` says otherwise, since any of them may run Claude Code as a tool. Its agent
+/// view starts one daemon for all of the user's sessions: ending an agent would end that daemon, and a conversation
+/// that had moved into it would outlive the agent.
+pub const AGENT_DEFAULTS: [(&str, &str); 1] = [("CLAUDE_CODE_DISABLE_AGENT_VIEW", "1")];
 
 /// In the order in which they are tried.
 pub const TOKEN_VARIABLES: [&str; 2] = ["GITHUB_TOKEN", "GH_TOKEN"];
@@ -75,7 +83,12 @@ pub fn forget_caller(command: &mut Command) -> &mut Command {
     for variable in NOT_INHERITED.into_iter().chain(OF_A_SERVICE) {
         command.env_remove(variable);
     }
-    without_token(command).env_remove("TMUX").env_remove("TMUX_PANE")
+    without_tmux(without_token(command))
+}
+
+/// With these variables, a bare `tmux kill-server` would end the server that this process runs in.
+pub fn without_tmux(command: &mut Command) -> &mut Command {
+    command.env_remove("TMUX").env_remove("TMUX_PANE")
 }
 
 pub fn without_token(command: &mut Command) -> &mut Command {
@@ -115,7 +128,8 @@ pub fn is_sandboxed() -> bool {
     env::var(NAMESPACE_VARIABLE).is_ok_and(|at_launch| at_launch != pid_namespace())
 }
 
-fn pid_namespace() -> String {
+/// Like `pid:[4026531836]`. It is empty where there are no pid namespaces.
+pub fn pid_namespace() -> String {
     std::fs::read_link("/proc/self/ns/pid").unwrap_or_default().to_string_lossy().into_owned()
 }
 

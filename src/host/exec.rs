@@ -10,6 +10,7 @@ use nix::unistd::Pid;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
+use super::environment;
 use super::process::Exit;
 
 const OUTPUT_LIMIT: usize = 8 << 20;
@@ -53,10 +54,25 @@ pub fn command(words: &[String]) -> Command {
 }
 
 /// Blocks, so async code calls it through `spawn_blocking`.
-pub fn run(mut command: Command, input: &[u8], deadline: Duration) -> Result<Output, ExecError> {
+pub fn run(command: Command, input: &[u8], deadline: Duration) -> Result<Output, ExecError> {
+    run_and_tell(command, input, deadline, |_| {})
+}
+
+/// As `run`, and tells `on_start` the program's pid, which is also its process group's.
+pub fn run_and_tell(
+    mut command: Command,
+    input: &[u8],
+    deadline: Duration,
+    on_start: impl FnOnce(i32),
+) -> Result<Output, ExecError> {
+    environment::without_tmux(&mut command);
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).process_group(0);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    runtime.block_on(supervise(command.into(), input, deadline))
+    runtime.block_on(async {
+        let child = tokio::process::Command::from(command).kill_on_drop(true).spawn()?;
+        child.id().inspect(|pid| on_start(*pid as i32));
+        supervise(child, input, deadline).await
+    })
 }
 
 /// For a program that is run for its effect. The error completes a sentence about it.
@@ -66,11 +82,10 @@ pub fn succeed(command: Command, input: &[u8], deadline: Duration) -> Result<(),
 }
 
 async fn supervise(
-    mut command: tokio::process::Command,
+    mut child: tokio::process::Child,
     input: &[u8],
     deadline: Duration,
 ) -> Result<Output, ExecError> {
-    let mut child = command.kill_on_drop(true).spawn()?;
     let (stdin, out_pipe, err_pipe) = (child.stdin.take(), child.stdout.take(), child.stderr.take());
     let (mut stdout, mut stderr) = (Vec::new(), Vec::new());
     let status = {

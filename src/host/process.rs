@@ -30,14 +30,24 @@ impl ProcessId {
         own.ok_or_else(|| anyhow::anyhow!("cannot read the process table; is /proc mounted?"))
     }
 
+    /// As `==`, but either may have been taken while the boot id could not be read.
+    pub fn is_same(self, other: ProcessId) -> bool {
+        self.pid == other.pid
+            && self.start == other.start
+            && !clock::are_different_boots(self.boot, other.boot)
+    }
+
     /// True only on proof: a look that fails says nothing.
     pub fn is_gone(self) -> bool {
-        self.boot != clock::boot_id() || start_time(self.pid).is_ok_and(|start| start != Some(self.start))
+        clock::are_different_boots(self.boot, clock::boot_id())
+            || start_time(self.pid).is_ok_and(|start| start != Some(self.start))
     }
 
     /// Signals the process if its pid is still its own, and says whether it did.
     pub fn signal(self, signal: Signal) -> bool {
-        self.pid > 1 && ProcessId::of(self.pid) == Some(self) && kill(Pid::from_raw(self.pid), signal).is_ok()
+        self.pid > 1
+            && ProcessId::of(self.pid).is_some_and(|now| now.is_same(self))
+            && kill(Pid::from_raw(self.pid), signal).is_ok()
     }
 }
 

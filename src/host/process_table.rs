@@ -16,6 +16,11 @@ const KILL_ROUNDS: usize = 5;
 pub struct ProcessTable(Vec<Member>);
 
 impl ProcessTable {
+    /// Whether another process had this one's pid when the table was read.
+    pub fn shows_reuse_of(&self, process: ProcessId) -> bool {
+        self.0.iter().any(|entry| entry.pid == process.pid && !entry.id().is_same(process))
+    }
+
     pub fn shared_variables(&self, of: &[ProcessId]) -> HashSet<&str> {
         let with_one = self.0.iter().filter_map(|entry| Some((entry.pid, entry.shared.as_deref()?)));
         with_one
@@ -39,11 +44,11 @@ impl ProcessTable {
         let mut found = HashSet::new();
         while let Some(entry) = pending.pop() {
             let is_self = entry.pid as u32 == std::process::id();
-            if !is_self && !is_foreign(entry) && found.insert(entry.pid) {
+            if !is_self && !is_foreign(entry) && found.insert(entry.id()) {
                 pending.extend(children.get(&entry.pid).into_iter().flatten());
             }
         }
-        found.into_iter().filter_map(ProcessId::of).collect()
+        found.into_iter().collect()
     }
 }
 
@@ -75,4 +80,21 @@ pub fn end(
         bail!("processes {survivors:?} outlived SIGKILL or belong to another user");
     }
     Ok(known.len())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_victim_is_the_process_that_was_listed_and_not_whoever_has_its_pid_later() {
+        let mut child = std::process::Command::new("sleep").arg("60").spawn().unwrap();
+        let listed = ProcessId::of(child.id() as i32).unwrap();
+        let table = ProcessTable(roll::everyone().unwrap());
+        child.kill().and_then(|()| child.wait()).unwrap();
+        // A look at the pid could no longer tell its start time.
+        assert_eq!(table.trees(|entry| entry.pid == listed.pid, |_| false), [listed]);
+        assert!(table.shows_reuse_of(ProcessId { start: listed.start + 1, ..listed }));
+        assert!(!table.shows_reuse_of(listed));
+    }
 }

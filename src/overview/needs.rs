@@ -150,7 +150,7 @@ impl Overview<'_> {
             Kind::DeaconHung,
             "The Deacon has stopped beating, and Boot has not mended that yet".into(),
         );
-        Some(Need { since: Some(pulse.timestamp), ..need.about(DEACON, "deacon restart".into()) })
+        Some(Need { since: Some(pulse.timestamp), ..need.about(DEACON, deacon.restart_command()) })
     }
 
     fn of_worker(&self, shown: &Shown) -> Option<Need> {

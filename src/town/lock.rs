@@ -58,7 +58,7 @@ impl Town {
         })
     }
 
-    fn lock_file(&self, name: &str) -> PathBuf {
+    pub(super) fn lock_file(&self, name: &str) -> PathBuf {
         self.runtime("locks").join(name)
     }
 }

@@ -4,6 +4,7 @@ pub mod config;
 pub mod daemon_state;
 pub mod lock;
 pub mod membership;
+mod namespace;
 pub mod pause;
 mod prompts;
 pub mod text_file;
@@ -205,6 +206,19 @@ impl Town {
     /// Where the daemon lends the GitHub token to the patrol.
     pub fn token_socket(&self) -> PathBuf {
         self.socket("-token")
+    }
+
+    /// Holds a folder for each agent, in which a `tmux` that the agent runs keeps its sockets.
+    pub fn agent_tmux_folders(&self) -> PathBuf {
+        self.socket("-agents")
+    }
+
+    /// tmux falls back on /tmp if the folder is missing.
+    pub fn make_agent_tmux_folder(&self, address: &str) -> std::io::Result<PathBuf> {
+        let folders = self.agent_tmux_folders();
+        disk::make_private_parent(&folders)?;
+        let own = folders.join(&crate::text::fingerprint(address)[..8]);
+        disk::make_folder(&own).map(|()| own)
     }
 
     /// Not in the town, whose path may be too long for a socket, and not under $TMPDIR, which

@@ -16,6 +16,7 @@ use self::typing::Outcome;
 use super::address::{DEACON, OVERSEER};
 use super::definition::{Definition, Kind};
 use super::evidence::View;
+use super::launcher;
 use super::lifecycle::{self, Held};
 use super::observe::Look;
 use super::plan::Presence;
@@ -171,6 +172,10 @@ impl Held<'_> {
             }
             Some(Kind::Plain) => {
                 let members = look.census()?.family(run.seat.process.pid, None);
+                // What is typed now would wait in the terminal for whatever program the launcher becomes.
+                if members.first().is_some_and(|leader| launcher::is_launcher(leader.words(), &run.id)) {
+                    return Ok(Some(format!("{address} is still starting")));
+                }
                 if members.iter().any(|member| hazards::may_run_input(member.words())) {
                     return Ok(Some(format!("{address} has a shell that would run the text")));
                 }
@@ -236,8 +241,10 @@ pub fn announce(context: &Context, from: &str, to: &str, line: &str) {
     }
 }
 
+/// Nothing is typed to an agent whose record cannot be read, so its config will do for storing a message.
 fn kind_of(context: &Context, address: &str) -> Option<Kind> {
-    Definition::find(&context.town, &context.config, address).map(|definition| definition.kind)
+    let configured = || Definition::find(&context.town, &context.config, address);
+    Definition::of_run(context, address).unwrap_or_else(|_| configured()).map(|definition| definition.kind)
 }
 
 fn is_cli(context: &Context, address: &str) -> bool {

@@ -59,6 +59,7 @@ pub fn everyone() -> Result<Vec<Member>> {
         };
         let mut member = Member {
             pid,
+            start: stat.number(START),
             parent: stat.number(PARENT) as i32,
             session: Some(stat.number(SESSION) as i32),
             mark: None,

@@ -20,6 +20,9 @@ use self::portable as system;
 pub use self::system::everyone;
 pub(super) use self::system::start_time;
 
+use super::clock;
+use super::process::ProcessId;
+
 /// The environment variable that names the town and the run that a process belongs to.
 pub const MARK_VARIABLE: &str = "GT_RUN";
 /// Tells how to recognise the servers that a run may share with the user's own sessions.
@@ -28,6 +31,7 @@ pub const SHARED_VARIABLE: &str = "GT_SHARED";
 /// Threads are not members, so nothing is counted twice.
 pub struct Member {
     pub pid: i32,
+    start: u64,
     pub parent: i32,
     pub session: Option<i32>,
     pub mark: Option<String>,
@@ -50,6 +54,11 @@ pub struct Usage {
 }
 
 impl Member {
+    /// The process that was listed. Asking by its pid later could name another that has taken the pid since.
+    pub fn id(&self) -> ProcessId {
+        ProcessId { pid: self.pid, start: self.start, boot: clock::boot_id() }
+    }
+
     /// Its command line.
     pub fn words(&self) -> &[String] {
         self.words.get_or_init(|| system::words(self.pid))

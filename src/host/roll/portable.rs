@@ -17,6 +17,7 @@ fn member(process: &Process) -> Member {
     let (pairs, disk) = (process.environ().iter().map(|pair| pair.as_encoded_bytes()), process.disk_usage());
     Member {
         pid: process.pid().as_u32() as i32,
+        start: process.start_time(),
         parent: process.parent().map_or(0, Pid::as_u32) as i32,
         session: process.session_id().map(|session| session.as_u32() as i32),
         mark: variable(pairs.clone(), MARK_VARIABLE),

@@ -32,7 +32,7 @@ impl Tmux {
                 && member.words().get(..arguments.len()).is_some_and(|words| *words == arguments)
                 && kill(Pid::from_raw(member.pid), None).is_ok()
         };
-        let found = ProcessId::of(roll::everyone().ok()?.iter().find(is_it)?.pid);
+        let found = roll::everyone().ok()?.iter().find(is_it).map(Member::id);
         self.remember_server(found);
         found
     }
