@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::address::{DEACON, as_worker, session_of};
 use super::assignment::{self, Outcome};
-use super::conversation::{self, Conversation};
+use super::conversation::{self, PROVEN_AFTER};
 use super::definition::Definition;
 use super::guest::Adoption;
 use super::leftovers;
@@ -95,6 +95,7 @@ impl Held<'_> {
             Cause::Asked | Cause::Finished | Cause::Rebooted => ("agent.stopped", "was stopped", Vec::new()),
         };
         leftovers::end_run(&self.context.town, &run, grace)?;
+        self.conclude_trial(&run, Exit::Unknown)?;
         let details = json!({ "pid": run.seat.process.pid, "last_lines": last_lines });
         self.context.store.atomically(|| {
             self.context.store.record_with(kind, Some(self.address), reason, details)?;
@@ -133,6 +134,7 @@ impl Held<'_> {
         });
         let obstacle = self.obstacle_behind(run, exit, &last_lines)?;
         let is_crash = obstacle.is_none();
+        self.conclude_trial(run, exit)?;
         let cause = self.context.store.atomically(|| {
             let cause = match self.record()?.request.map(|request| request.wish) {
                 Some(Wish::Replace) => Cause::HandedOff,
@@ -152,6 +154,12 @@ impl Held<'_> {
             deaths::note(self.context, self.address)?;
         }
         self.after_ending(cause)
+    }
+
+    fn conclude_trial(&self, run: &Run, exit: Exit) -> Result<()> {
+        let has_finished_turn = run.is_headless && exit == Exit::Status(0);
+        let has_run_well = has_finished_turn || clock::now().since(run.started) >= PROVEN_AFTER;
+        conversation::conclude_trial(self.context, self.address, has_run_well)
     }
 
     fn conclude_step(&self, cause: Cause, exit: Exit, summary: &str) -> Result<()> {
@@ -185,7 +193,7 @@ impl Held<'_> {
         self.context.store.delete::<Record>(self.address)?;
         // A worker's may be resumed, and goes when the worker ends.
         if as_worker(self.address).is_none() {
-            self.context.store.delete::<Conversation>(self.address)?;
+            conversation::forget(self.context, self.address, "it was removed")?;
         }
         if self.check_not_adopted().is_ok() {
             self.context.store.delete::<Adoption>(self.address)?;
@@ -279,7 +287,8 @@ impl Held<'_> {
     ) -> Result<()> {
         let now = clock::now();
         let uptime = now.since(run.started);
-        conversation::note_ending(self.context, self.address, run, cause, uptime)?;
+        let keeps_failing_to_resume =
+            conversation::note_ending(self.context, self.address, run, cause, uptime)?;
         self.context.store.drop_samples(self.address)?;
         let was_healthy = self.address != DEACON && uptime >= self.context.config.settings.restart.window;
         if was_healthy {
@@ -297,7 +306,14 @@ impl Held<'_> {
             if record.request.take().is_some_and(|request| request.wish == Wish::Shutdown) {
                 record.intent = Intent::Stopped;
             }
-            record.phase = Phase::Ended(Ending { at: now, cause, summary, run: Some(run.clone()), obstacle });
+            record.phase = Phase::Ended(Ending {
+                at: now,
+                cause,
+                summary,
+                run: Some(run.clone()),
+                obstacle,
+                keeps_failing_to_resume,
+            });
         })
     }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::{Context as _, Result, bail};
 
 use super::assignment::{self, Outcome};
+use super::conversation::Conversation;
 use super::definition::Definition;
 use super::lifecycle::Held;
 use super::observe::is_alive;
@@ -15,19 +16,35 @@ use super::{address, conversation, leftovers, lifecycle};
 use crate::context::Context;
 use crate::store::Unreadable;
 
+/// The conversation that a restarted agent CLI has.
+#[derive(Clone, Copy)]
+pub enum Next<'a> {
+    New,
+    Same,
+    /// By its id.
+    Earlier(&'a str),
+}
+
 impl Held<'_> {
     pub fn living_run(&self) -> Result<Option<Run>> {
         Ok(self.record()?.run().filter(|run| is_alive(self.context, run)).cloned())
     }
 
     /// Starts it, ending any run that it has and lifting a stop or a hold.
-    pub fn restart_for(&self, who: &str, grace: Duration, keeps_conversation: bool) -> Result<Run> {
+    pub fn restart_for(&self, who: &str, grace: Duration, next: Next) -> Result<Run> {
         self.check_not_adopted()?;
         let definition =
             Definition::current(self.context, self.address)?.context("it is not in town.toml")?;
+        let earlier = match next {
+            Next::Earlier(id) => Some(self.earlier_conversation(&definition, id)?),
+            Next::New | Next::Same => None,
+        };
         self.end(Cause::Asked, &format!("restarted by {who}"), grace)?;
-        if !keeps_conversation {
-            conversation::close(self.context, self.address, None)?;
+        let present = self.context.store.get_or_default::<Conversation>(self.address)?.id;
+        let is_same = matches!(next, Next::Same) || earlier.as_ref().is_some_and(|it| it.id == present);
+        if !is_same {
+            conversation::close(self.context, self.address, None, &format!("it was restarted by {who}"))?;
+            earlier.map_or(Ok(()), |earlier| self.context.store.put(self.address, &earlier))?;
         }
         self.set_intent(Intent::Run)?;
         match self.start(&definition, Tally::Clears, &format!("started by {who}"))? {

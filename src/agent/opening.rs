@@ -1,12 +1,13 @@
 //! How a run of an agent CLI opens: its command line, and the first thing that it is told.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, ensure};
 
 use super::address::DAEMON;
 use super::assignment::END_THE_STEP;
-use super::conversation::{self, Choice, Circumstances, Conversation, Origin};
+use super::conversation::{self, Choice, Circumstances, Conversation, Origin, Place};
 use super::definition::{Cli, Definition};
 use super::delivery::{self, Nudge};
 use super::lifecycle::Held;
@@ -15,9 +16,8 @@ use super::role::Role;
 use super::runtime::Runtime;
 use super::runtime::launch::Occasion;
 use super::runtime::template::Values;
-use super::shared;
-use crate::host::{Mode, environment};
-use crate::notify::{self, Alert};
+use super::{shared, start};
+use crate::host::{Mode, clock, environment};
 use crate::store::mail::HIGH;
 use crate::text;
 
@@ -27,6 +27,7 @@ const TAKE_OVER: &str = "You are taking over from an earlier conversation. If it
                          context, `gt prime` prints them. Go on from them, and do not redo finished work.";
 const CONTEXT_LOST: &str = "Your earlier conversation could not be resumed, so its context was lost. Look at the \
                             state of your folder before you go on, as some of the work may be done.";
+const NEW_PROMPT: &str = "The prompt that this conversation began with has been edited. It now reads:";
 const BEGIN: &str = "Begin, as your role's instructions say.";
 const LOOK_AT_MAIL: &str = "Deal with your messages, if you have any: gt mail inbox";
 
@@ -48,10 +49,17 @@ impl Held<'_> {
         let fresh_line = runtime.command_line(is_headless, false).with_context(|| {
             format!("there is no tmux, and the runtime {} has no headless command line", runtime.name)
         })?;
-        let (conversation, resumes) = self.settle_conversation(definition, cli, &runtime, is_headless)?;
+        let program = if definition.command.is_empty() {
+            vec![runtime.program.clone()]
+        } else {
+            definition.command.clone()
+        };
+        let stamp = stamp_of(&start::find_program(&program, &definition.dir, path)?);
+        let (conversation, resumes) =
+            self.settle_conversation(definition, cli, &runtime, is_headless, stamp)?;
         let line = runtime.command_line(is_headless, resumes).unwrap_or(fresh_line);
         let prompt = if resumes {
-            words_to_resume(&conversation, &self.record()?, address, is_headless)
+            words_to_resume(&conversation, cli, &self.record()?, address, is_headless)
         } else {
             words_to_begin(&conversation, cli, address, is_headless)
         };
@@ -77,8 +85,6 @@ impl Held<'_> {
         let prepared = runtime.prepare(&occasion, &setups, line, values)?;
         env.extend(prepared.env);
         env.extend(environment::of_agent_cli(&runtime.name));
-        let program =
-            if definition.command.is_empty() { vec![runtime.program] } else { definition.command.clone() };
         Ok(Opening { command: [program, prepared.args].concat(), env })
     }
 
@@ -89,67 +95,103 @@ impl Held<'_> {
         cli: &Cli,
         runtime: &Runtime,
         is_headless: bool,
+        program: String,
     ) -> Result<(Conversation, bool)> {
         let (context, address) = (self.context, self.address);
-        let old: Conversation = context.store.get_or_default(address)?;
-        let task = text::fingerprint(&format!("{:?}", (&cli.runtime, &definition.dir, &cli.prompt)));
+        conversation::conclude_trial(context, address, false)?;
+        let (old, record): (Conversation, _) = (context.store.get_or_default(address)?, self.record()?);
+        let (task, place) = task_and_place(definition, cli);
         let line = runtime.command_line(is_headless, true);
+        let is_found = || old.id.as_ref().and_then(|id| has_transcript_of(id, runtime, definition));
+        let is_same_place = match &old.place {
+            Some(then) => *then == place,
+            None => old.task == task || (!old.task.is_empty() && is_found() == Some(true)),
+        };
+        let is_named_file = old.transcript.as_ref().map(|path| path.is_file());
         let choice = old.choose(&Circumstances {
-            task: &task,
+            is_same_place,
+            program: &program,
+            has_just_failed: record
+                .ending()
+                .is_some_and(|ending| ending.is_time_for_fresh_start(clock::now())),
             can_resume: line.is_some(),
             needs_id: line.is_some_and(|line| line.iter().any(|word| word.uses("session"))),
-            has_transcript: has_transcript(&old, runtime, definition),
+            has_transcript: is_named_file.filter(|is_file| *is_file).or_else(is_found).or(is_named_file),
         });
-        if let Choice::Lose(why) = &choice {
-            self.report_loss(why, &old)?;
-        }
-        context.store.atomically(|| {
-            match &choice {
-                Choice::Resume => {
-                    let reason = format!("conversation {}", old.id.as_deref().unwrap_or("of its last run"));
-                    context.store.record("agent.resumed", Some(address), &reason)?;
-                }
-                Choice::Begin => {
-                    let cleared = old.origin.filter(|origin| *origin == Origin::Cleared && old.task == task);
-                    conversation::close(context, address, cleared)?;
-                }
-                Choice::Lose(_) => conversation::close(context, address, Some(Origin::ContextLost))?,
+        let was_asked = record.ending().is_some_and(|ending| ending.cause == Cause::Asked);
+        let moved = "its runtime or its folder was changed";
+        match &choice {
+            Choice::Resume => {
+                let reason = format!("conversation {}", old.id.as_deref().unwrap_or("of its last run"));
+                context.store.record("agent.resumed", Some(address), &reason)?;
             }
-            context.store.update(address, |conversation: &mut Conversation| {
-                (conversation.task, conversation.is_on_trial) = (task, choice == Choice::Resume);
-                Ok((conversation.clone(), choice == Choice::Resume))
-            })
+            Choice::Begin if !is_same_place && !was_asked && old.id.is_some() && old.has_content() => {
+                conversation::lose(context, address, None, moved)?;
+            }
+            Choice::Begin => {
+                let cleared = old.origin.filter(|origin| *origin == Origin::Cleared && old.task == task);
+                let why = if is_same_place { "it cannot be resumed" } else { moved };
+                conversation::close(context, address, cleared, why)?;
+            }
+            Choice::TryFreshStart => conversation::set_aside(context, address)?,
+            Choice::Lose(why) => conversation::lose(context, address, Some(Origin::ContextLost), why)?,
+        }
+        let resumes = choice == Choice::Resume;
+        context.store.update(address, |conversation: &mut Conversation| {
+            conversation.is_owed_prompt |= resumes && conversation.task != task;
+            (conversation.task, conversation.place, conversation.program) = (task, Some(place), program);
+            conversation.is_on_trial = resumes;
+            Ok((conversation.clone(), resumes))
         })
     }
 
-    fn report_loss(&self, why: &str, old: &Conversation) -> Result<()> {
-        let title = format!("{} starts afresh, and its context was lost", self.address);
-        self.context.store.record(
-            "agent.context_lost",
-            Some(self.address),
-            &format!("its context was lost: {why}"),
-        )?;
-        // The patrol's digest and the role's prompt are all that a Deacon needs.
-        let had_nothing = old.has_begun.is_some() && !old.has_answered;
-        if had_nothing || Role::of(self.address) == Role::Deacon {
-            return Ok(());
-        }
-        let transcript =
-            old.transcript.as_ref().map(|path| format!(" Its transcript was {}.", path.display()));
-        let advice = format!("Its conversation cannot be resumed: {why}.{}", transcript.unwrap_or_default());
-        notify::alert(self.context, Alert { condition: None, agent: Some(self.address), title, advice })
+    /// The record with which the next run resumes the conversation `id`. Nothing is stored.
+    pub(super) fn earlier_conversation(&self, definition: &Definition, id: &str) -> Result<Conversation> {
+        let address = self.address;
+        let cli = definition
+            .driven()
+            .with_context(|| format!("{address} is a plain command, and has no conversation"))?;
+        let runtime = Runtime::load_or_embedded(&self.context.town, &cli.runtime)?;
+        let line = runtime.command_line(self.context.mode() == Mode::Degraded, true);
+        ensure!(
+            line.is_some_and(|line| line.iter().any(|word| word.uses("session"))),
+            "the runtime {} cannot resume a conversation by its id",
+            runtime.name
+        );
+        let (task, place) = task_and_place(definition, cli);
+        let mut conversation = Conversation {
+            task,
+            place: Some(place),
+            has_begun: Some(true),
+            has_answered: true,
+            is_at_rest: true,
+            ..Conversation::default()
+        };
+        conversation.note_session(id);
+        ensure!(
+            conversation.id.is_some() && has_transcript_of(id, &runtime, definition) != Some(false),
+            "{} has no conversation {id:?}; `gt events --agent {address}` names those that {address} has left",
+            runtime.name
+        );
+        Ok(conversation)
     }
 }
 
-fn has_transcript(conversation: &Conversation, runtime: &Runtime, definition: &Definition) -> Option<bool> {
-    let search = || {
-        let id = runtime.transcript.file.as_ref().and(conversation.id.as_ref())?;
-        Some(runtime.find_transcript(runtime.home_for(&definition.env).as_deref(), id).is_some())
-    };
-    match conversation.transcript.as_ref().map(|path| path.is_file()) {
-        Some(true) => Some(true),
-        named => search().or(named),
-    }
+fn task_and_place(definition: &Definition, cli: &Cli) -> (String, Place) {
+    let task = text::fingerprint(&format!("{:?}", (&cli.runtime, &definition.dir, &cli.prompt)));
+    (task, Place { runtime: cli.runtime.clone(), dir: definition.dir.clone() })
+}
+
+/// Text that changes when the program is updated or mended.
+fn stamp_of(program: &Path) -> String {
+    let details = program.metadata().ok().map(|file| (file.len(), file.modified().ok()));
+    text::fingerprint(&format!("{:?}", (program.canonicalize().ok(), details)))
+}
+
+/// `None` if the runtime does not say where its transcripts are.
+fn has_transcript_of(id: &str, runtime: &Runtime, definition: &Definition) -> Option<bool> {
+    runtime.transcript.file.as_ref()?;
+    Some(runtime.find_transcript(runtime.home_for(&definition.env).as_deref(), id).is_some())
 }
 
 fn from_daemon(text: &str) -> String {
@@ -158,12 +200,15 @@ fn from_daemon(text: &str) -> String {
 
 fn words_to_resume(
     conversation: &Conversation,
+    cli: &Cli,
     record: &Record,
     address: &str,
     is_headless: bool,
 ) -> Option<String> {
     let has_crashed = record.ending().is_some_and(|ending| ending.cause == Cause::Failed);
-    if Role::of(address) == Role::Worker {
+    if let Some(prompt) = cli.prompt.as_ref().filter(|_| conversation.is_owed_prompt) {
+        Some(from_daemon(&format!("{GO_ON} {NEW_PROMPT}\n\n{prompt}")))
+    } else if Role::of(address) == Role::Worker {
         Some(from_daemon(&format!("{GO_ON} {END_THE_STEP}")))
     } else if has_crashed || !conversation.is_at_rest || Role::of(address) == Role::Deacon {
         Some(from_daemon(GO_ON))

@@ -147,6 +147,9 @@ fn after_ending(situation: &Situation, ending: &Ending, policy: &RestartPolicy, 
         Cause::Failed | Cause::Finished if situation.definition_changed => {
             Step::Start(Tally::Clears, "its settings have changed since its last run".into())
         }
+        Cause::Failed if ending.is_time_for_fresh_start(now) => {
+            Step::Start(Tally::Free, "its conversation fails to resume, so a fresh start is tried".into())
+        }
         Cause::Failed if let Some(obstacle) = &ending.obstacle => {
             after_obstacle(obstacle, ending.at, &situation.recovery, now)
         }
@@ -186,6 +189,7 @@ mod tests {
             summary: "ended".into(),
             run: Some(Run::started_at(0)),
             obstacle: None,
+            keeps_failing_to_resume: false,
         };
         Record { phase: Phase::Ended(ending), ..Record::default() }
     }

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -132,6 +133,16 @@ pub struct Ending {
     pub run: Option<Run>,
     #[serde(default)]
     pub obstacle: Option<Obstacle>,
+    /// The run was one of several in a row that failed to resume the conversation.
+    #[serde(default)]
+    pub keeps_failing_to_resume: bool,
+}
+
+impl Ending {
+    /// Only a fresh start that follows the failure closely tells a damaged conversation from a CLI that was broken.
+    pub fn is_time_for_fresh_start(&self, now: Moment) -> bool {
+        self.keeps_failing_to_resume && now.since(self.at) < Duration::from_secs(10)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -192,6 +192,7 @@ impl Held<'_> {
                 summary: summary.clone(),
                 run: None,
                 obstacle: None,
+                keeps_failing_to_resume: false,
             };
             record.phase = Phase::Ended(ending);
             Ok(Started::Failed(summary))

@@ -1,20 +1,22 @@
 //! `gt agent`.
 
+use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
+use chrono::Utc;
 use clap::{Args, Subcommand};
 
-use super::Place;
 use super::output::{self, say};
+use super::{Place, input, session};
 use crate::agent::address::{self, DEACON};
 use crate::agent::caller::Caller;
 use crate::agent::observe::Look;
 use crate::agent::record::{Cause, Phase};
 use crate::agent::runtime::Runtime;
 use crate::agent::state::State;
-use crate::agent::{guest, leftovers, lifecycle};
+use crate::agent::{conversation, guest, leftovers, lifecycle};
 use crate::context::Context;
 use crate::host::clock;
 use crate::town::Town;
@@ -32,7 +34,12 @@ pub enum AgentCommand {
     /// Watch an agent CLI that is already running in your own tmux; it is never killed
     Adopt(Adopt),
     /// Stop an agent and remove it; its folder and mail stay. An adopted one runs on
-    Remove { name: String },
+    Remove {
+        name: String,
+        /// Do not ask first, even if it is in the middle of its work
+        #[arg(short, long)]
+        yes: bool,
+    },
 }
 
 #[derive(Args)]
@@ -81,7 +88,7 @@ pub fn run(command: AgentCommand, place: &Place) -> Result<()> {
     match command {
         AgentCommand::Add(args) => add(args, place),
         AgentCommand::Adopt(args) => adopt(args, place),
-        AgentCommand::Remove { name } => remove(&name, place),
+        AgentCommand::Remove { name, yes } => remove(&name, yes, place),
     }
 }
 
@@ -168,7 +175,7 @@ fn absolute(path: &str) -> Result<String> {
     absolute.into_os_string().into_string().ok().context("the current folder's path is not valid UTF-8")
 }
 
-fn remove(given: &str, place: &Place) -> Result<()> {
+fn remove(given: &str, is_confirmed: bool, place: &Place) -> Result<()> {
     let (context, caller) = place.context_and_caller()?;
     let name = address::agent(&context, given)?;
     ensure!(
@@ -177,13 +184,31 @@ fn remove(given: &str, place: &Place) -> Result<()> {
     );
     ensure!(address::as_worker(&name).is_none(), "{name} is a worker; `gt worker cancel {name}` ends it");
     caller.check_may_end(&context.town, &name)?;
+    if !is_confirmed && caller.is_person() && std::io::stdin().is_terminal() {
+        confirm_removal(&context, &name)?;
+    }
     super::outlive_terminal()?;
-    let held = lifecycle::hold(&context, &name)?;
+    let (held, began) = (lifecycle::hold(&context, &name)?, Utc::now());
     let fate = if held.check_not_adopted().is_ok() { "" } else { " It runs on in its pane." };
     edit::remove_agent(&context.town, &name)?;
     held.end(Cause::Asked, &format!("removed by {}", caller.address), leftovers::GRACE)?;
+    // The way back is worked out from the config, which no longer has the agent.
+    conversation::forget(&Context::open(context.town.clone())?, &name, "it was removed")?;
     held.forget()?;
     held.tell_daemon();
     say!("Removed {name}.{fate}");
+    session::name_conversations_left(&context, &name, began)
+}
+
+/// Asks unless the removal would interrupt nothing.
+fn confirm_removal(context: &Context, name: &str) -> Result<()> {
+    let agent = Look::new(context).closely_at(name)?;
+    let state = agent.state();
+    if agent.is_adopted() || agent.pid().is_none() || state == State::Idle {
+        return Ok(());
+    }
+    let answer =
+        input::ask(&format!("{name} is running, and its state is {state}. End it and remove it? [y/N]"))?;
+    ensure!(input::is_yes(&answer), "nothing was changed");
     Ok(())
 }

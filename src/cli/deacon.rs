@@ -13,6 +13,7 @@ use super::session::{self, Force};
 use super::{Code, Place, health, pause};
 use crate::agent::address::{DEACON, session_of};
 use crate::agent::caller::Caller;
+use crate::agent::manual::Next;
 use crate::agent::observe::Look;
 use crate::context::Context;
 use crate::deacon::patrol::{Duty, Patrol, Report};
@@ -86,7 +87,7 @@ pub fn run(command: DeaconCommand, place: &Place) -> Result<Code> {
         DeaconCommand::Heartbeat { action } => beat(&place.context()?, &action.join(" ")),
         DeaconCommand::Start => session::start(place, DEACON),
         DeaconCommand::Stop(force) => session::stop(place, DEACON, force),
-        DeaconCommand::Restart(force) => session::restart(place, DEACON, force, false),
+        DeaconCommand::Restart(force) => session::restart(place, DEACON, force, Next::New),
         DeaconCommand::Attach => attach(place),
         DeaconCommand::Status(format) => status(&place.context()?, format.json),
         DeaconCommand::Pause(args) => pause::pause(Scope::Deacon, args, place),

@@ -5,6 +5,7 @@ use std::os::unix::process::CommandExt;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail, ensure};
+use chrono::{DateTime, Utc};
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
@@ -15,9 +16,10 @@ use crate::agent::address::{self, session_of};
 use crate::agent::caller::Caller;
 use crate::agent::definition::Definition;
 use crate::agent::evidence::Terminal;
+use crate::agent::manual::Next;
 use crate::agent::observe::{Look, Sighting};
 use crate::agent::record::{Cause, Intent, Wish};
-use crate::agent::{guest, leftovers, lifecycle, requests, supervise};
+use crate::agent::{conversation, guest, leftovers, lifecycle, requests, supervise};
 use crate::context::Context;
 use crate::host::Mode;
 use crate::overview::json::agent_json;
@@ -56,6 +58,9 @@ pub enum SessionCommand {
         /// Keep the conversation of an agent CLI
         #[arg(long)]
         resume: bool,
+        /// Go back to a conversation that it has left; `gt events` names them
+        #[arg(long, value_name = "ID", conflicts_with = "resume")]
+        conversation: Option<String>,
         #[command(flatten)]
         force: Force,
     },
@@ -116,7 +121,11 @@ pub fn run(command: SessionCommand, place: &Place) -> Result<()> {
         }
         SessionCommand::Start(target) => start(place, &target.agent),
         SessionCommand::Stop { target, force } => stop(place, &target.agent, force),
-        SessionCommand::Restart { target, force, resume } => restart(place, &target.agent, force, resume),
+        SessionCommand::Restart { target, force, resume, conversation } => {
+            let next =
+                conversation.as_deref().map_or(if resume { Next::Same } else { Next::New }, Next::Earlier);
+            restart(place, &target.agent, force, next)
+        }
         SessionCommand::Kill(target) => kill(place, &target.agent),
         SessionCommand::Attach(target) => attach(&place.context()?, &target.agent),
         SessionCommand::Capture(args) => peek(args, place),
@@ -164,18 +173,21 @@ fn open(place: &Place, given: &str) -> Result<(Context, Caller, String)> {
 pub fn start(place: &Place, given: &str) -> Result<()> {
     let (context, caller, address) = open(place, given)?;
     let held = lifecycle::hold(&context, &address)?;
-    if let Some(run) = Look::new(&context).at(&address)?.living_run() {
+    let agent = Look::new(&context).at(&address)?;
+    if let Some(run) = agent.living_run() {
         bail!(
-            "{address} is already running (pid {}); `gt session restart {address}` replaces it",
-            run.seat.process.pid
+            "{address} is already running (pid {}); `gt {}` restarts it",
+            run.seat.process.pid,
+            agent.restart_command()
         );
     }
     if caller.is_person() {
+        let began = Utc::now();
         say!(
             "Started {address} (pid {}).",
-            held.restart_for(&caller.address, leftovers::GRACE, true)?.seat.process.pid
+            held.restart_for(&caller.address, leftovers::GRACE, Next::Same)?.seat.process.pid
         );
-        return Ok(());
+        return name_conversations_left(&context, &address, began);
     }
     ensure!(
         held.record()?.intent == Intent::Run,
@@ -207,18 +219,32 @@ pub fn stop(place: &Place, given: &str, force: Force) -> Result<()> {
     Ok(())
 }
 
-pub fn restart(place: &Place, given: &str, force: Force, resume: bool) -> Result<()> {
+pub fn restart(place: &Place, given: &str, force: Force, next: Next) -> Result<()> {
     let (context, caller, address) = open(place, given)?;
-    if !ask_for_self(&context, &caller, &address, Wish::Replace)? {
-        let held = lifecycle::hold(&context, &address)?;
-        ensure!(
-            caller.is_person() || held.living_run()?.is_some(),
-            "{address} is not running; ask for it with `gt session start {address}`"
-        );
-        say!(
-            "Restarted {address} (pid {}).",
-            held.restart_for(&caller.address, force.grace(), resume)?.seat.process.pid
-        );
+    ensure!(
+        caller.is_person() || !matches!(next, Next::Earlier(_)),
+        "only a person may choose an agent's conversation"
+    );
+    if ask_for_self(&context, &caller, &address, Wish::Replace)? {
+        return Ok(());
+    }
+    let held = lifecycle::hold(&context, &address)?;
+    ensure!(
+        caller.is_person() || held.living_run()?.is_some(),
+        "{address} is not running; ask for it with `gt session start {address}`"
+    );
+    let began = Utc::now();
+    let run = held.restart_for(&caller.address, force.grace(), next);
+    run.iter().for_each(|run| say!("Restarted {address} (pid {}).", run.seat.process.pid));
+    name_conversations_left(&context, &address, began).and(run.map(drop))
+}
+
+/// Prints each conversation that the agent has left since `began`, with the way back to it.
+pub fn name_conversations_left(context: &Context, address: &str, began: DateTime<Utc>) -> Result<()> {
+    for event in context.store.events_since(Some(address), began, 100)? {
+        if event.kind == conversation::LEFT {
+            say!("{}", event.reason);
+        }
     }
     Ok(())
 }

@@ -13,7 +13,7 @@ use serde_json::Value;
 
 use self::prime::Briefing;
 use crate::agent::caller::Caller;
-use crate::agent::conversation::{Conversation, Origin};
+use crate::agent::conversation::{self, Conversation, Origin};
 use crate::agent::delivery::typing;
 use crate::agent::evidence::activity::{Activity, Call, Hook};
 use crate::agent::record::{Record, Run};
@@ -211,7 +211,16 @@ impl<'a> Hooked<'a> {
                 *activity = Activity { run: Some(self.run.id.clone()), ..Activity::default() };
             }
             store.update(address, |conversation: &mut Conversation| {
+                let before = conversation.clone();
                 change(activity, conversation);
+                if conversation.id != before.id {
+                    conversation::record_left(
+                        self.context,
+                        address,
+                        &before,
+                        "its CLI changed to another one",
+                    )?;
+                }
                 Ok(activity.clone())
             })
         })

@@ -120,6 +120,7 @@ fn opening(event: &Event) -> (String, Tone) {
         "agent.api_error" => ("{} got an API error:", Tone::Doubtful),
         "agent.context_full" => ("{} filled its context:", Tone::Doubtful),
         "agent.context_lost" => ("{} began afresh, as", Tone::Doubtful),
+        "conversation.left" => ("", Tone::Plain),
         "agent.interrupted" => ("{} was interrupted:", Tone::Doubtful),
         "agent.nudged" => ("{} was nudged:", Tone::Plain),
         "agent.continued" => ("{} was told to go on", Tone::Plain),

@@ -16,8 +16,9 @@ use anyhow::Result;
 
 use self::act::Acted;
 use self::respond::{Action, Concern, Watch};
-use super::conversation::Conversation;
+use super::conversation::{self, Conversation};
 use super::delivery::queue;
+use super::lifecycle;
 use super::observe::{Look, Sighting};
 use super::record::Intent;
 use super::state::State;
@@ -83,6 +84,7 @@ fn watch_one(context: &Context, look: &Look, agent: &mut Sighting) -> Result<Opt
     keep_alert(context, agent, &mut watch, response.concern.as_ref())?;
     context.store.put(&address, &watch)?;
     inform_conversation(context, agent)?;
+    conclude_trial_if_passed(context, agent)?;
 
     let mut look_again_in = response.look_again_in;
     let mut outcome = Ok(());
@@ -157,6 +159,19 @@ fn keep_alert(
         notify::resolve(context, &over)?;
     }
     alert.map_or(Ok(()), |alert| notify::alert(context, alert))
+}
+
+/// A trial that has not been passed is left open until its run ends.
+fn conclude_trial_if_passed(context: &Context, agent: &Sighting) -> Result<()> {
+    let Some(run) = agent.living_run() else { return Ok(()) };
+    let Conversation { fallback, has_answered, .. } = context.store.get_or_default(&agent.address)?;
+    if fallback.is_none() || !(has_answered || clock::now().since(run.started) >= conversation::PROVEN_AFTER)
+    {
+        return Ok(());
+    }
+    let Some(held) = lifecycle::try_hold(context, &agent.address, Duration::ZERO)? else { return Ok(()) };
+    let is_same_run = held.record()?.run().is_some_and(|now| now.id == run.id);
+    if is_same_run { conversation::conclude_trial(context, &agent.address, true) } else { Ok(()) }
 }
 
 /// Keeps what the hooks do not tell: the session's id where they are off, and that a turn which one

@@ -40,7 +40,7 @@ impl Duty {
 pub(super) fn clear(context: &Context, address: &str) -> Result<()> {
     context.store.delete::<Assignment>(address)?;
     tidy::end_run(context, address)?;
-    conversation::close(context, address, None)
+    conversation::close(context, address, None, "its step is over")
 }
 
 pub(super) fn assign(context: &Context, rig: Rig, job: &mut Job, tree: &Tree, duty: Duty) -> Result<()> {

@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::clone::RigClone;
 use super::job::{Job, Places};
 use super::tree;
-use crate::agent::conversation::Conversation;
+use crate::agent::conversation;
 use crate::agent::plan::STEP_IS_OVER;
 use crate::agent::record::Cause;
 use crate::agent::{leftovers, lifecycle};
@@ -27,7 +27,7 @@ pub fn end_run(context: &Context, address: &str) -> Result<()> {
 pub fn tidy_up(context: &Context, job: &mut Job) -> Result<()> {
     let (address, places) = (job.address(), job.places(&context.town));
     end_run(context, &address)?;
-    context.store.delete::<Conversation>(&address)?;
+    conversation::forget(context, &address, &format!("the worker is {}", job.worker.status))?;
     let kept_because = match remove_worktree(context, job, &places) {
         Ok(kept_because) => kept_because,
         Err(error) => places.tree.exists().then(|| format!("{error:#}")),
