@@ -83,6 +83,17 @@ pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
+/// The first few paths on one line, and how many more there are.
+pub fn paths(paths: impl IntoIterator<Item = impl AsRef<std::path::Path>>) -> String {
+    const NAMED: usize = 10;
+    let mut paths = paths.into_iter();
+    let named = Vec::from_iter(paths.by_ref().take(NAMED).map(|it| one_line(&it.as_ref().to_string_lossy())));
+    match paths.count() {
+        0 => named.join(", "),
+        more => format!("{} and {more} more", named.join(", ")),
+    }
+}
+
 pub fn count(number: usize, noun: &str) -> String {
     let plural = if noun.ends_with("s") { "es" } else { "s" };
     format!("{number} {noun}{}", if number == 1 { "" } else { plural })

@@ -14,6 +14,8 @@ use crate::agent::caller::{self, Caller};
 use crate::context::Context;
 use crate::rig::Rig;
 use crate::rig::gate::{Attempt, Reason, Verdict, Waiver};
+use crate::rig::worker::approval;
+use crate::rig::worker::job::Job;
 use crate::text;
 
 /// The first look at a pull request is what sets GitHub working out whether it is mergeable.
@@ -77,8 +79,14 @@ impl Order<'_> {
     fn ask_gate(&self, waiver: Option<&Waiver>, ask: fn(&Attempt) -> Result<Verdict>) -> Result<Verdict> {
         let Order { context, caller, rig, number } = *self;
         let github = rig::connect(context, caller, rig)?;
+        let is_unattended = caller.check_is_no_agent(&context.town).is_err();
+        // What a worker's pull request waits for, no other agent may let through.
+        let jobs = Job::all_where(context, |it| is_unattended && it.pr == Some(number))?;
+        let job = jobs.iter().find(|job| job.work.repo_key == rig.repo_key());
+        let hold = job.map(|job| approval::hold(context, rig, &github, job, number)).transpose()?.flatten();
+        let (head, by) = (job.and_then(|job| job.work.head.as_deref()), &caller.address);
         let attempt =
-            Attempt { context, rig, github: &github, number, head: None, by: &caller.address, waiver };
+            Attempt { context, rig, github: &github, number, head, by, is_unattended, hold, waiver };
         for _ in 1..LOOKS_WHILE_COMPUTING {
             let verdict = ask(&attempt)?;
             if !verdict.reasons.contains(&Reason::Computing) {

@@ -1,20 +1,22 @@
 //! `gt worker`.
 
 use std::cmp::Reverse;
+use std::io::IsTerminal;
 
-use anyhow::{Context as _, Result, bail};
+use anyhow::{Context as _, Result, bail, ensure};
 use bytesize::ByteSize;
 use clap::{Args, Subcommand};
 use serde_json::json;
 
-use super::input::Json;
+use super::input::{self, Json};
 use super::output::{self, Table, cell, or_dash, say, toned};
 use super::{Place, done, events};
-use crate::agent::assignment;
+use crate::agent::{assignment, caller};
 use crate::context::Context;
 use crate::host::clock;
 use crate::overview::worker::Shown;
 use crate::rig::Rig;
+use crate::rig::worker::approval::PushedChange;
 use crate::rig::worker::job::Job;
 use crate::rig::worker::{manual, transfer};
 use crate::text;
@@ -40,6 +42,14 @@ pub enum WorkerCommand {
     Cancel(Target),
     /// Start a failed or cancelled one again, on the work that it has
     Retry(Target),
+    /// Approve the current commit of one, such as a change to a protected path. It also counts as a review
+    Approve {
+        #[command(flatten)]
+        target: Target,
+        /// Approve only if this is still its commit, and do not ask
+        #[arg(long, value_name = "SHA", value_parser = commit_id)]
+        commit: Option<String>,
+    },
     /// For a worker's agent: print its issue, and the output or comments that its step is about
     Brief,
     /// A daemon passes this to whichever `gt` is installed now, so it can never change
@@ -62,6 +72,7 @@ pub fn run(command: WorkerCommand, place: &Place) -> Result<()> {
         WorkerCommand::Show(target) => show(&place.context()?, &target),
         WorkerCommand::Cancel(target) => cancel(place, &target),
         WorkerCommand::Retry(target) => retry(&Context::open(place.town_unless_model()?)?, &target),
+        WorkerCommand::Approve { target, commit } => approve(place, &target, commit),
         WorkerCommand::Brief => done::brief(place),
         WorkerCommand::Verify => done::verify(place),
     }
@@ -144,6 +155,14 @@ fn show(context: &Context, target: &Target) -> Result<()> {
         ("Step", shown.whereabouts()),
         ("Link", job.link(context)),
         ("Branch", Some(job.branch())),
+        (
+            "Commit",
+            job.work.head.as_ref().map(|head| {
+                let approved = if job.work.approved.as_ref() == Some(head) { " (approved)" } else { "" };
+                format!("{}{approved}", text::short_sha(head))
+            }),
+        ),
+        ("Unpublished", job.work.unpublished.clone()),
         ("Worktree", tree.exists().then(|| format!("{}{kept}", tree.display()))),
         ("Agent", assignment::open(context, &address)?.map(|_| format!("`gt peek {address}` shows it"))),
         ("Attempts", Some(Vec::from_iter(attempts).join(", ")).filter(|it| !it.is_empty())),
@@ -194,4 +213,41 @@ fn retry(context: &Context, target: &Target) -> Result<()> {
     };
     say!("{} starts again{when}, if its issue is open and has the label.", job.name());
     Ok(())
+}
+
+fn commit_id(given: &str) -> Result<String, &'static str> {
+    let is_id = given.len() >= 7 && given.bytes().all(|byte| byte.is_ascii_hexdigit());
+    is_id.then(|| given.to_lowercase()).ok_or("give at least the first 7 characters of a commit's id")
+}
+
+fn approve(place: &Place, target: &Target, commit: Option<String>) -> Result<()> {
+    let (context, caller) = place.context_and_caller()?;
+    caller.check_is_no_agent(&context.town).context("only a person may approve a worker's change")?;
+    let listed = find(&context, target)?;
+    let head = manual::commit_to_approve(&listed)?;
+    if commit.is_none() && std::io::stdin().is_terminal() {
+        let question = format!("{}\nApprove it? [y/N]", describe_change(&context, &listed)?);
+        ensure!(input::is_yes(&input::ask(&question)?), "nothing was approved");
+    }
+    let job = manual::approve(&context, &listed, commit.as_deref().unwrap_or(head), &caller::user_name())?;
+    if target.format.json {
+        return output::json(&Shown::of(&context, job)?.to_json(&context));
+    }
+    let approved = text::short_sha(job.work.approved.as_deref().unwrap_or_default());
+    say!("{} is approved at {approved}. Any further change to it needs a new approval.", job.name());
+    Ok(())
+}
+
+fn describe_change(context: &Context, job: &Job) -> Result<String> {
+    let rig = Rig::find(&context.config, &job.worker.rig)?;
+    let pushed = PushedChange::of(context, rig, job)?.context("it has pushed nothing")?;
+    let (commit, files) =
+        (text::short_sha(&pushed.change.head), pushed.change.files.iter().map(|it| &it.path));
+    let mut lines = vec![
+        format!("{}: {}", job.name(), job.work.title),
+        job.link(context).unwrap_or_default(),
+        format!("The commit {commit} changes {}.", text::paths(files)),
+    ];
+    lines.extend(pushed.concerns(rig, job)?.iter().map(|concern| format!("It {concern}.")));
+    Ok(lines.join("\n"))
 }

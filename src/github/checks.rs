@@ -51,6 +51,7 @@ pub struct CommitStatus {
 pub struct WorkflowRun {
     pub id: i64,
     pub workflow_id: i64,
+    pub name: Option<String>,
     pub check_suite_id: Option<i64>,
     pub event: String,
     pub head_branch: Option<String>,

@@ -10,6 +10,7 @@ use crate::store::Store;
 use crate::store::replies::KeptReply;
 use crate::text;
 
+pub const GRAPHQL_PATH: &str = "/graphql";
 const PAGE_SIZE: usize = 100;
 const MOST_PAGES: usize = 100;
 const LARGEST_KEPT_REPLY: usize = 1 << 20;
@@ -120,6 +121,21 @@ impl<'a> GitHub<'a> {
 
     pub(super) fn write<T: DeserializeOwned>(&self, method: Method, route: &str, body: &Value) -> Result<T> {
         parse(&self.send(&Request { method, path: &self.path(route), etag: None, body: Some(body) })?.body)
+    }
+
+    /// Sends a GraphQL query, and returns its data. GraphQL reports its errors with the status 200.
+    pub(super) fn query(&self, query: &str, variables: Value) -> Result<Value> {
+        let body = serde_json::json!({ "query": query, "variables": variables });
+        let reply =
+            self.send(&Request { method: Method::POST, path: GRAPHQL_PATH, etag: None, body: Some(&body) })?;
+        let mut answer: Value = parse(&reply.body)?;
+        match answer.pointer("/errors/0").map(|error| error["type"].as_str()) {
+            None => Ok(answer.get_mut("data").map(Value::take).unwrap_or_default()),
+            Some(Some("FORBIDDEN" | "INSUFFICIENT_SCOPES" | "NOT_FOUND")) => {
+                Err(Error::Refused { status: 403, message: reply.complaint() })
+            }
+            Some(_) => Err(Error::Unclear(format!("could not answer a query: {}", reply.complaint()))),
+        }
     }
 
     fn fetch<T: DeserializeOwned>(&self, route: &str) -> Result<(T, bool)> {

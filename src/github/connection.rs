@@ -9,7 +9,7 @@ use http_body_util::{BodyExt, Limited};
 use octocrab::Octocrab;
 use tokio::runtime::Runtime;
 
-use super::client::{Reply, Request, Transport};
+use super::client::{GRAPHQL_PATH, Reply, Request, Transport};
 use super::token::Token;
 use crate::text;
 
@@ -25,6 +25,8 @@ pub struct Connection {
     octocrab: Octocrab,
     /// `None` only while it is dropped.
     runtime: Option<Runtime>,
+    /// The path of `api_url`, which is `/api/v3` on Enterprise Server and empty on github.com.
+    prefix: String,
     token: Option<Token>,
     account: String,
     last_write: Cell<Option<Instant>>,
@@ -33,9 +35,11 @@ pub struct Connection {
 impl Connection {
     pub fn open(api_url: &str, token: Option<Token>) -> Result<Connection> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let address: http::Uri = api_url.parse().map_err(|_| anyhow!("api_url is not an address"))?;
+        let prefix = address.path().trim_end_matches('/').to_owned();
         let mut builder = Octocrab::builder()
             .set_connect_timeout(Some(CONNECT_DEADLINE))
-            .base_uri(api_url)
+            .base_uri(api_url.trim_end_matches('/').strip_suffix(&prefix).unwrap_or(api_url))
             .map_err(|_| anyhow!("api_url is not an address"))?;
         if let Some(token) = &token {
             builder = builder.personal_token(token.for_header()?);
@@ -44,14 +48,25 @@ impl Connection {
         let octocrab =
             octocrab.map_err(|error| anyhow!(root_cause(&error))).context("cannot set up HTTPS")?;
         let account = text::fingerprint(&format!("{api_url} {}", token.as_ref().map_or("", Token::reveal)));
-        Ok(Connection { octocrab, runtime: Some(runtime), token, account, last_write: Cell::new(None) })
+        Ok(Connection {
+            octocrab,
+            runtime: Some(runtime),
+            prefix,
+            token,
+            account,
+            last_write: Cell::new(None),
+        })
     }
 
     async fn exchange(
         &self,
         request: &Request<'_>,
     ) -> Result<Reply, Box<dyn std::error::Error + Send + Sync>> {
-        let mut head = http::Request::builder().method(&request.method).uri(request.path);
+        // Enterprise Server has GraphQL at `/api/graphql`, beside the REST API.
+        let prefix =
+            if request.path == GRAPHQL_PATH { self.prefix.trim_end_matches("/v3") } else { &self.prefix };
+        let mut head =
+            http::Request::builder().method(&request.method).uri(format!("{prefix}{}", request.path));
         head = head.header(ACCEPT, "application/vnd.github+json");
         if let Some(etag) = request.etag {
             head = head.header(IF_NONE_MATCH, etag);
@@ -70,7 +85,7 @@ impl Connection {
 
 impl Transport for Connection {
     fn send(&self, request: &Request) -> Result<Reply, String> {
-        if request.body.is_some() {
+        if request.body.is_some() && request.path != GRAPHQL_PATH {
             let since_last = self.last_write.get().map_or(BETWEEN_WRITES, |last| last.elapsed());
             std::thread::sleep(BETWEEN_WRITES.saturating_sub(since_last));
             self.last_write.set(Some(Instant::now()));

@@ -1,11 +1,13 @@
-//! GitHub's REST API: one repository's routes, read into small types of our own.
+//! GitHub's API: one repository's routes, read into small types of our own.
 
 pub mod checks;
 mod client;
 pub mod comments;
 pub mod connection;
 mod error;
+pub mod issue_history;
 pub mod issues;
+pub mod markdown;
 pub mod protection;
 pub mod pulls;
 pub mod rate_limit;

@@ -51,6 +51,7 @@ pub fn is_routine(event: &Event) -> bool {
     match event.kind.as_str() {
         "deacon.read_mail" | "spawn.requested" | "fleet.dispatched" | "fleet.reported" => true,
         "agent.started" | "agent.stopped" | "agent.exited" => is_workers && !is_crash(event),
+        "conversation.left" => is_workers,
         "worker.status" => !event.details.get("to").is_some_and(|to| turns.iter().any(|turn| to == turn)),
         _ => false,
     }

@@ -51,7 +51,8 @@ impl Shown {
             "queued": self.errand.as_ref().is_some_and(|errand| errand.holder().is_none()),
             "address": job.address(), "branch": job.branch(),
             "link": job.link(context), "worktree": tree.exists().then_some(tree), "kept_because": in_status.kept_because,
-            "attempts": job.work.attempts,
+            "attempts": job.work.attempts, "head": job.work.head, "approved": job.work.approval(),
+            "unpublished": job.work.unpublished,
         })
     }
 

@@ -40,11 +40,33 @@ pub fn read(github: &GitHub, sha: &str) -> github::Result<Vec<Check>> {
         outcome_of(run) != Outcome::Passed
             && runs.iter().any(|other| other.app == run.app && other.check_suite != run.check_suite)
     };
-    let workflows = match runs.iter().any(may_be_superseded).then(|| github.workflow_runs(sha)) {
-        Some(Err(error)) if error.is_lack_of_access() => Vec::new(),
-        found => found.transpose()?.unwrap_or_default(),
-    };
+    let workflows = if runs.iter().any(may_be_superseded) { workflow_runs(github, sha)? } else { Vec::new() };
     Ok(combine(&runs, &workflows, github.commit_statuses(sha)?))
+}
+
+/// The checks, and the names of the workflows that are still running with no pending check to show for it.
+/// A job that needs another has no check until that one has ended.
+pub fn read_with_workflows(github: &GitHub, sha: &str) -> github::Result<(Vec<Check>, Vec<String>)> {
+    let runs = github.check_runs(sha)?;
+    let has_suites = runs.iter().any(|run| run.check_suite.is_some());
+    let workflows = if has_suites { workflow_runs(github, sha)? } else { Vec::new() };
+    let has_pending_check = |workflow: &WorkflowRun| {
+        let mut own = runs.iter().filter(|run| run.check_suite.map(|it| it.id) == workflow.check_suite_id);
+        own.any(|run| outcome_of(run) == Outcome::Pending)
+    };
+    let unfinished =
+        workflows.iter().filter(|it| it.status.as_deref() != Some("completed") && !has_pending_check(it));
+    let names =
+        unfinished.map(|it| it.name.clone().unwrap_or_else(|| format!("workflow {}", it.workflow_id)));
+    Ok((combine(&runs, &workflows, github.commit_statuses(sha)?), names.collect()))
+}
+
+/// A token need not have access to them.
+fn workflow_runs(github: &GitHub, sha: &str) -> github::Result<Vec<WorkflowRun>> {
+    match github.workflow_runs(sha) {
+        Err(error) if error.is_lack_of_access() => Ok(Vec::new()),
+        found => found,
+    }
 }
 
 fn combine(runs: &[CheckRun], workflows: &[WorkflowRun], statuses: Vec<CommitStatus>) -> Vec<Check> {
@@ -161,6 +183,7 @@ mod tests {
         let workflows = workflows.iter().map(|(suite, workflow_id, event, status)| WorkflowRun {
             id: *suite,
             workflow_id: *workflow_id,
+            name: None,
             check_suite_id: Some(*suite),
             event: event.to_string(),
             head_branch: None,

@@ -58,7 +58,7 @@ impl Town {
         })
     }
 
-    pub(super) fn lock_file(&self, name: &str) -> PathBuf {
+    pub fn lock_file(&self, name: &str) -> PathBuf {
         self.runtime("locks").join(name)
     }
 }

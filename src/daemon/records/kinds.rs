@@ -58,12 +58,15 @@ pub const KINDS: &[Kind] = &[
     kind::<rig::guard::Guard>(),
     kind::<rig::reports::Unfiled>(),
     kind::<rig::worker::Intake>(),
-    kind::<rig::worker::consent::Labelled>(),
     kind::<rig::worker::errand::Errand>(),
     kind::<rig::worker::errand::Task>(),
     kind::<rig::worker::stint::Stint>(),
     kind::<rig::worker::work::Work>(),
 ];
+
+/// Kinds that a released `gt` stored, and that nothing reads any more. `labelled` held fingerprints of issues, and
+/// GitHub's record of edits now answers the same question.
+pub const RETIRED: &[&str] = &["labelled"];
 
 pub fn named(name: &str) -> Option<&'static Kind> {
     KINDS.iter().find(|kind| kind.name == name)

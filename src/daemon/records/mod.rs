@@ -22,7 +22,8 @@ pub const REMEDY: &str = "If a newer gt wrote it, upgrade gt. Otherwise `gt doct
                           backup and removes the record; an agent that loses its own record is restarted.";
 
 pub fn can_be_read(document: &RawDocument) -> bool {
-    kinds::named(&document.kind).is_some_and(|kind| (kind.decode)(&document.json).is_ok())
+    kinds::RETIRED.contains(&document.kind.as_str())
+        || kinds::named(&document.kind).is_some_and(|kind| (kind.decode)(&document.json).is_ok())
 }
 
 /// Every record that cannot be decoded. Those that `gt` builds again are dropped instead.

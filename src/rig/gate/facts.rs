@@ -30,6 +30,7 @@ pub struct Details {
     pub commits_behind: u64,
     pub on_head: Vec<Check>,
     pub on_test_merge: Vec<Check>,
+    pub unfinished_workflows: Vec<String>,
     pub reviews: Vec<Review>,
 }
 
@@ -109,11 +110,14 @@ impl Details {
             None | Some(Err(Error::Refused { status: 404 | 422, .. })) => Vec::new(),
             Some(checks) => checks.map_err(unread("the checks of its test merge"))?,
         };
+        let commits_behind =
+            github.commits_behind(&base.commit.sha, head).map_err(unread("its distance from the base"))?;
+        let (on_head, unfinished_workflows) =
+            checks::read_with_workflows(github, head).map_err(unread("its checks"))?;
         Ok(Details {
-            commits_behind: github
-                .commits_behind(&base.commit.sha, head)
-                .map_err(unread("its distance from the base"))?,
-            on_head: checks::read(github, head).map_err(unread("its checks"))?,
+            commits_behind,
+            on_head,
+            unfinished_workflows,
             on_test_merge,
             reviews: github.reviews(number).map_err(unread("its reviews"))?,
         })

@@ -30,6 +30,10 @@ pub struct Attempt<'a> {
     pub head: Option<&'a str>,
     /// Who asks, for the record.
     pub by: &'a str,
+    /// No person chose this merge, so every check that would count against the base must pass.
+    pub is_unattended: bool,
+    /// An objection that the caller has found in the change itself.
+    pub hold: Option<Reason>,
     pub waiver: Option<&'a Waiver>,
 }
 
@@ -86,9 +90,10 @@ impl Attempt<'_> {
         reasons.extend(landing::unsettled_merge(self.context, self.rig, self.number)?);
         let facts = Facts::read(self.context, self.rig, self.github, self.number)?;
         match &facts {
-            Ok(facts) => reasons.extend(rules::objections(facts)),
+            Ok(facts) => reasons.extend(rules::objections(facts, self.is_unattended)),
             Err(reason) => reasons.push(reason.clone()),
         }
+        reasons.extend(self.hold.clone());
         let head = facts.as_ref().ok().map(|facts| facts.pull.head.sha.clone());
         reasons.extend(
             self.head.zip(head.as_deref()).filter(|(meant, found)| meant != found).map(|_| Reason::Changed),

@@ -8,7 +8,7 @@ use super::facts::{Details, Facts};
 use crate::github::Error;
 use crate::github::protection::RequiredCheck;
 use crate::github::pulls::{Pull, Review};
-use crate::rig::checks::{self, Outcome};
+use crate::rig::checks::{self, Check, Outcome};
 use crate::rig::guard::Guard;
 use crate::text;
 
@@ -48,8 +48,10 @@ pub enum Reason {
     Computing,
     #[error("GitHub calls the pull request {0:?}, so one of its rules, such as a review, is not met")]
     GitHubObjects(String),
-    #[error("the required check {check} {state}")]
-    Check { check: RequiredCheck, state: String, has_failed: bool },
+    #[error("the {}check {check} {state}", if *.is_required { "required " } else { "" })]
+    Check { check: RequiredCheck, is_required: bool, state: String, has_failed: bool },
+    #[error("{0}")]
+    Held(String),
     #[error("{0} has requested changes")]
     ChangesRequested(String),
     #[error("a review by {by} has the state {state:?}, which gt does not know")]
@@ -68,7 +70,7 @@ impl Serialize for Reason {
     }
 }
 
-pub fn objections(facts: &Facts) -> Vec<Reason> {
+pub fn objections(facts: &Facts, is_unattended: bool) -> Vec<Reason> {
     let mut reasons = about_base(facts);
     let pull = &facts.pull;
     let Some(details) = &facts.details else {
@@ -81,7 +83,13 @@ pub fn objections(facts: &Facts) -> Vec<Reason> {
     }
     own.extend(pull.stack.map(|_| Reason::Stacked));
     own.extend((details.commits_behind > 0).then_some(Reason::Behind(details.commits_behind)));
-    own.extend(facts.required_checks().into_iter().filter_map(|check| about_check(check, details)));
+    let required = facts.required_checks();
+    own.extend(required.iter().filter_map(|check| about_check(check.clone(), details)));
+    // A required job is skipped when one that it needs has failed, and GitHub counts that as a pass.
+    let was_skipped = |check: &Check| check.was_skipped && required.iter().any(|it| it.context == check.name);
+    if is_unattended || details.on_head.iter().any(was_skipped) {
+        own.extend(about_other_checks(details, &required, &facts.rig.settings.ignore_checks));
+    }
     own.extend(about_reviews(&details.reviews));
     own.extend(about_mergeability(pull, own.is_empty()));
     [reasons, own].concat()
@@ -117,7 +125,32 @@ fn about_check(check: RequiredCheck, details: &Details) -> Option<Reason> {
         Some(Outcome::Failed(word)) => format!("has failed ({word})"),
         None => "is missing: it has not reported on the head commit".into(),
     };
-    Some(Reason::Check { check, state, has_failed: matches!(outcome, Some(Outcome::Failed(_))) })
+    Some(Reason::Check {
+        check,
+        is_required: true,
+        state,
+        has_failed: matches!(outcome, Some(Outcome::Failed(_))),
+    })
+}
+
+/// The checks that are not required and have not passed. After a merge, their failure would make the base red.
+fn about_other_checks(details: &Details, required: &[RequiredCheck], ignored: &[String]) -> Vec<Reason> {
+    let mut worst =
+        BTreeMap::from_iter(details.unfinished_workflows.iter().map(|name| (name, &Outcome::Pending)));
+    for check in details.on_head.iter().chain(&details.on_test_merge) {
+        worst.entry(&check.name).and_modify(|it| *it = (&check.outcome).max(*it)).or_insert(&check.outcome);
+    }
+    worst.retain(|name, _| !ignored.contains(name) && !required.iter().any(|it| it.context == **name));
+    let reason = |(name, outcome): (&String, &Outcome)| {
+        let state = match outcome {
+            Outcome::Passed => return None,
+            Outcome::Pending => "is still pending; add it to ignore_checks if it should not count".into(),
+            Outcome::Failed(word) => format!("has failed ({word})"),
+        };
+        let has_failed = matches!(outcome, Outcome::Failed(_));
+        Some(Reason::Check { check: RequiredCheck::named(name), is_required: false, state, has_failed })
+    };
+    worst.into_iter().filter_map(reason).collect()
 }
 
 /// A request for changes stands until its author approves or it is dismissed. A comment does not lift it.

@@ -7,7 +7,7 @@ use super::errand::Errand;
 use super::job::Job;
 use super::machine::Event;
 use super::work::Wait;
-use super::{Crew, Progress, feedback, remarks, tidy, time_limit, tree};
+use super::{Crew, Progress, consent, feedback, history, remarks, tidy, time_limit, tree};
 use crate::agent::address::session_of;
 use crate::agent::assignment::{self, Assignment};
 use crate::github::{self, issues::Issue};
@@ -113,8 +113,10 @@ impl Crew<'_> {
             // Its pull request would bring the old base with it.
             _ if job.work.base != self.base => {
                 let why = format!(
-                    "its branch was cut from {}, and the base is now {}; put that back, or cancel it and delete the branch",
-                    job.work.base, self.base
+                    "its branch was cut from {}, and the base is now {}; put that back, or cancel it, which keeps its work on {}",
+                    job.work.base,
+                    self.base,
+                    job.branch()
                 );
                 Ok(Progress::Wait(Some(Wait { why, needs_person: true })))
             }
@@ -167,9 +169,10 @@ impl Crew<'_> {
                 "the agent {agent} has the session that it needs"
             ))));
         }
-        if self.is_edited_since_label(issue)? {
-            let why = "its author, who may not write to the repository, edited the issue after it was labelled; read it again before you label it again";
-            return Ok(Progress::Event(Event::Failure(why.into())));
+        if let Some(why) =
+            consent::objection(self.github, issue, &[&job.work.label, self.rig.settings.label()])?
+        {
+            return Ok(Progress::Event(Event::Failure(why)));
         }
         let text = feedback::issue_as_text(self.github, issue)?;
         disk::write_durably(&job.places(&self.context.town).issue_file, text.as_bytes())?;
@@ -177,11 +180,11 @@ impl Crew<'_> {
         clone.fetch(&self.base)?;
         let own = clone.git.commit_at(&format!("refs/heads/{}", job.branch()))?;
         if job.work.base.is_empty() || own.or(tree::pushed_work(&clone, job)?).is_none() {
-            job.work.base = self.base.clone();
+            (job.work.base, job.work.base_commits) = (self.base.clone(), Vec::new());
         }
         // An earlier try's, so that a person who closes it is heeded.
         job.worker.pr = self.github.open_pull_from(&job.branch())?;
-        self.tree_of(job)?;
+        history::note_base(&self.tree_of(job)?, &clone.base_tip(&self.base)?, &mut job.work)?;
         Ok(Progress::Event(Event::Prepared))
     }
 

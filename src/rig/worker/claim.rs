@@ -58,7 +58,6 @@ impl Crew<'_> {
         let Some(_one_at_a_time) = lock else { return Ok(()) };
         let (queued, outcome) = match github.labelled_issues(rig.settings.label()) {
             Ok(labelled) => {
-                self.note_labelled(&labelled)?;
                 if self.standing.freeze().is_some() || super::is_halted(context)? {
                     return Ok(());
                 }

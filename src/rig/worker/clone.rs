@@ -89,6 +89,10 @@ impl RigClone {
         self.git.commit_at(&format!("refs/remotes/{}", self.tracking_name(branch)))
     }
 
+    pub fn base_tip(&self, base: &str) -> Result<String> {
+        self.tip_of(base)?.context("the base has not been fetched")
+    }
+
     /// The base, and every worker's branch.
     pub fn fetch(&self, base: &str) -> Result<()> {
         let [base, ours] = [base, "gt/issue-*"]

@@ -1,44 +1,49 @@
-//! A label is given to an issue as it read then. A stranger may edit theirs while it waits for a worker.
+//! Whether an issue may be given to an agent.
+//!
+//! On an outsider's issue, the label is the consent of somebody with write access to the text as it stood then.
+//! GitHub's own record of labels and edits decides, so it does not matter whether the town was watching.
 
-use std::collections::BTreeMap;
-
-use anyhow::Result;
-use serde::{Deserialize, Serialize};
-
-use super::{Crew, feedback};
+use super::feedback;
+use crate::github::comments::User;
 use crate::github::issues::Issue;
-use crate::store::Document;
-use crate::text;
+use crate::github::{GitHub, Result};
 
-/// Each labelled issue's fingerprint, from the first look that found it so.
-#[derive(Default, PartialEq, Serialize, Deserialize)]
-pub struct Labelled(BTreeMap<u32, String>);
-
-impl Document for Labelled {
-    const KIND: &'static str = "labelled";
-}
-
-fn fingerprint(issue: &Issue) -> String {
-    text::fingerprint(&serde_json::json!([issue.title, issue.body]).to_string())
-}
-
-impl Crew<'_> {
-    pub(super) fn note_labelled(&self, issues: &[Issue]) -> Result<()> {
-        let (store, key) = (&self.context.store, self.consent_key());
-        let before: Labelled = store.get_or_default(&key)?;
-        let first =
-            |issue: &Issue| before.0.get(&issue.number).cloned().unwrap_or_else(|| fingerprint(issue));
-        let now = Labelled(issues.iter().map(|issue| (issue.number, first(issue))).collect());
-        if now == before { Ok(()) } else { store.put(&key, &now) }
+/// Why `issue`, which carries one of `labels`, has no consent. The issue must have been read before this call, so
+/// that any edit which its text shows is also in the record that is read here.
+pub fn objection(github: &GitHub, issue: &Issue, labels: &[&str]) -> Result<Option<String>> {
+    if feedback::may_write(github, issue.user.as_ref(), &issue.author_association)? {
+        return Ok(None);
     }
-
-    pub(super) fn is_edited_since_label(&self, issue: &Issue) -> Result<bool> {
-        let labelled: Labelled = self.context.store.get_or_default(&self.consent_key())?;
-        let is_edited = labelled.0.get(&issue.number).is_some_and(|first| *first != fingerprint(issue));
-        Ok(is_edited && !feedback::may_write(self.github, issue.user.as_ref(), &issue.author_association)?)
+    let is_writer = |user: &Option<User>| feedback::may_write(github, user.as_ref(), "");
+    let is_ours = |name: &String| {
+        issue.has_label(name) && labels.iter().any(|it| it.to_lowercase() == name.to_lowercase())
+    };
+    let events = github.issue_events(issue.number)?;
+    let labelled = events
+        .iter()
+        .filter(|it| {
+            it.event == "labeled" && it.label.as_ref().and_then(|it| it.name.as_ref()).is_some_and(is_ours)
+        })
+        .max_by_key(|it| it.created_at);
+    let refusal = |what: &str| {
+        Ok(Some(format!(
+            "its author may not write to the repository, and {what}; read the issue, then take the label off for a \
+             minute and put it back"
+        )))
+    };
+    let Some(labelled) = labelled else { return refusal("GitHub does not show who labelled the issue") };
+    if !is_writer(&labelled.actor)? {
+        let name = labelled.actor.as_ref().map_or("a deleted account", |user| &user.login);
+        return refusal(&format!("the issue was labelled by {name}, who is not a person with write access"));
     }
-
-    fn consent_key(&self) -> String {
-        format!("{} {}", self.rig.repo_key(), self.rig.settings.label())
+    let renames =
+        events.iter().filter(|it| it.event == "renamed").map(|it| (it.created_at, it.actor.clone()));
+    let edits = github.issue_edits(issue.number)?.into_iter().map(|it| (it.edited_at, it.editor));
+    // GitHub's times are whole seconds, so an edit in the label's own second may have come after it.
+    for (_, editor) in renames.chain(edits).filter(|(time, _)| *time >= labelled.created_at) {
+        if !is_writer(&editor)? {
+            return refusal("somebody edited the issue after it was labelled");
+        }
     }
+    Ok(None)
 }

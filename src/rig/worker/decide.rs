@@ -101,7 +101,7 @@ fn needs_person(reason: &Reason) -> bool {
     use Reason::*;
     match reason {
         Draft | OtherBase { .. } | Stacked | MergeQueue | Method(_) | Renamed { .. } => true,
-        GitHubObjects(_) | ChangesRequested(_) | OddReview { .. } => true,
+        GitHubObjects(_) | ChangesRequested(_) | OddReview { .. } | Held(_) => true,
         // These pass by themselves, or the rig has an alert for them.
         Paused | Busy | Unsettled(_) | Unread(..) | Guard { .. } | RedBase(_) | NotOpen(_) | Behind(_) => {
             false
@@ -120,7 +120,12 @@ mod tests {
     use crate::github::protection::RequiredCheck;
 
     fn check(has_failed: bool) -> Reason {
-        Reason::Check { check: RequiredCheck::named("test"), state: String::new(), has_failed }
+        Reason::Check {
+            check: RequiredCheck::named("test"),
+            is_required: true,
+            state: String::new(),
+            has_failed,
+        }
     }
 
     fn decision(status: Status, seen: Seen) -> Decision {
@@ -143,8 +148,12 @@ mod tests {
             decision(Status::WaitingMerge, blocked),
             Decision::Wait(Wait { needs_person: true, .. })
         ));
-        for obstacle in [Reason::RedBase("red".into()), Reason::ChangesRequested("ann".into()), Reason::Draft]
-        {
+        for obstacle in [
+            Reason::RedBase("red".into()),
+            Reason::ChangesRequested("ann".into()),
+            Reason::Draft,
+            Reason::Held("x".into()),
+        ] {
             let reasons = [Reason::Behind(1), obstacle];
             assert_eq!(decision(Status::WaitingMerge, reviewed(&reasons)), wait_for(&reasons[1]));
         }

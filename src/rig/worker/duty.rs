@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use super::commit::{left_out, set_aside, submodules};
 use super::job::{Job, Places};
 use super::machine::Event;
 use super::tree::Tree;
@@ -18,6 +19,7 @@ use crate::formula::Formula;
 use crate::host::{clock, disk};
 use crate::rig::Rig;
 use crate::store::workers::Status;
+use crate::text;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -34,6 +36,10 @@ impl Duty {
     pub fn name(self) -> String {
         format!("{self:?}").to_lowercase()
     }
+
+    pub fn changes_code(self) -> bool {
+        !matches!(self, Duty::Review | Duty::Verify)
+    }
 }
 
 /// Nothing is left of the worker's last step on this machine when it returns.
@@ -44,8 +50,53 @@ pub(super) fn clear(context: &Context, address: &str) -> Result<()> {
 }
 
 pub(super) fn assign(context: &Context, rig: Rig, job: &mut Job, tree: &Tree, duty: Duty) -> Result<()> {
+    set_aside::put_back(&tree.git)?;
+    submodules::catch_up(&tree.git)?;
+    if duty.changes_code() {
+        left_out::note_step_begins(&tree.git)?;
+    }
+    let feedback = job.work.feedback.clone().filter(|_| duty != Duty::Verify).unwrap_or_default();
+    assign_with(context, rig, job, tree, duty, &feedback)
+}
+
+/// Takes the note with which an agent has ended a step that changes the code. If it has left new files out of its
+/// commits, it is run once more to decide about them, and the result is `None`. That uses up no attempt.
+pub(super) fn finish(
+    context: &Context,
+    rig: Rig,
+    job: &mut Job,
+    tree: &Tree,
+    note: String,
+) -> Result<Option<String>> {
+    let files = left_out::mark_uncommitted(tree, &job.work.base)?;
+    match job.work.in_status.first_note.clone() {
+        Some(first) => Ok(Some(if first.is_empty() { note } else { first })),
+        None if files.is_empty() => Ok(Some(note)),
+        None => {
+            job.work.in_status.first_note = Some(note);
+            job.save(context)?;
+            let line = format!(
+                "{} is asked about new files that it did not commit: {}",
+                job.name(),
+                text::paths(&files)
+            );
+            context.store.record("worker.asked_about_files", Some(&job.address()), &line)?;
+            conversation::close(context, &job.address(), None, "its step is over")?;
+            let feedback = left_out::as_feedback(&tree.git, &files);
+            assign_with(context, rig, job, tree, Duty::Fix, &feedback).map(|()| None)
+        }
+    }
+}
+
+fn assign_with(
+    context: &Context,
+    rig: Rig,
+    job: &mut Job,
+    tree: &Tree,
+    duty: Duty,
+    feedback: &str,
+) -> Result<()> {
     let Places { issue_file, feedback_file, review, .. } = job.places(&context.town);
-    let feedback = job.work.feedback.as_deref().filter(|_| duty != Duty::Verify).unwrap_or_default();
     disk::write_durably(&feedback_file, feedback.as_bytes())?;
     let values = [
         ("step", duty.name()),

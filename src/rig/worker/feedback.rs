@@ -6,7 +6,8 @@ use super::remarks;
 use super::work::Work;
 use crate::github::comments::{Comment, User};
 use crate::github::issues::Issue;
-use crate::github::{GitHub, Result};
+use crate::github::pulls::Review;
+use crate::github::{GitHub, Result, markdown};
 use crate::rig::checks::{self, Check};
 use crate::rig::gate::Reason;
 use crate::text;
@@ -42,16 +43,38 @@ impl Writers<'_> {
         Ok(self.known[login])
     }
 
+    /// The reviews in which a writer's last word is an approval of the present change.
+    fn approvals<'r>(&mut self, reviews: &'r [Review], work: &Work) -> Result<Vec<&'r Review>> {
+        let verdicts = reviews.iter().filter(|it| !["COMMENTED", "PENDING"].contains(&it.state.as_str()));
+        let mut approvals = Vec::new();
+        for review in BTreeMap::from_iter(verdicts.map(|it| (author(&it.comment), it))).into_values() {
+            let is_current = review.commit_id.as_ref().is_some_and(|commit| work.heads.contains(commit));
+            if review.state == "APPROVED" && is_current && self.wrote(&review.comment)? {
+                approvals.push(review);
+            }
+        }
+        Ok(approvals)
+    }
+
     /// The token may be a person's, so our own comments are told by their text.
     fn has_something_to_say(&mut self, comment: &Comment) -> Result<bool> {
         let body = comment.body.as_deref().unwrap_or_default().trim();
-        Ok(!body.is_empty() && !remarks::is_ours(body) && self.wrote(comment)?)
+        Ok(!markdown::visible(body).trim().is_empty() && !remarks::is_ours(body) && self.wrote(comment)?)
     }
 }
 
 pub fn may_write(github: &GitHub, user: Option<&User>, association: &str) -> Result<bool> {
-    let Some(User { login }) = user else { return Ok(false) };
-    Ok(association == "OWNER" || (!login.ends_with("[bot]") && github.may_write(login)?))
+    match user {
+        _ if association == "OWNER" => Ok(true),
+        Some(User { login }) if !login.ends_with("[bot]") => github.may_write(login),
+        Some(_) | None => Ok(false),
+    }
+}
+
+/// The commits of the present change that somebody with write access has approved on GitHub.
+pub fn approved_commits(github: &GitHub, pull: u32, work: &Work) -> Result<Vec<String>> {
+    let (reviews, mut writers) = (github.reviews(pull)?, Writers { github, known: BTreeMap::new() });
+    Ok(writers.approvals(&reviews, work)?.iter().filter_map(|review| review.commit_id.clone()).collect())
 }
 
 fn author(comment: &Comment) -> &str {
@@ -62,14 +85,7 @@ impl Feedback {
     /// An approval settles what its author said before it. Unless `is_for_an_agent`, it settles what anyone did.
     pub fn read(github: &GitHub, pull: u32, work: &Work, is_for_an_agent: bool) -> Result<Feedback> {
         let (reviews, mut writers) = (github.reviews(pull)?, Writers { github, known: BTreeMap::new() });
-        let verdicts = reviews.iter().filter(|it| !["COMMENTED", "PENDING"].contains(&it.state.as_str()));
-        let mut approvals = Vec::new();
-        for review in BTreeMap::from_iter(verdicts.map(|it| (author(&it.comment), it))).into_values() {
-            let is_current = review.commit_id.as_ref().is_some_and(|commit| work.heads.contains(commit));
-            if review.state == "APPROVED" && is_current && writers.wrote(&review.comment)? {
-                approvals.push(&review.comment);
-            }
-        }
+        let approvals = Vec::from_iter(writers.approvals(&reviews, work)?.into_iter().map(|it| &it.comment));
         let is_settled = |comment: &Comment| {
             approvals.iter().any(|approval| {
                 comment.created_at.zip(approval.created_at).is_some_and(|(said, approved)| said < approved)
@@ -95,7 +111,7 @@ impl Feedback {
                 comments.insert(key, comment);
             }
         }
-        let is_approved = !approvals.is_empty();
+        let is_approved = !approvals.is_empty() || work.approval().is_some();
         Ok(Feedback { comments, findings: work.findings.clone().filter(|_| !is_approved), is_approved })
     }
 
@@ -125,15 +141,16 @@ fn as_section(comment: &Comment) -> String {
     format!(
         "\n## From {}{place}\n\n{}\n",
         author(comment),
-        comment.body.as_deref().unwrap_or_default().trim()
+        markdown::visible(comment.body.as_deref().unwrap_or_default()).trim()
     )
 }
 
 pub fn issue_as_text(github: &GitHub, issue: &Issue) -> Result<String> {
     let Issue { number, title, html_url, body, .. } = issue;
     let mut text = format!(
-        "# Issue {number}: {title}\n\n{html_url}\n\n{}\n",
-        body.as_deref().unwrap_or_default().trim()
+        "# Issue {number}: {}\n\n{html_url}\n\n{}\n",
+        markdown::without_invisible_characters(title),
+        markdown::visible(body.as_deref().unwrap_or_default()).trim()
     );
     let mut writers = Writers { github, known: BTreeMap::new() };
     for comment in github.comments(*number)? {
@@ -144,7 +161,7 @@ pub fn issue_as_text(github: &GitHub, issue: &Issue) -> Result<String> {
     Ok(text)
 }
 
-/// Of the required checks that `reasons` name as failed.
+/// The output of the failed checks, starting with those that `reasons` name.
 pub fn of_failed_ci(github: &GitHub, number: u32, reasons: &[Reason]) -> Result<String> {
     let is_named = |failed: &Check| {
         reasons.iter().any(

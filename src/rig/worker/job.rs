@@ -13,6 +13,7 @@ use crate::agent::address::{self, DAEMON};
 use crate::agent::assignment::Assignment;
 use crate::context::Context;
 use crate::host::clock;
+use crate::host::git::running::GitRecorder;
 use crate::notify::{self, Alert, Severity};
 use crate::rig::Rig;
 use crate::store::Unreadable;
@@ -25,6 +26,12 @@ use crate::town::lock::Lock;
 pub struct Job {
     pub worker: Worker,
     pub work: Work,
+}
+
+/// The right to change a worker and its worktree. It cannot be had while an earlier holder's git still runs.
+pub struct JobLock {
+    _recorder: GitRecorder,
+    _lock: Lock,
 }
 
 /// Where one worker's files are.
@@ -61,12 +68,19 @@ impl Job {
     }
 
     /// Whoever changes a worker holds this, and loads the worker after taking it.
-    pub fn lock(town: &Town, rig: &str, issue: u32, patience: Duration) -> Result<Option<Lock>> {
-        town.try_lock(&format!("worker.{rig}.{issue}"), patience)
+    pub fn lock(town: &Town, rig: &str, issue: u32, patience: Duration) -> Result<Option<JobLock>> {
+        let Some(_lock) = town.try_lock(&format!("worker.{rig}.{issue}"), patience)? else { return Ok(None) };
+        let recorder = GitRecorder::take_over(Job::git_record(town, rig, issue), patience);
+        Ok(recorder.map(|_recorder| JobLock { _recorder, _lock }))
+    }
+
+    /// The file that names the git command which is running for this worker.
+    pub fn git_record(town: &Town, rig: &str, issue: u32) -> PathBuf {
+        town.lock_file(&format!("worker.{rig}.{issue}.git"))
     }
 
     /// `None` while somebody else is busy with it.
-    pub fn try_hold(context: &Context, rig: &str, issue: u32) -> Result<Option<(Lock, Job)>> {
+    pub fn try_hold(context: &Context, rig: &str, issue: u32) -> Result<Option<(JobLock, Job)>> {
         let Some(lock) = Job::lock(&context.town, rig, issue, Duration::ZERO)? else { return Ok(None) };
         Ok(Job::load(context, rig, issue)?.map(|job| (lock, job)))
     }

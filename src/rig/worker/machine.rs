@@ -25,8 +25,9 @@ pub enum Event {
     Published,
     CiPassed,
     CiFailed,
-    /// A person has pushed, or a check runs again.
     CiRestarted,
+    /// Somebody else has pushed to the branch.
+    PushedTo,
     Conflicted,
     Updated,
     ReviewBegun,
@@ -85,11 +86,12 @@ pub fn next(from: Status, event: &Event, attempts: &Attempts, limit: u32) -> Opt
             (from == Verifying, mending, Some(Loop::Verification), "verification failed")
         }
         Event::Published => (from == Verifying, WaitingCi, None, "it is verified and pushed"),
-        Event::CiPassed => (from == WaitingCi, WaitingReview, None, "the required checks have passed"),
+        Event::CiPassed => (from == WaitingCi, WaitingReview, None, "the checks have passed"),
         Event::CiFailed => (among(WAITING), FixingCi, Some(Loop::Ci), "CI failed"),
         Event::CiRestarted => {
             (among(WAITING), WaitingCi, None, "there is a new commit, or a check runs again")
         }
+        Event::PushedTo => (among(WAITING), Verifying, None, "somebody else has pushed to its branch"),
         Event::Conflicted => {
             (among(MAY_MEET_A_CONFLICT), ResolvingConflict, Some(Loop::Conflict), "the branch had a conflict")
         }
@@ -132,6 +134,8 @@ pub fn next(from: Status, event: &Event, attempts: &Attempts, limit: u32) -> Opt
 fn ends_loop(event: &Event, counted: Loop) -> bool {
     matches!(event, Event::Retried | Event::Reopened)
         || (*event == Event::Published && counted == Loop::Verification)
+        // Each push needs a review, and a person's pushes are not the agent's attempts.
+        || (*event == Event::PushedTo && counted == Loop::Review)
 }
 
 fn allowance(entered: Loop, limit: u32) -> u32 {
@@ -178,6 +182,7 @@ mod tests {
             CiPassed,
             CiFailed,
             CiRestarted,
+            PushedTo,
             Conflicted,
             Updated,
             ReviewBegun,

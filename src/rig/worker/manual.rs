@@ -1,8 +1,9 @@
 //! What a person can do to a worker, and how its own run ends its step. None of it needs GitHub.
 
 use anyhow::{Context as _, Result, bail, ensure};
+use serde_json::json;
 
-use super::job::Job;
+use super::job::{Job, JobLock};
 use super::machine::Event;
 use super::tidy;
 use crate::agent::address;
@@ -12,7 +13,8 @@ use crate::agent::record::Record;
 use crate::context::Context;
 use crate::rig::Rig;
 use crate::store::workers::Status;
-use crate::town::lock::{Lock, PATIENCE};
+use crate::text;
+use crate::town::lock::PATIENCE;
 
 /// Its agent has ended, and its worktree is removed or named, when this returns.
 pub fn cancel(context: &Context, listed: &Job, reason: &str) -> Result<Job> {
@@ -49,7 +51,40 @@ pub fn retry(context: &Context, listed: &Job) -> Result<Job> {
     Ok(job)
 }
 
-fn hold(context: &Context, listed: &Job) -> Result<(Lock, Job)> {
+/// The commit that an approval of the worker would be for.
+pub fn commit_to_approve(job: &Job) -> Result<&str> {
+    let (name, status) = (job.name(), job.worker.status);
+    ensure!(!status.is_final(), "{name} is {status}, so there is nothing to approve");
+    let head = job.work.head.as_deref().filter(|_| job.worker.pr.is_some());
+    head.with_context(|| format!("{name} is {status}, and has no pull request to approve yet"))
+}
+
+/// Approves the commit that `user` was shown, or a prefix of its id, if that is still the branch's tip.
+pub fn approve(context: &Context, listed: &Job, shown: &str, user: &str) -> Result<Job> {
+    let (_lock, mut job) = hold(context, listed)?;
+    let head = commit_to_approve(&job)?.to_owned();
+    let (name, short) = (job.name(), text::short_sha(&head));
+    ensure!(
+        head.starts_with(shown),
+        "{name} is now at {short}, not at {}, so nothing was approved; read its pull request again",
+        text::short_sha(shown)
+    );
+    ensure!(job.work.is_head_verified(), "{name} has yet to verify {short}, so nothing was approved");
+    // Where comments are left to a person, this is their answer.
+    if !Rig::find(&context.config, &job.worker.rig)?.settings.auto_address {
+        job.work.addressed.append(&mut job.work.being_addressed);
+    }
+    job.work.approved = Some(head.clone());
+    let details = json!({ "rig": job.worker.rig, "issue": job.worker.issue, "pr": job.worker.pr, "head": head, "user": user });
+    context.store.durably(|| {
+        job.save(context)?;
+        let line = format!("{user} approved {name} at {short}");
+        context.store.record_with("worker.approved", Some(&job.address()), &line, details)
+    })?;
+    Ok(job)
+}
+
+fn hold(context: &Context, listed: &Job) -> Result<(JobLock, Job)> {
     ensure!(!context.town.is_host(), "this is a host of a fleet; do that in its town");
     let (rig, issue) = (&listed.worker.rig, listed.worker.issue);
     let lock = Job::lock(&context.town, rig, issue, PATIENCE)?;

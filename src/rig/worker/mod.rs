@@ -1,13 +1,17 @@
 //! Workers: each takes one labelled issue to a merged pull request, or to a reason why not.
 
 mod advance;
+pub mod approval;
 mod claim;
 pub mod clone;
-pub mod consent;
+mod commit;
+mod consent;
+mod content;
 mod decide;
 mod duty;
 pub mod errand;
 mod feedback;
+mod history;
 pub mod job;
 mod machine;
 pub mod manual;

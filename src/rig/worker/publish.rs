@@ -1,7 +1,12 @@
 //! Keeping the worktree and the branch on GitHub together, whoever else pushes to it.
 
-use anyhow::{Context as _, Result};
+use std::path::PathBuf;
 
+use anyhow::Result;
+
+use super::commit::{self, left_out};
+use super::content::{BranchChange, undone};
+use super::history::{self, Joined, MovedBy};
 use super::job::Job;
 use super::machine::Event;
 use super::tree::{Merge, Tree};
@@ -24,32 +29,30 @@ impl Crew<'_> {
             return Ok(Publication::Unverified("was of another commit"));
         }
         job.work.conflicts.clear();
-        if let Some(event) = self.take_in_pushes(job, &tree)? {
+        if let Some(event) = self.take_in_pushes(job, &tree, MovedBy::Agent)? {
             return Ok(Publication::Settled(event));
         }
-        let range = format!("{}...HEAD", self.base_tip(&tree)?);
-        if tree.git.test(&["diff", "--quiet", "--no-ext-diff", &range, "--"])? {
-            let note = Some(&job.work.summary).filter(|it| !it.is_empty()).map(|it| format!(": {it}"));
-            return Ok(Publication::Settled(Event::Failure(format!(
-                "its agent changed nothing{}",
-                note.unwrap_or_default()
-            ))));
-        }
-        // What came in with a person's push is verified too.
+        // What a merge has brought in is verified too.
         if tree.git.head()? != verified {
-            return Ok(Publication::Unverified("was overtaken by a push"));
+            return Ok(Publication::Unverified("was overtaken by a merge with what had been pushed"));
+        }
+        let base = tree.clone.base_tip(&self.base)?;
+        let change = BranchChange::of(&tree.git, verified, &base)?;
+        self.name_unpublished(job, &left_out::present(&tree.git)?)?;
+        if let Some(event) = objection_to(job, &tree, &change, &base)? {
+            return Ok(Publication::Settled(event));
         }
         // The agent has found nothing to mend, so the failure may have been chance.
         if job.work.failed_head.as_deref() == Some(verified) {
             let args =
-                ["commit", "--quiet", "--allow-empty", "--only", "--no-verify", "--message=Run CI again"];
+                ["commit", "--quiet", "--allow-empty", "--only", "--no-verify", "-m", commit::RERUN_SUBJECT];
             git::printed(&args, tree.git.output_as_author(&args)?)?;
         }
-        let head = tree.push()?;
-        if !job.work.heads.contains(&head) {
-            (job.work.heads, job.work.has_passed_review) = (vec![head.clone()], false);
+        let reviewed = job.work.heads.last();
+        if !reviewed.map_or(Ok(false), |commit| change.is_same_as(&tree.git, commit, &base))? {
+            (job.work.heads, job.work.has_passed_review) = (Vec::new(), false);
         }
-        (job.work.head, job.work.blamed_base) = (Some(head), false);
+        self.push(job, &tree, &base)?;
         if job.worker.pr.is_none() {
             job.worker.pr = Some(self.find_or_open_pull(job)?);
         }
@@ -59,10 +62,13 @@ impl Crew<'_> {
     /// Merges the base into the branch.
     pub(super) fn update(&self, job: &mut Job) -> Result<Progress> {
         let tree = self.tree_of(job)?;
-        if let Some(event) = self.take_in_pushes(job, &tree)? {
+        if let Some(event) = self.take_in_pushes(job, &tree, MovedBy::Nobody)? {
             return Ok(Progress::Event(event));
         }
-        let (base, pushed) = (self.base_tip(&tree)?, job.work.head.clone().unwrap_or_default());
+        if !job.work.is_head_verified() {
+            return Ok(Progress::Event(Event::PushedTo));
+        }
+        let (base, pushed) = (tree.clone.base_tip(&self.base)?, job.work.head.clone().unwrap_or_default());
         if tree.git.contains(&pushed, &base)? {
             return Ok(Progress::Wait(Some(Wait::on("GitHub has yet to see that the branch is up to date"))));
         }
@@ -71,80 +77,86 @@ impl Crew<'_> {
             let why = "its worktree has commits that it did not make; push them or take them out".into();
             return Ok(Progress::Wait(Some(Wait { why, needs_person: true })));
         }
-        if let Merge::Conflict(files) = tree.merge(&base, &self.base, false)? {
+        if let Merge::Conflict(files) = tree.merge(&base, &self.base)? {
             return Ok(Progress::Event(conflict(job, files, &self.base)));
         }
-        job.work.blamed_base = false;
-        advance_head(job, tree.push()?);
-        Ok(Progress::Event(Event::Updated))
+        self.push(job, &tree, &base).map(|()| Progress::Event(Event::Updated))
     }
 
     /// For a pull request whose head is not the one that we know.
     pub(super) fn follow(&self, job: &mut Job) -> Result<Progress> {
-        let known = job.work.head.clone();
+        let known = job.work.head.clone().unwrap_or_default();
         let tree = self.tree_of(job)?;
-        if let Some(event) = self.take_in_pushes(job, &tree)? {
+        if let Some(event) = self.take_in_pushes(job, &tree, MovedBy::Nobody)? {
             return Ok(Progress::Event(event));
         }
-        let Some(head) = job.work.head.clone().filter(|head| Some(head) != known.as_ref()) else {
+        let Some(head) = job.work.head.clone().filter(|head| *head != known) else {
             return Ok(Progress::Wait(Some(Wait::on("GitHub has yet to show the last push"))));
         };
-        let before =
-            Vec::from_iter(known.into_iter().chain([self.base_tip(&tree)?]).map(|it| format!("^{it}")));
+        // It was our own push, made just before a crash.
+        if job.work.is_head_verified() {
+            return Ok(Progress::Event(Event::CiRestarted));
+        }
+        let before = ["--not", &known, &tree.clone.base_tip(&self.base)?];
         let new_commits =
-            [&["rev-list", "--no-merges", &head][..], &Vec::from_iter(before.iter().map(String::as_str))]
-                .concat();
-        let changes_something = !tree.git.run(&new_commits)?.is_empty();
-        advance_head(job, head);
+            [&["rev-list", "--no-merges", "--ignore-missing", &head][..], &before, &["--"]].concat();
         // Where comments are left to a person, this is their answer. An update from the base is none.
-        if !self.rig.settings.auto_address && changes_something {
+        if !self.rig.settings.auto_address && !tree.git.run(&new_commits)?.is_empty() {
             job.work.addressed.append(&mut job.work.being_addressed);
             job.work.findings = None;
         }
-        Ok(Progress::Event(Event::CiRestarted))
+        Ok(Progress::Event(Event::PushedTo))
+    }
+
+    /// The commit is stored as ours first, so that a crash cannot make it look like somebody else's push.
+    fn push(&self, job: &mut Job, tree: &Tree, base: &str) -> Result<()> {
+        let head = tree.git.head()?;
+        job.work.heads.retain(|earlier| *earlier != head);
+        job.work.heads.push(head.clone());
+        history::note_base(tree, base, &mut job.work)?;
+        job.save(self.context)?;
+        tree.push(&head)?;
+        (job.work.head, job.work.blamed_base) = (Some(head), false);
+        Ok(())
     }
 
     /// Fetches, and makes the worktree hold the branch's tip. The event is what stands in the way.
-    fn take_in_pushes(&self, job: &mut Job, tree: &Tree) -> Result<Option<Event>> {
+    fn take_in_pushes(&self, job: &mut Job, tree: &Tree, moved_by: MovedBy) -> Result<Option<Event>> {
         tree.check_on_branch()?;
-        tree.clone.fetch(&self.base)?;
-        let Some(tip) = tree.clone.tip_of(&tree.branch)? else { return Ok(None) };
-        let (git, head) = (&tree.git, tree.git.head()?);
-        let is_held = git.contains(&head, &tip)?;
-        let known = job.work.head.as_ref().map(|known| git.commit_at(known)).transpose()?.flatten();
-        // A worktree that has been set to the new history is in step again.
-        let is_rewritten = match &known {
-            Some(known) => !git.contains(&tip, known)? && (!is_held || git.contains(&head, known)?),
-            None => false,
-        };
-        let is_anothers = job.work.head.as_ref() != Some(&tip) && (is_rewritten || !is_held);
-        let mut merge = Merge::Clean;
-        if is_rewritten && head != tip {
-            // A merge would bring back what the person took out.
-            if job.work.head != Some(head) {
-                let why = "its branch was force-pushed while it had commits of its own to push; rebase or reset its worktree before a retry".into();
-                return Ok(Some(Event::Failure(why)));
-            }
-            git.run(&["reset", "--quiet", "--keep", &tip])?;
-        } else if !is_held {
-            // With nobody else's commits there, the agent has only amended its own.
-            merge = tree.merge(&tip, "what was pushed", !is_anothers && !job.work.has_others_commits)?;
+        // The fetch may show that the base was rewritten.
+        if let Some(base) = tree.clone.tip_of(&self.base)? {
+            history::note_base(tree, &base, &mut job.work)?;
         }
-        if is_anothers {
-            job.work.has_others_commits = true;
-            let line =
-                format!("{} has taken in {}, which somebody else pushed", job.name(), text::short_sha(&tip));
+        tree.clone.fetch(&self.base)?;
+        let known_pushes = job.work.others_pushes.len();
+        let joined = history::join(tree, &tree.clone.base_tip(&self.base)?, &mut job.work, moved_by)?;
+        if let Some(push) = job.work.others_pushes.get(known_pushes) {
+            let line = format!(
+                "{} has taken in {}, which somebody else pushed",
+                job.name(),
+                text::short_sha(&push.to)
+            );
             self.context.store.record("worker.pushed_to", Some(&job.address()), &line)?;
         }
-        job.work.head = Some(tip);
-        Ok(match merge {
-            Merge::Clean => None,
-            Merge::Conflict(files) => Some(conflict(job, files, "what somebody else pushed to the branch")),
+        Ok(match joined {
+            Joined::Clean => None,
+            Joined::Conflict { files, with } => Some(conflict(job, files, with)),
+            Joined::ForcePushed => Some(Event::Failure(
+                "its branch was force-pushed while it had commits of its own to push; rebase or reset its worktree before a retry".into(),
+            )),
         })
     }
 
-    fn base_tip(&self, tree: &Tree) -> Result<String> {
-        tree.clone.tip_of(&self.base)?.context("the base has not been fetched")
+    /// Names the files in an event and on the pull request, whenever the list has changed.
+    fn name_unpublished(&self, job: &mut Job, files: &[PathBuf]) -> Result<()> {
+        let names = (!files.is_empty()).then(|| text::paths(files));
+        if let Some(names) = names.as_ref().filter(|_| names != job.work.unpublished) {
+            let line = format!("{} leaves new files unpublished: {names}", job.name());
+            self.context.store.record("worker.files_left_out", Some(&job.address()), &line)?;
+            job.work.unposted.extend(remarks::on_pull(job, remarks::UNPUBLISHED, names));
+        }
+        job.work.unpublished = names;
+        Ok(())
     }
 
     fn find_or_open_pull(&self, job: &Job) -> Result<u32> {
@@ -156,10 +168,36 @@ impl Crew<'_> {
     }
 }
 
-/// For a commit that is not the agent's, so that reviews still hold.
-fn advance_head(job: &mut Job, head: String) {
-    job.work.heads.push(head.clone());
-    job.work.head = Some(head);
+/// What happens instead of a push, if the change is empty or undoes somebody's work. The agent is told of an undone
+/// file once. If it insists, the change is pushed and waits for a person's approval.
+fn objection_to(job: &mut Job, tree: &Tree, change: &BranchChange, base: &str) -> Result<Option<Event>> {
+    let undone = undone::files(&tree.git, change, base, &job.work)?;
+    let told_before = job.work.told_as_undone.len();
+    job.work.told_as_undone.extend(undone.iter().map(|file| file.to_string_lossy().into()));
+    if job.work.told_as_undone.len() > told_before {
+        job.work.feedback = Some(format!(
+            "# The branch undoes other people's changes\n\nSince this work began, others have changed these files \
+             on the base or on this branch, and the branch now takes some of that back: {}.\n\n`git diff {} HEAD` \
+             shows what would be merged, and `git log -p -m` shows their changes. Restore those in a new commit. If \
+             the issue needs them undone, leave them, and a person will be asked.\n",
+            text::paths(&undone),
+            text::short_sha(&change.merge_base)
+        ));
+        return Ok(Some(Event::VerificationFailed { has_pull: job.worker.pr.is_some() }));
+    }
+    Ok(change.files.is_empty().then(|| {
+        let left_out = job
+            .work
+            .unpublished
+            .as_ref()
+            .map(|names| format!(" but for files that stay unpublished ({names})"));
+        let note = Some(&job.work.summary).filter(|it| !it.is_empty()).map(|it| format!(": {it}"));
+        Event::Failure(format!(
+            "its agent changed nothing{}{}",
+            left_out.unwrap_or_default(),
+            note.unwrap_or_default()
+        ))
+    }))
 }
 
 fn conflict(job: &mut Job, files: Vec<String>, with: &str) -> Event {

@@ -7,7 +7,7 @@ use super::feedback::{self, Feedback};
 use super::job::Job;
 use super::machine::Event;
 use super::work::Wait;
-use super::{Crew, Progress};
+use super::{Crew, Progress, approval};
 use crate::host::clock;
 use crate::rig::gate::{Attempt, Reason, Verdict};
 use crate::store::workers::Status;
@@ -15,6 +15,10 @@ use crate::store::workers::Status;
 impl Crew<'_> {
     pub(super) fn watch_pull(&self, job: &mut Job) -> Result<Progress> {
         let (number, status) = (pull_of(job)?, job.worker.status);
+        // A crash may have come between taking in a push and this event.
+        if !job.work.is_head_verified() {
+            return Ok(Progress::Event(Event::PushedTo));
+        }
         let verdict = self.ask_gate(job, |attempt| attempt.dry_run())?;
         if verdict.head.is_some() && verdict.head != job.work.head {
             return self.follow(job);
@@ -67,6 +71,8 @@ impl Crew<'_> {
         if !self.rig.settings.auto_merge {
             return Ok(Progress::Event(Event::GateClosed));
         }
+        // A base that was forced back leaves no branch behind, so only a fetch shows what the merge would restore.
+        self.open_clone()?.fetch(&self.base)?;
         let verdict = self.ask_gate(job, |attempt| attempt.merge())?;
         Ok(Progress::Event(match verdict.reasons.first() {
             _ if verdict.merged => Event::Landed,
@@ -79,7 +85,10 @@ impl Crew<'_> {
     fn ask_gate(&self, job: &Job, ask: fn(&Attempt) -> Result<Verdict>) -> Result<Verdict> {
         let (Crew { context, rig, github, .. }, by) = (self, job.address());
         let head = Some(job.work.head.as_deref().unwrap_or_default());
-        ask(&Attempt { context, rig: *rig, github, number: pull_of(job)?, head, by: &by, waiver: None })
+        let (rig, number) = (*rig, pull_of(job)?);
+        let is_due = matches!(job.worker.status, Status::WaitingMerge | Status::Merging);
+        let hold = if is_due { approval::hold(context, rig, github, job, number)? } else { None };
+        ask(&Attempt { context, rig, github, number, head, by: &by, is_unattended: true, hold, waiver: None })
     }
 
     /// One whose CI is stuck loses its place.

@@ -8,6 +8,8 @@ use crate::town::Town;
 
 const MARK: &str = "<!-- gt ";
 const LONGEST_NOTE: usize = 20_000;
+pub const UNPUBLISHED: &str =
+    "These new files were left out of the commits, and are kept where the agent worked.";
 
 pub fn is_ours(comment: &str) -> bool {
     comment.starts_with(MARK)
@@ -17,7 +19,10 @@ pub fn is_ours(comment: &str) -> bool {
 pub fn pull_request(job: &Job) -> (String, String) {
     let (issue, title) = (job.worker.issue, defused(&job.work.title));
     let title = if title.trim().is_empty() { format!("Issue {issue}") } else { title };
-    (title, format!("Closes #{issue}. Opened by a `gt` worker.\n\n{}", quoted(&job.work.summary)))
+    let unpublished =
+        job.work.unpublished.as_ref().map(|names| format!("\n\n{UNPUBLISHED}\n\n{}", quoted(names)));
+    let (summary, unpublished) = (quoted(&job.work.summary), unpublished.unwrap_or_default());
+    (title, format!("Closes #{issue}. Opened by a `gt` worker.\n\n{summary}{unpublished}"))
 }
 
 /// `None` if there is nothing to say.

@@ -37,6 +37,11 @@ impl Crew<'_> {
                 Publication::Settled(event) => Ok(Progress::Event(event)),
                 Publication::Unverified(how) => duty::resume(context, job, assignment, how, false),
             },
+            Some(Outcome::Done(note)) if duty.changes_code() => {
+                let tree = self.tree_of(job)?;
+                let note = duty::finish(context, self.rig, job, &tree, note)?;
+                Ok(note.map_or(Progress::Wait(None), |note| self.take_change(job, duty, note)))
+            }
             Some(Outcome::Crashed(how)) => duty::resume(context, job, assignment, &how, false),
             Some(Outcome::Interrupted(how)) => duty::resume(context, job, assignment, &how, true),
             Some(outcome) => self.take_outcome(job, duty, outcome),

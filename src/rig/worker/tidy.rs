@@ -5,6 +5,7 @@ use std::fs;
 use anyhow::Result;
 
 use super::clone::RigClone;
+use super::commit::{left_out, set_aside, submodules};
 use super::job::{Job, Places};
 use super::tree;
 use crate::agent::conversation;
@@ -15,6 +16,7 @@ use crate::context::Context;
 use crate::host::git::Git;
 use crate::rig::Rig;
 use crate::store::workers::Status;
+use crate::text;
 
 /// For an address with no step under way. Nothing of its run is left when this returns.
 pub fn end_run(context: &Context, address: &str) -> Result<()> {
@@ -61,8 +63,17 @@ fn remove_worktree(context: &Context, job: &Job, places: &Places) -> Result<Opti
         return Ok(None);
     }
     let (git, branch) = (Git { dir: places.tree.clone() }, job.branch());
+    set_aside::put_back(&git)?;
+    submodules::catch_up(&git)?;
+    let unpublished = left_out::present(&git)?;
+    if !unpublished.is_empty() {
+        return Ok(Some(format!("it has new files that were not published: {}", text::paths(&unpublished))));
+    }
     if tree::has_uncommitted_changes(&git)? {
         return Ok(Some("it has uncommitted changes".into()));
+    }
+    if submodules::have_unpushed_commits(&git)? {
+        return Ok(Some("a submodule in it has commits that were not pushed".into()));
     }
     let (own, remotes) = (format!("refs/heads/{branch}"), format!("--remotes={}", clone.remote));
     let mut unpushed = vec!["rev-list", "--max-count=1", "HEAD", &own, "--not", &remotes];
@@ -71,6 +82,7 @@ fn remove_worktree(context: &Context, job: &Job, places: &Places) -> Result<Opti
     if !git.run(&[&unpushed[..], &["--"]].concat())?.is_empty() {
         return Ok(Some("it has commits that were not pushed".into()));
     }
-    clone.git.run(&["worktree", "remove", &places.tree.to_string_lossy()])?;
+    // Without `--force`, git refuses any worktree that has a submodule.
+    clone.git.run(&["worktree", "remove", "--force", &places.tree.to_string_lossy()])?;
     clone.git.run(&["branch", "--quiet", "-D", &branch]).map(|_| None)
 }

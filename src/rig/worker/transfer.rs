@@ -6,11 +6,11 @@
 use anyhow::Result;
 
 use super::clone::RigClone;
-use super::tree;
+use super::commit::{self, set_aside};
 use crate::host::git::{self, Git};
 
 /// The subject of a commit that only carries changes to the next machine, where it is taken apart again.
-const UNFINISHED: &str = "gt: unfinished work";
+pub(super) const UNFINISHED: &str = "gt: unfinished work";
 
 pub fn folder_of(issue: u32) -> String {
     format!("refs/gt/issue-{issue}")
@@ -62,12 +62,13 @@ impl RigClone {
     }
 }
 
-/// Commits whatever is uncommitted, conflicts included.
+/// Commits whatever is uncommitted, conflicts included, but for the files that stay unpublished.
 pub(super) fn pack(git: &Git) -> Result<()> {
-    if !tree::has_uncommitted_changes(git)? {
+    set_aside::put_back(git)?;
+    commit::stage_all(git)?;
+    if git.commit_at("MERGE_HEAD")?.is_none() && git.staged_changes("HEAD")?.is_empty() {
         return Ok(());
     }
-    git.run(&["add", "--all"])?;
     let args =
         ["commit", "--quiet", "--no-verify", "--no-gpg-sign", "--allow-empty", "--message", UNFINISHED];
     git::printed(&args, git.output_as_author(&args)?).map(drop)
@@ -83,8 +84,12 @@ pub(super) fn unpack(git: &Git) -> Result<()> {
         for (file, line) in
             merging.iter().flat_map(|it| [("MERGE_MSG", format!("Merge {it}")), ("MERGE_HEAD", it.clone())])
         {
-            std::fs::write(git.dir.join(git.run(&["rev-parse", "--git-path", file])?), line + "\n")?;
+            std::fs::write(git.private_file(file)?, line + "\n")?;
         }
+        // A staged file counts as one that the agent chose.
+        let mut new_files = commit::staged_new_files(git)?;
+        new_files.retain(|file| !git.dir.join(file).is_dir());
+        git.update_index(&["--force-remove"], &new_files)?;
     }
     Ok(())
 }

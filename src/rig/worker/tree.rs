@@ -3,10 +3,11 @@
 use std::fs;
 use std::path::PathBuf;
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Result, ensure};
 
 use super::Crew;
 use super::clone::RigClone;
+use super::commit::left_out;
 use super::job::Job;
 use crate::host::disk;
 use crate::host::git::{self, Git};
@@ -33,13 +34,11 @@ impl Crew<'_> {
             disk::write_durably(&unfinished, b"")?;
             clone.discard_worktree(&places.tree)?;
             if clone.git.commit_at(&format!("refs/heads/{branch}"))?.is_none() {
-                let start = pushed_work(&clone, job)?
-                    .or(clone.tip_of(&self.base)?)
-                    .context("the base has not been fetched")?;
+                let start = pushed_work(&clone, job)?.map_or_else(|| clone.base_tip(&self.base), Ok)?;
                 clone.git.run(&["branch", "--no-track", &branch, &start])?;
             }
-            clone.git.run(&["worktree", "add", "--quiet", &places.tree.to_string_lossy(), &branch])?;
-            fs::remove_file(&unfinished)?;
+            let args = ["worktree", "add", "--quiet", &places.tree.to_string_lossy(), &branch];
+            clone.git.run_then_remove(&args, &unfinished)?;
             fs::File::open(&places.folder)?.sync_all()?;
         }
         let git = Git { dir: places.tree };
@@ -66,13 +65,13 @@ pub fn is_on_branch(git: &Git, branch: &str) -> Result<bool> {
 
 /// Untracked files count, whatever the user's config hides.
 pub fn has_uncommitted_changes(git: &Git) -> Result<bool> {
-    let changes = git.run(&["status", "--porcelain", "--untracked-files=normal"])?;
+    let changes =
+        git.run(&["status", "--porcelain", "--untracked-files=normal", "--ignore-submodules=none"])?;
     Ok(!changes.is_empty() || git.commit_at("MERGE_HEAD")?.is_some())
 }
 
-pub fn unmerged_files(git: &Git) -> Result<Vec<String>> {
-    let files = git.run(&["diff", "--name-only", "--diff-filter=U", "-z"])?;
-    Ok(files.split_terminator('\0').map(String::from).collect())
+pub fn unmerged_files(git: &Git) -> Result<Vec<PathBuf>> {
+    git.paths(&["diff", "--name-only", "--diff-filter=U", "--ignore-submodules=none", "-z"])
 }
 
 impl Tree {
@@ -92,31 +91,40 @@ impl Tree {
         Ok(())
     }
 
-    /// With `keeps_ours`, only the history is joined, and no file changes.
-    pub fn merge(&self, commit: &str, what: &str, keeps_ours: bool) -> Result<Merge> {
-        // One that stopped at a conflict just before a crash.
+    pub fn merge(&self, commit: &str, what: &str) -> Result<Merge> {
+        self.merge_with(&[], commit, what)
+    }
+
+    /// Makes `commit` an ancestor, and changes no file. Whatever only that commit has is dropped.
+    pub fn supersede(&self, commit: &str, what: &str) -> Result<Merge> {
+        self.merge_with(&["--strategy=ours"], commit, what)
+    }
+
+    fn merge_with(&self, flags: &[&str], commit: &str, what: &str) -> Result<Merge> {
+        // A merge may have stopped at a conflict just before a crash.
         if self.git.commit_at("MERGE_HEAD")?.is_none() {
+            if flags.is_empty() {
+                left_out::make_way_for(&self.git, commit)?;
+            }
             let message = format!("Merge {what} into {}", self.branch);
-            let mut args =
-                vec!["merge", "--quiet", "--ff", "--commit", "--no-squash", "--no-verify", "-m", &message];
-            args.extend(keeps_ours.then_some("--strategy=ours"));
-            args.push(commit);
+            let merge =
+                ["merge", "--quiet", "--ff", "--commit", "--no-squash", "--no-verify", "-m", &message];
+            let args = [&merge[..], flags, &[commit]].concat();
             let output = self.git.output_as_author(&args)?;
             if self.git.commit_at("MERGE_HEAD")?.is_none() {
                 return git::printed(&args, output).map(|_| Merge::Clean);
             }
         }
-        unmerged_files(&self.git).map(Merge::Conflict)
+        let files = unmerged_files(&self.git)?;
+        Ok(Merge::Conflict(files.iter().map(|file| file.to_string_lossy().into()).collect()))
     }
 
-    /// Returns the commit that is now the branch's tip.
-    pub fn push(&self) -> Result<String> {
-        let head = self.git.head()?;
-        if self.clone.tip_of(&self.branch)?.as_ref() != Some(&head) {
-            let target = format!("{head}:refs/heads/{}", self.branch);
+    pub fn push(&self, commit: &str) -> Result<()> {
+        if self.clone.tip_of(&self.branch)?.as_deref() != Some(commit) {
+            let target = format!("{commit}:refs/heads/{}", self.branch);
             let args = ["push", "--quiet", "--no-follow-tags", "--", &self.clone.remote, &target];
             self.git.run_online(&args, self.clone.login.as_ref())?;
         }
-        Ok(head)
+        Ok(())
     }
 }

@@ -7,9 +7,9 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use super::commit::{self, left_out, set_aside};
 use super::feedback::OUTPUT_SHOWN;
 use super::job::Job;
-use super::tree;
 use crate::agent::assignment::Outcome;
 use crate::agent::definition;
 use crate::context::Context;
@@ -18,6 +18,7 @@ use crate::host::exec::{self, Output};
 use crate::host::git::Git;
 use crate::rig::Rig;
 use crate::text;
+use crate::town::config::RigSettings;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -48,24 +49,50 @@ pub fn run(context: &Context, job: &Job, announce: impl Fn(&str)) -> Result<Outc
     let (settings, git) =
         (Rig::find(&context.config, &job.worker.rig)?.settings, Git { dir: job.places(&context.town).tree });
     let (formula, _) = Formula::<WorkerStep>::load_or_embedded(&context.town)?;
+    let outcome = run_steps(&git, job, settings, &formula, announce);
+    set_aside::put_back(&git)?;
+    Ok(match (outcome?, left_out::present(&git)?) {
+        (Outcome::Objected(output), files) if !files.is_empty() => {
+            Outcome::Objected(format!("{}\n{output}", left_out::as_feedback(&git, &files)))
+        }
+        (outcome, _) => outcome,
+    })
+}
+
+/// Leaves the untracked files set aside, from the commit on.
+fn run_steps(
+    git: &Git,
+    job: &Job,
+    settings: &RigSettings,
+    formula: &Formula<WorkerStep>,
+    announce: impl Fn(&str),
+) -> Result<Outcome> {
+    set_aside::put_back(git)?;
     let mut committed = String::new();
     for step in &formula.steps {
-        let objection = match &step.work {
-            Work::Builtin { builtin: WorkerStep::Commit } => {
+        let objection = match (&step.work, &settings.verify) {
+            (Work::Builtin { builtin: WorkerStep::Commit }, _) => {
                 announce(&step.id);
-                let objection = commit(&git, job)?;
-                committed = git.head()?;
+                let objection = commit_work(git, job)?;
+                if objection.is_none() {
+                    committed = git.head()?;
+                    set_aside::untracked_files(git)?;
+                }
                 objection
             }
-            Work::Builtin { builtin: WorkerStep::Verify } => settings.verify.as_ref().and_then(|verify| {
+            (Work::Builtin { builtin: WorkerStep::Verify }, Some(verify)) => {
                 announce(&step.id);
+                // A hook or a formula's command may have edited files since the commit.
+                commit::stage_edits(git)?;
+                let objection = commit_staged(git, job)?;
+                committed = git.head()?;
                 // The worker's own limit comes first, and ends this process too.
-                check(&git, &verify.0, settings.step_limit() * 2)
-            }),
-            Work::Builtin { .. } => None,
-            Work::Command { command, timeout } => {
+                objection.or_else(|| check(git, &verify.0, settings.step_limit() * 2))
+            }
+            (Work::Builtin { .. }, _) => None,
+            (Work::Command { command, timeout }, _) => {
                 announce(&step.id);
-                check(&git, command, *timeout)
+                check(git, command, *timeout)
             }
         };
         if let Some(objection) = objection {
@@ -75,39 +102,15 @@ pub fn run(context: &Context, job: &Job, announce: impl Fn(&str)) -> Result<Outc
     Ok(Outcome::Done(committed))
 }
 
-fn commit(git: &Git, job: &Job) -> Result<Objection> {
-    let branch = job.branch();
-    if !tree::is_on_branch(git, &branch)? {
-        return Ok(Some(format!(
-            "The worktree is not on {branch}. Finish any rebase, and bring the work onto that branch."
-        )));
+fn commit_work(git: &Git, job: &Job) -> Result<Objection> {
+    match commit::obstacle(git, &job.branch(), &job.work.conflicts)? {
+        None => commit::stage_all(git).and_then(|()| commit_staged(git, job)),
+        objection => Ok(objection),
     }
-    let has_markers = |file: &&String| {
-        let content = std::fs::read(git.dir.join(file)).unwrap_or_default();
-        content
-            .split(|byte| *byte == b'\n')
-            .any(|line| line.starts_with(b"<<<<<<< ") || line.starts_with(b">>>>>>> "))
-    };
-    let unmerged = tree::unmerged_files(git)?;
-    if let Some(file) = job
-        .work
-        .conflicts
-        .iter()
-        .chain(&unmerged)
-        .filter(|file| git.dir.join(file).is_file())
-        .find(has_markers)
-    {
-        return Ok(Some(format!("{} still has conflict markers.", text::one_line(file))));
-    }
-    git.run(&["add", "--all"])?;
-    let is_merge = git.commit_at("MERGE_HEAD")?.is_some();
-    if !is_merge && git.test(&["diff", "--cached", "--quiet", "--no-ext-diff"])? {
-        return Ok(None);
-    }
-    let message = format!("--message=Work on issue {}", job.worker.issue);
-    let wording =
-        if is_merge { ["--no-edit", "--cleanup=strip"] } else { [&message, "--cleanup=whitespace"] };
-    Ok(objection("git commit", &git.output_as_author(&[&["commit", "--quiet"], &wording[..]].concat())?))
+}
+
+fn commit_staged(git: &Git, job: &Job) -> Result<Objection> {
+    Ok(commit::commit_staged(git, job.worker.issue)?.and_then(|output| objection("git commit", &output)))
 }
 
 fn check(git: &Git, words: &[String], limit: Duration) -> Objection {

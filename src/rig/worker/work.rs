@@ -25,9 +25,19 @@ pub struct Work {
     pub attempts: Attempts,
     /// The branch's tip on GitHub, as last pushed or fetched.
     pub head: Option<String>,
-    /// The heads since the agent last changed anything. An approval of one of them still holds.
+    /// The heads that carry the change that was last verified. Only one of these is merged, and a review of any
+    /// of them holds for all.
     pub heads: Vec<String>,
     pub has_others_commits: bool,
+    pub others_pushes: Vec<Push>,
+    /// The commits of the base that the branch has held, starting with the one that it was cut from.
+    pub base_commits: Vec<String>,
+    /// The files in which the agent has been told that it undoes somebody's change.
+    pub told_as_undone: BTreeSet<String>,
+    /// The commit that a person approved with `gt worker approve`.
+    pub approved: Option<String>,
+    /// The new files that were left out of the last push, as they are named to a person.
+    pub unpublished: Option<String>,
     /// The last on which CI failed, and the one that was merged before the issue was reopened.
     pub failed_head: Option<String>,
     pub merged_head: Option<String>,
@@ -73,10 +83,27 @@ impl Work {
         }
     }
 
+    /// False while the branch's tip is somebody else's push that has yet to be verified.
+    pub fn is_head_verified(&self) -> bool {
+        self.head.as_ref().is_some_and(|head| self.heads.contains(head))
+    }
+
+    /// The commit that a person approved, unless the change has been altered since.
+    pub fn approval(&self) -> Option<&String> {
+        self.approved.as_ref().filter(|commit| self.heads.contains(commit))
+    }
+
     pub fn for_reopening(self) -> Work {
         let Work { repo_key, title, label, head, unposted, .. } = self;
         Work { repo_key, title, label, merged_head: head.clone(), head, unposted, ..Work::default() }
     }
+}
+
+/// One push to the worker's branch.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Push {
+    pub from: String,
+    pub to: String,
 }
 
 /// What starts afresh with each status.
@@ -90,6 +117,8 @@ pub struct InStatus {
     pub looked_at: Option<Moment>,
     pub reminders: u32,
     pub reminded_at: Option<Moment>,
+    /// The agent's note on its step, while it is being asked about the files that it left out.
+    pub first_note: Option<String>,
     /// How often a host's verification has had to be repeated.
     pub reverifications: u32,
     /// It waits for CI on an update, and no other branch is updated meanwhile.

@@ -4,6 +4,7 @@ mod check;
 pub mod edit;
 pub mod fleet;
 pub(super) mod last_good;
+mod path_pattern;
 mod safety;
 mod schema;
 
@@ -14,6 +15,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
+pub use self::path_pattern::PathPattern;
 pub use self::safety::{MemoryAction, MergeMethod, RigSettings, StuckSettings};
 pub use self::schema::{
     AdoptedPane, AgentSettings, NotifySettings, RecoveryPolicy, RestartPolicy, RestartWhen, Retention,

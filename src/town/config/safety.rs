@@ -7,8 +7,30 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
+use super::PathPattern;
 use super::schema::{AgentSettings, Size, WebAddress};
 use crate::town::toml_file::{CommandLine, Period};
+
+/// The definitions of the common CI services, and the file that says who must review.
+const PROTECTED_BY_DEFAULT: [&str; 17] = [
+    ".github/workflows/",
+    ".github/actions/",
+    "CODEOWNERS",
+    "/.ci/",
+    ".circleci/",
+    ".buildkite/",
+    ".semaphore/",
+    ".woodpecker*",
+    ".gitlab-ci.yml",
+    ".travis.yml",
+    ".drone.yml",
+    ".cirrus.yml",
+    "*appveyor.yml",
+    "azure-pipelines.y*ml",
+    "bitbucket-pipelines.yml",
+    "cloudbuild.y*ml",
+    "Jenkinsfile",
+];
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -21,7 +43,7 @@ pub struct RigSettings {
     pub own_gate: bool,
     #[serde(default)]
     pub required_checks: Vec<String>,
-    /// Those that say nothing of the base's health, such as a dependency bot's.
+    /// The checks that count neither against the base nor against a pull request, such as a dependency bot's.
     #[serde(default)]
     pub ignore_checks: Vec<String>,
     red_samples: Option<NonZeroU32>,
@@ -41,6 +63,9 @@ pub struct RigSettings {
     min_free_memory: Option<Size>,
     min_free_disk: Option<Size>,
     pub verify: Option<CommandLine>,
+    /// A worker's change to one of these waits for a person's approval.
+    #[serde(default = "protected_by_default")]
+    pub protected_paths: Vec<PathPattern>,
     pub(super) worker: Option<AgentSettings>,
     pub witness: Option<AgentSettings>,
     pub refinery: Option<AgentSettings>,
@@ -48,6 +73,10 @@ pub struct RigSettings {
 
 fn on() -> bool {
     true
+}
+
+fn protected_by_default() -> Vec<PathPattern> {
+    PROTECTED_BY_DEFAULT.iter().filter_map(|pattern| pattern.to_string().try_into().ok()).collect()
 }
 
 impl RigSettings {

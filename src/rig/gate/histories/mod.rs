@@ -81,8 +81,17 @@ fn play_round(context: &Context, world: &Rc<RefCell<World>>) {
     }
     let waiver =
         world.borrow_mut().begin_attempt(number).map(|head| Waiver { head, user: "u".into(), reason: None });
-    let attempt =
-        Attempt { context, rig, github: &github, number, head: None, by: "test", waiver: waiver.as_ref() };
+    let attempt = Attempt {
+        context,
+        rig,
+        github: &github,
+        number,
+        head: None,
+        by: "test",
+        is_unattended: false,
+        hold: None,
+        waiver: waiver.as_ref(),
+    };
     let claims_merge = match catch_unwind(AssertUnwindSafe(|| attempt.merge().unwrap())) {
         Ok(verdict) => {
             assert_eq!(verdict.merged, verdict.reasons.is_empty(), "{verdict:?}");

@@ -13,6 +13,7 @@ use crate::host::disk;
 use crate::host::git::{Git, Login};
 use crate::rig::Rig;
 use crate::rig::worker::clone::RigClone;
+use crate::rig::worker::commit::{left_out, set_aside};
 use crate::rig::worker::duty::Duty;
 use crate::rig::worker::errand::{Task, is_commit};
 use crate::rig::worker::job::Job;
@@ -79,7 +80,7 @@ pub(super) fn make(context: &Context, rig: Rig, job: &Job, task: &Task) -> Resul
         transfer::unpack(&tree.git)?;
     }
     if let Some(commit) = &task.merging {
-        tree.merge(commit, &task.base, false)?;
+        tree.merge(commit, &task.base)?;
     }
     disk::write_durably(&job.places(&context.town).issue_file, task.issue_text.as_bytes())?;
     Ok(disk::write_durably(&finished_mark(context, job), b"")?)
@@ -100,6 +101,7 @@ pub(super) fn push_work(
     if *duty == Duty::Review || !is_there(context, job) {
         return Ok(None);
     }
+    set_aside::put_back(&git)?;
     if !is_verified {
         transfer::pack(&git)?;
     }
@@ -117,10 +119,29 @@ pub(super) fn push_work(
     clone.push_transfer(*issue, &stint.fence.to_string(), &head).map(|()| Some(head))
 }
 
+fn kept_folder(context: &Context, job: &Job, fence: u64) -> PathBuf {
+    context.town.root().join(format!("kept/{}-{}-{fence}", job.worker.rig, job.worker.issue))
+}
+
+/// Moves the files that were left out of the commits to a folder that stays. Returns it and them, if there are any.
+pub(super) fn keep_left_out(
+    context: &Context,
+    job: &Job,
+    fence: u64,
+) -> Result<Option<(PathBuf, Vec<PathBuf>)>> {
+    let (git, kept) = (tree(context, job).git, kept_folder(context, job, fence));
+    let files = if is_there(context, job) { left_out::present(&git)? } else { Vec::new() };
+    for file in &files {
+        disk::make_parent(&kept.join(file))?;
+        fs::rename(git.dir.join(file), kept.join(file))?;
+    }
+    Ok((!files.is_empty()).then_some((kept, files)))
+}
+
 /// Makes room for the worker's next step, and returns where its files now are.
 pub(super) fn set_aside(context: &Context, job: &Job, fence: u64) -> Result<PathBuf> {
     let Tree { git, clone, .. } = tree(context, job);
-    let kept = context.town.root().join(format!("kept/{}-{}-{fence}", job.worker.rig, job.worker.issue));
+    let kept = kept_folder(context, job, fence);
     if let Ok(head) = git.head() {
         clone.git.run(&["update-ref", &format!("refs/gt/kept/{}-{fence}", job.worker.issue), &head])?;
     }

@@ -16,19 +16,23 @@ use super::errand::{Ending, Report, Task};
 use super::job::Job;
 use super::machine::Event;
 use super::work::Work;
-use super::{Progress, tidy, time_limit};
+use super::{Progress, remarks, tidy, time_limit};
 use crate::agent::address;
 use crate::agent::assignment::{Assignment, Outcome};
 use crate::agent::conversation::Conversation;
 use crate::agent::resources::Gauge;
 use crate::context::Context;
 use crate::host::clock;
+use crate::host::git::running::GitRecorder;
 use crate::notify::{self, Alert};
 use crate::rig::Rig;
 use crate::store::Document;
 use crate::store::workers::{Status, Worker};
+use crate::text;
 use crate::town::pause::Scope;
 
+/// Longer than git's own deadline.
+const GIT_ENDS_WITHIN: Duration = Duration::from_secs(15 * 60);
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 const KEEP_TIME_EVERY: Duration = Duration::from_secs(1);
 const PUSH_IS_TRIED_FOR: Duration = Duration::from_secs(4 * 60);
@@ -73,6 +77,9 @@ impl Stint {
 
     /// Returns once it is `Over`. An error is the database's, and leaves it to be taken up again.
     pub fn see_through(&mut self, mut context: Context, is_recalled: &dyn Fn() -> bool) -> Result<()> {
+        let record = Job::git_record(&context.town, &self.task.rig, self.task.issue);
+        let _recorder =
+            GitRecorder::take_over(record, GIT_ENDS_WITHIN).context("an earlier git still runs")?;
         let mut time_kept = Instant::now();
         loop {
             let next = match self.stage.clone() {
@@ -158,7 +165,11 @@ impl Stint {
                 outcome: outcome.clone(),
                 verification: Some(verification),
             })),
-            (outcome @ Outcome::Done(_), _) if duty != Duty::Review => Some(Stage::Verifying(outcome)),
+            (Outcome::Done(note), _) if duty.changes_code() => {
+                let tree = checkout::tree(context, &job);
+                duty::finish(context, rig, &mut job, &tree, note)?
+                    .map(|note| Stage::Verifying(Outcome::Done(note)))
+            }
             (outcome, _) => Some(Stage::Pushing(Ending::Finished { outcome, verification: None })),
         })
     }
@@ -176,7 +187,7 @@ impl Stint {
         let is_verified = matches!(ending, Ending::Finished { verification: Some(Outcome::Done(_)), .. });
         let pushed = persist(is_recalled, || checkout::push_work(context, &job, self, is_verified));
         let (ending, commit) = match pushed {
-            Ok(commit) => (ending, commit),
+            Ok(commit) => (self.keep_unpublished(context, &job, ending)?, commit),
             Err(error) => {
                 let kept =
                     checkout::set_aside(context, &job, self.fence).context("its work cannot be set aside")?;
@@ -187,6 +198,20 @@ impl Stint {
             }
         };
         Ok(Report { address, fence: self.fence, ending, commit })
+    }
+
+    /// Saves the files that were left out from the worktree's removal, and names them in the agent's note.
+    fn keep_unpublished(&self, context: &Context, job: &Job, mut ending: Ending) -> Result<Ending> {
+        let Some((kept, files)) = checkout::keep_left_out(context, job, self.fence)? else {
+            return Ok(ending);
+        };
+        let (names, title) = (text::paths(&files), format!("new files of {} stay unpublished", job.name()));
+        let advice = format!("They are kept in {}: {names}.", kept.display());
+        notify::alert(context, Alert { condition: None, agent: Some(&self.address()), title, advice })?;
+        if let Ending::Finished { outcome: Outcome::Done(note), .. } = &mut ending {
+            *note = format!("{note}\n\n{} {names}", remarks::UNPUBLISHED).trim().into();
+        }
+        Ok(ending)
     }
 
     fn clean_up(&self, context: &Context) -> Result<()> {

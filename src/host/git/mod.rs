@@ -1,6 +1,11 @@
 //! Running git in one folder, with a deadline and with nobody to answer a question.
 
-use std::path::PathBuf;
+pub mod diff;
+pub mod running;
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
@@ -53,6 +58,42 @@ impl Git {
         self.finish(Command::new("git"), args, b"")
     }
 
+    /// Returns all that it printed, however long and in whatever encoding.
+    pub fn bytes(&self, args: &[&str], input: &[u8]) -> Result<Vec<u8>> {
+        let file = tempfile::NamedTempFile::new()?;
+        let mut git = Command::new("sh");
+        git.args(["-c", r#"exec git "$@" > "$0""#]).arg(file.path());
+        printed(args, self.finish(git, args, input)?)?;
+        Ok(std::fs::read(file.path())?)
+    }
+
+    /// Runs a command that lists paths, and was given `-z`.
+    pub fn paths(&self, args: &[&str]) -> Result<Vec<PathBuf>> {
+        Ok(fields(&self.bytes(args, b"")?).map(path_of).collect())
+    }
+
+    /// Runs `git update-index` with `flags` on each of `paths`, which are never taken for patterns.
+    pub fn update_index<'a>(
+        &self,
+        flags: &[&str],
+        paths: impl IntoIterator<Item = &'a PathBuf>,
+    ) -> Result<()> {
+        let input =
+            Vec::from_iter(paths.into_iter().flat_map(|it| [it.as_os_str().as_bytes(), b"\0"].concat()));
+        if input.is_empty() {
+            return Ok(());
+        }
+        let args = [&["update-index"], flags, &["-z", "--stdin"]].concat();
+        printed(&args, self.finish(Command::new("git"), &args, &input)?).map(drop)
+    }
+
+    /// Removes `mark` if the command succeeds, even when this process has ended by then.
+    pub fn run_then_remove(&self, args: &[&str], mark: &Path) -> Result<()> {
+        let mut git = Command::new("sh");
+        git.args(["-c", r#"git "$@" && rm -f -- "$0""#]).arg(mark);
+        printed(args, self.finish(git, args, b"")?).map(drop)
+    }
+
     /// For a command that makes a commit, which a user with no identity could not.
     pub fn output_as_author(&self, args: &[&str]) -> Result<Output> {
         let mut git = Command::new("git");
@@ -81,11 +122,13 @@ impl Git {
 
     /// `None` if there is no such commit.
     pub fn commit_at(&self, name: &str) -> Result<Option<String>> {
-        let args = ["rev-parse", "--verify", "--quiet", "--end-of-options", &format!("{name}^{{commit}}")];
-        match self.output(&args)? {
-            Output { exit: Exit::Status(1), .. } => Ok(None),
-            output => printed(&args, output).map(Some),
-        }
+        self.commit_named_by(&[
+            "rev-parse",
+            "--verify",
+            "--quiet",
+            "--end-of-options",
+            &format!("{name}^{{commit}}"),
+        ])
     }
 
     pub fn head(&self) -> Result<String> {
@@ -96,6 +139,23 @@ impl Git {
         self.test(&["merge-base", "--is-ancestor", ancestor, commit])
     }
 
+    /// The latest commit that both contain. `None` if their histories are unrelated.
+    pub fn merge_base(&self, one: &str, other: &str) -> Result<Option<String>> {
+        self.commit_named_by(&["merge-base", "--end-of-options", one, other])
+    }
+
+    /// The place of a file in this worktree's own part of `.git`.
+    pub fn private_file(&self, name: &str) -> Result<PathBuf> {
+        Ok(self.dir.join(self.run(&["rev-parse", "--git-path", name])?))
+    }
+
+    fn commit_named_by(&self, args: &[&str]) -> Result<Option<String>> {
+        match self.output(args)? {
+            Output { exit: Exit::Status(1), .. } => Ok(None),
+            output => printed(args, output).map(Some),
+        }
+    }
+
     fn finish(&self, mut git: Command, args: &[&str], input: &[u8]) -> Result<Output> {
         ensure!(self.dir.is_dir(), "the folder {} does not exist", self.dir.display());
         NOT_INHERITED.iter().fold(environment::without_token(&mut git), |git, name| git.env_remove(name));
@@ -104,8 +164,20 @@ impl Git {
         // A damaged worktree must not pass for a part of some repository above it.
         git.envs(self.dir.parent().map(|parent| ("GIT_CEILING_DIRECTORIES", parent)));
         git.args(args).current_dir(&self.dir);
-        exec::run(git, input, DEADLINE).map_err(|error| anyhow!("git {} {error}", args[0]))
+        let outcome = exec::run_and_tell(git, input, DEADLINE, running::note_start);
+        running::note_end();
+        outcome.map_err(|error| anyhow!("git {} {error}", args[0]))
     }
+}
+
+/// The fields of output that `-z` has separated.
+fn fields(output: &[u8]) -> impl Iterator<Item = &[u8]> {
+    output.split(|byte| *byte == 0).filter(|field| !field.is_empty())
+}
+
+/// git lists a folder with a slash at its end, which is dropped here.
+fn path_of(field: &[u8]) -> PathBuf {
+    OsStr::from_bytes(field.strip_suffix(b"/").unwrap_or(field)).into()
 }
 
 pub fn printed(args: &[&str], output: Output) -> Result<String> {

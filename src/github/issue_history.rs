@@ -1,0 +1,82 @@
+//! Who has labelled, renamed and edited an issue, and when.
+
+use chrono::{DateTime, Utc};
+use serde::Deserialize;
+use serde_json::json;
+
+use super::comments::User;
+use super::{Error, GitHub, Result};
+
+/// The REST API does not say when an issue's text was edited.
+const EDITS_QUERY: &str = "query($owner: String!, $name: String!, $number: Int!) {
+  repository(owner: $owner, name: $name) {
+    issue(number: $number) {
+      lastEditedAt
+      userContentEdits(first: 100) { totalCount nodes { editedAt editor { login } } }
+    }
+  }
+}";
+
+#[derive(Deserialize)]
+pub struct IssueEvent {
+    /// Like `labeled` or `renamed`.
+    pub event: String,
+    pub actor: Option<User>,
+    pub created_at: DateTime<Utc>,
+    pub label: Option<LabelName>,
+}
+
+#[derive(Deserialize)]
+pub struct LabelName {
+    pub name: Option<String>,
+}
+
+/// One edit of an issue's body.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Edit {
+    pub edited_at: DateTime<Utc>,
+    pub editor: Option<User>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Edits {
+    /// GitHub sends null for an issue that was never edited. An answer that lacks the key proves nothing.
+    #[serde(deserialize_with = "Option::deserialize")]
+    last_edited_at: Option<DateTime<Utc>>,
+    user_content_edits: Option<EditList>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct EditList {
+    total_count: usize,
+    nodes: Vec<Option<Edit>>,
+}
+
+impl GitHub<'_> {
+    pub fn issue_events(&self, number: u32) -> Result<Vec<IssueEvent>> {
+        self.get_all::<Vec<IssueEvent>>(&format!("/issues/{number}/events"))
+    }
+
+    /// Where GitHub does not list every edit, the last one stands for them all, with no editor.
+    pub fn issue_edits(&self, number: u32) -> Result<Vec<Edit>> {
+        let (owner, name) = self.repo.split_once('/').unwrap_or_default();
+        let mut data = self.query(EDITS_QUERY, json!({ "owner": owner, "name": name, "number": number }))?;
+        let issue = data.pointer_mut("/repository/issue").map(serde_json::Value::take).unwrap_or_default();
+        let Edits { last_edited_at, user_content_edits } = serde_json::from_value(issue)
+            .map_err(|error| Error::Unclear(format!("sent a list of edits that cannot be read ({error})")))?;
+        let Some(edited_at) = last_edited_at else { return Ok(Vec::new()) };
+        let listed =
+            user_content_edits.map(|it| (it.total_count, Vec::from_iter(it.nodes.into_iter().flatten())));
+        Ok(match listed {
+            Some((count, edits))
+                if count == edits.len() && edits.iter().any(|it| it.edited_at >= edited_at) =>
+            {
+                edits
+            }
+            Some(_) | None => vec![Edit { edited_at, editor: None }],
+        })
+    }
+}

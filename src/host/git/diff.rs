@@ -1,0 +1,104 @@
+//! Which files differ between two commits, the index or the worktree, as object ids.
+
+use std::path::PathBuf;
+
+use anyhow::{Context as _, Result};
+
+use super::{Git, fields, path_of};
+
+/// These override whatever the user's config says about diffs.
+const RAW: [&str; 5] = ["--raw", "-z", "--no-abbrev", "--no-renames", "--no-ext-diff"];
+
+/// One version of a file, link or submodule.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Version {
+    pub mode: String,
+    /// It is all zeros for a file that is only in the worktree.
+    pub id: String,
+}
+
+impl Version {
+    pub fn is_file(&self) -> bool {
+        self.mode.starts_with("100")
+    }
+
+    pub fn is_submodule(&self) -> bool {
+        self.mode == "160000"
+    }
+}
+
+/// A path that differs. `None` stands for a side on which it does not exist.
+#[derive(Clone, Debug, PartialEq)]
+pub struct FileChange {
+    pub path: PathBuf,
+    pub before: Option<Version>,
+    pub after: Option<Version>,
+}
+
+impl FileChange {
+    pub fn was_submodule(&self) -> bool {
+        self.before.as_ref().is_some_and(Version::is_submodule)
+    }
+}
+
+impl Git {
+    pub fn changes(&self, from: &str, to: &str) -> Result<Vec<FileChange>> {
+        self.raw_diff(&["diff-tree", "-r", "--ignore-submodules=none", from, to], b"")
+    }
+
+    /// The changes of each commit on the first-parent line from `from` to `to`, one after another.
+    pub fn changes_by_commit(&self, from: &str, to: &str) -> Result<Vec<FileChange>> {
+        let commits = self.run(&["rev-list", "--first-parent", "--parents", to, "--not", from, "--"])?;
+        let with_first_parent = |line: &str| Vec::from_iter(line.split(' ').take(2)).join(" ") + "\n";
+        let input = String::from_iter(commits.lines().map(with_first_parent));
+        let args = ["diff-tree", "-r", "--ignore-submodules=none", "--stdin", "--no-commit-id"];
+        self.raw_diff(&args, input.as_bytes())
+    }
+
+    /// From `commit` to the index.
+    pub fn staged_changes(&self, commit: &str) -> Result<Vec<FileChange>> {
+        self.raw_diff(&["diff-index", "--cached", "--ignore-submodules=none", commit], b"")
+    }
+
+    /// From the index to the worktree. A submodule counts only if another commit is checked out in it.
+    pub fn unstaged_changes(&self) -> Result<Vec<FileChange>> {
+        self.run(&["update-index", "-q", "--unmerged", "--refresh"])?;
+        self.raw_diff(&["diff-files", "--ignore-submodules=dirty"], b"")
+    }
+
+    /// The files that git neither tracks nor ignores. A repository inside the worktree is listed as one.
+    pub fn untracked_files(&self) -> Result<Vec<PathBuf>> {
+        self.paths(&["ls-files", "-z", "--others", "--exclude-standard"])
+    }
+
+    /// The old and the new path of each file that was moved.
+    pub fn renames(&self, from: &str, to: &str) -> Result<Vec<(PathBuf, PathBuf)>> {
+        let listed =
+            self.paths(&["diff-tree", "-r", "-z", "-M", "--diff-filter=R", "--name-status", from, to])?;
+        Ok(listed.chunks_exact(3).map(|rename| (rename[1].clone(), rename[2].clone())).collect())
+    }
+
+    pub fn content(&self, file: &Version) -> Result<Vec<u8>> {
+        self.bytes(&["cat-file", "blob", &file.id], b"")
+    }
+
+    fn raw_diff(&self, args: &[&str], input: &[u8]) -> Result<Vec<FileChange>> {
+        let output = self.bytes(&[&args[..1], &RAW, &args[1..], &["--"]].concat(), input)?;
+        let fields = Vec::from_iter(fields(&output));
+        fields.chunks(2).map(|entry| parse(entry).context("git printed a diff that cannot be read")).collect()
+    }
+}
+
+/// An entry is `:MODE MODE ID ID STATUS` and a path.
+fn parse(entry: &[&[u8]]) -> Option<FileChange> {
+    let [head, path] = entry else { return None };
+    let words = Vec::from_iter(str::from_utf8(head).ok()?.strip_prefix(':')?.split(' '));
+    let [old_mode, new_mode, old_id, new_id, _status] = words[..] else { return None };
+    let version =
+        |mode: &str, id: &str| (mode != "000000").then(|| Version { mode: mode.into(), id: id.into() });
+    Some(FileChange {
+        path: path_of(path),
+        before: version(old_mode, old_id),
+        after: version(new_mode, new_id),
+    })
+}

@@ -1,0 +1,105 @@
+//! The new files that `gt` never commits on an agent's behalf.
+
+use std::path::{Component, Path};
+use std::sync::LazyLock;
+
+use regex_lite::Regex;
+
+/// In bytes. GitHub warns at 50 MiB, and every clone carries a file for good once it is merged.
+const HUGE: u64 = 10 << 20;
+
+/// The paths at which common tools keep credentials. A template such as `.env.example` holds none.
+static SECRET_PATH: LazyLock<Regex> = LazyLock::new(|| {
+    let names = [
+        r"\.env([._-].*)?|.*\.env|\.envrc|\.dev\.vars",
+        r"id_(rsa|dsa|ecdsa|ed25519)(_sk)?|.*\.(pem|key|p8|p12|pfx|ppk|jks|keystore|kdbx)",
+        r"[._]netrc|\.npmrc|\.pypirc|\.pgpass|\.htpasswd|\.git-credentials|\.dockercfg|\.vault-token|kubeconfig",
+        r"(.*[._-])?(credentials|secrets?|service[_-]?account(key)?)([._-].*)?\.(json|ya?ml|toml|ini|txt)",
+        r"\.?credentials|\.?secrets|.*\.tfvars|.*\.tfstate(\.backup)?|\.(ssh|aws|gnupg|kube)/.*",
+    ];
+    Regex::new(&format!("(?i)(^|/)({})$", names.join("|").replace(".*", "[^/]*"))).expect("a fixed pattern")
+});
+static TEMPLATE_NAME: LazyLock<Regex> = LazyLock::new(|| {
+    Regex::new(r"(?i)(^|[._-])(example|sample|template|tmpl|dist|schema)($|\.)").expect("a fixed pattern")
+});
+/// A private key, or a token in a format that its issuer documents.
+static SECRET_CONTENT: LazyLock<Regex> = LazyLock::new(|| {
+    let formats = [
+        r"-----BEGIN [A-Z ]*PRIVATE KEY",
+        r"\bgh[pousr]_[A-Za-z0-9]{36}|\bgithub_pat_\w{60}",
+        r"\bsk-(ant|proj)-[\w-]{40}|\bsk_live_\w{24}|\bxox[bp]-[\w-]{30}|\bAIza[\w-]{35}|\bAKIA[A-Z0-9]{16}",
+    ];
+    Regex::new(&formats.join("|")).expect("a fixed pattern")
+});
+/// In bytes. A file of credentials is small, and the search is slow.
+const LARGEST_SEARCHED: u64 = 64 << 10;
+
+/// Why `file`, a path within `worktree`, is unfit to publish.
+pub fn reason(worktree: &Path, file: &Path) -> Option<&'static str> {
+    let place = worktree.join(file);
+    let metadata = place.symlink_metadata().ok()?;
+    let holds_secret = || {
+        metadata.is_file()
+            && metadata.len() <= LARGEST_SEARCHED
+            && std::fs::read(&place).is_ok_and(|it| SECRET_CONTENT.is_match(&String::from_utf8_lossy(&it)))
+    };
+    if metadata.is_dir() {
+        Some("another repository")
+    } else if metadata.is_symlink() && leaves_worktree(worktree, file) {
+        Some("a link that leaves the worktree")
+    } else if metadata.len() > HUGE {
+        Some("larger than 10 MiB")
+    } else {
+        (has_secret_name(file) || holds_secret()).then_some("may hold a secret")
+    }
+}
+
+fn has_secret_name(file: &Path) -> bool {
+    SECRET_PATH.is_match(&file.to_string_lossy())
+        && !TEMPLATE_NAME.is_match(&file.file_name().unwrap_or_default().to_string_lossy())
+}
+
+/// An absolute link counts wherever it points, since it would leave any other checkout.
+fn leaves_worktree(worktree: &Path, link: &Path) -> bool {
+    let Ok(target) = worktree.join(link).read_link() else { return true };
+    let depth = target.components().try_fold(link.iter().count() - 1, |depth, step| match step {
+        Component::Normal(_) => Some(depth + 1),
+        Component::CurDir => Some(depth),
+        Component::ParentDir => depth.checked_sub(1),
+        Component::RootDir | Component::Prefix(_) => None,
+    });
+    let resolved = worktree.join(link).canonicalize().ok().zip(worktree.canonicalize().ok());
+    depth.is_none() || resolved.is_some_and(|(target, worktree)| !target.starts_with(worktree))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    #[test]
+    fn secrets_are_known_by_name_and_templates_and_code_are_not() {
+        let secrets = ".env web/.env.test prod.env id_ed25519 tls/server.key .npmrc config/secrets.yml \
+                       gcp-credentials.json .aws/config prod.tfvars";
+        let others = ".env.example .env.local.sample id_rsa.pub src/secrets.rs src/env.py credentials.ts \
+                      keyboard.json secretary.json src/.env/mod.rs";
+        assert_eq!(Vec::from_iter(secrets.split(' ').filter(|it| !has_secret_name(it.as_ref()))), [""; 0]);
+        assert_eq!(Vec::from_iter(others.split(' ').filter(|it| has_secret_name(it.as_ref()))), [""; 0]);
+    }
+
+    #[test]
+    fn links_sizes_and_contents_are_looked_at() {
+        let folder = tempfile::tempdir().unwrap();
+        let tree = folder.path();
+        std::fs::create_dir(tree.join("a")).unwrap();
+        let links = [("a/in", "../b"), ("a/out", "../../b"), ("absolute", "/"), ("through", "absolute/tmp")];
+        links.iter().for_each(|(link, target)| symlink(target, tree.join(link)).unwrap());
+        std::fs::File::create(tree.join("dump")).unwrap().set_len(HUGE + 1).unwrap();
+        std::fs::write(tree.join("notes"), format!("token: ghp_{}", "a".repeat(36))).unwrap();
+        std::fs::write(tree.join("b"), "plain").unwrap();
+        let mut files = vec!["a/in", "a/out", "absolute", "through", "dump", "notes", "b"];
+        files.retain(|file| reason(tree, file.as_ref()).is_none());
+        assert_eq!(files, ["a/in", "b"]);
+    }
+}

@@ -1,0 +1,96 @@
+//! Finding the changes of other people that a branch would undo.
+//!
+//! A reset, a squash onto a newer base or a careless resolution leaves a commit in the history and drops what it
+//! changed. Only what the base gained since the worker began is looked for: an issue may ask for an older change to
+//! be reverted.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+
+use super::BranchChange;
+use crate::host::git::Git;
+use crate::host::git::diff::{FileChange, Version};
+use crate::rig::worker::work::Work;
+
+/// The files in which `branch` undoes a change of the base, or one that somebody pushed to the branch.
+pub fn files(git: &Git, branch: &BranchChange, base_tip: &str, work: &Work) -> Result<BTreeSet<PathBuf>> {
+    let mut undone = undone_among(git, &changes_of_base(git, branch, base_tip, work)?, &branch.files)?;
+    let pushes = Vec::from_iter(work.others_pushes.iter().filter(|push| exist(git, &[&push.from, &push.to])));
+    if let Some(last) = pushes.last() {
+        let theirs = BranchChange::of(git, &last.to, base_tip)?;
+        let changed = BTreeSet::from_iter(theirs.files.iter().chain(&branch.files).map(|file| &file.path));
+        let mut since = git.changes(&last.to, &branch.head)?;
+        // In any other file, both only follow the base.
+        since.retain(|file| changed.contains(&file.path));
+        for push in pushes {
+            undone.extend(undone_among(git, &git.changes(&push.from, &push.to)?, &since)?);
+        }
+    }
+    Ok(undone)
+}
+
+/// What the base's commits have changed, and what a force-push has taken out of it.
+fn changes_of_base(git: &Git, branch: &BranchChange, base_tip: &str, work: &Work) -> Result<Vec<FileChange>> {
+    let held = Vec::from_iter(work.base_commits.iter().filter(|commit| exist(git, &[commit])));
+    let Some(first) = held.first() else { return Ok(Vec::new()) };
+    let mut changes = git.changes_by_commit(first, &branch.merge_base)?;
+    for commit in held {
+        if !git.contains(base_tip, commit)? {
+            changes.extend(git.changes(commit, base_tip)?);
+        }
+    }
+    Ok(changes)
+}
+
+/// A clone that was made again, or pruned, may lack a commit that no branch holds any more.
+fn exist(git: &Git, commits: &[&str]) -> bool {
+    commits.iter().all(|commit| !matches!(git.commit_at(commit), Ok(None)))
+}
+
+/// The files in which one of `theirs` is in effect before `ours`, and no longer after it.
+fn undone_among(git: &Git, theirs: &[FileChange], ours: &[FileChange]) -> Result<BTreeSet<PathBuf>> {
+    let by_path = BTreeMap::from_iter(ours.iter().map(|file| (&file.path, file)));
+    let is_moved = |file: &FileChange| {
+        file.after.is_none() && ours.iter().any(|other| other.before.is_none() && other.after == file.before)
+    };
+    let mut undone = BTreeSet::new();
+    for change in theirs {
+        if let Some(file) = by_path.get(&change.path).filter(|it| !undone.contains(&it.path) && !is_moved(it))
+            && lacks(git, &file.after, change)?
+            && !lacks(git, &file.before, change)?
+        {
+            undone.insert(change.path.clone());
+        }
+    }
+    Ok(undone)
+}
+
+/// Whether some part of `change` is missing from `version`, and could be applied to it with no conflict.
+/// Lines that have been rewritten since are a conflict, so building on a change does not count as undoing it.
+fn lacks(git: &Git, version: &Option<Version>, change: &FileChange) -> Result<bool> {
+    match (version, &change.before, &change.after) {
+        _ if *version == change.after => Ok(false),
+        _ if *version == change.before => Ok(true),
+        (Some(now), Some(before), Some(after)) if [now, before, after].iter().all(|it| it.is_file()) => {
+            let [now, before, after] = [now, before, after].map(|file| git.content(file));
+            applies_to(git, &now?, &before?, &after?)
+        }
+        _ => Ok(false),
+    }
+}
+
+fn applies_to(git: &Git, now: &[u8], before: &[u8], after: &[u8]) -> Result<bool> {
+    // git merges no binary file.
+    if [now, before, after].iter().any(|content| content.contains(&0)) {
+        return Ok(false);
+    }
+    let folder = tempfile::tempdir()?;
+    let files = ["now", "before", "after"].map(|name| folder.path().join(name));
+    for (file, content) in files.iter().zip([now, before, after]) {
+        std::fs::write(file, content)?;
+    }
+    let [ours, base, theirs] = files.each_ref().map(|file| Path::to_string_lossy(file));
+    Ok(git.bytes(&["merge-file", "--stdout", "--ours", &ours, &base, &theirs], b"")? != now)
+}
