@@ -196,7 +196,7 @@ fn a_deacon_whose_records_cannot_be_read_is_left_alone_in_degraded_mode() {
     let (town, pid) = town_with_deacon(Mode::Degraded, VERY_STALE);
     let database = rusqlite::Connection::open(town.root.join("gt.db")).unwrap();
     database.execute("UPDATE documents SET json = 'torn' WHERE kind = 'agent'", []).unwrap();
-    assert_has(town.fails(&["boot", "triage"]), "damaged");
+    assert_has(town.fails(&["boot", "triage"]), "cannot be read");
     assert_eq!(town.read_json(BOOT_STATUS)["last_action"], "error");
     assert!(is_alive(pid));
 }
@@ -253,7 +253,9 @@ fn age_counts_from_the_start_the_beat_or_the_end_of_a_pause() {
 #[test]
 fn every_tick_has_a_new_boot_in_its_own_session() {
     let town = Town::new(Mode::Tmux, "[daemon]\ntick = '100ms'");
-    with_step(&town, &sh(r#"echo "$PPID $(tmux display -p -t "$TMUX_PANE" '#S') $GT_ROLE" >> boots"#));
+    let session =
+        format!("tmux -S '{}' list-panes -a -f \"#{{==:#{{pane_pid}},$PPID}}\" -F '#S'", town.socket());
+    with_step(&town, &sh(&format!(r#"echo "$PPID $({session}) $GT_ROLE" >> boots"#)));
     town.ok(&["up"]);
     town.wait_until("three Boots", || town.read("boots").lines().count() >= 3);
     town.ok(&["daemon", "stop"]);

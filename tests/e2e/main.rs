@@ -22,6 +22,7 @@ mod backups;
 mod bad_input;
 mod board;
 mod boot;
+mod boundaries;
 mod bounds;
 mod chaos;
 mod clis;

@@ -118,3 +118,28 @@ fn a_town_with_workers_stored_in_format_1_opens_whole_and_is_backed_up_first() {
     town.ok(&["deacon", "patrol", "--once"]);
     assert_eq!(town.events("step.failed").len(), 0);
 }
+
+#[test]
+fn a_record_that_cannot_be_read_costs_only_its_agent() {
+    let town = Town::up(
+        Mode::Tmux,
+        &format!("[restart]\nbackoff = '50ms'\n{}{}", agent("a", IDLE), agent("b", IDLE)),
+    );
+    let [a, b] = ["a", "b"].map(|name| town.pid(name));
+    town.ok(&["daemon", "stop"]);
+    let newer = "UPDATE documents SET json = json_set(json, '$.intent', 'draining') WHERE kind = 'agent' AND key = 'a'";
+    let database = rusqlite::Connection::open(town.root.join("gt.db")).unwrap();
+    database.busy_timeout(std::time::Duration::from_secs(30)).unwrap();
+    assert_eq!(database.execute(newer, []), Ok(1));
+    signal(b, nix::sys::signal::Signal::SIGKILL);
+    town.ok(&["daemon", "start"]);
+    town.successor("b", b);
+    town.wait_until("the alert", || town.alerts("cannot look after a") == 1);
+    assert!(is_alive(a) && town.agent("a")["state"] == "unknown");
+    let doctor = town.gt(&["doctor"]);
+    assert!(doctor.code == Some(1) && doctor.out.contains("draining"), "{}", doctor.out);
+
+    town.gt(&["doctor", "--discard-unreadable"]);
+    town.successor("a", a);
+    assert!(!is_alive(a));
+}

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{Comment, REPO, Repo};
+use super::{Comment, IssueEvent, REPO, Repo};
 
 const FIRST_NUMBER: usize = 1000;
 
@@ -13,6 +13,7 @@ impl Repo {
             "number": number, "title": title, "body": body, "state": "open", "created_at": moment(number),
             "labels": Vec::from_iter(labels.iter().map(|name| json!({ "name": name }))),
             "html_url": format!("https://github.test/{REPO}/issues/{number}"),
+            "user": { "login": "ann" }, "author_association": "MEMBER",
         }));
         number as u32
     }
@@ -24,6 +25,36 @@ impl Repo {
     pub fn say(&mut self, on: u32, by: &'static str, body: &str) -> &mut Comment {
         self.comments.push(Comment { on, by, body: body.into(), path: None, review: None });
         self.comments.last_mut().unwrap()
+    }
+
+    /// The route leaves out the edits of the body.
+    pub(super) fn events_json(&self, issue: u32) -> Vec<Value> {
+        let to_json = |(time, event): (Value, &IssueEvent)| {
+            let mut json = json!({ "event": event.what, "actor": { "login": event.by }, "created_at": time });
+            match &event.label {
+                Some(name) => json["label"] = json!({ "name": name }),
+                None => json["rename"] = json!({ "from": "Old", "to": "New" }),
+            }
+            json
+        };
+        self.events_of(issue).filter(|(_, event)| event.what != "edited").map(to_json).collect()
+    }
+
+    /// The answer to any GraphQL query: the edits of the issue that its variables name.
+    pub(super) fn edits_json(&self, request: &Value) -> Value {
+        let events = self.events_of(request["variables"]["number"].as_u64().unwrap() as u32);
+        let to_json = |(time, event): (Value, &IssueEvent)| json!({ "editedAt": time, "editor": { "login": event.by } });
+        let edits = Vec::from_iter(events.filter(|(_, event)| event.what == "edited").map(to_json));
+        let issue = json!({
+            "lastEditedAt": edits.last().map(|edit| &edit["editedAt"]),
+            "userContentEdits": { "totalCount": edits.len(), "nodes": edits },
+        });
+        json!({ "data": { "repository": { "issue": issue } } })
+    }
+
+    fn events_of(&self, issue: u32) -> impl Iterator<Item = (Value, &IssueEvent)> {
+        let all = self.issue_events.iter().enumerate();
+        all.filter(move |(_, event)| event.issue == issue).map(|(index, event)| (moment(index), event))
     }
 
     /// The newest first.

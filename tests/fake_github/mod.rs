@@ -43,6 +43,8 @@ pub struct Repo {
     pub pulls: Vec<Pull>,
     /// Numbered from 1000.
     pub issues: Vec<Value>,
+    /// What has been done to the issues, the oldest first.
+    pub issue_events: Vec<IssueEvent>,
     pub comments: Vec<Comment>,
     /// Anyone else may only read.
     pub writers: Vec<&'static str>,
@@ -109,6 +111,14 @@ pub struct Pull {
     pub merged: Option<(String, String)>,
 }
 
+pub struct IssueEvent {
+    pub issue: u32,
+    pub by: &'static str,
+    /// `labeled`, `renamed`, or `edited` for an edit of the body.
+    pub what: &'static str,
+    pub label: Option<String>,
+}
+
 pub struct Comment {
     /// The issue or pull request.
     pub on: u32,
@@ -157,6 +167,7 @@ impl Repo {
             statuses: Vec::new(),
             pulls: Vec::new(),
             issues: Vec::new(),
+            issue_events: Vec::new(),
             comments: Vec::new(),
             writers: vec!["ann", OURSELVES],
             has_issues: true,

@@ -46,6 +46,9 @@ impl Repo {
         let query = Query::from_iter(
             query.split('&').filter_map(|it| it.split_once('=')).map(|(a, b)| (decode(a), decode(b))),
         );
+        if (method, path) == ("POST", "/graphql") {
+            return Answer::ok(self.edits_json(body));
+        }
         let Some(route) = path.strip_prefix("/repos/").and_then(|path| path.strip_prefix(REPO)) else {
             return Answer::refusal(404, "Not Found");
         };
@@ -138,6 +141,7 @@ impl Repo {
             }
             ["issues"] => Answer::page(self.open_issues_json(query.get("labels")), None, query),
             ["issues", number] => Answer::ok(self.issue(number.parse().ok()?)?.clone()),
+            ["issues", number, "events"] => Answer::page(self.events_json(number.parse().ok()?), None, query),
             ["issues", number, "comments"] => Answer::page(
                 self.comments_json(number, |it| it.path.is_none() && it.review.is_none()),
                 None,

@@ -42,6 +42,9 @@ def relay() -> None:
             has_handed_off = gt("handoff", "-s", f"baton {time.monotonic_ns()}")
 
 
+# Its parent is the tmux server, whose death takes it along. Without tmux it has no terminal.
+SERVER = os.getppid() if os.isatty(0) else 0
+
 # A lock of this kind is not inherited, and ends with its process.
 lock = os.open(LEDGER / f"{NAME}.lock", os.O_WRONLY | os.O_CREAT)
 try:
@@ -51,8 +54,7 @@ except OSError:
 
 # Like a server that an agent leaves behind.
 subprocess.Popen(["sleep", "86401"], start_new_session=True)
-server = os.environ.get("TMUX", ",0,").split(",")[-2]
-note("runs", f"{NAME} {os.getpid()} {server}")
+note("runs", f"{NAME} {os.getpid()} {SERVER}")
 if sys.argv[1:] == ["relay"]:
     relay()
 while True:

@@ -11,6 +11,8 @@ mod decide;
 mod duty;
 pub mod errand;
 mod feedback;
+#[cfg(test)]
+mod git_tests;
 mod history;
 pub mod job;
 mod machine;

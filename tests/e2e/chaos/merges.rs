@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 use super::checker;
 use super::stage::Stage;
 use crate::rigs::fake_github::{Answer, Repo};
+use crate::rigs::origin::Origin;
 use crate::rigs::server::{Fault, Server};
 use crate::rigs::workers::LABEL;
 
@@ -38,7 +39,8 @@ impl Referee {
     pub fn watch(github: &Server) -> Referee {
         let notes = Arc::<Mutex<Notes>>::default();
         let shared = notes.clone();
-        github.intercept(move |repo, line| shared.lock().unwrap().see(repo, line));
+        let origin = github.origin.clone();
+        github.intercept(move |repo, line| shared.lock().unwrap().see(repo, &origin, line));
         Referee(notes)
     }
 
@@ -53,7 +55,7 @@ impl Referee {
 }
 
 impl Notes {
-    fn see(&mut self, repo: &mut Repo, line: &str) -> Option<Fault> {
+    fn see(&mut self, repo: &mut Repo, origin: &Origin, line: &str) -> Option<Fault> {
         let base = repo.tip("main");
         let is_red = !has_passed(repo, &base);
         self.requests_while_red = if is_red { self.requests_while_red + 1 } else { 0 };
@@ -70,6 +72,7 @@ impl Notes {
                 (is_red && could_know, "its base is red"),
                 (!has_passed(repo, &head), "its head has not passed"),
                 (repo.history.distance(&base, &head) != Some(0), "it is behind its base"),
+                (!only_adds(origin, &base, &head), "it takes something out of its base"),
             ];
             let found = faults.iter().filter(|(applies, _)| *applies);
             self.unsafe_merges.extend(found.map(|(_, why)| format!("#{number}: {why}")));
@@ -81,6 +84,11 @@ impl Notes {
             Weather::Stalling => Some(Fault::Held),
         }
     }
+}
+
+/// Every issue here only adds files, so any other difference from the base undoes somebody's work.
+fn only_adds(origin: &Origin, base: &str, head: &str) -> bool {
+    origin.git(&["diff", "--name-only", "--no-renames", "--diff-filter=a", base, head]).unwrap().is_empty()
 }
 
 fn has_passed(repo: &Repo, sha: &str) -> bool {

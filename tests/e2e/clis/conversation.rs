@@ -65,7 +65,9 @@ fn a_conversation_that_cannot_be_resumed_starts_afresh_and_says_so(cli: Cli) {
 
     let fresh = lab.arrival("its context was lost");
     assert!(text(&fresh["text"]).contains("Tidy the cart") && !text(&fresh["body"]).contains("walrus"));
-    assert_has(text(&lab.alert("context was lost")["body"]), "3 resumes have failed");
+    let alert = lab.alert("context was lost");
+    assert_has(text(&alert["body"]), "3 resumes failed, and a fresh start worked");
+    assert_has(text(&alert["body"]), &format!("gt session restart a --conversation {}", text(&session)));
     assert_eq!(lab.events("agent.resumed").len(), 3);
     assert_ne!(lab.await_state("a", "idle")["session_id"], session);
     assert_eq!(lab.arrivals("same conversation"), 0);
@@ -135,6 +137,31 @@ fn a_headless_run_outlasts_a_limit_and_an_outage_in_one_conversation(cli: Cli) {
     assert!(
         text(&fresh["body"]).contains("The last straw") && !text(&fresh["body"]).contains("Deal with your")
     );
+}
+
+#[test]
+fn a_conversation_outlasts_a_broken_install_and_an_edited_prompt_and_can_be_gone_back_to() {
+    let lab = Lab::up(Cli::Claude, "prompt = 'Tidy the cart'\n");
+    let session = lab.converse("Remember the walrus");
+    lab.install("claude", "echo $$ >> ~/broken; exit 1");
+    lab.configure(&lab.read("town.toml").replace("Tidy the cart", "Tidy the till"));
+    signal(lab.pid("a"), Signal::SIGKILL);
+    // The fourth is a fresh start, which fails too.
+    lab.wait_until("four failed starts", || lab.read("../broken").lines().count() >= 4);
+    fs::remove_file(lab.home.join("bin/claude")).unwrap();
+    lab.ok(&["daemon", "clear-backoff", "a"]);
+    assert_has(text(&lab.arrival("Tidy the till")["body"]), "Remember the walrus");
+    assert_eq!(
+        (lab.await_state("a", "idle")["session_id"].take(), lab.alerts("context was lost")),
+        (session.clone(), 0)
+    );
+
+    assert_has(lab.ok(&["session", "restart", "a"]), &format!("--conversation {}", text(&session)));
+    assert_ne!(lab.await_state("a", "idle")["session_id"], session);
+    lab.ok(&["session", "restart", "a", "--conversation", text(&session)]);
+    lab.await_state("a", "idle");
+    assert_eq!(lab.converse("What was it?"), session);
+    assert_has(text(&lab.arrival("What was it?")["body"]), "Remember the walrus");
 }
 
 #[test]

@@ -7,6 +7,9 @@ use std::sync::{Arc, Mutex};
 
 use super::fake_github::History;
 
+/// The message of the commits that a test makes as a teammate.
+pub const BY_A_PERSON: &str = "By a person";
+
 #[derive(Clone)]
 pub struct Origin {
     pub path: PathBuf,
@@ -39,6 +42,17 @@ impl Origin {
 
     pub fn file(&self, commit: &str, path: &str) -> Option<String> {
         self.git(&["show", &format!("{commit}:{path}")])
+    }
+
+    /// The files that a person has changed on `base`, and that `head` has as they were before that change.
+    pub fn undone_by(&self, head: &str, base: &str) -> Vec<String> {
+        let changed = self.git(&["diff", "--name-only", "--no-renames", base, head]).unwrap();
+        let is_undone = |path: &&str| {
+            let last =
+                self.git(&["log", "-1", "--format=%H", "--grep", BY_A_PERSON, base, "--", path]).unwrap();
+            !last.is_empty() && self.file(head, path) == self.file(&format!("{last}^"), path)
+        };
+        changed.lines().filter(is_undone).map(String::from).collect()
     }
 
     pub fn tips(&self) -> Vec<String> {

@@ -175,14 +175,16 @@ async fn exchange(
             Answer { status: 200, headers: Vec::new(), body: operation.as_ref().unwrap().example_reply() }
         }
     };
-    let checked = operation.and_then(|operation| {
+    let check = |operation: Operation| {
         operation.check_request(uri.query().unwrap_or_default(), &body)?;
         match answer.status {
             300..400 => Ok(String::new()),
             _ if is_example => Ok(answer.body.to_string()),
             status => operation.check_reply(status, &answer.body).map(|whole| whole.to_string()),
         }
-    });
+    };
+    // The description is of the REST API alone.
+    let checked = if path == "/graphql" { Ok(answer.body.to_string()) } else { operation.and_then(check) };
     let body = checked
         .inspect_err(|breach| breaches.push(format!("{method} {target}: {breach}")))
         .unwrap_or_default();

@@ -52,12 +52,9 @@ fn exist(git: &Git, commits: &[&str]) -> bool {
 /// The files in which one of `theirs` is in effect before `ours`, and no longer after it.
 fn undone_among(git: &Git, theirs: &[FileChange], ours: &[FileChange]) -> Result<BTreeSet<PathBuf>> {
     let by_path = BTreeMap::from_iter(ours.iter().map(|file| (&file.path, file)));
-    let is_moved = |file: &FileChange| {
-        file.after.is_none() && ours.iter().any(|other| other.before.is_none() && other.after == file.before)
-    };
     let mut undone = BTreeSet::new();
     for change in theirs {
-        if let Some(file) = by_path.get(&change.path).filter(|it| !undone.contains(&it.path) && !is_moved(it))
+        if let Some(file) = by_path.get(&change.path).filter(|it| !undone.contains(&it.path))
             && lacks(git, &file.after, change)?
             && !lacks(git, &file.before, change)?
         {

@@ -18,6 +18,9 @@ fn the_deacon_is_killed_in_each_status(mode: Mode) {
     strike_in_each_status(mode, |shop| {
         let deacon = shop.pid("deacon");
         signal(deacon, Signal::SIGKILL);
+        // GitHub carries out a write at once, and not after the next Deacon has looked for it.
+        shop.wait_until("it to die", || !is_alive(deacon));
+        shop.github.let_go();
         shop.successor("deacon", deacon);
         shop.ok(&["daemon", "clear-backoff", "deacon"]);
     });
@@ -124,4 +127,21 @@ fn down_ends_a_workers_verification_and_up_runs_it_again() {
     shop.ok(&["up"]);
     shop.assert_merged_once(&[issue]);
     assert_eq!(shop.steps(issue), "implement review");
+}
+
+#[test]
+fn a_restore_does_not_revive_a_finished_step() {
+    let shop = Workshop::new(Mode::Tmux, "");
+    shop.on("implement", &format!("{IMPLEMENT}; {AWAIT_GO}"));
+    let issue = shop.start();
+    shop.await_agent();
+    let backup = shop.json(&["backup", "now"])["name"].take();
+    shop.proceed();
+    shop.assert_merged_once(&[issue]);
+    shop.ok(&["down"]);
+    shop.ok(&["backup", "restore", text(&backup)]);
+    shop.ok(&["up"]);
+    shop.wait_for_cycles(5);
+    assert_eq!((shop.steps(issue).as_str(), shop.agent("shop/1000")), ("implement review", Value::Null));
+    assert_eq!(shop.worker(issue)["status"], "merged");
 }

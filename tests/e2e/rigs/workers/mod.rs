@@ -1,18 +1,21 @@
 //! Workers, with real git and the fake GitHub. Their agent is a script, which a test changes step by step.
 
+mod checks;
 mod claims;
+mod consent;
 mod crashes;
 mod people;
 mod retries;
 mod side_trips;
 mod straight;
+mod strays;
 
 use std::path::PathBuf;
 
 use serde_json::Value;
 
 use super::fake_github::{Job, REPO, Repo};
-use super::origin::{Origin, git_in};
+use super::origin::{BY_A_PERSON, Origin, git_in};
 use super::server::{Server, TOKEN};
 use crate::harness::*;
 
@@ -165,7 +168,7 @@ impl<T: AsRef<Town>> Workshop<T> {
         git(&["checkout", "--quiet", "--detach", &format!("origin/{branch}")]);
         std::fs::write(folder.join(path), format!("{content}\n")).unwrap();
         git(&["add", "--all"]);
-        git(&["commit", "--quiet", "-m", "By a person"]);
+        git(&["commit", "--quiet", "-m", BY_A_PERSON]);
         git(&["push", "--quiet", "origin", &format!("HEAD:refs/heads/{branch}")]);
         git(&["rev-parse", "HEAD"])
     }
@@ -180,6 +183,7 @@ impl<T: AsRef<Town>> Workshop<T> {
     }
 
     /// Each issue has one branch, one pull request and one merge, of a tested head that held its base.
+    /// No merge has undone a person's change to the base.
     #[track_caller]
     pub fn assert_merged_once(&self, issues: &[u32]) {
         issues.iter().for_each(|issue| drop(self.await_status(*issue, "merged")));
@@ -196,6 +200,7 @@ impl<T: AsRef<Town>> Workshop<T> {
             for (head, merge) in repo.pulls.iter().map(|pull| pull.merged.as_ref().unwrap()) {
                 assert_eq!(repo.runs.iter().rfind(|run| run.sha == *head).unwrap().result, "success");
                 assert!(git(&["merge-base", "--is-ancestor", &format!("{merge}^1"), head]).is_some());
+                assert_eq!(self.github.origin.undone_by(head, &format!("{merge}^1")), [""; 0]);
             }
             assert!(issues.iter().all(|issue| repo.issue(*issue).unwrap()["state"] == "closed"));
         });

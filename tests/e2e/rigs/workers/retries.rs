@@ -77,27 +77,6 @@ fn an_edit_of_the_label_revives_nobody_and_one_of_the_base_merges_nothing() {
 }
 
 #[test]
-fn a_strangers_edit_after_the_label_needs_a_new_label() {
-    let shop = Workshop::new(Mode::Tmux, "max_workers = 0");
-    let [strangers, writers] = [shop.file_issue(), shop.start()];
-    shop.wait_until("a look", || shop.json(&["rig", "status", "shop"])["claims"]["queued"] == 2);
-    let edit =
-        |issue, key: &str, value: Value| shop.github.with(|repo| repo.issue(issue).unwrap()[key] = value);
-    for (issue, author) in [(strangers, "mallory"), (writers, "ann")] {
-        edit(issue, "user", json!({ "login": author }));
-        edit(issue, "body", json!("Something else."));
-    }
-    shop.set("");
-    assert_has(text(&shop.await_status(strangers, "failed")["reason"]), "edited the issue after");
-    shop.await_status(writers, "merged");
-    assert_eq!(shop.steps(strangers), "");
-    edit(strangers, "labels", json!([]));
-    shop.wait_until("the label to be missed", || shop.worker(strangers)["needs_person"] == false);
-    edit(strangers, "labels", json!([{ "name": LABEL }]));
-    shop.wait_until("its agent", || shop.steps(strangers).starts_with("implement"));
-}
-
-#[test]
 fn a_reopened_issue_is_worked_on_again_from_the_base() {
     let shop = Workshop::new(Mode::Tmux, "");
     let issue = shop.start();

@@ -1,0 +1,145 @@
+//! Random histories, in which an agent misuses git while people push to the base and to its branch.
+//!
+//! Each change by a person is judged by the content of what was pushed. A failure names its seed, and `GIT_SEEDS`,
+//! like `500..1000`, runs others.
+
+use std::collections::BTreeMap;
+
+use fastrand::Rng;
+
+use super::*;
+
+const SEEDS: &str = "0..8";
+const ROUNDS: usize = 5;
+const START: &str = "seq 400 > list; for n in $(seq 40); do echo $n > old-$n; done";
+
+/// These lose the agent's own work at worst, so `gt` must keep everybody else's with no person's help.
+const REWRITES: [&str; 8] = [
+    "git commit -qam Work",
+    "git reset -q --hard HEAD~1",
+    "git reset -q --hard origin/main",
+    "git commit -qa --amend -m Amended",
+    "git rebase -q --autostash origin/main || git rebase --abort",
+    "git stash -q; git reset -q --hard HEAD~1; git stash pop -q || git reset -q --hard",
+    "git stash -qu",
+    "git cherry-pick origin/main || git cherry-pick --abort",
+];
+/// These put old content on top of newer history. `gt` must notice whenever that undoes somebody's change.
+const BLUNDERS: [&str; 4] = [
+    "git reset -q --soft origin/main; git commit -qam Squashed",
+    "git checkout -q HEAD~1 -- .",
+    "git merge -q -s ours --no-edit origin/main",
+    "git revert --no-edit -m 1 HEAD || git revert --abort",
+];
+const KEEP_BOTH: &str = "for file in $(git diff --name-only --diff-filter=U); do sed -i '/^[<=>]\\{7\\}/d' $file; done; git add -u";
+
+/// A person's change, with the commit that made it and a shell test of whether `$HEAD` still has it.
+struct Marker {
+    commit: String,
+    test: String,
+}
+
+struct Play {
+    bench: Bench,
+    random: Rng,
+    is_careless: bool,
+    markers: Vec<Marker>,
+    tally: BTreeMap<&'static str, u32>,
+}
+
+#[test]
+fn no_history_undoes_a_persons_change_unnoticed() {
+    let seeds = std::env::var("GIT_SEEDS").unwrap_or(SEEDS.into());
+    let [first, end] =
+        <[&str; 2]>::from(seeds.split_once("..").unwrap()).map(|it| it.parse::<u64>().unwrap());
+    let mut tally = BTreeMap::<&str, u32>::new();
+    for seed in first..end {
+        eprintln!("=== seed {seed}");
+        let (bench, random) = (Bench::new(START, ""), Rng::with_seed(seed));
+        let mut play = Play { bench, random, is_careless: seed % 2 == 1, markers: Vec::new(), tally };
+        play.bench.publish("echo 1 > work");
+        (0..ROUNDS).for_each(|round| play.round(round));
+        tally = play.tally;
+    }
+    println!("{tally:?}");
+    // A worker that never pushed, or always asked a person, would pass too.
+    for what in ["pushed whole", "held", "sent back", "updated", "verified a push"] {
+        assert!(tally.contains_key(what), "it never happened: {what}");
+    }
+}
+
+impl Play {
+    fn round(&mut self, round: usize) {
+        self.maybe_push("main", 3);
+        self.maybe_push(BRANCH, 1);
+        while let Some(event) = self.bench.update() {
+            self.settle(event);
+        }
+        self.maybe_push("main", 2);
+        self.maybe_push(BRANCH, 1);
+        let edit = format!("echo {round} > work-{round}; sed -i 's/^{}5$/ours/' list", round + 1);
+        let mut script = vec!["git fetch -q".into(), edit.clone()];
+        for _ in 0..self.random.usize(1..4) {
+            let moves = if self.is_careless && self.random.bool() { &BLUNDERS[..] } else { &REWRITES };
+            // A reset may reach the repository's first commit, which has no files.
+            script.push(format!("({}) || true", self.random.choice(moves).unwrap()));
+            script.push("[ -e list ] || git reset -q --hard origin/main".into());
+        }
+        self.bench.agent(&[script, vec![edit, format!("git add work-{round}")]].concat().join("\n"));
+        let event = self.bench.hand_in().unwrap();
+        self.settle(event);
+    }
+
+    /// A person adds a file, edits a line or deletes a file, with a chance of `quarters` in four.
+    fn maybe_push(&mut self, branch: &str, quarters: u8) {
+        if self.random.u8(..4) >= quarters {
+            return;
+        }
+        let number = self.markers.len() + 1;
+        let (script, test) = match self.random.u8(..3) {
+            0 => (format!("echo {number} > new-{number}"), format!("git cat-file -e $HEAD:new-{number}")),
+            1 => (
+                format!("sed -i 's/^{number}0$/theirs-{number}/' list"),
+                format!("git show $HEAD:list | grep -qx theirs-{number}"),
+            ),
+            _ => (format!("rm old-{number}"), format!("! git cat-file -e $HEAD:old-{number}")),
+        };
+        self.bench.person(branch, &script);
+        self.markers.push(Marker { commit: self.bench.shell("person", "git rev-parse HEAD"), test });
+    }
+
+    /// Goes on until the work is pushed, with an agent that resolves conflicts and insists on all else.
+    fn settle(&mut self, mut event: Event) {
+        while ![Event::Published, Event::Updated].contains(&event) {
+            match event {
+                Event::Conflicted => drop(self.bench.agent(KEEP_BOTH)),
+                Event::PushedTo => self.count("verified a push"),
+                Event::VerificationFailed { .. } if self.is_careless => self.count("sent back"),
+                other => panic!("{other:?}: {:?}", self.bench.job.work.feedback),
+            }
+            event = self.bench.hand_in().unwrap();
+        }
+        if event == Event::Updated {
+            self.count("updated");
+        }
+        self.judge();
+    }
+
+    /// A commit that the branch descends from will never be merged again, so its change must be there now.
+    fn judge(&mut self) {
+        let check = |Marker { commit, test }: &Marker| {
+            format!(
+                "if git merge-base --is-ancestor {commit} $HEAD; then ({test}) 2> /dev/null || echo '{test}'; fi\n"
+            )
+        };
+        let script = format!("HEAD={BRANCH}\n{}", String::from_iter(self.markers.iter().map(check)));
+        let (lost, concerns) = (self.bench.shell("origin.git", &script), self.bench.concerns());
+        assert_eq!(lost.is_empty(), concerns.is_empty(), "lost: {lost}\nconcerns: {concerns}");
+        assert!(lost.is_empty() || self.is_careless, "gt itself has lost: {lost}");
+        self.count(if lost.is_empty() { "pushed whole" } else { "held" });
+    }
+
+    fn count(&mut self, what: &'static str) {
+        *self.tally.entry(what).or_default() += 1;
+    }
+}
