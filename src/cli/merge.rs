@@ -12,6 +12,7 @@ use super::{Code, Place, rig};
 use crate::agent::address;
 use crate::agent::caller::{self, Caller};
 use crate::context::Context;
+use crate::host::environment;
 use crate::rig::Rig;
 use crate::rig::gate::{Attempt, Reason, Verdict, Waiver};
 use crate::rig::worker::approval;
@@ -79,7 +80,7 @@ impl Order<'_> {
     fn ask_gate(&self, waiver: Option<&Waiver>, ask: fn(&Attempt) -> Result<Verdict>) -> Result<Verdict> {
         let Order { context, caller, rig, number } = *self;
         let github = rig::connect(context, caller, rig)?;
-        let is_unattended = caller.check_is_no_agent(&context.town).is_err();
+        let is_unattended = !caller.is_person() || environment::shows_an_agent();
         // What a worker's pull request waits for, no other agent may let through.
         let jobs = Job::all_where(context, |it| is_unattended && it.pr == Some(number))?;
         let job = jobs.iter().find(|job| job.work.repo_key == rig.repo_key());

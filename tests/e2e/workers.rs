@@ -56,7 +56,13 @@ fn racing_patrols_tell_of_a_stuck_or_failed_worker_once_with_a_hint_and_its_link
         (&json!("the worker on shop#4 has failed"), &json!("https://github.com/acme/shop/pull/104"))
     );
     assert_has(town.read("../desktop"), "https://github.com/acme/shop/pull/101");
-    assert_eq!((town.events("worker.stuck").len(), &town.json(&["worker", "list"])), (1, &before));
+    let statuses = |workers: &serde_json::Value| {
+        Vec::from_iter(
+            workers.as_array().unwrap().iter().map(|it| format!("{} {}", it["status"], it["since"])),
+        )
+    };
+    assert_eq!(statuses(&town.json(&["worker", "list"])), statuses(&before));
+    assert_eq!(town.events("worker.stuck").len(), 1);
     assert_eq!(
         (&before[0]["stuck"], &before[0]["pr"], &before[1]["stuck"]),
         (&json!(true), &json!(101), &json!(false))

@@ -1,7 +1,8 @@
 //! Shows that every document and NATS message of a released `gt` is read with no value lost.
 //!
 //! The fixtures are what the released binary wrote during its own test suite: of each kind, enough samples to show
-//! every field and variant that occurred. They are never edited. A later release adds files beside them.
+//! every field and variant that occurred. The last three NATS messages never occurred there, and were written from
+//! that release's types. The fixtures are never edited. A later release adds files beside them.
 
 use std::collections::BTreeSet;
 

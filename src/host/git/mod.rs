@@ -87,10 +87,10 @@ impl Git {
         printed(&args, self.finish(Command::new("git"), &args, &input)?).map(drop)
     }
 
-    /// Removes `mark` if the command succeeds, even when this process has ended by then.
-    pub fn run_then_remove(&self, args: &[&str], mark: &Path) -> Result<()> {
+    /// Writes a line to the file `mark` if the command succeeds, even when this process has ended by then.
+    pub fn run_and_mark(&self, args: &[&str], mark: &Path) -> Result<()> {
         let mut git = Command::new("sh");
-        git.args(["-c", r#"git "$@" && rm -f -- "$0""#]).arg(mark);
+        git.args(["-c", r#"git "$@" && echo done > "$0""#]).arg(mark);
         printed(args, self.finish(git, args, b"")?).map(drop)
     }
 

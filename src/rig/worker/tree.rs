@@ -28,17 +28,22 @@ impl Crew<'_> {
     /// Makes it unless it is there: from the worker's own branch, else from that on GitHub, else from the base.
     pub(super) fn tree_of(&self, job: &Job) -> Result<Tree> {
         let (clone, branch, places) = (self.open_clone()?, job.branch(), job.places(&self.context.town));
-        // Half a checkout would be committed as deletions.
-        let unfinished = places.folder.join("checkout-unfinished");
-        if unfinished.exists() || !places.tree.exists() {
-            disk::write_durably(&unfinished, b"")?;
+        // Half a checkout would be committed as deletions. This file is empty until the checkout is whole.
+        let mark = places.folder.join("checkout-unfinished");
+        if mark.metadata().is_ok_and(|file| file.len() == 0) || !places.tree.exists() {
+            disk::write_durably(&mark, b"")?;
             clone.discard_worktree(&places.tree)?;
             if clone.git.commit_at(&format!("refs/heads/{branch}"))?.is_none() {
                 let start = pushed_work(&clone, job)?.map_or_else(|| clone.base_tip(&self.base), Ok)?;
                 clone.git.run(&["branch", "--no-track", &branch, &start])?;
             }
-            let args = ["worktree", "add", "--quiet", &places.tree.to_string_lossy(), &branch];
-            clone.git.run_then_remove(&args, &unfinished)?;
+            clone.git.run_and_mark(
+                &["worktree", "add", "--quiet", &places.tree.to_string_lossy(), &branch],
+                &mark,
+            )?;
+        }
+        if mark.exists() {
+            fs::remove_file(&mark)?;
             fs::File::open(&places.folder)?.sync_all()?;
         }
         let git = Git { dir: places.tree };

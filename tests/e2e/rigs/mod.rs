@@ -7,7 +7,7 @@ mod gate;
 mod guard;
 mod landing;
 mod openapi;
-mod origin;
+pub mod origin;
 mod outages;
 mod reports;
 pub mod server;

@@ -16,8 +16,8 @@ fn a_check_that_is_not_required_is_waited_for_and_mended_unless_it_is_ignored() 
         None
     });
     let issue = shop.start();
-    shop.await_wait(issue, "the check build is still pending");
-    assert_has(shop.gt(&["merge", "shop", "1", "--dry-run"]).out, "the check build is still pending");
+    shop.await_wait(issue, r#"the check "build" is still pending"#);
+    assert_has(shop.gt(&["merge", "shop", "1", "--dry-run"]).out, r#"the check "build" is still pending"#);
     shop.on("review", AWAIT_GO);
     report("build", "failure");
     shop.await_agent();
@@ -31,17 +31,25 @@ fn a_check_that_is_not_required_is_waited_for_and_mended_unless_it_is_ignored() 
 
 #[test]
 fn a_push_by_somebody_else_is_verified_and_reviewed_again() {
-    let shop = Workshop::new(Mode::Tmux, "auto_merge = false\nverify = ['test', '!', '-e', 'half-done']");
-    shop.on("fix", "mv half-done done");
+    let verify = "verify = ['sh', '-c', '! grep -rq unfinished .']";
+    let shop = Workshop::new(Mode::Tmux, &format!("auto_merge = false\n{verify}"));
+    shop.on("fix", "echo finished > note");
     let issue = shop.start();
     shop.await_wait(issue, "auto_merge is off");
-    shop.push(&format!("gt/issue-{issue}"), "half-done", "x");
-    shop.set("verify = ['test', '!', '-e', 'half-done']");
+    shop.push(&format!("gt/issue-{issue}"), "note", "unfinished");
+    shop.set(verify);
     shop.assert_merged_once(&[issue]);
-    assert_eq!(
-        (shop.steps(issue).as_str(), shop.on_main("half-done")),
-        ("implement review fix review", None)
-    );
+    assert_eq!(shop.steps(issue), "implement review fix review");
+    assert_eq!(shop.on_main("note").unwrap(), "finished");
+}
+
+/// Runs it under the tmux server, since the test itself may be running under an agent. Returns all that it printed.
+fn approve_as_person(shop: &Workshop, flags: &str) -> String {
+    let (town, home) = (shop.root.display(), shop.home.display());
+    let command =
+        format!("'{GT}' --town '{town}' worker approve shop 1000 {flags} > '{home}/said' 2>&1; true");
+    shop.tmux(&["run-shell", &command]);
+    shop.read("../said")
 }
 
 #[test]
@@ -64,14 +72,14 @@ fn a_change_to_the_checks_waits_for_a_persons_approval_of_that_commit() {
 
     shop.set("auto_merge = false");
     shop.await_wait(issue, "auto_merge is off");
-    assert_has(shop.ok(&approve), &format!("approved at {first}"));
+    assert_has(approve_as_person(&shop, ""), &format!("approved at {first}"));
     let second = shop.push(&format!("gt/issue-{issue}"), "more", "x");
     shop.set("");
     shop.await_wait(issue, &format!("--commit {}", &second[..7]));
-    assert_has(shop.fails(&[&approve[..], &["--commit", first]].concat()), "nothing was approved");
+    assert_has(approve_as_person(&shop, &format!("--commit {first}")), "nothing was approved");
     assert_eq!(shop.github.requests("PUT").len(), 0);
 
     shop.push("main", "other", "change");
-    shop.ok(&[&approve[..], &["--commit", &second]].concat());
+    assert_has(approve_as_person(&shop, &format!("--commit {second}")), "is approved");
     shop.assert_merged_once(&[issue]);
 }
