@@ -78,7 +78,7 @@ impl Definition {
     /// As `find`, and for an agent that runs, as it was launched. Use this to judge or type to an agent.
     pub fn of_run(context: &Context, address: &str) -> Result<Option<Definition>> {
         let record: Record = context.store.get_or_default(address)?;
-        Ok(Definition::find(&context.town, &context.config, address).map(|found| found.as_launched(&record)))
+        Ok(Definition::find(&context.town, &context.config, address).map(|found| found.for_run_in(&record)))
     }
 
     fn set_to(mut self, Assignment { dir, prompt, env, .. }: Assignment, town: &Town) -> Definition {

@@ -31,6 +31,12 @@ impl LaunchedAs {
         }
     }
 
+    /// Whether a run launched as `next` could not resume this one's conversation.
+    pub fn is_left_behind_by(&self, next: &Definition) -> bool {
+        let next = LaunchedAs::of(next);
+        self.is_driven && !(next.is_driven && next.runtime == self.runtime && next.dir == self.dir)
+    }
+
     /// For a run that an older `gt` started and stored none for. A CLI that we drive has its runtime in its environment.
     fn found_in(run: &Run, configured: &Definition) -> Option<LaunchedAs> {
         let mut environment = Origin::of(run.seat.process.pid)?.environment;
@@ -46,11 +52,11 @@ impl LaunchedAs {
 
 impl Definition {
     /// This definition as it applies to the run in `record`, if there is one.
-    pub fn as_launched(mut self, record: &Record) -> Definition {
+    pub fn for_run_in(mut self, record: &Record) -> Definition {
         let Some(run) = record.run().filter(|_| self.adopted().is_none()) else { return self };
         let is_edited = || self.fingerprint() != record.launched_as;
         let found = || is_edited().then(|| LaunchedAs::found_in(run, &self)).flatten();
-        let Some(then) = run.launched_as.clone().or_else(found) else { return self };
+        let Some(then) = run.launched_as.as_deref().cloned().or_else(found) else { return self };
         let now = LaunchedAs::of(&self);
         if (then.kind, &then.runtime, then.is_driven) != (now.kind, &now.runtime, now.is_driven) {
             self.kind = then.kind;

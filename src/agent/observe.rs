@@ -77,7 +77,10 @@ impl<'a> Look<'a> {
         let has_run = !matches!(record.phase, Phase::New);
         let is_edited =
             has_run && configured.as_ref().is_some_and(|it| it.fingerprint() != record.launched_as);
-        let definition = configured.map(|definition| definition.as_launched(&record));
+        let launched_as = record.run().and_then(|run| run.launched_as.as_ref());
+        let is_moved =
+            launched_as.zip(configured.as_ref()).is_some_and(|(then, now)| then.is_left_behind_by(now));
+        let definition = configured.map(|definition| definition.for_run_in(&record));
         if definition.as_ref().is_some_and(|definition| definition.cli.is_some()) {
             // Its run could be neither ended nor started without this.
             self.context.store.get::<Conversation>(address)?;
@@ -110,6 +113,7 @@ impl<'a> Look<'a> {
             step,
             awaits_daemon,
             is_edited,
+            is_moved,
             is_unreadable: false,
             closer: None,
             watch: None,

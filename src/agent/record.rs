@@ -88,7 +88,7 @@ pub struct Launch {
     #[serde(default)]
     pub is_headless: bool,
     #[serde(default)]
-    pub launched_as: Option<LaunchedAs>,
+    pub launched_as: Option<Box<LaunchedAs>>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -106,7 +106,7 @@ pub struct Run {
     pub is_headless: bool,
     /// `None` for a run that an older `gt` started.
     #[serde(default)]
-    pub launched_as: Option<LaunchedAs>,
+    pub launched_as: Option<Box<LaunchedAs>>,
 }
 
 impl Run {

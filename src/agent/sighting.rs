@@ -29,6 +29,8 @@ pub struct Sighting {
     pub(super) awaits_daemon: bool,
     /// Its settings have been edited since its last launch.
     pub(super) is_edited: bool,
+    /// The edit gives it another runtime or folder, in which its conversation cannot be resumed.
+    pub(super) is_moved: bool,
     /// One of its records cannot be decoded, so nothing is known of it and nothing is done to it.
     pub is_unreadable: bool,
     /// These two come only with a close look.
@@ -60,6 +62,7 @@ impl Sighting {
             step: Step::Nothing,
             awaits_daemon: false,
             is_edited: false,
+            is_moved: false,
             is_unreadable: true,
             closer: Some(Err(Unseen { state: State::Unknown, why })),
             watch: None,
@@ -229,6 +232,9 @@ impl Sighting {
             (Presence::Alive, _) if self.record.request.is_some() => {
                 Some("waiting to be replaced or stopped".into())
             }
+            (Presence::Alive, _) if self.is_moved => Some(
+                "its runtime or folder changed, so its next start leaves this conversation behind".into(),
+            ),
             (Presence::Alive, _) => self
                 .is_edited
                 .then(|| format!("its settings changed; `gt {}` applies them", self.restart_command())),

@@ -133,7 +133,7 @@ impl Held<'_> {
         let is_headless = mode == Mode::Degraded && definition.driven().is_some();
         let status_is_needed = is_headless || definition.restart != RestartWhen::Always;
         let kept = mode == Mode::Degraded && (status_is_needed || !self.context.in_daemon);
-        let launched_as = Some(LaunchedAs::of(definition));
+        let launched_as = Some(Box::new(LaunchedAs::of(definition)));
         Ok(Launch { id, mode, program, command, dir: dir.clone(), env, kept, is_headless, launched_as })
     }
 

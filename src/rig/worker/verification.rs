@@ -74,10 +74,7 @@ fn run_steps(
             (Work::Builtin { builtin: WorkerStep::Commit }, _) => {
                 announce(&step.id);
                 let objection = commit_work(git, job)?;
-                if objection.is_none() {
-                    committed = git.head()?;
-                    set_aside::untracked_files(git)?;
-                }
+                committed = git.head()?;
                 objection
             }
             (Work::Builtin { builtin: WorkerStep::Verify }, Some(verify)) => {
@@ -103,10 +100,13 @@ fn run_steps(
 }
 
 fn commit_work(git: &Git, job: &Job) -> Result<Objection> {
-    match commit::obstacle(git, &job.branch(), &job.work.conflicts)? {
-        None => commit::stage_all(git).and_then(|()| commit_staged(git, job)),
-        objection => Ok(objection),
+    if let Some(obstacle) = commit::obstacle(git, &job.branch(), &job.work.conflicts)? {
+        return Ok(Some(obstacle));
     }
+    commit::stage_all(git)?;
+    // This comes first, since a pre-commit hook may run `git add --all`.
+    set_aside::untracked_files(git)?;
+    commit_staged(git, job)
 }
 
 fn commit_staged(git: &Git, job: &Job) -> Result<Objection> {
