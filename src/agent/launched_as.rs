@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::definition::{Cli, Definition, Kind};
 use super::record::{Record, Run};
+use crate::agent::conversation::Place;
 use crate::host::environment::RUNTIME_VARIABLE;
 use crate::host::roll::Origin;
 
@@ -33,8 +34,12 @@ impl LaunchedAs {
 
     /// Whether a run launched as `next` could not resume this one's conversation.
     pub fn is_left_behind_by(&self, next: &Definition) -> bool {
-        let next = LaunchedAs::of(next);
-        self.is_driven && !(next.is_driven && next.runtime == self.runtime && next.dir == self.dir)
+        let place = self
+            .runtime
+            .clone()
+            .filter(|_| self.is_driven)
+            .map(|runtime| Place { runtime, dir: self.dir.clone() });
+        place.is_some_and(|place| place.change_in(next).is_some())
     }
 
     /// For a run that an older `gt` started and stored none for. A CLI that we drive has its runtime in its environment.

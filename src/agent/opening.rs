@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Context as _, Result, bail, ensure};
 
 use super::address::DAEMON;
 use super::assignment::END_THE_STEP;
@@ -18,6 +18,7 @@ use super::runtime::launch::Occasion;
 use super::runtime::template::Values;
 use super::{shared, start};
 use crate::host::{Mode, clock, environment};
+use crate::store::Unreadable;
 use crate::store::mail::HIGH;
 use crate::text;
 
@@ -100,14 +101,16 @@ impl Held<'_> {
         let (context, address) = (self.context, self.address);
         conversation::conclude_trial(context, address, false)?;
         let (old, record): (Conversation, _) = (context.store.get_or_default(address)?, self.record()?);
-        let (task, place) = task_and_place(definition, cli);
-        let line = runtime.command_line(is_headless, true);
+        let (task, line) = (task_of(definition, cli), runtime.command_line(is_headless, true));
         let is_found = || old.id.as_ref().and_then(|id| has_transcript_of(id, runtime, definition));
-        let is_same_place = match &old.place {
-            Some(then) => *then == place,
-            None => old.task == task || (!old.task.is_empty() && is_found() == Some(true)),
+        let moved = match &old.place {
+            Some(then) => then.change_in(definition),
+            None if old.task == task || is_found() == Some(true) => None,
+            None => Some("its settings were changed".into()),
         };
-        let is_named_file = old.transcript.as_ref().map(|path| path.is_file());
+        let is_same_place = moved.is_none();
+        // A hook may name a file that never comes to exist, so only a search shows that a transcript is gone.
+        let is_named_file = old.transcript.as_ref().is_some_and(|path| path.is_file());
         let choice = old.choose(&Circumstances {
             is_same_place,
             program: &program,
@@ -116,33 +119,62 @@ impl Held<'_> {
                 .is_some_and(|ending| ending.is_time_for_fresh_start(clock::now())),
             can_resume: line.is_some(),
             needs_id: line.is_some_and(|line| line.iter().any(|word| word.uses("session"))),
-            has_transcript: is_named_file.filter(|is_file| *is_file).or_else(is_found).or(is_named_file),
+            has_transcript: is_named_file.then_some(true).or_else(is_found),
         });
-        let was_asked = record.ending().is_some_and(|ending| ending.cause == Cause::Asked);
-        let moved = "its runtime or its folder was changed";
-        match &choice {
-            Choice::Resume => {
+        match (&choice, moved) {
+            (Choice::Resume, _) => {
                 let reason = format!("conversation {}", old.id.as_deref().unwrap_or("of its last run"));
                 context.store.record("agent.resumed", Some(address), &reason)?;
             }
-            Choice::Begin if !is_same_place && !was_asked && old.id.is_some() && old.has_content() => {
-                conversation::lose(context, address, None, moved)?;
-            }
-            Choice::Begin => {
+            (Choice::Begin, Some(why)) => self.leave_behind(&old, &why)?,
+            (Choice::Begin, None) => {
                 let cleared = old.origin.filter(|origin| *origin == Origin::Cleared && old.task == task);
-                let why = if is_same_place { "it cannot be resumed" } else { moved };
-                conversation::close(context, address, cleared, why)?;
+                conversation::close(context, address, cleared, "it cannot be resumed")?;
             }
-            Choice::TryFreshStart => conversation::set_aside(context, address)?,
-            Choice::Lose(why) => conversation::lose(context, address, Some(Origin::ContextLost), why)?,
+            (Choice::TryFreshStart, _) => conversation::set_aside(context, address)?,
+            (Choice::Lose(why), _) => conversation::lose(context, address, Some(Origin::ContextLost), why)?,
         }
         let resumes = choice == Choice::Resume;
         context.store.update(address, |conversation: &mut Conversation| {
             conversation.is_owed_prompt |= resumes && conversation.task != task;
-            (conversation.task, conversation.place, conversation.program) = (task, Some(place), program);
+            (conversation.task, conversation.place, conversation.program) =
+                (task, Place::of(definition), program);
             conversation.is_on_trial = resumes;
             Ok((conversation.clone(), resumes))
         })
+    }
+
+    /// For the start of an agent that has become a plain command.
+    pub(super) fn leave_any_conversation(&self) -> Result<()> {
+        let old = self.context.store.get::<Conversation>(self.address).or_else(Unreadable::pass_over)?;
+        let old = old.filter(|old| old.place.is_some());
+        old.map_or(Ok(()), |old| self.leave_behind(&old, "it no longer has a runtime"))
+    }
+
+    /// Ends a conversation that the agent's new settings cannot resume. That is an alert, unless a person has
+    /// restarted the agent and is told there and then.
+    fn leave_behind(&self, old: &Conversation, why: &str) -> Result<()> {
+        let was_asked = self.record()?.ending().is_some_and(|ending| ending.cause == Cause::Asked);
+        if was_asked || old.id.is_none() || !old.has_content() {
+            conversation::close(self.context, self.address, None, why)
+        } else {
+            conversation::lose(self.context, self.address, None, why)
+        }
+    }
+
+    /// Refuses if the agent has a conversation that its present settings could not resume.
+    pub fn check_may_resume(&self) -> Result<()> {
+        let (context, address) = (self.context, self.address);
+        let old: Conversation = context.store.get_or_default(address)?;
+        let settings = Definition::current(context, address)?;
+        let moved = old.place.as_ref().zip(settings).and_then(|(then, now)| then.change_in(&now));
+        match old.id.as_ref().filter(|_| old.has_content()).zip(moved) {
+            Some((id, why)) => bail!(
+                "{address} was not restarted: {why}, so it cannot resume conversation {id}. Put that back, or leave \
+                 out --resume to begin a new one"
+            ),
+            None => Ok(()),
+        }
     }
 
     /// The record with which the next run resumes the conversation `id`. Nothing is stored.
@@ -158,10 +190,17 @@ impl Held<'_> {
             "the runtime {} cannot resume a conversation by its id",
             runtime.name
         );
-        let (task, place) = task_and_place(definition, cli);
+        let present =
+            self.context.store.get::<Conversation>(address)?.filter(|it| it.id.as_deref() == Some(id));
+        let known =
+            present.map_or_else(|| conversation::find_left(self.context, address, id), |it| Ok(Some(it)))?;
+        let is_from_here = known
+            .as_ref()
+            .is_some_and(|it| it.place.as_ref().is_none_or(|it| it.change_in(definition).is_none()));
         let mut conversation = Conversation {
-            task,
-            place: Some(place),
+            task: task_of(definition, cli),
+            place: Place::of(definition),
+            transcript: known.and_then(|it| it.transcript),
             has_begun: Some(true),
             has_answered: true,
             is_at_rest: true,
@@ -169,17 +208,16 @@ impl Held<'_> {
         };
         conversation.note_session(id);
         ensure!(
-            conversation.id.is_some() && has_transcript_of(id, &runtime, definition) != Some(false),
-            "{} has no conversation {id:?}; `gt events --agent {address}` names those that {address} has left",
+            conversation.id.is_some() && has_transcript_of(id, &runtime, definition).unwrap_or(is_from_here),
+            "{} has no conversation {id:?} in this folder; `gt events --agent {address}` names those that {address} has left",
             runtime.name
         );
         Ok(conversation)
     }
 }
 
-fn task_and_place(definition: &Definition, cli: &Cli) -> (String, Place) {
-    let task = text::fingerprint(&format!("{:?}", (&cli.runtime, &definition.dir, &cli.prompt)));
-    (task, Place { runtime: cli.runtime.clone(), dir: definition.dir.clone() })
+fn task_of(definition: &Definition, cli: &Cli) -> String {
+    text::fingerprint(&format!("{:?}", (&cli.runtime, &definition.dir, &cli.prompt)))
 }
 
 /// Text that changes when the program is updated or mended.

@@ -115,6 +115,9 @@ impl Held<'_> {
         let mut env = self.default_variables();
         env.extend(definition.env.clone());
         let mut command = definition.command.clone();
+        if definition.driven().is_none() {
+            self.leave_any_conversation()?;
+        }
         if let Some(cli) = &definition.cli {
             let opening = self.open(definition, cli, mode, &path)?;
             command = opening.command;

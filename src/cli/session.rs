@@ -233,6 +233,9 @@ pub fn restart(place: &Place, given: &str, force: Force, next: Next) -> Result<(
         caller.is_person() || held.living_run()?.is_some(),
         "{address} is not running; ask for it with `gt session start {address}`"
     );
+    if matches!(next, Next::Same) {
+        held.check_may_resume()?;
+    }
     let began = Utc::now();
     let run = held.restart_for(&caller.address, force.grace(), next);
     run.iter().for_each(|run| say!("Restarted {address} (pid {}).", run.seat.process.pid));

@@ -22,7 +22,7 @@ impl Town {
         match self.recorded_namespace().filter(|recorded| !recorded.is_own()) {
             Some(Namespace { name, .. }) if self.is_namespace_in_use() => bail!(
                 "this town runs in another container or pid namespace ({name}), whose processes cannot be seen from \
-                 here; run gt there, as with `docker exec CONTAINER gt ...`"
+                 here; run gt where the town was started, for a container with `docker exec CONTAINER gt ...`"
             ),
             Some(_) | None => Ok(()),
         }

@@ -25,6 +25,14 @@ fn an_agent_and_a_formula_step_that_end_their_tmux_server_end_only_their_own() {
 }
 
 #[test]
+fn a_shell_is_not_typed_to_under_any_name() {
+    let town =
+        Town::up(Mode::Tmux, "[agents.a]\ncommand = ['bash', '-c', 'exec -a work bash --norc -uo pipefail']");
+    town.wait_until("its prompt", || town.gt(&["peek", "a"]).out.contains("work-"));
+    assert_has(text(&town.json(&["nudge", "a", "; touch ran"])["reason"]), "has a shell");
+}
+
+#[test]
 fn a_run_is_judged_as_it_was_launched_after_an_edit_of_its_settings() {
     let config = |keys: &str| format!("{QUICK}{}{keys}", agent("a", LISTENER));
     let town = Town::up(Mode::Tmux, &config("runtime = 'codex'\n"));

@@ -134,7 +134,7 @@ fn a_record_that_cannot_be_read_costs_only_its_agent() {
     signal(b, nix::sys::signal::Signal::SIGKILL);
     town.ok(&["daemon", "start"]);
     town.successor("b", b);
-    town.wait_until("the alert", || town.alerts("cannot look after a") == 1);
+    town.wait_until("the alert", || town.alerts("record of a cannot be read") == 1);
     assert!(is_alive(a) && town.agent("a")["state"] == "unknown");
     let doctor = town.gt(&["doctor"]);
     assert!(doctor.code == Some(1) && doctor.out.contains("draining"), "{}", doctor.out);

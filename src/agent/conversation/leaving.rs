@@ -84,9 +84,17 @@ pub fn conclude_trial(context: &Context, address: &str, has_run_well: bool) -> R
 pub fn record_left(context: &Context, address: &str, old: &Conversation, why: &str) -> Result<()> {
     let Some(id) = old.id.as_ref().filter(|_| old.has_content()) else { return Ok(()) };
     let reason = format!("{address} left conversation {id}, as {why}.{}", way_back(context, address, old));
-    let details =
-        json!({ "session_id": id, "transcript": old.transcript, "command": own_command(context, old) });
+    let details = json!({ "session_id": id, "transcript": old.transcript, "place": old.place, "command": own_command(context, address, old) });
     context.store.record_with(LEFT, Some(address), &reason, details)
+}
+
+/// The place and the transcript of the conversation `id`, as recorded when the agent left it.
+pub fn find_left(context: &Context, address: &str, id: &str) -> Result<Option<Conversation>> {
+    let events = context.store.events(Some(address), 0, u32::MAX)?;
+    let left = events
+        .into_iter()
+        .rfind(|it| it.kind == LEFT && it.details.get("session_id").is_some_and(|it| it == id));
+    Ok(left.and_then(|event| Conversation::salvage(&json!(event.details).to_string())))
 }
 
 fn report_loss(context: &Context, address: &str, old: &Conversation, why: &str) -> Result<()> {
@@ -110,27 +118,39 @@ fn report_loss(context: &Context, address: &str, old: &Conversation, why: &str) 
 fn way_back(context: &Context, address: &str, old: &Conversation) -> String {
     let Some(id) = &old.id else { return String::new() };
     let by_gt = format!(" `gt session restart {address} --conversation {id}` takes the agent back to it.");
-    let by_hand = own_command(context, old).map(|command| format!(" To open it yourself: {command}"));
+    let by_hand =
+        own_command(context, address, old).map(|command| format!(" To open it yourself: {command}"));
     let is_usable = address::as_worker(address).is_none() && is_in_configured_place(context, address, old);
     String::from_iter(is_usable.then_some(by_gt).into_iter().chain(by_hand))
 }
 
 fn is_in_configured_place(context: &Context, address: &str, old: &Conversation) -> bool {
     let definition = Definition::find(&context.town, &context.config, address);
-    let configured =
-        definition.and_then(|it| Some(Place { runtime: it.driven()?.runtime.clone(), dir: it.dir }));
-    configured.is_some() && (old.place.is_none() || old.place == configured)
+    definition.is_some_and(|it| {
+        old.place.as_ref().map_or(it.driven().is_some(), |place| place.change_in(&it).is_none())
+    })
 }
 
 /// The shell line with which a person resumes it outside `gt`.
-fn own_command(context: &Context, old: &Conversation) -> Option<String> {
+fn own_command(context: &Context, address: &str, old: &Conversation) -> Option<String> {
     let Place { runtime, dir } = old.place.as_ref()?;
     let runtime = Runtime::load_or_embedded(&context.town, runtime).ok()?;
     let line =
         runtime.command_line(false, true).filter(|line| line.iter().any(|word| word.uses("session")))?;
     let arguments = template::words(line, &Values::default().with("session", old.id.clone()?));
     let words = [&runtime.program].into_iter().chain(&arguments).map(String::as_str);
-    Some(format!("cd {} && {}", shlex::try_quote(dir.to_str()?).ok()?, shlex::try_join(words).ok()?))
+    // A CLI that was given a home of its own may have kept the transcript there, and not in the user's.
+    let own_folder = context.town.launch_folder(&address::session_of(address));
+    let is_kept_there = old
+        .transcript
+        .as_ref()
+        .and_then(|it| it.canonicalize().ok())
+        .is_some_and(|it| it.starts_with(&own_folder));
+    let home = match runtime.own_home(&own_folder).filter(|_| is_kept_there) {
+        Some((variable, folder)) => format!("{variable}={} ", shlex::try_quote(&folder).ok()?),
+        None => String::new(),
+    };
+    Some(format!("cd {} && {home}{}", shlex::try_quote(dir.to_str()?).ok()?, shlex::try_join(words).ok()?))
 }
 
 /// Returns the mail that `old` has not acted on to the inbox, and gives the conversation that follows it.

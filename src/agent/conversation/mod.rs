@@ -1,6 +1,7 @@
 //! An agent CLI's conversation, which outlives its runs: whether the next one resumes it, and with what words.
 
 mod leaving;
+mod place;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -8,7 +9,8 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-pub use self::leaving::{LEFT, close, conclude_trial, forget, lose, record_left, set_aside};
+pub use self::leaving::{LEFT, close, conclude_trial, find_left, forget, lose, record_left, set_aside};
+pub use self::place::Place;
 use super::record::{Cause, Run};
 use crate::context::Context;
 use crate::store::Document;
@@ -52,13 +54,6 @@ pub struct Conversation {
     pub origin: Option<Origin>,
     /// The conversation that failed to resume, kept until this one shows that a fresh start does better.
     pub fallback: Option<Box<Conversation>>,
-}
-
-/// A conversation can be resumed only by the CLI that had it, in the folder that it had it in.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Place {
-    pub runtime: String,
-    pub dir: PathBuf,
 }
 
 impl Document for Conversation {
@@ -120,6 +115,15 @@ impl Conversation {
             (Some(_), None) if self.failed_resumes == 0 && !self.is_full => Choice::Begin,
             (Some(why), _) => Choice::Lose(why.into()),
         }
+    }
+
+    /// The fields of a stored conversation that can still be decoded, if it is JSON at all.
+    pub fn salvage(json: &str) -> Option<Conversation> {
+        let mut fields: serde_json::Map<_, _> = serde_json::from_str(json).ok()?;
+        fields.retain(|name, value| {
+            serde_json::from_value::<Conversation>(serde_json::json!({ name: value })).is_ok()
+        });
+        serde_json::from_value(fields.into()).ok()
     }
 
     fn keeps_failing(&self) -> bool {
@@ -211,6 +215,12 @@ mod tests {
         let without_hooks = Conversation::default();
         assert_eq!(without_hooks.choose(&usual()), Choice::Begin);
         assert_eq!(without_hooks.choose(&Circumstances { needs_id: false, ..usual() }), Choice::Resume);
+    }
+
+    #[test]
+    fn one_bad_field_does_not_cost_the_id() {
+        let salvaged = Conversation::salvage(r#"{"id": "abc", "origin": "from_a_newer_gt"}"#).unwrap();
+        assert_eq!((salvaged.id.as_deref(), salvaged.origin), (Some("abc"), None));
     }
 
     #[test]

@@ -52,6 +52,13 @@ pub fn may_run_input(words: &[String]) -> bool {
     }
 }
 
+/// As `may_run_input`, for a shell that is run through a link or under another name. An interpreter is not judged by
+/// its file, since programs such as npm replace their whole command line with a title.
+pub fn is_renamed_shell(executable: &str, words: &[String]) -> bool {
+    let name = bare_name(executable);
+    SHELLS.contains(&name) && !shell_has_script(name, words.get(1..).unwrap_or_default())
+}
+
 fn shell_has_script(shell: &str, arguments: &[String]) -> bool {
     // Options that take a value, wherever they stand in a cluster such as `-uo pipefail`.
     let takes_value = match shell {

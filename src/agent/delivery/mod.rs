@@ -176,7 +176,12 @@ impl Held<'_> {
                 if members.first().is_some_and(|leader| launcher::is_launcher(leader.words(), &run.id)) {
                     return Ok(Some(format!("{address} is still starting")));
                 }
-                if members.iter().any(|member| hazards::may_run_input(member.words())) {
+                if members.iter().any(|member| {
+                    hazards::may_run_input(member.words())
+                        || member
+                            .executable()
+                            .is_some_and(|file| hazards::is_renamed_shell(&file, member.words()))
+                }) {
                     return Ok(Some(format!("{address} has a shell that would run the text")));
                 }
                 let screen = || context.host(Mode::Normal).output(&run.seat);

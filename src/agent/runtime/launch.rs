@@ -52,6 +52,15 @@ impl Runtime {
         self.home_in(&inherited.chain(env.clone()).collect())
     }
 
+    /// The variable and the value with which a launch moves the CLI's home into `own_folder`, if it does.
+    pub fn own_home(&self, own_folder: &Path) -> Option<(&str, String)> {
+        let variable = self.home.as_ref()?.variable.as_deref()?;
+        Some((
+            variable,
+            self.always.env.get(variable)?.text(&Values::default().with("own", own_folder.to_string_lossy())),
+        ))
+    }
+
     /// Writes the files that `setups` name, and fills in `line`.
     pub fn prepare(
         &self,

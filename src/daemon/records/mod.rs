@@ -10,10 +10,11 @@ mod released;
 use anyhow::Result;
 
 use self::kinds::KINDS;
+use crate::agent::conversation::Conversation;
 use crate::agent::record::Record;
 use crate::agent::{address, leftovers, lifecycle};
 use crate::context::Context;
-use crate::notify::{self, Alert};
+use crate::notify::{self, Alert, Severity};
 use crate::store::workers::WORKER_KIND;
 use crate::store::{Document, RawDocument, Store, Unreadable};
 
@@ -48,15 +49,17 @@ pub fn report_unreadable(context: &Context) -> Result<()> {
     for record @ Unreadable { kind, key, .. } in &find_unreadable(store)? {
         let condition = format!("{CONDITION_PREFIX}{kind}:{key}");
         mended.retain(|reported| *reported != condition);
-        let title = format!("gt cannot look after {key}, as its {kind} record cannot be read");
-        let advice = format!("The rest of the town is not affected: only {record}.\n{REMEDY}");
+        let title = format!("the {kind} record of {key} cannot be read");
+        let advice =
+            format!("Only {record}. Until that is mended, gt does nothing for what it describes.\n{REMEDY}");
         notify::alert(context, Alert { condition: Some(condition), agent: Some(key), title, advice })?;
     }
     mended.iter().try_for_each(|condition| notify::resolve(context, condition))?;
     for (kind, key) in store.take_dropped()? {
         let title = format!("the {kind} record of {key} could not be read, and was built again");
         let advice = "Nothing that matters was lost. The usual cause is a downgrade of gt.".into();
-        notify::alert(context, Alert { condition: None, agent: None, title, advice })?;
+        let concern = Alert { condition: None, agent: None, title, advice }.into_concern();
+        notify::raise(context, address::DAEMON, Severity::Medium, &concern)?;
     }
     Ok(())
 }
@@ -77,7 +80,14 @@ pub fn discard_unreadable(context: &Context) -> Result<Vec<Unreadable>> {
             leftovers::end_every_run_of(town, key)?;
             store.delete::<Record>(key)?;
         } else {
-            store.delete_raw(kind, key)?;
+            let stored = store
+                .raw_documents(kind)?
+                .into_iter()
+                .find(|it| it.key == *key && kind == Conversation::KIND);
+            match stored.and_then(|it| Conversation::salvage(&it.json)) {
+                Some(conversation) => store.put(key, &conversation)?,
+                None => drop(store.delete_raw(kind, key)?),
+            }
         }
     }
     report_unreadable(context)?;

@@ -64,6 +64,14 @@ impl Member {
         self.words.get_or_init(|| system::words(self.pid))
     }
 
+    /// The file that it runs, which its command line need not name.
+    pub fn executable(&self) -> Option<String> {
+        let (pid, mut system) = (Pid::from_u32(self.pid as u32), System::new().ok()?);
+        let wanted = ProcessRefreshKind::nothing().with_exe(UpdateKind::Always).without_tasks();
+        system.refresh_processes_specifics(ProcessesToUpdate::Some(&[pid]), true, wanted);
+        Some(system.process(pid)?.exe()?.to_string_lossy().into())
+    }
+
     /// Whether it is this program, or an interpreter that runs a script of that name.
     pub fn runs(&self, program: &str) -> bool {
         let is_named = |word: &String| Path::new(word).file_stem().is_some_and(|name| name == program);

@@ -162,6 +162,10 @@ fn a_conversation_outlasts_a_broken_install_and_an_edited_prompt_and_can_be_gone
     lab.await_state("a", "idle");
     assert_eq!(lab.converse("What was it?"), session);
     assert_has(text(&lab.arrival("What was it?")["body"]), "Remember the walrus");
+
+    lab.configure(&agent("a", IDLE));
+    assert_has(lab.fails(&["session", "restart", "a", "--resume"]), "it no longer has the runtime claude");
+    assert_has(lab.ok(&["session", "restart", "a"]), &format!("--resume {}", text(&session)));
 }
 
 #[test]

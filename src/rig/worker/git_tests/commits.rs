@@ -15,6 +15,10 @@ git submodule add -q \"$PWD/../lib\" lib; git -C lib checkout -q HEAD~1; echo 0 
 fn with_no_commit_of_the_agents_all_is_committed_but_what_is_unfit_even_if_it_is_staged() {
     for staging in ["", "git add -A"] {
         let mut bench = Bench::new("echo 1 > old; echo 1 > gone", "");
+        bench.shell(
+            "clone/.git",
+            "mkdir -p hooks; echo 'git add -A' > hooks/pre-commit; chmod +x hooks/pre-commit",
+        );
         let work =
             "echo 2 > old; rm gone; echo 1 > ':(new) *'; ln -s old link; echo 1 > \"$(printf 'caf\\351')\"";
         assert_eq!(bench.agent(&format!("{work}; {STRAYS}; {staging}")), [] as [PathBuf; 0]);
