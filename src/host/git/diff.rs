@@ -1,5 +1,6 @@
 //! Which files differ between two commits, the index or the worktree, as object ids.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use anyhow::{Context as _, Result};
@@ -69,6 +70,14 @@ impl Git {
     /// The files that git neither tracks nor ignores. A repository inside the worktree is listed as one.
     pub fn untracked_files(&self) -> Result<Vec<PathBuf>> {
         self.paths(&["ls-files", "-z", "--others", "--exclude-standard"])
+    }
+
+    /// The files that the commits in `range` have changed, leaving out merges. `filter` is as for `--diff-filter`.
+    pub fn files_changed_in(&self, range: &[&str], filter: &str) -> Result<BTreeSet<PathBuf>> {
+        let commits =
+            self.run(&[&["rev-list", "--no-merges", "--ignore-missing"], range, &["--"]].concat())? + "\n";
+        let args = ["diff-tree", "-r", "--stdin", "--no-commit-id", &format!("--diff-filter={filter}")];
+        Ok(self.raw_diff(&args, commits.trim_start().as_bytes())?.into_iter().map(|it| it.path).collect())
     }
 
     /// The old and the new path of each file that was moved.

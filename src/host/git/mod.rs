@@ -166,8 +166,13 @@ impl Git {
         git.args(args).current_dir(&self.dir);
         let outcome = exec::run_and_tell(git, input, DEADLINE, running::note_start);
         running::note_end();
-        outcome.map_err(|error| anyhow!("git {} {error}", args[0]))
+        outcome.map_err(|error| anyhow!("git {} {error}", subcommand(args)))
     }
+}
+
+/// The first argument that is neither an option of git itself nor a setting.
+fn subcommand<'a>(args: &[&'a str]) -> &'a str {
+    args.iter().find(|word| !word.starts_with('-') && !word.contains('=')).unwrap_or(&"")
 }
 
 /// The fields of output that `-z` has separated.
@@ -184,7 +189,7 @@ pub fn printed(args: &[&str], output: Output) -> Result<String> {
     let complaint =
         output.stderr.lines().filter(|line| !line.starts_with("hint:") && !line.trim().is_empty());
     let complaint = text::shorten(&text::one_line(&Vec::from_iter(complaint).join(" ")), 500);
-    ensure!(output.succeeded(), "git {} {}: {complaint}", args[0], output.exit);
+    ensure!(output.succeeded(), "git {} {}: {complaint}", subcommand(args), output.exit);
     Ok(output.stdout.trim_end().into())
 }
 

@@ -6,8 +6,8 @@ use anyhow::Result;
 
 use super::clone::RigClone;
 use super::content::{BranchChange, undone, weakening};
-use super::feedback;
 use super::job::Job;
+use super::{feedback, history};
 use crate::context::Context;
 use crate::github::GitHub;
 use crate::rig::Rig;
@@ -40,7 +40,10 @@ impl PushedChange {
             ("undoes somebody else's change", undone),
         ];
         let found = found.iter().filter(|(_, files)| !files.is_empty());
-        Ok(found.map(|(what, files)| format!("{what} ({})", text::paths(files))).collect())
+        let dropped = history::dropped_from_base(git, &change.head, &self.base_tip, &job.work)?;
+        let dropped =
+            dropped.map(|it| format!("brings back {}, which was taken out of the base", text::short_sha(it)));
+        Ok(found.map(|(what, files)| format!("{what} ({})", text::paths(files))).chain(dropped).collect())
     }
 
     /// An approval is of one commit. It outlasts an update from the base only if the change stays the same.

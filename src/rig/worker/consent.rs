@@ -27,8 +27,7 @@ pub fn objection(github: &GitHub, issue: &Issue, labels: &[&str]) -> Result<Opti
         .max_by_key(|it| it.created_at);
     let refusal = |what: &str| {
         Ok(Some(format!(
-            "its author may not write to the repository, and {what}; read the issue, then take the label off for a \
-             minute and put it back"
+            "its author may not write to the repository, and {what}; it needs a new label from somebody who has read it"
         )))
     };
     let Some(labelled) = labelled else { return refusal("GitHub does not show who labelled the issue") };

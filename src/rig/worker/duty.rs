@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use super::commit::doubts::Doubts;
 use super::commit::{left_out, set_aside, submodules};
 use super::job::{Job, Places};
 use super::machine::Event;
@@ -59,8 +60,8 @@ pub(super) fn assign(context: &Context, rig: Rig, job: &mut Job, tree: &Tree, du
     assign_with(context, rig, job, tree, duty, &feedback)
 }
 
-/// Takes the note with which an agent has ended a step that changes the code. If it has left new files out of its
-/// commits, it is run once more to decide about them, and the result is `None`. That uses up no attempt.
+/// Takes the note with which an agent has ended a step that changes the code. If there are doubts about its new
+/// files, it is run once more to decide about them, and the result is `None`. That uses up no attempt.
 pub(super) fn finish(
     context: &Context,
     rig: Rig,
@@ -68,21 +69,18 @@ pub(super) fn finish(
     tree: &Tree,
     note: String,
 ) -> Result<Option<String>> {
-    let files = left_out::mark_uncommitted(tree, &job.work.base)?;
+    let doubts = Doubts::take(tree, &job.work.base)?;
+    let files = doubts.files();
     match job.work.in_status.first_note.clone() {
         Some(first) => Ok(Some(if first.is_empty() { note } else { first })),
         None if files.is_empty() => Ok(Some(note)),
         None => {
             job.work.in_status.first_note = Some(note);
             job.save(context)?;
-            let line = format!(
-                "{} is asked about new files that it did not commit: {}",
-                job.name(),
-                text::paths(&files)
-            );
+            let line = format!("{} is asked about new files: {}", job.name(), text::paths(&files));
             context.store.record("worker.asked_about_files", Some(&job.address()), &line)?;
             conversation::close(context, &job.address(), None, "its step is over")?;
-            let feedback = left_out::as_feedback(&tree.git, &files);
+            let feedback = doubts.as_feedback(&tree.git);
             assign_with(context, rig, job, tree, Duty::Fix, &feedback).map(|()| None)
         }
     }

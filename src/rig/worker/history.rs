@@ -6,6 +6,7 @@ use anyhow::Result;
 use super::commit::left_out;
 use super::tree::{Merge, Tree};
 use super::work::{Push, Work};
+use crate::host::git::Git;
 
 pub enum Joined {
     /// The worktree contains the branch's tip.
@@ -28,13 +29,16 @@ pub enum MovedBy {
 pub fn join(tree: &Tree, base_tip: &str, work: &mut Work, moved_by: MovedBy) -> Result<Joined> {
     let Some(tip) = tree.clone.tip_of(&tree.branch)? else { return Ok(Joined::Clean) };
     let (git, head) = (&tree.git, tree.git.head()?);
-    let is_ours = work.head.as_ref() == Some(&tip) || work.heads.contains(&tip);
+    let is_known = work.head.as_ref() == Some(&tip) || work.heads.contains(&tip);
+    // An agent may push by itself, even with force. That must not pass for a person's choice.
+    let is_ours =
+        is_known || (moved_by == MovedBy::Agent && is_agents_push(git, &tip, work.head.as_deref())?);
     let is_held = git.contains(&head, &tip)?;
     let known = work.head.as_ref().map(|known| git.commit_at(known)).transpose()?.flatten();
     // A worktree that has been set to the new history is in step again.
     let is_rewritten = match &known {
-        Some(known) => !git.contains(&tip, known)? && (!is_held || git.contains(&head, known)?),
-        None => false,
+        Some(known) if !is_ours => !git.contains(&tip, known)? && (!is_held || git.contains(&head, known)?),
+        Some(_) | None => false,
     };
     let joined = if is_rewritten && head != tip {
         // A merge would bring back what the person took out.
@@ -57,6 +61,20 @@ pub fn join(tree: &Tree, base_tip: &str, work: &mut Work, moved_by: MovedBy) -> 
     }
     work.head = Some(tip);
     Ok(joined)
+}
+
+/// Whether the worktree's reflog shows that `tip` was made there, and was checked out since `known` last was.
+/// A person who forces the branch back to an earlier commit of the agent's fails the second test.
+fn is_agents_push(git: &Git, tip: &str, known: Option<&str>) -> Result<bool> {
+    const MAKING: [&str; 9] =
+        ["commit", "cherry-pick", "revert", "(pick)", "(squash)", "(fixup)", "(reword)", "(continue)", "am"];
+    let log = git.run(&["log", "--walk-reflogs", "--no-show-signature", "--format=%H %gs", "HEAD", "--"])?;
+    let mut since_known = log.lines().take_while(|line| known.is_none_or(|known| !line.starts_with(known)));
+    let mut entries = log.lines().filter_map(|line| line.strip_prefix(tip)?.split_once(": "));
+    Ok(since_known.any(|line| line.starts_with(tip))
+        && entries.any(|(action, result)| {
+            action.split(' ').any(|word| MAKING.contains(&word)) || result.starts_with("Merge made by")
+        }))
 }
 
 /// The agent has rewritten commits that were pushed, and its new ones take their place. The pushed commits may
@@ -82,4 +100,23 @@ pub fn note_base(tree: &Tree, base_tip: &str, work: &mut Work) -> Result<()> {
     let held = tree.git.merge_base("HEAD", base_tip)?;
     work.base_commits.extend(held.filter(|commit| !work.base_commits.contains(commit)));
     Ok(())
+}
+
+/// The latest commit that `head` got from the base, and that a force-push has since taken out of the base.
+/// Pushing or merging `head` would bring it back, and it may be a leaked secret.
+pub fn dropped_from_base<'a>(
+    git: &Git,
+    head: &str,
+    base_tip: &str,
+    work: &'a Work,
+) -> Result<Option<&'a String>> {
+    for commit in work.base_commits.iter().rev() {
+        if git.commit_at(commit)?.is_some()
+            && !git.contains(base_tip, commit)?
+            && git.contains(head, commit)?
+        {
+            return Ok(Some(commit));
+        }
+    }
+    Ok(None)
 }

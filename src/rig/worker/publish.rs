@@ -128,8 +128,9 @@ impl Crew<'_> {
             history::note_base(tree, &base, &mut job.work)?;
         }
         tree.clone.fetch(&self.base)?;
+        let (base, worktree) = (tree.clone.base_tip(&self.base)?, tree.git.dir.display());
         let known_pushes = job.work.others_pushes.len();
-        let joined = history::join(tree, &tree.clone.base_tip(&self.base)?, &mut job.work, moved_by)?;
+        let joined = history::join(tree, &base, &mut job.work, moved_by)?;
         if let Some(push) = job.work.others_pushes.get(known_pushes) {
             let line = format!(
                 "{} has taken in {}, which somebody else pushed",
@@ -138,12 +139,21 @@ impl Crew<'_> {
             );
             self.context.store.record("worker.pushed_to", Some(&job.address()), &line)?;
         }
-        Ok(match joined {
-            Joined::Clean => None,
-            Joined::Conflict { files, with } => Some(conflict(job, files, with)),
-            Joined::ForcePushed => Some(Event::Failure(
-                "its branch was force-pushed while it had commits of its own to push; rebase or reset its worktree before a retry".into(),
-            )),
+        let [base_name, branch_name] = [&self.base, &tree.branch].map(|it| tree.clone.tracking_name(it));
+        Ok(match (joined, history::dropped_from_base(&tree.git, "HEAD", &base, &job.work)?) {
+            (Joined::ForcePushed, _) => Some(Event::Failure(format!(
+                "its branch was force-pushed while it had commits of its own to push; before a retry, move those \
+                 onto it with `git -C {worktree} rebase --onto {branch_name} {}`",
+                text::short_sha(job.work.head.as_deref().unwrap_or_default())
+            ))),
+            (_, Some(dropped)) => Some(Event::Failure(format!(
+                "{} was force-pushed, and its branch still holds commits that were taken out; before a retry, run \
+                 `git -C {worktree} rebase --onto {base_name} {}`, and force-push the branch if it is on GitHub",
+                self.base,
+                text::short_sha(dropped)
+            ))),
+            (Joined::Conflict { files, with }, None) => Some(conflict(job, files, with)),
+            (Joined::Clean, None) => None,
         })
     }
 

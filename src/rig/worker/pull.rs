@@ -7,7 +7,7 @@ use super::feedback::{self, Feedback};
 use super::job::Job;
 use super::machine::Event;
 use super::work::Wait;
-use super::{Crew, Progress, approval};
+use super::{Crew, Progress, approval, remarks};
 use crate::host::clock;
 use crate::rig::gate::{Attempt, Reason, Verdict};
 use crate::store::workers::Status;
@@ -62,7 +62,18 @@ impl Crew<'_> {
                 job.work.blamed_base = true;
                 Ok(Progress::Wait(Some(Wait::on("the checks that fail here fail on the base too"))))
             }
-            Decision::Wait(wait) => Ok(Progress::Wait(Some(wait))),
+            Decision::Wait(wait) => {
+                // An approval on GitHub ends the hold, so a reviewer there must be able to see it.
+                let is_held = verdict.reasons.contains(&Reason::Held(wait.why.clone()));
+                if is_held && job.work.in_status.wait.as_ref() != Some(&wait) {
+                    job.work.unposted.extend(remarks::on_pull(
+                        job,
+                        "This waits for a person's approval.",
+                        &wait.why,
+                    ));
+                }
+                Ok(Progress::Wait(Some(wait)))
+            }
         }
     }
 

@@ -97,24 +97,23 @@ impl Tree {
     }
 
     pub fn merge(&self, commit: &str, what: &str) -> Result<Merge> {
-        self.merge_with(&[], commit, what)
+        left_out::make_way_for(&self.git, commit)?;
+        self.merge_with("--strategy=ort", commit, what)
     }
 
     /// Makes `commit` an ancestor, and changes no file. Whatever only that commit has is dropped.
     pub fn supersede(&self, commit: &str, what: &str) -> Result<Merge> {
-        self.merge_with(&["--strategy=ours"], commit, what)
+        self.merge_with("--strategy=ours", commit, what)
     }
 
-    fn merge_with(&self, flags: &[&str], commit: &str, what: &str) -> Result<Merge> {
+    fn merge_with(&self, strategy: &str, commit: &str, what: &str) -> Result<Merge> {
         // A merge may have stopped at a conflict just before a crash.
         if self.git.commit_at("MERGE_HEAD")?.is_none() {
-            if flags.is_empty() {
-                left_out::make_way_for(&self.git, commit)?;
-            }
             let message = format!("Merge {what} into {}", self.branch);
-            let merge =
-                ["merge", "--quiet", "--ff", "--commit", "--no-squash", "--no-verify", "-m", &message];
-            let args = [&merge[..], flags, &[commit]].concat();
+            // The user's config could ask for a merge that drops one side.
+            let no_options = format!("branch.{}.mergeOptions=", self.branch);
+            let flags = ["--quiet", "--ff", "--commit", "--no-squash", "--no-verify", strategy];
+            let args = [&["-c", &no_options, "merge"][..], &flags, &["-m", &message, commit]].concat();
             let output = self.git.output_as_author(&args)?;
             if self.git.commit_at("MERGE_HEAD")?.is_none() {
                 return git::printed(&args, output).map(|_| Merge::Clean);

@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use super::commit::doubts::Doubts;
 use super::commit::{self, left_out, set_aside};
 use super::feedback::OUTPUT_SHOWN;
 use super::job::Job;
@@ -51,11 +52,12 @@ pub fn run(context: &Context, job: &Job, announce: impl Fn(&str)) -> Result<Outc
     let (formula, _) = Formula::<WorkerStep>::load_or_embedded(&context.town)?;
     let outcome = run_steps(&git, job, settings, &formula, announce);
     set_aside::put_back(&git)?;
-    Ok(match (outcome?, left_out::present(&git)?) {
-        (Outcome::Objected(output), files) if !files.is_empty() => {
-            Outcome::Objected(format!("{}\n{output}", left_out::as_feedback(&git, &files)))
+    Ok(match outcome? {
+        Outcome::Objected(output) => {
+            let left_out = Doubts { uncommitted: left_out::present(&git)?, committed: Vec::new() };
+            Outcome::Objected(left_out.as_feedback(&git) + &output)
         }
-        (outcome, _) => outcome,
+        outcome => outcome,
     })
 }
 
@@ -79,12 +81,8 @@ fn run_steps(
             }
             (Work::Builtin { builtin: WorkerStep::Verify }, Some(verify)) => {
                 announce(&step.id);
-                // A hook or a formula's command may have edited files since the commit.
-                commit::stage_edits(git)?;
-                let objection = commit_staged(git, job)?;
-                committed = git.head()?;
                 // The worker's own limit comes first, and ends this process too.
-                objection.or_else(|| check(git, &verify.0, settings.step_limit() * 2))
+                verify_commit(git, job, &mut committed, || check(git, &verify.0, settings.step_limit() * 2))?
             }
             (Work::Builtin { .. }, _) => None,
             (Work::Command { command, timeout }, _) => {
@@ -107,6 +105,27 @@ fn commit_work(git: &Git, job: &Job) -> Result<Objection> {
     // This comes first, since a pre-commit hook may run `git add --all`.
     set_aside::untracked_files(git)?;
     commit_staged(git, job)
+}
+
+/// Runs `verify` on a worktree that equals its commit, and sets `committed` to that commit.
+fn verify_commit(
+    git: &Git,
+    job: &Job,
+    committed: &mut String,
+    verify: impl Fn() -> Objection,
+) -> Result<Objection> {
+    let mut commit_and_verify = || -> Result<Objection> {
+        let objection = commit_staged(git, job)?;
+        *committed = git.head()?;
+        Ok(objection.or_else(&verify))
+    };
+    // A hook or a formula's command may have edited files since the commit.
+    commit::stage_edits(git)?;
+    match commit_and_verify()? {
+        // A command like `lint --fix && test` has passed its own edits, and not the commit.
+        None if commit::stage_edits_of_own_files(git)? => commit_and_verify(),
+        objection => Ok(objection),
+    }
 }
 
 fn commit_staged(git: &Git, job: &Job) -> Result<Objection> {

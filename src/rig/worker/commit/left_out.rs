@@ -6,13 +6,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, Result};
 use serde::{Deserialize, Serialize};
 
-use super::unfit;
 use crate::host::disk;
 use crate::host::git::Git;
-use crate::rig::worker::tree::Tree;
-use crate::text;
-
-const LISTED: usize = 50;
 
 /// Kept in the worktree's own part of `.git`, so that it lasts exactly as long as the files that it describes.
 #[derive(Default, Serialize, Deserialize)]
@@ -24,8 +19,10 @@ pub struct LeftOut {
     files: BTreeSet<String>,
     /// The files that a verification made. They are nobody's work, so nobody is asked or told about them.
     by_products: BTreeSet<String>,
+    /// The files in the agent's own commits that look unfit to publish, and that it has been asked about.
+    pub(super) queried: BTreeSet<String>,
     /// The commit at which the agent's latest step began.
-    step_began_at: Option<String>,
+    pub(super) step_began_at: Option<String>,
 }
 
 impl LeftOut {
@@ -65,35 +62,6 @@ pub fn note_step_begins(git: &Git) -> Result<()> {
     LeftOut { step_began_at: git.commit_at("HEAD")?, ..LeftOut::load(git)? }.save()
 }
 
-/// If the agent makes its own commits, then the new files that it has not added are not `gt`'s to commit.
-/// Marks those as left out, and returns them.
-pub fn mark_uncommitted(tree: &Tree, base: &str) -> Result<Vec<PathBuf>> {
-    let (mut left_out, mut files) = (LeftOut::load(&tree.git)?, tree.git.untracked_files()?);
-    files.retain(|file| !left_out.has(file));
-    if files.is_empty() || !has_own_commits(tree, base, left_out.step_began_at.as_deref())? {
-        return Ok(Vec::new());
-    }
-    left_out.add(&files);
-    left_out.save().map(|()| files)
-}
-
-/// Whether the agent has committed in this step, or has commits from an earlier step that are not pushed yet.
-fn has_own_commits(tree: &Tree, base: &str, step_began_at: Option<&str>) -> Result<bool> {
-    let [base, pushed] =
-        [base, &tree.branch].map(|it| format!("refs/remotes/{}", tree.clone.tracking_name(it)));
-    let subjects = |args: &[&str]| {
-        let list = ["log", "--no-show-signature", "--format=%s.", "--ignore-missing", "HEAD"];
-        tree.git.run(&[&list[..], args, &["--"]].concat())
-    };
-    if let Some(start) = step_began_at
-        && !subjects(&["--max-count=1", "--not", start, &base])?.is_empty()
-    {
-        return Ok(true);
-    }
-    let unpushed = subjects(&["--no-merges", "--not", &base, &pushed])?;
-    Ok(unpushed.lines().any(|subject| !super::is_own_subject(subject.trim_end_matches('.'))))
-}
-
 /// The files that are left out and still lie in the worktree.
 pub fn present(git: &Git) -> Result<Vec<PathBuf>> {
     let left_out = LeftOut::load(git)?;
@@ -103,21 +71,6 @@ pub fn present(git: &Git) -> Result<Vec<PathBuf>> {
     let mut files = git.untracked_files()?;
     files.retain(|file| left_out.files.contains(&*file.to_string_lossy()));
     Ok(files)
-}
-
-/// What the agent is told about the files that it left out.
-pub fn as_feedback(git: &Git, files: &[PathBuf]) -> String {
-    let line = |file: &PathBuf| {
-        let warning = unfit::reason(&git.dir, file).map(|why| format!(" ({why})")).unwrap_or_default();
-        format!("- {}{warning}\n", text::one_line(&file.to_string_lossy()))
-    };
-    let more = if files.len() > LISTED { "- and more, which `git status` shows\n" } else { "" };
-    format!(
-        "# New files that are in no commit\n\n{}{more}\nThey will not be pushed, and the checks run without them. \
-         Commit those that belong to the change, by name. Delete the others that you made, or leave them. Never \
-         commit a secret, or a link to something outside the repository.\n",
-        String::from_iter(files.iter().take(LISTED).map(line))
-    )
 }
 
 /// git refuses a merge that would overwrite an untracked file, so such a file is given another name first.

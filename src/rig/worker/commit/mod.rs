@@ -1,5 +1,6 @@
 //! Committing what an agent has left uncommitted, and nothing that nobody chose.
 
+pub mod doubts;
 pub mod left_out;
 pub mod set_aside;
 pub mod submodules;
@@ -96,13 +97,28 @@ pub fn stage_all(git: &Git) -> Result<()> {
     let (mut left_out, staged) = (LeftOut::load(git)?, staged_new_files(git)?);
     let mut untracked = git.untracked_files()?;
     untracked.retain(|file| !left_out.has(file));
-    let is_unfit =
-        |file: &&PathBuf| unfit::reason(&git.dir, file).is_some() && !submodules::is_declared(git, file);
-    let unfit = BTreeSet::from_iter(staged.iter().chain(&untracked).filter(is_unfit));
+    let unfit = BTreeSet::from_iter(staged.iter().chain(&untracked).filter(|file| is_unfit(git, file)));
     left_out.add(unfit.iter().copied());
     left_out.save()?;
     git.update_index(&["--force-remove"], staged.iter().filter(|file| unfit.contains(file)))?;
     git.update_index(&["--add", "--remove", "--replace"], untracked.iter().filter(|it| !unfit.contains(it)))
+}
+
+fn is_unfit(git: &Git, file: &Path) -> bool {
+    unfit::reason(&git.dir, file).is_some() && !submodules::is_declared(git, file)
+}
+
+/// Stages the edits of the files that the branch itself changes, and says whether there were any.
+pub fn stage_edits_of_own_files(git: &Git) -> Result<bool> {
+    let edited = Vec::from_iter(
+        git.unstaged_changes()?.into_iter().filter(|it| !it.was_submodule()).map(|it| it.path),
+    );
+    if edited.is_empty() {
+        return Ok(false);
+    }
+    let own = git.files_changed_in(&["HEAD", "--not", "--exclude=*/gt/issue-*", "--remotes"], "AMT")?;
+    git.update_index(&["--remove"], edited.iter().filter(|file| own.contains(*file)))?;
+    Ok(edited.iter().any(|file| own.contains(file)))
 }
 
 pub fn stage_edits(git: &Git) -> Result<()> {

@@ -7,6 +7,7 @@ use regex_lite::Regex;
 
 /// In bytes. GitHub warns at 50 MiB, and every clone carries a file for good once it is merged.
 const HUGE: u64 = 10 << 20;
+const SECRET: &str = "may hold a secret";
 
 /// The paths at which common tools keep credentials. A template such as `.env.example` holds none.
 static SECRET_PATH: LazyLock<Regex> = LazyLock::new(|| {
@@ -20,7 +21,8 @@ static SECRET_PATH: LazyLock<Regex> = LazyLock::new(|| {
     Regex::new(&format!("(?i)(^|/)({})$", names.join("|").replace(".*", "[^/]*"))).expect("a fixed pattern")
 });
 static TEMPLATE_NAME: LazyLock<Regex> = LazyLock::new(|| {
-    Regex::new(r"(?i)(^|[._-])(example|sample|template|tmpl|dist|schema)($|\.)").expect("a fixed pattern")
+    Regex::new(r"(?i)(^|[._-])(example|sample|template|tmpl|dist|schema)($|\.)|\.[cm]?[jt]s$")
+        .expect("a fixed pattern")
 });
 /// A private key, or a token in a format that its issuer documents.
 static SECRET_CONTENT: LazyLock<Regex> = LazyLock::new(|| {
@@ -37,7 +39,8 @@ const LARGEST_SEARCHED: u64 = 64 << 10;
 /// Why `file`, a path within `worktree`, is unfit to publish.
 pub fn reason(worktree: &Path, file: &Path) -> Option<&'static str> {
     let place = worktree.join(file);
-    let metadata = place.symlink_metadata().ok()?;
+    // A file that a later commit has deleted would still be pushed with the history.
+    let Ok(metadata) = place.symlink_metadata() else { return has_secret_name(file).then_some(SECRET) };
     let holds_secret = || {
         metadata.is_file()
             && metadata.len() <= LARGEST_SEARCHED
@@ -50,7 +53,7 @@ pub fn reason(worktree: &Path, file: &Path) -> Option<&'static str> {
     } else if metadata.len() > HUGE {
         Some("larger than 10 MiB")
     } else {
-        (has_secret_name(file) || holds_secret()).then_some("may hold a secret")
+        (has_secret_name(file) || holds_secret()).then_some(SECRET)
     }
 }
 
@@ -82,7 +85,7 @@ mod tests {
     fn secrets_are_known_by_name_and_templates_and_code_are_not() {
         let secrets = ".env web/.env.test prod.env id_ed25519 tls/server.key .npmrc config/secrets.yml \
                        gcp-credentials.json .aws/config prod.tfvars";
-        let others = ".env.example .env.local.sample id_rsa.pub src/secrets.rs src/env.py credentials.ts \
+        let others = ".env.example .env.d.ts .env.local.sample id_rsa.pub src/secrets.rs src/env.py credentials.ts \
                       keyboard.json secretary.json src/.env/mod.rs";
         assert_eq!(Vec::from_iter(secrets.split(' ').filter(|it| !has_secret_name(it.as_ref()))), [""; 0]);
         assert_eq!(Vec::from_iter(others.split(' ').filter(|it| has_secret_name(it.as_ref()))), [""; 0]);

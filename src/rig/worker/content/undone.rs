@@ -16,7 +16,10 @@ use crate::rig::worker::work::Work;
 
 /// The files in which `branch` undoes a change of the base, or one that somebody pushed to the branch.
 pub fn files(git: &Git, branch: &BranchChange, base_tip: &str, work: &Work) -> Result<BTreeSet<PathBuf>> {
-    let mut undone = undone_among(git, &changes_of_base(git, branch, base_tip, work)?, &branch.files)?;
+    let first_base =
+        work.base_commits.iter().find(|commit| exist(git, &[commit])).unwrap_or(&branch.merge_base);
+    let mut undone =
+        undone_among(git, &git.changes_by_commit(first_base, &branch.merge_base)?, &branch.files)?;
     let pushes = Vec::from_iter(work.others_pushes.iter().filter(|push| exist(git, &[&push.from, &push.to])));
     if let Some(last) = pushes.last() {
         let theirs = BranchChange::of(git, &last.to, base_tip)?;
@@ -29,19 +32,6 @@ pub fn files(git: &Git, branch: &BranchChange, base_tip: &str, work: &Work) -> R
         }
     }
     Ok(undone)
-}
-
-/// What the base's commits have changed, and what a force-push has taken out of it.
-fn changes_of_base(git: &Git, branch: &BranchChange, base_tip: &str, work: &Work) -> Result<Vec<FileChange>> {
-    let held = Vec::from_iter(work.base_commits.iter().filter(|commit| exist(git, &[commit])));
-    let Some(first) = held.first() else { return Ok(Vec::new()) };
-    let mut changes = git.changes_by_commit(first, &branch.merge_base)?;
-    for commit in held {
-        if !git.contains(base_tip, commit)? {
-            changes.extend(git.changes(commit, base_tip)?);
-        }
-    }
-    Ok(changes)
 }
 
 /// A clone that was made again, or pruned, may lack a commit that no branch holds any more.

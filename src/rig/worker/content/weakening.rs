@@ -34,7 +34,11 @@ pub fn removed_tests(git: &Git, branch: &BranchChange) -> Result<Vec<PathBuf>> {
 }
 
 fn is_test(path: &Path) -> bool {
-    let is_test_folder = |name: &std::ffi::OsStr| TEST_FOLDERS.iter().any(|it| name.eq_ignore_ascii_case(it));
+    let is_test_folder = |name: &std::ffi::OsStr| {
+        let name = name.to_string_lossy();
+        TEST_FOLDERS.contains(&&*name.to_lowercase())
+            || ["Tests", ".Test", "-tests", "_tests"].iter().any(|it| name.ends_with(it))
+    };
     has_test_name(path) || path.parent().is_some_and(|folder| folder.iter().any(is_test_folder))
 }
 
@@ -44,6 +48,7 @@ fn has_test_name(path: &Path) -> bool {
     let words = Vec::from_iter(stem.split(['_', '.', '-']));
     let (first, last) = (words[0], words[words.len() - 1]);
     ["test", "tests", "conftest"].contains(&first)
+        || path.extension().is_some_and(|it| it == "t" || it == "feature" || it == "bats")
         || (words.len() > 1 && ["test", "tests", "spec", "cy"].contains(&last))
         || ["Test", "Tests", "Spec"].iter().any(|ending| last.ends_with(ending))
 }
@@ -58,7 +63,7 @@ mod tests {
 
     #[test]
     fn a_test_file_is_known_by_its_folder_or_its_name() {
-        let tests = "tests/app.sh a/__tests__/b.js Tests/A.swift test_tax.py tax_test.go a.spec.ts TaxTest.java a/tests.rs";
+        let tests = "tests/app.sh a/__tests__/b.js Tests/A.swift test_tax.py tax_test.go a.spec.ts TaxTest.java a/tests.rs Shop.Tests/Cart.cs t/basic.t";
         let others =
             "src/latest.rs contest.py attest/main.go docs/spec.md testimonials.html tests-are-fun/.keep";
         assert_eq!(Vec::from_iter(tests.split(' ').filter(|it| !is_test(it.as_ref()))), [""; 0]);

@@ -44,6 +44,24 @@ fn what_the_agent_left_out_of_its_commits_is_asked_about_once_and_stays_out() {
 }
 
 #[test]
+fn what_looks_unfit_in_the_agents_own_commits_is_asked_about_once() {
+    let mut bench = Bench::new("", "");
+    let asked = bench.agent(
+        "touch work .env test.pem; git add -A; git commit -qm All; git rm -q .env; git commit -qm Oops",
+    );
+    assert_eq!(asked, [".env", "test.pem"].map(PathBuf::from));
+    assert_eq!(bench.agent("git reset -q --soft origin/main; git commit -qm Work"), [] as [PathBuf; 0]);
+    assert_eq!((bench.hand_in(), bench.pushed_files().as_str()), (Ok(Event::Published), "test.pem work"));
+}
+
+#[test]
+fn what_verify_mends_in_the_change_is_pushed_and_what_else_it_touches_is_not() {
+    let mut bench = Bench::new("echo 1 > lock", "verify = ['sh', '-c', 'echo tidy > work; echo 2 >> lock']");
+    bench.publish("echo untidy > work");
+    assert_eq!(bench.shell("origin.git", &format!("git show {BRANCH}:work {BRANCH}:lock")), "tidy\n1");
+}
+
+#[test]
 fn verify_sees_the_commit_and_ignored_files_and_its_own_files_are_never_committed() {
     let verify = "verify = ['sh', '-c', 'touch report; test -d node_modules -a -e cache && cat src/helper']";
     let mut bench = Bench::new("printf 'node_modules/\\ncache\\n' > .gitignore", verify);

@@ -25,7 +25,8 @@ const REWRITES: [&str; 8] = [
     "git cherry-pick origin/main || git cherry-pick --abort",
 ];
 /// These put old content on top of newer history. `gt` must notice whenever that undoes somebody's change.
-const BLUNDERS: [&str; 4] = [
+const BLUNDERS: [&str; 5] = [
+    "git commit -qa --amend -m Pushed; git push -q origin HEAD",
     "git reset -q --soft origin/main; git commit -qam Squashed",
     "git checkout -q HEAD~1 -- .",
     "git merge -q -s ours --no-edit origin/main",

@@ -54,12 +54,51 @@ fn a_push_by_somebody_else_is_verified_and_the_agent_may_not_drop_it() {
 }
 
 #[test]
+fn an_agents_own_force_push_does_not_pass_for_a_persons() {
+    let mut bench = Bench::new("", "");
+    bench.publish("echo 1 > work");
+    bench.person(BRANCH, "echo 1 > note");
+    assert_eq!((bench.update(), bench.hand_in()), (Some(Event::PushedTo), Ok(Event::Published)));
+    bench.agent(
+        "git reset -q --hard HEAD~1; echo 2 > work; git commit -qa --amend -m Mend; git push -qf origin HEAD",
+    );
+    assert_eq!(bench.hand_in(), SENT_BACK);
+}
+
+#[test]
+fn a_persons_force_push_back_to_a_commit_of_the_agents_does_not_pass_for_the_agents() {
+    let mut bench = Bench::new("", "");
+    bench.publish("echo 1 > work");
+    bench.publish("echo 1 > mistake");
+    bench.shell("origin.git", &format!("git update-ref refs/heads/{BRANCH} {BRANCH}~1"));
+    bench.agent("echo 2 > work");
+    assert!(matches!(bench.hand_in(), Ok(Event::Failure(why)) if why.contains("force-pushed")));
+}
+
+#[test]
+fn the_users_merge_settings_drop_no_side() {
+    let mut bench = Bench::new("echo 0 > price", "");
+    bench.shell(
+        "clone",
+        &format!("git config pull.twohead ours; git config branch.{BRANCH}.mergeOptions -Xours"),
+    );
+    bench.publish("echo ours > price");
+    bench.person("main", "echo theirs > price");
+    assert_eq!(bench.update(), Some(Event::Conflicted));
+}
+
+#[test]
 fn what_a_force_push_took_out_of_the_base_is_not_brought_back() {
     let mut bench = Bench::new("echo 1 > leaked", "");
     bench.publish("echo 1 > work");
     bench.person("main", "git reset -q --hard HEAD~1");
-    assert_eq!(bench.update(), Some(Event::Updated));
-    assert_eq!(bench.concerns(), "undoes somebody else's change (leaked)");
+    let Some(Event::Failure(why)) = bench.update() else { panic!("it went on") };
+    assert!(bench.concerns().contains("which was taken out of the base"));
+
+    let advice = why.split('`').nth(1).unwrap();
+    bench.shell(bench.worktree(), &format!("{advice}; git push -qf origin HEAD"));
+    bench.publish("");
+    assert_eq!((bench.pushed_files().as_str(), bench.concerns().as_str()), ("work", ""));
 }
 
 #[test]

@@ -65,6 +65,7 @@ fn a_change_to_the_checks_waits_for_a_persons_approval_of_that_commit() {
         serde_json::json!(shop.inbox("overseer")).to_string(),
         &format!("approve shop 1000 --commit {first}"),
     );
+    assert_has(shop.said_on(1).concat(), "This waits for a person's approval.");
     for role in ["shop/1000", "shop/refinery"] {
         assert_has(shop.gt_as(role, &approve).expect_failure(), "only a person");
     }
