@@ -44,6 +44,8 @@ fn a_run_is_judged_as_it_was_launched_after_an_edit_of_its_settings() {
     town.wait_for_cycles(5);
     assert_eq!((town.read("agents/a/heard").as_str(), &town.agent("a")["runtime"]), ("", &"codex".into()));
     assert_has(town.gt_as("a", &["down"]).expect_failure(), "an agent CLI may not");
+    assert_has(text(&town.agent("a")["note"]), "leaves this conversation behind");
+    town.configure(&config("runtime = 'codex'\nargs = ['--new']\n"));
     assert_has(text(&town.agent("a")["note"]), "`gt session restart a --resume`");
 }
 
