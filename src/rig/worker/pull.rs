@@ -66,11 +66,7 @@ impl Crew<'_> {
                 // An approval on GitHub ends the hold, so a reviewer there must be able to see it.
                 let is_held = verdict.reasons.contains(&Reason::Held(wait.why.clone()));
                 if is_held && job.work.in_status.wait.as_ref() != Some(&wait) {
-                    job.work.unposted.extend(remarks::on_pull(
-                        job,
-                        "This waits for a person's approval.",
-                        &wait.why,
-                    ));
+                    job.work.unposted.push(remarks::on_hold(number, &wait.why));
                 }
                 Ok(Progress::Wait(Some(wait)))
             }

@@ -31,6 +31,16 @@ pub fn on_pull(job: &Job, heading: &str, note: &str) -> Option<Remark> {
     Some(remark(job, pull, &format!("{heading}\n\n{}", quoted(note))))
 }
 
+/// `why` names the commit, so this is posted once for each.
+pub fn on_hold(pull: u32, why: &str) -> Remark {
+    let text = format!(
+        "{MARK}{} -->\nThis waits for a person's approval.\n\n{}",
+        text::fingerprint(why),
+        quoted(why)
+    );
+    Remark { on: pull, text }
+}
+
 pub fn on_failure(town: &Town, job: &Job, reason: &str) -> Remark {
     let mut reason = reason.replace(&town.root_text(), "TOWN");
     if let Some(home) = std::env::home_dir().filter(|home| home.parent().is_some()) {
