@@ -128,3 +128,18 @@ fn a_town_that_gives_up_its_fleet_stops_the_host_and_does_the_step_itself() {
         (&false.into(), &Value::Null)
     );
 }
+
+#[test]
+fn a_host_asks_about_left_out_files_once_and_keeps_them_off_the_remote() {
+    let fleet = Fleet::up("", PATIENT);
+    let commit = "git add work; git -c user.name=a -c user.email=a@b commit -qm Work";
+    fleet.on("implement", &format!("echo 1 | tee work notes; {commit}"));
+    fleet.on("fix", "gt worker brief >> ~/told");
+    let host = fleet.joined("one", &[]);
+    let issue = fleet.file_issue();
+    fleet.assert_merged_once(&[issue]);
+    assert_eq!((host.read("../told").matches("- notes\n").count(), fleet.on_main("notes")), (1, None));
+    assert_has(fleet.github.with(|repo| repo.pull(1).body.clone()), "where the agent worked. notes");
+    fleet.wait_until("the alert", || fleet.alerts("stay unpublished") == 1);
+    assert_eq!(glob::glob(&format!("{}/kept/*/notes", host.root.display())).unwrap().count(), 1);
+}

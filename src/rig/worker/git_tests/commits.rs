@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::rig::worker::commit::set_aside;
-use crate::rig::worker::transfer;
+use crate::rig::worker::{tidy, transfer};
 
 const STRAYS: &str = "echo KEY=1 > .env.test; ln -s /usr node_modules; truncate -s 11M dump.sql
 git worktree add -q --detach nested";
@@ -131,4 +131,15 @@ fn a_teammates_submodule_update_outlasts_a_merge_and_the_agents_own_is_committed
     bench.publish("git -C lib commit -q --allow-empty -m Unpushed; touch more");
     assert_eq!(pointer(&bench, BRANCH), newer);
     assert!(submodules::have_unpushed_commits(&crate::host::git::Git { dir: bench.worktree() }).unwrap());
+}
+
+#[test]
+fn a_worktree_with_a_submodule_that_a_merge_left_behind_is_removed() {
+    let mut bench = Bench::new(WITH_SUBMODULE, "");
+    bench.publish("git submodule update -q --init; echo ours > price");
+    bench.person("main", "git -C lib checkout -q origin/HEAD");
+    assert_eq!(bench.update(), Some(Event::Updated));
+    bench.job.worker.status = Status::Merged;
+    tidy::tidy_up(&bench.context, &mut bench.job).unwrap();
+    assert_eq!((bench.worktree().exists(), bench.job.work.in_status.kept_because), (false, None));
 }
