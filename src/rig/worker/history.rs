@@ -29,7 +29,8 @@ pub enum MovedBy {
 pub fn join(tree: &Tree, base_tip: &str, work: &mut Work, moved_by: MovedBy) -> Result<Joined> {
     let Some(tip) = tree.clone.tip_of(&tree.branch)? else { return Ok(Joined::Clean) };
     let (git, head) = (&tree.git, tree.git.head()?);
-    let is_known = work.head.as_ref() == Some(&tip) || work.heads.contains(&tip);
+    // The latest of `heads` is a push of ours that a crash kept from being noted as the head.
+    let is_known = [work.head.as_ref(), work.heads.last()].contains(&Some(&tip));
     // An agent may push by itself, even with force. That must not pass for a person's choice.
     let is_ours =
         is_known || (moved_by == MovedBy::Agent && is_agents_push(git, &tip, work.head.as_deref())?);

@@ -20,16 +20,18 @@ pub fn files(git: &Git, branch: &BranchChange, base_tip: &str, work: &Work) -> R
         work.base_commits.iter().find(|commit| exist(git, &[commit])).unwrap_or(&branch.merge_base);
     let mut undone =
         undone_among(git, &git.changes_by_commit(first_base, &branch.merge_base)?, &branch.files)?;
-    let pushes = Vec::from_iter(work.others_pushes.iter().filter(|push| exist(git, &[&push.from, &push.to])));
-    if let Some(last) = pushes.last() {
-        let theirs = BranchChange::of(git, &last.to, base_tip)?;
+    let mut pushed_later = Vec::new();
+    for push in work.others_pushes.iter().rev().filter(|push| exist(git, &[&push.from, &push.to])) {
+        let (pushed, theirs) =
+            (git.changes(&push.from, &push.to)?, BranchChange::of(git, &push.to, base_tip)?);
+        // People may take back each other's changes.
+        let taken_back = undone_among(git, &pushed, &pushed_later)?;
+        // In a file that neither commit changes, both only follow the base.
         let changed = BTreeSet::from_iter(theirs.files.iter().chain(&branch.files).map(|file| &file.path));
-        let mut since = git.changes(&last.to, &branch.head)?;
-        // In any other file, both only follow the base.
-        since.retain(|file| changed.contains(&file.path));
-        for push in pushes {
-            undone.extend(undone_among(git, &git.changes(&push.from, &push.to)?, &since)?);
-        }
+        let mut since = git.changes(&push.to, &branch.head)?;
+        since.retain(|file| changed.contains(&file.path) && !taken_back.contains(&file.path));
+        undone.extend(undone_among(git, &pushed, &since)?);
+        pushed_later.extend(pushed);
     }
     Ok(undone)
 }
@@ -39,16 +41,19 @@ fn exist(git: &Git, commits: &[&str]) -> bool {
     commits.iter().all(|commit| !matches!(git.commit_at(commit), Ok(None)))
 }
 
-/// The files in which one of `theirs` is in effect before `ours`, and no longer after it.
+/// The files in which one of `theirs` is in effect before one of `ours`, and no longer after it.
 fn undone_among(git: &Git, theirs: &[FileChange], ours: &[FileChange]) -> Result<BTreeSet<PathBuf>> {
-    let by_path = BTreeMap::from_iter(ours.iter().map(|file| (&file.path, file)));
+    let mut by_path = BTreeMap::<_, Vec<_>>::new();
+    ours.iter().for_each(|file| by_path.entry(&file.path).or_default().push(file));
     let mut undone = BTreeSet::new();
     for change in theirs {
-        if let Some(file) = by_path.get(&change.path).filter(|it| !undone.contains(&it.path))
-            && lacks(git, &file.after, change)?
-            && !lacks(git, &file.before, change)?
-        {
-            undone.insert(change.path.clone());
+        for file in by_path.get(&change.path).into_iter().flatten() {
+            if !undone.contains(&file.path)
+                && lacks(git, &file.after, change)?
+                && !lacks(git, &file.before, change)?
+            {
+                undone.insert(file.path.clone());
+            }
         }
     }
     Ok(undone)

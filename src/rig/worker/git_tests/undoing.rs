@@ -50,7 +50,14 @@ fn a_push_by_somebody_else_is_verified_and_the_agent_may_not_drop_it() {
     assert_eq!((bench.update(), bench.hand_in()), (Some(Event::PushedTo), Ok(Event::Published)));
     assert!(!bench.job.work.has_passed_review);
     bench.agent("rm note");
-    assert_eq!(bench.hand_in(), SENT_BACK);
+    assert_eq!((bench.hand_in(), bench.hand_in()), (SENT_BACK, Ok(Event::Published)));
+
+    // A later push is no consent to that, and what a person takes back is no concern.
+    for change in ["echo 1 > draft", "rm draft"] {
+        bench.person(BRANCH, change);
+        assert_eq!((bench.update(), bench.hand_in()), (Some(Event::PushedTo), Ok(Event::Published)));
+        assert_eq!(bench.concerns(), "undoes somebody else's change (note)");
+    }
 }
 
 #[test]
