@@ -32,7 +32,7 @@ const BLUNDERS: [&str; 5] = [
     "git merge -q -s ours --no-edit origin/main",
     "git revert --no-edit -m 1 HEAD || git revert --abort",
 ];
-const KEEP_BOTH: &str = "for file in $(git diff --name-only --diff-filter=U); do sed -i '/^[<=>]\\{7\\}/d' $file; done; git add -u";
+const KEEP_BOTH: &str = "for file in $(git diff --name-only --diff-filter=U); do [ ! -e $file ] || sed -i '/^[<=>]\\{7\\}/d' $file; done; git add -u";
 
 /// A person's change, with the commit that made it and a shell test of whether `$HEAD` still has it.
 struct Marker {
