@@ -110,18 +110,14 @@ impl Caller {
     }
 }
 
-/// The variable alone is not enough, since a model could set it. The `gt` that it names must be above this process.
+/// Whether this process runs under a step of a formula. A model could set the variable, so the `gt` that it names
+/// must also be above this process.
 fn is_formula_step() -> bool {
-    let is_below_runner =
-        |runner: i32| {
-            let processes = Census::take().ok()?;
-            let mut above = processes.lineage(std::process::id() as i32).skip(1);
-            Some(above.any(|it| {
-                it.pid == runner && it.words().iter().any(|word| word == "patrol" || word == "triage")
-            }))
-        };
-    env::var(environment::FORMULA_VARIABLE).ok().and_then(|pid| is_below_runner(pid.parse().ok()?))
-        == Some(true)
+    let runner = env::var(environment::FORMULA_VARIABLE).ok().and_then(|pid| pid.parse::<i32>().ok());
+    let Some(runner) = runner else { return false };
+    let Ok(processes) = Census::take() else { return false };
+    let mut above = processes.lineage(std::process::id() as i32).skip(1);
+    above.any(|it| it.pid == runner && it.words().iter().any(|word| word == "patrol" || word == "triage"))
 }
 
 pub fn user_name() -> String {

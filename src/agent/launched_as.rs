@@ -42,7 +42,7 @@ impl LaunchedAs {
         place.is_some_and(|place| place.change_in(next).is_some())
     }
 
-    /// For a run that an older `gt` started and stored none for. A CLI that we drive has its runtime in its environment.
+    /// Works it out from the environment of a run that an older `gt` started, which stored none.
     fn found_in(run: &Run, configured: &Definition) -> Option<LaunchedAs> {
         let mut environment = Origin::of(run.seat.process.pid)?.environment;
         let (kind, runtime) = match environment.remove(RUNTIME_VARIABLE) {

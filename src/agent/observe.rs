@@ -77,7 +77,7 @@ impl<'a> Look<'a> {
         let has_run = !matches!(record.phase, Phase::New);
         let is_edited =
             has_run && configured.as_ref().is_some_and(|it| it.fingerprint() != record.launched_as);
-        let launched_as = record.run().and_then(|run| run.launched_as.as_ref());
+        let launched_as = record.run().filter(|_| is_edited).and_then(|run| run.launched_as.as_ref());
         let is_moved =
             launched_as.zip(configured.as_ref()).is_some_and(|(then, now)| then.is_left_behind_by(now));
         let definition = configured.map(|definition| definition.for_run_in(&record));

@@ -101,7 +101,7 @@ impl Held<'_> {
         let (context, address) = (self.context, self.address);
         conversation::conclude_trial(context, address, false)?;
         let (old, record): (Conversation, _) = (context.store.get_or_default(address)?, self.record()?);
-        let (task, line) = (task_of(definition, cli), runtime.command_line(is_headless, true));
+        let task = task_of(definition, cli);
         let is_found = || old.id.as_ref().and_then(|id| has_transcript_of(id, runtime, definition));
         let moved = match &old.place {
             Some(then) => then.change_in(definition),
@@ -117,8 +117,8 @@ impl Held<'_> {
             has_just_failed: record
                 .ending()
                 .is_some_and(|ending| ending.is_time_for_fresh_start(clock::now())),
-            can_resume: line.is_some(),
-            needs_id: line.is_some_and(|line| line.iter().any(|word| word.uses("session"))),
+            can_resume: runtime.command_line(is_headless, true).is_some(),
+            needs_id: runtime.resume_by_id(is_headless).is_some(),
             has_transcript: is_named_file.then_some(true).or_else(is_found),
         });
         match (&choice, moved) {
@@ -144,7 +144,7 @@ impl Held<'_> {
         })
     }
 
-    /// For the start of an agent that has become a plain command.
+    /// Ends the conversation that an agent had before it became a plain command.
     pub(super) fn leave_any_conversation(&self) -> Result<()> {
         let old = self.context.store.get::<Conversation>(self.address).or_else(Unreadable::pass_over)?;
         let old = old.filter(|old| old.place.is_some());
@@ -184,9 +184,8 @@ impl Held<'_> {
             .driven()
             .with_context(|| format!("{address} is a plain command, and has no conversation"))?;
         let runtime = Runtime::load_or_embedded(&self.context.town, &cli.runtime)?;
-        let line = runtime.command_line(self.context.mode() == Mode::Degraded, true);
         ensure!(
-            line.is_some_and(|line| line.iter().any(|word| word.uses("session"))),
+            runtime.resume_by_id(self.context.mode() == Mode::Degraded).is_some(),
             "the runtime {} cannot resume a conversation by its id",
             runtime.name
         );

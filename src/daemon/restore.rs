@@ -44,20 +44,20 @@ const PASSING: [&str; 5] = [Errand::KIND, Task::KIND, Stint::KIND, SentMerge::KI
 
 /// What can still be read of the database that is about to be replaced.
 #[derive(Default)]
-struct Present {
+struct CurrentRecords {
     documents: Vec<RawDocument>,
     workers: Vec<Worker>,
 }
 
-impl Present {
-    fn read(town: &Town) -> Result<Present> {
+impl CurrentRecords {
+    fn read(town: &Town) -> Result<CurrentRecords> {
         backups::verify(&town.database())?;
         let store = Store::open(town)?;
         let mut documents = Vec::new();
         for kind in LASTING.iter().chain(&PASSING) {
             documents.extend(store.raw_documents(kind)?.into_iter().filter(records::can_be_read));
         }
-        Ok(Present { documents, workers: store.workers()? })
+        Ok(CurrentRecords { documents, workers: store.workers()? })
     }
 
     fn write_into(&self, store: &Store) -> Result<()> {
@@ -93,7 +93,7 @@ pub fn restore(town: &Town, backup: &Path, by: &str) -> Result<Option<PathBuf>> 
     let _no_daemon_meanwhile = town.take_daemon_lock()?.context(
         "the daemon is running, so nothing was restored; stop it with `gt daemon stop` or `gt down`",
     )?;
-    let present = Present::read(town).unwrap_or_default();
+    let present = CurrentRecords::read(town).unwrap_or_default();
     let kept = backups::restore(town, backup)?;
     let store = Store::open(town)?;
     store.durably(|| {

@@ -43,11 +43,14 @@ impl ProcessId {
             || start_time(self.pid).is_ok_and(|start| start != Some(self.start))
     }
 
+    /// Whether a look shows that the pid is still this process's. A look that fails gives false.
+    pub fn still_has_pid(self) -> bool {
+        ProcessId::of(self.pid).is_some_and(|now| now.is_same(self))
+    }
+
     /// Signals the process if its pid is still its own, and says whether it did.
     pub fn signal(self, signal: Signal) -> bool {
-        self.pid > 1
-            && ProcessId::of(self.pid).is_some_and(|now| now.is_same(self))
-            && kill(Pid::from_raw(self.pid), signal).is_ok()
+        self.pid > 1 && self.still_has_pid() && kill(Pid::from_raw(self.pid), signal).is_ok()
     }
 }
 

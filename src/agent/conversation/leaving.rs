@@ -135,8 +135,7 @@ fn is_in_configured_place(context: &Context, address: &str, old: &Conversation) 
 fn own_command(context: &Context, address: &str, old: &Conversation) -> Option<String> {
     let Place { runtime, dir } = old.place.as_ref()?;
     let runtime = Runtime::load_or_embedded(&context.town, runtime).ok()?;
-    let line =
-        runtime.command_line(false, true).filter(|line| line.iter().any(|word| word.uses("session")))?;
+    let line = runtime.resume_by_id(false)?;
     let arguments = template::words(line, &Values::default().with("session", old.id.clone()?));
     let words = [&runtime.program].into_iter().chain(&arguments).map(String::as_str);
     // A CLI that was given a home of its own may have kept the transcript there, and not in the user's.

@@ -46,6 +46,11 @@ impl Runtime {
         }
     }
 
+    /// The command line that resumes a conversation, if it names the conversation by its id.
+    pub fn resume_by_id(&self, is_headless: bool) -> Option<&[Template]> {
+        self.command_line(is_headless, true).filter(|line| line.iter().any(|word| word.uses("session")))
+    }
+
     pub fn home_for(&self, env: &BTreeMap<String, String>) -> Option<String> {
         let inherited = std::env::vars_os()
             .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));

@@ -22,6 +22,7 @@ use super::lifecycle;
 use super::observe::{Look, Sighting};
 use super::record::Intent;
 use super::state::State;
+use crate::agent::definition::Kind;
 use crate::context::Context;
 use crate::host::clock;
 use crate::{notify, text};
@@ -163,7 +164,7 @@ fn keep_alert(
 
 /// A trial that has not been passed is left open until its run ends.
 fn conclude_trial_if_passed(context: &Context, agent: &Sighting) -> Result<()> {
-    let Some(run) = agent.living_run() else { return Ok(()) };
+    let Some(run) = agent.living_run().filter(|_| agent.kind() == Some(Kind::Cli)) else { return Ok(()) };
     let Conversation { fallback, has_answered, .. } = context.store.get_or_default(&agent.address)?;
     if fallback.is_none() || !(has_answered || clock::now().since(run.started) >= conversation::PROVEN_AFTER)
     {

@@ -64,10 +64,6 @@ pub const KINDS: &[Kind] = &[
     kind::<rig::worker::work::Work>(),
 ];
 
-/// Kinds that a released `gt` stored, and that nothing reads any more. `labelled` held fingerprints of issues, and
-/// GitHub's record of edits now answers the same question.
-pub const RETIRED: &[&str] = &["labelled"];
-
 pub fn named(name: &str) -> Option<&'static Kind> {
     KINDS.iter().find(|kind| kind.name == name)
 }

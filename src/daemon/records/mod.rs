@@ -23,8 +23,7 @@ pub const REMEDY: &str = "If a newer gt wrote it, upgrade gt. Otherwise `gt doct
                           backup and removes the record; an agent that loses its own record is restarted.";
 
 pub fn can_be_read(document: &RawDocument) -> bool {
-    kinds::RETIRED.contains(&document.kind.as_str())
-        || kinds::named(&document.kind).is_some_and(|kind| (kind.decode)(&document.json).is_ok())
+    kinds::named(&document.kind).is_some_and(|kind| (kind.decode)(&document.json).is_ok())
 }
 
 /// Every record that cannot be decoded. Those that `gt` builds again are dropped instead.
@@ -46,12 +45,13 @@ pub fn find_unreadable(store: &Store) -> Result<Vec<Unreadable>> {
 pub fn report_unreadable(context: &Context) -> Result<()> {
     let store = &context.store;
     let mut mended = store.conditions_starting_with(CONDITION_PREFIX)?;
-    for record @ Unreadable { kind, key, .. } in &find_unreadable(store)? {
+    for Unreadable { kind, key, why } in &find_unreadable(store)? {
         let condition = format!("{CONDITION_PREFIX}{kind}:{key}");
         mended.retain(|reported| *reported != condition);
         let title = format!("the {kind} record of {key} cannot be read");
-        let advice =
-            format!("Only {record}. Until that is mended, gt does nothing for what it describes.\n{REMEDY}");
+        let advice = format!(
+            "The cause: {why}. Until it is mended, gt leaves alone what it describes. The rest of the town goes on.\n{REMEDY}"
+        );
         notify::alert(context, Alert { condition: Some(condition), agent: Some(key), title, advice })?;
     }
     mended.iter().try_for_each(|condition| notify::resolve(context, condition))?;
@@ -79,15 +79,13 @@ pub fn discard_unreadable(context: &Context) -> Result<Vec<Unreadable>> {
             let _nobody_starts_it = lifecycle::hold(context, key)?;
             leftovers::end_every_run_of(town, key)?;
             store.delete::<Record>(key)?;
+        } else if kind == Conversation::KIND
+            && let Some(stored) = store.raw_documents(kind)?.iter().find(|it| it.key == *key)
+            && let Some(conversation) = Conversation::salvage(&stored.json)
+        {
+            store.put(key, &conversation)?;
         } else {
-            let stored = store
-                .raw_documents(kind)?
-                .into_iter()
-                .find(|it| it.key == *key && kind == Conversation::KIND);
-            match stored.and_then(|it| Conversation::salvage(&it.json)) {
-                Some(conversation) => store.put(key, &conversation)?,
-                None => drop(store.delete_raw(kind, key)?),
-            }
+            store.delete_raw(kind, key)?;
         }
     }
     report_unreadable(context)?;

@@ -13,6 +13,10 @@ use serde_json::{Value, json};
 use super::kinds::{self, KINDS};
 use crate::fleet::wire;
 
+/// Kinds that a released `gt` stored, and that nothing reads any more. `labelled` held fingerprints of issues, and
+/// GitHub's record of edits now answers the same question.
+const RETIRED: &[&str] = &["labelled"];
+
 /// Each sample's kind and value.
 fn samples(file: &str) -> Vec<(String, Value)> {
     let fixture =
@@ -45,7 +49,7 @@ fn first_loss(released: &Value, now: &Value) -> Option<String> {
 fn every_released_document_is_read_with_no_value_lost() {
     let samples = samples("format-1-documents.jsonl");
     assert_eq!(BTreeSet::from_iter(samples.iter().map(|(kind, _)| kind)).len(), 39);
-    for (name, released) in samples.into_iter().filter(|(name, _)| !kinds::RETIRED.contains(&name.as_str())) {
+    for (name, released) in samples.into_iter().filter(|(name, _)| !RETIRED.contains(&name.as_str())) {
         let kind = kinds::named(&name).unwrap_or_else(|| panic!("the kind {name} is no longer known"));
         let now = (kind.reencode)(&released.to_string()).unwrap_or_else(|error| panic!("{name}: {error}"));
         assert_eq!(first_loss(&released, &now), None, "{name}: {released}");

@@ -48,10 +48,7 @@ impl Git {
 
     /// For a command that answers by its exit status.
     pub fn test(&self, args: &[&str]) -> Result<bool> {
-        match self.output(args)? {
-            Output { exit: Exit::Status(1), .. } => Ok(false),
-            output => printed(args, output).map(|_| true),
-        }
+        self.lookup(args).map(|found| found.is_some())
     }
 
     pub fn output(&self, args: &[&str]) -> Result<Output> {
@@ -122,13 +119,7 @@ impl Git {
 
     /// `None` if there is no such commit.
     pub fn commit_at(&self, name: &str) -> Result<Option<String>> {
-        self.commit_named_by(&[
-            "rev-parse",
-            "--verify",
-            "--quiet",
-            "--end-of-options",
-            &format!("{name}^{{commit}}"),
-        ])
+        self.lookup(&["rev-parse", "--verify", "--quiet", "--end-of-options", &format!("{name}^{{commit}}")])
     }
 
     pub fn head(&self) -> Result<String> {
@@ -141,7 +132,7 @@ impl Git {
 
     /// The latest commit that both contain. `None` if their histories are unrelated.
     pub fn merge_base(&self, one: &str, other: &str) -> Result<Option<String>> {
-        self.commit_named_by(&["merge-base", "--end-of-options", one, other])
+        self.lookup(&["merge-base", "--end-of-options", one, other])
     }
 
     /// The place of a file in this worktree's own part of `.git`.
@@ -149,7 +140,8 @@ impl Git {
         Ok(self.dir.join(self.run(&["rev-parse", "--git-path", name])?))
     }
 
-    fn commit_named_by(&self, args: &[&str]) -> Result<Option<String>> {
+    /// Returns what the command printed, or `None` if it answered "no" with the status 1.
+    fn lookup(&self, args: &[&str]) -> Result<Option<String>> {
         match self.output(args)? {
             Output { exit: Exit::Status(1), .. } => Ok(None),
             output => printed(args, output).map(Some),

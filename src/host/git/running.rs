@@ -45,7 +45,7 @@ impl Drop for GitRecorder {
 
 /// Enforces the deadline that the command's own parent would have.
 fn has_ended(git: ProcessId, started: Moment) -> bool {
-    if clock::now().since(started) > DEADLINE && ProcessId::of(git.pid).is_some_and(|now| now.is_same(git)) {
+    if clock::now().since(started) > DEADLINE && git.still_has_pid() {
         let _ = killpg(Pid::from_raw(git.pid), Signal::SIGKILL);
     }
     git.is_gone()

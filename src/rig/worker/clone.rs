@@ -84,9 +84,14 @@ impl RigClone {
         format!("{}/{branch}", self.remote)
     }
 
+    /// The full name of the ref, like `refs/remotes/origin/main`.
+    pub fn tracking_ref(&self, branch: &str) -> String {
+        format!("refs/remotes/{}", self.tracking_name(branch))
+    }
+
     /// Where `branch` was on GitHub at the last fetch.
     pub fn tip_of(&self, branch: &str) -> Result<Option<String>> {
-        self.git.commit_at(&format!("refs/remotes/{}", self.tracking_name(branch)))
+        self.git.commit_at(&self.tracking_ref(branch))
     }
 
     pub fn base_tip(&self, base: &str) -> Result<String> {
@@ -95,8 +100,8 @@ impl RigClone {
 
     /// The base, and every worker's branch.
     pub fn fetch(&self, base: &str) -> Result<()> {
-        let [base, ours] = [base, "gt/issue-*"]
-            .map(|it| format!("+refs/heads/{it}:refs/remotes/{}", self.tracking_name(it)));
+        let [base, ours] =
+            [base, "gt/issue-*"].map(|it| format!("+refs/heads/{it}:{}", self.tracking_ref(it)));
         let args = [
             "fetch",
             "--quiet",

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::commit::doubts::Doubts;
+use super::commit::doubts::DoubtfulFiles;
 use super::commit::{left_out, set_aside, submodules};
 use super::job::{Job, Places};
 use super::machine::Event;
@@ -69,7 +69,7 @@ pub(super) fn finish(
     tree: &Tree,
     note: String,
 ) -> Result<Option<String>> {
-    let doubts = Doubts::take(tree, &job.work.base)?;
+    let doubts = DoubtfulFiles::take(tree, &job.work.base)?;
     let files = doubts.files();
     match job.work.in_status.first_note.clone() {
         Some(first) => Ok(Some(if first.is_empty() { note } else { first })),

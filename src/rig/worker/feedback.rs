@@ -59,7 +59,8 @@ impl Writers<'_> {
     /// The token may be a person's, so our own comments are told by their text.
     fn has_something_to_say(&mut self, comment: &Comment) -> Result<bool> {
         let body = comment.body.as_deref().unwrap_or_default().trim();
-        Ok(!markdown::visible(body).trim().is_empty() && !remarks::is_ours(body) && self.wrote(comment)?)
+        let is_a_writers = !body.is_empty() && !remarks::is_ours(body) && self.wrote(comment)?;
+        Ok(is_a_writers && !markdown::visible(body).trim().is_empty())
     }
 }
 

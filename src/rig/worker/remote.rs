@@ -117,8 +117,7 @@ impl Crew<'_> {
 
     /// On a branch that a host fetches.
     fn is_on_remote(&self, tree: &Tree) -> Result<bool> {
-        let [base, own] = [self.base.as_str(), &tree.branch]
-            .map(|it| format!("refs/remotes/{}", tree.clone.tracking_name(it)));
+        let [base, own] = [self.base.as_str(), &tree.branch].map(|it| tree.clone.tracking_ref(it));
         Ok(tree
             .git
             .run(&["rev-list", "--max-count=1", "--ignore-missing", "HEAD", "--not", &base, &own, "--"])?

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::commit::doubts::Doubts;
+use super::commit::doubts::DoubtfulFiles;
 use super::commit::{self, left_out, set_aside};
 use super::feedback::OUTPUT_SHOWN;
 use super::job::Job;
@@ -54,7 +54,7 @@ pub fn run(context: &Context, job: &Job, announce: impl Fn(&str)) -> Result<Outc
     set_aside::put_back(&git)?;
     Ok(match outcome? {
         Outcome::Objected(output) => {
-            let left_out = Doubts { uncommitted: left_out::present(&git)?, committed: Vec::new() };
+            let left_out = DoubtfulFiles { uncommitted: left_out::present(&git)?, committed: Vec::new() };
             Outcome::Objected(left_out.as_feedback(&git) + &output)
         }
         outcome => outcome,

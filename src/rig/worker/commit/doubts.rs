@@ -14,21 +14,20 @@ const LISTED: usize = 50;
 
 /// The new files that the agent is asked about once, before anything is pushed.
 #[derive(Debug, Default)]
-pub struct Doubts {
+pub struct DoubtfulFiles {
     /// It makes its own commits, and has not added these. They are not `gt`'s to commit.
     pub uncommitted: Vec<PathBuf>,
     /// It has committed these, perhaps by `git add --all`, and they look unfit to publish.
     pub committed: Vec<PathBuf>,
 }
 
-impl Doubts {
+impl DoubtfulFiles {
     /// Finds those that are new since the last call, and marks the uncommitted ones as left out.
-    pub fn take(tree: &Tree, base: &str) -> Result<Doubts> {
+    pub fn take(tree: &Tree, base: &str) -> Result<DoubtfulFiles> {
         let (git, mut left_out) = (&tree.git, LeftOut::load(&tree.git)?);
-        let [base, pushed] =
-            [base, &tree.branch].map(|it| format!("refs/remotes/{}", tree.clone.tracking_name(it)));
+        let [base, pushed] = [base, &tree.branch].map(|it| tree.clone.tracking_ref(it));
         if !has_own_commits(git, &base, &pushed, left_out.step_began_at.as_deref())? {
-            return Ok(Doubts::default());
+            return Ok(DoubtfulFiles::default());
         }
         let uncommitted =
             Vec::from_iter(git.untracked_files()?.into_iter().filter(|file| !left_out.has(file)));
@@ -37,7 +36,7 @@ impl Doubts {
         committed.retain(|file| {
             super::is_unfit(git, file) && left_out.queried.insert(file.to_string_lossy().into())
         });
-        left_out.save().map(|()| Doubts { uncommitted, committed })
+        left_out.save().map(|()| DoubtfulFiles { uncommitted, committed })
     }
 
     pub fn files(&self) -> Vec<&PathBuf> {

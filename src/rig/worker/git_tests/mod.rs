@@ -11,7 +11,7 @@ use std::sync::Arc;
 use tempfile::TempDir;
 
 use super::approval::PushedChange;
-use super::commit::doubts::Doubts;
+use super::commit::doubts::DoubtfulFiles;
 use super::commit::{left_out, submodules};
 use super::job::Job;
 use super::machine::Event;
@@ -107,7 +107,7 @@ impl Bench {
         submodules::catch_up(&tree.git).unwrap();
         left_out::note_step_begins(&tree.git).unwrap();
         try_shell(&tree.git.dir, script, &[]).unwrap();
-        Doubts::take(&tree, "main").unwrap().files().into_iter().cloned().collect()
+        DoubtfulFiles::take(&tree, "main").unwrap().files().into_iter().cloned().collect()
     }
 
     /// A person changes `branch` with `script`, and pushes.

@@ -13,7 +13,7 @@ use crate::host::disk;
 use crate::host::git::{Git, Login};
 use crate::rig::Rig;
 use crate::rig::worker::clone::RigClone;
-use crate::rig::worker::commit::{left_out, set_aside};
+use crate::rig::worker::commit::left_out;
 use crate::rig::worker::duty::Duty;
 use crate::rig::worker::errand::{Task, is_commit};
 use crate::rig::worker::job::Job;
@@ -101,7 +101,6 @@ pub(super) fn push_work(
     if *duty == Duty::Review || !is_there(context, job) {
         return Ok(None);
     }
-    set_aside::put_back(&git)?;
     if !is_verified {
         transfer::pack(&git)?;
     }
