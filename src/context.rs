@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 
-use crate::host::{Host, Mode, environment};
+use crate::os::{Host, Mode, environment};
 use crate::store::Store;
 use crate::town::Town;
 use crate::town::config::Config;

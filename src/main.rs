@@ -1,5 +1,6 @@
 //! `gt`, a watchdog for unattended AI coding agents. docs/architecture.md has the map.
 
+mod address;
 mod agent;
 mod board;
 mod boot;
@@ -12,15 +13,19 @@ mod fleet;
 mod formula;
 mod github;
 mod hooks;
-mod host;
+#[cfg(test)]
+mod layout_tests;
 mod mail;
 mod notify;
+mod os;
 mod overview;
 mod rig;
+mod runtime;
 mod service;
 mod store;
 mod text;
 mod town;
+mod worker;
 
 fn main() -> std::process::ExitCode {
     cli::main()

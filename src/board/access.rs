@@ -9,7 +9,7 @@ use axum::http::uri::Authority;
 use axum::http::{HeaderMap, StatusCode, Uri, header};
 use subtle::ConstantTimeEq;
 
-use crate::host::disk;
+use crate::os::disk;
 use crate::text;
 use crate::town::text_file;
 

@@ -10,8 +10,7 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{Shared, as_json, blocking};
-use crate::agent::definition::own_command;
-use crate::host::exec;
+use crate::os::exec;
 
 /// A restart may wait for a lock, for the end of a run and for a launch.
 const DEADLINE: Duration = Duration::from_secs(120);
@@ -91,7 +90,7 @@ pub async fn perform(State(board): Shared, body: Bytes) -> Response {
         Ok(action) => action.command(),
         Err(error) => return reply(StatusCode::BAD_REQUEST, &format!("this is no action: {error}")),
     };
-    let command = exec::command(&[own_command(&board.town), words].concat());
+    let command = exec::command(&[board.town.gt_command(), words].concat());
     let ran = blocking(move || Ok(exec::run(command, input.as_bytes(), DEADLINE)?)).await;
     board.feed.refresh();
     match ran {

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use crate::agent::observe::Sighting;
-use crate::host::Mode;
+use crate::agent::observe::snapshot::Sighting;
+use crate::os::Mode;
 use crate::overview::Overview;
 use crate::overview::chain::Vitals;
 use crate::overview::fleet::Fleet;
 use crate::rig::ci::Status;
-use crate::rig::standing::Standing;
+use crate::rig::status::Standing;
 use crate::town::pause::Scope;
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";

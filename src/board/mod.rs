@@ -24,7 +24,7 @@ use serde_json::json;
 pub use self::access::Access;
 use self::feed::Feed;
 use self::page::Page;
-use crate::agent::observe::Look;
+use crate::agent::observe::observer::Look;
 use crate::context::Context;
 use crate::overview::Overview;
 use crate::overview::chain::Vitals;

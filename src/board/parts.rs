@@ -6,12 +6,14 @@ use anyhow::Result;
 use chrono::{DateTime, TimeDelta, Utc};
 use serde_json::{Value, json};
 
-use crate::agent::address::OVERSEER;
-use crate::agent::observe::{Look, Sighting};
-use crate::agent::{screen, timeline};
+use crate::address::OVERSEER;
+use crate::agent::observe::observer::Look;
+use crate::agent::observe::snapshot::Sighting;
+use crate::agent::observe::timeline;
 use crate::context::Context;
-use crate::host::Mode;
+use crate::os::Mode;
 use crate::overview::{Overview, Tone, story};
+use crate::runtime::screen;
 use crate::store::events::Event;
 use crate::store::mail::{Folder, Message};
 use crate::store::spans::Span;

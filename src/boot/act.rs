@@ -6,17 +6,21 @@ use anyhow::Result;
 use serde_json::json;
 
 use super::decide::{Action, Decision, Seen};
+use super::decide_on;
 use super::observe::{self, Memory, Observation};
-use crate::agent::address::{BOOT, DEACON};
-use crate::agent::delivery::Nudge;
-use crate::agent::evidence::View;
-use crate::agent::plan::Step;
-use crate::agent::screen::Input;
-use crate::agent::{leftovers, lifecycle, supervise};
+use crate::address::{BOOT, DEACON};
+use crate::agent::delivery;
+use crate::agent::lifecycle::{crash_loop, leftovers, supervise};
+use crate::agent::model::lock;
+use crate::agent::model::nudge::Nudge;
+use crate::agent::observe::cli::View;
+use crate::agent::rules::plan::Step;
+use crate::agent::watch::act;
 use crate::context::Context;
 use crate::deacon::age::BeatClock;
-use crate::host::Mode;
 use crate::notify;
+use crate::os::Mode;
+use crate::runtime::screen::Input;
 use crate::store::mail::HIGH;
 
 const NUDGE: &str = "You have unread mail. Read it with: gt mail inbox";
@@ -47,10 +51,10 @@ pub fn act(context: &Context, tier: &str, observation: &Observation, decided: De
             decided
         }
         Action::Nudge | Action::Wake | Action::Restart => {
-            let held = lifecycle::hold(context, DEACON)?;
+            let held = lock::hold(context, DEACON)?;
             // It may have beaten, been paused or been replaced since the first look.
             let again = observe::observe(context, observation.column == Mode::Degraded)?;
-            if super::decide_on(context, &again).action != super::decide_on(context, observation).action {
+            if decide_on(context, &again).action != decide_on(context, observation).action {
                 let reason =
                     format!("the Deacon changed just before a {}, which was called off", decided.action);
                 return Ok(Decision { action: Action::Nothing, reason, episode: again.episode });
@@ -58,7 +62,8 @@ pub fn act(context: &Context, tier: &str, observation: &Observation, decided: De
             record(&decided)?;
             if decided.action == Action::Restart {
                 // Boot must get to the start within its own time.
-                held.replace_hung(
+                supervise::replace_hung(
+                    &held,
                     &decided.reason,
                     leftovers::GRACE.min(context.config.settings.boot.timeout / 4),
                 )?;
@@ -69,11 +74,11 @@ pub fn act(context: &Context, tier: &str, observation: &Observation, decided: De
                 let is_deaf = |view: &&View| view.is_busy() && *view.input() == Input::Empty;
                 if let Some(view) = again.deacon.view().filter(is_deaf)
                     && decided.episode.has_had_last_wake()
-                    && let Err(error) = held.interrupt_keeping_prompt(view)
+                    && let Err(error) = act::interrupt_keeping_prompt(&held, view)
                 {
                     context.store.record("agent.action_failed", Some(DEACON), &format!("{error:#}"))?;
                 }
-                held.nudge(&Nudge { from: BOOT, text, priority: HIGH })?;
+                delivery::nudge_locked(&held, &Nudge { from: BOOT, text, priority: HIGH })?;
             }
             decided
         }
@@ -125,10 +130,10 @@ fn reward_health(context: &Context, observation: &Observation) -> Result<()> {
     if deacon.record.restarts.count > 0
         && is_beating
         && observation.at.since(run.started) >= settings.restart.window
-        && let Some(held) = lifecycle::try_hold(context, DEACON, Duration::ZERO)?
+        && let Some(held) = lock::try_hold(context, DEACON, Duration::ZERO)?
         && held.living_run()?.is_some_and(|now| now.id == run.id)
     {
-        held.clear_restarts("it has run for a whole window and is beating")?;
+        crash_loop::clear_restarts(&held, "it has run for a whole window and is beating")?;
     }
     Ok(())
 }

@@ -8,12 +8,12 @@ use serde_json::{Value, json};
 
 use super::decide::{Action, Decision, Seen};
 use super::observe::Observation;
-use crate::agent::address::{BOOT, DEACON};
-use crate::agent::runtime::Runtime;
-use crate::agent::runtime::launch::Occasion;
+use crate::address::{BOOT, DEACON};
 use crate::context::Context;
-use crate::host::moment::Moment;
-use crate::host::{Mode, disk, environment, exec};
+use crate::os::moment::Moment;
+use crate::os::{Mode, disk, environment, exec};
+use crate::runtime::Runtime;
+use crate::runtime::launch::Occasion;
 use crate::store::Document;
 use crate::text;
 

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::agent::progress::Trace;
-use crate::host::Mode;
-use crate::host::moment::Moment;
+use crate::agent::rules::progress::Trace;
+use crate::os::Mode;
+use crate::os::moment::Moment;
 use crate::text::{count, span};
 use crate::town::config::Thresholds;
 

@@ -8,9 +8,9 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::context::Context;
-use crate::host::clock;
-use crate::host::moment::Moment;
-use crate::host::process::ProcessId;
+use crate::os::clock;
+use crate::os::moment::Moment;
+use crate::os::process::ProcessId;
 use crate::text;
 use crate::town::{Town, text_file};
 

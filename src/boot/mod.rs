@@ -2,7 +2,7 @@
 
 mod act;
 pub mod advice;
-pub mod decide;
+mod decide;
 pub mod marker;
 pub mod observe;
 pub mod status;
@@ -17,10 +17,10 @@ use self::decide::{Action, Decision, Seen};
 use self::marker::Marker;
 use self::observe::Observation;
 use self::status::BootStatus;
-use crate::agent::address::{BOOT, DAEMON, DEACON};
+use crate::address::{BOOT, DAEMON, DEACON};
 use crate::context::Context;
 use crate::formula::{Builtin, Failure, Formula, Performer};
-use crate::host::Mode;
+use crate::os::Mode;
 
 /// The daemon kills a late Boot. Boot's own limits come this much later, for when there is no daemon.
 const AFTER_THE_DAEMON: Duration = Duration::from_secs(2);
@@ -112,7 +112,7 @@ pub fn stand_in(context: &Context) -> Result<()> {
     act::act(context, DAEMON, &observation, decision).map(drop)
 }
 
-fn decide_on(context: &Context, observation: &Observation) -> Decision {
+pub fn decide_on(context: &Context, observation: &Observation) -> Decision {
     let Observation { seen, column, episode, at, beat, .. } = observation;
     let mut decision =
         decide::decide(seen, *column, episode, context.config.settings.deacon.thresholds(), *at);

@@ -4,17 +4,18 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::decide::{Episode, Seen, Vitals};
-use crate::agent::address::DEACON;
-use crate::agent::observe::{Look, Sighting};
-use crate::agent::plan::{Presence, Step};
-use crate::agent::progress::Trace;
-use crate::agent::record::{Intent, Phase, Run, RunId};
-use crate::agent::state::State;
+use crate::address::DEACON;
+use crate::agent::model::record::{Intent, Phase, Run, RunId};
+use crate::agent::observe::observer::Look;
+use crate::agent::observe::output;
+use crate::agent::observe::snapshot::Sighting;
+use crate::agent::rules::plan::{Presence, Step};
 use crate::context::Context;
 use crate::deacon::age::BeatClock;
 use crate::deacon::heartbeat::{self, Beat};
-use crate::host::moment::Moment;
-use crate::host::{Mode, clock};
+use crate::os::moment::Moment;
+use crate::os::{Mode, clock};
+use crate::runtime::state::State;
 use crate::store::Document;
 use crate::town::pause::Scope;
 
@@ -105,6 +106,6 @@ fn vitals(
 ) -> Result<Vitals> {
     let age = context.store.get_or_default::<BeatClock>(DEACON)?.age(beat, run.started, now);
     let needs_pane = column == Mode::Normal && age > context.config.settings.deacon.thresholds().very_stale;
-    let pane = needs_pane.then(|| Trace::of_agent(context, deacon).ok()).flatten();
+    let pane = needs_pane.then(|| output::digest(context, deacon).ok()).flatten();
     Ok(Vitals { age, unread_mail: context.store.unread_count(DEACON)?, pane })
 }

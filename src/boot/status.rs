@@ -6,7 +6,7 @@ use anyhow::Result;
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
-use crate::host::Mode;
+use crate::os::Mode;
 use crate::town::{Town, text_file};
 
 const ERROR: &str = "error";

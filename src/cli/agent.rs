@@ -9,16 +9,18 @@ use chrono::Utc;
 use clap::{Args, Subcommand};
 
 use super::output::{self, say};
-use super::{Place, input, session};
-use crate::agent::address::{self, DEACON};
-use crate::agent::caller::Caller;
-use crate::agent::observe::Look;
-use crate::agent::record::{Cause, Phase};
-use crate::agent::runtime::Runtime;
-use crate::agent::state::State;
-use crate::agent::{conversation, guest, leftovers, lifecycle};
+use super::town_arg::Place;
+use super::{chain, input, session};
+use crate::address::{self, DEACON};
+use crate::agent::lifecycle::{adopt, leftovers, stop};
+use crate::agent::model::caller::Caller;
+use crate::agent::model::record::{Cause, Phase};
+use crate::agent::model::{conversation, lock, lookup};
+use crate::agent::observe::observer::Look;
 use crate::context::Context;
-use crate::host::clock;
+use crate::os::clock;
+use crate::runtime::Runtime;
+use crate::runtime::state::State;
 use crate::town::Town;
 use crate::town::config::AdoptedPane;
 use crate::town::config::edit::{self, NewAgent};
@@ -106,7 +108,7 @@ fn add(args: Add, place: &Place) -> Result<()> {
     runtime.as_ref().map(|name| Runtime::load(Some(&town), name)).transpose()?;
     edit::add_agent(&town, &name, NewAgent { runtime, dir, prompt, command, trust_folder, adopt: None })?;
     if up {
-        super::town::start_chain(&town, false)?;
+        chain::start_chain(&town, false)?;
     }
 
     let context = Context::open(town)?;
@@ -147,14 +149,14 @@ fn add(args: Add, place: &Place) -> Result<()> {
 
 fn adopt(args: Adopt, place: &Place) -> Result<()> {
     let Adopt { name, pane, socket, runtime, up } = args;
-    let socket = absolute(&socket.unwrap_or_else(guest::default_socket).to_string_lossy())?;
+    let socket = absolute(&socket.unwrap_or_else(adopt::default_socket).to_string_lossy())?;
     let pane = if pane.parse::<u32>().is_ok() { format!("%{pane}") } else { pane };
     let context = Context::open(make_town(place)?)?;
     // An adopted pane can be read and typed into.
     Caller::find(&context.town).check_not_model(&context.town)?;
-    let runtime = guest::adopt(&context, &name, AdoptedPane { socket, pane: pane.clone() }, runtime)?;
+    let runtime = adopt::adopt(&context, &name, AdoptedPane { socket, pane: pane.clone() }, runtime)?;
     if up {
-        super::town::start_chain(&context.town, false)?;
+        chain::start_chain(&context.town, false)?;
     }
     let state = Look::new(&Context::open(context.town.clone())?).closely_at(&name)?.state();
     let caveat = if context.town.daemon_runs() { "" } else { " `gt up` starts the watch." };
@@ -177,7 +179,7 @@ fn absolute(path: &str) -> Result<String> {
 
 fn remove(given: &str, is_confirmed: bool, place: &Place) -> Result<()> {
     let (context, caller) = place.context_and_caller()?;
-    let name = address::agent(&context, given)?;
+    let name = lookup::agent(&context, given)?;
     ensure!(
         name != DEACON,
         "the Deacon is part of the chain and cannot be removed; `gt deacon stop` stops it"
@@ -187,14 +189,14 @@ fn remove(given: &str, is_confirmed: bool, place: &Place) -> Result<()> {
     if !is_confirmed && caller.is_person() && std::io::stdin().is_terminal() {
         confirm_removal(&context, &name)?;
     }
-    super::outlive_terminal()?;
-    let (held, began) = (lifecycle::hold(&context, &name)?, Utc::now());
+    input::outlive_terminal()?;
+    let (held, began) = (lock::hold(&context, &name)?, Utc::now());
     let fate = if held.check_not_adopted().is_ok() { "" } else { " It runs on in its pane." };
     edit::remove_agent(&context.town, &name)?;
-    held.end(Cause::Asked, &format!("removed by {}", caller.address), leftovers::GRACE)?;
+    stop::end_run(&held, Cause::Asked, &format!("removed by {}", caller.address), leftovers::GRACE)?;
     // The way back is worked out from the config, which no longer has the agent.
     conversation::forget(&Context::open(context.town.clone())?, &name, "it was removed")?;
-    held.forget()?;
+    stop::forget_agent(&held)?;
     held.tell_daemon();
     say!("Removed {name}.{fate}");
     session::name_conversations_left(&context, &name, began)

@@ -7,11 +7,14 @@ use bytesize::ByteSize;
 use clap::Subcommand;
 use serde_json::{Value, json};
 
-use super::Place;
 use super::input::Json;
-use super::output::{self, Tone, ago, cell, say, toned};
-use crate::agent::caller::Caller;
+use super::output::{self, say};
+use super::table::{self, cell, toned};
+use super::town_arg::Place;
+use crate::agent::model::caller::Caller;
 use crate::daemon::restore;
+use crate::overview::Tone;
+use crate::overview::chain::ago;
 use crate::store::Store;
 use crate::store::backups::{self, Backup};
 use crate::town::Town;
@@ -78,7 +81,7 @@ fn list(town: &Town, as_json: bool) -> Result<()> {
             problem.as_ref().map_or(toned("good", Tone::Good), |why| toned(format!("bad: {why}"), Tone::Bad));
         vec![cell(backup.name()), cell(ago(backup.time)), cell(ByteSize(size(backup))), state]
     });
-    output::table(&["BACKUP", "TAKEN", "SIZE", "STATE"], rows);
+    table::print(&["BACKUP", "TAKEN", "SIZE", "STATE"], rows);
     Ok(())
 }
 

@@ -7,9 +7,9 @@ use anyhow::Result;
 use clap::Args;
 use serde_json::json;
 
-use super::Place;
 use super::input::Json;
 use super::output::{self, say};
+use super::town_arg::Place;
 use crate::board::{self, Access};
 use crate::context::Context;
 

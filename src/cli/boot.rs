@@ -4,14 +4,15 @@ use anyhow::{Result, bail};
 use clap::Subcommand;
 use serde_json::json;
 
-use super::Place;
 use super::input::Json;
-use super::output::{self, ago, say};
-use crate::agent::address::BOOT;
-use crate::agent::observe::Look;
+use super::output::{self, say};
+use super::town_arg::Place;
+use crate::address::BOOT;
+use crate::agent::observe::observer::Look;
 use crate::boot::status::BootStatus;
 use crate::boot::{self, Outcome, marker};
 use crate::context::Context;
+use crate::overview::chain::ago;
 
 #[derive(Subcommand)]
 pub enum BootCommand {

@@ -6,15 +6,17 @@ use anyhow::{Context as _, Result};
 use clap::Subcommand;
 use serde_json::json;
 
-use super::Place;
 use super::events::FOLLOW_EVERY;
 use super::input::Json;
-use super::output::{self, ago, or_dash, say};
-use crate::agent::caller::Caller;
-use crate::agent::{address, lifecycle};
+use super::output::{self, or_dash, say};
+use super::town_arg::Place;
+use crate::agent::lifecycle::crash_loop;
+use crate::agent::model::caller::Caller;
+use crate::agent::model::{lock, lookup};
 use crate::context::Context;
 use crate::daemon::{self, control};
-use crate::host::logfile;
+use crate::os::logfile;
+use crate::overview::chain::ago;
 use crate::overview::json::daemon_json;
 use crate::service::Service;
 use crate::store::backups;
@@ -76,8 +78,11 @@ pub fn run(command: DaemonCommand, place: &Place) -> Result<()> {
         DaemonCommand::ClearBackoff { agent } => {
             let (context, caller) = place.context_and_caller()?;
             caller.check_not_model(&town)?;
-            let address = address::agent(&context, &agent)?;
-            lifecycle::hold(&context, &address)?.clear_restarts(&format!("cleared by {}", caller.address))?;
+            let address = lookup::agent(&context, &agent)?;
+            crash_loop::clear_restarts(
+                &lock::hold(&context, &address)?,
+                &format!("cleared by {}", caller.address),
+            )?;
             let next = if town.daemon_bell().ring() { "" } else { " No daemon is running to start it." };
             say!("Cleared the restarts of {address}.{next}");
         }

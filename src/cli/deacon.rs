@@ -8,18 +8,20 @@ use clap::Subcommand;
 use serde_json::json;
 
 use super::input::{self, Json};
-use super::output::{self, ago, say};
+use super::output::{self, Code, say};
 use super::session::{self, Force};
-use super::{Code, Place, health, pause};
-use crate::agent::address::{DEACON, session_of};
-use crate::agent::caller::Caller;
-use crate::agent::manual::Next;
-use crate::agent::observe::Look;
+use super::town_arg::Place;
+use super::{health, pause};
+use crate::address::{DEACON, session_of};
+use crate::agent::lifecycle::manual::Next;
+use crate::agent::model::caller::Caller;
+use crate::agent::observe::observer::Look;
 use crate::context::Context;
 use crate::deacon::patrol::{Duty, Patrol, Report};
 use crate::deacon::pulse::Pulse;
 use crate::deacon::rest::Rest;
 use crate::deacon::{attention, digest, heartbeat};
+use crate::overview::chain::ago;
 use crate::town::pause::Scope;
 
 #[derive(Subcommand)]

@@ -5,12 +5,14 @@ use clap::Args;
 use serde_json::json;
 
 use super::input::Json;
-use super::output::{self, Tone, cell, say, toned};
-use super::{Code, Place};
-use crate::agent::caller::Caller;
+use super::output::{self, Code, say};
+use super::table::{self, cell, toned};
+use super::town_arg::Place;
+use crate::agent::model::caller::Caller;
 use crate::context::Context;
 use crate::daemon::records;
 use crate::doctor::{self, Check, Level, Repair, Scope};
+use crate::overview::Tone;
 use crate::text;
 use crate::town::Town;
 
@@ -89,5 +91,5 @@ fn print(checks: &[Check]) {
         let remedy = remedy.as_ref().map(|remedy| vec![cell(""), cell(""), cell(format!("-> {remedy}"))]);
         [vec![status, cell(name), cell(message)]].into_iter().chain(remedy)
     });
-    output::table(&[], rows);
+    table::print(&[], rows);
 }

@@ -3,13 +3,14 @@
 use anyhow::{Result, ensure};
 use clap::Args;
 
-use super::Place;
 use super::input::Body;
 use super::output::say;
-use crate::agent::assignment::Outcome;
-use crate::rig::worker::{manual, verification};
+use super::town_arg::Place;
+use crate::agent::model::assignment::Outcome;
 use crate::store::workers::Status;
 use crate::text;
+use crate::worker::manual;
+use crate::worker::step::verification;
 
 const LONGEST_NOTE: usize = 20_000;
 

@@ -4,12 +4,14 @@ use anyhow::{Context as _, Result, bail, ensure};
 use clap::{Args, Subcommand};
 use serde_json::json;
 
-use super::Place;
 use super::input::{self, Json};
-use super::output::{self, ago, cell, say};
-use crate::agent::address::OVERSEER;
+use super::output::{self, say};
+use super::table::{self, cell};
+use super::town_arg::Place;
+use crate::address::OVERSEER;
 use crate::context::Context;
 use crate::notify::{self, Severity};
+use crate::overview::chain::ago;
 use crate::store::escalations::{Concern, Escalation, ID_PREFIX};
 use crate::{mail, text};
 
@@ -149,7 +151,7 @@ fn list(context: &Context, closed_too: bool, as_json: bool) -> Result<()> {
             cell(title),
         ]
     });
-    output::table(&["ID", "SEVERITY", "STATUS", "FROM", "RAISED", "TEXT"], rows);
+    table::print(&["ID", "SEVERITY", "STATUS", "FROM", "RAISED", "TEXT"], rows);
     Ok(())
 }
 

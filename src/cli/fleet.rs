@@ -9,20 +9,23 @@ use bytesize::ByteSize;
 use clap::{Args, Subcommand};
 use serde_json::json;
 
-use super::Place;
+use super::chain;
 use super::input::Json;
-use super::output::{self, Cell, Table, Tone, cell, or_dash, say, toned};
-use crate::agent::caller::Caller;
+use super::output::{self, or_dash, say};
+use super::table::{self, Cell, Table, cell, toned};
+use super::town_arg::Place;
+use crate::agent::model::caller::Caller;
 use crate::context::Context;
 use crate::daemon::control;
 use crate::fleet::connection::Access;
+use crate::fleet::host::attempt::Stint;
 use crate::fleet::host::{self, Terms};
 use crate::fleet::link;
 use crate::fleet::wire::Names;
-use crate::host::clock;
+use crate::os::clock;
+use crate::overview::Tone;
 use crate::overview::fleet::{Fleet, Host};
 use crate::rig::Rig;
-use crate::rig::worker::stint::Stint;
 use crate::text;
 use crate::town::config::Config;
 use crate::town::config::fleet::{DEFAULT_FLEET, NatsServers, check_fleet_name};
@@ -104,7 +107,7 @@ fn join(args: Join, place: &Place) -> Result<()> {
         );
     }
     let (membership, _only_host) = host::enrol(&context, args.name, &terms.access)?;
-    let (context, _) = super::town::start_chain(&town, false)?;
+    let (context, _) = chain::start_chain(&town, false)?;
     let slots = text::count(terms.slots, "slot");
     say!("{} is a host for {}, with {slots}, in {}.", membership.name, membership.url, town.root().display());
     if !Rig::all(&context.config).any(|rig| rig.settings.worker().is_some()) {
@@ -177,7 +180,7 @@ fn status(context: &Context, as_json: bool) -> Result<()> {
         return output::json(&shown);
     }
     say!("Fleet {} at {}\n", fleet.settings.name(), fleet.settings.url);
-    output::table(&[], [link_row(&fleet)]);
+    table::print(&[], [link_row(&fleet)]);
     say!("");
     if fleet.hosts.is_empty() {
         let name = Some(fleet.settings.name())
@@ -204,7 +207,7 @@ fn status(context: &Context, as_json: bool) -> Result<()> {
             ]
         });
         say!("");
-        output::table(&["WORKER", "STEP", "STATE", "HOST", "FOR", "ATTEMPT"], rows);
+        table::print(&["WORKER", "STEP", "STATE", "HOST", "FOR", "ATTEMPT"], rows);
     }
     Ok(())
 }

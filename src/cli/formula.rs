@@ -4,15 +4,16 @@ use anyhow::{Result, bail};
 use clap::Subcommand;
 use serde_json::json;
 
-use super::Place;
 use super::input::Json;
-use super::output::{self, cell, say};
+use super::output::{self, say};
+use super::table::{self, cell};
+use super::town_arg::Place;
 use crate::boot::TriageStep;
 use crate::deacon::steps::PatrolStep;
 use crate::formula::{Builtin, Formula, Work};
-use crate::rig::worker::verification::WorkerStep;
 use crate::text;
 use crate::town::Town;
+use crate::worker::step::verification::WorkerStep;
 
 #[derive(Subcommand)]
 pub enum FormulaCommand {
@@ -59,7 +60,7 @@ fn list(town: &Town, as_json: bool) -> Result<()> {
     if as_json {
         return output::json(&summaries.map(|(name, source, description)| json!({ "name": name, "source": source, "description": description })));
     }
-    output::table(
+    table::print(
         &["FORMULA", "SOURCE", "DESCRIPTION"],
         summaries.map(|(name, source, about)| vec![cell(name), cell(source), cell(about)]),
     );
@@ -88,6 +89,6 @@ fn show<B: Builtin>(formula: &Formula<B>, as_toml: bool, as_json: bool) -> Resul
         };
         vec![cell(&step.id), cell(step.needs.join(", ")), cell(text::shorten(&runs, 70)), cell(&step.title)]
     });
-    output::table(&["ID", "NEEDS", "RUNS", "TITLE"], rows);
+    table::print(&["ID", "NEEDS", "RUNS", "TITLE"], rows);
     Ok(())
 }

@@ -3,11 +3,12 @@
 use anyhow::{Result, ensure};
 use clap::Args;
 
-use super::Place;
 use super::input::Body;
 use super::output::say;
-use crate::agent::address::{self, DEACON};
-use crate::agent::correspondence::{self, Handoff};
+use super::town_arg::Place;
+use crate::address::DEACON;
+use crate::agent::delivery::mailing::{self, Handoff};
+use crate::agent::model::lookup;
 use crate::deacon::digest;
 use crate::mail;
 use crate::town::pause::Scope;
@@ -46,7 +47,7 @@ pub fn run(args: HandoffArgs, place: &Place) -> Result<()> {
         args.agent.is_some() || !caller.is_person(),
         "`gt handoff` is run inside an agent; from outside, name one: `gt handoff AGENT`"
     );
-    let address = address::agent(&context, args.agent.as_ref().unwrap_or(&caller.address))?;
+    let address = lookup::agent(&context, args.agent.as_ref().unwrap_or(&caller.address))?;
     if address != caller.address {
         caller.check_may_end(&context.town, &address)?;
     }
@@ -58,7 +59,7 @@ pub fn run(args: HandoffArgs, place: &Place) -> Result<()> {
     let replace_because = (!args.auto).then_some(args.reason.as_str());
     let handoff = Handoff { address: &address, subject: &args.subject, body: &body, replace_because };
     let appendix = || (address == DEACON).then(|| digest::take(&context)).transpose();
-    let (id, is_replaced) = correspondence::hand_off(&context, &caller, &handoff, appendix)?;
+    let (id, is_replaced) = mailing::hand_off(&context, &caller, &handoff, appendix)?;
     let next = match is_replaced {
         false => "Its next run will get it",
         true if context.town.is_paused(Scope::Town) => "The run is replaced when the town resumes",

@@ -6,9 +6,10 @@ use anyhow::Result;
 use clap::Args;
 
 use super::input::{self, Json};
-use super::output::{self, cell, or_dash, say};
-use super::{Code, Place};
-use crate::agent::address;
+use super::output::{self, Code, or_dash, say};
+use super::table::{self, cell};
+use super::town_arg::Place;
+use crate::agent::model::lookup;
 use crate::context::Context;
 use crate::deacon::health::{self, CheckPolicy, Finding, ForceKill, HealthState, Time};
 use crate::text;
@@ -46,8 +47,8 @@ pub struct Kill {
 pub fn check(args: Check, place: &Place) -> Result<Code> {
     let (context, caller) = place.context_and_caller()?;
     let addresses = match &args.agent {
-        Some(given) => vec![address::agent(&context, given)?],
-        None => Vec::from_iter(address::supervised(&context)?.into_iter().filter(|it| *it != caller.address)),
+        Some(given) => vec![lookup::agent(&context, given)?],
+        None => Vec::from_iter(lookup::supervised(&context)?.into_iter().filter(|it| *it != caller.address)),
     };
     let policy = CheckPolicy {
         timeout: args.timeout,
@@ -59,7 +60,7 @@ pub fn check(args: Check, place: &Place) -> Result<Code> {
     if args.format.json {
         output::json(&findings)?;
     } else {
-        output::table(
+        table::print(
             &[],
             findings
                 .iter()
@@ -107,15 +108,15 @@ pub fn state(context: &Context, as_json: bool) -> Result<()> {
             when(agent.last_force_kill_time),
         ]
     });
-    output::table(&["AGENT", "LAST PING", "LAST REPLY", "FAILURES", "FORCE-KILLS", "LAST KILL"], rows);
+    table::print(&["AGENT", "LAST PING", "LAST REPLY", "FAILURES", "FORCE-KILLS", "LAST KILL"], rows);
     Ok(())
 }
 
 pub fn force_kill(args: Kill, place: &Place) -> Result<()> {
     let (context, caller) = place.context_and_caller()?;
-    let address = address::agent(&context, &args.agent)?;
+    let address = lookup::agent(&context, &args.agent)?;
     caller.check_not_paused(&context.town)?;
-    super::outlive_terminal()?;
+    input::outlive_terminal()?;
     let (by, reason) = (&caller.address, args.reason.as_deref());
     let order = ForceKill {
         by,

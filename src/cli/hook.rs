@@ -8,12 +8,12 @@ use clap::{Args, Subcommand};
 use regex_lite::Regex;
 use serde_json::json;
 
-use super::Place;
 use super::input::Json;
 use super::output::{self, say};
-use crate::agent::role::Role;
+use super::town_arg::Place;
 use crate::hooks::prime::{self, Briefing};
 use crate::hooks::{Hooked, Payload};
+use crate::runtime::role::Role;
 use crate::store::mail::Folder;
 
 /// A hook that hangs would hold up the agent's turn.

@@ -66,3 +66,12 @@ pub fn duration(text: &str) -> Result<Duration, String> {
 pub fn is_yes(answer: &str) -> bool {
     ["y", "yes"].contains(&&*answer.to_lowercase())
 }
+
+/// For a command that may close the terminal it runs in, and must still finish.
+pub fn outlive_terminal() -> Result<()> {
+    signal_hook::flag::register(
+        signal_hook::consts::SIGHUP,
+        std::sync::Arc::new(std::sync::atomic::AtomicBool::new(false)),
+    )?;
+    Ok(())
+}

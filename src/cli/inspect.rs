@@ -9,24 +9,28 @@ use clap::Args;
 use serde::Serialize;
 use serde_json::json;
 
+use super::events;
 use super::input::Json;
-use super::output::{self, ago, cell, say};
-use super::{Place, events};
-use crate::agent::address;
-use crate::agent::conversation::Conversation;
+use super::output::{self, say};
+use super::table::{self, cell};
+use super::town_arg::Place;
 use crate::agent::delivery::queue;
-use crate::agent::evidence::View;
-use crate::agent::evidence::activity::{Activity, Repetition, Turn};
-use crate::agent::observe::{Look, Sighting};
-use crate::agent::resources::Gauge;
-use crate::agent::runtime::Runtime;
-use crate::agent::screen::{self, Input, Reading, reset};
-use crate::agent::state::State;
+use crate::agent::model::activity::{Activity, Repetition, Turn};
+use crate::agent::model::conversation::Conversation;
+use crate::agent::model::lookup;
+use crate::agent::observe::cli::View;
+use crate::agent::observe::observer::Look;
+use crate::agent::observe::snapshot::Sighting;
+use crate::agent::observe::usage::Gauge;
 use crate::context::Context;
-use crate::host::tmux::Capture;
-use crate::host::{Mode, clock};
-use crate::text;
+use crate::os::tmux::Capture;
+use crate::os::{Mode, clock};
+use crate::overview::chain::ago;
+use crate::runtime::Runtime;
+use crate::runtime::screen::{self, Input, Reading, reset};
+use crate::runtime::state::State;
 use crate::town::text_file;
+use crate::{address, text};
 
 #[derive(Args)]
 pub struct Inspect {
@@ -91,7 +95,7 @@ impl Inspect {
         say!("{heading}");
         reset_at.inspect(|at| say!("The limit resets at {}.", output::local_time(*at)));
         say!("");
-        output::table(&[], evidence.iter().map(|it| vec![cell(it.source), cell(&it.says)]));
+        table::print(&[], evidence.iter().map(|it| vec![cell(it.source), cell(&it.says)]));
     }
 }
 
@@ -114,7 +118,7 @@ fn saved_screen(args: &Inspect, file: &Path, runtime: &Runtime) -> Result<()> {
 }
 
 fn living_agent(args: &Inspect, context: &Context, given: &str) -> Result<()> {
-    let agent = Look::new(context).closely_at(&address::agent(context, given)?)?;
+    let agent = Look::new(context).closely_at(&lookup::agent(context, given)?)?;
     let (address, state) = (&agent.address, agent.state());
     let conversation: Conversation = context.store.get_or_default(address)?;
     let mut evidence = evidence_of(context, &agent, &conversation)?;
@@ -168,7 +172,7 @@ fn living_agent(args: &Inspect, context: &Context, given: &str) -> Result<()> {
         let row = |file: &File| {
             vec![cell(ByteSize(file.size)), cell(ago(file.modified)), cell(file.path.display())]
         };
-        output::table(&["SIZE", "CHANGED", "FILE"], files.iter().map(row));
+        table::print(&["SIZE", "CHANGED", "FILE"], files.iter().map(row));
     }
     if !events.is_empty() {
         say!("");

@@ -7,17 +7,17 @@ use clap::Args;
 use serde_json::json;
 
 use super::input::{self, Json};
-use super::output::{self, say};
-use super::{Code, Place, rig};
-use crate::agent::address;
-use crate::agent::caller::{self, Caller};
+use super::output::{self, Code, say};
+use super::rig;
+use super::town_arg::Place;
+use crate::agent::model::caller::{self, Caller};
 use crate::context::Context;
-use crate::host::environment;
+use crate::os::environment;
 use crate::rig::Rig;
 use crate::rig::gate::{Attempt, Reason, Verdict, Waiver};
-use crate::rig::worker::approval;
-use crate::rig::worker::job::Job;
-use crate::text;
+use crate::worker::model::job::Job;
+use crate::worker::patrol::approval;
+use crate::{address, text};
 
 /// The first look at a pull request is what sets GitHub working out whether it is mergeable.
 const LOOKS_WHILE_COMPUTING: usize = 3;

@@ -4,6 +4,7 @@ mod agent;
 mod backup;
 mod board;
 mod boot;
+mod chain;
 mod daemon;
 mod deacon;
 mod demo;
@@ -32,6 +33,7 @@ mod session;
 mod status;
 mod table;
 mod town;
+mod town_arg;
 mod worker;
 
 use std::path::PathBuf;
@@ -40,11 +42,11 @@ use std::process::ExitCode;
 use anyhow::{Result, ensure};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use crate::agent::caller::Caller;
-use crate::agent::launcher;
-use crate::context::Context;
-use crate::host::environment;
+use self::output::Code;
+use self::town_arg::Place;
+use crate::agent::lifecycle::launcher;
 use crate::notify::courier;
+use crate::os::environment;
 use crate::town::Town;
 use crate::town::pause::Scope;
 
@@ -196,44 +198,6 @@ struct RunArgs {
     run: String,
 }
 
-/// The town that the command line names, not yet opened.
-struct Place(Option<PathBuf>);
-
-impl Place {
-    fn root(&self) -> Result<PathBuf> {
-        Town::locate(self.0.as_deref())
-    }
-
-    fn town(&self) -> Result<Town> {
-        Town::open(&self.root()?)
-    }
-
-    /// For a command that needs none, but obeys one that is there. One that was named must be.
-    fn town_if_any(&self) -> Result<Option<Town>> {
-        if self.0.is_some() { self.town().map(Some) } else { Ok(self.town().ok()) }
-    }
-
-    /// For a command that an agent CLI may not run.
-    fn town_unless_model(&self) -> Result<Town> {
-        let town = self.town()?;
-        Caller::find(&town).check_not_model(&town)?;
-        Ok(town)
-    }
-
-    fn context(&self) -> Result<Context> {
-        Context::open(self.town()?)
-    }
-
-    fn context_and_caller(&self) -> Result<(Context, Caller)> {
-        let context = self.context()?;
-        let caller = Caller::find(&context.town);
-        Ok((context, caller))
-    }
-}
-
-/// A command's exit code, when that is more than success or an error.
-type Code = u8;
-
 /// Every restart waits for the launcher, and building the parser would take a quarter of its time.
 fn as_launcher() -> Option<Cli> {
     let words =
@@ -339,15 +303,6 @@ fn completions(shell: clap_complete::Shell) -> Result<()> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::command(), "gt", &mut script);
     output::raw_line(String::from_utf8(script)?.trim_end());
-    Ok(())
-}
-
-/// For a command that may close the terminal it runs in, and must still finish.
-fn outlive_terminal() -> Result<()> {
-    signal_hook::flag::register(
-        signal_hook::consts::SIGHUP,
-        std::sync::Arc::new(std::sync::atomic::AtomicBool::new(false)),
-    )?;
     Ok(())
 }
 

@@ -6,19 +6,21 @@ use anyhow::{Result, ensure};
 use clap::Args;
 use serde_json::json;
 
-use super::Place;
 use super::input::{self, Body, Json};
 use super::output::{self, say};
-use crate::agent::address;
-use crate::agent::caller::Caller;
+use super::town_arg::Place;
+use crate::agent::delivery;
 use crate::agent::delivery::readiness::Manner;
-use crate::agent::delivery::{self, Delivery, Nudge};
-use crate::agent::record::Record;
+use crate::agent::model::caller::Caller;
+use crate::agent::model::lookup;
+use crate::agent::model::nudge::{self, Delivery, Nudge};
+use crate::agent::model::record::Record;
 use crate::context::Context;
-use crate::host::clock;
+use crate::mail;
 use crate::mail::reminders::{self, Reminder};
+use crate::os::clock;
 use crate::store::mail::{NORMAL, URGENT};
-use crate::{mail, text};
+use crate::text;
 
 const FRESH_FOR: Duration = Duration::from_secs(60);
 
@@ -60,7 +62,7 @@ pub struct Remind {
 
 pub fn nudge(args: NudgeArgs, place: &Place) -> Result<()> {
     let (context, caller) = place.context_and_caller()?;
-    let address = address::agent(&context, &args.agent)?;
+    let address = lookup::agent(&context, &args.agent)?;
     let text = text_of(args.body, args.text)?;
     if args.if_fresh && is_past_fresh(&context, &caller)? {
         say!("Not sent: {} has been running for over a minute.", caller.address);
@@ -72,9 +74,9 @@ pub fn nudge(args: NudgeArgs, place: &Place) -> Result<()> {
         priority: if args.priority == "urgent" { URGENT } else { NORMAL },
     };
     let delivery = match caller.check_not_paused(&context.town) {
-        Err(_) => delivery::queue(&context, &address, &nudge, "the town is paused".into())?,
+        Err(_) => nudge::enqueue(&context, &address, &nudge, "the town is paused".into())?,
         Ok(()) if args.mode == "queue" => {
-            delivery::queue(&context, &address, &nudge, "--mode is queue".into())?
+            nudge::enqueue(&context, &address, &nudge, "--mode is queue".into())?
         }
         Ok(()) if args.mode == "immediate" => delivery::nudge(&context, &address, &nudge, Manner::AtOnce)?,
         Ok(()) => delivery::nudge(&context, &address, &nudge, Manner::AfterFailure)?,
@@ -114,7 +116,7 @@ fn text_of(body: Body, positional: Option<String>) -> Result<String> {
 
 pub fn remind(args: Remind, place: &Place) -> Result<()> {
     let (context, caller) = place.context_and_caller()?;
-    let to = address::mailbox(&context, &args.address)?;
+    let to = lookup::mailbox(&context, &args.address)?;
     let reminder = Reminder {
         from: caller.address,
         to,

@@ -8,9 +8,7 @@ use anyhow::Result;
 use chrono::{DateTime, Local, Utc};
 use serde::Serialize;
 
-pub use super::table::{Cell, Table, cell, toned};
-pub use crate::overview::Tone;
-pub use crate::overview::chain::ago;
+use crate::overview::Tone;
 use crate::text;
 
 static FIRST_WRITE_ERROR: OnceLock<io::Error> = OnceLock::new();
@@ -68,11 +66,6 @@ pub fn paint(text: &str, tone: Tone) -> String {
     if wants_colour() { format!("\x1b[{code}m{text}\x1b[0m") } else { text.to_owned() }
 }
 
-/// Aligned columns, under `heading` unless that is empty.
-pub fn table(heading: &[&str], rows: impl IntoIterator<Item = Vec<Cell>>) {
-    Table::new(heading, rows).print();
-}
-
 pub fn local_time(time: DateTime<Utc>) -> impl Display {
     time.with_timezone(&Local).format("%Y-%m-%d %H:%M:%S")
 }
@@ -80,3 +73,6 @@ pub fn local_time(time: DateTime<Utc>) -> impl Display {
 pub fn or_dash(value: Option<impl Display>) -> String {
     value.map_or("-".into(), |value| value.to_string())
 }
+
+/// A command's exit code, when that is more than success or an error.
+pub type Code = u8;

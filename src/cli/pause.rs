@@ -3,12 +3,12 @@
 use anyhow::Result;
 use clap::Args;
 
-use super::Place;
 use super::output::{self, say};
-use crate::agent::address::DEACON;
-use crate::agent::caller::Caller;
+use super::town_arg::Place;
+use crate::address::DEACON;
+use crate::agent::model::caller::Caller;
 use crate::deacon::age::BeatClock;
-use crate::host::clock;
+use crate::os::clock;
 use crate::store::Store;
 use crate::town::pause::Scope;
 

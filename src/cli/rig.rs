@@ -7,19 +7,23 @@ use clap::{Args, Subcommand};
 use serde_json::json;
 
 use super::input::{self, Json};
-use super::output::{self, Cell, Table, Tone, ago, cell, or_dash, say, toned};
-use super::{Code, Place, rig_add};
-use crate::agent::caller::Caller;
+use super::output::{self, Code, or_dash, say};
+use super::rig_add;
+use super::table::{Cell, Table, cell, toned};
+use super::town_arg::Place;
+use crate::agent::model::caller::Caller;
 use crate::context::Context;
 use crate::github::GitHub;
 use crate::github::token::Keyring;
+use crate::overview::Tone;
+use crate::overview::chain::ago;
 use crate::overview::json::{guard_json, rig_json};
 use crate::rig::Rig;
 use crate::rig::ci::Status;
 use crate::rig::enable::{self, Plan};
 use crate::rig::guard::Guard;
 use crate::rig::protection::Finding;
-use crate::rig::standing::Standing;
+use crate::rig::status::Standing;
 use crate::text;
 
 #[derive(Subcommand)]

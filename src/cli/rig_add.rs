@@ -5,16 +5,17 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, Result, bail, ensure};
 use clap::Args;
 
+use super::agent;
 use super::output::say;
-use super::{Place, agent};
-use crate::agent::caller::Caller;
-use crate::agent::definition;
-use crate::agent::runtime::Runtime;
-use crate::host::git::Git;
+use super::town_arg::Place;
+use crate::agent::model::caller::Caller;
+use crate::agent::model::definition;
+use crate::os::git::Git;
 use crate::rig::Rig;
-use crate::rig::worker::clone;
+use crate::runtime::Runtime;
 use crate::town::config::Config;
 use crate::town::config::edit::{self, NewRig, RepoAddress};
+use crate::worker::git::clone;
 
 #[derive(Args)]
 pub struct Add {

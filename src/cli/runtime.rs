@@ -4,10 +4,11 @@ use anyhow::Result;
 use clap::Subcommand;
 use serde_json::json;
 
-use super::Place;
 use super::input::Json;
-use super::output::{self, cell, or_dash, say};
-use crate::agent::runtime::Runtime;
+use super::output::{self, or_dash, say};
+use super::table::{self, cell};
+use super::town_arg::Place;
+use crate::runtime::Runtime;
 use crate::town::Town;
 
 #[derive(Subcommand)]
@@ -56,6 +57,6 @@ fn list(town: Option<&Town>, as_json: bool) -> Result<()> {
             cell(from),
         ]
     });
-    output::table(&["RUNTIME", "PROGRAM", "TESTED WITH", "FROM"], rows);
+    table::print(&["RUNTIME", "PROGRAM", "TESTED WITH", "FROM"], rows);
     Ok(())
 }

@@ -4,13 +4,13 @@ use anyhow::{Context as _, Result, ensure};
 use clap::{Args, Subcommand};
 use serde_json::json;
 
-use super::Place;
 use super::input::{self, Json};
 use super::output::{self, say};
+use super::town_arg::Place;
 use crate::context::Context;
 use crate::daemon::control;
 use crate::github::token::Token;
-use crate::host::environment::TOKEN_VARIABLES;
+use crate::os::environment::TOKEN_VARIABLES;
 use crate::service::{Format, Service};
 use crate::store::{Store, backups};
 use crate::town::Town;

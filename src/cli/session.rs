@@ -9,19 +9,24 @@ use chrono::{DateTime, Utc};
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
-use super::input::Json;
-use super::output::{self, cell, or_dash, say};
-use super::{Place, status};
-use crate::agent::address::{self, session_of};
-use crate::agent::caller::Caller;
-use crate::agent::definition::Definition;
-use crate::agent::evidence::Terminal;
-use crate::agent::manual::Next;
-use crate::agent::observe::{Look, Sighting};
-use crate::agent::record::{Cause, Intent, Wish};
-use crate::agent::{conversation, guest, leftovers, lifecycle, requests, supervise};
+use super::input::{self, Json};
+use super::output::{self, or_dash, say};
+use super::status;
+use super::table::{self, cell};
+use super::town_arg::Place;
+use crate::address::{self, session_of};
+use crate::agent::lifecycle::manual::{self, Next};
+use crate::agent::lifecycle::{leftovers, resume, supervise};
+use crate::agent::model::caller::Caller;
+use crate::agent::model::definition::Definition;
+use crate::agent::model::record::{Cause, Intent, Wish};
+use crate::agent::model::{conversation, lock, lookup, requests};
+use crate::agent::observe::adopted;
+use crate::agent::observe::cli::Terminal;
+use crate::agent::observe::observer::Look;
+use crate::agent::observe::snapshot::Sighting;
 use crate::context::Context;
-use crate::host::Mode;
+use crate::os::Mode;
 use crate::overview::json::agent_json;
 use crate::text;
 
@@ -116,7 +121,7 @@ pub fn run(command: SessionCommand, place: &Place) -> Result<()> {
         }
         SessionCommand::Status { target, format } => {
             let context = place.context()?;
-            let agent = [Look::new(&context).closely_at(&address::agent(&context, &target.agent)?)?];
+            let agent = [Look::new(&context).closely_at(&lookup::agent(&context, &target.agent)?)?];
             if format.json { output::json(&as_json(&context, &agent)?.pop()) } else { print_table(&agent) }
         }
         SessionCommand::Start(target) => start(place, &target.agent),
@@ -158,21 +163,21 @@ fn print_table(agents: &[Sighting]) -> Result<()> {
             cell(agent.note().unwrap_or_default()),
         ]
     });
-    output::table(&["AGENT", "SESSION", "STATE", "PID"], rows);
+    table::print(&["AGENT", "SESSION", "STATE", "PID"], rows);
     Ok(())
 }
 
 fn open(place: &Place, given: &str) -> Result<(Context, Caller, String)> {
     let (context, caller) = place.context_and_caller()?;
-    let address = address::agent(&context, given)?;
-    lifecycle::check_not_adopted(&context, &address)?;
-    super::outlive_terminal()?;
+    let address = lookup::agent(&context, given)?;
+    lock::check_not_adopted(&context, &address)?;
+    input::outlive_terminal()?;
     Ok((context, caller, address))
 }
 
 pub fn start(place: &Place, given: &str) -> Result<()> {
     let (context, caller, address) = open(place, given)?;
-    let held = lifecycle::hold(&context, &address)?;
+    let held = lock::hold(&context, &address)?;
     let agent = Look::new(&context).at(&address)?;
     if let Some(run) = agent.living_run() {
         bail!(
@@ -185,7 +190,7 @@ pub fn start(place: &Place, given: &str) -> Result<()> {
         let began = Utc::now();
         say!(
             "Started {address} (pid {}).",
-            held.restart_for(&caller.address, leftovers::GRACE, Next::Same)?.seat.process.pid
+            manual::restart(&held, &caller.address, leftovers::GRACE, Next::Same)?.seat.process.pid
         );
         return name_conversations_left(&context, &address, began);
     }
@@ -205,11 +210,11 @@ pub fn stop(place: &Place, given: &str, force: Force) -> Result<()> {
     if ask_for_self(&context, &caller, &address, Wish::Shutdown)? {
         return Ok(());
     }
-    let held = lifecycle::hold(&context, &address)?;
+    let held = lock::hold(&context, &address)?;
     // An agent between two restarts is not running, but there is still something to stop.
     let is_due_back = context.town.daemon_runs() && held.record()?.intent == Intent::Run;
     let was_running = held.living_run()?.is_some();
-    held.stop_for(&caller.address, force.grace())?;
+    manual::stop(&held, &caller.address, force.grace())?;
     ensure!(
         was_running || is_due_back,
         "{address} was not running; it stays stopped until `gt session start {address}`"
@@ -228,16 +233,16 @@ pub fn restart(place: &Place, given: &str, force: Force, next: Next) -> Result<(
     if ask_for_self(&context, &caller, &address, Wish::Replace)? {
         return Ok(());
     }
-    let held = lifecycle::hold(&context, &address)?;
+    let held = lock::hold(&context, &address)?;
     ensure!(
         caller.is_person() || held.living_run()?.is_some(),
         "{address} is not running; ask for it with `gt session start {address}`"
     );
     if matches!(next, Next::Same) {
-        held.check_may_resume()?;
+        resume::check_may_resume(&held)?;
     }
     let began = Utc::now();
-    let run = held.restart_for(&caller.address, force.grace(), next);
+    let run = manual::restart(&held, &caller.address, force.grace(), next);
     run.iter().for_each(|run| say!("Restarted {address} (pid {}).", run.seat.process.pid));
     name_conversations_left(&context, &address, began).and(run.map(drop))
 }
@@ -269,9 +274,9 @@ fn ask_for_self(context: &Context, caller: &Caller, address: &str, wish: Wish) -
 fn kill(place: &Place, given: &str) -> Result<()> {
     let (context, caller, address) = open(place, given)?;
     caller.check_may_end(&context.town, &address)?;
-    let held = lifecycle::hold(&context, &address)?;
+    let held = lock::hold(&context, &address)?;
     let was_running = held.living_run()?.is_some();
-    held.kill(Cause::Asked, &format!("killed by {}", caller.address))?;
+    manual::kill(&held, Cause::Asked, &format!("killed by {}", caller.address))?;
     match (was_running, context.town.daemon_runs() && !Look::new(&context).at(&address)?.paused) {
         (true, true) => say!(
             "Killed {address}. The daemon starts it again; `gt session stop {address}` would keep it stopped."
@@ -284,7 +289,7 @@ fn kill(place: &Place, given: &str) -> Result<()> {
 
 /// Returns only on failure.
 pub fn attach(context: &Context, given: &str) -> Result<()> {
-    let address = address::agent_or_boot(context, given)?;
+    let address = lookup::agent_or_boot(context, given)?;
     let Terminal { tmux, pane } = terminal_of(context, &address)?;
     ensure!(
         std::io::stdin().is_terminal(),
@@ -296,7 +301,7 @@ pub fn attach(context: &Context, given: &str) -> Result<()> {
 fn terminal_of(context: &Context, address: &str) -> Result<Terminal> {
     let agent = Look::new(context).without_tmux().at(address)?;
     if let Some(adopted) = agent.definition.as_ref().and_then(Definition::adopted) {
-        return guest::terminal(context, address, adopted);
+        return adopted::terminal(context, address, adopted);
     }
     ensure!(
         agent.record.seat().is_none_or(|seat| seat.mode == Mode::Normal),
@@ -311,7 +316,7 @@ fn terminal_of(context: &Context, address: &str) -> Result<Terminal> {
 
 pub fn peek(args: Peek, place: &Place) -> Result<()> {
     let context = place.context()?;
-    let address = address::agent_or_boot(&context, &args.target.agent)?;
+    let address = lookup::agent_or_boot(&context, &args.target.agent)?;
     let agent = Look::new(&context).without_tmux().at(&address)?;
     let way_out =
         || format!("{address} has no output to show; `gt events --agent {address}` tells what became of it");

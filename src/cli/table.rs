@@ -4,7 +4,8 @@ use std::fmt::Display;
 
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
-use super::output::{self, Tone};
+use super::output;
+use crate::overview::Tone;
 use crate::text;
 
 const GAP: &str = "  ";
@@ -65,6 +66,11 @@ pub fn clip(line: &str, room: usize) -> String {
         used < room
     };
     line.chars().take_while(fits).chain((room > 0).then_some('…')).collect()
+}
+
+/// Aligned columns, under `heading` unless that is empty.
+pub fn print(heading: &[&str], rows: impl IntoIterator<Item = Vec<Cell>>) {
+    Table::new(heading, rows).print();
 }
 
 #[cfg(test)]

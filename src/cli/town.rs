@@ -7,33 +7,23 @@ use anyhow::{Result, bail};
 use clap::Args;
 use serde_json::json;
 
-use super::input::Json;
+use super::input::{self, Json};
 use super::output::{self, say};
-use super::{Place, status};
-use crate::agent::address::DEACON;
-use crate::agent::caller::Caller;
-use crate::agent::definition::Kind;
-use crate::agent::manual;
-use crate::agent::observe::{Look, Sighting};
-use crate::agent::plan::Step;
-use crate::agent::record::Intent;
-use crate::boot::status::BootStatus;
+use super::town_arg::Place;
+use super::{chain, status};
+use crate::address::DEACON;
+use crate::agent::observe::observer::Look;
+use crate::agent::observe::snapshot::Sighting;
 use crate::context::Context;
 use crate::daemon::control;
-use crate::deacon::heartbeat;
-use crate::github::token::{self, Token};
-use crate::host::{clock, environment};
 use crate::overview::json::role_of;
-use crate::service::Service;
-use crate::store::backups;
 use crate::text;
 use crate::town::Town;
-use crate::town::config::Config;
 
-const AGENTS_START_WITHIN: Duration = Duration::from_secs(120);
-const STRAGGLERS_START_WITHIN: Duration = Duration::from_secs(10);
+pub const AGENTS_START_WITHIN: Duration = Duration::from_secs(120);
+pub const STRAGGLERS_START_WITHIN: Duration = Duration::from_secs(10);
 /// Only so that the status shows them; neither is a failure.
-const FIRST_REPORTS_WITHIN: Duration = Duration::from_secs(3);
+pub const FIRST_REPORTS_WITHIN: Duration = Duration::from_secs(3);
 
 #[derive(Args)]
 pub struct Init {
@@ -88,7 +78,7 @@ pub fn init(args: Init, place: &Place) -> Result<()> {
 
 pub fn up(args: Up, place: &Place) -> Result<()> {
     let (town, is_new) = Town::create(&place.root()?)?;
-    let (context, agents) = start_chain(&town, args.restore)?;
+    let (context, agents) = chain::start_chain(&town, args.restore)?;
     let failure =
         match agents.iter().find(|agent| agent.address == DEACON).and_then(|deacon| deacon.record.ending()) {
             _ if !town.daemon_runs() => Some("the daemon has stopped again; see `gt daemon logs`".into()),
@@ -107,61 +97,6 @@ pub fn up(args: Up, place: &Place) -> Result<()> {
         bail!(failure);
     }
     Ok(())
-}
-
-/// With `restores`, the agents that a person stopped start too.
-pub fn start_chain(town: &Town, restores: bool) -> Result<(Context, Vec<Sighting>)> {
-    Caller::find(town).check_not_model(town)?;
-    let _no_down_meanwhile = town.lock("up-down")?;
-    if !control::is_running(town) {
-        backups::check_database(town)?;
-    }
-    let context = Context::with_config(town.clone(), Config::read(town)?.into())?;
-    manual::mark_up(&context, |address, intent| restores || address == DEACON || intent == Intent::Down)?;
-    town.note_wanted()?;
-    if town.daemon_runs() {
-        let handed = Token::from_environment().map(|token| token::exchange_with_daemon(town, Some(&token)));
-        if matches!(handed, Some(Err(_))) && !context.config.settings.rigs.is_empty() {
-            output::warn(
-                "the running daemon did not take the GitHub token; `gt daemon stop` first, for it to reach the patrol",
-            );
-        }
-        town.daemon_bell().ring();
-    } else {
-        control::start(town, output::warn)?;
-    }
-    let uses_tmux = town.daemon_state().is_some_and(|daemon| daemon.degraded_because.is_none());
-    if uses_tmux && environment::degraded_is_forced() {
-        let first = if Service::installed(town).is_some() { "gt service install" } else { "gt daemon stop" };
-        output::warn(&format!(
-            "the running daemon goes on using tmux; `{first}` first, for GT_DEGRADED to reach it"
-        ));
-    }
-    let context = if uses_tmux { context.with_degradation(None) } else { context };
-    let agents = wait_for_chain(&context)?;
-    Ok((context, agents))
-}
-
-fn wait_for_chain(context: &Context) -> Result<Vec<Sighting>> {
-    let town = &context.town;
-    clock::wait_until(AGENTS_START_WITHIN, || {
-        !town.daemon_runs() || town.daemon_state().is_some_and(|daemon| daemon.ready)
-    });
-    let look = || Look::new(context).without_tmux().everyone();
-    let is_settled = |agent: &Sighting| !matches!(agent.step, Step::Start(..) | Step::RecordExit);
-    clock::wait_until(STRAGGLERS_START_WITHIN, || look().is_ok_and(|agents| agents.iter().all(is_settled)));
-
-    let deacon = Look::new(context).without_tmux().at(DEACON)?;
-    let is_builtin = deacon.kind() == Some(Kind::Builtin);
-    let owes_beat = deacon.living_run().filter(|_| is_builtin && !deacon.paused);
-    clock::wait_until(FIRST_REPORTS_WITHIN, || {
-        let has_beaten = owes_beat.is_none_or(|run| {
-            heartbeat::read(town).is_some_and(|beat| beat.content.timestamp >= run.started.wall)
-        });
-        let boot_and_daemon = BootStatus::read(town).zip(town.daemon_state());
-        has_beaten && boot_and_daemon.is_some_and(|(boot, daemon)| boot.completed_at >= daemon.started_at)
-    });
-    Look::new(context).closely()
 }
 
 fn print_services(town: &Town, agents: &[Sighting], success: bool) -> Result<()> {
@@ -184,7 +119,7 @@ pub fn down(args: Down, place: &Place) -> Result<()> {
     if args.dry_run {
         return list_what_runs(&Context::open(town)?);
     }
-    super::outlive_terminal()?;
+    input::outlive_terminal()?;
     let had_daemon = town.daemon_runs();
     let ended = control::shut_down(&town, args.force, output::warn)?;
     match (args.quiet, had_daemon, ended) {

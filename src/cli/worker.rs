@@ -9,18 +9,21 @@ use clap::{Args, Subcommand};
 use serde_json::json;
 
 use super::input::{self, Json};
-use super::output::{self, Table, cell, or_dash, say, toned};
-use super::{Place, done, events};
-use crate::agent::{assignment, caller};
+use super::output::{self, or_dash, say};
+use super::table::{self, Table, cell, toned};
+use super::town_arg::Place;
+use super::{done, events};
+use crate::agent::model::{assignment, caller};
 use crate::context::Context;
-use crate::host::clock;
+use crate::os::clock;
 use crate::overview::worker::Shown;
 use crate::rig::Rig;
-use crate::rig::worker::approval::PushedChange;
-use crate::rig::worker::job::Job;
-use crate::rig::worker::{manual, transfer};
 use crate::text;
 use crate::town::pause::Scope;
+use crate::worker::git::transfer;
+use crate::worker::manual;
+use crate::worker::model::job::Job;
+use crate::worker::patrol::approval::PushedChange;
 
 const EVENTS_SHOWN: u32 = 15;
 const FEEDBACK_LINES_SHOWN: usize = 15;
@@ -168,7 +171,7 @@ fn show(context: &Context, target: &Target) -> Result<()> {
         ("Attempts", Some(Vec::from_iter(attempts).join(", ")).filter(|it| !it.is_empty())),
         ("Peak memory", shown.peak_rss_bytes.map(|bytes| ByteSize(bytes).to_string())),
     ];
-    output::table(&[], facts.into_iter().filter_map(|(name, value)| Some(vec![cell(name), cell(value?)])));
+    table::print(&[], facts.into_iter().filter_map(|(name, value)| Some(vec![cell(name), cell(value?)])));
     if let Some(feedback) = &job.work.feedback {
         say!("\n| {}", text::last_lines(feedback, FEEDBACK_LINES_SHOWN).join("\n| "));
     }

@@ -6,19 +6,19 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use serde_json::json;
 
-use crate::agent::address::BOOT;
-use crate::agent::definition::Definition;
-use crate::agent::leftovers;
-use crate::agent::lifecycle::{self, Held};
-use crate::agent::observe::is_alive;
-use crate::agent::plan::Tally;
-use crate::agent::record::{Record, Run};
-use crate::agent::start::Started;
+use crate::address::BOOT;
+use crate::agent::lifecycle::start::{self, Started};
+use crate::agent::lifecycle::{ending, leftovers};
+use crate::agent::model::definition::Definition;
+use crate::agent::model::lock::{self, Held};
+use crate::agent::model::record::{Record, Run, is_alive};
+use crate::agent::rules::plan::Tally;
+use crate::boot;
 use crate::boot::marker::{self, Marker};
 use crate::boot::status::BootStatus;
 use crate::context::Context;
-use crate::host::{clock, exit_watch};
-use crate::{boot, notify, text};
+use crate::os::{clock, exit_watch};
+use crate::{notify, text};
 
 const FAILURES_BEFORE_FALLBACK: u32 = 2;
 /// Enough for a Boot to finish a restart that it has begun.
@@ -69,7 +69,7 @@ fn fall_back(context: &Context, failures: u32, why: &str, last_lines: &[String])
 }
 
 fn spawn_and_wait(context: &Context, stopping: &AtomicBool) -> Result<Ending> {
-    let held = lifecycle::hold(context, BOOT)?;
+    let held = lock::hold(context, BOOT)?;
     // A Boot that an earlier daemon spawned serves for this tick.
     if let Some(run) = held.living_run()? {
         return see_out(&held, &run, stopping);
@@ -81,7 +81,7 @@ fn spawn_and_wait(context: &Context, stopping: &AtomicBool) -> Result<Ending> {
         tracing::info!("this tick has no Boot: {other}");
         return Ok(Ending::Skipped);
     }
-    match held.start(&Definition::boot(&context.town), Tally::Free, "a tick")? {
+    match start::new_run(&held, &Definition::boot(&context.town), Tally::Free, "a tick")? {
         Started::Running(run) => see_out(&held, &run, stopping),
         Started::Failed(why) => Ok(Ending::Failed { why, last_lines: Vec::new() }),
         // A hung tmux has an alert of its own, and hides the Deacon from the daemon too.
@@ -111,12 +111,13 @@ fn see_out(held: &Held, run: &Run, stopping: &AtomicBool) -> Result<Ending> {
             tracing::info!("Boot: {} ({})", status.last_action, text::one_line(&status.reason));
             Ending::Triaged
         }
-        Some(status) => {
-            Ending::Failed { why: format!("failed: {}", status.reason), last_lines: held.last_lines(run) }
-        }
+        Some(status) => Ending::Failed {
+            why: format!("failed: {}", status.reason),
+            last_lines: ending::last_lines(&held, run),
+        },
         None => {
             let ran = text::span(clock::now().since(run.started).min(limit));
-            let (exit, last_lines) = held.remains(run);
+            let (exit, last_lines) = ending::exit_and_last_lines(&held, run);
             let why = if is_late {
                 format!("was killed, not having finished within {ran}")
             } else {

@@ -8,11 +8,11 @@ use anyhow::{Context as _, Result, anyhow, bail, ensure};
 use nix::sys::signal::Signal;
 
 use super::event_loop::FINISH_WITHIN;
-use crate::agent::definition::own_command;
-use crate::agent::{leftovers, manual, timeline};
+use crate::agent::lifecycle::{leftovers, manual};
+use crate::agent::observe::timeline;
 use crate::context::Context;
 use crate::github::token::{self, Token};
-use crate::host::{clock, environment, exec, exit_watch, logfile};
+use crate::os::{clock, environment, exec, exit_watch, logfile};
 use crate::service::Service;
 use crate::text;
 use crate::town::Town;
@@ -94,7 +94,7 @@ fn spawn(town: &Town, token: Option<&Token>) -> Result<DaemonState> {
     let log_path = town.daemon_log();
     let log = logfile::open(&log_path).with_context(|| format!("cannot open {}", log_path.display()))?;
     let log_offset = logfile::size(&log_path);
-    let mut command = exec::command(&own_command(town));
+    let mut command = exec::command(&town.gt_command());
     environment::forget_caller(&mut command).args(["daemon", "run", "--detached"]).current_dir("/");
     environment::with_nats_credentials(&mut command);
     let mut child = command

@@ -9,10 +9,11 @@ use std::time::{Duration, SystemTime};
 use anyhow::Result;
 
 use super::records;
-use crate::agent::address::{self, BOOT, session_of};
-use crate::agent::record::Record;
+use crate::address::{BOOT, session_of};
+use crate::agent::model::lookup;
+use crate::agent::model::record::Record;
 use crate::context::Context;
-use crate::host::disk;
+use crate::os::disk;
 
 const REPORTS_KEPT: usize = 100;
 /// Of agents that were removed, and of workers between or after their steps.
@@ -29,7 +30,7 @@ pub fn run(context: &Context) -> Result<bool> {
     );
 
     let known =
-        address::supervised(context)?.into_iter().chain(context.store.keys::<Record>()?).chain([BOOT.into()]);
+        lookup::supervised(context)?.into_iter().chain(context.store.keys::<Record>()?).chain([BOOT.into()]);
     let sessions: HashSet<String> = known.map(|address| session_of(&address)).collect();
     let is_idle_log = |name: &str| {
         name.split_once(".log")

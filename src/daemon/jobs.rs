@@ -8,20 +8,22 @@ use anyhow::Result;
 
 use super::live_config::{self, Stamp};
 use super::{boot_run, housekeeping, link_keeper, records, stand_in};
-use crate::agent::address::session_of;
-use crate::agent::definition::Kind;
-use crate::agent::observe::{Look, Sighting};
-use crate::agent::plan::Step;
-use crate::agent::record::Wish;
-use crate::agent::supervise::Outlook;
-use crate::agent::{delivery, leftovers, lifecycle};
+use crate::address::session_of;
+use crate::agent::delivery;
+use crate::agent::lifecycle::leftovers;
+use crate::agent::lifecycle::supervise::{self, Outlook};
+use crate::agent::model::launched_as::Kind;
+use crate::agent::model::lock;
+use crate::agent::model::record::Wish;
+use crate::agent::observe::observer::Look;
+use crate::agent::observe::snapshot::Sighting;
+use crate::agent::rules::plan::Step;
 use crate::context::{self, Context};
-use crate::host::heap;
-use crate::host::process::ProcessId;
-use crate::host::{direct, logfile};
 use crate::mail::reminders;
 use crate::notify::channels::Channel;
 use crate::notify::{self, Alert, courier};
+use crate::os::process::ProcessId;
+use crate::os::{direct, heap, logfile};
 use crate::store::escalations::Escalation;
 use crate::store::{Store, Unreadable};
 use crate::town::Town;
@@ -166,7 +168,7 @@ fn reap_orphans(brief: &Brief) -> Result<()> {
     let removed = Vec::from_iter(
         agents.iter().filter(|it| it.definition.is_none() && !it.is_unreadable).map(|it| &it.address),
     );
-    let wind_up = |address: &str| lifecycle::hold(&brief.context()?, address)?.supervise().map(drop);
+    let wind_up = |address: &str| supervise::now(&lock::hold(&brief.context()?, address)?).map(drop);
     let mut outcomes = Vec::new();
     // Side by side, since each may take the whole of its grace.
     for some in removed.chunks(ORPHANS_AT_ONCE) {
@@ -230,14 +232,14 @@ fn supervise(brief: &Brief, address: &str) -> Result<Outlook> {
 }
 
 fn supervise_unless_busy(brief: &Brief, context: &Context, address: &str) -> Result<Outlook> {
-    let Some(held) = lifecycle::try_hold(context, address, Duration::ZERO)? else {
+    let Some(held) = lock::try_hold(context, address, Duration::ZERO)? else {
         return Ok(Outlook::retry_in(RETRY_WHEN_LOCKED));
     };
     // A command may have acted on an edit that the loop has yet to see; do not undo its work.
     if Stamp::of(&brief.town) != brief.config_stamp {
         return Ok(Outlook::retry_in(live_config::SETTLE));
     }
-    match held.supervise() {
+    match supervise::now(&held) {
         // Trying again would not help. A survey takes the agent up when its record can be read.
         Err(error) if error.is::<Unreadable>() => {
             records::report_unreadable(context).map(|()| Outlook::default())

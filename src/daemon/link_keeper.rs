@@ -6,11 +6,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result};
 
-use crate::agent::definition::own_command;
 use crate::context::Context;
 use crate::fleet::roster::{LINK_IS_SILENT_AFTER, Roster};
-use crate::host::process::{Exit, ProcessId};
-use crate::host::{clock, environment, exec, exit_watch, logfile};
+use crate::os::process::{Exit, ProcessId};
+use crate::os::{clock, environment, exec, exit_watch, logfile};
 use crate::town::Town;
 use crate::town::config::Config;
 
@@ -26,7 +25,7 @@ pub fn run(context: &Context, stopping: &AtomicBool) -> Result<Option<Duration>>
     if !is_needed(&context.town, &context.config) {
         return Ok(None);
     }
-    let mut command = exec::command(&own_command(&context.town));
+    let mut command = exec::command(&context.town.gt_command());
     environment::with_nats_credentials(environment::forget_caller(&mut command)).args(["fleet", "link"]);
     // It ends with its input, and so with this process, however that ends.
     command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(logfile::open(&context.town.daemon_log())?);

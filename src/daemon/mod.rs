@@ -24,12 +24,11 @@ use tracing_subscriber::fmt::writer::{BoxMakeWriter, MakeWriterExt};
 
 use self::event_loop::Daemon;
 use self::live_config::LiveConfig;
-use crate::agent::manual;
-use crate::agent::record::Intent;
+use crate::agent::lifecycle::manual;
+use crate::agent::model::record::Intent;
 use crate::context::Context;
 use crate::github::token::Token;
-use crate::host::heap;
-use crate::host::{clock, environment, logfile};
+use crate::os::{clock, environment, heap, logfile};
 use crate::service::notifier::Notifier;
 use crate::store::backups;
 use crate::text;

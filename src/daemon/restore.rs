@@ -6,23 +6,23 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, Result};
 
 use super::records;
-use crate::agent::address;
-use crate::agent::assignment::{Assignment, Outcome};
-use crate::agent::conversation::Conversation;
+use crate::address;
 use crate::agent::delivery::typing::Underway;
-use crate::agent::evidence::activity::Activity;
-use crate::agent::guest::Adoption;
-use crate::agent::record::Record;
-use crate::agent::resources::Gauge;
+use crate::agent::model::activity::Activity;
+use crate::agent::model::assignment::{Assignment, Outcome};
+use crate::agent::model::conversation::Conversation;
+use crate::agent::model::record::Record;
+use crate::agent::observe::adopted::Adoption;
+use crate::agent::observe::usage::Gauge;
+use crate::fleet::host::attempt::Stint;
 use crate::fleet::link::Identity;
 use crate::rig::ci::Health;
 use crate::rig::gate::SentMerge;
-use crate::rig::worker::errand::{Errand, Task};
-use crate::rig::worker::stint::Stint;
-use crate::rig::worker::work::Work;
 use crate::store::workers::Worker;
 use crate::store::{Document, RawDocument, Store, backups};
 use crate::town::Town;
+use crate::worker::model::remote_step::{Errand, Task};
+use crate::worker::model::work::Work;
 
 /// The documents that describe the world as it is now, which no restore can turn back: who runs, who was stopped, a
 /// red base, and how far each worker has come. The present one replaces the backup's.

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 
-use crate::agent::address::DEACON;
-use crate::agent::definition::{Definition, own_command};
-use crate::agent::record::{Intent, Record};
+use crate::address::DEACON;
+use crate::agent::model::definition::Definition;
+use crate::agent::model::record::{Intent, Record};
 use crate::context::Context;
 use crate::deacon::attention;
-use crate::host::{environment, exec};
 use crate::notify;
+use crate::os::{environment, exec};
 use crate::town::Town;
 use crate::town::config::Config;
 use crate::town::pause::Scope;
@@ -42,7 +42,7 @@ pub fn run(context: &Context) -> Result<Duration> {
 }
 
 fn cycle(town: &Town, deadline: Duration) -> Result<Option<Duration>> {
-    let mut command = exec::command(&own_command(town));
+    let mut command = exec::command(&town.gt_command());
     environment::forget_caller(&mut command).args(["deacon", "patrol", "--stand-in", "--json"]);
     let output =
         exec::run(command, b"", deadline).map_err(|error| anyhow!("the Deacon's stand-in {error}"))?;

@@ -10,7 +10,7 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::task::JoinHandle;
 
 use crate::github::token::{LONGEST, SOCKET_DEADLINE, Token};
-use crate::host::disk;
+use crate::os::disk;
 use crate::town::Town;
 
 type Kept = Arc<Mutex<Option<Token>>>;

@@ -7,9 +7,9 @@ use tokio::net::unix::pipe::Receiver;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
 
-use crate::host::bell::Bell;
-use crate::host::exit_watch;
-use crate::host::process::ProcessId;
+use crate::os::exit_watch;
+use crate::os::process::ProcessId;
+use crate::os::wake_pipe::Bell;
 
 pub enum Wake {
     Stop,

@@ -10,7 +10,7 @@ use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
 use super::heartbeat::Beat;
-use crate::host::moment::Moment;
+use crate::os::moment::Moment;
 use crate::store::Document;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

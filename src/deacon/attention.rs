@@ -8,17 +8,17 @@ use serde::{Deserialize, Serialize};
 use super::digest;
 use super::patrol::{Duty, Patrol, Report};
 use super::rest::Rest;
-use crate::agent::address::DEACON;
-use crate::agent::caller::Caller;
-use crate::agent::correspondence::{self, Handoff};
-use crate::agent::definition::Definition;
-use crate::agent::evidence::activity::Activity;
-use crate::agent::record::Record;
-use crate::agent::runtime::Runtime;
+use crate::address::DEACON;
+use crate::agent::delivery::mailing::{self, Handoff};
+use crate::agent::model::activity::Activity;
+use crate::agent::model::caller::Caller;
+use crate::agent::model::definition::Definition;
+use crate::agent::model::record::Record;
 use crate::agent::watch;
 use crate::context::Context;
-use crate::host::process::ProcessId;
 use crate::mail::id_text;
+use crate::os::process::ProcessId;
+use crate::runtime::Runtime;
 use crate::store::Document;
 use crate::store::escalations::ID_PREFIX;
 use crate::store::mail::{Folder, HANDOFF};
@@ -133,7 +133,7 @@ fn hand_off_if_due(context: &Context) -> Result<()> {
             digest::take(context).map(Some)
         })
     };
-    correspondence::hand_off(context, &caller, &handoff, appendix).map(drop)
+    mailing::hand_off(context, &caller, &handoff, appendix).map(drop)
 }
 
 /// Then it is the successor who should hear of things.

@@ -5,7 +5,7 @@ use chrono::{DateTime, SecondsFormat, Utc};
 use serde::{Deserialize, Serialize};
 
 use super::heartbeat;
-use crate::agent::address::DEACON;
+use crate::address::DEACON;
 use crate::context::Context;
 use crate::store::Document;
 

@@ -8,16 +8,21 @@ use chrono::{DateTime, Datelike, Utc};
 use serde::{Deserialize, Serialize};
 
 use super::heartbeat;
-use crate::agent::address::{DEACON, OVERSEER};
-use crate::agent::definition::Kind;
-use crate::agent::delivery::{ASKS_A_QUESTION, Delivery, Nudge};
-use crate::agent::lifecycle;
-use crate::agent::observe::{Look, Sighting, is_alive};
-use crate::agent::plan::Presence;
-use crate::agent::progress::Trace;
-use crate::agent::record::{Cause, Run, RunId};
+use crate::address::{DEACON, OVERSEER};
+use crate::agent::delivery;
+use crate::agent::delivery::plain::ASKS_A_QUESTION;
+use crate::agent::lifecycle::manual;
+use crate::agent::model::launched_as::Kind;
+use crate::agent::model::lock;
+use crate::agent::model::nudge::{Delivery, Nudge};
+use crate::agent::model::record::{Cause, Run, RunId, is_alive};
+use crate::agent::observe::observer::Look;
+use crate::agent::observe::output;
+use crate::agent::observe::snapshot::Sighting;
+use crate::agent::rules::plan::Presence;
+use crate::agent::rules::progress::Trace;
 use crate::context::Context;
-use crate::host::clock;
+use crate::os::clock;
 use crate::store::mail::{HIGH, Letter};
 use crate::town::text_file;
 use crate::{mail, text};
@@ -193,7 +198,7 @@ fn ping(
     let trace = match &agent.presence {
         Presence::Unknown(why) => Err(why.clone()),
         Presence::Alive | Presence::Gone | Presence::WithoutSession => {
-            Trace::of_agent(context, agent).map_err(|error| error.to_string())
+            output::digest(context, agent).map_err(|error| error.to_string())
         }
     };
     let trace = match trace {
@@ -202,7 +207,8 @@ fn ping(
     };
     let (beat, newest_mail) = (last_beat(context, address), context.store.newest_mail_id()?);
     let text = format!("{PING} ({})", Utc::now().format("%H:%M:%S%.3f"));
-    let delivery = lifecycle::hold(context, address)?.nudge(&Nudge { from, text: &text, priority: HIGH })?;
+    let delivery =
+        delivery::nudge_locked(&lock::hold(context, address)?, &Nudge { from, text: &text, priority: HIGH })?;
     HealthState::update(context, address, run, |health| health.last_ping_time = Time::now())?;
     let is_asking = matches!(&delivery, Delivery::Mailed { because, .. } if because == ASKS_A_QUESTION);
     // A CLI may think for long, or wait for a person. Only the patrol's proof makes its silence count.
@@ -232,7 +238,7 @@ fn has_replied(context: &Context, ping: &Ping) -> Result<bool> {
     Ok(has_read_ping
         || last_beat(context, &ping.address) != ping.beat
         || context.store.has_sent_mail_after(&ping.address, ping.newest_mail)?
-        || Trace::of_agent(context, &Look::new(context).closely_at(&ping.address)?)?
+        || output::digest(context, &Look::new(context).closely_at(&ping.address)?)?
             .has_moved_since(&ping.trace))
 }
 
@@ -281,7 +287,7 @@ pub struct ForceKill<'a> {
 
 /// Says whether there was a run to kill. Starting the next is left to the daemon.
 pub fn force_kill(context: &Context, address: &str, order: &ForceKill) -> Result<bool> {
-    let held = lifecycle::hold(context, address)?;
+    let held = lock::hold(context, address)?;
     held.check_not_adopted()?;
     let health = HealthState::of(context, address);
     if let Some(left) = health.cooldown_left(COOLDOWN) {
@@ -309,7 +315,7 @@ pub fn force_kill(context: &Context, address: &str, order: &ForceKill) -> Result
         (health.consecutive_failures, health.last_force_kill_time) = (0, Time::now());
         health.force_kill_count = health.force_kill_count.saturating_add(1);
     })?;
-    held.kill(Cause::Failed, &reason)?;
+    manual::kill(&held, Cause::Failed, &reason)?;
     if order.tell_overseer {
         mail::post(context, &Letter::new(DEACON, OVERSEER, &format!("Agent killed: {address}"), &reason))?;
     }

@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use super::digest;
 use super::heartbeat::{self, Heartbeat};
-use super::lanes::Lanes;
+use super::rig_threads::Lanes;
 use super::steps::{Cycle, PatrolStep};
-use crate::agent::address::DEACON;
+use crate::address::DEACON;
 use crate::context::Context;
 use crate::formula::{Failure, Formula};
 use crate::notify::courier;

@@ -6,10 +6,10 @@ use serde::Serialize;
 
 use super::age::BeatClock;
 use super::heartbeat;
-use crate::agent::address::DEACON;
-use crate::agent::observe::Sighting;
+use crate::address::DEACON;
+use crate::agent::observe::snapshot::Sighting;
 use crate::context::Context;
-use crate::host::clock;
+use crate::os::clock;
 
 #[derive(Serialize)]
 pub struct Pulse {

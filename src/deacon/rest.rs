@@ -9,8 +9,8 @@ use anyhow::{Context, Result};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use crate::host::bell::Bell;
-use crate::host::heap;
+use crate::os::heap;
+use crate::os::wake_pipe::Bell;
 
 pub struct Rest {
     bell: Bell,

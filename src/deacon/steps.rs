@@ -5,22 +5,27 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::heartbeat;
-use super::lanes::Task;
 use super::patrol::{Duty, Patrol, Report};
-use crate::agent::address::DEACON;
-use crate::agent::caller::Caller;
-use crate::agent::definition::{Definition, Kind};
-use crate::agent::observe::{Look, Sighting};
-use crate::agent::plan::Step;
-use crate::agent::record::{Phase, Wish};
-use crate::agent::state::State;
-use crate::agent::{lifecycle, requests, resources, timeline, watch};
+use super::rig_threads::Task;
+use super::{heartbeat, memory};
+use crate::address::DEACON;
+use crate::agent::model::caller::Caller;
+use crate::agent::model::definition::Definition;
+use crate::agent::model::launched_as::Kind;
+use crate::agent::model::record::{Phase, Wish};
+use crate::agent::model::{lock, requests};
+use crate::agent::observe::observer::Look;
+use crate::agent::observe::snapshot::Sighting;
+use crate::agent::observe::timeline;
+use crate::agent::rules::plan::Step;
+use crate::agent::watch;
 use crate::context::Context;
 use crate::formula::{Builtin, Performer};
-use crate::host::clock;
-use crate::rig::{standing, stuck};
+use crate::os::clock;
+use crate::rig::status;
+use crate::runtime::state::State;
 use crate::store::mail::{Folder, HANDOFF, Message};
+use crate::worker::stuck;
 use crate::{notify, text};
 
 const MAIL_PER_CYCLE: u32 = 100;
@@ -147,7 +152,7 @@ impl<'a> Cycle<'a> {
 
     fn check_guards(&mut self) -> Result<()> {
         let begun = self.patrol.lanes.begin_round(self.context, self.patrol.is_by_hand);
-        begun.and(self.on_each_rig(Task::Guard)).and(standing::forget_removed(self.context))
+        begun.and(self.on_each_rig(Task::Guard)).and(status::forget_removed(self.context))
     }
 
     fn advance_workers(&mut self) -> Result<()> {
@@ -167,7 +172,7 @@ impl<'a> Cycle<'a> {
             look.closely().map(|agents| (look, agents))
         };
         let (look, agents) = self.scan.take().map_or_else(look_now, Ok)?;
-        resources::measure(self.context, &look, &agents)
+        memory::measure(self.context, &look, &agents)
     }
 
     fn back_up(&mut self) -> Result<()> {
@@ -208,7 +213,7 @@ impl<'a> Cycle<'a> {
     fn ask_for_spawns(&mut self) -> Result<()> {
         for address in &self.overdue {
             // Whoever holds its lock is seeing to it.
-            let Some(_held) = lifecycle::try_hold(self.context, address, Duration::ZERO)? else { continue };
+            let Some(_held) = lock::try_hold(self.context, address, Duration::ZERO)? else { continue };
             // Looked at again as part of the write: a request that outlived the need for it
             // would start an agent that has finished.
             self.context.store.atomically(|| {

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use super::{Check, Repair, programs};
 use crate::context::Context;
 use crate::github::token;
-use crate::host::environment::TOKEN_VARIABLES;
+use crate::os::environment::TOKEN_VARIABLES;
 use crate::overview::chain::{Vitals, ago};
 use crate::rig::Rig;
 use crate::service::Service;

@@ -9,7 +9,7 @@ use crate::boot::TriageStep;
 use crate::daemon::records;
 use crate::deacon::steps::PatrolStep;
 use crate::formula::Formula;
-use crate::host::headroom;
+use crate::os::free_space;
 use crate::overview::chain::ago;
 use crate::store::{Store, backups};
 use crate::text;
@@ -104,7 +104,7 @@ pub fn database(town: &Town) -> (Vec<Check>, Option<Store>) {
 }
 
 pub fn disk(town: &Town) -> Check {
-    match headroom::free_disk(town.root()) {
+    match free_space::free_disk(town.root()) {
         Ok(free) => judge_disk(ByteSize(free)),
         Err(error) => Check::warning("disk", error, "Check that the town's disk is mounted."),
     }

@@ -5,12 +5,13 @@ use std::process::Command;
 use std::time::Duration;
 
 use super::Check;
-use crate::agent::address::{self, DEACON};
-use crate::agent::definition::{Definition, Kind};
-use crate::agent::runtime::Runtime;
-use crate::agent::start::find_program;
-use crate::host::{environment, exec, tmux};
+use crate::address::{self, DEACON};
+use crate::agent::lifecycle::program::find_program;
+use crate::agent::model::definition::Definition;
+use crate::agent::model::launched_as::Kind;
+use crate::os::{environment, exec, tmux};
 use crate::rig::Rig;
+use crate::runtime::Runtime;
 use crate::text;
 use crate::town::Town;
 use crate::town::config::Config;

@@ -1,13 +1,13 @@
 //! Each rig's token, guard and clone. GitHub is asked now, and no finding is stored.
 
-use super::Check;
-use crate::agent::caller::Caller;
+use super::{Check, Repair};
+use crate::agent::model::caller::Caller;
 use crate::context::Context;
 use crate::github::token::{self, Keyring, Token};
 use crate::rig::Rig;
 use crate::rig::guard::Guard;
 use crate::rig::protection::Finding;
-use crate::rig::worker::clone::RigClone;
+use crate::worker::git::clone::RigClone;
 
 const GIVE_A_TOKEN: &str = "Set GITHUB_TOKEN and run `gt up`, or log in with `gh auth login`.";
 
@@ -72,9 +72,8 @@ fn of_daemon(context: &Context) -> Option<Check> {
     let lacks_it = Token::from_environment().is_some()
         && token::exchange_with_daemon(&context.town, None).ok()?.is_none();
     let message = "this shell has a token, and the running daemon has none";
-    lacks_it.then(|| {
-        Check::warning("token", message, "`gt up` hands it over.").or_repair(super::Repair::HandOverToken)
-    })
+    lacks_it
+        .then(|| Check::warning("token", message, "`gt up` hands it over.").or_repair(Repair::HandOverToken))
 }
 
 fn of_clone(context: &Context, rig: Rig) -> Option<Check> {

@@ -9,8 +9,8 @@ use async_nats::{Client, ConnectErrorKind, ConnectOptions, Event, jetstream};
 use tokio::sync::Notify;
 
 use super::wire::Names;
-use crate::agent::definition;
-use crate::host::environment::NATS_VARIABLE;
+use crate::agent::model::definition;
+use crate::os::environment::NATS_VARIABLE;
 use crate::town::config::fleet::{FleetSettings, NatsServers};
 use crate::town::{Town, text_file};
 

@@ -10,12 +10,12 @@ pub mod wire;
 
 use anyhow::Result;
 
-fn runtime() -> Result<tokio::runtime::Runtime> {
+pub fn runtime() -> Result<tokio::runtime::Runtime> {
     Ok(tokio::runtime::Builder::new_current_thread().enable_all().build()?)
 }
 
 /// Events and warnings go to stderr. The NATS client's own account of itself would drown them.
-fn start_logging() {
+pub fn start_logging() {
     use tracing_subscriber::prelude::*;
 
     let only_ours = tracing_subscriber::filter::Targets::new().with_target("gt", tracing::Level::INFO);

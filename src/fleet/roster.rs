@@ -7,7 +7,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::wire::Beat;
-use crate::host::moment::Moment;
+use crate::os::moment::Moment;
 use crate::store::{Document, Store};
 
 const KEY: &str = "town";

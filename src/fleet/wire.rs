@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::rig::worker::errand::{Report, Task};
+use crate::worker::model::remote_step::{Report, Task};
 
 /// The key of the town's `Orders`, in the bucket that also has each host's `Beat`.
 pub const ORDERS_KEY: &str = "town";

@@ -12,8 +12,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::context::Context;
-use crate::host::{environment, exec};
 use crate::notify;
+use crate::os::{environment, exec};
 use crate::town::{Town, text_file};
 
 /// The steps of one formula that are code.

@@ -5,7 +5,7 @@ mod client;
 pub mod comments;
 pub mod connection;
 mod error;
-pub mod issue_history;
+mod issue_history;
 pub mod issues;
 pub mod markdown;
 pub mod protection;
@@ -15,8 +15,9 @@ pub mod repository;
 pub mod token;
 
 pub use self::client::GitHub;
+pub use self::error::Error;
+
 #[cfg(test)]
 pub use self::client::{Reply, Request, Transport};
-pub use self::error::Error;
 
 pub type Result<T> = std::result::Result<T, Error>;

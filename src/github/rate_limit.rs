@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::client::Reply;
 use super::{Error, Result};
-use crate::host::clock;
-use crate::host::moment::Moment;
+use crate::os::clock;
+use crate::os::moment::Moment;
 use crate::store::{Document, Store};
 
 const FIRST_GUESS: Duration = Duration::from_secs(60);

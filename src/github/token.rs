@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
-use crate::host::{disk, environment, exec};
+use crate::os::{disk, environment, exec};
 use crate::town::Town;
 
 pub const LONGEST: u64 = 8192;

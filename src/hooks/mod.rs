@@ -12,15 +12,15 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use self::prime::Briefing;
-use crate::agent::caller::Caller;
-use crate::agent::conversation::{self, Conversation, Origin};
 use crate::agent::delivery::typing;
-use crate::agent::evidence::activity::{Activity, Call, Hook};
-use crate::agent::record::{Record, Run};
-use crate::agent::role::Role;
+use crate::agent::model::activity::{Activity, Call, Hook};
+use crate::agent::model::caller::Caller;
+use crate::agent::model::conversation::{self, Conversation, Origin};
+use crate::agent::model::record::{Record, Run};
 use crate::context::Context;
-use crate::host::clock;
 use crate::mail::inject::Injected;
+use crate::os::clock;
+use crate::runtime::role::Role;
 use crate::store::mail::Folder;
 use crate::text;
 

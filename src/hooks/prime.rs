@@ -4,16 +4,16 @@ use std::io::Write;
 
 use anyhow::Result;
 
-use crate::agent::caller::Caller;
-use crate::agent::definition::Definition;
-use crate::agent::record::Run;
-use crate::agent::role::Role;
-use crate::agent::runtime::Runtime;
+use crate::agent::model::caller::Caller;
+use crate::agent::model::definition::Definition;
+use crate::agent::model::record::Run;
 use crate::context::Context;
 use crate::deacon::steps::PatrolStep;
 use crate::formula::Formula;
-use crate::host::Mode;
 use crate::mail::inject::{self, Injected, Scope};
+use crate::os::Mode;
+use crate::runtime::Runtime;
+use crate::runtime::role::Role;
 
 pub struct Briefing {
     pub role: Option<String>,

@@ -5,9 +5,10 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use super::post;
 use crate::context::Context;
-use crate::host::clock;
-use crate::host::moment::Moment;
+use crate::os::clock;
+use crate::os::moment::Moment;
 use crate::store::Document;
 use crate::store::mail::{HIGH, Letter};
 use crate::text;
@@ -61,7 +62,7 @@ pub fn post_due(context: &Context) -> Result<Vec<Reminder>> {
             Letter { priority: HIGH, ..Letter::new(&reminder.from, &reminder.to, &subject, &reminder.text) };
         store.durably(|| {
             if store.delete::<Reminder>(&key)? {
-                super::post(context, &letter)?;
+                post(context, &letter)?;
                 store.record("reminder.fired", Some(&letter.to), &subject)?;
                 posted.push(reminder);
             }

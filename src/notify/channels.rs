@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::host::exec::{self, ExecError};
+use crate::os::exec::{self, ExecError};
 use crate::store::escalations::Escalation;
 use crate::text;
 use crate::town::Town;

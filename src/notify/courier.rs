@@ -9,9 +9,8 @@ use anyhow::{Context as _, Result};
 use serde::{Deserialize, Serialize};
 
 use super::channels::{self, Channel, Undelivered};
-use crate::agent::definition::own_command;
 use crate::context::Context;
-use crate::host::{clock, environment, exec};
+use crate::os::{clock, environment, exec};
 use crate::store::Document;
 use crate::store::deliveries::Delivery;
 
@@ -53,7 +52,7 @@ pub fn take_over_if_late(context: &Context) -> Result<()> {
 }
 
 fn spawn(context: &Context, patience: Duration) -> Result<()> {
-    let mut command = exec::command(&own_command(&context.town));
+    let mut command = exec::command(&context.town.gt_command());
     environment::forget_caller(&mut command).arg("send-alerts").process_group(0);
     command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
     let mut courier = command.spawn().context("the alert is stored, but gt cannot be run to send it")?;

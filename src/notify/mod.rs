@@ -5,7 +5,7 @@ pub mod courier;
 
 use anyhow::Result;
 
-use crate::agent::address::{DAEMON, OVERSEER};
+use crate::address::{DAEMON, OVERSEER};
 use crate::context::Context;
 use crate::mail;
 use crate::store::escalations::{Concern, ID_PREFIX};

@@ -5,12 +5,13 @@ use chrono::{DateTime, Utc};
 use serde::Serialize;
 
 use super::{Overview, Tone};
-use crate::agent::address::{BOOT, DAEMON, DEACON};
-use crate::agent::observe::{Look, Sighting};
+use crate::address::{BOOT, DAEMON, DEACON};
+use crate::agent::observe::observer::Look;
+use crate::agent::observe::snapshot::Sighting;
 use crate::context::Context;
 use crate::deacon::heartbeat;
 use crate::deacon::pulse::Pulse;
-use crate::host::clock;
+use crate::os::clock;
 use crate::text;
 use crate::town::Town;
 use crate::town::daemon_state::DaemonState;

@@ -9,10 +9,10 @@ use super::Tone;
 use crate::context::Context;
 use crate::fleet::roster::{LINK_IS_SILENT_AFTER, Member, Roster};
 use crate::fleet::wire::NO_FREE_SLOT;
-use crate::host::clock;
-use crate::rig::worker::errand::{Errand, Holder};
+use crate::os::clock;
 use crate::text;
 use crate::town::config::fleet::FleetSettings;
+use crate::worker::model::remote_step::{Errand, Holder};
 
 pub struct Fleet<'a> {
     pub settings: &'a FleetSettings,

@@ -15,15 +15,16 @@ use serde::Serialize;
 
 use self::fleet::Fleet;
 use self::worker::Shown;
-use crate::agent::address::OVERSEER;
-use crate::agent::observe::{Look, Sighting};
-use crate::agent::resources::Gauge;
-use crate::agent::state::State;
+use crate::address::OVERSEER;
+use crate::agent::observe::observer::Look;
+use crate::agent::observe::snapshot::Sighting;
+use crate::agent::observe::usage::Gauge;
 use crate::boot::status::BootStatus;
 use crate::context::Context;
 use crate::deacon::pulse::Pulse;
-use crate::host::clock;
-use crate::rig::standing::Standing;
+use crate::os::clock;
+use crate::rig::status::Standing;
+use crate::runtime::state::State;
 use crate::store::escalations::Escalation;
 use crate::town::daemon_state::DaemonState;
 

@@ -5,13 +5,13 @@ use serde::Serialize;
 
 use super::Overview;
 use super::worker::Shown;
-use crate::agent::address::DEACON;
-use crate::agent::observe::Sighting;
-use crate::agent::record::Intent;
-use crate::agent::state::State;
+use crate::address::DEACON;
+use crate::agent::model::record::Intent;
+use crate::agent::observe::snapshot::Sighting;
 use crate::rig::ci;
 use crate::rig::protection::Finding;
-use crate::rig::standing::Standing;
+use crate::rig::status::Standing;
+use crate::runtime::state::State;
 use crate::store::escalations::{Escalation, ID_PREFIX};
 use crate::store::workers::Status;
 use crate::text;

@@ -6,9 +6,8 @@ use chrono::{DateTime, TimeDelta, Utc};
 use serde::Serialize;
 
 use super::Tone;
-use crate::agent::address;
 use crate::store::events::Event;
-use crate::text;
+use crate::{address, text};
 
 /// Longer than the default hold, so that a night of one crash loop is one series.
 const SERIES_BREAKS_AFTER: TimeDelta = TimeDelta::minutes(45);

@@ -4,14 +4,14 @@ use anyhow::Result;
 use serde_json::{Value, json};
 
 use super::Tone;
-use crate::agent::resources::Gauge;
+use crate::agent::observe::usage::Gauge;
 use crate::context::Context;
-use crate::host::clock;
-use crate::rig::stuck;
-use crate::rig::worker::errand::Errand;
-use crate::rig::worker::job::Job;
+use crate::os::clock;
 use crate::store::Unreadable;
 use crate::store::workers::{Status, Worker};
+use crate::worker::model::job::Job;
+use crate::worker::model::remote_step::Errand;
+use crate::worker::stuck;
 
 pub struct Shown {
     pub job: Job,

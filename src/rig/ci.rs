@@ -14,9 +14,9 @@ use super::guard::{Guard, OUTAGE_TOLD_AFTER};
 use crate::context::Context;
 use crate::github::protection::RequiredCheck;
 use crate::github::{self, GitHub};
-use crate::host::clock;
-use crate::host::moment::Moment;
 use crate::notify::{self, Alert, Severity};
+use crate::os::clock;
+use crate::os::moment::Moment;
 use crate::store::escalations::Concern;
 use crate::store::{Document, Unreadable};
 use crate::text;
@@ -208,7 +208,7 @@ fn track_redness(context: &Context, rig: Rig, health: &Health) -> Result<()> {
     );
     let alert = Alert { condition: Some(condition), agent: None, title, advice };
     let concern = Concern { link: health.link.clone(), ..alert.into_concern() };
-    notify::raise(context, crate::agent::address::DAEMON, Severity::High, &concern).map(drop)
+    notify::raise(context, crate::address::DAEMON, Severity::High, &concern).map(drop)
 }
 
 fn track_access(context: &Context, rig: Rig, health: &Health, error: Option<github::Error>) -> Result<()> {

@@ -12,9 +12,9 @@ use super::protection::{Assessment, Finding, Missing, Protection};
 use crate::context::Context;
 use crate::github::GitHub;
 use crate::github::protection::RequiredCheck;
-use crate::host::clock;
-use crate::host::moment::Moment;
 use crate::notify;
+use crate::os::clock;
+use crate::os::moment::Moment;
 use crate::store::Document;
 
 /// GitHub's bad minutes, and a laptop's first ones awake, are not worth an alert.

@@ -5,11 +5,10 @@ pub mod ci;
 pub mod enable;
 pub mod gate;
 pub mod guard;
+pub mod intake;
 pub mod protection;
 pub mod reports;
-pub mod standing;
-pub mod stuck;
-pub mod worker;
+pub mod status;
 
 use anyhow::{Context as _, Result};
 

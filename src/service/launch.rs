@@ -6,9 +6,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 
-use crate::agent::definition::own_command;
-use crate::agent::runtime::Runtime;
-use crate::host::environment::SERVICE_VARIABLE;
+use crate::os::environment::SERVICE_VARIABLE;
+use crate::runtime::Runtime;
 use crate::town::Town;
 
 /// No secret is among them. A proxy's address can hold one.
@@ -49,7 +48,7 @@ pub struct Launch {
 
 impl Launch {
     pub fn of(town: &Town) -> Result<Launch> {
-        let mut words = own_command(town);
+        let mut words = town.gt_command();
         words.extend(["daemon", "run"].map(String::from));
         ensure!(
             Path::new(&words[0]).is_file() && !words[0].starts_with("/proc/"),

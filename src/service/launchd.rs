@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use super::launch::Launch;
 use super::{Condition, Manager, STOPS_WITHIN, Service, ask, order};
-use crate::host::clock;
+use crate::os::clock;
 
 pub struct Launchd;
 

@@ -5,12 +5,11 @@ mod launchd;
 pub mod notifier;
 mod systemd;
 
-use std::fmt;
-use std::fs;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
+use std::{fmt, fs};
 
 use anyhow::{Context as _, Result, anyhow, ensure};
 use serde::Serialize;
@@ -18,8 +17,8 @@ use serde::Serialize;
 use self::launch::Launch;
 use self::launchd::Launchd;
 use self::systemd::Systemd;
-use crate::host::exec::{self, Output};
-use crate::host::{disk, environment};
+use crate::os::exec::{self, Output};
+use crate::os::{disk, environment};
 use crate::town::{Town, text_file};
 
 /// What the daemon gives its jobs, and a little more.

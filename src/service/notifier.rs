@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use sd_notify::NotifyState;
 
-use crate::host::clock;
+use crate::os::clock;
 
 const LAST_SENT_WITHIN: Duration = Duration::from_secs(1);
 const BACKLOG: usize = 8;

@@ -9,7 +9,7 @@ use nix::unistd::getuid;
 
 use super::launch::Launch;
 use super::{Condition, Manager, STOPS_WITHIN, Service, ask, order};
-use crate::agent::caller::user_name;
+use crate::agent::model::caller::user_name;
 use crate::text;
 
 pub struct Systemd;

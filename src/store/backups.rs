@@ -13,7 +13,7 @@ use tempfile::TempPath;
 
 use super::escalations::Concern;
 use super::{BUSY_TIMEOUT, OPENING_LOCK, Store, schema};
-use crate::host::{clock, disk};
+use crate::os::{clock, disk};
 use crate::text;
 use crate::town::Town;
 use crate::town::lock::Lock;

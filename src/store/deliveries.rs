@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::Store;
-use crate::host::moment::Moment;
+use crate::os::moment::Moment;
 
 pub struct Delivery {
     pub escalation: i64,

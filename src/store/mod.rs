@@ -24,7 +24,7 @@ use rusqlite::{Connection, Params, Row, Transaction, TransactionBehavior};
 pub use self::documents::{Document, RawDocument, Unreadable};
 use crate::town::Town;
 
-const BUSY_TIMEOUT: Duration = Duration::from_secs(10);
+pub const BUSY_TIMEOUT: Duration = Duration::from_secs(10);
 /// Shared while the database is being opened, so that a restore cannot pair one file with another's log.
 const OPENING_LOCK: &str = "database";
 

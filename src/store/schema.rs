@@ -4,6 +4,8 @@ use anyhow::{Result, bail};
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, Transaction, TransactionBehavior};
 
+use super::BUSY_TIMEOUT;
+
 /// A released entry is never edited.
 const MIGRATIONS: [&str; 3] =
     [include_str!("migrations/1.sql"), include_str!("migrations/2.sql"), include_str!("migrations/3.sql")];
@@ -41,7 +43,7 @@ pub fn migrate(connection: &Connection) -> Result<()> {
 fn apply(connection: &Connection, migrations: &[&str]) -> Result<()> {
     // SQLite does not wait for a lock when it changes the journal mode.
     let use_wal = || connection.pragma_update(None, "journal_mode", "WAL");
-    if !crate::host::clock::wait_until(super::BUSY_TIMEOUT, || use_wal().is_ok()) {
+    if !crate::os::clock::wait_until(BUSY_TIMEOUT, || use_wal().is_ok()) {
         use_wal()?;
     }
     let transaction = Transaction::new_unchecked(connection, TransactionBehavior::Immediate)?;

@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::{Store, Unreadable};
-use crate::host::moment::Moment;
+use crate::os::moment::Moment;
 
 /// What an `Unreadable` calls a row of this table. Its key is `RIG/ISSUE`.
 pub const WORKER_KIND: &str = "worker";

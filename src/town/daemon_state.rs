@@ -11,9 +11,9 @@ use serde::{Deserialize, Serialize};
 
 use super::lock::Lock;
 use super::{Town, text_file};
-use crate::host::disk;
-use crate::host::moment::Moment;
-use crate::host::process::ProcessId;
+use crate::os::disk;
+use crate::os::moment::Moment;
+use crate::os::process::ProcessId;
 
 /// Long enough to outlast another process's look at the lock.
 const LOCK_PATIENCE: Duration = Duration::from_millis(300);

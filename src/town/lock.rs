@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use super::Town;
-use crate::host::{clock, disk};
+use crate::os::{clock, disk};
 
 /// Longer than any one action that is done under a lock.
 pub const PATIENCE: Duration = Duration::from_secs(45);

@@ -7,7 +7,7 @@ use anyhow::{Context as _, Result};
 use serde::{Deserialize, Serialize};
 
 use super::{Town, text_file};
-use crate::host::disk;
+use crate::os::disk;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Membership {

@@ -17,10 +17,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 use sha2::{Digest, Sha256};
 
-use crate::host::bell::Bell;
-use crate::host::direct::Direct;
-use crate::host::disk;
-use crate::host::tmux::Tmux;
+use crate::os::direct::Direct;
+use crate::os::tmux::Tmux;
+use crate::os::wake_pipe::Bell;
+use crate::os::{disk, environment};
 
 pub const EMBEDDED_RUNTIMES: [&str; 3] = ["claude", "codex", "gemini"];
 const RUNTIME_FOLDER: &str = "runtimes";
@@ -94,6 +94,11 @@ impl Town {
 
     pub fn root(&self) -> &Path {
         &self.root
+    }
+
+    /// The words that run `gt` on this town.
+    pub fn gt_command(&self) -> Vec<String> {
+        vec![environment::own_binary(), "--town".into(), self.root_text()]
     }
 
     pub fn root_text(&self) -> String {

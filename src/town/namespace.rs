@@ -9,7 +9,7 @@ use nix::fcntl::{FcntlArg, fcntl};
 
 use super::Town;
 use super::lock::Lock;
-use crate::host::{clock, disk, environment};
+use crate::os::{clock, disk, environment};
 
 /// The daemon and every agent hold this lock, shared. A flock is seen from every namespace, and ends with its holders.
 const IN_USE: &str = "namespace";

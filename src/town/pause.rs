@@ -9,7 +9,7 @@ use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
 use super::{Town, text_file};
-use crate::host::disk;
+use crate::os::disk;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Scope {

@@ -10,7 +10,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::host::disk;
+use crate::os::disk;
 
 const SIZE_LIMIT: u64 = 4 << 20;
 

@@ -6,20 +6,20 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::readiness::{Manner, obstacle};
-use super::typing::Outcome;
-use super::{LONGEST_TEXT, as_typed, tag};
-use crate::agent::definition::own_command;
-use crate::agent::evidence::View;
-use crate::agent::evidence::activity::Turn;
-use crate::agent::lifecycle::Held;
-use crate::agent::observe::Look;
-use crate::agent::record::Wish;
-use crate::agent::screen::Input;
-use crate::agent::state::State;
-use crate::agent::{requests, supervise};
+use super::typing::{self, Outcome};
+use crate::agent::lifecycle::supervise;
+use crate::agent::model::activity::Turn;
+use crate::agent::model::lock::Held;
+use crate::agent::model::nudge::{LONGEST_TEXT, as_typed, tag};
+use crate::agent::model::record::Wish;
+use crate::agent::model::requests;
+use crate::agent::observe::cli::View;
+use crate::agent::observe::observer::Look;
 use crate::context::Context;
-use crate::host::clock;
-use crate::host::moment::Moment;
+use crate::os::clock;
+use crate::os::moment::Moment;
+use crate::runtime::screen::Input;
+use crate::runtime::state::State;
 use crate::store::Document;
 use crate::store::mail::{Folder, Message, URGENT};
 use crate::text;
@@ -111,69 +111,67 @@ pub fn wake_headless(context: &Context, address: &str) -> Result<bool> {
     supervise::soon(context, address).map(|_| true)
 }
 
-impl Held<'_> {
-    /// Types what waits, as one message. `Submitted` also when nothing waits.
-    pub fn deliver_queue(&self, seen: &View, how: Delivering) -> Result<Outcome> {
-        let view = self.await_turn_end(seen, how)?;
-        let cuts_in = view.verdict.state == State::Working && self.has_pressing_nudge(view.at)?;
-        let manner = if cuts_in { Manner::AtOnce } else { how.manner };
-        if let Some(unfinished) = self.finish_underway(&view, manner)? {
-            return Ok(unfinished);
-        }
-        let (mut texts, mut ids, mut length) = (Vec::new(), Vec::new(), 0);
-        for nudge in
-            waiting(self.context, self.address)?.iter().filter(|it| how.only.is_none_or(|id| id == it.id))
-        {
-            let typed = typed_for(&view, &nudge.letter.from, &nudge.letter.body);
-            length += typed.len();
-            if length > LONGEST_TEXT && !texts.is_empty() {
-                break;
-            }
-            texts.push(typed);
-            ids.push(nudge.id);
-        }
-        if texts.is_empty() {
-            Ok(Outcome::Submitted)
-        } else {
-            self.submit(&view, &texts.join("\n"), &ids, manner)
-        }
+/// Types what waits, as one message. `Submitted` also when nothing waits.
+pub fn deliver(held: &Held, seen: &View, how: Delivering) -> Result<Outcome> {
+    let view = await_turn_end(held, seen, how)?;
+    let cuts_in = view.verdict.state == State::Working && has_pressing_nudge(held, view.at)?;
+    let manner = if cuts_in { Manner::AtOnce } else { how.manner };
+    if let Some(unfinished) = typing::finish_pending_paste(held, &view, manner)? {
+        return Ok(unfinished);
     }
+    let (mut texts, mut ids, mut length) = (Vec::new(), Vec::new(), 0);
+    for nudge in
+        waiting(held.context, held.address)?.iter().filter(|it| how.only.is_none_or(|id| id == it.id))
+    {
+        let typed = typed_for(&view, &nudge.letter.from, &nudge.letter.body);
+        length += typed.len();
+        if length > LONGEST_TEXT && !texts.is_empty() {
+            break;
+        }
+        texts.push(typed);
+        ids.push(nudge.id);
+    }
+    if texts.is_empty() {
+        Ok(Outcome::Submitted)
+    } else {
+        typing::submit(held, &view, &texts.join("\n"), &ids, manner)
+    }
+}
 
-    /// Tells an idle agent of its unread mail, unless it has been told.
-    pub fn announce_mail(&self, view: &View, from: &str, line: &str) -> Result<Outcome> {
-        let Some(newest) = unannounced(self.context, self.address)? else { return Ok(Outcome::Submitted) };
-        let mut line = line.to_owned();
-        if view.subject.run.is_none() {
-            let gt = shlex::try_join(own_command(&self.context.town).iter().map(String::as_str))?;
-            line += &format!("\nHere that is: {gt} mail inbox --identity {}", self.address);
-        }
-        let outcome = self.submit(view, &typed_for(view, from, &line), &[], Manner::WhenIdle)?;
-        if !matches!(outcome, Outcome::Withheld(_)) {
-            note_announced(self.context, self.address, newest)?;
-        }
-        Ok(outcome)
+/// Tells an idle agent of its unread mail, unless it has been told.
+pub fn announce_mail(held: &Held, view: &View, from: &str, line: &str) -> Result<Outcome> {
+    let Some(newest) = unannounced(held.context, held.address)? else { return Ok(Outcome::Submitted) };
+    let mut line = line.to_owned();
+    if view.subject.run.is_none() {
+        let gt = shlex::try_join(held.context.town.gt_command().iter().map(String::as_str))?;
+        line += &format!("\nHere that is: {gt} mail inbox --identity {}", held.address);
     }
+    let outcome = typing::submit(held, view, &typed_for(view, from, &line), &[], Manner::WhenIdle)?;
+    if !matches!(outcome, Outcome::Withheld(_)) {
+        note_announced(held.context, held.address, newest)?;
+    }
+    Ok(outcome)
+}
 
-    fn has_pressing_nudge(&self, now: Moment) -> Result<bool> {
-        let nudges = waiting(self.context, self.address)?;
-        let Some(id) = nudges.iter().map(|nudge| nudge.id).min() else { return Ok(false) };
-        let waited =
-            self.context.store.update(self.address, |oldest: &mut OldestNudge| Ok(oldest.waited(id, now)))?;
-        Ok(waited >= OVERDUE_AFTER || nudges.iter().any(|nudge| nudge.letter.priority == URGENT))
-    }
+fn has_pressing_nudge(held: &Held, now: Moment) -> Result<bool> {
+    let nudges = waiting(held.context, held.address)?;
+    let Some(id) = nudges.iter().map(|nudge| nudge.id).min() else { return Ok(false) };
+    let waited =
+        held.context.store.update(held.address, |oldest: &mut OldestNudge| Ok(oldest.waited(id, now)))?;
+    Ok(waited >= OVERDUE_AFTER || nudges.iter().any(|nudge| nudge.letter.priority == URGENT))
+}
 
-    fn await_turn_end(&self, seen: &View, how: Delivering) -> Result<View> {
-        let is_finishing = seen.activity.has_hooks() && seen.activity.turn == Turn::Over;
-        let patience = if is_finishing { how.patience.max(FINISHES_WITHIN) } else { how.patience };
-        let is_soon_ready = |view: &View| {
-            (view.verdict.state == State::Starting || (view.is_busy() && *view.input() == Input::Empty))
-                && obstacle(view, how.manner, &Input::Empty).is_some()
-        };
-        if is_soon_ready(seen) {
-            clock::wait_until(patience, || !seen.again(self.context).is_ok_and(|view| is_soon_ready(&view)));
-        }
-        seen.again(self.context)
+fn await_turn_end(held: &Held, seen: &View, how: Delivering) -> Result<View> {
+    let is_finishing = seen.activity.has_hooks() && seen.activity.turn == Turn::Over;
+    let patience = if is_finishing { how.patience.max(FINISHES_WITHIN) } else { how.patience };
+    let is_soon_ready = |view: &View| {
+        (view.verdict.state == State::Starting || (view.is_busy() && *view.input() == Input::Empty))
+            && obstacle(view, how.manner, &Input::Empty).is_some()
+    };
+    if is_soon_ready(seen) {
+        clock::wait_until(patience, || !seen.again(held.context).is_ok_and(|view| is_soon_ready(&view)));
     }
+    seen.again(held.context)
 }
 
 /// The tag keeps a message from starting a command. In one paste, only a line that could pass for

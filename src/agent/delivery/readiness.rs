@@ -1,9 +1,13 @@
 //! Whether an agent CLI may be typed to now. Pure.
 
-use crate::agent::evidence::View;
-use crate::agent::evidence::activity::Turn;
-use crate::agent::screen::Input;
-use crate::agent::state::State;
+use anyhow::{Context as _, Result};
+
+use crate::agent::model::activity::Turn;
+use crate::agent::observe::cli::{Terminal, View};
+use crate::agent::rules::hazards;
+use crate::os::process_tree::Census;
+use crate::runtime::screen::Input;
+use crate::runtime::state::State;
 
 /// How much a message may disturb, in rising order.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
@@ -39,4 +43,32 @@ pub fn obstacle(view: &View, manner: Manner, expected: &Input) -> Option<String>
         _ => return None,
     };
     Some(why.into())
+}
+
+pub fn terminal(view: &View) -> Result<&Terminal> {
+    view.subject.terminal.as_ref().context("it has no terminal")
+}
+
+/// What the screen cannot show: that its program no longer reads the keys.
+pub fn process_obstacle(view: &View) -> Result<Option<String>> {
+    let (census, subject) = (Census::take()?, &view.subject);
+    let members = census.tree(subject.process.pid);
+    let cli = members.iter().find(|member| member.runs(&subject.runtime.program));
+    let why = match cli.or(members.first()) {
+        None => "its process has just ended",
+        Some(cli)
+            if cli.is_suspended
+                || members.iter().any(|it| it.is_suspended && it.runs(&subject.runtime.program)) =>
+        {
+            "its process is suspended"
+        }
+        Some(_) if cli.is_none() && members.iter().any(|member| hazards::may_run_input(member.words())) => {
+            "it has a shell that would run the text"
+        }
+        Some(_) if terminal(view)?.pane.is_synchronised && subject.run.is_none() => {
+            "its window sends every key to all its panes"
+        }
+        Some(_) => return Ok(None),
+    };
+    Ok(Some(why.into()))
 }

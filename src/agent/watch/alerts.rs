@@ -3,9 +3,9 @@
 use chrono::Local;
 
 use super::act::what_is_wrong;
-use super::respond::Concern;
-use crate::agent::evidence::activity::LOOP_LENGTH;
-use crate::agent::observe::Sighting;
+use crate::agent::model::activity::LOOP_LENGTH;
+use crate::agent::observe::snapshot::Sighting;
+use crate::agent::rules::watch::response::Concern;
 use crate::notify::Alert;
 use crate::text;
 use crate::town::Town;

@@ -1,30 +1,28 @@
 //! The patrol's watch over what agents are doing: it observes, decides, acts and alerts.
 
-mod act;
+pub mod act;
 mod alerts;
-pub mod respond;
-pub mod snapshot;
-mod stall;
-#[cfg(test)]
-mod tests;
+pub mod gather;
 mod town_wide;
-pub mod trouble;
 
 use std::time::Duration;
 
 use anyhow::Result;
 
 use self::act::Acted;
-use self::respond::{Action, Concern, Watch};
-use super::conversation::{self, Conversation};
 use super::delivery::queue;
-use super::lifecycle;
-use super::observe::{Look, Sighting};
-use super::record::Intent;
-use super::state::State;
-use crate::agent::definition::Kind;
+use super::lifecycle::stop;
+use super::model::conversation::{self, Conversation};
+use super::model::launched_as::Kind;
+use super::model::lock;
+use super::model::record::Intent;
+use super::observe::observer::Look;
+use super::observe::snapshot::Sighting;
+use super::rules::watch::response::{Action, Concern};
+use super::rules::watch::{Watch, failed_turns};
 use crate::context::Context;
-use crate::host::clock;
+use crate::os::clock;
+use crate::runtime::state::State;
 use crate::{notify, text};
 
 /// Watches each of `agents`, and brings its `watch` up to date. Returns how soon another look is wanted.
@@ -40,7 +38,7 @@ pub fn watch_over(context: &Context, look: &Look, agents: &mut [Sighting]) -> Re
     for address in
         context.store.all::<Watch>()?.keys().filter(|it| !agents.iter().any(|agent| agent.address == **it))
     {
-        forget(context, address)?;
+        stop::forget_watch(context, address)?;
     }
     town_wide::report(context, agents)?;
     first_failure.map_or(Ok(soonest), Err)
@@ -54,14 +52,6 @@ pub fn only_a_person_can_mend(condition: &str) -> bool {
     )
 }
 
-/// For an agent that has been removed.
-pub fn forget(context: &Context, address: &str) -> Result<()> {
-    if let Some(condition) = context.store.get::<Watch>(address)?.and_then(|watch| watch.alert) {
-        notify::resolve(context, &condition)?;
-    }
-    context.store.delete::<Watch>(address).map(drop)
-}
-
 fn watch_one(context: &Context, look: &Look, agent: &mut Sighting) -> Result<Option<Duration>> {
     let address = agent.address.clone();
     let is_wanted = agent.record.intent == Intent::Run || agent.is_adopted();
@@ -69,7 +59,7 @@ fn watch_one(context: &Context, look: &Look, agent: &mut Sighting) -> Result<Opt
         agent.definition.as_ref().filter(|it| is_wanted && (it.cli.is_some() || it.stall_after.is_some()))
     else {
         return if agent.watch.take().is_some() {
-            forget(context, &address).map(|()| None)
+            stop::forget_watch(context, &address).map(|()| None)
         } else {
             Ok(None)
         };
@@ -79,8 +69,8 @@ fn watch_one(context: &Context, look: &Look, agent: &mut Sighting) -> Result<Opt
         return between_runs(context, agent, watch).map(|()| None);
     }
     let (now, state_before) = (clock::now(), watch.stuck.unwrap_or(watch.state));
-    let seen = snapshot::seen(context, look, agent, now)?;
-    let response = watch.respond(&seen, &snapshot::policy(context, agent, definition), now);
+    let seen = gather::seen(context, look, agent, now)?;
+    let response = watch.respond(&seen, &gather::policy(context, agent, definition), now);
     record_change(context, agent, state_before, &watch)?;
     keep_alert(context, agent, &mut watch, response.concern.as_ref())?;
     context.store.put(&address, &watch)?;
@@ -94,7 +84,7 @@ fn watch_one(context: &Context, look: &Look, agent: &mut Sighting) -> Result<Opt
             Ok(Acted::Done) => {
                 watch.note_done(&action, clock::now());
                 context.store.put(&address, &watch)?;
-                look_again_in = (action == Action::Compact).then_some(trouble::COMPACTION_SHOWS_WITHIN);
+                look_again_in = (action == Action::Compact).then_some(failed_turns::COMPACTION_SHOWS_WITHIN);
             }
             Ok(Acted::Refused) => {
                 watch.refused_since = watch.refused_since.or(Some(now));
@@ -170,7 +160,7 @@ fn conclude_trial_if_passed(context: &Context, agent: &Sighting) -> Result<()> {
     {
         return Ok(());
     }
-    let Some(held) = lifecycle::try_hold(context, &agent.address, Duration::ZERO)? else { return Ok(()) };
+    let Some(held) = lock::try_hold(context, &agent.address, Duration::ZERO)? else { return Ok(()) };
     let is_same_run = held.record()?.run().is_some_and(|now| now.id == run.id);
     if is_same_run { conversation::conclude_trial(context, &agent.address, true) } else { Ok(()) }
 }

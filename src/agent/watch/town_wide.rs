@@ -5,14 +5,14 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::alerts;
-use crate::agent::address::DEACON;
-use crate::agent::definition::Kind;
+use crate::address::DEACON;
 use crate::agent::delivery::queue;
-use crate::agent::observe::Sighting;
-use crate::agent::runtime::Runtime;
-use crate::agent::state::State;
+use crate::agent::model::launched_as::Kind;
+use crate::agent::observe::snapshot::Sighting;
 use crate::context::Context;
-use crate::host::clock;
+use crate::os::clock;
+use crate::runtime::Runtime;
+use crate::runtime::state::State;
 use crate::{notify, text};
 
 /// Long enough for a nudge about mail to have had its effect.

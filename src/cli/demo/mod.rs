@@ -10,16 +10,18 @@ use nix::sys::signal::Signal;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::events::describe;
-use super::output::{self, Tone, say};
-use crate::agent::address::{self, DEACON};
-use crate::agent::observe::Look;
+use super::output::{self, say};
+use crate::address::DEACON;
+use crate::agent::model::lookup;
+use crate::agent::observe::observer::Look;
 use crate::context::Context;
 use crate::daemon::control;
 use crate::deacon::heartbeat;
 use crate::deacon::steps::PatrolStep;
 use crate::formula::Builtin;
-use crate::host::process::ProcessId;
-use crate::host::{clock, disk};
+use crate::os::process::ProcessId;
+use crate::os::{clock, disk};
+use crate::overview::Tone;
 use crate::text;
 use crate::town::Town;
 
@@ -150,7 +152,7 @@ impl Stage {
     }
 
     fn processes(&self) -> Result<Vec<ProcessId>> {
-        address::supervised(&self.context)?.iter().map(|address| self.process_of(address)).collect()
+        lookup::supervised(&self.context)?.iter().map(|address| self.process_of(address)).collect()
     }
 
     fn narrate_until(&mut self, awaited: &str, has_happened: impl Fn(&Stage) -> bool) -> Result<()> {

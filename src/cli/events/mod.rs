@@ -10,10 +10,10 @@ use chrono::{DateTime, Utc};
 use clap::Args;
 
 use self::narrator::Narrator;
-use super::Place;
 use super::input::Json;
 use super::output::{self, say};
-use crate::agent::address;
+use super::town_arg::Place;
+use crate::agent::model::lookup;
 use crate::context::Context;
 use crate::store::events::Event;
 use crate::text;
@@ -76,7 +76,7 @@ pub fn run(args: Events, place: &Place) -> Result<()> {
 
 /// An agent that has been removed still has its history.
 fn agent_with_events(context: &Context, given: String) -> Result<String> {
-    address::agent_or_boot(context, &given).or_else(|unknown| {
+    lookup::agent_or_boot(context, &given).or_else(|unknown| {
         if context.store.events(Some(&given), 0, 1)?.is_empty() { Err(unknown) } else { Ok(given) }
     })
 }

@@ -3,10 +3,11 @@
 use anyhow::Result;
 use chrono::{DateTime, Local, NaiveDate, Utc};
 
-use crate::agent::observe::Look;
-use crate::cli::output::{self, ago, say};
+use crate::agent::observe::observer::Look;
+use crate::cli::output::{self, say};
 use crate::context::Context;
 use crate::overview::Overview;
+use crate::overview::chain::ago;
 use crate::overview::story::{self, Passage};
 use crate::store::events::Event;
 use crate::text;

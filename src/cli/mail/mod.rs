@@ -7,14 +7,16 @@ use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
 use super::input::Json;
-use super::output::{self, ago, cell, say};
-use super::{Code, Place};
-use crate::agent::address;
-use crate::agent::caller::Caller;
+use super::output::{self, Code, say};
+use super::table::{self, cell};
+use super::town_arg::Place;
 use crate::agent::delivery::typing::Underway;
-use crate::agent::record::Record;
+use crate::agent::model::caller::Caller;
+use crate::agent::model::lookup;
+use crate::agent::model::record::Record;
 use crate::context::Context;
 use crate::mail::{self, id_text, inject};
+use crate::overview::chain::ago;
 use crate::store::mail::{Folder, Message};
 use crate::text;
 
@@ -104,7 +106,7 @@ impl Mailbox {
         let (context, caller) = place.context_and_caller()?;
         let owner = match given {
             // A removed agent's mail can still be read.
-            Some(given) => address::mailbox(&context, &given).or_else(|unknown| {
+            Some(given) => lookup::mailbox(&context, &given).or_else(|unknown| {
                 if context.store.has_had_mail(&given)? { Ok(given) } else { Err(unknown) }
             })?,
             None => caller.address.clone(),
@@ -203,7 +205,7 @@ fn inbox(mailbox: &Mailbox, folder: Folder, as_json: bool) -> Result<()> {
             cell(text::shorten(&letter.subject, 100)),
         ]
     });
-    output::table(&["", "ID", "", "FROM", "SENT", "SUBJECT"], rows);
+    table::print(&["", "ID", "", "FROM", "SENT", "SUBJECT"], rows);
     Ok(())
 }
 

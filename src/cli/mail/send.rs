@@ -5,10 +5,11 @@ use clap::Args;
 use serde_json::json;
 
 use super::{Mailbox, Whose};
-use crate::agent::{address, correspondence};
-use crate::cli::Place;
+use crate::agent::delivery::mailing;
+use crate::agent::model::lookup;
 use crate::cli::input::{Body, Json};
 use crate::cli::output::{self, say};
+use crate::cli::town_arg::Place;
 use crate::store::mail::{HIGH, Letter, Message, URGENT};
 use crate::{mail, text};
 
@@ -92,7 +93,7 @@ fn priority(given: &str) -> Result<u8, &'static str> {
 
 pub fn send(args: Send, place: &Place) -> Result<()> {
     let mailbox = Mailbox::open(place, args.from)?;
-    let resolve = |given: &String| address::mailbox(&mailbox.context, given);
+    let resolve = |given: &String| lookup::mailbox(&mailbox.context, given);
     let to = resolve(args.address.as_ref().or(args.to.as_ref()).unwrap_or(&mailbox.owner))?;
     let mut cc = args.cc.iter().map(resolve).collect::<Result<Vec<_>>>()?;
     cc.sort();
@@ -115,7 +116,7 @@ pub fn reply(args: Reply, place: &Place) -> Result<()> {
     let mailbox = Mailbox::open(place, args.whose.identity)?;
     let original = mailbox.find(&args.original)?;
     let Letter { from, subject, .. } = &original.letter;
-    let to = address::mailbox(&mailbox.context, from)
+    let to = lookup::mailbox(&mailbox.context, from)
         .with_context(|| format!("{from} has no mailbox to reply to"))?;
     let subject = args
         .subject
@@ -131,7 +132,7 @@ fn in_reply_to(original: &Message, letter: Letter) -> Letter {
 }
 
 fn post(mailbox: &Mailbox, letter: &Letter, announce: bool, as_json: bool) -> Result<()> {
-    let id = mail::id_text(correspondence::send(&mailbox.context, &mailbox.caller, letter, announce)?);
+    let id = mail::id_text(mailing::send(&mailbox.context, &mailbox.caller, letter, announce)?);
     if as_json {
         return output::json(&json!({ "id": id, "to": letter.to }));
     }

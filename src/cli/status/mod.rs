@@ -11,12 +11,14 @@ use clap::Args;
 
 use self::page::Page;
 use self::room::Room;
-use super::Place;
 use super::input::Json;
-use super::output::{self, Cell, Tone, toned};
-use crate::agent::observe::{Look, Sighting};
+use super::output;
+use super::table::{Cell, toned};
+use super::town_arg::Place;
+use crate::agent::observe::observer::Look;
+use crate::agent::observe::snapshot::Sighting;
 use crate::context::Context;
-use crate::overview::Overview;
+use crate::overview::{Overview, Tone};
 use crate::text;
 
 const HOME: &str = "\x1b[H";

@@ -8,13 +8,14 @@ use unicode_width::UnicodeWidthStr;
 
 use super::room::{self, Room};
 use super::state_cell;
-use crate::agent::observe::Sighting;
-use crate::cli::output::{self, Table, Tone, ago, cell, or_dash, toned};
-use crate::cli::table::clip;
+use crate::agent::observe::snapshot::Sighting;
+use crate::cli::output::{self, or_dash};
+use crate::cli::table::{Table, cell, clip, toned};
 use crate::cli::{fleet, rig, worker};
-use crate::host::clock;
-use crate::overview::Overview;
+use crate::os::clock;
+use crate::overview::chain::ago;
 use crate::overview::needs::Need;
+use crate::overview::{Overview, Tone};
 use crate::text;
 
 const TITLE_LENGTH: usize = 300;

@@ -1,7 +1,7 @@
 //! Every kind of document that the store holds. The store itself sees only their JSON.
 
 use crate::store::Document;
-use crate::{agent, boot, deacon, fleet, github, mail, notify, rig};
+use crate::{agent, boot, deacon, fleet, github, mail, notify, rig, worker};
 
 /// One kind of document, and how to decode it.
 pub struct Kind {
@@ -24,28 +24,28 @@ const fn kind<T: Document>() -> Kind {
 }
 
 pub const KINDS: &[Kind] = &[
-    kind::<agent::assignment::Assignment>(),
-    kind::<agent::assignment::News>(),
-    kind::<agent::conversation::Conversation>(),
-    kind::<agent::deaths::Deaths>(),
+    kind::<agent::model::assignment::Assignment>(),
+    kind::<agent::model::assignment::News>(),
+    kind::<agent::model::conversation::Conversation>(),
+    kind::<agent::lifecycle::deaths::Deaths>(),
     kind::<agent::delivery::queue::Announced>(),
     kind::<agent::delivery::queue::OldestNudge>(),
     kind::<agent::delivery::typing::Underway>(),
-    kind::<agent::evidence::activity::Activity>(),
-    kind::<agent::guest::Adoption>(),
-    kind::<agent::leftovers::Spared>(),
-    kind::<agent::record::Record>(),
-    kind::<agent::resources::Gauge>(),
-    kind::<agent::stagger::LastTurn>(),
-    kind::<agent::timeline::Present>(),
-    kind::<agent::watch::respond::Watch>(),
-    kind::<agent::watch::snapshot::Meters>(),
+    kind::<agent::model::activity::Activity>(),
+    kind::<agent::observe::adopted::Adoption>(),
+    kind::<agent::lifecycle::leftovers::Spared>(),
+    kind::<agent::model::record::Record>(),
+    kind::<agent::observe::usage::Gauge>(),
+    kind::<agent::lifecycle::stagger::LastTurn>(),
+    kind::<agent::observe::timeline::Present>(),
+    kind::<agent::rules::watch::Watch>(),
+    kind::<agent::watch::gather::Meters>(),
     kind::<boot::advice::LastAsked>(),
     kind::<boot::observe::Memory>(),
     kind::<deacon::age::BeatClock>(),
     kind::<deacon::attention::Attention>(),
     kind::<deacon::digest::Digest>(),
-    kind::<deacon::lanes::Round>(),
+    kind::<deacon::rig_threads::Round>(),
     kind::<deacon::patrol::KnownFailures>(),
     kind::<fleet::host::forwarding::Forwarded>(),
     kind::<fleet::link::Identity>(),
@@ -57,11 +57,11 @@ pub const KINDS: &[Kind] = &[
     kind::<rig::gate::SentMerge>(),
     kind::<rig::guard::Guard>(),
     kind::<rig::reports::Unfiled>(),
-    kind::<rig::worker::Intake>(),
-    kind::<rig::worker::errand::Errand>(),
-    kind::<rig::worker::errand::Task>(),
-    kind::<rig::worker::stint::Stint>(),
-    kind::<rig::worker::work::Work>(),
+    kind::<rig::intake::Intake>(),
+    kind::<worker::model::remote_step::Errand>(),
+    kind::<worker::model::remote_step::Task>(),
+    kind::<fleet::host::attempt::Stint>(),
+    kind::<worker::model::work::Work>(),
 ];
 
 pub fn named(name: &str) -> Option<&'static Kind> {

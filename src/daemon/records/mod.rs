@@ -10,9 +10,11 @@ mod released;
 use anyhow::Result;
 
 use self::kinds::KINDS;
-use crate::agent::conversation::Conversation;
-use crate::agent::record::Record;
-use crate::agent::{address, leftovers, lifecycle};
+use crate::address;
+use crate::agent::lifecycle::leftovers;
+use crate::agent::model::conversation::Conversation;
+use crate::agent::model::lock;
+use crate::agent::model::record::Record;
 use crate::context::Context;
 use crate::notify::{self, Alert, Severity};
 use crate::store::workers::WORKER_KIND;
@@ -76,7 +78,7 @@ pub fn discard_unreadable(context: &Context) -> Result<Vec<Unreadable>> {
             store.delete_worker(rig, issue)?;
         } else if kind == Record::KIND {
             // With no record, the agent would be started beside the run that it may still have.
-            let _nobody_starts_it = lifecycle::hold(context, key)?;
+            let _nobody_starts_it = lock::hold(context, key)?;
             leftovers::end_every_run_of(town, key)?;
             store.delete::<Record>(key)?;
         } else if kind == Conversation::KIND

@@ -7,15 +7,16 @@ use std::time::{Duration, Instant};
 use anyhow::{Context as _, Result, bail, ensure};
 
 use super::Host;
-use crate::agent::runtime::Runtime;
-use crate::agent::start;
+use super::attempt::checkout;
+use crate::agent::lifecycle::program;
 use crate::context::Context;
 use crate::fleet::wire::{Beat, Demand, NO_FREE_SLOT};
-use crate::host::{environment, headroom};
+use crate::os::{environment, free_space};
 use crate::rig::Rig;
-use crate::rig::worker::{self, stint};
+use crate::runtime::Runtime;
 use crate::text;
 use crate::town::pause::Scope;
+use crate::worker::step::requirements;
 
 const LIST_RUNTIMES_EVERY: Duration = Duration::from_secs(60);
 
@@ -78,7 +79,7 @@ impl Fitness {
                     (context.town.clone(), context.config.clone(), rig.to_owned(), base.to_owned());
                 let probe = std::thread::spawn(move || {
                     let context = Context::with_config(town, config)?;
-                    stint::probe(&context, Rig::find(&context.config, &name)?, &base)
+                    checkout::probe(&context, Rig::find(&context.config, &name)?, &base)
                 });
                 self.clones.insert(rig.into(), CloneState::Probing(probe, trouble.clone()));
                 trouble
@@ -92,7 +93,7 @@ impl Fitness {
         let list = || {
             let path = environment::path_with_own_folder(None);
             let is_installed = |it: &Runtime| {
-                start::find_program(std::slice::from_ref(&it.program), town.root(), &path).is_ok()
+                program::find_program(std::slice::from_ref(&it.program), town.root(), &path).is_ok()
             };
             (Instant::now(), Runtime::all(town).filter(is_installed).map(|runtime| runtime.name).collect())
         };
@@ -110,8 +111,8 @@ pub(super) fn announce(host: &mut Host) -> Beat {
         runtimes: fitness.runtimes(context),
         slots: terms.slots,
         free_slots: terms.slots.saturating_sub(jobs.running()),
-        free_memory_bytes: headroom::free_memory().unwrap_or(0),
-        free_disk_bytes: headroom::free_disk(context.town.root()).unwrap_or(0),
+        free_memory_bytes: free_space::free_memory().unwrap_or(0),
+        free_disk_bytes: free_space::free_disk(context.town.root()).unwrap_or(0),
         jobs: jobs.describe(context),
         ..Beat::default()
     };
@@ -121,8 +122,8 @@ pub(super) fn announce(host: &mut Host) -> Beat {
             ensure!(!context.town.is_paused(Scope::Town), "it is paused");
             ensure!(context.town.daemon_runs(), "its daemon is not running");
             let rig = matching_rig(context, name, demand)?;
-            worker::check_programs(context, rig, context.town.root())?;
-            worker::check_room(&context.town, rig)?;
+            requirements::check_programs(context, rig, context.town.root())?;
+            requirements::check_room(&context.town, rig)?;
             fitness.check_clone(context, name, &demand.base)?;
             // Last, so that the town can tell a host that is only busy.
             ensure!(beat.free_slots > 0, NO_FREE_SLOT);

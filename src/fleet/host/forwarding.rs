@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use crate::agent::address::OVERSEER;
+use crate::address::OVERSEER;
 use crate::fleet::wire::Item;
 use crate::store::mail::Folder;
 use crate::store::{Document, Store};

@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use crate::agent::observe::Look;
-use crate::agent::watch::respond::Watch;
+use super::attempt::{Stage, Stint};
+use crate::agent::observe::observer::Look;
+use crate::agent::rules::watch::Watch;
 use crate::context::Context;
 use crate::fleet::wire::Running;
-use crate::rig::worker::errand::{Ending, Report};
-use crate::rig::worker::stint::{Stage, Stint};
+use crate::worker::model::remote_step::{Ending, Report};
 
 const RETRY_AFTER_ERROR: Duration = Duration::from_secs(2);
 

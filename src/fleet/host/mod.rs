@@ -3,6 +3,7 @@
 //! Two loops share one thread. This one keeps house, and never waits on the network; `session` talks to NATS. Each job
 //! has a thread of its own.
 
+pub mod attempt;
 mod fitness;
 pub mod forwarding;
 mod jobs;
@@ -22,6 +23,7 @@ use self::jobs::{Jobs, Recall};
 use super::connection::Access;
 use super::link::Identity;
 use super::wire::{Beat, Orders};
+use super::{runtime, start_logging};
 use crate::context::Context;
 use crate::daemon::control;
 use crate::text;
@@ -92,7 +94,7 @@ pub fn lock(town: &Town) -> Result<Lock> {
 
 /// Until it has drained. The caller starts the chain before, and ends it afterwards.
 pub fn serve(context: Context, membership: Membership, terms: Terms) -> Result<()> {
-    super::start_logging();
+    start_logging();
     let host = RefCell::new(Host {
         jobs: Jobs::take_up(&context)?,
         fitness: Fitness::default(),
@@ -109,7 +111,7 @@ pub fn serve(context: Context, membership: Membership, terms: Terms) -> Result<(
     });
     let changed = Notify::new();
     host.borrow_mut().look_around();
-    let outcome = super::runtime()?.block_on(async {
+    let outcome = runtime()?.block_on(async {
         tokio::select! {
             outcome = keep_house(&host, &changed) => outcome,
             () = session::stay_connected(&host, &changed) => Ok(()),
@@ -283,6 +285,6 @@ fn revive_daemon(town: &Town) {
 }
 
 /// The amount of free memory in a reason changes all the time.
-fn is_alike(one: &str, other: &str) -> bool {
+pub fn is_alike(one: &str, other: &str) -> bool {
     one.chars().filter(|it| !it.is_ascii_digit()).eq(other.chars().filter(|it| !it.is_ascii_digit()))
 }

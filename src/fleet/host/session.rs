@@ -10,13 +10,13 @@ use futures_util::StreamExt;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use super::attempt::{Stage, Stint};
 use super::pulls::Pulls;
-use super::{Host, forwarding};
+use super::{Host, forwarding, is_alike};
 use crate::fleet::connection::{self, Connection};
 use crate::fleet::wire::{self, Answer, Beat, Claim, HOST_KEYS, Item, News, ORDERS_KEY, Offer, Queue};
-use crate::rig::worker::errand::{Ending, Task};
-use crate::rig::worker::stint::{Stage, Stint};
 use crate::text;
+use crate::worker::model::remote_step::{Ending, Task};
 
 /// For a job that another host may be able to take at once.
 const PASS_ON_AFTER: Duration = Duration::from_millis(100);
@@ -195,12 +195,12 @@ impl Session<'_> {
 
 /// The rig's name becomes a path, so it must be the one that this host has agreed to.
 fn is_as_offered(task: &Task, queue: &Queue, offer: &Offer) -> bool {
-    task.rig == queue.rig && crate::agent::address::of_worker(&task.rig, task.issue) == offer.address
+    task.rig == queue.rig && crate::address::of_worker(&task.rig, task.issue) == offer.address
 }
 
 fn says_the_same(last: &Beat, now: &Beat) -> bool {
     let has_same_reasons = last.declines.keys().eq(now.declines.keys())
-        && last.declines.values().zip(now.declines.values()).all(|(last, now)| super::is_alike(last, now));
+        && last.declines.values().zip(now.declines.values()).all(|(last, now)| is_alike(last, now));
     has_same_reasons && (last.draining, &last.takes, &last.jobs) == (now.draining, &now.takes, &now.jobs)
 }
 

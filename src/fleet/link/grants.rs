@@ -4,16 +4,15 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::agent::{address, assignment};
+use crate::agent::model::assignment;
 use crate::context::Context;
 use crate::fleet::wire::{Answer, Claim};
-use crate::host::clock;
-use crate::rig::worker::errand::{Ending, Errand, Holder, Report, Task, Whereabouts};
-use crate::store::Document;
-use crate::store::Unreadable;
-use crate::text;
+use crate::os::clock;
+use crate::store::{Document, Unreadable};
 use crate::town::config::fleet::FleetSettings;
 use crate::town::pause::Scope;
+use crate::worker::model::remote_step::{Ending, Errand, Holder, Report, Task, Whereabouts};
+use crate::{address, text};
 
 const KEY: &str = "town";
 

@@ -18,9 +18,10 @@ pub use self::grants::Identity;
 use self::scaling::Starter;
 use super::connection::{self, Access};
 use super::roster::Roster;
+use super::{runtime, start_logging};
 use crate::context::Context;
-use crate::host::clock;
 use crate::notify;
+use crate::os::clock;
 use crate::town::config::Config;
 use crate::town::config::fleet::FleetSettings;
 
@@ -40,7 +41,7 @@ struct Link {
 
 /// Until `[fleet]` leaves the config, or the daemon closes our standard input.
 pub fn run(context: Context) -> Result<()> {
-    super::start_logging();
+    start_logging();
     std::thread::spawn(|| {
         let _ = std::io::stdin().read_to_end(&mut Vec::new());
         std::process::exit(0);
@@ -50,7 +51,7 @@ pub fn run(context: Context) -> Result<()> {
     let Some(fleet) = context.config.settings.fleet.clone() else { return Ok(()) };
     let roster = Roster { trouble: Some("it is connecting".into()), ..Roster::read(&context.store)? };
     let link = Link { context, fleet, roster, starter: Starter::default(), unreachable_since: None };
-    super::runtime()?.block_on(link.stay_connected())
+    runtime()?.block_on(link.stay_connected())
 }
 
 impl Link {

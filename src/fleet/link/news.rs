@@ -4,7 +4,7 @@ use anyhow::Result;
 use clap::ValueEnum;
 
 use super::grants;
-use crate::agent::address::{DAEMON, OVERSEER};
+use crate::address::{DAEMON, OVERSEER};
 use crate::context::Context;
 use crate::fleet::wire::{Item, News};
 use crate::notify::{self, Severity};

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use crate::fleet::roster::Member;
 use crate::fleet::wire::Beat;
-use crate::host::moment::Moment;
-use crate::rig::worker::errand::Holder;
+use crate::os::moment::Moment;
+use crate::worker::model::remote_step::Holder;
 
 pub struct Hearing {
     timeout: Duration,

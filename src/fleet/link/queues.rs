@@ -10,11 +10,11 @@ use async_nats::jetstream::stream::{Config, DiscardPolicy, RetentionPolicy, Stre
 use futures_util::TryStreamExt;
 use futures_util::future::{join_all, try_join_all};
 
-use crate::agent::address;
+use crate::address;
 use crate::fleet::connection::Connection;
 use crate::fleet::wire::{self, ORDERS_KEY, Offer, Orders, Queue};
-use crate::rig::worker::errand::Errand;
 use crate::town::config::fleet::FleetSettings;
+use crate::worker::model::remote_step::Errand;
 
 /// One request waits for each host with a free slot.
 const MOST_WAITING_HOSTS: i64 = 10_000;

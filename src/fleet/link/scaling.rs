@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use crate::agent::restarts;
+use crate::agent::model::restarts;
 use crate::context::Context;
 use crate::fleet::roster::Roster;
 use crate::fleet::wire::{Beat, NO_FREE_SLOT, Queue};
-use crate::host::exec;
-use crate::host::moment::Moment;
+use crate::os::exec;
+use crate::os::moment::Moment;
 use crate::town::config::fleet::{EphemeralSettings, FleetSettings};
 use crate::town::pause::Scope;
 use crate::{notify, text};

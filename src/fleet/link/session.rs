@@ -14,17 +14,16 @@ use super::presence::Hearing;
 use super::queues::Queues;
 use super::scaling::{self, Waiting};
 use super::{Link, news};
-use crate::agent::address;
 use crate::fleet::connection::Connection;
 use crate::fleet::roster::Member;
 use crate::fleet::wire::{self, Beat, Demand, HOST_KEYS, ORDERS_KEY, Orders, Queue};
-use crate::host::clock;
+use crate::os::clock;
 use crate::rig::Rig;
 use crate::rig::guard::Guard;
-use crate::rig::worker::errand::Errand;
 use crate::town::config::fleet::{DRAIN_TIMEOUT, IDLE_TIMEOUT};
 use crate::town::pause::Scope;
-use crate::{notify, text};
+use crate::worker::model::remote_step::Errand;
+use crate::{address, notify, text};
 
 /// However much happens, rounds are this far apart, so that their cost is shared.
 const SHORTEST_REST: Duration = Duration::from_millis(50);

@@ -4,7 +4,7 @@ use anyhow::{Context, Result, bail};
 use toml_edit::{Array, DocumentMut, InlineTable, Item, Table, value};
 
 use super::{AdoptedPane, Config, check};
-use crate::host::disk;
+use crate::os::disk;
 use crate::town::Town;
 
 #[derive(Default)]

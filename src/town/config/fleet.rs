@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::schema::{Environment, RuntimeName};
+use super::schema::{self, Environment, RuntimeName};
 use crate::town::toml_file::{CommandLine, Mistake, Period, delay, period};
 
 pub const DEFAULT_FLEET: &str = "gt";
@@ -148,9 +148,8 @@ pub struct NatsServers(pub Vec<String>);
 impl NatsServers {
     /// With a `ca` or a `cert`, the client insists on TLS whatever the scheme.
     pub fn is_readable_in_transit(&self, has_certificates: bool) -> bool {
-        let is_plain = |uri: http::Uri| {
-            matches!(uri.scheme_str(), Some("nats" | "ws")) && !super::schema::is_on_loopback(&uri)
-        };
+        let is_plain =
+            |uri: http::Uri| matches!(uri.scheme_str(), Some("nats" | "ws")) && !schema::is_on_loopback(&uri);
         !has_certificates && self.uris().any(is_plain)
     }
 

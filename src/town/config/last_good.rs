@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
-use crate::host::disk;
+use crate::os::disk;
 use crate::text;
 use crate::town::{Town, text_file};
 

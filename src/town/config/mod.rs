@@ -3,13 +3,12 @@
 mod check;
 pub mod edit;
 pub mod fleet;
-pub(super) mod last_good;
+pub mod last_good;
 mod path_pattern;
 mod safety;
 mod schema;
 
 use std::collections::BTreeMap;
-
 use std::path::Path;
 use std::sync::Arc;
 

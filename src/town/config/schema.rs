@@ -283,7 +283,7 @@ impl WebAddress {
     }
 }
 
-pub(super) fn is_on_loopback(uri: &http::Uri) -> bool {
+pub fn is_on_loopback(uri: &http::Uri) -> bool {
     let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
     host == "localhost" || host.parse::<std::net::IpAddr>().is_ok_and(|ip| ip.is_loopback())
 }

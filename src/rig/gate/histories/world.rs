@@ -11,7 +11,7 @@ use serde_json::Value;
 use super::fake_github::{ACTIONS, Answer, History, Job, Repo, Rules, Ruleset};
 use super::oracle;
 use crate::github::{Reply, Request, Transport};
-use crate::host::clock;
+use crate::os::clock;
 use crate::town::Town;
 use crate::town::pause::Scope;
 

@@ -1,0 +1,97 @@
+//! Mail that does more than wait to be read: it nudges its recipient, or asks the daemon for something.
+
+use anyhow::{Result, ensure};
+
+use crate::agent::delivery;
+use crate::agent::model::caller::Caller;
+use crate::agent::model::record::{Record, Wish};
+use crate::agent::model::{lock, lookup, requests};
+use crate::context::Context;
+use crate::mail;
+use crate::store::mail::{HANDOFF, HIGH, Letter};
+
+/// Stores the letter and a copy for each `cc`, all or none, and returns the id of the first.
+pub fn send(context: &Context, caller: &Caller, letter: &Letter, announce: bool) -> Result<i64> {
+    mail::check_size(&letter.subject, &letter.body)?;
+    let wish = requests::in_mail(letter)?;
+    let id = context.store.durably(|| {
+        let id = mail::post(context, letter)?;
+        for copied in &letter.cc {
+            mail::post(
+                context,
+                &Letter { to: copied.clone(), thread: letter.thread.or(Some(id)), ..letter.clone() },
+            )?;
+        }
+        if let Some((wish, word)) = &wish {
+            let sender = &letter.from;
+            ensure!(
+                lookup::agent(context, sender).is_ok(),
+                "a LIFECYCLE mail applies to its sender, and {sender} is no agent"
+            );
+            if caller.address != *sender {
+                caller.check_may_end(&context.town, sender)?;
+            }
+            let own_run = caller.run.as_ref().filter(|_| caller.address == *sender);
+            let applies = requests::file(context, sender, *wish, &format!("it asked for a {word}"), own_run)?;
+            ensure!(applies, "{sender} is not running or is about to stop, so there is nothing to {word}");
+            // The request stands in for it, and the Deacon has no part to play.
+            context.store.archive(id)?;
+        }
+        Ok(id)
+    })?;
+    if wish.is_some() {
+        context.town.daemon_bell().ring();
+    } else if announce {
+        for recipient in
+            std::iter::once(&letter.to).chain(&letter.cc).filter(|recipient| **recipient != caller.address)
+        {
+            delivery::announce(context, &letter.from, recipient, delivery::NEW_MAIL);
+        }
+    }
+    Ok(id)
+}
+
+pub struct Handoff<'a> {
+    pub address: &'a str,
+    pub subject: &'a str,
+    pub body: &'a str,
+    /// `None` only saves the text.
+    pub replace_because: Option<&'a str>,
+}
+
+/// Stores the text and the request in one write, so that neither exists without the other.
+/// `appendix` runs inside that write. Returns the message's id, and whether a run is to be replaced.
+pub fn hand_off(
+    context: &Context,
+    caller: &Caller,
+    handoff: &Handoff,
+    appendix: impl FnOnce() -> Result<Option<String>>,
+) -> Result<(i64, bool)> {
+    let Handoff { address, subject, body, replace_because } = *handoff;
+    mail::check_size(subject, body)?;
+    lock::check_not_adopted(context, address)?;
+    let own_run = caller.run.as_ref().filter(|_| caller.address == address);
+    let stored = context.store.durably(|| {
+        let body = match appendix()? {
+            Some(appendix) if body.is_empty() => appendix,
+            Some(appendix) => format!("{body}\n\n{appendix}"),
+            None => body.to_owned(),
+        };
+        let present_run = context.store.get_or_default::<Record>(address)?.run().map(|run| run.id.clone());
+        let letter = Letter {
+            kind: HANDOFF.into(),
+            priority: HIGH,
+            sender_run: own_run.or(present_run.as_ref()).map(|run| run.as_str().into()),
+            ..Letter::new(address, address, &format!("🤝 HANDOFF: {subject}"), &body)
+        };
+        let id = mail::post(context, &letter)?;
+        context.store.record("agent.handoff", Some(address), subject)?;
+        let is_replaced = match replace_because {
+            Some(reason) => requests::file(context, address, Wish::Replace, reason, own_run)?,
+            None => false,
+        };
+        Ok((id, is_replaced))
+    })?;
+    context.town.daemon_bell().ring();
+    Ok(stored)
+}

@@ -1,0 +1,85 @@
+//! Adopting an agent CLI that already runs in the user's own tmux.
+
+use std::path::PathBuf;
+
+use anyhow::{Context as _, Result, bail};
+
+use crate::agent::observe::adopted::Adoption;
+use crate::agent::rules::hazards;
+use crate::context::Context;
+use crate::os::process::ProcessId;
+use crate::os::process_tree::Census;
+use crate::os::tmux::{Pane, Tmux};
+use crate::runtime::Runtime;
+use crate::town::config::edit::{self, NewAgent};
+use crate::town::config::{AdoptedPane, Config};
+
+/// The server that a bare `tmux` would talk to.
+pub fn default_socket() -> PathBuf {
+    let inside = std::env::var("TMUX").ok().and_then(|tmux| Some(tmux.rsplitn(3, ',').nth(2)?.to_owned()));
+    inside.map(PathBuf::from).unwrap_or_else(|| {
+        let folder =
+            std::env::var_os("TMUX_TMPDIR").filter(|folder| !folder.is_empty()).unwrap_or("/tmp".into());
+        PathBuf::from(folder).join(format!("tmux-{}/default", nix::unistd::getuid()))
+    })
+}
+
+/// Returns the name of the runtime, which is found from the pane's processes unless it is given.
+pub fn adopt(context: &Context, name: &str, wanted: AdoptedPane, runtime: Option<String>) -> Result<String> {
+    let (town, AdoptedPane { socket, pane: id }) = (&context.town, &wanted);
+    let listing =
+        Tmux::of_user(socket.into()).list().with_context(|| format!("cannot list the panes of {socket}"))?;
+    let Some(pane) = listing.0.iter().find(|pane| pane.id == *id && !pane.dead) else {
+        let known = Vec::from_iter(listing.0.iter().map(|pane| format!("{} (in {})", pane.id, pane.session)));
+        match known[..] {
+            [] => bail!("no tmux server has panes at {socket}; name its socket with --socket"),
+            _ => bail!("there is no pane {id} at {socket}; its panes are {}", known.join(", ")),
+        }
+    };
+    let server = ProcessId::of(pane.server_pid).context("its tmux server has just ended")?;
+    check_unclaimed(context, name, pane, server)?;
+
+    let census = Census::take()?;
+    let members = census.tree(pane.pid.unwrap_or_default());
+    let names = runtime.clone().map_or_else(|| town.runtime_names(), |name| vec![name]);
+    let runtimes = names.iter().map(|name| Runtime::load(Some(town), name)).collect::<Result<Vec<_>>>()?;
+    let recognised = members
+        .iter()
+        .find_map(|member| Some((member, runtimes.iter().find(|it| member.runs(&it.program))?.name.clone())));
+    let under_another_name = || members.iter().find(|member| !hazards::is_shell(member.words())).zip(runtime);
+    let Some((member, runtime)) = recognised.or_else(under_another_name) else {
+        bail!("no agent CLI runs in pane {id}; start one there, or name its runtime with --runtime");
+    };
+    let process = member.id();
+
+    let adoption = Adoption { pane: id.clone(), server, process, runtime: Some(runtime.clone()) };
+    edit::add_agent(
+        town,
+        name,
+        NewAgent { runtime: Some(runtime.clone()), adopt: Some(wanted), ..NewAgent::default() },
+    )?;
+    context.store.durably(|| {
+        context.store.put(name, &adoption)?;
+        context.store.record(
+            "agent.adopted",
+            Some(name),
+            &format!("{runtime} in pane {}, as pid {}", adoption.pane, process.pid),
+        )
+    })?;
+    Ok(runtime)
+}
+
+/// Two names for one pane would type into it at once.
+fn check_unclaimed(context: &Context, name: &str, pane: &Pane, server: ProcessId) -> Result<()> {
+    if context.town.tmux().server() == Some(server) {
+        bail!("that pane is in the town's own tmux server, whose agents are watched already");
+    }
+    let config = Config::read(&context.town)?;
+    for (other, adoption) in context.store.all::<Adoption>()? {
+        let is_current = config.agents.get(&other).is_some_and(|agent| agent.adopt.is_some());
+        if other != name && is_current && (adoption.server, &adoption.pane) == (server, &pane.id) {
+            bail!("pane {} is adopted already, as {other}", pane.id);
+        }
+    }
+    Ok(())
+}

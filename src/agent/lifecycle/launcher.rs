@@ -1,0 +1,94 @@
+//! The first moments of an agent's process, while it is still `gt`.
+//!
+//! The launcher claims the pending launch with its own identity and only then becomes the agent.
+//! So no agent ever runs unrecorded, and of two launchers at most one goes on, whoever is killed
+//! and whenever. The command, folder and environment come from the store and never pass through tmux.
+
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, bail};
+
+use crate::address::session_of;
+use crate::agent::model::record::{Launch, Phase, Record, Run, RunId};
+use crate::os::process::{Exit, ProcessId};
+use crate::os::{Mode, Seat, clock, environment, exec, logfile};
+use crate::store::Store;
+use crate::town::Town;
+
+pub fn command(town: &Town, address: &str, id: &RunId, kept: bool) -> Vec<String> {
+    let mut words = town.gt_command();
+    words.extend([if kept { "keep" } else { "launch" }, address, id.as_str()].map(String::from));
+    words
+}
+
+/// Whether these are the words of a launcher that has yet to become the agent.
+pub fn is_launcher(words: &[String], id: &RunId) -> bool {
+    matches!(words, [.., command, _, run] if command == "launch" && run == id.as_str())
+}
+
+/// Returns only on failure.
+pub fn become_agent(town: &Town, address: &str, id: &RunId) -> Result<()> {
+    // Fails in tmux, where a pane's process leads its session already.
+    let _ = nix::unistd::setsid();
+    town.join_namespace_for_good()?;
+    let launch = claim(town, address, id)?;
+    let mut agent = Command::new(&launch.program);
+    environment::without_tmux(&mut agent);
+    if let Some((name, arguments)) = launch.command.split_first() {
+        agent.arg0(name).args(arguments);
+    }
+    if launch.is_headless {
+        agent.stdin(Stdio::null());
+    }
+    let error = agent.current_dir(&launch.dir).env("PWD", &launch.dir).envs(&launch.env).exec();
+    Err(error).with_context(|| format!("cannot run {}", launch.program.display()))
+}
+
+/// Launches the agent as a child and records how it ends, for when neither tmux nor a daemon
+/// can be relied on to be its parent then.
+pub fn keep(town: &Town, address: &str, id: &RunId) -> Result<()> {
+    let _ = nix::unistd::setsid();
+    let exit = Exit::from(exec::command(&command(town, address, id, false)).status()?);
+    if !town.database().exists() {
+        return Ok(());
+    }
+    let store = Store::open(town)?;
+    store.atomically(|| {
+        if let Some(mut record) = store.get::<Record>(address)?
+            && let Phase::Running(run) = &mut record.phase
+            && run.id == *id
+        {
+            run.exit = Some(exit);
+            store.put(address, &record)?;
+        }
+        Ok(())
+    })
+}
+
+fn claim(town: &Town, address: &str, id: &RunId) -> Result<Launch> {
+    let session = session_of(address);
+    let (process, parent) = (ProcessId::own()?, ProcessId::of(nix::unistd::getppid().as_raw()));
+    let log_offset = logfile::size(&town.direct().log_path(&session));
+    Store::open(town)?.update(address, |record: &mut Record| {
+        let launch = match &record.phase {
+            Phase::Launching(launch) if launch.id == *id => launch.clone(),
+            Phase::Launching(_) | Phase::New | Phase::Running(_) | Phase::Ended(_) => {
+                bail!("this launch of {address} is no longer wanted")
+            }
+        };
+        let pane = std::env::var("TMUX_PANE").ok().filter(|_| launch.mode == Mode::Normal);
+        let seat = Seat { mode: launch.mode, session, process, parent, pane, log_offset };
+        record.phase = Phase::Running(Run {
+            id: launch.id.clone(),
+            seat,
+            started: clock::now(),
+            root: town.root().into(),
+            kept: launch.kept,
+            exit: None,
+            is_headless: launch.is_headless,
+            launched_as: launch.launched_as.clone(),
+        });
+        Ok(launch)
+    })
+}

@@ -1,0 +1,144 @@
+//! Choosing the conversation that an agent CLI's next run will have: the last one, an earlier one or a new one.
+
+use anyhow::{Context as _, Result, bail, ensure};
+
+use crate::agent::model::conversation::{self, Choice, Circumstances, Conversation, Origin, Place};
+use crate::agent::model::definition::{Cli, Definition};
+use crate::agent::model::lock::Held;
+use crate::agent::model::record::Cause;
+use crate::os::{Mode, clock};
+use crate::runtime::Runtime;
+use crate::store::Unreadable;
+use crate::text;
+
+/// Returns the conversation that the run will have, and whether it resumes it.
+pub fn settle_conversation(
+    held: &Held,
+    definition: &Definition,
+    cli: &Cli,
+    runtime: &Runtime,
+    is_headless: bool,
+    program: String,
+) -> Result<(Conversation, bool)> {
+    let (context, address) = (held.context, held.address);
+    conversation::conclude_trial(context, address, false)?;
+    let (old, record): (Conversation, _) = (context.store.get_or_default(address)?, held.record()?);
+    let task = task_of(definition, cli);
+    let is_found = || old.id.as_ref().and_then(|id| has_transcript_of(id, runtime, definition));
+    let moved = match &old.place {
+        Some(then) => then.change_in(definition),
+        None if old.task == task || is_found() == Some(true) => None,
+        None => Some("its settings were changed".into()),
+    };
+    let is_same_place = moved.is_none();
+    // A hook may name a file that never comes to exist, so only a search shows that a transcript is gone.
+    let is_named_file = old.transcript.as_ref().is_some_and(|path| path.is_file());
+    let choice = old.choose(&Circumstances {
+        is_same_place,
+        program: &program,
+        has_just_failed: record.ending().is_some_and(|ending| ending.is_time_for_fresh_start(clock::now())),
+        can_resume: runtime.command_line(is_headless, true).is_some(),
+        needs_id: runtime.resume_by_id(is_headless).is_some(),
+        has_transcript: is_named_file.then_some(true).or_else(is_found),
+    });
+    match (&choice, moved) {
+        (Choice::Resume, _) => {
+            let reason = format!("conversation {}", old.id.as_deref().unwrap_or("of its last run"));
+            context.store.record("agent.resumed", Some(address), &reason)?;
+        }
+        (Choice::Begin, Some(why)) => leave_behind(held, &old, &why)?,
+        (Choice::Begin, None) => {
+            let cleared = old.origin.filter(|origin| *origin == Origin::Cleared && old.task == task);
+            conversation::close(context, address, cleared, "it cannot be resumed")?;
+        }
+        (Choice::TryFreshStart, _) => conversation::set_aside(context, address)?,
+        (Choice::Lose(why), _) => conversation::lose(context, address, Some(Origin::ContextLost), why)?,
+    }
+    let resumes = choice == Choice::Resume;
+    context.store.update(address, |conversation: &mut Conversation| {
+        conversation.is_owed_prompt |= resumes && conversation.task != task;
+        (conversation.task, conversation.place, conversation.program) =
+            (task, Place::of(definition), program);
+        conversation.is_on_trial = resumes;
+        Ok((conversation.clone(), resumes))
+    })
+}
+
+/// Ends the conversation that an agent had before it became a plain command.
+pub fn leave_any_conversation(held: &Held) -> Result<()> {
+    let old = held.context.store.get::<Conversation>(held.address).or_else(Unreadable::pass_over)?;
+    let old = old.filter(|old| old.place.is_some());
+    old.map_or(Ok(()), |old| leave_behind(held, &old, "it no longer has a runtime"))
+}
+
+/// Ends a conversation that the agent's new settings cannot resume. That is an alert, unless a person has
+/// restarted the agent and is told there and then.
+fn leave_behind(held: &Held, old: &Conversation, why: &str) -> Result<()> {
+    let was_asked = held.record()?.ending().is_some_and(|ending| ending.cause == Cause::Asked);
+    if was_asked || old.id.is_none() || !old.has_content() {
+        conversation::close(held.context, held.address, None, why)
+    } else {
+        conversation::lose(held.context, held.address, None, why)
+    }
+}
+
+/// Refuses if the agent has a conversation that its present settings could not resume.
+pub fn check_may_resume(held: &Held) -> Result<()> {
+    let (context, address) = (held.context, held.address);
+    let old: Conversation = context.store.get_or_default(address)?;
+    let settings = Definition::current(context, address)?;
+    let moved = old.place.as_ref().zip(settings).and_then(|(then, now)| then.change_in(&now));
+    match old.id.as_ref().filter(|_| old.has_content()).zip(moved) {
+        Some((id, why)) => bail!(
+            "{address} was not restarted: {why}, so it cannot resume conversation {id}. Put that back, or leave \
+             out --resume to begin a new one"
+        ),
+        None => Ok(()),
+    }
+}
+
+/// The record with which the next run resumes the conversation `id`. Nothing is stored.
+pub fn earlier_conversation(held: &Held, definition: &Definition, id: &str) -> Result<Conversation> {
+    let address = held.address;
+    let cli = definition
+        .driven()
+        .with_context(|| format!("{address} is a plain command, and has no conversation"))?;
+    let runtime = Runtime::load_or_embedded(&held.context.town, &cli.runtime)?;
+    ensure!(
+        runtime.resume_by_id(held.context.mode() == Mode::Degraded).is_some(),
+        "the runtime {} cannot resume a conversation by its id",
+        runtime.name
+    );
+    let present = held.context.store.get::<Conversation>(address)?.filter(|it| it.id.as_deref() == Some(id));
+    let known =
+        present.map_or_else(|| conversation::find_left(held.context, address, id), |it| Ok(Some(it)))?;
+    let is_from_here = known
+        .as_ref()
+        .is_some_and(|it| it.place.as_ref().is_none_or(|it| it.change_in(definition).is_none()));
+    let mut conversation = Conversation {
+        task: task_of(definition, cli),
+        place: Place::of(definition),
+        transcript: known.and_then(|it| it.transcript),
+        has_begun: Some(true),
+        has_answered: true,
+        is_at_rest: true,
+        ..Conversation::default()
+    };
+    conversation.note_session(id);
+    ensure!(
+        conversation.id.is_some() && has_transcript_of(id, &runtime, definition).unwrap_or(is_from_here),
+        "{} has no conversation {id:?} in this folder; `gt events --agent {address}` names those that {address} has left",
+        runtime.name
+    );
+    Ok(conversation)
+}
+
+fn task_of(definition: &Definition, cli: &Cli) -> String {
+    text::fingerprint(&format!("{:?}", (&cli.runtime, &definition.dir, &cli.prompt)))
+}
+
+/// `None` if the runtime does not say where its transcripts are.
+fn has_transcript_of(id: &str, runtime: &Runtime, definition: &Definition) -> Option<bool> {
+    runtime.transcript.file.as_ref()?;
+    Some(runtime.find_transcript(runtime.home_for(&definition.env).as_deref(), id).is_some())
+}

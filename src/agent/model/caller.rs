@@ -1,0 +1,126 @@
+//! Who is running this command: a person, or one of the town's agents.
+
+use std::env;
+use std::io::{self, IsTerminal};
+use std::path::Path;
+
+use anyhow::{Result, bail, ensure};
+use nix::unistd::{Uid, User};
+
+use super::definition::Definition;
+use super::launched_as::Kind;
+use super::record::{Record, RunId};
+use crate::address::{self, OVERSEER};
+use crate::mail::inject;
+use crate::os::environment;
+use crate::os::process_list::MARK_VARIABLE;
+use crate::os::process_tree::Census;
+use crate::runtime::Runtime;
+use crate::store::Store;
+use crate::store::mail::{HANDOFF, Message};
+use crate::town::Town;
+use crate::town::config::Config;
+use crate::town::pause::Scope;
+
+pub struct Caller {
+    pub address: String,
+    pub run: Option<RunId>,
+}
+
+impl Caller {
+    pub fn find(town: &Town) -> Caller {
+        let mark = env::var(MARK_VARIABLE).ok().map(RunId::from);
+        let is_this_town = |root| Path::new(&root).canonicalize().is_ok_and(|root| root == town.root());
+        let belongs_here = env::var_os("GT_ROOT").is_none_or(is_this_town);
+        let role = env::var("GT_ROLE").ok().filter(|role| belongs_here && !role.is_empty());
+        let address = role.map_or(OVERSEER.into(), |role| address::normalise(&role));
+        Caller { address, run: mark.filter(|run| run.is_of(town)) }
+    }
+
+    pub fn is_person(&self) -> bool {
+        self.address == OVERSEER
+    }
+
+    /// A handoff that was marked read by its author, or by an onlooker, would never be injected.
+    pub fn may_mark_read(&self, message: &Message) -> bool {
+        let is_successor = self.address == message.letter.to
+            && inject::is_for(message, self.run.as_ref().map(RunId::as_str));
+        message.letter.kind != HANDOFF || is_successor
+    }
+
+    /// An agent CLI acts on a model's word, where a plain command acts on its author's.
+    pub fn is_model(&self, town: &Town) -> bool {
+        if self.is_person() {
+            return false;
+        }
+        let record = Store::open(town).and_then(|store| store.get_or_default::<Record>(&self.address));
+        let launched_as = record.ok().and_then(|record| Some(record.run()?.launched_as.as_ref()?.kind));
+        let configured =
+            || Some(Definition::find(town, &Config::read_or_last_good(town).ok()?, &self.address)?.kind);
+        environment::is_under_agent_cli() || launched_as.or_else(configured) == Some(Kind::Cli)
+    }
+
+    /// Whether a model chose this command. A person chose those of a formula, whoever runs its patrol.
+    pub fn is_models_choice(&self, town: &Town) -> bool {
+        self.is_model(town) && !is_formula_step()
+    }
+
+    /// For what stops the town, or overrides a stop, a hold or a pause.
+    pub fn check_not_model(&self, town: &Town) -> Result<()> {
+        ensure!(!self.is_model(town), "an agent CLI may not do this; ask the overseer with `gt escalate`");
+        Ok(())
+    }
+
+    /// For what no agent of any kind may do. An adopted agent has none of our variables, and any
+    /// agent can clear them, so the processes above this one are looked at too.
+    pub fn check_is_no_agent(&self, town: &Town) -> Result<()> {
+        ensure!(self.is_person() && !environment::shows_an_agent(), "this is an agent's command");
+        let programs = Vec::from_iter(Runtime::all(town).map(|runtime| runtime.program));
+        for above in Census::take()?.lineage(std::process::id() as i32) {
+            if above.mark.is_some() || programs.iter().any(|program| above.runs(program)) {
+                bail!("this runs under an agent (pid {})", above.pid);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn check_is_at_terminal(&self, town: &Town) -> Result<()> {
+        self.check_is_no_agent(town)?;
+        ensure!(io::stdin().is_terminal(), "standard input is not a terminal");
+        Ok(())
+    }
+
+    /// What an agent does is automatic, and a pause stops that.
+    pub fn check_not_paused(&self, town: &Town) -> Result<()> {
+        ensure!(
+            self.is_person() || !town.is_paused(Scope::Town),
+            "the town is paused, so only a person may do this"
+        );
+        Ok(())
+    }
+
+    /// Whether this caller may end a run of `address` with no proof that it is stuck.
+    pub fn check_may_end(&self, town: &Town, address: &str) -> Result<()> {
+        self.check_not_paused(town)?;
+        ensure!(
+            self.address == address || !self.is_model(town),
+            "an agent CLI may not stop another agent; use `gt deacon health-check {address}` or `gt escalate`"
+        );
+        Ok(())
+    }
+}
+
+/// Whether this process runs under a step of a formula. A model could set the variable, so the `gt` that it names
+/// must also be above this process.
+fn is_formula_step() -> bool {
+    let runner = env::var(environment::FORMULA_VARIABLE).ok().and_then(|pid| pid.parse::<i32>().ok());
+    let Some(runner) = runner else { return false };
+    let Ok(processes) = Census::take() else { return false };
+    let mut above = processes.lineage(std::process::id() as i32).skip(1);
+    above.any(|it| it.pid == runner && it.words().iter().any(|word| word == "patrol" || word == "triage"))
+}
+
+pub fn user_name() -> String {
+    let uid = Uid::current();
+    User::from_uid(uid).ok().flatten().map_or_else(|| format!("uid {uid}"), |user| user.name)
+}

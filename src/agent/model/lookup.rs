@@ -1,0 +1,43 @@
+//! Finding the agent or mailbox that a typed name refers to.
+
+use anyhow::{Result, anyhow};
+
+use super::assignment;
+use crate::address::{BOOT, DEACON, OVERSEER, normalise, session_of};
+use crate::context::Context;
+use crate::text;
+
+/// Everyone who is kept running: the Deacon, the configured agents, and the workers with a step under way.
+pub fn supervised(context: &Context) -> Result<Vec<String>> {
+    let configured = std::iter::once(DEACON.to_owned()).chain(context.config.agents.keys().cloned());
+    Ok(configured.chain(assignment::open_addresses(context)?).collect())
+}
+
+pub fn agent(context: &Context, given: &str) -> Result<String> {
+    resolve(given, "agent", supervised(context)?.iter().map(String::as_str))
+}
+
+/// Boot has a session to look at, though no lifecycle of its own.
+pub fn agent_or_boot(context: &Context, given: &str) -> Result<String> {
+    resolve(given, "agent", supervised(context)?.iter().map(String::as_str).chain([BOOT]))
+}
+
+pub fn mailbox(context: &Context, given: &str) -> Result<String> {
+    resolve(given, "address", supervised(context)?.iter().map(String::as_str).chain([OVERSEER]))
+}
+
+pub fn resolve<'a>(given: &str, noun: &str, known: impl Iterator<Item = &'a str> + Clone) -> Result<String> {
+    let wanted = normalise(given);
+    let by_address = known.clone().find(|address| *address == wanted);
+    if let Some(address) = by_address.or_else(|| known.clone().find(|address| session_of(address) == wanted))
+    {
+        return Ok(address.to_owned());
+    }
+    let near = text::near(&wanted, known.clone());
+    let way_out = if near.is_empty() {
+        format!("the known ones are {}", text::shorten(&known.collect::<Vec<_>>().join(", "), 300))
+    } else {
+        format!("did you mean {}?", near.join(" or "))
+    };
+    Err(anyhow!("unknown {noun} {:?}; {way_out}", text::shorten(given, 100)))
+}

@@ -1,0 +1,14 @@
+//! What is stored and configured about an agent.
+
+pub mod activity;
+pub mod assignment;
+pub mod caller;
+pub mod conversation;
+pub mod definition;
+pub mod launched_as;
+pub mod lock;
+pub mod lookup;
+pub mod nudge;
+pub mod record;
+pub mod requests;
+pub mod restarts;

@@ -1,0 +1,74 @@
+//! Asking the daemon to start, replace or stop an agent. An agent cannot replace itself: it
+//! would be killed halfway.
+
+use anyhow::{Result, bail};
+
+use super::record::{Record, Request, RunId, Wish};
+use crate::address::DEACON;
+use crate::context::Context;
+use crate::os::clock;
+use crate::store::mail::Letter;
+
+const LIFECYCLE_SUBJECT: &str = "lifecycle:";
+
+/// Stores the request, and says whether it applies. One to replace or stop is about the present
+/// run only, and only `asking_run` if that is given, so it can never hit a successor.
+/// Ring the daemon once it is committed.
+pub fn file(
+    context: &Context,
+    address: &str,
+    wish: Wish,
+    reason: &str,
+    asking_run: Option<&RunId>,
+) -> Result<bool> {
+    context.store.update(address, |record: &mut Record| {
+        let is_stopping = record.request.as_ref().is_some_and(|request| request.wish == Wish::Shutdown);
+        let applies = match (wish, record.run()) {
+            (Wish::Replace, _) if is_stopping => false,
+            (Wish::Spawn, run) => record.request.is_none() || run.is_none(),
+            (Wish::Replace | Wish::Shutdown, Some(run)) => asking_run.is_none_or(|asking| *asking == run.id),
+            (Wish::Replace | Wish::Shutdown, None) => false,
+        };
+        if applies {
+            record.request = Some(Request { wish, reason: reason.into(), at: clock::now() });
+            let kind = if wish == Wish::Spawn { "spawn.requested" } else { "lifecycle.requested" };
+            context.store.record(kind, Some(address), reason)?;
+        }
+        Ok(applies)
+    })
+}
+
+/// The wish in a `LIFECYCLE:` mail to the Deacon, with the word that named it.
+pub fn in_mail(letter: &Letter) -> Result<Option<(Wish, String)>> {
+    if letter.to != DEACON || !letter.subject.trim_start().to_lowercase().starts_with(LIFECYCLE_SUBJECT) {
+        return Ok(None);
+    }
+    let body = letter.body.trim().to_lowercase();
+    let from_json = serde_json::from_str::<serde_json::Value>(&body).ok();
+    let from_json = from_json.as_ref().and_then(|json| json["action"].as_str());
+    let word = from_json.unwrap_or_else(|| body.strip_prefix("action:").unwrap_or(&body)).trim();
+    match word {
+        "cycle" | "restart" => Ok(Some((Wish::Replace, word.into()))),
+        "shutdown" | "stop" => Ok(Some((Wish::Shutdown, word.into()))),
+        _ => bail!(
+            "a LIFECYCLE mail's body must be cycle, restart, shutdown or stop, bare or as {{\"action\": \"cycle\"}}"
+        ),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_form_of_lifecycle_mail_is_understood() {
+        let wish = |to, subject, body| {
+            in_mail(&Letter::new("a", to, subject, body)).map(|found| found.map(|(wish, _)| wish))
+        };
+        assert_eq!(wish(DEACON, "LIFECYCLE: a", r#"{"action":"cycle"}"#).unwrap(), Some(Wish::Replace));
+        assert_eq!(wish(DEACON, "lifecycle:", "Restart\n").unwrap(), Some(Wish::Replace));
+        assert_eq!(wish(DEACON, "Lifecycle: a", "action: shutdown").unwrap(), Some(Wish::Shutdown));
+        assert_eq!(wish("b", "LIFECYCLE: a", "stop").unwrap(), None);
+        assert!(wish(DEACON, "LIFECYCLE: a", "do not stop").is_err());
+    }
+}

@@ -1,0 +1,7 @@
+//! The decisions about an agent. They are pure functions: no I/O, and the time is passed in.
+
+pub mod hazards;
+pub mod plan;
+pub mod progress;
+pub mod verdict;
+pub mod watch;

@@ -1,0 +1,78 @@
+//! One state from a living CLI's status file, hooks and screen. Pure.
+
+use std::time::Duration;
+
+use crate::agent::model::activity::{Activity, Turn};
+use crate::os::moment::Moment;
+use crate::runtime::screen::Reading;
+use crate::runtime::state::State;
+
+/// A hook can run before the screen shows what it announces.
+const SCREEN_LAGS_BY: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Verdict {
+    pub state: State,
+    /// `process`, `status`, `hooks` or `screen`.
+    pub source: &'static str,
+    pub rule: Option<String>,
+}
+
+/// `screen` is `None` for a headless run, which lives only while it works.
+pub fn judge(screen: Option<&Reading>, reported: Option<State>, activity: &Activity, now: Moment) -> Verdict {
+    let by = |source, state, rule: &str| Verdict { state, source, rule: Some(rule.into()) };
+    let Some(screen) = screen else { return by("process", State::Working, "headless") };
+    let is_fresh = activity.last_hook.is_some_and(|hook| now.since(hook) < SCREEN_LAGS_BY);
+    match (screen.state, reported, activity.turn) {
+        // The screen says which question it is, and whether it is about a limit.
+        (State::Approval | State::Dialog | State::RateLimited | State::Exited, _, _) => None,
+        (_, Some(asking @ (State::Approval | State::Dialog)), _) => Some(by("status", asking, "waiting")),
+        (State::Idle | State::Draft | State::Unknown, Some(State::Working), _) => {
+            Some(by("status", State::Working, "busy"))
+        }
+        (State::Unknown, None, Turn::Asking) => Some(by("hooks", State::Approval, "asking")),
+        (State::Unknown, None, Turn::Open) => Some(by("hooks", State::Working, "turn-open")),
+        (State::Idle, _, Turn::Open | Turn::Asking) if is_fresh => {
+            Some(by("hooks", State::Working, "turn-open"))
+        }
+        // Only the screen can show that the box is empty, so nothing else makes it idle.
+        _ => None,
+    }
+    .unwrap_or_else(|| Verdict { state: screen.state, source: "screen", rule: screen.rule.clone() })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::State::*;
+    use super::*;
+
+    #[test]
+    fn the_best_evidence_wins_but_only_the_screen_can_say_idle() {
+        let cases = [
+            (Idle, None, Turn::Over, 0, Idle),
+            (Idle, Some(Working), Turn::Over, 9, Working),
+            (Idle, Some(Approval), Turn::Over, 9, Approval),
+            (Idle, None, Turn::Open, 1, Working),
+            (Idle, None, Turn::Open, 9, Idle),
+            (Working, Some(Dialog), Turn::Open, 9, Dialog),
+            (RateLimited, Some(Dialog), Turn::Over, 9, RateLimited),
+            (RateLimited, Some(Idle), Turn::Over, 9, RateLimited),
+            (ApiError, Some(Working), Turn::Open, 9, ApiError),
+            (Draft, Some(Idle), Turn::Over, 9, Draft),
+            (Unknown, Some(Idle), Turn::Open, 9, Unknown),
+            (Unknown, None, Turn::Over, 9, Unknown),
+            (Unknown, None, Turn::Asking, 9, Approval),
+            (Exited, Some(Working), Turn::Open, 0, Exited),
+        ];
+        for (state, reported, turn, hook_age, expected) in cases {
+            let activity = Activity { turn, last_hook: Some(Moment::at(0)), ..Activity::default() };
+            let verdict = judge(
+                Some(&Reading { state, ..Reading::default() }),
+                reported,
+                &activity,
+                Moment::at(hook_age),
+            );
+            assert_eq!(verdict.state, expected, "{state} {reported:?} {turn:?} {hook_age}");
+        }
+    }
+}

@@ -1,0 +1,46 @@
+//! What the watch can decide about one agent: an action to take, or a concern to report.
+
+use std::time::Duration;
+
+use chrono::{DateTime, Utc};
+
+use crate::runtime::state::State;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Action {
+    Interrupt(State),
+    Restart(State),
+    /// After this kind of error.
+    Continue(State),
+    Compact,
+    HandOff,
+    TrustFolder,
+    Deliver,
+    AnnounceMail,
+}
+
+/// What only a person can mend.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Concern {
+    Approval,
+    Dialog,
+    Stuck(State),
+    Polling,
+    WaitCancelled,
+    LimitNotWaited,
+    LongLimit(DateTime<Utc>),
+    EndlessLimit,
+    ApiErrors,
+    ContextFull,
+    DraftInTheWay,
+    TakesNoInput,
+    Exited,
+    Unrecognised,
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Response {
+    pub action: Option<Action>,
+    pub concern: Option<Concern>,
+    pub look_again_in: Option<Duration>,
+}

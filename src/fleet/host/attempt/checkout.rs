@@ -1,0 +1,156 @@
+//! A host's clone and worktrees.
+
+use std::fs;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, ensure};
+
+use super::Stint;
+use crate::context::Context;
+use crate::github::token::Keyring;
+use crate::os::disk;
+use crate::os::git::{Git, Login};
+use crate::rig::Rig;
+use crate::town::lock::Lock;
+use crate::worker::git::clone::RigClone;
+use crate::worker::git::commit::left_out;
+use crate::worker::git::tree::Tree;
+use crate::worker::git::{status, transfer};
+use crate::worker::model::job::Job;
+use crate::worker::model::remote_step::{Task, is_commit};
+use crate::worker::model::step_kind::Duty;
+
+/// Longer than git's own deadline.
+const CLONE_IS_FREE_WITHIN: Duration = Duration::from_secs(30 * 60);
+
+/// Two fetches at once would fail on each other's ref locks.
+fn lock(context: &Context, rig: &str) -> Result<Lock> {
+    context.town.try_lock(&format!("clone-{rig}"), CLONE_IS_FREE_WITHIN)?.context("its clone stays busy")
+}
+
+fn login(context: &Context, rig: Rig) -> Option<Login> {
+    rig.token(context, &mut Keyring::new(false))
+        .map(|token| Login { site: rig.site(), password: token.reveal().into() })
+}
+
+/// Clones or fetches, and tries a push, so that a host that could do neither uses up no job's attempts.
+pub fn probe(context: &Context, rig: Rig, base: &str) -> Result<()> {
+    let _lock = lock(context, rig.name)?;
+    let clone = RigClone::of_host(&context.town, rig, login(context, rig))?;
+    clone.fetch(base).and_then(|()| clone.check_may_push())
+}
+
+pub fn tree(context: &Context, job: &Job) -> Tree {
+    let git = Git { dir: context.town.clone_folder(&job.worker.rig) };
+    let clone = RigClone { git, remote: "origin".into(), login: None };
+    Tree { git: Git { dir: job.places(&context.town).tree }, clone, branch: job.branch() }
+}
+
+/// Outside the worktree, and written last: half a checkout would be pushed as deletions.
+fn finished_mark(context: &Context, job: &Job) -> PathBuf {
+    job.places(&context.town).folder.join("checked-out")
+}
+
+pub fn make(context: &Context, rig: Rig, job: &Job, task: &Task) -> Result<()> {
+    ensure!(
+        task.merging.iter().chain([&task.start]).all(|it| is_commit(it)),
+        "the job names something that is no commit"
+    );
+    remove(context, job)?;
+    let tree = tree(context, job);
+    {
+        let _lock = lock(context, rig.name)?;
+        let clone = RigClone { login: login(context, rig), ..self::tree(context, job).clone };
+        clone.fetch(&task.base)?;
+        clone.fetch_transfers(task.issue)?;
+        let path = tree.git.dir.to_string_lossy();
+        clone.git.run(&[
+            "worktree",
+            "add",
+            "--quiet",
+            "--no-track",
+            "-B",
+            &tree.branch,
+            &path,
+            &task.start,
+        ])?;
+    }
+    if task.duty != Duty::Review {
+        transfer::unpack(&tree.git)?;
+    }
+    if let Some(commit) = &task.merging {
+        tree.merge(commit, &task.base)?;
+    }
+    disk::write_durably(&job.places(&context.town).issue_file, task.issue_text.as_bytes())?;
+    Ok(disk::write_durably(&finished_mark(context, job), b"")?)
+}
+
+pub fn is_there(context: &Context, job: &Job) -> bool {
+    finished_mark(context, job).exists() && job.places(&context.town).tree.exists()
+}
+
+/// Returns the commit, unless there is nothing new. After a verification, what is uncommitted is only its own litter.
+pub fn push_work(context: &Context, job: &Job, stint: &Stint, is_verified: bool) -> Result<Option<String>> {
+    let (Tree { git, clone, branch }, Task { issue, duty, start, .. }) = (tree(context, job), &stint.task);
+    if *duty == Duty::Review || !is_there(context, job) {
+        return Ok(None);
+    }
+    if !is_verified {
+        transfer::pack(&git)?;
+    }
+    let rig = Rig::find(&context.config, &job.worker.rig)?;
+    let (clone, head) = (RigClone { login: login(context, rig), ..clone }, git.head()?);
+    // The agent has left it in the middle of a rebase, say.
+    if !status::is_on_branch(&git, &branch)?
+        && let Some(tip) = git.commit_at(&format!("refs/heads/{branch}"))?
+    {
+        clone.push_transfer(*issue, &format!("{}-branch", stint.fence), &tip)?;
+    }
+    if head == *start {
+        return Ok(None);
+    }
+    clone.push_transfer(*issue, &stint.fence.to_string(), &head).map(|()| Some(head))
+}
+
+fn kept_folder(context: &Context, job: &Job, fence: u64) -> PathBuf {
+    context.town.root().join(format!("kept/{}-{}-{fence}", job.worker.rig, job.worker.issue))
+}
+
+/// Moves the files that were left out of the commits to a folder that stays. Returns it and them, if there are any.
+pub fn keep_left_out(context: &Context, job: &Job, fence: u64) -> Result<Option<(PathBuf, Vec<PathBuf>)>> {
+    let (git, kept) = (tree(context, job).git, kept_folder(context, job, fence));
+    let files = if is_there(context, job) { left_out::present(&git)? } else { Vec::new() };
+    for file in &files {
+        disk::make_parent(&kept.join(file))?;
+        fs::rename(git.dir.join(file), kept.join(file))?;
+    }
+    Ok((!files.is_empty()).then_some((kept, files)))
+}
+
+/// Makes room for the worker's next step, and returns where its files now are.
+pub fn set_aside(context: &Context, job: &Job, fence: u64) -> Result<PathBuf> {
+    let Tree { git, clone, .. } = tree(context, job);
+    let kept = kept_folder(context, job, fence);
+    if let Ok(head) = git.head() {
+        clone.git.run(&["update-ref", &format!("refs/gt/kept/{}-{fence}", job.worker.issue), &head])?;
+    }
+    disk::make_parent(&kept)?;
+    fs::rename(&git.dir, &kept)?;
+    // It names a worktree that git is about to forget.
+    let _ = fs::remove_file(kept.join(".git"));
+    Ok(kept)
+}
+
+pub fn remove(context: &Context, job: &Job) -> Result<()> {
+    let (Tree { git, clone, branch }, places) = (tree(context, job), job.places(&context.town));
+    let _ = fs::remove_file(finished_mark(context, job));
+    let _lock = lock(context, &job.worker.rig)?;
+    for path in [&git.dir, &places.review].into_iter().filter(|path| **path == git.dir || path.exists()) {
+        clone.discard_worktree(path)?;
+    }
+    clone.git.run(&["update-ref", "-d", &format!("refs/heads/{branch}")])?;
+    clone.forget_transfers(job.worker.issue)?;
+    let _ = fs::remove_dir_all(places.folder);
+    Ok(())
+}

@@ -1,0 +1,96 @@
+//! Agents without tmux: each in its own process session, writing to a log file.
+
+use std::collections::BTreeMap;
+use std::fs::DirEntry;
+use std::path::PathBuf;
+use std::process::Child;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use anyhow::{Context, Result};
+
+use super::process::Exit;
+use super::{Host, Seat, environment, exec, logfile, wake_pipe};
+
+/// The last child that this process spawned for each session. Only a parent learns an exit status.
+static CHILDREN: Mutex<BTreeMap<String, Child>> = Mutex::new(BTreeMap::new());
+
+pub struct Direct {
+    pub log_folder: PathBuf,
+    pub idle_input: PathBuf,
+}
+
+impl Direct {
+    pub fn log_path(&self, session: &str) -> PathBuf {
+        self.log_folder.join(format!("{session}.log"))
+    }
+
+    /// Says whether any was large.
+    pub fn rotate_logs(&self) -> Result<bool> {
+        let Ok(files) = std::fs::read_dir(&self.log_folder) else { return Ok(false) };
+        let is_large_log = |file: &DirEntry| {
+            file.file_name().as_encoded_bytes().ends_with(b".log")
+                && file.metadata().is_ok_and(|it| it.len() >= logfile::ROTATE_AT)
+        };
+        // On a full disk each fails, and each must still be truncated.
+        let rotate = |log: PathBuf| {
+            logfile::rotate_if_large(&log).with_context(|| format!("cannot rotate {}", log.display()))
+        };
+        let outcomes = Vec::from_iter(files.flatten().filter(is_large_log).map(|file| rotate(file.path())));
+        outcomes.into_iter().try_fold(false, |any, outcome| Ok(outcome? || any))
+    }
+}
+
+impl Host for Direct {
+    fn start(&self, session: &str, launcher: &[String], _previous: Option<&Seat>) -> Result<()> {
+        let path = self.log_path(session);
+        let log = logfile::open(&path).with_context(|| format!("cannot open {}", path.display()))?;
+        // As on an untouched terminal, a read waits. On /dev/null many agents would quit at once.
+        let input = wake_pipe::open_pipe(&self.idle_input, 0)
+            .with_context(|| format!("cannot open {}", self.idle_input.display()))?;
+        let mut command = exec::command(launcher);
+        environment::forget_caller(&mut command);
+        command.stdin(input).stdout(log.try_clone()?).stderr(log);
+        let child = command.spawn().context("cannot run gt's launcher")?;
+        let replaced = children().insert(session.to_owned(), child);
+        if let Some(mut replaced) = replaced
+            && matches!(replaced.try_wait(), Ok(None))
+        {
+            std::thread::spawn(move || replaced.wait());
+        }
+        Ok(())
+    }
+
+    fn output(&self, seat: &Seat) -> Result<String> {
+        let path = self.log_path(&seat.session);
+        logfile::tail(&path, seat.log_offset).with_context(|| format!("cannot read {}", path.display()))
+    }
+
+    fn remains(&self, seat: &Seat) -> (Exit, String) {
+        let is_its = |child: &&mut Child| child.id() as i32 == seat.process.pid;
+        let status =
+            children().get_mut(&seat.session).filter(is_its).and_then(|child| child.try_wait().ok()?);
+        (status.map_or(Exit::Unknown, Exit::from), self.output(seat).unwrap_or_default())
+    }
+
+    fn close(&self, seat: &Seat) -> Result<()> {
+        reap(&seat.session);
+        Ok(())
+    }
+}
+
+/// Keeps an exited child from lingering as a zombie. Its status stays available.
+pub fn reap(session: &str) {
+    if let Some(child) = children().get_mut(session) {
+        let _ = child.try_wait();
+    }
+}
+
+pub fn reap_all() {
+    for child in children().values_mut() {
+        let _ = child.try_wait();
+    }
+}
+
+fn children() -> MutexGuard<'static, BTreeMap<String, Child>> {
+    CHILDREN.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,162 @@
+//! The living processes, as the system lists them.
+
+#[cfg(target_os = "linux")]
+mod linux;
+#[cfg(any(test, not(target_os = "linux")))]
+mod portable;
+
+use std::cell::OnceCell;
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use anyhow::{Result, anyhow};
+use serde::{Deserialize, Serialize};
+use sysinfo::{Pid, ProcessRefreshKind, ProcessesToUpdate, System, UpdateKind};
+
+pub use self::system::everyone;
+pub(super) use self::system::start_time;
+use super::clock;
+use super::process::ProcessId;
+
+#[cfg(target_os = "linux")]
+use self::linux as system;
+#[cfg(not(target_os = "linux"))]
+use self::portable as system;
+
+/// The environment variable that names the town and the run that a process belongs to.
+pub const MARK_VARIABLE: &str = "GT_RUN";
+/// Tells how to recognise the servers that a run may share with the user's own sessions.
+pub const SHARED_VARIABLE: &str = "GT_SHARED";
+
+/// Threads are not members, so nothing is counted twice.
+pub struct Member {
+    pub pid: i32,
+    start: u64,
+    pub parent: i32,
+    pub session: Option<i32>,
+    pub mark: Option<String>,
+    pub(super) shared: Option<String>,
+    pub name: String,
+    /// By Ctrl-Z or SIGSTOP.
+    pub is_suspended: bool,
+    /// In bytes.
+    pub rss: u64,
+    words: OnceCell<Vec<String>>,
+    usage: Usage,
+}
+
+/// Totals since a process started. On Linux they include the children that it has waited for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Usage {
+    pub cpu_ms: u64,
+    pub read: u64,
+    pub written: u64,
+}
+
+impl Member {
+    /// The process that was listed. Asking by its pid later could name another that has taken the pid since.
+    pub fn id(&self) -> ProcessId {
+        ProcessId { pid: self.pid, start: self.start, boot: clock::boot_id() }
+    }
+
+    /// Its command line.
+    pub fn words(&self) -> &[String] {
+        self.words.get_or_init(|| system::words(self.pid))
+    }
+
+    /// The file that it runs, which its command line need not name.
+    pub fn executable(&self) -> Option<String> {
+        let (pid, mut system) = (Pid::from_u32(self.pid as u32), System::new().ok()?);
+        let wanted = ProcessRefreshKind::nothing().with_exe(UpdateKind::Always).without_tasks();
+        system.refresh_processes_specifics(ProcessesToUpdate::Some(&[pid]), true, wanted);
+        Some(system.process(pid)?.exe()?.to_string_lossy().into())
+    }
+
+    /// Whether it is this program, or an interpreter that runs a script of that name.
+    pub fn runs(&self, program: &str) -> bool {
+        let is_named = |word: &String| Path::new(word).file_stem().is_some_and(|name| name == program);
+        let is_interpreter =
+            |word: &str| ["node", "bun", "deno", "python"].iter().any(|name| word.contains(name));
+        let Some((first, rest)) = self.words().split_first() else { return false };
+        let script = rest.iter().find(|word| !word.starts_with('-'));
+        is_named(first)
+            || (first.rsplit('/').next().is_some_and(is_interpreter) && script.is_some_and(is_named))
+    }
+
+    pub fn usage(&self) -> Usage {
+        let Ok(io) = std::fs::read_to_string(format!("/proc/{}/io", self.pid)) else { return self.usage };
+        let count =
+            |name: &str| io.lines().find_map(|line| line.strip_prefix(name)?.parse().ok()).unwrap_or(0);
+        Usage { read: count("rchar: "), written: count("wchar: "), ..self.usage }
+    }
+
+    pub fn cpu_ms(&self) -> u64 {
+        self.usage.cpu_ms
+    }
+}
+
+/// What a process was started with.
+#[derive(Default)]
+pub struct Origin {
+    pub environment: BTreeMap<String, String>,
+    /// In seconds since the Unix epoch.
+    pub started: u64,
+}
+
+impl Origin {
+    pub fn of(pid: i32) -> Option<Origin> {
+        let (pid, details) = (Pid::from_u32(pid as u32), ProcessRefreshKind::nothing());
+        let system = read(ProcessesToUpdate::Some(&[pid]), details.with_environ(UpdateKind::Always)).ok()?;
+        let process = system.process(pid)?;
+        let pairs = process.environ().iter().filter_map(|pair| pair.to_str()?.split_once('='));
+        let environment = pairs.map(|(name, value)| (name.into(), value.into())).collect();
+        Some(Origin { environment, started: process.start_time() })
+    }
+}
+
+fn read(which: ProcessesToUpdate, details: ProcessRefreshKind) -> Result<System> {
+    let mut system = System::new().map_err(|error| anyhow!("cannot read the process table: {error}"))?;
+    system.refresh_processes_specifics(which, true, details.without_tasks());
+    Ok(system)
+}
+
+fn variable<'a>(mut pairs: impl Iterator<Item = &'a [u8]>, name: &str) -> Option<String> {
+    let value = pairs.find_map(|pair| pair.strip_prefix(name.as_bytes())?.strip_prefix(b"="))?;
+    Some(str::from_utf8(value).ok()?.into())
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use std::io::Read;
+    use std::process::{Command, Stdio};
+
+    use super::*;
+
+    #[test]
+    fn proc_and_sysinfo_agree() {
+        let folder = tempfile::tempdir().unwrap();
+        let program = folder.path().join("a) R (é");
+        std::os::unix::fs::symlink("/bin/sh", &program).unwrap();
+        let mut shell = Command::new(program);
+        shell.args(["-c", "echo; read line"]).env("LONG", "x".repeat(50_000)).env(SHARED_VARIABLE, "a=b");
+        let mut child =
+            shell.env(MARK_VARIABLE, "m").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        child.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+        let pid = child.id() as i32;
+        let facts = |all: Vec<Member>| {
+            let it = all.into_iter().find(|member| member.pid == pid).unwrap();
+            assert!((100_000..100_000_000).contains(&it.rss), "{}", it.rss);
+            (it.words().to_vec(), it.parent, it.session, it.name, it.mark, it.shared)
+        };
+        let (ours, theirs) = (facts(linux::everyone().unwrap()), facts(portable::everyone().unwrap()));
+        let (words, start) = (portable::words(pid), portable::start_time(pid).unwrap());
+        child.wait().unwrap();
+
+        assert_eq!(ours, theirs);
+        assert_eq!(
+            (words, &*ours.3, ours.4.as_deref(), ours.5.as_deref()),
+            (ours.0, "a) R (é", Some("m"), Some("a=b"))
+        );
+        assert!(start.is_some() && portable::start_time(pid).unwrap().is_none());
+    }
+}

@@ -1,0 +1,78 @@
+//! One reading of every process's place, command line and use of the machine.
+
+use std::collections::{HashMap, HashSet};
+
+use anyhow::Result;
+
+use super::process_list::{self, Member};
+
+#[derive(Default)]
+pub struct Census {
+    members: HashMap<i32, Member>,
+    children: HashMap<i32, Vec<i32>>,
+    by_session: HashMap<i32, Vec<i32>>,
+    by_mark: HashMap<String, Vec<i32>>,
+}
+
+impl Census {
+    pub fn take() -> Result<Census> {
+        let mut census = Census::default();
+        for member in process_list::everyone()? {
+            let pid = member.pid;
+            census.children.entry(member.parent).or_default().push(pid);
+            member.session.inspect(|session| census.by_session.entry(*session).or_default().push(pid));
+            member
+                .mark
+                .as_ref()
+                .inspect(|mark| census.by_mark.entry(mark.to_string()).or_default().push(pid));
+            census.members.insert(pid, member);
+        }
+        Ok(census)
+    }
+
+    pub fn everyone(&self) -> impl Iterator<Item = &Member> {
+        self.members.values()
+    }
+
+    pub fn member(&self, pid: i32) -> Option<&Member> {
+        self.members.get(&pid)
+    }
+
+    /// A process and its descendants, the nearest first.
+    pub fn tree(&self, root: i32) -> Vec<&Member> {
+        self.trees([root], |_| true)
+    }
+
+    /// A process, those in its session or with `mark`, and their descendants, unless they have another mark.
+    pub fn family(&self, leader: i32, mark: Option<&str>) -> Vec<&Member> {
+        let kin =
+            self.by_session.get(&leader).into_iter().chain(mark.and_then(|mark| self.by_mark.get(mark)));
+        let is_ours =
+            |member: &Member| mark.is_none() || member.mark.is_none() || member.mark.as_deref() == mark;
+        self.trees([leader].into_iter().chain(kin.flatten().copied()), is_ours)
+    }
+
+    /// A process and those above it, the nearest first.
+    pub fn lineage(&self, pid: i32) -> impl Iterator<Item = &Member> {
+        std::iter::successors(self.members.get(&pid), |member| self.members.get(&member.parent))
+            .take(self.members.len())
+    }
+
+    fn trees(
+        &self,
+        roots: impl IntoIterator<Item = i32>,
+        is_wanted: impl Fn(&Member) -> bool,
+    ) -> Vec<&Member> {
+        // Roots may be each other's descendants, and a pid that was reused during the reading could make a ring.
+        let mut seen = HashSet::new();
+        let mut admit = |pid| self.members.get(&pid).filter(|member| is_wanted(member) && seen.insert(pid));
+        let mut found = Vec::from_iter(roots.into_iter().filter_map(&mut admit));
+        let mut next = 0;
+        while let Some(parent) = found.get(next) {
+            found
+                .extend(self.children.get(&parent.pid).into_iter().flatten().copied().filter_map(&mut admit));
+            next += 1;
+        }
+        found
+    }
+}

@@ -1,0 +1,120 @@
+//! One call of the tmux program: its arguments, its deadline and the meaning of its errors.
+
+use std::path::Path;
+use std::process::Command;
+use std::time::Duration;
+
+use tmux_interface::TmuxCommand;
+
+use crate::os::exec::{self, ExecError};
+use crate::os::{disk, environment};
+
+const DEADLINE: Duration = Duration::from_secs(5);
+const OLDEST_VERSION: (u32, u32) = (3, 2);
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum TmuxError {
+    #[error("the tmux server is not running")]
+    NoServer,
+    /// The server may well be alive, with agents in it.
+    #[error("the tmux server does not answer")]
+    NoAnswer,
+    #[error("tmux {0}")]
+    Failed(String),
+}
+
+/// tmux on this socket alone, and without the user's tmux.conf.
+pub fn command<'a>(
+    socket: &Path,
+    may_start_server: bool,
+    steps: impl IntoIterator<Item = TmuxCommand<'a>>,
+) -> Command {
+    let mut command = Command::new("tmux");
+    environment::forget_caller(&mut command).current_dir("/");
+    command.args((!may_start_server).then_some("-N"));
+    command.args(["-u", "-f", "/dev/null", "-S"]).arg(socket);
+    for (index, step) in steps.into_iter().enumerate() {
+        if index > 0 {
+            command.arg(";");
+        }
+        command.args(step.to_vec().iter().map(|word| literal(word)));
+    }
+    command
+}
+
+pub fn check_installed() -> Result<(), TmuxError> {
+    which::which("tmux").map(drop).map_err(|_| TmuxError::Failed("is not installed".into()))
+}
+
+/// As tmux words it. One that is too old is an error.
+pub fn version() -> Result<String, TmuxError> {
+    check_installed()?;
+    let mut command = Command::new("tmux");
+    command.arg("-V");
+    let answer = run(command, b"")?;
+    match parse_version(&answer) {
+        Some(version) if version < OLDEST_VERSION => {
+            let (major, minor) = OLDEST_VERSION;
+            Err(TmuxError::Failed(format!("is older than {major}.{minor}: {}", answer.trim())))
+        }
+        // Builds from source say "tmux master".
+        Some(_) | None => Ok(answer.trim().into()),
+    }
+}
+
+pub fn run(command: Command, input: &[u8]) -> Result<String, TmuxError> {
+    match exec::run(command, input, DEADLINE) {
+        Ok(output) if output.succeeded() => Ok(output.stdout),
+        Ok(output) if means_no_server(&output.stderr) => Err(TmuxError::NoServer),
+        Ok(output) => Err(TmuxError::Failed(output.failure())),
+        Err(ExecError::TimedOut(_)) => Err(TmuxError::NoAnswer),
+        Err(error) => Err(TmuxError::Failed(error.to_string())),
+    }
+}
+
+fn means_no_server(complaint: &str) -> bool {
+    complaint.starts_with("no server running")
+        || complaint.starts_with("server exited")
+        || (complaint.starts_with("error connecting") && complaint.contains("No such file"))
+}
+
+pub fn secure_folder(socket: &Path) -> Result<(), TmuxError> {
+    disk::make_private_parent(socket).map_err(|why| {
+        TmuxError::Failed(format!(
+            "cannot keep its socket in {}: {why}",
+            socket.parent().unwrap_or(socket).display()
+        ))
+    })
+}
+
+/// tmux takes a trailing `;` for the end of a command, unless a backslash precedes it.
+fn literal(word: &str) -> String {
+    word.strip_suffix(';').map_or_else(|| word.to_owned(), |start| format!("{start}\\;"))
+}
+
+fn parse_version(answer: &str) -> Option<(u32, u32)> {
+    let mut numbers = answer.split(|c: char| !c.is_ascii_digit()).filter(|digits| !digits.is_empty());
+    Some((numbers.next()?.parse().ok()?, numbers.next()?.parse().ok()?))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn versions() {
+        assert_eq!(parse_version("tmux 3.3a\n"), Some((3, 3)));
+        assert_eq!(parse_version("tmux next-3.10"), Some((3, 10)));
+        assert_eq!(parse_version("tmux master"), None);
+    }
+
+    #[test]
+    fn a_socket_folder_that_others_can_enter_is_refused() {
+        use std::os::unix::fs::PermissionsExt;
+
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::set_permissions(folder.path(), std::fs::Permissions::from_mode(0o755)).unwrap();
+        let error = secure_folder(&folder.path().join("socket")).unwrap_err();
+        assert!(error.to_string().contains("0700"));
+    }
+}

@@ -1,0 +1,128 @@
+//! Every pane of the server, from one `list-panes -a`.
+
+use nix::sys::signal::Signal;
+
+use super::TmuxError;
+use crate::os::Seat;
+use crate::os::process::Exit;
+
+/// The session's name comes last, as the only field that could hold a separator.
+pub const FORMAT: &str = "#{pid}|#{pane_id}|#{pane_pid}|#{pane_dead}|#{pane_dead_status}|\
+                          #{pane_dead_signal}|#{cursor_x}|#{pane_synchronized}|#{session_name}";
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Pane {
+    pub server_pid: i32,
+    pub id: String,
+    pub pid: Option<i32>,
+    pub dead: bool,
+    pub exit: Exit,
+    /// The cursor is on a line that has not been ended.
+    pub is_mid_line: bool,
+    /// A key sent to it goes to every pane of its window.
+    pub is_synchronised: bool,
+    pub session: String,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Listing(pub Vec<Pane>);
+
+impl Listing {
+    /// A line that cannot be read fails the whole listing: a pane left out would pass for dead.
+    pub fn parse(text: &str) -> Result<Listing, TmuxError> {
+        let pane =
+            |line| parse_pane(line).ok_or_else(|| TmuxError::Failed(format!("listed a pane as {line:?}")));
+        text.lines().map(pane).collect::<Result<_, _>>().map(Listing)
+    }
+
+    /// The run's own pane. Every new server counts its panes from %0 again.
+    pub fn pane_of(&self, seat: &Seat) -> Option<&Pane> {
+        self.0.iter().find(|pane| {
+            Some(&pane.id) == seat.pane.as_ref()
+                && Some(pane.server_pid) == seat.parent.map(|server| server.pid)
+                && (pane.dead || pane.pid == Some(seat.process.pid))
+        })
+    }
+
+    pub fn in_session<'a>(&'a self, session: &'a str) -> impl Iterator<Item = &'a Pane> {
+        self.0.iter().filter(move |pane| pane.session == session)
+    }
+}
+
+fn parse_pane(line: &str) -> Option<Pane> {
+    let fields: Vec<&str> = line.splitn(9, '|').collect();
+    let [server_pid, id, pid, dead, status, signal, cursor_x, synchronised, session] = fields[..] else {
+        return None;
+    };
+    let exit = status.parse().ok().map(Exit::Status).or_else(|| signal_number(signal).map(Exit::Signal));
+    Some(Pane {
+        server_pid: server_pid.parse().ok()?,
+        id: id.to_owned(),
+        pid: pid.parse().ok(),
+        dead: dead == "1",
+        exit: exit.unwrap_or(Exit::Unknown),
+        is_mid_line: cursor_x != "0",
+        is_synchronised: synchronised == "1",
+        session: session.to_owned(),
+    })
+}
+
+/// tmux gives a number, or on the BSDs a name such as `kill`.
+fn signal_number(field: &str) -> Option<i32> {
+    let by_name = || Some(format!("SIG{}", field.to_uppercase()).parse::<Signal>().ok()? as i32);
+    field.parse().ok().or_else(by_name)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::os::Mode;
+    use crate::os::process::ProcessId;
+
+    #[test]
+    fn a_pane_is_ours_only_on_our_server_and_with_our_process() {
+        let process = |pid| ProcessId { pid, start: 1, boot: 1 };
+        let seat = Seat {
+            mode: Mode::Normal,
+            session: "gt-a".into(),
+            process: process(20),
+            parent: Some(process(10)),
+            pane: Some("%1".into()),
+            log_offset: 0,
+        };
+        let exit = |line| Listing::parse(line).unwrap().pane_of(&seat).map(|pane| pane.exit);
+        assert_eq!(exit("10|%1|20|0|||0|0|re|named"), Some(Exit::Unknown));
+        assert_eq!(exit("10|%1|20|1||9|0|0|gt-a"), Some(Exit::Signal(9)));
+        assert_eq!(exit("10|%1||1||kill|0|0|gt-a"), Some(Exit::Signal(9)));
+        assert_eq!(exit("11|%1|20|1|0||0|0|gt-a"), None);
+        assert_eq!(exit("10|%1|21|0|||0|0|gt-a"), None);
+    }
+
+    #[test]
+    fn a_garbled_listing_is_an_error_and_not_an_empty_one() {
+        assert!(Listing::parse("10|%1|20").is_err());
+    }
+
+    proptest! {
+        #[test]
+        fn every_pane_is_read_back_whatever_its_session_is_called(
+            panes in prop::collection::vec((2..99_999i32, prop::option::of(0..256i32), r"[^\r\n]{0,20}"), 0..8),
+        ) {
+            let line = |(pid, status, name): &(i32, Option<i32>, String)| match status {
+                Some(status) => format!("7|%{pid}|{pid}|1|{status}||0|0|{name}\n"),
+                None => format!("7|%{pid}|{pid}|0|||0|0|{name}\n"),
+            };
+            let listing = Listing::parse(&String::from_iter(panes.iter().map(line))).unwrap();
+            let status = |pane: &Pane| if let Exit::Status(code) = pane.exit { Some(code) } else { None };
+            let read = listing.0.iter().map(|pane| (pane.pid.unwrap(), status(pane), pane.session.clone()));
+            prop_assert_eq!(Vec::from_iter(read), panes);
+        }
+
+        #[test]
+        fn no_line_is_ever_left_out(text in r"((7\|%1\|2\|0\|\|\|0\|0\|a|[0-9|%é-]{0,12})\n){0,4}") {
+            prop_assert!(Listing::parse(&text).ok().is_none_or(|it| it.0.len() == text.lines().count()));
+        }
+    }
+}

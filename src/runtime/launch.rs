@@ -1,0 +1,116 @@
+//! From a runtime's templates to one launch: its arguments, its variables and its files.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result};
+
+use super::role::Role;
+use super::schema::Setup;
+use super::template::{self, Template, Values};
+use super::{Runtime, hook_settings, mirror};
+use crate::address::session_of;
+use crate::os::disk;
+use crate::town::Town;
+
+/// Whom a CLI is started for.
+pub struct Occasion<'a> {
+    pub town: &'a Town,
+    pub address: &'a str,
+    pub dir: &'a Path,
+    pub args: &'a [String],
+    /// Those from the config.
+    pub env: &'a BTreeMap<String, String>,
+}
+
+pub struct Prepared {
+    pub args: Vec<String>,
+    pub env: BTreeMap<String, String>,
+}
+
+impl Runtime {
+    pub fn setups(&self, role: Role, dir_is_ours: bool) -> Vec<&Setup> {
+        let all =
+            [(&self.always, true), (&self.own_folder, dir_is_ours), (&self.deacon, role == Role::Deacon)];
+        all.into_iter().filter(|(_, applies)| *applies).map(|(setup, _)| setup).collect()
+    }
+
+    /// `None` if the runtime has no such command line.
+    pub fn command_line(&self, is_headless: bool, resumes: bool) -> Option<&[Template]> {
+        match (is_headless, resumes) {
+            (false, false) => Some(&self.launch),
+            (false, true) => self.resume.as_deref(),
+            (true, false) => self.headless.as_deref(),
+            (true, true) => self.headless_resume.as_deref(),
+        }
+    }
+
+    /// The command line that resumes a conversation, if it names the conversation by its id.
+    pub fn resume_by_id(&self, is_headless: bool) -> Option<&[Template]> {
+        self.command_line(is_headless, true).filter(|line| line.iter().any(|word| word.uses("session")))
+    }
+
+    pub fn home_for(&self, env: &BTreeMap<String, String>) -> Option<String> {
+        let inherited = std::env::vars_os()
+            .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
+        self.home_in(&inherited.chain(env.clone()).collect())
+    }
+
+    /// The variable and the value with which a launch moves the CLI's home into `own_folder`, if it does.
+    pub fn own_home(&self, own_folder: &Path) -> Option<(&str, String)> {
+        let variable = self.home.as_ref()?.variable.as_deref()?;
+        Some((
+            variable,
+            self.always.env.get(variable)?.text(&Values::default().with("own", own_folder.to_string_lossy())),
+        ))
+    }
+
+    /// Writes the files that `setups` name, and fills in `line`.
+    pub fn prepare(
+        &self,
+        occasion: &Occasion,
+        setups: &[&Setup],
+        line: &[Template],
+        given: Values,
+    ) -> Result<Prepared> {
+        let values = self.values(occasion, given);
+        let path = |template: &Template| PathBuf::from(template.text(&values));
+        let files = Vec::from_iter(setups.iter().flat_map(|setup| &setup.files));
+        let own_files = Vec::from_iter(files.iter().map(|(name, _)| path(name)));
+        for (ours, theirs) in setups.iter().flat_map(|setup| &setup.mirrors) {
+            let (ours, theirs) = (path(ours), path(theirs));
+            anyhow::ensure!(!theirs.starts_with(&ours), "{} cannot mirror itself", ours.display());
+            mirror::refresh(&ours, &theirs, &own_files)
+                .with_context(|| format!("cannot mirror {} in {}", theirs.display(), ours.display()))?;
+        }
+        for (file, (_, content)) in own_files.iter().zip(files) {
+            disk::write_by_rename(file, content.text(&values).as_bytes())
+                .with_context(|| format!("cannot write {}", file.display()))?;
+        }
+        let env = setups
+            .iter()
+            .flat_map(|setup| &setup.env)
+            .map(|(name, value)| (name.clone(), value.text(&values)));
+        let env = env.collect();
+        let flags = Vec::from_iter(setups.iter().flat_map(|setup| template::words(&setup.flags, &values)));
+        Ok(Prepared { args: template::words(line, &values.with_all("flags", flags)), env })
+    }
+
+    fn values(&self, occasion: &Occasion, given: Values) -> Values {
+        let Occasion { town, address, dir, args, env } = occasion;
+        let gt =
+            Vec::from_iter(town.gt_command().iter().map(|word| hook_settings::shell_word(word))).join(" ");
+        let values = given
+            .with("gt", gt)
+            .with("own", town.launch_folder(&session_of(address)).to_string_lossy())
+            .with("dir", dir.canonicalize().unwrap_or(dir.into()).to_string_lossy())
+            .with_all("home", self.home_for(env))
+            .with_all("args", args.iter().cloned())
+            .with_all("allow", Role::of(address).allowed_commands());
+        let hooks =
+            self.hooks.iter().map(|(event, command)| (event.clone(), command.text(&values))).collect();
+        values
+            .with("hooks", hook_settings::as_json(&hooks))
+            .with("hooks:codex", hook_settings::for_codex(&hooks))
+    }
+}

@@ -1,0 +1,124 @@
+//! Runtimes: what is known of each agent CLI, as data that a town can override or add to.
+
+mod ask;
+mod hook_settings;
+pub mod launch;
+mod mirror;
+pub mod role;
+pub mod schema;
+pub mod screen;
+pub mod shared_servers;
+pub mod state;
+pub mod template;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result, anyhow};
+
+pub use self::schema::Runtime;
+use crate::town::toml_file::{self, Mistake};
+use crate::town::{EMBEDDED_RUNTIMES, Town, text_file};
+
+const SOURCES: [&str; 3] =
+    [include_str!("claude.toml"), include_str!("codex.toml"), include_str!("gemini.toml")];
+
+impl Runtime {
+    /// The town's file if there is one, else the embedded runtime.
+    pub fn load(town: Option<&Town>, name: &str) -> Result<Runtime> {
+        let (source, path) = Runtime::source(town, name)?;
+        Runtime::parse(name, &source, path)
+    }
+
+    /// A broken override must not stop the watch. The patrol reports it.
+    pub fn load_or_embedded(town: &Town, name: &str) -> Result<Runtime> {
+        Runtime::load(Some(town), name).or_else(|error| Runtime::load(None, name).map_err(|_| error))
+    }
+
+    pub fn names(town: Option<&Town>) -> Vec<String> {
+        town.map_or_else(|| EMBEDDED_RUNTIMES.map(String::from).into(), Town::runtime_names)
+    }
+
+    /// Those of the town that can be loaded.
+    pub fn all(town: &Town) -> impl Iterator<Item = Runtime> {
+        town.runtime_names().into_iter().filter_map(|name| Runtime::load_or_embedded(town, &name).ok())
+    }
+
+    pub fn source(town: Option<&Town>, name: &str) -> Result<(String, Option<PathBuf>)> {
+        let known = Runtime::names(town);
+        let unknown = || anyhow!("unknown runtime {name:?}; the known ones are {}", known.join(", "));
+        let place = known.iter().position(|known| known == name).ok_or_else(unknown)?;
+        if let Some(path) = town.map(|town| town.runtime_file(name))
+            && let Some(source) = text_file::read_if_present(&path)
+                .with_context(|| format!("cannot read {}", path.display()))?
+        {
+            return Ok((source, Some(path)));
+        }
+        Ok((SOURCES.get(place).ok_or_else(unknown)?.to_string(), None))
+    }
+
+    fn parse(name: &str, source: &str, path: Option<PathBuf>) -> Result<Runtime> {
+        let runtime = toml_file::parse::<Runtime>(source)
+            .and_then(|runtime| runtime.check().map(|()| runtime).map_err(Mistake::anywhere))
+            .map_err(|mistake| mistake.explain(path.as_deref().unwrap_or(Path::new(name)), source))?;
+        Ok(Runtime { name: name.into(), path, ..runtime })
+    }
+
+    /// The folder of the user's settings, for a CLI that has these variables.
+    pub fn home_in(&self, variables: &BTreeMap<String, String>) -> Option<String> {
+        let home = self.home.as_ref()?;
+        let given =
+            home.variable.as_ref().and_then(|name| variables.get(name)).filter(|path| !path.is_empty());
+        given.cloned().or_else(|| match home.default.strip_prefix('~') {
+            Some(below) => Some(format!("{}{below}", variables.get("HOME")?)),
+            None => Some(home.default.clone()),
+        })
+    }
+
+    /// For when no hook has named it.
+    pub fn find_transcript(&self, home: Option<&str>, session: &str) -> Option<PathBuf> {
+        let values = template::Values::default()
+            .with_all("home", home.map(glob::Pattern::escape))
+            .with("session", glob::Pattern::escape(session));
+        glob::glob(&self.transcript.file.as_ref()?.text(&values)).ok()?.flatten().next()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_embedded_runtimes_name_the_versions_that_the_tests_install() {
+        let pinned = include_str!("../../tests/lab/package.json");
+        for name in EMBEDDED_RUNTIMES {
+            let version = Runtime::load(None, name).unwrap().tested_version.unwrap();
+            assert!(
+                pinned.lines().any(|line| line.contains(name) && line.contains(&version)),
+                "{name} {version}"
+            );
+        }
+    }
+
+    #[test]
+    fn mistakes_name_their_cause() {
+        let rule = "[[screen.rules]]\nname = 'r'\n";
+        let cases = [
+            ("resme = []".into(), "line 3: unknown key `resme`; did you mean `resume`?"),
+            ("resume = ['{sesion}']".into(), "line 3: unknown placeholder {sesion}"),
+            ("[screen]\nblock = '('".into(), "line 4: this is no regular expression"),
+            ("[screen]\ninput_box = ['x']".into(), "needs a group named `input`"),
+            ("[always]\nfiles.'{home}/x' = ''".into(), "must be below {own}"),
+            ("[always]\nfiles.'{dir}/x' = ''".into(), "must be below {own}"),
+            ("[own_folder]\nfiles.'{dir}/../x' = ''".into(), "must be below {own}"),
+            (format!("{rule}state = 'idle'\ntitle = 'x'"), "needs draft = false"),
+            (format!("{rule}state = 'stalled'\ntitle = 'x'"), "no screen can show"),
+            (format!("{rule}state = 'working'"), "has no condition"),
+        ];
+        for (source, expected) in cases {
+            let error =
+                Runtime::parse("x", &format!("program = 'x'\nlaunch = []\n{source}"), None).unwrap_err();
+            assert!(error.to_string().contains(expected), "{source:?} gave {error}");
+        }
+    }
+}

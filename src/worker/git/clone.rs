@@ -1,0 +1,127 @@
+//! The user's clone of a rig's repository, which lends its objects, remote and credentials to the worktrees.
+
+use std::path::Path;
+
+use anyhow::{Context as _, Result, bail};
+
+use crate::agent::model::definition;
+use crate::os::disk;
+use crate::os::git::{Git, Login};
+use crate::rig::Rig;
+use crate::town::Town;
+use crate::town::config::edit::RepoAddress;
+
+pub struct RigClone {
+    pub git: Git,
+    pub remote: String,
+    pub login: Option<Login>,
+}
+
+pub struct Remote {
+    pub name: String,
+    pub url: String,
+}
+
+/// As the clone's config has them, before any `insteadOf`.
+pub fn remotes(git: &Git) -> Result<Vec<Remote>> {
+    git.run(&["rev-parse", "--git-dir"])
+        .with_context(|| format!("{} is not the top of a git clone", git.dir.display()))?;
+    let listed = git.output(&["config", "--get-regexp", r"^remote\..*\.url$"])?.stdout;
+    let remote = |line: &str| {
+        let (name, url) = line.strip_prefix("remote.")?.split_once(".url ")?;
+        Some(Remote { name: name.into(), url: url.into() })
+    };
+    Ok(listed.lines().filter_map(remote).collect())
+}
+
+impl RigClone {
+    pub fn open(town: &Town, rig: Rig, login: Option<Login>) -> Result<RigClone> {
+        let git =
+            Git { dir: definition::expand(town, rig.settings.path.as_ref().context("its rig has no path")?) };
+        let mut remotes = remotes(&git)?;
+        remotes.sort_by_key(|remote| remote.name != "origin");
+        let is_the_rigs =
+            |remote: &&Remote| RepoAddress::of(&remote.url).repo.eq_ignore_ascii_case(rig.repo());
+        // A mirror or a local path cannot be told by its address. Another repository on the same site can.
+        let may_be_the_rigs = |remote: &&Remote| {
+            let host = RepoAddress::of(&remote.url).host;
+            (remote.name == "origin" || remotes.len() == 1)
+                && !host.is_some_and(|it| rig.site().ends_with(&format!("/{it}")))
+        };
+        let Some(remote) = remotes.iter().find(is_the_rigs).or(remotes.iter().find(may_be_the_rigs)) else {
+            bail!(
+                "the clone {} has no remote for {}; add one with `git remote add`",
+                git.dir.display(),
+                rig.repo()
+            );
+        };
+        let login = login.filter(|_| remote.url.starts_with("http"));
+        Ok(RigClone { remote: remote.name.clone(), git, login })
+    }
+
+    /// A host's own, made if need be. The user's clone only tells where the repository is: a branch can be checked out
+    /// once in a clone, and the town or another host may be using that one.
+    pub fn of_host(town: &Town, rig: Rig, login: Option<Login>) -> Result<RigClone> {
+        let git = Git { dir: town.clone_folder(rig.name) };
+        let users = rig.settings.path.as_ref().map(|path| definition::expand(town, path));
+        let url = match users.filter(|path| *path != git.dir && path.exists()) {
+            Some(_) => {
+                let users = RigClone::open(town, rig, None)?;
+                let url = users.git.run(&["remote", "get-url", "--", &users.remote])?;
+                let beside = users.git.dir.join(&url);
+                if beside.exists() { beside.to_string_lossy().into() } else { url }
+            }
+            None => format!("{}.git", rig.page()),
+        };
+        disk::make_folder(&git.dir).with_context(|| format!("cannot make {}", git.dir.display()))?;
+        git.run(&["init", "--quiet"])?;
+        git.run(&["config", "remote.origin.url", &url])?;
+        Ok(RigClone { git, remote: "origin".into(), login: login.filter(|_| url.starts_with("http")) })
+    }
+
+    /// Like `origin/main`.
+    pub fn tracking_name(&self, branch: &str) -> String {
+        format!("{}/{branch}", self.remote)
+    }
+
+    /// The full name of the ref, like `refs/remotes/origin/main`.
+    pub fn tracking_ref(&self, branch: &str) -> String {
+        format!("refs/remotes/{}", self.tracking_name(branch))
+    }
+
+    /// Where `branch` was on GitHub at the last fetch.
+    pub fn tip_of(&self, branch: &str) -> Result<Option<String>> {
+        self.git.commit_at(&self.tracking_ref(branch))
+    }
+
+    pub fn base_tip(&self, base: &str) -> Result<String> {
+        self.tip_of(base)?.context("the base has not been fetched")
+    }
+
+    /// The base, and every worker's branch.
+    pub fn fetch(&self, base: &str) -> Result<()> {
+        let [base, ours] =
+            [base, "gt/issue-*"].map(|it| format!("+refs/heads/{it}:{}", self.tracking_ref(it)));
+        let args = [
+            "fetch",
+            "--quiet",
+            "--prune",
+            "--no-tags",
+            "--no-write-fetch-head",
+            "--",
+            &self.remote,
+            &base,
+            &ours,
+        ];
+        self.git.run_online(&args, self.login.as_ref()).map(drop)
+    }
+
+    /// With all that is in it, so only for a copy, or one whose checkout never finished.
+    pub fn discard_worktree(&self, path: &Path) -> Result<()> {
+        if path.exists() {
+            std::fs::remove_dir_all(path).with_context(|| format!("cannot remove {}", path.display()))?;
+        }
+        // It fails for one that git does not know. `prune` would also forget the user's own that are unmounted.
+        self.git.output(&["worktree", "remove", "--force", "--force", &path.to_string_lossy()]).map(drop)
+    }
+}

@@ -1,0 +1,99 @@
+//! The new files of a worktree that stay out of its commits.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result};
+use serde::{Deserialize, Serialize};
+
+use crate::os::disk;
+use crate::os::git::Git;
+
+/// Kept in the worktree's own part of `.git`, so that it lasts exactly as long as the files that it describes.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct LeftOut {
+    #[serde(skip)]
+    stored_at: PathBuf,
+    /// The files that the agent left out of its commits, or that are unfit to publish.
+    files: BTreeSet<String>,
+    /// The files that a verification made. They are nobody's work, so nobody is asked or told about them.
+    by_products: BTreeSet<String>,
+    /// The files in the agent's own commits that look unfit to publish, and that it has been asked about.
+    pub queried: BTreeSet<String>,
+    /// The commit at which the agent's latest step began.
+    pub step_began_at: Option<String>,
+}
+
+impl LeftOut {
+    pub fn load(git: &Git) -> Result<LeftOut> {
+        let stored_at = git.private_file("gt-left-out.json")?;
+        let stored = match std::fs::read(&stored_at) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => LeftOut::default(),
+            json => serde_json::from_slice(&json?)
+                .with_context(|| format!("cannot read {}", stored_at.display()))?,
+        };
+        Ok(LeftOut { stored_at, ..stored })
+    }
+
+    pub fn save(&self) -> Result<()> {
+        Ok(disk::write_durably(&self.stored_at, &serde_json::to_vec(self)?)?)
+    }
+
+    pub fn has(&self, file: &Path) -> bool {
+        self.files.contains(&*file.to_string_lossy()) || self.is_by_product(file)
+    }
+
+    pub fn is_by_product(&self, file: &Path) -> bool {
+        self.by_products.contains(&*file.to_string_lossy())
+    }
+
+    pub fn add<'a>(&mut self, files: impl IntoIterator<Item = &'a PathBuf>) {
+        self.files.extend(files.into_iter().map(|file| file.to_string_lossy().into()));
+    }
+
+    pub fn add_by_products(&mut self, files: &[PathBuf]) {
+        let names = files.iter().map(|file| file.to_string_lossy().into_owned());
+        self.by_products.extend(names.filter(|name| !self.files.contains(name)));
+    }
+}
+
+pub fn note_step_begins(git: &Git) -> Result<()> {
+    LeftOut { step_began_at: git.commit_at("HEAD")?, ..LeftOut::load(git)? }.save()
+}
+
+/// The files that are left out and still lie in the worktree.
+pub fn present(git: &Git) -> Result<Vec<PathBuf>> {
+    let left_out = LeftOut::load(git)?;
+    if left_out.files.is_empty() {
+        return Ok(Vec::new());
+    }
+    let mut files = git.untracked_files()?;
+    files.retain(|file| left_out.files.contains(&*file.to_string_lossy()));
+    Ok(files)
+}
+
+/// git refuses a merge that would overwrite an untracked file, so such a file is given another name first.
+pub fn make_way_for(git: &Git, commit: &str) -> Result<()> {
+    let untracked = BTreeSet::from_iter(git.untracked_files()?);
+    if untracked.is_empty() {
+        return Ok(());
+    }
+    let mut left_out = LeftOut::load(git)?;
+    for incoming in git.changes("HEAD", commit)?.iter().filter(|it| it.after.is_some()) {
+        let in_the_way =
+            incoming.path.ancestors().find(|it| untracked.contains(*it) && exists(&git.dir.join(it)));
+        let Some(file) = in_the_way else { continue };
+        let mut names = (1..).map(|number| file.with_added_extension(format!("unpublished-{number}")));
+        let free = names.find(|name| !exists(&git.dir.join(name))).context("there is no free name")?;
+        left_out.add([&free]);
+        left_out.save()?;
+        std::fs::rename(git.dir.join(file), git.dir.join(free))?;
+    }
+    Ok(())
+}
+
+/// Unlike `Path::exists`, this is true of a broken link.
+pub fn exists(path: &Path) -> bool {
+    path.symlink_metadata().is_ok()
+}

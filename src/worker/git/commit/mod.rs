@@ -1,0 +1,160 @@
+//! Committing what an agent has left uncommitted, and nothing that nobody chose.
+
+pub mod left_out;
+pub mod set_aside;
+pub mod submodules;
+pub mod unfit;
+
+use std::collections::BTreeSet;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+
+use self::left_out::LeftOut;
+use super::status;
+use crate::os::exec::Output;
+use crate::os::git::Git;
+use crate::text;
+
+const WORK_SUBJECT: &str = "Work on issue ";
+pub const RERUN_SUBJECT: &str = "Run CI again";
+
+/// Whether `gt` gives this subject to commits of its own.
+pub fn is_own_subject(subject: &str) -> bool {
+    subject.starts_with(WORK_SUBJECT) || [RERUN_SUBJECT, UNFINISHED].contains(&subject)
+}
+
+/// What the agent must put right before its work can be committed, if anything.
+pub fn obstacle(git: &Git, branch: &str, conflicts: &[String]) -> Result<Option<String>> {
+    if !status::is_on_branch(git, branch)? {
+        return Ok(Some(format!(
+            "The worktree is not on {branch}. Finish any rebase, and bring the work onto that branch."
+        )));
+    }
+    let unmerged = status::unmerged_files(git)?;
+    let mut in_conflict = conflicts.iter().map(Path::new).chain(unmerged.iter().map(PathBuf::as_path));
+    if let Some(file) = in_conflict.find(|file| has_markers(&git.dir.join(file))) {
+        return Ok(Some(format!("{} still has conflict markers.", text::one_line(&file.to_string_lossy()))));
+    }
+    let mut untouched = Vec::new();
+    for file in unmerged {
+        untouched.extend(is_as_git_left_it(git, &file)?.then_some(file));
+    }
+    if !untouched.is_empty() {
+        return Ok(Some(format!(
+            "These conflicts have not been resolved: {}. git shows no markers in a binary file, a submodule or a \
+             file that one side deleted. Look at both sides, then `git add` or `git rm` each.",
+            text::paths(&untouched)
+        )));
+    }
+    let hidden = hidden_edits(git)?;
+    Ok((!hidden.is_empty()).then(|| {
+        format!(
+            "These files have edits that git has been told to overlook, and that would not be pushed: {}. Run \
+             `git update-index --no-assume-unchanged` and `--no-skip-worktree` on each, then commit or undo its edit.",
+            text::paths(&hidden)
+        )
+    }))
+}
+
+fn has_markers(file: &Path) -> bool {
+    let is_marker = |line: &[u8]| line.starts_with(b"<<<<<<< ") || line.starts_with(b">>>>>>> ");
+    file.is_file() && std::fs::read(file).unwrap_or_default().split(|byte| *byte == b'\n').any(is_marker)
+}
+
+/// Where git cannot write markers, it leaves one side in place. Committing that would drop the other side unseen.
+fn is_as_git_left_it(git: &Git, file: &Path) -> Result<bool> {
+    let (name, place) = (file.to_string_lossy(), git.dir.join(file));
+    if !place.symlink_metadata().is_ok_and(|it| it.is_file()) {
+        return Ok(place.symlink_metadata().is_ok());
+    }
+    let id_at = |stage| git.run(&["rev-parse", "--verify", "--quiet", &format!(":{stage}:{name}")]).ok();
+    Ok(id_at(2).or_else(|| id_at(3)) == git.run(&["hash-object", "--", &name]).ok())
+}
+
+/// The edited files that are marked `assume-unchanged` or `skip-worktree`.
+fn hidden_edits(git: &Git) -> Result<Vec<PathBuf>> {
+    let mut edited = Vec::new();
+    for line in git.paths(&["ls-files", "-z", "-v"])? {
+        let [tag, b' ', name @ ..] = line.as_os_str().as_bytes() else { continue };
+        let name = String::from_utf8_lossy(name);
+        // A sparse checkout marks the files that it leaves out.
+        if (tag.is_ascii_lowercase() || *tag == b'S')
+            && git.dir.join(&*name).symlink_metadata().is_ok_and(|it| it.is_file())
+            && git.run(&["hash-object", "--", &name])? != git.run(&["rev-parse", &format!(":0:{name}")])?
+        {
+            edited.push(name.as_ref().into());
+        }
+    }
+    Ok(edited)
+}
+
+/// Stages the edits of tracked files, and the new files that are neither left out nor unfit to publish.
+pub fn stage_all(git: &Git) -> Result<()> {
+    stage_edits(git)?;
+    let (mut left_out, staged) = (LeftOut::load(git)?, staged_new_files(git)?);
+    let mut untracked = git.untracked_files()?;
+    untracked.retain(|file| !left_out.has(file));
+    let unfit = BTreeSet::from_iter(staged.iter().chain(&untracked).filter(|file| is_unfit(git, file)));
+    left_out.add(unfit.iter().copied());
+    left_out.save()?;
+    git.update_index(&["--force-remove"], staged.iter().filter(|file| unfit.contains(file)))?;
+    git.update_index(&["--add", "--remove", "--replace"], untracked.iter().filter(|it| !unfit.contains(it)))
+}
+
+pub fn is_unfit(git: &Git, file: &Path) -> bool {
+    unfit::reason(&git.dir, file).is_some() && !submodules::is_declared(git, file)
+}
+
+/// Stages the edits of the files that the branch itself changes, and says whether there were any.
+pub fn stage_edits_of_own_files(git: &Git) -> Result<bool> {
+    let edited = Vec::from_iter(
+        git.unstaged_changes()?.into_iter().filter(|it| !it.was_submodule()).map(|it| it.path),
+    );
+    if edited.is_empty() {
+        return Ok(false);
+    }
+    let own = git.files_changed_in(&["HEAD", "--not", "--exclude=*/gt/issue-*", "--remotes"], "AMT")?;
+    git.update_index(&["--remove"], edited.iter().filter(|file| own.contains(*file)))?;
+    Ok(edited.iter().any(|file| own.contains(file)))
+}
+
+pub fn stage_edits(git: &Git) -> Result<()> {
+    let mut edited = BTreeSet::new();
+    for change in git.unstaged_changes()? {
+        if !change.was_submodule() || submodules::is_moved_on_purpose(git, &change.path)? {
+            edited.insert(change.path);
+        }
+    }
+    git.update_index(&["--remove", "--replace"], &edited)
+}
+
+/// The files in the index that neither the branch nor a merge under way has.
+pub fn staged_new_files(git: &Git) -> Result<BTreeSet<PathBuf>> {
+    let added_to = |commit: &str| -> Result<BTreeSet<PathBuf>> {
+        let added =
+            git.staged_changes(commit)?.into_iter().filter(|it| it.before.is_none() && it.after.is_some());
+        Ok(added.map(|it| it.path).collect())
+    };
+    let added = added_to("HEAD")?;
+    match git.commit_at("MERGE_HEAD")? {
+        Some(merging) => Ok(&added & &added_to(&merging)?),
+        None => Ok(added),
+    }
+}
+
+/// Commits what is staged, with the repository's hooks. Returns `None` if there is nothing to commit.
+pub fn commit_staged(git: &Git, issue: u32) -> Result<Option<Output>> {
+    let is_merge = git.commit_at("MERGE_HEAD")?.is_some();
+    if !is_merge && git.staged_changes("HEAD")?.is_empty() {
+        return Ok(None);
+    }
+    let message = format!("--message={WORK_SUBJECT}{issue}");
+    let wording =
+        if is_merge { ["--no-edit", "--cleanup=strip"] } else { [&message, "--cleanup=whitespace"] };
+    git.output_as_author(&[&["commit", "--quiet"], &wording[..]].concat()).map(Some)
+}
+
+/// The subject of a commit that only carries changes to the next machine, where it is taken apart again.
+pub const UNFINISHED: &str = "gt: unfinished work";

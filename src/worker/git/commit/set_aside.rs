@@ -1,0 +1,74 @@
+//! Taking a worktree's untracked files away for a verification, so that it judges only what will be pushed.
+//!
+//! Ignored files stay, since they are the dependencies and caches that a build needs.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result};
+
+use super::left_out::{LeftOut, exists};
+use crate::os::disk;
+use crate::os::git::Git;
+
+/// The folder is beside the worktree, so a rename reaches it. While it exists, files may be set aside.
+fn folder_of(git: &Git) -> PathBuf {
+    git.dir.with_file_name("set-aside")
+}
+
+pub fn untracked_files(git: &Git) -> Result<()> {
+    let aside = folder_of(git);
+    let files = git.paths(&[
+        "ls-files",
+        "-z",
+        "--others",
+        "--exclude-standard",
+        "--directory",
+        "--no-empty-directory",
+    ])?;
+    disk::make_folder(&aside)?;
+    for file in files {
+        let (place, kept_at) = (git.dir.join(&file), aside.join(&file));
+        let is_link_to_folder = place.is_symlink() && place.is_dir();
+        disk::make_parent(&kept_at)?;
+        fs::rename(&place, &kept_at).with_context(|| format!("cannot set {} aside", place.display()))?;
+        // `node_modules/` in .gitignore does not match a link of that name, which still stands for ignored files.
+        if is_link_to_folder
+            && git.test(&["check-ignore", "--quiet", "--", &format!("./{}/", file.display())])?
+        {
+            fs::rename(&kept_at, &place)?;
+        }
+    }
+    Ok(())
+}
+
+/// Undoes `untracked_files`, also after a crash, and notes what the verification has made meanwhile.
+pub fn put_back(git: &Git) -> Result<()> {
+    let aside = folder_of(git);
+    if !aside.exists() || !git.dir.exists() {
+        return Ok(());
+    }
+    let mut left_out = LeftOut::load(git)?;
+    left_out.add_by_products(&git.untracked_files()?);
+    left_out.save()?;
+    move_back(&aside, &git.dir, Path::new(""), &left_out)
+        .with_context(|| format!("cannot put back the files in {}", aside.display()))
+}
+
+/// Where the verification has made a file of the same name, the agent's is kept, or else the newer by-product.
+fn move_back(aside: &Path, worktree: &Path, path: &Path, left_out: &LeftOut) -> std::io::Result<()> {
+    let (from, to) = (aside.join(path), worktree.join(path));
+    let is_folder = |path: &Path| path.is_dir() && !path.is_symlink();
+    let remove = |path: &Path| if is_folder(path) { fs::remove_dir_all(path) } else { fs::remove_file(path) };
+    if is_folder(&from) && is_folder(&to) {
+        for entry in fs::read_dir(&from)? {
+            move_back(aside, worktree, &path.join(entry?.file_name()), left_out)?;
+        }
+        return fs::remove_dir(&from);
+    }
+    match exists(&to) {
+        true if left_out.is_by_product(path) => remove(&from),
+        true => remove(&to).and_then(|()| fs::rename(&from, &to)),
+        false => fs::rename(&from, &to),
+    }
+}

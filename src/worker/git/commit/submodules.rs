@@ -1,0 +1,67 @@
+//! Submodules in a worker's worktree.
+//!
+//! A merge moves a submodule's pointer and leaves its checkout behind. git then shows the old commit as an edit, and
+//! committing that would revert the base's update.
+
+use std::path::Path;
+
+use anyhow::Result;
+
+use crate::os::git::Git;
+
+fn has_any(git: &Git) -> bool {
+    git.dir.join(".gitmodules").exists()
+}
+
+/// Whether `.gitmodules` names the repository at `path`, which makes it a submodule and not a stray clone.
+pub fn is_declared(git: &Git, path: &Path) -> bool {
+    let name = path.to_string_lossy();
+    let args = ["config", "--file", ".gitmodules", "--fixed-value", "--get-regexp", r"\.path$", &name];
+    has_any(git) && git.test(&args).unwrap_or(false)
+}
+
+/// Checks out the recorded commit in each submodule that a merge or a reset has left behind.
+pub fn catch_up(git: &Git) -> Result<()> {
+    if !has_any(git) {
+        return Ok(());
+    }
+    for change in git.unstaged_changes()?.iter().filter(|it| it.was_submodule() && it.after.is_some()) {
+        if is_left_behind(git, &change.path)? {
+            let path = change.path.to_string_lossy();
+            // If this fails, the submodule stays behind, and its pointer is still not committed.
+            git.output(&[
+                "--literal-pathspecs",
+                "submodule",
+                "update",
+                "--checkout",
+                "--recursive",
+                "--",
+                &path,
+            ])?;
+        }
+    }
+    Ok(())
+}
+
+/// Whether the submodule is at a commit that is new to this repository, and that others can fetch.
+pub fn is_moved_on_purpose(git: &Git, path: &Path) -> Result<bool> {
+    let submodule = Git { dir: git.dir.join(path) };
+    Ok(submodule.dir.join(".git").exists()
+        && !is_left_behind(git, path)?
+        && submodule.run(&["rev-list", "--max-count=1", "HEAD", "--not", "--remotes", "--tags"])?.is_empty())
+}
+
+/// Whether the submodule is at a commit that some branch has recorded for it.
+fn is_left_behind(git: &Git, path: &Path) -> Result<bool> {
+    let Ok(commit) = (Git { dir: git.dir.join(path) }).head() else { return Ok(false) };
+    let (search, path) = (format!("--find-object={commit}"), path.to_string_lossy());
+    let log = ["--literal-pathspecs", "log", "--no-show-signature", "--format=%H", "--max-count=1", "-m"];
+    let args = [&log[..], &["--ignore-submodules=none", &search, "HEAD", "--remotes", "--", &path]].concat();
+    Ok(!git.run(&args)?.is_empty())
+}
+
+/// Whether a submodule holds commits that exist nowhere else. They would be deleted with the worktree.
+pub fn have_unpushed_commits(git: &Git) -> Result<bool> {
+    let unpushed = "git rev-list --max-count=1 HEAD --branches --not --remotes --tags";
+    Ok(has_any(git) && !git.run(&["submodule", "--quiet", "foreach", "--recursive", unpushed])?.is_empty())
+}

@@ -1,0 +1,88 @@
+//! Asking an agent that makes its own commits about its new files.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use super::commit::left_out::LeftOut;
+use super::commit::{self, unfit};
+use super::tree::Tree;
+use crate::os::git::Git;
+use crate::text;
+
+const LISTED: usize = 50;
+
+/// The new files that the agent is asked about once, before anything is pushed.
+#[derive(Debug, Default)]
+pub struct DoubtfulFiles {
+    /// It makes its own commits, and has not added these. They are not `gt`'s to commit.
+    pub uncommitted: Vec<PathBuf>,
+    /// It has committed these, perhaps by `git add --all`, and they look unfit to publish.
+    pub committed: Vec<PathBuf>,
+}
+
+impl DoubtfulFiles {
+    /// Finds those that are new since the last call, and marks the uncommitted ones as left out.
+    pub fn take(tree: &Tree, base: &str) -> Result<DoubtfulFiles> {
+        let (git, mut left_out) = (&tree.git, LeftOut::load(&tree.git)?);
+        let [base, pushed] = [base, &tree.branch].map(|it| tree.clone.tracking_ref(it));
+        if !has_own_commits(git, &base, &pushed, left_out.step_began_at.as_deref())? {
+            return Ok(DoubtfulFiles::default());
+        }
+        let uncommitted =
+            Vec::from_iter(git.untracked_files()?.into_iter().filter(|file| !left_out.has(file)));
+        left_out.add(&uncommitted);
+        let mut committed = Vec::from_iter(git.files_changed_in(&["HEAD", "--not", &base, &pushed], "A")?);
+        committed.retain(|file| {
+            commit::is_unfit(git, file) && left_out.queried.insert(file.to_string_lossy().into())
+        });
+        left_out.save().map(|()| DoubtfulFiles { uncommitted, committed })
+    }
+
+    pub fn files(&self) -> Vec<&PathBuf> {
+        self.committed.iter().chain(&self.uncommitted).collect()
+    }
+
+    /// What the agent is told.
+    pub fn as_feedback(&self, git: &Git) -> String {
+        let committed = "Files in your commits that should probably not be published";
+        let take_out = "Nothing of this has been pushed yet. Unless a file is meant to be in the repository, take it out of \
+                        every commit that has it, with `git rm --cached` and `git commit --amend` or a rebase. Deleting \
+                        it in a later commit would still publish it.";
+        let uncommitted = "New files that are in no commit";
+        let add = "They will not be pushed, and the checks run without them. Commit those that belong to the change, \
+                   by name. Delete the others that you made, or leave them. Never commit a secret, or a link to \
+                   something outside the repository.";
+        section(git, committed, &self.committed, take_out)
+            + &section(git, uncommitted, &self.uncommitted, add)
+    }
+}
+
+/// Empty if there are no files.
+fn section(git: &Git, heading: &str, files: &[PathBuf], advice: &str) -> String {
+    if files.is_empty() {
+        return String::new();
+    }
+    let line = |file: &PathBuf| {
+        let warning = unfit::reason(&git.dir, file).map(|why| format!(" ({why})")).unwrap_or_default();
+        format!("- {}{warning}\n", text::one_line(&file.to_string_lossy()))
+    };
+    let more =
+        if files.len() > LISTED { format!("- and {} more\n", files.len() - LISTED) } else { String::new() };
+    format!("# {heading}\n\n{}{more}\n{advice}\n\n", String::from_iter(files.iter().take(LISTED).map(line)))
+}
+
+/// Whether the agent has committed in this step, or has commits from an earlier step that are not pushed yet.
+fn has_own_commits(git: &Git, base: &str, pushed: &str, step_began_at: Option<&str>) -> Result<bool> {
+    let subjects = |args: &[&str]| {
+        let list = ["log", "--no-show-signature", "--format=%s.", "--ignore-missing", "HEAD"];
+        git.run(&[&list[..], args, &["--"]].concat())
+    };
+    if let Some(start) = step_began_at
+        && !subjects(&["--max-count=1", "--not", start, base])?.is_empty()
+    {
+        return Ok(true);
+    }
+    let unpushed = subjects(&["--no-merges", "--not", base, pushed])?;
+    Ok(unpushed.lines().any(|subject| !commit::is_own_subject(subject.trim_end_matches('.'))))
+}

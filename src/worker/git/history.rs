@@ -1,0 +1,123 @@
+//! Joining a worktree's history with that of its branch on GitHub, so that a push is never forced and nobody's
+//! change is dropped.
+
+use anyhow::Result;
+
+use super::commit::left_out;
+use super::tree::{Merge, Tree};
+use crate::os::git::Git;
+use crate::worker::model::work::{Push, Work};
+
+pub enum Joined {
+    /// The worktree contains the branch's tip.
+    Clean,
+    /// A merge is left under way. `with` says what was being merged.
+    Conflict { files: Vec<String>, with: &'static str },
+    /// Somebody has rewritten the branch while the worktree had commits of its own. Nothing was changed.
+    ForcePushed,
+}
+
+/// Who may have moved the worktree since the last push.
+#[derive(Clone, Copy, PartialEq)]
+pub enum MovedBy {
+    /// The agent may have amended or dropped its own commits, and the result is verified next.
+    Agent,
+    Nobody,
+}
+
+/// Makes the worktree contain the branch's tip as last fetched. A push by somebody else is noted in `work`.
+pub fn join(tree: &Tree, base_tip: &str, work: &mut Work, moved_by: MovedBy) -> Result<Joined> {
+    let Some(tip) = tree.clone.tip_of(&tree.branch)? else { return Ok(Joined::Clean) };
+    let (git, head) = (&tree.git, tree.git.head()?);
+    // The latest of `heads` is a push of ours that a crash kept from being noted as the head.
+    let is_known = [work.head.as_ref(), work.heads.last()].contains(&Some(&tip));
+    // An agent may push by itself, even with force. That must not pass for a person's choice.
+    let is_ours =
+        is_known || (moved_by == MovedBy::Agent && is_agents_push(git, &tip, work.head.as_deref())?);
+    let is_held = git.contains(&head, &tip)?;
+    let known = work.head.as_ref().map(|known| git.commit_at(known)).transpose()?.flatten();
+    // A worktree that has been set to the new history is in step again.
+    let is_rewritten = match &known {
+        Some(known) if !is_ours => !git.contains(&tip, known)? && (!is_held || git.contains(&head, known)?),
+        Some(_) | None => false,
+    };
+    let joined = if is_rewritten && head != tip {
+        // A merge would bring back what the person took out.
+        if work.head != Some(head) {
+            return Ok(Joined::ForcePushed);
+        }
+        left_out::make_way_for(git, &tip)?;
+        git.run(&["reset", "--quiet", "--keep", &tip]).map(|_| Joined::Clean)?
+    } else if is_held {
+        Joined::Clean
+    } else if is_ours && !work.has_others_commits && moved_by == MovedBy::Agent {
+        replace_own_commits(tree, &tip, base_tip)?
+    } else {
+        outcome(tree.merge(&tip, "what was pushed")?, "what somebody else pushed to the branch")
+    };
+    if !is_ours {
+        let from = known.map_or_else(|| git.merge_base(&tip, base_tip), |known| Ok(Some(known)))?;
+        work.others_pushes.extend(from.map(|from| Push { from, to: tip.clone() }));
+        work.has_others_commits = true;
+    }
+    work.head = Some(tip);
+    Ok(joined)
+}
+
+/// Whether the worktree's reflog shows that `tip` was made there, and was checked out since `known` last was.
+/// A person who forces the branch back to an earlier commit of the agent's fails the second test.
+fn is_agents_push(git: &Git, tip: &str, known: Option<&str>) -> Result<bool> {
+    const MAKING: [&str; 9] =
+        ["commit", "cherry-pick", "revert", "(pick)", "(squash)", "(fixup)", "(reword)", "(continue)", "am"];
+    let log = git.run(&["log", "--walk-reflogs", "--no-show-signature", "--format=%H %gs", "HEAD", "--"])?;
+    let mut since_known = log.lines().take_while(|line| known.is_none_or(|known| !line.starts_with(known)));
+    let mut entries = log.lines().filter_map(|line| line.strip_prefix(tip)?.split_once(": "));
+    Ok(since_known.any(|line| line.starts_with(tip))
+        && entries.any(|(action, result)| {
+            action.split(' ').any(|word| MAKING.contains(&word)) || result.starts_with("Merge made by")
+        }))
+}
+
+/// The agent has rewritten commits that were pushed, and its new ones take their place. The pushed commits may
+/// include a merge of the base, so that part of the base is really merged first.
+fn replace_own_commits(tree: &Tree, tip: &str, base_tip: &str) -> Result<Joined> {
+    if let Some(base) = tree.git.merge_base(tip, base_tip)?
+        && let conflict @ Merge::Conflict(_) = tree.merge(&base, "the base")?
+    {
+        return Ok(outcome(conflict, "the base"));
+    }
+    Ok(outcome(tree.supersede(tip, "what was pushed")?, "what was pushed"))
+}
+
+fn outcome(merge: Merge, with: &'static str) -> Joined {
+    match merge {
+        Merge::Clean => Joined::Clean,
+        Merge::Conflict(files) => Joined::Conflict { files, with },
+    }
+}
+
+/// Notes how much of the base the worktree holds, which `content::undone` later compares the branch with.
+pub fn note_base(tree: &Tree, base_tip: &str, work: &mut Work) -> Result<()> {
+    let held = tree.git.merge_base("HEAD", base_tip)?;
+    work.base_commits.extend(held.filter(|commit| !work.base_commits.contains(commit)));
+    Ok(())
+}
+
+/// The latest commit that `head` got from the base, and that a force-push has since taken out of the base.
+/// Pushing or merging `head` would bring it back, and it may be a leaked secret.
+pub fn dropped_from_base<'a>(
+    git: &Git,
+    head: &str,
+    base_tip: &str,
+    work: &'a Work,
+) -> Result<Option<&'a String>> {
+    for commit in work.base_commits.iter().rev() {
+        if git.commit_at(commit)?.is_some()
+            && !git.contains(base_tip, commit)?
+            && git.contains(head, commit)?
+        {
+            return Ok(Some(commit));
+        }
+    }
+    Ok(None)
+}

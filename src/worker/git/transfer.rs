@@ -1,0 +1,92 @@
+//! How commits travel between the town and its hosts: through refs under `refs/gt/issue-N/` on the rig's remote.
+//!
+//! Each attempt has a ref of its own, and only the town pushes a worker's branch, so no host can overwrite anything.
+//! They are no branches, so they start no CI.
+
+use anyhow::Result;
+
+use super::clone::RigClone;
+use super::commit::{self, UNFINISHED, set_aside};
+use crate::os::git::{self, Git};
+
+pub fn folder_of(issue: u32) -> String {
+    format!("refs/gt/issue-{issue}")
+}
+
+impl RigClone {
+    pub fn fetch_transfers(&self, issue: u32) -> Result<()> {
+        let refs = format!("+{0}/*:{0}/*", folder_of(issue));
+        let args =
+            ["fetch", "--quiet", "--prune", "--no-tags", "--no-write-fetch-head", "--", &self.remote, &refs];
+        self.git.run_online(&args, self.login.as_ref()).map(drop)
+    }
+
+    pub fn push_transfer(&self, issue: u32, name: &str, commit: &str) -> Result<()> {
+        self.push_refs(&[], &[format!("{commit}:{}/{name}", folder_of(issue))])
+    }
+
+    /// Asks the remote whether it would take a push, and changes nothing.
+    pub fn check_may_push(&self) -> Result<()> {
+        self.push_refs(&["--dry-run"], &[":refs/gt/probe".into()])
+    }
+
+    pub fn delete_transfers(&self, issue: u32) -> Result<()> {
+        self.fetch_transfers(issue)?;
+        let deletions = Vec::from_iter(self.fetched_transfers(issue)?.iter().map(|name| format!(":{name}")));
+        if !deletions.is_empty() {
+            self.push_refs(&[], &deletions)?;
+        }
+        self.forget_transfers(issue)
+    }
+
+    /// In this clone only.
+    pub fn forget_transfers(&self, issue: u32) -> Result<()> {
+        self.fetched_transfers(issue)?
+            .iter()
+            .try_for_each(|name| self.git.run(&["update-ref", "-d", name]).map(drop))
+    }
+
+    fn fetched_transfers(&self, issue: u32) -> Result<Vec<String>> {
+        let listed = self.git.run(&["for-each-ref", "--format=%(refname)", &folder_of(issue)])?;
+        Ok(listed.lines().map(String::from).collect())
+    }
+
+    fn push_refs(&self, flags: &[&str], refs: &[String]) -> Result<()> {
+        let mut args =
+            [&["push", "--quiet", "--no-verify", "--no-follow-tags"], flags, &["--", &self.remote]].concat();
+        args.extend(refs.iter().map(String::as_str));
+        self.git.run_online(&args, self.login.as_ref()).map(drop)
+    }
+}
+
+/// Commits whatever is uncommitted, conflicts included, but for the files that stay unpublished.
+pub fn pack(git: &Git) -> Result<()> {
+    set_aside::put_back(git)?;
+    commit::stage_all(git)?;
+    if git.commit_at("MERGE_HEAD")?.is_none() && git.staged_changes("HEAD")?.is_empty() {
+        return Ok(());
+    }
+    let args =
+        ["commit", "--quiet", "--no-verify", "--no-gpg-sign", "--allow-empty", "--message", UNFINISHED];
+    git::printed(&args, git.output_as_author(&args)?).map(drop)
+}
+
+/// Undoes `pack`, so that neither its commit nor a conflict's markers get into the history.
+pub fn unpack(git: &Git) -> Result<()> {
+    while git.run(&["log", "-1", "--no-show-signature", "--format=%s"])? == UNFINISHED
+        && git.commit_at("MERGE_HEAD")?.is_none()
+    {
+        let merging = git.commit_at("HEAD^2")?;
+        git.run(&["reset", "--quiet", "--soft", "HEAD^"])?;
+        for (file, line) in
+            merging.iter().flat_map(|it| [("MERGE_MSG", format!("Merge {it}")), ("MERGE_HEAD", it.clone())])
+        {
+            std::fs::write(git.private_file(file)?, line + "\n")?;
+        }
+        // A staged file counts as one that the agent chose.
+        let mut new_files = commit::staged_new_files(git)?;
+        new_files.retain(|file| !git.dir.join(file).is_dir());
+        git.update_index(&["--force-remove"], &new_files)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,76 @@
+//! One worker's worktree and branch. Nothing here forces a push.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+
+use super::clone::RigClone;
+use super::commit::left_out;
+use super::status;
+use crate::os::git::{self, Git};
+
+pub struct Tree {
+    pub git: Git,
+    pub clone: RigClone,
+    pub branch: String,
+}
+
+pub enum Merge {
+    Clean,
+    /// The merge is left under way, with these files to resolve.
+    Conflict(Vec<String>),
+}
+
+impl Tree {
+    /// A worktree with no branch, at the same commit.
+    pub fn copy_to(&self, path: PathBuf) -> Result<PathBuf> {
+        self.clone.discard_worktree(&path)?;
+        self.git.run(&["worktree", "add", "--quiet", "--detach", &path.to_string_lossy(), "HEAD"])?;
+        Ok(path)
+    }
+
+    pub fn check_on_branch(&self) -> Result<()> {
+        ensure!(
+            status::is_on_branch(&self.git, &self.branch)?,
+            "its worktree is no longer on the branch {}",
+            self.branch
+        );
+        Ok(())
+    }
+
+    pub fn merge(&self, commit: &str, what: &str) -> Result<Merge> {
+        left_out::make_way_for(&self.git, commit)?;
+        self.merge_with("--strategy=ort", commit, what)
+    }
+
+    /// Makes `commit` an ancestor, and changes no file. Whatever only that commit has is dropped.
+    pub fn supersede(&self, commit: &str, what: &str) -> Result<Merge> {
+        self.merge_with("--strategy=ours", commit, what)
+    }
+
+    fn merge_with(&self, strategy: &str, commit: &str, what: &str) -> Result<Merge> {
+        // A merge may have stopped at a conflict just before a crash.
+        if self.git.commit_at("MERGE_HEAD")?.is_none() {
+            let message = format!("Merge {what} into {}", self.branch);
+            // The user's config could ask for a merge that drops one side.
+            let no_options = format!("branch.{}.mergeOptions=", self.branch);
+            let flags = ["--quiet", "--ff", "--commit", "--no-squash", "--no-verify", strategy];
+            let args = [&["-c", &no_options, "merge"][..], &flags, &["-m", &message, commit]].concat();
+            let output = self.git.output_as_author(&args)?;
+            if self.git.commit_at("MERGE_HEAD")?.is_none() {
+                return git::printed(&args, output).map(|_| Merge::Clean);
+            }
+        }
+        let files = status::unmerged_files(&self.git)?;
+        Ok(Merge::Conflict(files.iter().map(|file| file.to_string_lossy().into()).collect()))
+    }
+
+    pub fn push(&self, commit: &str) -> Result<()> {
+        if self.clone.tip_of(&self.branch)?.as_deref() != Some(commit) {
+            let target = format!("{commit}:refs/heads/{}", self.branch);
+            let args = ["push", "--quiet", "--no-follow-tags", "--", &self.clone.remote, &target];
+            self.git.run_online(&args, self.clone.login.as_ref())?;
+        }
+        Ok(())
+    }
+}

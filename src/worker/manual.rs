@@ -1,0 +1,111 @@
+//! What a person can do to a worker, and how its own run ends its step. None of it needs GitHub.
+
+use anyhow::{Context as _, Result, bail, ensure};
+use serde_json::json;
+
+use super::model::job::{Job, JobLock};
+use super::model::machine::Event;
+use super::step::cleanup;
+use crate::agent::model::assignment::{self, News, Outcome};
+use crate::agent::model::caller::Caller;
+use crate::agent::model::record::Record;
+use crate::context::Context;
+use crate::rig::Rig;
+use crate::store::workers::Status;
+use crate::town::lock::PATIENCE;
+use crate::{address, text};
+
+/// Its agent has ended, and its worktree is removed or named, when this returns.
+pub fn cancel(context: &Context, listed: &Job, reason: &str) -> Result<Job> {
+    let (_lock, mut job) = hold(context, listed)?;
+    match job.worker.status {
+        Status::Merged => bail!("{} is merged already", job.name()),
+        Status::Cancelled => {}
+        _ => job.apply(context, &Event::Withdrawn(reason.into()))?,
+    }
+    if !job.work.in_status.is_tidied {
+        cleanup::tidy_up(context, &mut job)?;
+    }
+    Ok(job)
+}
+
+pub fn retry(context: &Context, listed: &Job) -> Result<Job> {
+    let (_lock, mut job) = hold(context, listed)?;
+    let (status, rig) = (job.worker.status, Rig::find(&context.config, &listed.worker.rig)?);
+    ensure!(
+        matches!(status, Status::Failed | Status::Cancelled),
+        "{} is {status}; only a failed or cancelled worker can be retried",
+        job.name()
+    );
+    ensure!(
+        job.work.repo_key == rig.repo_key(),
+        "{} was for another repository than {}",
+        job.name(),
+        rig.repo()
+    );
+    cleanup::end_run(context, &job.address())?;
+    job.apply(context, &Event::Retried)?;
+    context.store.put(rig.name, &News)?;
+    context.town.deacon_bell().ring();
+    Ok(job)
+}
+
+/// The commit that an approval of the worker would be for.
+pub fn commit_to_approve(job: &Job) -> Result<&str> {
+    let (name, status) = (job.name(), job.worker.status);
+    ensure!(!status.is_final(), "{name} is {status}, so there is nothing to approve");
+    let head = job.work.head.as_deref().filter(|_| job.worker.pr.is_some());
+    head.with_context(|| format!("{name} is {status}, and has no pull request to approve yet"))
+}
+
+/// Approves the commit that `user` was shown, or a prefix of its id, if that is still the branch's tip.
+pub fn approve(context: &Context, listed: &Job, shown: &str, user: &str) -> Result<Job> {
+    let (_lock, mut job) = hold(context, listed)?;
+    let head = commit_to_approve(&job)?.to_owned();
+    let (name, short) = (job.name(), text::short_sha(&head));
+    ensure!(
+        head.starts_with(shown),
+        "{name} is now at {short}, not at {}, so nothing was approved; read its pull request again",
+        text::short_sha(shown)
+    );
+    ensure!(job.work.is_head_verified(), "{name} has yet to verify {short}, so nothing was approved");
+    // Where comments are left to a person, this is their answer.
+    if !Rig::find(&context.config, &job.worker.rig)?.settings.auto_address {
+        job.work.addressed.append(&mut job.work.being_addressed);
+    }
+    job.work.approved = Some(head.clone());
+    let details = json!({ "rig": job.worker.rig, "issue": job.worker.issue, "pr": job.worker.pr, "head": head, "user": user });
+    context.store.durably(|| {
+        job.save(context)?;
+        let line = format!("{user} approved {name} at {short}");
+        context.store.record_with("worker.approved", Some(&job.address()), &line, details)
+    })?;
+    Ok(job)
+}
+
+fn hold(context: &Context, listed: &Job) -> Result<(JobLock, Job)> {
+    ensure!(!context.town.is_host(), "this is a host of a fleet; do that in its town");
+    let (rig, issue) = (&listed.worker.rig, listed.worker.issue);
+    let lock = Job::lock(&context.town, rig, issue, PATIENCE)?;
+    let lock = lock.with_context(|| format!("the patrol is busy with {}; try again", listed.name()))?;
+    Ok((lock, Job::load(context, rig, issue)?.context("the worker is gone")?))
+}
+
+/// The worker whose agent is calling.
+pub fn own_job(context: &Context, caller: &Caller) -> Result<Job> {
+    let (rig, issue) = address::as_worker(&caller.address).context("only a worker's agent can run this")?;
+    Job::load(context, rig, issue)?.with_context(|| format!("there is no worker on {rig}#{issue}"))
+}
+
+/// Only its present run may, so that what an earlier step left behind cannot end this one.
+pub fn end_step(context: &Context, caller: &Caller, outcome: Outcome) -> Result<()> {
+    context.store.durably(|| {
+        let record: Record = context.store.get_or_default(&caller.address)?;
+        let is_present = record.run().is_some_and(|run| Some(&run.id) == caller.run.as_ref());
+        ensure!(
+            is_present && assignment::conclude(context, &caller.address, outcome)?,
+            "this run's step is over already"
+        );
+        Ok(())
+    })
+}

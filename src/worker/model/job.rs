@@ -1,0 +1,218 @@
+//! One worker as it is stored, and the one way to change its status.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result};
+use serde_json::json;
+
+use super::machine::{self, Event, Transition};
+use super::work::{InStatus, Wait, Work};
+use super::{remarks, remote_step};
+use crate::address::{self, DAEMON, DEACON};
+use crate::agent::model::assignment::Assignment;
+use crate::agent::model::record::{Intent, Record};
+use crate::context::Context;
+use crate::notify::{self, Alert, Severity};
+use crate::os::clock;
+use crate::os::git::recorder::GitRecorder;
+use crate::rig::Rig;
+use crate::store::Unreadable;
+use crate::store::escalations::Concern;
+use crate::store::workers::{Status, Worker};
+use crate::town::Town;
+use crate::town::lock::Lock;
+use crate::town::pause::Scope;
+
+#[derive(Clone, PartialEq)]
+pub struct Job {
+    pub worker: Worker,
+    pub work: Work,
+}
+
+/// The right to change a worker and its worktree. It cannot be had while an earlier holder's git still runs.
+pub struct JobLock {
+    _recorder: GitRecorder,
+    _lock: Lock,
+}
+
+/// Where one worker's files are.
+pub struct Places {
+    pub folder: PathBuf,
+    pub tree: PathBuf,
+    /// A reviewer's copy.
+    pub review: PathBuf,
+    pub issue_file: PathBuf,
+    pub feedback_file: PathBuf,
+}
+
+impl Job {
+    pub fn load(context: &Context, rig: &str, issue: u32) -> Result<Option<Job>> {
+        context.store.worker(rig, issue)?.map(|worker| Job::of(context, worker)).transpose()
+    }
+
+    pub fn of(context: &Context, worker: Worker) -> Result<Job> {
+        Ok(Job {
+            work: context.store.get_or_default(&address::of_worker(&worker.rig, worker.issue))?,
+            worker,
+        })
+    }
+
+    /// Every worker whose records can be read.
+    pub fn all(context: &Context) -> Result<Vec<Job>> {
+        Job::all_where(context, |_| true)
+    }
+
+    pub fn all_where(context: &Context, is_wanted: impl FnMut(&Worker) -> bool) -> Result<Vec<Job>> {
+        let workers = context.store.workers()?.into_iter().filter(is_wanted);
+        let load = |worker| Job::of(context, worker).map(Some).or_else(Unreadable::pass_over).transpose();
+        workers.filter_map(load).collect()
+    }
+
+    /// Whoever changes a worker holds this, and loads the worker after taking it.
+    pub fn lock(town: &Town, rig: &str, issue: u32, patience: Duration) -> Result<Option<JobLock>> {
+        let Some(_lock) = town.try_lock(&format!("worker.{rig}.{issue}"), patience)? else { return Ok(None) };
+        let recorder = GitRecorder::take_over(Job::git_record(town, rig, issue), patience);
+        Ok(recorder.map(|_recorder| JobLock { _recorder, _lock }))
+    }
+
+    /// The file that names the git command which is running for this worker.
+    pub fn git_record(town: &Town, rig: &str, issue: u32) -> PathBuf {
+        town.lock_file(&format!("worker.{rig}.{issue}.git"))
+    }
+
+    /// `None` while somebody else is busy with it.
+    pub fn try_hold(context: &Context, rig: &str, issue: u32) -> Result<Option<(JobLock, Job)>> {
+        let Some(lock) = Job::lock(&context.town, rig, issue, Duration::ZERO)? else { return Ok(None) };
+        Ok(Job::load(context, rig, issue)?.map(|job| (lock, job)))
+    }
+
+    pub fn name(&self) -> String {
+        format!("{}#{}", self.worker.rig, self.worker.issue)
+    }
+
+    pub fn address(&self) -> String {
+        address::of_worker(&self.worker.rig, self.worker.issue)
+    }
+
+    /// Nothing of the issue's text is in it.
+    pub fn branch(&self) -> String {
+        format!("gt/issue-{}", self.worker.issue)
+    }
+
+    pub fn places(&self, town: &Town) -> Places {
+        let folder = town.worker_folder(&self.worker.rig, self.worker.issue);
+        let [tree, review, issue_file, feedback_file] =
+            ["tree", "review", "issue.md", "feedback.md"].map(|name| folder.join(name));
+        Places { folder, tree, review, issue_file, feedback_file }
+    }
+
+    /// Its pull request's page, else its issue's.
+    pub fn link(&self, context: &Context) -> Option<String> {
+        let (rig, Worker { issue, pr, .. }) = (Rig::named(&context.config, &self.worker.rig)?, &self.worker);
+        Some(pr.map_or_else(|| format!("{}/issues/{issue}", rig.page()), |number| rig.pull_page(number)))
+    }
+
+    /// Whether there is nothing left to do for it, on this machine or on GitHub.
+    pub fn is_settled(&self) -> bool {
+        let InStatus { is_tidied, must_close_issue, .. } = self.work.in_status;
+        self.worker.status.is_final() && is_tidied && !must_close_issue && self.work.unposted.is_empty()
+    }
+
+    pub fn save(&self, context: &Context) -> Result<()> {
+        let store = &context.store;
+        store.atomically(|| {
+            store.put_worker(&self.worker).and_then(|()| store.put(&self.address(), &self.work))
+        })
+    }
+
+    /// Stores the next status with all that has been changed in `self`, and ends the step that it had.
+    pub fn apply(&mut self, context: &Context, event: &Event) -> Result<()> {
+        let (store, from) = (&context.store, self.worker.status);
+        let limit =
+            Rig::named(&context.config, &self.worker.rig).map_or(0, |rig| rig.settings.max_attempts());
+        let Transition { status, attempts, reason } = machine::next(from, event, &self.work.attempts, limit)
+            .with_context(|| format!("{} is {from}, where {event:?} cannot happen", self.name()))?;
+        let mut after = self.clone();
+        match event {
+            Event::Retried => (after.work, after.worker.pr) = (after.work.for_retry(), None),
+            Event::Reopened => (after.work, after.worker.pr) = (after.work.for_reopening(), None),
+            _ => {}
+        }
+        (after.worker.status, after.worker.since) = (status, clock::now());
+        after.worker.reason = matches!(status, Status::Failed | Status::Cancelled).then(|| reason.clone());
+        after.work.attempts = attempts;
+        after.work.in_status = InStatus {
+            is_next: *event == Event::Updated,
+            must_close_issue: status == Status::Merged,
+            ..InStatus::default()
+        };
+        if status == Status::Failed && !after.work.repo_key.is_empty() {
+            after.work.unposted.push(remarks::on_failure(&context.town, &after, &reason));
+        }
+        store.durably(|| {
+            after.save(context)?;
+            store.delete::<Assignment>(&after.address())?;
+            remote_step::withdraw(store, &after.address())?;
+            notify::resolve(context, &after.waiting_condition())?;
+            after.record(context, Some(from), &reason)
+        })?;
+        *self = after;
+        if context.config.settings.fleet.is_some() {
+            context.town.fleet_bell().ring();
+        }
+        Ok(())
+    }
+
+    pub fn record(&self, context: &Context, from: Option<Status>, reason: &str) -> Result<()> {
+        let Worker { rig, issue, status, pr, .. } = &self.worker;
+        let details = json!({ "rig": rig, "issue": issue, "from": from, "to": status, "pr": pr });
+        let line = format!("{} is {status}: {reason}", self.name());
+        context.store.record_with("worker.status", Some(&self.address()), &line, details)
+    }
+
+    /// A person is told of a wait for them once a second look has found it too: GitHub's verdict lags.
+    pub fn note_wait(&mut self, context: &Context, wait: Option<Wait>) -> Result<()> {
+        let before = std::mem::replace(&mut self.work.in_status.wait, wait);
+        match &self.work.in_status.wait {
+            Some(wait @ Wait { why, needs_person: true }) if before.as_ref() == Some(wait) => {
+                let title = format!("the worker on {} waits for you", self.name());
+                self.alert(context, Some(self.waiting_condition()), title, format!("{why}."))
+            }
+            // One look that failed does not end it.
+            Some(_) => Ok(()),
+            None => notify::resolve(context, &self.waiting_condition()),
+        }
+    }
+
+    pub fn alert(
+        &self,
+        context: &Context,
+        condition: Option<String>,
+        title: String,
+        advice: String,
+    ) -> Result<()> {
+        let address = self.address();
+        let alert = Alert { condition, agent: Some(&address), title, advice };
+        let concern = Concern { link: self.link(context), ..alert.into_concern() };
+        notify::raise(context, DAEMON, Severity::High, &concern).map(drop)
+    }
+
+    fn waiting_condition(&self) -> String {
+        format!("worker-waits:{}", self.name())
+    }
+}
+
+/// Asked before every step, since a pass over the workers can take minutes.
+pub fn is_halted(Context { town, store, .. }: &Context) -> Result<bool> {
+    let is_down = store.get_or_default::<Record>(DEACON)?.intent == Intent::Down;
+    Ok(is_down || town.is_paused(Scope::Town) || town.is_paused(Scope::Deacon))
+}
+
+pub fn jobs_of(context: &Context, rig: Rig) -> Result<Vec<Job>> {
+    Job::all_where(context, |worker| worker.rig == rig.name)
+}
+
+pub fn has_unfinished(context: &Context, rig: Rig) -> Result<bool> {
+    Ok(!jobs_of(context, rig)?.iter().all(Job::is_settled))
+}

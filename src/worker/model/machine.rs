@@ -1,0 +1,267 @@
+//! A worker's statuses and the ways between them. Pure.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::store::workers::Status;
+use crate::store::workers::Status::*;
+use crate::text;
+
+/// Neither costs a model call, and a busy base or a bad hour at GitHub is not the worker's fault.
+const UPDATES_ALLOWED: u32 = 30;
+const DECLINES_ALLOWED: u32 = 10;
+
+const WAITING: &[Status] = &[WaitingCi, WaitingReview, WaitingAddress, WaitingMerge];
+const MAY_MEET_A_CONFLICT: &[Status] = &[Verifying, WaitingCi, WaitingReview, WaitingAddress, WaitingMerge];
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Event {
+    Prepared,
+    /// The agent has done a step that changes the code.
+    Finished,
+    VerificationFailed {
+        has_pull: bool,
+    },
+    Published,
+    CiPassed,
+    CiFailed,
+    CiRestarted,
+    /// Somebody else has pushed to the branch.
+    PushedTo,
+    Conflicted,
+    Updated,
+    ReviewBegun,
+    Reviewed,
+    ReviewLapsed,
+    Commented,
+    AddressBegun,
+    NothingToAddress,
+    GateOpen,
+    GateClosed,
+    /// The gate was open, and GitHub did not merge.
+    Declined(String),
+    Landed,
+    Failure(String),
+    Withdrawn(String),
+    Retried,
+    Reopened,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Loop {
+    Verification,
+    Ci,
+    Conflict,
+    Review,
+    Address,
+    Update,
+    Merge,
+}
+
+/// How often each loop has been entered.
+pub type Attempts = BTreeMap<Loop, u32>;
+
+#[derive(Debug, PartialEq)]
+pub struct Transition {
+    pub status: Status,
+    pub attempts: Attempts,
+    /// For the events, and for good if the status is `failed` or `cancelled`.
+    pub reason: String,
+}
+
+/// `None` where the event cannot happen in that status. `limit` is the rig's `max_attempts`.
+pub fn next(from: Status, event: &Event, attempts: &Attempts, limit: u32) -> Option<Transition> {
+    let among = |statuses: &[Status]| statuses.contains(&from);
+    let (is_possible, status, entered, reason): (_, _, _, &str) = match event {
+        Event::Prepared => (from == Claimed, Implementing, None, "its worktree is ready"),
+        Event::Finished => (
+            among(&[Implementing, FixingCi, ResolvingConflict, InAddress]),
+            Verifying,
+            None,
+            "its agent is done",
+        ),
+        Event::VerificationFailed { has_pull } => {
+            let mending = if *has_pull { FixingCi } else { Implementing };
+            (from == Verifying, mending, Some(Loop::Verification), "verification failed")
+        }
+        Event::Published => (from == Verifying, WaitingCi, None, "it is verified and pushed"),
+        Event::CiPassed => (from == WaitingCi, WaitingReview, None, "the checks have passed"),
+        Event::CiFailed => (among(WAITING), FixingCi, Some(Loop::Ci), "CI failed"),
+        Event::CiRestarted => {
+            (among(WAITING), WaitingCi, None, "there is a new commit, or a check runs again")
+        }
+        Event::PushedTo => (among(WAITING), Verifying, None, "somebody else has pushed to its branch"),
+        Event::Conflicted => {
+            (among(MAY_MEET_A_CONFLICT), ResolvingConflict, Some(Loop::Conflict), "the branch had a conflict")
+        }
+        Event::Updated => (among(WAITING), WaitingCi, Some(Loop::Update), "the branch fell behind its base"),
+        Event::ReviewBegun => (from == WaitingReview, InReview, Some(Loop::Review), "a review was needed"),
+        Event::Reviewed => (among(&[WaitingReview, InReview]), WaitingAddress, None, "it has been reviewed"),
+        Event::ReviewLapsed => {
+            (from == WaitingMerge, WaitingReview, None, "it has no review that still holds")
+        }
+        Event::Commented => (from == WaitingMerge, WaitingAddress, None, "there are new comments"),
+        Event::AddressBegun => {
+            (from == WaitingAddress, InAddress, Some(Loop::Address), "changes were asked for")
+        }
+        Event::NothingToAddress => {
+            (from == WaitingAddress, WaitingMerge, None, "there is nothing to address")
+        }
+        Event::GateOpen => (from == WaitingMerge, Merging, None, "the gate is open"),
+        Event::GateClosed => (from == Merging, WaitingMerge, None, "the gate closed at the last look"),
+        Event::Declined(why) => (from == Merging, WaitingMerge, Some(Loop::Merge), why),
+        Event::Landed => (from != Merged, Merged, None, "its pull request is merged"),
+        Event::Failure(why) => (!from.is_final(), Failed, None, why),
+        Event::Withdrawn(why) => (!from.is_final() || from == Failed, Cancelled, None, why),
+        Event::Retried => (among(&[Failed, Cancelled]), Claimed, None, "it starts again"),
+        Event::Reopened => (from == Merged, Claimed, None, "its issue was reopened"),
+    };
+    let mut after = Transition { status, attempts: attempts.clone(), reason: reason.into() };
+    after.attempts.retain(|counted, _| !ends_loop(event, *counted));
+    if let Some(entered) = entered {
+        let count = after.attempts.entry(entered).or_default();
+        *count += 1;
+        if *count > allowance(entered, limit) {
+            after.reason =
+                format!("{reason} ({}, with no attempt left)", text::count(*count as usize, "time"));
+            after.status = Failed;
+        }
+    }
+    is_possible.then_some(after)
+}
+
+fn ends_loop(event: &Event, counted: Loop) -> bool {
+    matches!(event, Event::Retried | Event::Reopened)
+        || (*event == Event::Published && counted == Loop::Verification)
+        // Each push needs a review, and a person's pushes are not the agent's attempts.
+        || (*event == Event::PushedTo && counted == Loop::Review)
+}
+
+fn allowance(entered: Loop, limit: u32) -> u32 {
+    match entered {
+        Loop::Verification | Loop::Ci | Loop::Conflict | Loop::Address => limit,
+        // The first, and one after each change that the other loops allow.
+        Loop::Review => limit.saturating_mul(3).saturating_add(1),
+        Loop::Update => UPDATES_ALLOWED,
+        Loop::Merge => DECLINES_ALLOWED,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Event::*;
+    use super::*;
+
+    const STATUSES: [Status; 15] = [
+        Claimed,
+        Implementing,
+        Verifying,
+        WaitingCi,
+        FixingCi,
+        ResolvingConflict,
+        WaitingReview,
+        InReview,
+        WaitingAddress,
+        InAddress,
+        WaitingMerge,
+        Merging,
+        Merged,
+        Failed,
+        Cancelled,
+    ];
+
+    fn events() -> Vec<Event> {
+        let why = String::new;
+        vec![
+            Prepared,
+            Finished,
+            VerificationFailed { has_pull: false },
+            VerificationFailed { has_pull: true },
+            Published,
+            CiPassed,
+            CiFailed,
+            CiRestarted,
+            PushedTo,
+            Conflicted,
+            Updated,
+            ReviewBegun,
+            Reviewed,
+            ReviewLapsed,
+            Commented,
+            AddressBegun,
+            NothingToAddress,
+            GateOpen,
+            GateClosed,
+            Declined(why()),
+            Landed,
+            Failure(why()),
+            Withdrawn(why()),
+            Retried,
+            Reopened,
+        ]
+    }
+
+    fn play(events: &[Event]) -> Transition {
+        let start = Transition { status: Claimed, attempts: Attempts::new(), reason: String::new() };
+        events.iter().fold(start, |now, event| next(now.status, event, &now.attempts, 2).unwrap())
+    }
+
+    /// Where `from` leads by the events that `is_taken` picks, in any number of steps but none.
+    fn reachable(from: Status, is_taken: impl Fn(&Event, &Transition) -> bool) -> Vec<Status> {
+        let (mut found, mut pending) = (Vec::new(), vec![from]);
+        while let Some(status) = pending.pop() {
+            for event in events() {
+                let step = next(status, &event, &Attempts::new(), 2).filter(|step| is_taken(&event, step));
+                if let Some(step) = step.filter(|step| !found.contains(&step.status)) {
+                    found.push(step.status);
+                    pending.push(step.status);
+                }
+            }
+        }
+        found
+    }
+
+    fn goes_on(event: &Event) -> bool {
+        !matches!(event, Retried | Reopened)
+    }
+
+    #[test]
+    fn every_status_is_reached_and_only_a_retry_or_a_merge_by_hand_follows_an_end() {
+        assert_eq!(reachable(Claimed, |_, _| true).len(), STATUSES.len());
+        assert_eq!(reachable(Merged, |event, _| goes_on(event)), []);
+        assert_eq!(reachable(Cancelled, |event, _| goes_on(event)), [Merged]);
+        assert!(reachable(Failed, |event, _| goes_on(event)).iter().all(|status| status.is_final()));
+    }
+
+    #[test]
+    fn a_change_is_merged_only_by_way_of_verification_ci_and_review() {
+        for changing in [Implementing, FixingCi, ResolvingConflict, InAddress] {
+            for needed in [Published, CiPassed, Reviewed, GateOpen] {
+                assert!(
+                    !reachable(changing, |event, _| *event != needed).contains(&Merging),
+                    "{changing} {needed:?}"
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn no_agent_is_run_twice_in_one_status_without_using_up_an_attempt() {
+        for status in [Implementing, FixingCi, ResolvingConflict, InReview, InAddress] {
+            let is_free = |event: &Event, step: &Transition| goes_on(event) && step.attempts.is_empty();
+            assert!(!reachable(status, is_free).contains(&status), "{status}");
+        }
+    }
+
+    #[test]
+    fn a_loop_fails_past_its_limit_and_a_retry_starts_the_count_again() {
+        let round = [Finished, Published, CiFailed];
+        let twice = [&[Prepared][..], &round, &round].concat();
+        assert_eq!(play(&twice).status, FixingCi);
+        let thrice = [&twice[..], &round].concat();
+        assert_eq!(play(&thrice).reason, "CI failed (3 times, with no attempt left)");
+        assert_eq!(play(&[&thrice[..], &[Retried], &twice].concat()).status, FixingCi);
+    }
+}

@@ -1,0 +1,219 @@
+//! A step that the town has handed to its fleet. The patrol stores it and takes its result; in between, the link moves
+//! it from the queue to a host and back. Who holds it is decided here, in the town's database, and nowhere else.
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use super::step_kind::Duty;
+use crate::agent::model::assignment::Outcome;
+use crate::os::moment::Moment;
+use crate::store::{Document, Store};
+use crate::text;
+
+/// All that a host is told. It holds no command, no path of a program and no credential.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Task {
+    pub rig: String,
+    pub issue: u32,
+    pub duty: Duty,
+    pub title: String,
+    pub base: String,
+    pub issue_text: String,
+    pub feedback: Option<String>,
+    pub conflicts: Vec<String>,
+    /// The commit to begin at, and one to merge into it first.
+    pub start: String,
+    pub merging: Option<String>,
+}
+
+impl Document for Task {
+    const KIND: &'static str = "task";
+}
+
+/// Stored under the worker's address, beside its `Task`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Errand {
+    /// Names its message in the queue.
+    pub ticket: String,
+    /// When the worker entered the status that this is for.
+    pub given_for: Moment,
+    pub duty: Duty,
+    pub is_heavy: bool,
+    /// The head of the town's worktree when it left.
+    pub left_at: String,
+    /// A fingerprint of what was uncommitted there, which is a merge under way or nothing.
+    #[serde(default)]
+    pub left_with: String,
+    /// The latest commit that a host has handed in.
+    pub handed_in: Option<String>,
+    /// Attempts that ended with their host's death or fault.
+    pub losses: u32,
+    pub state: Whereabouts,
+}
+
+impl Document for Errand {
+    const KIND: &'static str = "errand";
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Whereabouts {
+    Queued { since: Moment },
+    Held(Holder),
+    Over(Ending),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Holder {
+    pub host_id: String,
+    pub host: String,
+    /// Names the attempt. No two of a town are the same, and a later one is greater.
+    pub fence: u64,
+    pub since: Moment,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Ending {
+    /// With no verification for a review, or if the agent gave up.
+    Finished {
+        outcome: Outcome,
+        verification: Option<Outcome>,
+    },
+    /// The worker has failed, as it would have on any machine.
+    Failed(String),
+    /// The host is at fault, and another may do better.
+    Fault(String),
+    GivenBack,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Report {
+    pub address: String,
+    pub fence: u64,
+    pub ending: Ending,
+    /// What was pushed to the attempt's ref.
+    pub commit: Option<String>,
+}
+
+pub fn new_ticket() -> String {
+    format!("{:016x}", fastrand::u64(..))
+}
+
+/// It goes on git's command line.
+pub fn is_commit(text: &str) -> bool {
+    [40, 64].contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_hexdigit())
+}
+
+pub fn withdraw(store: &Store, address: &str) -> Result<()> {
+    store.delete::<Errand>(address).and(store.delete::<Task>(address)).map(drop)
+}
+
+impl Errand {
+    pub fn holder(&self) -> Option<&Holder> {
+        if let Whereabouts::Held(holder) = &self.state { Some(holder) } else { None }
+    }
+
+    pub fn queued_since(&self) -> Option<Moment> {
+        if let Whereabouts::Queued { since } = self.state { Some(since) } else { None }
+    }
+
+    /// When it was queued, or taken.
+    pub fn since(&self) -> Moment {
+        self.queued_since().or(self.holder().map(|holder| holder.since)).unwrap_or(self.given_for)
+    }
+
+    pub fn is_over(&self) -> bool {
+        matches!(self.state, Whereabouts::Over(_))
+    }
+
+    /// False, and nothing changes, unless the report is of the attempt that holds it.
+    pub fn take_report(&mut self, report: &Report, attempts_allowed: u32, now: Moment) -> bool {
+        if self.holder().is_none_or(|holder| holder.fence != report.fence) {
+            return false;
+        }
+        self.handed_in = report.commit.clone().filter(|commit| is_commit(commit)).or(self.handed_in.take());
+        // Its message is still out with that host, and would not be offered again before the host's timeout.
+        self.ticket = new_ticket();
+        match &report.ending {
+            Ending::GivenBack => self.state = Whereabouts::Queued { since: now },
+            Ending::Fault(why) => self.lose(&format!("could not do it: {why}"), attempts_allowed, now),
+            ending @ (Ending::Finished { .. } | Ending::Failed(_)) => {
+                self.state = Whereabouts::Over(ending.clone());
+            }
+        }
+        true
+    }
+
+    /// `how` completes a sentence about its holder.
+    pub fn lose(&mut self, how: &str, attempts_allowed: u32, now: Moment) {
+        self.losses += 1;
+        self.state = if self.losses < attempts_allowed {
+            Whereabouts::Queued { since: now }
+        } else {
+            let attempts = text::count(self.losses as usize, "attempt");
+            let ending =
+                Ending::Failed(format!("its step was lost in {attempts}; in the last, the host {how}"));
+            Whereabouts::Over(ending)
+        };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn held(fence: u64) -> Whereabouts {
+        Whereabouts::Held(Holder { host_id: "1".into(), host: "one".into(), fence, since: Moment::at(0) })
+    }
+
+    fn errand() -> Errand {
+        let (ticket, left_at, left_with, handed_in, losses, is_heavy) = Default::default();
+        Errand {
+            ticket,
+            given_for: Moment::at(0),
+            duty: Duty::Fix,
+            is_heavy,
+            left_at,
+            left_with,
+            handed_in,
+            losses,
+            state: held(2),
+        }
+    }
+
+    fn report(fence: u64, ending: Ending) -> Report {
+        Report { address: "shop/1".into(), fence, ending, commit: Some(fence.to_string().repeat(40)) }
+    }
+
+    #[test]
+    fn only_the_holder_reports_and_only_once() {
+        let mut errand = errand();
+        let taken = [1, 3, 2, 2]
+            .map(|fence| errand.take_report(&report(fence, Ending::Failed("x".into())), 3, Moment::at(1)));
+        assert_eq!(taken, [false, false, true, false]);
+        assert_eq!((errand.is_over(), errand.handed_in), (true, Some("2".repeat(40))));
+    }
+
+    #[test]
+    fn faults_and_deaths_are_counted_and_a_drain_is_not() {
+        let mut errand = errand();
+        for ending in [Ending::GivenBack, Ending::Fault("x".into()), Ending::GivenBack, Ending::GivenBack] {
+            assert!(errand.take_report(&report(2, ending), 2, Moment::at(1)));
+            assert_eq!(errand.queued_since(), Some(Moment::at(1)));
+            errand.state = held(2);
+        }
+        errand.lose("fell silent", 2, Moment::at(2));
+        let ending =
+            Ending::Failed("its step was lost in 2 attempts; in the last, the host fell silent".into());
+        assert_eq!(errand.state, Whereabouts::Over(ending));
+    }
+
+    #[test]
+    fn what_is_no_commit_is_not_handed_in() {
+        let mut errand = errand();
+        let odd = Report { commit: Some("--upload-pack=x".into()), ..report(2, Ending::GivenBack) };
+        assert!(errand.take_report(&odd, 3, Moment::at(1)));
+        assert_eq!(errand.handed_in, None);
+    }
+}

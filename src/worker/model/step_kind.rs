@@ -1,0 +1,24 @@
+//! The kinds of step that a worker's agent can be given.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Duty {
+    Implement,
+    Fix,
+    Resolve,
+    Review,
+    Address,
+    Verify,
+}
+
+impl Duty {
+    pub fn name(self) -> String {
+        format!("{self:?}").to_lowercase()
+    }
+
+    pub fn changes_code(self) -> bool {
+        !matches!(self, Duty::Review | Duty::Verify)
+    }
+}

@@ -1,0 +1,183 @@
+//! What to do about a worker whose pull request is open and whose agent is not running. Pure.
+
+use crate::rig::gate::Reason;
+use crate::store::workers::Status;
+use crate::town::config::RigSettings;
+use crate::worker::model::machine::Event;
+use crate::worker::model::work::Wait;
+
+#[derive(Default)]
+pub struct Seen<'a> {
+    /// Why the gate is closed.
+    pub reasons: &'a [Reason],
+    /// The checks that fail on a red base.
+    pub failing_on_base: &'a [String],
+    /// Its CI failed while the base's did too.
+    pub blamed_base: bool,
+    /// GitHub objected while the branch was up to date, and nobody has approved it since.
+    pub was_blocked: bool,
+    pub has_feedback: bool,
+    pub is_reviewed: bool,
+    /// Another worker has brought its branch up to date, and its merge would leave this one behind again.
+    pub another_is_next: bool,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Decision {
+    Take(Event),
+    /// Merge the base into the branch, which may end in a conflict.
+    Update,
+    BlameBase,
+    Wait(Wait),
+}
+
+pub fn decide(status: Status, seen: &Seen, settings: &RigSettings) -> Decision {
+    let find = |test: fn(&Reason) -> bool| seen.reasons.iter().find(|reason| test(reason));
+    let is_behind = find(|it| matches!(it, Reason::Behind(_))).is_some();
+    let failed = Vec::from_iter(seen.reasons.iter().filter_map(|reason| match reason {
+        Reason::Check { check, has_failed: true, .. } => Some(&check.context),
+        _ => None,
+    }));
+    if let Some(reason) = find(stops_everything) {
+        return wait_for(reason);
+    }
+    if seen.reasons.contains(&Reason::Conflict) {
+        return Decision::Update;
+    }
+    if !failed.is_empty() {
+        return match failed.iter().all(|name| seen.failing_on_base.contains(name)) {
+            true => Decision::BlameBase,
+            false if seen.blamed_base && is_behind => Decision::Update,
+            false => Decision::Take(Event::CiFailed),
+        };
+    }
+    let unfinished = find(|it| matches!(it, Reason::Check { .. }));
+    let for_a_person = |why: &str| Decision::Wait(Wait { why: why.into(), needs_person: true });
+    Decision::Take(match (status, unfinished) {
+        (Status::WaitingCi, Some(check)) => return wait_for(check),
+        (_, Some(_)) => Event::CiRestarted,
+        (Status::WaitingCi, None) => Event::CiPassed,
+        (Status::WaitingReview, None) if seen.is_reviewed || seen.has_feedback => Event::Reviewed,
+        (Status::WaitingReview, None) if settings.auto_review => Event::ReviewBegun,
+        (Status::WaitingReview, None) => {
+            return for_a_person("auto_review is off: approve it, comment, or merge it");
+        }
+        (Status::WaitingAddress, None) if !seen.has_feedback => Event::NothingToAddress,
+        (Status::WaitingAddress, None) if settings.auto_address => Event::AddressBegun,
+        (Status::WaitingAddress, None) => {
+            return for_a_person(
+                "auto_address is off: push the changes that its comments ask for, or approve it",
+            );
+        }
+        _ if seen.has_feedback => Event::Commented,
+        _ if !seen.is_reviewed => Event::ReviewLapsed,
+        _ if !settings.auto_merge => return for_a_person("auto_merge is off: merge it"),
+        // An update now would bring the base's failure with it.
+        _ => match (find(|it| matches!(it, Reason::RedBase(_)) || needs_person(it)), seen.reasons.first()) {
+            (Some(reason), _) => return wait_for(reason),
+            _ if is_behind && seen.was_blocked => {
+                return for_a_person("GitHub blocks it: approve it, or update its branch");
+            }
+            _ if is_behind && seen.another_is_next => {
+                return Decision::Wait(Wait::on("another pull request is next to be merged"));
+            }
+            _ if is_behind => return Decision::Update,
+            (None, Some(reason)) => return wait_for(reason),
+            (None, None) => Event::GateOpen,
+        },
+    })
+}
+
+/// The rest of what was read cannot be relied on, or a person has taken the pull request in hand.
+fn stops_everything(reason: &Reason) -> bool {
+    use Reason::*;
+    matches!(
+        reason,
+        Paused | Unread(..) | Renamed { .. } | Guard { .. } | NotOpen(_) | Draft | OtherBase { .. }
+    )
+}
+
+fn needs_person(reason: &Reason) -> bool {
+    use Reason::*;
+    match reason {
+        Draft | OtherBase { .. } | Stacked | MergeQueue | Method(_) | Renamed { .. } => true,
+        GitHubObjects(_) | ChangesRequested(_) | OddReview { .. } | Held(_) => true,
+        // These pass by themselves, or the rig has an alert for them.
+        Paused | Busy | Unsettled(_) | Unread(..) | Guard { .. } | RedBase(_) | NotOpen(_) | Behind(_) => {
+            false
+        }
+        Conflict | Computing | Check { .. } | Changed | Declined(_) | Unclear(_) => false,
+    }
+}
+
+fn wait_for(reason: &Reason) -> Decision {
+    Decision::Wait(Wait { why: reason.to_string(), needs_person: needs_person(reason) })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::github::protection::RequiredCheck;
+
+    fn check(has_failed: bool) -> Reason {
+        Reason::Check {
+            check: RequiredCheck::named("test"),
+            is_required: true,
+            state: String::new(),
+            has_failed,
+        }
+    }
+
+    fn decision(status: Status, seen: Seen) -> Decision {
+        decide(status, &seen, &toml::from_str("repo = 'o/n'").unwrap())
+    }
+
+    fn reviewed(reasons: &[Reason]) -> Seen<'_> {
+        Seen { reasons, is_reviewed: true, ..Seen::default() }
+    }
+
+    #[test]
+    fn a_branch_is_updated_only_when_it_is_next_and_nothing_else_would_keep_it_waiting() {
+        let behind = [Reason::Behind(1)];
+        assert_eq!(decision(Status::WaitingMerge, reviewed(&behind)), Decision::Update);
+        assert_eq!(decision(Status::WaitingCi, reviewed(&behind)), Decision::Take(Event::CiPassed));
+        let in_line = Seen { another_is_next: true, ..reviewed(&behind) };
+        assert!(matches!(decision(Status::WaitingMerge, in_line), Decision::Wait(_)));
+        let blocked = Seen { was_blocked: true, ..reviewed(&behind) };
+        assert!(matches!(
+            decision(Status::WaitingMerge, blocked),
+            Decision::Wait(Wait { needs_person: true, .. })
+        ));
+        for obstacle in [
+            Reason::RedBase("red".into()),
+            Reason::ChangesRequested("ann".into()),
+            Reason::Draft,
+            Reason::Held("x".into()),
+        ] {
+            let reasons = [Reason::Behind(1), obstacle];
+            assert_eq!(decision(Status::WaitingMerge, reviewed(&reasons)), wait_for(&reasons[1]));
+        }
+    }
+
+    #[test]
+    fn a_failure_that_the_base_shares_is_not_given_to_the_agent() {
+        let (reasons, on_base) = ([Reason::Behind(1), check(true)], ["test".to_owned()]);
+        let after = |seen| decision(Status::WaitingCi, seen);
+        assert_eq!(after(reviewed(&reasons)), Decision::Take(Event::CiFailed));
+        assert_eq!(after(Seen { failing_on_base: &on_base, ..reviewed(&reasons) }), Decision::BlameBase);
+        assert_eq!(after(Seen { blamed_base: true, ..reviewed(&reasons) }), Decision::Update);
+        assert_eq!(
+            after(Seen { blamed_base: true, ..reviewed(&reasons[1..]) }),
+            Decision::Take(Event::CiFailed)
+        );
+    }
+
+    #[test]
+    fn an_open_gate_is_not_enough() {
+        let after = |seen| decision(Status::WaitingMerge, seen);
+        assert_eq!(after(reviewed(&[])), Decision::Take(Event::GateOpen));
+        assert_eq!(after(Seen::default()), Decision::Take(Event::ReviewLapsed));
+        assert_eq!(after(Seen { has_feedback: true, ..reviewed(&[]) }), Decision::Take(Event::Commented));
+        assert_eq!(after(reviewed(&[check(false)])), Decision::Take(Event::CiRestarted));
+    }
+}

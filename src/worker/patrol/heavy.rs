@@ -1,0 +1,82 @@
+//! Whether an issue is heavy, and so is for an ephemeral host: by its label, or by one question to a model.
+
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, anyhow, ensure};
+use serde::Deserialize;
+use serde_json::json;
+
+use super::rig_workers::Crew;
+use crate::github::issues::Issue;
+use crate::os::{disk, environment, exec};
+use crate::runtime::Runtime;
+use crate::runtime::launch::Occasion;
+use crate::text;
+use crate::town::Town;
+use crate::town::config::fleet::JudgeSettings;
+use crate::worker::model::job::Job;
+
+const JUDGE: &str = "fleet-judge";
+const ANSWERS_WITHIN: Duration = Duration::from_secs(45);
+const BODY_SHOWN: usize = 8000;
+
+#[derive(Deserialize)]
+struct Verdict {
+    heavy: bool,
+    #[serde(default)]
+    reason: String,
+}
+
+pub fn note_weight(crew: &Crew, job: &mut Job, issue: &Issue) -> Result<()> {
+    let context = crew.context;
+    let Some(ephemeral) = context.config.settings.fleet.as_ref().and_then(|fleet| fleet.ephemeral.as_ref())
+    else {
+        job.work.is_heavy = false;
+        return Ok(());
+    };
+    let is_labelled = issue.has_label(ephemeral.heavy_label());
+    if let Some(judge) =
+        ephemeral.judge.as_ref().filter(|_| !is_labelled && job.work.was_judged_heavy.is_none())
+    {
+        // Stored first, so that a patrol that dies while it waits does not ask again.
+        job.work.was_judged_heavy = Some(false);
+        job.save(context)?;
+        let (kind, line) = match ask(&context.town, judge, issue) {
+            Ok(Verdict { heavy, reason }) => {
+                job.work.was_judged_heavy = Some(heavy);
+                let weight = if heavy { "heavy" } else { "not heavy" };
+                ("fleet.judged", format!("it is {weight}: {}", text::shorten(&reason, 300)))
+            }
+            Err(error) => ("fleet.judge_failed", format!("it counts as not heavy, as {error:#}")),
+        };
+        context.store.record(kind, Some(&job.address()), &line)?;
+    }
+    job.work.is_heavy = is_labelled || job.work.was_judged_heavy == Some(true);
+    Ok(())
+}
+
+fn ask(town: &Town, judge: &JudgeSettings, issue: &Issue) -> Result<Verdict> {
+    let body = text::shorten(issue.body.as_deref().unwrap_or_default(), BODY_SHOWN);
+    // Some CLIs would put the file that follows an `@` into the question.
+    let shown = json!({ "title": issue.title, "body": body }).to_string().replace('@', r"\u0040");
+    let (question, dir) =
+        (format!("{}\nThe issue:\n{shown}\n", town.prompt(JUDGE)), town.root().join("deacon/dogs/judge"));
+    disk::make_folder(&dir)?;
+    let words = judge.command.as_ref().map(|command| command.0.as_slice());
+    let answer = if let Some(name) = judge.runtime.cli() {
+        let occasion = Occasion { town, address: JUDGE, dir: &dir, args: &judge.args, env: &judge.env.0 };
+        Runtime::load_or_embedded(town, name)?.ask(&occasion, words, &question, ANSWERS_WITHIN)?
+    } else {
+        let mut command = exec::command(words.unwrap_or_default());
+        environment::without_token(&mut command)
+            .args(&judge.args)
+            .current_dir(town.root())
+            .envs(&judge.env.0);
+        let output = exec::run(command, question.as_bytes(), ANSWERS_WITHIN)
+            .map_err(|error| anyhow!("the judge {error}"))?;
+        ensure!(output.succeeded(), "the judge {}", output.failure());
+        output.stdout
+    };
+    text::json_within(&answer)
+        .with_context(|| format!("the answer is no verdict: {:?}", text::shorten(answer.trim(), 100)))
+}

@@ -1,0 +1,16 @@
+//! The patrol's work for a rig: claiming issues, and moving each worker on until it has to wait.
+
+pub mod advance;
+pub mod approval;
+pub mod claim;
+mod consent;
+mod decide;
+mod feedback;
+mod heavy;
+mod outcome;
+pub mod publish;
+mod pull;
+mod remote;
+pub mod rig_workers;
+mod steps;
+pub mod worktree;

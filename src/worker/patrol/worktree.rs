@@ -1,0 +1,49 @@
+//! Making a worker's worktree in the town, or finding the one that it has.
+
+use std::fs;
+
+use anyhow::{Result, ensure};
+
+use super::rig_workers::Crew;
+use crate::os::disk;
+use crate::os::git::Git;
+use crate::worker::git::clone::RigClone;
+use crate::worker::git::tree::Tree;
+use crate::worker::model::job::Job;
+
+/// Makes it unless it is there: from the worker's own branch, else from that on GitHub, else from the base.
+pub fn tree_of(crew: &Crew, job: &Job) -> Result<Tree> {
+    let (clone, branch, places) = (crew.open_clone()?, job.branch(), job.places(&crew.context.town));
+    // Half a checkout would be committed as deletions. This file is empty until the checkout is whole.
+    let mark = places.folder.join("checkout-unfinished");
+    if mark.metadata().is_ok_and(|file| file.len() == 0) || !places.tree.exists() {
+        disk::write_durably(&mark, b"")?;
+        clone.discard_worktree(&places.tree)?;
+        if clone.git.commit_at(&format!("refs/heads/{branch}"))?.is_none() {
+            let start = pushed_work(&clone, job)?.map_or_else(|| clone.base_tip(&crew.base), Ok)?;
+            clone.git.run(&["branch", "--no-track", &branch, &start])?;
+        }
+        clone
+            .git
+            .run_and_mark(&["worktree", "add", "--quiet", &places.tree.to_string_lossy(), &branch], &mark)?;
+    }
+    if mark.exists() {
+        fs::remove_file(&mark)?;
+        fs::File::open(&places.folder)?.sync_all()?;
+    }
+    let git = Git { dir: places.tree };
+    let repository = |git: &Git| -> Result<_> {
+        Ok(git.dir.join(git.run(&["rev-parse", "--git-common-dir"])?).canonicalize()?)
+    };
+    ensure!(
+        repository(&git).ok() == Some(repository(&clone.git)?),
+        "{} is not a worktree of the rig's clone; move it away",
+        git.dir.display()
+    );
+    Ok(Tree { git, clone, branch })
+}
+
+/// The branch's tip on GitHub, unless that has been merged already.
+pub fn pushed_work(clone: &RigClone, job: &Job) -> Result<Option<String>> {
+    Ok(clone.tip_of(&job.branch())?.filter(|tip| Some(tip) != job.work.merged_head.as_ref()))
+}

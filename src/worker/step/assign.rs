@@ -1,0 +1,138 @@
+//! Having this machine's agent do one step. The patrol uses it, and so does a fleet's host.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+
+use super::cleanup;
+use super::verification::WorkerStep;
+use crate::agent::lifecycle::supervise;
+use crate::agent::model::assignment::Assignment;
+use crate::agent::model::conversation::{self, Conversation, RESUMES_ALLOWED};
+use crate::context::Context;
+use crate::formula::Formula;
+use crate::os::{clock, disk};
+use crate::rig::Rig;
+use crate::store::workers::Status;
+use crate::text;
+use crate::worker::git::commit::{left_out, set_aside, submodules};
+use crate::worker::git::doubtful_files::DoubtfulFiles;
+use crate::worker::git::tree::Tree;
+use crate::worker::model::job::{Job, Places};
+use crate::worker::model::machine::Event;
+use crate::worker::model::progress::Progress;
+use crate::worker::model::step_kind::Duty;
+
+/// Nothing is left of the worker's last step on this machine when it returns.
+pub fn clear(context: &Context, address: &str) -> Result<()> {
+    context.store.delete::<Assignment>(address)?;
+    cleanup::end_run(context, address)?;
+    conversation::close(context, address, None, "its step is over")
+}
+
+pub fn assign(context: &Context, rig: Rig, job: &mut Job, tree: &Tree, duty: Duty) -> Result<()> {
+    set_aside::put_back(&tree.git)?;
+    submodules::catch_up(&tree.git)?;
+    if duty.changes_code() {
+        left_out::note_step_begins(&tree.git)?;
+    }
+    let feedback = job.work.feedback.clone().filter(|_| duty != Duty::Verify).unwrap_or_default();
+    assign_with(context, rig, job, tree, duty, &feedback)
+}
+
+/// Takes the note with which an agent has ended a step that changes the code. If there are doubts about its new
+/// files, it is run once more to decide about them, and the result is `None`. That uses up no attempt.
+pub fn finish(
+    context: &Context,
+    rig: Rig,
+    job: &mut Job,
+    tree: &Tree,
+    note: String,
+) -> Result<Option<String>> {
+    let doubts = DoubtfulFiles::take(tree, &job.work.base)?;
+    let files = doubts.files();
+    match job.work.in_status.first_note.clone() {
+        Some(first) => Ok(Some(if first.is_empty() { note } else { first })),
+        None if files.is_empty() => Ok(Some(note)),
+        None => {
+            job.work.in_status.first_note = Some(note);
+            job.save(context)?;
+            let line = format!("{} is asked about new files: {}", job.name(), text::paths(&files));
+            context.store.record("worker.asked_about_files", Some(&job.address()), &line)?;
+            conversation::close(context, &job.address(), None, "its step is over")?;
+            let feedback = doubts.as_feedback(&tree.git);
+            assign_with(context, rig, job, tree, Duty::Fix, &feedback).map(|()| None)
+        }
+    }
+}
+
+fn assign_with(
+    context: &Context,
+    rig: Rig,
+    job: &mut Job,
+    tree: &Tree,
+    duty: Duty,
+    feedback: &str,
+) -> Result<()> {
+    let Places { issue_file, feedback_file, review, .. } = job.places(&context.town);
+    disk::write_durably(&feedback_file, feedback.as_bytes())?;
+    let values = [
+        ("step", duty.name()),
+        ("issue", job.worker.issue.to_string()),
+        ("branch", job.branch()),
+        ("base", tree.clone.tracking_name(&job.work.base)),
+        ("issue_file", issue_file.to_string_lossy().into()),
+        ("feedback_file", feedback_file.to_string_lossy().into()),
+    ];
+    if duty == Duty::Verify {
+        let (_, problem) = Formula::<WorkerStep>::load_or_embedded(&context.town)?;
+        Formula::<WorkerStep>::report_problem(context, problem.as_deref())?;
+    }
+    let assignment = Assignment {
+        given_for: job.worker.since,
+        prompt: (duty != Duty::Verify).then(|| prompt(context, rig, duty, &values)),
+        dir: if duty == Duty::Review { tree.copy_to(review)? } else { tree.git.dir.clone() },
+        env: BTreeMap::from(values.map(|(name, value)| (format!("GT_{}", name.to_uppercase()), value))),
+        resumes: 0,
+        outcome: None,
+    };
+    start(context, job, &assignment)
+}
+
+/// It goes on a command line, so it names the files and holds nothing of their text.
+fn prompt(context: &Context, rig: Rig, duty: Duty, values: &[(&str, String)]) -> String {
+    let template = context.town.prompt(&format!("worker-{}", duty.name()));
+    let own = rig.settings.worker().and_then(|worker| worker.prompt.as_deref()).unwrap_or_default();
+    let filled = |text: String, (name, value): &(&str, String)| text.replace(&format!("{{{name}}}"), value);
+    values.iter().fold(format!("{}\n\n{own}", template.trim()), filled).trim().replace('\0', "")
+}
+
+fn start(context: &Context, job: &mut Job, assignment: &Assignment) -> Result<()> {
+    job.work.in_status.looked_at = Some(clock::now());
+    context.store.put(&job.address(), assignment)?;
+    supervise::soon(context, &job.address()).map(drop)
+}
+
+pub fn resume(
+    context: &Context,
+    job: &mut Job,
+    last: Assignment,
+    how: &str,
+    was_interrupted: bool,
+) -> Result<Progress> {
+    let (store, address) = (&context.store, job.address());
+    let has_session = store.get_or_default::<Conversation>(&address)?.id.is_some();
+    let obstacle = if !last.dir.is_dir() {
+        "its worktree is gone".to_owned()
+    } else if last.resumes >= RESUMES_ALLOWED {
+        format!("it has been resumed {RESUMES_ALLOWED} times already")
+    } else if was_interrupted && job.worker.status == Status::Implementing && !has_session {
+        "it has no stored session to resume".to_owned()
+    } else {
+        store.record("worker.resumed", Some(&address), &format!("its last run {how}"))?;
+        start(context, job, &Assignment { resumes: last.resumes + 1, outcome: None, ..last })?;
+        return Ok(Progress::Wait(None));
+    };
+    let who = if last.prompt.is_some() { "agent" } else { "verification" };
+    Ok(Progress::Event(Event::Failure(format!("its {who} {how}, and {obstacle}"))))
+}

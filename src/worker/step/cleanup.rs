@@ -1,0 +1,88 @@
+//! Clearing up after a step or a worker. A worktree goes only if nothing would be lost with it.
+
+use std::fs;
+
+use anyhow::Result;
+
+use crate::agent::lifecycle::{leftovers, stop};
+use crate::agent::model::record::Cause;
+use crate::agent::model::{conversation, lock};
+use crate::agent::rules::plan::STEP_IS_OVER;
+use crate::context::Context;
+use crate::os::git::Git;
+use crate::rig::Rig;
+use crate::store::workers::Status;
+use crate::text;
+use crate::worker::git::clone::RigClone;
+use crate::worker::git::commit::{left_out, set_aside, submodules};
+use crate::worker::git::status;
+use crate::worker::model::job::{Job, Places};
+
+/// For an address with no step under way. Nothing of its run is left when this returns.
+pub fn end_run(context: &Context, address: &str) -> Result<()> {
+    let held = lock::hold(context, address)?;
+    stop::end_run(&held, Cause::Asked, STEP_IS_OVER, leftovers::GRACE)?;
+    stop::forget_agent(&held)
+}
+
+/// For a worker in a final status.
+pub fn tidy_up(context: &Context, job: &mut Job) -> Result<()> {
+    let (address, places) = (job.address(), job.places(&context.town));
+    end_run(context, &address)?;
+    conversation::forget(context, &address, &format!("the worker is {}", job.worker.status))?;
+    let kept_because = match remove_worktree(context, job, &places) {
+        Ok(kept_because) => kept_because,
+        Err(error) => places.tree.exists().then(|| format!("{error:#}")),
+    };
+    if let Some(why) = &kept_because {
+        let line = format!("{} is kept: {why}", places.tree.display());
+        context.store.record("worker.worktree_kept", Some(&address), &line)?;
+        // A failure has its own alert, which names it.
+        if job.worker.status != Status::Failed {
+            let title = format!("the worktree of {} is kept", job.name());
+            job.alert(
+                context,
+                None,
+                title,
+                format!("{line}.\nTake what you want from it, then `git worktree remove --force` it."),
+            )?;
+        }
+    } else if job.worker.status != Status::Failed {
+        let _ = fs::remove_file(&places.issue_file).and(fs::remove_file(&places.feedback_file));
+        let _ = fs::remove_dir(&places.folder);
+    }
+    (job.work.in_status.is_tidied, job.work.in_status.kept_because) = (true, kept_because);
+    job.save(context)
+}
+
+/// Returns why not, if it did not.
+fn remove_worktree(context: &Context, job: &Job, places: &Places) -> Result<Option<String>> {
+    let clone = RigClone::open(&context.town, Rig::find(&context.config, &job.worker.rig)?, None)?;
+    clone.discard_worktree(&places.review)?;
+    if !places.tree.exists() {
+        return Ok(None);
+    }
+    let (git, branch) = (Git { dir: places.tree.clone() }, job.branch());
+    set_aside::put_back(&git)?;
+    submodules::catch_up(&git)?;
+    let unpublished = left_out::present(&git)?;
+    if !unpublished.is_empty() {
+        return Ok(Some(format!("it has new files that were not published: {}", text::paths(&unpublished))));
+    }
+    if status::has_uncommitted_changes(&git)? {
+        return Ok(Some("it has uncommitted changes".into()));
+    }
+    if submodules::have_unpushed_commits(&git)? {
+        return Ok(Some("a submodule in it has commits that were not pushed".into()));
+    }
+    let (own, remotes) = (format!("refs/heads/{branch}"), format!("--remotes={}", clone.remote));
+    let mut unpushed = vec!["rev-list", "--max-count=1", "HEAD", &own, "--not", &remotes];
+    // GitHub keeps a pull request's commits when its branch is deleted.
+    unpushed.extend(job.work.head.as_deref().filter(|_| job.worker.pr.is_some()));
+    if !git.run(&[&unpushed[..], &["--"]].concat())?.is_empty() {
+        return Ok(Some("it has commits that were not pushed".into()));
+    }
+    // Without `--force`, git refuses any worktree that has a submodule.
+    clone.git.run(&["worktree", "remove", "--force", &places.tree.to_string_lossy()])?;
+    clone.git.run(&["branch", "--quiet", "-D", &branch]).map(|_| None)
+}

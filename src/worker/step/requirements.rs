@@ -1,0 +1,51 @@
+//! Checking that this machine can run a worker: it has enough memory and disk, and the programs.
+
+use std::path::Path;
+
+use anyhow::{Context as _, Result, ensure};
+use bytesize::ByteSize;
+
+use crate::address;
+use crate::agent::lifecycle::program;
+use crate::agent::model::definition::Definition;
+use crate::context::Context;
+use crate::os::{environment, free_space};
+use crate::rig::Rig;
+use crate::runtime::Runtime;
+use crate::town::Town;
+
+pub fn check_room(town: &Town, Rig { settings, .. }: Rig) -> Result<()> {
+    let room = [
+        ("memory", free_space::free_memory()?, settings.min_free_memory()),
+        ("disk", free_space::free_disk(town.root())?, settings.min_free_disk()),
+    ];
+    for (what, free, needed) in room {
+        ensure!(
+            free >= needed,
+            "the machine has {} of {what} free, and a worker needs {}",
+            ByteSize(free),
+            ByteSize(needed)
+        );
+    }
+    Ok(())
+}
+
+/// The agent's and the verification's.
+pub fn check_programs(Context { town, config, .. }: &Context, rig: Rig, clone: &Path) -> Result<()> {
+    let worker =
+        Definition::find(town, config, &address::of_worker(rig.name, 1)).context("it has no worker table")?;
+    let command = match worker.driven().filter(|_| worker.command.is_empty()) {
+        Some(cli) => vec![Runtime::load_or_embedded(town, &cli.runtime)?.program],
+        None => worker.command.clone(),
+    };
+    let path = environment::path_with_own_folder(worker.env.get("PATH").map(String::as_str));
+    for command in
+        [Some(&command), rig.settings.verify.as_ref().map(|verify| &verify.0)].into_iter().flatten()
+    {
+        // One in the repository may be newer than the clone's own checkout.
+        if !command.first().is_some_and(|program| program.contains('/') && !program.starts_with(['/', '~'])) {
+            program::find_program(command, clone, &path)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,87 @@
+//! The clock of a step that is under way. It needs no GitHub, so that an outage lets no agent run on.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::cleanup;
+use crate::address::DAEMON;
+use crate::agent::model::assignment::{self, END_THE_STEP};
+use crate::agent::model::nudge::{self, Nudge};
+use crate::agent::model::record::Intent;
+use crate::agent::model::restarts;
+use crate::agent::observe::observer::Look;
+use crate::agent::rules::watch::Watch;
+use crate::context::Context;
+use crate::os::clock;
+use crate::rig::Rig;
+use crate::runtime::state::State;
+use crate::store::Unreadable;
+use crate::store::mail::HIGH;
+use crate::text;
+use crate::worker::model::job::{Job, is_halted, jobs_of};
+use crate::worker::model::machine::Event;
+use crate::worker::model::progress::Progress;
+use crate::worker::model::work::Wait;
+
+const REMINDERS: u32 = 3;
+const LOOK_TAKES: Duration = Duration::from_secs(10);
+
+/// For a rig whose workers cannot be moved on.
+pub fn keep_all(context: &Context, rig: Rig) -> Result<()> {
+    for listed in jobs_of(context, rig)? {
+        let step = assignment::open(context, &listed.address()).or_else(Unreadable::pass_over)?;
+        if is_halted(context)? || step.is_none() {
+            continue;
+        }
+        let Some((_lock, mut job)) = Job::try_hold(context, rig.name, listed.worker.issue)? else { continue };
+        let Some(progress) = keep(context, rig, &mut job).map(Some).or_else(Unreadable::pass_over)? else {
+            continue;
+        };
+        match progress {
+            Progress::Event(event) => {
+                job.apply(context, &event).and_then(|()| cleanup::tidy_up(context, &mut job))?
+            }
+            Progress::Wait(_) => job.save(context)?,
+        }
+    }
+    Ok(())
+}
+
+pub fn keep(context: &Context, rig: Rig, job: &mut Job) -> Result<Progress> {
+    let (address, now) = (job.address(), clock::now());
+    let (cycle, limit) = (context.config.settings.deacon.cycle, rig.settings.step_limit());
+    let agent = Look::new(context).without_tmux().at(&address)?;
+    let watch = context.store.get::<Watch>(&address)?.filter(|watch| watch.run == agent.run_name());
+    let state = agent.obstacle().map(|it| it.state).or(watch.as_ref().map(|it| it.state));
+    let is_stopped = agent.record.intent != Intent::Run;
+    let waits_in =
+        state.filter(|it| it.is_waiting() || *it == State::Draft).or(is_stopped.then_some(State::Stopped));
+    let clock = &mut job.work.in_status;
+    // A longer gap is a pause, or a Deacon that was not there.
+    let passed = clock.looked_at.replace(now).map(|last| now.since(last).min(cycle * 2 + LOOK_TAKES));
+    if let Some(state) = waits_in {
+        return Ok(Progress::Wait(Some(Wait::on(format!("its agent is waiting ({state})")))));
+    }
+    clock.spent += passed.unwrap_or_default();
+    if clock.spent > limit {
+        let why = format!("it was still {} after its time limit of {}", job.worker.status, text::span(limit));
+        return Ok(Progress::Event(Event::Failure(why)));
+    }
+    let idle_since = watch.filter(|it| it.state == State::Idle).and_then(|it| it.since);
+    let has_lasted = |since| now.since(since) >= restarts::doubled(cycle * 2, clock.reminders);
+    if clock.reminders < REMINDERS
+        && idle_since.is_some_and(has_lasted)
+        && clock.reminded_at.is_none_or(has_lasted)
+    {
+        (clock.reminders, clock.reminded_at) = (clock.reminders + 1, Some(now));
+        let text = format!("Your turn has ended, and your step has not. {END_THE_STEP}");
+        nudge::enqueue(
+            context,
+            &address,
+            &Nudge { from: DAEMON, text: &text, priority: HIGH },
+            String::new(),
+        )?;
+    }
+    Ok(Progress::Wait(None))
+}

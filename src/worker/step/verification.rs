@@ -1,0 +1,152 @@
+//! `gt worker verify`, which is a worker's run while it is verifying: so it is supervised, measured and
+//! ended like any other, and no patrol waits for it.
+
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use crate::agent::model::assignment::Outcome;
+use crate::agent::model::definition;
+use crate::context::Context;
+use crate::formula::{Builtin, Formula, Work};
+use crate::os::exec::{self, Output};
+use crate::os::git::Git;
+use crate::rig::Rig;
+use crate::text;
+use crate::town::config::RigSettings;
+use crate::worker::git::commit::{self, left_out, set_aside};
+use crate::worker::git::doubtful_files::DoubtfulFiles;
+use crate::worker::model::job::Job;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum WorkerStep {
+    Implement,
+    Commit,
+    Verify,
+    Publish,
+    Ci,
+    Review,
+    Merge,
+}
+
+impl Builtin for WorkerStep {
+    const FORMULA: &'static str = "mol-worker";
+    const EMBEDDED: &'static str = include_str!("../../../formulas/mol-worker.formula.toml");
+    const REQUIRED: &'static [Self] =
+        &[Self::Implement, Self::Commit, Self::Verify, Self::Publish, Self::Ci, Self::Review, Self::Merge];
+    const FIRST: Option<Self> = Some(Self::Implement);
+    const COMMANDS_BETWEEN: Option<[Self; 2]> = Some([Self::Implement, Self::Publish]);
+}
+
+/// What the agent is told of a step that failed.
+type Objection = Option<String>;
+
+/// Runs the formula's steps between `implement` and `publish`. `announce` is told of each.
+pub fn run(context: &Context, job: &Job, announce: impl Fn(&str)) -> Result<Outcome> {
+    let (settings, git) =
+        (Rig::find(&context.config, &job.worker.rig)?.settings, Git { dir: job.places(&context.town).tree });
+    let (formula, _) = Formula::<WorkerStep>::load_or_embedded(&context.town)?;
+    let outcome = run_steps(&git, job, settings, &formula, announce);
+    set_aside::put_back(&git)?;
+    Ok(match outcome? {
+        Outcome::Objected(output) => {
+            let left_out = DoubtfulFiles { uncommitted: left_out::present(&git)?, committed: Vec::new() };
+            Outcome::Objected(left_out.as_feedback(&git) + &output)
+        }
+        outcome => outcome,
+    })
+}
+
+/// Leaves the untracked files set aside, from the commit on.
+fn run_steps(
+    git: &Git,
+    job: &Job,
+    settings: &RigSettings,
+    formula: &Formula<WorkerStep>,
+    announce: impl Fn(&str),
+) -> Result<Outcome> {
+    set_aside::put_back(git)?;
+    let mut committed = String::new();
+    for step in &formula.steps {
+        let objection = match (&step.work, &settings.verify) {
+            (Work::Builtin { builtin: WorkerStep::Commit }, _) => {
+                announce(&step.id);
+                let objection = commit_work(git, job)?;
+                committed = git.head()?;
+                objection
+            }
+            (Work::Builtin { builtin: WorkerStep::Verify }, Some(verify)) => {
+                announce(&step.id);
+                // The worker's own limit comes first, and ends this process too.
+                verify_commit(git, job, &mut committed, || check(git, &verify.0, settings.step_limit() * 2))?
+            }
+            (Work::Builtin { .. }, _) => None,
+            (Work::Command { command, timeout }, _) => {
+                announce(&step.id);
+                check(git, command, *timeout)
+            }
+        };
+        if let Some(objection) = objection {
+            return Ok(Outcome::Objected(format!("# The step {} has failed\n\n{objection}\n", step.id)));
+        }
+    }
+    Ok(Outcome::Done(committed))
+}
+
+fn commit_work(git: &Git, job: &Job) -> Result<Objection> {
+    if let Some(obstacle) = commit::obstacle(git, &job.branch(), &job.work.conflicts)? {
+        return Ok(Some(obstacle));
+    }
+    commit::stage_all(git)?;
+    // This comes first, since a pre-commit hook may run `git add --all`.
+    set_aside::untracked_files(git)?;
+    commit_staged(git, job)
+}
+
+/// Runs `verify` on a worktree that equals its commit, and sets `committed` to that commit.
+fn verify_commit(
+    git: &Git,
+    job: &Job,
+    committed: &mut String,
+    verify: impl Fn() -> Objection,
+) -> Result<Objection> {
+    let mut commit_and_verify = || -> Result<Objection> {
+        let objection = commit_staged(git, job)?;
+        *committed = git.head()?;
+        Ok(objection.or_else(&verify))
+    };
+    // A hook or a formula's command may have edited files since the commit.
+    commit::stage_edits(git)?;
+    match commit_and_verify()? {
+        // A command like `lint --fix && test` has passed its own edits, and not the commit.
+        None if commit::stage_edits_of_own_files(git)? => commit_and_verify(),
+        objection => Ok(objection),
+    }
+}
+
+fn commit_staged(git: &Git, job: &Job) -> Result<Objection> {
+    Ok(commit::commit_staged(git, job.worker.issue)?.and_then(|output| objection("git commit", &output)))
+}
+
+fn check(git: &Git, words: &[String], limit: Duration) -> Objection {
+    let (program, arguments) = words.split_first()?;
+    let mut command = Command::new(definition::in_home(program).unwrap_or_else(|| program.into()));
+    command.args(arguments).current_dir(&git.dir);
+    let shown = shlex::try_join(words.iter().map(String::as_str)).unwrap_or_default();
+    match exec::run(command, b"", limit) {
+        Ok(output) => objection(&shown, &output),
+        Err(error) => Some(format!("`{shown}` {error}.")),
+    }
+}
+
+fn objection(command: &str, output: &Output) -> Objection {
+    let [out, err] = [&output.stdout, &output.stderr].map(|it| text::tail(it, OUTPUT_SHOWN / 2).trim_end());
+    (!output.succeeded())
+        .then(|| format!("`{command}` {}. The end of its output:\n\n{out}\n{err}", output.exit))
+}
+
+/// In bytes, of one log or report.
+pub const OUTPUT_SHOWN: usize = 20_000;

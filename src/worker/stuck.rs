@@ -1,0 +1,209 @@
+//! Telling the overseer of workers that are stuck or have failed. It is advice, and never a kill.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::model::job::Job;
+use crate::context::Context;
+use crate::notify::{self, Alert};
+use crate::os::clock;
+use crate::os::moment::Moment;
+use crate::rig::Rig;
+use crate::rig::status::Standing;
+use crate::store::escalations::Concern;
+use crate::store::workers::{Status, Told, Worker};
+use crate::text;
+use crate::town::config::StuckSettings;
+
+#[derive(Debug, PartialEq)]
+enum Step {
+    Nothing,
+    Tell,
+    /// It has moved on, so what was told no longer holds.
+    Withdraw,
+}
+
+pub fn tell_of_troubled_workers(context: &Context) -> Result<()> {
+    // The town has the same workers, and does the telling.
+    if context.town.is_host() {
+        return Ok(());
+    }
+    let now = clock::now();
+    for Job { worker, .. } in Job::all(context)? {
+        let condition = format!("worker:{}#{}", worker.rig, worker.issue);
+        // The last alert is closed in the same write, to make way for the next.
+        let claim = |told| -> Result<bool> {
+            let is_ours = context.store.replace_told(&worker, told)?;
+            if is_ours {
+                context.store.end_condition(
+                    &condition,
+                    if told.is_some() { "told again" } else { "it has moved on" },
+                )?;
+            }
+            Ok(is_ours)
+        };
+        match next_step(&worker, &context.config.settings.stuck, now) {
+            Step::Nothing => {}
+            Step::Withdraw => drop(context.store.atomically(|| claim(None))?),
+            Step::Tell => {
+                // The patrol may be about to remove the worktree that the alert would name.
+                let lock = Job::lock(&context.town, &worker.rig, worker.issue, Duration::ZERO)?;
+                if lock.is_none() && worker.status == Status::Failed {
+                    continue;
+                }
+                drop(lock);
+                let concern =
+                    Concern { condition: Some(condition.clone()), ..concern_about(context, &worker, now)? };
+                notify::alert_once(context, &concern, || {
+                    let is_ours = claim(Some(Told { about: worker.since, at: now }))?;
+                    if is_ours && worker.status != Status::Failed {
+                        let details = json!({ "rig": worker.rig, "issue": worker.issue, "status": worker.status, "pr": worker.pr });
+                        context.store.record_with("worker.stuck", None, &concern.title, details)?;
+                    }
+                    Ok(is_ours)
+                })?;
+            }
+        }
+    }
+    Ok(())
+}
+
+fn next_step(worker: &Worker, settings: &StuckSettings, now: Moment) -> Step {
+    let is_stuck = is_stuck(worker, settings, now);
+    match worker.told.filter(|told| told.about == worker.since) {
+        Some(told) if is_stuck && now.since(told.at) >= settings.repeat.0 => Step::Tell,
+        Some(_) => Step::Nothing,
+        None if is_stuck || worker.status == Status::Failed => Step::Tell,
+        None if worker.told.is_some() => Step::Withdraw,
+        None => Step::Nothing,
+    }
+}
+
+pub fn is_stuck(worker: &Worker, settings: &StuckSettings, now: Moment) -> bool {
+    patience_with(worker.status, settings).is_some_and(|limit| now.since(worker.since) > limit)
+}
+
+fn patience_with(status: Status, settings: &StuckSettings) -> Option<Duration> {
+    let period = match status {
+        Status::Claimed => settings.claimed,
+        Status::Verifying => settings.verifying,
+        Status::WaitingCi => settings.waiting_ci,
+        Status::FixingCi => settings.fixing_ci,
+        Status::ResolvingConflict => settings.resolving_conflict,
+        Status::WaitingReview => settings.waiting_review,
+        Status::InReview => settings.in_review,
+        Status::WaitingAddress => settings.waiting_address,
+        Status::InAddress => settings.in_address,
+        Status::Merging => settings.merging,
+        Status::Implementing => settings.implementing?,
+        Status::WaitingMerge => settings.waiting_merge?,
+        Status::Merged | Status::Failed | Status::Cancelled => return None,
+    };
+    Some(period.0)
+}
+
+fn usual_cause(status: Status) -> &'static str {
+    match status {
+        Status::Claimed => "its agent cannot be started",
+        Status::Verifying => "the verify command hangs",
+        Status::WaitingCi => "a required check never runs: no runner is free, or a path filter skips it",
+        Status::WaitingReview => "nobody has been asked for a review",
+        Status::WaitingAddress => "review comments are waiting for a person",
+        Status::Implementing | Status::InReview | Status::InAddress => {
+            "its agent is waiting on a question or a usage limit"
+        }
+        Status::FixingCi => "the failure is not in its own change",
+        Status::ResolvingConflict => "the conflict needs a person's decision",
+        Status::WaitingMerge | Status::Merging => "the gate is closed; `gt merge RIG PR --dry-run` says why",
+        Status::Merged | Status::Failed | Status::Cancelled => "a step ran out of attempts",
+    }
+}
+
+fn concern_about(context: &Context, worker: &Worker, now: Moment) -> Result<Concern> {
+    let (name, rig) = (format!("{}#{}", worker.rig, worker.issue), Rig::named(&context.config, &worker.rig));
+    let title = match worker.status {
+        Status::Failed => format!("the worker on {name} has failed"),
+        status => {
+            format!("the worker on {name} has been {status} for {}", text::span(now.since(worker.since)))
+        }
+    };
+    let pr = worker.pr.map_or("PR".into(), |number| number.to_string());
+    let cause = usual_cause(worker.status).replace("RIG PR", &format!("{} {pr}", worker.rig));
+    let job = Job::of(context, worker.clone())?;
+    let known = worker.reason.as_ref().or(job.work.in_status.wait.as_ref().map(|wait| &wait.why));
+    let mut advice =
+        known.map_or_else(|| format!("The usual cause is that {cause}."), |why| format!("{why}."));
+    if worker.status == Status::Failed {
+        let tree = job.places(&context.town).tree;
+        advice +=
+            &if tree.exists() { format!("\nIts work is kept in {}.", tree.display()) } else { String::new() };
+        advice += &format!(
+            "\n`gt worker show {0} {1}` has more, and `gt worker retry {0} {1}` starts it again.",
+            worker.rig, worker.issue
+        );
+    }
+    if let Some(freeze) = rig.map(|rig| Standing::of(context, rig)).transpose()?.and_then(|it| it.freeze()) {
+        advice += &format!("\nIts rig is held up: {freeze}.");
+    }
+    Ok(Concern {
+        link: job.link(context),
+        ..Alert { condition: None, agent: None, title, advice }.into_concern()
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn step(status: Status, told: Option<(u64, u64)>, now: Moment) -> Step {
+        let told = told.map(|(about, at)| Told { about: Moment::at(about), at: Moment::at(at) });
+        let worker = Worker {
+            rig: "r".into(),
+            issue: 1,
+            status,
+            since: Moment::at(100),
+            pr: None,
+            reason: None,
+            told,
+        };
+        next_step(&worker, &StuckSettings::default(), now)
+    }
+
+    #[test]
+    fn each_status_has_its_default_patience() {
+        use Status::*;
+        let defaults: [(u64, &[Status]); 3] = [
+            (5, &[Claimed]),
+            (60, &[WaitingCi, WaitingReview, WaitingAddress]),
+            (30, &[Merging, ResolvingConflict, FixingCi, Verifying, InReview, InAddress]),
+        ];
+        for (minutes, status) in
+            defaults.iter().flat_map(|(minutes, all)| all.iter().map(move |it| (minutes, *it)))
+        {
+            let steps = [100, 101].map(|start| step(status, None, Moment::at(start + minutes * 60)));
+            assert_eq!(steps, [Step::Nothing, Step::Tell], "{status}");
+        }
+        for status in [Implementing, WaitingMerge, Merged, Cancelled] {
+            assert_eq!(step(status, None, Moment::at(999_999)), Step::Nothing, "{status}");
+        }
+    }
+
+    #[test]
+    fn a_stuck_worker_is_told_of_again_after_a_day_and_a_failed_one_never() {
+        let after = |status, seconds: u64| step(status, Some((100, 500)), Moment::at(500 + seconds));
+        assert_eq!(
+            [86_399, 86_400].map(|seconds| after(Status::Claimed, seconds)),
+            [Step::Nothing, Step::Tell]
+        );
+        assert_eq!(after(Status::Failed, 999_999), Step::Nothing);
+    }
+
+    #[test]
+    fn a_new_status_starts_afresh_and_sleep_does_not_count() {
+        assert_eq!(step(Status::Verifying, Some((1, 90)), Moment::at(110)), Step::Withdraw);
+        assert_eq!(step(Status::Failed, Some((1, 90)), Moment::at(110)), Step::Tell);
+        assert_eq!(step(Status::Claimed, None, Moment::at(110).stepped(8 * 3600)), Step::Nothing);
+    }
+}
