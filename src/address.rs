@@ -1,9 +1,5 @@
 //! Addresses, session names, and the other spellings that lead to them.
 
-use anyhow::Result;
-
-use crate::agent::model::lookup;
-
 pub const OVERSEER: &str = "overseer";
 pub const DEACON: &str = "deacon";
 pub const BOOT: &str = "boot";
@@ -34,35 +30,5 @@ pub fn normalise(given: &str) -> String {
         [DEACON, BOOT] => BOOT.into(),
         ["hq", role] => role.into(),
         ref parts => parts.join("/"),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn resolved(given: &str) -> Result<String> {
-        lookup::resolve(given, "address", [DEACON, "web", "gt-web", "shop/witness"].into_iter())
-    }
-
-    #[test]
-    fn every_spelling_leads_to_the_address() {
-        let cases = [
-            ("deacon/", DEACON),
-            ("hq-deacon", DEACON),
-            ("shop/deacon", DEACON),
-            ("gt-shop-witness", "shop/witness"),
-            ("shop/crew/witness", "shop/witness"),
-            ("gt-web", "gt-web"),
-        ];
-        for (given, address) in cases {
-            assert_eq!(resolved(given).unwrap(), address);
-        }
-    }
-
-    #[test]
-    fn a_prefix_is_no_match() {
-        assert!(resolved("deac").unwrap_err().to_string().ends_with("did you mean deacon?"));
-        assert!(resolved("zzz").unwrap_err().to_string().contains("the known ones are deacon, web"));
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 
-use crate::os::{Host, Mode, environment};
+use crate::os::{Backend, Mode, environment};
 use crate::store::Store;
 use crate::town::Town;
 use crate::town::config::Config;
@@ -64,7 +64,7 @@ impl Context {
         self.degraded_because().map_or(Mode::Normal, |_| Mode::Degraded)
     }
 
-    pub fn host(&self, mode: Mode) -> Box<dyn Host> {
+    pub fn backend(&self, mode: Mode) -> Box<dyn Backend> {
         match mode {
             Mode::Normal => Box::new(self.town.tmux()),
             Mode::Degraded => Box::new(self.town.direct()),

@@ -15,7 +15,7 @@ use crate::town::text_file;
 
 const SHORTEST_TOKEN: usize = 16;
 
-pub struct Access {
+pub struct BoardAccess {
     token: String,
     /// Besides the names of loopback.
     hosts: Vec<String>,
@@ -23,10 +23,10 @@ pub struct Access {
 
 type Refusal = (StatusCode, &'static str);
 
-impl Access {
-    pub fn new(token_file: Option<&Path>, hosts: Vec<String>) -> Result<Access> {
+impl BoardAccess {
+    pub fn new(token_file: Option<&Path>, hosts: Vec<String>) -> Result<BoardAccess> {
         let kept = |path: &Path| kept_token(path).with_context(|| format!("cannot use {}", path.display()));
-        Ok(Access { token: token_file.map_or_else(secret, kept)?, hosts })
+        Ok(BoardAccess { token: token_file.map_or_else(secret, kept)?, hosts })
     }
 
     pub fn token(&self) -> &str {

@@ -17,7 +17,7 @@ const DEADLINE: Duration = Duration::from_secs(120);
 
 #[derive(Deserialize)]
 #[serde(tag = "action", rename_all = "snake_case", deny_unknown_fields)]
-enum Action {
+enum BoardAction {
     Nudge {
         subject: String,
         text: String,
@@ -56,27 +56,27 @@ enum Action {
     },
 }
 
-impl Action {
+impl BoardAction {
     /// The command's words and its input. What the browser sent comes after `--` or `=`, so it is never a flag.
     fn command(self) -> (Vec<String>, String) {
         let on = |words: &str, subject| {
             words.split(' ').chain(["--"]).map(String::from).chain([subject]).collect()
         };
         let words = match self {
-            Action::Nudge { subject, text } => return (on("nudge --stdin", subject), text),
-            Action::Restart { subject, resume: true } => on("session restart --resume", subject),
-            Action::Restart { subject, resume: false } => on("session restart", subject),
-            Action::Start { subject } => on("session start", subject),
-            Action::Pause { text } if text.trim().is_empty() => vec!["pause".into()],
-            Action::Pause { text } => vec!["pause".into(), format!("--reason={text}")],
-            Action::Resume {} => vec!["resume".into()],
-            Action::ResumeDeacon {} => vec!["deacon".into(), "resume".into()],
-            Action::Retry { subject } => on("worker retry", subject),
-            Action::Cancel { subject } => on("worker cancel", subject),
-            Action::PreviewGuard { subject } => on("rig guard --enable --dry-run", subject),
-            Action::EnableGuard { subject } => on("rig guard --enable --yes", subject),
-            Action::Acknowledge { subject } => on("escalate ack", subject),
-            Action::MarkRead { subject } => on("mail ack", subject),
+            BoardAction::Nudge { subject, text } => return (on("nudge --stdin", subject), text),
+            BoardAction::Restart { subject, resume: true } => on("session restart --resume", subject),
+            BoardAction::Restart { subject, resume: false } => on("session restart", subject),
+            BoardAction::Start { subject } => on("session start", subject),
+            BoardAction::Pause { text } if text.trim().is_empty() => vec!["pause".into()],
+            BoardAction::Pause { text } => vec!["pause".into(), format!("--reason={text}")],
+            BoardAction::Resume {} => vec!["resume".into()],
+            BoardAction::ResumeDeacon {} => vec!["deacon".into(), "resume".into()],
+            BoardAction::Retry { subject } => on("worker retry", subject),
+            BoardAction::Cancel { subject } => on("worker cancel", subject),
+            BoardAction::PreviewGuard { subject } => on("rig guard --enable --dry-run", subject),
+            BoardAction::EnableGuard { subject } => on("rig guard --enable --yes", subject),
+            BoardAction::Acknowledge { subject } => on("escalate ack", subject),
+            BoardAction::MarkRead { subject } => on("mail ack", subject),
         };
         (words, String::new())
     }
@@ -86,7 +86,7 @@ pub async fn perform(State(board): Shared, body: Bytes) -> Response {
     let reply = |status: StatusCode, message: &str| {
         as_json(status, &json!({ "ok": status.is_success(), "message": message.trim() }))
     };
-    let (words, input) = match serde_json::from_slice::<Action>(&body) {
+    let (words, input) = match serde_json::from_slice::<BoardAction>(&body) {
         Ok(action) => action.command(),
         Err(error) => return reply(StatusCode::BAD_REQUEST, &format!("this is no action: {error}")),
     };

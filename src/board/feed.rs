@@ -24,19 +24,19 @@ const PING_EVERY: Duration = Duration::from_secs(2);
 
 pub struct Feed {
     latest: watch::Sender<Arc<Parts>>,
-    bell: SyncSender<()>,
+    wake_pipe: SyncSender<()>,
 }
 
 impl Feed {
     pub fn start(town: Town) -> Feed {
-        let (latest, (bell, rings)) = (watch::Sender::default(), sync_channel(1));
+        let (latest, (wake_pipe, rings)) = (watch::Sender::default(), sync_channel(1));
         let published = latest.clone();
         std::thread::spawn(move || keep_looking(&town, &published, &rings));
-        Feed { latest, bell }
+        Feed { latest, wake_pipe }
     }
 
     pub fn refresh(&self) {
-        let _ = self.bell.try_send(());
+        let _ = self.wake_pipe.try_send(());
     }
 }
 

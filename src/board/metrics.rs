@@ -2,24 +2,24 @@
 
 use std::collections::BTreeMap;
 
-use crate::agent::observe::snapshot::Sighting;
+use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::os::Mode;
 use crate::overview::Overview;
-use crate::overview::chain::Vitals;
+use crate::overview::chain::ChainHealth;
 use crate::overview::fleet::Fleet;
-use crate::rig::ci::Status;
-use crate::rig::status::Standing;
-use crate::town::pause::Scope;
+use crate::rig::ci::CiStatus;
+use crate::rig::status::RigStatus;
+use crate::town::pause::PauseScope;
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-type Sample = (Vec<(&'static str, String)>, f64);
+type MetricSample = (Vec<(&'static str, String)>, f64);
 
 #[derive(Default)]
 struct Exposition(String);
 
 impl Exposition {
-    fn gauges(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = Sample>) {
+    fn usages(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = MetricSample>) {
         self.0 += &format!("# HELP gt_{name} {help}\n# TYPE gt_{name} gauge\n");
         for (labels, value) in samples {
             let quote = |text: &str| text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
@@ -31,8 +31,8 @@ impl Exposition {
     }
 
     /// No sample while there is no value.
-    fn gauge(&mut self, name: &str, help: &str, value: impl Into<Option<f64>>) {
-        self.gauges(name, help, value.into().map(|value| (Vec::new(), value)));
+    fn usage(&mut self, name: &str, help: &str, value: impl Into<Option<f64>>) {
+        self.usages(name, help, value.into().map(|value| (Vec::new(), value)));
     }
 }
 
@@ -47,47 +47,48 @@ pub fn render(overview: &Overview) -> String {
 
 fn of_town(out: &mut Exposition, overview: &Overview) {
     let Overview { context, daemon, pulse, agents, .. } = overview;
-    let vitals = agents.first().map(|deacon| Vitals::of(context, daemon.as_ref(), deacon, pulse.as_ref()));
+    let vitals =
+        agents.first().map(|deacon| ChainHealth::of(context, daemon.as_ref(), deacon, pulse.as_ref()));
     let last_tick = daemon.as_ref().and_then(|daemon| daemon.last_tick);
-    out.gauge(
+    out.usage(
         "up",
         "Whether the daemon ticks and the Deacon beats.",
         f64::from(vitals.is_some_and(|it| it.is_up)),
     );
-    out.gauge("daemon_running", "Whether a daemon runs.", f64::from(daemon.is_some()));
-    out.gauge(
+    out.usage("daemon_running", "Whether a daemon runs.", f64::from(daemon.is_some()));
+    out.usage(
         "last_tick_timestamp_seconds",
         "The daemon's last tick.",
         last_tick.map(|it| it.wall.timestamp() as f64),
     );
-    out.gauge(
+    out.usage(
         "heartbeat_age_seconds",
         "The age of the Deacon's heartbeat.",
         pulse.as_ref().map(|it| it.age_seconds),
     );
-    out.gauge("paused", "Whether the town is paused.", f64::from(context.town.is_paused(Scope::Town)));
-    out.gauge("degraded", "Whether the town runs without tmux.", f64::from(context.mode() == Mode::Degraded));
-    out.gauge("needs", "Things that need a person.", overview.needs().len() as f64);
-    out.gauge(
+    out.usage("paused", "Whether the town is paused.", f64::from(context.town.is_paused(PauseScope::Town)));
+    out.usage("degraded", "Whether the town runs without tmux.", f64::from(context.mode() == Mode::Degraded));
+    out.usage("needs", "Things that need a person.", overview.needs().len() as f64);
+    out.usage(
         "open_escalations",
         "Escalations that nobody has acknowledged.",
         overview.escalations.len() as f64,
     );
-    out.gauge(
+    out.usage(
         "overseer_unread_mail",
         "The overseer's unread messages.",
         f64::from(overview.unread_by_overseer()),
     );
 }
 
-fn of_agents(out: &mut Exposition, Overview { agents, gauges, unread, .. }: &Overview) {
-    let label = |agent: &Sighting| ("agent", agent.address.clone());
+fn of_agents(out: &mut Exposition, Overview { agents, usages, unread, .. }: &Overview) {
+    let label = |agent: &AgentSnapshot| ("agent", agent.address.clone());
     let states = agents.iter().map(|agent| (vec![label(agent), ("state", agent.state().to_string())], 1.0));
-    out.gauges("agent_state", "1 for the state that each agent is in.", states);
-    let mut each = |name, help, value: &dyn Fn(&Sighting) -> Option<f64>| {
-        out.gauges(name, help, agents.iter().filter_map(|agent| Some((vec![label(agent)], value(agent)?))));
+    out.usages("agent_state", "1 for the state that each agent is in.", states);
+    let mut each = |name, help, value: &dyn Fn(&AgentSnapshot) -> Option<f64>| {
+        out.usages(name, help, agents.iter().filter_map(|agent| Some((vec![label(agent)], value(agent)?))));
     };
-    let sample = |agent: &Sighting| gauges.get(&agent.address)?.latest(agent);
+    let sample = |agent: &AgentSnapshot| usages.get(&agent.address)?.latest(agent);
     each("agent_running", "Whether its process lives.", &|agent| Some(agent.pid().is_some().into()));
     each("agent_restarts", "Restarts since it was last healthy.", &|agent| {
         Some(agent.record.restarts.count.into())
@@ -104,18 +105,18 @@ fn of_agents(out: &mut Exposition, Overview { agents, gauges, unread, .. }: &Ove
 }
 
 fn of_fleet(out: &mut Exposition, fleet: &Fleet) {
-    out.gauge("fleet_connected", "Whether the town reaches NATS.", f64::from(fleet.trouble.is_none()));
-    out.gauge("fleet_hosts", "Hosts that have not been evicted.", fleet.hosts.len() as f64);
-    out.gauge("fleet_free_slots", "Free slots on standing hosts.", fleet.free_slots() as f64);
-    out.gauge("fleet_queued_jobs", "Steps that wait for a host.", fleet.queued() as f64);
+    out.usage("fleet_connected", "Whether the town reaches NATS.", f64::from(fleet.trouble.is_none()));
+    out.usage("fleet_hosts", "Hosts that have not been evicted.", fleet.hosts.len() as f64);
+    out.usage("fleet_free_slots", "Free slots on standing hosts.", fleet.free_slots() as f64);
+    out.usage("fleet_queued_jobs", "Steps that wait for a host.", fleet.queued() as f64);
 }
 
 fn of_rigs(out: &mut Exposition, Overview { rigs, workers, .. }: &Overview) {
-    let mut each = |name, help, value: &dyn Fn(&Standing) -> f64| {
-        out.gauges(name, help, rigs.iter().map(|it| (vec![("rig", it.rig.name.into())], value(it))));
+    let mut each = |name, help, value: &dyn Fn(&RigStatus) -> f64| {
+        out.usages(name, help, rigs.iter().map(|it| (vec![("rig", it.rig.name.into())], value(it))));
     };
     each("rig_guard_enabled", "Whether its base branch is protected.", &|it| it.guard.enabled.into());
-    each("rig_ci_red", "Whether its base branch is red.", &|it| (it.health.status == Status::Red).into());
+    each("rig_ci_red", "Whether its base branch is red.", &|it| (it.health.status == CiStatus::Red).into());
     each("rig_queued_issues", "Labelled issues that wait for a worker.", &|it| it.intake.queued as f64);
     let mut counts = BTreeMap::<_, f64>::new();
     for worker in workers.iter().map(|shown| &shown.job.worker) {
@@ -123,5 +124,5 @@ fn of_rigs(out: &mut Exposition, Overview { rigs, workers, .. }: &Overview) {
             .entry(vec![("rig", worker.rig.clone()), ("status", worker.status.to_string())])
             .or_default() += 1.0;
     }
-    out.gauges("workers", "Workers that are under way, need a person, or ended within a day.", counts);
+    out.usages("workers", "Workers that are under way, need a person, or ended within a day.", counts);
 }

@@ -21,13 +21,13 @@ use axum::routing::{get, post};
 use serde::Serialize;
 use serde_json::json;
 
-pub use self::access::Access;
+pub use self::access::BoardAccess;
 use self::feed::Feed;
-use self::page::Page;
-use crate::agent::observe::observer::Look;
+use self::page::BoardPage;
+use crate::agent::observe::observer::Observer;
 use crate::context::Context;
 use crate::overview::Overview;
-use crate::overview::chain::Vitals;
+use crate::overview::chain::ChainHealth;
 use crate::town::Town;
 
 const USUAL_PORT: u16 = 7878;
@@ -36,9 +36,9 @@ const THREADS_AT_MOST: usize = 16;
 
 struct Board {
     town: Town,
-    access: Access,
+    access: BoardAccess,
     feed: Feed,
-    page: Page,
+    page: BoardPage,
 }
 
 type Shared = State<Arc<Board>>;
@@ -55,8 +55,8 @@ pub fn listen(chosen: Option<SocketAddr>) -> Result<TcpListener> {
 }
 
 /// Returns only on failure.
-pub fn serve(town: Town, listener: TcpListener, access: Access) -> Result<()> {
-    let board = Arc::new(Board { feed: Feed::start(town.clone()), town, access, page: Page::new()? });
+pub fn serve(town: Town, listener: TcpListener, access: BoardAccess) -> Result<()> {
+    let board = Arc::new(Board { feed: Feed::start(town.clone()), town, access, page: BoardPage::new()? });
     let routes = Router::new()
         .route("/", get(page::show))
         .route("/api/events", get(feed::stream))
@@ -93,16 +93,16 @@ async fn admit(State(board): Shared, request: Request, next: Next) -> Response {
 
 async fn health(State(board): Shared) -> Response {
     let town = board.town.clone();
-    let vitals = blocking(move || Vitals::read(&Context::open(town)?)).await;
+    let vitals = blocking(move || ChainHealth::read(&Context::open(town)?)).await;
     // The cause could name a path, and this asks for no token.
-    let vitals = vitals.unwrap_or_else(|_| Vitals::without_records(&board.town));
+    let vitals = vitals.unwrap_or_else(|_| ChainHealth::without_records(&board.town));
     as_json(if vitals.is_up { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, &vitals)
 }
 
 async fn metrics(State(board): Shared) -> Response {
     let read = move || {
         let context = Context::open(board.town.clone())?;
-        Ok(metrics::render(&Overview::take(&context, &Look::new(&context))?))
+        Ok(metrics::render(&Overview::take(&context, &Observer::new(&context))?))
     };
     match blocking(read).await {
         Ok(text) => ([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response(),

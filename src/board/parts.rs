@@ -7,8 +7,8 @@ use chrono::{DateTime, TimeDelta, Utc};
 use serde_json::{Value, json};
 
 use crate::address::OVERSEER;
-use crate::agent::observe::observer::Look;
-use crate::agent::observe::snapshot::Sighting;
+use crate::agent::observe::observer::Observer;
+use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::observe::timeline;
 use crate::context::Context;
 use crate::os::Mode;
@@ -40,8 +40,8 @@ pub fn take(town: &Town) -> Parts {
 
 fn read(town: &Town, now: DateTime<Utc>) -> Result<Parts> {
     let context = Context::open(town.clone())?;
-    let look = Look::new(&context);
-    let overview = Overview::take(&context, &look)?;
+    let observer = Observer::new(&context);
+    let overview = Overview::take(&context, &observer)?;
     let events = context.store.events_since(None, now - timeline::LENGTH, EVENTS_READ)?;
     let mut timelines = timeline::read(&context, now)?;
 
@@ -51,7 +51,7 @@ fn read(town: &Town, now: DateTime<Utc>) -> Result<Parts> {
         ("mail".into(), mailbox(&context)?),
         ("story".into(), told(&events, now)),
     ]);
-    for agent @ Sighting { address, .. } in &overview.agents {
+    for agent @ AgentSnapshot { address, .. } in &overview.agents {
         let samples = context.store.samples(address)?;
         let memory = samples.iter().map(|sample| json!([sample.time.timestamp_millis(), sample.rss_bytes]));
         let spans = timelines.remove(address).unwrap_or_default();
@@ -64,7 +64,7 @@ fn read(town: &Town, now: DateTime<Utc>) -> Result<Parts> {
             "crashes": Vec::from_iter(events.iter().filter(is_its_end).map(|event| event.time.timestamp_millis())),
         });
         parts.insert(format!("history:{address}"), history);
-        parts.insert(format!("screen:{address}"), screen_of(&context, &look, agent).into());
+        parts.insert(format!("screen:{address}"), screen_of(&context, &observer, agent).into());
     }
     Ok(parts)
 }
@@ -94,7 +94,7 @@ fn told(events: &[Event], now: DateTime<Utc>) -> Value {
     let is_cut = recent.len() == EVENTS_READ as usize;
     let period =
         if is_cut { format!("{EVENTS_READ} events") } else { format!("{} hours", TALLIED.num_hours()) };
-    json!({ "tally": format!("The last {period}: {}.", story::tally(recent)), "passages": passages })
+    json!({ "tally": format!("The last {period}: {}.", story::counting(recent)), "passages": passages })
 }
 
 /// The unread first.
@@ -113,14 +113,14 @@ fn mailbox(context: &Context) -> Result<Value> {
 }
 
 /// Of its run, or of its last one while that can still be seen.
-fn screen_of(context: &Context, look: &Look, agent: &Sighting) -> Option<String> {
+fn screen_of(context: &Context, observer: &Observer, agent: &AgentSnapshot) -> Option<String> {
     let printed = match agent.view().and_then(|view| view.subject.terminal.as_ref()) {
         Some(terminal) => terminal.tmux.capture(&terminal.pane).ok()?.cells,
         None => {
             let run = agent.record.run().or(agent.record.ending().and_then(|ending| ending.run.as_ref()))?;
-            match run.seat.mode {
-                Mode::Normal => context.town.tmux().capture(look.pane(run).ok()??).ok()?.cells,
-                Mode::Degraded => context.host(Mode::Degraded).output(&run.seat).ok()?,
+            match run.location.mode {
+                Mode::Normal => context.town.tmux().capture(observer.pane(run).ok()??).ok()?.cells,
+                Mode::Degraded => context.backend(Mode::Degraded).output(&run.location).ok()?,
             }
         }
     };

@@ -5,16 +5,16 @@ use std::time::Duration;
 use anyhow::Result;
 use serde_json::json;
 
-use super::decide::{Action, Decision, Seen};
+use super::decide::{BootAction, BootDecision, DeaconCondition};
 use super::decide_on;
-use super::observe::{self, Memory, Observation};
+use super::observe::{self, BootMemory, Observation};
 use crate::address::{BOOT, DEACON};
 use crate::agent::delivery;
 use crate::agent::lifecycle::{crash_loop, leftovers, supervise};
 use crate::agent::model::lock;
 use crate::agent::model::nudge::Nudge;
-use crate::agent::observe::cli::View;
-use crate::agent::rules::plan::Step;
+use crate::agent::observe::cli::CliSnapshot;
+use crate::agent::rules::plan::LifecycleStep;
 use crate::agent::watch::act;
 use crate::context::Context;
 use crate::deacon::age::BeatClock;
@@ -28,8 +28,13 @@ const WAKE: &str = "Wake up: your heartbeat is very stale. Run your patrol, then
 
 /// Returns what was done, which is less than was decided if the Deacon has changed meanwhile.
 /// `tier` is Boot, or the daemon in its place.
-pub fn act(context: &Context, tier: &str, observation: &Observation, decided: Decision) -> Result<Decision> {
-    let record = |decision: &Decision| {
+pub fn act(
+    context: &Context,
+    tier: &str,
+    observation: &Observation,
+    decided: BootDecision,
+) -> Result<BootDecision> {
+    let record = |decision: &BootDecision| {
         let details = json!({ "mode": observation.column });
         context.store.record_with(
             &format!("{tier}.{}", decision.action),
@@ -39,46 +44,46 @@ pub fn act(context: &Context, tier: &str, observation: &Observation, decided: De
         )
     };
     let done = match decided.action {
-        Action::Nothing => decided,
+        BootAction::Nothing => decided,
         // Its restart is already timed, so there is nothing to add.
-        Action::Start if matches!(observation.deacon.step, Step::WaitFor(_)) => Decision {
+        BootAction::Start if matches!(observation.deacon.step, LifecycleStep::WaitFor(_)) => BootDecision {
             reason: format!("{}; its restart is waiting out a back-off", decided.reason),
             ..decided
         },
-        Action::Start => {
+        BootAction::Start => {
             record(&decided)?;
             supervise::soon(context, DEACON)?;
             decided
         }
-        Action::Nudge | Action::Wake | Action::Restart => {
-            let held = lock::hold(context, DEACON)?;
+        BootAction::Nudge | BootAction::Wake | BootAction::Restart => {
+            let locked = lock::acquire(context, DEACON)?;
             // It may have beaten, been paused or been replaced since the first look.
             let again = observe::observe(context, observation.column == Mode::Degraded)?;
             if decide_on(context, &again).action != decide_on(context, observation).action {
                 let reason =
                     format!("the Deacon changed just before a {}, which was called off", decided.action);
-                return Ok(Decision { action: Action::Nothing, reason, episode: again.episode });
+                return Ok(BootDecision { action: BootAction::Nothing, reason, episode: again.episode });
             }
             record(&decided)?;
-            if decided.action == Action::Restart {
+            if decided.action == BootAction::Restart {
                 // Boot must get to the start within its own time.
                 supervise::replace_hung(
-                    &held,
+                    &locked,
                     &decided.reason,
                     leftovers::GRACE.min(context.config.settings.boot.timeout / 4),
                 )?;
             } else {
                 let wake = format!("{WAKE} (wake {})", decided.episode.wakes);
-                let text = if decided.action == Action::Wake { &wake } else { NUDGE };
+                let text = if decided.action == BootAction::Wake { &wake } else { NUDGE };
                 // A CLI in the middle of a turn would never see it.
-                let is_deaf = |view: &&View| view.is_busy() && *view.input() == Input::Empty;
+                let is_deaf = |view: &&CliSnapshot| view.is_busy() && *view.input() == Input::Empty;
                 if let Some(view) = again.deacon.view().filter(is_deaf)
                     && decided.episode.has_had_last_wake()
-                    && let Err(error) = act::interrupt_keeping_prompt(&held, view)
+                    && let Err(error) = act::interrupt_keeping_prompt(&locked, view)
                 {
                     context.store.record("agent.action_failed", Some(DEACON), &format!("{error:#}"))?;
                 }
-                delivery::nudge_locked(&held, &Nudge { from: BOOT, text, priority: HIGH })?;
+                delivery::nudge_locked(&locked, &Nudge { from: BOOT, text, priority: HIGH })?;
             }
             decided
         }
@@ -89,7 +94,7 @@ pub fn act(context: &Context, tier: &str, observation: &Observation, decided: De
     Ok(done)
 }
 
-fn remember(context: &Context, observation: &Observation, done: &Decision) -> Result<()> {
+fn remember(context: &Context, observation: &Observation, done: &BootDecision) -> Result<()> {
     let run = observation.deacon.living_run();
     context.store.update(DEACON, |clock: &mut BeatClock| {
         if let (Some(beat), Some(run)) = (&observation.beat, run) {
@@ -103,11 +108,11 @@ fn remember(context: &Context, observation: &Observation, done: &Decision) -> Re
         }
         context
             .store
-            .put(DEACON, &Memory { run: run.map(|run| run.id.clone()), episode: done.episode.clone() })
+            .put(DEACON, &BootMemory { run: run.map(|run| run.id.clone()), episode: done.episode.clone() })
     })
 }
 
-fn report_silent_work(context: &Context, done: &Decision) -> Result<()> {
+fn report_silent_work(context: &Context, done: &BootDecision) -> Result<()> {
     let title = "the Deacon is working, but its heartbeat stays very stale";
     let advice = "Its pane shows progress, so it has not been restarted. Look with `gt peek deacon`; \
                   `gt session restart deacon --resume` restarts it.";
@@ -121,7 +126,7 @@ fn report_silent_work(context: &Context, done: &Decision) -> Result<()> {
 /// For the Deacon, sustained health is a whole window of uptime and a beat that is fresh now.
 fn reward_health(context: &Context, observation: &Observation) -> Result<()> {
     let (settings, deacon) = (&context.config.settings, &observation.deacon);
-    let (Seen::Alive(vitals), Some(run), Some(beat)) =
+    let (DeaconCondition::Alive(vitals), Some(run), Some(beat)) =
         (&observation.seen, deacon.living_run(), &observation.beat)
     else {
         return Ok(());
@@ -130,10 +135,10 @@ fn reward_health(context: &Context, observation: &Observation) -> Result<()> {
     if deacon.record.restarts.count > 0
         && is_beating
         && observation.at.since(run.started) >= settings.restart.window
-        && let Some(held) = lock::try_hold(context, DEACON, Duration::ZERO)?
-        && held.living_run()?.is_some_and(|now| now.id == run.id)
+        && let Some(locked) = lock::try_acquire(context, DEACON, Duration::ZERO)?
+        && locked.living_run()?.is_some_and(|now| now.id == run.id)
     {
-        crash_loop::clear_restarts(&held, "it has run for a whole window and is beating")?;
+        crash_loop::clear_restarts(&locked, "it has run for a whole window and is beating")?;
     }
     Ok(())
 }

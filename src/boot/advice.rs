@@ -6,14 +6,14 @@ use anyhow::{Context as _, Result, anyhow, ensure};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::decide::{Action, Decision, Seen};
+use super::decide::{BootAction, BootDecision, DeaconCondition};
 use super::observe::Observation;
 use crate::address::{BOOT, DEACON};
 use crate::context::Context;
 use crate::os::moment::Moment;
 use crate::os::{Mode, disk, environment, exec};
 use crate::runtime::Runtime;
-use crate::runtime::launch::Occasion;
+use crate::runtime::launch::LaunchTarget;
 use crate::store::Document;
 use crate::text;
 
@@ -22,8 +22,8 @@ const STANDS_AT_LEAST: Duration = Duration::from_secs(5 * 60);
 const SCREEN_LINES: usize = 40;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct Verdict {
-    action: Action,
+struct BootAdvice {
+    action: BootAction,
     #[serde(default)]
     reason: String,
 }
@@ -36,7 +36,7 @@ pub struct LastAsked {
     /// The first milder verdict within that silence.
     held_back_since: Option<Moment>,
     /// `None` if there was no usable answer.
-    verdict: Option<Verdict>,
+    verdict: Option<BootAdvice>,
 }
 
 impl Document for LastAsked {
@@ -48,12 +48,14 @@ impl Document for LastAsked {
 pub fn consult(
     context: &Context,
     observation: &Observation,
-    ruled: Decision,
+    ruled: BootDecision,
     limit: Duration,
-) -> Result<Decision> {
+) -> Result<BootDecision> {
     let settings = &context.config.settings;
     let has_model = settings.boot.command.is_some() || settings.boot.runtime.cli().is_some();
-    let (Seen::Alive(vitals), Action::Wake | Action::Restart) = (&observation.seen, ruled.action) else {
+    let (DeaconCondition::Alive(vitals), BootAction::Wake | BootAction::Restart) =
+        (&observation.seen, ruled.action)
+    else {
         return Ok(ruled);
     };
     if !has_model || observation.column == Mode::Degraded {
@@ -77,7 +79,7 @@ pub fn consult(
     if let Some(last) = last.filter(|last| last.evidence == evidence) {
         // What it advised has been done once, and is not done again on each tick.
         return Ok(match last.verdict.filter(|verdict| is_milder(verdict.action, ruled.action)) {
-            Some(verdict) => apply(&Verdict { action: Action::Nothing, ..verdict }, ruled),
+            Some(verdict) => apply(&BootAdvice { action: BootAction::Nothing, ..verdict }, ruled),
             None => ruled,
         });
     }
@@ -99,38 +101,41 @@ pub fn consult(
         }
         Err(error) => {
             context.store.record("boot.advice_failed", Some(DEACON), &format!("{error:#}"))?;
-            Ok(Decision { reason: format!("{}; the rules decided, as {error:#}", ruled.reason), ..ruled })
+            Ok(BootDecision { reason: format!("{}; the rules decided, as {error:#}", ruled.reason), ..ruled })
         }
     }
 }
 
-fn is_milder(advised: Action, ruled: Action) -> bool {
-    matches!((advised, ruled), (Action::Nothing | Action::Nudge, _) | (Action::Wake, Action::Restart))
+fn is_milder(advised: BootAction, ruled: BootAction) -> bool {
+    matches!(
+        (advised, ruled),
+        (BootAction::Nothing | BootAction::Nudge, _) | (BootAction::Wake, BootAction::Restart)
+    )
 }
 
-fn apply(verdict: &Verdict, ruled: Decision) -> Decision {
+fn apply(verdict: &BootAdvice, ruled: BootDecision) -> BootDecision {
     if !is_milder(verdict.action, ruled.action) {
         let reason = format!("{}; the model advised {}: {}", ruled.reason, verdict.action, verdict.reason);
-        return Decision { reason, ..ruled };
+        return BootDecision { reason, ..ruled };
     }
     let reason =
         format!("{}, but the model advised against a {}: {}", ruled.reason, ruled.action, verdict.reason);
     // A wake that is not sent must not count towards a restart.
     let episode =
-        if ruled.action == Action::Wake { ruled.episode.without_last_wake() } else { ruled.episode };
-    Decision { action: verdict.action, reason, episode }
+        if ruled.action == BootAction::Wake { ruled.episode.without_last_wake() } else { ruled.episode };
+    BootDecision { action: verdict.action, reason, episode }
 }
 
-fn describe(context: &Context, observation: &Observation, ruled: &Decision) -> Value {
+fn describe(context: &Context, observation: &Observation, ruled: &BootDecision) -> Value {
     let deacon = &observation.deacon;
     let screen = deacon
         .living_run()
-        .and_then(|run| context.host(run.seat.mode).output(&run.seat).ok())
+        .and_then(|run| context.backend(run.location.mode).output(&run.location).ok())
         .unwrap_or_default();
     let screen = Vec::from_iter(
         text::last_lines(&screen, SCREEN_LINES).into_iter().map(|line| text::shorten(line, 200)),
     );
-    let vitals = if let Seen::Alive(vitals) = &observation.seen { Some(vitals) } else { None };
+    let vitals = if let DeaconCondition::Alive(vitals) = &observation.seen { Some(vitals) } else { None };
     json!({
         "proposed": ruled.action,
         "reason": ruled.reason,
@@ -149,11 +154,11 @@ fn ask(context: &Context, evidence: &Value, limit: Duration) -> Result<String> {
     disk::make_folder(&dir)?;
     let words = boot.command.as_ref().map(|command| command.0.as_slice());
     if let Some(name) = boot.runtime.cli() {
-        let occasion = Occasion { town, address: BOOT, dir: &dir, args: &boot.args, env: &boot.env.0 };
+        let target = LaunchTarget { town, address: BOOT, dir: &dir, args: &boot.args, env: &boot.env.0 };
         // Some CLIs would put the file that follows an `@` into the question.
         let question =
             format!("{prompt}\nThe evidence:\n{}\n", format!("{evidence:#}").replace('@', r"\u0040"));
-        return Runtime::load_or_embedded(town, name)?.ask(&occasion, words, &question, limit);
+        return Runtime::load_or_embedded(town, name)?.ask(&target, words, &question, limit);
     }
     let mut input = evidence.clone();
     input["prompt"] = prompt.into();
@@ -165,11 +170,11 @@ fn ask(context: &Context, evidence: &Value, limit: Duration) -> Result<String> {
     Ok(output.stdout)
 }
 
-fn parse(answer: &str) -> Result<Verdict> {
-    let verdict = text::json_within::<Verdict>(answer)
-        .filter(|verdict| verdict.action != Action::Start)
+fn parse(answer: &str) -> Result<BootAdvice> {
+    let verdict = text::json_within::<BootAdvice>(answer)
+        .filter(|verdict| verdict.action != BootAction::Start)
         .with_context(|| format!("the answer is no verdict: {:?}", text::shorten(answer.trim(), 100)))?;
-    Ok(Verdict { reason: text::shorten(&text::one_line(&verdict.reason), 300), ..verdict })
+    Ok(BootAdvice { reason: text::shorten(&text::one_line(&verdict.reason), 300), ..verdict })
 }
 
 #[cfg(test)]
@@ -179,7 +184,7 @@ mod tests {
     #[test]
     fn only_one_object_with_a_known_action_is_a_verdict() {
         let fenced = parse("Sure:\n```json\n{\"action\": \"nothing\", \"reason\": \"a\\nb\"}\n```").unwrap();
-        assert_eq!(fenced, Verdict { action: Action::Nothing, reason: "a b".into() });
+        assert_eq!(fenced, BootAdvice { action: BootAction::Nothing, reason: "a b".into() });
         let two = r#"{"action": "wake"} {"action": "nothing"}"#;
         for answer in ["", "restart", "} {", r#"{"action": "kill"}"#, r#"{"action": "start"}"#, "{}", two] {
             assert!(parse(answer).is_err(), "{answer}");

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::agent::rules::progress::Trace;
+use crate::agent::rules::progress::OutputDigest;
 use crate::os::Mode;
 use crate::os::moment::Moment;
 use crate::text::{count, span};
@@ -14,25 +14,25 @@ use crate::town::config::Thresholds;
 const WAKES_BEFORE_RESTART: u32 = 2;
 
 #[derive(Clone, Debug)]
-pub enum Seen {
+pub enum DeaconCondition {
     /// Paused, stopped by a person or held; with the reason.
     Excused(String),
     Unobservable(String),
     Gone(String),
-    Alive(Vitals),
+    Alive(DeaconVitals),
 }
 
 #[derive(Clone, Debug)]
-pub struct Vitals {
+pub struct DeaconVitals {
     pub age: Duration,
     pub unread_mail: u32,
     /// Read only when the heartbeat is very stale.
-    pub pane: Option<Trace>,
+    pub pane: Option<OutputDigest>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Action {
+pub enum BootAction {
     Nothing,
     Nudge,
     Wake,
@@ -43,20 +43,20 @@ pub enum Action {
 /// What earlier Boots did and saw since the heartbeat went very stale.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Episode {
+pub struct WakeHistory {
     pub wakes: u32,
     wakes_since_progress: u32,
-    pane: Option<Trace>,
+    pane: Option<OutputDigest>,
     last_progress: Option<Moment>,
     /// It works but does not beat, which is for a person to sort out.
     pub escalated: bool,
 }
 
-impl Episode {
-    pub fn without_last_wake(self) -> Episode {
+impl WakeHistory {
+    pub fn without_last_wake(self) -> WakeHistory {
         let (wakes, wakes_since_progress) =
             (self.wakes.saturating_sub(1), self.wakes_since_progress.saturating_sub(1));
-        Episode { wakes, wakes_since_progress, ..self }
+        WakeHistory { wakes, wakes_since_progress, ..self }
     }
 
     /// A restart is next, unless the pane shows progress.
@@ -66,43 +66,49 @@ impl Episode {
 }
 
 #[derive(Clone, Debug)]
-pub struct Decision {
-    pub action: Action,
+pub struct BootDecision {
+    pub action: BootAction,
     pub reason: String,
     /// For the next Boot, once the action has been carried out.
-    pub episode: Episode,
+    pub episode: WakeHistory,
 }
 
-pub fn decide(seen: &Seen, column: Mode, episode: &Episode, limits: Thresholds, now: Moment) -> Decision {
-    let anew = |action, reason| Decision { action, reason, episode: Episode::default() };
-    let unobservable = |why: &str| Decision {
-        action: Action::Nothing,
+pub fn decide(
+    seen: &DeaconCondition,
+    column: Mode,
+    episode: &WakeHistory,
+    limits: Thresholds,
+    now: Moment,
+) -> BootDecision {
+    let anew = |action, reason| BootDecision { action, reason, episode: WakeHistory::default() };
+    let unobservable = |why: &str| BootDecision {
+        action: BootAction::Nothing,
         reason: format!("the Deacon cannot be observed: {why}"),
         episode: episode.clone(),
     };
     let vitals = match seen {
-        Seen::Excused(why) => return anew(Action::Nothing, why.clone()),
-        Seen::Unobservable(why) => return unobservable(why),
-        Seen::Gone(why) => return anew(Action::Start, why.clone()),
-        Seen::Alive(vitals) => vitals,
+        DeaconCondition::Excused(why) => return anew(BootAction::Nothing, why.clone()),
+        DeaconCondition::Unobservable(why) => return unobservable(why),
+        DeaconCondition::Gone(why) => return anew(BootAction::Start, why.clone()),
+        DeaconCondition::Alive(vitals) => vitals,
     };
     let age = span(vitals.age);
     if vitals.age < limits.stale {
-        return anew(Action::Nothing, format!("the heartbeat is fresh ({age} old)"));
+        return anew(BootAction::Nothing, format!("the heartbeat is fresh ({age} old)"));
     }
     if vitals.age <= limits.very_stale {
         let stale = format!("the heartbeat is stale ({age} old)");
         return match (column, vitals.unread_mail) {
-            (Mode::Degraded, _) => anew(Action::Nothing, format!("{stale}, but not yet very stale")),
-            (Mode::Normal, 0) => anew(Action::Nothing, format!("{stale}, but no mail is waiting")),
+            (Mode::Degraded, _) => anew(BootAction::Nothing, format!("{stale}, but not yet very stale")),
+            (Mode::Normal, 0) => anew(BootAction::Nothing, format!("{stale}, but no mail is waiting")),
             (Mode::Normal, unread) => {
-                anew(Action::Nudge, format!("{stale}, with {}", count(unread as usize, "unread message")))
+                anew(BootAction::Nudge, format!("{stale}, with {}", count(unread as usize, "unread message")))
             }
         };
     }
     let very_stale = format!("the heartbeat is very stale ({age} old)");
     match (column, &vitals.pane) {
-        (Mode::Degraded, _) => anew(Action::Restart, very_stale),
+        (Mode::Degraded, _) => anew(BootAction::Restart, very_stale),
         (Mode::Normal, None) => unobservable("its pane could not be read"),
         (Mode::Normal, Some(pane)) => with_pane(very_stale, pane, episode.clone(), limits, now),
     }
@@ -110,11 +116,11 @@ pub fn decide(seen: &Seen, column: Mode, episode: &Episode, limits: Thresholds, 
 
 fn with_pane(
     very_stale: String,
-    pane: &Trace,
-    mut episode: Episode,
+    pane: &OutputDigest,
+    mut episode: WakeHistory,
     limits: Thresholds,
     now: Moment,
-) -> Decision {
+) -> BootDecision {
     if episode.pane.replace(pane.clone()).is_some_and(|earlier| pane.has_moved_since(&earlier)) {
         episode.escalated |= episode.wakes >= WAKES_BEFORE_RESTART;
         (episode.wakes_since_progress, episode.last_progress) = (0, Some(now));
@@ -122,18 +128,18 @@ fn with_pane(
     // Once the overseer knows, progress stands in for a beat: more wakes would only cost tokens.
     let is_working = episode.last_progress.is_some_and(|progress| now.since(progress) <= limits.very_stale);
     let (action, reason) = if episode.escalated && is_working {
-        (Action::Nothing, format!("{very_stale}, but the pane shows progress; escalated to the overseer"))
+        (BootAction::Nothing, format!("{very_stale}, but the pane shows progress; escalated to the overseer"))
     } else if episode.has_had_last_wake() {
-        (Action::Restart, format!("{very_stale} after two wakes, with no progress in the pane"))
+        (BootAction::Restart, format!("{very_stale} after two wakes, with no progress in the pane"))
     } else {
         episode.wakes = episode.wakes.saturating_add(1);
         episode.wakes_since_progress += 1;
-        (Action::Wake, very_stale)
+        (BootAction::Wake, very_stale)
     };
-    Decision { action, reason, episode }
+    BootDecision { action, reason, episode }
 }
 
-impl fmt::Display for Action {
+impl fmt::Display for BootAction {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.pad(&format!("{self:?}").to_lowercase())
     }
@@ -143,24 +149,24 @@ impl fmt::Display for Action {
 mod tests {
     use proptest::prelude::*;
 
-    use super::Action::*;
+    use super::BootAction::*;
     use super::*;
 
     const LIMITS: Thresholds =
         Thresholds { stale: Duration::from_secs(300), very_stale: Duration::from_secs(900) };
 
-    fn alive(age: u64, unread_mail: u32, screen: &str) -> Seen {
-        Seen::Alive(Vitals {
+    fn alive(age: u64, unread_mail: u32, screen: &str) -> DeaconCondition {
+        DeaconCondition::Alive(DeaconVitals {
             age: Duration::from_secs(age),
             unread_mail,
-            pane: Some(Trace::of(screen, |_| true)),
+            pane: Some(OutputDigest::of(screen, |_| true)),
         })
     }
 
     /// One Boot every three minutes.
-    fn history(looks: impl IntoIterator<Item = Seen>) -> Vec<Decision> {
-        let mut episode = Episode::default();
-        let mut triage = |(tick, seen): (usize, Seen)| {
+    fn history(looks: impl IntoIterator<Item = DeaconCondition>) -> Vec<BootDecision> {
+        let mut episode = WakeHistory::default();
+        let mut triage = |(tick, seen): (usize, DeaconCondition)| {
             let decision = decide(&seen, Mode::Normal, &episode, LIMITS, Moment::at(tick as u64 * 180));
             episode = decision.episode.clone();
             decision
@@ -168,17 +174,21 @@ mod tests {
         looks.into_iter().enumerate().map(&mut triage).collect()
     }
 
-    fn actions(looks: impl IntoIterator<Item = Seen>) -> Vec<Action> {
+    fn actions(looks: impl IntoIterator<Item = DeaconCondition>) -> Vec<BootAction> {
         history(looks).iter().map(|decision| decision.action).collect()
     }
 
     #[test]
     fn the_table() {
-        let unread_pane = Seen::Alive(Vitals { age: Duration::from_secs(901), unread_mail: 0, pane: None });
+        let unread_pane = DeaconCondition::Alive(DeaconVitals {
+            age: Duration::from_secs(901),
+            unread_mail: 0,
+            pane: None,
+        });
         let rows = [
-            (Seen::Excused("paused".into()), Nothing, Nothing),
-            (Seen::Unobservable("tmux hangs".into()), Nothing, Nothing),
-            (Seen::Gone("exited".into()), Start, Start),
+            (DeaconCondition::Excused("paused".into()), Nothing, Nothing),
+            (DeaconCondition::Unobservable("tmux hangs".into()), Nothing, Nothing),
+            (DeaconCondition::Gone("exited".into()), Start, Start),
             (alive(299, 1, ""), Nothing, Nothing),
             (alive(300, 0, ""), Nothing, Nothing),
             (alive(300, 1, ""), Nudge, Nothing),
@@ -187,7 +197,8 @@ mod tests {
             (unread_pane, Nothing, Restart),
         ];
         for (seen, normal, degraded) in rows {
-            let action = |column| decide(&seen, column, &Episode::default(), LIMITS, Moment::at(0)).action;
+            let action =
+                |column| decide(&seen, column, &WakeHistory::default(), LIMITS, Moment::at(0)).action;
             assert_eq!((action(Mode::Normal), action(Mode::Degraded)), (normal, degraded), "{seen:?}");
         }
     }
@@ -202,7 +213,7 @@ mod tests {
     fn progress_escalates_and_a_later_hang_is_still_caught() {
         let screens = ["1", "2", "3", "3", "3", "3", "3", "3", "3", "3", "3"];
         let decisions = history(screens.map(|screen| alive(1000, 0, screen)));
-        let seen: Vec<Action> = decisions.iter().map(|decision| decision.action).collect();
+        let seen: Vec<BootAction> = decisions.iter().map(|decision| decision.action).collect();
         assert_eq!(
             seen,
             [Wake, Wake, Nothing, Nothing, Nothing, Nothing, Nothing, Nothing, Wake, Wake, Restart]

@@ -22,7 +22,7 @@ struct Owner {
 }
 
 /// Removes the marker when dropped.
-pub struct Marker {
+pub struct BootMarker {
     path: PathBuf,
     owner: ProcessId,
 }
@@ -49,24 +49,24 @@ pub fn other_boot(context: &Context) -> Option<String> {
     is_valid.then(|| format!("another Boot has been running for {}", text::span(age)))
 }
 
-impl Marker {
-    pub fn take(context: &Context) -> Result<Marker> {
+impl BootMarker {
+    pub fn take(context: &Context) -> Result<BootMarker> {
         let _between_look_and_write = context.town.lock("boot-marker")?;
         if let Some(other) = other_boot(context) {
             anyhow::bail!("{other}; try again when it is done");
         }
-        let marker = Marker { path: path(&context.town), owner: ProcessId::own()? };
+        let marker = BootMarker { path: path(&context.town), owner: ProcessId::own()? };
         text_file::write_json(&marker.path, &Owner { process: marker.owner, since: clock::now() })?;
         Ok(marker)
     }
 
     /// Takes over the marker of a Boot that has been killed, in order to drop it.
-    pub fn left_by(town: &Town, owner: ProcessId) -> Marker {
-        Marker { path: path(town), owner }
+    pub fn left_by(town: &Town, owner: ProcessId) -> BootMarker {
+        BootMarker { path: path(town), owner }
     }
 }
 
-impl Drop for Marker {
+impl Drop for BootMarker {
     fn drop(&mut self) {
         if text_file::read_json::<Owner>(&self.path).is_some_and(|found| found.process == self.owner) {
             let _ = fs::remove_file(&self.path);

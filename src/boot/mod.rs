@@ -13,13 +13,13 @@ use anyhow::{Context as _, Result, anyhow};
 use chrono::Utc;
 use serde::{Deserialize, Serialize};
 
-use self::decide::{Action, Decision, Seen};
-use self::marker::Marker;
+use self::decide::{BootAction, BootDecision, DeaconCondition};
+use self::marker::BootMarker;
 use self::observe::Observation;
 use self::status::BootStatus;
 use crate::address::{BOOT, DAEMON, DEACON};
 use crate::context::Context;
-use crate::formula::{Builtin, Failure, Formula, Performer};
+use crate::formula::{Builtin, Failure, Formula, StepRunner};
 use crate::os::Mode;
 
 /// The daemon kills a late Boot. Boot's own limits come this much later, for when there is no daemon.
@@ -41,8 +41,8 @@ impl Builtin for TriageStep {
 }
 
 #[derive(Serialize)]
-pub struct Outcome {
-    pub action: Action,
+pub struct TriageOutcome {
+    pub action: BootAction,
     pub reason: String,
     pub mode: Mode,
     pub target: Option<&'static str>,
@@ -51,11 +51,11 @@ pub struct Outcome {
     pub formula_problem: Option<String>,
 }
 
-impl Outcome {
-    fn of(decision: Decision, mode: Mode) -> Outcome {
-        let Decision { action, reason, .. } = decision;
-        let target = (action != Action::Nothing).then_some(DEACON);
-        Outcome {
+impl TriageOutcome {
+    fn of(decision: BootDecision, mode: Mode) -> TriageOutcome {
+        let BootDecision { action, reason, .. } = decision;
+        let target = (action != BootAction::Nothing).then_some(DEACON);
+        TriageOutcome {
             action,
             reason,
             mode,
@@ -68,11 +68,11 @@ impl Outcome {
 }
 
 /// The whole work of a Boot process.
-pub fn triage(context: &Context, thresholds_only: bool) -> Result<Outcome> {
+pub fn triage(context: &Context, thresholds_only: bool) -> Result<TriageOutcome> {
     let (pid, started_at) = (std::process::id() as i32, Utc::now());
     let limit = context.config.settings.boot.timeout + AFTER_THE_DAEMON;
     nix::unistd::alarm::set((limit + AFTER_THE_DAEMON).as_secs().try_into().unwrap_or(u32::MAX));
-    let _marker = Marker::take(context)?;
+    let _marker = BootMarker::take(context)?;
 
     let outcome = follow_formula(context, thresholds_only, limit);
     let status = match &outcome {
@@ -93,13 +93,13 @@ pub fn triage(context: &Context, thresholds_only: bool) -> Result<Outcome> {
 }
 
 /// What a triage would decide. Nothing is run, written or counted.
-pub fn rehearse(context: &Context, thresholds_only: bool) -> Result<Outcome> {
+pub fn rehearse(context: &Context, thresholds_only: bool) -> Result<TriageOutcome> {
     let observation = observe::observe(context, thresholds_only)?;
     let (_, formula_problem) = Formula::<TriageStep>::load_or_embedded(&context.town)?;
-    Ok(Outcome {
+    Ok(TriageOutcome {
         dry_run: true,
         formula_problem,
-        ..Outcome::of(decide_on(context, &observation), observation.column)
+        ..TriageOutcome::of(decide_on(context, &observation), observation.column)
     })
 }
 
@@ -112,11 +112,11 @@ pub fn stand_in(context: &Context) -> Result<()> {
     act::act(context, DAEMON, &observation, decision).map(drop)
 }
 
-pub fn decide_on(context: &Context, observation: &Observation) -> Decision {
+pub fn decide_on(context: &Context, observation: &Observation) -> BootDecision {
     let Observation { seen, column, episode, at, beat, .. } = observation;
     let mut decision =
         decide::decide(seen, *column, episode, context.config.settings.deacon.thresholds(), *at);
-    if beat.is_none() && matches!(seen, Seen::Alive(_)) {
+    if beat.is_none() && matches!(seen, DeaconCondition::Alive(_)) {
         decision.reason += "; with no beat yet, that counts from the Deacon's start";
     }
     if let Some(problem) = beat.as_ref().and_then(|beat| beat.problem.as_ref()) {
@@ -125,7 +125,7 @@ pub fn decide_on(context: &Context, observation: &Observation) -> Decision {
     decision
 }
 
-fn follow_formula(context: &Context, thresholds_only: bool, limit: Duration) -> Result<Outcome> {
+fn follow_formula(context: &Context, thresholds_only: bool, limit: Duration) -> Result<TriageOutcome> {
     let (formula, formula_problem) = Formula::load_or_embedded(&context.town)?;
     let deadline = Instant::now() + limit;
     let mut triage =
@@ -137,7 +137,7 @@ fn follow_formula(context: &Context, thresholds_only: bool, limit: Duration) -> 
     Formula::<TriageStep>::report_problem(context, formula_problem.as_deref())?;
     let first_failure = failed_steps.first().map(Failure::to_string).unwrap_or_default();
     let outcome = triage.outcome.ok_or_else(|| anyhow!("the triage did not finish: {first_failure}"))?;
-    Ok(Outcome { failed_steps, formula_problem, ..outcome })
+    Ok(TriageOutcome { failed_steps, formula_problem, ..outcome })
 }
 
 struct Triage<'a> {
@@ -145,11 +145,11 @@ struct Triage<'a> {
     thresholds_only: bool,
     deadline: Instant,
     observation: Option<Observation>,
-    decision: Option<Decision>,
-    outcome: Option<Outcome>,
+    decision: Option<BootDecision>,
+    outcome: Option<TriageOutcome>,
 }
 
-impl Performer<TriageStep> for Triage<'_> {
+impl StepRunner<TriageStep> for Triage<'_> {
     fn builtin(&mut self, step: TriageStep) -> Result<()> {
         let observation = self.observation.as_ref().context("nothing was observed");
         match step {
@@ -172,7 +172,7 @@ impl Performer<TriageStep> for Triage<'_> {
             TriageStep::Act => {
                 let (observation, decided) =
                     (observation?, self.decision.take().context("nothing was decided")?);
-                self.outcome = Some(Outcome::of(
+                self.outcome = Some(TriageOutcome::of(
                     act::act(self.context, BOOT, observation, decided)?,
                     observation.column,
                 ));

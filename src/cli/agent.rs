@@ -9,19 +9,18 @@ use chrono::Utc;
 use clap::{Args, Subcommand};
 
 use super::output::{self, say};
-use super::town_arg::Place;
+use super::town_arg::TownArg;
 use super::{chain, input, session};
 use crate::address::{self, DEACON};
 use crate::agent::lifecycle::{adopt, leftovers, stop};
 use crate::agent::model::caller::Caller;
-use crate::agent::model::record::{Cause, Phase};
+use crate::agent::model::record::{EndCause, Phase};
 use crate::agent::model::{conversation, lock, lookup};
-use crate::agent::observe::observer::Look;
+use crate::agent::observe::observer::Observer;
 use crate::context::Context;
 use crate::os::clock;
 use crate::runtime::Runtime;
 use crate::runtime::state::State;
-use crate::town::Town;
 use crate::town::config::AdoptedPane;
 use crate::town::config::edit::{self, NewAgent};
 
@@ -32,9 +31,9 @@ const LOADS_WITHIN: Duration = Duration::from_secs(3);
 #[derive(Subcommand)]
 pub enum AgentCommand {
     /// Add an agent; a running daemon starts it
-    Add(Add),
+    Add(AddArgs),
     /// Watch an agent CLI that is already running in your own tmux; it is never killed
-    Adopt(Adopt),
+    Adopt(AdoptArgs),
     /// Stop an agent and remove it; its folder and mail stay. An adopted one runs on
     Remove {
         name: String,
@@ -45,7 +44,7 @@ pub enum AgentCommand {
 }
 
 #[derive(Args)]
-pub struct Add {
+pub struct AddArgs {
     /// Letters, digits, `_` and `-`
     name: String,
     /// The agent CLI to run: claude, codex, gemini, or one from the town's runtimes/
@@ -69,7 +68,7 @@ pub struct Add {
 }
 
 #[derive(Args)]
-pub struct Adopt {
+pub struct AdoptArgs {
     /// Letters, digits, `_` and `-`
     name: String,
     /// The pane's id, like %3
@@ -86,16 +85,16 @@ pub struct Adopt {
     up: bool,
 }
 
-pub fn run(command: AgentCommand, place: &Place) -> Result<()> {
+pub fn run(command: AgentCommand, town_arg: &TownArg) -> Result<()> {
     match command {
-        AgentCommand::Add(args) => add(args, place),
-        AgentCommand::Adopt(args) => adopt(args, place),
-        AgentCommand::Remove { name, yes } => remove(&name, yes, place),
+        AgentCommand::Add(args) => add(args, town_arg),
+        AgentCommand::Adopt(args) => adopt(args, town_arg),
+        AgentCommand::Remove { name, yes } => remove(&name, yes, town_arg),
     }
 }
 
-fn add(args: Add, place: &Place) -> Result<()> {
-    let Add { name, runtime, dir, prompt, trust_folder, up, mut command } = args;
+fn add(args: AddArgs, town_arg: &TownArg) -> Result<()> {
+    let AddArgs { name, runtime, dir, prompt, trust_folder, up, mut command } = args;
     // Paths on the command line are meant from here, but town.toml is read from elsewhere.
     let dir = dir.map(|dir| if dir.starts_with('~') { Ok(dir) } else { absolute(&dir) }).transpose()?;
     if let Some(program) = command
@@ -104,7 +103,7 @@ fn add(args: Add, place: &Place) -> Result<()> {
     {
         *program = absolute(program)?;
     }
-    let town = make_town(place)?;
+    let town = chain::make_town(town_arg)?;
     runtime.as_ref().map(|name| Runtime::load(Some(&town), name)).transpose()?;
     edit::add_agent(&town, &name, NewAgent { runtime, dir, prompt, command, trust_folder, adopt: None })?;
     if up {
@@ -112,21 +111,21 @@ fn add(args: Add, place: &Place) -> Result<()> {
     }
 
     let context = Context::open(town)?;
-    if !context.town.daemon_bell().ring() {
+    if !context.town.daemon_pipe().wake() {
         say!("Added {name}. `gt up` starts it.");
         return Ok(());
     }
-    let look = || Look::new(&context).without_tmux().at(&name);
+    let observer = || Observer::new(&context).without_tmux().at(&name);
     clock::wait_until(STARTS_WITHIN, || {
-        look().is_ok_and(|agent| {
+        observer().is_ok_and(|agent| {
             agent.paused || !matches!(agent.record.phase, Phase::New | Phase::Launching(_))
         })
     });
-    let closely = || Look::new(&context).closely_at(&name);
+    let all_with_screens = || Observer::new(&context).one_with_screen(&name);
     clock::wait_until(LOADS_WITHIN, || {
-        !closely().is_ok_and(|agent| agent.view().is_some() && agent.state() == State::Starting)
+        !all_with_screens().is_ok_and(|agent| agent.view().is_some() && agent.state() == State::Starting)
     });
-    let agent = closely()?;
+    let agent = all_with_screens()?;
     match (agent.living_run(), agent.note()) {
         (Some(_), _) if agent.state().is_waiting() => {
             say!(
@@ -136,7 +135,7 @@ fn add(args: Add, place: &Place) -> Result<()> {
         }
         (Some(run), _) => say!(
             "Added {name}, which is running (pid {}). `gt peek {name}` shows its output.",
-            run.seat.process.pid
+            run.location.process.pid
         ),
         (None, _) if agent.paused => say!("Added {name}. It starts when the town resumes."),
         (None, note) => {
@@ -147,29 +146,21 @@ fn add(args: Add, place: &Place) -> Result<()> {
     Ok(())
 }
 
-fn adopt(args: Adopt, place: &Place) -> Result<()> {
-    let Adopt { name, pane, socket, runtime, up } = args;
+fn adopt(args: AdoptArgs, town_arg: &TownArg) -> Result<()> {
+    let AdoptArgs { name, pane, socket, runtime, up } = args;
     let socket = absolute(&socket.unwrap_or_else(adopt::default_socket).to_string_lossy())?;
     let pane = if pane.parse::<u32>().is_ok() { format!("%{pane}") } else { pane };
-    let context = Context::open(make_town(place)?)?;
+    let context = Context::open(chain::make_town(town_arg)?)?;
     // An adopted pane can be read and typed into.
     Caller::find(&context.town).check_not_model(&context.town)?;
     let runtime = adopt::adopt(&context, &name, AdoptedPane { socket, pane: pane.clone() }, runtime)?;
     if up {
         chain::start_chain(&context.town, false)?;
     }
-    let state = Look::new(&Context::open(context.town.clone())?).closely_at(&name)?.state();
+    let state = Observer::new(&Context::open(context.town.clone())?).one_with_screen(&name)?.state();
     let caveat = if context.town.daemon_runs() { "" } else { " `gt up` starts the watch." };
     say!("Adopted {runtime} in pane {pane} as {name}, which is {state}.{caveat}");
     Ok(())
-}
-
-pub fn make_town(place: &Place) -> Result<Town> {
-    let (town, is_new) = Town::create(&place.root()?)?;
-    if is_new {
-        say!("Made a town at {}.", town.root().display());
-    }
-    Ok(town)
 }
 
 fn absolute(path: &str) -> Result<String> {
@@ -177,8 +168,8 @@ fn absolute(path: &str) -> Result<String> {
     absolute.into_os_string().into_string().ok().context("the current folder's path is not valid UTF-8")
 }
 
-fn remove(given: &str, is_confirmed: bool, place: &Place) -> Result<()> {
-    let (context, caller) = place.context_and_caller()?;
+fn remove(given: &str, is_confirmed: bool, town_arg: &TownArg) -> Result<()> {
+    let (context, caller) = town_arg.context_and_caller()?;
     let name = lookup::agent(&context, given)?;
     ensure!(
         name != DEACON,
@@ -190,21 +181,21 @@ fn remove(given: &str, is_confirmed: bool, place: &Place) -> Result<()> {
         confirm_removal(&context, &name)?;
     }
     input::outlive_terminal()?;
-    let (held, began) = (lock::hold(&context, &name)?, Utc::now());
-    let fate = if held.check_not_adopted().is_ok() { "" } else { " It runs on in its pane." };
+    let (locked, began) = (lock::acquire(&context, &name)?, Utc::now());
+    let fate = if locked.check_not_adopted().is_ok() { "" } else { " It runs on in its pane." };
     edit::remove_agent(&context.town, &name)?;
-    stop::end_run(&held, Cause::Asked, &format!("removed by {}", caller.address), leftovers::GRACE)?;
+    stop::end_run(&locked, EndCause::Asked, &format!("removed by {}", caller.address), leftovers::GRACE)?;
     // The way back is worked out from the config, which no longer has the agent.
     conversation::forget(&Context::open(context.town.clone())?, &name, "it was removed")?;
-    stop::forget_agent(&held)?;
-    held.tell_daemon();
+    stop::forget_agent(&locked)?;
+    locked.tell_daemon();
     say!("Removed {name}.{fate}");
     session::name_conversations_left(&context, &name, began)
 }
 
 /// Asks unless the removal would interrupt nothing.
 fn confirm_removal(context: &Context, name: &str) -> Result<()> {
-    let agent = Look::new(context).closely_at(name)?;
+    let agent = Observer::new(context).one_with_screen(name)?;
     let state = agent.state();
     if agent.is_adopted() || agent.pid().is_none() || state == State::Idle {
         return Ok(());

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::input::Json;
 use super::output::{self, say};
 use super::table::{self, cell, toned};
-use super::town_arg::Place;
+use super::town_arg::TownArg;
 use crate::agent::model::caller::Caller;
 use crate::daemon::restore;
 use crate::overview::Tone;
@@ -32,11 +32,11 @@ pub enum BackupCommand {
     },
 }
 
-pub fn run(command: BackupCommand, place: &Place) -> Result<()> {
+pub fn run(command: BackupCommand, town_arg: &TownArg) -> Result<()> {
     match command {
-        BackupCommand::Now(format) => now(&place.town()?, format.json),
-        BackupCommand::List(format) => list(&place.town()?, format.json),
-        BackupCommand::Restore { file } => restore(&place.town_unless_model()?, file),
+        BackupCommand::Now(format) => now(&town_arg.town()?, format.json),
+        BackupCommand::List(format) => list(&town_arg.town()?, format.json),
+        BackupCommand::Restore { file } => restore(&town_arg.town_unless_model()?, file),
     }
 }
 

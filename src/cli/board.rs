@@ -9,12 +9,12 @@ use serde_json::json;
 
 use super::input::Json;
 use super::output::{self, say};
-use super::town_arg::Place;
-use crate::board::{self, Access};
+use super::town_arg::TownArg;
+use crate::board::{self, BoardAccess};
 use crate::context::Context;
 
 #[derive(Args)]
-pub struct Board {
+pub struct BoardArgs {
     /// A loopback address and port; port 0 takes any that is free [default: 127.0.0.1:7878, if it is free]
     #[arg(long, value_name = "ADDRESS:PORT", value_parser = loopback_address)]
     listen: Option<SocketAddr>,
@@ -28,11 +28,11 @@ pub struct Board {
     format: Json,
 }
 
-pub fn run(args: Board, place: &Place) -> Result<()> {
-    let town = place.town_unless_model()?;
+pub fn run(args: BoardArgs, town_arg: &TownArg) -> Result<()> {
+    let town = town_arg.town_unless_model()?;
     Context::open(town.clone())?;
     let listener = board::listen(args.listen)?;
-    let access = Access::new(args.token_file.as_deref(), args.allow_host)?;
+    let access = BoardAccess::new(args.token_file.as_deref(), args.allow_host)?;
     let url = format!("http://{}/?token={}", listener.local_addr()?, access.token());
     if args.format.json {
         output::raw_line(json!({ "url": url }));

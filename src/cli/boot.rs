@@ -6,11 +6,11 @@ use serde_json::json;
 
 use super::input::Json;
 use super::output::{self, say};
-use super::town_arg::Place;
+use super::town_arg::TownArg;
 use crate::address::BOOT;
-use crate::agent::observe::observer::Look;
+use crate::agent::observe::observer::Observer;
 use crate::boot::status::BootStatus;
-use crate::boot::{self, Outcome, marker};
+use crate::boot::{self, TriageOutcome, marker};
 use crate::context::Context;
 use crate::overview::chain::ago;
 
@@ -31,8 +31,8 @@ pub enum BootCommand {
     Status(Json),
 }
 
-pub fn run(command: BootCommand, place: &Place) -> Result<()> {
-    let context = place.context()?;
+pub fn run(command: BootCommand, town_arg: &TownArg) -> Result<()> {
+    let context = town_arg.context()?;
     match command {
         BootCommand::Triage { degraded, dry_run, format } => {
             let outcome =
@@ -51,7 +51,7 @@ pub fn run(command: BootCommand, place: &Place) -> Result<()> {
     }
 }
 
-fn print_outcome(outcome: &Outcome) {
+fn print_outcome(outcome: &TriageOutcome) {
     let heading = if outcome.dry_run { "Triage would choose" } else { "Triage complete" };
     let target = outcome.target.map(|target| format!(" → {target}")).unwrap_or_default();
     say!("{heading}: {}{target}\n  {} ({} mode)", outcome.action, outcome.reason, outcome.mode);
@@ -63,10 +63,10 @@ fn print_outcome(outcome: &Outcome) {
 fn status(context: &Context, as_json: bool) -> Result<()> {
     let (last, running) = (BootStatus::read(&context.town), marker::other_boot(context).is_some());
     if as_json {
-        let boot = Look::new(context).without_tmux().at(BOOT)?;
+        let boot = Observer::new(context).without_tmux().at(BOOT)?;
         return output::json(&json!({
             "running": running,
-            "session_alive": boot.living_run().is_some_and(|run| run.seat.pane.is_some()),
+            "session_alive": boot.living_run().is_some_and(|run| run.location.pane.is_some()),
             "degraded": context.degraded_because().is_some(),
             "boot_dir": context.town.boot_folder(),
             "last_status": last,

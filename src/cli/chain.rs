@@ -1,17 +1,19 @@
 //! Starting the daemon, and waiting until it has started the agents.
 
+use std::time::Duration;
+
 use anyhow::Result;
 
-use super::output;
-use super::town::{AGENTS_START_WITHIN, FIRST_REPORTS_WITHIN, STRAGGLERS_START_WITHIN};
+use super::output::{self, say};
+use super::town_arg::TownArg;
 use crate::address::DEACON;
 use crate::agent::lifecycle::manual;
 use crate::agent::model::caller::Caller;
-use crate::agent::model::launched_as::Kind;
+use crate::agent::model::launched_as::AgentKind;
 use crate::agent::model::record::Intent;
-use crate::agent::observe::observer::Look;
-use crate::agent::observe::snapshot::Sighting;
-use crate::agent::rules::plan::Step;
+use crate::agent::observe::observer::Observer;
+use crate::agent::observe::snapshot::AgentSnapshot;
+use crate::agent::rules::plan::LifecycleStep;
 use crate::boot::status::BootStatus;
 use crate::context::Context;
 use crate::daemon::control;
@@ -24,7 +26,7 @@ use crate::town::Town;
 use crate::town::config::Config;
 
 /// With `restores`, the agents that a person stopped start too.
-pub fn start_chain(town: &Town, restores: bool) -> Result<(Context, Vec<Sighting>)> {
+pub fn start_chain(town: &Town, restores: bool) -> Result<(Context, Vec<AgentSnapshot>)> {
     Caller::find(town).check_not_model(town)?;
     let _no_down_meanwhile = town.lock("up-down")?;
     if !control::is_running(town) {
@@ -40,7 +42,7 @@ pub fn start_chain(town: &Town, restores: bool) -> Result<(Context, Vec<Sighting
                 "the running daemon did not take the GitHub token; `gt daemon stop` first, for it to reach the patrol",
             );
         }
-        town.daemon_bell().ring();
+        town.daemon_pipe().wake();
     } else {
         control::start(town, output::warn)?;
     }
@@ -56,17 +58,20 @@ pub fn start_chain(town: &Town, restores: bool) -> Result<(Context, Vec<Sighting
     Ok((context, agents))
 }
 
-fn wait_for_chain(context: &Context) -> Result<Vec<Sighting>> {
+fn wait_for_chain(context: &Context) -> Result<Vec<AgentSnapshot>> {
     let town = &context.town;
     clock::wait_until(AGENTS_START_WITHIN, || {
         !town.daemon_runs() || town.daemon_state().is_some_and(|daemon| daemon.ready)
     });
-    let look = || Look::new(context).without_tmux().everyone();
-    let is_settled = |agent: &Sighting| !matches!(agent.step, Step::Start(..) | Step::RecordExit);
-    clock::wait_until(STRAGGLERS_START_WITHIN, || look().is_ok_and(|agents| agents.iter().all(is_settled)));
+    let observer = || Observer::new(context).without_tmux().everyone();
+    let is_settled =
+        |agent: &AgentSnapshot| !matches!(agent.step, LifecycleStep::Start(..) | LifecycleStep::RecordExit);
+    clock::wait_until(STRAGGLERS_START_WITHIN, || {
+        observer().is_ok_and(|agents| agents.iter().all(is_settled))
+    });
 
-    let deacon = Look::new(context).without_tmux().at(DEACON)?;
-    let is_builtin = deacon.kind() == Some(Kind::Builtin);
+    let deacon = Observer::new(context).without_tmux().at(DEACON)?;
+    let is_builtin = deacon.kind() == Some(AgentKind::Builtin);
     let owes_beat = deacon.living_run().filter(|_| is_builtin && !deacon.paused);
     clock::wait_until(FIRST_REPORTS_WITHIN, || {
         let has_beaten = owes_beat.is_none_or(|run| {
@@ -75,5 +80,18 @@ fn wait_for_chain(context: &Context) -> Result<Vec<Sighting>> {
         let boot_and_daemon = BootStatus::read(town).zip(town.daemon_state());
         has_beaten && boot_and_daemon.is_some_and(|(boot, daemon)| boot.completed_at >= daemon.started_at)
     });
-    Look::new(context).closely()
+    Observer::new(context).all_with_screens()
+}
+
+pub const AGENTS_START_WITHIN: Duration = Duration::from_secs(120);
+pub const STRAGGLERS_START_WITHIN: Duration = Duration::from_secs(10);
+/// Only so that the status shows them; neither is a failure.
+pub const FIRST_REPORTS_WITHIN: Duration = Duration::from_secs(3);
+
+pub fn make_town(town_arg: &TownArg) -> Result<Town> {
+    let (town, is_new) = Town::create(&town_arg.root()?)?;
+    if is_new {
+        say!("Made a town at {}.", town.root().display());
+    }
+    Ok(town)
 }

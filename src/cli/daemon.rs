@@ -9,7 +9,7 @@ use serde_json::json;
 use super::events::FOLLOW_EVERY;
 use super::input::Json;
 use super::output::{self, or_dash, say};
-use super::town_arg::Place;
+use super::town_arg::TownArg;
 use crate::agent::lifecycle::crash_loop;
 use crate::agent::model::caller::Caller;
 use crate::agent::model::{lock, lookup};
@@ -51,8 +51,8 @@ pub enum DaemonCommand {
     ClearBackoff { agent: String },
 }
 
-pub fn run(command: DaemonCommand, place: &Place) -> Result<()> {
-    let town = place.town()?;
+pub fn run(command: DaemonCommand, town_arg: &TownArg) -> Result<()> {
+    let town = town_arg.town()?;
     match command {
         DaemonCommand::Run { detached } => daemon::run(town, detached)?,
         DaemonCommand::Start if control::is_running(&town) => return Err(control::already_running(&town)),
@@ -76,14 +76,14 @@ pub fn run(command: DaemonCommand, place: &Place) -> Result<()> {
         DaemonCommand::Status(Json { json: false }) => print_status(&town),
         DaemonCommand::Logs { lines, follow, format } => logs(&town, lines, follow, format.json)?,
         DaemonCommand::ClearBackoff { agent } => {
-            let (context, caller) = place.context_and_caller()?;
+            let (context, caller) = town_arg.context_and_caller()?;
             caller.check_not_model(&town)?;
             let address = lookup::agent(&context, &agent)?;
             crash_loop::clear_restarts(
-                &lock::hold(&context, &address)?,
+                &lock::acquire(&context, &address)?,
                 &format!("cleared by {}", caller.address),
             )?;
-            let next = if town.daemon_bell().ring() { "" } else { " No daemon is running to start it." };
+            let next = if town.daemon_pipe().wake() { "" } else { " No daemon is running to start it." };
             say!("Cleared the restarts of {address}.{next}");
         }
     }

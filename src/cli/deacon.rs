@@ -8,21 +8,21 @@ use clap::Subcommand;
 use serde_json::json;
 
 use super::input::{self, Json};
-use super::output::{self, Code, say};
+use super::output::{self, ExitStatus, say};
 use super::session::{self, Force};
-use super::town_arg::Place;
+use super::town_arg::TownArg;
 use super::{health, pause};
 use crate::address::{DEACON, session_of};
-use crate::agent::lifecycle::manual::Next;
+use crate::agent::lifecycle::manual::NextConversation;
 use crate::agent::model::caller::Caller;
-use crate::agent::observe::observer::Look;
+use crate::agent::observe::observer::Observer;
 use crate::context::Context;
-use crate::deacon::patrol::{Duty, Patrol, Report};
-use crate::deacon::pulse::Pulse;
+use crate::deacon::heartbeat_summary::HeartbeatSummary;
+use crate::deacon::patrol::{CycleReport, Patrol, PatrolMode};
 use crate::deacon::rest::Rest;
 use crate::deacon::{attention, digest, heartbeat};
 use crate::overview::chain::ago;
-use crate::town::pause::Scope;
+use crate::town::pause::PauseScope;
 
 #[derive(Subcommand)]
 pub enum DeaconCommand {
@@ -50,11 +50,11 @@ pub enum DeaconCommand {
         action: Vec<String>,
     },
     /// Ping an agent, or all of them; exit 2 when one has missed too many
-    HealthCheck(health::Check),
+    HealthCheck(health::HealthCheckArgs),
     /// Show each agent's pings, replies and misses
     HealthState(Json),
     /// Kill an unresponsive agent, and say so by mail
-    ForceKill(health::Kill),
+    ForceKill(health::ForceKillArgs),
     /// Start the Deacon
     #[command(alias = "spawn")]
     Start,
@@ -68,38 +68,38 @@ pub enum DeaconCommand {
     /// Show the Deacon and its heartbeat
     Status(Json),
     /// Suspend the patrol, and Boot's watch over it
-    Pause(pause::Pause),
+    Pause(pause::PauseArgs),
     /// End the Deacon's pause
     Resume,
 }
 
-pub fn run(command: DeaconCommand, place: &Place) -> Result<Code> {
+pub fn run(command: DeaconCommand, town_arg: &TownArg) -> Result<ExitStatus> {
     match command {
-        DeaconCommand::HealthCheck(args) => return health::check(args, place),
-        DeaconCommand::HealthState(format) => health::state(&place.context()?, format.json),
-        DeaconCommand::ForceKill(args) => health::force_kill(args, place),
-        DeaconCommand::Patrol { once: true, format, .. } => patrol_once(&place.context()?, format.json),
+        DeaconCommand::HealthCheck(args) => return health::check(args, town_arg),
+        DeaconCommand::HealthState(format) => health::state(&town_arg.context()?, format.json),
+        DeaconCommand::ForceKill(args) => health::force_kill(args, town_arg),
+        DeaconCommand::Patrol { once: true, format, .. } => patrol_once(&town_arg.context()?, format.json),
         DeaconCommand::Patrol { stand_in: true, format, .. } => {
-            print_report(&Patrol::once(Duty::StandIn, &place.context()?)?, format.json)
+            print_report(&Patrol::once(PatrolMode::StandIn, &town_arg.context()?)?, format.json)
         }
         DeaconCommand::Patrol { until_attention: true, timeout, format, .. } => {
-            until_attention(place.context()?, timeout, format.json)
+            until_attention(town_arg.context()?, timeout, format.json)
         }
-        DeaconCommand::Patrol { format, .. } => patrol(place.context()?, format.json),
-        DeaconCommand::Heartbeat { action } => beat(&place.context()?, &action.join(" ")),
-        DeaconCommand::Start => session::start(place, DEACON),
-        DeaconCommand::Stop(force) => session::stop(place, DEACON, force),
-        DeaconCommand::Restart(force) => session::restart(place, DEACON, force, Next::New),
-        DeaconCommand::Attach => attach(place),
-        DeaconCommand::Status(format) => status(&place.context()?, format.json),
-        DeaconCommand::Pause(args) => pause::pause(Scope::Deacon, args, place),
-        DeaconCommand::Resume => pause::resume(Scope::Deacon, place),
+        DeaconCommand::Patrol { format, .. } => patrol(town_arg.context()?, format.json),
+        DeaconCommand::Heartbeat { action } => beat(&town_arg.context()?, &action.join(" ")),
+        DeaconCommand::Start => session::start(town_arg, DEACON),
+        DeaconCommand::Stop(force) => session::stop(town_arg, DEACON, force),
+        DeaconCommand::Restart(force) => session::restart(town_arg, DEACON, force, NextConversation::New),
+        DeaconCommand::Attach => attach(town_arg),
+        DeaconCommand::Status(format) => status(&town_arg.context()?, format.json),
+        DeaconCommand::Pause(args) => pause::pause(PauseScope::Deacon, args, town_arg),
+        DeaconCommand::Resume => pause::resume(PauseScope::Deacon, town_arg),
     }?;
     Ok(0)
 }
 
 fn patrol_once(context: &Context, as_json: bool) -> Result<()> {
-    let report = Patrol::once(Duty::Own, context)?;
+    let report = Patrol::once(PatrolMode::Own, context)?;
     print_report(&report, as_json)?;
     if let Some(problem) = report.formula_problem {
         bail!("{problem} (the embedded formula was used instead)");
@@ -108,7 +108,7 @@ fn patrol_once(context: &Context, as_json: bool) -> Result<()> {
 }
 
 fn check_is_only_patrol(context: &Context) -> Result<()> {
-    let is_running = Look::new(context).without_tmux().at(DEACON)?.living_run().is_some();
+    let is_running = Observer::new(context).without_tmux().at(DEACON)?.living_run().is_some();
     ensure!(
         !is_running || Caller::find(&context.town).address == DEACON,
         "the Deacon is running, and a second patrol's beats would hide a hang; use --once, or `gt deacon stop` first"
@@ -133,7 +133,7 @@ fn until_attention(context: Context, limit: Option<Duration>, as_json: bool) -> 
 
 fn patrol(mut context: Context, as_json: bool) -> Result<()> {
     check_is_only_patrol(&context)?;
-    let (mut patrol, mut rest) = (Patrol::new(Duty::Own), Rest::new(context.town.deacon_bell())?);
+    let (mut patrol, mut rest) = (Patrol::new(PatrolMode::Own), Rest::new(context.town.deacon_pipe())?);
     loop {
         let report =
             patrol.cycle(&context).and_then(|report| print_report(&report, as_json).map(|()| report));
@@ -145,7 +145,7 @@ fn patrol(mut context: Context, as_json: bool) -> Result<()> {
     }
 }
 
-fn print_report(report: &Report, as_json: bool) -> Result<()> {
+fn print_report(report: &CycleReport, as_json: bool) -> Result<()> {
     let time = output::local_time(Utc::now());
     for handoff in report.handoffs.iter().filter(|_| !as_json) {
         say!("{time} handoff from the last Deacon:\n{handoff}");
@@ -160,7 +160,7 @@ fn print_report(report: &Report, as_json: bool) -> Result<()> {
 
 fn beat(context: &Context, action: &str) -> Result<()> {
     ensure!(
-        !context.town.is_paused(Scope::Deacon),
+        !context.town.is_paused(PauseScope::Deacon),
         "the Deacon is paused, so it does not beat; `gt deacon resume` ends that"
     );
     let next = heartbeat::next(&context.town, action);
@@ -173,17 +173,18 @@ fn beat(context: &Context, action: &str) -> Result<()> {
     Ok(())
 }
 
-fn attach(place: &Place) -> Result<()> {
-    let context = place.context()?;
-    if Look::new(&context).without_tmux().at(DEACON)?.living_run().is_none() {
-        session::start(place, DEACON)?;
+fn attach(town_arg: &TownArg) -> Result<()> {
+    let context = town_arg.context()?;
+    if Observer::new(&context).without_tmux().at(DEACON)?.living_run().is_none() {
+        session::start(town_arg, DEACON)?;
     }
     session::attach(&context, DEACON)
 }
 
 fn status(context: &Context, as_json: bool) -> Result<()> {
-    let deacon = Look::new(context).closely_at(DEACON)?;
-    let (pulse, pid) = (Pulse::read(context, &deacon)?, deacon.living_run().map(|run| run.seat.process.pid));
+    let deacon = Observer::new(context).one_with_screen(DEACON)?;
+    let (pulse, pid) =
+        (HeartbeatSummary::read(context, &deacon)?, deacon.living_run().map(|run| run.location.process.pid));
     if as_json {
         let mut status = json!({
             "running": pid.is_some(),

@@ -5,19 +5,19 @@ use clap::Args;
 use serde_json::json;
 
 use super::input::Json;
-use super::output::{self, Code, say};
+use super::output::{self, ExitStatus, say};
 use super::table::{self, cell, toned};
-use super::town_arg::Place;
+use super::town_arg::TownArg;
 use crate::agent::model::caller::Caller;
 use crate::context::Context;
 use crate::daemon::records;
-use crate::doctor::{self, Check, Level, Repair, Scope};
+use crate::doctor::{self, DoctorCheck, DoctorScope, Level, Repair};
 use crate::overview::Tone;
 use crate::text;
 use crate::town::Town;
 
 #[derive(Args)]
-pub struct Doctor {
+pub struct DoctorArgs {
     /// Mend what is safe to mend. It changes nothing on GitHub, in town.toml or in the database
     #[arg(long)]
     fix: bool,
@@ -39,15 +39,15 @@ pub struct Doctor {
     format: Json,
 }
 
-pub fn run(args: Doctor, place: &Place) -> Result<Code> {
-    let root = place.root()?;
-    let scope = Scope { root: &root, is_named: place.0.is_some(), rig: args.rig.as_deref() };
+pub fn run(args: DoctorArgs, town_arg: &TownArg) -> Result<ExitStatus> {
+    let root = town_arg.root()?;
+    let scope = DoctorScope { root: &root, is_named: town_arg.0.is_some(), rig: args.rig.as_deref() };
     let mut fixed = Vec::new();
     if args.discard_unreadable {
-        let discarded = records::discard_unreadable(&Context::open(place.town_unless_model()?)?)?;
+        let discarded = records::discard_unreadable(&Context::open(town_arg.town_unless_model()?)?)?;
         fixed.extend(discarded.iter().map(|it| format!("discarded the {} record of {}", it.kind, it.key)));
     }
-    let mut checks = doctor::examine(&scope)?;
+    let mut checks = doctor::add_screen(&scope)?;
     if let (true, Ok(town)) = (args.fix, Town::open(&root)) {
         Caller::find(&town).check_not_model(&town)?;
         let repairs = checks.iter().filter_map(|check| check.repair);
@@ -58,7 +58,7 @@ pub fn run(args: Doctor, place: &Place) -> Result<Code> {
             }
         }
         if !fixed.is_empty() {
-            checks = doctor::examine(&scope)?;
+            checks = doctor::add_screen(&scope)?;
         }
     }
     let count = |level| checks.iter().filter(|check| check.status == level).count();
@@ -77,11 +77,11 @@ pub fn run(args: Doctor, place: &Place) -> Result<Code> {
         };
         say!("\n{}, {}.{offer}", text::count(errors, "error"), text::count(warnings, "warning"));
     }
-    Ok(Code::from(errors > 0))
+    Ok(ExitStatus::from(errors > 0))
 }
 
-fn print(checks: &[Check]) {
-    let rows = checks.iter().flat_map(|Check { name, status, message, remedy, .. }| {
+fn print(checks: &[DoctorCheck]) {
+    let rows = checks.iter().flat_map(|DoctorCheck { name, status, message, remedy, .. }| {
         let status = match status {
             Level::Ok => toned("ok", Tone::Good),
             Level::Skipped => cell("-"),

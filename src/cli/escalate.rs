@@ -7,19 +7,19 @@ use serde_json::json;
 use super::input::{self, Json};
 use super::output::{self, say};
 use super::table::{self, cell};
-use super::town_arg::Place;
+use super::town_arg::TownArg;
 use crate::address::OVERSEER;
 use crate::context::Context;
 use crate::notify::{self, Severity};
 use crate::overview::chain::ago;
-use crate::store::escalations::{Concern, Escalation, ID_PREFIX};
+use crate::store::escalations::{Escalation, EscalationDraft, ID_PREFIX};
 use crate::{mail, text};
 
 #[derive(Args)]
 #[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
-pub struct Escalate {
+pub struct EscalateArgs {
     #[command(subcommand)]
-    command: Option<Review>,
+    command: Option<EscalateCommand>,
     /// What is wrong, in one line; put `--` before one that starts with `-`
     #[arg(required = true)]
     text: Vec<String>,
@@ -46,7 +46,7 @@ pub struct Escalate {
 }
 
 #[derive(Subcommand)]
-enum Review {
+enum EscalateCommand {
     /// List the escalations that are not closed
     List {
         /// Closed ones too
@@ -75,22 +75,22 @@ enum Review {
     },
 }
 
-pub fn run(mut args: Escalate, place: &Place) -> Result<()> {
+pub fn run(mut args: EscalateArgs, town_arg: &TownArg) -> Result<()> {
     match args.command.take() {
-        None => raise(args, place),
-        Some(Review::List { all, format }) => list(&place.context()?, all, format.json),
-        Some(Review::Show { id, format }) => show(&find(&place.context()?, &id)?, format.json),
-        Some(Review::Stale) => bail!(
+        None => raise(args, town_arg),
+        Some(EscalateCommand::List { all, format }) => list(&town_arg.context()?, all, format.json),
+        Some(EscalateCommand::Show { id, format }) => show(&find(&town_arg.context()?, &id)?, format.json),
+        Some(EscalateCommand::Stale) => bail!(
             "escalations are not raised again here; `gt escalate list` shows the open ones with their age"
         ),
-        Some(Review::Ack { id }) => set_status(place, &id, "acknowledged", None),
-        Some(Review::Close { id, reason }) => set_status(place, &id, "closed", reason.as_deref()),
+        Some(EscalateCommand::Ack { id }) => set_status(town_arg, &id, "acknowledged", None),
+        Some(EscalateCommand::Close { id, reason }) => set_status(town_arg, &id, "closed", reason.as_deref()),
     }
 }
 
-fn raise(args: Escalate, place: &Place) -> Result<()> {
-    let (context, caller) = place.context_and_caller()?;
-    let concern = Concern {
+fn raise(args: EscalateArgs, town_arg: &TownArg) -> Result<()> {
+    let (context, caller) = town_arg.context_and_caller()?;
+    let concern = EscalationDraft {
         severity: args.severity.name(),
         title: args.text.join(" "),
         reason: if args.stdin { input::read_stdin()? } else { args.reason.unwrap_or_default() },
@@ -113,7 +113,7 @@ fn raise(args: Escalate, place: &Place) -> Result<()> {
         };
         let delivery: Vec<_> =
             targets.iter().map(|target| json!({ "channel": "mail", "target": target })).collect();
-        let Concern { severity, source, .. } = concern;
+        let EscalationDraft { severity, source, .. } = concern;
         return output::json(&json!({
             "id": id, "severity": severity, "source": source, "status": "ok", "dry_run": args.dry_run,
             "actions": actions, "targets": targets, "delivery": delivery,
@@ -178,8 +178,8 @@ fn find(context: &Context, given: &str) -> Result<Escalation> {
     found.with_context(|| format!("there is no escalation {given:?}; `gt escalate list --all` lists them"))
 }
 
-fn set_status(place: &Place, given: &str, status: &str, reason: Option<&str>) -> Result<()> {
-    let (context, caller) = place.context_and_caller()?;
+fn set_status(town_arg: &TownArg, given: &str, status: &str, reason: Option<&str>) -> Result<()> {
+    let (context, caller) = town_arg.context_and_caller()?;
     let escalation = find(&context, given)?;
     let id = format!("{ID_PREFIX}{}", escalation.id);
     if escalation.status == "closed" {

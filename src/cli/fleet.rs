@@ -13,18 +13,18 @@ use super::chain;
 use super::input::Json;
 use super::output::{self, or_dash, say};
 use super::table::{self, Cell, Table, cell, toned};
-use super::town_arg::Place;
+use super::town_arg::TownArg;
 use crate::agent::model::caller::Caller;
 use crate::context::Context;
 use crate::daemon::control;
-use crate::fleet::connection::Access;
-use crate::fleet::host::attempt::Stint;
-use crate::fleet::host::{self, Terms};
+use crate::fleet::connection::NatsAccess;
+use crate::fleet::host::attempt::HostAttempt;
+use crate::fleet::host::{self, HostOptions};
 use crate::fleet::link;
 use crate::fleet::wire::Names;
 use crate::os::clock;
 use crate::overview::Tone;
-use crate::overview::fleet::{Fleet, Host};
+use crate::overview::fleet::{Fleet, HostSummary};
 use crate::rig::Rig;
 use crate::text;
 use crate::town::config::Config;
@@ -37,7 +37,7 @@ const STANDING_SLOTS: usize = 3;
 #[derive(Subcommand)]
 pub enum FleetCommand {
     /// Run this machine as a host of a town's fleet, until SIGTERM or Ctrl-C drains it
-    Join(Box<Join>),
+    Join(Box<JoinArgs>),
     /// Show the hosts, the queue and the steps that run on them
     Status(Json),
     /// Make a host's folder an ordinary town again, which claims and merges
@@ -48,7 +48,7 @@ pub enum FleetCommand {
 }
 
 #[derive(Args)]
-pub struct Join {
+pub struct JoinArgs {
     /// The NATS server: nats://, tls://, ws:// or wss:// [default: fleet.url]
     // Not parsed by clap, whose error would repeat a password that is in it.
     #[arg(long)]
@@ -85,18 +85,18 @@ pub struct Join {
     key: Option<PathBuf>,
 }
 
-pub fn run(command: FleetCommand, place: &Place) -> Result<()> {
+pub fn run(command: FleetCommand, town_arg: &TownArg) -> Result<()> {
     match command {
-        FleetCommand::Join(args) => join(*args, place),
-        FleetCommand::Status(format) => status(&place.context()?, format.json),
-        FleetCommand::Leave => leave(&Context::open(place.town_unless_model()?)?),
-        FleetCommand::Link => link::run(place.context()?),
+        FleetCommand::Join(args) => join(*args, town_arg),
+        FleetCommand::Status(format) => status(&town_arg.context()?, format.json),
+        FleetCommand::Leave => leave(&Context::open(town_arg.town_unless_model()?)?),
+        FleetCommand::Link => link::run(town_arg.context()?),
     }
 }
 
-fn join(args: Join, place: &Place) -> Result<()> {
+fn join(args: JoinArgs, town_arg: &TownArg) -> Result<()> {
     let url = args.url.as_deref().map(str::parse::<NatsServers>).transpose().map_err(anyhow::Error::msg)?;
-    let (town, _) = Town::create(&place.root()?)?;
+    let (town, _) = Town::create(&town_arg.root()?)?;
     Caller::find(&town).check_not_model(&town)?;
     let context = Context::with_config(town.clone(), Config::read(&town)?.into())?;
     let terms = terms(&args, url, &context)?;
@@ -124,21 +124,21 @@ fn join(args: Join, place: &Place) -> Result<()> {
 }
 
 /// The flags, over this folder's `[fleet]` table if it has one.
-fn terms(args: &Join, url: Option<NatsServers>, context: &Context) -> Result<Terms> {
+fn terms(args: &JoinArgs, url: Option<NatsServers>, context: &Context) -> Result<HostOptions> {
     let table = context.config.settings.fleet.as_ref();
-    let configured = table.map(|table| Access::of(&context.town, table));
+    let configured = table.map(|table| NatsAccess::of(&context.town, table));
     let (servers, names, credentials, ca, cert) = match configured {
         Some(it) => (Some(it.servers), it.names, it.credentials, it.ca, it.cert),
         None => (None, Names(DEFAULT_FLEET.into()), None, None, None),
     };
-    let access = Access {
+    let access = NatsAccess {
         servers: url.or(servers).context("name the NATS server, like --url tls://nats.example.com:4222")?,
         names: args.fleet.clone().map_or(names, Names),
         credentials: args.credentials.clone().or(credentials),
         ca: args.ca.clone().or(ca),
         cert: args.cert.clone().zip(args.key.clone()).or(cert),
     };
-    Ok(Terms {
+    Ok(HostOptions {
         access,
         slots: args.slots.map_or(if args.ephemeral { 1 } else { STANDING_SLOTS }, NonZeroUsize::get),
         is_ephemeral: args.ephemeral,
@@ -152,7 +152,7 @@ fn leave(Context { town, store, .. }: &Context) -> Result<()> {
     let _not_running = host::lock(town).context("stop the host first, with SIGTERM or Ctrl-C")?;
     ensure!(!town.daemon_runs(), "its chain still runs; `gt down` first");
     ensure!(
-        store.keys::<Stint>()?.is_empty(),
+        store.keys::<HostAttempt>()?.is_empty(),
         "it has jobs that it has not reported; run `gt fleet join` once more, and stop it"
     );
     std::fs::remove_file(town.membership_file())?;
@@ -194,16 +194,16 @@ fn status(context: &Context, as_json: bool) -> Result<()> {
     } else {
         host_table(fleet.hosts.iter()).print();
     }
-    if !fleet.errands.is_empty() {
-        let rows = fleet.errands.iter().map(|(address, errand)| {
+    if !fleet.remote_steps.is_empty() {
+        let rows = fleet.remote_steps.iter().map(|(address, remote_step)| {
             vec![
                 cell(address.replace('/', "#")),
-                cell(errand.duty.name()),
-                cell(fleet.state_of(errand)),
-                cell(or_dash(errand.holder().map(|holder| &holder.host))),
-                cell(text::span(clock::now().since(errand.since()))),
-                cell(errand.losses + 1),
-                cell(if errand.is_heavy { "heavy" } else { "" }),
+                cell(remote_step.step_kind.name()),
+                cell(fleet.state_of(remote_step)),
+                cell(or_dash(remote_step.holder().map(|holder| &holder.host))),
+                cell(text::span(clock::now().since(remote_step.since()))),
+                cell(remote_step.losses + 1),
+                cell(if remote_step.is_heavy { "heavy" } else { "" }),
             ]
         });
         say!("");
@@ -225,7 +225,7 @@ pub fn link_row(fleet: &Fleet) -> Vec<Cell> {
     vec![cell("fleet"), state, cell(fleet.summary())]
 }
 
-pub fn host_table<'a>(hosts: impl Iterator<Item = &'a Host>) -> Table {
+pub fn host_table<'a>(hosts: impl Iterator<Item = &'a HostSummary>) -> Table {
     let rows = hosts.map(|host| {
         let beat = &host.member.beat;
         let notes = beat.ephemeral.then(|| "ephemeral".into()).into_iter().chain(host.note());

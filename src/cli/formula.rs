@@ -7,10 +7,10 @@ use serde_json::json;
 use super::input::Json;
 use super::output::{self, say};
 use super::table::{self, cell};
-use super::town_arg::Place;
+use super::town_arg::TownArg;
 use crate::boot::TriageStep;
 use crate::deacon::steps::PatrolStep;
-use crate::formula::{Builtin, Formula, Work};
+use crate::formula::{Builtin, Formula, StepAction};
 use crate::text;
 use crate::town::Town;
 use crate::worker::step::verification::WorkerStep;
@@ -32,8 +32,8 @@ pub enum FormulaCommand {
 
 const NAMES: [&str; 3] = [PatrolStep::FORMULA, TriageStep::FORMULA, WorkerStep::FORMULA];
 
-pub fn run(command: FormulaCommand, place: &Place) -> Result<()> {
-    let town = place.town()?;
+pub fn run(command: FormulaCommand, town_arg: &TownArg) -> Result<()> {
+    let town = town_arg.town()?;
     match command {
         FormulaCommand::List(format) => list(&town, format.json),
         FormulaCommand::Show { name, toml, format } => match name.trim_end_matches(".formula.toml") {
@@ -82,8 +82,8 @@ fn show<B: Builtin>(formula: &Formula<B>, as_toml: bool, as_json: bool) -> Resul
     say!("{} ({}). {}\n", formula.formula, origin(formula), formula.description);
     let rows = formula.steps.iter().map(|step| {
         let runs = match &step.work {
-            Work::Builtin { builtin } => format!("builtin = {}", json!(builtin)),
-            Work::Command { command, timeout } => {
+            StepAction::Builtin { builtin } => format!("builtin = {}", json!(builtin)),
+            StepAction::Command { command, timeout } => {
                 format!("command = {}, within {}", json!(command), text::span(*timeout))
             }
         };

@@ -5,13 +5,13 @@ use clap::Args;
 
 use super::input::Body;
 use super::output::say;
-use super::town_arg::Place;
+use super::town_arg::TownArg;
 use crate::address::DEACON;
 use crate::agent::delivery::mailing::{self, Handoff};
 use crate::agent::model::lookup;
 use crate::deacon::digest;
 use crate::mail;
-use crate::town::pause::Scope;
+use crate::town::pause::PauseScope;
 
 #[derive(Args)]
 pub struct HandoffArgs {
@@ -41,8 +41,8 @@ pub struct HandoffArgs {
     watch: Option<bool>,
 }
 
-pub fn run(args: HandoffArgs, place: &Place) -> Result<()> {
-    let (context, caller) = place.context_and_caller()?;
+pub fn run(args: HandoffArgs, town_arg: &TownArg) -> Result<()> {
+    let (context, caller) = town_arg.context_and_caller()?;
     ensure!(
         args.agent.is_some() || !caller.is_person(),
         "`gt handoff` is run inside an agent; from outside, name one: `gt handoff AGENT`"
@@ -62,7 +62,7 @@ pub fn run(args: HandoffArgs, place: &Place) -> Result<()> {
     let (id, is_replaced) = mailing::hand_off(&context, &caller, &handoff, appendix)?;
     let next = match is_replaced {
         false => "Its next run will get it",
-        true if context.town.is_paused(Scope::Town) => "The run is replaced when the town resumes",
+        true if context.town.is_paused(PauseScope::Town) => "The run is replaced when the town resumes",
         true if context.town.daemon_runs() => "The daemon now replaces this run",
         true => "The run is replaced once a daemon is running; `gt up` starts one",
     };

@@ -6,18 +6,18 @@ use anyhow::Result;
 use clap::Args;
 
 use super::input::{self, Json};
-use super::output::{self, Code, or_dash, say};
+use super::output::{self, ExitStatus, or_dash, say};
 use super::table::{self, cell};
-use super::town_arg::Place;
+use super::town_arg::TownArg;
 use crate::agent::model::lookup;
 use crate::context::Context;
-use crate::deacon::health::{self, CheckPolicy, Finding, ForceKill, HealthState, Time};
+use crate::deacon::health::{self, CheckPolicy, ForceKill, HealthCheckResult, HealthState, Time};
 use crate::text;
 
-const UNRESPONSIVE: Code = 2;
+const UNRESPONSIVE: ExitStatus = 2;
 
 #[derive(Args)]
-pub struct Check {
+pub struct HealthCheckArgs {
     /// Whom to ping [default: every agent]
     agent: Option<String>,
     /// How long to wait for a sign of work
@@ -34,7 +34,7 @@ pub struct Check {
 }
 
 #[derive(Args)]
-pub struct Kill {
+pub struct ForceKillArgs {
     agent: String,
     /// Why, for the mail and the event
     #[arg(long, allow_hyphen_values = true)]
@@ -44,8 +44,8 @@ pub struct Kill {
     skip_notify: bool,
 }
 
-pub fn check(args: Check, place: &Place) -> Result<Code> {
-    let (context, caller) = place.context_and_caller()?;
+pub fn check(args: HealthCheckArgs, town_arg: &TownArg) -> Result<ExitStatus> {
+    let (context, caller) = town_arg.context_and_caller()?;
     let addresses = match &args.agent {
         Some(given) => vec![lookup::agent(&context, given)?],
         None => Vec::from_iter(lookup::supervised(&context)?.into_iter().filter(|it| *it != caller.address)),
@@ -67,23 +67,23 @@ pub fn check(args: Check, place: &Place) -> Result<Code> {
                 .map(|(address, finding)| vec![cell(address), cell(describe(address, finding, &policy))]),
         );
     }
-    Ok(if findings.values().any(|finding| matches!(finding, Finding::Unresponsive { .. })) {
+    Ok(if findings.values().any(|finding| matches!(finding, HealthCheckResult::Unresponsive { .. })) {
         UNRESPONSIVE
     } else {
         0
     })
 }
 
-fn describe(address: &str, finding: &Finding, policy: &CheckPolicy) -> String {
+fn describe(address: &str, finding: &HealthCheckResult, policy: &CheckPolicy) -> String {
     match finding {
-        Finding::Replied => "replied".into(),
-        Finding::Missed { failures } => {
+        HealthCheckResult::Replied => "replied".into(),
+        HealthCheckResult::Missed { failures } => {
             format!("no reply ({failures} of {} allowed misses)", policy.failures)
         }
-        Finding::Unresponsive { failures } => {
+        HealthCheckResult::Unresponsive { failures } => {
             format!("unresponsive ({failures} in a row); `gt deacon force-kill {address}` ends it")
         }
-        Finding::Skipped { reason } => format!("not judged: {reason}"),
+        HealthCheckResult::Skipped { reason } => format!("not judged: {reason}"),
     }
 }
 
@@ -112,8 +112,8 @@ pub fn state(context: &Context, as_json: bool) -> Result<()> {
     Ok(())
 }
 
-pub fn force_kill(args: Kill, place: &Place) -> Result<()> {
-    let (context, caller) = place.context_and_caller()?;
+pub fn force_kill(args: ForceKillArgs, town_arg: &TownArg) -> Result<()> {
+    let (context, caller) = town_arg.context_and_caller()?;
     let address = lookup::agent(&context, &args.agent)?;
     caller.check_not_paused(&context.town)?;
     input::outlive_terminal()?;

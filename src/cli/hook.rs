@@ -10,9 +10,9 @@ use serde_json::json;
 
 use super::input::Json;
 use super::output::{self, say};
-use super::town_arg::Place;
+use super::town_arg::TownArg;
 use crate::hooks::prime::{self, Briefing};
-use crate::hooks::{Hooked, Payload};
+use crate::hooks::{HookCall, Payload};
 use crate::runtime::role::Role;
 use crate::store::mail::Folder;
 
@@ -21,7 +21,7 @@ const DEADLINE: Duration = Duration::from_secs(28);
 const PAYLOAD_LIMIT: u64 = 8 << 20;
 
 #[derive(Args)]
-pub struct Prime {
+pub struct PrimeArgs {
     /// As a session-start hook: read its JSON from standard input, and always exit 0
     #[arg(long, conflicts_with_all = ["dry_run", "state", "json"])]
     hook: bool,
@@ -73,18 +73,18 @@ pub enum HookCommand {
     TurnFailed,
 }
 
-pub fn prime(args: Prime, place: &Place) -> Result<()> {
+pub fn prime(args: PrimeArgs, town_arg: &TownArg) -> Result<()> {
     if args.hook {
         let out = &mut std::io::stdout().lock();
-        return as_hook(place, |hooked| match hooked {
+        return as_hook(town_arg, |hooked| match hooked {
             Some(hooked) => hooked.session_start(args.defer, args.room, out),
-            None => by_hand(place, true),
+            None => by_hand(town_arg, true),
         });
     }
     if !args.dry_run && !args.state && !args.format.json {
-        return by_hand(place, false);
+        return by_hand(town_arg, false);
     }
-    let (context, caller) = place.context_and_caller()?;
+    let (context, caller) = town_arg.context_and_caller()?;
     let handoffs = context.store.messages(&caller.address, Folder::UnreadHandoffs, u32::MAX)?;
     let state =
         if handoffs.iter().any(|handoff| caller.may_mark_read(handoff)) { "post-handoff" } else { "normal" };
@@ -100,8 +100,8 @@ pub fn prime(args: Prime, place: &Place) -> Result<()> {
 }
 
 /// For a caller that is no CLI of ours, such as a plain command.
-fn by_hand(place: &Place, is_hook: bool) -> Result<()> {
-    let (context, caller) = place.context_and_caller()?;
+fn by_hand(town_arg: &TownArg, is_hook: bool) -> Result<()> {
+    let (context, caller) = town_arg.context_and_caller()?;
     let has_ended = is_hook && caller.run.is_some();
     if is_hook && (caller.is_person() || has_ended) {
         return Ok(());
@@ -115,8 +115,8 @@ fn by_hand(place: &Place, is_hook: bool) -> Result<()> {
     prime::brief(&context, &caller, None, briefing, &mut std::io::stdout().lock()).map(drop)
 }
 
-pub fn hook(command: HookCommand, place: &Place) -> Result<()> {
-    as_hook(place, |hooked| {
+pub fn hook(command: HookCommand, town_arg: &TownArg) -> Result<()> {
+    as_hook(town_arg, |hooked| {
         let Some(hooked) = hooked else { return Ok(()) };
         match command {
             HookCommand::Prompt { as_json: false } => hooked.prompt(&mut std::io::stdout().lock()),
@@ -148,15 +148,15 @@ pub fn hook(command: HookCommand, place: &Place) -> Result<()> {
 }
 
 /// A CLI may take a hook's failure for a refusal of the prompt or the tool, so a hook never fails.
-fn as_hook(place: &Place, work: impl FnOnce(Option<Hooked>) -> Result<()>) -> Result<()> {
+fn as_hook(town_arg: &TownArg, work: impl FnOnce(Option<HookCall>) -> Result<()>) -> Result<()> {
     std::thread::spawn(|| {
         std::thread::sleep(DEADLINE);
         std::process::exit(0);
     });
     let payload = read_payload();
-    let done = place
+    let done = town_arg
         .context_and_caller()
-        .and_then(|(context, caller)| work(Hooked::new(&context, &caller, payload)?));
+        .and_then(|(context, caller)| work(HookCall::new(&context, &caller, payload)?));
     if let Err(error) = done {
         output::complain("error", &format!("{error:#}"));
     }

@@ -13,27 +13,27 @@ use super::events;
 use super::input::Json;
 use super::output::{self, say};
 use super::table::{self, cell};
-use super::town_arg::Place;
+use super::town_arg::TownArg;
 use crate::agent::delivery::queue;
 use crate::agent::model::activity::{Activity, Repetition, Turn};
 use crate::agent::model::conversation::Conversation;
 use crate::agent::model::lookup;
-use crate::agent::observe::cli::View;
-use crate::agent::observe::observer::Look;
-use crate::agent::observe::snapshot::Sighting;
-use crate::agent::observe::usage::Gauge;
+use crate::agent::observe::cli::CliSnapshot;
+use crate::agent::observe::observer::Observer;
+use crate::agent::observe::snapshot::AgentSnapshot;
+use crate::agent::observe::usage::ResourceUsage;
 use crate::context::Context;
 use crate::os::tmux::Capture;
 use crate::os::{Mode, clock};
 use crate::overview::chain::ago;
 use crate::runtime::Runtime;
-use crate::runtime::screen::{self, Input, Reading, reset};
+use crate::runtime::screen::{self, Input, ScreenReading, reset};
 use crate::runtime::state::State;
 use crate::town::text_file;
 use crate::{address, text};
 
 #[derive(Args)]
-pub struct Inspect {
+pub struct InspectArgs {
     /// An address, or a session name
     #[arg(required_unless_present = "screen", conflicts_with_all = ["screen", "runtime", "title", "cursor"])]
     agent: Option<String>,
@@ -73,20 +73,20 @@ struct File {
 }
 
 fn cursor(given: &str) -> Result<(usize, usize), &'static str> {
-    let place = given.split_once(',').and_then(|(x, y)| x.trim().parse().ok().zip(y.trim().parse().ok()));
-    place.ok_or("give a column and a row, like 2,37")
+    let town_arg = given.split_once(',').and_then(|(x, y)| x.trim().parse().ok().zip(y.trim().parse().ok()));
+    town_arg.ok_or("give a column and a row, like 2,37")
 }
 
-pub fn run(args: Inspect, place: &Place) -> Result<()> {
+pub fn run(args: InspectArgs, town_arg: &TownArg) -> Result<()> {
     match (&args.agent, args.screen.as_ref().zip(args.runtime.as_ref())) {
         (_, Some((file, runtime))) => {
-            saved_screen(&args, file, &Runtime::load(place.town_if_any()?.as_ref(), runtime)?)
+            saved_screen(&args, file, &Runtime::load(town_arg.town_if_any()?.as_ref(), runtime)?)
         }
-        (agent, None) => living_agent(&args, &place.context()?, agent.as_deref().unwrap_or_default()),
+        (agent, None) => living_agent(&args, &town_arg.context()?, agent.as_deref().unwrap_or_default()),
     }
 }
 
-impl Inspect {
+impl InspectArgs {
     fn cut(&self, text: &str) -> String {
         if self.truncate == 0 { text.into() } else { text::shorten(text, self.truncate) }
     }
@@ -99,7 +99,7 @@ impl Inspect {
     }
 }
 
-fn saved_screen(args: &Inspect, file: &Path, runtime: &Runtime) -> Result<()> {
+fn saved_screen(args: &InspectArgs, file: &Path, runtime: &Runtime) -> Result<()> {
     let cells = text_file::read_screen(file).with_context(|| format!("cannot read {}", file.display()))?;
     let capture = Capture { cells, title: args.title.clone().unwrap_or_default(), cursor: args.cursor };
     let reading = screen::read(&capture, &runtime.screen);
@@ -117,8 +117,8 @@ fn saved_screen(args: &Inspect, file: &Path, runtime: &Runtime) -> Result<()> {
     Ok(())
 }
 
-fn living_agent(args: &Inspect, context: &Context, given: &str) -> Result<()> {
-    let agent = Look::new(context).closely_at(&lookup::agent(context, given)?)?;
+fn living_agent(args: &InspectArgs, context: &Context, given: &str) -> Result<()> {
+    let agent = Observer::new(context).one_with_screen(&lookup::agent(context, given)?)?;
     let (address, state) = (&agent.address, agent.state());
     let conversation: Conversation = context.store.get_or_default(address)?;
     let mut evidence = evidence_of(context, &agent, &conversation)?;
@@ -129,7 +129,7 @@ fn living_agent(args: &Inspect, context: &Context, given: &str) -> Result<()> {
         event.details.remove("last_lines");
     }
     let files = files_of(context, &agent, &conversation);
-    let gauge = context.store.get::<Gauge>(address)?;
+    let usage = context.store.get::<ResourceUsage>(address)?;
     let (source, rule) = match agent.view() {
         _ if state.is_stuck() => {
             ("patrol", Some(if state == State::Stalled { "no-progress" } else { "same-call" }))
@@ -150,7 +150,7 @@ fn living_agent(args: &Inspect, context: &Context, given: &str) -> Result<()> {
             "evidence": evidence,
             "events": events,
             "files": files,
-            "peak_rss_bytes": gauge.as_ref().map(|gauge| gauge.peak_rss_bytes),
+            "peak_rss_bytes": usage.as_ref().map(|usage| usage.peak_rss_bytes),
             "samples": context.store.samples(address)?,
         }));
     }
@@ -159,13 +159,13 @@ fn living_agent(args: &Inspect, context: &Context, given: &str) -> Result<()> {
         agent.reset_at(),
         &evidence,
     );
-    if let Some(gauge) = gauge {
-        let now = gauge.latest(&agent).map(|sample| {
+    if let Some(usage) = usage {
+        let now = usage.latest(&agent).map(|sample| {
             let cpu =
                 sample.cpu_percent.map(|percent| format!(" and {percent}% of a core")).unwrap_or_default();
             format!("Its processes use {}{cpu}. ", ByteSize(sample.rss_bytes))
         });
-        say!("\n{}Its peak is {}.", now.unwrap_or_default(), ByteSize(gauge.peak_rss_bytes));
+        say!("\n{}Its peak is {}.", now.unwrap_or_default(), ByteSize(usage.peak_rss_bytes));
     }
     if !files.is_empty() {
         say!("");
@@ -183,7 +183,11 @@ fn living_agent(args: &Inspect, context: &Context, given: &str) -> Result<()> {
     Ok(())
 }
 
-fn evidence_of(context: &Context, agent: &Sighting, conversation: &Conversation) -> Result<Vec<Evidence>> {
+fn evidence_of(
+    context: &Context,
+    agent: &AgentSnapshot,
+    conversation: &Conversation,
+) -> Result<Vec<Evidence>> {
     let now = clock::now();
     let process = match (agent.pid(), agent.living_run()) {
         (Some(pid), Some(run)) => format!("pid {pid}, up {}", text::span(now.since(run.started))),
@@ -192,7 +196,7 @@ fn evidence_of(context: &Context, agent: &Sighting, conversation: &Conversation)
     };
     let mut all =
         vec![("process", Some(process)), ("note", agent.note().filter(|note| !note.contains("gt inspect")))];
-    if let Some(View { activity, report, .. }) = agent.view() {
+    if let Some(CliSnapshot { activity, report, .. }) = agent.view() {
         all.push(("hooks", Some(from_hooks(activity))));
         all.push((
             "status",
@@ -238,7 +242,7 @@ fn from_hooks(activity: &Activity) -> String {
     format!("{}; the last ran {}", facts.join(", "), ago(last.wall))
 }
 
-fn on_screen(reading: &Reading) -> Vec<Evidence> {
+fn on_screen(reading: &ScreenReading) -> Vec<Evidence> {
     let rule = reading
         .rule
         .as_ref()
@@ -253,13 +257,13 @@ fn on_screen(reading: &Reading) -> Vec<Evidence> {
     [Evidence { source: "screen", says: format!("{rule}; {input}") }].into_iter().chain(shown).collect()
 }
 
-fn files_of(context: &Context, agent: &Sighting, conversation: &Conversation) -> Vec<File> {
+fn files_of(context: &Context, agent: &AgentSnapshot, conversation: &Conversation) -> Vec<File> {
     let (town, view) = (&context.town, agent.view());
     let log = agent
         .record
-        .seat()
-        .filter(|seat| seat.mode == Mode::Degraded)
-        .map(|seat| town.direct().log_path(&seat.session));
+        .location()
+        .filter(|location| location.mode == Mode::Degraded)
+        .map(|location| town.direct().log_path(&location.session));
     let paths = [
         view.and_then(|view| view.transcript(conversation)).or(conversation.transcript.clone()),
         view.and_then(|view| view.subject.status_file.clone()),

@@ -7,14 +7,14 @@ use clap::Args;
 use serde_json::json;
 
 use super::input::{self, Json};
-use super::output::{self, Code, say};
+use super::output::{self, ExitStatus, say};
 use super::rig;
-use super::town_arg::Place;
+use super::town_arg::TownArg;
 use crate::agent::model::caller::{self, Caller};
 use crate::context::Context;
 use crate::os::environment;
 use crate::rig::Rig;
-use crate::rig::gate::{Attempt, Reason, Verdict, Waiver};
+use crate::rig::gate::{GateVerdict, MergeAttempt, Reason, Waiver};
 use crate::worker::model::job::Job;
 use crate::worker::patrol::approval;
 use crate::{address, text};
@@ -24,7 +24,7 @@ const LOOKS_WHILE_COMPUTING: usize = 3;
 const BETWEEN_LOOKS: Duration = Duration::from_secs(1);
 
 #[derive(Args)]
-pub struct Merge {
+pub struct MergeArgs {
     rig: String,
     /// The pull request's number or address
     pr: String,
@@ -48,8 +48,8 @@ struct Order<'a> {
     number: u32,
 }
 
-pub fn run(args: Merge, place: &Place) -> Result<Code> {
-    let (context, caller) = place.context_and_caller()?;
+pub fn run(args: MergeArgs, town_arg: &TownArg) -> Result<ExitStatus> {
+    let (context, caller) = town_arg.context_and_caller()?;
     let rig = Rig::find(&context.config, &args.rig)?;
     ensure!(
         args.dry_run || address::as_worker(&caller.address).is_none(),
@@ -77,7 +77,11 @@ pub fn run(args: Merge, place: &Place) -> Result<Code> {
 }
 
 impl Order<'_> {
-    fn ask_gate(&self, waiver: Option<&Waiver>, ask: fn(&Attempt) -> Result<Verdict>) -> Result<Verdict> {
+    fn ask_gate(
+        &self,
+        waiver: Option<&Waiver>,
+        ask: fn(&MergeAttempt) -> Result<GateVerdict>,
+    ) -> Result<GateVerdict> {
         let Order { context, caller, rig, number } = *self;
         let github = rig::connect(context, caller, rig)?;
         let is_unattended = !caller.is_person() || environment::shows_an_agent();
@@ -87,7 +91,7 @@ impl Order<'_> {
         let hold = job.map(|job| approval::hold(context, rig, &github, job, number)).transpose()?.flatten();
         let (head, by) = (job.and_then(|job| job.work.head.as_deref()), &caller.address);
         let attempt =
-            Attempt { context, rig, github: &github, number, head, by, is_unattended, hold, waiver };
+            MergeAttempt { context, rig, github: &github, number, head, by, is_unattended, hold, waiver };
         for _ in 1..LOOKS_WHILE_COMPUTING {
             let verdict = ask(&attempt)?;
             if !verdict.reasons.contains(&Reason::Computing) {
@@ -103,7 +107,7 @@ impl Order<'_> {
         self.caller
             .check_is_at_terminal(&self.context.town)
             .context("only a person at a terminal may waive a red base")?;
-        let Verdict { reasons, head, .. } = self.ask_gate(None, |attempt| attempt.dry_run())?;
+        let GateVerdict { reasons, head, .. } = self.ask_gate(None, |attempt| attempt.dry_run())?;
         let ([red @ Reason::RedBase(_)], Some(head)) = (&reasons[..], head) else { return Ok(None) };
         let question = format!(
             "The gate is closed for one reason: {red}.\nTo merge {} at {} all the same, type its number:",
@@ -117,7 +121,7 @@ impl Order<'_> {
         Ok(Some(Waiver { head, user: caller::user_name(), reason }))
     }
 
-    fn print(&self, verdict: &Verdict) {
+    fn print(&self, verdict: &GateVerdict) {
         let (name, head) =
             (format!("{}#{}", self.rig.name, self.number), verdict.head.as_deref().map(text::short_sha));
         let at = head.map(|head| format!(" at {head}")).unwrap_or_default();

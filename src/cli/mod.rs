@@ -42,13 +42,13 @@ use std::process::ExitCode;
 use anyhow::{Result, ensure};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use self::output::Code;
-use self::town_arg::Place;
+use self::output::ExitStatus;
+use self::town_arg::TownArg;
 use crate::agent::lifecycle::launcher;
-use crate::notify::courier;
+use crate::notify::sender;
 use crate::os::environment;
 use crate::town::Town;
-use crate::town::pause::Scope;
+use crate::town::pause::PauseScope;
 
 /// A watchdog for unattended AI coding agents
 #[derive(Parser)]
@@ -64,25 +64,25 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Make a town
-    Init(town::Init),
+    Init(town::InitArgs),
     /// Start the daemon, Boot, the Deacon and every agent, making the town if need be
-    Up(town::Up),
+    Up(town::UpArgs),
     /// Stop everything
-    Down(town::Down),
+    Down(town::DownArgs),
     /// Show what is true now
     #[command(alias = "stat")]
-    Status(status::Status),
+    Status(status::StatusArgs),
     /// Show what happened, and why
-    Events(events::Events),
+    Events(events::EventsArgs),
     /// Serve a live page of the town to a browser on this machine
-    Board(board::Board),
+    Board(board::BoardArgs),
     /// Check the machine and the town, and say how to mend what is wrong; exit 1 on an error
-    Doctor(doctor::Doctor),
+    Doctor(doctor::DoctorArgs),
     /// Have systemd or launchd keep the daemon alive, through logouts and reboots
     #[command(subcommand)]
     Service(service::ServiceCommand),
     /// Keep watching and alerting, but nudge, start, kill, claim and merge nothing
-    Pause(pause::Pause),
+    Pause(pause::PauseArgs),
     /// End a pause
     Resume,
     /// Watch a temporary town recover from real crashes and hangs
@@ -94,11 +94,11 @@ enum Command {
     #[command(subcommand, alias = "sess")]
     Session(session::SessionCommand),
     /// Show an agent's terminal in this one (leave with Ctrl-b d)
-    Attach(session::Target),
+    Attach(session::AgentArg),
     /// Print an agent's latest output
-    Peek(session::Peek),
+    Peek(session::PeekArgs),
     /// Show what an agent is doing, and the evidence for it
-    Inspect(inspect::Inspect),
+    Inspect(inspect::InspectArgs),
     /// Type a message to an agent, or queue it until that is safe
     Nudge(nudge::NudgeArgs),
     /// Send and read mail
@@ -107,16 +107,16 @@ enum Command {
     /// Leave notes for this agent's successor, and have the daemon start it
     Handoff(handoff::HandoffArgs),
     /// Print this agent's role, and what its predecessor left
-    Prime(hook::Prime),
+    Prime(hook::PrimeArgs),
     /// Wake an agent later, once
-    Remind(nudge::Remind),
+    Remind(nudge::RemindArgs),
     /// Bring something to the overseer, or review what has been
-    Escalate(escalate::Escalate),
+    Escalate(escalate::EscalateArgs),
     /// Add GitHub repositories, and see whether their base branches are safe to merge into
     #[command(subcommand, alias = "rigs")]
     Rig(rig::RigCommand),
     /// Merge a pull request if the gate is open; exit 1 if it is closed
-    Merge(merge::Merge),
+    Merge(merge::MergeArgs),
     /// List, cancel and retry the workers, which take labelled issues to a merge
     #[command(subcommand, alias = "workers")]
     Worker(worker::WorkerCommand),
@@ -124,7 +124,7 @@ enum Command {
     #[command(subcommand)]
     Fleet(fleet::FleetCommand),
     /// End the step of the worker that runs this
-    Done(done::Done),
+    Done(done::DoneArgs),
     /// Take, list and restore backups of the town's database
     #[command(subcommand, alias = "backups")]
     Backup(backup::BackupCommand),
@@ -220,7 +220,7 @@ pub fn main() -> ExitCode {
             return ExitCode::from(u8::from(error.use_stderr()));
         }
     };
-    match dispatch(cli.command, &Place(cli.town)).and_then(|code| output::check_written().map(|()| code)) {
+    match dispatch(cli.command, &TownArg(cli.town)).and_then(|code| output::check_written().map(|()| code)) {
         Ok(code) => ExitCode::from(code),
         Err(error) => {
             output::complain("error", &format!("{error:#}"));
@@ -230,12 +230,12 @@ pub fn main() -> ExitCode {
 }
 
 /// An agent CLI runs some of our commands unasked, which must give it nothing more than they say.
-fn check_agent_cli(command: &Command, place: &Place) -> Result<()> {
+fn check_agent_cli(command: &Command, town_arg: &TownArg) -> Result<()> {
     // Its rules match a command's first words, and another town's config could run anything.
     let is_named_first =
         std::env::args_os().nth(1).is_some_and(|word| word.as_encoded_bytes().starts_with(b"--town"));
     let own = || Town::locate(None).ok()?.canonicalize().ok();
-    let is_another_town = place.0.as_ref().is_some_and(|named| named.canonicalize().ok() != own());
+    let is_another_town = town_arg.0.as_ref().is_some_and(|named| named.canonicalize().ok() != own());
     ensure!(
         is_named_first || !is_another_town,
         "an agent CLI must put another town first: gt --town DIR COMMAND"
@@ -247,54 +247,54 @@ fn check_agent_cli(command: &Command, place: &Place) -> Result<()> {
     Ok(())
 }
 
-fn dispatch(command: Command, place: &Place) -> Result<Code> {
+fn dispatch(command: Command, town_arg: &TownArg) -> Result<ExitStatus> {
     if environment::is_under_agent_cli() {
-        check_agent_cli(&command, place)?;
+        check_agent_cli(&command, town_arg)?;
     }
     if command.needs_the_towns_processes()
-        && let Ok(town) = place.town()
+        && let Ok(town) = town_arg.town()
     {
         town.check_namespace()?;
     }
     match command {
-        Command::Mail(command) => return mail::run(command, place),
-        Command::Deacon(command) => return deacon::run(command, place),
-        Command::Rig(command) => return rig::run(command, place),
-        Command::Merge(args) => return merge::run(args, place),
-        Command::Doctor(args) => return doctor::run(args, place),
-        Command::Board(args) => board::run(args, place),
-        Command::Service(command) => service::run(command, place),
-        Command::Worker(command) => worker::run(command, place),
-        Command::Fleet(command) => fleet::run(command, place),
-        Command::Done(args) => done::done(args, place),
-        Command::Backup(command) => backup::run(command, place),
-        Command::SendAlerts => courier::run(&place.context()?),
-        Command::Init(args) => town::init(args, place),
-        Command::Up(args) => town::up(args, place),
-        Command::Down(args) => town::down(args, place),
-        Command::Status(args) => status::run(args, place),
-        Command::Events(args) => events::run(args, place),
-        Command::Pause(args) => pause::pause(Scope::Town, args, place),
-        Command::Resume => pause::resume(Scope::Town, place),
+        Command::Mail(command) => return mail::run(command, town_arg),
+        Command::Deacon(command) => return deacon::run(command, town_arg),
+        Command::Rig(command) => return rig::run(command, town_arg),
+        Command::Merge(args) => return merge::run(args, town_arg),
+        Command::Doctor(args) => return doctor::run(args, town_arg),
+        Command::Board(args) => board::run(args, town_arg),
+        Command::Service(command) => service::run(command, town_arg),
+        Command::Worker(command) => worker::run(command, town_arg),
+        Command::Fleet(command) => fleet::run(command, town_arg),
+        Command::Done(args) => done::done(args, town_arg),
+        Command::Backup(command) => backup::run(command, town_arg),
+        Command::SendAlerts => sender::run(&town_arg.context()?),
+        Command::Init(args) => town::init(args, town_arg),
+        Command::Up(args) => town::up(args, town_arg),
+        Command::Down(args) => town::down(args, town_arg),
+        Command::Status(args) => status::run(args, town_arg),
+        Command::Events(args) => events::run(args, town_arg),
+        Command::Pause(args) => pause::pause(PauseScope::Town, args, town_arg),
+        Command::Resume => pause::resume(PauseScope::Town, town_arg),
         Command::Demo => demo::run(),
-        Command::Agent(command) => agent::run(command, place),
-        Command::Session(command) => session::run(command, place),
-        Command::Attach(target) => session::attach(&place.context()?, &target.agent),
-        Command::Peek(args) => session::peek(args, place),
-        Command::Inspect(args) => inspect::run(args, place),
-        Command::Prime(args) => hook::prime(args, place),
-        Command::Hook(command) => hook::hook(command, place),
-        Command::Runtime(command) => runtime::run(command, place),
-        Command::Nudge(args) => nudge::nudge(args, place),
-        Command::Handoff(args) => handoff::run(args, place),
-        Command::Remind(args) => nudge::remind(args, place),
-        Command::Escalate(args) => escalate::run(args, place),
-        Command::Daemon(command) => daemon::run(command, place),
-        Command::Boot(command) => boot::run(command, place),
-        Command::Formula(command) => formula::run(command, place),
+        Command::Agent(command) => agent::run(command, town_arg),
+        Command::Session(command) => session::run(command, town_arg),
+        Command::Attach(target) => session::attach(&town_arg.context()?, &target.agent),
+        Command::Peek(args) => session::peek(args, town_arg),
+        Command::Inspect(args) => inspect::run(args, town_arg),
+        Command::Prime(args) => hook::prime(args, town_arg),
+        Command::Hook(command) => hook::hook(command, town_arg),
+        Command::Runtime(command) => runtime::run(command, town_arg),
+        Command::Nudge(args) => nudge::nudge(args, town_arg),
+        Command::Handoff(args) => handoff::run(args, town_arg),
+        Command::Remind(args) => nudge::remind(args, town_arg),
+        Command::Escalate(args) => escalate::run(args, town_arg),
+        Command::Daemon(command) => daemon::run(command, town_arg),
+        Command::Boot(command) => boot::run(command, town_arg),
+        Command::Formula(command) => formula::run(command, town_arg),
         Command::Completions { shell } => completions(shell),
-        Command::Launch(args) => launcher::become_agent(&place.town()?, &args.address, &args.run.into()),
-        Command::Keep(args) => launcher::keep(&place.town()?, &args.address, &args.run.into()),
+        Command::Launch(args) => launcher::become_agent(&town_arg.town()?, &args.address, &args.run.into()),
+        Command::Keep(args) => launcher::keep(&town_arg.town()?, &args.address, &args.run.into()),
     }?;
     Ok(0)
 }

@@ -8,9 +8,9 @@ use serde_json::json;
 
 use super::input::{self, Body, Json};
 use super::output::{self, say};
-use super::town_arg::Place;
+use super::town_arg::TownArg;
 use crate::agent::delivery;
-use crate::agent::delivery::readiness::Manner;
+use crate::agent::delivery::readiness::Urgency;
 use crate::agent::model::caller::Caller;
 use crate::agent::model::lookup;
 use crate::agent::model::nudge::{self, Delivery, Nudge};
@@ -50,7 +50,7 @@ pub struct NudgeArgs {
 }
 
 #[derive(Args)]
-pub struct Remind {
+pub struct RemindArgs {
     /// Whom to remind
     address: String,
     /// How long from now, like 10m
@@ -60,8 +60,8 @@ pub struct Remind {
     body: Body,
 }
 
-pub fn nudge(args: NudgeArgs, place: &Place) -> Result<()> {
-    let (context, caller) = place.context_and_caller()?;
+pub fn nudge(args: NudgeArgs, town_arg: &TownArg) -> Result<()> {
+    let (context, caller) = town_arg.context_and_caller()?;
     let address = lookup::agent(&context, &args.agent)?;
     let text = text_of(args.body, args.text)?;
     if args.if_fresh && is_past_fresh(&context, &caller)? {
@@ -78,8 +78,8 @@ pub fn nudge(args: NudgeArgs, place: &Place) -> Result<()> {
         Ok(()) if args.mode == "queue" => {
             nudge::enqueue(&context, &address, &nudge, "--mode is queue".into())?
         }
-        Ok(()) if args.mode == "immediate" => delivery::nudge(&context, &address, &nudge, Manner::AtOnce)?,
-        Ok(()) => delivery::nudge(&context, &address, &nudge, Manner::AfterFailure)?,
+        Ok(()) if args.mode == "immediate" => delivery::nudge(&context, &address, &nudge, Urgency::AtOnce)?,
+        Ok(()) => delivery::nudge(&context, &address, &nudge, Urgency::AfterFailure)?,
     };
     match (delivery, args.format.json) {
         (Delivery::Typed, false) => say!("Nudge delivered to {address}."),
@@ -114,8 +114,8 @@ fn text_of(body: Body, positional: Option<String>) -> Result<String> {
     Ok(text)
 }
 
-pub fn remind(args: Remind, place: &Place) -> Result<()> {
-    let (context, caller) = place.context_and_caller()?;
+pub fn remind(args: RemindArgs, town_arg: &TownArg) -> Result<()> {
+    let (context, caller) = town_arg.context_and_caller()?;
     let to = lookup::mailbox(&context, &args.address)?;
     let reminder = Reminder {
         from: caller.address,

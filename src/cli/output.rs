@@ -75,4 +75,4 @@ pub fn or_dash(value: Option<impl Display>) -> String {
 }
 
 /// A command's exit code, when that is more than success or an error.
-pub type Code = u8;
+pub type ExitStatus = u8;

@@ -7,10 +7,10 @@ use clap::{Args, Subcommand};
 use serde_json::json;
 
 use super::input::{self, Json};
-use super::output::{self, Code, or_dash, say};
+use super::output::{self, ExitStatus, or_dash, say};
 use super::rig_add;
 use super::table::{Cell, Table, cell, toned};
-use super::town_arg::Place;
+use super::town_arg::TownArg;
 use crate::agent::model::caller::Caller;
 use crate::context::Context;
 use crate::github::GitHub;
@@ -19,17 +19,17 @@ use crate::overview::Tone;
 use crate::overview::chain::ago;
 use crate::overview::json::{guard_json, rig_json};
 use crate::rig::Rig;
-use crate::rig::ci::Status;
+use crate::rig::ci::CiStatus;
 use crate::rig::enable::{self, Plan};
 use crate::rig::guard::Guard;
-use crate::rig::protection::Finding;
-use crate::rig::status::Standing;
+use crate::rig::protection::GuardStatus;
+use crate::rig::status::RigStatus;
 use crate::text;
 
 #[derive(Subcommand)]
 pub enum RigCommand {
     /// Add a GitHub repository to town.toml
-    Add(rig_add::Add),
+    Add(rig_add::RigAddArgs),
     /// List the rigs, with each one's guard and CI as the Deacon last found them
     #[command(alias = "ls")]
     List(Json),
@@ -62,12 +62,12 @@ pub struct GuardArgs {
     format: Json,
 }
 
-pub fn run(command: RigCommand, place: &Place) -> Result<Code> {
+pub fn run(command: RigCommand, town_arg: &TownArg) -> Result<ExitStatus> {
     match command {
-        RigCommand::Guard(args) => return guard(args, place),
-        RigCommand::Add(args) => rig_add::run(args, place),
-        RigCommand::List(format) => list(&place.context()?, format.json),
-        RigCommand::Status { rig, format } => status(&place.context()?, rig.as_deref(), format.json),
+        RigCommand::Guard(args) => return guard(args, town_arg),
+        RigCommand::Add(args) => rig_add::run(args, town_arg),
+        RigCommand::List(format) => list(&town_arg.context()?, format.json),
+        RigCommand::Status { rig, format } => status(&town_arg.context()?, rig.as_deref(), format.json),
     }?;
     Ok(0)
 }
@@ -82,13 +82,13 @@ pub fn connect<'a>(context: &'a Context, caller: &Caller, rig: Rig<'a>) -> Resul
     rig.connect(context, token)
 }
 
-pub fn table<'a>(standings: impl Iterator<Item = &'a Standing<'a>>) -> Table {
-    let rows = standings.map(|Standing { rig, guard, health, .. }| {
+pub fn table<'a>(rig_statuses: impl Iterator<Item = &'a RigStatus<'a>>) -> Table {
+    let rows = rig_statuses.map(|RigStatus { rig, guard, health, .. }| {
         let (tone, streak) = match (health.status, health.red_streak) {
-            (Status::Red, _) => (Tone::Bad, String::new()),
+            (CiStatus::Red, _) => (Tone::Bad, String::new()),
             (_, streak @ 1..) => (Tone::Doubtful, format!(" ({streak} red)")),
-            (Status::Green, _) => (Tone::Good, String::new()),
-            (Status::Unknown | Status::None | Status::Pending, _) => (Tone::Plain, String::new()),
+            (CiStatus::Green, _) => (Tone::Good, String::new()),
+            (CiStatus::Unknown | CiStatus::None | CiStatus::Pending, _) => (Tone::Plain, String::new()),
         };
         let unread = if health.error.is_some() { ", and cannot be read now" } else { "" };
         vec![
@@ -107,39 +107,41 @@ fn guard_cell(guard: &Guard) -> Cell {
     let word = json!(guard.assessment.status).as_str().unwrap_or_default().replace('_', " ");
     match guard.assessment.status {
         _ if guard.enabled => toned(word, Tone::Good),
-        Finding::Unchecked | Finding::Unreachable => toned(word, Tone::Doubtful),
+        GuardStatus::Unchecked | GuardStatus::Unreachable => toned(word, Tone::Doubtful),
         _ => toned(word, Tone::Bad),
     }
 }
 
 fn list(context: &Context, as_json: bool) -> Result<()> {
-    let standings = Standing::of_all(context)?;
+    let rig_statuses = RigStatus::of_all(context)?;
     if as_json {
-        return output::json(&Vec::from_iter(standings.iter().map(|standing| rig_json(context, standing))));
+        return output::json(&Vec::from_iter(
+            rig_statuses.iter().map(|rig_status| rig_json(context, rig_status)),
+        ));
     }
-    if standings.is_empty() {
+    if rig_statuses.is_empty() {
         say!("No rigs yet. Add one with `gt rig add NAME OWNER/REPO`.");
     } else {
-        table(standings.iter()).print();
+        table(rig_statuses.iter()).print();
     }
     Ok(())
 }
 
 fn status(context: &Context, given: Option<&str>, as_json: bool) -> Result<()> {
-    let standings = match given {
-        Some(given) => vec![Standing::of(context, Rig::find(&context.config, given)?)?],
+    let rig_statuses = match given {
+        Some(given) => vec![RigStatus::of(context, Rig::find(&context.config, given)?)?],
         None if as_json || context.config.settings.rigs.is_empty() => return list(context, as_json),
-        None => Standing::of_all(context)?,
+        None => RigStatus::of_all(context)?,
     };
-    for standing @ Standing { rig, guard, health, intake } in &standings {
+    for rig_status @ RigStatus { rig, guard, health, intake } in &rig_statuses {
         if as_json {
-            return output::json(&rig_json(context, standing));
+            return output::json(&rig_json(context, rig_status));
         }
         let when = |time: Option<_>| time.map(|time| format!(" ({})", ago(time))).unwrap_or_default();
         say!(
             "{} is {}.",
             rig.name,
-            if standing.freeze().is_some() { "frozen, and merges nothing" } else { "open" }
+            if rig_status.freeze().is_some() { "frozen, and merges nothing" } else { "open" }
         );
         say!("  Guard{}: {}.", when(guard.checked_at), guard.reason());
         guard.remedy(*rig).inspect(|remedy| say!("    {remedy}"));
@@ -158,8 +160,8 @@ fn status(context: &Context, given: Option<&str>, as_json: bool) -> Result<()> {
     Ok(())
 }
 
-fn guard(args: GuardArgs, place: &Place) -> Result<Code> {
-    let (context, caller) = place.context_and_caller()?;
+fn guard(args: GuardArgs, town_arg: &TownArg) -> Result<ExitStatus> {
+    let (context, caller) = town_arg.context_and_caller()?;
     let rig = Rig::find(&context.config, &args.rig)?;
     let mut plan = None;
     if args.enable {

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, Result, bail, ensure};
 use clap::Args;
 
-use super::agent;
+use super::chain;
 use super::output::say;
-use super::town_arg::Place;
+use super::town_arg::TownArg;
 use crate::agent::model::caller::Caller;
 use crate::agent::model::definition;
 use crate::os::git::Git;
@@ -18,7 +18,7 @@ use crate::town::config::edit::{self, NewRig, RepoAddress};
 use crate::worker::git::clone;
 
 #[derive(Args)]
-pub struct Add {
+pub struct RigAddArgs {
     /// Letters, digits, `_` and `-` [default: the repository's name]
     name: Option<String>,
     /// OWNER/NAME, the repository's address, or a clone [default: the clone at --path, or here]
@@ -42,8 +42,8 @@ pub struct Add {
     api_url: Option<String>,
 }
 
-pub fn run(args: Add, place: &Place) -> Result<()> {
-    let Add { name, repo, repo_flag, path, runtime, label, base, api_url } = args;
+pub fn run(args: RigAddArgs, town_arg: &TownArg) -> Result<()> {
+    let RigAddArgs { name, repo, repo_flag, path, runtime, label, base, api_url } = args;
     let is_folder = |given: &String| {
         given.starts_with(['.', '/', '~']) || (!given.contains('/') && Path::new(given).is_dir())
     };
@@ -62,7 +62,7 @@ pub fn run(args: Add, place: &Place) -> Result<()> {
     let rig = NewRig { base, path, label, runtime, ..NewRig::from_address(&address, api_url)? };
     let name = name.unwrap_or_else(|| rig.repo.rsplit('/').next().unwrap_or_default().replace('.', "-"));
 
-    let town = agent::make_town(place)?;
+    let town = chain::make_town(town_arg)?;
     Caller::find(&town).check_not_model(&town)?;
     rig.runtime.as_ref().map(|runtime| Runtime::load(Some(&town), runtime)).transpose()?;
     edit::add_rig(&town, &name, rig)?;

@@ -7,7 +7,7 @@ use serde_json::json;
 use super::input::Json;
 use super::output::{self, or_dash, say};
 use super::table::{self, cell};
-use super::town_arg::Place;
+use super::town_arg::TownArg;
 use crate::runtime::Runtime;
 use crate::town::Town;
 
@@ -26,8 +26,8 @@ pub enum RuntimeCommand {
     },
 }
 
-pub fn run(command: RuntimeCommand, place: &Place) -> Result<()> {
-    let town = place.town_if_any()?;
+pub fn run(command: RuntimeCommand, town_arg: &TownArg) -> Result<()> {
+    let town = town_arg.town_if_any()?;
     match command {
         RuntimeCommand::List(format) => list(town.as_ref(), format.json),
         RuntimeCommand::Show { name, embedded, format } => {

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::input::{self, Json};
 use super::output::{self, say};
-use super::town_arg::Place;
+use super::town_arg::TownArg;
 use crate::context::Context;
 use crate::daemon::control;
 use crate::github::token::Token;
@@ -27,7 +27,7 @@ pub enum ServiceCommand {
         #[arg(short, long)]
         yes: bool,
         #[command(flatten)]
-        kind: Kind,
+        kind: ManagerArg,
     },
     /// Stop and remove the service; the agents run on
     Uninstall {
@@ -40,26 +40,26 @@ pub enum ServiceCommand {
     /// Print the file that install would write, and change nothing
     Print {
         #[command(flatten)]
-        kind: Kind,
+        kind: ManagerArg,
         #[command(flatten)]
         output: Json,
     },
 }
 
 #[derive(Args)]
-pub struct Kind {
+pub struct ManagerArg {
     /// The service manager
     #[arg(long, default_value_t = Format::NATIVE)]
     format: Format,
 }
 
-pub fn run(command: ServiceCommand, place: &Place) -> Result<()> {
+pub fn run(command: ServiceCommand, town_arg: &TownArg) -> Result<()> {
     match command {
-        ServiceCommand::Install { yes, kind } => install(&place.town_unless_model()?, kind.format, yes),
-        ServiceCommand::Uninstall { yes: _ } => uninstall(&place.town_unless_model()?),
-        ServiceCommand::Status(format) => status(&place.town()?, format.json),
+        ServiceCommand::Install { yes, kind } => install(&town_arg.town_unless_model()?, kind.format, yes),
+        ServiceCommand::Uninstall { yes: _ } => uninstall(&town_arg.town_unless_model()?),
+        ServiceCommand::Status(format) => status(&town_arg.town()?, format.json),
         ServiceCommand::Print { kind, output } => {
-            print(&Service::of(&place.town()?, kind.format)?, output.json)
+            print(&Service::of(&town_arg.town()?, kind.format)?, output.json)
         }
     }
 }

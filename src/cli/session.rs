@@ -13,18 +13,18 @@ use super::input::{self, Json};
 use super::output::{self, or_dash, say};
 use super::status;
 use super::table::{self, cell};
-use super::town_arg::Place;
+use super::town_arg::TownArg;
 use crate::address::{self, session_of};
-use crate::agent::lifecycle::manual::{self, Next};
+use crate::agent::lifecycle::manual::{self, NextConversation};
 use crate::agent::lifecycle::{leftovers, resume, supervise};
 use crate::agent::model::caller::Caller;
 use crate::agent::model::definition::Definition;
-use crate::agent::model::record::{Cause, Intent, Wish};
+use crate::agent::model::record::{EndCause, Intent, RequestKind};
 use crate::agent::model::{conversation, lock, lookup, requests};
 use crate::agent::observe::adopted;
 use crate::agent::observe::cli::Terminal;
-use crate::agent::observe::observer::Look;
-use crate::agent::observe::snapshot::Sighting;
+use crate::agent::observe::observer::Observer;
+use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::context::Context;
 use crate::os::Mode;
 use crate::overview::json::agent_json;
@@ -43,23 +43,23 @@ pub enum SessionCommand {
     /// Show one agent's session
     Status {
         #[command(flatten)]
-        target: Target,
+        target: AgentArg,
         #[command(flatten)]
         format: Json,
     },
     /// Start an agent, lifting a stop or a hold
-    Start(Target),
+    Start(AgentArg),
     /// Stop an agent until it is started again
     Stop {
         #[command(flatten)]
-        target: Target,
+        target: AgentArg,
         #[command(flatten)]
         force: Force,
     },
     /// Replace an agent's run with a new one, in a new conversation
     Restart {
         #[command(flatten)]
-        target: Target,
+        target: AgentArg,
         /// Keep the conversation of an agent CLI
         #[arg(long)]
         resume: bool,
@@ -70,16 +70,16 @@ pub enum SessionCommand {
         force: Force,
     },
     /// End an agent's run at once; the daemon then starts it again
-    Kill(Target),
+    Kill(AgentArg),
     /// Show an agent's terminal in this one (leave with Ctrl-b d)
     #[command(alias = "at")]
-    Attach(Target),
+    Attach(AgentArg),
     /// Print an agent's latest output
-    Capture(Peek),
+    Capture(PeekArgs),
 }
 
 #[derive(Args)]
-pub struct Target {
+pub struct AgentArg {
     /// An address, or a session name
     pub agent: String,
 }
@@ -98,9 +98,9 @@ impl Force {
 }
 
 #[derive(Args)]
-pub struct Peek {
+pub struct PeekArgs {
     #[command(flatten)]
-    target: Target,
+    target: AgentArg,
     /// The same as --lines
     #[arg(conflicts_with = "lines")]
     count: Option<usize>,
@@ -111,40 +111,42 @@ pub struct Peek {
     format: Json,
 }
 
-pub fn run(command: SessionCommand, place: &Place) -> Result<()> {
+pub fn run(command: SessionCommand, town_arg: &TownArg) -> Result<()> {
     match command {
         SessionCommand::List { rig, format } => {
-            let context = place.context()?;
-            let mut agents = Look::new(&context).closely()?;
+            let context = town_arg.context()?;
+            let mut agents = Observer::new(&context).all_with_screens()?;
             agents.retain(|agent| rig.is_none() || rig_of(agent) == rig.as_deref());
             if format.json { output::json(&as_json(&context, &agents)?) } else { print_table(&agents) }
         }
         SessionCommand::Status { target, format } => {
-            let context = place.context()?;
-            let agent = [Look::new(&context).closely_at(&lookup::agent(&context, &target.agent)?)?];
+            let context = town_arg.context()?;
+            let agent = [Observer::new(&context).one_with_screen(&lookup::agent(&context, &target.agent)?)?];
             if format.json { output::json(&as_json(&context, &agent)?.pop()) } else { print_table(&agent) }
         }
-        SessionCommand::Start(target) => start(place, &target.agent),
-        SessionCommand::Stop { target, force } => stop(place, &target.agent, force),
+        SessionCommand::Start(target) => start(town_arg, &target.agent),
+        SessionCommand::Stop { target, force } => stop(town_arg, &target.agent, force),
         SessionCommand::Restart { target, force, resume, conversation } => {
-            let next =
-                conversation.as_deref().map_or(if resume { Next::Same } else { Next::New }, Next::Earlier);
-            restart(place, &target.agent, force, next)
+            let next = conversation.as_deref().map_or(
+                if resume { NextConversation::Same } else { NextConversation::New },
+                NextConversation::Earlier,
+            );
+            restart(town_arg, &target.agent, force, next)
         }
-        SessionCommand::Kill(target) => kill(place, &target.agent),
-        SessionCommand::Attach(target) => attach(&place.context()?, &target.agent),
-        SessionCommand::Capture(args) => peek(args, place),
+        SessionCommand::Kill(target) => kill(town_arg, &target.agent),
+        SessionCommand::Attach(target) => attach(&town_arg.context()?, &target.agent),
+        SessionCommand::Capture(args) => peek(args, town_arg),
     }
 }
 
-fn rig_of(agent: &Sighting) -> Option<&str> {
+fn rig_of(agent: &AgentSnapshot) -> Option<&str> {
     agent.address.split_once('/').map(|(rig, _)| rig)
 }
 
-fn as_json(context: &Context, agents: &[Sighting]) -> Result<Vec<Value>> {
-    let (unread, gauges) = (context.store.unread_counts()?, context.store.all()?);
+fn as_json(context: &Context, agents: &[AgentSnapshot]) -> Result<Vec<Value>> {
+    let (unread, usages) = (context.store.unread_counts()?, context.store.all()?);
     let with_gas_town_keys = |agent| {
-        let mut json = agent_json(agent, &unread, &gauges);
+        let mut json = agent_json(agent, &unread, &usages);
         (json["session_id"], json["rig"], json["polecat"]) =
             (json["session"].clone(), json!(rig_of(agent)), json["name"].clone());
         json
@@ -152,7 +154,7 @@ fn as_json(context: &Context, agents: &[Sighting]) -> Result<Vec<Value>> {
     Ok(agents.iter().map(with_gas_town_keys).collect())
 }
 
-fn print_table(agents: &[Sighting]) -> Result<()> {
+fn print_table(agents: &[AgentSnapshot]) -> Result<()> {
     let rows = agents.iter().map(|agent| {
         let pid = or_dash(agent.pid());
         vec![
@@ -167,22 +169,22 @@ fn print_table(agents: &[Sighting]) -> Result<()> {
     Ok(())
 }
 
-fn open(place: &Place, given: &str) -> Result<(Context, Caller, String)> {
-    let (context, caller) = place.context_and_caller()?;
+fn open(town_arg: &TownArg, given: &str) -> Result<(Context, Caller, String)> {
+    let (context, caller) = town_arg.context_and_caller()?;
     let address = lookup::agent(&context, given)?;
     lock::check_not_adopted(&context, &address)?;
     input::outlive_terminal()?;
     Ok((context, caller, address))
 }
 
-pub fn start(place: &Place, given: &str) -> Result<()> {
-    let (context, caller, address) = open(place, given)?;
-    let held = lock::hold(&context, &address)?;
-    let agent = Look::new(&context).at(&address)?;
+pub fn start(town_arg: &TownArg, given: &str) -> Result<()> {
+    let (context, caller, address) = open(town_arg, given)?;
+    let locked = lock::acquire(&context, &address)?;
+    let agent = Observer::new(&context).at(&address)?;
     if let Some(run) = agent.living_run() {
         bail!(
             "{address} is already running (pid {}); `gt {}` restarts it",
-            run.seat.process.pid,
+            run.location.process.pid,
             agent.restart_command()
         );
     }
@@ -190,31 +192,40 @@ pub fn start(place: &Place, given: &str) -> Result<()> {
         let began = Utc::now();
         say!(
             "Started {address} (pid {}).",
-            manual::restart(&held, &caller.address, leftovers::GRACE, Next::Same)?.seat.process.pid
+            manual::restart(&locked, &caller.address, leftovers::GRACE, NextConversation::Same)?
+                .location
+                .process
+                .pid
         );
         return name_conversations_left(&context, &address, began);
     }
     ensure!(
-        held.record()?.intent == Intent::Run,
+        locked.record()?.intent == Intent::Run,
         "{address} was stopped, and only a person may start it again"
     );
-    requests::file(&context, &address, Wish::Spawn, &format!("{} asked for it", caller.address), None)?;
-    drop(held);
+    requests::file(
+        &context,
+        &address,
+        RequestKind::Spawn,
+        &format!("{} asked for it", caller.address),
+        None,
+    )?;
+    drop(locked);
     supervise::soon(&context, &address)?;
     say!("Asked for {address} to be started.");
     Ok(())
 }
 
-pub fn stop(place: &Place, given: &str, force: Force) -> Result<()> {
-    let (context, caller, address) = open(place, given)?;
-    if ask_for_self(&context, &caller, &address, Wish::Shutdown)? {
+pub fn stop(town_arg: &TownArg, given: &str, force: Force) -> Result<()> {
+    let (context, caller, address) = open(town_arg, given)?;
+    if ask_for_self(&context, &caller, &address, RequestKind::Shutdown)? {
         return Ok(());
     }
-    let held = lock::hold(&context, &address)?;
+    let locked = lock::acquire(&context, &address)?;
     // An agent between two restarts is not running, but there is still something to stop.
-    let is_due_back = context.town.daemon_runs() && held.record()?.intent == Intent::Run;
-    let was_running = held.living_run()?.is_some();
-    manual::stop(&held, &caller.address, force.grace())?;
+    let is_due_back = context.town.daemon_runs() && locked.record()?.intent == Intent::Run;
+    let was_running = locked.living_run()?.is_some();
+    manual::stop(&locked, &caller.address, force.grace())?;
     ensure!(
         was_running || is_due_back,
         "{address} was not running; it stays stopped until `gt session start {address}`"
@@ -224,26 +235,26 @@ pub fn stop(place: &Place, given: &str, force: Force) -> Result<()> {
     Ok(())
 }
 
-pub fn restart(place: &Place, given: &str, force: Force, next: Next) -> Result<()> {
-    let (context, caller, address) = open(place, given)?;
+pub fn restart(town_arg: &TownArg, given: &str, force: Force, next: NextConversation) -> Result<()> {
+    let (context, caller, address) = open(town_arg, given)?;
     ensure!(
-        caller.is_person() || !matches!(next, Next::Earlier(_)),
+        caller.is_person() || !matches!(next, NextConversation::Earlier(_)),
         "only a person may choose an agent's conversation"
     );
-    if ask_for_self(&context, &caller, &address, Wish::Replace)? {
+    if ask_for_self(&context, &caller, &address, RequestKind::Replace)? {
         return Ok(());
     }
-    let held = lock::hold(&context, &address)?;
+    let locked = lock::acquire(&context, &address)?;
     ensure!(
-        caller.is_person() || held.living_run()?.is_some(),
+        caller.is_person() || locked.living_run()?.is_some(),
         "{address} is not running; ask for it with `gt session start {address}`"
     );
-    if matches!(next, Next::Same) {
-        resume::check_may_resume(&held)?;
+    if matches!(next, NextConversation::Same) {
+        resume::check_may_resume(&locked)?;
     }
     let began = Utc::now();
-    let run = manual::restart(&held, &caller.address, force.grace(), next);
-    run.iter().for_each(|run| say!("Restarted {address} (pid {}).", run.seat.process.pid));
+    let run = manual::restart(&locked, &caller.address, force.grace(), next);
+    run.iter().for_each(|run| say!("Restarted {address} (pid {}).", run.location.process.pid));
     name_conversations_left(&context, &address, began).and(run.map(drop))
 }
 
@@ -258,26 +269,31 @@ pub fn name_conversations_left(context: &Context, address: &str, began: DateTime
 }
 
 /// An agent that names itself leaves the work to the daemon. Says whether that was the case.
-fn ask_for_self(context: &Context, caller: &Caller, address: &str, wish: Wish) -> Result<bool> {
+fn ask_for_self(
+    context: &Context,
+    caller: &Caller,
+    address: &str,
+    request_kind: RequestKind,
+) -> Result<bool> {
     if caller.address != address {
         return caller.check_may_end(&context.town, address).map(|()| false);
     }
-    let verb = if wish == Wish::Shutdown { "stop" } else { "restart" };
+    let verb = if request_kind == RequestKind::Shutdown { "stop" } else { "restart" };
     let applies =
-        requests::file(context, address, wish, &format!("it asked to {verb}"), caller.run.as_ref())?;
+        requests::file(context, address, request_kind, &format!("it asked to {verb}"), caller.run.as_ref())?;
     ensure!(applies, "this run of {address} is over or about to stop");
-    let when = if context.town.daemon_bell().ring() { "" } else { ", once one is running" };
+    let when = if context.town.daemon_pipe().wake() { "" } else { ", once one is running" };
     say!("The daemon will {verb} {address}{when}.");
     Ok(true)
 }
 
-fn kill(place: &Place, given: &str) -> Result<()> {
-    let (context, caller, address) = open(place, given)?;
+fn kill(town_arg: &TownArg, given: &str) -> Result<()> {
+    let (context, caller, address) = open(town_arg, given)?;
     caller.check_may_end(&context.town, &address)?;
-    let held = lock::hold(&context, &address)?;
-    let was_running = held.living_run()?.is_some();
-    manual::kill(&held, Cause::Asked, &format!("killed by {}", caller.address))?;
-    match (was_running, context.town.daemon_runs() && !Look::new(&context).at(&address)?.paused) {
+    let locked = lock::acquire(&context, &address)?;
+    let was_running = locked.living_run()?.is_some();
+    manual::kill(&locked, EndCause::Asked, &format!("killed by {}", caller.address))?;
+    match (was_running, context.town.daemon_runs() && !Observer::new(&context).at(&address)?.paused) {
         (true, true) => say!(
             "Killed {address}. The daemon starts it again; `gt session stop {address}` would keep it stopped."
         ),
@@ -299,12 +315,12 @@ pub fn attach(context: &Context, given: &str) -> Result<()> {
 }
 
 fn terminal_of(context: &Context, address: &str) -> Result<Terminal> {
-    let agent = Look::new(context).without_tmux().at(address)?;
+    let agent = Observer::new(context).without_tmux().at(address)?;
     if let Some(adopted) = agent.definition.as_ref().and_then(Definition::adopted) {
         return adopted::terminal(context, address, adopted);
     }
     ensure!(
-        agent.record.seat().is_none_or(|seat| seat.mode == Mode::Normal),
+        agent.record.location().is_none_or(|location| location.mode == Mode::Normal),
         "{address} has no terminal, as it was started in degraded mode; `gt peek {address}` shows its output"
     );
     let tmux = context.town.tmux();
@@ -314,22 +330,23 @@ fn terminal_of(context: &Context, address: &str) -> Result<Terminal> {
     Ok(Terminal { tmux, pane })
 }
 
-pub fn peek(args: Peek, place: &Place) -> Result<()> {
-    let context = place.context()?;
+pub fn peek(args: PeekArgs, town_arg: &TownArg) -> Result<()> {
+    let context = town_arg.context()?;
     let address = lookup::agent_or_boot(&context, &args.target.agent)?;
-    let agent = Look::new(&context).without_tmux().at(&address)?;
+    let agent = Observer::new(&context).without_tmux().at(&address)?;
     let way_out =
         || format!("{address} has no output to show; `gt events --agent {address}` tells what became of it");
     let printed = if agent.is_adopted() {
         let Terminal { tmux, pane } = terminal_of(&context, &address)?;
         tmux.history(&pane.id)?
     } else {
-        let seat = agent.record.seat().with_context(way_out)?;
-        context.host(seat.mode).output(seat).with_context(way_out)?
+        let location = agent.record.location().with_context(way_out)?;
+        context.backend(location.mode).output(location).with_context(way_out)?
     };
     let lines = text::last_lines(&printed, args.count.unwrap_or(args.lines));
     if args.format.json {
-        let agent = if agent.is_adopted() { Look::new(&context).closely_at(&address)? } else { agent };
+        let agent =
+            if agent.is_adopted() { Observer::new(&context).one_with_screen(&address)? } else { agent };
         return output::json(&json!({ "agent": address, "running": agent.pid().is_some(), "lines": lines }));
     }
     for line in lines {

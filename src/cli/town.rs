@@ -1,7 +1,6 @@
 //! `gt init`, `gt up` and `gt down`.
 
 use std::path::PathBuf;
-use std::time::Duration;
 
 use anyhow::{Result, bail};
 use clap::Args;
@@ -9,30 +8,25 @@ use serde_json::json;
 
 use super::input::{self, Json};
 use super::output::{self, say};
-use super::town_arg::Place;
+use super::town_arg::TownArg;
 use super::{chain, status};
 use crate::address::DEACON;
-use crate::agent::observe::observer::Look;
-use crate::agent::observe::snapshot::Sighting;
+use crate::agent::observe::observer::Observer;
+use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::context::Context;
 use crate::daemon::control;
 use crate::overview::json::role_of;
 use crate::text;
 use crate::town::Town;
 
-pub const AGENTS_START_WITHIN: Duration = Duration::from_secs(120);
-pub const STRAGGLERS_START_WITHIN: Duration = Duration::from_secs(10);
-/// Only so that the status shows them; neither is a failure.
-pub const FIRST_REPORTS_WITHIN: Duration = Duration::from_secs(3);
-
 #[derive(Args)]
-pub struct Init {
+pub struct InitArgs {
     /// Where [default: as for --town]
     dir: Option<PathBuf>,
 }
 
 #[derive(Args)]
-pub struct Up {
+pub struct UpArgs {
     /// Print only errors
     #[arg(short, long)]
     quiet: bool,
@@ -44,7 +38,7 @@ pub struct Up {
 }
 
 #[derive(Args)]
-pub struct Down {
+pub struct DownArgs {
     /// Print only errors
     #[arg(short, long)]
     quiet: bool,
@@ -59,8 +53,8 @@ pub struct Down {
     all: u8,
 }
 
-pub fn init(args: Init, place: &Place) -> Result<()> {
-    let (town, is_new) = Town::create(&args.dir.map_or_else(|| place.root(), Ok)?)?;
+pub fn init(args: InitArgs, town_arg: &TownArg) -> Result<()> {
+    let (town, is_new) = Town::create(&args.dir.map_or_else(|| town_arg.root(), Ok)?)?;
     Context::open(town.clone())?;
     let root = town.root().display();
     if !is_new {
@@ -76,8 +70,8 @@ pub fn init(args: Init, place: &Place) -> Result<()> {
     Ok(())
 }
 
-pub fn up(args: Up, place: &Place) -> Result<()> {
-    let (town, is_new) = Town::create(&place.root()?)?;
+pub fn up(args: UpArgs, town_arg: &TownArg) -> Result<()> {
+    let (town, is_new) = Town::create(&town_arg.root()?)?;
     let (context, agents) = chain::start_chain(&town, args.restore)?;
     let failure =
         match agents.iter().find(|agent| agent.address == DEACON).and_then(|deacon| deacon.record.ending()) {
@@ -99,7 +93,7 @@ pub fn up(args: Up, place: &Place) -> Result<()> {
     Ok(())
 }
 
-fn print_services(town: &Town, agents: &[Sighting], success: bool) -> Result<()> {
+fn print_services(town: &Town, agents: &[AgentSnapshot], success: bool) -> Result<()> {
     let daemon = town.daemon_state();
     let detail = output::or_dash(daemon.as_ref().map(|daemon| format!("pid {}", daemon.process.pid)));
     let mut services =
@@ -114,8 +108,8 @@ fn print_services(town: &Town, agents: &[Sighting], success: bool) -> Result<()>
     output::json(&json!({ "success": success, "services": services, "summary": summary }))
 }
 
-pub fn down(args: Down, place: &Place) -> Result<()> {
-    let town = place.town_unless_model()?;
+pub fn down(args: DownArgs, town_arg: &TownArg) -> Result<()> {
+    let town = town_arg.town_unless_model()?;
     if args.dry_run {
         return list_what_runs(&Context::open(town)?);
     }
@@ -135,9 +129,9 @@ pub fn down(args: Down, place: &Place) -> Result<()> {
 
 fn list_what_runs(context: &Context) -> Result<()> {
     let daemon = context.town.daemon_state().map(|daemon| ("the daemon".to_owned(), daemon.process));
-    let agents = Look::new(context).without_tmux().everyone()?;
+    let agents = Observer::new(context).without_tmux().everyone()?;
     let agents =
-        agents.iter().filter_map(|agent| Some((agent.address.clone(), agent.living_run()?.seat.process)));
+        agents.iter().filter_map(|agent| Some((agent.address.clone(), agent.living_run()?.location.process)));
     let server = context.town.tmux().server().map(|server| ("the tmux server".to_owned(), server));
     let running: Vec<_> = daemon.into_iter().chain(agents).chain(server).collect();
     if running.is_empty() {

@@ -9,9 +9,9 @@ use crate::context::Context;
 use crate::town::Town;
 
 /// The town that the command line names, not yet opened.
-pub struct Place(pub Option<PathBuf>);
+pub struct TownArg(pub Option<PathBuf>);
 
-impl Place {
+impl TownArg {
     pub fn root(&self) -> Result<PathBuf> {
         Town::locate(self.0.as_deref())
     }

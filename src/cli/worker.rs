@@ -11,15 +11,15 @@ use serde_json::json;
 use super::input::{self, Json};
 use super::output::{self, or_dash, say};
 use super::table::{self, Table, cell, toned};
-use super::town_arg::Place;
+use super::town_arg::TownArg;
 use super::{done, events};
 use crate::agent::model::{assignment, caller};
 use crate::context::Context;
 use crate::os::clock;
-use crate::overview::worker::Shown;
+use crate::overview::worker::WorkerSummary;
 use crate::rig::Rig;
 use crate::text;
-use crate::town::pause::Scope;
+use crate::town::pause::PauseScope;
 use crate::worker::git::transfer;
 use crate::worker::manual;
 use crate::worker::model::job::Job;
@@ -40,15 +40,15 @@ pub enum WorkerCommand {
         format: Json,
     },
     /// Show one in full, with its latest events
-    Show(Target),
+    Show(WorkerArg),
     /// Stop one. Its branch and pull request stay, and so does a worktree with work in it
-    Cancel(Target),
+    Cancel(WorkerArg),
     /// Start a failed or cancelled one again, on the work that it has
-    Retry(Target),
+    Retry(WorkerArg),
     /// Approve the current commit of one, such as a change to a protected path. It also counts as a review
     Approve {
         #[command(flatten)]
-        target: Target,
+        target: WorkerArg,
         /// Approve only if this is still its commit, and do not ask
         #[arg(long, value_name = "SHA", value_parser = commit_id)]
         commit: Option<String>,
@@ -61,7 +61,7 @@ pub enum WorkerCommand {
 }
 
 #[derive(Args)]
-pub struct Target {
+pub struct WorkerArg {
     /// RIG ISSUE, RIG#ISSUE or RIG/ISSUE; the issue alone will do if only one rig has it
     #[arg(required = true, num_args = 1..=2, value_name = "WORKER")]
     words: Vec<String>,
@@ -69,21 +69,21 @@ pub struct Target {
     format: Json,
 }
 
-pub fn run(command: WorkerCommand, place: &Place) -> Result<()> {
+pub fn run(command: WorkerCommand, town_arg: &TownArg) -> Result<()> {
     match command {
-        WorkerCommand::List { rig, format } => list(&place.context()?, rig.as_deref(), format.json),
-        WorkerCommand::Show(target) => show(&place.context()?, &target),
-        WorkerCommand::Cancel(target) => cancel(place, &target),
-        WorkerCommand::Retry(target) => retry(&Context::open(place.town_unless_model()?)?, &target),
-        WorkerCommand::Approve { target, commit } => approve(place, &target, commit),
-        WorkerCommand::Brief => done::brief(place),
-        WorkerCommand::Verify => done::verify(place),
+        WorkerCommand::List { rig, format } => list(&town_arg.context()?, rig.as_deref(), format.json),
+        WorkerCommand::Show(target) => show(&town_arg.context()?, &target),
+        WorkerCommand::Cancel(target) => cancel(town_arg, &target),
+        WorkerCommand::Retry(target) => retry(&Context::open(town_arg.town_unless_model()?)?, &target),
+        WorkerCommand::Approve { target, commit } => approve(town_arg, &target, commit),
+        WorkerCommand::Brief => done::brief(town_arg),
+        WorkerCommand::Verify => done::verify(town_arg),
     }
 }
 
-pub fn table<'a>(context: &Context, workers: impl Iterator<Item = &'a Shown>) -> Table {
+pub fn table<'a>(context: &Context, workers: impl Iterator<Item = &'a WorkerSummary>) -> Table {
     let now = clock::now();
-    let rows = workers.map(|shown @ Shown { job, .. }| {
+    let rows = workers.map(|shown @ WorkerSummary { job, .. }| {
         let is_kept = job.work.in_status.kept_because.is_some() && job.places(&context.town).tree.exists();
         let place = shown.whereabouts().map(|place| format!("{place}: ")).unwrap_or_default();
         let note = text::shorten(&(place + shown.note().unwrap_or(&job.work.title)), 70);
@@ -100,7 +100,7 @@ pub fn table<'a>(context: &Context, workers: impl Iterator<Item = &'a Shown>) ->
 }
 
 fn list(context: &Context, rig: Option<&str>, as_json: bool) -> Result<()> {
-    let mut workers = Shown::all(context)?;
+    let mut workers = WorkerSummary::all(context)?;
     workers.retain(|shown| rig.is_none_or(|rig| shown.job.worker.rig == rig));
     if let Some(rig) = rig.filter(|_| workers.is_empty()) {
         Rig::find(&context.config, rig)?;
@@ -117,7 +117,7 @@ fn list(context: &Context, rig: Option<&str>, as_json: bool) -> Result<()> {
     Ok(())
 }
 
-fn find(context: &Context, target: &Target) -> Result<Job> {
+fn find(context: &Context, target: &WorkerArg) -> Result<Job> {
     let given = target.words.join(" ");
     let (rig, issue) = given.trim().rsplit_once([' ', '#', '/']).unwrap_or(("", given.trim()));
     let rig = rig.trim_end();
@@ -136,8 +136,8 @@ fn find(context: &Context, target: &Target) -> Result<Job> {
     }
 }
 
-fn show(context: &Context, target: &Target) -> Result<()> {
-    let shown = Shown::of(context, find(context, target)?)?;
+fn show(context: &Context, target: &WorkerArg) -> Result<()> {
+    let shown = WorkerSummary::of(context, find(context, target)?)?;
     let (job, address) = (&shown.job, shown.job.address());
     let latest = context.store.events(Some(&address), 0, EVENTS_SHOWN)?;
     if target.format.json {
@@ -180,17 +180,17 @@ fn show(context: &Context, target: &Target) -> Result<()> {
     Ok(())
 }
 
-fn cancel(place: &Place, target: &Target) -> Result<()> {
-    let (context, caller) = place.context_and_caller()?;
+fn cancel(town_arg: &TownArg, target: &WorkerArg) -> Result<()> {
+    let (context, caller) = town_arg.context_and_caller()?;
     caller.check_not_model(&context.town)?;
     caller.check_not_paused(&context.town)?;
-    let listed = Shown::of(&context, find(&context, target)?)?;
+    let listed = WorkerSummary::of(&context, find(&context, target)?)?;
     let job = manual::cancel(&context, &listed.job, &format!("cancelled by {}", caller.address))?;
     if target.format.json {
-        return output::json(&Shown::of(&context, job)?.to_json(&context));
+        return output::json(&WorkerSummary::of(&context, job)?.to_json(&context));
     }
     say!("{} is cancelled.", job.name());
-    if let Some(holder) = listed.errand.as_ref().and_then(|errand| errand.holder()) {
+    if let Some(holder) = listed.remote_step.as_ref().and_then(|remote_step| remote_step.holder()) {
         say!(
             "{} stops its agent when it hears of this, and pushes any work to {}/.",
             holder.host,
@@ -204,12 +204,12 @@ fn cancel(place: &Place, target: &Target) -> Result<()> {
     Ok(())
 }
 
-fn retry(context: &Context, target: &Target) -> Result<()> {
+fn retry(context: &Context, target: &WorkerArg) -> Result<()> {
     let job = manual::retry(context, &find(context, target)?)?;
     if target.format.json {
-        return output::json(&Shown::of(context, job)?.to_json(context));
+        return output::json(&WorkerSummary::of(context, job)?.to_json(context));
     }
-    let when = match (context.town.is_paused(Scope::Town), context.town.daemon_runs()) {
+    let when = match (context.town.is_paused(PauseScope::Town), context.town.daemon_runs()) {
         (true, _) => " when the town resumes",
         (false, true) => "",
         (false, false) => " after `gt up`",
@@ -223,8 +223,8 @@ fn commit_id(given: &str) -> Result<String, &'static str> {
     is_id.then(|| given.to_lowercase()).ok_or("give at least the first 7 characters of a commit's id")
 }
 
-fn approve(place: &Place, target: &Target, commit: Option<String>) -> Result<()> {
-    let (context, caller) = place.context_and_caller()?;
+fn approve(town_arg: &TownArg, target: &WorkerArg, commit: Option<String>) -> Result<()> {
+    let (context, caller) = town_arg.context_and_caller()?;
     caller.check_is_no_agent(&context.town).context("only a person may approve a worker's change")?;
     let listed = find(&context, target)?;
     let head = manual::commit_to_approve(&listed)?;
@@ -234,7 +234,7 @@ fn approve(place: &Place, target: &Target, commit: Option<String>) -> Result<()>
     }
     let job = manual::approve(&context, &listed, commit.as_deref().unwrap_or(head), &caller::user_name())?;
     if target.format.json {
-        return output::json(&Shown::of(&context, job)?.to_json(&context));
+        return output::json(&WorkerSummary::of(&context, job)?.to_json(&context));
     }
     let approved = text::short_sha(job.work.approved.as_deref().unwrap_or_default());
     say!("{} is approved at {approved}. Any further change to it needs a new approval.", job.name());

@@ -3,33 +3,33 @@
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::time::Instant;
 
-use super::jobs::Job;
+use super::jobs::DaemonJob;
 
 /// The other jobs have no such limit, so many dead agents cannot crowd out Boot.
 const AGENTS_AT_ONCE: usize = 8;
 
 #[derive(Default)]
 pub struct Agenda {
-    queue: VecDeque<Job>,
-    queued: HashSet<Job>,
-    running: HashSet<Job>,
-    timers: HashMap<Job, Instant>,
+    queue: VecDeque<DaemonJob>,
+    queued: HashSet<DaemonJob>,
+    running: HashSet<DaemonJob>,
+    timers: HashMap<DaemonJob, Instant>,
 }
 
 impl Agenda {
     /// A job that is wanted while it runs will run once more.
-    pub fn want(&mut self, job: Job) {
+    pub fn want(&mut self, job: DaemonJob) {
         self.timers.remove(&job);
         if self.queued.insert(job.clone()) {
             self.queue.push_back(job);
         }
     }
 
-    pub fn want_at(&mut self, job: Job, time: Instant) {
+    pub fn want_at(&mut self, job: DaemonJob, time: Instant) {
         self.timers.entry(job).and_modify(|earliest| *earliest = time.min(*earliest)).or_insert(time);
     }
 
-    pub fn is_running(&self, job: &Job) -> bool {
+    pub fn is_running(&self, job: &DaemonJob) -> bool {
         self.running.contains(job)
     }
 
@@ -38,7 +38,7 @@ impl Agenda {
     }
 
     pub fn want_those_due(&mut self, now: Instant) {
-        let due: Vec<Job> =
+        let due: Vec<DaemonJob> =
             self.timers.iter().filter(|(_, time)| **time <= now).map(|(job, _)| job.clone()).collect();
         for job in due {
             self.want(job);
@@ -46,8 +46,8 @@ impl Agenda {
     }
 
     /// The next job that may start, which counts as running from here on.
-    pub fn start_next(&mut self) -> Option<Job> {
-        let is_agent = |job: &Job| matches!(job, Job::Supervise(_));
+    pub fn start_next(&mut self) -> Option<DaemonJob> {
+        let is_agent = |job: &DaemonJob| matches!(job, DaemonJob::Supervise(_));
         let has_room = self.running.iter().filter(|job| is_agent(job)).count() < AGENTS_AT_ONCE;
         let next =
             self.queue.iter().position(|job| (has_room || !is_agent(job)) && !self.running.contains(job))?;
@@ -57,7 +57,7 @@ impl Agenda {
         Some(job)
     }
 
-    pub fn finish(&mut self, job: &Job) {
+    pub fn finish(&mut self, job: &DaemonJob) {
         self.running.remove(job);
     }
 }
@@ -69,23 +69,23 @@ mod tests {
     #[test]
     fn a_job_never_runs_beside_itself_and_no_wish_is_lost() {
         let mut agenda = Agenda::default();
-        agenda.want(Job::Survey);
-        assert_eq!(agenda.start_next(), Some(Job::Survey));
-        agenda.want(Job::Survey);
-        agenda.want(Job::Survey);
+        agenda.want(DaemonJob::Survey);
+        assert_eq!(agenda.start_next(), Some(DaemonJob::Survey));
+        agenda.want(DaemonJob::Survey);
+        agenda.want(DaemonJob::Survey);
         assert_eq!(agenda.start_next(), None);
-        agenda.finish(&Job::Survey);
-        assert_eq!(agenda.start_next(), Some(Job::Survey));
-        agenda.finish(&Job::Survey);
+        agenda.finish(&DaemonJob::Survey);
+        assert_eq!(agenda.start_next(), Some(DaemonJob::Survey));
+        agenda.finish(&DaemonJob::Survey);
         assert_eq!(agenda.start_next(), None);
     }
 
     #[test]
     fn many_agents_do_not_hold_up_boot() {
         let mut agenda = Agenda::default();
-        (0..50).for_each(|number| agenda.want(Job::Supervise(number.to_string())));
-        agenda.want(Job::Boot);
-        let started: Vec<Job> = std::iter::from_fn(|| agenda.start_next()).collect();
-        assert_eq!((started.len(), started.last()), (AGENTS_AT_ONCE + 1, Some(&Job::Boot)));
+        (0..50).for_each(|number| agenda.want(DaemonJob::Supervise(number.to_string())));
+        agenda.want(DaemonJob::Boot);
+        let started: Vec<DaemonJob> = std::iter::from_fn(|| agenda.start_next()).collect();
+        assert_eq!((started.len(), started.last()), (AGENTS_AT_ONCE + 1, Some(&DaemonJob::Boot)));
     }
 }

@@ -7,14 +7,14 @@ use anyhow::Result;
 use serde_json::json;
 
 use crate::address::BOOT;
-use crate::agent::lifecycle::start::{self, Started};
+use crate::agent::lifecycle::start::{self, StartOutcome};
 use crate::agent::lifecycle::{ending, leftovers};
 use crate::agent::model::definition::Definition;
-use crate::agent::model::lock::{self, Held};
+use crate::agent::model::lock::{self, LockedAgent};
 use crate::agent::model::record::{Record, Run, is_alive};
-use crate::agent::rules::plan::Tally;
+use crate::agent::rules::plan::RestartCounting;
 use crate::boot;
-use crate::boot::marker::{self, Marker};
+use crate::boot::marker::{self, BootMarker};
 use crate::boot::status::BootStatus;
 use crate::context::Context;
 use crate::os::{clock, exit_watch};
@@ -25,7 +25,7 @@ const FAILURES_BEFORE_FALLBACK: u32 = 2;
 const GRACE_AT_SHUTDOWN: Duration = Duration::from_secs(5);
 const NOTICE_SHUTDOWN_WITHIN: Duration = Duration::from_millis(250);
 
-enum Ending {
+enum BootRunOutcome {
     Skipped,
     Triaged,
     Failed { why: String, last_lines: Vec<String> },
@@ -33,15 +33,15 @@ enum Ending {
 
 /// Steps 1 and 2 of a tick. Takes and returns the number of Boots that have failed in a row.
 pub fn run(context: &Context, failures: u32, stopping: &AtomicBool) -> u32 {
-    let ending = spawn_and_wait(context, stopping).unwrap_or_else(|error| Ending::Failed {
+    let ending = spawn_and_wait(context, stopping).unwrap_or_else(|error| BootRunOutcome::Failed {
         why: format!("could not be run: {error:#}"),
         last_lines: Vec::new(),
     });
     let (failures, followed_up) = match ending {
-        Ending::Skipped => (failures, Ok(())),
-        Ending::Triaged => (0, notify::resolve(context, "boot-fails")),
-        Ending::Failed { .. } if stopping.load(Ordering::Relaxed) => (failures, Ok(())),
-        Ending::Failed { why, last_lines } => {
+        BootRunOutcome::Skipped => (failures, Ok(())),
+        BootRunOutcome::Triaged => (0, notify::resolve(context, "boot-fails")),
+        BootRunOutcome::Failed { .. } if stopping.load(Ordering::Relaxed) => (failures, Ok(())),
+        BootRunOutcome::Failed { why, last_lines } => {
             let failures = failures.saturating_add(1);
             (failures, fall_back(context, failures, &format!("Boot {why}"), &last_lines))
         }
@@ -68,36 +68,37 @@ fn fall_back(context: &Context, failures: u32, why: &str, last_lines: &[String])
     notify::track(context, "boot-fails", Some(("Boot keeps failing".into(), advice)))
 }
 
-fn spawn_and_wait(context: &Context, stopping: &AtomicBool) -> Result<Ending> {
-    let held = lock::hold(context, BOOT)?;
+fn spawn_and_wait(context: &Context, stopping: &AtomicBool) -> Result<BootRunOutcome> {
+    let locked = lock::acquire(context, BOOT)?;
     // A Boot that an earlier daemon spawned serves for this tick.
-    if let Some(run) = held.living_run()? {
-        return see_out(&held, &run, stopping);
+    if let Some(run) = locked.living_run()? {
+        return see_out(&locked, &run, stopping);
     }
-    if let Some(run) = held.record()?.run() {
-        tidy_up(&held, run)?;
+    if let Some(run) = locked.record()?.run() {
+        tidy_up(&locked, run)?;
     }
     if let Some(other) = marker::other_boot(context) {
         tracing::info!("this tick has no Boot: {other}");
-        return Ok(Ending::Skipped);
+        return Ok(BootRunOutcome::Skipped);
     }
-    match start::new_run(&held, &Definition::boot(&context.town), Tally::Free, "a tick")? {
-        Started::Running(run) => see_out(&held, &run, stopping),
-        Started::Failed(why) => Ok(Ending::Failed { why, last_lines: Vec::new() }),
+    match start::new_run(&locked, &Definition::boot(&context.town), RestartCounting::Free, "a tick")? {
+        StartOutcome::Running(run) => see_out(&locked, &run, stopping),
+        StartOutcome::Failed(why) => Ok(BootRunOutcome::Failed { why, last_lines: Vec::new() }),
         // A hung tmux has an alert of its own, and hides the Deacon from the daemon too.
-        Started::Postponed(why) => {
+        StartOutcome::Postponed(why) => {
             tracing::warn!("this tick has no Boot: {why}");
-            Ok(Ending::Skipped)
+            Ok(BootRunOutcome::Skipped)
         }
     }
 }
 
-fn see_out(held: &Held, run: &Run, stopping: &AtomicBool) -> Result<Ending> {
-    let (context, pid) = (held.context, run.seat.process.pid);
+fn see_out(locked: &LockedAgent, run: &Run, stopping: &AtomicBool) -> Result<BootRunOutcome> {
+    let (context, pid) = (locked.context, run.location.process.pid);
     // Past the marker's life, the next Boot would run beside it.
     let limit = context.config.settings.boot.timeout.min(context.config.settings.boot.marker_ttl);
     let mut deadline = Instant::now() + clock::now().remaining(run.started, limit).unwrap_or_default();
-    while Instant::now() < deadline && !exit_watch::exits_within(run.seat.process, NOTICE_SHUTDOWN_WITHIN) {
+    while Instant::now() < deadline && !exit_watch::exits_within(run.location.process, NOTICE_SHUTDOWN_WITHIN)
+    {
         if stopping.load(Ordering::Relaxed) {
             deadline = deadline.min(Instant::now() + GRACE_AT_SHUTDOWN);
         }
@@ -109,15 +110,15 @@ fn see_out(held: &Held, run: &Run, stopping: &AtomicBool) -> Result<Ending> {
     let ending = match BootStatus::read(&context.town).filter(|status| status.pid == pid) {
         Some(status) if !status.has_failed() => {
             tracing::info!("Boot: {} ({})", status.last_action, text::one_line(&status.reason));
-            Ending::Triaged
+            BootRunOutcome::Triaged
         }
-        Some(status) => Ending::Failed {
+        Some(status) => BootRunOutcome::Failed {
             why: format!("failed: {}", status.reason),
-            last_lines: ending::last_lines(&held, run),
+            last_lines: ending::last_lines(&locked, run),
         },
         None => {
             let ran = text::span(clock::now().since(run.started).min(limit));
-            let (exit, last_lines) = ending::exit_and_last_lines(&held, run);
+            let (exit, last_lines) = ending::exit_and_last_lines(&locked, run);
             let why = if is_late {
                 format!("was killed, not having finished within {ran}")
             } else {
@@ -125,18 +126,18 @@ fn see_out(held: &Held, run: &Run, stopping: &AtomicBool) -> Result<Ending> {
             };
             let _ = BootStatus::failed(pid, run.started.wall, context.mode(), format!("Boot {why}"))
                 .write(&context.town);
-            Ending::Failed { why, last_lines }
+            BootRunOutcome::Failed { why, last_lines }
         }
     };
-    tidy_up(held, run)?;
+    tidy_up(locked, run)?;
     Ok(ending)
 }
 
 /// With its record gone, whatever Boot left running is found by the next sweep.
-fn tidy_up(held: &Held, run: &Run) -> Result<()> {
-    drop(Marker::left_by(&held.context.town, run.seat.process));
-    if let Err(error) = held.context.host(run.seat.mode).close(&run.seat) {
+fn tidy_up(locked: &LockedAgent, run: &Run) -> Result<()> {
+    drop(BootMarker::left_by(&locked.context.town, run.location.process));
+    if let Err(error) = locked.context.backend(run.location.mode).close(&run.location) {
         tracing::warn!("Boot's session stays: {error:#}");
     }
-    held.context.store.delete::<Record>(BOOT).map(drop)
+    locked.context.store.delete::<Record>(BOOT).map(drop)
 }

@@ -180,11 +180,11 @@ pub fn shut_down(town: &Town, at_once: bool, warn: Warn) -> Result<usize> {
     let in_place = runs.iter().try_for_each(|run| run.check_not_left_behind(town));
     runs.retain(|run| run.id.is_of(town));
 
-    let known = runs.iter().map(|run| run.seat.process).chain(spared).collect();
+    let known = runs.iter().map(|run| run.location.process).chain(spared).collect();
     let ended =
         leftovers::end_everything(town, known, if at_once { Duration::ZERO } else { leftovers::GRACE });
     town.tmux().shut_down()?;
-    for keeper in runs.iter().filter(|run| run.kept).filter_map(|run| run.seat.parent) {
+    for keeper in runs.iter().filter(|run| run.kept).filter_map(|run| run.location.parent) {
         exit_watch::exits_within(keeper, REPORTS_WITHIN);
     }
     Config::forget_last_good(town);

@@ -11,12 +11,12 @@ use chrono::Utc;
 use tokio::task::JoinSet;
 
 use super::agenda::Agenda;
-use super::jobs::{Brief, Done, Job, SpareStore, Survey};
+use super::jobs::{DaemonJob, JobContext, JobResult, SpareStore, Survey};
 use super::live_config::{self, Change, LiveConfig};
 use super::token_keeper::TokenKeeper;
-use super::wakes::{Wake, Wakes};
+use super::wake_sources::{WakeReason, WakeSources};
 use super::{link_keeper, stand_in};
-use crate::agent::lifecycle::supervise::Outlook;
+use crate::agent::lifecycle::supervise::NextCheck;
 use crate::github::token::Token;
 use crate::os::process::ProcessId;
 use crate::os::{Mode, clock};
@@ -35,11 +35,11 @@ pub struct Daemon {
     town: Town,
     config: LiveConfig,
     state: DaemonState,
-    wakes: Wakes,
+    wakes: WakeSources,
     token_keeper: TokenKeeper,
     notifier: Notifier,
     agenda: Agenda,
-    jobs: JoinSet<(Job, Result<Done>)>,
+    jobs: JoinSet<(DaemonJob, Result<JobResult>)>,
     stopping: Arc<AtomicBool>,
     spare_store: SpareStore,
     last_tick: Instant,
@@ -54,14 +54,14 @@ pub struct Daemon {
     unswept_exits: Vec<ProcessId>,
     /// Whom the first survey found due and no job has seen to yet; `None` before that survey.
     first_round: Option<HashSet<String>>,
-    errors_in_a_row: HashMap<Job, u32>,
+    errors_in_a_row: HashMap<DaemonJob, u32>,
 }
 
 impl Daemon {
     pub fn new(town: Town, config: LiveConfig, token: Option<Token>, notifier: Notifier) -> Result<Daemon> {
         let (process, started_at) = (ProcessId::own()?, Utc::now());
         Ok(Daemon {
-            wakes: Wakes::new(town.daemon_bell())?,
+            wakes: WakeSources::new(town.daemon_pipe())?,
             token_keeper: TokenKeeper::new(&town, token),
             notifier,
             town,
@@ -94,9 +94,9 @@ impl Daemon {
     pub async fn run(mut self, lock: &DaemonLock) -> &'static str {
         self.lend_token();
         self.publish();
-        self.agenda.want(Job::KeepConfig);
-        self.agenda.want(Job::AcceptConfig);
-        self.agenda.want(Job::ReapOrphans);
+        self.agenda.want(DaemonJob::KeepConfig);
+        self.agenda.want(DaemonJob::AcceptConfig);
+        self.agenda.want(DaemonJob::ReapOrphans);
         let mut next_pulse = Instant::now() + PULSE;
         let reason = loop {
             if !lock.guards(&self.town) {
@@ -115,11 +115,11 @@ impl Daemon {
                 () = tokio::time::sleep_until(wake_at.into()) => {}
                 Some(Ok((job, result))) = self.jobs.join_next() => self.job_ended(job, result),
                 wake = self.wakes.next() => match wake {
-                    Wake::Stop => break "it was told to stop",
-                    Wake::Rung | Wake::Exited(None, _) => self.want_survey(),
-                    Wake::Exited(Some(address), process) => {
+                    WakeReason::Stop => break "it was told to stop",
+                    WakeReason::Rung | WakeReason::Exited(None, _) => self.want_survey(),
+                    WakeReason::Exited(Some(address), process) => {
                         self.unrecorded_exits.push((address.clone(), process));
-                        self.agenda.want(Job::Supervise(address));
+                        self.agenda.want(DaemonJob::Supervise(address));
                     }
                 },
             }
@@ -140,21 +140,21 @@ impl Daemon {
             self.notifier.ready("Watching the town");
         }
         // Spawn Boot, and fall back on the heartbeat if it fails.
-        if !self.agenda.is_running(&Job::Boot) {
-            self.agenda.want(Job::Boot);
+        if !self.agenda.is_running(&DaemonJob::Boot) {
+            self.agenda.want(DaemonJob::Boot);
         }
         // Start what should run, then pending spawns, then carry out lifecycle requests.
-        self.agenda.want(Job::Survey);
+        self.agenda.want(DaemonJob::Survey);
     }
 
     fn pulse(&mut self) {
         self.publish();
-        match self.wakes.mend_bell() {
+        match self.wakes.repair_pipe() {
             Ok(true) => self.want_survey(),
             Ok(false) => {}
             Err(error) => tracing::error!("{error:#}"),
         }
-        self.agenda.want_at(Job::RotateLogs, Instant::now() + ROTATE_LOGS_EVERY);
+        self.agenda.want_at(DaemonJob::RotateLogs, Instant::now() + ROTATE_LOGS_EVERY);
     }
 
     /// A loop that turns but has stopped ticking is hung too.
@@ -166,7 +166,7 @@ impl Daemon {
     fn want_survey(&mut self) {
         // Before the first tick the mode is unknown, and that tick surveys anyway.
         if self.state.ticks > 0 {
-            self.agenda.want(Job::Survey);
+            self.agenda.want(DaemonJob::Survey);
         }
     }
 
@@ -176,8 +176,8 @@ impl Daemon {
             Change::None => {}
             Change::Unsettled => return now + live_config::SETTLE,
             Change::Applied => {
-                self.agenda.want(Job::KeepConfig);
-                self.agenda.want(Job::AcceptConfig);
+                self.agenda.want(DaemonJob::KeepConfig);
+                self.agenda.want(DaemonJob::AcceptConfig);
                 self.want_survey();
             }
         }
@@ -185,7 +185,7 @@ impl Daemon {
         if now >= self.last_tick + tick {
             self.last_tick = now;
             if self.has_reaped {
-                self.agenda.want(Job::FindMode);
+                self.agenda.want(DaemonJob::FindMode);
             }
         }
         self.agenda.want_those_due(now);
@@ -199,15 +199,15 @@ impl Daemon {
         self.agenda.next_timer().into_iter().fold(self.last_tick + tick, Instant::min)
     }
 
-    fn brief_for(&mut self, job: &Job) -> Brief {
-        Brief {
+    fn brief_for(&mut self, job: &DaemonJob) -> JobContext {
+        JobContext {
             town: self.town.clone(),
             config: self.config.config.clone(),
             config_stamp: self.config.stamp,
             degraded_because: self.state.degraded_because.clone(),
             is_first_survey: self.first_round.is_none(),
             boot_failures: self.boot_failures,
-            just_exited: if *job == Job::Sweep {
+            just_exited: if *job == DaemonJob::Sweep {
                 std::mem::take(&mut self.unswept_exits)
             } else {
                 Vec::new()
@@ -217,29 +217,29 @@ impl Daemon {
         }
     }
 
-    fn job_ended(&mut self, job: Job, result: Result<Done>) {
+    fn job_ended(&mut self, job: DaemonJob, result: Result<JobResult>) {
         self.agenda.finish(&job);
         // Even after a failure: an orphan that cannot be ended must not keep the town down.
-        if job == Job::ReapOrphans && !std::mem::replace(&mut self.has_reaped, true) {
-            self.agenda.want(Job::FindMode);
+        if job == DaemonJob::ReapOrphans && !std::mem::replace(&mut self.has_reaped, true) {
+            self.agenda.want(DaemonJob::FindMode);
         }
         if result.is_ok() {
             self.errors_in_a_row.remove(&job);
         }
         match result {
-            Ok(Done::Mode(degraded_because)) => self.tick(degraded_because),
-            Ok(Done::Boot { failures }) => {
+            Ok(JobResult::Mode(degraded_because)) => self.tick(degraded_because),
+            Ok(JobResult::Boot { failures }) => {
                 self.boot_failures = failures;
-                self.agenda.want(Job::Sweep);
-                self.agenda.want(Job::KeepHouse);
-                self.agenda.want(Job::KeepConfig);
+                self.agenda.want(DaemonJob::Sweep);
+                self.agenda.want(DaemonJob::KeepHouse);
+                self.agenda.want(DaemonJob::KeepConfig);
             }
-            Ok(Done::Survey(survey)) => self.surveyed(survey),
-            Ok(Done::Supervised(address, outlook)) => self.supervised(&address, outlook),
-            Ok(Done::Again(wait)) => self.want_in(job, wait),
-            Ok(Done::StoodIn { next_in }) => self.want_stand_in(next_in),
+            Ok(JobResult::Survey(survey)) => self.surveyed(survey),
+            Ok(JobResult::Supervised(address, next_check)) => self.supervised(&address, next_check),
+            Ok(JobResult::Again(wait)) => self.want_in(job, wait),
+            Ok(JobResult::StoodIn { next_in }) => self.want_stand_in(next_in),
 
-            Ok(Done::Nothing) => {}
+            Ok(JobResult::Nothing) => {}
             Err(error) => self.job_failed(job, &error),
         }
         if !self.state.ready && self.first_round.as_ref().is_some_and(HashSet::is_empty) {
@@ -251,42 +251,43 @@ impl Daemon {
     fn surveyed(&mut self, survey: Survey) {
         self.first_round.get_or_insert_with(|| survey.due.iter().cloned().collect());
         for address in survey.due {
-            self.agenda.want(Job::Supervise(address));
+            self.agenda.want(DaemonJob::Supervise(address));
         }
-        for (address, outlook) in survey.at_ease {
-            self.expect(&address, outlook);
+        for (address, next_check) in survey.at_ease {
+            self.expect(&address, next_check);
         }
-        self.want_in(Job::Remind, survey.next_reminder_in);
+        self.want_in(DaemonJob::Remind, survey.next_reminder_in);
         self.deacon_runs_as_cli = survey.deacon_runs_as_cli;
         self.want_stand_in(self.config.config.settings.deacon.cycle);
-        if link_keeper::is_needed(&self.town, &self.config.config) && !self.agenda.is_running(&Job::KeepLink)
+        if link_keeper::is_needed(&self.town, &self.config.config)
+            && !self.agenda.is_running(&DaemonJob::KeepLink)
         {
-            self.agenda.want(Job::KeepLink);
+            self.agenda.want(DaemonJob::KeepLink);
         }
         for (channel, wait) in survey.unsent_alerts {
-            self.want_in(Job::Notify(channel), Some(wait));
+            self.want_in(DaemonJob::Notify(channel), Some(wait));
         }
         if std::mem::replace(&mut self.paused, survey.paused) && !survey.paused {
-            self.agenda.want(Job::Sweep);
+            self.agenda.want(DaemonJob::Sweep);
         }
     }
 
-    fn supervised(&mut self, address: &str, outlook: Outlook) {
-        self.expect(address, outlook);
+    fn supervised(&mut self, address: &str, next_check: NextCheck) {
+        self.expect(address, next_check);
         if let Some(first_round) = &mut self.first_round {
             first_round.remove(address);
         }
         for (_, process) in self.unrecorded_exits.extract_if(.., |(exited, _)| exited == address) {
             self.unswept_exits.push(process);
-            self.agenda.want(Job::Sweep);
+            self.agenda.want(DaemonJob::Sweep);
         }
     }
 
-    fn expect(&mut self, address: &str, outlook: Outlook) {
-        self.want_in(Job::Supervise(address.into()), outlook.look_again_in);
-        if let Some(run) = outlook.run {
-            self.wakes.watch(Some(address), run.seat.process);
-            if let (Mode::Normal, Some(server)) = (run.seat.mode, run.seat.parent) {
+    fn expect(&mut self, address: &str, next_check: NextCheck) {
+        self.want_in(DaemonJob::Supervise(address.into()), next_check.look_again_in);
+        if let Some(run) = next_check.run {
+            self.wakes.watch(Some(address), run.location.process);
+            if let (Mode::Normal, Some(server)) = (run.location.mode, run.location.parent) {
                 self.wakes.watch(None, server);
             }
         }
@@ -295,22 +296,22 @@ impl Daemon {
     fn want_stand_in(&mut self, wait: Duration) {
         let may_be_needed =
             self.deacon_runs_as_cli || stand_in::is_configured_as_cli(&self.town, &self.config.config);
-        self.want_in(Job::StandIn, may_be_needed.then_some(wait));
+        self.want_in(DaemonJob::StandIn, may_be_needed.then_some(wait));
     }
 
-    fn want_in(&mut self, job: Job, wait: Option<Duration>) {
+    fn want_in(&mut self, job: DaemonJob, wait: Option<Duration>) {
         if let Some(wait) = wait {
             self.agenda.want_at(job, Instant::now() + wait);
         }
     }
 
-    fn job_failed(&mut self, job: Job, error: &anyhow::Error) {
+    fn job_failed(&mut self, job: DaemonJob, error: &anyhow::Error) {
         tracing::error!("{job:?} failed: {error:#}");
         let was_reported = self.errors_in_a_row.values().any(|errors| *errors >= ERRORS_BEFORE_ALERT);
         let errors = self.errors_in_a_row.entry(job.clone()).or_default();
         *errors = errors.saturating_add(1);
         if *errors == ERRORS_BEFORE_ALERT && !was_reported {
-            self.agenda.want(Job::CallForHelp(format!("{error:#}")));
+            self.agenda.want(DaemonJob::CallForHelp(format!("{error:#}")));
         }
         self.want_in(job, Some(RETRY_AFTER_ERROR));
     }

@@ -11,24 +11,24 @@ use super::{boot_run, housekeeping, link_keeper, records, stand_in};
 use crate::address::session_of;
 use crate::agent::delivery;
 use crate::agent::lifecycle::leftovers;
-use crate::agent::lifecycle::supervise::{self, Outlook};
-use crate::agent::model::launched_as::Kind;
+use crate::agent::lifecycle::supervise::{self, NextCheck};
+use crate::agent::model::launched_as::AgentKind;
 use crate::agent::model::lock;
-use crate::agent::model::record::Wish;
-use crate::agent::observe::observer::Look;
-use crate::agent::observe::snapshot::Sighting;
-use crate::agent::rules::plan::Step;
+use crate::agent::model::record::RequestKind;
+use crate::agent::observe::observer::Observer;
+use crate::agent::observe::snapshot::AgentSnapshot;
+use crate::agent::rules::plan::LifecycleStep;
 use crate::context::{self, Context};
 use crate::mail::reminders;
 use crate::notify::channels::Channel;
-use crate::notify::{self, Alert, courier};
+use crate::notify::{self, Alert, sender};
 use crate::os::process::ProcessId;
 use crate::os::{direct, heap, logfile};
 use crate::store::escalations::Escalation;
 use crate::store::{Store, Unreadable};
 use crate::town::Town;
 use crate::town::config::Config;
-use crate::town::pause::Scope;
+use crate::town::pause::PauseScope;
 
 const RETRY_WHEN_LOCKED: Duration = Duration::from_millis(100);
 /// For a log that is being flooded, and for a backlog of old rows.
@@ -37,7 +37,7 @@ const ORPHANS_AT_ONCE: usize = 64;
 
 /// At most one job of each kind runs at a time.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Job {
+pub enum DaemonJob {
     ReapOrphans,
     FindMode,
     Boot,
@@ -55,13 +55,13 @@ pub enum Job {
     CallForHelp(String),
 }
 
-pub enum Done {
+pub enum JobResult {
     Mode(Option<String>),
     Boot {
         failures: u32,
     },
     Survey(Survey),
-    Supervised(String, Outlook),
+    Supervised(String, NextCheck),
     /// How soon the same job is wanted again, if it is.
     Again(Option<Duration>),
     StoodIn {
@@ -73,7 +73,7 @@ pub enum Done {
 pub struct Survey {
     /// The agents that need something done, in the order of a tick's steps.
     pub due: Vec<String>,
-    pub at_ease: Vec<(String, Outlook)>,
+    pub at_ease: Vec<(String, NextCheck)>,
     pub paused: bool,
     pub deacon_runs_as_cli: bool,
     pub next_reminder_in: Option<Duration>,
@@ -84,7 +84,7 @@ pub struct Survey {
 pub type SpareStore = Arc<Mutex<Option<Store>>>;
 
 /// What a job knows of the daemon, as of its start.
-pub struct Brief {
+pub struct JobContext {
     pub town: Town,
     pub config: Arc<Config>,
     pub config_stamp: Stamp,
@@ -96,45 +96,53 @@ pub struct Brief {
     pub spare_store: SpareStore,
 }
 
-impl Job {
-    pub fn run(&self, brief: &Brief) -> Result<Done> {
+impl DaemonJob {
+    pub fn run(&self, brief: &JobContext) -> Result<JobResult> {
         match self {
-            Job::FindMode => return Ok(Done::Mode(find_mode(brief))),
-            Job::Boot => {
+            DaemonJob::FindMode => return Ok(JobResult::Mode(find_mode(brief))),
+            DaemonJob::Boot => {
                 let failures = boot_run::run(&brief.context()?, brief.boot_failures, &brief.stopping);
-                return Ok(Done::Boot { failures });
+                return Ok(JobResult::Boot { failures });
             }
-            Job::Survey => return survey(&brief.context()?, brief.is_first_survey).map(Done::Survey),
-            Job::Supervise(address) => {
-                return Ok(Done::Supervised(address.clone(), supervise(brief, address)?));
+            DaemonJob::Survey => {
+                return survey(&brief.context()?, brief.is_first_survey).map(JobResult::Survey);
             }
-            Job::Remind => return Ok(Done::Again(remind(&brief.context()?)?)),
-            Job::StandIn => return Ok(Done::StoodIn { next_in: stand_in::run(&brief.context()?)? }),
-            Job::Notify(channel) => {
-                return Ok(Done::Again(courier::send_due(&brief.context()?, *channel)?));
+            DaemonJob::Supervise(address) => {
+                return Ok(JobResult::Supervised(address.clone(), supervise(brief, address)?));
             }
-            Job::Sweep => leftovers::sweep(&brief.context()?, &brief.just_exited)?,
-            Job::ReapOrphans => reap_orphans(brief)?,
-            Job::AcceptConfig => accept_config(&brief.context()?, brief.is_first_survey)?,
-            Job::RotateLogs => {
+            DaemonJob::Remind => return Ok(JobResult::Again(remind(&brief.context()?)?)),
+            DaemonJob::StandIn => {
+                return Ok(JobResult::StoodIn { next_in: stand_in::run(&brief.context()?)? });
+            }
+            DaemonJob::Notify(channel) => {
+                return Ok(JobResult::Again(sender::send_due(&brief.context()?, *channel)?));
+            }
+            DaemonJob::Sweep => leftovers::sweep(&brief.context()?, &brief.just_exited)?,
+            DaemonJob::ReapOrphans => reap_orphans(brief)?,
+            DaemonJob::AcceptConfig => accept_config(&brief.context()?, brief.is_first_survey)?,
+            DaemonJob::RotateLogs => {
                 heap::return_free_pages();
                 let (own, agents) =
                     (logfile::rotate_if_large(&brief.town.daemon_log()), brief.town.direct().rotate_logs());
                 let was_large = own? | agents?;
-                return Ok(Done::Again(was_large.then_some(WHILE_THERE_IS_MORE)));
+                return Ok(JobResult::Again(was_large.then_some(WHILE_THERE_IS_MORE)));
             }
-            Job::KeepLink => return Ok(Done::Again(link_keeper::run(&brief.context()?, &brief.stopping)?)),
-            Job::KeepConfig => brief.config.keep_as_last_good(&brief.town)?,
-            Job::KeepHouse => {
-                return Ok(Done::Again(housekeeping::run(&brief.context()?)?.then_some(WHILE_THERE_IS_MORE)));
+            DaemonJob::KeepLink => {
+                return Ok(JobResult::Again(link_keeper::run(&brief.context()?, &brief.stopping)?));
             }
-            Job::CallForHelp(why) => call_for_help(brief, why),
+            DaemonJob::KeepConfig => brief.config.keep_as_last_good(&brief.town)?,
+            DaemonJob::KeepHouse => {
+                return Ok(JobResult::Again(
+                    housekeeping::run(&brief.context()?)?.then_some(WHILE_THERE_IS_MORE),
+                ));
+            }
+            DaemonJob::CallForHelp(why) => call_for_help(brief, why),
         }
-        Ok(Done::Nothing)
+        Ok(JobResult::Nothing)
     }
 }
 
-impl Brief {
+impl JobContext {
     fn context(&self) -> Result<Context> {
         Ok(self.context_on(Store::open(&self.town)?))
     }
@@ -145,7 +153,7 @@ impl Brief {
     }
 }
 
-fn find_mode(brief: &Brief) -> Option<String> {
+fn find_mode(brief: &JobContext) -> Option<String> {
     let town = &brief.town;
     let because =
         context::probe_degradation(town).or_else(|| Some(town.tmux().ensure_server().err()?.to_string()));
@@ -162,13 +170,13 @@ fn find_mode(brief: &Brief) -> Option<String> {
 }
 
 /// Before anything is started: ends and forgets what ran on with no daemon, and cannot be adopted.
-fn reap_orphans(brief: &Brief) -> Result<()> {
+fn reap_orphans(brief: &JobContext) -> Result<()> {
     let context = brief.context()?;
-    let agents = Look::new(&context).without_tmux().everyone()?;
+    let agents = Observer::new(&context).without_tmux().everyone()?;
     let removed = Vec::from_iter(
         agents.iter().filter(|it| it.definition.is_none() && !it.is_unreadable).map(|it| &it.address),
     );
-    let wind_up = |address: &str| supervise::now(&lock::hold(&brief.context()?, address)?).map(drop);
+    let wind_up = |address: &str| supervise::now(&lock::acquire(&brief.context()?, address)?).map(drop);
     let mut outcomes = Vec::new();
     // Side by side, since each may take the whole of its grace.
     for some in removed.chunks(ORPHANS_AT_ONCE) {
@@ -183,8 +191,8 @@ fn reap_orphans(brief: &Brief) -> Result<()> {
 /// Steps 3 to 5 of a tick: finds who must be started, spawned, replaced or stopped.
 fn survey(context: &Context, is_first: bool) -> Result<Survey> {
     direct::reap_all();
-    let look = Look::new(context);
-    let agents = look.everyone()?;
+    let observer = Observer::new(context);
+    let agents = observer.everyone()?;
     if is_first {
         record_adoptions(context, &agents)?;
     }
@@ -192,65 +200,68 @@ fn survey(context: &Context, is_first: bool) -> Result<Survey> {
         records::report_unreadable(context)?;
     }
     // One failed call is no news.
-    let fault = look.tmux_fault().and_then(|_| context.town.tmux().list().err());
+    let fault = observer.tmux_fault().and_then(|_| context.town.tmux().list().err());
     let advice = "Its agents are left alone, but none can be seen, typed to or restarted in it. `gt down` and `gt up` replace it.";
     notify::track(context, "tmux-fails", fault.map(|fault| (fault.to_string(), advice.into())))?;
 
-    let deacon_runs_as_cli = agents.first().is_some_and(|deacon| deacon.kind() == Some(Kind::Cli));
-    let (at_ease, mut due): (Vec<_>, Vec<_>) =
-        agents.into_iter().partition(|agent| matches!(agent.step, Step::Nothing | Step::WaitFor(_)));
-    due.sort_by_key(|agent| agent.record.request.as_ref().map(|request| request.wish != Wish::Spawn));
-    let paused = context.town.is_paused(Scope::Town);
+    let deacon_runs_as_cli = agents.first().is_some_and(|deacon| deacon.kind() == Some(AgentKind::Cli));
+    let (at_ease, mut due): (Vec<_>, Vec<_>) = agents
+        .into_iter()
+        .partition(|agent| matches!(agent.step, LifecycleStep::Nothing | LifecycleStep::WaitFor(_)));
+    due.sort_by_key(|agent| {
+        agent.record.request.as_ref().map(|request| request.request_kind != RequestKind::Spawn)
+    });
+    let paused = context.town.is_paused(PauseScope::Town);
     Ok(Survey {
         due: due.into_iter().map(|agent| agent.address).collect(),
-        at_ease: at_ease.iter().map(|agent| (agent.address.clone(), Outlook::of(agent))).collect(),
+        at_ease: at_ease.iter().map(|agent| (agent.address.clone(), NextCheck::of(agent))).collect(),
         paused,
         deacon_runs_as_cli,
         next_reminder_in: if paused { None } else { reminders::next_due_in(context)? },
-        unsent_alerts: courier::waiting(context)?,
+        unsent_alerts: sender::waiting(context)?,
     })
 }
 
-fn record_adoptions(context: &Context, agents: &[Sighting]) -> Result<()> {
+fn record_adoptions(context: &Context, agents: &[AgentSnapshot]) -> Result<()> {
     context.store.atomically(|| {
         for (agent, run) in agents.iter().filter_map(|agent| Some((agent, agent.living_run()?))) {
-            let reason = format!("it was already running, as pid {}", run.seat.process.pid);
+            let reason = format!("it was already running, as pid {}", run.location.process.pid);
             context.store.record("agent.adopted", Some(&agent.address), &reason)?;
         }
         Ok(())
     })
 }
 
-fn supervise(brief: &Brief, address: &str) -> Result<Outlook> {
+fn supervise(brief: &JobContext, address: &str) -> Result<NextCheck> {
     direct::reap(&session_of(address));
     let slot = || brief.spare_store.lock().unwrap_or_else(PoisonError::into_inner);
     let spare = slot().take().filter(|store| !store.is_replaced(&brief.town));
     let context = brief.context_on(spare.map_or_else(|| Store::open(&brief.town), Ok)?);
-    let outlook = supervise_unless_busy(brief, &context, address)?;
+    let next_check = supervise_unless_busy(brief, &context, address)?;
     *slot() = Some(context.store);
-    Ok(outlook)
+    Ok(next_check)
 }
 
-fn supervise_unless_busy(brief: &Brief, context: &Context, address: &str) -> Result<Outlook> {
-    let Some(held) = lock::try_hold(context, address, Duration::ZERO)? else {
-        return Ok(Outlook::retry_in(RETRY_WHEN_LOCKED));
+fn supervise_unless_busy(brief: &JobContext, context: &Context, address: &str) -> Result<NextCheck> {
+    let Some(locked) = lock::try_acquire(context, address, Duration::ZERO)? else {
+        return Ok(NextCheck::retry_in(RETRY_WHEN_LOCKED));
     };
     // A command may have acted on an edit that the loop has yet to see; do not undo its work.
     if Stamp::of(&brief.town) != brief.config_stamp {
-        return Ok(Outlook::retry_in(live_config::SETTLE));
+        return Ok(NextCheck::retry_in(live_config::SETTLE));
     }
-    match supervise::now(&held) {
+    match supervise::now(&locked) {
         // Trying again would not help. A survey takes the agent up when its record can be read.
         Err(error) if error.is::<Unreadable>() => {
-            records::report_unreadable(context).map(|()| Outlook::default())
+            records::report_unreadable(context).map(|()| NextCheck::default())
         }
-        outlook => outlook,
+        next_check => next_check,
     }
 }
 
 /// A reminder is a wake, so it waits for the end of a pause.
 fn remind(context: &Context) -> Result<Option<Duration>> {
-    if context.town.is_paused(Scope::Town) {
+    if context.town.is_paused(PauseScope::Town) {
         return Ok(None);
     }
     for reminder in reminders::post_due(context)? {
@@ -266,7 +277,7 @@ fn accept_config(context: &Context, is_at_start: bool) -> Result<()> {
         None => {
             if !is_at_start {
                 context.store.record("config.reloaded", None, "town.toml was edited")?;
-                context.town.deacon_bell().ring();
+                context.town.deacon_pipe().wake();
             }
         }
     }
@@ -275,7 +286,7 @@ fn accept_config(context: &Context, is_at_start: bool) -> Result<()> {
 }
 
 /// The usual cause is a full disk or a broken database, so the alert may have to go out unstored.
-fn call_for_help(brief: &Brief, why: &str) {
+fn call_for_help(brief: &JobContext, why: &str) {
     let alert = || Alert {
         condition: None,
         agent: None,

@@ -13,7 +13,7 @@ pub mod restore;
 mod stand_in;
 mod standby;
 mod token_keeper;
-mod wakes;
+mod wake_sources;
 
 use std::sync::Arc;
 

@@ -7,21 +7,21 @@ use anyhow::{Context as _, Result};
 
 use super::records;
 use crate::address;
-use crate::agent::delivery::typing::Underway;
+use crate::agent::delivery::typing::PendingPaste;
 use crate::agent::model::activity::Activity;
-use crate::agent::model::assignment::{Assignment, Outcome};
+use crate::agent::model::assignment::{Assignment, StepOutcome};
 use crate::agent::model::conversation::Conversation;
 use crate::agent::model::record::Record;
 use crate::agent::observe::adopted::Adoption;
-use crate::agent::observe::usage::Gauge;
-use crate::fleet::host::attempt::Stint;
+use crate::agent::observe::usage::ResourceUsage;
+use crate::fleet::host::attempt::HostAttempt;
 use crate::fleet::link::Identity;
-use crate::rig::ci::Health;
+use crate::rig::ci::CiHealth;
 use crate::rig::gate::SentMerge;
 use crate::store::workers::Worker;
 use crate::store::{Document, RawDocument, Store, backups};
 use crate::town::Town;
-use crate::worker::model::remote_step::{Errand, Task};
+use crate::worker::model::remote_step::{RemoteStep, StepTask};
 use crate::worker::model::work::Work;
 
 /// The documents that describe the world as it is now, which no restore can turn back: who runs, who was stopped, a
@@ -31,8 +31,8 @@ const LASTING: [&str; 9] = [
     Conversation::KIND,
     Activity::KIND,
     Adoption::KIND,
-    Gauge::KIND,
-    Health::KIND,
+    ResourceUsage::KIND,
+    CiHealth::KIND,
     Work::KIND,
     Assignment::KIND,
     Identity::KIND,
@@ -40,7 +40,8 @@ const LASTING: [&str; 9] = [
 
 /// The documents that exist only while something is under way. The backup's would set it going again, so only the
 /// present ones are kept.
-const PASSING: [&str; 5] = [Errand::KIND, Task::KIND, Stint::KIND, SentMerge::KIND, Underway::KIND];
+const PASSING: [&str; 5] =
+    [RemoteStep::KIND, StepTask::KIND, HostAttempt::KIND, SentMerge::KIND, PendingPaste::KIND];
 
 /// What can still be read of the database that is about to be replaced.
 #[derive(Default)]
@@ -80,7 +81,7 @@ impl CurrentRecords {
                 store.delete::<Assignment>(&address)?;
             } else if step.outcome.is_none() {
                 // Nothing tells how far it has come. The patrol resumes it if its issue is still open.
-                let outcome = Some(Outcome::Crashed("was under way when the backup was taken".into()));
+                let outcome = Some(StepOutcome::Crashed("was under way when the backup was taken".into()));
                 store.put(&address, &Assignment { outcome, ..step })?;
             }
         }

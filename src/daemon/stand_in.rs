@@ -14,7 +14,7 @@ use crate::notify;
 use crate::os::{environment, exec};
 use crate::town::Town;
 use crate::town::config::Config;
-use crate::town::pause::Scope;
+use crate::town::pause::PauseScope;
 
 const SHORTEST_DEADLINE: Duration = Duration::from_secs(120);
 
@@ -26,7 +26,7 @@ pub fn is_configured_as_cli(town: &Town, config: &Config) -> bool {
 pub fn run(context: &Context) -> Result<Duration> {
     let (town, deacon) = (&context.town, &context.config.settings.deacon);
     let is_wanted = context.store.get_or_default::<Record>(DEACON)?.intent == Intent::Run
-        && !town.is_paused(Scope::Deacon);
+        && !town.is_paused(PauseScope::Deacon);
     let is_cli = Definition::of_run(context, DEACON)?.is_some_and(|deacon| deacon.cli.is_some());
     if !is_cli || !is_wanted || attention::is_being_paid(town)? {
         return Ok(deacon.cycle);

@@ -9,7 +9,7 @@ use std::time::Duration;
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
-use super::heartbeat::Beat;
+use super::heartbeat::HeartbeatFile;
 use crate::os::moment::Moment;
 use crate::store::Document;
 
@@ -37,19 +37,19 @@ struct LastLook {
 
 impl BeatClock {
     /// Time awake since the latest of the beat, the Deacon's start and the end of a pause.
-    pub fn age(&self, beat: Option<&Beat>, started: Moment, now: Moment) -> Duration {
+    pub fn age(&self, beat: Option<&HeartbeatFile>, started: Moment, now: Moment) -> Duration {
         let of_beat = beat.map(|beat| self.age_of_beat(beat, started, now));
         let since_excused = self.excused_at.map(|excused| now.since(excused));
         of_beat.into_iter().chain(since_excused).fold(now.since(started), Duration::min)
     }
 
-    pub fn note_look(&mut self, beat: &Beat, started: Moment, now: Moment) {
+    pub fn note_look(&mut self, beat: &HeartbeatFile, started: Moment, now: Moment) {
         let age = self.age_of_beat(beat, started, now);
         self.last_look =
             Some(LastLook { at: now, written: beat.written, timestamp: beat.content.timestamp, age });
     }
 
-    fn age_of_beat(&self, beat: &Beat, started: Moment, now: Moment) -> Duration {
+    fn age_of_beat(&self, beat: &HeartbeatFile, started: Moment, now: Moment) -> Duration {
         let timestamp = beat.content.timestamp;
         let reference = match &self.last_look {
             Some(look) if (look.written, look.timestamp) == (beat.written, timestamp) => {
@@ -70,8 +70,8 @@ mod tests {
     use super::*;
     use crate::deacon::heartbeat::Heartbeat;
 
-    fn beat_at(moment: Moment) -> Beat {
-        Beat {
+    fn beat_at(moment: Moment) -> HeartbeatFile {
+        HeartbeatFile {
             content: Heartbeat { timestamp: moment.wall, ..Heartbeat::default() },
             written: moment.wall,
             problem: None,

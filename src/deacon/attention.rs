@@ -6,7 +6,7 @@ use anyhow::{Context as _, Result};
 use serde::{Deserialize, Serialize};
 
 use super::digest;
-use super::patrol::{Duty, Patrol, Report};
+use super::patrol::{CycleReport, Patrol, PatrolMode};
 use super::rest::Rest;
 use crate::address::DEACON;
 use crate::agent::delivery::mailing::{self, Handoff};
@@ -24,7 +24,7 @@ use crate::store::escalations::ID_PREFIX;
 use crate::store::mail::{Folder, HANDOFF};
 use crate::text;
 use crate::town::Town;
-use crate::town::pause::Scope;
+use crate::town::pause::PauseScope;
 
 /// Held for as long as the command runs, which tells the daemon that no stand-in is needed.
 const LOCK: &str = "patrol-until-attention";
@@ -78,11 +78,11 @@ pub fn wait(
         (attention.waiter, attention.last_escalation) = (own, attention.last_escalation.or(Some(newest)));
         Ok(())
     })?;
-    context.town.deacon_bell().ring();
+    context.town.deacon_pipe().wake();
     let _patrolling = context.town.lock(LOCK).context("an earlier patrol does not give way")?;
 
     let (mut patrol, mut rest) =
-        (Patrol::new(Duty::UntilAttention), Rest::without_input(context.town.deacon_bell())?);
+        (Patrol::new(PatrolMode::UntilAttention), Rest::without_input(context.town.deacon_pipe())?);
     let mut findings = Findings::default();
     loop {
         let mut attention: Attention = context.store.get_or_default(DEACON)?;
@@ -92,7 +92,7 @@ pub fn wait(
         }
         let report = patrol.cycle(&context)?;
         findings.cycles += 1;
-        if !context.town.is_paused(Scope::Deacon) && !is_being_replaced(&context)? {
+        if !context.town.is_paused(PauseScope::Deacon) && !is_being_replaced(&context)? {
             gather(&context, &report, &mut attention, &mut findings)?;
         }
         let left = limit.saturating_sub(started.elapsed());
@@ -143,7 +143,7 @@ fn is_being_replaced(context: &Context) -> Result<bool> {
 
 fn gather(
     context: &Context,
-    report: &Report,
+    report: &CycleReport,
     attention: &mut Attention,
     findings: &mut Findings,
 ) -> Result<()> {
@@ -164,7 +164,7 @@ fn gather(
     for escalation in context.store.escalations(false)? {
         let concern = &escalation.concern;
         let is_ours = concern.source == DEACON || concern.related.as_deref() == Some(DEACON);
-        let is_for_a_person = concern.condition.as_deref().is_some_and(watch::only_a_person_can_mend);
+        let is_for_a_person = concern.condition.as_deref().is_some_and(watch::only_a_person_can_fix);
         if Some(escalation.id) > attention.last_escalation && !is_ours && !is_for_a_person {
             let title = text::one_line(&concern.title);
             findings

@@ -12,15 +12,15 @@ use crate::address::{DEACON, OVERSEER};
 use crate::agent::delivery;
 use crate::agent::delivery::plain::ASKS_A_QUESTION;
 use crate::agent::lifecycle::manual;
-use crate::agent::model::launched_as::Kind;
+use crate::agent::model::launched_as::AgentKind;
 use crate::agent::model::lock;
 use crate::agent::model::nudge::{Delivery, Nudge};
-use crate::agent::model::record::{Cause, Run, RunId, is_alive};
-use crate::agent::observe::observer::Look;
+use crate::agent::model::record::{EndCause, Run, RunId, is_alive};
+use crate::agent::observe::observer::Observer;
 use crate::agent::observe::output;
-use crate::agent::observe::snapshot::Sighting;
+use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::rules::plan::Presence;
-use crate::agent::rules::progress::Trace;
+use crate::agent::rules::progress::OutputDigest;
 use crate::context::Context;
 use crate::os::clock;
 use crate::store::mail::{HIGH, Letter};
@@ -128,7 +128,7 @@ pub struct CheckPolicy {
 
 #[derive(Serialize)]
 #[serde(tag = "result", rename_all = "snake_case")]
-pub enum Finding {
+pub enum HealthCheckResult {
     Replied,
     Missed { failures: u32 },
     Unresponsive { failures: u32 },
@@ -138,7 +138,7 @@ pub enum Finding {
 struct Ping {
     address: String,
     run: Run,
-    trace: Trace,
+    trace: OutputDigest,
     beat: Option<DateTime<Utc>>,
     newest_mail: i64,
     delivery: Delivery,
@@ -152,14 +152,14 @@ pub fn check(
     from: &str,
     addresses: &[String],
     policy: &CheckPolicy,
-) -> Result<BTreeMap<String, Finding>> {
+) -> Result<BTreeMap<String, HealthCheckResult>> {
     let mut findings = BTreeMap::new();
     let mut waiting = Vec::new();
-    let look = Look::new(context);
+    let observer = Observer::new(context);
     for address in addresses {
-        match ping(context, from, &look.closely_at(address)?, policy)? {
+        match ping(context, from, &observer.one_with_screen(address)?, policy)? {
             Ok(ping) => waiting.push(ping),
-            Err(reason) => drop(findings.insert(address.clone(), Finding::Skipped { reason })),
+            Err(reason) => drop(findings.insert(address.clone(), HealthCheckResult::Skipped { reason })),
         }
     }
     let mut replied = Vec::new();
@@ -181,7 +181,7 @@ pub fn check(
 fn ping(
     context: &Context,
     from: &str,
-    agent: &Sighting,
+    agent: &AgentSnapshot,
     policy: &CheckPolicy,
 ) -> Result<Result<Ping, String>> {
     let address = &agent.address;
@@ -207,12 +207,14 @@ fn ping(
     };
     let (beat, newest_mail) = (last_beat(context, address), context.store.newest_mail_id()?);
     let text = format!("{PING} ({})", Utc::now().format("%H:%M:%S%.3f"));
-    let delivery =
-        delivery::nudge_locked(&lock::hold(context, address)?, &Nudge { from, text: &text, priority: HIGH })?;
+    let delivery = delivery::nudge_locked(
+        &lock::acquire(context, address)?,
+        &Nudge { from, text: &text, priority: HIGH },
+    )?;
     HealthState::update(context, address, run, |health| health.last_ping_time = Time::now())?;
     let is_asking = matches!(&delivery, Delivery::Mailed { because, .. } if because == ASKS_A_QUESTION);
     // A CLI may think for long, or wait for a person. Only the patrol's proof makes its silence count.
-    let may_be_waiting = agent.kind().is_none_or(|kind| kind == Kind::Cli);
+    let may_be_waiting = agent.kind().is_none_or(|kind| kind == AgentKind::Cli);
     let excuse = match agent.state().is_stuck() {
         is_stuck if is_asking || (may_be_waiting && !is_stuck) => Some("may be waiting for an answer"),
         false if policy.needs_proof => {
@@ -238,7 +240,7 @@ fn has_replied(context: &Context, ping: &Ping) -> Result<bool> {
     Ok(has_read_ping
         || last_beat(context, &ping.address) != ping.beat
         || context.store.has_sent_mail_after(&ping.address, ping.newest_mail)?
-        || output::digest(context, &Look::new(context).closely_at(&ping.address)?)?
+        || output::digest(context, &Observer::new(context).one_with_screen(&ping.address)?)?
             .has_moved_since(&ping.trace))
 }
 
@@ -247,7 +249,7 @@ fn conclude(
     ping: &Ping,
     is_answered: Result<bool>,
     policy: &CheckPolicy,
-) -> Result<Finding> {
+) -> Result<HealthCheckResult> {
     if let Delivery::Mailed { id, .. } | Delivery::Queued { id, .. } = ping.delivery {
         // A ping is of no use once the check is over.
         context.store.archive(id)?;
@@ -257,7 +259,7 @@ fn conclude(
     match (is_answered, ping.excuse) {
         (Ok(true), _) => {
             update(|health| (health.consecutive_failures, health.last_response_time) = (0, Time::now()))?;
-            Ok(Finding::Replied)
+            Ok(HealthCheckResult::Replied)
         }
         (Ok(false), None) => {
             let failures =
@@ -265,15 +267,15 @@ fn conclude(
             let reason = format!("no reply within {} ({failures} in a row)", text::span(policy.timeout));
             context.store.record("health_check.missed", Some(&ping.address), &reason)?;
             Ok(if failures >= policy.failures {
-                Finding::Unresponsive { failures }
+                HealthCheckResult::Unresponsive { failures }
             } else {
-                Finding::Missed { failures }
+                HealthCheckResult::Missed { failures }
             })
         }
         (Ok(false), Some(excuse)) => {
-            Ok(Finding::Skipped { reason: format!("it printed nothing, but {excuse}") })
+            Ok(HealthCheckResult::Skipped { reason: format!("it printed nothing, but {excuse}") })
         }
-        (Err(why), _) => Ok(Finding::Skipped { reason: format!("it cannot be observed: {why:#}") }),
+        (Err(why), _) => Ok(HealthCheckResult::Skipped { reason: format!("it cannot be observed: {why:#}") }),
     }
 }
 
@@ -287,8 +289,8 @@ pub struct ForceKill<'a> {
 
 /// Says whether there was a run to kill. Starting the next is left to the daemon.
 pub fn force_kill(context: &Context, address: &str, order: &ForceKill) -> Result<bool> {
-    let held = lock::hold(context, address)?;
-    held.check_not_adopted()?;
+    let locked = lock::acquire(context, address)?;
+    locked.check_not_adopted()?;
     let health = HealthState::of(context, address);
     if let Some(left) = health.cooldown_left(COOLDOWN) {
         bail!(
@@ -296,14 +298,14 @@ pub fn force_kill(context: &Context, address: &str, order: &ForceKill) -> Result
             text::span(left)
         );
     }
-    let Some(run) = held.living_run()? else { return Ok(false) };
+    let Some(run) = locked.living_run()? else { return Ok(false) };
     let misses = health.misses_of(&run);
     ensure!(
         !order.needs_proof || misses >= FAILURE_LIMIT,
         "{address} has missed {misses} health checks in a row; an agent CLI may force-kill it only after {FAILURE_LIMIT}"
     );
     ensure!(
-        !order.needs_proof || Look::new(context).closely_at(address)?.state().is_stuck(),
+        !order.needs_proof || Observer::new(context).one_with_screen(address)?.state().is_stuck(),
         "the patrol has not found {address} stalled or looping, so an agent CLI may not force-kill it; use `gt escalate`"
     );
     let default_reason =
@@ -315,7 +317,7 @@ pub fn force_kill(context: &Context, address: &str, order: &ForceKill) -> Result
         (health.consecutive_failures, health.last_force_kill_time) = (0, Time::now());
         health.force_kill_count = health.force_kill_count.saturating_add(1);
     })?;
-    manual::kill(&held, Cause::Failed, &reason)?;
+    manual::kill(&locked, EndCause::Failed, &reason)?;
     if order.tell_overseer {
         mail::post(context, &Letter::new(DEACON, OVERSEER, &format!("Agent killed: {address}"), &reason))?;
     }

@@ -22,7 +22,7 @@ pub struct Heartbeat {
 
 /// The file as it was found.
 #[derive(Clone, Debug)]
-pub struct Beat {
+pub struct HeartbeatFile {
     /// Its timestamp is the time that counts: never later than `written`.
     pub content: Heartbeat,
     pub written: DateTime<Utc>,
@@ -31,7 +31,7 @@ pub struct Beat {
 }
 
 /// `None` when there has been no beat.
-pub fn read(town: &Town) -> Option<Beat> {
+pub fn read(town: &Town) -> Option<HeartbeatFile> {
     let path = town.heartbeat_file();
     // The time and the text come from one open file, in case it is replaced meanwhile.
     let (metadata, content) = match text_file::open(&path) {
@@ -60,7 +60,7 @@ pub fn next(town: &Town, last_action: &str) -> Heartbeat {
     }
 }
 
-fn interpret(path: &Path, source: Result<String, String>, written: DateTime<Utc>) -> Beat {
+fn interpret(path: &Path, source: Result<String, String>, written: DateTime<Utc>) -> HeartbeatFile {
     let json = source.and_then(|source| match serde_json::from_str(&source) {
         Ok(object @ Value::Object(_)) => Ok(object),
         Ok(_) => Err("it is not a JSON object".into()),
@@ -78,7 +78,7 @@ fn interpret(path: &Path, source: Result<String, String>, written: DateTime<Utc>
     };
     let problem =
         timestamp.err().map(|why| format!("{} counts by its modification time, as {why}", path.display()));
-    Beat { content, written, problem }
+    HeartbeatFile { content, written, problem }
 }
 
 fn number(value: &Value) -> Option<f64> {
@@ -123,7 +123,7 @@ mod tests {
 
     const WRITTEN: i64 = 1_800_000_600;
 
-    fn beat(source: &str) -> Beat {
+    fn beat(source: &str) -> HeartbeatFile {
         interpret(
             Path::new("heartbeat.json"),
             Ok(source.into()),

@@ -8,21 +8,21 @@ use serde::{Deserialize, Serialize};
 
 use super::digest;
 use super::heartbeat::{self, Heartbeat};
-use super::rig_threads::Lanes;
+use super::rig_threads::RigThreads;
 use super::steps::{Cycle, PatrolStep};
 use crate::address::DEACON;
 use crate::context::Context;
 use crate::formula::{Failure, Formula};
-use crate::notify::courier;
+use crate::notify::sender;
 use crate::store::Document;
 use crate::text;
-use crate::town::pause::Scope;
+use crate::town::pause::PauseScope;
 
 /// Well within the deadline that the daemon gives a stand-in.
 const GITHUB_FINISHES_WITHIN: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Duty {
+pub enum PatrolMode {
     Own,
     /// For a model, which reads its mail itself.
     UntilAttention,
@@ -31,9 +31,9 @@ pub enum Duty {
 }
 
 pub struct Patrol {
-    pub(super) duty: Duty,
+    pub(super) mode: PatrolMode,
     pub(super) daemon_dead_since: Option<Instant>,
-    pub(super) lanes: Lanes,
+    pub(super) threads: RigThreads,
     /// A person who asks for one cycle gets a fresh look at GitHub, however recent the last.
     pub(super) is_by_hand: bool,
 }
@@ -48,7 +48,7 @@ impl Document for KnownFailures {
 }
 
 #[derive(Default, Serialize)]
-pub struct Report {
+pub struct CycleReport {
     #[serde(flatten)]
     pub heartbeat: Heartbeat,
     pub paused: bool,
@@ -63,13 +63,13 @@ pub struct Report {
 }
 
 impl Patrol {
-    pub fn new(duty: Duty) -> Patrol {
-        Patrol { duty, daemon_dead_since: None, lanes: Lanes::default(), is_by_hand: false }
+    pub fn new(mode: PatrolMode) -> Patrol {
+        Patrol { mode, daemon_dead_since: None, threads: RigThreads::default(), is_by_hand: false }
     }
 
     /// One cycle, and the end of what it has asked of GitHub.
-    pub fn once(duty: Duty, context: &Context) -> Result<Report> {
-        let mut patrol = Patrol { is_by_hand: duty == Duty::Own, ..Patrol::new(duty) };
+    pub fn once(mode: PatrolMode, context: &Context) -> Result<CycleReport> {
+        let mut patrol = Patrol { is_by_hand: mode == PatrolMode::Own, ..Patrol::new(mode) };
         let mut report = patrol.cycle(context)?;
         let late = patrol.finish().err();
         report
@@ -80,32 +80,32 @@ impl Patrol {
 
     /// Before the process ends, and the rigs' threads with it.
     pub(super) fn finish(&mut self) -> Result<()> {
-        self.lanes.wait(GITHUB_FINISHES_WITHIN)
+        self.threads.wait(GITHUB_FINISHES_WITHIN)
     }
 
-    pub fn cycle(&mut self, context: &Context) -> Result<Report> {
-        if context.town.is_paused(Scope::Deacon) {
-            return Ok(Report { paused: true, ..Report::default() });
+    pub fn cycle(&mut self, context: &Context) -> Result<CycleReport> {
+        if context.town.is_paused(PauseScope::Deacon) {
+            return Ok(CycleReport { paused: true, ..CycleReport::default() });
         }
         let _one_at_a_time = context.town.lock("patrol")?;
         let (formula, formula_problem) = Formula::load_or_embedded(&context.town)?;
         let mut cycle = Cycle::new(context, self);
         let failed_steps = formula.run(&context.town, &mut cycle);
 
-        let mut report = Report { failed_steps, formula_problem, ..cycle.report };
+        let mut report = CycleReport { failed_steps, formula_problem, ..cycle.report };
         report.heartbeat.last_action = report.summary();
         self.beat_again(context, &mut report.heartbeat)?;
         self.keep_records(context, &report)?;
-        courier::take_over_if_late(context)?;
+        sender::take_over_if_late(context)?;
         Ok(report)
     }
 
     pub(super) fn beat_again(&self, context: &Context, heartbeat: &mut Heartbeat) -> Result<()> {
         heartbeat.timestamp = Utc::now();
-        if self.duty == Duty::StandIn { Ok(()) } else { heartbeat::write(&context.town, heartbeat) }
+        if self.mode == PatrolMode::StandIn { Ok(()) } else { heartbeat::write(&context.town, heartbeat) }
     }
 
-    fn keep_records(&self, context: &Context, report: &Report) -> Result<()> {
+    fn keep_records(&self, context: &Context, report: &CycleReport) -> Result<()> {
         let known: KnownFailures = context.store.get_or_default(DEACON)?;
         for failure in report.failed_steps.iter().filter(|failure| !known.0.contains(&failure.to_string())) {
             failure.record(context, DEACON)?;
@@ -119,7 +119,7 @@ impl Patrol {
     }
 }
 
-impl Report {
+impl CycleReport {
     pub fn rest_for(&self, context: &Context) -> Duration {
         let cycle = context.config.settings.deacon.cycle;
         self.look_again_in_ms.map_or(cycle, |soon| Duration::from_millis(soon).min(cycle))

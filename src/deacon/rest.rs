@@ -10,29 +10,29 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use crate::os::heap;
-use crate::os::wake_pipe::Bell;
+use crate::os::wake_pipe::WakePipe;
 
 pub struct Rest {
-    bell: Bell,
+    wake_pipe: WakePipe,
     listener: File,
     stdin_is_open: bool,
 }
 
 impl Rest {
-    pub fn new(bell: Bell) -> Result<Rest> {
-        let listener = bell.listen().context("cannot listen for nudges")?;
-        Ok(Rest { bell, listener, stdin_is_open: true })
+    pub fn new(wake_pipe: WakePipe) -> Result<Rest> {
+        let listener = wake_pipe.listen().context("cannot listen for nudges")?;
+        Ok(Rest { wake_pipe, listener, stdin_is_open: true })
     }
 
     /// For a command whose standard input is not its own to read.
-    pub fn without_input(bell: Bell) -> Result<Rest> {
-        Ok(Rest { stdin_is_open: false, ..Rest::new(bell)? })
+    pub fn without_input(wake_pipe: WakePipe) -> Result<Rest> {
+        Ok(Rest { stdin_is_open: false, ..Rest::new(wake_pipe)? })
     }
 
     /// Returns after `length`, or as soon as a line is typed or the bell is rung.
     pub fn take(&mut self, length: Duration) {
-        if !self.bell.reaches(&self.listener)
-            && let Ok(listener) = self.bell.listen()
+        if !self.wake_pipe.reaches(&self.listener)
+            && let Ok(listener) = self.wake_pipe.listen()
         {
             self.listener = listener;
         }

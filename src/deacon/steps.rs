@@ -5,22 +5,22 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::patrol::{Duty, Patrol, Report};
-use super::rig_threads::Task;
+use super::patrol::{CycleReport, Patrol, PatrolMode};
+use super::rig_threads::RigTask;
 use super::{heartbeat, memory};
 use crate::address::DEACON;
 use crate::agent::model::caller::Caller;
 use crate::agent::model::definition::Definition;
-use crate::agent::model::launched_as::Kind;
-use crate::agent::model::record::{Phase, Wish};
+use crate::agent::model::launched_as::AgentKind;
+use crate::agent::model::record::{Phase, RequestKind};
 use crate::agent::model::{lock, requests};
-use crate::agent::observe::observer::Look;
-use crate::agent::observe::snapshot::Sighting;
+use crate::agent::observe::observer::Observer;
+use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::observe::timeline;
-use crate::agent::rules::plan::Step;
+use crate::agent::rules::plan::LifecycleStep;
 use crate::agent::watch;
 use crate::context::Context;
-use crate::formula::{Builtin, Performer};
+use crate::formula::{Builtin, StepRunner};
 use crate::os::clock;
 use crate::rig::status;
 use crate::runtime::state::State;
@@ -60,23 +60,23 @@ impl Builtin for PatrolStep {
 pub(super) struct Cycle<'a> {
     context: &'a Context,
     patrol: &'a mut Patrol,
-    pub report: Report,
+    pub report: CycleReport,
     /// The health scan's look, so that the process table is read once.
-    scan: Option<(Look<'a>, Vec<Sighting>)>,
+    scan: Option<(Observer<'a>, Vec<AgentSnapshot>)>,
     overdue: Vec<String>,
 }
 
-impl Performer<PatrolStep> for Cycle<'_> {
+impl StepRunner<PatrolStep> for Cycle<'_> {
     fn builtin(&mut self, step: PatrolStep) -> Result<()> {
         match step {
             PatrolStep::Heartbeat => self.beat(),
             PatrolStep::InboxCheck => self.read_mail(),
             PatrolStep::HealthScan => self.scan_agents().and(self.check_daemon()),
             PatrolStep::Guard => self.check_guards(),
-            PatrolStep::CiHealth => self.on_each_rig(Task::CiHealth),
-            PatrolStep::Claim => self.on_each_rig(Task::Claim),
+            PatrolStep::CiHealth => self.on_each_rig(RigTask::CiHealth),
+            PatrolStep::Claim => self.on_each_rig(RigTask::Claim),
             PatrolStep::Workers => self.advance_workers(),
-            PatrolStep::Resources => self.measure_agents().and(self.on_each_rig(Task::FileReports)),
+            PatrolStep::Resources => self.measure_agents().and(self.on_each_rig(RigTask::FileReports)),
             PatrolStep::SpawnPending => self.ask_for_spawns(),
             PatrolStep::Backup => self.back_up(),
             PatrolStep::LogMaintenance => self.maintain_logs(),
@@ -92,7 +92,7 @@ impl Performer<PatrolStep> for Cycle<'_> {
 
 impl<'a> Cycle<'a> {
     pub fn new(context: &'a Context, patrol: &'a mut Patrol) -> Cycle<'a> {
-        Cycle { context, patrol, report: Report::default(), scan: None, overdue: Vec::new() }
+        Cycle { context, patrol, report: CycleReport::default(), scan: None, overdue: Vec::new() }
     }
 
     fn beat(&mut self) -> Result<()> {
@@ -103,10 +103,13 @@ impl<'a> Cycle<'a> {
     fn read_mail(&mut self) -> Result<()> {
         let (store, caller) = (&self.context.store, Caller::find(&self.context.town));
         let deacon = Definition::of_run(self.context, DEACON)?;
-        let (kind, duty) = (deacon.map(|deacon| deacon.kind), self.patrol.duty);
-        let is_builtin = kind == Some(Kind::Builtin);
+        let (kind, mode) = (deacon.map(|deacon| deacon.kind), self.patrol.mode);
+        let is_builtin = kind == Some(AgentKind::Builtin);
         // A Deacon that is a program of its own reads its own mail, unless it runs this patrol.
-        if duty != Duty::Own || kind == Some(Kind::Cli) || (!is_builtin && caller.address != DEACON) {
+        if mode != PatrolMode::Own
+            || kind == Some(AgentKind::Cli)
+            || (!is_builtin && caller.address != DEACON)
+        {
             return Ok(());
         }
         let mut unread = store.messages(DEACON, Folder::Unread, MAIL_PER_CYCLE)?;
@@ -114,7 +117,7 @@ impl<'a> Cycle<'a> {
             message.letter.kind != HANDOFF || (is_builtin && caller.may_mark_read(message))
         });
         if unread.len() == MAIL_PER_CYCLE as usize {
-            self.context.town.deacon_bell().ring();
+            self.context.town.deacon_pipe().wake();
         }
         for Message { id, letter, .. } in unread {
             let line = format!("{:?} from {}", text::shorten(&letter.subject, 60), letter.from);
@@ -129,12 +132,12 @@ impl<'a> Cycle<'a> {
     }
 
     fn scan_agents(&mut self) -> Result<()> {
-        let look = Look::new(self.context);
-        let mut agents = look.closely()?;
-        let watched = watch::watch_over(self.context, &look, &mut agents);
+        let observer = Observer::new(self.context);
+        let mut agents = observer.all_with_screens()?;
+        let watched = watch::watch_over(self.context, &observer, &mut agents);
         let counted =
             agents.iter().filter(|it| it.address != DEACON && it.definition.is_some() && !it.is_at_rest());
-        let (healthy, mut unhealthy): (Vec<&Sighting>, Vec<&Sighting>) =
+        let (healthy, mut unhealthy): (Vec<&AgentSnapshot>, Vec<&AgentSnapshot>) =
             counted.partition(|agent| agent.state().is_healthy());
         self.overdue = Vec::from_iter(
             unhealthy.iter().filter(|agent| is_overdue(agent)).map(|agent| agent.address.clone()),
@@ -145,34 +148,34 @@ impl<'a> Cycle<'a> {
         self.report.unhealthy =
             unhealthy.iter().map(|agent| format!("{} is {}", agent.address, agent.state())).collect();
         let noted = timeline::note(self.context, &agents);
-        self.scan = Some((look, agents));
+        self.scan = Some((observer, agents));
         self.report.look_again_in_ms = watched?.map(|wait| wait.as_millis() as u64 + 1);
         noted
     }
 
     fn check_guards(&mut self) -> Result<()> {
-        let begun = self.patrol.lanes.begin_round(self.context, self.patrol.is_by_hand);
-        begun.and(self.on_each_rig(Task::Guard)).and(status::forget_removed(self.context))
+        let begun = self.patrol.threads.begin_round(self.context, self.patrol.is_by_hand);
+        begun.and(self.on_each_rig(RigTask::Guard)).and(status::forget_removed(self.context))
     }
 
     fn advance_workers(&mut self) -> Result<()> {
-        self.on_each_rig(Task::SettleMerge)
-            .and(self.on_each_rig(Task::Workers))
-            .and(self.patrol.lanes.pass_on_news(self.context))
-            .and(stuck::tell_of_troubled_workers(self.context))
+        self.on_each_rig(RigTask::SettleMerge)
+            .and(self.on_each_rig(RigTask::Workers))
+            .and(self.patrol.threads.pass_on_news(self.context))
+            .and(stuck::report_stuck_and_failed(self.context))
     }
 
-    fn on_each_rig(&mut self, task: Task) -> Result<()> {
-        self.patrol.lanes.run(self.context, task)
+    fn on_each_rig(&mut self, task: RigTask) -> Result<()> {
+        self.patrol.threads.run(self.context, task)
     }
 
     fn measure_agents(&mut self) -> Result<()> {
         let look_now = || {
-            let look = Look::new(self.context);
-            look.closely().map(|agents| (look, agents))
+            let observer = Observer::new(self.context);
+            observer.all_with_screens().map(|agents| (observer, agents))
         };
-        let (look, agents) = self.scan.take().map_or_else(look_now, Ok)?;
-        memory::measure(self.context, &look, &agents)
+        let (observer, agents) = self.scan.take().map_or_else(look_now, Ok)?;
+        memory::measure(self.context, &observer, &agents)
     }
 
     fn back_up(&mut self) -> Result<()> {
@@ -213,19 +216,19 @@ impl<'a> Cycle<'a> {
     fn ask_for_spawns(&mut self) -> Result<()> {
         for address in &self.overdue {
             // Whoever holds its lock is seeing to it.
-            let Some(_held) = lock::try_hold(self.context, address, Duration::ZERO)? else { continue };
+            let Some(_held) = lock::try_acquire(self.context, address, Duration::ZERO)? else { continue };
             // Looked at again as part of the write: a request that outlived the need for it
             // would start an agent that has finished.
             self.context.store.atomically(|| {
-                let agent = Look::new(self.context).without_tmux().at(address)?;
+                let agent = Observer::new(self.context).without_tmux().at(address)?;
                 if is_overdue(&agent)
-                    && matches!(agent.step, Step::Start(..))
+                    && matches!(agent.step, LifecycleStep::Start(..))
                     && agent.record.request.is_none()
                 {
                     requests::file(
                         self.context,
                         address,
-                        Wish::Spawn,
+                        RequestKind::Spawn,
                         "the Deacon found that it should be running",
                         None,
                     )?;
@@ -234,13 +237,14 @@ impl<'a> Cycle<'a> {
             })?;
         }
         if !self.overdue.is_empty() {
-            self.context.town.daemon_bell().ring();
+            self.context.town.daemon_pipe().wake();
         }
         Ok(())
     }
 }
 
-fn is_overdue(agent: &Sighting) -> bool {
+fn is_overdue(agent: &AgentSnapshot) -> bool {
     let is_being_started = matches!(agent.record.phase, Phase::Launching(_));
-    !is_being_started && matches!(agent.step, Step::Start(..) | Step::RecordExit | Step::End(..))
+    !is_being_started
+        && matches!(agent.step, LifecycleStep::Start(..) | LifecycleStep::RecordExit | LifecycleStep::End(..))
 }

@@ -3,51 +3,55 @@
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
-use super::{Check, Repair, programs};
+use super::{DoctorCheck, Repair, programs};
 use crate::context::Context;
 use crate::github::token;
 use crate::os::environment::TOKEN_VARIABLES;
-use crate::overview::chain::{Vitals, ago};
+use crate::overview::chain::{ChainHealth, ago};
 use crate::rig::Rig;
 use crate::service::Service;
 use crate::town::Town;
 use crate::town::config::Config;
-use crate::town::pause::Scope;
+use crate::town::pause::PauseScope;
 
-pub fn tiers(context: &Context) -> Check {
+pub fn tiers(context: &Context) -> DoctorCheck {
     let town = &context.town;
-    let vitals = match Vitals::read(context) {
+    let vitals = match ChainHealth::read(context) {
         Ok(vitals) => vitals,
-        Err(error) => return Check::error("chain", error, "See `gt daemon logs`."),
+        Err(error) => return DoctorCheck::error("chain", error, "See `gt daemon logs`."),
     };
     match vitals {
-        Vitals { daemon: false, .. } if town.daemon_died() && !town.was_taken_down() => {
-            Check::error("chain", "the daemon has died", "`gt up` starts it; `gt daemon logs` may say why.")
-                .or_repair(Repair::StartDaemon)
+        ChainHealth { daemon: false, .. } if town.daemon_died() && !town.was_taken_down() => {
+            DoctorCheck::error(
+                "chain",
+                "the daemon has died",
+                "`gt up` starts it; `gt daemon logs` may say why.",
+            )
+            .or_repair(Repair::StartDaemon)
         }
-        Vitals { daemon: false, .. } => {
-            Check::warning("chain", "the daemon is not running", "`gt up` starts it.")
+        ChainHealth { daemon: false, .. } => {
+            DoctorCheck::warning("chain", "the daemon is not running", "`gt up` starts it.")
         }
-        Vitals { is_up: false, .. } => Check::error(
+        ChainHealth { is_up: false, .. } => DoctorCheck::error(
             "chain",
             "the daemon has stopped ticking, or the Deacon beating",
             "`gt status` says which.",
         ),
-        Vitals { paused: true, .. } => {
-            Check::warning("chain", "the town is paused", "`gt resume` ends that.")
+        ChainHealth { paused: true, .. } => {
+            DoctorCheck::warning("chain", "the town is paused", "`gt resume` ends that.")
         }
-        _ if town.is_paused(Scope::Deacon) => {
-            Check::warning("chain", "the Deacon is paused", "`gt deacon resume` ends that.")
+        _ if town.is_paused(PauseScope::Deacon) => {
+            DoctorCheck::warning("chain", "the Deacon is paused", "`gt deacon resume` ends that.")
         }
-        Vitals { last_beat, .. } => {
+        ChainHealth { last_beat, .. } => {
             let beat = last_beat.map_or("is starting".into(), |time| format!("beat {}", ago(time)));
-            Check::ok("chain", format!("the daemon ticks, and the Deacon {beat}"))
+            DoctorCheck::ok("chain", format!("the daemon ticks, and the Deacon {beat}"))
         }
     }
 }
 
-pub fn service(town: &Town, config: Option<&Config>) -> Vec<Check> {
-    let warning = |message: String, remedy: &str| Check::warning("service", message, remedy);
+pub fn service(town: &Town, config: Option<&Config>) -> Vec<DoctorCheck> {
+    let warning = |message: String, remedy: &str| DoctorCheck::warning("service", message, remedy);
     let Some(service) = Service::installed(town) else {
         let message = "none is installed, so a reboot or the daemon's death ends the watch";
         return vec![warning(message.into(), "`gt service install` installs one.")];
@@ -67,14 +71,14 @@ pub fn service(town: &Town, config: Option<&Config>) -> Vec<Check> {
                 .or_repair(Repair::MoveIntoService)
         }
         Ok(_) if town.was_taken_down() => {
-            Check::ok("service", format!("{name} is enabled, and waits for `gt up`"))
+            DoctorCheck::ok("service", format!("{name} is enabled, and waits for `gt up`"))
         }
         Ok(condition) if !condition.is_active => {
             let remedy =
                 format!("`gt up` starts it. If you did not stop it, `{}` says why.", service.log_command());
             warning(format!("{name} is not running"), &remedy)
         }
-        Ok(_) => Check::ok("service", format!("{name} is enabled and running")),
+        Ok(_) => DoctorCheck::ok("service", format!("{name} is enabled and running")),
     }];
     checks.extend(
         (!service.runs_this_binary())

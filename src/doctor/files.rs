@@ -4,7 +4,7 @@ use std::os::unix::fs::PermissionsExt;
 
 use bytesize::ByteSize;
 
-use super::{Check, Repair};
+use super::{DoctorCheck, Repair};
 use crate::boot::TriageStep;
 use crate::daemon::records;
 use crate::deacon::steps::PatrolStep;
@@ -34,18 +34,22 @@ const OWN_NAMES: [&str; 13] = [
     "workers",
 ];
 
-pub fn config(town: &Town) -> Vec<Check> {
+pub fn config(town: &Town) -> Vec<DoctorCheck> {
     let mut checks = match Config::read(town) {
         Ok(config) => {
             let (agents, rigs) = (config.agents.len(), config.settings.rigs.len());
             let valid =
                 format!("town.toml is valid: {}, {}", text::count(agents, "agent"), text::count(rigs, "rig"));
             let notices =
-                config.notices().into_iter().map(|it| Check::warning("config", it, "Edit town.toml."));
-            [Check::ok("config", valid)].into_iter().chain(notices).collect()
+                config.notices().into_iter().map(|it| DoctorCheck::warning("config", it, "Edit town.toml."));
+            [DoctorCheck::ok("config", valid)].into_iter().chain(notices).collect()
         }
         Err(error) => {
-            vec![Check::error("config", error, "Edit town.toml. A running town keeps its last good config.")]
+            vec![DoctorCheck::error(
+                "config",
+                error,
+                "Edit town.toml. A running town keeps its last good config.",
+            )]
         }
     };
     let overrides = [
@@ -54,47 +58,51 @@ pub fn config(town: &Town) -> Vec<Check> {
         town.check_prompts().err(),
     ];
     let remedy = "Mend that file, or delete it. Until then the embedded one is used.";
-    checks.extend(overrides.into_iter().flatten().map(|error| Check::error("config", error, remedy)));
+    checks.extend(overrides.into_iter().flatten().map(|error| DoctorCheck::error("config", error, remedy)));
     checks
 }
 
 /// A folder that holds other things too may be shared on purpose.
-pub fn privacy(town: &Town) -> Option<Check> {
+pub fn privacy(town: &Town) -> Option<DoctorCheck> {
     let mode = town.root().metadata().ok()?.permissions().mode() & 0o777;
     let is_ours = |name: &str| name.starts_with("gt.db") || OWN_NAMES.contains(&name);
     let mut entries = town.root().read_dir().ok()?.flatten();
     (mode & 0o077 != 0 && entries.all(|entry| is_ours(&entry.file_name().to_string_lossy()))).then(|| {
         let message = format!("{} has mode {mode:o}, so other users can get at it", town.root().display());
-        Check::warning("town", message, "Give it mode 700.").or_repair(Repair::MakePrivate)
+        DoctorCheck::warning("town", message, "Give it mode 700.").or_repair(Repair::MakePrivate)
     })
 }
 
 /// With the store, if it is sound.
-pub fn database(town: &Town) -> (Vec<Check>, Option<Store>) {
+pub fn database(town: &Town) -> (Vec<DoctorCheck>, Option<Store>) {
     let store = match backups::check_database(town).and_then(|()| Store::open(town)) {
         Ok(store) => store,
         Err(error) => {
             let remedy = "`gt backup list` shows what can be restored, after `gt down`.";
-            return (vec![Check::error("database", error, remedy)], None);
+            return (vec![DoctorCheck::error("database", error, remedy)], None);
         }
     };
 
     let backup = match backups::newest_good(town) {
-        Some(backup) => Check::ok("backups", format!("the newest good one was taken {}", ago(backup.time))),
-        None if backups::list(town).is_empty() => {
-            Check::skipped("backups", "none yet; the Deacon takes one a day")
+        Some(backup) => {
+            DoctorCheck::ok("backups", format!("the newest good one was taken {}", ago(backup.time)))
         }
-        None => Check::warning("backups", "every one is damaged", "`gt backup now` takes one.")
+        None if backups::list(town).is_empty() => {
+            DoctorCheck::skipped("backups", "none yet; the Deacon takes one a day")
+        }
+        None => DoctorCheck::warning("backups", "every one is damaged", "`gt backup now` takes one.")
             .or_repair(Repair::BackUp),
     };
     let mut checks = match records::find_unreadable(&store) {
         Ok(found) => {
-            Vec::from_iter(found.iter().map(|record| Check::error("database", record, records::REMEDY)))
+            Vec::from_iter(found.iter().map(|record| DoctorCheck::error("database", record, records::REMEDY)))
         }
-        Err(error) => vec![Check::error("database", error, "`gt backup list` shows what can be restored.")],
+        Err(error) => {
+            vec![DoctorCheck::error("database", error, "`gt backup list` shows what can be restored.")]
+        }
     };
     if checks.is_empty() {
-        checks.push(Check::ok(
+        checks.push(DoctorCheck::ok(
             "database",
             "gt.db passes SQLite's integrity check, and every record can be read",
         ));
@@ -103,20 +111,20 @@ pub fn database(town: &Town) -> (Vec<Check>, Option<Store>) {
     (checks, Some(store))
 }
 
-pub fn disk(town: &Town) -> Check {
+pub fn disk(town: &Town) -> DoctorCheck {
     match free_space::free_disk(town.root()) {
         Ok(free) => judge_disk(ByteSize(free)),
-        Err(error) => Check::warning("disk", error, "Check that the town's disk is mounted."),
+        Err(error) => DoctorCheck::warning("disk", error, "Check that the town's disk is mounted."),
     }
 }
 
-fn judge_disk(free: ByteSize) -> Check {
+fn judge_disk(free: ByteSize) -> DoctorCheck {
     let (message, remedy) =
         (format!("{free} is free"), "Make room on the town's disk. Mail and worktrees need it.");
     match free {
-        _ if free < TOO_LITTLE_DISK => Check::error("disk", message, remedy),
-        _ if free < LITTLE_DISK => Check::warning("disk", message, remedy),
-        _ => Check::ok("disk", message),
+        _ if free < TOO_LITTLE_DISK => DoctorCheck::error("disk", message, remedy),
+        _ if free < LITTLE_DISK => DoctorCheck::warning("disk", message, remedy),
+        _ => DoctorCheck::ok("disk", message),
     }
 }
 

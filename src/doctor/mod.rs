@@ -31,7 +31,7 @@ pub enum Level {
 }
 
 #[derive(Serialize)]
-pub struct Check {
+pub struct DoctorCheck {
     pub name: String,
     pub status: Level,
     pub message: String,
@@ -40,9 +40,9 @@ pub struct Check {
     pub repair: Option<Repair>,
 }
 
-impl Check {
-    fn ok(name: &str, message: impl Display) -> Check {
-        Check {
+impl DoctorCheck {
+    fn ok(name: &str, message: impl Display) -> DoctorCheck {
+        DoctorCheck {
             name: name.into(),
             status: Level::Ok,
             message: format!("{message:#}"),
@@ -51,38 +51,42 @@ impl Check {
         }
     }
 
-    fn skipped(name: &str, message: impl Display) -> Check {
-        Check { status: Level::Skipped, ..Check::ok(name, message) }
+    fn skipped(name: &str, message: impl Display) -> DoctorCheck {
+        DoctorCheck { status: Level::Skipped, ..DoctorCheck::ok(name, message) }
     }
 
-    fn warning(name: &str, message: impl Display, remedy: impl Display) -> Check {
-        Check { status: Level::Warning, remedy: Some(remedy.to_string()), ..Check::ok(name, message) }
+    fn warning(name: &str, message: impl Display, remedy: impl Display) -> DoctorCheck {
+        DoctorCheck {
+            status: Level::Warning,
+            remedy: Some(remedy.to_string()),
+            ..DoctorCheck::ok(name, message)
+        }
     }
 
-    fn error(name: &str, message: impl Display, remedy: impl Display) -> Check {
-        Check { status: Level::Error, ..Check::warning(name, message, remedy) }
+    fn error(name: &str, message: impl Display, remedy: impl Display) -> DoctorCheck {
+        DoctorCheck { status: Level::Error, ..DoctorCheck::warning(name, message, remedy) }
     }
 
-    fn or_repair(self, repair: Repair) -> Check {
-        Check { repair: Some(repair), ..self }
+    fn or_repair(self, repair: Repair) -> DoctorCheck {
+        DoctorCheck { repair: Some(repair), ..self }
     }
 }
 
-pub struct Scope<'a> {
+pub struct DoctorScope<'a> {
     pub root: &'a Path,
     /// A town that was named must be there.
     pub is_named: bool,
     pub rig: Option<&'a str>,
 }
 
-pub fn examine(scope: &Scope) -> Result<Vec<Check>> {
+pub fn add_screen(scope: &DoctorScope) -> Result<Vec<DoctorCheck>> {
     let town = match Town::open(scope.root) {
         Ok(town) => town,
         Err(error) => {
             let report = if scope.is_named || scope.root.join("mayor").exists() {
-                Check::error
+                DoctorCheck::error
             } else {
-                Check::warning
+                DoctorCheck::warning
             };
             let missing = report("town", error, "`gt up` makes a town and starts it.");
             return Ok([programs::tmux(None)]
@@ -111,8 +115,9 @@ pub fn examine(scope: &Scope) -> Result<Vec<Check>> {
             checks.push(chain::tiers(context));
         }
         None => {
-            let waiting =
-                |name| Check::skipped(name, "not checked until the config and the database can be read");
+            let waiting = |name| {
+                DoctorCheck::skipped(name, "not checked until the config and the database can be read")
+            };
             checks.extend(["token", "guards", "chain"].map(waiting));
         }
     }

@@ -4,11 +4,11 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
-use super::Check;
+use super::DoctorCheck;
 use crate::address::{self, DEACON};
 use crate::agent::lifecycle::program::find_program;
 use crate::agent::model::definition::Definition;
-use crate::agent::model::launched_as::Kind;
+use crate::agent::model::launched_as::AgentKind;
 use crate::os::{environment, exec, tmux};
 use crate::rig::Rig;
 use crate::runtime::Runtime;
@@ -19,20 +19,28 @@ use crate::town::config::Config;
 /// A CLI that is written for Node.js takes seconds to load.
 const VERSION_DEADLINE: Duration = Duration::from_secs(30);
 
-pub fn tmux(town: Option<&Town>) -> Check {
+pub fn tmux(town: Option<&Town>) -> DoctorCheck {
     let remedy =
         "Install tmux 3.2 or later. Without it agents have no terminal, and no question or limit is seen.";
     let version = match tmux::version() {
         Ok(version) => version,
-        Err(fault) => return Check::warning("tmux", fault, remedy),
+        Err(fault) => return DoctorCheck::warning("tmux", fault, remedy),
     };
     if let Some(Err(fault)) = town.map(|town| town.tmux().list()) {
-        return Check::error("tmux", fault, "`gt down` ends the town's server, and `gt up` starts another.");
+        return DoctorCheck::error(
+            "tmux",
+            fault,
+            "`gt down` ends the town's server, and `gt up` starts another.",
+        );
     }
     if environment::degraded_is_forced() {
-        return Check::warning("tmux", format!("{version}, but GT_DEGRADED is set"), "Unset it to use tmux.");
+        return DoctorCheck::warning(
+            "tmux",
+            format!("{version}, but GT_DEGRADED is set"),
+            "Unset it to use tmux.",
+        );
     }
-    Check::ok("tmux", version)
+    DoctorCheck::ok("tmux", version)
 }
 
 /// The Deacon, the agents and each rig's worker, under the names that a person knows them by.
@@ -84,7 +92,7 @@ pub fn needed(town: &Town, config: &Config) -> Vec<String> {
     programs
 }
 
-pub fn agent_clis(town: Option<&Town>, config: Option<&Config>) -> Vec<Check> {
+pub fn agent_clis(town: Option<&Town>, config: Option<&Config>) -> Vec<DoctorCheck> {
     let in_use = town.zip(config).map(|(town, config)| runtimes_in_use(town, config)).unwrap_or_default();
     let check = |name: &String| {
         let users = Vec::from_iter(
@@ -92,7 +100,7 @@ pub fn agent_clis(town: Option<&Town>, config: Option<&Config>) -> Vec<Check> {
         );
         match Runtime::load(town, name) {
             Ok(runtime) => agent_cli(&runtime, &text::shorten(&users.join(", "), 100)),
-            Err(error) => Check::error(name, error, "Mend that file, or delete it."),
+            Err(error) => DoctorCheck::error(name, error, "Mend that file, or delete it."),
         }
     };
     let names = Runtime::names(town);
@@ -102,11 +110,11 @@ pub fn agent_clis(town: Option<&Town>, config: Option<&Config>) -> Vec<Check> {
     })
 }
 
-fn agent_cli(Runtime { name, program, tested_version, .. }: &Runtime, users: &str) -> Check {
+fn agent_cli(Runtime { name, program, tested_version, .. }: &Runtime, users: &str) -> DoctorCheck {
     let Ok(path) = which::which(program) else {
         return match users {
-            "" => Check::skipped(name, "not on the PATH, and nothing needs it there"),
-            _ => Check::error(
+            "" => DoctorCheck::skipped(name, "not on the PATH, and nothing needs it there"),
+            _ => DoctorCheck::error(
                 name,
                 format!("{program} is not on the PATH, and is needed for {users}"),
                 "Install it, or give the agent's `command` its path.",
@@ -116,20 +124,20 @@ fn agent_cli(Runtime { name, program, tested_version, .. }: &Runtime, users: &st
     let version = match version_of(&path) {
         Ok(version) => version,
         Err(why) => {
-            let report = if users.is_empty() { Check::warning } else { Check::error };
+            let report = if users.is_empty() { DoctorCheck::warning } else { DoctorCheck::error };
             return report(name, format!("`{} --version` {why}", path.display()), "Install it again.");
         }
     };
     match tested_version {
-        Some(tested) if *tested != version => Check::warning(
+        Some(tested) if *tested != version => DoctorCheck::warning(
             name,
             format!("{version}, but gt was tested with {tested}"),
             format!(
                 "If `gt status` shows its agents as unknown, install {tested}, or adapt `gt runtime show {name}`."
             ),
         ),
-        Some(_) => Check::ok(name, format!("{version}, the tested version")),
-        None => Check::ok(name, version),
+        Some(_) => DoctorCheck::ok(name, format!("{version}, the tested version")),
+        None => DoctorCheck::ok(name, version),
     }
 }
 
@@ -146,22 +154,22 @@ fn version_of(program: &PathBuf) -> Result<String, String> {
     number.map(|number| text::shorten(number, 40)).ok_or("names no version".into())
 }
 
-pub fn of_agents(town: &Town, config: &Config) -> Vec<Check> {
+pub fn of_agents(town: &Town, config: &Config) -> Vec<DoctorCheck> {
     let check = |(name, definition): (String, Definition)| {
-        if definition.kind == Kind::Builtin || definition.adopted().is_some() {
+        if definition.kind == AgentKind::Builtin || definition.adopted().is_some() {
             return None;
         }
         let is_worker = name.ends_with("'s worker");
         if !definition.dir_is_ours && !is_worker && !definition.dir.is_dir() {
             let message = format!("the folder of {name}, {}, does not exist", definition.dir.display());
-            return Some(Check::error("agents", message, "Make it, or correct `dir` in town.toml."));
+            return Some(DoctorCheck::error("agents", message, "Make it, or correct `dir` in town.toml."));
         }
         // A worker's relative path starts in a worktree that is yet to be made.
         let is_in_worktree =
             |program: &&String| is_worker && program.contains('/') && !program.starts_with(['/', '~']);
         definition.command.first().filter(|program| !is_in_worktree(program))?;
         let error = locate(&definition, &definition.command).err()?;
-        Some(Check::error(
+        Some(DoctorCheck::error(
             "agents",
             format!("{name}: {error:#}"),
             "Install it, or correct `command` in town.toml.",

@@ -17,7 +17,7 @@ use crate::town::{Town, text_file};
 pub const DEADLINE: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
-pub struct Access {
+pub struct NatsAccess {
     pub servers: NatsServers,
     pub names: Names,
     pub credentials: Option<PathBuf>,
@@ -26,17 +26,17 @@ pub struct Access {
     pub cert: Option<(PathBuf, PathBuf)>,
 }
 
-pub struct Connection {
+pub struct NatsConnection {
     pub client: Client,
     pub jetstream: jetstream::Context,
     pub names: Names,
     lost: Arc<Notify>,
 }
 
-impl Access {
-    pub fn of(town: &Town, fleet: &FleetSettings) -> Access {
+impl NatsAccess {
+    pub fn of(town: &Town, fleet: &FleetSettings) -> NatsAccess {
         let path = |given: &Option<String>| given.as_ref().map(|path| definition::expand(town, path));
-        Access {
+        NatsAccess {
             servers: fleet.url.clone(),
             names: Names(fleet.name().into()),
             credentials: path(&fleet.credentials),
@@ -76,7 +76,7 @@ impl Access {
     }
 
     /// `name` is what the server's monitoring shows.
-    pub async fn connect(&self, name: &str) -> Result<Connection> {
+    pub async fn connect(&self, name: &str) -> Result<NatsConnection> {
         let lost = Arc::new(Notify::new());
         let to_tell = lost.clone();
         let options =
@@ -112,7 +112,7 @@ impl Access {
         };
         let mut jetstream = jetstream::new(client.clone());
         jetstream.set_timeout(DEADLINE);
-        Ok(Connection { client, jetstream, names: self.names.clone(), lost })
+        Ok(NatsConnection { client, jetstream, names: self.names.clone(), lost })
     }
 }
 
@@ -135,7 +135,7 @@ fn logged_in_with(secret: &str) -> Result<ConnectOptions> {
     })
 }
 
-impl Connection {
+impl NatsConnection {
     /// Runs `work` until it ends or the connection does.
     pub async fn carry<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         tokio::select! {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::wire::Beat;
+use super::wire::HostHeartbeat;
 use crate::os::moment::Moment;
 use crate::store::{Document, Store};
 
@@ -21,15 +21,15 @@ pub struct Roster {
     /// Why the link is not connected.
     pub trouble: Option<String>,
     /// By id.
-    pub hosts: BTreeMap<String, Member>,
+    pub hosts: BTreeMap<String, RosterEntry>,
     pub last_start: Option<Moment>,
     /// Of ephemeral hosts, since one last joined.
     pub fruitless_starts: u32,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Member {
-    pub beat: Beat,
+pub struct RosterEntry {
+    pub beat: HostHeartbeat,
     pub heard: Moment,
 }
 

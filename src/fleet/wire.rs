@@ -7,9 +7,9 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::worker::model::remote_step::{Report, Task};
+use crate::worker::model::remote_step::{AttemptReport, StepTask};
 
-/// The key of the town's `Orders`, in the bucket that also has each host's `Beat`.
+/// The key of the town's `TownOrders`, in the bucket that also has each host's `HostHeartbeat`.
 pub const ORDERS_KEY: &str = "town";
 pub const HOST_KEYS: &str = "host.";
 pub const NO_FREE_SLOT: &str = "it has no free slot";
@@ -81,7 +81,7 @@ pub struct Claim {
 pub enum Answer {
     Granted {
         fence: u64,
-        task: Box<Task>,
+        task: Box<StepTask>,
     },
     /// The town is paused, or the host that holds it has not been given up.
     Later,
@@ -89,7 +89,7 @@ pub enum Answer {
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Orders {
+pub struct TownOrders {
     pub town: String,
     pub heartbeat: Duration,
     pub drain_timeout: Duration,
@@ -98,10 +98,10 @@ pub struct Orders {
     pub last_fence: u64,
     /// The attempts that are still wanted.
     pub fences: BTreeSet<u64>,
-    pub rigs: BTreeMap<String, Demand>,
+    pub rigs: BTreeMap<String, RigRequirements>,
 }
 
-impl Orders {
+impl TownOrders {
     /// Orders from before a grant say nothing of it.
     pub fn revokes(&self, fence: u64) -> bool {
         fence <= self.last_fence && !self.fences.contains(&fence)
@@ -110,7 +110,7 @@ impl Orders {
 
 /// What a host needs, to take a rig's jobs.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Demand {
+pub struct RigRequirements {
     pub repo: String,
     pub repo_key: String,
     pub base: String,
@@ -121,7 +121,7 @@ pub struct Demand {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Beat {
+pub struct HostHeartbeat {
     pub name: String,
     pub version: String,
     pub ephemeral: bool,
@@ -146,16 +146,16 @@ pub struct Running {
 
 /// From a host. It waits in a stream while the town is away.
 #[derive(Serialize, Deserialize)]
-pub struct News {
+pub struct HostMessage {
     pub host_id: String,
     pub host: String,
-    pub item: Item,
+    pub item: MessageContent,
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Item {
-    Report(Report),
+pub enum MessageContent {
+    Report(AttemptReport),
     Alert { id: i64, severity: String, title: String, reason: String, related: Option<String> },
     AlertOver { id: i64 },
     Mail { from: String, subject: String, body: String, priority: u8 },

@@ -37,23 +37,23 @@ pub struct Formula<B> {
     /// The town's own file; `None` for the embedded formula.
     pub path: Option<PathBuf>,
     /// In the order in which they run.
-    pub steps: Vec<Step<B>>,
+    pub steps: Vec<FormulaStep<B>>,
     #[serde(skip)]
     pub source: String,
 }
 
 #[derive(Debug, Serialize)]
-pub struct Step<B> {
+pub struct FormulaStep<B> {
     pub id: String,
     pub title: String,
     pub needs: Vec<String>,
     #[serde(flatten)]
-    pub work: Work<B>,
+    pub work: StepAction<B>,
 }
 
 #[derive(Debug, Serialize)]
 #[serde(untagged)]
-pub enum Work<B> {
+pub enum StepAction<B> {
     Builtin {
         builtin: B,
     },
@@ -64,10 +64,10 @@ pub enum Work<B> {
     },
 }
 
-impl<B: Builtin> Step<B> {
+impl<B: Builtin> FormulaStep<B> {
     /// Its place among those that always run.
     fn rank(&self) -> Option<usize> {
-        let Work::Builtin { builtin } = self.work else { return None };
+        let StepAction::Builtin { builtin } = self.work else { return None };
         B::ALWAYS.iter().position(|always| *always == builtin)
     }
 }
@@ -83,7 +83,7 @@ pub struct Failure {
 }
 
 /// What runs a formula's steps.
-pub trait Performer<B> {
+pub trait StepRunner<B> {
     fn builtin(&mut self, step: B) -> Result<()>;
 
     /// Called before each command, with its deadline; returns the deadline to use.
@@ -137,17 +137,17 @@ impl<B: Builtin> Formula<B> {
     }
 
     /// Runs every step whose needs have succeeded, and returns those that failed or were skipped.
-    pub fn run(&self, town: &Town, performer: &mut impl Performer<B>) -> Vec<Failure> {
+    pub fn run(&self, town: &Town, performer: &mut impl StepRunner<B>) -> Vec<Failure> {
         let mut succeeded: HashSet<&str> = HashSet::new();
         let mut failures = Vec::new();
         for step in &self.steps {
             let unmet = step.needs.iter().find(|need| !succeeded.contains(need.as_str()));
             let outcome = match (unmet, &step.work) {
                 (Some(need), _) => Err(format!("was skipped, as {need} did not succeed")),
-                (None, Work::Builtin { builtin }) => {
+                (None, StepAction::Builtin { builtin }) => {
                     performer.builtin(*builtin).map_err(|error| format!("failed: {error:#}"))
                 }
-                (None, Work::Command { command, timeout }) => {
+                (None, StepAction::Command { command, timeout }) => {
                     run_command(town, command, performer.before_command(*timeout))
                 }
             };

@@ -9,9 +9,9 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use toml::Spanned;
 
-use super::{Builtin, Formula, Step, Work};
+use super::{Builtin, Formula, FormulaStep, StepAction};
 use crate::text;
-use crate::town::toml_file::{self, CommandLine, Mistake, Period};
+use crate::town::toml_file::{self, CommandLine, Period, TomlError};
 
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -46,7 +46,7 @@ pub fn parse<B: Builtin>(source: String, path: Option<PathBuf>) -> Result<Formul
     let read = || {
         let file: FormulaFile<B> = toml_file::parse(&source)?;
         if let Some(name) = file.formula.as_ref().filter(|name| name.get_ref() != B::FORMULA) {
-            return Err(Mistake::at(
+            return Err(TomlError::at(
                 name.span(),
                 format!("this file must name the formula \"{}\"", B::FORMULA),
             ));
@@ -63,10 +63,10 @@ pub fn parse<B: Builtin>(source: String, path: Option<PathBuf>) -> Result<Formul
     Ok(Formula { formula: B::FORMULA, description, path, steps, source })
 }
 
-fn check_names<B>(steps: &[StepTable<B>]) -> Result<(), Mistake> {
+fn check_names<B>(steps: &[StepTable<B>]) -> Result<(), TomlError> {
     let mut ids = HashSet::new();
     if let Some(step) = steps.iter().find(|step| !ids.insert(step.id.get_ref().as_str())) {
-        return Err(Mistake::at(step.id.span(), format!("two steps have the id `{}`", step.id.get_ref())));
+        return Err(TomlError::at(step.id.span(), format!("two steps have the id `{}`", step.id.get_ref())));
     }
     let Some(need) =
         steps.iter().flat_map(|step| &step.needs).find(|need| !ids.contains(need.get_ref().as_str()))
@@ -75,11 +75,11 @@ fn check_names<B>(steps: &[StepTable<B>]) -> Result<(), Mistake> {
     };
     let near = text::near(need.get_ref(), ids);
     let hint = near.first().map(|id| format!("; did you mean `{id}`?")).unwrap_or_default();
-    Err(Mistake::at(need.span(), format!("unknown step `{}` in needs{hint}", need.get_ref())))
+    Err(TomlError::at(need.span(), format!("unknown step `{}` in needs{hint}", need.get_ref())))
 }
 
 /// The file's order, except that a step waits for its needs.
-fn in_order<B: Builtin>(mut waiting: Vec<StepTable<B>>) -> Result<Vec<StepTable<B>>, Mistake> {
+fn in_order<B: Builtin>(mut waiting: Vec<StepTable<B>>) -> Result<Vec<StepTable<B>>, TomlError> {
     let is_first = |step: &StepTable<B>| step.builtin.is_some() && step.builtin == B::FIRST;
     waiting.sort_by_key(|step| !is_first(step));
     let mut placed: HashSet<String> = HashSet::new();
@@ -88,14 +88,14 @@ fn in_order<B: Builtin>(mut waiting: Vec<StepTable<B>>) -> Result<Vec<StepTable<
         let is_ready = |step: &StepTable<B>| step.needs.iter().all(|need| placed.contains(need.get_ref()));
         let Some(next) = waiting.iter().position(is_ready) else {
             let ids: Vec<&str> = waiting.iter().map(|step| step.id.get_ref().as_str()).collect();
-            return Err(Mistake::at(
+            return Err(TomlError::at(
                 stuck.id.span(),
                 format!("there is a cycle in the needs of {}", ids.join(", ")),
             ));
         };
         let step = waiting.remove(next);
         if is_first(&step) && !ordered.is_empty() {
-            return Err(Mistake::at(
+            return Err(TomlError::at(
                 step.id.span(),
                 format!("`{}` runs first and once, so it can have no needs", step.id.get_ref()),
             ));
@@ -106,12 +106,12 @@ fn in_order<B: Builtin>(mut waiting: Vec<StepTable<B>>) -> Result<Vec<StepTable<
     Ok(ordered)
 }
 
-fn into_step<B>(table: StepTable<B>) -> Result<Step<B>, Mistake> {
-    let refuse = |why| Err(Mistake::at(table.id.span(), format!("step `{}` {why}", table.id.get_ref())));
+fn into_step<B>(table: StepTable<B>) -> Result<FormulaStep<B>, TomlError> {
+    let refuse = |why| Err(TomlError::at(table.id.span(), format!("step `{}` {why}", table.id.get_ref())));
     let work = match (table.builtin, table.command, table.timeout) {
-        (Some(builtin), None, None) => Work::Builtin { builtin },
+        (Some(builtin), None, None) => StepAction::Builtin { builtin },
         (None, Some(command), timeout) => {
-            Work::Command { command: command.0, timeout: timeout.map_or(COMMAND_TIMEOUT, |t| t.0) }
+            StepAction::Command { command: command.0, timeout: timeout.map_or(COMMAND_TIMEOUT, |t| t.0) }
         }
         (Some(_), None, Some(_)) => return refuse("is builtin, and only a command takes a timeout"),
         (Some(_), Some(_), _) | (None, None, _) => {
@@ -119,7 +119,7 @@ fn into_step<B>(table: StepTable<B>) -> Result<Step<B>, Mistake> {
         }
     };
     let needs = table.needs.into_iter().map(Spanned::into_inner).collect();
-    Ok(Step {
+    Ok(FormulaStep {
         id: table.id.into_inner(),
         title: table.title.or(table.description).unwrap_or_default(),
         needs,
@@ -127,44 +127,44 @@ fn into_step<B>(table: StepTable<B>) -> Result<Step<B>, Mistake> {
     })
 }
 
-fn check_required<B: Builtin>(steps: &[Step<B>]) -> Result<(), Mistake> {
-    let builtins = steps
-        .iter()
-        .filter_map(|step| if let Work::Builtin { builtin } = step.work { Some(builtin) } else { None });
+fn check_required<B: Builtin>(steps: &[FormulaStep<B>]) -> Result<(), TomlError> {
+    let builtins = steps.iter().filter_map(|step| {
+        if let StepAction::Builtin { builtin } = step.work { Some(builtin) } else { None }
+    });
     if builtins.filter(|builtin| B::REQUIRED.contains(builtin)).eq(B::REQUIRED.iter().copied()) {
         return Ok(());
     }
     let names = serde_json::json!(B::REQUIRED);
-    Err(Mistake::anywhere(format!(
+    Err(TomlError::anywhere(format!(
         "the formula must run each of the builtin steps {names} once, in that order"
     )))
 }
 
-fn check_always_run<B: Builtin>(steps: &[Step<B>]) -> Result<(), Mistake> {
+fn check_always_run<B: Builtin>(steps: &[FormulaStep<B>]) -> Result<(), TomlError> {
     let listed = || steps.iter().filter(|step| step.rank().is_some());
     if listed().all(|step| step.needs.is_empty()) && listed().is_sorted_by(|a, b| a.rank() < b.rank()) {
         return Ok(());
     }
     let names = serde_json::json!(B::ALWAYS);
-    Err(Mistake::anywhere(format!(
+    Err(TomlError::anywhere(format!(
         "the builtin steps {names} always run, once and in that order, and take no needs"
     )))
 }
 
-fn check_places_of_commands<B: Builtin>(steps: &[Step<B>]) -> Result<(), Mistake> {
+fn check_places_of_commands<B: Builtin>(steps: &[FormulaStep<B>]) -> Result<(), TomlError> {
     let Some(bounds) = B::COMMANDS_BETWEEN else { return Ok(()) };
     let mut is_inside = false;
     for step in steps {
         match step.work {
-            Work::Builtin { builtin } => is_inside ^= bounds.contains(&builtin),
-            Work::Command { .. } if is_inside => {}
-            Work::Command { .. } => {
+            StepAction::Builtin { builtin } => is_inside ^= bounds.contains(&builtin),
+            StepAction::Command { .. } if is_inside => {}
+            StepAction::Command { .. } => {
                 let [after, before] = bounds.map(|bound| serde_json::json!(bound));
                 let why = format!(
                     "step `{}` has a command, so it must come after {after} and before {before}",
                     step.id
                 );
-                return Err(Mistake::anywhere(why));
+                return Err(TomlError::anywhere(why));
             }
         }
     }
@@ -181,22 +181,22 @@ mod tests {
 
     #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
     #[serde(rename_all = "lowercase")]
-    enum Sample {
+    enum SampleStep {
         Beat,
         Scan,
     }
 
-    impl Builtin for Sample {
+    impl Builtin for SampleStep {
         const FORMULA: &'static str = "sample";
         const EMBEDDED: &'static str = "";
-        const REQUIRED: &'static [Self] = &[Sample::Beat];
-        const FIRST: Option<Self> = Some(Sample::Beat);
+        const REQUIRED: &'static [Self] = &[SampleStep::Beat];
+        const FIRST: Option<Self> = Some(SampleStep::Beat);
     }
 
     const BEAT: &str = "{id='beat', builtin='beat'}";
 
     fn order(steps: &str) -> Result<Vec<String>> {
-        let formula = parse::<Sample>(format!("steps = [{steps}]"), None)?;
+        let formula = parse::<SampleStep>(format!("steps = [{steps}]"), None)?;
         Ok(formula.steps.into_iter().map(|step| step.id).collect())
     }
 
@@ -258,9 +258,9 @@ mod tests {
         fn a_damaged_formula_is_refused_by_name_or_still_beats_first(at in 0..90usize, cut in 0..9usize, put in r"\PC{0,3}") {
             let mut source = format!("steps = [{BEAT}, {{id='a', command=['x'], needs=['beat'], timeout='1s'}}]{:20}", "");
             source.replace_range(at..at + cut, &put);
-            match parse::<Sample>(source, None) {
+            match parse::<SampleStep>(source, None) {
                 Ok(formula) => {
-                    let beats = matches!(formula.steps[0].work, Work::Builtin { builtin: Sample::Beat });
+                    let beats = matches!(formula.steps[0].work, StepAction::Builtin { builtin: SampleStep::Beat });
                     prop_assert!(beats);
                 }
                 Err(error) => prop_assert!(error.to_string().starts_with("sample")),

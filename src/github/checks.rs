@@ -17,11 +17,11 @@ pub struct CheckRun {
     pub check_suite: Option<Id>,
     pub html_url: Option<String>,
     #[serde(default)]
-    pub output: Output,
+    pub output: CheckOutput,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
-pub struct Output {
+pub struct CheckOutput {
     pub title: Option<String>,
     pub summary: Option<String>,
     pub text: Option<String>,

@@ -15,7 +15,7 @@ const PAGE_SIZE: usize = 100;
 const MOST_PAGES: usize = 100;
 const LARGEST_KEPT_REPLY: usize = 1 << 20;
 
-pub struct Request<'a> {
+pub struct ApiRequest<'a> {
     pub method: Method,
     /// With its query, and without the API's address.
     pub path: &'a str,
@@ -23,7 +23,7 @@ pub struct Request<'a> {
     pub body: Option<&'a Value>,
 }
 
-pub struct Reply {
+pub struct ApiReply {
     pub status: u16,
     pub headers: HeaderMap,
     pub body: String,
@@ -31,7 +31,7 @@ pub struct Reply {
 
 pub trait Transport {
     /// One try. The error completes a sentence about GitHub.
-    fn send(&self, request: &Request) -> std::result::Result<Reply, String>;
+    fn send(&self, request: &ApiRequest) -> std::result::Result<ApiReply, String>;
 
     /// Differs by host and token, as quotas and answers do, and gives neither away.
     fn account(&self) -> &str;
@@ -60,7 +60,7 @@ impl<T: DeserializeOwned> Page for Vec<T> {
     }
 }
 
-impl Reply {
+impl ApiReply {
     pub(super) fn header(&self, name: &str) -> Option<&str> {
         self.headers.get(name)?.to_str().ok()
     }
@@ -116,18 +116,24 @@ impl<'a> GitHub<'a> {
     }
 
     pub(super) fn get_text(&self, route: &str) -> Result<String> {
-        Ok(self.send(&Request { method: Method::GET, path: &self.path(route), etag: None, body: None })?.body)
+        Ok(self
+            .send(&ApiRequest { method: Method::GET, path: &self.path(route), etag: None, body: None })?
+            .body)
     }
 
     pub(super) fn write<T: DeserializeOwned>(&self, method: Method, route: &str, body: &Value) -> Result<T> {
-        parse(&self.send(&Request { method, path: &self.path(route), etag: None, body: Some(body) })?.body)
+        parse(&self.send(&ApiRequest { method, path: &self.path(route), etag: None, body: Some(body) })?.body)
     }
 
     /// Sends a GraphQL query, and returns its data. GraphQL reports its errors with the status 200.
     pub(super) fn query(&self, query: &str, variables: Value) -> Result<Value> {
         let body = serde_json::json!({ "query": query, "variables": variables });
-        let reply =
-            self.send(&Request { method: Method::POST, path: GRAPHQL_PATH, etag: None, body: Some(&body) })?;
+        let reply = self.send(&ApiRequest {
+            method: Method::POST,
+            path: GRAPHQL_PATH,
+            etag: None,
+            body: Some(&body),
+        })?;
         let mut answer: Value = parse(&reply.body)?;
         match answer.pointer("/errors/0").map(|error| error["type"].as_str()) {
             None => Ok(answer.get_mut("data").map(Value::take).unwrap_or_default()),
@@ -144,7 +150,7 @@ impl<'a> GitHub<'a> {
         // What is kept is a saving, and its loss no failure.
         let kept = self.store.kept_reply(&key).ok().flatten();
         let etag = kept.as_ref().map(|kept| kept.etag.as_str());
-        let reply = self.send(&Request { method: Method::GET, path: &path, etag, body: None })?;
+        let reply = self.send(&ApiRequest { method: Method::GET, path: &path, etag, body: None })?;
         let has_next = reply.has_next();
         if let Some(kept) = kept.filter(|_| reply.status == 304) {
             return Ok((parse(&kept.body)?, kept.has_next || has_next));
@@ -159,7 +165,7 @@ impl<'a> GitHub<'a> {
         Ok((answer, has_next))
     }
 
-    fn send(&self, request: &Request) -> Result<Reply> {
+    fn send(&self, request: &ApiRequest) -> Result<ApiReply> {
         let limit = rate_limit::check(self.store, self.transport.account())?;
         let reply = self.transport.send(request).map_err(Error::Unclear)?;
         let status = reply.status;

@@ -9,7 +9,7 @@ use http_body_util::{BodyExt, Limited};
 use octocrab::Octocrab;
 use tokio::runtime::Runtime;
 
-use super::client::{GRAPHQL_PATH, Reply, Request, Transport};
+use super::client::{ApiReply, ApiRequest, GRAPHQL_PATH, Transport};
 use super::token::Token;
 use crate::text;
 
@@ -21,7 +21,7 @@ const LARGEST_REPLY: usize = 32 << 20;
 const BETWEEN_WRITES: Duration = Duration::from_secs(1);
 
 /// For one burst of requests: between two, nothing notices that the other end has hung up.
-pub struct Connection {
+pub struct HttpTransport {
     octocrab: Octocrab,
     /// `None` only while it is dropped.
     runtime: Option<Runtime>,
@@ -32,8 +32,8 @@ pub struct Connection {
     last_write: Cell<Option<Instant>>,
 }
 
-impl Connection {
-    pub fn open(api_url: &str, token: Option<Token>) -> Result<Connection> {
+impl HttpTransport {
+    pub fn open(api_url: &str, token: Option<Token>) -> Result<HttpTransport> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let address: http::Uri = api_url.parse().map_err(|_| anyhow!("api_url is not an address"))?;
         let prefix = address.path().trim_end_matches('/').to_owned();
@@ -48,7 +48,7 @@ impl Connection {
         let octocrab =
             octocrab.map_err(|error| anyhow!(root_cause(&error))).context("cannot set up HTTPS")?;
         let account = text::fingerprint(&format!("{api_url} {}", token.as_ref().map_or("", Token::reveal)));
-        Ok(Connection {
+        Ok(HttpTransport {
             octocrab,
             runtime: Some(runtime),
             prefix,
@@ -60,8 +60,8 @@ impl Connection {
 
     async fn exchange(
         &self,
-        request: &Request<'_>,
-    ) -> Result<Reply, Box<dyn std::error::Error + Send + Sync>> {
+        request: &ApiRequest<'_>,
+    ) -> Result<ApiReply, Box<dyn std::error::Error + Send + Sync>> {
         // Enterprise Server has GraphQL at `/api/graphql`, beside the REST API.
         let prefix =
             if request.path == GRAPHQL_PATH { self.prefix.trim_end_matches("/v3") } else { &self.prefix };
@@ -79,12 +79,12 @@ impl Connection {
         if let Some(token) = self.token.as_ref().filter(|_| !head.status.is_success()) {
             body = body.replace(token.reveal(), "[token]");
         }
-        Ok(Reply { status: head.status.as_u16(), headers: head.headers, body })
+        Ok(ApiReply { status: head.status.as_u16(), headers: head.headers, body })
     }
 }
 
-impl Transport for Connection {
-    fn send(&self, request: &Request) -> Result<Reply, String> {
+impl Transport for HttpTransport {
+    fn send(&self, request: &ApiRequest) -> Result<ApiReply, String> {
         if request.body.is_some() && request.path != GRAPHQL_PATH {
             let since_last = self.last_write.get().map_or(BETWEEN_WRITES, |last| last.elapsed());
             std::thread::sleep(BETWEEN_WRITES.saturating_sub(since_last));
@@ -104,7 +104,7 @@ impl Transport for Connection {
 }
 
 /// Dropping a runtime would wait for a name lookup that hangs.
-impl Drop for Connection {
+impl Drop for HttpTransport {
     fn drop(&mut self) {
         if let Some(runtime) = self.runtime.take() {
             runtime.shutdown_background();

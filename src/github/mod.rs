@@ -18,6 +18,6 @@ pub use self::client::GitHub;
 pub use self::error::Error;
 
 #[cfg(test)]
-pub use self::client::{Reply, Request, Transport};
+pub use self::client::{ApiReply, ApiRequest, Transport};
 
 pub type Result<T> = std::result::Result<T, Error>;

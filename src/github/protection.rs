@@ -58,7 +58,7 @@ impl StatusChecks {
 
 /// What one of the two systems demands of a branch.
 #[derive(Clone, Debug, Default)]
-pub struct Demands {
+pub struct BranchRequirements {
     pub strict: bool,
     /// A ruleset's strict flag does nothing until that ruleset has a check.
     pub strict_without_check: bool,
@@ -70,7 +70,7 @@ pub struct Demands {
 }
 
 #[derive(Deserialize)]
-struct Protection {
+struct ClassicProtection {
     required_status_checks: Option<StatusChecks>,
     required_linear_history: Option<Switch>,
 }
@@ -81,29 +81,36 @@ struct Switch {
 }
 
 #[derive(Deserialize)]
-struct Rule {
+struct RulesetRule {
     r#type: String,
     #[serde(default)]
     parameters: Value,
 }
 
 impl GitHub<'_> {
-    pub fn classic_demands(&self, branch: &str) -> Result<Demands> {
-        let protection: Protection = match self.get(&format!("/branches/{}/protection", segment(branch))) {
+    pub fn classic_demands(&self, branch: &str) -> Result<BranchRequirements> {
+        let protection: ClassicProtection = match self
+            .get(&format!("/branches/{}/protection", segment(branch)))
+        {
             // Any other 404 may be lack of access.
-            Err(error) if error.is(404, "branch not protected") => return Ok(Demands::default()),
+            Err(error) if error.is(404, "branch not protected") => return Ok(BranchRequirements::default()),
             other => other?,
         };
         let checks = protection.required_status_checks.unwrap_or_default();
         let linear_history = protection.required_linear_history.is_some_and(|it| it.enabled == Some(true));
-        Ok(Demands { strict: checks.strict, checks: checks.required(), linear_history, ..Demands::default() })
+        Ok(BranchRequirements {
+            strict: checks.strict,
+            checks: checks.required(),
+            linear_history,
+            ..BranchRequirements::default()
+        })
     }
 
     /// Of the active rulesets, the organisation's among them.
-    pub fn ruleset_demands(&self, branch: &str) -> Result<Demands> {
+    pub fn ruleset_demands(&self, branch: &str) -> Result<BranchRequirements> {
         let unreadable = |error| Error::Unclear(format!("sent a rule that cannot be read ({error})"));
-        let mut demands = Demands::default();
-        for rule in self.get_all::<Vec<Rule>>(&format!("/rules/branches/{}", segment(branch)))? {
+        let mut demands = BranchRequirements::default();
+        for rule in self.get_all::<Vec<RulesetRule>>(&format!("/rules/branches/{}", segment(branch)))? {
             match rule.r#type.as_str() {
                 "required_status_checks" => {
                     let checks = StatusChecks::deserialize(&rule.parameters).map_err(unreadable)?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use chrono::DateTime;
 use serde::{Deserialize, Serialize};
 
-use super::client::Reply;
+use super::client::ApiReply;
 use super::{Error, Result};
 use crate::os::clock;
 use crate::os::moment::Moment;
@@ -16,12 +16,12 @@ const FIRST_GUESS: Duration = Duration::from_secs(60);
 const LONGEST: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Silence {
+pub struct RateLimitWait {
     since: Moment,
     length: Duration,
 }
 
-impl Document for Silence {
+impl Document for RateLimitWait {
     const KIND: &'static str = "github_silence";
     const IS_REBUILT: bool = true;
 }
@@ -31,12 +31,12 @@ pub(super) struct Limit<'a> {
     store: &'a Store,
     account: &'a str,
     /// A silence that is over, with no good answer since.
-    last: Option<Silence>,
+    last: Option<RateLimitWait>,
 }
 
 pub(super) fn check<'a>(store: &'a Store, account: &'a str) -> Result<Limit<'a>> {
-    let last = store.get::<Silence>(account).ok().flatten();
-    let left = |Silence { since, length }| {
+    let last = store.get::<RateLimitWait>(account).ok().flatten();
+    let left = |RateLimitWait { since, length }| {
         // GitHub's clock runs on while this machine sleeps.
         let now = clock::now();
         length.checked_sub(now.since(since) + now.skipped_since(since))
@@ -44,7 +44,7 @@ pub(super) fn check<'a>(store: &'a Store, account: &'a str) -> Result<Limit<'a>>
     last.and_then(left).map_or(Ok(Limit { store, account, last }), |left| Err(Error::RateLimited(left)))
 }
 
-pub(super) fn is_shown_by(reply: &Reply, complaint: &str) -> bool {
+pub(super) fn is_shown_by(reply: &ApiReply, complaint: &str) -> bool {
     reply.status == 429
         || reply.header("retry-after").is_some()
         || reply.header("x-ratelimit-remaining") == Some("0")
@@ -52,21 +52,21 @@ pub(super) fn is_shown_by(reply: &Reply, complaint: &str) -> bool {
 }
 
 impl Limit<'_> {
-    pub fn begin(self, reply: &Reply) -> Error {
+    pub fn begin(self, reply: &ApiReply) -> Error {
         let since = clock::now();
         let length = wait_after(reply, self.last.map(|last| last.length), since);
-        let _ = self.store.put(self.account, &Silence { since, length });
+        let _ = self.store.put(self.account, &RateLimitWait { since, length });
         Error::RateLimited(length)
     }
 
     pub fn lift(self) {
         if self.last.is_some() {
-            let _ = self.store.delete::<Silence>(self.account);
+            let _ = self.store.delete::<RateLimitWait>(self.account);
         }
     }
 }
 
-fn wait_after(reply: &Reply, last: Option<Duration>, now: Moment) -> Duration {
+fn wait_after(reply: &ApiReply, last: Option<Duration>, now: Moment) -> Duration {
     let number = |name| reply.header(name)?.trim().parse::<i64>().ok();
     let until_reset = || {
         let their_time = reply.header("date").and_then(|date| DateTime::parse_from_rfc2822(date).ok());
@@ -86,7 +86,7 @@ mod tests {
     fn the_wait_is_what_github_says_or_else_grows() {
         let wait = |headers: &[(&'static str, &str)], last: Option<u64>| {
             let pairs = headers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()));
-            let reply = Reply { status: 403, headers: pairs.collect(), body: String::new() };
+            let reply = ApiReply { status: 403, headers: pairs.collect(), body: String::new() };
             wait_after(&reply, last.map(Duration::from_secs), Moment::at(0)).as_secs()
         };
         let (spent, reset) = (("x-ratelimit-remaining", "0"), ("x-ratelimit-reset", "1800000300"));

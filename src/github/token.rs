@@ -103,5 +103,5 @@ pub fn gh_is_logged_in(host: &str) -> bool {
 
 fn printed_by(mut gh: Command, host: &str) -> Option<Token> {
     gh.args(["auth", "token", "--hostname", host]);
-    Token::new(&exec::run(gh, b"", GH_DEADLINE).ok().filter(exec::Output::succeeded)?.stdout)
+    Token::new(&exec::run(gh, b"", GH_DEADLINE).ok().filter(exec::CommandOutput::succeeded)?.stdout)
 }

@@ -13,9 +13,9 @@ use serde_json::Value;
 
 use self::prime::Briefing;
 use crate::agent::delivery::typing;
-use crate::agent::model::activity::{Activity, Call, Hook};
+use crate::agent::model::activity::{Activity, Hook, ToolCall};
 use crate::agent::model::caller::Caller;
-use crate::agent::model::conversation::{self, Conversation, Origin};
+use crate::agent::model::conversation::{self, Conversation, ConversationOrigin};
 use crate::agent::model::record::{Record, Run};
 use crate::context::Context;
 use crate::mail::inject::Injected;
@@ -54,19 +54,19 @@ impl Payload {
 }
 
 /// A hook of an agent's present run.
-pub struct Hooked<'a> {
+pub struct HookCall<'a> {
     context: &'a Context,
     caller: &'a Caller,
     run: Run,
     payload: Payload,
 }
 
-impl<'a> Hooked<'a> {
+impl<'a> HookCall<'a> {
     /// `None` when a person, or a run that is over, is calling.
-    pub fn new(context: &'a Context, caller: &'a Caller, payload: Payload) -> Result<Option<Hooked<'a>>> {
+    pub fn new(context: &'a Context, caller: &'a Caller, payload: Payload) -> Result<Option<HookCall<'a>>> {
         let record: Record = context.store.get_or_default(&caller.address)?;
         let run = record.run().filter(|run| Some(&run.id) == caller.run.as_ref()).cloned();
-        Ok(run.map(|run| Hooked { context, caller, run, payload }))
+        Ok(run.map(|run| HookCall { context, caller, run, payload }))
     }
 
     /// With `defers`, the briefing is left to the next prompt's hook.
@@ -92,7 +92,7 @@ impl<'a> Hooked<'a> {
 
     /// Waits for whoever is typing, so that no question can appear between their look and their Enter.
     pub fn tool_start(&self) -> Result<()> {
-        let _nobody_types = typing::keyboard(self.context, &self.caller.address, TYPING_ENDS_WITHIN)?;
+        let _nobody_types = typing::lock_keyboard(self.context, &self.caller.address, TYPING_ENDS_WITHIN)?;
         self.note(Hook::ToolStart(self.call())).map(drop)
     }
 
@@ -103,7 +103,7 @@ impl<'a> Hooked<'a> {
     }
 
     pub fn approval(&self) -> Result<()> {
-        let _nobody_types = typing::keyboard(self.context, &self.caller.address, TYPING_ENDS_WITHIN)?;
+        let _nobody_types = typing::lock_keyboard(self.context, &self.caller.address, TYPING_ENDS_WITHIN)?;
         self.note(Hook::Approval).map(drop)
     }
 
@@ -128,7 +128,7 @@ impl<'a> Hooked<'a> {
 
     fn wake_patrol_for_mail(&self) -> Result<()> {
         if !self.context.store.messages(&self.caller.address, Folder::UnreadNudges, 1)?.is_empty() {
-            self.context.town.deacon_bell().ring();
+            self.context.town.deacon_pipe().wake();
         }
         Ok(())
     }
@@ -148,12 +148,12 @@ impl<'a> Hooked<'a> {
         Ok(())
     }
 
-    fn call(&self) -> Call {
+    fn call(&self) -> ToolCall {
         let tool = text::shorten(self.payload.tool_name.as_deref().unwrap_or("a tool"), 100);
         // A model words the description of one command differently each time.
         let mut input = self.payload.tool_input.clone();
         input.as_object_mut().and_then(|input| input.remove("description"));
-        Call { id: text::fingerprint(&format!("{tool}{input}")), tool }
+        ToolCall { id: text::fingerprint(&format!("{tool}{input}")), tool }
     }
 
     fn command(&self) -> &str {
@@ -191,7 +191,7 @@ impl<'a> Hooked<'a> {
             // A person may have resumed a conversation of their own choosing.
             conversation.has_begun = Some(matches!(source.as_deref(), Some("resume" | "compact")));
             if source.as_deref() == Some("clear") {
-                conversation.origin = Some(Origin::Cleared);
+                conversation.origin = Some(ConversationOrigin::Cleared);
             }
         }
         // On a resume, Gemini first names a file that never comes to exist.

@@ -10,7 +10,7 @@ use crate::agent::model::record::Run;
 use crate::context::Context;
 use crate::deacon::steps::PatrolStep;
 use crate::formula::Formula;
-use crate::mail::inject::{self, Injected, Scope};
+use crate::mail::inject::{self, InjectOptions, Injected};
 use crate::os::Mode;
 use crate::runtime::Runtime;
 use crate::runtime::role::Role;
@@ -50,8 +50,8 @@ pub fn brief(
 ) -> Result<Injected> {
     let role = briefing.role.unwrap_or_default();
     out.write_all(role.as_bytes())?;
-    let is_headless = run.is_some_and(|run| run.seat.mode == Mode::Degraded);
-    let scope = Scope {
+    let is_headless = run.is_some_and(|run| run.location.mode == Mode::Degraded);
+    let scope = InjectOptions {
         lists_mail: briefing.lists_mail,
         // There is no terminal to type them into.
         delivers_nudges: is_headless && briefing.lists_mail,

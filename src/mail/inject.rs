@@ -13,7 +13,7 @@ use crate::text;
 /// Every line costs tokens on every turn.
 const LISTED: u32 = 20;
 
-pub struct Scope {
+pub struct InjectOptions {
     pub lists_mail: bool,
     /// Nudges that wait to be typed come whole and once. Otherwise they are left out, or they would come twice.
     pub delivers_nudges: bool,
@@ -34,7 +34,7 @@ pub fn inject(
     context: &Context,
     address: &str,
     own_run: Option<&str>,
-    scope: Scope,
+    scope: InjectOptions,
     out: &mut impl Write,
 ) -> Result<Injected> {
     let store = &context.store;

@@ -35,7 +35,7 @@ pub fn set(context: &Context, reminder: &Reminder) -> Result<()> {
             &format!("due in {}", text::span(reminder.after)),
         )
     })?;
-    context.town.daemon_bell().ring();
+    context.town.daemon_pipe().wake();
     Ok(())
 }
 

@@ -1,14 +1,14 @@
 //! Reaching the overseer: an escalation is stored and mailed, then sent through `[notify]`.
 
 pub mod channels;
-pub mod courier;
+pub mod sender;
 
 use anyhow::Result;
 
 use crate::address::{DAEMON, OVERSEER};
 use crate::context::Context;
 use crate::mail;
-use crate::store::escalations::{Concern, ID_PREFIX};
+use crate::store::escalations::{EscalationDraft, ID_PREFIX};
 use crate::store::mail::{HIGH, Letter, NORMAL, URGENT};
 
 const HOW_TO_CLOSE: &str = "Close this with `gt escalate close";
@@ -47,8 +47,8 @@ pub struct Alert<'a> {
 }
 
 impl Alert<'_> {
-    pub fn into_concern(self) -> Concern {
-        Concern {
+    pub fn into_concern(self) -> EscalationDraft {
+        EscalationDraft {
             severity: Severity::High.name(),
             title: self.title,
             reason: self.advice,
@@ -68,13 +68,13 @@ pub fn alert(context: &Context, alert: Alert) -> Result<()> {
 /// one alerts, and a crash cannot leave the claim without its alert.
 pub fn alert_once(
     context: &Context,
-    concern: &Concern,
+    concern: &EscalationDraft,
     claim: impl FnOnce() -> Result<bool>,
 ) -> Result<bool> {
     let id = context
         .store
         .durably(|| if claim()? { enter(context, DAEMON, Severity::High, concern) } else { Ok(None) })?;
-    id.map_or(Ok(false), |_| courier::dispatch(context).map(|()| true))
+    id.map_or(Ok(false), |_| sender::dispatch(context).map(|()| true))
 }
 
 /// The condition is over: its alert is closed, and may be raised again.
@@ -96,12 +96,17 @@ pub fn track(context: &Context, condition: &str, trouble: Option<(String, String
 }
 
 /// Returns the new escalation's id, or `None` if its condition has been reported already.
-pub fn raise(context: &Context, from: &str, severity: Severity, concern: &Concern) -> Result<Option<i64>> {
+pub fn raise(
+    context: &Context,
+    from: &str,
+    severity: Severity,
+    concern: &EscalationDraft,
+) -> Result<Option<i64>> {
     if is_reported(context, concern)? {
         return Ok(None);
     }
     let id = context.store.durably(|| enter(context, from, severity, concern))?;
-    courier::dispatch(context)?;
+    sender::dispatch(context)?;
     Ok(id)
 }
 
@@ -110,11 +115,16 @@ pub fn is_of_an_escalation(letter: &Letter) -> bool {
         && letter.body.lines().last().is_some_and(|line| line.starts_with(HOW_TO_CLOSE))
 }
 
-fn is_reported(context: &Context, concern: &Concern) -> Result<bool> {
+fn is_reported(context: &Context, concern: &EscalationDraft) -> Result<bool> {
     concern.condition.as_deref().map_or(Ok(false), |condition| context.store.has_condition(condition))
 }
 
-fn enter(context: &Context, from: &str, severity: Severity, concern: &Concern) -> Result<Option<i64>> {
+fn enter(
+    context: &Context,
+    from: &str,
+    severity: Severity,
+    concern: &EscalationDraft,
+) -> Result<Option<i64>> {
     if is_reported(context, concern)? {
         return Ok(None);
     }

@@ -9,17 +9,17 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use anyhow::{Context, Result};
 
 use super::process::Exit;
-use super::{Host, Seat, environment, exec, logfile, wake_pipe};
+use super::{Backend, RunLocation, environment, exec, logfile, wake_pipe};
 
 /// The last child that this process spawned for each session. Only a parent learns an exit status.
 static CHILDREN: Mutex<BTreeMap<String, Child>> = Mutex::new(BTreeMap::new());
 
-pub struct Direct {
+pub struct DirectBackend {
     pub log_folder: PathBuf,
     pub idle_input: PathBuf,
 }
 
-impl Direct {
+impl DirectBackend {
     pub fn log_path(&self, session: &str) -> PathBuf {
         self.log_folder.join(format!("{session}.log"))
     }
@@ -40,8 +40,8 @@ impl Direct {
     }
 }
 
-impl Host for Direct {
-    fn start(&self, session: &str, launcher: &[String], _previous: Option<&Seat>) -> Result<()> {
+impl Backend for DirectBackend {
+    fn start(&self, session: &str, launcher: &[String], _previous: Option<&RunLocation>) -> Result<()> {
         let path = self.log_path(session);
         let log = logfile::open(&path).with_context(|| format!("cannot open {}", path.display()))?;
         // As on an untouched terminal, a read waits. On /dev/null many agents would quit at once.
@@ -60,20 +60,20 @@ impl Host for Direct {
         Ok(())
     }
 
-    fn output(&self, seat: &Seat) -> Result<String> {
-        let path = self.log_path(&seat.session);
-        logfile::tail(&path, seat.log_offset).with_context(|| format!("cannot read {}", path.display()))
+    fn output(&self, location: &RunLocation) -> Result<String> {
+        let path = self.log_path(&location.session);
+        logfile::tail(&path, location.log_offset).with_context(|| format!("cannot read {}", path.display()))
     }
 
-    fn remains(&self, seat: &Seat) -> (Exit, String) {
-        let is_its = |child: &&mut Child| child.id() as i32 == seat.process.pid;
+    fn remains(&self, location: &RunLocation) -> (Exit, String) {
+        let is_its = |child: &&mut Child| child.id() as i32 == location.process.pid;
         let status =
-            children().get_mut(&seat.session).filter(is_its).and_then(|child| child.try_wait().ok()?);
-        (status.map_or(Exit::Unknown, Exit::from), self.output(seat).unwrap_or_default())
+            children().get_mut(&location.session).filter(is_its).and_then(|child| child.try_wait().ok()?);
+        (status.map_or(Exit::Unknown, Exit::from), self.output(location).unwrap_or_default())
     }
 
-    fn close(&self, seat: &Seat) -> Result<()> {
-        reap(&seat.session);
+    fn close(&self, location: &RunLocation) -> Result<()> {
+        reap(&location.session);
         Ok(())
     }
 }

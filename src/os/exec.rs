@@ -25,13 +25,13 @@ pub enum ExecError {
     TimedOut(Duration),
 }
 
-pub struct Output {
+pub struct CommandOutput {
     pub exit: Exit,
     pub stdout: String,
     pub stderr: String,
 }
 
-impl Output {
+impl CommandOutput {
     pub fn succeeded(&self) -> bool {
         self.exit == Exit::Status(0)
     }
@@ -54,7 +54,7 @@ pub fn command(words: &[String]) -> Command {
 }
 
 /// Blocks, so async code calls it through `spawn_blocking`.
-pub fn run(command: Command, input: &[u8], deadline: Duration) -> Result<Output, ExecError> {
+pub fn run(command: Command, input: &[u8], deadline: Duration) -> Result<CommandOutput, ExecError> {
     run_and_tell(command, input, deadline, |_| {})
 }
 
@@ -64,7 +64,7 @@ pub fn run_and_tell(
     input: &[u8],
     deadline: Duration,
     on_start: impl FnOnce(i32),
-) -> Result<Output, ExecError> {
+) -> Result<CommandOutput, ExecError> {
     environment::without_tmux(&mut command);
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).process_group(0);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -85,7 +85,7 @@ async fn supervise(
     mut child: tokio::process::Child,
     input: &[u8],
     deadline: Duration,
-) -> Result<Output, ExecError> {
+) -> Result<CommandOutput, ExecError> {
     let (stdin, out_pipe, err_pipe) = (child.stdin.take(), child.stdout.take(), child.stderr.take());
     let (mut stdout, mut stderr) = (Vec::new(), Vec::new());
     let status = {
@@ -120,7 +120,7 @@ async fn supervise(
         }
     };
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-    Ok(Output { exit: status.into(), stdout: text(&stdout), stderr: text(&stderr) })
+    Ok(CommandOutput { exit: status.into(), stdout: text(&stdout), stderr: text(&stderr) })
 }
 
 async fn keep_tail(pipe: Option<impl AsyncRead + Unpin>, kept: &mut Vec<u8>) {
@@ -136,7 +136,7 @@ async fn keep_tail(pipe: Option<impl AsyncRead + Unpin>, kept: &mut Vec<u8>) {
 mod tests {
     use super::*;
 
-    fn shell(script: &str, input: &[u8], deadline: Duration) -> Result<Output, ExecError> {
+    fn shell(script: &str, input: &[u8], deadline: Duration) -> Result<CommandOutput, ExecError> {
         run(command(&["sh".into(), "-c".into(), script.into()]), input, deadline)
     }
 

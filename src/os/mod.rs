@@ -26,18 +26,18 @@ use serde::{Deserialize, Serialize};
 use self::process::{Exit, ProcessId};
 
 /// Where an agent runs. tmux and direct spawning each implement it.
-pub trait Host {
+pub trait Backend {
     /// Runs `launcher` as the main process of `session`, in the place of `previous` if it can.
-    fn start(&self, session: &str, launcher: &[String], previous: Option<&Seat>) -> Result<()>;
+    fn start(&self, session: &str, launcher: &[String], previous: Option<&RunLocation>) -> Result<()>;
 
     /// What the run has printed, oldest line first.
-    fn output(&self, seat: &Seat) -> Result<String>;
+    fn output(&self, location: &RunLocation) -> Result<String>;
 
     /// How a run that is over ended, and what it had printed.
-    fn remains(&self, seat: &Seat) -> (Exit, String);
+    fn remains(&self, location: &RunLocation) -> (Exit, String);
 
     /// Removes what is left of a run whose processes are gone.
-    fn close(&self, seat: &Seat) -> Result<()>;
+    fn close(&self, location: &RunLocation) -> Result<()>;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,7 +60,7 @@ impl fmt::Display for Mode {
 
 /// One run's place on its host, as its own process recorded it at launch.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Seat {
+pub struct RunLocation {
     pub mode: Mode,
     pub session: String,
     pub process: ProcessId,

@@ -4,56 +4,56 @@ use std::collections::{HashMap, HashSet};
 
 use anyhow::Result;
 
-use super::process_list::{self, Member};
+use super::process_list::{self, ProcessInfo};
 
 #[derive(Default)]
-pub struct Census {
-    members: HashMap<i32, Member>,
+pub struct ProcessTree {
+    members: HashMap<i32, ProcessInfo>,
     children: HashMap<i32, Vec<i32>>,
     by_session: HashMap<i32, Vec<i32>>,
     by_mark: HashMap<String, Vec<i32>>,
 }
 
-impl Census {
-    pub fn take() -> Result<Census> {
-        let mut census = Census::default();
+impl ProcessTree {
+    pub fn read() -> Result<ProcessTree> {
+        let mut process_tree = ProcessTree::default();
         for member in process_list::everyone()? {
             let pid = member.pid;
-            census.children.entry(member.parent).or_default().push(pid);
-            member.session.inspect(|session| census.by_session.entry(*session).or_default().push(pid));
+            process_tree.children.entry(member.parent).or_default().push(pid);
+            member.session.inspect(|session| process_tree.by_session.entry(*session).or_default().push(pid));
             member
                 .mark
                 .as_ref()
-                .inspect(|mark| census.by_mark.entry(mark.to_string()).or_default().push(pid));
-            census.members.insert(pid, member);
+                .inspect(|mark| process_tree.by_mark.entry(mark.to_string()).or_default().push(pid));
+            process_tree.members.insert(pid, member);
         }
-        Ok(census)
+        Ok(process_tree)
     }
 
-    pub fn everyone(&self) -> impl Iterator<Item = &Member> {
+    pub fn everyone(&self) -> impl Iterator<Item = &ProcessInfo> {
         self.members.values()
     }
 
-    pub fn member(&self, pid: i32) -> Option<&Member> {
+    pub fn member(&self, pid: i32) -> Option<&ProcessInfo> {
         self.members.get(&pid)
     }
 
     /// A process and its descendants, the nearest first.
-    pub fn tree(&self, root: i32) -> Vec<&Member> {
+    pub fn tree(&self, root: i32) -> Vec<&ProcessInfo> {
         self.trees([root], |_| true)
     }
 
     /// A process, those in its session or with `mark`, and their descendants, unless they have another mark.
-    pub fn family(&self, leader: i32, mark: Option<&str>) -> Vec<&Member> {
+    pub fn family(&self, leader: i32, mark: Option<&str>) -> Vec<&ProcessInfo> {
         let kin =
             self.by_session.get(&leader).into_iter().chain(mark.and_then(|mark| self.by_mark.get(mark)));
         let is_ours =
-            |member: &Member| mark.is_none() || member.mark.is_none() || member.mark.as_deref() == mark;
+            |member: &ProcessInfo| mark.is_none() || member.mark.is_none() || member.mark.as_deref() == mark;
         self.trees([leader].into_iter().chain(kin.flatten().copied()), is_ours)
     }
 
     /// A process and those above it, the nearest first.
-    pub fn lineage(&self, pid: i32) -> impl Iterator<Item = &Member> {
+    pub fn ancestors(&self, pid: i32) -> impl Iterator<Item = &ProcessInfo> {
         std::iter::successors(self.members.get(&pid), |member| self.members.get(&member.parent))
             .take(self.members.len())
     }
@@ -61,8 +61,8 @@ impl Census {
     fn trees(
         &self,
         roots: impl IntoIterator<Item = i32>,
-        is_wanted: impl Fn(&Member) -> bool,
-    ) -> Vec<&Member> {
+        is_wanted: impl Fn(&ProcessInfo) -> bool,
+    ) -> Vec<&ProcessInfo> {
         // Roots may be each other's descendants, and a pid that was reused during the reading could make a ring.
         let mut seen = HashSet::new();
         let mut admit = |pid| self.members.get(&pid).filter(|member| is_wanted(member) && seen.insert(pid));

@@ -8,12 +8,12 @@ use nix::sys::signal::Signal;
 
 use super::clock;
 use super::process::ProcessId;
-use super::process_list::{self, Member};
+use super::process_list::{self, ProcessInfo};
 
 const KILL_WAIT: Duration = Duration::from_secs(2);
 const KILL_ROUNDS: usize = 5;
 
-pub struct ProcessTable(Vec<Member>);
+pub struct ProcessTable(Vec<ProcessInfo>);
 
 impl ProcessTable {
     /// Whether another process had this one's pid when the table was read.
@@ -33,14 +33,14 @@ impl ProcessTable {
     /// A descendant that `is_foreign` picks is left out with everything below it.
     pub fn trees(
         &self,
-        is_root: impl Fn(&Member) -> bool,
-        is_foreign: impl Fn(&Member) -> bool,
+        is_root: impl Fn(&ProcessInfo) -> bool,
+        is_foreign: impl Fn(&ProcessInfo) -> bool,
     ) -> Vec<ProcessId> {
-        let mut children: HashMap<i32, Vec<&Member>> = HashMap::new();
+        let mut children: HashMap<i32, Vec<&ProcessInfo>> = HashMap::new();
         for entry in &self.0 {
             children.entry(entry.parent).or_default().push(entry);
         }
-        let mut pending: Vec<&Member> = self.0.iter().filter(|entry| is_root(entry)).collect();
+        let mut pending: Vec<&ProcessInfo> = self.0.iter().filter(|entry| is_root(entry)).collect();
         let mut found = HashSet::new();
         while let Some(entry) = pending.pop() {
             let is_self = entry.pid as u32 == std::process::id();

@@ -12,15 +12,15 @@ use nix::sys::stat::{Mode, fstat, stat};
 
 use super::disk;
 
-pub struct Bell(PathBuf);
+pub struct WakePipe(PathBuf);
 
-impl Bell {
-    pub fn at(path: PathBuf) -> Bell {
-        Bell(path)
+impl WakePipe {
+    pub fn at(path: PathBuf) -> WakePipe {
+        WakePipe(path)
     }
 
     /// Says whether anyone listens.
-    pub fn ring(&self) -> bool {
+    pub fn wake(&self) -> bool {
         let pipe = OpenOptions::new().write(true).custom_flags(O_NONBLOCK).open(&self.0);
         // A full pipe means that it has been rung already.
         pipe.map(|mut pipe| drop(pipe.write(b"\n"))).is_ok()

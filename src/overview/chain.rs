@@ -6,16 +6,16 @@ use serde::Serialize;
 
 use super::{Overview, Tone};
 use crate::address::{BOOT, DAEMON, DEACON};
-use crate::agent::observe::observer::Look;
-use crate::agent::observe::snapshot::Sighting;
+use crate::agent::observe::observer::Observer;
+use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::context::Context;
 use crate::deacon::heartbeat;
-use crate::deacon::pulse::Pulse;
+use crate::deacon::heartbeat_summary::HeartbeatSummary;
 use crate::os::clock;
 use crate::text;
 use crate::town::Town;
 use crate::town::daemon_state::DaemonState;
-use crate::town::pause::Scope;
+use crate::town::pause::PauseScope;
 
 #[derive(Serialize)]
 pub struct Tier {
@@ -27,7 +27,7 @@ pub struct Tier {
 
 /// All that is told to somebody with no token.
 #[derive(Serialize)]
-pub struct Vitals {
+pub struct ChainHealth {
     pub daemon: bool,
     pub last_tick: Option<DateTime<Utc>>,
     pub last_beat: Option<DateTime<Utc>>,
@@ -36,22 +36,22 @@ pub struct Vitals {
     pub is_up: bool,
 }
 
-impl Vitals {
+impl ChainHealth {
     /// It asks nothing of tmux.
-    pub fn read(context: &Context) -> Result<Vitals> {
-        let deacon = Look::new(context).without_tmux().at(DEACON)?;
-        let pulse = Pulse::read(context, &deacon)?;
-        Ok(Vitals::of(context, context.town.daemon_state().as_ref(), &deacon, pulse.as_ref()))
+    pub fn read(context: &Context) -> Result<ChainHealth> {
+        let deacon = Observer::new(context).without_tmux().at(DEACON)?;
+        let pulse = HeartbeatSummary::read(context, &deacon)?;
+        Ok(ChainHealth::of(context, context.town.daemon_state().as_ref(), &deacon, pulse.as_ref()))
     }
 
     /// For when the config or the database cannot be read, which the chain cannot work without.
-    pub fn without_records(town: &Town) -> Vitals {
+    pub fn without_records(town: &Town) -> ChainHealth {
         let daemon = town.daemon_state();
-        Vitals {
+        ChainHealth {
             daemon: daemon.is_some(),
             last_tick: daemon.and_then(|daemon| Some(daemon.last_tick?.wall)),
             last_beat: heartbeat::read(town).map(|beat| beat.content.timestamp),
-            paused: town.is_paused(Scope::Town),
+            paused: town.is_paused(PauseScope::Town),
             is_up: false,
         }
     }
@@ -59,23 +59,23 @@ impl Vitals {
     pub fn of(
         context: &Context,
         daemon: Option<&DaemonState>,
-        deacon: &Sighting,
-        pulse: Option<&Pulse>,
-    ) -> Vitals {
+        deacon: &AgentSnapshot,
+        pulse: Option<&HeartbeatSummary>,
+    ) -> ChainHealth {
         let (settings, now) = (&context.config.settings, clock::now());
         let is_ticking = daemon.is_some_and(|daemon| !daemon.is_overdue(settings.daemon.tick, now));
         let is_beating = match (deacon.living_run(), pulse) {
             (Some(_), Some(pulse)) => !pulse.very_stale,
             (Some(run), None) => now.since(run.started) <= settings.deacon.thresholds().very_stale,
             // The daemon stands in for a model between two runs.
-            (None, _) => deacon.is_between_turns() || deacon.obstacle().is_some(),
+            (None, _) => deacon.is_between_turns() || deacon.exit_error().is_some(),
         };
-        Vitals {
+        ChainHealth {
             daemon: daemon.is_some(),
             last_tick: daemon.and_then(|daemon| Some(daemon.last_tick?.wall)),
             last_beat: pulse.map(|pulse| pulse.timestamp),
-            paused: context.town.is_paused(Scope::Town),
-            is_up: is_ticking && (is_beating || context.town.is_paused(Scope::Deacon)),
+            paused: context.town.is_paused(PauseScope::Town),
+            is_up: is_ticking && (is_beating || context.town.is_paused(PauseScope::Deacon)),
         }
     }
 }
@@ -126,9 +126,9 @@ impl Overview<'_> {
         Tier { name: BOOT, state: state.into(), tone, detail }
     }
 
-    fn deacon_tier(&self, deacon: &Sighting) -> Tier {
+    fn deacon_tier(&self, deacon: &AgentSnapshot) -> Tier {
         let (run, restarts) = (deacon.living_run(), deacon.record.restarts.count as usize);
-        let mut facts = Vec::from_iter(run.map(|run| format!("pid {}", run.seat.process.pid)));
+        let mut facts = Vec::from_iter(run.map(|run| format!("pid {}", run.location.process.pid)));
         facts.push(match &self.pulse {
             Some(pulse) if run.is_some() => {
                 format!("cycle {}, beat {} ({})", pulse.cycle, ago(pulse.timestamp), pulse.freshness())

@@ -7,25 +7,25 @@ use serde_json::{Value, json};
 
 use super::Tone;
 use crate::context::Context;
-use crate::fleet::roster::{LINK_IS_SILENT_AFTER, Member, Roster};
+use crate::fleet::roster::{LINK_IS_SILENT_AFTER, Roster, RosterEntry};
 use crate::fleet::wire::NO_FREE_SLOT;
 use crate::os::clock;
 use crate::text;
 use crate::town::config::fleet::FleetSettings;
-use crate::worker::model::remote_step::{Errand, Holder};
+use crate::worker::model::remote_step::{Holder, RemoteStep};
 
 pub struct Fleet<'a> {
     pub settings: &'a FleetSettings,
     /// Why the town is not in touch with it. The hosts are then as they were last heard.
     pub trouble: Option<String>,
-    pub hosts: Vec<Host>,
+    pub hosts: Vec<HostSummary>,
     /// Those that are queued or running, by worker.
-    pub errands: BTreeMap<String, Errand>,
+    pub remote_steps: BTreeMap<String, RemoteStep>,
 }
 
-pub struct Host {
+pub struct HostSummary {
     pub id: String,
-    pub member: Member,
+    pub member: RosterEntry,
     pub state: &'static str,
     pub tone: Tone,
 }
@@ -46,7 +46,7 @@ impl<'a> Fleet<'a> {
             }
             Some(_) => roster.trouble,
         };
-        let show = |(id, member): (String, Member)| {
+        let show = |(id, member): (String, RosterEntry)| {
             let beat = &member.beat;
             let (state, tone) =
                 match (beat.takes.is_empty(), beat.declines.values().all(|why| why == NO_FREE_SLOT)) {
@@ -57,17 +57,17 @@ impl<'a> Fleet<'a> {
                     _ if beat.free_slots == 0 => ("full", Tone::Good),
                     _ => ("ready", Tone::Good),
                 };
-            Host { id, member, state, tone }
+            HostSummary { id, member, state, tone }
         };
         let mut hosts = Vec::from_iter(roster.hosts.into_iter().map(show));
         hosts.sort_by(|one, other| one.member.beat.name.cmp(&other.member.beat.name));
-        let mut errands = context.store.all::<Errand>()?;
-        errands.retain(|_, errand| !errand.is_over());
-        Ok(Some(Fleet { settings, trouble, hosts, errands }))
+        let mut remote_steps = context.store.all::<RemoteStep>()?;
+        remote_steps.retain(|_, remote_step| !remote_step.is_over());
+        Ok(Some(Fleet { settings, trouble, hosts, remote_steps }))
     }
 
     pub fn queued(&self) -> usize {
-        self.errands.values().filter(|errand| errand.holder().is_none()).count()
+        self.remote_steps.values().filter(|remote_step| remote_step.holder().is_none()).count()
     }
 
     /// On standing hosts that would take a job.
@@ -77,7 +77,7 @@ impl<'a> Fleet<'a> {
     }
 
     pub fn summary(&self) -> String {
-        let jobs = format!("{} queued, {} running", self.queued(), self.errands.len() - self.queued());
+        let jobs = format!("{} queued, {} running", self.queued(), self.remote_steps.len() - self.queued());
         match &self.trouble {
             Some(trouble) => format!("{jobs}; {trouble}"),
             None => format!(
@@ -89,15 +89,15 @@ impl<'a> Fleet<'a> {
     }
 
     /// As its host last told it.
-    pub fn state_of(&self, errand: &Errand) -> &str {
-        let Some(Holder { host_id, fence, .. }) = errand.holder() else { return "queued" };
+    pub fn state_of(&self, remote_step: &RemoteStep) -> &str {
+        let Some(Holder { host_id, fence, .. }) = remote_step.holder() else { return "queued" };
         let host = self.hosts.iter().find(|host| host.id == *host_id);
         host.and_then(|host| host.member.beat.jobs.iter().find(|job| job.fence == *fence))
             .map_or("dispatched", |job| &job.state)
     }
 
     pub fn to_json(&self) -> Value {
-        let host = |host @ Host { id, member, state, tone }: &Host| {
+        let host = |host @ HostSummary { id, member, state, tone }: &HostSummary| {
             let mut shown = json!(member.beat);
             let more = json!({ "id": id, "state": state, "tone": tone, "last_beat": member.heard.wall, "note": host.note() });
             shown
@@ -106,15 +106,15 @@ impl<'a> Fleet<'a> {
                 .for_each(|shown| shown.extend(more.as_object().cloned().unwrap_or_default()));
             shown
         };
-        let job = |(address, errand): (&String, &Errand)| {
+        let job = |(address, remote_step): (&String, &RemoteStep)| {
             json!({
                 "address": address,
-                "step": errand.duty,
-                "state": self.state_of(errand),
-                "host": errand.holder().map(|holder| &holder.host),
-                "since": errand.since().wall,
-                "attempt": errand.losses + 1,
-                "heavy": errand.is_heavy,
+                "step": remote_step.step_kind,
+                "state": self.state_of(remote_step),
+                "host": remote_step.holder().map(|holder| &holder.host),
+                "since": remote_step.since().wall,
+                "attempt": remote_step.losses + 1,
+                "heavy": remote_step.is_heavy,
             })
         };
         json!({
@@ -124,15 +124,15 @@ impl<'a> Fleet<'a> {
             "error": self.trouble,
             "summary": self.summary(),
             "queued": self.queued(),
-            "running": self.errands.len() - self.queued(),
+            "running": self.remote_steps.len() - self.queued(),
             "free_slots": self.free_slots(),
             "hosts": Vec::from_iter(self.hosts.iter().map(host)),
-            "jobs": Vec::from_iter(self.errands.iter().map(job)),
+            "jobs": Vec::from_iter(self.remote_steps.iter().map(job)),
         })
     }
 }
 
-impl Host {
+impl HostSummary {
     /// Why it declines, beyond what its state says.
     pub fn note(&self) -> Option<String> {
         let beat = &self.member.beat;

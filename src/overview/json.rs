@@ -7,28 +7,28 @@ use serde_json::{Value, json};
 use super::Overview;
 use super::fleet::Fleet;
 use crate::address::session_of;
-use crate::agent::observe::snapshot::Sighting;
-use crate::agent::observe::usage::Gauge;
+use crate::agent::observe::snapshot::AgentSnapshot;
+use crate::agent::observe::usage::ResourceUsage;
 use crate::context::Context;
 use crate::rig::Rig;
 use crate::rig::guard::Guard;
-use crate::rig::status::Standing;
+use crate::rig::status::RigStatus;
 use crate::runtime::role::Role;
 use crate::town::Town;
 use crate::town::daemon_state::DaemonState;
-use crate::town::pause::Scope;
+use crate::town::pause::PauseScope;
 
 pub fn role_of(address: &str) -> &str {
     Role::of(address).name()
 }
 
 pub fn agent_json(
-    agent: &Sighting,
+    agent: &AgentSnapshot,
     unread: &HashMap<String, u32>,
-    gauges: &BTreeMap<String, Gauge>,
+    usages: &BTreeMap<String, ResourceUsage>,
 ) -> Value {
-    let gauge = gauges.get(&agent.address);
-    let sample = gauge.and_then(|gauge| gauge.latest(agent));
+    let usage = usages.get(&agent.address);
+    let sample = usage.and_then(|usage| usage.latest(agent));
     let run = agent.living_run();
     let adopted = agent
         .view()
@@ -39,8 +39,8 @@ pub fn agent_json(
         "address": agent.address,
         "role": role_of(&agent.address),
         "session": adopted.map_or_else(|| session_of(&agent.address), |pane| pane.session.clone()),
-        "pane": run.and_then(|run| run.seat.pane.as_ref()).or(adopted.map(|pane| &pane.id)),
-        "mode": run.map(|run| run.seat.mode),
+        "pane": run.and_then(|run| run.location.pane.as_ref()).or(adopted.map(|pane| &pane.id)),
+        "mode": run.map(|run| run.location.mode),
         "running": agent.pid().is_some(),
         "pid": agent.pid(),
         "runtime": agent.definition.as_ref().and_then(|definition| Some(&definition.cli.as_ref()?.runtime)),
@@ -55,7 +55,7 @@ pub fn agent_json(
         "restarts": agent.record.restarts.count,
         "rss_bytes": sample.map(|sample| sample.rss_bytes),
         "cpu_percent": sample.and_then(|sample| sample.cpu_percent),
-        "peak_rss_bytes": gauge.map(|gauge| gauge.peak_rss_bytes),
+        "peak_rss_bytes": usage.map(|usage| usage.peak_rss_bytes),
         "unread_mail": unread.get(&agent.address).unwrap_or(&0),
     })
 }
@@ -63,10 +63,13 @@ pub fn agent_json(
 impl Overview<'_> {
     pub fn to_json(&self) -> Value {
         let (context, town) = (self.context, &self.context.town);
-        let (pause, tmux) = (town.pause(Scope::Town), town.tmux());
+        let (pause, tmux) = (town.pause(PauseScope::Town), town.tmux());
         let with_role = |role| self.agents.iter().filter(|agent| role_of(&agent.address) == role).count();
-        let in_tmux =
-            self.agents.iter().filter_map(Sighting::living_run).filter(|run| run.seat.pane.is_some());
+        let in_tmux = self
+            .agents
+            .iter()
+            .filter_map(AgentSnapshot::living_run)
+            .filter(|run| run.location.pane.is_some());
         let server = tmux.server();
         json!({
             "name": town.name(),
@@ -89,8 +92,8 @@ impl Overview<'_> {
             "boot": self.boot,
             "heartbeat": self.pulse,
             "overseer": { "unread_mail": self.unread_by_overseer(), "open_escalations": self.escalations.len() },
-            "agents": self.agents.iter().map(|agent| agent_json(agent, &self.unread, &self.gauges)).collect::<Vec<_>>(),
-            "rigs": self.rigs.iter().map(|standing| rig_json(context, standing)).collect::<Vec<_>>(),
+            "agents": self.agents.iter().map(|agent| agent_json(agent, &self.unread, &self.usages)).collect::<Vec<_>>(),
+            "rigs": self.rigs.iter().map(|rig_status| rig_json(context, rig_status)).collect::<Vec<_>>(),
             "workers": self.workers.iter().map(|shown| shown.to_json(context)).collect::<Vec<_>>(),
             "fleet": self.fleet.as_ref().map(Fleet::to_json),
             "host": town.membership(),
@@ -106,8 +109,8 @@ impl Overview<'_> {
     }
 }
 
-pub fn rig_json(context: &Context, standing: &Standing) -> Value {
-    let Standing { rig, guard, health, intake } = standing;
+pub fn rig_json(context: &Context, rig_status: &RigStatus) -> Value {
+    let RigStatus { rig, guard, health, intake } = rig_status;
     let has = |role| context.config.agents.contains_key(&format!("{}/{role}", rig.name));
     json!({
         "name": rig.name,
@@ -115,7 +118,7 @@ pub fn rig_json(context: &Context, standing: &Standing) -> Value {
         "base": guard.base,
         "has_witness": has("witness"),
         "has_refinery": has("refinery"),
-        "frozen": standing.freeze(),
+        "frozen": rig_status.freeze(),
         "claims": rig.settings.worker().map(|_| json!({ "label": rig.settings.label(), "queued": intake.queued, "obstacle": intake.obstacle })),
         "guard": guard_json(*rig, guard),
         "ci": {

@@ -14,16 +14,16 @@ use anyhow::Result;
 use serde::Serialize;
 
 use self::fleet::Fleet;
-use self::worker::Shown;
+use self::worker::WorkerSummary;
 use crate::address::OVERSEER;
-use crate::agent::observe::observer::Look;
-use crate::agent::observe::snapshot::Sighting;
-use crate::agent::observe::usage::Gauge;
+use crate::agent::observe::observer::Observer;
+use crate::agent::observe::snapshot::AgentSnapshot;
+use crate::agent::observe::usage::ResourceUsage;
 use crate::boot::status::BootStatus;
 use crate::context::Context;
-use crate::deacon::pulse::Pulse;
+use crate::deacon::heartbeat_summary::HeartbeatSummary;
 use crate::os::clock;
-use crate::rig::status::Standing;
+use crate::rig::status::RigStatus;
 use crate::runtime::state::State;
 use crate::store::escalations::Escalation;
 use crate::town::daemon_state::DaemonState;
@@ -34,27 +34,28 @@ pub struct Overview<'a> {
     pub context: &'a Context,
     pub daemon: Option<DaemonState>,
     pub boot: Option<BootStatus>,
-    pub pulse: Option<Pulse>,
+    pub pulse: Option<HeartbeatSummary>,
     /// The Deacon is first.
-    pub agents: Vec<Sighting>,
+    pub agents: Vec<AgentSnapshot>,
     pub unread: HashMap<String, u32>,
-    pub gauges: BTreeMap<String, Gauge>,
-    pub rigs: Vec<Standing<'a>>,
+    pub usages: BTreeMap<String, ResourceUsage>,
+    pub rigs: Vec<RigStatus<'a>>,
     /// Those under way, those that need a person, and those that ended within a day.
-    pub workers: Vec<Shown>,
+    pub workers: Vec<WorkerSummary>,
     pub fleet: Option<Fleet<'a>>,
     /// The open ones.
     pub escalations: Vec<Escalation>,
 }
 
 impl<'a> Overview<'a> {
-    pub fn take(context: &'a Context, look: &Look) -> Result<Overview<'a>> {
-        let agents = look.closely()?;
-        let pulse = agents.first().map(|deacon| Pulse::read(context, deacon)).transpose()?.flatten();
+    pub fn take(context: &'a Context, observer: &Observer) -> Result<Overview<'a>> {
+        let agents = observer.all_with_screens()?;
+        let pulse =
+            agents.first().map(|deacon| HeartbeatSummary::read(context, deacon)).transpose()?.flatten();
         let mut escalations = context.store.escalations(false)?;
         escalations.retain(|escalation| escalation.status == "open");
-        let mut workers = Shown::all(context)?;
-        workers.retain(|shown @ Shown { job, .. }| {
+        let mut workers = WorkerSummary::all(context)?;
+        workers.retain(|shown @ WorkerSummary { job, .. }| {
             let is_recent = clock::now().wall_since(job.worker.since.wall) < ENDED_WORKERS_SHOWN_FOR;
             is_recent || !job.worker.status.is_final() || shown.needs_person()
         });
@@ -65,9 +66,9 @@ impl<'a> Overview<'a> {
             pulse,
             agents,
             unread: context.store.unread_counts()?,
-            gauges: context.store.all()?,
+            usages: context.store.all()?,
             // A host does not watch its rigs.
-            rigs: if context.town.is_host() { Vec::new() } else { Standing::of_all(context)? },
+            rigs: if context.town.is_host() { Vec::new() } else { RigStatus::of_all(context)? },
             fleet: Fleet::of(context)?,
             workers,
             escalations,
@@ -102,7 +103,7 @@ impl Tone {
         }
     }
 
-    pub fn of_agent(agent: &Sighting) -> Tone {
+    pub fn of_agent(agent: &AgentSnapshot) -> Tone {
         match agent.state() {
             State::Exited if agent.is_at_rest() => Tone::Plain,
             state => Tone::of_state(state),

@@ -4,18 +4,18 @@ use chrono::{DateTime, Utc};
 use serde::Serialize;
 
 use super::Overview;
-use super::worker::Shown;
+use super::worker::WorkerSummary;
 use crate::address::DEACON;
 use crate::agent::model::record::Intent;
-use crate::agent::observe::snapshot::Sighting;
+use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::rig::ci;
-use crate::rig::protection::Finding;
-use crate::rig::status::Standing;
+use crate::rig::protection::GuardStatus;
+use crate::rig::status::RigStatus;
 use crate::runtime::state::State;
 use crate::store::escalations::{Escalation, ID_PREFIX};
-use crate::store::workers::Status;
+use crate::store::workers::WorkerStatus;
 use crate::text;
-use crate::town::pause::Scope;
+use crate::town::pause::PauseScope;
 
 const QUESTION_LINES: usize = 12;
 const DETAIL_LENGTH: usize = 1500;
@@ -23,7 +23,7 @@ const DETAIL_LENGTH: usize = 1500;
 /// In the order in which they are shown.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Kind {
+pub enum NeedKind {
     Daemon,
     Deacon,
     DeaconHung,
@@ -47,7 +47,7 @@ pub enum Kind {
 
 #[derive(Serialize)]
 pub struct Need {
-    pub kind: Kind,
+    pub kind: NeedKind,
     /// The agent, worker, rig or escalation, as commands name it.
     pub subject: Option<String>,
     pub title: String,
@@ -62,7 +62,7 @@ pub struct Need {
 }
 
 impl Need {
-    fn new(kind: Kind, title: String) -> Need {
+    fn new(kind: NeedKind, title: String) -> Need {
         let (subject, command, detail, link) = Default::default();
         Need { kind, subject, title, command, detail, link, since: None, stands_for: Vec::new() }
     }
@@ -101,7 +101,7 @@ impl Overview<'_> {
         }
         if let unread @ 1.. = self.unread_by_overseer() as usize {
             let title = format!("You have {}", text::count(unread, "unread message"));
-            needs.push(Need::new(Kind::Mail, title).mended_by("mail inbox"));
+            needs.push(Need::new(NeedKind::Mail, title).mended_by("mail inbox"));
         }
         needs.sort_by_key(|need| need.kind);
         needs
@@ -117,12 +117,13 @@ impl Overview<'_> {
             None if !town.daemon_runs() => Some(("No daemon runs, so nothing is restarted", "up")),
             Some(_) | None => None,
         };
-        let daemon = daemon.map(|(title, command)| Need::new(Kind::Daemon, title.into()).mended_by(command));
+        let daemon =
+            daemon.map(|(title, command)| Need::new(NeedKind::Daemon, title.into()).mended_by(command));
         let mut needs = Vec::from_iter(daemon.map(|need| need.or_alert("daemon-died")));
         needs.extend(self.of_deacon());
         let switches = [
-            (Scope::Town, Kind::Paused, "The town", "resume"),
-            (Scope::Deacon, Kind::DeaconPaused, "The Deacon", "deacon resume"),
+            (PauseScope::Town, NeedKind::Paused, "The town", "resume"),
+            (PauseScope::Deacon, NeedKind::DeaconPaused, "The Deacon", "deacon resume"),
         ];
         for (scope, kind, who, command) in switches {
             let Some(pause) = town.pause(scope) else { continue };
@@ -130,10 +131,10 @@ impl Overview<'_> {
             let need = Need::new(kind, format!("{who} is paused{reason}")).mended_by(command);
             needs.push(Need { since: pause.paused_at, ..need });
         }
-        let config = self.context.config.problem.clone().map(|problem| Need::new(Kind::Config, problem));
+        let config = self.context.config.problem.clone().map(|problem| Need::new(NeedKind::Config, problem));
         needs.extend(config.map(|need| need.or_alert("config-invalid")));
         needs.extend(
-            self.pulse.as_ref().and_then(|pulse| Some(Need::new(Kind::Config, pulse.problem.clone()?))),
+            self.pulse.as_ref().and_then(|pulse| Some(Need::new(NeedKind::Config, pulse.problem.clone()?))),
         );
         needs
     }
@@ -142,26 +143,26 @@ impl Overview<'_> {
         let deacon = self.agents.first().filter(|_| self.daemon.is_some())?;
         if deacon.record.intent == Intent::Stopped {
             let title = "The Deacon is stopped, so no agent is watched".into();
-            return Some(Need::new(Kind::Deacon, title).about(DEACON, "deacon start".into()));
+            return Some(Need::new(NeedKind::Deacon, title).about(DEACON, "deacon start".into()));
         }
-        let is_excused = deacon.living_run().is_none() || self.context.town.is_paused(Scope::Deacon);
+        let is_excused = deacon.living_run().is_none() || self.context.town.is_paused(PauseScope::Deacon);
         let pulse = self.pulse.as_ref().filter(|pulse| pulse.very_stale && !is_excused)?;
         let need = Need::new(
-            Kind::DeaconHung,
+            NeedKind::DeaconHung,
             "The Deacon has stopped beating, and Boot has not mended that yet".into(),
         );
         Some(Need { since: Some(pulse.timestamp), ..need.about(DEACON, deacon.restart_command()) })
     }
 
-    fn of_worker(&self, shown: &Shown) -> Option<Need> {
+    fn of_worker(&self, shown: &WorkerSummary) -> Option<Need> {
         let (job, name) = (&shown.job, shown.job.name());
         let why = shown.note().unwrap_or_default();
         let (kind, title) = match job.worker.status {
-            Status::Failed if shown.needs_person() => {
-                (Kind::WorkerFailed, format!("{name} has failed: {why}"))
+            WorkerStatus::Failed if shown.needs_person() => {
+                (NeedKind::WorkerFailed, format!("{name} has failed: {why}"))
             }
-            _ if shown.needs_person() => (Kind::WorkerWaits, format!("{name} waits for you: {why}")),
-            status if shown.is_stuck => (Kind::WorkerStuck, format!("{name} is stuck in {status}")),
+            _ if shown.needs_person() => (NeedKind::WorkerWaits, format!("{name} waits for you: {why}")),
+            status if shown.is_stuck => (NeedKind::WorkerStuck, format!("{name} is stuck in {status}")),
             _ => return None,
         };
         let need = Need::new(kind, title).about(&job.address(), format!("worker show {}", job.address()));
@@ -171,19 +172,21 @@ impl Overview<'_> {
     }
 }
 
-fn of_agent(agent: &Sighting) -> Option<Need> {
+fn of_agent(agent: &AgentSnapshot) -> Option<Need> {
     let address = &agent.address;
     let look = if agent.view().is_some_and(|view| view.screen.is_some()) { "attach" } else { "peek" };
     let (kind, what, command, condition) = match agent.state() {
-        State::Approval => (Kind::Approval, "waits for an approval", look, format!("approval:{address}")),
-        State::Dialog => (Kind::Dialog, "waits at a dialog", look, format!("dialog:{address}")),
-        State::AuthError => (Kind::Login, "needs a login", look, "login".into()),
-        State::Held => (Kind::Held, "is held in a crash loop", "events --agent", format!("held:{address}")),
+        State::Approval => (NeedKind::Approval, "waits for an approval", look, format!("approval:{address}")),
+        State::Dialog => (NeedKind::Dialog, "waits at a dialog", look, format!("dialog:{address}")),
+        State::AuthError => (NeedKind::Login, "needs a login", look, "login".into()),
+        State::Held => {
+            (NeedKind::Held, "is held in a crash loop", "events --agent", format!("held:{address}"))
+        }
         // The watch keeps its alert for as long as it has given up, whether that is acknowledged or not.
         state if state.is_healthy() || state == State::RateLimited => return None,
         state => {
             let condition = agent.current_watch()?.alert.as_ref()?;
-            let need = Need::new(Kind::Stuck, format!("{address} is {state}, and gt can do no more"));
+            let need = Need::new(NeedKind::Stuck, format!("{address} is {state}, and gt can do no more"));
             return Some(need.about(address, format!("inspect {address}")).or_alert(condition));
         }
     };
@@ -194,13 +197,13 @@ fn of_agent(agent: &Sighting) -> Option<Need> {
     Some(Need { detail, ..need.or_alert(&condition) })
 }
 
-fn of_rig(Standing { rig, guard, health, .. }: &Standing) -> Vec<Need> {
+fn of_rig(RigStatus { rig, guard, health, .. }: &RigStatus) -> Vec<Need> {
     let (name, finding) = (rig.name, guard.assessment.status);
-    let unguarded = (!guard.enabled && finding != Finding::Unchecked).then(|| {
-        let (kind, flag) = if finding == Finding::Unprotected {
-            (Kind::Unprotected, " --enable")
+    let unguarded = (!guard.enabled && finding != GuardStatus::Unchecked).then(|| {
+        let (kind, flag) = if finding == GuardStatus::Unprotected {
+            (NeedKind::Unprotected, " --enable")
         } else {
-            (Kind::Guard, "")
+            (NeedKind::Guard, "")
         };
         let need = Need::new(kind, format!("{name} merges nothing, as its guard does not hold"));
         let need = need.about(name, format!("rig guard {name}{flag}")).or_alert(&format!("guard:{name}"));
@@ -209,8 +212,8 @@ fn of_rig(Standing { rig, guard, health, .. }: &Standing) -> Vec<Need> {
             ..need
         }
     });
-    let red = (health.status == ci::Status::Red).then(|| {
-        let need = Need::new(Kind::RedCi, format!("{name} merges nothing, as {}", health.summary()));
+    let red = (health.status == ci::CiStatus::Red).then(|| {
+        let need = Need::new(NeedKind::RedCi, format!("{name} merges nothing, as {}", health.summary()));
         let need = need.about(name, format!("rig status {name}")).or_alert(&format!("ci-red:{name}"));
         Need { link: health.link.clone(), ..need }
     });
@@ -219,7 +222,8 @@ fn of_rig(Standing { rig, guard, health, .. }: &Standing) -> Vec<Need> {
 
 fn of_escalation(Escalation { id, time, concern, .. }: &Escalation) -> Need {
     let id = format!("{ID_PREFIX}{id}");
-    let need = Need::new(Kind::Escalation, concern.title.clone()).about(&id, format!("escalate show {id}"));
+    let need =
+        Need::new(NeedKind::Escalation, concern.title.clone()).about(&id, format!("escalate show {id}"));
     let detail = Some(text::shorten(&concern.reason, DETAIL_LENGTH)).filter(|reason| !reason.is_empty());
     Need { detail, link: concern.link.clone(), since: Some(*time), ..need }
 }

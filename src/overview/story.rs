@@ -15,7 +15,7 @@ const FOLDED_FROM: usize = 3;
 const LAST_WORDS: usize = 3;
 
 #[derive(Serialize)]
-pub struct Passage {
+pub struct StoryEntry {
     pub id: i64,
     pub time: DateTime<Utc>,
     pub sentence: String,
@@ -26,8 +26,8 @@ pub struct Passage {
     pub until: DateTime<Utc>,
 }
 
-impl Passage {
-    pub fn of(event: &Event) -> Passage {
+impl StoryEntry {
+    pub fn of(event: &Event) -> StoryEntry {
         let (opening, tone) = opening(event);
         let opening = opening.replace("{}", event.agent.as_deref().unwrap_or("the town"));
         let sentence = text::one_line(&format!("{opening} {}", event.reason));
@@ -39,7 +39,15 @@ impl Passage {
             Vec::from_iter(lines.rev().take(LAST_WORDS).map(|line| text::shorten(line, 160)));
         last_words.reverse();
         let sentence = text::shorten(sentence.trim().trim_end_matches(':'), 400);
-        Passage { id: event.id, time: event.time, sentence, tone, last_words, repeats: 0, until: event.time }
+        StoryEntry {
+            id: event.id,
+            time: event.time,
+            sentence,
+            tone,
+            last_words,
+            repeats: 0,
+            until: event.time,
+        }
     }
 }
 
@@ -57,7 +65,7 @@ pub fn is_routine(event: &Event) -> bool {
 }
 
 /// `events` are in order. A series stands where it began.
-pub fn tell<'a>(events: impl IntoIterator<Item = &'a Event>) -> Vec<Passage> {
+pub fn tell<'a>(events: impl IntoIterator<Item = &'a Event>) -> Vec<StoryEntry> {
     let (mut series, mut latest) = (Vec::<Vec<&Event>>::new(), HashMap::new());
     for event in events {
         let place = latest.entry(likeness(event)).or_insert(series.len());
@@ -74,9 +82,9 @@ pub fn tell<'a>(events: impl IntoIterator<Item = &'a Event>) -> Vec<Passage> {
     }
     let told = series.iter().flat_map(|events| match events[..] {
         [first, .., last] if events.len() >= FOLDED_FROM => {
-            vec![Passage { repeats: events.len() - 1, until: last.time, ..Passage::of(first) }]
+            vec![StoryEntry { repeats: events.len() - 1, until: last.time, ..StoryEntry::of(first) }]
         }
-        _ => events.iter().map(|event| Passage::of(event)).collect(),
+        _ => events.iter().map(|event| StoryEntry::of(event)).collect(),
     });
     let mut passages = Vec::from_iter(told);
     passages.sort_by_key(|passage| passage.id);
@@ -177,7 +185,7 @@ pub fn is_crash(event: &Event) -> bool {
 }
 
 /// Like "2 merges, 1 failed worker, 3 crashes".
-pub fn tally(events: &[Event]) -> String {
+pub fn counting(events: &[Event]) -> String {
     let nouns = [
         ("merge", "merges"),
         ("failed worker", "failed workers"),
@@ -255,7 +263,7 @@ mod tests {
         let shape = Vec::from_iter(told.iter().map(|passage| (passage.id, passage.repeats)));
         assert_eq!(shape, [(0, 2), (1, 2), (4, 0), (5, 0), (6, 0), (9, 0)]);
         assert_eq!((told[0].sentence.as_str(), told[0].until), ("web exited with status 1", night[7].time));
-        assert_eq!(tally(&night), "3 merges, 4 crashes");
+        assert_eq!(counting(&night), "3 merges, 4 crashes");
     }
 
     #[test]

@@ -4,37 +4,40 @@ use anyhow::Result;
 use serde_json::{Value, json};
 
 use super::Tone;
-use crate::agent::observe::usage::Gauge;
+use crate::agent::observe::usage::ResourceUsage;
 use crate::context::Context;
 use crate::os::clock;
 use crate::store::Unreadable;
-use crate::store::workers::{Status, Worker};
+use crate::store::workers::{Worker, WorkerStatus};
 use crate::worker::model::job::Job;
-use crate::worker::model::remote_step::Errand;
+use crate::worker::model::remote_step::RemoteStep;
 use crate::worker::stuck;
 
-pub struct Shown {
+pub struct WorkerSummary {
     pub job: Job,
     pub is_stuck: bool,
     pub peak_rss_bytes: Option<u64>,
     /// Its step, while the fleet has that.
-    pub errand: Option<Errand>,
+    pub remote_step: Option<RemoteStep>,
 }
 
-impl Shown {
-    pub fn all(context: &Context) -> Result<Vec<Shown>> {
-        Job::all(context)?.into_iter().map(|job| Shown::of(context, job)).collect()
+impl WorkerSummary {
+    pub fn all(context: &Context) -> Result<Vec<WorkerSummary>> {
+        Job::all(context)?.into_iter().map(|job| WorkerSummary::of(context, job)).collect()
     }
 
-    pub fn of(context: &Context, job: Job) -> Result<Shown> {
-        Ok(Shown {
+    pub fn of(context: &Context, job: Job) -> Result<WorkerSummary> {
+        Ok(WorkerSummary {
             is_stuck: stuck::is_stuck(&job.worker, &context.config.settings.stuck, clock::now()),
-            peak_rss_bytes: context.store.get::<Gauge>(&job.address())?.map(|gauge| gauge.peak_rss_bytes),
-            errand: context
+            peak_rss_bytes: context
                 .store
-                .get::<Errand>(&job.address())
+                .get::<ResourceUsage>(&job.address())?
+                .map(|usage| usage.peak_rss_bytes),
+            remote_step: context
+                .store
+                .get::<RemoteStep>(&job.address())
                 .or_else(Unreadable::pass_over)?
-                .filter(|errand| !errand.is_over()),
+                .filter(|remote_step| !remote_step.is_over()),
             job,
         })
     }
@@ -47,8 +50,8 @@ impl Shown {
             "rig": rig, "issue": issue, "title": job.work.title, "status": status, "pr": pr, "since": since.wall,
             "seconds_in_status": clock::now().since(*since).as_secs(), "stuck": self.is_stuck, "reason": reason,
             "waits_for": in_status.wait.as_ref().map(|wait| &wait.why), "needs_person": self.needs_person(),
-            "peak_rss_bytes": self.peak_rss_bytes, "host": self.errand.as_ref().and_then(Errand::holder).map(|holder| &holder.host),
-            "queued": self.errand.as_ref().is_some_and(|errand| errand.holder().is_none()),
+            "peak_rss_bytes": self.peak_rss_bytes, "host": self.remote_step.as_ref().and_then(RemoteStep::holder).map(|holder| &holder.host),
+            "queued": self.remote_step.as_ref().is_some_and(|remote_step| remote_step.holder().is_none()),
             "address": job.address(), "branch": job.branch(),
             "link": job.link(context), "worktree": tree.exists().then_some(tree), "kept_because": in_status.kept_because,
             "attempts": job.work.attempts, "head": job.work.head, "approved": job.work.approval(),
@@ -58,7 +61,7 @@ impl Shown {
 
     pub fn whereabouts(&self) -> Option<String> {
         Some(
-            self.errand
+            self.remote_step
                 .as_ref()?
                 .holder()
                 .map_or("queued for a host".into(), |holder| format!("on {}", holder.host)),
@@ -67,14 +70,14 @@ impl Shown {
 
     pub fn needs_person(&self) -> bool {
         let in_status = &self.job.work.in_status;
-        (self.job.worker.status == Status::Failed && !in_status.is_released)
+        (self.job.worker.status == WorkerStatus::Failed && !in_status.is_released)
             || in_status.wait.as_ref().is_some_and(|wait| wait.needs_person)
     }
 
     pub fn tone(&self) -> Tone {
         match self.job.worker.status {
             _ if self.is_stuck || self.needs_person() => Tone::Bad,
-            Status::Merged => Tone::Good,
+            WorkerStatus::Merged => Tone::Good,
             _ => Tone::Plain,
         }
     }

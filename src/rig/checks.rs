@@ -1,15 +1,15 @@
 //! A commit's check runs and statuses as one list, with the superseded runs left out.
 
-use crate::github::checks::{CheckRun, CommitStatus, Output, WorkflowRun};
+use crate::github::checks::{CheckOutput, CheckRun, CommitStatus, WorkflowRun};
 use crate::github::protection::RequiredCheck;
 use crate::github::{self, GitHub};
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Check {
+pub struct CiCheck {
     pub name: String,
     /// `None` for a commit status, which does not name its app.
     pub app: Option<i64>,
-    pub outcome: Outcome,
+    pub outcome: CheckOutcome,
     /// It passes a pull request, but shows nothing to be mended.
     pub was_skipped: bool,
     pub link: Option<String>,
@@ -21,23 +21,23 @@ pub struct Check {
 
 /// From the best to the worst.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Outcome {
+pub enum CheckOutcome {
     Passed,
     Pending,
     /// With GitHub's word for it.
     Failed(String),
 }
 
-impl Check {
+impl CiCheck {
     pub fn has_failed(&self) -> bool {
-        matches!(self.outcome, Outcome::Failed(_))
+        matches!(self.outcome, CheckOutcome::Failed(_))
     }
 }
 
-pub fn read(github: &GitHub, sha: &str) -> github::Result<Vec<Check>> {
+pub fn read(github: &GitHub, sha: &str) -> github::Result<Vec<CiCheck>> {
     let runs = github.check_runs(sha)?;
     let may_be_superseded = |run: &CheckRun| {
-        outcome_of(run) != Outcome::Passed
+        outcome_of(run) != CheckOutcome::Passed
             && runs.iter().any(|other| other.app == run.app && other.check_suite != run.check_suite)
     };
     let workflows = if runs.iter().any(may_be_superseded) { workflow_runs(github, sha)? } else { Vec::new() };
@@ -46,13 +46,13 @@ pub fn read(github: &GitHub, sha: &str) -> github::Result<Vec<Check>> {
 
 /// The checks, and the names of the workflows that are still running with no pending check to show for it.
 /// A job that needs another has no check until that one has ended.
-pub fn read_with_workflows(github: &GitHub, sha: &str) -> github::Result<(Vec<Check>, Vec<String>)> {
+pub fn read_with_workflows(github: &GitHub, sha: &str) -> github::Result<(Vec<CiCheck>, Vec<String>)> {
     let runs = github.check_runs(sha)?;
     let has_suites = runs.iter().any(|run| run.check_suite.is_some());
     let workflows = if has_suites { workflow_runs(github, sha)? } else { Vec::new() };
     let has_pending_check = |workflow: &WorkflowRun| {
         let mut own = runs.iter().filter(|run| run.check_suite.map(|it| it.id) == workflow.check_suite_id);
-        own.any(|run| outcome_of(run) == Outcome::Pending)
+        own.any(|run| outcome_of(run) == CheckOutcome::Pending)
     };
     let unfinished =
         workflows.iter().filter(|it| it.status.as_deref() != Some("completed") && !has_pending_check(it));
@@ -69,11 +69,11 @@ fn workflow_runs(github: &GitHub, sha: &str) -> github::Result<Vec<WorkflowRun>>
     }
 }
 
-fn combine(runs: &[CheckRun], workflows: &[WorkflowRun], statuses: Vec<CommitStatus>) -> Vec<Check> {
+fn combine(runs: &[CheckRun], workflows: &[WorkflowRun], statuses: Vec<CommitStatus>) -> Vec<CiCheck> {
     let from_runs = runs.iter().filter_map(|run| {
         let outcome = standing_of(run, runs, workflows)?;
-        let Output { title, summary, text } = &run.output;
-        Some(Check {
+        let CheckOutput { title, summary, text } = &run.output;
+        Some(CiCheck {
             name: run.name.clone(),
             app: run.app.map(|app| app.id),
             outcome,
@@ -86,11 +86,11 @@ fn combine(runs: &[CheckRun], workflows: &[WorkflowRun], statuses: Vec<CommitSta
     });
     let from_statuses = statuses.into_iter().map(|status| {
         let outcome = match status.state.as_str() {
-            "success" => Outcome::Passed,
-            "pending" => Outcome::Pending,
-            _ => Outcome::Failed(status.state),
+            "success" => CheckOutcome::Passed,
+            "pending" => CheckOutcome::Pending,
+            _ => CheckOutcome::Failed(status.state),
         };
-        Check {
+        CiCheck {
             name: status.context,
             app: None,
             outcome,
@@ -103,11 +103,11 @@ fn combine(runs: &[CheckRun], workflows: &[WorkflowRun], statuses: Vec<CommitSta
     from_runs.chain(from_statuses).collect()
 }
 
-fn outcome_of(run: &CheckRun) -> Outcome {
+fn outcome_of(run: &CheckRun) -> CheckOutcome {
     match run.conclusion.as_deref().filter(|_| run.status == "completed") {
-        None => Outcome::Pending,
-        Some("success" | "neutral" | "skipped") => Outcome::Passed,
-        Some(other) => Outcome::Failed(other.into()),
+        None => CheckOutcome::Pending,
+        Some("success" | "neutral" | "skipped") => CheckOutcome::Passed,
+        Some(other) => CheckOutcome::Failed(other.into()),
     }
 }
 
@@ -117,7 +117,7 @@ fn is_skipped(run: &CheckRun) -> bool {
 
 /// `None` for a run that a later one has superseded. A name alone does not show that: this workflow
 /// or another may have a second job of the name, whose success must not hide this failure.
-fn standing_of(run: &CheckRun, runs: &[CheckRun], workflows: &[WorkflowRun]) -> Option<Outcome> {
+fn standing_of(run: &CheckRun, runs: &[CheckRun], workflows: &[WorkflowRun]) -> Option<CheckOutcome> {
     let workflow_of = |run: &CheckRun| {
         workflows
             .iter()
@@ -147,14 +147,14 @@ fn standing_of(run: &CheckRun, runs: &[CheckRun], workflows: &[WorkflowRun]) -> 
     let is_being_repeated = workflow_of(run).is_some_and(|earlier| {
         workflows.iter().any(|later| repeats(later, earlier) && later.status.as_deref() != Some("completed"))
     });
-    Some(if is_being_repeated { Outcome::Pending } else { outcome_of(run) })
+    Some(if is_being_repeated { CheckOutcome::Pending } else { outcome_of(run) })
 }
 
 /// The worst of the reports that count for `required`; `None` if there is none. A check run and a
 /// status of one name must both pass.
-pub fn outcome_for<'a>(required: &RequiredCheck, checks: &'a [Check]) -> Option<&'a Outcome> {
+pub fn outcome_for<'a>(required: &RequiredCheck, checks: &'a [CiCheck]) -> Option<&'a CheckOutcome> {
     let may_be_its =
-        |check: &&Check| required.app_id.is_none() || check.app.is_none() || check.app == required.app_id;
+        |check: &&CiCheck| required.app_id.is_none() || check.app.is_none() || check.app == required.app_id;
     checks
         .iter()
         .filter(|check| check.name == required.context)
@@ -178,7 +178,7 @@ mod tests {
             app: Some(Id { id: 1 }),
             check_suite: Some(Id { id: *suite }),
             html_url: None,
-            output: Output::default(),
+            output: CheckOutput::default(),
         });
         let workflows = workflows.iter().map(|(suite, workflow_id, event, status)| WorkflowRun {
             id: *suite,
@@ -191,7 +191,7 @@ mod tests {
         });
         let checks = combine(&Vec::from_iter(runs), &Vec::from_iter(workflows), Vec::new());
         let words = checks.iter().map(|check| match &check.outcome {
-            Outcome::Failed(word) => word.clone(),
+            CheckOutcome::Failed(word) => word.clone(),
             other => format!("{other:?}"),
         });
         Vec::from_iter(words).join(" ")

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::Rig;
-use super::checks::{self, Check, Outcome};
+use super::checks::{self, CheckOutcome, CiCheck};
 use super::guard::{Guard, OUTAGE_TOLD_AFTER};
 use crate::context::Context;
 use crate::github::protection::RequiredCheck;
@@ -17,7 +17,7 @@ use crate::github::{self, GitHub};
 use crate::notify::{self, Alert, Severity};
 use crate::os::clock;
 use crate::os::moment::Moment;
-use crate::store::escalations::Concern;
+use crate::store::escalations::EscalationDraft;
 use crate::store::{Document, Unreadable};
 use crate::text;
 use crate::town::config::RigSettings;
@@ -26,7 +26,7 @@ const FAILURES_NAMED: usize = 10;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Status {
+pub enum CiStatus {
     /// It has not been sampled.
     #[default]
     Unknown,
@@ -38,7 +38,7 @@ pub enum Status {
     Red,
 }
 
-impl fmt::Display for Status {
+impl fmt::Display for CiStatus {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         self.serialize(f)
     }
@@ -46,8 +46,8 @@ impl fmt::Display for Status {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Health {
-    pub status: Status,
+pub struct CiHealth {
+    pub status: CiStatus,
     pub red_streak: u32,
     pub green_streak: u32,
     /// The commit that was last sampled.
@@ -65,56 +65,62 @@ pub struct Health {
     base: String,
 }
 
-impl Document for Health {
+impl Document for CiHealth {
     const KIND: &'static str = "ci_health";
 }
 
-impl Health {
+impl CiHealth {
     /// What was found of another repository or branch counts for nothing.
-    pub fn stored(context: &Context, rig: Rig, base: &str) -> Result<Health> {
-        let fresh = Health { repo_key: rig.repo_key(), base: base.into(), ..Health::default() };
-        let is_current = |health: &Health| (&health.repo_key, &health.base) == (&fresh.repo_key, &fresh.base);
+    pub fn stored(context: &Context, rig: Rig, base: &str) -> Result<CiHealth> {
+        let fresh = CiHealth { repo_key: rig.repo_key(), base: base.into(), ..CiHealth::default() };
+        let is_current =
+            |health: &CiHealth| (&health.repo_key, &health.base) == (&fresh.repo_key, &fresh.base);
         Ok(context.store.get(rig.name)?.filter(is_current).unwrap_or(fresh))
     }
 
     /// What is shown for a stored health that cannot be decoded. Nothing is claimed or merged meanwhile.
-    pub fn unreadable(record: Unreadable) -> Health {
-        Health { error: Some(record.to_string()), ..Health::default() }
+    pub fn unreadable(record: Unreadable) -> CiHealth {
+        CiHealth { error: Some(record.to_string()), ..CiHealth::default() }
     }
 
     /// With one more sample. Pure.
-    pub fn after(mut self, checks: &[Check], required: &[RequiredCheck], settings: &RigSettings) -> Health {
+    pub fn after(
+        mut self,
+        checks: &[CiCheck],
+        required: &[RequiredCheck],
+        settings: &RigSettings,
+    ) -> CiHealth {
         let is_required = |name: &String| required.iter().any(|it| it.context == *name);
         let counts =
-            |check: &&Check| is_required(&check.name) || !settings.ignore_checks.contains(&check.name);
+            |check: &&CiCheck| is_required(&check.name) || !settings.ignore_checks.contains(&check.name);
         let checks = Vec::from_iter(checks.iter().filter(counts));
         let failed = || checks.iter().filter(|check| check.has_failed());
         let has_passed = |name: &String| {
-            checks.iter().any(|it| it.name == *name && it.outcome == Outcome::Passed && !it.was_skipped)
+            checks.iter().any(|it| it.name == *name && it.outcome == CheckOutcome::Passed && !it.was_skipped)
         };
         self.unmended.retain(|name| is_required(name) && !has_passed(name));
         self.unmended.extend(failed().map(|check| check.name.clone()).filter(is_required));
         let worst = checks.iter().map(|check| &check.outcome).max();
         self.status = match (self.status, worst) {
-            (Status::Unknown | Status::None, None) => Status::None,
-            (Status::Unknown | Status::None, Some(_)) => Status::Pending,
-            (status @ (Status::Pending | Status::Green | Status::Red), _) => status,
+            (CiStatus::Unknown | CiStatus::None, None) => CiStatus::None,
+            (CiStatus::Unknown | CiStatus::None, Some(_)) => CiStatus::Pending,
+            (status @ (CiStatus::Pending | CiStatus::Green | CiStatus::Red), _) => status,
         };
         match worst {
             // Every new commit starts with no checks.
-            None | Some(Outcome::Pending) => return self,
+            None | Some(CheckOutcome::Pending) => return self,
             // A quick check has passed, and the one that failed has not begun, or was skipped.
-            Some(Outcome::Passed) if !self.unmended.is_empty() => return self,
-            Some(Outcome::Passed) => {
+            Some(CheckOutcome::Passed) if !self.unmended.is_empty() => return self,
+            Some(CheckOutcome::Passed) => {
                 (self.red_streak, self.green_streak) = (0, self.green_streak.saturating_add(1));
-                if self.status != Status::Red || self.green_streak >= settings.green_samples() {
-                    self.status = Status::Green;
+                if self.status != CiStatus::Red || self.green_streak >= settings.green_samples() {
+                    self.status = CiStatus::Green;
                 }
             }
-            Some(Outcome::Failed(_)) => {
+            Some(CheckOutcome::Failed(_)) => {
                 (self.red_streak, self.green_streak) = (self.red_streak.saturating_add(1), 0);
                 if self.red_streak >= settings.red_samples() {
-                    self.status = Status::Red;
+                    self.status = CiStatus::Red;
                 }
             }
         }
@@ -125,24 +131,24 @@ impl Health {
 
     /// One red sample does not freeze the rig, but no merge lands on top of it.
     pub fn holds_up_merges(&self) -> bool {
-        self.status == Status::Red || self.red_streak > 0
+        self.status == CiStatus::Red || self.red_streak > 0
     }
 
     pub fn summary(&self) -> String {
         let (base, failing) = (&self.base, self.failing.join(", "));
         match self.status {
-            Status::Red if self.red_streak == 0 => {
+            CiStatus::Red if self.red_streak == 0 => {
                 format!(
                     "{base} is red until it has had more than {}",
                     text::count(self.green_streak as usize, "green sample")
                 )
             }
-            Status::Red => format!("{base} is red: {failing} failed"),
+            CiStatus::Red => format!("{base} is red: {failing} failed"),
             _ if self.red_streak > 0 => format!("{base} was red when last sampled: {failing} failed"),
-            Status::Unknown => "the base has not been sampled yet".into(),
-            Status::None => format!("{base} has never shown a check"),
-            Status::Pending => format!("the checks of {base} have yet to finish"),
-            Status::Green => format!("{base} is green"),
+            CiStatus::Unknown => "the base has not been sampled yet".into(),
+            CiStatus::None => format!("{base} has never shown a check"),
+            CiStatus::Pending => format!("the checks of {base} have yet to finish"),
+            CiStatus::Green => format!("{base} is green"),
         }
     }
 }
@@ -157,24 +163,24 @@ pub fn sample(context: &Context, rig: Rig, github: &GitHub, base: &str) -> Resul
     };
     let (sample, store) = (read(), &context.store);
     let health = store.atomically(|| {
-        let before = Health::stored(context, rig, base)?;
+        let before = CiHealth::stored(context, rig, base)?;
         let from = before.status;
         let health = match &sample {
-            Ok((sha, checks, required)) => Health {
+            Ok((sha, checks, required)) => CiHealth {
                 sha: Some(sha.clone()),
                 sampled_at: Some(Utc::now()),
                 error: None,
                 unread_since: None,
                 ..before.after(checks, required, rig.settings)
             },
-            Err(error) => Health {
+            Err(error) => CiHealth {
                 error: Some(error.to_string()),
                 unread_since: before.unread_since.or(Some(clock::now())),
                 ..before
             },
         };
         // The first sample is no change, unless it is bad news.
-        if health.status != from && (from != Status::Unknown || health.status == Status::Red) {
+        if health.status != from && (from != CiStatus::Unknown || health.status == CiStatus::Red) {
             let details = json!({
                 "rig": rig.name, "repo": rig.repo(), "from": from, "to": health.status, "sha": health.sha,
             });
@@ -195,9 +201,9 @@ pub fn sample(context: &Context, rig: Rig, github: &GitHub, base: &str) -> Resul
     }
 }
 
-fn track_redness(context: &Context, rig: Rig, health: &Health) -> Result<()> {
+fn track_redness(context: &Context, rig: Rig, health: &CiHealth) -> Result<()> {
     let ([condition, _], name) = (conditions(rig.name), rig.name);
-    if health.status != Status::Red {
+    if health.status != CiStatus::Red {
         return notify::resolve(context, &condition);
     }
     let title = format!("{name} claims and merges nothing, as {} is red", health.base);
@@ -207,11 +213,11 @@ fn track_redness(context: &Context, rig: Rig, health: &Health) -> Result<()> {
         health.summary()
     );
     let alert = Alert { condition: Some(condition), agent: None, title, advice };
-    let concern = Concern { link: health.link.clone(), ..alert.into_concern() };
+    let concern = EscalationDraft { link: health.link.clone(), ..alert.into_concern() };
     notify::raise(context, crate::address::DAEMON, Severity::High, &concern).map(drop)
 }
 
-fn track_access(context: &Context, rig: Rig, health: &Health, error: Option<github::Error>) -> Result<()> {
+fn track_access(context: &Context, rig: Rig, health: &CiHealth, error: Option<github::Error>) -> Result<()> {
     let [_, condition] = conditions(rig.name);
     let Some(error) = error else { return notify::resolve(context, &condition) };
     let hint = if error.is_lack_of_access() {
@@ -232,7 +238,7 @@ fn conditions(rig: &str) -> [String; 2] {
 
 pub fn forget(context: &Context, rig: &str) -> Result<()> {
     conditions(rig).iter().try_for_each(|condition| notify::resolve(context, condition))?;
-    context.store.delete::<Health>(rig).map(drop)
+    context.store.delete::<CiHealth>(rig).map(drop)
 }
 
 #[cfg(test)]
@@ -242,7 +248,7 @@ mod tests {
     /// Each sample is a letter: red, green, pending or empty. Gives the status and red streak after each.
     fn states(settings: &str, samples: &str) -> String {
         let settings = toml::from_str(&format!("repo = 'o/n'\n{settings}")).unwrap();
-        let check = |outcome| Check {
+        let check = |outcome| CiCheck {
             name: "ci".into(),
             app: None,
             outcome,
@@ -251,16 +257,16 @@ mod tests {
             report: String::new(),
             run: None,
         };
-        let mut health = Health::default();
+        let mut health = CiHealth::default();
         let states = samples.chars().map(|sample| {
             let checks = match sample {
                 'r' => vec![
-                    check(Outcome::Pending),
-                    check(Outcome::Failed("failure".into())),
-                    check(Outcome::Passed),
+                    check(CheckOutcome::Pending),
+                    check(CheckOutcome::Failed("failure".into())),
+                    check(CheckOutcome::Passed),
                 ],
-                'g' => vec![check(Outcome::Passed)],
-                'p' => vec![check(Outcome::Passed), check(Outcome::Pending)],
+                'g' => vec![check(CheckOutcome::Passed)],
+                'p' => vec![check(CheckOutcome::Passed), check(CheckOutcome::Pending)],
                 _ => Vec::new(),
             };
             health = health.clone().after(&checks, &[], &settings);

@@ -4,7 +4,7 @@ use anyhow::{Result, anyhow, bail, ensure};
 use serde::Serialize;
 
 use super::guard::Guard;
-use super::protection::{Finding, Protection};
+use super::protection::{GuardStatus, Protection};
 use super::{Rig, checks};
 use crate::github::protection::RequiredCheck;
 use crate::github::{self, Error, GitHub};
@@ -26,13 +26,13 @@ pub fn plan(rig: Rig, github: &GitHub, named: &[String]) -> Result<Option<Plan>>
     let protection = Protection::read(github, &base);
     let guard = Guard::of(rig, Some(base.clone()), protection.assess(rig.settings));
     match guard.assessment.status {
-        Finding::Protected | Finding::OwnGate => return Ok(None),
-        Finding::Unprotected => {}
-        Finding::Unchecked
-        | Finding::NotOnPlan
-        | Finding::NoAccess
-        | Finding::NoToken
-        | Finding::Unreachable => {
+        GuardStatus::Protected | GuardStatus::OwnGate => return Ok(None),
+        GuardStatus::Unprotected => {}
+        GuardStatus::Unchecked
+        | GuardStatus::NotOnPlan
+        | GuardStatus::NoAccess
+        | GuardStatus::NoToken
+        | GuardStatus::Unreachable => {
             bail!("nothing was changed, since {}. {}", guard.reason(), guard.remedy(rig).unwrap_or_default())
         }
     }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::Rig;
-use super::protection::{Assessment, Finding, Missing, Protection};
+use super::protection::{Assessment, GuardStatus, Missing, Protection};
 use crate::context::Context;
 use crate::github::GitHub;
 use crate::github::protection::RequiredCheck;
@@ -35,7 +35,7 @@ pub struct Guard {
     /// As of the last time that it held.
     pub required_checks: Vec<RequiredCheck>,
     /// The last status but `Unreachable`, which says nothing of the branch.
-    last_known: Finding,
+    last_known: GuardStatus,
     repo_key: String,
     /// When its status began.
     since: Option<Moment>,
@@ -52,7 +52,7 @@ impl Guard {
         let is_current = |guard: &Guard| {
             guard.repo_key == rig.repo_key()
                 && (rig.settings.base.is_none() || guard.base == rig.settings.base)
-                && (rig.settings.own_gate || guard.assessment.status != Finding::OwnGate)
+                && (rig.settings.own_gate || guard.assessment.status != GuardStatus::OwnGate)
         };
         let stored = context.store.get(rig.name)?.filter(is_current);
         Ok(stored.unwrap_or_else(|| Guard::of(rig, rig.settings.base.clone(), Assessment::default())))
@@ -70,7 +70,7 @@ impl Guard {
     }
 
     pub fn of(rig: Rig, base: Option<String>, assessment: Assessment) -> Guard {
-        let now = Some(clock::now()).filter(|_| assessment.status != Finding::Unchecked);
+        let now = Some(clock::now()).filter(|_| assessment.status != GuardStatus::Unchecked);
         let (enabled, checked_at) = (assessment.holds(), now.map(|now| now.wall));
         Guard {
             enabled,
@@ -88,7 +88,7 @@ impl Guard {
     pub fn is_worth_reading_again(&self) -> bool {
         let is_recent =
             |time: DateTime<Utc>| (Utc::now() - time).to_std().is_ok_and(|age| age < ASK_ABOUT_PLAN_EVERY);
-        self.assessment.status != Finding::OwnGate || !self.checked_at.is_some_and(is_recent)
+        self.assessment.status != GuardStatus::OwnGate || !self.checked_at.is_some_and(is_recent)
     }
 
     /// With an event if it is news.
@@ -101,7 +101,7 @@ impl Guard {
                 self.required_checks = before.required_checks;
             }
             let Assessment { status, missing, .. } = &self.assessment;
-            if *status == Finding::Unreachable {
+            if *status == GuardStatus::Unreachable {
                 self.last_known = before.last_known;
             }
             if (*status, missing) == (before.assessment.status, &before.assessment.missing) {
@@ -122,7 +122,7 @@ impl Guard {
 
     pub fn store_and_alert(mut self, context: &Context, rig: Rig) -> Result<()> {
         self.store(context, rig)?;
-        let is_brief_outage = self.assessment.status == Finding::Unreachable
+        let is_brief_outage = self.assessment.status == GuardStatus::Unreachable
             && self.since.is_none_or(|since| clock::now().since(since) < OUTAGE_TOLD_AFTER);
         let Some(remedy) = self.remedy(rig).filter(|_| !is_brief_outage) else { return Ok(()) };
         let title = format!("{} merges nothing, as its guard does not hold", rig.name);
@@ -133,12 +133,12 @@ impl Guard {
         let branch = format!("{} of {}", self.base.as_deref().unwrap_or("the default branch"), self.repo);
         let error = self.assessment.error.as_deref().unwrap_or_default();
         match self.assessment.status {
-            Finding::Unchecked => format!("{branch} has not been checked yet"),
-            Finding::Protected => format!("{branch} requires up-to-date branches and a status check"),
-            Finding::OwnGate => {
+            GuardStatus::Unchecked => format!("{branch} has not been checked yet"),
+            GuardStatus::Protected => format!("{branch} requires up-to-date branches and a status check"),
+            GuardStatus::OwnGate => {
                 format!("GitHub's plan has no protection for {branch}, so gt's own gate stands in")
             }
-            Finding::Unprotected => {
+            GuardStatus::Unprotected => {
                 let missing = self.assessment.missing.iter().map(|missing| match missing {
                     Missing::Strict => "up-to-date branches (strict)",
                     Missing::Contexts => "any status check (contexts)",
@@ -148,10 +148,12 @@ impl Guard {
                     Vec::from_iter(missing).join(" or ")
                 )
             }
-            Finding::NotOnPlan => format!("GitHub's plan has no protection for {branch}"),
-            Finding::NoAccess => format!("the token may not look at the protection of {branch} ({error})"),
-            Finding::NoToken => format!("there is no token with which to look at {branch}"),
-            Finding::Unreachable => format!("the protection of {branch} is unknown: {error}"),
+            GuardStatus::NotOnPlan => format!("GitHub's plan has no protection for {branch}"),
+            GuardStatus::NoAccess => {
+                format!("the token may not look at the protection of {branch} ({error})")
+            }
+            GuardStatus::NoToken => format!("there is no token with which to look at {branch}"),
+            GuardStatus::Unreachable => format!("the protection of {branch} is unknown: {error}"),
         }
     }
 
@@ -159,18 +161,18 @@ impl Guard {
     pub fn remedy(&self, rig: Rig) -> Option<String> {
         let name = rig.name;
         Some(match self.assessment.status {
-            Finding::Protected | Finding::OwnGate => return None,
-            Finding::Unchecked => format!("`gt rig guard {name}` checks it now."),
-            Finding::Unprotected => format!("`gt rig guard {name} --enable` adds the rules."),
-            Finding::NotOnPlan => format!(
+            GuardStatus::Protected | GuardStatus::OwnGate => return None,
+            GuardStatus::Unchecked => format!("`gt rig guard {name}` checks it now."),
+            GuardStatus::Unprotected => format!("`gt rig guard {name} --enable` adds the rules."),
+            GuardStatus::NotOnPlan => format!(
                 "Upgrade the plan, make the repository public, or let gt's own gate stand in: set own_gate = true \
                  and required_checks = [\"NAME\"] under [rigs.{name}]."
             ),
-            Finding::NoAccess => "Check the names of the repository and the branch, and that the token is valid. Classic \
+            GuardStatus::NoAccess => "Check the names of the repository and the branch, and that the token is valid. Classic \
                  protection shows only to a token that may read the repository's administration; a ruleset needs no such right."
                 .into(),
-            Finding::NoToken => "Set GITHUB_TOKEN and run `gt up`, or log in with `gh auth login`.".into(),
-            Finding::Unreachable => "It is tried again every cycle. Check the network and api_url if this lasts.".into(),
+            GuardStatus::NoToken => "Set GITHUB_TOKEN and run `gt up`, or log in with `gh auth login`.".into(),
+            GuardStatus::Unreachable => "It is tried again every cycle. Check the network and api_url if this lasts.".into(),
         })
     }
 }

@@ -13,7 +13,7 @@ pub mod status;
 use anyhow::{Context as _, Result};
 
 use crate::context::Context;
-use crate::github::connection::Connection;
+use crate::github::connection::HttpTransport;
 use crate::github::protection::{RequiredCheck, StatusChecks};
 use crate::github::repository::Branch;
 use crate::github::token::{Keyring, Token};
@@ -96,7 +96,7 @@ impl<'a> Rig<'a> {
     }
 
     pub fn connect(self, context: &'a Context, token: Option<Token>) -> Result<GitHub<'a>> {
-        Ok(GitHub::new(Box::new(Connection::open(self.api_url(), token)?), &context.store, self.repo()))
+        Ok(GitHub::new(Box::new(HttpTransport::open(self.api_url(), token)?), &context.store, self.repo()))
     }
 
     pub fn base(self, github: &GitHub) -> github::Result<String> {

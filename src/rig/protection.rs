@@ -2,18 +2,18 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::github::protection::{Demands, RequiredCheck};
+use crate::github::protection::{BranchRequirements, RequiredCheck};
 use crate::github::{self, Error, GitHub};
 use crate::town::config::{MergeMethod, RigSettings};
 
 pub struct Protection {
-    pub rulesets: github::Result<Demands>,
-    pub classic: github::Result<Demands>,
+    pub rulesets: github::Result<BranchRequirements>,
+    pub classic: github::Result<BranchRequirements>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Finding {
+pub enum GuardStatus {
     #[default]
     Unchecked,
     Protected,
@@ -36,7 +36,7 @@ pub enum Missing {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Assessment {
-    pub status: Finding,
+    pub status: GuardStatus,
     /// Empty when that is not known.
     pub missing: Vec<Missing>,
     pub error: Option<String>,
@@ -44,11 +44,11 @@ pub struct Assessment {
 
 impl Assessment {
     pub fn holds(&self) -> bool {
-        matches!(self.status, Finding::Protected | Finding::OwnGate)
+        matches!(self.status, GuardStatus::Protected | GuardStatus::OwnGate)
     }
 
     pub fn failed(error: &Error) -> Assessment {
-        let status = if error.is_lack_of_access() { Finding::NoAccess } else { Finding::Unreachable };
+        let status = if error.is_lack_of_access() { GuardStatus::NoAccess } else { GuardStatus::Unreachable };
         Assessment { status, missing: Vec::new(), error: Some(error.to_string()) }
     }
 }
@@ -68,7 +68,7 @@ impl Protection {
         let suffice = rulesets.as_ref().is_ok_and(|demands| demands.strict);
         Protection {
             rulesets,
-            classic: if suffice { Ok(Demands::default()) } else { github.classic_demands(branch) },
+            classic: if suffice { Ok(BranchRequirements::default()) } else { github.classic_demands(branch) },
         }
     }
 
@@ -80,7 +80,7 @@ impl Protection {
             Vec::from_iter(missing.into_iter().filter(|(is_there, _)| !is_there).map(|(_, what)| what));
         let found = |status, missing| Assessment { status, missing, error: None };
         if missing.is_empty() {
-            return found(Finding::Protected, missing);
+            return found(GuardStatus::Protected, missing);
         }
         if let Some(error) = self.passing_trouble() {
             return Assessment::failed(error);
@@ -88,14 +88,16 @@ impl Protection {
         // A plan has both systems or neither, so one such answer speaks for both.
         if self.errors().any(is_not_on_plan) {
             return if settings.own_gate {
-                found(Finding::OwnGate, Vec::new())
+                found(GuardStatus::OwnGate, Vec::new())
             } else {
-                found(Finding::NotOnPlan, missing)
+                found(GuardStatus::NotOnPlan, missing)
             };
         }
         match (&self.classic, &self.rulesets) {
             // A token that may read classic protection may read rulesets, so this server has none.
-            (Ok(_), Ok(_) | Err(Error::Refused { status: 404, .. })) => found(Finding::Unprotected, missing),
+            (Ok(_), Ok(_) | Err(Error::Refused { status: 404, .. })) => {
+                found(GuardStatus::Unprotected, missing)
+            }
             (Err(error), _) | (_, Err(error)) => Assessment::failed(error),
         }
     }
@@ -123,7 +125,7 @@ impl Protection {
         })
     }
 
-    fn readable(&self) -> impl Iterator<Item = &Demands> {
+    fn readable(&self) -> impl Iterator<Item = &BranchRequirements> {
         self.rulesets.iter().chain(&self.classic)
     }
 
@@ -134,7 +136,7 @@ impl Protection {
 
 #[cfg(test)]
 mod tests {
-    use super::Finding::*;
+    use super::GuardStatus::*;
     use super::Missing::*;
     use super::*;
 
@@ -152,10 +154,15 @@ mod tests {
                     "Upgrade to GitHub Pro or make this repository public to enable this feature.",
                 ),
                 "down" => Err(Error::Unclear("answered 502".into())),
-                _ => Ok(Demands { strict, strict_without_check, checks, ..Demands::default() }),
+                _ => Ok(BranchRequirements {
+                    strict,
+                    strict_without_check,
+                    checks,
+                    ..BranchRequirements::default()
+                }),
             }
         };
-        let cases: [(&str, &str, bool, Finding, &[Missing]); 16] = [
+        let cases: [(&str, &str, bool, GuardStatus, &[Missing]); 16] = [
             ("strict check", "", false, Protected, &[]),
             ("hidden", "strict check", false, Protected, &[]),
             ("strict check", "down", false, Protected, &[]),

@@ -11,18 +11,23 @@ use crate::store::Document;
 
 /// Stored under its agent's address.
 #[derive(Serialize, Deserialize)]
-pub struct Unfiled {
+pub struct UnfiledReport {
     pub rig: String,
     pub title: String,
     pub body: String,
 }
 
-impl Document for Unfiled {
+impl Document for UnfiledReport {
     const KIND: &'static str = "unfiled_report";
 }
 
-pub fn waiting(context: &Context, rig: Rig) -> Result<Vec<(String, Unfiled)>> {
-    Ok(context.store.all::<Unfiled>()?.into_iter().filter(|(_, report)| report.rig == rig.name).collect())
+pub fn waiting(context: &Context, rig: Rig) -> Result<Vec<(String, UnfiledReport)>> {
+    Ok(context
+        .store
+        .all::<UnfiledReport>()?
+        .into_iter()
+        .filter(|(_, report)| report.rig == rig.name)
+        .collect())
 }
 
 /// One that meets passing trouble waits for the next cycle.
@@ -40,7 +45,7 @@ pub fn file(context: &Context, rig: Rig, github: &GitHub) -> Result<()> {
             ),
         };
         context.store.atomically(|| {
-            context.store.delete::<Unfiled>(&agent)?;
+            context.store.delete::<UnfiledReport>(&agent)?;
             context.store.record_with(kind, Some(&agent), &reason, json!({ "rig": rig.name, "link": link }))
         })?;
     }
@@ -48,7 +53,12 @@ pub fn file(context: &Context, rig: Rig, github: &GitHub) -> Result<()> {
 }
 
 /// An agent has one open issue, whether an earlier try ended unclear or an earlier run had the same leak.
-fn file_once(context: &Context, github: &GitHub, agent: &str, report: &Unfiled) -> github::Result<String> {
+fn file_once(
+    context: &Context,
+    github: &GitHub,
+    agent: &str,
+    report: &UnfiledReport,
+) -> github::Result<String> {
     // In the body, since labels vanish without push access.
     let marker = format!("<!-- gt memory report {} {agent} -->", context.town.id());
     let is_ours =

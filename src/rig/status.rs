@@ -3,28 +3,28 @@
 use anyhow::Result;
 
 use super::Rig;
-use super::ci::{self, Health, Status};
+use super::ci::{self, CiHealth, CiStatus};
 use super::guard::{self, Guard};
 use super::intake::{self, Intake};
 use crate::context::Context;
 
-pub struct Standing<'a> {
+pub struct RigStatus<'a> {
     pub rig: Rig<'a>,
     pub guard: Guard,
-    pub health: Health,
+    pub health: CiHealth,
     pub intake: Intake,
 }
 
-impl<'a> Standing<'a> {
-    pub fn of(context: &Context, rig: Rig<'a>) -> Result<Standing<'a>> {
+impl<'a> RigStatus<'a> {
+    pub fn of(context: &Context, rig: Rig<'a>) -> Result<RigStatus<'a>> {
         let guard = Guard::stored(context, rig)?;
-        let health = Health::stored(context, rig, guard.base.as_deref().unwrap_or_default())
-            .or_else(|error| error.downcast().map(Health::unreadable))?;
-        Ok(Standing { rig, guard, health, intake: context.store.get_or_default(rig.name)? })
+        let health = CiHealth::stored(context, rig, guard.base.as_deref().unwrap_or_default())
+            .or_else(|error| error.downcast().map(CiHealth::unreadable))?;
+        Ok(RigStatus { rig, guard, health, intake: context.store.get_or_default(rig.name)? })
     }
 
-    pub fn of_all(context: &'a Context) -> Result<Vec<Standing<'a>>> {
-        Rig::all(&context.config).map(|rig| Standing::of(context, rig)).collect()
+    pub fn of_all(context: &'a Context) -> Result<Vec<RigStatus<'a>>> {
+        Rig::all(&context.config).map(|rig| RigStatus::of(context, rig)).collect()
     }
 
     /// Whether work that is under way may go on. A red base does not stop it.
@@ -38,9 +38,9 @@ impl<'a> Standing<'a> {
             return Some(self.guard.reason());
         }
         match (self.health.status, &self.health.error) {
-            (Status::Red, _) | (Status::Unknown, None) => Some(self.health.summary()),
+            (CiStatus::Red, _) | (CiStatus::Unknown, None) => Some(self.health.summary()),
             (_, Some(error)) => Some(format!("its CI cannot be read: {error}")),
-            (Status::None | Status::Pending | Status::Green, None) => None,
+            (CiStatus::None | CiStatus::Pending | CiStatus::Green, None) => None,
         }
     }
 }

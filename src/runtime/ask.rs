@@ -6,7 +6,7 @@ use anyhow::{Context as _, Result, anyhow, ensure};
 use serde_json::Value;
 
 use super::Runtime;
-use super::launch::Occasion;
+use super::launch::LaunchTarget;
 use super::template::Values;
 use crate::os::{environment, exec};
 
@@ -14,19 +14,19 @@ impl Runtime {
     /// `command` stands in for the runtime's program.
     pub fn ask(
         &self,
-        occasion: &Occasion,
+        target: &LaunchTarget,
         command: Option<&[String]>,
         question: &str,
         limit: Duration,
     ) -> Result<String> {
         let ask =
             self.ask.as_ref().with_context(|| format!("the runtime {} has no [ask] table", self.name))?;
-        let prepared = self.prepare(occasion, &[&ask.setup], &ask.args, Values::default())?;
+        let prepared = self.prepare(target, &[&ask.setup], &ask.args, Values::default())?;
         let mut command = exec::command(command.unwrap_or(std::slice::from_ref(&self.program)));
         environment::without_token(&mut command)
             .args(prepared.args)
-            .current_dir(occasion.dir)
-            .envs(occasion.env)
+            .current_dir(target.dir)
+            .envs(target.env)
             .envs(prepared.env);
         let output = exec::run(command, question.as_bytes(), limit)
             .map_err(|error| anyhow!("{} {error}", self.name))?;

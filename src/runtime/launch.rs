@@ -14,7 +14,7 @@ use crate::os::disk;
 use crate::town::Town;
 
 /// Whom a CLI is started for.
-pub struct Occasion<'a> {
+pub struct LaunchTarget<'a> {
     pub town: &'a Town,
     pub address: &'a str,
     pub dir: &'a Path,
@@ -23,7 +23,7 @@ pub struct Occasion<'a> {
     pub env: &'a BTreeMap<String, String>,
 }
 
-pub struct Prepared {
+pub struct PreparedLaunch {
     pub args: Vec<String>,
     pub env: BTreeMap<String, String>,
 }
@@ -68,12 +68,12 @@ impl Runtime {
     /// Writes the files that `setups` name, and fills in `line`.
     pub fn prepare(
         &self,
-        occasion: &Occasion,
+        target: &LaunchTarget,
         setups: &[&Setup],
         line: &[Template],
         given: Values,
-    ) -> Result<Prepared> {
-        let values = self.values(occasion, given);
+    ) -> Result<PreparedLaunch> {
+        let values = self.values(target, given);
         let path = |template: &Template| PathBuf::from(template.text(&values));
         let files = Vec::from_iter(setups.iter().flat_map(|setup| &setup.files));
         let own_files = Vec::from_iter(files.iter().map(|(name, _)| path(name)));
@@ -93,11 +93,11 @@ impl Runtime {
             .map(|(name, value)| (name.clone(), value.text(&values)));
         let env = env.collect();
         let flags = Vec::from_iter(setups.iter().flat_map(|setup| template::words(&setup.flags, &values)));
-        Ok(Prepared { args: template::words(line, &values.with_all("flags", flags)), env })
+        Ok(PreparedLaunch { args: template::words(line, &values.with_all("flags", flags)), env })
     }
 
-    fn values(&self, occasion: &Occasion, given: Values) -> Values {
-        let Occasion { town, address, dir, args, env } = occasion;
+    fn values(&self, target: &LaunchTarget, given: Values) -> Values {
+        let LaunchTarget { town, address, dir, args, env } = target;
         let gt =
             Vec::from_iter(town.gt_command().iter().map(|word| hook_settings::shell_word(word))).join(" ");
         let values = given

@@ -17,7 +17,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, Result, anyhow};
 
 pub use self::schema::Runtime;
-use crate::town::toml_file::{self, Mistake};
+use crate::town::toml_file::{self, TomlError};
 use crate::town::{EMBEDDED_RUNTIMES, Town, text_file};
 
 const SOURCES: [&str; 3] =
@@ -59,7 +59,7 @@ impl Runtime {
 
     fn parse(name: &str, source: &str, path: Option<PathBuf>) -> Result<Runtime> {
         let runtime = toml_file::parse::<Runtime>(source)
-            .and_then(|runtime| runtime.check().map(|()| runtime).map_err(Mistake::anywhere))
+            .and_then(|runtime| runtime.check().map(|()| runtime).map_err(TomlError::anywhere))
             .map_err(|mistake| mistake.explain(path.as_deref().unwrap_or(Path::new(name)), source))?;
         Ok(Runtime { name: name.into(), path, ..runtime })
     }

@@ -10,8 +10,8 @@ use regex_lite::Regex;
 
 use super::Runtime;
 use crate::os::process::ProcessId;
-use crate::os::process_list::{Member, Origin, SHARED_VARIABLE};
-use crate::os::process_tree::Census;
+use crate::os::process_list::{ProcessInfo, ProcessStart, SHARED_VARIABLE};
+use crate::os::process_tree::ProcessTree;
 use crate::town::Town;
 
 /// The program whose sessions join it, and a pattern for its command line.
@@ -33,24 +33,27 @@ pub fn spare(doomed: &mut Vec<ProcessId>, variables: HashSet<&str>) -> Result<()
     let servers = variables.into_iter().filter_map(|value| serde_json::from_str::<Vec<Server>>(value).ok());
     let servers = Vec::from_iter(servers.flatten());
     if !servers.is_empty() {
-        let in_use = in_use(&Census::take()?, &doomed.iter().map(|process| process.pid).collect(), &servers);
+        let in_use =
+            in_use(&ProcessTree::read()?, &doomed.iter().map(|process| process.pid).collect(), &servers);
         doomed.retain(|process| !in_use.contains(&process.pid));
     }
     Ok(())
 }
 
 /// The servers among `pids` that a session outside them may be using, and all below those.
-pub fn in_use(census: &Census, pids: &HashSet<i32>, servers: &[Server]) -> HashSet<i32> {
-    let home = |member: &Member| Origin::of(member.pid)?.environment.remove("HOME");
+pub fn in_use(process_tree: &ProcessTree, pids: &HashSet<i32>, servers: &[Server]) -> HashSet<i32> {
+    let home = |member: &ProcessInfo| ProcessStart::of(member.pid)?.environment.remove("HOME");
     let mut in_use = HashSet::new();
     for (program, pattern) in servers {
         let Ok(pattern) = Regex::new(pattern) else { continue };
-        let is_server = |member: &Member| pattern.is_match(&member.words().join(" "));
+        let is_server = |member: &ProcessInfo| pattern.is_match(&member.words().join(" "));
         let is_outsider =
-            |member: &&Member| !pids.contains(&member.pid) && member.runs(program) && !is_server(member);
-        for server in pids.iter().filter_map(|pid| census.member(*pid)).filter(|member| is_server(member)) {
-            if census.everyone().filter(is_outsider).any(|outsider| home(outsider) == home(server)) {
-                in_use.extend(census.tree(server.pid).iter().map(|member| member.pid));
+            |member: &&ProcessInfo| !pids.contains(&member.pid) && member.runs(program) && !is_server(member);
+        for server in
+            pids.iter().filter_map(|pid| process_tree.member(*pid)).filter(|member| is_server(member))
+        {
+            if process_tree.everyone().filter(is_outsider).any(|outsider| home(outsider) == home(server)) {
+                in_use.extend(process_tree.tree(server.pid).iter().map(|member| member.pid));
             }
         }
     }

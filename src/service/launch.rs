@@ -41,13 +41,13 @@ const FOR_AGENTS: [&str; 11] = [
     "ALL_PROXY",
 ];
 
-pub struct Launch {
+pub struct ServiceCommandLine {
     pub words: Vec<String>,
     pub variables: BTreeMap<String, String>,
 }
 
-impl Launch {
-    pub fn of(town: &Town) -> Result<Launch> {
+impl ServiceCommandLine {
+    pub fn of(town: &Town) -> Result<ServiceCommandLine> {
         let mut words = town.gt_command();
         words.extend(["daemon", "run"].map(String::from));
         ensure!(
@@ -60,7 +60,7 @@ impl Launch {
         let mut variables = BTreeMap::from_iter(given.map(|(value, name)| (name, value)));
         variables.insert("PATH".into(), lasting_path());
         variables.insert(SERVICE_VARIABLE.into(), "true".into());
-        Ok(Launch { words, variables })
+        Ok(ServiceCommandLine { words, variables })
     }
 }
 

@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use nix::unistd::getuid;
 use serde::Serialize;
 
-use super::launch::Launch;
+use super::launch::ServiceCommandLine;
 use super::{Condition, Manager, STOPS_WITHIN, Service, ask, order};
 use crate::os::clock;
 
@@ -41,7 +41,7 @@ impl Manager for Launchd {
         vec![home.join("Library/LaunchAgents").join(format!("{name}.plist"))]
     }
 
-    fn render(&self, service: &Service, launch: &Launch) -> Result<String> {
+    fn render(&self, service: &Service, launch: &ServiceCommandLine) -> Result<String> {
         for text in launch.words.iter().chain(launch.variables.values()) {
             ensure!(
                 !text.contains(char::is_control),

@@ -14,10 +14,10 @@ use std::{fmt, fs};
 use anyhow::{Context as _, Result, anyhow, ensure};
 use serde::Serialize;
 
-use self::launch::Launch;
+use self::launch::ServiceCommandLine;
 use self::launchd::Launchd;
 use self::systemd::Systemd;
-use crate::os::exec::{self, Output};
+use crate::os::exec::{self, CommandOutput};
 use crate::os::{disk, environment};
 use crate::town::{Town, text_file};
 
@@ -57,7 +57,7 @@ trait Manager {
     fn name_for(&self, town: &str) -> String;
     /// Where the file may be, the place for a new one first.
     fn paths(&self, home: &Path, name: &str) -> Vec<PathBuf>;
-    fn render(&self, service: &Service, launch: &Launch) -> Result<String>;
+    fn render(&self, service: &Service, launch: &ServiceCommandLine) -> Result<String>;
     /// A path as it would stand in the file.
     fn spell(&self, path: &str) -> String;
     /// Makes it start at each login or boot.
@@ -102,7 +102,7 @@ impl Service {
 
     /// The file as this `gt` would write it, from this environment.
     pub fn render(&self) -> Result<String> {
-        self.format.manager().render(self, &Launch::of(&self.town)?)
+        self.format.manager().render(self, &ServiceCommandLine::of(&self.town)?)
     }
 
     /// If the manager refuses, the file is put back as it was.
@@ -215,7 +215,7 @@ fn describe(command: &Command) -> String {
 }
 
 /// For a question, whose answer may be a failing status.
-fn ask(command: Command) -> Result<Output> {
+fn ask(command: Command) -> Result<CommandOutput> {
     let described = describe(&command);
     exec::run(command, b"", MANAGER_DEADLINE).map_err(|error| anyhow!("`{described}` {error}"))
 }

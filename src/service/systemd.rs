@@ -7,7 +7,7 @@ use std::process::Command;
 use anyhow::{Context as _, Result, anyhow, ensure};
 use nix::unistd::getuid;
 
-use super::launch::Launch;
+use super::launch::ServiceCommandLine;
 use super::{Condition, Manager, STOPS_WITHIN, Service, ask, order};
 use crate::agent::model::caller::user_name;
 use crate::text;
@@ -25,7 +25,7 @@ impl Manager for Systemd {
         folders.map(|folder| folder.join("systemd/user").join(name)).collect()
     }
 
-    fn render(&self, service: &Service, launch: &Launch) -> Result<String> {
+    fn render(&self, service: &Service, launch: &ServiceCommandLine) -> Result<String> {
         let town = text::one_line(&service.town.root_text()).replace('%', "%%");
         let variables = launch.variables.iter().map(|(name, value)| escape(&format!("{name}={value}")));
         let variables = String::from_iter(variables.map(|pair| format!("Environment=\"{pair}\"\n")));

@@ -11,7 +11,7 @@ use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 use tempfile::TempPath;
 
-use super::escalations::Concern;
+use super::escalations::EscalationDraft;
 use super::{BUSY_TIMEOUT, OPENING_LOCK, Store, schema};
 use crate::os::{clock, disk};
 use crate::text;
@@ -57,7 +57,7 @@ impl Store {
     /// For a database that has just been made. In a week, its backups would push out those of the lost one.
     pub(super) fn tell_if_lost(&self, town: &Town) -> Result<()> {
         let (Some(backup), condition) = (newest_good(town), "database-lost") else { return Ok(()) };
-        let concern = Concern {
+        let concern = EscalationDraft {
             severity: "high".into(),
             title: "gt.db was missing or empty, so the town began a new one".into(),
             reason: format!(

@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::Store;
 use crate::os::moment::Moment;
 
-pub struct Delivery {
+pub struct PendingNotification {
     pub escalation: i64,
     /// This one included.
     pub tries: u32,
@@ -31,12 +31,18 @@ impl Store {
 
     /// Claims the right to send one, in a single write, so that racing senders send it once. If
     /// the sender dies, it is due again after `lease`.
-    pub fn claim_delivery(&self, channel: &str, now: Moment, lease: Duration) -> Result<Option<Delivery>> {
+    pub fn claim_delivery(
+        &self,
+        channel: &str,
+        now: Moment,
+        lease: Duration,
+    ) -> Result<Option<PendingNotification>> {
         let sql = "UPDATE deliveries SET tries = tries + 1, boot = ?2, due = ?4 WHERE channel = ?1 AND escalation = \
                    (SELECT min(escalation) FROM deliveries WHERE channel = ?1 AND (boot != ?2 OR due <= ?3)) \
                    RETURNING escalation, tries";
         let parameters = (channel, now.boot, after(now, Duration::ZERO), after(now, lease));
-        let read = |row: &rusqlite::Row| Ok(Delivery { escalation: row.get(0)?, tries: row.get(1)? });
+        let read =
+            |row: &rusqlite::Row| Ok(PendingNotification { escalation: row.get(0)?, tries: row.get(1)? });
         Ok(self.rows(sql, parameters, read)?.pop())
     }
 

@@ -10,7 +10,7 @@ use super::{Store, now_ms, time_in};
 pub const ID_PREFIX: &str = "esc-";
 
 #[derive(Clone, Debug, Serialize)]
-pub struct Concern {
+pub struct EscalationDraft {
     pub severity: String,
     pub title: String,
     pub reason: String,
@@ -31,7 +31,7 @@ pub struct Escalation {
     pub status: String,
     pub close_reason: Option<String>,
     #[serde(flatten)]
-    pub concern: Concern,
+    pub concern: EscalationDraft,
 }
 
 fn prefixed<S: Serializer>(id: &i64, serializer: S) -> Result<S::Ok, S::Error> {
@@ -39,10 +39,10 @@ fn prefixed<S: Serializer>(id: &i64, serializer: S) -> Result<S::Ok, S::Error> {
 }
 
 impl Store {
-    pub fn insert_escalation(&self, concern: &Concern) -> Result<i64> {
+    pub fn insert_escalation(&self, concern: &EscalationDraft) -> Result<i64> {
         let sql = "INSERT INTO escalations (time, severity, source, related, condition, unsent, title, reason, link) \
                    VALUES (?1, ?2, ?3, ?4, ?5, 1, ?6, ?7, ?8)";
-        let Concern { severity, title, reason, source, related, link, condition } = concern;
+        let EscalationDraft { severity, title, reason, source, related, link, condition } = concern;
         self.execute(sql, (now_ms(), severity, source, related, condition, title, reason, link))?;
         Ok(self.connection.last_insert_rowid())
     }
@@ -87,7 +87,7 @@ impl Store {
 }
 
 fn read_escalation(row: &Row) -> rusqlite::Result<Escalation> {
-    let concern = Concern {
+    let concern = EscalationDraft {
         severity: row.get("severity")?,
         title: row.get("title")?,
         reason: row.get("reason")?,

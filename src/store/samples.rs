@@ -9,7 +9,7 @@ use super::{Store, time_in};
 const RING_LENGTH: u32 = 60;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Sample {
+pub struct UsageSample {
     pub time: DateTime<Utc>,
     pub rss_bytes: u64,
     /// Of one core, since the sample before.
@@ -17,7 +17,7 @@ pub struct Sample {
 }
 
 impl Store {
-    pub fn add_sample(&self, agent: &str, sample: &Sample) -> Result<()> {
+    pub fn add_sample(&self, agent: &str, sample: &UsageSample) -> Result<()> {
         let sql = "INSERT INTO samples SELECT ?1, coalesce(max(number), 0) + 1, ?2, ?3, ?4 FROM samples \
                    WHERE agent = ?1";
         self.execute(
@@ -30,10 +30,10 @@ impl Store {
     }
 
     /// The oldest first.
-    pub fn samples(&self, agent: &str) -> Result<Vec<Sample>> {
+    pub fn samples(&self, agent: &str) -> Result<Vec<UsageSample>> {
         self.rows("SELECT * FROM samples WHERE agent = ?1 ORDER BY number", [agent], |row| {
             let rss_bytes = row.get::<_, i64>("rss")? as u64;
-            Ok(Sample { time: time_in(row, "time")?, rss_bytes, cpu_percent: row.get("cpu_percent")? })
+            Ok(UsageSample { time: time_in(row, "time")?, rss_bytes, cpu_percent: row.get("cpu_percent")? })
         })
     }
 

@@ -16,7 +16,7 @@ pub const WORKER_KIND: &str = "worker";
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Status {
+pub enum WorkerStatus {
     Claimed,
     Implementing,
     Verifying,
@@ -34,13 +34,13 @@ pub enum Status {
     Cancelled,
 }
 
-impl Status {
+impl WorkerStatus {
     pub fn is_final(self) -> bool {
-        matches!(self, Status::Merged | Status::Failed | Status::Cancelled)
+        matches!(self, WorkerStatus::Merged | WorkerStatus::Failed | WorkerStatus::Cancelled)
     }
 }
 
-impl fmt::Display for Status {
+impl fmt::Display for WorkerStatus {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         self.serialize(f)
     }
@@ -50,17 +50,17 @@ impl fmt::Display for Status {
 pub struct Worker {
     pub rig: String,
     pub issue: u32,
-    pub status: Status,
+    pub status: WorkerStatus,
     /// When it entered its status.
     pub since: Moment,
     pub pr: Option<u32>,
     pub reason: Option<String>,
-    pub told: Option<Told>,
+    pub told: Option<LastAlert>,
 }
 
 /// The last that the overseer heard of a worker.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Told {
+pub struct LastAlert {
     /// The worker's `since` at the time.
     pub about: Moment,
     pub at: Moment,
@@ -95,7 +95,7 @@ impl Store {
     }
 
     /// Changes `told` only if the worker is still as it was read, and says whether it did.
-    pub fn replace_told(&self, worker: &Worker, told: Option<Told>) -> Result<bool> {
+    pub fn replace_told(&self, worker: &Worker, told: Option<LastAlert>) -> Result<bool> {
         self.atomically(|| {
             if self.worker(&worker.rig, worker.issue)?.as_ref() != Some(worker) {
                 return Ok(false);

@@ -17,9 +17,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 use sha2::{Digest, Sha256};
 
-use crate::os::direct::Direct;
+use crate::os::direct::DirectBackend;
 use crate::os::tmux::Tmux;
-use crate::os::wake_pipe::Bell;
+use crate::os::wake_pipe::WakePipe;
 use crate::os::{disk, environment};
 
 pub const EMBEDDED_RUNTIMES: [&str; 3] = ["claude", "codex", "gemini"];
@@ -192,16 +192,16 @@ impl Town {
         self.root.join(".runtime").join(name)
     }
 
-    pub fn daemon_bell(&self) -> Bell {
-        Bell::at(self.runtime("daemon.bell"))
+    pub fn daemon_pipe(&self) -> WakePipe {
+        WakePipe::at(self.runtime("daemon.bell"))
     }
 
-    pub fn deacon_bell(&self) -> Bell {
-        Bell::at(self.runtime("deacon.bell"))
+    pub fn deacon_pipe(&self) -> WakePipe {
+        WakePipe::at(self.runtime("deacon.bell"))
     }
 
-    pub fn fleet_bell(&self) -> Bell {
-        Bell::at(self.runtime("fleet.bell"))
+    pub fn fleet_pipe(&self) -> WakePipe {
+        WakePipe::at(self.runtime("fleet.bell"))
     }
 
     pub fn tmux(&self) -> Tmux {
@@ -232,8 +232,8 @@ impl Town {
         format!("/tmp/gt-{}/{}{suffix}", nix::unistd::geteuid(), self.id).into()
     }
 
-    pub fn direct(&self) -> Direct {
-        Direct { log_folder: self.root.join("logs"), idle_input: self.runtime("idle-input") }
+    pub fn direct(&self) -> DirectBackend {
+        DirectBackend { log_folder: self.root.join("logs"), idle_input: self.runtime("idle-input") }
     }
 }
 

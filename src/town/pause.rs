@@ -12,7 +12,7 @@ use super::{Town, text_file};
 use crate::os::disk;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Scope {
+pub enum PauseScope {
     Town,
     Deacon,
 }
@@ -30,7 +30,7 @@ pub struct Pause {
 
 impl Town {
     /// A switch that cannot be read counts as on.
-    pub fn pause(&self, scope: Scope) -> Option<Pause> {
+    pub fn pause(&self, scope: PauseScope) -> Option<Pause> {
         let path = self.pause_file(scope);
         let read = || -> Result<Option<Pause>> {
             if path.symlink_metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
@@ -45,11 +45,11 @@ impl Town {
         })
     }
 
-    pub fn is_paused(&self, scope: Scope) -> bool {
+    pub fn is_paused(&self, scope: PauseScope) -> bool {
         self.pause(scope).is_some()
     }
 
-    pub fn set_pause(&self, scope: Scope, reason: Option<String>, by: &str) -> Result<()> {
+    pub fn set_pause(&self, scope: PauseScope, reason: Option<String>, by: &str) -> Result<()> {
         let pause = Pause { paused: true, reason, paused_at: Some(Utc::now()), paused_by: Some(by.into()) };
         let path = self.pause_file(scope);
         disk::write_durably(&path, &serde_json::to_vec_pretty(&pause)?)
@@ -58,7 +58,7 @@ impl Town {
             .with_context(|| format!("cannot write {}", path.display()))
     }
 
-    pub fn clear_pause(&self, scope: Scope) -> Result<()> {
+    pub fn clear_pause(&self, scope: PauseScope) -> Result<()> {
         let path = self.pause_file(scope);
         match fs::remove_file(&path) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
@@ -66,10 +66,10 @@ impl Town {
         }
     }
 
-    fn pause_file(&self, scope: Scope) -> PathBuf {
+    fn pause_file(&self, scope: PauseScope) -> PathBuf {
         self.runtime(match scope {
-            Scope::Town => "paused.json",
-            Scope::Deacon => "deacon/paused.json",
+            PauseScope::Town => "paused.json",
+            PauseScope::Deacon => "deacon/paused.json",
         })
     }
 }

@@ -15,18 +15,18 @@ const LONGEST_DURATION: Duration = Duration::from_secs(3650 * 24 * 3600);
 
 /// A mistake at a place in the file.
 #[derive(Debug)]
-pub struct Mistake {
+pub struct TomlError {
     span: Option<Range<usize>>,
     message: String,
 }
 
-impl Mistake {
-    pub fn at(span: Range<usize>, message: impl Into<String>) -> Mistake {
-        Mistake { span: Some(span), message: message.into() }
+impl TomlError {
+    pub fn at(span: Range<usize>, message: impl Into<String>) -> TomlError {
+        TomlError { span: Some(span), message: message.into() }
     }
 
-    pub fn anywhere(message: impl Into<String>) -> Mistake {
-        Mistake { span: None, message: message.into() }
+    pub fn anywhere(message: impl Into<String>) -> TomlError {
+        TomlError { span: None, message: message.into() }
     }
 
     pub fn explain(&self, path: &Path, source: &str) -> anyhow::Error {
@@ -45,10 +45,10 @@ impl Mistake {
     }
 }
 
-pub fn parse<T: DeserializeOwned>(source: &str) -> Result<T, Mistake> {
+pub fn parse<T: DeserializeOwned>(source: &str) -> Result<T, TomlError> {
     toml::from_str(source).map_err(|error| {
         let message = suggest(error.message()).unwrap_or_else(|| without_type_names(error.message()));
-        Mistake { span: error.span(), message }
+        TomlError { span: error.span(), message }
     })
 }
 

@@ -4,14 +4,14 @@ use anyhow::{Context as _, Result, bail, ensure};
 use serde_json::json;
 
 use super::model::job::{Job, JobLock};
-use super::model::machine::Event;
+use super::model::machine::WorkerEvent;
 use super::step::cleanup;
-use crate::agent::model::assignment::{self, News, Outcome};
+use crate::agent::model::assignment::{self, StepOutcome, WorkerNews};
 use crate::agent::model::caller::Caller;
 use crate::agent::model::record::Record;
 use crate::context::Context;
 use crate::rig::Rig;
-use crate::store::workers::Status;
+use crate::store::workers::WorkerStatus;
 use crate::town::lock::PATIENCE;
 use crate::{address, text};
 
@@ -19,12 +19,12 @@ use crate::{address, text};
 pub fn cancel(context: &Context, listed: &Job, reason: &str) -> Result<Job> {
     let (_lock, mut job) = hold(context, listed)?;
     match job.worker.status {
-        Status::Merged => bail!("{} is merged already", job.name()),
-        Status::Cancelled => {}
-        _ => job.apply(context, &Event::Withdrawn(reason.into()))?,
+        WorkerStatus::Merged => bail!("{} is merged already", job.name()),
+        WorkerStatus::Cancelled => {}
+        _ => job.apply(context, &WorkerEvent::Withdrawn(reason.into()))?,
     }
     if !job.work.in_status.is_tidied {
-        cleanup::tidy_up(context, &mut job)?;
+        cleanup::clean_up(context, &mut job)?;
     }
     Ok(job)
 }
@@ -33,7 +33,7 @@ pub fn retry(context: &Context, listed: &Job) -> Result<Job> {
     let (_lock, mut job) = hold(context, listed)?;
     let (status, rig) = (job.worker.status, Rig::find(&context.config, &listed.worker.rig)?);
     ensure!(
-        matches!(status, Status::Failed | Status::Cancelled),
+        matches!(status, WorkerStatus::Failed | WorkerStatus::Cancelled),
         "{} is {status}; only a failed or cancelled worker can be retried",
         job.name()
     );
@@ -44,9 +44,9 @@ pub fn retry(context: &Context, listed: &Job) -> Result<Job> {
         rig.repo()
     );
     cleanup::end_run(context, &job.address())?;
-    job.apply(context, &Event::Retried)?;
-    context.store.put(rig.name, &News)?;
-    context.town.deacon_bell().ring();
+    job.apply(context, &WorkerEvent::Retried)?;
+    context.store.put(rig.name, &WorkerNews)?;
+    context.town.deacon_pipe().wake();
     Ok(job)
 }
 
@@ -98,7 +98,7 @@ pub fn own_job(context: &Context, caller: &Caller) -> Result<Job> {
 }
 
 /// Only its present run may, so that what an earlier step left behind cannot end this one.
-pub fn end_step(context: &Context, caller: &Caller, outcome: Outcome) -> Result<()> {
+pub fn end_step(context: &Context, caller: &Caller, outcome: StepOutcome) -> Result<()> {
     context.store.durably(|| {
         let record: Record = context.store.get_or_default(&caller.address)?;
         let is_present = record.run().is_some_and(|run| Some(&run.id) == caller.run.as_ref());

@@ -11,21 +11,21 @@ use crate::notify::{self, Alert};
 use crate::os::clock;
 use crate::os::moment::Moment;
 use crate::rig::Rig;
-use crate::rig::status::Standing;
-use crate::store::escalations::Concern;
-use crate::store::workers::{Status, Told, Worker};
+use crate::rig::status::RigStatus;
+use crate::store::escalations::EscalationDraft;
+use crate::store::workers::{LastAlert, Worker, WorkerStatus};
 use crate::text;
 use crate::town::config::StuckSettings;
 
 #[derive(Debug, PartialEq)]
-enum Step {
+enum AlertAction {
     Nothing,
     Tell,
     /// It has moved on, so what was told no longer holds.
     Withdraw,
 }
 
-pub fn tell_of_troubled_workers(context: &Context) -> Result<()> {
+pub fn report_stuck_and_failed(context: &Context) -> Result<()> {
     // The town has the same workers, and does the telling.
     if context.town.is_host() {
         return Ok(());
@@ -45,20 +45,22 @@ pub fn tell_of_troubled_workers(context: &Context) -> Result<()> {
             Ok(is_ours)
         };
         match next_step(&worker, &context.config.settings.stuck, now) {
-            Step::Nothing => {}
-            Step::Withdraw => drop(context.store.atomically(|| claim(None))?),
-            Step::Tell => {
+            AlertAction::Nothing => {}
+            AlertAction::Withdraw => drop(context.store.atomically(|| claim(None))?),
+            AlertAction::Tell => {
                 // The patrol may be about to remove the worktree that the alert would name.
                 let lock = Job::lock(&context.town, &worker.rig, worker.issue, Duration::ZERO)?;
-                if lock.is_none() && worker.status == Status::Failed {
+                if lock.is_none() && worker.status == WorkerStatus::Failed {
                     continue;
                 }
                 drop(lock);
-                let concern =
-                    Concern { condition: Some(condition.clone()), ..concern_about(context, &worker, now)? };
+                let concern = EscalationDraft {
+                    condition: Some(condition.clone()),
+                    ..concern_about(context, &worker, now)?
+                };
                 notify::alert_once(context, &concern, || {
-                    let is_ours = claim(Some(Told { about: worker.since, at: now }))?;
-                    if is_ours && worker.status != Status::Failed {
+                    let is_ours = claim(Some(LastAlert { about: worker.since, at: now }))?;
+                    if is_ours && worker.status != WorkerStatus::Failed {
                         let details = json!({ "rig": worker.rig, "issue": worker.issue, "status": worker.status, "pr": worker.pr });
                         context.store.record_with("worker.stuck", None, &concern.title, details)?;
                     }
@@ -70,14 +72,14 @@ pub fn tell_of_troubled_workers(context: &Context) -> Result<()> {
     Ok(())
 }
 
-fn next_step(worker: &Worker, settings: &StuckSettings, now: Moment) -> Step {
+fn next_step(worker: &Worker, settings: &StuckSettings, now: Moment) -> AlertAction {
     let is_stuck = is_stuck(worker, settings, now);
     match worker.told.filter(|told| told.about == worker.since) {
-        Some(told) if is_stuck && now.since(told.at) >= settings.repeat.0 => Step::Tell,
-        Some(_) => Step::Nothing,
-        None if is_stuck || worker.status == Status::Failed => Step::Tell,
-        None if worker.told.is_some() => Step::Withdraw,
-        None => Step::Nothing,
+        Some(told) if is_stuck && now.since(told.at) >= settings.repeat.0 => AlertAction::Tell,
+        Some(_) => AlertAction::Nothing,
+        None if is_stuck || worker.status == WorkerStatus::Failed => AlertAction::Tell,
+        None if worker.told.is_some() => AlertAction::Withdraw,
+        None => AlertAction::Nothing,
     }
 }
 
@@ -85,46 +87,50 @@ pub fn is_stuck(worker: &Worker, settings: &StuckSettings, now: Moment) -> bool 
     patience_with(worker.status, settings).is_some_and(|limit| now.since(worker.since) > limit)
 }
 
-fn patience_with(status: Status, settings: &StuckSettings) -> Option<Duration> {
+fn patience_with(status: WorkerStatus, settings: &StuckSettings) -> Option<Duration> {
     let period = match status {
-        Status::Claimed => settings.claimed,
-        Status::Verifying => settings.verifying,
-        Status::WaitingCi => settings.waiting_ci,
-        Status::FixingCi => settings.fixing_ci,
-        Status::ResolvingConflict => settings.resolving_conflict,
-        Status::WaitingReview => settings.waiting_review,
-        Status::InReview => settings.in_review,
-        Status::WaitingAddress => settings.waiting_address,
-        Status::InAddress => settings.in_address,
-        Status::Merging => settings.merging,
-        Status::Implementing => settings.implementing?,
-        Status::WaitingMerge => settings.waiting_merge?,
-        Status::Merged | Status::Failed | Status::Cancelled => return None,
+        WorkerStatus::Claimed => settings.claimed,
+        WorkerStatus::Verifying => settings.verifying,
+        WorkerStatus::WaitingCi => settings.waiting_ci,
+        WorkerStatus::FixingCi => settings.fixing_ci,
+        WorkerStatus::ResolvingConflict => settings.resolving_conflict,
+        WorkerStatus::WaitingReview => settings.waiting_review,
+        WorkerStatus::InReview => settings.in_review,
+        WorkerStatus::WaitingAddress => settings.waiting_address,
+        WorkerStatus::InAddress => settings.in_address,
+        WorkerStatus::Merging => settings.merging,
+        WorkerStatus::Implementing => settings.implementing?,
+        WorkerStatus::WaitingMerge => settings.waiting_merge?,
+        WorkerStatus::Merged | WorkerStatus::Failed | WorkerStatus::Cancelled => return None,
     };
     Some(period.0)
 }
 
-fn usual_cause(status: Status) -> &'static str {
+fn usual_cause(status: WorkerStatus) -> &'static str {
     match status {
-        Status::Claimed => "its agent cannot be started",
-        Status::Verifying => "the verify command hangs",
-        Status::WaitingCi => "a required check never runs: no runner is free, or a path filter skips it",
-        Status::WaitingReview => "nobody has been asked for a review",
-        Status::WaitingAddress => "review comments are waiting for a person",
-        Status::Implementing | Status::InReview | Status::InAddress => {
+        WorkerStatus::Claimed => "its agent cannot be started",
+        WorkerStatus::Verifying => "the verify command hangs",
+        WorkerStatus::WaitingCi => {
+            "a required check never runs: no runner is free, or a path filter skips it"
+        }
+        WorkerStatus::WaitingReview => "nobody has been asked for a review",
+        WorkerStatus::WaitingAddress => "review comments are waiting for a person",
+        WorkerStatus::Implementing | WorkerStatus::InReview | WorkerStatus::InAddress => {
             "its agent is waiting on a question or a usage limit"
         }
-        Status::FixingCi => "the failure is not in its own change",
-        Status::ResolvingConflict => "the conflict needs a person's decision",
-        Status::WaitingMerge | Status::Merging => "the gate is closed; `gt merge RIG PR --dry-run` says why",
-        Status::Merged | Status::Failed | Status::Cancelled => "a step ran out of attempts",
+        WorkerStatus::FixingCi => "the failure is not in its own change",
+        WorkerStatus::ResolvingConflict => "the conflict needs a person's decision",
+        WorkerStatus::WaitingMerge | WorkerStatus::Merging => {
+            "the gate is closed; `gt merge RIG PR --dry-run` says why"
+        }
+        WorkerStatus::Merged | WorkerStatus::Failed | WorkerStatus::Cancelled => "a step ran out of attempts",
     }
 }
 
-fn concern_about(context: &Context, worker: &Worker, now: Moment) -> Result<Concern> {
+fn concern_about(context: &Context, worker: &Worker, now: Moment) -> Result<EscalationDraft> {
     let (name, rig) = (format!("{}#{}", worker.rig, worker.issue), Rig::named(&context.config, &worker.rig));
     let title = match worker.status {
-        Status::Failed => format!("the worker on {name} has failed"),
+        WorkerStatus::Failed => format!("the worker on {name} has failed"),
         status => {
             format!("the worker on {name} has been {status} for {}", text::span(now.since(worker.since)))
         }
@@ -135,7 +141,7 @@ fn concern_about(context: &Context, worker: &Worker, now: Moment) -> Result<Conc
     let known = worker.reason.as_ref().or(job.work.in_status.wait.as_ref().map(|wait| &wait.why));
     let mut advice =
         known.map_or_else(|| format!("The usual cause is that {cause}."), |why| format!("{why}."));
-    if worker.status == Status::Failed {
+    if worker.status == WorkerStatus::Failed {
         let tree = job.places(&context.town).tree;
         advice +=
             &if tree.exists() { format!("\nIts work is kept in {}.", tree.display()) } else { String::new() };
@@ -144,10 +150,10 @@ fn concern_about(context: &Context, worker: &Worker, now: Moment) -> Result<Conc
             worker.rig, worker.issue
         );
     }
-    if let Some(freeze) = rig.map(|rig| Standing::of(context, rig)).transpose()?.and_then(|it| it.freeze()) {
+    if let Some(freeze) = rig.map(|rig| RigStatus::of(context, rig)).transpose()?.and_then(|it| it.freeze()) {
         advice += &format!("\nIts rig is held up: {freeze}.");
     }
-    Ok(Concern {
+    Ok(EscalationDraft {
         link: job.link(context),
         ..Alert { condition: None, agent: None, title, advice }.into_concern()
     })
@@ -157,8 +163,8 @@ fn concern_about(context: &Context, worker: &Worker, now: Moment) -> Result<Conc
 mod tests {
     use super::*;
 
-    fn step(status: Status, told: Option<(u64, u64)>, now: Moment) -> Step {
-        let told = told.map(|(about, at)| Told { about: Moment::at(about), at: Moment::at(at) });
+    fn step(status: WorkerStatus, told: Option<(u64, u64)>, now: Moment) -> AlertAction {
+        let told = told.map(|(about, at)| LastAlert { about: Moment::at(about), at: Moment::at(at) });
         let worker = Worker {
             rig: "r".into(),
             issue: 1,
@@ -173,8 +179,8 @@ mod tests {
 
     #[test]
     fn each_status_has_its_default_patience() {
-        use Status::*;
-        let defaults: [(u64, &[Status]); 3] = [
+        use WorkerStatus::*;
+        let defaults: [(u64, &[WorkerStatus]); 3] = [
             (5, &[Claimed]),
             (60, &[WaitingCi, WaitingReview, WaitingAddress]),
             (30, &[Merging, ResolvingConflict, FixingCi, Verifying, InReview, InAddress]),
@@ -183,10 +189,10 @@ mod tests {
             defaults.iter().flat_map(|(minutes, all)| all.iter().map(move |it| (minutes, *it)))
         {
             let steps = [100, 101].map(|start| step(status, None, Moment::at(start + minutes * 60)));
-            assert_eq!(steps, [Step::Nothing, Step::Tell], "{status}");
+            assert_eq!(steps, [AlertAction::Nothing, AlertAction::Tell], "{status}");
         }
         for status in [Implementing, WaitingMerge, Merged, Cancelled] {
-            assert_eq!(step(status, None, Moment::at(999_999)), Step::Nothing, "{status}");
+            assert_eq!(step(status, None, Moment::at(999_999)), AlertAction::Nothing, "{status}");
         }
     }
 
@@ -194,16 +200,19 @@ mod tests {
     fn a_stuck_worker_is_told_of_again_after_a_day_and_a_failed_one_never() {
         let after = |status, seconds: u64| step(status, Some((100, 500)), Moment::at(500 + seconds));
         assert_eq!(
-            [86_399, 86_400].map(|seconds| after(Status::Claimed, seconds)),
-            [Step::Nothing, Step::Tell]
+            [86_399, 86_400].map(|seconds| after(WorkerStatus::Claimed, seconds)),
+            [AlertAction::Nothing, AlertAction::Tell]
         );
-        assert_eq!(after(Status::Failed, 999_999), Step::Nothing);
+        assert_eq!(after(WorkerStatus::Failed, 999_999), AlertAction::Nothing);
     }
 
     #[test]
     fn a_new_status_starts_afresh_and_sleep_does_not_count() {
-        assert_eq!(step(Status::Verifying, Some((1, 90)), Moment::at(110)), Step::Withdraw);
-        assert_eq!(step(Status::Failed, Some((1, 90)), Moment::at(110)), Step::Tell);
-        assert_eq!(step(Status::Claimed, None, Moment::at(110).stepped(8 * 3600)), Step::Nothing);
+        assert_eq!(step(WorkerStatus::Verifying, Some((1, 90)), Moment::at(110)), AlertAction::Withdraw);
+        assert_eq!(step(WorkerStatus::Failed, Some((1, 90)), Moment::at(110)), AlertAction::Tell);
+        assert_eq!(
+            step(WorkerStatus::Claimed, None, Moment::at(110).stepped(8 * 3600)),
+            AlertAction::Nothing
+        );
     }
 }

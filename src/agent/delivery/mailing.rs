@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 
 use crate::agent::delivery;
 use crate::agent::model::caller::Caller;
-use crate::agent::model::record::{Record, Wish};
+use crate::agent::model::record::{Record, RequestKind};
 use crate::agent::model::{lock, lookup, requests};
 use crate::context::Context;
 use crate::mail;
@@ -13,7 +13,7 @@ use crate::store::mail::{HANDOFF, HIGH, Letter};
 /// Stores the letter and a copy for each `cc`, all or none, and returns the id of the first.
 pub fn send(context: &Context, caller: &Caller, letter: &Letter, announce: bool) -> Result<i64> {
     mail::check_size(&letter.subject, &letter.body)?;
-    let wish = requests::in_mail(letter)?;
+    let request_kind = requests::in_mail(letter)?;
     let id = context.store.durably(|| {
         let id = mail::post(context, letter)?;
         for copied in &letter.cc {
@@ -22,7 +22,7 @@ pub fn send(context: &Context, caller: &Caller, letter: &Letter, announce: bool)
                 &Letter { to: copied.clone(), thread: letter.thread.or(Some(id)), ..letter.clone() },
             )?;
         }
-        if let Some((wish, word)) = &wish {
+        if let Some((request_kind, word)) = &request_kind {
             let sender = &letter.from;
             ensure!(
                 lookup::agent(context, sender).is_ok(),
@@ -32,15 +32,16 @@ pub fn send(context: &Context, caller: &Caller, letter: &Letter, announce: bool)
                 caller.check_may_end(&context.town, sender)?;
             }
             let own_run = caller.run.as_ref().filter(|_| caller.address == *sender);
-            let applies = requests::file(context, sender, *wish, &format!("it asked for a {word}"), own_run)?;
+            let applies =
+                requests::file(context, sender, *request_kind, &format!("it asked for a {word}"), own_run)?;
             ensure!(applies, "{sender} is not running or is about to stop, so there is nothing to {word}");
             // The request stands in for it, and the Deacon has no part to play.
             context.store.archive(id)?;
         }
         Ok(id)
     })?;
-    if wish.is_some() {
-        context.town.daemon_bell().ring();
+    if request_kind.is_some() {
+        context.town.daemon_pipe().wake();
     } else if announce {
         for recipient in
             std::iter::once(&letter.to).chain(&letter.cc).filter(|recipient| **recipient != caller.address)
@@ -87,11 +88,11 @@ pub fn hand_off(
         let id = mail::post(context, &letter)?;
         context.store.record("agent.handoff", Some(address), subject)?;
         let is_replaced = match replace_because {
-            Some(reason) => requests::file(context, address, Wish::Replace, reason, own_run)?,
+            Some(reason) => requests::file(context, address, RequestKind::Replace, reason, own_run)?,
             None => false,
         };
         Ok((id, is_replaced))
     })?;
-    context.town.daemon_bell().ring();
+    context.town.daemon_pipe().wake();
     Ok(stored)
 }

@@ -3,9 +3,9 @@
 use anyhow::Result;
 
 use crate::agent::lifecycle::launcher;
-use crate::agent::model::launched_as::Kind;
-use crate::agent::model::lock::Held;
-use crate::agent::observe::observer::Look;
+use crate::agent::model::launched_as::AgentKind;
+use crate::agent::model::lock::LockedAgent;
+use crate::agent::observe::observer::Observer;
 use crate::agent::rules::hazards;
 use crate::agent::rules::plan::Presence;
 use crate::os::Mode;
@@ -14,25 +14,25 @@ use crate::text;
 pub const ASKS_A_QUESTION: &str = "it is showing a question that Enter would answer";
 
 /// To a plain command. `Some` says what stood in the way.
-pub fn type_text(held: &Held, typed: &str) -> Result<Option<String>> {
-    let (context, address) = (held.context, held.address);
-    let look = Look::new(context);
-    let sighting = look.at(address)?;
-    let Some(run) = sighting.living_run() else { return Ok(Some(format!("{address} is not running"))) };
-    let pane = match (&sighting.presence, context.degraded_because()) {
+pub fn type_text(locked: &LockedAgent, typed: &str) -> Result<Option<String>> {
+    let (context, address) = (locked.context, locked.address);
+    let observer = Observer::new(context);
+    let snapshot = observer.at(address)?;
+    let Some(run) = snapshot.living_run() else { return Ok(Some(format!("{address} is not running"))) };
+    let pane = match (&snapshot.presence, context.degraded_because()) {
         (_, Some(why)) => return Ok(Some(format!("the town is in degraded mode ({why})"))),
         (Presence::Unknown(why), None) => return Ok(Some(why.clone())),
-        (_, None) if run.seat.mode == Mode::Degraded => None,
-        (_, None) => look.pane(run).ok().flatten().filter(|pane| !pane.dead),
+        (_, None) if run.location.mode == Mode::Degraded => None,
+        (_, None) => observer.pane(run).ok().flatten().filter(|pane| !pane.dead),
     };
     let Some(pane) = pane else { return Ok(Some(format!("{address} has no terminal"))) };
-    match sighting.kind() {
-        Some(Kind::Builtin) => {}
-        Some(Kind::Cli) | None => {
+    match snapshot.kind() {
+        Some(AgentKind::Builtin) => {}
+        Some(AgentKind::Cli) | None => {
             return Ok(Some(format!("{address} is no plain command")));
         }
-        Some(Kind::Plain) => {
-            let members = look.census()?.family(run.seat.process.pid, None);
+        Some(AgentKind::Plain) => {
+            let members = observer.process_tree()?.family(run.location.process.pid, None);
             // What is typed now would wait in the terminal for whatever program the launcher becomes.
             if members.first().is_some_and(|leader| launcher::is_launcher(leader.words(), &run.id)) {
                 return Ok(Some(format!("{address} is still starting")));
@@ -45,7 +45,7 @@ pub fn type_text(held: &Held, typed: &str) -> Result<Option<String>> {
             }) {
                 return Ok(Some(format!("{address} has a shell that would run the text")));
             }
-            let screen = || context.host(Mode::Normal).output(&run.seat);
+            let screen = || context.backend(Mode::Normal).output(&run.location);
             if pane.is_mid_line
                 && screen()
                     .ok()

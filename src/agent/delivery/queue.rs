@@ -5,16 +5,16 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::readiness::{Manner, obstacle};
-use super::typing::{self, Outcome};
+use super::readiness::{Urgency, why_not_ready};
+use super::typing::{self, SubmitOutcome};
 use crate::agent::lifecycle::supervise;
 use crate::agent::model::activity::Turn;
-use crate::agent::model::lock::Held;
+use crate::agent::model::lock::LockedAgent;
 use crate::agent::model::nudge::{LONGEST_TEXT, as_typed, tag};
-use crate::agent::model::record::Wish;
+use crate::agent::model::record::RequestKind;
 use crate::agent::model::requests;
-use crate::agent::observe::cli::View;
-use crate::agent::observe::observer::Look;
+use crate::agent::observe::cli::CliSnapshot;
+use crate::agent::observe::observer::Observer;
 use crate::context::Context;
 use crate::os::clock;
 use crate::os::moment::Moment;
@@ -58,17 +58,17 @@ impl OldestNudge {
 }
 
 #[derive(Clone, Copy)]
-pub struct Delivering {
-    pub manner: Manner,
+pub struct DeliveryOptions {
+    pub urgency: Urgency,
     /// How long to wait for a turn to end.
     pub patience: Duration,
     /// Leave the rest of the queue alone.
     pub only: Option<i64>,
 }
 
-impl Delivering {
-    pub const WHEN_IDLE: Delivering =
-        Delivering { manner: Manner::WhenIdle, patience: Duration::ZERO, only: None };
+impl DeliveryOptions {
+    pub const WHEN_IDLE: DeliveryOptions =
+        DeliveryOptions { urgency: Urgency::WhenIdle, patience: Duration::ZERO, only: None };
 }
 
 /// The most urgent first, then the oldest.
@@ -95,7 +95,7 @@ pub fn told_within(context: &Context, address: &str, length: Duration) -> Result
 
 /// A headless run ends with its turn, so news needs a new run. Says whether one was asked for.
 pub fn wake_headless(context: &Context, address: &str) -> Result<bool> {
-    let agent = Look::new(context).without_tmux().at(address)?;
+    let agent = Observer::new(context).without_tmux().at(address)?;
     let newest =
         waiting(context, address)?.iter().map(|nudge| nudge.id).chain(unannounced(context, address)?).max();
     let announced: Announced = context.store.get_or_default(address)?;
@@ -105,23 +105,23 @@ pub fn wake_headless(context: &Context, address: &str) -> Result<bool> {
         return Ok(false);
     };
     context.store.atomically(|| {
-        requests::file(context, address, Wish::Spawn, "it has new messages", None)?;
+        requests::file(context, address, RequestKind::Spawn, "it has new messages", None)?;
         note_announced(context, address, newest)
     })?;
     supervise::soon(context, address).map(|_| true)
 }
 
 /// Types what waits, as one message. `Submitted` also when nothing waits.
-pub fn deliver(held: &Held, seen: &View, how: Delivering) -> Result<Outcome> {
-    let view = await_turn_end(held, seen, how)?;
-    let cuts_in = view.verdict.state == State::Working && has_pressing_nudge(held, view.at)?;
-    let manner = if cuts_in { Manner::AtOnce } else { how.manner };
-    if let Some(unfinished) = typing::finish_pending_paste(held, &view, manner)? {
+pub fn deliver(locked: &LockedAgent, seen: &CliSnapshot, how: DeliveryOptions) -> Result<SubmitOutcome> {
+    let view = await_turn_end(locked, seen, how)?;
+    let cuts_in = view.verdict.state == State::Working && has_pressing_nudge(locked, view.at)?;
+    let urgency = if cuts_in { Urgency::AtOnce } else { how.urgency };
+    if let Some(unfinished) = typing::finish_pending_paste(locked, &view, urgency)? {
         return Ok(unfinished);
     }
     let (mut texts, mut ids, mut length) = (Vec::new(), Vec::new(), 0);
     for nudge in
-        waiting(held.context, held.address)?.iter().filter(|it| how.only.is_none_or(|id| id == it.id))
+        waiting(locked.context, locked.address)?.iter().filter(|it| how.only.is_none_or(|id| id == it.id))
     {
         let typed = typed_for(&view, &nudge.letter.from, &nudge.letter.body);
         length += typed.len();
@@ -132,51 +132,58 @@ pub fn deliver(held: &Held, seen: &View, how: Delivering) -> Result<Outcome> {
         ids.push(nudge.id);
     }
     if texts.is_empty() {
-        Ok(Outcome::Submitted)
+        Ok(SubmitOutcome::Submitted)
     } else {
-        typing::submit(held, &view, &texts.join("\n"), &ids, manner)
+        typing::submit(locked, &view, &texts.join("\n"), &ids, urgency)
     }
 }
 
 /// Tells an idle agent of its unread mail, unless it has been told.
-pub fn announce_mail(held: &Held, view: &View, from: &str, line: &str) -> Result<Outcome> {
-    let Some(newest) = unannounced(held.context, held.address)? else { return Ok(Outcome::Submitted) };
+pub fn announce_mail(
+    locked: &LockedAgent,
+    view: &CliSnapshot,
+    from: &str,
+    line: &str,
+) -> Result<SubmitOutcome> {
+    let Some(newest) = unannounced(locked.context, locked.address)? else {
+        return Ok(SubmitOutcome::Submitted);
+    };
     let mut line = line.to_owned();
     if view.subject.run.is_none() {
-        let gt = shlex::try_join(held.context.town.gt_command().iter().map(String::as_str))?;
-        line += &format!("\nHere that is: {gt} mail inbox --identity {}", held.address);
+        let gt = shlex::try_join(locked.context.town.gt_command().iter().map(String::as_str))?;
+        line += &format!("\nHere that is: {gt} mail inbox --identity {}", locked.address);
     }
-    let outcome = typing::submit(held, view, &typed_for(view, from, &line), &[], Manner::WhenIdle)?;
-    if !matches!(outcome, Outcome::Withheld(_)) {
-        note_announced(held.context, held.address, newest)?;
+    let outcome = typing::submit(locked, view, &typed_for(view, from, &line), &[], Urgency::WhenIdle)?;
+    if !matches!(outcome, SubmitOutcome::Withheld(_)) {
+        note_announced(locked.context, locked.address, newest)?;
     }
     Ok(outcome)
 }
 
-fn has_pressing_nudge(held: &Held, now: Moment) -> Result<bool> {
-    let nudges = waiting(held.context, held.address)?;
+fn has_pressing_nudge(locked: &LockedAgent, now: Moment) -> Result<bool> {
+    let nudges = waiting(locked.context, locked.address)?;
     let Some(id) = nudges.iter().map(|nudge| nudge.id).min() else { return Ok(false) };
     let waited =
-        held.context.store.update(held.address, |oldest: &mut OldestNudge| Ok(oldest.waited(id, now)))?;
+        locked.context.store.update(locked.address, |oldest: &mut OldestNudge| Ok(oldest.waited(id, now)))?;
     Ok(waited >= OVERDUE_AFTER || nudges.iter().any(|nudge| nudge.letter.priority == URGENT))
 }
 
-fn await_turn_end(held: &Held, seen: &View, how: Delivering) -> Result<View> {
+fn await_turn_end(locked: &LockedAgent, seen: &CliSnapshot, how: DeliveryOptions) -> Result<CliSnapshot> {
     let is_finishing = seen.activity.has_hooks() && seen.activity.turn == Turn::Over;
     let patience = if is_finishing { how.patience.max(FINISHES_WITHIN) } else { how.patience };
-    let is_soon_ready = |view: &View| {
+    let is_soon_ready = |view: &CliSnapshot| {
         (view.verdict.state == State::Starting || (view.is_busy() && *view.input() == Input::Empty))
-            && obstacle(view, how.manner, &Input::Empty).is_some()
+            && why_not_ready(view, how.urgency, &Input::Empty).is_some()
     };
     if is_soon_ready(seen) {
-        clock::wait_until(patience, || !seen.again(held.context).is_ok_and(|view| is_soon_ready(&view)));
+        clock::wait_until(patience, || !seen.again(locked.context).is_ok_and(|view| is_soon_ready(&view)));
     }
-    seen.again(held.context)
+    seen.again(locked.context)
 }
 
 /// The tag keeps a message from starting a command. In one paste, only a line that could pass for
 /// a command or for another sender needs its own.
-pub fn typed_for(view: &View, from: &str, message: &str) -> String {
+pub fn typed_for(view: &CliSnapshot, from: &str, message: &str) -> String {
     if !view.subject.runtime.input.bracketed_paste {
         return as_typed(from, message);
     }

@@ -8,7 +8,7 @@ use crate::agent::observe::adopted::Adoption;
 use crate::agent::rules::hazards;
 use crate::context::Context;
 use crate::os::process::ProcessId;
-use crate::os::process_tree::Census;
+use crate::os::process_tree::ProcessTree;
 use crate::os::tmux::{Pane, Tmux};
 use crate::runtime::Runtime;
 use crate::town::config::edit::{self, NewAgent};
@@ -39,8 +39,8 @@ pub fn adopt(context: &Context, name: &str, wanted: AdoptedPane, runtime: Option
     let server = ProcessId::of(pane.server_pid).context("its tmux server has just ended")?;
     check_unclaimed(context, name, pane, server)?;
 
-    let census = Census::take()?;
-    let members = census.tree(pane.pid.unwrap_or_default());
+    let process_tree = ProcessTree::read()?;
+    let members = process_tree.tree(pane.pid.unwrap_or_default());
     let names = runtime.clone().map_or_else(|| town.runtime_names(), |name| vec![name]);
     let runtimes = names.iter().map(|name| Runtime::load(Some(town), name)).collect::<Result<Vec<_>>>()?;
     let recognised = members

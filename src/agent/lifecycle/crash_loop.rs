@@ -2,24 +2,24 @@
 
 use anyhow::Result;
 
-use crate::agent::model::lock::Held;
+use crate::agent::model::lock::LockedAgent;
 use crate::agent::model::record::Record;
 use crate::agent::model::restarts::Restarts;
 use crate::notify::{self, Alert};
 use crate::os::clock;
 use crate::text;
 
-pub fn begin_hold(held: &Held) -> Result<()> {
-    let (record, address) = (held.record()?, held.address);
+pub fn begin_hold(locked: &LockedAgent) -> Result<()> {
+    let (record, address) = (locked.record()?, locked.address);
     let last_run = record.ending().map_or("ended", |ending| &ending.summary);
-    let hold = text::span(held.context.config.settings.restart.hold);
+    let hold = text::span(locked.context.config.settings.restart.hold);
     let restarts = text::count(record.restarts.count as usize, "restart");
     let reason = format!("its last run {last_run}, after {restarts}; one more try in {hold}");
     // The alert first: it is safe to repeat, and a crash must not leave a silent hold.
     notify::alert(
-        held.context,
+        locked.context,
         Alert {
-            condition: Some(hold_condition(held)),
+            condition: Some(hold_condition(locked)),
             agent: Some(address),
             title: format!("{address} is in a crash loop and has been held"),
             advice: format!(
@@ -27,16 +27,16 @@ pub fn begin_hold(held: &Held) -> Result<()> {
             ),
         },
     )?;
-    held.context.store.atomically(|| {
-        held.context.store.record("agent.held", Some(address), &reason)?;
-        held.change(|record| record.restarts.hold(clock::now()))
+    locked.context.store.atomically(|| {
+        locked.context.store.record("agent.held", Some(address), &reason)?;
+        locked.change(|record| record.restarts.hold(clock::now()))
     })
 }
 
 /// Failures too far apart to be held still never end by themselves. A hold's alert stands for this one.
-pub fn report_slow_loop(held: &Held, record: &Record) -> Result<()> {
-    let (address, count) = (held.address, record.restarts.count);
-    if count < held.context.config.settings.restart.limit.get() {
+pub fn report_slow_loop(locked: &LockedAgent, record: &Record) -> Result<()> {
+    let (address, count) = (locked.address, record.restarts.count);
+    if count < locked.context.config.settings.restart.limit.get() {
         return Ok(());
     }
     let advice = format!(
@@ -44,22 +44,22 @@ pub fn report_slow_loop(held: &Held, record: &Record) -> Result<()> {
          See why with `gt events --agent {address}`.",
         text::count(count as usize, "time")
     );
-    let (condition, title) = (Some(hold_condition(held)), format!("{address} keeps failing"));
-    notify::alert(held.context, Alert { condition, agent: Some(address), title, advice })
+    let (condition, title) = (Some(hold_condition(locked)), format!("{address} keeps failing"));
+    notify::alert(locked.context, Alert { condition, agent: Some(address), title, advice })
 }
 
-pub fn clear_restarts(held: &Held, reason: &str) -> Result<()> {
-    held.context.store.atomically(|| {
-        held.context.store.record("agent.restarts_cleared", Some(held.address), reason)?;
-        held.change(|record| record.restarts = Restarts::default())?;
-        lift_hold_alert(held)
+pub fn clear_restarts(locked: &LockedAgent, reason: &str) -> Result<()> {
+    locked.context.store.atomically(|| {
+        locked.context.store.record("agent.restarts_cleared", Some(locked.address), reason)?;
+        locked.change(|record| record.restarts = Restarts::default())?;
+        lift_hold_alert(locked)
     })
 }
 
-pub fn lift_hold_alert(held: &Held) -> Result<()> {
-    notify::resolve(held.context, &hold_condition(held))
+pub fn lift_hold_alert(locked: &LockedAgent) -> Result<()> {
+    notify::resolve(locked.context, &hold_condition(locked))
 }
 
-fn hold_condition(held: &Held) -> String {
-    format!("held:{}", held.address)
+fn hold_condition(locked: &LockedAgent) -> String {
+    format!("held:{}", locked.address)
 }

@@ -20,7 +20,7 @@ const KEY: &str = "town";
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Deaths {
+pub struct RecentDeaths {
     /// By agent, since one agent's crash loop has its own alert.
     recent: BTreeMap<String, Moment>,
     reported: bool,
@@ -28,12 +28,12 @@ pub struct Deaths {
     last_paced_start: Option<Moment>,
 }
 
-impl Document for Deaths {
+impl Document for RecentDeaths {
     const KIND: &'static str = "deaths";
     const IS_REBUILT: bool = true;
 }
 
-impl Deaths {
+impl RecentDeaths {
     /// The agents of a mass death that has not been reported yet.
     fn add(&mut self, address: &str, now: Moment) -> Option<Vec<String>> {
         self.recent.retain(|_, died| now.since(*died) <= WITHIN);
@@ -65,7 +65,7 @@ impl Deaths {
 
 pub fn note(context: &Context, address: &str) -> Result<()> {
     let Some(agents) =
-        context.store.update(KEY, |deaths: &mut Deaths| Ok(deaths.add(address, clock::now())))?
+        context.store.update(KEY, |deaths: &mut RecentDeaths| Ok(deaths.add(address, clock::now())))?
     else {
         return Ok(());
     };
@@ -81,7 +81,7 @@ pub fn note(context: &Context, address: &str) -> Result<()> {
 
 /// How long an agent CLI must wait before it is restarted. `None` uses up a turn.
 pub fn wait_for_turn(context: &Context) -> Result<Option<Duration>> {
-    context.store.update(KEY, |deaths: &mut Deaths| Ok(deaths.take_turn(clock::now())))
+    context.store.update(KEY, |deaths: &mut RecentDeaths| Ok(deaths.take_turn(clock::now())))
 }
 
 #[cfg(test)]
@@ -89,7 +89,7 @@ mod tests {
     use super::*;
 
     fn alerts(history: &[(&str, u64)]) -> usize {
-        let mut deaths = Deaths::default();
+        let mut deaths = RecentDeaths::default();
         history.iter().filter_map(|(address, second)| deaths.add(address, Moment::at(*second))).count()
     }
 
@@ -103,7 +103,7 @@ mod tests {
 
     #[test]
     fn restarts_are_paced_only_after_a_mass_death_and_only_for_a_while() {
-        let mut deaths = Deaths::default();
+        let mut deaths = RecentDeaths::default();
         assert_eq!([0, 0].map(|second| deaths.take_turn(Moment::at(second))), [None, None]);
         for address in ["a", "b", "c"] {
             deaths.add(address, Moment::at(1));

@@ -7,11 +7,11 @@ use serde_json::json;
 
 use super::{crash_loop, deaths, exit_error};
 use crate::address::{DEACON, as_worker};
-use crate::agent::model::assignment::{self, Outcome};
+use crate::agent::model::assignment::{self, StepOutcome};
 use crate::agent::model::conversation::{self, PROVEN_AFTER};
 use crate::agent::model::definition::Definition;
-use crate::agent::model::lock::Held;
-use crate::agent::model::record::{Cause, Ending, Intent, Obstacle, Phase, Run, Wish};
+use crate::agent::model::lock::LockedAgent;
+use crate::agent::model::record::{EndCause, ExitError, Intent, Phase, RequestKind, Run, RunEnding};
 use crate::agent::model::restarts::{self, Restarts};
 use crate::notify::{self, Alert};
 use crate::os::process::Exit;
@@ -23,134 +23,138 @@ const EVIDENCE_LINE_LENGTH: usize = 500;
 const KEEPER_REPORTS_WITHIN: Duration = Duration::from_secs(3);
 
 /// Keeps the exit status and last lines of a run that ended by itself.
-pub fn record_exit(held: &Held, run: &Run) -> Result<()> {
-    run.check_not_left_behind(&held.context.town)?;
+pub fn record_exit(locked: &LockedAgent, run: &Run) -> Result<()> {
+    run.check_not_left_behind(&locked.context.town)?;
     let is_from_this_boot =
-        !clock::are_different_boots(run.started.boot, clock::boot_id()) && run.id.is_of(&held.context.town);
+        !clock::are_different_boots(run.started.boot, clock::boot_id()) && run.id.is_of(&locked.context.town);
     let (exit, last_lines) =
-        if is_from_this_boot { exit_and_last_lines(held, run) } else { (Exit::Unknown, Vec::new()) };
-    let server_is_gone = run.seat.parent.is_some_and(|server| server.is_gone());
+        if is_from_this_boot { exit_and_last_lines(locked, run) } else { (Exit::Unknown, Vec::new()) };
+    let server_is_gone = run.location.parent.is_some_and(|server| server.is_gone());
     let summary = match exit {
         _ if !is_from_this_boot => "ended when the machine restarted or the town was copied".into(),
-        Exit::Unknown if run.seat.mode == Mode::Normal && server_is_gone => {
+        Exit::Unknown if run.location.mode == Mode::Normal && server_is_gone => {
             "ended with the tmux server".into()
         }
         Exit::Unknown | Exit::Status(_) | Exit::Signal(_) => exit.to_string(),
     };
     let details = json!({
-        "pid": run.seat.process.pid,
+        "pid": run.location.process.pid,
         "exit_status": if let Exit::Status(code) = exit { Some(code) } else { None },
         "signal": if let Exit::Signal(number) = exit { Some(number) } else { None },
         "last_lines": last_lines,
     });
-    let obstacle = exit_error::find(held, run, exit, &last_lines)?;
-    let is_crash = obstacle.is_none();
-    conclude_trial(held, run, exit)?;
-    let cause = held.context.store.atomically(|| {
-        let cause = match held.record()?.request.map(|request| request.wish) {
-            Some(Wish::Replace) => Cause::HandedOff,
-            Some(Wish::Shutdown) => Cause::Asked,
-            Some(Wish::Spawn) | None if !is_from_this_boot => Cause::Rebooted,
-            Some(Wish::Spawn) | None if exit == Exit::Status(0) => Cause::Finished,
-            Some(Wish::Spawn) | None => Cause::Failed,
+    let exit_error = exit_error::find(locked, run, exit, &last_lines)?;
+    let is_crash = exit_error.is_none();
+    conclude_trial(locked, run, exit)?;
+    let cause = locked.context.store.atomically(|| {
+        let cause = match locked.record()?.request.map(|request| request.request_kind) {
+            Some(RequestKind::Replace) => EndCause::HandedOff,
+            Some(RequestKind::Shutdown) => EndCause::Asked,
+            Some(RequestKind::Spawn) | None if !is_from_this_boot => EndCause::Rebooted,
+            Some(RequestKind::Spawn) | None if exit == Exit::Status(0) => EndCause::Finished,
+            Some(RequestKind::Spawn) | None => EndCause::Failed,
         };
-        held.context.store.record_with("agent.exited", Some(held.address), &summary, details)?;
+        locked.context.store.record_with("agent.exited", Some(locked.address), &summary, details)?;
         if is_crash {
-            conclude_step(held, cause, exit, &summary)?;
+            conclude_step(locked, cause, exit, &summary)?;
         }
-        store_ending(held, run, cause, summary, obstacle.filter(|_| cause == Cause::Failed))?;
+        store_ending(locked, run, cause, summary, exit_error.filter(|_| cause == EndCause::Failed))?;
         Ok(cause)
     })?;
-    if cause == Cause::Failed && is_crash {
-        deaths::note(held.context, held.address)?;
+    if cause == EndCause::Failed && is_crash {
+        deaths::note(locked.context, locked.address)?;
     }
-    after_ending(held, cause)
+    after_ending(locked, cause)
 }
 
-pub fn conclude_trial(held: &Held, run: &Run, exit: Exit) -> Result<()> {
+pub fn conclude_trial(locked: &LockedAgent, run: &Run, exit: Exit) -> Result<()> {
     let has_finished_turn = run.is_headless && exit == Exit::Status(0);
     let has_run_well = has_finished_turn || clock::now().since(run.started) >= PROVEN_AFTER;
-    conversation::conclude_trial(held.context, held.address, has_run_well)
+    conversation::conclude_trial(locked.context, locked.address, has_run_well)
 }
 
-fn conclude_step(held: &Held, cause: Cause, exit: Exit, summary: &str) -> Result<()> {
-    let (context, address) = (held.context, held.address);
+fn conclude_step(locked: &LockedAgent, cause: EndCause, exit: Exit, summary: &str) -> Result<()> {
+    let (context, address) = (locked.context, locked.address);
     let is_driven =
         || anyhow::Ok(Definition::of_run(context, address)?.is_some_and(|it| it.driven().is_some()));
     let outcome = match cause {
         _ if as_worker(address).is_none() => return Ok(()),
-        Cause::HandedOff | Cause::Asked => return Ok(()),
-        Cause::Finished if is_driven()? => Outcome::Crashed("ended without `gt done`".into()),
-        Cause::Finished => Outcome::Done(String::new()),
-        Cause::Failed if exit != Exit::Unknown => Outcome::Crashed(summary.into()),
-        Cause::Failed | Cause::Rebooted => Outcome::Interrupted(summary.into()),
+        EndCause::HandedOff | EndCause::Asked => return Ok(()),
+        EndCause::Finished if is_driven()? => StepOutcome::Crashed("ended without `gt done`".into()),
+        EndCause::Finished => StepOutcome::Done(String::new()),
+        EndCause::Failed if exit != Exit::Unknown => StepOutcome::Crashed(summary.into()),
+        EndCause::Failed | EndCause::Rebooted => StepOutcome::Interrupted(summary.into()),
     };
     assignment::conclude(context, address, outcome).map(drop)
 }
 
 /// How a run that is over ended, and its last lines.
-pub fn exit_and_last_lines(held: &Held, run: &Run) -> (Exit, Vec<String>) {
+pub fn exit_and_last_lines(locked: &LockedAgent, run: &Run) -> (Exit, Vec<String>) {
     if !run.kept {
-        let (exit, output) = held.context.host(run.seat.mode).remains(&run.seat);
+        let (exit, output) = locked.context.backend(run.location.mode).remains(&run.location);
         return (exit, as_evidence(&output));
     }
-    clock::wait_until(KEEPER_REPORTS_WITHIN, || run.seat.parent.is_none_or(|keeper| keeper.is_gone()));
-    (held.record().ok().and_then(|record| record.run()?.exit).unwrap_or(Exit::Unknown), last_lines(held, run))
+    clock::wait_until(KEEPER_REPORTS_WITHIN, || run.location.parent.is_none_or(|keeper| keeper.is_gone()));
+    (
+        locked.record().ok().and_then(|record| record.run()?.exit).unwrap_or(Exit::Unknown),
+        last_lines(locked, run),
+    )
 }
 
-pub fn last_lines(held: &Held, run: &Run) -> Vec<String> {
-    as_evidence(&held.context.host(run.seat.mode).output(&run.seat).unwrap_or_default())
+pub fn last_lines(locked: &LockedAgent, run: &Run) -> Vec<String> {
+    as_evidence(&locked.context.backend(run.location.mode).output(&run.location).unwrap_or_default())
 }
 
 pub fn store_ending(
-    held: &Held,
+    locked: &LockedAgent,
     run: &Run,
-    cause: Cause,
+    cause: EndCause,
     summary: String,
-    obstacle: Option<Obstacle>,
+    exit_error: Option<ExitError>,
 ) -> Result<()> {
     let now = clock::now();
     let uptime = now.since(run.started);
-    let keeps_failing_to_resume = conversation::note_ending(held.context, held.address, run, cause, uptime)?;
-    held.context.store.drop_samples(held.address)?;
-    let was_healthy = held.address != DEACON && uptime >= held.context.config.settings.restart.window;
+    let keeps_failing_to_resume =
+        conversation::note_ending(locked.context, locked.address, run, cause, uptime)?;
+    locked.context.store.drop_samples(locked.address)?;
+    let was_healthy = locked.address != DEACON && uptime >= locked.context.config.settings.restart.window;
     if was_healthy {
-        crash_loop::lift_hold_alert(held)?;
+        crash_loop::lift_hold_alert(locked)?;
     }
-    held.change(|record| {
+    locked.change(|record| {
         if was_healthy {
             record.restarts = Restarts::default();
         }
         if uptime >= restarts::QUICK_HANDOFF {
             record.quick_handoffs = 0;
-        } else if cause == Cause::HandedOff {
+        } else if cause == EndCause::HandedOff {
             record.quick_handoffs = record.quick_handoffs.saturating_add(1);
         }
-        if record.request.take().is_some_and(|request| request.wish == Wish::Shutdown) {
+        if record.request.take().is_some_and(|request| request.request_kind == RequestKind::Shutdown) {
             record.intent = Intent::Stopped;
         }
-        record.phase = Phase::Ended(Ending {
+        record.phase = Phase::Ended(RunEnding {
             at: now,
             cause,
             summary,
             run: Some(run.clone()),
-            obstacle,
+            exit_error,
             keeps_failing_to_resume,
         });
     })
 }
 
-pub fn after_ending(held: &Held, cause: Cause) -> Result<()> {
-    let (address, quick_handoffs) = (held.address, held.record()?.quick_handoffs);
+pub fn after_ending(locked: &LockedAgent, cause: EndCause) -> Result<()> {
+    let (address, quick_handoffs) = (locked.address, locked.record()?.quick_handoffs);
     if as_worker(address).is_some() {
-        held.context.town.deacon_bell().ring();
+        locked.context.town.deacon_pipe().wake();
     }
     let condition = format!("handoff-loop:{address}");
     if quick_handoffs == 0 {
-        notify::resolve(held.context, &condition)?;
-    } else if cause == Cause::HandedOff && quick_handoffs >= restarts::HANDOFF_LOOP {
+        notify::resolve(locked.context, &condition)?;
+    } else if cause == EndCause::HandedOff && quick_handoffs >= restarts::HANDOFF_LOOP {
         notify::alert(
-            held.context,
+            locked.context,
             Alert {
                 condition: Some(condition),
                 agent: Some(address),

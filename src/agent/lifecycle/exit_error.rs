@@ -7,8 +7,8 @@ use chrono::Utc;
 
 use crate::agent::model::conversation::Conversation;
 use crate::agent::model::definition::Definition;
-use crate::agent::model::lock::Held;
-use crate::agent::model::record::{Obstacle, Run};
+use crate::agent::model::lock::LockedAgent;
+use crate::agent::model::record::{ExitError, Run};
 use crate::agent::rules::watch::failed_turns;
 use crate::os::process::Exit;
 use crate::runtime::Runtime;
@@ -19,8 +19,8 @@ use crate::runtime::state::State;
 const LAST_WORDS_ON_A_SCREEN: usize = 3;
 
 /// Reads the last words of a run that exited by itself.
-pub fn find(held: &Held, run: &Run, exit: Exit, last_lines: &[String]) -> Result<Option<Obstacle>> {
-    let (context, address) = (held.context, held.address);
+pub fn find(locked: &LockedAgent, run: &Run, exit: Exit, last_lines: &[String]) -> Result<Option<ExitError>> {
+    let (context, address) = (locked.context, locked.address);
     let definition = Definition::of_run(context, address)?;
     let (Exit::Status(1..=127), Some(Definition { cli: Some(cli), env, .. })) = (exit, definition) else {
         return Ok(None);
@@ -40,7 +40,7 @@ pub fn find(held: &Held, run: &Run, exit: Exit, last_lines: &[String]) -> Result
         Ok(conversation.error_exits - 1)
     })?;
     let (recovery, hold) = (&context.config.settings.recovery, context.config.settings.restart.hold);
-    let after = |backoff| Some(Obstacle { state, reset_at: None, backoff });
+    let after = |backoff| Some(ExitError { state, reset_at: None, backoff });
     Ok(match state {
         State::RateLimited => {
             let (now, tz) = (Utc::now(), env.get("TZ").map(String::as_str));
@@ -52,7 +52,7 @@ pub fn find(held: &Held, run: &Run, exit: Exit, last_lines: &[String]) -> Result
             } else {
                 failed_turns::limit_backoff(recovery, earlier_exits)
             };
-            Some(Obstacle { state, reset_at, backoff })
+            Some(ExitError { state, reset_at, backoff })
         }
         State::AuthError => after(hold),
         State::ApiError if earlier_exits < recovery.error_tries => {

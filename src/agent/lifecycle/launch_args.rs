@@ -8,13 +8,13 @@ use anyhow::{Context as _, Result};
 use super::{program, resume};
 use crate::address::DAEMON;
 use crate::agent::model::assignment::END_THE_STEP;
-use crate::agent::model::conversation::{Conversation, Origin};
-use crate::agent::model::definition::{Cli, Definition};
-use crate::agent::model::lock::Held;
+use crate::agent::model::conversation::{Conversation, ConversationOrigin};
+use crate::agent::model::definition::{CliDefinition, Definition};
+use crate::agent::model::lock::LockedAgent;
 use crate::agent::model::nudge::{self, Nudge};
-use crate::agent::model::record::{Cause, Record};
+use crate::agent::model::record::{EndCause, Record};
 use crate::os::{Mode, environment};
-use crate::runtime::launch::Occasion;
+use crate::runtime::launch::LaunchTarget;
 use crate::runtime::role::Role;
 use crate::runtime::template::Values;
 use crate::runtime::{Runtime, shared_servers};
@@ -31,18 +31,24 @@ const NEW_PROMPT: &str = "The prompt that this conversation began with has been 
 const BEGIN: &str = "Begin, as your role's instructions say.";
 const LOOK_AT_MAIL: &str = "Deal with your messages, if you have any: gt mail inbox";
 
-pub struct Opening {
+pub struct LaunchArgs {
     pub command: Vec<String>,
     pub env: BTreeMap<String, String>,
 }
 
 /// `path` is the PATH that the run will have.
-pub fn build(held: &Held, definition: &Definition, cli: &Cli, mode: Mode, path: &str) -> Result<Opening> {
-    let (town, address) = (&held.context.town, held.address);
+pub fn build(
+    locked: &LockedAgent,
+    definition: &Definition,
+    cli: &CliDefinition,
+    mode: Mode,
+    path: &str,
+) -> Result<LaunchArgs> {
+    let (town, address) = (&locked.context.town, locked.address);
     let runtime = Runtime::load_or_embedded(town, &cli.runtime)?;
     let mut env = BTreeMap::from_iter(shared_servers::variable(town));
     if !cli.is_driven {
-        return Ok(Opening { command: definition.command.clone(), env });
+        return Ok(LaunchArgs { command: definition.command.clone(), env });
     }
     let is_headless = mode == Mode::Degraded;
     let fresh_line = runtime.command_line(is_headless, false).with_context(|| {
@@ -55,10 +61,10 @@ pub fn build(held: &Held, definition: &Definition, cli: &Cli, mode: Mode, path: 
     };
     let stamp = stamp_of(&program::find_program(&program, &definition.dir, path)?);
     let (conversation, resumes) =
-        resume::settle_conversation(held, definition, cli, &runtime, is_headless, stamp)?;
+        resume::settle_conversation(locked, definition, cli, &runtime, is_headless, stamp)?;
     let line = runtime.command_line(is_headless, resumes).unwrap_or(fresh_line);
     let prompt = if resumes {
-        words_to_resume(&conversation, cli, &held.record()?, address, is_headless)
+        words_to_resume(&conversation, cli, &locked.record()?, address, is_headless)
     } else {
         words_to_begin(&conversation, cli, address, is_headless)
     };
@@ -66,17 +72,22 @@ pub fn build(held: &Held, definition: &Definition, cli: &Cli, mode: Mode, path: 
     let prompt = prompt.map(|prompt| if prompt.contains(' ') { prompt } else { prompt + " " });
     if let Some(prompt) = prompt.as_ref().filter(|_| !line.iter().any(|word| word.uses("prompt"))) {
         let text = prompt.trim_start_matches(&nudge::tag(DAEMON));
-        nudge::enqueue(held.context, address, &Nudge { from: DAEMON, text, priority: HIGH }, String::new())?;
+        nudge::enqueue(
+            locked.context,
+            address,
+            &Nudge { from: DAEMON, text, priority: HIGH },
+            String::new(),
+        )?;
     }
 
-    let occasion = Occasion { town, address, dir: &definition.dir, args: &cli.args, env: &definition.env };
+    let target = LaunchTarget { town, address, dir: &definition.dir, args: &cli.args, env: &definition.env };
     let values =
         Values::default().with("path", path).with_all("prompt", prompt).with_all("session", conversation.id);
     let setups = runtime.setups(Role::of(address), definition.dir_is_ours);
-    let prepared = runtime.prepare(&occasion, &setups, line, values)?;
+    let prepared = runtime.prepare(&target, &setups, line, values)?;
     env.extend(prepared.env);
     env.extend(environment::of_agent_cli(&runtime.name));
-    Ok(Opening { command: [program, prepared.args].concat(), env })
+    Ok(LaunchArgs { command: [program, prepared.args].concat(), env })
 }
 
 /// Text that changes when the program is updated or mended.
@@ -91,12 +102,12 @@ fn from_daemon(text: &str) -> String {
 
 fn words_to_resume(
     conversation: &Conversation,
-    cli: &Cli,
+    cli: &CliDefinition,
     record: &Record,
     address: &str,
     is_headless: bool,
 ) -> Option<String> {
-    let has_crashed = record.ending().is_some_and(|ending| ending.cause == Cause::Failed);
+    let has_crashed = record.ending().is_some_and(|ending| ending.cause == EndCause::Failed);
     if let Some(prompt) = cli.prompt.as_ref().filter(|_| conversation.is_owed_prompt) {
         Some(from_daemon(&format!("{GO_ON} {NEW_PROMPT}\n\n{prompt}")))
     } else if Role::of(address) == Role::Worker {
@@ -110,19 +121,19 @@ fn words_to_resume(
 
 fn words_to_begin(
     conversation: &Conversation,
-    cli: &Cli,
+    cli: &CliDefinition,
     address: &str,
     is_headless: bool,
 ) -> Option<String> {
     let notice = conversation.origin.and_then(|origin| match (origin, &conversation.lost_transcript) {
-        (Origin::Handoff, _) => Some(TAKE_OVER.to_owned()),
-        (Origin::ContextLost, Some(path)) if path.is_file() => {
+        (ConversationOrigin::Handoff, _) => Some(TAKE_OVER.to_owned()),
+        (ConversationOrigin::ContextLost, Some(path)) if path.is_file() => {
             Some(format!("{CONTEXT_LOST} The end of {} may tell where you were.", path.display()))
         }
-        (Origin::ContextLost, _) => Some(CONTEXT_LOST.into()),
-        (Origin::Cleared, _) => None,
+        (ConversationOrigin::ContextLost, _) => Some(CONTEXT_LOST.into()),
+        (ConversationOrigin::Cleared, _) => None,
     });
-    let prompt = cli.prompt.as_ref().filter(|_| conversation.origin != Some(Origin::Cleared));
+    let prompt = cli.prompt.as_ref().filter(|_| conversation.origin != Some(ConversationOrigin::Cleared));
     match (prompt, notice.as_deref()) {
         (Some(prompt), Some(notice)) => Some(format!("{prompt}\n\n{}", from_daemon(notice))),
         (Some(prompt), None) => Some(prompt.clone()),

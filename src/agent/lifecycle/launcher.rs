@@ -10,9 +10,9 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, bail};
 
 use crate::address::session_of;
-use crate::agent::model::record::{Launch, Phase, Record, Run, RunId};
+use crate::agent::model::record::{PendingLaunch, Phase, Record, Run, RunId};
 use crate::os::process::{Exit, ProcessId};
-use crate::os::{Mode, Seat, clock, environment, exec, logfile};
+use crate::os::{Mode, RunLocation, clock, environment, exec, logfile};
 use crate::store::Store;
 use crate::town::Town;
 
@@ -66,7 +66,7 @@ pub fn keep(town: &Town, address: &str, id: &RunId) -> Result<()> {
     })
 }
 
-fn claim(town: &Town, address: &str, id: &RunId) -> Result<Launch> {
+fn claim(town: &Town, address: &str, id: &RunId) -> Result<PendingLaunch> {
     let session = session_of(address);
     let (process, parent) = (ProcessId::own()?, ProcessId::of(nix::unistd::getppid().as_raw()));
     let log_offset = logfile::size(&town.direct().log_path(&session));
@@ -78,10 +78,10 @@ fn claim(town: &Town, address: &str, id: &RunId) -> Result<Launch> {
             }
         };
         let pane = std::env::var("TMUX_PANE").ok().filter(|_| launch.mode == Mode::Normal);
-        let seat = Seat { mode: launch.mode, session, process, parent, pane, log_offset };
+        let location = RunLocation { mode: launch.mode, session, process, parent, pane, log_offset };
         record.phase = Phase::Running(Run {
             id: launch.id.clone(),
-            seat,
+            location,
             started: clock::now(),
             root: town.root().into(),
             kept: launch.kept,

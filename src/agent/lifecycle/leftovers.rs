@@ -9,13 +9,13 @@ use serde::{Deserialize, Serialize};
 use crate::agent::model::record::{Record, Run, address_in, mark_is_of};
 use crate::context::Context;
 use crate::os::process::ProcessId;
-use crate::os::process_list::Member;
+use crate::os::process_list::ProcessInfo;
 use crate::os::terminate::{self, ProcessTable};
 use crate::runtime::shared_servers;
 use crate::store::Document;
 use crate::text;
 use crate::town::Town;
-use crate::town::pause::Scope;
+use crate::town::pause::PauseScope;
 
 /// Between TERM and KILL.
 pub const GRACE: Duration = Duration::from_secs(3);
@@ -23,9 +23,9 @@ pub const GRACE: Duration = Duration::from_secs(3);
 /// Leftovers with no mark that were found during a pause, and would be untraceable after it.
 /// Stored under the town's id, so that a copy of the town does not inherit them.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Spared(Vec<ProcessId>);
+pub struct SparedProcesses(Vec<ProcessId>);
 
-impl Document for Spared {
+impl Document for SparedProcesses {
     const KIND: &'static str = "spared";
     const IS_REBUILT: bool = true;
 }
@@ -33,7 +33,7 @@ impl Document for Spared {
 /// Ends one run: its process, all that descend from it or share its session, and all with its mark.
 pub fn end_run(town: &Town, run: &Run, grace: Duration) -> Result<()> {
     if run.id.is_of(town) {
-        let leader = living([run.seat.process]);
+        let leader = living([run.location.process]);
         terminate::end(grace, |table| select(table, &leader, |mark| mark == run.id.as_str()))?;
     }
     Ok(())
@@ -58,7 +58,7 @@ pub fn sweep(context: &Context, just_exited: &[ProcessId]) -> Result<()> {
     let ended = terminate::end(GRACE, |table| {
         // Read after the process table. A run is recorded before any process has its mark.
         let records = context.store.all::<Record>()?;
-        let runs = records.values().filter_map(Record::run).filter(|run| !run.seat.process.is_gone());
+        let runs = records.values().filter_map(Record::run).filter(|run| !run.location.process.is_gone());
         let current: HashSet<&str> = runs.map(|run| run.id.as_str()).collect();
         // Any run may be the present one of an agent whose record cannot be read.
         let mut unreadable = context.store.keys::<Record>()?;
@@ -70,10 +70,10 @@ pub fn sweep(context: &Context, just_exited: &[ProcessId]) -> Result<()> {
         };
         let found = select(table, &leaders, is_over)?;
         // Asked last, since a pause may have begun while we looked.
-        if found.is_empty() || !context.town.is_paused(Scope::Town) {
+        if found.is_empty() || !context.town.is_paused(PauseScope::Town) {
             return Ok(found);
         }
-        context.store.put(context.town.id(), &Spared(found)).map(|()| Vec::new())
+        context.store.put(context.town.id(), &SparedProcesses(found)).map(|()| Vec::new())
     })?;
     if ended > 0 {
         let reason = format!("ended {} that outlived an agent's run", text::count(ended, "leftover"));
@@ -83,7 +83,7 @@ pub fn sweep(context: &Context, just_exited: &[ProcessId]) -> Result<()> {
 }
 
 pub fn spared(context: &Context) -> Result<Vec<ProcessId>> {
-    Ok(living(context.store.get_or_default::<Spared>(context.town.id())?.0))
+    Ok(living(context.store.get_or_default::<SparedProcesses>(context.town.id())?.0))
 }
 
 fn living(processes: impl IntoIterator<Item = ProcessId>) -> Vec<ProcessId> {
@@ -97,12 +97,12 @@ fn select(
 ) -> Result<Vec<ProcessId>> {
     let not_reused = |leader: &&ProcessId| !table.shows_reuse_of(**leader);
     let sessions: HashSet<i32> = leaders.iter().filter(not_reused).map(|leader| leader.pid).collect();
-    let is_root = |entry: &Member| {
+    let is_root = |entry: &ProcessInfo| {
         entry.mark.as_deref().is_some_and(&is_doomed)
             || sessions.contains(&entry.pid)
             || entry.session.is_some_and(|session| sessions.contains(&session))
     };
-    let is_foreign = |entry: &Member| {
+    let is_foreign = |entry: &ProcessInfo| {
         !sessions.contains(&entry.pid) && entry.mark.as_deref().is_some_and(|mark| !is_doomed(mark))
     };
     let mut doomed = table.trees(is_root, is_foreign);

@@ -4,22 +4,22 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail};
 
-use super::start::{self, Started};
+use super::start::{self, StartOutcome};
 use super::{crash_loop, leftovers, resume, stop};
 use crate::address;
-use crate::agent::model::assignment::{self, Outcome};
+use crate::agent::model::assignment::{self, StepOutcome};
 use crate::agent::model::conversation::{self, Conversation};
 use crate::agent::model::definition::Definition;
-use crate::agent::model::lock::{self, Held};
+use crate::agent::model::lock::{self, LockedAgent};
 use crate::agent::model::lookup;
-use crate::agent::model::record::{Cause, Intent, Phase, Record, Run};
-use crate::agent::rules::plan::Tally;
+use crate::agent::model::record::{EndCause, Intent, Phase, Record, Run};
+use crate::agent::rules::plan::RestartCounting;
 use crate::context::Context;
 use crate::store::Unreadable;
 
 /// The conversation that a restarted agent CLI has.
 #[derive(Clone, Copy)]
-pub enum Next<'a> {
+pub enum NextConversation<'a> {
     New,
     Same,
     /// By its id.
@@ -27,50 +27,52 @@ pub enum Next<'a> {
 }
 
 /// Starts it, ending any run that it has and lifting a stop or a hold.
-pub fn restart(held: &Held, who: &str, grace: Duration, next: Next) -> Result<Run> {
-    held.check_not_adopted()?;
-    let definition = Definition::current(held.context, held.address)?.context("it is not in town.toml")?;
+pub fn restart(locked: &LockedAgent, who: &str, grace: Duration, next: NextConversation) -> Result<Run> {
+    locked.check_not_adopted()?;
+    let definition =
+        Definition::current(locked.context, locked.address)?.context("it is not in town.toml")?;
     let earlier = match next {
-        Next::Earlier(id) => Some(resume::earlier_conversation(held, &definition, id)?),
-        Next::New | Next::Same => None,
+        NextConversation::Earlier(id) => Some(resume::earlier_conversation(locked, &definition, id)?),
+        NextConversation::New | NextConversation::Same => None,
     };
-    stop::end_run(held, Cause::Asked, &format!("restarted by {who}"), grace)?;
-    let present = held.context.store.get_or_default::<Conversation>(held.address)?.id;
-    let is_same = matches!(next, Next::Same) || earlier.as_ref().is_some_and(|it| it.id == present);
+    stop::end_run(locked, EndCause::Asked, &format!("restarted by {who}"), grace)?;
+    let present = locked.context.store.get_or_default::<Conversation>(locked.address)?.id;
+    let is_same =
+        matches!(next, NextConversation::Same) || earlier.as_ref().is_some_and(|it| it.id == present);
     if !is_same {
-        conversation::close(held.context, held.address, None, &format!("it was restarted by {who}"))?;
-        earlier.map_or(Ok(()), |earlier| held.context.store.put(held.address, &earlier))?;
+        conversation::close(locked.context, locked.address, None, &format!("it was restarted by {who}"))?;
+        earlier.map_or(Ok(()), |earlier| locked.context.store.put(locked.address, &earlier))?;
     }
-    held.set_intent(Intent::Run)?;
-    match start::new_run(held, &definition, Tally::Clears, &format!("started by {who}"))? {
-        Started::Running(run) => Ok(run),
-        Started::Failed(why) => bail!("{} {why}", held.address),
-        Started::Postponed(why) => {
-            bail!("{} cannot be started, as {why}; `gt down` ends a hung server", held.address)
+    locked.set_intent(Intent::Run)?;
+    match start::new_run(locked, &definition, RestartCounting::Clears, &format!("started by {who}"))? {
+        StartOutcome::Running(run) => Ok(run),
+        StartOutcome::Failed(why) => bail!("{} {why}", locked.address),
+        StartOutcome::Postponed(why) => {
+            bail!("{} cannot be started, as {why}; `gt down` ends a hung server", locked.address)
         }
     }
 }
 
 /// It stays stopped until a person starts it.
-pub fn stop(held: &Held, who: &str, grace: Duration) -> Result<()> {
-    held.check_not_adopted()?;
-    held.set_intent(Intent::Stopped)?;
-    stop::end_run(held, Cause::Asked, &format!("stopped by {who}"), grace)?;
-    crash_loop::lift_hold_alert(held)?;
-    stop::close_session(held)
+pub fn stop(locked: &LockedAgent, who: &str, grace: Duration) -> Result<()> {
+    locked.check_not_adopted()?;
+    locked.set_intent(Intent::Stopped)?;
+    stop::end_run(locked, EndCause::Asked, &format!("stopped by {who}"), grace)?;
+    crash_loop::lift_hold_alert(locked)?;
+    stop::close_session(locked)
 }
 
 /// Ends it at once. A daemon will start it again.
-pub fn kill(held: &Held, cause: Cause, reason: &str) -> Result<()> {
-    held.check_not_adopted()?;
+pub fn kill(locked: &LockedAgent, cause: EndCause, reason: &str) -> Result<()> {
+    locked.check_not_adopted()?;
     stop::end_run(
-        held,
+        locked,
         cause,
         reason,
-        if cause == Cause::Asked { Duration::ZERO } else { leftovers::GRACE },
+        if cause == EndCause::Asked { Duration::ZERO } else { leftovers::GRACE },
     )?;
-    stop::close_session(held)?;
-    held.tell_daemon();
+    stop::close_session(locked)?;
+    locked.tell_daemon();
     Ok(())
 }
 
@@ -83,7 +85,7 @@ pub fn mark_down(context: &Context) -> Result<Vec<Run>> {
     let mut runs = Vec::new();
     for address in &addresses {
         // The lock waits out a start that is under way.
-        let marked = lock::hold(context, address)?.change(|record| {
+        let marked = lock::acquire(context, address)?.change(|record| {
             if record.intent == Intent::Run {
                 record.intent = Intent::Down;
             }
@@ -97,7 +99,7 @@ pub fn mark_down(context: &Context) -> Result<Vec<Run>> {
     }
     // Only now, when the patrol knows that the town is going down, and resumes nobody.
     for (address, _) in &runs {
-        let outcome = Outcome::Interrupted("ended when the town went down".into());
+        let outcome = StepOutcome::Interrupted("ended when the town went down".into());
         assignment::conclude(context, address, outcome).map(drop).or_else(Unreadable::pass_over)?;
     }
     Ok(runs.into_iter().map(|(_, run)| run).collect())
@@ -106,16 +108,16 @@ pub fn mark_down(context: &Context) -> Result<Vec<Run>> {
 /// Once everything has ended: the next `up` starts each agent with a clean slate.
 pub fn forget_runs(context: &Context) -> Result<()> {
     for (address, record) in context.store.all::<Record>()? {
-        let held = lock::hold(context, &address)?;
-        if held.living_run()?.is_some() {
+        let locked = lock::acquire(context, &address)?;
+        if locked.living_run()?.is_some() {
             continue;
         }
         if record.run().is_some() && address != address::BOOT {
             context.store.record("agent.stopped", Some(&address), "the town went down")?;
         }
-        held.change(|record| *record = Record { intent: record.intent, ..Record::default() })?;
+        locked.change(|record| *record = Record { intent: record.intent, ..Record::default() })?;
         context.store.drop_samples(&address)?;
-        crash_loop::lift_hold_alert(&held)?;
+        crash_loop::lift_hold_alert(&locked)?;
     }
     Ok(())
 }

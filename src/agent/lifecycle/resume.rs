@@ -2,10 +2,12 @@
 
 use anyhow::{Context as _, Result, bail, ensure};
 
-use crate::agent::model::conversation::{self, Choice, Circumstances, Conversation, Origin, Place};
-use crate::agent::model::definition::{Cli, Definition};
-use crate::agent::model::lock::Held;
-use crate::agent::model::record::Cause;
+use crate::agent::model::conversation::{
+    self, Conversation, ConversationOrigin, ConversationPlace, ResumeChoice, ResumeFacts,
+};
+use crate::agent::model::definition::{CliDefinition, Definition};
+use crate::agent::model::lock::LockedAgent;
+use crate::agent::model::record::EndCause;
 use crate::os::{Mode, clock};
 use crate::runtime::Runtime;
 use crate::store::Unreadable;
@@ -13,16 +15,16 @@ use crate::text;
 
 /// Returns the conversation that the run will have, and whether it resumes it.
 pub fn settle_conversation(
-    held: &Held,
+    locked: &LockedAgent,
     definition: &Definition,
-    cli: &Cli,
+    cli: &CliDefinition,
     runtime: &Runtime,
     is_headless: bool,
     program: String,
 ) -> Result<(Conversation, bool)> {
-    let (context, address) = (held.context, held.address);
+    let (context, address) = (locked.context, locked.address);
     conversation::conclude_trial(context, address, false)?;
-    let (old, record): (Conversation, _) = (context.store.get_or_default(address)?, held.record()?);
+    let (old, record): (Conversation, _) = (context.store.get_or_default(address)?, locked.record()?);
     let task = task_of(definition, cli);
     let is_found = || old.id.as_ref().and_then(|id| has_transcript_of(id, runtime, definition));
     let moved = match &old.place {
@@ -33,7 +35,7 @@ pub fn settle_conversation(
     let is_same_place = moved.is_none();
     // A hook may name a file that never comes to exist, so only a search shows that a transcript is gone.
     let is_named_file = old.transcript.as_ref().is_some_and(|path| path.is_file());
-    let choice = old.choose(&Circumstances {
+    let choice = old.choose(&ResumeFacts {
         is_same_place,
         program: &program,
         has_just_failed: record.ending().is_some_and(|ending| ending.is_time_for_fresh_start(clock::now())),
@@ -42,49 +44,52 @@ pub fn settle_conversation(
         has_transcript: is_named_file.then_some(true).or_else(is_found),
     });
     match (&choice, moved) {
-        (Choice::Resume, _) => {
+        (ResumeChoice::Resume, _) => {
             let reason = format!("conversation {}", old.id.as_deref().unwrap_or("of its last run"));
             context.store.record("agent.resumed", Some(address), &reason)?;
         }
-        (Choice::Begin, Some(why)) => leave_behind(held, &old, &why)?,
-        (Choice::Begin, None) => {
-            let cleared = old.origin.filter(|origin| *origin == Origin::Cleared && old.task == task);
+        (ResumeChoice::Begin, Some(why)) => leave_behind(locked, &old, &why)?,
+        (ResumeChoice::Begin, None) => {
+            let cleared =
+                old.origin.filter(|origin| *origin == ConversationOrigin::Cleared && old.task == task);
             conversation::close(context, address, cleared, "it cannot be resumed")?;
         }
-        (Choice::TryFreshStart, _) => conversation::set_aside(context, address)?,
-        (Choice::Lose(why), _) => conversation::lose(context, address, Some(Origin::ContextLost), why)?,
+        (ResumeChoice::TryFreshStart, _) => conversation::begin_trial(context, address)?,
+        (ResumeChoice::Lose(why), _) => {
+            conversation::lose(context, address, Some(ConversationOrigin::ContextLost), why)?
+        }
     }
-    let resumes = choice == Choice::Resume;
+    let resumes = choice == ResumeChoice::Resume;
     context.store.update(address, |conversation: &mut Conversation| {
         conversation.is_owed_prompt |= resumes && conversation.task != task;
         (conversation.task, conversation.place, conversation.program) =
-            (task, Place::of(definition), program);
+            (task, ConversationPlace::of(definition), program);
         conversation.is_on_trial = resumes;
         Ok((conversation.clone(), resumes))
     })
 }
 
 /// Ends the conversation that an agent had before it became a plain command.
-pub fn leave_any_conversation(held: &Held) -> Result<()> {
-    let old = held.context.store.get::<Conversation>(held.address).or_else(Unreadable::pass_over)?;
+pub fn leave_any_conversation(locked: &LockedAgent) -> Result<()> {
+    let old = locked.context.store.get::<Conversation>(locked.address).or_else(Unreadable::pass_over)?;
     let old = old.filter(|old| old.place.is_some());
-    old.map_or(Ok(()), |old| leave_behind(held, &old, "it no longer has a runtime"))
+    old.map_or(Ok(()), |old| leave_behind(locked, &old, "it no longer has a runtime"))
 }
 
 /// Ends a conversation that the agent's new settings cannot resume. That is an alert, unless a person has
 /// restarted the agent and is told there and then.
-fn leave_behind(held: &Held, old: &Conversation, why: &str) -> Result<()> {
-    let was_asked = held.record()?.ending().is_some_and(|ending| ending.cause == Cause::Asked);
+fn leave_behind(locked: &LockedAgent, old: &Conversation, why: &str) -> Result<()> {
+    let was_asked = locked.record()?.ending().is_some_and(|ending| ending.cause == EndCause::Asked);
     if was_asked || old.id.is_none() || !old.has_content() {
-        conversation::close(held.context, held.address, None, why)
+        conversation::close(locked.context, locked.address, None, why)
     } else {
-        conversation::lose(held.context, held.address, None, why)
+        conversation::lose(locked.context, locked.address, None, why)
     }
 }
 
 /// Refuses if the agent has a conversation that its present settings could not resume.
-pub fn check_may_resume(held: &Held) -> Result<()> {
-    let (context, address) = (held.context, held.address);
+pub fn check_may_resume(locked: &LockedAgent) -> Result<()> {
+    let (context, address) = (locked.context, locked.address);
     let old: Conversation = context.store.get_or_default(address)?;
     let settings = Definition::current(context, address)?;
     let moved = old.place.as_ref().zip(settings).and_then(|(then, now)| then.change_in(&now));
@@ -98,26 +103,27 @@ pub fn check_may_resume(held: &Held) -> Result<()> {
 }
 
 /// The record with which the next run resumes the conversation `id`. Nothing is stored.
-pub fn earlier_conversation(held: &Held, definition: &Definition, id: &str) -> Result<Conversation> {
-    let address = held.address;
+pub fn earlier_conversation(locked: &LockedAgent, definition: &Definition, id: &str) -> Result<Conversation> {
+    let address = locked.address;
     let cli = definition
         .driven()
         .with_context(|| format!("{address} is a plain command, and has no conversation"))?;
-    let runtime = Runtime::load_or_embedded(&held.context.town, &cli.runtime)?;
+    let runtime = Runtime::load_or_embedded(&locked.context.town, &cli.runtime)?;
     ensure!(
-        runtime.resume_by_id(held.context.mode() == Mode::Degraded).is_some(),
+        runtime.resume_by_id(locked.context.mode() == Mode::Degraded).is_some(),
         "the runtime {} cannot resume a conversation by its id",
         runtime.name
     );
-    let present = held.context.store.get::<Conversation>(address)?.filter(|it| it.id.as_deref() == Some(id));
+    let present =
+        locked.context.store.get::<Conversation>(address)?.filter(|it| it.id.as_deref() == Some(id));
     let known =
-        present.map_or_else(|| conversation::find_left(held.context, address, id), |it| Ok(Some(it)))?;
+        present.map_or_else(|| conversation::find_left(locked.context, address, id), |it| Ok(Some(it)))?;
     let is_from_here = known
         .as_ref()
         .is_some_and(|it| it.place.as_ref().is_none_or(|it| it.change_in(definition).is_none()));
     let mut conversation = Conversation {
         task: task_of(definition, cli),
-        place: Place::of(definition),
+        place: ConversationPlace::of(definition),
         transcript: known.and_then(|it| it.transcript),
         has_begun: Some(true),
         has_answered: true,
@@ -133,7 +139,7 @@ pub fn earlier_conversation(held: &Held, definition: &Definition, id: &str) -> R
     Ok(conversation)
 }
 
-fn task_of(definition: &Definition, cli: &Cli) -> String {
+fn task_of(definition: &Definition, cli: &CliDefinition) -> String {
     text::fingerprint(&format!("{:?}", (&cli.runtime, &definition.dir, &cli.prompt)))
 }
 

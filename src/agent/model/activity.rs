@@ -26,7 +26,7 @@ pub struct Activity {
     pub turns_done: u64,
     pub tools_started: u64,
     pub tools_done: u64,
-    pub open_calls: Vec<Call>,
+    pub open_calls: Vec<ToolCall>,
     /// Until the model acts on it, an interruption can take it out of the conversation.
     pub unanswered_prompt: Option<String>,
     pub repeats: Repeats,
@@ -50,7 +50,7 @@ pub enum Turn {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Call {
+pub struct ToolCall {
     pub tool: String,
     /// A fingerprint of the tool and its input.
     pub id: String,
@@ -77,10 +77,10 @@ pub enum Repetition {
 pub enum Hook {
     SessionStart,
     Prompt(String),
-    ToolStart(Call),
+    ToolStart(ToolCall),
     Approval,
     ToolEnd {
-        call: Call,
+        call: ToolCall,
         result: String,
         command: String,
     },
@@ -139,7 +139,7 @@ impl Activity {
 }
 
 impl Repeats {
-    fn note(&mut self, call: Call, result: &str, command: &str, now: Moment) {
+    fn note(&mut self, call: ToolCall, result: &str, command: &str, now: Moment) {
         let (outcome, words) =
             (format!("{}:{result}", call.id), Vec::from_iter(command.split([' ', ';', '\n'])));
         if outcome != self.outcome || is_gts_own_wait(&words) {
@@ -177,7 +177,7 @@ mod tests {
     fn repetition(calls: impl IntoIterator<Item = (String, String)>, gap: u64) -> Repetition {
         let mut activity = Activity::default();
         for (index, (command, result)) in calls.into_iter().enumerate() {
-            let call = Call { tool: "Bash".into(), id: command.clone() };
+            let call = ToolCall { tool: "Bash".into(), id: command.clone() };
             activity.note(Hook::ToolStart(call.clone()), Moment::at(index as u64 * gap));
             activity.note(Hook::ToolEnd { call, result, command }, Moment::at(index as u64 * gap));
         }
@@ -202,7 +202,7 @@ mod tests {
     fn results_too_large_to_read_are_no_loop_and_leave_no_call_open() {
         let mut activity = Activity::default();
         for second in 0..20 {
-            activity.note(Hook::ToolStart(Call::default()), Moment::at(second));
+            activity.note(Hook::ToolStart(ToolCall::default()), Moment::at(second));
             activity.note(Hook::UnknownToolEnd, Moment::at(second));
         }
         assert_eq!((activity.repeats.repetition(), activity.open_calls.len()), (Repetition::None, 0));

@@ -25,7 +25,7 @@ pub struct Assignment {
     pub prompt: Option<String>,
     pub env: BTreeMap<String, String>,
     pub resumes: u32,
-    pub outcome: Option<Outcome>,
+    pub outcome: Option<StepOutcome>,
 }
 
 impl Document for Assignment {
@@ -34,7 +34,7 @@ impl Document for Assignment {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Outcome {
+pub enum StepOutcome {
     /// With the agent's note, or the commit that was verified.
     Done(String),
     /// With a review's findings, or the output of a verification that failed.
@@ -48,9 +48,9 @@ pub enum Outcome {
 
 /// Tells the patrol that a rig's workers need a look before its next round.
 #[derive(Serialize, Deserialize)]
-pub struct News;
+pub struct WorkerNews;
 
-impl Document for News {
+impl Document for WorkerNews {
     const KIND: &'static str = "worker_news";
     const IS_REBUILT: bool = true;
 }
@@ -67,11 +67,11 @@ pub fn open_addresses(context: &Context) -> Result<Vec<String>> {
 }
 
 /// The first outcome stands. Says whether this was it; if so, ring the Deacon once it is committed.
-pub fn conclude(context: &Context, address: &str, outcome: Outcome) -> Result<bool> {
+pub fn conclude(context: &Context, address: &str, outcome: StepOutcome) -> Result<bool> {
     let Some((rig, _)) = address::as_worker(address) else { return Ok(false) };
     context.store.atomically(|| {
         let Some(assignment) = open(context, address)? else { return Ok(false) };
         context.store.put(address, &Assignment { outcome: Some(outcome), ..assignment })?;
-        context.store.put(rig, &News).map(|()| true)
+        context.store.put(rig, &WorkerNews).map(|()| true)
     })
 }

@@ -8,19 +8,19 @@ use anyhow::{Result, bail, ensure};
 use nix::unistd::{Uid, User};
 
 use super::definition::Definition;
-use super::launched_as::Kind;
+use super::launched_as::AgentKind;
 use super::record::{Record, RunId};
 use crate::address::{self, OVERSEER};
 use crate::mail::inject;
 use crate::os::environment;
 use crate::os::process_list::MARK_VARIABLE;
-use crate::os::process_tree::Census;
+use crate::os::process_tree::ProcessTree;
 use crate::runtime::Runtime;
 use crate::store::Store;
 use crate::store::mail::{HANDOFF, Message};
 use crate::town::Town;
 use crate::town::config::Config;
-use crate::town::pause::Scope;
+use crate::town::pause::PauseScope;
 
 pub struct Caller {
     pub address: String,
@@ -57,7 +57,7 @@ impl Caller {
         let launched_as = record.ok().and_then(|record| Some(record.run()?.launched_as.as_ref()?.kind));
         let configured =
             || Some(Definition::find(town, &Config::read_or_last_good(town).ok()?, &self.address)?.kind);
-        environment::is_under_agent_cli() || launched_as.or_else(configured) == Some(Kind::Cli)
+        environment::is_under_agent_cli() || launched_as.or_else(configured) == Some(AgentKind::Cli)
     }
 
     /// Whether a model chose this command. A person chose those of a formula, whoever runs its patrol.
@@ -76,7 +76,7 @@ impl Caller {
     pub fn check_is_no_agent(&self, town: &Town) -> Result<()> {
         ensure!(self.is_person() && !environment::shows_an_agent(), "this is an agent's command");
         let programs = Vec::from_iter(Runtime::all(town).map(|runtime| runtime.program));
-        for above in Census::take()?.lineage(std::process::id() as i32) {
+        for above in ProcessTree::read()?.ancestors(std::process::id() as i32) {
             if above.mark.is_some() || programs.iter().any(|program| above.runs(program)) {
                 bail!("this runs under an agent (pid {})", above.pid);
             }
@@ -93,7 +93,7 @@ impl Caller {
     /// What an agent does is automatic, and a pause stops that.
     pub fn check_not_paused(&self, town: &Town) -> Result<()> {
         ensure!(
-            self.is_person() || !town.is_paused(Scope::Town),
+            self.is_person() || !town.is_paused(PauseScope::Town),
             "the town is paused, so only a person may do this"
         );
         Ok(())
@@ -115,8 +115,8 @@ impl Caller {
 fn is_formula_step() -> bool {
     let runner = env::var(environment::FORMULA_VARIABLE).ok().and_then(|pid| pid.parse::<i32>().ok());
     let Some(runner) = runner else { return false };
-    let Ok(processes) = Census::take() else { return false };
-    let mut above = processes.lineage(std::process::id() as i32).skip(1);
+    let Ok(processes) = ProcessTree::read() else { return false };
+    let mut above = processes.ancestors(std::process::id() as i32).skip(1);
     above.any(|it| it.pid == runner && it.words().iter().any(|word| word == "patrol" || word == "triage"))
 }
 

@@ -8,19 +8,19 @@ use anyhow::Result;
 use sha2::{Digest, Sha256};
 
 use super::assignment::{self, Assignment};
-use super::launched_as::{Kind, LaunchedAs};
+use super::launched_as::{AgentKind, LaunchedAs};
 use super::record::{Record, Run};
 use crate::address::{self, DEACON};
 use crate::context::Context;
 use crate::os::environment::RUNTIME_VARIABLE;
-use crate::os::process_list::Origin;
+use crate::os::process_list::ProcessStart;
 use crate::town::config::{AdoptedPane, AgentSettings, Config, RestartWhen};
 use crate::town::{EMBEDDED_RUNTIMES, Town};
 
 const STALL_AFTER: Duration = Duration::from_secs(15 * 60);
 
 pub struct Definition {
-    pub kind: Kind,
+    pub kind: AgentKind,
     /// For a CLI that we drive, only the wrapper, if there is one.
     pub command: Vec<String>,
     pub dir: PathBuf,
@@ -30,11 +30,11 @@ pub struct Definition {
     pub dir_is_ours: bool,
     /// `None` for an agent that is never taken for stalled.
     pub stall_after: Option<Duration>,
-    pub cli: Option<Cli>,
+    pub cli: Option<CliDefinition>,
 }
 
 #[derive(Default)]
-pub struct Cli {
+pub struct CliDefinition {
     pub runtime: String,
     /// False for a plain command that happens to run a CLI: we read its screen, but add no flags.
     pub is_driven: bool,
@@ -97,7 +97,7 @@ impl Definition {
         }
         let program = command.first().and_then(|path| Path::new(path).file_name()?.to_str());
         let runtime = settings.runtime.cli().or(program.filter(|name| EMBEDDED_RUNTIMES.contains(name)));
-        let cli = runtime.map(|runtime| Cli {
+        let cli = runtime.map(|runtime| CliDefinition {
             runtime: runtime.into(),
             is_driven,
             args: settings.args.clone(),
@@ -106,7 +106,7 @@ impl Definition {
             adopted: settings.adopt.clone(),
         });
         Definition {
-            kind: if cli.is_some() { Kind::Cli } else { Kind::Plain },
+            kind: if cli.is_some() { AgentKind::Cli } else { AgentKind::Plain },
             command,
             dir: settings.dir.as_ref().map_or(own_dir, |dir| expand(town, dir)),
             env,
@@ -138,7 +138,7 @@ impl Definition {
     fn builtin(town: &Town, words: [&str; 2], dir: PathBuf) -> Definition {
         let mut command = town.gt_command();
         command.extend(words.map(String::from));
-        let (kind, env, restart) = (Kind::Builtin, BTreeMap::new(), RestartWhen::Always);
+        let (kind, env, restart) = (AgentKind::Builtin, BTreeMap::new(), RestartWhen::Always);
         Definition { kind, command, dir, env, restart, dir_is_ours: true, stall_after: None, cli: None }
     }
 
@@ -162,8 +162,11 @@ impl Definition {
         if (then.kind, &then.runtime, then.is_driven) != (now.kind, &now.runtime, now.is_driven) {
             self.kind = then.kind;
             self.stall_after = then.stall_after;
-            self.cli =
-                then.runtime.map(|runtime| Cli { runtime, is_driven: then.is_driven, ..Cli::default() });
+            self.cli = then.runtime.map(|runtime| CliDefinition {
+                runtime,
+                is_driven: then.is_driven,
+                ..CliDefinition::default()
+            });
         }
         // The user's trust is in the new folder, and a dialog would be about the old one.
         if let Some(cli) = self.cli.as_mut().filter(|_| then.dir != now.dir) {
@@ -173,7 +176,7 @@ impl Definition {
     }
 
     /// A CLI whose command line is ours to make.
-    pub fn driven(&self) -> Option<&Cli> {
+    pub fn driven(&self) -> Option<&CliDefinition> {
         self.cli.as_ref().filter(|cli| cli.is_driven)
     }
 
@@ -184,7 +187,7 @@ impl Definition {
     /// Changes when an edit would change what is launched.
     pub fn fingerprint(&self) -> String {
         // Which copy of `gt` started it is no edit.
-        let mut command = if self.kind == Kind::Builtin { Vec::new() } else { self.command.clone() };
+        let mut command = if self.kind == AgentKind::Builtin { Vec::new() } else { self.command.clone() };
         command.extend(
             self.driven().into_iter().flat_map(|cli| [&cli.runtime].into_iter().chain(&cli.args)).cloned(),
         );
@@ -212,10 +215,10 @@ pub fn in_home(path: &str) -> Option<PathBuf> {
 
 /// Works it out from the environment of a run that an older `gt` started, which stored none.
 fn launch_found_in(run: &Run, configured: &Definition) -> Option<LaunchedAs> {
-    let mut environment = Origin::of(run.seat.process.pid)?.environment;
+    let mut environment = ProcessStart::of(run.location.process.pid)?.environment;
     let (kind, runtime) = match environment.remove(RUNTIME_VARIABLE) {
-        Some(runtime) => (Kind::Cli, Some(runtime)),
-        None if configured.driven().is_some() && !environment.is_empty() => (Kind::Plain, None),
+        Some(runtime) => (AgentKind::Cli, Some(runtime)),
+        None if configured.driven().is_some() && !environment.is_empty() => (AgentKind::Plain, None),
         None => return None,
     };
     let dir = environment.remove("PWD").unwrap_or_default().into();

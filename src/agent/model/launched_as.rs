@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 /// The parts of a definition that say how a run must be read and typed to.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct LaunchedAs {
-    pub kind: Kind,
+    pub kind: AgentKind,
     pub runtime: Option<String>,
     pub is_driven: bool,
     pub dir: PathBuf,
@@ -17,7 +17,7 @@ pub struct LaunchedAs {
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Kind {
+pub enum AgentKind {
     /// `gt` itself.
     Builtin,
     Plain,

@@ -11,20 +11,24 @@ use crate::context::Context;
 use crate::town::lock::Lock;
 
 /// An agent whose lock we hold. Starting, stopping and typing all need one.
-pub struct Held<'a> {
+pub struct LockedAgent<'a> {
     pub context: &'a Context,
     pub address: &'a str,
     _lock: Lock,
 }
 
-pub fn hold<'a>(context: &'a Context, address: &'a str) -> Result<Held<'a>> {
+pub fn acquire<'a>(context: &'a Context, address: &'a str) -> Result<LockedAgent<'a>> {
     context.town.check_namespace()?;
-    Ok(Held { context, address, _lock: context.town.lock(&session_of(address))? })
+    Ok(LockedAgent { context, address, _lock: context.town.lock(&session_of(address))? })
 }
 
-pub fn try_hold<'a>(context: &'a Context, address: &'a str, patience: Duration) -> Result<Option<Held<'a>>> {
+pub fn try_acquire<'a>(
+    context: &'a Context,
+    address: &'a str,
+    patience: Duration,
+) -> Result<Option<LockedAgent<'a>>> {
     context.town.check_namespace()?;
-    Ok(context.town.try_lock(&session_of(address), patience)?.map(|lock| Held {
+    Ok(context.town.try_lock(&session_of(address), patience)?.map(|lock| LockedAgent {
         context,
         address,
         _lock: lock,
@@ -40,7 +44,7 @@ pub fn check_not_adopted(context: &Context, address: &str) -> Result<()> {
     Ok(())
 }
 
-impl Held<'_> {
+impl LockedAgent<'_> {
     pub fn record(&self) -> Result<Record> {
         self.context.store.get_or_default(self.address)
     }
@@ -63,7 +67,7 @@ impl Held<'_> {
     /// So that it watches a process that it did not start itself.
     pub fn tell_daemon(&self) {
         if !self.context.in_daemon {
-            self.context.town.daemon_bell().ring();
+            self.context.town.daemon_pipe().wake();
         }
     }
 

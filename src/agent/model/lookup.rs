@@ -41,3 +41,33 @@ pub fn resolve<'a>(given: &str, noun: &str, known: impl Iterator<Item = &'a str>
     };
     Err(anyhow!("unknown {noun} {:?}; {way_out}", text::shorten(given, 100)))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn resolved(given: &str) -> Result<String> {
+        resolve(given, "address", [DEACON, "web", "gt-web", "shop/witness"].into_iter())
+    }
+
+    #[test]
+    fn every_spelling_leads_to_the_address() {
+        let cases = [
+            ("deacon/", DEACON),
+            ("hq-deacon", DEACON),
+            ("shop/deacon", DEACON),
+            ("gt-shop-witness", "shop/witness"),
+            ("shop/crew/witness", "shop/witness"),
+            ("gt-web", "gt-web"),
+        ];
+        for (given, address) in cases {
+            assert_eq!(resolved(given).unwrap(), address);
+        }
+    }
+
+    #[test]
+    fn a_prefix_is_no_match() {
+        assert!(resolved("deac").unwrap_err().to_string().ends_with("did you mean deacon?"));
+        assert!(resolved("zzz").unwrap_err().to_string().contains("the known ones are deacon, web"));
+    }
+}

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::definition::Definition;
-use super::launched_as::Kind;
+use super::launched_as::AgentKind;
 use crate::address::DEACON;
 use crate::context::Context;
 use crate::store::mail::{Letter, NUDGE};
@@ -65,7 +65,7 @@ pub fn enqueue(context: &Context, address: &str, nudge: &Nudge, because: String)
         .store
         .durably(|| context.store.unread_twin(&letter)?.map_or_else(|| mail::post(context, &letter), Ok))?;
     if address == DEACON {
-        context.town.deacon_bell().ring();
+        context.town.deacon_pipe().wake();
     }
     Ok(match (is_cli, is_too_long) {
         (true, false) => Delivery::Queued { id, because },
@@ -75,13 +75,13 @@ pub fn enqueue(context: &Context, address: &str, nudge: &Nudge, because: String)
 }
 
 /// Nothing is typed to an agent whose record cannot be read, so its config will do for storing a message.
-pub fn kind_of(context: &Context, address: &str) -> Option<Kind> {
+pub fn kind_of(context: &Context, address: &str) -> Option<AgentKind> {
     let configured = || Definition::find(&context.town, &context.config, address);
     Definition::of_run(context, address).unwrap_or_else(|_| configured()).map(|definition| definition.kind)
 }
 
 pub fn is_cli(context: &Context, address: &str) -> bool {
-    kind_of(context, address) == Some(Kind::Cli)
+    kind_of(context, address) == Some(AgentKind::Cli)
 }
 
 pub fn tag(from: &str) -> String {

@@ -13,7 +13,7 @@ use super::restarts::Restarts;
 use crate::context::Context;
 use crate::os::moment::Moment;
 use crate::os::process::Exit;
-use crate::os::{Mode, Seat};
+use crate::os::{Mode, RunLocation};
 use crate::runtime::state::State;
 use crate::store::Document;
 use crate::town::Town;
@@ -26,7 +26,7 @@ pub struct Record {
     pub restarts: Restarts,
     /// Handoffs in a row from runs that had barely begun.
     pub quick_handoffs: u32,
-    pub request: Option<Request>,
+    pub request: Option<LifecycleRequest>,
     /// The fingerprint of the definition that was last launched.
     pub launched_as: String,
 }
@@ -40,18 +40,18 @@ impl Record {
         if let Phase::Running(run) = &self.phase { Some(run) } else { None }
     }
 
-    pub fn ending(&self) -> Option<&Ending> {
+    pub fn ending(&self) -> Option<&RunEnding> {
         if let Phase::Ended(ending) = &self.phase { Some(ending) } else { None }
     }
 
     /// Whatever is said to its present run now would be lost with it.
     pub fn is_about_to_end(&self) -> bool {
-        self.request.as_ref().is_some_and(|request| request.wish != Wish::Spawn)
+        self.request.as_ref().is_some_and(|request| request.request_kind != RequestKind::Spawn)
     }
 
     /// Where it runs, or last ran.
-    pub fn seat(&self) -> Option<&Seat> {
-        self.run().or(self.ending().and_then(|ending| ending.run.as_ref())).map(|run| &run.seat)
+    pub fn location(&self) -> Option<&RunLocation> {
+        self.run().or(self.ending().and_then(|ending| ending.run.as_ref())).map(|run| &run.location)
     }
 }
 
@@ -72,13 +72,13 @@ pub enum Phase {
     #[default]
     New,
     /// Waiting for the launcher to claim it.
-    Launching(Launch),
+    Launching(PendingLaunch),
     Running(Run),
-    Ended(Ending),
+    Ended(RunEnding),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Launch {
+pub struct PendingLaunch {
     pub id: RunId,
     pub mode: Mode,
     pub program: PathBuf,
@@ -96,7 +96,8 @@ pub struct Launch {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Run {
     pub id: RunId,
-    pub seat: Seat,
+    #[serde(rename = "seat")]
+    pub location: RunLocation,
     pub started: Moment,
     /// Where the town was then.
     pub root: PathBuf,
@@ -116,31 +117,32 @@ impl Run {
     pub fn check_not_left_behind(&self, town: &Town) -> anyhow::Result<()> {
         anyhow::ensure!(
             self.id.is_of(town)
-                || self.seat.process.is_gone()
+                || self.location.process.is_gone()
                 || Town::open(&self.root).is_ok_and(|there| self.id.is_of(&there)),
             "this town was moved from {} while it ran, and pid {} still does; move it back and run `gt down` first",
             self.root.display(),
-            self.seat.process.pid
+            self.location.process.pid
         );
         Ok(())
     }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Ending {
+pub struct RunEnding {
     pub at: Moment,
-    pub cause: Cause,
+    pub cause: EndCause,
     pub summary: String,
     /// `None` when the launch itself failed.
     pub run: Option<Run>,
     #[serde(default)]
-    pub obstacle: Option<Obstacle>,
+    #[serde(rename = "obstacle")]
+    pub exit_error: Option<ExitError>,
     /// The run was one of several in a row that failed to resume the conversation.
     #[serde(default)]
     pub keeps_failing_to_resume: bool,
 }
 
-impl Ending {
+impl RunEnding {
     /// Only a fresh start that follows the failure closely tells a damaged conversation from a CLI that was broken.
     pub fn is_time_for_fresh_start(&self, now: Moment) -> bool {
         self.keeps_failing_to_resume && now.since(self.at) < Duration::from_secs(10)
@@ -149,7 +151,7 @@ impl Ending {
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Cause {
+pub enum EndCause {
     /// It exited with status 0.
     Finished,
     /// It crashed, hung or could not be launched.
@@ -161,15 +163,15 @@ pub enum Cause {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Request {
-    pub wish: Wish,
+pub struct LifecycleRequest {
+    pub request_kind: RequestKind,
     pub reason: String,
     pub at: Moment,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Wish {
+pub enum RequestKind {
     Spawn,
     Replace,
     Shutdown,
@@ -212,7 +214,7 @@ pub fn mark_is_of(mark: &str, town: &Town) -> bool {
 impl Run {
     pub fn started_at(seconds: u64) -> Run {
         let process = crate::os::process::ProcessId { pid: 100, start: 1, boot: 1 };
-        let seat = Seat {
+        let location = RunLocation {
             mode: Mode::Normal,
             session: "gt-a".into(),
             process,
@@ -222,7 +224,7 @@ impl Run {
         };
         Run {
             id: RunId("town:a:1".into()),
-            seat,
+            location,
             started: Moment::at(seconds),
             root: "/town".into(),
             kept: false,
@@ -235,11 +237,11 @@ impl Run {
 
 /// A run recorded by another town, whose database was copied here, is not ours to see.
 pub fn is_alive(context: &Context, run: &Run) -> bool {
-    run.id.is_of(&context.town) && !run.seat.process.is_gone()
+    run.id.is_of(&context.town) && !run.location.process.is_gone()
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Obstacle {
+pub struct ExitError {
     pub state: State,
     pub reset_at: Option<DateTime<Utc>>,
     /// The least wait, from the exit.

@@ -3,7 +3,7 @@
 
 use anyhow::{Result, bail};
 
-use super::record::{Record, Request, RunId, Wish};
+use super::record::{LifecycleRequest, Record, RequestKind, RunId};
 use crate::address::DEACON;
 use crate::context::Context;
 use crate::os::clock;
@@ -17,21 +17,25 @@ const LIFECYCLE_SUBJECT: &str = "lifecycle:";
 pub fn file(
     context: &Context,
     address: &str,
-    wish: Wish,
+    request_kind: RequestKind,
     reason: &str,
     asking_run: Option<&RunId>,
 ) -> Result<bool> {
     context.store.update(address, |record: &mut Record| {
-        let is_stopping = record.request.as_ref().is_some_and(|request| request.wish == Wish::Shutdown);
-        let applies = match (wish, record.run()) {
-            (Wish::Replace, _) if is_stopping => false,
-            (Wish::Spawn, run) => record.request.is_none() || run.is_none(),
-            (Wish::Replace | Wish::Shutdown, Some(run)) => asking_run.is_none_or(|asking| *asking == run.id),
-            (Wish::Replace | Wish::Shutdown, None) => false,
+        let is_stopping =
+            record.request.as_ref().is_some_and(|request| request.request_kind == RequestKind::Shutdown);
+        let applies = match (request_kind, record.run()) {
+            (RequestKind::Replace, _) if is_stopping => false,
+            (RequestKind::Spawn, run) => record.request.is_none() || run.is_none(),
+            (RequestKind::Replace | RequestKind::Shutdown, Some(run)) => {
+                asking_run.is_none_or(|asking| *asking == run.id)
+            }
+            (RequestKind::Replace | RequestKind::Shutdown, None) => false,
         };
         if applies {
-            record.request = Some(Request { wish, reason: reason.into(), at: clock::now() });
-            let kind = if wish == Wish::Spawn { "spawn.requested" } else { "lifecycle.requested" };
+            record.request = Some(LifecycleRequest { request_kind, reason: reason.into(), at: clock::now() });
+            let kind =
+                if request_kind == RequestKind::Spawn { "spawn.requested" } else { "lifecycle.requested" };
             context.store.record(kind, Some(address), reason)?;
         }
         Ok(applies)
@@ -39,7 +43,7 @@ pub fn file(
 }
 
 /// The wish in a `LIFECYCLE:` mail to the Deacon, with the word that named it.
-pub fn in_mail(letter: &Letter) -> Result<Option<(Wish, String)>> {
+pub fn in_mail(letter: &Letter) -> Result<Option<(RequestKind, String)>> {
     if letter.to != DEACON || !letter.subject.trim_start().to_lowercase().starts_with(LIFECYCLE_SUBJECT) {
         return Ok(None);
     }
@@ -48,8 +52,8 @@ pub fn in_mail(letter: &Letter) -> Result<Option<(Wish, String)>> {
     let from_json = from_json.as_ref().and_then(|json| json["action"].as_str());
     let word = from_json.unwrap_or_else(|| body.strip_prefix("action:").unwrap_or(&body)).trim();
     match word {
-        "cycle" | "restart" => Ok(Some((Wish::Replace, word.into()))),
-        "shutdown" | "stop" => Ok(Some((Wish::Shutdown, word.into()))),
+        "cycle" | "restart" => Ok(Some((RequestKind::Replace, word.into()))),
+        "shutdown" | "stop" => Ok(Some((RequestKind::Shutdown, word.into()))),
         _ => bail!(
             "a LIFECYCLE mail's body must be cycle, restart, shutdown or stop, bare or as {{\"action\": \"cycle\"}}"
         ),
@@ -62,13 +66,20 @@ mod tests {
 
     #[test]
     fn each_form_of_lifecycle_mail_is_understood() {
-        let wish = |to, subject, body| {
-            in_mail(&Letter::new("a", to, subject, body)).map(|found| found.map(|(wish, _)| wish))
+        let request_kind = |to, subject, body| {
+            in_mail(&Letter::new("a", to, subject, body))
+                .map(|found| found.map(|(request_kind, _)| request_kind))
         };
-        assert_eq!(wish(DEACON, "LIFECYCLE: a", r#"{"action":"cycle"}"#).unwrap(), Some(Wish::Replace));
-        assert_eq!(wish(DEACON, "lifecycle:", "Restart\n").unwrap(), Some(Wish::Replace));
-        assert_eq!(wish(DEACON, "Lifecycle: a", "action: shutdown").unwrap(), Some(Wish::Shutdown));
-        assert_eq!(wish("b", "LIFECYCLE: a", "stop").unwrap(), None);
-        assert!(wish(DEACON, "LIFECYCLE: a", "do not stop").is_err());
+        assert_eq!(
+            request_kind(DEACON, "LIFECYCLE: a", r#"{"action":"cycle"}"#).unwrap(),
+            Some(RequestKind::Replace)
+        );
+        assert_eq!(request_kind(DEACON, "lifecycle:", "Restart\n").unwrap(), Some(RequestKind::Replace));
+        assert_eq!(
+            request_kind(DEACON, "Lifecycle: a", "action: shutdown").unwrap(),
+            Some(RequestKind::Shutdown)
+        );
+        assert_eq!(request_kind("b", "LIFECYCLE: a", "stop").unwrap(), None);
+        assert!(request_kind(DEACON, "LIFECYCLE: a", "do not stop").is_err());
     }
 }

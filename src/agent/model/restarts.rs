@@ -29,24 +29,24 @@ pub struct Restarts {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Verdict {
+pub enum RestartDecision {
     Restart,
     Wait(Duration),
     Hold,
 }
 
 impl Restarts {
-    pub fn verdict(&self, policy: &RestartPolicy, died: Moment, now: Moment) -> Verdict {
+    pub fn verdict(&self, policy: &RestartPolicy, died: Moment, now: Moment) -> RestartDecision {
         let wait = match self.held_since {
             Some(since) => now.remaining(since, policy.hold),
             None if self.was_held
                 || self.within_window(policy, died).count() >= policy.limit.get() as usize =>
             {
-                return Verdict::Hold;
+                return RestartDecision::Hold;
             }
             None => now.remaining(died, self.backoff(policy)),
         };
-        wait.map_or(Verdict::Restart, Verdict::Wait)
+        wait.map_or(RestartDecision::Restart, RestartDecision::Wait)
     }
 
     pub fn count_one(&mut self, policy: &RestartPolicy, now: Moment) {
@@ -97,9 +97,9 @@ mod tests {
             let died = Moment::at(now);
             loop {
                 match restarts.verdict(&policy, died, Moment::at(now)) {
-                    Verdict::Wait(wait) => now += wait.as_secs(),
-                    Verdict::Hold => restarts.hold(Moment::at(now)),
-                    Verdict::Restart => break restarts.count_one(&policy, Moment::at(now)),
+                    RestartDecision::Wait(wait) => now += wait.as_secs(),
+                    RestartDecision::Hold => restarts.hold(Moment::at(now)),
+                    RestartDecision::Restart => break restarts.count_one(&policy, Moment::at(now)),
                 }
             }
             now

@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 use super::cli::Terminal;
 use crate::context::Context;
 use crate::os::process::ProcessId;
-use crate::os::process_list::Member;
-use crate::os::process_tree::Census;
-use crate::os::tmux::{Listing, Pane, Tmux};
+use crate::os::process_list::ProcessInfo;
+use crate::os::process_tree::ProcessTree;
+use crate::os::tmux::{Pane, PaneListing, Tmux};
 use crate::store::Document;
 use crate::town::config::AdoptedPane;
 
@@ -36,7 +36,11 @@ impl Adoption {
     }
 
     /// The error says why it is gone.
-    pub fn pane_in<'a>(&self, listing: &'a Listing, wanted: &AdoptedPane) -> Result<&'a Pane, &'static str> {
+    pub fn pane_in<'a>(
+        &self,
+        listing: &'a PaneListing,
+        wanted: &AdoptedPane,
+    ) -> Result<&'a Pane, &'static str> {
         if self.server.is_gone() {
             return Err("its tmux server has ended");
         }
@@ -47,9 +51,9 @@ impl Adoption {
     }
 
     /// The process that was adopted, or the same CLI started again in that pane.
-    pub fn process_in(&self, pane: &Pane, program: &str, census: &Census) -> Option<ProcessId> {
-        let members = census.tree(pane.pid?);
-        let is_adopted = |member: &&&Member| member.id().is_same(self.process);
+    pub fn process_in(&self, pane: &Pane, program: &str, process_tree: &ProcessTree) -> Option<ProcessId> {
+        let members = process_tree.tree(pane.pid?);
+        let is_adopted = |member: &&&ProcessInfo| member.id().is_same(self.process);
         let member =
             members.iter().find(|member| member.runs(program)).or_else(|| members.iter().find(is_adopted))?;
         Some(member.id())

@@ -6,21 +6,21 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
-use super::status_file::{self, Report};
+use super::status_file::{self, StatusReport};
 use crate::agent::model::activity::Activity;
 use crate::agent::model::conversation::Conversation;
 use crate::agent::model::record::Run;
-use crate::agent::rules::verdict::{self, Verdict};
+use crate::agent::rules::verdict::{self, StateVerdict};
 use crate::context::Context;
 use crate::os::clock;
 use crate::os::moment::Moment;
 use crate::os::process::ProcessId;
-use crate::os::process_list::Origin;
-use crate::os::process_tree::Census;
+use crate::os::process_list::ProcessStart;
+use crate::os::process_tree::ProcessTree;
 use crate::os::tmux::{Pane, Tmux};
 use crate::runtime::Runtime;
-use crate::runtime::screen::reset::{self, Reset};
-use crate::runtime::screen::{self, Input, Reading};
+use crate::runtime::screen::reset::{self, LimitReset};
+use crate::runtime::screen::{self, Input, ScreenReading};
 use crate::runtime::state::State;
 use crate::runtime::template::Values;
 
@@ -35,7 +35,7 @@ pub struct Terminal {
 }
 
 /// What stays the same from one look at a run to the next.
-pub struct Subject {
+pub struct ObservedCli {
     pub address: String,
     pub runtime: Rc<Runtime>,
     pub process: ProcessId,
@@ -44,36 +44,37 @@ pub struct Subject {
     /// `None` for a headless run.
     pub terminal: Option<Terminal>,
     pub status_file: Option<PathBuf>,
-    origin: Origin,
+    origin: ProcessStart,
 }
 
-pub struct View {
-    pub subject: Rc<Subject>,
-    pub verdict: Verdict,
-    pub screen: Option<Reading>,
+pub struct CliSnapshot {
+    pub subject: Rc<ObservedCli>,
+    pub verdict: StateVerdict,
+    pub screen: Option<ScreenReading>,
     pub activity: Activity,
-    pub report: Option<Report>,
+    pub report: Option<StatusReport>,
     pub at: Moment,
 }
 
-impl Subject {
+impl ObservedCli {
     pub fn new(
         address: &str,
         runtime: Rc<Runtime>,
         process: ProcessId,
         run: Option<&Run>,
         terminal: Option<Terminal>,
-    ) -> Subject {
+    ) -> ObservedCli {
         let (address, run, origin) =
-            (address.into(), run.cloned(), Origin::of(process.pid).unwrap_or_default());
-        let mut subject = Subject { address, runtime, process, run, terminal, status_file: None, origin };
+            (address.into(), run.cloned(), ProcessStart::of(process.pid).unwrap_or_default());
+        let mut subject = ObservedCli { address, runtime, process, run, terminal, status_file: None, origin };
         subject.status_file = subject.status_file_of(process.pid);
         subject
     }
 
     /// A wrapper script has no status file; the CLI below it has.
-    pub fn find_status_file(&mut self, census: &Census) {
-        let cli = census.tree(self.process.pid).into_iter().find(|member| member.runs(&self.runtime.program));
+    pub fn find_status_file(&mut self, process_tree: &ProcessTree) {
+        let cli =
+            process_tree.tree(self.process.pid).into_iter().find(|member| member.runs(&self.runtime.program));
         self.status_file = cli.and_then(|cli| self.status_file_of(cli.pid));
     }
 
@@ -86,7 +87,7 @@ impl Subject {
         self.runtime.home_in(&self.origin.environment)
     }
 
-    pub fn view(self: &Rc<Self>, context: &Context) -> Result<View> {
+    pub fn view(self: &Rc<Self>, context: &Context) -> Result<CliSnapshot> {
         let mut activity: Activity = context.store.get_or_default(&self.address)?;
         if activity.run.as_ref() != self.run.as_ref().map(|run| &run.id) {
             activity = Activity::default();
@@ -106,14 +107,17 @@ impl Subject {
         let mut verdict =
             verdict::judge(screen.as_ref(), report.as_ref().and_then(|it| it.state), &activity, at);
         if self.is_starting(verdict.state, &activity, at) {
-            verdict =
-                Verdict { state: State::Starting, source: "process", rule: Some("just-launched".into()) };
+            verdict = StateVerdict {
+                state: State::Starting,
+                source: "process",
+                rule: Some("just-launched".into()),
+            };
         }
-        Ok(View { subject: self.clone(), verdict, screen, activity, report, at })
+        Ok(CliSnapshot { subject: self.clone(), verdict, screen, activity, report, at })
     }
 
     /// A screen caught in the middle of a redraw has lost its input box, so one without must show twice.
-    fn read_screen(&self, Terminal { tmux, pane }: &Terminal) -> Result<Reading> {
+    fn read_screen(&self, Terminal { tmux, pane }: &Terminal) -> Result<ScreenReading> {
         let read = || anyhow::Ok(screen::read(&tmux.capture(pane)?, &self.runtime.screen));
         let mut reading = read()?;
         for _ in 0..REDRAWS_AWAITED {
@@ -130,8 +134,11 @@ impl Subject {
     }
 
     fn cli_is_at_work(&self) -> Result<bool> {
-        let census = Census::take()?;
-        Ok(census.tree(self.process.pid).iter().any(|it| it.runs(&self.runtime.program) && !it.is_suspended))
+        let process_tree = ProcessTree::read()?;
+        Ok(process_tree
+            .tree(self.process.pid)
+            .iter()
+            .any(|it| it.runs(&self.runtime.program) && !it.is_suspended))
     }
 
     fn is_starting(&self, state: State, activity: &Activity, now: Moment) -> bool {
@@ -148,8 +155,8 @@ impl Subject {
     }
 }
 
-impl View {
-    pub fn again(&self, context: &Context) -> Result<View> {
+impl CliSnapshot {
+    pub fn again(&self, context: &Context) -> Result<CliSnapshot> {
         self.subject.view(context)
     }
 
@@ -171,7 +178,7 @@ impl View {
     }
 
     /// As if the limit had appeared just now.
-    pub fn reset(&self) -> Option<Reset> {
+    pub fn reset(&self) -> Option<LimitReset> {
         let tz = self.subject.origin.environment.get("TZ").map(String::as_str);
         reset::find(&self.screen.as_ref()?.limit_notice, self.at.wall, tz)
     }

@@ -7,48 +7,48 @@ use std::rc::Rc;
 use anyhow::{Result, anyhow};
 
 use super::adopted::Adoption;
-use super::cli::{Subject, Terminal, View};
-use super::snapshot::{Sighting, Unseen};
+use super::cli::{CliSnapshot, ObservedCli, Terminal};
+use super::snapshot::{AgentSnapshot, ObservationFailure};
 use crate::address::{self, BOOT, DEACON};
-use crate::agent::model::conversation::{Conversation, Place};
-use crate::agent::model::definition::{Cli, Definition};
+use crate::agent::model::conversation::{Conversation, ConversationPlace};
+use crate::agent::model::definition::{CliDefinition, Definition};
 use crate::agent::model::lookup;
 use crate::agent::model::record::{self, Phase, Record, Run};
-use crate::agent::rules::plan::{self, Presence, Situation, Step};
+use crate::agent::rules::plan::{self, LifecycleStep, PlanInput, Presence};
 use crate::context::Context;
-use crate::os::process_tree::Census;
-use crate::os::tmux::{Listing, Pane, Tmux, TmuxError};
+use crate::os::process_tree::ProcessTree;
+use crate::os::tmux::{Pane, PaneListing, Tmux, TmuxError};
 use crate::os::{Mode, clock};
 use crate::runtime::Runtime;
 use crate::runtime::state::State;
 use crate::town::config::AdoptedPane;
-use crate::town::pause::Scope;
+use crate::town::pause::PauseScope;
 
 /// One look at the town. tmux is asked at most once, and only if a living agent is in it.
-pub struct Look<'a> {
+pub struct Observer<'a> {
     pub context: &'a Context,
-    listing: OnceCell<Result<Listing, TmuxError>>,
+    listing: OnceCell<Result<PaneListing, TmuxError>>,
     town_paused: bool,
-    pub lookups: Lookups,
+    pub cache: ObserverCache,
 }
 
-impl<'a> Look<'a> {
-    pub fn new(context: &'a Context) -> Look<'a> {
-        Look {
+impl<'a> Observer<'a> {
+    pub fn new(context: &'a Context) -> Observer<'a> {
+        Observer {
             context,
             listing: OnceCell::new(),
-            town_paused: context.town.is_paused(Scope::Town),
-            lookups: Lookups::default(),
+            town_paused: context.town.is_paused(PauseScope::Town),
+            cache: ObserverCache::default(),
         }
     }
 
     /// For a look that must not wait: the pane of a living agent counts as unknown.
-    pub fn without_tmux(self) -> Look<'a> {
-        Look { listing: OnceCell::from(Err(TmuxError::Failed("was not asked".into()))), ..self }
+    pub fn without_tmux(self) -> Observer<'a> {
+        Observer { listing: OnceCell::from(Err(TmuxError::Failed("was not asked".into()))), ..self }
     }
 
     /// The Deacon, every configured agent, and any that the config has dropped but the store has not.
-    pub fn everyone(&self) -> Result<Vec<Sighting>> {
+    pub fn everyone(&self) -> Result<Vec<AgentSnapshot>> {
         // Records before panes: a run that is recorded already has its pane.
         let store = &self.context.store;
         let mut records: BTreeMap<String, Record> = store.all()?;
@@ -59,19 +59,19 @@ impl<'a> Look<'a> {
             let record = records.remove(address).map_or_else(|| store.get_or_default(address), Ok);
             record.and_then(|record| self.sight(address, record)).or_else(|error| {
                 let definition = Definition::find(&self.context.town, &self.context.config, address);
-                Ok(Sighting::unreadable(address, definition, &error.downcast()?))
+                Ok(AgentSnapshot::unreadable(address, definition, &error.downcast()?))
             })
         };
         addresses.iter().map(sight).collect()
     }
 
-    pub fn at(&self, address: &str) -> Result<Sighting> {
+    pub fn at(&self, address: &str) -> Result<AgentSnapshot> {
         self.sight(address, self.context.store.get_or_default(address)?)
     }
 
     pub fn pane(&self, run: &Run) -> Result<Option<&Pane>, &TmuxError> {
         let listing = self.listing.get_or_init(|| self.context.town.tmux().list());
-        Ok(listing.as_ref()?.pane_of(&run.seat))
+        Ok(listing.as_ref()?.pane_of(&run.location))
     }
 
     /// What went wrong when tmux was asked, if it was.
@@ -79,14 +79,14 @@ impl<'a> Look<'a> {
         self.listing.get()?.as_ref().err()
     }
 
-    fn sight(&self, address: &str, record: Record) -> Result<Sighting> {
+    fn sight(&self, address: &str, record: Record) -> Result<AgentSnapshot> {
         let configured = Definition::current(self.context, address)?;
         let has_run = !matches!(record.phase, Phase::New);
         let is_edited =
             has_run && configured.as_ref().is_some_and(|it| it.fingerprint() != record.launched_as);
         let launched_as = record.run().filter(|_| is_edited).and_then(|run| run.launched_as.as_ref());
         let is_moved = launched_as
-            .and_then(|then| Place::of_run(then))
+            .and_then(|then| ConversationPlace::of_run(then))
             .zip(configured.as_ref())
             .is_some_and(|(then, now)| then.change_in(now).is_some());
         let definition = configured.map(|definition| definition.for_run_in(&record));
@@ -95,9 +95,10 @@ impl<'a> Look<'a> {
             self.context.store.get::<Conversation>(address)?;
         }
         let presence = record.run().map_or(Presence::Gone, |run| self.presence(run));
-        let paused = self.town_paused || (address == DEACON && self.context.town.is_paused(Scope::Deacon));
+        let paused =
+            self.town_paused || (address == DEACON && self.context.town.is_paused(PauseScope::Deacon));
         let is_adopted = definition.as_ref().is_some_and(|definition| definition.adopted().is_some());
-        let situation = Situation {
+        let situation = PlanInput {
             record: &record,
             presence: &presence,
             // A run from before it was adopted is wound up like a removed agent's.
@@ -109,11 +110,11 @@ impl<'a> Look<'a> {
             recovery: self.context.config.settings.recovery,
         };
         let step = match record.phase {
-            Phase::New if is_adopted => Step::Nothing,
+            Phase::New if is_adopted => LifecycleStep::Nothing,
             _ => plan::next_step(&situation, &self.context.config.settings.restart, clock::now()),
         };
         let awaits_daemon = matches!(record.phase, Phase::New) && self.context.town.daemon_runs();
-        Ok(Sighting {
+        Ok(AgentSnapshot {
             address: address.into(),
             definition,
             record,
@@ -124,7 +125,7 @@ impl<'a> Look<'a> {
             is_edited,
             is_moved,
             is_unreadable: false,
-            closer: None,
+            cli_snapshot: None,
             watch: None,
         })
     }
@@ -133,12 +134,12 @@ impl<'a> Look<'a> {
         if !record::is_alive(self.context, run) {
             return Presence::Gone;
         }
-        if run.seat.mode == Mode::Degraded || self.context.mode() == Mode::Degraded {
+        if run.location.mode == Mode::Degraded || self.context.mode() == Mode::Degraded {
             return Presence::Alive;
         }
         match self.pane(run) {
             Ok(Some(_)) => Presence::Alive,
-            Ok(None) if run.seat.process.is_gone() => Presence::Gone,
+            Ok(None) if run.location.process.is_gone() => Presence::Gone,
             Ok(None) if self.is_another_servers(run) => {
                 Presence::Unknown("its tmux server has lost its socket".into())
             }
@@ -149,7 +150,7 @@ impl<'a> Look<'a> {
 
     /// A pane missing from the listing proves nothing if its own server was not the one asked.
     fn is_another_servers(&self, run: &Run) -> bool {
-        let Some(server) = run.seat.parent.filter(|server| !server.is_gone()) else { return false };
+        let Some(server) = run.location.parent.filter(|server| !server.is_gone()) else { return false };
         let listed = self.listing.get().and_then(|listing| listing.as_ref().ok()?.0.first());
         listed.map_or_else(
             || self.context.town.tmux().server() != Some(server),
@@ -160,45 +161,45 @@ impl<'a> Look<'a> {
 
 /// What one look reads once, however many agents need it.
 #[derive(Default)]
-pub struct Lookups {
-    census: OnceCell<Result<Census>>,
+pub struct ObserverCache {
+    process_tree: OnceCell<Result<ProcessTree>>,
     runtimes: RefCell<BTreeMap<String, Rc<Runtime>>>,
-    users_listings: RefCell<BTreeMap<String, Result<Listing, TmuxError>>>,
+    users_listings: RefCell<BTreeMap<String, Result<PaneListing, TmuxError>>>,
 }
 
-impl Look<'_> {
+impl Observer<'_> {
     /// As `everyone`, and with what each agent CLI is doing, which costs a capture of its screen.
-    pub fn closely(&self) -> Result<Vec<Sighting>> {
-        self.everyone()?.into_iter().map(|agent| self.examine(agent)).collect()
+    pub fn all_with_screens(&self) -> Result<Vec<AgentSnapshot>> {
+        self.everyone()?.into_iter().map(|agent| self.add_screen(agent)).collect()
     }
 
-    pub fn closely_at(&self, address: &str) -> Result<Sighting> {
-        self.examine(self.at(address)?)
+    pub fn one_with_screen(&self, address: &str) -> Result<AgentSnapshot> {
+        self.add_screen(self.at(address)?)
     }
 
-    pub fn census(&self) -> Result<&Census> {
-        self.lookups.census.get_or_init(Census::take).as_ref().map_err(|error| anyhow!("{error:#}"))
+    pub fn process_tree(&self) -> Result<&ProcessTree> {
+        self.cache.process_tree.get_or_init(ProcessTree::read).as_ref().map_err(|error| anyhow!("{error:#}"))
     }
 
-    fn examine(&self, mut agent: Sighting) -> Result<Sighting> {
+    fn add_screen(&self, mut agent: AgentSnapshot) -> Result<AgentSnapshot> {
         let Some(definition) = agent.definition.as_ref().filter(|_| !agent.is_unreadable) else {
             return Ok(agent);
         };
         agent.watch = self.context.store.get(&agent.address)?;
-        agent.closer = match (&definition.cli, definition.adopted(), agent.record.run()) {
+        agent.cli_snapshot = match (&definition.cli, definition.adopted(), agent.record.run()) {
             (Some(cli), Some(pane), _) => Some(self.view_adopted(&agent.address, cli, pane)),
             // Nothing can be seen of a CLI that has neither a terminal nor our hooks.
-            (Some(_), None, Some(run)) if run.seat.mode == Mode::Degraded && !run.is_headless => None,
+            (Some(_), None, Some(run)) if run.location.mode == Mode::Degraded && !run.is_headless => None,
             (Some(cli), None, Some(run)) if agent.presence == Presence::Alive => {
-                Some(self.view_own(&agent.address, cli, run).map_err(Unseen::from))
+                Some(self.view_own(&agent.address, cli, run).map_err(ObservationFailure::from))
             }
             _ => None,
         };
         Ok(agent)
     }
 
-    fn view_own(&self, address: &str, cli: &Cli, run: &Run) -> Result<View> {
-        let terminal = match run.seat.mode {
+    fn view_own(&self, address: &str, cli: &CliDefinition, run: &Run) -> Result<CliSnapshot> {
+        let terminal = match run.location.mode {
             Mode::Degraded => None,
             Mode::Normal => {
                 let pane =
@@ -206,11 +207,22 @@ impl Look<'_> {
                 Some(Terminal { tmux: self.context.town.tmux(), pane: pane.clone() })
             }
         };
-        self.view(Subject::new(address, self.runtime(&cli.runtime)?, run.seat.process, Some(run), terminal))
+        self.view(ObservedCli::new(
+            address,
+            self.runtime(&cli.runtime)?,
+            run.location.process,
+            Some(run),
+            terminal,
+        ))
     }
 
-    fn view_adopted(&self, address: &str, cli: &Cli, wanted: &AdoptedPane) -> Result<View, Unseen> {
-        let gone = |why: &str| Unseen {
+    fn view_adopted(
+        &self,
+        address: &str,
+        cli: &CliDefinition,
+        wanted: &AdoptedPane,
+    ) -> Result<CliSnapshot, ObservationFailure> {
+        let gone = |why: &str| ObservationFailure {
             state: State::Exited,
             why: format!("{why}, and an adopted agent is never restarted"),
         };
@@ -220,7 +232,7 @@ impl Look<'_> {
         let adopted_as = adoption.runtime.as_ref().filter(|_| !adoption.process.is_gone());
         let runtime = self.runtime(adopted_as.unwrap_or(&cli.runtime))?;
         let listing = self
-            .lookups
+            .cache
             .users_listings
             .borrow_mut()
             .entry(wanted.socket.clone())
@@ -228,25 +240,25 @@ impl Look<'_> {
             .clone();
         let listing = listing.map_err(anyhow::Error::from)?;
         let pane = adoption.pane_in(&listing, wanted).map_err(gone)?.clone();
-        let process = adoption.process_in(&pane, &runtime.program, self.census()?);
+        let process = adoption.process_in(&pane, &runtime.program, self.process_tree()?);
         let process =
             process.ok_or_else(|| gone(&format!("{} no longer runs in its pane", runtime.program)))?;
-        Ok(self.view(Subject::new(address, runtime, process, None, Some(Terminal { tmux, pane })))?)
+        Ok(self.view(ObservedCli::new(address, runtime, process, None, Some(Terminal { tmux, pane })))?)
     }
 
-    fn view(&self, mut subject: Subject) -> Result<View> {
+    fn view(&self, mut subject: ObservedCli) -> Result<CliSnapshot> {
         if subject.runtime.status.is_some() && subject.status_file.is_none() {
-            subject.find_status_file(self.census()?);
+            subject.find_status_file(self.process_tree()?);
         }
         Rc::new(subject).view(self.context)
     }
 
     fn runtime(&self, name: &str) -> Result<Rc<Runtime>> {
-        if let Some(runtime) = self.lookups.runtimes.borrow().get(name) {
+        if let Some(runtime) = self.cache.runtimes.borrow().get(name) {
             return Ok(runtime.clone());
         }
         let runtime = Rc::new(Runtime::load_or_embedded(&self.context.town, name)?);
-        self.lookups.runtimes.borrow_mut().insert(name.into(), runtime.clone());
+        self.cache.runtimes.borrow_mut().insert(name.into(), runtime.clone());
         Ok(runtime)
     }
 }

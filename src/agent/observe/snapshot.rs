@@ -3,12 +3,12 @@
 use anyhow::{Result, anyhow};
 use chrono::{DateTime, Local, Utc};
 
-use super::cli::View;
+use super::cli::CliSnapshot;
 use crate::agent::model::definition::Definition;
-use crate::agent::model::launched_as::Kind;
-use crate::agent::model::record::{Cause, Intent, Obstacle, Phase, Record, Run};
-use crate::agent::rules::plan::{Presence, Step};
-use crate::agent::rules::watch::Watch;
+use crate::agent::model::launched_as::AgentKind;
+use crate::agent::model::record::{EndCause, ExitError, Intent, Phase, Record, Run};
+use crate::agent::rules::plan::{LifecycleStep, Presence};
+use crate::agent::rules::watch::WatchState;
 use crate::runtime::screen::rules::Detail;
 use crate::runtime::state::State;
 use crate::store::Unreadable;
@@ -17,14 +17,14 @@ use crate::town::config::RestartWhen;
 
 const HEADLESS: &str = "headless, so approvals, dialogs and limit banners cannot be seen";
 
-pub struct Sighting {
+pub struct AgentSnapshot {
     pub address: String,
     /// As it was launched, while it has a run.
     pub definition: Option<Definition>,
     pub record: Record,
     pub presence: Presence,
     pub paused: bool,
-    pub step: Step,
+    pub step: LifecycleStep,
     /// It has never run, and a daemon is there to start it.
     pub awaits_daemon: bool,
     /// Its settings have been edited since its last launch.
@@ -34,37 +34,37 @@ pub struct Sighting {
     /// One of its records cannot be decoded, so nothing is known of it and nothing is done to it.
     pub is_unreadable: bool,
     /// These two come only with a close look.
-    pub closer: Option<Result<View, Unseen>>,
-    pub watch: Option<Watch>,
+    pub cli_snapshot: Option<Result<CliSnapshot, ObservationFailure>>,
+    pub watch: Option<WatchState>,
 }
 
 /// Why a close look found nothing to see.
-pub struct Unseen {
+pub struct ObservationFailure {
     pub state: State,
     pub why: String,
 }
 
-impl From<anyhow::Error> for Unseen {
-    fn from(error: anyhow::Error) -> Unseen {
-        Unseen { state: State::Unknown, why: format!("{error:#}") }
+impl From<anyhow::Error> for ObservationFailure {
+    fn from(error: anyhow::Error) -> ObservationFailure {
+        ObservationFailure { state: State::Unknown, why: format!("{error:#}") }
     }
 }
 
-impl Sighting {
-    pub fn unreadable(address: &str, definition: Option<Definition>, record: &Unreadable) -> Sighting {
+impl AgentSnapshot {
+    pub fn unreadable(address: &str, definition: Option<Definition>, record: &Unreadable) -> AgentSnapshot {
         let why = format!("its {} record cannot be read; see `gt doctor`", record.kind);
-        Sighting {
+        AgentSnapshot {
             address: address.into(),
             definition,
             record: Record::default(),
             presence: Presence::Gone,
             paused: false,
-            step: Step::Nothing,
+            step: LifecycleStep::Nothing,
             awaits_daemon: false,
             is_edited: false,
             is_moved: false,
             is_unreadable: true,
-            closer: Some(Err(Unseen { state: State::Unknown, why })),
+            cli_snapshot: Some(Err(ObservationFailure { state: State::Unknown, why })),
             watch: None,
         }
     }
@@ -75,7 +75,7 @@ impl Sighting {
     }
 
     /// `None` once it has been taken out of the config.
-    pub fn kind(&self) -> Option<Kind> {
+    pub fn kind(&self) -> Option<AgentKind> {
         self.definition.as_ref().map(|definition| definition.kind)
     }
 
@@ -83,13 +83,13 @@ impl Sighting {
         self.definition.as_ref().is_some_and(|definition| definition.adopted().is_some())
     }
 
-    pub fn view(&self) -> Option<&View> {
-        self.closer.as_ref()?.as_ref().ok()
+    pub fn view(&self) -> Option<&CliSnapshot> {
+        self.cli_snapshot.as_ref()?.as_ref().ok()
     }
 
-    pub fn into_view(self) -> Result<View> {
-        match self.closer {
-            Some(closer) => closer.map_err(|unseen| anyhow!(unseen.why)),
+    pub fn into_view(self) -> Result<CliSnapshot> {
+        match self.cli_snapshot {
+            Some(cli_snapshot) => cli_snapshot.map_err(|unseen| anyhow!(unseen.why)),
             None if self.living_run().is_none() => Err(anyhow!("{} is not running", self.address)),
             None => Err(anyhow!(self.note().unwrap_or(format!("{} has no terminal", self.address)))),
         }
@@ -99,7 +99,7 @@ impl Sighting {
     pub fn pid(&self) -> Option<i32> {
         self.view()
             .map(|view| view.subject.process)
-            .or(self.living_run().map(|run| run.seat.process))
+            .or(self.living_run().map(|run| run.location.process))
             .map(|it| it.pid)
     }
 
@@ -114,17 +114,17 @@ impl Sighting {
     }
 
     /// What its last run exited on, while that keeps it from being started.
-    pub fn obstacle(&self) -> Option<&Obstacle> {
-        self.record.ending().filter(|_| self.record.intent == Intent::Run)?.obstacle.as_ref()
+    pub fn exit_error(&self) -> Option<&ExitError> {
+        self.record.ending().filter(|_| self.record.intent == Intent::Run)?.exit_error.as_ref()
     }
 
     /// A headless CLI that has finished its turn, and is started again when it has mail.
     pub fn is_between_turns(&self) -> bool {
         let has_finished = self.record.ending().is_some_and(|ending| {
-            ending.cause == Cause::Finished && ending.run.as_ref().is_some_and(|run| run.is_headless)
+            ending.cause == EndCause::Finished && ending.run.as_ref().is_some_and(|run| run.is_headless)
         });
         let comes_back = self.definition.as_ref().is_some_and(|it| it.restart == RestartWhen::Always);
-        has_finished && comes_back && self.record.intent == Intent::Run && self.step == Step::Nothing
+        has_finished && comes_back && self.record.intent == Intent::Run && self.step == LifecycleStep::Nothing
     }
 
     /// With the patrol's finding that it is stuck, for as long as that can still hold.
@@ -135,7 +135,7 @@ impl Sighting {
         self.current_watch().and_then(|watch| watch.stuck).filter(|_| is_busy).unwrap_or(seen)
     }
 
-    pub fn current_watch(&self) -> Option<&Watch> {
+    pub fn current_watch(&self) -> Option<&WatchState> {
         self.watch.as_ref().filter(|watch| watch.run == self.run_name())
     }
 
@@ -145,19 +145,20 @@ impl Sighting {
             return None;
         }
         let trouble = self.current_watch().and_then(|watch| watch.trouble.as_ref());
-        let (first, now) = (trouble.and_then(|it| it.reset.clone()), self.view().and_then(View::reset));
+        let (first, now) =
+            (trouble.and_then(|it| it.reset.clone()), self.view().and_then(CliSnapshot::reset));
         let is_same = |shown: &str| now.as_ref().is_none_or(|now| now.shown == shown);
         first
             .filter(|it| is_same(&it.shown))
             .or(now)
             .map(|reset| reset.at)
-            .or(self.obstacle().and_then(|it| it.reset_at))
+            .or(self.exit_error().and_then(|it| it.reset_at))
     }
 
     /// What this one look shows.
     pub fn seen_state(&self) -> State {
         let is_driven = self.definition.as_ref().is_some_and(|definition| definition.driven().is_some());
-        match &self.closer {
+        match &self.cli_snapshot {
             // The command may be one that draws no screen.
             Some(Ok(view))
                 if !is_driven && matches!(view.verdict.state, State::Unknown | State::Starting) =>
@@ -166,7 +167,7 @@ impl Sighting {
             }
             Some(Ok(view)) => view.verdict.state,
             Some(Err(unseen)) => unseen.state,
-            None => self.obstacle().map_or_else(|| self.state_of_process(), |obstacle| obstacle.state),
+            None => self.exit_error().map_or_else(|| self.state_of_process(), |exit_error| exit_error.state),
         }
     }
 
@@ -186,14 +187,15 @@ impl Sighting {
 
     /// Stopped on purpose, or finished and not due again.
     pub fn is_at_rest(&self) -> bool {
-        let has_finished = self.record.ending().is_some_and(|ending| ending.cause == Cause::Finished);
-        let is_done = has_finished && self.step == Step::Nothing && !self.paused && !self.is_between_turns();
+        let has_finished = self.record.ending().is_some_and(|ending| ending.cause == EndCause::Finished);
+        let is_done =
+            has_finished && self.step == LifecycleStep::Nothing && !self.paused && !self.is_between_turns();
         !self.is_adopted() && (self.record.intent != Intent::Run || is_done)
     }
 
     /// The arguments of `gt` that restart it and keep any conversation. Advice must use these.
     pub fn restart_command(&self) -> String {
-        let flag = if self.kind() == Some(Kind::Cli) { " --resume" } else { "" };
+        let flag = if self.kind() == Some(AgentKind::Cli) { " --resume" } else { "" };
         format!("session restart {}{flag}", self.address)
     }
 
@@ -205,7 +207,7 @@ impl Sighting {
 
     fn note_on_screen(&self) -> Option<String> {
         let address = &self.address;
-        match (&self.closer, self.state()) {
+        match (&self.cli_snapshot, self.state()) {
             (Some(Err(unseen)), _) => Some(unseen.why.clone()),
             (_, State::RateLimited) => {
                 Some(format!("resets {}", self.reset_at()?.with_timezone(&Local).format("%b %-d %H:%M")))
@@ -222,7 +224,7 @@ impl Sighting {
     }
 
     fn note_on_process(&self) -> Option<String> {
-        let wait = if let Step::WaitFor(wait) = self.step { Some(text::span(wait)) } else { None };
+        let wait = if let LifecycleStep::WaitFor(wait) = self.step { Some(text::span(wait)) } else { None };
         match (&self.presence, self.record.intent) {
             (Presence::Unknown(why), _) => Some(format!("its process lives, but {why}")),
             (Presence::WithoutSession, _) => Some("its process lives, but its session is gone".into()),

@@ -7,7 +7,7 @@ use anyhow::Result;
 use chrono::{DateTime, TimeDelta, Utc};
 use serde::{Deserialize, Serialize};
 
-use super::snapshot::Sighting;
+use super::snapshot::AgentSnapshot;
 use crate::context::Context;
 use crate::store::Document;
 use crate::store::spans::Span;
@@ -20,18 +20,18 @@ const CYCLE_MAY_TAKE: Duration = Duration::from_secs(120);
 /// One document for all, so that a cycle in which nothing changes is one write.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Present {
+pub struct CurrentStates {
     seen_at: DateTime<Utc>,
     /// Each agent's state, and when it began.
     states: BTreeMap<String, (String, DateTime<Utc>)>,
 }
 
-impl Document for Present {
+impl Document for CurrentStates {
     const KIND: &'static str = "timeline";
     const IS_REBUILT: bool = true;
 }
 
-impl Present {
+impl CurrentStates {
     fn spans(&self, until: DateTime<Utc>) -> impl Iterator<Item = Span> {
         let states = self.states.clone().into_iter();
         states.map(move |(agent, (state, since))| Span { agent, state, since, until })
@@ -58,7 +58,7 @@ impl Present {
     }
 }
 
-pub fn note(context: &Context, agents: &[Sighting]) -> Result<()> {
+pub fn note(context: &Context, agents: &[AgentSnapshot]) -> Result<()> {
     let seen = agents.iter().map(|agent| (agent.address.clone(), agent.state().to_string())).collect();
     keep(context, seen)
 }
@@ -70,7 +70,7 @@ pub fn break_off(context: &Context) -> Result<()> {
 
 fn keep(context: &Context, seen: BTreeMap<String, String>) -> Result<()> {
     let longest_gap = context.config.settings.deacon.cycle + CYCLE_MAY_TAKE;
-    context.store.update(KEY, |present: &mut Present| {
+    context.store.update(KEY, |present: &mut CurrentStates| {
         let over = present.advance(seen, Utc::now(), longest_gap);
         over.iter().try_for_each(|span| context.store.add_span(span))?;
         if over.is_empty() { Ok(()) } else { context.store.drop_spans_before(present.seen_at - LENGTH) }
@@ -79,7 +79,7 @@ fn keep(context: &Context, seen: BTreeMap<String, String>) -> Result<()> {
 
 /// By agent, the oldest first.
 pub fn read(context: &Context, now: DateTime<Utc>) -> Result<BTreeMap<String, Vec<Span>>> {
-    let (present, start): (Present, _) = (context.store.get_or_default(KEY)?, now - LENGTH);
+    let (present, start): (CurrentStates, _) = (context.store.get_or_default(KEY)?, now - LENGTH);
     let mut timelines = BTreeMap::<String, Vec<Span>>::new();
     for span in context.store.spans_after(start)?.into_iter().chain(present.spans(present.seen_at)) {
         if span.until > start {
@@ -95,7 +95,7 @@ mod tests {
 
     #[test]
     fn a_span_ends_at_a_change_and_never_covers_time_that_nobody_saw() {
-        let mut present = Present::default();
+        let mut present = CurrentStates::default();
         let mut look = |second, seen: &[(&str, &str)]| {
             let seen = seen.iter().map(|(agent, state)| (agent.to_string(), state.to_string())).collect();
             let over =

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::watch::failed_turns;
-use crate::agent::model::record::{Cause, Ending, Intent, Obstacle, Phase, Record, Run, Wish};
-use crate::agent::model::restarts::{self, Restarts, Verdict};
+use crate::agent::model::record::{EndCause, ExitError, Intent, Phase, Record, RequestKind, Run, RunEnding};
+use crate::agent::model::restarts::{self, RestartDecision, Restarts};
 use crate::os::moment::Moment;
 use crate::runtime::state::State;
 use crate::town::config::{RecoveryPolicy, RestartPolicy, RestartWhen};
@@ -24,7 +24,7 @@ pub enum Presence {
     Unknown(String),
 }
 
-pub struct Situation<'a> {
+pub struct PlanInput<'a> {
     pub record: &'a Record,
     pub presence: &'a Presence,
     /// `None` once the agent has been taken out of the config, or a worker's step is over.
@@ -38,12 +38,12 @@ pub struct Situation<'a> {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Step {
+pub enum LifecycleStep {
     Nothing,
     WaitFor(Duration),
     RecordExit,
-    End(Cause, String),
-    Start(Tally, String),
+    End(EndCause, String),
+    Start(RestartCounting, String),
     Hold,
     ClearRestarts,
     DropRequest,
@@ -52,26 +52,26 @@ pub enum Step {
 
 /// What a start does to the count of restarts.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Tally {
+pub enum RestartCounting {
     Counts,
     Free,
     Clears,
 }
 
-pub fn next_step(situation: &Situation, policy: &RestartPolicy, now: Moment) -> Step {
+pub fn next_step(situation: &PlanInput, policy: &RestartPolicy, now: Moment) -> LifecycleStep {
     let record = situation.record;
     if record.request.as_ref().is_some_and(|request| now.since(request.at) > REQUEST_EXPIRY) {
-        return Step::DropRequest;
+        return LifecycleStep::DropRequest;
     }
     match (&record.phase, situation.presence) {
-        (Phase::Running(_), Presence::Gone) => Step::RecordExit,
-        _ if situation.paused => Step::Nothing,
+        (Phase::Running(_), Presence::Gone) => LifecycleStep::RecordExit,
+        _ if situation.paused => LifecycleStep::Nothing,
         (Phase::Running(run), _) => while_running(situation, run, policy, now),
         (Phase::New | Phase::Launching(_) | Phase::Ended(_), _) if situation.restart.is_none() => {
-            Step::Forget
+            LifecycleStep::Forget
         }
         (Phase::New | Phase::Launching(_) | Phase::Ended(_), _) if record.intent != Intent::Run => {
-            Step::Nothing
+            LifecycleStep::Nothing
         }
         (Phase::New, _) => {
             let usual = if situation.is_worker {
@@ -80,131 +80,158 @@ pub fn next_step(situation: &Situation, policy: &RestartPolicy, now: Moment) -> 
                 "it is in the config and was not running"
             };
             let reason = record.request.as_ref().map_or(usual, |request| &request.reason);
-            Step::Start(Tally::Free, reason.into())
+            LifecycleStep::Start(RestartCounting::Free, reason.into())
         }
-        (Phase::Launching(_), _) => Step::Start(Tally::Free, "an earlier launch was cut short".into()),
+        (Phase::Launching(_), _) => {
+            LifecycleStep::Start(RestartCounting::Free, "an earlier launch was cut short".into())
+        }
         (Phase::Ended(ending), _) => after_ending(situation, ending, policy, now),
     }
 }
 
-fn while_running(situation: &Situation, run: &Run, policy: &RestartPolicy, now: Moment) -> Step {
+fn while_running(situation: &PlanInput, run: &Run, policy: &RestartPolicy, now: Moment) -> LifecycleStep {
     let record = situation.record;
     if situation.restart.is_none() {
         let reason = if situation.is_worker { STEP_IS_OVER } else { "it was taken out of town.toml" };
-        return Step::End(Cause::Asked, reason.into());
+        return LifecycleStep::End(EndCause::Asked, reason.into());
     }
     if record.intent != Intent::Run {
-        return Step::End(Cause::Asked, "it was told to stop".into());
+        return LifecycleStep::End(EndCause::Asked, "it was told to stop".into());
     }
     let Some(request) = &record.request else {
         return match situation.presence {
             Presence::WithoutSession => {
-                Step::End(Cause::Failed, "its session was gone but its process lived on".into())
+                LifecycleStep::End(EndCause::Failed, "its session was gone but its process lived on".into())
             }
-            Presence::Alive if situation.uptime_is_health && record.restarts != Restarts::default() => {
-                now.remaining(run.started, policy.window).map_or(Step::ClearRestarts, Step::WaitFor)
-            }
-            Presence::Alive | Presence::Gone | Presence::Unknown(_) => Step::Nothing,
+            Presence::Alive if situation.uptime_is_health && record.restarts != Restarts::default() => now
+                .remaining(run.started, policy.window)
+                .map_or(LifecycleStep::ClearRestarts, LifecycleStep::WaitFor),
+            Presence::Alive | Presence::Gone | Presence::Unknown(_) => LifecycleStep::Nothing,
         };
     };
-    match (request.wish, situation.presence) {
-        (Wish::Spawn, _) => Step::DropRequest,
-        (Wish::Shutdown, _) => Step::End(Cause::Asked, request.reason.clone()),
+    match (request.request_kind, situation.presence) {
+        (RequestKind::Spawn, _) => LifecycleStep::DropRequest,
+        (RequestKind::Shutdown, _) => LifecycleStep::End(EndCause::Asked, request.reason.clone()),
         // Its successor could not be started now.
-        (Wish::Replace, Presence::Unknown(_)) => Step::WaitFor(LOOK_AGAIN),
-        (Wish::Replace, Presence::Alive | Presence::Gone | Presence::WithoutSession) => {
+        (RequestKind::Replace, Presence::Unknown(_)) => LifecycleStep::WaitFor(LOOK_AGAIN),
+        (RequestKind::Replace, Presence::Alive | Presence::Gone | Presence::WithoutSession) => {
             let gap = restarts::handoff_gap(record.quick_handoffs.saturating_add(1));
-            now.remaining(run.started, gap)
-                .map_or(Step::End(Cause::HandedOff, request.reason.clone()), Step::WaitFor)
+            now.remaining(run.started, gap).map_or(
+                LifecycleStep::End(EndCause::HandedOff, request.reason.clone()),
+                LifecycleStep::WaitFor,
+            )
         }
     }
 }
 
-fn after_ending(situation: &Situation, ending: &Ending, policy: &RestartPolicy, now: Moment) -> Step {
+fn after_ending(
+    situation: &PlanInput,
+    ending: &RunEnding,
+    policy: &RestartPolicy,
+    now: Moment,
+) -> LifecycleStep {
     let record = situation.record;
-    let spawn = record.request.as_ref().filter(|request| request.wish == Wish::Spawn);
+    let spawn = record.request.as_ref().filter(|request| request.request_kind == RequestKind::Spawn);
     let is_turn_end = ending.run.as_ref().is_some_and(|run| run.is_headless) && situation.uptime_is_health;
     let comes_back = match (ending.cause, situation.restart) {
         // It is idle, and is started again when it has mail.
-        (Cause::Finished, Some(RestartWhen::Always)) if is_turn_end => situation.definition_changed,
-        (Cause::HandedOff | Cause::Asked, _) | (_, Some(RestartWhen::Always)) => true,
-        (Cause::Failed | Cause::Rebooted, Some(RestartWhen::OnFailure)) => true,
-        (Cause::Finished, Some(RestartWhen::OnFailure)) | (_, Some(RestartWhen::Never) | None) => false,
+        (EndCause::Finished, Some(RestartWhen::Always)) if is_turn_end => situation.definition_changed,
+        (EndCause::HandedOff | EndCause::Asked, _) | (_, Some(RestartWhen::Always)) => true,
+        (EndCause::Failed | EndCause::Rebooted, Some(RestartWhen::OnFailure)) => true,
+        (EndCause::Finished, Some(RestartWhen::OnFailure)) | (_, Some(RestartWhen::Never) | None) => false,
     };
     // The details after the colon are in the event just before this one.
     let fate = ending.summary.split(": ").next().unwrap_or_default();
     let reason = spawn.map_or_else(|| format!("its last run {fate}"), |request| request.reason.clone());
     match ending.cause {
-        _ if !comes_back && spawn.is_none() => Step::Nothing,
-        Cause::Asked | Cause::Rebooted => Step::Start(Tally::Free, reason),
-        Cause::Finished if !comes_back => Step::Start(Tally::Free, reason),
-        Cause::HandedOff => {
+        _ if !comes_back && spawn.is_none() => LifecycleStep::Nothing,
+        EndCause::Asked | EndCause::Rebooted => LifecycleStep::Start(RestartCounting::Free, reason),
+        EndCause::Finished if !comes_back => LifecycleStep::Start(RestartCounting::Free, reason),
+        EndCause::HandedOff => {
             let gap = restarts::handoff_gap(record.quick_handoffs);
             let braked = ending.run.as_ref().and_then(|run| now.remaining(run.started, gap));
-            braked.map_or(Step::Start(Tally::Free, "it takes over from a handoff".into()), Step::WaitFor)
+            braked.map_or(
+                LifecycleStep::Start(RestartCounting::Free, "it takes over from a handoff".into()),
+                LifecycleStep::WaitFor,
+            )
         }
-        Cause::Failed | Cause::Finished if situation.definition_changed => {
-            Step::Start(Tally::Clears, "its settings have changed since its last run".into())
+        EndCause::Failed | EndCause::Finished if situation.definition_changed => LifecycleStep::Start(
+            RestartCounting::Clears,
+            "its settings have changed since its last run".into(),
+        ),
+        EndCause::Failed if ending.is_time_for_fresh_start(now) => LifecycleStep::Start(
+            RestartCounting::Free,
+            "its conversation fails to resume, so a fresh start is tried".into(),
+        ),
+        EndCause::Failed if let Some(exit_error) = &ending.exit_error => {
+            after_exit_error(exit_error, ending.at, &situation.recovery, now)
         }
-        Cause::Failed if ending.is_time_for_fresh_start(now) => {
-            Step::Start(Tally::Free, "its conversation fails to resume, so a fresh start is tried".into())
-        }
-        Cause::Failed if let Some(obstacle) = &ending.obstacle => {
-            after_obstacle(obstacle, ending.at, &situation.recovery, now)
-        }
-        Cause::Failed | Cause::Finished => match record.restarts.verdict(policy, ending.at, now) {
-            Verdict::Restart => Step::Start(Tally::Counts, reason),
-            Verdict::Wait(wait) => Step::WaitFor(wait),
-            Verdict::Hold => Step::Hold,
+        EndCause::Failed | EndCause::Finished => match record.restarts.verdict(policy, ending.at, now) {
+            RestartDecision::Restart => LifecycleStep::Start(RestartCounting::Counts, reason),
+            RestartDecision::Wait(wait) => LifecycleStep::WaitFor(wait),
+            RestartDecision::Hold => LifecycleStep::Hold,
         },
     }
 }
 
-fn after_obstacle(obstacle: &Obstacle, exited: Moment, policy: &RecoveryPolicy, now: Moment) -> Step {
-    if obstacle.state == State::RateLimited && !policy.continue_after_limit {
-        return Step::Nothing;
+fn after_exit_error(
+    exit_error: &ExitError,
+    exited: Moment,
+    policy: &RecoveryPolicy,
+    now: Moment,
+) -> LifecycleStep {
+    if exit_error.state == State::RateLimited && !policy.continue_after_limit {
+        return LifecycleStep::Nothing;
     }
     let until_reset =
-        obstacle.reset_at.and_then(|reset| failed_turns::until_over(reset, policy.limit_grace, now));
-    let wait = until_reset.max(now.remaining(exited, obstacle.backoff));
+        exit_error.reset_at.and_then(|reset| failed_turns::until_over(reset, policy.limit_grace, now));
+    let wait = until_reset.max(now.remaining(exited, exit_error.backoff));
     wait.map_or_else(
-        || Step::Start(Tally::Free, format!("its wait after {} is over", obstacle.state)),
-        Step::WaitFor,
+        || {
+            LifecycleStep::Start(
+                RestartCounting::Free,
+                format!("its wait after {} is over", exit_error.state),
+            )
+        },
+        LifecycleStep::WaitFor,
     )
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::agent::model::record::Request;
+    use crate::agent::model::record::LifecycleRequest;
 
     fn running() -> Record {
         Record { phase: Phase::Running(Run::started_at(0)), ..Record::default() }
     }
 
-    fn ended(cause: Cause) -> Record {
-        let ending = Ending {
+    fn ended(cause: EndCause) -> Record {
+        let ending = RunEnding {
             at: Moment::at(1),
             cause,
             summary: "ended".into(),
             run: Some(Run::started_at(0)),
-            obstacle: None,
+            exit_error: None,
             keeps_failing_to_resume: false,
         };
         Record { phase: Phase::Ended(ending), ..Record::default() }
     }
 
-    fn asking(wish: Wish, record: Record) -> Record {
-        Record { request: Some(Request { wish, reason: "asked".into(), at: Moment::at(0) }), ..record }
+    fn asking(request_kind: RequestKind, record: Record) -> Record {
+        Record {
+            request: Some(LifecycleRequest { request_kind, reason: "asked".into(), at: Moment::at(0) }),
+            ..record
+        }
     }
 
     fn step_at(
         seconds: u64,
         record: &Record,
         presence: Presence,
-        change: impl FnOnce(&mut Situation),
-    ) -> Step {
-        let mut situation = Situation {
+        change: impl FnOnce(&mut PlanInput),
+    ) -> LifecycleStep {
+        let mut situation = PlanInput {
             record,
             presence: &presence,
             restart: Some(RestartWhen::Always),
@@ -219,13 +246,14 @@ mod tests {
     }
 
     fn every_record() -> Vec<Record> {
-        let causes = [Cause::Finished, Cause::Failed, Cause::Rebooted, Cause::HandedOff, Cause::Asked];
+        let causes =
+            [EndCause::Finished, EndCause::Failed, EndCause::Rebooted, EndCause::HandedOff, EndCause::Asked];
         let plain: Vec<Record> =
             causes.map(ended).into_iter().chain([Record::default(), running()]).collect();
-        let wishes = [Wish::Spawn, Wish::Replace, Wish::Shutdown];
+        let wishes = [RequestKind::Spawn, RequestKind::Replace, RequestKind::Shutdown];
         plain
             .iter()
-            .flat_map(|record| wishes.map(|wish| asking(wish, record.clone())))
+            .flat_map(|record| wishes.map(|request_kind| asking(request_kind, record.clone())))
             .chain(plain.clone())
             .collect()
     }
@@ -237,10 +265,13 @@ mod tests {
                 [Presence::Alive, Presence::Gone, Presence::WithoutSession, Presence::Unknown("".into())]
             {
                 let paused = step_at(2, &record, presence.clone(), |s| s.paused = true);
-                assert!(matches!(paused, Step::Nothing | Step::RecordExit), "{record:?} gave {paused:?}");
+                assert!(
+                    matches!(paused, LifecycleStep::Nothing | LifecycleStep::RecordExit),
+                    "{record:?} gave {paused:?}"
+                );
                 for intent in [Intent::Stopped, Intent::Down] {
                     let stopped = step_at(2, &Record { intent, ..record.clone() }, presence.clone(), |_| {});
-                    assert!(!matches!(stopped, Step::Start(..)), "{record:?} gave {stopped:?}");
+                    assert!(!matches!(stopped, LifecycleStep::Start(..)), "{record:?} gave {stopped:?}");
                 }
             }
         }
@@ -248,16 +279,16 @@ mod tests {
 
     #[test]
     fn unknown_is_not_dead() {
-        assert_eq!(step_at(2, &running(), Presence::Unknown("hung".into()), |_| {}), Step::Nothing);
+        assert_eq!(step_at(2, &running(), Presence::Unknown("hung".into()), |_| {}), LifecycleStep::Nothing);
     }
 
     #[test]
     fn each_restart_setting_answers_each_ending() {
         let starts = |restart| {
-            [Cause::Finished, Cause::Failed, Cause::Rebooted, Cause::HandedOff].map(|cause| {
+            [EndCause::Finished, EndCause::Failed, EndCause::Rebooted, EndCause::HandedOff].map(|cause| {
                 matches!(
                     step_at(2, &ended(cause), Presence::Gone, |s| s.restart = Some(restart)),
-                    Step::Start(..)
+                    LifecycleStep::Start(..)
                 )
             })
         };
@@ -270,19 +301,25 @@ mod tests {
     fn only_a_whole_window_of_health_clears_the_count() {
         let mut record = running();
         record.restarts.count_one(&RestartPolicy::default(), Moment::at(0));
-        assert_eq!(step_at(899, &record, Presence::Alive, |_| {}), Step::WaitFor(Duration::from_secs(1)));
-        assert_eq!(step_at(900, &record, Presence::Alive, |_| {}), Step::ClearRestarts);
-        assert_eq!(step_at(900, &record, Presence::Alive, |s| s.uptime_is_health = false), Step::Nothing);
+        assert_eq!(
+            step_at(899, &record, Presence::Alive, |_| {}),
+            LifecycleStep::WaitFor(Duration::from_secs(1))
+        );
+        assert_eq!(step_at(900, &record, Presence::Alive, |_| {}), LifecycleStep::ClearRestarts);
+        assert_eq!(
+            step_at(900, &record, Presence::Alive, |s| s.uptime_is_health = false),
+            LifecycleStep::Nothing
+        );
     }
 
     #[test]
     fn a_spawn_request_does_not_lift_a_hold_and_an_old_request_is_dropped() {
-        let mut held = asking(Wish::Spawn, ended(Cause::Failed));
+        let mut held = asking(RequestKind::Spawn, ended(EndCause::Failed));
         held.restarts.hold(Moment::at(1));
-        assert!(matches!(step_at(2, &held, Presence::Gone, |_| {}), Step::WaitFor(_)));
+        assert!(matches!(step_at(2, &held, Presence::Gone, |_| {}), LifecycleStep::WaitFor(_)));
         assert_eq!(
-            step_at(7 * 3600, &asking(Wish::Replace, running()), Presence::Alive, |_| {}),
-            Step::DropRequest
+            step_at(7 * 3600, &asking(RequestKind::Replace, running()), Presence::Alive, |_| {}),
+            LifecycleStep::DropRequest
         );
     }
 }

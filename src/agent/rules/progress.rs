@@ -9,16 +9,16 @@ const TAIL_BYTES: usize = 200;
 
 /// A pane or log with the echoes and the white space left out, in brief.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Trace {
+pub struct OutputDigest {
     fingerprint: String,
     length: usize,
     tail: String,
     ends_with_echo: bool,
 }
 
-impl Trace {
+impl OutputDigest {
     /// The same digest, made to change also when `more` does.
-    pub fn including(mut self, more: &str) -> Trace {
+    pub fn including(mut self, more: &str) -> OutputDigest {
         self.fingerprint += more;
         self
     }
@@ -27,7 +27,7 @@ impl Trace {
         &self.fingerprint
     }
 
-    pub fn of(output: &str, is_sender: impl Fn(&str) -> bool) -> Trace {
+    pub fn of(output: &str, is_sender: impl Fn(&str) -> bool) -> OutputDigest {
         let is_tag = |rest: &str| rest.split_once(']').is_some_and(|(name, _)| is_sender(name));
         let (mut own, mut last_echo, mut ends_with_echo) = (String::new(), None, false);
         for line in output.lines().map(str::trim_end).filter(|line| !line.is_empty()) {
@@ -41,7 +41,7 @@ impl Trace {
                 last_echo = ends_with_echo.then_some(echo).or(last_echo);
             }
         }
-        Trace {
+        OutputDigest {
             fingerprint: text::fingerprint(&own),
             length: own.len(),
             tail: text::tail(&own, TAIL_BYTES).into(),
@@ -49,7 +49,7 @@ impl Trace {
         }
     }
 
-    pub fn has_moved_since(&self, earlier: &Trace) -> bool {
+    pub fn has_moved_since(&self, earlier: &OutputDigest) -> bool {
         let was_scrolled_by_echo =
             self.ends_with_echo && self.length < earlier.length && earlier.tail.ends_with(&self.tail);
         self.fingerprint != earlier.fingerprint && !was_scrolled_by_echo
@@ -76,7 +76,7 @@ mod tests {
             ("a\n", "a\n[from cache] built\n", true),
         ];
         for (before, after, moved) in cases {
-            let trace = |output| Trace::of(output, |name| name == "boot");
+            let trace = |output| OutputDigest::of(output, |name| name == "boot");
             assert_eq!(trace(after).has_moved_since(&trace(before)), moved, "{after:?}");
         }
     }

@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use crate::agent::model::activity::{Activity, Turn};
 use crate::os::moment::Moment;
-use crate::runtime::screen::Reading;
+use crate::runtime::screen::ScreenReading;
 use crate::runtime::state::State;
 
 /// A hook can run before the screen shows what it announces.
 const SCREEN_LAGS_BY: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Verdict {
+pub struct StateVerdict {
     pub state: State,
     /// `process`, `status`, `hooks` or `screen`.
     pub source: &'static str,
@@ -19,8 +19,13 @@ pub struct Verdict {
 }
 
 /// `screen` is `None` for a headless run, which lives only while it works.
-pub fn judge(screen: Option<&Reading>, reported: Option<State>, activity: &Activity, now: Moment) -> Verdict {
-    let by = |source, state, rule: &str| Verdict { state, source, rule: Some(rule.into()) };
+pub fn judge(
+    screen: Option<&ScreenReading>,
+    reported: Option<State>,
+    activity: &Activity,
+    now: Moment,
+) -> StateVerdict {
+    let by = |source, state, rule: &str| StateVerdict { state, source, rule: Some(rule.into()) };
     let Some(screen) = screen else { return by("process", State::Working, "headless") };
     let is_fresh = activity.last_hook.is_some_and(|hook| now.since(hook) < SCREEN_LAGS_BY);
     match (screen.state, reported, activity.turn) {
@@ -38,7 +43,7 @@ pub fn judge(screen: Option<&Reading>, reported: Option<State>, activity: &Activ
         // Only the screen can show that the box is empty, so nothing else makes it idle.
         _ => None,
     }
-    .unwrap_or_else(|| Verdict { state: screen.state, source: "screen", rule: screen.rule.clone() })
+    .unwrap_or_else(|| StateVerdict { state: screen.state, source: "screen", rule: screen.rule.clone() })
 }
 
 #[cfg(test)]
@@ -67,7 +72,7 @@ mod tests {
         for (state, reported, turn, hook_age, expected) in cases {
             let activity = Activity { turn, last_hook: Some(Moment::at(0)), ..Activity::default() };
             let verdict = judge(
-                Some(&Reading { state, ..Reading::default() }),
+                Some(&ScreenReading { state, ..ScreenReading::default() }),
                 reported,
                 &activity,
                 Moment::at(hook_age),

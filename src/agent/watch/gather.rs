@@ -9,20 +9,20 @@ use serde::{Deserialize, Serialize};
 
 use crate::address::DEACON;
 use crate::agent::delivery::queue;
-use crate::agent::delivery::typing::Underway;
+use crate::agent::delivery::typing::PendingPaste;
 use crate::agent::model::activity::is_gts_own_wait;
 use crate::agent::model::conversation::Conversation;
 use crate::agent::model::definition::Definition;
-use crate::agent::observe::cli::View;
-use crate::agent::observe::observer::Look;
+use crate::agent::observe::cli::CliSnapshot;
+use crate::agent::observe::observer::Observer;
 use crate::agent::observe::output;
-use crate::agent::observe::snapshot::Sighting;
-use crate::agent::rules::watch::input::{Keyboard, Policy, Seen};
-use crate::agent::rules::watch::stall::{self, Signs};
+use crate::agent::observe::snapshot::AgentSnapshot;
+use crate::agent::rules::watch::input::{Keyboard, WatchInput, WatchPolicy};
+use crate::agent::rules::watch::stall::{self, ProgressSigns};
 use crate::context::Context;
 use crate::os::moment::Moment;
-use crate::os::process_list::{Member, Usage};
-use crate::os::process_tree::Census;
+use crate::os::process_list::{ProcessInfo, Usage};
+use crate::os::process_tree::ProcessTree;
 use crate::runtime::screen::Input;
 use crate::runtime::screen::pattern::{Pattern, finds};
 use crate::runtime::screen::rules::Detail;
@@ -37,21 +37,21 @@ const TRANSCRIPT_READ: u64 = 4 << 20;
 /// The running totals at the last look.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Meters {
+pub struct ProgressCounters {
     run: String,
     at: Option<Moment>,
     transcript_length: Option<u64>,
     tools: BTreeMap<i32, Usage>,
 }
 
-impl Document for Meters {
+impl Document for ProgressCounters {
     const KIND: &'static str = "meters";
     const IS_REBUILT: bool = true;
 }
 
-pub fn policy(context: &Context, agent: &Sighting, definition: &Definition) -> Policy {
+pub fn policy(context: &Context, agent: &AgentSnapshot, definition: &Definition) -> WatchPolicy {
     let (settings, view) = (&context.config.settings, agent.view());
-    Policy {
+    WatchPolicy {
         stall_after: definition.stall_after,
         recovery: settings.recovery,
         hold: settings.restart.hold,
@@ -65,29 +65,34 @@ pub fn policy(context: &Context, agent: &Sighting, definition: &Definition) -> P
     }
 }
 
-pub fn seen(context: &Context, look: &Look, agent: &Sighting, now: Moment) -> Result<Seen> {
+pub fn input(
+    context: &Context,
+    observer: &Observer,
+    agent: &AgentSnapshot,
+    now: Moment,
+) -> Result<WatchInput> {
     let (state, address) = (agent.seen_state(), &agent.address);
-    let mut seen = Seen {
+    let mut seen = WatchInput {
         run: agent.run_name(),
         state,
         is_busy: state == State::Running,
         is_adopted: agent.is_adopted(),
-        ..Seen::default()
+        ..WatchInput::default()
     };
     if let Some(view) = agent.view() {
         add_view(&mut seen, view);
         seen.has_queue = !queue::waiting(context, address)?.is_empty()
-            || context.store.get::<Underway>(address)?.is_some();
+            || context.store.get::<PendingPaste>(address)?.is_some();
         seen.has_unannounced_mail = queue::unannounced(context, address)?.is_some();
     }
     let can_stall = agent.definition.as_ref().is_some_and(|definition| definition.stall_after.is_some());
     if let Some(pid) = agent.pid().filter(|_| seen.is_busy && can_stall) {
-        seen.signs = measure(context, look.census()?, agent, pid, now)?;
+        seen.signs = measure(context, observer.process_tree()?, agent, pid, now)?;
     }
     Ok(seen)
 }
 
-fn add_view(seen: &mut Seen, view: &View) {
+fn add_view(seen: &mut WatchInput, view: &CliSnapshot) {
     let (activity, screen) = (&view.activity, view.screen.as_ref());
     (seen.detail, seen.is_busy) = (view.detail(), seen.is_busy || view.is_busy());
     seen.keyboard = match screen.map(|screen| &screen.input) {
@@ -107,11 +112,20 @@ fn add_view(seen: &mut Seen, view: &View) {
     (seen.tools_done, seen.repetition) = (activity.tools_done, activity.repeats.repetition());
 }
 
-fn measure(context: &Context, census: &Census, agent: &Sighting, pid: i32, now: Moment) -> Result<Signs> {
+fn measure(
+    context: &Context,
+    process_tree: &ProcessTree,
+    agent: &AgentSnapshot,
+    pid: i32,
+    now: Moment,
+) -> Result<ProgressSigns> {
     let (view, address) = (agent.view(), &agent.address);
-    let before =
-        context.store.get::<Meters>(address)?.filter(|it| it.run == agent.run_name()).unwrap_or_default();
-    let tools = tool_processes(census, pid, view.filter(|_| agent.seen_state() != State::Running));
+    let before = context
+        .store
+        .get::<ProgressCounters>(address)?
+        .filter(|it| it.run == agent.run_name())
+        .unwrap_or_default();
+    let tools = tool_processes(process_tree, pid, view.filter(|_| agent.seen_state() != State::Running));
     let usage = BTreeMap::from_iter(tools.iter().map(|tool| (tool.pid, tool.usage())));
     let conversation: Conversation = context.store.get_or_default(address)?;
     let transcript = view.and_then(|view| view.transcript(&conversation));
@@ -122,7 +136,7 @@ fn measure(context: &Context, census: &Census, agent: &Sighting, pid: i32, now: 
         }
         _ => false,
     };
-    let signs = Signs {
+    let signs = ProgressSigns {
         output: output::digest(context, agent).ok(),
         tokens: view.and_then(|view| view.screen.as_ref()).map_or(0, |screen| screen.tokens),
         transcript_grew,
@@ -132,24 +146,34 @@ fn measure(context: &Context, census: &Census, agent: &Sighting, pid: i32, now: 
         }),
         is_in_gts_wait: tools.iter().any(|tool| tool.runs("gt") && is_gts_own_wait(tool.words())),
     };
-    context
-        .store
-        .put(address, &Meters { run: agent.run_name(), at: Some(now), transcript_length, tools: usage })?;
+    context.store.put(
+        address,
+        &ProgressCounters { run: agent.run_name(), at: Some(now), transcript_length, tools: usage },
+    )?;
     Ok(signs)
 }
 
 /// A hung CLI still draws its spinner, so its own processes do not count. Its tools run in sessions
 /// of their own. Every process of a plain command counts.
-fn tool_processes<'a>(census: &'a Census, pid: i32, view: Option<&View>) -> Vec<&'a Member> {
-    let mut members = census.tree(pid);
-    let Some(View { subject, .. }) = view else { return members };
-    let is_server = |member: &Member| finds(&subject.runtime.shared_processes, &member.words().join(" "));
+fn tool_processes<'a>(
+    process_tree: &'a ProcessTree,
+    pid: i32,
+    view: Option<&CliSnapshot>,
+) -> Vec<&'a ProcessInfo> {
+    let mut members = process_tree.tree(pid);
+    let Some(CliSnapshot { subject, .. }) = view else { return members };
+    let is_server =
+        |member: &ProcessInfo| finds(&subject.runtime.shared_processes, &member.words().join(" "));
     let cli = members.iter().find(|member| member.runs(&subject.runtime.program)).or(members.first());
     let own_sessions = [cli.and_then(|cli| cli.session), members.first().and_then(|root| root.session)];
     // Without our flags, its tools may run below a server that another session started.
     if !view.is_some_and(|view| view.activity.has_hooks()) {
-        members
-            .extend(census.everyone().filter(|it| is_server(it)).flat_map(|server| census.tree(server.pid)));
+        members.extend(
+            process_tree
+                .everyone()
+                .filter(|it| is_server(it))
+                .flat_map(|server| process_tree.tree(server.pid)),
+        );
     }
     members.retain(|member| !own_sessions.contains(&member.session) && !is_server(member));
     members

@@ -9,34 +9,41 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use self::act::Acted;
+use self::act::ActOutcome;
 use super::delivery::queue;
 use super::lifecycle::stop;
 use super::model::conversation::{self, Conversation};
-use super::model::launched_as::Kind;
+use super::model::launched_as::AgentKind;
 use super::model::lock;
 use super::model::record::Intent;
-use super::observe::observer::Look;
-use super::observe::snapshot::Sighting;
-use super::rules::watch::response::{Action, Concern};
-use super::rules::watch::{Watch, failed_turns};
+use super::observe::observer::Observer;
+use super::observe::snapshot::AgentSnapshot;
+use super::rules::watch::response::{WatchAction, WatchConcern};
+use super::rules::watch::{WatchState, failed_turns};
 use crate::context::Context;
 use crate::os::clock;
 use crate::runtime::state::State;
 use crate::{notify, text};
 
 /// Watches each of `agents`, and brings its `watch` up to date. Returns how soon another look is wanted.
-pub fn watch_over(context: &Context, look: &Look, agents: &mut [Sighting]) -> Result<Option<Duration>> {
+pub fn watch_over(
+    context: &Context,
+    observer: &Observer,
+    agents: &mut [AgentSnapshot],
+) -> Result<Option<Duration>> {
     let (mut soonest, mut first_failure) = (None, None);
     for agent in agents.iter_mut().filter(|agent| !agent.is_unreadable) {
         // One agent's trouble must not leave the others unwatched.
-        match watch_one(context, look, agent) {
+        match watch_one(context, observer, agent) {
             Ok(wait) => soonest = wait.into_iter().chain(soonest).min(),
             Err(error) => first_failure = first_failure.or(Some(error.context(agent.address.clone()))),
         }
     }
-    for address in
-        context.store.all::<Watch>()?.keys().filter(|it| !agents.iter().any(|agent| agent.address == **it))
+    for address in context
+        .store
+        .all::<WatchState>()?
+        .keys()
+        .filter(|it| !agents.iter().any(|agent| agent.address == **it))
     {
         stop::forget_watch(context, address)?;
     }
@@ -45,14 +52,14 @@ pub fn watch_over(context: &Context, look: &Look, agents: &mut [Sighting]) -> Re
 }
 
 /// Whether an alert with this condition is about a question, a login, a limit, or a rig's rules or token.
-pub fn only_a_person_can_mend(condition: &str) -> bool {
+pub fn only_a_person_can_fix(condition: &str) -> bool {
     matches!(
         condition.split(':').next(),
         Some("approval" | "dialog" | "draft" | "limit" | "login" | "guard" | "ci-hidden" | "worker-waits")
     )
 }
 
-fn watch_one(context: &Context, look: &Look, agent: &mut Sighting) -> Result<Option<Duration>> {
+fn watch_one(context: &Context, observer: &Observer, agent: &mut AgentSnapshot) -> Result<Option<Duration>> {
     let address = agent.address.clone();
     let is_wanted = agent.record.intent == Intent::Run || agent.is_adopted();
     let Some(definition) =
@@ -69,7 +76,7 @@ fn watch_one(context: &Context, look: &Look, agent: &mut Sighting) -> Result<Opt
         return between_runs(context, agent, watch).map(|()| None);
     }
     let (now, state_before) = (clock::now(), watch.stuck.unwrap_or(watch.state));
-    let seen = gather::seen(context, look, agent, now)?;
+    let seen = gather::input(context, observer, agent, now)?;
     let response = watch.respond(&seen, &gather::policy(context, agent, definition), now);
     record_change(context, agent, state_before, &watch)?;
     keep_alert(context, agent, &mut watch, response.concern.as_ref())?;
@@ -81,16 +88,17 @@ fn watch_one(context: &Context, look: &Look, agent: &mut Sighting) -> Result<Opt
     let mut outcome = Ok(());
     if let Some(action) = response.action.filter(|_| !agent.paused) {
         match act::act(context, agent, seen.signs.output.as_ref(), &action) {
-            Ok(Acted::Done) => {
+            Ok(ActOutcome::Done) => {
                 watch.note_done(&action, clock::now());
                 context.store.put(&address, &watch)?;
-                look_again_in = (action == Action::Compact).then_some(failed_turns::COMPACTION_SHOWS_WITHIN);
+                look_again_in =
+                    (action == WatchAction::Compact).then_some(failed_turns::COMPACTION_SHOWS_WITHIN);
             }
-            Ok(Acted::Refused) => {
+            Ok(ActOutcome::Refused) => {
                 watch.refused_since = watch.refused_since.or(Some(now));
                 context.store.put(&address, &watch)?;
             }
-            Ok(Acted::NotYet { look_again_in: wait }) => look_again_in = wait,
+            Ok(ActOutcome::NotYet { look_again_in: wait }) => look_again_in = wait,
             Err(error) => outcome = Err(error),
         }
     }
@@ -98,12 +106,12 @@ fn watch_one(context: &Context, look: &Look, agent: &mut Sighting) -> Result<Opt
     outcome.map(|()| look_again_in)
 }
 
-fn between_runs(context: &Context, agent: &mut Sighting, mut watch: Watch) -> Result<()> {
-    let obstacle = agent.obstacle().map(|obstacle| obstacle.state);
+fn between_runs(context: &Context, agent: &mut AgentSnapshot, mut watch: WatchState) -> Result<()> {
+    let exit_error = agent.exit_error().map(|exit_error| exit_error.state);
     let is_left =
-        obstacle == Some(State::RateLimited) && !context.config.settings.recovery.continue_after_limit;
+        exit_error == Some(State::RateLimited) && !context.config.settings.recovery.continue_after_limit;
     let alert_before = watch.alert.clone();
-    keep_alert(context, agent, &mut watch, is_left.then_some(&Concern::LimitNotWaited))?;
+    keep_alert(context, agent, &mut watch, is_left.then_some(&WatchConcern::LimitNotWaited))?;
     if watch.alert != alert_before {
         context.store.put(&agent.address, &watch)?;
     }
@@ -111,7 +119,7 @@ fn between_runs(context: &Context, agent: &mut Sighting, mut watch: Watch) -> Re
 }
 
 /// Turns come and go all night, so only trouble and its end are events.
-fn record_change(context: &Context, agent: &Sighting, before: State, watch: &Watch) -> Result<()> {
+fn record_change(context: &Context, agent: &AgentSnapshot, before: State, watch: &WatchState) -> Result<()> {
     let state = watch.stuck.unwrap_or(watch.state);
     let is_notable = |state: State| state.is_stuck() || state.is_error() || state.is_waiting();
     if state == before || !(is_notable(state) || is_notable(before)) {
@@ -134,9 +142,9 @@ fn record_change(context: &Context, agent: &Sighting, before: State, watch: &Wat
 
 fn keep_alert(
     context: &Context,
-    agent: &Sighting,
-    watch: &mut Watch,
-    concern: Option<&Concern>,
+    agent: &AgentSnapshot,
+    watch: &mut WatchState,
+    concern: Option<&WatchConcern>,
 ) -> Result<()> {
     let alert = concern.map(|concern| alerts::about(&context.town, agent, concern));
     let condition = alert.as_ref().and_then(|alert| alert.condition.clone());
@@ -153,21 +161,23 @@ fn keep_alert(
 }
 
 /// A trial that has not been passed is left open until its run ends.
-fn conclude_trial_if_passed(context: &Context, agent: &Sighting) -> Result<()> {
-    let Some(run) = agent.living_run().filter(|_| agent.kind() == Some(Kind::Cli)) else { return Ok(()) };
+fn conclude_trial_if_passed(context: &Context, agent: &AgentSnapshot) -> Result<()> {
+    let Some(run) = agent.living_run().filter(|_| agent.kind() == Some(AgentKind::Cli)) else {
+        return Ok(());
+    };
     let Conversation { fallback, has_answered, .. } = context.store.get_or_default(&agent.address)?;
     if fallback.is_none() || !(has_answered || clock::now().since(run.started) >= conversation::PROVEN_AFTER)
     {
         return Ok(());
     }
-    let Some(held) = lock::try_hold(context, &agent.address, Duration::ZERO)? else { return Ok(()) };
-    let is_same_run = held.record()?.run().is_some_and(|now| now.id == run.id);
+    let Some(locked) = lock::try_acquire(context, &agent.address, Duration::ZERO)? else { return Ok(()) };
+    let is_same_run = locked.record()?.run().is_some_and(|now| now.id == run.id);
     if is_same_run { conversation::conclude_trial(context, &agent.address, true) } else { Ok(()) }
 }
 
 /// Keeps what the hooks do not tell: the session's id where they are off, and that a turn which one
 /// of them called finished has failed.
-fn inform_conversation(context: &Context, agent: &Sighting) -> Result<()> {
+fn inform_conversation(context: &Context, agent: &AgentSnapshot) -> Result<()> {
     let Some(view) = agent.view().filter(|view| view.subject.run.is_some()) else { return Ok(()) };
     let id = view
         .report

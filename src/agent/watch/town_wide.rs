@@ -7,8 +7,8 @@ use anyhow::Result;
 use super::alerts;
 use crate::address::DEACON;
 use crate::agent::delivery::queue;
-use crate::agent::model::launched_as::Kind;
-use crate::agent::observe::snapshot::Sighting;
+use crate::agent::model::launched_as::AgentKind;
+use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::context::Context;
 use crate::os::clock;
 use crate::runtime::Runtime;
@@ -18,17 +18,17 @@ use crate::{notify, text};
 /// Long enough for a nudge about mail to have had its effect.
 const ALL_IDLE_FOR: Duration = Duration::from_secs(30);
 
-pub fn report(context: &Context, agents: &[Sighting]) -> Result<()> {
+pub fn report(context: &Context, agents: &[AgentSnapshot]) -> Result<()> {
     report_logins(context, agents)?;
     report_idle_town(context, agents)?;
     report_broken_files(context)
 }
 
-fn report_logins(context: &Context, agents: &[Sighting]) -> Result<()> {
-    let is_locked_out = |agent: &&Sighting| {
+fn report_logins(context: &Context, agents: &[AgentSnapshot]) -> Result<()> {
+    let is_locked_out = |agent: &&AgentSnapshot| {
         let trouble =
             agent.watch.as_ref().and_then(|watch| watch.trouble.as_ref()).filter(|_| agent.pid().is_some());
-        trouble.map(|it| it.kind).or(agent.obstacle().map(|it| it.state)) == Some(State::AuthError)
+        trouble.map(|it| it.kind).or(agent.exit_error().map(|it| it.state)) == Some(State::AuthError)
     };
     let locked_out = Vec::from_iter(agents.iter().filter(is_locked_out).map(|agent| agent.address.as_str()));
     let trouble = locked_out.first().map(|first| {
@@ -43,9 +43,9 @@ fn report_logins(context: &Context, agents: &[Sighting]) -> Result<()> {
     notify::track(context, "login", trouble)
 }
 
-fn report_idle_town(context: &Context, agents: &[Sighting]) -> Result<()> {
-    let is_worker = |agent: &&Sighting| agent.kind() == Some(Kind::Cli) && agent.address != DEACON;
-    let is_present = |agent: &&Sighting| agent.pid().is_some() || agent.is_between_turns();
+fn report_idle_town(context: &Context, agents: &[AgentSnapshot]) -> Result<()> {
+    let is_worker = |agent: &&AgentSnapshot| agent.kind() == Some(AgentKind::Cli) && agent.address != DEACON;
+    let is_present = |agent: &&AgentSnapshot| agent.pid().is_some() || agent.is_between_turns();
     let workers = Vec::from_iter(agents.iter().filter(is_worker).filter(is_present));
     let mut with_mail = Vec::new();
     for agent in &workers {

@@ -18,14 +18,14 @@ const SCRIPTS: [&str; 5] = [
     include_str!("connection.js"),
 ];
 
-pub struct Page {
+pub struct BoardPage {
     html: String,
     policy: String,
 }
 
-impl Page {
+impl BoardPage {
     /// The town's text is never part of it: the scripts add that, as text nodes.
-    pub fn new() -> Result<Page> {
+    pub fn new() -> Result<BoardPage> {
         let nonce = access::secret()?;
         let html =
             MARKUP.replace("<!-- style -->", &format!("<style nonce=\"{nonce}\">\n{STYLE}</style>")).replace(
@@ -36,7 +36,7 @@ impl Page {
             "default-src 'none'; script-src 'nonce-{nonce}'; style-src 'nonce-{nonce}'; connect-src 'self'; img-src data:; \
              base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
         );
-        Ok(Page { html, policy })
+        Ok(BoardPage { html, policy })
     }
 }
 

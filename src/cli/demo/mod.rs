@@ -13,7 +13,7 @@ use super::events::describe;
 use super::output::{self, say};
 use crate::address::DEACON;
 use crate::agent::model::lookup;
-use crate::agent::observe::observer::Look;
+use crate::agent::observe::observer::Observer;
 use crate::context::Context;
 use crate::daemon::control;
 use crate::deacon::heartbeat;
@@ -39,7 +39,7 @@ pub fn run() -> Result<()> {
     furnish(&town)?;
 
     let mut stage =
-        Stage { context: Context::open(town.clone())?, interrupted, began: Instant::now(), last_event: 0 };
+        DemoTown { context: Context::open(town.clone())?, interrupted, began: Instant::now(), last_event: 0 };
     let played = stage.play();
     let began = stage.began;
     drop(stage);
@@ -61,14 +61,14 @@ fn furnish(town: &Town) -> Result<()> {
     Ok(disk::write_by_rename(&crate::formula::override_path::<PatrolStep>(town), patrol.as_bytes())?)
 }
 
-struct Stage {
+struct DemoTown {
     context: Context,
     interrupted: Arc<AtomicBool>,
     began: Instant,
     last_event: i64,
 }
 
-impl Stage {
+impl DemoTown {
     fn play(&mut self) -> Result<()> {
         say!("A temporary town at {}, with thresholds of seconds.", self.context.town.root().display());
         say!("Each timed line is a real event, as `gt events` would show it.");
@@ -147,16 +147,20 @@ impl Stage {
     }
 
     fn process_of(&self, address: &str) -> Result<ProcessId> {
-        let agent = Look::new(&self.context).without_tmux().at(address)?;
-        agent.living_run().map(|run| run.seat.process).with_context(|| format!("{address} is not running"))
+        let agent = Observer::new(&self.context).without_tmux().at(address)?;
+        agent
+            .living_run()
+            .map(|run| run.location.process)
+            .with_context(|| format!("{address} is not running"))
     }
 
     fn processes(&self) -> Result<Vec<ProcessId>> {
         lookup::supervised(&self.context)?.iter().map(|address| self.process_of(address)).collect()
     }
 
-    fn narrate_until(&mut self, awaited: &str, has_happened: impl Fn(&Stage) -> bool) -> Result<()> {
-        let is_interrupted = |stage: &Stage| stage.interrupted.load(Ordering::Relaxed) || output::is_closed();
+    fn narrate_until(&mut self, awaited: &str, has_happened: impl Fn(&DemoTown) -> bool) -> Result<()> {
+        let is_interrupted =
+            |stage: &DemoTown| stage.interrupted.load(Ordering::Relaxed) || output::is_closed();
         let is_over = clock::wait_until(SCENE_LIMIT, || {
             let is_over = has_happened(self) || is_interrupted(self);
             self.narrate();

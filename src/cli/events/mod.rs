@@ -12,7 +12,7 @@ use clap::Args;
 use self::narrator::Narrator;
 use super::input::Json;
 use super::output::{self, say};
-use super::town_arg::Place;
+use super::town_arg::TownArg;
 use crate::agent::model::lookup;
 use crate::context::Context;
 use crate::store::events::Event;
@@ -23,7 +23,7 @@ const EVIDENCE_SHOWN: usize = 5;
 const DEFAULT_COUNT: u32 = 50;
 
 #[derive(Args)]
-pub struct Events {
+pub struct EventsArgs {
     /// Keep printing new events
     #[arg(short, long)]
     follow: bool,
@@ -40,8 +40,8 @@ pub struct Events {
     format: Json,
 }
 
-pub fn run(args: Events, place: &Place) -> Result<()> {
-    let context = place.context()?;
+pub fn run(args: EventsArgs, town_arg: &TownArg) -> Result<()> {
+    let context = town_arg.context()?;
     let agent = args.agent.map(|given| agent_with_events(&context, given)).transpose()?;
     let mut last = context.store.events(None, 0, 1)?.pop().map_or(0, |event| event.id);
     let is_whole = args.format.json || args.since.is_some();

@@ -3,12 +3,12 @@
 use anyhow::Result;
 use chrono::{DateTime, Local, NaiveDate, Utc};
 
-use crate::agent::observe::observer::Look;
+use crate::agent::observe::observer::Observer;
 use crate::cli::output::{self, say};
 use crate::context::Context;
 use crate::overview::Overview;
 use crate::overview::chain::ago;
-use crate::overview::story::{self, Passage};
+use crate::overview::story::{self, StoryEntry};
 use crate::store::events::Event;
 use crate::text;
 
@@ -22,7 +22,7 @@ pub struct Narrator {
 
 impl Narrator {
     pub fn begin(since: DateTime<Utc>, events: &[Event], is_of_one_agent: bool) -> Narrator {
-        let what = if events.is_empty() { "nothing has happened".into() } else { story::tally(events) };
+        let what = if events.is_empty() { "nothing has happened".into() } else { story::counting(events) };
         say!("Since {} ({}): {what}.", since.with_timezone(&Local).format("%a %-d %b %H:%M"), ago(since));
         Narrator { day: None, is_of_one_agent }
     }
@@ -30,7 +30,7 @@ impl Narrator {
     pub fn tell(&mut self, events: &[Event]) {
         let passages =
             story::tell(events.iter().filter(|event| self.is_of_one_agent || !story::is_routine(event)));
-        for Passage { time, sentence, tone, last_words, repeats, until, .. } in passages {
+        for StoryEntry { time, sentence, tone, last_words, repeats, until, .. } in passages {
             let [time, until] = [time, until].map(|time| time.with_timezone(&Local));
             if self.day.replace(time.date_naive()) != Some(time.date_naive()) {
                 say!("\n{}", time.format("%A %-d %B"));
@@ -53,7 +53,7 @@ impl Narrator {
         if self.is_of_one_agent {
             return Ok(());
         }
-        let needs = Overview::take(context, &Look::new(context))?.needs();
+        let needs = Overview::take(context, &Observer::new(context))?.needs();
         say!("\n{}", if needs.is_empty() { "Nothing needs you now." } else { "Now:" });
         for need in needs.iter().take(NEEDS_NAMED) {
             let command = need.command.as_ref().map(|command| format!(": `{command}`")).unwrap_or_default();

@@ -7,10 +7,10 @@ use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
 use super::input::Json;
-use super::output::{self, Code, say};
+use super::output::{self, ExitStatus, say};
 use super::table::{self, cell};
-use super::town_arg::Place;
-use crate::agent::delivery::typing::Underway;
+use super::town_arg::TownArg;
+use crate::agent::delivery::typing::PendingPaste;
 use crate::agent::model::caller::Caller;
 use crate::agent::model::lookup;
 use crate::agent::model::record::Record;
@@ -23,7 +23,7 @@ use crate::text;
 #[derive(Subcommand)]
 pub enum MailCommand {
     /// Send a message, and nudge its recipient
-    Send(send::Send),
+    Send(send::SendArgs),
     /// List messages, the most urgent first and then the newest
     Inbox {
         /// Whose inbox [default: your own]
@@ -85,7 +85,7 @@ pub enum MailCommand {
         whose: Whose,
     },
     /// Answer a message
-    Reply(send::Reply),
+    Reply(send::ReplyArgs),
 }
 
 #[derive(Args)]
@@ -102,8 +102,8 @@ struct Mailbox {
 }
 
 impl Mailbox {
-    fn open(place: &Place, given: Option<String>) -> Result<Mailbox> {
-        let (context, caller) = place.context_and_caller()?;
+    fn open(town_arg: &TownArg, given: Option<String>) -> Result<Mailbox> {
+        let (context, caller) = town_arg.context_and_caller()?;
         let owner = match given {
             // A removed agent's mail can still be read.
             Some(given) => lookup::mailbox(&context, &given).or_else(|unknown| {
@@ -137,33 +137,34 @@ impl Mailbox {
     }
 }
 
-pub fn run(command: MailCommand, place: &Place) -> Result<Code> {
+pub fn run(command: MailCommand, town_arg: &TownArg) -> Result<ExitStatus> {
     match command {
-        MailCommand::Send(args) => send::send(args, place)?,
-        MailCommand::Reply(args) => send::reply(args, place)?,
+        MailCommand::Send(args) => send::send(args, town_arg)?,
+        MailCommand::Reply(args) => send::reply(args, town_arg)?,
         MailCommand::Inbox { owner, unread, all, whose, format } => {
             let folder = match (unread, all) {
                 (true, _) => Folder::Unread,
                 (false, true) => Folder::Everything,
                 (false, false) => Folder::Inbox,
             };
-            inbox(&Mailbox::open(place, owner.or(whose.identity))?, folder, format.json)?;
+            inbox(&Mailbox::open(town_arg, owner.or(whose.identity))?, folder, format.json)?;
         }
         MailCommand::Read { message, whose, format } => {
-            read(&Mailbox::open(place, whose.identity)?, &message, format.json)?
+            read(&Mailbox::open(town_arg, whose.identity)?, &message, format.json)?
         }
         MailCommand::Check { inject: true, whose, .. } => {
             // A hook that fails would hold up the agent's turn.
-            if let Err(error) = Mailbox::open(place, whose.identity).and_then(|mailbox| inject_mail(&mailbox))
+            if let Err(error) =
+                Mailbox::open(town_arg, whose.identity).and_then(|mailbox| inject_mail(&mailbox))
             {
                 output::complain("error", &format!("{error:#}"));
             }
         }
         MailCommand::Check { inject: false, whose, format } => {
-            return check(&Mailbox::open(place, whose.identity)?, format.json);
+            return check(&Mailbox::open(town_arg, whose.identity)?, format.json);
         }
         MailCommand::Ack { messages, all, whose } => {
-            let mailbox = Mailbox::open(place, whose.identity)?;
+            let mailbox = Mailbox::open(town_arg, whose.identity)?;
             let mut unread = if all { mailbox.list(Folder::Unread)? } else { Vec::new() };
             unread.retain(|message| mailbox.caller.may_mark_read(message));
             say!(
@@ -172,7 +173,7 @@ pub fn run(command: MailCommand, place: &Place) -> Result<Code> {
             );
         }
         MailCommand::Archive { messages, stale, dry_run, whose } => {
-            let mailbox = Mailbox::open(place, whose.identity)?;
+            let mailbox = Mailbox::open(town_arg, whose.identity)?;
             let stale = if stale { from_before_this_run(&mailbox)? } else { Vec::new() };
             let count = mailbox.change_each(&messages, stale, |id| {
                 if dry_run { Ok(()) } else { mailbox.context.store.archive(id) }
@@ -226,19 +227,19 @@ fn read(mailbox: &Mailbox, given: &str, as_json: bool) -> Result<()> {
 fn inject_mail(mailbox: &Mailbox) -> Result<()> {
     let own_run = mailbox.caller.run.as_ref().map(|run| run.as_str());
     // One that is being typed would come twice.
-    let delivers_nudges = mailbox.context.store.get::<Underway>(&mailbox.owner)?.is_none();
-    let scope = inject::Scope { lists_mail: true, delivers_nudges, room: None };
+    let delivers_nudges = mailbox.context.store.get::<PendingPaste>(&mailbox.owner)?.is_none();
+    let scope = inject::InjectOptions { lists_mail: true, delivers_nudges, room: None };
     inject::inject(&mailbox.context, &mailbox.owner, own_run, scope, &mut std::io::stdout().lock()).map(drop)
 }
 
-fn check(mailbox: &Mailbox, as_json: bool) -> Result<Code> {
+fn check(mailbox: &Mailbox, as_json: bool) -> Result<ExitStatus> {
     let unread = mailbox.context.store.unread_count(&mailbox.owner)?;
     if as_json {
         output::json(&json!({ "address": mailbox.owner, "unread": unread, "has_new": unread > 0 }))?;
         return Ok(0);
     }
     say!("{} has {}.", mailbox.owner, text::count(unread as usize, "unread message"));
-    Ok(Code::from(unread == 0))
+    Ok(ExitStatus::from(unread == 0))
 }
 
 fn from_before_this_run(mailbox: &Mailbox) -> Result<Vec<Message>> {

@@ -9,7 +9,7 @@ use crate::agent::delivery::mailing;
 use crate::agent::model::lookup;
 use crate::cli::input::{Body, Json};
 use crate::cli::output::{self, say};
-use crate::cli::town_arg::Place;
+use crate::cli::town_arg::TownArg;
 use crate::store::mail::{HIGH, Letter, Message, URGENT};
 use crate::{mail, text};
 
@@ -17,7 +17,7 @@ use crate::{mail, text};
 pub const PRIORITIES: [&str; 4] = ["urgent", "high", "normal", "low"];
 
 #[derive(Args)]
-pub struct Send {
+pub struct SendArgs {
     /// overseer (the human), deacon, NAME or RIG/NAME
     #[arg(required_unless_present_any = ["to", "to_self"], conflicts_with_all = ["to", "to_self"])]
     address: Option<String>,
@@ -67,7 +67,7 @@ pub struct Send {
 }
 
 #[derive(Args)]
-pub struct Reply {
+pub struct ReplyArgs {
     /// Its id, or its number in the inbox
     original: String,
     /// The text
@@ -91,8 +91,8 @@ fn priority(given: &str) -> Result<u8, &'static str> {
         .ok_or("give 0 to 4, or urgent, high, normal or low")
 }
 
-pub fn send(args: Send, place: &Place) -> Result<()> {
-    let mailbox = Mailbox::open(place, args.from)?;
+pub fn send(args: SendArgs, town_arg: &TownArg) -> Result<()> {
+    let mailbox = Mailbox::open(town_arg, args.from)?;
     let resolve = |given: &String| lookup::mailbox(&mailbox.context, given);
     let to = resolve(args.address.as_ref().or(args.to.as_ref()).unwrap_or(&mailbox.owner))?;
     let mut cc = args.cc.iter().map(resolve).collect::<Result<Vec<_>>>()?;
@@ -112,8 +112,8 @@ pub fn send(args: Send, place: &Place) -> Result<()> {
     post(&mailbox, &letter, !args.no_notify, args.format.json)
 }
 
-pub fn reply(args: Reply, place: &Place) -> Result<()> {
-    let mailbox = Mailbox::open(place, args.whose.identity)?;
+pub fn reply(args: ReplyArgs, town_arg: &TownArg) -> Result<()> {
+    let mailbox = Mailbox::open(town_arg, args.whose.identity)?;
     let original = mailbox.find(&args.original)?;
     let Letter { from, subject, .. } = &original.letter;
     let to = lookup::mailbox(&mailbox.context, from)

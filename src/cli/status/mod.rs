@@ -1,7 +1,7 @@
 //! `gt status`.
 
 mod page;
-mod room;
+mod screen_size;
 
 use std::io::IsTerminal;
 use std::time::Duration;
@@ -9,14 +9,14 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Args;
 
-use self::page::Page;
-use self::room::Room;
+use self::page::StatusPage;
+use self::screen_size::ScreenSize;
 use super::input::Json;
 use super::output;
 use super::table::{Cell, toned};
-use super::town_arg::Place;
-use crate::agent::observe::observer::Look;
-use crate::agent::observe::snapshot::Sighting;
+use super::town_arg::TownArg;
+use crate::agent::observe::observer::Observer;
+use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::context::Context;
 use crate::overview::{Overview, Tone};
 use crate::text;
@@ -26,7 +26,7 @@ const ERASE_LINE: &str = "\x1b[2K";
 const ERASE_BELOW: &str = "\x1b[J";
 
 #[derive(Args)]
-pub struct Status {
+pub struct StatusArgs {
     /// Keep it up to date
     #[arg(short, long)]
     watch: bool,
@@ -46,9 +46,9 @@ pub struct Status {
     format: Json,
 }
 
-pub fn run(args: Status, place: &Place) -> Result<()> {
+pub fn run(args: StatusArgs, town_arg: &TownArg) -> Result<()> {
     let redraws = args.watch && !args.format.json && std::io::stdout().is_terminal();
-    let mut lines = take(&args, place)?;
+    let mut lines = take(&args, town_arg)?;
     loop {
         if redraws {
             // Over the last one, since clearing the screen first would flicker.
@@ -63,7 +63,7 @@ pub fn run(args: Status, place: &Place) -> Result<()> {
             return Ok(());
         }
         std::thread::sleep(Duration::from_secs(args.interval.into()));
-        lines = match take(&args, place) {
+        lines = match take(&args, town_arg) {
             // A watch outlasts a locked database and a slip in the config.
             Err(error) if redraws => {
                 vec![output::paint(&text::one_line(&format!("error: {error:#}")), Tone::Bad)]
@@ -73,14 +73,14 @@ pub fn run(args: Status, place: &Place) -> Result<()> {
     }
 }
 
-fn take(args: &Status, place: &Place) -> Result<Vec<String>> {
-    let context = place.context()?;
-    let overview = Overview::take(&context, &Look::new(&context))?;
+fn take(args: &StatusArgs, town_arg: &TownArg) -> Result<Vec<String>> {
+    let context = town_arg.context()?;
+    let overview = Overview::take(&context, &Observer::new(&context))?;
     if args.format.json {
         return Ok(vec![serde_json::to_string_pretty(&overview.to_json())?]);
     }
-    let room = if args.all || args.verbose { Room::ENDLESS } else { Room::of_screen() };
-    let mut lines = Page { overview: &overview, room }.lines();
+    let room = if args.all || args.verbose { ScreenSize::ENDLESS } else { ScreenSize::of_screen() };
+    let mut lines = StatusPage { overview: &overview, room }.lines();
     if args.verbose {
         let (socket, log) = (context.town.tmux().socket, context.town.daemon_log());
         lines.push(text::printable(&format!(
@@ -93,11 +93,14 @@ fn take(args: &Status, place: &Place) -> Result<Vec<String>> {
 }
 
 pub fn print(context: &Context) -> Result<()> {
-    let overview = Overview::take(context, &Look::new(context))?;
-    Page { overview: &overview, room: Room::of_screen() }.lines().into_iter().for_each(output::raw_line);
+    let overview = Overview::take(context, &Observer::new(context))?;
+    StatusPage { overview: &overview, room: ScreenSize::of_screen() }
+        .lines()
+        .into_iter()
+        .for_each(output::raw_line);
     Ok(())
 }
 
-pub fn state_cell(agent: &Sighting) -> Cell {
+pub fn state_cell(agent: &AgentSnapshot) -> Cell {
     toned(agent.state(), Tone::of_agent(agent))
 }

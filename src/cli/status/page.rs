@@ -6,9 +6,9 @@ use std::fmt::Display;
 use bytesize::ByteSize;
 use unicode_width::UnicodeWidthStr;
 
-use super::room::{self, Room};
+use super::screen_size::{self, ScreenSize};
 use super::state_cell;
-use crate::agent::observe::snapshot::Sighting;
+use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::cli::output::{self, or_dash};
 use crate::cli::table::{Table, cell, clip, toned};
 use crate::cli::{fleet, rig, worker};
@@ -23,12 +23,12 @@ const NO_AGENTS: &str = "No agents yet. Add one with `gt agent add NAME --runtim
 /// A blank line and a heading.
 const ROWS_ABOVE_A_TABLE: usize = 2;
 
-pub struct Page<'a> {
+pub struct StatusPage<'a> {
     pub overview: &'a Overview<'a>,
-    pub room: Room,
+    pub room: ScreenSize,
 }
 
-impl Page<'_> {
+impl StatusPage<'_> {
     pub fn lines(&self) -> Vec<String> {
         let Overview { context, agents, rigs, workers, fleet, .. } = self.overview;
         let hosts = fleet.as_ref().map_or(&[][..], |fleet| &fleet.hosts);
@@ -50,7 +50,7 @@ impl Page<'_> {
         let fixed = 1 + chain.len() + tables * ROWS_ABOVE_A_TABLE + notes.len();
         let wanted = [needs.len(), agents.len(), rigs.len(), hosts.len(), workers.len()];
         let [for_needs, for_agents, for_rigs, for_hosts, for_workers] =
-            room::share(self.room.rows.saturating_sub(fixed), wanted);
+            screen_size::share(self.room.rows.saturating_sub(fixed), wanted);
 
         let agents = Cut::of(agents, for_agents, |agent| (Tone::of_agent(agent), agent.state()));
         let rigs = Cut::of(rigs, for_rigs, |rig| match rig.freeze() {
@@ -115,10 +115,10 @@ impl Page<'_> {
         [String::new()].into_iter().chain(table.lines(self.room.columns)).chain(rest).collect()
     }
 
-    fn agent_table(&self, agents: &[&Sighting]) -> Table {
-        let (Overview { gauges, unread, .. }, now) = (self.overview, clock::now());
+    fn agent_table(&self, agents: &[&AgentSnapshot]) -> Table {
+        let (Overview { usages, unread, .. }, now) = (self.overview, clock::now());
         let rows = agents.iter().map(|agent| {
-            let sample = gauges.get(&agent.address).and_then(|gauge| gauge.latest(agent));
+            let sample = usages.get(&agent.address).and_then(|usage| usage.latest(agent));
             vec![
                 cell(&agent.address),
                 state_cell(agent),

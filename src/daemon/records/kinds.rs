@@ -4,7 +4,7 @@ use crate::store::Document;
 use crate::{agent, boot, deacon, fleet, github, mail, notify, rig, worker};
 
 /// One kind of document, and how to decode it.
-pub struct Kind {
+pub struct DocumentKind {
     pub name: &'static str,
     pub is_rebuilt: bool,
     pub decode: fn(&str) -> serde_json::Result<()>,
@@ -13,8 +13,8 @@ pub struct Kind {
     pub reencode: fn(&str) -> serde_json::Result<serde_json::Value>,
 }
 
-const fn kind<T: Document>() -> Kind {
-    Kind {
+const fn kind<T: Document>() -> DocumentKind {
+    DocumentKind {
         name: T::KIND,
         is_rebuilt: T::IS_REBUILT,
         decode: |json| serde_json::from_str::<T>(json).map(drop),
@@ -23,25 +23,25 @@ const fn kind<T: Document>() -> Kind {
     }
 }
 
-pub const KINDS: &[Kind] = &[
+pub const KINDS: &[DocumentKind] = &[
     kind::<agent::model::assignment::Assignment>(),
-    kind::<agent::model::assignment::News>(),
+    kind::<agent::model::assignment::WorkerNews>(),
     kind::<agent::model::conversation::Conversation>(),
-    kind::<agent::lifecycle::deaths::Deaths>(),
+    kind::<agent::lifecycle::deaths::RecentDeaths>(),
     kind::<agent::delivery::queue::Announced>(),
     kind::<agent::delivery::queue::OldestNudge>(),
-    kind::<agent::delivery::typing::Underway>(),
+    kind::<agent::delivery::typing::PendingPaste>(),
     kind::<agent::model::activity::Activity>(),
     kind::<agent::observe::adopted::Adoption>(),
-    kind::<agent::lifecycle::leftovers::Spared>(),
+    kind::<agent::lifecycle::leftovers::SparedProcesses>(),
     kind::<agent::model::record::Record>(),
-    kind::<agent::observe::usage::Gauge>(),
-    kind::<agent::lifecycle::stagger::LastTurn>(),
-    kind::<agent::observe::timeline::Present>(),
-    kind::<agent::rules::watch::Watch>(),
-    kind::<agent::watch::gather::Meters>(),
+    kind::<agent::observe::usage::ResourceUsage>(),
+    kind::<agent::lifecycle::stagger::LastRelease>(),
+    kind::<agent::observe::timeline::CurrentStates>(),
+    kind::<agent::rules::watch::WatchState>(),
+    kind::<agent::watch::gather::ProgressCounters>(),
     kind::<boot::advice::LastAsked>(),
-    kind::<boot::observe::Memory>(),
+    kind::<boot::observe::BootMemory>(),
     kind::<deacon::age::BeatClock>(),
     kind::<deacon::attention::Attention>(),
     kind::<deacon::digest::Digest>(),
@@ -50,20 +50,20 @@ pub const KINDS: &[Kind] = &[
     kind::<fleet::host::forwarding::Forwarded>(),
     kind::<fleet::link::Identity>(),
     kind::<fleet::roster::Roster>(),
-    kind::<github::rate_limit::Silence>(),
+    kind::<github::rate_limit::RateLimitWait>(),
     kind::<mail::reminders::Reminder>(),
-    kind::<notify::courier::MissingNotifier>(),
-    kind::<rig::ci::Health>(),
+    kind::<notify::sender::MissingNotifier>(),
+    kind::<rig::ci::CiHealth>(),
     kind::<rig::gate::SentMerge>(),
     kind::<rig::guard::Guard>(),
-    kind::<rig::reports::Unfiled>(),
+    kind::<rig::reports::UnfiledReport>(),
     kind::<rig::intake::Intake>(),
-    kind::<worker::model::remote_step::Errand>(),
-    kind::<worker::model::remote_step::Task>(),
-    kind::<fleet::host::attempt::Stint>(),
+    kind::<worker::model::remote_step::RemoteStep>(),
+    kind::<worker::model::remote_step::StepTask>(),
+    kind::<fleet::host::attempt::HostAttempt>(),
     kind::<worker::model::work::Work>(),
 ];
 
-pub fn named(name: &str) -> Option<&'static Kind> {
+pub fn named(name: &str) -> Option<&'static DocumentKind> {
     KINDS.iter().find(|kind| kind.name == name)
 }

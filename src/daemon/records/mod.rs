@@ -78,7 +78,7 @@ pub fn discard_unreadable(context: &Context) -> Result<Vec<Unreadable>> {
             store.delete_worker(rig, issue)?;
         } else if kind == Record::KIND {
             // With no record, the agent would be started beside the run that it may still have.
-            let _nobody_starts_it = lock::hold(context, key)?;
+            let _nobody_starts_it = lock::acquire(context, key)?;
             leftovers::end_every_run_of(town, key)?;
             store.delete::<Record>(key)?;
         } else if kind == Conversation::KIND
@@ -91,6 +91,6 @@ pub fn discard_unreadable(context: &Context) -> Result<Vec<Unreadable>> {
         }
     }
     report_unreadable(context)?;
-    town.daemon_bell().ring();
+    town.daemon_pipe().wake();
     Ok(found)
 }

@@ -68,11 +68,11 @@ fn every_released_nats_message_is_read_with_no_value_lost() {
     for (name, released) in samples {
         let now = match name.as_str() {
             "Answer" => resend::<wire::Answer>(&released),
-            "Beat" => resend::<wire::Beat>(&released),
+            "Beat" => resend::<wire::HostHeartbeat>(&released),
             "Claim" => resend::<wire::Claim>(&released),
-            "News" => resend::<wire::News>(&released),
+            "News" => resend::<wire::HostMessage>(&released),
             "Offer" => resend::<wire::Offer>(&released),
-            "Orders" => resend::<wire::Orders>(&released),
+            "Orders" => resend::<wire::TownOrders>(&released),
             other => panic!("there is no message {other}"),
         };
         assert_eq!(first_loss(&released, &now), None, "{name}: {released}");

@@ -9,50 +9,53 @@ use anyhow::{Context as _, Result};
 use bytesize::ByteSize;
 use serde_json::json;
 
-use self::report::Report;
+use self::report::MemoryReport;
 use crate::address::{DEACON, as_worker};
 use crate::agent::lifecycle::{leftovers, manual};
 use crate::agent::model::definition::settings_of;
-use crate::agent::model::launched_as::Kind;
+use crate::agent::model::launched_as::AgentKind;
 use crate::agent::model::lock;
-use crate::agent::observe::observer::Look;
-use crate::agent::observe::snapshot::Sighting;
-use crate::agent::observe::usage::{self, Gauge, Reading};
+use crate::agent::observe::observer::Observer;
+use crate::agent::observe::snapshot::AgentSnapshot;
+use crate::agent::observe::usage::{self, ResourceUsage, UsageReading};
 use crate::context::Context;
 use crate::notify::{self, Alert};
-use crate::os::process_list::Member;
+use crate::os::process_list::ProcessInfo;
 use crate::os::{clock, disk};
 use crate::rig::Rig;
-use crate::rig::reports::Unfiled;
+use crate::rig::reports::UnfiledReport;
 use crate::runtime::shared_servers;
-use crate::store::samples::Sample;
+use crate::store::samples::UsageSample;
 use crate::town::config::MemoryAction;
-use crate::town::pause::Scope;
+use crate::town::pause::PauseScope;
 
 /// One agent's processes at one moment.
-struct Measured<'a> {
-    agent: &'a Sighting,
-    members: Vec<&'a Member>,
+struct Measurement<'a> {
+    agent: &'a AgentSnapshot,
+    members: Vec<&'a ProcessInfo>,
     rss: u64,
     cpu_ms: u64,
     limit: u64,
 }
 
-pub fn measure(context: &Context, look: &Look, agents: &[Sighting]) -> Result<()> {
+pub fn measure(context: &Context, observer: &Observer, agents: &[AgentSnapshot]) -> Result<()> {
     let servers = OnceCell::new();
     let running = agents.iter().filter_map(|agent| Some((agent, agent.pid()?)));
     let measured = running.map(|(agent, pid)| {
-        let census = look.census()?;
-        let mut members = census.family(pid, agent.living_run().map(|run| run.id.as_str()));
-        if agent.kind() == Some(Kind::Cli) {
+        let process_tree = observer.process_tree()?;
+        let mut members = process_tree.family(pid, agent.living_run().map(|run| run.id.as_str()));
+        if agent.kind() == Some(AgentKind::Cli) {
             let servers = servers.get_or_init(|| shared_servers::servers(&context.town));
-            let in_use =
-                shared_servers::in_use(census, &members.iter().map(|member| member.pid).collect(), servers);
+            let in_use = shared_servers::in_use(
+                process_tree,
+                &members.iter().map(|member| member.pid).collect(),
+                servers,
+            );
             members.retain(|member| !in_use.contains(&member.pid));
         }
         let own_limit =
             settings_of(&context.config, &agent.address).and_then(|settings| settings.memory_limit);
-        Ok(Measured {
+        Ok(Measurement {
             agent,
             rss: members.iter().map(|member| member.rss).sum(),
             cpu_ms: members.iter().map(|member| member.cpu_ms()).sum(),
@@ -71,12 +74,12 @@ pub fn measure(context: &Context, look: &Look, agents: &[Sighting]) -> Result<()
         .collect()
 }
 
-fn keep_samples(context: &Context, measured: &[Measured]) -> Result<()> {
+fn keep_samples(context: &Context, measured: &[Measurement]) -> Result<()> {
     let (store, now) = (&context.store, clock::now());
-    let mut gauges = store.all::<Gauge>()?;
-    for Measured { agent, rss, cpu_ms, .. } in measured {
-        let (mut gauge, run) = (gauges.remove(&agent.address).unwrap_or_default(), agent.run_name());
-        let before = gauge.reading.take().filter(|reading| reading.run == run);
+    let mut usages = store.all::<ResourceUsage>()?;
+    for Measurement { agent, rss, cpu_ms, .. } in measured {
+        let (mut usage, run) = (usages.remove(&agent.address).unwrap_or_default(), agent.run_name());
+        let before = usage.reading.take().filter(|reading| reading.run == run);
         if before.is_none() {
             store.drop_samples(&agent.address)?;
         }
@@ -84,25 +87,25 @@ fn keep_samples(context: &Context, measured: &[Measured]) -> Result<()> {
             let elapsed_ms = Some(now.since(before.at).as_millis()).filter(|ms| *ms > 0)?;
             Some((cpu_ms.saturating_sub(before.cpu_ms) as f64 * 1000.0 / elapsed_ms as f64).round() / 10.0)
         });
-        let sample = Sample { time: now.wall, rss_bytes: *rss, cpu_percent };
+        let sample = UsageSample { time: now.wall, rss_bytes: *rss, cpu_percent };
         store.add_sample(&agent.address, &sample)?;
-        gauge.peak_rss_bytes = gauge.peak_rss_bytes.max(*rss);
-        gauge.reading = Some(Reading { run, at: now, cpu_ms: *cpu_ms, sample });
-        store.put(&agent.address, &gauge)?;
+        usage.peak_rss_bytes = usage.peak_rss_bytes.max(*rss);
+        usage.reading = Some(UsageReading { run, at: now, cpu_ms: *cpu_ms, sample });
+        store.put(&agent.address, &usage)?;
     }
-    for (address, gauge) in gauges {
+    for (address, usage) in usages {
         if address != DEACON && as_worker(&address).is_none() && !context.config.agents.contains_key(&address)
         {
             usage::forget(context, &address)?;
-        } else if gauge.reading.is_some() {
+        } else if usage.reading.is_some() {
             store.drop_samples(&address)?;
-            store.put(&address, &Gauge { reading: None, ..gauge })?;
+            store.put(&address, &ResourceUsage { reading: None, ..usage })?;
         }
     }
     Ok(())
 }
 
-fn respond(context: &Context, measured: &Measured) -> Result<()> {
+fn respond(context: &Context, measured: &Measurement) -> Result<()> {
     let agent = measured.agent;
     // Nothing would watch the others once the Deacon had stopped itself.
     let is_to_stop = context.config.settings.memory.action == MemoryAction::Stop
@@ -114,12 +117,12 @@ fn respond(context: &Context, measured: &Measured) -> Result<()> {
     if is_to_stop { stop(context, measured).and(reported) } else { reported }
 }
 
-fn report_once(context: &Context, measured: &Measured, is_to_stop: bool) -> Result<()> {
+fn report_once(context: &Context, measured: &Measurement, is_to_stop: bool) -> Result<()> {
     let (store, address, run) = (&context.store, &measured.agent.address, Some(measured.agent.run_name()));
-    if store.get_or_default::<Gauge>(address)?.reported_run == run {
+    if store.get_or_default::<ResourceUsage>(address)?.reported_run == run {
         return Ok(());
     }
-    let report = Report::of(measured, &store.samples(address)?, is_to_stop);
+    let report = MemoryReport::of(measured, &store.samples(address)?, is_to_stop);
     let (path, rig) = (
         context.town.report_folder().join(&report.file_name),
         Rig::of_agent(&context.config, address).filter(|_| !context.town.is_host()),
@@ -142,34 +145,34 @@ fn report_once(context: &Context, measured: &Measured, is_to_stop: bool) -> Resu
     let concern =
         Alert { condition: None, agent: Some(address), title: measured.excess(), advice }.into_concern();
     let latch = || {
-        store.update(address, |gauge: &mut Gauge| {
-            if std::mem::replace(&mut gauge.reported_run, run.clone()) == run {
+        store.update(address, |usage: &mut ResourceUsage| {
+            if std::mem::replace(&mut usage.reported_run, run.clone()) == run {
                 return Ok(false);
             }
-            gauge.reported_stop = is_to_stop;
+            usage.reported_stop = is_to_stop;
             let details = json!({ "rss_bytes": measured.rss, "limit_bytes": measured.limit, "report": path });
             store.record_with("agent.memory_warning", Some(address), &concern.title, details)?;
             let unfiled =
-                rig.map(|rig| Unfiled { rig: rig.name.into(), title: report.title, body: report.body });
+                rig.map(|rig| UnfiledReport { rig: rig.name.into(), title: report.title, body: report.body });
             unfiled.map_or(Ok(()), |unfiled| store.put(address, &unfiled)).map(|()| true)
         })
     };
     notify::alert_once(context, &concern, latch).map(drop)
 }
 
-fn stop(context: &Context, measured: &Measured) -> Result<()> {
+fn stop(context: &Context, measured: &Measurement) -> Result<()> {
     // Whoever holds its lock is busy with it, and the next cycle looks again.
-    let Some(held) = lock::try_hold(context, &measured.agent.address, Duration::ZERO)? else {
+    let Some(locked) = lock::try_acquire(context, &measured.agent.address, Duration::ZERO)? else {
         return Ok(());
     };
-    let is_same_run = held.living_run()?.is_some_and(|run| run.id.as_str() == measured.agent.run_name());
-    if !is_same_run || context.town.is_paused(Scope::Town) {
+    let is_same_run = locked.living_run()?.is_some_and(|run| run.id.as_str() == measured.agent.run_name());
+    if !is_same_run || context.town.is_paused(PauseScope::Town) {
         return Ok(());
     }
-    let address = held.address;
-    manual::stop(&held, &format!("the memory watch, as {}", measured.excess()), leftovers::GRACE)?;
+    let address = locked.address;
+    manual::stop(&locked, &format!("the memory watch, as {}", measured.excess()), leftovers::GRACE)?;
     // The action has changed, or a pause has ended, since the overseer heard that it runs on.
-    if !context.store.get_or_default::<Gauge>(address)?.reported_stop {
+    if !context.store.get_or_default::<ResourceUsage>(address)?.reported_stop {
         let title = format!("{address} has been stopped for its memory");
         let advice = format!("{}. `gt session start {address}` starts it.", measured.excess());
         notify::alert(context, Alert { condition: None, agent: Some(address), title, advice })?;
@@ -177,7 +180,7 @@ fn stop(context: &Context, measured: &Measured) -> Result<()> {
     Ok(())
 }
 
-impl Measured<'_> {
+impl Measurement<'_> {
     fn excess(&self) -> String {
         format!(
             "{} uses {} of memory, over its limit of {}",

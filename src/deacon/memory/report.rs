@@ -5,29 +5,29 @@ use std::cmp::Reverse;
 use bytesize::ByteSize;
 use chrono::{SecondsFormat, Utc};
 
-use super::Measured;
+use super::Measurement;
 use crate::address::session_of;
-use crate::store::samples::Sample;
+use crate::store::samples::UsageSample;
 use crate::text;
 
 const PROCESSES_LISTED: usize = 50;
 
-pub struct Report {
+pub struct MemoryReport {
     pub file_name: String,
     pub title: String,
     /// Markdown.
     pub body: String,
 }
 
-impl Report {
-    pub(super) fn of(measured: &Measured, samples: &[Sample], is_stopped: bool) -> Report {
+impl MemoryReport {
+    pub(super) fn of(measured: &Measurement, samples: &[UsageSample], is_stopped: bool) -> MemoryReport {
         let address = &measured.agent.address;
         let fate = if is_stopped { "It was stopped" } else { "It was left running" };
         let mut lines = vec![
             format!("The agent {}. {fate}.", measured.excess()),
             "\n## Timeline\n\n| Time | RSS | CPU |\n|---|--:|--:|".into(),
         ];
-        lines.extend(samples.iter().map(|Sample { time, rss_bytes, cpu_percent }| {
+        lines.extend(samples.iter().map(|UsageSample { time, rss_bytes, cpu_percent }| {
             let cpu = cpu_percent.map_or("-".into(), |percent| format!("{percent}%"));
             format!(
                 "| {} | {} | {cpu} |",
@@ -53,7 +53,7 @@ impl Report {
         if members.len() > PROCESSES_LISTED {
             lines.push(format!("\nThese are the largest of {}.", members.len()));
         }
-        Report {
+        MemoryReport {
             file_name: format!(
                 "memory-{}-{}.md",
                 session_of(address),

@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::address::OVERSEER;
-use crate::fleet::wire::Item;
+use crate::fleet::wire::MessageContent;
 use crate::store::mail::Folder;
 use crate::store::{Document, Store};
 use crate::{notify, text};
@@ -35,14 +35,14 @@ pub enum Receipt {
     Mail(i64),
 }
 
-pub fn unsent(store: &Store) -> Result<Vec<(Item, Receipt)>> {
+pub fn unsent(store: &Store) -> Result<Vec<(MessageContent, Receipt)>> {
     let (forwarded, mut unsent) = (store.get_or_default::<Forwarded>(KEY)?, Vec::new());
     let bounded = |words: &str| text::shorten(&text::printable(words), LONGEST_TEXT);
     for id in (forwarded.last_alert + 1..=store.newest_escalation_id()?).take(AT_A_TIME as usize) {
         let Some(escalation) = store.escalation(id)? else { continue };
         let (may_end, it) =
             (escalation.concern.condition.is_some() || escalation.status == "closed", escalation.concern);
-        let alert = Item::Alert {
+        let alert = MessageContent::Alert {
             id,
             severity: it.severity,
             title: bounded(&it.title),
@@ -53,7 +53,7 @@ pub fn unsent(store: &Store) -> Result<Vec<(Item, Receipt)>> {
     }
     for id in forwarded.open {
         if store.escalation(id)?.is_none_or(|escalation| escalation.status == "closed") {
-            unsent.push((Item::AlertOver { id }, Receipt::AlertOver(id)));
+            unsent.push((MessageContent::AlertOver { id }, Receipt::AlertOver(id)));
         }
     }
     for message in store.messages(OVERSEER, Folder::Unread, AT_A_TIME)?.into_iter().rev() {
@@ -63,7 +63,7 @@ pub fn unsent(store: &Store) -> Result<Vec<(Item, Receipt)>> {
             store.mark_read(message.id)?;
             continue;
         }
-        let mail = Item::Mail {
+        let mail = MessageContent::Mail {
             from: letter.from,
             subject: letter.subject,
             body: bounded(&letter.body),

@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::attempt::{Stage, Stint};
-use crate::agent::observe::observer::Look;
-use crate::agent::rules::watch::Watch;
+use super::attempt::{AttemptStage, HostAttempt};
+use crate::agent::observe::observer::Observer;
+use crate::agent::rules::watch::WatchState;
 use crate::context::Context;
 use crate::fleet::wire::Running;
-use crate::worker::model::remote_step::{Ending, Report};
+use crate::worker::model::remote_step::{AttemptEnding, AttemptReport};
 
 const RETRY_AFTER_ERROR: Duration = Duration::from_secs(2);
 
@@ -25,12 +25,12 @@ pub enum Recall {
 }
 
 /// By fence.
-pub struct Jobs(BTreeMap<u64, Job>);
+pub struct Jobs(BTreeMap<u64, HostJob>);
 
-struct Job {
+struct HostJob {
     /// As of its start, or its end.
-    stint: Stint,
-    thread: Option<JoinHandle<Stint>>,
+    attempt: HostAttempt,
+    thread: Option<JoinHandle<HostAttempt>>,
     is_recalled: Arc<AtomicBool>,
     is_revoked: bool,
 }
@@ -39,27 +39,28 @@ impl Jobs {
     /// Those that an earlier run of this host left.
     pub fn take_up(context: &Context) -> Result<Jobs> {
         let mut jobs = Jobs(BTreeMap::new());
-        for stint in context.store.all::<Stint>()?.into_values() {
-            jobs.begin(context, stint);
+        for attempt in context.store.all::<HostAttempt>()?.into_values() {
+            jobs.begin(context, attempt);
         }
         Ok(jobs)
     }
 
-    pub fn begin(&mut self, context: &Context, stint: Stint) {
+    pub fn begin(&mut self, context: &Context, attempt: HostAttempt) {
         let is_recalled = Arc::<AtomicBool>::default();
         let (town, config, flag, mut own) =
-            (context.town.clone(), context.config.clone(), is_recalled.clone(), stint.clone());
+            (context.town.clone(), context.config.clone(), is_recalled.clone(), attempt.clone());
         let thread = std::thread::spawn(move || {
             let open = || Context::with_config(town.clone(), config.clone());
             while let Err(error) =
-                open().and_then(|context| own.see_through(context, &|| flag.load(Ordering::Relaxed)))
+                open().and_then(|context| own.run_to_end(context, &|| flag.load(Ordering::Relaxed)))
             {
                 tracing::error!("{}: {error:#}", own.address());
                 std::thread::sleep(RETRY_AFTER_ERROR);
             }
             own
         });
-        self.0.insert(stint.fence, Job { stint, thread: Some(thread), is_recalled, is_revoked: false });
+        self.0
+            .insert(attempt.fence, HostJob { attempt, thread: Some(thread), is_recalled, is_revoked: false });
     }
 
     pub fn is_empty(&self) -> bool {
@@ -77,7 +78,7 @@ impl Jobs {
 
     /// Two attempts for one worker would share a folder and a session.
     pub fn runs_for(&self, address: &str) -> bool {
-        self.0.values().any(|job| job.thread.is_some() && job.stint.address() == address)
+        self.0.values().any(|job| job.thread.is_some() && job.attempt.address() == address)
     }
 
     pub fn recall(&mut self, why: Recall, is_meant: impl Fn(u64) -> bool) {
@@ -85,7 +86,7 @@ impl Jobs {
             job.is_revoked |= why == Recall::Revoked;
             if !job.is_recalled.swap(true, Ordering::Relaxed) {
                 let words = if job.is_revoked { "is no longer wanted" } else { "is being given back" };
-                tracing::info!("{} {words}", job.stint.address());
+                tracing::info!("{} {words}", job.attempt.address());
             }
         }
     }
@@ -95,76 +96,81 @@ impl Jobs {
         let (mut ended, mut panicked) = (Vec::new(), Vec::new());
         for job in self.0.values_mut() {
             match job.thread.take_if(|thread| thread.is_finished()).map(JoinHandle::join) {
-                Some(Ok(stint)) => {
-                    let fault = match &stint.stage {
-                        Stage::Over(Report { ending: Ending::Fault(why), .. }) => {
-                            Some((stint.task.rig.clone(), why.clone()))
+                Some(Ok(attempt)) => {
+                    let fault = match &attempt.stage {
+                        AttemptStage::Over(AttemptReport { ending: AttemptEnding::Fault(why), .. }) => {
+                            Some((attempt.task.rig.clone(), why.clone()))
                         }
                         _ => None,
                     };
                     ended.push(fault);
-                    job.stint = stint;
+                    job.attempt = attempt;
                 }
-                Some(Err(_)) => panicked.push(job.stint.clone()),
+                Some(Err(_)) => panicked.push(job.attempt.clone()),
                 None => {}
             }
         }
-        for stint in panicked {
+        for attempt in panicked {
             self.begin(
                 context,
-                Stint { stage: Stage::Pushing(Ending::Fault("gt panicked".into())), ..stint },
+                HostAttempt {
+                    stage: AttemptStage::Pushing(AttemptEnding::Fault("gt panicked".into())),
+                    ..attempt
+                },
             );
         }
         ended
     }
 
-    pub fn reports(&self) -> Vec<Report> {
+    pub fn reports(&self) -> Vec<AttemptReport> {
         let ended = self.0.values().filter(|job| job.thread.is_none());
         ended
-            .filter_map(
-                |job| if let Stage::Over(report) = &job.stint.stage { Some(report.clone()) } else { None },
-            )
+            .filter_map(|job| {
+                if let AttemptStage::Over(report) = &job.attempt.stage { Some(report.clone()) } else { None }
+            })
             .collect()
     }
 
     pub fn forget(&mut self, context: &Context, fence: u64) -> Result<()> {
-        context.store.delete::<Stint>(&fence.to_string())?;
+        context.store.delete::<HostAttempt>(&fence.to_string())?;
         self.0.remove(&fence);
         Ok(())
     }
 
     pub fn receipts(&self) -> Vec<String> {
-        self.wanted().map(|job| job.stint.receipt.clone()).collect()
+        self.wanted().map(|job| job.attempt.receipt.clone()).collect()
     }
 
     pub fn describe(&self, context: &Context) -> Vec<Running> {
-        let describe = |Job { stint, .. }: &Job| {
-            let state = state_of(context, stint.fence, &stint.address()).unwrap_or_else(|_| "unknown".into());
-            Running { address: stint.address(), fence: stint.fence, state }
+        let describe = |HostJob { attempt, .. }: &HostJob| {
+            let state =
+                state_of(context, attempt.fence, &attempt.address()).unwrap_or_else(|_| "unknown".into());
+            Running { address: attempt.address(), fence: attempt.fence, state }
         };
         self.wanted().map(describe).collect()
     }
 
-    fn wanted(&self) -> impl Iterator<Item = &Job> {
+    fn wanted(&self) -> impl Iterator<Item = &HostJob> {
         self.0.values().filter(|job| !job.is_revoked)
     }
 }
 
 /// While its agent runs, that agent's state as the host's patrol last found it.
 fn state_of(context: &Context, fence: u64, address: &str) -> Result<String> {
-    Ok(match context.store.get::<Stint>(&fence.to_string())?.map(|stint| stint.stage) {
-        Some(Stage::CheckingOut) => "checking_out".into(),
-        Some(Stage::Working) => {
-            let agent = Look::new(context).without_tmux().at(address)?;
-            let watched = context.store.get::<Watch>(address)?.filter(|watch| watch.run == agent.run_name());
+    Ok(match context.store.get::<HostAttempt>(&fence.to_string())?.map(|attempt| attempt.stage) {
+        Some(AttemptStage::CheckingOut) => "checking_out".into(),
+        Some(AttemptStage::Working) => {
+            let agent = Observer::new(context).without_tmux().at(address)?;
+            let watched =
+                context.store.get::<WatchState>(address)?.filter(|watch| watch.run == agent.run_name());
             match (watched, agent.living_run()) {
                 (Some(watch), Some(_)) => watch.stuck.unwrap_or(watch.state).to_string(),
                 (None, Some(_)) => "running".into(),
                 (_, None) => agent.state().to_string(),
             }
         }
-        Some(Stage::Verifying(_)) => "verifying".into(),
-        Some(Stage::Pushing(_)) => "pushing".into(),
-        Some(Stage::CleaningUp(_) | Stage::Over(_)) | None => "reporting".into(),
+        Some(AttemptStage::Verifying(_)) => "verifying".into(),
+        Some(AttemptStage::Pushing(_)) => "pushing".into(),
+        Some(AttemptStage::CleaningUp(_) | AttemptStage::Over(_)) | None => "reporting".into(),
     })
 }

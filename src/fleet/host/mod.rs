@@ -4,10 +4,10 @@
 //! has a thread of its own.
 
 pub mod attempt;
-mod fitness;
 pub mod forwarding;
 mod jobs;
-mod pulls;
+mod queue_requests;
+mod readiness;
 mod session;
 
 use std::cell::RefCell;
@@ -18,11 +18,11 @@ use anyhow::{Context as _, Result, bail, ensure};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Notify;
 
-use self::fitness::Fitness;
 use self::jobs::{Jobs, Recall};
-use super::connection::Access;
+use self::readiness::HostReadiness;
+use super::connection::NatsAccess;
 use super::link::Identity;
-use super::wire::{Beat, Orders};
+use super::wire::{HostHeartbeat, TownOrders};
 use super::{runtime, start_logging};
 use crate::context::Context;
 use crate::daemon::control;
@@ -31,7 +31,7 @@ use crate::town::Town;
 use crate::town::config::fleet::{DRAIN_TIMEOUT, HEARTBEAT, IDLE_TIMEOUT};
 use crate::town::lock::Lock;
 use crate::town::membership::Membership;
-use crate::town::pause::Scope;
+use crate::town::pause::PauseScope;
 
 const TURN: Duration = Duration::from_millis(200);
 const LOOK_AROUND_EVERY: Duration = Duration::from_secs(1);
@@ -39,8 +39,8 @@ const LOOK_AROUND_EVERY: Duration = Duration::from_secs(1);
 const GIVE_BACK_WITHIN: Duration = Duration::from_secs(20);
 const PAUSED_BY_TOWN: &str = "its fleet's town";
 
-pub struct Terms {
-    pub access: Access,
+pub struct HostOptions {
+    pub access: NatsAccess,
     pub slots: usize,
     pub is_ephemeral: bool,
     /// `None` leaves it to the town.
@@ -50,14 +50,14 @@ pub struct Terms {
 
 struct Host {
     context: Context,
-    terms: Terms,
+    terms: HostOptions,
     membership: Membership,
     /// The last that were heard. They hold while NATS is away.
-    orders: Option<Orders>,
+    orders: Option<TownOrders>,
     jobs: Jobs,
-    fitness: Fitness,
+    readiness: HostReadiness,
     /// What it would say of itself now.
-    beat: Beat,
+    beat: HostHeartbeat,
     /// Until when its jobs may run on.
     drains_until: Option<Instant>,
     idle_since: Instant,
@@ -67,7 +67,7 @@ struct Host {
 }
 
 /// Marks the folder as a host's. The lock is for as long as it runs.
-pub fn enrol(context: &Context, name: Option<String>, access: &Access) -> Result<(Membership, Lock)> {
+pub fn enrol(context: &Context, name: Option<String>, access: &NatsAccess) -> Result<(Membership, Lock)> {
     let (town, store) = (&context.town, &context.store);
     let lock = lock(town)?;
     if !town.is_host() {
@@ -93,17 +93,17 @@ pub fn lock(town: &Town) -> Result<Lock> {
 }
 
 /// Until it has drained. The caller starts the chain before, and ends it afterwards.
-pub fn serve(context: Context, membership: Membership, terms: Terms) -> Result<()> {
+pub fn serve(context: Context, membership: Membership, terms: HostOptions) -> Result<()> {
     start_logging();
     let host = RefCell::new(Host {
         jobs: Jobs::take_up(&context)?,
-        fitness: Fitness::default(),
+        readiness: HostReadiness::default(),
         // Finding the mode could run tmux, which this thread may not wait for. It starts no agent.
         context: context.with_degradation(None),
         terms,
         membership,
         orders: None,
-        beat: Beat::default(),
+        beat: HostHeartbeat::default(),
         drains_until: None,
         idle_since: Instant::now(),
         is_connected: false,
@@ -192,7 +192,7 @@ impl Host {
         self.drains_until.is_some() && self.jobs.is_empty()
     }
 
-    fn take_orders(&mut self, orders: Orders) {
+    fn take_orders(&mut self, orders: TownOrders) {
         if let Err(error) = self.follow_pause(orders.paused) {
             tracing::error!("{error:#}");
         }
@@ -208,17 +208,17 @@ impl Host {
     /// A pause that somebody set on this host is theirs to end.
     fn follow_pause(&self, is_paused: bool) -> Result<()> {
         let town = &self.context.town;
-        match town.pause(Scope::Town) {
+        match town.pause(PauseScope::Town) {
             None if is_paused => {
-                town.set_pause(Scope::Town, Some("its fleet's town is paused".into()), PAUSED_BY_TOWN)?
+                town.set_pause(PauseScope::Town, Some("its fleet's town is paused".into()), PAUSED_BY_TOWN)?
             }
             Some(pause) if !is_paused && pause.paused_by.as_deref() == Some(PAUSED_BY_TOWN) => {
-                town.clear_pause(Scope::Town)?
+                town.clear_pause(PauseScope::Town)?
             }
             Some(_) | None => return Ok(()),
         }
         tracing::info!("the town {}", if is_paused { "is paused" } else { "is no longer paused" });
-        town.daemon_bell().ring();
+        town.daemon_pipe().wake();
         Ok(())
     }
 
@@ -240,13 +240,13 @@ impl Host {
         }
         let (ended, rest) = (self.jobs.collect_ended(&self.context), 2 * self.heartbeat());
         for (rig, why) in ended.iter().flatten() {
-            self.fitness.rest(rig, why, rest);
+            self.readiness.rest(rig, why, rest);
         }
         // Its first clone may take longer than it would wait for a job.
-        if self.fitness.is_making_first_clone() {
+        if self.readiness.is_making_first_clone() {
             self.idle_since = Instant::now();
         }
-        self.fitness.collect_probes(self.heartbeat()) || !ended.is_empty()
+        self.readiness.collect_probes(self.heartbeat()) || !ended.is_empty()
     }
 
     fn look_around(&mut self) {
@@ -257,7 +257,7 @@ impl Host {
         } else if town.daemon_died() && self.revival.as_ref().is_none_or(JoinHandle::is_finished) {
             self.revival = Some(std::thread::spawn(move || revive_daemon(&town)));
         }
-        let beat = fitness::announce(self);
+        let beat = readiness::announce(self);
         for (rig, why) in beat
             .declines
             .iter()

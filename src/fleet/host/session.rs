@@ -10,24 +10,26 @@ use futures_util::StreamExt;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use super::attempt::{Stage, Stint};
-use super::pulls::Pulls;
+use super::attempt::{AttemptStage, HostAttempt};
+use super::queue_requests::QueueRequests;
 use super::{Host, forwarding, is_alike};
-use crate::fleet::connection::{self, Connection};
-use crate::fleet::wire::{self, Answer, Beat, Claim, HOST_KEYS, Item, News, ORDERS_KEY, Offer, Queue};
+use crate::fleet::connection::{self, NatsConnection};
+use crate::fleet::wire::{
+    self, Answer, Claim, HOST_KEYS, HostHeartbeat, HostMessage, MessageContent, ORDERS_KEY, Offer, Queue,
+};
 use crate::text;
-use crate::worker::model::remote_step::{Ending, Task};
+use crate::worker::model::remote_step::{AttemptEnding, StepTask};
 
 /// For a job that another host may be able to take at once.
 const PASS_ON_AFTER: Duration = Duration::from_millis(100);
 /// Before any orders have said how often to beat.
 const FIRST_RETRIES: Duration = Duration::from_secs(2);
 
-struct Session<'a> {
+struct HostSession<'a> {
     host: &'a RefCell<Host>,
-    nats: &'a Connection,
+    nats: &'a NatsConnection,
     bucket: kv::Store,
-    last_beat: Option<(Beat, Instant)>,
+    last_beat: Option<(HostHeartbeat, Instant)>,
 }
 
 /// Returns once the host has drained and told the town.
@@ -52,7 +54,7 @@ pub(super) async fn stay_connected(host: &RefCell<Host>, changed: &Notify) {
     }
 }
 
-async fn serve(host: &RefCell<Host>, nats: &Connection, changed: &Notify) -> Result<()> {
+async fn serve(host: &RefCell<Host>, nats: &NatsConnection, changed: &Notify) -> Result<()> {
     let bucket = nats.jetstream.get_key_value(nats.names.bucket()).await;
     let bucket = bucket.map_err(|_| {
         anyhow!(
@@ -61,7 +63,8 @@ async fn serve(host: &RefCell<Host>, nats: &Connection, changed: &Notify) -> Res
         )
     })?;
     let mut orders = bucket.watch_with_history(ORDERS_KEY).await?;
-    let (mut session, mut pulls) = (Session { host, nats, bucket, last_beat: None }, Pulls::default());
+    let (mut session, mut pulls) =
+        (HostSession { host, nats, bucket, last_beat: None }, QueueRequests::default());
     host.borrow_mut().is_connected = true;
     tracing::info!("connected to the fleet {}", nats.names.0);
     loop {
@@ -87,7 +90,7 @@ async fn serve(host: &RefCell<Host>, nats: &Connection, changed: &Notify) -> Res
     }
 }
 
-impl Session<'_> {
+impl HostSession<'_> {
     fn key(&self) -> String {
         format!("{HOST_KEYS}{}", self.host.borrow().membership.id)
     }
@@ -111,7 +114,7 @@ impl Session<'_> {
         let reports = self.host.borrow().jobs.reports();
         for report in reports {
             let (fence, line) = (report.fence, format!("{}: {}", report.address, in_words(&report.ending)));
-            self.send(Item::Report(report)).await?;
+            self.send(MessageContent::Report(report)).await?;
             let host = &mut *self.host.borrow_mut();
             host.jobs.forget(&host.context, fence)?;
             host.beat.jobs.retain(|job| job.fence != fence);
@@ -120,9 +123,9 @@ impl Session<'_> {
         Ok(())
     }
 
-    async fn send(&self, item: Item) -> Result<()> {
+    async fn send(&self, item: MessageContent) -> Result<()> {
         let membership = self.host.borrow().membership.clone();
-        let news = wire::encode(&News { host_id: membership.id, host: membership.name, item })?;
+        let news = wire::encode(&HostMessage { host_id: membership.id, host: membership.name, item })?;
         self.nats.store(self.nats.names.subject("news"), news).await.context("cannot report to NATS")
     }
 
@@ -181,33 +184,35 @@ impl Session<'_> {
             .unwrap_or(Answer::Later))
     }
 
-    fn begin(&self, fence: u64, task: Task, message: &Message) -> Result<()> {
+    fn begin(&self, fence: u64, task: StepTask, message: &Message) -> Result<()> {
         let receipt = message.reply.as_ref().context("a job came with no way to acknowledge it")?.to_string();
-        let (stint, host) =
-            (Stint { fence, task, receipt, stage: Stage::CheckingOut }, &mut *self.host.borrow_mut());
-        stint.save(&host.context)?;
-        tracing::info!("took the step {} of {}", stint.task.duty.name(), stint.address());
-        host.jobs.begin(&host.context, stint);
+        let (attempt, host) = (
+            HostAttempt { fence, task, receipt, stage: AttemptStage::CheckingOut },
+            &mut *self.host.borrow_mut(),
+        );
+        attempt.save(&host.context)?;
+        tracing::info!("took the step {} of {}", attempt.task.step_kind.name(), attempt.address());
+        host.jobs.begin(&host.context, attempt);
         host.look_around();
         Ok(())
     }
 }
 
 /// The rig's name becomes a path, so it must be the one that this host has agreed to.
-fn is_as_offered(task: &Task, queue: &Queue, offer: &Offer) -> bool {
+fn is_as_offered(task: &StepTask, queue: &Queue, offer: &Offer) -> bool {
     task.rig == queue.rig && crate::address::of_worker(&task.rig, task.issue) == offer.address
 }
 
-fn says_the_same(last: &Beat, now: &Beat) -> bool {
+fn says_the_same(last: &HostHeartbeat, now: &HostHeartbeat) -> bool {
     let has_same_reasons = last.declines.keys().eq(now.declines.keys())
         && last.declines.values().zip(now.declines.values()).all(|(last, now)| is_alike(last, now));
     has_same_reasons && (last.draining, &last.takes, &last.jobs) == (now.draining, &now.takes, &now.jobs)
 }
 
-fn in_words(ending: &Ending) -> String {
+fn in_words(ending: &AttemptEnding) -> String {
     match ending {
-        Ending::Finished { .. } => "its step has ended".into(),
-        Ending::Failed(why) | Ending::Fault(why) => text::shorten(why, 300),
-        Ending::GivenBack => "its step was given back".into(),
+        AttemptEnding::Finished { .. } => "its step has ended".into(),
+        AttemptEnding::Failed(why) | AttemptEnding::Fault(why) => text::shorten(why, 300),
+        AttemptEnding::GivenBack => "its step was given back".into(),
     }
 }

@@ -10,8 +10,10 @@ use crate::fleet::wire::{Answer, Claim};
 use crate::os::clock;
 use crate::store::{Document, Unreadable};
 use crate::town::config::fleet::FleetSettings;
-use crate::town::pause::Scope;
-use crate::worker::model::remote_step::{Ending, Errand, Holder, Report, Task, Whereabouts};
+use crate::town::pause::PauseScope;
+use crate::worker::model::remote_step::{
+    AttemptEnding, AttemptReport, Holder, RemoteStep, RemoteStepState, StepTask,
+};
 use crate::{address, text};
 
 const KEY: &str = "town";
@@ -45,13 +47,14 @@ impl Identity {
 pub fn answer(context: &Context, Claim { offer, host_id, host }: Claim) -> Result<Answer> {
     let (store, address, now) = (&context.store, &offer.address, clock::now());
     store.durably(|| {
-        let errand = store.get::<Errand>(address).or_else(Unreadable::pass_over)?;
-        let errand = errand.filter(|errand| errand.ticket == offer.ticket && !errand.is_over());
-        let task = store.get::<Task>(address).or_else(Unreadable::pass_over)?;
-        let Some((mut errand, mut task)) = errand.zip(task) else {
+        let remote_step = store.get::<RemoteStep>(address).or_else(Unreadable::pass_over)?;
+        let remote_step =
+            remote_step.filter(|remote_step| remote_step.ticket == offer.ticket && !remote_step.is_over());
+        let task = store.get::<StepTask>(address).or_else(Unreadable::pass_over)?;
+        let Some((mut remote_step, mut task)) = remote_step.zip(task) else {
             return Ok(Answer::Withdrawn);
         };
-        if errand.holder().is_some() || context.town.is_paused(Scope::Town) {
+        if remote_step.holder().is_some() || context.town.is_paused(PauseScope::Town) {
             return Ok(Answer::Later);
         }
         // The clock keeps them rising even if the database is lost.
@@ -59,31 +62,36 @@ pub fn answer(context: &Context, Claim { offer, host_id, host }: Claim) -> Resul
             identity.last_fence = (identity.last_fence + 1).max(now.wall.timestamp_millis().max(0) as u64);
             Ok(identity.last_fence)
         })?;
-        let line = format!("{host} has its step {}", errand.duty.name());
+        let line = format!("{host} has its step {}", remote_step.step_kind.name());
         store.record_with(
             "fleet.dispatched",
             Some(address),
             &line,
             json!({ "host": host, "fence": fence }),
         )?;
-        task.start = errand.handed_in.clone().unwrap_or(task.start);
-        errand.state = Whereabouts::Held(Holder { host_id, host, fence, since: now });
-        store.put(address, &errand).map(|()| Answer::Granted { fence, task: Box::new(task) })
+        task.start = remote_step.handed_in.clone().unwrap_or(task.start);
+        remote_step.state = RemoteStepState::Held(Holder { host_id, host, fence, since: now });
+        store.put(address, &remote_step).map(|()| Answer::Granted { fence, task: Box::new(task) })
     })
 }
 
-pub fn take_report(context: &Context, host: &str, report: &Report, attempts_allowed: u32) -> Result<()> {
+pub fn take_report(
+    context: &Context,
+    host: &str,
+    report: &AttemptReport,
+    attempts_allowed: u32,
+) -> Result<()> {
     let (address, details) = (&report.address, json!({ "host": host, "fence": report.fence }));
-    change(context, address, |errand| {
-        let is_taken =
-            errand.is_some_and(|errand| errand.take_report(report, attempts_allowed, clock::now()));
+    change(context, address, |remote_step| {
+        let is_taken = remote_step
+            .is_some_and(|remote_step| remote_step.take_report(report, attempts_allowed, clock::now()));
         let (kind, line) = match &report.ending {
             _ if !is_taken => {
                 ("fleet.fenced", format!("{host} no longer has its step, so its report was set aside"))
             }
-            Ending::GivenBack => ("fleet.given_back", format!("{host} gave its step back")),
-            Ending::Fault(why) => ("fleet.lost", format!("{host} could not do its step: {why}")),
-            Ending::Finished { .. } | Ending::Failed(_) => {
+            AttemptEnding::GivenBack => ("fleet.given_back", format!("{host} gave its step back")),
+            AttemptEnding::Fault(why) => ("fleet.lost", format!("{host} could not do its step: {why}")),
+            AttemptEnding::Finished { .. } | AttemptEnding::Failed(_) => {
                 ("fleet.reported", format!("{host} has ended its step"))
             }
         };
@@ -99,8 +107,10 @@ pub fn take_away(
     is_alive: bool,
     fleet: &FleetSettings,
 ) -> Result<()> {
-    change(context, address, |errand| {
-        let Some(errand) = errand.filter(|errand| errand.holder() == Some(holder)) else { return Ok(()) };
+    change(context, address, |remote_step| {
+        let Some(remote_step) = remote_step.filter(|remote_step| remote_step.holder() == Some(holder)) else {
+            return Ok(());
+        };
         let silence = text::span(fleet.host_timeout());
         let how = if is_alive {
             format!("has not had the step for {silence}")
@@ -108,9 +118,9 @@ pub fn take_away(
             format!("was silent for {silence}")
         };
         if is_alive {
-            errand.state = Whereabouts::Queued { since: clock::now() };
+            remote_step.state = RemoteStepState::Queued { since: clock::now() };
         } else {
-            errand.lose(&how, fleet.max_attempts(), clock::now());
+            remote_step.lose(&how, fleet.max_attempts(), clock::now());
         }
         let (line, details) =
             (format!("{} {how}", holder.host), json!({ "host": holder.host, "fence": holder.fence }));
@@ -122,20 +132,22 @@ pub fn take_away(
 fn change(
     context: &Context,
     address: &str,
-    change: impl FnOnce(Option<&mut Errand>) -> Result<()>,
+    change: impl FnOnce(Option<&mut RemoteStep>) -> Result<()>,
 ) -> Result<()> {
     let store = &context.store;
     let is_over = store.durably(|| {
-        let mut errand = store.get::<Errand>(address).or_else(Unreadable::pass_over)?;
-        change(errand.as_mut())?;
-        let Some((errand, (rig, _))) = errand.zip(address::as_worker(address)) else { return Ok(false) };
-        if errand.is_over() {
-            store.put(rig, &assignment::News)?;
+        let mut remote_step = store.get::<RemoteStep>(address).or_else(Unreadable::pass_over)?;
+        change(remote_step.as_mut())?;
+        let Some((remote_step, (rig, _))) = remote_step.zip(address::as_worker(address)) else {
+            return Ok(false);
+        };
+        if remote_step.is_over() {
+            store.put(rig, &assignment::WorkerNews)?;
         }
-        store.put(address, &errand).map(|()| errand.is_over())
+        store.put(address, &remote_step).map(|()| remote_step.is_over())
     })?;
     if is_over {
-        context.town.deacon_bell().ring();
+        context.town.deacon_pipe().wake();
     }
     Ok(())
 }

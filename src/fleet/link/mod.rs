@@ -3,7 +3,7 @@
 //! The database is the truth. Each round makes NATS agree with it, so a link or a server that restarts loses nothing.
 
 mod grants;
-mod news;
+mod host_messages;
 mod presence;
 mod queues;
 mod scaling;
@@ -16,7 +16,7 @@ use anyhow::{Context as _, Result};
 
 pub use self::grants::Identity;
 use self::scaling::Starter;
-use super::connection::{self, Access};
+use super::connection::{self, NatsAccess};
 use super::roster::Roster;
 use super::{runtime, start_logging};
 use crate::context::Context;
@@ -74,7 +74,7 @@ impl Link {
 
     /// Returns when `[fleet]` has been edited.
     async fn connect_and_serve(&mut self) -> Result<()> {
-        let nats = Access::of(&self.context.town, &self.fleet).connect("gt town").await?;
+        let nats = NatsAccess::of(&self.context.town, &self.fleet).connect("gt town").await?;
         nats.carry(session::serve(self, &nats)).await
     }
 
@@ -112,7 +112,7 @@ impl Link {
             notify::resolve(&self.context, condition)?;
         }
         Roster::default().write(&self.context.store, clock::now())?;
-        let nats = Access::of(&self.context.town, &self.fleet).connect("gt town").await?;
+        let nats = NatsAccess::of(&self.context.town, &self.fleet).connect("gt town").await?;
         nats.carry(session::recall_everything(&self, &nats)).await
     }
 }

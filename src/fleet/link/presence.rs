@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use crate::fleet::roster::Member;
-use crate::fleet::wire::Beat;
+use crate::fleet::roster::RosterEntry;
+use crate::fleet::wire::HostHeartbeat;
 use crate::os::moment::Moment;
 use crate::worker::model::remote_step::Holder;
 
-pub struct Hearing {
+pub struct PresenceTracker {
     timeout: Duration,
     /// Since when the link has been connected, and turning.
     pub since: Moment,
@@ -17,9 +17,9 @@ pub struct Hearing {
     attempts: HashMap<u64, Moment>,
 }
 
-impl Hearing {
-    pub fn begin(timeout: Duration, now: Moment) -> Hearing {
-        Hearing { timeout, since: now, last_turn: now, attempts: HashMap::new() }
+impl PresenceTracker {
+    pub fn begin(timeout: Duration, now: Moment) -> PresenceTracker {
+        PresenceTracker { timeout, since: now, last_turn: now, attempts: HashMap::new() }
     }
 
     /// A link that was held up has heard nothing meanwhile, and that is no host's fault.
@@ -30,11 +30,11 @@ impl Hearing {
         self.attempts.retain(|_, heard| now.since(*heard) <= 2 * self.timeout);
     }
 
-    pub fn hear(&mut self, beat: &Beat, now: Moment) {
+    pub fn hear(&mut self, beat: &HostHeartbeat, now: Moment) {
         self.attempts.extend(beat.jobs.iter().map(|job| (job.fence, now)));
     }
 
-    pub fn silent_hosts(&self, hosts: &BTreeMap<String, Member>, now: Moment) -> Vec<String> {
+    pub fn silent_hosts(&self, hosts: &BTreeMap<String, RosterEntry>, now: Moment) -> Vec<String> {
         hosts.iter().filter(|(_, host)| self.is_silent(host.heard, now)).map(|(id, _)| id.clone()).collect()
     }
 
@@ -58,12 +58,12 @@ mod tests {
     /// The first second at which the attempt is given up, with the link turning at `turns`.
     fn lost_at(connected: u64, turns: impl Iterator<Item = u64>, beats: &[(u64, u64)]) -> Option<u64> {
         let holder = Holder { host_id: "1".into(), host: "one".into(), fence: 7, since: Moment::at(0) };
-        let mut hearing = Hearing::begin(TIMEOUT, Moment::at(connected));
+        let mut hearing = PresenceTracker::begin(TIMEOUT, Moment::at(connected));
         turns.into_iter().find(|second| {
             hearing.turn(Moment::at(*second));
             for (_, fence) in beats.iter().filter(|(at, _)| at == second) {
                 let jobs = vec![Running { address: "shop/1".into(), fence: *fence, state: String::new() }];
-                hearing.hear(&Beat { jobs, ..Beat::default() }, Moment::at(*second));
+                hearing.hear(&HostHeartbeat { jobs, ..HostHeartbeat::default() }, Moment::at(*second));
             }
             hearing.has_lost(&holder, Moment::at(*second))
         })

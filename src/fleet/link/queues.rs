@@ -11,10 +11,10 @@ use futures_util::TryStreamExt;
 use futures_util::future::{join_all, try_join_all};
 
 use crate::address;
-use crate::fleet::connection::Connection;
-use crate::fleet::wire::{self, ORDERS_KEY, Offer, Orders, Queue};
+use crate::fleet::connection::NatsConnection;
+use crate::fleet::wire::{self, ORDERS_KEY, Offer, Queue, TownOrders};
 use crate::town::config::fleet::FleetSettings;
-use crate::worker::model::remote_step::Errand;
+use crate::worker::model::remote_step::RemoteStep;
 
 /// One request waits for each host with a free slot.
 const MOST_WAITING_HOSTS: i64 = 10_000;
@@ -31,11 +31,13 @@ pub struct Queues {
 }
 
 impl Queues {
-    pub async fn set_up(nats: &Connection, fleet: &FleetSettings, town: &str) -> Result<Queues> {
+    pub async fn set_up(nats: &NatsConnection, fleet: &FleetSettings, town: &str) -> Result<Queues> {
         let (jetstream, names) = (&nats.jetstream, &nats.names);
         if let Ok(bucket) = jetstream.get_key_value(names.bucket()).await {
-            let orders =
-                bucket.get(ORDERS_KEY).await?.and_then(|orders| wire::decode::<Orders>("orders", &orders));
+            let orders = bucket
+                .get(ORDERS_KEY)
+                .await?
+                .and_then(|orders| wire::decode::<TownOrders>("orders", &orders));
             ensure!(
                 orders.is_none_or(|orders| orders.town == town),
                 "another town has the fleet {} on this server; give this one another `name` under [fleet]",
@@ -82,7 +84,7 @@ impl Queues {
     }
 
     /// A job whose host stops saying that it is at work is offered again after the host's timeout.
-    pub async fn open_for(&mut self, nats: &Connection, fleet: &FleetSettings, rig: &str) -> Result<()> {
+    pub async fn open_for(&mut self, nats: &NatsConnection, fleet: &FleetSettings, rig: &str) -> Result<()> {
         if !self.rigs.contains(rig) {
             for queue in Queue::both_of(rig) {
                 let filter = nats.names.job_subject(&queue, "*");
@@ -95,13 +97,17 @@ impl Queues {
 
     /// Adds the messages that are missing, the oldest errand first, and takes out those that are no longer wanted.
     /// Says whether there is more to do.
-    pub async fn mirror(&self, nats: &Connection, errands: &BTreeMap<String, Errand>) -> Result<bool> {
+    pub async fn mirror(
+        &self,
+        nats: &NatsConnection,
+        remote_steps: &BTreeMap<String, RemoteStep>,
+    ) -> Result<bool> {
         let listed = self.jobs.info_with_subjects(nats.names.subject("jobs.>")).await?;
         let mut present: BTreeMap<String, usize> = listed.try_collect().await?;
-        let mut open = Vec::from_iter(errands.iter().filter(|(_, errand)| !errand.is_over()));
-        open.sort_by_key(|(_, errand)| errand.given_for.wall);
+        let mut open = Vec::from_iter(remote_steps.iter().filter(|(_, remote_step)| !remote_step.is_over()));
+        open.sort_by_key(|(_, remote_step)| remote_step.given_for.wall);
         let mut missing = Vec::new();
-        for (address, Errand { ticket, is_heavy, .. }) in open {
+        for (address, RemoteStep { ticket, is_heavy, .. }) in open {
             let Some((rig, _)) = address::as_worker(address) else { continue };
             let subject = nats.names.job_subject(&Queue { rig: rig.into(), is_heavy: *is_heavy }, ticket);
             if present.remove(&subject).is_none() {

@@ -9,11 +9,11 @@ use anyhow::Result;
 use crate::agent::model::restarts;
 use crate::context::Context;
 use crate::fleet::roster::Roster;
-use crate::fleet::wire::{Beat, NO_FREE_SLOT, Queue};
+use crate::fleet::wire::{HostHeartbeat, NO_FREE_SLOT, Queue};
 use crate::os::exec;
 use crate::os::moment::Moment;
 use crate::town::config::fleet::{EphemeralSettings, FleetSettings};
-use crate::town::pause::Scope;
+use crate::town::pause::PauseScope;
 use crate::{notify, text};
 
 pub const STARVED: &str = "fleet-starved";
@@ -33,15 +33,16 @@ pub struct Waiting {
 #[derive(Default)]
 pub struct Starter(Option<JoinHandle<Result<(), String>>>);
 
-fn may_have(host: &Beat, queue: &Queue) -> bool {
+fn may_have(host: &HostHeartbeat, queue: &Queue) -> bool {
     host.ephemeral || !queue.is_heavy
 }
 
-fn reason_to_start(threshold: u32, waiting: &[Waiting], hosts: &[&Beat]) -> Option<String> {
+fn reason_to_start(threshold: u32, waiting: &[Waiting], hosts: &[&HostHeartbeat]) -> Option<String> {
     let is_unserved = |job: &&Waiting| {
         // An ephemeral host is no standing capacity, and is all that a heavy job has.
-        let serves =
-            |host: &&Beat| host.ephemeral == job.queue.is_heavy && host.takes.contains(&job.queue.rig);
+        let serves = |host: &&HostHeartbeat| {
+            host.ephemeral == job.queue.is_heavy && host.takes.contains(&job.queue.rig)
+        };
         job.waited >= TAKEN_WITHIN && !hosts.iter().any(serves)
     };
     let (heavy, light): (Vec<_>, Vec<_>) =
@@ -75,7 +76,7 @@ impl Starter {
         let wait = wait_between_starts(settings.cooldown, roster.fruitless_starts);
         let is_cooling = roster.last_start.is_some_and(|last| now.since(last) < wait);
         let is_full = hosts.iter().filter(|host| host.ephemeral).count() >= settings.max_hosts();
-        if is_cooling || is_full || context.town.is_paused(Scope::Town) {
+        if is_cooling || is_full || context.town.is_paused(PauseScope::Town) {
             return Ok(());
         }
         (roster.last_start, roster.fruitless_starts) = (Some(now), roster.fruitless_starts.saturating_add(1));
@@ -93,13 +94,13 @@ fn start(
     settings: &EphemeralSettings,
     reason: &str,
 ) -> JoinHandle<Result<(), String>> {
-    let (mut command, limit, bell) =
-        (exec::command(&settings.command.0), settings.timeout, context.town.fleet_bell());
+    let (mut command, limit, wake_pipe) =
+        (exec::command(&settings.command.0), settings.timeout, context.town.fleet_pipe());
     command.current_dir(context.town.root()).env("GT_FLEET_URL", fleet.url.to_string());
     command.env("GT_FLEET_NAME", fleet.name()).env("GT_FLEET_REASON", reason);
     std::thread::spawn(move || {
         let outcome = exec::succeed(command, b"", limit);
-        bell.ring();
+        wake_pipe.wake();
         outcome
     })
 }
@@ -125,7 +126,7 @@ pub fn tell_of_starved_jobs(
 ) -> Result<()> {
     let hosts = || roster.hosts.values().map(|host| &host.beat);
     let is_served = |queue: &Queue| {
-        let is_able = |host: &Beat| {
+        let is_able = |host: &HostHeartbeat| {
             host.takes.contains(&queue.rig)
                 || host.declines.get(&queue.rig).is_some_and(|why| why == NO_FREE_SLOT)
         };
@@ -136,12 +137,12 @@ pub fn tell_of_starved_jobs(
         return notify::resolve(context, STARVED);
     }
     if unserved.iter().all(|job| job.waited <= 2 * fleet.host_timeout())
-        || context.town.is_paused(Scope::Town)
+        || context.town.is_paused(PauseScope::Town)
     {
         return Ok(());
     }
     let rigs = BTreeSet::from_iter(unserved.iter().map(|job| job.queue.rig.as_str()));
-    let of_host = |host: &Beat| {
+    let of_host = |host: &HostHeartbeat| {
         Some(format!("\n{}: {}", host.name, rigs.iter().find_map(|rig| host.declines.get(*rig))?))
     };
     let mut advice = format!(
@@ -166,10 +167,10 @@ mod tests {
             queue: Queue { rig: "shop".into(), is_heavy: *is_heavy },
             waited: TAKEN_WITHIN,
         };
-        let host = |(is_free, ephemeral): &(bool, bool)| Beat {
+        let host = |(is_free, ephemeral): &(bool, bool)| HostHeartbeat {
             ephemeral: *ephemeral,
             takes: BTreeSet::from([if *is_free { "shop" } else { "other" }.into()]),
-            ..Beat::default()
+            ..HostHeartbeat::default()
         };
         let hosts = Vec::from_iter(free_and_ephemeral.iter().map(host));
         reason_to_start(threshold, &Vec::from_iter(heavy.iter().map(job)), &Vec::from_iter(&hosts)).is_some()

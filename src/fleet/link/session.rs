@@ -10,19 +10,19 @@ use tokio::net::unix::pipe::Receiver;
 use tokio::time::Instant;
 
 use super::grants::{self, Identity};
-use super::presence::Hearing;
+use super::presence::PresenceTracker;
 use super::queues::Queues;
 use super::scaling::{self, Waiting};
-use super::{Link, news};
-use crate::fleet::connection::Connection;
-use crate::fleet::roster::Member;
-use crate::fleet::wire::{self, Beat, Demand, HOST_KEYS, ORDERS_KEY, Orders, Queue};
+use super::{Link, host_messages};
+use crate::fleet::connection::NatsConnection;
+use crate::fleet::roster::RosterEntry;
+use crate::fleet::wire::{self, HOST_KEYS, HostHeartbeat, ORDERS_KEY, Queue, RigRequirements, TownOrders};
 use crate::os::clock;
 use crate::rig::Rig;
 use crate::rig::guard::Guard;
 use crate::town::config::fleet::{DRAIN_TIMEOUT, IDLE_TIMEOUT};
-use crate::town::pause::Scope;
-use crate::worker::model::remote_step::Errand;
+use crate::town::pause::PauseScope;
+use crate::worker::model::remote_step::RemoteStep;
 use crate::{address, notify, text};
 
 /// However much happens, rounds are this far apart, so that their cost is shared.
@@ -30,46 +30,46 @@ const SHORTEST_REST: Duration = Duration::from_millis(50);
 const LONGEST_REST: Duration = Duration::from_secs(2);
 const REWRITE_ROSTER_AFTER: Duration = Duration::from_secs(10);
 
-type Errands = BTreeMap<String, Errand>;
+type RemoteSteps = BTreeMap<String, RemoteStep>;
 
-struct Session<'a> {
+struct LinkSession<'a> {
     link: &'a mut Link,
-    nats: &'a Connection,
+    nats: &'a NatsConnection,
     queues: Queues,
-    hearing: Hearing,
-    last_orders: Option<(Orders, Instant)>,
+    hearing: PresenceTracker,
+    last_orders: Option<(TownOrders, Instant)>,
     is_roster_changed: bool,
 }
 
 /// Returns when `[fleet]` has been edited.
-pub async fn serve(link: &mut Link, nats: &Connection) -> Result<()> {
+pub async fn serve(link: &mut Link, nats: &NatsConnection) -> Result<()> {
     let town = Identity::of(&link.context)?.name(&link.context);
     let queues = Queues::set_up(nats, &link.fleet, &town).await?;
     let mut claims = nats.client.subscribe(nats.names.subject("claims")).await?;
     let mut beats = queues.bucket.watch_with_history(format!("{HOST_KEYS}*")).await?;
     let mut news = queues.news.messages().await?;
-    let bell = Receiver::from_file(link.context.town.fleet_bell().listen()?)?;
+    let wake_pipe = Receiver::from_file(link.context.town.fleet_pipe().listen()?)?;
     link.note_connected()?;
 
     let (hearing, rest) = (
-        Hearing::begin(link.fleet.host_timeout(), clock::now()),
+        PresenceTracker::begin(link.fleet.host_timeout(), clock::now()),
         LONGEST_REST.min(link.fleet.heartbeat() / 2),
     );
-    let mut session = Session { link, nats, queues, hearing, last_orders: None, is_roster_changed: true };
+    let mut session = LinkSession { link, nats, queues, hearing, last_orders: None, is_roster_changed: true };
     let (mut earliest_round, mut next_round) = (Instant::now(), Instant::now());
     loop {
         if Instant::now() >= next_round {
             if session.link.reread_config().as_ref() != Some(&session.link.fleet) {
                 return Ok(());
             }
-            let (began, errands) = (Instant::now(), session.link.context.store.all()?);
+            let (began, remote_steps) = (Instant::now(), session.link.context.store.all()?);
             // NATS first: if it does not answer, the silence is ours and not the hosts'.
-            session.send_orders(&errands).await?;
-            let has_more = session.queues.mirror(nats, &errands).await?;
+            session.send_orders(&remote_steps).await?;
+            let has_more = session.queues.mirror(nats, &remote_steps).await?;
             while let Some(Some(beat)) = beats.next().now_or_never() {
                 session.take_beat(beat?)?;
             }
-            session.judge(&errands)?;
+            session.judge(&remote_steps)?;
             // A long queue makes a round dear, and the hosts' claims must still get most of the time.
             earliest_round =
                 Instant::now() + (began.elapsed() * 2).clamp(SHORTEST_REST, rest.max(SHORTEST_REST));
@@ -82,24 +82,24 @@ pub async fn serve(link: &mut Link, nats: &Connection) -> Result<()> {
             message = news.next() => {
                 let message = message.context("NATS has ended a consumer")??;
                 if let Some(news) = wire::decode("a host's news", &message.payload) {
-                    news::take(&session.link.context, news, session.link.fleet.max_attempts())?;
+                    host_messages::take(&session.link.context, news, session.link.fleet.max_attempts())?;
                 }
                 message.ack().await.map_err(|error| anyhow!(error))?;
             }
-            Ok(()) = bell.readable() => while bell.try_read(&mut [0; 512]).is_ok_and(|count| count > 0) {},
+            Ok(()) = wake_pipe.readable() => while wake_pipe.try_read(&mut [0; 512]).is_ok_and(|count| count > 0) {},
         }
         next_round = next_round.min(earliest_round);
     }
 }
 
-pub async fn recall_everything(link: &Link, nats: &Connection) -> Result<()> {
-    let orders = Orders { rigs: BTreeMap::new(), paused: false, ..orders(link, &Errands::new())? };
+pub async fn recall_everything(link: &Link, nats: &NatsConnection) -> Result<()> {
+    let orders = TownOrders { rigs: BTreeMap::new(), paused: false, ..orders(link, &RemoteSteps::new())? };
     let queues = Queues::set_up(nats, &link.fleet, &orders.town).await?;
     queues.bucket.put(ORDERS_KEY, wire::encode(&orders)?.into()).await?;
-    queues.mirror(nats, &Errands::new()).await.map(drop)
+    queues.mirror(nats, &RemoteSteps::new()).await.map(drop)
 }
 
-fn orders(Link { context, fleet, .. }: &Link, errands: &Errands) -> Result<Orders> {
+fn orders(Link { context, fleet, .. }: &Link, remote_steps: &RemoteSteps) -> Result<TownOrders> {
     let (identity, mut rigs) = (Identity::of(context)?, BTreeMap::new());
     for rig in Rig::all(&context.config) {
         let Some((worker, base)) = rig.settings.worker().zip(Guard::stored(context, rig)?.base) else {
@@ -108,25 +108,25 @@ fn orders(Link { context, fleet, .. }: &Link, errands: &Errands) -> Result<Order
         let (runtime, verifies) = (worker.runtime.cli().map(String::from), rig.settings.verify.is_some());
         rigs.insert(
             rig.name.into(),
-            Demand { repo: rig.repo().into(), repo_key: rig.repo_key(), base, runtime, verifies },
+            RigRequirements { repo: rig.repo().into(), repo_key: rig.repo_key(), base, runtime, verifies },
         );
     }
-    Ok(Orders {
+    Ok(TownOrders {
         town: identity.name(context),
         heartbeat: fleet.heartbeat(),
         drain_timeout: fleet.drain_timeout.map_or(DRAIN_TIMEOUT, |period| period.0),
         idle_timeout: fleet.idle_timeout.map_or(IDLE_TIMEOUT, |period| period.0),
-        paused: context.town.is_paused(Scope::Town),
+        paused: context.town.is_paused(PauseScope::Town),
         last_fence: identity.last_fence,
-        fences: errands.values().filter_map(Errand::holder).map(|holder| holder.fence).collect(),
+        fences: remote_steps.values().filter_map(RemoteStep::holder).map(|holder| holder.fence).collect(),
         rigs,
     })
 }
 
-impl Session<'_> {
+impl LinkSession<'_> {
     /// When they change, and before the bucket forgets them.
-    async fn send_orders(&mut self, errands: &Errands) -> Result<()> {
-        let (orders, fleet) = (orders(self.link, errands)?, &self.link.fleet);
+    async fn send_orders(&mut self, remote_steps: &RemoteSteps) -> Result<()> {
+        let (orders, fleet) = (orders(self.link, remote_steps)?, &self.link.fleet);
         if self
             .last_orders
             .as_ref()
@@ -160,31 +160,34 @@ impl Session<'_> {
                 .remove(id)
                 .map_or(Ok(()), |host| context.store.record("fleet.host_left", None, &host.beat.name));
         }
-        let Some(beat) = wire::decode::<Beat>("a beat", &entry.value) else { return Ok(()) };
+        let Some(beat) = wire::decode::<HostHeartbeat>("a beat", &entry.value) else { return Ok(()) };
         self.hearing.hear(&beat, now);
         if !roster.hosts.contains_key(id) {
             roster.fruitless_starts *= u32::from(!beat.ephemeral);
             context.store.record("fleet.host_joined", None, &beat.name)?;
             notify::resolve(context, &gone_condition(id))?;
         }
-        roster.hosts.insert(id.into(), Member { beat, heard: now });
+        roster.hosts.insert(id.into(), RosterEntry { beat, heard: now });
         Ok(())
     }
 
-    fn judge(&mut self, errands: &Errands) -> Result<()> {
+    fn judge(&mut self, remote_steps: &RemoteSteps) -> Result<()> {
         let now = clock::now();
         self.hearing.turn(now);
         self.evict_silent_hosts()?;
         let Link { context, fleet, roster, starter, .. } = &mut *self.link;
         let mut waiting = Vec::new();
-        for (address, errand) in errands {
-            if let Some(holder) = errand.holder().filter(|holder| self.hearing.has_lost(holder, now)) {
+        for (address, remote_step) in remote_steps {
+            if let Some(holder) = remote_step.holder().filter(|holder| self.hearing.has_lost(holder, now)) {
                 let is_alive = roster.hosts.contains_key(&holder.host_id);
                 grants::take_away(context, address, holder, is_alive, fleet)?;
             }
-            if let Some((since, (rig, _))) = errand.queued_since().zip(address::as_worker(address)) {
+            if let Some((since, (rig, _))) = remote_step.queued_since().zip(address::as_worker(address)) {
                 let waited = now.since(since).min(now.since(self.hearing.since));
-                waiting.push(Waiting { queue: Queue { rig: rig.into(), is_heavy: errand.is_heavy }, waited });
+                waiting.push(Waiting {
+                    queue: Queue { rig: rig.into(), is_heavy: remote_step.is_heavy },
+                    waited,
+                });
             }
         }
         starter.consider(context, fleet, roster, &waiting, now)?;
@@ -200,7 +203,7 @@ impl Session<'_> {
     fn evict_silent_hosts(&mut self) -> Result<()> {
         let Link { context, fleet, roster, .. } = &mut *self.link;
         for id in self.hearing.silent_hosts(&roster.hosts, clock::now()) {
-            let Some(Member { beat, .. }) = roster.hosts.remove(&id) else { continue };
+            let Some(RosterEntry { beat, .. }) = roster.hosts.remove(&id) else { continue };
             self.is_roster_changed = true;
             let line = format!("{} has not beaten for {}", beat.name, text::span(fleet.host_timeout()));
             context.store.record("fleet.host_evicted", None, &line)?;

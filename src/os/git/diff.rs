@@ -12,13 +12,13 @@ const RAW: [&str; 5] = ["--raw", "-z", "--no-abbrev", "--no-renames", "--no-ext-
 
 /// One version of a file, link or submodule.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Version {
+pub struct FileVersion {
     pub mode: String,
     /// It is all zeros for a file that is only in the worktree.
     pub id: String,
 }
 
-impl Version {
+impl FileVersion {
     pub fn is_file(&self) -> bool {
         self.mode.starts_with("100")
     }
@@ -32,13 +32,13 @@ impl Version {
 #[derive(Clone, Debug, PartialEq)]
 pub struct FileChange {
     pub path: PathBuf,
-    pub before: Option<Version>,
-    pub after: Option<Version>,
+    pub before: Option<FileVersion>,
+    pub after: Option<FileVersion>,
 }
 
 impl FileChange {
     pub fn was_submodule(&self) -> bool {
-        self.before.as_ref().is_some_and(Version::is_submodule)
+        self.before.as_ref().is_some_and(FileVersion::is_submodule)
     }
 }
 
@@ -87,7 +87,7 @@ impl Git {
         Ok(listed.chunks_exact(3).map(|rename| (rename[1].clone(), rename[2].clone())).collect())
     }
 
-    pub fn content(&self, file: &Version) -> Result<Vec<u8>> {
+    pub fn content(&self, file: &FileVersion) -> Result<Vec<u8>> {
         self.bytes(&["cat-file", "blob", &file.id], b"")
     }
 
@@ -104,7 +104,7 @@ fn parse(entry: &[&[u8]]) -> Option<FileChange> {
     let words = Vec::from_iter(str::from_utf8(head).ok()?.strip_prefix(':')?.split(' '));
     let [old_mode, new_mode, old_id, new_id, _status] = words[..] else { return None };
     let version =
-        |mode: &str, id: &str| (mode != "000000").then(|| Version { mode: mode.into(), id: id.into() });
+        |mode: &str, id: &str| (mode != "000000").then(|| FileVersion { mode: mode.into(), id: id.into() });
     Some(FileChange {
         path: path_of(path),
         before: version(old_mode, old_id),

@@ -12,7 +12,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, ensure};
 
 use super::environment;
-use super::exec::{self, Output};
+use super::exec::{self, CommandOutput};
 use super::process::Exit;
 use crate::text;
 
@@ -51,7 +51,7 @@ impl Git {
         self.lookup(args).map(|found| found.is_some())
     }
 
-    pub fn output(&self, args: &[&str]) -> Result<Output> {
+    pub fn output(&self, args: &[&str]) -> Result<CommandOutput> {
         self.finish(Command::new("git"), args, b"")
     }
 
@@ -92,7 +92,7 @@ impl Git {
     }
 
     /// For a command that makes a commit, which a user with no identity could not.
-    pub fn output_as_author(&self, args: &[&str]) -> Result<Output> {
+    pub fn output_as_author(&self, args: &[&str]) -> Result<CommandOutput> {
         let mut git = Command::new("git");
         if self
             .run(&["var", "GIT_COMMITTER_IDENT"])
@@ -143,12 +143,12 @@ impl Git {
     /// Returns what the command printed, or `None` if it answered "no" with the status 1.
     fn lookup(&self, args: &[&str]) -> Result<Option<String>> {
         match self.output(args)? {
-            Output { exit: Exit::Status(1), .. } => Ok(None),
+            CommandOutput { exit: Exit::Status(1), .. } => Ok(None),
             output => printed(args, output).map(Some),
         }
     }
 
-    fn finish(&self, mut git: Command, args: &[&str], input: &[u8]) -> Result<Output> {
+    fn finish(&self, mut git: Command, args: &[&str], input: &[u8]) -> Result<CommandOutput> {
         ensure!(self.dir.is_dir(), "the folder {} does not exist", self.dir.display());
         NOT_INHERITED.iter().fold(environment::without_token(&mut git), |git, name| git.env_remove(name));
         git.envs([("GIT_TERMINAL_PROMPT", "0"), ("GIT_EDITOR", "true"), ("GCM_INTERACTIVE", "never")]);
@@ -177,7 +177,7 @@ fn path_of(field: &[u8]) -> PathBuf {
     OsStr::from_bytes(field.strip_suffix(b"/").unwrap_or(field)).into()
 }
 
-pub fn printed(args: &[&str], output: Output) -> Result<String> {
+pub fn printed(args: &[&str], output: CommandOutput) -> Result<String> {
     let complaint =
         output.stderr.lines().filter(|line| !line.starts_with("hint:") && !line.trim().is_empty());
     let complaint = text::shorten(&text::one_line(&Vec::from_iter(complaint).join(" ")), 500);

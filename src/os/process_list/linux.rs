@@ -7,7 +7,7 @@ use std::io::{self, ErrorKind, Read};
 
 use anyhow::{Context, Result};
 
-use super::{MARK_VARIABLE, Member, SHARED_VARIABLE, Usage, variable};
+use super::{MARK_VARIABLE, ProcessInfo, SHARED_VARIABLE, Usage, variable};
 
 const MS_PER_TICK: u64 = 10;
 const KERNEL_THREAD: u64 = 0x0020_0000;
@@ -49,7 +49,7 @@ impl Stat<'_> {
     }
 }
 
-pub fn everyone() -> Result<Vec<Member>> {
+pub fn everyone() -> Result<Vec<ProcessInfo>> {
     let (mut members, mut bytes, page) = (Vec::new(), Vec::new(), rustix::param::page_size() as u64);
     for entry in fs::read_dir("/proc").context("cannot read the process table")?.flatten() {
         let Some(pid) = entry.file_name().to_str().and_then(|name| name.parse().ok()) else { continue };
@@ -57,7 +57,7 @@ pub fn everyone() -> Result<Vec<Member>> {
         let Some(stat) = stat.filter(|it| !it.has_ended() && it.number(FLAGS) & KERNEL_THREAD == 0) else {
             continue;
         };
-        let mut member = Member {
+        let mut member = ProcessInfo {
             pid,
             start: stat.number(START),
             parent: stat.number(PARENT) as i32,

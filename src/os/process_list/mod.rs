@@ -29,7 +29,7 @@ pub const MARK_VARIABLE: &str = "GT_RUN";
 pub const SHARED_VARIABLE: &str = "GT_SHARED";
 
 /// Threads are not members, so nothing is counted twice.
-pub struct Member {
+pub struct ProcessInfo {
     pub pid: i32,
     start: u64,
     pub parent: i32,
@@ -53,7 +53,7 @@ pub struct Usage {
     pub written: u64,
 }
 
-impl Member {
+impl ProcessInfo {
     /// The process that was listed. Asking by its pid later could name another that has taken the pid since.
     pub fn id(&self) -> ProcessId {
         ProcessId { pid: self.pid, start: self.start, boot: clock::boot_id() }
@@ -97,20 +97,20 @@ impl Member {
 
 /// What a process was started with.
 #[derive(Default)]
-pub struct Origin {
+pub struct ProcessStart {
     pub environment: BTreeMap<String, String>,
     /// In seconds since the Unix epoch.
     pub started: u64,
 }
 
-impl Origin {
-    pub fn of(pid: i32) -> Option<Origin> {
+impl ProcessStart {
+    pub fn of(pid: i32) -> Option<ProcessStart> {
         let (pid, details) = (Pid::from_u32(pid as u32), ProcessRefreshKind::nothing());
         let system = read(ProcessesToUpdate::Some(&[pid]), details.with_environ(UpdateKind::Always)).ok()?;
         let process = system.process(pid)?;
         let pairs = process.environ().iter().filter_map(|pair| pair.to_str()?.split_once('='));
         let environment = pairs.map(|(name, value)| (name.into(), value.into())).collect();
-        Some(Origin { environment, started: process.start_time() })
+        Some(ProcessStart { environment, started: process.start_time() })
     }
 }
 
@@ -143,7 +143,7 @@ mod tests {
             shell.env(MARK_VARIABLE, "m").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
         child.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
         let pid = child.id() as i32;
-        let facts = |all: Vec<Member>| {
+        let facts = |all: Vec<ProcessInfo>| {
             let it = all.into_iter().find(|member| member.pid == pid).unwrap();
             assert!((100_000..100_000_000).contains(&it.rss), "{}", it.rss);
             (it.words().to_vec(), it.parent, it.session, it.name, it.mark, it.shared)

@@ -5,17 +5,17 @@ use std::io;
 use anyhow::Result;
 use sysinfo::{Pid, Process, ProcessRefreshKind, ProcessStatus, ProcessesToUpdate, UpdateKind};
 
-use super::{MARK_VARIABLE, Member, SHARED_VARIABLE, Usage, read, variable};
+use super::{MARK_VARIABLE, ProcessInfo, SHARED_VARIABLE, Usage, read, variable};
 
-pub fn everyone() -> Result<Vec<Member>> {
+pub fn everyone() -> Result<Vec<ProcessInfo>> {
     let details = ProcessRefreshKind::nothing().with_cmd(UpdateKind::Always).with_environ(UpdateKind::Always);
     let system = read(ProcessesToUpdate::All, details.with_memory().with_cpu().with_disk_usage())?;
     Ok(system.processes().values().filter(|process| lives(process)).map(member).collect())
 }
 
-fn member(process: &Process) -> Member {
+fn member(process: &Process) -> ProcessInfo {
     let (pairs, disk) = (process.environ().iter().map(|pair| pair.as_encoded_bytes()), process.disk_usage());
-    Member {
+    ProcessInfo {
         pid: process.pid().as_u32() as i32,
         start: process.start_time(),
         parent: process.parent().map_or(0, Pid::as_u32) as i32,

@@ -3,7 +3,7 @@
 use nix::sys::signal::Signal;
 
 use super::TmuxError;
-use crate::os::Seat;
+use crate::os::RunLocation;
 use crate::os::process::Exit;
 
 /// The session's name comes last, as the only field that could hold a separator.
@@ -25,22 +25,22 @@ pub struct Pane {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Listing(pub Vec<Pane>);
+pub struct PaneListing(pub Vec<Pane>);
 
-impl Listing {
+impl PaneListing {
     /// A line that cannot be read fails the whole listing: a pane left out would pass for dead.
-    pub fn parse(text: &str) -> Result<Listing, TmuxError> {
+    pub fn parse(text: &str) -> Result<PaneListing, TmuxError> {
         let pane =
             |line| parse_pane(line).ok_or_else(|| TmuxError::Failed(format!("listed a pane as {line:?}")));
-        text.lines().map(pane).collect::<Result<_, _>>().map(Listing)
+        text.lines().map(pane).collect::<Result<_, _>>().map(PaneListing)
     }
 
     /// The run's own pane. Every new server counts its panes from %0 again.
-    pub fn pane_of(&self, seat: &Seat) -> Option<&Pane> {
+    pub fn pane_of(&self, location: &RunLocation) -> Option<&Pane> {
         self.0.iter().find(|pane| {
-            Some(&pane.id) == seat.pane.as_ref()
-                && Some(pane.server_pid) == seat.parent.map(|server| server.pid)
-                && (pane.dead || pane.pid == Some(seat.process.pid))
+            Some(&pane.id) == location.pane.as_ref()
+                && Some(pane.server_pid) == location.parent.map(|server| server.pid)
+                && (pane.dead || pane.pid == Some(location.process.pid))
         })
     }
 
@@ -84,7 +84,7 @@ mod tests {
     #[test]
     fn a_pane_is_ours_only_on_our_server_and_with_our_process() {
         let process = |pid| ProcessId { pid, start: 1, boot: 1 };
-        let seat = Seat {
+        let location = RunLocation {
             mode: Mode::Normal,
             session: "gt-a".into(),
             process: process(20),
@@ -92,7 +92,7 @@ mod tests {
             pane: Some("%1".into()),
             log_offset: 0,
         };
-        let exit = |line| Listing::parse(line).unwrap().pane_of(&seat).map(|pane| pane.exit);
+        let exit = |line| PaneListing::parse(line).unwrap().pane_of(&location).map(|pane| pane.exit);
         assert_eq!(exit("10|%1|20|0|||0|0|re|named"), Some(Exit::Unknown));
         assert_eq!(exit("10|%1|20|1||9|0|0|gt-a"), Some(Exit::Signal(9)));
         assert_eq!(exit("10|%1||1||kill|0|0|gt-a"), Some(Exit::Signal(9)));
@@ -102,7 +102,7 @@ mod tests {
 
     #[test]
     fn a_garbled_listing_is_an_error_and_not_an_empty_one() {
-        assert!(Listing::parse("10|%1|20").is_err());
+        assert!(PaneListing::parse("10|%1|20").is_err());
     }
 
     proptest! {
@@ -114,7 +114,7 @@ mod tests {
                 Some(status) => format!("7|%{pid}|{pid}|1|{status}||0|0|{name}\n"),
                 None => format!("7|%{pid}|{pid}|0|||0|0|{name}\n"),
             };
-            let listing = Listing::parse(&String::from_iter(panes.iter().map(line))).unwrap();
+            let listing = PaneListing::parse(&String::from_iter(panes.iter().map(line))).unwrap();
             let status = |pane: &Pane| if let Exit::Status(code) = pane.exit { Some(code) } else { None };
             let read = listing.0.iter().map(|pane| (pane.pid.unwrap(), status(pane), pane.session.clone()));
             prop_assert_eq!(Vec::from_iter(read), panes);
@@ -122,7 +122,7 @@ mod tests {
 
         #[test]
         fn no_line_is_ever_left_out(text in r"((7\|%1\|2\|0\|\|\|0\|0\|a|[0-9|%é-]{0,12})\n){0,4}") {
-            prop_assert!(Listing::parse(&text).ok().is_none_or(|it| it.0.len() == text.lines().count()));
+            prop_assert!(PaneListing::parse(&text).ok().is_none_or(|it| it.0.len() == text.lines().count()));
         }
     }
 }

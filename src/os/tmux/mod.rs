@@ -18,10 +18,10 @@ use tmux_interface::{
 };
 
 pub use self::client::{TmuxError, version};
-pub use self::listing::{Listing, Pane};
+pub use self::listing::{Pane, PaneListing};
 pub use self::terminal::Capture;
 use super::process::{Exit, ProcessId};
-use super::{Host, Seat, clock};
+use super::{Backend, RunLocation, clock};
 
 /// Set before every launch, in case someone has sourced their tmux.conf into our server.
 const OPTIONS: [(&str, &str); 5] = [
@@ -61,16 +61,16 @@ impl Tmux {
         check.err().map(|fault| fault.to_string())
     }
 
-    pub fn list(&self) -> Result<Listing, TmuxError> {
+    pub fn list(&self) -> Result<PaneListing, TmuxError> {
         let answer = self.list_once();
         let server = matches!(answer, Err(TmuxError::NoServer)).then(|| self.find_server()).flatten();
         match (answer, server) {
-            (Err(TmuxError::NoServer), None) => Ok(Listing::default()),
+            (Err(TmuxError::NoServer), None) => Ok(PaneListing::default()),
             (Err(TmuxError::NoServer), Some(server)) => {
                 // Its socket was deleted, or it is on its way out. This makes it a new socket.
                 server.signal(Signal::SIGUSR1);
                 let settled = clock::wait_for(SERVER_REACTS_WITHIN, || match self.list_once() {
-                    Err(TmuxError::NoServer) => server.is_gone().then(|| Ok(Listing::default())),
+                    Err(TmuxError::NoServer) => server.is_gone().then(|| Ok(PaneListing::default())),
                     answer => Some(answer),
                 });
                 settled.unwrap_or(Err(TmuxError::NoAnswer))
@@ -79,11 +79,13 @@ impl Tmux {
         }
     }
 
-    fn list_once(&self) -> Result<Listing, TmuxError> {
+    fn list_once(&self) -> Result<PaneListing, TmuxError> {
         match self.call([ListPanes::new().all().format(listing::FORMAT).build()]) {
-            Ok(text) => Listing::parse(&text),
+            Ok(text) => PaneListing::parse(&text),
             // How a server with no sessions answers.
-            Err(TmuxError::Failed(words)) if words.ends_with("no current target") => Ok(Listing::default()),
+            Err(TmuxError::Failed(words)) if words.ends_with("no current target") => {
+                Ok(PaneListing::default())
+            }
             Err(error) => Err(error),
         }
     }
@@ -137,8 +139,16 @@ impl Tmux {
     }
 
     /// A restart with no listing first: tmux itself refuses a pane that lives, or is in another session.
-    fn respawn(&self, session: &str, launcher: &[String], seat: &Seat) -> Option<Result<(), TmuxError>> {
-        let id = seat.pane.as_ref().filter(|_| seat.parent.is_some() && seat.parent == self.server())?;
+    fn respawn(
+        &self,
+        session: &str,
+        launcher: &[String],
+        location: &RunLocation,
+    ) -> Option<Result<(), TmuxError>> {
+        let id = location
+            .pane
+            .as_ref()
+            .filter(|_| location.parent.is_some() && location.parent == self.server())?;
         let launch = RespawnPane::new().target_pane(format!("{}:.{id}", exactly(session))).build();
         let steps = [running(launch, launcher), ClearHistory::new().target_pane(id).build()];
         Some(self.call(steps.into_iter().chain(options())).map(drop))
@@ -148,10 +158,11 @@ impl Tmux {
         &self,
         session: &str,
         launcher: &[String],
-        previous: Option<&Seat>,
+        previous: Option<&RunLocation>,
     ) -> Result<(), TmuxError> {
         let listing = self.list()?;
-        let own_pane = previous.and_then(|seat| listing.pane_of(seat)).filter(|pane| pane.session == session);
+        let own_pane =
+            previous.and_then(|location| listing.pane_of(location)).filter(|pane| pane.session == session);
         let reusable = own_pane.or_else(|| listing.in_session(session).find(|pane| pane.dead));
         let launch = match reusable {
             // Whoever is attached stays attached.
@@ -193,9 +204,9 @@ impl Tmux {
     }
 }
 
-impl Host for Tmux {
-    fn start(&self, session: &str, launcher: &[String], previous: Option<&Seat>) -> Result<()> {
-        match previous.and_then(|seat| self.respawn(session, launcher, seat)) {
+impl Backend for Tmux {
+    fn start(&self, session: &str, launcher: &[String], previous: Option<&RunLocation>) -> Result<()> {
+        match previous.and_then(|location| self.respawn(session, launcher, location)) {
             None | Some(Err(TmuxError::NoServer | TmuxError::Failed(_))) => {}
             Some(answer) => return Ok(answer?),
         }
@@ -208,15 +219,16 @@ impl Host for Tmux {
         }
     }
 
-    fn output(&self, seat: &Seat) -> Result<String> {
-        let living_server = seat.parent.filter(|server| !server.is_gone());
-        let pane = living_server.and(seat.pane.as_ref()).ok_or_else(|| anyhow!("its pane is gone"))?;
+    fn output(&self, location: &RunLocation) -> Result<String> {
+        let living_server = location.parent.filter(|server| !server.is_gone());
+        let pane = living_server.and(location.pane.as_ref()).ok_or_else(|| anyhow!("its pane is gone"))?;
         Ok(self.history(pane)?)
     }
 
-    fn remains(&self, seat: &Seat) -> (Exit, String) {
+    fn remains(&self, location: &RunLocation) -> (Exit, String) {
         let mut found = (Exit::Unknown, String::new());
-        let Some((server, id)) = seat.parent.filter(|server| !server.is_gone()).zip(seat.pane.as_ref())
+        let Some((server, id)) =
+            location.parent.filter(|server| !server.is_gone()).zip(location.pane.as_ref())
         else {
             return found;
         };
@@ -226,7 +238,7 @@ impl Host for Tmux {
                 answer => answer,
             };
             let Ok((listing, history)) = answer else { return true };
-            let Some(pane) = listing.pane_of(seat) else { return true };
+            let Some(pane) = listing.pane_of(location) else { return true };
             found = (pane.exit, history);
             // tmux built with utempter can miss a SIGCHLD, and then never reaps the pane.
             pane.exit != Exit::Unknown || !server.signal(Signal::SIGCHLD)
@@ -235,11 +247,13 @@ impl Host for Tmux {
     }
 
     /// The session goes with its last pane. Living panes that we did not start are somebody's.
-    fn close(&self, seat: &Seat) -> Result<()> {
+    fn close(&self, location: &RunLocation) -> Result<()> {
         let listing = self.list()?;
-        let own = listing.pane_of(seat);
-        let doomed =
-            listing.0.iter().filter(|pane| Some(*pane) == own || (pane.dead && pane.session == seat.session));
+        let own = listing.pane_of(location);
+        let doomed = listing
+            .0
+            .iter()
+            .filter(|pane| Some(*pane) == own || (pane.dead && pane.session == location.session));
         let kills: Vec<_> = doomed.map(|pane| KillPane::new().target_pane(&pane.id).build()).collect();
         if !kills.is_empty() {
             self.call(kills)?;

@@ -8,7 +8,7 @@ use nix::unistd::Pid;
 use super::Tmux;
 use crate::os::disk;
 use crate::os::process::ProcessId;
-use crate::os::process_list::{self, Member};
+use crate::os::process_list::{self, ProcessInfo};
 
 impl Tmux {
     /// The server that we started, while it lives.
@@ -27,12 +27,12 @@ impl Tmux {
             return known;
         }
         let arguments = ["tmux", "-u", "-f", "/dev/null", "-S", self.socket.to_str()?, "start-server"];
-        let is_it = |member: &&Member| {
+        let is_it = |member: &&ProcessInfo| {
             member.session == Some(member.pid)
                 && member.words().get(..arguments.len()).is_some_and(|words| *words == arguments)
                 && kill(Pid::from_raw(member.pid), None).is_ok()
         };
-        let found = process_list::everyone().ok()?.iter().find(is_it).map(Member::id);
+        let found = process_list::everyone().ok()?.iter().find(is_it).map(ProcessInfo::id);
         self.remember_server(found);
         found
     }

@@ -8,7 +8,7 @@ use nix::libc::{O_NOCTTY, O_NONBLOCK};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use tmux_interface::{CapturePane, CopyMode, DisplayMessage, LoadBuffer, SendKeys, SetOption, TmuxCommand};
 
-use super::{Listing, Pane, Tmux, TmuxError, listing};
+use super::{Pane, PaneListing, Tmux, TmuxError, listing};
 
 /// The title comes last, as the only field that could hold a separator.
 const FORMAT: &str = "#{pane_pid}|#{cursor_x}|#{cursor_y}|#{pane_title}";
@@ -44,11 +44,11 @@ impl Tmux {
     }
 
     /// A listing of that pane alone, and its history, in one call.
-    pub(super) fn pane_with_history(&self, pane_id: &str) -> Result<(Listing, String), TmuxError> {
+    pub(super) fn pane_with_history(&self, pane_id: &str) -> Result<(PaneListing, String), TmuxError> {
         let about = DisplayMessage::new().print().target_pane(pane_id).message(listing::FORMAT).build();
         let answer = self.call([about, history_of(pane_id)])?;
         let (about, history) = answer.split_once('\n').unwrap_or_default();
-        Ok((Listing::parse(about)?, history.into()))
+        Ok((PaneListing::parse(about)?, history.into()))
     }
 
     /// The text travels on stdin, so tmux never reads it as a command.

@@ -9,8 +9,8 @@ use crate::github::pulls::{Pull, Review};
 use crate::github::repository::{Branch, Repository};
 use crate::github::{self, Error, GitHub};
 use crate::rig::Rig;
-use crate::rig::checks::{self, Check};
-use crate::rig::ci::Health;
+use crate::rig::checks::{self, CiCheck};
+use crate::rig::ci::CiHealth;
 use crate::rig::protection::Protection;
 use crate::town::config::MergeMethod;
 
@@ -20,7 +20,7 @@ pub struct Facts<'a> {
     pub base: Branch,
     pub protection: Protection,
     /// The stored health with one more sample, which is not stored: trying twice must not freeze the rig.
-    pub health: Health,
+    pub health: CiHealth,
     pub pull: Pull,
     /// `None` for a pull request that is not open.
     pub details: Option<Details>,
@@ -28,8 +28,8 @@ pub struct Facts<'a> {
 
 pub struct Details {
     pub commits_behind: u64,
-    pub on_head: Vec<Check>,
-    pub on_test_merge: Vec<Check>,
+    pub on_head: Vec<CiCheck>,
+    pub on_test_merge: Vec<CiCheck>,
     pub unfinished_workflows: Vec<String>,
     pub reviews: Vec<Review>,
 }
@@ -50,12 +50,12 @@ impl<'a> Facts<'a> {
             Ok(found) => found,
             Err(reason) => return Ok(Err(reason)),
         };
-        let stored = Health::stored(context, rig, &facts.base.name)?;
+        let stored = CiHealth::stored(context, rig, &facts.base.name)?;
         facts.health = stored.after(&on_base, &facts.required_checks(), rig.settings);
         Ok(Ok(facts))
     }
 
-    fn from_github(rig: Rig<'a>, github: &GitHub, number: u32) -> Result<(Facts<'a>, Vec<Check>), Reason> {
+    fn from_github(rig: Rig<'a>, github: &GitHub, number: u32) -> Result<(Facts<'a>, Vec<CiCheck>), Reason> {
         let repository = github.repository().map_err(unread(&format!("the repository {}", rig.repo())))?;
         let pull = github.pull(number).map_err(unread(&format!("pull request {number}")))?;
         let name = rig.settings.base.as_ref().unwrap_or(&repository.default_branch);
@@ -69,7 +69,7 @@ impl<'a> Facts<'a> {
             checks::read(github, &base.commit.sha).map_err(unread(&format!("the checks of {name}")))?;
         let details =
             (pull.state == "open").then(|| Details::read(github, number, &pull, &base)).transpose()?;
-        Ok((Facts { rig, repository, base, protection, health: Health::default(), pull, details }, on_base))
+        Ok((Facts { rig, repository, base, protection, health: CiHealth::default(), pull, details }, on_base))
     }
 
     pub fn required_checks(&self) -> Vec<RequiredCheck> {

@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Attempt, Reason};
+use super::{MergeAttempt, Reason};
 use crate::context::Context;
 use crate::github::pulls::Pull;
 use crate::github::{Error, GitHub};
@@ -59,8 +59,12 @@ impl SentMerge {
 }
 
 /// Returns the new commit, or why there is none.
-pub fn land(attempt: &Attempt, head: &str, method: MergeMethod) -> Result<Result<Option<String>, Reason>> {
-    let Attempt { context, rig, github, number, by, .. } = *attempt;
+pub fn land(
+    attempt: &MergeAttempt,
+    head: &str,
+    method: MergeMethod,
+) -> Result<Result<Option<String>, Reason>> {
+    let MergeAttempt { context, rig, github, number, by, .. } = *attempt;
     let (store, key) = (&context.store, rig.repo_key());
     let earlier = store.get::<SentMerge>(&key)?;
     let sent = SentMerge { number, head: head.into(), by: by.into(), at: clock::now() };

@@ -19,9 +19,9 @@ use super::Rig;
 use crate::context::Context;
 use crate::github::GitHub;
 use crate::town::lock::{Lock, PATIENCE};
-use crate::town::pause::Scope;
+use crate::town::pause::PauseScope;
 
-pub struct Attempt<'a> {
+pub struct MergeAttempt<'a> {
     pub context: &'a Context,
     pub rig: Rig<'a>,
     pub github: &'a GitHub<'a>,
@@ -45,7 +45,7 @@ pub struct Waiver {
 }
 
 #[derive(Debug, Default, Serialize)]
-pub struct Verdict {
+pub struct GateVerdict {
     pub allowed: bool,
     pub merged: bool,
     pub reasons: Vec<Reason>,
@@ -55,15 +55,15 @@ pub struct Verdict {
     pub merge_commit: Option<String>,
 }
 
-impl Attempt<'_> {
+impl MergeAttempt<'_> {
     /// Judges the pull request, and sends GitHub no write.
-    pub fn dry_run(&self) -> Result<Verdict> {
+    pub fn dry_run(&self) -> Result<GateVerdict> {
         self.judge().map(|(verdict, _)| verdict)
     }
 
-    pub fn merge(&self) -> Result<Verdict> {
+    pub fn merge(&self) -> Result<GateVerdict> {
         let lock = merge_lock(self.context, self.rig, PATIENCE)?;
-        let Some(_one_at_a_time) = lock else { return self.refuse(Verdict::closed(Reason::Busy)) };
+        let Some(_one_at_a_time) = lock else { return self.refuse(GateVerdict::closed(Reason::Busy)) };
         landing::settle(self.context, self.rig, self.github)?;
         let (verdict, facts) = self.judge()?;
         let Some((facts, method)) =
@@ -74,18 +74,18 @@ impl Attempt<'_> {
         // The reading took many requests, and the merge request pins the head but not the base.
         let last_look = facts.change_since(self.github, self.number).or_else(|| self.pause());
         if let Some(reason) = last_look {
-            return self.refuse(Verdict { head: verdict.head, ..Verdict::closed(reason) });
+            return self.refuse(GateVerdict { head: verdict.head, ..GateVerdict::closed(reason) });
         }
         if let Some(waiver) = self.waiver.filter(|_| !verdict.waived.is_empty()) {
             self.record_waiver(waiver, &verdict)?;
         }
         match landing::land(self, &facts.pull.head.sha, method)? {
-            Ok(merge_commit) => Ok(Verdict { merged: true, merge_commit, ..verdict }),
-            Err(reason) => self.refuse(Verdict { allowed: false, reasons: vec![reason], ..verdict }),
+            Ok(merge_commit) => Ok(GateVerdict { merged: true, merge_commit, ..verdict }),
+            Err(reason) => self.refuse(GateVerdict { allowed: false, reasons: vec![reason], ..verdict }),
         }
     }
 
-    fn judge(&self) -> Result<(Verdict, Option<Facts<'_>>)> {
+    fn judge(&self) -> Result<(GateVerdict, Option<Facts<'_>>)> {
         let mut reasons = Vec::from_iter(self.pause());
         reasons.extend(landing::unsettled_merge(self.context, self.rig, self.number)?);
         let facts = Facts::read(self.context, self.rig, self.github, self.number)?;
@@ -101,14 +101,17 @@ impl Attempt<'_> {
         let has_waiver = self.waiver.is_some_and(|waiver| head.as_ref() == Some(&waiver.head));
         let waived =
             reasons.extract_if(.., |reason| has_waiver && matches!(reason, Reason::RedBase(_))).collect();
-        Ok((Verdict { allowed: reasons.is_empty(), reasons, waived, head, ..Verdict::default() }, facts.ok()))
+        Ok((
+            GateVerdict { allowed: reasons.is_empty(), reasons, waived, head, ..GateVerdict::default() },
+            facts.ok(),
+        ))
     }
 
     fn pause(&self) -> Option<Reason> {
-        self.context.town.is_paused(Scope::Town).then_some(Reason::Paused)
+        self.context.town.is_paused(PauseScope::Town).then_some(Reason::Paused)
     }
 
-    fn record_waiver(&self, Waiver { head, user, reason }: &Waiver, verdict: &Verdict) -> Result<()> {
+    fn record_waiver(&self, Waiver { head, user, reason }: &Waiver, verdict: &GateVerdict) -> Result<()> {
         let (store, name, number) = (&self.context.store, self.rig.name, self.number);
         let why = reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
         let details =
@@ -117,7 +120,7 @@ impl Attempt<'_> {
         store.durably(|| store.record_with("merge.waived", None, &line, details))
     }
 
-    fn refuse(&self, verdict: Verdict) -> Result<Verdict> {
+    fn refuse(&self, verdict: GateVerdict) -> Result<GateVerdict> {
         let (name, number) = (self.rig.name, self.number);
         let reasons = Vec::from_iter(verdict.reasons.iter().map(Reason::to_string)).join("; ");
         let details = json!({ "rig": name, "pr": number, "head": verdict.head, "by": self.by });
@@ -131,9 +134,9 @@ impl Attempt<'_> {
     }
 }
 
-impl Verdict {
-    fn closed(reason: Reason) -> Verdict {
-        Verdict { reasons: vec![reason], ..Verdict::default() }
+impl GateVerdict {
+    fn closed(reason: Reason) -> GateVerdict {
+        GateVerdict { reasons: vec![reason], ..GateVerdict::default() }
     }
 }
 

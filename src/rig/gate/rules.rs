@@ -8,7 +8,7 @@ use super::facts::{Details, Facts};
 use crate::github::Error;
 use crate::github::protection::RequiredCheck;
 use crate::github::pulls::{Pull, Review};
-use crate::rig::checks::{self, Check, Outcome};
+use crate::rig::checks::{self, CheckOutcome, CiCheck};
 use crate::rig::guard::Guard;
 use crate::text;
 
@@ -86,7 +86,8 @@ pub fn objections(facts: &Facts, is_unattended: bool) -> Vec<Reason> {
     let required = facts.required_checks();
     own.extend(required.iter().filter_map(|check| about_check(check.clone(), details)));
     // A required job is skipped when one that it needs has failed, and GitHub counts that as a pass.
-    let was_skipped = |check: &Check| check.was_skipped && required.iter().any(|it| it.context == check.name);
+    let was_skipped =
+        |check: &CiCheck| check.was_skipped && required.iter().any(|it| it.context == check.name);
     if is_unattended || details.on_head.iter().any(was_skipped) {
         own.extend(about_other_checks(details, &required, &facts.rig.settings.ignore_checks));
     }
@@ -120,34 +121,36 @@ fn about_check(check: RequiredCheck, details: &Details) -> Option<Reason> {
         checks::outcome_for(&check, &details.on_test_merge).map_or(on_head, |it| it.max(on_head))
     });
     let state = match outcome {
-        Some(Outcome::Passed) => return None,
-        Some(Outcome::Pending) => "is still pending".into(),
-        Some(Outcome::Failed(word)) => format!("has failed ({word})"),
+        Some(CheckOutcome::Passed) => return None,
+        Some(CheckOutcome::Pending) => "is still pending".into(),
+        Some(CheckOutcome::Failed(word)) => format!("has failed ({word})"),
         None => "is missing: it has not reported on the head commit".into(),
     };
     Some(Reason::Check {
         check,
         is_required: true,
         state,
-        has_failed: matches!(outcome, Some(Outcome::Failed(_))),
+        has_failed: matches!(outcome, Some(CheckOutcome::Failed(_))),
     })
 }
 
 /// The checks that are not required and have not passed. After a merge, their failure would make the base red.
 fn about_other_checks(details: &Details, required: &[RequiredCheck], ignored: &[String]) -> Vec<Reason> {
     let mut worst =
-        BTreeMap::from_iter(details.unfinished_workflows.iter().map(|name| (name, &Outcome::Pending)));
+        BTreeMap::from_iter(details.unfinished_workflows.iter().map(|name| (name, &CheckOutcome::Pending)));
     for check in details.on_head.iter().chain(&details.on_test_merge) {
         worst.entry(&check.name).and_modify(|it| *it = (&check.outcome).max(*it)).or_insert(&check.outcome);
     }
     worst.retain(|name, _| !ignored.contains(name) && !required.iter().any(|it| it.context == **name));
-    let reason = |(name, outcome): (&String, &Outcome)| {
+    let reason = |(name, outcome): (&String, &CheckOutcome)| {
         let state = match outcome {
-            Outcome::Passed => return None,
-            Outcome::Pending => "is still pending; add it to ignore_checks if it should not count".into(),
-            Outcome::Failed(word) => format!("has failed ({word})"),
+            CheckOutcome::Passed => return None,
+            CheckOutcome::Pending => {
+                "is still pending; add it to ignore_checks if it should not count".into()
+            }
+            CheckOutcome::Failed(word) => format!("has failed ({word})"),
         };
-        let has_failed = matches!(outcome, Outcome::Failed(_));
+        let has_failed = matches!(outcome, CheckOutcome::Failed(_));
         Some(Reason::Check { check: RequiredCheck::named(name), is_required: false, state, has_failed })
     };
     worst.into_iter().filter_map(reason).collect()

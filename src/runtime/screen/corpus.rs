@@ -9,7 +9,7 @@ use proptest::sample::Index;
 use super::*;
 use crate::runtime::Runtime;
 
-struct Sample {
+struct CorpusScreen {
     file: String,
     runtime: String,
     label: String,
@@ -17,7 +17,7 @@ struct Sample {
 }
 
 /// `GT_SCREENS` names another folder that `scripts/capture-screens` has filled.
-fn samples() -> Vec<Sample> {
+fn samples() -> Vec<CorpusScreen> {
     let own = |name| Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/screens").join(name);
     let folders =
         std::env::var_os("GT_SCREENS").map_or(vec![own("seed"), own("captured")], |it| vec![it.into()]);
@@ -31,15 +31,20 @@ fn samples() -> Vec<Sample> {
             let cursor = cursor.split_once(',').map(|(x, y)| (x.parse().unwrap(), y.parse().unwrap()));
             let cells = std::fs::read_to_string(folder.join(file)).unwrap();
             let capture = Capture { cells, title: title.into(), cursor };
-            samples.push(Sample { file: file.into(), runtime: runtime.into(), label: label.into(), capture });
+            samples.push(CorpusScreen {
+                file: file.into(),
+                runtime: runtime.into(),
+                label: label.into(),
+                capture,
+            });
         }
     }
     assert!(!samples.is_empty());
     samples
 }
 
-fn readings(strip: impl Fn(&mut Capture)) -> Vec<(Sample, Reading)> {
-    let read = |mut sample: Sample| {
+fn readings(strip: impl Fn(&mut Capture)) -> Vec<(CorpusScreen, ScreenReading)> {
+    let read = |mut sample: CorpusScreen| {
         strip(&mut sample.capture);
         let runtime = RUNTIMES.iter().find(|runtime| runtime.name == sample.runtime).unwrap();
         let reading = read(&sample.capture, &runtime.screen);
@@ -48,7 +53,7 @@ fn readings(strip: impl Fn(&mut Capture)) -> Vec<(Sample, Reading)> {
     samples().into_iter().map(read).collect()
 }
 
-fn misread(readings: &[(Sample, Reading)]) -> Vec<String> {
+fn misread(readings: &[(CorpusScreen, ScreenReading)]) -> Vec<String> {
     let wrong = readings.iter().filter(|(sample, reading)| reading.state.to_string() != sample.label);
     wrong
         .map(|(sample, reading)| {
@@ -128,7 +133,7 @@ fn the_option_that_trusts_a_folder_is_found_by_its_label() {
 
 static RUNTIMES: LazyLock<[Runtime; 3]> =
     LazyLock::new(|| ["claude", "codex", "gemini"].map(|name| Runtime::load(None, name).unwrap()));
-static SAMPLES: LazyLock<Vec<Sample>> = LazyLock::new(samples);
+static SAMPLES: LazyLock<Vec<CorpusScreen>> = LazyLock::new(samples);
 
 proptest! {
     #[test]
@@ -141,7 +146,7 @@ proptest! {
 
     #[test]
     fn a_real_screen_can_be_read_with_any_part_replaced(sample: Index, at: Index, length in 0..400usize, put in r"(\PC|\n|\x1b\[?){0,9}") {
-        let Sample { capture, runtime, .. } = sample.get(&SAMPLES);
+        let CorpusScreen { capture, runtime, .. } = sample.get(&SAMPLES);
         let (mut capture, runtime) = (capture.clone(), RUNTIMES.iter().find(|it| it.name == *runtime).unwrap());
         let start = capture.cells.floor_char_boundary(at.index(capture.cells.len()));
         capture.cells.replace_range(start..capture.cells.floor_char_boundary(start + length), &put);

@@ -4,7 +4,7 @@ use anstyle_parse::{DefaultCharAccumulator, Params, Parser, Perform};
 use unicode_width::UnicodeWidthChar;
 
 #[derive(Clone, Copy, Default)]
-struct Cell {
+struct GridCell {
     character: char,
     is_dim: bool,
     is_inverse: bool,
@@ -15,7 +15,7 @@ pub struct Grid {
     pub text: String,
     pub has_colour: bool,
     /// One for each character of `text`.
-    cells: Vec<Cell>,
+    cells: Vec<GridCell>,
 }
 
 impl Grid {
@@ -70,9 +70,9 @@ fn width(character: char) -> usize {
 
 #[derive(Default)]
 struct Painter {
-    pen: Cell,
+    pen: GridCell,
     has_colour: bool,
-    cells: Vec<Cell>,
+    cells: Vec<GridCell>,
 }
 
 impl Painter {
@@ -84,7 +84,7 @@ impl Painter {
 impl Perform for Painter {
     fn print(&mut self, character: char) {
         let character = if character == '\u{a0}' { ' ' } else { character };
-        self.cells.push(Cell { character, ..self.pen });
+        self.cells.push(GridCell { character, ..self.pen });
     }
 
     fn execute(&mut self, control: u8) {
@@ -102,7 +102,7 @@ impl Perform for Painter {
         let mut codes = params.iter().filter(|_| action == b'm');
         while let Some(code) = codes.next() {
             match code {
-                [0] => self.pen = Cell::default(),
+                [0] => self.pen = GridCell::default(),
                 [2] => self.pen.is_dim = true,
                 [22] => self.pen.is_dim = false,
                 [7] => self.pen.is_inverse = true,

@@ -8,23 +8,23 @@ pub enum Layout {
     Prompt(Prompt),
     /// Anything else: a question, a menu, a shell, or a screen that is new to us.
     Panel {
-        panel: Passage,
-        above: Vec<Passage>,
+        panel: ScreenPassage,
+        above: Vec<ScreenPassage>,
         before_cursor: String,
     },
 }
 
 /// A conversation above an input box.
 pub struct Prompt {
-    pub blocks: Vec<Passage>,
+    pub blocks: Vec<ScreenPassage>,
     /// What is typed into the box, which may be only white space. Shell mode counts as a draft.
     pub draft: Option<String>,
-    pub footer: Passage,
+    pub footer: ScreenPassage,
 }
 
 /// Lines that may be one text, wrapped anywhere.
 #[derive(Clone, Default)]
-pub struct Passage {
+pub struct ScreenPassage {
     pub lines: Vec<String>,
 }
 
@@ -75,18 +75,18 @@ fn find_prompt(grid: &Grid, cursor: Option<(usize, usize)>, rules: &ScreenRules)
 }
 
 /// Blank lines are dropped.
-fn split(text: &str, starts_one: &Option<Pattern>) -> Vec<Passage> {
-    let mut passages: Vec<Passage> = Vec::new();
+fn split(text: &str, starts_one: &Option<Pattern>) -> Vec<ScreenPassage> {
+    let mut passages: Vec<ScreenPassage> = Vec::new();
     for line in text.lines().filter(|line| !line.is_empty()) {
         match passages.last_mut() {
             Some(passage) if !finds(starts_one, line) => passage.lines.push(line.into()),
-            Some(_) | None => passages.push(Passage { lines: vec![line.into()] }),
+            Some(_) | None => passages.push(ScreenPassage { lines: vec![line.into()] }),
         }
     }
     passages
 }
 
-impl Passage {
+impl ScreenPassage {
     /// One line, without borders. It keeps its indentation, which tells the CLI's words from quoted ones.
     pub fn text(&self) -> String {
         self.joined(" ")

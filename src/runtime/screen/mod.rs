@@ -9,9 +9,9 @@ pub mod reset;
 pub mod rules;
 
 use self::grid::Grid;
-use self::layout::{Layout, Passage, Prompt};
+use self::layout::{Layout, Prompt, ScreenPassage};
 use self::pattern::{Pattern, without};
-use self::rules::{Detail, Rule, ScreenRules};
+use self::rules::{Detail, ScreenRule, ScreenRules};
 use super::state::State;
 use crate::os::tmux::Capture;
 use crate::text;
@@ -21,7 +21,7 @@ const OUTPUT_KEPT: usize = 200;
 const BLOCKS_OF_A_NOTICE: usize = 3;
 
 #[derive(Clone, Debug, Default)]
-pub struct Reading {
+pub struct ScreenReading {
     pub state: State,
     pub rule: Option<String>,
     pub detail: Detail,
@@ -52,29 +52,30 @@ pub fn plain_text(printed: &str) -> String {
     Grid::parse(printed).text
 }
 
-pub fn read(capture: &Capture, rules: &ScreenRules) -> Reading {
+pub fn read(capture: &Capture, rules: &ScreenRules) -> ScreenReading {
     let layout = Layout::of(&Grid::parse(&capture.cells), capture.cursor, rules);
     let rule = rules.rules.iter().find(|rule| holds(rule, &layout, &capture.title, rules));
     let parts = match &layout {
         Layout::Prompt(prompt) => read_prompt(prompt, rule, rules),
-        Layout::Panel { panel, above, .. } => Reading {
+        Layout::Panel { panel, above, .. } => ScreenReading {
             words: panel.bare_lines().collect::<Vec<_>>().join("\n"),
             limit_notice: limit_notice(above, Some(panel), rules),
             steps_to_choice: rule.and_then(|rule| steps_to(rule.choose.as_ref()?, panel, rules)),
-            ..Reading::default()
+            ..ScreenReading::default()
         },
     };
     match rule {
         Some(rule) => {
-            Reading { state: rule.state, rule: Some(rule.name.clone()), detail: rule.detail, ..parts }
+            ScreenReading { state: rule.state, rule: Some(rule.name.clone()), detail: rule.detail, ..parts }
         }
         None => parts,
     }
 }
 
-fn holds(rule: &Rule, layout: &Layout, title: &str, rules: &ScreenRules) -> bool {
-    let on =
-        |condition: &Option<Pattern>, part: &Passage| condition.as_ref().is_none_or(|it| part.matches(it));
+fn holds(rule: &ScreenRule, layout: &Layout, title: &str, rules: &ScreenRules) -> bool {
+    let on = |condition: &Option<Pattern>, part: &ScreenPassage| {
+        condition.as_ref().is_none_or(|it| part.matches(it))
+    };
     let on_text =
         |condition: &Option<Pattern>, text: &str| condition.as_ref().is_none_or(|it| it.is_match(text));
     on_text(&rule.title, title)
@@ -94,31 +95,36 @@ fn holds(rule: &Rule, layout: &Layout, title: &str, rules: &ScreenRules) -> bool
         }
 }
 
-fn last_block(prompt: &Prompt, rules: &ScreenRules) -> Passage {
+fn last_block(prompt: &Prompt, rules: &ScreenRules) -> ScreenPassage {
     prompt.blocks.iter().rfind(|block| !block.is(&rules.aside)).cloned().unwrap_or_default()
 }
 
-fn read_prompt(prompt: &Prompt, rule: Option<&Rule>, rules: &ScreenRules) -> Reading {
+fn read_prompt(prompt: &Prompt, rule: Option<&ScreenRule>, rules: &ScreenRules) -> ScreenReading {
     let last = last_block(prompt, rules).text();
     let this_turn = prompt.blocks.rsplit(|block| block.is(&rules.user_block)).next().unwrap_or_default();
-    let is_output =
-        |block: &&Passage| ![&rules.user_block, &rules.aside, &rules.noise].iter().any(|kind| block.is(kind));
+    let is_output = |block: &&ScreenPassage| {
+        ![&rules.user_block, &rules.aside, &rules.noise].iter().any(|kind| block.is(kind))
+    };
     let output = prompt.blocks.iter().rfind(is_output).map(|block| without(&rules.timers, &block.text()));
     let output: String = output.unwrap_or_default().split_whitespace().collect();
     let footer = rule.and_then(|rule| rule.footer.as_ref()).map(|_| &prompt.footer);
-    Reading {
+    ScreenReading {
         input: prompt.draft.clone().map_or(Input::Empty, Input::Draft),
         limit_notice: limit_notice(&prompt.blocks, footer, rules),
         output: text::tail(&output, OUTPUT_KEPT).into(),
         tokens: this_turn.iter().rev().find_map(|block| tokens_in(&block.text(), rules)).unwrap_or(0),
-        last_message: prompt.blocks.iter().rfind(|block| block.is(&rules.user_block)).map(Passage::text),
+        last_message: prompt
+            .blocks
+            .iter()
+            .rfind(|block| block.is(&rules.user_block))
+            .map(ScreenPassage::text),
         words: last.trim().into(),
-        ..Reading::default()
+        ..ScreenReading::default()
     }
 }
 
 /// The CLI's own words on a limit in this turn, the latest first. A reply or a status line may name other times.
-fn limit_notice(blocks: &[Passage], live: Option<&Passage>, rules: &ScreenRules) -> String {
+fn limit_notice(blocks: &[ScreenPassage], live: Option<&ScreenPassage>, rules: &ScreenRules) -> String {
     let banners = rules
         .rules
         .iter()
@@ -127,7 +133,7 @@ fn limit_notice(blocks: &[Passage], live: Option<&Passage>, rules: &ScreenRules)
     let this_turn =
         blocks.iter().rev().take_while(|block| !block.is(&rules.user_block)).take(BLOCKS_OF_A_NOTICE);
     let own = this_turn.filter(|block| banners.clone().any(|banner| block.matches(banner)));
-    Vec::from_iter(own.chain(live).map(Passage::text)).join("\n")
+    Vec::from_iter(own.chain(live).map(ScreenPassage::text)).join("\n")
 }
 
 /// Reads `14`, `1,400` and `1.4k`.
@@ -138,7 +144,7 @@ fn tokens_in(block: &str, rules: &ScreenRules) -> Option<u64> {
 }
 
 /// `None` unless exactly one option is selected and exactly one has the label.
-fn steps_to(label: &Pattern, panel: &Passage, rules: &ScreenRules) -> Option<isize> {
+fn steps_to(label: &Pattern, panel: &ScreenPassage, rules: &ScreenRules) -> Option<isize> {
     let option = rules.option.as_ref()?;
     let options: Vec<_> = panel.lines.iter().filter_map(|line| option.captures(line)).collect();
     let only = |is_it: &dyn Fn(&regex_lite::Captures) -> bool| {

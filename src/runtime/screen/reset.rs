@@ -55,16 +55,16 @@ fn regex(source: &str) -> Regex {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Reset {
+pub struct LimitReset {
     pub at: DateTime<Utc>,
     /// The words that it was read from.
     pub shown: String,
-    pub form: Form,
+    pub form: ResetForm,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Form {
+pub enum ResetForm {
     Duration,
     /// With no day, so it is taken for the next such time.
     Clock,
@@ -73,7 +73,7 @@ pub enum Form {
 
 /// `seen` is when the notice appeared, and `tz` is the CLI's `TZ` variable. The form that says the
 /// most wins: a date, then a zone.
-pub fn find(notice: &str, seen: DateTime<Utc>, tz: Option<&str>) -> Option<Reset> {
+pub fn find(notice: &str, seen: DateTime<Utc>, tz: Option<&str>) -> Option<LimitReset> {
     let notice = notice.replace(['\u{202f}', '\u{a0}'], " ");
     let seen = Timestamp::from_second(seen.timestamp()).ok()?;
     let local = tz.and_then(|tz| zone(tz.trim_start_matches(':')).or(TimeZone::posix(tz).ok()));
@@ -84,10 +84,10 @@ pub fn find(notice: &str, seen: DateTime<Utc>, tz: Option<&str>) -> Option<Reset
     let duration = DURATION.captures(&notice);
     let by_duration = || {
         let found = duration.as_ref()?;
-        Some(((after(&found["amounts"], seen)?, Form::Duration), &found[0]))
+        Some(((after(&found["amounts"], seen)?, ResetForm::Duration), &found[0]))
     };
     let ((at, form), shown) = by_clock.or_else(by_duration)?;
-    Some(Reset { at: DateTime::from_timestamp(at.as_second(), 0)?, shown: shown.trim().into(), form })
+    Some(LimitReset { at: DateTime::from_timestamp(at.as_second(), 0)?, shown: shown.trim().into(), form })
 }
 
 fn after(amounts: &str, seen: Timestamp) -> Option<Timestamp> {
@@ -105,7 +105,7 @@ fn after(amounts: &str, seen: Timestamp) -> Option<Timestamp> {
     seen.checked_add(SignedDuration::try_from_secs_f64(total.ceil()).ok()?).ok()
 }
 
-fn on_the_clock(found: &Captures, seen: Timestamp, local: &TimeZone) -> Option<(Timestamp, Form)> {
+fn on_the_clock(found: &Captures, seen: Timestamp, local: &TimeZone) -> Option<(Timestamp, ResetForm)> {
     let word = |name| found.name(name).map(|part| part.as_str().to_lowercase());
     let number = |name| word(name)?.parse::<i8>().ok();
     let hour = match (number("hour")?, word("half").as_deref(), number("minute")) {
@@ -127,7 +127,7 @@ fn on_the_clock(found: &Captures, seen: Timestamp, local: &TimeZone) -> Option<(
         let years =
             given.map_or_else(|| Vec::from_iter(today.year() - 1..=today.year() + 1), |year| vec![year]);
         let dates = years.into_iter().filter_map(|year| on(Date::new(year, month, number("day")?).ok()?));
-        return Some((dates.min_by_key(|at| at.duration_since(seen).abs())?, Form::Date));
+        return Some((dates.min_by_key(|at| at.duration_since(seen).abs())?, ResetForm::Date));
     }
     let (weekday, is_tomorrow) = (word("weekday"), found.name("tomorrow").is_some());
     let is_the_day = |date: &Date| {
@@ -136,7 +136,7 @@ fn on_the_clock(found: &Captures, seen: Timestamp, local: &TimeZone) -> Option<(
     };
     let mut times = today.yesterday().ok()?.series(1.day()).take(10).filter(is_the_day).filter_map(on);
     let at = times.find(|at| seen.duration_since(*at) <= JUST_PASSED)?;
-    Some((at, if weekday.is_some() || is_tomorrow { Form::Date } else { Form::Clock }))
+    Some((at, if weekday.is_some() || is_tomorrow { ResetForm::Date } else { ResetForm::Clock }))
 }
 
 fn zone(name: &str) -> Option<TimeZone> {

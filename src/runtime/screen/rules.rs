@@ -32,13 +32,13 @@ pub struct ScreenRules {
     pub panel: Option<Pattern>,
     /// A line of a menu. Its groups are `label` and `selected`.
     pub option: Option<Pattern>,
-    pub rules: Vec<Rule>,
+    pub rules: Vec<ScreenRule>,
 }
 
 /// The first rule whose conditions all hold gives the state.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Rule {
+pub struct ScreenRule {
     pub name: String,
     pub state: State,
     pub title: Option<Pattern>,
@@ -86,7 +86,7 @@ impl ScreenRules {
     }
 }
 
-impl Rule {
+impl ScreenRule {
     fn check(&self) -> Result<(), &'static str> {
         let needs_box = self.last.is_some() || self.footer.is_some() || self.draft.is_some();
         let needs_no_box = self.panel.is_some() || self.before_cursor.is_some();

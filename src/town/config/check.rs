@@ -7,28 +7,28 @@ use toml::Spanned;
 use super::safety::RigSettings;
 use super::schema::{AgentSettings, RuntimeName, Settings};
 use crate::text;
-use crate::town::toml_file::Mistake;
+use crate::town::toml_file::TomlError;
 
 const RESERVED_NAMES: [&str; 5] = ["overseer", "deacon", "boot", "daemon", "hq"];
 const LONGEST_NAME: usize = 64;
 
-pub fn check(settings: &Settings, runtimes: &[String]) -> Result<(), Mistake> {
+pub fn check(settings: &Settings, runtimes: &[String]) -> Result<(), TomlError> {
     let thresholds = settings.deacon.thresholds();
     if let Some(very_stale) = &settings.deacon.very_stale
         && thresholds.very_stale < thresholds.stale
     {
-        return Err(Mistake::at(very_stale.span(), "very_stale must not be shorter than stale"));
+        return Err(TomlError::at(very_stale.span(), "very_stale must not be shorter than stale"));
     }
     for name in settings.agents.keys().chain(settings.rigs.keys()) {
-        check_name(name.get_ref()).map_err(|why| Mistake::at(name.span(), why))?;
+        check_name(name.get_ref()).map_err(|why| TomlError::at(name.span(), why))?;
     }
     for (name, rig) in &settings.rigs {
-        check_repository(rig.repo.get_ref()).map_err(|why| Mistake::at(rig.repo.span(), why))?;
+        check_repository(rig.repo.get_ref()).map_err(|why| TomlError::at(rig.repo.span(), why))?;
         let is_unnamed = rig.required_checks.iter().any(|check| check.trim().is_empty());
         if is_unnamed || (rig.own_gate && rig.required_checks.is_empty()) {
             let cause = if is_unnamed { "lists an empty name" } else { "has own_gate" };
             let why = format!("rig {} {cause}, so it needs required_checks = [\"NAME\"]", name.get_ref());
-            return Err(Mistake::at(name.span(), why));
+            return Err(TomlError::at(name.span(), why));
         }
     }
 
@@ -47,10 +47,10 @@ pub fn check(settings: &Settings, runtimes: &[String]) -> Result<(), Mistake> {
 
     let mut sessions = HashMap::new();
     for (owner, address, agent) in every_agent(settings) {
-        check_agent(agent).map_err(|why| Mistake::at(owner.span(), format!("agent {address} {why}")))?;
+        check_agent(agent).map_err(|why| TomlError::at(owner.span(), format!("agent {address} {why}")))?;
         // Lock and log files are named after sessions, and some file systems ignore case.
         if let Some(other) = sessions.insert(address.replace('/', "-").to_lowercase(), address.clone()) {
-            return Err(Mistake::at(
+            return Err(TomlError::at(
                 owner.span(),
                 format!("{address} and {other} would share a session; rename one"),
             ));
@@ -83,7 +83,7 @@ pub fn check_repository(repo: &str) -> Result<(), &'static str> {
     }
 }
 
-fn check_runtime(runtime: &RuntimeName, known: &[String]) -> Result<(), Mistake> {
+fn check_runtime(runtime: &RuntimeName, known: &[String]) -> Result<(), TomlError> {
     let (Some(given), Some(name)) = (&runtime.0, runtime.cli()) else { return Ok(()) };
     if known.iter().any(|known| known == name) {
         return Ok(());
@@ -96,7 +96,7 @@ fn check_runtime(runtime: &RuntimeName, known: &[String]) -> Result<(), Mistake>
             format!("the known ones are {}, and a file in the town's runtimes/ adds one", known.join(", "))
         }
     };
-    Err(Mistake::at(given.span(), format!("unknown runtime `{name}`; {way_out}")))
+    Err(TomlError::at(given.span(), format!("unknown runtime `{name}`; {way_out}")))
 }
 
 fn check_agent(agent: &AgentSettings) -> Result<(), &'static str> {

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::schema::{self, Environment, RuntimeName};
-use crate::town::toml_file::{CommandLine, Mistake, Period, delay, period};
+use crate::town::toml_file::{CommandLine, Period, TomlError, delay, period};
 
 pub const DEFAULT_FLEET: &str = "gt";
 pub const HEARTBEAT: Duration = Duration::from_secs(30);
@@ -63,12 +63,12 @@ impl FleetSettings {
         self.ca.is_some() || self.cert.is_some()
     }
 
-    pub(super) fn check(&self) -> Result<(), Mistake> {
+    pub(super) fn check(&self) -> Result<(), TomlError> {
         if let Some(name) = &self.name {
-            check_fleet_name(name.get_ref()).map_err(|why| Mistake::at(name.span(), why))?;
+            check_fleet_name(name.get_ref()).map_err(|why| TomlError::at(name.span(), why))?;
         }
         if let Some(given) = self.heartbeat.as_ref().filter(|_| self.heartbeat() < SHORTEST_HEARTBEAT) {
-            return Err(Mistake::at(given.span(), "heartbeat must be at least 100ms"));
+            return Err(TomlError::at(given.span(), "heartbeat must be at least 100ms"));
         }
         if let Some(given) = self.host_timeout.as_ref().or(self.heartbeat.as_ref())
             && self.host_timeout() < 2 * self.heartbeat()
@@ -77,15 +77,15 @@ impl FleetSettings {
             let why = format!(
                 "host_timeout ({timeout}) must be at least twice heartbeat ({heartbeat}), or one late beat would evict a host"
             );
-            return Err(Mistake::at(given.span(), why));
+            return Err(TomlError::at(given.span(), why));
         }
         if self.cert.is_some() != self.key.is_some() {
-            return Err(Mistake::anywhere("[fleet] needs both cert and key, or neither"));
+            return Err(TomlError::anywhere("[fleet] needs both cert and key, or neither"));
         }
-        self.url.check_certificates(self.has_certificates()).map_err(Mistake::anywhere)?;
+        self.url.check_certificates(self.has_certificates()).map_err(TomlError::anywhere)?;
         let judge = self.ephemeral.as_ref().and_then(|it| it.judge.as_ref());
         if judge.is_some_and(|judge| judge.runtime.cli().is_none() && judge.command.is_none()) {
-            return Err(Mistake::anywhere("[fleet.ephemeral.judge] needs a runtime or a command"));
+            return Err(TomlError::anywhere("[fleet.ephemeral.judge] needs a runtime or a command"));
         }
         Ok(())
     }

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::commit::left_out::LeftOut;
 use super::commit::{self, unfit};
-use super::tree::Tree;
+use super::worktree::Worktree;
 use crate::os::git::Git;
 use crate::text;
 
@@ -23,7 +23,7 @@ pub struct DoubtfulFiles {
 
 impl DoubtfulFiles {
     /// Finds those that are new since the last call, and marks the uncommitted ones as left out.
-    pub fn take(tree: &Tree, base: &str) -> Result<DoubtfulFiles> {
+    pub fn take(tree: &Worktree, base: &str) -> Result<DoubtfulFiles> {
         let (git, mut left_out) = (&tree.git, LeftOut::load(&tree.git)?);
         let [base, pushed] = [base, &tree.branch].map(|it| tree.clone.tracking_ref(it));
         if !has_own_commits(git, &base, &pushed, left_out.step_began_at.as_deref())? {

@@ -4,11 +4,11 @@
 use anyhow::Result;
 
 use super::commit::left_out;
-use super::tree::{Merge, Tree};
+use super::worktree::{MergeOutcome, Worktree};
 use crate::os::git::Git;
 use crate::worker::model::work::{Push, Work};
 
-pub enum Joined {
+pub enum JoinOutcome {
     /// The worktree contains the branch's tip.
     Clean,
     /// A merge is left under way. `with` says what was being merged.
@@ -26,8 +26,8 @@ pub enum MovedBy {
 }
 
 /// Makes the worktree contain the branch's tip as last fetched. A push by somebody else is noted in `work`.
-pub fn join(tree: &Tree, base_tip: &str, work: &mut Work, moved_by: MovedBy) -> Result<Joined> {
-    let Some(tip) = tree.clone.tip_of(&tree.branch)? else { return Ok(Joined::Clean) };
+pub fn join(tree: &Worktree, base_tip: &str, work: &mut Work, moved_by: MovedBy) -> Result<JoinOutcome> {
+    let Some(tip) = tree.clone.tip_of(&tree.branch)? else { return Ok(JoinOutcome::Clean) };
     let (git, head) = (&tree.git, tree.git.head()?);
     // The latest of `heads` is a push of ours that a crash kept from being noted as the head.
     let is_known = [work.head.as_ref(), work.heads.last()].contains(&Some(&tip));
@@ -44,12 +44,12 @@ pub fn join(tree: &Tree, base_tip: &str, work: &mut Work, moved_by: MovedBy) -> 
     let joined = if is_rewritten && head != tip {
         // A merge would bring back what the person took out.
         if work.head != Some(head) {
-            return Ok(Joined::ForcePushed);
+            return Ok(JoinOutcome::ForcePushed);
         }
         left_out::make_way_for(git, &tip)?;
-        git.run(&["reset", "--quiet", "--keep", &tip]).map(|_| Joined::Clean)?
+        git.run(&["reset", "--quiet", "--keep", &tip]).map(|_| JoinOutcome::Clean)?
     } else if is_held {
-        Joined::Clean
+        JoinOutcome::Clean
     } else if is_ours && !work.has_others_commits && moved_by == MovedBy::Agent {
         replace_own_commits(tree, &tip, base_tip)?
     } else {
@@ -80,24 +80,24 @@ fn is_agents_push(git: &Git, tip: &str, known: Option<&str>) -> Result<bool> {
 
 /// The agent has rewritten commits that were pushed, and its new ones take their place. The pushed commits may
 /// include a merge of the base, so that part of the base is really merged first.
-fn replace_own_commits(tree: &Tree, tip: &str, base_tip: &str) -> Result<Joined> {
+fn replace_own_commits(tree: &Worktree, tip: &str, base_tip: &str) -> Result<JoinOutcome> {
     if let Some(base) = tree.git.merge_base(tip, base_tip)?
-        && let conflict @ Merge::Conflict(_) = tree.merge(&base, "the base")?
+        && let conflict @ MergeOutcome::Conflict(_) = tree.merge(&base, "the base")?
     {
         return Ok(outcome(conflict, "the base"));
     }
     Ok(outcome(tree.supersede(tip, "what was pushed")?, "what was pushed"))
 }
 
-fn outcome(merge: Merge, with: &'static str) -> Joined {
+fn outcome(merge: MergeOutcome, with: &'static str) -> JoinOutcome {
     match merge {
-        Merge::Clean => Joined::Clean,
-        Merge::Conflict(files) => Joined::Conflict { files, with },
+        MergeOutcome::Clean => JoinOutcome::Clean,
+        MergeOutcome::Conflict(files) => JoinOutcome::Conflict { files, with },
     }
 }
 
 /// Notes how much of the base the worktree holds, which `content::undone` later compares the branch with.
-pub fn note_base(tree: &Tree, base_tip: &str, work: &mut Work) -> Result<()> {
+pub fn note_base(tree: &Worktree, base_tip: &str, work: &mut Work) -> Result<()> {
     let held = tree.git.merge_base("HEAD", base_tip)?;
     work.base_commits.extend(held.filter(|commit| !work.base_commits.contains(commit)));
     Ok(())

@@ -7,4 +7,4 @@ pub mod doubtful_files;
 pub mod history;
 pub mod status;
 pub mod transfer;
-pub mod tree;
+pub mod worktree;

@@ -15,7 +15,7 @@ git submodule add -q \"$PWD/../lib\" lib; git -C lib checkout -q HEAD~1; echo 0 
 #[test]
 fn with_no_commit_of_the_agents_all_is_committed_but_what_is_unfit_even_if_it_is_staged() {
     for staging in ["", "git add -A"] {
-        let mut bench = Bench::new("echo 1 > old; echo 1 > gone", "");
+        let mut bench = TestRepos::new("echo 1 > old; echo 1 > gone", "");
         bench.shell(
             "clone/.git",
             "mkdir -p hooks; echo 'git add -A' > hooks/pre-commit; chmod +x hooks/pre-commit",
@@ -23,7 +23,7 @@ fn with_no_commit_of_the_agents_all_is_committed_but_what_is_unfit_even_if_it_is
         let work =
             "echo 2 > old; rm gone; echo 1 > ':(new) *'; ln -s old link; echo 1 > \"$(printf 'caf\\351')\"";
         assert_eq!(bench.agent(&format!("{work}; {STRAYS}; {staging}")), [] as [PathBuf; 0]);
-        assert_eq!(bench.hand_in(), Ok(Event::Published));
+        assert_eq!(bench.hand_in(), Ok(WorkerEvent::Published));
         assert_eq!(bench.pushed_files(), r#":(new) * "caf\351" link old"#);
         assert_eq!(bench.job.work.unpublished.as_deref(), Some(".env.test, dump.sql, nested, node_modules"));
     }
@@ -31,33 +31,37 @@ fn with_no_commit_of_the_agents_all_is_committed_but_what_is_unfit_even_if_it_is
 
 #[test]
 fn what_the_agent_left_out_of_its_commits_is_asked_about_once_and_stays_out() {
-    let mut bench = Bench::new("", "");
+    let mut bench = TestRepos::new("", "");
     let asked = bench.agent("echo 1 | tee work notes forgotten; git add work; git commit -qm Work");
     assert_eq!(asked, ["forgotten", "notes"].map(PathBuf::from));
     assert_eq!(bench.agent("git add forgotten"), [] as [PathBuf; 0]);
-    assert_eq!(bench.hand_in(), Ok(Event::Published));
+    assert_eq!(bench.hand_in(), Ok(WorkerEvent::Published));
     bench.publish("echo 1 > later");
     assert_eq!(bench.pushed_files(), "forgotten later work");
 
     bench.person("main", "echo theirs > notes");
-    assert_eq!(bench.update(), Some(Event::Updated));
+    assert_eq!(bench.update(), Some(WorkerEvent::Updated));
     assert_eq!(bench.shell(bench.worktree(), "cat notes notes.unpublished-1"), "theirs\n1");
 }
 
 #[test]
 fn what_looks_unfit_in_the_agents_own_commits_is_asked_about_once() {
-    let mut bench = Bench::new("", "");
+    let mut bench = TestRepos::new("", "");
     let asked = bench.agent(
         "touch work .env test.pem; git add -A; git commit -qm All; git rm -q .env; git commit -qm Oops",
     );
     assert_eq!(asked, [".env", "test.pem"].map(PathBuf::from));
     assert_eq!(bench.agent("git reset -q --soft origin/main; git commit -qm Work"), [] as [PathBuf; 0]);
-    assert_eq!((bench.hand_in(), bench.pushed_files().as_str()), (Ok(Event::Published), "test.pem work"));
+    assert_eq!(
+        (bench.hand_in(), bench.pushed_files().as_str()),
+        (Ok(WorkerEvent::Published), "test.pem work")
+    );
 }
 
 #[test]
 fn what_verify_mends_in_the_change_is_pushed_and_what_else_it_touches_is_not() {
-    let mut bench = Bench::new("echo 1 > lock", "verify = ['sh', '-c', 'echo tidy > work; echo 2 >> lock']");
+    let mut bench =
+        TestRepos::new("echo 1 > lock", "verify = ['sh', '-c', 'echo tidy > work; echo 2 >> lock']");
     bench.publish("echo untidy > work");
     assert_eq!(bench.shell("origin.git", &format!("git show {BRANCH}:work {BRANCH}:lock")), "tidy\n1");
 }
@@ -65,7 +69,7 @@ fn what_verify_mends_in_the_change_is_pushed_and_what_else_it_touches_is_not() {
 #[test]
 fn verify_sees_the_commit_and_ignored_files_and_its_own_files_are_never_committed() {
     let verify = "verify = ['sh', '-c', 'touch report; test -d node_modules -a -e cache && cat src/helper']";
-    let mut bench = Bench::new("printf 'node_modules/\\ncache\\n' > .gitignore", verify);
+    let mut bench = TestRepos::new("printf 'node_modules/\\ncache\\n' > .gitignore", verify);
     bench.agent(
         "mkdir src; touch work src/helper cache; ln -s /usr node_modules; git add work; git commit -qm Work",
     );
@@ -79,7 +83,7 @@ fn verify_sees_the_commit_and_ignored_files_and_its_own_files_are_never_committe
 
 #[test]
 fn files_that_a_killed_verification_had_set_aside_come_back() {
-    let mut bench = Bench::new("", "");
+    let mut bench = TestRepos::new("", "");
     bench.agent("mkdir notes; echo mine > notes/a; git commit -q --allow-empty -m Work");
     let git = crate::os::git::Git { dir: bench.worktree() };
     set_aside::untracked_files(&git).unwrap();
@@ -90,7 +94,7 @@ fn files_that_a_killed_verification_had_set_aside_come_back() {
 
 #[test]
 fn unfinished_work_travels_without_secrets_and_arrives_unchosen() {
-    let mut bench = Bench::new("", "");
+    let mut bench = TestRepos::new("", "");
     bench.agent(&format!("echo 1 > draft; {STRAYS}"));
     let git = crate::os::git::Git { dir: bench.worktree() };
     transfer::pack(&git).unwrap();
@@ -101,12 +105,12 @@ fn unfinished_work_travels_without_secrets_and_arrives_unchosen() {
 
 #[test]
 fn an_edit_that_git_overlooks_and_a_conflict_with_no_markers_go_back_to_the_agent() {
-    let mut bench = Bench::new("echo 1 | tee config old; printf '\\0a' > logo", "");
+    let mut bench = TestRepos::new("echo 1 | tee config old; printf '\\0a' > logo", "");
     bench.agent("git update-index --assume-unchanged config; echo 2 > config");
     assert!(bench.hand_in().unwrap_err().contains("overlook, and that would not be pushed: config."));
     bench.publish("git update-index --no-assume-unchanged config; printf '\\0b' > logo; echo 2 > old");
     bench.person("main", "printf '\\0c' > logo; rm old");
-    assert_eq!(bench.update(), Some(Event::Conflicted));
+    assert_eq!(bench.update(), Some(WorkerEvent::Conflicted));
     assert!(bench.hand_in().unwrap_err().contains("have not been resolved: logo, old."));
     bench.publish("printf '\\0bc' > logo; rm old");
     assert_eq!(bench.pushed_files(), "config logo");
@@ -114,14 +118,15 @@ fn an_edit_that_git_overlooks_and_a_conflict_with_no_markers_go_back_to_the_agen
 
 #[test]
 fn a_teammates_submodule_update_outlasts_a_merge_and_the_agents_own_is_committed() {
-    let pointer = |bench: &Bench, branch| bench.shell("origin.git", &format!("git rev-parse {branch}:lib"));
-    let mut bench = Bench::new(WITH_SUBMODULE, "");
+    let pointer =
+        |bench: &TestRepos, branch| bench.shell("origin.git", &format!("git rev-parse {branch}:lib"));
+    let mut bench = TestRepos::new(WITH_SUBMODULE, "");
     bench.publish("git submodule update -q --init; echo ours > price");
     bench.person("main", "git -C lib checkout -q origin/HEAD; echo theirs > price");
-    assert_eq!(bench.update(), Some(Event::Conflicted));
+    assert_eq!(bench.update(), Some(WorkerEvent::Conflicted));
     // The checkout is still at the old commit here, as when it cannot be updated.
     bench.shell(bench.worktree(), "echo both > price");
-    assert_eq!(bench.hand_in(), Ok(Event::Published));
+    assert_eq!(bench.hand_in(), Ok(WorkerEvent::Published));
     assert_eq!(pointer(&bench, BRANCH), pointer(&bench, "main"));
     bench.publish("echo more > price; git commit -qam Careless");
     assert_eq!(pointer(&bench, BRANCH), pointer(&bench, "main"));
@@ -136,11 +141,11 @@ fn a_teammates_submodule_update_outlasts_a_merge_and_the_agents_own_is_committed
 
 #[test]
 fn a_worktree_with_a_submodule_that_a_merge_left_behind_is_removed() {
-    let mut bench = Bench::new(WITH_SUBMODULE, "");
+    let mut bench = TestRepos::new(WITH_SUBMODULE, "");
     bench.publish("git submodule update -q --init; echo ours > price");
     bench.person("main", "git -C lib checkout -q origin/HEAD");
-    assert_eq!(bench.update(), Some(Event::Updated));
-    bench.job.worker.status = Status::Merged;
-    cleanup::tidy_up(&bench.context, &mut bench.job).unwrap();
+    assert_eq!(bench.update(), Some(WorkerEvent::Updated));
+    bench.job.worker.status = WorkerStatus::Merged;
+    cleanup::clean_up(&bench.context, &mut bench.job).unwrap();
     assert_eq!((bench.worktree().exists(), bench.job.work.in_status.kept_because), (false, None));
 }

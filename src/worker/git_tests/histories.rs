@@ -35,17 +35,17 @@ const BLUNDERS: [&str; 5] = [
 const KEEP_BOTH: &str = "for file in $(git diff --name-only --diff-filter=U); do [ ! -e $file ] || sed -i '/^[<=>]\\{7\\}/d' $file; done; git add -u";
 
 /// A person's change, with the commit that made it and a shell test of whether `$HEAD` still has it.
-struct Marker {
+struct MarkedLine {
     commit: String,
     test: String,
 }
 
 struct Play {
-    bench: Bench,
+    bench: TestRepos,
     random: Rng,
     is_careless: bool,
-    markers: Vec<Marker>,
-    tally: BTreeMap<&'static str, u32>,
+    markers: Vec<MarkedLine>,
+    totals: BTreeMap<&'static str, u32>,
 }
 
 #[test]
@@ -53,19 +53,19 @@ fn no_history_undoes_a_persons_change_unnoticed() {
     let seeds = std::env::var("GIT_SEEDS").unwrap_or(SEEDS.into());
     let [first, end] =
         <[&str; 2]>::from(seeds.split_once("..").unwrap()).map(|it| it.parse::<u64>().unwrap());
-    let mut tally = BTreeMap::<&str, u32>::new();
+    let mut totals = BTreeMap::<&str, u32>::new();
     for seed in first..end {
         eprintln!("=== seed {seed}");
-        let (bench, random) = (Bench::new(START, ""), Rng::with_seed(seed));
-        let mut play = Play { bench, random, is_careless: seed % 2 == 1, markers: Vec::new(), tally };
+        let (bench, random) = (TestRepos::new(START, ""), Rng::with_seed(seed));
+        let mut play = Play { bench, random, is_careless: seed % 2 == 1, markers: Vec::new(), totals };
         play.bench.publish("echo 1 > work");
         (0..ROUNDS).for_each(|round| play.round(round));
-        tally = play.tally;
+        totals = play.totals;
     }
-    println!("{tally:?}");
+    println!("{totals:?}");
     // A worker that never pushed, or always asked a person, would pass too.
     for what in ["pushed whole", "held", "sent back", "updated", "verified a push"] {
-        assert!(tally.contains_key(what), "it never happened: {what}");
+        assert!(totals.contains_key(what), "it never happened: {what}");
     }
 }
 
@@ -106,21 +106,21 @@ impl Play {
             _ => (format!("rm old-{number}"), format!("! git cat-file -e $HEAD:old-{number}")),
         };
         self.bench.person(branch, &script);
-        self.markers.push(Marker { commit: self.bench.shell("person", "git rev-parse HEAD"), test });
+        self.markers.push(MarkedLine { commit: self.bench.shell("person", "git rev-parse HEAD"), test });
     }
 
     /// Goes on until the work is pushed, with an agent that resolves conflicts and insists on all else.
-    fn settle(&mut self, mut event: Event) {
-        while ![Event::Published, Event::Updated].contains(&event) {
+    fn settle(&mut self, mut event: WorkerEvent) {
+        while ![WorkerEvent::Published, WorkerEvent::Updated].contains(&event) {
             match event {
-                Event::Conflicted => drop(self.bench.agent(KEEP_BOTH)),
-                Event::PushedTo => self.count("verified a push"),
-                Event::VerificationFailed { .. } if self.is_careless => self.count("sent back"),
+                WorkerEvent::Conflicted => drop(self.bench.agent(KEEP_BOTH)),
+                WorkerEvent::PushedTo => self.count("verified a push"),
+                WorkerEvent::VerificationFailed { .. } if self.is_careless => self.count("sent back"),
                 other => panic!("{other:?}: {:?}", self.bench.job.work.feedback),
             }
             event = self.bench.hand_in().unwrap();
         }
-        if event == Event::Updated {
+        if event == WorkerEvent::Updated {
             self.count("updated");
         }
         self.judge();
@@ -128,7 +128,7 @@ impl Play {
 
     /// A commit that the branch descends from will never be merged again, so its change must be there now.
     fn judge(&mut self) {
-        let check = |Marker { commit, test }: &Marker| {
+        let check = |MarkedLine { commit, test }: &MarkedLine| {
             format!(
                 "if git merge-base --is-ancestor {commit} $HEAD; then ({test}) 2> /dev/null || echo '{test}'; fi\n"
             )
@@ -141,6 +141,6 @@ impl Play {
     }
 
     fn count(&mut self, what: &'static str) {
-        *self.tally.entry(what).or_default() += 1;
+        *self.totals.entry(what).or_default() += 1;
     }
 }

@@ -13,24 +13,24 @@ use tempfile::TempDir;
 use super::git::commit::{left_out, submodules};
 use super::git::doubtful_files::DoubtfulFiles;
 use super::git::history;
-use super::git::tree::Tree;
+use super::git::worktree::Worktree;
 use super::model::job::Job;
-use super::model::machine::Event;
+use super::model::machine::WorkerEvent;
 use super::model::progress::Progress;
 use super::model::work::Work;
 use super::patrol::approval::PushedChange;
+use super::patrol::checkout;
 use super::patrol::publish::{self, Publication};
-use super::patrol::rig_workers::Crew;
-use super::patrol::worktree;
+use super::patrol::rig_workers::RigWorkers;
 use super::step::verification;
-use crate::agent::model::assignment::Outcome;
+use crate::agent::model::assignment::StepOutcome;
 use crate::context::Context;
-use crate::github::{GitHub, Reply, Request, Transport};
+use crate::github::{ApiReply, ApiRequest, GitHub, Transport};
 use crate::os::clock;
 use crate::rig::Rig;
-use crate::rig::status::Standing;
+use crate::rig::status::RigStatus;
 use crate::store::Store;
-use crate::store::workers::{Status, Worker};
+use crate::store::workers::{Worker, WorkerStatus};
 use crate::town::Town;
 use crate::town::config::Config;
 
@@ -45,7 +45,7 @@ git config core.autocrlf false; git config rerere.enabled false; git config gc.a
 struct NoGitHub;
 
 impl Transport for NoGitHub {
-    fn send(&self, request: &Request) -> Result<Reply, String> {
+    fn send(&self, request: &ApiRequest) -> Result<ApiReply, String> {
         panic!("GitHub was asked for {}", request.path)
     }
 
@@ -55,7 +55,7 @@ impl Transport for NoGitHub {
 }
 
 /// One worker whose pull request is open, its remote, and a person's clone.
-struct Bench {
+struct TestRepos {
     context: Context,
     job: Job,
     folder: TempDir,
@@ -74,31 +74,34 @@ fn try_shell(dir: &Path, script: &str, variables: &[(&str, &str)]) -> Option<Str
     output.status.success().then(|| String::from_utf8_lossy(&output.stdout).trim().into())
 }
 
-impl Bench {
+impl TestRepos {
     /// `start` is a script that makes the repository's first files, and `keys` go in the rig's table.
-    fn new(start: &str, keys: &str) -> Bench {
+    fn new(start: &str, keys: &str) -> TestRepos {
         let folder = tempfile::tempdir().unwrap();
         try_shell(folder.path(), SETUP, &[("START", start)]).unwrap();
         let (town, _) = Town::create(&folder.path().join("town")).unwrap();
         let table = format!("[rigs.shop]\nrepo = 'o/n'\npath = '{}/clone'\n{keys}", folder.path().display());
         std::fs::write(town.config_file(), table).unwrap();
         let config = Arc::new(Config::read(&town).unwrap());
-        let (rig, status, since) = ("shop".into(), Status::Verifying, clock::now());
+        let (rig, status, since) = ("shop".into(), WorkerStatus::Verifying, clock::now());
         let worker = Worker { rig, issue: 1, status, since, pr: Some(1), reason: None, told: None };
         let job = Job { worker, work: Work { base: "main".into(), ..Work::default() } };
-        let mut bench = Bench { context: Context::of(town, config, Store::in_memory()), job, folder };
-        bench.with_crew(|crew, job| {
-            let tree = worktree::tree_of(&crew, job).unwrap();
+        let mut bench = TestRepos { context: Context::of(town, config, Store::in_memory()), job, folder };
+        bench.with_crew(|workers, job| {
+            let tree = checkout::open(&workers, job).unwrap();
             history::note_base(&tree, &tree.clone.base_tip("main").unwrap(), &mut job.work).unwrap();
         });
         bench
     }
 
-    fn with_crew<T>(&mut self, action: impl FnOnce(&Crew, &mut Job) -> T) -> T {
+    fn with_crew<T>(&mut self, action: impl FnOnce(&RigWorkers, &mut Job) -> T) -> T {
         let (context, rig) = (&self.context, Rig::find(&self.context.config, "shop").unwrap());
         let github = &GitHub::new(Box::new(NoGitHub), &context.store, "o/n");
-        let standing = Standing::of(context, rig).unwrap();
-        action(&Crew { context, rig, github, standing, base: "main".into(), login: None }, &mut self.job)
+        let rig_status = RigStatus::of(context, rig).unwrap();
+        action(
+            &RigWorkers { context, rig, github, rig_status, base: "main".into(), login: None },
+            &mut self.job,
+        )
     }
 
     fn worktree(&self) -> PathBuf {
@@ -107,7 +110,7 @@ impl Bench {
 
     /// Runs a step of the agent. Returns the files that it would be asked about.
     fn agent(&mut self, script: &str) -> Vec<PathBuf> {
-        let tree: Tree = self.with_crew(|crew, job| worktree::tree_of(&crew, job).unwrap());
+        let tree: Worktree = self.with_crew(|workers, job| checkout::open(&workers, job).unwrap());
         submodules::catch_up(&tree.git).unwrap();
         left_out::note_step_begins(&tree.git).unwrap();
         try_shell(&tree.git.dir, script, &[]).unwrap();
@@ -127,15 +130,15 @@ impl Bench {
     }
 
     /// Verifies and publishes, as often as a merge makes that necessary. The error is the verification's objection.
-    fn hand_in(&mut self) -> Result<Event, String> {
+    fn hand_in(&mut self) -> Result<WorkerEvent, String> {
         loop {
             let verified = match verification::run(&self.context, &self.job, |_| {}).unwrap() {
-                Outcome::Done(commit) => commit,
-                Outcome::Objected(output) => return Err(output),
+                StepOutcome::Done(commit) => commit,
+                StepOutcome::Objected(output) => return Err(output),
                 other => panic!("{other:?}"),
             };
             if let Publication::Settled(event) =
-                self.with_crew(|crew, job| publish::publish(&crew, job, &verified).unwrap())
+                self.with_crew(|workers, job| publish::publish(&workers, job, &verified).unwrap())
             {
                 return Ok(event);
             }
@@ -145,12 +148,12 @@ impl Bench {
     #[track_caller]
     fn publish(&mut self, script: &str) {
         self.agent(script);
-        assert_eq!(self.hand_in(), Ok(Event::Published));
+        assert_eq!(self.hand_in(), Ok(WorkerEvent::Published));
     }
 
     /// `None` if the branch is up to date.
-    fn update(&mut self) -> Option<Event> {
-        match self.with_crew(|crew, job| publish::update(&crew, job).unwrap()) {
+    fn update(&mut self) -> Option<WorkerEvent> {
+        match self.with_crew(|workers, job| publish::update(&workers, job).unwrap()) {
             Progress::Event(event) => Some(event),
             Progress::Wait(_) => None,
         }

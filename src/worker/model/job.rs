@@ -6,9 +6,9 @@ use std::time::Duration;
 use anyhow::{Context as _, Result};
 use serde_json::json;
 
-use super::machine::{self, Event, Transition};
-use super::work::{InStatus, Wait, Work};
-use super::{remarks, remote_step};
+use super::machine::{self, Transition, WorkerEvent};
+use super::work::{StatusData, Wait, Work};
+use super::{comments, remote_step};
 use crate::address::{self, DAEMON, DEACON};
 use crate::agent::model::assignment::Assignment;
 use crate::agent::model::record::{Intent, Record};
@@ -18,11 +18,11 @@ use crate::os::clock;
 use crate::os::git::recorder::GitRecorder;
 use crate::rig::Rig;
 use crate::store::Unreadable;
-use crate::store::escalations::Concern;
-use crate::store::workers::{Status, Worker};
+use crate::store::escalations::EscalationDraft;
+use crate::store::workers::{Worker, WorkerStatus};
 use crate::town::Town;
 use crate::town::lock::Lock;
-use crate::town::pause::Scope;
+use crate::town::pause::PauseScope;
 
 #[derive(Clone, PartialEq)]
 pub struct Job {
@@ -37,7 +37,7 @@ pub struct JobLock {
 }
 
 /// Where one worker's files are.
-pub struct Places {
+pub struct WorkerPaths {
     pub folder: PathBuf,
     pub tree: PathBuf,
     /// A reviewer's copy.
@@ -82,7 +82,7 @@ impl Job {
     }
 
     /// `None` while somebody else is busy with it.
-    pub fn try_hold(context: &Context, rig: &str, issue: u32) -> Result<Option<(JobLock, Job)>> {
+    pub fn try_lock_and_load(context: &Context, rig: &str, issue: u32) -> Result<Option<(JobLock, Job)>> {
         let Some(lock) = Job::lock(&context.town, rig, issue, Duration::ZERO)? else { return Ok(None) };
         Ok(Job::load(context, rig, issue)?.map(|job| (lock, job)))
     }
@@ -100,11 +100,11 @@ impl Job {
         format!("gt/issue-{}", self.worker.issue)
     }
 
-    pub fn places(&self, town: &Town) -> Places {
+    pub fn places(&self, town: &Town) -> WorkerPaths {
         let folder = town.worker_folder(&self.worker.rig, self.worker.issue);
         let [tree, review, issue_file, feedback_file] =
             ["tree", "review", "issue.md", "feedback.md"].map(|name| folder.join(name));
-        Places { folder, tree, review, issue_file, feedback_file }
+        WorkerPaths { folder, tree, review, issue_file, feedback_file }
     }
 
     /// Its pull request's page, else its issue's.
@@ -115,7 +115,7 @@ impl Job {
 
     /// Whether there is nothing left to do for it, on this machine or on GitHub.
     pub fn is_settled(&self) -> bool {
-        let InStatus { is_tidied, must_close_issue, .. } = self.work.in_status;
+        let StatusData { is_tidied, must_close_issue, .. } = self.work.in_status;
         self.worker.status.is_final() && is_tidied && !must_close_issue && self.work.unposted.is_empty()
     }
 
@@ -127,7 +127,7 @@ impl Job {
     }
 
     /// Stores the next status with all that has been changed in `self`, and ends the step that it had.
-    pub fn apply(&mut self, context: &Context, event: &Event) -> Result<()> {
+    pub fn apply(&mut self, context: &Context, event: &WorkerEvent) -> Result<()> {
         let (store, from) = (&context.store, self.worker.status);
         let limit =
             Rig::named(&context.config, &self.worker.rig).map_or(0, |rig| rig.settings.max_attempts());
@@ -135,20 +135,21 @@ impl Job {
             .with_context(|| format!("{} is {from}, where {event:?} cannot happen", self.name()))?;
         let mut after = self.clone();
         match event {
-            Event::Retried => (after.work, after.worker.pr) = (after.work.for_retry(), None),
-            Event::Reopened => (after.work, after.worker.pr) = (after.work.for_reopening(), None),
+            WorkerEvent::Retried => (after.work, after.worker.pr) = (after.work.for_retry(), None),
+            WorkerEvent::Reopened => (after.work, after.worker.pr) = (after.work.for_reopening(), None),
             _ => {}
         }
         (after.worker.status, after.worker.since) = (status, clock::now());
-        after.worker.reason = matches!(status, Status::Failed | Status::Cancelled).then(|| reason.clone());
+        after.worker.reason =
+            matches!(status, WorkerStatus::Failed | WorkerStatus::Cancelled).then(|| reason.clone());
         after.work.attempts = attempts;
-        after.work.in_status = InStatus {
-            is_next: *event == Event::Updated,
-            must_close_issue: status == Status::Merged,
-            ..InStatus::default()
+        after.work.in_status = StatusData {
+            is_next: *event == WorkerEvent::Updated,
+            must_close_issue: status == WorkerStatus::Merged,
+            ..StatusData::default()
         };
-        if status == Status::Failed && !after.work.repo_key.is_empty() {
-            after.work.unposted.push(remarks::on_failure(&context.town, &after, &reason));
+        if status == WorkerStatus::Failed && !after.work.repo_key.is_empty() {
+            after.work.unposted.push(comments::on_failure(&context.town, &after, &reason));
         }
         store.durably(|| {
             after.save(context)?;
@@ -159,12 +160,12 @@ impl Job {
         })?;
         *self = after;
         if context.config.settings.fleet.is_some() {
-            context.town.fleet_bell().ring();
+            context.town.fleet_pipe().wake();
         }
         Ok(())
     }
 
-    pub fn record(&self, context: &Context, from: Option<Status>, reason: &str) -> Result<()> {
+    pub fn record(&self, context: &Context, from: Option<WorkerStatus>, reason: &str) -> Result<()> {
         let Worker { rig, issue, status, pr, .. } = &self.worker;
         let details = json!({ "rig": rig, "issue": issue, "from": from, "to": status, "pr": pr });
         let line = format!("{} is {status}: {reason}", self.name());
@@ -194,7 +195,7 @@ impl Job {
     ) -> Result<()> {
         let address = self.address();
         let alert = Alert { condition, agent: Some(&address), title, advice };
-        let concern = Concern { link: self.link(context), ..alert.into_concern() };
+        let concern = EscalationDraft { link: self.link(context), ..alert.into_concern() };
         notify::raise(context, DAEMON, Severity::High, &concern).map(drop)
     }
 
@@ -206,7 +207,7 @@ impl Job {
 /// Asked before every step, since a pass over the workers can take minutes.
 pub fn is_halted(Context { town, store, .. }: &Context) -> Result<bool> {
     let is_down = store.get_or_default::<Record>(DEACON)?.intent == Intent::Down;
-    Ok(is_down || town.is_paused(Scope::Town) || town.is_paused(Scope::Deacon))
+    Ok(is_down || town.is_paused(PauseScope::Town) || town.is_paused(PauseScope::Deacon))
 }
 
 pub fn jobs_of(context: &Context, rig: Rig) -> Result<Vec<Job>> {

@@ -4,19 +4,20 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::store::workers::Status;
-use crate::store::workers::Status::*;
+use crate::store::workers::WorkerStatus;
+use crate::store::workers::WorkerStatus::*;
 use crate::text;
 
 /// Neither costs a model call, and a busy base or a bad hour at GitHub is not the worker's fault.
 const UPDATES_ALLOWED: u32 = 30;
 const DECLINES_ALLOWED: u32 = 10;
 
-const WAITING: &[Status] = &[WaitingCi, WaitingReview, WaitingAddress, WaitingMerge];
-const MAY_MEET_A_CONFLICT: &[Status] = &[Verifying, WaitingCi, WaitingReview, WaitingAddress, WaitingMerge];
+const WAITING: &[WorkerStatus] = &[WaitingCi, WaitingReview, WaitingAddress, WaitingMerge];
+const MAY_MEET_A_CONFLICT: &[WorkerStatus] =
+    &[Verifying, WaitingCi, WaitingReview, WaitingAddress, WaitingMerge];
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Event {
+pub enum WorkerEvent {
     Prepared,
     /// The agent has done a step that changes the code.
     Finished,
@@ -50,7 +51,7 @@ pub enum Event {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Loop {
+pub enum RetryLoop {
     Verification,
     Ci,
     Conflict,
@@ -61,62 +62,71 @@ pub enum Loop {
 }
 
 /// How often each loop has been entered.
-pub type Attempts = BTreeMap<Loop, u32>;
+pub type Attempts = BTreeMap<RetryLoop, u32>;
 
 #[derive(Debug, PartialEq)]
 pub struct Transition {
-    pub status: Status,
+    pub status: WorkerStatus,
     pub attempts: Attempts,
     /// For the events, and for good if the status is `failed` or `cancelled`.
     pub reason: String,
 }
 
 /// `None` where the event cannot happen in that status. `limit` is the rig's `max_attempts`.
-pub fn next(from: Status, event: &Event, attempts: &Attempts, limit: u32) -> Option<Transition> {
-    let among = |statuses: &[Status]| statuses.contains(&from);
+pub fn next(from: WorkerStatus, event: &WorkerEvent, attempts: &Attempts, limit: u32) -> Option<Transition> {
+    let among = |statuses: &[WorkerStatus]| statuses.contains(&from);
     let (is_possible, status, entered, reason): (_, _, _, &str) = match event {
-        Event::Prepared => (from == Claimed, Implementing, None, "its worktree is ready"),
-        Event::Finished => (
+        WorkerEvent::Prepared => (from == Claimed, Implementing, None, "its worktree is ready"),
+        WorkerEvent::Finished => (
             among(&[Implementing, FixingCi, ResolvingConflict, InAddress]),
             Verifying,
             None,
             "its agent is done",
         ),
-        Event::VerificationFailed { has_pull } => {
+        WorkerEvent::VerificationFailed { has_pull } => {
             let mending = if *has_pull { FixingCi } else { Implementing };
-            (from == Verifying, mending, Some(Loop::Verification), "verification failed")
+            (from == Verifying, mending, Some(RetryLoop::Verification), "verification failed")
         }
-        Event::Published => (from == Verifying, WaitingCi, None, "it is verified and pushed"),
-        Event::CiPassed => (from == WaitingCi, WaitingReview, None, "the checks have passed"),
-        Event::CiFailed => (among(WAITING), FixingCi, Some(Loop::Ci), "CI failed"),
-        Event::CiRestarted => {
+        WorkerEvent::Published => (from == Verifying, WaitingCi, None, "it is verified and pushed"),
+        WorkerEvent::CiPassed => (from == WaitingCi, WaitingReview, None, "the checks have passed"),
+        WorkerEvent::CiFailed => (among(WAITING), FixingCi, Some(RetryLoop::Ci), "CI failed"),
+        WorkerEvent::CiRestarted => {
             (among(WAITING), WaitingCi, None, "there is a new commit, or a check runs again")
         }
-        Event::PushedTo => (among(WAITING), Verifying, None, "somebody else has pushed to its branch"),
-        Event::Conflicted => {
-            (among(MAY_MEET_A_CONFLICT), ResolvingConflict, Some(Loop::Conflict), "the branch had a conflict")
+        WorkerEvent::PushedTo => (among(WAITING), Verifying, None, "somebody else has pushed to its branch"),
+        WorkerEvent::Conflicted => (
+            among(MAY_MEET_A_CONFLICT),
+            ResolvingConflict,
+            Some(RetryLoop::Conflict),
+            "the branch had a conflict",
+        ),
+        WorkerEvent::Updated => {
+            (among(WAITING), WaitingCi, Some(RetryLoop::Update), "the branch fell behind its base")
         }
-        Event::Updated => (among(WAITING), WaitingCi, Some(Loop::Update), "the branch fell behind its base"),
-        Event::ReviewBegun => (from == WaitingReview, InReview, Some(Loop::Review), "a review was needed"),
-        Event::Reviewed => (among(&[WaitingReview, InReview]), WaitingAddress, None, "it has been reviewed"),
-        Event::ReviewLapsed => {
+        WorkerEvent::ReviewBegun => {
+            (from == WaitingReview, InReview, Some(RetryLoop::Review), "a review was needed")
+        }
+        WorkerEvent::Reviewed => {
+            (among(&[WaitingReview, InReview]), WaitingAddress, None, "it has been reviewed")
+        }
+        WorkerEvent::ReviewLapsed => {
             (from == WaitingMerge, WaitingReview, None, "it has no review that still holds")
         }
-        Event::Commented => (from == WaitingMerge, WaitingAddress, None, "there are new comments"),
-        Event::AddressBegun => {
-            (from == WaitingAddress, InAddress, Some(Loop::Address), "changes were asked for")
+        WorkerEvent::Commented => (from == WaitingMerge, WaitingAddress, None, "there are new comments"),
+        WorkerEvent::AddressBegun => {
+            (from == WaitingAddress, InAddress, Some(RetryLoop::Address), "changes were asked for")
         }
-        Event::NothingToAddress => {
+        WorkerEvent::NothingToAddress => {
             (from == WaitingAddress, WaitingMerge, None, "there is nothing to address")
         }
-        Event::GateOpen => (from == WaitingMerge, Merging, None, "the gate is open"),
-        Event::GateClosed => (from == Merging, WaitingMerge, None, "the gate closed at the last look"),
-        Event::Declined(why) => (from == Merging, WaitingMerge, Some(Loop::Merge), why),
-        Event::Landed => (from != Merged, Merged, None, "its pull request is merged"),
-        Event::Failure(why) => (!from.is_final(), Failed, None, why),
-        Event::Withdrawn(why) => (!from.is_final() || from == Failed, Cancelled, None, why),
-        Event::Retried => (among(&[Failed, Cancelled]), Claimed, None, "it starts again"),
-        Event::Reopened => (from == Merged, Claimed, None, "its issue was reopened"),
+        WorkerEvent::GateOpen => (from == WaitingMerge, Merging, None, "the gate is open"),
+        WorkerEvent::GateClosed => (from == Merging, WaitingMerge, None, "the gate closed at the last look"),
+        WorkerEvent::Declined(why) => (from == Merging, WaitingMerge, Some(RetryLoop::Merge), why),
+        WorkerEvent::Landed => (from != Merged, Merged, None, "its pull request is merged"),
+        WorkerEvent::Failure(why) => (!from.is_final(), Failed, None, why),
+        WorkerEvent::Withdrawn(why) => (!from.is_final() || from == Failed, Cancelled, None, why),
+        WorkerEvent::Retried => (among(&[Failed, Cancelled]), Claimed, None, "it starts again"),
+        WorkerEvent::Reopened => (from == Merged, Claimed, None, "its issue was reopened"),
     };
     let mut after = Transition { status, attempts: attempts.clone(), reason: reason.into() };
     after.attempts.retain(|counted, _| !ends_loop(event, *counted));
@@ -132,29 +142,29 @@ pub fn next(from: Status, event: &Event, attempts: &Attempts, limit: u32) -> Opt
     is_possible.then_some(after)
 }
 
-fn ends_loop(event: &Event, counted: Loop) -> bool {
-    matches!(event, Event::Retried | Event::Reopened)
-        || (*event == Event::Published && counted == Loop::Verification)
+fn ends_loop(event: &WorkerEvent, counted: RetryLoop) -> bool {
+    matches!(event, WorkerEvent::Retried | WorkerEvent::Reopened)
+        || (*event == WorkerEvent::Published && counted == RetryLoop::Verification)
         // Each push needs a review, and a person's pushes are not the agent's attempts.
-        || (*event == Event::PushedTo && counted == Loop::Review)
+        || (*event == WorkerEvent::PushedTo && counted == RetryLoop::Review)
 }
 
-fn allowance(entered: Loop, limit: u32) -> u32 {
+fn allowance(entered: RetryLoop, limit: u32) -> u32 {
     match entered {
-        Loop::Verification | Loop::Ci | Loop::Conflict | Loop::Address => limit,
+        RetryLoop::Verification | RetryLoop::Ci | RetryLoop::Conflict | RetryLoop::Address => limit,
         // The first, and one after each change that the other loops allow.
-        Loop::Review => limit.saturating_mul(3).saturating_add(1),
-        Loop::Update => UPDATES_ALLOWED,
-        Loop::Merge => DECLINES_ALLOWED,
+        RetryLoop::Review => limit.saturating_mul(3).saturating_add(1),
+        RetryLoop::Update => UPDATES_ALLOWED,
+        RetryLoop::Merge => DECLINES_ALLOWED,
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::Event::*;
+    use super::WorkerEvent::*;
     use super::*;
 
-    const STATUSES: [Status; 15] = [
+    const STATUSES: [WorkerStatus; 15] = [
         Claimed,
         Implementing,
         Verifying,
@@ -172,7 +182,7 @@ mod tests {
         Cancelled,
     ];
 
-    fn events() -> Vec<Event> {
+    fn events() -> Vec<WorkerEvent> {
         let why = String::new;
         vec![
             Prepared,
@@ -203,13 +213,16 @@ mod tests {
         ]
     }
 
-    fn play(events: &[Event]) -> Transition {
+    fn play(events: &[WorkerEvent]) -> Transition {
         let start = Transition { status: Claimed, attempts: Attempts::new(), reason: String::new() };
         events.iter().fold(start, |now, event| next(now.status, event, &now.attempts, 2).unwrap())
     }
 
     /// Where `from` leads by the events that `is_taken` picks, in any number of steps but none.
-    fn reachable(from: Status, is_taken: impl Fn(&Event, &Transition) -> bool) -> Vec<Status> {
+    fn reachable(
+        from: WorkerStatus,
+        is_taken: impl Fn(&WorkerEvent, &Transition) -> bool,
+    ) -> Vec<WorkerStatus> {
         let (mut found, mut pending) = (Vec::new(), vec![from]);
         while let Some(status) = pending.pop() {
             for event in events() {
@@ -223,7 +236,7 @@ mod tests {
         found
     }
 
-    fn goes_on(event: &Event) -> bool {
+    fn goes_on(event: &WorkerEvent) -> bool {
         !matches!(event, Retried | Reopened)
     }
 
@@ -250,7 +263,7 @@ mod tests {
     #[test]
     fn no_agent_is_run_twice_in_one_status_without_using_up_an_attempt() {
         for status in [Implementing, FixingCi, ResolvingConflict, InReview, InAddress] {
-            let is_free = |event: &Event, step: &Transition| goes_on(event) && step.attempts.is_empty();
+            let is_free = |event: &WorkerEvent, step: &Transition| goes_on(event) && step.attempts.is_empty();
             assert!(!reachable(status, is_free).contains(&status), "{status}");
         }
     }

@@ -1,9 +1,9 @@
 //! What is stored about a worker, and how it moves from one status to the next.
 
+pub mod comments;
 pub mod job;
 pub mod machine;
 pub mod progress;
-pub mod remarks;
 pub mod remote_step;
 pub mod step_kind;
 pub mod work;

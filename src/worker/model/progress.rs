@@ -1,10 +1,10 @@
 //! The result of one check on a worker.
 
-use super::machine::Event;
+use super::machine::WorkerEvent;
 use super::work::Wait;
 
 /// What came of one look at a worker.
 pub enum Progress {
-    Event(Event),
+    Event(WorkerEvent),
     Wait(Option<Wait>),
 }

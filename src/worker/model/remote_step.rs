@@ -4,18 +4,19 @@
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::step_kind::Duty;
-use crate::agent::model::assignment::Outcome;
+use super::step_kind::StepKind;
+use crate::agent::model::assignment::StepOutcome;
 use crate::os::moment::Moment;
 use crate::store::{Document, Store};
 use crate::text;
 
 /// All that a host is told. It holds no command, no path of a program and no credential.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Task {
+pub struct StepTask {
     pub rig: String,
     pub issue: u32,
-    pub duty: Duty,
+    #[serde(rename = "duty")]
+    pub step_kind: StepKind,
     pub title: String,
     pub base: String,
     pub issue_text: String,
@@ -26,18 +27,19 @@ pub struct Task {
     pub merging: Option<String>,
 }
 
-impl Document for Task {
+impl Document for StepTask {
     const KIND: &'static str = "task";
 }
 
-/// Stored under the worker's address, beside its `Task`.
+/// Stored under the worker's address, beside its `StepTask`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Errand {
+pub struct RemoteStep {
     /// Names its message in the queue.
     pub ticket: String,
     /// When the worker entered the status that this is for.
     pub given_for: Moment,
-    pub duty: Duty,
+    #[serde(rename = "duty")]
+    pub step_kind: StepKind,
     pub is_heavy: bool,
     /// The head of the town's worktree when it left.
     pub left_at: String,
@@ -48,19 +50,19 @@ pub struct Errand {
     pub handed_in: Option<String>,
     /// Attempts that ended with their host's death or fault.
     pub losses: u32,
-    pub state: Whereabouts,
+    pub state: RemoteStepState,
 }
 
-impl Document for Errand {
+impl Document for RemoteStep {
     const KIND: &'static str = "errand";
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Whereabouts {
+pub enum RemoteStepState {
     Queued { since: Moment },
     Held(Holder),
-    Over(Ending),
+    Over(AttemptEnding),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -74,11 +76,11 @@ pub struct Holder {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Ending {
+pub enum AttemptEnding {
     /// With no verification for a review, or if the agent gave up.
     Finished {
-        outcome: Outcome,
-        verification: Option<Outcome>,
+        outcome: StepOutcome,
+        verification: Option<StepOutcome>,
     },
     /// The worker has failed, as it would have on any machine.
     Failed(String),
@@ -88,10 +90,10 @@ pub enum Ending {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Report {
+pub struct AttemptReport {
     pub address: String,
     pub fence: u64,
-    pub ending: Ending,
+    pub ending: AttemptEnding,
     /// What was pushed to the attempt's ref.
     pub commit: Option<String>,
 }
@@ -106,16 +108,16 @@ pub fn is_commit(text: &str) -> bool {
 }
 
 pub fn withdraw(store: &Store, address: &str) -> Result<()> {
-    store.delete::<Errand>(address).and(store.delete::<Task>(address)).map(drop)
+    store.delete::<RemoteStep>(address).and(store.delete::<StepTask>(address)).map(drop)
 }
 
-impl Errand {
+impl RemoteStep {
     pub fn holder(&self) -> Option<&Holder> {
-        if let Whereabouts::Held(holder) = &self.state { Some(holder) } else { None }
+        if let RemoteStepState::Held(holder) = &self.state { Some(holder) } else { None }
     }
 
     pub fn queued_since(&self) -> Option<Moment> {
-        if let Whereabouts::Queued { since } = self.state { Some(since) } else { None }
+        if let RemoteStepState::Queued { since } = self.state { Some(since) } else { None }
     }
 
     /// When it was queued, or taken.
@@ -124,11 +126,11 @@ impl Errand {
     }
 
     pub fn is_over(&self) -> bool {
-        matches!(self.state, Whereabouts::Over(_))
+        matches!(self.state, RemoteStepState::Over(_))
     }
 
     /// False, and nothing changes, unless the report is of the attempt that holds it.
-    pub fn take_report(&mut self, report: &Report, attempts_allowed: u32, now: Moment) -> bool {
+    pub fn take_report(&mut self, report: &AttemptReport, attempts_allowed: u32, now: Moment) -> bool {
         if self.holder().is_none_or(|holder| holder.fence != report.fence) {
             return false;
         }
@@ -136,10 +138,10 @@ impl Errand {
         // Its message is still out with that host, and would not be offered again before the host's timeout.
         self.ticket = new_ticket();
         match &report.ending {
-            Ending::GivenBack => self.state = Whereabouts::Queued { since: now },
-            Ending::Fault(why) => self.lose(&format!("could not do it: {why}"), attempts_allowed, now),
-            ending @ (Ending::Finished { .. } | Ending::Failed(_)) => {
-                self.state = Whereabouts::Over(ending.clone());
+            AttemptEnding::GivenBack => self.state = RemoteStepState::Queued { since: now },
+            AttemptEnding::Fault(why) => self.lose(&format!("could not do it: {why}"), attempts_allowed, now),
+            ending @ (AttemptEnding::Finished { .. } | AttemptEnding::Failed(_)) => {
+                self.state = RemoteStepState::Over(ending.clone());
             }
         }
         true
@@ -149,12 +151,13 @@ impl Errand {
     pub fn lose(&mut self, how: &str, attempts_allowed: u32, now: Moment) {
         self.losses += 1;
         self.state = if self.losses < attempts_allowed {
-            Whereabouts::Queued { since: now }
+            RemoteStepState::Queued { since: now }
         } else {
             let attempts = text::count(self.losses as usize, "attempt");
-            let ending =
-                Ending::Failed(format!("its step was lost in {attempts}; in the last, the host {how}"));
-            Whereabouts::Over(ending)
+            let ending = AttemptEnding::Failed(format!(
+                "its step was lost in {attempts}; in the last, the host {how}"
+            ));
+            RemoteStepState::Over(ending)
         };
     }
 }
@@ -163,16 +166,16 @@ impl Errand {
 mod tests {
     use super::*;
 
-    fn held(fence: u64) -> Whereabouts {
-        Whereabouts::Held(Holder { host_id: "1".into(), host: "one".into(), fence, since: Moment::at(0) })
+    fn held(fence: u64) -> RemoteStepState {
+        RemoteStepState::Held(Holder { host_id: "1".into(), host: "one".into(), fence, since: Moment::at(0) })
     }
 
-    fn errand() -> Errand {
+    fn remote_step() -> RemoteStep {
         let (ticket, left_at, left_with, handed_in, losses, is_heavy) = Default::default();
-        Errand {
+        RemoteStep {
             ticket,
             given_for: Moment::at(0),
-            duty: Duty::Fix,
+            step_kind: StepKind::Fix,
             is_heavy,
             left_at,
             left_with,
@@ -182,38 +185,46 @@ mod tests {
         }
     }
 
-    fn report(fence: u64, ending: Ending) -> Report {
-        Report { address: "shop/1".into(), fence, ending, commit: Some(fence.to_string().repeat(40)) }
+    fn report(fence: u64, ending: AttemptEnding) -> AttemptReport {
+        AttemptReport { address: "shop/1".into(), fence, ending, commit: Some(fence.to_string().repeat(40)) }
     }
 
     #[test]
     fn only_the_holder_reports_and_only_once() {
-        let mut errand = errand();
-        let taken = [1, 3, 2, 2]
-            .map(|fence| errand.take_report(&report(fence, Ending::Failed("x".into())), 3, Moment::at(1)));
+        let mut remote_step = remote_step();
+        let taken = [1, 3, 2, 2].map(|fence| {
+            remote_step.take_report(&report(fence, AttemptEnding::Failed("x".into())), 3, Moment::at(1))
+        });
         assert_eq!(taken, [false, false, true, false]);
-        assert_eq!((errand.is_over(), errand.handed_in), (true, Some("2".repeat(40))));
+        assert_eq!((remote_step.is_over(), remote_step.handed_in), (true, Some("2".repeat(40))));
     }
 
     #[test]
     fn faults_and_deaths_are_counted_and_a_drain_is_not() {
-        let mut errand = errand();
-        for ending in [Ending::GivenBack, Ending::Fault("x".into()), Ending::GivenBack, Ending::GivenBack] {
-            assert!(errand.take_report(&report(2, ending), 2, Moment::at(1)));
-            assert_eq!(errand.queued_since(), Some(Moment::at(1)));
-            errand.state = held(2);
+        let mut remote_step = remote_step();
+        for ending in [
+            AttemptEnding::GivenBack,
+            AttemptEnding::Fault("x".into()),
+            AttemptEnding::GivenBack,
+            AttemptEnding::GivenBack,
+        ] {
+            assert!(remote_step.take_report(&report(2, ending), 2, Moment::at(1)));
+            assert_eq!(remote_step.queued_since(), Some(Moment::at(1)));
+            remote_step.state = held(2);
         }
-        errand.lose("fell silent", 2, Moment::at(2));
-        let ending =
-            Ending::Failed("its step was lost in 2 attempts; in the last, the host fell silent".into());
-        assert_eq!(errand.state, Whereabouts::Over(ending));
+        remote_step.lose("fell silent", 2, Moment::at(2));
+        let ending = AttemptEnding::Failed(
+            "its step was lost in 2 attempts; in the last, the host fell silent".into(),
+        );
+        assert_eq!(remote_step.state, RemoteStepState::Over(ending));
     }
 
     #[test]
     fn what_is_no_commit_is_not_handed_in() {
-        let mut errand = errand();
-        let odd = Report { commit: Some("--upload-pack=x".into()), ..report(2, Ending::GivenBack) };
-        assert!(errand.take_report(&odd, 3, Moment::at(1)));
-        assert_eq!(errand.handed_in, None);
+        let mut remote_step = remote_step();
+        let odd =
+            AttemptReport { commit: Some("--upload-pack=x".into()), ..report(2, AttemptEnding::GivenBack) };
+        assert!(remote_step.take_report(&odd, 3, Moment::at(1)));
+        assert_eq!(remote_step.handed_in, None);
     }
 }

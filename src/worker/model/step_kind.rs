@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Duty {
+pub enum StepKind {
     Implement,
     Fix,
     Resolve,
@@ -13,12 +13,12 @@ pub enum Duty {
     Verify,
 }
 
-impl Duty {
+impl StepKind {
     pub fn name(self) -> String {
         format!("{self:?}").to_lowercase()
     }
 
     pub fn changes_code(self) -> bool {
-        !matches!(self, Duty::Review | Duty::Verify)
+        !matches!(self, StepKind::Review | StepKind::Verify)
     }
 }

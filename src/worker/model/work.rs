@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::machine::Attempts;
-use crate::agent::model::assignment::Outcome;
+use crate::agent::model::assignment::StepOutcome;
 use crate::os::moment::Moment;
 use crate::store::Document;
 
@@ -52,14 +52,14 @@ pub struct Work {
     pub conflicts: Vec<String>,
     pub blamed_base: bool,
     /// A host's verification of the work that it has just handed in.
-    pub verification: Option<Outcome>,
+    pub verification: Option<StepOutcome>,
     /// The fleet has had a step of it, so GitHub may have refs of its transfers.
     pub has_travelled: bool,
     pub is_heavy: bool,
     /// What the fleet's judge made of it; false where there was no answer.
     pub was_judged_heavy: Option<bool>,
-    pub unposted: Vec<Remark>,
-    pub in_status: InStatus,
+    pub unposted: Vec<OutgoingComment>,
+    pub in_status: StatusData,
 }
 
 impl Document for Work {
@@ -109,7 +109,7 @@ pub struct Push {
 /// What starts afresh with each status.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct InStatus {
+pub struct StatusData {
     pub wait: Option<Wait>,
     pub errors_in_a_row: u32,
     /// Of the step's time limit.
@@ -148,7 +148,7 @@ impl Wait {
 
 /// A comment of ours.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Remark {
+pub struct OutgoingComment {
     /// The issue or pull request.
     pub on: u32,
     /// Its first line is unique, and shows that it has been posted.

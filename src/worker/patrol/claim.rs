@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
 
-use super::rig_workers::Crew;
+use super::rig_workers::RigWorkers;
 use crate::github::issues::Issue;
 use crate::os::clock;
 use crate::rig::intake::{self, Intake};
 use crate::store::Unreadable;
-use crate::store::workers::{Status, Worker};
+use crate::store::workers::{Worker, WorkerStatus};
 use crate::worker::model::job::{self, Job};
-use crate::worker::model::machine::Event;
+use crate::worker::model::machine::WorkerEvent;
 use crate::worker::model::work::Work;
 use crate::worker::step::requirements;
 use crate::{notify, text};
@@ -19,16 +19,16 @@ use crate::{notify, text};
 const FAILURES_IN_A_RUN: usize = 3;
 const REST_AFTER_A_RUN: Duration = Duration::from_secs(3600);
 
-pub fn claim(crew: &Crew) -> Result<()> {
-    let Crew { context, rig, github, .. } = crew;
+pub fn claim(workers: &RigWorkers) -> Result<()> {
+    let RigWorkers { context, rig, github, .. } = workers;
     let lock = context.town.try_lock(&format!("claim-{}", rig.repo_key()), Duration::ZERO)?;
     let Some(_one_at_a_time) = lock else { return Ok(()) };
     let (queued, outcome) = match github.labelled_issues(rig.settings.label()) {
         Ok(labelled) => {
-            if crew.standing.freeze().is_some() || job::is_halted(context)? {
+            if workers.rig_status.freeze().is_some() || job::is_halted(context)? {
                 return Ok(());
             }
-            claim_from(crew, labelled)?
+            claim_from(workers, labelled)?
         }
         Err(error) if error.may_pass() => return Ok(()),
         Err(error) => (0, Err(error).context("its issues cannot be read")),
@@ -42,84 +42,88 @@ pub fn claim(crew: &Crew) -> Result<()> {
 }
 
 /// Returns how many are left in the queue, and what was in the way.
-fn claim_from(crew: &Crew, mut labelled: Vec<Issue>) -> Result<(usize, Result<()>)> {
-    let repo_key = crew.rig.repo_key();
-    release_unlabelled(crew, &labelled)?;
+fn claim_from(workers: &RigWorkers, mut labelled: Vec<Issue>) -> Result<(usize, Result<()>)> {
+    let repo_key = workers.rig.repo_key();
+    release_unlabelled(workers, &labelled)?;
     // Another rig may be on the same repository.
-    let mut taken = Job::all(crew.context)?;
-    let busy =
-        taken.iter().filter(|job| job.worker.rig == crew.rig.name && !job.worker.status.is_final()).count();
+    let mut taken = Job::all(workers.context)?;
+    let busy = taken
+        .iter()
+        .filter(|job| job.worker.rig == workers.rig.name && !job.worker.status.is_final())
+        .count();
     taken.retain(|job| match job.work.repo_key == repo_key {
         true => !job.work.in_status.is_released,
-        false => job.worker.rig == crew.rig.name && !job.is_settled(),
+        false => job.worker.rig == workers.rig.name && !job.is_settled(),
     });
     labelled.retain(|issue| !taken.iter().any(|job| job.worker.issue == issue.number));
     // A worker whose records cannot be read is not listed, and still has its issue.
     labelled.retain(|issue| {
-        !Job::load(crew.context, crew.rig.name, issue.number).is_err_and(|error| error.is::<Unreadable>())
+        !Job::load(workers.context, workers.rig.name, issue.number)
+            .is_err_and(|error| error.is::<Unreadable>())
     });
-    let count = crew.rig.settings.max_workers().saturating_sub(busy).min(labelled.len());
+    let count = workers.rig.settings.max_workers().saturating_sub(busy).min(labelled.len());
     // Otherwise one fault of the machine would fail every issue in turn.
     if count > 0
-        && let Err(obstacle) = check_ready(crew)
+        && let Err(obstacle) = check_ready(workers)
     {
         return Ok((labelled.len(), Err(obstacle)));
     }
-    labelled[..count].iter().try_for_each(|issue| take_on(crew, issue))?;
+    labelled[..count].iter().try_for_each(|issue| take_on(workers, issue))?;
     Ok((labelled.len() - count, Ok(())))
 }
 
 /// Once an ended worker's issue has left the list, its coming back is a new request.
-fn release_unlabelled(crew: &Crew, labelled: &[Issue]) -> Result<()> {
+fn release_unlabelled(workers: &RigWorkers, labelled: &[Issue]) -> Result<()> {
     let is_due = |job: &Job| {
         job.worker.status.is_final()
-            && job.work.repo_key == crew.rig.repo_key()
+            && job.work.repo_key == workers.rig.repo_key()
             && !job.work.in_status.is_released
             && !labelled.iter().any(|issue| issue.number == job.worker.issue)
     };
-    for listed in crew.jobs()?.iter().filter(|job| is_due(job)) {
+    for listed in workers.jobs()?.iter().filter(|job| is_due(job)) {
         let Some((_lock, mut job)) =
-            Job::try_hold(crew.context, crew.rig.name, listed.worker.issue)?.filter(|(_, job)| is_due(job))
+            Job::try_lock_and_load(workers.context, workers.rig.name, listed.worker.issue)?
+                .filter(|(_, job)| is_due(job))
         else {
             continue;
         };
         // The list also changes with the rig's label, and lags.
-        match crew.github.issue(job.worker.issue) {
+        match workers.github.issue(job.worker.issue) {
             Ok(issue) if issue.is_open_with(&job.work.label) => continue,
             Err(error) if error.may_pass() => continue,
             Ok(_) | Err(_) => {}
         }
-        let unmerged = job.worker.pr.filter(|_| job.worker.status != Status::Merged);
-        match unmerged.map(|number| crew.github.pull(number)) {
-            Some(Ok(pull)) if pull.merged => job.apply(crew.context, &Event::Landed)?,
+        let unmerged = job.worker.pr.filter(|_| job.worker.status != WorkerStatus::Merged);
+        match unmerged.map(|number| workers.github.pull(number)) {
+            Some(Ok(pull)) if pull.merged => job.apply(workers.context, &WorkerEvent::Landed)?,
             Some(Err(error)) if error.may_pass() => {}
             Some(Ok(_) | Err(_)) | None => {
                 job.work.in_status.is_released = true;
-                job.save(crew.context)?;
+                job.save(workers.context)?;
             }
         }
     }
     Ok(())
 }
 
-fn check_ready(crew: &Crew) -> Result<()> {
-    check_no_run_of_failures(crew)?;
-    requirements::check_room(&crew.context.town, crew.rig)?;
-    let clone = crew.open_clone()?;
+fn check_ready(workers: &RigWorkers) -> Result<()> {
+    check_no_run_of_failures(workers)?;
+    requirements::check_room(&workers.context.town, workers.rig)?;
+    let clone = workers.open_clone()?;
     // A fleet's hosts answer for their own programs.
-    if crew.context.config.settings.fleet.is_none() {
-        requirements::check_programs(crew.context, crew.rig, &clone.git.dir)?;
+    if workers.context.config.settings.fleet.is_none() {
+        requirements::check_programs(workers.context, workers.rig, &clone.git.dir)?;
     }
-    clone.fetch(&crew.base)
+    clone.fetch(&workers.base)
 }
 
 /// A broken `verify` or login would spend the whole queue.
-fn check_no_run_of_failures(crew: &Crew) -> Result<()> {
-    let mut ended = Vec::from_iter(crew.jobs()?.into_iter().map(|job| job.worker));
+fn check_no_run_of_failures(workers: &RigWorkers) -> Result<()> {
+    let mut ended = Vec::from_iter(workers.jobs()?.into_iter().map(|job| job.worker));
     ended.retain(|worker| worker.status.is_final());
     ended.sort_by_key(|worker| std::cmp::Reverse(worker.since.wall));
     let Some(run @ [last, ..]) = ended.get(..FAILURES_IN_A_RUN) else { return Ok(()) };
-    let is_alike = |worker: &Worker| worker.status == Status::Failed && worker.reason == last.reason;
+    let is_alike = |worker: &Worker| worker.status == WorkerStatus::Failed && worker.reason == last.reason;
     ensure!(
         !run.iter().all(is_alike) || clock::now().since(last.since) >= REST_AFTER_A_RUN,
         "its last {FAILURES_IN_A_RUN} workers failed alike ({}); it rests for {}, or until one is retried or cancelled",
@@ -129,25 +133,29 @@ fn check_no_run_of_failures(crew: &Crew) -> Result<()> {
     Ok(())
 }
 
-fn take_on(crew: &Crew, issue: &Issue) -> Result<()> {
-    let (context, repo_key, label) = (crew.context, crew.rig.repo_key(), crew.rig.settings.label());
-    let Some(_lock) = Job::lock(&context.town, crew.rig.name, issue.number, Duration::ZERO)? else {
+fn take_on(workers: &RigWorkers, issue: &Issue) -> Result<()> {
+    let (context, repo_key, label) = (workers.context, workers.rig.repo_key(), workers.rig.settings.label());
+    let Some(_lock) = Job::lock(&context.town, workers.rig.name, issue.number, Duration::ZERO)? else {
         return Ok(());
     };
-    match Job::load(context, crew.rig.name, issue.number)?.filter(|job| job.work.repo_key == repo_key) {
-        _ if job::is_halted(crew.context)? => Ok(()),
+    match Job::load(context, workers.rig.name, issue.number)?.filter(|job| job.work.repo_key == repo_key) {
+        _ if job::is_halted(workers.context)? => Ok(()),
         Some(mut job) if job.work.in_status.is_released => {
             // The list may be an old one.
-            if !crew.github.issue(issue.number).is_ok_and(|it| it.is_open_with(label)) {
+            if !workers.github.issue(issue.number).is_ok_and(|it| it.is_open_with(label)) {
                 return Ok(());
             }
             job.work.label = label.into();
-            let event = if job.worker.status == Status::Merged { Event::Reopened } else { Event::Retried };
+            let event = if job.worker.status == WorkerStatus::Merged {
+                WorkerEvent::Reopened
+            } else {
+                WorkerEvent::Retried
+            };
             job.apply(context, &event)
         }
         Some(_) => Ok(()),
         None => {
-            let (rig, status, since) = (crew.rig.name.into(), Status::Claimed, clock::now());
+            let (rig, status, since) = (workers.rig.name.into(), WorkerStatus::Claimed, clock::now());
             let worker =
                 Worker { rig, issue: issue.number, status, since, pr: None, reason: None, told: None };
             let title = text::shorten(&text::one_line(&issue.title), 200);

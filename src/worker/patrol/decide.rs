@@ -1,13 +1,13 @@
 //! What to do about a worker whose pull request is open and whose agent is not running. Pure.
 
 use crate::rig::gate::Reason;
-use crate::store::workers::Status;
+use crate::store::workers::WorkerStatus;
 use crate::town::config::RigSettings;
-use crate::worker::model::machine::Event;
+use crate::worker::model::machine::WorkerEvent;
 use crate::worker::model::work::Wait;
 
 #[derive(Default)]
-pub struct Seen<'a> {
+pub struct PullFacts<'a> {
     /// Why the gate is closed.
     pub reasons: &'a [Reason],
     /// The checks that fail on a red base.
@@ -23,15 +23,15 @@ pub struct Seen<'a> {
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Decision {
-    Take(Event),
+pub enum PullDecision {
+    Take(WorkerEvent),
     /// Merge the base into the branch, which may end in a conflict.
     Update,
     BlameBase,
     Wait(Wait),
 }
 
-pub fn decide(status: Status, seen: &Seen, settings: &RigSettings) -> Decision {
+pub fn decide(status: WorkerStatus, seen: &PullFacts, settings: &RigSettings) -> PullDecision {
     let find = |test: fn(&Reason) -> bool| seen.reasons.iter().find(|reason| test(reason));
     let is_behind = find(|it| matches!(it, Reason::Behind(_))).is_some();
     let failed = Vec::from_iter(seen.reasons.iter().filter_map(|reason| match reason {
@@ -42,35 +42,35 @@ pub fn decide(status: Status, seen: &Seen, settings: &RigSettings) -> Decision {
         return wait_for(reason);
     }
     if seen.reasons.contains(&Reason::Conflict) {
-        return Decision::Update;
+        return PullDecision::Update;
     }
     if !failed.is_empty() {
         return match failed.iter().all(|name| seen.failing_on_base.contains(name)) {
-            true => Decision::BlameBase,
-            false if seen.blamed_base && is_behind => Decision::Update,
-            false => Decision::Take(Event::CiFailed),
+            true => PullDecision::BlameBase,
+            false if seen.blamed_base && is_behind => PullDecision::Update,
+            false => PullDecision::Take(WorkerEvent::CiFailed),
         };
     }
     let unfinished = find(|it| matches!(it, Reason::Check { .. }));
-    let for_a_person = |why: &str| Decision::Wait(Wait { why: why.into(), needs_person: true });
-    Decision::Take(match (status, unfinished) {
-        (Status::WaitingCi, Some(check)) => return wait_for(check),
-        (_, Some(_)) => Event::CiRestarted,
-        (Status::WaitingCi, None) => Event::CiPassed,
-        (Status::WaitingReview, None) if seen.is_reviewed || seen.has_feedback => Event::Reviewed,
-        (Status::WaitingReview, None) if settings.auto_review => Event::ReviewBegun,
-        (Status::WaitingReview, None) => {
+    let for_a_person = |why: &str| PullDecision::Wait(Wait { why: why.into(), needs_person: true });
+    PullDecision::Take(match (status, unfinished) {
+        (WorkerStatus::WaitingCi, Some(check)) => return wait_for(check),
+        (_, Some(_)) => WorkerEvent::CiRestarted,
+        (WorkerStatus::WaitingCi, None) => WorkerEvent::CiPassed,
+        (WorkerStatus::WaitingReview, None) if seen.is_reviewed || seen.has_feedback => WorkerEvent::Reviewed,
+        (WorkerStatus::WaitingReview, None) if settings.auto_review => WorkerEvent::ReviewBegun,
+        (WorkerStatus::WaitingReview, None) => {
             return for_a_person("auto_review is off: approve it, comment, or merge it");
         }
-        (Status::WaitingAddress, None) if !seen.has_feedback => Event::NothingToAddress,
-        (Status::WaitingAddress, None) if settings.auto_address => Event::AddressBegun,
-        (Status::WaitingAddress, None) => {
+        (WorkerStatus::WaitingAddress, None) if !seen.has_feedback => WorkerEvent::NothingToAddress,
+        (WorkerStatus::WaitingAddress, None) if settings.auto_address => WorkerEvent::AddressBegun,
+        (WorkerStatus::WaitingAddress, None) => {
             return for_a_person(
                 "auto_address is off: push the changes that its comments ask for, or approve it",
             );
         }
-        _ if seen.has_feedback => Event::Commented,
-        _ if !seen.is_reviewed => Event::ReviewLapsed,
+        _ if seen.has_feedback => WorkerEvent::Commented,
+        _ if !seen.is_reviewed => WorkerEvent::ReviewLapsed,
         _ if !settings.auto_merge => return for_a_person("auto_merge is off: merge it"),
         // An update now would bring the base's failure with it.
         _ => match (find(|it| matches!(it, Reason::RedBase(_)) || needs_person(it)), seen.reasons.first()) {
@@ -79,11 +79,11 @@ pub fn decide(status: Status, seen: &Seen, settings: &RigSettings) -> Decision {
                 return for_a_person("GitHub blocks it: approve it, or update its branch");
             }
             _ if is_behind && seen.another_is_next => {
-                return Decision::Wait(Wait::on("another pull request is next to be merged"));
+                return PullDecision::Wait(Wait::on("another pull request is next to be merged"));
             }
-            _ if is_behind => return Decision::Update,
+            _ if is_behind => return PullDecision::Update,
             (None, Some(reason)) => return wait_for(reason),
-            (None, None) => Event::GateOpen,
+            (None, None) => WorkerEvent::GateOpen,
         },
     })
 }
@@ -110,8 +110,8 @@ fn needs_person(reason: &Reason) -> bool {
     }
 }
 
-fn wait_for(reason: &Reason) -> Decision {
-    Decision::Wait(Wait { why: reason.to_string(), needs_person: needs_person(reason) })
+fn wait_for(reason: &Reason) -> PullDecision {
+    PullDecision::Wait(Wait { why: reason.to_string(), needs_person: needs_person(reason) })
 }
 
 #[cfg(test)]
@@ -128,25 +128,28 @@ mod tests {
         }
     }
 
-    fn decision(status: Status, seen: Seen) -> Decision {
+    fn decision(status: WorkerStatus, seen: PullFacts) -> PullDecision {
         decide(status, &seen, &toml::from_str("repo = 'o/n'").unwrap())
     }
 
-    fn reviewed(reasons: &[Reason]) -> Seen<'_> {
-        Seen { reasons, is_reviewed: true, ..Seen::default() }
+    fn reviewed(reasons: &[Reason]) -> PullFacts<'_> {
+        PullFacts { reasons, is_reviewed: true, ..PullFacts::default() }
     }
 
     #[test]
     fn a_branch_is_updated_only_when_it_is_next_and_nothing_else_would_keep_it_waiting() {
         let behind = [Reason::Behind(1)];
-        assert_eq!(decision(Status::WaitingMerge, reviewed(&behind)), Decision::Update);
-        assert_eq!(decision(Status::WaitingCi, reviewed(&behind)), Decision::Take(Event::CiPassed));
-        let in_line = Seen { another_is_next: true, ..reviewed(&behind) };
-        assert!(matches!(decision(Status::WaitingMerge, in_line), Decision::Wait(_)));
-        let blocked = Seen { was_blocked: true, ..reviewed(&behind) };
+        assert_eq!(decision(WorkerStatus::WaitingMerge, reviewed(&behind)), PullDecision::Update);
+        assert_eq!(
+            decision(WorkerStatus::WaitingCi, reviewed(&behind)),
+            PullDecision::Take(WorkerEvent::CiPassed)
+        );
+        let in_line = PullFacts { another_is_next: true, ..reviewed(&behind) };
+        assert!(matches!(decision(WorkerStatus::WaitingMerge, in_line), PullDecision::Wait(_)));
+        let blocked = PullFacts { was_blocked: true, ..reviewed(&behind) };
         assert!(matches!(
-            decision(Status::WaitingMerge, blocked),
-            Decision::Wait(Wait { needs_person: true, .. })
+            decision(WorkerStatus::WaitingMerge, blocked),
+            PullDecision::Wait(Wait { needs_person: true, .. })
         ));
         for obstacle in [
             Reason::RedBase("red".into()),
@@ -155,29 +158,35 @@ mod tests {
             Reason::Held("x".into()),
         ] {
             let reasons = [Reason::Behind(1), obstacle];
-            assert_eq!(decision(Status::WaitingMerge, reviewed(&reasons)), wait_for(&reasons[1]));
+            assert_eq!(decision(WorkerStatus::WaitingMerge, reviewed(&reasons)), wait_for(&reasons[1]));
         }
     }
 
     #[test]
     fn a_failure_that_the_base_shares_is_not_given_to_the_agent() {
         let (reasons, on_base) = ([Reason::Behind(1), check(true)], ["test".to_owned()]);
-        let after = |seen| decision(Status::WaitingCi, seen);
-        assert_eq!(after(reviewed(&reasons)), Decision::Take(Event::CiFailed));
-        assert_eq!(after(Seen { failing_on_base: &on_base, ..reviewed(&reasons) }), Decision::BlameBase);
-        assert_eq!(after(Seen { blamed_base: true, ..reviewed(&reasons) }), Decision::Update);
+        let after = |seen| decision(WorkerStatus::WaitingCi, seen);
+        assert_eq!(after(reviewed(&reasons)), PullDecision::Take(WorkerEvent::CiFailed));
         assert_eq!(
-            after(Seen { blamed_base: true, ..reviewed(&reasons[1..]) }),
-            Decision::Take(Event::CiFailed)
+            after(PullFacts { failing_on_base: &on_base, ..reviewed(&reasons) }),
+            PullDecision::BlameBase
+        );
+        assert_eq!(after(PullFacts { blamed_base: true, ..reviewed(&reasons) }), PullDecision::Update);
+        assert_eq!(
+            after(PullFacts { blamed_base: true, ..reviewed(&reasons[1..]) }),
+            PullDecision::Take(WorkerEvent::CiFailed)
         );
     }
 
     #[test]
     fn an_open_gate_is_not_enough() {
-        let after = |seen| decision(Status::WaitingMerge, seen);
-        assert_eq!(after(reviewed(&[])), Decision::Take(Event::GateOpen));
-        assert_eq!(after(Seen::default()), Decision::Take(Event::ReviewLapsed));
-        assert_eq!(after(Seen { has_feedback: true, ..reviewed(&[]) }), Decision::Take(Event::Commented));
-        assert_eq!(after(reviewed(&[check(false)])), Decision::Take(Event::CiRestarted));
+        let after = |seen| decision(WorkerStatus::WaitingMerge, seen);
+        assert_eq!(after(reviewed(&[])), PullDecision::Take(WorkerEvent::GateOpen));
+        assert_eq!(after(PullFacts::default()), PullDecision::Take(WorkerEvent::ReviewLapsed));
+        assert_eq!(
+            after(PullFacts { has_feedback: true, ..reviewed(&[]) }),
+            PullDecision::Take(WorkerEvent::Commented)
+        );
+        assert_eq!(after(reviewed(&[check(false)])), PullDecision::Take(WorkerEvent::CiRestarted));
     }
 }

@@ -6,10 +6,10 @@ use crate::github::comments::{Comment, User};
 use crate::github::issues::Issue;
 use crate::github::pulls::Review;
 use crate::github::{GitHub, Result, markdown};
-use crate::rig::checks::{self, Check};
+use crate::rig::checks::{self, CiCheck};
 use crate::rig::gate::Reason;
 use crate::text;
-use crate::worker::model::remarks;
+use crate::worker::model::comments;
 use crate::worker::model::work::Work;
 use crate::worker::step::verification::OUTPUT_SHOWN;
 
@@ -58,7 +58,7 @@ impl Writers<'_> {
     /// The token may be a person's, so our own comments are told by their text.
     fn has_something_to_say(&mut self, comment: &Comment) -> Result<bool> {
         let body = comment.body.as_deref().unwrap_or_default().trim();
-        let is_a_writers = !body.is_empty() && !remarks::is_ours(body) && self.wrote(comment)?;
+        let is_a_writers = !body.is_empty() && !comments::is_ours(body) && self.wrote(comment)?;
         Ok(is_a_writers && !markdown::visible(body).trim().is_empty())
     }
 }
@@ -163,7 +163,7 @@ pub fn issue_as_text(github: &GitHub, issue: &Issue) -> Result<String> {
 
 /// The output of the failed checks, starting with those that `reasons` name.
 pub fn of_failed_ci(github: &GitHub, number: u32, reasons: &[Reason]) -> Result<String> {
-    let is_named = |failed: &Check| {
+    let is_named = |failed: &CiCheck| {
         reasons.iter().any(
             |it| matches!(it, Reason::Check { check, has_failed: true, .. } if check.context == failed.name),
         )

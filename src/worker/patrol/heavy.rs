@@ -6,11 +6,11 @@ use anyhow::{Context as _, Result, anyhow, ensure};
 use serde::Deserialize;
 use serde_json::json;
 
-use super::rig_workers::Crew;
+use super::rig_workers::RigWorkers;
 use crate::github::issues::Issue;
 use crate::os::{disk, environment, exec};
 use crate::runtime::Runtime;
-use crate::runtime::launch::Occasion;
+use crate::runtime::launch::LaunchTarget;
 use crate::text;
 use crate::town::Town;
 use crate::town::config::fleet::JudgeSettings;
@@ -21,14 +21,14 @@ const ANSWERS_WITHIN: Duration = Duration::from_secs(45);
 const BODY_SHOWN: usize = 8000;
 
 #[derive(Deserialize)]
-struct Verdict {
+struct HeavyVerdict {
     heavy: bool,
     #[serde(default)]
     reason: String,
 }
 
-pub fn note_weight(crew: &Crew, job: &mut Job, issue: &Issue) -> Result<()> {
-    let context = crew.context;
+pub fn classify(workers: &RigWorkers, job: &mut Job, issue: &Issue) -> Result<()> {
+    let context = workers.context;
     let Some(ephemeral) = context.config.settings.fleet.as_ref().and_then(|fleet| fleet.ephemeral.as_ref())
     else {
         job.work.is_heavy = false;
@@ -42,7 +42,7 @@ pub fn note_weight(crew: &Crew, job: &mut Job, issue: &Issue) -> Result<()> {
         job.work.was_judged_heavy = Some(false);
         job.save(context)?;
         let (kind, line) = match ask(&context.town, judge, issue) {
-            Ok(Verdict { heavy, reason }) => {
+            Ok(HeavyVerdict { heavy, reason }) => {
                 job.work.was_judged_heavy = Some(heavy);
                 let weight = if heavy { "heavy" } else { "not heavy" };
                 ("fleet.judged", format!("it is {weight}: {}", text::shorten(&reason, 300)))
@@ -55,7 +55,7 @@ pub fn note_weight(crew: &Crew, job: &mut Job, issue: &Issue) -> Result<()> {
     Ok(())
 }
 
-fn ask(town: &Town, judge: &JudgeSettings, issue: &Issue) -> Result<Verdict> {
+fn ask(town: &Town, judge: &JudgeSettings, issue: &Issue) -> Result<HeavyVerdict> {
     let body = text::shorten(issue.body.as_deref().unwrap_or_default(), BODY_SHOWN);
     // Some CLIs would put the file that follows an `@` into the question.
     let shown = json!({ "title": issue.title, "body": body }).to_string().replace('@', r"\u0040");
@@ -64,8 +64,8 @@ fn ask(town: &Town, judge: &JudgeSettings, issue: &Issue) -> Result<Verdict> {
     disk::make_folder(&dir)?;
     let words = judge.command.as_ref().map(|command| command.0.as_slice());
     let answer = if let Some(name) = judge.runtime.cli() {
-        let occasion = Occasion { town, address: JUDGE, dir: &dir, args: &judge.args, env: &judge.env.0 };
-        Runtime::load_or_embedded(town, name)?.ask(&occasion, words, &question, ANSWERS_WITHIN)?
+        let target = LaunchTarget { town, address: JUDGE, dir: &dir, args: &judge.args, env: &judge.env.0 };
+        Runtime::load_or_embedded(town, name)?.ask(&target, words, &question, ANSWERS_WITHIN)?
     } else {
         let mut command = exec::command(words.unwrap_or_default());
         environment::without_token(&mut command)

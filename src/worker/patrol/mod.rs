@@ -2,6 +2,7 @@
 
 pub mod advance;
 pub mod approval;
+pub mod checkout;
 pub mod claim;
 mod consent;
 mod decide;
@@ -13,4 +14,3 @@ mod pull;
 mod remote;
 pub mod rig_workers;
 mod steps;
-pub mod worktree;

@@ -4,43 +4,43 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use super::rig_workers::Crew;
-use super::worktree;
+use super::checkout;
+use super::rig_workers::RigWorkers;
 use crate::os::git;
 use crate::text;
 use crate::worker::git::commit::{self, left_out};
 use crate::worker::git::content::{BranchChange, undone};
-use crate::worker::git::history::{self, Joined, MovedBy};
-use crate::worker::git::tree::{Merge, Tree};
+use crate::worker::git::history::{self, JoinOutcome, MovedBy};
+use crate::worker::git::worktree::{MergeOutcome, Worktree};
+use crate::worker::model::comments;
 use crate::worker::model::job::Job;
-use crate::worker::model::machine::Event;
+use crate::worker::model::machine::WorkerEvent;
 use crate::worker::model::progress::Progress;
-use crate::worker::model::remarks;
 use crate::worker::model::work::Wait;
 
 pub enum Publication {
-    Settled(Event),
+    Settled(WorkerEvent),
     /// It must be verified again. This completes a sentence about the last verification.
     Unverified(&'static str),
 }
 
 /// Pushes the commit that was verified, and sees to it that there is one pull request.
-pub fn publish(crew: &Crew, job: &mut Job, verified: &str) -> Result<Publication> {
-    let tree = worktree::tree_of(crew, job)?;
+pub fn publish(workers: &RigWorkers, job: &mut Job, verified: &str) -> Result<Publication> {
+    let tree = checkout::open(workers, job)?;
     if tree.git.head()? != verified {
         return Ok(Publication::Unverified("was of another commit"));
     }
     job.work.conflicts.clear();
-    if let Some(event) = take_in_pushes(crew, job, &tree, MovedBy::Agent)? {
+    if let Some(event) = take_in_pushes(workers, job, &tree, MovedBy::Agent)? {
         return Ok(Publication::Settled(event));
     }
     // What a merge has brought in is verified too.
     if tree.git.head()? != verified {
         return Ok(Publication::Unverified("was overtaken by a merge with what had been pushed"));
     }
-    let base = tree.clone.base_tip(&crew.base)?;
+    let base = tree.clone.base_tip(&workers.base)?;
     let change = BranchChange::of(&tree.git, verified, &base)?;
-    name_unpublished(crew, job, &left_out::present(&tree.git)?)?;
+    name_unpublished(workers, job, &left_out::present(&tree.git)?)?;
     if let Some(event) = objection_to(job, &tree, &change, &base)? {
         return Ok(Publication::Settled(event));
     }
@@ -54,23 +54,23 @@ pub fn publish(crew: &Crew, job: &mut Job, verified: &str) -> Result<Publication
     if !reviewed.map_or(Ok(false), |commit| change.is_same_as(&tree.git, commit, &base))? {
         (job.work.heads, job.work.has_passed_review) = (Vec::new(), false);
     }
-    push(crew, job, &tree, &base)?;
+    push(workers, job, &tree, &base)?;
     if job.worker.pr.is_none() {
-        job.worker.pr = Some(find_or_open_pull(crew, job)?);
+        job.worker.pr = Some(find_or_open_pull(workers, job)?);
     }
-    Ok(Publication::Settled(Event::Published))
+    Ok(Publication::Settled(WorkerEvent::Published))
 }
 
 /// Merges the base into the branch.
-pub fn update(crew: &Crew, job: &mut Job) -> Result<Progress> {
-    let tree = worktree::tree_of(crew, job)?;
-    if let Some(event) = take_in_pushes(crew, job, &tree, MovedBy::Nobody)? {
+pub fn update(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
+    let tree = checkout::open(workers, job)?;
+    if let Some(event) = take_in_pushes(workers, job, &tree, MovedBy::Nobody)? {
         return Ok(Progress::Event(event));
     }
     if !job.work.is_head_verified() {
-        return Ok(Progress::Event(Event::PushedTo));
+        return Ok(Progress::Event(WorkerEvent::PushedTo));
     }
-    let (base, pushed) = (tree.clone.base_tip(&crew.base)?, job.work.head.clone().unwrap_or_default());
+    let (base, pushed) = (tree.clone.base_tip(&workers.base)?, job.work.head.clone().unwrap_or_default());
     if tree.git.contains(&pushed, &base)? {
         return Ok(Progress::Wait(Some(Wait::on("GitHub has yet to see that the branch is up to date"))));
     }
@@ -79,17 +79,17 @@ pub fn update(crew: &Crew, job: &mut Job) -> Result<Progress> {
         let why = "its worktree has commits that it did not make; push them or take them out".into();
         return Ok(Progress::Wait(Some(Wait { why, needs_person: true })));
     }
-    if let Merge::Conflict(files) = tree.merge(&base, &crew.base)? {
-        return Ok(Progress::Event(conflict(job, files, &crew.base)));
+    if let MergeOutcome::Conflict(files) = tree.merge(&base, &workers.base)? {
+        return Ok(Progress::Event(conflict(job, files, &workers.base)));
     }
-    push(crew, job, &tree, &base).map(|()| Progress::Event(Event::Updated))
+    push(workers, job, &tree, &base).map(|()| Progress::Event(WorkerEvent::Updated))
 }
 
 /// For a pull request whose head is not the one that we know.
-pub fn follow(crew: &Crew, job: &mut Job) -> Result<Progress> {
+pub fn follow(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     let known = job.work.head.clone().unwrap_or_default();
-    let tree = worktree::tree_of(crew, job)?;
-    if let Some(event) = take_in_pushes(crew, job, &tree, MovedBy::Nobody)? {
+    let tree = checkout::open(workers, job)?;
+    if let Some(event) = take_in_pushes(workers, job, &tree, MovedBy::Nobody)? {
         return Ok(Progress::Event(event));
     }
     let Some(head) = job.work.head.clone().filter(|head| *head != known) else {
@@ -97,88 +97,98 @@ pub fn follow(crew: &Crew, job: &mut Job) -> Result<Progress> {
     };
     // It was our own push, made just before a crash.
     if job.work.is_head_verified() {
-        return Ok(Progress::Event(Event::CiRestarted));
+        return Ok(Progress::Event(WorkerEvent::CiRestarted));
     }
-    let before = ["--not", &known, &tree.clone.base_tip(&crew.base)?];
+    let before = ["--not", &known, &tree.clone.base_tip(&workers.base)?];
     let new_commits =
         [&["rev-list", "--no-merges", "--ignore-missing", &head][..], &before, &["--"]].concat();
     // Where comments are left to a person, this is their answer. An update from the base is none.
-    if !crew.rig.settings.auto_address && !tree.git.run(&new_commits)?.is_empty() {
+    if !workers.rig.settings.auto_address && !tree.git.run(&new_commits)?.is_empty() {
         job.work.addressed.append(&mut job.work.being_addressed);
         job.work.findings = None;
     }
-    Ok(Progress::Event(Event::PushedTo))
+    Ok(Progress::Event(WorkerEvent::PushedTo))
 }
 
 /// The commit is stored as ours first, so that a crash cannot make it look like somebody else's push.
-fn push(crew: &Crew, job: &mut Job, tree: &Tree, base: &str) -> Result<()> {
+fn push(workers: &RigWorkers, job: &mut Job, tree: &Worktree, base: &str) -> Result<()> {
     let head = tree.git.head()?;
     job.work.heads.retain(|earlier| *earlier != head);
     job.work.heads.push(head.clone());
     history::note_base(tree, base, &mut job.work)?;
-    job.save(crew.context)?;
+    job.save(workers.context)?;
     tree.push(&head)?;
     (job.work.head, job.work.blamed_base) = (Some(head), false);
     Ok(())
 }
 
 /// Fetches, and makes the worktree hold the branch's tip. The event is what stands in the way.
-fn take_in_pushes(crew: &Crew, job: &mut Job, tree: &Tree, moved_by: MovedBy) -> Result<Option<Event>> {
+fn take_in_pushes(
+    workers: &RigWorkers,
+    job: &mut Job,
+    tree: &Worktree,
+    moved_by: MovedBy,
+) -> Result<Option<WorkerEvent>> {
     tree.check_on_branch()?;
     // The fetch may show that the base was rewritten.
-    if let Some(base) = tree.clone.tip_of(&crew.base)? {
+    if let Some(base) = tree.clone.tip_of(&workers.base)? {
         history::note_base(tree, &base, &mut job.work)?;
     }
-    tree.clone.fetch(&crew.base)?;
-    let (base, worktree) = (tree.clone.base_tip(&crew.base)?, tree.git.dir.display());
+    tree.clone.fetch(&workers.base)?;
+    let (base, worktree) = (tree.clone.base_tip(&workers.base)?, tree.git.dir.display());
     let known_pushes = job.work.others_pushes.len();
     let joined = history::join(tree, &base, &mut job.work, moved_by)?;
     if let Some(push) = job.work.others_pushes.get(known_pushes) {
         let line =
             format!("{} has taken in {}, which somebody else pushed", job.name(), text::short_sha(&push.to));
-        crew.context.store.record("worker.pushed_to", Some(&job.address()), &line)?;
+        workers.context.store.record("worker.pushed_to", Some(&job.address()), &line)?;
     }
-    let [base_name, branch_name] = [&crew.base, &tree.branch].map(|it| tree.clone.tracking_name(it));
+    let [base_name, branch_name] = [&workers.base, &tree.branch].map(|it| tree.clone.tracking_name(it));
     Ok(match (joined, history::dropped_from_base(&tree.git, "HEAD", &base, &job.work)?) {
-        (Joined::ForcePushed, _) => Some(Event::Failure(format!(
+        (JoinOutcome::ForcePushed, _) => Some(WorkerEvent::Failure(format!(
             "its branch was force-pushed while it had commits of its own to push; before a retry, move those \
              onto it with `git -C {worktree} rebase --onto {branch_name} {}`",
             text::short_sha(job.work.head.as_deref().unwrap_or_default())
         ))),
-        (_, Some(dropped)) => Some(Event::Failure(format!(
+        (_, Some(dropped)) => Some(WorkerEvent::Failure(format!(
             "{} was force-pushed, and its branch still holds commits that were taken out; before a retry, run \
              `git -C {worktree} rebase --onto {base_name} {}`, and force-push the branch if it is on GitHub",
-            crew.base,
+            workers.base,
             text::short_sha(dropped)
         ))),
-        (Joined::Conflict { files, with }, None) => Some(conflict(job, files, with)),
-        (Joined::Clean, None) => None,
+        (JoinOutcome::Conflict { files, with }, None) => Some(conflict(job, files, with)),
+        (JoinOutcome::Clean, None) => None,
     })
 }
 
 /// Names the files in an event and on the pull request, whenever the list has changed.
-fn name_unpublished(crew: &Crew, job: &mut Job, files: &[PathBuf]) -> Result<()> {
+fn name_unpublished(workers: &RigWorkers, job: &mut Job, files: &[PathBuf]) -> Result<()> {
     let names = (!files.is_empty()).then(|| text::paths(files));
     if let Some(names) = names.as_ref().filter(|_| names != job.work.unpublished) {
         let line = format!("{} leaves new files unpublished: {names}", job.name());
-        crew.context.store.record("worker.files_left_out", Some(&job.address()), &line)?;
-        job.work.unposted.extend(remarks::on_pull(job, remarks::UNPUBLISHED, names));
+        workers.context.store.record("worker.files_left_out", Some(&job.address()), &line)?;
+        job.work.unposted.extend(comments::on_pull(job, comments::UNPUBLISHED, names));
     }
     job.work.unpublished = names;
     Ok(())
 }
 
-fn find_or_open_pull(crew: &Crew, job: &Job) -> Result<u32> {
-    if let Some(number) = crew.github.open_pull_from(&job.branch())? {
+fn find_or_open_pull(workers: &RigWorkers, job: &Job) -> Result<u32> {
+    if let Some(number) = workers.github.open_pull_from(&job.branch())? {
         return Ok(number);
     }
-    let (title, body) = remarks::pull_request(job);
-    Ok(crew.github.create_pull(&job.branch(), &crew.base, &title, &body)?)
+    let (title, body) = comments::pull_request(job);
+    Ok(workers.github.create_pull(&job.branch(), &workers.base, &title, &body)?)
 }
 
 /// What happens instead of a push, if the change is empty or undoes somebody's work. The agent is told of an undone
 /// file once. If it insists, the change is pushed and waits for a person's approval.
-fn objection_to(job: &mut Job, tree: &Tree, change: &BranchChange, base: &str) -> Result<Option<Event>> {
+fn objection_to(
+    job: &mut Job,
+    tree: &Worktree,
+    change: &BranchChange,
+    base: &str,
+) -> Result<Option<WorkerEvent>> {
     let undone = undone::files(&tree.git, change, base, &job.work)?;
     let told_before = job.work.told_as_undone.len();
     job.work.told_as_undone.extend(undone.iter().map(|file| file.to_string_lossy().into()));
@@ -191,7 +201,7 @@ fn objection_to(job: &mut Job, tree: &Tree, change: &BranchChange, base: &str) -
             text::paths(&undone),
             text::short_sha(&change.merge_base)
         ));
-        return Ok(Some(Event::VerificationFailed { has_pull: job.worker.pr.is_some() }));
+        return Ok(Some(WorkerEvent::VerificationFailed { has_pull: job.worker.pr.is_some() }));
     }
     Ok(change.files.is_empty().then(|| {
         let left_out = job
@@ -200,7 +210,7 @@ fn objection_to(job: &mut Job, tree: &Tree, change: &BranchChange, base: &str) -
             .as_ref()
             .map(|names| format!(" but for files that stay unpublished ({names})"));
         let note = Some(&job.work.summary).filter(|it| !it.is_empty()).map(|it| format!(": {it}"));
-        Event::Failure(format!(
+        WorkerEvent::Failure(format!(
             "its agent changed nothing{}{}",
             left_out.unwrap_or_default(),
             note.unwrap_or_default()
@@ -208,9 +218,9 @@ fn objection_to(job: &mut Job, tree: &Tree, change: &BranchChange, base: &str) -
     }))
 }
 
-fn conflict(job: &mut Job, files: Vec<String>, with: &str) -> Event {
+fn conflict(job: &mut Job, files: Vec<String>, with: &str) -> WorkerEvent {
     let listed = String::from_iter(files.iter().map(|file| format!("- {}\n", text::one_line(file))));
     job.work.feedback = Some(format!("# Conflicts with {with}\n\n{listed}"));
     job.work.conflicts = files;
-    Event::Conflicted
+    WorkerEvent::Conflicted
 }

@@ -3,89 +3,95 @@
 use anyhow::{Context as _, Result};
 
 use super::publish::{self, Publication};
-use super::rig_workers::Crew;
-use super::{outcome, worktree};
-use crate::agent::model::assignment::Outcome;
+use super::rig_workers::RigWorkers;
+use super::{checkout, outcome};
+use crate::agent::model::assignment::StepOutcome;
 use crate::agent::model::conversation::RESUMES_ALLOWED;
 use crate::os::clock;
 use crate::os::git::Git;
-use crate::store::workers::Status;
+use crate::store::workers::WorkerStatus;
 use crate::text;
-use crate::worker::git::tree::Tree;
+use crate::worker::git::worktree::Worktree;
 use crate::worker::git::{status, transfer};
 use crate::worker::model::job::Job;
-use crate::worker::model::machine::Event;
+use crate::worker::model::machine::WorkerEvent;
 use crate::worker::model::progress::Progress;
-use crate::worker::model::remote_step::{self, Ending, Errand, Task, Whereabouts};
-use crate::worker::model::step_kind::Duty;
+use crate::worker::model::remote_step::{self, AttemptEnding, RemoteStep, RemoteStepState, StepTask};
+use crate::worker::model::step_kind::StepKind;
 use crate::worker::step::assign;
 
 /// In bytes. NATS takes a megabyte in one message.
 const LARGEST_TASK: usize = 900_000;
 
 /// `None` if the step is this machine's to run.
-pub fn attend_remotely(crew: &Crew, job: &mut Job, duty: Duty) -> Result<Option<Progress>> {
-    let (store, address) = (&crew.context.store, job.address());
-    let has_fleet = crew.context.config.settings.fleet.is_some();
-    if let Some(errand) = store.get::<Errand>(&address)? {
-        let is_current = errand.given_for == job.worker.since;
-        if is_current && has_fleet && !errand.is_over() {
-            if errand.is_heavy != job.work.is_heavy {
-                reweigh(crew, job)?;
+pub fn run_step_remotely(
+    workers: &RigWorkers,
+    job: &mut Job,
+    step_kind: StepKind,
+) -> Result<Option<Progress>> {
+    let (store, address) = (&workers.context.store, job.address());
+    let has_fleet = workers.context.config.settings.fleet.is_some();
+    if let Some(remote_step) = store.get::<RemoteStep>(&address)? {
+        let is_current = remote_step.given_for == job.worker.since;
+        if is_current && has_fleet && !remote_step.is_over() {
+            if remote_step.is_heavy != job.work.is_heavy {
+                change_queue(workers, job)?;
             }
             return Ok(Some(Progress::Wait(None)));
         }
-        if is_current && let Some(progress) = take_back(crew, job, errand)? {
+        if is_current && let Some(progress) = take_back(workers, job, remote_step)? {
             return Ok(Some(progress));
         }
-        store.durably(|| job.save(crew.context).and_then(|()| remote_step::withdraw(store, &address)))?;
+        store.durably(|| job.save(workers.context).and_then(|()| remote_step::withdraw(store, &address)))?;
     }
-    if duty == Duty::Verify
+    if step_kind == StepKind::Verify
         && let Some(verification) = job.work.verification.clone()
     {
-        let progress = take_verification(crew, job, verification)?;
+        let progress = take_verification(workers, job, verification)?;
         job.work.verification = None;
         if progress.is_some() {
             return Ok(progress);
         }
     }
-    has_fleet.then(|| send_out(crew, job, duty)).transpose()
+    has_fleet.then(|| send_out(workers, job, step_kind)).transpose()
 }
 
 /// Its label or the config has changed, and the link moves it to the other queue.
-fn reweigh(crew: &Crew, job: &Job) -> Result<()> {
-    let (store, address) = (&crew.context.store, job.address());
+fn change_queue(workers: &RigWorkers, job: &Job) -> Result<()> {
+    let (store, address) = (&workers.context.store, job.address());
     store.atomically(|| {
-        match store.get::<Errand>(&address)?.filter(|errand| errand.queued_since().is_some()) {
-            Some(errand) => store.put(&address, &Errand { is_heavy: job.work.is_heavy, ..errand }),
+        match store.get::<RemoteStep>(&address)?.filter(|remote_step| remote_step.queued_since().is_some()) {
+            Some(remote_step) => {
+                store.put(&address, &RemoteStep { is_heavy: job.work.is_heavy, ..remote_step })
+            }
             None => Ok(()),
         }
     })
 }
 
-fn send_out(crew: &Crew, job: &mut Job, duty: Duty) -> Result<Progress> {
-    let (context, address, issue) = (crew.context, job.address(), job.worker.issue);
+fn send_out(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Result<Progress> {
+    let (context, address, issue) = (workers.context, job.address(), job.worker.issue);
     assign::clear(context, &address)?;
-    let tree = worktree::tree_of(crew, job)?;
+    let tree = checkout::open(workers, job)?;
     tree.check_on_branch()?;
     // The host meets the conflict by making the same merge.
-    let merging = tree.git.commit_at("MERGE_HEAD")?.filter(|_| duty == Duty::Resolve);
-    if merging.is_none() && duty != Duty::Review {
+    let merging = tree.git.commit_at("MERGE_HEAD")?.filter(|_| step_kind == StepKind::Resolve);
+    if merging.is_none() && step_kind != StepKind::Review {
         transfer::pack(&tree.git)?;
     }
     let start = tree.git.head()?;
-    if !is_on_remote(crew, &tree)? {
+    if !is_on_remote(workers, &tree)? {
         tree.clone.push_transfer(issue, &format!("town-{start}"), &start)?;
     }
     let issue_file = job.places(&context.town).issue_file;
     let issue_text =
         std::fs::read(&issue_file).with_context(|| format!("cannot read {}", issue_file.display()))?;
-    let task = Task {
+    let task = StepTask {
         rig: job.worker.rig.clone(),
         issue,
-        duty,
+        step_kind,
         title: job.work.title.clone(),
-        base: crew.base.clone(),
+        base: workers.base.clone(),
         issue_text: String::from_utf8_lossy(&issue_text).into(),
         feedback: job.work.feedback.clone(),
         conflicts: job.work.conflicts.clone(),
@@ -94,33 +100,33 @@ fn send_out(crew: &Crew, job: &mut Job, duty: Duty) -> Result<Progress> {
     };
     // Cut short, comments would count as addressed that the agent never saw.
     if serde_json::to_vec(&task)?.len() > LARGEST_TASK {
-        return Ok(Progress::Event(Event::Failure(
+        return Ok(Progress::Event(WorkerEvent::Failure(
             "its issue and comments are too long to send to a host".into(),
         )));
     }
-    let errand = Errand {
+    let remote_step = RemoteStep {
         ticket: remote_step::new_ticket(),
         given_for: job.worker.since,
-        duty,
+        step_kind,
         is_heavy: job.work.is_heavy,
         left_at: start,
         left_with: uncommitted(&tree.git)?,
         handed_in: None,
         losses: 0,
-        state: Whereabouts::Queued { since: clock::now() },
+        state: RemoteStepState::Queued { since: clock::now() },
     };
     job.work.has_travelled = true;
     context.store.atomically(|| {
         job.save(context)?;
-        context.store.put(&address, &task).and_then(|()| context.store.put(&address, &errand))
+        context.store.put(&address, &task).and_then(|()| context.store.put(&address, &remote_step))
     })?;
-    context.town.fleet_bell().ring();
+    context.town.fleet_pipe().wake();
     Ok(Progress::Wait(None))
 }
 
 /// On a branch that a host fetches.
-fn is_on_remote(crew: &Crew, tree: &Tree) -> Result<bool> {
-    let [base, own] = [crew.base.as_str(), &tree.branch].map(|it| tree.clone.tracking_ref(it));
+fn is_on_remote(workers: &RigWorkers, tree: &Worktree) -> Result<bool> {
+    let [base, own] = [workers.base.as_str(), &tree.branch].map(|it| tree.clone.tracking_ref(it));
     Ok(tree
         .git
         .run(&["rev-list", "--max-count=1", "--ignore-missing", "HEAD", "--not", &base, &own, "--"])?
@@ -128,32 +134,32 @@ fn is_on_remote(crew: &Crew, tree: &Tree) -> Result<bool> {
 }
 
 /// `None` where the worker stays in its status: after a step that only verified, or one that no host finished.
-fn take_back(crew: &Crew, job: &mut Job, errand: Errand) -> Result<Option<Progress>> {
-    let fail = |why| Ok(Some(Progress::Event(Event::Failure(why))));
-    if let Some(commit) = &errand.handed_in
-        && !move_worktree(crew, job, &errand, commit)?
+fn take_back(workers: &RigWorkers, job: &mut Job, remote_step: RemoteStep) -> Result<Option<Progress>> {
+    let fail = |why| Ok(Some(Progress::Event(WorkerEvent::Failure(why))));
+    if let Some(commit) = &remote_step.handed_in
+        && !move_worktree(workers, job, &remote_step, commit)?
     {
         let (commit, folder) = (text::short_sha(commit), transfer::folder_of(job.worker.issue));
         return fail(format!(
             "its worktree was changed while a host had its step; the host's work is {commit}, under {folder}"
         ));
     }
-    let Whereabouts::Over(ending) = errand.state else { return Ok(None) };
+    let RemoteStepState::Over(ending) = remote_step.state else { return Ok(None) };
     match ending {
-        Ending::Finished { outcome, verification } => {
+        AttemptEnding::Finished { outcome, verification } => {
             job.work.verification = verification;
-            (errand.duty != Duty::Verify)
-                .then(|| outcome::take_outcome(crew, job, errand.duty, outcome))
+            (remote_step.step_kind != StepKind::Verify)
+                .then(|| outcome::take_outcome(workers, job, remote_step.step_kind, outcome))
                 .transpose()
         }
-        Ending::Failed(why) | Ending::Fault(why) => fail(why),
-        Ending::GivenBack => Ok(None),
+        AttemptEnding::Failed(why) | AttemptEnding::Fault(why) => fail(why),
+        AttemptEnding::GivenBack => Ok(None),
     }
 }
 
 /// False if that would undo what somebody has done there meanwhile.
-fn move_worktree(crew: &Crew, job: &Job, errand: &Errand, commit: &str) -> Result<bool> {
-    let tree = worktree::tree_of(crew, job)?;
+fn move_worktree(workers: &RigWorkers, job: &Job, remote_step: &RemoteStep, commit: &str) -> Result<bool> {
+    let tree = checkout::open(workers, job)?;
     tree.check_on_branch()?;
     let (git, head) = (&tree.git, tree.git.head()?);
     if head == commit {
@@ -162,8 +168,8 @@ fn move_worktree(crew: &Crew, job: &Job, errand: &Errand, commit: &str) -> Resul
     tree.clone.fetch_transfers(job.worker.issue)?;
     git.commit_at(commit)?
         .with_context(|| format!("a host reported {commit}, and the remote does not have it"))?;
-    if head != errand.left_at
-        || (status::has_uncommitted_changes(git)? && uncommitted(git)? != errand.left_with)
+    if head != remote_step.left_at
+        || (status::has_uncommitted_changes(git)? && uncommitted(git)? != remote_step.left_with)
     {
         return Ok(false);
     }
@@ -174,17 +180,21 @@ fn move_worktree(crew: &Crew, job: &Job, errand: &Errand, commit: &str) -> Resul
 }
 
 /// `None` if it must be verified again.
-fn take_verification(crew: &Crew, job: &mut Job, verification: Outcome) -> Result<Option<Progress>> {
-    let Outcome::Done(verified) = verification else {
-        return outcome::take_outcome(crew, job, Duty::Verify, verification).map(Some);
+fn take_verification(
+    workers: &RigWorkers,
+    job: &mut Job,
+    verification: StepOutcome,
+) -> Result<Option<Progress>> {
+    let StepOutcome::Done(verified) = verification else {
+        return outcome::take_outcome(workers, job, StepKind::Verify, verification).map(Some);
     };
-    let event = match publish::publish(crew, job, &verified)? {
+    let event = match publish::publish(workers, job, &verified)? {
         Publication::Settled(event) => event,
         Publication::Unverified(_) if job.work.in_status.reverifications < RESUMES_ALLOWED => {
             job.work.in_status.reverifications += 1;
             return Ok(None);
         }
-        Publication::Unverified(how) => Event::Failure(format!(
+        Publication::Unverified(how) => WorkerEvent::Failure(format!(
             "its verification {how}, and has been repeated {RESUMES_ALLOWED} times already"
         )),
     };
@@ -192,13 +202,13 @@ fn take_verification(crew: &Crew, job: &mut Job, verification: Outcome) -> Resul
 }
 
 /// Those of a worker that has not merged may hold the only copy of some work.
-pub fn drop_transfers(crew: &Crew, job: &Job) {
+pub fn drop_transfers(workers: &RigWorkers, job: &Job) {
     if job.work.has_travelled
-        && job.worker.status == Status::Merged
-        && let Err(error) = crew.open_clone().and_then(|clone| clone.delete_transfers(job.worker.issue))
+        && job.worker.status == WorkerStatus::Merged
+        && let Err(error) = workers.open_clone().and_then(|clone| clone.delete_transfers(job.worker.issue))
     {
         let line = format!("{} stays on the remote: {error:#}", transfer::folder_of(job.worker.issue));
-        let _ = crew.context.store.record("fleet.refs_kept", Some(&job.address()), &line);
+        let _ = workers.context.store.record("fleet.refs_kept", Some(&job.address()), &line);
     }
 }
 

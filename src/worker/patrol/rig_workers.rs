@@ -7,32 +7,32 @@ use crate::github::GitHub;
 use crate::github::token::Token;
 use crate::os::git::Login;
 use crate::rig::Rig;
-use crate::rig::status::Standing;
+use crate::rig::status::RigStatus;
 use crate::worker::git::clone::RigClone;
 use crate::worker::model::job::{self, Job};
 
 /// What the patrol has at hand for the workers of a rig whose guard holds.
-pub struct Crew<'a> {
+pub struct RigWorkers<'a> {
     pub context: &'a Context,
     pub rig: Rig<'a>,
     pub github: &'a GitHub<'a>,
-    pub standing: Standing<'a>,
+    pub rig_status: RigStatus<'a>,
     pub base: String,
     pub login: Option<Login>,
 }
 
-impl<'a> Crew<'a> {
+impl<'a> RigWorkers<'a> {
     /// `None` while the rig may do nothing.
-    pub fn muster(
+    pub fn new(
         context: &'a Context,
         rig: Rig<'a>,
         github: &'a GitHub<'a>,
         token: Option<&Token>,
-    ) -> Result<Option<Crew<'a>>> {
-        let standing = Standing::of(context, rig)?;
-        let base = standing.guard.base.clone().filter(|_| standing.may_advance());
+    ) -> Result<Option<RigWorkers<'a>>> {
+        let rig_status = RigStatus::of(context, rig)?;
+        let base = rig_status.guard.base.clone().filter(|_| rig_status.may_advance());
         let login = token.map(|token| Login { site: rig.site(), password: token.reveal().into() });
-        Ok(base.map(|base| Crew { context, rig, github, standing, base, login }))
+        Ok(base.map(|base| RigWorkers { context, rig, github, rig_status, base, login }))
     }
 
     pub fn jobs(&self) -> Result<Vec<Job>> {

@@ -3,52 +3,52 @@
 use anyhow::Result;
 
 use super::publish::{self, Publication};
-use super::rig_workers::Crew;
-use super::{outcome, remote, worktree};
+use super::rig_workers::RigWorkers;
+use super::{checkout, outcome, remote};
 use crate::agent::lifecycle::supervise;
-use crate::agent::model::assignment::{Assignment, Outcome};
+use crate::agent::model::assignment::{Assignment, StepOutcome};
 use crate::worker::git::transfer;
 use crate::worker::model::job::Job;
 use crate::worker::model::progress::Progress;
-use crate::worker::model::step_kind::Duty;
+use crate::worker::model::step_kind::StepKind;
 use crate::worker::step::{assign, cleanup, time_limit};
 
-pub fn attend(crew: &Crew, job: &mut Job, duty: Duty) -> Result<Progress> {
-    let (context, address) = (crew.context, job.address());
+pub fn run_step(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Result<Progress> {
+    let (context, address) = (workers.context, job.address());
     let stored = || context.store.get::<Assignment>(&address);
     if stored()?.is_none_or(|assignment| assignment.given_for != job.worker.since) {
-        if let Some(progress) = remote::attend_remotely(crew, job, duty)? {
+        if let Some(progress) = remote::run_step_remotely(workers, job, step_kind)? {
             return Ok(progress);
         }
         assign::clear(context, &address)?;
-        let tree = worktree::tree_of(crew, job)?;
-        if job.work.has_travelled && duty != Duty::Review {
+        let tree = checkout::open(workers, job)?;
+        if job.work.has_travelled && step_kind != StepKind::Review {
             transfer::unpack(&tree.git)?;
         }
-        return assign::assign(context, crew.rig, job, &tree, duty).map(|()| Progress::Wait(None));
+        return assign::assign(context, workers.rig, job, &tree, step_kind).map(|()| Progress::Wait(None));
     }
     if !context.town.daemon_runs() {
         supervise::soon(context, &address)?;
     }
     let Some(assignment @ Assignment { outcome: Some(_), .. }) = stored()? else {
-        return time_limit::keep(context, crew.rig, job);
+        return time_limit::keep(context, workers.rig, job);
     };
     cleanup::end_run(context, &address)?;
     match assignment.outcome.clone() {
-        Some(Outcome::Done(verified)) if duty == Duty::Verify => {
-            match publish::publish(crew, job, &verified)? {
+        Some(StepOutcome::Done(verified)) if step_kind == StepKind::Verify => {
+            match publish::publish(workers, job, &verified)? {
                 Publication::Settled(event) => Ok(Progress::Event(event)),
                 Publication::Unverified(how) => assign::resume(context, job, assignment, how, false),
             }
         }
-        Some(Outcome::Done(note)) if duty.changes_code() => {
-            let tree = worktree::tree_of(crew, job)?;
-            let note = assign::finish(context, crew.rig, job, &tree, note)?;
-            Ok(note.map_or(Progress::Wait(None), |note| outcome::take_change(job, duty, note)))
+        Some(StepOutcome::Done(note)) if step_kind.changes_code() => {
+            let tree = checkout::open(workers, job)?;
+            let note = assign::finish(context, workers.rig, job, &tree, note)?;
+            Ok(note.map_or(Progress::Wait(None), |note| outcome::take_change(job, step_kind, note)))
         }
-        Some(Outcome::Crashed(how)) => assign::resume(context, job, assignment, &how, false),
-        Some(Outcome::Interrupted(how)) => assign::resume(context, job, assignment, &how, true),
-        Some(outcome) => outcome::take_outcome(crew, job, duty, outcome),
+        Some(StepOutcome::Crashed(how)) => assign::resume(context, job, assignment, &how, false),
+        Some(StepOutcome::Interrupted(how)) => assign::resume(context, job, assignment, &how, true),
+        Some(outcome) => outcome::take_outcome(workers, job, step_kind, outcome),
         None => Ok(Progress::Wait(None)),
     }
 }

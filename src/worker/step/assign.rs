@@ -13,15 +13,15 @@ use crate::context::Context;
 use crate::formula::Formula;
 use crate::os::{clock, disk};
 use crate::rig::Rig;
-use crate::store::workers::Status;
+use crate::store::workers::WorkerStatus;
 use crate::text;
 use crate::worker::git::commit::{left_out, set_aside, submodules};
 use crate::worker::git::doubtful_files::DoubtfulFiles;
-use crate::worker::git::tree::Tree;
-use crate::worker::model::job::{Job, Places};
-use crate::worker::model::machine::Event;
+use crate::worker::git::worktree::Worktree;
+use crate::worker::model::job::{Job, WorkerPaths};
+use crate::worker::model::machine::WorkerEvent;
 use crate::worker::model::progress::Progress;
-use crate::worker::model::step_kind::Duty;
+use crate::worker::model::step_kind::StepKind;
 
 /// Nothing is left of the worker's last step on this machine when it returns.
 pub fn clear(context: &Context, address: &str) -> Result<()> {
@@ -30,14 +30,20 @@ pub fn clear(context: &Context, address: &str) -> Result<()> {
     conversation::close(context, address, None, "its step is over")
 }
 
-pub fn assign(context: &Context, rig: Rig, job: &mut Job, tree: &Tree, duty: Duty) -> Result<()> {
+pub fn assign(
+    context: &Context,
+    rig: Rig,
+    job: &mut Job,
+    tree: &Worktree,
+    step_kind: StepKind,
+) -> Result<()> {
     set_aside::put_back(&tree.git)?;
     submodules::catch_up(&tree.git)?;
-    if duty.changes_code() {
+    if step_kind.changes_code() {
         left_out::note_step_begins(&tree.git)?;
     }
-    let feedback = job.work.feedback.clone().filter(|_| duty != Duty::Verify).unwrap_or_default();
-    assign_with(context, rig, job, tree, duty, &feedback)
+    let feedback = job.work.feedback.clone().filter(|_| step_kind != StepKind::Verify).unwrap_or_default();
+    assign_with(context, rig, job, tree, step_kind, &feedback)
 }
 
 /// Takes the note with which an agent has ended a step that changes the code. If there are doubts about its new
@@ -46,7 +52,7 @@ pub fn finish(
     context: &Context,
     rig: Rig,
     job: &mut Job,
-    tree: &Tree,
+    tree: &Worktree,
     note: String,
 ) -> Result<Option<String>> {
     let doubts = DoubtfulFiles::take(tree, &job.work.base)?;
@@ -61,7 +67,7 @@ pub fn finish(
             context.store.record("worker.asked_about_files", Some(&job.address()), &line)?;
             conversation::close(context, &job.address(), None, "its step is over")?;
             let feedback = doubts.as_feedback(&tree.git);
-            assign_with(context, rig, job, tree, Duty::Fix, &feedback).map(|()| None)
+            assign_with(context, rig, job, tree, StepKind::Fix, &feedback).map(|()| None)
         }
     }
 }
@@ -70,28 +76,28 @@ fn assign_with(
     context: &Context,
     rig: Rig,
     job: &mut Job,
-    tree: &Tree,
-    duty: Duty,
+    tree: &Worktree,
+    step_kind: StepKind,
     feedback: &str,
 ) -> Result<()> {
-    let Places { issue_file, feedback_file, review, .. } = job.places(&context.town);
+    let WorkerPaths { issue_file, feedback_file, review, .. } = job.places(&context.town);
     disk::write_durably(&feedback_file, feedback.as_bytes())?;
     let values = [
-        ("step", duty.name()),
+        ("step", step_kind.name()),
         ("issue", job.worker.issue.to_string()),
         ("branch", job.branch()),
         ("base", tree.clone.tracking_name(&job.work.base)),
         ("issue_file", issue_file.to_string_lossy().into()),
         ("feedback_file", feedback_file.to_string_lossy().into()),
     ];
-    if duty == Duty::Verify {
+    if step_kind == StepKind::Verify {
         let (_, problem) = Formula::<WorkerStep>::load_or_embedded(&context.town)?;
         Formula::<WorkerStep>::report_problem(context, problem.as_deref())?;
     }
     let assignment = Assignment {
         given_for: job.worker.since,
-        prompt: (duty != Duty::Verify).then(|| prompt(context, rig, duty, &values)),
-        dir: if duty == Duty::Review { tree.copy_to(review)? } else { tree.git.dir.clone() },
+        prompt: (step_kind != StepKind::Verify).then(|| prompt(context, rig, step_kind, &values)),
+        dir: if step_kind == StepKind::Review { tree.copy_to(review)? } else { tree.git.dir.clone() },
         env: BTreeMap::from(values.map(|(name, value)| (format!("GT_{}", name.to_uppercase()), value))),
         resumes: 0,
         outcome: None,
@@ -100,8 +106,8 @@ fn assign_with(
 }
 
 /// It goes on a command line, so it names the files and holds nothing of their text.
-fn prompt(context: &Context, rig: Rig, duty: Duty, values: &[(&str, String)]) -> String {
-    let template = context.town.prompt(&format!("worker-{}", duty.name()));
+fn prompt(context: &Context, rig: Rig, step_kind: StepKind, values: &[(&str, String)]) -> String {
+    let template = context.town.prompt(&format!("worker-{}", step_kind.name()));
     let own = rig.settings.worker().and_then(|worker| worker.prompt.as_deref()).unwrap_or_default();
     let filled = |text: String, (name, value): &(&str, String)| text.replace(&format!("{{{name}}}"), value);
     values.iter().fold(format!("{}\n\n{own}", template.trim()), filled).trim().replace('\0', "")
@@ -126,7 +132,7 @@ pub fn resume(
         "its worktree is gone".to_owned()
     } else if last.resumes >= RESUMES_ALLOWED {
         format!("it has been resumed {RESUMES_ALLOWED} times already")
-    } else if was_interrupted && job.worker.status == Status::Implementing && !has_session {
+    } else if was_interrupted && job.worker.status == WorkerStatus::Implementing && !has_session {
         "it has no stored session to resume".to_owned()
     } else {
         store.record("worker.resumed", Some(&address), &format!("its last run {how}"))?;
@@ -134,5 +140,5 @@ pub fn resume(
         return Ok(Progress::Wait(None));
     };
     let who = if last.prompt.is_some() { "agent" } else { "verification" };
-    Ok(Progress::Event(Event::Failure(format!("its {who} {how}, and {obstacle}"))))
+    Ok(Progress::Event(WorkerEvent::Failure(format!("its {who} {how}, and {obstacle}"))))
 }

@@ -5,28 +5,28 @@ use std::fs;
 use anyhow::Result;
 
 use crate::agent::lifecycle::{leftovers, stop};
-use crate::agent::model::record::Cause;
+use crate::agent::model::record::EndCause;
 use crate::agent::model::{conversation, lock};
 use crate::agent::rules::plan::STEP_IS_OVER;
 use crate::context::Context;
 use crate::os::git::Git;
 use crate::rig::Rig;
-use crate::store::workers::Status;
+use crate::store::workers::WorkerStatus;
 use crate::text;
 use crate::worker::git::clone::RigClone;
 use crate::worker::git::commit::{left_out, set_aside, submodules};
 use crate::worker::git::status;
-use crate::worker::model::job::{Job, Places};
+use crate::worker::model::job::{Job, WorkerPaths};
 
 /// For an address with no step under way. Nothing of its run is left when this returns.
 pub fn end_run(context: &Context, address: &str) -> Result<()> {
-    let held = lock::hold(context, address)?;
-    stop::end_run(&held, Cause::Asked, STEP_IS_OVER, leftovers::GRACE)?;
-    stop::forget_agent(&held)
+    let locked = lock::acquire(context, address)?;
+    stop::end_run(&locked, EndCause::Asked, STEP_IS_OVER, leftovers::GRACE)?;
+    stop::forget_agent(&locked)
 }
 
 /// For a worker in a final status.
-pub fn tidy_up(context: &Context, job: &mut Job) -> Result<()> {
+pub fn clean_up(context: &Context, job: &mut Job) -> Result<()> {
     let (address, places) = (job.address(), job.places(&context.town));
     end_run(context, &address)?;
     conversation::forget(context, &address, &format!("the worker is {}", job.worker.status))?;
@@ -38,7 +38,7 @@ pub fn tidy_up(context: &Context, job: &mut Job) -> Result<()> {
         let line = format!("{} is kept: {why}", places.tree.display());
         context.store.record("worker.worktree_kept", Some(&address), &line)?;
         // A failure has its own alert, which names it.
-        if job.worker.status != Status::Failed {
+        if job.worker.status != WorkerStatus::Failed {
             let title = format!("the worktree of {} is kept", job.name());
             job.alert(
                 context,
@@ -47,7 +47,7 @@ pub fn tidy_up(context: &Context, job: &mut Job) -> Result<()> {
                 format!("{line}.\nTake what you want from it, then `git worktree remove --force` it."),
             )?;
         }
-    } else if job.worker.status != Status::Failed {
+    } else if job.worker.status != WorkerStatus::Failed {
         let _ = fs::remove_file(&places.issue_file).and(fs::remove_file(&places.feedback_file));
         let _ = fs::remove_dir(&places.folder);
     }
@@ -56,7 +56,7 @@ pub fn tidy_up(context: &Context, job: &mut Job) -> Result<()> {
 }
 
 /// Returns why not, if it did not.
-fn remove_worktree(context: &Context, job: &Job, places: &Places) -> Result<Option<String>> {
+fn remove_worktree(context: &Context, job: &Job, places: &WorkerPaths) -> Result<Option<String>> {
     let clone = RigClone::open(&context.town, Rig::find(&context.config, &job.worker.rig)?, None)?;
     clone.discard_worktree(&places.review)?;
     if !places.tree.exists() {

@@ -10,8 +10,8 @@ use crate::agent::model::assignment::{self, END_THE_STEP};
 use crate::agent::model::nudge::{self, Nudge};
 use crate::agent::model::record::Intent;
 use crate::agent::model::restarts;
-use crate::agent::observe::observer::Look;
-use crate::agent::rules::watch::Watch;
+use crate::agent::observe::observer::Observer;
+use crate::agent::rules::watch::WatchState;
 use crate::context::Context;
 use crate::os::clock;
 use crate::rig::Rig;
@@ -20,7 +20,7 @@ use crate::store::Unreadable;
 use crate::store::mail::HIGH;
 use crate::text;
 use crate::worker::model::job::{Job, is_halted, jobs_of};
-use crate::worker::model::machine::Event;
+use crate::worker::model::machine::WorkerEvent;
 use crate::worker::model::progress::Progress;
 use crate::worker::model::work::Wait;
 
@@ -34,13 +34,15 @@ pub fn keep_all(context: &Context, rig: Rig) -> Result<()> {
         if is_halted(context)? || step.is_none() {
             continue;
         }
-        let Some((_lock, mut job)) = Job::try_hold(context, rig.name, listed.worker.issue)? else { continue };
+        let Some((_lock, mut job)) = Job::try_lock_and_load(context, rig.name, listed.worker.issue)? else {
+            continue;
+        };
         let Some(progress) = keep(context, rig, &mut job).map(Some).or_else(Unreadable::pass_over)? else {
             continue;
         };
         match progress {
             Progress::Event(event) => {
-                job.apply(context, &event).and_then(|()| cleanup::tidy_up(context, &mut job))?
+                job.apply(context, &event).and_then(|()| cleanup::clean_up(context, &mut job))?
             }
             Progress::Wait(_) => job.save(context)?,
         }
@@ -51,9 +53,9 @@ pub fn keep_all(context: &Context, rig: Rig) -> Result<()> {
 pub fn keep(context: &Context, rig: Rig, job: &mut Job) -> Result<Progress> {
     let (address, now) = (job.address(), clock::now());
     let (cycle, limit) = (context.config.settings.deacon.cycle, rig.settings.step_limit());
-    let agent = Look::new(context).without_tmux().at(&address)?;
-    let watch = context.store.get::<Watch>(&address)?.filter(|watch| watch.run == agent.run_name());
-    let state = agent.obstacle().map(|it| it.state).or(watch.as_ref().map(|it| it.state));
+    let agent = Observer::new(context).without_tmux().at(&address)?;
+    let watch = context.store.get::<WatchState>(&address)?.filter(|watch| watch.run == agent.run_name());
+    let state = agent.exit_error().map(|it| it.state).or(watch.as_ref().map(|it| it.state));
     let is_stopped = agent.record.intent != Intent::Run;
     let waits_in =
         state.filter(|it| it.is_waiting() || *it == State::Draft).or(is_stopped.then_some(State::Stopped));
@@ -66,7 +68,7 @@ pub fn keep(context: &Context, rig: Rig, job: &mut Job) -> Result<Progress> {
     clock.spent += passed.unwrap_or_default();
     if clock.spent > limit {
         let why = format!("it was still {} after its time limit of {}", job.worker.status, text::span(limit));
-        return Ok(Progress::Event(Event::Failure(why)));
+        return Ok(Progress::Event(WorkerEvent::Failure(why)));
     }
     let idle_since = watch.filter(|it| it.state == State::Idle).and_then(|it| it.since);
     let has_lasted = |since| now.since(since) >= restarts::doubled(cycle * 2, clock.reminders);

@@ -7,11 +7,11 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use crate::agent::model::assignment::Outcome;
+use crate::agent::model::assignment::StepOutcome;
 use crate::agent::model::definition;
 use crate::context::Context;
-use crate::formula::{Builtin, Formula, Work};
-use crate::os::exec::{self, Output};
+use crate::formula::{Builtin, Formula, StepAction};
+use crate::os::exec::{self, CommandOutput};
 use crate::os::git::Git;
 use crate::rig::Rig;
 use crate::text;
@@ -45,16 +45,16 @@ impl Builtin for WorkerStep {
 type Objection = Option<String>;
 
 /// Runs the formula's steps between `implement` and `publish`. `announce` is told of each.
-pub fn run(context: &Context, job: &Job, announce: impl Fn(&str)) -> Result<Outcome> {
+pub fn run(context: &Context, job: &Job, announce: impl Fn(&str)) -> Result<StepOutcome> {
     let (settings, git) =
         (Rig::find(&context.config, &job.worker.rig)?.settings, Git { dir: job.places(&context.town).tree });
     let (formula, _) = Formula::<WorkerStep>::load_or_embedded(&context.town)?;
     let outcome = run_steps(&git, job, settings, &formula, announce);
     set_aside::put_back(&git)?;
     Ok(match outcome? {
-        Outcome::Objected(output) => {
+        StepOutcome::Objected(output) => {
             let left_out = DoubtfulFiles { uncommitted: left_out::present(&git)?, committed: Vec::new() };
-            Outcome::Objected(left_out.as_feedback(&git) + &output)
+            StepOutcome::Objected(left_out.as_feedback(&git) + &output)
         }
         outcome => outcome,
     })
@@ -67,37 +67,37 @@ fn run_steps(
     settings: &RigSettings,
     formula: &Formula<WorkerStep>,
     announce: impl Fn(&str),
-) -> Result<Outcome> {
+) -> Result<StepOutcome> {
     set_aside::put_back(git)?;
     let mut committed = String::new();
     for step in &formula.steps {
         let objection = match (&step.work, &settings.verify) {
-            (Work::Builtin { builtin: WorkerStep::Commit }, _) => {
+            (StepAction::Builtin { builtin: WorkerStep::Commit }, _) => {
                 announce(&step.id);
                 let objection = commit_work(git, job)?;
                 committed = git.head()?;
                 objection
             }
-            (Work::Builtin { builtin: WorkerStep::Verify }, Some(verify)) => {
+            (StepAction::Builtin { builtin: WorkerStep::Verify }, Some(verify)) => {
                 announce(&step.id);
                 // The worker's own limit comes first, and ends this process too.
                 verify_commit(git, job, &mut committed, || check(git, &verify.0, settings.step_limit() * 2))?
             }
-            (Work::Builtin { .. }, _) => None,
-            (Work::Command { command, timeout }, _) => {
+            (StepAction::Builtin { .. }, _) => None,
+            (StepAction::Command { command, timeout }, _) => {
                 announce(&step.id);
                 check(git, command, *timeout)
             }
         };
         if let Some(objection) = objection {
-            return Ok(Outcome::Objected(format!("# The step {} has failed\n\n{objection}\n", step.id)));
+            return Ok(StepOutcome::Objected(format!("# The step {} has failed\n\n{objection}\n", step.id)));
         }
     }
-    Ok(Outcome::Done(committed))
+    Ok(StepOutcome::Done(committed))
 }
 
 fn commit_work(git: &Git, job: &Job) -> Result<Objection> {
-    if let Some(obstacle) = commit::obstacle(git, &job.branch(), &job.work.conflicts)? {
+    if let Some(obstacle) = commit::why_not_committable(git, &job.branch(), &job.work.conflicts)? {
         return Ok(Some(obstacle));
     }
     commit::stage_all(git)?;
@@ -142,7 +142,7 @@ fn check(git: &Git, words: &[String], limit: Duration) -> Objection {
     }
 }
 
-fn objection(command: &str, output: &Output) -> Objection {
+fn objection(command: &str, output: &CommandOutput) -> Objection {
     let [out, err] = [&output.stdout, &output.stderr].map(|it| text::tail(it, OUTPUT_SHOWN / 2).trim_end());
     (!output.succeeded())
         .then(|| format!("`{command}` {}. The end of its output:\n\n{out}\n{err}", output.exit))

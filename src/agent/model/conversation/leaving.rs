@@ -5,10 +5,10 @@ use std::time::Duration;
 use anyhow::Result;
 use serde_json::json;
 
-use super::{Conversation, Origin, PROVEN_AFTER, Place};
+use super::{Conversation, ConversationOrigin, ConversationPlace, PROVEN_AFTER};
 use crate::address::{self, DAEMON};
 use crate::agent::model::definition::Definition;
-use crate::agent::model::record::{Cause, Run};
+use crate::agent::model::record::{EndCause, Run};
 use crate::context::Context;
 use crate::notify::{self, Alert};
 use crate::runtime::Runtime;
@@ -22,7 +22,7 @@ use crate::text;
 pub const LEFT: &str = "conversation.left";
 
 /// Makes the next run begin a new conversation. `why` is a clause about the agent, such as "it handed off".
-pub fn close(context: &Context, address: &str, next: Option<Origin>, why: &str) -> Result<()> {
+pub fn close(context: &Context, address: &str, next: Option<ConversationOrigin>, why: &str) -> Result<()> {
     conclude_trial(context, address, false)?;
     context.store.atomically(|| {
         let Some(old) = context.store.get::<Conversation>(address)? else { return Ok(()) };
@@ -42,16 +42,16 @@ pub fn forget(context: &Context, address: &str, why: &str) -> Result<()> {
 }
 
 /// As `close`, for a conversation that nobody chose to leave. `next` is what its successor is told.
-pub fn lose(context: &Context, address: &str, next: Option<Origin>, why: &str) -> Result<()> {
+pub fn lose(context: &Context, address: &str, next: Option<ConversationOrigin>, why: &str) -> Result<()> {
     report_loss(context, address, &context.store.get_or_default(address)?, why)?;
     close(context, address, next, why)
 }
 
 /// Makes the next run begin a new conversation on trial. `conclude_trial` decides which of the two is kept.
-pub fn set_aside(context: &Context, address: &str) -> Result<()> {
+pub fn begin_trial(context: &Context, address: &str) -> Result<()> {
     let store = &context.store;
     store.update(address, |conversation: &mut Conversation| {
-        let fresh = successor(store, address, conversation.clone(), Some(Origin::ContextLost))?;
+        let fresh = successor(store, address, conversation.clone(), Some(ConversationOrigin::ContextLost))?;
         *conversation = Conversation { fallback: Some(Box::new(conversation.clone())), ..fresh };
         Ok(())
     })
@@ -136,7 +136,7 @@ fn is_in_configured_place(context: &Context, address: &str, old: &Conversation) 
 
 /// The shell line with which a person resumes it outside `gt`.
 fn own_command(context: &Context, address: &str, old: &Conversation) -> Option<String> {
-    let Place { runtime, dir } = old.place.as_ref()?;
+    let ConversationPlace { runtime, dir } = old.place.as_ref()?;
     let runtime = Runtime::load_or_embedded(&context.town, runtime).ok()?;
     let line = runtime.resume_by_id(false)?;
     let arguments = template::words(line, &Values::default().with("session", old.id.clone()?));
@@ -156,9 +156,14 @@ fn own_command(context: &Context, address: &str, old: &Conversation) -> Option<S
 }
 
 /// Returns the mail that `old` has not acted on to the inbox, and gives the conversation that follows it.
-fn successor(store: &Store, address: &str, old: Conversation, next: Option<Origin>) -> Result<Conversation> {
+fn successor(
+    store: &Store,
+    address: &str,
+    old: Conversation,
+    next: Option<ConversationOrigin>,
+) -> Result<Conversation> {
     // A handoff that no model has acted on, or that went with the context, is still owed.
-    if !old.has_answered || next == Some(Origin::ContextLost) {
+    if !old.has_answered || next == Some(ConversationOrigin::ContextLost) {
         old.handoffs.iter().try_for_each(|id| store.mark_unread(*id))?;
     }
     old.unanswered.iter().try_for_each(|id| store.mark_unread(*id))?;
@@ -168,9 +173,10 @@ fn successor(store: &Store, address: &str, old: Conversation, next: Option<Origi
     {
         store.archive(nudge.id)?;
     }
-    let origin = next.or(old.origin.filter(|origin| !old.has_answered && *origin != Origin::Cleared));
+    let origin =
+        next.or(old.origin.filter(|origin| !old.has_answered && *origin != ConversationOrigin::Cleared));
     let lost_transcript =
-        if next == Some(Origin::ContextLost) { old.transcript } else { old.lost_transcript };
+        if next == Some(ConversationOrigin::ContextLost) { old.transcript } else { old.lost_transcript };
     Ok(Conversation { origin, lost_transcript, error_exits: old.error_exits, ..Conversation::default() })
 }
 
@@ -179,16 +185,17 @@ pub fn note_ending(
     context: &Context,
     address: &str,
     run: &Run,
-    cause: Cause,
+    cause: EndCause,
     uptime: Duration,
 ) -> Result<bool> {
     let Some(mut conversation) = context.store.get::<Conversation>(address)? else { return Ok(false) };
-    let has_failed_to_resume = cause == Cause::Failed && conversation.is_on_trial;
+    let has_failed_to_resume = cause == EndCause::Failed && conversation.is_on_trial;
     match cause {
-        Cause::HandedOff => {
-            return close(context, address, Some(Origin::Handoff), "it handed off").map(|()| false);
+        EndCause::HandedOff => {
+            return close(context, address, Some(ConversationOrigin::Handoff), "it handed off")
+                .map(|()| false);
         }
-        Cause::Finished if run.is_headless => {
+        EndCause::Finished if run.is_headless => {
             conversation.note_answer();
             conversation.is_at_rest = true;
         }

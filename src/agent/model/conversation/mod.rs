@@ -9,9 +9,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use self::leaving::{
-    LEFT, close, conclude_trial, find_left, forget, lose, note_ending, record_left, set_aside,
+    LEFT, begin_trial, close, conclude_trial, find_left, forget, lose, note_ending, record_left,
 };
-pub use self::place::Place;
+pub use self::place::ConversationPlace;
 use crate::store::Document;
 
 pub const RESUMES_ALLOWED: u32 = 3;
@@ -24,7 +24,7 @@ pub struct Conversation {
     /// A fingerprint of the runtime, folder and prompt that it began with. Empty before its first launch.
     pub task: String,
     /// `None` for one that an older `gt` launched last.
-    pub place: Option<Place>,
+    pub place: Option<ConversationPlace>,
     /// The program's file at the last launch: its path, size and time.
     pub program: String,
     /// The prompt has been edited since it began, and the model has yet to answer the new one.
@@ -50,7 +50,7 @@ pub struct Conversation {
     /// The transcript of the conversation that was lost.
     pub lost_transcript: Option<PathBuf>,
     /// Why it began, if its first prompt should say so.
-    pub origin: Option<Origin>,
+    pub origin: Option<ConversationOrigin>,
     /// The conversation that failed to resume, kept until this one shows that a fresh start does better.
     pub fallback: Option<Box<Conversation>>,
 }
@@ -61,7 +61,7 @@ impl Document for Conversation {
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Origin {
+pub enum ConversationOrigin {
     Handoff,
     ContextLost,
     /// A person has cleared the last one, and with it the task.
@@ -69,7 +69,7 @@ pub enum Origin {
 }
 
 /// What is known outside the record.
-pub struct Circumstances<'a> {
+pub struct ResumeFacts<'a> {
     pub is_same_place: bool,
     /// As `Conversation::program`, now.
     pub program: &'a str,
@@ -82,7 +82,7 @@ pub struct Circumstances<'a> {
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Choice {
+pub enum ResumeChoice {
     Resume,
     Begin,
     /// Begin a new one, and come back to this one unless the new one works.
@@ -92,8 +92,8 @@ pub enum Choice {
 }
 
 impl Conversation {
-    pub fn choose(&self, circumstances: &Circumstances) -> Choice {
-        let Circumstances { is_same_place, program, has_just_failed, can_resume, needs_id, has_transcript } =
+    pub fn choose(&self, circumstances: &ResumeFacts) -> ResumeChoice {
+        let ResumeFacts { is_same_place, program, has_just_failed, can_resume, needs_id, has_transcript } =
             *circumstances;
         let obstacle = if self.is_full {
             Some("it is too long for the model")
@@ -107,12 +107,12 @@ impl Conversation {
         // A fresh start that works proves nothing about the conversation if the CLI was mended in between.
         let is_fair_trial = self.keeps_failing() && has_just_failed && self.program == program;
         match (obstacle, self.has_begun) {
-            _ if !is_same_place => Choice::Begin,
-            (_, Some(false)) => Choice::Begin,
-            (None, _) if is_fair_trial => Choice::TryFreshStart,
-            (None, _) => Choice::Resume,
-            (Some(_), None) if self.failed_resumes == 0 && !self.is_full => Choice::Begin,
-            (Some(why), _) => Choice::Lose(why.into()),
+            _ if !is_same_place => ResumeChoice::Begin,
+            (_, Some(false)) => ResumeChoice::Begin,
+            (None, _) if is_fair_trial => ResumeChoice::TryFreshStart,
+            (None, _) => ResumeChoice::Resume,
+            (Some(_), None) if self.failed_resumes == 0 && !self.is_full => ResumeChoice::Begin,
+            (Some(why), _) => ResumeChoice::Lose(why.into()),
         }
     }
 
@@ -165,8 +165,8 @@ mod tests {
         }
     }
 
-    fn usual() -> Circumstances<'static> {
-        Circumstances {
+    fn usual() -> ResumeFacts<'static> {
+        ResumeFacts {
             is_same_place: true,
             program: "v1",
             has_just_failed: true,
@@ -178,16 +178,16 @@ mod tests {
 
     #[test]
     fn it_is_resumed_if_it_can_be_and_a_loss_is_never_silent() {
-        let is_lost = |choice| matches!(choice, Choice::Lose(_));
-        assert_eq!(begun().choose(&usual()), Choice::Resume);
-        assert!(is_lost(begun().choose(&Circumstances { has_transcript: Some(false), ..usual() })));
-        assert!(is_lost(begun().choose(&Circumstances { can_resume: false, ..usual() })));
-        assert_eq!(begun().choose(&Circumstances { is_same_place: false, ..usual() }), Choice::Begin);
-        assert_eq!(Conversation { has_begun: Some(false), ..begun() }.choose(&usual()), Choice::Begin);
+        let is_lost = |choice| matches!(choice, ResumeChoice::Lose(_));
+        assert_eq!(begun().choose(&usual()), ResumeChoice::Resume);
+        assert!(is_lost(begun().choose(&ResumeFacts { has_transcript: Some(false), ..usual() })));
+        assert!(is_lost(begun().choose(&ResumeFacts { can_resume: false, ..usual() })));
+        assert_eq!(begun().choose(&ResumeFacts { is_same_place: false, ..usual() }), ResumeChoice::Begin);
+        assert_eq!(Conversation { has_begun: Some(false), ..begun() }.choose(&usual()), ResumeChoice::Begin);
 
         let without_hooks = Conversation::default();
-        assert_eq!(without_hooks.choose(&usual()), Choice::Begin);
-        assert_eq!(without_hooks.choose(&Circumstances { needs_id: false, ..usual() }), Choice::Resume);
+        assert_eq!(without_hooks.choose(&usual()), ResumeChoice::Begin);
+        assert_eq!(without_hooks.choose(&ResumeFacts { needs_id: false, ..usual() }), ResumeChoice::Resume);
     }
 
     #[test]
@@ -199,10 +199,10 @@ mod tests {
     #[test]
     fn a_fresh_start_is_tried_only_right_after_the_same_program_has_failed_to_resume() {
         let after = |failed_resumes, now| Conversation { failed_resumes, ..begun() }.choose(&now);
-        assert_eq!(after(2, usual()), Choice::Resume);
-        assert_eq!(after(3, usual()), Choice::TryFreshStart);
-        assert_eq!(after(9, Circumstances { program: "v2", ..usual() }), Choice::Resume);
-        assert_eq!(after(9, Circumstances { has_just_failed: false, ..usual() }), Choice::Resume);
+        assert_eq!(after(2, usual()), ResumeChoice::Resume);
+        assert_eq!(after(3, usual()), ResumeChoice::TryFreshStart);
+        assert_eq!(after(9, ResumeFacts { program: "v2", ..usual() }), ResumeChoice::Resume);
+        assert_eq!(after(9, ResumeFacts { has_just_failed: false, ..usual() }), ResumeChoice::Resume);
     }
 
     #[test]

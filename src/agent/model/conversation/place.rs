@@ -9,27 +9,27 @@ use crate::agent::model::launched_as::LaunchedAs;
 
 /// A conversation is resumed only by the CLI that had it, in the folder that it had it in.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Place {
+pub struct ConversationPlace {
     pub runtime: String,
     pub dir: PathBuf,
 }
 
-impl Place {
+impl ConversationPlace {
     /// `None` for an agent whose conversations `gt` does not keep.
-    pub fn of(definition: &Definition) -> Option<Place> {
-        Some(Place { runtime: definition.driven()?.runtime.clone(), dir: definition.dir.clone() })
+    pub fn of(definition: &Definition) -> Option<ConversationPlace> {
+        Some(ConversationPlace { runtime: definition.driven()?.runtime.clone(), dir: definition.dir.clone() })
     }
 
     /// The place of a run that was launched earlier. `None` if `gt` keeps no conversation for it.
-    pub fn of_run(launched_as: &LaunchedAs) -> Option<Place> {
+    pub fn of_run(launched_as: &LaunchedAs) -> Option<ConversationPlace> {
         let runtime = launched_as.runtime.clone().filter(|_| launched_as.is_driven)?;
-        Some(Place { runtime, dir: launched_as.dir.clone() })
+        Some(ConversationPlace { runtime, dir: launched_as.dir.clone() })
     }
 
     /// A clause that says what differs in `next`, if anything. Another spelling of the same folder is no change.
     pub fn change_in(&self, next: &Definition) -> Option<String> {
         let resolved = |dir: &PathBuf| dir.canonicalize().unwrap_or(dir.clone());
-        match Place::of(next) {
+        match ConversationPlace::of(next) {
             None => Some(format!("it no longer has the runtime {}", self.runtime)),
             Some(next) if next.runtime != self.runtime => {
                 Some(format!("its runtime was changed from {} to {}", self.runtime, next.runtime))

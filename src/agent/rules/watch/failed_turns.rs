@@ -5,11 +5,11 @@ use std::time::Duration;
 use chrono::{DateTime, TimeDelta, Utc};
 use serde::{Deserialize, Serialize};
 
-use super::input::{Policy, Seen};
-use super::response::{Action, Concern};
+use super::input::{WatchInput, WatchPolicy};
+use super::response::{WatchAction, WatchConcern};
 use crate::agent::model::restarts::doubled;
 use crate::os::moment::Moment;
-use crate::runtime::screen::reset::{Form, Reset};
+use crate::runtime::screen::reset::{LimitReset, ResetForm};
 use crate::runtime::screen::rules::Detail;
 use crate::runtime::state::State;
 use crate::town::config::RecoveryPolicy;
@@ -22,13 +22,13 @@ const LIMIT_TRIES_BEFORE_ALERT: u32 = 5;
 pub const COMPACTION_SHOWS_WITHIN: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Trouble {
+pub struct FailedTurns {
     pub kind: State,
     /// How often we have told it to go on, after errors of any kind, with no good turn since.
     pub tries: u32,
     /// When the present notice first appeared.
     since: Moment,
-    pub reset: Option<Reset>,
+    pub reset: Option<LimitReset>,
     /// Its notice was there before we looked, so a time of day may be one that has passed.
     may_be_over: bool,
     turn: String,
@@ -40,10 +40,10 @@ pub struct Trouble {
     was_compacted: bool,
 }
 
-pub enum Next {
+pub enum RetryDecision {
     Nothing,
     Wait(Duration),
-    Act(Action),
+    Act(WatchAction),
 }
 
 pub fn limit_backoff(policy: &RecoveryPolicy, tries: u32) -> Duration {
@@ -62,7 +62,12 @@ pub fn until_over(reset: DateTime<Utc>, grace: Duration, now: Moment) -> Option<
 }
 
 /// Brings the spell up to date with one look.
-pub fn follow(trouble: Option<Trouble>, seen: &Seen, is_first_look: bool, now: Moment) -> Option<Trouble> {
+pub fn follow(
+    trouble: Option<FailedTurns>,
+    seen: &WatchInput,
+    is_first_look: bool,
+    now: Moment,
+) -> Option<FailedTurns> {
     // A bad login is worth telling at once. Other retries are the CLI's business.
     if seen.state.is_error() && (seen.detail != Detail::Retrying || seen.state == State::AuthError) {
         return Some(with_notice(trouble, seen, is_first_look, now));
@@ -80,18 +85,23 @@ pub fn follow(trouble: Option<Trouble>, seen: &Seen, is_first_look: bool, now: M
     Some(trouble)
 }
 
-fn with_notice(earlier: Option<Trouble>, seen: &Seen, is_first_look: bool, now: Moment) -> Trouble {
+fn with_notice(
+    earlier: Option<FailedTurns>,
+    seen: &WatchInput,
+    is_first_look: bool,
+    now: Moment,
+) -> FailedTurns {
     let mut reset = seen.reset.clone().filter(|_| seen.state == State::RateLimited);
     let earlier_reset = earlier.as_ref().and_then(|earlier| earlier.reset.as_ref());
     // The same time of day, read again after it has passed, is not tomorrow's.
     if let (Some(new), Some(old)) = (&mut reset, earlier_reset)
-        && new.form == Form::Clock
+        && new.form == ResetForm::Clock
         && new.at - old.at == TimeDelta::days(1)
     {
         new.at = old.at;
     }
     let is_same_time =
-        |new: &Reset| earlier_reset.is_some_and(|old| old.at == new.at || old.shown == new.shown);
+        |new: &LimitReset| earlier_reset.is_some_and(|old| old.at == new.at || old.shown == new.shown);
     let is_same_notice = reset.as_ref().is_none_or(is_same_time);
     match earlier {
         Some(earlier)
@@ -102,7 +112,7 @@ fn with_notice(earlier: Option<Trouble>, seen: &Seen, is_first_look: bool, now: 
         {
             earlier
         }
-        earlier => Trouble {
+        earlier => FailedTurns {
             kind: seen.state,
             tries: earlier.as_ref().map_or(0, |earlier| earlier.tries),
             // The error may be the one from before the compaction, and still on the screen.
@@ -112,7 +122,9 @@ fn with_notice(earlier: Option<Trouble>, seen: &Seen, is_first_look: bool, now: 
             was_compacted: earlier.is_some_and(|earlier| earlier.was_compacted),
             since: now,
             may_be_over: is_first_look
-                && reset.as_ref().is_some_and(|it| it.form == Form::Clock && it.at > now.wall + LONG_WAIT),
+                && reset
+                    .as_ref()
+                    .is_some_and(|it| it.form == ResetForm::Clock && it.at > now.wall + LONG_WAIT),
             reset,
             turn: seen.turn.clone(),
             tools_done: seen.tools_done,
@@ -121,38 +133,45 @@ fn with_notice(earlier: Option<Trouble>, seen: &Seen, is_first_look: bool, now: 
     }
 }
 
-impl Trouble {
+impl FailedTurns {
     /// The CLI has been restarted, and told to go on.
-    pub fn carried_over(self) -> Trouble {
-        Trouble { tools_done: 0, is_answered: true, owes_word: false, ..self }
+    pub fn carried_over(self) -> FailedTurns {
+        FailedTurns { tools_done: 0, is_answered: true, owes_word: false, ..self }
     }
 
-    pub fn note_try(&mut self, action: &Action) {
+    pub fn note_try(&mut self, action: &WatchAction) {
         self.tries = self.tries.saturating_add(1);
-        (self.is_answered, self.owes_word) = (true, *action == Action::Compact);
+        (self.is_answered, self.owes_word) = (true, *action == WatchAction::Compact);
         self.was_compacted |= self.owes_word;
     }
 
-    pub fn next(&self, seen: &Seen, policy: &Policy, now: Moment) -> Next {
-        let after = |wait: Option<Duration>, action| wait.map_or(Next::Act(action), Next::Wait);
-        let (recovery, go_on) = (&policy.recovery, Action::Continue(self.kind));
+    pub fn next(&self, seen: &WatchInput, policy: &WatchPolicy, now: Moment) -> RetryDecision {
+        let after =
+            |wait: Option<Duration>, action| wait.map_or(RetryDecision::Act(action), RetryDecision::Wait);
+        let (recovery, go_on) = (&policy.recovery, WatchAction::Continue(self.kind));
         match self.kind {
-            _ if seen.is_busy || !(seen.state == self.kind || seen.state == State::Idle) => Next::Nothing,
-            State::ContextFull if self.owes_word && seen.state == State::Idle => Next::Act(go_on),
-            State::ContextFull if !self.was_compacted && policy.can_compact => Next::Act(Action::Compact),
-            State::ContextFull if !policy.may_hand_off => Next::Nothing,
-            State::ContextFull => after(now.remaining(self.since, COMPACTION_SHOWS_WITHIN), Action::HandOff),
+            _ if seen.is_busy || !(seen.state == self.kind || seen.state == State::Idle) => {
+                RetryDecision::Nothing
+            }
+            State::ContextFull if self.owes_word && seen.state == State::Idle => RetryDecision::Act(go_on),
+            State::ContextFull if !self.was_compacted && policy.can_compact => {
+                RetryDecision::Act(WatchAction::Compact)
+            }
+            State::ContextFull if !policy.may_hand_off => RetryDecision::Nothing,
+            State::ContextFull => {
+                after(now.remaining(self.since, COMPACTION_SHOWS_WITHIN), WatchAction::HandOff)
+            }
             State::RateLimited if !recovery.continue_after_limit || seen.detail == Detail::Cancelled => {
-                Next::Nothing
+                RetryDecision::Nothing
             }
             State::RateLimited => after(self.limit_wait(seen, recovery, now), go_on),
             State::AuthError => after(now.remaining(self.since, policy.hold), go_on),
-            _ if self.tries >= recovery.error_tries => Next::Nothing,
+            _ if self.tries >= recovery.error_tries => RetryDecision::Nothing,
             _ => after(now.remaining(self.since, error_backoff(recovery, self.tries)), go_on),
         }
     }
 
-    fn limit_wait(&self, seen: &Seen, policy: &RecoveryPolicy, now: Moment) -> Option<Duration> {
+    fn limit_wait(&self, seen: &WatchInput, policy: &RecoveryPolicy, now: Moment) -> Option<Duration> {
         let grace = policy.limit_grace * if seen.detail == Detail::AboutToContinue { 3 } else { 1 };
         let backoff = now.remaining(self.since, limit_backoff(policy, self.tries));
         match self.usable_reset() {
@@ -167,21 +186,23 @@ impl Trouble {
         Some(self.reset.as_ref().filter(|_| !self.may_be_over)?.at)
     }
 
-    pub fn concern(&self, seen: &Seen, policy: &Policy) -> Option<Concern> {
+    pub fn concern(&self, seen: &WatchInput, policy: &WatchPolicy) -> Option<WatchConcern> {
         match (self.kind, self.usable_reset()) {
-            (State::RateLimited, _) if seen.detail == Detail::Cancelled => Some(Concern::WaitCancelled),
-            (State::RateLimited, _) if !policy.recovery.continue_after_limit => Some(Concern::LimitNotWaited),
+            (State::RateLimited, _) if seen.detail == Detail::Cancelled => Some(WatchConcern::WaitCancelled),
+            (State::RateLimited, _) if !policy.recovery.continue_after_limit => {
+                Some(WatchConcern::LimitNotWaited)
+            }
             (State::RateLimited, Some(at)) if at > self.since.wall + LONG_WAIT => {
-                Some(Concern::LongLimit(at))
+                Some(WatchConcern::LongLimit(at))
             }
             (State::RateLimited, _) => {
-                (self.tries >= LIMIT_TRIES_BEFORE_ALERT).then_some(Concern::EndlessLimit)
+                (self.tries >= LIMIT_TRIES_BEFORE_ALERT).then_some(WatchConcern::EndlessLimit)
             }
             (State::ApiError, _) if self.tries >= policy.recovery.error_tries && !self.is_answered => {
-                Some(Concern::ApiErrors)
+                Some(WatchConcern::ApiErrors)
             }
             (State::ContextFull, _) if !policy.may_hand_off && seen.state == State::ContextFull => {
-                (self.was_compacted || !policy.can_compact).then_some(Concern::ContextFull)
+                (self.was_compacted || !policy.can_compact).then_some(WatchConcern::ContextFull)
             }
             _ => None,
         }

@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
-use super::stall::Signs;
+use super::stall::ProgressSigns;
 use crate::agent::model::activity::Repetition;
-use crate::runtime::screen::reset::Reset;
+use crate::runtime::screen::reset::LimitReset;
 use crate::runtime::screen::rules::Detail;
 use crate::runtime::state::State;
 use crate::town::config::RecoveryPolicy;
 
 #[derive(Clone, Debug, Default)]
-pub struct Seen {
+pub struct WatchInput {
     pub run: String,
     pub state: State,
     pub detail: Detail,
@@ -19,13 +19,13 @@ pub struct Seen {
     pub is_adopted: bool,
     pub keyboard: Keyboard,
     pub offers_trust: bool,
-    pub reset: Option<Reset>,
+    pub reset: Option<LimitReset>,
     /// Changes with every new message to it.
     pub turn: String,
     /// `None` without hooks.
     pub turns_done: Option<u64>,
     pub tools_done: u64,
-    pub signs: Signs,
+    pub signs: ProgressSigns,
     pub repetition: Repetition,
     pub has_queue: bool,
     pub has_unannounced_mail: bool,
@@ -41,7 +41,7 @@ pub enum Keyboard {
     None,
 }
 
-pub struct Policy {
+pub struct WatchPolicy {
     pub stall_after: Option<Duration>,
     pub recovery: RecoveryPolicy,
     pub hold: Duration,

@@ -11,10 +11,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use self::failed_turns::{Next, Trouble};
-use self::input::{Keyboard, Policy, Seen};
-use self::response::{Action, Concern, Response};
-use self::stall::Quiet;
+use self::failed_turns::{FailedTurns, RetryDecision};
+use self::input::{Keyboard, WatchInput, WatchPolicy};
+use self::response::{WatchAction, WatchConcern, WatchResponse};
+use self::stall::QuietPeriod;
 use crate::agent::model::activity::Repetition;
 use crate::os::moment::Moment;
 use crate::runtime::screen::rules::Detail;
@@ -31,14 +31,14 @@ const SOON: Duration = Duration::from_secs(1);
 /// What the patrol remembers of one agent.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Watch {
+pub struct WatchState {
     pub run: String,
     pub state: State,
     pub since: Option<Moment>,
-    pub quiet: Quiet,
+    pub quiet: QuietPeriod,
     /// `stalled` or `looping`, while it is.
     pub stuck: Option<State>,
-    pub trouble: Option<Trouble>,
+    pub trouble: Option<FailedTurns>,
     /// The last remedy tried since it was last seen to be well. It outlives the run.
     remedy: Option<(Remedy, Moment)>,
     turns_done: u64,
@@ -48,7 +48,7 @@ pub struct Watch {
     pub alert: Option<String>,
 }
 
-impl Document for Watch {
+impl Document for WatchState {
     const KIND: &'static str = "watch";
     const IS_REBUILT: bool = true;
 }
@@ -60,8 +60,8 @@ enum Remedy {
     Restart,
 }
 
-impl Watch {
-    pub fn respond(&mut self, seen: &Seen, policy: &Policy, now: Moment) -> Response {
+impl WatchState {
+    pub fn respond(&mut self, seen: &WatchInput, policy: &WatchPolicy, now: Moment) -> WatchResponse {
         let is_first_look = self.run != seen.run;
         self.note_state(seen, now);
         self.note_progress(seen, policy, now);
@@ -71,12 +71,15 @@ impl Watch {
             return self.against_stuck(stuck, seen, policy);
         }
         let concern = self.concern(seen, policy, now);
-        match self.trouble.as_ref().map_or(Next::Nothing, |trouble| trouble.next(seen, policy, now)) {
-            Next::Act(action) => Response { action: Some(action), concern, look_again_in: None },
-            Next::Wait(wait) => Response { action: None, concern, look_again_in: Some(wait) },
-            Next::Nothing => {
+        match self.trouble.as_ref().map_or(RetryDecision::Nothing, |trouble| trouble.next(seen, policy, now))
+        {
+            RetryDecision::Act(action) => {
+                WatchResponse { action: Some(action), concern, look_again_in: None }
+            }
+            RetryDecision::Wait(wait) => WatchResponse { action: None, concern, look_again_in: Some(wait) },
+            RetryDecision::Nothing => {
                 let awaits_start = seen.has_queue && seen.state == State::Starting;
-                Response {
+                WatchResponse {
                     action: routine(seen, policy),
                     concern,
                     look_again_in: awaits_start.then_some(SOON),
@@ -85,19 +88,22 @@ impl Watch {
         }
     }
 
-    pub fn note_done(&mut self, action: &Action, now: Moment) {
+    pub fn note_done(&mut self, action: &WatchAction, now: Moment) {
         match action {
-            Action::Interrupt(_) | Action::Restart(_) => {
-                let remedy =
-                    if matches!(action, Action::Restart(_)) { Remedy::Restart } else { Remedy::Interrupt };
-                (self.remedy, self.stuck, self.quiet) = (Some((remedy, now)), None, Quiet::default());
+            WatchAction::Interrupt(_) | WatchAction::Restart(_) => {
+                let remedy = if matches!(action, WatchAction::Restart(_)) {
+                    Remedy::Restart
+                } else {
+                    Remedy::Interrupt
+                };
+                (self.remedy, self.stuck, self.quiet) = (Some((remedy, now)), None, QuietPeriod::default());
             }
-            Action::Continue(_) | Action::Compact => {
+            WatchAction::Continue(_) | WatchAction::Compact => {
                 self.trouble.iter_mut().for_each(|it| it.note_try(action))
             }
-            Action::HandOff => self.trouble = None,
-            Action::Deliver | Action::AnnounceMail => self.refused_since = None,
-            Action::TrustFolder => {}
+            WatchAction::HandOff => self.trouble = None,
+            WatchAction::Deliver | WatchAction::AnnounceMail => self.refused_since = None,
+            WatchAction::TrustFolder => {}
         }
     }
 
@@ -105,15 +111,15 @@ impl Watch {
         self.since.is_some_and(|since| now.since(since) >= length)
     }
 
-    fn note_state(&mut self, seen: &Seen, now: Moment) {
+    fn note_state(&mut self, seen: &WatchInput, now: Moment) {
         if self.run != seen.run {
-            let trouble = self.trouble.take().map(Trouble::carried_over);
-            *self = Watch {
+            let trouble = self.trouble.take().map(FailedTurns::carried_over);
+            *self = WatchState {
                 run: seen.run.clone(),
                 trouble,
                 remedy: self.remedy,
                 alert: self.alert.take(),
-                ..Watch::default()
+                ..WatchState::default()
             };
         }
         if self.state != seen.state || self.since.is_none() {
@@ -121,7 +127,7 @@ impl Watch {
         }
     }
 
-    fn note_progress(&mut self, seen: &Seen, policy: &Policy, now: Moment) {
+    fn note_progress(&mut self, seen: &WatchInput, policy: &WatchPolicy, now: Moment) {
         // A CLI that is waiting out a limit, or for a login, has a reason to be still.
         let should_work = seen.is_busy && !seen.state.is_waiting();
         let (has_moved, is_stalled) = match policy.stall_after.filter(|_| should_work) {
@@ -129,7 +135,7 @@ impl Watch {
             // One look that failed is no progress, or a tmux that often fails would hide a stall.
             None if seen.state == State::Unknown => (false, false),
             None => {
-                self.quiet = Quiet::default();
+                self.quiet = QuietPeriod::default();
                 (false, false)
             }
         };
@@ -151,50 +157,56 @@ impl Watch {
         }
     }
 
-    fn against_stuck(&self, stuck: State, seen: &Seen, policy: &Policy) -> Response {
+    fn against_stuck(&self, stuck: State, seen: &WatchInput, policy: &WatchPolicy) -> WatchResponse {
         let action = match (self.remedy.map(|(remedy, _)| remedy), seen.keyboard) {
             (_, Keyboard::NotOurs) | (Some(Remedy::Restart), _) => None,
-            (None, Keyboard::Free) => Some(Action::Interrupt(stuck)),
+            (None, Keyboard::Free) => Some(WatchAction::Interrupt(stuck)),
             (None, Keyboard::None) | (Some(Remedy::Interrupt), _) => {
-                policy.may_restart.then_some(Action::Restart(stuck))
+                policy.may_restart.then_some(WatchAction::Restart(stuck))
             }
         };
-        Response { concern: action.is_none().then_some(Concern::Stuck(stuck)), action, look_again_in: None }
+        WatchResponse {
+            concern: action.is_none().then_some(WatchConcern::Stuck(stuck)),
+            action,
+            look_again_in: None,
+        }
     }
 
-    fn concern(&self, seen: &Seen, policy: &Policy, now: Moment) -> Option<Concern> {
+    fn concern(&self, seen: &WatchInput, policy: &WatchPolicy, now: Moment) -> Option<WatchConcern> {
         let is_overdue = policy.stall_after.is_some_and(|limit| self.has_lasted(limit, now));
         let is_wanted =
             policy.is_always_needed || seen.has_queue || seen.has_unannounced_mail || self.trouble.is_some();
         let patience = policy.stall_after.map_or(REFUSAL_LASTS, |limit| limit.min(REFUSAL_LASTS));
         let is_deaf = self.refused_since.is_some_and(|since| now.since(since) >= patience);
         match seen.state {
-            State::Approval => Some(Concern::Approval),
+            State::Approval => Some(WatchConcern::Approval),
             State::Dialog if seen.offers_trust && policy.trusts_folder && !self.has_lasted(SETTLED, now) => {
                 None
             }
-            State::Dialog => Some(Concern::Dialog),
-            State::Exited => (seen.is_adopted || self.has_lasted(SETTLED, now)).then_some(Concern::Exited),
-            State::Idle if is_wanted && is_deaf => Some(Concern::TakesNoInput),
-            State::Unknown if is_overdue => Some(Concern::Unrecognised),
-            State::Draft if is_overdue && is_wanted => Some(Concern::DraftInTheWay),
-            State::RateLimited if seen.is_busy && self.has_lasted(LONG_RETRY, now) => {
-                Some(Concern::EndlessLimit)
+            State::Dialog => Some(WatchConcern::Dialog),
+            State::Exited => {
+                (seen.is_adopted || self.has_lasted(SETTLED, now)).then_some(WatchConcern::Exited)
             }
-            _ if seen.is_busy && seen.repetition == Repetition::Polling => Some(Concern::Polling),
+            State::Idle if is_wanted && is_deaf => Some(WatchConcern::TakesNoInput),
+            State::Unknown if is_overdue => Some(WatchConcern::Unrecognised),
+            State::Draft if is_overdue && is_wanted => Some(WatchConcern::DraftInTheWay),
+            State::RateLimited if seen.is_busy && self.has_lasted(LONG_RETRY, now) => {
+                Some(WatchConcern::EndlessLimit)
+            }
+            _ if seen.is_busy && seen.repetition == Repetition::Polling => Some(WatchConcern::Polling),
             _ => self.trouble.as_ref()?.concern(seen, policy),
         }
     }
 }
 
-fn routine(seen: &Seen, policy: &Policy) -> Option<Action> {
+fn routine(seen: &WatchInput, policy: &WatchPolicy) -> Option<WatchAction> {
     match seen.state {
-        State::Dialog => (seen.offers_trust && policy.trusts_folder).then_some(Action::TrustFolder),
+        State::Dialog => (seen.offers_trust && policy.trusts_folder).then_some(WatchAction::TrustFolder),
         // The draft may be our own message, pasted and not yet sent.
         State::Idle | State::Draft | State::Working if seen.has_queue && seen.keyboard != Keyboard::None => {
-            Some(Action::Deliver)
+            Some(WatchAction::Deliver)
         }
-        State::Idle if seen.has_unannounced_mail => Some(Action::AnnounceMail),
+        State::Idle if seen.has_unannounced_mail => Some(WatchAction::AnnounceMail),
         _ => None,
     }
 }

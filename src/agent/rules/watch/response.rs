@@ -7,7 +7,7 @@ use chrono::{DateTime, Utc};
 use crate::runtime::state::State;
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Action {
+pub enum WatchAction {
     Interrupt(State),
     Restart(State),
     /// After this kind of error.
@@ -21,7 +21,7 @@ pub enum Action {
 
 /// What only a person can mend.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Concern {
+pub enum WatchConcern {
     Approval,
     Dialog,
     Stuck(State),
@@ -39,8 +39,8 @@ pub enum Concern {
 }
 
 #[derive(Debug, Default, PartialEq)]
-pub struct Response {
-    pub action: Option<Action>,
-    pub concern: Option<Concern>,
+pub struct WatchResponse {
+    pub action: Option<WatchAction>,
+    pub concern: Option<WatchConcern>,
     pub look_again_in: Option<Duration>,
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::agent::rules::progress::Trace;
+use crate::agent::rules::progress::OutputDigest;
 use crate::os::moment::Moment;
 use crate::os::process_list::Usage;
 
@@ -18,9 +18,9 @@ const BUSY_BYTES_READ_PER_MS: u64 = 64;
 
 /// The signs of progress, as one look found them.
 #[derive(Clone, Debug, Default)]
-pub struct Signs {
+pub struct ProgressSigns {
     /// Its output and its count of tool calls. `None` if they could not be read.
-    pub output: Option<Trace>,
+    pub output: Option<OutputDigest>,
     pub tokens: u64,
     pub transcript_grew: bool,
     pub tools_are_busy: bool,
@@ -31,18 +31,19 @@ pub struct Signs {
 /// A spell without progress.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Quiet {
+pub struct QuietPeriod {
     pub since: Option<Moment>,
     /// The first look that found the spell long enough.
     suspected: Option<Moment>,
-    outputs: Vec<Trace>,
+    outputs: Vec<OutputDigest>,
     tokens: u64,
 }
 
-impl Quiet {
+impl QuietPeriod {
     /// For a look at an agent that should be working. Says whether it has made progress since the last.
-    pub fn note(&mut self, signs: &Signs, now: Moment) -> bool {
-        let is_new = |output: &&Trace| self.outputs.iter().all(|earlier| output.has_moved_since(earlier));
+    pub fn note(&mut self, signs: &ProgressSigns, now: Moment) -> bool {
+        let is_new =
+            |output: &&OutputDigest| self.outputs.iter().all(|earlier| output.has_moved_since(earlier));
         let new_output = signs.output.as_ref().filter(is_new);
         let has_moved = new_output.is_some()
             || signs.tokens > self.tokens
@@ -58,7 +59,7 @@ impl Quiet {
     }
 
     /// True from the second of two looks, a fifth of `stall_after` apart, that find the spell long enough.
-    pub fn is_stall(&mut self, signs: &Signs, stall_after: Duration, now: Moment) -> bool {
+    pub fn is_stall(&mut self, signs: &ProgressSigns, stall_after: Duration, now: Moment) -> bool {
         let allowed = if signs.tool_is_open { stall_after * 2 } else { stall_after };
         if self.since.is_none_or(|since| now.since(since) < allowed) {
             self.suspected = None;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
 
-use super::Stint;
+use super::HostAttempt;
 use crate::context::Context;
 use crate::github::token::Keyring;
 use crate::os::disk;
@@ -15,11 +15,11 @@ use crate::rig::Rig;
 use crate::town::lock::Lock;
 use crate::worker::git::clone::RigClone;
 use crate::worker::git::commit::left_out;
-use crate::worker::git::tree::Tree;
+use crate::worker::git::worktree::Worktree;
 use crate::worker::git::{status, transfer};
 use crate::worker::model::job::Job;
-use crate::worker::model::remote_step::{Task, is_commit};
-use crate::worker::model::step_kind::Duty;
+use crate::worker::model::remote_step::{StepTask, is_commit};
+use crate::worker::model::step_kind::StepKind;
 
 /// Longer than git's own deadline.
 const CLONE_IS_FREE_WITHIN: Duration = Duration::from_secs(30 * 60);
@@ -41,10 +41,10 @@ pub fn probe(context: &Context, rig: Rig, base: &str) -> Result<()> {
     clone.fetch(base).and_then(|()| clone.check_may_push())
 }
 
-pub fn tree(context: &Context, job: &Job) -> Tree {
+pub fn tree(context: &Context, job: &Job) -> Worktree {
     let git = Git { dir: context.town.clone_folder(&job.worker.rig) };
     let clone = RigClone { git, remote: "origin".into(), login: None };
-    Tree { git: Git { dir: job.places(&context.town).tree }, clone, branch: job.branch() }
+    Worktree { git: Git { dir: job.places(&context.town).tree }, clone, branch: job.branch() }
 }
 
 /// Outside the worktree, and written last: half a checkout would be pushed as deletions.
@@ -52,7 +52,7 @@ fn finished_mark(context: &Context, job: &Job) -> PathBuf {
     job.places(&context.town).folder.join("checked-out")
 }
 
-pub fn make(context: &Context, rig: Rig, job: &Job, task: &Task) -> Result<()> {
+pub fn make(context: &Context, rig: Rig, job: &Job, task: &StepTask) -> Result<()> {
     ensure!(
         task.merging.iter().chain([&task.start]).all(|it| is_commit(it)),
         "the job names something that is no commit"
@@ -76,7 +76,7 @@ pub fn make(context: &Context, rig: Rig, job: &Job, task: &Task) -> Result<()> {
             &task.start,
         ])?;
     }
-    if task.duty != Duty::Review {
+    if task.step_kind != StepKind::Review {
         transfer::unpack(&tree.git)?;
     }
     if let Some(commit) = &task.merging {
@@ -91,9 +91,15 @@ pub fn is_there(context: &Context, job: &Job) -> bool {
 }
 
 /// Returns the commit, unless there is nothing new. After a verification, what is uncommitted is only its own litter.
-pub fn push_work(context: &Context, job: &Job, stint: &Stint, is_verified: bool) -> Result<Option<String>> {
-    let (Tree { git, clone, branch }, Task { issue, duty, start, .. }) = (tree(context, job), &stint.task);
-    if *duty == Duty::Review || !is_there(context, job) {
+pub fn push_work(
+    context: &Context,
+    job: &Job,
+    attempt: &HostAttempt,
+    is_verified: bool,
+) -> Result<Option<String>> {
+    let (Worktree { git, clone, branch }, StepTask { issue, step_kind, start, .. }) =
+        (tree(context, job), &attempt.task);
+    if *step_kind == StepKind::Review || !is_there(context, job) {
         return Ok(None);
     }
     if !is_verified {
@@ -105,12 +111,12 @@ pub fn push_work(context: &Context, job: &Job, stint: &Stint, is_verified: bool)
     if !status::is_on_branch(&git, &branch)?
         && let Some(tip) = git.commit_at(&format!("refs/heads/{branch}"))?
     {
-        clone.push_transfer(*issue, &format!("{}-branch", stint.fence), &tip)?;
+        clone.push_transfer(*issue, &format!("{}-branch", attempt.fence), &tip)?;
     }
     if head == *start {
         return Ok(None);
     }
-    clone.push_transfer(*issue, &stint.fence.to_string(), &head).map(|()| Some(head))
+    clone.push_transfer(*issue, &attempt.fence.to_string(), &head).map(|()| Some(head))
 }
 
 fn kept_folder(context: &Context, job: &Job, fence: u64) -> PathBuf {
@@ -129,8 +135,8 @@ pub fn keep_left_out(context: &Context, job: &Job, fence: u64) -> Result<Option<
 }
 
 /// Makes room for the worker's next step, and returns where its files now are.
-pub fn set_aside(context: &Context, job: &Job, fence: u64) -> Result<PathBuf> {
-    let Tree { git, clone, .. } = tree(context, job);
+pub fn keep_worktree(context: &Context, job: &Job, fence: u64) -> Result<PathBuf> {
+    let Worktree { git, clone, .. } = tree(context, job);
     let kept = kept_folder(context, job, fence);
     if let Ok(head) = git.head() {
         clone.git.run(&["update-ref", &format!("refs/gt/kept/{}-{fence}", job.worker.issue), &head])?;
@@ -143,7 +149,7 @@ pub fn set_aside(context: &Context, job: &Job, fence: u64) -> Result<PathBuf> {
 }
 
 pub fn remove(context: &Context, job: &Job) -> Result<()> {
-    let (Tree { git, clone, branch }, places) = (tree(context, job), job.places(&context.town));
+    let (Worktree { git, clone, branch }, places) = (tree(context, job), job.places(&context.town));
     let _ = fs::remove_file(finished_mark(context, job));
     let _lock = lock(context, &job.worker.rig)?;
     for path in [&git.dir, &places.review].into_iter().filter(|path| **path == git.dir || path.exists()) {

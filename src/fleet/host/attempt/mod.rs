@@ -10,23 +10,23 @@ use std::time::{Duration, Instant};
 use anyhow::{Context as _, Result};
 use serde::{Deserialize, Serialize};
 
-use crate::agent::model::assignment::{Assignment, Outcome};
+use crate::agent::model::assignment::{Assignment, StepOutcome};
 use crate::agent::model::conversation::Conversation;
-use crate::agent::observe::usage::Gauge;
+use crate::agent::observe::usage::ResourceUsage;
 use crate::context::Context;
 use crate::notify::{self, Alert};
 use crate::os::clock;
 use crate::os::git::recorder::GitRecorder;
 use crate::rig::Rig;
 use crate::store::Document;
-use crate::store::workers::{Status, Worker};
-use crate::town::pause::Scope;
+use crate::store::workers::{Worker, WorkerStatus};
+use crate::town::pause::PauseScope;
+use crate::worker::model::comments;
 use crate::worker::model::job::Job;
-use crate::worker::model::machine::Event;
+use crate::worker::model::machine::WorkerEvent;
 use crate::worker::model::progress::Progress;
-use crate::worker::model::remarks;
-use crate::worker::model::remote_step::{Ending, Report, Task};
-use crate::worker::model::step_kind::Duty;
+use crate::worker::model::remote_step::{AttemptEnding, AttemptReport, StepTask};
+use crate::worker::model::step_kind::StepKind;
 use crate::worker::model::work::Work;
 use crate::worker::step::{assign, cleanup, time_limit};
 use crate::{address, text};
@@ -41,32 +41,32 @@ const AFTER_A_RECALL: Duration = Duration::from_secs(10);
 
 /// Stored under its fence.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Stint {
+pub struct HostAttempt {
     pub fence: u64,
-    pub task: Task,
+    pub task: StepTask,
     /// Where NATS is told that the job is still being worked on.
     pub receipt: String,
-    pub stage: Stage,
+    pub stage: AttemptStage,
 }
 
-impl Document for Stint {
+impl Document for HostAttempt {
     const KIND: &'static str = "stint";
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Stage {
+pub enum AttemptStage {
     CheckingOut,
     Working,
     /// With the agent's outcome.
-    Verifying(Outcome),
-    Pushing(Ending),
-    CleaningUp(Report),
+    Verifying(StepOutcome),
+    Pushing(AttemptEnding),
+    CleaningUp(AttemptReport),
     /// Until NATS has the report.
-    Over(Report),
+    Over(AttemptReport),
 }
 
-impl Stint {
+impl HostAttempt {
     pub fn address(&self) -> String {
         address::of_worker(&self.task.rig, self.task.issue)
     }
@@ -76,28 +76,31 @@ impl Stint {
     }
 
     /// Returns once it is `Over`. An error is the database's, and leaves it to be taken up again.
-    pub fn see_through(&mut self, mut context: Context, is_recalled: &dyn Fn() -> bool) -> Result<()> {
+    pub fn run_to_end(&mut self, mut context: Context, is_recalled: &dyn Fn() -> bool) -> Result<()> {
         let record = Job::git_record(&context.town, &self.task.rig, self.task.issue);
         let _recorder =
             GitRecorder::take_over(record, GIT_ENDS_WITHIN).context("an earlier git still runs")?;
         let mut time_kept = Instant::now();
         loop {
             let next = match self.stage.clone() {
-                Stage::Over(_) => return Ok(()),
-                Stage::CleaningUp(report) => self.clean_up(&context).map(|()| Some(Stage::Over(report)))?,
-                Stage::Pushing(ending) => {
-                    Some(Stage::CleaningUp(self.hand_in(&context, ending, is_recalled)?))
+                AttemptStage::Over(_) => return Ok(()),
+                AttemptStage::CleaningUp(report) => {
+                    self.clean_up(&context).map(|()| Some(AttemptStage::Over(report)))?
+                }
+                AttemptStage::Pushing(ending) => {
+                    Some(AttemptStage::CleaningUp(self.hand_in(&context, ending, is_recalled)?))
                 }
                 _ if is_recalled() || context.town.was_taken_down() => {
-                    Some(Stage::Pushing(Ending::GivenBack))
+                    Some(AttemptStage::Pushing(AttemptEnding::GivenBack))
                 }
-                _ if context.town.is_paused(Scope::Town) => None,
-                Stage::CheckingOut | Stage::Working | Stage::Verifying(_) => {
+                _ if context.town.is_paused(PauseScope::Town) => None,
+                AttemptStage::CheckingOut | AttemptStage::Working | AttemptStage::Verifying(_) => {
                     let keeps_time = time_kept.elapsed() >= KEEP_TIME_EVERY;
                     if keeps_time {
                         (time_kept, context) = (Instant::now(), context.refreshed()?);
                     }
-                    let fault = |error| Some(Stage::Pushing(Ending::Fault(format!("{error:#}"))));
+                    let fault =
+                        |error| Some(AttemptStage::Pushing(AttemptEnding::Fault(format!("{error:#}"))));
                     self.work(&context, keeps_time).unwrap_or_else(fault)
                 }
             };
@@ -112,25 +115,27 @@ impl Stint {
     }
 
     /// Returns the next stage, once it is time for that.
-    fn work(&self, context: &Context, keeps_time: bool) -> Result<Option<Stage>> {
+    fn work(&self, context: &Context, keeps_time: bool) -> Result<Option<AttemptStage>> {
         let (rig, address) = (Rig::find(&context.config, &self.task.rig)?, self.address());
-        let (duty, status) = match (&self.stage, self.task.duty) {
-            (Stage::CheckingOut, _) => {
+        let (step_kind, status) = match (&self.stage, self.task.step_kind) {
+            (AttemptStage::CheckingOut, _) => {
                 self.forget_worker(context)?;
-                checkout::make(context, rig, &self.as_job(Status::Claimed), &self.task)?;
-                let only_verifies = self.task.duty == Duty::Verify;
+                checkout::make(context, rig, &self.as_job(WorkerStatus::Claimed), &self.task)?;
+                let only_verifies = self.task.step_kind == StepKind::Verify;
                 return Ok(Some(if only_verifies {
-                    Stage::Verifying(Outcome::Done(String::new()))
+                    AttemptStage::Verifying(StepOutcome::Done(String::new()))
                 } else {
-                    Stage::Working
+                    AttemptStage::Working
                 }));
             }
-            (Stage::Verifying(_), _) | (_, Duty::Verify) => (Duty::Verify, Status::Verifying),
-            (_, duty @ Duty::Implement) => (duty, Status::Implementing),
-            (_, duty @ Duty::Fix) => (duty, Status::FixingCi),
-            (_, duty @ Duty::Resolve) => (duty, Status::ResolvingConflict),
-            (_, duty @ Duty::Review) => (duty, Status::InReview),
-            (_, duty @ Duty::Address) => (duty, Status::InAddress),
+            (AttemptStage::Verifying(_), _) | (_, StepKind::Verify) => {
+                (StepKind::Verify, WorkerStatus::Verifying)
+            }
+            (_, step_kind @ StepKind::Implement) => (step_kind, WorkerStatus::Implementing),
+            (_, step_kind @ StepKind::Fix) => (step_kind, WorkerStatus::FixingCi),
+            (_, step_kind @ StepKind::Resolve) => (step_kind, WorkerStatus::ResolvingConflict),
+            (_, step_kind @ StepKind::Review) => (step_kind, WorkerStatus::InReview),
+            (_, step_kind @ StepKind::Address) => (step_kind, WorkerStatus::InAddress),
         };
         let job = Job::load(context, rig.name, self.task.issue)?.filter(|job| job.worker.status == status);
         let assignment = context.store.get::<Assignment>(&address)?;
@@ -141,7 +146,7 @@ impl Stint {
             let mut job = self.as_job(status);
             job.save(context)?;
             let tree = checkout::tree(context, &job);
-            return assign::assign(context, rig, &mut job, &tree, duty)
+            return assign::assign(context, rig, &mut job, &tree, step_kind)
                 .and_then(|()| job.save(context))
                 .map(|()| None);
         };
@@ -150,72 +155,87 @@ impl Stint {
                 return Ok(None);
             }
             let progress = time_limit::keep(context, rig, &mut job)?;
-            return job.save(context).map(|()| after(progress, Ending::Failed));
+            return job.save(context).map(|()| after(progress, AttemptEnding::Failed));
         };
         cleanup::end_run(context, &address)?;
         Ok(match (outcome, &self.stage) {
             // It may be this host's login, or its installation.
-            (Outcome::Crashed(how), _) => {
-                after(assign::resume(context, &mut job, assignment, &how, false)?, Ending::Fault)
+            (StepOutcome::Crashed(how), _) => {
+                after(assign::resume(context, &mut job, assignment, &how, false)?, AttemptEnding::Fault)
             }
-            (Outcome::Interrupted(how), _) => {
-                after(assign::resume(context, &mut job, assignment, &how, true)?, Ending::Fault)
+            (StepOutcome::Interrupted(how), _) => {
+                after(assign::resume(context, &mut job, assignment, &how, true)?, AttemptEnding::Fault)
             }
-            (verification, Stage::Verifying(outcome)) => Some(Stage::Pushing(Ending::Finished {
-                outcome: outcome.clone(),
-                verification: Some(verification),
-            })),
-            (Outcome::Done(note), _) if duty.changes_code() => {
+            (verification, AttemptStage::Verifying(outcome)) => {
+                Some(AttemptStage::Pushing(AttemptEnding::Finished {
+                    outcome: outcome.clone(),
+                    verification: Some(verification),
+                }))
+            }
+            (StepOutcome::Done(note), _) if step_kind.changes_code() => {
                 let tree = checkout::tree(context, &job);
                 assign::finish(context, rig, &mut job, &tree, note)?
-                    .map(|note| Stage::Verifying(Outcome::Done(note)))
+                    .map(|note| AttemptStage::Verifying(StepOutcome::Done(note)))
             }
-            (outcome, _) => Some(Stage::Pushing(Ending::Finished { outcome, verification: None })),
+            (outcome, _) => {
+                Some(AttemptStage::Pushing(AttemptEnding::Finished { outcome, verification: None }))
+            }
         })
     }
 
     /// Whatever the ending, the work leaves this machine or is kept on it.
-    fn hand_in(&self, context: &Context, ending: Ending, is_recalled: &dyn Fn() -> bool) -> Result<Report> {
-        let (address, job) = (self.address(), self.as_job(Status::Claimed));
+    fn hand_in(
+        &self,
+        context: &Context,
+        ending: AttemptEnding,
+        is_recalled: &dyn Fn() -> bool,
+    ) -> Result<AttemptReport> {
+        let (address, job) = (self.address(), self.as_job(WorkerStatus::Claimed));
         assign::clear(context, &address)?;
         let ending = match ending {
-            Ending::Finished { .. } if !checkout::is_there(context, &job) => {
-                Ending::Fault("its worktree is gone".into())
+            AttemptEnding::Finished { .. } if !checkout::is_there(context, &job) => {
+                AttemptEnding::Fault("its worktree is gone".into())
             }
             ending => ending,
         };
-        let is_verified = matches!(ending, Ending::Finished { verification: Some(Outcome::Done(_)), .. });
+        let is_verified =
+            matches!(ending, AttemptEnding::Finished { verification: Some(StepOutcome::Done(_)), .. });
         let pushed = persist(is_recalled, || checkout::push_work(context, &job, self, is_verified));
         let (ending, commit) = match pushed {
             Ok(commit) => (self.keep_unpublished(context, &job, ending)?, commit),
             Err(error) => {
-                let kept =
-                    checkout::set_aside(context, &job, self.fence).context("its work cannot be set aside")?;
+                let kept = checkout::keep_worktree(context, &job, self.fence)
+                    .context("its work cannot be set aside")?;
                 let title = format!("the work on {} could not be pushed", job.name());
                 let advice = format!("{error:#}\nIt is kept in {}.", kept.display());
                 notify::alert(context, Alert { condition: None, agent: Some(&address), title, advice })?;
-                (Ending::Fault(format!("{error:#}")), None)
+                (AttemptEnding::Fault(format!("{error:#}")), None)
             }
         };
-        Ok(Report { address, fence: self.fence, ending, commit })
+        Ok(AttemptReport { address, fence: self.fence, ending, commit })
     }
 
     /// Saves the files that were left out from the worktree's removal, and names them in the agent's note.
-    fn keep_unpublished(&self, context: &Context, job: &Job, mut ending: Ending) -> Result<Ending> {
+    fn keep_unpublished(
+        &self,
+        context: &Context,
+        job: &Job,
+        mut ending: AttemptEnding,
+    ) -> Result<AttemptEnding> {
         let Some((kept, files)) = checkout::keep_left_out(context, job, self.fence)? else {
             return Ok(ending);
         };
         let (names, title) = (text::paths(&files), format!("new files of {} stay unpublished", job.name()));
         let advice = format!("They are kept in {}: {names}.", kept.display());
         notify::alert(context, Alert { condition: None, agent: Some(&self.address()), title, advice })?;
-        if let Ending::Finished { outcome: Outcome::Done(note), .. } = &mut ending {
-            *note = format!("{note}\n\n{} {names}", remarks::UNPUBLISHED).trim().into();
+        if let AttemptEnding::Finished { outcome: StepOutcome::Done(note), .. } = &mut ending {
+            *note = format!("{note}\n\n{} {names}", comments::UNPUBLISHED).trim().into();
         }
         Ok(ending)
     }
 
     fn clean_up(&self, context: &Context) -> Result<()> {
-        if let Err(error) = checkout::remove(context, &self.as_job(Status::Claimed)) {
+        if let Err(error) = checkout::remove(context, &self.as_job(WorkerStatus::Claimed)) {
             tracing::warn!("the worktree of {} stays: {error:#}", self.address());
         }
         self.forget_worker(context)
@@ -227,14 +247,14 @@ impl Stint {
         store.atomically(|| {
             store.delete::<Work>(&address)?;
             store.delete::<Conversation>(&address)?;
-            store.delete::<Gauge>(&address)?;
+            store.delete::<ResourceUsage>(&address)?;
             store.delete_worker(&self.task.rig, self.task.issue)
         })
     }
 
     /// As `gt done`, `gt worker verify` and `gt status` on this host see it.
-    fn as_job(&self, status: Status) -> Job {
-        let Task { rig, issue, title, base, feedback, conflicts, .. } = self.task.clone();
+    fn as_job(&self, status: WorkerStatus) -> Job {
+        let StepTask { rig, issue, title, base, feedback, conflicts, .. } = self.task.clone();
         Job {
             worker: Worker { rig, issue, status, since: clock::now(), pr: None, reason: None, told: None },
             work: Work { title, base, feedback, conflicts, ..Work::default() },
@@ -259,9 +279,9 @@ fn persist<T>(is_recalled: &dyn Fn() -> bool, push: impl Fn() -> Result<T>) -> R
     }
 }
 
-fn after(progress: Progress, as_ending: fn(String) -> Ending) -> Option<Stage> {
-    if let Progress::Event(Event::Failure(why)) = progress {
-        Some(Stage::Pushing(as_ending(why)))
+fn after(progress: Progress, as_ending: fn(String) -> AttemptEnding) -> Option<AttemptStage> {
+    if let Progress::Event(WorkerEvent::Failure(why)) = progress {
+        Some(AttemptStage::Pushing(as_ending(why)))
     } else {
         None
     }

@@ -12,7 +12,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use self::world::{Crash, Line, World};
-use super::{Attempt, Waiver};
+use super::{MergeAttempt, Waiver};
 use crate::context::Context;
 use crate::github::GitHub;
 use crate::rig::guard::Guard;
@@ -26,12 +26,12 @@ const THREADS: u64 = 2;
 const ATTEMPTS_IN_A_HISTORY: usize = 3;
 
 /// How often each thing happened.
-type Tally = BTreeMap<String, u32>;
+type Totals = BTreeMap<String, u32>;
 
 #[test]
 fn no_history_has_a_merge_that_breaks_a_rule() {
     let threads = Vec::from_iter((0..THREADS).map(|first| std::thread::spawn(move || play_share(first))));
-    let mut tally = Tally::new();
+    let mut tally = Totals::new();
     for (what, count) in threads.into_iter().flat_map(|thread| thread.join().unwrap()) {
         *tally.entry(what).or_default() += count;
     }
@@ -45,17 +45,17 @@ fn no_history_has_a_merge_that_breaks_a_rule() {
     }
 }
 
-fn play_share(first: u64) -> Tally {
+fn play_share(first: u64) -> Totals {
     let folder = tempfile::tempdir().unwrap();
     let (town, _) = Town::create(folder.path()).unwrap();
     // With a listener, alerts are left for the daemon to send.
-    let _daemon = town.daemon_bell().listen().unwrap();
+    let _daemon = town.daemon_pipe().listen().unwrap();
     let configs = ["", "own_gate = true\nrequired_checks = ['test']"].map(|keys| {
         let source = format!("[rigs.shop]\nrepo = '{}'\n{keys}", fake_github::REPO);
         std::fs::write(town.config_file(), source).unwrap();
         Arc::new(Config::read(&town).unwrap())
     });
-    let mut tally = Tally::new();
+    let mut tally = Totals::new();
     for seed in (first..HISTORIES).step_by(THREADS as usize) {
         let world = Rc::new(RefCell::new(World::new(seed, town.clone())));
         let config = configs[usize::from(world.borrow().has_own_gate)].clone();
@@ -76,12 +76,12 @@ fn play_round(context: &Context, world: &Rc<RefCell<World>>) {
     if world.borrow_mut().is_patrolled() {
         Guard::read(rig, &github).store_and_alert(context, rig).unwrap();
         ci::sample(context, rig, &github, "main").unwrap();
-        let was_sampled = ci::Health::stored(context, rig, "main").unwrap().error.is_none();
+        let was_sampled = ci::CiHealth::stored(context, rig, "main").unwrap().error.is_none();
         world.borrow_mut().after_patrol(was_sampled);
     }
     let waiver =
         world.borrow_mut().begin_attempt(number).map(|head| Waiver { head, user: "u".into(), reason: None });
-    let attempt = Attempt {
+    let attempt = MergeAttempt {
         context,
         rig,
         github: &github,

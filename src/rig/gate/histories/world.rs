@@ -10,10 +10,10 @@ use serde_json::Value;
 
 use super::fake_github::{ACTIONS, Answer, History, Job, Repo, Rules, Ruleset};
 use super::oracle;
-use crate::github::{Reply, Request, Transport};
+use crate::github::{ApiReply, ApiRequest, Transport};
 use crate::os::clock;
 use crate::town::Town;
-use crate::town::pause::Scope;
+use crate::town::pause::PauseScope;
 
 /// The requests of an attempt that goes through; the last is the merge.
 const REQUESTS_IN_AN_ATTEMPT: usize = 14;
@@ -98,7 +98,7 @@ impl World {
         }
         repo.open_pull();
         repo.open_pull();
-        town.clear_pause(Scope::Town).unwrap();
+        town.clear_pause(PauseScope::Town).unwrap();
         World {
             repo,
             has_own_gate,
@@ -256,8 +256,8 @@ impl World {
     fn toggle_pause(&mut self) {
         self.is_paused ^= true;
         match self.is_paused {
-            true => self.town.set_pause(Scope::Town, None, "test").unwrap(),
-            false => self.town.clear_pause(Scope::Town).unwrap(),
+            true => self.town.set_pause(PauseScope::Town, None, "test").unwrap(),
+            false => self.town.clear_pause(PauseScope::Town).unwrap(),
         }
     }
 
@@ -288,7 +288,7 @@ impl World {
         }
     }
 
-    fn serve(&mut self, request: &Request) -> Result<Answer, String> {
+    fn serve(&mut self, request: &ApiRequest) -> Result<Answer, String> {
         let (is_merge, body) = (request.method == "PUT", request.body.cloned().unwrap_or_default());
         let mishap = self.mishap.take_if(|(before, _)| *before == 0 || is_merge).map(|(_, mishap)| mishap);
         self.mishap.iter_mut().for_each(|(before, _)| *before -= 1);
@@ -322,11 +322,11 @@ impl World {
 pub struct Line(pub Rc<RefCell<World>>);
 
 impl Transport for Line {
-    fn send(&self, request: &Request) -> Result<Reply, String> {
+    fn send(&self, request: &ApiRequest) -> Result<ApiReply, String> {
         let Answer { status, headers, body } = self.0.borrow_mut().serve(request)?;
         let headers =
             headers.into_iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()));
-        Ok(Reply { status, headers: headers.collect(), body: body.to_string() })
+        Ok(ApiReply { status, headers: headers.collect(), body: body.to_string() })
     }
 
     fn account(&self) -> &str {

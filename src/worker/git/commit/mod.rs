@@ -13,7 +13,7 @@ use anyhow::Result;
 
 use self::left_out::LeftOut;
 use super::status;
-use crate::os::exec::Output;
+use crate::os::exec::CommandOutput;
 use crate::os::git::Git;
 use crate::text;
 
@@ -26,7 +26,7 @@ pub fn is_own_subject(subject: &str) -> bool {
 }
 
 /// What the agent must put right before its work can be committed, if anything.
-pub fn obstacle(git: &Git, branch: &str, conflicts: &[String]) -> Result<Option<String>> {
+pub fn why_not_committable(git: &Git, branch: &str, conflicts: &[String]) -> Result<Option<String>> {
     if !status::is_on_branch(git, branch)? {
         return Ok(Some(format!(
             "The worktree is not on {branch}. Finish any rebase, and bring the work onto that branch."
@@ -145,7 +145,7 @@ pub fn staged_new_files(git: &Git) -> Result<BTreeSet<PathBuf>> {
 }
 
 /// Commits what is staged, with the repository's hooks. Returns `None` if there is nothing to commit.
-pub fn commit_staged(git: &Git, issue: u32) -> Result<Option<Output>> {
+pub fn commit_staged(git: &Git, issue: u32) -> Result<Option<CommandOutput>> {
     let is_merge = git.commit_at("MERGE_HEAD")?.is_some();
     if !is_merge && git.staged_changes("HEAD")?.is_empty() {
         return Ok(None);

@@ -11,7 +11,7 @@ use anyhow::Result;
 
 use super::BranchChange;
 use crate::os::git::Git;
-use crate::os::git::diff::{FileChange, Version};
+use crate::os::git::diff::{FileChange, FileVersion};
 use crate::worker::model::work::Work;
 
 /// The files in which `branch` undoes a change of the base, or one that somebody pushed to the branch.
@@ -61,7 +61,7 @@ fn undone_among(git: &Git, theirs: &[FileChange], ours: &[FileChange]) -> Result
 
 /// Whether some part of `change` is missing from `version`, and could be applied to it with no conflict.
 /// Lines that have been rewritten since are a conflict, so building on a change does not count as undoing it.
-fn lacks(git: &Git, version: &Option<Version>, change: &FileChange) -> Result<bool> {
+fn lacks(git: &Git, version: &Option<FileVersion>, change: &FileChange) -> Result<bool> {
     match (version, &change.before, &change.after) {
         _ if *version == change.after => Ok(false),
         _ if *version == change.before => Ok(true),

@@ -6,22 +6,26 @@ use clap::ValueEnum;
 use super::grants;
 use crate::address::{DAEMON, OVERSEER};
 use crate::context::Context;
-use crate::fleet::wire::{Item, News};
+use crate::fleet::wire::{HostMessage, MessageContent};
 use crate::notify::{self, Severity};
-use crate::store::escalations::Concern;
+use crate::store::escalations::EscalationDraft;
 use crate::store::mail::Letter;
 use crate::{mail, text};
 
-pub fn take(context: &Context, News { host_id, host, item }: News, attempts_allowed: u32) -> Result<()> {
+pub fn take(
+    context: &Context,
+    HostMessage { host_id, host, item }: HostMessage,
+    attempts_allowed: u32,
+) -> Result<()> {
     let condition = |id: i64| format!("host-alert:{host_id}:{id}");
     let with_host = |words: &str| text::shorten(&text::one_line(&format!("on {host}: {words}")), 500);
     match item {
-        Item::Report(report) => grants::take_report(context, &host, &report, attempts_allowed),
-        Item::Alert { id, severity, title, reason, related } => {
+        MessageContent::Report(report) => grants::take_report(context, &host, &report, attempts_allowed),
+        MessageContent::Alert { id, severity, title, reason, related } => {
             let severity = Severity::from_str(&severity, true).unwrap_or(Severity::High);
             let where_to_act =
                 format!("This comes from the host {host}, so run any command that it names there.");
-            let concern = Concern {
+            let concern = EscalationDraft {
                 severity: severity.name(),
                 title: with_host(&title),
                 reason: format!("{reason}\n{where_to_act}").trim_start().into(),
@@ -32,8 +36,8 @@ pub fn take(context: &Context, News { host_id, host, item }: News, attempts_allo
             };
             notify::raise(context, DAEMON, severity, &concern).map(drop)
         }
-        Item::AlertOver { id } => notify::resolve(context, &condition(id)),
-        Item::Mail { from, subject, body, priority } => {
+        MessageContent::AlertOver { id } => notify::resolve(context, &condition(id)),
+        MessageContent::Mail { from, subject, body, priority } => {
             let letter = Letter {
                 priority: priority.min(4),
                 ..Letter::new(&from, OVERSEER, &with_host(&subject), &body)

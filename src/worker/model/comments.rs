@@ -1,7 +1,7 @@
 //! What we write on GitHub, where anyone may read it.
 
 use super::job::Job;
-use super::work::Remark;
+use super::work::OutgoingComment;
 use crate::github::{GitHub, Result};
 use crate::text;
 use crate::town::Town;
@@ -26,22 +26,22 @@ pub fn pull_request(job: &Job) -> (String, String) {
 }
 
 /// `None` if there is nothing to say.
-pub fn on_pull(job: &Job, heading: &str, note: &str) -> Option<Remark> {
+pub fn on_pull(job: &Job, heading: &str, note: &str) -> Option<OutgoingComment> {
     let pull = job.worker.pr.filter(|_| !note.trim().is_empty())?;
     Some(remark(job, pull, &format!("{heading}\n\n{}", quoted(note))))
 }
 
 /// `why` names the commit, so this is posted once for each.
-pub fn on_hold(pull: u32, why: &str) -> Remark {
+pub fn on_hold(pull: u32, why: &str) -> OutgoingComment {
     let text = format!(
         "{MARK}{} -->\nThis waits for a person's approval.\n\n{}",
         text::fingerprint(why),
         quoted(why)
     );
-    Remark { on: pull, text }
+    OutgoingComment { on: pull, text }
 }
 
-pub fn on_failure(town: &Town, job: &Job, reason: &str) -> Remark {
+pub fn on_failure(town: &Town, job: &Job, reason: &str) -> OutgoingComment {
     let mut reason = reason.replace(&town.root_text(), "TOWN");
     if let Some(home) = std::env::home_dir().filter(|home| home.parent().is_some()) {
         reason = reason.replace(&*home.to_string_lossy(), "~");
@@ -57,7 +57,7 @@ pub fn on_failure(town: &Town, job: &Job, reason: &str) -> Remark {
 }
 
 /// An earlier try may have got through without our hearing of it.
-pub fn post_once(github: &GitHub, remark: &Remark) -> Result<()> {
+pub fn post_once(github: &GitHub, remark: &OutgoingComment) -> Result<()> {
     let mark = remark.text.lines().next().unwrap_or_default();
     let is_there = github
         .comments(remark.on)?
@@ -66,9 +66,9 @@ pub fn post_once(github: &GitHub, remark: &Remark) -> Result<()> {
     if is_there { Ok(()) } else { github.comment(remark.on, &remark.text) }
 }
 
-fn remark(job: &Job, on: u32, text: &str) -> Remark {
+fn remark(job: &Job, on: u32, text: &str) -> OutgoingComment {
     let unique = text::fingerprint(&format!("{} {:?} {text}", job.address(), job.worker.since));
-    Remark { on, text: format!("{MARK}{unique} -->\n{text}") }
+    OutgoingComment { on, text: format!("{MARK}{unique} -->\n{text}") }
 }
 
 fn quoted(note: &str) -> String {

@@ -4,23 +4,23 @@ use std::fs;
 
 use anyhow::{Result, ensure};
 
-use super::rig_workers::Crew;
+use super::rig_workers::RigWorkers;
 use crate::os::disk;
 use crate::os::git::Git;
 use crate::worker::git::clone::RigClone;
-use crate::worker::git::tree::Tree;
+use crate::worker::git::worktree::Worktree;
 use crate::worker::model::job::Job;
 
 /// Makes it unless it is there: from the worker's own branch, else from that on GitHub, else from the base.
-pub fn tree_of(crew: &Crew, job: &Job) -> Result<Tree> {
-    let (clone, branch, places) = (crew.open_clone()?, job.branch(), job.places(&crew.context.town));
+pub fn open(workers: &RigWorkers, job: &Job) -> Result<Worktree> {
+    let (clone, branch, places) = (workers.open_clone()?, job.branch(), job.places(&workers.context.town));
     // Half a checkout would be committed as deletions. This file is empty until the checkout is whole.
     let mark = places.folder.join("checkout-unfinished");
     if mark.metadata().is_ok_and(|file| file.len() == 0) || !places.tree.exists() {
         disk::write_durably(&mark, b"")?;
         clone.discard_worktree(&places.tree)?;
         if clone.git.commit_at(&format!("refs/heads/{branch}"))?.is_none() {
-            let start = pushed_work(&clone, job)?.map_or_else(|| clone.base_tip(&crew.base), Ok)?;
+            let start = pushed_work(&clone, job)?.map_or_else(|| clone.base_tip(&workers.base), Ok)?;
             clone.git.run(&["branch", "--no-track", &branch, &start])?;
         }
         clone
@@ -40,7 +40,7 @@ pub fn tree_of(crew: &Crew, job: &Job) -> Result<Tree> {
         "{} is not a worktree of the rig's clone; move it away",
         git.dir.display()
     );
-    Ok(Tree { git, clone, branch })
+    Ok(Worktree { git, clone, branch })
 }
 
 /// The branch's tip on GitHub, unless that has been merged already.

@@ -7,12 +7,12 @@ use serde::Serialize;
 use super::age::BeatClock;
 use super::heartbeat;
 use crate::address::DEACON;
-use crate::agent::observe::snapshot::Sighting;
+use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::context::Context;
 use crate::os::clock;
 
 #[derive(Serialize)]
-pub struct Pulse {
+pub struct HeartbeatSummary {
     pub timestamp: DateTime<Utc>,
     /// As Boot counts it while the Deacon runs; else by the wall clock.
     pub age_seconds: f64,
@@ -25,8 +25,8 @@ pub struct Pulse {
     pub problem: Option<String>,
 }
 
-impl Pulse {
-    pub fn read(context: &Context, deacon: &Sighting) -> Result<Option<Pulse>> {
+impl HeartbeatSummary {
+    pub fn read(context: &Context, deacon: &AgentSnapshot) -> Result<Option<HeartbeatSummary>> {
         let (now, Some(beat)) = (clock::now(), heartbeat::read(&context.town)) else { return Ok(None) };
         let age = match deacon.living_run() {
             Some(run) => {
@@ -35,7 +35,7 @@ impl Pulse {
             None => now.wall_since(beat.content.timestamp),
         };
         let limits = context.config.settings.deacon.thresholds();
-        Ok(Some(Pulse {
+        Ok(Some(HeartbeatSummary {
             timestamp: beat.content.timestamp,
             age_seconds: age.as_secs_f64(),
             cycle: beat.content.cycle,

@@ -9,19 +9,19 @@ use super::commit::left_out;
 use super::status;
 use crate::os::git::{self, Git};
 
-pub struct Tree {
+pub struct Worktree {
     pub git: Git,
     pub clone: RigClone,
     pub branch: String,
 }
 
-pub enum Merge {
+pub enum MergeOutcome {
     Clean,
     /// The merge is left under way, with these files to resolve.
     Conflict(Vec<String>),
 }
 
-impl Tree {
+impl Worktree {
     /// A worktree with no branch, at the same commit.
     pub fn copy_to(&self, path: PathBuf) -> Result<PathBuf> {
         self.clone.discard_worktree(&path)?;
@@ -38,17 +38,17 @@ impl Tree {
         Ok(())
     }
 
-    pub fn merge(&self, commit: &str, what: &str) -> Result<Merge> {
+    pub fn merge(&self, commit: &str, what: &str) -> Result<MergeOutcome> {
         left_out::make_way_for(&self.git, commit)?;
         self.merge_with("--strategy=ort", commit, what)
     }
 
     /// Makes `commit` an ancestor, and changes no file. Whatever only that commit has is dropped.
-    pub fn supersede(&self, commit: &str, what: &str) -> Result<Merge> {
+    pub fn supersede(&self, commit: &str, what: &str) -> Result<MergeOutcome> {
         self.merge_with("--strategy=ours", commit, what)
     }
 
-    fn merge_with(&self, strategy: &str, commit: &str, what: &str) -> Result<Merge> {
+    fn merge_with(&self, strategy: &str, commit: &str, what: &str) -> Result<MergeOutcome> {
         // A merge may have stopped at a conflict just before a crash.
         if self.git.commit_at("MERGE_HEAD")?.is_none() {
             let message = format!("Merge {what} into {}", self.branch);
@@ -58,11 +58,11 @@ impl Tree {
             let args = [&["-c", &no_options, "merge"][..], &flags, &["-m", &message, commit]].concat();
             let output = self.git.output_as_author(&args)?;
             if self.git.commit_at("MERGE_HEAD")?.is_none() {
-                return git::printed(&args, output).map(|_| Merge::Clean);
+                return git::printed(&args, output).map(|_| MergeOutcome::Clean);
             }
         }
         let files = status::unmerged_files(&self.git)?;
-        Ok(Merge::Conflict(files.iter().map(|file| file.to_string_lossy().into()).collect()))
+        Ok(MergeOutcome::Conflict(files.iter().map(|file| file.to_string_lossy().into()).collect()))
     }
 
     pub fn push(&self, commit: &str) -> Result<()> {

@@ -12,7 +12,7 @@ use super::channels::{self, Channel, Undelivered};
 use crate::context::Context;
 use crate::os::{clock, environment, exec};
 use crate::store::Document;
-use crate::store::deliveries::Delivery;
+use crate::store::deliveries::PendingNotification;
 
 /// The waits between a webhook's tries, in seconds.
 const WEBHOOK_PAUSES: [u64; 7] = [1, 4, 15, 60, 300, 900, 3600];
@@ -36,7 +36,7 @@ impl Document for MissingNotifier {
 
 /// Has what is stored sent in the background. Call it once the escalation is committed.
 pub fn dispatch(context: &Context) -> Result<()> {
-    if context.town.daemon_bell().ring() { Ok(()) } else { spawn(context, CALLER_WAITS) }
+    if context.town.daemon_pipe().wake() { Ok(()) } else { spawn(context, CALLER_WAITS) }
 }
 
 /// Sends for a daemon that is gone or hangs.
@@ -101,7 +101,7 @@ pub fn send_due(context: &Context, channel: Channel) -> Result<Option<Duration>>
 fn settle(
     context: &Context,
     channel: Channel,
-    delivery: &Delivery,
+    delivery: &PendingNotification,
     outcome: Result<(), Undelivered>,
 ) -> Result<()> {
     let (store, name, tries) = (&context.store, channel.name(), delivery.tries);

@@ -10,18 +10,18 @@ use super::Host;
 use super::attempt::checkout;
 use crate::agent::lifecycle::program;
 use crate::context::Context;
-use crate::fleet::wire::{Beat, Demand, NO_FREE_SLOT};
+use crate::fleet::wire::{HostHeartbeat, NO_FREE_SLOT, RigRequirements};
 use crate::os::{environment, free_space};
 use crate::rig::Rig;
 use crate::runtime::Runtime;
 use crate::text;
-use crate::town::pause::Scope;
+use crate::town::pause::PauseScope;
 use crate::worker::step::requirements;
 
 const LIST_RUNTIMES_EVERY: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
-pub struct Fitness {
+pub struct HostReadiness {
     /// By rig.
     clones: BTreeMap<String, CloneState>,
     runtimes: Option<(Instant, Vec<String>)>,
@@ -37,7 +37,7 @@ enum CloneState {
     },
 }
 
-impl Fitness {
+impl HostReadiness {
     /// A host that fails at once would otherwise be the first to ask again, and use up every job's attempts.
     pub fn rest(&mut self, rig: &str, why: &str, length: Duration) {
         let why = format!("its last job ended in a fault: {why}");
@@ -101,30 +101,30 @@ impl Fitness {
     }
 }
 
-pub(super) fn announce(host: &mut Host) -> Beat {
-    let Host { context, terms, membership, orders, jobs, fitness, drains_until, .. } = host;
-    let mut beat = Beat {
+pub(super) fn announce(host: &mut Host) -> HostHeartbeat {
+    let Host { context, terms, membership, orders, jobs, readiness, drains_until, .. } = host;
+    let mut beat = HostHeartbeat {
         name: membership.name.clone(),
         version: env!("CARGO_PKG_VERSION").into(),
         ephemeral: terms.is_ephemeral,
         draining: drains_until.is_some(),
-        runtimes: fitness.runtimes(context),
+        runtimes: readiness.runtimes(context),
         slots: terms.slots,
         free_slots: terms.slots.saturating_sub(jobs.running()),
         free_memory_bytes: free_space::free_memory().unwrap_or(0),
         free_disk_bytes: free_space::free_disk(context.town.root()).unwrap_or(0),
         jobs: jobs.describe(context),
-        ..Beat::default()
+        ..HostHeartbeat::default()
     };
     for (name, demand) in orders.iter().flat_map(|orders| &orders.rigs) {
         let mut check = || {
             ensure!(!beat.draining, "it is draining");
-            ensure!(!context.town.is_paused(Scope::Town), "it is paused");
+            ensure!(!context.town.is_paused(PauseScope::Town), "it is paused");
             ensure!(context.town.daemon_runs(), "its daemon is not running");
             let rig = matching_rig(context, name, demand)?;
             requirements::check_programs(context, rig, context.town.root())?;
             requirements::check_room(&context.town, rig)?;
-            fitness.check_clone(context, name, &demand.base)?;
+            readiness.check_clone(context, name, &demand.base)?;
             // Last, so that the town can tell a host that is only busy.
             ensure!(beat.free_slots > 0, NO_FREE_SLOT);
             Ok(())
@@ -138,7 +138,7 @@ pub(super) fn announce(host: &mut Host) -> Beat {
 }
 
 /// A job names a rig, and all that is run for it comes from this host's own table of that name.
-fn matching_rig<'a>(context: &'a Context, name: &str, demand: &Demand) -> Result<Rig<'a>> {
+fn matching_rig<'a>(context: &'a Context, name: &str, demand: &RigRequirements) -> Result<Rig<'a>> {
     let rig =
         Rig::named(&context.config, name).with_context(|| format!("its town.toml has no [rigs.{name}]"))?;
     ensure!(

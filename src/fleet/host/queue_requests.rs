@@ -10,22 +10,22 @@ use futures_util::StreamExt;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
-use crate::fleet::connection::Connection;
+use crate::fleet::connection::NatsConnection;
 use crate::fleet::wire::Queue;
 
 /// A job that is sent to a host that has just been cut off waits for the host's timeout, so a request is short-lived.
 const REQUEST_LASTS: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
-pub struct Pulls {
+pub struct QueueRequests {
     wanted: watch::Sender<BTreeSet<Queue>>,
     asked: BTreeSet<Queue>,
     requests: JoinSet<(Queue, Result<Option<Message>>)>,
 }
 
-impl Pulls {
+impl QueueRequests {
     /// A request that is out is left to end by itself: dropping it could drop a job that is on its way.
-    pub fn want(&mut self, nats: &Connection, queues: BTreeSet<Queue>) {
+    pub fn want(&mut self, nats: &NatsConnection, queues: BTreeSet<Queue>) {
         self.wanted.send_replace(queues.clone());
         for queue in queues.into_iter().filter(|queue| self.asked.insert(queue.clone())) {
             let (jetstream, stream, wanted) =

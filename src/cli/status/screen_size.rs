@@ -5,23 +5,23 @@ use terminal_size::{Height, Width, terminal_size_of};
 const USUAL_ROWS: usize = 24;
 
 #[derive(Clone, Copy)]
-pub struct Room {
+pub struct ScreenSize {
     pub rows: usize,
     pub columns: usize,
 }
 
-impl Room {
-    pub const ENDLESS: Room = Room { rows: usize::MAX, columns: usize::MAX };
+impl ScreenSize {
+    pub const ENDLESS: ScreenSize = ScreenSize { rows: usize::MAX, columns: usize::MAX };
 
     /// One row is left for the prompt. In a pipe no line is cut.
-    pub fn of_screen() -> Room {
+    pub fn of_screen() -> ScreenSize {
         let (rows, columns) = match terminal_size_of(std::io::stdout()) {
             Some((Width(columns), Height(rows))) => (rows.into(), columns.into()),
             None => {
                 (std::env::var("LINES").ok().and_then(|it| it.parse().ok()).unwrap_or(USUAL_ROWS), usize::MAX)
             }
         };
-        Room { rows: rows.saturating_sub(1), columns }
+        ScreenSize { rows: rows.saturating_sub(1), columns }
     }
 }
 

@@ -9,35 +9,35 @@ use tokio::task::JoinSet;
 
 use crate::os::exit_watch;
 use crate::os::process::ProcessId;
-use crate::os::wake_pipe::Bell;
+use crate::os::wake_pipe::WakePipe;
 
-pub enum Wake {
+pub enum WakeReason {
     Stop,
     Rung,
     /// An agent's process, or with no address the tmux server.
     Exited(Option<String>, ProcessId),
 }
 
-pub struct Wakes {
+pub struct WakeSources {
     terminate: Signal,
     interrupt: Signal,
     hang_up: Signal,
     user: Signal,
-    bell: Bell,
+    wake_pipe: WakePipe,
     listener: Receiver,
     watched: HashSet<ProcessId>,
     exits: JoinSet<(Option<String>, ProcessId)>,
 }
 
-impl Wakes {
-    pub fn new(bell: Bell) -> Result<Wakes> {
-        Ok(Wakes {
+impl WakeSources {
+    pub fn new(wake_pipe: WakePipe) -> Result<WakeSources> {
+        Ok(WakeSources {
             terminate: signal(SignalKind::terminate())?,
             interrupt: signal(SignalKind::interrupt())?,
             hang_up: signal(SignalKind::hangup())?,
             user: signal(SignalKind::user_defined1())?,
-            listener: listen(&bell)?,
-            bell,
+            listener: listen(&wake_pipe)?,
+            wake_pipe,
             watched: HashSet::new(),
             exits: JoinSet::new(),
         })
@@ -54,32 +54,32 @@ impl Wakes {
     }
 
     /// Says whether the bell had to be put back, in which case rings may have been missed.
-    pub fn mend_bell(&mut self) -> Result<bool> {
-        let is_broken = !self.bell.reaches(&self.listener);
+    pub fn repair_pipe(&mut self) -> Result<bool> {
+        let is_broken = !self.wake_pipe.reaches(&self.listener);
         if is_broken {
-            self.listener = listen(&self.bell)?;
+            self.listener = listen(&self.wake_pipe)?;
         }
         Ok(is_broken)
     }
 
-    pub async fn next(&mut self) -> Wake {
+    pub async fn next(&mut self) -> WakeReason {
         tokio::select! {
-            _ = self.terminate.recv() => Wake::Stop,
-            _ = self.interrupt.recv() => Wake::Stop,
-            _ = self.hang_up.recv() => Wake::Rung,
-            _ = self.user.recv() => Wake::Rung,
+            _ = self.terminate.recv() => WakeReason::Stop,
+            _ = self.interrupt.recv() => WakeReason::Stop,
+            _ = self.hang_up.recv() => WakeReason::Rung,
+            _ = self.user.recv() => WakeReason::Rung,
             Ok(()) = self.listener.readable() => {
                 while self.listener.try_read(&mut [0; 512]).is_ok_and(|count| count > 0) {}
-                Wake::Rung
+                WakeReason::Rung
             }
             Some(Ok((address, process))) = self.exits.join_next() => {
                 self.watched.remove(&process);
-                Wake::Exited(address, process)
+                WakeReason::Exited(address, process)
             }
         }
     }
 }
 
-fn listen(bell: &Bell) -> Result<Receiver> {
-    bell.listen().and_then(Receiver::from_file).context("cannot make the daemon's bell")
+fn listen(wake_pipe: &WakePipe) -> Result<Receiver> {
+    wake_pipe.listen().and_then(Receiver::from_file).context("cannot make the daemon's bell")
 }
