@@ -6,7 +6,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use axum::http::uri::Authority;
-use axum::http::{HeaderMap, StatusCode, Uri, header};
+use axum::http::{HeaderMap, StatusCode, header};
+use http::Uri;
 use subtle::ConstantTimeEq;
 
 use crate::os::disk;
@@ -68,7 +69,15 @@ impl BoardAccess {
 
     /// A proxy may have put its own Host in the place of the browser's.
     fn is_own_origin(&self, origin: &str, host: &str) -> bool {
-        let Some(("http" | "https", authority)) = origin.split_once("://") else { return false };
+        let Ok(url) = origin.parse::<Uri>() else { return false };
+        let (Some(scheme @ ("http" | "https")), Some(authority)) = (url.scheme_str(), url.authority()) else {
+            return false;
+        };
+        let authority = authority.as_str();
+        // An origin has no path.
+        if origin != format!("{scheme}://{authority}") {
+            return false;
+        }
         authority.eq_ignore_ascii_case(host)
             || name_in(authority).is_some_and(|name| self.hosts.contains(&name))
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context as _, Result, anyhow, ensure};
+use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -10,9 +10,9 @@ use super::decide::{BootAction, BootDecision, DeaconCondition};
 use super::observe::Observation;
 use crate::address::{BOOT, DEACON};
 use crate::context::Context;
+use crate::os::Mode;
 use crate::os::moment::Moment;
-use crate::os::{Mode, disk, environment, exec};
-use crate::runtime::Runtime;
+use crate::runtime::ask::{Model, Question, without_file_mentions};
 use crate::runtime::launch::LaunchTarget;
 use crate::store::Document;
 use crate::text;
@@ -26,6 +26,13 @@ struct BootAdvice {
     action: BootAction,
     #[serde(default)]
     reason: String,
+}
+
+impl BootAdvice {
+    /// A model is asked only about a Deacon that runs, so `start` is no answer.
+    fn is_allowed(&self) -> bool {
+        self.action != BootAction::Start
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -86,7 +93,7 @@ pub fn consult(
     // Stored first, so that a Boot that dies while it waits does not ask again.
     let mut asked = LastAsked { evidence, silence, held_back_since, verdict: None };
     context.store.put(BOOT, &asked)?;
-    match ask(context, &describe(context, observation, &ruled), limit).and_then(|answer| parse(&answer)) {
+    match ask(context, &describe(context, observation, &ruled), limit) {
         Ok(verdict) => {
             context.store.record(
                 "boot.advised",
@@ -148,38 +155,32 @@ fn describe(context: &Context, observation: &Observation, ruled: &BootDecision) 
     })
 }
 
-fn ask(context: &Context, evidence: &Value, limit: Duration) -> Result<String> {
-    let (town, boot) = (&context.town, &context.config.settings.boot);
-    let (dir, prompt) = (town.boot_folder(), town.prompt("boot"));
-    disk::make_folder(&dir)?;
-    let words = boot.command.as_ref().map(|command| command.0.as_slice());
-    if let Some(name) = boot.runtime.cli() {
-        let target = LaunchTarget { town, address: BOOT, dir: &dir, args: &boot.args, env: &boot.env.0 };
-        // Some CLIs would put the file that follows an `@` into the question.
-        let question =
-            format!("{prompt}\nThe evidence:\n{}\n", format!("{evidence:#}").replace('@', r"\u0040"));
-        return Runtime::load_or_embedded(town, name)?.ask(&target, words, &question, limit);
-    }
-    let mut input = evidence.clone();
-    input["prompt"] = prompt.into();
-    let mut command = exec::command(words.unwrap_or_default());
-    environment::without_token(&mut command).args(&boot.args).current_dir(town.root()).envs(&boot.env.0);
-    let output = exec::run(command, format!("{input}\n").as_bytes(), limit)
-        .map_err(|error| anyhow!("boot.command {error}"))?;
-    ensure!(output.succeeded(), "boot.command {}", output.failure());
-    Ok(output.stdout)
-}
-
-fn parse(answer: &str) -> Result<BootAdvice> {
-    let verdict = text::json_within::<BootAdvice>(answer)
-        .filter(|verdict| verdict.action != BootAction::Start)
-        .with_context(|| format!("the answer is no verdict: {:?}", text::shorten(answer.trim(), 100)))?;
-    Ok(BootAdvice { reason: text::shorten(&text::one_line(&verdict.reason), 300), ..verdict })
+fn ask(context: &Context, evidence: &Value, limit: Duration) -> Result<BootAdvice> {
+    let town = &context.town;
+    let settings = &context.config.settings.boot;
+    let dir = town.boot_folder();
+    let model = Model {
+        runtime: settings.runtime.cli(),
+        command: settings.command.as_ref().map(|command| command.0.as_slice()),
+        command_name: "boot.command",
+        target: LaunchTarget { town, address: BOOT, dir: &dir, args: &settings.args, env: &settings.env.0 },
+    };
+    let prompt = town.prompt("boot");
+    let for_cli = format!("{prompt}\nThe evidence:\n{}\n", without_file_mentions(&format!("{evidence:#}")));
+    let mut with_prompt = evidence.clone();
+    with_prompt["prompt"] = prompt.into();
+    let question = Question { for_cli, for_command: format!("{with_prompt}\n") };
+    let advice = model.ask(&question, limit, BootAdvice::is_allowed)?;
+    Ok(BootAdvice { reason: text::shorten(&text::one_line(&advice.reason), 300), ..advice })
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn parse(answer: &str) -> Result<BootAdvice> {
+        crate::runtime::ask::decode(answer, BootAdvice::is_allowed)
+    }
 
     #[test]
     fn only_one_object_with_a_known_action_is_a_verdict() {

@@ -22,8 +22,8 @@ use crate::github::token::{self, Token};
 use crate::os::{clock, environment};
 use crate::service::Service;
 use crate::store::backups;
-use crate::town::Town;
 use crate::town::config::Config;
+use crate::town::{OpenedTown, Town};
 
 /// With `restores`, the agents that a person stopped start too.
 pub fn start_chain(town: &Town, restores: bool) -> Result<(Context, Vec<AgentSnapshot>)> {
@@ -89,7 +89,7 @@ pub const STRAGGLERS_START_WITHIN: Duration = Duration::from_secs(10);
 pub const FIRST_REPORTS_WITHIN: Duration = Duration::from_secs(3);
 
 pub fn make_town(town_arg: &TownArg) -> Result<Town> {
-    let (town, is_new) = Town::create(&town_arg.root()?)?;
+    let OpenedTown { town, is_new } = Town::create(&town_arg.root()?)?;
     if is_new {
         say!("Made a town at {}.", town.root().display());
     }

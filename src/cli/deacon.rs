@@ -138,6 +138,7 @@ fn patrol(mut context: Context, as_json: bool) -> Result<()> {
         let report =
             patrol.cycle(&context).and_then(|report| print_report(&report, as_json).map(|()| report));
         if let Err(error) = &report {
+            tracing::error!("the Deacon's cycle failed: {error:#}");
             output::complain("error", &format!("{error:#}"));
         }
         rest.take(report.unwrap_or_default().rest_for(&context));

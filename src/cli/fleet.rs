@@ -96,7 +96,7 @@ pub fn run(command: FleetCommand, town_arg: &TownArg) -> Result<()> {
 
 fn join(args: JoinArgs, town_arg: &TownArg) -> Result<()> {
     let url = args.url.as_deref().map(str::parse::<NatsServers>).transpose().map_err(anyhow::Error::msg)?;
-    let (town, _) = Town::create(&town_arg.root()?)?;
+    let town = Town::create(&town_arg.root()?)?.town;
     Caller::find(&town).check_not_model(&town)?;
     let context = Context::with_config(town.clone(), Config::read(&town)?.into())?;
     let terms = terms(&args, url, &context)?;
@@ -143,6 +143,7 @@ fn terms(args: &JoinArgs, url: Option<NatsServers>, context: &Context) -> Result
         slots: args.slots.map_or(if args.ephemeral { 1 } else { STANDING_SLOTS }, NonZeroUsize::get),
         is_ephemeral: args.ephemeral,
         drain_timeout: args.drain_timeout.or(table.and_then(|table| Some(table.drain_timeout?.0))),
+        start_daemon: |town| control::start(town, |warning| tracing::warn!("{warning}")).map(drop),
         idle_timeout: args.idle_timeout.or(table.and_then(|table| Some(table.idle_timeout?.0))),
     })
 }

@@ -59,13 +59,13 @@ pub fn run(args: HandoffArgs, town_arg: &TownArg) -> Result<()> {
     let replace_because = (!args.auto).then_some(args.reason.as_str());
     let handoff = Handoff { address: &address, subject: &args.subject, body: &body, replace_because };
     let appendix = || (address == DEACON).then(|| digest::take(&context)).transpose();
-    let (id, is_replaced) = mailing::hand_off(&context, &caller, &handoff, appendix)?;
-    let next = match is_replaced {
+    let stored = mailing::hand_off(&context, &caller, &handoff, appendix)?;
+    let next = match stored.replaces_run {
         false => "Its next run will get it",
         true if context.town.is_paused(PauseScope::Town) => "The run is replaced when the town resumes",
         true if context.town.daemon_runs() => "The daemon now replaces this run",
         true => "The run is replaced once a daemon is running; `gt up` starts one",
     };
-    say!("Saved the handoff of {address} ({}). {next}.", mail::id_text(id));
+    say!("Saved the handoff of {address} ({}). {next}.", mail::id_text(stored.mail_id));
     Ok(())
 }

@@ -11,7 +11,9 @@ use super::table::{self, cell};
 use super::town_arg::TownArg;
 use crate::agent::model::lookup;
 use crate::context::Context;
-use crate::deacon::health::{self, CheckPolicy, ForceKill, HealthCheckResult, HealthState, Time};
+use crate::deacon::health::{
+    self, CheckPolicy, ForceKill, HealthCheckResult, HealthState, KillOutcome, Time,
+};
 use crate::text;
 
 const UNRESPONSIVE: ExitStatus = 2;
@@ -124,10 +126,9 @@ pub fn force_kill(args: ForceKillArgs, town_arg: &TownArg) -> Result<()> {
         tell_overseer: !args.skip_notify,
         needs_proof: caller.is_models_choice(&context.town),
     };
-    if health::force_kill(&context, &address, &order)? {
-        say!("Killed {address}.");
-    } else {
-        say!("{address} is not running; there was nothing to kill.");
+    match health::force_kill(&context, &address, &order)? {
+        KillOutcome::Killed => say!("Killed {address}."),
+        KillOutcome::NotRunning => say!("{address} is not running; there was nothing to kill."),
     }
     Ok(())
 }

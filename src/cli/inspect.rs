@@ -73,8 +73,8 @@ struct File {
 }
 
 fn cursor(given: &str) -> Result<(usize, usize), &'static str> {
-    let town_arg = given.split_once(',').and_then(|(x, y)| x.trim().parse().ok().zip(y.trim().parse().ok()));
-    town_arg.ok_or("give a column and a row, like 2,37")
+    let position = given.split_once(',').and_then(|(x, y)| x.trim().parse().ok().zip(y.trim().parse().ok()));
+    position.ok_or("give a column and a row, like 2,37")
 }
 
 pub fn run(args: InspectArgs, town_arg: &TownArg) -> Result<()> {

@@ -47,8 +47,8 @@ use self::town_arg::TownArg;
 use crate::agent::lifecycle::launcher;
 use crate::notify::sender;
 use crate::os::environment;
-use crate::town::Town;
 use crate::town::pause::PauseScope;
+use crate::town::{Town, log};
 
 /// A watchdog for unattended AI coding agents
 #[derive(Parser)]
@@ -173,6 +173,16 @@ impl Command {
         )
     }
 
+    /// Whether it chooses for itself where its log goes. The launcher has none, as it soon becomes another program.
+    fn sets_up_its_own_log(&self) -> bool {
+        matches!(
+            self,
+            Command::Daemon(daemon::DaemonCommand::Run { .. })
+                | Command::Fleet(fleet::FleetCommand::Join(_) | fleet::FleetCommand::Link)
+                | Command::Launch(_)
+        )
+    }
+
     /// Whether it would mislead or do harm from outside the town's pid namespace.
     fn needs_the_towns_processes(&self) -> bool {
         let needs_none = matches!(
@@ -220,6 +230,9 @@ pub fn main() -> ExitCode {
             return ExitCode::from(u8::from(error.use_stderr()));
         }
     };
+    if !cli.command.sets_up_its_own_log() {
+        log::warnings_to_daemon_log(cli.town.clone());
+    }
     match dispatch(cli.command, &TownArg(cli.town)).and_then(|code| output::check_written().map(|()| code)) {
         Ok(code) => ExitCode::from(code),
         Err(error) => {

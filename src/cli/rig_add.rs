@@ -14,7 +14,8 @@ use crate::os::git::Git;
 use crate::rig::Rig;
 use crate::runtime::Runtime;
 use crate::town::config::Config;
-use crate::town::config::edit::{self, NewRig, RepoAddress};
+use crate::town::config::edit::{self, NewRig};
+use crate::town::config::repo_address::RepoAddress;
 use crate::worker::git::clone;
 
 #[derive(Args)]

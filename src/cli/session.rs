@@ -28,6 +28,7 @@ use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::context::Context;
 use crate::os::Mode;
 use crate::overview::json::agent_json;
+use crate::store::WriteOutcome;
 use crate::text;
 
 #[derive(Subcommand)]
@@ -279,9 +280,9 @@ fn ask_for_self(
         return caller.check_may_end(&context.town, address).map(|()| false);
     }
     let verb = if request_kind == RequestKind::Shutdown { "stop" } else { "restart" };
-    let applies =
+    let outcome =
         requests::file(context, address, request_kind, &format!("it asked to {verb}"), caller.run.as_ref())?;
-    ensure!(applies, "this run of {address} is over or about to stop");
+    ensure!(outcome == WriteOutcome::Applied, "this run of {address} is over or about to stop");
     let when = if context.town.daemon_pipe().wake() { "" } else { ", once one is running" };
     say!("The daemon will {verb} {address}{when}.");
     Ok(true)

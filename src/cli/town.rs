@@ -17,7 +17,7 @@ use crate::context::Context;
 use crate::daemon::control;
 use crate::overview::json::role_of;
 use crate::text;
-use crate::town::Town;
+use crate::town::{OpenedTown, Town};
 
 #[derive(Args)]
 pub struct InitArgs {
@@ -54,7 +54,7 @@ pub struct DownArgs {
 }
 
 pub fn init(args: InitArgs, town_arg: &TownArg) -> Result<()> {
-    let (town, is_new) = Town::create(&args.dir.map_or_else(|| town_arg.root(), Ok)?)?;
+    let OpenedTown { town, is_new } = Town::create(&args.dir.map_or_else(|| town_arg.root(), Ok)?)?;
     Context::open(town.clone())?;
     let root = town.root().display();
     if !is_new {
@@ -71,7 +71,7 @@ pub fn init(args: InitArgs, town_arg: &TownArg) -> Result<()> {
 }
 
 pub fn up(args: UpArgs, town_arg: &TownArg) -> Result<()> {
-    let (town, is_new) = Town::create(&town_arg.root()?)?;
+    let OpenedTown { town, is_new } = Town::create(&town_arg.root()?)?;
     let (context, agents) = chain::start_chain(&town, args.restore)?;
     let failure =
         match agents.iter().find(|agent| agent.address == DEACON).and_then(|deacon| deacon.record.ending()) {

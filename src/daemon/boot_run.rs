@@ -139,5 +139,5 @@ fn tidy_up(locked: &LockedAgent, run: &Run) -> Result<()> {
     if let Err(error) = locked.context.backend(run.location.mode).close(&run.location) {
         tracing::warn!("Boot's session stays: {error:#}");
     }
-    locked.context.store.delete::<Record>(BOOT).map(drop)
+    locked.context.store.delete::<Record>(BOOT)
 }

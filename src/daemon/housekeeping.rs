@@ -13,6 +13,7 @@ use crate::address::{BOOT, session_of};
 use crate::agent::model::lookup;
 use crate::agent::model::record::Record;
 use crate::context::Context;
+use crate::os::backlog::Backlog;
 use crate::os::disk;
 
 const REPORTS_KEPT: usize = 100;
@@ -21,8 +22,8 @@ const IDLE_LOGS_KEPT: usize = 100;
 /// No write takes this long, so its writer was killed.
 const STAGED_FOR_AT_MOST: Duration = Duration::from_secs(3600);
 
-/// Says whether there is more to do.
-pub fn run(context: &Context) -> Result<bool> {
+/// Runs one round of housekeeping.
+pub fn run(context: &Context) -> Result<Backlog> {
     let town = &context.town;
     remove_all_but(
         REPORTS_KEPT,

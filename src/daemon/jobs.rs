@@ -22,6 +22,7 @@ use crate::context::{self, Context};
 use crate::mail::reminders;
 use crate::notify::channels::Channel;
 use crate::notify::{self, Alert, sender};
+use crate::os::backlog::Backlog;
 use crate::os::process::ProcessId;
 use crate::os::{direct, heap, logfile};
 use crate::store::escalations::Escalation;
@@ -68,6 +69,13 @@ pub enum JobResult {
         next_in: Duration,
     },
     Nothing,
+}
+
+impl JobResult {
+    /// Has the job run again soon if it has left work undone.
+    fn after(backlog: Backlog) -> JobResult {
+        JobResult::Again((backlog == Backlog::Remains).then_some(WHILE_THERE_IS_MORE))
+    }
 }
 
 pub struct Survey {
@@ -122,19 +130,16 @@ impl DaemonJob {
             DaemonJob::AcceptConfig => accept_config(&brief.context()?, brief.is_first_survey)?,
             DaemonJob::RotateLogs => {
                 heap::return_free_pages();
-                let (own, agents) =
-                    (logfile::rotate_if_large(&brief.town.daemon_log()), brief.town.direct().rotate_logs());
-                let was_large = own? | agents?;
-                return Ok(JobResult::Again(was_large.then_some(WHILE_THERE_IS_MORE)));
+                let own = logfile::rotate_if_large(&brief.town.daemon_log());
+                let agents = brief.town.direct().rotate_logs();
+                return Ok(JobResult::after(own?.max(agents?)));
             }
             DaemonJob::KeepLink => {
                 return Ok(JobResult::Again(link_keeper::run(&brief.context()?, &brief.stopping)?));
             }
             DaemonJob::KeepConfig => brief.config.keep_as_last_good(&brief.town)?,
             DaemonJob::KeepHouse => {
-                return Ok(JobResult::Again(
-                    housekeeping::run(&brief.context()?)?.then_some(WHILE_THERE_IS_MORE),
-                ));
+                return Ok(JobResult::after(housekeeping::run(&brief.context()?)?));
             }
             DaemonJob::CallForHelp(why) => call_for_help(brief, why),
         }

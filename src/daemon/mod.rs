@@ -15,12 +15,9 @@ mod standby;
 mod token_keeper;
 mod wake_sources;
 
-use std::sync::Arc;
-
 use anyhow::{Context as _, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use serde_json::json;
-use tracing_subscriber::fmt::writer::{BoxMakeWriter, MakeWriterExt};
 
 use self::event_loop::Daemon;
 use self::live_config::LiveConfig;
@@ -28,12 +25,12 @@ use crate::agent::lifecycle::manual;
 use crate::agent::model::record::Intent;
 use crate::context::Context;
 use crate::github::token::Token;
-use crate::os::{clock, environment, heap, logfile};
+use crate::os::{clock, environment, heap};
 use crate::service::notifier::Notifier;
 use crate::store::backups;
 use crate::text;
-use crate::town::Town;
 use crate::town::daemon_state::DaemonState;
+use crate::town::{Town, log};
 
 /// Each watched agent takes one.
 const OPEN_FILES_WANTED: u64 = 8192;
@@ -59,7 +56,7 @@ pub fn run(town: Town, is_detached: bool) -> Result<()> {
     let config = LiveConfig::load(&town)?;
     // Kept open throughout, which saves every other connection from setting up the write-ahead log.
     let context = Context::with_config(town.clone(), config.config.clone())?;
-    start_logging(&town, is_detached || environment::is_service())?;
+    log::for_daemon(&town, is_detached || environment::is_service())?;
     raise_open_file_limit();
     town.dead_daemons_state(&lock).map_or(Ok(()), |dead| record_death(&context, &dead))?;
 
@@ -97,20 +94,6 @@ fn record_death(context: &Context, dead: &DaemonState) -> Result<()> {
         &reason,
         json!({ "pid": dead.process.pid, "last_tick": last_heard }),
     )
-}
-
-/// In the background, stderr is for a failure to start, and may be the log itself.
-fn start_logging(town: &Town, is_in_background: bool) -> Result<()> {
-    let path = town.daemon_log();
-    let file = Arc::new(logfile::open(&path).with_context(|| format!("cannot open {}", path.display()))?);
-    let writer = if is_in_background {
-        BoxMakeWriter::new(file)
-    } else {
-        BoxMakeWriter::new(file.and(std::io::stderr))
-    };
-    // A full disk must not turn a lost log line into a panic.
-    tracing_subscriber::fmt().with_writer(writer).with_target(false).log_internal_errors(false).init();
-    Ok(())
 }
 
 fn raise_open_file_limit() {

@@ -287,8 +287,14 @@ pub struct ForceKill<'a> {
     pub needs_proof: bool,
 }
 
-/// Says whether there was a run to kill. Starting the next is left to the daemon.
-pub fn force_kill(context: &Context, address: &str, order: &ForceKill) -> Result<bool> {
+/// The result of a force-kill that was not refused.
+pub enum KillOutcome {
+    Killed,
+    NotRunning,
+}
+
+/// Kills the agent's run. Starting the next is left to the daemon.
+pub fn force_kill(context: &Context, address: &str, order: &ForceKill) -> Result<KillOutcome> {
     let locked = lock::acquire(context, address)?;
     locked.check_not_adopted()?;
     let health = HealthState::of(context, address);
@@ -298,7 +304,7 @@ pub fn force_kill(context: &Context, address: &str, order: &ForceKill) -> Result
             text::span(left)
         );
     }
-    let Some(run) = locked.living_run()? else { return Ok(false) };
+    let Some(run) = locked.living_run()? else { return Ok(KillOutcome::NotRunning) };
     let misses = health.misses_of(&run);
     ensure!(
         !order.needs_proof || misses >= FAILURE_LIMIT,
@@ -321,5 +327,5 @@ pub fn force_kill(context: &Context, address: &str, order: &ForceKill) -> Result
     if order.tell_overseer {
         mail::post(context, &Letter::new(DEACON, OVERSEER, &format!("Agent killed: {address}"), &reason))?;
     }
-    Ok(true)
+    Ok(KillOutcome::Killed)
 }

@@ -98,7 +98,7 @@ pub fn service(town: &Town, config: Option<&Config>) -> Vec<DoctorCheck> {
         exposed.map(|file| warning(format!("other users may read {}", file.display()), "Give it mode 600.")),
     );
     let is_token_kept = |rig: Rig| {
-        TOKEN_VARIABLES.iter().any(|name| service.sets(name)) || token::gh_is_logged_in(rig.host())
+        TOKEN_VARIABLES.iter().any(|name| service.sets(name)) || token::gh_is_logged_in(&rig.host())
     };
     if config.is_some_and(|config| !Rig::all(config).all(is_token_kept)) {
         checks.push(warning(

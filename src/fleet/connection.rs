@@ -166,3 +166,7 @@ pub fn in_words(error: &anyhow::Error) -> String {
 pub fn pause_before_retry(heartbeat: Duration) -> Duration {
     heartbeat.min(DEADLINE).mul_f64(0.25 + fastrand::f64() / 2.0)
 }
+
+pub fn async_runtime() -> Result<tokio::runtime::Runtime> {
+    Ok(tokio::runtime::Builder::new_current_thread().enable_all().build()?)
+}

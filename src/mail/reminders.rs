@@ -61,7 +61,9 @@ pub fn post_due(context: &Context) -> Result<Vec<Reminder>> {
         let letter =
             Letter { priority: HIGH, ..Letter::new(&reminder.from, &reminder.to, &subject, &reminder.text) };
         store.durably(|| {
-            if store.delete::<Reminder>(&key)? {
+            // Another process may have posted it since it was listed.
+            if store.get::<Reminder>(&key)?.is_some() {
+                store.delete::<Reminder>(&key)?;
                 post(context, &letter)?;
                 store.record("reminder.fired", Some(&letter.to), &subject)?;
                 posted.push(reminder);

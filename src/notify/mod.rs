@@ -8,6 +8,7 @@ use anyhow::Result;
 use crate::address::{DAEMON, OVERSEER};
 use crate::context::Context;
 use crate::mail;
+use crate::store::WriteOutcome;
 use crate::store::escalations::{EscalationDraft, ID_PREFIX};
 use crate::store::mail::{HIGH, Letter, NORMAL, URGENT};
 
@@ -69,12 +70,13 @@ pub fn alert(context: &Context, alert: Alert) -> Result<()> {
 pub fn alert_once(
     context: &Context,
     concern: &EscalationDraft,
-    claim: impl FnOnce() -> Result<bool>,
-) -> Result<bool> {
-    let id = context
-        .store
-        .durably(|| if claim()? { enter(context, DAEMON, Severity::High, concern) } else { Ok(None) })?;
-    id.map_or(Ok(false), |_| sender::dispatch(context).map(|()| true))
+    claim: impl FnOnce() -> Result<WriteOutcome>,
+) -> Result<()> {
+    let id = context.store.durably(|| match claim()? {
+        WriteOutcome::Applied => enter(context, DAEMON, Severity::High, concern),
+        WriteOutcome::Skipped => Ok(None),
+    })?;
+    id.map_or(Ok(()), |_| sender::dispatch(context))
 }
 
 /// The condition is over: its alert is closed, and may be raised again.

@@ -107,7 +107,7 @@ fn settle(
     let (store, name, tries) = (&context.store, channel.name(), delivery.tries);
     let report = |kind, why: &str| store.record(kind, None, &format!("notify.{name} {why}"));
     match outcome {
-        Ok(()) => drop(store.delete::<MissingNotifier>(name)?),
+        Ok(()) => store.delete::<MissingNotifier>(name)?,
         Err(Undelivered::NoNotifier(_)) if store.get::<MissingNotifier>(name)?.is_some() => {}
         Err(Undelivered::NoNotifier(why)) => {
             // Most servers have no desktop, and that is no failure.

@@ -8,6 +8,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result};
 
+use super::backlog::Backlog;
 use super::process::Exit;
 use super::{Backend, RunLocation, environment, exec, logfile, wake_pipe};
 
@@ -24,9 +25,9 @@ impl DirectBackend {
         self.log_folder.join(format!("{session}.log"))
     }
 
-    /// Says whether any was large.
-    pub fn rotate_logs(&self) -> Result<bool> {
-        let Ok(files) = std::fs::read_dir(&self.log_folder) else { return Ok(false) };
+    /// Rotates each agent's log that has grown large.
+    pub fn rotate_logs(&self) -> Result<Backlog> {
+        let Ok(files) = std::fs::read_dir(&self.log_folder) else { return Ok(Backlog::Clear) };
         let is_large_log = |file: &DirEntry| {
             file.file_name().as_encoded_bytes().ends_with(b".log")
                 && file.metadata().is_ok_and(|it| it.len() >= logfile::ROTATE_AT)
@@ -36,7 +37,7 @@ impl DirectBackend {
             logfile::rotate_if_large(&log).with_context(|| format!("cannot rotate {}", log.display()))
         };
         let outcomes = Vec::from_iter(files.flatten().filter(is_large_log).map(|file| rotate(file.path())));
-        outcomes.into_iter().try_fold(false, |any, outcome| Ok(outcome? || any))
+        outcomes.into_iter().try_fold(Backlog::Clear, |backlog, outcome| Ok(outcome?.max(backlog)))
     }
 }
 

@@ -5,6 +5,7 @@ use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
+use super::backlog::Backlog;
 use super::disk;
 
 pub const ROTATE_AT: u64 = 5 << 20;
@@ -20,14 +21,14 @@ pub fn size(path: &Path) -> u64 {
     fs::metadata(path).map_or(0, |file| file.len())
 }
 
-/// Copies and truncates, because an agent cannot be told to reopen its output. Says whether it was large.
-pub fn rotate_if_large(path: &Path) -> io::Result<bool> {
+/// Copies and truncates, because an agent cannot be told to reopen its output. A log that was large may soon be so again.
+pub fn rotate_if_large(path: &Path) -> io::Result<Backlog> {
     if size(path) < ROTATE_AT {
-        return Ok(false);
+        return Ok(Backlog::Clear);
     }
     let mut log = OpenOptions::new().read(true).write(true).open(path)?;
     if log.try_lock().is_err() || size(path) < ROTATE_AT {
-        return Ok(true);
+        return Ok(Backlog::Remains);
     }
     for age in (1..OLD_COPIES).rev() {
         let _ = fs::rename(old_copy(path, age), old_copy(path, age + 1));
@@ -37,7 +38,7 @@ pub fn rotate_if_large(path: &Path) -> io::Result<bool> {
         open(&old_copy(path, 1)).and_then(|mut copy| io::copy(&mut (&log).take(2 * ROTATE_AT), &mut copy));
     // Even when the copy failed: on a full disk, truncating is what helps.
     log.set_len(0)?;
-    copied.map(|_| true)
+    copied.map(|_| Backlog::Remains)
 }
 
 /// The end of what was written from byte `from` on, reaching into the last rotated copy if

@@ -1,5 +1,6 @@
 //! The machine: tmux, direct spawning, processes and the clock.
 
+pub mod backlog;
 pub mod clock;
 pub mod direct;
 pub mod disk;

@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use anyhow::Result;
 
+use super::process::ProcessId;
 use super::process_list::{self, ProcessInfo};
 
 #[derive(Default)]
@@ -58,7 +59,14 @@ impl ProcessTree {
             .take(self.members.len())
     }
 
-    fn trees(
+    /// Whether another process had this one's pid when the processes were read.
+    pub fn shows_reuse_of(&self, process: ProcessId) -> bool {
+        self.member(process.pid).is_some_and(|listed| !listed.id().is_same(process))
+    }
+
+    /// The roots and their descendants, the nearest first. A process that is not wanted is left out, and the search
+    /// does not go on below it.
+    pub fn trees(
         &self,
         roots: impl IntoIterator<Item = i32>,
         is_wanted: impl Fn(&ProcessInfo) -> bool,
@@ -74,5 +82,22 @@ impl ProcessTree {
             next += 1;
         }
         found
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_victim_is_the_process_that_was_listed_and_not_whoever_has_its_pid_later() {
+        let mut child = std::process::Command::new("sleep").arg("60").spawn().unwrap();
+        let listed = ProcessId::of(child.id() as i32).unwrap();
+        let table = ProcessTree::read().unwrap();
+        child.kill().and_then(|()| child.wait()).unwrap();
+        // A look at the pid could no longer tell its start time.
+        assert_eq!(Vec::from_iter(table.tree(listed.pid).iter().map(|it| it.id())), [listed]);
+        assert!(table.shows_reuse_of(ProcessId { start: listed.start + 1, ..listed }));
+        assert!(!table.shows_reuse_of(listed));
     }
 }

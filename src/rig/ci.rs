@@ -238,7 +238,7 @@ fn conditions(rig: &str) -> [String; 2] {
 
 pub fn forget(context: &Context, rig: &str) -> Result<()> {
     conditions(rig).iter().try_for_each(|condition| notify::resolve(context, condition))?;
-    context.store.delete::<CiHealth>(rig).map(drop)
+    context.store.delete::<CiHealth>(rig)
 }
 
 #[cfg(test)]

@@ -183,5 +183,5 @@ fn condition(rig: &str) -> String {
 
 pub fn forget(context: &Context, rig: &str) -> Result<()> {
     notify::resolve(context, &condition(rig))?;
-    context.store.delete::<Guard>(rig).map(drop)
+    context.store.delete::<Guard>(rig)
 }

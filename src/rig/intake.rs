@@ -28,5 +28,5 @@ pub fn condition(rig: &str) -> String {
 
 pub fn forget(context: &Context, rig: &str) -> Result<()> {
     notify::resolve(context, &condition(rig))?;
-    context.store.delete::<Intake>(rig).map(drop)
+    context.store.delete::<Intake>(rig)
 }

@@ -11,6 +11,7 @@ pub mod reports;
 pub mod status;
 
 use anyhow::{Context as _, Result};
+use http::Uri;
 
 use crate::context::Context;
 use crate::github::connection::HttpTransport;
@@ -19,6 +20,7 @@ use crate::github::repository::Branch;
 use crate::github::token::{Keyring, Token};
 use crate::github::{self, GitHub};
 use crate::text;
+use crate::town::config::repo_address::host_and_port;
 use crate::town::config::{Config, RigSettings};
 
 const PUBLIC_API: &str = "https://api.github.com";
@@ -75,12 +77,16 @@ impl<'a> Rig<'a> {
     }
 
     pub fn site(self) -> String {
-        let (scheme, host) = site_of(self.api_url());
-        format!("{scheme}://{host}")
+        format!("{}://{}", self.api_uri().scheme_str().unwrap_or("https"), self.host())
     }
 
-    pub fn host(self) -> &'a str {
-        site_of(self.api_url()).1
+    pub fn host(self) -> String {
+        web_host(&self.api_uri())
+    }
+
+    /// The config has checked that the address is a URL.
+    fn api_uri(self) -> Uri {
+        self.api_url().parse().unwrap_or_default()
     }
 
     pub fn pull_page(self, number: u32) -> String {
@@ -92,7 +98,7 @@ impl<'a> Rig<'a> {
     }
 
     pub fn token(self, context: &Context, keyring: &mut Keyring) -> Option<Token> {
-        keyring.token(&context.town, self.host())
+        keyring.token(&context.town, &self.host())
     }
 
     pub fn connect(self, context: &'a Context, token: Option<Token>) -> Result<GitHub<'a>> {
@@ -120,11 +126,9 @@ impl<'a> Rig<'a> {
 }
 
 /// github.com and its data-residency sites put `api.` before the host; Enterprise Server adds a path.
-fn site_of(api_url: &str) -> (&str, &str) {
-    let (scheme, rest) = api_url.split_once("://").unwrap_or(("https", api_url));
-    let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
-    let host = authority.rsplit('@').next().unwrap_or(authority);
-    (scheme, host.strip_prefix("api.").filter(|_| path.is_empty()).unwrap_or(host))
+fn web_host(api_url: &Uri) -> String {
+    let host = host_and_port(api_url).unwrap_or_default();
+    host.strip_prefix("api.").filter(|_| api_url.path() == "/").unwrap_or(&host).into()
 }
 
 #[cfg(test)]
@@ -134,6 +138,9 @@ mod tests {
     #[test]
     fn each_kind_of_api_address_leads_to_its_site() {
         let addresses = [PUBLIC_API, "https://api.octo.ghe.com", "https://u:p@api.corp.test:8443/api/v3"];
-        assert_eq!(addresses.map(|it| site_of(it).1), ["github.com", "octo.ghe.com", "api.corp.test:8443"]);
+        assert_eq!(
+            addresses.map(|it| web_host(&it.parse().unwrap())),
+            ["github.com", "octo.ghe.com", "api.corp.test:8443"]
+        );
     }
 }

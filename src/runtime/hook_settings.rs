@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 
 use serde_json::{Map, json};
 use sha2::{Digest, Sha256};
+use toml_edit::{Array, InlineTable};
 
 use crate::text;
 
-const CODEX_TIMEOUT_SECONDS: u32 = 30;
+const CODEX_TIMEOUT_SECONDS: i64 = 30;
 
 /// The file that Claude Code and Gemini CLI take, from commands by event.
 pub fn as_json(hooks: &BTreeMap<String, String>) -> String {
@@ -19,28 +20,32 @@ pub fn as_json(hooks: &BTreeMap<String, String>) -> String {
 /// The value of Codex's `-c hooks=`. It runs a hook unasked only if the hook's hash is listed as
 /// trusted, so this lists ours and no others.
 pub fn for_codex(hooks: &BTreeMap<String, String>) -> String {
-    let (mut entries, mut trusted) = (Vec::new(), Vec::new());
+    let mut table = InlineTable::new();
+    let mut trusted = InlineTable::new();
     for (event, command) in hooks {
-        let (command, timeout, name) = (json!(command), CODEX_TIMEOUT_SECONDS, snake_case(event));
-        // Without this it cuts the middle out of a long handoff.
-        let adds_context = ["session_start", "user_prompt_submit"].contains(&name.as_str());
-        let (hashed_limit, limit) = if adds_context {
-            (r#""additionalContextLimit":0,"#, ",additionalContextLimit=0")
-        } else {
-            ("", "")
-        };
-        entries.push(format!(
-            r#"{event}=[{{hooks=[{{type="command",command={command},timeout={timeout}{limit}}}]}}]"#
-        ));
-        let identity = format!(
-            r#"{{"event_name":"{name}","hooks":[{{{hashed_limit}"async":false,"command":{command},"timeout":{timeout},"type":"command"}}]}}"#
-        );
-        let hash = text::hex(&Sha256::digest(identity));
-        trusted
-            .push(format!(r#""/<session-flags>/config.toml:{name}:0:0"={{trusted_hash="sha256:{hash}"}}"#));
+        let name = snake_case(event);
+        let mut hook = InlineTable::from_iter([("type", "command"), ("command", command.as_str())]);
+        hook.insert("timeout", CODEX_TIMEOUT_SECONDS.into());
+        let mut identity = BTreeMap::from([
+            ("async", json!(false)),
+            ("command", json!(command)),
+            ("timeout", json!(CODEX_TIMEOUT_SECONDS)),
+            ("type", json!("command")),
+        ]);
+        // Without this, Codex cuts the middle out of a long handoff.
+        if ["session_start", "user_prompt_submit"].contains(&name.as_str()) {
+            hook.insert("additionalContextLimit", 0.into());
+            identity.insert("additionalContextLimit", json!(0));
+        }
+        let group = InlineTable::from_iter([("hooks", Array::from_iter([hook]))]);
+        table.insert(event, Array::from_iter([group]).into());
+        // Codex hashes this JSON with its keys in sorted order.
+        let hash = text::hex(&Sha256::digest(json!({ "event_name": name, "hooks": [identity] }).to_string()));
+        let state = InlineTable::from_iter([("trusted_hash", format!("sha256:{hash}"))]);
+        trusted.insert(format!("/<session-flags>/config.toml:{name}:0:0"), state.into());
     }
-    entries.push(format!("state={{{}}}", trusted.join(",")));
-    format!("{{{}}}", entries.join(","))
+    table.insert("state", trusted.into());
+    table.to_string()
 }
 
 fn snake_case(name: &str) -> String {
@@ -60,6 +65,24 @@ pub fn shell_word(word: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn any_command_survives_codexs_toml_and_is_trusted_by_its_hash() {
+        let command = "'/a \"b\"\\ \u{7f}\té\n/gt' hook";
+        let value = for_codex(&BTreeMap::from([("SessionStart".into(), command.into())]));
+        let table: toml::Table = format!("hooks={value}").parse().unwrap();
+        assert_eq!(table["hooks"]["SessionStart"][0]["hooks"][0]["command"].as_str(), Some(command));
+
+        let identity = format!(
+            r#"{{"event_name":"session_start","hooks":[{{"additionalContextLimit":0,"async":false,"command":{},"timeout":30,"type":"command"}}]}}"#,
+            json!(command)
+        );
+        let state = &table["hooks"]["state"]["/<session-flags>/config.toml:session_start:0:0"];
+        assert_eq!(
+            state["trusted_hash"].as_str().unwrap(),
+            format!("sha256:{}", text::hex(&Sha256::digest(identity)))
+        );
+    }
 
     #[test]
     fn a_word_survives_a_shell() {

@@ -1,6 +1,6 @@
 //! Runtimes: what is known of each agent CLI, as data that a town can override or add to.
 
-mod ask;
+pub mod ask;
 mod hook_settings;
 pub mod launch;
 mod mirror;

@@ -5,11 +5,9 @@
 
 use std::collections::HashSet;
 
-use anyhow::Result;
 use regex_lite::Regex;
 
 use super::Runtime;
-use crate::os::process::ProcessId;
 use crate::os::process_list::{ProcessInfo, ProcessStart, SHARED_VARIABLE};
 use crate::os::process_tree::ProcessTree;
 use crate::town::Town;
@@ -29,15 +27,12 @@ pub fn variable(town: &Town) -> Option<(String, String)> {
 }
 
 /// Takes out of `doomed` each server that a session outside it may be using, with all below it.
-pub fn spare(doomed: &mut Vec<ProcessId>, variables: HashSet<&str>) -> Result<()> {
+pub fn spare(doomed: &mut Vec<&ProcessInfo>, process_tree: &ProcessTree) {
+    let variables = HashSet::<&str>::from_iter(doomed.iter().filter_map(|process| process.shared.as_deref()));
     let servers = variables.into_iter().filter_map(|value| serde_json::from_str::<Vec<Server>>(value).ok());
-    let servers = Vec::from_iter(servers.flatten());
-    if !servers.is_empty() {
-        let in_use =
-            in_use(&ProcessTree::read()?, &doomed.iter().map(|process| process.pid).collect(), &servers);
-        doomed.retain(|process| !in_use.contains(&process.pid));
-    }
-    Ok(())
+    let pids = doomed.iter().map(|process| process.pid).collect();
+    let in_use = in_use(process_tree, &pids, &Vec::from_iter(servers.flatten()));
+    doomed.retain(|process| !in_use.contains(&process.pid));
 }
 
 /// The servers among `pids` that a session outside them may be using, and all below those.

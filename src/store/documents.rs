@@ -91,13 +91,12 @@ impl Store {
         })
     }
 
-    /// Says whether it was there.
-    pub fn delete<T: Document>(&self, key: &str) -> Result<bool> {
+    pub fn delete<T: Document>(&self, key: &str) -> Result<()> {
         self.delete_raw(T::KIND, key)
     }
 
-    pub fn delete_raw(&self, kind: &str, key: &str) -> Result<bool> {
-        Ok(self.execute("DELETE FROM documents WHERE kind = ?1 AND key = ?2", (kind, key))? > 0)
+    pub fn delete_raw(&self, kind: &str, key: &str) -> Result<()> {
+        self.execute("DELETE FROM documents WHERE kind = ?1 AND key = ?2", (kind, key)).map(drop)
     }
 
     pub fn raw_documents(&self, kind: &str) -> Result<Vec<RawDocument>> {

@@ -12,6 +12,7 @@ pub mod samples;
 mod schema;
 pub mod spans;
 pub mod workers;
+mod write_outcome;
 
 use std::fs::OpenOptions;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
@@ -22,6 +23,7 @@ use chrono::{DateTime, Utc};
 use rusqlite::{Connection, Params, Row, Transaction, TransactionBehavior};
 
 pub use self::documents::{Document, RawDocument, Unreadable};
+pub use self::write_outcome::WriteOutcome;
 use crate::town::Town;
 
 pub const BUSY_TIMEOUT: Duration = Duration::from_secs(10);

@@ -3,14 +3,15 @@
 use anyhow::Result;
 
 use super::Store;
+use crate::os::backlog::Backlog;
 use crate::town::config::Retention;
 
 /// A backlog goes in steps, so that no other writer waits long.
 const ROWS_AT_ONCE: u32 = 2000;
 
 impl Store {
-    /// Says whether there is more to forget.
-    pub fn prune(&self, kept: &Retention) -> Result<bool> {
+    /// Deletes some of the rows that are past their retention.
+    pub fn prune(&self, kept: &Retention) -> Result<Backlog> {
         let has_gone_out = "unsent = 0 AND id NOT IN (SELECT escalation FROM deliveries)";
         let rules = [
             ("events", kept.events, "true".into()),
@@ -36,7 +37,7 @@ impl Store {
                 is_unfinished |= gone == ROWS_AT_ONCE as usize;
             }
         }
-        Ok(is_unfinished)
+        Ok(if is_unfinished { Backlog::Remains } else { Backlog::Clear })
     }
 }
 
@@ -66,7 +67,7 @@ mod tests {
                 _ => store.mark_read(id).unwrap(),
             }
         }
-        assert!(!store.prune(&TWO).unwrap());
+        assert_eq!(store.prune(&TWO).unwrap(), Backlog::Clear);
         let left = store.messages("b", Folder::Everything, 9).unwrap();
         assert_eq!(
             Vec::from_iter(left.iter().map(|it| &it.letter.subject)),
@@ -93,7 +94,10 @@ mod tests {
     fn a_backlog_of_events_goes_in_steps() {
         let store = Store::in_memory();
         (0..ROWS_AT_ONCE + 9).for_each(|_| store.record("kind", None, "").unwrap());
-        assert_eq!([store.prune(&TWO).unwrap(), store.prune(&TWO).unwrap()], [true, false]);
+        assert_eq!(
+            [store.prune(&TWO).unwrap(), store.prune(&TWO).unwrap()],
+            [Backlog::Remains, Backlog::Clear]
+        );
         assert_eq!(store.events(None, 0, 9).unwrap().len(), 2);
     }
 }

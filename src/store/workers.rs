@@ -8,7 +8,7 @@ use rusqlite::types::Type;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Store, Unreadable};
+use super::{Store, Unreadable, WriteOutcome};
 use crate::os::moment::Moment;
 
 /// What an `Unreadable` calls a row of this table. Its key is `RIG/ISSUE`.
@@ -94,15 +94,15 @@ impl Store {
         self.execute("DELETE FROM workers WHERE rig = ?1 AND issue = ?2", (rig, issue)).map(drop)
     }
 
-    /// Changes `told` only if the worker is still as it was read, and says whether it did.
-    pub fn replace_told(&self, worker: &Worker, told: Option<LastAlert>) -> Result<bool> {
+    /// Changes `told` only if the worker is still as it was read.
+    pub fn replace_told(&self, worker: &Worker, told: Option<LastAlert>) -> Result<WriteOutcome> {
         self.atomically(|| {
             if self.worker(&worker.rig, worker.issue)?.as_ref() != Some(worker) {
-                return Ok(false);
+                return Ok(WriteOutcome::Skipped);
             }
             let told = told.map(|told| serde_json::to_string(&told)).transpose()?;
             let sql = "UPDATE workers SET told = ?3 WHERE rig = ?1 AND issue = ?2";
-            self.execute(sql, (&worker.rig, worker.issue, told)).map(|_| true)
+            self.execute(sql, (&worker.rig, worker.issue, told)).map(|_| WriteOutcome::Applied)
         })
     }
 }

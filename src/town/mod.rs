@@ -3,6 +3,7 @@
 pub mod config;
 pub mod daemon_state;
 pub mod lock;
+pub mod log;
 pub mod membership;
 mod namespace;
 pub mod pause;
@@ -32,6 +33,12 @@ const FIRST_CONFIG: &str = include_str!("first_town.toml");
 pub struct Town {
     root: PathBuf,
     id: String,
+}
+
+/// A town, and whether it has only just been made.
+pub struct OpenedTown {
+    pub town: Town,
+    pub is_new: bool,
 }
 
 impl Town {
@@ -68,8 +75,8 @@ impl Town {
         Ok(Town { root, id })
     }
 
-    /// Makes the town unless it is there, and says whether it did.
-    pub fn create(root: &Path) -> Result<(Town, bool)> {
+    /// Opens the town, and makes it first if it is not there.
+    pub fn create(root: &Path) -> Result<OpenedTown> {
         refuse_gas_town(root)?;
         let config = root.join(CONFIG_NAME);
         // A dangling link is somebody's config too.
@@ -89,7 +96,7 @@ impl Town {
             disk::write_durably(&config, content.as_bytes())
         };
         make().with_context(|| format!("cannot make a town at {}", root.display()))?;
-        Ok((Town::open(root)?, is_new))
+        Ok(OpenedTown { town: Town::open(root)?, is_new })
     }
 
     pub fn root(&self) -> &Path {

@@ -11,6 +11,7 @@ use crate::agent::model::caller::Caller;
 use crate::agent::model::record::Record;
 use crate::context::Context;
 use crate::rig::Rig;
+use crate::store::WriteOutcome;
 use crate::store::workers::WorkerStatus;
 use crate::town::lock::PATIENCE;
 use crate::{address, text};
@@ -103,7 +104,7 @@ pub fn end_step(context: &Context, caller: &Caller, outcome: StepOutcome) -> Res
         let record: Record = context.store.get_or_default(&caller.address)?;
         let is_present = record.run().is_some_and(|run| Some(&run.id) == caller.run.as_ref());
         ensure!(
-            is_present && assignment::conclude(context, &caller.address, outcome)?,
+            is_present && assignment::conclude(context, &caller.address, outcome)? == WriteOutcome::Applied,
             "this run's step is over already"
         );
         Ok(())

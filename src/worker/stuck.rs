@@ -12,6 +12,7 @@ use crate::os::clock;
 use crate::os::moment::Moment;
 use crate::rig::Rig;
 use crate::rig::status::RigStatus;
+use crate::store::WriteOutcome;
 use crate::store::escalations::EscalationDraft;
 use crate::store::workers::{LastAlert, Worker, WorkerStatus};
 use crate::text;
@@ -34,15 +35,15 @@ pub fn report_stuck_and_failed(context: &Context) -> Result<()> {
     for Job { worker, .. } in Job::all(context)? {
         let condition = format!("worker:{}#{}", worker.rig, worker.issue);
         // The last alert is closed in the same write, to make way for the next.
-        let claim = |told| -> Result<bool> {
-            let is_ours = context.store.replace_told(&worker, told)?;
-            if is_ours {
+        let claim = |told| -> Result<WriteOutcome> {
+            let outcome = context.store.replace_told(&worker, told)?;
+            if outcome == WriteOutcome::Applied {
                 context.store.end_condition(
                     &condition,
                     if told.is_some() { "told again" } else { "it has moved on" },
                 )?;
             }
-            Ok(is_ours)
+            Ok(outcome)
         };
         match next_step(&worker, &context.config.settings.stuck, now) {
             AlertAction::Nothing => {}
@@ -59,12 +60,12 @@ pub fn report_stuck_and_failed(context: &Context) -> Result<()> {
                     ..concern_about(context, &worker, now)?
                 };
                 notify::alert_once(context, &concern, || {
-                    let is_ours = claim(Some(LastAlert { about: worker.since, at: now }))?;
-                    if is_ours && worker.status != WorkerStatus::Failed {
+                    let outcome = claim(Some(LastAlert { about: worker.since, at: now }))?;
+                    if outcome == WriteOutcome::Applied && worker.status != WorkerStatus::Failed {
                         let details = json!({ "rig": worker.rig, "issue": worker.issue, "status": worker.status, "pr": worker.pr });
                         context.store.record_with("worker.stuck", None, &concern.title, details)?;
                     }
-                    Ok(is_ours)
+                    Ok(outcome)
                 })?;
             }
         }

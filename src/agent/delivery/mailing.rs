@@ -8,6 +8,7 @@ use crate::agent::model::record::{Record, RequestKind};
 use crate::agent::model::{lock, lookup, requests};
 use crate::context::Context;
 use crate::mail;
+use crate::store::WriteOutcome;
 use crate::store::mail::{HANDOFF, HIGH, Letter};
 
 /// Stores the letter and a copy for each `cc`, all or none, and returns the id of the first.
@@ -32,9 +33,12 @@ pub fn send(context: &Context, caller: &Caller, letter: &Letter, announce: bool)
                 caller.check_may_end(&context.town, sender)?;
             }
             let own_run = caller.run.as_ref().filter(|_| caller.address == *sender);
-            let applies =
+            let outcome =
                 requests::file(context, sender, *request_kind, &format!("it asked for a {word}"), own_run)?;
-            ensure!(applies, "{sender} is not running or is about to stop, so there is nothing to {word}");
+            ensure!(
+                outcome == WriteOutcome::Applied,
+                "{sender} is not running or is about to stop, so there is nothing to {word}"
+            );
             // The request stands in for it, and the Deacon has no part to play.
             context.store.archive(id)?;
         }
@@ -60,14 +64,21 @@ pub struct Handoff<'a> {
     pub replace_because: Option<&'a str>,
 }
 
+/// A handoff that has been stored.
+pub struct StoredHandoff {
+    pub mail_id: i64,
+    /// Whether the daemon has been asked to replace the present run.
+    pub replaces_run: bool,
+}
+
 /// Stores the text and the request in one write, so that neither exists without the other.
-/// `appendix` runs inside that write. Returns the message's id, and whether a run is to be replaced.
+/// `appendix` runs inside that write.
 pub fn hand_off(
     context: &Context,
     caller: &Caller,
     handoff: &Handoff,
     appendix: impl FnOnce() -> Result<Option<String>>,
-) -> Result<(i64, bool)> {
+) -> Result<StoredHandoff> {
     let Handoff { address, subject, body, replace_because } = *handoff;
     mail::check_size(subject, body)?;
     lock::check_not_adopted(context, address)?;
@@ -88,10 +99,13 @@ pub fn hand_off(
         let id = mail::post(context, &letter)?;
         context.store.record("agent.handoff", Some(address), subject)?;
         let is_replaced = match replace_because {
-            Some(reason) => requests::file(context, address, RequestKind::Replace, reason, own_run)?,
+            Some(reason) => {
+                requests::file(context, address, RequestKind::Replace, reason, own_run)?
+                    == WriteOutcome::Applied
+            }
             None => false,
         };
-        Ok((id, is_replaced))
+        Ok(StoredHandoff { mail_id: id, replaces_run: is_replaced })
     })?;
     context.town.daemon_pipe().wake();
     Ok(stored)

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use self::queue::DeliveryOptions;
+use self::queue::{DeliveryOptions, HeadlessWake};
 use self::readiness::Urgency;
 use self::typing::SubmitOutcome;
 use super::model::launched_as::AgentKind;
@@ -39,7 +39,7 @@ pub fn nudge(context: &Context, address: &str, nudge: &Nudge, urgency: Urgency) 
         return nudge_locked(&lock::acquire(context, address)?, nudge);
     }
     let stored = nudge::enqueue(context, address, nudge, "others are typing to it".into())?;
-    if queue::wake_headless(context, address)? {
+    if queue::wake_headless(context, address)? == HeadlessWake::Requested {
         return Ok(stored.because("it runs headless, and is being started to read it".into()));
     }
     match lock::try_acquire(context, address, LOCK_PATIENCE)? {
@@ -116,7 +116,9 @@ pub fn announce(context: &Context, from: &str, to: &str, line: &str) {
     if to == OVERSEER || kind == Some(AgentKind::Builtin) || context.town.is_paused(PauseScope::Town) {
         return;
     }
-    if kind == Some(AgentKind::Cli) && queue::wake_headless(context, to).unwrap_or(false) {
+    if kind == Some(AgentKind::Cli)
+        && matches!(queue::wake_headless(context, to), Ok(HeadlessWake::Requested))
+    {
         return;
     }
     let Ok(Some(locked)) = lock::try_acquire(context, to, ANNOUNCE_PATIENCE) else { return };

@@ -93,8 +93,16 @@ pub fn told_within(context: &Context, address: &str, length: Duration) -> Result
     Ok(announced.at.is_some_and(|at| clock::now().since(at) < length))
 }
 
-/// A headless run ends with its turn, so news needs a new run. Says whether one was asked for.
-pub fn wake_headless(context: &Context, address: &str) -> Result<bool> {
+/// Whether a headless agent CLI has been started to read its messages.
+#[derive(Clone, Copy, PartialEq)]
+pub enum HeadlessWake {
+    Requested,
+    /// It is not a headless CLI between two turns, or it has nothing new to read.
+    NotNeeded,
+}
+
+/// Asks for a new run of a headless agent CLI that has new messages, since its last run ended with its turn.
+pub fn wake_headless(context: &Context, address: &str) -> Result<HeadlessWake> {
     let agent = Observer::new(context).without_tmux().at(address)?;
     let newest =
         waiting(context, address)?.iter().map(|nudge| nudge.id).chain(unannounced(context, address)?).max();
@@ -102,13 +110,13 @@ pub fn wake_headless(context: &Context, address: &str) -> Result<bool> {
     let Some(newest) =
         newest.filter(|newest| *newest > announced.id && agent.is_between_turns() && !agent.paused)
     else {
-        return Ok(false);
+        return Ok(HeadlessWake::NotNeeded);
     };
     context.store.atomically(|| {
         requests::file(context, address, RequestKind::Spawn, "it has new messages", None)?;
         note_announced(context, address, newest)
     })?;
-    supervise::soon(context, address).map(|_| true)
+    supervise::soon(context, address).map(|()| HeadlessWake::Requested)
 }
 
 /// Types what waits, as one message. `Submitted` also when nothing waits.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context as _, Result};
+use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use unicode_normalization::UnicodeNormalization;
 
@@ -214,7 +214,7 @@ fn conclude(locked: &LockedAgent, delivered: &[i64]) -> Result<()> {
     let store = &locked.context.store;
     store.atomically(|| {
         delivered.iter().try_for_each(|id| store.archive(*id))?;
-        store.delete::<PendingPaste>(locked.address).map(drop)
+        store.delete::<PendingPaste>(locked.address)
     })
 }
 

@@ -10,7 +10,8 @@ use crate::agent::model::record::{Record, Run, address_in, mark_is_of};
 use crate::context::Context;
 use crate::os::process::ProcessId;
 use crate::os::process_list::ProcessInfo;
-use crate::os::terminate::{self, ProcessTable};
+use crate::os::process_tree::ProcessTree;
+use crate::os::terminate;
 use crate::runtime::shared_servers;
 use crate::store::Document;
 use crate::text;
@@ -34,7 +35,7 @@ impl Document for SparedProcesses {
 pub fn end_run(town: &Town, run: &Run, grace: Duration) -> Result<()> {
     if run.id.is_of(town) {
         let leader = living([run.location.process]);
-        terminate::end(grace, |table| select(table, &leader, |mark| mark == run.id.as_str()))?;
+        terminate::end(grace, |table| Ok(select(table, &leader, |mark| mark == run.id.as_str())))?;
     }
     Ok(())
 }
@@ -42,13 +43,13 @@ pub fn end_run(town: &Town, run: &Run, grace: Duration) -> Result<()> {
 /// Ends every process of the town's agents. `known` adds those that have cleared their environment.
 pub fn end_everything(town: &Town, known: Vec<ProcessId>, grace: Duration) -> Result<usize> {
     let leaders = living(known);
-    terminate::end(grace, |table| select(table, &leaders, |mark| mark_is_of(mark, town)))
+    terminate::end(grace, |table| Ok(select(table, &leaders, |mark| mark_is_of(mark, town))))
 }
 
 /// Ends every process that has a mark of this agent, for when its record cannot tell which run is the present one.
 pub fn end_every_run_of(town: &Town, address: &str) -> Result<()> {
     let is_its = |mark: &str| mark_is_of(mark, town) && address_in(mark) == Some(address);
-    terminate::end(GRACE, |table| select(table, &[], is_its)).map(drop)
+    terminate::end(GRACE, |table| Ok(select(table, &[], is_its))).map(drop)
 }
 
 /// Ends what belongs to runs that are over. `just_exited` are main processes whose exit was seen
@@ -68,7 +69,7 @@ pub fn sweep(context: &Context, just_exited: &[ProcessId]) -> Result<()> {
                 && !current.contains(mark)
                 && !unreadable.iter().any(|address| address_in(mark) == Some(address))
         };
-        let found = select(table, &leaders, is_over)?;
+        let found = select(table, &leaders, is_over);
         // Asked last, since a pause may have begun while we looked.
         if found.is_empty() || !context.town.is_paused(PauseScope::Town) {
             return Ok(found);
@@ -90,11 +91,7 @@ fn living(processes: impl IntoIterator<Item = ProcessId>) -> Vec<ProcessId> {
     processes.into_iter().filter(|process| !process.is_gone()).collect()
 }
 
-fn select(
-    table: &ProcessTable,
-    leaders: &[ProcessId],
-    is_doomed: impl Fn(&str) -> bool,
-) -> Result<Vec<ProcessId>> {
+fn select(table: &ProcessTree, leaders: &[ProcessId], is_doomed: impl Fn(&str) -> bool) -> Vec<ProcessId> {
     let not_reused = |leader: &&ProcessId| !table.shows_reuse_of(**leader);
     let sessions: HashSet<i32> = leaders.iter().filter(not_reused).map(|leader| leader.pid).collect();
     let is_root = |entry: &ProcessInfo| {
@@ -105,8 +102,9 @@ fn select(
     let is_foreign = |entry: &ProcessInfo| {
         !sessions.contains(&entry.pid) && entry.mark.as_deref().is_some_and(|mark| !is_doomed(mark))
     };
-    let mut doomed = table.trees(is_root, is_foreign);
-    let variables = table.shared_variables(&doomed);
-    shared_servers::spare(&mut doomed, variables)?;
-    Ok(doomed)
+    let is_this_process = |entry: &ProcessInfo| entry.pid as u32 == std::process::id();
+    let roots = table.everyone().filter(|entry| is_root(entry)).map(|entry| entry.pid);
+    let mut doomed = table.trees(roots, |entry| !is_this_process(entry) && !is_foreign(entry));
+    shared_servers::spare(&mut doomed, table);
+    doomed.iter().map(|entry| entry.id()).collect()
 }

@@ -86,5 +86,5 @@ pub fn forget_watch(context: &Context, address: &str) -> Result<()> {
     if let Some(condition) = context.store.get::<WatchState>(address)?.and_then(|watch| watch.alert) {
         notify::resolve(context, &condition)?;
     }
-    context.store.delete::<WatchState>(address).map(drop)
+    context.store.delete::<WatchState>(address)
 }

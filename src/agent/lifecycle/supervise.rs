@@ -37,13 +37,13 @@ impl NextCheck {
     }
 }
 
-/// Leaves it to the daemon, or does it here if there is none. Says whether the daemon has it.
-pub fn soon(context: &Context, address: &str) -> Result<bool> {
+/// Leaves it to the daemon, or does it here if there is none.
+pub fn soon(context: &Context, address: &str) -> Result<()> {
     if context.town.daemon_runs() {
         context.town.daemon_pipe().wake();
-        return Ok(true);
+        return Ok(());
     }
-    now(&lock::acquire(context, address)?).map(|_| false)
+    now(&lock::acquire(context, address)?).map(drop)
 }
 
 /// Every step is decided from a fresh look under the lock, whatever the caller saw before.

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::address;
 use crate::context::Context;
 use crate::os::moment::Moment;
-use crate::store::Document;
+use crate::store::{Document, WriteOutcome};
 
 pub const END_THE_STEP: &str =
     "When the step is finished, run `gt done`; if it cannot be, `gt done --give-up -m 'why'`.";
@@ -66,12 +66,12 @@ pub fn open_addresses(context: &Context) -> Result<Vec<String>> {
     Ok(all.filter(|(_, assignment)| assignment.outcome.is_none()).map(|(address, _)| address).collect())
 }
 
-/// The first outcome stands. Says whether this was it; if so, ring the Deacon once it is committed.
-pub fn conclude(context: &Context, address: &str, outcome: StepOutcome) -> Result<bool> {
-    let Some((rig, _)) = address::as_worker(address) else { return Ok(false) };
+/// Stores the outcome of a worker's step, unless it has one already. The caller wakes the Deacon afterwards.
+pub fn conclude(context: &Context, address: &str, outcome: StepOutcome) -> Result<WriteOutcome> {
+    let Some((rig, _)) = address::as_worker(address) else { return Ok(WriteOutcome::Skipped) };
     context.store.atomically(|| {
-        let Some(assignment) = open(context, address)? else { return Ok(false) };
+        let Some(assignment) = open(context, address)? else { return Ok(WriteOutcome::Skipped) };
         context.store.put(address, &Assignment { outcome: Some(outcome), ..assignment })?;
-        context.store.put(rig, &WorkerNews).map(|()| true)
+        context.store.put(rig, &WorkerNews).map(|()| WriteOutcome::Applied)
     })
 }

@@ -7,11 +7,12 @@ use super::record::{LifecycleRequest, Record, RequestKind, RunId};
 use crate::address::DEACON;
 use crate::context::Context;
 use crate::os::clock;
+use crate::store::WriteOutcome;
 use crate::store::mail::Letter;
 
 const LIFECYCLE_SUBJECT: &str = "lifecycle:";
 
-/// Stores the request, and says whether it applies. One to replace or stop is about the present
+/// Stores the request if it applies. One to replace or stop is about the present
 /// run only, and only `asking_run` if that is given, so it can never hit a successor.
 /// Ring the daemon once it is committed.
 pub fn file(
@@ -20,7 +21,7 @@ pub fn file(
     request_kind: RequestKind,
     reason: &str,
     asking_run: Option<&RunId>,
-) -> Result<bool> {
+) -> Result<WriteOutcome> {
     context.store.update(address, |record: &mut Record| {
         let is_stopping =
             record.request.as_ref().is_some_and(|request| request.request_kind == RequestKind::Shutdown);
@@ -32,13 +33,13 @@ pub fn file(
             }
             (RequestKind::Replace | RequestKind::Shutdown, None) => false,
         };
-        if applies {
-            record.request = Some(LifecycleRequest { request_kind, reason: reason.into(), at: clock::now() });
-            let kind =
-                if request_kind == RequestKind::Spawn { "spawn.requested" } else { "lifecycle.requested" };
-            context.store.record(kind, Some(address), reason)?;
+        if !applies {
+            return Ok(WriteOutcome::Skipped);
         }
-        Ok(applies)
+        record.request = Some(LifecycleRequest { request_kind, reason: reason.into(), at: clock::now() });
+        let kind = if request_kind == RequestKind::Spawn { "spawn.requested" } else { "lifecycle.requested" };
+        context.store.record(kind, Some(address), reason)?;
+        Ok(WriteOutcome::Applied)
     })
 }
 

@@ -48,9 +48,5 @@ impl ResourceUsage {
 pub fn forget(context: &Context, address: &str) -> Result<()> {
     context.store.drop_samples(address)?;
     // A worker's peak is over all of its steps.
-    if as_worker(address).is_some() {
-        Ok(())
-    } else {
-        context.store.delete::<ResourceUsage>(address).map(drop)
-    }
+    if as_worker(address).is_some() { Ok(()) } else { context.store.delete::<ResourceUsage>(address) }
 }

@@ -89,7 +89,7 @@ pub fn act(
                 leftovers::GRACE,
             )?;
             drop(locked);
-            supervise::soon(context, &agent.address).map(|_| ActOutcome::Done)
+            supervise::soon(context, &agent.address).map(|()| ActOutcome::Done)
         }
         (_, None) => Ok(NOT_NOW),
         (WatchAction::Continue(kind), Some(view)) => tell_to_go_on(&locked, view, *kind),

@@ -35,7 +35,7 @@ pub fn run() -> Result<()> {
     }
     let folder =
         tempfile::Builder::new().prefix("gt-demo-").tempdir().context("cannot make a temporary folder")?;
-    let (town, _) = Town::create(folder.path())?;
+    let town = Town::create(folder.path())?.town;
     furnish(&town)?;
 
     let mut stage =

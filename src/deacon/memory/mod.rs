@@ -25,6 +25,7 @@ use crate::os::{clock, disk};
 use crate::rig::Rig;
 use crate::rig::reports::UnfiledReport;
 use crate::runtime::shared_servers;
+use crate::store::WriteOutcome;
 use crate::store::samples::UsageSample;
 use crate::town::config::MemoryAction;
 use crate::town::pause::PauseScope;
@@ -147,17 +148,17 @@ fn report_once(context: &Context, measured: &Measurement, is_to_stop: bool) -> R
     let latch = || {
         store.update(address, |usage: &mut ResourceUsage| {
             if std::mem::replace(&mut usage.reported_run, run.clone()) == run {
-                return Ok(false);
+                return Ok(WriteOutcome::Skipped);
             }
             usage.reported_stop = is_to_stop;
             let details = json!({ "rss_bytes": measured.rss, "limit_bytes": measured.limit, "report": path });
             store.record_with("agent.memory_warning", Some(address), &concern.title, details)?;
             let unfiled =
                 rig.map(|rig| UnfiledReport { rig: rig.name.into(), title: report.title, body: report.body });
-            unfiled.map_or(Ok(()), |unfiled| store.put(address, &unfiled)).map(|()| true)
+            unfiled.map_or(Ok(()), |unfiled| store.put(address, &unfiled)).map(|()| WriteOutcome::Applied)
         })
     };
-    notify::alert_once(context, &concern, latch).map(drop)
+    notify::alert_once(context, &concern, latch)
 }
 
 fn stop(context: &Context, measured: &Measurement) -> Result<()> {

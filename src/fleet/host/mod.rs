@@ -20,18 +20,16 @@ use tokio::sync::Notify;
 
 use self::jobs::{Jobs, Recall};
 use self::readiness::HostReadiness;
-use super::connection::NatsAccess;
+use super::connection::{NatsAccess, async_runtime};
 use super::link::Identity;
 use super::wire::{HostHeartbeat, TownOrders};
-use super::{runtime, start_logging};
 use crate::context::Context;
-use crate::daemon::control;
 use crate::text;
-use crate::town::Town;
 use crate::town::config::fleet::{DRAIN_TIMEOUT, HEARTBEAT, IDLE_TIMEOUT};
 use crate::town::lock::Lock;
 use crate::town::membership::Membership;
 use crate::town::pause::PauseScope;
+use crate::town::{Town, log};
 
 const TURN: Duration = Duration::from_millis(200);
 const LOOK_AROUND_EVERY: Duration = Duration::from_secs(1);
@@ -46,6 +44,8 @@ pub struct HostOptions {
     /// `None` leaves it to the town.
     pub drain_timeout: Option<Duration>,
     pub idle_timeout: Option<Duration>,
+    /// Starts this folder's daemon, which the host does whenever that has died.
+    pub start_daemon: fn(&Town) -> Result<()>,
 }
 
 struct Host {
@@ -94,7 +94,7 @@ pub fn lock(town: &Town) -> Result<Lock> {
 
 /// Until it has drained. The caller starts the chain before, and ends it afterwards.
 pub fn serve(context: Context, membership: Membership, terms: HostOptions) -> Result<()> {
-    start_logging();
+    log::to_stderr();
     let host = RefCell::new(Host {
         jobs: Jobs::take_up(&context)?,
         readiness: HostReadiness::default(),
@@ -111,7 +111,7 @@ pub fn serve(context: Context, membership: Membership, terms: HostOptions) -> Re
     });
     let changed = Notify::new();
     host.borrow_mut().look_around();
-    let outcome = runtime()?.block_on(async {
+    let outcome = async_runtime()?.block_on(async {
         tokio::select! {
             outcome = keep_house(&host, &changed) => outcome,
             () = session::stay_connected(&host, &changed) => Ok(()),
@@ -255,7 +255,8 @@ impl Host {
         if town.was_taken_down() || !town.root().exists() {
             self.drain(Duration::ZERO, "its chain was taken down");
         } else if town.daemon_died() && self.revival.as_ref().is_none_or(JoinHandle::is_finished) {
-            self.revival = Some(std::thread::spawn(move || revive_daemon(&town)));
+            let start_daemon = self.terms.start_daemon;
+            self.revival = Some(std::thread::spawn(move || revive_daemon(&town, start_daemon)));
         }
         let beat = readiness::announce(self);
         for (rig, why) in beat
@@ -272,10 +273,10 @@ impl Host {
     }
 }
 
-fn revive_daemon(town: &Town) {
+fn revive_daemon(town: &Town, start_daemon: fn(&Town) -> Result<()>) {
     let revived = town.lock("up-down").and_then(|_no_down_meanwhile| {
         if town.daemon_died() && !town.was_taken_down() {
-            control::start(town, |warning| tracing::warn!("{warning}"))?;
+            start_daemon(town)?;
         }
         Ok(())
     });

@@ -16,14 +16,14 @@ use anyhow::{Context as _, Result};
 
 pub use self::grants::Identity;
 use self::scaling::Starter;
-use super::connection::{self, NatsAccess};
+use super::connection::{self, NatsAccess, async_runtime};
 use super::roster::Roster;
-use super::{runtime, start_logging};
 use crate::context::Context;
 use crate::notify;
 use crate::os::clock;
 use crate::town::config::Config;
 use crate::town::config::fleet::FleetSettings;
+use crate::town::log;
 
 const UNREACHABLE: &str = "fleet-link";
 /// An editor empties town.toml before it writes.
@@ -41,7 +41,7 @@ struct Link {
 
 /// Until `[fleet]` leaves the config, or the daemon closes our standard input.
 pub fn run(context: Context) -> Result<()> {
-    start_logging();
+    log::to_stderr();
     std::thread::spawn(|| {
         let _ = std::io::stdin().read_to_end(&mut Vec::new());
         std::process::exit(0);
@@ -51,7 +51,7 @@ pub fn run(context: Context) -> Result<()> {
     let Some(fleet) = context.config.settings.fleet.clone() else { return Ok(()) };
     let roster = Roster { trouble: Some("it is connecting".into()), ..Roster::read(&context.store)? };
     let link = Link { context, fleet, roster, starter: Starter::default(), unreachable_since: None };
-    runtime()?.block_on(link.stay_connected())
+    async_runtime()?.block_on(link.stay_connected())
 }
 
 impl Link {

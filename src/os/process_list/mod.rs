@@ -35,7 +35,7 @@ pub struct ProcessInfo {
     pub parent: i32,
     pub session: Option<i32>,
     pub mark: Option<String>,
-    pub(super) shared: Option<String>,
+    pub shared: Option<String>,
     pub name: String,
     /// By Ctrl-Z or SIGSTOP.
     pub is_suspended: bool,

@@ -77,10 +77,7 @@ pub fn land(
         },
         Err(error @ (Error::Refused { .. } | Error::RateLimited(_))) => {
             // An earlier try at this pull request may be the very reason, and is still to be settled.
-            earlier.map_or_else(
-                || store.delete::<SentMerge>(&key).map(drop),
-                |earlier| store.put(&key, &earlier),
-            )?;
+            earlier.map_or_else(|| store.delete::<SentMerge>(&key), |earlier| store.put(&key, &earlier))?;
             return Ok(Err(Reason::Declined(error)));
         }
     };
@@ -118,7 +115,7 @@ pub fn settle(context: &Context, rig: Rig, github: &GitHub) -> Result<()> {
             sent.record_as_landed(context, rig, pull.merge_commit_sha.as_deref())
         }
         Ok(_) | Err(Error::Refused { status: 404, .. }) if !may_yet_land => {
-            context.store.delete::<SentMerge>(&rig.repo_key()).map(drop)
+            context.store.delete::<SentMerge>(&rig.repo_key())
         }
         Ok(_) | Err(_) => Ok(()),
     }

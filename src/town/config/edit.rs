@@ -3,6 +3,7 @@
 use anyhow::{Context, Result, bail};
 use toml_edit::{Array, DocumentMut, InlineTable, Item, Table, value};
 
+use super::repo_address::RepoAddress;
 use super::{AdoptedPane, Config, check};
 use crate::os::disk;
 use crate::town::Town;
@@ -58,31 +59,10 @@ pub struct NewRig {
     pub runtime: Option<String>,
 }
 
-pub struct RepoAddress<'a> {
-    /// `None` for `owner/name`, or a local path.
-    pub host: Option<&'a str>,
-    pub repo: &'a str,
-}
-
-impl RepoAddress<'_> {
-    /// From `owner/name`, a page's address, or a remote like `git@github.com:owner/name.git`.
-    pub fn of(given: &str) -> RepoAddress<'_> {
-        let given = given.trim().trim_end_matches('/').trim_end_matches(".git");
-        let (host, repo) = match given.split_once("://") {
-            Some((_, rest)) => rest.split_once('/').unwrap_or((rest, "")),
-            None => given.split_once(':').unwrap_or(("", given.trim_start_matches("github.com/"))),
-        };
-        // What comes before an `@` may be a token.
-        let host = host.rsplit('@').next().unwrap_or(host);
-        let host = if given.starts_with("ssh://") { host.split(':').next().unwrap_or(host) } else { host };
-        RepoAddress { host: Some(host.trim_start_matches("www.")).filter(|host| !host.is_empty()), repo }
-    }
-}
-
 impl NewRig {
     pub fn from_address(given: &str, api_url: Option<String>) -> Result<NewRig> {
         let RepoAddress { host, repo } = RepoAddress::of(given);
-        let api_url = match host {
+        let api_url = match host.as_deref() {
             _ if api_url.is_some() => api_url,
             None | Some("github.com" | "ssh.github.com") => None,
             Some(host) if host.ends_with(".ghe.com") => Some(format!("https://api.{host}")),
@@ -91,7 +71,7 @@ impl NewRig {
                  add --api-url https://{host}/api/v3, and otherwise name the repository as OWNER/NAME"
             ),
         };
-        Ok(NewRig { repo: repo.into(), api_url, ..NewRig::default() })
+        Ok(NewRig { repo, api_url, ..NewRig::default() })
     }
 }
 

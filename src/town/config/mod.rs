@@ -5,6 +5,7 @@ pub mod edit;
 pub mod fleet;
 pub mod last_good;
 mod path_pattern;
+pub mod repo_address;
 mod safety;
 mod schema;
 

@@ -9,7 +9,7 @@ use crate::os::disk;
 use crate::os::git::{Git, Login};
 use crate::rig::Rig;
 use crate::town::Town;
-use crate::town::config::edit::RepoAddress;
+use crate::town::config::repo_address::RepoAddress;
 
 pub struct RigClone {
     pub git: Git,

@@ -79,7 +79,7 @@ impl TestRepos {
     fn new(start: &str, keys: &str) -> TestRepos {
         let folder = tempfile::tempdir().unwrap();
         try_shell(folder.path(), SETUP, &[("START", start)]).unwrap();
-        let (town, _) = Town::create(&folder.path().join("town")).unwrap();
+        let town = Town::create(&folder.path().join("town")).unwrap().town;
         let table = format!("[rigs.shop]\nrepo = 'o/n'\npath = '{}/clone'\n{keys}", folder.path().display());
         std::fs::write(town.config_file(), table).unwrap();
         let config = Arc::new(Config::read(&town).unwrap());

@@ -108,7 +108,7 @@ pub fn is_commit(text: &str) -> bool {
 }
 
 pub fn withdraw(store: &Store, address: &str) -> Result<()> {
-    store.delete::<RemoteStep>(address).and(store.delete::<StepTask>(address)).map(drop)
+    store.delete::<RemoteStep>(address).and(store.delete::<StepTask>(address))
 }
 
 impl RemoteStep {

@@ -2,14 +2,13 @@
 
 use std::time::Duration;
 
-use anyhow::{Context as _, Result, anyhow, ensure};
+use anyhow::Result;
 use serde::Deserialize;
 use serde_json::json;
 
 use super::rig_workers::RigWorkers;
 use crate::github::issues::Issue;
-use crate::os::{disk, environment, exec};
-use crate::runtime::Runtime;
+use crate::runtime::ask::{Model, Question, without_file_mentions};
 use crate::runtime::launch::LaunchTarget;
 use crate::text;
 use crate::town::Town;
@@ -56,27 +55,15 @@ pub fn classify(workers: &RigWorkers, job: &mut Job, issue: &Issue) -> Result<()
 }
 
 fn ask(town: &Town, judge: &JudgeSettings, issue: &Issue) -> Result<HeavyVerdict> {
-    let body = text::shorten(issue.body.as_deref().unwrap_or_default(), BODY_SHOWN);
-    // Some CLIs would put the file that follows an `@` into the question.
-    let shown = json!({ "title": issue.title, "body": body }).to_string().replace('@', r"\u0040");
-    let (question, dir) =
-        (format!("{}\nThe issue:\n{shown}\n", town.prompt(JUDGE)), town.root().join("deacon/dogs/judge"));
-    disk::make_folder(&dir)?;
-    let words = judge.command.as_ref().map(|command| command.0.as_slice());
-    let answer = if let Some(name) = judge.runtime.cli() {
-        let target = LaunchTarget { town, address: JUDGE, dir: &dir, args: &judge.args, env: &judge.env.0 };
-        Runtime::load_or_embedded(town, name)?.ask(&target, words, &question, ANSWERS_WITHIN)?
-    } else {
-        let mut command = exec::command(words.unwrap_or_default());
-        environment::without_token(&mut command)
-            .args(&judge.args)
-            .current_dir(town.root())
-            .envs(&judge.env.0);
-        let output = exec::run(command, question.as_bytes(), ANSWERS_WITHIN)
-            .map_err(|error| anyhow!("the judge {error}"))?;
-        ensure!(output.succeeded(), "the judge {}", output.failure());
-        output.stdout
+    let dir = town.root().join("deacon/dogs/judge");
+    let model = Model {
+        runtime: judge.runtime.cli(),
+        command: judge.command.as_ref().map(|command| command.0.as_slice()),
+        command_name: "the judge",
+        target: LaunchTarget { town, address: JUDGE, dir: &dir, args: &judge.args, env: &judge.env.0 },
     };
-    text::json_within(&answer)
-        .with_context(|| format!("the answer is no verdict: {:?}", text::shorten(answer.trim(), 100)))
+    let body = text::shorten(issue.body.as_deref().unwrap_or_default(), BODY_SHOWN);
+    let shown = without_file_mentions(&json!({ "title": issue.title, "body": body }).to_string());
+    let text = format!("{}\nThe issue:\n{shown}\n", town.prompt(JUDGE));
+    model.ask(&Question { for_cli: text.clone(), for_command: text }, ANSWERS_WITHIN, |_| true)
 }

@@ -11,7 +11,8 @@ use crate::worker::git::transfer;
 use crate::worker::model::job::Job;
 use crate::worker::model::progress::Progress;
 use crate::worker::model::step_kind::StepKind;
-use crate::worker::step::{assign, cleanup, time_limit};
+use crate::worker::step::assign::{self, StepEnd};
+use crate::worker::step::{cleanup, time_limit};
 
 pub fn run_step(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Result<Progress> {
     let (context, address) = (workers.context, job.address());
@@ -43,8 +44,10 @@ pub fn run_step(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Res
         }
         Some(StepOutcome::Done(note)) if step_kind.changes_code() => {
             let tree = checkout::open(workers, job)?;
-            let note = assign::finish(context, workers.rig, job, &tree, note)?;
-            Ok(note.map_or(Progress::Wait(None), |note| outcome::take_change(job, step_kind, note)))
+            Ok(match assign::finish(context, workers.rig, job, &tree, note)? {
+                StepEnd::Finished(note) => outcome::take_change(job, step_kind, note),
+                StepEnd::AskedAboutFiles => Progress::Wait(None),
+            })
         }
         Some(StepOutcome::Crashed(how)) => assign::resume(context, job, assignment, &how, false),
         Some(StepOutcome::Interrupted(how)) => assign::resume(context, job, assignment, &how, true),

@@ -46,20 +46,22 @@ pub fn assign(
     assign_with(context, rig, job, tree, step_kind, &feedback)
 }
 
+/// What follows when an agent has ended a step that changes the code.
+pub enum StepEnd {
+    /// The step is over. This holds the agent's note.
+    Finished(String),
+    /// The agent runs once more, to decide about its new files.
+    AskedAboutFiles,
+}
+
 /// Takes the note with which an agent has ended a step that changes the code. If there are doubts about its new
-/// files, it is run once more to decide about them, and the result is `None`. That uses up no attempt.
-pub fn finish(
-    context: &Context,
-    rig: Rig,
-    job: &mut Job,
-    tree: &Worktree,
-    note: String,
-) -> Result<Option<String>> {
+/// files, it is run once more to decide about them. That uses up no attempt.
+pub fn finish(context: &Context, rig: Rig, job: &mut Job, tree: &Worktree, note: String) -> Result<StepEnd> {
     let doubts = DoubtfulFiles::take(tree, &job.work.base)?;
     let files = doubts.files();
     match job.work.in_status.first_note.clone() {
-        Some(first) => Ok(Some(if first.is_empty() { note } else { first })),
-        None if files.is_empty() => Ok(Some(note)),
+        Some(first) => Ok(StepEnd::Finished(if first.is_empty() { note } else { first })),
+        None if files.is_empty() => Ok(StepEnd::Finished(note)),
         None => {
             job.work.in_status.first_note = Some(note);
             job.save(context)?;
@@ -67,7 +69,7 @@ pub fn finish(
             context.store.record("worker.asked_about_files", Some(&job.address()), &line)?;
             conversation::close(context, &job.address(), None, "its step is over")?;
             let feedback = doubts.as_feedback(&tree.git);
-            assign_with(context, rig, job, tree, StepKind::Fix, &feedback).map(|()| None)
+            assign_with(context, rig, job, tree, StepKind::Fix, &feedback).map(|()| StepEnd::AskedAboutFiles)
         }
     }
 }
@@ -116,7 +118,7 @@ fn prompt(context: &Context, rig: Rig, step_kind: StepKind, values: &[(&str, Str
 fn start(context: &Context, job: &mut Job, assignment: &Assignment) -> Result<()> {
     job.work.in_status.looked_at = Some(clock::now());
     context.store.put(&job.address(), assignment)?;
-    supervise::soon(context, &job.address()).map(drop)
+    supervise::soon(context, &job.address())
 }
 
 pub fn resume(

@@ -37,7 +37,7 @@ pub fn forget(context: &Context, address: &str, why: &str) -> Result<()> {
     context.store.atomically(|| {
         let Some(old) = context.store.get::<Conversation>(address)? else { return Ok(()) };
         record_left(context, address, &old, why)?;
-        context.store.delete::<Conversation>(address).map(drop)
+        context.store.delete::<Conversation>(address)
     })
 }
 

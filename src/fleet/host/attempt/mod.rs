@@ -28,7 +28,8 @@ use crate::worker::model::progress::Progress;
 use crate::worker::model::remote_step::{AttemptEnding, AttemptReport, StepTask};
 use crate::worker::model::step_kind::StepKind;
 use crate::worker::model::work::Work;
-use crate::worker::step::{assign, cleanup, time_limit};
+use crate::worker::step::assign::{self, StepEnd};
+use crate::worker::step::{cleanup, time_limit};
 use crate::{address, text};
 
 /// Longer than git's own deadline.
@@ -174,8 +175,10 @@ impl HostAttempt {
             }
             (StepOutcome::Done(note), _) if step_kind.changes_code() => {
                 let tree = checkout::tree(context, &job);
-                assign::finish(context, rig, &mut job, &tree, note)?
-                    .map(|note| AttemptStage::Verifying(StepOutcome::Done(note)))
+                match assign::finish(context, rig, &mut job, &tree, note)? {
+                    StepEnd::Finished(note) => Some(AttemptStage::Verifying(StepOutcome::Done(note))),
+                    StepEnd::AskedAboutFiles => None,
+                }
             }
             (outcome, _) => {
                 Some(AttemptStage::Pushing(AttemptEnding::Finished { outcome, verification: None }))

@@ -47,7 +47,7 @@ fn no_history_has_a_merge_that_breaks_a_rule() {
 
 fn play_share(first: u64) -> Totals {
     let folder = tempfile::tempdir().unwrap();
-    let (town, _) = Town::create(folder.path()).unwrap();
+    let town = Town::create(folder.path()).unwrap().town;
     // With a listener, alerts are left for the daemon to send.
     let _daemon = town.daemon_pipe().listen().unwrap();
     let configs = ["", "own_gate = true\nrequired_checks = ['test']"].map(|keys| {

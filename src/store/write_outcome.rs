@@ -1,0 +1,9 @@
+//! Whether a conditional write was made.
+
+/// The result of a write that is made only if a condition still holds.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum WriteOutcome {
+    Applied,
+    /// The condition did not hold, so nothing was changed.
+    Skipped,
+}
