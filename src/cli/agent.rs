@@ -8,6 +8,7 @@ use anyhow::{Context as _, Result, ensure};
 use chrono::Utc;
 use clap::{Args, Subcommand};
 
+use super::agent_list::{self, ListArgs};
 use super::output::{self, say};
 use super::town_arg::TownArg;
 use super::{chain, input, session};
@@ -30,6 +31,9 @@ const LOADS_WITHIN: Duration = Duration::from_secs(3);
 
 #[derive(Subcommand)]
 pub enum AgentCommand {
+    /// List the agents and their states
+    #[command(alias = "ls")]
+    List(ListArgs),
     /// Add an agent; a running daemon starts it
     Add(AddArgs),
     /// Watch an agent CLI that is already running in your own tmux; it is never killed
@@ -41,6 +45,8 @@ pub enum AgentCommand {
         #[arg(short, long)]
         yes: bool,
     },
+    #[command(flatten)]
+    Control(session::ControlCommand),
 }
 
 #[derive(Args)]
@@ -87,6 +93,8 @@ pub struct AdoptArgs {
 
 pub fn run(command: AgentCommand, town_arg: &TownArg) -> Result<()> {
     match command {
+        AgentCommand::List(args) => agent_list::list(args, town_arg),
+        AgentCommand::Control(command) => session::control(command, town_arg),
         AgentCommand::Add(args) => add(args, town_arg),
         AgentCommand::Adopt(args) => adopt(args, town_arg),
         AgentCommand::Remove { name, yes } => remove(&name, yes, town_arg),

@@ -11,7 +11,7 @@ use super::input::{self, Json};
 use super::output::{self, ExitStatus, say};
 use super::session::{self, Force};
 use super::town_arg::TownArg;
-use super::{health, pause};
+use super::{health, pause, terminal};
 use crate::address::{DEACON, session_of};
 use crate::agent::lifecycle::manual::NextConversation;
 use crate::agent::model::caller::Caller;
@@ -179,7 +179,7 @@ fn attach(town_arg: &TownArg) -> Result<()> {
     if Observer::new(&context).without_tmux().at(DEACON)?.living_run().is_none() {
         session::start(town_arg, DEACON)?;
     }
-    session::attach(&context, DEACON)
+    terminal::attach(&context, DEACON)
 }
 
 fn status(context: &Context, as_json: bool) -> Result<()> {

@@ -1,5 +1,7 @@
 //! `gt escalate`.
 
+use std::io::IsTerminal;
+
 use anyhow::{Context as _, Result, bail, ensure};
 use clap::{Args, Subcommand};
 use serde_json::json;
@@ -88,8 +90,48 @@ pub fn run(mut args: EscalateArgs, town_arg: &TownArg) -> Result<()> {
     }
 }
 
+/// Asks before `gt escalate lsit` alerts somebody. Details, a dry run or `--` show that an alert is meant.
+fn confirm_if_mistyped(args: &EscalateArgs) -> Result<()> {
+    let is_meant =
+        args.reason.is_some() || args.stdin || args.dry_run || std::env::args_os().any(|word| word == "--");
+    let Some(command) = mistyped_command(&args.text).filter(|_| !is_meant) else { return Ok(()) };
+    let title = args.text.join(" ");
+    let suggestion = format!("Did you mean `gt escalate {command}`?");
+    let is_confirmed = std::io::stdin().is_terminal()
+        && input::is_yes(&input::ask(&format!(
+            "{suggestion} Raise an alert that says {title:?} anyway? [y/N]"
+        ))?);
+    ensure!(
+        is_confirmed,
+        "no alert was raised. {suggestion} To raise this one, run `gt escalate -- {title}`"
+    );
+    Ok(())
+}
+
+/// The subcommand that `words` nearly spell: one word that is a single typing mistake away, and at most an id after it.
+fn mistyped_command(words: &[String]) -> Option<&'static str> {
+    const SPELLINGS: [(&str, &str); 6] = [
+        ("list", "list"),
+        ("ls", "list"),
+        ("show", "show"),
+        ("ack", "ack"),
+        ("acknowledge", "ack"),
+        ("close", "close"),
+    ];
+    let is_id = |word: &str| word.trim_start_matches(ID_PREFIX).parse::<u64>().is_ok();
+    let first = match words {
+        [first] => first.to_lowercase(),
+        [first, id] if is_id(id) => first.to_lowercase(),
+        _ => return None,
+    };
+    let is_near =
+        |spelling: &str| strsim::damerau_levenshtein(&first, spelling) <= usize::from(spelling.len() > 2);
+    SPELLINGS.into_iter().find(|(spelling, _)| is_near(spelling)).map(|(_, command)| command)
+}
+
 fn raise(args: EscalateArgs, town_arg: &TownArg) -> Result<()> {
     let (context, caller) = town_arg.context_and_caller()?;
+    confirm_if_mistyped(&args)?;
     let concern = EscalationDraft {
         severity: args.severity.name(),
         title: args.text.join(" "),
@@ -192,4 +234,22 @@ fn set_status(town_arg: &TownArg, given: &str, status: &str, reason: Option<&str
     })?;
     say!("{id} is {status}.");
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_near_miss_of_a_subcommand_is_doubted() {
+        let doubted = |text: &str| mistyped_command(&Vec::from_iter(text.split(' ').map(String::from)));
+        for (text, command) in
+            [("lsit", "list"), ("LIST", "list"), ("ls", "list"), ("clsoe esc-3", "close"), ("shw 3", "show")]
+        {
+            assert_eq!(doubted(text), Some(command), "{text}");
+        }
+        for text in ["test", "help", "is", "lost the database", "slow build"] {
+            assert_eq!(doubted(text), None, "{text}");
+        }
+    }
 }

@@ -3,7 +3,7 @@
 use std::io::{IsTerminal, Read, Write};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context as _, Result};
 use clap::Args;
 
 use crate::mail;
@@ -74,4 +74,10 @@ pub fn outlive_terminal() -> Result<()> {
         std::sync::Arc::new(std::sync::atomic::AtomicBool::new(false)),
     )?;
     Ok(())
+}
+
+#[derive(Args)]
+pub struct AgentArg {
+    /// An address, or a session name
+    pub agent: String,
 }

@@ -1,6 +1,7 @@
 //! The command line: parse, call, print.
 
 mod agent;
+mod agent_list;
 mod backup;
 mod board;
 mod boot;
@@ -17,6 +18,7 @@ mod fleet;
 mod formula;
 mod handoff;
 mod health;
+mod help;
 mod hook;
 mod input;
 mod inspect;
@@ -32,6 +34,7 @@ mod service;
 mod session;
 mod status;
 mod table;
+mod terminal;
 mod town;
 mod town_arg;
 mod worker;
@@ -42,7 +45,9 @@ use std::process::ExitCode;
 use anyhow::{Result, ensure};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
+use self::input::AgentArg;
 use self::output::ExitStatus;
+use self::terminal::PeekArgs;
 use self::town_arg::TownArg;
 use crate::agent::lifecycle::launcher;
 use crate::notify::sender;
@@ -94,9 +99,12 @@ enum Command {
     #[command(subcommand, alias = "sess")]
     Session(session::SessionCommand),
     /// Show an agent's terminal in this one (leave with Ctrl-b d)
-    Attach(session::AgentArg),
-    /// Print an agent's latest output
-    Peek(session::PeekArgs),
+    Attach(AgentArg),
+    #[command(flatten)]
+    Control(session::ControlCommand),
+    /// Print an agent's latest output (`gt events` shows the town's log)
+    #[command(visible_alias = "logs", arg_required_else_help = true)]
+    Peek(PeekArgs),
     /// Show what an agent is doing, and the evidence for it
     Inspect(inspect::InspectArgs),
     /// Type a message to an agent, or queue it until that is safe
@@ -224,8 +232,12 @@ pub fn main() -> ExitCode {
         Err(version) if version.kind() == clap::error::ErrorKind::DisplayVersion => version.exit(),
         Err(error) => {
             // Only help needs the examples, and the hooks parse a command line on every turn.
-            let _ =
-                examples::add_to(Cli::command()).try_get_matches().err().as_ref().unwrap_or(&error).print();
+            let _ = help::group_commands(examples::add_to(Cli::command()))
+                .try_get_matches()
+                .err()
+                .as_ref()
+                .unwrap_or(&error)
+                .print();
             // Not clap's 2: `deacon health-check` uses that to say that an agent should be killed.
             return ExitCode::from(u8::from(error.use_stderr()));
         }
@@ -291,9 +303,10 @@ fn dispatch(command: Command, town_arg: &TownArg) -> Result<ExitStatus> {
         Command::Resume => pause::resume(PauseScope::Town, town_arg),
         Command::Demo => demo::run(),
         Command::Agent(command) => agent::run(command, town_arg),
+        Command::Control(command) => session::control(command, town_arg),
         Command::Session(command) => session::run(command, town_arg),
-        Command::Attach(target) => session::attach(&town_arg.context()?, &target.agent),
-        Command::Peek(args) => session::peek(args, town_arg),
+        Command::Attach(target) => terminal::attach(&town_arg.context()?, &target.agent),
+        Command::Peek(args) => terminal::peek(args, town_arg),
         Command::Inspect(args) => inspect::run(args, town_arg),
         Command::Prime(args) => hook::prime(args, town_arg),
         Command::Hook(command) => hook::hook(command, town_arg),

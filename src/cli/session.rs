@@ -1,18 +1,15 @@
-//! `gt session`, `gt attach` and `gt peek`.
+//! `gt session`, and the commands that start and stop one agent.
 
-use std::io::IsTerminal;
-use std::os::unix::process::CommandExt;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail, ensure};
 use chrono::{DateTime, Utc};
 use clap::{Args, Subcommand};
-use serde_json::{Value, json};
 
-use super::input::{self, Json};
-use super::output::{self, or_dash, say};
-use super::status;
-use super::table::{self, cell};
+use super::agent_list::{self, ListArgs};
+use super::input::{self, AgentArg, Json};
+use super::output::say;
+use super::terminal::{self, PeekArgs};
 use super::town_arg::TownArg;
 use crate::address::{self, session_of};
 use crate::agent::lifecycle::manual::{self, NextConversation};
@@ -24,23 +21,14 @@ use crate::agent::model::{conversation, lock, lookup, requests};
 use crate::agent::observe::adopted;
 use crate::agent::observe::cli::Terminal;
 use crate::agent::observe::observer::Observer;
-use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::context::Context;
 use crate::os::Mode;
-use crate::overview::json::agent_json;
 use crate::store::WriteOutcome;
-use crate::text;
 
 #[derive(Subcommand)]
 pub enum SessionCommand {
-    /// List every agent's session
-    List {
-        /// Only this rig's
-        #[arg(long)]
-        rig: Option<String>,
-        #[command(flatten)]
-        format: Json,
-    },
+    /// List the agents and their states
+    List(ListArgs),
     /// Show one agent's session
     Status {
         #[command(flatten)]
@@ -48,16 +36,33 @@ pub enum SessionCommand {
         #[command(flatten)]
         format: Json,
     },
-    /// Start an agent, lifting a stop or a hold
+    #[command(flatten)]
+    Control(ControlCommand),
+    /// End an agent's run at once; the daemon then starts it again
+    Kill(AgentArg),
+    /// Show an agent's terminal in this one (leave with Ctrl-b d)
+    #[command(alias = "at")]
+    Attach(AgentArg),
+    /// Print an agent's latest output
+    Capture(PeekArgs),
+}
+
+/// The commands that start and stop one agent. Each works after `gt`, `gt agent` and `gt session`.
+#[derive(Subcommand)]
+pub enum ControlCommand {
+    /// Start one agent, even if it was stopped or held (`gt up` starts all)
+    #[command(arg_required_else_help = true)]
     Start(AgentArg),
-    /// Stop an agent until it is started again
+    /// Stop one agent until you start it again (`gt down` stops all)
+    #[command(arg_required_else_help = true)]
     Stop {
         #[command(flatten)]
         target: AgentArg,
         #[command(flatten)]
         force: Force,
     },
-    /// Replace an agent's run with a new one, in a new conversation
+    /// Restart one agent, in a new conversation unless you pass --resume
+    #[command(arg_required_else_help = true)]
     Restart {
         #[command(flatten)]
         target: AgentArg,
@@ -70,19 +75,6 @@ pub enum SessionCommand {
         #[command(flatten)]
         force: Force,
     },
-    /// End an agent's run at once; the daemon then starts it again
-    Kill(AgentArg),
-    /// Show an agent's terminal in this one (leave with Ctrl-b d)
-    #[command(alias = "at")]
-    Attach(AgentArg),
-    /// Print an agent's latest output
-    Capture(PeekArgs),
-}
-
-#[derive(Args)]
-pub struct AgentArg {
-    /// An address, or a session name
-    pub agent: String,
 }
 
 #[derive(Args)]
@@ -98,76 +90,31 @@ impl Force {
     }
 }
 
-#[derive(Args)]
-pub struct PeekArgs {
-    #[command(flatten)]
-    target: AgentArg,
-    /// The same as --lines
-    #[arg(conflicts_with = "lines")]
-    count: Option<usize>,
-    /// How many of the latest lines
-    #[arg(short = 'n', long, default_value_t = 100)]
-    lines: usize,
-    #[command(flatten)]
-    format: Json,
-}
-
 pub fn run(command: SessionCommand, town_arg: &TownArg) -> Result<()> {
     match command {
-        SessionCommand::List { rig, format } => {
-            let context = town_arg.context()?;
-            let mut agents = Observer::new(&context).all_with_screens()?;
-            agents.retain(|agent| rig.is_none() || rig_of(agent) == rig.as_deref());
-            if format.json { output::json(&as_json(&context, &agents)?) } else { print_table(&agents) }
-        }
+        SessionCommand::List(args) => agent_list::list(args, town_arg),
         SessionCommand::Status { target, format } => {
-            let context = town_arg.context()?;
-            let agent = [Observer::new(&context).one_with_screen(&lookup::agent(&context, &target.agent)?)?];
-            if format.json { output::json(&as_json(&context, &agent)?.pop()) } else { print_table(&agent) }
+            agent_list::status(&town_arg.context()?, &target.agent, format.json)
         }
-        SessionCommand::Start(target) => start(town_arg, &target.agent),
-        SessionCommand::Stop { target, force } => stop(town_arg, &target.agent, force),
-        SessionCommand::Restart { target, force, resume, conversation } => {
+        SessionCommand::Control(command) => control(command, town_arg),
+        SessionCommand::Kill(target) => kill(town_arg, &target.agent),
+        SessionCommand::Attach(target) => terminal::attach(&town_arg.context()?, &target.agent),
+        SessionCommand::Capture(args) => terminal::peek(args, town_arg),
+    }
+}
+
+pub fn control(command: ControlCommand, town_arg: &TownArg) -> Result<()> {
+    match command {
+        ControlCommand::Start(target) => start(town_arg, &target.agent),
+        ControlCommand::Stop { target, force } => stop(town_arg, &target.agent, force),
+        ControlCommand::Restart { target, force, resume, conversation } => {
             let next = conversation.as_deref().map_or(
                 if resume { NextConversation::Same } else { NextConversation::New },
                 NextConversation::Earlier,
             );
             restart(town_arg, &target.agent, force, next)
         }
-        SessionCommand::Kill(target) => kill(town_arg, &target.agent),
-        SessionCommand::Attach(target) => attach(&town_arg.context()?, &target.agent),
-        SessionCommand::Capture(args) => peek(args, town_arg),
     }
-}
-
-fn rig_of(agent: &AgentSnapshot) -> Option<&str> {
-    agent.address.split_once('/').map(|(rig, _)| rig)
-}
-
-fn as_json(context: &Context, agents: &[AgentSnapshot]) -> Result<Vec<Value>> {
-    let (unread, usages) = (context.store.unread_counts()?, context.store.all()?);
-    let with_gas_town_keys = |agent| {
-        let mut json = agent_json(agent, &unread, &usages);
-        (json["session_id"], json["rig"], json["polecat"]) =
-            (json["session"].clone(), json!(rig_of(agent)), json["name"].clone());
-        json
-    };
-    Ok(agents.iter().map(with_gas_town_keys).collect())
-}
-
-fn print_table(agents: &[AgentSnapshot]) -> Result<()> {
-    let rows = agents.iter().map(|agent| {
-        let pid = or_dash(agent.pid());
-        vec![
-            cell(&agent.address),
-            cell(session_of(&agent.address)),
-            status::state_cell(agent),
-            cell(pid),
-            cell(agent.note().unwrap_or_default()),
-        ]
-    });
-    table::print(&["AGENT", "SESSION", "STATE", "PID"], rows);
-    Ok(())
 }
 
 fn open(town_arg: &TownArg, given: &str) -> Result<(Context, Caller, String)> {
@@ -304,18 +251,7 @@ fn kill(town_arg: &TownArg, given: &str) -> Result<()> {
     Ok(())
 }
 
-/// Returns only on failure.
-pub fn attach(context: &Context, given: &str) -> Result<()> {
-    let address = lookup::agent_or_boot(context, given)?;
-    let Terminal { tmux, pane } = terminal_of(context, &address)?;
-    ensure!(
-        std::io::stdin().is_terminal(),
-        "attach needs a terminal; `gt peek {address}` prints the output without one"
-    );
-    Err(tmux.attach_command(&pane).exec()).context("cannot run tmux")
-}
-
-fn terminal_of(context: &Context, address: &str) -> Result<Terminal> {
+pub fn terminal_of(context: &Context, address: &str) -> Result<Terminal> {
     let agent = Observer::new(context).without_tmux().at(address)?;
     if let Some(adopted) = agent.definition.as_ref().and_then(Definition::adopted) {
         return adopted::terminal(context, address, adopted);
@@ -329,29 +265,4 @@ fn terminal_of(context: &Context, address: &str) -> Result<Terminal> {
     let pane =
         pane.with_context(|| format!("{address} has no session; `gt session start {address}` starts it"))?;
     Ok(Terminal { tmux, pane })
-}
-
-pub fn peek(args: PeekArgs, town_arg: &TownArg) -> Result<()> {
-    let context = town_arg.context()?;
-    let address = lookup::agent_or_boot(&context, &args.target.agent)?;
-    let agent = Observer::new(&context).without_tmux().at(&address)?;
-    let way_out =
-        || format!("{address} has no output to show; `gt events --agent {address}` tells what became of it");
-    let printed = if agent.is_adopted() {
-        let Terminal { tmux, pane } = terminal_of(&context, &address)?;
-        tmux.history(&pane.id)?
-    } else {
-        let location = agent.record.location().with_context(way_out)?;
-        context.backend(location.mode).output(location).with_context(way_out)?
-    };
-    let lines = text::last_lines(&printed, args.count.unwrap_or(args.lines));
-    if args.format.json {
-        let agent =
-            if agent.is_adopted() { Observer::new(&context).one_with_screen(&address)? } else { agent };
-        return output::json(&json!({ "agent": address, "running": agent.pid().is_some(), "lines": lines }));
-    }
-    for line in lines {
-        say!("{line}");
-    }
-    Ok(())
 }

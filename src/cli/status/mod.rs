@@ -11,14 +11,16 @@ use clap::Args;
 
 use self::page::StatusPage;
 use self::screen_size::ScreenSize;
+use super::agent_list;
 use super::input::Json;
-use super::output;
-use super::table::{Cell, toned};
+use super::output::{self, say};
+use super::rig::{self, RigCommand};
 use super::town_arg::TownArg;
+use crate::agent::model::lookup;
 use crate::agent::observe::observer::Observer;
-use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::context::Context;
 use crate::overview::{Overview, Tone};
+use crate::rig::Rig;
 use crate::text;
 
 const HOME: &str = "\x1b[H";
@@ -27,6 +29,9 @@ const ERASE_BELOW: &str = "\x1b[J";
 
 #[derive(Args)]
 pub struct StatusArgs {
+    /// Show only this agent, or this rig
+    #[arg(conflicts_with = "watch")]
+    name: Option<String>,
     /// Keep it up to date
     #[arg(short, long)]
     watch: bool,
@@ -47,6 +52,9 @@ pub struct StatusArgs {
 }
 
 pub fn run(args: StatusArgs, town_arg: &TownArg) -> Result<()> {
+    if let Some(name) = &args.name {
+        return show_one(name, args.format, town_arg);
+    }
     let redraws = args.watch && !args.format.json && std::io::stdout().is_terminal();
     let mut lines = take(&args, town_arg)?;
     loop {
@@ -71,6 +79,25 @@ pub fn run(args: StatusArgs, town_arg: &TownArg) -> Result<()> {
             taken => taken?,
         };
     }
+}
+
+/// Shows the agent or the rig of that name. If there are both, it shows the agent.
+fn show_one(name: &str, format: Json, town_arg: &TownArg) -> Result<()> {
+    let context = town_arg.context()?;
+    let is_rig = Rig::named(&context.config, name).is_some();
+    if is_rig && lookup::agent(&context, name).is_err() {
+        return rig::run(RigCommand::Status { rig: Some(name.into()), format }, town_arg).map(drop);
+    }
+    agent_list::status(&context, name, format.json)?;
+    if !format.json {
+        let about_rig = if is_rig {
+            format!(" `gt rig status {name}` shows the rig of that name.")
+        } else {
+            String::new()
+        };
+        say!("\n`gt inspect {name}` shows the evidence for this state.{about_rig}");
+    }
+    Ok(())
 }
 
 fn take(args: &StatusArgs, town_arg: &TownArg) -> Result<Vec<String>> {
@@ -99,8 +126,4 @@ pub fn print(context: &Context) -> Result<()> {
         .into_iter()
         .for_each(output::raw_line);
     Ok(())
-}
-
-pub fn state_cell(agent: &AgentSnapshot) -> Cell {
-    toned(agent.state(), Tone::of_agent(agent))
 }

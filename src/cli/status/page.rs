@@ -7,8 +7,8 @@ use bytesize::ByteSize;
 use unicode_width::UnicodeWidthStr;
 
 use super::screen_size::{self, ScreenSize};
-use super::state_cell;
 use crate::agent::observe::snapshot::AgentSnapshot;
+use crate::cli::agent_list::state_cell;
 use crate::cli::output::{self, or_dash};
 use crate::cli::table::{Table, cell, clip, toned};
 use crate::cli::{fleet, rig, worker};
