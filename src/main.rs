@@ -23,6 +23,8 @@ mod rig;
 mod runtime;
 mod service;
 mod store;
+#[cfg(test)]
+mod test_size;
 mod text;
 mod town;
 mod worker;

@@ -29,7 +29,8 @@ pub struct Feed {
 
 impl Feed {
     pub fn start(town: Town) -> Feed {
-        let (latest, (wake_pipe, rings)) = (watch::Sender::default(), sync_channel(1));
+        let latest = watch::Sender::default();
+        let (wake_pipe, rings) = sync_channel(1);
         let published = latest.clone();
         std::thread::spawn(move || keep_looking(&town, &published, &rings));
         Feed { latest, wake_pipe }

@@ -125,7 +125,8 @@ fn report_silent_work(context: &Context, done: &BootDecision) -> Result<()> {
 
 /// For the Deacon, sustained health is a whole window of uptime and a beat that is fresh now.
 fn reward_health(context: &Context, observation: &Observation) -> Result<()> {
-    let (settings, deacon) = (&context.config.settings, &observation.deacon);
+    let settings = &context.config.settings;
+    let deacon = &observation.deacon;
     let (DeaconCondition::Alive(vitals), Some(run), Some(beat)) =
         (&observation.seen, deacon.living_run(), &observation.beat)
     else {

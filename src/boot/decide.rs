@@ -54,8 +54,8 @@ pub struct WakeHistory {
 
 impl WakeHistory {
     pub fn without_last_wake(self) -> WakeHistory {
-        let (wakes, wakes_since_progress) =
-            (self.wakes.saturating_sub(1), self.wakes_since_progress.saturating_sub(1));
+        let wakes = self.wakes.saturating_sub(1);
+        let wakes_since_progress = self.wakes_since_progress.saturating_sub(1);
         WakeHistory { wakes, wakes_since_progress, ..self }
     }
 
@@ -123,7 +123,8 @@ fn with_pane(
 ) -> BootDecision {
     if episode.pane.replace(pane.clone()).is_some_and(|earlier| pane.has_moved_since(&earlier)) {
         episode.escalated |= episode.wakes >= WAKES_BEFORE_RESTART;
-        (episode.wakes_since_progress, episode.last_progress) = (0, Some(now));
+        episode.wakes_since_progress = 0;
+        episode.last_progress = Some(now);
     }
     // Once the overseer knows, progress stands in for a beat: more wakes would only cost tokens.
     let is_working = episode.last_progress.is_some_and(|progress| now.since(progress) <= limits.very_stale);

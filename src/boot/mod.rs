@@ -69,7 +69,8 @@ impl TriageOutcome {
 
 /// The whole work of a Boot process.
 pub fn triage(context: &Context, thresholds_only: bool) -> Result<TriageOutcome> {
-    let (pid, started_at) = (std::process::id() as i32, Utc::now());
+    let pid = std::process::id() as i32;
+    let started_at = Utc::now();
     let limit = context.config.settings.boot.timeout + AFTER_THE_DAEMON;
     nix::unistd::alarm::set((limit + AFTER_THE_DAEMON).as_secs().try_into().unwrap_or(u32::MAX));
     let _marker = BootMarker::take(context)?;
@@ -160,8 +161,8 @@ impl StepRunner<TriageStep> for Triage<'_> {
                 // Half of what is left, so that there is time to act by the rules after a late answer.
                 let left =
                     self.deadline.saturating_duration_since(Instant::now()).saturating_sub(AFTER_THE_DAEMON);
-                let (observation, limit) =
-                    (observation?, left.min(self.context.config.settings.boot.marker_ttl) / 2);
+                let observation = observation?;
+                let limit = left.min(self.context.config.settings.boot.marker_ttl) / 2;
                 self.decision = Some(advice::consult(
                     self.context,
                     observation,
@@ -170,8 +171,8 @@ impl StepRunner<TriageStep> for Triage<'_> {
                 )?);
             }
             TriageStep::Act => {
-                let (observation, decided) =
-                    (observation?, self.decision.take().context("nothing was decided")?);
+                let observation = observation?;
+                let decided = self.decision.take().context("nothing was decided")?;
                 self.outcome = Some(TriageOutcome::of(
                     act::act(self.context, BOOT, observation, decided)?,
                     observation.column,

@@ -50,7 +50,8 @@ pub fn observe(context: &Context, thresholds_only: bool) -> Result<Observation> 
     let has_pane = !thresholds_only && run.is_none_or(|run| run.location.mode == Mode::Normal);
     let column = if has_pane { context.mode() } else { Mode::Degraded };
     // The clock first: a stall between the two must not age the beat.
-    let (at, beat) = (clock::now(), heartbeat::read(&context.town));
+    let at = clock::now();
+    let beat = heartbeat::read(&context.town);
     let state = deacon.seen_state();
     // A restart would throw a person's draft away.
     let is_waiting =

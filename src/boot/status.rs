@@ -28,7 +28,8 @@ pub struct BootStatus {
 
 impl BootStatus {
     pub fn failed(pid: i32, started_at: DateTime<Utc>, mode: Mode, why: String) -> BootStatus {
-        let (last_action, error) = (ERROR.into(), Some(why.clone()));
+        let last_action = ERROR.into();
+        let error = Some(why.clone());
         BootStatus {
             pid,
             started_at,

@@ -189,7 +189,8 @@ fn remove(given: &str, is_confirmed: bool, town_arg: &TownArg) -> Result<()> {
         confirm_removal(&context, &name)?;
     }
     input::outlive_terminal()?;
-    let (locked, began) = (lock::acquire(&context, &name)?, Utc::now());
+    let locked = lock::acquire(&context, &name)?;
+    let began = Utc::now();
     let fate = if locked.check_not_adopted().is_ok() { "" } else { " It runs on in its pane." };
     edit::remove_agent(&context.town, &name)?;
     stop::end_run(&locked, EndCause::Asked, &format!("removed by {}", caller.address), leftovers::GRACE)?;

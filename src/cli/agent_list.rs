@@ -44,11 +44,13 @@ fn rig_of(agent: &AgentSnapshot) -> Option<&str> {
 }
 
 fn as_json(context: &Context, agents: &[AgentSnapshot]) -> Result<Vec<Value>> {
-    let (unread, usages) = (context.store.unread_counts()?, context.store.all()?);
+    let unread = context.store.unread_counts()?;
+    let usages = context.store.all()?;
     let with_gas_town_keys = |agent| {
         let mut json = agent_json(agent, &unread, &usages);
-        (json["session_id"], json["rig"], json["polecat"]) =
-            (json["session"].clone(), json!(rig_of(agent)), json["name"].clone());
+        json["session_id"] = json["session"].clone();
+        json["rig"] = json!(rig_of(agent));
+        json["polecat"] = json["name"].clone();
         json
     };
     Ok(agents.iter().map(with_gas_town_keys).collect())

@@ -61,7 +61,8 @@ fn print_outcome(outcome: &TriageOutcome) {
 }
 
 fn status(context: &Context, as_json: bool) -> Result<()> {
-    let (last, running) = (BootStatus::read(&context.town), marker::other_boot(context).is_some());
+    let last = BootStatus::read(&context.town);
+    let running = marker::other_boot(context).is_some();
     if as_json {
         let boot = Observer::new(context).without_tmux().at(BOOT)?;
         return output::json(&json!({

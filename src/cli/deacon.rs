@@ -133,7 +133,8 @@ fn until_attention(context: Context, limit: Option<Duration>, as_json: bool) -> 
 
 fn patrol(mut context: Context, as_json: bool) -> Result<()> {
     check_is_only_patrol(&context)?;
-    let (mut patrol, mut rest) = (Patrol::new(PatrolMode::Own), Rest::new(context.town.deacon_pipe())?);
+    let mut patrol = Patrol::new(PatrolMode::Own);
+    let mut rest = Rest::new(context.town.deacon_pipe())?;
     loop {
         let report =
             patrol.cycle(&context).and_then(|report| print_report(&report, as_json).map(|()| report));
@@ -184,8 +185,8 @@ fn attach(town_arg: &TownArg) -> Result<()> {
 
 fn status(context: &Context, as_json: bool) -> Result<()> {
     let deacon = Observer::new(context).one_with_screen(DEACON)?;
-    let (pulse, pid) =
-        (HeartbeatSummary::read(context, &deacon)?, deacon.living_run().map(|run| run.location.process.pid));
+    let pulse = HeartbeatSummary::read(context, &deacon)?;
+    let pid = deacon.living_run().map(|run| run.location.process.pid);
     if as_json {
         let mut status = json!({
             "running": pid.is_some(),

@@ -62,7 +62,8 @@ pub fn run(args: DoctorArgs, town_arg: &TownArg) -> Result<ExitStatus> {
         }
     }
     let count = |level| checks.iter().filter(|check| check.status == level).count();
-    let (errors, warnings) = (count(Level::Error), count(Level::Warning));
+    let errors = count(Level::Error);
+    let warnings = count(Level::Warning);
     if args.format.json {
         let report = json!({ "ok": errors == 0, "errors": errors, "warnings": warnings, "fixed": fixed, "checks": checks });
         output::json(&report)?;

@@ -183,7 +183,8 @@ fn list(context: &Context, closed_too: bool, as_json: bool) -> Result<()> {
         return Ok(());
     }
     let rows = escalations.iter().map(|Escalation { id, time, status, concern, .. }| {
-        let (id, title) = (format!("{ID_PREFIX}{id}"), text::shorten(&concern.title, 100));
+        let id = format!("{ID_PREFIX}{id}");
+        let title = text::shorten(&concern.title, 100);
         vec![
             cell(id),
             cell(&concern.severity),

@@ -100,7 +100,8 @@ pub fn state(context: &Context, as_json: bool) -> Result<()> {
     }
     let when = |time: Time| cell(or_dash(time.ago().map(|ago| format!("{} ago", text::span(ago)))));
     let rows = state.agents.iter().map(|(address, agent)| {
-        let (misses, kills) = (cell(agent.consecutive_failures), cell(agent.force_kill_count));
+        let misses = cell(agent.consecutive_failures);
+        let kills = cell(agent.force_kill_count);
         vec![
             cell(address),
             when(agent.last_ping_time),
@@ -119,7 +120,8 @@ pub fn force_kill(args: ForceKillArgs, town_arg: &TownArg) -> Result<()> {
     let address = lookup::agent(&context, &args.agent)?;
     caller.check_not_paused(&context.town)?;
     input::outlive_terminal()?;
-    let (by, reason) = (&caller.address, args.reason.as_deref());
+    let by = &caller.address;
+    let reason = args.reason.as_deref();
     let order = ForceKill {
         by,
         reason,

@@ -165,7 +165,8 @@ fn as_hook(town_arg: &TownArg, work: impl FnOnce(Option<HookCall>) -> Result<()>
 
 /// What is missing or garbled only means that less is known.
 fn read_payload() -> Payload {
-    let (stdin, mut bytes) = (std::io::stdin(), Vec::new());
+    let stdin = std::io::stdin();
+    let mut bytes = Vec::new();
     if !stdin.is_terminal() {
         let _ = stdin.take(PAYLOAD_LIMIT).read_to_end(&mut bytes);
     }

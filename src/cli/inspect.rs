@@ -119,7 +119,8 @@ fn saved_screen(args: &InspectArgs, file: &Path, runtime: &Runtime) -> Result<()
 
 fn living_agent(args: &InspectArgs, context: &Context, given: &str) -> Result<()> {
     let agent = Observer::new(context).one_with_screen(&lookup::agent(context, given)?)?;
-    let (address, state) = (&agent.address, agent.state());
+    let address = &agent.address;
+    let state = agent.state();
     let conversation: Conversation = context.store.get_or_default(address)?;
     let mut evidence = evidence_of(context, &agent, &conversation)?;
     evidence.iter_mut().for_each(|it| it.says = args.cut(&it.says));
@@ -258,7 +259,8 @@ fn on_screen(reading: &ScreenReading) -> Vec<Evidence> {
 }
 
 fn files_of(context: &Context, agent: &AgentSnapshot, conversation: &Conversation) -> Vec<File> {
-    let (town, view) = (&context.town, agent.view());
+    let town = &context.town;
+    let view = agent.view();
     let log = agent
         .record
         .location()

@@ -67,8 +67,9 @@ pub fn run(args: MergeArgs, town_arg: &TownArg) -> Result<ExitStatus> {
     };
     if args.format.json {
         let mut answer = json!(verdict);
-        (answer["rig"], answer["pr"], answer["dry_run"]) =
-            (json!(rig.name), json!(order.number), json!(args.dry_run));
+        answer["rig"] = json!(rig.name);
+        answer["pr"] = json!(order.number);
+        answer["dry_run"] = json!(args.dry_run);
         output::json(&answer)?;
     } else {
         order.print(&verdict);
@@ -89,7 +90,8 @@ impl Order<'_> {
         let jobs = Job::all_where(context, |it| is_unattended && it.pr == Some(number))?;
         let job = jobs.iter().find(|job| job.work.repo_key == rig.repo_key());
         let hold = job.map(|job| approval::hold(context, rig, &github, job, number)).transpose()?.flatten();
-        let (head, by) = (job.and_then(|job| job.work.head.as_deref()), &caller.address);
+        let head = job.and_then(|job| job.work.head.as_deref());
+        let by = &caller.address;
         let attempt =
             MergeAttempt { context, rig, github: &github, number, head, by, is_unattended, hold, waiver };
         for _ in 1..LOOKS_WHILE_COMPUTING {
@@ -122,8 +124,8 @@ impl Order<'_> {
     }
 
     fn print(&self, verdict: &GateVerdict) {
-        let (name, head) =
-            (format!("{}#{}", self.rig.name, self.number), verdict.head.as_deref().map(text::short_sha));
+        let name = format!("{}#{}", self.rig.name, self.number);
+        let head = verdict.head.as_deref().map(text::short_sha);
         let at = head.map(|head| format!(" at {head}")).unwrap_or_default();
         match (verdict.merged, verdict.allowed) {
             (true, _) if verdict.waived.is_empty() => say!("Merged {name}{at}."),

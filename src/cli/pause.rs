@@ -29,7 +29,8 @@ fn names(scope: PauseScope) -> (&'static str, &'static str, Option<&'static str>
 
 /// Needs neither the config nor the database, either of which may be why it is wanted.
 pub fn pause(scope: PauseScope, args: PauseArgs, town_arg: &TownArg) -> Result<()> {
-    let (town, (subject, kind, agent)) = (town_arg.town()?, names(scope));
+    let town = town_arg.town()?;
+    let (subject, kind, agent) = names(scope);
     if town.is_paused(scope) && args.reason.is_none() {
         say!("{subject} is already paused.");
         return Ok(());
@@ -56,7 +57,8 @@ pub fn pause(scope: PauseScope, args: PauseArgs, town_arg: &TownArg) -> Result<(
 }
 
 pub fn resume(scope: PauseScope, town_arg: &TownArg) -> Result<()> {
-    let (town, (subject, kind, agent)) = (town_arg.town_unless_model()?, names(scope));
+    let town = town_arg.town_unless_model()?;
+    let (subject, kind, agent) = names(scope);
     if !town.is_paused(scope) {
         say!("{subject} is not paused.");
         return Ok(());

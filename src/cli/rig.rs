@@ -194,7 +194,8 @@ fn guard(args: GuardArgs, town_arg: &TownArg) -> Result<ExitStatus> {
     }
     if args.format.json {
         let mut answer = guard_json(rig, &guard);
-        (answer["changed"], answer["plan"]) = (json!(to_apply.is_some()), json!(plan));
+        answer["changed"] = json!(to_apply.is_some());
+        answer["plan"] = json!(plan);
         return output::json(&answer).map(|()| 0);
     }
     if plan.is_some() && args.dry_run {

@@ -65,7 +65,8 @@ pub fn run(command: ServiceCommand, town_arg: &TownArg) -> Result<()> {
 }
 
 fn print(service: &Service, as_json: bool) -> Result<()> {
-    let (Service { format, name, path, .. }, content) = (service, service.render()?);
+    let Service { format, name, path, .. } = service;
+    let content = service.render()?;
     if as_json {
         return output::json(&json!({ "format": format, "name": name, "path": path, "content": content }));
     }
@@ -85,7 +86,8 @@ fn install(town: &Town, format: Format, is_agreed: bool) -> Result<()> {
         );
     }
     let service = Service::of(town, format)?;
-    let (content, path) = (service.render()?, service.path.display());
+    let content = service.render()?;
+    let path = service.path.display();
     say!("{content}");
     if !is_agreed {
         let verb = if service.path.exists() { "Replace" } else { "Write" };
@@ -149,7 +151,8 @@ fn status(town: &Town, as_json: bool) -> Result<()> {
     let installed = Service::installed(town);
     let condition = installed.as_ref().map(Service::condition);
     let service = installed.map_or_else(|| Service::of(town, Format::NATIVE), Ok)?;
-    let (Service { format, name, path, .. }, lingers) = (&service, service.lingers());
+    let Service { format, name, path, .. } = &service;
+    let lingers = service.lingers();
     if as_json {
         let known = condition.as_ref().and_then(|condition| condition.as_ref().ok());
         let error = condition.as_ref().and_then(|condition| Some(format!("{:#}", condition.as_ref().err()?)));

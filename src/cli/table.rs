@@ -40,7 +40,8 @@ impl Table {
             |column| self.0.iter().filter_map(|row| row.get(column)).map(|cell: &Cell| cell.0.width()).max();
         let widths = Vec::from_iter((0..columns).filter_map(widest));
         let line = |row: &Vec<Cell>| {
-            let (mut line, mut left) = (String::new(), room);
+            let mut line = String::new();
+            let mut left = room;
             for (Cell(content, tone), width) in row.iter().zip(&widths) {
                 line += &output::paint(&clip(content, left), *tone);
                 left = left.saturating_sub(width + GAP.len());

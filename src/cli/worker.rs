@@ -138,15 +138,18 @@ fn find(context: &Context, target: &WorkerArg) -> Result<Job> {
 
 fn show(context: &Context, target: &WorkerArg) -> Result<()> {
     let shown = WorkerSummary::of(context, find(context, target)?)?;
-    let (job, address) = (&shown.job, shown.job.address());
+    let job = &shown.job;
+    let address = shown.job.address();
     let latest = context.store.events(Some(&address), 0, EVENTS_SHOWN)?;
     if target.format.json {
         let mut answer = shown.to_json(context);
-        (answer["events"], answer["feedback"]) = (json!(latest), json!(job.work.feedback));
+        answer["events"] = json!(latest);
+        answer["feedback"] = json!(job.work.feedback);
         return output::json(&answer);
     }
     say!("{}: {}\n", job.name(), job.work.title);
-    let (tree, in_status) = (job.places(&context.town).tree, &job.work.in_status);
+    let tree = job.places(&context.town).tree;
+    let in_status = &job.work.in_status;
     let kept = in_status.kept_because.as_ref().map(|why| format!(" (kept: {why})")).unwrap_or_default();
     let attempts = job.work.attempts.iter().map(|(kind, count)| format!("{kind:?} {count}").to_lowercase());
     let facts = [
@@ -244,8 +247,8 @@ fn approve(town_arg: &TownArg, target: &WorkerArg, commit: Option<String>) -> Re
 fn describe_change(context: &Context, job: &Job) -> Result<String> {
     let rig = Rig::find(&context.config, &job.worker.rig)?;
     let pushed = PushedChange::of(context, rig, job)?.context("it has pushed nothing")?;
-    let (commit, files) =
-        (text::short_sha(&pushed.change.head), pushed.change.files.iter().map(|it| &it.path));
+    let commit = text::short_sha(&pushed.change.head);
+    let files = pushed.change.files.iter().map(|it| &it.path);
     let mut lines = vec![
         format!("{}: {}", job.name(), job.work.title),
         job.link(context).unwrap_or_default(),

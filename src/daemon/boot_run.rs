@@ -93,7 +93,8 @@ fn spawn_and_wait(context: &Context, stopping: &AtomicBool) -> Result<BootRunOut
 }
 
 fn see_out(locked: &LockedAgent, run: &Run, stopping: &AtomicBool) -> Result<BootRunOutcome> {
-    let (context, pid) = (locked.context, run.location.process.pid);
+    let context = locked.context;
+    let pid = run.location.process.pid;
     // Past the marker's life, the next Boot would run beside it.
     let limit = context.config.settings.boot.timeout.min(context.config.settings.boot.marker_ttl);
     let mut deadline = Instant::now() + clock::now().remaining(run.started, limit).unwrap_or_default();

@@ -59,7 +59,8 @@ pub struct Daemon {
 
 impl Daemon {
     pub fn new(town: Town, config: LiveConfig, token: Option<Token>, notifier: Notifier) -> Result<Daemon> {
-        let (process, started_at) = (ProcessId::own()?, Utc::now());
+        let process = ProcessId::own()?;
+        let started_at = Utc::now();
         Ok(Daemon {
             wakes: WakeSources::new(town.daemon_pipe())?,
             token_keeper: TokenKeeper::new(&town, token),
@@ -134,7 +135,8 @@ impl Daemon {
     fn tick(&mut self, degraded_because: Option<String>) {
         self.state.ticks += 1;
         self.lend_token();
-        (self.state.last_tick, self.state.degraded_because) = (Some(clock::now()), degraded_because);
+        self.state.last_tick = Some(clock::now());
+        self.state.degraded_because = degraded_because;
         self.publish();
         if self.state.ticks == 1 {
             self.notifier.ready("Watching the town");

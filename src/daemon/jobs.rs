@@ -299,7 +299,8 @@ fn call_for_help(brief: &JobContext, why: &str) {
         advice: format!("{why}\nIt keeps trying; `gt daemon logs` has more."),
     };
     if brief.context().and_then(|context| notify::alert(&context, alert())).is_err() {
-        let (time, concern) = (chrono::Utc::now(), alert().into_concern());
+        let time = chrono::Utc::now();
+        let concern = alert().into_concern();
         let unstored = Escalation { id: 0, time, status: "open".into(), close_reason: None, concern };
         for channel in Channel::ALL {
             if let Err(why) = channel.send(&brief.town, &brief.config.settings.notify, &unstored) {

@@ -30,7 +30,8 @@ pub fn run(context: &Context, stopping: &AtomicBool) -> Result<Option<Duration>>
     // It ends with its input, and so with this process, however that ends.
     command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(logfile::open(&context.town.daemon_log())?);
     let mut link = command.spawn().context("cannot run the link to the fleet")?;
-    let (process, mut checked) = (ProcessId::of(link.id() as i32), Instant::now());
+    let process = ProcessId::of(link.id() as i32);
+    let mut checked = Instant::now();
     while process.is_some_and(|process| !exit_watch::exits_within(process, NOTICE_SHUTDOWN_WITHIN)) {
         let is_due = checked.elapsed() >= LINK_IS_SILENT_AFTER;
         if is_due {

@@ -77,7 +77,8 @@ pub fn run(town: Town, is_detached: bool) -> Result<()> {
 
 /// Nobody else could, and a night with no watch must not read as a quiet one.
 fn record_death(context: &Context, dead: &DaemonState) -> Result<()> {
-    let (now, last_heard) = (clock::now(), dead.last_tick.map_or(dead.started_at, |tick| tick.wall));
+    let now = clock::now();
+    let last_heard = dead.last_tick.map_or(dead.started_at, |tick| tick.wall);
     let how = if clock::are_different_boots(dead.process.boot, now.boot) {
         "ended with the machine"
     } else {

@@ -24,7 +24,8 @@ pub fn is_configured_as_cli(town: &Town, config: &Config) -> bool {
 
 /// Returns how soon the next one is wanted.
 pub fn run(context: &Context) -> Result<Duration> {
-    let (town, deacon) = (&context.town, &context.config.settings.deacon);
+    let town = &context.town;
+    let deacon = &context.config.settings.deacon;
     let is_wanted = context.store.get_or_default::<Record>(DEACON)?.intent == Intent::Run
         && !town.is_paused(PauseScope::Deacon);
     let is_cli = Definition::of_run(context, DEACON)?.is_some_and(|deacon| deacon.cli.is_some());

@@ -80,7 +80,8 @@ mod tests {
 
     #[test]
     fn the_latest_of_beat_start_and_pause_counts() {
-        let (old, mut clock) = (beat_at(Moment::at(100)), BeatClock::default());
+        let old = beat_at(Moment::at(100));
+        let mut clock = BeatClock::default();
         let age = |clock: &BeatClock, beat, started| {
             clock.age(beat, Moment::at(started), Moment::at(1000)).as_secs()
         };
@@ -103,32 +104,40 @@ mod tests {
 
     #[test]
     fn a_beat_from_the_future_is_not_fresh_for_ever() {
-        let (future, mut clock) = (beat_at(Moment::at(999_999)), BeatClock::default());
+        let future = beat_at(Moment::at(999_999));
+        let mut clock = BeatClock::default();
         clock.note_look(&future, Moment::at(0), Moment::at(100));
         assert_eq!(clock.age(Some(&future), Moment::at(0), Moment::at(1100)).as_secs(), 1000);
     }
 
     proptest! {
-        /// Each turn lets time pass, may step the wall clock, and then either beats or looks.
-        #[test]
-        fn the_age_is_never_too_high_and_at_most_one_look_too_low(
-            turns in prop::collection::vec((1..400u64, prop_oneof![Just(0), 0..50_000i64], any::<bool>()), 1..40),
-            backwards in any::<bool>(),
-        ) {
-            let (started, mut clock) = (Moment::at(0), BeatClock::default());
-            let (mut awake, mut offset, mut beaten_at, mut first_seen) = (0, 0, 0, None);
-            let mut beat = beat_at(started);
-            for (passed, step, beats) in turns {
-                (awake, offset) = (awake + passed, offset + if backwards { -step } else { step });
-                let now = Moment::at(awake).stepped(offset);
-                if beats {
-                    (beat, beaten_at, first_seen) = (beat_at(now), awake, None);
-                    continue;
+            /// Each turn lets time pass, may step the wall clock, and then either beats or looks.
+            #[test]
+            fn the_age_is_never_too_high_and_at_most_one_look_too_low(
+                turns in prop::collection::vec((1..400u64, prop_oneof![Just(0), 0..50_000i64], any::<bool>()), 1..40),
+                backwards in any::<bool>(),
+            ) {
+    let started = Moment::at(0);
+    let mut clock = BeatClock::default();
+    let mut awake = 0;
+    let mut offset = 0;
+    let mut beaten_at = 0;
+    let mut first_seen = None;
+                let mut beat = beat_at(started);
+                for (passed, step, beats) in turns {
+    awake = awake + passed;
+    offset = offset + if backwards { -step } else { step };
+                    let now = Moment::at(awake).stepped(offset);
+                    if beats {
+    beat = beat_at(now);
+    beaten_at = awake;
+    first_seen = None;
+                        continue;
+                    }
+                    let age = clock.age(Some(&beat), started, now).as_secs();
+                    prop_assert!((awake - *first_seen.get_or_insert(awake)..=awake - beaten_at).contains(&age));
+                    clock.note_look(&beat, started, now);
                 }
-                let age = clock.age(Some(&beat), started, now).as_secs();
-                prop_assert!((awake - *first_seen.get_or_insert(awake)..=awake - beaten_at).contains(&age));
-                clock.note_look(&beat, started, now);
             }
         }
-    }
 }

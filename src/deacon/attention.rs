@@ -70,19 +70,21 @@ pub fn wait(
     limit: Option<Duration>,
     show: impl FnOnce(&Findings) -> Result<()>,
 ) -> Result<()> {
-    let (started, own) = (Instant::now(), Some(ProcessId::own()?));
+    let started = Instant::now();
+    let own = Some(ProcessId::own()?);
     let limit = limit.unwrap_or_else(|| longest_wait(&context));
     hand_off_if_due(&context)?;
     let newest = context.store.newest_escalation_id()?;
     context.store.update(DEACON, |attention: &mut Attention| {
-        (attention.waiter, attention.last_escalation) = (own, attention.last_escalation.or(Some(newest)));
+        attention.waiter = own;
+        attention.last_escalation = attention.last_escalation.or(Some(newest));
         Ok(())
     })?;
     context.town.deacon_pipe().wake();
     let _patrolling = context.town.lock(LOCK).context("an earlier patrol does not give way")?;
 
-    let (mut patrol, mut rest) =
-        (Patrol::new(PatrolMode::UntilAttention), Rest::without_input(context.town.deacon_pipe())?);
+    let mut patrol = Patrol::new(PatrolMode::UntilAttention);
+    let mut rest = Rest::without_input(context.town.deacon_pipe())?;
     let mut findings = Findings::default();
     loop {
         let mut attention: Attention = context.store.get_or_default(DEACON)?;
@@ -118,7 +120,8 @@ fn longest_wait(context: &Context) -> Duration {
 
 /// At the start of a call, when the model has dealt with the last return.
 fn hand_off_if_due(context: &Context) -> Result<()> {
-    let (caller, due) = (Caller::find(&context.town), context.config.settings.deacon.handoff_after.get());
+    let caller = Caller::find(&context.town);
+    let due = context.config.settings.deacon.handoff_after.get();
     if caller.address != DEACON
         || caller.run.is_none()
         || context.store.get_or_default::<Attention>(DEACON)?.returns < due
@@ -152,7 +155,8 @@ fn gather(
     unread.sort_by_key(|message| message.id);
     for message in unread.into_iter().take(MAIL_SHOWN) {
         attention.last_mail = message.id;
-        let (id, letter) = (id_text(message.id), message.letter);
+        let id = id_text(message.id);
+        let letter = message.letter;
         let body = text::shorten(&letter.body, BODY_SHOWN).replace('\n', "\n    ");
         findings.attention.push(format!(
             "Mail {id} from {}: {}\n    {body}",
@@ -187,7 +191,8 @@ fn keep_findings(context: &Context, seen: Attention, findings: &Findings, has_re
         || activity.run.is_none()
         || !activity.open_calls.is_empty();
     context.store.update(DEACON, |attention: &mut Attention| {
-        (attention.last_escalation, attention.failed_steps) = (seen.last_escalation, seen.failed_steps);
+        attention.last_escalation = seen.last_escalation;
+        attention.failed_steps = seen.failed_steps;
         attention.last_mail = seen.last_mail;
         attention.returns += u32::from(has_returned);
         findings.mail.iter().filter(|_| is_heard).try_for_each(|id| context.store.mark_read(*id))

@@ -99,7 +99,8 @@ impl HealthState {
         let mut state = HealthState::read(context).unwrap_or_default();
         let agent = state.agents.entry(address.into()).or_default();
         agent.consecutive_failures = agent.misses_of(run);
-        (agent.agent_id, agent.run) = (address.into(), Some(run.id.clone()));
+        agent.agent_id = address.into();
+        agent.run = Some(run.id.clone());
         change(agent);
         let failures = agent.consecutive_failures;
         state.last_updated = Time::now();
@@ -205,7 +206,8 @@ fn ping(
         Ok(trace) => trace,
         Err(why) => return Ok(Err(format!("it cannot be observed: {why}"))),
     };
-    let (beat, newest_mail) = (last_beat(context, address), context.store.newest_mail_id()?);
+    let beat = last_beat(context, address);
+    let newest_mail = context.store.newest_mail_id()?;
     let text = format!("{PING} ({})", Utc::now().format("%H:%M:%S%.3f"));
     let delivery = delivery::nudge_locked(
         &lock::acquire(context, address)?,
@@ -320,7 +322,8 @@ pub fn force_kill(context: &Context, address: &str, order: &ForceKill) -> Result
     // Before the kill, so that the successor finds it.
     mail::post(context, &Letter::new(order.by, address, "FORCE_KILL: unresponsive", &reason))?;
     HealthState::update(context, address, &run, |health| {
-        (health.consecutive_failures, health.last_force_kill_time) = (0, Time::now());
+        health.consecutive_failures = 0;
+        health.last_force_kill_time = Time::now();
         health.force_kill_count = health.force_kill_count.saturating_add(1);
     })?;
     manual::kill(&locked, EndCause::Failed, &reason)?;

@@ -54,7 +54,8 @@ impl Rest {
             std::thread::sleep(limit);
         }
         let is_ready = |index: usize| sources.get(index).is_some_and(|source| source.any().unwrap_or(true));
-        let (is_rung, is_typed_to) = (is_ready(0), is_ready(1));
+        let is_rung = is_ready(0);
+        let is_typed_to = is_ready(1);
         if is_typed_to {
             self.stdin_is_open = nix::unistd::read(&stdin, &mut [0; 8192]).is_ok_and(|count| count > 0);
         }

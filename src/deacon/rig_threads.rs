@@ -64,7 +64,9 @@ struct RigThread {
 impl RigThreads {
     /// A rig takes part if it has finished its last round, and that began a cycle ago or `is_forced`.
     pub fn begin_round(&mut self, context: &Context, is_forced: bool) -> Result<()> {
-        let (store, cycle, now) = (&context.store, context.config.settings.deacon.cycle, clock::now());
+        let store = &context.store;
+        let cycle = context.config.settings.deacon.cycle;
+        let now = clock::now();
         // A fleet's host has its town's rigs in its config, and must neither claim nor merge.
         let is_ours = |name: &str| Rig::named(&context.config, name).is_some() && !context.town.is_host();
         self.threads.retain(|name, _| is_ours(name));
@@ -117,7 +119,8 @@ impl RigThreads {
     }
 
     fn wait_for(&mut self, limit: Duration, is_awaited: fn(&RigThread) -> bool) -> Result<()> {
-        let (deadline, mut first_failure) = (Instant::now() + limit, None);
+        let deadline = Instant::now() + limit;
+        let mut first_failure = None;
         self.threads.retain(|name, thread_of_rig| {
             while thread_of_rig.unfinished > 0 && is_awaited(thread_of_rig) {
                 let (outcome, lives) = match thread_of_rig
@@ -142,8 +145,10 @@ impl RigThreads {
 
 impl RigThread {
     fn open(town: &Town, name: &str) -> RigThread {
-        let ((orders, inbox), (outbox, outcomes)) = (mpsc::channel(), mpsc::channel());
-        let (town, name) = (town.clone(), name.to_owned());
+        let (orders, inbox) = mpsc::channel();
+        let (outbox, outcomes) = mpsc::channel();
+        let town = town.clone();
+        let name = name.to_owned();
         std::thread::spawn(move || {
             let mut keyring = Keyring::new(true);
             for (task, config) in inbox {

@@ -101,9 +101,11 @@ impl<'a> Cycle<'a> {
     }
 
     fn read_mail(&mut self) -> Result<()> {
-        let (store, caller) = (&self.context.store, Caller::find(&self.context.town));
+        let store = &self.context.store;
+        let caller = Caller::find(&self.context.town);
         let deacon = Definition::of_run(self.context, DEACON)?;
-        let (kind, mode) = (deacon.map(|deacon| deacon.kind), self.patrol.mode);
+        let kind = deacon.map(|deacon| deacon.kind);
+        let mode = self.patrol.mode;
         let is_builtin = kind == Some(AgentKind::Builtin);
         // A Deacon that is a program of its own reads its own mail, unless it runs this patrol.
         if mode != PatrolMode::Own
@@ -199,7 +201,8 @@ impl<'a> Cycle<'a> {
     /// Nothing else watches the daemon.
     fn check_daemon(&mut self) -> Result<()> {
         let dead_since = &mut self.patrol.daemon_dead_since;
-        let (town, tick) = (&self.context.town, self.context.config.settings.daemon.tick);
+        let town = &self.context.town;
+        let tick = self.context.config.settings.daemon.tick;
         let is_hung = town.daemon_state().is_some_and(|daemon| daemon.is_overdue(tick, clock::now()));
         *dead_since = (is_hung || town.daemon_died()).then(|| dead_since.unwrap_or_else(Instant::now));
         let trouble = match dead_since {

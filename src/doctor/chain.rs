@@ -56,7 +56,8 @@ pub fn service(town: &Town, config: Option<&Config>) -> Vec<DoctorCheck> {
         let message = "none is installed, so a reboot or the daemon's death ends the watch";
         return vec![warning(message.into(), "`gt service install` installs one.")];
     };
-    let (name, again) = (&service.name, "`gt service install` writes it again, from this shell.");
+    let name = &service.name;
+    let again = "`gt service install` writes it again, from this shell.";
     let mut checks = vec![match service.condition() {
         Err(error) => warning(
             format!("its manager cannot be asked: {error:#}"),

@@ -37,7 +37,8 @@ const OWN_NAMES: [&str; 13] = [
 pub fn config(town: &Town) -> Vec<DoctorCheck> {
     let mut checks = match Config::read(town) {
         Ok(config) => {
-            let (agents, rigs) = (config.agents.len(), config.settings.rigs.len());
+            let agents = config.agents.len();
+            let rigs = config.settings.rigs.len();
             let valid =
                 format!("town.toml is valid: {}, {}", text::count(agents, "agent"), text::count(rigs, "rig"));
             let notices =
@@ -119,8 +120,8 @@ pub fn disk(town: &Town) -> DoctorCheck {
 }
 
 fn judge_disk(free: ByteSize) -> DoctorCheck {
-    let (message, remedy) =
-        (format!("{free} is free"), "Make room on the town's disk. Mail and worktrees need it.");
+    let message = format!("{free} is free");
+    let remedy = "Make room on the town's disk. Mail and worktrees need it.";
     match free {
         _ if free < TOO_LITTLE_DISK => DoctorCheck::error("disk", message, remedy),
         _ if free < LITTLE_DISK => DoctorCheck::warning("disk", message, remedy),

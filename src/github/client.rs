@@ -94,7 +94,8 @@ impl<'a> GitHub<'a> {
     }
 
     pub(super) fn get_all<P: Page>(&self, route: &str) -> Result<Vec<P::Item>> {
-        let (mut items, mut totals) = (Vec::new(), Vec::new());
+        let mut items = Vec::new();
+        let mut totals = Vec::new();
         let joint = if route.contains('?') { '&' } else { '?' };
         for number in 1..=MOST_PAGES {
             let (page, has_next) =

@@ -26,7 +26,8 @@ pub fn visible(markdown: &str) -> String {
 
 fn without(text: &str, mut ranges: Vec<Range<usize>>) -> String {
     ranges.sort_by_key(|range| range.start);
-    let (mut rest, mut position) = (String::new(), 0);
+    let mut rest = String::new();
+    let mut position = 0;
     for range in ranges {
         rest += &text[position..range.start.max(position)];
         position = position.max(range.end);
@@ -36,7 +37,8 @@ fn without(text: &str, mut ranges: Vec<Range<usize>>) -> String {
 
 fn hidden_ranges(markdown: &str) -> Vec<Range<usize>> {
     let mut events = Parser::new_ext(markdown, Options::ENABLE_TABLES).into_offset_iter();
-    let (mut hidden, mut links) = (Vec::<Range<usize>>::new(), HashSet::new());
+    let mut hidden = Vec::<Range<usize>>::new();
+    let mut links = HashSet::new();
     for (event, range) in events.by_ref() {
         match event {
             Event::Html(_) | Event::InlineHtml(_) => {

@@ -89,7 +89,8 @@ mod tests {
             let reply = ApiReply { status: 403, headers: pairs.collect(), body: String::new() };
             wait_after(&reply, last.map(Duration::from_secs), Moment::at(0)).as_secs()
         };
-        let (spent, reset) = (("x-ratelimit-remaining", "0"), ("x-ratelimit-reset", "1800000300"));
+        let spent = ("x-ratelimit-remaining", "0");
+        let reset = ("x-ratelimit-reset", "1800000300");
         assert_eq!(wait(&[("retry-after", "7"), spent, reset], None), 7);
         assert_eq!(wait(&[spent, reset], None), 300);
         assert_eq!(wait(&[spent, reset, ("date", "Fri, 15 Jan 2027 08:04:00 GMT")], None), 60);

@@ -201,7 +201,8 @@ impl<'a> HookCall<'a> {
     }
 
     fn change(&self, change: impl FnOnce(&mut Activity, &mut Conversation)) -> Result<Activity> {
-        let (store, address) = (&self.context.store, &self.caller.address);
+        let store = &self.context.store;
+        let address = &self.caller.address;
         store.update(address, |activity: &mut Activity| {
             // Asked again within the write, since a late hook must not undo a handoff.
             if store.get_or_default::<Record>(address)?.run().is_none_or(|run| run.id != self.run.id) {

@@ -23,7 +23,8 @@ pub struct Briefing {
 }
 
 pub fn role_prompt(context: &Context, address: &str) -> Result<String> {
-    let (town, role) = (&context.town, Role::of(address));
+    let town = &context.town;
+    let role = Role::of(address);
     let rig = address.split_once('/').map_or("", |(rig, _)| rig);
     let mut parts = vec![town.prompt(role.name()).replace("{address}", address).replace("{rig}", rig)];
     if role == Role::Deacon {

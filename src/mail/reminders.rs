@@ -51,7 +51,8 @@ pub fn next_due_in(context: &Context) -> Result<Option<Duration>> {
 
 /// Turns each reminder that is due into mail, in one transaction with its removal, and returns them.
 pub fn post_due(context: &Context) -> Result<Vec<Reminder>> {
-    let (store, now) = (&context.store, clock::now());
+    let store = &context.store;
+    let now = clock::now();
     let mut posted = Vec::new();
     for (key, reminder) in store.all::<Reminder>()? {
         if now.remaining(reminder.set_at, reminder.after).is_some() {

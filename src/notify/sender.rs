@@ -65,7 +65,8 @@ fn spawn(context: &Context, patience: Duration) -> Result<()> {
 /// The work of `gt send-alerts`. No channel waits for another.
 pub fn run(context: &Context) -> Result<()> {
     let carry = |channel| {
-        let (town, config) = (context.town.clone(), context.config.clone());
+        let town = context.town.clone();
+        let config = context.config.clone();
         std::thread::spawn(move || -> Result<()> {
             let context = Context::with_config(town, config)?;
             while let Some(wait) = send_due(&context, channel)?.filter(|wait| *wait < COURIER_WAITS) {
@@ -104,7 +105,9 @@ fn settle(
     delivery: &PendingNotification,
     outcome: Result<(), Undelivered>,
 ) -> Result<()> {
-    let (store, name, tries) = (&context.store, channel.name(), delivery.tries);
+    let store = &context.store;
+    let name = channel.name();
+    let tries = delivery.tries;
     let report = |kind, why: &str| store.record(kind, None, &format!("notify.{name} {why}"));
     match outcome {
         Ok(()) => store.delete::<MissingNotifier>(name)?,

@@ -19,7 +19,8 @@ pub fn now() -> Moment {
     let awake = clock_gettime(AWAKE).map_or(Duration::ZERO, Duration::from);
     let wall = Utc::now();
     #[cfg(test)]
-    let (awake, wall) = (awake + SKIPPED.get(), wall + SKIPPED.get());
+    let awake = awake + SKIPPED.get();
+    let wall = wall + SKIPPED.get();
     Moment { wall, awake_ms: awake.as_millis() as u64, boot: boot_id() }
 }
 

@@ -86,8 +86,11 @@ async fn supervise(
     input: &[u8],
     deadline: Duration,
 ) -> Result<CommandOutput, ExecError> {
-    let (stdin, out_pipe, err_pipe) = (child.stdin.take(), child.stdout.take(), child.stderr.take());
-    let (mut stdout, mut stderr) = (Vec::new(), Vec::new());
+    let stdin = child.stdin.take();
+    let out_pipe = child.stdout.take();
+    let err_pipe = child.stderr.take();
+    let mut stdout = Vec::new();
+    let mut stderr = Vec::new();
     let status = {
         let feed = async {
             if let Some(mut stdin) = stdin {

@@ -62,7 +62,8 @@ impl ChainHealth {
         deacon: &AgentSnapshot,
         pulse: Option<&HeartbeatSummary>,
     ) -> ChainHealth {
-        let (settings, now) = (&context.config.settings, clock::now());
+        let settings = &context.config.settings;
+        let now = clock::now();
         let is_ticking = daemon.is_some_and(|daemon| !daemon.is_overdue(settings.daemon.tick, now));
         let is_beating = match (deacon.living_run(), pulse) {
             (Some(_), Some(pulse)) => !pulse.very_stale,
@@ -127,7 +128,8 @@ impl Overview<'_> {
     }
 
     fn deacon_tier(&self, deacon: &AgentSnapshot) -> Tier {
-        let (run, restarts) = (deacon.living_run(), deacon.record.restarts.count as usize);
+        let run = deacon.living_run();
+        let restarts = deacon.record.restarts.count as usize;
         let mut facts = Vec::from_iter(run.map(|run| format!("pid {}", run.location.process.pid)));
         facts.push(match &self.pulse {
             Some(pulse) if run.is_some() => {

@@ -37,7 +37,8 @@ impl<'a> Fleet<'a> {
         else {
             return Ok(None);
         };
-        let (roster, now) = (Roster::read(&context.store)?, clock::now());
+        let roster = Roster::read(&context.store)?;
+        let now = clock::now();
         let trouble = match roster.written {
             _ if !context.town.daemon_runs() => Some("no daemon runs".into()),
             None => Some("it is connecting".into()),

@@ -62,8 +62,10 @@ pub fn agent_json(
 
 impl Overview<'_> {
     pub fn to_json(&self) -> Value {
-        let (context, town) = (self.context, &self.context.town);
-        let (pause, tmux) = (town.pause(PauseScope::Town), town.tmux());
+        let context = self.context;
+        let town = &self.context.town;
+        let pause = town.pause(PauseScope::Town);
+        let tmux = town.tmux();
         let with_role = |role| self.agents.iter().filter(|agent| role_of(&agent.address) == role).count();
         let in_tmux = self
             .agents

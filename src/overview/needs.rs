@@ -155,7 +155,8 @@ impl Overview<'_> {
     }
 
     fn of_worker(&self, shown: &WorkerSummary) -> Option<Need> {
-        let (job, name) = (&shown.job, shown.job.name());
+        let job = &shown.job;
+        let name = shown.job.name();
         let why = shown.note().unwrap_or_default();
         let (kind, title) = match job.worker.status {
             WorkerStatus::Failed if shown.needs_person() => {
@@ -167,7 +168,8 @@ impl Overview<'_> {
         };
         let need = Need::new(kind, title).about(&job.address(), format!("worker show {}", job.address()));
         let need = need.or_alert(&format!("worker:{name}")).or_alert(&format!("worker-waits:{name}"));
-        let (detail, link) = (Some(job.work.title.clone()), job.link(self.context));
+        let detail = Some(job.work.title.clone());
+        let link = job.link(self.context);
         Some(Need { detail, link, since: Some(job.worker.since.wall), ..need })
     }
 }
@@ -198,7 +200,8 @@ fn of_agent(agent: &AgentSnapshot) -> Option<Need> {
 }
 
 fn of_rig(RigStatus { rig, guard, health, .. }: &RigStatus) -> Vec<Need> {
-    let (name, finding) = (rig.name, guard.assessment.status);
+    let name = rig.name;
+    let finding = guard.assessment.status;
     let unguarded = (!guard.enabled && finding != GuardStatus::Unchecked).then(|| {
         let (kind, flag) = if finding == GuardStatus::Unprotected {
             (NeedKind::Unprotected, " --enable")

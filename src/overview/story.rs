@@ -66,7 +66,8 @@ pub fn is_routine(event: &Event) -> bool {
 
 /// `events` are in order. A series stands where it began.
 pub fn tell<'a>(events: impl IntoIterator<Item = &'a Event>) -> Vec<StoryEntry> {
-    let (mut series, mut latest) = (Vec::<Vec<&Event>>::new(), HashMap::new());
+    let mut series = Vec::<Vec<&Event>>::new();
+    let mut latest = HashMap::new();
     for event in events {
         let place = latest.entry(likeness(event)).or_insert(series.len());
         let goes_on = |earlier: &&mut Vec<&Event>| {

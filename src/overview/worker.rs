@@ -43,9 +43,10 @@ impl WorkerSummary {
     }
 
     pub fn to_json(&self, context: &Context) -> Value {
-        let (job, in_status) = (&self.job, &self.job.work.in_status);
-        let (Worker { rig, issue, status, pr, since, reason, .. }, tree) =
-            (&job.worker, job.places(&context.town).tree);
+        let job = &self.job;
+        let in_status = &self.job.work.in_status;
+        let Worker { rig, issue, status, pr, since, reason, .. } = &job.worker;
+        let tree = job.places(&context.town).tree;
         json!({
             "rig": rig, "issue": issue, "title": job.work.title, "status": status, "pr": pr, "since": since.wall,
             "seconds_in_status": clock::now().since(*since).as_secs(), "stuck": self.is_stuck, "reason": reason,

@@ -199,7 +199,8 @@ mod tests {
 
     #[test]
     fn only_a_later_run_of_the_same_job_clears_a_failure() {
-        let (first, mended) = ((1, 10, "push", "completed"), [(1, "failure"), (2, "success")]);
+        let first = (1, 10, "push", "completed");
+        let mended = [(1, "failure"), (2, "success")];
         let after = |second| outcomes(&mended, &[first, second]);
         assert_eq!(outcomes(&[(1, "failure"), (1, "success")], &[]), "failure Passed");
         assert_eq!(after((2, 10, "push", "completed")), "Passed");

@@ -112,13 +112,15 @@ impl CiHealth {
             // A quick check has passed, and the one that failed has not begun, or was skipped.
             Some(CheckOutcome::Passed) if !self.unmended.is_empty() => return self,
             Some(CheckOutcome::Passed) => {
-                (self.red_streak, self.green_streak) = (0, self.green_streak.saturating_add(1));
+                self.red_streak = 0;
+                self.green_streak = self.green_streak.saturating_add(1);
                 if self.status != CiStatus::Red || self.green_streak >= settings.green_samples() {
                     self.status = CiStatus::Green;
                 }
             }
             Some(CheckOutcome::Failed(_)) => {
-                (self.red_streak, self.green_streak) = (self.red_streak.saturating_add(1), 0);
+                self.red_streak = self.red_streak.saturating_add(1);
+                self.green_streak = 0;
                 if self.red_streak >= settings.red_samples() {
                     self.status = CiStatus::Red;
                 }
@@ -135,7 +137,8 @@ impl CiHealth {
     }
 
     pub fn summary(&self) -> String {
-        let (base, failing) = (&self.base, self.failing.join(", "));
+        let base = &self.base;
+        let failing = self.failing.join(", ");
         match self.status {
             CiStatus::Red if self.red_streak == 0 => {
                 format!(
@@ -161,7 +164,8 @@ pub fn sample(context: &Context, rig: Rig, github: &GitHub, base: &str) -> Resul
         let required = rig.required_checks(guard.required_checks.clone(), &branch);
         checks::read(github, &branch.commit.sha).map(|checks| (branch.commit.sha, checks, required))
     };
-    let (sample, store) = (read(), &context.store);
+    let sample = read();
+    let store = &context.store;
     let health = store.atomically(|| {
         let before = CiHealth::stored(context, rig, base)?;
         let from = before.status;
@@ -202,7 +206,8 @@ pub fn sample(context: &Context, rig: Rig, github: &GitHub, base: &str) -> Resul
 }
 
 fn track_redness(context: &Context, rig: Rig, health: &CiHealth) -> Result<()> {
-    let ([condition, _], name) = (conditions(rig.name), rig.name);
+    let [condition, _] = conditions(rig.name);
+    let name = rig.name;
     if health.status != CiStatus::Red {
         return notify::resolve(context, &condition);
     }

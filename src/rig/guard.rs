@@ -71,7 +71,8 @@ impl Guard {
 
     pub fn of(rig: Rig, base: Option<String>, assessment: Assessment) -> Guard {
         let now = Some(clock::now()).filter(|_| assessment.status != GuardStatus::Unchecked);
-        let (enabled, checked_at) = (assessment.holds(), now.map(|now| now.wall));
+        let enabled = assessment.holds();
+        let checked_at = now.map(|now| now.wall);
         Guard {
             enabled,
             repo: rig.repo().into(),

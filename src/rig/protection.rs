@@ -145,7 +145,8 @@ mod tests {
         let source = |word: &str| {
             let refused = |status, message: &str| Err(Error::Refused { status, message: message.into() });
             let checks = Vec::from_iter(word.contains("check").then(|| RequiredCheck::named("ci")));
-            let (strict, strict_without_check) = (word.contains("strict"), word == "inert");
+            let strict = word.contains("strict");
+            let strict_without_check = word == "inert";
             match word {
                 "hidden" => refused(404, "Not Found"),
                 "denied" => refused(403, "Resource not accessible by personal access token"),

@@ -78,7 +78,8 @@ impl Runtime {
         let files = Vec::from_iter(setups.iter().flat_map(|setup| &setup.files));
         let own_files = Vec::from_iter(files.iter().map(|(name, _)| path(name)));
         for (ours, theirs) in setups.iter().flat_map(|setup| &setup.mirrors) {
-            let (ours, theirs) = (path(ours), path(theirs));
+            let ours = path(ours);
+            let theirs = path(theirs);
             anyhow::ensure!(!theirs.starts_with(&ours), "{} cannot mirror itself", ours.display());
             mirror::refresh(&ours, &theirs, &own_files)
                 .with_context(|| format!("cannot mirror {} in {}", theirs.display(), ours.display()))?;

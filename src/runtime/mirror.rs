@@ -17,7 +17,8 @@ pub fn refresh(ours: &Path, theirs: &Path, own_files: &[PathBuf]) -> io::Result<
     }
     disk::make_folder(ours)?;
     for name in names_in(theirs)?.into_iter().chain(names_in(ours)?) {
-        let (ours, theirs) = (ours.join(&name), theirs.join(&name));
+        let ours = ours.join(&name);
+        let theirs = theirs.join(&name);
         if holds_any(&ours, own_files) { rebuild(&ours, &theirs, own_files) } else { link(&ours, &theirs) }?;
     }
     Ok(())
@@ -39,7 +40,8 @@ fn rebuild(ours: &Path, theirs: &Path, own_files: &[PathBuf]) -> io::Result<()> 
     }
     disk::make_folder(ours)?;
     for name in names_in(theirs)?.into_iter().filter(|name| !holds_any(&ours.join(name), own_files)) {
-        let (ours, theirs) = (ours.join(&name), theirs.join(&name));
+        let ours = ours.join(&name);
+        let theirs = theirs.join(&name);
         if theirs.is_file() { fs::copy(theirs, ours).map(drop) } else { symlink(theirs, ours) }?;
     }
     Ok(())
@@ -72,7 +74,8 @@ mod tests {
     #[test]
     fn it_follows_the_users_folder_and_never_changes_it() {
         let folder = tempfile::tempdir().unwrap();
-        let (ours, theirs) = (folder.path().join("ours"), folder.path().join("theirs"));
+        let ours = folder.path().join("ours");
+        let theirs = folder.path().join("theirs");
         let write = |path: PathBuf, text: &str| disk::write_by_rename(&path, text.as_bytes()).unwrap();
         let read = |name: &str| fs::read_to_string(ours.join(name)).unwrap_or_default();
         let own_files = [ours.join("rules/gt")];

@@ -86,7 +86,8 @@ mod tests {
 
     #[test]
     fn a_claim_lasts_for_its_lease_or_until_a_reboot() {
-        let (store, lease) = (Store::in_memory(), Duration::from_secs(60));
+        let store = Store::in_memory();
+        let lease = Duration::from_secs(60);
         let alert = Alert { condition: None, agent: None, title: "t".into(), advice: String::new() };
         store.insert_escalation(&alert.into_concern()).unwrap();
         store.plan_deliveries(&["a"], Moment::at(10)).unwrap();

@@ -96,6 +96,7 @@ fn read_escalation(row: &Row) -> rusqlite::Result<Escalation> {
         link: row.get("link")?,
         condition: row.get("condition")?,
     };
-    let (status, close_reason) = (row.get("status")?, row.get("close_reason")?);
+    let status = row.get("status")?;
+    let close_reason = row.get("close_reason")?;
     Ok(Escalation { id: row.get("id")?, time: time_in(row, "time")?, status, close_reason, concern })
 }

@@ -22,7 +22,8 @@ impl Store {
     /// Those that ended after `time`, in the order in which they did.
     pub fn spans_after(&self, time: DateTime<Utc>) -> Result<Vec<Span>> {
         self.rows("SELECT * FROM spans WHERE until > ?1 ORDER BY until", [time.timestamp_millis()], |row| {
-            let (since, until) = (time_in(row, "since")?, time_in(row, "until")?);
+            let since = time_in(row, "since")?;
+            let until = time_in(row, "until")?;
             Ok(Span { agent: row.get("agent")?, state: row.get("state")?, since, until })
         })
     }

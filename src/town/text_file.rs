@@ -109,7 +109,8 @@ mod tests {
     #[test]
     fn a_huge_file_and_a_pipe_are_refused() {
         let folder = tempfile::tempdir().unwrap();
-        let (huge, pipe) = (folder.path().join("huge"), folder.path().join("pipe"));
+        let huge = folder.path().join("huge");
+        let pipe = folder.path().join("pipe");
         File::create(&huge).unwrap().set_len(1 << 30).unwrap();
         nix::unistd::mkfifo(&pipe, nix::sys::stat::Mode::S_IRWXU).unwrap();
         assert!(read(&huge).unwrap_err().to_string().contains("larger than"));

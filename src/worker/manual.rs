@@ -32,7 +32,8 @@ pub fn cancel(context: &Context, listed: &Job, reason: &str) -> Result<Job> {
 
 pub fn retry(context: &Context, listed: &Job) -> Result<Job> {
     let (_lock, mut job) = hold(context, listed)?;
-    let (status, rig) = (job.worker.status, Rig::find(&context.config, &listed.worker.rig)?);
+    let status = job.worker.status;
+    let rig = Rig::find(&context.config, &listed.worker.rig)?;
     ensure!(
         matches!(status, WorkerStatus::Failed | WorkerStatus::Cancelled),
         "{} is {status}; only a failed or cancelled worker can be retried",
@@ -53,7 +54,8 @@ pub fn retry(context: &Context, listed: &Job) -> Result<Job> {
 
 /// The commit that an approval of the worker would be for.
 pub fn commit_to_approve(job: &Job) -> Result<&str> {
-    let (name, status) = (job.name(), job.worker.status);
+    let name = job.name();
+    let status = job.worker.status;
     ensure!(!status.is_final(), "{name} is {status}, so there is nothing to approve");
     let head = job.work.head.as_deref().filter(|_| job.worker.pr.is_some());
     head.with_context(|| format!("{name} is {status}, and has no pull request to approve yet"))
@@ -63,7 +65,8 @@ pub fn commit_to_approve(job: &Job) -> Result<&str> {
 pub fn approve(context: &Context, listed: &Job, shown: &str, user: &str) -> Result<Job> {
     let (_lock, mut job) = hold(context, listed)?;
     let head = commit_to_approve(&job)?.to_owned();
-    let (name, short) = (job.name(), text::short_sha(&head));
+    let name = job.name();
+    let short = text::short_sha(&head);
     ensure!(
         head.starts_with(shown),
         "{name} is now at {short}, not at {}, so nothing was approved; read its pull request again",
@@ -86,7 +89,8 @@ pub fn approve(context: &Context, listed: &Job, shown: &str, user: &str) -> Resu
 
 fn hold(context: &Context, listed: &Job) -> Result<(JobLock, Job)> {
     ensure!(!context.town.is_host(), "this is a host of a fleet; do that in its town");
-    let (rig, issue) = (&listed.worker.rig, listed.worker.issue);
+    let rig = &listed.worker.rig;
+    let issue = listed.worker.issue;
     let lock = Job::lock(&context.town, rig, issue, PATIENCE)?;
     let lock = lock.with_context(|| format!("the patrol is busy with {}; try again", listed.name()))?;
     Ok((lock, Job::load(context, rig, issue)?.context("the worker is gone")?))

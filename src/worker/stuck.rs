@@ -129,7 +129,8 @@ fn usual_cause(status: WorkerStatus) -> &'static str {
 }
 
 fn concern_about(context: &Context, worker: &Worker, now: Moment) -> Result<EscalationDraft> {
-    let (name, rig) = (format!("{}#{}", worker.rig, worker.issue), Rig::named(&context.config, &worker.rig));
+    let name = format!("{}#{}", worker.rig, worker.issue);
+    let rig = Rig::named(&context.config, &worker.rig);
     let title = match worker.status {
         WorkerStatus::Failed => format!("the worker on {name} has failed"),
         status => {

@@ -59,7 +59,8 @@ pub fn undo_paste(seen: &CliSnapshot, text: &str) -> Result<()> {
     if let Some(why) = why_process_is_not_ready(seen)? {
         bail!(why);
     }
-    let (keys, Terminal { tmux, pane }) = (&seen.subject.runtime.input.clear_line, terminal(seen)?);
+    let keys = &seen.subject.runtime.input.clear_line;
+    let Terminal { tmux, pane } = terminal(seen)?;
     let rows = (2 * text.lines().count() + text.len() / NARROWEST_BOX).min(LINES_CLEARED_AT_ONCE);
     Ok(tmux.press(pane, &Vec::from_iter(keys.iter().cycle().take(keys.len() * rows)))?)
 }

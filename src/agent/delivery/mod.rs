@@ -109,7 +109,8 @@ pub fn read_cli(locked: &LockedAgent) -> Result<CliSnapshot> {
 
 /// Tells a recipient of mail that is already stored, if it can be told now.
 pub fn announce(context: &Context, from: &str, to: &str, line: &str) {
-    let (kind, line) = (nudge::kind_of(context, to), text::shorten(&text::one_line(line), 200));
+    let kind = nudge::kind_of(context, to);
+    let line = text::shorten(&text::one_line(line), 200);
     if to == DEACON {
         context.town.deacon_pipe().wake();
     }

@@ -15,7 +15,8 @@ pub const ASKS_A_QUESTION: &str = "it is showing a question that Enter would ans
 
 /// To a plain command. `Some` says what stood in the way.
 pub fn type_text(locked: &LockedAgent, typed: &str) -> Result<Option<String>> {
-    let (context, address) = (locked.context, locked.address);
+    let context = locked.context;
+    let address = locked.address;
     let observer = Observer::new(context);
     let snapshot = observer.at(address)?;
     let Some(run) = snapshot.living_run() else { return Ok(Some(format!("{address} is not running"))) };

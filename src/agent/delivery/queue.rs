@@ -127,7 +127,9 @@ pub fn deliver(locked: &LockedAgent, seen: &CliSnapshot, how: DeliveryOptions) -
     if let Some(unfinished) = typing::finish_pending_paste(locked, &view, urgency)? {
         return Ok(unfinished);
     }
-    let (mut texts, mut ids, mut length) = (Vec::new(), Vec::new(), 0);
+    let mut texts = Vec::new();
+    let mut ids = Vec::new();
+    let mut length = 0;
     for nudge in
         waiting(locked.context, locked.address)?.iter().filter(|it| how.only.is_none_or(|id| id == it.id))
     {

@@ -21,7 +21,8 @@ pub enum Urgency {
 
 /// Why not, if not. `expected` is what the input box must hold.
 pub fn why_not_ready(view: &CliSnapshot, urgency: Urgency, expected: &Input) -> Option<String> {
-    let (state, activity) = (view.verdict.state, &view.activity);
+    let state = view.verdict.state;
+    let activity = &view.activity;
     let why = match state {
         State::Approval => "it is asking for an approval, which Enter would give",
         State::Dialog => "it is showing a dialog that Enter would answer",
@@ -51,7 +52,8 @@ pub fn terminal(view: &CliSnapshot) -> Result<&Terminal> {
 
 /// What the screen cannot show: that its program no longer reads the keys.
 pub fn why_process_is_not_ready(view: &CliSnapshot) -> Result<Option<String>> {
-    let (process_tree, subject) = (ProcessTree::read()?, &view.subject);
+    let process_tree = ProcessTree::read()?;
+    let subject = &view.subject;
     let members = process_tree.tree(subject.process.pid);
     let cli = members.iter().find(|member| member.runs(&subject.runtime.program));
     let why = match cli.or(members.first()) {

@@ -223,7 +223,8 @@ impl PendingPaste {
     fn is_in_box(&self, view: &CliSnapshot) -> bool {
         let Input::Draft(shown) = view.input() else { return false };
         let shown = shown.trim();
-        let ((ours, our_others), (theirs, their_others)) = (essence(&self.text), essence(shown));
+        let (ours, our_others) = essence(&self.text);
+        let (theirs, their_others) = essence(shown);
         // A box that has scrolled is several lines high.
         let has_scrolled = shown.contains('\n') && theirs.len() + their_others > 0 && ours.ends_with(&theirs);
         let is_our_end = (ours == theirs || has_scrolled) && their_others <= our_others;

@@ -26,7 +26,8 @@ pub fn default_socket() -> PathBuf {
 
 /// Returns the name of the runtime, which is found from the pane's processes unless it is given.
 pub fn adopt(context: &Context, name: &str, wanted: AdoptedPane, runtime: Option<String>) -> Result<String> {
-    let (town, AdoptedPane { socket, pane: id }) = (&context.town, &wanted);
+    let town = &context.town;
+    let AdoptedPane { socket, pane: id } = &wanted;
     let listing =
         Tmux::of_user(socket.into()).list().with_context(|| format!("cannot list the panes of {socket}"))?;
     let Some(pane) = listing.0.iter().find(|pane| pane.id == *id && !pane.dead) else {

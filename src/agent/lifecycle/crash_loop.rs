@@ -10,7 +10,8 @@ use crate::os::clock;
 use crate::text;
 
 pub fn begin_hold(locked: &LockedAgent) -> Result<()> {
-    let (record, address) = (locked.record()?, locked.address);
+    let record = locked.record()?;
+    let address = locked.address;
     let last_run = record.ending().map_or("ended", |ending| &ending.summary);
     let hold = text::span(locked.context.config.settings.restart.hold);
     let restarts = text::count(record.restarts.count as usize, "restart");
@@ -35,7 +36,8 @@ pub fn begin_hold(locked: &LockedAgent) -> Result<()> {
 
 /// Failures too far apart to be held still never end by themselves. A hold's alert stands for this one.
 pub fn report_slow_loop(locked: &LockedAgent, record: &Record) -> Result<()> {
-    let (address, count) = (locked.address, record.restarts.count);
+    let address = locked.address;
+    let count = record.restarts.count;
     if count < locked.context.config.settings.restart.limit.get() {
         return Ok(());
     }
@@ -44,7 +46,8 @@ pub fn report_slow_loop(locked: &LockedAgent, record: &Record) -> Result<()> {
          See why with `gt events --agent {address}`.",
         text::count(count as usize, "time")
     );
-    let (condition, title) = (Some(hold_condition(locked)), format!("{address} keeps failing"));
+    let condition = Some(hold_condition(locked));
+    let title = format!("{address} keeps failing");
     notify::alert(locked.context, Alert { condition, agent: Some(address), title, advice })
 }
 

@@ -57,7 +57,8 @@ impl RecentDeaths {
         now.remaining(self.paced_since?, PACING_LASTS)?;
         let wait = self.last_paced_start.and_then(|last| now.remaining(last, PACE));
         if wait.is_none() {
-            (self.last_paced_start, self.paced_since) = (Some(now), Some(now));
+            self.last_paced_start = Some(now);
+            self.paced_since = Some(now);
         }
         wait
     }

@@ -74,7 +74,8 @@ pub fn conclude_trial(locked: &LockedAgent, run: &Run, exit: Exit) -> Result<()>
 }
 
 fn conclude_step(locked: &LockedAgent, cause: EndCause, exit: Exit, summary: &str) -> Result<()> {
-    let (context, address) = (locked.context, locked.address);
+    let context = locked.context;
+    let address = locked.address;
     let is_driven =
         || anyhow::Ok(Definition::of_run(context, address)?.is_some_and(|it| it.driven().is_some()));
     let outcome = match cause {
@@ -145,7 +146,8 @@ pub fn store_ending(
 }
 
 pub fn after_ending(locked: &LockedAgent, cause: EndCause) -> Result<()> {
-    let (address, quick_handoffs) = (locked.address, locked.record()?.quick_handoffs);
+    let address = locked.address;
+    let quick_handoffs = locked.record()?.quick_handoffs;
     if as_worker(address).is_some() {
         locked.context.town.deacon_pipe().wake();
     }

@@ -20,7 +20,8 @@ const LAST_WORDS_ON_A_SCREEN: usize = 3;
 
 /// Reads the last words of a run that exited by itself.
 pub fn find(locked: &LockedAgent, run: &Run, exit: Exit, last_lines: &[String]) -> Result<Option<ExitError>> {
-    let (context, address) = (locked.context, locked.address);
+    let context = locked.context;
+    let address = locked.address;
     let definition = Definition::of_run(context, address)?;
     let (Exit::Status(1..=127), Some(Definition { cli: Some(cli), env, .. })) = (exit, definition) else {
         return Ok(None);
@@ -35,15 +36,18 @@ pub fn find(locked: &LockedAgent, run: &Run, exit: Exit, last_lines: &[String]) 
     context.store.record(&format!("agent.{state}"), Some(address), &words[place])?;
     let earlier_exits = context.store.update(address, |conversation: &mut Conversation| {
         // The conversation is not to blame, unless it is too long.
-        (conversation.is_on_trial, conversation.is_full) = (false, state == State::ContextFull);
+        conversation.is_on_trial = false;
+        conversation.is_full = state == State::ContextFull;
         conversation.error_exits += 1;
         Ok(conversation.error_exits - 1)
     })?;
-    let (recovery, hold) = (&context.config.settings.recovery, context.config.settings.restart.hold);
+    let recovery = &context.config.settings.recovery;
+    let hold = context.config.settings.restart.hold;
     let after = |backoff| Some(ExitError { state, reset_at: None, backoff });
     Ok(match state {
         State::RateLimited => {
-            let (now, tz) = (Utc::now(), env.get("TZ").map(String::as_str));
+            let now = Utc::now();
+            let tz = env.get("TZ").map(String::as_str);
             let reset_at =
                 reset::find(&words[place..].join(" "), now, tz).map(|it| it.at).filter(|at| *at > now);
             let is_trusted = reset_at.is_some() && earlier_exits == 0;

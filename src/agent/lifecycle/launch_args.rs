@@ -44,7 +44,8 @@ pub fn build(
     mode: Mode,
     path: &str,
 ) -> Result<LaunchArgs> {
-    let (town, address) = (&locked.context.town, locked.address);
+    let town = &locked.context.town;
+    let address = locked.address;
     let runtime = Runtime::load_or_embedded(town, &cli.runtime)?;
     let mut env = BTreeMap::from_iter(shared_servers::variable(town));
     if !cli.is_driven {

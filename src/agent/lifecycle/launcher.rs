@@ -68,7 +68,8 @@ pub fn keep(town: &Town, address: &str, id: &RunId) -> Result<()> {
 
 fn claim(town: &Town, address: &str, id: &RunId) -> Result<PendingLaunch> {
     let session = session_of(address);
-    let (process, parent) = (ProcessId::own()?, ProcessId::of(nix::unistd::getppid().as_raw()));
+    let process = ProcessId::own()?;
+    let parent = ProcessId::of(nix::unistd::getppid().as_raw());
     let log_offset = logfile::size(&town.direct().log_path(&session));
     Store::open(town)?.update(address, |record: &mut Record| {
         let launch = match &record.phase {

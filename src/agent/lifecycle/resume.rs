@@ -22,9 +22,11 @@ pub fn settle_conversation(
     is_headless: bool,
     program: String,
 ) -> Result<(Conversation, bool)> {
-    let (context, address) = (locked.context, locked.address);
+    let context = locked.context;
+    let address = locked.address;
     conversation::conclude_trial(context, address, false)?;
-    let (old, record): (Conversation, _) = (context.store.get_or_default(address)?, locked.record()?);
+    let old: Conversation = context.store.get_or_default(address)?;
+    let record = locked.record()?;
     let task = task_of(definition, cli);
     let is_found = || old.id.as_ref().and_then(|id| has_transcript_of(id, runtime, definition));
     let moved = match &old.place {
@@ -62,8 +64,9 @@ pub fn settle_conversation(
     let resumes = choice == ResumeChoice::Resume;
     context.store.update(address, |conversation: &mut Conversation| {
         conversation.is_owed_prompt |= resumes && conversation.task != task;
-        (conversation.task, conversation.place, conversation.program) =
-            (task, ConversationPlace::of(definition), program);
+        conversation.task = task;
+        conversation.place = ConversationPlace::of(definition);
+        conversation.program = program;
         conversation.is_on_trial = resumes;
         Ok((conversation.clone(), resumes))
     })
@@ -89,7 +92,8 @@ fn leave_behind(locked: &LockedAgent, old: &Conversation, why: &str) -> Result<(
 
 /// Refuses if the agent has a conversation that its present settings could not resume.
 pub fn check_may_resume(locked: &LockedAgent) -> Result<()> {
-    let (context, address) = (locked.context, locked.address);
+    let context = locked.context;
+    let address = locked.address;
     let old: Conversation = context.store.get_or_default(address)?;
     let settings = Definition::current(context, address)?;
     let moved = old.place.as_ref().zip(settings).and_then(|(then, now)| then.change_in(&now));

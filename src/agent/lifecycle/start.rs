@@ -113,7 +113,8 @@ fn launch(
 }
 
 fn prepare(locked: &LockedAgent, definition: &Definition, mode: Mode) -> Result<PendingLaunch> {
-    let (town, dir) = (&locked.context.town, &definition.dir);
+    let town = &locked.context.town;
+    let dir = &definition.dir;
     if definition.dir_is_ours {
         disk::make_folder(dir).with_context(|| format!("cannot make {}", dir.display()))?;
     }

@@ -102,7 +102,8 @@ impl Activity {
             }
             Hook::ToolStart(call) => {
                 self.tools_started += 1;
-                (self.turn, self.unanswered_prompt) = (Turn::Open, None);
+                self.turn = Turn::Open;
+                self.unanswered_prompt = None;
                 self.open_calls.drain(..self.open_calls.len().saturating_sub(OPEN_CALLS_KEPT));
                 self.open_calls.push(call);
             }
@@ -117,7 +118,8 @@ impl Activity {
             }
             Hook::UnknownToolEnd => {
                 self.tools_done += 1;
-                (self.turn, self.repeats) = (Turn::Open, Repeats::default());
+                self.turn = Turn::Open;
+                self.repeats = Repeats::default();
                 self.open_calls.pop();
             }
             Hook::TurnEnd => {
@@ -130,7 +132,9 @@ impl Activity {
     }
 
     pub fn start_over(&mut self, turn: Turn) {
-        (self.turn, self.open_calls, self.repeats) = (turn, Vec::new(), Repeats::default());
+        self.turn = turn;
+        self.open_calls = Vec::new();
+        self.repeats = Repeats::default();
     }
 
     pub fn has_hooks(&self) -> bool {
@@ -140,8 +144,8 @@ impl Activity {
 
 impl Repeats {
     fn note(&mut self, call: ToolCall, result: &str, command: &str, now: Moment) {
-        let (outcome, words) =
-            (format!("{}:{result}", call.id), Vec::from_iter(command.split([' ', ';', '\n'])));
+        let outcome = format!("{}:{result}", call.id);
+        let words = Vec::from_iter(command.split([' ', ';', '\n']));
         if outcome != self.outcome || is_gts_own_wait(&words) {
             *self = Repeats { tool: call.tool, outcome, sleeps: words.contains(&"sleep"), times: Vec::new() };
         }

@@ -118,7 +118,8 @@ impl Definition {
     }
 
     fn deacon(town: &Town, config: &Config) -> Definition {
-        let (deacon, dir) = (&config.settings.deacon, town.root().join("deacon"));
+        let deacon = &config.settings.deacon;
+        let dir = town.root().join("deacon");
         if deacon.command.is_none() && deacon.runtime.cli().is_none() {
             return Definition {
                 env: deacon.env.0.clone(),
@@ -138,7 +139,9 @@ impl Definition {
     fn builtin(town: &Town, words: [&str; 2], dir: PathBuf) -> Definition {
         let mut command = town.gt_command();
         command.extend(words.map(String::from));
-        let (kind, env, restart) = (AgentKind::Builtin, BTreeMap::new(), RestartWhen::Always);
+        let kind = AgentKind::Builtin;
+        let env = BTreeMap::new();
+        let restart = RestartWhen::Always;
         Definition { kind, command, dir, env, restart, dir_is_ours: true, stall_after: None, cli: None }
     }
 

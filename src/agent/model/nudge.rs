@@ -56,8 +56,8 @@ pub fn enqueue(context: &Context, address: &str, nudge: &Nudge, because: String)
     let subject = format!("Nudge: {}", text::one_line(&text::shorten(nudge.text, 80)));
     let mut letter =
         Letter { priority: nudge.priority, ..Letter::new(nudge.from, address, &subject, nudge.text) };
-    let (is_cli, is_too_long) =
-        (is_cli(context, address), as_typed(nudge.from, nudge.text).len() > LONGEST_TEXT);
+    let is_cli = is_cli(context, address);
+    let is_too_long = as_typed(nudge.from, nudge.text).len() > LONGEST_TEXT;
     if is_cli && !is_too_long {
         letter.kind = NUDGE.into();
     }

@@ -91,7 +91,9 @@ mod tests {
 
     /// When an agent is restarted, if its runs last the given seconds.
     fn restart_times(lifetimes: &[u64]) -> Vec<u64> {
-        let (policy, mut restarts, mut now) = (RestartPolicy::default(), Restarts::default(), 0);
+        let policy = RestartPolicy::default();
+        let mut restarts = Restarts::default();
+        let mut now = 0;
         let mut restart_after = |lifetime: &u64| {
             now += lifetime;
             let died = Moment::at(now);

@@ -64,8 +64,9 @@ impl ObservedCli {
         run: Option<&Run>,
         terminal: Option<Terminal>,
     ) -> ObservedCli {
-        let (address, run, origin) =
-            (address.into(), run.cloned(), ProcessStart::of(process.pid).unwrap_or_default());
+        let address = address.into();
+        let run = run.cloned();
+        let origin = ProcessStart::of(process.pid).unwrap_or_default();
         let mut subject = ObservedCli { address, runtime, process, run, terminal, status_file: None, origin };
         subject.status_file = subject.status_file_of(process.pid);
         subject
@@ -101,7 +102,8 @@ impl ObservedCli {
         if let Some(screen) = screen.as_mut().filter(|screen| screen.state == State::Exited)
             && self.cli_is_at_work()?
         {
-            (screen.state, screen.rule) = (State::Unknown, None);
+            screen.state = State::Unknown;
+            screen.rule = None;
         }
         let at = clock::now();
         let mut verdict =

@@ -145,8 +145,8 @@ impl AgentSnapshot {
             return None;
         }
         let trouble = self.current_watch().and_then(|watch| watch.trouble.as_ref());
-        let (first, now) =
-            (trouble.and_then(|it| it.reset.clone()), self.view().and_then(CliSnapshot::reset));
+        let first = trouble.and_then(|it| it.reset.clone());
+        let now = self.view().and_then(CliSnapshot::reset);
         let is_same = |shown: &str| now.as_ref().is_none_or(|now| now.shown == shown);
         first
             .filter(|it| is_same(&it.shown))

@@ -79,7 +79,8 @@ fn keep(context: &Context, seen: BTreeMap<String, String>) -> Result<()> {
 
 /// By agent, the oldest first.
 pub fn read(context: &Context, now: DateTime<Utc>) -> Result<BTreeMap<String, Vec<Span>>> {
-    let (present, start): (CurrentStates, _) = (context.store.get_or_default(KEY)?, now - LENGTH);
+    let present: CurrentStates = context.store.get_or_default(KEY)?;
+    let start = now - LENGTH;
     let mut timelines = BTreeMap::<String, Vec<Span>>::new();
     for span in context.store.spans_after(start)?.into_iter().chain(present.spans(present.seen_at)) {
         if span.until > start {

@@ -29,7 +29,9 @@ impl OutputDigest {
 
     pub fn of(output: &str, is_sender: impl Fn(&str) -> bool) -> OutputDigest {
         let is_tag = |rest: &str| rest.split_once(']').is_some_and(|(name, _)| is_sender(name));
-        let (mut own, mut last_echo, mut ends_with_echo) = (String::new(), None, false);
+        let mut own = String::new();
+        let mut last_echo = None;
+        let mut ends_with_echo = false;
         for line in output.lines().map(str::trim_end).filter(|line| !line.is_empty()) {
             let tag = line.match_indices(TAG).map(|(at, _)| at).find(|at| is_tag(&line[at + TAG.len()..]));
             let (before, echo) = line.split_at(tag.unwrap_or(line.len()));

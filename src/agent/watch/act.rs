@@ -169,7 +169,8 @@ fn interrupt_and_nudge(locked: &LockedAgent, view: Option<&CliSnapshot>, why: &s
 /// A prompt that had no answer yet is dropped by one CLI, and put back into the box by another,
 /// where the next message would be glued to it. Returns the mail that keeps it.
 pub fn interrupt_keeping_prompt(locked: &LockedAgent, view: &CliSnapshot) -> Result<Option<i64>> {
-    let (store, address) = (&locked.context.store, locked.address);
+    let store = &locked.context.store;
+    let address = locked.address;
     let after = keys::interrupt(locked, view)?;
     let restored = if let Input::Draft(text) = after.input() { Some(text) } else { None };
     let prompt = view.activity.unanswered_prompt.as_ref();

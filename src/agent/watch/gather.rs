@@ -50,7 +50,8 @@ impl Document for ProgressCounters {
 }
 
 pub fn policy(context: &Context, agent: &AgentSnapshot, definition: &Definition) -> WatchPolicy {
-    let (settings, view) = (&context.config.settings, agent.view());
+    let settings = &context.config.settings;
+    let view = agent.view();
     WatchPolicy {
         stall_after: definition.stall_after,
         recovery: settings.recovery,
@@ -71,7 +72,8 @@ pub fn input(
     agent: &AgentSnapshot,
     now: Moment,
 ) -> Result<WatchInput> {
-    let (state, address) = (agent.seen_state(), &agent.address);
+    let state = agent.seen_state();
+    let address = &agent.address;
     let mut seen = WatchInput {
         run: agent.run_name(),
         state,
@@ -93,8 +95,10 @@ pub fn input(
 }
 
 fn add_view(seen: &mut WatchInput, view: &CliSnapshot) {
-    let (activity, screen) = (&view.activity, view.screen.as_ref());
-    (seen.detail, seen.is_busy) = (view.detail(), seen.is_busy || view.is_busy());
+    let activity = &view.activity;
+    let screen = view.screen.as_ref();
+    seen.detail = view.detail();
+    seen.is_busy = seen.is_busy || view.is_busy();
     seen.keyboard = match screen.map(|screen| &screen.input) {
         None => Keyboard::None,
         Some(Input::Empty) => Keyboard::Free,
@@ -109,7 +113,8 @@ fn add_view(seen: &mut WatchInput, view: &CliSnapshot) {
         Some(_) | None => activity.prompts.to_string(),
     };
     seen.turns_done = activity.has_hooks().then_some(activity.turns_done);
-    (seen.tools_done, seen.repetition) = (activity.tools_done, activity.repeats.repetition());
+    seen.tools_done = activity.tools_done;
+    seen.repetition = activity.repeats.repetition();
 }
 
 fn measure(
@@ -119,7 +124,8 @@ fn measure(
     pid: i32,
     now: Moment,
 ) -> Result<ProgressSigns> {
-    let (view, address) = (agent.view(), &agent.address);
+    let view = agent.view();
+    let address = &agent.address;
     let before = context
         .store
         .get::<ProgressCounters>(address)?

@@ -31,7 +31,8 @@ pub fn watch_over(
     observer: &Observer,
     agents: &mut [AgentSnapshot],
 ) -> Result<Option<Duration>> {
-    let (mut soonest, mut first_failure) = (None, None);
+    let mut soonest = None;
+    let mut first_failure = None;
     for agent in agents.iter_mut().filter(|agent| !agent.is_unreadable) {
         // One agent's trouble must not leave the others unwatched.
         match watch_one(context, observer, agent) {
@@ -75,7 +76,8 @@ fn watch_one(context: &Context, observer: &Observer, agent: &mut AgentSnapshot) 
     if agent.pid().is_none() && !agent.is_adopted() {
         return between_runs(context, agent, watch).map(|()| None);
     }
-    let (now, state_before) = (clock::now(), watch.stuck.unwrap_or(watch.state));
+    let now = clock::now();
+    let state_before = watch.stuck.unwrap_or(watch.state);
     let seen = gather::input(context, observer, agent, now)?;
     let response = watch.respond(&seen, &gather::policy(context, agent, definition), now);
     record_change(context, agent, state_before, &watch)?;

@@ -109,7 +109,8 @@ fn take(args: &StatusArgs, town_arg: &TownArg) -> Result<Vec<String>> {
     let room = if args.all || args.verbose { ScreenSize::ENDLESS } else { ScreenSize::of_screen() };
     let mut lines = StatusPage { overview: &overview, room }.lines();
     if args.verbose {
-        let (socket, log) = (context.town.tmux().socket, context.town.daemon_log());
+        let socket = context.town.tmux().socket;
+        let log = context.town.daemon_log();
         lines.push(text::printable(&format!(
             "\ntmux socket: {}\ndaemon log:  {}",
             socket.display(),

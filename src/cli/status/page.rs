@@ -32,7 +32,8 @@ impl StatusPage<'_> {
     pub fn lines(&self) -> Vec<String> {
         let Overview { context, agents, rigs, workers, fleet, .. } = self.overview;
         let hosts = fleet.as_ref().map_or(&[][..], |fleet| &fleet.hosts);
-        let (needs, agents) = (self.overview.needs(), agents.get(1..).unwrap_or_default());
+        let needs = self.overview.needs();
+        let agents = agents.get(1..).unwrap_or_default();
         let tiers = self.overview.tiers().into_iter();
         let tiers = tiers.map(|it| vec![cell(it.name), toned(it.state, it.tone), cell(it.detail)]);
         let chain = Table::new(&[], tiers.chain(fleet.as_ref().map(fleet::link_row)));
@@ -116,7 +117,8 @@ impl StatusPage<'_> {
     }
 
     fn agent_table(&self, agents: &[&AgentSnapshot]) -> Table {
-        let (Overview { usages, unread, .. }, now) = (self.overview, clock::now());
+        let Overview { usages, unread, .. } = self.overview;
+        let now = clock::now();
         let rows = agents.iter().map(|agent| {
             let sample = usages.get(&agent.address).and_then(|usage| usage.latest(agent));
             vec![

@@ -76,10 +76,12 @@ pub fn measure(context: &Context, observer: &Observer, agents: &[AgentSnapshot])
 }
 
 fn keep_samples(context: &Context, measured: &[Measurement]) -> Result<()> {
-    let (store, now) = (&context.store, clock::now());
+    let store = &context.store;
+    let now = clock::now();
     let mut usages = store.all::<ResourceUsage>()?;
     for Measurement { agent, rss, cpu_ms, .. } in measured {
-        let (mut usage, run) = (usages.remove(&agent.address).unwrap_or_default(), agent.run_name());
+        let mut usage = usages.remove(&agent.address).unwrap_or_default();
+        let run = agent.run_name();
         let before = usage.reading.take().filter(|reading| reading.run == run);
         if before.is_none() {
             store.drop_samples(&agent.address)?;
@@ -119,15 +121,15 @@ fn respond(context: &Context, measured: &Measurement) -> Result<()> {
 }
 
 fn report_once(context: &Context, measured: &Measurement, is_to_stop: bool) -> Result<()> {
-    let (store, address, run) = (&context.store, &measured.agent.address, Some(measured.agent.run_name()));
+    let store = &context.store;
+    let address = &measured.agent.address;
+    let run = Some(measured.agent.run_name());
     if store.get_or_default::<ResourceUsage>(address)?.reported_run == run {
         return Ok(());
     }
     let report = MemoryReport::of(measured, &store.samples(address)?, is_to_stop);
-    let (path, rig) = (
-        context.town.report_folder().join(&report.file_name),
-        Rig::of_agent(&context.config, address).filter(|_| !context.town.is_host()),
-    );
+    let path = context.town.report_folder().join(&report.file_name);
+    let rig = Rig::of_agent(&context.config, address).filter(|_| !context.town.is_host());
     let whereabouts =
         match disk::write_durably(&path, format!("# {}\n\n{}", report.title, report.body).as_bytes()) {
             Ok(()) => format!("The report is {}", path.display()),

@@ -41,7 +41,8 @@ impl MemoryReport {
             "\n## Processes\n\n| PID | Parent | Program | RSS | CPU time |\n|--:|--:|---|--:|--:|".into(),
         );
         lines.extend(members.iter().take(PROCESSES_LISTED).map(|member| {
-            let (name, cpu) = (bare_name(&member.name), std::time::Duration::from_millis(member.cpu_ms()));
+            let name = bare_name(&member.name);
+            let cpu = std::time::Duration::from_millis(member.cpu_ms());
             format!(
                 "| {} | {} | `{name}` | {} | {} |",
                 member.pid,

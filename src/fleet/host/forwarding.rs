@@ -36,12 +36,13 @@ pub enum Receipt {
 }
 
 pub fn unsent(store: &Store) -> Result<Vec<(MessageContent, Receipt)>> {
-    let (forwarded, mut unsent) = (store.get_or_default::<Forwarded>(KEY)?, Vec::new());
+    let forwarded = store.get_or_default::<Forwarded>(KEY)?;
+    let mut unsent = Vec::new();
     let bounded = |words: &str| text::shorten(&text::printable(words), LONGEST_TEXT);
     for id in (forwarded.last_alert + 1..=store.newest_escalation_id()?).take(AT_A_TIME as usize) {
         let Some(escalation) = store.escalation(id)? else { continue };
-        let (may_end, it) =
-            (escalation.concern.condition.is_some() || escalation.status == "closed", escalation.concern);
+        let may_end = escalation.concern.condition.is_some() || escalation.status == "closed";
+        let it = escalation.concern;
         let alert = MessageContent::Alert {
             id,
             severity: it.severity,

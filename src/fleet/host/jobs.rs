@@ -47,8 +47,10 @@ impl Jobs {
 
     pub fn begin(&mut self, context: &Context, attempt: HostAttempt) {
         let is_recalled = Arc::<AtomicBool>::default();
-        let (town, config, flag, mut own) =
-            (context.town.clone(), context.config.clone(), is_recalled.clone(), attempt.clone());
+        let town = context.town.clone();
+        let config = context.config.clone();
+        let flag = is_recalled.clone();
+        let mut own = attempt.clone();
         let thread = std::thread::spawn(move || {
             let open = || Context::with_config(town.clone(), config.clone());
             while let Err(error) =
@@ -93,7 +95,8 @@ impl Jobs {
 
     /// One entry for each that has just ended: its rig and the cause, if that was a fault.
     pub fn collect_ended(&mut self, context: &Context) -> Vec<Option<(String, String)>> {
-        let (mut ended, mut panicked) = (Vec::new(), Vec::new());
+        let mut ended = Vec::new();
+        let mut panicked = Vec::new();
         for job in self.0.values_mut() {
             match job.thread.take_if(|thread| thread.is_finished()).map(JoinHandle::join) {
                 Some(Ok(attempt)) => {

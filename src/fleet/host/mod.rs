@@ -68,7 +68,8 @@ struct Host {
 
 /// Marks the folder as a host's. The lock is for as long as it runs.
 pub fn enrol(context: &Context, name: Option<String>, access: &NatsAccess) -> Result<(Membership, Lock)> {
-    let (town, store) = (&context.town, &context.store);
+    let town = &context.town;
+    let store = &context.store;
     let lock = lock(town)?;
     if !town.is_host() {
         let is_a_town =
@@ -122,8 +123,10 @@ pub fn serve(context: Context, membership: Membership, terms: HostOptions) -> Re
 }
 
 async fn keep_house(host: &RefCell<Host>, changed: &Notify) -> Result<()> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let (mut hang_up, mut looked_around) = (signal(SignalKind::hangup())?, Instant::now());
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut hang_up = signal(SignalKind::hangup())?;
+    let mut looked_around = Instant::now();
     loop {
         let signalled = tokio::select! {
             () = tokio::time::sleep(TURN) => None,
@@ -238,7 +241,8 @@ impl Host {
         if self.drains_until.is_some_and(|until| Instant::now() >= until) {
             self.jobs.recall(Recall::Drained, |_| true);
         }
-        let (ended, rest) = (self.jobs.collect_ended(&self.context), 2 * self.heartbeat());
+        let ended = self.jobs.collect_ended(&self.context);
+        let rest = 2 * self.heartbeat();
         for (rig, why) in ended.iter().flatten() {
             self.readiness.rest(rig, why, rest);
         }

@@ -28,8 +28,9 @@ impl QueueRequests {
     pub fn want(&mut self, nats: &NatsConnection, queues: BTreeSet<Queue>) {
         self.wanted.send_replace(queues.clone());
         for queue in queues.into_iter().filter(|queue| self.asked.insert(queue.clone())) {
-            let (jetstream, stream, wanted) =
-                (nats.jetstream.clone(), nats.names.job_stream(), self.wanted.subscribe());
+            let jetstream = nats.jetstream.clone();
+            let stream = nats.names.job_stream();
+            let wanted = self.wanted.subscribe();
             self.requests.spawn(async move {
                 let outcome = pull(jetstream, stream, &queue, wanted).await;
                 (queue, outcome)

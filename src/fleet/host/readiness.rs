@@ -75,8 +75,10 @@ impl HostReadiness {
             known => {
                 let trouble =
                     if let Some(CloneState::Resting { why, .. }) = known { Some(why.clone()) } else { None };
-                let (town, config, name, base) =
-                    (context.town.clone(), context.config.clone(), rig.to_owned(), base.to_owned());
+                let town = context.town.clone();
+                let config = context.config.clone();
+                let name = rig.to_owned();
+                let base = base.to_owned();
                 let probe = std::thread::spawn(move || {
                     let context = Context::with_config(town, config)?;
                     checkout::probe(&context, Rig::find(&context.config, &name)?, &base)

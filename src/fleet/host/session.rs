@@ -34,8 +34,8 @@ struct HostSession<'a> {
 
 /// Returns once the host has drained and told the town.
 pub(super) async fn stay_connected(host: &RefCell<Host>, changed: &Notify) {
-    let (access, name) =
-        (host.borrow().terms.access.clone(), format!("gt host {}", host.borrow().membership.name));
+    let access = host.borrow().terms.access.clone();
+    let name = format!("gt host {}", host.borrow().membership.name);
     let mut last_trouble = None;
     loop {
         let outcome = match access.connect(&name).await {
@@ -43,8 +43,8 @@ pub(super) async fn stay_connected(host: &RefCell<Host>, changed: &Notify) {
             Err(error) => Err(error),
         };
         let Err(error) = outcome else { return };
-        let (trouble, was_connected) =
-            (connection::in_words(&error), std::mem::take(&mut host.borrow_mut().is_connected));
+        let trouble = connection::in_words(&error);
+        let was_connected = std::mem::take(&mut host.borrow_mut().is_connected);
         if was_connected || last_trouble.as_ref() != Some(&trouble) {
             tracing::warn!("{trouble}; it keeps trying");
         }
@@ -63,8 +63,8 @@ async fn serve(host: &RefCell<Host>, nats: &NatsConnection, changed: &Notify) ->
         )
     })?;
     let mut orders = bucket.watch_with_history(ORDERS_KEY).await?;
-    let (mut session, mut pulls) =
-        (HostSession { host, nats, bucket, last_beat: None }, QueueRequests::default());
+    let mut session = HostSession { host, nats, bucket, last_beat: None };
+    let mut pulls = QueueRequests::default();
     host.borrow_mut().is_connected = true;
     tracing::info!("connected to the fleet {}", nats.names.0);
     loop {
@@ -113,7 +113,8 @@ impl HostSession<'_> {
         }
         let reports = self.host.borrow().jobs.reports();
         for report in reports {
-            let (fence, line) = (report.fence, format!("{}: {}", report.address, in_words(&report.ending)));
+            let fence = report.fence;
+            let line = format!("{}: {}", report.address, in_words(&report.ending));
             self.send(MessageContent::Report(report)).await?;
             let host = &mut *self.host.borrow_mut();
             host.jobs.forget(&host.context, fence)?;
@@ -186,10 +187,8 @@ impl HostSession<'_> {
 
     fn begin(&self, fence: u64, task: StepTask, message: &Message) -> Result<()> {
         let receipt = message.reply.as_ref().context("a job came with no way to acknowledge it")?.to_string();
-        let (attempt, host) = (
-            HostAttempt { fence, task, receipt, stage: AttemptStage::CheckingOut },
-            &mut *self.host.borrow_mut(),
-        );
+        let attempt = HostAttempt { fence, task, receipt, stage: AttemptStage::CheckingOut };
+        let host = &mut *self.host.borrow_mut();
         attempt.save(&host.context)?;
         tracing::info!("took the step {} of {}", attempt.task.step_kind.name(), attempt.address());
         host.jobs.begin(&host.context, attempt);

@@ -45,7 +45,9 @@ impl Identity {
 }
 
 pub fn answer(context: &Context, Claim { offer, host_id, host }: Claim) -> Result<Answer> {
-    let (store, address, now) = (&context.store, &offer.address, clock::now());
+    let store = &context.store;
+    let address = &offer.address;
+    let now = clock::now();
     store.durably(|| {
         let remote_step = store.get::<RemoteStep>(address).or_else(Unreadable::pass_over)?;
         let remote_step =
@@ -81,7 +83,8 @@ pub fn take_report(
     report: &AttemptReport,
     attempts_allowed: u32,
 ) -> Result<()> {
-    let (address, details) = (&report.address, json!({ "host": host, "fence": report.fence }));
+    let address = &report.address;
+    let details = json!({ "host": host, "fence": report.fence });
     change(context, address, |remote_step| {
         let is_taken = remote_step
             .is_some_and(|remote_step| remote_step.take_report(report, attempts_allowed, clock::now()));
@@ -122,8 +125,8 @@ pub fn take_away(
         } else {
             remote_step.lose(&how, fleet.max_attempts(), clock::now());
         }
-        let (line, details) =
-            (format!("{} {how}", holder.host), json!({ "host": holder.host, "fence": holder.fence }));
+        let line = format!("{} {how}", holder.host);
+        let details = json!({ "host": holder.host, "fence": holder.fence });
         context.store.record_with("fleet.lost", Some(address), &line, details)
     })
 }

@@ -84,7 +84,8 @@ impl Link {
     }
 
     fn note_connected(&mut self) -> Result<()> {
-        (self.roster.trouble, self.unreachable_since) = (None, None);
+        self.roster.trouble = None;
+        self.unreachable_since = None;
         self.context.store.record("fleet.connected", None, &self.fleet.url.to_string())?;
         notify::resolve(&self.context, UNREACHABLE)
     }

@@ -32,7 +32,8 @@ pub struct Queues {
 
 impl Queues {
     pub async fn set_up(nats: &NatsConnection, fleet: &FleetSettings, town: &str) -> Result<Queues> {
-        let (jetstream, names) = (&nats.jetstream, &nats.names);
+        let jetstream = &nats.jetstream;
+        let names = &nats.names;
         if let Ok(bucket) = jetstream.get_key_value(names.bucket()).await {
             let orders = bucket
                 .get(ORDERS_KEY)

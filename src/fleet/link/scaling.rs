@@ -79,7 +79,8 @@ impl Starter {
         if is_cooling || is_full || context.town.is_paused(PauseScope::Town) {
             return Ok(());
         }
-        (roster.last_start, roster.fruitless_starts) = (Some(now), roster.fruitless_starts.saturating_add(1));
+        roster.last_start = Some(now);
+        roster.fruitless_starts = roster.fruitless_starts.saturating_add(1);
         // First, so that a link that dies here does not start another at once.
         roster.write(&context.store, now)?;
         context.store.record("fleet.host_requested", None, &reason)?;
@@ -94,8 +95,9 @@ fn start(
     settings: &EphemeralSettings,
     reason: &str,
 ) -> JoinHandle<Result<(), String>> {
-    let (mut command, limit, wake_pipe) =
-        (exec::command(&settings.command.0), settings.timeout, context.town.fleet_pipe());
+    let mut command = exec::command(&settings.command.0);
+    let limit = settings.timeout;
+    let wake_pipe = context.town.fleet_pipe();
     command.current_dir(context.town.root()).env("GT_FLEET_URL", fleet.url.to_string());
     command.env("GT_FLEET_NAME", fleet.name()).env("GT_FLEET_REASON", reason);
     std::thread::spawn(move || {

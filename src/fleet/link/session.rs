@@ -51,18 +51,18 @@ pub async fn serve(link: &mut Link, nats: &NatsConnection) -> Result<()> {
     let wake_pipe = Receiver::from_file(link.context.town.fleet_pipe().listen()?)?;
     link.note_connected()?;
 
-    let (hearing, rest) = (
-        PresenceTracker::begin(link.fleet.host_timeout(), clock::now()),
-        LONGEST_REST.min(link.fleet.heartbeat() / 2),
-    );
+    let hearing = PresenceTracker::begin(link.fleet.host_timeout(), clock::now());
+    let rest = LONGEST_REST.min(link.fleet.heartbeat() / 2);
     let mut session = LinkSession { link, nats, queues, hearing, last_orders: None, is_roster_changed: true };
-    let (mut earliest_round, mut next_round) = (Instant::now(), Instant::now());
+    let mut earliest_round = Instant::now();
+    let mut next_round = Instant::now();
     loop {
         if Instant::now() >= next_round {
             if session.link.reread_config().as_ref() != Some(&session.link.fleet) {
                 return Ok(());
             }
-            let (began, remote_steps) = (Instant::now(), session.link.context.store.all()?);
+            let began = Instant::now();
+            let remote_steps = session.link.context.store.all()?;
             // NATS first: if it does not answer, the silence is ours and not the hosts'.
             session.send_orders(&remote_steps).await?;
             let has_more = session.queues.mirror(nats, &remote_steps).await?;
@@ -100,12 +100,14 @@ pub async fn recall_everything(link: &Link, nats: &NatsConnection) -> Result<()>
 }
 
 fn orders(Link { context, fleet, .. }: &Link, remote_steps: &RemoteSteps) -> Result<TownOrders> {
-    let (identity, mut rigs) = (Identity::of(context)?, BTreeMap::new());
+    let identity = Identity::of(context)?;
+    let mut rigs = BTreeMap::new();
     for rig in Rig::all(&context.config) {
         let Some((worker, base)) = rig.settings.worker().zip(Guard::stored(context, rig)?.base) else {
             continue;
         };
-        let (runtime, verifies) = (worker.runtime.cli().map(String::from), rig.settings.verify.is_some());
+        let runtime = worker.runtime.cli().map(String::from);
+        let verifies = rig.settings.verify.is_some();
         rigs.insert(
             rig.name.into(),
             RigRequirements { repo: rig.repo().into(), repo_key: rig.repo_key(), base, runtime, verifies },
@@ -126,7 +128,8 @@ fn orders(Link { context, fleet, .. }: &Link, remote_steps: &RemoteSteps) -> Res
 impl LinkSession<'_> {
     /// When they change, and before the bucket forgets them.
     async fn send_orders(&mut self, remote_steps: &RemoteSteps) -> Result<()> {
-        let (orders, fleet) = (orders(self.link, remote_steps)?, &self.link.fleet);
+        let orders = orders(self.link, remote_steps)?;
+        let fleet = &self.link.fleet;
         if self
             .last_orders
             .as_ref()
@@ -151,7 +154,8 @@ impl LinkSession<'_> {
     }
 
     fn take_beat(&mut self, entry: Entry) -> Result<()> {
-        let (Link { context, roster, .. }, now) = (&mut *self.link, clock::now());
+        let Link { context, roster, .. } = &mut *self.link;
+        let now = clock::now();
         let id = entry.key.trim_start_matches(HOST_KEYS);
         self.is_roster_changed = true;
         if entry.operation != Operation::Put {

@@ -72,8 +72,10 @@ mod tests {
     #[test]
     fn the_next_holder_waits_for_a_git_that_still_runs() {
         let folder = tempfile::tempdir().unwrap();
-        let (git, file) = (Git { dir: folder.path().into() }, folder.path().join("record"));
-        let (go, patience) = (folder.path().join("go"), Duration::from_secs(60));
+        let git = Git { dir: folder.path().into() };
+        let file = folder.path().join("record");
+        let go = folder.path().join("go");
+        let patience = Duration::from_secs(60);
         std::thread::scope(|scope| {
             scope.spawn(|| {
                 let _recorder = GitRecorder::take_over(file.clone(), Duration::ZERO).unwrap();

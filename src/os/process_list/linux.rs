@@ -29,8 +29,8 @@ struct Stat<'a> {
 impl Stat<'_> {
     fn parse(line: &[u8]) -> Option<Stat<'_>> {
         // The name in brackets may itself hold brackets and spaces.
-        let (open, close) =
-            (line.iter().position(|it| *it == b'(')?, line.iter().rposition(|it| *it == b')')?);
+        let open = line.iter().position(|it| *it == b'(')?;
+        let close = line.iter().rposition(|it| *it == b')')?;
         let mut words = str::from_utf8(&line[close + 1..]).ok()?.split_ascii_whitespace();
         let mut fields = [""; RSS + 1];
         for field in &mut fields[STATE..] {
@@ -50,7 +50,9 @@ impl Stat<'_> {
 }
 
 pub fn everyone() -> Result<Vec<ProcessInfo>> {
-    let (mut members, mut bytes, page) = (Vec::new(), Vec::new(), rustix::param::page_size() as u64);
+    let mut members = Vec::new();
+    let mut bytes = Vec::new();
+    let page = rustix::param::page_size() as u64;
     for entry in fs::read_dir("/proc").context("cannot read the process table")?.flatten() {
         let Some(pid) = entry.file_name().to_str().and_then(|name| name.parse().ok()) else { continue };
         let stat = read(pid, "stat", &mut bytes).ok().and_then(Stat::parse);
@@ -74,8 +76,8 @@ pub fn everyone() -> Result<Vec<ProcessInfo>> {
             },
         };
         let pairs = read(pid, "environ", &mut bytes).unwrap_or_default().split(|byte| *byte == 0);
-        (member.mark, member.shared) =
-            (variable(pairs.clone(), MARK_VARIABLE), variable(pairs, SHARED_VARIABLE));
+        member.mark = variable(pairs.clone(), MARK_VARIABLE);
+        member.shared = variable(pairs, SHARED_VARIABLE);
         members.push(member);
     }
     Ok(members)
@@ -105,7 +107,8 @@ pub fn start_time(pid: i32) -> io::Result<Option<u64>> {
 
 /// These files fill a buffer if they can, so a short read is the last.
 fn read<'a>(pid: i32, name: &str, buffer: &'a mut Vec<u8>) -> io::Result<&'a [u8]> {
-    let (mut file, mut length) = (File::open(format!("/proc/{pid}/{name}"))?, 0);
+    let mut file = File::open(format!("/proc/{pid}/{name}"))?;
+    let mut length = 0;
     loop {
         buffer.resize(buffer.len().max(2 * length).max(1024), 0);
         length += file.read(&mut buffer[length..])?;

@@ -66,7 +66,8 @@ impl ProcessInfo {
 
     /// The file that it runs, which its command line need not name.
     pub fn executable(&self) -> Option<String> {
-        let (pid, mut system) = (Pid::from_u32(self.pid as u32), System::new().ok()?);
+        let pid = Pid::from_u32(self.pid as u32);
+        let mut system = System::new().ok()?;
         let wanted = ProcessRefreshKind::nothing().with_exe(UpdateKind::Always).without_tasks();
         system.refresh_processes_specifics(ProcessesToUpdate::Some(&[pid]), true, wanted);
         Some(system.process(pid)?.exe()?.to_string_lossy().into())
@@ -105,7 +106,8 @@ pub struct ProcessStart {
 
 impl ProcessStart {
     pub fn of(pid: i32) -> Option<ProcessStart> {
-        let (pid, details) = (Pid::from_u32(pid as u32), ProcessRefreshKind::nothing());
+        let pid = Pid::from_u32(pid as u32);
+        let details = ProcessRefreshKind::nothing();
         let system = read(ProcessesToUpdate::Some(&[pid]), details.with_environ(UpdateKind::Always)).ok()?;
         let process = system.process(pid)?;
         let pairs = process.environ().iter().filter_map(|pair| pair.to_str()?.split_once('='));
@@ -148,8 +150,10 @@ mod tests {
             assert!((100_000..100_000_000).contains(&it.rss), "{}", it.rss);
             (it.words().to_vec(), it.parent, it.session, it.name, it.mark, it.shared)
         };
-        let (ours, theirs) = (facts(linux::everyone().unwrap()), facts(portable::everyone().unwrap()));
-        let (words, start) = (portable::words(pid), portable::start_time(pid).unwrap());
+        let ours = facts(linux::everyone().unwrap());
+        let theirs = facts(portable::everyone().unwrap());
+        let words = portable::words(pid);
+        let start = portable::start_time(pid).unwrap();
         child.wait().unwrap();
 
         assert_eq!(ours, theirs);

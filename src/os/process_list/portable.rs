@@ -14,7 +14,8 @@ pub fn everyone() -> Result<Vec<ProcessInfo>> {
 }
 
 fn member(process: &Process) -> ProcessInfo {
-    let (pairs, disk) = (process.environ().iter().map(|pair| pair.as_encoded_bytes()), process.disk_usage());
+    let pairs = process.environ().iter().map(|pair| pair.as_encoded_bytes());
+    let disk = process.disk_usage();
     ProcessInfo {
         pid: process.pid().as_u32() as i32,
         start: process.start_time(),

@@ -53,7 +53,8 @@ impl Tmux {
 
     /// The text travels on stdin, so tmux never reads it as a command.
     pub fn paste(&self, pane: &Pane, text: &str) -> Result<(), TmuxError> {
-        let (id, buffer) = (&pane.id, format!("gt-paste-{}", pane.id));
+        let id = &pane.id;
+        let buffer = format!("gt-paste-{}", pane.id);
         // tmux itself checks, in the same instant: up to 3.3a, a paste into a dead pane crashes the server.
         let mut paste_if_alive = TmuxCommand::new();
         paste_if_alive.name("if-shell").push_flag("-F").push_option("-t", id);

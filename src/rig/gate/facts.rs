@@ -88,7 +88,8 @@ impl<'a> Facts<'a> {
     /// Whether the base or the pull request is no longer the one that was judged.
     pub fn change_since(&self, github: &GitHub, number: u32) -> Option<Reason> {
         let look = || -> github::Result<bool> {
-            let (now, then) = (github.pull(number)?, &self.pull);
+            let now = github.pull(number)?;
+            let then = &self.pull;
             let is_same_pull = (&now.state, now.draft, &now.head.sha, &now.base.branch, &now.mergeable_state)
                 == (&then.state, then.draft, &then.head.sha, &then.base.branch, &then.mergeable_state);
             Ok(is_same_pull && github.branch(&self.base.name)?.commit.sha == self.base.commit.sha)

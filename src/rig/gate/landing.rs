@@ -65,7 +65,8 @@ pub fn land(
     method: MergeMethod,
 ) -> Result<Result<Option<String>, Reason>> {
     let MergeAttempt { context, rig, github, number, by, .. } = *attempt;
-    let (store, key) = (&context.store, rig.repo_key());
+    let store = &context.store;
+    let key = rig.repo_key();
     let earlier = store.get::<SentMerge>(&key)?;
     let sent = SentMerge { number, head: head.into(), by: by.into(), at: clock::now() };
     store.durably(|| store.put(&key, &sent))?;

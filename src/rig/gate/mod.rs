@@ -112,7 +112,9 @@ impl MergeAttempt<'_> {
     }
 
     fn record_waiver(&self, Waiver { head, user, reason }: &Waiver, verdict: &GateVerdict) -> Result<()> {
-        let (store, name, number) = (&self.context.store, self.rig.name, self.number);
+        let store = &self.context.store;
+        let name = self.rig.name;
+        let number = self.number;
         let why = reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
         let details =
             json!({ "rig": name, "pr": number, "head": head, "user": user, "waived": verdict.waived });
@@ -121,7 +123,8 @@ impl MergeAttempt<'_> {
     }
 
     fn refuse(&self, verdict: GateVerdict) -> Result<GateVerdict> {
-        let (name, number) = (self.rig.name, self.number);
+        let name = self.rig.name;
+        let number = self.number;
         let reasons = Vec::from_iter(verdict.reasons.iter().map(Reason::to_string)).join("; ");
         let details = json!({ "rig": name, "pr": number, "head": verdict.head, "by": self.by });
         self.context.store.record_with(

@@ -158,7 +158,8 @@ fn about_other_checks(details: &Details, required: &[RequiredCheck], ignored: &[
 
 /// A request for changes stands until its author approves or it is dismissed. A comment does not lift it.
 fn about_reviews(reviews: &[Review]) -> Vec<Reason> {
-    let (mut by_author, mut others) = (BTreeMap::new(), Vec::new());
+    let mut by_author = BTreeMap::new();
+    let mut others = Vec::new();
     for review in reviews {
         let by = review.comment.user.as_ref().map_or("a deleted account", |user| &user.login).to_owned();
         match (review.state.as_str(), &review.comment.user) {

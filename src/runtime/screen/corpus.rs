@@ -147,7 +147,8 @@ proptest! {
     #[test]
     fn a_real_screen_can_be_read_with_any_part_replaced(sample: Index, at: Index, length in 0..400usize, put in r"(\PC|\n|\x1b\[?){0,9}") {
         let CorpusScreen { capture, runtime, .. } = sample.get(&SAMPLES);
-        let (mut capture, runtime) = (capture.clone(), RUNTIMES.iter().find(|it| it.name == *runtime).unwrap());
+let mut capture = capture.clone();
+let runtime = RUNTIMES.iter().find(|it| it.name == *runtime).unwrap();
         let start = capture.cells.floor_char_boundary(at.index(capture.cells.len()));
         capture.cells.replace_range(start..capture.cells.floor_char_boundary(start + length), &put);
         let reading = read(&capture, &runtime.screen);

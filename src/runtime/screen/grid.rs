@@ -20,7 +20,8 @@ pub struct Grid {
 
 impl Grid {
     pub fn parse(capture: &str) -> Grid {
-        let (mut parser, mut painter) = (Parser::<DefaultCharAccumulator>::new(), Painter::default());
+        let mut parser = Parser::<DefaultCharAccumulator>::new();
+        let mut painter = Painter::default();
         for byte in capture.bytes() {
             parser.advance(&mut painter, byte);
         }

@@ -53,7 +53,8 @@ fn find_prompt(grid: &Grid, cursor: Option<(usize, usize)>, rules: &ScreenRules)
     }
     let blank_rows =
         grid.text[input.end()..].chars().take_while(|next| *next == '\n').count().saturating_sub(1);
-    let (start, last_row) = (grid.position(input.start()), grid.position(input.end()).1 + blank_rows);
+    let start = grid.position(input.start());
+    let last_row = grid.position(input.end()).1 + blank_rows;
     let fills_screen = found.name("occupied").is_some() && input.end() == grid.text.len();
     let last_row = if fills_screen { usize::MAX } else { last_row };
     // A box that the cursor has left is a picture of one: its program has gone, or asks something.

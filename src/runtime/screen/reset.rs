@@ -39,7 +39,8 @@ static DURATION: LazyLock<Regex> =
     LazyLock::new(|| regex(&format!(r"{LEAD} (?:in|after) (?<amounts>(?:{AMOUNT},? ?(?:and )?)+)")));
 static AMOUNTS: LazyLock<Regex> = LazyLock::new(|| regex(AMOUNT));
 static CLOCK: LazyLock<Regex> = LazyLock::new(|| {
-    let (months, weekdays) = (MONTHS.join("|"), WEEKDAYS.join("|"));
+    let months = MONTHS.join("|");
+    let weekdays = WEEKDAYS.join("|");
     regex(&format!(
         r"(?x) {lead} \ (?:at\ |on\ )?
           (?i: (?<tomorrow>tomorrow,?\ (?:at\ )?)? (?:(?<weekday>{weekdays})[a-z]*,?\ (?:at\ )?)?
@@ -129,7 +130,8 @@ fn on_the_clock(found: &Captures, seen: Timestamp, local: &TimeZone) -> Option<(
         let dates = years.into_iter().filter_map(|year| on(Date::new(year, month, number("day")?).ok()?));
         return Some((dates.min_by_key(|at| at.duration_since(seen).abs())?, ResetForm::Date));
     }
-    let (weekday, is_tomorrow) = (word("weekday"), found.name("tomorrow").is_some());
+    let weekday = word("weekday");
+    let is_tomorrow = found.name("tomorrow").is_some();
     let is_the_day = |date: &Date| {
         let name = WEEKDAYS[date.weekday().to_monday_zero_offset() as usize];
         weekday.as_ref().is_none_or(|wanted| wanted == name) && (!is_tomorrow || *date > today)

@@ -18,7 +18,8 @@ pub fn read(path: &Path) -> Option<String> {
 
 /// Also mends a copy that is torn or deleted.
 pub fn keep(town: &Town, source: &str) -> Result<()> {
-    let (path, sealed) = (town.last_good_config(), seal(source));
+    let path = town.last_good_config();
+    let sealed = seal(source);
     if text_file::read(&path).is_ok_and(|found| found == sealed) {
         return Ok(());
     }

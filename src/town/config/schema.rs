@@ -127,7 +127,8 @@ impl DeaconSettings {
     /// A default gives way to the threshold that is set, so that the two stay in order.
     pub fn thresholds(&self) -> Thresholds {
         let given = |period: &Option<Spanned<Period>>| period.as_ref().map(|period| period.get_ref().0);
-        let (stale, very_stale) = (given(&self.stale), given(&self.very_stale));
+        let stale = given(&self.stale);
+        let very_stale = given(&self.very_stale);
         let stale = stale.unwrap_or(very_stale.map_or(STALE, |very_stale| very_stale.min(STALE)));
         Thresholds { stale, very_stale: very_stale.unwrap_or(VERY_STALE.max(stale)) }
     }

@@ -24,7 +24,8 @@ pub struct DoubtfulFiles {
 impl DoubtfulFiles {
     /// Finds those that are new since the last call, and marks the uncommitted ones as left out.
     pub fn take(tree: &Worktree, base: &str) -> Result<DoubtfulFiles> {
-        let (git, mut left_out) = (&tree.git, LeftOut::load(&tree.git)?);
+        let git = &tree.git;
+        let mut left_out = LeftOut::load(&tree.git)?;
         let [base, pushed] = [base, &tree.branch].map(|it| tree.clone.tracking_ref(it));
         if !has_own_commits(git, &base, &pushed, left_out.step_began_at.as_deref())? {
             return Ok(DoubtfulFiles::default());

@@ -28,7 +28,8 @@ pub enum MovedBy {
 /// Makes the worktree contain the branch's tip as last fetched. A push by somebody else is noted in `work`.
 pub fn join(tree: &Worktree, base_tip: &str, work: &mut Work, moved_by: MovedBy) -> Result<JoinOutcome> {
     let Some(tip) = tree.clone.tip_of(&tree.branch)? else { return Ok(JoinOutcome::Clean) };
-    let (git, head) = (&tree.git, tree.git.head()?);
+    let git = &tree.git;
+    let head = tree.git.head()?;
     // The latest of `heads` is a push of ours that a crash kept from being noted as the head.
     let is_known = [work.head.as_ref(), work.heads.last()].contains(&Some(&tip));
     // An agent may push by itself, even with force. That must not pass for a person's choice.

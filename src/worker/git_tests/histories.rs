@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use fastrand::Rng;
 
 use super::*;
+use crate::test_size;
 
-const SEEDS: &str = "0..8";
 const ROUNDS: usize = 5;
 const START: &str = "seq 400 > list; for n in $(seq 40); do echo $n > old-$n; done";
 
@@ -50,13 +50,14 @@ struct Play {
 
 #[test]
 fn no_history_undoes_a_persons_change_unnoticed() {
-    let seeds = std::env::var("GIT_SEEDS").unwrap_or(SEEDS.into());
+    let seeds = std::env::var("GIT_SEEDS").unwrap_or(test_size::pick("0..2", "0..8").into());
     let [first, end] =
         <[&str; 2]>::from(seeds.split_once("..").unwrap()).map(|it| it.parse::<u64>().unwrap());
     let mut totals = BTreeMap::<&str, u32>::new();
     for seed in first..end {
         eprintln!("=== seed {seed}");
-        let (bench, random) = (TestRepos::new(START, ""), Rng::with_seed(seed));
+        let bench = TestRepos::new(START, "");
+        let random = Rng::with_seed(seed);
         let mut play = Play { bench, random, is_careless: seed % 2 == 1, markers: Vec::new(), totals };
         play.bench.publish("echo 1 > work");
         (0..ROUNDS).for_each(|round| play.round(round));
@@ -134,7 +135,8 @@ impl Play {
             )
         };
         let script = format!("HEAD={BRANCH}\n{}", String::from_iter(self.markers.iter().map(check)));
-        let (lost, concerns) = (self.bench.shell("origin.git", &script), self.bench.concerns());
+        let lost = self.bench.shell("origin.git", &script);
+        let concerns = self.bench.concerns();
         assert_eq!(lost.is_empty(), concerns.is_empty(), "lost: {lost}\nconcerns: {concerns}");
         assert!(lost.is_empty() || self.is_careless, "gt itself has lost: {lost}");
         self.count(if lost.is_empty() { "pushed whole" } else { "held" });

@@ -83,7 +83,9 @@ impl TestRepos {
         let table = format!("[rigs.shop]\nrepo = 'o/n'\npath = '{}/clone'\n{keys}", folder.path().display());
         std::fs::write(town.config_file(), table).unwrap();
         let config = Arc::new(Config::read(&town).unwrap());
-        let (rig, status, since) = ("shop".into(), WorkerStatus::Verifying, clock::now());
+        let rig = "shop".into();
+        let status = WorkerStatus::Verifying;
+        let since = clock::now();
         let worker = Worker { rig, issue: 1, status, since, pr: Some(1), reason: None, told: None };
         let job = Job { worker, work: Work { base: "main".into(), ..Work::default() } };
         let mut bench = TestRepos { context: Context::of(town, config, Store::in_memory()), job, folder };
@@ -95,7 +97,8 @@ impl TestRepos {
     }
 
     fn with_crew<T>(&mut self, action: impl FnOnce(&RigWorkers, &mut Job) -> T) -> T {
-        let (context, rig) = (&self.context, Rig::find(&self.context.config, "shop").unwrap());
+        let context = &self.context;
+        let rig = Rig::find(&self.context.config, "shop").unwrap();
         let github = &GitHub::new(Box::new(NoGitHub), &context.store, "o/n");
         let rig_status = RigStatus::of(context, rig).unwrap();
         action(

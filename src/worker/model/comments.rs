@@ -17,11 +17,13 @@ pub fn is_ours(comment: &str) -> bool {
 
 /// Its title and its body.
 pub fn pull_request(job: &Job) -> (String, String) {
-    let (issue, title) = (job.worker.issue, defused(&job.work.title));
+    let issue = job.worker.issue;
+    let title = defused(&job.work.title);
     let title = if title.trim().is_empty() { format!("Issue {issue}") } else { title };
     let unpublished =
         job.work.unpublished.as_ref().map(|names| format!("\n\n{UNPUBLISHED}\n\n{}", quoted(names)));
-    let (summary, unpublished) = (quoted(&job.work.summary), unpublished.unwrap_or_default());
+    let summary = quoted(&job.work.summary);
+    let unpublished = unpublished.unwrap_or_default();
     (title, format!("Closes #{issue}. Opened by a `gt` worker.\n\n{summary}{unpublished}"))
 }
 
@@ -47,7 +49,8 @@ pub fn on_failure(town: &Town, job: &Job, reason: &str) -> OutgoingComment {
         reason = reason.replace(&*home.to_string_lossy(), "~");
     }
     let pull = job.worker.pr.map(|number| format!(" Its pull request is #{number}.")).unwrap_or_default();
-    let (rig, issue) = (&job.worker.rig, job.worker.issue);
+    let rig = &job.worker.rig;
+    let issue = job.worker.issue;
     let text = format!(
         "The `gt` worker on this issue has failed.{pull}\n\n{}\n\nTo start it again, run `gt worker retry {rig} {issue}`, or take \
          the label off for a minute and put it back.",

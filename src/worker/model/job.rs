@@ -109,7 +109,8 @@ impl Job {
 
     /// Its pull request's page, else its issue's.
     pub fn link(&self, context: &Context) -> Option<String> {
-        let (rig, Worker { issue, pr, .. }) = (Rig::named(&context.config, &self.worker.rig)?, &self.worker);
+        let rig = Rig::named(&context.config, &self.worker.rig)?;
+        let Worker { issue, pr, .. } = &self.worker;
         Some(pr.map_or_else(|| format!("{}/issues/{issue}", rig.page()), |number| rig.pull_page(number)))
     }
 
@@ -128,7 +129,8 @@ impl Job {
 
     /// Stores the next status with all that has been changed in `self`, and ends the step that it had.
     pub fn apply(&mut self, context: &Context, event: &WorkerEvent) -> Result<()> {
-        let (store, from) = (&context.store, self.worker.status);
+        let store = &context.store;
+        let from = self.worker.status;
         let limit =
             Rig::named(&context.config, &self.worker.rig).map_or(0, |rig| rig.settings.max_attempts());
         let Transition { status, attempts, reason } = machine::next(from, event, &self.work.attempts, limit)
@@ -139,7 +141,8 @@ impl Job {
             WorkerEvent::Reopened => (after.work, after.worker.pr) = (after.work.for_reopening(), None),
             _ => {}
         }
-        (after.worker.status, after.worker.since) = (status, clock::now());
+        after.worker.status = status;
+        after.worker.since = clock::now();
         after.worker.reason =
             matches!(status, WorkerStatus::Failed | WorkerStatus::Cancelled).then(|| reason.clone());
         after.work.attempts = attempts;

@@ -223,7 +223,8 @@ mod tests {
         from: WorkerStatus,
         is_taken: impl Fn(&WorkerEvent, &Transition) -> bool,
     ) -> Vec<WorkerStatus> {
-        let (mut found, mut pending) = (Vec::new(), vec![from]);
+        let mut found = Vec::new();
+        let mut pending = vec![from];
         while let Some(status) = pending.pop() {
             for event in events() {
                 let step = next(status, &event, &Attempts::new(), 2).filter(|step| is_taken(&event, step));

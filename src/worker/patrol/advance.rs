@@ -187,7 +187,8 @@ fn prepare(workers: &RigWorkers, job: &mut Job, issue: &Issue) -> Result<Progres
     clone.fetch(&workers.base)?;
     let own = clone.git.commit_at(&format!("refs/heads/{}", job.branch()))?;
     if job.work.base.is_empty() || own.or(checkout::pushed_work(&clone, job)?).is_none() {
-        (job.work.base, job.work.base_commits) = (workers.base.clone(), Vec::new());
+        job.work.base = workers.base.clone();
+        job.work.base_commits = Vec::new();
     }
     // An earlier try's, so that a person who closes it is heeded.
     job.worker.pr = workers.github.open_pull_from(&job.branch())?;
@@ -231,7 +232,8 @@ fn needs_time(event: &WorkerEvent) -> bool {
 }
 
 fn after_error(job: &mut Job, error: &anyhow::Error) -> Progress {
-    let (errors, why) = (&mut job.work.in_status.errors_in_a_row, format!("{error:#}"));
+    let errors = &mut job.work.in_status.errors_in_a_row;
+    let why = format!("{error:#}");
     *errors += u32::from(!error.downcast_ref::<github::Error>().is_some_and(github::Error::may_pass));
     if *errors >= ERRORS_ALLOWED {
         Progress::Event(WorkerEvent::Failure(why))

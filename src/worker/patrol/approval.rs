@@ -33,7 +33,8 @@ impl PushedChange {
 
     /// Why the change needs a person's approval. Each entry completes a sentence that begins with "it".
     pub fn concerns(&self, rig: Rig, job: &Job) -> Result<Vec<String>> {
-        let (git, change) = (&self.clone.git, &self.change);
+        let git = &self.clone.git;
+        let change = &self.change;
         let undone = Vec::from_iter(undone::files(git, change, &self.base_tip, &job.work)?);
         let found: [(&str, Vec<PathBuf>); 3] = [
             ("changes a protected path", weakening::protected_files(change, &rig.settings.protected_paths)),

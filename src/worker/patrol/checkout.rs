@@ -13,7 +13,9 @@ use crate::worker::model::job::Job;
 
 /// Makes it unless it is there: from the worker's own branch, else from that on GitHub, else from the base.
 pub fn open(workers: &RigWorkers, job: &Job) -> Result<Worktree> {
-    let (clone, branch, places) = (workers.open_clone()?, job.branch(), job.places(&workers.context.town));
+    let clone = workers.open_clone()?;
+    let branch = job.branch();
+    let places = job.places(&workers.context.town);
     // Half a checkout would be committed as deletions. This file is empty until the checkout is whole.
     let mark = places.folder.join("checkout-unfinished");
     if mark.metadata().is_ok_and(|file| file.len() == 0) || !places.tree.exists() {

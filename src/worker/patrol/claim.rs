@@ -134,7 +134,9 @@ fn check_no_run_of_failures(workers: &RigWorkers) -> Result<()> {
 }
 
 fn take_on(workers: &RigWorkers, issue: &Issue) -> Result<()> {
-    let (context, repo_key, label) = (workers.context, workers.rig.repo_key(), workers.rig.settings.label());
+    let context = workers.context;
+    let repo_key = workers.rig.repo_key();
+    let label = workers.rig.settings.label();
     let Some(_lock) = Job::lock(&context.town, workers.rig.name, issue.number, Duration::ZERO)? else {
         return Ok(());
     };
@@ -155,7 +157,9 @@ fn take_on(workers: &RigWorkers, issue: &Issue) -> Result<()> {
         }
         Some(_) => Ok(()),
         None => {
-            let (rig, status, since) = (workers.rig.name.into(), WorkerStatus::Claimed, clock::now());
+            let rig = workers.rig.name.into();
+            let status = WorkerStatus::Claimed;
+            let since = clock::now();
             let worker =
                 Worker { rig, issue: issue.number, status, since, pr: None, reason: None, told: None };
             let title = text::shorten(&text::one_line(&issue.title), 200);

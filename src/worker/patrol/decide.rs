@@ -164,7 +164,8 @@ mod tests {
 
     #[test]
     fn a_failure_that_the_base_shares_is_not_given_to_the_agent() {
-        let (reasons, on_base) = ([Reason::Behind(1), check(true)], ["test".to_owned()]);
+        let reasons = [Reason::Behind(1), check(true)];
+        let on_base = ["test".to_owned()];
         let after = |seen| decision(WorkerStatus::WaitingCi, seen);
         assert_eq!(after(reviewed(&reasons)), PullDecision::Take(WorkerEvent::CiFailed));
         assert_eq!(

@@ -73,7 +73,8 @@ pub fn may_write(github: &GitHub, user: Option<&User>, association: &str) -> Res
 
 /// The commits of the present change that somebody with write access has approved on GitHub.
 pub fn approved_commits(github: &GitHub, pull: u32, work: &Work) -> Result<Vec<String>> {
-    let (reviews, mut writers) = (github.reviews(pull)?, Writers { github, known: BTreeMap::new() });
+    let reviews = github.reviews(pull)?;
+    let mut writers = Writers { github, known: BTreeMap::new() };
     Ok(writers.approvals(&reviews, work)?.iter().filter_map(|review| review.commit_id.clone()).collect())
 }
 
@@ -84,7 +85,8 @@ fn author(comment: &Comment) -> &str {
 impl Feedback {
     /// An approval settles what its author said before it. Unless `is_for_an_agent`, it settles what anyone did.
     pub fn read(github: &GitHub, pull: u32, work: &Work, is_for_an_agent: bool) -> Result<Feedback> {
-        let (reviews, mut writers) = (github.reviews(pull)?, Writers { github, known: BTreeMap::new() });
+        let reviews = github.reviews(pull)?;
+        let mut writers = Writers { github, known: BTreeMap::new() };
         let approvals = Vec::from_iter(writers.approvals(&reviews, work)?.into_iter().map(|it| &it.comment));
         let is_settled = |comment: &Comment| {
             approvals.iter().any(|approval| {

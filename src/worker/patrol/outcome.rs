@@ -39,7 +39,8 @@ fn take_review(workers: &RigWorkers, job: &mut Job, findings: Option<String>) ->
     job.work.unposted.extend(
         findings.as_ref().and_then(|it| comments::on_pull(job, "An automatic review asks for changes.", it)),
     );
-    (job.work.has_passed_review, job.work.findings) = (findings.is_none(), findings);
+    job.work.has_passed_review = findings.is_none();
+    job.work.findings = findings;
     Ok(Progress::Event(WorkerEvent::Reviewed))
 }
 

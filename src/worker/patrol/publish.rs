@@ -52,7 +52,8 @@ pub fn publish(workers: &RigWorkers, job: &mut Job, verified: &str) -> Result<Pu
     }
     let reviewed = job.work.heads.last();
     if !reviewed.map_or(Ok(false), |commit| change.is_same_as(&tree.git, commit, &base))? {
-        (job.work.heads, job.work.has_passed_review) = (Vec::new(), false);
+        job.work.heads = Vec::new();
+        job.work.has_passed_review = false;
     }
     push(workers, job, &tree, &base)?;
     if job.worker.pr.is_none() {
@@ -70,7 +71,8 @@ pub fn update(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     if !job.work.is_head_verified() {
         return Ok(Progress::Event(WorkerEvent::PushedTo));
     }
-    let (base, pushed) = (tree.clone.base_tip(&workers.base)?, job.work.head.clone().unwrap_or_default());
+    let base = tree.clone.base_tip(&workers.base)?;
+    let pushed = job.work.head.clone().unwrap_or_default();
     if tree.git.contains(&pushed, &base)? {
         return Ok(Progress::Wait(Some(Wait::on("GitHub has yet to see that the branch is up to date"))));
     }
@@ -118,7 +120,8 @@ fn push(workers: &RigWorkers, job: &mut Job, tree: &Worktree, base: &str) -> Res
     history::note_base(tree, base, &mut job.work)?;
     job.save(workers.context)?;
     tree.push(&head)?;
-    (job.work.head, job.work.blamed_base) = (Some(head), false);
+    job.work.head = Some(head);
+    job.work.blamed_base = false;
     Ok(())
 }
 
@@ -135,7 +138,8 @@ fn take_in_pushes(
         history::note_base(tree, &base, &mut job.work)?;
     }
     tree.clone.fetch(&workers.base)?;
-    let (base, worktree) = (tree.clone.base_tip(&workers.base)?, tree.git.dir.display());
+    let base = tree.clone.base_tip(&workers.base)?;
+    let worktree = tree.git.dir.display();
     let known_pushes = job.work.others_pushes.len();
     let joined = history::join(tree, &base, &mut job.work, moved_by)?;
     if let Some(push) = job.work.others_pushes.get(known_pushes) {

@@ -16,7 +16,8 @@ use crate::worker::model::progress::Progress;
 use crate::worker::model::work::Wait;
 
 pub fn watch_pull(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
-    let (number, status) = (pull_of(job)?, job.worker.status);
+    let number = pull_of(job)?;
+    let status = job.worker.status;
     // A crash may have come between taking in a push and this event.
     if !job.work.is_head_verified() {
         return Ok(Progress::Event(WorkerEvent::PushedTo));
@@ -99,9 +100,11 @@ fn ask_gate(
     job: &Job,
     ask: fn(&MergeAttempt) -> Result<GateVerdict>,
 ) -> Result<GateVerdict> {
-    let (RigWorkers { context, rig, github, .. }, by) = (workers, job.address());
+    let RigWorkers { context, rig, github, .. } = workers;
+    let by = job.address();
     let head = Some(job.work.head.as_deref().unwrap_or_default());
-    let (rig, number) = (*rig, pull_of(job)?);
+    let rig = *rig;
+    let number = pull_of(job)?;
     let is_due = matches!(job.worker.status, WorkerStatus::WaitingMerge | WorkerStatus::Merging);
     let hold = if is_due { approval::hold(context, rig, github, job, number)? } else { None };
     ask(&MergeAttempt {
@@ -119,7 +122,8 @@ fn ask_gate(
 
 /// One whose CI is stuck loses its place.
 fn is_another_next(workers: &RigWorkers) -> Result<bool> {
-    let (now, patience) = (clock::now(), workers.context.config.settings.stuck.waiting_ci.0);
+    let now = clock::now();
+    let patience = workers.context.config.settings.stuck.waiting_ci.0;
     let is_next = |job: &Job| {
         let in_status = &job.work.in_status;
         job.worker.status == WorkerStatus::WaitingCi

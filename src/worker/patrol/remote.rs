@@ -29,7 +29,8 @@ pub fn run_step_remotely(
     job: &mut Job,
     step_kind: StepKind,
 ) -> Result<Option<Progress>> {
-    let (store, address) = (&workers.context.store, job.address());
+    let store = &workers.context.store;
+    let address = job.address();
     let has_fleet = workers.context.config.settings.fleet.is_some();
     if let Some(remote_step) = store.get::<RemoteStep>(&address)? {
         let is_current = remote_step.given_for == job.worker.since;
@@ -58,7 +59,8 @@ pub fn run_step_remotely(
 
 /// Its label or the config has changed, and the link moves it to the other queue.
 fn change_queue(workers: &RigWorkers, job: &Job) -> Result<()> {
-    let (store, address) = (&workers.context.store, job.address());
+    let store = &workers.context.store;
+    let address = job.address();
     store.atomically(|| {
         match store.get::<RemoteStep>(&address)?.filter(|remote_step| remote_step.queued_since().is_some()) {
             Some(remote_step) => {
@@ -70,7 +72,9 @@ fn change_queue(workers: &RigWorkers, job: &Job) -> Result<()> {
 }
 
 fn send_out(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Result<Progress> {
-    let (context, address, issue) = (workers.context, job.address(), job.worker.issue);
+    let context = workers.context;
+    let address = job.address();
+    let issue = job.worker.issue;
     assign::clear(context, &address)?;
     let tree = checkout::open(workers, job)?;
     tree.check_on_branch()?;
@@ -139,7 +143,8 @@ fn take_back(workers: &RigWorkers, job: &mut Job, remote_step: RemoteStep) -> Re
     if let Some(commit) = &remote_step.handed_in
         && !move_worktree(workers, job, &remote_step, commit)?
     {
-        let (commit, folder) = (text::short_sha(commit), transfer::folder_of(job.worker.issue));
+        let commit = text::short_sha(commit);
+        let folder = transfer::folder_of(job.worker.issue);
         return fail(format!(
             "its worktree was changed while a host had its step; the host's work is {commit}, under {folder}"
         ));
@@ -161,7 +166,8 @@ fn take_back(workers: &RigWorkers, job: &mut Job, remote_step: RemoteStep) -> Re
 fn move_worktree(workers: &RigWorkers, job: &Job, remote_step: &RemoteStep, commit: &str) -> Result<bool> {
     let tree = checkout::open(workers, job)?;
     tree.check_on_branch()?;
-    let (git, head) = (&tree.git, tree.git.head()?);
+    let git = &tree.git;
+    let head = tree.git.head()?;
     if head == commit {
         return Ok(true);
     }

@@ -15,7 +15,8 @@ use crate::worker::step::assign::{self, StepEnd};
 use crate::worker::step::{cleanup, time_limit};
 
 pub fn run_step(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Result<Progress> {
-    let (context, address) = (workers.context, job.address());
+    let context = workers.context;
+    let address = job.address();
     let stored = || context.store.get::<Assignment>(&address);
     if stored()?.is_none_or(|assignment| assignment.given_for != job.worker.since) {
         if let Some(progress) = remote::run_step_remotely(workers, job, step_kind)? {

@@ -128,7 +128,8 @@ pub fn resume(
     how: &str,
     was_interrupted: bool,
 ) -> Result<Progress> {
-    let (store, address) = (&context.store, job.address());
+    let store = &context.store;
+    let address = job.address();
     let has_session = store.get_or_default::<Conversation>(&address)?.id.is_some();
     let obstacle = if !last.dir.is_dir() {
         "its worktree is gone".to_owned()

@@ -27,7 +27,8 @@ pub fn end_run(context: &Context, address: &str) -> Result<()> {
 
 /// For a worker in a final status.
 pub fn clean_up(context: &Context, job: &mut Job) -> Result<()> {
-    let (address, places) = (job.address(), job.places(&context.town));
+    let address = job.address();
+    let places = job.places(&context.town);
     end_run(context, &address)?;
     conversation::forget(context, &address, &format!("the worker is {}", job.worker.status))?;
     let kept_because = match remove_worktree(context, job, &places) {
@@ -51,7 +52,8 @@ pub fn clean_up(context: &Context, job: &mut Job) -> Result<()> {
         let _ = fs::remove_file(&places.issue_file).and(fs::remove_file(&places.feedback_file));
         let _ = fs::remove_dir(&places.folder);
     }
-    (job.work.in_status.is_tidied, job.work.in_status.kept_because) = (true, kept_because);
+    job.work.in_status.is_tidied = true;
+    job.work.in_status.kept_because = kept_because;
     job.save(context)
 }
 
@@ -62,7 +64,8 @@ fn remove_worktree(context: &Context, job: &Job, places: &WorkerPaths) -> Result
     if !places.tree.exists() {
         return Ok(None);
     }
-    let (git, branch) = (Git { dir: places.tree.clone() }, job.branch());
+    let git = Git { dir: places.tree.clone() };
+    let branch = job.branch();
     set_aside::put_back(&git)?;
     submodules::catch_up(&git)?;
     let unpublished = left_out::present(&git)?;
@@ -75,7 +78,8 @@ fn remove_worktree(context: &Context, job: &Job, places: &WorkerPaths) -> Result
     if submodules::have_unpushed_commits(&git)? {
         return Ok(Some("a submodule in it has commits that were not pushed".into()));
     }
-    let (own, remotes) = (format!("refs/heads/{branch}"), format!("--remotes={}", clone.remote));
+    let own = format!("refs/heads/{branch}");
+    let remotes = format!("--remotes={}", clone.remote);
     let mut unpushed = vec!["rev-list", "--max-count=1", "HEAD", &own, "--not", &remotes];
     // GitHub keeps a pull request's commits when its branch is deleted.
     unpushed.extend(job.work.head.as_deref().filter(|_| job.worker.pr.is_some()));

@@ -51,8 +51,10 @@ pub fn keep_all(context: &Context, rig: Rig) -> Result<()> {
 }
 
 pub fn keep(context: &Context, rig: Rig, job: &mut Job) -> Result<Progress> {
-    let (address, now) = (job.address(), clock::now());
-    let (cycle, limit) = (context.config.settings.deacon.cycle, rig.settings.step_limit());
+    let address = job.address();
+    let now = clock::now();
+    let cycle = context.config.settings.deacon.cycle;
+    let limit = rig.settings.step_limit();
     let agent = Observer::new(context).without_tmux().at(&address)?;
     let watch = context.store.get::<WatchState>(&address)?.filter(|watch| watch.run == agent.run_name());
     let state = agent.exit_error().map(|it| it.state).or(watch.as_ref().map(|it| it.state));
@@ -76,7 +78,8 @@ pub fn keep(context: &Context, rig: Rig, job: &mut Job) -> Result<Progress> {
         && idle_since.is_some_and(has_lasted)
         && clock.reminded_at.is_none_or(has_lasted)
     {
-        (clock.reminders, clock.reminded_at) = (clock.reminders + 1, Some(now));
+        clock.reminders = clock.reminders + 1;
+        clock.reminded_at = Some(now);
         let text = format!("Your turn has ended, and your step has not. {END_THE_STEP}");
         nudge::enqueue(
             context,

@@ -46,8 +46,8 @@ type Objection = Option<String>;
 
 /// Runs the formula's steps between `implement` and `publish`. `announce` is told of each.
 pub fn run(context: &Context, job: &Job, announce: impl Fn(&str)) -> Result<StepOutcome> {
-    let (settings, git) =
-        (Rig::find(&context.config, &job.worker.rig)?.settings, Git { dir: job.places(&context.town).tree });
+    let settings = Rig::find(&context.config, &job.worker.rig)?.settings;
+    let git = Git { dir: job.places(&context.town).tree };
     let (formula, _) = Formula::<WorkerStep>::load_or_embedded(&context.town)?;
     let outcome = run_steps(&git, job, settings, &formula, announce);
     set_aside::put_back(&git)?;

@@ -137,7 +137,10 @@ impl Conversation {
     pub fn note_answer(&mut self) {
         self.unanswered.clear();
         self.is_owed_prompt = false;
-        (self.has_answered, self.is_on_trial, self.failed_resumes, self.error_exits) = (true, false, 0, 0);
+        self.has_answered = true;
+        self.is_on_trial = false;
+        self.failed_resumes = 0;
+        self.error_exits = 0;
     }
 
     /// An id ends up on a command line.

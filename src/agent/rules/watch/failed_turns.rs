@@ -141,14 +141,16 @@ impl FailedTurns {
 
     pub fn note_try(&mut self, action: &WatchAction) {
         self.tries = self.tries.saturating_add(1);
-        (self.is_answered, self.owes_word) = (true, *action == WatchAction::Compact);
+        self.is_answered = true;
+        self.owes_word = *action == WatchAction::Compact;
         self.was_compacted |= self.owes_word;
     }
 
     pub fn next(&self, seen: &WatchInput, policy: &WatchPolicy, now: Moment) -> RetryDecision {
         let after =
             |wait: Option<Duration>, action| wait.map_or(RetryDecision::Act(action), RetryDecision::Wait);
-        let (recovery, go_on) = (&policy.recovery, WatchAction::Continue(self.kind));
+        let recovery = &policy.recovery;
+        let go_on = WatchAction::Continue(self.kind);
         match self.kind {
             _ if seen.is_busy || !(seen.state == self.kind || seen.state == State::Idle) => {
                 RetryDecision::Nothing

@@ -96,7 +96,9 @@ impl WatchState {
                 } else {
                     Remedy::Interrupt
                 };
-                (self.remedy, self.stuck, self.quiet) = (Some((remedy, now)), None, QuietPeriod::default());
+                self.remedy = Some((remedy, now));
+                self.stuck = None;
+                self.quiet = QuietPeriod::default();
             }
             WatchAction::Continue(_) | WatchAction::Compact => {
                 self.trouble.iter_mut().for_each(|it| it.note_try(action))
@@ -123,7 +125,9 @@ impl WatchState {
             };
         }
         if self.state != seen.state || self.since.is_none() {
-            (self.state, self.since, self.refused_since) = (seen.state, Some(now), None);
+            self.state = seen.state;
+            self.since = Some(now);
+            self.refused_since = None;
         }
     }
 

@@ -51,7 +51,9 @@ impl QuietPeriod {
             || signs.tools_are_busy;
         let is_first = self.since.is_none();
         if has_moved || is_first || signs.is_in_gts_wait || signs.output.is_none() {
-            (self.since, self.suspected, self.tokens) = (Some(now), None, signs.tokens);
+            self.since = Some(now);
+            self.suspected = None;
+            self.tokens = signs.tokens;
         }
         self.outputs.extend(new_output.cloned());
         self.outputs.drain(..self.outputs.len().saturating_sub(OUTPUTS_KEPT));

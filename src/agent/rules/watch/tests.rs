@@ -44,7 +44,8 @@ impl Night {
     }
 
     fn shows(&mut self, state: State) -> &mut Night {
-        (self.seen.state, self.seen.is_busy) = (state, state == Working);
+        self.seen.state = state;
+        self.seen.is_busy = state == Working;
         self
     }
 
@@ -152,7 +153,9 @@ fn what_is_not_ours_to_touch_is_only_reported() {
         (Unknown, WatchConcern::Unrecognised),
     ] {
         let mut night = Night::new(state);
-        (night.seen.has_queue, night.seen.has_unannounced_mail, night.seen.offers_trust) = (true, true, true);
+        night.seen.has_queue = true;
+        night.seen.has_unannounced_mail = true;
+        night.seen.offers_trust = true;
         assert_eq!((night.next_action(), night.look().concern), (None, Some(concern)));
     }
 }
@@ -160,7 +163,8 @@ fn what_is_not_ours_to_touch_is_only_reported() {
 #[test]
 fn a_loop_is_interrupted_and_polling_only_reported() {
     let mut night = Night::new(Working);
-    (night.seen.repetition, night.seen.signs.transcript_grew) = (Repetition::Polling, true);
+    night.seen.repetition = Repetition::Polling;
+    night.seen.signs.transcript_grew = true;
     assert_eq!((night.next_action(), night.look().concern), (None, Some(WatchConcern::Polling)));
     night.seen.repetition = Repetition::Loop;
     assert_eq!(night.next_action(), Some((WatchAction::Interrupt(Looping), 0)));
@@ -197,7 +201,8 @@ fn a_banner_that_vanishes_ends_the_wait_only_with_a_new_turn() {
         let mut night = Night::new(RateLimited);
         night.limit("resets 8:10am");
         night.look();
-        (night.seen.reset, night.seen.turn) = (None, turn.into());
+        night.seen.reset = None;
+        night.seen.turn = turn.into();
         assert_eq!(night.shows(Idle).next_action(), expected);
     }
 }
@@ -205,7 +210,8 @@ fn a_banner_that_vanishes_ends_the_wait_only_with_a_new_turn() {
 #[test]
 fn a_limit_is_left_alone_while_the_cli_retries_or_a_person_has_said_so() {
     let mut retrying = Night::new(RateLimited);
-    (retrying.seen.is_busy, retrying.seen.detail) = (true, Detail::Retrying);
+    retrying.seen.is_busy = true;
+    retrying.seen.detail = Detail::Retrying;
     assert_eq!((retrying.next_action(), retrying.look().concern), (None, Some(WatchConcern::EndlessLimit)));
     let mut cancelled = Night::new(RateLimited);
     cancelled.seen.detail = Detail::Cancelled;

@@ -97,8 +97,8 @@ pub fn push_work(
     attempt: &HostAttempt,
     is_verified: bool,
 ) -> Result<Option<String>> {
-    let (Worktree { git, clone, branch }, StepTask { issue, step_kind, start, .. }) =
-        (tree(context, job), &attempt.task);
+    let Worktree { git, clone, branch } = tree(context, job);
+    let StepTask { issue, step_kind, start, .. } = &attempt.task;
     if *step_kind == StepKind::Review || !is_there(context, job) {
         return Ok(None);
     }
@@ -106,7 +106,8 @@ pub fn push_work(
         transfer::pack(&git)?;
     }
     let rig = Rig::find(&context.config, &job.worker.rig)?;
-    let (clone, head) = (RigClone { login: login(context, rig), ..clone }, git.head()?);
+    let clone = RigClone { login: login(context, rig), ..clone };
+    let head = git.head()?;
     // The agent has left it in the middle of a rebase, say.
     if !status::is_on_branch(&git, &branch)?
         && let Some(tip) = git.commit_at(&format!("refs/heads/{branch}"))?
@@ -125,7 +126,8 @@ fn kept_folder(context: &Context, job: &Job, fence: u64) -> PathBuf {
 
 /// Moves the files that were left out of the commits to a folder that stays. Returns it and them, if there are any.
 pub fn keep_left_out(context: &Context, job: &Job, fence: u64) -> Result<Option<(PathBuf, Vec<PathBuf>)>> {
-    let (git, kept) = (tree(context, job).git, kept_folder(context, job, fence));
+    let git = tree(context, job).git;
+    let kept = kept_folder(context, job, fence);
     let files = if is_there(context, job) { left_out::present(&git)? } else { Vec::new() };
     for file in &files {
         disk::make_parent(&kept.join(file))?;
@@ -149,7 +151,8 @@ pub fn keep_worktree(context: &Context, job: &Job, fence: u64) -> Result<PathBuf
 }
 
 pub fn remove(context: &Context, job: &Job) -> Result<()> {
-    let (Worktree { git, clone, branch }, places) = (tree(context, job), job.places(&context.town));
+    let Worktree { git, clone, branch } = tree(context, job);
+    let places = job.places(&context.town);
     let _ = fs::remove_file(finished_mark(context, job));
     let _lock = lock(context, &job.worker.rig)?;
     for path in [&git.dir, &places.review].into_iter().filter(|path| **path == git.dir || path.exists()) {

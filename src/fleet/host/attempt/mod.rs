@@ -98,7 +98,8 @@ impl HostAttempt {
                 AttemptStage::CheckingOut | AttemptStage::Working | AttemptStage::Verifying(_) => {
                     let keeps_time = time_kept.elapsed() >= KEEP_TIME_EVERY;
                     if keeps_time {
-                        (time_kept, context) = (Instant::now(), context.refreshed()?);
+                        time_kept = Instant::now();
+                        context = context.refreshed()?;
                     }
                     let fault =
                         |error| Some(AttemptStage::Pushing(AttemptEnding::Fault(format!("{error:#}"))));
@@ -117,7 +118,8 @@ impl HostAttempt {
 
     /// Returns the next stage, once it is time for that.
     fn work(&self, context: &Context, keeps_time: bool) -> Result<Option<AttemptStage>> {
-        let (rig, address) = (Rig::find(&context.config, &self.task.rig)?, self.address());
+        let rig = Rig::find(&context.config, &self.task.rig)?;
+        let address = self.address();
         let (step_kind, status) = match (&self.stage, self.task.step_kind) {
             (AttemptStage::CheckingOut, _) => {
                 self.forget_worker(context)?;
@@ -193,7 +195,8 @@ impl HostAttempt {
         ending: AttemptEnding,
         is_recalled: &dyn Fn() -> bool,
     ) -> Result<AttemptReport> {
-        let (address, job) = (self.address(), self.as_job(WorkerStatus::Claimed));
+        let address = self.address();
+        let job = self.as_job(WorkerStatus::Claimed);
         assign::clear(context, &address)?;
         let ending = match ending {
             AttemptEnding::Finished { .. } if !checkout::is_there(context, &job) => {
@@ -228,7 +231,8 @@ impl HostAttempt {
         let Some((kept, files)) = checkout::keep_left_out(context, job, self.fence)? else {
             return Ok(ending);
         };
-        let (names, title) = (text::paths(&files), format!("new files of {} stay unpublished", job.name()));
+        let names = text::paths(&files);
+        let title = format!("new files of {} stay unpublished", job.name());
         let advice = format!("They are kept in {}: {names}.", kept.display());
         notify::alert(context, Alert { condition: None, agent: Some(&self.address()), title, advice })?;
         if let AttemptEnding::Finished { outcome: StepOutcome::Done(note), .. } = &mut ending {
@@ -245,7 +249,8 @@ impl HostAttempt {
     }
 
     fn forget_worker(&self, context: &Context) -> Result<()> {
-        let (store, address) = (&context.store, self.address());
+        let store = &context.store;
+        let address = self.address();
         assign::clear(context, &address)?;
         store.atomically(|| {
             store.delete::<Work>(&address)?;

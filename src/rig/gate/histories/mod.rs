@@ -18,15 +18,19 @@ use crate::github::GitHub;
 use crate::rig::guard::Guard;
 use crate::rig::{Rig, ci};
 use crate::store::Store;
+use crate::test_size;
 use crate::town::Town;
 use crate::town::config::Config;
 
-const HISTORIES: u64 = 10_000;
 const THREADS: u64 = 2;
 const ATTEMPTS_IN_A_HISTORY: usize = 3;
 
 /// How often each thing happened.
 type Totals = BTreeMap<String, u32>;
+
+fn histories() -> u64 {
+    test_size::pick(2_000, 10_000)
+}
 
 #[test]
 fn no_history_has_a_merge_that_breaks_a_rule() {
@@ -37,11 +41,14 @@ fn no_history_has_a_merge_that_breaks_a_rule() {
     }
     println!("{tally:#?}");
     // A gate that never opens would pass too, and so would one whose rules are never put to the test.
-    assert!(tally["merged"] > HISTORIES as u32 / 2);
+    assert!(tally["merged"] > histories() as u32 / 2);
     let mishaps =
         ["crashed", "merged after an unclear reply", "merged under a waiver", "tried beside a late merge"];
     for what in oracle::RULES.iter().map(|rule| format!("only {rule}")).chain(mishaps.map(String::from)) {
-        assert!(tally.get(&what).is_some_and(|count| *count >= 20), "too few of: {what}");
+        assert!(
+            tally.get(&what).is_some_and(|count| u64::from(*count) >= histories() / 500),
+            "too few of: {what}"
+        );
     }
 }
 
@@ -56,7 +63,7 @@ fn play_share(first: u64) -> Totals {
         Arc::new(Config::read(&town).unwrap())
     });
     let mut tally = Totals::new();
-    for seed in (first..HISTORIES).step_by(THREADS as usize) {
+    for seed in (first..histories()).step_by(THREADS as usize) {
         let world = Rc::new(RefCell::new(World::new(seed, town.clone())));
         let config = configs[usize::from(world.borrow().has_own_gate)].clone();
         let context = Context::of(town.clone(), config, Store::in_memory());

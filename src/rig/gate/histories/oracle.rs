@@ -46,7 +46,8 @@ pub fn base_is_red(repo: &Repo) -> Option<bool> {
 
 /// What would be broken by merging `head` now. Each entry starts with one of `RULES`.
 pub fn broken_rules(world: &World, number: u32, head: &str) -> BTreeSet<String> {
-    let (repo, pull) = (&world.repo, &world.repo.pulls[number as usize - 1]);
+    let repo = &world.repo;
+    let pull = &world.repo.pulls[number as usize - 1];
     let stands_in = world.has_own_gate && repo.is_on_free_plan;
     let mut required = Vec::from_iter(repo.rules().into_iter().flat_map(|rules| rules.checks.clone()));
     let has_contexts = !required.is_empty();

@@ -82,12 +82,14 @@ impl History for Commits {
 
 impl World {
     pub fn new(seed: u64, town: Town) -> World {
-        let (mut rng, mut repo) = (Rng::with_seed(seed), Repo::new(Box::<Commits>::default()));
+        let mut rng = Rng::with_seed(seed);
+        let mut repo = Repo::new(Box::<Commits>::default());
         let first = repo.tip("main");
         repo.history.commit("other", &[first]);
         let has_own_gate = rng.u8(..5) == 0;
         repo.is_on_free_plan = has_own_gate && rng.bool();
-        (repo.bypasses_rules, repo.may_read_actions) = (rng.u8(..5) > 0, rng.u8(..5) > 0);
+        repo.bypasses_rules = rng.u8(..5) > 0;
+        repo.may_read_actions = rng.u8(..5) > 0;
         if rng.bool() {
             repo.rulesets.push(Ruleset {
                 branch: "main".into(),
@@ -172,7 +174,8 @@ impl World {
         if broken.is_empty() && self.may_be_overtaken() {
             self.happened.push("tried beside a late merge".into());
         }
-        (self.always_broken, self.had_unclear_reply) = (HashMap::from([(head, broken)]), false);
+        self.always_broken = HashMap::from([(head, broken)]);
+        self.had_unclear_reply = false;
         self.waived_head.clone()
     }
 
@@ -203,7 +206,8 @@ impl World {
     }
 
     fn meddle(&mut self) {
-        let (number, is_even) = (self.number, self.rng.bool());
+        let number = self.number;
+        let is_even = self.rng.bool();
         let sha = if is_even { self.repo.head(number) } else { self.repo.tip("main") };
         // Without its workflow, a cancelled run cannot be told from one that its namesake replaced.
         let cancelled = if self.repo.may_read_actions { "cancelled" } else { "action_required" };
@@ -220,7 +224,8 @@ impl World {
         let rules = Rules { strict: self.rng.u8(..4) > 0, checks };
         let review = self.pick(&["CHANGES_REQUESTED", "CHANGES_REQUESTED", "COMMENTED", "APPROVED"]);
         let state = self.pick(&["success", "pending", "failure", "error"]);
-        let (repo, is_open) = (&mut self.repo, self.rng.u8(..3) > 0);
+        let repo = &mut self.repo;
+        let is_open = self.rng.u8(..3) > 0;
         match self.rng.u8(..26) {
             0..4 => repo.report(&sha, Job::named(name), result),
             4 => repo.report(&sha, Job { is_twin: true, ..Job::named(name) }, result),
@@ -280,7 +285,8 @@ impl World {
 
     fn judge_merge(&mut self, body: &Value) {
         self.note_rules_that_hold();
-        let (seed, head) = (self.seed, body["sha"].as_str().expect("a merge must name its head"));
+        let seed = self.seed;
+        let head = body["sha"].as_str().expect("a merge must name its head");
         assert_eq!(self.always_broken[head], BTreeSet::new(), "seed {seed}: a merge broke these rules");
         assert!(!self.may_be_overtaken(), "seed {seed}: two merges at once");
         if self.waived_head.as_deref() == Some(head) && oracle::base_is_red(&self.repo) == Some(true) {
@@ -289,7 +295,8 @@ impl World {
     }
 
     fn serve(&mut self, request: &ApiRequest) -> Result<Answer, String> {
-        let (is_merge, body) = (request.method == "PUT", request.body.cloned().unwrap_or_default());
+        let is_merge = request.method == "PUT";
+        let body = request.body.cloned().unwrap_or_default();
         let mishap = self.mishap.take_if(|(before, _)| *before == 0 || is_merge).map(|(_, mishap)| mishap);
         self.mishap.iter_mut().for_each(|(before, _)| *before -= 1);
         if mishap == Some(Mishap::Race) {

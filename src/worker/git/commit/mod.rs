@@ -65,7 +65,8 @@ fn has_markers(file: &Path) -> bool {
 
 /// Where git cannot write markers, it leaves one side in place. Committing that would drop the other side unseen.
 fn is_as_git_left_it(git: &Git, file: &Path) -> Result<bool> {
-    let (name, place) = (file.to_string_lossy(), git.dir.join(file));
+    let name = file.to_string_lossy();
+    let place = git.dir.join(file);
     if !place.symlink_metadata().is_ok_and(|it| it.is_file()) {
         return Ok(place.symlink_metadata().is_ok());
     }
@@ -93,7 +94,8 @@ fn hidden_edits(git: &Git) -> Result<Vec<PathBuf>> {
 /// Stages the edits of tracked files, and the new files that are neither left out nor unfit to publish.
 pub fn stage_all(git: &Git) -> Result<()> {
     stage_edits(git)?;
-    let (mut left_out, staged) = (LeftOut::load(git)?, staged_new_files(git)?);
+    let mut left_out = LeftOut::load(git)?;
+    let staged = staged_new_files(git)?;
     let mut untracked = git.untracked_files()?;
     untracked.retain(|file| !left_out.has(file));
     let unfit = BTreeSet::from_iter(staged.iter().chain(&untracked).filter(|file| is_unfit(git, file)));

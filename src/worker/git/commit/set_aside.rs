@@ -28,7 +28,8 @@ pub fn untracked_files(git: &Git) -> Result<()> {
     ])?;
     disk::make_folder(&aside)?;
     for file in files {
-        let (place, kept_at) = (git.dir.join(&file), aside.join(&file));
+        let place = git.dir.join(&file);
+        let kept_at = aside.join(&file);
         let is_link_to_folder = place.is_symlink() && place.is_dir();
         disk::make_parent(&kept_at)?;
         fs::rename(&place, &kept_at).with_context(|| format!("cannot set {} aside", place.display()))?;
@@ -57,7 +58,8 @@ pub fn put_back(git: &Git) -> Result<()> {
 
 /// Where the verification has made a file of the same name, the agent's is kept, or else the newer by-product.
 fn move_back(aside: &Path, worktree: &Path, path: &Path, left_out: &LeftOut) -> std::io::Result<()> {
-    let (from, to) = (aside.join(path), worktree.join(path));
+    let from = aside.join(path);
+    let to = worktree.join(path);
     let is_folder = |path: &Path| path.is_dir() && !path.is_symlink();
     let remove = |path: &Path| if is_folder(path) { fs::remove_dir_all(path) } else { fs::remove_file(path) };
     if is_folder(&from) && is_folder(&to) {

@@ -54,7 +54,8 @@ pub fn is_moved_on_purpose(git: &Git, path: &Path) -> Result<bool> {
 /// Whether the submodule is at a commit that some branch has recorded for it.
 fn is_left_behind(git: &Git, path: &Path) -> Result<bool> {
     let Ok(commit) = (Git { dir: git.dir.join(path) }).head() else { return Ok(false) };
-    let (search, path) = (format!("--find-object={commit}"), path.to_string_lossy());
+    let search = format!("--find-object={commit}");
+    let path = path.to_string_lossy();
     let log = ["--literal-pathspecs", "log", "--no-show-signature", "--format=%H", "--max-count=1", "-m"];
     let args = [&log[..], &["--ignore-submodules=none", &search, "HEAD", "--remotes", "--", &path]].concat();
     Ok(!git.run(&args)?.is_empty())

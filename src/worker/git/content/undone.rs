@@ -22,8 +22,8 @@ pub fn files(git: &Git, branch: &BranchChange, base_tip: &str, work: &Work) -> R
         undone_among(git, &git.changes_by_commit(first_base, &branch.merge_base)?, &branch.files)?;
     let mut pushed_later = Vec::new();
     for push in work.others_pushes.iter().rev().filter(|push| exist(git, &[&push.from, &push.to])) {
-        let (pushed, theirs) =
-            (git.changes(&push.from, &push.to)?, BranchChange::of(git, &push.to, base_tip)?);
+        let pushed = git.changes(&push.from, &push.to)?;
+        let theirs = BranchChange::of(git, &push.to, base_tip)?;
         // People may take back each other's changes.
         let taken_back = undone_among(git, &pushed, &pushed_later)?;
         // In a file that neither commit changes, both only follow the base.

@@ -46,7 +46,8 @@ fn is_test(path: &Path) -> bool {
 fn has_test_name(path: &Path) -> bool {
     let stem = path.file_stem().unwrap_or_default().to_string_lossy();
     let words = Vec::from_iter(stem.split(['_', '.', '-']));
-    let (first, last) = (words[0], words[words.len() - 1]);
+    let first = words[0];
+    let last = words[words.len() - 1];
     ["test", "tests", "conftest"].contains(&first)
         || path.extension().is_some_and(|it| it == "t" || it == "feature" || it == "bats")
         || (words.len() > 1 && ["test", "tests", "spec", "cy"].contains(&last))
