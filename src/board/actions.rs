@@ -9,7 +9,7 @@ use axum::response::Response;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::{Shared, as_json, blocking};
+use super::state::{Shared, as_json, blocking};
 use crate::os::exec;
 
 /// A restart may wait for a lock, for the end of a run and for a launch.

@@ -11,8 +11,8 @@ use futures_util::Stream;
 use serde_json::{Map, Value};
 use tokio::sync::watch;
 
-use super::Shared;
 use super::parts::{self, Parts};
+use super::state::Shared;
 use crate::town::Town;
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);

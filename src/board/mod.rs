@@ -6,6 +6,7 @@ mod feed;
 mod metrics;
 mod page;
 mod parts;
+mod state;
 
 use std::io::ErrorKind;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
@@ -18,12 +19,11 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use serde::Serialize;
-use serde_json::json;
 
 pub use self::access::BoardAccess;
 use self::feed::Feed;
 use self::page::BoardPage;
+use self::state::{Board, Shared};
 use crate::agent::observe::observer::Observer;
 use crate::context::Context;
 use crate::overview::Overview;
@@ -33,15 +33,6 @@ use crate::town::Town;
 const USUAL_PORT: u16 = 7878;
 const HEALTH: &str = "/healthz";
 const THREADS_AT_MOST: usize = 16;
-
-struct Board {
-    town: Town,
-    access: BoardAccess,
-    feed: Feed,
-    page: BoardPage,
-}
-
-type Shared = State<Arc<Board>>;
 
 pub fn listen(chosen: Option<SocketAddr>) -> Result<TcpListener> {
     let address = chosen.unwrap_or((Ipv4Addr::LOCALHOST, USUAL_PORT).into());
@@ -56,9 +47,9 @@ pub fn listen(chosen: Option<SocketAddr>) -> Result<TcpListener> {
 
 /// Returns only on failure.
 pub fn serve(town: Town, listener: TcpListener, access: BoardAccess) -> Result<()> {
-    let board = Arc::new(Board { feed: Feed::start(town.clone()), town, access, page: BoardPage::new()? });
+    let board = Arc::new(Board { feed: Feed::start(town.clone()), town, access });
     let routes = Router::new()
-        .route("/", get(page::show))
+        .route("/", get(page::show).with_state(Arc::new(BoardPage::new()?)))
         .route("/api/events", get(feed::stream))
         .route("/api/action", post(actions::perform))
         .route("/metrics", get(metrics))
@@ -93,10 +84,10 @@ async fn admit(State(board): Shared, request: Request, next: Next) -> Response {
 
 async fn health(State(board): Shared) -> Response {
     let town = board.town.clone();
-    let vitals = blocking(move || ChainHealth::read(&Context::open(town)?)).await;
+    let vitals = state::blocking(move || ChainHealth::read(&Context::open(town)?)).await;
     // The cause could name a path, and this asks for no token.
     let vitals = vitals.unwrap_or_else(|_| ChainHealth::without_records(&board.town));
-    as_json(if vitals.is_up { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, &vitals)
+    state::as_json(if vitals.is_up { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, &vitals)
 }
 
 async fn metrics(State(board): Shared) -> Response {
@@ -104,16 +95,8 @@ async fn metrics(State(board): Shared) -> Response {
         let context = Context::open(board.town.clone())?;
         Ok(metrics::render(&Overview::take(&context, &Observer::new(&context))?))
     };
-    match blocking(read).await {
+    match state::blocking(read).await {
         Ok(text) => ([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response(),
         Err(error) => (StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}\n")).into_response(),
     }
-}
-
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-    tokio::task::spawn_blocking(work).await?
-}
-
-fn as_json(status: StatusCode, body: &impl Serialize) -> Response {
-    (status, [(header::CONTENT_TYPE, "application/json")], json!(body).to_string() + "\n").into_response()
 }

@@ -29,6 +29,11 @@ struct BootAdvice {
 }
 
 impl BootAdvice {
+    /// The same advice, with a reason that fits in one line of an event.
+    fn shortened(self) -> BootAdvice {
+        BootAdvice { reason: text::shorten(&text::one_line(&self.reason), 300), ..self }
+    }
+
     /// A model is asked only about a Deacon that runs, so `start` is no answer.
     fn is_allowed(&self) -> bool {
         self.action != BootAction::Start
@@ -170,8 +175,7 @@ fn ask(context: &Context, evidence: &Value, limit: Duration) -> Result<BootAdvic
     let mut with_prompt = evidence.clone();
     with_prompt["prompt"] = prompt.into();
     let question = Question { for_cli, for_command: format!("{with_prompt}\n") };
-    let advice = model.ask(&question, limit, BootAdvice::is_allowed)?;
-    Ok(BootAdvice { reason: text::shorten(&text::one_line(&advice.reason), 300), ..advice })
+    model.ask(&question, limit, BootAdvice::is_allowed).map(BootAdvice::shortened)
 }
 
 #[cfg(test)]
@@ -179,7 +183,7 @@ mod tests {
     use super::*;
 
     fn parse(answer: &str) -> Result<BootAdvice> {
-        crate::runtime::ask::decode(answer, BootAdvice::is_allowed)
+        crate::runtime::ask::decode(answer, BootAdvice::is_allowed).map(BootAdvice::shortened)
     }
 
     #[test]

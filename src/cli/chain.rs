@@ -22,8 +22,9 @@ use crate::github::token::{self, Token};
 use crate::os::{clock, environment};
 use crate::service::Service;
 use crate::store::backups;
+use crate::town::Town;
 use crate::town::config::Config;
-use crate::town::{OpenedTown, Town};
+use crate::town::create::OpenedTown;
 
 /// With `restores`, the agents that a person stopped start too.
 pub fn start_chain(town: &Town, restores: bool) -> Result<(Context, Vec<AgentSnapshot>)> {

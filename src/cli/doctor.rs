@@ -11,7 +11,9 @@ use super::town_arg::TownArg;
 use crate::agent::model::caller::Caller;
 use crate::context::Context;
 use crate::daemon::records;
-use crate::doctor::{self, DoctorCheck, DoctorScope, Level, Repair};
+use crate::doctor::check::{DoctorCheck, Level};
+use crate::doctor::repair::Repair;
+use crate::doctor::{self, DoctorScope};
 use crate::overview::Tone;
 use crate::text;
 use crate::town::Town;
@@ -47,7 +49,7 @@ pub fn run(args: DoctorArgs, town_arg: &TownArg) -> Result<ExitStatus> {
         let discarded = records::discard_unreadable(&Context::open(town_arg.town_unless_model()?)?)?;
         fixed.extend(discarded.iter().map(|it| format!("discarded the {} record of {}", it.kind, it.key)));
     }
-    let mut checks = doctor::add_screen(&scope)?;
+    let mut checks = doctor::run_checks(&scope)?;
     if let (true, Ok(town)) = (args.fix, Town::open(&root)) {
         Caller::find(&town).check_not_model(&town)?;
         let repairs = checks.iter().filter_map(|check| check.repair);
@@ -58,7 +60,7 @@ pub fn run(args: DoctorArgs, town_arg: &TownArg) -> Result<ExitStatus> {
             }
         }
         if !fixed.is_empty() {
-            checks = doctor::add_screen(&scope)?;
+            checks = doctor::run_checks(&scope)?;
         }
     }
     let count = |level| checks.iter().filter(|check| check.status == level).count();

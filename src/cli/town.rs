@@ -17,7 +17,8 @@ use crate::context::Context;
 use crate::daemon::control;
 use crate::overview::json::role_of;
 use crate::text;
-use crate::town::{OpenedTown, Town};
+use crate::town::Town;
+use crate::town::create::OpenedTown;
 
 #[derive(Args)]
 pub struct InitArgs {

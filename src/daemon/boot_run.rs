@@ -115,11 +115,11 @@ fn see_out(locked: &LockedAgent, run: &Run, stopping: &AtomicBool) -> Result<Boo
         }
         Some(status) => BootRunOutcome::Failed {
             why: format!("failed: {}", status.reason),
-            last_lines: ending::last_lines(&locked, run),
+            last_lines: ending::last_lines(locked, run),
         },
         None => {
             let ran = text::span(clock::now().since(run.started).min(limit));
-            let (exit, last_lines) = ending::exit_and_last_lines(&locked, run);
+            let (exit, last_lines) = ending::exit_and_last_lines(locked, run);
             let why = if is_late {
                 format!("was killed, not having finished within {ran}")
             } else {

@@ -125,8 +125,8 @@ mod tests {
     let mut first_seen = None;
                 let mut beat = beat_at(started);
                 for (passed, step, beats) in turns {
-    awake = awake + passed;
-    offset = offset + if backwards { -step } else { step };
+    awake += passed;
+    offset += if backwards { -step } else { step };
                     let now = Moment::at(awake).stepped(offset);
                     if beats {
     beat = beat_at(now);

@@ -3,7 +3,9 @@
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
-use super::{DoctorCheck, Repair, programs};
+use super::check::DoctorCheck;
+use super::programs;
+use super::repair::Repair;
 use crate::context::Context;
 use crate::github::token;
 use crate::os::environment::TOKEN_VARIABLES;

@@ -4,7 +4,8 @@ use std::os::unix::fs::PermissionsExt;
 
 use bytesize::ByteSize;
 
-use super::{DoctorCheck, Repair};
+use super::check::DoctorCheck;
+use super::repair::Repair;
 use crate::boot::TriageStep;
 use crate::daemon::records;
 use crate::deacon::steps::PatrolStep;
@@ -132,7 +133,7 @@ fn judge_disk(free: ByteSize) -> DoctorCheck {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::doctor::Level;
+    use crate::doctor::check::Level;
 
     #[test]
     fn a_filling_disk_is_a_warning_and_then_an_error() {

@@ -1,6 +1,6 @@
 //! Whether the town reaches its fleet, and has a host for its steps.
 
-use super::DoctorCheck;
+use super::check::DoctorCheck;
 use crate::context::Context;
 use crate::fleet::connection::NatsAccess;
 use crate::overview::fleet::Fleet;

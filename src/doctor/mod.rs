@@ -1,76 +1,23 @@
 //! Everything that a night depends on, checked in turn. One failure does not hide the others.
 
 mod chain;
+pub mod check;
 mod files;
 mod fleet;
 mod programs;
-mod repair;
+pub mod repair;
 mod rigs;
 
-use std::fmt::Display;
 use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
-use serde::Serialize;
 
-pub use self::repair::Repair;
+use self::check::DoctorCheck;
 use crate::context::Context;
 use crate::rig::Rig;
 use crate::town::Town;
 use crate::town::config::Config;
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Level {
-    Ok,
-    /// It does not apply, or cannot be checked until something else is mended.
-    Skipped,
-    Warning,
-    Error,
-}
-
-#[derive(Serialize)]
-pub struct DoctorCheck {
-    pub name: String,
-    pub status: Level,
-    pub message: String,
-    pub remedy: Option<String>,
-    #[serde(skip)]
-    pub repair: Option<Repair>,
-}
-
-impl DoctorCheck {
-    fn ok(name: &str, message: impl Display) -> DoctorCheck {
-        DoctorCheck {
-            name: name.into(),
-            status: Level::Ok,
-            message: format!("{message:#}"),
-            remedy: None,
-            repair: None,
-        }
-    }
-
-    fn skipped(name: &str, message: impl Display) -> DoctorCheck {
-        DoctorCheck { status: Level::Skipped, ..DoctorCheck::ok(name, message) }
-    }
-
-    fn warning(name: &str, message: impl Display, remedy: impl Display) -> DoctorCheck {
-        DoctorCheck {
-            status: Level::Warning,
-            remedy: Some(remedy.to_string()),
-            ..DoctorCheck::ok(name, message)
-        }
-    }
-
-    fn error(name: &str, message: impl Display, remedy: impl Display) -> DoctorCheck {
-        DoctorCheck { status: Level::Error, ..DoctorCheck::warning(name, message, remedy) }
-    }
-
-    fn or_repair(self, repair: Repair) -> DoctorCheck {
-        DoctorCheck { repair: Some(repair), ..self }
-    }
-}
 
 pub struct DoctorScope<'a> {
     pub root: &'a Path,
@@ -79,7 +26,7 @@ pub struct DoctorScope<'a> {
     pub rig: Option<&'a str>,
 }
 
-pub fn add_screen(scope: &DoctorScope) -> Result<Vec<DoctorCheck>> {
+pub fn run_checks(scope: &DoctorScope) -> Result<Vec<DoctorCheck>> {
     let town = match Town::open(scope.root) {
         Ok(town) => town,
         Err(error) => {

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
-use super::DoctorCheck;
+use super::check::DoctorCheck;
 use crate::address::{self, DEACON};
 use crate::agent::lifecycle::program::find_program;
 use crate::agent::model::definition::Definition;

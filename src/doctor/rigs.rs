@@ -1,6 +1,7 @@
 //! Each rig's token, guard and clone. GitHub is asked now, and no finding is stored.
 
-use super::{DoctorCheck, Repair};
+use super::check::DoctorCheck;
+use super::repair::Repair;
 use crate::agent::model::caller::Caller;
 use crate::context::Context;
 use crate::github::token::{self, Keyring, Token};

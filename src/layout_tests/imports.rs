@@ -40,7 +40,8 @@ pub fn graph(sources: &BTreeMap<ModulePath, String>) -> Graph {
         }
         let mut found = PathFinder::default();
         found.visit_file(&syn::parse_file(source).unwrap());
-        test_modules.extend(found.test_modules.iter().map(|name| [&module[..], &[name.clone()]].concat()));
+        test_modules
+            .extend(found.test_modules.iter().map(|name| [&module[..], std::slice::from_ref(name)].concat()));
         let file_of = |path: ModulePath| {
             (1..=path.len()).rev().map(|length| path[..length].to_vec()).find(|it| sources.contains_key(it))
         };

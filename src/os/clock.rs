@@ -20,6 +20,7 @@ pub fn now() -> Moment {
     let wall = Utc::now();
     #[cfg(test)]
     let awake = awake + SKIPPED.get();
+    #[cfg(test)]
     let wall = wall + SKIPPED.get();
     Moment { wall, awake_ms: awake.as_millis() as u64, boot: boot_id() }
 }

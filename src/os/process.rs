@@ -8,7 +8,7 @@ use nix::unistd::Pid;
 use serde::{Deserialize, Serialize};
 
 use super::clock;
-use super::process_list::start_time;
+use super::process_list::{ProcessInfo, start_time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct ProcessId {
@@ -80,6 +80,13 @@ impl fmt::Display for Exit {
             },
             Exit::Unknown => write!(f, "ended with no exit status to be found"),
         }
+    }
+}
+
+impl ProcessInfo {
+    /// The process that was listed. Asking by its pid later could name another that has taken the pid since.
+    pub fn id(&self) -> ProcessId {
+        ProcessId { pid: self.pid, start: self.start, boot: clock::boot_id() }
     }
 }
 

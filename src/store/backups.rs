@@ -11,8 +11,9 @@ use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 use tempfile::TempPath;
 
+use super::connection::{BUSY_TIMEOUT, OPENING_LOCK, Store};
 use super::escalations::EscalationDraft;
-use super::{BUSY_TIMEOUT, OPENING_LOCK, Store, schema};
+use super::schema;
 use crate::os::{clock, disk};
 use crate::text;
 use crate::town::Town;

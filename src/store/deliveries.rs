@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::Store;
+use super::connection::Store;
 use crate::os::moment::Moment;
 
 pub struct PendingNotification {

@@ -5,7 +5,7 @@ use chrono::{DateTime, Utc};
 use rusqlite::Row;
 use serde::{Serialize, Serializer};
 
-use super::{Store, now_ms, time_in};
+use super::connection::{Store, now_ms, time_in};
 
 pub const ID_PREFIX: &str = "esc-";
 

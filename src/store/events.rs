@@ -6,7 +6,7 @@ use rusqlite::Row;
 use serde::Serialize;
 use serde_json::{Map, Value};
 
-use super::{Store, now_ms, time_in};
+use super::connection::{Store, now_ms, time_in};
 use crate::text;
 
 #[derive(Debug, Serialize)]

@@ -6,7 +6,7 @@ use anyhow::Result;
 use chrono::{DateTime, Utc};
 use rusqlite::Row;
 
-use super::{Store, now_ms, time_in};
+use super::connection::{Store, now_ms, time_in};
 
 pub const HANDOFF: &str = "handoff";
 /// A nudge that waits to be typed to an agent CLI. Once it is read, by any route, it is delivered.

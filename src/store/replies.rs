@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::{Store, now_ms};
+use super::connection::{Store, now_ms};
 
 const KEPT: u32 = 500;
 

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::Store;
+use super::connection::Store;
 use crate::os::backlog::Backlog;
 use crate::town::config::Retention;
 

@@ -4,7 +4,7 @@ use anyhow::Result;
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
-use super::{Store, time_in};
+use super::connection::{Store, time_in};
 
 const RING_LENGTH: u32 = 60;
 

@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, Transaction, TransactionBehavior};
 
-use super::BUSY_TIMEOUT;
+use super::connection::BUSY_TIMEOUT;
 
 /// A released entry is never edited.
 const MIGRATIONS: [&str; 3] =

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use chrono::{DateTime, Utc};
 
-use super::{Store, time_in};
+use super::connection::{Store, time_in};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Span {

@@ -8,7 +8,9 @@ use rusqlite::types::Type;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Store, Unreadable, WriteOutcome};
+use super::connection::Store;
+use super::documents::Unreadable;
+use super::write_outcome::WriteOutcome;
 use crate::os::moment::Moment;
 
 /// What an `Unreadable` calls a row of this table. Its key is `RIG/ISSUE`.

@@ -1,6 +1,7 @@
 //! A town: where it is, and where each of its files is.
 
 pub mod config;
+pub mod create;
 pub mod daemon_state;
 pub mod lock;
 pub mod log;
@@ -12,7 +13,7 @@ pub mod text_file;
 pub mod toml_file;
 
 use std::fs;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
@@ -27,18 +28,11 @@ pub const EMBEDDED_RUNTIMES: [&str; 3] = ["claude", "codex", "gemini"];
 const RUNTIME_FOLDER: &str = "runtimes";
 const CONFIG_NAME: &str = "town.toml";
 const LAST_GOOD_CONFIG: &str = ".runtime/last-good.toml";
-const FIRST_CONFIG: &str = include_str!("first_town.toml");
 
 #[derive(Clone, Debug)]
 pub struct Town {
     root: PathBuf,
     id: String,
-}
-
-/// A town, and whether it has only just been made.
-pub struct OpenedTown {
-    pub town: Town,
-    pub is_new: bool,
 }
 
 impl Town {
@@ -73,30 +67,6 @@ impl Town {
         };
         let id = crate::text::hex(&Sha256::digest(text)[..8]);
         Ok(Town { root, id })
-    }
-
-    /// Opens the town, and makes it first if it is not there.
-    pub fn create(root: &Path) -> Result<OpenedTown> {
-        refuse_gas_town(root)?;
-        let config = root.join(CONFIG_NAME);
-        // A dangling link is somebody's config too.
-        let is_new = config.symlink_metadata().is_err();
-        let make = || {
-            disk::make_folder(root)?;
-            // A folder with other things in it may be shared on purpose. Our files are private anyway.
-            if fs::read_dir(root)?.flatten().all(|entry| entry.file_name() == CONFIG_NAME) {
-                fs::set_permissions(root, fs::Permissions::from_mode(0o700))?;
-            }
-            if !is_new {
-                return Ok(());
-            }
-            // If the town is running, an empty config would stop every agent.
-            let content =
-                config::last_good::read(&root.join(LAST_GOOD_CONFIG)).unwrap_or(FIRST_CONFIG.into());
-            disk::write_durably(&config, content.as_bytes())
-        };
-        make().with_context(|| format!("cannot make a town at {}", root.display()))?;
-        Ok(OpenedTown { town: Town::open(root)?, is_new })
     }
 
     pub fn root(&self) -> &Path {

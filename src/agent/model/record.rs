@@ -164,6 +164,7 @@ pub enum EndCause {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct LifecycleRequest {
+    #[serde(rename = "wish")]
     pub request_kind: RequestKind,
     pub reason: String,
     pub at: Moment,

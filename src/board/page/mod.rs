@@ -1,11 +1,13 @@
 //! The page, put together from the files beside this one.
 
+use std::sync::Arc;
+
 use anyhow::Result;
 use axum::extract::State;
 use axum::http::header;
 use axum::response::{Html, IntoResponse};
 
-use super::{Shared, access};
+use super::access;
 
 const MARKUP: &str = include_str!("page.html");
 const STYLE: &str = include_str!("page.css");
@@ -40,6 +42,6 @@ impl BoardPage {
     }
 }
 
-pub async fn show(State(board): Shared) -> impl IntoResponse {
-    ([(header::CONTENT_SECURITY_POLICY, board.page.policy.clone())], Html(board.page.html.clone()))
+pub async fn show(State(page): State<Arc<BoardPage>>) -> impl IntoResponse {
+    ([(header::CONTENT_SECURITY_POLICY, page.policy.clone())], Html(page.html.clone()))
 }

@@ -15,8 +15,6 @@ use sysinfo::{Pid, ProcessRefreshKind, ProcessesToUpdate, System, UpdateKind};
 
 pub use self::system::everyone;
 pub(super) use self::system::start_time;
-use super::clock;
-use super::process::ProcessId;
 
 #[cfg(target_os = "linux")]
 use self::linux as system;
@@ -31,7 +29,7 @@ pub const SHARED_VARIABLE: &str = "GT_SHARED";
 /// Threads are not members, so nothing is counted twice.
 pub struct ProcessInfo {
     pub pid: i32,
-    start: u64,
+    pub(super) start: u64,
     pub parent: i32,
     pub session: Option<i32>,
     pub mark: Option<String>,
@@ -54,11 +52,6 @@ pub struct Usage {
 }
 
 impl ProcessInfo {
-    /// The process that was listed. Asking by its pid later could name another that has taken the pid since.
-    pub fn id(&self) -> ProcessId {
-        ProcessId { pid: self.pid, start: self.start, boot: clock::boot_id() }
-    }
-
     /// Its command line.
     pub fn words(&self) -> &[String] {
         self.words.get_or_init(|| system::words(self.pid))

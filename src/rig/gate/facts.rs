@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::Reason;
+use super::reason::Reason;
 use crate::context::Context;
 use crate::github::protection::RequiredCheck;
 use crate::github::pulls::{Pull, Review};

@@ -6,7 +6,8 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{MergeAttempt, Reason};
+use super::MergeAttempt;
+use super::reason::Reason;
 use crate::context::Context;
 use crate::github::pulls::Pull;
 use crate::github::{Error, GitHub};

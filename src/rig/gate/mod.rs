@@ -4,6 +4,7 @@ mod facts;
 #[cfg(test)]
 mod histories;
 mod landing;
+mod reason;
 mod rules;
 
 use std::time::Duration;
@@ -14,7 +15,7 @@ use serde_json::json;
 
 use self::facts::Facts;
 pub use self::landing::{SentMerge, is_unsettled};
-pub use self::rules::Reason;
+pub use self::reason::Reason;
 use super::Rig;
 use crate::context::Context;
 use crate::github::GitHub;

@@ -175,7 +175,7 @@ mod tests {
     #[test]
     fn the_first_config_is_valid_with_its_examples_switched_on() {
         let is_example = |line: &&str| line.starts_with('[') || line.contains(" = ");
-        let lines = crate::town::FIRST_CONFIG.lines().filter_map(|line| line.strip_prefix("# "));
+        let lines = crate::town::create::FIRST_CONFIG.lines().filter_map(|line| line.strip_prefix("# "));
         let config = parse(&lines.filter(is_example).collect::<Vec<_>>().join("\n")).unwrap();
         assert!(config.agents.contains_key("example"));
     }

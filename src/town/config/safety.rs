@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
-use super::PathPattern;
+use super::path_pattern::PathPattern;
 use super::schema::{AgentSettings, Size, WebAddress};
 use crate::town::toml_file::{CommandLine, Period};
 

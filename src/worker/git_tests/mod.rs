@@ -90,7 +90,7 @@ impl TestRepos {
         let job = Job { worker, work: Work { base: "main".into(), ..Work::default() } };
         let mut bench = TestRepos { context: Context::of(town, config, Store::in_memory()), job, folder };
         bench.with_crew(|workers, job| {
-            let tree = checkout::open(&workers, job).unwrap();
+            let tree = checkout::open(workers, job).unwrap();
             history::note_base(&tree, &tree.clone.base_tip("main").unwrap(), &mut job.work).unwrap();
         });
         bench
@@ -113,7 +113,7 @@ impl TestRepos {
 
     /// Runs a step of the agent. Returns the files that it would be asked about.
     fn agent(&mut self, script: &str) -> Vec<PathBuf> {
-        let tree: Worktree = self.with_crew(|workers, job| checkout::open(&workers, job).unwrap());
+        let tree: Worktree = self.with_crew(|workers, job| checkout::open(workers, job).unwrap());
         submodules::catch_up(&tree.git).unwrap();
         left_out::note_step_begins(&tree.git).unwrap();
         try_shell(&tree.git.dir, script, &[]).unwrap();
@@ -141,7 +141,7 @@ impl TestRepos {
                 other => panic!("{other:?}"),
             };
             if let Publication::Settled(event) =
-                self.with_crew(|workers, job| publish::publish(&workers, job, &verified).unwrap())
+                self.with_crew(|workers, job| publish::publish(workers, job, &verified).unwrap())
             {
                 return Ok(event);
             }
@@ -156,7 +156,7 @@ impl TestRepos {
 
     /// `None` if the branch is up to date.
     fn update(&mut self) -> Option<WorkerEvent> {
-        match self.with_crew(|workers, job| publish::update(&workers, job).unwrap()) {
+        match self.with_crew(|workers, job| publish::update(workers, job).unwrap()) {
             Progress::Event(event) => Some(event),
             Progress::Wait(_) => None,
         }

@@ -78,7 +78,7 @@ pub fn keep(context: &Context, rig: Rig, job: &mut Job) -> Result<Progress> {
         && idle_since.is_some_and(has_lasted)
         && clock.reminded_at.is_none_or(has_lasted)
     {
-        clock.reminders = clock.reminders + 1;
+        clock.reminders += 1;
         clock.reminded_at = Some(now);
         let text = format!("Your turn has ended, and your step has not. {END_THE_STEP}");
         nudge::enqueue(
