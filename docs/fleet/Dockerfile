@@ -1,5 +1,5 @@
-# A fleet's host. From the repository's root: docker build -f docs/fleet/Dockerfile -t gt-host .
-# It has not been built or run.
+# An image for a fleet host (see docs/fleet.md). It has not been built or run.
+# Build it from the repository's root: docker build -f docs/fleet/Dockerfile -t gt-host .
 FROM rust:1.95-bookworm AS build
 WORKDIR /gt
 COPY Cargo.toml Cargo.lock README.md ./
@@ -10,7 +10,7 @@ COPY tests/e2e/main.rs tests/e2e/main.rs
 RUN cargo build --locked --release
 
 FROM node:22-bookworm-slim
-# Add what your project's `verify` needs.
+# Add the packages that your project's `verify` command needs.
 RUN apt-get update \
     && apt-get install -y --no-install-recommends ca-certificates git tini tmux \
     && rm -rf /var/lib/apt/lists/*
@@ -19,9 +19,9 @@ RUN npm install --global "$AGENT_CLI"
 COPY --from=build /gt/target/release/gt /usr/local/bin/gt
 
 USER 1000
-# The host's folder must be writable, so its config is a link to where the manifests mount that.
+# The manifests mount town.toml read-only in /etc/gt. The host's folder must be writable, so it links to that file.
 RUN mkdir /home/node/gt && ln -s /etc/gt/town.toml /home/node/gt/town.toml
 ENV HOME=/home/node LANG=C.UTF-8
 WORKDIR /home/node
-# tini reaps orphans, and passes SIGTERM to gt alone, which drains.
+# tini reaps orphaned processes. It passes SIGTERM only to gt, so the agents keep running while gt finishes its jobs.
 ENTRYPOINT ["tini", "--", "gt", "fleet", "join"]

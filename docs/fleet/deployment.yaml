@@ -1,4 +1,5 @@
-# Standing hosts: kubectl apply -f deployment.yaml. It has not been run on a cluster.
+# Fleet hosts that stay running (see docs/fleet.md). This manifest has not been run on a cluster.
+# Start them with: kubectl apply -f deployment.yaml
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -17,7 +18,7 @@ spec:
       labels:
         app: gt-host
     spec:
-      # The drain, and 30 s in which to give back what has not finished.
+      # The drain timeout below (5 min), plus 30 s for the host to give back its unfinished jobs.
       terminationGracePeriodSeconds: 330
       automountServiceAccountToken: false
       securityContext:
@@ -30,7 +31,7 @@ spec:
             - --credentials=/etc/gt-nats/credentials
             - --drain-timeout=5m
             - --slots=2
-          # GITHUB_TOKEN, and the agent CLI's key.
+          # This secret holds GITHUB_TOKEN and the agent CLI's API key.
           envFrom:
             - secretRef:
                 name: gt-host

@@ -1,4 +1,5 @@
-# One ephemeral host: kubectl create -f pod.yaml. It has not been run on a cluster.
+# One ephemeral fleet host, which exits when it is idle (see docs/fleet.md). This manifest has not been run on a cluster.
+# Start one with: kubectl create -f pod.yaml
 apiVersion: v1
 kind: Pod
 metadata:
@@ -7,7 +8,7 @@ metadata:
     app: gt-ephemeral
 spec:
   restartPolicy: Never
-  # The drain, and 30 s in which to give back what has not finished.
+  # The drain timeout below (5 min), plus 30 s for the host to give back its unfinished jobs.
   terminationGracePeriodSeconds: 330
   automountServiceAccountToken: false
   securityContext:
@@ -20,7 +21,7 @@ spec:
         - --credentials=/etc/gt-nats/credentials
         - --drain-timeout=5m
         - --ephemeral
-      # GITHUB_TOKEN, and the agent CLI's key.
+      # This secret holds GITHUB_TOKEN and the agent CLI's API key.
       envFrom:
         - secretRef:
             name: gt-host
