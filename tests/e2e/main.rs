@@ -33,6 +33,7 @@ mod degraded;
 mod demo;
 mod doctor;
 mod escalation;
+mod first_commands;
 mod fleet;
 mod handoff;
 mod harness;
