@@ -1,28 +1,32 @@
-//! Addresses, session names, and the other spellings that lead to them.
+//! Agent addresses, the tmux session names made from them, and the other spellings that `gt` accepts for them.
 
+/// The address of the person who runs the town.
 pub const OVERSEER: &str = "overseer";
 pub const DEACON: &str = "deacon";
 pub const BOOT: &str = "boot";
 pub const DAEMON: &str = "daemon";
 
+/// Returns the name of the tmux session for `address`.
 pub fn session_of(address: &str) -> String {
     if address == DEACON { "hq-deacon".into() } else { format!("gt-{}", address.replace('/', "-")) }
 }
 
+/// Returns the address of the worker for a rig's issue, such as `shop/12`.
 pub fn of_worker(rig: &str, issue: u32) -> String {
     format!("{rig}/{issue}")
 }
 
-/// Its rig and its issue.
+/// Splits a worker's address into its rig and its issue number. Returns `None` for any other address.
 pub fn as_worker(address: &str) -> Option<(&str, u32)> {
     address.split_once('/').and_then(|(rig, issue)| Some((rig, issue.parse().ok()?)))
 }
 
+/// Returns true for Boot and the daemon, the parts of `gt` that send messages but have no mailbox.
 pub fn is_gts_own(address: &str) -> bool {
     [BOOT, DAEMON].contains(&address)
 }
 
-/// Reduces Gas Town's longer spellings to ours.
+/// Converts the longer spellings that Gas Town (another agent tool) uses, such as `shop/crew/a`, to `gt`'s own.
 pub fn normalise(given: &str) -> String {
     match given.trim().trim_end_matches('/').split('/').collect::<Vec<_>>()[..] {
         [rig, "polecats" | "crew", name] => format!("{rig}/{name}"),

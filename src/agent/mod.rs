@@ -1,4 +1,4 @@
-//! Agents: who they are, how they are started, stopped and typed to, and when.
+//! Agents: how they are defined, observed, started, stopped and sent messages, and the rules that decide when.
 
 pub mod delivery;
 pub mod lifecycle;

@@ -22,6 +22,7 @@ pub struct Model<'a> {
     pub command: Option<&'a [String]>,
     /// What an error calls the user's command, such as `boot.command`.
     pub command_name: &'a str,
+    /// The folder, arguments and environment with which the model's program runs.
     pub target: LaunchTarget<'a>,
 }
 
@@ -71,7 +72,7 @@ impl Model<'_> {
         answers.last().with_context(|| format!("the output of {name} has no answer at {pointer}"))
     }
 
-    /// A command with the configured variables and without the GitHub token.
+    /// Builds a command that has the configured variables and lacks the GitHub token.
     fn command_in(&self, words: &[String], dir: &Path) -> Command {
         let mut command = exec::command(words);
         environment::without_token(&mut command).current_dir(dir).envs(self.target.env);
@@ -94,5 +95,6 @@ fn run(name: &str, command: Command, input: &str, limit: Duration) -> Result<Str
 /// Finds the JSON object in a model's answer, which may have prose around it.
 pub fn decode<T: DeserializeOwned>(answer: &str, is_valid: impl Fn(&T) -> bool) -> Result<T> {
     let decoded = text::json_within(answer).filter(is_valid);
-    decoded.with_context(|| format!("the answer is no verdict: {:?}", text::shorten(answer.trim(), 100)))
+    decoded
+        .with_context(|| format!("the answer contains no verdict: {:?}", text::shorten(answer.trim(), 100)))
 }

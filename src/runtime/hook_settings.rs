@@ -1,4 +1,4 @@
-//! Our hooks in the forms that the CLIs read. Pure.
+//! `gt`'s hooks in the formats that the CLIs read. This module does no I/O.
 
 use std::collections::BTreeMap;
 
@@ -10,15 +10,15 @@ use crate::text;
 
 const CODEX_TIMEOUT_SECONDS: i64 = 30;
 
-/// The file that Claude Code and Gemini CLI take, from commands by event.
+/// Returns the hooks file that Claude Code and Gemini CLI read. `hooks` maps each event to its command.
 pub fn as_json(hooks: &BTreeMap<String, String>) -> String {
     let group = |command| json!([{ "hooks": [{ "type": "command", "name": "gt", "command": command }] }]);
     let events: Map<_, _> = hooks.iter().map(|(event, command)| (event.clone(), group(command))).collect();
     json!({ "hooks": events }).to_string()
 }
 
-/// The value of Codex's `-c hooks=`. It runs a hook unasked only if the hook's hash is listed as
-/// trusted, so this lists ours and no others.
+/// Returns the value of Codex's `-c hooks=`. Codex runs a hook without asking only if the hook's hash is listed as
+/// trusted, so the value lists the hashes of `gt`'s hooks and no others.
 pub fn for_codex(hooks: &BTreeMap<String, String>) -> String {
     let mut table = InlineTable::new();
     let mut trusted = InlineTable::new();
@@ -57,7 +57,8 @@ fn snake_case(name: &str) -> String {
     snake
 }
 
-/// One word for a shell. Gemini fills in `$NAME` before any shell sees it, even within quotes.
+/// Quotes `word` for a shell. Each `$` is separated from what follows it, because Gemini expands `$NAME` before any
+/// shell sees it, even within quotes.
 pub fn shell_word(word: &str) -> String {
     format!("'{}'", word.replace('\'', r"'\''").replace('$', "$''"))
 }

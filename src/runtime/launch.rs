@@ -1,4 +1,4 @@
-//! From a runtime's templates to one launch: its arguments, its variables and its files.
+//! Turning a runtime's templates into one launch: its arguments, its environment variables and its files.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -13,29 +13,38 @@ use crate::address::session_of;
 use crate::os::disk;
 use crate::town::Town;
 
-/// Whom a CLI is started for.
+/// The agent that a CLI is started for.
 pub struct LaunchTarget<'a> {
     pub town: &'a Town,
     pub address: &'a str,
     pub dir: &'a Path,
+    /// The agent's `args` from the config.
     pub args: &'a [String],
-    /// Those from the config.
+    /// The agent's environment variables from the config.
     pub env: &'a BTreeMap<String, String>,
 }
 
+/// The arguments and environment variables of a launch whose files have been written.
 pub struct PreparedLaunch {
     pub args: Vec<String>,
     pub env: BTreeMap<String, String>,
 }
 
+/// An environment variable that gives a CLI a home folder other than the user's.
+pub struct HomeOverride<'a> {
+    pub variable: &'a str,
+    pub folder: String,
+}
+
 impl Runtime {
+    /// Returns the setups that apply to a launch.
     pub fn setups(&self, role: Role, dir_is_ours: bool) -> Vec<&Setup> {
         let all =
             [(&self.always, true), (&self.own_folder, dir_is_ours), (&self.deacon, role == Role::Deacon)];
         all.into_iter().filter(|(_, applies)| *applies).map(|(setup, _)| setup).collect()
     }
 
-    /// `None` if the runtime has no such command line.
+    /// Returns the arguments for this kind of launch, or `None` if the runtime has none for it.
     pub fn command_line(&self, is_headless: bool, resumes: bool) -> Option<&[Template]> {
         match (is_headless, resumes) {
             (false, false) => Some(&self.launch),
@@ -45,24 +54,23 @@ impl Runtime {
         }
     }
 
-    /// The command line that resumes a conversation, if it names the conversation by its id.
+    /// Returns the command line that resumes a conversation, if it names the conversation by its id.
     pub fn resume_by_id(&self, is_headless: bool) -> Option<&[Template]> {
         self.command_line(is_headless, true).filter(|line| line.iter().any(|word| word.uses("session")))
     }
 
+    /// Returns the folder of the user's settings for a CLI that has this process's environment plus `env`.
     pub fn home_for(&self, env: &BTreeMap<String, String>) -> Option<String> {
         let inherited = std::env::vars_os()
             .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
         self.home_in(&inherited.chain(env.clone()).collect())
     }
 
-    /// The variable and the value with which a launch moves the CLI's home into `own_folder`, if it does.
-    pub fn own_home(&self, own_folder: &Path) -> Option<(&str, String)> {
+    /// Returns how a launch moves the CLI's home into `own_folder`, or `None` if this runtime does not move it.
+    pub fn own_home(&self, own_folder: &Path) -> Option<HomeOverride<'_>> {
         let variable = self.home.as_ref()?.variable.as_deref()?;
-        Some((
-            variable,
-            self.always.env.get(variable)?.text(&Values::default().with("own", own_folder.to_string_lossy())),
-        ))
+        let values = Values::default().with("own", own_folder.to_string_lossy());
+        Some(HomeOverride { variable, folder: self.always.env.get(variable)?.text(&values) })
     }
 
     /// Writes the files that `setups` name, and fills in `line`.
@@ -97,6 +105,7 @@ impl Runtime {
         Ok(PreparedLaunch { args: template::words(line, &values.with_all("flags", flags)), env })
     }
 
+    /// Adds to `given` the values of the placeholders that follow from the agent and the runtime.
     fn values(&self, target: &LaunchTarget, given: Values) -> Values {
         let LaunchTarget { town, address, dir, args, env } = target;
         let gt =

@@ -1,5 +1,7 @@
-//! A folder of ours that shows the user's settings to a CLI, with files of our own among them.
-//! Nothing here writes through a link.
+//! A *mirror* is a folder of `gt`'s that shows the user's settings to a CLI, with `gt`'s own files among them.
+//!
+//! In this module, `ours` is a path in the mirror, and `theirs` is the user's matching path. Nothing here writes
+//! through a link.
 
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
@@ -7,9 +9,9 @@ use std::{fs, io};
 
 use crate::os::disk;
 
-/// Makes `ours` show `theirs`, and leaves room for `own_files`.
+/// Makes `ours` mirror `theirs`, and leaves room for `own_files`, which the caller writes afterwards.
 pub fn refresh(ours: &Path, theirs: &Path, own_files: &[PathBuf]) -> io::Result<()> {
-    if !holds_any(ours, own_files) {
+    if !contains_any(ours, own_files) {
         return link(ours, theirs);
     }
     if ours.is_symlink() {
@@ -19,16 +21,21 @@ pub fn refresh(ours: &Path, theirs: &Path, own_files: &[PathBuf]) -> io::Result<
     for name in names_in(theirs)?.into_iter().chain(names_in(ours)?) {
         let ours = ours.join(&name);
         let theirs = theirs.join(&name);
-        if holds_any(&ours, own_files) { rebuild(&ours, &theirs, own_files) } else { link(&ours, &theirs) }?;
+        if contains_any(&ours, own_files) {
+            rebuild(&ours, &theirs, own_files)
+        } else {
+            link(&ours, &theirs)
+        }?;
     }
     Ok(())
 }
 
-fn holds_any(folder: &Path, files: &[PathBuf]) -> bool {
+fn contains_any(folder: &Path, files: &[PathBuf]) -> bool {
     files.iter().any(|file| file.starts_with(folder))
 }
 
-/// A folder of rules. Files are copied, since a CLI that skipped links would lose the user's rules.
+/// Recreates an entry that is or contains one of `own_files`, such as a folder of rules. The user's files are copied
+/// into it, because a CLI that skipped links would lose the user's rules.
 fn rebuild(ours: &Path, theirs: &Path, own_files: &[PathBuf]) -> io::Result<()> {
     match ours.symlink_metadata() {
         Ok(found) if found.is_dir() => fs::remove_dir_all(ours)?,
@@ -39,7 +46,7 @@ fn rebuild(ours: &Path, theirs: &Path, own_files: &[PathBuf]) -> io::Result<()> 
         return Ok(());
     }
     disk::make_folder(ours)?;
-    for name in names_in(theirs)?.into_iter().filter(|name| !holds_any(&ours.join(name), own_files)) {
+    for name in names_in(theirs)?.into_iter().filter(|name| !contains_any(&ours.join(name), own_files)) {
         let ours = ours.join(&name);
         let theirs = theirs.join(&name);
         if theirs.is_file() { fs::copy(theirs, ours).map(drop) } else { symlink(theirs, ours) }?;
@@ -47,7 +54,8 @@ fn rebuild(ours: &Path, theirs: &Path, own_files: &[PathBuf]) -> io::Result<()> 
     Ok(())
 }
 
-/// A CLI that saves by rename turns a link into a file. That stays for as long as it is the newer.
+/// Links `ours` to `theirs`. A CLI that saves by renaming turns the link into a file, which is kept until the user's
+/// file is newer.
 fn link(ours: &Path, theirs: &Path) -> io::Result<()> {
     let changed = |path: &Path| fs::metadata(path).and_then(|file| file.modified()).ok();
     match ours.symlink_metadata() {
@@ -72,7 +80,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn it_follows_the_users_folder_and_never_changes_it() {
+    fn a_mirror_follows_the_users_folder_and_never_changes_it() {
         let folder = tempfile::tempdir().unwrap();
         let ours = folder.path().join("ours");
         let theirs = folder.path().join("theirs");

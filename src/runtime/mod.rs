@@ -1,4 +1,5 @@
-//! Runtimes: what is known of each agent CLI, as data that a town can override or add to.
+//! Runtimes, which describe how to launch and read each agent CLI. They are TOML files, which a town can override or
+//! add to.
 
 pub mod ask;
 mod hook_settings;
@@ -20,51 +21,55 @@ pub use self::schema::Runtime;
 use crate::town::toml_file::{self, TomlError};
 use crate::town::{EMBEDDED_RUNTIMES, Town, text_file};
 
+/// The text of the embedded runtimes, in the order of `EMBEDDED_RUNTIMES`.
 const SOURCES: [&str; 3] =
     [include_str!("claude.toml"), include_str!("codex.toml"), include_str!("gemini.toml")];
 
 impl Runtime {
-    /// The town's file if there is one, else the embedded runtime.
+    /// Loads the town's file for this runtime if there is one, and otherwise the embedded runtime.
     pub fn load(town: Option<&Town>, name: &str) -> Result<Runtime> {
         let (source, path) = Runtime::source(town, name)?;
         Runtime::parse(name, &source, path)
     }
 
-    /// A broken override must not stop the watch. The patrol reports it.
+    /// Loads a runtime, and falls back on the embedded one if the town's file is broken. A broken file must not stop
+    /// `gt` from watching agents, and the patrol reports it.
     pub fn load_or_embedded(town: &Town, name: &str) -> Result<Runtime> {
         Runtime::load(Some(town), name).or_else(|error| Runtime::load(None, name).map_err(|_| error))
     }
 
+    /// Returns the names of the embedded runtimes, and of any that `town` adds.
     pub fn names(town: Option<&Town>) -> Vec<String> {
         town.map_or_else(|| EMBEDDED_RUNTIMES.map(String::from).into(), Town::runtime_names)
     }
 
-    /// Those of the town that can be loaded.
+    /// Returns each of the town's runtimes that can be loaded.
     pub fn all(town: &Town) -> impl Iterator<Item = Runtime> {
         town.runtime_names().into_iter().filter_map(|name| Runtime::load_or_embedded(town, &name).ok())
     }
 
+    /// Returns a runtime's TOML text and the path of its file. The path is `None` for an embedded runtime.
     pub fn source(town: Option<&Town>, name: &str) -> Result<(String, Option<PathBuf>)> {
         let known = Runtime::names(town);
         let unknown = || anyhow!("unknown runtime {name:?}; the known ones are {}", known.join(", "));
-        let place = known.iter().position(|known| known == name).ok_or_else(unknown)?;
+        let index = known.iter().position(|known| known == name).ok_or_else(unknown)?;
         if let Some(path) = town.map(|town| town.runtime_file(name))
             && let Some(source) = text_file::read_if_present(&path)
                 .with_context(|| format!("cannot read {}", path.display()))?
         {
             return Ok((source, Some(path)));
         }
-        Ok((SOURCES.get(place).ok_or_else(unknown)?.to_string(), None))
+        Ok((SOURCES.get(index).ok_or_else(unknown)?.to_string(), None))
     }
 
     fn parse(name: &str, source: &str, path: Option<PathBuf>) -> Result<Runtime> {
         let runtime = toml_file::parse::<Runtime>(source)
             .and_then(|runtime| runtime.check().map(|()| runtime).map_err(TomlError::anywhere))
-            .map_err(|mistake| mistake.explain(path.as_deref().unwrap_or(Path::new(name)), source))?;
+            .map_err(|error| error.explain(path.as_deref().unwrap_or(Path::new(name)), source))?;
         Ok(Runtime { name: name.into(), path, ..runtime })
     }
 
-    /// The folder of the user's settings, for a CLI that has these variables.
+    /// Returns the folder of the user's settings for a CLI that has these environment variables.
     pub fn home_in(&self, variables: &BTreeMap<String, String>) -> Option<String> {
         let home = self.home.as_ref()?;
         let given =
@@ -75,7 +80,7 @@ impl Runtime {
         })
     }
 
-    /// For when no hook has named it.
+    /// Searches for a session's transcript with the runtime's glob. This is needed when no hook has named the file.
     pub fn find_transcript(&self, home: Option<&str>, session: &str) -> Option<PathBuf> {
         let values = template::Values::default()
             .with_all("home", home.map(glob::Pattern::escape))
@@ -101,12 +106,12 @@ mod tests {
     }
 
     #[test]
-    fn mistakes_name_their_cause() {
+    fn an_error_in_a_runtime_file_names_its_cause() {
         let rule = "[[screen.rules]]\nname = 'r'\n";
         let cases = [
             ("resme = []".into(), "line 3: unknown key `resme`; did you mean `resume`?"),
             ("resume = ['{sesion}']".into(), "line 3: unknown placeholder {sesion}"),
-            ("[screen]\nblock = '('".into(), "line 4: this is no regular expression"),
+            ("[screen]\nblock = '('".into(), "line 4: this is not a valid regular expression"),
             ("[screen]\ninput_box = ['x']".into(), "needs a group named `input`"),
             ("[always]\nfiles.'{home}/x' = ''".into(), "must be below {own}"),
             ("[always]\nfiles.'{dir}/x' = ''".into(), "must be below {own}"),

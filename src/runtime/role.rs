@@ -1,4 +1,4 @@
-//! What an agent CLI is there for, and the `gt` commands that it may run without a question. Pure.
+//! An agent CLI's role, and the `gt` commands that each role may run without approval. This module does no I/O.
 
 use crate::address::{self, DEACON};
 
@@ -14,12 +14,14 @@ const FOR_THE_DEACON: [&str; 6] = [
     "formula show",
 ];
 
+/// The job that an agent has in the town, which follows from its address.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Role {
     Deacon,
     Witness,
     Refinery,
     Worker,
+    /// An agent with no special role.
     Agent,
 }
 
@@ -44,6 +46,7 @@ impl Role {
         }
     }
 
+    /// Returns the `gt` commands that this role may run without approval, such as `gt mail`.
     pub fn allowed_commands(self) -> impl Iterator<Item = String> {
         let more: [&[&str]; 2] = match self {
             Role::Deacon => [&FOR_WATCHERS, &FOR_THE_DEACON],
@@ -54,13 +57,13 @@ impl Role {
         FOR_ALL.iter().chain(more.into_iter().flatten()).map(|command| format!("gt {command}"))
     }
 
-    /// Whether a shell would run `script` as one of those commands and nothing else.
+    /// Returns true if a shell would run `script` as one of the allowed commands and nothing else.
     pub fn allows(self, script: &str) -> bool {
         let starts_with = |words: &[String], command: String| {
             command
                 .split(' ')
                 .enumerate()
-                .all(|(place, word)| words.get(place).is_some_and(|given| given == word))
+                .all(|(index, word)| words.get(index).is_some_and(|given| given == word))
         };
         is_literal(script.trim())
             && shlex::split(script)
@@ -68,7 +71,7 @@ impl Role {
     }
 }
 
-/// No operator, expansion or escape, in any shell.
+/// Returns true if `script` has nothing that any shell would treat as an operator, an expansion or an escape.
 fn is_literal(script: &str) -> bool {
     let mut quote = None;
     script.chars().all(|character| match (quote, character) {

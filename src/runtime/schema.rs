@@ -1,4 +1,4 @@
-//! The tables and keys of a runtime's file.
+//! The tables and keys of a runtime's file. docs/runtimes.md explains them to users.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -12,32 +12,42 @@ use super::state::State;
 use super::template::Template;
 use crate::town::toml_file::{Period, delay};
 
+/// The definition of how to launch and read one agent CLI.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Runtime {
     #[serde(skip)]
     pub name: String,
-    /// The town's own file; `None` for an embedded runtime.
+    /// The town's file for this runtime. `None` for an embedded runtime.
     #[serde(skip)]
     pub path: Option<PathBuf>,
+    /// The program to run. The CLI's process is also recognised by this name.
     pub program: String,
+    /// The CLI version that the file was tested with.
     pub tested_version: Option<String>,
     pub home: Option<Home>,
+    /// The arguments that start a new conversation.
     pub launch: Vec<Template>,
+    /// The arguments that resume a conversation.
     pub resume: Option<Vec<Template>>,
+    /// The arguments that start a new conversation without a terminal.
     pub headless: Option<Vec<Template>>,
+    /// The arguments that resume a conversation without a terminal.
     pub headless_resume: Option<Vec<Template>>,
-    /// Command lines of servers that every session of one user shares.
+    /// A pattern for the command lines of servers that all of one user's sessions share.
     pub shared_processes: Option<Pattern>,
-    /// How long one tool call may wait, once `deacon` has been applied.
+    /// How long one tool call may block, once the `deacon` setup has been applied.
     pub longest_wait: Option<Period>,
+    /// The setup for every launch.
     #[serde(default)]
     pub always: Setup,
+    /// The setup for an agent whose folder belongs to the town.
     #[serde(default)]
     pub own_folder: Setup,
+    /// The setup for a CLI that is the Deacon.
     #[serde(default)]
     pub deacon: Setup,
-    /// Shell commands, by the CLI's name for the event.
+    /// The shell command for each hook, by the CLI's name for the event.
     #[serde(default)]
     pub hooks: BTreeMap<String, Template>,
     pub ask: Option<Ask>,
@@ -60,20 +70,22 @@ pub struct Home {
     pub default: String,
 }
 
-/// What a launch is given besides its command line.
+/// The flags, variables, files and instructions that are added to a launch.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Setup {
+    /// The arguments that replace `{flags}` in the command line.
     pub flags: Vec<Template>,
     pub env: BTreeMap<String, Template>,
+    /// The contents of the files to write, by path.
     pub files: BTreeMap<Template, Template>,
-    /// Paths of ours, each with the user's path that it links to.
+    /// The links to create. Each key is a path that belongs to `gt`, and its value is the user's path that it links to.
     pub mirrors: BTreeMap<Template, Template>,
-    /// Added to the role's prompt.
+    /// Text to add to the prompt for the agent's role.
     pub instructions: Option<String>,
 }
 
-/// One question with no tools, read from standard input.
+/// How to ask the CLI one question on standard input, with no tools.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Ask {
@@ -84,18 +96,22 @@ pub struct Ask {
     pub setup: Setup,
 }
 
+/// How to type into the CLI.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct InputRules {
-    /// A paste of several lines stays one message.
+    /// Whether a paste of several lines stays one message.
     pub bracketed_paste: bool,
+    /// The keys that interrupt a turn, by their tmux names.
     pub interrupt: Vec<String>,
+    /// The keys that clear the input line, by their tmux names.
     pub clear_line: Vec<String>,
+    /// The command that compacts the conversation.
     pub compact: Option<String>,
-    /// How long after its launch an input box is ready for a message.
+    /// How long after its launch the CLI is ready for a message.
     #[serde(deserialize_with = "delay")]
     pub settle: Duration,
-    /// Count that from its session-start hook instead.
+    /// Whether `settle` counts from the session-start hook, and not from the launch.
     pub settles_after_hook: bool,
 }
 
@@ -104,28 +120,31 @@ pub struct InputRules {
 #[serde(deny_unknown_fields)]
 pub struct StatusFile {
     pub file: Template,
-    /// The key of the session's id.
+    /// The JSON key that holds the session id.
     pub session: Option<String>,
     pub states: Vec<StatusRule>,
 }
 
+/// A rule that reads one state from the status file.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct StatusRule {
     pub state: State,
+    /// The values that the file's keys have in that state.
     pub when: BTreeMap<String, String>,
 }
 
+/// How to find and read the CLI's transcript of a conversation.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Transcript {
-    /// A glob, for when no hook has named the file.
+    /// A glob that finds the file when no hook has named it.
     pub file: Option<Template>,
-    /// Entries that are no progress.
+    /// A pattern for the entries that do not count as progress.
     pub noise: Option<Pattern>,
 }
 
-/// Why a run exited, from its last words.
+/// A rule that explains why a run exited, from its last lines of output.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ExitRule {
@@ -134,17 +153,20 @@ pub struct ExitRule {
 }
 
 impl Runtime {
+    /// Checks the rules that parsing alone does not enforce.
     pub fn check(&self) -> Result<(), String> {
         if self.program.trim().is_empty() {
             return Err("program is empty".into());
         }
         if self.exits.iter().any(|exit| !exit.state.is_error()) {
-            return Err("the state of an exit is rate_limited, auth_error, context_full or api_error".into());
+            return Err(
+                "the state of an exit must be rate_limited, auth_error, context_full or api_error".into()
+            );
         }
         if self.status.iter().flat_map(|status| &status.states).any(|rule| !rule.state.can_be_on_a_screen()) {
             return Err("status.states names a state that a CLI cannot report".into());
         }
-        // The user's own folder is never written to.
+        // `gt` never writes to the user's own folder, so a setup that can apply there may not use `{dir}`.
         let anywhere = [&self.always].into_iter().chain(self.ask.as_ref().map(|ask| &ask.setup));
         let setups =
             anywhere.map(|setup| (setup, false)).chain([(&self.own_folder, true), (&self.deacon, true)]);

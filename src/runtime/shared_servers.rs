@@ -1,7 +1,7 @@
-//! Servers that an agent may have started, and that the user's own sessions then join.
+//! Server processes that an agent may have started, and that the user's own CLI sessions then share.
 //!
-//! How to recognise them travels in the agent's environment, like its mark, so it is still known
-//! when the run's record is long gone.
+//! The patterns that recognise them are put in the agent's environment, like its run id. They are therefore still known
+//! long after the run's record is gone.
 
 use std::collections::HashSet;
 
@@ -12,43 +12,48 @@ use crate::os::process_list::{ProcessInfo, ProcessStart, SHARED_VARIABLE};
 use crate::os::process_tree::ProcessTree;
 use crate::town::Town;
 
-/// The program whose sessions join it, and a pattern for its command line.
-type Server = (String, String);
+/// A kind of shared server: the program whose sessions use it, and a pattern for the server's command line. It is a
+/// tuple because the environment variable holds it as a JSON array.
+type ServerPattern = (String, String);
 
-/// From every runtime, since one CLI may run another as a tool.
-pub fn servers(town: &Town) -> Vec<Server> {
+/// Returns the shared servers of every runtime, since one CLI may run another as a tool.
+pub fn servers(town: &Town) -> Vec<ServerPattern> {
     Runtime::all(town)
         .filter_map(|runtime| Some((runtime.program, runtime.shared_processes?.as_str().to_owned())))
         .collect()
 }
 
+/// Returns the name and the value of the environment variable that lists the shared servers.
 pub fn variable(town: &Town) -> Option<(String, String)> {
     Some((SHARED_VARIABLE.into(), serde_json::to_string(&servers(town)).ok()?))
 }
 
-/// Takes out of `doomed` each server that a session outside it may be using, with all below it.
-pub fn spare(doomed: &mut Vec<&ProcessInfo>, process_tree: &ProcessTree) {
-    let variables = HashSet::<&str>::from_iter(doomed.iter().filter_map(|process| process.shared.as_deref()));
-    let servers = variables.into_iter().filter_map(|value| serde_json::from_str::<Vec<Server>>(value).ok());
-    let pids = doomed.iter().map(|process| process.pid).collect();
+/// Removes from `to_kill` each server that a session outside that list may be using, with the server's descendants.
+pub fn spare(to_kill: &mut Vec<&ProcessInfo>, process_tree: &ProcessTree) {
+    let variables =
+        HashSet::<&str>::from_iter(to_kill.iter().filter_map(|process| process.shared.as_deref()));
+    let servers =
+        variables.into_iter().filter_map(|value| serde_json::from_str::<Vec<ServerPattern>>(value).ok());
+    let pids = to_kill.iter().map(|process| process.pid).collect();
     let in_use = in_use(process_tree, &pids, &Vec::from_iter(servers.flatten()));
-    doomed.retain(|process| !in_use.contains(&process.pid));
+    to_kill.retain(|process| !in_use.contains(&process.pid));
 }
 
-/// The servers among `pids` that a session outside them may be using, and all below those.
-pub fn in_use(process_tree: &ProcessTree, pids: &HashSet<i32>, servers: &[Server]) -> HashSet<i32> {
-    let home = |member: &ProcessInfo| ProcessStart::of(member.pid)?.environment.remove("HOME");
+/// Returns the servers among `pids` that a session outside `pids` may be using, and their descendants.
+pub fn in_use(process_tree: &ProcessTree, pids: &HashSet<i32>, servers: &[ServerPattern]) -> HashSet<i32> {
+    let home = |process: &ProcessInfo| ProcessStart::of(process.pid)?.environment.remove("HOME");
     let mut in_use = HashSet::new();
     for (program, pattern) in servers {
         let Ok(pattern) = Regex::new(pattern) else { continue };
-        let is_server = |member: &ProcessInfo| pattern.is_match(&member.words().join(" "));
-        let is_outsider =
-            |member: &&ProcessInfo| !pids.contains(&member.pid) && member.runs(program) && !is_server(member);
+        let is_server = |process: &ProcessInfo| pattern.is_match(&process.words().join(" "));
+        let is_outsider = |process: &&ProcessInfo| {
+            !pids.contains(&process.pid) && process.runs(program) && !is_server(process)
+        };
         for server in
-            pids.iter().filter_map(|pid| process_tree.member(*pid)).filter(|member| is_server(member))
+            pids.iter().filter_map(|pid| process_tree.member(*pid)).filter(|process| is_server(process))
         {
             if process_tree.everyone().filter(is_outsider).any(|outsider| home(outsider) == home(server)) {
-                in_use.extend(process_tree.tree(server.pid).iter().map(|member| member.pid));
+                in_use.extend(process_tree.tree(server.pid).iter().map(|process| process.pid));
             }
         }
     }

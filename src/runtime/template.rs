@@ -1,4 +1,5 @@
-//! Text with `{name}` placeholders, from a runtime's file. What is filled in is never read again. Pure.
+//! Text with `{name}` placeholders, from a runtime's file. Text that has been filled in is never searched for more
+//! placeholders. This module does no I/O.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -10,25 +11,28 @@ use serde_json::json;
 
 const NAMES: [&str; 12] =
     ["args", "flags", "prompt", "session", "gt", "own", "dir", "home", "path", "pid", "allow", "hooks"];
-/// Stand for a list: the word or line that holds one is repeated for each item.
+/// The placeholders that stand for a list. A word or line that contains one is repeated for each item.
 const LISTS: [&str; 3] = ["args", "flags", "allow"];
 
 static PLACEHOLDER: LazyLock<Regex> =
     LazyLock::new(|| Regex::new(r"\{([a-z]+)(?::([a-z]+))?\}").expect("the tests compile it"));
 
+/// Text whose placeholders have all been checked to be known ones.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Template(String);
 
+/// The values to fill in for the placeholders, by name.
 #[derive(Clone, Default)]
 pub struct Values(BTreeMap<&'static str, Vec<String>>);
 
 impl Values {
+    /// Sets the value of the placeholder `name`.
     pub fn with(self, name: &'static str, value: impl Into<String>) -> Values {
         self.with_all(name, [value.into()])
     }
 
-    /// With no item, a word that uses the name is left out.
+    /// Sets the placeholder `name` to a list of items. If there are none, any word that uses it is left out.
     pub fn with_all(mut self, name: &'static str, items: impl IntoIterator<Item = String>) -> Values {
         self.0.insert(name, items.into_iter().collect());
         self
@@ -61,27 +65,32 @@ impl TryFrom<String> for Template {
 }
 
 impl Template {
+    /// Returns true if the template contains the placeholder `name`.
     pub fn uses(&self, name: &str) -> bool {
         PLACEHOLDER.captures_iter(&self.0).any(|found| &found[1] == name)
     }
 
+    /// Returns true if the template is a path that stays inside the folder that the placeholder `name` stands for.
     pub fn is_below(&self, name: &str) -> bool {
         let rest = self.0.strip_prefix(&format!("{{{name}}}/"));
         rest.is_some_and(|rest| !rest.contains("..") && !rest.contains('{'))
     }
 
-    /// As text: a line that cannot be filled in is left out.
+    /// Fills in the template as text. A line whose placeholder has no value is left out.
     pub fn text(&self, values: &Values) -> String {
         self.0.split('\n').flat_map(|line| expand(line, values)).collect::<Vec<_>>().join("\n")
     }
 }
 
+/// Fills in the templates as the words of a command line. A word whose placeholder has no value is left out, and so is
+/// a final `--`.
 pub fn words(templates: &[Template], values: &Values) -> Vec<String> {
     let mut words: Vec<String> = templates.iter().flat_map(|word| expand(&word.0, values)).collect();
     words.pop_if(|last| last == "--");
     words
 }
 
+/// Fills in one word or line. Returns one copy for each item of its list, or none if a value is missing.
 fn expand(text: &str, values: &Values) -> Vec<String> {
     let key = |found: &Captures| {
         if &found[0] == "{hooks:codex}" { "hooks:codex".into() } else { found[1].to_owned() }
@@ -124,7 +133,7 @@ mod tests {
     }
 
     #[test]
-    fn lists_repeat_their_word_and_what_is_missing_drops_it() {
+    fn a_list_repeats_its_word_and_a_missing_value_drops_it() {
         let values = Values::default().with_all("allow", ["gt mail".into(), "gt done".into()]);
         assert_eq!(
             filled(&["{args}", "-a={allow:words}", "--", "{prompt}"], &values),
@@ -133,7 +142,7 @@ mod tests {
     }
 
     #[test]
-    fn a_value_stays_text() {
+    fn a_placeholder_inside_a_value_is_not_filled_in() {
         let values = Values::default().with("prompt", "{dir} $1\n").with("dir", "/a \"b\"");
         assert_eq!(filled(&["{prompt}", "x={{dir:json}=1}"], &values), ["{dir} $1\n", r#"x={"/a \"b\""=1}"#]);
     }

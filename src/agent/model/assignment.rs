@@ -1,5 +1,7 @@
-//! One step of a worker, as its agent runs it. The agent is supervised like any other for as long as the
-//! step has no outcome, and the outcome is stored in the same write as whatever brought it about.
+//! The step that a worker's agent has been given to run.
+//!
+//! The agent is supervised like any other for as long as the step has no outcome. The outcome is stored in the same
+//! transaction as whatever caused it.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -12,19 +14,22 @@ use crate::context::Context;
 use crate::os::moment::Moment;
 use crate::store::{Document, WriteOutcome};
 
+/// The sentence that tells a worker's agent how to end its step.
 pub const END_THE_STEP: &str =
     "When the step is finished, run `gt done`; if it cannot be, `gt done --give-up -m 'why'`.";
 
-/// Stored under the worker's address.
+/// One step of a worker, as its agent runs it. It is stored under the worker's address.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Assignment {
-    /// When the worker entered the status that this is for.
+    /// When the worker entered the status that this step belongs to.
     pub given_for: Moment,
     pub dir: PathBuf,
-    /// `None` for the verification, which is `gt` itself.
+    /// The agent's prompt. `None` for the verification step, which `gt` runs itself.
     pub prompt: Option<String>,
     pub env: BTreeMap<String, String>,
+    /// How many times the step has been resumed after a crash or an interruption.
     pub resumes: u32,
+    /// How the step ended. `None` while it is in progress.
     pub outcome: Option<StepOutcome>,
 }
 
@@ -32,21 +37,24 @@ impl Document for Assignment {
     const KIND: &'static str = "assignment";
 }
 
+/// How a worker's step ended.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum StepOutcome {
-    /// With the agent's note, or the commit that was verified.
+    /// The step succeeded. The text is the agent's note, or the commit that was verified.
     Done(String),
-    /// With a review's findings, or the output of a verification that failed.
+    /// The step found problems. The text is a review's findings, or the output of a failed verification.
     Objected(String),
+    /// The agent gave up, for this reason.
     GaveUp(String),
-    /// This and the next complete a sentence about the run.
+    /// The run failed. The text completes a sentence about the run, such as "ended without `gt done`".
     Crashed(String),
-    /// By a reboot, `gt down`, or anything else that left no exit status.
+    /// The run was ended by a reboot, `gt down`, or anything else that left no exit status. The text completes a
+    /// sentence about the run.
     Interrupted(String),
 }
 
-/// Tells the patrol that a rig's workers need a look before its next round.
+/// A marker that tells the patrol to check a rig's workers before their next regular check.
 #[derive(Serialize, Deserialize)]
 pub struct WorkerNews;
 
@@ -55,12 +63,13 @@ impl Document for WorkerNews {
     const IS_REBUILT: bool = true;
 }
 
-/// `None` for any address but that of a worker with a step under way.
+/// Returns the step in progress at `address`. Returns `None` if there is none, or if the address is not a worker's.
 pub fn open(context: &Context, address: &str) -> Result<Option<Assignment>> {
     let stored = address::as_worker(address).map(|_| context.store.get::<Assignment>(address)).transpose()?;
     Ok(stored.flatten().filter(|assignment| assignment.outcome.is_none()))
 }
 
+/// Returns the address of every worker that has a step in progress.
 pub fn open_addresses(context: &Context) -> Result<Vec<String>> {
     let all = context.store.all::<Assignment>()?.into_iter();
     Ok(all.filter(|(_, assignment)| assignment.outcome.is_none()).map(|(address, _)| address).collect())

@@ -1,4 +1,4 @@
-//! Who is running this command: a person, or one of the town's agents.
+//! Who is running this `gt` command (a person or one of the town's agents), and what that caller may do.
 
 use std::env;
 use std::io::{self, IsTerminal};
@@ -22,12 +22,16 @@ use crate::town::Town;
 use crate::town::config::Config;
 use crate::town::pause::PauseScope;
 
+/// The person or agent that is running this command.
 pub struct Caller {
+    /// The agent's address, or `OVERSEER` for a person.
     pub address: String,
+    /// The run that this process belongs to, if it is one of this town's.
     pub run: Option<RunId>,
 }
 
 impl Caller {
+    /// Identifies the caller from this process's environment.
     pub fn find(town: &Town) -> Caller {
         let mark = env::var(MARK_VARIABLE).ok().map(RunId::from);
         let is_this_town = |root| Path::new(&root).canonicalize().is_ok_and(|root| root == town.root());
@@ -41,14 +45,16 @@ impl Caller {
         self.address == OVERSEER
     }
 
-    /// A handoff that was marked read by its author, or by an onlooker, would never be injected.
+    /// Returns true if this caller may mark `message` as read. Only the successor may do that to a handoff, which would
+    /// never reach the successor if its author or another reader marked it.
     pub fn may_mark_read(&self, message: &Message) -> bool {
         let is_successor = self.address == message.letter.to
             && inject::is_for(message, self.run.as_ref().map(RunId::as_str));
         message.letter.kind != HANDOFF || is_successor
     }
 
-    /// An agent CLI acts on a model's word, where a plain command acts on its author's.
+    /// Returns true if the caller is an agent CLI. A model chooses an agent CLI's commands, whereas a plain command
+    /// does what its author wrote.
     pub fn is_model(&self, town: &Town) -> bool {
         if self.is_person() {
             return false;
@@ -60,37 +66,41 @@ impl Caller {
         environment::is_under_agent_cli() || launched_as.or_else(configured) == Some(AgentKind::Cli)
     }
 
-    /// Whether a model chose this command. A person chose those of a formula, whoever runs its patrol.
+    /// Returns true if a model chose this command. A formula's commands were chosen by a person, even if a model runs
+    /// the patrol.
     pub fn is_models_choice(&self, town: &Town) -> bool {
         self.is_model(town) && !is_formula_step()
     }
 
-    /// For what stops the town, or overrides a stop, a hold or a pause.
+    /// Fails if the caller is an agent CLI. This guards commands that stop the town, or that override a stop, a
+    /// crash-loop hold or a pause.
     pub fn check_not_model(&self, town: &Town) -> Result<()> {
-        ensure!(!self.is_model(town), "an agent CLI may not do this; ask the overseer with `gt escalate`");
+        ensure!(!self.is_model(town), "an agent CLI may not do this; ask a person with `gt escalate`");
         Ok(())
     }
 
-    /// For what no agent of any kind may do. An adopted agent has none of our variables, and any
-    /// agent can clear them, so the processes above this one are looked at too.
+    /// Fails if the caller is an agent of any kind. This process's ancestors are checked too, because an adopted agent
+    /// has none of `gt`'s environment variables, and any agent can clear them.
     pub fn check_is_no_agent(&self, town: &Town) -> Result<()> {
         ensure!(self.is_person() && !environment::shows_an_agent(), "this is an agent's command");
         let programs = Vec::from_iter(Runtime::all(town).map(|runtime| runtime.program));
-        for above in ProcessTree::read()?.ancestors(std::process::id() as i32) {
-            if above.mark.is_some() || programs.iter().any(|program| above.runs(program)) {
-                bail!("this runs under an agent (pid {})", above.pid);
+        for ancestor in ProcessTree::read()?.ancestors(std::process::id() as i32) {
+            if ancestor.mark.is_some() || programs.iter().any(|program| ancestor.runs(program)) {
+                bail!("this runs under an agent (pid {})", ancestor.pid);
             }
         }
         Ok(())
     }
 
+    /// Fails unless the caller is a person at a terminal.
     pub fn check_is_at_terminal(&self, town: &Town) -> Result<()> {
         self.check_is_no_agent(town)?;
         ensure!(io::stdin().is_terminal(), "standard input is not a terminal");
         Ok(())
     }
 
-    /// What an agent does is automatic, and a pause stops that.
+    /// Fails if the caller is an agent and the town is paused. An agent's actions are automatic, and a pause stops
+    /// everything automatic.
     pub fn check_not_paused(&self, town: &Town) -> Result<()> {
         ensure!(
             self.is_person() || !town.is_paused(PauseScope::Town),
@@ -99,7 +109,7 @@ impl Caller {
         Ok(())
     }
 
-    /// Whether this caller may end a run of `address` with no proof that it is stuck.
+    /// Fails unless this caller may end a run of `address` without proof that it is stuck.
     pub fn check_may_end(&self, town: &Town, address: &str) -> Result<()> {
         self.check_not_paused(town)?;
         ensure!(
@@ -110,16 +120,17 @@ impl Caller {
     }
 }
 
-/// Whether this process runs under a step of a formula. A model could set the variable, so the `gt` that it names
-/// must also be above this process.
+/// Returns true if this process runs under a step of a formula. A model could set the environment variable itself, so
+/// the `gt` process that the variable names must also be an ancestor of this one.
 fn is_formula_step() -> bool {
     let runner = env::var(environment::FORMULA_VARIABLE).ok().and_then(|pid| pid.parse::<i32>().ok());
     let Some(runner) = runner else { return false };
     let Ok(processes) = ProcessTree::read() else { return false };
-    let mut above = processes.ancestors(std::process::id() as i32).skip(1);
-    above.any(|it| it.pid == runner && it.words().iter().any(|word| word == "patrol" || word == "triage"))
+    let mut ancestors = processes.ancestors(std::process::id() as i32).skip(1);
+    ancestors.any(|it| it.pid == runner && it.words().iter().any(|word| word == "patrol" || word == "triage"))
 }
 
+/// Returns the login name of the user who runs this process, or `uid N` if there is none.
 pub fn user_name() -> String {
     let uid = Uid::current();
     User::from_uid(uid).ok().flatten().map_or_else(|| format!("uid {uid}"), |user| user.name)

@@ -1,4 +1,4 @@
-//! What the config says an agent is: its program, its folder and its environment.
+//! An agent's definition, as the config gives it: its program, its folder and its environment.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -17,62 +17,75 @@ use crate::os::process_list::ProcessStart;
 use crate::town::config::{AdoptedPane, AgentSettings, Config, RestartWhen};
 use crate::town::{EMBEDDED_RUNTIMES, Town};
 
+/// The default `stall_after` of an agent that has a `runtime`.
 const STALL_AFTER: Duration = Duration::from_secs(15 * 60);
 
+/// Everything that the config says about how to run one agent.
 pub struct Definition {
     pub kind: AgentKind,
-    /// For a CLI that we drive, only the wrapper, if there is one.
+    /// The command line. For a driven CLI, this is only the user's wrapper command, and is empty if there is none.
     pub command: Vec<String>,
     pub dir: PathBuf,
     pub env: BTreeMap<String, String>,
     pub restart: RestartWhen,
-    /// A folder that we chose is ours to make; a missing one that the user named is a mistake.
+    /// Whether `gt` chose `dir`, and may therefore create it. A missing folder that the user named is an error.
     pub dir_is_ours: bool,
-    /// `None` for an agent that is never taken for stalled.
+    /// How long the agent may make no progress. `None` if it is never checked for stalls.
     pub stall_after: Option<Duration>,
+    /// The settings that only an agent CLI has. `None` for any other agent.
     pub cli: Option<CliDefinition>,
 }
 
+/// The part of a `Definition` that only an agent CLI has.
 #[derive(Default)]
 pub struct CliDefinition {
     pub runtime: String,
-    /// False for a plain command that happens to run a CLI: we read its screen, but add no flags.
+    /// Whether `gt` *drives* the CLI, which means that it builds the command line from the runtime. This is false for a
+    /// plain command that happens to run a CLI: `gt` reads its screen, but adds no flags.
     pub is_driven: bool,
     pub args: Vec<String>,
     pub prompt: Option<String>,
+    /// Whether `gt` may answer the CLI's folder-trust dialog.
     pub trust_folder: bool,
+    /// The pane in the user's own tmux, if the agent is adopted.
     pub adopted: Option<AdoptedPane>,
 }
 
 impl Definition {
-    /// As the config alone has it, which for a worker is without its step. `None` for an agent that is not there.
+    /// Returns the definition from the config alone, so a worker's lacks its current step. Returns `None` if the config
+    /// has no such agent.
     pub fn find(town: &Town, config: &Config, address: &str) -> Option<Definition> {
         if address == DEACON {
             return Some(Definition::deacon(town, config));
         }
-        let own_dir = town.root().join("agents").join(address);
-        let mut definition = Definition::of(town, settings_of(config, address)?, own_dir);
+        let default_dir = town.root().join("agents").join(address);
+        let mut definition = Definition::from_settings(town, settings_of(config, address)?, default_dir);
         definition.env.extend(address.split_once('/').map(|(rig, _)| ("GT_RIG".into(), rig.into())));
         Some(definition)
     }
 
-    /// What is to run at this address now. `None` also for a worker with no step under way.
+    /// Returns what should run at this address now. Returns `None` if the config has no such agent, or for a worker
+    /// with no step in progress.
     pub fn current(context: &Context, address: &str) -> Result<Option<Definition>> {
         let configured = Definition::find(&context.town, &context.config, address);
         if address::as_worker(address).is_none() {
             return Ok(configured);
         }
         let assignment = assignment::open(context, address)?;
-        Ok(configured.zip(assignment).map(|(worker, assignment)| worker.set_to(assignment, &context.town)))
+        Ok(configured
+            .zip(assignment)
+            .map(|(worker, assignment)| worker.with_assignment(assignment, &context.town)))
     }
 
-    /// As `find`, and for an agent that runs, as it was launched. Use this to judge or type to an agent.
+    /// Returns the same as `find`, except that a running agent is described as it was launched. Use this to judge an
+    /// agent's state or to type to it.
     pub fn of_run(context: &Context, address: &str) -> Result<Option<Definition>> {
         let record: Record = context.store.get_or_default(address)?;
         Ok(Definition::find(&context.town, &context.config, address).map(|found| found.for_run_in(&record)))
     }
 
-    fn set_to(mut self, Assignment { dir, prompt, env, .. }: Assignment, town: &Town) -> Definition {
+    /// Adapts a worker's definition to the step that it has been assigned.
+    fn with_assignment(mut self, Assignment { dir, prompt, env, .. }: Assignment, town: &Town) -> Definition {
         self.env.extend(env);
         let Some(prompt) = prompt else {
             let verifier = Definition::builtin(town, ["worker", "verify"], dir);
@@ -87,7 +100,7 @@ impl Definition {
         Definition::builtin(town, ["boot", "triage"], town.boot_folder())
     }
 
-    fn of(town: &Town, settings: &AgentSettings, own_dir: PathBuf) -> Definition {
+    fn from_settings(town: &Town, settings: &AgentSettings, default_dir: PathBuf) -> Definition {
         let mut env = settings.env.0.clone();
         env.extend(settings.prompt.clone().map(|prompt| ("GT_PROMPT".into(), prompt)));
         let mut command = settings.command.clone().map(|command| command.0).unwrap_or_default();
@@ -108,7 +121,7 @@ impl Definition {
         Definition {
             kind: if cli.is_some() { AgentKind::Cli } else { AgentKind::Plain },
             command,
-            dir: settings.dir.as_ref().map_or(own_dir, |dir| expand(town, dir)),
+            dir: settings.dir.as_ref().map_or(default_dir, |dir| expand(town, dir)),
             env,
             restart: settings.restart,
             dir_is_ours: settings.dir.is_none(),
@@ -133,7 +146,7 @@ impl Definition {
             env: deacon.env.clone(),
             ..AgentSettings::default()
         };
-        Definition::of(town, &settings, dir)
+        Definition::from_settings(town, &settings, dir)
     }
 
     fn builtin(town: &Town, words: [&str; 2], dir: PathBuf) -> Definition {
@@ -145,6 +158,7 @@ impl Definition {
         Definition { kind, command, dir, env, restart, dir_is_ours: true, stall_after: None, cli: None }
     }
 
+    /// Returns the parts of this definition that are stored with a run.
     pub fn launched_as(&self) -> LaunchedAs {
         LaunchedAs {
             kind: self.kind,
@@ -155,41 +169,44 @@ impl Definition {
         }
     }
 
-    /// This definition as it applies to the run in `record`, if there is one.
+    /// Adjusts this definition to match how the run in `record` was launched, if there is such a run.
     pub fn for_run_in(mut self, record: &Record) -> Definition {
         let Some(run) = record.run().filter(|_| self.adopted().is_none()) else { return self };
         let is_edited = || self.fingerprint() != record.launched_as;
-        let found = || is_edited().then(|| launch_found_in(run, &self)).flatten();
-        let Some(then) = run.launched_as.as_deref().cloned().or_else(found) else { return self };
-        let now = self.launched_as();
-        if (then.kind, &then.runtime, then.is_driven) != (now.kind, &now.runtime, now.is_driven) {
-            self.kind = then.kind;
-            self.stall_after = then.stall_after;
-            self.cli = then.runtime.map(|runtime| CliDefinition {
+        let inferred = || is_edited().then(|| infer_launched_as(run, &self)).flatten();
+        let Some(at_launch) = run.launched_as.as_deref().cloned().or_else(inferred) else { return self };
+        let configured = self.launched_as();
+        if (at_launch.kind, &at_launch.runtime, at_launch.is_driven)
+            != (configured.kind, &configured.runtime, configured.is_driven)
+        {
+            self.kind = at_launch.kind;
+            self.stall_after = at_launch.stall_after;
+            self.cli = at_launch.runtime.map(|runtime| CliDefinition {
                 runtime,
-                is_driven: then.is_driven,
+                is_driven: at_launch.is_driven,
                 ..CliDefinition::default()
             });
         }
-        // The user's trust is in the new folder, and a dialog would be about the old one.
-        if let Some(cli) = self.cli.as_mut().filter(|_| then.dir != now.dir) {
+        // The user has trusted the new folder, but a dialog in this run would be about the old one.
+        if let Some(cli) = self.cli.as_mut().filter(|_| at_launch.dir != configured.dir) {
             cli.trust_folder = false;
         }
         self
     }
 
-    /// A CLI whose command line is ours to make.
+    /// Returns the CLI's settings, if `gt` builds its command line.
     pub fn driven(&self) -> Option<&CliDefinition> {
         self.cli.as_ref().filter(|cli| cli.is_driven)
     }
 
+    /// Returns the agent's pane in the user's own tmux, if the agent is adopted.
     pub fn adopted(&self) -> Option<&AdoptedPane> {
         self.cli.as_ref()?.adopted.as_ref()
     }
 
-    /// Changes when an edit would change what is launched.
+    /// Returns a hash that changes when an edit of the config would change what is launched.
     pub fn fingerprint(&self) -> String {
-        // Which copy of `gt` started it is no edit.
+        // A built-in agent's command is left out, because a start by another copy of `gt` is not an edit.
         let mut command = if self.kind == AgentKind::Builtin { Vec::new() } else { self.command.clone() };
         command.extend(
             self.driven().into_iter().flat_map(|cli| [&cli.runtime].into_iter().chain(&cli.args)).cloned(),
@@ -200,6 +217,7 @@ impl Definition {
     }
 }
 
+/// Returns the agent's table in the config. For a worker, that is its rig's worker settings.
 pub fn settings_of<'a>(config: &'a Config, address: &str) -> Option<&'a AgentSettings> {
     match address::as_worker(address) {
         Some((rig, _)) => config.settings.rigs.get(rig)?.worker(),
@@ -207,17 +225,18 @@ pub fn settings_of<'a>(config: &'a Config, address: &str) -> Option<&'a AgentSet
     }
 }
 
-/// `~` is the home folder; a relative path starts at the town.
+/// Resolves a path from the config. `~` is the home folder, and a relative path starts at the town's folder.
 pub fn expand(town: &Town, path: &str) -> PathBuf {
     in_home(path).unwrap_or_else(|| town.root().join(path))
 }
 
+/// Expands a path that starts with `~`. Returns `None` for any other path, or if the home folder is not known.
 pub fn in_home(path: &str) -> Option<PathBuf> {
     Some(std::env::home_dir()?.join(Path::new(path).strip_prefix("~").ok()?))
 }
 
-/// Works it out from the environment of a run that an older `gt` started, which stored none.
-fn launch_found_in(run: &Run, configured: &Definition) -> Option<LaunchedAs> {
+/// Infers how a run was launched from its process's environment. An older `gt` did not store this with the run.
+fn infer_launched_as(run: &Run, configured: &Definition) -> Option<LaunchedAs> {
     let mut environment = ProcessStart::of(run.location.process.pid)?.environment;
     let (kind, runtime) = match environment.remove(RUNTIME_VARIABLE) {
         Some(runtime) => (AgentKind::Cli, Some(runtime)),

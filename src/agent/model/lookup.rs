@@ -7,25 +7,31 @@ use crate::address::{BOOT, DEACON, OVERSEER, normalise, session_of};
 use crate::context::Context;
 use crate::text;
 
-/// Everyone who is kept running: the Deacon, the configured agents, and the workers with a step under way.
+/// Returns the address of every agent that is kept running: the Deacon, the configured agents, and the workers that
+/// have a step in progress.
 pub fn supervised(context: &Context) -> Result<Vec<String>> {
     let configured = std::iter::once(DEACON.to_owned()).chain(context.config.agents.keys().cloned());
     Ok(configured.chain(assignment::open_addresses(context)?).collect())
 }
 
+/// Resolves `given` to the address of a supervised agent.
 pub fn agent(context: &Context, given: &str) -> Result<String> {
     resolve(given, "agent", supervised(context)?.iter().map(String::as_str))
 }
 
-/// Boot has a session to look at, though no lifecycle of its own.
+/// Resolves `given` to a supervised agent or to Boot. Boot has a session that can be viewed, although it has no
+/// lifecycle of its own.
 pub fn agent_or_boot(context: &Context, given: &str) -> Result<String> {
     resolve(given, "agent", supervised(context)?.iter().map(String::as_str).chain([BOOT]))
 }
 
+/// Resolves `given` to an address that can receive mail: a supervised agent or the overseer.
 pub fn mailbox(context: &Context, given: &str) -> Result<String> {
     resolve(given, "address", supervised(context)?.iter().map(String::as_str).chain([OVERSEER]))
 }
 
+/// Finds the `known` address that `given` names, either directly or by its tmux session. The error calls `given` an
+/// unknown `noun`, and suggests what was meant.
 pub fn resolve<'a>(given: &str, noun: &str, known: impl Iterator<Item = &'a str> + Clone) -> Result<String> {
     let wanted = normalise(given);
     let by_address = known.clone().find(|address| *address == wanted);
@@ -33,13 +39,13 @@ pub fn resolve<'a>(given: &str, noun: &str, known: impl Iterator<Item = &'a str>
     {
         return Ok(address.to_owned());
     }
-    let near = text::near(&wanted, known.clone());
-    let way_out = if near.is_empty() {
+    let similar = text::near(&wanted, known.clone());
+    let hint = if similar.is_empty() {
         format!("the known ones are {}", text::shorten(&known.collect::<Vec<_>>().join(", "), 300))
     } else {
-        format!("did you mean {}?", near.join(" or "))
+        format!("did you mean {}?", similar.join(" or "))
     };
-    Err(anyhow!("unknown {noun} {:?}; {way_out}", text::shorten(given, 100)))
+    Err(anyhow!("unknown {noun} {:?}; {hint}", text::shorten(given, 100)))
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! What is stored and configured about an agent.
+//! The stored records and the configuration of an agent.
 
 pub mod activity;
 pub mod assignment;

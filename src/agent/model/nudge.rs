@@ -1,4 +1,4 @@
-//! A nudge, which is a short message that is typed to an agent, and how it is stored until that is safe.
+//! Nudges, which are short messages typed into an agent's terminal, and how they are stored until typing is safe.
 
 use anyhow::Result;
 
@@ -9,30 +9,41 @@ use crate::context::Context;
 use crate::store::mail::{Letter, NUDGE};
 use crate::{mail, text};
 
+/// The most bytes that are typed as one message. A longer nudge is sent as mail.
 pub const LONGEST_TEXT: usize = 16 << 10;
+/// The reason given for mailing a nudge that exceeds `LONGEST_TEXT`.
 pub const TOO_LONG: &str = "it is too long to type";
 
+/// What happened to a nudge.
 pub enum Delivery {
+    /// The nudge was typed into the agent's terminal.
     Typed,
+    /// The nudge was stored as ordinary mail, and will not be typed.
     Mailed {
+        /// The id of the stored message.
         id: i64,
+        /// Why the nudge was not typed.
         because: String,
     },
-    /// For an agent CLI: typed as soon as that is safe, unless it is read as mail first.
+    /// The nudge is waiting for an agent CLI. It is typed as soon as that is safe, unless it is read as mail first.
     Queued {
+        /// The id of the stored message.
         id: i64,
+        /// Why the nudge has not been typed yet.
         because: String,
     },
 }
 
+/// A short message to type into an agent's terminal.
 pub struct Nudge<'a> {
     pub from: &'a str,
     pub text: &'a str,
-    /// Of the mail that it may become.
+    /// The priority that the nudge has if it is stored as mail.
     pub priority: u8,
 }
 
 impl Delivery {
+    /// Replaces the reason why a queued nudge is waiting. Any other delivery is returned unchanged.
     pub fn because(self, because: String) -> Delivery {
         match self {
             Delivery::Queued { id, .. } => Delivery::Queued { id, because },
@@ -40,7 +51,8 @@ impl Delivery {
         }
     }
 
-    /// Whoever had the lock meanwhile may have typed it.
+    /// Turns `Queued` into `Typed` if the message has been marked read. Another process may have taken the agent's lock
+    /// in the meantime and typed it.
     pub fn unless_read(self, context: &Context) -> Result<Delivery> {
         let Delivery::Queued { id, .. } = self else { return Ok(self) };
         Ok(if context.store.message(id)?.is_some_and(|message| message.read) {
@@ -51,7 +63,7 @@ impl Delivery {
     }
 }
 
-/// Stores a nudge as mail, unless the same one is waiting unread.
+/// Stores a nudge as mail, unless an identical one is still unread.
 pub fn enqueue(context: &Context, address: &str, nudge: &Nudge, because: String) -> Result<Delivery> {
     let subject = format!("Nudge: {}", text::one_line(&text::shorten(nudge.text, 80)));
     let mut letter =
@@ -74,7 +86,10 @@ pub fn enqueue(context: &Context, address: &str, nudge: &Nudge, because: String)
     })
 }
 
-/// Nothing is typed to an agent whose record cannot be read, so its config will do for storing a message.
+/// Returns the kind of the agent at `address`, as it was launched.
+///
+/// If the agent's record cannot be read, this falls back on the config. That is good enough for storing a message,
+/// because nothing is typed to such an agent.
 pub fn kind_of(context: &Context, address: &str) -> Option<AgentKind> {
     let configured = || Definition::find(&context.town, &context.config, address);
     Definition::of_run(context, address).unwrap_or_else(|_| configured()).map(|definition| definition.kind)
@@ -84,11 +99,13 @@ pub fn is_cli(context: &Context, address: &str) -> bool {
     kind_of(context, address) == Some(AgentKind::Cli)
 }
 
+/// Returns the `[from SENDER] ` prefix that marks typed text.
 pub fn tag(from: &str) -> String {
     format!("[from {}] ", text::one_line(from))
 }
 
-/// Every line is tagged, so none can start a command and each echo can be recognised.
+/// Returns `message` in the form in which it is typed. Every line gets the sender's tag, so that no line can start a
+/// command and the echo of each can be recognised.
 pub fn as_typed(from: &str, message: &str) -> String {
     let message = text::printable(message).replace('\t', " ");
     message.lines().map(|line| tag(from) + line).collect::<Vec<_>>().join("\n")

@@ -1,5 +1,5 @@
-//! Asking the daemon to start, replace or stop an agent. An agent cannot replace itself: it
-//! would be killed halfway.
+//! Requests to the daemon to start, replace or stop an agent. An agent cannot replace itself, because it would be
+//! killed halfway through.
 
 use anyhow::{Result, bail};
 
@@ -12,20 +12,21 @@ use crate::store::mail::Letter;
 
 const LIFECYCLE_SUBJECT: &str = "lifecycle:";
 
-/// Stores the request if it applies. One to replace or stop is about the present
-/// run only, and only `asking_run` if that is given, so it can never hit a successor.
-/// Ring the daemon once it is committed.
+/// Stores a request, or skips it if it does not apply. The caller must wake the daemon once the write is committed.
+///
+/// A request to replace or stop applies only to the current run. If `asking_run` is given, it must be that run. A
+/// request can therefore never hit a successor.
 pub fn file(
     context: &Context,
     address: &str,
-    request_kind: RequestKind,
+    kind: RequestKind,
     reason: &str,
     asking_run: Option<&RunId>,
 ) -> Result<WriteOutcome> {
     context.store.update(address, |record: &mut Record| {
         let is_stopping =
             record.request.as_ref().is_some_and(|request| request.request_kind == RequestKind::Shutdown);
-        let applies = match (request_kind, record.run()) {
+        let applies = match (kind, record.run()) {
             (RequestKind::Replace, _) if is_stopping => false,
             (RequestKind::Spawn, run) => record.request.is_none() || run.is_none(),
             (RequestKind::Replace | RequestKind::Shutdown, Some(run)) => {
@@ -36,14 +37,16 @@ pub fn file(
         if !applies {
             return Ok(WriteOutcome::Skipped);
         }
-        record.request = Some(LifecycleRequest { request_kind, reason: reason.into(), at: clock::now() });
-        let kind = if request_kind == RequestKind::Spawn { "spawn.requested" } else { "lifecycle.requested" };
-        context.store.record(kind, Some(address), reason)?;
+        record.request =
+            Some(LifecycleRequest { request_kind: kind, reason: reason.into(), at: clock::now() });
+        let event = if kind == RequestKind::Spawn { "spawn.requested" } else { "lifecycle.requested" };
+        context.store.record(event, Some(address), reason)?;
         Ok(WriteOutcome::Applied)
     })
 }
 
-/// The wish in a `LIFECYCLE:` mail to the Deacon, with the word that named it.
+/// Parses a `LIFECYCLE:` mail to the Deacon. Returns the kind of request and the word that named it, or `None` for any
+/// other mail.
 pub fn in_mail(letter: &Letter) -> Result<Option<(RequestKind, String)>> {
     if letter.to != DEACON || !letter.subject.trim_start().to_lowercase().starts_with(LIFECYCLE_SUBJECT) {
         return Ok(None);
@@ -67,20 +70,16 @@ mod tests {
 
     #[test]
     fn each_form_of_lifecycle_mail_is_understood() {
-        let request_kind = |to, subject, body| {
-            in_mail(&Letter::new("a", to, subject, body))
-                .map(|found| found.map(|(request_kind, _)| request_kind))
+        let parse = |to, subject, body| {
+            in_mail(&Letter::new("a", to, subject, body)).map(|found| found.map(|(kind, _)| kind))
         };
         assert_eq!(
-            request_kind(DEACON, "LIFECYCLE: a", r#"{"action":"cycle"}"#).unwrap(),
+            parse(DEACON, "LIFECYCLE: a", r#"{"action":"cycle"}"#).unwrap(),
             Some(RequestKind::Replace)
         );
-        assert_eq!(request_kind(DEACON, "lifecycle:", "Restart\n").unwrap(), Some(RequestKind::Replace));
-        assert_eq!(
-            request_kind(DEACON, "Lifecycle: a", "action: shutdown").unwrap(),
-            Some(RequestKind::Shutdown)
-        );
-        assert_eq!(request_kind("b", "LIFECYCLE: a", "stop").unwrap(), None);
-        assert!(request_kind(DEACON, "LIFECYCLE: a", "do not stop").is_err());
+        assert_eq!(parse(DEACON, "lifecycle:", "Restart\n").unwrap(), Some(RequestKind::Replace));
+        assert_eq!(parse(DEACON, "Lifecycle: a", "action: shutdown").unwrap(), Some(RequestKind::Shutdown));
+        assert_eq!(parse("b", "LIFECYCLE: a", "stop").unwrap(), None);
+        assert!(parse(DEACON, "LIFECYCLE: a", "do not stop").is_err());
     }
 }

@@ -1,4 +1,4 @@
-//! Looking at agents: one tmux listing, however many there are.
+//! Observing agents. One pass lists the town's tmux panes only once, however many agents there are.
 
 use std::cell::{OnceCell, RefCell};
 use std::collections::{BTreeMap, HashSet};
@@ -24,7 +24,8 @@ use crate::runtime::state::State;
 use crate::town::config::AdoptedPane;
 use crate::town::pause::PauseScope;
 
-/// One look at the town. tmux is asked at most once, and only if a living agent is in it.
+/// One pass of observation over the town's agents. It lists the town's tmux panes at most once, and only if a running
+/// agent is in tmux.
 pub struct Observer<'a> {
     pub context: &'a Context,
     listing: OnceCell<Result<PaneListing, TmuxError>>,
@@ -42,66 +43,70 @@ impl<'a> Observer<'a> {
         }
     }
 
-    /// For a look that must not wait: the pane of a living agent counts as unknown.
+    /// Returns an observer that never asks tmux, for callers that must not wait. A running agent's pane then counts as
+    /// unknown.
     pub fn without_tmux(self) -> Observer<'a> {
         Observer { listing: OnceCell::from(Err(TmuxError::Failed("was not asked".into()))), ..self }
     }
 
-    /// The Deacon, every configured agent, and any that the config has dropped but the store has not.
+    /// Observes every supervised agent, and any agent that has left the config but still has a record. It reads no
+    /// screens.
     pub fn everyone(&self) -> Result<Vec<AgentSnapshot>> {
-        // Records before panes: a run that is recorded already has its pane.
+        // The records are read before the panes are listed, because a run that is recorded already has its pane.
         let store = &self.context.store;
         let mut records: BTreeMap<String, Record> = store.all()?;
         let mut addresses = lookup::supervised(self.context)?;
         let known: HashSet<String> = addresses.iter().cloned().chain([BOOT.into()]).collect();
         addresses.extend(store.keys::<Record>()?.into_iter().filter(|address| !known.contains(address)));
-        let sight = |address: &String| {
+        let observe = |address: &String| {
             let record = records.remove(address).map_or_else(|| store.get_or_default(address), Ok);
-            record.and_then(|record| self.sight(address, record)).or_else(|error| {
+            record.and_then(|record| self.snapshot_of(address, record)).or_else(|error| {
                 let definition = Definition::find(&self.context.town, &self.context.config, address);
                 Ok(AgentSnapshot::unreadable(address, definition, &error.downcast()?))
             })
         };
-        addresses.iter().map(sight).collect()
+        addresses.iter().map(observe).collect()
     }
 
+    /// Observes one agent, without reading its screen.
     pub fn at(&self, address: &str) -> Result<AgentSnapshot> {
-        self.sight(address, self.context.store.get_or_default(address)?)
+        self.snapshot_of(address, self.context.store.get_or_default(address)?)
     }
 
+    /// Returns the run's pane, or `None` if tmux does not list it.
     pub fn pane(&self, run: &Run) -> Result<Option<&Pane>, &TmuxError> {
         let listing = self.listing.get_or_init(|| self.context.town.tmux().list());
         Ok(listing.as_ref()?.pane_of(&run.location))
     }
 
-    /// What went wrong when tmux was asked, if it was.
+    /// Returns the error from listing the panes, if that was tried and failed.
     pub fn tmux_fault(&self) -> Option<&TmuxError> {
         self.listing.get()?.as_ref().err()
     }
 
-    fn sight(&self, address: &str, record: Record) -> Result<AgentSnapshot> {
+    fn snapshot_of(&self, address: &str, record: Record) -> Result<AgentSnapshot> {
         let configured = Definition::current(self.context, address)?;
         let has_run = !matches!(record.phase, Phase::New);
         let is_edited =
             has_run && configured.as_ref().is_some_and(|it| it.fingerprint() != record.launched_as);
         let launched_as = record.run().filter(|_| is_edited).and_then(|run| run.launched_as.as_ref());
         let is_moved = launched_as
-            .and_then(|then| ConversationPlace::of_run(then))
+            .and_then(|launched_as| ConversationPlace::of_run(launched_as))
             .zip(configured.as_ref())
-            .is_some_and(|(then, now)| then.change_in(now).is_some());
+            .is_some_and(|(place, configured)| place.change_in(configured).is_some());
         let definition = configured.map(|definition| definition.for_run_in(&record));
         if definition.as_ref().is_some_and(|definition| definition.cli.is_some()) {
-            // Its run could be neither ended nor started without this.
+            // An unreadable conversation must fail here, because without it a run can be neither ended nor started.
             self.context.store.get::<Conversation>(address)?;
         }
         let presence = record.run().map_or(Presence::Gone, |run| self.presence(run));
         let paused =
             self.town_paused || (address == DEACON && self.context.town.is_paused(PauseScope::Deacon));
         let is_adopted = definition.as_ref().is_some_and(|definition| definition.adopted().is_some());
-        let situation = PlanInput {
+        let input = PlanInput {
             record: &record,
             presence: &presence,
-            // A run from before it was adopted is wound up like a removed agent's.
+            // A run from before the adoption is ended in the same way as a removed agent's.
             restart: definition.as_ref().filter(|_| !is_adopted).map(|definition| definition.restart),
             definition_changed: record.ending().is_some() && is_edited,
             paused,
@@ -111,7 +116,7 @@ impl<'a> Observer<'a> {
         };
         let step = match record.phase {
             Phase::New if is_adopted => LifecycleStep::Nothing,
-            _ => plan::next_step(&situation, &self.context.config.settings.restart, clock::now()),
+            _ => plan::next_step(&input, &self.context.config.settings.restart, clock::now()),
         };
         let awaits_daemon = matches!(record.phase, Phase::New) && self.context.town.daemon_runs();
         Ok(AgentSnapshot {
@@ -140,16 +145,17 @@ impl<'a> Observer<'a> {
         match self.pane(run) {
             Ok(Some(_)) => Presence::Alive,
             Ok(None) if run.location.process.is_gone() => Presence::Gone,
-            Ok(None) if self.is_another_servers(run) => {
+            Ok(None) if self.is_on_another_server(run) => {
                 Presence::Unknown("its tmux server has lost its socket".into())
             }
             Ok(None) => Presence::WithoutSession,
-            Err(fault) => Presence::Unknown(fault.to_string()),
+            Err(error) => Presence::Unknown(error.to_string()),
         }
     }
 
-    /// A pane missing from the listing proves nothing if its own server was not the one asked.
-    fn is_another_servers(&self, run: &Run) -> bool {
+    /// Returns true if the run's tmux server is alive, but is not the server that was asked. In that case, a pane that
+    /// is missing from the listing proves nothing.
+    fn is_on_another_server(&self, run: &Run) -> bool {
         let Some(server) = run.location.parent.filter(|server| !server.is_gone()) else { return false };
         let listed = self.listing.get().and_then(|listing| listing.as_ref().ok()?.0.first());
         listed.map_or_else(
@@ -159,20 +165,23 @@ impl<'a> Observer<'a> {
     }
 }
 
-/// What one look reads once, however many agents need it.
+/// The data that one pass reads only once, however many agents need it.
 #[derive(Default)]
 pub struct ObserverCache {
     process_tree: OnceCell<Result<ProcessTree>>,
     runtimes: RefCell<BTreeMap<String, Rc<Runtime>>>,
+    /// The panes of the user's own tmux servers, by socket.
     users_listings: RefCell<BTreeMap<String, Result<PaneListing, TmuxError>>>,
 }
 
 impl Observer<'_> {
-    /// As `everyone`, and with what each agent CLI is doing, which costs a capture of its screen.
+    /// Observes the same agents as `everyone`, and also what each agent CLI is doing. That costs a capture of each
+    /// CLI's screen.
     pub fn all_with_screens(&self) -> Result<Vec<AgentSnapshot>> {
         self.everyone()?.into_iter().map(|agent| self.add_screen(agent)).collect()
     }
 
+    /// Observes one agent and, if it is an agent CLI, what it is doing.
     pub fn one_with_screen(&self, address: &str) -> Result<AgentSnapshot> {
         self.add_screen(self.at(address)?)
     }
@@ -187,18 +196,18 @@ impl Observer<'_> {
         };
         agent.watch = self.context.store.get(&agent.address)?;
         agent.cli_snapshot = match (&definition.cli, definition.adopted(), agent.record.run()) {
-            (Some(cli), Some(pane), _) => Some(self.view_adopted(&agent.address, cli, pane)),
-            // Nothing can be seen of a CLI that has neither a terminal nor our hooks.
+            (Some(cli), Some(pane), _) => Some(self.observe_adopted_cli(&agent.address, cli, pane)),
+            // A CLI that has neither a terminal nor `gt`'s hooks cannot be observed.
             (Some(_), None, Some(run)) if run.location.mode == Mode::Degraded && !run.is_headless => None,
             (Some(cli), None, Some(run)) if agent.presence == Presence::Alive => {
-                Some(self.view_own(&agent.address, cli, run).map_err(ObservationFailure::from))
+                Some(self.observe_own_cli(&agent.address, cli, run).map_err(ObservationFailure::from))
             }
             _ => None,
         };
         Ok(agent)
     }
 
-    fn view_own(&self, address: &str, cli: &CliDefinition, run: &Run) -> Result<CliSnapshot> {
+    fn observe_own_cli(&self, address: &str, cli: &CliDefinition, run: &Run) -> Result<CliSnapshot> {
         let terminal = match run.location.mode {
             Mode::Degraded => None,
             Mode::Normal => {
@@ -207,7 +216,7 @@ impl Observer<'_> {
                 Some(Terminal { tmux: self.context.town.tmux(), pane: pane.clone() })
             }
         };
-        self.view(ObservedCli::new(
+        self.observe_cli(ObservedCli::new(
             address,
             self.runtime(&cli.runtime)?,
             run.location.process,
@@ -216,7 +225,7 @@ impl Observer<'_> {
         ))
     }
 
-    fn view_adopted(
+    fn observe_adopted_cli(
         &self,
         address: &str,
         cli: &CliDefinition,
@@ -243,14 +252,20 @@ impl Observer<'_> {
         let process = adoption.process_in(&pane, &runtime.program, self.process_tree()?);
         let process =
             process.ok_or_else(|| gone(&format!("{} no longer runs in its pane", runtime.program)))?;
-        Ok(self.view(ObservedCli::new(address, runtime, process, None, Some(Terminal { tmux, pane })))?)
+        Ok(self.observe_cli(ObservedCli::new(
+            address,
+            runtime,
+            process,
+            None,
+            Some(Terminal { tmux, pane }),
+        ))?)
     }
 
-    fn view(&self, mut subject: ObservedCli) -> Result<CliSnapshot> {
+    fn observe_cli(&self, mut subject: ObservedCli) -> Result<CliSnapshot> {
         if subject.runtime.status.is_some() && subject.status_file.is_none() {
             subject.find_status_file(self.process_tree()?);
         }
-        Rc::new(subject).view(self.context)
+        Rc::new(subject).snapshot(self.context)
     }
 
     fn runtime(&self, name: &str) -> Result<Rc<Runtime>> {

@@ -8,13 +8,14 @@ use crate::agent::rules::progress::OutputDigest;
 use crate::context::Context;
 use crate::runtime::state::State;
 
-/// A CLI's spinner and timers are left out too, where its screen is one that we know.
+/// Returns a digest of the agent's output. If the agent is a CLI whose screen is recognised, the digest also leaves out
+/// its spinner and timers.
 pub fn digest(context: &Context, agent: &AgentSnapshot) -> anyhow::Result<OutputDigest> {
     match (agent.view(), agent.living_run()) {
-        (Some(view), Some(run)) if view.screen.as_ref().is_none_or(|screen| screen.rule.is_none()) => {
-            Ok(digest_of_run(context, run)?.including(&view.output()))
+        (Some(cli), Some(run)) if cli.screen.as_ref().is_none_or(|screen| screen.rule.is_none()) => {
+            Ok(digest_of_run(context, run)?.including(&cli.output()))
         }
-        (Some(view), _) => Ok(OutputDigest::of(&view.output(), |_| false)),
+        (Some(cli), _) => Ok(OutputDigest::of(&cli.output(), |_| false)),
         (None, Some(run)) if agent.seen_state() == State::Running => digest_of_run(context, run),
         (None, _) => anyhow::bail!("{}", agent.note().unwrap_or("it is not running".into())),
     }

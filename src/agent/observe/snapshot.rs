@@ -1,4 +1,4 @@
-//! One agent as a look found it.
+//! The result of observing one agent, and the state and notes that follow from it.
 
 use anyhow::{Result, anyhow};
 use chrono::{DateTime, Local, Utc};
@@ -17,29 +17,36 @@ use crate::town::config::RestartWhen;
 
 const HEADLESS: &str = "headless, so approvals, dialogs and limit banners cannot be seen";
 
+/// Everything that one observation found about an agent.
 pub struct AgentSnapshot {
     pub address: String,
-    /// As it was launched, while it has a run.
+    /// The agent's definition. While it has a run, this describes the run as it was launched.
     pub definition: Option<Definition>,
     pub record: Record,
     pub presence: Presence,
     pub paused: bool,
+    /// The next lifecycle step that the rules choose for the agent.
     pub step: LifecycleStep,
-    /// It has never run, and a daemon is there to start it.
+    /// Whether the agent has never run, and a daemon is running that can start it.
     pub awaits_daemon: bool,
-    /// Its settings have been edited since its last launch.
+    /// Whether the agent's settings have been edited since its last launch.
     pub is_edited: bool,
-    /// The edit gives it another runtime or folder, in which its conversation cannot be resumed.
+    /// Whether that edit gives the agent another runtime or folder, in which its conversation cannot be resumed.
     pub is_moved: bool,
-    /// One of its records cannot be decoded, so nothing is known of it and nothing is done to it.
+    /// Whether one of the agent's records cannot be decoded. If so, nothing is known about it and nothing is done to
+    /// it.
     pub is_unreadable: bool,
-    /// These two come only with a close look.
+    /// What the agent CLI is doing, or why that could not be read. `Observer::all_with_screens` and
+    /// `Observer::one_with_screen` fill this in. An agent with an unreadable record always has the error.
     pub cli_snapshot: Option<Result<CliSnapshot, ObservationFailure>>,
+    /// What the patrol remembers about the agent. Only `Observer::all_with_screens` and `Observer::one_with_screen`
+    /// load it.
     pub watch: Option<WatchState>,
 }
 
-/// Why a close look found nothing to see.
+/// Why an agent CLI could not be observed.
 pub struct ObservationFailure {
+    /// The state to show for the agent instead.
     pub state: State,
     pub why: String,
 }
@@ -51,6 +58,7 @@ impl From<anyhow::Error> for ObservationFailure {
 }
 
 impl AgentSnapshot {
+    /// Returns the snapshot of an agent that has a record which cannot be decoded.
     pub fn unreadable(address: &str, definition: Option<Definition>, record: &Unreadable) -> AgentSnapshot {
         let why = format!("its {} record cannot be read; see `gt doctor`", record.kind);
         AgentSnapshot {
@@ -69,12 +77,12 @@ impl AgentSnapshot {
         }
     }
 
-    /// The run, if its process lives.
+    /// Returns the current run, if its process is alive.
     pub fn living_run(&self) -> Option<&Run> {
         self.record.run().filter(|_| self.presence != Presence::Gone)
     }
 
-    /// `None` once it has been taken out of the config.
+    /// Returns the agent's kind, or `None` once it has been removed from the config.
     pub fn kind(&self) -> Option<AgentKind> {
         self.definition.as_ref().map(|definition| definition.kind)
     }
@@ -83,90 +91,96 @@ impl AgentSnapshot {
         self.definition.as_ref().is_some_and(|definition| definition.adopted().is_some())
     }
 
+    /// Returns the snapshot of the agent's CLI, if one was taken successfully.
     pub fn view(&self) -> Option<&CliSnapshot> {
         self.cli_snapshot.as_ref()?.as_ref().ok()
     }
 
+    /// Returns the snapshot of the agent's CLI, or an error that says why there is none.
     pub fn into_view(self) -> Result<CliSnapshot> {
         match self.cli_snapshot {
-            Some(cli_snapshot) => cli_snapshot.map_err(|unseen| anyhow!(unseen.why)),
+            Some(cli_snapshot) => cli_snapshot.map_err(|failure| anyhow!(failure.why)),
             None if self.living_run().is_none() => Err(anyhow!("{} is not running", self.address)),
             None => Err(anyhow!(self.note().unwrap_or(format!("{} has no terminal", self.address)))),
         }
     }
 
-    /// Of its run, or of the process that was adopted.
+    /// Returns the pid of the agent's run, or of the process that was adopted.
     pub fn pid(&self) -> Option<i32> {
         self.view()
-            .map(|view| view.subject.process)
+            .map(|cli| cli.subject.process)
             .or(self.living_run().map(|run| run.location.process))
             .map(|it| it.pid)
     }
 
-    /// Tells one run from the next, adopted or not.
+    /// Returns a name that distinguishes one run from the next, for adopted agents too.
     pub fn run_name(&self) -> String {
         match (self.living_run(), self.view()) {
             (Some(run), _) => run.id.as_str().into(),
-            (None, Some(view)) => format!("{}:{}", view.subject.process.pid, view.subject.process.start),
-            // An adopted agent that could not be seen just now is still the same.
+            (None, Some(cli)) => format!("{}:{}", cli.subject.process.pid, cli.subject.process.start),
+            // An adopted agent that could not be observed this time keeps the name that it had.
             (None, None) => self.watch.as_ref().map(|watch| watch.run.clone()).unwrap_or_default(),
         }
     }
 
-    /// What its last run exited on, while that keeps it from being started.
+    /// Returns the error on which the last run exited, for as long as that keeps the agent from being started.
     pub fn exit_error(&self) -> Option<&ExitError> {
         self.record.ending().filter(|_| self.record.intent == Intent::Run)?.exit_error.as_ref()
     }
 
-    /// A headless CLI that has finished its turn, and is started again when it has mail.
+    /// Returns true for a headless CLI that has finished its turn, and is started again when it has mail.
     pub fn is_between_turns(&self) -> bool {
         let has_finished = self.record.ending().is_some_and(|ending| {
             ending.cause == EndCause::Finished && ending.run.as_ref().is_some_and(|run| run.is_headless)
         });
-        let comes_back = self.definition.as_ref().is_some_and(|it| it.restart == RestartWhen::Always);
-        has_finished && comes_back && self.record.intent == Intent::Run && self.step == LifecycleStep::Nothing
+        let always_restarts = self.definition.as_ref().is_some_and(|it| it.restart == RestartWhen::Always);
+        has_finished
+            && always_restarts
+            && self.record.intent == Intent::Run
+            && self.step == LifecycleStep::Nothing
     }
 
-    /// With the patrol's finding that it is stuck, for as long as that can still hold.
+    /// Returns the state to show. That is the observed state, unless the patrol has found the agent stuck and it is
+    /// still busy.
     pub fn state(&self) -> State {
-        let seen = self.seen_state();
-        let is_busy = seen == State::Running
+        let observed = self.seen_state();
+        let is_busy = observed == State::Running
             || self.view().is_some_and(|it| it.is_busy() || it.detail() == Detail::Looping);
-        self.current_watch().and_then(|watch| watch.stuck).filter(|_| is_busy).unwrap_or(seen)
+        self.current_watch().and_then(|watch| watch.stuck).filter(|_| is_busy).unwrap_or(observed)
     }
 
+    /// Returns what the patrol remembers, if that is about the current run.
     pub fn current_watch(&self) -> Option<&WatchState> {
         self.watch.as_ref().filter(|watch| watch.run == self.run_name())
     }
 
-    /// When its usage limit ends. A duration counts from when the patrol first saw it.
+    /// Returns when the agent's usage limit ends. A limit that is shown as a duration counts from when the patrol first
+    /// saw it.
     pub fn reset_at(&self) -> Option<DateTime<Utc>> {
         if self.state() != State::RateLimited {
             return None;
         }
-        let trouble = self.current_watch().and_then(|watch| watch.trouble.as_ref());
-        let first = trouble.and_then(|it| it.reset.clone());
-        let now = self.view().and_then(CliSnapshot::reset);
-        let is_same = |shown: &str| now.as_ref().is_none_or(|now| now.shown == shown);
-        first
+        let failures = self.current_watch().and_then(|watch| watch.trouble.as_ref());
+        let first_seen = failures.and_then(|it| it.reset.clone());
+        let on_screen = self.view().and_then(CliSnapshot::reset);
+        let is_same = |shown: &str| on_screen.as_ref().is_none_or(|on_screen| on_screen.shown == shown);
+        first_seen
             .filter(|it| is_same(&it.shown))
-            .or(now)
+            .or(on_screen)
             .map(|reset| reset.at)
             .or(self.exit_error().and_then(|it| it.reset_at))
     }
 
-    /// What this one look shows.
+    /// Returns the state that this observation alone shows, which ignores what the patrol remembers.
     pub fn seen_state(&self) -> State {
         let is_driven = self.definition.as_ref().is_some_and(|definition| definition.driven().is_some());
         match &self.cli_snapshot {
-            // The command may be one that draws no screen.
-            Some(Ok(view))
-                if !is_driven && matches!(view.verdict.state, State::Unknown | State::Starting) =>
-            {
+            // A command that `gt` did not build may run the CLI in a mode that draws no screen.
+            Some(Ok(cli)) if !is_driven && matches!(cli.verdict.state, State::Unknown | State::Starting) => {
                 State::Running
             }
-            Some(Ok(view)) => view.verdict.state,
-            Some(Err(unseen)) => unseen.state,
+            Some(Ok(cli)) => cli.verdict.state,
+            Some(Err(failure)) => failure.state,
             None => self.exit_error().map_or_else(|| self.state_of_process(), |exit_error| exit_error.state),
         }
     }
@@ -185,7 +199,7 @@ impl AgentSnapshot {
         }
     }
 
-    /// Stopped on purpose, or finished and not due again.
+    /// Returns true if the agent was stopped on purpose, or has finished and is not due to start again.
     pub fn is_at_rest(&self) -> bool {
         let has_finished = self.record.ending().is_some_and(|ending| ending.cause == EndCause::Finished);
         let is_done =
@@ -193,13 +207,14 @@ impl AgentSnapshot {
         !self.is_adopted() && (self.record.intent != Intent::Run || is_done)
     }
 
-    /// The arguments of `gt` that restart it and keep any conversation. Advice must use these.
+    /// Returns the `gt` arguments that restart the agent and keep any conversation. All advice to restart must use
+    /// them.
     pub fn restart_command(&self) -> String {
         let flag = if self.kind() == Some(AgentKind::Cli) { " --resume" } else { "" };
         format!("session restart {}{flag}", self.address)
     }
 
-    /// What a person would ask next, on seeing the state.
+    /// Returns a short explanation to show beside the state, such as its cause or what to do about it.
     pub fn note(&self) -> Option<String> {
         let notes = [self.note_on_screen(), self.note_on_process().filter(|_| !self.is_adopted())];
         Some(Vec::from_iter(notes.into_iter().flatten()).join("; ")).filter(|note| !note.is_empty())
@@ -208,12 +223,12 @@ impl AgentSnapshot {
     fn note_on_screen(&self) -> Option<String> {
         let address = &self.address;
         match (&self.cli_snapshot, self.state()) {
-            (Some(Err(unseen)), _) => Some(unseen.why.clone()),
+            (Some(Err(failure)), _) => Some(failure.why.clone()),
             (_, State::RateLimited) => {
                 Some(format!("resets {}", self.reset_at()?.with_timezone(&Local).format("%b %-d %H:%M")))
             }
             (_, State::Stalled | State::Looping) => Some(format!("see `gt inspect {address}`")),
-            (Some(Ok(view)), _) if view.screen.is_none() => Some(HEADLESS.into()),
+            (Some(Ok(cli)), _) if cli.screen.is_none() => Some(HEADLESS.into()),
             (Some(Ok(_)), State::Approval | State::Dialog | State::AuthError) => {
                 Some(format!("needs you: `gt attach {address}`"))
             }
@@ -226,10 +241,10 @@ impl AgentSnapshot {
     fn note_on_process(&self) -> Option<String> {
         let wait = if let LifecycleStep::WaitFor(wait) = self.step { Some(text::span(wait)) } else { None };
         match (&self.presence, self.record.intent) {
-            (Presence::Unknown(why), _) => Some(format!("its process lives, but {why}")),
-            (Presence::WithoutSession, _) => Some("its process lives, but its session is gone".into()),
+            (Presence::Unknown(why), _) => Some(format!("its process is running, but {why}")),
+            (Presence::WithoutSession, _) => Some("its process is running, but its session is gone".into()),
             (Presence::Alive, _) if self.definition.is_none() => {
-                Some("no longer wanted, and about to be stopped".into())
+                Some("it is no longer needed, and is about to be stopped".into())
             }
             (Presence::Alive, _) if self.record.request.is_some() => {
                 Some("waiting to be replaced or stopped".into())
@@ -245,7 +260,7 @@ impl AgentSnapshot {
             }
             (Presence::Gone, Intent::Down) => None,
             (Presence::Gone, Intent::Run) if self.is_between_turns() => {
-                Some(format!("its turn is over, and mail starts the next; {HEADLESS}"))
+                Some(format!("its turn is over, and new mail starts the next one; {HEADLESS}"))
             }
             (Presence::Gone, Intent::Run) => self.record.ending().map(|ending| match wait {
                 Some(wait) => format!("{}; next try in {wait}", ending.summary),

@@ -1,4 +1,4 @@
-//! What a CLI says of itself in its status file.
+//! Reading the status file in which a CLI reports its own state.
 
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
@@ -9,19 +9,23 @@ use crate::runtime::schema::StatusFile;
 use crate::runtime::state::State;
 use crate::town::text_file;
 
-/// The kernel gives a process's start to about a second.
-const START_IS_KNOWN_TO: Duration = Duration::from_secs(2);
+/// The margin allowed for a process's start time, which the kernel gives only to about a second.
+const START_TIME_MARGIN: Duration = Duration::from_secs(2);
 
+/// The contents of a CLI's status file.
 #[derive(Clone, Debug)]
 pub struct StatusReport {
+    /// The reported state. `None` if none of the runtime's rules matches the file.
     pub state: Option<State>,
+    /// The CLI's session id.
     pub session: Option<String>,
 }
 
-/// `started` is in seconds since the epoch. A file from before then is an earlier owner's of the pid.
+/// Reads the status file of a process that `started` at the given seconds since the epoch. An older file is ignored,
+/// because it was written by an earlier process with the same pid.
 pub fn read(path: &Path, format: &StatusFile, started: u64) -> Option<StatusReport> {
     let written = path.metadata().ok()?.modified().ok()?;
-    if written + START_IS_KNOWN_TO < UNIX_EPOCH + Duration::from_secs(started) {
+    if written + START_TIME_MARGIN < UNIX_EPOCH + Duration::from_secs(started) {
         return None;
     }
     let json: Value = text_file::read_json(path)?;

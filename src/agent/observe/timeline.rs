@@ -1,4 +1,4 @@
-//! Each agent's states over the last day, as the patrol saw them. Time that it did not see is left empty.
+//! Each agent's states over the last day, as the patrol observed them. Time that it did not observe is left empty.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,15 +12,17 @@ use crate::context::Context;
 use crate::store::Document;
 use crate::store::spans::Span;
 
+/// How far back the timeline goes.
 pub const LENGTH: TimeDelta = TimeDelta::hours(24);
 const KEY: &str = "town";
-/// A slow cycle is no gap.
+/// The extra time allowed between two observations, so that a slow cycle does not leave a gap.
 const CYCLE_MAY_TAKE: Duration = Duration::from_secs(120);
 
-/// One document for all, so that a cycle in which nothing changes is one write.
+/// The current state of every agent. They share one document, so a cycle in which nothing changes costs one write.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct CurrentStates {
+    /// When the states were last observed.
     seen_at: DateTime<Utc>,
     /// Each agent's state, and when it began.
     states: BTreeMap<String, (String, DateTime<Utc>)>,
@@ -37,52 +39,54 @@ impl CurrentStates {
         states.map(move |(agent, (state, since))| Span { agent, state, since, until })
     }
 
-    /// Returns the spans that are over.
+    /// Records the states observed at `now`, and returns the spans that have ended.
     fn advance(
         &mut self,
-        seen: BTreeMap<String, String>,
+        observed: BTreeMap<String, String>,
         now: DateTime<Utc>,
         longest_gap: Duration,
     ) -> Vec<Span> {
         let is_unbroken = (now - self.seen_at).to_std().is_ok_and(|gap| gap <= longest_gap);
-        let is_over = |span: &Span| !is_unbroken || seen.get(&span.agent) != Some(&span.state);
-        let over = Vec::from_iter(self.spans(if is_unbroken { now } else { self.seen_at }).filter(is_over));
-        for span in &over {
+        let has_ended = |span: &Span| !is_unbroken || observed.get(&span.agent) != Some(&span.state);
+        let ended =
+            Vec::from_iter(self.spans(if is_unbroken { now } else { self.seen_at }).filter(has_ended));
+        for span in &ended {
             self.states.remove(&span.agent);
         }
-        for (agent, state) in seen {
+        for (agent, state) in observed {
             self.states.entry(agent).or_insert((state, now));
         }
         self.seen_at = now;
-        over
+        ended
     }
 }
 
+/// Adds one observation of all agents to the timeline.
 pub fn note(context: &Context, agents: &[AgentSnapshot]) -> Result<()> {
-    let seen = agents.iter().map(|agent| (agent.address.clone(), agent.state().to_string())).collect();
-    keep(context, seen)
+    let observed = agents.iter().map(|agent| (agent.address.clone(), agent.state().to_string())).collect();
+    store_states(context, observed)
 }
 
-/// For when the town goes down, however briefly.
+/// Ends every agent's current span. This is called when the town goes down, so that even a brief stop shows as a gap.
 pub fn break_off(context: &Context) -> Result<()> {
-    keep(context, BTreeMap::new())
+    store_states(context, BTreeMap::new())
 }
 
-fn keep(context: &Context, seen: BTreeMap<String, String>) -> Result<()> {
+fn store_states(context: &Context, observed: BTreeMap<String, String>) -> Result<()> {
     let longest_gap = context.config.settings.deacon.cycle + CYCLE_MAY_TAKE;
-    context.store.update(KEY, |present: &mut CurrentStates| {
-        let over = present.advance(seen, Utc::now(), longest_gap);
-        over.iter().try_for_each(|span| context.store.add_span(span))?;
-        if over.is_empty() { Ok(()) } else { context.store.drop_spans_before(present.seen_at - LENGTH) }
+    context.store.update(KEY, |current: &mut CurrentStates| {
+        let ended = current.advance(observed, Utc::now(), longest_gap);
+        ended.iter().try_for_each(|span| context.store.add_span(span))?;
+        if ended.is_empty() { Ok(()) } else { context.store.drop_spans_before(current.seen_at - LENGTH) }
     })
 }
 
-/// By agent, the oldest first.
+/// Returns the last day's spans by agent, the oldest first.
 pub fn read(context: &Context, now: DateTime<Utc>) -> Result<BTreeMap<String, Vec<Span>>> {
-    let present: CurrentStates = context.store.get_or_default(KEY)?;
+    let current: CurrentStates = context.store.get_or_default(KEY)?;
     let start = now - LENGTH;
     let mut timelines = BTreeMap::<String, Vec<Span>>::new();
-    for span in context.store.spans_after(start)?.into_iter().chain(present.spans(present.seen_at)) {
+    for span in context.store.spans_after(start)?.into_iter().chain(current.spans(current.seen_at)) {
         if span.until > start {
             timelines.entry(span.agent.clone()).or_default().push(span);
         }
@@ -96,21 +100,25 @@ mod tests {
 
     #[test]
     fn a_span_ends_at_a_change_and_never_covers_time_that_nobody_saw() {
-        let mut present = CurrentStates::default();
-        let mut look = |second, seen: &[(&str, &str)]| {
-            let seen = seen.iter().map(|(agent, state)| (agent.to_string(), state.to_string())).collect();
-            let over =
-                present.advance(seen, DateTime::from_timestamp(second, 0).unwrap(), Duration::from_secs(60));
-            let told = |it: &Span| {
+        let mut current = CurrentStates::default();
+        let mut observe = |second, observed: &[(&str, &str)]| {
+            let observed =
+                observed.iter().map(|(agent, state)| (agent.to_string(), state.to_string())).collect();
+            let ended = current.advance(
+                observed,
+                DateTime::from_timestamp(second, 0).unwrap(),
+                Duration::from_secs(60),
+            );
+            let describe = |it: &Span| {
                 format!("{} {} {}-{}", it.agent, it.state, it.since.timestamp(), it.until.timestamp())
             };
-            Vec::from_iter(over.iter().map(told))
+            Vec::from_iter(ended.iter().map(describe))
         };
-        assert_eq!(look(100, &[("a", "idle"), ("b", "running")]), [""; 0]);
-        assert_eq!(look(130, &[("a", "idle"), ("b", "running")]), [""; 0]);
-        assert_eq!(look(160, &[("a", "working")]), ["a idle 100-160", "b running 100-160"]);
-        assert_eq!(look(190, &[("a", "working")]), [""; 0]);
-        assert_eq!(look(900, &[("a", "working")]), ["a working 160-190"], "the machine slept");
-        assert_eq!(look(500, &[("a", "working")]), ["a working 900-900"], "the clock was set back");
+        assert_eq!(observe(100, &[("a", "idle"), ("b", "running")]), [""; 0]);
+        assert_eq!(observe(130, &[("a", "idle"), ("b", "running")]), [""; 0]);
+        assert_eq!(observe(160, &[("a", "working")]), ["a idle 100-160", "b running 100-160"]);
+        assert_eq!(observe(190, &[("a", "working")]), [""; 0]);
+        assert_eq!(observe(900, &[("a", "working")]), ["a working 160-190"], "the machine slept");
+        assert_eq!(observe(500, &[("a", "working")]), ["a working 900-900"], "the clock was set back");
     }
 }

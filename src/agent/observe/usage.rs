@@ -1,4 +1,4 @@
-//! What is stored of each agent's use of memory and CPU.
+//! The stored record of each agent's use of memory and CPU.
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -10,17 +10,17 @@ use crate::os::moment::Moment;
 use crate::store::Document;
 use crate::store::samples::UsageSample;
 
-/// What outlasts the ring of samples.
+/// The facts about an agent's resource use that are kept after its older samples have been dropped.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct ResourceUsage {
-    /// Over all its runs.
+    /// The highest memory use over all of the agent's runs.
     pub peak_rss_bytes: u64,
-    /// `None` between runs.
+    /// The latest measurement. `None` between runs.
     pub reading: Option<UsageReading>,
-    /// The run that has been reported for passing the limit.
+    /// The run that has been reported for exceeding the memory limit.
     pub reported_run: Option<String>,
-    /// Whether that report said that it would be stopped.
+    /// Whether that report said that the run would be stopped.
     pub reported_stop: bool,
 }
 
@@ -29,24 +29,27 @@ impl Document for ResourceUsage {
     const IS_REBUILT: bool = true;
 }
 
+/// One measurement of a run's memory and CPU use.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct UsageReading {
     pub run: String,
     pub at: Moment,
+    /// The total CPU time that the run's processes had used.
     pub cpu_ms: u64,
     pub sample: UsageSample,
 }
 
 impl ResourceUsage {
-    /// Of the run that `agent` has now.
+    /// Returns the latest sample, if it is of the agent's current run.
     pub fn latest(&self, agent: &AgentSnapshot) -> Option<UsageSample> {
         let is_current = |reading: &&UsageReading| agent.pid().is_some() && reading.run == agent.run_name();
         self.reading.as_ref().filter(is_current).map(|reading| reading.sample)
     }
 }
 
+/// Deletes the agent's samples and, unless it is a worker, its `ResourceUsage`.
 pub fn forget(context: &Context, address: &str) -> Result<()> {
     context.store.drop_samples(address)?;
-    // A worker's peak is over all of its steps.
+    // A worker's record stays, because its peak covers all of its steps.
     if as_worker(address).is_some() { Ok(()) } else { context.store.delete::<ResourceUsage>(address) }
 }

@@ -1,12 +1,13 @@
-//! Signs that text typed to a plain command would do more than be read. Pure.
+//! Detecting when text typed to a plain command would be run as code, or would answer a question. This module does no
+//! I/O.
 
 const SHELLS: [&str; 18] = [
     "sh", "bash", "rbash", "dash", "zsh", "fish", "ksh", "mksh", "oksh", "ash", "yash", "osh", "csh", "tcsh",
     "nu", "pwsh", "xonsh", "elvish",
 ];
-/// These run their input too, unless they are given a script.
+/// Interpreters, which like shells run their input unless they are given a script.
 const INTERPRETERS: [&str; 9] = ["python", "ipython", "node", "deno", "perl", "ruby", "irb", "lua", "tclsh"];
-/// These run their input whatever their arguments, or pass it to a terminal that we cannot look into.
+/// Programs that run their input whatever their arguments, or pass it to a terminal that `gt` cannot inspect.
 const CONSOLES: [&str; 13] = [
     "ssh",
     "mosh-client",
@@ -26,7 +27,8 @@ const CONSOLES: [&str; 13] = [
 const LONG_SWITCHES: [&str; 7] =
     ["--login", "--noprofile", "--norc", "--posix", "--no-config", "--no-rcs", "--verbose"];
 
-/// A program's name, without its folder, a login shell's `-` or a version: `-bash`, `/bin/zsh-5.9`, `python3.12`.
+/// Returns a program's name without its folder, a login shell's `-` or a version number. It handles names such as
+/// `-bash`, `/bin/zsh-5.9` and `python3.12`.
 fn bare_name(program: &str) -> &str {
     let name = program.rsplit('/').next().unwrap_or_default().trim_start_matches('-');
     name.trim_end_matches("-static").trim_end_matches(|it: char| it.is_ascii_digit() || ".-".contains(it))
@@ -36,8 +38,8 @@ pub fn is_shell(words: &[String]) -> bool {
     words.first().is_some_and(|program| SHELLS.contains(&bare_name(program)))
 }
 
-/// Whether the process with this command line may run what is typed. A shell does, unless its arguments prove that it
-/// was given a script or a command.
+/// Returns true if the process with this command line may run what is typed to it. A shell is assumed to, unless its
+/// arguments prove that it was given a script or a command.
 pub fn may_run_input(words: &[String]) -> bool {
     let words = if words.first().is_some_and(|program| bare_name(program) == "busybox") {
         &words[1..]
@@ -52,15 +54,16 @@ pub fn may_run_input(words: &[String]) -> bool {
     }
 }
 
-/// As `may_run_input`, for a shell that is run through a link or under another name. An interpreter is not judged by
-/// its file, since programs such as npm replace their whole command line with a title.
+/// Returns true if `executable` is a shell that may run its input, even though it was started through a link or under
+/// another name. Interpreters are not judged by their executable, because programs such as npm replace their whole
+/// command line with a title.
 pub fn is_renamed_shell(executable: &str, words: &[String]) -> bool {
     let name = bare_name(executable);
     SHELLS.contains(&name) && !shell_has_script(name, words.get(1..).unwrap_or_default())
 }
 
 fn shell_has_script(shell: &str, arguments: &[String]) -> bool {
-    // Options that take a value, wherever they stand in a cluster such as `-uo pipefail`.
+    // These options take a value wherever they stand in a cluster, as `o` does in `-uo pipefail`.
     let takes_value = match shell {
         "fish" => "CdDfop",
         "ksh" | "mksh" | "oksh" => "oRT",
@@ -73,7 +76,7 @@ fn shell_has_script(shell: &str, arguments: &[String]) -> bool {
             "-" | "--" => return arguments.next().is_some_and(is_script),
             long if long.starts_with("--command") => return true,
             long if long.starts_with("--") && (long.contains('=') || LONG_SWITCHES.contains(&long)) => {}
-            // The next word may be its value, so it proves no script.
+            // The next word may be this option's value, so it does not prove that there is a script.
             long if long.starts_with("--") => drop(arguments.next()),
             flags if flags.starts_with('-') && flags.contains('s') => return false,
             flags if flags.starts_with(['-', '+']) => {
@@ -97,12 +100,12 @@ fn interpreter_has_script(interpreter: &str, arguments: &[String]) -> bool {
         && script.is_some_and(|script| is_script(script) && script != "repl")
 }
 
-/// Whether an operand is anything but the terminal under another name.
+/// Returns true unless the operand is another name for the terminal or standard input.
 fn is_script(operand: &str) -> bool {
     !["-", "/dev/stdin", "/dev/tty", "/dev/fd/0", "/proc/self/fd/0"].contains(&operand)
 }
 
-/// Whether the unfinished line that the cursor is on asks something that Enter would answer.
+/// Returns true if `line`, the unfinished line that the cursor is on, asks something that Enter would answer.
 pub fn is_question(line: &str) -> bool {
     let line = line.trim_end().to_lowercase();
     line.ends_with(['?', ':'])

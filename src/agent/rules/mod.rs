@@ -1,4 +1,4 @@
-//! The decisions about an agent. They are pure functions: no I/O, and the time is passed in.
+//! The decisions about an agent. They are pure functions: they do no I/O, and the time is passed in.
 
 pub mod hazards;
 pub mod plan;

@@ -1,4 +1,4 @@
-//! The next thing to do about one agent. Pure.
+//! Deciding the next lifecycle step for one agent, such as starting, ending or waiting. This module does no I/O.
 
 use std::time::Duration;
 
@@ -9,111 +9,131 @@ use crate::os::moment::Moment;
 use crate::runtime::state::State;
 use crate::town::config::{RecoveryPolicy, RestartPolicy, RestartWhen};
 
+/// The reason given for ending a worker's agent once its step has an outcome.
 pub const STEP_IS_OVER: &str = "its step is over";
 const REQUEST_EXPIRY: Duration = Duration::from_secs(6 * 3600);
-const LOOK_AGAIN: Duration = Duration::from_secs(5);
+/// How long a replacement waits when tmux could not be asked about the agent's pane.
+const RECHECK_AFTER: Duration = Duration::from_secs(5);
 
-/// What a look at a recorded run found.
+/// Whether a recorded run's process and pane still exist.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Presence {
     Alive,
+    /// The process has ended, or there is no run.
     Gone,
-    /// The process lives on, but its pane has been killed.
+    /// The process is alive, but its pane has been killed.
     WithoutSession,
-    /// The process lives; tmux could not be asked about its pane, for this reason.
+    /// The process is alive, but tmux could not be asked about its pane, for this reason.
     Unknown(String),
 }
 
+/// The facts about one agent that `next_step` decides on.
 pub struct PlanInput<'a> {
     pub record: &'a Record,
     pub presence: &'a Presence,
-    /// `None` once the agent has been taken out of the config, or a worker's step is over.
+    /// The agent's `restart` setting. `None` once it has been removed from the config, or a worker's step is over.
     pub restart: Option<RestartWhen>,
+    /// Whether the agent's settings have been edited since the launch of the run that has ended.
     pub definition_changed: bool,
     pub paused: bool,
-    /// False for the Deacon, whose health is its heartbeat and is Boot's to judge.
+    /// Whether staying alive shows that the agent is healthy. This is false for the Deacon, whose health Boot judges by
+    /// its heartbeat.
     pub uptime_is_health: bool,
     pub is_worker: bool,
     pub recovery: RecoveryPolicy,
 }
 
+/// The next thing to do about one agent.
 #[derive(Clone, Debug, PartialEq)]
 pub enum LifecycleStep {
     Nothing,
+    /// Decide again after this long.
     WaitFor(Duration),
+    /// Record that the run's process has exited.
     RecordExit,
+    /// End the current run, with this cause and reason.
     End(EndCause, String),
+    /// Start a run, for this reason.
     Start(RestartCounting, String),
+    /// Begin a crash-loop hold.
     Hold,
+    /// Reset the count of restarts, because the agent has been healthy for a whole `restart.window`.
     ClearRestarts,
+    /// Discard a lifecycle request that has expired or is no longer needed.
     DropRequest,
+    /// Delete the records of an agent that is no longer wanted.
     Forget,
 }
 
-/// What a start does to the count of restarts.
+/// How a start affects the count of restarts.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum RestartCounting {
+    /// The start counts as a restart.
     Counts,
+    /// The start leaves the count unchanged.
     Free,
+    /// The start resets the count.
     Clears,
 }
 
-pub fn next_step(situation: &PlanInput, policy: &RestartPolicy, now: Moment) -> LifecycleStep {
-    let record = situation.record;
+/// Decides the next thing to do about one agent.
+pub fn next_step(input: &PlanInput, policy: &RestartPolicy, now: Moment) -> LifecycleStep {
+    let record = input.record;
     if record.request.as_ref().is_some_and(|request| now.since(request.at) > REQUEST_EXPIRY) {
         return LifecycleStep::DropRequest;
     }
-    match (&record.phase, situation.presence) {
+    match (&record.phase, input.presence) {
         (Phase::Running(_), Presence::Gone) => LifecycleStep::RecordExit,
-        _ if situation.paused => LifecycleStep::Nothing,
-        (Phase::Running(run), _) => while_running(situation, run, policy, now),
-        (Phase::New | Phase::Launching(_) | Phase::Ended(_), _) if situation.restart.is_none() => {
+        _ if input.paused => LifecycleStep::Nothing,
+        (Phase::Running(run), _) => while_running(input, run, policy, now),
+        (Phase::New | Phase::Launching(_) | Phase::Ended(_), _) if input.restart.is_none() => {
             LifecycleStep::Forget
         }
         (Phase::New | Phase::Launching(_) | Phase::Ended(_), _) if record.intent != Intent::Run => {
             LifecycleStep::Nothing
         }
         (Phase::New, _) => {
-            let usual = if situation.is_worker {
+            let default_reason = if input.is_worker {
                 "it has a step to do"
             } else {
                 "it is in the config and was not running"
             };
-            let reason = record.request.as_ref().map_or(usual, |request| &request.reason);
+            let reason = record.request.as_ref().map_or(default_reason, |request| &request.reason);
             LifecycleStep::Start(RestartCounting::Free, reason.into())
         }
         (Phase::Launching(_), _) => {
             LifecycleStep::Start(RestartCounting::Free, "an earlier launch was cut short".into())
         }
-        (Phase::Ended(ending), _) => after_ending(situation, ending, policy, now),
+        (Phase::Ended(ending), _) => after_ending(input, ending, policy, now),
     }
 }
 
-fn while_running(situation: &PlanInput, run: &Run, policy: &RestartPolicy, now: Moment) -> LifecycleStep {
-    let record = situation.record;
-    if situation.restart.is_none() {
-        let reason = if situation.is_worker { STEP_IS_OVER } else { "it was taken out of town.toml" };
+fn while_running(input: &PlanInput, run: &Run, policy: &RestartPolicy, now: Moment) -> LifecycleStep {
+    let record = input.record;
+    if input.restart.is_none() {
+        let reason = if input.is_worker { STEP_IS_OVER } else { "it was taken out of town.toml" };
         return LifecycleStep::End(EndCause::Asked, reason.into());
     }
     if record.intent != Intent::Run {
         return LifecycleStep::End(EndCause::Asked, "it was told to stop".into());
     }
     let Some(request) = &record.request else {
-        return match situation.presence {
-            Presence::WithoutSession => {
-                LifecycleStep::End(EndCause::Failed, "its session was gone but its process lived on".into())
-            }
-            Presence::Alive if situation.uptime_is_health && record.restarts != Restarts::default() => now
+        return match input.presence {
+            Presence::WithoutSession => LifecycleStep::End(
+                EndCause::Failed,
+                "its session was gone but its process was still running".into(),
+            ),
+            Presence::Alive if input.uptime_is_health && record.restarts != Restarts::default() => now
                 .remaining(run.started, policy.window)
                 .map_or(LifecycleStep::ClearRestarts, LifecycleStep::WaitFor),
             Presence::Alive | Presence::Gone | Presence::Unknown(_) => LifecycleStep::Nothing,
         };
     };
-    match (request.request_kind, situation.presence) {
+    match (request.request_kind, input.presence) {
         (RequestKind::Spawn, _) => LifecycleStep::DropRequest,
         (RequestKind::Shutdown, _) => LifecycleStep::End(EndCause::Asked, request.reason.clone()),
-        // Its successor could not be started now.
-        (RequestKind::Replace, Presence::Unknown(_)) => LifecycleStep::WaitFor(LOOK_AGAIN),
+        // The run is not ended yet, because its successor could not be started while tmux does not answer.
+        (RequestKind::Replace, Presence::Unknown(_)) => LifecycleStep::WaitFor(RECHECK_AFTER),
         (RequestKind::Replace, Presence::Alive | Presence::Gone | Presence::WithoutSession) => {
             let gap = restarts::handoff_gap(record.quick_handoffs.saturating_add(1));
             now.remaining(run.started, gap).map_or(
@@ -124,38 +144,34 @@ fn while_running(situation: &PlanInput, run: &Run, policy: &RestartPolicy, now: 
     }
 }
 
-fn after_ending(
-    situation: &PlanInput,
-    ending: &RunEnding,
-    policy: &RestartPolicy,
-    now: Moment,
-) -> LifecycleStep {
-    let record = situation.record;
+fn after_ending(input: &PlanInput, ending: &RunEnding, policy: &RestartPolicy, now: Moment) -> LifecycleStep {
+    let record = input.record;
     let spawn = record.request.as_ref().filter(|request| request.request_kind == RequestKind::Spawn);
-    let is_turn_end = ending.run.as_ref().is_some_and(|run| run.is_headless) && situation.uptime_is_health;
-    let comes_back = match (ending.cause, situation.restart) {
-        // It is idle, and is started again when it has mail.
-        (EndCause::Finished, Some(RestartWhen::Always)) if is_turn_end => situation.definition_changed,
+    let is_turn_end = ending.run.as_ref().is_some_and(|run| run.is_headless) && input.uptime_is_health;
+    let should_restart = match (ending.cause, input.restart) {
+        // A headless CLI that has finished its turn is idle, and is started again when it has mail.
+        (EndCause::Finished, Some(RestartWhen::Always)) if is_turn_end => input.definition_changed,
         (EndCause::HandedOff | EndCause::Asked, _) | (_, Some(RestartWhen::Always)) => true,
         (EndCause::Failed | EndCause::Rebooted, Some(RestartWhen::OnFailure)) => true,
         (EndCause::Finished, Some(RestartWhen::OnFailure)) | (_, Some(RestartWhen::Never) | None) => false,
     };
-    // The details after the colon are in the event just before this one.
-    let fate = ending.summary.split(": ").next().unwrap_or_default();
-    let reason = spawn.map_or_else(|| format!("its last run {fate}"), |request| request.reason.clone());
+    // The details after the colon are left out, because the previous event already has them.
+    let how_it_ended = ending.summary.split(": ").next().unwrap_or_default();
+    let reason =
+        spawn.map_or_else(|| format!("its last run {how_it_ended}"), |request| request.reason.clone());
     match ending.cause {
-        _ if !comes_back && spawn.is_none() => LifecycleStep::Nothing,
+        _ if !should_restart && spawn.is_none() => LifecycleStep::Nothing,
         EndCause::Asked | EndCause::Rebooted => LifecycleStep::Start(RestartCounting::Free, reason),
-        EndCause::Finished if !comes_back => LifecycleStep::Start(RestartCounting::Free, reason),
+        EndCause::Finished if !should_restart => LifecycleStep::Start(RestartCounting::Free, reason),
         EndCause::HandedOff => {
             let gap = restarts::handoff_gap(record.quick_handoffs);
-            let braked = ending.run.as_ref().and_then(|run| now.remaining(run.started, gap));
-            braked.map_or(
+            let delay = ending.run.as_ref().and_then(|run| now.remaining(run.started, gap));
+            delay.map_or(
                 LifecycleStep::Start(RestartCounting::Free, "it takes over from a handoff".into()),
                 LifecycleStep::WaitFor,
             )
         }
-        EndCause::Failed | EndCause::Finished if situation.definition_changed => LifecycleStep::Start(
+        EndCause::Failed | EndCause::Finished if input.definition_changed => LifecycleStep::Start(
             RestartCounting::Clears,
             "its settings have changed since its last run".into(),
         ),
@@ -164,7 +180,7 @@ fn after_ending(
             "its conversation fails to resume, so a fresh start is tried".into(),
         ),
         EndCause::Failed if let Some(exit_error) = &ending.exit_error => {
-            after_exit_error(exit_error, ending.at, &situation.recovery, now)
+            after_exit_error(exit_error, ending.at, &input.recovery, now)
         }
         EndCause::Failed | EndCause::Finished => match record.restarts.verdict(policy, ending.at, now) {
             RestartDecision::Restart => LifecycleStep::Start(RestartCounting::Counts, reason),
@@ -184,7 +200,7 @@ fn after_exit_error(
         return LifecycleStep::Nothing;
     }
     let until_reset =
-        exit_error.reset_at.and_then(|reset| failed_turns::until_over(reset, policy.limit_grace, now));
+        exit_error.reset_at.and_then(|reset| failed_turns::limit_time_left(reset, policy.limit_grace, now));
     let wait = until_reset.max(now.remaining(exited, exit_error.backoff));
     wait.map_or_else(
         || {
@@ -218,7 +234,7 @@ mod tests {
         Record { phase: Phase::Ended(ending), ..Record::default() }
     }
 
-    fn asking(request_kind: RequestKind, record: Record) -> Record {
+    fn with_request(request_kind: RequestKind, record: Record) -> Record {
         Record {
             request: Some(LifecycleRequest { request_kind, reason: "asked".into(), at: Moment::at(0) }),
             ..record
@@ -231,7 +247,7 @@ mod tests {
         presence: Presence,
         change: impl FnOnce(&mut PlanInput),
     ) -> LifecycleStep {
-        let mut situation = PlanInput {
+        let mut input = PlanInput {
             record,
             presence: &presence,
             restart: Some(RestartWhen::Always),
@@ -241,8 +257,8 @@ mod tests {
             is_worker: false,
             recovery: RecoveryPolicy::default(),
         };
-        change(&mut situation);
-        next_step(&situation, &RestartPolicy::default(), Moment::at(seconds))
+        change(&mut input);
+        next_step(&input, &RestartPolicy::default(), Moment::at(seconds))
     }
 
     fn every_record() -> Vec<Record> {
@@ -250,16 +266,16 @@ mod tests {
             [EndCause::Finished, EndCause::Failed, EndCause::Rebooted, EndCause::HandedOff, EndCause::Asked];
         let plain: Vec<Record> =
             causes.map(ended).into_iter().chain([Record::default(), running()]).collect();
-        let wishes = [RequestKind::Spawn, RequestKind::Replace, RequestKind::Shutdown];
+        let kinds = [RequestKind::Spawn, RequestKind::Replace, RequestKind::Shutdown];
         plain
             .iter()
-            .flat_map(|record| wishes.map(|request_kind| asking(request_kind, record.clone())))
+            .flat_map(|record| kinds.map(|kind| with_request(kind, record.clone())))
             .chain(plain.clone())
             .collect()
     }
 
     #[test]
-    fn a_pause_allows_nothing_but_taking_note_and_a_stop_allows_no_start() {
+    fn a_pause_allows_only_recording_an_exit_and_a_stop_allows_no_start() {
         for record in every_record() {
             for presence in
                 [Presence::Alive, Presence::Gone, Presence::WithoutSession, Presence::Unknown("".into())]
@@ -278,12 +294,12 @@ mod tests {
     }
 
     #[test]
-    fn unknown_is_not_dead() {
+    fn an_agent_whose_pane_is_unknown_is_not_treated_as_dead() {
         assert_eq!(step_at(2, &running(), Presence::Unknown("hung".into()), |_| {}), LifecycleStep::Nothing);
     }
 
     #[test]
-    fn each_restart_setting_answers_each_ending() {
+    fn each_restart_setting_decides_which_endings_lead_to_a_start() {
         let starts = |restart| {
             [EndCause::Finished, EndCause::Failed, EndCause::Rebooted, EndCause::HandedOff].map(|cause| {
                 matches!(
@@ -314,11 +330,11 @@ mod tests {
 
     #[test]
     fn a_spawn_request_does_not_lift_a_hold_and_an_old_request_is_dropped() {
-        let mut held = asking(RequestKind::Spawn, ended(EndCause::Failed));
+        let mut held = with_request(RequestKind::Spawn, ended(EndCause::Failed));
         held.restarts.hold(Moment::at(1));
         assert!(matches!(step_at(2, &held, Presence::Gone, |_| {}), LifecycleStep::WaitFor(_)));
         assert_eq!(
-            step_at(7 * 3600, &asking(RequestKind::Replace, running()), Presence::Alive, |_| {}),
+            step_at(7 * 3600, &with_request(RequestKind::Replace, running()), Presence::Alive, |_| {}),
             LifecycleStep::DropRequest
         );
     }

@@ -1,23 +1,27 @@
-//! Whether an agent has printed anything of its own. The echo of a nudge is not its own.
+//! Detecting whether an agent has printed anything new. The terminal's echo of a nudge does not count.
 
 use serde::{Deserialize, Serialize};
 
 use crate::text;
 
+/// The start of the `[from SENDER]` tag on every line of a nudge.
 const TAG: &str = "[from ";
 const TAIL_BYTES: usize = 200;
 
-/// A pane or log with the echoes and the white space left out, in brief.
+/// A short summary of a pane or a log, which leaves out white space and the echoes of nudges.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct OutputDigest {
     fingerprint: String,
+    /// The length in bytes of the agent's own output.
     length: usize,
+    /// The last `TAIL_BYTES` of the agent's own output.
     tail: String,
+    /// Whether the last line has the echo of a nudge.
     ends_with_echo: bool,
 }
 
 impl OutputDigest {
-    /// The same digest, made to change also when `more` does.
+    /// Returns this digest, extended so that it also changes when `more` does.
     pub fn including(mut self, more: &str) -> OutputDigest {
         self.fingerprint += more;
         self
@@ -27,30 +31,34 @@ impl OutputDigest {
         &self.fingerprint
     }
 
+    /// Summarises `output`. A `[from NAME]` tag marks an echo only if `is_sender` accepts the name.
     pub fn of(output: &str, is_sender: impl Fn(&str) -> bool) -> OutputDigest {
         let is_tag = |rest: &str| rest.split_once(']').is_some_and(|(name, _)| is_sender(name));
-        let mut own = String::new();
+        let mut own_output = String::new();
         let mut last_echo = None;
         let mut ends_with_echo = false;
         for line in output.lines().map(str::trim_end).filter(|line| !line.is_empty()) {
             let tag = line.match_indices(TAG).map(|(at, _)| at).find(|at| is_tag(&line[at + TAG.len()..]));
             let (before, echo) = line.split_at(tag.unwrap_or(line.len()));
             ends_with_echo = tag.is_some();
-            // The terminal's echo follows whatever the agent had printed. A second copy is the
-            // agent quoting the nudge, which is why no two of Boot's wakes read the same.
+            // The terminal's echo follows whatever the agent had printed on that line. A second copy of the same echo
+            // is only the agent quoting the nudge, so its whole line is skipped. That is why no two of Boot's wakes
+            // have the same text.
             if !(ends_with_echo && last_echo.is_some_and(|last| echo.starts_with(last))) {
-                own.extend(before.split_whitespace());
+                own_output.extend(before.split_whitespace());
                 last_echo = ends_with_echo.then_some(echo).or(last_echo);
             }
         }
         OutputDigest {
-            fingerprint: text::fingerprint(&own),
-            length: own.len(),
-            tail: text::tail(&own, TAIL_BYTES).into(),
+            fingerprint: text::fingerprint(&own_output),
+            length: own_output.len(),
+            tail: text::tail(&own_output, TAIL_BYTES).into(),
             ends_with_echo,
         }
     }
 
+    /// Returns true if the agent has printed something since `earlier`. Text that an echo has merely scrolled away does
+    /// not count.
     pub fn has_moved_since(&self, earlier: &OutputDigest) -> bool {
         let was_scrolled_by_echo =
             self.ends_with_echo && self.length < earlier.length && earlier.tail.ends_with(&self.tail);
@@ -78,8 +86,8 @@ mod tests {
             ("a\n", "a\n[from cache] built\n", true),
         ];
         for (before, after, moved) in cases {
-            let trace = |output| OutputDigest::of(output, |name| name == "boot");
-            assert_eq!(trace(after).has_moved_since(&trace(before)), moved, "{after:?}");
+            let digest = |output| OutputDigest::of(output, |name| name == "boot");
+            assert_eq!(digest(after).has_moved_since(&digest(before)), moved, "{after:?}");
         }
     }
 }

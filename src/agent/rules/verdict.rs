@@ -1,4 +1,4 @@
-//! One state from a living CLI's status file, hooks and screen. Pure.
+//! Combining a running CLI's status file, hooks and screen into one state. This module does no I/O.
 
 use std::time::Duration;
 
@@ -7,40 +7,45 @@ use crate::os::moment::Moment;
 use crate::runtime::screen::ScreenReading;
 use crate::runtime::state::State;
 
-/// A hook can run before the screen shows what it announces.
+/// How long the screen may take to show what a hook has already reported.
 const SCREEN_LAGS_BY: Duration = Duration::from_secs(2);
 
+/// An agent CLI's state, with the evidence that decided it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct StateVerdict {
     pub state: State,
-    /// `process`, `status`, `hooks` or `screen`.
+    /// The source of the evidence: `process`, `status`, `hooks` or `screen`.
     pub source: &'static str,
+    /// The name of the rule that matched. `None` if the screen is not recognised.
     pub rule: Option<String>,
 }
 
-/// `screen` is `None` for a headless run, which lives only while it works.
+/// Decides a CLI's state. `reported` is the state in its status file. `screen` is `None` for a headless run, which is
+/// alive only while it works.
 pub fn judge(
     screen: Option<&ScreenReading>,
     reported: Option<State>,
     activity: &Activity,
     now: Moment,
 ) -> StateVerdict {
-    let by = |source, state, rule: &str| StateVerdict { state, source, rule: Some(rule.into()) };
-    let Some(screen) = screen else { return by("process", State::Working, "headless") };
-    let is_fresh = activity.last_hook.is_some_and(|hook| now.since(hook) < SCREEN_LAGS_BY);
+    let verdict_from = |source, state, rule: &str| StateVerdict { state, source, rule: Some(rule.into()) };
+    let Some(screen) = screen else { return verdict_from("process", State::Working, "headless") };
+    let is_hook_recent = activity.last_hook.is_some_and(|hook| now.since(hook) < SCREEN_LAGS_BY);
     match (screen.state, reported, activity.turn) {
-        // The screen says which question it is, and whether it is about a limit.
+        // The screen wins here, because it shows which question is being asked, and whether that is about a limit.
         (State::Approval | State::Dialog | State::RateLimited | State::Exited, _, _) => None,
-        (_, Some(asking @ (State::Approval | State::Dialog)), _) => Some(by("status", asking, "waiting")),
+        (_, Some(asking @ (State::Approval | State::Dialog)), _) => {
+            Some(verdict_from("status", asking, "waiting"))
+        }
         (State::Idle | State::Draft | State::Unknown, Some(State::Working), _) => {
-            Some(by("status", State::Working, "busy"))
+            Some(verdict_from("status", State::Working, "busy"))
         }
-        (State::Unknown, None, Turn::Asking) => Some(by("hooks", State::Approval, "asking")),
-        (State::Unknown, None, Turn::Open) => Some(by("hooks", State::Working, "turn-open")),
-        (State::Idle, _, Turn::Open | Turn::Asking) if is_fresh => {
-            Some(by("hooks", State::Working, "turn-open"))
+        (State::Unknown, None, Turn::Asking) => Some(verdict_from("hooks", State::Approval, "asking")),
+        (State::Unknown, None, Turn::Open) => Some(verdict_from("hooks", State::Working, "turn-open")),
+        (State::Idle, _, Turn::Open | Turn::Asking) if is_hook_recent => {
+            Some(verdict_from("hooks", State::Working, "turn-open"))
         }
-        // Only the screen can show that the box is empty, so nothing else makes it idle.
+        // No other source can make the agent idle, because only the screen shows that the input box is empty.
         _ => None,
     }
     .unwrap_or_else(|| StateVerdict { state: screen.state, source: "screen", rule: screen.rule.clone() })

@@ -1,4 +1,4 @@
-//! The rules against every saved screen. The labels are model-labelled.
+//! Tests of the screen rules against every saved screen. The screens are model-labelled.
 
 use std::path::Path;
 use std::sync::LazyLock;
@@ -16,17 +16,17 @@ struct CorpusScreen {
     capture: Capture,
 }
 
-/// `GT_SCREENS` names another folder that `scripts/capture-screens` has filled.
+/// Loads the saved screens. `GT_SCREENS` can name another folder, which `scripts/capture-screens` has filled.
 fn samples() -> Vec<CorpusScreen> {
-    let own = |name| Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/screens").join(name);
-    let folders =
-        std::env::var_os("GT_SCREENS").map_or(vec![own("seed"), own("captured")], |it| vec![it.into()]);
+    let in_repo = |name| Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/screens").join(name);
+    let folders = std::env::var_os("GT_SCREENS")
+        .map_or(vec![in_repo("seed"), in_repo("captured")], |it| vec![it.into()]);
     let mut samples = Vec::new();
     for folder in folders {
         for line in std::fs::read_to_string(folder.join("index.tsv")).unwrap().lines().skip(1) {
             let [file, runtime, _, label, _, title, cursor, _] = line.split('\t').collect::<Vec<_>>()[..]
             else {
-                panic!("{line:?} is no row of the index");
+                panic!("{line:?} is not a row of the index");
             };
             let cursor = cursor.split_once(',').map(|(x, y)| (x.parse().unwrap(), y.parse().unwrap()));
             let cells = std::fs::read_to_string(folder.join(file)).unwrap();
@@ -43,9 +43,10 @@ fn samples() -> Vec<CorpusScreen> {
     samples
 }
 
-fn readings(strip: impl Fn(&mut Capture)) -> Vec<(CorpusScreen, ScreenReading)> {
+/// Reads every saved screen, after applying `edit` to its capture.
+fn readings(edit: impl Fn(&mut Capture)) -> Vec<(CorpusScreen, ScreenReading)> {
     let read = |mut sample: CorpusScreen| {
-        strip(&mut sample.capture);
+        edit(&mut sample.capture);
         let runtime = RUNTIMES.iter().find(|runtime| runtime.name == sample.runtime).unwrap();
         let reading = read(&sample.capture, &runtime.screen);
         (sample, reading)
@@ -71,7 +72,7 @@ fn every_screen_is_read_as_labelled() {
 }
 
 #[test]
-fn no_screen_invites_typing_that_must_not_even_without_title_and_cursor() {
+fn no_unsafe_screen_is_read_as_safe_to_type_even_without_title_and_cursor() {
     let bare = readings(|capture| (capture.title, capture.cursor) = (String::new(), None));
     let mut all = readings(|_| {});
     all.extend(bare);
@@ -86,13 +87,13 @@ fn no_screen_invites_typing_that_must_not_even_without_title_and_cursor() {
 fn a_hung_agent_shows_the_same_output_however_its_spinner_moves() {
     let readings = readings(|_| {});
     let output = |file: &str| &readings.iter().find(|(sample, _)| sample.file == file).unwrap().1.output;
-    let spells = [
+    let pairs = [
         ("claude/working--hang-60s-120x40.ansi", "claude/api_error--retrying-hang-400s-120x40.ansi"),
         ("claude/working--hang-60s-120x40.ansi", "claude/api_error--hang-timed-out-120x40.ansi"),
         ("codex/working--hang-400s-120x40.ansi", "codex/working--hang-700s-120x40.ansi"),
         ("gemini/working--hang-60s-120x40.ansi", "gemini/api_error--retrying-hang-700s-120x40.ansi"),
     ];
-    for (earlier, later) in spells {
+    for (earlier, later) in pairs {
         assert!(output(earlier).ends_with("itemsinacart."), "{earlier}: {}", output(earlier));
         assert_eq!(output(earlier), output(later));
     }
@@ -147,8 +148,8 @@ proptest! {
     #[test]
     fn a_real_screen_can_be_read_with_any_part_replaced(sample: Index, at: Index, length in 0..400usize, put in r"(\PC|\n|\x1b\[?){0,9}") {
         let CorpusScreen { capture, runtime, .. } = sample.get(&SAMPLES);
-let mut capture = capture.clone();
-let runtime = RUNTIMES.iter().find(|it| it.name == *runtime).unwrap();
+        let mut capture = capture.clone();
+        let runtime = RUNTIMES.iter().find(|it| it.name == *runtime).unwrap();
         let start = capture.cells.floor_char_boundary(at.index(capture.cells.len()));
         capture.cells.replace_range(start..capture.cells.floor_char_boundary(start + length), &put);
         let reading = read(&capture, &runtime.screen);

@@ -1,4 +1,4 @@
-//! The output of `tmux capture-pane -e`, as rows of characters that know whether they are dim.
+//! Parsing the output of `tmux capture-pane -e` into rows of characters, and recording which of them are dim.
 
 use anstyle_parse::{DefaultCharAccumulator, Params, Parser, Perform};
 use unicode_width::UnicodeWidthChar;
@@ -10,11 +10,12 @@ struct GridCell {
     is_inverse: bool,
 }
 
+/// The text of a screen, with the attributes of each character.
 pub struct Grid {
-    /// One line for each row down to the last that holds anything, without trailing spaces.
+    /// The text, with one line for each row down to the last that is not empty. Lines have no trailing spaces.
     pub text: String,
     pub has_colour: bool,
-    /// One for each character of `text`.
+    /// One cell for each character of `text`.
     cells: Vec<GridCell>,
 }
 
@@ -33,14 +34,14 @@ impl Grid {
         }
     }
 
-    /// The column and row of a byte offset into `text`.
+    /// Returns the column and the row of a byte offset into `text`.
     pub fn position(&self, offset: usize) -> (usize, usize) {
         let before = &self.text[..offset];
         let line = before.rsplit('\n').next().unwrap_or_default();
         (line.chars().map(width).sum(), before.matches('\n').count())
     }
 
-    /// What a row holds to the left of a column, padded with spaces up to it.
+    /// Returns the text of a row to the left of a column, padded towards that column with up to two spaces.
     pub fn left_of(&self, (column, row): (usize, usize)) -> String {
         let line = self.text.split('\n').nth(row).unwrap_or_default();
         let mut used = 0;
@@ -48,12 +49,13 @@ impl Grid {
             used += width(*character);
             used <= column
         };
-        // Two spaces tell all that more would.
+        // Two spaces of padding are enough, because more would tell the rules nothing new.
         line.chars().chain([' ', ' ']).take_while(fits).collect()
     }
 
-    /// A range of `text` without its ghost text: what is dim, and the cursor drawn on its first letter.
-    pub fn solid(&self, range: std::ops::Range<usize>) -> String {
+    /// Returns a range of `text` without its ghost text, which is a hint or suggestion that nobody typed. Ghost text is
+    /// dim, except that the cursor may be drawn on its first letter.
+    pub fn without_ghost_text(&self, range: std::ops::Range<usize>) -> String {
         let cells =
             &self.cells[self.text[..range.start].chars().count()..][..self.text[range].chars().count()];
         let is_ghost = |index: usize| {
@@ -69,8 +71,10 @@ fn width(character: char) -> usize {
     character.width().unwrap_or(0)
 }
 
+/// The receiver of the escape-sequence parser's output, which collects the cells.
 #[derive(Default)]
 struct Painter {
+    /// The attributes that the next character gets.
     pen: GridCell,
     has_colour: bool,
     cells: Vec<GridCell>,
@@ -109,7 +113,7 @@ impl Perform for Painter {
                 [7] => self.pen.is_inverse = true,
                 [27] => self.pen.is_inverse = false,
                 [30..=37 | 90..=97] => self.has_colour = true,
-                // The numbers of a colour are no attributes.
+                // The numbers that specify a colour are skipped, so that they are not read as attributes.
                 [38 | 48 | 58] => {
                     let numbers = if codes.next() == Some(&[2]) { 3 } else { 1 };
                     codes.nth(numbers - 1);
@@ -125,22 +129,25 @@ impl Perform for Painter {
 mod tests {
     use super::*;
 
-    fn solid(capture: &str) -> String {
+    fn without_ghost_text(capture: &str) -> String {
         let grid = Grid::parse(capture);
-        grid.solid(0..grid.text.len())
+        grid.without_ghost_text(0..grid.text.len())
     }
 
     #[test]
     fn ghost_text_is_dim_and_may_start_under_the_cursor() {
-        assert_eq!(solid("\x1b[7mr\x1b[0;2mun it"), "");
-        assert_eq!(solid("\x1b[7mr\x1b[0mun it"), "run it");
-        assert_eq!(solid("\x1b[7mx"), "x");
-        assert_eq!(solid("ru\x1b[2mn it\x1b[22m!"), "ru!");
+        assert_eq!(without_ghost_text("\x1b[7mr\x1b[0;2mun it"), "");
+        assert_eq!(without_ghost_text("\x1b[7mr\x1b[0mun it"), "run it");
+        assert_eq!(without_ghost_text("\x1b[7mx"), "x");
+        assert_eq!(without_ghost_text("ru\x1b[2mn it\x1b[22m!"), "ru!");
     }
 
     #[test]
     fn a_two_in_a_colour_is_not_dim() {
-        assert_eq!(solid("\x1b[38;5;2ma\x1b[48;2;2;2;2mb\x1b[38:2::2:2:2mc\x1b[38;5;1;2md"), "abc");
+        assert_eq!(
+            without_ghost_text("\x1b[38;5;2ma\x1b[48;2;2;2;2mb\x1b[38:2::2:2:2mc\x1b[38;5;1;2md"),
+            "abc"
+        );
     }
 
     #[test]

@@ -1,28 +1,36 @@
-//! Cuts a screen into its parts, so that a rule sees only the live ones. Pure.
+//! Splitting a screen into its parts, so that a rule sees only the live ones. This module does no I/O.
 
 use super::grid::Grid;
 use super::pattern::{Pattern, finds};
 use super::rules::ScreenRules;
 
+/// A screen, split into its parts.
 pub enum Layout {
+    /// A screen with a live input box.
     Prompt(Prompt),
-    /// Anything else: a question, a menu, a shell, or a screen that is new to us.
+    /// Any other screen: a question, a menu, a shell, or something that the runtime does not describe.
     Panel {
+        /// The last panel on the screen.
         panel: ScreenPassage,
+        /// The blocks of the conversation just above the panel.
         above: Vec<ScreenPassage>,
+        /// The text of the cursor's row, up to the cursor.
         before_cursor: String,
     },
 }
 
 /// A conversation above an input box.
 pub struct Prompt {
+    /// The blocks of the conversation, such as one message or one tool result, the oldest first.
     pub blocks: Vec<ScreenPassage>,
-    /// What is typed into the box, which may be only white space. Shell mode counts as a draft.
+    /// The text typed into the box, which may be only white space. `None` if the box is empty. Shell mode counts as a
+    /// draft.
     pub draft: Option<String>,
+    /// The text below the box.
     pub footer: ScreenPassage,
 }
 
-/// Lines that may be one text, wrapped anywhere.
+/// Consecutive lines of a screen. They may be one text, which the CLI has wrapped at any point.
 #[derive(Clone, Default)]
 pub struct ScreenPassage {
     pub lines: Vec<String>,
@@ -53,19 +61,20 @@ fn find_prompt(grid: &Grid, cursor: Option<(usize, usize)>, rules: &ScreenRules)
     }
     let blank_rows =
         grid.text[input.end()..].chars().take_while(|next| *next == '\n').count().saturating_sub(1);
-    let start = grid.position(input.start());
+    let (first_column, first_row) = grid.position(input.start());
     let last_row = grid.position(input.end()).1 + blank_rows;
     let fills_screen = found.name("occupied").is_some() && input.end() == grid.text.len();
     let last_row = if fills_screen { usize::MAX } else { last_row };
-    // A box that the cursor has left is a picture of one: its program has gone, or asks something.
-    if cursor.is_some_and(|(_, row)| !(start.1..=last_row).contains(&row)) {
+    // A box that the cursor has left is no longer live: its program has exited, or is asking something.
+    if cursor.is_some_and(|(_, row)| !(first_row..=last_row).contains(&row)) {
         return None;
     }
     // The space after an empty prompt is not captured, so the cursor may be one column further.
     let slack = usize::from(input.is_empty());
-    let has_moved = cursor.is_some_and(|(column, row)| row != start.1 || column > start.0 + slack);
-    let typed = grid.solid(input.range());
-    // Where there are colours, a placeholder that is words is dim, and these words were typed.
+    let has_moved = cursor.is_some_and(|(column, row)| row != first_row || column > first_column + slack);
+    let typed = grid.without_ghost_text(input.range());
+    // On a screen with colours, a real placeholder is dim, so the same words in normal text were typed. The exception
+    // is a match that starts with a space.
     let is_placeholder = finds(&rules.placeholder, &typed) && (!grid.has_colour || typed.starts_with(' '));
     let is_empty = !has_moved && (typed.trim().is_empty() || is_placeholder);
     Some(Prompt {
@@ -75,7 +84,7 @@ fn find_prompt(grid: &Grid, cursor: Option<(usize, usize)>, rules: &ScreenRules)
     })
 }
 
-/// Blank lines are dropped.
+/// Splits `text` into passages at each line that `starts_one` matches. Blank lines are dropped.
 fn split(text: &str, starts_one: &Option<Pattern>) -> Vec<ScreenPassage> {
     let mut passages: Vec<ScreenPassage> = Vec::new();
     for line in text.lines().filter(|line| !line.is_empty()) {
@@ -88,20 +97,24 @@ fn split(text: &str, starts_one: &Option<Pattern>) -> Vec<ScreenPassage> {
 }
 
 impl ScreenPassage {
-    /// One line, without borders. It keeps its indentation, which tells the CLI's words from quoted ones.
+    /// Returns the passage as one line, without borders. The first line's indentation is kept, because it distinguishes
+    /// the CLI's own messages from quoted ones.
     pub fn text(&self) -> String {
         self.joined(" ")
     }
 
-    /// Also tried as if every line had been broken within a word.
+    /// Returns true if `pattern` matches the passage. The lines are also tried joined without spaces, in case they were
+    /// wrapped within a word.
     pub fn matches(&self, pattern: &Pattern) -> bool {
         pattern.is_match(&self.text()) || (self.lines.len() > 1 && pattern.is_match(&self.joined("")))
     }
 
+    /// Returns true if the runtime has this pattern, and it matches the passage's `text`.
     pub fn is(&self, pattern: &Option<Pattern>) -> bool {
         pattern.as_ref().is_some_and(|pattern| pattern.is_match(&self.text()))
     }
 
+    /// Returns the lines that are not empty, without borders and with single spaces between their words.
     pub fn bare_lines(&self) -> impl Iterator<Item = String> {
         let is_gap = |character: char| character == ' ' || "─│╭╮╰╯╌▔█".contains(character);
         let words = move |line: &String| {

@@ -1,4 +1,4 @@
-//! What an agent CLI's screen says. Pure.
+//! Reading an agent CLI's state from its screen. This module does no I/O.
 
 #[cfg(test)]
 mod corpus;
@@ -16,45 +16,54 @@ use super::state::State;
 use crate::os::tmux::Capture;
 use crate::text;
 
-/// Little enough to stay on a small screen while lines come and go around it.
+/// How much of the end of the latest output is kept. It is short enough to stay on a small screen while other lines
+/// come and go.
 const OUTPUT_KEPT: usize = 200;
-const BLOCKS_OF_A_NOTICE: usize = 3;
+/// How many of a turn's last blocks are searched for a usage-limit notice.
+const NOTICE_BLOCKS: usize = 3;
 
+/// Everything that was read from one capture of a CLI's screen.
 #[derive(Clone, Debug, Default)]
 pub struct ScreenReading {
     pub state: State,
+    /// The name of the rule that matched. `None` if the screen is not recognised.
     pub rule: Option<String>,
     pub detail: Detail,
     pub input: Input,
-    /// The question, the error or the status line.
+    /// The text of the question, the error or the status line.
     pub words: String,
-    /// Where the time at which a limit ends may be found.
+    /// The text that may say when a usage limit ends.
     pub limit_notice: String,
-    /// The end of the agent's latest output, without whatever moves by itself.
+    /// The end of the agent's latest output, without timers and other parts that change by themselves.
     pub output: String,
+    /// The token count that is shown for this turn, or 0.
     pub tokens: u64,
-    /// The user's latest message, if it is in sight.
+    /// The user's latest message, if it is on the screen.
     pub last_message: Option<String>,
-    /// How many places the option that the rule would choose is below the selected one.
+    /// How many places below the selected option the rule's `choose` option is. A negative number means above.
     pub steps_to_choice: Option<isize>,
 }
 
+/// The state of a CLI's input box.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum Input {
+    /// The screen shows no live input box.
     #[default]
     Absent,
     Empty,
+    /// The box holds this unsent text.
     Draft(String),
 }
 
-/// Without its colours and other escape sequences.
+/// Returns `printed` without its colours and other escape sequences.
 pub fn plain_text(printed: &str) -> String {
     Grid::parse(printed).text
 }
 
+/// Splits a captured screen into its parts, and applies the first rule that matches.
 pub fn read(capture: &Capture, rules: &ScreenRules) -> ScreenReading {
     let layout = Layout::of(&Grid::parse(&capture.cells), capture.cursor, rules);
-    let rule = rules.rules.iter().find(|rule| holds(rule, &layout, &capture.title, rules));
+    let rule = rules.rules.iter().find(|rule| rule_matches(rule, &layout, &capture.title, rules));
     let parts = match &layout {
         Layout::Prompt(prompt) => read_prompt(prompt, rule, rules),
         Layout::Panel { panel, above, .. } => ScreenReading {
@@ -72,25 +81,26 @@ pub fn read(capture: &Capture, rules: &ScreenRules) -> ScreenReading {
     }
 }
 
-fn holds(rule: &ScreenRule, layout: &Layout, title: &str, rules: &ScreenRules) -> bool {
-    let on = |condition: &Option<Pattern>, part: &ScreenPassage| {
+/// Returns true if all of the rule's conditions are true of this screen.
+fn rule_matches(rule: &ScreenRule, layout: &Layout, title: &str, rules: &ScreenRules) -> bool {
+    let matches_part = |condition: &Option<Pattern>, part: &ScreenPassage| {
         condition.as_ref().is_none_or(|it| part.matches(it))
     };
-    let on_text =
+    let matches_text =
         |condition: &Option<Pattern>, text: &str| condition.as_ref().is_none_or(|it| it.is_match(text));
-    on_text(&rule.title, title)
+    matches_text(&rule.title, title)
         && match layout {
             Layout::Prompt(prompt) => {
                 rule.panel.is_none()
                     && rule.before_cursor.is_none()
                     && rule.draft.is_none_or(|wanted| wanted == prompt.draft.is_some())
-                    && on(&rule.footer, &prompt.footer)
-                    && on(&rule.last, &last_block(prompt, rules))
+                    && matches_part(&rule.footer, &prompt.footer)
+                    && matches_part(&rule.last, &last_block(prompt, rules))
             }
             Layout::Panel { panel, before_cursor, .. } => {
                 (rule.last.is_none() && rule.footer.is_none() && rule.draft.is_none())
-                    && on_text(&rule.before_cursor, before_cursor)
-                    && on(&rule.panel, panel)
+                    && matches_text(&rule.before_cursor, before_cursor)
+                    && matches_part(&rule.panel, panel)
             }
         }
 }
@@ -123,34 +133,36 @@ fn read_prompt(prompt: &Prompt, rule: Option<&ScreenRule>, rules: &ScreenRules) 
     }
 }
 
-/// The CLI's own words on a limit in this turn, the latest first. A reply or a status line may name other times.
+/// Returns the CLI's own messages about a usage limit in this turn, the latest first, followed by the `live` footer or
+/// panel. Other text is left out, because a reply or a status line may name unrelated times.
 fn limit_notice(blocks: &[ScreenPassage], live: Option<&ScreenPassage>, rules: &ScreenRules) -> String {
     let banners = rules
         .rules
         .iter()
         .filter(|rule| rule.state == State::RateLimited)
         .filter_map(|rule| rule.last.as_ref());
-    let this_turn =
-        blocks.iter().rev().take_while(|block| !block.is(&rules.user_block)).take(BLOCKS_OF_A_NOTICE);
+    let this_turn = blocks.iter().rev().take_while(|block| !block.is(&rules.user_block)).take(NOTICE_BLOCKS);
     let own = this_turn.filter(|block| banners.clone().any(|banner| block.matches(banner)));
     Vec::from_iter(own.chain(live).map(ScreenPassage::text)).join("\n")
 }
 
-/// Reads `14`, `1,400` and `1.4k`.
+/// Returns the token count in `block`. It understands the forms `14`, `1,400` and `1.4k`.
 fn tokens_in(block: &str, rules: &ScreenRules) -> Option<u64> {
     let shown = rules.tokens.as_ref()?.captures(block)?.get(1)?.as_str().replace(',', "");
     let (number, unit) = shown.strip_suffix('k').map_or((shown.as_str(), 1.0), |number| (number, 1e3));
     Some((number.parse::<f64>().ok()? * unit) as u64)
 }
 
-/// `None` unless exactly one option is selected and exactly one has the label.
+/// Returns how many places below the selected option the one with `label` is. Returns `None` unless exactly one option
+/// is selected and exactly one has the label.
 fn steps_to(label: &Pattern, panel: &ScreenPassage, rules: &ScreenRules) -> Option<isize> {
     let option = rules.option.as_ref()?;
     let options: Vec<_> = panel.lines.iter().filter_map(|line| option.captures(line)).collect();
-    let only = |is_it: &dyn Fn(&regex_lite::Captures) -> bool| {
-        let mut places = (0..options.len()).filter(|place| is_it(&options[*place]));
-        places.next().filter(|_| places.next().is_none())
+    let only_index = |is_wanted: &dyn Fn(&regex_lite::Captures) -> bool| {
+        let mut indexes = (0..options.len()).filter(|index| is_wanted(&options[*index]));
+        indexes.next().filter(|_| indexes.next().is_none())
     };
-    let wanted = only(&|option| option.name("label").is_some_and(|found| label.is_match(found.as_str())))?;
-    Some(wanted as isize - only(&|option| option.name("selected").is_some())? as isize)
+    let wanted =
+        only_index(&|option| option.name("label").is_some_and(|found| label.is_match(found.as_str())))?;
+    Some(wanted as isize - only_index(&|option| option.name("selected").is_some())? as isize)
 }

@@ -1,4 +1,4 @@
-//! When a usage limit ends, from the words that announce it. Pure.
+//! Reading when a usage limit ends from the notice that announces it. The current time is passed in.
 
 use std::sync::LazyLock;
 
@@ -12,9 +12,10 @@ use serde::{Deserialize, Serialize};
 const MONTHS: [&str; 12] =
     ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"];
 const WEEKDAYS: [&str; 7] = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"];
-/// Times are shown to the minute and looked at now and then, so one that has just passed is today's.
+/// How long ago a time of day may have passed and still mean today. Notices show only minutes, and screens are checked
+/// only now and then.
 const JUST_PASSED: SignedDuration = SignedDuration::from_mins(10);
-/// Abbreviations that name one offset the world over, or nearly, in hours.
+/// Time zone abbreviations that mean the same offset almost everywhere, with that offset in hours.
 const ABBREVIATIONS: [(&str, i8); 14] = [
     ("PST", -8),
     ("PDT", -7),
@@ -32,7 +33,9 @@ const ABBREVIATIONS: [(&str, i8); 14] = [
     ("KST", 9),
 ];
 
+/// A pattern for the words that introduce a reset time.
 const LEAD: &str = r"(?i:resets?|try again|retry(?:ing)?|continu\w+ automatically)";
+/// A pattern for one part of a duration, such as `2h` or `14 minutes`.
 const AMOUNT: &str = r"(\d+(?:\.\d+)?) ?(d|h|ms|m|s)[a-z]*";
 
 static DURATION: LazyLock<Regex> =
@@ -55,43 +58,50 @@ fn regex(source: &str) -> Regex {
     Regex::new(source).expect("the tests compile every pattern here")
 }
 
+/// The time at which a usage limit ends.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct LimitReset {
     pub at: DateTime<Utc>,
-    /// The words that it was read from.
+    /// The words that the time was read from.
     pub shown: String,
     pub form: ResetForm,
 }
 
+/// How a notice expressed its reset time.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum ResetForm {
+    /// A duration, such as "in 2h".
     Duration,
-    /// With no day, so it is taken for the next such time.
+    /// A time of day with no day, which is taken to mean the next such time.
     Clock,
+    /// A time with a date, a weekday or "tomorrow".
     Date,
 }
 
-/// `seen` is when the notice appeared, and `tz` is the CLI's `TZ` variable. The form that says the
-/// most wins: a date, then a zone.
-pub fn find(notice: &str, seen: DateTime<Utc>, tz: Option<&str>) -> Option<LimitReset> {
+/// Finds the reset time in `notice`. `seen_at` is when the notice appeared, and `tz` is the CLI's `TZ` variable.
+///
+/// If the notice has several times, the most specific wins: first one with a date, then one with a time zone.
+pub fn find(notice: &str, seen_at: DateTime<Utc>, tz: Option<&str>) -> Option<LimitReset> {
     let notice = notice.replace(['\u{202f}', '\u{a0}'], " ");
-    let seen = Timestamp::from_second(seen.timestamp()).ok()?;
+    let seen_at = Timestamp::from_second(seen_at.timestamp()).ok()?;
     let local = tz.and_then(|tz| zone(tz.trim_start_matches(':')).or(TimeZone::posix(tz).ok()));
     let local = local.unwrap_or_else(TimeZone::system);
     let mut clocks: Vec<Captures> = CLOCK.captures_iter(&notice).collect();
     clocks.sort_by_key(|found| (found.name("month").is_none(), found.name("named").is_none()));
-    let by_clock = clocks.iter().find_map(|found| Some((on_the_clock(found, seen, &local)?, &found[0])));
+    let by_clock =
+        clocks.iter().find_map(|found| Some((resolve_clock_time(found, seen_at, &local)?, &found[0])));
     let duration = DURATION.captures(&notice);
     let by_duration = || {
         let found = duration.as_ref()?;
-        Some(((after(&found["amounts"], seen)?, ResetForm::Duration), &found[0]))
+        Some(((add_duration(&found["amounts"], seen_at)?, ResetForm::Duration), &found[0]))
     };
     let ((at, form), shown) = by_clock.or_else(by_duration)?;
     Some(LimitReset { at: DateTime::from_timestamp(at.as_second(), 0)?, shown: shown.trim().into(), form })
 }
 
-fn after(amounts: &str, seen: Timestamp) -> Option<Timestamp> {
+/// Returns the time that lies the duration `amounts` after `seen_at`.
+fn add_duration(amounts: &str, seen_at: Timestamp) -> Option<Timestamp> {
     let seconds = |amount: Captures| {
         let unit = match &amount[2] {
             "d" => 86_400.0,
@@ -103,10 +113,15 @@ fn after(amounts: &str, seen: Timestamp) -> Option<Timestamp> {
         amount[1].parse::<f64>().unwrap_or(0.0) * unit
     };
     let total: f64 = AMOUNTS.captures_iter(amounts).map(seconds).sum();
-    seen.checked_add(SignedDuration::try_from_secs_f64(total.ceil()).ok()?).ok()
+    seen_at.checked_add(SignedDuration::try_from_secs_f64(total.ceil()).ok()?).ok()
 }
 
-fn on_the_clock(found: &Captures, seen: Timestamp, local: &TimeZone) -> Option<(Timestamp, ResetForm)> {
+/// Converts a match of `CLOCK` to a time.
+fn resolve_clock_time(
+    found: &Captures,
+    seen_at: Timestamp,
+    local: &TimeZone,
+) -> Option<(Timestamp, ResetForm)> {
     let word = |name| found.name(name).map(|part| part.as_str().to_lowercase());
     let number = |name| word(name)?.parse::<i8>().ok();
     let hour = match (number("hour")?, word("half").as_deref(), number("minute")) {
@@ -115,11 +130,11 @@ fn on_the_clock(found: &Captures, seen: Timestamp, local: &TimeZone) -> Option<(
         _ => return None,
     };
     let time = Time::new(hour, number("minute").unwrap_or(0), 0, 0).ok()?;
-    // A zone's name may have been wrapped. One that we do not know is most likely the machine's own.
+    // Spaces are removed because a zone's name may have been wrapped. An unknown zone is most likely the local one.
     let named =
         found.name("named").or(found.name("short")).and_then(|name| zone(&name.as_str().replace(' ', "")));
     let zone = named.unwrap_or_else(|| local.clone());
-    let today = zone.to_datetime(seen).date();
+    let today = zone.to_datetime(seen_at).date();
     let on = |date: Date| zone.to_timestamp(date.to_datetime(time)).ok();
 
     if let Some(month) = word("month") {
@@ -128,7 +143,7 @@ fn on_the_clock(found: &Captures, seen: Timestamp, local: &TimeZone) -> Option<(
         let years =
             given.map_or_else(|| Vec::from_iter(today.year() - 1..=today.year() + 1), |year| vec![year]);
         let dates = years.into_iter().filter_map(|year| on(Date::new(year, month, number("day")?).ok()?));
-        return Some((dates.min_by_key(|at| at.duration_since(seen).abs())?, ResetForm::Date));
+        return Some((dates.min_by_key(|at| at.duration_since(seen_at).abs())?, ResetForm::Date));
     }
     let weekday = word("weekday");
     let is_tomorrow = found.name("tomorrow").is_some();
@@ -137,7 +152,7 @@ fn on_the_clock(found: &Captures, seen: Timestamp, local: &TimeZone) -> Option<(
         weekday.as_ref().is_none_or(|wanted| wanted == name) && (!is_tomorrow || *date > today)
     };
     let mut times = today.yesterday().ok()?.series(1.day()).take(10).filter(is_the_day).filter_map(on);
-    let at = times.find(|at| seen.duration_since(*at) <= JUST_PASSED)?;
+    let at = times.find(|at| seen_at.duration_since(*at) <= JUST_PASSED)?;
     Some((at, if weekday.is_some() || is_tomorrow { ResetForm::Date } else { ResetForm::Clock }))
 }
 
@@ -164,8 +179,8 @@ mod tests {
 
     use super::*;
 
-    fn at(notice: &str, seen: &str, tz: &str) -> Option<String> {
-        let reset = find(notice, format!("{seen}:00Z").parse().unwrap(), Some(tz))?;
+    fn at(notice: &str, seen_at: &str, tz: &str) -> Option<String> {
+        let reset = find(notice, format!("{seen_at}:00Z").parse().unwrap(), Some(tz))?;
         Some(reset.at.format("%Y-%m-%dT%H:%M").to_string())
     }
 
@@ -207,7 +222,7 @@ mod tests {
     }
 
     #[test]
-    fn nonsense_is_no_time() {
+    fn nonsense_gives_no_reset_time() {
         let huge = format!("resets in {} days", "9".repeat(400));
         for notice in
             ["try again later", "resets 25:99", "resets 13pm", "resets Feb 31, 1pm", "retry 3 times", &huge]
@@ -221,22 +236,22 @@ mod tests {
         fn a_time_of_day_is_the_next_such_time(
             (hour, minute) in (0..24u32, 0..60u32),
             offset in -11..13i64,
-            seen in 1_700_000_000..2_000_000_000i64,
+            seen_at in 1_700_000_000..2_000_000_000i64,
         ) {
             let time = chrono::NaiveTime::from_hms_opt(hour, minute, 0).unwrap();
-            let seen = DateTime::from_timestamp(seen, 0).unwrap();
+            let seen_at = DateTime::from_timestamp(seen_at, 0).unwrap();
             for format in ["%H:%M", "%-I:%M%P", "%-I:%M %p"] {
-                let at = find(&format!("resets {} (UTC{offset:+})", time.format(format)), seen, None).unwrap().at;
+                let at = find(&format!("resets {} (UTC{offset:+})", time.format(format)), seen_at, None).unwrap().at;
                 prop_assert_eq!((at + chrono::TimeDelta::hours(offset)).time(), time);
-                prop_assert!((-600..86_400 - 600).contains(&(at - seen).num_seconds()));
+                prop_assert!((-600..86_400 - 600).contains(&(at - seen_at).num_seconds()));
             }
         }
 
         #[test]
         fn a_duration_is_the_sum_of_its_parts(days in 0..40i64, hours in 0..99i64, minutes in 0..999i64) {
-            let seen = DateTime::from_timestamp(1_800_000_000, 0).unwrap();
-            let reset = find(&format!("try again in {days} days, {hours}h and {minutes} minutes."), seen, None);
-            prop_assert_eq!((reset.unwrap().at - seen).num_minutes(), (days * 24 + hours) * 60 + minutes);
+            let seen_at = DateTime::from_timestamp(1_800_000_000, 0).unwrap();
+            let reset = find(&format!("try again in {days} days, {hours}h and {minutes} minutes."), seen_at, None);
+            prop_assert_eq!((reset.unwrap().at - seen_at).num_minutes(), (days * 24 + hours) * 60 + minutes);
         }
 
         #[test]

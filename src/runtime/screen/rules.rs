@@ -1,32 +1,34 @@
-//! The `[screen]` table of a runtime: how its screen is laid out, and what each look of it means.
+//! The `[screen]` table of a runtime: how the CLI's screen is laid out, and which state each kind of screen means.
 
 use serde::Deserialize;
 
 use super::pattern::Pattern;
 use crate::runtime::state::State;
 
+/// The patterns that split a CLI's screen into parts, and the rules that read a state from those parts.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct ScreenRules {
-    /// Each form of the live input box, up to the end of the screen, with the groups `input`, `footer` and `occupied`.
+    /// One pattern for each form of the live input box, through to the end of the screen. The groups are `input`,
+    /// `footer` and `occupied`.
     pub input_box: Vec<Pattern>,
-    /// A box with this footer is a field of a dialog.
+    /// The footer of a text field in a dialog. A box with this footer is not the input box.
     pub dialog_footer: Option<Pattern>,
-    /// What an empty box shows, if that is not dim.
+    /// The hint that an empty box shows, if the CLI does not draw it dim.
     pub placeholder: Option<Pattern>,
-    /// What the box shows in place of a long paste.
+    /// The text that the box shows in place of a long paste.
     pub collapsed_paste: Option<Pattern>,
     /// A line that starts a block of the conversation.
     pub block: Option<Pattern>,
     /// A block that the user wrote.
     pub user_block: Option<Pattern>,
-    /// A block, such as a tip, that may follow the one that tells the state.
+    /// A block, such as a tip, that may follow the block that shows the state.
     pub aside: Option<Pattern>,
     /// A block that is not the agent's output, such as a spinner.
     pub noise: Option<Pattern>,
-    /// What moves within a block while nothing happens.
+    /// Text within a block that changes while nothing happens.
     pub timers: Option<Pattern>,
-    /// Its first group counts the tokens received.
+    /// The count of tokens received, which the first group captures.
     pub tokens: Option<Pattern>,
     /// A line that starts a question or a menu.
     pub panel: Option<Pattern>,
@@ -35,42 +37,50 @@ pub struct ScreenRules {
     pub rules: Vec<ScreenRule>,
 }
 
-/// The first rule whose conditions all hold gives the state.
+/// A set of conditions on a screen, and the state that they mean. The first rule whose conditions are all true gives
+/// the state.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ScreenRule {
     pub name: String,
     pub state: State,
+    /// A pattern for the pane's title.
     pub title: Option<Pattern>,
-    // These hold only while there is a live input box.
+    /// A pattern for the last block of the conversation. The condition needs a live input box.
     pub last: Option<Pattern>,
+    /// A pattern for the text below the input box. The condition needs a live input box.
     pub footer: Option<Pattern>,
+    /// Whether the input box must hold a draft, or must not. The condition needs a live input box.
     pub draft: Option<bool>,
-    // These hold only while there is none.
+    /// A pattern for the last panel. The condition needs a screen with no input box.
     pub panel: Option<Pattern>,
+    /// A pattern for the cursor's row, up to the cursor. The condition needs a screen with no input box.
     pub before_cursor: Option<Pattern>,
     #[serde(default)]
     pub detail: Detail,
-    /// The label of the option that trusts the folder, in a dialog, or that closes an error's menu.
+    /// The label of the menu option that `gt` may select: the one that trusts the folder, or that closes an error's
+    /// menu.
     pub choose: Option<Pattern>,
 }
 
+/// Extra information that a screen rule gives about its state.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Detail {
     #[default]
     None,
-    /// The turn goes on, as the CLI is trying again by itself.
+    /// The turn is still in progress, because the CLI is retrying by itself.
     Retrying,
-    /// A person has called off the CLI's wait for a usage limit.
+    /// A person has cancelled the CLI's wait for a usage limit.
     Cancelled,
-    /// A limit is over, and the CLI says that it will go on by itself.
+    /// A usage limit is over, and the CLI says that it will continue by itself.
     AboutToContinue,
-    /// The CLI has stopped what it took for a loop.
+    /// The CLI has detected a loop, and stopped it.
     Looping,
 }
 
 impl ScreenRules {
+    /// Checks that the patterns have the groups that they need, and that each rule is valid.
     pub fn check(&self) -> Result<(), String> {
         let boxes = self.input_box.iter().map(|pattern| ("input_box", pattern, "input"));
         for (key, pattern, group) in

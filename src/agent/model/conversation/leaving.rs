@@ -1,4 +1,4 @@
-//! The ways in which an agent leaves a conversation. Each records the conversation's id and the way back to it.
+//! The ways in which an agent leaves a conversation. Each records the conversation's id and how to return to it.
 
 use std::time::Duration;
 
@@ -12,16 +12,18 @@ use crate::agent::model::record::{EndCause, Run};
 use crate::context::Context;
 use crate::notify::{self, Alert};
 use crate::runtime::Runtime;
+use crate::runtime::launch::HomeOverride;
 use crate::runtime::role::Role;
 use crate::runtime::template::{self, Values};
 use crate::store::Store;
 use crate::store::mail::Folder;
 use crate::text;
 
-/// The kind of the event.
+/// The kind of the event that records that an agent has left a conversation.
 pub const LEFT: &str = "conversation.left";
 
-/// Makes the next run begin a new conversation. `why` is a clause about the agent, such as "it handed off".
+/// Makes the next run begin a new conversation. `next` is the reason that the new conversation is given, and `why` is a
+/// clause for the event, such as "it handed off".
 pub fn close(context: &Context, address: &str, next: Option<ConversationOrigin>, why: &str) -> Result<()> {
     conclude_trial(context, address, false)?;
     context.store.atomically(|| {
@@ -31,7 +33,7 @@ pub fn close(context: &Context, address: &str, next: Option<ConversationOrigin>,
     })
 }
 
-/// As `close`, for an agent that will have no next run.
+/// Leaves the conversation and deletes its record, for an agent that will not run again.
 pub fn forget(context: &Context, address: &str, why: &str) -> Result<()> {
     conclude_trial(context, address, false)?;
     context.store.atomically(|| {
@@ -41,13 +43,14 @@ pub fn forget(context: &Context, address: &str, why: &str) -> Result<()> {
     })
 }
 
-/// As `close`, for a conversation that nobody chose to leave. `next` is what its successor is told.
+/// Closes a conversation that nobody chose to leave, and reports the loss. The arguments are those of `close`.
 pub fn lose(context: &Context, address: &str, next: Option<ConversationOrigin>, why: &str) -> Result<()> {
     report_loss(context, address, &context.store.get_or_default(address)?, why)?;
     close(context, address, next, why)
 }
 
-/// Makes the next run begin a new conversation on trial. `conclude_trial` decides which of the two is kept.
+/// Sets the conversation aside, and makes the next run begin a new one as a trial. `conclude_trial` decides which of
+/// the two is kept.
 pub fn begin_trial(context: &Context, address: &str) -> Result<()> {
     let store = &context.store;
     store.update(address, |conversation: &mut Conversation| {
@@ -57,8 +60,10 @@ pub fn begin_trial(context: &Context, address: &str) -> Result<()> {
     })
 }
 
-/// Gives up the conversation that was set aside if the fresh one has worked, and otherwise goes back to it.
-/// `has_run_well` is for a run that has shown this without an answer from the model.
+/// Ends a trial, if there is one. If the new conversation has worked, the old one is given up. Otherwise the agent goes
+/// back to the old one.
+///
+/// `has_run_well` is true if the run has shown that the new conversation works, even without an answer from the model.
 pub fn conclude_trial(context: &Context, address: &str, has_run_well: bool) -> Result<()> {
     let store = &context.store;
     let Some(Conversation { fallback: Some(old), has_answered, .. }) = store.get(address)? else {
@@ -76,22 +81,24 @@ pub fn conclude_trial(context: &Context, address: &str, has_run_well: bool) -> R
             return record_left(context, address, &old, &why);
         }
         let error_exits = successor(store, address, fresh.clone(), None)?.error_exits;
-        // These were offered to the fresh one only because it lacked the context that has them.
+        // The old conversation already has these handoffs. They were marked unread only for the new one, which lacked
+        // that context.
         old.handoffs.iter().filter(|_| old.has_answered).try_for_each(|id| store.mark_read(*id))?;
         *fresh = Conversation { error_exits, ..*old };
         Ok(())
     })
 }
 
-/// Records nothing for a conversation that has nothing in it, or whose id is not known.
+/// Records the event for leaving `old`. A conversation that is empty, or whose id is not known, gets no event.
 pub fn record_left(context: &Context, address: &str, old: &Conversation, why: &str) -> Result<()> {
     let Some(id) = old.id.as_ref().filter(|_| old.has_content()) else { return Ok(()) };
-    let reason = format!("{address} left conversation {id}, as {why}.{}", way_back(context, address, old));
-    let details = json!({ "session_id": id, "transcript": old.transcript, "place": old.place, "command": own_command(context, address, old) });
+    let reason =
+        format!("{address} left conversation {id}, because {why}.{}", how_to_return(context, address, old));
+    let details = json!({ "session_id": id, "transcript": old.transcript, "place": old.place, "command": manual_resume_command(context, address, old) });
     context.store.record_with(LEFT, Some(address), &reason, details)
 }
 
-/// The place and the transcript of the conversation `id`, as recorded when the agent left it.
+/// Returns the place and the transcript of the conversation `id`, as recorded when the agent left it.
 pub fn find_left(context: &Context, address: &str, id: &str) -> Result<Option<Conversation>> {
     let events = context.store.events(Some(address), 0, u32::MAX)?;
     let left = events
@@ -100,33 +107,36 @@ pub fn find_left(context: &Context, address: &str, id: &str) -> Result<Option<Co
     Ok(left.and_then(|event| Conversation::salvage(&json!(event.details).to_string())))
 }
 
+/// Records that the agent's context was lost, and raises an alert if the loss matters.
 fn report_loss(context: &Context, address: &str, old: &Conversation, why: &str) -> Result<()> {
     context.store.record("agent.context_lost", Some(address), &format!("its context was lost: {why}"))?;
-    // The patrol's digest and the role's prompt are all that a Deacon needs.
+    // A Deacon's loss needs no alert: the patrol's digest and the role's prompt are all that it needs.
     if !old.has_content() || Role::of(address) == Role::Deacon {
         return Ok(());
     }
-    let title = format!("{address} starts afresh, and its context was lost");
+    let title = format!("{address} starts a new conversation, and its context was lost");
     let id = old.id.as_ref().map(|id| format!(" {id}")).unwrap_or_default();
     let transcript = old.transcript.as_ref().map(|path| format!(" Its transcript was {}.", path.display()));
     let advice = format!(
         "Its conversation{id} cannot be resumed: {why}.{}{}",
         transcript.unwrap_or_default(),
-        way_back(context, address, old)
+        how_to_return(context, address, old)
     );
     notify::alert(context, Alert { condition: None, agent: Some(address), title, advice })
 }
 
-/// Sentences that each begin with a space; empty if there is no way back.
-fn way_back(context: &Context, address: &str, old: &Conversation) -> String {
+/// Returns sentences that say how to return to `old`, each with a leading space. The text is empty if there is no way
+/// to return.
+fn how_to_return(context: &Context, address: &str, old: &Conversation) -> String {
     let Some(id) = &old.id else { return String::new() };
     let by_gt = format!(" `gt session restart {address} --conversation {id}` takes the agent back to it.");
-    let by_hand =
-        own_command(context, address, old).map(|command| format!(" To open it yourself: {command}"));
+    let by_hand = manual_resume_command(context, address, old)
+        .map(|command| format!(" To open it yourself: {command}"));
     let is_usable = address::as_worker(address).is_none() && is_in_configured_place(context, address, old);
     String::from_iter(is_usable.then_some(by_gt).into_iter().chain(by_hand))
 }
 
+/// Returns true if the agent's current settings could resume `old`.
 fn is_in_configured_place(context: &Context, address: &str, old: &Conversation) -> bool {
     let definition = Definition::find(&context.town, &context.config, address);
     definition.is_some_and(|it| {
@@ -134,14 +144,14 @@ fn is_in_configured_place(context: &Context, address: &str, old: &Conversation) 
     })
 }
 
-/// The shell line with which a person resumes it outside `gt`.
-fn own_command(context: &Context, address: &str, old: &Conversation) -> Option<String> {
+/// Returns the shell command with which a person can resume `old` outside `gt`.
+fn manual_resume_command(context: &Context, address: &str, old: &Conversation) -> Option<String> {
     let ConversationPlace { runtime, dir } = old.place.as_ref()?;
     let runtime = Runtime::load_or_embedded(&context.town, runtime).ok()?;
     let line = runtime.resume_by_id(false)?;
     let arguments = template::words(line, &Values::default().with("session", old.id.clone()?));
     let words = [&runtime.program].into_iter().chain(&arguments).map(String::as_str);
-    // A CLI that was given a home of its own may have kept the transcript there, and not in the user's.
+    // If `gt` gave the CLI a separate home folder, the transcript may be there and not in the user's.
     let own_folder = context.town.launch_folder(&address::session_of(address));
     let is_kept_there = old
         .transcript
@@ -149,25 +159,25 @@ fn own_command(context: &Context, address: &str, old: &Conversation) -> Option<S
         .and_then(|it| it.canonicalize().ok())
         .is_some_and(|it| it.starts_with(&own_folder));
     let home = match runtime.own_home(&own_folder).filter(|_| is_kept_there) {
-        Some((variable, folder)) => format!("{variable}={} ", shlex::try_quote(&folder).ok()?),
+        Some(HomeOverride { variable, folder }) => format!("{variable}={} ", shlex::try_quote(&folder).ok()?),
         None => String::new(),
     };
     Some(format!("cd {} && {home}{}", shlex::try_quote(dir.to_str()?).ok()?, shlex::try_join(words).ok()?))
 }
 
-/// Returns the mail that `old` has not acted on to the inbox, and gives the conversation that follows it.
+/// Builds the conversation that follows `old`, and marks the mail that `old` has not acted on as unread again.
 fn successor(
     store: &Store,
     address: &str,
     old: Conversation,
     next: Option<ConversationOrigin>,
 ) -> Result<Conversation> {
-    // A handoff that no model has acted on, or that went with the context, is still owed.
+    // A handoff must be delivered again if no model has acted on it, or if it was lost with the context.
     if !old.has_answered || next == Some(ConversationOrigin::ContextLost) {
         old.handoffs.iter().try_for_each(|id| store.mark_unread(*id))?;
     }
     old.unanswered.iter().try_for_each(|id| store.mark_unread(*id))?;
-    // These are what we had to say to the old conversation.
+    // The daemon's queued nudges were meant for the old conversation.
     for nudge in
         store.messages(address, Folder::UnreadNudges, u32::MAX)?.iter().filter(|it| it.letter.from == DAEMON)
     {
@@ -180,7 +190,8 @@ fn successor(
     Ok(Conversation { origin, lost_transcript, error_exits: old.error_exits, ..Conversation::default() })
 }
 
-/// Part of the write that ends a run. Returns whether it is time to try a fresh start.
+/// Updates the conversation when a run ends, within the transaction that records the ending. Returns true if resuming
+/// has now failed so often that a new conversation should be tried.
 pub fn note_ending(
     context: &Context,
     address: &str,

@@ -1,4 +1,4 @@
-//! An agent CLI's conversation, which outlives its runs: whether the next one resumes it, and with what words.
+//! An agent CLI's conversation, which outlives its runs: whether the next run resumes it, and what that run is told.
 
 mod leaving;
 mod place;
@@ -14,44 +14,50 @@ pub use self::leaving::{
 pub use self::place::ConversationPlace;
 use crate::store::Document;
 
+/// How many resumes in a row may fail before a new conversation is tried. It also limits how often a worker's step is
+/// resumed.
 pub const RESUMES_ALLOWED: u32 = 3;
-/// A run that lasts this long has started well, whether or not the model has answered.
+/// How long a run must last to count as having started well, whether or not the model has answered.
 pub const PROVEN_AFTER: Duration = Duration::from_secs(5 * 60);
 
+/// What is stored about an agent CLI's current conversation.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Conversation {
-    /// A fingerprint of the runtime, folder and prompt that it began with. Empty before its first launch.
+    /// A fingerprint of the runtime, folder and prompt at the conversation's last launch. It is empty before the first.
     pub task: String,
-    /// `None` for one that an older `gt` launched last.
+    /// The runtime and folder of the last launch. `None` if an older `gt` made that launch.
     pub place: Option<ConversationPlace>,
-    /// The program's file at the last launch: its path, size and time.
+    /// A fingerprint of the program's file at the last launch: its path, size and modification time.
     pub program: String,
-    /// The prompt has been edited since it began, and the model has yet to answer the new one.
+    /// Whether the prompt was edited after the conversation began, and the model has yet to answer the new one.
     pub is_owed_prompt: bool,
+    /// The CLI's session id for the conversation, once it is known.
     pub id: Option<String>,
     pub transcript: Option<PathBuf>,
-    /// `None` where no hook tells.
+    /// Whether the conversation has received a message. `None` if no hook has reported on it.
     pub has_begun: Option<bool>,
+    /// Whether the model has ever answered in this conversation.
     pub has_answered: bool,
-    /// Its last turn ended well, so there is nothing to go on with.
+    /// Whether the last turn ended normally, so that there is nothing to continue.
     pub is_at_rest: bool,
-    /// Resumed, and with no answer from the model since.
+    /// Whether the current run resumed the conversation, and the model has not answered since.
     pub is_on_trial: bool,
+    /// The number of resumes in a row that failed before the model answered.
     pub failed_resumes: u32,
-    /// A run has exited because it is too long.
+    /// Whether a run has exited because the conversation is too long for the model.
     pub is_full: bool,
-    /// Exits in a row on an error of the model's service.
+    /// The number of runs in a row that exited on an error from the model's provider.
     pub error_exits: u32,
-    /// The handoffs that it was given.
+    /// The mail ids of the handoffs that the conversation was given.
     pub handoffs: Vec<i64>,
-    /// Nudges that a headless run was given and has not acted on.
+    /// The mail ids of the nudges that a headless run was given and has not acted on.
     pub unanswered: Vec<i64>,
-    /// The transcript of the conversation that was lost.
+    /// The transcript of the earlier conversation whose context was lost.
     pub lost_transcript: Option<PathBuf>,
-    /// Why it began, if its first prompt should say so.
+    /// Why the conversation began, if that affects its first prompt.
     pub origin: Option<ConversationOrigin>,
-    /// The conversation that failed to resume, kept until this one shows that a fresh start does better.
+    /// The earlier conversation that failed to resume. It is kept until this one shows that a new conversation works.
     pub fallback: Option<Box<Conversation>>,
 }
 
@@ -59,43 +65,53 @@ impl Document for Conversation {
     const KIND: &'static str = "conversation";
 }
 
+/// Why a conversation replaced the previous one.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum ConversationOrigin {
+    /// The previous conversation handed off.
     Handoff,
+    /// The previous conversation could not be resumed.
     ContextLost,
-    /// A person has cleared the last one, and with it the task.
+    /// A person cleared the previous conversation, and the task with it.
     Cleared,
 }
 
-/// What is known outside the record.
+/// The facts that `Conversation::choose` needs besides the stored record.
 pub struct ResumeFacts<'a> {
+    /// Whether the agent still has the runtime and the folder that the conversation had.
     pub is_same_place: bool,
-    /// As `Conversation::program`, now.
+    /// The current fingerprint of the program's file, to compare with `Conversation::program`.
     pub program: &'a str,
-    /// The last run was a resume that failed, only a moment ago.
+    /// Whether the last run was a resume that failed only a moment ago.
     pub has_just_failed: bool,
+    /// Whether the runtime has a command line for resuming.
     pub can_resume: bool,
+    /// Whether that command line needs the session id.
     pub needs_id: bool,
-    /// `None` where there is no way to look for one.
+    /// Whether the transcript still exists. `None` if there is no way to search for it.
     pub has_transcript: Option<bool>,
 }
 
+/// Which conversation the next run has.
 #[derive(Debug, PartialEq)]
 pub enum ResumeChoice {
+    /// Resume the stored conversation.
     Resume,
+    /// Begin a new conversation.
     Begin,
-    /// Begin a new one, and come back to this one unless the new one works.
+    /// Begin a new conversation as a trial, and return to the stored one unless the new one works.
     TryFreshStart,
-    /// With the reason why the old one cannot be resumed.
+    /// Begin a new conversation and report the loss, because the stored one cannot be resumed for this reason.
     Lose(String),
 }
 
 impl Conversation {
-    pub fn choose(&self, circumstances: &ResumeFacts) -> ResumeChoice {
+    /// Decides whether the next run resumes this conversation.
+    pub fn choose(&self, facts: &ResumeFacts) -> ResumeChoice {
         let ResumeFacts { is_same_place, program, has_just_failed, can_resume, needs_id, has_transcript } =
-            *circumstances;
-        let obstacle = if self.is_full {
+            *facts;
+        let why_not_resumable = if self.is_full {
             Some("it is too long for the model")
         } else if !can_resume {
             Some("its runtime has no way to resume")
@@ -104,9 +120,9 @@ impl Conversation {
         } else {
             (has_transcript == Some(false)).then_some("its transcript is gone")
         };
-        // A fresh start that works proves nothing about the conversation if the CLI was mended in between.
+        // A new conversation that works proves nothing about the old one if the CLI was fixed in between.
         let is_fair_trial = self.keeps_failing() && has_just_failed && self.program == program;
-        match (obstacle, self.has_begun) {
+        match (why_not_resumable, self.has_begun) {
             _ if !is_same_place => ResumeChoice::Begin,
             (_, Some(false)) => ResumeChoice::Begin,
             (None, _) if is_fair_trial => ResumeChoice::TryFreshStart,
@@ -116,7 +132,8 @@ impl Conversation {
         }
     }
 
-    /// The fields of a stored conversation that can still be decoded, if it is JSON at all.
+    /// Decodes those fields of a stored conversation that are still valid. Returns `None` if the text is not a JSON
+    /// object.
     pub fn salvage(json: &str) -> Option<Conversation> {
         let mut fields: serde_json::Map<_, _> = serde_json::from_str(json).ok()?;
         fields.retain(|name, value| {
@@ -125,15 +142,17 @@ impl Conversation {
         serde_json::from_value(fields.into()).ok()
     }
 
+    /// Returns true if at least `RESUMES_ALLOWED` resumes in a row have failed.
     pub fn keeps_failing(&self) -> bool {
         self.failed_resumes >= RESUMES_ALLOWED
     }
 
-    /// Whether a model has said anything in it. Without hooks, it is assumed to have.
+    /// Returns true if a model has said anything in the conversation. Without hooks, it is assumed to have.
     pub fn has_content(&self) -> bool {
         self.has_begun.is_none_or(|has_begun| has_begun && self.has_answered)
     }
 
+    /// Records that the model has answered, which shows that the conversation works.
     pub fn note_answer(&mut self) {
         self.unanswered.clear();
         self.is_owed_prompt = false;
@@ -143,7 +162,7 @@ impl Conversation {
         self.error_exits = 0;
     }
 
-    /// An id ends up on a command line.
+    /// Stores the CLI's session id. The id ends up on a command line, so one that is not a plain word is ignored.
     pub fn note_session(&mut self, id: &str) {
         let is_plain = |character: char| character.is_ascii_alphanumeric() || "-_.".contains(character);
         if id.starts_with(|first: char| first.is_ascii_alphanumeric())
@@ -180,7 +199,7 @@ mod tests {
     }
 
     #[test]
-    fn it_is_resumed_if_it_can_be_and_a_loss_is_never_silent() {
+    fn a_conversation_is_resumed_if_it_can_be_and_a_loss_is_never_silent() {
         let is_lost = |choice| matches!(choice, ResumeChoice::Lose(_));
         assert_eq!(begun().choose(&usual()), ResumeChoice::Resume);
         assert!(is_lost(begun().choose(&ResumeFacts { has_transcript: Some(false), ..usual() })));

@@ -1,4 +1,4 @@
-//! Where a conversation was held.
+//! The runtime and the folder that a conversation belongs to.
 
 use std::path::PathBuf;
 
@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::agent::model::definition::Definition;
 use crate::agent::model::launched_as::LaunchedAs;
 
-/// A conversation is resumed only by the CLI that had it, in the folder that it had it in.
+/// The runtime and the folder of a conversation. Only the same CLI, in the same folder, can resume it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ConversationPlace {
     pub runtime: String,
@@ -15,18 +15,19 @@ pub struct ConversationPlace {
 }
 
 impl ConversationPlace {
-    /// `None` for an agent whose conversations `gt` does not keep.
+    /// Returns the place that `definition` gives. Returns `None` if `gt` keeps no conversation for such an agent.
     pub fn of(definition: &Definition) -> Option<ConversationPlace> {
         Some(ConversationPlace { runtime: definition.driven()?.runtime.clone(), dir: definition.dir.clone() })
     }
 
-    /// The place of a run that was launched earlier. `None` if `gt` keeps no conversation for it.
+    /// Returns the place of a run that was launched earlier. Returns `None` if `gt` keeps no conversation for it.
     pub fn of_run(launched_as: &LaunchedAs) -> Option<ConversationPlace> {
         let runtime = launched_as.runtime.clone().filter(|_| launched_as.is_driven)?;
         Some(ConversationPlace { runtime, dir: launched_as.dir.clone() })
     }
 
-    /// A clause that says what differs in `next`, if anything. Another spelling of the same folder is no change.
+    /// Returns a clause that says how the place differs in `next`, or `None` if it does not. Another spelling of the
+    /// same folder is not a change.
     pub fn change_in(&self, next: &Definition) -> Option<String> {
         let resolved = |dir: &PathBuf| dir.canonicalize().unwrap_or(dir.clone());
         match ConversationPlace::of(next) {

@@ -1,4 +1,6 @@
-//! A spell of failed turns, and when to try again. Pure.
+//! Tracking a series of failed turns, and deciding when to retry. This module does no I/O.
+//!
+//! A *notice* is the error message or usage-limit banner that a failed turn leaves on the screen.
 
 use std::time::Duration;
 
@@ -15,85 +17,98 @@ use crate::runtime::state::State;
 use crate::town::config::RecoveryPolicy;
 
 const LONGEST_BACKOFF: Duration = Duration::from_secs(30 * 60);
-/// Longer than any session limit. A person may want to do something about such a wait.
+/// A wait that is longer than any session limit. It is reported, because a person may want to do something about it.
 const LONG_WAIT: Duration = Duration::from_secs(6 * 3600);
 const LIMIT_TRIES_BEFORE_ALERT: u32 = 5;
-/// An error that shows sooner after a compaction may be the one from before it.
+/// How long a compaction may take to show. An error that is seen sooner may be the one from before the compaction.
 pub const COMPACTION_SHOWS_WITHIN: Duration = Duration::from_secs(10);
 
+/// A series of turns that ended in errors, with no successful turn between them.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct FailedTurns {
+    /// The kind of the latest error.
     pub kind: State,
-    /// How often we have told it to go on, after errors of any kind, with no good turn since.
+    /// How many times `gt` has retried since the last successful turn, after errors of any kind.
     pub tries: u32,
-    /// When the present notice first appeared.
+    /// When the current notice first appeared.
     since: Moment,
+    /// When the usage limit ends, if the notice says so.
     pub reset: Option<LimitReset>,
-    /// Its notice was there before we looked, so a time of day may be one that has passed.
+    /// Whether the limit may have ended already. A notice that was there before the first check may show a time of day
+    /// that has passed.
     may_be_over: bool,
+    /// The value of `WatchInput::turn` when the notice appeared.
     turn: String,
+    /// The number of finished tool calls when the notice appeared. A higher count shows that the agent works again.
     tools_done: u64,
-    /// A new turn has begun since the notice.
+    /// Whether a new turn has begun since the notice.
     is_answered: bool,
-    /// We have had it compact, and owe it the word to go on.
-    owes_word: bool,
+    /// Whether `gt` has had the conversation compacted, and has yet to tell the agent to continue.
+    #[serde(rename = "owes_word")]
+    needs_continue: bool,
+    /// Whether the conversation has been compacted during this series.
     was_compacted: bool,
 }
 
+/// What to do now about a series of failed turns.
 pub enum RetryDecision {
     Nothing,
     Wait(Duration),
     Act(WatchAction),
 }
 
+/// Returns the wait before the next retry of a usage limit, after `tries` earlier retries.
 pub fn limit_backoff(policy: &RecoveryPolicy, tries: u32) -> Duration {
     doubled(policy.limit_backoff, tries)
         .min(LONGEST_BACKOFF.max(policy.limit_backoff))
         .max(policy.limit_grace)
 }
 
+/// Returns the wait before the next retry of an API error, after `tries` earlier retries.
 pub fn error_backoff(policy: &RecoveryPolicy, tries: u32) -> Duration {
     doubled(policy.error_backoff, tries).min(LONGEST_BACKOFF.max(policy.error_backoff))
 }
 
-/// How long it is until the CLI has had its own chance after a limit has ended.
-pub fn until_over(reset: DateTime<Utc>, grace: Duration, now: Moment) -> Option<Duration> {
+/// Returns the time left until `grace` after the limit's `reset`, or `None` if that has passed. The grace period gives
+/// the CLI a chance to continue by itself.
+pub fn limit_time_left(reset: DateTime<Utc>, grace: Duration, now: Moment) -> Option<Duration> {
     (reset + grace - now.wall).to_std().ok().filter(|left| !left.is_zero())
 }
 
-/// Brings the spell up to date with one look.
-pub fn follow(
-    trouble: Option<FailedTurns>,
-    seen: &WatchInput,
-    is_first_look: bool,
+/// Updates the series with one observation. Returns `None` if there is no series, or it has ended.
+pub fn update(
+    failures: Option<FailedTurns>,
+    input: &WatchInput,
+    is_first_check: bool,
     now: Moment,
 ) -> Option<FailedTurns> {
-    // A bad login is worth telling at once. Other retries are the CLI's business.
-    if seen.state.is_error() && (seen.detail != Detail::Retrying || seen.state == State::AuthError) {
-        return Some(with_notice(trouble, seen, is_first_look, now));
+    // A failed login is worth reporting at once. Any other error is left to the CLI while it is retrying.
+    if input.state.is_error() && (input.detail != Detail::Retrying || input.state == State::AuthError) {
+        return Some(with_notice(failures, input, is_first_check, now));
     }
-    let mut trouble = trouble?;
-    let has_new_turn = trouble.is_answered || trouble.turn != seen.turn;
-    match seen.state {
-        _ if seen.tools_done > trouble.tools_done => return None,
-        State::Idle if trouble.owes_word => {}
-        // The notice has gone, but that is no proof that anybody has gone on.
-        State::Idle if trouble.kind == State::RateLimited && !has_new_turn => {}
+    let mut failures = failures?;
+    let has_new_turn = failures.is_answered || failures.turn != input.turn;
+    match input.state {
+        _ if input.tools_done > failures.tools_done => return None,
+        State::Idle if failures.needs_continue => {}
+        // The notice has gone, but that does not prove that the agent has continued.
+        State::Idle if failures.kind == State::RateLimited && !has_new_turn => {}
         State::Idle => return None,
-        _ => trouble.is_answered |= seen.is_busy,
+        _ => failures.is_answered |= input.is_busy,
     }
-    Some(trouble)
+    Some(failures)
 }
 
+/// Updates or begins the series for an observation that shows a notice.
 fn with_notice(
     earlier: Option<FailedTurns>,
-    seen: &WatchInput,
-    is_first_look: bool,
+    input: &WatchInput,
+    is_first_check: bool,
     now: Moment,
 ) -> FailedTurns {
-    let mut reset = seen.reset.clone().filter(|_| seen.state == State::RateLimited);
+    let mut reset = input.reset.clone().filter(|_| input.state == State::RateLimited);
     let earlier_reset = earlier.as_ref().and_then(|earlier| earlier.reset.as_ref());
-    // The same time of day, read again after it has passed, is not tomorrow's.
+    // A time of day that is read again after it has passed still means today, not tomorrow.
     if let (Some(new), Some(old)) = (&mut reset, earlier_reset)
         && new.form == ResetForm::Clock
         && new.at - old.at == TimeDelta::days(1)
@@ -106,56 +121,60 @@ fn with_notice(
     match earlier {
         Some(earlier)
             if is_same_notice
-                && earlier.kind == seen.state
+                && earlier.kind == input.state
                 && !earlier.is_answered
-                && earlier.turn == seen.turn =>
+                && earlier.turn == input.turn =>
         {
             earlier
         }
         earlier => FailedTurns {
-            kind: seen.state,
+            kind: input.state,
             tries: earlier.as_ref().map_or(0, |earlier| earlier.tries),
-            // The error may be the one from before the compaction, and still on the screen.
-            owes_word: earlier
+            // The error may be the one from before the compaction, which is still on the screen.
+            needs_continue: earlier
                 .as_ref()
-                .is_some_and(|earlier| earlier.owes_word && earlier.kind == seen.state),
+                .is_some_and(|earlier| earlier.needs_continue && earlier.kind == input.state),
             was_compacted: earlier.is_some_and(|earlier| earlier.was_compacted),
             since: now,
-            may_be_over: is_first_look
+            may_be_over: is_first_check
                 && reset
                     .as_ref()
                     .is_some_and(|it| it.form == ResetForm::Clock && it.at > now.wall + LONG_WAIT),
             reset,
-            turn: seen.turn.clone(),
-            tools_done: seen.tools_done,
+            turn: input.turn.clone(),
+            tools_done: input.tools_done,
             is_answered: false,
         },
     }
 }
 
 impl FailedTurns {
-    /// The CLI has been restarted, and told to go on.
-    pub fn carried_over(self) -> FailedTurns {
-        FailedTurns { tools_done: 0, is_answered: true, owes_word: false, ..self }
+    /// Carries the series over to a new run. The restart has already told the agent to continue.
+    pub fn after_restart(self) -> FailedTurns {
+        FailedTurns { tools_done: 0, is_answered: true, needs_continue: false, ..self }
     }
 
+    /// Records that `action` has been tried.
     pub fn note_try(&mut self, action: &WatchAction) {
         self.tries = self.tries.saturating_add(1);
         self.is_answered = true;
-        self.owes_word = *action == WatchAction::Compact;
-        self.was_compacted |= self.owes_word;
+        self.needs_continue = *action == WatchAction::Compact;
+        self.was_compacted |= self.needs_continue;
     }
 
-    pub fn next(&self, seen: &WatchInput, policy: &WatchPolicy, now: Moment) -> RetryDecision {
+    /// Decides whether to retry now, to wait, or to do nothing.
+    pub fn next(&self, input: &WatchInput, policy: &WatchPolicy, now: Moment) -> RetryDecision {
         let after =
             |wait: Option<Duration>, action| wait.map_or(RetryDecision::Act(action), RetryDecision::Wait);
         let recovery = &policy.recovery;
-        let go_on = WatchAction::Continue(self.kind);
+        let tell_to_continue = WatchAction::Continue(self.kind);
         match self.kind {
-            _ if seen.is_busy || !(seen.state == self.kind || seen.state == State::Idle) => {
+            _ if input.is_busy || !(input.state == self.kind || input.state == State::Idle) => {
                 RetryDecision::Nothing
             }
-            State::ContextFull if self.owes_word && seen.state == State::Idle => RetryDecision::Act(go_on),
+            State::ContextFull if self.needs_continue && input.state == State::Idle => {
+                RetryDecision::Act(tell_to_continue)
+            }
             State::ContextFull if !self.was_compacted && policy.can_compact => {
                 RetryDecision::Act(WatchAction::Compact)
             }
@@ -163,23 +182,24 @@ impl FailedTurns {
             State::ContextFull => {
                 after(now.remaining(self.since, COMPACTION_SHOWS_WITHIN), WatchAction::HandOff)
             }
-            State::RateLimited if !recovery.continue_after_limit || seen.detail == Detail::Cancelled => {
+            State::RateLimited if !recovery.continue_after_limit || input.detail == Detail::Cancelled => {
                 RetryDecision::Nothing
             }
-            State::RateLimited => after(self.limit_wait(seen, recovery, now), go_on),
-            State::AuthError => after(now.remaining(self.since, policy.hold), go_on),
+            State::RateLimited => after(self.limit_wait(input, recovery, now), tell_to_continue),
+            State::AuthError => after(now.remaining(self.since, policy.hold), tell_to_continue),
             _ if self.tries >= recovery.error_tries => RetryDecision::Nothing,
-            _ => after(now.remaining(self.since, error_backoff(recovery, self.tries)), go_on),
+            _ => after(now.remaining(self.since, error_backoff(recovery, self.tries)), tell_to_continue),
         }
     }
 
-    fn limit_wait(&self, seen: &WatchInput, policy: &RecoveryPolicy, now: Moment) -> Option<Duration> {
-        let grace = policy.limit_grace * if seen.detail == Detail::AboutToContinue { 3 } else { 1 };
+    /// Returns how much longer to wait for a usage limit, or `None` if it is time to retry.
+    fn limit_wait(&self, input: &WatchInput, policy: &RecoveryPolicy, now: Moment) -> Option<Duration> {
+        let grace = policy.limit_grace * if input.detail == Detail::AboutToContinue { 3 } else { 1 };
         let backoff = now.remaining(self.since, limit_backoff(policy, self.tries));
         match self.usable_reset() {
-            Some(at) if self.tries == 0 => until_over(at, grace, now),
-            // The last time that it showed has proved wrong.
-            Some(at) => until_over(at, grace, now).max(backoff),
+            Some(at) if self.tries == 0 => limit_time_left(at, grace, now),
+            // The previous reset time proved wrong, so the back-off applies as well.
+            Some(at) => limit_time_left(at, grace, now).max(backoff),
             None => backoff,
         }
     }
@@ -188,9 +208,10 @@ impl FailedTurns {
         Some(self.reset.as_ref().filter(|_| !self.may_be_over)?.at)
     }
 
-    pub fn concern(&self, seen: &WatchInput, policy: &WatchPolicy) -> Option<WatchConcern> {
+    /// Returns the problem to report about this series, if there is one.
+    pub fn concern(&self, input: &WatchInput, policy: &WatchPolicy) -> Option<WatchConcern> {
         match (self.kind, self.usable_reset()) {
-            (State::RateLimited, _) if seen.detail == Detail::Cancelled => Some(WatchConcern::WaitCancelled),
+            (State::RateLimited, _) if input.detail == Detail::Cancelled => Some(WatchConcern::WaitCancelled),
             (State::RateLimited, _) if !policy.recovery.continue_after_limit => {
                 Some(WatchConcern::LimitNotWaited)
             }
@@ -203,7 +224,7 @@ impl FailedTurns {
             (State::ApiError, _) if self.tries >= policy.recovery.error_tries && !self.is_answered => {
                 Some(WatchConcern::ApiErrors)
             }
-            (State::ContextFull, _) if !policy.may_hand_off && seen.state == State::ContextFull => {
+            (State::ContextFull, _) if !policy.may_hand_off && input.state == State::ContextFull => {
                 (self.was_compacted || !policy.can_compact).then_some(WatchConcern::ContextFull)
             }
             _ => None,

@@ -1,4 +1,4 @@
-//! What the watch knows of one agent when it decides: the facts and the settings.
+//! The input to the watch's decision about one agent: the observed facts and the settings.
 
 use std::time::Duration;
 
@@ -9,46 +9,60 @@ use crate::runtime::screen::rules::Detail;
 use crate::runtime::state::State;
 use crate::town::config::RecoveryPolicy;
 
+/// One observation of an agent, reduced to what the watch's rules need.
 #[derive(Clone, Debug, Default)]
 pub struct WatchInput {
+    /// A name that differs from one run to the next.
     pub run: String,
     pub state: State,
     pub detail: Detail,
-    /// It should be working.
+    /// Whether the agent should be making progress: a turn is in progress, or a plain command is running.
     pub is_busy: bool,
     pub is_adopted: bool,
     pub keyboard: Keyboard,
+    /// Whether the screen shows a folder-trust dialog that `gt` could answer.
     pub offers_trust: bool,
+    /// When the usage limit on the screen ends.
     pub reset: Option<LimitReset>,
-    /// Changes with every new message to it.
+    /// A value that changes with every new message to the agent.
     pub turn: String,
-    /// `None` without hooks.
+    /// The number of turns that this run has finished. `None` without hooks.
     pub turns_done: Option<u64>,
+    /// The number of tool calls that this run has finished.
     pub tools_done: u64,
     pub signs: ProgressSigns,
     pub repetition: Repetition,
+    /// Whether a nudge is waiting to be typed, or has been pasted and not yet sent.
     pub has_queue: bool,
+    /// Whether the agent has unread mail that it has not been notified of.
     pub has_unannounced_mail: bool,
 }
 
+/// Whether `gt` may press keys in the agent's terminal.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Keyboard {
+    /// Pressing keys is safe.
     #[default]
     Free,
-    /// A draft is in the box, or the screen is one that we do not know.
+    /// Pressing keys is unsafe: the input box holds a draft, or the screen shows no input box that `gt` recognises.
     NotOurs,
-    /// It runs headless.
+    /// The agent runs headless, so it has no terminal.
     None,
 }
 
+/// The settings that say what the watch may do about one agent, and when.
 pub struct WatchPolicy {
+    /// How long the agent may make no progress. `None` if it is never checked for stalls.
     pub stall_after: Option<Duration>,
     pub recovery: RecoveryPolicy,
+    /// The `restart.hold` setting, which is also the wait before a failed login is retried.
     pub hold: Duration,
-    /// It has work to do even when no message waits.
+    /// Whether the agent has work to do even when no message is waiting.
     pub is_always_needed: bool,
     pub may_restart: bool,
     pub may_hand_off: bool,
+    /// Whether `gt` may answer a folder-trust dialog.
     pub trusts_folder: bool,
+    /// Whether the runtime has a command that compacts the conversation.
     pub can_compact: bool,
 }

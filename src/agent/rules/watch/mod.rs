@@ -1,4 +1,7 @@
-//! From one look at an agent, and what earlier looks have left, to what is done about it. Pure.
+//! The rules of the *watch*: the part of the patrol that checks each agent, and gets it working again.
+//!
+//! The rules take one observation of an agent and what is remembered from earlier ones, and decide what to do. This
+//! module does no I/O.
 
 pub mod failed_turns;
 pub mod input;
@@ -21,30 +24,39 @@ use crate::runtime::screen::rules::Detail;
 use crate::runtime::state::State;
 use crate::store::Document;
 
-/// A state that has lasted this long is no passing frame.
-const SETTLED: Duration = Duration::from_secs(5);
-/// A CLI that has retried a limit for this long may be frozen.
+/// How long a state must last to be trusted as more than a passing frame of the screen.
+const SETTLED_AFTER: Duration = Duration::from_secs(5);
+/// How long a CLI may retry a usage limit by itself before it is reported, because it may be frozen.
 const LONG_RETRY: Duration = Duration::from_secs(30 * 60);
-const REFUSAL_LASTS: Duration = Duration::from_secs(2 * 60);
-const SOON: Duration = Duration::from_secs(1);
+/// The longest that an idle agent may refuse messages before it is reported.
+const LONGEST_REFUSAL: Duration = Duration::from_secs(2 * 60);
+/// How soon a starting agent is checked again if messages are waiting for it.
+const RECHECK_WHILE_STARTING: Duration = Duration::from_secs(1);
 
-/// What the patrol remembers of one agent.
+/// What the patrol remembers about one agent between checks.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct WatchState {
+    /// The name of the run that was last observed.
     pub run: String,
+    /// The state that was last observed.
     pub state: State,
+    /// When `state` was first observed.
     pub since: Option<Moment>,
+    /// The current period without progress.
     pub quiet: QuietPeriod,
-    /// `stalled` or `looping`, while it is.
+    /// The way in which the agent is stuck: `Stalled` or `Looping`. `None` if it is not stuck.
     pub stuck: Option<State>,
+    /// The current series of failed turns, if there is one.
+    #[serde(rename = "trouble")]
     pub trouble: Option<FailedTurns>,
-    /// The last remedy tried since it was last seen to be well. It outlives the run.
+    /// The last remedy that was tried since the agent was last seen to be healthy, and when. It outlives the run.
     remedy: Option<(Remedy, Moment)>,
+    /// The number of finished turns at the last check.
     turns_done: u64,
-    /// Since when it has looked idle and taken no message.
+    /// When the agent first refused a message although it appeared idle.
     pub refused_since: Option<Moment>,
-    /// The condition of the alert that is open about it.
+    /// The condition of the alert that is open about the agent.
     pub alert: Option<String>,
 }
 
@@ -53,6 +65,7 @@ impl Document for WatchState {
     const IS_REBUILT: bool = true;
 }
 
+/// A way to get a stuck agent working again, the milder one first.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Remedy {
@@ -61,33 +74,38 @@ enum Remedy {
 }
 
 impl WatchState {
-    pub fn respond(&mut self, seen: &WatchInput, policy: &WatchPolicy, now: Moment) -> WatchResponse {
-        let is_first_look = self.run != seen.run;
-        self.note_state(seen, now);
-        self.note_progress(seen, policy, now);
-        self.trouble = failed_turns::follow(self.trouble.take(), seen, is_first_look, now);
+    /// Updates the state with one observation, and decides what to do about the agent.
+    pub fn respond(&mut self, input: &WatchInput, policy: &WatchPolicy, now: Moment) -> WatchResponse {
+        let is_first_check = self.run != input.run;
+        self.note_state(input, now);
+        self.note_progress(input, policy, now);
+        self.trouble = failed_turns::update(self.trouble.take(), input, is_first_check, now);
 
         if let Some(stuck) = self.stuck {
-            return self.against_stuck(stuck, seen, policy);
+            return self.respond_to_stuck(stuck, input, policy);
         }
-        let concern = self.concern(seen, policy, now);
-        match self.trouble.as_ref().map_or(RetryDecision::Nothing, |trouble| trouble.next(seen, policy, now))
+        let concern = self.concern(input, policy, now);
+        match self
+            .trouble
+            .as_ref()
+            .map_or(RetryDecision::Nothing, |failures| failures.next(input, policy, now))
         {
             RetryDecision::Act(action) => {
                 WatchResponse { action: Some(action), concern, look_again_in: None }
             }
             RetryDecision::Wait(wait) => WatchResponse { action: None, concern, look_again_in: Some(wait) },
             RetryDecision::Nothing => {
-                let awaits_start = seen.has_queue && seen.state == State::Starting;
+                let awaits_start = input.has_queue && input.state == State::Starting;
                 WatchResponse {
-                    action: routine(seen, policy),
+                    action: routine_action(input, policy),
                     concern,
-                    look_again_in: awaits_start.then_some(SOON),
+                    look_again_in: awaits_start.then_some(RECHECK_WHILE_STARTING),
                 }
             }
         }
     }
 
+    /// Records that `action` has been carried out.
     pub fn note_done(&mut self, action: &WatchAction, now: Moment) {
         match action {
             WatchAction::Interrupt(_) | WatchAction::Restart(_) => {
@@ -109,60 +127,64 @@ impl WatchState {
         }
     }
 
+    /// Returns true if the agent has been in its current state for at least `length`.
     pub fn has_lasted(&self, length: Duration, now: Moment) -> bool {
         self.since.is_some_and(|since| now.since(since) >= length)
     }
 
-    fn note_state(&mut self, seen: &WatchInput, now: Moment) {
-        if self.run != seen.run {
-            let trouble = self.trouble.take().map(FailedTurns::carried_over);
+    fn note_state(&mut self, input: &WatchInput, now: Moment) {
+        if self.run != input.run {
+            let failures = self.trouble.take().map(FailedTurns::after_restart);
             *self = WatchState {
-                run: seen.run.clone(),
-                trouble,
+                run: input.run.clone(),
+                trouble: failures,
                 remedy: self.remedy,
                 alert: self.alert.take(),
                 ..WatchState::default()
             };
         }
-        if self.state != seen.state || self.since.is_none() {
-            self.state = seen.state;
+        if self.state != input.state || self.since.is_none() {
+            self.state = input.state;
             self.since = Some(now);
             self.refused_since = None;
         }
     }
 
-    fn note_progress(&mut self, seen: &WatchInput, policy: &WatchPolicy, now: Moment) {
-        // A CLI that is waiting out a limit, or for a login, has a reason to be still.
-        let should_work = seen.is_busy && !seen.state.is_waiting();
+    /// Decides whether the agent is stuck, and forgets the last remedy once the agent has recovered.
+    fn note_progress(&mut self, input: &WatchInput, policy: &WatchPolicy, now: Moment) {
+        // A CLI that is waiting for a usage limit or a login has a reason to make no progress.
+        let should_work = input.is_busy && !input.state.is_waiting();
         let (has_moved, is_stalled) = match policy.stall_after.filter(|_| should_work) {
-            Some(limit) => (self.quiet.note(&seen.signs, now), self.quiet.is_stall(&seen.signs, limit, now)),
-            // One look that failed is no progress, or a tmux that often fails would hide a stall.
-            None if seen.state == State::Unknown => (false, false),
+            Some(limit) => {
+                (self.quiet.note(&input.signs, now), self.quiet.is_stall(&input.signs, limit, now))
+            }
+            // A failed observation does not count as progress, or a tmux that often fails would hide a stall.
+            None if input.state == State::Unknown => (false, false),
             None => {
                 self.quiet = QuietPeriod::default();
                 (false, false)
             }
         };
         let is_looping =
-            seen.detail == Detail::Looping || (should_work && seen.repetition == Repetition::Loop);
+            input.detail == Detail::Looping || (should_work && input.repetition == Repetition::Loop);
         self.stuck = if is_stalled { Some(State::Stalled) } else { is_looping.then_some(State::Looping) };
 
-        // Our own remedies stir the screen, so only a finished turn or lasting progress counts.
-        let has_finished_turn = match seen.turns_done {
+        // The remedies themselves change the screen, so only a finished turn or lasting progress counts as recovery.
+        let has_finished_turn = match input.turns_done {
             Some(done) => done > std::mem::replace(&mut self.turns_done, done),
-            None => seen.state == State::Idle && !seen.has_queue && self.has_lasted(SETTLED, now),
+            None => input.state == State::Idle && !input.has_queue && self.has_lasted(SETTLED_AFTER, now),
         };
-        let is_long_since =
+        let is_long_ago =
             |(_, at): (Remedy, Moment)| policy.stall_after.is_some_and(|it| now.since(at) >= it * 2);
-        if self.stuck.is_none()
-            && (has_finished_turn || (has_moved && self.remedy.is_some_and(is_long_since)))
+        if self.stuck.is_none() && (has_finished_turn || (has_moved && self.remedy.is_some_and(is_long_ago)))
         {
             self.remedy = None;
         }
     }
 
-    fn against_stuck(&self, stuck: State, seen: &WatchInput, policy: &WatchPolicy) -> WatchResponse {
-        let action = match (self.remedy.map(|(remedy, _)| remedy), seen.keyboard) {
+    /// Chooses the next remedy for a stuck agent, or reports the agent if no remedy is left or allowed.
+    fn respond_to_stuck(&self, stuck: State, input: &WatchInput, policy: &WatchPolicy) -> WatchResponse {
+        let action = match (self.remedy.map(|(remedy, _)| remedy), input.keyboard) {
             (_, Keyboard::NotOurs) | (Some(Remedy::Restart), _) => None,
             (None, Keyboard::Free) => Some(WatchAction::Interrupt(stuck)),
             (None, Keyboard::None) | (Some(Remedy::Interrupt), _) => {
@@ -176,41 +198,49 @@ impl WatchState {
         }
     }
 
-    fn concern(&self, seen: &WatchInput, policy: &WatchPolicy, now: Moment) -> Option<WatchConcern> {
+    /// Returns the problem to report about an agent that is not stuck, if there is one.
+    fn concern(&self, input: &WatchInput, policy: &WatchPolicy, now: Moment) -> Option<WatchConcern> {
         let is_overdue = policy.stall_after.is_some_and(|limit| self.has_lasted(limit, now));
-        let is_wanted =
-            policy.is_always_needed || seen.has_queue || seen.has_unannounced_mail || self.trouble.is_some();
-        let patience = policy.stall_after.map_or(REFUSAL_LASTS, |limit| limit.min(REFUSAL_LASTS));
-        let is_deaf = self.refused_since.is_some_and(|since| now.since(since) >= patience);
-        match seen.state {
+        let is_needed = policy.is_always_needed
+            || input.has_queue
+            || input.has_unannounced_mail
+            || self.trouble.is_some();
+        let refusal_limit = policy.stall_after.map_or(LONGEST_REFUSAL, |limit| limit.min(LONGEST_REFUSAL));
+        let keeps_refusing = self.refused_since.is_some_and(|since| now.since(since) >= refusal_limit);
+        match input.state {
             State::Approval => Some(WatchConcern::Approval),
-            State::Dialog if seen.offers_trust && policy.trusts_folder && !self.has_lasted(SETTLED, now) => {
+            State::Dialog
+                if input.offers_trust && policy.trusts_folder && !self.has_lasted(SETTLED_AFTER, now) =>
+            {
                 None
             }
             State::Dialog => Some(WatchConcern::Dialog),
             State::Exited => {
-                (seen.is_adopted || self.has_lasted(SETTLED, now)).then_some(WatchConcern::Exited)
+                (input.is_adopted || self.has_lasted(SETTLED_AFTER, now)).then_some(WatchConcern::Exited)
             }
-            State::Idle if is_wanted && is_deaf => Some(WatchConcern::TakesNoInput),
+            State::Idle if is_needed && keeps_refusing => Some(WatchConcern::TakesNoInput),
             State::Unknown if is_overdue => Some(WatchConcern::Unrecognised),
-            State::Draft if is_overdue && is_wanted => Some(WatchConcern::DraftInTheWay),
-            State::RateLimited if seen.is_busy && self.has_lasted(LONG_RETRY, now) => {
+            State::Draft if is_overdue && is_needed => Some(WatchConcern::DraftInTheWay),
+            State::RateLimited if input.is_busy && self.has_lasted(LONG_RETRY, now) => {
                 Some(WatchConcern::EndlessLimit)
             }
-            _ if seen.is_busy && seen.repetition == Repetition::Polling => Some(WatchConcern::Polling),
-            _ => self.trouble.as_ref()?.concern(seen, policy),
+            _ if input.is_busy && input.repetition == Repetition::Polling => Some(WatchConcern::Polling),
+            _ => self.trouble.as_ref()?.concern(input, policy),
         }
     }
 }
 
-fn routine(seen: &WatchInput, policy: &WatchPolicy) -> Option<WatchAction> {
-    match seen.state {
-        State::Dialog => (seen.offers_trust && policy.trusts_folder).then_some(WatchAction::TrustFolder),
-        // The draft may be our own message, pasted and not yet sent.
-        State::Idle | State::Draft | State::Working if seen.has_queue && seen.keyboard != Keyboard::None => {
+/// Returns the everyday action, if any, for an agent that needs neither a remedy nor a retry.
+fn routine_action(input: &WatchInput, policy: &WatchPolicy) -> Option<WatchAction> {
+    match input.state {
+        State::Dialog => (input.offers_trust && policy.trusts_folder).then_some(WatchAction::TrustFolder),
+        // A draft may be `gt`'s own message, which was pasted and has not been sent yet.
+        State::Idle | State::Draft | State::Working
+            if input.has_queue && input.keyboard != Keyboard::None =>
+        {
             Some(WatchAction::Deliver)
         }
-        State::Idle if seen.has_unannounced_mail => Some(WatchAction::AnnounceMail),
+        State::Idle if input.has_unannounced_mail => Some(WatchAction::AnnounceMail),
         _ => None,
     }
 }

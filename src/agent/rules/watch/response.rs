@@ -6,41 +6,65 @@ use chrono::{DateTime, Utc};
 
 use crate::runtime::state::State;
 
+/// Something that the watch does to an agent.
 #[derive(Clone, Debug, PartialEq)]
 pub enum WatchAction {
+    /// Interrupt and nudge an agent that is stuck in this state.
     Interrupt(State),
+    /// Restart an agent that is stuck in this state.
     Restart(State),
-    /// After this kind of error.
+    /// Tell the agent to continue after this kind of error.
     Continue(State),
+    /// Compact a conversation whose context is full.
     Compact,
+    /// Replace a conversation whose context is full with a new one.
     HandOff,
+    /// Answer the folder-trust dialog.
     TrustFolder,
+    /// Type the queued nudges.
     Deliver,
+    /// Tell the agent that it has unread mail.
     AnnounceMail,
 }
 
-/// What only a person can mend.
+/// A problem that only a person can fix.
 #[derive(Clone, Debug, PartialEq)]
 pub enum WatchConcern {
+    /// The CLI is waiting for an approval.
     Approval,
+    /// The CLI is waiting at a dialog.
     Dialog,
+    /// The agent is stalled or looping, and no further remedy is left or allowed.
     Stuck(State),
+    /// The agent keeps repeating one tool call, slowly.
     Polling,
+    /// A person cancelled the CLI's automatic continue after a usage limit.
     WaitCancelled,
+    /// The agent has reached a usage limit, and `recovery.continue_after_limit` is off.
     LimitNotWaited,
+    /// The usage limit lasts unusually long, until this time.
     LongLimit(DateTime<Utc>),
+    /// The agent is still rate limited after many retries.
     EndlessLimit,
+    /// The agent still gets API errors after `recovery.error_tries` retries.
     ApiErrors,
+    /// The context is full, compacting did not help or is not possible, and `gt` may not hand the agent off.
     ContextFull,
+    /// A draft in the input box has been blocking messages for `stall_after`.
     DraftInTheWay,
+    /// The agent appears idle, but accepts no message.
     TakesNoInput,
+    /// The CLI has exited, and the daemon will not restart it: its pane shows a shell, or it is adopted.
     Exited,
+    /// The agent's screen has been unrecognised or unreadable for `stall_after`.
     Unrecognised,
 }
 
+/// The watch's decision after one check of an agent.
 #[derive(Debug, Default, PartialEq)]
 pub struct WatchResponse {
     pub action: Option<WatchAction>,
     pub concern: Option<WatchConcern>,
+    /// How soon the agent needs another check. `None` if the next cycle is soon enough.
     pub look_again_in: Option<Duration>,
 }
