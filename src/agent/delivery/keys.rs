@@ -1,4 +1,5 @@
-//! The keys, other than a message, that are ever pressed in an agent CLI. Each follows a fresh look.
+//! Pressing keys in an agent CLI for anything but a message: to interrupt it, clear its input box or answer a menu.
+//! Each key press follows a new check of the CLI.
 
 use std::time::Duration;
 
@@ -10,92 +11,111 @@ use crate::agent::observe::cli::{CliSnapshot, Terminal};
 use crate::os::clock;
 use crate::runtime::screen::Input;
 
+/// The time allowed for the screen to show the effect of a key.
 const REACTS_WITHIN: Duration = Duration::from_secs(5);
-/// A CLI may put the withdrawn prompt back into the box a moment after it has stopped.
+/// The pause after an interrupt. A CLI may put the withdrawn prompt back into its input box a moment after it stops.
 const AFTER_INTERRUPT: Duration = Duration::from_millis(500);
 const LINES_CLEARED_AT_ONCE: usize = 30;
+/// The smallest width that is assumed for an input box, to estimate how many rows a text fills.
 const NARROWEST_BOX: usize = 40;
 const CLEARING_ROUNDS: usize = 20;
-/// Enough to walk through a short menu that then appears once more.
+/// The most keys pressed in a menu, which is enough to go through a short one that then appears once more.
 const MENU_KEYS: usize = 12;
 
-/// Presses the interrupt key once, since a second press can open a menu. Returns the screen after it.
-pub fn interrupt(locked: &LockedAgent, seen: &CliSnapshot) -> Result<CliSnapshot> {
-    let keys = &seen.subject.runtime.input.interrupt;
+/// Interrupts the CLI's turn, and returns its state afterwards. The key is pressed only once, because a second press
+/// can open a menu.
+pub fn interrupt(locked: &LockedAgent, earlier: &CliSnapshot) -> Result<CliSnapshot> {
+    let keys = &earlier.subject.runtime.input.interrupt;
     ensure!(!keys.is_empty(), "its runtime has no key that interrupts");
     let is_same =
-        |view: &CliSnapshot| view.verdict.state == seen.verdict.state && view.input() == seen.input();
-    let has_stopped = |view: &CliSnapshot| !view.is_busy() && *view.input() != Input::Absent;
+        |cli: &CliSnapshot| cli.verdict.state == earlier.verdict.state && cli.input() == earlier.input();
+    let has_stopped = |cli: &CliSnapshot| !cli.is_busy() && *cli.input() != Input::Absent;
     press(
         locked,
-        seen,
+        earlier,
         keys,
-        |view| is_same(view) || (view.is_busy() && *view.input() == Input::Empty),
+        |cli| is_same(cli) || (cli.is_busy() && *cli.input() == Input::Empty),
         has_stopped,
     )?;
     std::thread::sleep(AFTER_INTERRUPT);
-    seen.again(locked.context)
+    earlier.again(locked.context)
 }
 
-/// Only for text that our own interruption has put there.
-pub fn clear_box(locked: &LockedAgent, seen: &CliSnapshot) -> Result<()> {
-    let keys = &seen.subject.runtime.input.clear_line;
-    let many = Vec::from_iter(keys.iter().cycle().take(keys.len() * LINES_CLEARED_AT_ONCE).cloned());
-    let has_draft = |view: &CliSnapshot| matches!(view.input(), Input::Draft(_));
+/// Empties the input box. Use it only on text that `gt`'s own interrupt put there, never on a person's draft.
+pub fn clear_box(locked: &LockedAgent, earlier: &CliSnapshot) -> Result<()> {
+    let keys = &earlier.subject.runtime.input.clear_line;
+    let repeated_keys = Vec::from_iter(keys.iter().cycle().take(keys.len() * LINES_CLEARED_AT_ONCE).cloned());
+    let has_draft = |cli: &CliSnapshot| matches!(cli.input(), Input::Draft(_));
     for _ in 0..CLEARING_ROUNDS {
-        let before = seen.again(locked.context)?;
+        let before = earlier.again(locked.context)?;
         if !has_draft(&before) {
             return Ok(());
         }
-        if keys.is_empty() || !press(locked, seen, &many, has_draft, |view| view.input() != before.input())? {
+        let has_changed = |cli: &CliSnapshot| cli.input() != before.input();
+        if keys.is_empty()
+            || press(locked, earlier, &repeated_keys, has_draft, has_changed)? == PressOutcome::NoReaction
+        {
             break;
         }
     }
     bail!("its input box could not be cleared")
 }
 
-/// For a paste that a frozen CLI has yet to read. Its box shows as empty.
-pub fn undo_paste(seen: &CliSnapshot, text: &str) -> Result<()> {
-    if let Some(why) = why_process_is_not_ready(seen)? {
+/// Sends the keys that erase `text`, a paste that a frozen CLI has not read yet. The input box still looks empty, so
+/// the effect cannot be checked.
+pub fn undo_paste(earlier: &CliSnapshot, text: &str) -> Result<()> {
+    if let Some(why) = why_process_is_not_ready(earlier)? {
         bail!(why);
     }
-    let keys = &seen.subject.runtime.input.clear_line;
-    let Terminal { tmux, pane } = terminal(seen)?;
+    let keys = &earlier.subject.runtime.input.clear_line;
+    let Terminal { tmux, pane } = terminal(earlier)?;
     let rows = (2 * text.lines().count() + text.len() / NARROWEST_BOX).min(LINES_CLEARED_AT_ONCE);
     Ok(tmux.press(pane, &Vec::from_iter(keys.iter().cycle().take(keys.len() * rows)))?)
 }
 
-/// Moves to the option that the screen's rule names, and takes it, for as long as that menu shows.
-pub fn choose_by_label(locked: &LockedAgent, seen: &CliSnapshot) -> Result<()> {
+/// Moves to the menu option that the screen's rule names and selects it, until that menu has gone.
+pub fn choose_by_label(locked: &LockedAgent, earlier: &CliSnapshot) -> Result<()> {
     let menu =
-        |view: &CliSnapshot| view.screen.as_ref().map(|screen| (screen.rule.clone(), screen.steps_to_choice));
+        |cli: &CliSnapshot| cli.screen.as_ref().map(|screen| (screen.rule.clone(), screen.steps_to_choice));
     for _ in 0..MENU_KEYS {
-        let before = menu(&seen.again(locked.context)?);
+        let before = menu(&earlier.again(locked.context)?);
         let key = match &before {
-            Some((rule, _)) if *rule != seen.verdict.rule => return Ok(()),
+            Some((rule, _)) if *rule != earlier.verdict.rule => return Ok(()),
             Some((_, Some(0))) => "Enter",
             Some((_, Some(1..))) => "Down",
             Some((_, Some(_))) => "Up",
             Some((_, None)) | None => bail!("the option to choose is not on its screen"),
         };
-        press(locked, seen, &[key], |view| menu(view) == before, |view| menu(view) != before)?;
+        press(locked, earlier, &[key], |cli| menu(cli) == before, |cli| menu(cli) != before)?;
     }
     bail!("its menu did not close")
 }
 
-/// Says whether the keys had the effect that was awaited.
+/// Whether the screen showed the expected effect of a key press in time.
+#[derive(PartialEq)]
+enum PressOutcome {
+    Reacted,
+    NoReaction,
+}
+
+/// Presses `keys` if a new observation passes `is_safe`, and then waits for one that passes `has_reacted`.
 fn press(
     locked: &LockedAgent,
-    seen: &CliSnapshot,
+    earlier: &CliSnapshot,
     keys: &[impl AsRef<str>],
     is_safe: impl Fn(&CliSnapshot) -> bool,
     has_reacted: impl Fn(&CliSnapshot) -> bool,
-) -> Result<bool> {
-    if let Some(why) = why_process_is_not_ready(seen)? {
+) -> Result<PressOutcome> {
+    if let Some(why) = why_process_is_not_ready(earlier)? {
         bail!(why);
     }
-    ensure!(is_safe(&seen.again(locked.context)?), "its screen changed just before a key was to be pressed");
-    let Terminal { tmux, pane } = terminal(seen)?;
+    ensure!(
+        is_safe(&earlier.again(locked.context)?),
+        "its screen changed just before a key was to be pressed"
+    );
+    let Terminal { tmux, pane } = terminal(earlier)?;
     tmux.press(pane, keys)?;
-    Ok(clock::wait_until(REACTS_WITHIN, || seen.again(locked.context).is_ok_and(|view| has_reacted(&view))))
+    let reacted =
+        clock::wait_until(REACTS_WITHIN, || earlier.again(locked.context).is_ok_and(|cli| has_reacted(&cli)));
+    Ok(if reacted { PressOutcome::Reacted } else { PressOutcome::NoReaction })
 }

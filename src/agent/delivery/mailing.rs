@@ -1,4 +1,5 @@
-//! Mail that does more than wait to be read: it nudges its recipient, or asks the daemon for something.
+//! Sending mail that has side effects: it is announced to its recipient, or it asks the daemon to stop or replace a
+//! run.
 
 use anyhow::{Result, ensure};
 
@@ -11,10 +12,11 @@ use crate::mail;
 use crate::store::WriteOutcome;
 use crate::store::mail::{HANDOFF, HIGH, Letter};
 
-/// Stores the letter and a copy for each `cc`, all or none, and returns the id of the first.
+/// Stores the letter and a copy for each `cc`, all or none, and returns the id of the original. A LIFECYCLE mail
+/// becomes a request to the daemon. Any other mail is announced to its recipients if `announce` is set.
 pub fn send(context: &Context, caller: &Caller, letter: &Letter, announce: bool) -> Result<i64> {
     mail::check_size(&letter.subject, &letter.body)?;
-    let request_kind = requests::in_mail(letter)?;
+    let request = requests::in_mail(letter)?;
     let id = context.store.durably(|| {
         let id = mail::post(context, letter)?;
         for copied in &letter.cc {
@@ -23,28 +25,27 @@ pub fn send(context: &Context, caller: &Caller, letter: &Letter, announce: bool)
                 &Letter { to: copied.clone(), thread: letter.thread.or(Some(id)), ..letter.clone() },
             )?;
         }
-        if let Some((request_kind, word)) = &request_kind {
+        if let Some((kind, verb)) = &request {
             let sender = &letter.from;
             ensure!(
                 lookup::agent(context, sender).is_ok(),
-                "a LIFECYCLE mail applies to its sender, and {sender} is no agent"
+                "a LIFECYCLE mail applies to its sender, and {sender} is not an agent"
             );
             if caller.address != *sender {
                 caller.check_may_end(&context.town, sender)?;
             }
             let own_run = caller.run.as_ref().filter(|_| caller.address == *sender);
-            let outcome =
-                requests::file(context, sender, *request_kind, &format!("it asked for a {word}"), own_run)?;
+            let outcome = requests::file(context, sender, *kind, &format!("it asked for a {verb}"), own_run)?;
             ensure!(
                 outcome == WriteOutcome::Applied,
-                "{sender} is not running or is about to stop, so there is nothing to {word}"
+                "{sender} is not running or is about to stop, so there is nothing to {verb}"
             );
-            // The request stands in for it, and the Deacon has no part to play.
+            // The request replaces the mail, which is archived because the Deacon has nothing to do about it.
             context.store.archive(id)?;
         }
         Ok(id)
     })?;
-    if request_kind.is_some() {
+    if request.is_some() {
         context.town.daemon_pipe().wake();
     } else if announce {
         for recipient in
@@ -56,23 +57,24 @@ pub fn send(context: &Context, caller: &Caller, letter: &Letter, announce: bool)
     Ok(id)
 }
 
+/// The notes that an agent leaves for its next run.
 pub struct Handoff<'a> {
     pub address: &'a str,
     pub subject: &'a str,
     pub body: &'a str,
-    /// `None` only saves the text.
+    /// The reason for replacing the current run, or `None` to save the notes without replacing it.
     pub replace_because: Option<&'a str>,
 }
 
 /// A handoff that has been stored.
 pub struct StoredHandoff {
     pub mail_id: i64,
-    /// Whether the daemon has been asked to replace the present run.
+    /// Whether the daemon has been asked to replace the current run.
     pub replaces_run: bool,
 }
 
-/// Stores the text and the request in one write, so that neither exists without the other.
-/// `appendix` runs inside that write.
+/// Stores a handoff's notes and its request to replace the run in one write, so that neither exists without the other.
+/// `appendix` is called inside that write, and its text is added to the notes.
 pub fn hand_off(
     context: &Context,
     caller: &Caller,
@@ -89,11 +91,11 @@ pub fn hand_off(
             Some(appendix) => format!("{body}\n\n{appendix}"),
             None => body.to_owned(),
         };
-        let present_run = context.store.get_or_default::<Record>(address)?.run().map(|run| run.id.clone());
+        let current_run = context.store.get_or_default::<Record>(address)?.run().map(|run| run.id.clone());
         let letter = Letter {
             kind: HANDOFF.into(),
             priority: HIGH,
-            sender_run: own_run.or(present_run.as_ref()).map(|run| run.as_str().into()),
+            sender_run: own_run.or(current_run.as_ref()).map(|run| run.as_str().into()),
             ..Letter::new(address, address, &format!("🤝 HANDOFF: {subject}"), &body)
         };
         let id = mail::post(context, &letter)?;

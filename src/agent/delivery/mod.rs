@@ -1,4 +1,5 @@
-//! The one way to type to an agent, and the fall back to mail when that is not safe.
+//! Delivering messages to agents. All typing goes through this module, which queues or mails a message when typing it
+//! is not safe.
 
 pub mod keys;
 pub mod mailing;
@@ -11,6 +12,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+use self::plain::TypeOutcome;
 use self::queue::{DeliveryOptions, HeadlessWake};
 use self::readiness::Urgency;
 use self::typing::SubmitOutcome;
@@ -24,34 +26,38 @@ use crate::context::Context;
 use crate::text;
 use crate::town::pause::PauseScope;
 
-/// A terminal in line mode silently drops the rest of a longer line.
+/// The longest line, in bytes, that is typed into a plain command. A terminal in line mode silently drops the rest of
+/// a longer one.
 const LONGEST_LINE: usize = if cfg!(target_os = "linux") { 4000 } else { 1000 };
-/// Mail is safe already, so its sender is not kept waiting for long.
-const ANNOUNCE_PATIENCE: Duration = Duration::from_secs(2);
-/// How long a sender waits for its turn at an agent CLI, and then for the agent's turn to end.
-const LOCK_PATIENCE: Duration = Duration::from_secs(20);
-const TURN_PATIENCE: Duration = Duration::from_secs(3);
+/// The wait for the recipient's lock when mail is announced. It is short because the mail is already stored.
+const ANNOUNCE_LOCK_WAIT: Duration = Duration::from_secs(2);
+/// The time that a sender waits for an agent CLI's lock.
+const LOCK_WAIT: Duration = Duration::from_secs(20);
+/// The time that a sender then waits for the agent's turn to end.
+const TURN_END_WAIT: Duration = Duration::from_secs(3);
 pub const NEW_MAIL: &str = "You have new mail. Read it with: gt mail inbox";
 
-/// For a sender that holds no lock.
+/// Types a nudge to the agent, or stores it for later if that is not safe. The caller must not hold the agent's lock.
 pub fn nudge(context: &Context, address: &str, nudge: &Nudge, urgency: Urgency) -> Result<Delivery> {
     if !nudge::is_cli(context, address) {
         return nudge_locked(&lock::acquire(context, address)?, nudge);
     }
-    let stored = nudge::enqueue(context, address, nudge, "others are typing to it".into())?;
+    let stored = nudge::enqueue(context, address, nudge, "another sender is typing to it".into())?;
     if queue::wake_headless(context, address)? == HeadlessWake::Requested {
         return Ok(stored.because("it runs headless, and is being started to read it".into()));
     }
-    match lock::try_acquire(context, address, LOCK_PATIENCE)? {
-        Some(locked) => type_stored(&locked, stored, nudge.from, urgency, TURN_PATIENCE),
+    match lock::try_acquire(context, address, LOCK_WAIT)? {
+        Some(locked) => type_stored(&locked, stored, nudge.from, urgency, TURN_END_WAIT),
         None => stored.unless_read(context),
     }
 }
 
+/// Sends a nudge to an agent whose lock the caller holds, with `Urgency::AfterFailure`.
 pub fn nudge_locked(locked: &LockedAgent, nudge: &Nudge) -> Result<Delivery> {
     nudge_with_urgency(locked, Urgency::AfterFailure, nudge)
 }
 
+/// Sends a nudge to an agent whose lock the caller holds. It does not wait for a turn in progress to end.
 pub fn nudge_with_urgency(locked: &LockedAgent, urgency: Urgency, nudge: &Nudge) -> Result<Delivery> {
     if nudge::is_cli(locked.context, locked.address) {
         let stored = nudge::enqueue(locked.context, locked.address, nudge, String::new())?;
@@ -64,29 +70,30 @@ pub fn nudge_with_urgency(locked: &LockedAgent, urgency: Urgency, nudge: &Nudge)
         return Ok(delivery);
     }
     match plain::type_text(locked, &typed)? {
-        None => Ok(Delivery::Typed),
-        Some(obstacle) => nudge::enqueue(locked.context, locked.address, nudge, obstacle),
+        TypeOutcome::Typed => Ok(Delivery::Typed),
+        TypeOutcome::NotTyped(why) => nudge::enqueue(locked.context, locked.address, nudge, why),
     }
 }
 
-/// The message is safe in the store, so a failure from here on only delays it.
+/// Tries to type a nudge that has been stored for an agent CLI, or announces it if it became mail. The nudge is safe
+/// in the database, so a failure here only delays it.
 fn type_stored(
     locked: &LockedAgent,
     stored: Delivery,
     from: &str,
     urgency: Urgency,
-    patience: Duration,
+    turn_end_wait: Duration,
 ) -> Result<Delivery> {
     let Delivery::Queued { id, .. } = stored else {
-        let _ = read_cli(locked).and_then(|view| queue::announce_mail(locked, &view, from, NEW_MAIL));
+        let _ = read_cli(locked).and_then(|cli| queue::announce_mail(locked, &cli, from, NEW_MAIL));
         return Ok(stored);
     };
-    // In a pause, a person's message must not bring the automatic ones with it.
+    // During a pause only this nudge is typed, so that a person's message does not release the automatic ones.
     let only = locked.context.town.is_paused(PauseScope::Town).then_some(id);
     let mut stored = stored.unless_read(locked.context)?;
     while matches!(stored, Delivery::Queued { .. }) {
-        let how = DeliveryOptions { urgency, patience, only };
-        let why = match read_cli(locked).and_then(|view| queue::deliver(locked, &view, how)) {
+        let options = DeliveryOptions { urgency, turn_end_wait, only };
+        let why = match read_cli(locked).and_then(|cli| queue::deliver(locked, &cli, options)) {
             Ok(SubmitOutcome::Submitted) => None,
             Ok(SubmitOutcome::Withheld(why)) => Some(why),
             Ok(SubmitOutcome::Unconfirmed(why)) => {
@@ -102,12 +109,12 @@ fn type_stored(
     Ok(stored)
 }
 
-/// A fresh look at an agent CLI. The error says why there is nothing to see.
+/// Observes an agent CLI now. The error says why it cannot be observed.
 pub fn read_cli(locked: &LockedAgent) -> Result<CliSnapshot> {
     Observer::new(locked.context).one_with_screen(locked.address)?.into_view()
 }
 
-/// Tells a recipient of mail that is already stored, if it can be told now.
+/// Types `line` to the recipient of mail that is already stored, if that is possible now. Failures are ignored.
 pub fn announce(context: &Context, from: &str, to: &str, line: &str) {
     let kind = nudge::kind_of(context, to);
     let line = text::shorten(&text::one_line(line), 200);
@@ -122,9 +129,9 @@ pub fn announce(context: &Context, from: &str, to: &str, line: &str) {
     {
         return;
     }
-    let Ok(Some(locked)) = lock::try_acquire(context, to, ANNOUNCE_PATIENCE) else { return };
+    let Ok(Some(locked)) = lock::try_acquire(context, to, ANNOUNCE_LOCK_WAIT) else { return };
     if kind == Some(AgentKind::Cli) {
-        let _ = read_cli(&locked).and_then(|view| queue::announce_mail(&locked, &view, from, &line));
+        let _ = read_cli(&locked).and_then(|cli| queue::announce_mail(&locked, &cli, from, &line));
     } else {
         let _ = plain::type_text(&locked, &nudge::as_typed(from, &line));
     }

@@ -1,4 +1,5 @@
-//! An agent CLI's queue. Every nudge is stored first, and typed by whoever next finds that safe.
+//! An agent CLI's queue of nudges. Every nudge is stored first, and is typed by the next process that finds it safe to
+//! do so.
 
 use std::time::Duration;
 
@@ -6,7 +7,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::readiness::{Urgency, why_not_ready};
-use super::typing::{self, SubmitOutcome};
+use super::typing::{self, EarlierPaste, SubmitOutcome};
 use crate::agent::lifecycle::supervise;
 use crate::agent::model::activity::Turn;
 use crate::agent::model::lock::LockedAgent;
@@ -24,15 +25,17 @@ use crate::store::Document;
 use crate::store::mail::{Folder, Message, URGENT};
 use crate::text;
 
-/// A turn's last hook runs before the screen shows that it is over.
+/// The wait for the screen to show that a turn is over. The turn's last hook runs before the screen shows that.
 const FINISHES_WITHIN: Duration = Duration::from_secs(3);
-/// After this a message no longer waits for the end of a long turn.
+/// The time after which a nudge stops waiting for the end of a long turn.
 const OVERDUE_AFTER: Duration = Duration::from_secs(5 * 60);
 
-/// The newest message that an agent has been told of. It is told once.
+/// The newest message that has been announced to an agent. Each message is announced only once.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Announced {
+    /// The id of the message.
     id: i64,
+    /// The time of the announcement.
     at: Option<Moment>,
 }
 
@@ -41,7 +44,8 @@ impl Document for Announced {
     const IS_REBUILT: bool = true;
 }
 
-/// When it was first found waiting. A message has only wall time, which runs on while a laptop sleeps.
+/// The id of an agent's oldest queued nudge, and when it was first found waiting. The message's own timestamp would
+/// not do, because it is wall time, which keeps running while a laptop sleeps.
 #[derive(Default, Serialize, Deserialize)]
 pub struct OldestNudge(Option<(i64, Moment)>);
 
@@ -51,57 +55,61 @@ impl Document for OldestNudge {
 }
 
 impl OldestNudge {
+    /// Returns how long the nudge `id` has waited. The count starts again when another nudge becomes the oldest.
     fn waited(&mut self, id: i64, now: Moment) -> Duration {
         self.0.take_if(|(known, _)| *known != id);
         now.since(self.0.get_or_insert((id, now)).1)
     }
 }
 
+/// The options for one attempt to deliver an agent's queue.
 #[derive(Clone, Copy)]
 pub struct DeliveryOptions {
     pub urgency: Urgency,
-    /// How long to wait for a turn to end.
-    pub patience: Duration,
-    /// Leave the rest of the queue alone.
+    /// The longest wait for the agent's turn to end.
+    pub turn_end_wait: Duration,
+    /// The id of the only nudge to deliver, or `None` for the whole queue.
     pub only: Option<i64>,
 }
 
 impl DeliveryOptions {
     pub const WHEN_IDLE: DeliveryOptions =
-        DeliveryOptions { urgency: Urgency::WhenIdle, patience: Duration::ZERO, only: None };
+        DeliveryOptions { urgency: Urgency::WhenIdle, turn_end_wait: Duration::ZERO, only: None };
 }
 
-/// The most urgent first, then the oldest.
+/// Returns the agent's queued nudges, the most urgent first and then the oldest.
 pub fn waiting(context: &Context, address: &str) -> Result<Vec<Message>> {
     let mut nudges = context.store.messages(address, Folder::UnreadNudges, u32::MAX)?;
     nudges.sort_by_key(|nudge| (nudge.letter.priority, nudge.id));
     Ok(nudges)
 }
 
-/// The newest unread letter, if the agent has not been told of it.
+/// Returns the id of the agent's newest unread mail, unless that has been announced.
 pub fn unannounced(context: &Context, address: &str) -> Result<Option<i64>> {
     let announced: Announced = context.store.get_or_default(address)?;
     Ok(context.store.newest_unread_letter(address)?.filter(|newest| *newest > announced.id))
 }
 
+/// Records that the messages up to `id` have been announced to the agent.
 pub fn note_announced(context: &Context, address: &str, id: i64) -> Result<()> {
     context.store.put(address, &Announced { id, at: Some(clock::now()) })
 }
 
-pub fn told_within(context: &Context, address: &str, length: Duration) -> Result<bool> {
+/// Whether a message was announced to the agent within the last `period`.
+pub fn announced_within(context: &Context, address: &str, period: Duration) -> Result<bool> {
     let announced: Announced = context.store.get_or_default(address)?;
-    Ok(announced.at.is_some_and(|at| clock::now().since(at) < length))
+    Ok(announced.at.is_some_and(|at| clock::now().since(at) < period))
 }
 
-/// Whether a headless agent CLI has been started to read its messages.
+/// Whether a new run was requested, so that a headless agent CLI reads its messages.
 #[derive(Clone, Copy, PartialEq)]
 pub enum HeadlessWake {
     Requested,
-    /// It is not a headless CLI between two turns, or it has nothing new to read.
+    /// The agent is not a headless CLI between two turns, is paused, or has nothing new to read.
     NotNeeded,
 }
 
-/// Asks for a new run of a headless agent CLI that has new messages, since its last run ended with its turn.
+/// Requests a new run of a headless agent CLI that has new messages. Such a CLI exits at the end of each turn.
 pub fn wake_headless(context: &Context, address: &str) -> Result<HeadlessWake> {
     let agent = Observer::new(context).without_tmux().at(address)?;
     let newest =
@@ -119,21 +127,25 @@ pub fn wake_headless(context: &Context, address: &str) -> Result<HeadlessWake> {
     supervise::soon(context, address).map(|()| HeadlessWake::Requested)
 }
 
-/// Types what waits, as one message. `Submitted` also when nothing waits.
-pub fn deliver(locked: &LockedAgent, seen: &CliSnapshot, how: DeliveryOptions) -> Result<SubmitOutcome> {
-    let view = await_turn_end(locked, seen, how)?;
-    let cuts_in = view.verdict.state == State::Working && has_pressing_nudge(locked, view.at)?;
-    let urgency = if cuts_in { Urgency::AtOnce } else { how.urgency };
-    if let Some(unfinished) = typing::finish_pending_paste(locked, &view, urgency)? {
+/// Types the queued nudges as one message, as many as fit. Also returns `Submitted` if the queue is empty.
+pub fn deliver(
+    locked: &LockedAgent,
+    earlier: &CliSnapshot,
+    options: DeliveryOptions,
+) -> Result<SubmitOutcome> {
+    let cli = await_turn_end(locked, earlier, options)?;
+    let is_pressing = cli.verdict.state == State::Working && has_pressing_nudge(locked, cli.at)?;
+    let urgency = if is_pressing { Urgency::AtOnce } else { options.urgency };
+    if let EarlierPaste::StillPending(unfinished) = typing::finish_pending_paste(locked, &cli, urgency)? {
         return Ok(unfinished);
     }
     let mut texts = Vec::new();
     let mut ids = Vec::new();
     let mut length = 0;
     for nudge in
-        waiting(locked.context, locked.address)?.iter().filter(|it| how.only.is_none_or(|id| id == it.id))
+        waiting(locked.context, locked.address)?.iter().filter(|it| options.only.is_none_or(|id| id == it.id))
     {
-        let typed = typed_for(&view, &nudge.letter.from, &nudge.letter.body);
+        let typed = tagged_text(&cli, &nudge.letter.from, &nudge.letter.body);
         length += typed.len();
         if length > LONGEST_TEXT && !texts.is_empty() {
             break;
@@ -144,14 +156,14 @@ pub fn deliver(locked: &LockedAgent, seen: &CliSnapshot, how: DeliveryOptions) -
     if texts.is_empty() {
         Ok(SubmitOutcome::Submitted)
     } else {
-        typing::submit(locked, &view, &texts.join("\n"), &ids, urgency)
+        typing::submit(locked, &cli, &texts.join("\n"), &ids, urgency)
     }
 }
 
-/// Tells an idle agent of its unread mail, unless it has been told.
+/// Types `line` to an idle agent that has unannounced mail. Also returns `Submitted` if it has none.
 pub fn announce_mail(
     locked: &LockedAgent,
-    view: &CliSnapshot,
+    cli: &CliSnapshot,
     from: &str,
     line: &str,
 ) -> Result<SubmitOutcome> {
@@ -159,17 +171,18 @@ pub fn announce_mail(
         return Ok(SubmitOutcome::Submitted);
     };
     let mut line = line.to_owned();
-    if view.subject.run.is_none() {
+    if cli.subject.run.is_none() {
         let gt = shlex::try_join(locked.context.town.gt_command().iter().map(String::as_str))?;
         line += &format!("\nHere that is: {gt} mail inbox --identity {}", locked.address);
     }
-    let outcome = typing::submit(locked, view, &typed_for(view, from, &line), &[], Urgency::WhenIdle)?;
+    let outcome = typing::submit(locked, cli, &tagged_text(cli, from, &line), &[], Urgency::WhenIdle)?;
     if !matches!(outcome, SubmitOutcome::Withheld(_)) {
         note_announced(locked.context, locked.address, newest)?;
     }
     Ok(outcome)
 }
 
+/// Whether a queued nudge is urgent or overdue, and so should not wait for the turn to end.
 fn has_pressing_nudge(locked: &LockedAgent, now: Moment) -> Result<bool> {
     let nudges = waiting(locked.context, locked.address)?;
     let Some(id) = nudges.iter().map(|nudge| nudge.id).min() else { return Ok(false) };
@@ -178,28 +191,37 @@ fn has_pressing_nudge(locked: &LockedAgent, now: Moment) -> Result<bool> {
     Ok(waited >= OVERDUE_AFTER || nudges.iter().any(|nudge| nudge.letter.priority == URGENT))
 }
 
-fn await_turn_end(locked: &LockedAgent, seen: &CliSnapshot, how: DeliveryOptions) -> Result<CliSnapshot> {
-    let is_finishing = seen.activity.has_hooks() && seen.activity.turn == Turn::Over;
-    let patience = if is_finishing { how.patience.max(FINISHES_WITHIN) } else { how.patience };
-    let is_soon_ready = |view: &CliSnapshot| {
-        (view.verdict.state == State::Starting || (view.is_busy() && *view.input() == Input::Empty))
-            && why_not_ready(view, how.urgency, &Input::Empty).is_some()
+/// Waits briefly for an agent that is starting or working to become ready, and returns a new observation of it.
+fn await_turn_end(
+    locked: &LockedAgent,
+    earlier: &CliSnapshot,
+    options: DeliveryOptions,
+) -> Result<CliSnapshot> {
+    let is_finishing = earlier.activity.has_hooks() && earlier.activity.turn == Turn::Over;
+    let turn_end_wait =
+        if is_finishing { options.turn_end_wait.max(FINISHES_WITHIN) } else { options.turn_end_wait };
+    let is_soon_ready = |cli: &CliSnapshot| {
+        (cli.verdict.state == State::Starting || (cli.is_busy() && *cli.input() == Input::Empty))
+            && why_not_ready(cli, options.urgency, &Input::Empty).is_some()
     };
-    if is_soon_ready(seen) {
-        clock::wait_until(patience, || !seen.again(locked.context).is_ok_and(|view| is_soon_ready(&view)));
+    if is_soon_ready(earlier) {
+        clock::wait_until(turn_end_wait, || {
+            !earlier.again(locked.context).is_ok_and(|cli| is_soon_ready(&cli))
+        });
     }
-    seen.again(locked.context)
+    earlier.again(locked.context)
 }
 
-/// The tag keeps a message from starting a command. In one paste, only a line that could pass for
-/// a command or for another sender needs its own.
-pub fn typed_for(view: &CliSnapshot, from: &str, message: &str) -> String {
-    if !view.subject.runtime.input.bracketed_paste {
+/// Formats a message for typing into this CLI, with the sender's tag. The tag keeps the CLI from reading the message
+/// as a command. In a bracketed paste, a later line needs its own tag only if it could pass for a command or for
+/// another sender's message.
+pub fn tagged_text(cli: &CliSnapshot, from: &str, message: &str) -> String {
+    if !cli.subject.runtime.input.bracketed_paste {
         return as_typed(from, message);
     }
     let message = text::printable(message).replace('\t', "    ");
-    let tagged = |(place, line): (usize, &str)| {
-        let needs_tag = place == 0 || line.trim_start().starts_with(['!', '/']) || line.starts_with("[from ");
+    let tagged = |(index, line): (usize, &str)| {
+        let needs_tag = index == 0 || line.trim_start().starts_with(['!', '/']) || line.starts_with("[from ");
         if needs_tag { tag(from) + line } else { line.to_owned() }
     };
     Vec::from_iter(message.trim_end().lines().enumerate().map(tagged)).join("\n")
@@ -210,9 +232,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_nudge_waits_by_the_time_awake() {
+    fn a_nudges_wait_counts_only_the_time_that_the_machine_is_awake() {
         let mut oldest = OldestNudge::default();
-        let looks = [(1, Moment::at(10)), (1, Moment::at(70).stepped(8 * 3600)), (2, Moment::at(80))];
-        assert_eq!(looks.map(|(id, now)| oldest.waited(id, now).as_secs()), [0, 60, 0]);
+        let checks = [(1, Moment::at(10)), (1, Moment::at(70).stepped(8 * 3600)), (2, Moment::at(80))];
+        assert_eq!(checks.map(|(id, now)| oldest.waited(id, now).as_secs()), [0, 60, 0]);
     }
 }

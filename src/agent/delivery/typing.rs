@@ -1,4 +1,5 @@
-//! Typing into an agent CLI: look, paste, look again, press Enter, and see the text leave the box.
+//! Typing into an agent CLI: check its screen, paste the text, check again, press Enter, and confirm that the text has
+//! left the input box.
 
 use std::time::Duration;
 
@@ -19,44 +20,58 @@ use crate::runtime::screen::Input;
 use crate::store::Document;
 use crate::town::lock::Lock;
 
+/// The time allowed for a paste to appear in the input box. It is also the wait for the keyboard lock.
 const SHOWS_WITHIN: Duration = Duration::from_secs(5);
-/// An Enter that follows a paste more closely is taken for a part of it.
+/// The pause between a paste and Enter. A CLI treats an Enter that comes sooner as part of the paste.
 const AFTER_PASTE: Duration = Duration::from_millis(250);
+/// The time allowed for the text to leave the input box after Enter.
 const SENDS_WITHIN: Duration = Duration::from_secs(2);
-const ENTERS: usize = 2;
-/// No CLI collapses a line of this many bytes.
+/// The most times that Enter is pressed in one attempt to send.
+const MAX_ENTERS: usize = 2;
+/// A length, in bytes, up to which no CLI collapses a pasted line into a placeholder.
 const NEVER_COLLAPSED: usize = 200;
-/// A CLI that is frozen takes a paste late, and must not then find two.
+/// The time after which a paste that has not appeared counts as lost. It is long because a frozen CLI reads a paste
+/// late, and must not then find two copies.
 const PASTE_IS_LOST_AFTER: Duration = Duration::from_secs(60);
 
+/// The result of an attempt to type a message into an agent CLI.
 #[derive(Debug, PartialEq)]
 pub enum SubmitOutcome {
+    /// The text was sent.
     Submitted,
     /// Nothing was typed, for this reason.
     Withheld(String),
-    /// It was pasted and not seen to be sent. The next delivery finishes it.
+    /// The text was pasted but not seen to be sent, for this reason. The next delivery finishes sending it.
     Unconfirmed(String),
 }
 
-/// A message that is on its way, stored so that whoever comes next neither repeats nor loses it.
+/// A message that has been pasted but not yet seen to be sent. It is stored so that the next sender neither repeats it
+/// nor loses it.
 #[derive(Serialize, Deserialize)]
 pub struct PendingPaste {
+    /// The process that the text was pasted into.
     process: ProcessId,
     text: String,
-    /// The mail that it delivers.
+    /// The ids of the stored messages that the text delivers.
     mail: Vec<i64>,
+    /// The number of prompts that the CLI had received before this one. A higher count suggests that it was sent.
     prompts_before: u64,
+    /// The time of the paste.
     at: Moment,
     stage: PasteStage,
-    /// What the box has shown in its place, if it was collapsed.
+    /// The placeholder that the input box showed instead of the text, if the CLI collapsed the paste.
     collapsed_as: Option<String>,
 }
 
+/// The progress of a pending paste.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum PasteStage {
+    /// The text is being pasted, and has not yet been seen in the input box.
     Pasted,
+    /// The text has appeared in the input box.
     Shown,
+    /// Enter has been pressed, or is about to be.
     Entered,
 }
 
@@ -64,15 +79,19 @@ impl Document for PendingPaste {
     const KIND: &'static str = "underway";
 }
 
-/// Held while we type. The hooks that come before an approval wait for it.
+/// Takes the lock that is held while `gt` types to the agent, or returns `None` after `patience`. The hooks that run
+/// before an approval dialog wait for this lock, so that no dialog opens during the typing.
 pub fn lock_keyboard(context: &Context, address: &str, patience: Duration) -> Result<Option<Lock>> {
     context.town.try_lock(&format!("{}.keyboard", session_of(address)), patience)
 }
 
-/// `text` goes in as it is, so it must be tagged, or come from the runtime's own file.
+/// Pastes `text` into the agent's input box and sends it, if that is safe. `mail` lists the stored messages to archive
+/// once it is sent.
+///
+/// `text` is typed unchanged, so it must have a sender's tag or come from the runtime's own file.
 pub fn submit(
     locked: &LockedAgent,
-    seen: &CliSnapshot,
+    earlier: &CliSnapshot,
     text: &str,
     mail: &[i64],
     urgency: Urgency,
@@ -83,134 +102,157 @@ pub fn submit(
     if locked.record()?.is_about_to_end() {
         return Ok(SubmitOutcome::Withheld("its run is about to be replaced or stopped".into()));
     }
-    if let Some(why) = readiness::why_process_is_not_ready(seen)? {
+    if let Some(why) = readiness::why_process_is_not_ready(earlier)? {
         return Ok(SubmitOutcome::Withheld(why));
     }
-    let view = seen.again(locked.context)?;
-    if let Some(why) = why_not_ready(&view, urgency, &Input::Empty) {
+    let cli = earlier.again(locked.context)?;
+    if let Some(why) = why_not_ready(&cli, urgency, &Input::Empty) {
         return Ok(SubmitOutcome::Withheld(why));
     }
     if locked.context.store.get::<PendingPaste>(locked.address)?.is_some() {
         return Ok(SubmitOutcome::Withheld("an earlier message has not been sent yet".into()));
     }
     let mut pending = PendingPaste {
-        process: view.subject.process,
+        process: cli.subject.process,
         text: text.into(),
         mail: mail.into(),
-        prompts_before: view.activity.prompts,
-        at: view.at,
+        prompts_before: cli.activity.prompts,
+        at: cli.at,
         stage: PasteStage::Pasted,
         collapsed_as: None,
     };
     locked.context.store.put(locked.address, &pending)?;
-    let Terminal { tmux, pane } = readiness::terminal(&view)?;
+    let Terminal { tmux, pane } = readiness::terminal(&cli)?;
     // Without the space, a last word that starts with `@`, `$`, `:` or `/` opens a list of
     // completions, and Enter takes one of those. That can turn Gemini's `/compress` into `/clear`.
     tmux.paste(pane, &format!("{text} "))?;
-    let look = || view.again(locked.context).ok().filter(|view| pending.is_in_box(view));
-    // A slow CLI may show the paste only at this last look, and it must not pass for a person's draft.
-    let shown = clock::wait_for(SHOWS_WITHIN, look).map_or_else(|| view.again(locked.context), Ok)?;
+    let find_in_box = || cli.again(locked.context).ok().filter(|cli| pending.is_in_box(cli));
+    // A slow CLI may show the paste only at this last check, and the paste must not be taken for a person's draft.
+    let shown = clock::wait_for(SHOWS_WITHIN, find_in_box).map_or_else(|| cli.again(locked.context), Ok)?;
     if !pending.is_in_box(&shown) {
         if !matches!(shown.input(), Input::Draft(_)) {
             return Ok(SubmitOutcome::Unconfirmed("the text has not appeared in its input box".into()));
         }
-        reach(locked, &mut pending, PasteStage::Shown)?;
+        store_stage(locked, &mut pending, PasteStage::Shown)?;
         return Ok(SubmitOutcome::Unconfirmed("its input box holds other text too".into()));
     }
     pending.collapsed_as = collapsed_paste(&shown);
-    reach(locked, &mut pending, PasteStage::Shown)?;
+    store_stage(locked, &mut pending, PasteStage::Shown)?;
     std::thread::sleep(AFTER_PASTE);
-    send(locked, &view, pending, urgency, false)
+    send(locked, &cli, pending, urgency, false)
 }
 
-/// Sees to a message that an earlier delivery left on its way. `None` once there is none.
+/// The state of an earlier delivery's paste, after an attempt to finish it.
+pub enum EarlierPaste {
+    /// No paste is pending any more, so a new message may be typed.
+    Cleared,
+    /// The paste is still pending, and the attempt had this outcome.
+    StillPending(SubmitOutcome),
+}
+
+/// Finishes the pending paste that an earlier delivery left, if there is one. The paste is sent if it is still in the
+/// input box. If it has gone, it is recorded as sent or as lost.
 pub fn finish_pending_paste(
     locked: &LockedAgent,
-    seen: &CliSnapshot,
+    earlier: &CliSnapshot,
     urgency: Urgency,
-) -> Result<Option<SubmitOutcome>> {
-    let Some(pending) = locked.context.store.get::<PendingPaste>(locked.address)? else { return Ok(None) };
-    let Some(_keyboard) = lock_keyboard(locked.context, locked.address, SHOWS_WITHIN)? else {
-        return Ok(Some(SubmitOutcome::Withheld("one of its hooks is busy".into())));
+) -> Result<EarlierPaste> {
+    let Some(pending) = locked.context.store.get::<PendingPaste>(locked.address)? else {
+        return Ok(EarlierPaste::Cleared);
     };
-    let view = seen.again(locked.context)?;
-    let is_same_run = pending.process == view.subject.process;
-    let was_prompted = is_same_run && view.activity.prompts > pending.prompts_before;
-    let was_sent = match (pending.stage, view.input()) {
+    let Some(_keyboard) = lock_keyboard(locked.context, locked.address, SHOWS_WITHIN)? else {
+        return Ok(EarlierPaste::StillPending(SubmitOutcome::Withheld("one of its hooks is busy".into())));
+    };
+    let cli = earlier.again(locked.context)?;
+    let is_same_run = pending.process == cli.subject.process;
+    let was_prompted = is_same_run && cli.activity.prompts > pending.prompts_before;
+    let was_sent = match (pending.stage, cli.input()) {
         (stage, _) if !is_same_run => stage == PasteStage::Entered,
-        _ if pending.is_in_box(&view) => {
-            let pending = PendingPaste { collapsed_as: collapsed_paste(&view), ..pending };
-            let outcome = send(locked, &view, pending, urgency, true)?;
-            return Ok(Some(outcome).filter(|it| *it != SubmitOutcome::Submitted));
+        _ if pending.is_in_box(&cli) => {
+            let pending = PendingPaste { collapsed_as: collapsed_paste(&cli), ..pending };
+            return Ok(match send(locked, &cli, pending, urgency, true)? {
+                SubmitOutcome::Submitted => EarlierPaste::Cleared,
+                outcome @ (SubmitOutcome::Withheld(_) | SubmitOutcome::Unconfirmed(_)) => {
+                    EarlierPaste::StillPending(outcome)
+                }
+            });
         }
         (PasteStage::Shown | PasteStage::Entered, _) if was_prompted => true,
         (PasteStage::Entered, Input::Empty) => true,
-        (PasteStage::Pasted, Input::Empty) if view.at.since(pending.at) < PASTE_IS_LOST_AFTER => {
-            return Ok(Some(SubmitOutcome::Unconfirmed("the text has not appeared in its input box".into())));
+        (PasteStage::Pasted, Input::Empty) if cli.at.since(pending.at) < PASTE_IS_LOST_AFTER => {
+            return Ok(EarlierPaste::StillPending(SubmitOutcome::Unconfirmed(
+                "the text has not appeared in its input box".into(),
+            )));
         }
-        // Should it still come, these keys come after it and before the next.
-        (PasteStage::Pasted, Input::Empty) => keys::undo_paste(&view, &pending.text).map(|()| false)?,
+        // The paste counts as lost. If it does still arrive, these keys erase it before the next paste.
+        (PasteStage::Pasted, Input::Empty) => keys::undo_paste(&cli, &pending.text).map(|()| false)?,
         // Somebody has cleared the box.
         (PasteStage::Shown, Input::Empty) => false,
         (_, Input::Absent | Input::Draft(_)) => {
-            return Ok(why_not_ready(&view, urgency, &Input::Empty).map(SubmitOutcome::Withheld));
+            let withheld = why_not_ready(&cli, urgency, &Input::Empty).map(SubmitOutcome::Withheld);
+            return Ok(withheld.map_or(EarlierPaste::Cleared, EarlierPaste::StillPending));
         }
     };
-    conclude(locked, if was_sent { &pending.mail } else { &[] }).map(|()| None)
+    clear_pending_paste(locked, if was_sent { &pending.mail } else { &[] }).map(|()| EarlierPaste::Cleared)
 }
 
-/// Every Enter follows a fresh look that found our text, and only that, in a live box.
+/// Presses Enter until the pasted text leaves the input box. Each Enter follows a new observation that found this
+/// text, and nothing else, in a usable input box. `is_resumed` means that an earlier delivery made the paste.
 fn send(
     locked: &LockedAgent,
-    seen: &CliSnapshot,
+    earlier: &CliSnapshot,
     mut pending: PendingPaste,
     urgency: Urgency,
     is_resumed: bool,
 ) -> Result<SubmitOutcome> {
-    let Terminal { tmux, pane } = readiness::terminal(seen)?;
-    let has_left = |view: &CliSnapshot, pending: &PendingPaste| {
-        view.activity.prompts > pending.prompts_before || *view.input() == Input::Empty
+    let Terminal { tmux, pane } = readiness::terminal(earlier)?;
+    let has_left = |cli: &CliSnapshot, pending: &PendingPaste| {
+        cli.activity.prompts > pending.prompts_before || *cli.input() == Input::Empty
     };
-    let leaves = |pending: &PendingPaste| {
-        clock::wait_until(SENDS_WITHIN, || seen.again(locked.context).is_ok_and(|it| has_left(&it, pending)))
+    let wait_until_sent = |pending: &PendingPaste| {
+        clock::wait_until(SENDS_WITHIN, || {
+            earlier.again(locked.context).is_ok_and(|it| has_left(&it, pending))
+        })
     };
-    for enter in 0..ENTERS {
+    for enter in 0..MAX_ENTERS {
         // A busy Gemini that reads two Enters together sends the text twice.
         if is_resumed || enter > 0 {
             if tmux.has_unread_keys(pane) {
-                return Ok(SubmitOutcome::Unconfirmed("it has not read its keys yet".into()));
+                return Ok(SubmitOutcome::Unconfirmed("it has not yet read the keys that were typed".into()));
             }
-            leaves(&pending);
+            wait_until_sent(&pending);
         }
-        // Before the look, so that no wait for the database comes between that and the key.
+        // The stage is stored before the observation, so that no database wait comes between that and the key.
         let stage = pending.stage;
-        reach(locked, &mut pending, PasteStage::Entered)?;
-        let view = seen.again(locked.context)?;
-        let changed = (!pending.is_in_box(&view)).then(|| "its input box changed while we typed".into());
-        if let Some(why) = why_not_ready(&view, urgency, view.input()).or(changed) {
-            if stage == PasteStage::Entered && has_left(&view, &pending) {
-                return conclude(locked, &pending.mail).map(|()| SubmitOutcome::Submitted);
+        store_stage(locked, &mut pending, PasteStage::Entered)?;
+        let cli = earlier.again(locked.context)?;
+        let changed = (!pending.is_in_box(&cli)).then(|| "its input box changed while gt was typing".into());
+        if let Some(why) = why_not_ready(&cli, urgency, cli.input()).or(changed) {
+            if stage == PasteStage::Entered && has_left(&cli, &pending) {
+                return clear_pending_paste(locked, &pending.mail).map(|()| SubmitOutcome::Submitted);
             }
-            return reach(locked, &mut pending, stage).map(|()| SubmitOutcome::Unconfirmed(why));
+            return store_stage(locked, &mut pending, stage).map(|()| SubmitOutcome::Unconfirmed(why));
         }
-        pending.prompts_before = view.activity.prompts;
+        pending.prompts_before = cli.activity.prompts;
         tmux.press(pane, &["Enter"])?;
-        if leaves(&pending) {
-            return conclude(locked, &pending.mail).map(|()| SubmitOutcome::Submitted);
+        if wait_until_sent(&pending) {
+            return clear_pending_paste(locked, &pending.mail).map(|()| SubmitOutcome::Submitted);
         }
     }
-    if !tmux.has_unread_keys(pane) && pending.is_in_box(&seen.again(locked.context)?) {
-        reach(locked, &mut pending, PasteStage::Shown)?;
+    if !tmux.has_unread_keys(pane) && pending.is_in_box(&earlier.again(locked.context)?) {
+        store_stage(locked, &mut pending, PasteStage::Shown)?;
     }
     Ok(SubmitOutcome::Unconfirmed("the text has not been seen to leave its input box".into()))
 }
 
-fn reach(locked: &LockedAgent, pending: &mut PendingPaste, stage: PasteStage) -> Result<()> {
+/// Stores that the paste has reached `stage`.
+fn store_stage(locked: &LockedAgent, pending: &mut PendingPaste, stage: PasteStage) -> Result<()> {
     pending.stage = stage;
     locked.context.store.put(locked.address, pending)
 }
 
-fn conclude(locked: &LockedAgent, delivered: &[i64]) -> Result<()> {
+/// Deletes the pending paste and archives the `delivered` messages, in one write.
+fn clear_pending_paste(locked: &LockedAgent, delivered: &[i64]) -> Result<()> {
     let store = &locked.context.store;
     store.atomically(|| {
         delivered.iter().try_for_each(|id| store.archive(*id))?;
@@ -219,37 +261,49 @@ fn conclude(locked: &LockedAgent, delivered: &[i64]) -> Result<()> {
 }
 
 impl PendingPaste {
-    /// A box wraps, scrolls and collapses what it holds, so only letters and digits are compared.
-    fn is_in_box(&self, view: &CliSnapshot) -> bool {
-        let Input::Draft(shown) = view.input() else { return false };
+    /// Whether the input box holds this paste and nothing else. A box wraps, scrolls and collapses its text, so only
+    /// letters and digits are compared.
+    fn is_in_box(&self, cli: &CliSnapshot) -> bool {
+        let Input::Draft(shown) = cli.input() else { return false };
         let shown = shown.trim();
-        let (ours, our_others) = essence(&self.text);
-        let (theirs, their_others) = essence(shown);
+        let ours = comparable(&self.text);
+        let in_box = comparable(shown);
         // A box that has scrolled is several lines high.
-        let has_scrolled = shown.contains('\n') && theirs.len() + their_others > 0 && ours.ends_with(&theirs);
-        let is_our_end = (ours == theirs || has_scrolled) && their_others <= our_others;
-        // A person's paste is collapsed too, so it must be the one that followed ours.
+        let has_scrolled = shown.contains('\n')
+            && in_box.ascii.len() + in_box.non_ascii > 0
+            && ours.ascii.ends_with(&in_box.ascii);
+        let is_our_text = (ours.ascii == in_box.ascii || has_scrolled) && in_box.non_ascii <= ours.non_ascii;
+        // A person's paste is collapsed too, so a placeholder counts only if it is the one that followed our paste.
         let is_our_paste = |paste: String| match &self.collapsed_as {
             Some(first) => *first == paste,
             None => {
                 let is_long = self.text.len() > NEVER_COLLAPSED || self.text.contains('\n');
-                is_long && self.stage == PasteStage::Pasted && view.at.since(self.at) < PASTE_IS_LOST_AFTER
+                is_long && self.stage == PasteStage::Pasted && cli.at.since(self.at) < PASTE_IS_LOST_AFTER
             }
         };
-        is_our_end || collapsed_paste(view).is_some_and(is_our_paste)
+        is_our_text || collapsed_paste(cli).is_some_and(is_our_paste)
     }
 }
 
-/// Its ASCII letters and digits, and a count of the others: a CLI may compose those, and tmux drops some.
-fn essence(text: &str) -> (String, usize) {
-    let (ascii, others): (String, String) =
-        text.nfkd().filter(|it| it.is_alphanumeric()).partition(char::is_ascii);
-    (ascii, others.chars().count())
+/// The letters and digits of a text, in a form that survives being shown in an input box.
+struct ComparableText {
+    /// The ASCII letters and digits.
+    ascii: String,
+    /// The number of other letters and digits. They are only counted, because a CLI may compose them and tmux
+    /// drops some.
+    non_ascii: usize,
 }
 
-/// The box's text, if that is one collapsed paste and nothing else.
-fn collapsed_paste(view: &CliSnapshot) -> Option<String> {
-    let Input::Draft(shown) = view.input() else { return None };
-    let paste = view.subject.runtime.screen.collapsed_paste.as_ref()?.find(shown)?.as_str();
+/// Reduces `text` to the form in which it is compared.
+fn comparable(text: &str) -> ComparableText {
+    let (ascii, others): (String, String) =
+        text.nfkd().filter(|it| it.is_alphanumeric()).partition(char::is_ascii);
+    ComparableText { ascii, non_ascii: others.chars().count() }
+}
+
+/// The input box's text, if that is the placeholder of one collapsed paste and nothing else.
+fn collapsed_paste(cli: &CliSnapshot) -> Option<String> {
+    let Input::Draft(shown) = cli.input() else { return None };
+    let paste = cli.subject.runtime.screen.collapsed_paste.as_ref()?.find(shown)?.as_str();
     (paste == shown.trim()).then(|| paste.into())
 }

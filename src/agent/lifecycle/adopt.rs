@@ -14,7 +14,7 @@ use crate::runtime::Runtime;
 use crate::town::config::edit::{self, NewAgent};
 use crate::town::config::{AdoptedPane, Config};
 
-/// The server that a bare `tmux` would talk to.
+/// The socket of the tmux server that a bare `tmux` command would use.
 pub fn default_socket() -> PathBuf {
     let inside = std::env::var("TMUX").ok().and_then(|tmux| Some(tmux.rsplitn(3, ',').nth(2)?.to_owned()));
     inside.map(PathBuf::from).unwrap_or_else(|| {
@@ -24,7 +24,8 @@ pub fn default_socket() -> PathBuf {
     })
 }
 
-/// Returns the name of the runtime, which is found from the pane's processes unless it is given.
+/// Adopts the agent CLI in the pane `wanted` as the agent `name`, and adds it to `town.toml`. Returns the name of its
+/// runtime, which is detected from the pane's processes unless `runtime` gives it.
 pub fn adopt(context: &Context, name: &str, wanted: AdoptedPane, runtime: Option<String>) -> Result<String> {
     let town = &context.town;
     let AdoptedPane { socket, pane: id } = &wanted;
@@ -41,17 +42,17 @@ pub fn adopt(context: &Context, name: &str, wanted: AdoptedPane, runtime: Option
     check_unclaimed(context, name, pane, server)?;
 
     let process_tree = ProcessTree::read()?;
-    let members = process_tree.tree(pane.pid.unwrap_or_default());
+    let processes = process_tree.tree(pane.pid.unwrap_or_default());
     let names = runtime.clone().map_or_else(|| town.runtime_names(), |name| vec![name]);
     let runtimes = names.iter().map(|name| Runtime::load(Some(town), name)).collect::<Result<Vec<_>>>()?;
-    let recognised = members
+    let recognised = processes
         .iter()
-        .find_map(|member| Some((member, runtimes.iter().find(|it| member.runs(&it.program))?.name.clone())));
-    let under_another_name = || members.iter().find(|member| !hazards::is_shell(member.words())).zip(runtime);
-    let Some((member, runtime)) = recognised.or_else(under_another_name) else {
+        .find_map(|info| Some((info, runtimes.iter().find(|it| info.runs(&it.program))?.name.clone())));
+    let under_another_name = || processes.iter().find(|info| !hazards::is_shell(info.words())).zip(runtime);
+    let Some((info, runtime)) = recognised.or_else(under_another_name) else {
         bail!("no agent CLI runs in pane {id}; start one there, or name its runtime with --runtime");
     };
-    let process = member.id();
+    let process = info.id();
 
     let adoption = Adoption { pane: id.clone(), server, process, runtime: Some(runtime.clone()) };
     edit::add_agent(
@@ -70,7 +71,7 @@ pub fn adopt(context: &Context, name: &str, wanted: AdoptedPane, runtime: Option
     Ok(runtime)
 }
 
-/// Two names for one pane would type into it at once.
+/// Fails if the pane is already watched. Two agents with the same pane would type into it at the same time.
 fn check_unclaimed(context: &Context, name: &str, pane: &Pane, server: ProcessId) -> Result<()> {
     if context.town.tmux().server() == Some(server) {
         bail!("that pane is in the town's own tmux server, whose agents are watched already");

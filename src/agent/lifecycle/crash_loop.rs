@@ -1,4 +1,4 @@
-//! Holding an agent that keeps crashing, and the alerts about that.
+//! The crash-loop hold, which suspends the restarts of an agent that keeps crashing, and its alerts.
 
 use anyhow::Result;
 
@@ -9,22 +9,24 @@ use crate::notify::{self, Alert};
 use crate::os::clock;
 use crate::text;
 
+/// Suspends the agent's restarts for `restart.hold`, and alerts the user.
 pub fn begin_hold(locked: &LockedAgent) -> Result<()> {
     let record = locked.record()?;
     let address = locked.address;
     let last_run = record.ending().map_or("ended", |ending| &ending.summary);
     let hold = text::span(locked.context.config.settings.restart.hold);
     let restarts = text::count(record.restarts.count as usize, "restart");
-    let reason = format!("its last run {last_run}, after {restarts}; one more try in {hold}");
-    // The alert first: it is safe to repeat, and a crash must not leave a silent hold.
+    let reason = format!("its last run {last_run}, after {restarts}; gt will try once more in {hold}");
+    // The alert comes first. It is safe to repeat, and a crash of `gt` here must not leave a hold unreported.
     notify::alert(
         locked.context,
         Alert {
             condition: Some(hold_condition(locked)),
             agent: Some(address),
-            title: format!("{address} is in a crash loop and has been held"),
+            title: format!("{address} is in a crash loop, and its restarts are on hold"),
             advice: format!(
-                "It is held because {reason}.\nSee why with `gt events --agent {address}`. `gt daemon clear-backoff {address}` tries again now."
+                "gt stopped restarting it because {reason}.\nSee why with `gt events --agent {address}`. \
+                 `gt daemon clear-backoff {address}` tries again now."
             ),
         },
     )?;
@@ -34,7 +36,8 @@ pub fn begin_hold(locked: &LockedAgent) -> Result<()> {
     })
 }
 
-/// Failures too far apart to be held still never end by themselves. A hold's alert stands for this one.
+/// Alerts the user to an agent that has reached the restart limit with failures too far apart to cause a hold. Such a
+/// loop never ends by itself. The alert shares its condition with the hold's, so the user gets only one.
 pub fn report_slow_loop(locked: &LockedAgent, record: &Record) -> Result<()> {
     let address = locked.address;
     let count = record.restarts.count;
@@ -42,7 +45,7 @@ pub fn report_slow_loop(locked: &LockedAgent, record: &Record) -> Result<()> {
         return Ok(());
     }
     let advice = format!(
-        "It has been restarted {} with no spell of health in between, and is being restarted again.\n\
+        "It has been restarted {} without a healthy period in between, and is being restarted again.\n\
          See why with `gt events --agent {address}`.",
         text::count(count as usize, "time")
     );
@@ -51,6 +54,7 @@ pub fn report_slow_loop(locked: &LockedAgent, record: &Record) -> Result<()> {
     notify::alert(locked.context, Alert { condition, agent: Some(address), title, advice })
 }
 
+/// Resets the agent's restart count, which also ends any hold and resolves its alert.
 pub fn clear_restarts(locked: &LockedAgent, reason: &str) -> Result<()> {
     locked.context.store.atomically(|| {
         locked.context.store.record("agent.restarts_cleared", Some(locked.address), reason)?;
@@ -63,6 +67,7 @@ pub fn lift_hold_alert(locked: &LockedAgent) -> Result<()> {
     notify::resolve(locked.context, &hold_condition(locked))
 }
 
+/// The condition that identifies this agent's crash-loop alert.
 fn hold_condition(locked: &LockedAgent) -> String {
     format!("held:{}", locked.address)
 }

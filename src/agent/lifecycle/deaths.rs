@@ -1,4 +1,5 @@
-//! Agents that die together: one alert, and paced restarts for those that share a login.
+//! Mass deaths, in which several agents fail at about the same time. The user gets one alert, and the restarts of
+//! agent CLIs are spaced out because those share a login.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -6,24 +7,31 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use super::stagger::TurnOutcome;
 use crate::context::Context;
 use crate::notify::{self, Alert};
 use crate::os::clock;
 use crate::os::moment::Moment;
 use crate::store::Document;
 
+/// The number of different agents that must die within `MASS_DEATH_WINDOW` to make a mass death.
 const MASS_DEATH: usize = 3;
-const WITHIN: Duration = Duration::from_secs(30);
-const PACE: Duration = Duration::from_secs(10);
+const MASS_DEATH_WINDOW: Duration = Duration::from_secs(30);
+/// The least time between two restarts of agent CLIs after a mass death.
+const RESTART_SPACING: Duration = Duration::from_secs(10);
+/// The time without a mass death or a paced restart after which pacing ends.
 const PACING_LASTS: Duration = Duration::from_secs(5 * 60);
 const KEY: &str = "town";
 
+/// The town's recent agent failures, and the state of restart pacing.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct RecentDeaths {
-    /// By agent, since one agent's crash loop has its own alert.
+    /// The time of each agent's last death. An agent counts once, because its own crash loop has another alert.
     recent: BTreeMap<String, Moment>,
+    /// Whether the current mass death has been reported.
     reported: bool,
+    /// The time of the last mass death or paced restart, from which `PACING_LASTS` counts.
     paced_since: Option<Moment>,
     last_paced_start: Option<Moment>,
 }
@@ -34,11 +42,11 @@ impl Document for RecentDeaths {
 }
 
 impl RecentDeaths {
-    /// The agents of a mass death that has not been reported yet.
+    /// Adds a death. Returns the dead agents if they make a mass death that has not been reported yet.
     fn add(&mut self, address: &str, now: Moment) -> Option<Vec<String>> {
-        self.recent.retain(|_, died| now.since(*died) <= WITHIN);
+        self.recent.retain(|_, died| now.since(*died) <= MASS_DEATH_WINDOW);
         self.reported &= !self.recent.is_empty();
-        // Enough to tell a mass death; more would only make each death dearer.
+        // The map keeps only enough agents to detect a mass death. More would make each death slower to record.
         if self.recent.len() >= MASS_DEATH && !self.recent.contains_key(address) {
             let oldest =
                 self.recent.iter().max_by_key(|(_, died)| now.since(**died)).map(|(name, _)| name.clone());
@@ -52,36 +60,40 @@ impl RecentDeaths {
         (!std::mem::replace(&mut self.reported, true)).then(|| self.recent.keys().cloned().collect())
     }
 
-    /// Takes the next turn to restart, or says how long it is until then.
-    fn take_turn(&mut self, now: Moment) -> Option<Duration> {
-        now.remaining(self.paced_since?, PACING_LASTS)?;
-        let wait = self.last_paced_start.and_then(|last| now.remaining(last, PACE));
+    /// Takes the next turn to restart, or returns the time until then. Every turn is granted while pacing is off.
+    fn take_turn(&mut self, now: Moment) -> TurnOutcome {
+        if self.paced_since.and_then(|since| now.remaining(since, PACING_LASTS)).is_none() {
+            return TurnOutcome::Granted;
+        }
+        let wait = self.last_paced_start.and_then(|last| now.remaining(last, RESTART_SPACING));
         if wait.is_none() {
             self.last_paced_start = Some(now);
             self.paced_since = Some(now);
         }
-        wait
+        wait.map_or(TurnOutcome::Granted, TurnOutcome::Wait)
     }
 }
 
+/// Records that the agent has failed, and alerts the user if that makes a mass death.
 pub fn note(context: &Context, address: &str) -> Result<()> {
     let Some(agents) =
         context.store.update(KEY, |deaths: &mut RecentDeaths| Ok(deaths.add(address, clock::now())))?
     else {
         return Ok(());
     };
-    let title = format!("{MASS_DEATH} agents died within {}s: {}", WITHIN.as_secs(), agents.join(", "));
+    let title =
+        format!("{MASS_DEATH} agents died within {}s: {}", MASS_DEATH_WINDOW.as_secs(), agents.join(", "));
     context.store.record("town.mass_death", None, &title)?;
     let advice = format!(
         "They probably share a cause, such as tmux, memory or a login; `gt events` has their last lines. \
          Agent CLIs are restarted {}s apart for now.",
-        PACE.as_secs()
+        RESTART_SPACING.as_secs()
     );
     notify::alert(context, Alert { condition: None, agent: None, title, advice })
 }
 
-/// How long an agent CLI must wait before it is restarted. `None` uses up a turn.
-pub fn wait_for_turn(context: &Context) -> Result<Option<Duration>> {
+/// Takes the next turn to restart an agent CLI, or returns how long the CLI must wait.
+pub fn take_turn(context: &Context) -> Result<TurnOutcome> {
     context.store.update(KEY, |deaths: &mut RecentDeaths| Ok(deaths.take_turn(clock::now())))
 }
 
@@ -104,13 +116,14 @@ mod tests {
 
     #[test]
     fn restarts_are_paced_only_after_a_mass_death_and_only_for_a_while() {
+        use TurnOutcome::{Granted, Wait};
         let mut deaths = RecentDeaths::default();
-        assert_eq!([0, 0].map(|second| deaths.take_turn(Moment::at(second))), [None, None]);
+        assert_eq!([0, 0].map(|second| deaths.take_turn(Moment::at(second))), [Granted, Granted]);
         for address in ["a", "b", "c"] {
             deaths.add(address, Moment::at(1));
         }
-        let waits = [2, 5, 12, 12, 900, 900]
-            .map(|second| deaths.take_turn(Moment::at(second)).map(|wait| wait.as_secs()));
-        assert_eq!(waits, [None, Some(7), None, Some(10), None, None]);
+        let turns = [2, 5, 12, 12, 900, 900].map(|second| deaths.take_turn(Moment::at(second)));
+        let wait = |seconds| Wait(Duration::from_secs(seconds));
+        assert_eq!(turns, [Granted, wait(7), Granted, wait(10), Granted, Granted]);
     }
 }

@@ -18,11 +18,13 @@ use crate::os::process::Exit;
 use crate::os::{Mode, clock};
 use crate::text;
 
+/// The number of a run's last output lines that are stored with its exit event.
 const EVIDENCE_LINES: usize = 50;
 const EVIDENCE_LINE_LENGTH: usize = 500;
+/// The time allowed for a run's `gt keep` parent to record the exit status and exit.
 const KEEPER_REPORTS_WITHIN: Duration = Duration::from_secs(3);
 
-/// Keeps the exit status and last lines of a run that ended by itself.
+/// Records the end of a run that exited by itself, with its exit status and its last lines of output.
 pub fn record_exit(locked: &LockedAgent, run: &Run) -> Result<()> {
     run.check_not_left_behind(&locked.context.town)?;
     let is_from_this_boot =
@@ -67,12 +69,15 @@ pub fn record_exit(locked: &LockedAgent, run: &Run) -> Result<()> {
     after_ending(locked, cause)
 }
 
+/// Ends the trial of a new conversation, if this run was one. A run that lasted long enough, or that finished a
+/// headless turn, passes even if no answer from the model was seen.
 pub fn conclude_trial(locked: &LockedAgent, run: &Run, exit: Exit) -> Result<()> {
     let has_finished_turn = run.is_headless && exit == Exit::Status(0);
     let has_run_well = has_finished_turn || clock::now().since(run.started) >= PROVEN_AFTER;
     conversation::conclude_trial(locked.context, locked.address, has_run_well)
 }
 
+/// Records the outcome of a worker's step from the way its agent exited. Does nothing for other agents.
 fn conclude_step(locked: &LockedAgent, cause: EndCause, exit: Exit, summary: &str) -> Result<()> {
     let context = locked.context;
     let address = locked.address;
@@ -89,11 +94,11 @@ fn conclude_step(locked: &LockedAgent, cause: EndCause, exit: Exit, summary: &st
     assignment::conclude(context, address, outcome).map(drop)
 }
 
-/// How a run that is over ended, and its last lines.
+/// Returns the exit status and the last lines of output of a run that is over.
 pub fn exit_and_last_lines(locked: &LockedAgent, run: &Run) -> (Exit, Vec<String>) {
     if !run.kept {
         let (exit, output) = locked.context.backend(run.location.mode).remains(&run.location);
-        return (exit, as_evidence(&output));
+        return (exit, shortened_last_lines(&output));
     }
     clock::wait_until(KEEPER_REPORTS_WITHIN, || run.location.parent.is_none_or(|keeper| keeper.is_gone()));
     (
@@ -102,10 +107,12 @@ pub fn exit_and_last_lines(locked: &LockedAgent, run: &Run) -> (Exit, Vec<String
     )
 }
 
+/// Returns the run's last lines of output, shortened for an event.
 pub fn last_lines(locked: &LockedAgent, run: &Run) -> Vec<String> {
-    as_evidence(&locked.context.backend(run.location.mode).output(&run.location).unwrap_or_default())
+    shortened_last_lines(&locked.context.backend(run.location.mode).output(&run.location).unwrap_or_default())
 }
 
+/// Marks the run as ended in the agent's record, and updates its restart count, its handoff count and its intent.
 pub fn store_ending(
     locked: &LockedAgent,
     run: &Run,
@@ -145,6 +152,8 @@ pub fn store_ending(
     })
 }
 
+/// Follows up a stored ending: wakes the Deacon if the agent is a worker's, and raises or resolves the alert about a
+/// handoff loop.
 pub fn after_ending(locked: &LockedAgent, cause: EndCause) -> Result<()> {
     let address = locked.address;
     let quick_handoffs = locked.record()?.quick_handoffs;
@@ -162,8 +171,8 @@ pub fn after_ending(locked: &LockedAgent, cause: EndCause) -> Result<()> {
                 agent: Some(address),
                 title: format!("{address} is in a handoff loop"),
                 advice: format!(
-                    "It has handed off {quick_handoffs} times in a row soon after starting, so its successors are \
-                 now spaced out. See what it is doing with `gt peek {address}`."
+                    "It has handed off {quick_handoffs} times in a row soon after starting, so gt now waits \
+                     before it starts each replacement. See what it is doing with `gt peek {address}`."
                 ),
             },
         )?;
@@ -171,7 +180,7 @@ pub fn after_ending(locked: &LockedAgent, cause: EndCause) -> Result<()> {
     Ok(())
 }
 
-fn as_evidence(output: &str) -> Vec<String> {
+fn shortened_last_lines(output: &str) -> Vec<String> {
     let lines = text::last_lines(output, EVIDENCE_LINES);
     lines.into_iter().map(|line| text::shorten(line, EVIDENCE_LINE_LENGTH)).collect()
 }

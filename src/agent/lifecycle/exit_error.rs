@@ -1,4 +1,5 @@
-//! A CLI that exits on a usage limit, a bad login or an outage has not crashed, and a restart would not help.
+//! Recognising an agent CLI that exited on a usage limit, a failed login or an API outage. Such a CLI has not crashed,
+//! and an immediate restart would not help.
 
 use std::time::Duration;
 
@@ -15,10 +16,12 @@ use crate::runtime::Runtime;
 use crate::runtime::screen::reset;
 use crate::runtime::state::State;
 
-/// Above these, a screen holds the conversation, which may quote anything.
-const LAST_WORDS_ON_A_SCREEN: usize = 3;
+/// The number of lines at the end of a screen that are searched for an error. The lines above them hold the
+/// conversation, which may quote anything.
+const SCREEN_LINES_SEARCHED: usize = 3;
 
-/// Reads the last words of a run that exited by itself.
+/// Searches the last lines of a run that exited by itself for a known error, and records any that it finds. Returns
+/// the error and how long to wait, or `None` if the exit should be treated as an ordinary one.
 pub fn find(locked: &LockedAgent, run: &Run, exit: Exit, last_lines: &[String]) -> Result<Option<ExitError>> {
     let context = locked.context;
     let address = locked.address;
@@ -27,15 +30,15 @@ pub fn find(locked: &LockedAgent, run: &Run, exit: Exit, last_lines: &[String]) 
         return Ok(None);
     };
     let Ok(runtime) = Runtime::load_or_embedded(&context.town, &cli.runtime) else { return Ok(None) };
-    let count = if run.is_headless { last_lines.len() } else { LAST_WORDS_ON_A_SCREEN };
-    let words = &last_lines[last_lines.len().saturating_sub(count)..];
-    let ruled = |place: usize| {
-        Some((place, runtime.exits.iter().find(|rule| rule.output.is_match(&words[place]))?.state))
+    let count = if run.is_headless { last_lines.len() } else { SCREEN_LINES_SEARCHED };
+    let lines = &last_lines[last_lines.len().saturating_sub(count)..];
+    let match_line = |index: usize| {
+        Some((index, runtime.exits.iter().find(|rule| rule.output.is_match(&lines[index]))?.state))
     };
-    let Some((place, state)) = (0..words.len()).rev().find_map(ruled) else { return Ok(None) };
-    context.store.record(&format!("agent.{state}"), Some(address), &words[place])?;
+    let Some((index, state)) = (0..lines.len()).rev().find_map(match_line) else { return Ok(None) };
+    context.store.record(&format!("agent.{state}"), Some(address), &lines[index])?;
     let earlier_exits = context.store.update(address, |conversation: &mut Conversation| {
-        // The conversation is not to blame, unless it is too long.
+        // This exit does not count as a failed resume. The conversation is at fault only if it is too long.
         conversation.is_on_trial = false;
         conversation.is_full = state == State::ContextFull;
         conversation.error_exits += 1;
@@ -43,26 +46,26 @@ pub fn find(locked: &LockedAgent, run: &Run, exit: Exit, last_lines: &[String]) 
     })?;
     let recovery = &context.config.settings.recovery;
     let hold = context.config.settings.restart.hold;
-    let after = |backoff| Some(ExitError { state, reset_at: None, backoff });
+    let retry_after = |backoff| Some(ExitError { state, reset_at: None, backoff });
     Ok(match state {
         State::RateLimited => {
             let now = Utc::now();
             let tz = env.get("TZ").map(String::as_str);
             let reset_at =
-                reset::find(&words[place..].join(" "), now, tz).map(|it| it.at).filter(|at| *at > now);
-            let is_trusted = reset_at.is_some() && earlier_exits == 0;
-            let backoff = if is_trusted {
+                reset::find(&lines[index..].join(" "), now, tz).map(|it| it.at).filter(|at| *at > now);
+            let trusts_reset_time = reset_at.is_some() && earlier_exits == 0;
+            let backoff = if trusts_reset_time {
                 Duration::ZERO
             } else {
                 failed_turns::limit_backoff(recovery, earlier_exits)
             };
             Some(ExitError { state, reset_at, backoff })
         }
-        State::AuthError => after(hold),
+        State::AuthError => retry_after(hold),
         State::ApiError if earlier_exits < recovery.error_tries => {
-            after(failed_turns::error_backoff(recovery, earlier_exits))
+            retry_after(failed_turns::error_backoff(recovery, earlier_exits))
         }
-        // From here on it is a crash like any other, and a loop of them is held.
+        // Any other error, or an API error that is out of retries, counts as a crash and can lead to a hold.
         _ => None,
     })
 }

@@ -1,11 +1,12 @@
-//! How a run of an agent CLI opens: its command line, and the first thing that it is told.
+//! The launch arguments of an agent CLI: its command line, its variables and its first prompt.
 
 use std::collections::BTreeMap;
 use std::path::Path;
 
 use anyhow::{Context as _, Result};
 
-use super::{program, resume};
+use super::program;
+use super::resume::{self, ChosenConversation};
 use crate::address::DAEMON;
 use crate::agent::model::assignment::END_THE_STEP;
 use crate::agent::model::conversation::{Conversation, ConversationOrigin};
@@ -21,22 +22,24 @@ use crate::runtime::{Runtime, shared_servers};
 use crate::store::mail::HIGH;
 use crate::text;
 
-const GO_ON: &str = "Your process ended and has been restarted in the same conversation. Any command that was \
-                     running is gone, so check what it got done. Then go on with your task.";
+const CONTINUE_TASK: &str = "Your process ended and has been restarted in the same conversation. Any command that \
+                             was running is gone, so check what it got done. Then go on with your task.";
 const TAKE_OVER: &str = "You are taking over from an earlier conversation. If its handoff notes are not in your \
                          context, `gt prime` prints them. Go on from them, and do not redo finished work.";
 const CONTEXT_LOST: &str = "Your earlier conversation could not be resumed, so its context was lost. Look at the \
                             state of your folder before you go on, as some of the work may be done.";
 const NEW_PROMPT: &str = "The prompt that this conversation began with has been edited. It now reads:";
 const BEGIN: &str = "Begin, as your role's instructions say.";
-const LOOK_AT_MAIL: &str = "Deal with your messages, if you have any: gt mail inbox";
+const CHECK_MAIL: &str = "Deal with your messages, if you have any: gt mail inbox";
 
+/// The command line of one run of an agent CLI, and the variables to add to its environment.
 pub struct LaunchArgs {
     pub command: Vec<String>,
     pub env: BTreeMap<String, String>,
 }
 
-/// `path` is the PATH that the run will have.
+/// Builds the launch arguments for the next run, and chooses its conversation. `path` is the PATH that the run will
+/// have. If the command line has no place for the first prompt, the prompt is queued as a nudge.
 pub fn build(
     locked: &LockedAgent,
     definition: &Definition,
@@ -60,16 +63,16 @@ pub fn build(
     } else {
         definition.command.clone()
     };
-    let stamp = stamp_of(&program::find_program(&program, &definition.dir, path)?);
-    let (conversation, resumes) =
-        resume::settle_conversation(locked, definition, cli, &runtime, is_headless, stamp)?;
+    let fingerprint = program_fingerprint(&program::find_program(&program, &definition.dir, path)?);
+    let ChosenConversation { conversation, resumes } =
+        resume::choose_conversation(locked, definition, cli, &runtime, is_headless, fingerprint)?;
     let line = runtime.command_line(is_headless, resumes).unwrap_or(fresh_line);
     let prompt = if resumes {
-        words_to_resume(&conversation, cli, &locked.record()?, address, is_headless)
+        resume_prompt(&conversation, cli, &locked.record()?, address, is_headless)
     } else {
-        words_to_begin(&conversation, cli, address, is_headless)
+        initial_prompt(&conversation, cli, address, is_headless)
     };
-    // A CLI may take a prompt of one word for a subcommand.
+    // A CLI may mistake a one-word prompt for a subcommand, so such a prompt gets a trailing space.
     let prompt = prompt.map(|prompt| if prompt.contains(' ') { prompt } else { prompt + " " });
     if let Some(prompt) = prompt.as_ref().filter(|_| !line.iter().any(|word| word.uses("prompt"))) {
         let text = prompt.trim_start_matches(&nudge::tag(DAEMON));
@@ -91,17 +94,19 @@ pub fn build(
     Ok(LaunchArgs { command: [program, prepared.args].concat(), env })
 }
 
-/// Text that changes when the program is updated or mended.
-fn stamp_of(program: &Path) -> String {
+/// A fingerprint of the program's file, which changes when the program is updated or repaired.
+fn program_fingerprint(program: &Path) -> String {
     let details = program.metadata().ok().map(|file| (file.len(), file.modified().ok()));
     text::fingerprint(&format!("{:?}", (program.canonicalize().ok(), details)))
 }
 
+/// Tags `text` as a message from the daemon.
 fn from_daemon(text: &str) -> String {
     nudge::tag(DAEMON) + text
 }
 
-fn words_to_resume(
+/// The first prompt of a run that resumes a conversation, if it needs one.
+fn resume_prompt(
     conversation: &Conversation,
     cli: &CliDefinition,
     record: &Record,
@@ -110,17 +115,18 @@ fn words_to_resume(
 ) -> Option<String> {
     let has_crashed = record.ending().is_some_and(|ending| ending.cause == EndCause::Failed);
     if let Some(prompt) = cli.prompt.as_ref().filter(|_| conversation.is_owed_prompt) {
-        Some(from_daemon(&format!("{GO_ON} {NEW_PROMPT}\n\n{prompt}")))
+        Some(from_daemon(&format!("{CONTINUE_TASK} {NEW_PROMPT}\n\n{prompt}")))
     } else if Role::of(address) == Role::Worker {
-        Some(from_daemon(&format!("{GO_ON} {END_THE_STEP}")))
+        Some(from_daemon(&format!("{CONTINUE_TASK} {END_THE_STEP}")))
     } else if has_crashed || !conversation.is_at_rest || Role::of(address) == Role::Deacon {
-        Some(from_daemon(GO_ON))
+        Some(from_daemon(CONTINUE_TASK))
     } else {
-        is_headless.then(|| from_daemon(LOOK_AT_MAIL))
+        is_headless.then(|| from_daemon(CHECK_MAIL))
     }
 }
 
-fn words_to_begin(
+/// The first prompt of a run that begins a conversation, if it needs one.
+fn initial_prompt(
     conversation: &Conversation,
     cli: &CliDefinition,
     address: &str,
@@ -140,6 +146,6 @@ fn words_to_begin(
         (Some(prompt), None) => Some(prompt.clone()),
         (None, Some(notice)) => Some(from_daemon(notice)),
         (None, None) if Role::of(address) == Role::Deacon => Some(from_daemon(BEGIN)),
-        (None, None) => is_headless.then(|| from_daemon(LOOK_AT_MAIL)),
+        (None, None) => is_headless.then(|| from_daemon(CHECK_MAIL)),
     }
 }

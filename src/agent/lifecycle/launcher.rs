@@ -1,8 +1,8 @@
-//! The first moments of an agent's process, while it is still `gt`.
+//! The launcher: the `gt` process that turns into an agent.
 //!
-//! The launcher claims the pending launch with its own identity and only then becomes the agent.
-//! So no agent ever runs unrecorded, and of two launchers at most one goes on, whoever is killed
-//! and whenever. The command, folder and environment come from the store and never pass through tmux.
+//! The launcher claims the pending launch by recording its own identity, and only then executes the agent's program.
+//! No agent therefore runs unrecorded, and at most one of two launchers proceeds, whichever process is killed and
+//! whenever. The command, folder and environment come from the database and never pass through tmux.
 
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
@@ -16,20 +16,21 @@ use crate::os::{Mode, RunLocation, clock, environment, exec, logfile};
 use crate::store::Store;
 use crate::town::Town;
 
+/// The command line of the launcher for the run `id`: `gt keep` if `kept` is set, and otherwise `gt launch`.
 pub fn command(town: &Town, address: &str, id: &RunId, kept: bool) -> Vec<String> {
     let mut words = town.gt_command();
     words.extend([if kept { "keep" } else { "launch" }, address, id.as_str()].map(String::from));
     words
 }
 
-/// Whether these are the words of a launcher that has yet to become the agent.
+/// Whether `words` is the command line of a launcher that has not yet become the agent.
 pub fn is_launcher(words: &[String], id: &RunId) -> bool {
     matches!(words, [.., command, _, run] if command == "launch" && run == id.as_str())
 }
 
-/// Returns only on failure.
+/// Claims the pending launch and replaces this process with the agent's program. Returns only on failure.
 pub fn become_agent(town: &Town, address: &str, id: &RunId) -> Result<()> {
-    // Fails in tmux, where a pane's process leads its session already.
+    // This call fails in tmux, where a pane's process already leads its session.
     let _ = nix::unistd::setsid();
     town.join_namespace_for_good()?;
     let launch = claim(town, address, id)?;
@@ -45,8 +46,8 @@ pub fn become_agent(town: &Town, address: &str, id: &RunId) -> Result<()> {
     Err(error).with_context(|| format!("cannot run {}", launch.program.display()))
 }
 
-/// Launches the agent as a child and records how it ends, for when neither tmux nor a daemon
-/// can be relied on to be its parent then.
+/// Launches the agent as a child of this process, and records its exit status. This is used when neither tmux nor a
+/// daemon is sure to be the agent's parent when it exits.
 pub fn keep(town: &Town, address: &str, id: &RunId) -> Result<()> {
     let _ = nix::unistd::setsid();
     let exit = Exit::from(exec::command(&command(town, address, id, false)).status()?);
@@ -66,6 +67,7 @@ pub fn keep(town: &Town, address: &str, id: &RunId) -> Result<()> {
     })
 }
 
+/// Records this process as the agent's run, in one transaction. Fails if the launch `id` is no longer pending.
 fn claim(town: &Town, address: &str, id: &RunId) -> Result<PendingLaunch> {
     let session = session_of(address);
     let process = ProcessId::own()?;

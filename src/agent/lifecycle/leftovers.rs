@@ -1,4 +1,7 @@
-//! Ending processes that are provably ours: by a run's identity, or by its mark.
+//! Ending a run's processes, and the leftovers that outlive it.
+//!
+//! A process is ended only if it provably belongs to this town: through a run's recorded process, or through its
+//! *mark*, which is the run's id in its `GT_RUN` variable.
 
 use std::collections::HashSet;
 use std::time::Duration;
@@ -18,11 +21,11 @@ use crate::text;
 use crate::town::Town;
 use crate::town::pause::PauseScope;
 
-/// Between TERM and KILL.
+/// The time between SIGTERM and SIGKILL.
 pub const GRACE: Duration = Duration::from_secs(3);
 
-/// Leftovers with no mark that were found during a pause, and would be untraceable after it.
-/// Stored under the town's id, so that a copy of the town does not inherit them.
+/// Leftovers that were found during a pause and left running. They are stored because those with no mark could not be
+/// traced after the pause. The key is the town's id, so that a copy of the town does not inherit them.
 #[derive(Default, Serialize, Deserialize)]
 pub struct SparedProcesses(Vec<ProcessId>);
 
@@ -31,7 +34,8 @@ impl Document for SparedProcesses {
     const IS_REBUILT: bool = true;
 }
 
-/// Ends one run: its process, all that descend from it or share its session, and all with its mark.
+/// Ends one run: its main process, every process that descends from it or shares its session, and every process with
+/// its mark.
 pub fn end_run(town: &Town, run: &Run, grace: Duration) -> Result<()> {
     if run.id.is_of(town) {
         let leader = living([run.location.process]);
@@ -40,28 +44,33 @@ pub fn end_run(town: &Town, run: &Run, grace: Duration) -> Result<()> {
     Ok(())
 }
 
-/// Ends every process of the town's agents. `known` adds those that have cleared their environment.
+/// Ends every process of the town's agents, and returns how many there were. `known` adds processes that may have
+/// cleared their environment, and so have no mark.
 pub fn end_everything(town: &Town, known: Vec<ProcessId>, grace: Duration) -> Result<usize> {
     let leaders = living(known);
     terminate::end(grace, |table| Ok(select(table, &leaders, |mark| mark_is_of(mark, town))))
 }
 
-/// Ends every process that has a mark of this agent, for when its record cannot tell which run is the present one.
+/// Ends every process that has the mark of any run of this agent. This is needed when the agent's record cannot say
+/// which run is the current one.
 pub fn end_every_run_of(town: &Town, address: &str) -> Result<()> {
-    let is_its = |mark: &str| mark_is_of(mark, town) && address_in(mark) == Some(address);
-    terminate::end(GRACE, |table| Ok(select(table, &[], is_its))).map(drop)
+    let is_of_agent = |mark: &str| mark_is_of(mark, town) && address_in(mark) == Some(address);
+    terminate::end(GRACE, |table| Ok(select(table, &[], is_of_agent))).map(drop)
 }
 
-/// Ends what belongs to runs that are over. `just_exited` are main processes whose exit was seen
-/// as it happened: only then is their session's number known not to have been reused.
+/// Ends the processes of runs that are over. During a pause, it only stores them for later.
+///
+/// `just_exited` lists main processes whose exit was seen as it happened. Their sessions are ended too, because only
+/// then is a session id known not to have been reused.
 pub fn sweep(context: &Context, just_exited: &[ProcessId]) -> Result<()> {
     let leaders = [just_exited, &spared(context)?].concat();
     let ended = terminate::end(GRACE, |table| {
-        // Read after the process table. A run is recorded before any process has its mark.
+        // The records are read after the process list. A run is recorded before any process has its mark, so a new run
+        // cannot be mistaken for one that is over.
         let records = context.store.all::<Record>()?;
         let runs = records.values().filter_map(Record::run).filter(|run| !run.location.process.is_gone());
         let current: HashSet<&str> = runs.map(|run| run.id.as_str()).collect();
-        // Any run may be the present one of an agent whose record cannot be read.
+        // If an agent's record cannot be read, any of its runs may be the current one.
         let mut unreadable = context.store.keys::<Record>()?;
         unreadable.retain(|address| !records.contains_key(address));
         let is_over = |mark: &str| {
@@ -70,7 +79,7 @@ pub fn sweep(context: &Context, just_exited: &[ProcessId]) -> Result<()> {
                 && !unreadable.iter().any(|address| address_in(mark) == Some(address))
         };
         let found = select(table, &leaders, is_over);
-        // Asked last, since a pause may have begun while we looked.
+        // The pause is checked last, because one may have begun during the search.
         if found.is_empty() || !context.town.is_paused(PauseScope::Town) {
             return Ok(found);
         }
@@ -83,6 +92,7 @@ pub fn sweep(context: &Context, just_exited: &[ProcessId]) -> Result<()> {
     Ok(())
 }
 
+/// The leftovers that were spared during a pause and are still alive.
 pub fn spared(context: &Context) -> Result<Vec<ProcessId>> {
     Ok(living(context.store.get_or_default::<SparedProcesses>(context.town.id())?.0))
 }
@@ -91,20 +101,23 @@ fn living(processes: impl IntoIterator<Item = ProcessId>) -> Vec<ProcessId> {
     processes.into_iter().filter(|process| !process.is_gone()).collect()
 }
 
-fn select(table: &ProcessTree, leaders: &[ProcessId], is_doomed: impl Fn(&str) -> bool) -> Vec<ProcessId> {
+/// Selects the processes to end: the `leaders`, their sessions, every process whose mark `should_end` accepts, and the
+/// descendants of all these. It leaves out this process, shared servers, and any process but a leader that has some
+/// other mark.
+fn select(table: &ProcessTree, leaders: &[ProcessId], should_end: impl Fn(&str) -> bool) -> Vec<ProcessId> {
     let not_reused = |leader: &&ProcessId| !table.shows_reuse_of(**leader);
     let sessions: HashSet<i32> = leaders.iter().filter(not_reused).map(|leader| leader.pid).collect();
     let is_root = |entry: &ProcessInfo| {
-        entry.mark.as_deref().is_some_and(&is_doomed)
+        entry.mark.as_deref().is_some_and(&should_end)
             || sessions.contains(&entry.pid)
             || entry.session.is_some_and(|session| sessions.contains(&session))
     };
     let is_foreign = |entry: &ProcessInfo| {
-        !sessions.contains(&entry.pid) && entry.mark.as_deref().is_some_and(|mark| !is_doomed(mark))
+        !sessions.contains(&entry.pid) && entry.mark.as_deref().is_some_and(|mark| !should_end(mark))
     };
     let is_this_process = |entry: &ProcessInfo| entry.pid as u32 == std::process::id();
     let roots = table.everyone().filter(|entry| is_root(entry)).map(|entry| entry.pid);
-    let mut doomed = table.trees(roots, |entry| !is_this_process(entry) && !is_foreign(entry));
-    shared_servers::spare(&mut doomed, table);
-    doomed.iter().map(|entry| entry.id()).collect()
+    let mut selected = table.trees(roots, |entry| !is_this_process(entry) && !is_foreign(entry));
+    shared_servers::spare(&mut selected, table);
+    selected.iter().map(|entry| entry.id()).collect()
 }

@@ -1,4 +1,5 @@
-//! What a person can do to an agent. It works with or without a daemon, and during a pause.
+//! The actions that a person can take on agents: restart, stop, kill, and take the town down or up. They work with or
+//! without a daemon, and during a pause.
 
 use std::time::Duration;
 
@@ -17,16 +18,18 @@ use crate::agent::rules::plan::RestartCounting;
 use crate::context::Context;
 use crate::store::Unreadable;
 
-/// The conversation that a restarted agent CLI has.
+/// The conversation that an agent CLI has after a restart.
 #[derive(Clone, Copy)]
 pub enum NextConversation<'a> {
     New,
+    /// The current conversation.
     Same,
-    /// By its id.
+    /// The earlier conversation with this id.
     Earlier(&'a str),
 }
 
-/// Starts it, ending any run that it has and lifting a stop or a hold.
+/// Starts the agent, ending any run that it has and lifting any stop or crash-loop hold. `who` names the caller in the
+/// events.
 pub fn restart(locked: &LockedAgent, who: &str, grace: Duration, next: NextConversation) -> Result<Run> {
     locked.check_not_adopted()?;
     let definition =
@@ -36,9 +39,9 @@ pub fn restart(locked: &LockedAgent, who: &str, grace: Duration, next: NextConve
         NextConversation::New | NextConversation::Same => None,
     };
     stop::end_run(locked, EndCause::Asked, &format!("restarted by {who}"), grace)?;
-    let present = locked.context.store.get_or_default::<Conversation>(locked.address)?.id;
+    let current = locked.context.store.get_or_default::<Conversation>(locked.address)?.id;
     let is_same =
-        matches!(next, NextConversation::Same) || earlier.as_ref().is_some_and(|it| it.id == present);
+        matches!(next, NextConversation::Same) || earlier.as_ref().is_some_and(|it| it.id == current);
     if !is_same {
         conversation::close(locked.context, locked.address, None, &format!("it was restarted by {who}"))?;
         earlier.map_or(Ok(()), |earlier| locked.context.store.put(locked.address, &earlier))?;
@@ -53,7 +56,7 @@ pub fn restart(locked: &LockedAgent, who: &str, grace: Duration, next: NextConve
     }
 }
 
-/// It stays stopped until a person starts it.
+/// Stops the agent, which then stays stopped until a person starts it.
 pub fn stop(locked: &LockedAgent, who: &str, grace: Duration) -> Result<()> {
     locked.check_not_adopted()?;
     locked.set_intent(Intent::Stopped)?;
@@ -62,7 +65,8 @@ pub fn stop(locked: &LockedAgent, who: &str, grace: Duration) -> Result<()> {
     stop::close_session(locked)
 }
 
-/// Ends it at once. A daemon will start it again.
+/// Ends the agent's run without marking the agent as stopped, so a daemon will start it again. A kill that a person
+/// asked for has no grace period.
 pub fn kill(locked: &LockedAgent, cause: EndCause, reason: &str) -> Result<()> {
     locked.check_not_adopted()?;
     stop::end_run(
@@ -76,7 +80,7 @@ pub fn kill(locked: &LockedAgent, cause: EndCause, reason: &str) -> Result<()> {
     Ok(())
 }
 
-/// Stores that the town is down, so that nothing restarts an agent, and returns the recorded runs.
+/// Marks the agents as down, so that nothing restarts them, and returns their recorded runs.
 pub fn mark_down(context: &Context) -> Result<Vec<Run>> {
     let mut addresses: Vec<String> = context.store.all::<Record>()?.into_keys().collect();
     addresses.extend(lookup::supervised(context)?);
@@ -84,7 +88,7 @@ pub fn mark_down(context: &Context) -> Result<Vec<Run>> {
     addresses.dedup();
     let mut runs = Vec::new();
     for address in &addresses {
-        // The lock waits out a start that is under way.
+        // Taking the lock waits for any start that is in progress.
         let marked = lock::acquire(context, address)?.change(|record| {
             if record.intent == Intent::Run {
                 record.intent = Intent::Down;
@@ -94,10 +98,11 @@ pub fn mark_down(context: &Context) -> Result<Vec<Run>> {
             }
             runs.extend(record.run().map(|run| (address, run.clone())));
         });
-        // Nothing starts an agent whose record cannot be read, and its processes are found by their mark.
+        // An unreadable record can be skipped: nothing starts that agent, and its processes are found by their mark.
         marked.or_else(Unreadable::pass_over)?;
     }
-    // Only now, when the patrol knows that the town is going down, and resumes nobody.
+    // Workers' steps are marked as interrupted last. By now the patrol knows that the town is going down, so it
+    // resumes none of them.
     for (address, _) in &runs {
         let outcome = StepOutcome::Interrupted("ended when the town went down".into());
         assignment::conclude(context, address, outcome).map(drop).or_else(Unreadable::pass_over)?;
@@ -105,7 +110,8 @@ pub fn mark_down(context: &Context) -> Result<Vec<Run>> {
     Ok(runs.into_iter().map(|(_, run)| run).collect())
 }
 
-/// Once everything has ended: the next `up` starts each agent with a clean slate.
+/// Resets the records of the agents whose processes have ended, keeping only their intent, so that the next `gt up`
+/// starts each with no history.
 pub fn forget_runs(context: &Context) -> Result<()> {
     for (address, record) in context.store.all::<Record>()? {
         let locked = lock::acquire(context, &address)?;
@@ -122,12 +128,12 @@ pub fn forget_runs(context: &Context) -> Result<()> {
     Ok(())
 }
 
-/// Lets every agent that `is_meant` picks run again.
-pub fn mark_up(context: &Context, is_meant: impl Fn(&str, Intent) -> bool) -> Result<()> {
+/// Allows the stopped or down agents that `is_selected` accepts to run again.
+pub fn mark_up(context: &Context, is_selected: impl Fn(&str, Intent) -> bool) -> Result<()> {
     context.store.atomically(|| {
         for (address, record) in context.store.all::<Record>()? {
             record.run().map_or(Ok(()), |run| run.check_not_left_behind(&context.town))?;
-            if record.intent != Intent::Run && is_meant(&address, record.intent) {
+            if record.intent != Intent::Run && is_selected(&address, record.intent) {
                 context.store.put(&address, &Record { intent: Intent::Run, ..record })?;
             }
         }

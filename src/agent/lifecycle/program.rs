@@ -6,6 +6,7 @@ use anyhow::{Context as _, Result, anyhow};
 
 use crate::agent::model::definition;
 
+/// Resolves the first word of `command` to an executable file, using the folder `dir` and the search path `path`.
 pub fn find_program(command: &[String], dir: &Path, path: &str) -> Result<PathBuf> {
     let name = command.first().context("it has no command")?;
     let program = definition::in_home(name).unwrap_or_else(|| name.into());

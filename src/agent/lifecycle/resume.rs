@@ -1,4 +1,4 @@
-//! Choosing the conversation that an agent CLI's next run will have: the last one, an earlier one or a new one.
+//! Choosing the conversation for an agent CLI's next run: the last one, an earlier one or a new one.
 
 use anyhow::{Context as _, Result, bail, ensure};
 
@@ -13,29 +13,37 @@ use crate::runtime::Runtime;
 use crate::store::Unreadable;
 use crate::text;
 
-/// Returns the conversation that the run will have, and whether it resumes it.
-pub fn settle_conversation(
+/// The conversation that an agent CLI's next run will have.
+pub struct ChosenConversation {
+    pub conversation: Conversation,
+    /// Whether the run resumes this conversation, rather than beginning it.
+    pub resumes: bool,
+}
+
+/// Decides whether the next run resumes the agent's conversation or begins a new one, and stores the decision.
+/// `program` is the fingerprint of the CLI's executable.
+pub fn choose_conversation(
     locked: &LockedAgent,
     definition: &Definition,
     cli: &CliDefinition,
     runtime: &Runtime,
     is_headless: bool,
     program: String,
-) -> Result<(Conversation, bool)> {
+) -> Result<ChosenConversation> {
     let context = locked.context;
     let address = locked.address;
     conversation::conclude_trial(context, address, false)?;
     let old: Conversation = context.store.get_or_default(address)?;
     let record = locked.record()?;
-    let task = task_of(definition, cli);
+    let task = task_fingerprint(definition, cli);
     let is_found = || old.id.as_ref().and_then(|id| has_transcript_of(id, runtime, definition));
-    let moved = match &old.place {
+    let settings_change = match &old.place {
         Some(then) => then.change_in(definition),
         None if old.task == task || is_found() == Some(true) => None,
         None => Some("its settings were changed".into()),
     };
-    let is_same_place = moved.is_none();
-    // A hook may name a file that never comes to exist, so only a search shows that a transcript is gone.
+    let is_same_place = settings_change.is_none();
+    // A hook may name a file that is never created, so only a search can show that a transcript is gone.
     let is_named_file = old.transcript.as_ref().is_some_and(|path| path.is_file());
     let choice = old.choose(&ResumeFacts {
         is_same_place,
@@ -45,7 +53,7 @@ pub fn settle_conversation(
         needs_id: runtime.resume_by_id(is_headless).is_some(),
         has_transcript: is_named_file.then_some(true).or_else(is_found),
     });
-    match (&choice, moved) {
+    match (&choice, settings_change) {
         (ResumeChoice::Resume, _) => {
             let reason = format!("conversation {}", old.id.as_deref().unwrap_or("of its last run"));
             context.store.record("agent.resumed", Some(address), &reason)?;
@@ -68,19 +76,19 @@ pub fn settle_conversation(
         conversation.place = ConversationPlace::of(definition);
         conversation.program = program;
         conversation.is_on_trial = resumes;
-        Ok((conversation.clone(), resumes))
+        Ok(ChosenConversation { conversation: conversation.clone(), resumes })
     })
 }
 
-/// Ends the conversation that an agent had before it became a plain command.
+/// Ends the conversation that an agent had before it became a plain command, if it had one.
 pub fn leave_any_conversation(locked: &LockedAgent) -> Result<()> {
     let old = locked.context.store.get::<Conversation>(locked.address).or_else(Unreadable::pass_over)?;
     let old = old.filter(|old| old.place.is_some());
     old.map_or(Ok(()), |old| leave_behind(locked, &old, "it no longer has a runtime"))
 }
 
-/// Ends a conversation that the agent's new settings cannot resume. That is an alert, unless a person has
-/// restarted the agent and is told there and then.
+/// Ends a conversation that the agent's new settings cannot resume. The loss raises an alert, unless a person
+/// restarted the agent, because that command reports the loss itself.
 fn leave_behind(locked: &LockedAgent, old: &Conversation, why: &str) -> Result<()> {
     let was_asked = locked.record()?.ending().is_some_and(|ending| ending.cause == EndCause::Asked);
     if was_asked || old.id.is_none() || !old.has_content() {
@@ -90,23 +98,24 @@ fn leave_behind(locked: &LockedAgent, old: &Conversation, why: &str) -> Result<(
     }
 }
 
-/// Refuses if the agent has a conversation that its present settings could not resume.
+/// Fails if the agent has a conversation that its current settings could not resume.
 pub fn check_may_resume(locked: &LockedAgent) -> Result<()> {
     let context = locked.context;
     let address = locked.address;
     let old: Conversation = context.store.get_or_default(address)?;
     let settings = Definition::current(context, address)?;
-    let moved = old.place.as_ref().zip(settings).and_then(|(then, now)| then.change_in(&now));
-    match old.id.as_ref().filter(|_| old.has_content()).zip(moved) {
+    let settings_change = old.place.as_ref().zip(settings).and_then(|(then, now)| then.change_in(&now));
+    match old.id.as_ref().filter(|_| old.has_content()).zip(settings_change) {
         Some((id, why)) => bail!(
-            "{address} was not restarted: {why}, so it cannot resume conversation {id}. Put that back, or leave \
+            "{address} was not restarted: {why}, so it cannot resume conversation {id}. Undo that change, or leave \
              out --resume to begin a new one"
         ),
         None => Ok(()),
     }
 }
 
-/// The record with which the next run resumes the conversation `id`. Nothing is stored.
+/// Builds the record with which the next run would resume the conversation `id`, without storing it. Fails if that
+/// conversation cannot be found or resumed.
 pub fn earlier_conversation(locked: &LockedAgent, definition: &Definition, id: &str) -> Result<Conversation> {
     let address = locked.address;
     let cli = definition
@@ -118,15 +127,15 @@ pub fn earlier_conversation(locked: &LockedAgent, definition: &Definition, id: &
         "the runtime {} cannot resume a conversation by its id",
         runtime.name
     );
-    let present =
+    let current =
         locked.context.store.get::<Conversation>(address)?.filter(|it| it.id.as_deref() == Some(id));
     let known =
-        present.map_or_else(|| conversation::find_left(locked.context, address, id), |it| Ok(Some(it)))?;
+        current.map_or_else(|| conversation::find_left(locked.context, address, id), |it| Ok(Some(it)))?;
     let is_from_here = known
         .as_ref()
         .is_some_and(|it| it.place.as_ref().is_none_or(|it| it.change_in(definition).is_none()));
     let mut conversation = Conversation {
-        task: task_of(definition, cli),
+        task: task_fingerprint(definition, cli),
         place: ConversationPlace::of(definition),
         transcript: known.and_then(|it| it.transcript),
         has_begun: Some(true),
@@ -137,17 +146,19 @@ pub fn earlier_conversation(locked: &LockedAgent, definition: &Definition, id: &
     conversation.note_session(id);
     ensure!(
         conversation.id.is_some() && has_transcript_of(id, &runtime, definition).unwrap_or(is_from_here),
-        "{} has no conversation {id:?} in this folder; `gt events --agent {address}` names those that {address} has left",
+        "{} has no conversation {id:?} in this folder; `gt events --agent {address}` lists the conversations \
+         that {address} has left",
         runtime.name
     );
     Ok(conversation)
 }
 
-fn task_of(definition: &Definition, cli: &CliDefinition) -> String {
+/// The fingerprint of the agent's runtime, folder and prompt, for `Conversation::task`.
+fn task_fingerprint(definition: &Definition, cli: &CliDefinition) -> String {
     text::fingerprint(&format!("{:?}", (&cli.runtime, &definition.dir, &cli.prompt)))
 }
 
-/// `None` if the runtime does not say where its transcripts are.
+/// Whether the conversation `id` has a transcript. Returns `None` if the runtime does not say where transcripts are.
 fn has_transcript_of(id: &str, runtime: &Runtime, definition: &Definition) -> Option<bool> {
     runtime.transcript.file.as_ref()?;
     Some(runtime.find_transcript(runtime.home_for(&definition.env).as_deref(), id).is_some())

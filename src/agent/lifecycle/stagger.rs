@@ -1,4 +1,5 @@
-//! Agents that share a limit are let go one at a time, or they would meet it again together.
+//! Staggering the agents that continue after a shared limit or outage. If they all continued at once, they would hit
+//! the limit again together.
 
 use std::time::Duration;
 
@@ -10,6 +11,7 @@ use crate::os::clock;
 use crate::os::moment::Moment;
 use crate::store::Document;
 
+/// The time at which an agent was last allowed to continue.
 #[derive(Default, Serialize, Deserialize)]
 pub struct LastRelease(Option<Moment>);
 
@@ -18,14 +20,23 @@ impl Document for LastRelease {
     const IS_REBUILT: bool = true;
 }
 
-/// How long an agent must wait before it goes on. `None` uses up a turn.
-pub fn wait_for_turn(context: &Context) -> Result<Option<Duration>> {
+/// The answer to an agent that asks for its turn to start or continue.
+#[derive(Debug, PartialEq)]
+pub enum TurnOutcome {
+    /// The agent may go ahead, and the turn is now used up.
+    Granted,
+    /// The agent must ask again after this time.
+    Wait(Duration),
+}
+
+/// Takes the next turn to continue, unless another agent took one less than `recovery.stagger` ago.
+pub fn take_turn(context: &Context) -> Result<TurnOutcome> {
     context.store.update("town", |last: &mut LastRelease| {
         let now = clock::now();
         let wait = last.0.and_then(|last| now.remaining(last, context.config.settings.recovery.stagger));
         if wait.is_none() {
             last.0 = Some(now);
         }
-        Ok(wait)
+        Ok(wait.map_or(TurnOutcome::Granted, TurnOutcome::Wait))
     })
 }

@@ -1,4 +1,4 @@
-//! The one way to start an agent.
+//! Starting an agent. Every start goes through `new_run`.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -20,16 +20,21 @@ use crate::os::tmux::TmuxError;
 use crate::os::{Mode, clock, disk, environment};
 use crate::town::config::RestartWhen;
 
+/// The time that the launcher has to claim its pending launch.
 const CLAIM_DEADLINE: Duration = Duration::from_secs(15);
 
+/// The result of an attempt to start an agent.
 pub enum StartOutcome {
+    /// The agent is running, whether this call or an earlier one started it.
     Running(Run),
-    /// Recorded as a failed run.
+    /// The launch failed for this reason, and was recorded as a failed run.
     Failed(String),
-    /// tmux hangs. That is not the agent's fault, so nothing is counted.
+    /// tmux did not answer. That is not the agent's fault, so no restart is counted.
     Postponed(String),
 }
 
+/// Starts a new run of the agent, unless one is already recorded. If tmux refuses the launch, the agent is launched
+/// without tmux. `reason` goes into the `agent.started` event.
 pub fn new_run(
     locked: &LockedAgent,
     definition: &Definition,
@@ -41,7 +46,7 @@ pub fn new_run(
     if let Some(run) = before.run() {
         return Ok(StartOutcome::Running(run.clone()));
     }
-    clear_the_way(locked, definition, &before)?;
+    clean_up_last_run(locked, definition, &before)?;
     if counting == RestartCounting::Counts {
         crash_loop::report_slow_loop(locked, &before)?;
     }
@@ -54,7 +59,7 @@ pub fn new_run(
         note = format!(", without tmux since {error}");
         outcome = launch(locked, definition, Mode::Degraded, &before, counting);
     }
-    let started = settle(locked, definition, outcome, before, counting)?;
+    let started = finish_launch(locked, definition, outcome, before, counting)?;
     if let StartOutcome::Running(run) = &started
         && locked.address != BOOT
     {
@@ -73,9 +78,11 @@ pub fn new_run(
     Ok(started)
 }
 
-/// The daemon sweeps up after a plain command later. Nothing may outlive an agent CLI into
-/// its next run, and without a daemon there is no later.
-fn clear_the_way(locked: &LockedAgent, definition: &Definition, before: &Record) -> Result<()> {
+/// Ends the processes that the last run left behind, and closes its pane if the town now runs without tmux.
+///
+/// The daemon ends a plain command's leftovers later, so they are ended here only outside the daemon. An agent CLI's
+/// are always ended here, because none of them may survive into its next run.
+fn clean_up_last_run(locked: &LockedAgent, definition: &Definition, before: &Record) -> Result<()> {
     let Some(last) = before.ending().and_then(|ending| ending.run.as_ref()) else { return Ok(()) };
     if definition.kind == AgentKind::Cli || !locked.context.in_daemon {
         leftovers::end_run(&locked.context.town, last, leftovers::GRACE)?;
@@ -86,6 +93,7 @@ fn clear_the_way(locked: &LockedAgent, definition: &Definition, before: &Record)
     Ok(())
 }
 
+/// Stores a pending launch, starts the launcher, and waits for the launcher to claim it.
 fn launch(
     locked: &LockedAgent,
     definition: &Definition,
@@ -96,11 +104,11 @@ fn launch(
     let launch = prepare(locked, definition, mode)?;
     let words = launcher::command(&locked.context.town, locked.address, &launch.id, launch.kept);
     let is_needed = locked.context.store.update(locked.address, |record: &mut Record| {
-        // The launcher of a start that was cut short may have claimed just now.
+        // The launcher of an earlier, interrupted start may have just claimed its launch.
         if record.run().is_some() {
             return Ok(false);
         }
-        account(locked, record, definition, before, counting);
+        record_start(locked, record, definition, before, counting);
         record.phase = Phase::Launching(launch);
         Ok(true)
     })?;
@@ -112,6 +120,7 @@ fn launch(
     Ok(())
 }
 
+/// Works out the program, arguments, folder and environment of the new run.
 fn prepare(locked: &LockedAgent, definition: &Definition, mode: Mode) -> Result<PendingLaunch> {
     let town = &locked.context.town;
     let dir = &definition.dir;
@@ -129,20 +138,21 @@ fn prepare(locked: &LockedAgent, definition: &Definition, mode: Mode) -> Result<
         resume::leave_any_conversation(locked)?;
     }
     if let Some(cli) = &definition.cli {
-        let opening = launch_args::build(locked, definition, cli, mode, &path)?;
-        command = opening.command;
-        env.extend(opening.env);
+        let args = launch_args::build(locked, definition, cli, mode, &path)?;
+        command = args.command;
+        env.extend(args.env);
     }
     let program = program::find_program(&command, dir, &path)?;
-    let own = [
+    let gt_variables = [
         ("PATH", path),
         ("GT_ROOT", town.root_text()),
         ("GT_ROLE", if locked.address == BOOT { "deacon/boot" } else { locked.address }.into()),
         ("GT_SESSION", session_of(locked.address)),
         (MARK_VARIABLE, id.as_str().into()),
     ];
-    env.extend(own.map(|(name, value)| (name.into(), value)));
-    // The daemon learns the status of its own children, but may not live to see it.
+    env.extend(gt_variables.map(|(name, value)| (name.into(), value)));
+    // The daemon learns the exit status of its own children, but it may die first. A run whose status matters
+    // therefore gets a `gt keep` process as its parent.
     let is_headless = mode == Mode::Degraded && definition.driven().is_some();
     let status_is_needed = is_headless || definition.restart != RestartWhen::Always;
     let kept = mode == Mode::Degraded && (status_is_needed || !locked.context.in_daemon);
@@ -150,7 +160,7 @@ fn prepare(locked: &LockedAgent, definition: &Definition, mode: Mode) -> Result<
     Ok(PendingLaunch { id, mode, program, command, dir: dir.clone(), env, kept, is_headless, launched_as })
 }
 
-/// The variables that keep an agent's own tools away from the user's, unless its `env` sets them.
+/// The default variables that keep an agent's tools apart from the user's. The agent's `env` overrides them.
 fn default_variables(locked: &LockedAgent) -> BTreeMap<String, String> {
     let mut env =
         BTreeMap::from(environment::AGENT_DEFAULTS.map(|(name, value)| (name.into(), value.into())));
@@ -162,8 +172,9 @@ fn default_variables(locked: &LockedAgent) -> BTreeMap<String, String> {
     env
 }
 
-/// From `before`, so that a second attempt at one start is not counted again.
-fn account(
+/// Updates the record for a start: its restart count, its request and its definition's fingerprint. The count is
+/// computed from `before`, so that a second attempt at the same start is not counted again.
+fn record_start(
     locked: &LockedAgent,
     record: &mut Record,
     definition: &Definition,
@@ -182,9 +193,9 @@ fn account(
     record.launched_as = definition.fingerprint();
 }
 
-/// Withdraws the launch unless it has been claimed, in one write, so that a late launcher
-/// finds nothing to claim.
-fn settle(
+/// Records the result of a launch. A launch that has not been claimed is withdrawn in the same write, so that a late
+/// launcher finds nothing to claim.
+fn finish_launch(
     locked: &LockedAgent,
     definition: &Definition,
     outcome: Result<()>,
@@ -202,7 +213,7 @@ fn settle(
             return Ok(StartOutcome::Postponed(error.to_string()));
         }
         let summary = format!("could not be launched: {error:#}");
-        account(locked, record, definition, &before, counting);
+        record_start(locked, record, definition, &before, counting);
         if locked.address != BOOT {
             store.record("agent.launch_failed", Some(locked.address), &summary)?;
         }

@@ -1,4 +1,4 @@
-//! The one way to stop an agent, and the clean-up after one that will not come back.
+//! Stopping an agent, and cleaning up after one that will not come back. Every stop goes through `end_run`.
 
 use std::time::Duration;
 
@@ -18,9 +18,10 @@ use crate::context::Context;
 use crate::notify;
 use crate::os::process::Exit;
 
-/// Ends the run and all its processes. The pane stays, for a successor or for `close`.
+/// Ends the agent's run and all its processes, and records why. The pane stays, for the next run to reuse or for
+/// `close_session` to remove.
 pub fn end_run(locked: &LockedAgent, cause: EndCause, reason: &str, grace: Duration) -> Result<()> {
-    // One write, so that a launcher either has claimed or never will.
+    // This is one write, so that a launcher has either claimed its launch already or never will.
     let run = locked.context.store.update(locked.address, |record: &mut Record| {
         if matches!(record.phase, Phase::Launching(_)) {
             record.phase = Phase::New;
@@ -55,7 +56,7 @@ pub fn end_run(locked: &LockedAgent, cause: EndCause, reason: &str, grace: Durat
     ending::after_ending(locked, cause)
 }
 
-/// Removes the session of an agent that is not coming back, and whatever it left running.
+/// Closes the session of an agent that is not coming back, and ends whatever its last run left running.
 pub fn close_session(locked: &LockedAgent) -> Result<()> {
     let record = locked.record()?;
     let Some(run) = record.ending().and_then(|ending| ending.run.as_ref()) else { return Ok(()) };
@@ -66,10 +67,11 @@ pub fn close_session(locked: &LockedAgent) -> Result<()> {
     Ok(())
 }
 
+/// Closes a removed agent's session, deletes what is stored about the agent, and resolves its alerts.
 pub fn forget_agent(locked: &LockedAgent) -> Result<()> {
     close_session(locked)?;
     locked.context.store.delete::<Record>(locked.address)?;
-    // A worker's may be resumed, and goes when the worker ends.
+    // A worker's conversation may still be resumed, so it is deleted only when the worker ends.
     if as_worker(locked.address).is_none() {
         conversation::forget(locked.context, locked.address, "it was removed")?;
     }
@@ -81,7 +83,7 @@ pub fn forget_agent(locked: &LockedAgent) -> Result<()> {
     crash_loop::lift_hold_alert(locked)
 }
 
-/// For an agent that has been removed.
+/// Deletes the watch state of an agent that is no longer watched, and resolves the watch's alert about it.
 pub fn forget_watch(context: &Context, address: &str) -> Result<()> {
     if let Some(condition) = context.store.get::<WatchState>(address)?.and_then(|watch| watch.alert) {
         notify::resolve(context, &condition)?;

@@ -1,11 +1,12 @@
-//! Carries out the plan for one agent until there is nothing more to do now.
+//! Supervising one agent: carrying out its lifecycle steps until nothing more is due.
 
 use std::time::Duration;
 
 use anyhow::Result;
 
+use super::stagger::{self, TurnOutcome};
 use super::start::{self, StartOutcome};
-use super::{crash_loop, deaths, ending, leftovers, stagger, stop};
+use super::{crash_loop, deaths, ending, leftovers, stop};
 use crate::agent::model::launched_as::AgentKind;
 use crate::agent::model::lock::{self, LockedAgent};
 use crate::agent::model::record::{EndCause, Intent, Run};
@@ -15,14 +16,18 @@ use crate::agent::rules::plan::{LifecycleStep, Presence, RestartCounting};
 use crate::context::Context;
 use crate::text;
 
-/// Enough for an exit, a start and a hold; an agent that needs more is put back in the queue.
+/// The most steps taken in one call, which is enough for an exit, a start and a hold. An agent that needs more goes
+/// back into the daemon's queue.
 const STEPS_AT_A_TIME: usize = 6;
-const RETRY_POSTPONED: Duration = Duration::from_secs(2);
+/// The wait before a start that was postponed is tried again.
+const POSTPONED_START_RETRY: Duration = Duration::from_secs(2);
 
-/// What the daemon should wait for next.
+/// The events on which the daemon should check an agent again.
 #[derive(Default)]
 pub struct NextCheck {
+    /// The live run whose exit the daemon should watch for.
     pub run: Option<Run>,
+    /// The time after which the agent needs a check even if nothing happens.
     pub look_again_in: Option<Duration>,
 }
 
@@ -37,7 +42,15 @@ impl NextCheck {
     }
 }
 
-/// Leaves it to the daemon, or does it here if there is none.
+/// What to do after one lifecycle step.
+enum AfterStep {
+    /// Observe the agent again at once, because another step may be due.
+    Continue,
+    /// Nothing more is due until the next check.
+    Wait(NextCheck),
+}
+
+/// Has the agent supervised soon: wakes the daemon, or does the work in this process if no daemon is running.
 pub fn soon(context: &Context, address: &str) -> Result<()> {
     if context.town.daemon_runs() {
         context.town.daemon_pipe().wake();
@@ -46,26 +59,27 @@ pub fn soon(context: &Context, address: &str) -> Result<()> {
     now(&lock::acquire(context, address)?).map(drop)
 }
 
-/// Every step is decided from a fresh look under the lock, whatever the caller saw before.
+/// Takes the steps that are due for the agent. Each is decided from a new observation made under the agent's lock,
+/// whatever the caller saw before.
 pub fn now(locked: &LockedAgent) -> Result<NextCheck> {
     let mut seen_without_session = false;
     for _ in 0..STEPS_AT_A_TIME {
         let snapshot = Observer::new(locked.context).at(locked.address)?;
-        // A living process is ended only after two looks have missed its pane.
+        // A live process is ended only after two observations have failed to find its pane.
         if snapshot.presence == Presence::WithoutSession
             && !std::mem::replace(&mut seen_without_session, true)
         {
             continue;
         }
-        if let Some(next_check) = take_step(locked, &snapshot)? {
+        if let AfterStep::Wait(next_check) = take_step(locked, &snapshot)? {
             return Ok(next_check);
         }
     }
     Ok(NextCheck::retry_in(Duration::ZERO))
 }
 
-/// Ends a hung run and starts the next as one action. The hold applies; the back-off is
-/// skipped, as the hang has taken longer.
+/// Ends a hung run and starts the next, as one action. The crash-loop hold still applies, but the back-off is skipped,
+/// because the hang has already taken longer.
 pub fn replace_hung(locked: &LockedAgent, reason: &str, grace: Duration) -> Result<()> {
     stop::end_run(locked, EndCause::Failed, reason, grace)?;
     let snapshot = Observer::new(locked.context).at(locked.address)?;
@@ -77,22 +91,28 @@ pub fn replace_hung(locked: &LockedAgent, reason: &str, grace: Duration) -> Resu
     }
 }
 
-/// `None` when there may be more to do.
-fn take_step(locked: &LockedAgent, snapshot: &AgentSnapshot) -> Result<Option<NextCheck>> {
+/// Carries out the one step that `snapshot` calls for.
+fn take_step(locked: &LockedAgent, snapshot: &AgentSnapshot) -> Result<AfterStep> {
     match &snapshot.step {
-        LifecycleStep::Nothing | LifecycleStep::WaitFor(_) => return Ok(Some(NextCheck::of(snapshot))),
+        LifecycleStep::Nothing | LifecycleStep::WaitFor(_) => {
+            return Ok(AfterStep::Wait(NextCheck::of(snapshot)));
+        }
         LifecycleStep::RecordExit => {
             snapshot.record.run().map_or(Ok(()), |run| ending::record_exit(locked, run))?
         }
         LifecycleStep::End(cause, reason) => stop::end_run(locked, *cause, reason, leftovers::GRACE)?,
-        LifecycleStep::Start(counting, reason) => return start_in_turn(locked, snapshot, *counting, reason),
+        LifecycleStep::Start(counting, reason) => {
+            return start_when_allowed(locked, snapshot, *counting, reason);
+        }
         LifecycleStep::Hold => crash_loop::begin_hold(locked)?,
         LifecycleStep::ClearRestarts => crash_loop::clear_restarts(
             locked,
             &format!("it has run for {}", text::span(locked.context.config.settings.restart.window)),
         )?,
         LifecycleStep::DropRequest => locked.change(|record| record.request = None)?,
-        LifecycleStep::Forget => return stop::forget_agent(locked).map(|()| Some(NextCheck::default())),
+        LifecycleStep::Forget => {
+            return stop::forget_agent(locked).map(|()| AfterStep::Wait(NextCheck::default()));
+        }
     }
     if matches!(snapshot.step, LifecycleStep::RecordExit | LifecycleStep::End(..))
         && !snapshot.paused
@@ -100,35 +120,36 @@ fn take_step(locked: &LockedAgent, snapshot: &AgentSnapshot) -> Result<Option<Ne
     {
         stop::close_session(locked)?;
     }
-    Ok(None)
+    Ok(AfterStep::Continue)
 }
 
-fn start_in_turn(
+/// Starts the agent, unless it must wait for its turn after a mass death or an exit on a service error.
+fn start_when_allowed(
     locked: &LockedAgent,
     snapshot: &AgentSnapshot,
     counting: RestartCounting,
     reason: &str,
-) -> Result<Option<NextCheck>> {
-    let Some(definition) = &snapshot.definition else { return Ok(None) };
+) -> Result<AfterStep> {
+    let Some(definition) = &snapshot.definition else { return Ok(AfterStep::Continue) };
     if definition.kind == AgentKind::Cli
         && counting == RestartCounting::Counts
-        && let Some(wait) = deaths::wait_for_turn(locked.context)?
+        && let TurnOutcome::Wait(wait) = deaths::take_turn(locked.context)?
     {
-        return Ok(Some(NextCheck::retry_in(wait)));
+        return Ok(AfterStep::Wait(NextCheck::retry_in(wait)));
     }
     if snapshot.exit_error().is_some()
-        && let Some(wait) = stagger::wait_for_turn(locked.context)?
+        && let TurnOutcome::Wait(wait) = stagger::take_turn(locked.context)?
     {
-        return Ok(Some(NextCheck::retry_in(wait)));
+        return Ok(AfterStep::Wait(NextCheck::retry_in(wait)));
     }
     Ok(match start::new_run(locked, definition, counting, reason)? {
         StartOutcome::Running(run) => {
-            // By then it will have earned a clean count.
+            // A run that lasts for the restart window has its restart count cleared, so it needs a check then.
             let has_count = counting == RestartCounting::Counts || snapshot.record.restarts.count > 0;
             let look_again_in = has_count.then_some(locked.context.config.settings.restart.window);
-            Some(NextCheck { run: Some(run), look_again_in })
+            AfterStep::Wait(NextCheck { run: Some(run), look_again_in })
         }
-        StartOutcome::Postponed(_) => Some(NextCheck::retry_in(RETRY_POSTPONED)),
-        StartOutcome::Failed(_) => None,
+        StartOutcome::Postponed(_) => AfterStep::Wait(NextCheck::retry_in(POSTPONED_START_RETRY)),
+        StartOutcome::Failed(_) => AfterStep::Continue,
     })
 }

@@ -6,11 +6,12 @@ use anyhow::{Result, bail};
 
 use crate::address::DEACON;
 use crate::agent::delivery::mailing::{self, Handoff};
-use crate::agent::delivery::queue::{self, DeliveryOptions, typed_for};
+use crate::agent::delivery::queue::{self, DeliveryOptions, tagged_text};
 use crate::agent::delivery::readiness::Urgency;
-use crate::agent::delivery::typing::{self, SubmitOutcome};
+use crate::agent::delivery::typing::{self, EarlierPaste, SubmitOutcome};
 use crate::agent::delivery::{self, NEW_MAIL, keys};
-use crate::agent::lifecycle::{leftovers, stagger, stop, supervise};
+use crate::agent::lifecycle::stagger::{self, TurnOutcome};
+use crate::agent::lifecycle::{leftovers, stop, supervise};
 use crate::agent::model::activity::{Activity, LOOP_LENGTH, Turn};
 use crate::agent::model::caller::Caller;
 use crate::agent::model::conversation::Conversation;
@@ -29,57 +30,64 @@ use crate::runtime::state::State;
 use crate::store::mail::{HIGH, Letter};
 use crate::{mail, text};
 
-const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+const LOCK_WAIT: Duration = Duration::from_secs(2);
+/// The wait before an action that was blocked for a moment is tried again.
 const RETRY: Duration = Duration::from_secs(2);
 
+/// The result of an attempt to carry out one of the watch's actions.
 pub enum ActOutcome {
     Done,
-    /// It is idle, and yet a message did not get through.
+    /// The agent is idle, but a message could not be typed to it.
     Refused,
+    /// The action was not carried out, and the watch will decide again.
     NotYet {
-        look_again_in: Option<Duration>,
+        /// The wait until that decision, or `None` for the patrol's next cycle.
+        retry_in: Option<Duration>,
     },
 }
 
-const NOT_NOW: ActOutcome = ActOutcome::NotYet { look_again_in: None };
+const NOT_NOW: ActOutcome = ActOutcome::NotYet { retry_in: None };
 
-/// `earlier` is the look that the decision came from. Nothing is done unless a new one agrees.
+/// Carries out `action`, but only if a new observation under the agent's lock agrees with `earlier`, the one on which
+/// the action was decided. `earlier_output` is the agent's output at that time.
 pub fn act(
     context: &Context,
     earlier: &AgentSnapshot,
-    trace: Option<&OutputDigest>,
+    earlier_output: Option<&OutputDigest>,
     action: &WatchAction,
 ) -> Result<ActOutcome> {
-    let Some(locked) = lock::try_acquire(context, &earlier.address, LOCK_PATIENCE)? else {
-        return Ok(ActOutcome::NotYet { look_again_in: Some(RETRY) });
+    let Some(locked) = lock::try_acquire(context, &earlier.address, LOCK_WAIT)? else {
+        return Ok(ActOutcome::NotYet { retry_in: Some(RETRY) });
     };
     let agent = Observer::new(context).one_with_screen(&earlier.address)?;
-    let is_still = || {
-        trace.zip(output::digest(context, &agent).ok()).is_some_and(|(then, now)| !now.has_moved_since(then))
+    let has_no_new_output = || {
+        earlier_output
+            .zip(output::digest(context, &agent).ok())
+            .is_some_and(|(then, now)| !now.has_moved_since(then))
     };
     let is_busy = |agent: &AgentSnapshot| agent.view().is_some_and(CliSnapshot::is_busy);
-    let is_as_it_was = agent.run_name() == earlier.run_name()
+    let is_unchanged = agent.run_name() == earlier.run_name()
         && (*action == WatchAction::Deliver
             || agent.seen_state() == earlier.seen_state()
             || (is_busy(&agent) && is_busy(earlier)))
         && (!matches!(action, WatchAction::Interrupt(State::Stalled) | WatchAction::Restart(State::Stalled))
-            || is_still());
-    if agent.paused || agent.record.is_about_to_end() || !is_as_it_was {
+            || has_no_new_output());
+    if agent.paused || agent.record.is_about_to_end() || !is_unchanged {
         return Ok(NOT_NOW);
     }
     let record = |kind: &str, reason: &str| {
         context.store.record(kind, Some(&agent.address), reason).map(|()| ActOutcome::Done)
     };
     match (action, agent.view()) {
-        (WatchAction::Interrupt(_) | WatchAction::Restart(_), Some(view))
-            if matches!(view.input(), Input::Draft(_)) =>
+        (WatchAction::Interrupt(_) | WatchAction::Restart(_), Some(cli))
+            if matches!(cli.input(), Input::Draft(_)) =>
         {
             Ok(NOT_NOW)
         }
-        (WatchAction::Interrupt(stuck), view) => {
+        (WatchAction::Interrupt(stuck), cli) => {
             let why = what_is_wrong(&agent, *stuck);
             record("agent.interrupted", &format!("it is {stuck}: {why}"))?;
-            interrupt_and_nudge(&locked, view, &why).map(|()| ActOutcome::Done)
+            interrupt_and_nudge(&locked, cli, &why).map(|()| ActOutcome::Done)
         }
         (WatchAction::Restart(stuck), _) => {
             stop::end_run(
@@ -92,34 +100,33 @@ pub fn act(
             supervise::soon(context, &agent.address).map(|()| ActOutcome::Done)
         }
         (_, None) => Ok(NOT_NOW),
-        (WatchAction::Continue(kind), Some(view)) => tell_to_go_on(&locked, view, *kind),
-        (WatchAction::Compact, Some(view)) => {
-            let command = view.subject.runtime.input.compact.as_deref().unwrap_or_default();
-            match submit_own(&locked, view, command)? {
-                true => record("agent.compacted", "its context was full"),
-                false => Ok(NOT_NOW),
+        (WatchAction::Continue(kind), Some(cli)) => tell_to_continue(&locked, cli, *kind),
+        (WatchAction::Compact, Some(cli)) => {
+            let command = cli.subject.runtime.input.compact.as_deref().unwrap_or_default();
+            match submit_directly(&locked, cli, command)? {
+                PasteOutcome::Pasted => record("agent.compacted", "its context was full"),
+                PasteOutcome::NotPasted => Ok(NOT_NOW),
             }
         }
-        (WatchAction::HandOff, Some(view)) => hand_off(context, view).map(|()| ActOutcome::Done),
-        (WatchAction::TrustFolder, Some(view)) => {
-            keys::choose_by_label(&locked, view)?;
+        (WatchAction::HandOff, Some(cli)) => hand_off(context, cli).map(|()| ActOutcome::Done),
+        (WatchAction::TrustFolder, Some(cli)) => {
+            keys::choose_by_label(&locked, cli)?;
             record("agent.trusted_folder", "trust_folder is set")
         }
-        (WatchAction::Deliver, Some(view)) => match queue::deliver(&locked, view, DeliveryOptions::WHEN_IDLE)
-        {
+        (WatchAction::Deliver, Some(cli)) => match queue::deliver(&locked, cli, DeliveryOptions::WHEN_IDLE) {
             Ok(SubmitOutcome::Submitted) => Ok(ActOutcome::Done),
-            Err(error) if view.verdict.state == State::Idle => {
-                // The first of a series says why, and the alert that follows says that it lasts.
+            Err(error) if cli.verdict.state == State::Idle => {
+                // Only the first of a series of failures is recorded. A later alert reports that they continue.
                 if earlier.watch.as_ref().is_none_or(|watch| watch.refused_since.is_none()) {
                     record("agent.action_failed", &format!("{error:#}"))?;
                 }
                 Ok(ActOutcome::Refused)
             }
-            Ok(_) if view.verdict.state == State::Idle => Ok(ActOutcome::Refused),
+            Ok(_) if cli.verdict.state == State::Idle => Ok(ActOutcome::Refused),
             outcome => outcome.map(|_| NOT_NOW),
         },
-        (WatchAction::AnnounceMail, Some(view)) => {
-            match queue::announce_mail(&locked, view, DEACON, NEW_MAIL)? {
+        (WatchAction::AnnounceMail, Some(cli)) => {
+            match queue::announce_mail(&locked, cli, DEACON, NEW_MAIL)? {
                 SubmitOutcome::Withheld(_) => Ok(ActOutcome::Refused),
                 SubmitOutcome::Submitted | SubmitOutcome::Unconfirmed(_) => {
                     record("agent.nudged", "it was idle, with unread mail")
@@ -129,10 +136,11 @@ pub fn act(
     }
 }
 
+/// Describes why the agent counts as stalled or looping. The text is shown both to people and to the agent.
 pub fn what_is_wrong(agent: &AgentSnapshot, stuck: State) -> String {
     let stall_after =
         agent.definition.as_ref().and_then(|definition| definition.stall_after).unwrap_or_default();
-    match (stuck, agent.view().map(|view| view.activity.repeats.tool.as_str())) {
+    match (stuck, agent.view().map(|cli| cli.activity.repeats.tool.as_str())) {
         (State::Looping, Some("") | None) => "the same call kept being repeated".into(),
         (State::Looping, Some(tool)) => {
             format!("the same {tool} call gave the same result {LOOP_LENGTH} times running")
@@ -141,11 +149,12 @@ pub fn what_is_wrong(agent: &AgentSnapshot, stuck: State) -> String {
     }
 }
 
-/// A plain command has no key that interrupts without ending it, so it is only nudged.
-fn interrupt_and_nudge(locked: &LockedAgent, view: Option<&CliSnapshot>, why: &str) -> Result<()> {
+/// Interrupts a stuck agent CLI and tells it to continue. A plain command is only nudged, because it has no key that
+/// interrupts it without ending it.
+fn interrupt_and_nudge(locked: &LockedAgent, cli: Option<&CliSnapshot>, why: &str) -> Result<()> {
     let mut text = format!("You seem to be stuck: {why}. Go on with your task, in another way if need be.");
-    // Even if the keys fail, the remedy has been tried, and the next is due if it stays stuck.
-    match view.map(|view| interrupt_keeping_prompt(locked, view)).transpose() {
+    // Even if the keys fail, this remedy counts as tried, so the next one follows if the agent stays stuck.
+    match cli.map(|cli| interrupt_keeping_prompt(locked, cli)).transpose() {
         Ok(Some(Some(id))) => {
             text += &format!(
                 " The last message to you may have been withdrawn: gt mail read {}",
@@ -166,19 +175,21 @@ fn interrupt_and_nudge(locked: &LockedAgent, view: Option<&CliSnapshot>, why: &s
     .map(drop)
 }
 
-/// A prompt that had no answer yet is dropped by one CLI, and put back into the box by another,
-/// where the next message would be glued to it. Returns the mail that keeps it.
-pub fn interrupt_keeping_prompt(locked: &LockedAgent, view: &CliSnapshot) -> Result<Option<i64>> {
+/// Interrupts the CLI's turn, and saves any unanswered prompt as read mail. Returns the id of that mail.
+///
+/// One CLI drops such a prompt. Another puts it back into the input box, where the next message would be appended to
+/// it, so the box is cleared.
+pub fn interrupt_keeping_prompt(locked: &LockedAgent, cli: &CliSnapshot) -> Result<Option<i64>> {
     let store = &locked.context.store;
     let address = locked.address;
-    let after = keys::interrupt(locked, view)?;
+    let after = keys::interrupt(locked, cli)?;
     let restored = if let Input::Draft(text) = after.input() { Some(text) } else { None };
-    let prompt = view.activity.unanswered_prompt.as_ref();
+    let prompt = cli.activity.unanswered_prompt.as_ref();
     let kept = Vec::from_iter(prompt.into_iter().chain(restored.filter(|it| Some(*it) != prompt)).cloned());
     let id = store.durably(|| {
         store.update(address, |activity: &mut Activity| {
             activity.start_over(Turn::Over);
-            // The role and the handoff may have gone with the prompt.
+            // The role's instructions and the handoff notes may have been withdrawn with the prompt.
             let conversation: Conversation = store.get_or_default(address)?;
             activity.is_primed &= conversation.has_answered;
             conversation
@@ -200,15 +211,16 @@ pub fn interrupt_keeping_prompt(locked: &LockedAgent, view: &CliSnapshot) -> Res
     Ok(id)
 }
 
-fn tell_to_go_on(locked: &LockedAgent, view: &CliSnapshot, after: State) -> Result<ActOutcome> {
+/// Tells the agent to continue after the error state `after`, first dismissing any menu that hides its input box.
+fn tell_to_continue(locked: &LockedAgent, cli: &CliSnapshot, after: State) -> Result<ActOutcome> {
     if after != State::ContextFull
-        && let Some(wait) = stagger::wait_for_turn(locked.context)?
+        && let TurnOutcome::Wait(wait) = stagger::take_turn(locked.context)?
     {
-        return Ok(ActOutcome::NotYet { look_again_in: Some(wait) });
+        return Ok(ActOutcome::NotYet { retry_in: Some(wait) });
     }
-    match view.screen.as_ref().filter(|screen| screen.input == Input::Absent) {
-        Some(menu) if menu.steps_to_choice.is_some() => keys::choose_by_label(locked, view)?,
-        Some(_) => drop(keys::interrupt(locked, view)?),
+    match cli.screen.as_ref().filter(|screen| screen.input == Input::Absent) {
+        Some(menu) if menu.steps_to_choice.is_some() => keys::choose_by_label(locked, cli)?,
+        Some(_) => drop(keys::interrupt(locked, cli)?),
         None => {}
     }
     let why = match after {
@@ -217,38 +229,50 @@ fn tell_to_go_on(locked: &LockedAgent, view: &CliSnapshot, after: State) -> Resu
         State::AuthError => "Your login failed, and may work again now.",
         _ => "Your last request failed with an API error.",
     };
-    if !submit_own(locked, view, &typed_for(view, DEACON, &format!("{why} Continue where you left off.")))? {
-        return Ok(ActOutcome::NotYet { look_again_in: Some(RETRY) });
+    let text = tagged_text(cli, DEACON, &format!("{why} Continue where you left off."));
+    if let PasteOutcome::NotPasted = submit_directly(locked, cli, &text)? {
+        return Ok(ActOutcome::NotYet { retry_in: Some(RETRY) });
     }
     locked.context.store.record("agent.continued", Some(locked.address), &format!("after {after}"))?;
     Ok(ActOutcome::Done)
 }
 
-/// Says whether it went into the box. One that has not left it is finished by the next delivery.
-fn submit_own(locked: &LockedAgent, view: &CliSnapshot, text: &str) -> Result<bool> {
-    if typing::finish_pending_paste(locked, view, Urgency::AtOnce)?.is_some()
-        || view.again(locked.context)?.is_busy()
-    {
-        return Ok(false);
-    }
-    Ok(!matches!(typing::submit(locked, view, text, &[], Urgency::AtOnce)?, SubmitOutcome::Withheld(_)))
+/// Whether a message of the watch's own reached the agent's input box.
+enum PasteOutcome {
+    /// The text was pasted. If it has not left the input box yet, the next delivery sends it.
+    Pasted,
+    NotPasted,
 }
 
-/// The model cannot write notes any more, so its successor is told where to look.
-fn hand_off(context: &Context, view: &CliSnapshot) -> Result<()> {
-    let address = &view.subject.address;
-    let Some(run) = &view.subject.run else { bail!("an adopted agent is never replaced") };
+/// Types a message of the watch's own, bypassing the queue, unless the agent is busy or an earlier paste is pending.
+fn submit_directly(locked: &LockedAgent, cli: &CliSnapshot, text: &str) -> Result<PasteOutcome> {
+    if matches!(typing::finish_pending_paste(locked, cli, Urgency::AtOnce)?, EarlierPaste::StillPending(_))
+        || cli.again(locked.context)?.is_busy()
+    {
+        return Ok(PasteOutcome::NotPasted);
+    }
+    Ok(match typing::submit(locked, cli, text, &[], Urgency::AtOnce)? {
+        SubmitOutcome::Submitted | SubmitOutcome::Unconfirmed(_) => PasteOutcome::Pasted,
+        SubmitOutcome::Withheld(_) => PasteOutcome::NotPasted,
+    })
+}
+
+/// Hands off an agent whose context is full. Its model can no longer write notes, so these notes tell its successor
+/// where to look.
+fn hand_off(context: &Context, cli: &CliSnapshot) -> Result<()> {
+    let address = &cli.subject.address;
+    let Some(run) = &cli.subject.run else { bail!("an adopted agent is never replaced") };
     let conversation: Conversation = context.store.get_or_default(address)?;
     let mut notes =
         vec!["Its context was full and could not be compacted, so it left no notes of its own.".to_owned()];
-    notes.extend(view.transcript(&conversation).map(|path| {
+    notes.extend(cli.transcript(&conversation).map(|path| {
         format!(
             "Its transcript is {}. That is too large to read whole; the end tells where it was.",
             path.display()
         )
     }));
     notes.extend(
-        view.activity
+        cli.activity
             .unanswered_prompt
             .as_ref()
             .map(|it| format!("Its last message:\n{}", text::shorten(it, 2000))),

@@ -1,4 +1,4 @@
-//! Putting the watch's concerns into words for the overseer.
+//! The text of the alerts that the watch sends to the user about one agent.
 
 use chrono::Local;
 
@@ -10,39 +10,50 @@ use crate::notify::Alert;
 use crate::text;
 use crate::town::Town;
 
+/// The most lines of the agent's screen that an alert quotes.
 const QUESTION_LINES: usize = 25;
+const UNANSWERED: &str = "gt has not pressed any key. Attach to the agent to answer it.";
 
+/// Builds the alert for `concern`: its title, what the screen shows, what to do, and how to attach to the agent.
 pub fn about<'a>(town: &Town, agent: &'a AgentSnapshot, concern: &WatchConcern) -> Alert<'a> {
     let address = &agent.address;
     let (name, what, advice) = match concern {
-        WatchConcern::Approval => {
-            ("approval", "is waiting for an approval".into(), "Nothing has been pressed.".into())
-        }
+        WatchConcern::Approval => ("approval", "is waiting for an approval".into(), UNANSWERED.into()),
         WatchConcern::Dialog => ("dialog", "is waiting at a dialog".into(), dialog_advice(agent)),
         WatchConcern::Stuck(state) => (
             "stuck",
             format!("is {state}"),
-            format!("Its state: {}. gt has tried what it safely can.", what_is_wrong(agent, *state)),
+            format!(
+                "It seems stuck: {}. gt has tried what it safely can, so attach and check on it.",
+                what_is_wrong(agent, *state)
+            ),
         ),
         WatchConcern::Polling => (
             "polling",
             "keeps polling".into(),
-            format!("One call has given the same result {LOOP_LENGTH} times, slowly. It is left alone."),
+            format!(
+                "The same tool call has given the same result {LOOP_LENGTH} times, at a slow pace. The \
+                 agent may be waiting for something, so gt does not interrupt it."
+            ),
         ),
         WatchConcern::WaitCancelled => (
             "limit",
             "is rate limited, and its automatic continue was cancelled".into(),
-            "Somebody chose that, so gt will not tell it to go on.".into(),
+            "Somebody cancelled it, so gt will not tell the agent to continue. Do that yourself when the \
+             limit ends."
+                .into(),
         ),
         WatchConcern::LimitNotWaited => (
             "limit",
             "is rate limited".into(),
-            "recovery.continue_after_limit is off, so gt will not tell it to go on.".into(),
+            "recovery.continue_after_limit is off, so gt will not tell the agent to continue. Do that \
+             yourself when the limit ends."
+                .into(),
         ),
         WatchConcern::LongLimit(at) => (
             "limit",
             format!("is rate limited until {}", at.with_timezone(&Local).format("%a %b %-d, %H:%M")),
-            "It is told to go on then.".into(),
+            "gt will tell the agent to continue at that time.".into(),
         ),
         WatchConcern::EndlessLimit => (
             "limit",
@@ -57,12 +68,15 @@ pub fn about<'a>(town: &Town, agent: &'a AgentSnapshot, concern: &WatchConcern) 
         WatchConcern::ContextFull => (
             "context",
             "has a full context".into(),
-            "It could not be compacted, and gt replaces only a CLI that it launched by its runtime.".into(),
+            "The context could not be compacted, and gt cannot replace this agent, because gt did not \
+             launch it from its runtime. Attach and begin a new conversation."
+                .into(),
         ),
         WatchConcern::DraftInTheWay => (
             "draft",
             "has a draft in its input box".into(),
-            "Messages are waiting, and none is typed until the draft is sent or cleared.".into(),
+            "Messages are waiting for it. gt will type none of them until you send or clear the draft."
+                .into(),
         ),
         WatchConcern::TakesNoInput => (
             "deaf",
@@ -77,32 +91,40 @@ pub fn about<'a>(town: &Town, agent: &'a AgentSnapshot, concern: &WatchConcern) 
         WatchConcern::Unrecognised => (
             "unknown",
             "cannot be read".into(),
-            format!("Nothing is typed to it, and a stall would be missed. `gt inspect {address}` tells why."),
+            format!(
+                "gt cannot tell what the agent is doing, so it types nothing to it and would miss a \
+                 stall. `gt inspect {address}` shows why."
+            ),
         ),
     };
-    // Each question is a new trouble, even if no look fell between two of them.
+    // Each approval question gets its own condition, and so its own alert, even if no check fell between two of them.
     let question =
-        agent.view().filter(|_| *concern == WatchConcern::Approval).map(|view| view.activity.tools_started);
+        agent.view().filter(|_| *concern == WatchConcern::Approval).map(|cli| cli.activity.tools_started);
     let condition = format!("{name}:{address}:{}", question.unwrap_or(0));
-    let parts = [shown(agent), Some(advice), Some(format!("Attach with: {}", attach_command(town, address)))];
+    let parts = [
+        screen_excerpt(agent),
+        Some(advice),
+        Some(format!("Attach with: {}", attach_command(town, address))),
+    ];
     let advice = Vec::from_iter(parts.into_iter().flatten()).join("\n\n");
     Alert { condition: Some(condition), agent: Some(address), title: format!("{address} {what}"), advice }
 }
 
 fn dialog_advice(agent: &AgentSnapshot) -> String {
-    let offers_trust = agent.view().and_then(|view| view.screen.as_ref()?.steps_to_choice).is_some();
-    let way_out = format!(" With trust_folder = true under [agents.{}], gt answers this one.", agent.address);
-    format!("Nothing has been pressed.{}", if offers_trust { &way_out } else { "" })
+    let offers_trust = agent.view().and_then(|cli| cli.screen.as_ref()?.steps_to_choice).is_some();
+    let trust_hint =
+        format!(" With trust_folder = true under [agents.{}], gt answers this one.", agent.address);
+    format!("{UNANSWERED}{}", if offers_trust { &trust_hint } else { "" })
 }
 
-/// The question or the error, as the screen has it.
-fn shown(agent: &AgentSnapshot) -> Option<String> {
+/// The question or the error that is on the agent's screen, if there is one.
+fn screen_excerpt(agent: &AgentSnapshot) -> Option<String> {
     let words =
         &agent.view()?.screen.as_ref().filter(|it| it.state.is_waiting() || it.state.is_error())?.words;
     Some(text::shorten(&text::last_lines(words, QUESTION_LINES).join("\n"), 1500)).filter(|it| !it.is_empty())
 }
 
-/// One that works from any folder.
+/// A `gt attach` command for the agent that works from any folder.
 pub fn attach_command(town: &Town, address: &str) -> String {
     let root = town.root_text();
     format!("gt attach {address} --town {}", shlex::try_quote(&root).unwrap_or_default())

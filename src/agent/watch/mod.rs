@@ -1,4 +1,5 @@
-//! The patrol's watch over what agents are doing: it observes, decides, acts and alerts.
+//! The watch: the step of the Deacon's patrol that observes what each agent is doing, decides on a response, acts on
+//! it and raises alerts. The decisions themselves are in `rules::watch`.
 
 pub mod act;
 mod alerts;
@@ -25,7 +26,8 @@ use crate::os::clock;
 use crate::runtime::state::State;
 use crate::{notify, text};
 
-/// Watches each of `agents`, and brings its `watch` up to date. Returns how soon another look is wanted.
+/// Runs the watch on each of `agents`, and updates its `watch` field. Returns how soon the next check is needed, if
+/// any agent needs one at a particular time.
 pub fn watch_over(
     context: &Context,
     observer: &Observer,
@@ -34,7 +36,7 @@ pub fn watch_over(
     let mut soonest = None;
     let mut first_failure = None;
     for agent in agents.iter_mut().filter(|agent| !agent.is_unreadable) {
-        // One agent's trouble must not leave the others unwatched.
+        // An error with one agent must not leave the others unwatched.
         match watch_one(context, observer, agent) {
             Ok(wait) => soonest = wait.into_iter().chain(soonest).min(),
             Err(error) => first_failure = first_failure.or(Some(error.context(agent.address.clone()))),
@@ -60,6 +62,7 @@ pub fn only_a_person_can_fix(condition: &str) -> bool {
     )
 }
 
+/// Runs the watch on one agent. Returns how soon it needs its next check, if at a particular time.
 fn watch_one(context: &Context, observer: &Observer, agent: &mut AgentSnapshot) -> Result<Option<Duration>> {
     let address = agent.address.clone();
     let is_wanted = agent.record.intent == Intent::Run || agent.is_adopted();
@@ -74,53 +77,55 @@ fn watch_one(context: &Context, observer: &Observer, agent: &mut AgentSnapshot) 
     };
     let mut watch = agent.watch.clone().unwrap_or_default();
     if agent.pid().is_none() && !agent.is_adopted() {
-        return between_runs(context, agent, watch).map(|()| None);
+        return watch_between_runs(context, agent, watch).map(|()| None);
     }
     let now = clock::now();
     let state_before = watch.stuck.unwrap_or(watch.state);
-    let seen = gather::input(context, observer, agent, now)?;
-    let response = watch.respond(&seen, &gather::policy(context, agent, definition), now);
+    let input = gather::input(context, observer, agent, now)?;
+    let response = watch.respond(&input, &gather::policy(context, agent, definition), now);
     record_change(context, agent, state_before, &watch)?;
-    keep_alert(context, agent, &mut watch, response.concern.as_ref())?;
+    update_alert(context, agent, &mut watch, response.concern.as_ref())?;
     context.store.put(&address, &watch)?;
-    inform_conversation(context, agent)?;
+    update_conversation(context, agent)?;
     conclude_trial_if_passed(context, agent)?;
 
-    let mut look_again_in = response.look_again_in;
+    let mut next_check_in = response.look_again_in;
     let mut outcome = Ok(());
     if let Some(action) = response.action.filter(|_| !agent.paused) {
-        match act::act(context, agent, seen.signs.output.as_ref(), &action) {
+        match act::act(context, agent, input.signs.output.as_ref(), &action) {
             Ok(ActOutcome::Done) => {
                 watch.note_done(&action, clock::now());
                 context.store.put(&address, &watch)?;
-                look_again_in =
+                next_check_in =
                     (action == WatchAction::Compact).then_some(failed_turns::COMPACTION_SHOWS_WITHIN);
             }
             Ok(ActOutcome::Refused) => {
                 watch.refused_since = watch.refused_since.or(Some(now));
                 context.store.put(&address, &watch)?;
             }
-            Ok(ActOutcome::NotYet { look_again_in: wait }) => look_again_in = wait,
+            Ok(ActOutcome::NotYet { retry_in }) => next_check_in = retry_in,
             Err(error) => outcome = Err(error),
         }
     }
     agent.watch = Some(watch);
-    outcome.map(|()| look_again_in)
+    outcome.map(|()| next_check_in)
 }
 
-fn between_runs(context: &Context, agent: &mut AgentSnapshot, mut watch: WatchState) -> Result<()> {
+/// Handles an agent that has no process now. Alerts the user if it exited on a usage limit that `gt` will not wait
+/// for, and requests a run if it is headless and has new messages.
+fn watch_between_runs(context: &Context, agent: &mut AgentSnapshot, mut watch: WatchState) -> Result<()> {
     let exit_error = agent.exit_error().map(|exit_error| exit_error.state);
-    let is_left =
+    let is_limit_unhandled =
         exit_error == Some(State::RateLimited) && !context.config.settings.recovery.continue_after_limit;
     let alert_before = watch.alert.clone();
-    keep_alert(context, agent, &mut watch, is_left.then_some(&WatchConcern::LimitNotWaited))?;
+    update_alert(context, agent, &mut watch, is_limit_unhandled.then_some(&WatchConcern::LimitNotWaited))?;
     if watch.alert != alert_before {
         context.store.put(&agent.address, &watch)?;
     }
     queue::wake_headless(context, &agent.address).map(drop)
 }
 
-/// Turns come and go all night, so only trouble and its end are events.
+/// Records an event when an agent enters or leaves a problem state. Ordinary turns are too frequent to record.
 fn record_change(context: &Context, agent: &AgentSnapshot, before: State, watch: &WatchState) -> Result<()> {
     let state = watch.stuck.unwrap_or(watch.state);
     let is_notable = |state: State| state.is_stuck() || state.is_error() || state.is_waiting();
@@ -134,7 +139,7 @@ fn record_change(context: &Context, agent: &AgentSnapshot, before: State, watch:
             &format!("{before}, and now {state}"),
         );
     }
-    let shown = agent.view().and_then(|view| view.screen.as_ref()).map(|screen| screen.words.as_str());
+    let shown = agent.view().and_then(|cli| cli.screen.as_ref()).map(|screen| screen.words.as_str());
     let reason = match watch.stuck {
         Some(stuck) => act::what_is_wrong(agent, stuck),
         None => text::shorten(&text::one_line(shown.unwrap_or_default()), 300),
@@ -142,7 +147,8 @@ fn record_change(context: &Context, agent: &AgentSnapshot, before: State, watch:
     context.store.record(&format!("agent.{state}"), Some(&agent.address), &reason)
 }
 
-fn keep_alert(
+/// Raises the alert for `concern`, and resolves the agent's previous alert if that had another condition.
+fn update_alert(
     context: &Context,
     agent: &AgentSnapshot,
     watch: &mut WatchState,
@@ -150,19 +156,20 @@ fn keep_alert(
 ) -> Result<()> {
     let alert = concern.map(|concern| alerts::about(&context.town, agent, concern));
     let condition = alert.as_ref().and_then(|alert| alert.condition.clone());
-    // A look that failed says nothing of whether the trouble is over.
+    // A failed observation does not show that the problem is over.
     if condition.is_none() && agent.seen_state() == State::Unknown {
         return Ok(());
     }
-    if let Some(over) =
+    if let Some(resolved) =
         std::mem::replace(&mut watch.alert, condition).filter(|old| Some(old) != watch.alert.as_ref())
     {
-        notify::resolve(context, &over)?;
+        notify::resolve(context, &resolved)?;
     }
     alert.map_or(Ok(()), |alert| notify::alert(context, alert))
 }
 
-/// A trial that has not been passed is left open until its run ends.
+/// Ends the trial of a new conversation once that has proved to work. A trial that has not been passed stays open
+/// until its run ends.
 fn conclude_trial_if_passed(context: &Context, agent: &AgentSnapshot) -> Result<()> {
     let Some(run) = agent.living_run().filter(|_| agent.kind() == Some(AgentKind::Cli)) else {
         return Ok(());
@@ -177,22 +184,19 @@ fn conclude_trial_if_passed(context: &Context, agent: &AgentSnapshot) -> Result<
     if is_same_run { conversation::conclude_trial(context, &agent.address, true) } else { Ok(()) }
 }
 
-/// Keeps what the hooks do not tell: the session's id where they are off, and that a turn which one
-/// of them called finished has failed.
-fn inform_conversation(context: &Context, agent: &AgentSnapshot) -> Result<()> {
-    let Some(view) = agent.view().filter(|view| view.subject.run.is_some()) else { return Ok(()) };
-    let id = view
-        .report
-        .as_ref()
-        .and_then(|report| report.session.as_ref())
-        .filter(|_| !view.activity.has_hooks());
-    let has_failed = view.verdict.state.is_error();
+/// Stores in the conversation what the hooks do not report: the session id when hooks are off, and the failure of a
+/// turn that a hook reported as finished.
+fn update_conversation(context: &Context, agent: &AgentSnapshot) -> Result<()> {
+    let Some(cli) = agent.view().filter(|cli| cli.subject.run.is_some()) else { return Ok(()) };
+    let id =
+        cli.report.as_ref().and_then(|report| report.session.as_ref()).filter(|_| !cli.activity.has_hooks());
+    let has_failed = cli.verdict.state.is_error();
     if id.is_none() && !has_failed {
         return Ok(());
     }
     context.store.update(&agent.address, |conversation: &mut Conversation| {
         conversation.is_at_rest &= !has_failed;
-        // One that has just been closed is not this run's.
+        // A conversation with no task has just been closed, and does not belong to this run.
         if let Some(id) = id.filter(|_| !conversation.task.is_empty()) {
             conversation.note_session(id);
         }
