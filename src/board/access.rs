@@ -1,4 +1,5 @@
-//! Who may ask. Loopback alone keeps out neither the machine's other users nor a web page in the user's browser.
+//! The board's access control. Listening on loopback is not enough, because that keeps out neither the machine's other
+//! users nor a web page in the user's browser.
 
 use std::io::ErrorKind;
 use std::net::IpAddr;
@@ -16,28 +17,34 @@ use crate::town::text_file;
 
 const SHORTEST_TOKEN: usize = 16;
 
+/// The token that a request must carry, and the host names that it may use.
 pub struct BoardAccess {
     token: String,
-    /// Besides the names of loopback.
+    /// The allowed host names, besides `localhost` and the loopback addresses.
     hosts: Vec<String>,
 }
 
+/// The status and body of the response to a refused request.
 type Refusal = (StatusCode, &'static str);
 
 impl BoardAccess {
+    /// Uses the token in `token_file`, creating that file if it is missing. Without a file, the token is random.
     pub fn new(token_file: Option<&Path>, hosts: Vec<String>) -> Result<BoardAccess> {
-        let kept = |path: &Path| kept_token(path).with_context(|| format!("cannot use {}", path.display()));
-        Ok(BoardAccess { token: token_file.map_or_else(secret, kept)?, hosts })
+        let from_file = |path: &Path| {
+            read_or_create_token(path).with_context(|| format!("cannot use {}", path.display()))
+        };
+        Ok(BoardAccess { token: token_file.map_or_else(random_secret, from_file)?, hosts })
     }
 
     pub fn token(&self) -> &str {
         &self.token
     }
 
+    /// Refuses a request with an unknown Host or a foreign Origin, and one without the token if `needs_token` is set.
     pub(super) fn check(&self, headers: &HeaderMap, uri: &Uri, needs_token: bool) -> Result<(), Refusal> {
         let value = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
-        // A page on another name that resolves to loopback would count as the same origin.
-        let Some(host) = value(header::HOST).filter(|host| self.is_own(host)) else {
+        // The Host is checked because a page on another name that resolves to loopback would count as the same origin.
+        let Some(host) = value(header::HOST).filter(|host| self.is_own_host(host)) else {
             return Err((
                 StatusCode::FORBIDDEN,
                 "The board does not answer to this host name; see --allow-host.\n",
@@ -58,16 +65,17 @@ impl BoardAccess {
         Ok(())
     }
 
-    /// On any port, since a tunnel may have another.
-    fn is_own(&self, authority: &str) -> bool {
-        name_in(authority).is_some_and(|name| {
+    /// Whether `authority` names this board. Any port is accepted, because a tunnel may use a different one.
+    fn is_own_host(&self, authority: &str) -> bool {
+        host_name(authority).is_some_and(|name| {
             let is_loopback =
                 name.trim_matches(['[', ']']).parse().is_ok_and(|address: IpAddr| address.is_loopback());
             is_loopback || name == "localhost" || self.hosts.contains(&name)
         })
     }
 
-    /// A proxy may have put its own Host in the place of the browser's.
+    /// Whether `origin` is the board's own page. An allowed host name counts even if it differs from `host`, because a
+    /// proxy may have replaced the browser's Host header.
     fn is_own_origin(&self, origin: &str, host: &str) -> bool {
         let Ok(url) = origin.parse::<Uri>() else { return false };
         let (Some(scheme @ ("http" | "https")), Some(authority)) = (url.scheme_str(), url.authority()) else {
@@ -79,25 +87,28 @@ impl BoardAccess {
             return false;
         }
         authority.eq_ignore_ascii_case(host)
-            || name_in(authority).is_some_and(|name| self.hosts.contains(&name))
+            || host_name(authority).is_some_and(|name| self.hosts.contains(&name))
     }
 }
 
-fn name_in(authority: &str) -> Option<String> {
+/// The lower-case host name in `authority`. Returns `None` if it is malformed or has a user name.
+fn host_name(authority: &str) -> Option<String> {
     let parsed: Authority = authority.parse().ok().filter(|_| !authority.contains('@'))?;
     Some(parsed.host().to_lowercase())
 }
 
-pub(super) fn secret() -> Result<String> {
+/// Generates 128 random bits, as hexadecimal text.
+pub(super) fn random_secret() -> Result<String> {
     let mut bytes = [0; 16];
     getrandom::fill(&mut bytes).map_err(|error| anyhow!("the system gave no random numbers: {error}"))?;
     Ok(text::hex(&bytes))
 }
 
-fn kept_token(path: &Path) -> Result<String> {
+/// Reads the token from the file at `path`, or creates that file with a new token.
+fn read_or_create_token(path: &Path) -> Result<String> {
     let token = match text_file::read(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => {
-            let token = secret()?;
+            let token = random_secret()?;
             disk::write_durably(&std::path::absolute(path)?, format!("{token}\n").as_bytes())?;
             token
         }
@@ -106,7 +117,7 @@ fn kept_token(path: &Path) -> Result<String> {
     ensure!(
         token.len() >= SHORTEST_TOKEN
             && token.chars().all(|it| it.is_ascii_alphanumeric() || "-_".contains(it)),
-        "a token is {SHORTEST_TOKEN} or more letters, digits, `-` and `_`; name a new file, and one is made"
+        "a token is {SHORTEST_TOKEN} or more letters, digits, `-` and `_`; name a new file to have one generated"
     );
     Ok(token)
 }

@@ -1,4 +1,5 @@
-//! The buttons. Each runs the command that a person would type, so it has the same locks, checks and words.
+//! The server side of the board's buttons. Each runs the `gt` command that a person would type, and so has the same
+//! locks, checks and messages.
 
 use std::time::Duration;
 
@@ -12,9 +13,10 @@ use serde_json::json;
 use super::state::{Shared, as_json, blocking};
 use crate::os::exec;
 
-/// A restart may wait for a lock, for the end of a run and for a launch.
+/// The time allowed for a command. A restart may wait for a lock, for the end of a run and for a launch.
 const DEADLINE: Duration = Duration::from_secs(120);
 
+/// The request that a button sends. `subject` names the agent, worker, rig, escalation or message to act on.
 #[derive(Deserialize)]
 #[serde(tag = "action", rename_all = "snake_case", deny_unknown_fields)]
 enum BoardAction {
@@ -56,14 +58,23 @@ enum BoardAction {
     },
 }
 
+/// The `gt` command that a button runs.
+struct ActionCommand {
+    arguments: Vec<String>,
+    stdin: String,
+}
+
 impl BoardAction {
-    /// The command's words and its input. What the browser sent comes after `--` or `=`, so it is never a flag.
-    fn command(self) -> (Vec<String>, String) {
+    /// The command that performs the action. Text from the browser comes after `--` or `=`, so it is never read as a
+    /// flag.
+    fn command(self) -> ActionCommand {
         let on = |words: &str, subject| {
             words.split(' ').chain(["--"]).map(String::from).chain([subject]).collect()
         };
-        let words = match self {
-            BoardAction::Nudge { subject, text } => return (on("nudge --stdin", subject), text),
+        let arguments = match self {
+            BoardAction::Nudge { subject, text } => {
+                return ActionCommand { arguments: on("nudge --stdin", subject), stdin: text };
+            }
             BoardAction::Restart { subject, resume: true } => on("session restart --resume", subject),
             BoardAction::Restart { subject, resume: false } => on("session restart", subject),
             BoardAction::Start { subject } => on("session start", subject),
@@ -78,22 +89,23 @@ impl BoardAction {
             BoardAction::Acknowledge { subject } => on("escalate ack", subject),
             BoardAction::MarkRead { subject } => on("mail ack", subject),
         };
-        (words, String::new())
+        ActionCommand { arguments, stdin: String::new() }
     }
 }
 
+/// Handles `POST /api/action`: runs the action's command, and replies with its output.
 pub async fn perform(State(board): Shared, body: Bytes) -> Response {
     let reply = |status: StatusCode, message: &str| {
         as_json(status, &json!({ "ok": status.is_success(), "message": message.trim() }))
     };
-    let (words, input) = match serde_json::from_slice::<BoardAction>(&body) {
+    let ActionCommand { arguments, stdin } = match serde_json::from_slice::<BoardAction>(&body) {
         Ok(action) => action.command(),
-        Err(error) => return reply(StatusCode::BAD_REQUEST, &format!("this is no action: {error}")),
+        Err(error) => return reply(StatusCode::BAD_REQUEST, &format!("this is not a valid action: {error}")),
     };
-    let command = exec::command(&[board.town.gt_command(), words].concat());
-    let ran = blocking(move || Ok(exec::run(command, input.as_bytes(), DEADLINE)?)).await;
+    let command = exec::command(&[board.town.gt_command(), arguments].concat());
+    let result = blocking(move || Ok(exec::run(command, stdin.as_bytes(), DEADLINE)?)).await;
     board.feed.refresh();
-    match ran {
+    match result {
         Ok(output) => {
             let status = if output.succeeded() { StatusCode::OK } else { StatusCode::CONFLICT };
             reply(status, &(output.stdout + &output.stderr))

@@ -1,4 +1,5 @@
-//! Server-sent events. One thread looks at the town for all browsers, and only while there is one.
+//! The board's live updates, as server-sent events. One thread reads the town's state for all browsers, and only while
+//! at least one is connected.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -15,57 +16,66 @@ use super::parts::{self, Parts};
 use super::state::Shared;
 use crate::town::Town;
 
-const LOOK_EVERY: Duration = Duration::from_secs(1);
-/// With hundreds of agents a look is slow, and must leave the machine to them.
-const REST_PER_WORK: u32 = 4;
-const LONGEST_REST: Duration = Duration::from_secs(5);
-/// The page takes a longer silence for a lost connection.
+/// The shortest pause between two reads of the town.
+const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
+/// The pause after a read, as a multiple of the time that the read took. With hundreds of agents a read is slow, and
+/// the board must leave the machine to them.
+const PAUSE_FACTOR: u32 = 4;
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+/// The longest time without an event. The page treats a long silence as a lost connection.
 const PING_EVERY: Duration = Duration::from_secs(2);
 
+/// The handle to the thread that reads the town's state.
 pub struct Feed {
+    /// The result of the last read. Each connected browser subscribes to it.
     latest: watch::Sender<Arc<Parts>>,
-    wake_pipe: SyncSender<()>,
+    /// The channel that wakes the thread for an immediate read.
+    wake_sender: SyncSender<()>,
 }
 
 impl Feed {
     pub fn start(town: Town) -> Feed {
         let latest = watch::Sender::default();
-        let (wake_pipe, rings) = sync_channel(1);
+        let (wake_sender, wakes) = sync_channel(1);
         let published = latest.clone();
-        std::thread::spawn(move || keep_looking(&town, &published, &rings));
-        Feed { latest, wake_pipe }
+        std::thread::spawn(move || publish_updates(&town, &published, &wakes));
+        Feed { latest, wake_sender }
     }
 
+    /// Asks for the town to be read again now.
     pub fn refresh(&self) {
-        let _ = self.wake_pipe.try_send(());
+        let _ = self.wake_sender.try_send(());
     }
 }
 
-fn keep_looking(town: &Town, latest: &watch::Sender<Arc<Parts>>, rings: &Receiver<()>) {
-    while rings.recv().is_ok() {
+/// The thread's loop: sleeps until it is woken, then publishes the town's state for as long as a browser is connected.
+fn publish_updates(town: &Town, latest: &watch::Sender<Arc<Parts>>, wakes: &Receiver<()>) {
+    while wakes.recv().is_ok() {
         while latest.receiver_count() > 0 {
             let began = Instant::now();
-            latest.send_replace(Arc::new(parts::take(town)));
-            let _ = rings.recv_timeout((began.elapsed() * REST_PER_WORK).clamp(LOOK_EVERY, LONGEST_REST));
+            latest.send_replace(Arc::new(parts::read_all(town)));
+            let _ = wakes.recv_timeout((began.elapsed() * PAUSE_FACTOR).clamp(SHORTEST_PAUSE, LONGEST_PAUSE));
         }
     }
 }
 
-/// The first event is `all` the parts. Each `change` has those that differ, and null for one that is gone.
+/// Handles `GET /api/events`. The first event, `all`, has every part. Each `change` event has the parts that differ,
+/// with null for a part that is gone.
 pub async fn stream(State(board): Shared) -> Sse<impl Stream<Item = Result<Event, Infallible>>> {
-    let looks = board.feed.latest.subscribe();
+    let updates = board.feed.latest.subscribe();
     board.feed.refresh();
-    Sse::new(futures_util::stream::unfold((looks, None::<Arc<Parts>>), |(mut looks, sent)| async move {
-        if tokio::time::timeout(PING_EVERY, looks.changed()).await.is_err() {
-            return Some((Ok(Event::default().event("ping").data("{}")), (looks, sent)));
+    Sse::new(futures_util::stream::unfold((updates, None::<Arc<Parts>>), |(mut updates, sent)| async move {
+        if tokio::time::timeout(PING_EVERY, updates.changed()).await.is_err() {
+            return Some((Ok(Event::default().event("ping").data("{}")), (updates, sent)));
         }
-        let now = looks.borrow_and_update().clone();
+        let now = updates.borrow_and_update().clone();
         let changes = changes(sent.as_deref().unwrap_or(&Parts::new()), &now);
         let event = Event::default().event(if sent.is_some() { "change" } else { "all" });
-        Some((Ok(event.data(changes.to_string())), (looks, Some(now))))
+        Some((Ok(event.data(changes.to_string())), (updates, Some(now))))
     }))
 }
 
+/// The parts of `now` that differ from `before`, with null for each part that is gone.
 fn changes(before: &Parts, now: &Parts) -> Value {
     let gone = before.keys().filter(|name| !now.contains_key(*name)).map(|name| (name, &Value::Null));
     let different = now.iter().filter(|(name, part)| before.get(*name) != Some(part));

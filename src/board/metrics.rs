@@ -1,4 +1,4 @@
-//! `/metrics`, in Prometheus's text format.
+//! The board's `/metrics` page, in Prometheus's text format.
 
 use std::collections::BTreeMap;
 
@@ -13,13 +13,16 @@ use crate::town::pause::PauseScope;
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
+/// One sample of a metric: its labels, as names and values, and its value.
 type MetricSample = (Vec<(&'static str, String)>, f64);
 
+/// The text of the page, as it is being built.
 #[derive(Default)]
 struct Exposition(String);
 
 impl Exposition {
-    fn usages(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = MetricSample>) {
+    /// Appends the gauge `gt_NAME` with these samples.
+    fn labelled_gauge(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = MetricSample>) {
         self.0 += &format!("# HELP gt_{name} {help}\n# TYPE gt_{name} gauge\n");
         for (labels, value) in samples {
             let quote = |text: &str| text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
@@ -30,63 +33,67 @@ impl Exposition {
         }
     }
 
-    /// No sample while there is no value.
-    fn usage(&mut self, name: &str, help: &str, value: impl Into<Option<f64>>) {
-        self.usages(name, help, value.into().map(|value| (Vec::new(), value)));
+    /// Appends a gauge with no labels. It has no sample if `value` is `None`.
+    fn gauge(&mut self, name: &str, help: &str, value: impl Into<Option<f64>>) {
+        self.labelled_gauge(name, help, value.into().map(|value| (Vec::new(), value)));
     }
 }
 
 pub fn render(overview: &Overview) -> String {
     let mut out = Exposition::default();
-    of_town(&mut out, overview);
-    of_agents(&mut out, overview);
-    of_rigs(&mut out, overview);
-    overview.fleet.iter().for_each(|fleet| of_fleet(&mut out, fleet));
+    add_town(&mut out, overview);
+    add_agents(&mut out, overview);
+    add_rigs(&mut out, overview);
+    overview.fleet.iter().for_each(|fleet| add_fleet(&mut out, fleet));
     out.0
 }
 
-fn of_town(out: &mut Exposition, overview: &Overview) {
-    let Overview { context, daemon, pulse, agents, .. } = overview;
-    let vitals =
-        agents.first().map(|deacon| ChainHealth::of(context, daemon.as_ref(), deacon, pulse.as_ref()));
+fn add_town(out: &mut Exposition, overview: &Overview) {
+    let Overview { context, daemon, heartbeat, agents, .. } = overview;
+    let health =
+        agents.first().map(|deacon| ChainHealth::of(context, daemon.as_ref(), deacon, heartbeat.as_ref()));
     let last_tick = daemon.as_ref().and_then(|daemon| daemon.last_tick);
-    out.usage(
+    out.gauge(
         "up",
         "Whether the daemon ticks and the Deacon beats.",
-        f64::from(vitals.is_some_and(|it| it.is_up)),
+        f64::from(health.is_some_and(|it| it.is_up)),
     );
-    out.usage("daemon_running", "Whether a daemon runs.", f64::from(daemon.is_some()));
-    out.usage(
+    out.gauge("daemon_running", "Whether a daemon runs.", f64::from(daemon.is_some()));
+    out.gauge(
         "last_tick_timestamp_seconds",
         "The daemon's last tick.",
         last_tick.map(|it| it.wall.timestamp() as f64),
     );
-    out.usage(
+    out.gauge(
         "heartbeat_age_seconds",
         "The age of the Deacon's heartbeat.",
-        pulse.as_ref().map(|it| it.age_seconds),
+        heartbeat.as_ref().map(|it| it.age_seconds),
     );
-    out.usage("paused", "Whether the town is paused.", f64::from(context.town.is_paused(PauseScope::Town)));
-    out.usage("degraded", "Whether the town runs without tmux.", f64::from(context.mode() == Mode::Degraded));
-    out.usage("needs", "Things that need a person.", overview.needs().len() as f64);
-    out.usage(
+    out.gauge("paused", "Whether the town is paused.", f64::from(context.town.is_paused(PauseScope::Town)));
+    out.gauge("degraded", "Whether the town runs without tmux.", f64::from(context.mode() == Mode::Degraded));
+    out.gauge("needs", "Things that need a person.", overview.needs().len() as f64);
+    out.gauge(
         "open_escalations",
         "Escalations that nobody has acknowledged.",
         overview.escalations.len() as f64,
     );
-    out.usage(
+    out.gauge(
         "overseer_unread_mail",
         "The overseer's unread messages.",
         f64::from(overview.unread_by_overseer()),
     );
 }
 
-fn of_agents(out: &mut Exposition, Overview { agents, usages, unread, .. }: &Overview) {
+fn add_agents(out: &mut Exposition, Overview { agents, usages, unread, .. }: &Overview) {
     let label = |agent: &AgentSnapshot| ("agent", agent.address.clone());
     let states = agents.iter().map(|agent| (vec![label(agent), ("state", agent.state().to_string())], 1.0));
-    out.usages("agent_state", "1 for the state that each agent is in.", states);
+    out.labelled_gauge("agent_state", "1 for the state that each agent is in.", states);
     let mut each = |name, help, value: &dyn Fn(&AgentSnapshot) -> Option<f64>| {
-        out.usages(name, help, agents.iter().filter_map(|agent| Some((vec![label(agent)], value(agent)?))));
+        out.labelled_gauge(
+            name,
+            help,
+            agents.iter().filter_map(|agent| Some((vec![label(agent)], value(agent)?))),
+        );
     };
     let sample = |agent: &AgentSnapshot| usages.get(&agent.address)?.latest(agent);
     each("agent_running", "Whether its process lives.", &|agent| Some(agent.pid().is_some().into()));
@@ -104,25 +111,29 @@ fn of_agents(out: &mut Exposition, Overview { agents, usages, unread, .. }: &Ove
     });
 }
 
-fn of_fleet(out: &mut Exposition, fleet: &Fleet) {
-    out.usage("fleet_connected", "Whether the town reaches NATS.", f64::from(fleet.trouble.is_none()));
-    out.usage("fleet_hosts", "Hosts that have not been evicted.", fleet.hosts.len() as f64);
-    out.usage("fleet_free_slots", "Free slots on standing hosts.", fleet.free_slots() as f64);
-    out.usage("fleet_queued_jobs", "Steps that wait for a host.", fleet.queued() as f64);
+fn add_fleet(out: &mut Exposition, fleet: &Fleet) {
+    out.gauge("fleet_connected", "Whether the town reaches NATS.", f64::from(fleet.trouble.is_none()));
+    out.gauge("fleet_hosts", "Hosts that have not been evicted.", fleet.hosts.len() as f64);
+    out.gauge("fleet_free_slots", "Free slots on standing hosts.", fleet.free_slots() as f64);
+    out.gauge("fleet_queued_jobs", "Steps that wait for a host.", fleet.queued() as f64);
 }
 
-fn of_rigs(out: &mut Exposition, Overview { rigs, workers, .. }: &Overview) {
+fn add_rigs(out: &mut Exposition, Overview { rigs, workers, .. }: &Overview) {
     let mut each = |name, help, value: &dyn Fn(&RigStatus) -> f64| {
-        out.usages(name, help, rigs.iter().map(|it| (vec![("rig", it.rig.name.into())], value(it))));
+        out.labelled_gauge(name, help, rigs.iter().map(|it| (vec![("rig", it.rig.name.into())], value(it))));
     };
     each("rig_guard_enabled", "Whether its base branch is protected.", &|it| it.guard.enabled.into());
     each("rig_ci_red", "Whether its base branch is red.", &|it| (it.health.status == CiStatus::Red).into());
     each("rig_queued_issues", "Labelled issues that wait for a worker.", &|it| it.intake.queued as f64);
     let mut counts = BTreeMap::<_, f64>::new();
-    for worker in workers.iter().map(|shown| &shown.job.worker) {
+    for worker in workers.iter().map(|summary| &summary.job.worker) {
         *counts
             .entry(vec![("rig", worker.rig.clone()), ("status", worker.status.to_string())])
             .or_default() += 1.0;
     }
-    out.usages("workers", "Workers that are under way, need a person, or ended within a day.", counts);
+    out.labelled_gauge(
+        "workers",
+        "Workers that are under way, need a person, or ended within a day.",
+        counts,
+    );
 }

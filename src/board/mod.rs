@@ -1,4 +1,5 @@
-//! The board: one live page, served from the binary. It decides nothing, and only a POST changes anything.
+//! The board: the live web page that `gt board` serves from the binary. It makes no decisions of its own, and only a
+//! POST request changes anything.
 
 mod access;
 mod actions;
@@ -30,12 +31,14 @@ use crate::overview::Overview;
 use crate::overview::chain::ChainHealth;
 use crate::town::Town;
 
-const USUAL_PORT: u16 = 7878;
-const HEALTH: &str = "/healthz";
-const THREADS_AT_MOST: usize = 16;
+const DEFAULT_PORT: u16 = 7878;
+/// The path of the health check, which is the only one that needs no token.
+const HEALTH_PATH: &str = "/healthz";
+const MAX_BLOCKING_THREADS: usize = 16;
 
+/// Binds the address `chosen`. Without one, it binds the default port on loopback, or any free port if that is taken.
 pub fn listen(chosen: Option<SocketAddr>) -> Result<TcpListener> {
-    let address = chosen.unwrap_or((Ipv4Addr::LOCALHOST, USUAL_PORT).into());
+    let address = chosen.unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_PORT).into());
     let bound = match TcpListener::bind(address) {
         Err(error) if chosen.is_none() && error.kind() == ErrorKind::AddrInUse => {
             TcpListener::bind((address.ip(), 0))
@@ -45,7 +48,7 @@ pub fn listen(chosen: Option<SocketAddr>) -> Result<TcpListener> {
     bound.with_context(|| format!("cannot listen on {address}; choose another port with --listen"))
 }
 
-/// Returns only on failure.
+/// Serves the board on `listener`. Returns only on failure.
 pub fn serve(town: Town, listener: TcpListener, access: BoardAccess) -> Result<()> {
     let board = Arc::new(Board { feed: Feed::start(town.clone()), town, access });
     let routes = Router::new()
@@ -53,41 +56,45 @@ pub fn serve(town: Town, listener: TcpListener, access: BoardAccess) -> Result<(
         .route("/api/events", get(feed::stream))
         .route("/api/action", post(actions::perform))
         .route("/metrics", get(metrics))
-        .route(HEALTH, get(health))
-        .layer(middleware::from_fn_with_state(board.clone(), admit))
+        .route(HEALTH_PATH, get(health))
+        .layer(middleware::from_fn_with_state(board.clone(), check_access))
         .with_state(board);
     listener.set_nonblocking(true)?;
     let mut runtime = tokio::runtime::Builder::new_current_thread();
-    runtime.max_blocking_threads(THREADS_AT_MOST).enable_all().build()?.block_on(async {
+    runtime.max_blocking_threads(MAX_BLOCKING_THREADS).enable_all().build()?.block_on(async {
         axum::serve(tokio::net::TcpListener::from_std(listener)?, routes)
             .await
             .context("the board has stopped")
     })
 }
 
-async fn admit(State(board): Shared, request: Request, next: Next) -> Response {
-    let needs_token = request.uri().path() != HEALTH;
+/// The middleware that checks each request's access, and adds the security headers to every response.
+async fn check_access(State(board): Shared, request: Request, next: Next) -> Response {
+    let needs_token = request.uri().path() != HEALTH_PATH;
     let mut response = match board.access.check(request.headers(), request.uri(), needs_token) {
         Ok(()) => next.run(request).await,
         Err(refusal) => refusal.into_response(),
     };
-    let always = [
+    let security_headers = [
         (header::CACHE_CONTROL, "no-store"),
-        // The token is in the address, and the page links to GitHub.
+        // The page's address contains the token, which its links to GitHub must not reveal.
         (header::REFERRER_POLICY, "no-referrer"),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (header::X_FRAME_OPTIONS, "DENY"),
     ];
-    response.headers_mut().extend(always.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
+        .headers_mut()
+        .extend(security_headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
     response
 }
 
+/// Handles `GET /healthz`, with status 503 if the daemon or the Deacon is not working.
 async fn health(State(board): Shared) -> Response {
     let town = board.town.clone();
-    let vitals = state::blocking(move || ChainHealth::read(&Context::open(town)?)).await;
-    // The cause could name a path, and this asks for no token.
-    let vitals = vitals.unwrap_or_else(|_| ChainHealth::without_records(&board.town));
-    state::as_json(if vitals.is_up { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, &vitals)
+    let health = state::blocking(move || ChainHealth::read(&Context::open(town)?)).await;
+    // The error is dropped because it could name a path, and this route needs no token.
+    let health = health.unwrap_or_else(|_| ChainHealth::without_records(&board.town));
+    state::as_json(if health.is_up { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, &health)
 }
 
 async fn metrics(State(board): Shared) -> Response {

@@ -1,4 +1,4 @@
-//! What the page shows, in named parts, so that only those that change are sent again.
+//! The data that the page shows, in named parts, so that only the parts that change are sent again.
 
 use std::collections::BTreeMap;
 
@@ -20,6 +20,7 @@ use crate::store::spans::Span;
 use crate::town::Town;
 use crate::{mail, text};
 
+/// The JSON of each part, by name.
 pub type Parts = BTreeMap<String, Value>;
 
 const SCREEN_LINES: usize = 50;
@@ -27,18 +28,20 @@ const SCREEN_BYTES: usize = 16 << 10;
 const MESSAGES_SHOWN: usize = 30;
 const BODY_LENGTH: usize = 4000;
 const EVENTS_READ: u32 = 5000;
-const PASSAGES_SHOWN: usize = 150;
-const TALLIED: TimeDelta = TimeDelta::hours(12);
+const STORY_ENTRIES_SHOWN: usize = 150;
+/// The period whose events are counted in the summary line.
+const SUMMARY_PERIOD: TimeDelta = TimeDelta::hours(12);
 
-pub fn take(town: &Town) -> Parts {
+/// Reads every part. If the town cannot be read, the only parts are `error` and `now`.
+pub fn read_all(town: &Town) -> Parts {
     let now = Utc::now();
-    let mut parts =
-        read(town, now).unwrap_or_else(|error| Parts::from([("error".into(), format!("{error:#}").into())]));
+    let mut parts = try_read_all(town, now)
+        .unwrap_or_else(|error| Parts::from([("error".into(), format!("{error:#}").into())]));
     parts.insert("now".into(), now.timestamp_millis().into());
     parts
 }
 
-fn read(town: &Town, now: DateTime<Utc>) -> Result<Parts> {
+fn try_read_all(town: &Town, now: DateTime<Utc>) -> Result<Parts> {
     let context = Context::open(town.clone())?;
     let observer = Observer::new(&context);
     let overview = Overview::take(&context, &observer)?;
@@ -49,19 +52,20 @@ fn read(town: &Town, now: DateTime<Utc>) -> Result<Parts> {
         ("status".into(), status(&overview)),
         ("tiers".into(), json!(overview.tiers())),
         ("mail".into(), mailbox(&context)?),
-        ("story".into(), told(&events, now)),
+        ("story".into(), story_part(&events, now)),
     ]);
     for agent @ AgentSnapshot { address, .. } in &overview.agents {
         let samples = context.store.samples(address)?;
         let memory = samples.iter().map(|sample| json!([sample.time.timestamp_millis(), sample.rss_bytes]));
         let spans = timelines.remove(address).unwrap_or_default();
-        let is_its_end = |event: &&Event| {
+        let is_crash_or_kill = |event: &&Event| {
             event.agent.as_ref() == Some(address) && (story::is_crash(event) || event.kind == "agent.killed")
         };
+        let crashes = events.iter().filter(is_crash_or_kill).map(|event| event.time.timestamp_millis());
         let history = json!({
             "memory": Vec::from_iter(memory),
             "spans": Vec::from_iter(spans.iter().map(span)),
-            "crashes": Vec::from_iter(events.iter().filter(is_its_end).map(|event| event.time.timestamp_millis())),
+            "crashes": Vec::from_iter(crashes),
         });
         parts.insert(format!("history:{address}"), history);
         parts.insert(format!("screen:{address}"), screen_of(&context, &observer, agent).into());
@@ -69,35 +73,40 @@ fn read(town: &Town, now: DateTime<Utc>) -> Result<Parts> {
     Ok(parts)
 }
 
-/// `gt status --json`, with the colour of each state.
+/// The output of `gt status --json`, with a tone added to each agent and worker.
 fn status(overview: &Overview) -> Value {
     let mut status = overview.to_json();
-    for (place, agent) in overview.agents.iter().enumerate() {
-        status["agents"][place]["tone"] = json!(Tone::of_agent(agent));
+    for (index, agent) in overview.agents.iter().enumerate() {
+        status["agents"][index]["tone"] = json!(Tone::of_agent(agent));
     }
-    for (place, worker) in overview.workers.iter().enumerate() {
-        status["workers"][place]["tone"] = json!(worker.tone());
+    for (index, worker) in overview.workers.iter().enumerate() {
+        status["workers"][index]["tone"] = json!(worker.tone());
     }
     status
 }
 
+/// One span of an agent's timeline, as `[state, since, until]` in epoch milliseconds.
 fn span(Span { state, since, until, .. }: &Span) -> Value {
     json!([state, since.timestamp_millis(), until.timestamp_millis()])
 }
 
-fn told(events: &[Event], now: DateTime<Utc>) -> Value {
+/// The summary line of recent events, and the story's entries with the newest first.
+fn story_part(events: &[Event], now: DateTime<Utc>) -> Value {
     let recent =
-        &events[events.iter().position(|event| event.time > now - TALLIED).unwrap_or(events.len())..];
-    let mut passages = story::tell(events.iter().filter(|event| !story::is_routine(event)));
-    passages.sort_by_key(|passage| std::cmp::Reverse((passage.until, passage.id)));
-    passages.truncate(PASSAGES_SHOWN);
+        &events[events.iter().position(|event| event.time > now - SUMMARY_PERIOD).unwrap_or(events.len())..];
+    let mut entries = story::tell(events.iter().filter(|event| !story::is_routine(event)));
+    entries.sort_by_key(|entry| std::cmp::Reverse((entry.until, entry.id)));
+    entries.truncate(STORY_ENTRIES_SHOWN);
     let is_cut = recent.len() == EVENTS_READ as usize;
-    let period =
-        if is_cut { format!("{EVENTS_READ} events") } else { format!("{} hours", TALLIED.num_hours()) };
-    json!({ "tally": format!("The last {period}: {}.", story::counting(recent)), "passages": passages })
+    let period = if is_cut {
+        format!("{EVENTS_READ} events")
+    } else {
+        format!("{} hours", SUMMARY_PERIOD.num_hours())
+    };
+    json!({ "tally": format!("The last {period}: {}.", story::counting(recent)), "passages": entries })
 }
 
-/// The unread first.
+/// The user's mail, with the unread messages first.
 fn mailbox(context: &Context) -> Result<Value> {
     let mut messages = context.store.messages(OVERSEER, Folder::Unread, MESSAGES_SHOWN as u32)?;
     let inbox = context.store.messages(OVERSEER, Folder::Inbox, MESSAGES_SHOWN as u32)?;
@@ -106,15 +115,17 @@ fn mailbox(context: &Context) -> Result<Value> {
     let entry = |Message { id, time, read, letter }: &Message| {
         json!({
             "id": mail::id_text(*id), "time": time, "read": read, "from": letter.from,
-            "subject": text::one_line(&letter.subject), "body": text::printable(&text::shorten(&letter.body, BODY_LENGTH)),
+            "subject": text::one_line(&letter.subject),
+            "body": text::printable(&text::shorten(&letter.body, BODY_LENGTH)),
         })
     };
     Ok(messages.iter().map(entry).collect())
 }
 
-/// Of its run, or of its last one while that can still be seen.
+/// The end of the agent's screen or log as plain text. It is that of the current run, or of the last run while that
+/// can still be read.
 fn screen_of(context: &Context, observer: &Observer, agent: &AgentSnapshot) -> Option<String> {
-    let printed = match agent.view().and_then(|view| view.subject.terminal.as_ref()) {
+    let printed = match agent.view().and_then(|cli| cli.subject.terminal.as_ref()) {
         Some(terminal) => terminal.tmux.capture(&terminal.pane).ok()?.cells,
         None => {
             let run = agent.record.run().or(agent.record.ending().and_then(|ending| ending.run.as_ref()))?;
@@ -126,7 +137,7 @@ fn screen_of(context: &Context, observer: &Observer, agent: &AgentSnapshot) -> O
     };
     let plain = screen::plain_text(text::tail(&printed, 4 * SCREEN_BYTES));
     let mut lines = text::last_lines(&plain, SCREEN_LINES);
-    // A full-screen CLI leaves a gap between its output and its input box that would fill a card.
+    // Blank lines are merged, because the gap between a full-screen CLI's output and its input box would fill a card.
     lines.dedup_by(|line, before| line.is_empty() && before.is_empty());
     Some(text::tail(&lines.join("\n"), SCREEN_BYTES).into())
 }

@@ -1,4 +1,4 @@
-//! What the handlers of the board's routes share.
+//! The state and the helpers that the board's request handlers share.
 
 use std::sync::Arc;
 
@@ -13,18 +13,22 @@ use super::access::BoardAccess;
 use super::feed::Feed;
 use crate::town::Town;
 
+/// The state of a running board.
 pub struct Board {
     pub town: Town,
     pub access: BoardAccess,
     pub feed: Feed,
 }
 
+/// The extractor through which a handler gets the `Board`.
 pub type Shared = State<Arc<Board>>;
 
+/// Runs `work` on another thread, so that it does not block the server.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
     tokio::task::spawn_blocking(work).await?
 }
 
+/// Builds a JSON response.
 pub fn as_json(status: StatusCode, body: &impl Serialize) -> Response {
     (status, [(header::CONTENT_TYPE, "application/json")], json!(body).to_string() + "\n").into_response()
 }

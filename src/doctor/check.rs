@@ -6,22 +6,28 @@ use serde::Serialize;
 
 use super::repair::Repair;
 
+/// The outcome of a check.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Level {
     Ok,
-    /// It does not apply, or cannot be checked until something else is mended.
+    /// The check does not apply, or cannot run until something else is fixed.
     Skipped,
     Warning,
     Error,
 }
 
+/// The result of one check.
 #[derive(Serialize)]
 pub struct DoctorCheck {
+    /// The thing that was checked, such as `tmux` or `config`.
     pub name: String,
     pub status: Level,
+    /// What the check found.
     pub message: String,
+    /// What the user should do. Every warning and error has one.
     pub remedy: Option<String>,
+    /// What `gt doctor --fix` can do about the problem.
     #[serde(skip)]
     pub repair: Option<Repair>,
 }
@@ -53,7 +59,8 @@ impl DoctorCheck {
         DoctorCheck { status: Level::Error, ..DoctorCheck::warning(name, message, remedy) }
     }
 
-    pub fn or_repair(self, repair: Repair) -> DoctorCheck {
+    /// Adds a repair that `gt doctor --fix` can make in place of the user.
+    pub fn with_repair(self, repair: Repair) -> DoctorCheck {
         DoctorCheck { repair: Some(repair), ..self }
     }
 }

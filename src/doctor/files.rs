@@ -1,4 +1,4 @@
-//! The config, the database and the disk that they are on.
+//! The checks of the town's files: the config, the database, and the disk that holds them.
 
 use std::os::unix::fs::PermissionsExt;
 
@@ -17,8 +17,11 @@ use crate::text;
 use crate::town::Town;
 use crate::town::config::Config;
 
+/// The free space below which the disk check is an error.
 const TOO_LITTLE_DISK: ByteSize = ByteSize::mib(100);
+/// The free space below which the disk check is a warning.
 const LITTLE_DISK: ByteSize = ByteSize::gib(1);
+/// The names that `gt` itself uses in a town's folder.
 const OWN_NAMES: [&str; 13] = [
     ".runtime",
     "agents",
@@ -35,6 +38,7 @@ const OWN_NAMES: [&str; 13] = [
     "workers",
 ];
 
+/// Checks `town.toml`, and the town's own formulas and prompts.
 pub fn config(town: &Town) -> Vec<DoctorCheck> {
     let mut checks = match Config::read(town) {
         Ok(config) => {
@@ -59,29 +63,41 @@ pub fn config(town: &Town) -> Vec<DoctorCheck> {
         Formula::<TriageStep>::load(town).err(),
         town.check_prompts().err(),
     ];
-    let remedy = "Mend that file, or delete it. Until then the embedded one is used.";
+    let remedy = "Fix that file, or delete it. Until then gt uses its built-in version.";
     checks.extend(overrides.into_iter().flatten().map(|error| DoctorCheck::error("config", error, remedy)));
     checks
 }
 
-/// A folder that holds other things too may be shared on purpose.
+/// Warns if other users have access to the town's folder. A folder that also holds files that are not `gt`'s gets no
+/// warning, because it may be shared on purpose.
 pub fn privacy(town: &Town) -> Option<DoctorCheck> {
     let mode = town.root().metadata().ok()?.permissions().mode() & 0o777;
     let is_ours = |name: &str| name.starts_with("gt.db") || OWN_NAMES.contains(&name);
     let mut entries = town.root().read_dir().ok()?.flatten();
     (mode & 0o077 != 0 && entries.all(|entry| is_ours(&entry.file_name().to_string_lossy()))).then(|| {
-        let message = format!("{} has mode {mode:o}, so other users can get at it", town.root().display());
-        DoctorCheck::warning("town", message, "Give it mode 700.").or_repair(Repair::MakePrivate)
+        let message =
+            format!("{} has mode {mode:o}, so other users have access to it", town.root().display());
+        DoctorCheck::warning("town", message, "Give it mode 700.").with_repair(Repair::MakePrivate)
     })
 }
 
-/// With the store, if it is sound.
-pub fn database(town: &Town) -> (Vec<DoctorCheck>, Option<Store>) {
+/// The results of checking the database.
+pub struct DatabaseChecks {
+    pub checks: Vec<DoctorCheck>,
+    /// The open database, if it passed the integrity check.
+    pub store: Option<Store>,
+}
+
+/// Checks the database, its records and its backups.
+pub fn database(town: &Town) -> DatabaseChecks {
     let store = match backups::check_database(town).and_then(|()| Store::open(town)) {
         Ok(store) => store,
         Err(error) => {
-            let remedy = "`gt backup list` shows what can be restored, after `gt down`.";
-            return (vec![DoctorCheck::error("database", error, remedy)], None);
+            let remedy = "Run `gt down`, then restore one of the backups that `gt backup list` shows.";
+            return DatabaseChecks {
+                checks: vec![DoctorCheck::error("database", error, remedy)],
+                store: None,
+            };
         }
     };
 
@@ -92,8 +108,8 @@ pub fn database(town: &Town) -> (Vec<DoctorCheck>, Option<Store>) {
         None if backups::list(town).is_empty() => {
             DoctorCheck::skipped("backups", "none yet; the Deacon takes one a day")
         }
-        None => DoctorCheck::warning("backups", "every one is damaged", "`gt backup now` takes one.")
-            .or_repair(Repair::BackUp),
+        None => DoctorCheck::warning("backups", "every backup is damaged", "`gt backup now` takes one.")
+            .with_repair(Repair::BackUp),
     };
     let mut checks = match records::find_unreadable(&store) {
         Ok(found) => {
@@ -110,9 +126,10 @@ pub fn database(town: &Town) -> (Vec<DoctorCheck>, Option<Store>) {
         ));
     }
     checks.push(backup);
-    (checks, Some(store))
+    DatabaseChecks { checks, store: Some(store) }
 }
 
+/// Checks the free space on the town's disk.
 pub fn disk(town: &Town) -> DoctorCheck {
     match free_space::free_disk(town.root()) {
         Ok(free) => judge_disk(ByteSize(free)),

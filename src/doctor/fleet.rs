@@ -1,14 +1,14 @@
-//! Whether the town reaches its fleet, and has a host for its steps.
+//! The check that the town is connected to its fleet, and has a host for its workers' steps.
 
 use super::check::DoctorCheck;
 use crate::context::Context;
 use crate::fleet::connection::NatsAccess;
 use crate::overview::fleet::Fleet;
 
-/// `None` for a town with no fleet.
+/// Checks the fleet. Returns `None` if the town has none.
 pub fn check(context: &Context) -> Option<DoctorCheck> {
     let fleet = Fleet::of(context).ok()??;
-    let is_able = |state| ["ready", "full"].contains(&state);
+    let takes_jobs = |state| ["ready", "full"].contains(&state);
     Some(match NatsAccess::of(&context.town, fleet.settings).options() {
         Err(error) => DoctorCheck::error("fleet", error, "Correct [fleet] in town.toml."),
         Ok(_) if !context.town.daemon_runs() => {
@@ -18,7 +18,8 @@ pub fn check(context: &Context) -> Option<DoctorCheck> {
             DoctorCheck::error("fleet", fleet.summary(), "Check the NATS server, and [fleet] in town.toml.")
         }
         Ok(_)
-            if fleet.settings.ephemeral.is_none() && !fleet.hosts.iter().any(|host| is_able(host.state)) =>
+            if fleet.settings.ephemeral.is_none()
+                && !fleet.hosts.iter().any(|host| takes_jobs(host.state)) =>
         {
             DoctorCheck::warning(
                 "fleet",

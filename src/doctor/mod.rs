@@ -1,4 +1,5 @@
-//! Everything that a night depends on, checked in turn. One failure does not hide the others.
+//! The checks of `gt doctor`, which cover everything that an unattended town depends on. One failure does not hide the
+//! others.
 
 mod chain;
 pub mod check;
@@ -19,13 +20,17 @@ use crate::rig::Rig;
 use crate::town::Town;
 use crate::town::config::Config;
 
+/// What `gt doctor` was asked to check.
 pub struct DoctorScope<'a> {
+    /// The town's folder.
     pub root: &'a Path,
-    /// A town that was named must be there.
+    /// Whether the user named the town. A missing town is then an error, and not only a warning.
     pub is_named: bool,
+    /// The only rig to check, or `None` for all of them.
     pub rig: Option<&'a str>,
 }
 
+/// Runs every check, and returns the results in the order in which they are printed.
 pub fn run_checks(scope: &DoctorScope) -> Result<Vec<DoctorCheck>> {
     let town = match Town::open(scope.root) {
         Ok(town) => town,
@@ -35,7 +40,9 @@ pub fn run_checks(scope: &DoctorScope) -> Result<Vec<DoctorCheck>> {
             } else {
                 DoctorCheck::warning
             };
-            let missing = report("town", error, "`gt up` makes a town and starts it.");
+            // The error itself says how to get a town.
+            let remedy = "The other checks need a town. Run `gt doctor` again once you have one.";
+            let missing = report("town", error, remedy);
             return Ok([programs::tmux(None)]
                 .into_iter()
                 .chain(programs::agent_clis(None, None))
@@ -50,22 +57,23 @@ pub fn run_checks(scope: &DoctorScope) -> Result<Vec<DoctorCheck>> {
     let mut checks = vec![programs::tmux(Some(&town))];
     checks.extend(programs::agent_clis(Some(&town), config.as_deref()));
     checks.extend(files::config(&town));
-    checks.extend(config.iter().flat_map(|config| programs::of_agents(&town, config)));
+    checks.extend(config.iter().flat_map(|config| programs::agent_commands(&town, config)));
     checks.extend(files::privacy(&town));
-    let (database, store) = files::database(&town);
-    checks.extend(database);
-    let context = config.clone().zip(store).map(|(config, store)| Context::of(town.clone(), config, store));
+    let database = files::database(&town);
+    checks.extend(database.checks);
+    let context =
+        config.clone().zip(database.store).map(|(config, store)| Context::of(town.clone(), config, store));
     match &context {
         Some(context) => {
             checks.extend(rigs::all(context, only_rig));
             checks.extend(fleet::check(context));
-            checks.push(chain::tiers(context));
+            checks.push(chain::health(context));
         }
         None => {
-            let waiting = |name| {
+            let skipped = |name| {
                 DoctorCheck::skipped(name, "not checked until the config and the database can be read")
             };
-            checks.extend(["token", "guards", "chain"].map(waiting));
+            checks.extend(["token", "guards", "chain"].map(skipped));
         }
     }
     checks.push(files::disk(&town));

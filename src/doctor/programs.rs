@@ -1,4 +1,4 @@
-//! tmux, the agent CLIs, and whatever else the config names to be run.
+//! The checks of the programs that the town runs: tmux, the agent CLIs, and the commands in the config.
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -16,20 +16,21 @@ use crate::text;
 use crate::town::Town;
 use crate::town::config::Config;
 
-/// A CLI that is written for Node.js takes seconds to load.
+/// The time allowed for `--version`. A CLI that runs on Node.js takes seconds to load.
 const VERSION_DEADLINE: Duration = Duration::from_secs(30);
 
+/// Checks that a recent enough tmux is installed and in use, and that the town's tmux server answers.
 pub fn tmux(town: Option<&Town>) -> DoctorCheck {
-    let remedy =
-        "Install tmux 3.2 or later. Without it agents have no terminal, and no question or limit is seen.";
+    let remedy = "Install tmux 3.2 or later. Without it agents have no terminal, and gt cannot see their \
+                  questions or usage limits.";
     let version = match tmux::version() {
         Ok(version) => version,
-        Err(fault) => return DoctorCheck::warning("tmux", fault, remedy),
+        Err(error) => return DoctorCheck::warning("tmux", error, remedy),
     };
-    if let Some(Err(fault)) = town.map(|town| town.tmux().list()) {
+    if let Some(Err(error)) = town.map(|town| town.tmux().list()) {
         return DoctorCheck::error(
             "tmux",
-            fault,
+            error,
             "`gt down` ends the town's server, and `gt up` starts another.",
         );
     }
@@ -43,13 +44,13 @@ pub fn tmux(town: Option<&Town>) -> DoctorCheck {
     DoctorCheck::ok("tmux", version)
 }
 
-/// The Deacon, the agents and each rig's worker, under the names that a person knows them by.
+/// The definitions of the Deacon, the agents and each rig's worker, each with the name to show for it.
 fn definitions(town: &Town, config: &Config) -> Vec<(String, Definition)> {
     let agents =
         [DEACON.to_owned()].into_iter().chain(config.agents.keys().cloned()).map(|it| (it.clone(), it));
     let workers =
         Rig::all(config).map(|rig| (format!("{}'s worker", rig.name), address::of_worker(rig.name, 1)));
-    // A fleet's hosts run the workers, and answer for their programs.
+    // In a town with a fleet, the hosts run the workers and check their programs.
     let runs_workers = config.settings.fleet.is_none() || town.is_host();
     agents
         .chain(workers.filter(|_| runs_workers))
@@ -57,33 +58,39 @@ fn definitions(town: &Town, config: &Config) -> Vec<(String, Definition)> {
         .collect()
 }
 
+/// Finds the program of the command line `words` in the way that a start of this agent would.
 fn locate(definition: &Definition, words: &[String]) -> anyhow::Result<PathBuf> {
     let path = environment::path_with_own_folder(definition.env.get("PATH").map(String::as_str));
     find_program(words, &definition.dir, &path)
 }
 
-/// The runtimes that are looked for on gt's own PATH, each with who needs it.
-fn runtimes_in_use(town: &Town, config: &Config) -> Vec<(String, String)> {
+/// One agent's use of a runtime.
+struct RuntimeUse {
+    runtime: String,
+    /// The name to show for the agent, or for Boot.
+    user: String,
+}
+
+/// Lists each use of a runtime whose program must be on `gt`'s own PATH.
+fn runtimes_in_use(town: &Town, config: &Config) -> Vec<RuntimeUse> {
     let by_path = |(name, definition): (String, Definition)| {
         let is_on_our_path = definition.command.is_empty() && !definition.env.contains_key("PATH");
-        Some((
-            definition.driven().filter(|cli| is_on_our_path && cli.adopted.is_none())?.runtime.clone(),
-            name,
-        ))
+        let cli = definition.driven().filter(|cli| is_on_our_path && cli.adopted.is_none())?;
+        Some(RuntimeUse { runtime: cli.runtime.clone(), user: name })
     };
     let boot = config.settings.boot.runtime.cli().filter(|_| config.settings.boot.command.is_none());
     definitions(town, config)
         .into_iter()
         .filter_map(by_path)
-        .chain(boot.map(|it| (it.into(), "Boot".into())))
+        .chain(boot.map(|it| RuntimeUse { runtime: it.into(), user: "Boot".into() }))
         .collect()
 }
 
-/// What a service must find on its PATH.
-pub fn needed(town: &Town, config: &Config) -> Vec<String> {
+/// The names of the programs that the town's service must find on its PATH.
+pub fn needed_on_path(town: &Town, config: &Config) -> Vec<String> {
     let runtimes = runtimes_in_use(town, config)
         .into_iter()
-        .filter_map(|(name, _)| Runtime::load_or_embedded(town, &name).ok());
+        .filter_map(|it| Runtime::load_or_embedded(town, &it.runtime).ok());
     let commands = definitions(town, config).into_iter().filter_map(|(_, it)| it.command.into_iter().next());
     let named = runtimes.map(|runtime| runtime.program).chain(commands).filter(|name| !name.contains('/'));
     let mut programs = Vec::from_iter(named.chain(["tmux".into()]));
@@ -92,24 +99,25 @@ pub fn needed(town: &Town, config: &Config) -> Vec<String> {
     programs
 }
 
+/// Checks the program of every known runtime, in parallel.
 pub fn agent_clis(town: Option<&Town>, config: Option<&Config>) -> Vec<DoctorCheck> {
     let in_use = town.zip(config).map(|(town, config)| runtimes_in_use(town, config)).unwrap_or_default();
     let check = |name: &String| {
-        let users = Vec::from_iter(
-            in_use.iter().filter(|(runtime, _)| runtime == name).map(|(_, user)| user.as_str()),
-        );
+        let users = Vec::from_iter(in_use.iter().filter(|it| it.runtime == *name).map(|it| it.user.as_str()));
         match Runtime::load(town, name) {
             Ok(runtime) => agent_cli(&runtime, &text::shorten(&users.join(", "), 100)),
-            Err(error) => DoctorCheck::error(name, error, "Mend that file, or delete it."),
+            Err(error) => DoctorCheck::error(name, error, "Fix that file, or delete it."),
         }
     };
     let names = Runtime::names(town);
     std::thread::scope(|scope| {
-        let asked = Vec::from_iter(names.iter().map(|name| scope.spawn(move || check(name))));
-        asked.into_iter().filter_map(|thread| thread.join().ok()).collect()
+        let threads = Vec::from_iter(names.iter().map(|name| scope.spawn(move || check(name))));
+        threads.into_iter().filter_map(|thread| thread.join().ok()).collect()
     })
 }
 
+/// Checks that a runtime's program is installed, and is the tested version. `users` names the agents that need it, and
+/// is empty if none does.
 fn agent_cli(Runtime { name, program, tested_version, .. }: &Runtime, users: &str) -> DoctorCheck {
     let Ok(path) = which::which(program) else {
         return match users {
@@ -133,7 +141,8 @@ fn agent_cli(Runtime { name, program, tested_version, .. }: &Runtime, users: &st
             name,
             format!("{version}, but gt was tested with {tested}"),
             format!(
-                "If `gt status` shows its agents as unknown, install {tested}, or adapt `gt runtime show {name}`."
+                "If `gt status` shows its agents as unknown, install {tested}, or adapt the runtime file that \
+                 `gt runtime show {name}` prints."
             ),
         ),
         Some(_) => DoctorCheck::ok(name, format!("{version}, the tested version")),
@@ -141,6 +150,7 @@ fn agent_cli(Runtime { name, program, tested_version, .. }: &Runtime, users: &st
     }
 }
 
+/// Runs `program --version` and returns the version number. The error is a phrase that follows the command.
 fn version_of(program: &PathBuf) -> Result<String, String> {
     let mut command = Command::new(program);
     environment::forget_caller(&mut command).arg("--version");
@@ -151,10 +161,11 @@ fn version_of(program: &PathBuf) -> Result<String, String> {
     let mut words = output.stdout.split_whitespace().map(|word| word.trim_start_matches('v'));
     let number =
         words.find(|word| word.starts_with(|first: char| first.is_ascii_digit()) && word.contains('.'));
-    number.map(|number| text::shorten(number, 40)).ok_or("names no version".into())
+    number.map(|number| text::shorten(number, 40)).ok_or("printed no version number".into())
 }
 
-pub fn of_agents(town: &Town, config: &Config) -> Vec<DoctorCheck> {
+/// Checks each agent's folder and command, and returns only the problems.
+pub fn agent_commands(town: &Town, config: &Config) -> Vec<DoctorCheck> {
     let check = |(name, definition): (String, Definition)| {
         if definition.kind == AgentKind::Builtin || definition.adopted().is_some() {
             return None;
@@ -162,9 +173,9 @@ pub fn of_agents(town: &Town, config: &Config) -> Vec<DoctorCheck> {
         let is_worker = name.ends_with("'s worker");
         if !definition.dir_is_ours && !is_worker && !definition.dir.is_dir() {
             let message = format!("the folder of {name}, {}, does not exist", definition.dir.display());
-            return Some(DoctorCheck::error("agents", message, "Make it, or correct `dir` in town.toml."));
+            return Some(DoctorCheck::error("agents", message, "Create it, or correct `dir` in town.toml."));
         }
-        // A worker's relative path starts in a worktree that is yet to be made.
+        // A worker's relative path cannot be checked, because it starts in a worktree that does not exist yet.
         let is_in_worktree =
             |program: &&String| is_worker && program.contains('/') && !program.starts_with(['/', '~']);
         definition.command.first().filter(|program| !is_in_worktree(program))?;

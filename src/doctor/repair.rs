@@ -1,4 +1,5 @@
-//! What `gt doctor --fix` may do. None of it loses anything, or overrides a person's stop.
+//! The repairs that `gt doctor --fix` can make. None of them loses data, or starts something that a person has
+//! stopped.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
@@ -11,22 +12,28 @@ use crate::service::Service;
 use crate::store::Store;
 use crate::town::Town;
 
+/// A repair that `gt doctor --fix` can make.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Repair {
+    /// Gives the town's folder mode 700.
     MakePrivate,
+    /// Takes a backup of the database.
     BackUp,
+    /// Gives this shell's GitHub token to the running daemon.
     HandOverToken,
     StartDaemon,
     EnableService,
+    /// Replaces a daemon that runs outside its service with one that the service runs.
     MoveIntoService,
 }
 
 impl Repair {
+    /// Whether the repair starts the daemon or its service, which `--no-start` forbids.
     pub fn starts_something(self) -> bool {
         matches!(self, Repair::StartDaemon | Repair::MoveIntoService)
     }
 
-    /// Says what was done.
+    /// Makes the repair, and returns a description of what was done.
     pub fn carry_out(self, town: &Town, warn: Warn) -> Result<&'static str> {
         let service = || Service::installed(town).context("the service is gone");
         match self {

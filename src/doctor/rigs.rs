@@ -1,4 +1,4 @@
-//! Each rig's token, guard and clone. GitHub is asked now, and no finding is stored.
+//! The checks of each rig's token, guard and clone. They ask GitHub directly, and store no result.
 
 use super::check::DoctorCheck;
 use super::repair::Repair;
@@ -10,8 +10,9 @@ use crate::rig::guard::Guard;
 use crate::rig::protection::GuardStatus;
 use crate::worker::git::clone::RigClone;
 
-const GIVE_A_TOKEN: &str = "Set GITHUB_TOKEN and run `gt up`, or log in with `gh auth login`.";
+const TOKEN_REMEDY: &str = "Set GITHUB_TOKEN and run `gt up`, or log in with `gh auth login`.";
 
+/// Checks every rig, or only the given one.
 pub fn all(context: &Context, only: Option<Rig>) -> Vec<DoctorCheck> {
     let rigs = only.map_or_else(|| Vec::from_iter(Rig::all(&context.config)), |rig| vec![rig]);
     if rigs.is_empty() {
@@ -23,66 +24,70 @@ pub fn all(context: &Context, only: Option<Rig>) -> Vec<DoctorCheck> {
     if context.town.is_host() {
         return vec![DoctorCheck::skipped(
             "guards",
-            "this is a fleet's host; `gt fleet status` in its town says whether it can work",
+            "this is a fleet's host; `gt fleet status` in its town shows whether it can take jobs",
         )];
     }
     let mut keyring = Keyring::new(Caller::find(&context.town).is_person());
     let checks = rigs.into_iter().flat_map(|rig| {
         let token = rig.token(context, &mut keyring);
-        of_github(context, rig, token).into_iter().chain(of_clone(context, rig))
+        check_github(context, rig, token).into_iter().chain(check_clone(context, rig))
     });
-    checks.collect::<Vec<_>>().into_iter().chain(of_daemon(context)).collect()
+    checks.collect::<Vec<_>>().into_iter().chain(check_daemon_token(context)).collect()
 }
 
-fn of_github(context: &Context, rig: Rig, token: Option<Token>) -> [DoctorCheck; 2] {
-    let [of_token, of_guard] = ["token", "guard"].map(|what| format!("{what} {}", rig.name));
-    let fail = |check| [check, DoctorCheck::skipped(&of_guard, "not checked")];
+/// Checks that GitHub accepts the token for the rig's repository, and then that the rig's guard holds.
+fn check_github(context: &Context, rig: Rig, token: Option<Token>) -> [DoctorCheck; 2] {
+    let [token_name, guard_name] = ["token", "guard"].map(|what| format!("{what} {}", rig.name));
+    let fail = |check| [check, DoctorCheck::skipped(&guard_name, "not checked")];
     if token.is_none() {
-        return fail(DoctorCheck::error(&of_token, "there is no GitHub token", GIVE_A_TOKEN));
+        return fail(DoctorCheck::error(&token_name, "there is no GitHub token", TOKEN_REMEDY));
     }
     let github = match rig.connect(context, token) {
         Ok(github) => github,
-        Err(error) => return fail(DoctorCheck::error(&of_token, error, GIVE_A_TOKEN)),
+        Err(error) => return fail(DoctorCheck::error(&token_name, error, TOKEN_REMEDY)),
     };
     match github.repository() {
         Ok(_) => {}
         Err(error) if error.is_lack_of_access() => {
             let remedy = format!(
-                "Check the name {}, and that the token is valid and may read it. {GIVE_A_TOKEN}",
+                "Check the name {}, and that the token is valid and may read it. {TOKEN_REMEDY}",
                 rig.repo()
             );
-            return fail(DoctorCheck::error(&of_token, error, remedy));
+            return fail(DoctorCheck::error(&token_name, error, remedy));
         }
         Err(error) => {
             return fail(DoctorCheck::warning(
-                &of_token,
+                &token_name,
                 error,
                 "Check the network and api_url, and try again.",
             ));
         }
     }
     let guard = Guard::read(rig, &github);
-    let of_guard = match guard.remedy(rig) {
-        None => DoctorCheck::ok(&of_guard, guard.reason()),
+    let guard_check = match guard.remedy(rig) {
+        None => DoctorCheck::ok(&guard_name, guard.reason()),
         Some(remedy) if guard.assessment.status == GuardStatus::Unreachable => {
-            DoctorCheck::warning(&of_guard, guard.reason(), remedy)
+            DoctorCheck::warning(&guard_name, guard.reason(), remedy)
         }
-        Some(remedy) => DoctorCheck::error(&of_guard, guard.reason(), remedy),
+        Some(remedy) => DoctorCheck::error(&guard_name, guard.reason(), remedy),
     };
-    [DoctorCheck::ok(&of_token, format!("GitHub accepts it for {}", rig.repo())), of_guard]
+    [DoctorCheck::ok(&token_name, format!("GitHub accepts it for {}", rig.repo())), guard_check]
 }
 
-/// A token in this shell does the patrol no good until the daemon has it, as after a reboot.
-fn of_daemon(context: &Context) -> Option<DoctorCheck> {
+/// Warns if this shell has a token and the running daemon has none, as happens after a reboot. The patrol can use the
+/// token only once the daemon has it.
+fn check_daemon_token(context: &Context) -> Option<DoctorCheck> {
     let lacks_it = Token::from_environment().is_some()
         && token::exchange_with_daemon(&context.town, None).ok()?.is_none();
     let message = "this shell has a token, and the running daemon has none";
     lacks_it.then(|| {
-        DoctorCheck::warning("token", message, "`gt up` hands it over.").or_repair(Repair::HandOverToken)
+        DoctorCheck::warning("token", message, "`gt up` gives it to the daemon.")
+            .with_repair(Repair::HandOverToken)
     })
 }
 
-fn of_clone(context: &Context, rig: Rig) -> Option<DoctorCheck> {
+/// Checks the clone from which the rig's workers get their worktrees. Returns `None` if the rig has no workers.
+fn check_clone(context: &Context, rig: Rig) -> Option<DoctorCheck> {
     rig.settings.worker()?;
     let name = format!("clone {}", rig.name);
     Some(match RigClone::open(&context.town, rig, None) {

@@ -1,4 +1,4 @@
-//! The fleet as it is shown.
+//! The state of the fleet, as `gt status`, `gt fleet status` and the board show it.
 
 use std::collections::BTreeMap;
 
@@ -14,24 +14,28 @@ use crate::text;
 use crate::town::config::fleet::FleetSettings;
 use crate::worker::model::remote_step::{Holder, RemoteStep};
 
+/// The fleet's hosts and jobs, as the town last heard of them.
 pub struct Fleet<'a> {
     pub settings: &'a FleetSettings,
-    /// Why the town is not in touch with it. The hosts are then as they were last heard.
+    /// The reason why the town is not connected to the fleet, if it is not. `hosts` is then out of date.
     pub trouble: Option<String>,
     pub hosts: Vec<HostSummary>,
-    /// Those that are queued or running, by worker.
+    /// The steps that are queued or running, by the worker's address.
     pub remote_steps: BTreeMap<String, RemoteStep>,
 }
 
+/// One host of the fleet, as it is shown.
 pub struct HostSummary {
     pub id: String,
+    /// The host's entry in the roster, with its last heartbeat.
     pub member: RosterEntry,
+    /// One of `ready`, `full`, `declining`, `draining`, `late` and `unknown`.
     pub state: &'static str,
     pub tone: Tone,
 }
 
 impl<'a> Fleet<'a> {
-    /// `None` for a town with no fleet, and for a host.
+    /// Reads the fleet's state. Returns `None` if the town has no fleet, or is itself a host.
     pub fn of(context: &'a Context) -> Result<Option<Fleet<'a>>> {
         let Some(settings) = context.config.settings.fleet.as_ref().filter(|_| !context.town.is_host())
         else {
@@ -43,21 +47,23 @@ impl<'a> Fleet<'a> {
             _ if !context.town.daemon_runs() => Some("no daemon runs".into()),
             None => Some("it is connecting".into()),
             Some(at) if now.since(at) > LINK_IS_SILENT_AFTER => {
-                Some("its link is not running; see `gt daemon logs`".into())
+                Some("the process that connects to the fleet is not running; see `gt daemon logs`".into())
             }
             Some(_) => roster.trouble,
         };
         let show = |(id, member): (String, RosterEntry)| {
-            let beat = &member.beat;
-            let (state, tone) =
-                match (beat.takes.is_empty(), beat.declines.values().all(|why| why == NO_FREE_SLOT)) {
-                    _ if trouble.is_some() => ("unknown", Tone::Doubtful),
-                    _ if now.since(member.heard) > settings.heartbeat() * 2 => ("late", Tone::Doubtful),
-                    _ if beat.draining => ("draining", Tone::Plain),
-                    (true, false) => ("declining", Tone::Doubtful),
-                    _ if beat.free_slots == 0 => ("full", Tone::Good),
-                    _ => ("ready", Tone::Good),
-                };
+            let heartbeat = &member.beat;
+            let (state, tone) = match (
+                heartbeat.takes.is_empty(),
+                heartbeat.declines.values().all(|why| why == NO_FREE_SLOT),
+            ) {
+                _ if trouble.is_some() => ("unknown", Tone::Doubtful),
+                _ if now.since(member.heard) > settings.heartbeat() * 2 => ("late", Tone::Doubtful),
+                _ if heartbeat.draining => ("draining", Tone::Plain),
+                (true, false) => ("declining", Tone::Doubtful),
+                _ if heartbeat.free_slots == 0 => ("full", Tone::Good),
+                _ => ("ready", Tone::Good),
+            };
             HostSummary { id, member, state, tone }
         };
         let mut hosts = Vec::from_iter(roster.hosts.into_iter().map(show));
@@ -67,16 +73,20 @@ impl<'a> Fleet<'a> {
         Ok(Some(Fleet { settings, trouble, hosts, remote_steps }))
     }
 
+    /// The number of steps that are waiting for a host.
     pub fn queued(&self) -> usize {
         self.remote_steps.values().filter(|remote_step| remote_step.holder().is_none()).count()
     }
 
-    /// On standing hosts that would take a job.
+    /// The number of free slots on the standing (not ephemeral) hosts that would take a job.
     pub fn free_slots(&self) -> usize {
         let ready = self.hosts.iter().filter(|host| host.state == "ready").map(|host| &host.member.beat);
-        ready.filter(|beat| !beat.ephemeral).fold(0, |sum: usize, beat| sum.saturating_add(beat.free_slots))
+        ready
+            .filter(|heartbeat| !heartbeat.ephemeral)
+            .fold(0, |sum: usize, heartbeat| sum.saturating_add(heartbeat.free_slots))
     }
 
+    /// A one-line count of the fleet's hosts, slots and jobs.
     pub fn summary(&self) -> String {
         let jobs = format!("{} queued, {} running", self.queued(), self.remote_steps.len() - self.queued());
         match &self.trouble {
@@ -89,7 +99,7 @@ impl<'a> Fleet<'a> {
         }
     }
 
-    /// As its host last told it.
+    /// The state of a step, as its host last reported it.
     pub fn state_of(&self, remote_step: &RemoteStep) -> &str {
         let Some(Holder { host_id, fence, .. }) = remote_step.holder() else { return "queued" };
         let host = self.hosts.iter().find(|host| host.id == *host_id);
@@ -99,13 +109,15 @@ impl<'a> Fleet<'a> {
 
     pub fn to_json(&self) -> Value {
         let host = |host @ HostSummary { id, member, state, tone }: &HostSummary| {
-            let mut shown = json!(member.beat);
-            let more = json!({ "id": id, "state": state, "tone": tone, "last_beat": member.heard.wall, "note": host.note() });
-            shown
+            let mut object = json!(member.beat);
+            let extra = json!({
+                "id": id, "state": state, "tone": tone, "last_beat": member.heard.wall, "note": host.note(),
+            });
+            object
                 .as_object_mut()
                 .into_iter()
-                .for_each(|shown| shown.extend(more.as_object().cloned().unwrap_or_default()));
-            shown
+                .for_each(|object| object.extend(extra.as_object().cloned().unwrap_or_default()));
+            object
         };
         let job = |(address, remote_step): (&String, &RemoteStep)| {
             json!({
@@ -134,10 +146,11 @@ impl<'a> Fleet<'a> {
 }
 
 impl HostSummary {
-    /// Why it declines, beyond what its state says.
+    /// The host's reasons for declining each rig's jobs, except those that its state already gives.
     pub fn note(&self) -> Option<String> {
-        let beat = &self.member.beat;
-        let reasons = beat.declines.iter().filter(|(_, why)| *why != NO_FREE_SLOT && !beat.draining);
+        let heartbeat = &self.member.beat;
+        let reasons =
+            heartbeat.declines.iter().filter(|(_, why)| *why != NO_FREE_SLOT && !heartbeat.draining);
         Some(Vec::from_iter(reasons.map(|(rig, why)| format!("{rig}: {why}"))).join("; "))
             .filter(|note| !note.is_empty())
     }

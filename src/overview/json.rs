@@ -18,6 +18,7 @@ use crate::town::Town;
 use crate::town::daemon_state::DaemonState;
 use crate::town::pause::PauseScope;
 
+/// The name of the role of the agent with this address.
 pub fn role_of(address: &str) -> &str {
     Role::of(address).name()
 }
@@ -33,7 +34,7 @@ pub fn agent_json(
     let adopted = agent
         .view()
         .filter(|_| agent.is_adopted())
-        .and_then(|view| Some(&view.subject.terminal.as_ref()?.pane));
+        .and_then(|cli| Some(&cli.subject.terminal.as_ref()?.pane));
     json!({
         "name": agent.address,
         "address": agent.address,
@@ -49,7 +50,7 @@ pub fn agent_json(
         "state": agent.state(),
         "reset_at": agent.reset_at(),
         "note": agent.note(),
-        // Gas Town's key for its agent protocol, which we do not have.
+        // This key exists for compatibility with Gas Town, whose agent protocol `gt` does not have.
         "acp": false,
         "has_work": Role::of(&agent.address) == Role::Worker,
         "restarts": agent.record.restarts.count,
@@ -61,6 +62,7 @@ pub fn agent_json(
 }
 
 impl Overview<'_> {
+    /// The output of `gt status --json`.
     pub fn to_json(&self) -> Value {
         let context = self.context;
         let town = &self.context.town;
@@ -92,11 +94,11 @@ impl Overview<'_> {
                 "session_count": in_tmux.count(),
             },
             "boot": self.boot,
-            "heartbeat": self.pulse,
+            "heartbeat": self.heartbeat,
             "overseer": { "unread_mail": self.unread_by_overseer(), "open_escalations": self.escalations.len() },
             "agents": self.agents.iter().map(|agent| agent_json(agent, &self.unread, &self.usages)).collect::<Vec<_>>(),
             "rigs": self.rigs.iter().map(|rig_status| rig_json(context, rig_status)).collect::<Vec<_>>(),
-            "workers": self.workers.iter().map(|shown| shown.to_json(context)).collect::<Vec<_>>(),
+            "workers": self.workers.iter().map(|worker| worker.to_json(context)).collect::<Vec<_>>(),
             "fleet": self.fleet.as_ref().map(Fleet::to_json),
             "host": town.membership(),
             "summary": {
@@ -121,7 +123,9 @@ pub fn rig_json(context: &Context, rig_status: &RigStatus) -> Value {
         "has_witness": has("witness"),
         "has_refinery": has("refinery"),
         "frozen": rig_status.freeze(),
-        "claims": rig.settings.worker().map(|_| json!({ "label": rig.settings.label(), "queued": intake.queued, "obstacle": intake.obstacle })),
+        "claims": rig.settings.worker().map(|_| json!({
+            "label": rig.settings.label(), "queued": intake.queued, "obstacle": intake.obstacle,
+        })),
         "guard": guard_json(*rig, guard),
         "ci": {
             "status": health.status, "red_streak": health.red_streak, "failing": health.failing,

@@ -1,4 +1,4 @@
-//! The town at one moment, as `gt status` and the board show it. Nothing here writes.
+//! The state of the town at one moment, as `gt status` and the board show it. This module only reads.
 
 pub mod chain;
 pub mod fleet;
@@ -30,44 +30,51 @@ use crate::town::daemon_state::DaemonState;
 
 const ENDED_WORKERS_SHOWN_FOR: Duration = Duration::from_secs(24 * 3600);
 
+/// Everything that is shown about the town, read at one moment.
 pub struct Overview<'a> {
     pub context: &'a Context,
+    /// The state of the daemon, if one is running.
     pub daemon: Option<DaemonState>,
+    /// The result of Boot's last run.
     pub boot: Option<BootStatus>,
-    pub pulse: Option<HeartbeatSummary>,
-    /// The Deacon is first.
+    /// The Deacon's last heartbeat.
+    pub heartbeat: Option<HeartbeatSummary>,
+    /// Every agent, with the Deacon first.
     pub agents: Vec<AgentSnapshot>,
+    /// The number of unread messages, by address.
     pub unread: HashMap<String, u32>,
+    /// The memory and CPU usage of each agent, by address.
     pub usages: BTreeMap<String, ResourceUsage>,
     pub rigs: Vec<RigStatus<'a>>,
-    /// Those under way, those that need a person, and those that ended within a day.
+    /// The workers that are in progress, that need a person, or that ended within the last day.
     pub workers: Vec<WorkerSummary>,
     pub fleet: Option<Fleet<'a>>,
-    /// The open ones.
+    /// The open escalations.
     pub escalations: Vec<Escalation>,
 }
 
 impl<'a> Overview<'a> {
+    /// Reads the town's current state.
     pub fn take(context: &'a Context, observer: &Observer) -> Result<Overview<'a>> {
         let agents = observer.all_with_screens()?;
-        let pulse =
+        let heartbeat =
             agents.first().map(|deacon| HeartbeatSummary::read(context, deacon)).transpose()?.flatten();
         let mut escalations = context.store.escalations(false)?;
         escalations.retain(|escalation| escalation.status == "open");
         let mut workers = WorkerSummary::all(context)?;
-        workers.retain(|shown @ WorkerSummary { job, .. }| {
+        workers.retain(|summary @ WorkerSummary { job, .. }| {
             let is_recent = clock::now().wall_since(job.worker.since.wall) < ENDED_WORKERS_SHOWN_FOR;
-            is_recent || !job.worker.status.is_final() || shown.needs_person()
+            is_recent || !job.worker.status.is_final() || summary.needs_person()
         });
         Ok(Overview {
             context,
             daemon: context.town.daemon_state(),
             boot: BootStatus::read(&context.town),
-            pulse,
+            heartbeat,
             agents,
             unread: context.store.unread_counts()?,
             usages: context.store.all()?,
-            // A host does not watch its rigs.
+            // A fleet's host does not watch its rigs.
             rigs: if context.town.is_host() { Vec::new() } else { RigStatus::of_all(context)? },
             fleet: Fleet::of(context)?,
             workers,
@@ -75,18 +82,21 @@ impl<'a> Overview<'a> {
         })
     }
 
+    /// The number of unread messages in the user's own mailbox.
     pub fn unread_by_overseer(&self) -> u32 {
         self.unread.get(OVERSEER).copied().unwrap_or(0)
     }
 }
 
-/// How much something should worry a person, the most first.
+/// How much something should worry a person, with the worst first. It decides colours and sort order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Tone {
     Bad,
+    /// Something may be wrong, or may recover by itself.
     Doubtful,
     Good,
+    /// Neither good nor bad.
     Plain,
 }
 
@@ -103,6 +113,7 @@ impl Tone {
         }
     }
 
+    /// The tone of the agent's state. An exit is not a problem if the agent was stopped on purpose, or has finished.
     pub fn of_agent(agent: &AgentSnapshot) -> Tone {
         match agent.state() {
             State::Exited if agent.is_at_rest() => Tone::Plain,

@@ -1,4 +1,5 @@
-//! What needs a person, the most pressing first. It comes from what is true now, so it does not wait for an alert.
+//! The list of problems that need a person, with the most pressing first. It is built from the town's current state,
+//! so a problem appears without waiting for an alert.
 
 use chrono::{DateTime, Utc};
 use serde::Serialize;
@@ -17,46 +18,68 @@ use crate::store::workers::WorkerStatus;
 use crate::text;
 use crate::town::pause::PauseScope;
 
+/// The most lines of an agent's screen that are quoted in a need's detail.
 const QUESTION_LINES: usize = 12;
 const DETAIL_LENGTH: usize = 1500;
 
-/// In the order in which they are shown.
+/// The kinds of problem, in the order in which they are shown.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum NeedKind {
+    /// The daemon is not running, or is hung.
     Daemon,
+    /// A person has stopped the Deacon.
     Deacon,
+    /// The Deacon's heartbeat is very stale.
     DeaconHung,
+    /// The town is paused.
     Paused,
     DeaconPaused,
+    /// The config or the heartbeat file has a problem.
     Config,
+    /// An agent is waiting for an approval.
     Approval,
+    /// An agent is waiting at a dialog.
     Dialog,
+    /// An agent's login or API key was refused.
     Login,
+    /// An agent's restarts are on hold after a crash loop.
     Held,
+    /// The watch has given up on an agent.
     Stuck,
+    /// A rig's guard fails for a reason other than `Unprotected`.
     Guard,
+    /// A rig's base branch lacks the required protection.
     Unprotected,
+    /// CI is failing on a rig's base branch.
     RedCi,
     WorkerFailed,
+    /// A worker is waiting for a person.
     WorkerWaits,
+    /// A worker has been in one status for too long.
     WorkerStuck,
+    /// An open escalation that no other need covers.
     Escalation,
+    /// The user has unread mail.
     Mail,
 }
 
+/// One problem that needs a person.
 #[derive(Serialize)]
 pub struct Need {
     pub kind: NeedKind,
-    /// The agent, worker, rig or escalation, as commands name it.
+    /// The agent, worker, rig or escalation concerned, by the name that commands accept.
     pub subject: Option<String>,
     pub title: String,
-    /// The command to begin with.
+    /// The command that the person should run first.
     pub command: Option<String>,
     pub detail: Option<String>,
+    /// The address of a related web page.
     pub link: Option<String>,
+    /// The time at which the problem began, or at which its alert was raised.
     pub since: Option<DateTime<Utc>>,
-    /// The conditions of the alerts that say the same, or their beginnings up to a colon.
+    /// The conditions of the alerts that report the same problem, and so are not listed again. An entry also matches a
+    /// condition that continues after it with a colon.
     #[serde(skip)]
     stands_for: Vec<String>,
 }
@@ -67,149 +90,165 @@ impl Need {
         Need { kind, subject, title, command, detail, link, since: None, stands_for: Vec::new() }
     }
 
+    /// Sets the subject, and the `gt` subcommand to suggest.
     fn about(self, subject: &str, command: String) -> Need {
-        Need { subject: Some(subject.into()), ..self.mended_by(&command) }
+        Need { subject: Some(subject.into()), ..self.with_command(&command) }
     }
 
-    fn mended_by(self, command: &str) -> Need {
+    /// Sets the `gt` subcommand to suggest.
+    fn with_command(self, command: &str) -> Need {
         Need { command: Some(format!("gt {command}")), ..self }
     }
 
-    fn or_alert(mut self, condition: &str) -> Need {
+    /// Declares that this need reports the same problem as the alerts with `condition`.
+    fn covering_alert(mut self, condition: &str) -> Need {
         self.stands_for.push(condition.into());
         self
     }
 
+    /// Whether this need reports the same problem as `escalation`.
     fn covers(&self, escalation: &Escalation) -> bool {
         let condition = escalation.concern.condition.as_deref().unwrap_or_default();
-        let rests = self.stands_for.iter().filter_map(|own| condition.strip_prefix(own.as_str()));
-        rests.into_iter().any(|rest| rest.is_empty() || rest.starts_with(':'))
+        let suffixes = self.stands_for.iter().filter_map(|own| condition.strip_prefix(own.as_str()));
+        suffixes.into_iter().any(|suffix| suffix.is_empty() || suffix.starts_with(':'))
     }
 }
 
 impl Overview<'_> {
+    /// Lists everything that needs a person now, with the most pressing first.
     pub fn needs(&self) -> Vec<Need> {
-        let mut needs = self.of_chain();
-        needs.extend(self.agents.iter().filter_map(of_agent));
-        needs.extend(self.rigs.iter().flat_map(of_rig));
-        needs.extend(self.workers.iter().filter_map(|shown| self.of_worker(shown)));
+        let mut needs = self.chain_needs();
+        needs.extend(self.agents.iter().filter_map(agent_need));
+        needs.extend(self.rigs.iter().flat_map(rig_needs));
+        needs.extend(self.workers.iter().filter_map(|summary| self.worker_need(summary)));
         for escalation in self.escalations.iter().rev() {
             match needs.iter_mut().find(|need| need.covers(escalation)) {
                 Some(need) => need.since = need.since.or(Some(escalation.time)),
-                None => needs.push(of_escalation(escalation)),
+                None => needs.push(escalation_need(escalation)),
             }
         }
         if let unread @ 1.. = self.unread_by_overseer() as usize {
             let title = format!("You have {}", text::count(unread, "unread message"));
-            needs.push(Need::new(NeedKind::Mail, title).mended_by("mail inbox"));
+            needs.push(Need::new(NeedKind::Mail, title).with_command("mail inbox"));
         }
         needs.sort_by_key(|need| need.kind);
         needs
     }
 
-    fn of_chain(&self) -> Vec<Need> {
+    fn chain_needs(&self) -> Vec<Need> {
         let town = &self.context.town;
         let daemon = match &self.daemon {
             Some(_) if self.is_daemon_overdue() => {
-                Some(("The daemon has stopped ticking", "daemon stop && gt up"))
+                Some(("The daemon is hung: it has stopped ticking", "daemon stop && gt up"))
             }
             None if town.was_taken_down() => Some(("The town is down", "up")),
-            None if !town.daemon_runs() => Some(("No daemon runs, so nothing is restarted", "up")),
+            None if !town.daemon_runs() => {
+                Some(("No daemon runs, so agents that exit are not restarted", "up"))
+            }
             Some(_) | None => None,
         };
         let daemon =
-            daemon.map(|(title, command)| Need::new(NeedKind::Daemon, title.into()).mended_by(command));
-        let mut needs = Vec::from_iter(daemon.map(|need| need.or_alert("daemon-died")));
-        needs.extend(self.of_deacon());
-        let switches = [
+            daemon.map(|(title, command)| Need::new(NeedKind::Daemon, title.into()).with_command(command));
+        let mut needs = Vec::from_iter(daemon.map(|need| need.covering_alert("daemon-died")));
+        needs.extend(self.deacon_need());
+        let pauses = [
             (PauseScope::Town, NeedKind::Paused, "The town", "resume"),
             (PauseScope::Deacon, NeedKind::DeaconPaused, "The Deacon", "deacon resume"),
         ];
-        for (scope, kind, who, command) in switches {
+        for (scope, kind, who, command) in pauses {
             let Some(pause) = town.pause(scope) else { continue };
             let reason = pause.reason.map(|reason| format!(" ({reason})")).unwrap_or_default();
-            let need = Need::new(kind, format!("{who} is paused{reason}")).mended_by(command);
+            let need = Need::new(kind, format!("{who} is paused{reason}")).with_command(command);
             needs.push(Need { since: pause.paused_at, ..need });
         }
         let config = self.context.config.problem.clone().map(|problem| Need::new(NeedKind::Config, problem));
-        needs.extend(config.map(|need| need.or_alert("config-invalid")));
+        needs.extend(config.map(|need| need.covering_alert("config-invalid")));
         needs.extend(
-            self.pulse.as_ref().and_then(|pulse| Some(Need::new(NeedKind::Config, pulse.problem.clone()?))),
+            self.heartbeat
+                .as_ref()
+                .and_then(|heartbeat| Some(Need::new(NeedKind::Config, heartbeat.problem.clone()?))),
         );
         needs
     }
 
-    fn of_deacon(&self) -> Option<Need> {
+    fn deacon_need(&self) -> Option<Need> {
         let deacon = self.agents.first().filter(|_| self.daemon.is_some())?;
         if deacon.record.intent == Intent::Stopped {
             let title = "The Deacon is stopped, so no agent is watched".into();
             return Some(Need::new(NeedKind::Deacon, title).about(DEACON, "deacon start".into()));
         }
         let is_excused = deacon.living_run().is_none() || self.context.town.is_paused(PauseScope::Deacon);
-        let pulse = self.pulse.as_ref().filter(|pulse| pulse.very_stale && !is_excused)?;
+        let heartbeat = self.heartbeat.as_ref().filter(|heartbeat| heartbeat.very_stale && !is_excused)?;
         let need = Need::new(
             NeedKind::DeaconHung,
-            "The Deacon has stopped beating, and Boot has not mended that yet".into(),
+            "The Deacon seems hung, and Boot has not fixed that yet: its heartbeats stopped".into(),
         );
-        Some(Need { since: Some(pulse.timestamp), ..need.about(DEACON, deacon.restart_command()) })
+        Some(Need { since: Some(heartbeat.timestamp), ..need.about(DEACON, deacon.restart_command()) })
     }
 
-    fn of_worker(&self, shown: &WorkerSummary) -> Option<Need> {
-        let job = &shown.job;
-        let name = shown.job.name();
-        let why = shown.note().unwrap_or_default();
+    fn worker_need(&self, summary: &WorkerSummary) -> Option<Need> {
+        let job = &summary.job;
+        let name = summary.job.name();
+        let why = summary.note().unwrap_or_default();
         let (kind, title) = match job.worker.status {
-            WorkerStatus::Failed if shown.needs_person() => {
+            WorkerStatus::Failed if summary.needs_person() => {
                 (NeedKind::WorkerFailed, format!("{name} has failed: {why}"))
             }
-            _ if shown.needs_person() => (NeedKind::WorkerWaits, format!("{name} waits for you: {why}")),
-            status if shown.is_stuck => (NeedKind::WorkerStuck, format!("{name} is stuck in {status}")),
+            _ if summary.needs_person() => (NeedKind::WorkerWaits, format!("{name} waits for you: {why}")),
+            status if summary.is_stuck => (NeedKind::WorkerStuck, format!("{name} is stuck in {status}")),
             _ => return None,
         };
         let need = Need::new(kind, title).about(&job.address(), format!("worker show {}", job.address()));
-        let need = need.or_alert(&format!("worker:{name}")).or_alert(&format!("worker-waits:{name}"));
+        let need =
+            need.covering_alert(&format!("worker:{name}")).covering_alert(&format!("worker-waits:{name}"));
         let detail = Some(job.work.title.clone());
         let link = job.link(self.context);
         Some(Need { detail, link, since: Some(job.worker.since.wall), ..need })
     }
 }
 
-fn of_agent(agent: &AgentSnapshot) -> Option<Need> {
+fn agent_need(agent: &AgentSnapshot) -> Option<Need> {
     let address = &agent.address;
-    let look = if agent.view().is_some_and(|view| view.screen.is_some()) { "attach" } else { "peek" };
+    let screen_command = if agent.view().is_some_and(|cli| cli.screen.is_some()) { "attach" } else { "peek" };
     let (kind, what, command, condition) = match agent.state() {
-        State::Approval => (NeedKind::Approval, "waits for an approval", look, format!("approval:{address}")),
-        State::Dialog => (NeedKind::Dialog, "waits at a dialog", look, format!("dialog:{address}")),
-        State::AuthError => (NeedKind::Login, "needs a login", look, "login".into()),
-        State::Held => {
-            (NeedKind::Held, "is held in a crash loop", "events --agent", format!("held:{address}"))
+        State::Approval => {
+            (NeedKind::Approval, "waits for an approval", screen_command, format!("approval:{address}"))
         }
-        // The watch keeps its alert for as long as it has given up, whether that is acknowledged or not.
+        State::Dialog => (NeedKind::Dialog, "waits at a dialog", screen_command, format!("dialog:{address}")),
+        State::AuthError => (NeedKind::Login, "needs a login", screen_command, "login".into()),
+        State::Held => (
+            NeedKind::Held,
+            "is in a crash loop, so gt put its restarts on hold",
+            "events --agent",
+            format!("held:{address}"),
+        ),
+        // The watch keeps its alert for as long as it has given up on the agent, even once the alert is acknowledged.
         state if state.is_healthy() || state == State::RateLimited => return None,
         state => {
             let condition = agent.current_watch()?.alert.as_ref()?;
             let need = Need::new(NeedKind::Stuck, format!("{address} is {state}, and gt can do no more"));
-            return Some(need.about(address, format!("inspect {address}")).or_alert(condition));
+            return Some(need.about(address, format!("inspect {address}")).covering_alert(condition));
         }
     };
-    let question = agent.view().and_then(|view| view.screen.as_ref()).map(|screen| screen.words.as_str());
+    let question = agent.view().and_then(|cli| cli.screen.as_ref()).map(|screen| screen.words.as_str());
     let question = question.map(|words| text::last_lines(words, QUESTION_LINES).join("\n"));
     let detail = question.or_else(|| agent.note()).map(|detail| text::shorten(&detail, DETAIL_LENGTH));
     let need = Need::new(kind, format!("{address} {what}")).about(address, format!("{command} {address}"));
-    Some(Need { detail, ..need.or_alert(&condition) })
+    Some(Need { detail, ..need.covering_alert(&condition) })
 }
 
-fn of_rig(RigStatus { rig, guard, health, .. }: &RigStatus) -> Vec<Need> {
+fn rig_needs(RigStatus { rig, guard, health, .. }: &RigStatus) -> Vec<Need> {
     let name = rig.name;
-    let finding = guard.assessment.status;
-    let unguarded = (!guard.enabled && finding != GuardStatus::Unchecked).then(|| {
-        let (kind, flag) = if finding == GuardStatus::Unprotected {
+    let guard_status = guard.assessment.status;
+    let unguarded = (!guard.enabled && guard_status != GuardStatus::Unchecked).then(|| {
+        let (kind, flag) = if guard_status == GuardStatus::Unprotected {
             (NeedKind::Unprotected, " --enable")
         } else {
             (NeedKind::Guard, "")
         };
         let need = Need::new(kind, format!("{name} merges nothing, as its guard does not hold"));
-        let need = need.about(name, format!("rig guard {name}{flag}")).or_alert(&format!("guard:{name}"));
+        let need =
+            need.about(name, format!("rig guard {name}{flag}")).covering_alert(&format!("guard:{name}"));
         Need {
             detail: Some(format!("{}. {}", guard.reason(), guard.remedy(*rig).unwrap_or_default())),
             ..need
@@ -217,13 +256,13 @@ fn of_rig(RigStatus { rig, guard, health, .. }: &RigStatus) -> Vec<Need> {
     });
     let red = (health.status == ci::CiStatus::Red).then(|| {
         let need = Need::new(NeedKind::RedCi, format!("{name} merges nothing, as {}", health.summary()));
-        let need = need.about(name, format!("rig status {name}")).or_alert(&format!("ci-red:{name}"));
+        let need = need.about(name, format!("rig status {name}")).covering_alert(&format!("ci-red:{name}"));
         Need { link: health.link.clone(), ..need }
     });
     unguarded.into_iter().chain(red).collect()
 }
 
-fn of_escalation(Escalation { id, time, concern, .. }: &Escalation) -> Need {
+fn escalation_need(Escalation { id, time, concern, .. }: &Escalation) -> Need {
     let id = format!("{ID_PREFIX}{id}");
     let need =
         Need::new(NeedKind::Escalation, concern.title.clone()).about(&id, format!("escalate show {id}"));

@@ -1,4 +1,5 @@
-//! Events as a story: each a sentence, with repeats folded, and the whole in a line.
+//! The story: the event log as `gt events --since` and the board show it. Each event becomes a sentence, repeated
+//! events are folded into one entry, and one line sums up the whole period.
 
 use std::collections::HashMap;
 
@@ -9,34 +10,42 @@ use super::Tone;
 use crate::store::events::Event;
 use crate::{address, text};
 
-/// Longer than the default hold, so that a night of one crash loop is one series.
+/// The gap that ends a series of similar events. It is longer than the default crash-loop hold, so that a whole night
+/// of one crash loop is a single series.
 const SERIES_BREAKS_AFTER: TimeDelta = TimeDelta::minutes(45);
-const FOLDED_FROM: usize = 3;
-const LAST_WORDS: usize = 3;
+/// The length from which a series is folded into one entry.
+const MIN_FOLDED_SERIES: usize = 3;
+/// The number of an agent's last output lines that are shown under a bad event.
+const LAST_LINES_SHOWN: usize = 3;
 
+/// One line of the story, for an event or for a folded series of events.
 #[derive(Serialize)]
 pub struct StoryEntry {
+    /// The id of the first event.
     pub id: i64,
+    /// The time of the first event.
     pub time: DateTime<Utc>,
     pub sentence: String,
     pub tone: Tone,
+    /// The agent's last lines of output, if the event is a bad one and has any.
     pub last_words: Vec<String>,
-    /// How many more times the same happened, and when it last did.
+    /// The number of times that the event happened again.
     pub repeats: usize,
+    /// The time of the last event.
     pub until: DateTime<Utc>,
 }
 
 impl StoryEntry {
     pub fn of(event: &Event) -> StoryEntry {
-        let (opening, tone) = opening(event);
-        let opening = opening.replace("{}", event.agent.as_deref().unwrap_or("the town"));
-        let sentence = text::one_line(&format!("{opening} {}", event.reason));
+        let (start, tone) = sentence_start(event);
+        let start = start.replace("{}", event.agent.as_deref().unwrap_or("the town"));
+        let sentence = text::one_line(&format!("{start} {}", event.reason));
         let lines = event.details.get("last_lines").and_then(|lines| lines.as_array()).into_iter().flatten();
         let lines = lines
             .filter_map(|line| line.as_str())
             .filter(|line| !line.trim().is_empty() && tone == Tone::Bad);
         let mut last_words =
-            Vec::from_iter(lines.rev().take(LAST_WORDS).map(|line| text::shorten(line, 160)));
+            Vec::from_iter(lines.rev().take(LAST_LINES_SHOWN).map(|line| text::shorten(line, 160)));
         last_words.reverse();
         let sentence = text::shorten(sentence.trim().trim_end_matches(':'), 400);
         StoryEntry {
@@ -51,49 +60,54 @@ impl StoryEntry {
     }
 }
 
-/// Bookkeeping, and the dozen steps of a worker to which nothing happens.
+/// Whether the event is left out of the town's story: bookkeeping, or one of the many ordinary steps of a worker that
+/// has no problem.
 pub fn is_routine(event: &Event) -> bool {
-    let is_workers = event.agent.as_deref().and_then(address::as_worker).is_some();
-    let turns = ["claimed", "fixing_ci", "resolving_conflict", "in_address", "merged", "failed", "cancelled"];
+    let is_worker_event = event.agent.as_deref().and_then(address::as_worker).is_some();
+    let notable_statuses =
+        ["claimed", "fixing_ci", "resolving_conflict", "in_address", "merged", "failed", "cancelled"];
     match event.kind.as_str() {
         "deacon.read_mail" | "spawn.requested" | "fleet.dispatched" | "fleet.reported" => true,
-        "agent.started" | "agent.stopped" | "agent.exited" => is_workers && !is_crash(event),
-        "conversation.left" => is_workers,
-        "worker.status" => !event.details.get("to").is_some_and(|to| turns.iter().any(|turn| to == turn)),
+        "agent.started" | "agent.stopped" | "agent.exited" => is_worker_event && !is_crash(event),
+        "conversation.left" => is_worker_event,
+        "worker.status" => {
+            !event.details.get("to").is_some_and(|to| notable_statuses.iter().any(|status| to == status))
+        }
         _ => false,
     }
 }
 
-/// `events` are in order. A series stands where it began.
+/// Turns `events`, which must be oldest first, into entries. A folded series takes the position of its first event.
 pub fn tell<'a>(events: impl IntoIterator<Item = &'a Event>) -> Vec<StoryEntry> {
     let mut series = Vec::<Vec<&Event>>::new();
     let mut latest = HashMap::new();
     for event in events {
-        let place = latest.entry(likeness(event)).or_insert(series.len());
-        let goes_on = |earlier: &&mut Vec<&Event>| {
+        let index = latest.entry(series_key(event)).or_insert(series.len());
+        let continues = |earlier: &&mut Vec<&Event>| {
             earlier.last().is_some_and(|last| event.time - last.time < SERIES_BREAKS_AFTER)
         };
-        match series.get_mut(*place).filter(goes_on) {
+        match series.get_mut(*index).filter(continues) {
             Some(earlier) => earlier.push(event),
             None => {
-                *place = series.len();
+                *index = series.len();
                 series.push(vec![event]);
             }
         }
     }
-    let told = series.iter().flat_map(|events| match events[..] {
-        [first, .., last] if events.len() >= FOLDED_FROM => {
+    let folded = series.iter().flat_map(|events| match events[..] {
+        [first, .., last] if events.len() >= MIN_FOLDED_SERIES => {
             vec![StoryEntry { repeats: events.len() - 1, until: last.time, ..StoryEntry::of(first) }]
         }
         _ => events.iter().map(|event| StoryEntry::of(event)).collect(),
     });
-    let mut passages = Vec::from_iter(told);
-    passages.sort_by_key(|passage| passage.id);
-    passages
+    let mut entries = Vec::from_iter(folded);
+    entries.sort_by_key(|entry| entry.id);
+    entries
 }
 
-/// Counts and times differ between two of a series. An exit status, or a pull request's number, makes another story.
-fn likeness(event: &Event) -> (&str, Option<&str>, String) {
+/// The key that the events of one series share. Digits in the reason are ignored where they are only counts and times.
+/// They are kept where they may be an exit status or a pull request's number, which make a different event.
+fn series_key(event: &Event) -> (&str, Option<&str>, String) {
     let family = event.kind.split('.').next().unwrap_or_default();
     let numbers_matter = event.kind == "agent.exited"
         || !["agent", "boot", "daemon", "deacon", "health_check"].contains(&family);
@@ -101,11 +115,11 @@ fn likeness(event: &Event) -> (&str, Option<&str>, String) {
     (&event.kind, event.agent.as_deref(), words.collect())
 }
 
-/// The words that lead up to the event's reason, with `{}` for its agent.
-fn opening(event: &Event) -> (String, Tone) {
+/// The words that come before the event's reason, with `{}` in place of its agent, and the event's tone.
+fn sentence_start(event: &Event) -> (String, Tone) {
     let detail = |key: &str| event.details.get(key).unwrap_or_default();
-    let is_by_hand = ["started by ", "stopped by ", "restarted by ", "killed by ", "paused by "];
-    let is_by_hand = is_by_hand.iter().any(|words| event.reason.starts_with(words));
+    let manual_prefixes = ["started by ", "stopped by ", "restarted by ", "killed by ", "paused by "];
+    let is_by_hand = manual_prefixes.iter().any(|words| event.reason.starts_with(words));
     let (words, tone) = match event.kind.as_str() {
         "agent.started" | "agent.stopped" if is_by_hand => ("{} was", Tone::Plain),
         "town.paused" if is_by_hand => ("The town was", Tone::Doubtful),
@@ -119,20 +133,20 @@ fn opening(event: &Event) -> (String, Tone) {
         "agent.replaced" => ("{} was replaced:", Tone::Plain),
         "agent.adopted" => ("{} was adopted:", Tone::Plain),
         "agent.handoff" => ("{} handed off:", Tone::Plain),
-        "agent.held" => ("{} was held:", Tone::Bad),
+        "agent.held" => ("{} had its restarts put on hold:", Tone::Bad),
         "agent.approval" => ("{} asked for an approval:", Tone::Bad),
         "agent.dialog" => ("{} showed a dialog:", Tone::Bad),
         "agent.auth_error" => ("{} needed a login:", Tone::Bad),
         "agent.stalled" => ("{} stalled:", Tone::Bad),
-        "agent.looping" => ("{} went in circles:", Tone::Bad),
-        "agent.rate_limited" => ("{} met a usage limit:", Tone::Doubtful),
+        "agent.looping" => ("{} got stuck in a loop:", Tone::Bad),
+        "agent.rate_limited" => ("{} hit a usage limit:", Tone::Doubtful),
         "agent.api_error" => ("{} got an API error:", Tone::Doubtful),
         "agent.context_full" => ("{} filled its context:", Tone::Doubtful),
-        "agent.context_lost" => ("{} began afresh, as", Tone::Doubtful),
+        "agent.context_lost" => ("{} began a new conversation, because", Tone::Doubtful),
         "conversation.left" => ("", Tone::Plain),
         "agent.interrupted" => ("{} was interrupted:", Tone::Doubtful),
         "agent.nudged" => ("{} was nudged:", Tone::Plain),
-        "agent.continued" => ("{} was told to go on", Tone::Plain),
+        "agent.continued" => ("{} was told to continue", Tone::Plain),
         "agent.recovered" => ("{} recovered: it was", Tone::Good),
         "agent.memory_warning" | "worker.stuck" | "town.mass_death" => ("", Tone::Bad),
         "worker.status" if detail("to") == "merged" => ("", Tone::Good),
@@ -146,29 +160,30 @@ fn opening(event: &Event) -> (String, Tone) {
         "repo.guard_changed" | "repo.guard_enabled" => ("The guard of", Tone::Plain),
         "escalation.raised" => ("You were alerted:", Tone::Doubtful),
         "daemon.started" => ("The daemon started as", Tone::Plain),
-        "daemon.died" => ("The daemon before this one had died:", Tone::Bad),
+        "daemon.died" => ("The previous daemon had died:", Tone::Bad),
         "daemon.stopped" => ("The daemon stopped:", Tone::Plain),
-        "boot.start" => ("Boot had the Deacon started:", Tone::Plain),
+        "boot.start" => ("Boot asked for the Deacon to be started:", Tone::Plain),
         "boot.nudge" => ("Boot nudged the Deacon:", Tone::Plain),
         "boot.wake" => ("Boot woke the Deacon:", Tone::Doubtful),
         "boot.restart" => ("Boot restarted the Deacon:", Tone::Bad),
         "town.paused" => ("The town was paused:", Tone::Doubtful),
         "town.resumed" => ("The town was", Tone::Plain),
-        "fleet.connected" => ("The town reached its fleet at", Tone::Plain),
-        "fleet.disconnected" => ("The town lost touch with its fleet:", Tone::Doubtful),
+        "fleet.connected" => ("The town connected to its fleet at", Tone::Plain),
+        "fleet.disconnected" => ("The town lost its connection to the fleet:", Tone::Doubtful),
         "fleet.host_joined" => ("A host joined:", Tone::Plain),
         "fleet.host_left" => ("A host left:", Tone::Plain),
         "fleet.host_evicted" => ("A host was evicted:", Tone::Bad),
-        "fleet.host_requested" => ("An ephemeral host was asked for:", Tone::Plain),
+        "fleet.host_requested" => ("An ephemeral host was requested:", Tone::Plain),
         "fleet.lost" => ("{} lost an attempt:", Tone::Doubtful),
         "fleet.dispatched" | "fleet.reported" | "fleet.given_back" | "fleet.fenced" => ("{}:", Tone::Plain),
         "backup.made" => ("The database was backed up to", Tone::Plain),
-        kind => return of_any_kind(kind, event.agent.is_some()),
+        kind => return default_sentence_start(kind, event.agent.is_some()),
     };
     (words.into(), tone)
 }
 
-fn of_any_kind(kind: &str, has_agent: bool) -> (String, Tone) {
+/// The words and tone for a kind of event that has no wording of its own, made from the kind's name.
+fn default_sentence_start(kind: &str, has_agent: bool) -> (String, Tone) {
     let words = kind.strip_prefix("agent.").unwrap_or(kind).replace(['.', '_'], " ");
     let tone = if kind.ends_with("failed") || kind.ends_with("invalid") { Tone::Bad } else { Tone::Plain };
     if has_agent {
@@ -178,19 +193,20 @@ fn of_any_kind(kind: &str, has_agent: bool) -> (String, Tone) {
     (format!("{}{rest}:", first.to_uppercase()), tone)
 }
 
-/// An exit whose status is unknown, as after a reboot, is not called one.
+/// Whether the event is an exit by a signal or with a non-zero status. An unknown status, as after a reboot, does not
+/// count.
 pub fn is_crash(event: &Event) -> bool {
     let number = |key: &str| event.details.get(key).and_then(|value| value.as_i64());
     event.kind == "agent.exited"
         && (number("signal").is_some() || number("exit_status").is_some_and(|it| it != 0))
 }
 
-/// Like "2 merges, 1 failed worker, 3 crashes".
+/// Counts the notable events, in a line like "2 merges, 1 failed worker, 3 crashes".
 pub fn counting(events: &[Event]) -> String {
     let nouns = [
         ("merge", "merges"),
         ("failed worker", "failed workers"),
-        ("red base", "red bases"),
+        ("CI failure on a base branch", "CI failures on a base branch"),
         ("outage of the daemon", "outages of the daemon"),
         ("crash", "crashes"),
         ("failed start", "failed starts"),
@@ -204,7 +220,7 @@ pub fn counting(events: &[Event]) -> String {
         Some(match event.kind.as_str() {
             "merge.merged" => "merge",
             "worker.status" if to == "failed" => "failed worker",
-            "repo.health_changed" if to == "red" => "red base",
+            "repo.health_changed" if to == "red" => "CI failure on a base branch",
             "daemon.died" => "outage of the daemon",
             "agent.exited" if is_crash(event) => "crash",
             "agent.stalled" | "agent.looping" | "boot.restart" => "stall",
@@ -260,16 +276,19 @@ mod tests {
             (30, "agent.started", "restart 3"),
             (200, "agent.exited", crash),
         ]);
-        let told = tell(&night);
-        let shape = Vec::from_iter(told.iter().map(|passage| (passage.id, passage.repeats)));
+        let entries = tell(&night);
+        let shape = Vec::from_iter(entries.iter().map(|entry| (entry.id, entry.repeats)));
         assert_eq!(shape, [(0, 2), (1, 2), (4, 0), (5, 0), (6, 0), (9, 0)]);
-        assert_eq!((told[0].sentence.as_str(), told[0].until), ("web exited with status 1", night[7].time));
+        assert_eq!(
+            (entries[0].sentence.as_str(), entries[0].until),
+            ("web exited with status 1", night[7].time)
+        );
         assert_eq!(counting(&night), "3 merges, 4 crashes");
     }
 
     #[test]
-    fn a_kind_with_no_sentence_of_its_own_is_still_told() {
-        let told = tell(&events(&[(0, "health_check.missed", "no reply {}")]));
-        assert_eq!(told[0].sentence, "web, health check missed: no reply {}");
+    fn a_kind_with_no_wording_of_its_own_still_gets_a_sentence() {
+        let entries = tell(&events(&[(0, "health_check.missed", "no reply {}")]));
+        assert_eq!(entries[0].sentence, "web, health check missed: no reply {}");
     }
 }

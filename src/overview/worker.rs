@@ -1,4 +1,4 @@
-//! A worker as it is shown.
+//! A worker's state, as `gt status`, `gt worker` and the board show it.
 
 use anyhow::Result;
 use serde_json::{Value, json};
@@ -13,11 +13,13 @@ use crate::worker::model::job::Job;
 use crate::worker::model::remote_step::RemoteStep;
 use crate::worker::stuck;
 
+/// A worker's job, with the other facts that are shown beside it.
 pub struct WorkerSummary {
     pub job: Job,
+    /// Whether the worker has been in its current status for too long.
     pub is_stuck: bool,
     pub peak_rss_bytes: Option<u64>,
-    /// Its step, while the fleet has that.
+    /// The worker's current step, while that is queued or running in the fleet.
     pub remote_step: Option<RemoteStep>,
 }
 
@@ -51,15 +53,18 @@ impl WorkerSummary {
             "rig": rig, "issue": issue, "title": job.work.title, "status": status, "pr": pr, "since": since.wall,
             "seconds_in_status": clock::now().since(*since).as_secs(), "stuck": self.is_stuck, "reason": reason,
             "waits_for": in_status.wait.as_ref().map(|wait| &wait.why), "needs_person": self.needs_person(),
-            "peak_rss_bytes": self.peak_rss_bytes, "host": self.remote_step.as_ref().and_then(RemoteStep::holder).map(|holder| &holder.host),
+            "peak_rss_bytes": self.peak_rss_bytes,
+            "host": self.remote_step.as_ref().and_then(RemoteStep::holder).map(|holder| &holder.host),
             "queued": self.remote_step.as_ref().is_some_and(|remote_step| remote_step.holder().is_none()),
             "address": job.address(), "branch": job.branch(),
-            "link": job.link(context), "worktree": tree.exists().then_some(tree), "kept_because": in_status.kept_because,
+            "link": job.link(context), "worktree": tree.exists().then_some(tree),
+            "kept_because": in_status.kept_because,
             "attempts": job.work.attempts, "head": job.work.head, "approved": job.work.approval(),
             "unpublished": job.work.unpublished,
         })
     }
 
+    /// Where the worker's step is in the fleet: queued, or on a named host. Returns `None` if it is not in the fleet.
     pub fn whereabouts(&self) -> Option<String> {
         Some(
             self.remote_step
@@ -69,6 +74,7 @@ impl WorkerSummary {
         )
     }
 
+    /// Whether the worker is waiting for a person, or has failed and its issue's label has not been removed since.
     pub fn needs_person(&self) -> bool {
         let in_status = &self.job.work.in_status;
         (self.job.worker.status == WorkerStatus::Failed && !in_status.is_released)
@@ -83,6 +89,7 @@ impl WorkerSummary {
         }
     }
 
+    /// The reason for the worker's status, or else what it is waiting for, or else "stuck" if it is.
     pub fn note(&self) -> Option<&str> {
         let Job { worker, work } = &self.job;
         let wait = work.in_status.wait.as_ref().map(|wait| wait.why.as_str());

@@ -1,10 +1,12 @@
-// The buttons. Whatever cannot be taken back asks first.
+// The page's buttons and dialogs. An action that cannot be undone asks for confirmation first.
 
 const token = new URLSearchParams(location.search).get("token");
 const TOAST_MS = 8000;
+// The text of each agent's last nudge that failed, so that the user need not type it again.
 const drafts = new Map();
 let toastTimer;
 
+// Shows a message. A success disappears by itself, and anything else stays until it is clicked.
 function toast(message, tone) {
   const element = Object.assign(byId("toast"), { textContent: message, className: tone, hidden: false });
   element.onclick = () => (element.hidden = true);
@@ -12,11 +14,12 @@ function toast(message, tone) {
   if (tone === "good") toastTimer = setTimeout(element.onclick, TOAST_MS);
 }
 
+// Sends an action to the board, shows the reply, and resolves to that reply.
 async function send(request) {
   toast("Working…", "plain");
   try {
     const headers = { Authorization: `Bearer ${token}`, "Content-Type": "application/json" };
-    // Under the page's own policy a browser may send a null Origin, which the board refuses.
+    // Under the page's own referrer policy a browser may send a null Origin, which the board refuses.
     const options = { method: "POST", headers, body: JSON.stringify(request), referrerPolicy: "strict-origin" };
     const response = await fetch("api/action", options);
     const isJson = response.headers.get("Content-Type") === "application/json";
@@ -29,9 +32,10 @@ async function send(request) {
   }
 }
 
-// Resolves to what was entered, or to null.
+// Opens the dialog. Resolves to what the user entered, or to null if the user backs out.
 function ask({ title, verb, text = "", input, option }) {
-  const [dialog, field] = [byId("dialog"), byId("dialog-input")];
+  const dialog = byId("dialog");
+  const field = byId("dialog-input");
   byId("dialog-title").textContent = title;
   byId("dialog-yes").textContent = verb;
   Object.assign(byId("dialog-text"), { textContent: text, hidden: !text });
@@ -40,7 +44,7 @@ function ask({ title, verb, text = "", input, option }) {
   byId("dialog-option").lastElementChild.textContent = option ?? "";
   byId("dialog-check").checked = true;
   dialog.showModal();
-  // Not on "close": that comes later, when the dialog may be asking the next question.
+  // The "close" event is not used, because it comes later, when the dialog may be asking the next question.
   return new Promise((resolve) => {
     dialog.onsubmit = ({ submitter }) => resolve(submitter.value ? { text: field.value, isChecked: byId("dialog-check").checked } : null);
     dialog.oncancel = () => resolve(null);
@@ -48,11 +52,12 @@ function ask({ title, verb, text = "", input, option }) {
 }
 
 const button = (label, onclick, style = "") => h("button", { type: "button", class: style, onclick }, label);
-const quick = (label, action, subject) => button(label, () => send({ action, subject }));
+// A button that sends its action without asking first.
+const actionButton = (label, action, subject) => button(label, () => send({ action, subject }));
 
 const nudgeButton = (subject) =>
   button("Nudge", async () => {
-    const input = { required: true, placeholder: "It is typed as soon as that is safe.", value: drafts.get(subject) ?? "" };
+    const input = { required: true, placeholder: "gt types your message as soon as it is safe to do so.", value: drafts.get(subject) ?? "" };
     const answer = await ask({ title: `Nudge ${subject}`, verb: "Send", input });
     if (!answer) return;
     const reply = await send({ action: "nudge", subject, text: answer.text });
@@ -70,7 +75,7 @@ const restartButton = ({ address, runtime, adopted }) =>
 const pauseButton = () =>
   button("Pause", async () => {
     const text = "Nothing is nudged, started, killed, claimed or merged until you resume.";
-    const answer = await ask({ title: "Pause the town?", verb: "Pause", text, input: { placeholder: "Why, if you like" } });
+    const answer = await ask({ title: "Pause the town?", verb: "Pause", text, input: { placeholder: "Reason (optional)" } });
     if (answer) send({ action: "pause", text: answer.text });
   });
 

@@ -1,17 +1,18 @@
-// An agent's memory curve and its day.
+// The charts on an agent's card: its memory use, and its states over the last 24 hours.
 
 const DAY_MS = 24 * 3600 * 1000;
-// One unit a minute.
+// The width of the timeline, at one unit for each minute.
 const DAY_WIDTH = 1440;
-// Trouble that lasted a minute must still be seen.
+// The least width of a bar, so that a problem that lasted only a minute is still visible.
 const NARROWEST = 4;
+// The states that each colour of the timeline stands for. Any other state is shown as "problem".
 const SHADES = {
   working: ["working", "running"],
   idle: ["idle", "draft", "starting"],
   waiting: ["rate_limited", "api_error", "context_full", "unknown"],
   stopped: ["stopped"],
 };
-const shadeOf = (state) => Object.keys(SHADES).find((shade) => SHADES[shade].includes(state)) ?? "trouble";
+const shadeOf = (state) => Object.keys(SHADES).find((shade) => SHADES[shade].includes(state)) ?? "problem";
 
 function timeline({ spans, crashes }, now) {
   const end = Math.ceil(now / 60000) * 60000;
@@ -31,11 +32,12 @@ function timeline({ spans, crashes }, now) {
 }
 
 const legend = () =>
-  h("p", { class: "legend" }, [...Object.keys(SHADES), "trouble", "crash"].map((shade) => h("span", { class: shade }, shade)));
+  h("p", { class: "legend" }, [...Object.keys(SHADES), "problem", "crash"].map((shade) => h("span", { class: shade }, shade)));
 
 function memoryCurve(samples) {
   if (!samples.length) return null;
-  const [[first], [last, latest]] = [samples[0], samples.at(-1)];
+  const [first] = samples[0];
+  const [last, latest] = samples.at(-1);
   const peak = Math.max(1, ...samples.map(([, used]) => used));
   const height = (used) => (23 - (used / peak) * 21).toFixed(1);
   const points = samples.map(([time, used]) => `${(((time - first) / (last - first || 1)) * 100).toFixed(1)},${height(used)}`);

@@ -1,14 +1,20 @@
-// The stream of updates, and saying so whenever what is shown may be out of date.
+// The stream of updates from the board, and the banner that warns when the page may be out of date.
 
+// The time without any event after which the connection counts as lost.
 const SILENCE_MS = 8000;
-const SLOW_LOOK_MS = 20000;
+// The time with pings but no data after which the page warns that the town is slow.
+const SLOW_UPDATE_MS = 20000;
 const RETRY_MS = 2000;
 let parts = {};
 let source;
+// The time of the last event of any kind.
 let heardAt;
-let lookedAt = Date.now();
+// The time of the last event that had data.
+let updatedAt = Date.now();
+// The time at which the page was last drawn.
 let shownAt;
 
+// Shows `message` in the banner, or hides the banner if the message is empty.
 function warn(message) {
   const since = shownAt ? ` What you see is from ${new Date(shownAt).toLocaleTimeString()}.` : "";
   const text = message ? message + since : "";
@@ -20,10 +26,10 @@ function warn(message) {
 function receive({ type, data }) {
   heardAt = Date.now();
   if (type === "ping") {
-    if (heardAt - lookedAt > SLOW_LOOK_MS) warn("The town is slow to answer.");
+    if (heardAt - updatedAt > SLOW_UPDATE_MS) warn("The town is slow to answer.");
     return;
   }
-  lookedAt = heardAt;
+  updatedAt = heardAt;
   const merged = Object.entries({ ...(type === "all" ? {} : parts), ...JSON.parse(data) });
   parts = Object.fromEntries(merged.filter(([, part]) => part !== null));
   if (parts.error) return warn(`The town cannot be read: ${parts.error}.`);
@@ -32,7 +38,8 @@ function receive({ type, data }) {
   warn("");
 }
 
-function lose(isRefused) {
+// Closes the connection, warns the user, and schedules a new connection.
+function reconnect(isRefused) {
   source.close();
   source = null;
   warn(isRefused ? "Connection lost: this address is refused. Open the one that `gt board` printed last." : "Connection lost. Trying again.");
@@ -43,9 +50,9 @@ function connect() {
   heardAt = Date.now();
   source = new EventSource(`api/events?token=${encodeURIComponent(token)}`);
   for (const type of ["all", "change", "ping"]) source.addEventListener(type, receive);
-  source.onerror = () => lose(source.readyState === EventSource.CLOSED);
+  source.onerror = () => reconnect(source.readyState === EventSource.CLOSED);
 }
 
-// A board that hangs, or a tunnel that has died, leaves the connection open.
-setInterval(() => source && Date.now() - heardAt > SILENCE_MS && lose(false), 1000);
+// A hung board or a dead tunnel leaves the connection open, so silence also counts as a lost connection.
+setInterval(() => source && Date.now() - heardAt > SILENCE_MS && reconnect(false), 1000);
 connect();

@@ -1,13 +1,15 @@
-// Describing elements, and bringing the page in line with a description. A string is always a text node.
+// A small virtual DOM, and helpers that format values. A string always becomes a text node, never HTML.
 
 const byId = (id) => document.getElementById(id);
 
+// Describes an element. Children that are empty, null or false are left out.
 const h = (tag, attributes, ...children) => ({
   tag,
   attributes,
   children: children.flat(Infinity).filter((child) => child || child === 0),
 });
 
+// Creates the DOM node for a description, without its attributes or children.
 function build(node) {
   if (!node.tag) return document.createTextNode(node);
   const isDrawing = ["svg", "rect", "polyline", "polygon", "title"].includes(node.tag);
@@ -15,7 +17,8 @@ function build(node) {
   return Object.assign(document.createElementNS(space, node.tag), { key: node.attributes.key });
 }
 
-// What has not changed is left alone, so that focus, selection and scrolling survive an update.
+// Makes the children of `parent` match `nodes`. Unchanged nodes are left alone, so that focus, selection and scrolling
+// survive an update.
 function patch(parent, nodes) {
   const keyed = new Map([...parent.childNodes].filter((old) => old.key).map((old) => [old.key, old]));
   const wanted = new Set(nodes.map((node) => node.attributes?.key));
@@ -31,6 +34,7 @@ function patch(parent, nodes) {
   while (parent.childNodes.length > nodes.length) parent.lastChild.remove();
 }
 
+// Makes the text, or the attributes and children, of `element` match `node`.
 function update(element, node) {
   if (!node.tag) {
     if (element.data !== String(node)) element.data = node;
@@ -47,8 +51,10 @@ function update(element, node) {
   patch(element, node.children);
 }
 
+// Draws `nodes` as the content of the element with this id.
 const show = (id, ...nodes) => patch(byId(id), h("", {}, nodes).children);
 
+// Describes a link that opens in a new tab. Returns null unless the address is http or https.
 function link(address, ...children) {
   if (!/^https?:\/\//i.test(address ?? "")) return null;
   return h("a", { href: address, target: "_blank", rel: "noreferrer noopener" }, children);
@@ -58,6 +64,7 @@ const badge = (word, tone) => h("span", { class: `badge ${tone}` }, word.replace
 const count = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;
 const clock = (time) => new Date(time).toLocaleTimeString([], { hour: "2-digit", minute: "2-digit" });
 
+// Formats a duration, like "5m" or "2h 10m".
 function span(milliseconds) {
   const seconds = Math.max(0, Math.round(milliseconds / 1000));
   const minutes = Math.floor(seconds / 60);

@@ -1,4 +1,4 @@
-//! The page, put together from the files beside this one.
+//! The board's HTML page, assembled from the files beside this one.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use super::access;
 
 const MARKUP: &str = include_str!("page.html");
 const STYLE: &str = include_str!("page.css");
-/// In the order in which they need one another.
+/// The scripts, each after those that it depends on. They are joined into one module.
 const SCRIPTS: [&str; 5] = [
     include_str!("dom.js"),
     include_str!("actions.js"),
@@ -20,28 +20,32 @@ const SCRIPTS: [&str; 5] = [
     include_str!("connection.js"),
 ];
 
+/// The assembled page.
 pub struct BoardPage {
     html: String,
+    /// The Content-Security-Policy, whose nonce allows only the page's own style and script.
     policy: String,
 }
 
 impl BoardPage {
-    /// The town's text is never part of it: the scripts add that, as text nodes.
+    /// Assembles the page. No text from the town is ever part of the HTML: the scripts add that later, as text nodes.
     pub fn new() -> Result<BoardPage> {
-        let nonce = access::secret()?;
+        let nonce = access::random_secret()?;
         let html =
             MARKUP.replace("<!-- style -->", &format!("<style nonce=\"{nonce}\">\n{STYLE}</style>")).replace(
                 "<!-- scripts -->",
                 &format!("<script type=\"module\" nonce=\"{nonce}\">\n{}</script>", SCRIPTS.concat()),
             );
         let policy = format!(
-            "default-src 'none'; script-src 'nonce-{nonce}'; style-src 'nonce-{nonce}'; connect-src 'self'; img-src data:; \
-             base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
+            "default-src 'none'; script-src 'nonce-{nonce}'; style-src 'nonce-{nonce}'; connect-src 'self'; \
+             img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
+             require-trusted-types-for 'script'"
         );
         Ok(BoardPage { html, policy })
     }
 }
 
+/// Handles `GET /`.
 pub async fn show(State(page): State<Arc<BoardPage>>) -> impl IntoResponse {
     ([(header::CONTENT_SECURITY_POLICY, page.policy.clone())], Html(page.html.clone()))
 }

@@ -1,10 +1,11 @@
-// The sections of the page, from the parts that the board sends.
+// The sections of the page, each drawn from the parts that the board sends.
 
 const TONES = ["bad", "doubtful", "good", "plain"];
 const ENDED = ["failed", "merged", "cancelled"];
 const heading = (title, ...more) => h("div", { class: "heading" }, h("h2", {}, title), more);
 const quiet = (...words) => h("p", { class: "quiet" }, words);
 const buttons = (...children) => h("div", { class: "buttons" }, children);
+// The sort order of a tone: the worst first, with "good" and "plain" equal.
 const rank = (tone) => Math.min(TONES.indexOf(tone), 2);
 
 function showHeader({ status }) {
@@ -15,31 +16,32 @@ function showHeader({ status }) {
     h("h1", { title: status.location }, "gt ", h("span", {}, status.name)),
     status.paused && badge("paused", "doubtful"),
     status.mode === "degraded" && badge("degraded", "doubtful"),
-    status.paused ? quick("Resume", "resume") : pauseButton(),
+    status.paused ? actionButton("Resume", "resume") : pauseButton(),
   );
 }
 
+// The buttons that are offered for one problem in the list of needs.
 function remedies({ kind, subject }, agents) {
   switch (kind) {
     case "paused":
-      return quick("Resume", "resume");
+      return actionButton("Resume", "resume");
     case "deacon_paused":
-      return quick("Resume the Deacon", "resume_deacon");
+      return actionButton("Resume the Deacon", "resume_deacon");
     case "deacon":
     case "held":
-      return quick("Start", "start", subject);
+      return actionButton("Start", "start", subject);
     case "deacon_hung":
     case "stuck":
       return restartButton(agents.find((agent) => agent.address === subject));
     case "unprotected":
       return guardButton(subject);
     case "worker_failed":
-      return [quick("Retry", "retry", subject), cancelButton(subject)];
+      return [actionButton("Retry", "retry", subject), cancelButton(subject)];
     case "worker_waits":
     case "worker_stuck":
       return cancelButton(subject);
     case "escalation":
-      return quick("Acknowledge", "acknowledge", subject);
+      return actionButton("Acknowledge", "acknowledge", subject);
     case "mail":
       return button("Read", () => byId("mail").scrollIntoView());
   }
@@ -66,7 +68,7 @@ function showNeeds({ status: { needs, agents }, story, now }) {
 function showChain({ tiers }) {
   const tier = ({ name, state, tone, detail }) =>
     h("div", { class: "card", key: name }, h("div", { class: "row" }, h("h3", {}, name), badge(state, tone)), quiet(detail));
-  show("chain", heading("Chain"), h("div", { class: "grid tiers" }, tiers.map(tier)));
+  show("chain", heading("Supervisors"), h("div", { class: "grid tiers" }, tiers.map(tier)));
 }
 
 function showAgents(parts) {
@@ -89,7 +91,7 @@ function showAgents(parts) {
       quiet(facts.filter(Boolean).join(" · ")),
       h("div", { class: "screen", tabindex: 0 }, h("pre", {}, screen)),
       timeline(history, parts.now),
-      buttons(nudgeButton(address), isStartable && !running && !adopted ? quick("Start", "start", address) : restartButton(agent)),
+      buttons(nudgeButton(address), isStartable && !running && !adopted ? actionButton("Start", "start", address) : restartButton(agent)),
     );
   };
   const [deacon, ...others] = parts.status.agents;
@@ -125,7 +127,7 @@ function showWorkers({ status: { rigs, workers } }) {
         h("p", { class: "quiet" }, link(worker.link, worker.pr ? `PR ${worker.pr}` : "Issue"), h("span", {}, span(worker.seconds_in_status * 1000)), worker.host && h("span", {}, `on ${worker.host}`), worker.queued && h("span", {}, "queued for a host"), worker.reason ?? worker.waits_for),
       ),
       buttons(
-        ["failed", "cancelled"].includes(worker.status) && quick("Retry", "retry", worker.address),
+        ["failed", "cancelled"].includes(worker.status) && actionButton("Retry", "retry", worker.address),
         !ENDED.includes(worker.status) && cancelButton(worker.address),
       ),
     );
@@ -168,10 +170,10 @@ function showMail({ mail, now }) {
         {},
         h("summary", { class: read ? "" : "unread" }, subject, h("span", { class: "quiet" }, ` ${from}, ${span(now - Date.parse(time))} ago`)),
         h("pre", {}, body),
-        buttons(h("code", {}, `gt mail read ${id}`), !read && quick("Mark read", "mark_read", id)),
+        buttons(h("code", {}, `gt mail read ${id}`), !read && actionButton("Mark read", "mark_read", id)),
       ),
     );
-  show("mail", heading("Your mail"), mail.length ? h("ul", { class: "card list" }, mail.map(item)) : quiet("There is none."));
+  show("mail", heading("Your mail"), mail.length ? h("ul", { class: "card list" }, mail.map(item)) : quiet("You have no mail."));
 }
 
 function showEvents({ story: { passages } }) {
