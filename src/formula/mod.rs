@@ -1,4 +1,6 @@
-//! Formulas: the steps of a patrol, a triage or a worker, in the order that their `needs` give.
+//! Formulas: TOML files that list the steps of a patrol cycle, a triage or a worker. Each step runs after its `needs`.
+//!
+//! Every formula is embedded in the binary, and a town can override it with a file of its own.
 
 mod parse;
 
@@ -16,41 +18,49 @@ use crate::notify;
 use crate::os::{environment, exec};
 use crate::town::{Town, text_file};
 
-/// The steps of one formula that are code.
+/// The builtin steps of one formula, which `gt` implements in code, and the rules for their order.
 pub trait Builtin: Copy + Debug + PartialEq + Serialize + DeserializeOwned + 'static {
+    /// The formula's name.
     const FORMULA: &'static str;
+    /// The TOML text of the default formula.
     const EMBEDDED: &'static str;
-    /// What no override may leave out or put in another order.
+    /// The steps that an override must list, once each and in this order.
     const REQUIRED: &'static [Self];
-    /// What runs in this order and needs nothing, whether or not an override lists it.
+    /// The steps that run whether or not an override lists them. They run in this order, and have no needs.
     const ALWAYS: &'static [Self] = &[];
-    /// Runs before every other step, wherever it is listed.
+    /// The step that runs before all others, wherever it is listed.
     const FIRST: Option<Self>;
     /// The two steps between which a command must come, if it cannot run just anywhere.
     const COMMANDS_BETWEEN: Option<[Self; 2]> = None;
 }
 
+/// A valid formula, whose builtin steps are of the type `B`.
 #[derive(Debug, Serialize)]
 pub struct Formula<B> {
+    /// The formula's name.
     pub formula: &'static str,
     pub description: String,
-    /// The town's own file; `None` for the embedded formula.
+    /// The path of the town's override, or `None` for the embedded formula.
     pub path: Option<PathBuf>,
-    /// In the order in which they run.
+    /// The steps, in the order in which they run.
     pub steps: Vec<FormulaStep<B>>,
+    /// The formula's TOML text.
     #[serde(skip)]
     pub source: String,
 }
 
+/// One step of a formula.
 #[derive(Debug, Serialize)]
 pub struct FormulaStep<B> {
     pub id: String,
     pub title: String,
+    /// The ids of the steps that must succeed before this one runs.
     pub needs: Vec<String>,
     #[serde(flatten)]
     pub work: StepAction<B>,
 }
 
+/// What a step runs: code in `gt`, or an external command.
 #[derive(Debug, Serialize)]
 #[serde(untagged)]
 pub enum StepAction<B> {
@@ -65,7 +75,7 @@ pub enum StepAction<B> {
 }
 
 impl<B: Builtin> FormulaStep<B> {
-    /// Its place among those that always run.
+    /// The step's position in `Builtin::ALWAYS`, if it is one of those.
     fn rank(&self) -> Option<usize> {
         let StepAction::Builtin { builtin } = self.work else { return None };
         B::ALWAYS.iter().position(|always| *always == builtin)
@@ -76,22 +86,25 @@ fn as_text<S: serde::Serializer>(duration: &Duration, serializer: S) -> Result<S
     serializer.collect_str(&humantime::format_duration(*duration))
 }
 
+/// A step that failed or was skipped.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Failure {
+    /// The step's id.
     pub step: String,
+    /// The end of a sentence about the step, like "failed: no such file".
     pub why: String,
 }
 
-/// What runs a formula's steps.
+/// The code that runs a formula's builtin steps.
 pub trait StepRunner<B> {
     fn builtin(&mut self, step: B) -> Result<()>;
 
-    /// Called before each command, with its deadline; returns the deadline to use.
+    /// Returns the timeout to use for a command whose own is `timeout`. This is called before each command.
     fn before_command(&mut self, timeout: Duration) -> Duration;
 }
 
 impl<B: Builtin> Formula<B> {
-    /// The town's override if there is one, else the embedded formula.
+    /// Loads the town's override if there is one, and otherwise the embedded formula.
     pub fn load(town: &Town) -> Result<Formula<B>> {
         let path = override_path::<B>(town);
         match text_file::read_if_present(&path).with_context(|| format!("cannot read {}", path.display()))? {
@@ -100,7 +113,8 @@ impl<B: Builtin> Formula<B> {
         }
     }
 
-    /// A broken override must not stop the watch, so it is reported and the embedded formula runs.
+    /// Loads the formula, and also returns the override's error if it is invalid. The embedded formula is then used,
+    /// because a broken override must not stop the supervision.
     pub fn load_or_embedded(town: &Town) -> Result<(Formula<B>, Option<String>)> {
         match Formula::load(town) {
             Ok(formula) => Ok((formula, None)),
@@ -108,6 +122,7 @@ impl<B: Builtin> Formula<B> {
         }
     }
 
+    /// Raises an alert about an invalid override, or resolves that alert if `problem` is `None`.
     pub fn report_problem(context: &Context, problem: Option<&str>) -> Result<()> {
         let title = || format!("the formula {} is invalid, so the embedded one runs", B::FORMULA);
         notify::track(
@@ -121,12 +136,13 @@ impl<B: Builtin> Formula<B> {
         parse::parse(B::EMBEDDED.into(), None)
     }
 
+    /// Adds the steps of `Builtin::ALWAYS` that this formula does not list, taking them from `embedded`.
     fn with_those_always_run(mut self, embedded: Formula<B>) -> Formula<B> {
         for mut step in embedded.steps {
             let Some(rank) = step.rank() else { continue };
             let place = self.steps.iter().position(|listed| listed.rank() >= Some(rank));
             if place.is_none_or(|place| self.steps[place].rank() != Some(rank)) {
-                // Its success must not pass for that of a namesake.
+                // The id must be unique, or this step's success would count for another step with the same id.
                 while self.steps.iter().any(|listed| listed.id == step.id) {
                     step.id += "-builtin";
                 }
@@ -161,6 +177,7 @@ impl<B: Builtin> Formula<B> {
 }
 
 impl Failure {
+    /// Records a `step.failed` event for `tier`, the address of Boot or the Deacon.
     pub fn record(&self, context: &Context, tier: &str) -> Result<()> {
         context.store.record_with(
             "step.failed",
@@ -177,6 +194,7 @@ impl std::fmt::Display for Failure {
     }
 }
 
+/// The file with which a town overrides the formula, whether or not it exists.
 pub fn override_path<B: Builtin>(town: &Town) -> PathBuf {
     town.formula_folder().join(format!("{}.formula.toml", B::FORMULA))
 }

@@ -15,6 +15,7 @@ use crate::town::toml_file::{self, CommandLine, Period, TomlError};
 
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// A formula as it is written in TOML.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, bound = "B: Builtin")]
 struct FormulaFile<B> {
@@ -29,6 +30,7 @@ struct FormulaFile<B> {
     _type: Option<IgnoredAny>,
 }
 
+/// One `[[steps]]` table of a formula file.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, bound = "B: Builtin")]
 struct StepTable<B> {
@@ -42,6 +44,7 @@ struct StepTable<B> {
     timeout: Option<Period>,
 }
 
+/// Parses and checks the TOML text `source`. `path` is its file, or `None` for the embedded formula.
 pub fn parse<B: Builtin>(source: String, path: Option<PathBuf>) -> Result<Formula<B>> {
     let read = || {
         let file: FormulaFile<B> = toml_file::parse(&source)?;
@@ -78,7 +81,7 @@ fn check_names<B>(steps: &[StepTable<B>]) -> Result<(), TomlError> {
     Err(TomlError::at(need.span(), format!("unknown step `{}` in needs{hint}", need.get_ref())))
 }
 
-/// The file's order, except that a step waits for its needs.
+/// Puts the steps in the file's order, except that each comes after its needs and `Builtin::FIRST` comes first.
 fn in_order<B: Builtin>(mut waiting: Vec<StepTable<B>>) -> Result<Vec<StepTable<B>>, TomlError> {
     let is_first = |step: &StepTable<B>| step.builtin.is_some() && step.builtin == B::FIRST;
     waiting.sort_by_key(|step| !is_first(step));

@@ -1,4 +1,5 @@
-//! What a person can do to a worker, and how its own run ends its step. None of it needs GitHub.
+//! The commands by which a person cancels, retries or approves a worker, and by which its agent ends a step. None of
+//! them needs GitHub.
 
 use anyhow::{Context as _, Result, bail, ensure};
 use serde_json::json;
@@ -16,7 +17,7 @@ use crate::store::workers::WorkerStatus;
 use crate::town::lock::PATIENCE;
 use crate::{address, text};
 
-/// Its agent has ended, and its worktree is removed or named, when this returns.
+/// Cancels the worker. When this returns, its agent has ended, and its worktree is removed or reported as kept.
 pub fn cancel(context: &Context, listed: &Job, reason: &str) -> Result<Job> {
     let (_lock, mut job) = hold(context, listed)?;
     match job.worker.status {
@@ -30,6 +31,7 @@ pub fn cancel(context: &Context, listed: &Job, reason: &str) -> Result<Job> {
     Ok(job)
 }
 
+/// Starts a failed or cancelled worker again, on the same branch.
 pub fn retry(context: &Context, listed: &Job) -> Result<Job> {
     let (_lock, mut job) = hold(context, listed)?;
     let status = job.worker.status;
@@ -61,7 +63,8 @@ pub fn commit_to_approve(job: &Job) -> Result<&str> {
     head.with_context(|| format!("{name} is {status}, and has no pull request to approve yet"))
 }
 
-/// Approves the commit that `user` was shown, or a prefix of its id, if that is still the branch's tip.
+/// Records `user`'s approval of the commit `shown`, if that is still the branch's tip. `shown` may be a prefix of the
+/// commit's id.
 pub fn approve(context: &Context, listed: &Job, shown: &str, user: &str) -> Result<Job> {
     let (_lock, mut job) = hold(context, listed)?;
     let head = commit_to_approve(&job)?.to_owned();
@@ -73,7 +76,7 @@ pub fn approve(context: &Context, listed: &Job, shown: &str, user: &str) -> Resu
         text::short_sha(shown)
     );
     ensure!(job.work.is_head_verified(), "{name} has yet to verify {short}, so nothing was approved");
-    // Where comments are left to a person, this is their answer.
+    // If comments are left to a person, their approval is the answer to them.
     if !Rig::find(&context.config, &job.worker.rig)?.settings.auto_address {
         job.work.addressed.append(&mut job.work.being_addressed);
     }
@@ -87,6 +90,7 @@ pub fn approve(context: &Context, listed: &Job, shown: &str, user: &str) -> Resu
     Ok(job)
 }
 
+/// Locks the worker and loads it again, since `listed` was read without the lock.
 fn hold(context: &Context, listed: &Job) -> Result<(JobLock, Job)> {
     ensure!(!context.town.is_host(), "this is a host of a fleet; do that in its town");
     let rig = &listed.worker.rig;
@@ -102,7 +106,8 @@ pub fn own_job(context: &Context, caller: &Caller) -> Result<Job> {
     Job::load(context, rig, issue)?.with_context(|| format!("there is no worker on {rig}#{issue}"))
 }
 
-/// Only its present run may, so that what an earlier step left behind cannot end this one.
+/// Stores the outcome of the caller's step. The caller must belong to the worker's current run, so that a process left
+/// over from an earlier step cannot end this one.
 pub fn end_step(context: &Context, caller: &Caller, outcome: StepOutcome) -> Result<()> {
     context.store.durably(|| {
         let record: Record = context.store.get_or_default(&caller.address)?;

@@ -1,4 +1,4 @@
-//! Workers: each takes one labelled issue to a merged pull request, or to a reason why not.
+//! Workers: each takes one labelled issue to a merged pull request, or reports why it could not.
 
 pub mod git;
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Telling the overseer of workers that are stuck or have failed. It is advice, and never a kill.
+//! Alerting the user to workers that are stuck or have failed. This module only reports, and never ends a worker.
 
 use std::time::Duration;
 
@@ -18,16 +18,18 @@ use crate::store::workers::{LastAlert, Worker, WorkerStatus};
 use crate::text;
 use crate::town::config::StuckSettings;
 
+/// What to do about a worker's alert.
 #[derive(Debug, PartialEq)]
 enum AlertAction {
     Nothing,
     Tell,
-    /// It has moved on, so what was told no longer holds.
+    /// The worker has changed status, so its alert is no longer true.
     Withdraw,
 }
 
+/// Raises, repeats or withdraws the alert of each worker.
 pub fn report_stuck_and_failed(context: &Context) -> Result<()> {
-    // The town has the same workers, and does the telling.
+    // A host's workers also exist in its town, which raises the alerts.
     if context.town.is_host() {
         return Ok(());
     }
@@ -84,10 +86,12 @@ fn next_step(worker: &Worker, settings: &StuckSettings, now: Moment) -> AlertAct
     }
 }
 
+/// Whether the worker has been in its status for longer than the `[stuck]` settings allow.
 pub fn is_stuck(worker: &Worker, settings: &StuckSettings, now: Moment) -> bool {
     patience_with(worker.status, settings).is_some_and(|limit| now.since(worker.since) > limit)
 }
 
+/// How long a worker may stay in `status` before it counts as stuck, or `None` if there is no limit.
 fn patience_with(status: WorkerStatus, settings: &StuckSettings) -> Option<Duration> {
     let period = match status {
         WorkerStatus::Claimed => settings.claimed,

@@ -1,4 +1,4 @@
-//! The user's clone of a rig's repository, which lends its objects, remote and credentials to the worktrees.
+//! The clone of a rig's repository. Workers' worktrees share its objects, its remote and its credentials.
 
 use std::path::Path;
 
@@ -11,18 +11,22 @@ use crate::rig::Rig;
 use crate::town::Town;
 use crate::town::config::repo_address::RepoAddress;
 
+/// A local clone of a rig's repository: the user's in a town, or `gt`'s own on a fleet's host.
 pub struct RigClone {
     pub git: Git,
+    /// The name of the remote for the rig's repository, like `origin`.
     pub remote: String,
+    /// The GitHub token for git to use. It is set only for an HTTP or HTTPS remote.
     pub login: Option<Login>,
 }
 
+/// A git remote.
 pub struct Remote {
     pub name: String,
     pub url: String,
 }
 
-/// As the clone's config has them, before any `insteadOf`.
+/// The clone's remotes, with their URLs as configured, before any `insteadOf` rewriting.
 pub fn remotes(git: &Git) -> Result<Vec<Remote>> {
     git.run(&["rev-parse", "--git-dir"])
         .with_context(|| format!("{} is not the top of a git clone", git.dir.display()))?;
@@ -35,6 +39,7 @@ pub fn remotes(git: &Git) -> Result<Vec<Remote>> {
 }
 
 impl RigClone {
+    /// Opens the user's clone at the rig's `path`, and finds its remote for the rig's repository.
     pub fn open(town: &Town, rig: Rig, login: Option<Login>) -> Result<RigClone> {
         let git =
             Git { dir: definition::expand(town, rig.settings.path.as_ref().context("its rig has no path")?) };
@@ -42,7 +47,8 @@ impl RigClone {
         remotes.sort_by_key(|remote| remote.name != "origin");
         let is_the_rigs =
             |remote: &&Remote| RepoAddress::of(&remote.url).repo.eq_ignore_ascii_case(rig.repo());
-        // A mirror or a local path cannot be told by its address. Another repository on the same site can.
+        // The URL of a mirror or a local path does not show which repository it is, so it may be the rig's. A different
+        // repository on the rig's own site is ruled out.
         let may_be_the_rigs = |remote: &&Remote| {
             let host = RepoAddress::of(&remote.url).host;
             (remote.name == "origin" || remotes.len() == 1)
@@ -59,8 +65,9 @@ impl RigClone {
         Ok(RigClone { remote: remote.name.clone(), git, login })
     }
 
-    /// A host's own, made if need be. The user's clone only tells where the repository is: a branch can be checked out
-    /// once in a clone, and the town or another host may be using that one.
+    /// Opens a host's own clone, and creates it if necessary. The user's clone is read only to find the repository's
+    /// URL, because a branch can be checked out only once in a clone, and the town or another host may be using that
+    /// one.
     pub fn of_host(town: &Town, rig: Rig, login: Option<Login>) -> Result<RigClone> {
         let git = Git { dir: town.clone_folder(rig.name) };
         let users = rig.settings.path.as_ref().map(|path| definition::expand(town, path));
@@ -79,7 +86,7 @@ impl RigClone {
         Ok(RigClone { git, remote: "origin".into(), login: login.filter(|_| url.starts_with("http")) })
     }
 
-    /// Like `origin/main`.
+    /// The short name of the remote-tracking branch, like `origin/main`.
     pub fn tracking_name(&self, branch: &str) -> String {
         format!("{}/{branch}", self.remote)
     }
@@ -89,7 +96,7 @@ impl RigClone {
         format!("refs/remotes/{}", self.tracking_name(branch))
     }
 
-    /// Where `branch` was on GitHub at the last fetch.
+    /// The commit that `branch` was at on GitHub at the last fetch.
     pub fn tip_of(&self, branch: &str) -> Result<Option<String>> {
         self.git.commit_at(&self.tracking_ref(branch))
     }
@@ -98,7 +105,7 @@ impl RigClone {
         self.tip_of(base)?.context("the base has not been fetched")
     }
 
-    /// The base, and every worker's branch.
+    /// Fetches the base and every worker's branch.
     pub fn fetch(&self, base: &str) -> Result<()> {
         let [base, ours] =
             [base, "gt/issue-*"].map(|it| format!("+refs/heads/{it}:{}", self.tracking_ref(it)));
@@ -116,12 +123,13 @@ impl RigClone {
         self.git.run_online(&args, self.login.as_ref()).map(drop)
     }
 
-    /// With all that is in it, so only for a copy, or one whose checkout never finished.
+    /// Deletes a worktree with everything in it. Use this only for a copy, or for a checkout that never finished.
     pub fn discard_worktree(&self, path: &Path) -> Result<()> {
         if path.exists() {
             std::fs::remove_dir_all(path).with_context(|| format!("cannot remove {}", path.display()))?;
         }
-        // It fails for one that git does not know. `prune` would also forget the user's own that are unmounted.
+        // This command fails for a worktree that git does not know, so its status is ignored. `git worktree prune`
+        // would also forget the user's own worktrees on unmounted disks.
         self.git.output(&["worktree", "remove", "--force", "--force", &path.to_string_lossy()]).map(drop)
     }
 }

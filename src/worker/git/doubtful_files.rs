@@ -1,4 +1,4 @@
-//! Asking an agent that makes its own commits about its new files.
+//! The new files that an agent is asked about if it makes its own commits.
 
 use std::path::PathBuf;
 
@@ -15,14 +15,14 @@ const LISTED: usize = 50;
 /// The new files that the agent is asked about once, before anything is pushed.
 #[derive(Debug, Default)]
 pub struct DoubtfulFiles {
-    /// It makes its own commits, and has not added these. They are not `gt`'s to commit.
+    /// The files that the agent has not added although it makes its own commits. `gt` must not commit them.
     pub uncommitted: Vec<PathBuf>,
-    /// It has committed these, perhaps by `git add --all`, and they look unfit to publish.
+    /// The files that the agent has committed, perhaps by `git add --all`, and that look unfit to publish.
     pub committed: Vec<PathBuf>,
 }
 
 impl DoubtfulFiles {
-    /// Finds those that are new since the last call, and marks the uncommitted ones as left out.
+    /// Finds the doubtful files that are new since the last call, and marks the uncommitted ones as left out.
     pub fn take(tree: &Worktree, base: &str) -> Result<DoubtfulFiles> {
         let git = &tree.git;
         let mut left_out = LeftOut::load(&tree.git)?;
@@ -44,7 +44,7 @@ impl DoubtfulFiles {
         self.committed.iter().chain(&self.uncommitted).collect()
     }
 
-    /// What the agent is told.
+    /// The text that asks the agent about the files.
     pub fn as_feedback(&self, git: &Git) -> String {
         let committed = "Files in your commits that should probably not be published";
         let take_out = "Nothing of this has been pushed yet. Unless a file is meant to be in the repository, take it out of \
@@ -59,7 +59,7 @@ impl DoubtfulFiles {
     }
 }
 
-/// Empty if there are no files.
+/// One section of the feedback, which is empty if there are no files.
 fn section(git: &Git, heading: &str, files: &[PathBuf], advice: &str) -> String {
     if files.is_empty() {
         return String::new();

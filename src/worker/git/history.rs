@@ -8,10 +8,11 @@ use super::worktree::{MergeOutcome, Worktree};
 use crate::os::git::Git;
 use crate::worker::model::work::{Push, Work};
 
+/// The result of `join`.
 pub enum JoinOutcome {
     /// The worktree contains the branch's tip.
     Clean,
-    /// A merge is left under way. `with` says what was being merged.
+    /// A merge stopped at conflicts in `files`, and is left in progress. `with` says what was being merged.
     Conflict { files: Vec<String>, with: &'static str },
     /// Somebody has rewritten the branch while the worktree had commits of its own. Nothing was changed.
     ForcePushed,
@@ -22,22 +23,23 @@ pub enum JoinOutcome {
 pub enum MovedBy {
     /// The agent may have amended or dropped its own commits, and the result is verified next.
     Agent,
+    /// No agent has run since the last push.
     Nobody,
 }
 
-/// Makes the worktree contain the branch's tip as last fetched. A push by somebody else is noted in `work`.
+/// Makes the worktree contain the branch's tip as last fetched. A push by somebody else is recorded in `work`.
 pub fn join(tree: &Worktree, base_tip: &str, work: &mut Work, moved_by: MovedBy) -> Result<JoinOutcome> {
     let Some(tip) = tree.clone.tip_of(&tree.branch)? else { return Ok(JoinOutcome::Clean) };
     let git = &tree.git;
     let head = tree.git.head()?;
-    // The latest of `heads` is a push of ours that a crash kept from being noted as the head.
+    // The last of `heads` may be a push by `gt` that a crash kept from being recorded as `head`.
     let is_known = [work.head.as_ref(), work.heads.last()].contains(&Some(&tip));
-    // An agent may push by itself, even with force. That must not pass for a person's choice.
+    // An agent may push by itself, even with force. Such a push must not be mistaken for a person's decision.
     let is_ours =
         is_known || (moved_by == MovedBy::Agent && is_agents_push(git, &tip, work.head.as_deref())?);
     let is_held = git.contains(&head, &tip)?;
     let known = work.head.as_ref().map(|known| git.commit_at(known)).transpose()?.flatten();
-    // A worktree that has been set to the new history is in step again.
+    // A worktree that has already been moved onto the rewritten history needs no special handling.
     let is_rewritten = match &known {
         Some(known) if !is_ours => !git.contains(&tip, known)? && (!is_held || git.contains(&head, known)?),
         Some(_) | None => false,
@@ -79,8 +81,8 @@ fn is_agents_push(git: &Git, tip: &str, known: Option<&str>) -> Result<bool> {
         }))
 }
 
-/// The agent has rewritten commits that were pushed, and its new ones take their place. The pushed commits may
-/// include a merge of the base, so that part of the base is really merged first.
+/// Joins the histories after the agent has rewritten pushed commits, so that its new commits replace them. The pushed
+/// commits may include a merge of the base, so that part of the base is really merged first.
 fn replace_own_commits(tree: &Worktree, tip: &str, base_tip: &str) -> Result<JoinOutcome> {
     if let Some(base) = tree.git.merge_base(tip, base_tip)?
         && let conflict @ MergeOutcome::Conflict(_) = tree.merge(&base, "the base")?
@@ -97,7 +99,8 @@ fn outcome(merge: MergeOutcome, with: &'static str) -> JoinOutcome {
     }
 }
 
-/// Notes how much of the base the worktree holds, which `content::undone` later compares the branch with.
+/// Records the latest commit of the base that the worktree contains. `content::undone` later compares the branch with
+/// these commits.
 pub fn note_base(tree: &Worktree, base_tip: &str, work: &mut Work) -> Result<()> {
     let held = tree.git.merge_base("HEAD", base_tip)?;
     work.base_commits.extend(held.filter(|commit| !work.base_commits.contains(commit)));

@@ -1,7 +1,7 @@
 //! How commits travel between the town and its hosts: through refs under `refs/gt/issue-N/` on the rig's remote.
 //!
 //! Each attempt has a ref of its own, and only the town pushes a worker's branch, so no host can overwrite anything.
-//! They are no branches, so they start no CI.
+//! The refs are not branches, so they start no CI.
 
 use anyhow::Result;
 
@@ -9,6 +9,7 @@ use super::clone::RigClone;
 use super::commit::{self, UNFINISHED, set_aside};
 use crate::os::git::{self, Git};
 
+/// The prefix of the refs through which the commits for `issue` are transferred.
 pub fn folder_of(issue: u32) -> String {
     format!("refs/gt/issue-{issue}")
 }
@@ -21,15 +22,17 @@ impl RigClone {
         self.git.run_online(&args, self.login.as_ref()).map(drop)
     }
 
+    /// Pushes `commit` to the issue's transfer ref `name`.
     pub fn push_transfer(&self, issue: u32, name: &str, commit: &str) -> Result<()> {
         self.push_refs(&[], &[format!("{commit}:{}/{name}", folder_of(issue))])
     }
 
-    /// Asks the remote whether it would take a push, and changes nothing.
+    /// Asks the remote whether it would accept a push, and changes nothing.
     pub fn check_may_push(&self) -> Result<()> {
         self.push_refs(&["--dry-run"], &[":refs/gt/probe".into()])
     }
 
+    /// Deletes the issue's transfer refs, on the remote and in this clone.
     pub fn delete_transfers(&self, issue: u32) -> Result<()> {
         self.fetch_transfers(issue)?;
         let deletions = Vec::from_iter(self.fetched_transfers(issue)?.iter().map(|name| format!(":{name}")));
@@ -39,7 +42,7 @@ impl RigClone {
         self.forget_transfers(issue)
     }
 
-    /// In this clone only.
+    /// Deletes the issue's transfer refs in this clone only.
     pub fn forget_transfers(&self, issue: u32) -> Result<()> {
         self.fetched_transfers(issue)?
             .iter()
@@ -59,7 +62,8 @@ impl RigClone {
     }
 }
 
-/// Commits whatever is uncommitted, conflicts included, but for the files that stay unpublished.
+/// Commits whatever is uncommitted, conflicts included, so that it can be sent to another machine. Unpublished files
+/// stay out.
 pub fn pack(git: &Git) -> Result<()> {
     set_aside::put_back(git)?;
     commit::stage_all(git)?;
@@ -83,7 +87,7 @@ pub fn unpack(git: &Git) -> Result<()> {
         {
             std::fs::write(git.private_file(file)?, line + "\n")?;
         }
-        // A staged file counts as one that the agent chose.
+        // The new files are unstaged, because a staged file would count as one that the agent chose to publish.
         let mut new_files = commit::staged_new_files(git)?;
         new_files.retain(|file| !git.dir.join(file).is_dir());
         git.update_index(&["--force-remove"], &new_files)?;

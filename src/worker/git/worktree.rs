@@ -1,4 +1,4 @@
-//! One worker's worktree and branch. Nothing here forces a push.
+//! One worker's worktree and branch. Nothing here force-pushes.
 
 use std::path::PathBuf;
 
@@ -9,20 +9,22 @@ use super::commit::left_out;
 use super::status;
 use crate::os::git::{self, Git};
 
+/// A worker's git worktree, with the clone that it belongs to and the branch that it should be on.
 pub struct Worktree {
     pub git: Git,
     pub clone: RigClone,
     pub branch: String,
 }
 
+/// The result of a merge in a worktree.
 pub enum MergeOutcome {
     Clean,
-    /// The merge is left under way, with these files to resolve.
+    /// The merge is left in progress, with these files to resolve.
     Conflict(Vec<String>),
 }
 
 impl Worktree {
-    /// A worktree with no branch, at the same commit.
+    /// Creates a detached worktree at `path`, at the same commit. Anything that was at `path` is deleted.
     pub fn copy_to(&self, path: PathBuf) -> Result<PathBuf> {
         self.clone.discard_worktree(&path)?;
         self.git.run(&["worktree", "add", "--quiet", "--detach", &path.to_string_lossy(), "HEAD"])?;
@@ -38,6 +40,7 @@ impl Worktree {
         Ok(())
     }
 
+    /// Merges `commit` into the branch. `what` names it in the message of the merge commit.
     pub fn merge(&self, commit: &str, what: &str) -> Result<MergeOutcome> {
         left_out::make_way_for(&self.git, commit)?;
         self.merge_with("--strategy=ort", commit, what)
@@ -65,6 +68,7 @@ impl Worktree {
         Ok(MergeOutcome::Conflict(files.iter().map(|file| file.to_string_lossy().into()).collect()))
     }
 
+    /// Pushes `commit` as the branch's tip, unless the last fetch found it there already.
     pub fn push(&self, commit: &str) -> Result<()> {
         if self.clone.tip_of(&self.branch)?.as_deref() != Some(commit) {
             let target = format!("{commit}:refs/heads/{}", self.branch);

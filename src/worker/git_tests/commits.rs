@@ -5,9 +5,10 @@ use crate::worker::git::commit::set_aside;
 use crate::worker::git::transfer;
 use crate::worker::step::cleanup;
 
+/// A script that creates one file of each kind that is unfit to publish.
 const STRAYS: &str = "echo KEY=1 > .env.test; ln -s /usr node_modules; truncate -s 11M dump.sql
 git worktree add -q --detach nested";
-/// The submodule `lib`, at the first of its two commits.
+/// A script that adds the submodule `lib`, at the first of its two commits.
 const WITH_SUBMODULE: &str =
     "git init -q ../lib; for n in 1 2; do git -C ../lib commit -q --allow-empty -m $n; done
 git submodule add -q \"$PWD/../lib\" lib; git -C lib checkout -q HEAD~1; echo 0 > price";

@@ -1,7 +1,7 @@
 //! Random histories, in which an agent misuses git while people push to the base and to its branch.
 //!
-//! Each change by a person is judged by the content of what was pushed. A failure names its seed, and `GIT_SEEDS`,
-//! like `500..1000`, runs others.
+//! Each change by a person is looked for in the content that was pushed. A failure names its seed. Set `GIT_SEEDS`, for
+//! example to `500..1000`, to run other seeds.
 
 use std::collections::BTreeMap;
 
@@ -13,7 +13,7 @@ use crate::test_size;
 const ROUNDS: usize = 5;
 const START: &str = "seq 400 > list; for n in $(seq 40); do echo $n > old-$n; done";
 
-/// These lose the agent's own work at worst, so `gt` must keep everybody else's with no person's help.
+/// Commands that lose the agent's own work at worst. `gt` must keep everybody else's work with no person's help.
 const REWRITES: [&str; 8] = [
     "git commit -qam Work",
     "git reset -q --hard HEAD~1",
@@ -24,7 +24,7 @@ const REWRITES: [&str; 8] = [
     "git stash -qu",
     "git cherry-pick origin/main || git cherry-pick --abort",
 ];
-/// These put old content on top of newer history. `gt` must notice whenever that undoes somebody's change.
+/// Commands that put old content on top of newer history. `gt` must notice whenever that undoes somebody's change.
 const BLUNDERS: [&str; 5] = [
     "git commit -qa --amend -m Pushed; git push -q origin HEAD",
     "git reset -q --soft origin/main; git commit -qam Squashed",
@@ -32,6 +32,7 @@ const BLUNDERS: [&str; 5] = [
     "git merge -q -s ours --no-edit origin/main",
     "git revert --no-edit -m 1 HEAD || git revert --abort",
 ];
+/// A script that resolves every conflict by keeping both sides.
 const KEEP_BOTH: &str = "for file in $(git diff --name-only --diff-filter=U); do [ ! -e $file ] || sed -i '/^[<=>]\\{7\\}/d' $file; done; git add -u";
 
 /// A person's change, with the commit that made it and a shell test of whether `$HEAD` still has it.
@@ -40,11 +41,14 @@ struct MarkedLine {
     test: String,
 }
 
+/// The random history of one seed.
 struct Play {
     bench: TestRepos,
     random: Rng,
+    /// Whether the agent also runs `BLUNDERS`.
     is_careless: bool,
     markers: Vec<MarkedLine>,
+    /// How many times each kind of outcome has occurred, over all seeds.
     totals: BTreeMap<&'static str, u32>,
 }
 
@@ -110,7 +114,7 @@ impl Play {
         self.markers.push(MarkedLine { commit: self.bench.shell("person", "git rev-parse HEAD"), test });
     }
 
-    /// Goes on until the work is pushed, with an agent that resolves conflicts and insists on all else.
+    /// Goes on until the work is pushed, with an agent that resolves conflicts and ignores all other feedback.
     fn settle(&mut self, mut event: WorkerEvent) {
         while ![WorkerEvent::Published, WorkerEvent::Updated].contains(&event) {
             match event {
@@ -127,7 +131,8 @@ impl Play {
         self.judge();
     }
 
-    /// A commit that the branch descends from will never be merged again, so its change must be there now.
+    /// Checks that the pull request waits for a person exactly if somebody's change is lost. A commit that the branch
+    /// descends from will never be merged again, so its change must be there now.
     fn judge(&mut self) {
         let check = |MarkedLine { commit, test }: &MarkedLine| {
             format!(

@@ -1,4 +1,4 @@
-//! A worker's own git code on real repositories, with no agent, daemon or GitHub.
+//! Tests of the workers' git code on real repositories, with no agent, daemon or GitHub.
 
 mod commits;
 mod histories;
@@ -35,7 +35,8 @@ use crate::town::Town;
 use crate::town::config::Config;
 
 const BRANCH: &str = "gt/issue-1";
-/// The code under test inherits this machine's git config, so the clone overrides what would change a result.
+/// A script that creates the remote and two clones. The code under test inherits this machine's git config, so the
+/// rig's clone overrides the settings that would change a result.
 const SETUP: &str = "git init -q --bare -b main origin.git; git clone -q origin.git person; cd person
 git commit -q --allow-empty -m Start; eval \"$START\"; git add -A; git commit -q --allow-empty -m Files; git push -q origin HEAD:main
 git clone -q ../origin.git ../clone; cd ../clone
@@ -75,7 +76,7 @@ fn try_shell(dir: &Path, script: &str, variables: &[(&str, &str)]) -> Option<Str
 }
 
 impl TestRepos {
-    /// `start` is a script that makes the repository's first files, and `keys` go in the rig's table.
+    /// Creates the repositories. `start` is a script that makes the first files, and `keys` go in the rig's table.
     fn new(start: &str, keys: &str) -> TestRepos {
         let folder = tempfile::tempdir().unwrap();
         try_shell(folder.path(), SETUP, &[("START", start)]).unwrap();
@@ -132,7 +133,8 @@ impl TestRepos {
         try_shell(&self.folder.path().join(folder), script, &[]).unwrap()
     }
 
-    /// Verifies and publishes, as often as a merge makes that necessary. The error is the verification's objection.
+    /// Verifies and publishes, as often as a merge makes that necessary. The error is the output of a failed
+    /// verification.
     fn hand_in(&mut self) -> Result<WorkerEvent, String> {
         loop {
             let verified = match verification::run(&self.context, &self.job, |_| {}).unwrap() {
@@ -154,7 +156,7 @@ impl TestRepos {
         assert_eq!(self.hand_in(), Ok(WorkerEvent::Published));
     }
 
-    /// `None` if the branch is up to date.
+    /// Merges the base into the branch. Returns `None` if the branch is up to date.
     fn update(&mut self) -> Option<WorkerEvent> {
         match self.with_crew(|workers, job| publish::update(workers, job).unwrap()) {
             Progress::Event(event) => Some(event),
@@ -162,7 +164,7 @@ impl TestRepos {
         }
     }
 
-    /// Why the pushed change would wait for a person. It is empty if it would not.
+    /// Why the pushed change would wait for a person, or an empty string if it would not.
     fn concerns(&self) -> String {
         let rig = Rig::find(&self.context.config, "shop").unwrap();
         let pushed = PushedChange::of(&self.context, rig, &self.job).unwrap().unwrap();

@@ -52,7 +52,7 @@ fn a_push_by_somebody_else_is_verified_and_the_agent_may_not_drop_it() {
     bench.agent("rm note");
     assert_eq!((bench.hand_in(), bench.hand_in()), (SENT_BACK, Ok(WorkerEvent::Published)));
 
-    // A later push is no consent to that, and what a person takes back is no concern.
+    // A later push is no consent to the undoing, and a change that a person reverts is no concern.
     for change in ["echo 1 > draft", "rm draft"] {
         bench.person(BRANCH, change);
         assert_eq!(

@@ -1,4 +1,4 @@
-//! What we write on GitHub, where anyone may read it.
+//! The text that workers post on GitHub, where anyone may read it.
 
 use super::job::Job;
 use super::work::OutgoingComment;
@@ -6,16 +6,19 @@ use crate::github::{GitHub, Result};
 use crate::text;
 use crate::town::Town;
 
+/// The start of the hidden HTML comment that opens each of `gt`'s comments.
 const MARK: &str = "<!-- gt ";
 const LONGEST_NOTE: usize = 20_000;
+/// The heading above a list of unpublished files.
 pub const UNPUBLISHED: &str =
     "These new files were left out of the commits, and are kept where the agent worked.";
 
+/// Whether `gt` wrote this comment.
 pub fn is_ours(comment: &str) -> bool {
     comment.starts_with(MARK)
 }
 
-/// Its title and its body.
+/// Writes the title and the body of the worker's pull request.
 pub fn pull_request(job: &Job) -> (String, String) {
     let issue = job.worker.issue;
     let title = defused(&job.work.title);
@@ -27,13 +30,15 @@ pub fn pull_request(job: &Job) -> (String, String) {
     (title, format!("Closes #{issue}. Opened by a `gt` worker.\n\n{summary}{unpublished}"))
 }
 
-/// `None` if there is nothing to say.
+/// A comment that quotes `note` on the worker's pull request. Returns `None` if the note is blank or there is no pull
+/// request.
 pub fn on_pull(job: &Job, heading: &str, note: &str) -> Option<OutgoingComment> {
     let pull = job.worker.pr.filter(|_| !note.trim().is_empty())?;
     Some(remark(job, pull, &format!("{heading}\n\n{}", quoted(note))))
 }
 
-/// `why` names the commit, so this is posted once for each.
+/// The comment that says why a pull request waits for approval. `why` names the commit, so the comment is posted once
+/// for each commit.
 pub fn on_hold(pull: u32, why: &str) -> OutgoingComment {
     let text = format!(
         "{MARK}{} -->\nThis waits for a person's approval.\n\n{}",
@@ -43,6 +48,7 @@ pub fn on_hold(pull: u32, why: &str) -> OutgoingComment {
     OutgoingComment { on: pull, text }
 }
 
+/// The comment that reports a worker's failure on its issue. The paths of the town and the home folder are masked.
 pub fn on_failure(town: &Town, job: &Job, reason: &str) -> OutgoingComment {
     let mut reason = reason.replace(&town.root_text(), "TOWN");
     if let Some(home) = std::env::home_dir().filter(|home| home.parent().is_some()) {
@@ -59,7 +65,7 @@ pub fn on_failure(town: &Town, job: &Job, reason: &str) -> OutgoingComment {
     remark(job, issue, &text)
 }
 
-/// An earlier try may have got through without our hearing of it.
+/// Posts `comment` unless GitHub already has it. An earlier attempt may have succeeded although its reply was lost.
 pub fn post_once(github: &GitHub, remark: &OutgoingComment) -> Result<()> {
     let mark = remark.text.lines().next().unwrap_or_default();
     let is_there = github
@@ -69,6 +75,7 @@ pub fn post_once(github: &GitHub, remark: &OutgoingComment) -> Result<()> {
     if is_there { Ok(()) } else { github.comment(remark.on, &remark.text) }
 }
 
+/// Puts a hidden first line before `text`, by which `post_once` recognises the comment.
 fn remark(job: &Job, on: u32, text: &str) -> OutgoingComment {
     let unique = text::fingerprint(&format!("{} {:?} {text}", job.address(), job.worker.since));
     OutgoingComment { on, text: format!("{MARK}{unique} -->\n{text}") }
@@ -79,7 +86,8 @@ fn quoted(note: &str) -> String {
     Vec::from_iter(note.lines().map(|line| format!("> {line}"))).join("\n")
 }
 
-/// Under our token, others' words must not close an issue, call a person or command a bot.
+/// Breaks up mentions and issue references with an invisible character. Other people's text is posted with the user's
+/// token, and must not close an issue, notify a person or command a bot.
 fn defused(words: &str) -> String {
     const JOINER: &str = "\u{2060}";
     let words = text::printable(words);

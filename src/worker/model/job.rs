@@ -1,4 +1,4 @@
-//! One worker as it is stored, and the one way to change its status.
+//! One worker as it is stored, and `Job::apply`, the only way to change its status.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -24,25 +24,33 @@ use crate::town::Town;
 use crate::town::lock::Lock;
 use crate::town::pause::PauseScope;
 
+/// A worker with everything that is stored about it.
 #[derive(Clone, PartialEq)]
 pub struct Job {
+    /// The worker's row in the `workers` table.
     pub worker: Worker,
+    /// The rest of the worker's state.
     pub work: Work,
 }
 
-/// The right to change a worker and its worktree. It cannot be had while an earlier holder's git still runs.
+/// The right to change a worker and its worktree. The lock cannot be taken while a git command that an earlier holder
+/// started is still running.
 pub struct JobLock {
     _recorder: GitRecorder,
     _lock: Lock,
 }
 
-/// Where one worker's files are.
+/// The paths of one worker's files.
 pub struct WorkerPaths {
+    /// The folder that contains all the others.
     pub folder: PathBuf,
+    /// The git worktree.
     pub tree: PathBuf,
-    /// A reviewer's copy.
+    /// The reviewer's throw-away copy of the worktree.
     pub review: PathBuf,
+    /// The issue's text, for the agent to read.
     pub issue_file: PathBuf,
+    /// The failure output or the comments that the current step is about.
     pub feedback_file: PathBuf,
 }
 
@@ -51,6 +59,7 @@ impl Job {
         context.store.worker(rig, issue)?.map(|worker| Job::of(context, worker)).transpose()
     }
 
+    /// Loads the rest of the state that belongs to the row `worker`.
     pub fn of(context: &Context, worker: Worker) -> Result<Job> {
         Ok(Job {
             work: context.store.get_or_default(&address::of_worker(&worker.rig, worker.issue))?,
@@ -63,13 +72,15 @@ impl Job {
         Job::all_where(context, |_| true)
     }
 
+    /// The workers that `is_wanted` accepts and whose records can be read.
     pub fn all_where(context: &Context, is_wanted: impl FnMut(&Worker) -> bool) -> Result<Vec<Job>> {
         let workers = context.store.workers()?.into_iter().filter(is_wanted);
         let load = |worker| Job::of(context, worker).map(Some).or_else(Unreadable::pass_over).transpose();
         workers.filter_map(load).collect()
     }
 
-    /// Whoever changes a worker holds this, and loads the worker after taking it.
+    /// Takes the worker's lock, or returns `None` if it is still busy after `patience`. Code that changes a worker must
+    /// hold the lock, and must load the worker after taking it.
     pub fn lock(town: &Town, rig: &str, issue: u32, patience: Duration) -> Result<Option<JobLock>> {
         let Some(_lock) = town.try_lock(&format!("worker.{rig}.{issue}"), patience)? else { return Ok(None) };
         let recorder = GitRecorder::take_over(Job::git_record(town, rig, issue), patience);
@@ -81,25 +92,28 @@ impl Job {
         town.lock_file(&format!("worker.{rig}.{issue}.git"))
     }
 
-    /// `None` while somebody else is busy with it.
+    /// Locks the worker without waiting, and loads it. Returns `None` if it is already locked or does not exist.
     pub fn try_lock_and_load(context: &Context, rig: &str, issue: u32) -> Result<Option<(JobLock, Job)>> {
         let Some(lock) = Job::lock(&context.town, rig, issue, Duration::ZERO)? else { return Ok(None) };
         Ok(Job::load(context, rig, issue)?.map(|job| (lock, job)))
     }
 
+    /// The name that people see, like `shop#12`.
     pub fn name(&self) -> String {
         format!("{}#{}", self.worker.rig, self.worker.issue)
     }
 
+    /// The address of the worker's agent, like `shop/12`.
     pub fn address(&self) -> String {
         address::of_worker(&self.worker.rig, self.worker.issue)
     }
 
-    /// Nothing of the issue's text is in it.
+    /// The name of the worker's branch, which contains none of the issue's text.
     pub fn branch(&self) -> String {
         format!("gt/issue-{}", self.worker.issue)
     }
 
+    /// The paths of the worker's files.
     pub fn places(&self, town: &Town) -> WorkerPaths {
         let folder = town.worker_folder(&self.worker.rig, self.worker.issue);
         let [tree, review, issue_file, feedback_file] =
@@ -107,14 +121,14 @@ impl Job {
         WorkerPaths { folder, tree, review, issue_file, feedback_file }
     }
 
-    /// Its pull request's page, else its issue's.
+    /// The URL of the worker's pull request, or of its issue if it has no pull request.
     pub fn link(&self, context: &Context) -> Option<String> {
         let rig = Rig::named(&context.config, &self.worker.rig)?;
         let Worker { issue, pr, .. } = &self.worker;
         Some(pr.map_or_else(|| format!("{}/issues/{issue}", rig.page()), |number| rig.pull_page(number)))
     }
 
-    /// Whether there is nothing left to do for it, on this machine or on GitHub.
+    /// Whether the worker has ended and nothing is left to do for it, on this machine or on GitHub.
     pub fn is_settled(&self) -> bool {
         let StatusData { is_tidied, must_close_issue, .. } = self.work.in_status;
         self.worker.status.is_final() && is_tidied && !must_close_issue && self.work.unposted.is_empty()
@@ -127,7 +141,8 @@ impl Job {
         })
     }
 
-    /// Stores the next status with all that has been changed in `self`, and ends the step that it had.
+    /// Moves the worker to the status that `event` leads to, and ends its current step. Any other changes in `self` are
+    /// stored in the same write.
     pub fn apply(&mut self, context: &Context, event: &WorkerEvent) -> Result<()> {
         let store = &context.store;
         let from = self.worker.status;
@@ -168,6 +183,7 @@ impl Job {
         Ok(())
     }
 
+    /// Records a `worker.status` event for the current status. `from` is `None` for a new worker.
     pub fn record(&self, context: &Context, from: Option<WorkerStatus>, reason: &str) -> Result<()> {
         let Worker { rig, issue, status, pr, .. } = &self.worker;
         let details = json!({ "rig": rig, "issue": issue, "from": from, "to": status, "pr": pr });
@@ -175,7 +191,8 @@ impl Job {
         context.store.record_with("worker.status", Some(&self.address()), &line, details)
     }
 
-    /// A person is told of a wait for them once a second look has found it too: GitHub's verdict lags.
+    /// Sets what the worker is waiting for. A wait for a person raises an alert only when two polls in a row have found
+    /// it, because GitHub's answers lag.
     pub fn note_wait(&mut self, context: &Context, wait: Option<Wait>) -> Result<()> {
         let before = std::mem::replace(&mut self.work.in_status.wait, wait);
         match &self.work.in_status.wait {
@@ -183,12 +200,13 @@ impl Job {
                 let title = format!("the worker on {} waits for you", self.name());
                 self.alert(context, Some(self.waiting_condition()), title, format!("{why}."))
             }
-            // One look that failed does not end it.
+            // The alert stays open, because the wait may differ only through one failed poll.
             Some(_) => Ok(()),
             None => notify::resolve(context, &self.waiting_condition()),
         }
     }
 
+    /// Raises a high-severity alert about this worker, with a link to it on GitHub.
     pub fn alert(
         &self,
         context: &Context,
@@ -207,7 +225,8 @@ impl Job {
     }
 }
 
-/// Asked before every step, since a pass over the workers can take minutes.
+/// Whether the town is down or paused, or the Deacon is paused. Callers check this before every step, since a pass over
+/// the workers can take minutes.
 pub fn is_halted(Context { town, store, .. }: &Context) -> Result<bool> {
     let is_down = store.get_or_default::<Record>(DEACON)?.intent == Intent::Down;
     Ok(is_down || town.is_paused(PauseScope::Town) || town.is_paused(PauseScope::Deacon))
@@ -217,6 +236,7 @@ pub fn jobs_of(context: &Context, rig: Rig) -> Result<Vec<Job>> {
     Job::all_where(context, |worker| worker.rig == rig.name)
 }
 
+/// Whether anything is left to do for one of the rig's workers.
 pub fn has_unfinished(context: &Context, rig: Rig) -> Result<bool> {
     Ok(!jobs_of(context, rig)?.iter().all(Job::is_settled))
 }

@@ -1,4 +1,4 @@
-//! A worker's statuses and the ways between them. Pure.
+//! The state machine of a worker: which event leads from which status to which. This module does no I/O.
 
 use std::collections::BTreeMap;
 
@@ -8,47 +8,69 @@ use crate::store::workers::WorkerStatus;
 use crate::store::workers::WorkerStatus::*;
 use crate::text;
 
-/// Neither costs a model call, and a busy base or a bad hour at GitHub is not the worker's fault.
+/// The most updates from the base. The limit is generous: an update costs no model call, and a busy base is not the
+/// worker's fault.
 const UPDATES_ALLOWED: u32 = 30;
+/// The most merges that GitHub may decline. The limit is generous: a retry costs no model call, and a bad hour at
+/// GitHub is not the worker's fault.
 const DECLINES_ALLOWED: u32 = 10;
 
 const WAITING: &[WorkerStatus] = &[WaitingCi, WaitingReview, WaitingAddress, WaitingMerge];
 const MAY_MEET_A_CONFLICT: &[WorkerStatus] =
     &[Verifying, WaitingCi, WaitingReview, WaitingAddress, WaitingMerge];
 
+/// Something that changes a worker's status.
 #[derive(Clone, Debug, PartialEq)]
 pub enum WorkerEvent {
+    /// The issue is written to its file, and the worktree is ready.
     Prepared,
-    /// The agent has done a step that changes the code.
+    /// The agent has finished a step that changes the code.
     Finished,
+    /// The work was not pushed, and goes back to the agent.
     VerificationFailed {
+        /// Whether the worker already has a pull request.
         has_pull: bool,
     },
+    /// The verified commit is pushed, and has a pull request.
     Published,
     CiPassed,
     CiFailed,
+    /// The pull request has a new commit, or a check is running again.
     CiRestarted,
     /// Somebody else has pushed to the branch.
     PushedTo,
+    /// A merge into the worker's branch stopped at a conflict.
     Conflicted,
+    /// The base has been merged into the branch, and the result pushed.
     Updated,
     ReviewBegun,
     Reviewed,
+    /// The change has no review that is still valid.
     ReviewLapsed,
+    /// The pull request has new comments to address.
     Commented,
+    /// The agent is to address the comments.
     AddressBegun,
     NothingToAddress,
+    /// The pull request passes all the rules for a merge.
     GateOpen,
+    /// The merge was called off, and will be tried again.
     GateClosed,
-    /// The gate was open, and GitHub did not merge.
+    /// The gate was open, but GitHub did not merge, for this reason.
     Declined(String),
+    /// The pull request is merged, by the worker or by a person.
     Landed,
+    /// The worker cannot go on, for this reason.
     Failure(String),
+    /// The work is no longer wanted, for this reason.
     Withdrawn(String),
+    /// A failed or cancelled worker is started again.
     Retried,
+    /// The issue of a merged worker was reopened.
     Reopened,
 }
 
+/// A part of a worker's path that can repeat. Each has its own count of attempts, and a limit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum RetryLoop {
@@ -61,18 +83,21 @@ pub enum RetryLoop {
     Merge,
 }
 
-/// How often each loop has been entered.
+/// How many times each loop has been entered.
 pub type Attempts = BTreeMap<RetryLoop, u32>;
 
+/// The result of applying an event to a status.
 #[derive(Debug, PartialEq)]
 pub struct Transition {
     pub status: WorkerStatus,
     pub attempts: Attempts,
-    /// For the events, and for good if the status is `failed` or `cancelled`.
+    /// Why the status changed. The reason goes into the event log, and also stays on the worker if the status is
+    /// `failed` or `cancelled`.
     pub reason: String,
 }
 
-/// `None` where the event cannot happen in that status. `limit` is the rig's `max_attempts`.
+/// The transition that `event` causes, or `None` if the event cannot happen in the status `from`. `limit` is the rig's
+/// `max_attempts`.
 pub fn next(from: WorkerStatus, event: &WorkerEvent, attempts: &Attempts, limit: u32) -> Option<Transition> {
     let among = |statuses: &[WorkerStatus]| statuses.contains(&from);
     let (is_possible, status, entered, reason): (_, _, _, &str) = match event {
@@ -142,6 +167,7 @@ pub fn next(from: WorkerStatus, event: &WorkerEvent, attempts: &Attempts, limit:
     is_possible.then_some(after)
 }
 
+/// Whether `event` sets the count of the loop `counted` back to zero.
 fn ends_loop(event: &WorkerEvent, counted: RetryLoop) -> bool {
     matches!(event, WorkerEvent::Retried | WorkerEvent::Reopened)
         || (*event == WorkerEvent::Published && counted == RetryLoop::Verification)
@@ -152,7 +178,7 @@ fn ends_loop(event: &WorkerEvent, counted: RetryLoop) -> bool {
 fn allowance(entered: RetryLoop, limit: u32) -> u32 {
     match entered {
         RetryLoop::Verification | RetryLoop::Ci | RetryLoop::Conflict | RetryLoop::Address => limit,
-        // The first, and one after each change that the other loops allow.
+        // One first review, and one more after each change that the other loops allow.
         RetryLoop::Review => limit.saturating_mul(3).saturating_add(1),
         RetryLoop::Update => UPDATES_ALLOWED,
         RetryLoop::Merge => DECLINES_ALLOWED,
@@ -218,7 +244,7 @@ mod tests {
         events.iter().fold(start, |now, event| next(now.status, event, &now.attempts, 2).unwrap())
     }
 
-    /// Where `from` leads by the events that `is_taken` picks, in any number of steps but none.
+    /// The statuses that can be reached from `from` in one or more steps, by the events that `is_taken` accepts.
     fn reachable(
         from: WorkerStatus,
         is_taken: impl Fn(&WorkerEvent, &Transition) -> bool,

@@ -1,5 +1,7 @@
-//! A step that the town has handed to its fleet. The patrol stores it and takes its result; in between, the link moves
-//! it from the queue to a host and back. Who holds it is decided here, in the town's database, and nowhere else.
+//! A remote step: a step that the town has handed to its fleet.
+//!
+//! The patrol stores the step and later applies its result. In between, `fleet::link` moves it from the queue to a host
+//! and back. Only this record, in the town's database, decides which host has the step.
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -10,20 +12,25 @@ use crate::os::moment::Moment;
 use crate::store::{Document, Store};
 use crate::text;
 
-/// All that a host is told. It holds no command, no path of a program and no credential.
+/// Everything that a host is told about a step. A task contains no command, program path or credential.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct StepTask {
     pub rig: String,
     pub issue: u32,
     #[serde(rename = "duty")]
     pub step_kind: StepKind,
+    /// The issue's title.
     pub title: String,
+    /// The name of the base branch.
     pub base: String,
     pub issue_text: String,
+    /// The failure output or the comments that the step is about.
     pub feedback: Option<String>,
+    /// The files whose conflicts the agent must resolve.
     pub conflicts: Vec<String>,
-    /// The commit to begin at, and one to merge into it first.
+    /// The commit at which the step begins.
     pub start: String,
+    /// A commit to merge into `start` before the agent runs.
     pub merging: Option<String>,
 }
 
@@ -31,24 +38,25 @@ impl Document for StepTask {
     const KIND: &'static str = "task";
 }
 
-/// Stored under the worker's address, beside its `StepTask`.
+/// The town's record of a remote step. It is stored under the worker's address, beside its `StepTask`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct RemoteStep {
-    /// Names its message in the queue.
+    /// The id of the step's message in the queue.
     pub ticket: String,
-    /// When the worker entered the status that this is for.
+    /// When the worker entered the status that this step is for.
     pub given_for: Moment,
     #[serde(rename = "duty")]
     pub step_kind: StepKind,
+    /// Whether the step is meant for an ephemeral host.
     pub is_heavy: bool,
-    /// The head of the town's worktree when it left.
+    /// The head of the town's worktree when the step was sent.
     pub left_at: String,
-    /// A fingerprint of what was uncommitted there, which is a merge under way or nothing.
+    /// A fingerprint of that worktree's uncommitted changes at the time. They are a merge in progress, or nothing.
     #[serde(default)]
     pub left_with: String,
-    /// The latest commit that a host has handed in.
+    /// The latest commit that a host has reported.
     pub handed_in: Option<String>,
-    /// Attempts that ended with their host's death or fault.
+    /// The number of attempts that ended because their host died or was at fault.
     pub losses: u32,
     pub state: RemoteStepState,
 }
@@ -57,56 +65,71 @@ impl Document for RemoteStep {
     const KIND: &'static str = "errand";
 }
 
+/// Where a remote step is.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum RemoteStepState {
+    /// The step is waiting for a host.
     Queued { since: Moment },
+    /// A host is running the step.
     Held(Holder),
+    /// The step has ended, and the patrol has yet to apply the result.
     Over(AttemptEnding),
 }
 
+/// The host that is running a remote step.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Holder {
     pub host_id: String,
+    /// The host's name.
     pub host: String,
-    /// Names the attempt. No two of a town are the same, and a later one is greater.
+    /// The attempt's fencing token. It is unique within a town, and a later attempt has a greater one.
     pub fence: u64,
+    /// When the host was given the step.
     pub since: Moment,
 }
 
+/// How a host's attempt at a step ended.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum AttemptEnding {
-    /// With no verification for a review, or if the agent gave up.
+    /// The step ran to its end.
     Finished {
         outcome: StepOutcome,
+        /// The result of verifying the work on the host. `None` for a review, or if the agent gave up.
         verification: Option<StepOutcome>,
     },
     /// The worker has failed, as it would have on any machine.
     Failed(String),
     /// The host is at fault, and another may do better.
     Fault(String),
+    /// The host returned the step unfinished, which does not count as a lost attempt.
     GivenBack,
 }
 
+/// A host's report to the town that an attempt has ended.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct AttemptReport {
+    /// The worker's address.
     pub address: String,
+    /// The attempt's fencing token, as in `Holder`.
     pub fence: u64,
     pub ending: AttemptEnding,
-    /// What was pushed to the attempt's ref.
+    /// The commit that was pushed to the attempt's ref.
     pub commit: Option<String>,
 }
 
+/// Makes a random id for a message in the queue.
 pub fn new_ticket() -> String {
     format!("{:016x}", fastrand::u64(..))
 }
 
-/// It goes on git's command line.
+/// Whether `text` is a full commit id. Text from another machine must pass this before it goes on git's command line.
 pub fn is_commit(text: &str) -> bool {
     [40, 64].contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_hexdigit())
 }
 
+/// Deletes the worker's remote step and its task, if it has them.
 pub fn withdraw(store: &Store, address: &str) -> Result<()> {
     store.delete::<RemoteStep>(address).and(store.delete::<StepTask>(address))
 }
@@ -120,7 +143,7 @@ impl RemoteStep {
         if let RemoteStepState::Queued { since } = self.state { Some(since) } else { None }
     }
 
-    /// When it was queued, or taken.
+    /// When the step was queued, or when its host took it.
     pub fn since(&self) -> Moment {
         self.queued_since().or(self.holder().map(|holder| holder.since)).unwrap_or(self.given_for)
     }
@@ -129,13 +152,15 @@ impl RemoteStep {
         matches!(self.state, RemoteStepState::Over(_))
     }
 
-    /// False, and nothing changes, unless the report is of the attempt that holds it.
+    /// Applies a host's report, and returns true. Returns false and changes nothing if the report is not from the
+    /// attempt that currently has the step.
     pub fn take_report(&mut self, report: &AttemptReport, attempts_allowed: u32, now: Moment) -> bool {
         if self.holder().is_none_or(|holder| holder.fence != report.fence) {
             return false;
         }
         self.handed_in = report.commit.clone().filter(|commit| is_commit(commit)).or(self.handed_in.take());
-        // Its message is still out with that host, and would not be offered again before the host's timeout.
+        // The step needs a new ticket. That host still has the old message, which would not be offered again before the
+        // host's timeout.
         self.ticket = new_ticket();
         match &report.ending {
             AttemptEnding::GivenBack => self.state = RemoteStepState::Queued { since: now },
@@ -147,7 +172,8 @@ impl RemoteStep {
         true
     }
 
-    /// `how` completes a sentence about its holder.
+    /// Counts a lost attempt, and queues the step again or fails it if no attempt is left. `how` completes a sentence
+    /// that begins with "the host".
     pub fn lose(&mut self, how: &str, attempts_allowed: u32, now: Moment) {
         self.losses += 1;
         self.state = if self.losses < attempts_allowed {

@@ -1,4 +1,4 @@
-//! All that is stored about a worker besides its row, so that any step can be repeated after a crash.
+//! Everything that is stored about a worker besides its row, so that any step can be repeated after a crash.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -10,27 +10,32 @@ use crate::agent::model::assignment::StepOutcome;
 use crate::os::moment::Moment;
 use crate::store::Document;
 
-/// Stored under the worker's address.
+/// The state of a worker's branch, reviews and attempts. It is stored under the worker's address.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Work {
-    /// A rig's name can be given to another repository, where the issue's number means something else.
+    /// The repository that the issue belongs to. A rig's name can be given to another repository, where the issue's
+    /// number means something else.
     pub repo_key: String,
+    /// The issue's title.
     pub title: String,
-    /// The label that it was claimed by, and the base that its branch was cut from. The config may change.
+    /// The label by which the issue was claimed. The config may have changed since.
     pub label: String,
+    /// The base that the branch was cut from. The config may have changed since.
     pub base: String,
     /// The agent's note on its work, for the pull request.
     pub summary: String,
     pub attempts: Attempts,
     /// The branch's tip on GitHub, as last pushed or fetched.
     pub head: Option<String>,
-    /// The heads that carry the change that was last verified. Only one of these is merged, and a review of any
-    /// of them holds for all.
+    /// The commits that carry the change that was last verified. Only one of these may be merged, and a review of any
+    /// of them is valid for all.
     pub heads: Vec<String>,
+    /// Whether somebody else has ever pushed to the branch.
     pub has_others_commits: bool,
+    /// The pushes that other people have made to the branch, oldest first.
     pub others_pushes: Vec<Push>,
-    /// The commits of the base that the branch has held, starting with the one that it was cut from.
+    /// The commits of the base that the branch has contained, starting with the one that it was cut from.
     pub base_commits: Vec<String>,
     /// The files in which the agent has been told that it undoes somebody's change.
     pub told_as_undone: BTreeSet<String>,
@@ -38,26 +43,33 @@ pub struct Work {
     pub approved: Option<String>,
     /// The new files that were left out of the last push, as they are named to a person.
     pub unpublished: Option<String>,
-    /// The last on which CI failed, and the one that was merged before the issue was reopened.
+    /// The last commit on which CI failed.
     pub failed_head: Option<String>,
+    /// The commit that was merged before the issue was reopened.
     pub merged_head: Option<String>,
+    /// Whether an automatic review of the current change has found no problem.
     pub has_passed_review: bool,
-    /// An automatic review's, until they have been addressed.
+    /// The findings of an automatic review, until they have been addressed.
     pub findings: Option<String>,
-    /// The comments that have been dealt with, and those that the agent has been given.
+    /// The keys of the comments that have been dealt with.
     pub addressed: BTreeSet<String>,
+    /// The keys of the open comments, which the agent or a person is now to deal with.
     pub being_addressed: BTreeSet<String>,
-    /// What the agent is to be sent, and the files that it is to resolve.
+    /// The text that the agent is given in its next step: failure output, conflicts or comments.
     pub feedback: Option<String>,
+    /// The files whose conflicts the agent must resolve.
     pub conflicts: Vec<String>,
+    /// Whether the last push failed CI only in checks that also failed on the base.
     pub blamed_base: bool,
-    /// A host's verification of the work that it has just handed in.
+    /// The result of a host's verification of the work that it has just reported.
     pub verification: Option<StepOutcome>,
-    /// The fleet has had a step of it, so GitHub may have refs of its transfers.
+    /// Whether a step has been sent to the fleet. If so, GitHub may have refs from the transfers.
     pub has_travelled: bool,
+    /// Whether the worker's steps are meant for an ephemeral host.
     pub is_heavy: bool,
-    /// What the fleet's judge made of it; false where there was no answer.
+    /// The answer of the fleet's judge: `None` if it has not been asked, and false if it gave no answer.
     pub was_judged_heavy: Option<bool>,
+    /// The comments that have yet to be posted on GitHub.
     pub unposted: Vec<OutgoingComment>,
     pub in_status: StatusData,
 }
@@ -67,7 +79,7 @@ impl Document for Work {
 }
 
 impl Work {
-    /// What a retry keeps: all that describes the branch and the worktree.
+    /// The state with which a retry starts. It keeps everything that describes the branch and the worktree.
     pub fn for_retry(self) -> Work {
         let (summary, heads, being_addressed) = Default::default();
         Work {
@@ -83,7 +95,8 @@ impl Work {
         }
     }
 
-    /// False while the branch's tip is somebody else's push that has yet to be verified.
+    /// Whether the branch's tip has been verified. This is false after somebody else's push, until that is verified
+    /// too.
     pub fn is_head_verified(&self) -> bool {
         self.head.as_ref().is_some_and(|head| self.heads.contains(head))
     }
@@ -93,6 +106,7 @@ impl Work {
         self.approved.as_ref().filter(|commit| self.heads.contains(commit))
     }
 
+    /// The state with which a worker starts again when its merged issue is reopened.
     pub fn for_reopening(self) -> Work {
         let Work { repo_key, title, label, head, unposted, .. } = self;
         Work { repo_key, title, label, merged_head: head.clone(), head, unposted, ..Work::default() }
@@ -102,55 +116,67 @@ impl Work {
 /// One push to the worker's branch.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Push {
+    /// The branch's tip before the push.
     pub from: String,
+    /// The branch's tip after the push.
     pub to: String,
 }
 
-/// What starts afresh with each status.
+/// The part of a worker's state that is reset whenever its status changes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct StatusData {
+    /// What the worker is waiting for.
     pub wait: Option<Wait>,
     pub errors_in_a_row: u32,
-    /// Of the step's time limit.
+    /// How much of the step's time limit is used up.
     pub spent: Duration,
+    /// When the step was started, or `spent` was last brought up to date.
     pub looked_at: Option<Moment>,
+    /// How many times the idle agent has been reminded to end its step.
     pub reminders: u32,
     pub reminded_at: Option<Moment>,
     /// The agent's note on its step, while it is being asked about the files that it left out.
     pub first_note: Option<String>,
-    /// How often a host's verification has had to be repeated.
+    /// How many times a host's verification has had to be repeated.
     pub reverifications: u32,
-    /// It waits for CI on an update, and no other branch is updated meanwhile.
+    /// Whether this worker is next to merge. It is waiting for CI after an update from the base, and no other branch is
+    /// updated meanwhile.
     pub is_next: bool,
-    /// How many looks have found GitHub objecting, which it stops saying once the branch is behind.
+    /// How many polls have found that GitHub blocks the merge. This is stored because GitHub stops saying so once the
+    /// branch is behind.
     pub blocked_looks: u32,
-    /// The rest are for a final status.
+    /// In a final status: whether the clean-up of the agent and the worktree has run.
     pub is_tidied: bool,
-    /// Why its worktree was not removed.
+    /// In a final status: why the worktree was not removed.
     pub kept_because: Option<String>,
+    /// In a final status: whether `gt` has yet to make sure that the merged issue is closed.
     pub must_close_issue: bool,
-    /// Its issue has been seen without the label, so the label would be a new request.
+    /// In a final status: whether the issue has been seen closed or without the label. If it is then open with the
+    /// label again, that is a new request.
     pub is_released: bool,
 }
 
+/// The reason why a worker stays in its status.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Wait {
     pub why: String,
+    /// Whether only a person can end the wait.
     pub needs_person: bool,
 }
 
 impl Wait {
+    /// A wait that needs no person.
     pub fn on(why: impl Into<String>) -> Wait {
         Wait { why: why.into(), needs_person: false }
     }
 }
 
-/// A comment of ours.
+/// A comment that `gt` is to post on GitHub.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct OutgoingComment {
-    /// The issue or pull request.
+    /// The number of the issue or pull request.
     pub on: u32,
-    /// Its first line is unique, and shows that it has been posted.
+    /// The comment's text. The first line is unique, so finding it on GitHub shows that the comment has been posted.
     pub text: String,
 }

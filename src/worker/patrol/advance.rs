@@ -1,4 +1,4 @@
-//! The patrol's pass over a rig's workers: each is looked at and moved on until it has to wait.
+//! The patrol's pass over a rig's workers: each one is polled, and advanced until it has to wait.
 
 use anyhow::Result;
 
@@ -21,12 +21,13 @@ use crate::worker::model::step_kind::StepKind;
 use crate::worker::model::work::Wait;
 use crate::worker::step::{cleanup, time_limit};
 
-/// More than there are statuses on the way from CI to a merge.
+/// The most times that one worker is polled in a pass. This is more than the number of statuses between CI and a merge.
 const STEPS_IN_A_PASS: usize = 10;
-/// Trouble that is not GitHub being down fails a worker once it has lasted this many looks.
+/// The number of failed polls in a row at which a worker fails. A GitHub outage does not count.
 const ERRORS_ALLOWED: u32 = 10;
 
-/// With `only_news`, a worker that waits on GitHub is left for the next round.
+/// Advances each of the rig's workers as far as it can go. With `only_news`, a worker that is waiting on GitHub is left
+/// for the next cycle.
 pub fn advance(workers: &RigWorkers, only_news: bool) -> Result<()> {
     let mut outcomes = Vec::new();
     for listed in workers.jobs()?.iter().filter(|job| !job.is_settled()) {
@@ -34,7 +35,7 @@ pub fn advance(workers: &RigWorkers, only_news: bool) -> Result<()> {
         let Some(has_news) = has_news(workers, listed).map(Some).or_else(Unreadable::pass_over)? else {
             continue;
         };
-        // One worker's trouble must not hold up the others.
+        // One worker's error must not hold up the others.
         if let Some((_lock, job)) =
             Job::try_lock_and_load(workers.context, workers.rig.name, listed.worker.issue)?
                 .filter(|_| has_news || !only_news)
@@ -45,6 +46,7 @@ pub fn advance(workers: &RigWorkers, only_news: bool) -> Result<()> {
     outcomes.into_iter().collect()
 }
 
+/// Whether the worker has just been claimed, has ended, or has a step that has ended.
 fn has_news(workers: &RigWorkers, job: &Job) -> Result<bool> {
     let assignment = workers.context.store.get::<Assignment>(&job.address())?;
     let remote_step = workers.context.store.get::<RemoteStep>(&job.address())?;
@@ -101,6 +103,7 @@ fn advance_one(workers: &RigWorkers, mut job: Job) -> Result<()> {
     tell_github(workers, &mut job)
 }
 
+/// Does what the worker's status calls for, once.
 fn look_at(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     if job.work.repo_key != workers.rig.repo_key() {
         return Ok(Progress::Event(WorkerEvent::Withdrawn("its rig now names another repository".into())));
@@ -116,7 +119,8 @@ fn look_at(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     heavy::classify(workers, job, &issue)?;
     match job.worker.status {
         WorkerStatus::Claimed => prepare(workers, job, &issue),
-        // Its pull request would bring the old base with it.
+        // The rig's base changed after this branch was cut. Merging it would carry the old base's commits into the new
+        // one.
         _ if job.work.base != workers.base => {
             let why = format!(
                 "its branch was cut from {}, and the base is now {}; put that back, or cancel it, which keeps its work on {}",
@@ -143,10 +147,10 @@ fn look_at(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     }
 }
 
-/// The inner error is what a person has done instead.
+/// Reads the worker's issue and pull request, to find out whether the work is still wanted.
 fn wanted_issue(workers: &RigWorkers, job: &mut Job) -> Result<Result<Issue, WorkerEvent>> {
     let withdrawn = |why: &str| Ok(Err(WorkerEvent::Withdrawn(why.into())));
-    // The issue first: if a merge has closed it, the pull request then shows that.
+    // The issue is read first. If a merge has closed it, the pull request that is read next shows that merge.
     let issue = workers.github.issue(job.worker.issue);
     match job.worker.pr.map(|number| workers.github.pull(number)).transpose()? {
         Some(pull) if pull.merged => return Ok(Err(WorkerEvent::Landed)),
@@ -166,7 +170,8 @@ fn wanted_issue(workers: &RigWorkers, job: &mut Job) -> Result<Result<Issue, Wor
     }
 }
 
-/// The issue is written down once, so that its author cannot change the task afterwards.
+/// Gets a claimed worker ready: checks consent, writes the issue to its file and creates the worktree. The issue is
+/// written only once, so that its author cannot change the task afterwards.
 fn prepare(workers: &RigWorkers, job: &mut Job, issue: &Issue) -> Result<Progress> {
     let session = session_of(&job.address());
     if let Some(agent) =
@@ -190,13 +195,14 @@ fn prepare(workers: &RigWorkers, job: &mut Job, issue: &Issue) -> Result<Progres
         job.work.base = workers.base.clone();
         job.work.base_commits = Vec::new();
     }
-    // An earlier try's, so that a person who closes it is heeded.
+    // The worker takes over the pull request of an earlier attempt, so that it notices if a person closes that.
     job.worker.pr = workers.github.open_pull_from(&job.branch())?;
     history::note_base(&checkout::open(workers, job)?, &clone.base_tip(&workers.base)?, &mut job.work)?;
     Ok(Progress::Event(WorkerEvent::Prepared))
 }
 
-/// What GitHub refuses for good is dropped: the overseer has been told by other means.
+/// Posts the worker's pending comments, and closes its issue if that is due. A write that GitHub refuses permanently is
+/// dropped, because the user has been told by other means.
 fn tell_github(workers: &RigWorkers, job: &mut Job) -> Result<()> {
     let stored = job.clone();
     let is_same_repository = job.work.repo_key == workers.rig.repo_key();
@@ -210,7 +216,7 @@ fn tell_github(workers: &RigWorkers, job: &mut Job) -> Result<()> {
     if *job == stored { Ok(()) } else { job.save(workers.context) }
 }
 
-/// GitHub closes it only on a merge into the default branch.
+/// Closes the issue unless GitHub does so itself, which it does only on a merge into the default branch.
 fn close_issue(workers: &RigWorkers, number: u32) -> github::Result<()> {
     if workers.github.repository()?.default_branch == workers.base {
         Ok(())
@@ -219,7 +225,7 @@ fn close_issue(workers: &RigWorkers, number: u32) -> github::Result<()> {
     }
 }
 
-/// GitHub would have nothing new to say a moment later.
+/// Whether the worker's pass ends after `event`, because GitHub would have nothing new to say a moment later.
 fn needs_time(event: &WorkerEvent) -> bool {
     matches!(
         event,
@@ -231,6 +237,7 @@ fn needs_time(event: &WorkerEvent) -> bool {
     )
 }
 
+/// Counts `error`, and fails the worker if there have been too many in a row. Otherwise the worker waits.
 fn after_error(job: &mut Job, error: &anyhow::Error) -> Progress {
     let errors = &mut job.work.in_status.errors_in_a_row;
     let why = format!("{error:#}");

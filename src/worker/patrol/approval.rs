@@ -1,4 +1,4 @@
-//! The changes that only a person may let through, and a person's approval of them.
+//! The changes that need a person's approval before they are merged, and the check for that approval.
 
 use std::path::PathBuf;
 
@@ -23,7 +23,7 @@ pub struct PushedChange {
 }
 
 impl PushedChange {
-    /// `None` until the worker has pushed.
+    /// Reads the worker's pushed change. Returns `None` if the worker has not pushed yet.
     pub fn of(context: &Context, rig: Rig, job: &Job) -> Result<Option<PushedChange>> {
         let Some(head) = &job.work.head else { return Ok(None) };
         let clone = RigClone::open(&context.town, rig, None)?;
@@ -48,7 +48,8 @@ impl PushedChange {
         Ok(found.map(|(what, files)| format!("{what} ({})", text::paths(files))).chain(dropped).collect())
     }
 
-    /// An approval is of one commit. It outlasts an update from the base only if the change stays the same.
+    /// Whether one of the `approved` commits makes this same change. An approval is for one commit, and outlasts an
+    /// update from the base only if the change stays the same.
     fn is_approved_by<'a>(&self, approved: impl IntoIterator<Item = &'a String>) -> Result<bool> {
         for commit in approved {
             if self.change.is_same_as(&self.clone.git, commit, &self.base_tip)? {
@@ -59,7 +60,7 @@ impl PushedChange {
     }
 }
 
-/// Why the worker's pull request must not be merged without a person, if it must not.
+/// Why the worker's pull request must not be merged without a person, or `None` if it may be.
 pub fn hold(context: &Context, rig: Rig, github: &GitHub, job: &Job, pull: u32) -> Result<Option<Reason>> {
     let pushed = PushedChange::of(context, rig, job)?.filter(|_| job.work.is_head_verified());
     let Some(pushed) = pushed else {

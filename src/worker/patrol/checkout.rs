@@ -1,4 +1,4 @@
-//! Making a worker's worktree in the town, or finding the one that it has.
+//! Creating a worker's worktree in the town, or finding the one that it has.
 
 use std::fs;
 
@@ -11,12 +11,14 @@ use crate::worker::git::clone::RigClone;
 use crate::worker::git::worktree::Worktree;
 use crate::worker::model::job::Job;
 
-/// Makes it unless it is there: from the worker's own branch, else from that on GitHub, else from the base.
+/// Opens the worker's worktree, and creates it if it is missing. A new one starts from the worker's local branch, else
+/// from its branch on GitHub, else from the base.
 pub fn open(workers: &RigWorkers, job: &Job) -> Result<Worktree> {
     let clone = workers.open_clone()?;
     let branch = job.branch();
     let places = job.places(&workers.context.town);
-    // Half a checkout would be committed as deletions. This file is empty until the checkout is whole.
+    // A partial checkout would be committed as deletions, so this marker file stays empty until the checkout is
+    // complete.
     let mark = places.folder.join("checkout-unfinished");
     if mark.metadata().is_ok_and(|file| file.len() == 0) || !places.tree.exists() {
         disk::write_durably(&mark, b"")?;

@@ -1,4 +1,4 @@
-//! Taking on the issues that carry the rig's label.
+//! Claiming issues: creating a worker for each issue that has the rig's label.
 
 use std::time::Duration;
 
@@ -16,9 +16,12 @@ use crate::worker::model::work::Work;
 use crate::worker::step::requirements;
 use crate::{notify, text};
 
+/// Claims pause when this many workers in a row have failed for the same reason.
 const FAILURES_IN_A_RUN: usize = 3;
 const REST_AFTER_A_RUN: Duration = Duration::from_secs(3600);
 
+/// Claims as many labelled issues as the rig has room for. Stores the length of the queue, and raises an alert if
+/// something prevents claims.
 pub fn claim(workers: &RigWorkers) -> Result<()> {
     let RigWorkers { context, rig, github, .. } = workers;
     let lock = context.town.try_lock(&format!("claim-{}", rig.repo_key()), Duration::ZERO)?;
@@ -41,7 +44,7 @@ pub fn claim(workers: &RigWorkers) -> Result<()> {
     context.store.put(rig.name, &intake)
 }
 
-/// Returns how many are left in the queue, and what was in the way.
+/// Claims the issues in `labelled` that have no worker, up to the rig's `max_workers`.
 fn claim_from(workers: &RigWorkers, mut labelled: Vec<Issue>) -> Result<(usize, Result<()>)> {
     let repo_key = workers.rig.repo_key();
     release_unlabelled(workers, &labelled)?;
@@ -62,7 +65,7 @@ fn claim_from(workers: &RigWorkers, mut labelled: Vec<Issue>) -> Result<(usize, 
             .is_err_and(|error| error.is::<Unreadable>())
     });
     let count = workers.rig.settings.max_workers().saturating_sub(busy).min(labelled.len());
-    // Otherwise one fault of the machine would fail every issue in turn.
+    // Without this check, one fault of the machine would fail every issue in turn.
     if count > 0
         && let Err(obstacle) = check_ready(workers)
     {
@@ -72,7 +75,8 @@ fn claim_from(workers: &RigWorkers, mut labelled: Vec<Issue>) -> Result<(usize, 
     Ok((labelled.len() - count, Ok(())))
 }
 
-/// Once an ended worker's issue has left the list, its coming back is a new request.
+/// Marks each ended worker whose issue is no longer in `labelled` as released. If the issue comes back, that is a new
+/// request.
 fn release_unlabelled(workers: &RigWorkers, labelled: &[Issue]) -> Result<()> {
     let is_due = |job: &Job| {
         job.worker.status.is_final()
@@ -87,7 +91,7 @@ fn release_unlabelled(workers: &RigWorkers, labelled: &[Issue]) -> Result<()> {
         else {
             continue;
         };
-        // The list also changes with the rig's label, and lags.
+        // The issue itself is read, because the list lags, and also changes when the rig's `label` setting does.
         match workers.github.issue(job.worker.issue) {
             Ok(issue) if issue.is_open_with(&job.work.label) => continue,
             Err(error) if error.may_pass() => continue,
@@ -110,14 +114,15 @@ fn check_ready(workers: &RigWorkers) -> Result<()> {
     check_no_run_of_failures(workers)?;
     requirements::check_room(&workers.context.town, workers.rig)?;
     let clone = workers.open_clone()?;
-    // A fleet's hosts answer for their own programs.
+    // A fleet's hosts check their own programs.
     if workers.context.config.settings.fleet.is_none() {
         requirements::check_programs(workers.context, workers.rig, &clone.git.dir)?;
     }
     clone.fetch(&workers.base)
 }
 
-/// A broken `verify` or login would spend the whole queue.
+/// Fails for a while after several workers in a row have failed for the same reason. A broken `verify` or login would
+/// otherwise fail the whole queue.
 fn check_no_run_of_failures(workers: &RigWorkers) -> Result<()> {
     let mut ended = Vec::from_iter(workers.jobs()?.into_iter().map(|job| job.worker));
     ended.retain(|worker| worker.status.is_final());
@@ -133,6 +138,7 @@ fn check_no_run_of_failures(workers: &RigWorkers) -> Result<()> {
     Ok(())
 }
 
+/// Creates a worker for `issue`, or restarts the worker that has released it.
 fn take_on(workers: &RigWorkers, issue: &Issue) -> Result<()> {
     let context = workers.context;
     let repo_key = workers.rig.repo_key();
@@ -143,7 +149,7 @@ fn take_on(workers: &RigWorkers, issue: &Issue) -> Result<()> {
     match Job::load(context, workers.rig.name, issue.number)?.filter(|job| job.work.repo_key == repo_key) {
         _ if job::is_halted(workers.context)? => Ok(()),
         Some(mut job) if job.work.in_status.is_released => {
-            // The list may be an old one.
+            // The list of labelled issues may be out of date.
             if !workers.github.issue(issue.number).is_ok_and(|it| it.is_open_with(label)) {
                 return Ok(());
             }

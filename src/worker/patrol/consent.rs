@@ -1,15 +1,15 @@
-//! Whether an issue may be given to an agent.
+//! Deciding whether an issue may be given to an agent.
 //!
-//! On an outsider's issue, the label is the consent of somebody with write access to the text as it stood then.
-//! GitHub's own record of labels and edits decides, so it does not matter whether the town was watching.
+//! On an outsider's issue, the label shows that somebody with write access consented to the text as it stood then.
+//! GitHub's own record of labels and edits decides, so it does not matter whether the town was running at the time.
 
 use super::feedback;
 use crate::github::comments::User;
 use crate::github::issues::Issue;
 use crate::github::{GitHub, Result};
 
-/// Why `issue`, which carries one of `labels`, has no consent. The issue must have been read before this call, so
-/// that any edit which its text shows is also in the record that is read here.
+/// Checks the consent to `issue`, which has one of `labels`. The issue must have been read before this call, so that
+/// any edit which its text shows is also in the record that is read here.
 pub fn objection(github: &GitHub, issue: &Issue, labels: &[&str]) -> Result<Option<String>> {
     if feedback::may_write(github, issue.user.as_ref(), &issue.author_association)? {
         return Ok(None);

@@ -1,4 +1,6 @@
-//! What to do about a worker whose pull request is open and whose agent is not running. Pure.
+//! Deciding what to do about a worker whose pull request is open and whose agent is not running.
+//!
+//! This module does no I/O.
 
 use crate::rig::gate::Reason;
 use crate::store::workers::WorkerStatus;
@@ -6,27 +8,33 @@ use crate::town::config::RigSettings;
 use crate::worker::model::machine::WorkerEvent;
 use crate::worker::model::work::Wait;
 
+/// What is known about a worker's pull request when `decide` is called.
 #[derive(Default)]
 pub struct PullFacts<'a> {
     /// Why the gate is closed.
     pub reasons: &'a [Reason],
     /// The checks that fail on a red base.
     pub failing_on_base: &'a [String],
-    /// Its CI failed while the base's did too.
+    /// Whether the pull request's CI failed while the base's did too.
     pub blamed_base: bool,
-    /// GitHub objected while the branch was up to date, and nobody has approved it since.
+    /// Whether GitHub blocked the merge while the branch was up to date, and nobody has approved it since.
     pub was_blocked: bool,
+    /// Whether there are comments or review findings to address.
     pub has_feedback: bool,
+    /// Whether a person has approved the change, or it has passed an automatic review.
     pub is_reviewed: bool,
-    /// Another worker has brought its branch up to date, and its merge would leave this one behind again.
+    /// Whether another worker has brought its branch up to date. That worker's merge would leave this one behind again.
     pub another_is_next: bool,
 }
 
+/// What the worker does next about its pull request.
 #[derive(Debug, PartialEq)]
 pub enum PullDecision {
+    /// Apply this event to the worker.
     Take(WorkerEvent),
     /// Merge the base into the branch, which may end in a conflict.
     Update,
+    /// Wait, because every check that fails also fails on the base.
     BlameBase,
     Wait(Wait),
 }
@@ -88,7 +96,8 @@ pub fn decide(status: WorkerStatus, seen: &PullFacts, settings: &RigSettings) ->
     })
 }
 
-/// The rest of what was read cannot be relied on, or a person has taken the pull request in hand.
+/// Whether `reason` overrides all others: the rest of what was read is unreliable, or a person has taken over the pull
+/// request.
 fn stops_everything(reason: &Reason) -> bool {
     use Reason::*;
     matches!(
@@ -102,7 +111,7 @@ fn needs_person(reason: &Reason) -> bool {
     match reason {
         Draft | OtherBase { .. } | Stacked | MergeQueue | Method(_) | Renamed { .. } => true,
         GitHubObjects(_) | ChangesRequested(_) | OddReview { .. } | Held(_) => true,
-        // These pass by themselves, or the rig has an alert for them.
+        // These reasons go away by themselves, or the rig has its own alert for them.
         Paused | Busy | Unsettled(_) | Unread(..) | Guard { .. } | RedBase(_) | NotOpen(_) | Behind(_) => {
             false
         }

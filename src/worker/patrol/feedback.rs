@@ -1,4 +1,4 @@
-//! What an agent is given to read: the issue, comments by people who may write, and CI's output.
+//! The text that an agent is given to read: the issue, comments by people with write access, and CI's output.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -15,16 +15,18 @@ use crate::worker::step::verification::OUTPUT_SHOWN;
 
 const CHECKS_SHOWN: usize = 5;
 
+/// The comments and review findings on a pull request that have yet to be addressed.
 #[derive(Default)]
 pub struct Feedback {
-    /// Those that have yet to be addressed, each under a key that is unique across the three kinds.
+    /// The open comments, under keys that are unique across reviews, line comments and conversation comments.
     comments: BTreeMap<String, Comment>,
+    /// The findings of the automatic review.
     findings: Option<String>,
-    /// By somebody who may write, since the agent last changed anything.
+    /// Whether a person with write access has approved the change since the agent last altered it.
     pub is_approved: bool,
 }
 
-/// Asks once for each person.
+/// A cache of who has write access, so that GitHub is asked only once about each person.
 struct Writers<'a> {
     github: &'a GitHub<'a>,
     known: BTreeMap<String, bool>,
@@ -42,7 +44,7 @@ impl Writers<'_> {
         Ok(self.known[login])
     }
 
-    /// The reviews in which a writer's last word is an approval of the present change.
+    /// The reviews that approve the current change, and are the latest verdict of a person with write access.
     fn approvals<'r>(&mut self, reviews: &'r [Review], work: &Work) -> Result<Vec<&'r Review>> {
         let verdicts = reviews.iter().filter(|it| !["COMMENTED", "PENDING"].contains(&it.state.as_str()));
         let mut approvals = Vec::new();
@@ -55,7 +57,8 @@ impl Writers<'_> {
         Ok(approvals)
     }
 
-    /// The token may be a person's, so our own comments are told by their text.
+    /// Whether `comment` has visible text from a person with write access. `gt` may post with a person's token, so its
+    /// own comments are recognised by their text.
     fn has_something_to_say(&mut self, comment: &Comment) -> Result<bool> {
         let body = comment.body.as_deref().unwrap_or_default().trim();
         let is_a_writers = !body.is_empty() && !comments::is_ours(body) && self.wrote(comment)?;
@@ -63,6 +66,8 @@ impl Writers<'_> {
     }
 }
 
+/// Whether `user` is the repository's owner, or a person with write access. `association` is GitHub's
+/// `author_association`.
 pub fn may_write(github: &GitHub, user: Option<&User>, association: &str) -> Result<bool> {
     match user {
         _ if association == "OWNER" => Ok(true),
@@ -71,7 +76,7 @@ pub fn may_write(github: &GitHub, user: Option<&User>, association: &str) -> Res
     }
 }
 
-/// The commits of the present change that somebody with write access has approved on GitHub.
+/// The commits of the current change that somebody with write access has approved on GitHub.
 pub fn approved_commits(github: &GitHub, pull: u32, work: &Work) -> Result<Vec<String>> {
     let reviews = github.reviews(pull)?;
     let mut writers = Writers { github, known: BTreeMap::new() };
@@ -83,7 +88,8 @@ fn author(comment: &Comment) -> &str {
 }
 
 impl Feedback {
-    /// An approval settles what its author said before it. Unless `is_for_an_agent`, it settles what anyone did.
+    /// Reads the open feedback on a pull request. An approval settles its author's earlier comments. Unless
+    /// `is_for_an_agent`, it settles everybody's earlier comments.
     pub fn read(github: &GitHub, pull: u32, work: &Work, is_for_an_agent: bool) -> Result<Feedback> {
         let reviews = github.reviews(pull)?;
         let mut writers = Writers { github, known: BTreeMap::new() };
@@ -121,10 +127,12 @@ impl Feedback {
         self.comments.is_empty() && self.findings.is_none()
     }
 
+    /// The keys of the open comments, as `Work::addressed` stores them.
     pub fn keys(&self) -> BTreeSet<String> {
         self.comments.keys().cloned().collect()
     }
 
+    /// The feedback as Markdown, for the agent.
     pub fn as_text(&self) -> String {
         let mut comments = Vec::from_iter(self.comments.values());
         comments.sort_by_key(|comment| comment.created_at);
@@ -147,6 +155,7 @@ fn as_section(comment: &Comment) -> String {
     )
 }
 
+/// The issue as Markdown, with the comments of people who have write access and without hidden text.
 pub fn issue_as_text(github: &GitHub, issue: &Issue) -> Result<String> {
     let Issue { number, title, html_url, body, .. } = issue;
     let mut text = format!(
@@ -177,13 +186,14 @@ pub fn of_failed_ci(github: &GitHub, number: u32, reasons: &[Reason]) -> Result<
             .and_then(|test_merge| checks::read(github, &test_merge).ok())
             .unwrap_or_default(),
     );
-    // A required check may only sum up others, whose output is the one that tells.
+    // The other failed checks are shown too, because a required check may only sum up others that have the useful
+    // output.
     all.sort_by_key(|check| !is_named(check));
     let mut text = "# CI has failed\n".to_owned();
     for check in all.iter().filter(|check| check.has_failed()).take(CHECKS_SHOWN) {
         let mut parts =
             vec![check.link.clone().unwrap_or_default(), text::tail(&check.report, OUTPUT_SHOWN).into()];
-        // Neither is there for every check, or for every token.
+        // Annotations and logs do not exist for every check, and not every token can read them.
         let annotations = check.run.and_then(|run| github.annotations(run).ok()).unwrap_or_default();
         parts.extend(annotations.into_iter().filter_map(|it| {
             Some(format!("{}:{}: {}", it.path, it.start_line, text::shorten(&it.message?, 1000)))
@@ -195,7 +205,7 @@ pub fn of_failed_ci(github: &GitHub, number: u32, reasons: &[Reason]) -> Result<
     Ok(text)
 }
 
-/// GitHub Actions goes on after the failure, with its cleaning up.
+/// The part of a job's log that ends at its last error. GitHub Actions logs its clean-up after the failure.
 fn end_of_log(log: &str) -> &str {
     let end = log.rfind("##[error]").and_then(|error| log[error..].find('\n').map(|length| error + length));
     text::tail(&log[..end.unwrap_or(log.len())], OUTPUT_SHOWN)

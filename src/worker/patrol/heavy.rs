@@ -1,4 +1,5 @@
-//! Whether an issue is heavy, and so is for an ephemeral host: by its label, or by one question to a model.
+//! Deciding whether an issue is heavy, which means that it needs an ephemeral host. Its label decides, or else one
+//! question to a model, the judge.
 
 use std::time::Duration;
 
@@ -19,6 +20,7 @@ const JUDGE: &str = "fleet-judge";
 const ANSWERS_WITHIN: Duration = Duration::from_secs(45);
 const BODY_SHOWN: usize = 8000;
 
+/// The judge's answer.
 #[derive(Deserialize)]
 struct HeavyVerdict {
     heavy: bool,
@@ -26,6 +28,7 @@ struct HeavyVerdict {
     reason: String,
 }
 
+/// Sets the worker's `is_heavy`. The judge is asked at most once about an issue.
 pub fn classify(workers: &RigWorkers, job: &mut Job, issue: &Issue) -> Result<()> {
     let context = workers.context;
     let Some(ephemeral) = context.config.settings.fleet.as_ref().and_then(|fleet| fleet.ephemeral.as_ref())
@@ -37,7 +40,7 @@ pub fn classify(workers: &RigWorkers, job: &mut Job, issue: &Issue) -> Result<()
     if let Some(judge) =
         ephemeral.judge.as_ref().filter(|_| !is_labelled && job.work.was_judged_heavy.is_none())
     {
-        // Stored first, so that a patrol that dies while it waits does not ask again.
+        // A default answer is stored first, so that the judge is not asked again if the patrol dies while it waits.
         job.work.was_judged_heavy = Some(false);
         job.save(context)?;
         let (kind, line) = match ask(&context.town, judge, issue) {

@@ -1,4 +1,4 @@
-//! The patrol's work for a rig: claiming issues, and moving each worker on until it has to wait.
+//! The patrol's work for a rig: claiming issues, and advancing each worker until it has to wait.
 
 pub mod advance;
 pub mod approval;

@@ -10,7 +10,8 @@ use crate::worker::model::machine::WorkerEvent;
 use crate::worker::model::progress::Progress;
 use crate::worker::model::step_kind::StepKind;
 
-/// For any but a verification that has passed.
+/// Turns the outcome of a step into the worker's next event. A verification that has passed does not come here, but
+/// goes to `publish`.
 pub fn take_outcome(
     workers: &RigWorkers,
     job: &mut Job,
@@ -44,6 +45,7 @@ fn take_review(workers: &RigWorkers, job: &mut Job, findings: Option<String>) ->
     Ok(Progress::Event(WorkerEvent::Reviewed))
 }
 
+/// Records that the agent has finished a step that changes the code, with `note` as its message.
 pub fn take_change(job: &mut Job, step_kind: StepKind, note: String) -> Progress {
     if step_kind == StepKind::Address {
         job.work.unposted.extend(comments::on_pull(job, "The worker answers the comments.", &note));

@@ -1,4 +1,4 @@
-//! Keeping the worktree and the branch on GitHub together, whoever else pushes to it.
+//! Pushing a worker's commits, and keeping its worktree in sync with its branch on GitHub, whoever else pushes there.
 
 use std::path::PathBuf;
 
@@ -18,13 +18,15 @@ use crate::worker::model::machine::WorkerEvent;
 use crate::worker::model::progress::Progress;
 use crate::worker::model::work::Wait;
 
+/// The result of `publish`.
 pub enum Publication {
+    /// The work was pushed, or something prevents that. The event says which.
     Settled(WorkerEvent),
-    /// It must be verified again. This completes a sentence about the last verification.
+    /// The work must be verified again. The text completes a sentence that begins with "its verification".
     Unverified(&'static str),
 }
 
-/// Pushes the commit that was verified, and sees to it that there is one pull request.
+/// Pushes the commit that was verified, and makes sure that there is exactly one pull request.
 pub fn publish(workers: &RigWorkers, job: &mut Job, verified: &str) -> Result<Publication> {
     let tree = checkout::open(workers, job)?;
     if tree.git.head()? != verified {
@@ -34,7 +36,7 @@ pub fn publish(workers: &RigWorkers, job: &mut Job, verified: &str) -> Result<Pu
     if let Some(event) = take_in_pushes(workers, job, &tree, MovedBy::Agent)? {
         return Ok(Publication::Settled(event));
     }
-    // What a merge has brought in is verified too.
+    // Whatever a merge has brought in must be verified too.
     if tree.git.head()? != verified {
         return Ok(Publication::Unverified("was overtaken by a merge with what had been pushed"));
     }
@@ -44,7 +46,7 @@ pub fn publish(workers: &RigWorkers, job: &mut Job, verified: &str) -> Result<Pu
     if let Some(event) = objection_to(job, &tree, &change, &base)? {
         return Ok(Publication::Settled(event));
     }
-    // The agent has found nothing to mend, so the failure may have been chance.
+    // The agent found nothing to fix, so the failure may have been flaky. An empty commit makes CI run again.
     if job.work.failed_head.as_deref() == Some(verified) {
         let args =
             ["commit", "--quiet", "--allow-empty", "--only", "--no-verify", "-m", commit::RERUN_SUBJECT];
@@ -62,7 +64,7 @@ pub fn publish(workers: &RigWorkers, job: &mut Job, verified: &str) -> Result<Pu
     Ok(Publication::Settled(WorkerEvent::Published))
 }
 
-/// Merges the base into the branch.
+/// Merges the base into the branch, and pushes the result.
 pub fn update(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     let tree = checkout::open(workers, job)?;
     if let Some(event) = take_in_pushes(workers, job, &tree, MovedBy::Nobody)? {
@@ -76,7 +78,8 @@ pub fn update(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     if tree.git.contains(&pushed, &base)? {
         return Ok(Progress::Wait(Some(Wait::on("GitHub has yet to see that the branch is up to date"))));
     }
-    // Only what has been verified is pushed. A merge of the base is left here by a crash or a failed push.
+    // Only verified commits may be pushed. Merges are exempt, because a crash or a failed push can leave a merge of the
+    // base here.
     if !tree.git.run(&["rev-list", "--no-merges", "HEAD", "--not", &pushed, &base, "--"])?.is_empty() {
         let why = "its worktree has commits that it did not make; push them or take them out".into();
         return Ok(Progress::Wait(Some(Wait { why, needs_person: true })));
@@ -87,7 +90,7 @@ pub fn update(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     push(workers, job, &tree, &base).map(|()| Progress::Event(WorkerEvent::Updated))
 }
 
-/// For a pull request whose head is not the one that we know.
+/// Handles a pull request whose head is not the commit that the worker last pushed or fetched.
 pub fn follow(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     let known = job.work.head.clone().unwrap_or_default();
     let tree = checkout::open(workers, job)?;
@@ -97,14 +100,14 @@ pub fn follow(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     let Some(head) = job.work.head.clone().filter(|head| *head != known) else {
         return Ok(Progress::Wait(Some(Wait::on("GitHub has yet to show the last push"))));
     };
-    // It was our own push, made just before a crash.
+    // The new head is the worker's own push, made just before a crash.
     if job.work.is_head_verified() {
         return Ok(Progress::Event(WorkerEvent::CiRestarted));
     }
     let before = ["--not", &known, &tree.clone.base_tip(&workers.base)?];
     let new_commits =
         [&["rev-list", "--no-merges", "--ignore-missing", &head][..], &before, &["--"]].concat();
-    // Where comments are left to a person, this is their answer. An update from the base is none.
+    // If comments are left to a person, their push is the answer to them. An update from the base does not count.
     if !workers.rig.settings.auto_address && !tree.git.run(&new_commits)?.is_empty() {
         job.work.addressed.append(&mut job.work.being_addressed);
         job.work.findings = None;
@@ -112,7 +115,8 @@ pub fn follow(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     Ok(Progress::Event(WorkerEvent::PushedTo))
 }
 
-/// The commit is stored as ours first, so that a crash cannot make it look like somebody else's push.
+/// Pushes the worktree's head. The commit is first stored as the worker's own, so that a crash cannot make it look like
+/// somebody else's push.
 fn push(workers: &RigWorkers, job: &mut Job, tree: &Worktree, base: &str) -> Result<()> {
     let head = tree.git.head()?;
     job.work.heads.retain(|earlier| *earlier != head);
@@ -125,7 +129,7 @@ fn push(workers: &RigWorkers, job: &mut Job, tree: &Worktree, base: &str) -> Res
     Ok(())
 }
 
-/// Fetches, and makes the worktree hold the branch's tip. The event is what stands in the way.
+/// Fetches, and makes the worktree contain the branch's tip on GitHub. A conflict or a force-push can prevent that.
 fn take_in_pushes(
     workers: &RigWorkers,
     job: &mut Job,
@@ -133,7 +137,7 @@ fn take_in_pushes(
     moved_by: MovedBy,
 ) -> Result<Option<WorkerEvent>> {
     tree.check_on_branch()?;
-    // The fetch may show that the base was rewritten.
+    // The base is recorded before the fetch, which may show that it was rewritten.
     if let Some(base) = tree.clone.tip_of(&workers.base)? {
         history::note_base(tree, &base, &mut job.work)?;
     }
@@ -185,8 +189,8 @@ fn find_or_open_pull(workers: &RigWorkers, job: &Job) -> Result<u32> {
     Ok(workers.github.create_pull(&job.branch(), &workers.base, &title, &body)?)
 }
 
-/// What happens instead of a push, if the change is empty or undoes somebody's work. The agent is told of an undone
-/// file once. If it insists, the change is pushed and waits for a person's approval.
+/// Stops a push if the change is empty or undoes somebody's work. The agent is told about each undone file once. If it
+/// insists, the change is pushed and waits for a person's approval.
 fn objection_to(
     job: &mut Job,
     tree: &Worktree,
@@ -222,6 +226,7 @@ fn objection_to(
     }))
 }
 
+/// Stores the conflicting `files` for the agent to resolve, and returns the event for that.
 fn conflict(job: &mut Job, files: Vec<String>, with: &str) -> WorkerEvent {
     let listed = String::from_iter(files.iter().map(|file| format!("- {}\n", text::one_line(file))));
     job.work.feedback = Some(format!("# Conflicts with {with}\n\n{listed}"));

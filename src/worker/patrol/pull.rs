@@ -1,4 +1,5 @@
-//! The statuses in which a worker waits on its pull request, and the merge. The gate is how it sees both.
+//! The statuses in which a worker waits on its pull request, and the merge. Both learn the pull request's state from
+//! the gate.
 
 use anyhow::{Context as _, Result};
 
@@ -15,10 +16,11 @@ use crate::worker::model::machine::WorkerEvent;
 use crate::worker::model::progress::Progress;
 use crate::worker::model::work::Wait;
 
+/// Polls the pull request of a worker in one of the `waiting_*` statuses, and acts on what it finds.
 pub fn watch_pull(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     let number = pull_of(job)?;
     let status = job.worker.status;
-    // A crash may have come between taking in a push and this event.
+    // A crash may have come between merging somebody's push and applying this event.
     if !job.work.is_head_verified() {
         return Ok(Progress::Event(WorkerEvent::PushedTo));
     }
@@ -35,7 +37,7 @@ pub fn watch_pull(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     *blocked_looks += u32::from(
         *blocked_looks < 2 && verdict.reasons.iter().any(|it| matches!(it, Reason::GitHubObjects(_))),
     );
-    // One look may have caught GitHub lagging.
+    // Two polls must agree, because one may have caught GitHub lagging.
     let was_blocked = *blocked_looks >= 2 && !feedback.is_approved;
     let health = &workers.rig_status.health;
     let seen = PullFacts {
@@ -77,12 +79,14 @@ pub fn watch_pull(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     }
 }
 
+/// Asks the gate to merge the worker's pull request.
 pub fn merge(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
-    // It may have been switched off while a crash left the worker here.
+    // `auto_merge` may have been switched off while a crash left the worker in this status.
     if !workers.rig.settings.auto_merge {
         return Ok(Progress::Event(WorkerEvent::GateClosed));
     }
-    // A base that was forced back leaves no branch behind, so only a fetch shows what the merge would restore.
+    // A branch does not show as behind when the base is forced back, so only a fetch shows what the merge would
+    // restore.
     workers.open_clone()?.fetch(&workers.base)?;
     let verdict = ask_gate(workers, job, |attempt| attempt.merge())?;
     Ok(Progress::Event(match verdict.reasons.first() {
@@ -120,7 +124,7 @@ fn ask_gate(
     })
 }
 
-/// One whose CI is stuck loses its place.
+/// Whether some worker is next to merge. A worker whose CI is stuck loses that place.
 fn is_another_next(workers: &RigWorkers) -> Result<bool> {
     let now = clock::now();
     let patience = workers.context.config.settings.stuck.waiting_ci.0;

@@ -1,4 +1,4 @@
-//! The patrol's side of a step that runs on a host: sending it out, and taking its work into the town's worktree.
+//! The patrol's side of a remote step: sending it to the fleet, and bringing the host's work into the town's worktree.
 
 use anyhow::{Context as _, Result};
 
@@ -20,10 +20,10 @@ use crate::worker::model::remote_step::{self, AttemptEnding, RemoteStep, RemoteS
 use crate::worker::model::step_kind::StepKind;
 use crate::worker::step::assign;
 
-/// In bytes. NATS takes a megabyte in one message.
+/// The size in bytes of the largest task. NATS accepts one megabyte in a message.
 const LARGEST_TASK: usize = 900_000;
 
-/// `None` if the step is this machine's to run.
+/// Sends the step to the fleet, waits for it, or applies its result, unless the step is to run on this machine.
 pub fn run_step_remotely(
     workers: &RigWorkers,
     job: &mut Job,
@@ -57,7 +57,8 @@ pub fn run_step_remotely(
     has_fleet.then(|| send_out(workers, job, step_kind)).transpose()
 }
 
-/// Its label or the config has changed, and the link moves it to the other queue.
+/// Updates `is_heavy` on a queued step after the issue's label or the config has changed. `fleet::link` then moves the
+/// step to the other queue.
 fn change_queue(workers: &RigWorkers, job: &Job) -> Result<()> {
     let store = &workers.context.store;
     let address = job.address();
@@ -71,6 +72,7 @@ fn change_queue(workers: &RigWorkers, job: &Job) -> Result<()> {
     })
 }
 
+/// Makes the worktree's state available on the remote, and queues the step for a host.
 fn send_out(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Result<Progress> {
     let context = workers.context;
     let address = job.address();
@@ -78,7 +80,7 @@ fn send_out(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Result<
     assign::clear(context, &address)?;
     let tree = checkout::open(workers, job)?;
     tree.check_on_branch()?;
-    // The host meets the conflict by making the same merge.
+    // The host reproduces the conflict by making the same merge.
     let merging = tree.git.commit_at("MERGE_HEAD")?.filter(|_| step_kind == StepKind::Resolve);
     if merging.is_none() && step_kind != StepKind::Review {
         transfer::pack(&tree.git)?;
@@ -102,7 +104,7 @@ fn send_out(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Result<
         start: start.clone(),
         merging,
     };
-    // Cut short, comments would count as addressed that the agent never saw.
+    // The task is not truncated, because comments that the agent never saw would then count as addressed.
     if serde_json::to_vec(&task)?.len() > LARGEST_TASK {
         return Ok(Progress::Event(WorkerEvent::Failure(
             "its issue and comments are too long to send to a host".into(),
@@ -128,7 +130,7 @@ fn send_out(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Result<
     Ok(Progress::Wait(None))
 }
 
-/// On a branch that a host fetches.
+/// Whether the worktree's head is already on a branch that a host fetches.
 fn is_on_remote(workers: &RigWorkers, tree: &Worktree) -> Result<bool> {
     let [base, own] = [workers.base.as_str(), &tree.branch].map(|it| tree.clone.tracking_ref(it));
     Ok(tree
@@ -137,7 +139,7 @@ fn is_on_remote(workers: &RigWorkers, tree: &Worktree) -> Result<bool> {
         .is_empty())
 }
 
-/// `None` where the worker stays in its status: after a step that only verified, or one that no host finished.
+/// Brings a host's commit into the town's worktree, and applies the ending of the remote step.
 fn take_back(workers: &RigWorkers, job: &mut Job, remote_step: RemoteStep) -> Result<Option<Progress>> {
     let fail = |why| Ok(Some(Progress::Event(WorkerEvent::Failure(why))));
     if let Some(commit) = &remote_step.handed_in
@@ -162,7 +164,7 @@ fn take_back(workers: &RigWorkers, job: &mut Job, remote_step: RemoteStep) -> Re
     }
 }
 
-/// False if that would undo what somebody has done there meanwhile.
+/// Moves the town's worktree to `commit`, which a host made.
 fn move_worktree(workers: &RigWorkers, job: &Job, remote_step: &RemoteStep, commit: &str) -> Result<bool> {
     let tree = checkout::open(workers, job)?;
     tree.check_on_branch()?;
@@ -185,7 +187,7 @@ fn move_worktree(workers: &RigWorkers, job: &Job, remote_step: &RemoteStep, comm
     git.run(&["reset", "--quiet", "--keep", commit]).map(|_| true)
 }
 
-/// `None` if it must be verified again.
+/// Applies the result of a host's verification, and publishes the work if it passed.
 fn take_verification(
     workers: &RigWorkers,
     job: &mut Job,
@@ -207,7 +209,7 @@ fn take_verification(
     Ok(Some(Progress::Event(event)))
 }
 
-/// Those of a worker that has not merged may hold the only copy of some work.
+/// Deletes the transfer refs of a merged worker. The refs of any other worker may hold the only copy of some work.
 pub fn drop_transfers(workers: &RigWorkers, job: &Job) {
     if job.work.has_travelled
         && job.worker.status == WorkerStatus::Merged
@@ -218,6 +220,7 @@ pub fn drop_transfers(workers: &RigWorkers, job: &Job) {
     }
 }
 
+/// A fingerprint of the worktree's uncommitted changes.
 fn uncommitted(git: &Git) -> Result<String> {
     let files = git.run(&["status", "--porcelain", "--untracked-files=normal"])?;
     Ok(text::fingerprint(

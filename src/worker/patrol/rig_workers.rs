@@ -1,4 +1,4 @@
-//! What the patrol needs in order to move one rig's workers on.
+//! What the patrol needs in order to advance one rig's workers.
 
 use anyhow::Result;
 
@@ -11,18 +11,20 @@ use crate::rig::status::RigStatus;
 use crate::worker::git::clone::RigClone;
 use crate::worker::model::job::{self, Job};
 
-/// What the patrol has at hand for the workers of a rig whose guard holds.
+/// What the patrol needs in order to advance the workers of a rig whose base is protected.
 pub struct RigWorkers<'a> {
     pub context: &'a Context,
     pub rig: Rig<'a>,
     pub github: &'a GitHub<'a>,
     pub rig_status: RigStatus<'a>,
+    /// The name of the base branch.
     pub base: String,
+    /// The GitHub token, in the form that git uses.
     pub login: Option<Login>,
 }
 
 impl<'a> RigWorkers<'a> {
-    /// `None` while the rig may do nothing.
+    /// Returns `None` while the guard does not confirm that the base is protected, since no worker may advance then.
     pub fn new(
         context: &'a Context,
         rig: Rig<'a>,

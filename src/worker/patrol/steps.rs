@@ -1,4 +1,4 @@
-//! The statuses in which something runs: giving the agent its step, and taking the outcome.
+//! The statuses in which a step runs: starting the step, and applying its outcome.
 
 use anyhow::Result;
 
@@ -14,6 +14,7 @@ use crate::worker::model::step_kind::StepKind;
 use crate::worker::step::assign::{self, StepEnd};
 use crate::worker::step::{cleanup, time_limit};
 
+/// Starts the step if it has not started, enforces its time limit while it runs, and applies its outcome once it ends.
 pub fn run_step(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Result<Progress> {
     let context = workers.context;
     let address = job.address();

@@ -1,4 +1,4 @@
-//! Having this machine's agent do one step. The patrol uses it, and so does a fleet's host.
+//! Giving one step to an agent on this machine. Both the patrol and a fleet's host use this module.
 
 use std::collections::BTreeMap;
 
@@ -23,13 +23,14 @@ use crate::worker::model::machine::WorkerEvent;
 use crate::worker::model::progress::Progress;
 use crate::worker::model::step_kind::StepKind;
 
-/// Nothing is left of the worker's last step on this machine when it returns.
+/// Ends the worker's last step on this machine, so that nothing is left of its assignment, run or conversation.
 pub fn clear(context: &Context, address: &str) -> Result<()> {
     context.store.delete::<Assignment>(address)?;
     cleanup::end_run(context, address)?;
     conversation::close(context, address, None, "its step is over")
 }
 
+/// Gets the worktree ready for a step, and has the worker's agent or its verification started.
 pub fn assign(
     context: &Context,
     rig: Rig,
@@ -54,8 +55,8 @@ pub enum StepEnd {
     AskedAboutFiles,
 }
 
-/// Takes the note with which an agent has ended a step that changes the code. If there are doubts about its new
-/// files, it is run once more to decide about them. That uses up no attempt.
+/// Handles the end of a step that changes the code, with `note` as the agent's message. If there are doubts about the
+/// agent's new files, it is run once more to decide about them, which uses up no attempt.
 pub fn finish(context: &Context, rig: Rig, job: &mut Job, tree: &Worktree, note: String) -> Result<StepEnd> {
     let doubts = DoubtfulFiles::take(tree, &job.work.base)?;
     let files = doubts.files();
@@ -107,7 +108,7 @@ fn assign_with(
     start(context, job, &assignment)
 }
 
-/// It goes on a command line, so it names the files and holds nothing of their text.
+/// The step's prompt. It goes on a command line, so it names the files and contains none of their text.
 fn prompt(context: &Context, rig: Rig, step_kind: StepKind, values: &[(&str, String)]) -> String {
     let template = context.town.prompt(&format!("worker-{}", step_kind.name()));
     let own = rig.settings.worker().and_then(|worker| worker.prompt.as_deref()).unwrap_or_default();
@@ -121,6 +122,8 @@ fn start(context: &Context, job: &mut Job, assignment: &Assignment) -> Result<()
     supervise::soon(context, &job.address())
 }
 
+/// Runs the step `last` again, or fails the worker if that is not possible. `how` completes a sentence about the last
+/// run, like "exited with status 1".
 pub fn resume(
     context: &Context,
     job: &mut Job,

@@ -1,4 +1,4 @@
-//! Clearing up after a step or a worker. A worktree goes only if nothing would be lost with it.
+//! Cleaning up after a step or a worker. A worktree is removed only if nothing would be lost with it.
 
 use std::fs;
 
@@ -18,14 +18,14 @@ use crate::worker::git::commit::{left_out, set_aside, submodules};
 use crate::worker::git::status;
 use crate::worker::model::job::{Job, WorkerPaths};
 
-/// For an address with no step under way. Nothing of its run is left when this returns.
+/// Ends the run of a worker's agent, so that nothing is left of it. The worker must have no step in progress.
 pub fn end_run(context: &Context, address: &str) -> Result<()> {
     let locked = lock::acquire(context, address)?;
     stop::end_run(&locked, EndCause::Asked, STEP_IS_OVER, leftovers::GRACE)?;
     stop::forget_agent(&locked)
 }
 
-/// For a worker in a final status.
+/// Cleans up after a worker in a final status: ends its agent, and removes its worktree or reports why that is kept.
 pub fn clean_up(context: &Context, job: &mut Job) -> Result<()> {
     let address = job.address();
     let places = job.places(&context.town);
@@ -38,7 +38,7 @@ pub fn clean_up(context: &Context, job: &mut Job) -> Result<()> {
     if let Some(why) = &kept_because {
         let line = format!("{} is kept: {why}", places.tree.display());
         context.store.record("worker.worktree_kept", Some(&address), &line)?;
-        // A failure has its own alert, which names it.
+        // A failed worker has its own alert, which names the worktree.
         if job.worker.status != WorkerStatus::Failed {
             let title = format!("the worktree of {} is kept", job.name());
             job.alert(
@@ -57,7 +57,7 @@ pub fn clean_up(context: &Context, job: &mut Job) -> Result<()> {
     job.save(context)
 }
 
-/// Returns why not, if it did not.
+/// Removes the worker's worktree and its local branch, unless they hold work that exists nowhere else.
 fn remove_worktree(context: &Context, job: &Job, places: &WorkerPaths) -> Result<Option<String>> {
     let clone = RigClone::open(&context.town, Rig::find(&context.config, &job.worker.rig)?, None)?;
     clone.discard_worktree(&places.review)?;

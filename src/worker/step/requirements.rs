@@ -14,6 +14,7 @@ use crate::rig::Rig;
 use crate::runtime::Runtime;
 use crate::town::Town;
 
+/// Fails if the machine has less free memory or disk space than the rig requires.
 pub fn check_room(town: &Town, Rig { settings, .. }: Rig) -> Result<()> {
     let room = [
         ("memory", free_space::free_memory()?, settings.min_free_memory()),
@@ -30,7 +31,7 @@ pub fn check_room(town: &Town, Rig { settings, .. }: Rig) -> Result<()> {
     Ok(())
 }
 
-/// The agent's and the verification's.
+/// Fails if the agent's program or the rig's `verify` program cannot be found.
 pub fn check_programs(Context { town, config, .. }: &Context, rig: Rig, clone: &Path) -> Result<()> {
     let worker =
         Definition::find(town, config, &address::of_worker(rig.name, 1)).context("it has no worker table")?;
@@ -42,7 +43,7 @@ pub fn check_programs(Context { town, config, .. }: &Context, rig: Rig, clone: &
     for command in
         [Some(&command), rig.settings.verify.as_ref().map(|verify| &verify.0)].into_iter().flatten()
     {
-        // One in the repository may be newer than the clone's own checkout.
+        // A program inside the repository is not checked, because it may be newer than the clone's own checkout.
         if !command.first().is_some_and(|program| program.contains('/') && !program.starts_with(['/', '~'])) {
             program::find_program(command, clone, &path)?;
         }

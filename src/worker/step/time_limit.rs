@@ -1,4 +1,4 @@
-//! The clock of a step that is under way. It needs no GitHub, so that an outage lets no agent run on.
+//! The time limit of a running step. Enforcing it needs no GitHub, so an outage cannot let an agent run on.
 
 use std::time::Duration;
 
@@ -24,10 +24,12 @@ use crate::worker::model::machine::WorkerEvent;
 use crate::worker::model::progress::Progress;
 use crate::worker::model::work::Wait;
 
+/// The most times that an idle agent is reminded to end its step.
 const REMINDERS: u32 = 3;
+/// The time that a poll itself may add to the gap between two polls.
 const LOOK_TAKES: Duration = Duration::from_secs(10);
 
-/// For a rig whose workers cannot be moved on.
+/// Enforces the time limit of every running step of a rig whose workers cannot be advanced.
 pub fn keep_all(context: &Context, rig: Rig) -> Result<()> {
     for listed in jobs_of(context, rig)? {
         let step = assignment::open(context, &listed.address()).or_else(Unreadable::pass_over)?;
@@ -50,6 +52,8 @@ pub fn keep_all(context: &Context, rig: Rig) -> Result<()> {
     Ok(())
 }
 
+/// Adds the time since the last poll to the worker's step, and fails the worker if that is over the limit. Time spent
+/// waiting does not count. Also reminds an idle agent to end its step.
 pub fn keep(context: &Context, rig: Rig, job: &mut Job) -> Result<Progress> {
     let address = job.address();
     let now = clock::now();
@@ -62,7 +66,7 @@ pub fn keep(context: &Context, rig: Rig, job: &mut Job) -> Result<Progress> {
     let waits_in =
         state.filter(|it| it.is_waiting() || *it == State::Draft).or(is_stopped.then_some(State::Stopped));
     let clock = &mut job.work.in_status;
-    // A longer gap is a pause, or a Deacon that was not there.
+    // The gap is capped, because a longer one means that the town was paused or the Deacon was not running.
     let passed = clock.looked_at.replace(now).map(|last| now.since(last).min(cycle * 2 + LOOK_TAKES));
     if let Some(state) = waits_in {
         return Ok(Progress::Wait(Some(Wait::on(format!("its agent is waiting ({state})")))));

@@ -1,5 +1,7 @@
-//! `gt worker verify`, which is a worker's run while it is verifying: so it is supervised, measured and
-//! ended like any other, and no patrol waits for it.
+//! `gt worker verify`, which commits and tests a worker's change.
+//!
+//! The command runs in place of the worker's agent. It is therefore supervised, measured and ended like any other run,
+//! and the patrol does not wait for it.
 
 use std::process::Command;
 use std::time::Duration;
@@ -20,6 +22,7 @@ use crate::worker::git::commit::{self, left_out, set_aside};
 use crate::worker::git::doubtful_files::DoubtfulFiles;
 use crate::worker::model::job::Job;
 
+/// The builtin steps of the worker formula.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum WorkerStep {
@@ -41,10 +44,10 @@ impl Builtin for WorkerStep {
     const COMMANDS_BETWEEN: Option<[Self; 2]> = Some([Self::Implement, Self::Publish]);
 }
 
-/// What the agent is told of a step that failed.
+/// Whether one step of a verification succeeded.
 type Objection = Option<String>;
 
-/// Runs the formula's steps between `implement` and `publish`. `announce` is told of each.
+/// Runs the formula's steps between `implement` and `publish`. `announce` is called with the id of each.
 pub fn run(context: &Context, job: &Job, announce: impl Fn(&str)) -> Result<StepOutcome> {
     let settings = Rig::find(&context.config, &job.worker.rig)?.settings;
     let git = Git { dir: job.places(&context.town).tree };
@@ -60,7 +63,7 @@ pub fn run(context: &Context, job: &Job, announce: impl Fn(&str)) -> Result<Step
     })
 }
 
-/// Leaves the untracked files set aside, from the commit on.
+/// Runs the steps until one fails. The commit step sets the untracked files aside, and the caller must put them back.
 fn run_steps(
     git: &Git,
     job: &Job,
@@ -80,7 +83,7 @@ fn run_steps(
             }
             (StepAction::Builtin { builtin: WorkerStep::Verify }, Some(verify)) => {
                 announce(&step.id);
-                // The worker's own limit comes first, and ends this process too.
+                // The worker's own time limit expires before this one, and ends this process too.
                 verify_commit(git, job, &mut committed, || check(git, &verify.0, settings.step_limit() * 2))?
             }
             (StepAction::Builtin { .. }, _) => None,
@@ -101,7 +104,7 @@ fn commit_work(git: &Git, job: &Job) -> Result<Objection> {
         return Ok(Some(obstacle));
     }
     commit::stage_all(git)?;
-    // This comes first, since a pre-commit hook may run `git add --all`.
+    // The files are set aside before the commit, since a pre-commit hook may run `git add --all`.
     set_aside::untracked_files(git)?;
     commit_staged(git, job)
 }
@@ -121,7 +124,7 @@ fn verify_commit(
     // A hook or a formula's command may have edited files since the commit.
     commit::stage_edits(git)?;
     match commit_and_verify()? {
-        // A command like `lint --fix && test` has passed its own edits, and not the commit.
+        // A command like `lint --fix && test` passed with its own edits, so those are committed and verified.
         None if commit::stage_edits_of_own_files(git)? => commit_and_verify(),
         objection => Ok(objection),
     }
@@ -148,5 +151,5 @@ fn objection(command: &str, output: &CommandOutput) -> Objection {
         .then(|| format!("`{command}` {}. The end of its output:\n\n{out}\n{err}", output.exit))
 }
 
-/// In bytes, of one log or report.
+/// The most bytes of one log or report that the agent is shown.
 pub const OUTPUT_SHOWN: usize = 20_000;

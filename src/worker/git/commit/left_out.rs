@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 use crate::os::disk;
 use crate::os::git::Git;
 
-/// Kept in the worktree's own part of `.git`, so that it lasts exactly as long as the files that it describes.
+/// The record of which new files stay uncommitted. It is kept in the worktree's own part of `.git`, so that it lasts
+/// exactly as long as the files that it describes.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct LeftOut {
@@ -17,7 +18,7 @@ pub struct LeftOut {
     stored_at: PathBuf,
     /// The files that the agent left out of its commits, or that are unfit to publish.
     files: BTreeSet<String>,
-    /// The files that a verification made. They are nobody's work, so nobody is asked or told about them.
+    /// The files that a verification created. They are nobody's work, so nobody is asked or told about them.
     by_products: BTreeSet<String>,
     /// The files in the agent's own commits that look unfit to publish, and that it has been asked about.
     pub queried: BTreeSet<String>,
@@ -40,6 +41,7 @@ impl LeftOut {
         Ok(disk::write_durably(&self.stored_at, &serde_json::to_vec(self)?)?)
     }
 
+    /// Whether `file` is left out, or was created by a verification.
     pub fn has(&self, file: &Path) -> bool {
         self.files.contains(&*file.to_string_lossy()) || self.is_by_product(file)
     }
@@ -58,11 +60,12 @@ impl LeftOut {
     }
 }
 
+/// Records the commit at which a step begins, so that the agent's own commits can be recognised later.
 pub fn note_step_begins(git: &Git) -> Result<()> {
     LeftOut { step_began_at: git.commit_at("HEAD")?, ..LeftOut::load(git)? }.save()
 }
 
-/// The files that are left out and still lie in the worktree.
+/// The files that are left out and still exist in the worktree.
 pub fn present(git: &Git) -> Result<Vec<PathBuf>> {
     let left_out = LeftOut::load(git)?;
     if left_out.files.is_empty() {
@@ -73,7 +76,8 @@ pub fn present(git: &Git) -> Result<Vec<PathBuf>> {
     Ok(files)
 }
 
-/// git refuses a merge that would overwrite an untracked file, so such a file is given another name first.
+/// Renames each untracked file that merging `commit` would overwrite to `NAME.unpublished-N`. git would otherwise
+/// refuse the merge.
 pub fn make_way_for(git: &Git, commit: &str) -> Result<()> {
     let untracked = BTreeSet::from_iter(git.untracked_files()?);
     if untracked.is_empty() {
@@ -93,7 +97,7 @@ pub fn make_way_for(git: &Git, commit: &str) -> Result<()> {
     Ok(())
 }
 
-/// Unlike `Path::exists`, this is true of a broken link.
+/// Whether anything is at `path`. Unlike `Path::exists`, this is true of a broken link.
 pub fn exists(path: &Path) -> bool {
     path.symlink_metadata().is_ok()
 }

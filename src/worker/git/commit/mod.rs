@@ -1,4 +1,4 @@
-//! Committing what an agent has left uncommitted, and nothing that nobody chose.
+//! Committing the work that an agent has left uncommitted, without the files that nobody meant to publish.
 
 pub mod left_out;
 pub mod set_aside;
@@ -18,6 +18,7 @@ use crate::os::git::Git;
 use crate::text;
 
 const WORK_SUBJECT: &str = "Work on issue ";
+/// The subject of the empty commit that makes CI run again.
 pub const RERUN_SUBJECT: &str = "Run CI again";
 
 /// Whether `gt` gives this subject to commits of its own.
@@ -25,7 +26,7 @@ pub fn is_own_subject(subject: &str) -> bool {
     subject.starts_with(WORK_SUBJECT) || [RERUN_SUBJECT, UNFINISHED].contains(&subject)
 }
 
-/// What the agent must put right before its work can be committed, if anything.
+/// What the agent must fix before its work can be committed, if anything.
 pub fn why_not_committable(git: &Git, branch: &str, conflicts: &[String]) -> Result<Option<String>> {
     if !status::is_on_branch(git, branch)? {
         return Ok(Some(format!(
@@ -63,7 +64,8 @@ fn has_markers(file: &Path) -> bool {
     file.is_file() && std::fs::read(file).unwrap_or_default().split(|byte| *byte == b'\n').any(is_marker)
 }
 
-/// Where git cannot write markers, it leaves one side in place. Committing that would drop the other side unseen.
+/// Whether the conflicting `file` is untouched since the merge. Where git cannot write markers, it leaves one side in
+/// place, and committing that would silently drop the other side.
 fn is_as_git_left_it(git: &Git, file: &Path) -> Result<bool> {
     let name = file.to_string_lossy();
     let place = git.dir.join(file);
@@ -80,7 +82,7 @@ fn hidden_edits(git: &Git) -> Result<Vec<PathBuf>> {
     for line in git.paths(&["ls-files", "-z", "-v"])? {
         let [tag, b' ', name @ ..] = line.as_os_str().as_bytes() else { continue };
         let name = String::from_utf8_lossy(name);
-        // A sparse checkout marks the files that it leaves out.
+        // A sparse checkout also marks the files that it leaves out, so only files that exist are compared.
         if (tag.is_ascii_lowercase() || *tag == b'S')
             && git.dir.join(&*name).symlink_metadata().is_ok_and(|it| it.is_file())
             && git.run(&["hash-object", "--", &name])? != git.run(&["rev-parse", &format!(":0:{name}")])?
@@ -105,11 +107,12 @@ pub fn stage_all(git: &Git) -> Result<()> {
     git.update_index(&["--add", "--remove", "--replace"], untracked.iter().filter(|it| !unfit.contains(it)))
 }
 
+/// Whether `file` is one that `gt` never commits. A declared submodule is allowed.
 pub fn is_unfit(git: &Git, file: &Path) -> bool {
     unfit::reason(&git.dir, file).is_some() && !submodules::is_declared(git, file)
 }
 
-/// Stages the edits of the files that the branch itself changes, and says whether there were any.
+/// Stages the edits of the files that the branch itself changes.
 pub fn stage_edits_of_own_files(git: &Git) -> Result<bool> {
     let edited = Vec::from_iter(
         git.unstaged_changes()?.into_iter().filter(|it| !it.was_submodule()).map(|it| it.path),
@@ -122,6 +125,7 @@ pub fn stage_edits_of_own_files(git: &Git) -> Result<bool> {
     Ok(edited.iter().any(|file| own.contains(file)))
 }
 
+/// Stages the edits of tracked files. A submodule's pointer is staged only if it was moved on purpose.
 pub fn stage_edits(git: &Git) -> Result<()> {
     let mut edited = BTreeSet::new();
     for change in git.unstaged_changes()? {
@@ -132,7 +136,7 @@ pub fn stage_edits(git: &Git) -> Result<()> {
     git.update_index(&["--remove", "--replace"], &edited)
 }
 
-/// The files in the index that neither the branch nor a merge under way has.
+/// The files in the index that are neither on the branch nor in a merge in progress.
 pub fn staged_new_files(git: &Git) -> Result<BTreeSet<PathBuf>> {
     let added_to = |commit: &str| -> Result<BTreeSet<PathBuf>> {
         let added =
@@ -158,5 +162,5 @@ pub fn commit_staged(git: &Git, issue: u32) -> Result<Option<CommandOutput>> {
     git.output_as_author(&[&["commit", "--quiet"], &wording[..]].concat()).map(Some)
 }
 
-/// The subject of a commit that only carries changes to the next machine, where it is taken apart again.
+/// The subject of a commit that only carries changes to the next machine, where the commit is undone.
 pub const UNFINISHED: &str = "gt: unfinished work";

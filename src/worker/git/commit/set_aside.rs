@@ -1,4 +1,4 @@
-//! Taking a worktree's untracked files away for a verification, so that it judges only what will be pushed.
+//! Moving a worktree's untracked files away during a verification, so that it tests only what will be pushed.
 //!
 //! Ignored files stay, since they are the dependencies and caches that a build needs.
 
@@ -11,11 +11,13 @@ use super::left_out::{LeftOut, exists};
 use crate::os::disk;
 use crate::os::git::Git;
 
-/// The folder is beside the worktree, so a rename reaches it. While it exists, files may be set aside.
+/// The folder that the files are moved to. It is beside the worktree, so a rename can reach it. While it exists, files
+/// may be set aside.
 fn folder_of(git: &Git) -> PathBuf {
     git.dir.with_file_name("set-aside")
 }
 
+/// Moves the untracked files out of the worktree, until `put_back` is called.
 pub fn untracked_files(git: &Git) -> Result<()> {
     let aside = folder_of(git);
     let files = git.paths(&[
@@ -33,7 +35,8 @@ pub fn untracked_files(git: &Git) -> Result<()> {
         let is_link_to_folder = place.is_symlink() && place.is_dir();
         disk::make_parent(&kept_at)?;
         fs::rename(&place, &kept_at).with_context(|| format!("cannot set {} aside", place.display()))?;
-        // `node_modules/` in .gitignore does not match a link of that name, which still stands for ignored files.
+        // `node_modules/` in .gitignore does not match a link of that name. Such a link still leads to ignored files,
+        // so it stays.
         if is_link_to_folder
             && git.test(&["check-ignore", "--quiet", "--", &format!("./{}/", file.display())])?
         {
@@ -43,7 +46,7 @@ pub fn untracked_files(git: &Git) -> Result<()> {
     Ok(())
 }
 
-/// Undoes `untracked_files`, also after a crash, and notes what the verification has made meanwhile.
+/// Undoes `move_untracked_files`, also after a crash, and records the files that the verification has created.
 pub fn put_back(git: &Git) -> Result<()> {
     let aside = folder_of(git);
     if !aside.exists() || !git.dir.exists() {
@@ -56,7 +59,8 @@ pub fn put_back(git: &Git) -> Result<()> {
         .with_context(|| format!("cannot put back the files in {}", aside.display()))
 }
 
-/// Where the verification has made a file of the same name, the agent's is kept, or else the newer by-product.
+/// Moves `path` back into the worktree. If the verification has created a file of the same name, the agent's file wins.
+/// Of two files that verifications created, the newer one wins.
 fn move_back(aside: &Path, worktree: &Path, path: &Path, left_out: &LeftOut) -> std::io::Result<()> {
     let from = aside.join(path);
     let to = worktree.join(path);

@@ -51,7 +51,7 @@ pub fn is_moved_on_purpose(git: &Git, path: &Path) -> Result<bool> {
         && submodule.run(&["rev-list", "--max-count=1", "HEAD", "--not", "--remotes", "--tags"])?.is_empty())
 }
 
-/// Whether the submodule is at a commit that some branch has recorded for it.
+/// Whether the submodule is at a commit that the history of some branch has already recorded for it.
 fn is_left_behind(git: &Git, path: &Path) -> Result<bool> {
     let Ok(commit) = (Git { dir: git.dir.join(path) }).head() else { return Ok(false) };
     let search = format!("--find-object={commit}");

@@ -5,11 +5,12 @@ use std::sync::LazyLock;
 
 use regex_lite::Regex;
 
-/// In bytes. GitHub warns at 50 MiB, and every clone carries a file for good once it is merged.
+/// The size in bytes above which a file is unfit. GitHub warns at 50 MiB, and once a file is merged, every clone
+/// carries it for ever.
 const HUGE: u64 = 10 << 20;
 const SECRET: &str = "may hold a secret";
 
-/// The paths at which common tools keep credentials. A template such as `.env.example` holds none.
+/// The paths at which common tools keep credentials.
 static SECRET_PATH: LazyLock<Regex> = LazyLock::new(|| {
     let names = [
         r"\.env([._-].*)?|.*\.env|\.envrc|\.dev\.vars",
@@ -20,6 +21,7 @@ static SECRET_PATH: LazyLock<Regex> = LazyLock::new(|| {
     ];
     Regex::new(&format!("(?i)(^|/)({})$", names.join("|").replace(".*", "[^/]*"))).expect("a fixed pattern")
 });
+/// The names of templates, such as `.env.example`, and of scripts. Neither counts as a file of credentials.
 static TEMPLATE_NAME: LazyLock<Regex> = LazyLock::new(|| {
     Regex::new(r"(?i)(^|[._-])(example|sample|template|tmpl|dist|schema)($|\.)|\.[cm]?[jt]s$")
         .expect("a fixed pattern")
@@ -33,7 +35,8 @@ static SECRET_CONTENT: LazyLock<Regex> = LazyLock::new(|| {
     ];
     Regex::new(&formats.join("|")).expect("a fixed pattern")
 });
-/// In bytes. A file of credentials is small, and the search is slow.
+/// The size in bytes of the largest file that is searched for secrets. A file of credentials is small, and the search
+/// is slow.
 const LARGEST_SEARCHED: u64 = 64 << 10;
 
 /// Why `file`, a path within `worktree`, is unfit to publish.
@@ -62,7 +65,8 @@ fn has_secret_name(file: &Path) -> bool {
         && !TEMPLATE_NAME.is_match(&file.file_name().unwrap_or_default().to_string_lossy())
 }
 
-/// An absolute link counts wherever it points, since it would leave any other checkout.
+/// Whether `link` points outside the worktree. An absolute link always counts, since it would point outside any other
+/// checkout.
 fn leaves_worktree(worktree: &Path, link: &Path) -> bool {
     let Ok(target) = worktree.join(link).read_link() else { return true };
     let depth = target.components().try_fold(link.iter().count() - 1, |depth, step| match step {

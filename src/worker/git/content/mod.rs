@@ -10,6 +10,7 @@ use crate::os::git::diff::FileChange;
 
 /// What merging a commit into the base would change.
 pub struct BranchChange {
+    /// The commit that would be merged.
     pub head: String,
     /// The latest commit of the base that `head` contains.
     pub merge_base: String,
@@ -17,6 +18,7 @@ pub struct BranchChange {
 }
 
 impl BranchChange {
+    /// Finds what `head` changes since it last shared a commit with `base_tip`.
     pub fn of(git: &Git, head: &str, base_tip: &str) -> Result<BranchChange> {
         let merge_base =
             git.merge_base(head, base_tip)?.context("its branch has no history in common with the base")?;

@@ -24,9 +24,9 @@ pub fn files(git: &Git, branch: &BranchChange, base_tip: &str, work: &Work) -> R
     for push in work.others_pushes.iter().rev().filter(|push| exist(git, &[&push.from, &push.to])) {
         let pushed = git.changes(&push.from, &push.to)?;
         let theirs = BranchChange::of(git, &push.to, base_tip)?;
-        // People may take back each other's changes.
+        // People may revert each other's changes.
         let taken_back = undone_among(git, &pushed, &pushed_later)?;
-        // In a file that neither commit changes, both only follow the base.
+        // If neither commit changes a file, any difference in it comes from the base.
         let changed = BTreeSet::from_iter(theirs.files.iter().chain(&branch.files).map(|file| &file.path));
         let mut since = git.changes(&push.to, &branch.head)?;
         since.retain(|file| changed.contains(&file.path) && !taken_back.contains(&file.path));
@@ -36,7 +36,8 @@ pub fn files(git: &Git, branch: &BranchChange, base_tip: &str, work: &Work) -> R
     Ok(undone)
 }
 
-/// A clone that was made again, or pruned, may lack a commit that no branch holds any more.
+/// Whether the clone has all of `commits`. A clone that was recreated or pruned may lack a commit that is no longer on
+/// any branch.
 fn exist(git: &Git, commits: &[&str]) -> bool {
     commits.iter().all(|commit| !matches!(git.commit_at(commit), Ok(None)))
 }
@@ -73,8 +74,9 @@ fn lacks(git: &Git, version: &Option<FileVersion>, change: &FileChange) -> Resul
     }
 }
 
+/// Whether applying the change from `before` to `after` would alter `now`, leaving aside the parts that conflict.
 fn applies_to(git: &Git, now: &[u8], before: &[u8], after: &[u8]) -> Result<bool> {
-    // git merges no binary file.
+    // git cannot merge a binary file.
     if [now, before, after].iter().any(|content| content.contains(&0)) {
         return Ok(false);
     }

@@ -10,6 +10,7 @@ use crate::town::config::PathPattern;
 
 const TEST_FOLDERS: [&str; 7] = ["test", "tests", "spec", "specs", "__tests__", "e2e", "integration_test"];
 
+/// The changed files that match one of the `protected` patterns.
 pub fn protected_files(branch: &BranchChange, protected: &[PathPattern]) -> Vec<PathBuf> {
     let paths = branch.files.iter().map(|file| &file.path);
     paths.filter(|path| protected.iter().any(|pattern| pattern.matches(path))).cloned().collect()
@@ -42,7 +43,7 @@ fn is_test(path: &Path) -> bool {
     has_test_name(path) || path.parent().is_some_and(|folder| folder.iter().any(is_test_folder))
 }
 
-/// Like `test_tax.py`, `tax_test.go`, `tax.spec.ts`, `TaxTest.java` and `tests.rs`.
+/// Whether the file is named like `test_tax.py`, `tax_test.go`, `tax.spec.ts`, `TaxTest.java` or `tests.rs`.
 fn has_test_name(path: &Path) -> bool {
     let stem = path.file_stem().unwrap_or_default().to_string_lossy();
     let words = Vec::from_iter(stem.split(['_', '.', '-']));
@@ -54,6 +55,7 @@ fn has_test_name(path: &Path) -> bool {
         || ["Test", "Tests", "Spec"].iter().any(|ending| last.ends_with(ending))
 }
 
+/// Whether a test runner would still find a test that is renamed from `old` to `new`.
 fn stays_a_test(old: &Path, new: &Path) -> bool {
     is_test(new) && old.extension() == new.extension() && (has_test_name(new) || !has_test_name(old))
 }
