@@ -108,7 +108,7 @@ impl<B: Builtin> Formula<B> {
     pub fn load(town: &Town) -> Result<Formula<B>> {
         let path = override_path::<B>(town);
         match text_file::read_if_present(&path).with_context(|| format!("cannot read {}", path.display()))? {
-            Some(source) => Ok(parse::parse(source, Some(path))?.with_those_always_run(Formula::embedded()?)),
+            Some(source) => Ok(parse::parse(source, Some(path))?.with_mandatory_steps(Formula::embedded()?)),
             None => Formula::embedded(),
         }
     }
@@ -124,7 +124,8 @@ impl<B: Builtin> Formula<B> {
 
     /// Raises an alert about an invalid override, or resolves that alert if `problem` is `None`.
     pub fn report_problem(context: &Context, problem: Option<&str>) -> Result<()> {
-        let title = || format!("the formula {} is invalid, so the embedded one runs", B::FORMULA);
+        let title =
+            || format!("the formula {} is invalid, so the built-in default is used instead", B::FORMULA);
         notify::track(
             context,
             &format!("formula:{}", B::FORMULA),
@@ -137,23 +138,23 @@ impl<B: Builtin> Formula<B> {
     }
 
     /// Adds the steps of `Builtin::ALWAYS` that this formula does not list, taking them from `embedded`.
-    fn with_those_always_run(mut self, embedded: Formula<B>) -> Formula<B> {
+    fn with_mandatory_steps(mut self, embedded: Formula<B>) -> Formula<B> {
         for mut step in embedded.steps {
             let Some(rank) = step.rank() else { continue };
-            let place = self.steps.iter().position(|listed| listed.rank() >= Some(rank));
-            if place.is_none_or(|place| self.steps[place].rank() != Some(rank)) {
+            let position = self.steps.iter().position(|listed| listed.rank() >= Some(rank));
+            if position.is_none_or(|position| self.steps[position].rank() != Some(rank)) {
                 // The id must be unique, or this step's success would count for another step with the same id.
                 while self.steps.iter().any(|listed| listed.id == step.id) {
                     step.id += "-builtin";
                 }
-                self.steps.insert(place.unwrap_or(self.steps.len()), step);
+                self.steps.insert(position.unwrap_or(self.steps.len()), step);
             }
         }
         self
     }
 
     /// Runs every step whose needs have succeeded, and returns those that failed or were skipped.
-    pub fn run(&self, town: &Town, performer: &mut impl StepRunner<B>) -> Vec<Failure> {
+    pub fn run(&self, town: &Town, runner: &mut impl StepRunner<B>) -> Vec<Failure> {
         let mut succeeded: HashSet<&str> = HashSet::new();
         let mut failures = Vec::new();
         for step in &self.steps {
@@ -161,10 +162,10 @@ impl<B: Builtin> Formula<B> {
             let outcome = match (unmet, &step.work) {
                 (Some(need), _) => Err(format!("was skipped, as {need} did not succeed")),
                 (None, StepAction::Builtin { builtin }) => {
-                    performer.builtin(*builtin).map_err(|error| format!("failed: {error:#}"))
+                    runner.builtin(*builtin).map_err(|error| format!("failed: {error:#}"))
                 }
                 (None, StepAction::Command { command, timeout }) => {
-                    run_command(town, command, performer.before_command(*timeout))
+                    run_command(town, command, runner.before_command(*timeout))
                 }
             };
             match outcome {

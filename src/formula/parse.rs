@@ -62,7 +62,7 @@ pub fn parse<B: Builtin>(source: String, path: Option<PathBuf>) -> Result<Formul
         Ok((file.description, steps))
     };
     let shown_path = path.as_deref().unwrap_or(Path::new(B::FORMULA));
-    let (description, steps) = read().map_err(|mistake| mistake.explain(shown_path, &source))?;
+    let (description, steps) = read().map_err(|error| error.explain(shown_path, &source))?;
     Ok(Formula { formula: B::FORMULA, description, path, steps, source })
 }
 
@@ -212,7 +212,7 @@ mod tests {
     }
 
     #[test]
-    fn mistakes_are_named() {
+    fn each_error_says_what_is_wrong() {
         let cases = [
             (
                 "{id='a', command=['x'], needs=['b']}, {id='b', command=['x'], needs=['a']}",
@@ -258,13 +258,13 @@ mod tests {
         }
 
         #[test]
-        fn a_damaged_formula_is_refused_by_name_or_still_beats_first(at in 0..90usize, cut in 0..9usize, put in r"\PC{0,3}") {
+        fn a_damaged_formula_is_refused_by_name_or_keeps_its_first_step(at in 0..90usize, cut in 0..9usize, put in r"\PC{0,3}") {
             let mut source = format!("steps = [{BEAT}, {{id='a', command=['x'], needs=['beat'], timeout='1s'}}]{:20}", "");
             source.replace_range(at..at + cut, &put);
             match parse::<SampleStep>(source, None) {
                 Ok(formula) => {
-                    let beats = matches!(formula.steps[0].work, StepAction::Builtin { builtin: SampleStep::Beat });
-                    prop_assert!(beats);
+                    let is_first = matches!(formula.steps[0].work, StepAction::Builtin { builtin: SampleStep::Beat });
+                    prop_assert!(is_first);
                 }
                 Err(error) => prop_assert!(error.to_string().starts_with("sample")),
             }

@@ -19,13 +19,13 @@ use crate::{address, text};
 
 /// Cancels the worker. When this returns, its agent has ended, and its worktree is removed or reported as kept.
 pub fn cancel(context: &Context, listed: &Job, reason: &str) -> Result<Job> {
-    let (_lock, mut job) = hold(context, listed)?;
+    let (_lock, mut job) = lock_and_reload(context, listed)?;
     match job.worker.status {
         WorkerStatus::Merged => bail!("{} is merged already", job.name()),
         WorkerStatus::Cancelled => {}
         _ => job.apply(context, &WorkerEvent::Withdrawn(reason.into()))?,
     }
-    if !job.work.in_status.is_tidied {
+    if !job.work.in_status.is_cleaned_up {
         cleanup::clean_up(context, &mut job)?;
     }
     Ok(job)
@@ -33,7 +33,7 @@ pub fn cancel(context: &Context, listed: &Job, reason: &str) -> Result<Job> {
 
 /// Starts a failed or cancelled worker again, on the same branch.
 pub fn retry(context: &Context, listed: &Job) -> Result<Job> {
-    let (_lock, mut job) = hold(context, listed)?;
+    let (_lock, mut job) = lock_and_reload(context, listed)?;
     let status = job.worker.status;
     let rig = Rig::find(&context.config, &listed.worker.rig)?;
     ensure!(
@@ -66,7 +66,7 @@ pub fn commit_to_approve(job: &Job) -> Result<&str> {
 /// Records `user`'s approval of the commit `shown`, if that is still the branch's tip. `shown` may be a prefix of the
 /// commit's id.
 pub fn approve(context: &Context, listed: &Job, shown: &str, user: &str) -> Result<Job> {
-    let (_lock, mut job) = hold(context, listed)?;
+    let (_lock, mut job) = lock_and_reload(context, listed)?;
     let head = commit_to_approve(&job)?.to_owned();
     let name = job.name();
     let short = text::short_sha(&head);
@@ -91,8 +91,8 @@ pub fn approve(context: &Context, listed: &Job, shown: &str, user: &str) -> Resu
 }
 
 /// Locks the worker and loads it again, since `listed` was read without the lock.
-fn hold(context: &Context, listed: &Job) -> Result<(JobLock, Job)> {
-    ensure!(!context.town.is_host(), "this is a host of a fleet; do that in its town");
+fn lock_and_reload(context: &Context, listed: &Job) -> Result<(JobLock, Job)> {
+    ensure!(!context.town.is_host(), "this machine is a host of a fleet; run the command in its town");
     let rig = &listed.worker.rig;
     let issue = listed.worker.issue;
     let lock = Job::lock(&context.town, rig, issue, PATIENCE)?;
@@ -111,9 +111,10 @@ pub fn own_job(context: &Context, caller: &Caller) -> Result<Job> {
 pub fn end_step(context: &Context, caller: &Caller, outcome: StepOutcome) -> Result<()> {
     context.store.durably(|| {
         let record: Record = context.store.get_or_default(&caller.address)?;
-        let is_present = record.run().is_some_and(|run| Some(&run.id) == caller.run.as_ref());
+        let is_current_run = record.run().is_some_and(|run| Some(&run.id) == caller.run.as_ref());
         ensure!(
-            is_present && assignment::conclude(context, &caller.address, outcome)? == WriteOutcome::Applied,
+            is_current_run
+                && assignment::conclude(context, &caller.address, outcome)? == WriteOutcome::Applied,
             "this run's step is over already"
         );
         Ok(())

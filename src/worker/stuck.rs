@@ -22,7 +22,7 @@ use crate::town::config::StuckSettings;
 #[derive(Debug, PartialEq)]
 enum AlertAction {
     Nothing,
-    Tell,
+    Raise,
     /// The worker has changed status, so its alert is no longer true.
     Withdraw,
 }
@@ -42,30 +42,34 @@ pub fn report_stuck_and_failed(context: &Context) -> Result<()> {
             if outcome == WriteOutcome::Applied {
                 context.store.end_condition(
                     &condition,
-                    if told.is_some() { "told again" } else { "it has moved on" },
+                    if told.is_some() {
+                        "replaced by a newer alert"
+                    } else {
+                        "the worker has changed status"
+                    },
                 )?;
             }
             Ok(outcome)
         };
-        match next_step(&worker, &context.config.settings.stuck, now) {
+        match alert_action(&worker, &context.config.settings.stuck, now) {
             AlertAction::Nothing => {}
             AlertAction::Withdraw => drop(context.store.atomically(|| claim(None))?),
-            AlertAction::Tell => {
+            AlertAction::Raise => {
                 // The patrol may be about to remove the worktree that the alert would name.
                 let lock = Job::lock(&context.town, &worker.rig, worker.issue, Duration::ZERO)?;
                 if lock.is_none() && worker.status == WorkerStatus::Failed {
                     continue;
                 }
                 drop(lock);
-                let concern = EscalationDraft {
+                let draft = EscalationDraft {
                     condition: Some(condition.clone()),
-                    ..concern_about(context, &worker, now)?
+                    ..alert_about(context, &worker, now)?
                 };
-                notify::alert_once(context, &concern, || {
+                notify::alert_once(context, &draft, || {
                     let outcome = claim(Some(LastAlert { about: worker.since, at: now }))?;
                     if outcome == WriteOutcome::Applied && worker.status != WorkerStatus::Failed {
                         let details = json!({ "rig": worker.rig, "issue": worker.issue, "status": worker.status, "pr": worker.pr });
-                        context.store.record_with("worker.stuck", None, &concern.title, details)?;
+                        context.store.record_with("worker.stuck", None, &draft.title, details)?;
                     }
                     Ok(outcome)
                 })?;
@@ -75,12 +79,12 @@ pub fn report_stuck_and_failed(context: &Context) -> Result<()> {
     Ok(())
 }
 
-fn next_step(worker: &Worker, settings: &StuckSettings, now: Moment) -> AlertAction {
+fn alert_action(worker: &Worker, settings: &StuckSettings, now: Moment) -> AlertAction {
     let is_stuck = is_stuck(worker, settings, now);
     match worker.told.filter(|told| told.about == worker.since) {
-        Some(told) if is_stuck && now.since(told.at) >= settings.repeat.0 => AlertAction::Tell,
+        Some(told) if is_stuck && now.since(told.at) >= settings.repeat.0 => AlertAction::Raise,
         Some(_) => AlertAction::Nothing,
-        None if is_stuck || worker.status == WorkerStatus::Failed => AlertAction::Tell,
+        None if is_stuck || worker.status == WorkerStatus::Failed => AlertAction::Raise,
         None if worker.told.is_some() => AlertAction::Withdraw,
         None => AlertAction::Nothing,
     }
@@ -88,11 +92,11 @@ fn next_step(worker: &Worker, settings: &StuckSettings, now: Moment) -> AlertAct
 
 /// Whether the worker has been in its status for longer than the `[stuck]` settings allow.
 pub fn is_stuck(worker: &Worker, settings: &StuckSettings, now: Moment) -> bool {
-    patience_with(worker.status, settings).is_some_and(|limit| now.since(worker.since) > limit)
+    stuck_after(worker.status, settings).is_some_and(|limit| now.since(worker.since) > limit)
 }
 
 /// How long a worker may stay in `status` before it counts as stuck, or `None` if there is no limit.
-fn patience_with(status: WorkerStatus, settings: &StuckSettings) -> Option<Duration> {
+fn stuck_after(status: WorkerStatus, settings: &StuckSettings) -> Option<Duration> {
     let period = match status {
         WorkerStatus::Claimed => settings.claimed,
         WorkerStatus::Verifying => settings.verifying,
@@ -126,13 +130,13 @@ fn usual_cause(status: WorkerStatus) -> &'static str {
         WorkerStatus::FixingCi => "the failure is not in its own change",
         WorkerStatus::ResolvingConflict => "the conflict needs a person's decision",
         WorkerStatus::WaitingMerge | WorkerStatus::Merging => {
-            "the gate is closed; `gt merge RIG PR --dry-run` says why"
+            "a rule for merging is not met; `gt merge RIG PR --dry-run` says why"
         }
         WorkerStatus::Merged | WorkerStatus::Failed | WorkerStatus::Cancelled => "a step ran out of attempts",
     }
 }
 
-fn concern_about(context: &Context, worker: &Worker, now: Moment) -> Result<EscalationDraft> {
+fn alert_about(context: &Context, worker: &Worker, now: Moment) -> Result<EscalationDraft> {
     let name = format!("{}#{}", worker.rig, worker.issue);
     let rig = Rig::named(&context.config, &worker.rig);
     let title = match worker.status {
@@ -144,20 +148,20 @@ fn concern_about(context: &Context, worker: &Worker, now: Moment) -> Result<Esca
     let pr = worker.pr.map_or("PR".into(), |number| number.to_string());
     let cause = usual_cause(worker.status).replace("RIG PR", &format!("{} {pr}", worker.rig));
     let job = Job::of(context, worker.clone())?;
-    let known = worker.reason.as_ref().or(job.work.in_status.wait.as_ref().map(|wait| &wait.why));
+    let known_cause = worker.reason.as_ref().or(job.work.in_status.wait.as_ref().map(|wait| &wait.why));
     let mut advice =
-        known.map_or_else(|| format!("The usual cause is that {cause}."), |why| format!("{why}."));
+        known_cause.map_or_else(|| format!("The usual cause is that {cause}."), |why| format!("{why}."));
     if worker.status == WorkerStatus::Failed {
         let tree = job.places(&context.town).tree;
         advice +=
             &if tree.exists() { format!("\nIts work is kept in {}.", tree.display()) } else { String::new() };
         advice += &format!(
-            "\n`gt worker show {0} {1}` has more, and `gt worker retry {0} {1}` starts it again.",
+            "\n`gt worker show {0} {1}` has the details, and `gt worker retry {0} {1}` starts it again.",
             worker.rig, worker.issue
         );
     }
     if let Some(freeze) = rig.map(|rig| RigStatus::of(context, rig)).transpose()?.and_then(|it| it.freeze()) {
-        advice += &format!("\nIts rig is held up: {freeze}.");
+        advice += &format!("\nIts rig cannot claim issues or merge: {freeze}.");
     }
     Ok(EscalationDraft {
         link: job.link(context),
@@ -169,7 +173,7 @@ fn concern_about(context: &Context, worker: &Worker, now: Moment) -> Result<Esca
 mod tests {
     use super::*;
 
-    fn step(status: WorkerStatus, told: Option<(u64, u64)>, now: Moment) -> AlertAction {
+    fn action(status: WorkerStatus, told: Option<(u64, u64)>, now: Moment) -> AlertAction {
         let told = told.map(|(about, at)| LastAlert { about: Moment::at(about), at: Moment::at(at) });
         let worker = Worker {
             rig: "r".into(),
@@ -180,11 +184,11 @@ mod tests {
             reason: None,
             told,
         };
-        next_step(&worker, &StuckSettings::default(), now)
+        alert_action(&worker, &StuckSettings::default(), now)
     }
 
     #[test]
-    fn each_status_has_its_default_patience() {
+    fn each_status_has_its_default_limit() {
         use WorkerStatus::*;
         let defaults: [(u64, &[WorkerStatus]); 3] = [
             (5, &[Claimed]),
@@ -194,30 +198,30 @@ mod tests {
         for (minutes, status) in
             defaults.iter().flat_map(|(minutes, all)| all.iter().map(move |it| (minutes, *it)))
         {
-            let steps = [100, 101].map(|start| step(status, None, Moment::at(start + minutes * 60)));
-            assert_eq!(steps, [AlertAction::Nothing, AlertAction::Tell], "{status}");
+            let actions = [100, 101].map(|start| action(status, None, Moment::at(start + minutes * 60)));
+            assert_eq!(actions, [AlertAction::Nothing, AlertAction::Raise], "{status}");
         }
         for status in [Implementing, WaitingMerge, Merged, Cancelled] {
-            assert_eq!(step(status, None, Moment::at(999_999)), AlertAction::Nothing, "{status}");
+            assert_eq!(action(status, None, Moment::at(999_999)), AlertAction::Nothing, "{status}");
         }
     }
 
     #[test]
-    fn a_stuck_worker_is_told_of_again_after_a_day_and_a_failed_one_never() {
-        let after = |status, seconds: u64| step(status, Some((100, 500)), Moment::at(500 + seconds));
+    fn a_stuck_worker_is_reported_again_after_a_day_and_a_failed_one_never() {
+        let after = |status, seconds: u64| action(status, Some((100, 500)), Moment::at(500 + seconds));
         assert_eq!(
             [86_399, 86_400].map(|seconds| after(WorkerStatus::Claimed, seconds)),
-            [AlertAction::Nothing, AlertAction::Tell]
+            [AlertAction::Nothing, AlertAction::Raise]
         );
         assert_eq!(after(WorkerStatus::Failed, 999_999), AlertAction::Nothing);
     }
 
     #[test]
-    fn a_new_status_starts_afresh_and_sleep_does_not_count() {
-        assert_eq!(step(WorkerStatus::Verifying, Some((1, 90)), Moment::at(110)), AlertAction::Withdraw);
-        assert_eq!(step(WorkerStatus::Failed, Some((1, 90)), Moment::at(110)), AlertAction::Tell);
+    fn a_new_status_resets_the_alert_and_sleep_does_not_count() {
+        assert_eq!(action(WorkerStatus::Verifying, Some((1, 90)), Moment::at(110)), AlertAction::Withdraw);
+        assert_eq!(action(WorkerStatus::Failed, Some((1, 90)), Moment::at(110)), AlertAction::Raise);
         assert_eq!(
-            step(WorkerStatus::Claimed, None, Moment::at(110).stepped(8 * 3600)),
+            action(WorkerStatus::Claimed, None, Moment::at(110).stepped(8 * 3600)),
             AlertAction::Nothing
         );
     }

@@ -70,13 +70,13 @@ impl RigClone {
     /// one.
     pub fn of_host(town: &Town, rig: Rig, login: Option<Login>) -> Result<RigClone> {
         let git = Git { dir: town.clone_folder(rig.name) };
-        let users = rig.settings.path.as_ref().map(|path| definition::expand(town, path));
-        let url = match users.filter(|path| *path != git.dir && path.exists()) {
+        let users_path = rig.settings.path.as_ref().map(|path| definition::expand(town, path));
+        let url = match users_path.filter(|path| *path != git.dir && path.exists()) {
             Some(_) => {
-                let users = RigClone::open(town, rig, None)?;
-                let url = users.git.run(&["remote", "get-url", "--", &users.remote])?;
-                let beside = users.git.dir.join(&url);
-                if beside.exists() { beside.to_string_lossy().into() } else { url }
+                let users_clone = RigClone::open(town, rig, None)?;
+                let url = users_clone.git.run(&["remote", "get-url", "--", &users_clone.remote])?;
+                let local_path = users_clone.git.dir.join(&url);
+                if local_path.exists() { local_path.to_string_lossy().into() } else { url }
             }
             None => format!("{}.git", rig.page()),
         };

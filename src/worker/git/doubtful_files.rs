@@ -10,7 +10,7 @@ use super::worktree::Worktree;
 use crate::os::git::Git;
 use crate::text;
 
-const LISTED: usize = 50;
+const FILES_LISTED: usize = 50;
 
 /// The new files that the agent is asked about once, before anything is pushed.
 #[derive(Debug, Default)]
@@ -68,9 +68,15 @@ fn section(git: &Git, heading: &str, files: &[PathBuf], advice: &str) -> String 
         let warning = unfit::reason(&git.dir, file).map(|why| format!(" ({why})")).unwrap_or_default();
         format!("- {}{warning}\n", text::one_line(&file.to_string_lossy()))
     };
-    let more =
-        if files.len() > LISTED { format!("- and {} more\n", files.len() - LISTED) } else { String::new() };
-    format!("# {heading}\n\n{}{more}\n{advice}\n\n", String::from_iter(files.iter().take(LISTED).map(line)))
+    let more = if files.len() > FILES_LISTED {
+        format!("- and {} more\n", files.len() - FILES_LISTED)
+    } else {
+        String::new()
+    };
+    format!(
+        "# {heading}\n\n{}{more}\n{advice}\n\n",
+        String::from_iter(files.iter().take(FILES_LISTED).map(line))
+    )
 }
 
 /// Whether the agent has committed in this step, or has commits from an earlier step that are not pushed yet.

@@ -23,7 +23,7 @@ pub enum JoinOutcome {
 pub enum MovedBy {
     /// The agent may have amended or dropped its own commits, and the result is verified next.
     Agent,
-    /// No agent has run since the last push.
+    /// No agent has worked in the worktree since the last push.
     Nobody,
 }
 
@@ -37,11 +37,13 @@ pub fn join(tree: &Worktree, base_tip: &str, work: &mut Work, moved_by: MovedBy)
     // An agent may push by itself, even with force. Such a push must not be mistaken for a person's decision.
     let is_ours =
         is_known || (moved_by == MovedBy::Agent && is_agents_push(git, &tip, work.head.as_deref())?);
-    let is_held = git.contains(&head, &tip)?;
+    let contains_tip = git.contains(&head, &tip)?;
     let known = work.head.as_ref().map(|known| git.commit_at(known)).transpose()?.flatten();
     // A worktree that has already been moved onto the rewritten history needs no special handling.
     let is_rewritten = match &known {
-        Some(known) if !is_ours => !git.contains(&tip, known)? && (!is_held || git.contains(&head, known)?),
+        Some(known) if !is_ours => {
+            !git.contains(&tip, known)? && (!contains_tip || git.contains(&head, known)?)
+        }
         Some(_) | None => false,
     };
     let joined = if is_rewritten && head != tip {
@@ -51,7 +53,7 @@ pub fn join(tree: &Worktree, base_tip: &str, work: &mut Work, moved_by: MovedBy)
         }
         left_out::make_way_for(git, &tip)?;
         git.run(&["reset", "--quiet", "--keep", &tip]).map(|_| JoinOutcome::Clean)?
-    } else if is_held {
+    } else if contains_tip {
         JoinOutcome::Clean
     } else if is_ours && !work.has_others_commits && moved_by == MovedBy::Agent {
         replace_own_commits(tree, &tip, base_tip)?
@@ -70,14 +72,15 @@ pub fn join(tree: &Worktree, base_tip: &str, work: &mut Work, moved_by: MovedBy)
 /// Whether the worktree's reflog shows that `tip` was made there, and was checked out since `known` last was.
 /// A person who forces the branch back to an earlier commit of the agent's fails the second test.
 fn is_agents_push(git: &Git, tip: &str, known: Option<&str>) -> Result<bool> {
-    const MAKING: [&str; 9] =
+    const COMMIT_ACTIONS: [&str; 9] =
         ["commit", "cherry-pick", "revert", "(pick)", "(squash)", "(fixup)", "(reword)", "(continue)", "am"];
     let log = git.run(&["log", "--walk-reflogs", "--no-show-signature", "--format=%H %gs", "HEAD", "--"])?;
     let mut since_known = log.lines().take_while(|line| known.is_none_or(|known| !line.starts_with(known)));
     let mut entries = log.lines().filter_map(|line| line.strip_prefix(tip)?.split_once(": "));
     Ok(since_known.any(|line| line.starts_with(tip))
         && entries.any(|(action, result)| {
-            action.split(' ').any(|word| MAKING.contains(&word)) || result.starts_with("Merge made by")
+            action.split(' ').any(|word| COMMIT_ACTIONS.contains(&word))
+                || result.starts_with("Merge made by")
         }))
 }
 
@@ -101,9 +104,9 @@ fn outcome(merge: MergeOutcome, with: &'static str) -> JoinOutcome {
 
 /// Records the latest commit of the base that the worktree contains. `content::undone` later compares the branch with
 /// these commits.
-pub fn note_base(tree: &Worktree, base_tip: &str, work: &mut Work) -> Result<()> {
-    let held = tree.git.merge_base("HEAD", base_tip)?;
-    work.base_commits.extend(held.filter(|commit| !work.base_commits.contains(commit)));
+pub fn record_base(tree: &Worktree, base_tip: &str, work: &mut Work) -> Result<()> {
+    let merged_base = tree.git.merge_base("HEAD", base_tip)?;
+    work.base_commits.extend(merged_base.filter(|commit| !work.base_commits.contains(commit)));
     Ok(())
 }
 

@@ -36,18 +36,18 @@ const BLUNDERS: [&str; 5] = [
 const KEEP_BOTH: &str = "for file in $(git diff --name-only --diff-filter=U); do [ ! -e $file ] || sed -i '/^[<=>]\\{7\\}/d' $file; done; git add -u";
 
 /// A person's change, with the commit that made it and a shell test of whether `$HEAD` still has it.
-struct MarkedLine {
+struct PersonsChange {
     commit: String,
     test: String,
 }
 
 /// The random history of one seed.
-struct Play {
-    bench: TestRepos,
+struct RandomHistory {
+    repos: TestRepos,
     random: Rng,
     /// Whether the agent also runs `BLUNDERS`.
     is_careless: bool,
-    markers: Vec<MarkedLine>,
+    changes: Vec<PersonsChange>,
     /// How many times each kind of outcome has occurred, over all seeds.
     totals: BTreeMap<&'static str, u32>,
 }
@@ -60,12 +60,13 @@ fn no_history_undoes_a_persons_change_unnoticed() {
     let mut totals = BTreeMap::<&str, u32>::new();
     for seed in first..end {
         eprintln!("=== seed {seed}");
-        let bench = TestRepos::new(START, "");
+        let repos = TestRepos::new(START, "");
         let random = Rng::with_seed(seed);
-        let mut play = Play { bench, random, is_careless: seed % 2 == 1, markers: Vec::new(), totals };
-        play.bench.publish("echo 1 > work");
-        (0..ROUNDS).for_each(|round| play.round(round));
-        totals = play.totals;
+        let mut history =
+            RandomHistory { repos, random, is_careless: seed % 2 == 1, changes: Vec::new(), totals };
+        history.repos.publish("echo 1 > work");
+        (0..ROUNDS).for_each(|round| history.round(round));
+        totals = history.totals;
     }
     println!("{totals:?}");
     // A worker that never pushed, or always asked a person, would pass too.
@@ -74,11 +75,11 @@ fn no_history_undoes_a_persons_change_unnoticed() {
     }
 }
 
-impl Play {
+impl RandomHistory {
     fn round(&mut self, round: usize) {
         self.maybe_push("main", 3);
         self.maybe_push(BRANCH, 1);
-        while let Some(event) = self.bench.update() {
+        while let Some(event) = self.repos.update() {
             self.settle(event);
         }
         self.maybe_push("main", 2);
@@ -91,8 +92,8 @@ impl Play {
             script.push(format!("({}) || true", self.random.choice(moves).unwrap()));
             script.push("[ -e list ] || git reset -q --hard origin/main".into());
         }
-        self.bench.agent(&[script, vec![edit, format!("git add work-{round}")]].concat().join("\n"));
-        let event = self.bench.hand_in().unwrap();
+        self.repos.agent(&[script, vec![edit, format!("git add work-{round}")]].concat().join("\n"));
+        let event = self.repos.verify_and_publish().unwrap();
         self.settle(event);
     }
 
@@ -101,7 +102,7 @@ impl Play {
         if self.random.u8(..4) >= quarters {
             return;
         }
-        let number = self.markers.len() + 1;
+        let number = self.changes.len() + 1;
         let (script, test) = match self.random.u8(..3) {
             0 => (format!("echo {number} > new-{number}"), format!("git cat-file -e $HEAD:new-{number}")),
             1 => (
@@ -110,38 +111,38 @@ impl Play {
             ),
             _ => (format!("rm old-{number}"), format!("! git cat-file -e $HEAD:old-{number}")),
         };
-        self.bench.person(branch, &script);
-        self.markers.push(MarkedLine { commit: self.bench.shell("person", "git rev-parse HEAD"), test });
+        self.repos.person_pushes(branch, &script);
+        self.changes.push(PersonsChange { commit: self.repos.shell("person", "git rev-parse HEAD"), test });
     }
 
     /// Goes on until the work is pushed, with an agent that resolves conflicts and ignores all other feedback.
     fn settle(&mut self, mut event: WorkerEvent) {
         while ![WorkerEvent::Published, WorkerEvent::Updated].contains(&event) {
             match event {
-                WorkerEvent::Conflicted => drop(self.bench.agent(KEEP_BOTH)),
+                WorkerEvent::Conflicted => drop(self.repos.agent(KEEP_BOTH)),
                 WorkerEvent::PushedTo => self.count("verified a push"),
                 WorkerEvent::VerificationFailed { .. } if self.is_careless => self.count("sent back"),
-                other => panic!("{other:?}: {:?}", self.bench.job.work.feedback),
+                other => panic!("{other:?}: {:?}", self.repos.job.work.feedback),
             }
-            event = self.bench.hand_in().unwrap();
+            event = self.repos.verify_and_publish().unwrap();
         }
         if event == WorkerEvent::Updated {
             self.count("updated");
         }
-        self.judge();
+        self.check_changes();
     }
 
     /// Checks that the pull request waits for a person exactly if somebody's change is lost. A commit that the branch
     /// descends from will never be merged again, so its change must be there now.
-    fn judge(&mut self) {
-        let check = |MarkedLine { commit, test }: &MarkedLine| {
+    fn check_changes(&mut self) {
+        let check = |PersonsChange { commit, test }: &PersonsChange| {
             format!(
                 "if git merge-base --is-ancestor {commit} $HEAD; then ({test}) 2> /dev/null || echo '{test}'; fi\n"
             )
         };
-        let script = format!("HEAD={BRANCH}\n{}", String::from_iter(self.markers.iter().map(check)));
-        let lost = self.bench.shell("origin.git", &script);
-        let concerns = self.bench.concerns();
+        let script = format!("HEAD={BRANCH}\n{}", String::from_iter(self.changes.iter().map(check)));
+        let lost = self.repos.shell("origin.git", &script);
+        let concerns = self.repos.concerns();
         assert_eq!(lost.is_empty(), concerns.is_empty(), "lost: {lost}\nconcerns: {concerns}");
         assert!(lost.is_empty() || self.is_careless, "gt itself has lost: {lost}");
         self.count(if lost.is_empty() { "pushed whole" } else { "held" });

@@ -89,15 +89,15 @@ impl TestRepos {
         let since = clock::now();
         let worker = Worker { rig, issue: 1, status, since, pr: Some(1), reason: None, told: None };
         let job = Job { worker, work: Work { base: "main".into(), ..Work::default() } };
-        let mut bench = TestRepos { context: Context::of(town, config, Store::in_memory()), job, folder };
-        bench.with_crew(|workers, job| {
+        let mut repos = TestRepos { context: Context::of(town, config, Store::in_memory()), job, folder };
+        repos.with_workers(|workers, job| {
             let tree = checkout::open(workers, job).unwrap();
-            history::note_base(&tree, &tree.clone.base_tip("main").unwrap(), &mut job.work).unwrap();
+            history::record_base(&tree, &tree.clone.base_tip("main").unwrap(), &mut job.work).unwrap();
         });
-        bench
+        repos
     }
 
-    fn with_crew<T>(&mut self, action: impl FnOnce(&RigWorkers, &mut Job) -> T) -> T {
+    fn with_workers<T>(&mut self, action: impl FnOnce(&RigWorkers, &mut Job) -> T) -> T {
         let context = &self.context;
         let rig = Rig::find(&self.context.config, "shop").unwrap();
         let github = &GitHub::new(Box::new(NoGitHub), &context.store, "o/n");
@@ -114,15 +114,15 @@ impl TestRepos {
 
     /// Runs a step of the agent. Returns the files that it would be asked about.
     fn agent(&mut self, script: &str) -> Vec<PathBuf> {
-        let tree: Worktree = self.with_crew(|workers, job| checkout::open(workers, job).unwrap());
-        submodules::catch_up(&tree.git).unwrap();
-        left_out::note_step_begins(&tree.git).unwrap();
+        let tree: Worktree = self.with_workers(|workers, job| checkout::open(workers, job).unwrap());
+        submodules::update_checkouts(&tree.git).unwrap();
+        left_out::record_step_start(&tree.git).unwrap();
         try_shell(&tree.git.dir, script, &[]).unwrap();
         DoubtfulFiles::take(&tree, "main").unwrap().files().into_iter().cloned().collect()
     }
 
     /// A person changes `branch` with `script`, and pushes.
-    fn person(&self, branch: &str, script: &str) {
+    fn person_pushes(&self, branch: &str, script: &str) {
         let checkout = format!("git fetch -q; git checkout -q --detach origin/{branch}");
         let push =
             format!("git commit -q --allow-empty -m Theirs; git push -qf origin HEAD:refs/heads/{branch}");
@@ -135,7 +135,7 @@ impl TestRepos {
 
     /// Verifies and publishes, as often as a merge makes that necessary. The error is the output of a failed
     /// verification.
-    fn hand_in(&mut self) -> Result<WorkerEvent, String> {
+    fn verify_and_publish(&mut self) -> Result<WorkerEvent, String> {
         loop {
             let verified = match verification::run(&self.context, &self.job, |_| {}).unwrap() {
                 StepOutcome::Done(commit) => commit,
@@ -143,7 +143,7 @@ impl TestRepos {
                 other => panic!("{other:?}"),
             };
             if let Publication::Settled(event) =
-                self.with_crew(|workers, job| publish::publish(workers, job, &verified).unwrap())
+                self.with_workers(|workers, job| publish::publish(workers, job, &verified).unwrap())
             {
                 return Ok(event);
             }
@@ -153,12 +153,12 @@ impl TestRepos {
     #[track_caller]
     fn publish(&mut self, script: &str) {
         self.agent(script);
-        assert_eq!(self.hand_in(), Ok(WorkerEvent::Published));
+        assert_eq!(self.verify_and_publish(), Ok(WorkerEvent::Published));
     }
 
     /// Merges the base into the branch. Returns `None` if the branch is up to date.
     fn update(&mut self) -> Option<WorkerEvent> {
-        match self.with_crew(|workers, job| publish::update(workers, job).unwrap()) {
+        match self.with_workers(|workers, job| publish::update(workers, job).unwrap()) {
             Progress::Event(event) => Some(event),
             Progress::Wait(_) => None,
         }

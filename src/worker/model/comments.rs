@@ -7,7 +7,7 @@ use crate::text;
 use crate::town::Town;
 
 /// The start of the hidden HTML comment that opens each of `gt`'s comments.
-const MARK: &str = "<!-- gt ";
+const MARKER: &str = "<!-- gt ";
 const LONGEST_NOTE: usize = 20_000;
 /// The heading above a list of unpublished files.
 pub const UNPUBLISHED: &str =
@@ -15,11 +15,17 @@ pub const UNPUBLISHED: &str =
 
 /// Whether `gt` wrote this comment.
 pub fn is_ours(comment: &str) -> bool {
-    comment.starts_with(MARK)
+    comment.starts_with(MARKER)
+}
+
+/// The text of a new pull request.
+pub struct PullText {
+    pub title: String,
+    pub body: String,
 }
 
 /// Writes the title and the body of the worker's pull request.
-pub fn pull_request(job: &Job) -> (String, String) {
+pub fn pull_request(job: &Job) -> PullText {
     let issue = job.worker.issue;
     let title = defused(&job.work.title);
     let title = if title.trim().is_empty() { format!("Issue {issue}") } else { title };
@@ -27,21 +33,22 @@ pub fn pull_request(job: &Job) -> (String, String) {
         job.work.unpublished.as_ref().map(|names| format!("\n\n{UNPUBLISHED}\n\n{}", quoted(names)));
     let summary = quoted(&job.work.summary);
     let unpublished = unpublished.unwrap_or_default();
-    (title, format!("Closes #{issue}. Opened by a `gt` worker.\n\n{summary}{unpublished}"))
+    let body = format!("Closes #{issue}. Opened by a `gt` worker.\n\n{summary}{unpublished}");
+    PullText { title, body }
 }
 
 /// A comment that quotes `note` on the worker's pull request. Returns `None` if the note is blank or there is no pull
 /// request.
 pub fn on_pull(job: &Job, heading: &str, note: &str) -> Option<OutgoingComment> {
     let pull = job.worker.pr.filter(|_| !note.trim().is_empty())?;
-    Some(remark(job, pull, &format!("{heading}\n\n{}", quoted(note))))
+    Some(marked(job, pull, &format!("{heading}\n\n{}", quoted(note))))
 }
 
 /// The comment that says why a pull request waits for approval. `why` names the commit, so the comment is posted once
 /// for each commit.
 pub fn on_hold(pull: u32, why: &str) -> OutgoingComment {
     let text = format!(
-        "{MARK}{} -->\nThis waits for a person's approval.\n\n{}",
+        "{MARKER}{} -->\nThis waits for a person's approval.\n\n{}",
         text::fingerprint(why),
         quoted(why)
     );
@@ -62,23 +69,23 @@ pub fn on_failure(town: &Town, job: &Job, reason: &str) -> OutgoingComment {
          the label off for a minute and put it back.",
         quoted(&reason)
     );
-    remark(job, issue, &text)
+    marked(job, issue, &text)
 }
 
 /// Posts `comment` unless GitHub already has it. An earlier attempt may have succeeded although its reply was lost.
-pub fn post_once(github: &GitHub, remark: &OutgoingComment) -> Result<()> {
-    let mark = remark.text.lines().next().unwrap_or_default();
-    let is_there = github
-        .comments(remark.on)?
+pub fn post_once(github: &GitHub, comment: &OutgoingComment) -> Result<()> {
+    let marker = comment.text.lines().next().unwrap_or_default();
+    let is_posted = github
+        .comments(comment.on)?
         .iter()
-        .any(|it| it.body.as_ref().is_some_and(|body| body.starts_with(mark)));
-    if is_there { Ok(()) } else { github.comment(remark.on, &remark.text) }
+        .any(|it| it.body.as_ref().is_some_and(|body| body.starts_with(marker)));
+    if is_posted { Ok(()) } else { github.comment(comment.on, &comment.text) }
 }
 
 /// Puts a hidden first line before `text`, by which `post_once` recognises the comment.
-fn remark(job: &Job, on: u32, text: &str) -> OutgoingComment {
+fn marked(job: &Job, on: u32, text: &str) -> OutgoingComment {
     let unique = text::fingerprint(&format!("{} {:?} {text}", job.address(), job.worker.since));
-    OutgoingComment { on, text: format!("{MARK}{unique} -->\n{text}") }
+    OutgoingComment { on, text: format!("{MARKER}{unique} -->\n{text}") }
 }
 
 fn quoted(note: &str) -> String {
@@ -88,10 +95,10 @@ fn quoted(note: &str) -> String {
 
 /// Breaks up mentions and issue references with an invisible character. Other people's text is posted with the user's
 /// token, and must not close an issue, notify a person or command a bot.
-fn defused(words: &str) -> String {
+fn defused(prose: &str) -> String {
     const JOINER: &str = "\u{2060}";
-    let words = text::printable(words);
+    let prose = text::printable(prose);
     ["#", "@", "/issues/", "GH-"]
         .iter()
-        .fold(words, |words, sign| words.replace(sign, &format!("{sign}{JOINER}")))
+        .fold(prose, |prose, sign| prose.replace(sign, &format!("{sign}{JOINER}")))
 }

@@ -130,8 +130,8 @@ impl Job {
 
     /// Whether the worker has ended and nothing is left to do for it, on this machine or on GitHub.
     pub fn is_settled(&self) -> bool {
-        let StatusData { is_tidied, must_close_issue, .. } = self.work.in_status;
-        self.worker.status.is_final() && is_tidied && !must_close_issue && self.work.unposted.is_empty()
+        let StatusData { is_cleaned_up, must_close_issue, .. } = self.work.in_status;
+        self.worker.status.is_final() && is_cleaned_up && !must_close_issue && self.work.unposted.is_empty()
     }
 
     pub fn save(&self, context: &Context) -> Result<()> {
@@ -152,8 +152,14 @@ impl Job {
             .with_context(|| format!("{} is {from}, where {event:?} cannot happen", self.name()))?;
         let mut after = self.clone();
         match event {
-            WorkerEvent::Retried => (after.work, after.worker.pr) = (after.work.for_retry(), None),
-            WorkerEvent::Reopened => (after.work, after.worker.pr) = (after.work.for_reopening(), None),
+            WorkerEvent::Retried => {
+                after.work = after.work.for_retry();
+                after.worker.pr = None;
+            }
+            WorkerEvent::Reopened => {
+                after.work = after.work.for_reopening();
+                after.worker.pr = None;
+            }
             _ => {}
         }
         after.worker.status = status;
@@ -174,7 +180,7 @@ impl Job {
             store.delete::<Assignment>(&after.address())?;
             remote_step::withdraw(store, &after.address())?;
             notify::resolve(context, &after.waiting_condition())?;
-            after.record(context, Some(from), &reason)
+            after.record_status(context, Some(from), &reason)
         })?;
         *self = after;
         if context.config.settings.fleet.is_some() {
@@ -184,7 +190,7 @@ impl Job {
     }
 
     /// Records a `worker.status` event for the current status. `from` is `None` for a new worker.
-    pub fn record(&self, context: &Context, from: Option<WorkerStatus>, reason: &str) -> Result<()> {
+    pub fn record_status(&self, context: &Context, from: Option<WorkerStatus>, reason: &str) -> Result<()> {
         let Worker { rig, issue, status, pr, .. } = &self.worker;
         let details = json!({ "rig": rig, "issue": issue, "from": from, "to": status, "pr": pr });
         let line = format!("{} is {status}: {reason}", self.name());
@@ -193,7 +199,7 @@ impl Job {
 
     /// Sets what the worker is waiting for. A wait for a person raises an alert only when two polls in a row have found
     /// it, because GitHub's answers lag.
-    pub fn note_wait(&mut self, context: &Context, wait: Option<Wait>) -> Result<()> {
+    pub fn set_wait(&mut self, context: &Context, wait: Option<Wait>) -> Result<()> {
         let before = std::mem::replace(&mut self.work.in_status.wait, wait);
         match &self.work.in_status.wait {
             Some(wait @ Wait { why, needs_person: true }) if before.as_ref() == Some(wait) => {
@@ -216,8 +222,8 @@ impl Job {
     ) -> Result<()> {
         let address = self.address();
         let alert = Alert { condition, agent: Some(&address), title, advice };
-        let concern = EscalationDraft { link: self.link(context), ..alert.into_concern() };
-        notify::raise(context, DAEMON, Severity::High, &concern).map(drop)
+        let draft = EscalationDraft { link: self.link(context), ..alert.into_concern() };
+        notify::raise(context, DAEMON, Severity::High, &draft).map(drop)
     }
 
     fn waiting_condition(&self) -> String {

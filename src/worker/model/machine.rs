@@ -16,8 +16,7 @@ const UPDATES_ALLOWED: u32 = 30;
 const DECLINES_ALLOWED: u32 = 10;
 
 const WAITING: &[WorkerStatus] = &[WaitingCi, WaitingReview, WaitingAddress, WaitingMerge];
-const MAY_MEET_A_CONFLICT: &[WorkerStatus] =
-    &[Verifying, WaitingCi, WaitingReview, WaitingAddress, WaitingMerge];
+const MAY_CONFLICT: &[WorkerStatus] = &[Verifying, WaitingCi, WaitingReview, WaitingAddress, WaitingMerge];
 
 /// Something that changes a worker's status.
 #[derive(Clone, Debug, PartialEq)]
@@ -109,8 +108,8 @@ pub fn next(from: WorkerStatus, event: &WorkerEvent, attempts: &Attempts, limit:
             "its agent is done",
         ),
         WorkerEvent::VerificationFailed { has_pull } => {
-            let mending = if *has_pull { FixingCi } else { Implementing };
-            (from == Verifying, mending, Some(RetryLoop::Verification), "verification failed")
+            let fixing = if *has_pull { FixingCi } else { Implementing };
+            (from == Verifying, fixing, Some(RetryLoop::Verification), "verification failed")
         }
         WorkerEvent::Published => (from == Verifying, WaitingCi, None, "it is verified and pushed"),
         WorkerEvent::CiPassed => (from == WaitingCi, WaitingReview, None, "the checks have passed"),
@@ -119,12 +118,9 @@ pub fn next(from: WorkerStatus, event: &WorkerEvent, attempts: &Attempts, limit:
             (among(WAITING), WaitingCi, None, "there is a new commit, or a check runs again")
         }
         WorkerEvent::PushedTo => (among(WAITING), Verifying, None, "somebody else has pushed to its branch"),
-        WorkerEvent::Conflicted => (
-            among(MAY_MEET_A_CONFLICT),
-            ResolvingConflict,
-            Some(RetryLoop::Conflict),
-            "the branch had a conflict",
-        ),
+        WorkerEvent::Conflicted => {
+            (among(MAY_CONFLICT), ResolvingConflict, Some(RetryLoop::Conflict), "the branch had a conflict")
+        }
         WorkerEvent::Updated => {
             (among(WAITING), WaitingCi, Some(RetryLoop::Update), "the branch fell behind its base")
         }
@@ -135,7 +131,7 @@ pub fn next(from: WorkerStatus, event: &WorkerEvent, attempts: &Attempts, limit:
             (among(&[WaitingReview, InReview]), WaitingAddress, None, "it has been reviewed")
         }
         WorkerEvent::ReviewLapsed => {
-            (from == WaitingMerge, WaitingReview, None, "it has no review that still holds")
+            (from == WaitingMerge, WaitingReview, None, "its review is no longer valid")
         }
         WorkerEvent::Commented => (from == WaitingMerge, WaitingAddress, None, "there are new comments"),
         WorkerEvent::AddressBegun => {
@@ -144,8 +140,10 @@ pub fn next(from: WorkerStatus, event: &WorkerEvent, attempts: &Attempts, limit:
         WorkerEvent::NothingToAddress => {
             (from == WaitingAddress, WaitingMerge, None, "there is nothing to address")
         }
-        WorkerEvent::GateOpen => (from == WaitingMerge, Merging, None, "the gate is open"),
-        WorkerEvent::GateClosed => (from == Merging, WaitingMerge, None, "the gate closed at the last look"),
+        WorkerEvent::GateOpen => (from == WaitingMerge, Merging, None, "it is ready to merge"),
+        WorkerEvent::GateClosed => {
+            (from == Merging, WaitingMerge, None, "the final check before the merge did not pass")
+        }
         WorkerEvent::Declined(why) => (from == Merging, WaitingMerge, Some(RetryLoop::Merge), why),
         WorkerEvent::Landed => (from != Merged, Merged, None, "its pull request is merged"),
         WorkerEvent::Failure(why) => (!from.is_final(), Failed, None, why),
@@ -154,11 +152,11 @@ pub fn next(from: WorkerStatus, event: &WorkerEvent, attempts: &Attempts, limit:
         WorkerEvent::Reopened => (from == Merged, Claimed, None, "its issue was reopened"),
     };
     let mut after = Transition { status, attempts: attempts.clone(), reason: reason.into() };
-    after.attempts.retain(|counted, _| !ends_loop(event, *counted));
+    after.attempts.retain(|counted, _| !resets_count(event, *counted));
     if let Some(entered) = entered {
         let count = after.attempts.entry(entered).or_default();
         *count += 1;
-        if *count > allowance(entered, limit) {
+        if *count > limit_of(entered, limit) {
             after.reason =
                 format!("{reason} ({}, with no attempt left)", text::count(*count as usize, "time"));
             after.status = Failed;
@@ -168,14 +166,14 @@ pub fn next(from: WorkerStatus, event: &WorkerEvent, attempts: &Attempts, limit:
 }
 
 /// Whether `event` sets the count of the loop `counted` back to zero.
-fn ends_loop(event: &WorkerEvent, counted: RetryLoop) -> bool {
+fn resets_count(event: &WorkerEvent, counted: RetryLoop) -> bool {
     matches!(event, WorkerEvent::Retried | WorkerEvent::Reopened)
         || (*event == WorkerEvent::Published && counted == RetryLoop::Verification)
         // Each push needs a review, and a person's pushes are not the agent's attempts.
         || (*event == WorkerEvent::PushedTo && counted == RetryLoop::Review)
 }
 
-fn allowance(entered: RetryLoop, limit: u32) -> u32 {
+fn limit_of(entered: RetryLoop, limit: u32) -> u32 {
     match entered {
         RetryLoop::Verification | RetryLoop::Ci | RetryLoop::Conflict | RetryLoop::Address => limit,
         // One first review, and one more after each change that the other loops allow.
@@ -239,7 +237,7 @@ mod tests {
         ]
     }
 
-    fn play(events: &[WorkerEvent]) -> Transition {
+    fn after_events(events: &[WorkerEvent]) -> Transition {
         let start = Transition { status: Claimed, attempts: Attempts::new(), reason: String::new() };
         events.iter().fold(start, |now, event| next(now.status, event, &now.attempts, 2).unwrap())
     }
@@ -263,16 +261,16 @@ mod tests {
         found
     }
 
-    fn goes_on(event: &WorkerEvent) -> bool {
+    fn is_not_a_restart(event: &WorkerEvent) -> bool {
         !matches!(event, Retried | Reopened)
     }
 
     #[test]
     fn every_status_is_reached_and_only_a_retry_or_a_merge_by_hand_follows_an_end() {
         assert_eq!(reachable(Claimed, |_, _| true).len(), STATUSES.len());
-        assert_eq!(reachable(Merged, |event, _| goes_on(event)), []);
-        assert_eq!(reachable(Cancelled, |event, _| goes_on(event)), [Merged]);
-        assert!(reachable(Failed, |event, _| goes_on(event)).iter().all(|status| status.is_final()));
+        assert_eq!(reachable(Merged, |event, _| is_not_a_restart(event)), []);
+        assert_eq!(reachable(Cancelled, |event, _| is_not_a_restart(event)), [Merged]);
+        assert!(reachable(Failed, |event, _| is_not_a_restart(event)).iter().all(|status| status.is_final()));
     }
 
     #[test]
@@ -290,7 +288,8 @@ mod tests {
     #[test]
     fn no_agent_is_run_twice_in_one_status_without_using_up_an_attempt() {
         for status in [Implementing, FixingCi, ResolvingConflict, InReview, InAddress] {
-            let is_free = |event: &WorkerEvent, step: &Transition| goes_on(event) && step.attempts.is_empty();
+            let is_free =
+                |event: &WorkerEvent, step: &Transition| is_not_a_restart(event) && step.attempts.is_empty();
             assert!(!reachable(status, is_free).contains(&status), "{status}");
         }
     }
@@ -299,9 +298,9 @@ mod tests {
     fn a_loop_fails_past_its_limit_and_a_retry_starts_the_count_again() {
         let round = [Finished, Published, CiFailed];
         let twice = [&[Prepared][..], &round, &round].concat();
-        assert_eq!(play(&twice).status, FixingCi);
+        assert_eq!(after_events(&twice).status, FixingCi);
         let thrice = [&twice[..], &round].concat();
-        assert_eq!(play(&thrice).reason, "CI failed (3 times, with no attempt left)");
-        assert_eq!(play(&[&thrice[..], &[Retried], &twice].concat()).status, FixingCi);
+        assert_eq!(after_events(&thrice).reason, "CI failed (3 times, with no attempt left)");
+        assert_eq!(after_events(&[&thrice[..], &[Retried], &twice].concat()).status, FixingCi);
     }
 }

@@ -50,10 +50,11 @@ pub struct RemoteStep {
     /// Whether the step is meant for an ephemeral host.
     pub is_heavy: bool,
     /// The head of the town's worktree when the step was sent.
-    pub left_at: String,
+    #[serde(rename = "left_at")]
+    pub sent_head: String,
     /// A fingerprint of that worktree's uncommitted changes at the time. They are a merge in progress, or nothing.
-    #[serde(default)]
-    pub left_with: String,
+    #[serde(default, rename = "left_with")]
+    pub sent_changes: String,
     /// The latest commit that a host has reported.
     pub handed_in: Option<String>,
     /// The number of attempts that ended because their host died or was at fault.
@@ -197,16 +198,15 @@ mod tests {
     }
 
     fn remote_step() -> RemoteStep {
-        let (ticket, left_at, left_with, handed_in, losses, is_heavy) = Default::default();
         RemoteStep {
-            ticket,
+            ticket: String::new(),
             given_for: Moment::at(0),
             step_kind: StepKind::Fix,
-            is_heavy,
-            left_at,
-            left_with,
-            handed_in,
-            losses,
+            is_heavy: false,
+            sent_head: String::new(),
+            sent_changes: String::new(),
+            handed_in: None,
+            losses: 0,
             state: held(2),
         }
     }
@@ -226,7 +226,7 @@ mod tests {
     }
 
     #[test]
-    fn faults_and_deaths_are_counted_and_a_drain_is_not() {
+    fn faults_and_deaths_count_as_losses_and_a_returned_step_does_not() {
         let mut remote_step = remote_step();
         for ending in [
             AttemptEnding::GivenBack,
@@ -246,11 +246,11 @@ mod tests {
     }
 
     #[test]
-    fn what_is_no_commit_is_not_handed_in() {
+    fn a_reported_commit_that_is_not_a_commit_id_is_ignored() {
         let mut remote_step = remote_step();
-        let odd =
+        let malicious =
             AttemptReport { commit: Some("--upload-pack=x".into()), ..report(2, AttemptEnding::GivenBack) };
-        assert!(remote_step.take_report(&odd, 3, Moment::at(1)));
+        assert!(remote_step.take_report(&malicious, 3, Moment::at(1)));
         assert_eq!(remote_step.handed_in, None);
     }
 }

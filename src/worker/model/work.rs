@@ -38,7 +38,8 @@ pub struct Work {
     /// The commits of the base that the branch has contained, starting with the one that it was cut from.
     pub base_commits: Vec<String>,
     /// The files in which the agent has been told that it undoes somebody's change.
-    pub told_as_undone: BTreeSet<String>,
+    #[serde(rename = "told_as_undone")]
+    pub reported_as_undone: BTreeSet<String>,
     /// The commit that a person approved with `gt worker approve`.
     pub approved: Option<String>,
     /// The new files that were left out of the last push, as they are named to a person.
@@ -64,7 +65,8 @@ pub struct Work {
     /// The result of a host's verification of the work that it has just reported.
     pub verification: Option<StepOutcome>,
     /// Whether a step has been sent to the fleet. If so, GitHub may have refs from the transfers.
-    pub has_travelled: bool,
+    #[serde(rename = "has_travelled")]
+    pub has_used_fleet: bool,
     /// Whether the worker's steps are meant for an ephemeral host.
     pub is_heavy: bool,
     /// The answer of the fleet's judge: `None` if it has not been asked, and false if it gave no answer.
@@ -81,11 +83,10 @@ impl Document for Work {
 impl Work {
     /// The state with which a retry starts. It keeps everything that describes the branch and the worktree.
     pub fn for_retry(self) -> Work {
-        let (summary, heads, being_addressed) = Default::default();
         Work {
-            summary,
-            heads,
-            being_addressed,
+            summary: String::new(),
+            heads: Vec::new(),
+            being_addressed: BTreeSet::new(),
             has_passed_review: false,
             findings: None,
             feedback: None,
@@ -132,7 +133,8 @@ pub struct StatusData {
     /// How much of the step's time limit is used up.
     pub spent: Duration,
     /// When the step was started, or `spent` was last brought up to date.
-    pub looked_at: Option<Moment>,
+    #[serde(rename = "looked_at")]
+    pub polled_at: Option<Moment>,
     /// How many times the idle agent has been reminded to end its step.
     pub reminders: u32,
     pub reminded_at: Option<Moment>,
@@ -145,9 +147,11 @@ pub struct StatusData {
     pub is_next: bool,
     /// How many polls have found that GitHub blocks the merge. This is stored because GitHub stops saying so once the
     /// branch is behind.
-    pub blocked_looks: u32,
+    #[serde(rename = "blocked_looks")]
+    pub blocked_polls: u32,
     /// In a final status: whether the clean-up of the agent and the worktree has run.
-    pub is_tidied: bool,
+    #[serde(rename = "is_tidied")]
+    pub is_cleaned_up: bool,
     /// In a final status: why the worktree was not removed.
     pub kept_because: Option<String>,
     /// In a final status: whether `gt` has yet to make sure that the merged issue is closed.

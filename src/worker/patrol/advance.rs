@@ -2,8 +2,9 @@
 
 use anyhow::Result;
 
+use super::consent::{self, Consent};
 use super::rig_workers::RigWorkers;
-use super::{checkout, consent, feedback, heavy, pull, remote, steps};
+use super::{checkout, feedback, heavy, pull, remote, steps};
 use crate::address::session_of;
 use crate::agent::model::assignment::{self, Assignment};
 use crate::github;
@@ -22,7 +23,7 @@ use crate::worker::model::work::Wait;
 use crate::worker::step::{cleanup, time_limit};
 
 /// The most times that one worker is polled in a pass. This is more than the number of statuses between CI and a merge.
-const STEPS_IN_A_PASS: usize = 10;
+const POLLS_IN_A_PASS: usize = 10;
 /// The number of failed polls in a row at which a worker fails. A GitHub outage does not count.
 const ERRORS_ALLOWED: u32 = 10;
 
@@ -58,12 +59,12 @@ fn has_news(workers: &RigWorkers, job: &Job) -> Result<bool> {
 
 fn advance_one(workers: &RigWorkers, mut job: Job) -> Result<()> {
     let context = workers.context;
-    for _ in 0..STEPS_IN_A_PASS {
+    for _ in 0..POLLS_IN_A_PASS {
         if job.worker.status.is_final() || job::is_halted(workers.context)? {
             break;
         }
         let stored = job.clone();
-        let progress = match look_at(workers, &mut job) {
+        let progress = match poll(workers, &mut job) {
             Ok(progress) => {
                 job.work.in_status.errors_in_a_row = 0;
                 progress
@@ -71,21 +72,21 @@ fn advance_one(workers: &RigWorkers, mut job: Job) -> Result<()> {
             Err(error) if error.is::<Unreadable>() => Progress::Wait(Some(Wait::on(error.to_string()))),
             Err(error) if assignment::open(context, &job.address())?.is_some() => {
                 match time_limit::keep(context, workers.rig, &mut job)? {
-                    Progress::Wait(_) => after_error(&mut job, &error),
-                    over => over,
+                    Progress::Wait(_) => count_error(&mut job, &error),
+                    timed_out => timed_out,
                 }
             }
-            Err(error) => after_error(&mut job, &error),
+            Err(error) => count_error(&mut job, &error),
         };
         match progress {
             Progress::Event(event) => {
                 job.apply(context, &event)?;
-                if needs_time(&event) {
+                if ends_pass(&event) {
                     break;
                 }
             }
             Progress::Wait(wait) => {
-                job.note_wait(context, wait)?;
+                job.set_wait(context, wait)?;
                 if job != stored {
                     job.save(context)?;
                 }
@@ -96,24 +97,26 @@ fn advance_one(workers: &RigWorkers, mut job: Job) -> Result<()> {
     if job::is_halted(workers.context)? {
         return Ok(());
     }
-    if job.worker.status.is_final() && !job.work.in_status.is_tidied {
-        remote::drop_transfers(workers, &job);
+    if job.worker.status.is_final() && !job.work.in_status.is_cleaned_up {
+        remote::delete_transfers_if_merged(workers, &job);
         cleanup::clean_up(context, &mut job)?;
     }
-    tell_github(workers, &mut job)
+    send_pending_writes(workers, &mut job)
 }
 
 /// Does what the worker's status calls for, once.
-fn look_at(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
+fn poll(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     if job.work.repo_key != workers.rig.repo_key() {
         return Ok(Progress::Event(WorkerEvent::Withdrawn("its rig now names another repository".into())));
     }
-    let issue = match wanted_issue(workers, job)? {
-        Ok(issue) => issue,
-        Err(event) => return Ok(Progress::Event(event)),
+    let issue = match check_issue(workers, job)? {
+        IssueCheck::Wanted(issue) => issue,
+        IssueCheck::Ended(event) => return Ok(Progress::Event(event)),
     };
     if workers.rig.settings.worker().is_none() {
-        let why = "its rig has no path or no worker table any more; put that back, or cancel it".into();
+        let why =
+            "its rig no longer has a path or a worker table in town.toml; restore that, or cancel the worker"
+                .into();
         return Ok(Progress::Wait(Some(Wait { why, needs_person: true })));
     }
     heavy::classify(workers, job, &issue)?;
@@ -123,7 +126,8 @@ fn look_at(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
         // one.
         _ if job.work.base != workers.base => {
             let why = format!(
-                "its branch was cut from {}, and the base is now {}; put that back, or cancel it, which keeps its work on {}",
+                "its branch was cut from {}, and the base is now {}; change the base back, or cancel the worker, \
+                 which keeps its work on {}",
                 job.work.base,
                 workers.base,
                 job.branch()
@@ -147,13 +151,20 @@ fn look_at(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     }
 }
 
+/// Whether a worker's issue still needs the worker.
+enum IssueCheck {
+    Wanted(Issue),
+    /// The pull request was merged, or a person withdrew the work. The event says which.
+    Ended(WorkerEvent),
+}
+
 /// Reads the worker's issue and pull request, to find out whether the work is still wanted.
-fn wanted_issue(workers: &RigWorkers, job: &mut Job) -> Result<Result<Issue, WorkerEvent>> {
-    let withdrawn = |why: &str| Ok(Err(WorkerEvent::Withdrawn(why.into())));
+fn check_issue(workers: &RigWorkers, job: &mut Job) -> Result<IssueCheck> {
+    let withdrawn = |why: &str| Ok(IssueCheck::Ended(WorkerEvent::Withdrawn(why.into())));
     // The issue is read first. If a merge has closed it, the pull request that is read next shows that merge.
     let issue = workers.github.issue(job.worker.issue);
     match job.worker.pr.map(|number| workers.github.pull(number)).transpose()? {
-        Some(pull) if pull.merged => return Ok(Err(WorkerEvent::Landed)),
+        Some(pull) if pull.merged => return Ok(IssueCheck::Ended(WorkerEvent::Landed)),
         Some(pull) if pull.state != "open" => return withdrawn("its pull request was closed"),
         Some(_) | None => {}
     }
@@ -166,7 +177,7 @@ fn wanted_issue(workers: &RigWorkers, job: &mut Job) -> Result<Result<Issue, Wor
         Ok(issue) if !issue.has_label(label) && !issue.has_label(workers.rig.settings.label()) => {
             withdrawn(&format!("its issue no longer has the label {label}"))
         }
-        Ok(issue) => Ok(Ok(issue)),
+        Ok(issue) => Ok(IssueCheck::Wanted(issue)),
     }
 }
 
@@ -178,11 +189,11 @@ fn prepare(workers: &RigWorkers, job: &mut Job, issue: &Issue) -> Result<Progres
         workers.context.config.agents.keys().find(|it| session_of(it).eq_ignore_ascii_case(&session))
     {
         return Ok(Progress::Event(WorkerEvent::Failure(format!(
-            "the agent {agent} has the session that it needs"
+            "the agent {agent} has the tmux session name that this worker needs; rename that agent"
         ))));
     }
-    if let Some(why) =
-        consent::objection(workers.github, issue, &[&job.work.label, workers.rig.settings.label()])?
+    if let Consent::Missing(why) =
+        consent::check(workers.github, issue, &[&job.work.label, workers.rig.settings.label()])?
     {
         return Ok(Progress::Event(WorkerEvent::Failure(why)));
     }
@@ -197,19 +208,19 @@ fn prepare(workers: &RigWorkers, job: &mut Job, issue: &Issue) -> Result<Progres
     }
     // The worker takes over the pull request of an earlier attempt, so that it notices if a person closes that.
     job.worker.pr = workers.github.open_pull_from(&job.branch())?;
-    history::note_base(&checkout::open(workers, job)?, &clone.base_tip(&workers.base)?, &mut job.work)?;
+    history::record_base(&checkout::open(workers, job)?, &clone.base_tip(&workers.base)?, &mut job.work)?;
     Ok(Progress::Event(WorkerEvent::Prepared))
 }
 
 /// Posts the worker's pending comments, and closes its issue if that is due. A write that GitHub refuses permanently is
 /// dropped, because the user has been told by other means.
-fn tell_github(workers: &RigWorkers, job: &mut Job) -> Result<()> {
+fn send_pending_writes(workers: &RigWorkers, job: &mut Job) -> Result<()> {
     let stored = job.clone();
     let is_same_repository = job.work.repo_key == workers.rig.repo_key();
     let is_done = |outcome: github::Result<()>| !outcome.is_err_and(|error| error.may_pass());
     job.work
         .unposted
-        .retain(|remark| is_same_repository && !is_done(comments::post_once(workers.github, remark)));
+        .retain(|comment| is_same_repository && !is_done(comments::post_once(workers.github, comment)));
     job.work.in_status.must_close_issue = stored.work.in_status.must_close_issue
         && is_same_repository
         && !is_done(close_issue(workers, job.worker.issue));
@@ -226,7 +237,7 @@ fn close_issue(workers: &RigWorkers, number: u32) -> github::Result<()> {
 }
 
 /// Whether the worker's pass ends after `event`, because GitHub would have nothing new to say a moment later.
-fn needs_time(event: &WorkerEvent) -> bool {
+fn ends_pass(event: &WorkerEvent) -> bool {
     matches!(
         event,
         WorkerEvent::Published
@@ -238,7 +249,7 @@ fn needs_time(event: &WorkerEvent) -> bool {
 }
 
 /// Counts `error`, and fails the worker if there have been too many in a row. Otherwise the worker waits.
-fn after_error(job: &mut Job, error: &anyhow::Error) -> Progress {
+fn count_error(job: &mut Job, error: &anyhow::Error) -> Progress {
     let errors = &mut job.work.in_status.errors_in_a_row;
     let why = format!("{error:#}");
     *errors += u32::from(!error.downcast_ref::<github::Error>().is_some_and(github::Error::may_pass));

@@ -19,20 +19,21 @@ pub fn open(workers: &RigWorkers, job: &Job) -> Result<Worktree> {
     let places = job.places(&workers.context.town);
     // A partial checkout would be committed as deletions, so this marker file stays empty until the checkout is
     // complete.
-    let mark = places.folder.join("checkout-unfinished");
-    if mark.metadata().is_ok_and(|file| file.len() == 0) || !places.tree.exists() {
-        disk::write_durably(&mark, b"")?;
+    let marker = places.folder.join("checkout-unfinished");
+    if marker.metadata().is_ok_and(|file| file.len() == 0) || !places.tree.exists() {
+        disk::write_durably(&marker, b"")?;
         clone.discard_worktree(&places.tree)?;
         if clone.git.commit_at(&format!("refs/heads/{branch}"))?.is_none() {
             let start = pushed_work(&clone, job)?.map_or_else(|| clone.base_tip(&workers.base), Ok)?;
             clone.git.run(&["branch", "--no-track", &branch, &start])?;
         }
-        clone
-            .git
-            .run_and_mark(&["worktree", "add", "--quiet", &places.tree.to_string_lossy(), &branch], &mark)?;
+        clone.git.run_and_mark(
+            &["worktree", "add", "--quiet", &places.tree.to_string_lossy(), &branch],
+            &marker,
+        )?;
     }
-    if mark.exists() {
-        fs::remove_file(&mark)?;
+    if marker.exists() {
+        fs::remove_file(&marker)?;
         fs::File::open(&places.folder)?.sync_all()?;
     }
     let git = Git { dir: places.tree };

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Result, ensure};
 
 use super::rig_workers::RigWorkers;
 use crate::github::issues::Issue;
@@ -17,8 +17,8 @@ use crate::worker::step::requirements;
 use crate::{notify, text};
 
 /// Claims pause when this many workers in a row have failed for the same reason.
-const FAILURES_IN_A_RUN: usize = 3;
-const REST_AFTER_A_RUN: Duration = Duration::from_secs(3600);
+const FAILURES_BEFORE_PAUSE: usize = 3;
+const PAUSE_AFTER_FAILURES: Duration = Duration::from_secs(3600);
 
 /// Claims as many labelled issues as the rig has room for. Stores the length of the queue, and raises an alert if
 /// something prevents claims.
@@ -26,7 +26,7 @@ pub fn claim(workers: &RigWorkers) -> Result<()> {
     let RigWorkers { context, rig, github, .. } = workers;
     let lock = context.town.try_lock(&format!("claim-{}", rig.repo_key()), Duration::ZERO)?;
     let Some(_one_at_a_time) = lock else { return Ok(()) };
-    let (queued, outcome) = match github.labelled_issues(rig.settings.label()) {
+    let ClaimOutcome { queued, blocked_by } = match github.labelled_issues(rig.settings.label()) {
         Ok(labelled) => {
             if workers.rig_status.freeze().is_some() || job::is_halted(context)? {
                 return Ok(());
@@ -34,18 +34,31 @@ pub fn claim(workers: &RigWorkers) -> Result<()> {
             claim_from(workers, labelled)?
         }
         Err(error) if error.may_pass() => return Ok(()),
-        Err(error) => (0, Err(error).context("its issues cannot be read")),
+        Err(error) => ClaimOutcome {
+            queued: 0,
+            blocked_by: Some(anyhow::Error::from(error).context("its issues cannot be read")),
+        },
     };
-    let intake = Intake { queued, obstacle: outcome.err().map(|error| format!("{error:#}")) };
+    let intake = Intake { queued, obstacle: blocked_by.map(|error| format!("{error:#}")) };
     let title = || format!("{} cannot claim issues", rig.name);
-    let trouble =
-        intake.obstacle.as_ref().map(|why| (title(), format!("{why}.\nIt is tried again every cycle.")));
-    notify::track(context, &intake::condition(rig.name), trouble)?;
+    let problem = intake
+        .obstacle
+        .as_ref()
+        .map(|why| (title(), format!("{why}.\ngt tries again in every patrol cycle.")));
+    notify::track(context, &intake::condition(rig.name), problem)?;
     context.store.put(rig.name, &intake)
 }
 
+/// What is left after claiming a rig's issues.
+struct ClaimOutcome {
+    /// The number of labelled issues that still have no worker.
+    queued: usize,
+    /// The problem that prevented claims, if there was one.
+    blocked_by: Option<anyhow::Error>,
+}
+
 /// Claims the issues in `labelled` that have no worker, up to the rig's `max_workers`.
-fn claim_from(workers: &RigWorkers, mut labelled: Vec<Issue>) -> Result<(usize, Result<()>)> {
+fn claim_from(workers: &RigWorkers, mut labelled: Vec<Issue>) -> Result<ClaimOutcome> {
     let repo_key = workers.rig.repo_key();
     release_unlabelled(workers, &labelled)?;
     // Another rig may be on the same repository.
@@ -67,12 +80,12 @@ fn claim_from(workers: &RigWorkers, mut labelled: Vec<Issue>) -> Result<(usize, 
     let count = workers.rig.settings.max_workers().saturating_sub(busy).min(labelled.len());
     // Without this check, one fault of the machine would fail every issue in turn.
     if count > 0
-        && let Err(obstacle) = check_ready(workers)
+        && let Err(error) = check_ready(workers)
     {
-        return Ok((labelled.len(), Err(obstacle)));
+        return Ok(ClaimOutcome { queued: labelled.len(), blocked_by: Some(error) });
     }
-    labelled[..count].iter().try_for_each(|issue| take_on(workers, issue))?;
-    Ok((labelled.len() - count, Ok(())))
+    labelled[..count].iter().try_for_each(|issue| claim_issue(workers, issue))?;
+    Ok(ClaimOutcome { queued: labelled.len() - count, blocked_by: None })
 }
 
 /// Marks each ended worker whose issue is no longer in `labelled` as released. If the issue comes back, that is a new
@@ -111,7 +124,7 @@ fn release_unlabelled(workers: &RigWorkers, labelled: &[Issue]) -> Result<()> {
 }
 
 fn check_ready(workers: &RigWorkers) -> Result<()> {
-    check_no_run_of_failures(workers)?;
+    check_no_repeated_failure(workers)?;
     requirements::check_room(&workers.context.town, workers.rig)?;
     let clone = workers.open_clone()?;
     // A fleet's hosts check their own programs.
@@ -123,23 +136,25 @@ fn check_ready(workers: &RigWorkers) -> Result<()> {
 
 /// Fails for a while after several workers in a row have failed for the same reason. A broken `verify` or login would
 /// otherwise fail the whole queue.
-fn check_no_run_of_failures(workers: &RigWorkers) -> Result<()> {
+fn check_no_repeated_failure(workers: &RigWorkers) -> Result<()> {
     let mut ended = Vec::from_iter(workers.jobs()?.into_iter().map(|job| job.worker));
     ended.retain(|worker| worker.status.is_final());
     ended.sort_by_key(|worker| std::cmp::Reverse(worker.since.wall));
-    let Some(run @ [last, ..]) = ended.get(..FAILURES_IN_A_RUN) else { return Ok(()) };
-    let is_alike = |worker: &Worker| worker.status == WorkerStatus::Failed && worker.reason == last.reason;
+    let Some(latest @ [last, ..]) = ended.get(..FAILURES_BEFORE_PAUSE) else { return Ok(()) };
+    let has_same_failure =
+        |worker: &Worker| worker.status == WorkerStatus::Failed && worker.reason == last.reason;
     ensure!(
-        !run.iter().all(is_alike) || clock::now().since(last.since) >= REST_AFTER_A_RUN,
-        "its last {FAILURES_IN_A_RUN} workers failed alike ({}); it rests for {}, or until one is retried or cancelled",
+        !latest.iter().all(has_same_failure) || clock::now().since(last.since) >= PAUSE_AFTER_FAILURES,
+        "its last {FAILURES_BEFORE_PAUSE} workers failed for the same reason ({}); it claims nothing for {}, \
+         or until you retry or cancel one of them",
         last.reason.as_deref().unwrap_or_default(),
-        text::span(REST_AFTER_A_RUN)
+        text::span(PAUSE_AFTER_FAILURES)
     );
     Ok(())
 }
 
 /// Creates a worker for `issue`, or restarts the worker that has released it.
-fn take_on(workers: &RigWorkers, issue: &Issue) -> Result<()> {
+fn claim_issue(workers: &RigWorkers, issue: &Issue) -> Result<()> {
     let context = workers.context;
     let repo_key = workers.rig.repo_key();
     let label = workers.rig.settings.label();
@@ -170,9 +185,9 @@ fn take_on(workers: &RigWorkers, issue: &Issue) -> Result<()> {
                 Worker { rig, issue: issue.number, status, since, pr: None, reason: None, told: None };
             let title = text::shorten(&text::one_line(&issue.title), 200);
             let job = Job { worker, work: Work { repo_key, title, label: label.into(), ..Work::default() } };
-            context
-                .store
-                .durably(|| job.save(context).and_then(|()| job.record(context, None, &job.work.title)))
+            context.store.durably(|| {
+                job.save(context).and_then(|()| job.record_status(context, None, &job.work.title))
+            })
         }
     }
 }

@@ -8,25 +8,33 @@ use crate::github::comments::User;
 use crate::github::issues::Issue;
 use crate::github::{GitHub, Result};
 
+/// Whether somebody with write access stands behind an issue's current text.
+pub enum Consent {
+    Given,
+    /// The issue must not be given to an agent, for this reason.
+    Missing(String),
+}
+
 /// Checks the consent to `issue`, which has one of `labels`. The issue must have been read before this call, so that
 /// any edit which its text shows is also in the record that is read here.
-pub fn objection(github: &GitHub, issue: &Issue, labels: &[&str]) -> Result<Option<String>> {
+pub fn check(github: &GitHub, issue: &Issue, labels: &[&str]) -> Result<Consent> {
     if feedback::may_write(github, issue.user.as_ref(), &issue.author_association)? {
-        return Ok(None);
+        return Ok(Consent::Given);
     }
     let is_writer = |user: &Option<User>| feedback::may_write(github, user.as_ref(), "");
-    let is_ours = |name: &String| {
+    let is_rigs_label = |name: &String| {
         issue.has_label(name) && labels.iter().any(|it| it.to_lowercase() == name.to_lowercase())
     };
     let events = github.issue_events(issue.number)?;
     let labelled = events
         .iter()
         .filter(|it| {
-            it.event == "labeled" && it.label.as_ref().and_then(|it| it.name.as_ref()).is_some_and(is_ours)
+            it.event == "labeled"
+                && it.label.as_ref().and_then(|it| it.name.as_ref()).is_some_and(is_rigs_label)
         })
         .max_by_key(|it| it.created_at);
     let refusal = |what: &str| {
-        Ok(Some(format!(
+        Ok(Consent::Missing(format!(
             "its author may not write to the repository, and {what}; it needs a new label from somebody who has read it"
         )))
     };
@@ -44,5 +52,5 @@ pub fn objection(github: &GitHub, issue: &Issue, labels: &[&str]) -> Result<Opti
             return refusal("somebody edited the issue after it was labelled");
         }
     }
-    Ok(None)
+    Ok(Consent::Given)
 }

@@ -31,7 +31,7 @@ pub struct PullFacts<'a> {
 #[derive(Debug, PartialEq)]
 pub enum PullDecision {
     /// Apply this event to the worker.
-    Take(WorkerEvent),
+    Apply(WorkerEvent),
     /// Merge the base into the branch, which may end in a conflict.
     Update,
     /// Wait, because every check that fails also fails on the base.
@@ -39,54 +39,56 @@ pub enum PullDecision {
     Wait(Wait),
 }
 
-pub fn decide(status: WorkerStatus, seen: &PullFacts, settings: &RigSettings) -> PullDecision {
-    let find = |test: fn(&Reason) -> bool| seen.reasons.iter().find(|reason| test(reason));
+pub fn decide(status: WorkerStatus, facts: &PullFacts, settings: &RigSettings) -> PullDecision {
+    let find = |test: fn(&Reason) -> bool| facts.reasons.iter().find(|reason| test(reason));
     let is_behind = find(|it| matches!(it, Reason::Behind(_))).is_some();
-    let failed = Vec::from_iter(seen.reasons.iter().filter_map(|reason| match reason {
+    let failed = Vec::from_iter(facts.reasons.iter().filter_map(|reason| match reason {
         Reason::Check { check, has_failed: true, .. } => Some(&check.context),
         _ => None,
     }));
     if let Some(reason) = find(stops_everything) {
         return wait_for(reason);
     }
-    if seen.reasons.contains(&Reason::Conflict) {
+    if facts.reasons.contains(&Reason::Conflict) {
         return PullDecision::Update;
     }
     if !failed.is_empty() {
-        return match failed.iter().all(|name| seen.failing_on_base.contains(name)) {
+        return match failed.iter().all(|name| facts.failing_on_base.contains(name)) {
             true => PullDecision::BlameBase,
-            false if seen.blamed_base && is_behind => PullDecision::Update,
-            false => PullDecision::Take(WorkerEvent::CiFailed),
+            false if facts.blamed_base && is_behind => PullDecision::Update,
+            false => PullDecision::Apply(WorkerEvent::CiFailed),
         };
     }
     let unfinished = find(|it| matches!(it, Reason::Check { .. }));
-    let for_a_person = |why: &str| PullDecision::Wait(Wait { why: why.into(), needs_person: true });
-    PullDecision::Take(match (status, unfinished) {
+    let wait_for_person = |why: &str| PullDecision::Wait(Wait { why: why.into(), needs_person: true });
+    PullDecision::Apply(match (status, unfinished) {
         (WorkerStatus::WaitingCi, Some(check)) => return wait_for(check),
         (_, Some(_)) => WorkerEvent::CiRestarted,
         (WorkerStatus::WaitingCi, None) => WorkerEvent::CiPassed,
-        (WorkerStatus::WaitingReview, None) if seen.is_reviewed || seen.has_feedback => WorkerEvent::Reviewed,
+        (WorkerStatus::WaitingReview, None) if facts.is_reviewed || facts.has_feedback => {
+            WorkerEvent::Reviewed
+        }
         (WorkerStatus::WaitingReview, None) if settings.auto_review => WorkerEvent::ReviewBegun,
         (WorkerStatus::WaitingReview, None) => {
-            return for_a_person("auto_review is off: approve it, comment, or merge it");
+            return wait_for_person("auto_review is off: approve it, comment, or merge it");
         }
-        (WorkerStatus::WaitingAddress, None) if !seen.has_feedback => WorkerEvent::NothingToAddress,
+        (WorkerStatus::WaitingAddress, None) if !facts.has_feedback => WorkerEvent::NothingToAddress,
         (WorkerStatus::WaitingAddress, None) if settings.auto_address => WorkerEvent::AddressBegun,
         (WorkerStatus::WaitingAddress, None) => {
-            return for_a_person(
+            return wait_for_person(
                 "auto_address is off: push the changes that its comments ask for, or approve it",
             );
         }
-        _ if seen.has_feedback => WorkerEvent::Commented,
-        _ if !seen.is_reviewed => WorkerEvent::ReviewLapsed,
-        _ if !settings.auto_merge => return for_a_person("auto_merge is off: merge it"),
+        _ if facts.has_feedback => WorkerEvent::Commented,
+        _ if !facts.is_reviewed => WorkerEvent::ReviewLapsed,
+        _ if !settings.auto_merge => return wait_for_person("auto_merge is off: merge it"),
         // An update now would bring the base's failure with it.
-        _ => match (find(|it| matches!(it, Reason::RedBase(_)) || needs_person(it)), seen.reasons.first()) {
+        _ => match (find(|it| matches!(it, Reason::RedBase(_)) || needs_person(it)), facts.reasons.first()) {
             (Some(reason), _) => return wait_for(reason),
-            _ if is_behind && seen.was_blocked => {
-                return for_a_person("GitHub blocks it: approve it, or update its branch");
+            _ if is_behind && facts.was_blocked => {
+                return wait_for_person("GitHub blocks it: approve it, or update its branch");
             }
-            _ if is_behind && seen.another_is_next => {
+            _ if is_behind && facts.another_is_next => {
                 return PullDecision::Wait(Wait::on("another pull request is next to be merged"));
             }
             _ if is_behind => return PullDecision::Update,
@@ -137,8 +139,8 @@ mod tests {
         }
     }
 
-    fn decision(status: WorkerStatus, seen: PullFacts) -> PullDecision {
-        decide(status, &seen, &toml::from_str("repo = 'o/n'").unwrap())
+    fn decision(status: WorkerStatus, facts: PullFacts) -> PullDecision {
+        decide(status, &facts, &toml::from_str("repo = 'o/n'").unwrap())
     }
 
     fn reviewed(reasons: &[Reason]) -> PullFacts<'_> {
@@ -151,7 +153,7 @@ mod tests {
         assert_eq!(decision(WorkerStatus::WaitingMerge, reviewed(&behind)), PullDecision::Update);
         assert_eq!(
             decision(WorkerStatus::WaitingCi, reviewed(&behind)),
-            PullDecision::Take(WorkerEvent::CiPassed)
+            PullDecision::Apply(WorkerEvent::CiPassed)
         );
         let in_line = PullFacts { another_is_next: true, ..reviewed(&behind) };
         assert!(matches!(decision(WorkerStatus::WaitingMerge, in_line), PullDecision::Wait(_)));
@@ -160,13 +162,13 @@ mod tests {
             decision(WorkerStatus::WaitingMerge, blocked),
             PullDecision::Wait(Wait { needs_person: true, .. })
         ));
-        for obstacle in [
+        for blocker in [
             Reason::RedBase("red".into()),
             Reason::ChangesRequested("ann".into()),
             Reason::Draft,
             Reason::Held("x".into()),
         ] {
-            let reasons = [Reason::Behind(1), obstacle];
+            let reasons = [Reason::Behind(1), blocker];
             assert_eq!(decision(WorkerStatus::WaitingMerge, reviewed(&reasons)), wait_for(&reasons[1]));
         }
     }
@@ -175,8 +177,8 @@ mod tests {
     fn a_failure_that_the_base_shares_is_not_given_to_the_agent() {
         let reasons = [Reason::Behind(1), check(true)];
         let on_base = ["test".to_owned()];
-        let after = |seen| decision(WorkerStatus::WaitingCi, seen);
-        assert_eq!(after(reviewed(&reasons)), PullDecision::Take(WorkerEvent::CiFailed));
+        let after = |facts| decision(WorkerStatus::WaitingCi, facts);
+        assert_eq!(after(reviewed(&reasons)), PullDecision::Apply(WorkerEvent::CiFailed));
         assert_eq!(
             after(PullFacts { failing_on_base: &on_base, ..reviewed(&reasons) }),
             PullDecision::BlameBase
@@ -184,19 +186,19 @@ mod tests {
         assert_eq!(after(PullFacts { blamed_base: true, ..reviewed(&reasons) }), PullDecision::Update);
         assert_eq!(
             after(PullFacts { blamed_base: true, ..reviewed(&reasons[1..]) }),
-            PullDecision::Take(WorkerEvent::CiFailed)
+            PullDecision::Apply(WorkerEvent::CiFailed)
         );
     }
 
     #[test]
     fn an_open_gate_is_not_enough() {
-        let after = |seen| decision(WorkerStatus::WaitingMerge, seen);
-        assert_eq!(after(reviewed(&[])), PullDecision::Take(WorkerEvent::GateOpen));
-        assert_eq!(after(PullFacts::default()), PullDecision::Take(WorkerEvent::ReviewLapsed));
+        let after = |facts| decision(WorkerStatus::WaitingMerge, facts);
+        assert_eq!(after(reviewed(&[])), PullDecision::Apply(WorkerEvent::GateOpen));
+        assert_eq!(after(PullFacts::default()), PullDecision::Apply(WorkerEvent::ReviewLapsed));
         assert_eq!(
             after(PullFacts { has_feedback: true, ..reviewed(&[]) }),
-            PullDecision::Take(WorkerEvent::Commented)
+            PullDecision::Apply(WorkerEvent::Commented)
         );
-        assert_eq!(after(reviewed(&[check(false)])), PullDecision::Take(WorkerEvent::CiRestarted));
+        assert_eq!(after(reviewed(&[check(false)])), PullDecision::Apply(WorkerEvent::CiRestarted));
     }
 }

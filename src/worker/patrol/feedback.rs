@@ -33,7 +33,7 @@ struct Writers<'a> {
 }
 
 impl Writers<'_> {
-    fn wrote(&mut self, comment: &Comment) -> Result<bool> {
+    fn is_author_of(&mut self, comment: &Comment) -> Result<bool> {
         let Some(login) = comment.user.as_ref().map(|user| &user.login) else { return Ok(false) };
         if !self.known.contains_key(login) {
             self.known.insert(
@@ -50,7 +50,7 @@ impl Writers<'_> {
         let mut approvals = Vec::new();
         for review in BTreeMap::from_iter(verdicts.map(|it| (author(&it.comment), it))).into_values() {
             let is_current = review.commit_id.as_ref().is_some_and(|commit| work.heads.contains(commit));
-            if review.state == "APPROVED" && is_current && self.wrote(&review.comment)? {
+            if review.state == "APPROVED" && is_current && self.is_author_of(&review.comment)? {
                 approvals.push(review);
             }
         }
@@ -59,10 +59,10 @@ impl Writers<'_> {
 
     /// Whether `comment` has visible text from a person with write access. `gt` may post with a person's token, so its
     /// own comments are recognised by their text.
-    fn has_something_to_say(&mut self, comment: &Comment) -> Result<bool> {
+    fn is_relevant(&mut self, comment: &Comment) -> Result<bool> {
         let body = comment.body.as_deref().unwrap_or_default().trim();
-        let is_a_writers = !body.is_empty() && !comments::is_ours(body) && self.wrote(comment)?;
-        Ok(is_a_writers && !markdown::visible(body).trim().is_empty())
+        let is_by_writer = !body.is_empty() && !comments::is_ours(body) && self.is_author_of(comment)?;
+        Ok(is_by_writer && !markdown::visible(body).trim().is_empty())
     }
 }
 
@@ -112,10 +112,7 @@ impl Feedback {
             kinds.into_iter().flat_map(|(kind, all)| all.into_iter().map(move |it| (kind, it)))
         {
             let key = format!("{kind}:{}", comment.id);
-            if !work.addressed.contains(&key)
-                && !is_settled(&comment)
-                && writers.has_something_to_say(&comment)?
-            {
+            if !work.addressed.contains(&key) && !is_settled(&comment) && writers.is_relevant(&comment)? {
                 comments.insert(key, comment);
             }
         }
@@ -146,10 +143,10 @@ impl Feedback {
 
 fn as_section(comment: &Comment) -> String {
     let line = comment.line.map(|line| format!(":{line}")).unwrap_or_default();
-    let place =
+    let location =
         comment.path.as_ref().map(|path| format!(", on {}{line}", text::one_line(path))).unwrap_or_default();
     format!(
-        "\n## From {}{place}\n\n{}\n",
+        "\n## From {}{location}\n\n{}\n",
         author(comment),
         markdown::visible(comment.body.as_deref().unwrap_or_default()).trim()
     )
@@ -165,7 +162,7 @@ pub fn issue_as_text(github: &GitHub, issue: &Issue) -> Result<String> {
     );
     let mut writers = Writers { github, known: BTreeMap::new() };
     for comment in github.comments(*number)? {
-        if writers.has_something_to_say(&comment)? {
+        if writers.is_relevant(&comment)? {
             text += &as_section(&comment);
         }
     }

@@ -17,7 +17,7 @@ use crate::town::config::fleet::JudgeSettings;
 use crate::worker::model::job::Job;
 
 const JUDGE: &str = "fleet-judge";
-const ANSWERS_WITHIN: Duration = Duration::from_secs(45);
+const JUDGE_TIMEOUT: Duration = Duration::from_secs(45);
 const BODY_SHOWN: usize = 8000;
 
 /// The judge's answer.
@@ -46,10 +46,13 @@ pub fn classify(workers: &RigWorkers, job: &mut Job, issue: &Issue) -> Result<()
         let (kind, line) = match ask(&context.town, judge, issue) {
             Ok(HeavyVerdict { heavy, reason }) => {
                 job.work.was_judged_heavy = Some(heavy);
-                let weight = if heavy { "heavy" } else { "not heavy" };
-                ("fleet.judged", format!("it is {weight}: {}", text::shorten(&reason, 300)))
+                let verdict = if heavy { "heavy" } else { "not heavy" };
+                ("fleet.judged", format!("it is {verdict}: {}", text::shorten(&reason, 300)))
             }
-            Err(error) => ("fleet.judge_failed", format!("it counts as not heavy, as {error:#}")),
+            Err(error) => (
+                "fleet.judge_failed",
+                format!("the judge gave no answer, so the issue counts as not heavy: {error:#}"),
+            ),
         };
         context.store.record(kind, Some(&job.address()), &line)?;
     }
@@ -68,5 +71,5 @@ fn ask(town: &Town, judge: &JudgeSettings, issue: &Issue) -> Result<HeavyVerdict
     let body = text::shorten(issue.body.as_deref().unwrap_or_default(), BODY_SHOWN);
     let shown = without_file_mentions(&json!({ "title": issue.title, "body": body }).to_string());
     let text = format!("{}\nThe issue:\n{shown}\n", town.prompt(JUDGE));
-    model.ask(&Question { for_cli: text.clone(), for_command: text }, ANSWERS_WITHIN, |_| true)
+    model.ask(&Question { for_cli: text.clone(), for_command: text }, JUDGE_TIMEOUT, |_| true)
 }

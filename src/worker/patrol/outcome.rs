@@ -12,7 +12,7 @@ use crate::worker::model::step_kind::StepKind;
 
 /// Turns the outcome of a step into the worker's next event. A verification that has passed does not come here, but
 /// goes to `publish`.
-pub fn take_outcome(
+pub fn apply_outcome(
     workers: &RigWorkers,
     job: &mut Job,
     step_kind: StepKind,
@@ -23,9 +23,9 @@ pub fn take_outcome(
             job.work.feedback = Some(output);
             Ok(Progress::Event(WorkerEvent::VerificationFailed { has_pull: job.worker.pr.is_some() }))
         }
-        (StepOutcome::Done(_), StepKind::Review) => take_review(workers, job, None),
-        (StepOutcome::Objected(findings), StepKind::Review) => take_review(workers, job, Some(findings)),
-        (StepOutcome::Done(note), _) => Ok(take_change(job, step_kind, note)),
+        (StepOutcome::Done(_), StepKind::Review) => apply_review(workers, job, None),
+        (StepOutcome::Objected(findings), StepKind::Review) => apply_review(workers, job, Some(findings)),
+        (StepOutcome::Done(note), _) => Ok(apply_change(job, step_kind, note)),
         (StepOutcome::GaveUp(why) | StepOutcome::Objected(why), _) => {
             Ok(Progress::Event(WorkerEvent::Failure(format!("its agent gave up: {why}"))))
         }
@@ -35,7 +35,7 @@ pub fn take_outcome(
     }
 }
 
-fn take_review(workers: &RigWorkers, job: &mut Job, findings: Option<String>) -> Result<Progress> {
+fn apply_review(workers: &RigWorkers, job: &mut Job, findings: Option<String>) -> Result<Progress> {
     workers.open_clone()?.discard_worktree(&job.places(&workers.context.town).review)?;
     job.work.unposted.extend(
         findings.as_ref().and_then(|it| comments::on_pull(job, "An automatic review asks for changes.", it)),
@@ -46,7 +46,7 @@ fn take_review(workers: &RigWorkers, job: &mut Job, findings: Option<String>) ->
 }
 
 /// Records that the agent has finished a step that changes the code, with `note` as its message.
-pub fn take_change(job: &mut Job, step_kind: StepKind, note: String) -> Progress {
+pub fn apply_change(job: &mut Job, step_kind: StepKind, note: String) -> Progress {
     if step_kind == StepKind::Address {
         job.work.unposted.extend(comments::on_pull(job, "The worker answers the comments.", &note));
         job.work.addressed.append(&mut job.work.being_addressed);

@@ -12,7 +12,7 @@ use crate::worker::git::commit::{self, left_out};
 use crate::worker::git::content::{BranchChange, undone};
 use crate::worker::git::history::{self, JoinOutcome, MovedBy};
 use crate::worker::git::worktree::{MergeOutcome, Worktree};
-use crate::worker::model::comments;
+use crate::worker::model::comments::{self, PullText};
 use crate::worker::model::job::Job;
 use crate::worker::model::machine::WorkerEvent;
 use crate::worker::model::progress::Progress;
@@ -26,6 +26,13 @@ pub enum Publication {
     Unverified(&'static str),
 }
 
+/// Whether a worker may go on towards a push.
+enum PushCheck {
+    Proceed,
+    /// The worker gets this event instead.
+    Stop(WorkerEvent),
+}
+
 /// Pushes the commit that was verified, and makes sure that there is exactly one pull request.
 pub fn publish(workers: &RigWorkers, job: &mut Job, verified: &str) -> Result<Publication> {
     let tree = checkout::open(workers, job)?;
@@ -33,7 +40,7 @@ pub fn publish(workers: &RigWorkers, job: &mut Job, verified: &str) -> Result<Pu
         return Ok(Publication::Unverified("was of another commit"));
     }
     job.work.conflicts.clear();
-    if let Some(event) = take_in_pushes(workers, job, &tree, MovedBy::Agent)? {
+    if let PushCheck::Stop(event) = sync_with_remote(workers, job, &tree, MovedBy::Agent)? {
         return Ok(Publication::Settled(event));
     }
     // Whatever a merge has brought in must be verified too.
@@ -42,8 +49,8 @@ pub fn publish(workers: &RigWorkers, job: &mut Job, verified: &str) -> Result<Pu
     }
     let base = tree.clone.base_tip(&workers.base)?;
     let change = BranchChange::of(&tree.git, verified, &base)?;
-    name_unpublished(workers, job, &left_out::present(&tree.git)?)?;
-    if let Some(event) = objection_to(job, &tree, &change, &base)? {
+    report_unpublished(workers, job, &left_out::present(&tree.git)?)?;
+    if let PushCheck::Stop(event) = check_change(job, &tree, &change, &base)? {
         return Ok(Publication::Settled(event));
     }
     // The agent found nothing to fix, so the failure may have been flaky. An empty commit makes CI run again.
@@ -67,7 +74,7 @@ pub fn publish(workers: &RigWorkers, job: &mut Job, verified: &str) -> Result<Pu
 /// Merges the base into the branch, and pushes the result.
 pub fn update(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     let tree = checkout::open(workers, job)?;
-    if let Some(event) = take_in_pushes(workers, job, &tree, MovedBy::Nobody)? {
+    if let PushCheck::Stop(event) = sync_with_remote(workers, job, &tree, MovedBy::Nobody)? {
         return Ok(Progress::Event(event));
     }
     if !job.work.is_head_verified() {
@@ -81,7 +88,7 @@ pub fn update(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     // Only verified commits may be pushed. Merges are exempt, because a crash or a failed push can leave a merge of the
     // base here.
     if !tree.git.run(&["rev-list", "--no-merges", "HEAD", "--not", &pushed, &base, "--"])?.is_empty() {
-        let why = "its worktree has commits that it did not make; push them or take them out".into();
+        let why = "its worktree has commits that the worker did not make; push or remove them".into();
         return Ok(Progress::Wait(Some(Wait { why, needs_person: true })));
     }
     if let MergeOutcome::Conflict(files) = tree.merge(&base, &workers.base)? {
@@ -94,7 +101,7 @@ pub fn update(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
 pub fn follow(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     let known = job.work.head.clone().unwrap_or_default();
     let tree = checkout::open(workers, job)?;
-    if let Some(event) = take_in_pushes(workers, job, &tree, MovedBy::Nobody)? {
+    if let PushCheck::Stop(event) = sync_with_remote(workers, job, &tree, MovedBy::Nobody)? {
         return Ok(Progress::Event(event));
     }
     let Some(head) = job.work.head.clone().filter(|head| *head != known) else {
@@ -121,7 +128,7 @@ fn push(workers: &RigWorkers, job: &mut Job, tree: &Worktree, base: &str) -> Res
     let head = tree.git.head()?;
     job.work.heads.retain(|earlier| *earlier != head);
     job.work.heads.push(head.clone());
-    history::note_base(tree, base, &mut job.work)?;
+    history::record_base(tree, base, &mut job.work)?;
     job.save(workers.context)?;
     tree.push(&head)?;
     job.work.head = Some(head);
@@ -130,16 +137,16 @@ fn push(workers: &RigWorkers, job: &mut Job, tree: &Worktree, base: &str) -> Res
 }
 
 /// Fetches, and makes the worktree contain the branch's tip on GitHub. A conflict or a force-push can prevent that.
-fn take_in_pushes(
+fn sync_with_remote(
     workers: &RigWorkers,
     job: &mut Job,
     tree: &Worktree,
     moved_by: MovedBy,
-) -> Result<Option<WorkerEvent>> {
+) -> Result<PushCheck> {
     tree.check_on_branch()?;
     // The base is recorded before the fetch, which may show that it was rewritten.
     if let Some(base) = tree.clone.tip_of(&workers.base)? {
-        history::note_base(tree, &base, &mut job.work)?;
+        history::record_base(tree, &base, &mut job.work)?;
     }
     tree.clone.fetch(&workers.base)?;
     let base = tree.clone.base_tip(&workers.base)?;
@@ -147,30 +154,33 @@ fn take_in_pushes(
     let known_pushes = job.work.others_pushes.len();
     let joined = history::join(tree, &base, &mut job.work, moved_by)?;
     if let Some(push) = job.work.others_pushes.get(known_pushes) {
-        let line =
-            format!("{} has taken in {}, which somebody else pushed", job.name(), text::short_sha(&push.to));
+        let line = format!(
+            "{} has picked up commit {}, which somebody else pushed",
+            job.name(),
+            text::short_sha(&push.to)
+        );
         workers.context.store.record("worker.pushed_to", Some(&job.address()), &line)?;
     }
     let [base_name, branch_name] = [&workers.base, &tree.branch].map(|it| tree.clone.tracking_name(it));
     Ok(match (joined, history::dropped_from_base(&tree.git, "HEAD", &base, &job.work)?) {
-        (JoinOutcome::ForcePushed, _) => Some(WorkerEvent::Failure(format!(
+        (JoinOutcome::ForcePushed, _) => PushCheck::Stop(WorkerEvent::Failure(format!(
             "its branch was force-pushed while it had commits of its own to push; before a retry, move those \
              onto it with `git -C {worktree} rebase --onto {branch_name} {}`",
             text::short_sha(job.work.head.as_deref().unwrap_or_default())
         ))),
-        (_, Some(dropped)) => Some(WorkerEvent::Failure(format!(
+        (_, Some(dropped)) => PushCheck::Stop(WorkerEvent::Failure(format!(
             "{} was force-pushed, and its branch still holds commits that were taken out; before a retry, run \
              `git -C {worktree} rebase --onto {base_name} {}`, and force-push the branch if it is on GitHub",
             workers.base,
             text::short_sha(dropped)
         ))),
-        (JoinOutcome::Conflict { files, with }, None) => Some(conflict(job, files, with)),
-        (JoinOutcome::Clean, None) => None,
+        (JoinOutcome::Conflict { files, with }, None) => PushCheck::Stop(conflict(job, files, with)),
+        (JoinOutcome::Clean, None) => PushCheck::Proceed,
     })
 }
 
 /// Names the files in an event and on the pull request, whenever the list has changed.
-fn name_unpublished(workers: &RigWorkers, job: &mut Job, files: &[PathBuf]) -> Result<()> {
+fn report_unpublished(workers: &RigWorkers, job: &mut Job, files: &[PathBuf]) -> Result<()> {
     let names = (!files.is_empty()).then(|| text::paths(files));
     if let Some(names) = names.as_ref().filter(|_| names != job.work.unpublished) {
         let line = format!("{} leaves new files unpublished: {names}", job.name());
@@ -185,22 +195,17 @@ fn find_or_open_pull(workers: &RigWorkers, job: &Job) -> Result<u32> {
     if let Some(number) = workers.github.open_pull_from(&job.branch())? {
         return Ok(number);
     }
-    let (title, body) = comments::pull_request(job);
+    let PullText { title, body } = comments::pull_request(job);
     Ok(workers.github.create_pull(&job.branch(), &workers.base, &title, &body)?)
 }
 
 /// Stops a push if the change is empty or undoes somebody's work. The agent is told about each undone file once. If it
 /// insists, the change is pushed and waits for a person's approval.
-fn objection_to(
-    job: &mut Job,
-    tree: &Worktree,
-    change: &BranchChange,
-    base: &str,
-) -> Result<Option<WorkerEvent>> {
+fn check_change(job: &mut Job, tree: &Worktree, change: &BranchChange, base: &str) -> Result<PushCheck> {
     let undone = undone::files(&tree.git, change, base, &job.work)?;
-    let told_before = job.work.told_as_undone.len();
-    job.work.told_as_undone.extend(undone.iter().map(|file| file.to_string_lossy().into()));
-    if job.work.told_as_undone.len() > told_before {
+    let reported_before = job.work.reported_as_undone.len();
+    job.work.reported_as_undone.extend(undone.iter().map(|file| file.to_string_lossy().into()));
+    if job.work.reported_as_undone.len() > reported_before {
         job.work.feedback = Some(format!(
             "# The branch undoes other people's changes\n\nSince this work began, others have changed these files \
              on the base or on this branch, and the branch now takes some of that back: {}.\n\n`git diff {} HEAD` \
@@ -209,21 +214,17 @@ fn objection_to(
             text::paths(&undone),
             text::short_sha(&change.merge_base)
         ));
-        return Ok(Some(WorkerEvent::VerificationFailed { has_pull: job.worker.pr.is_some() }));
+        return Ok(PushCheck::Stop(WorkerEvent::VerificationFailed { has_pull: job.worker.pr.is_some() }));
     }
-    Ok(change.files.is_empty().then(|| {
-        let left_out = job
-            .work
-            .unpublished
-            .as_ref()
-            .map(|names| format!(" but for files that stay unpublished ({names})"));
-        let note = Some(&job.work.summary).filter(|it| !it.is_empty()).map(|it| format!(": {it}"));
-        WorkerEvent::Failure(format!(
-            "its agent changed nothing{}{}",
-            left_out.unwrap_or_default(),
-            note.unwrap_or_default()
-        ))
-    }))
+    if !change.files.is_empty() {
+        return Ok(PushCheck::Proceed);
+    }
+    let left_out =
+        job.work.unpublished.as_ref().map(|names| format!(" but for files that stay unpublished ({names})"));
+    let note = Some(&job.work.summary).filter(|it| !it.is_empty()).map(|it| format!(": {it}"));
+    let why =
+        format!("its agent changed nothing{}{}", left_out.unwrap_or_default(), note.unwrap_or_default());
+    Ok(PushCheck::Stop(WorkerEvent::Failure(why)))
 }
 
 /// Stores the conflicting `files` for the agent to resolve, and returns the event for that.

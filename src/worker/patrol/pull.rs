@@ -18,7 +18,7 @@ use crate::worker::model::work::Wait;
 
 /// Polls the pull request of a worker in one of the `waiting_*` statuses, and acts on what it finds.
 pub fn watch_pull(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
-    let number = pull_of(job)?;
+    let number = pull_number(job)?;
     let status = job.worker.status;
     // A crash may have come between merging somebody's push and applying this event.
     if !job.work.is_head_verified() {
@@ -33,14 +33,14 @@ pub fn watch_pull(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
         _ => Feedback::read(workers.github, number, &job.work, workers.rig.settings.auto_address)?,
     };
     job.work.being_addressed = feedback.keys();
-    let blocked_looks = &mut job.work.in_status.blocked_looks;
-    *blocked_looks += u32::from(
-        *blocked_looks < 2 && verdict.reasons.iter().any(|it| matches!(it, Reason::GitHubObjects(_))),
+    let blocked_polls = &mut job.work.in_status.blocked_polls;
+    *blocked_polls += u32::from(
+        *blocked_polls < 2 && verdict.reasons.iter().any(|it| matches!(it, Reason::GitHubObjects(_))),
     );
     // Two polls must agree, because one may have caught GitHub lagging.
-    let was_blocked = *blocked_looks >= 2 && !feedback.is_approved;
+    let was_blocked = *blocked_polls >= 2 && !feedback.is_approved;
     let health = &workers.rig_status.health;
-    let seen = PullFacts {
+    let facts = PullFacts {
         reasons: &verdict.reasons,
         failing_on_base: if health.holds_up_merges() { &health.failing } else { &[] },
         blamed_base: job.work.blamed_base,
@@ -49,8 +49,8 @@ pub fn watch_pull(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
         is_reviewed: feedback.is_approved || (workers.rig.settings.auto_review && job.work.has_passed_review),
         another_is_next: is_another_next(workers)?,
     };
-    match decide::decide(status, &seen, workers.rig.settings) {
-        PullDecision::Take(event) => {
+    match decide::decide(status, &facts, workers.rig.settings) {
+        PullDecision::Apply(event) => {
             if event == WorkerEvent::CiFailed {
                 job.work.failed_head = job.work.head.clone();
             }
@@ -108,7 +108,7 @@ fn ask_gate(
     let by = job.address();
     let head = Some(job.work.head.as_deref().unwrap_or_default());
     let rig = *rig;
-    let number = pull_of(job)?;
+    let number = pull_number(job)?;
     let is_due = matches!(job.worker.status, WorkerStatus::WaitingMerge | WorkerStatus::Merging);
     let hold = if is_due { approval::hold(context, rig, github, job, number)? } else { None };
     ask(&MergeAttempt {
@@ -138,6 +138,6 @@ fn is_another_next(workers: &RigWorkers) -> Result<bool> {
     Ok(workers.jobs()?.iter().any(is_next))
 }
 
-fn pull_of(job: &Job) -> Result<u32> {
+fn pull_number(job: &Job) -> Result<u32> {
     job.worker.pr.context("it has no pull request")
 }

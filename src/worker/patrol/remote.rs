@@ -23,12 +23,24 @@ use crate::worker::step::assign;
 /// The size in bytes of the largest task. NATS accepts one megabyte in a message.
 const LARGEST_TASK: usize = 900_000;
 
+/// Where a worker's step is handled.
+pub enum StepPlacement {
+    /// The fleet has the step, or has run it, with this result for the worker.
+    Remote(Progress),
+    /// This machine must run the step.
+    Local,
+}
+
+/// What a host's result means for the worker.
+enum HostResult {
+    /// The result decides the worker's next event.
+    Decided(Progress),
+    /// The worker stays in its status, and its step goes on or runs again.
+    StaysInStatus,
+}
+
 /// Sends the step to the fleet, waits for it, or applies its result, unless the step is to run on this machine.
-pub fn run_step_remotely(
-    workers: &RigWorkers,
-    job: &mut Job,
-    step_kind: StepKind,
-) -> Result<Option<Progress>> {
+pub fn run_step_remotely(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Result<StepPlacement> {
     let store = &workers.context.store;
     let address = job.address();
     let has_fleet = workers.context.config.settings.fleet.is_some();
@@ -38,23 +50,26 @@ pub fn run_step_remotely(
             if remote_step.is_heavy != job.work.is_heavy {
                 change_queue(workers, job)?;
             }
-            return Ok(Some(Progress::Wait(None)));
+            return Ok(StepPlacement::Remote(Progress::Wait(None)));
         }
-        if is_current && let Some(progress) = take_back(workers, job, remote_step)? {
-            return Ok(Some(progress));
+        if is_current && let HostResult::Decided(progress) = collect_result(workers, job, remote_step)? {
+            return Ok(StepPlacement::Remote(progress));
         }
         store.durably(|| job.save(workers.context).and_then(|()| remote_step::withdraw(store, &address)))?;
     }
     if step_kind == StepKind::Verify
         && let Some(verification) = job.work.verification.clone()
     {
-        let progress = take_verification(workers, job, verification)?;
+        let result = apply_verification(workers, job, verification)?;
         job.work.verification = None;
-        if progress.is_some() {
-            return Ok(progress);
+        if let HostResult::Decided(progress) = result {
+            return Ok(StepPlacement::Remote(progress));
         }
     }
-    has_fleet.then(|| send_out(workers, job, step_kind)).transpose()
+    if !has_fleet {
+        return Ok(StepPlacement::Local);
+    }
+    send_to_fleet(workers, job, step_kind).map(StepPlacement::Remote)
 }
 
 /// Updates `is_heavy` on a queued step after the issue's label or the config has changed. `fleet::link` then moves the
@@ -73,7 +88,7 @@ fn change_queue(workers: &RigWorkers, job: &Job) -> Result<()> {
 }
 
 /// Makes the worktree's state available on the remote, and queues the step for a host.
-fn send_out(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Result<Progress> {
+fn send_to_fleet(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Result<Progress> {
     let context = workers.context;
     let address = job.address();
     let issue = job.worker.issue;
@@ -115,13 +130,13 @@ fn send_out(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Result<
         given_for: job.worker.since,
         step_kind,
         is_heavy: job.work.is_heavy,
-        left_at: start,
-        left_with: uncommitted(&tree.git)?,
+        sent_head: start,
+        sent_changes: uncommitted_fingerprint(&tree.git)?,
         handed_in: None,
         losses: 0,
         state: RemoteStepState::Queued { since: clock::now() },
     };
-    job.work.has_travelled = true;
+    job.work.has_used_fleet = true;
     context.store.atomically(|| {
         job.save(context)?;
         context.store.put(&address, &task).and_then(|()| context.store.put(&address, &remote_step))
@@ -139,11 +154,12 @@ fn is_on_remote(workers: &RigWorkers, tree: &Worktree) -> Result<bool> {
         .is_empty())
 }
 
-/// Brings a host's commit into the town's worktree, and applies the ending of the remote step.
-fn take_back(workers: &RigWorkers, job: &mut Job, remote_step: RemoteStep) -> Result<Option<Progress>> {
-    let fail = |why| Ok(Some(Progress::Event(WorkerEvent::Failure(why))));
+/// Brings a host's commit into the town's worktree, and applies the ending of the remote step. The worker stays in its
+/// status after a step that only verified, or one that no host finished.
+fn collect_result(workers: &RigWorkers, job: &mut Job, remote_step: RemoteStep) -> Result<HostResult> {
+    let fail = |why| Ok(HostResult::Decided(Progress::Event(WorkerEvent::Failure(why))));
     if let Some(commit) = &remote_step.handed_in
-        && !move_worktree(workers, job, &remote_step, commit)?
+        && move_worktree(workers, job, &remote_step, commit)? == WorktreeMove::Refused
     {
         let commit = text::short_sha(commit);
         let folder = transfer::folder_of(job.worker.issue);
@@ -151,77 +167,93 @@ fn take_back(workers: &RigWorkers, job: &mut Job, remote_step: RemoteStep) -> Re
             "its worktree was changed while a host had its step; the host's work is {commit}, under {folder}"
         ));
     }
-    let RemoteStepState::Over(ending) = remote_step.state else { return Ok(None) };
+    let RemoteStepState::Over(ending) = remote_step.state else { return Ok(HostResult::StaysInStatus) };
     match ending {
         AttemptEnding::Finished { outcome, verification } => {
             job.work.verification = verification;
-            (remote_step.step_kind != StepKind::Verify)
-                .then(|| outcome::take_outcome(workers, job, remote_step.step_kind, outcome))
-                .transpose()
+            if remote_step.step_kind == StepKind::Verify {
+                return Ok(HostResult::StaysInStatus);
+            }
+            outcome::apply_outcome(workers, job, remote_step.step_kind, outcome).map(HostResult::Decided)
         }
         AttemptEnding::Failed(why) | AttemptEnding::Fault(why) => fail(why),
-        AttemptEnding::GivenBack => Ok(None),
+        AttemptEnding::GivenBack => Ok(HostResult::StaysInStatus),
     }
 }
 
+/// The result of `move_worktree`.
+#[derive(PartialEq)]
+enum WorktreeMove {
+    /// The worktree is at the host's commit.
+    Done,
+    /// Somebody changed the worktree while the host had the step, and a move would undo that.
+    Refused,
+}
+
 /// Moves the town's worktree to `commit`, which a host made.
-fn move_worktree(workers: &RigWorkers, job: &Job, remote_step: &RemoteStep, commit: &str) -> Result<bool> {
+fn move_worktree(
+    workers: &RigWorkers,
+    job: &Job,
+    remote_step: &RemoteStep,
+    commit: &str,
+) -> Result<WorktreeMove> {
     let tree = checkout::open(workers, job)?;
     tree.check_on_branch()?;
     let git = &tree.git;
     let head = tree.git.head()?;
     if head == commit {
-        return Ok(true);
+        return Ok(WorktreeMove::Done);
     }
     tree.clone.fetch_transfers(job.worker.issue)?;
     git.commit_at(commit)?
         .with_context(|| format!("a host reported {commit}, and the remote does not have it"))?;
-    if head != remote_step.left_at
-        || (status::has_uncommitted_changes(git)? && uncommitted(git)? != remote_step.left_with)
+    if head != remote_step.sent_head
+        || (status::has_uncommitted_changes(git)?
+            && uncommitted_fingerprint(git)? != remote_step.sent_changes)
     {
-        return Ok(false);
+        return Ok(WorktreeMove::Refused);
     }
     if git.commit_at("MERGE_HEAD")?.is_some() {
         git.run(&["merge", "--abort"])?;
     }
-    git.run(&["reset", "--quiet", "--keep", commit]).map(|_| true)
+    git.run(&["reset", "--quiet", "--keep", commit]).map(|_| WorktreeMove::Done)
 }
 
-/// Applies the result of a host's verification, and publishes the work if it passed.
-fn take_verification(
-    workers: &RigWorkers,
-    job: &mut Job,
-    verification: StepOutcome,
-) -> Result<Option<Progress>> {
+/// Applies the result of a host's verification, and publishes the work if it passed. The worker stays in its status if
+/// the work must be verified again.
+fn apply_verification(workers: &RigWorkers, job: &mut Job, verification: StepOutcome) -> Result<HostResult> {
     let StepOutcome::Done(verified) = verification else {
-        return outcome::take_outcome(workers, job, StepKind::Verify, verification).map(Some);
+        return outcome::apply_outcome(workers, job, StepKind::Verify, verification).map(HostResult::Decided);
     };
     let event = match publish::publish(workers, job, &verified)? {
         Publication::Settled(event) => event,
         Publication::Unverified(_) if job.work.in_status.reverifications < RESUMES_ALLOWED => {
             job.work.in_status.reverifications += 1;
-            return Ok(None);
+            return Ok(HostResult::StaysInStatus);
         }
         Publication::Unverified(how) => WorkerEvent::Failure(format!(
             "its verification {how}, and has been repeated {RESUMES_ALLOWED} times already"
         )),
     };
-    Ok(Some(Progress::Event(event)))
+    Ok(HostResult::Decided(Progress::Event(event)))
 }
 
 /// Deletes the transfer refs of a merged worker. The refs of any other worker may hold the only copy of some work.
-pub fn drop_transfers(workers: &RigWorkers, job: &Job) {
-    if job.work.has_travelled
+pub fn delete_transfers_if_merged(workers: &RigWorkers, job: &Job) {
+    if job.work.has_used_fleet
         && job.worker.status == WorkerStatus::Merged
         && let Err(error) = workers.open_clone().and_then(|clone| clone.delete_transfers(job.worker.issue))
     {
-        let line = format!("{} stays on the remote: {error:#}", transfer::folder_of(job.worker.issue));
+        let line = format!(
+            "the refs under {} could not be deleted from the remote: {error:#}",
+            transfer::folder_of(job.worker.issue)
+        );
         let _ = workers.context.store.record("fleet.refs_kept", Some(&job.address()), &line);
     }
 }
 
 /// A fingerprint of the worktree's uncommitted changes.
-fn uncommitted(git: &Git) -> Result<String> {
+fn uncommitted_fingerprint(git: &Git) -> Result<String> {
     let files = git.run(&["status", "--porcelain", "--untracked-files=normal"])?;
     Ok(text::fingerprint(
         &(files + &git.run(&["diff", "--binary", "--no-ext-diff", "--no-color", "HEAD", "--"])?),

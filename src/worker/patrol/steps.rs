@@ -3,8 +3,9 @@
 use anyhow::Result;
 
 use super::publish::{self, Publication};
+use super::remote::{self, StepPlacement};
 use super::rig_workers::RigWorkers;
-use super::{checkout, outcome, remote};
+use super::{checkout, outcome};
 use crate::agent::lifecycle::supervise;
 use crate::agent::model::assignment::{Assignment, StepOutcome};
 use crate::worker::git::transfer;
@@ -20,12 +21,12 @@ pub fn run_step(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Res
     let address = job.address();
     let stored = || context.store.get::<Assignment>(&address);
     if stored()?.is_none_or(|assignment| assignment.given_for != job.worker.since) {
-        if let Some(progress) = remote::run_step_remotely(workers, job, step_kind)? {
+        if let StepPlacement::Remote(progress) = remote::run_step_remotely(workers, job, step_kind)? {
             return Ok(progress);
         }
         assign::clear(context, &address)?;
         let tree = checkout::open(workers, job)?;
-        if job.work.has_travelled && step_kind != StepKind::Review {
+        if job.work.has_used_fleet && step_kind != StepKind::Review {
             transfer::unpack(&tree.git)?;
         }
         return assign::assign(context, workers.rig, job, &tree, step_kind).map(|()| Progress::Wait(None));
@@ -47,13 +48,13 @@ pub fn run_step(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Res
         Some(StepOutcome::Done(note)) if step_kind.changes_code() => {
             let tree = checkout::open(workers, job)?;
             Ok(match assign::finish(context, workers.rig, job, &tree, note)? {
-                StepEnd::Finished(note) => outcome::take_change(job, step_kind, note),
+                StepEnd::Finished(note) => outcome::apply_change(job, step_kind, note),
                 StepEnd::AskedAboutFiles => Progress::Wait(None),
             })
         }
         Some(StepOutcome::Crashed(how)) => assign::resume(context, job, assignment, &how, false),
         Some(StepOutcome::Interrupted(how)) => assign::resume(context, job, assignment, &how, true),
-        Some(outcome) => outcome::take_outcome(workers, job, step_kind, outcome),
+        Some(outcome) => outcome::apply_outcome(workers, job, step_kind, outcome),
         None => Ok(Progress::Wait(None)),
     }
 }

@@ -39,9 +39,9 @@ pub fn assign(
     step_kind: StepKind,
 ) -> Result<()> {
     set_aside::put_back(&tree.git)?;
-    submodules::catch_up(&tree.git)?;
+    submodules::update_checkouts(&tree.git)?;
     if step_kind.changes_code() {
-        left_out::note_step_begins(&tree.git)?;
+        left_out::record_step_start(&tree.git)?;
     }
     let feedback = job.work.feedback.clone().filter(|_| step_kind != StepKind::Verify).unwrap_or_default();
     assign_with(context, rig, job, tree, step_kind, &feedback)
@@ -58,8 +58,8 @@ pub enum StepEnd {
 /// Handles the end of a step that changes the code, with `note` as the agent's message. If there are doubts about the
 /// agent's new files, it is run once more to decide about them, which uses up no attempt.
 pub fn finish(context: &Context, rig: Rig, job: &mut Job, tree: &Worktree, note: String) -> Result<StepEnd> {
-    let doubts = DoubtfulFiles::take(tree, &job.work.base)?;
-    let files = doubts.files();
+    let doubtful = DoubtfulFiles::take(tree, &job.work.base)?;
+    let files = doubtful.files();
     match job.work.in_status.first_note.clone() {
         Some(first) => Ok(StepEnd::Finished(if first.is_empty() { note } else { first })),
         None if files.is_empty() => Ok(StepEnd::Finished(note)),
@@ -69,7 +69,7 @@ pub fn finish(context: &Context, rig: Rig, job: &mut Job, tree: &Worktree, note:
             let line = format!("{} is asked about new files: {}", job.name(), text::paths(&files));
             context.store.record("worker.asked_about_files", Some(&job.address()), &line)?;
             conversation::close(context, &job.address(), None, "its step is over")?;
-            let feedback = doubts.as_feedback(&tree.git);
+            let feedback = doubtful.as_feedback(&tree.git);
             assign_with(context, rig, job, tree, StepKind::Fix, &feedback).map(|()| StepEnd::AskedAboutFiles)
         }
     }
@@ -117,7 +117,7 @@ fn prompt(context: &Context, rig: Rig, step_kind: StepKind, values: &[(&str, Str
 }
 
 fn start(context: &Context, job: &mut Job, assignment: &Assignment) -> Result<()> {
-    job.work.in_status.looked_at = Some(clock::now());
+    job.work.in_status.polled_at = Some(clock::now());
     context.store.put(&job.address(), assignment)?;
     supervise::soon(context, &job.address())
 }
@@ -134,7 +134,7 @@ pub fn resume(
     let store = &context.store;
     let address = job.address();
     let has_session = store.get_or_default::<Conversation>(&address)?.id.is_some();
-    let obstacle = if !last.dir.is_dir() {
+    let why_not_resumed = if !last.dir.is_dir() {
         "its worktree is gone".to_owned()
     } else if last.resumes >= RESUMES_ALLOWED {
         format!("it has been resumed {RESUMES_ALLOWED} times already")
@@ -146,5 +146,5 @@ pub fn resume(
         return Ok(Progress::Wait(None));
     };
     let who = if last.prompt.is_some() { "agent" } else { "verification" };
-    Ok(Progress::Event(WorkerEvent::Failure(format!("its {who} {how}, and {obstacle}"))))
+    Ok(Progress::Event(WorkerEvent::Failure(format!("its {who} {how}, and {why_not_resumed}"))))
 }

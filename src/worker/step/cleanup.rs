@@ -32,7 +32,8 @@ pub fn clean_up(context: &Context, job: &mut Job) -> Result<()> {
     end_run(context, &address)?;
     conversation::forget(context, &address, &format!("the worker is {}", job.worker.status))?;
     let kept_because = match remove_worktree(context, job, &places) {
-        Ok(kept_because) => kept_because,
+        Ok(WorktreeRemoval::Gone) => None,
+        Ok(WorktreeRemoval::Kept(why)) => Some(why),
         Err(error) => places.tree.exists().then(|| format!("{error:#}")),
     };
     if let Some(why) = &kept_because {
@@ -45,38 +46,51 @@ pub fn clean_up(context: &Context, job: &mut Job) -> Result<()> {
                 context,
                 None,
                 title,
-                format!("{line}.\nTake what you want from it, then `git worktree remove --force` it."),
+                format!(
+                    "{line}.\nCopy out what you need, then delete it with `git worktree remove --force`."
+                ),
             )?;
         }
     } else if job.worker.status != WorkerStatus::Failed {
         let _ = fs::remove_file(&places.issue_file).and(fs::remove_file(&places.feedback_file));
         let _ = fs::remove_dir(&places.folder);
     }
-    job.work.in_status.is_tidied = true;
+    job.work.in_status.is_cleaned_up = true;
     job.work.in_status.kept_because = kept_because;
     job.save(context)
 }
 
+/// The result of `remove_worktree`.
+enum WorktreeRemoval {
+    /// The worktree was removed, or did not exist.
+    Gone,
+    /// The worktree is kept, for this reason.
+    Kept(String),
+}
+
 /// Removes the worker's worktree and its local branch, unless they hold work that exists nowhere else.
-fn remove_worktree(context: &Context, job: &Job, places: &WorkerPaths) -> Result<Option<String>> {
+fn remove_worktree(context: &Context, job: &Job, places: &WorkerPaths) -> Result<WorktreeRemoval> {
     let clone = RigClone::open(&context.town, Rig::find(&context.config, &job.worker.rig)?, None)?;
     clone.discard_worktree(&places.review)?;
     if !places.tree.exists() {
-        return Ok(None);
+        return Ok(WorktreeRemoval::Gone);
     }
     let git = Git { dir: places.tree.clone() };
     let branch = job.branch();
     set_aside::put_back(&git)?;
-    submodules::catch_up(&git)?;
+    submodules::update_checkouts(&git)?;
     let unpublished = left_out::present(&git)?;
     if !unpublished.is_empty() {
-        return Ok(Some(format!("it has new files that were not published: {}", text::paths(&unpublished))));
+        return Ok(WorktreeRemoval::Kept(format!(
+            "it has new files that were not published: {}",
+            text::paths(&unpublished)
+        )));
     }
     if status::has_uncommitted_changes(&git)? {
-        return Ok(Some("it has uncommitted changes".into()));
+        return Ok(WorktreeRemoval::Kept("it has uncommitted changes".into()));
     }
     if submodules::have_unpushed_commits(&git)? {
-        return Ok(Some("a submodule in it has commits that were not pushed".into()));
+        return Ok(WorktreeRemoval::Kept("a submodule in it has commits that were not pushed".into()));
     }
     let own = format!("refs/heads/{branch}");
     let remotes = format!("--remotes={}", clone.remote);
@@ -84,9 +98,9 @@ fn remove_worktree(context: &Context, job: &Job, places: &WorkerPaths) -> Result
     // GitHub keeps a pull request's commits when its branch is deleted.
     unpushed.extend(job.work.head.as_deref().filter(|_| job.worker.pr.is_some()));
     if !git.run(&[&unpushed[..], &["--"]].concat())?.is_empty() {
-        return Ok(Some("it has commits that were not pushed".into()));
+        return Ok(WorktreeRemoval::Kept("it has commits that were not pushed".into()));
     }
     // Without `--force`, git refuses any worktree that has a submodule.
     clone.git.run(&["worktree", "remove", "--force", &places.tree.to_string_lossy()])?;
-    clone.git.run(&["branch", "--quiet", "-D", &branch]).map(|_| None)
+    clone.git.run(&["branch", "--quiet", "-D", &branch]).map(|_| WorktreeRemoval::Gone)
 }

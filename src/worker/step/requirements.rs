@@ -16,11 +16,11 @@ use crate::town::Town;
 
 /// Fails if the machine has less free memory or disk space than the rig requires.
 pub fn check_room(town: &Town, Rig { settings, .. }: Rig) -> Result<()> {
-    let room = [
+    let resources = [
         ("memory", free_space::free_memory()?, settings.min_free_memory()),
         ("disk", free_space::free_disk(town.root())?, settings.min_free_disk()),
     ];
-    for (what, free, needed) in room {
+    for (what, free, needed) in resources {
         ensure!(
             free >= needed,
             "the machine has {} of {what} free, and a worker needs {}",

@@ -25,9 +25,9 @@ use crate::worker::model::progress::Progress;
 use crate::worker::model::work::Wait;
 
 /// The most times that an idle agent is reminded to end its step.
-const REMINDERS: u32 = 3;
+const REMINDERS_ALLOWED: u32 = 3;
 /// The time that a poll itself may add to the gap between two polls.
-const LOOK_TAKES: Duration = Duration::from_secs(10);
+const POLL_DURATION: Duration = Duration::from_secs(10);
 
 /// Enforces the time limit of every running step of a rig whose workers cannot be advanced.
 pub fn keep_all(context: &Context, rig: Rig) -> Result<()> {
@@ -63,27 +63,27 @@ pub fn keep(context: &Context, rig: Rig, job: &mut Job) -> Result<Progress> {
     let watch = context.store.get::<WatchState>(&address)?.filter(|watch| watch.run == agent.run_name());
     let state = agent.exit_error().map(|it| it.state).or(watch.as_ref().map(|it| it.state));
     let is_stopped = agent.record.intent != Intent::Run;
-    let waits_in =
+    let waiting_state =
         state.filter(|it| it.is_waiting() || *it == State::Draft).or(is_stopped.then_some(State::Stopped));
-    let clock = &mut job.work.in_status;
+    let in_status = &mut job.work.in_status;
     // The gap is capped, because a longer one means that the town was paused or the Deacon was not running.
-    let passed = clock.looked_at.replace(now).map(|last| now.since(last).min(cycle * 2 + LOOK_TAKES));
-    if let Some(state) = waits_in {
+    let elapsed = in_status.polled_at.replace(now).map(|last| now.since(last).min(cycle * 2 + POLL_DURATION));
+    if let Some(state) = waiting_state {
         return Ok(Progress::Wait(Some(Wait::on(format!("its agent is waiting ({state})")))));
     }
-    clock.spent += passed.unwrap_or_default();
-    if clock.spent > limit {
+    in_status.spent += elapsed.unwrap_or_default();
+    if in_status.spent > limit {
         let why = format!("it was still {} after its time limit of {}", job.worker.status, text::span(limit));
         return Ok(Progress::Event(WorkerEvent::Failure(why)));
     }
     let idle_since = watch.filter(|it| it.state == State::Idle).and_then(|it| it.since);
-    let has_lasted = |since| now.since(since) >= restarts::doubled(cycle * 2, clock.reminders);
-    if clock.reminders < REMINDERS
+    let has_lasted = |since| now.since(since) >= restarts::doubled(cycle * 2, in_status.reminders);
+    if in_status.reminders < REMINDERS_ALLOWED
         && idle_since.is_some_and(has_lasted)
-        && clock.reminded_at.is_none_or(has_lasted)
+        && in_status.reminded_at.is_none_or(has_lasted)
     {
-        clock.reminders += 1;
-        clock.reminded_at = Some(now);
+        in_status.reminders += 1;
+        in_status.reminded_at = Some(now);
         let text = format!("Your turn has ended, and your step has not. {END_THE_STEP}");
         nudge::enqueue(
             context,

@@ -18,7 +18,7 @@ use crate::os::git::Git;
 use crate::rig::Rig;
 use crate::text;
 use crate::town::config::RigSettings;
-use crate::worker::git::commit::{self, left_out, set_aside};
+use crate::worker::git::commit::{self, StagingOutcome, left_out, set_aside};
 use crate::worker::git::doubtful_files::DoubtfulFiles;
 use crate::worker::model::job::Job;
 
@@ -45,7 +45,11 @@ impl Builtin for WorkerStep {
 }
 
 /// Whether one step of a verification succeeded.
-type Objection = Option<String>;
+enum VerifyResult {
+    Passed,
+    /// The step failed, and the agent is given this text.
+    Failed(String),
+}
 
 /// Runs the formula's steps between `implement` and `publish`. `announce` is called with the id of each.
 pub fn run(context: &Context, job: &Job, announce: impl Fn(&str)) -> Result<StepOutcome> {
@@ -74,38 +78,40 @@ fn run_steps(
     set_aside::put_back(git)?;
     let mut committed = String::new();
     for step in &formula.steps {
-        let objection = match (&step.work, &settings.verify) {
+        let result = match (&step.work, &settings.verify) {
             (StepAction::Builtin { builtin: WorkerStep::Commit }, _) => {
                 announce(&step.id);
-                let objection = commit_work(git, job)?;
+                let result = commit_work(git, job)?;
                 committed = git.head()?;
-                objection
+                result
             }
             (StepAction::Builtin { builtin: WorkerStep::Verify }, Some(verify)) => {
                 announce(&step.id);
                 // The worker's own time limit expires before this one, and ends this process too.
-                verify_commit(git, job, &mut committed, || check(git, &verify.0, settings.step_limit() * 2))?
+                verify_commit(git, job, &mut committed, || {
+                    run_command(git, &verify.0, settings.step_limit() * 2)
+                })?
             }
-            (StepAction::Builtin { .. }, _) => None,
+            (StepAction::Builtin { .. }, _) => VerifyResult::Passed,
             (StepAction::Command { command, timeout }, _) => {
                 announce(&step.id);
-                check(git, command, *timeout)
+                run_command(git, command, *timeout)
             }
         };
-        if let Some(objection) = objection {
-            return Ok(StepOutcome::Objected(format!("# The step {} has failed\n\n{objection}\n", step.id)));
+        if let VerifyResult::Failed(output) = result {
+            return Ok(StepOutcome::Objected(format!("# The step {} has failed\n\n{output}\n", step.id)));
         }
     }
     Ok(StepOutcome::Done(committed))
 }
 
-fn commit_work(git: &Git, job: &Job) -> Result<Objection> {
-    if let Some(obstacle) = commit::why_not_committable(git, &job.branch(), &job.work.conflicts)? {
-        return Ok(Some(obstacle));
+fn commit_work(git: &Git, job: &Job) -> Result<VerifyResult> {
+    if let Some(why) = commit::why_not_committable(git, &job.branch(), &job.work.conflicts)? {
+        return Ok(VerifyResult::Failed(why));
     }
     commit::stage_all(git)?;
     // The files are set aside before the commit, since a pre-commit hook may run `git add --all`.
-    set_aside::untracked_files(git)?;
+    set_aside::move_untracked_files(git)?;
     commit_staged(git, job)
 }
 
@@ -114,41 +120,49 @@ fn verify_commit(
     git: &Git,
     job: &Job,
     committed: &mut String,
-    verify: impl Fn() -> Objection,
-) -> Result<Objection> {
-    let mut commit_and_verify = || -> Result<Objection> {
-        let objection = commit_staged(git, job)?;
+    verify: impl Fn() -> VerifyResult,
+) -> Result<VerifyResult> {
+    let mut commit_and_verify = || -> Result<VerifyResult> {
+        let commit_result = commit_staged(git, job)?;
         *committed = git.head()?;
-        Ok(objection.or_else(&verify))
+        Ok(match commit_result {
+            VerifyResult::Passed => verify(),
+            failed @ VerifyResult::Failed(_) => failed,
+        })
     };
     // A hook or a formula's command may have edited files since the commit.
     commit::stage_edits(git)?;
     match commit_and_verify()? {
         // A command like `lint --fix && test` passed with its own edits, so those are committed and verified.
-        None if commit::stage_edits_of_own_files(git)? => commit_and_verify(),
-        objection => Ok(objection),
+        VerifyResult::Passed if commit::stage_edits_of_own_files(git)? == StagingOutcome::Staged => {
+            commit_and_verify()
+        }
+        result => Ok(result),
     }
 }
 
-fn commit_staged(git: &Git, job: &Job) -> Result<Objection> {
-    Ok(commit::commit_staged(git, job.worker.issue)?.and_then(|output| objection("git commit", &output)))
+fn commit_staged(git: &Git, job: &Job) -> Result<VerifyResult> {
+    let output = commit::commit_staged(git, job.worker.issue)?;
+    Ok(output.map_or(VerifyResult::Passed, |output| result_of("git commit", &output)))
 }
 
-fn check(git: &Git, words: &[String], limit: Duration) -> Objection {
-    let (program, arguments) = words.split_first()?;
+fn run_command(git: &Git, words: &[String], limit: Duration) -> VerifyResult {
+    let Some((program, arguments)) = words.split_first() else { return VerifyResult::Passed };
     let mut command = Command::new(definition::in_home(program).unwrap_or_else(|| program.into()));
     command.args(arguments).current_dir(&git.dir);
     let shown = shlex::try_join(words.iter().map(String::as_str)).unwrap_or_default();
     match exec::run(command, b"", limit) {
-        Ok(output) => objection(&shown, &output),
-        Err(error) => Some(format!("`{shown}` {error}.")),
+        Ok(output) => result_of(&shown, &output),
+        Err(error) => VerifyResult::Failed(format!("`{shown}` {error}.")),
     }
 }
 
-fn objection(command: &str, output: &CommandOutput) -> Objection {
+fn result_of(command: &str, output: &CommandOutput) -> VerifyResult {
+    if output.succeeded() {
+        return VerifyResult::Passed;
+    }
     let [out, err] = [&output.stdout, &output.stderr].map(|it| text::tail(it, OUTPUT_SHOWN / 2).trim_end());
-    (!output.succeeded())
-        .then(|| format!("`{command}` {}. The end of its output:\n\n{out}\n{err}", output.exit))
+    VerifyResult::Failed(format!("`{command}` {}. The end of its output:\n\n{out}\n{err}", output.exit))
 }
 
 /// The most bytes of one log or report that the agent is shown.

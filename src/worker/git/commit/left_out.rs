@@ -61,7 +61,7 @@ impl LeftOut {
 }
 
 /// Records the commit at which a step begins, so that the agent's own commits can be recognised later.
-pub fn note_step_begins(git: &Git) -> Result<()> {
+pub fn record_step_start(git: &Git) -> Result<()> {
     LeftOut { step_began_at: git.commit_at("HEAD")?, ..LeftOut::load(git)? }.save()
 }
 
@@ -89,10 +89,10 @@ pub fn make_way_for(git: &Git, commit: &str) -> Result<()> {
             incoming.path.ancestors().find(|it| untracked.contains(*it) && exists(&git.dir.join(it)));
         let Some(file) = in_the_way else { continue };
         let mut names = (1..).map(|number| file.with_added_extension(format!("unpublished-{number}")));
-        let free = names.find(|name| !exists(&git.dir.join(name))).context("there is no free name")?;
-        left_out.add([&free]);
+        let free_name = names.find(|name| !exists(&git.dir.join(name))).context("there is no free name")?;
+        left_out.add([&free_name]);
         left_out.save()?;
-        std::fs::rename(git.dir.join(file), git.dir.join(free))?;
+        std::fs::rename(git.dir.join(file), git.dir.join(free_name))?;
     }
     Ok(())
 }

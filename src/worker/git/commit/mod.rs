@@ -40,7 +40,7 @@ pub fn why_not_committable(git: &Git, branch: &str, conflicts: &[String]) -> Res
     }
     let mut untouched = Vec::new();
     for file in unmerged {
-        untouched.extend(is_as_git_left_it(git, &file)?.then_some(file));
+        untouched.extend(is_untouched_conflict(git, &file)?.then_some(file));
     }
     if !untouched.is_empty() {
         return Ok(Some(format!(
@@ -66,11 +66,11 @@ fn has_markers(file: &Path) -> bool {
 
 /// Whether the conflicting `file` is untouched since the merge. Where git cannot write markers, it leaves one side in
 /// place, and committing that would silently drop the other side.
-fn is_as_git_left_it(git: &Git, file: &Path) -> Result<bool> {
+fn is_untouched_conflict(git: &Git, file: &Path) -> Result<bool> {
     let name = file.to_string_lossy();
-    let place = git.dir.join(file);
-    if !place.symlink_metadata().is_ok_and(|it| it.is_file()) {
-        return Ok(place.symlink_metadata().is_ok());
+    let full_path = git.dir.join(file);
+    if !full_path.symlink_metadata().is_ok_and(|it| it.is_file()) {
+        return Ok(full_path.symlink_metadata().is_ok());
     }
     let id_at = |stage| git.run(&["rev-parse", "--verify", "--quiet", &format!(":{stage}:{name}")]).ok();
     Ok(id_at(2).or_else(|| id_at(3)) == git.run(&["hash-object", "--", &name]).ok())
@@ -112,17 +112,25 @@ pub fn is_unfit(git: &Git, file: &Path) -> bool {
     unfit::reason(&git.dir, file).is_some() && !submodules::is_declared(git, file)
 }
 
+/// The result of `stage_edits_of_own_files`.
+#[derive(PartialEq)]
+pub enum StagingOutcome {
+    Staged,
+    NothingToStage,
+}
+
 /// Stages the edits of the files that the branch itself changes.
-pub fn stage_edits_of_own_files(git: &Git) -> Result<bool> {
+pub fn stage_edits_of_own_files(git: &Git) -> Result<StagingOutcome> {
     let edited = Vec::from_iter(
         git.unstaged_changes()?.into_iter().filter(|it| !it.was_submodule()).map(|it| it.path),
     );
     if edited.is_empty() {
-        return Ok(false);
+        return Ok(StagingOutcome::NothingToStage);
     }
     let own = git.files_changed_in(&["HEAD", "--not", "--exclude=*/gt/issue-*", "--remotes"], "AMT")?;
     git.update_index(&["--remove"], edited.iter().filter(|file| own.contains(*file)))?;
-    Ok(edited.iter().any(|file| own.contains(file)))
+    let has_staged = edited.iter().any(|file| own.contains(file));
+    Ok(if has_staged { StagingOutcome::Staged } else { StagingOutcome::NothingToStage })
 }
 
 /// Stages the edits of tracked files. A submodule's pointer is staged only if it was moved on purpose.
@@ -157,9 +165,9 @@ pub fn commit_staged(git: &Git, issue: u32) -> Result<Option<CommandOutput>> {
         return Ok(None);
     }
     let message = format!("--message={WORK_SUBJECT}{issue}");
-    let wording =
+    let message_flags =
         if is_merge { ["--no-edit", "--cleanup=strip"] } else { [&message, "--cleanup=whitespace"] };
-    git.output_as_author(&[&["commit", "--quiet"], &wording[..]].concat()).map(Some)
+    git.output_as_author(&[&["commit", "--quiet"], &message_flags[..]].concat()).map(Some)
 }
 
 /// The subject of a commit that only carries changes to the next machine, where the commit is undone.

@@ -18,7 +18,7 @@ fn folder_of(git: &Git) -> PathBuf {
 }
 
 /// Moves the untracked files out of the worktree, until `put_back` is called.
-pub fn untracked_files(git: &Git) -> Result<()> {
+pub fn move_untracked_files(git: &Git) -> Result<()> {
     let aside = folder_of(git);
     let files = git.paths(&[
         "ls-files",
@@ -30,17 +30,18 @@ pub fn untracked_files(git: &Git) -> Result<()> {
     ])?;
     disk::make_folder(&aside)?;
     for file in files {
-        let place = git.dir.join(&file);
+        let full_path = git.dir.join(&file);
         let kept_at = aside.join(&file);
-        let is_link_to_folder = place.is_symlink() && place.is_dir();
+        let is_link_to_folder = full_path.is_symlink() && full_path.is_dir();
         disk::make_parent(&kept_at)?;
-        fs::rename(&place, &kept_at).with_context(|| format!("cannot set {} aside", place.display()))?;
+        fs::rename(&full_path, &kept_at)
+            .with_context(|| format!("cannot set {} aside", full_path.display()))?;
         // `node_modules/` in .gitignore does not match a link of that name. Such a link still leads to ignored files,
         // so it stays.
         if is_link_to_folder
             && git.test(&["check-ignore", "--quiet", "--", &format!("./{}/", file.display())])?
         {
-            fs::rename(&kept_at, &place)?;
+            fs::rename(&kept_at, &full_path)?;
         }
     }
     Ok(())
@@ -60,7 +61,7 @@ pub fn put_back(git: &Git) -> Result<()> {
 }
 
 /// Moves `path` back into the worktree. If the verification has created a file of the same name, the agent's file wins.
-/// Of two files that verifications created, the newer one wins.
+/// If verifications created both files, the newer one wins.
 fn move_back(aside: &Path, worktree: &Path, path: &Path, left_out: &LeftOut) -> std::io::Result<()> {
     let from = aside.join(path);
     let to = worktree.join(path);

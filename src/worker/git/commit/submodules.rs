@@ -21,7 +21,7 @@ pub fn is_declared(git: &Git, path: &Path) -> bool {
 }
 
 /// Checks out the recorded commit in each submodule that a merge or a reset has left behind.
-pub fn catch_up(git: &Git) -> Result<()> {
+pub fn update_checkouts(git: &Git) -> Result<()> {
     if !has_any(git) {
         return Ok(());
     }

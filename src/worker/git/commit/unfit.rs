@@ -7,7 +7,7 @@ use regex_lite::Regex;
 
 /// The size in bytes above which a file is unfit. GitHub warns at 50 MiB, and once a file is merged, every clone
 /// carries it for ever.
-const HUGE: u64 = 10 << 20;
+const LARGEST_COMMITTED: u64 = 10 << 20;
 const SECRET: &str = "may hold a secret";
 
 /// The paths at which common tools keep credentials.
@@ -41,19 +41,20 @@ const LARGEST_SEARCHED: u64 = 64 << 10;
 
 /// Why `file`, a path within `worktree`, is unfit to publish.
 pub fn reason(worktree: &Path, file: &Path) -> Option<&'static str> {
-    let place = worktree.join(file);
+    let full_path = worktree.join(file);
     // A file that a later commit has deleted would still be pushed with the history.
-    let Ok(metadata) = place.symlink_metadata() else { return has_secret_name(file).then_some(SECRET) };
+    let Ok(metadata) = full_path.symlink_metadata() else { return has_secret_name(file).then_some(SECRET) };
     let holds_secret = || {
         metadata.is_file()
             && metadata.len() <= LARGEST_SEARCHED
-            && std::fs::read(&place).is_ok_and(|it| SECRET_CONTENT.is_match(&String::from_utf8_lossy(&it)))
+            && std::fs::read(&full_path)
+                .is_ok_and(|it| SECRET_CONTENT.is_match(&String::from_utf8_lossy(&it)))
     };
     if metadata.is_dir() {
         Some("another repository")
     } else if metadata.is_symlink() && leaves_worktree(worktree, file) {
         Some("a link that leaves the worktree")
-    } else if metadata.len() > HUGE {
+    } else if metadata.len() > LARGEST_COMMITTED {
         Some("larger than 10 MiB")
     } else {
         (has_secret_name(file) || holds_secret()).then_some(SECRET)
@@ -96,13 +97,13 @@ mod tests {
     }
 
     #[test]
-    fn links_sizes_and_contents_are_looked_at() {
+    fn links_sizes_and_contents_are_checked() {
         let folder = tempfile::tempdir().unwrap();
         let tree = folder.path();
         std::fs::create_dir(tree.join("a")).unwrap();
         let links = [("a/in", "../b"), ("a/out", "../../b"), ("absolute", "/"), ("through", "absolute/tmp")];
         links.iter().for_each(|(link, target)| symlink(target, tree.join(link)).unwrap());
-        std::fs::File::create(tree.join("dump")).unwrap().set_len(HUGE + 1).unwrap();
+        std::fs::File::create(tree.join("dump")).unwrap().set_len(LARGEST_COMMITTED + 1).unwrap();
         std::fs::write(tree.join("notes"), format!("token: ghp_{}", "a".repeat(36))).unwrap();
         std::fs::write(tree.join("b"), "plain").unwrap();
         let mut files = vec!["a/in", "a/out", "absolute", "through", "dump", "notes", "b"];

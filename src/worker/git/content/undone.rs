@@ -25,11 +25,11 @@ pub fn files(git: &Git, branch: &BranchChange, base_tip: &str, work: &Work) -> R
         let pushed = git.changes(&push.from, &push.to)?;
         let theirs = BranchChange::of(git, &push.to, base_tip)?;
         // People may revert each other's changes.
-        let taken_back = undone_among(git, &pushed, &pushed_later)?;
+        let reverted = undone_among(git, &pushed, &pushed_later)?;
         // If neither commit changes a file, any difference in it comes from the base.
         let changed = BTreeSet::from_iter(theirs.files.iter().chain(&branch.files).map(|file| &file.path));
         let mut since = git.changes(&push.to, &branch.head)?;
-        since.retain(|file| changed.contains(&file.path) && !taken_back.contains(&file.path));
+        since.retain(|file| changed.contains(&file.path) && !reverted.contains(&file.path));
         undone.extend(undone_among(git, &pushed, &since)?);
         pushed_later.extend(pushed);
     }
@@ -68,14 +68,14 @@ fn lacks(git: &Git, version: &Option<FileVersion>, change: &FileChange) -> Resul
         _ if *version == change.before => Ok(true),
         (Some(now), Some(before), Some(after)) if [now, before, after].iter().all(|it| it.is_file()) => {
             let [now, before, after] = [now, before, after].map(|file| git.content(file));
-            applies_to(git, &now?, &before?, &after?)
+            would_alter(git, &now?, &before?, &after?)
         }
         _ => Ok(false),
     }
 }
 
 /// Whether applying the change from `before` to `after` would alter `now`, leaving aside the parts that conflict.
-fn applies_to(git: &Git, now: &[u8], before: &[u8], after: &[u8]) -> Result<bool> {
+fn would_alter(git: &Git, now: &[u8], before: &[u8], after: &[u8]) -> Result<bool> {
     // git cannot merge a binary file.
     if [now, before, after].iter().any(|content| content.contains(&0)) {
         return Ok(false);
