@@ -15,6 +15,7 @@ use crate::town::toml_file::{self, CommandLine, Period, TomlError};
 
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// A formula as it is written in TOML.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, bound = "B: Builtin")]
 struct FormulaFile<B> {
@@ -29,6 +30,7 @@ struct FormulaFile<B> {
     _type: Option<IgnoredAny>,
 }
 
+/// One `[[steps]]` table of a formula file.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, bound = "B: Builtin")]
 struct StepTable<B> {
@@ -42,6 +44,7 @@ struct StepTable<B> {
     timeout: Option<Period>,
 }
 
+/// Parses and checks the TOML text `source`. `path` is its file, or `None` for the embedded formula.
 pub fn parse<B: Builtin>(source: String, path: Option<PathBuf>) -> Result<Formula<B>> {
     let read = || {
         let file: FormulaFile<B> = toml_file::parse(&source)?;
@@ -59,7 +62,7 @@ pub fn parse<B: Builtin>(source: String, path: Option<PathBuf>) -> Result<Formul
         Ok((file.description, steps))
     };
     let shown_path = path.as_deref().unwrap_or(Path::new(B::FORMULA));
-    let (description, steps) = read().map_err(|mistake| mistake.explain(shown_path, &source))?;
+    let (description, steps) = read().map_err(|error| error.explain(shown_path, &source))?;
     Ok(Formula { formula: B::FORMULA, description, path, steps, source })
 }
 
@@ -78,7 +81,7 @@ fn check_names<B>(steps: &[StepTable<B>]) -> Result<(), TomlError> {
     Err(TomlError::at(need.span(), format!("unknown step `{}` in needs{hint}", need.get_ref())))
 }
 
-/// The file's order, except that a step waits for its needs.
+/// Puts the steps in the file's order, except that each comes after its needs and `Builtin::FIRST` comes first.
 fn in_order<B: Builtin>(mut waiting: Vec<StepTable<B>>) -> Result<Vec<StepTable<B>>, TomlError> {
     let is_first = |step: &StepTable<B>| step.builtin.is_some() && step.builtin == B::FIRST;
     waiting.sort_by_key(|step| !is_first(step));
@@ -209,7 +212,7 @@ mod tests {
     }
 
     #[test]
-    fn mistakes_are_named() {
+    fn each_error_says_what_is_wrong() {
         let cases = [
             (
                 "{id='a', command=['x'], needs=['b']}, {id='b', command=['x'], needs=['a']}",
@@ -255,13 +258,13 @@ mod tests {
         }
 
         #[test]
-        fn a_damaged_formula_is_refused_by_name_or_still_beats_first(at in 0..90usize, cut in 0..9usize, put in r"\PC{0,3}") {
+        fn a_damaged_formula_is_refused_by_name_or_keeps_its_first_step(at in 0..90usize, cut in 0..9usize, put in r"\PC{0,3}") {
             let mut source = format!("steps = [{BEAT}, {{id='a', command=['x'], needs=['beat'], timeout='1s'}}]{:20}", "");
             source.replace_range(at..at + cut, &put);
             match parse::<SampleStep>(source, None) {
                 Ok(formula) => {
-                    let beats = matches!(formula.steps[0].work, StepAction::Builtin { builtin: SampleStep::Beat });
-                    prop_assert!(beats);
+                    let is_first = matches!(formula.steps[0].work, StepAction::Builtin { builtin: SampleStep::Beat });
+                    prop_assert!(is_first);
                 }
                 Err(error) => prop_assert!(error.to_string().starts_with("sample")),
             }

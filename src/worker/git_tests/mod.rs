@@ -1,4 +1,4 @@
-//! A worker's own git code on real repositories, with no agent, daemon or GitHub.
+//! Tests of the workers' git code on real repositories, with no agent, daemon or GitHub.
 
 mod commits;
 mod histories;
@@ -35,7 +35,8 @@ use crate::town::Town;
 use crate::town::config::Config;
 
 const BRANCH: &str = "gt/issue-1";
-/// The code under test inherits this machine's git config, so the clone overrides what would change a result.
+/// A script that creates the remote and two clones. The code under test inherits this machine's git config, so the
+/// rig's clone overrides the settings that would change a result.
 const SETUP: &str = "git init -q --bare -b main origin.git; git clone -q origin.git person; cd person
 git commit -q --allow-empty -m Start; eval \"$START\"; git add -A; git commit -q --allow-empty -m Files; git push -q origin HEAD:main
 git clone -q ../origin.git ../clone; cd ../clone
@@ -75,7 +76,7 @@ fn try_shell(dir: &Path, script: &str, variables: &[(&str, &str)]) -> Option<Str
 }
 
 impl TestRepos {
-    /// `start` is a script that makes the repository's first files, and `keys` go in the rig's table.
+    /// Creates the repositories. `start` is a script that makes the first files, and `keys` go in the rig's table.
     fn new(start: &str, keys: &str) -> TestRepos {
         let folder = tempfile::tempdir().unwrap();
         try_shell(folder.path(), SETUP, &[("START", start)]).unwrap();
@@ -88,15 +89,15 @@ impl TestRepos {
         let since = clock::now();
         let worker = Worker { rig, issue: 1, status, since, pr: Some(1), reason: None, told: None };
         let job = Job { worker, work: Work { base: "main".into(), ..Work::default() } };
-        let mut bench = TestRepos { context: Context::of(town, config, Store::in_memory()), job, folder };
-        bench.with_crew(|workers, job| {
+        let mut repos = TestRepos { context: Context::of(town, config, Store::in_memory()), job, folder };
+        repos.with_workers(|workers, job| {
             let tree = checkout::open(workers, job).unwrap();
-            history::note_base(&tree, &tree.clone.base_tip("main").unwrap(), &mut job.work).unwrap();
+            history::record_base(&tree, &tree.clone.base_tip("main").unwrap(), &mut job.work).unwrap();
         });
-        bench
+        repos
     }
 
-    fn with_crew<T>(&mut self, action: impl FnOnce(&RigWorkers, &mut Job) -> T) -> T {
+    fn with_workers<T>(&mut self, action: impl FnOnce(&RigWorkers, &mut Job) -> T) -> T {
         let context = &self.context;
         let rig = Rig::find(&self.context.config, "shop").unwrap();
         let github = &GitHub::new(Box::new(NoGitHub), &context.store, "o/n");
@@ -113,15 +114,15 @@ impl TestRepos {
 
     /// Runs a step of the agent. Returns the files that it would be asked about.
     fn agent(&mut self, script: &str) -> Vec<PathBuf> {
-        let tree: Worktree = self.with_crew(|workers, job| checkout::open(workers, job).unwrap());
-        submodules::catch_up(&tree.git).unwrap();
-        left_out::note_step_begins(&tree.git).unwrap();
+        let tree: Worktree = self.with_workers(|workers, job| checkout::open(workers, job).unwrap());
+        submodules::update_checkouts(&tree.git).unwrap();
+        left_out::record_step_start(&tree.git).unwrap();
         try_shell(&tree.git.dir, script, &[]).unwrap();
         DoubtfulFiles::take(&tree, "main").unwrap().files().into_iter().cloned().collect()
     }
 
     /// A person changes `branch` with `script`, and pushes.
-    fn person(&self, branch: &str, script: &str) {
+    fn person_pushes(&self, branch: &str, script: &str) {
         let checkout = format!("git fetch -q; git checkout -q --detach origin/{branch}");
         let push =
             format!("git commit -q --allow-empty -m Theirs; git push -qf origin HEAD:refs/heads/{branch}");
@@ -132,8 +133,9 @@ impl TestRepos {
         try_shell(&self.folder.path().join(folder), script, &[]).unwrap()
     }
 
-    /// Verifies and publishes, as often as a merge makes that necessary. The error is the verification's objection.
-    fn hand_in(&mut self) -> Result<WorkerEvent, String> {
+    /// Verifies and publishes, as often as a merge makes that necessary. The error is the output of a failed
+    /// verification.
+    fn verify_and_publish(&mut self) -> Result<WorkerEvent, String> {
         loop {
             let verified = match verification::run(&self.context, &self.job, |_| {}).unwrap() {
                 StepOutcome::Done(commit) => commit,
@@ -141,7 +143,7 @@ impl TestRepos {
                 other => panic!("{other:?}"),
             };
             if let Publication::Settled(event) =
-                self.with_crew(|workers, job| publish::publish(workers, job, &verified).unwrap())
+                self.with_workers(|workers, job| publish::publish(workers, job, &verified).unwrap())
             {
                 return Ok(event);
             }
@@ -151,18 +153,18 @@ impl TestRepos {
     #[track_caller]
     fn publish(&mut self, script: &str) {
         self.agent(script);
-        assert_eq!(self.hand_in(), Ok(WorkerEvent::Published));
+        assert_eq!(self.verify_and_publish(), Ok(WorkerEvent::Published));
     }
 
-    /// `None` if the branch is up to date.
+    /// Merges the base into the branch. Returns `None` if the branch is up to date.
     fn update(&mut self) -> Option<WorkerEvent> {
-        match self.with_crew(|workers, job| publish::update(workers, job).unwrap()) {
+        match self.with_workers(|workers, job| publish::update(workers, job).unwrap()) {
             Progress::Event(event) => Some(event),
             Progress::Wait(_) => None,
         }
     }
 
-    /// Why the pushed change would wait for a person. It is empty if it would not.
+    /// Why the pushed change would wait for a person, or an empty string if it would not.
     fn concerns(&self) -> String {
         let rig = Rig::find(&self.context.config, "shop").unwrap();
         let pushed = PushedChange::of(&self.context, rig, &self.job).unwrap().unwrap();

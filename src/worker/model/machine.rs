@@ -1,4 +1,4 @@
-//! A worker's statuses and the ways between them. Pure.
+//! The state machine of a worker: which event leads from which status to which. This module does no I/O.
 
 use std::collections::BTreeMap;
 
@@ -8,47 +8,68 @@ use crate::store::workers::WorkerStatus;
 use crate::store::workers::WorkerStatus::*;
 use crate::text;
 
-/// Neither costs a model call, and a busy base or a bad hour at GitHub is not the worker's fault.
+/// The most updates from the base. The limit is generous: an update costs no model call, and a busy base is not the
+/// worker's fault.
 const UPDATES_ALLOWED: u32 = 30;
+/// The most merges that GitHub may decline. The limit is generous: a retry costs no model call, and a bad hour at
+/// GitHub is not the worker's fault.
 const DECLINES_ALLOWED: u32 = 10;
 
 const WAITING: &[WorkerStatus] = &[WaitingCi, WaitingReview, WaitingAddress, WaitingMerge];
-const MAY_MEET_A_CONFLICT: &[WorkerStatus] =
-    &[Verifying, WaitingCi, WaitingReview, WaitingAddress, WaitingMerge];
+const MAY_CONFLICT: &[WorkerStatus] = &[Verifying, WaitingCi, WaitingReview, WaitingAddress, WaitingMerge];
 
+/// Something that changes a worker's status.
 #[derive(Clone, Debug, PartialEq)]
 pub enum WorkerEvent {
+    /// The issue is written to its file, and the worktree is ready.
     Prepared,
-    /// The agent has done a step that changes the code.
+    /// The agent has finished a step that changes the code.
     Finished,
+    /// The work was not pushed, and goes back to the agent.
     VerificationFailed {
+        /// Whether the worker already has a pull request.
         has_pull: bool,
     },
+    /// The verified commit is pushed, and has a pull request.
     Published,
     CiPassed,
     CiFailed,
+    /// The pull request has a new commit, or a check is running again.
     CiRestarted,
     /// Somebody else has pushed to the branch.
     PushedTo,
+    /// A merge into the worker's branch stopped at a conflict.
     Conflicted,
+    /// The base has been merged into the branch, and the result pushed.
     Updated,
     ReviewBegun,
     Reviewed,
+    /// The change has no review that is still valid.
     ReviewLapsed,
+    /// The pull request has new comments to address.
     Commented,
+    /// The agent is to address the comments.
     AddressBegun,
     NothingToAddress,
+    /// The pull request passes all the rules for a merge.
     GateOpen,
+    /// The merge was called off, and will be tried again.
     GateClosed,
-    /// The gate was open, and GitHub did not merge.
+    /// The gate was open, but GitHub did not merge, for this reason.
     Declined(String),
+    /// The pull request is merged, by the worker or by a person.
     Landed,
+    /// The worker cannot go on, for this reason.
     Failure(String),
+    /// The work is no longer wanted, for this reason.
     Withdrawn(String),
+    /// A failed or cancelled worker is started again.
     Retried,
+    /// The issue of a merged worker was reopened.
     Reopened,
 }
 
+/// A part of a worker's path that can repeat. Each has its own count of attempts, and a limit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum RetryLoop {
@@ -61,18 +82,21 @@ pub enum RetryLoop {
     Merge,
 }
 
-/// How often each loop has been entered.
+/// How many times each loop has been entered.
 pub type Attempts = BTreeMap<RetryLoop, u32>;
 
+/// The result of applying an event to a status.
 #[derive(Debug, PartialEq)]
 pub struct Transition {
     pub status: WorkerStatus,
     pub attempts: Attempts,
-    /// For the events, and for good if the status is `failed` or `cancelled`.
+    /// Why the status changed. The reason goes into the event log, and also stays on the worker if the status is
+    /// `failed` or `cancelled`.
     pub reason: String,
 }
 
-/// `None` where the event cannot happen in that status. `limit` is the rig's `max_attempts`.
+/// The transition that `event` causes, or `None` if the event cannot happen in the status `from`. `limit` is the rig's
+/// `max_attempts`.
 pub fn next(from: WorkerStatus, event: &WorkerEvent, attempts: &Attempts, limit: u32) -> Option<Transition> {
     let among = |statuses: &[WorkerStatus]| statuses.contains(&from);
     let (is_possible, status, entered, reason): (_, _, _, &str) = match event {
@@ -84,8 +108,8 @@ pub fn next(from: WorkerStatus, event: &WorkerEvent, attempts: &Attempts, limit:
             "its agent is done",
         ),
         WorkerEvent::VerificationFailed { has_pull } => {
-            let mending = if *has_pull { FixingCi } else { Implementing };
-            (from == Verifying, mending, Some(RetryLoop::Verification), "verification failed")
+            let fixing = if *has_pull { FixingCi } else { Implementing };
+            (from == Verifying, fixing, Some(RetryLoop::Verification), "verification failed")
         }
         WorkerEvent::Published => (from == Verifying, WaitingCi, None, "it is verified and pushed"),
         WorkerEvent::CiPassed => (from == WaitingCi, WaitingReview, None, "the checks have passed"),
@@ -94,12 +118,9 @@ pub fn next(from: WorkerStatus, event: &WorkerEvent, attempts: &Attempts, limit:
             (among(WAITING), WaitingCi, None, "there is a new commit, or a check runs again")
         }
         WorkerEvent::PushedTo => (among(WAITING), Verifying, None, "somebody else has pushed to its branch"),
-        WorkerEvent::Conflicted => (
-            among(MAY_MEET_A_CONFLICT),
-            ResolvingConflict,
-            Some(RetryLoop::Conflict),
-            "the branch had a conflict",
-        ),
+        WorkerEvent::Conflicted => {
+            (among(MAY_CONFLICT), ResolvingConflict, Some(RetryLoop::Conflict), "the branch had a conflict")
+        }
         WorkerEvent::Updated => {
             (among(WAITING), WaitingCi, Some(RetryLoop::Update), "the branch fell behind its base")
         }
@@ -110,7 +131,7 @@ pub fn next(from: WorkerStatus, event: &WorkerEvent, attempts: &Attempts, limit:
             (among(&[WaitingReview, InReview]), WaitingAddress, None, "it has been reviewed")
         }
         WorkerEvent::ReviewLapsed => {
-            (from == WaitingMerge, WaitingReview, None, "it has no review that still holds")
+            (from == WaitingMerge, WaitingReview, None, "its review is no longer valid")
         }
         WorkerEvent::Commented => (from == WaitingMerge, WaitingAddress, None, "there are new comments"),
         WorkerEvent::AddressBegun => {
@@ -119,8 +140,10 @@ pub fn next(from: WorkerStatus, event: &WorkerEvent, attempts: &Attempts, limit:
         WorkerEvent::NothingToAddress => {
             (from == WaitingAddress, WaitingMerge, None, "there is nothing to address")
         }
-        WorkerEvent::GateOpen => (from == WaitingMerge, Merging, None, "the gate is open"),
-        WorkerEvent::GateClosed => (from == Merging, WaitingMerge, None, "the gate closed at the last look"),
+        WorkerEvent::GateOpen => (from == WaitingMerge, Merging, None, "it is ready to merge"),
+        WorkerEvent::GateClosed => {
+            (from == Merging, WaitingMerge, None, "the final check before the merge did not pass")
+        }
         WorkerEvent::Declined(why) => (from == Merging, WaitingMerge, Some(RetryLoop::Merge), why),
         WorkerEvent::Landed => (from != Merged, Merged, None, "its pull request is merged"),
         WorkerEvent::Failure(why) => (!from.is_final(), Failed, None, why),
@@ -129,11 +152,11 @@ pub fn next(from: WorkerStatus, event: &WorkerEvent, attempts: &Attempts, limit:
         WorkerEvent::Reopened => (from == Merged, Claimed, None, "its issue was reopened"),
     };
     let mut after = Transition { status, attempts: attempts.clone(), reason: reason.into() };
-    after.attempts.retain(|counted, _| !ends_loop(event, *counted));
+    after.attempts.retain(|counted, _| !resets_count(event, *counted));
     if let Some(entered) = entered {
         let count = after.attempts.entry(entered).or_default();
         *count += 1;
-        if *count > allowance(entered, limit) {
+        if *count > limit_of(entered, limit) {
             after.reason =
                 format!("{reason} ({}, with no attempt left)", text::count(*count as usize, "time"));
             after.status = Failed;
@@ -142,17 +165,18 @@ pub fn next(from: WorkerStatus, event: &WorkerEvent, attempts: &Attempts, limit:
     is_possible.then_some(after)
 }
 
-fn ends_loop(event: &WorkerEvent, counted: RetryLoop) -> bool {
+/// Whether `event` sets the count of the loop `counted` back to zero.
+fn resets_count(event: &WorkerEvent, counted: RetryLoop) -> bool {
     matches!(event, WorkerEvent::Retried | WorkerEvent::Reopened)
         || (*event == WorkerEvent::Published && counted == RetryLoop::Verification)
         // Each push needs a review, and a person's pushes are not the agent's attempts.
         || (*event == WorkerEvent::PushedTo && counted == RetryLoop::Review)
 }
 
-fn allowance(entered: RetryLoop, limit: u32) -> u32 {
+fn limit_of(entered: RetryLoop, limit: u32) -> u32 {
     match entered {
         RetryLoop::Verification | RetryLoop::Ci | RetryLoop::Conflict | RetryLoop::Address => limit,
-        // The first, and one after each change that the other loops allow.
+        // One first review, and one more after each change that the other loops allow.
         RetryLoop::Review => limit.saturating_mul(3).saturating_add(1),
         RetryLoop::Update => UPDATES_ALLOWED,
         RetryLoop::Merge => DECLINES_ALLOWED,
@@ -213,12 +237,12 @@ mod tests {
         ]
     }
 
-    fn play(events: &[WorkerEvent]) -> Transition {
+    fn after_events(events: &[WorkerEvent]) -> Transition {
         let start = Transition { status: Claimed, attempts: Attempts::new(), reason: String::new() };
         events.iter().fold(start, |now, event| next(now.status, event, &now.attempts, 2).unwrap())
     }
 
-    /// Where `from` leads by the events that `is_taken` picks, in any number of steps but none.
+    /// The statuses that can be reached from `from` in one or more steps, by the events that `is_taken` accepts.
     fn reachable(
         from: WorkerStatus,
         is_taken: impl Fn(&WorkerEvent, &Transition) -> bool,
@@ -237,16 +261,16 @@ mod tests {
         found
     }
 
-    fn goes_on(event: &WorkerEvent) -> bool {
+    fn is_not_a_restart(event: &WorkerEvent) -> bool {
         !matches!(event, Retried | Reopened)
     }
 
     #[test]
     fn every_status_is_reached_and_only_a_retry_or_a_merge_by_hand_follows_an_end() {
         assert_eq!(reachable(Claimed, |_, _| true).len(), STATUSES.len());
-        assert_eq!(reachable(Merged, |event, _| goes_on(event)), []);
-        assert_eq!(reachable(Cancelled, |event, _| goes_on(event)), [Merged]);
-        assert!(reachable(Failed, |event, _| goes_on(event)).iter().all(|status| status.is_final()));
+        assert_eq!(reachable(Merged, |event, _| is_not_a_restart(event)), []);
+        assert_eq!(reachable(Cancelled, |event, _| is_not_a_restart(event)), [Merged]);
+        assert!(reachable(Failed, |event, _| is_not_a_restart(event)).iter().all(|status| status.is_final()));
     }
 
     #[test]
@@ -264,7 +288,8 @@ mod tests {
     #[test]
     fn no_agent_is_run_twice_in_one_status_without_using_up_an_attempt() {
         for status in [Implementing, FixingCi, ResolvingConflict, InReview, InAddress] {
-            let is_free = |event: &WorkerEvent, step: &Transition| goes_on(event) && step.attempts.is_empty();
+            let is_free =
+                |event: &WorkerEvent, step: &Transition| is_not_a_restart(event) && step.attempts.is_empty();
             assert!(!reachable(status, is_free).contains(&status), "{status}");
         }
     }
@@ -273,9 +298,9 @@ mod tests {
     fn a_loop_fails_past_its_limit_and_a_retry_starts_the_count_again() {
         let round = [Finished, Published, CiFailed];
         let twice = [&[Prepared][..], &round, &round].concat();
-        assert_eq!(play(&twice).status, FixingCi);
+        assert_eq!(after_events(&twice).status, FixingCi);
         let thrice = [&twice[..], &round].concat();
-        assert_eq!(play(&thrice).reason, "CI failed (3 times, with no attempt left)");
-        assert_eq!(play(&[&thrice[..], &[Retried], &twice].concat()).status, FixingCi);
+        assert_eq!(after_events(&thrice).reason, "CI failed (3 times, with no attempt left)");
+        assert_eq!(after_events(&[&thrice[..], &[Retried], &twice].concat()).status, FixingCi);
     }
 }

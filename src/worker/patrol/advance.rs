@@ -1,9 +1,10 @@
-//! The patrol's pass over a rig's workers: each is looked at and moved on until it has to wait.
+//! The patrol's pass over a rig's workers: each one is polled, and advanced until it has to wait.
 
 use anyhow::Result;
 
+use super::consent::{self, Consent};
 use super::rig_workers::RigWorkers;
-use super::{checkout, consent, feedback, heavy, pull, remote, steps};
+use super::{checkout, feedback, heavy, pull, remote, steps};
 use crate::address::session_of;
 use crate::agent::model::assignment::{self, Assignment};
 use crate::github;
@@ -21,12 +22,13 @@ use crate::worker::model::step_kind::StepKind;
 use crate::worker::model::work::Wait;
 use crate::worker::step::{cleanup, time_limit};
 
-/// More than there are statuses on the way from CI to a merge.
-const STEPS_IN_A_PASS: usize = 10;
-/// Trouble that is not GitHub being down fails a worker once it has lasted this many looks.
+/// The most times that one worker is polled in a pass. This is more than the number of statuses between CI and a merge.
+const POLLS_IN_A_PASS: usize = 10;
+/// The number of failed polls in a row at which a worker fails. A GitHub outage does not count.
 const ERRORS_ALLOWED: u32 = 10;
 
-/// With `only_news`, a worker that waits on GitHub is left for the next round.
+/// Advances each of the rig's workers as far as it can go. With `only_news`, a worker that is waiting on GitHub is left
+/// for the next cycle.
 pub fn advance(workers: &RigWorkers, only_news: bool) -> Result<()> {
     let mut outcomes = Vec::new();
     for listed in workers.jobs()?.iter().filter(|job| !job.is_settled()) {
@@ -34,7 +36,7 @@ pub fn advance(workers: &RigWorkers, only_news: bool) -> Result<()> {
         let Some(has_news) = has_news(workers, listed).map(Some).or_else(Unreadable::pass_over)? else {
             continue;
         };
-        // One worker's trouble must not hold up the others.
+        // One worker's error must not hold up the others.
         if let Some((_lock, job)) =
             Job::try_lock_and_load(workers.context, workers.rig.name, listed.worker.issue)?
                 .filter(|_| has_news || !only_news)
@@ -45,6 +47,7 @@ pub fn advance(workers: &RigWorkers, only_news: bool) -> Result<()> {
     outcomes.into_iter().collect()
 }
 
+/// Whether the worker has just been claimed, has ended, or has a step that has ended.
 fn has_news(workers: &RigWorkers, job: &Job) -> Result<bool> {
     let assignment = workers.context.store.get::<Assignment>(&job.address())?;
     let remote_step = workers.context.store.get::<RemoteStep>(&job.address())?;
@@ -56,12 +59,12 @@ fn has_news(workers: &RigWorkers, job: &Job) -> Result<bool> {
 
 fn advance_one(workers: &RigWorkers, mut job: Job) -> Result<()> {
     let context = workers.context;
-    for _ in 0..STEPS_IN_A_PASS {
+    for _ in 0..POLLS_IN_A_PASS {
         if job.worker.status.is_final() || job::is_halted(workers.context)? {
             break;
         }
         let stored = job.clone();
-        let progress = match look_at(workers, &mut job) {
+        let progress = match poll(workers, &mut job) {
             Ok(progress) => {
                 job.work.in_status.errors_in_a_row = 0;
                 progress
@@ -69,21 +72,21 @@ fn advance_one(workers: &RigWorkers, mut job: Job) -> Result<()> {
             Err(error) if error.is::<Unreadable>() => Progress::Wait(Some(Wait::on(error.to_string()))),
             Err(error) if assignment::open(context, &job.address())?.is_some() => {
                 match time_limit::keep(context, workers.rig, &mut job)? {
-                    Progress::Wait(_) => after_error(&mut job, &error),
-                    over => over,
+                    Progress::Wait(_) => count_error(&mut job, &error),
+                    timed_out => timed_out,
                 }
             }
-            Err(error) => after_error(&mut job, &error),
+            Err(error) => count_error(&mut job, &error),
         };
         match progress {
             Progress::Event(event) => {
                 job.apply(context, &event)?;
-                if needs_time(&event) {
+                if ends_pass(&event) {
                     break;
                 }
             }
             Progress::Wait(wait) => {
-                job.note_wait(context, wait)?;
+                job.set_wait(context, wait)?;
                 if job != stored {
                     job.save(context)?;
                 }
@@ -94,32 +97,37 @@ fn advance_one(workers: &RigWorkers, mut job: Job) -> Result<()> {
     if job::is_halted(workers.context)? {
         return Ok(());
     }
-    if job.worker.status.is_final() && !job.work.in_status.is_tidied {
-        remote::drop_transfers(workers, &job);
+    if job.worker.status.is_final() && !job.work.in_status.is_cleaned_up {
+        remote::delete_transfers_if_merged(workers, &job);
         cleanup::clean_up(context, &mut job)?;
     }
-    tell_github(workers, &mut job)
+    send_pending_writes(workers, &mut job)
 }
 
-fn look_at(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
+/// Does what the worker's status calls for, once.
+fn poll(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     if job.work.repo_key != workers.rig.repo_key() {
         return Ok(Progress::Event(WorkerEvent::Withdrawn("its rig now names another repository".into())));
     }
-    let issue = match wanted_issue(workers, job)? {
-        Ok(issue) => issue,
-        Err(event) => return Ok(Progress::Event(event)),
+    let issue = match check_issue(workers, job)? {
+        IssueCheck::Wanted(issue) => issue,
+        IssueCheck::Ended(event) => return Ok(Progress::Event(event)),
     };
     if workers.rig.settings.worker().is_none() {
-        let why = "its rig has no path or no worker table any more; put that back, or cancel it".into();
+        let why =
+            "its rig no longer has a path or a worker table in town.toml; restore that, or cancel the worker"
+                .into();
         return Ok(Progress::Wait(Some(Wait { why, needs_person: true })));
     }
     heavy::classify(workers, job, &issue)?;
     match job.worker.status {
         WorkerStatus::Claimed => prepare(workers, job, &issue),
-        // Its pull request would bring the old base with it.
+        // The rig's base changed after this branch was cut. Merging it would carry the old base's commits into the new
+        // one.
         _ if job.work.base != workers.base => {
             let why = format!(
-                "its branch was cut from {}, and the base is now {}; put that back, or cancel it, which keeps its work on {}",
+                "its branch was cut from {}, and the base is now {}; change the base back, or cancel the worker, \
+                 which keeps its work on {}",
                 job.work.base,
                 workers.base,
                 job.branch()
@@ -143,13 +151,20 @@ fn look_at(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     }
 }
 
-/// The inner error is what a person has done instead.
-fn wanted_issue(workers: &RigWorkers, job: &mut Job) -> Result<Result<Issue, WorkerEvent>> {
-    let withdrawn = |why: &str| Ok(Err(WorkerEvent::Withdrawn(why.into())));
-    // The issue first: if a merge has closed it, the pull request then shows that.
+/// Whether a worker's issue still needs the worker.
+enum IssueCheck {
+    Wanted(Issue),
+    /// The pull request was merged, or a person withdrew the work. The event says which.
+    Ended(WorkerEvent),
+}
+
+/// Reads the worker's issue and pull request, to find out whether the work is still wanted.
+fn check_issue(workers: &RigWorkers, job: &mut Job) -> Result<IssueCheck> {
+    let withdrawn = |why: &str| Ok(IssueCheck::Ended(WorkerEvent::Withdrawn(why.into())));
+    // The issue is read first. If a merge has closed it, the pull request that is read next shows that merge.
     let issue = workers.github.issue(job.worker.issue);
     match job.worker.pr.map(|number| workers.github.pull(number)).transpose()? {
-        Some(pull) if pull.merged => return Ok(Err(WorkerEvent::Landed)),
+        Some(pull) if pull.merged => return Ok(IssueCheck::Ended(WorkerEvent::Landed)),
         Some(pull) if pull.state != "open" => return withdrawn("its pull request was closed"),
         Some(_) | None => {}
     }
@@ -162,22 +177,23 @@ fn wanted_issue(workers: &RigWorkers, job: &mut Job) -> Result<Result<Issue, Wor
         Ok(issue) if !issue.has_label(label) && !issue.has_label(workers.rig.settings.label()) => {
             withdrawn(&format!("its issue no longer has the label {label}"))
         }
-        Ok(issue) => Ok(Ok(issue)),
+        Ok(issue) => Ok(IssueCheck::Wanted(issue)),
     }
 }
 
-/// The issue is written down once, so that its author cannot change the task afterwards.
+/// Gets a claimed worker ready: checks consent, writes the issue to its file and creates the worktree. The issue is
+/// written only once, so that its author cannot change the task afterwards.
 fn prepare(workers: &RigWorkers, job: &mut Job, issue: &Issue) -> Result<Progress> {
     let session = session_of(&job.address());
     if let Some(agent) =
         workers.context.config.agents.keys().find(|it| session_of(it).eq_ignore_ascii_case(&session))
     {
         return Ok(Progress::Event(WorkerEvent::Failure(format!(
-            "the agent {agent} has the session that it needs"
+            "the agent {agent} has the tmux session name that this worker needs; rename that agent"
         ))));
     }
-    if let Some(why) =
-        consent::objection(workers.github, issue, &[&job.work.label, workers.rig.settings.label()])?
+    if let Consent::Missing(why) =
+        consent::check(workers.github, issue, &[&job.work.label, workers.rig.settings.label()])?
     {
         return Ok(Progress::Event(WorkerEvent::Failure(why)));
     }
@@ -190,27 +206,28 @@ fn prepare(workers: &RigWorkers, job: &mut Job, issue: &Issue) -> Result<Progres
         job.work.base = workers.base.clone();
         job.work.base_commits = Vec::new();
     }
-    // An earlier try's, so that a person who closes it is heeded.
+    // The worker takes over the pull request of an earlier attempt, so that it notices if a person closes that.
     job.worker.pr = workers.github.open_pull_from(&job.branch())?;
-    history::note_base(&checkout::open(workers, job)?, &clone.base_tip(&workers.base)?, &mut job.work)?;
+    history::record_base(&checkout::open(workers, job)?, &clone.base_tip(&workers.base)?, &mut job.work)?;
     Ok(Progress::Event(WorkerEvent::Prepared))
 }
 
-/// What GitHub refuses for good is dropped: the overseer has been told by other means.
-fn tell_github(workers: &RigWorkers, job: &mut Job) -> Result<()> {
+/// Posts the worker's pending comments, and closes its issue if that is due. A write that GitHub refuses permanently is
+/// dropped, because the user has been told by other means.
+fn send_pending_writes(workers: &RigWorkers, job: &mut Job) -> Result<()> {
     let stored = job.clone();
     let is_same_repository = job.work.repo_key == workers.rig.repo_key();
     let is_done = |outcome: github::Result<()>| !outcome.is_err_and(|error| error.may_pass());
     job.work
         .unposted
-        .retain(|remark| is_same_repository && !is_done(comments::post_once(workers.github, remark)));
+        .retain(|comment| is_same_repository && !is_done(comments::post_once(workers.github, comment)));
     job.work.in_status.must_close_issue = stored.work.in_status.must_close_issue
         && is_same_repository
         && !is_done(close_issue(workers, job.worker.issue));
     if *job == stored { Ok(()) } else { job.save(workers.context) }
 }
 
-/// GitHub closes it only on a merge into the default branch.
+/// Closes the issue unless GitHub does so itself, which it does only on a merge into the default branch.
 fn close_issue(workers: &RigWorkers, number: u32) -> github::Result<()> {
     if workers.github.repository()?.default_branch == workers.base {
         Ok(())
@@ -219,8 +236,8 @@ fn close_issue(workers: &RigWorkers, number: u32) -> github::Result<()> {
     }
 }
 
-/// GitHub would have nothing new to say a moment later.
-fn needs_time(event: &WorkerEvent) -> bool {
+/// Whether the worker's pass ends after `event`, because GitHub would have nothing new to say a moment later.
+fn ends_pass(event: &WorkerEvent) -> bool {
     matches!(
         event,
         WorkerEvent::Published
@@ -231,7 +248,8 @@ fn needs_time(event: &WorkerEvent) -> bool {
     )
 }
 
-fn after_error(job: &mut Job, error: &anyhow::Error) -> Progress {
+/// Counts `error`, and fails the worker if there have been too many in a row. Otherwise the worker waits.
+fn count_error(job: &mut Job, error: &anyhow::Error) -> Progress {
     let errors = &mut job.work.in_status.errors_in_a_row;
     let why = format!("{error:#}");
     *errors += u32::from(!error.downcast_ref::<github::Error>().is_some_and(github::Error::may_pass));

@@ -1,4 +1,5 @@
-//! Whether an issue is heavy, and so is for an ephemeral host: by its label, or by one question to a model.
+//! Deciding whether an issue is heavy, which means that it needs an ephemeral host. Its label decides, or else one
+//! question to a model, the judge.
 
 use std::time::Duration;
 
@@ -16,9 +17,10 @@ use crate::town::config::fleet::JudgeSettings;
 use crate::worker::model::job::Job;
 
 const JUDGE: &str = "fleet-judge";
-const ANSWERS_WITHIN: Duration = Duration::from_secs(45);
+const JUDGE_TIMEOUT: Duration = Duration::from_secs(45);
 const BODY_SHOWN: usize = 8000;
 
+/// The judge's answer.
 #[derive(Deserialize)]
 struct HeavyVerdict {
     heavy: bool,
@@ -26,6 +28,7 @@ struct HeavyVerdict {
     reason: String,
 }
 
+/// Sets the worker's `is_heavy`. The judge is asked at most once about an issue.
 pub fn classify(workers: &RigWorkers, job: &mut Job, issue: &Issue) -> Result<()> {
     let context = workers.context;
     let Some(ephemeral) = context.config.settings.fleet.as_ref().and_then(|fleet| fleet.ephemeral.as_ref())
@@ -37,16 +40,19 @@ pub fn classify(workers: &RigWorkers, job: &mut Job, issue: &Issue) -> Result<()
     if let Some(judge) =
         ephemeral.judge.as_ref().filter(|_| !is_labelled && job.work.was_judged_heavy.is_none())
     {
-        // Stored first, so that a patrol that dies while it waits does not ask again.
+        // A default answer is stored first, so that the judge is not asked again if the patrol dies while it waits.
         job.work.was_judged_heavy = Some(false);
         job.save(context)?;
         let (kind, line) = match ask(&context.town, judge, issue) {
             Ok(HeavyVerdict { heavy, reason }) => {
                 job.work.was_judged_heavy = Some(heavy);
-                let weight = if heavy { "heavy" } else { "not heavy" };
-                ("fleet.judged", format!("it is {weight}: {}", text::shorten(&reason, 300)))
+                let verdict = if heavy { "heavy" } else { "not heavy" };
+                ("fleet.judged", format!("it is {verdict}: {}", text::shorten(&reason, 300)))
             }
-            Err(error) => ("fleet.judge_failed", format!("it counts as not heavy, as {error:#}")),
+            Err(error) => (
+                "fleet.judge_failed",
+                format!("the judge gave no answer, so the issue counts as not heavy: {error:#}"),
+            ),
         };
         context.store.record(kind, Some(&job.address()), &line)?;
     }
@@ -65,5 +71,5 @@ fn ask(town: &Town, judge: &JudgeSettings, issue: &Issue) -> Result<HeavyVerdict
     let body = text::shorten(issue.body.as_deref().unwrap_or_default(), BODY_SHOWN);
     let shown = without_file_mentions(&json!({ "title": issue.title, "body": body }).to_string());
     let text = format!("{}\nThe issue:\n{shown}\n", town.prompt(JUDGE));
-    model.ask(&Question { for_cli: text.clone(), for_command: text }, ANSWERS_WITHIN, |_| true)
+    model.ask(&Question { for_cli: text.clone(), for_command: text }, JUDGE_TIMEOUT, |_| true)
 }

@@ -21,7 +21,7 @@ pub fn is_declared(git: &Git, path: &Path) -> bool {
 }
 
 /// Checks out the recorded commit in each submodule that a merge or a reset has left behind.
-pub fn catch_up(git: &Git) -> Result<()> {
+pub fn update_checkouts(git: &Git) -> Result<()> {
     if !has_any(git) {
         return Ok(());
     }
@@ -51,7 +51,7 @@ pub fn is_moved_on_purpose(git: &Git, path: &Path) -> Result<bool> {
         && submodule.run(&["rev-list", "--max-count=1", "HEAD", "--not", "--remotes", "--tags"])?.is_empty())
 }
 
-/// Whether the submodule is at a commit that some branch has recorded for it.
+/// Whether the submodule is at a commit that the history of some branch has already recorded for it.
 fn is_left_behind(git: &Git, path: &Path) -> Result<bool> {
     let Ok(commit) = (Git { dir: git.dir.join(path) }).head() else { return Ok(false) };
     let search = format!("--find-object={commit}");
