@@ -1,4 +1,5 @@
-//! One connection to NATS. It is never mended: its owner makes another, which reads the credentials afresh.
+//! One connection to NATS. A lost connection is not reused: its owner makes a new one, which reads the credentials
+//! again.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -14,26 +15,33 @@ use crate::os::environment::NATS_VARIABLE;
 use crate::town::config::fleet::{FleetSettings, NatsServers};
 use crate::town::{Town, text_file};
 
+/// The time limit for connecting to one server, and for one request.
 pub const DEADLINE: Duration = Duration::from_secs(5);
 
+/// The settings that are needed to connect to a fleet's NATS servers.
 #[derive(Clone)]
 pub struct NatsAccess {
     pub servers: NatsServers,
     pub names: Names,
+    /// The file that holds the secret. Without it, the secret comes from `GT_NATS_CREDENTIALS`.
     pub credentials: Option<PathBuf>,
+    /// The certificates to trust in place of the system's.
     pub ca: Option<PathBuf>,
-    /// With its key.
+    /// The client certificate and its key, in that order.
     pub cert: Option<(PathBuf, PathBuf)>,
 }
 
+/// An open connection to a fleet's NATS server.
 pub struct NatsConnection {
     pub client: Client,
     pub jetstream: jetstream::Context,
     pub names: Names,
+    /// The signal that the connection has been lost or closed.
     lost: Arc<Notify>,
 }
 
 impl NatsAccess {
+    /// Takes the settings from a `[fleet]` table.
     pub fn of(town: &Town, fleet: &FleetSettings) -> NatsAccess {
         let path = |given: &Option<String>| given.as_ref().map(|path| definition::expand(town, path));
         NatsAccess {
@@ -49,7 +57,8 @@ impl NatsAccess {
         self.ca.is_some() || self.cert.is_some()
     }
 
-    /// Reads the files, and so finds the mistakes that no wait would mend.
+    /// Builds the client's options. This reads the credentials and opens the certificates, so it finds the mistakes
+    /// that no retry would fix.
     pub fn options(&self) -> Result<ConnectOptions> {
         self.servers.check_certificates(self.has_certificates()).map_err(anyhow::Error::msg)?;
         let secret = match &self.credentials {
@@ -75,7 +84,7 @@ impl NatsAccess {
         Ok(options)
     }
 
-    /// `name` is what the server's monitoring shows.
+    /// Connects to one of the servers. `name` is the client's name in the server's monitoring.
     pub async fn connect(&self, name: &str) -> Result<NatsConnection> {
         let lost = Arc::new(Notify::new());
         let to_tell = lost.clone();
@@ -116,10 +125,10 @@ impl NatsAccess {
     }
 }
 
-/// A .creds file, an NKey seed, `user:password` or a token.
+/// Returns options that log in with `secret`, which is a .creds file, an NKey seed, `user:password` or a token.
 fn logged_in_with(secret: &str) -> Result<ConnectOptions> {
     if secret.contains("BEGIN NATS USER JWT") {
-        // The parser wants each block to end its line.
+        // The parser needs a line break after each block.
         return ConnectOptions::with_credentials(&format!("{secret}\n"))
             .map_err(|_| anyhow!("the credentials are a .creds file, and it is damaged"));
     }
@@ -136,7 +145,7 @@ fn logged_in_with(secret: &str) -> Result<ConnectOptions> {
 }
 
 impl NatsConnection {
-    /// Runs `work` until it ends or the connection does.
+    /// Runs `work` to its end, or fails as soon as the connection is lost.
     pub async fn carry<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         tokio::select! {
             outcome = work => outcome,
@@ -144,14 +153,15 @@ impl NatsConnection {
         }
     }
 
-    /// Returns once JetStream has stored it.
+    /// Publishes a message, and returns once JetStream has stored it.
     pub async fn store(&self, subject: String, payload: Vec<u8>) -> Result<()> {
         self.jetstream.publish(subject, payload.into()).await?.await?;
         Ok(())
     }
 }
 
-/// The client's errors repeat their sources in their own text.
+/// Formats an error as one short line. It skips repeated causes, because the NATS client's errors include their sources
+/// in their own text.
 pub fn in_words(error: &anyhow::Error) -> String {
     let mut words = String::new();
     for cause in error.chain().map(ToString::to_string) {
@@ -162,11 +172,13 @@ pub fn in_words(error: &anyhow::Error) -> String {
     crate::text::one_line(&crate::text::shorten(&words, 500))
 }
 
-/// Scattered, so that a hundred hosts do not come back in the same instant.
+/// Returns how long to wait before reconnecting. The time is random, so that a hundred hosts do not all reconnect at
+/// the same instant.
 pub fn pause_before_retry(heartbeat: Duration) -> Duration {
     heartbeat.min(DEADLINE).mul_f64(0.25 + fastrand::f64() / 2.0)
 }
 
+/// Builds a single-threaded tokio runtime.
 pub fn async_runtime() -> Result<tokio::runtime::Runtime> {
     Ok(tokio::runtime::Builder::new_current_thread().enable_all().build()?)
 }

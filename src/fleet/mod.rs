@@ -1,6 +1,7 @@
-//! Worker steps on other machines, through NATS JetStream. docs/fleet.md describes the exchange.
+//! The fleet: runs workers' steps on other machines, through NATS JetStream. docs/fleet.md describes the protocol.
 //!
-//! Only two processes talk to NATS: the town's link, and each host's `gt fleet join`. All else reads the database.
+//! Only two kinds of process talk to NATS: the town's `link`, and each `host`'s `gt fleet join`. Everything else reads
+//! the database.
 
 pub mod connection;
 pub mod host;

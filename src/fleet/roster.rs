@@ -1,4 +1,5 @@
-//! What the town's link last knew of NATS and the hosts. The views read this, so none of them waits on the network.
+//! The link's stored view of NATS and the hosts. Status commands and the board read this, so they never wait on the
+//! network.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -11,25 +12,32 @@ use crate::os::moment::Moment;
 use crate::store::{Document, Store};
 
 const KEY: &str = "town";
-/// A link that works writes at least every ten seconds, or after a connection's deadlines.
+/// The age of the roster at which the link counts as not working. A working link writes it at least every ten seconds,
+/// or as soon as an attempt to connect has timed out.
 pub const LINK_IS_SILENT_AFTER: Duration = Duration::from_secs(120);
 
+/// The fleet's hosts and the state of the connection, as the link last stored them.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Roster {
+    /// When the link last stored the roster.
     pub written: Option<Moment>,
-    /// Why the link is not connected.
+    /// Why the link is not connected, or `None` if it is.
     pub trouble: Option<String>,
-    /// By id.
+    /// The hosts, by id.
     pub hosts: BTreeMap<String, RosterEntry>,
+    /// When the link last started an ephemeral host.
     pub last_start: Option<Moment>,
-    /// Of ephemeral hosts, since one last joined.
+    /// The number of ephemeral hosts that were started since one last joined.
     pub fruitless_starts: u32,
 }
 
+/// One host in the roster.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct RosterEntry {
+    /// The host's last heartbeat.
     pub beat: HostHeartbeat,
+    /// When the link received that heartbeat.
     pub heard: Moment,
 }
 

@@ -1,4 +1,6 @@
-//! What CI has said of a commit. States stay text, since GitHub adds new ones.
+//! GitHub's routes for a commit's CI results: check runs, commit statuses and workflow runs.
+//!
+//! States are kept as strings, because GitHub adds new ones.
 
 use std::collections::HashSet;
 
@@ -7,19 +9,25 @@ use serde::Deserialize;
 use super::client::{Page, segment};
 use super::{Error, GitHub, Result};
 
+/// One run of one CI job, as the Checks API reports it.
 #[derive(Clone, Debug, Deserialize)]
 pub struct CheckRun {
     pub id: i64,
     pub name: String,
+    /// The run's progress, such as `queued` or `completed`.
     pub status: String,
+    /// The result of a completed run, such as `success` or `failure`.
     pub conclusion: Option<String>,
+    /// The GitHub app that reported the run.
     pub app: Option<Id>,
+    /// The group that the run belongs to. GitHub Actions makes one suite for each workflow run.
     pub check_suite: Option<Id>,
     pub html_url: Option<String>,
     #[serde(default)]
     pub output: CheckOutput,
 }
 
+/// The text that a check run shows about its result.
 #[derive(Clone, Debug, Default, Deserialize)]
 pub struct CheckOutput {
     pub title: Option<String>,
@@ -27,6 +35,7 @@ pub struct CheckOutput {
     pub text: Option<String>,
 }
 
+/// A check run's message about a line of a file.
 #[derive(Deserialize)]
 pub struct Annotation {
     pub path: String,
@@ -34,30 +43,38 @@ pub struct Annotation {
     pub message: Option<String>,
 }
 
+/// A nested GitHub object of which only the id is needed.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 pub struct Id {
     pub id: i64,
 }
 
+/// A CI result from the Commit Status API, which is older than the Checks API.
 #[derive(Clone, Debug, Deserialize)]
 pub struct CommitStatus {
+    /// The name of the check.
     pub context: String,
+    /// The result, such as `success`, `pending` or `failure`.
     pub state: String,
     pub description: Option<String>,
     pub target_url: Option<String>,
 }
 
+/// One run of a GitHub Actions workflow.
 #[derive(Clone, Debug, Deserialize)]
 pub struct WorkflowRun {
     pub id: i64,
     pub workflow_id: i64,
     pub name: Option<String>,
+    /// The check suite that holds the check runs of this workflow run.
     pub check_suite_id: Option<i64>,
+    /// The event that triggered the run, such as `push` or `pull_request`.
     pub event: String,
     pub head_branch: Option<String>,
     pub status: Option<String>,
 }
 
+/// A page of check runs or commit statuses, with the length of the whole list.
 #[derive(Deserialize)]
 struct Counted<T> {
     total_count: Option<usize>,
@@ -73,7 +90,8 @@ impl<T: serde::de::DeserializeOwned> Page for Counted<T> {
     }
 }
 
-/// Its count is of no use: it lists the newest 1,000, and a schedule can put more on one commit.
+/// A page of workflow runs. Its `total_count` is ignored, because GitHub lists only the newest 1,000 runs, and a
+/// scheduled workflow can put more than that on one commit.
 #[derive(Deserialize)]
 struct WorkflowRuns {
     workflow_runs: Vec<WorkflowRun>,
@@ -88,10 +106,11 @@ impl Page for WorkflowRuns {
 }
 
 impl GitHub<'_> {
+    /// Lists the check runs on a commit. Of a check that was re-run, GitHub lists only the latest attempt.
     pub fn check_runs(&self, sha: &str) -> Result<Vec<CheckRun>> {
         let runs = self
             .get_all::<Counted<CheckRun>>(&format!("/commits/{}/check-runs?filter=latest", segment(sha)))?;
-        // A re-run moves an entry to another page, and one that is read twice stands for one that was missed.
+        // A re-run moves an entry to another page, so an entry that was read twice means that another was missed.
         if HashSet::<(i64, &str)>::from_iter(runs.iter().map(|run| (run.id, run.name.as_str()))).len()
             < runs.len()
         {
@@ -100,17 +119,18 @@ impl GitHub<'_> {
         Ok(runs)
     }
 
-    /// The latest of each context. The summary is of no use: with no statuses it says "pending".
+    /// Lists the latest status of each context on a commit. GitHub's combined state is ignored, because it is "pending"
+    /// for a commit with no statuses.
     pub fn commit_statuses(&self, sha: &str) -> Result<Vec<CommitStatus>> {
         self.get_all::<Counted<CommitStatus>>(&format!("/commits/{}/status", segment(sha)))
     }
 
-    /// The first page of them.
+    /// Returns the first page of a check run's annotations.
     pub fn annotations(&self, check_run: i64) -> Result<Vec<Annotation>> {
         self.get(&format!("/check-runs/{check_run}/annotations"))
     }
 
-    /// A job of GitHub Actions has the id of its check run.
+    /// Downloads the log of a GitHub Actions job. A job has the same id as its check run.
     pub fn job_log(&self, check_run: i64) -> Result<String> {
         self.get_text(&format!("/actions/jobs/{check_run}/logs"))
     }

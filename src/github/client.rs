@@ -1,4 +1,4 @@
-//! Requests with ETags, paging and rate limits. Nothing here repeats a write.
+//! The GitHub client: sends requests, and handles ETags, paging and rate limits. It never retries a write.
 
 use http::{HeaderMap, Method};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -15,40 +15,46 @@ const PAGE_SIZE: usize = 100;
 const MOST_PAGES: usize = 100;
 const LARGEST_KEPT_REPLY: usize = 1 << 20;
 
+/// One HTTP request to GitHub's API.
 pub struct ApiRequest<'a> {
     pub method: Method,
-    /// With its query, and without the API's address.
+    /// The path and query string, without the API's base URL.
     pub path: &'a str,
+    /// The ETag of a cached reply, which is sent as `If-None-Match`.
     pub etag: Option<&'a str>,
     pub body: Option<&'a Value>,
 }
 
+/// GitHub's HTTP reply, whatever its status.
 pub struct ApiReply {
     pub status: u16,
     pub headers: HeaderMap,
     pub body: String,
 }
 
+/// The means by which requests reach GitHub. Tests replace it with a fake.
 pub trait Transport {
-    /// One try. The error completes a sentence about GitHub.
+    /// Sends the request once. The error text completes a sentence that starts with "GitHub".
     fn send(&self, request: &ApiRequest) -> std::result::Result<ApiReply, String>;
 
-    /// Differs by host and token, as quotas and answers do, and gives neither away.
+    /// Returns a key for the API host and the token, which reveals neither. Rate limits and cached replies are stored
+    /// under this key, because both depend on the host and the token.
     fn account(&self) -> &str;
 }
 
+/// A client for one GitHub repository. The other files of this folder add its routes.
 pub struct GitHub<'a> {
     transport: Box<dyn Transport>,
     store: &'a Store,
-    /// `owner/name`.
+    /// The repository, as `owner/name`.
     pub(super) repo: &'a str,
 }
 
-/// One page of a list.
+/// One page of a list that GitHub splits into pages.
 pub(super) trait Page: DeserializeOwned {
     type Item;
 
-    /// Its items, and the length of the whole list if it says.
+    /// Takes the items out of the page.
     fn open(self) -> (Vec<Self::Item>, Option<usize>);
 }
 
@@ -69,6 +75,7 @@ impl ApiReply {
         self.header("link").is_some_and(|links| links.contains("rel=\"next\""))
     }
 
+    /// Returns GitHub's error message as one short line. For a 403, it names the permissions that the token needs.
     fn complaint(&self) -> String {
         let body: Value = serde_json::from_str(&self.body).unwrap_or_default();
         let details = body["errors"].as_array().into_iter().flatten();
@@ -88,11 +95,12 @@ impl<'a> GitHub<'a> {
         GitHub { transport, store, repo }
     }
 
-    /// GitHub is asked every time; a 304 only saves the quota.
+    /// Reads one of the repository's routes. The request is always sent: a 304 reply only saves quota.
     pub(super) fn get<T: DeserializeOwned>(&self, route: &str) -> Result<T> {
         self.fetch(route).map(|(answer, _)| answer)
     }
 
+    /// Reads every page of a list. Fails if the number of items differs from a total that GitHub gave.
     pub(super) fn get_all<P: Page>(&self, route: &str) -> Result<Vec<P::Item>> {
         let mut items = Vec::new();
         let mut totals = Vec::new();
@@ -101,7 +109,8 @@ impl<'a> GitHub<'a> {
             let (page, has_next) =
                 self.fetch::<P>(&format!("{route}{joint}per_page={PAGE_SIZE}&page={number}"))?;
             let (more, total) = page.open();
-            // A full page keeps its ETag when another is added after it.
+            // A full page keeps its ETag when another page is added after it, so a missing link does not prove that it
+            // is the last.
             let is_last = !has_next && (more.len() < PAGE_SIZE || total == Some(items.len() + more.len()));
             items.extend(more);
             totals.extend(total);
@@ -116,12 +125,14 @@ impl<'a> GitHub<'a> {
         Err(Error::Unclear(format!("sent a list of more than {MOST_PAGES} pages")))
     }
 
+    /// Reads a route whose reply is plain text. The reply is not cached.
     pub(super) fn get_text(&self, route: &str) -> Result<String> {
         Ok(self
             .send(&ApiRequest { method: Method::GET, path: &self.path(route), etag: None, body: None })?
             .body)
     }
 
+    /// Sends a request that changes something, exactly once.
     pub(super) fn write<T: DeserializeOwned>(&self, method: Method, route: &str, body: &Value) -> Result<T> {
         parse(&self.send(&ApiRequest { method, path: &self.path(route), etag: None, body: Some(body) })?.body)
     }
@@ -145,10 +156,11 @@ impl<'a> GitHub<'a> {
         }
     }
 
+    /// Sends a GET with the ETag of the cached reply, and uses that reply if GitHub answers 304.
     fn fetch<T: DeserializeOwned>(&self, route: &str) -> Result<(T, bool)> {
         let path = self.path(route);
         let key = format!("{} {path}", self.transport.account());
-        // What is kept is a saving, and its loss no failure.
+        // The cache only saves quota, so a failure to read or write it is not an error.
         let kept = self.store.kept_reply(&key).ok().flatten();
         let etag = kept.as_ref().map(|kept| kept.etag.as_str());
         let reply = self.send(&ApiRequest { method: Method::GET, path: &path, etag, body: None })?;
@@ -166,6 +178,7 @@ impl<'a> GitHub<'a> {
         Ok((answer, has_next))
     }
 
+    /// Sends a request unless a rate-limit wait is in force, and turns a failing status into an `Error`.
     fn send(&self, request: &ApiRequest) -> Result<ApiReply> {
         let limit = rate_limit::check(self.store, self.transport.account())?;
         let reply = self.transport.send(request).map_err(Error::Unclear)?;
@@ -191,7 +204,8 @@ impl<'a> GitHub<'a> {
     }
 }
 
-/// A private repository's token for cloning and its source, which we never read and must not store.
+/// Removes a private repository's clone token and source code from a reply. `gt` never reads them, and must not store
+/// them.
 fn drop_secrets(value: &mut Value) {
     match value {
         Value::Object(fields) => {
@@ -210,7 +224,7 @@ fn parse<T: DeserializeOwned>(body: &str) -> Result<T> {
     })
 }
 
-/// One segment of a path. octocrab encodes nothing, and a branch may be called `fix#1` or `release/2`.
+/// Percent-encodes one segment of a path. octocrab encodes nothing, and a branch may be called `fix#1` or `release/2`.
 pub(super) fn segment(name: &str) -> impl std::fmt::Display {
     const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
     utf8_percent_encode(name, RESERVED)

@@ -1,4 +1,4 @@
-//! What people have written on an issue or a pull request, and whether they may write to the repository.
+//! GitHub's routes for comments on issues and pull requests, and for whether a user has write access.
 
 use chrono::{DateTime, Utc};
 use http::Method;
@@ -9,43 +9,49 @@ use serde_json::json;
 use super::client::segment;
 use super::{Error, GitHub, Result};
 
-/// Also the part of a review that is like one.
+/// A comment on an issue or a pull request. A review has the same fields, and uses this type for them.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default)]
 pub struct Comment {
     pub id: i64,
-    /// `None` for a deleted account.
+    /// The author, or `None` for a deleted account.
     pub user: Option<User>,
+    /// The author's relation to the repository, such as `OWNER` or `MEMBER`.
     pub author_association: String,
     pub body: Option<String>,
     #[serde(alias = "submitted_at")]
     pub created_at: Option<DateTime<Utc>>,
-    /// For one on a line of the change.
+    /// The file, if the comment is on a line of the diff.
     pub path: Option<String>,
+    /// The line number, if the comment is on a line of the diff.
     pub line: Option<u32>,
 }
 
+/// A GitHub account.
 #[derive(Clone, Debug, Deserialize)]
 pub struct User {
     pub login: String,
 }
 
 impl GitHub<'_> {
-    /// A pull request is an issue too.
+    /// Lists the comments on an issue, or on a pull request, which GitHub treats as an issue too.
     pub fn comments(&self, issue: u32) -> Result<Vec<Comment>> {
         self.get_all::<Vec<Comment>>(&format!("/issues/{issue}/comments"))
     }
 
+    /// Lists the review comments on lines of a pull request's diff.
     pub fn line_comments(&self, pull: u32) -> Result<Vec<Comment>> {
         self.get_all::<Vec<Comment>>(&format!("/pulls/{pull}/comments"))
     }
 
+    /// Posts a comment on an issue or a pull request.
     pub fn comment(&self, issue: u32, body: &str) -> Result<()> {
         self.write::<IgnoredAny>(Method::POST, &format!("/issues/{issue}/comments"), &json!({ "body": body }))
             .map(drop)
     }
 
-    /// A comment's own `author_association` does not tell: a member or a collaborator may only be able to read.
+    /// Asks whether a user has write access to the repository. A comment's `author_association` does not show that,
+    /// because a member or a collaborator may have only read access.
     pub fn may_write(&self, login: &str) -> Result<bool> {
         #[derive(Deserialize)]
         struct Access {

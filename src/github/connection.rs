@@ -1,4 +1,6 @@
-//! octocrab, with deadlines. It is built without its `retry` feature, which would repeat a write.
+//! The real `Transport`: the octocrab HTTP client, with timeouts.
+//!
+//! octocrab is built without its `retry` feature, which would repeat a write.
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};
@@ -13,26 +15,29 @@ use super::client::{ApiReply, ApiRequest, GRAPHQL_PATH, Transport};
 use super::token::Token;
 use crate::text;
 
-/// GitHub itself gives up on a request after 10 s.
+/// The time limit for one request. GitHub itself gives up on a request after 10 s.
 const DEADLINE: Duration = Duration::from_secs(15);
 const CONNECT_DEADLINE: Duration = Duration::from_secs(5);
 const LARGEST_REPLY: usize = 32 << 20;
-/// GitHub asks for this, on pain of its secondary rate limit.
+/// The pause between two writes. GitHub asks for it, and may otherwise apply its secondary rate limit.
 const BETWEEN_WRITES: Duration = Duration::from_secs(1);
 
-/// For one burst of requests: between two, nothing notices that the other end has hung up.
+/// An HTTP connection to GitHub. Use it for one burst of requests and then drop it, because between requests nothing
+/// notices that the server has closed the connection.
 pub struct HttpTransport {
     octocrab: Octocrab,
-    /// `None` only while it is dropped.
+    /// The async runtime on which requests run. It is `None` only during `drop`.
     runtime: Option<Runtime>,
     /// The path of `api_url`, which is `/api/v3` on Enterprise Server and empty on github.com.
     prefix: String,
     token: Option<Token>,
+    /// A fingerprint of the API's URL and the token; see `Transport::account`.
     account: String,
     last_write: Cell<Option<Instant>>,
 }
 
 impl HttpTransport {
+    /// Prepares the client. No request is sent yet.
     pub fn open(api_url: &str, token: Option<Token>) -> Result<HttpTransport> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let address: http::Uri = api_url.parse().map_err(|_| anyhow!("api_url is not an address"))?;
@@ -75,7 +80,7 @@ impl HttpTransport {
             self.octocrab.execute(self.octocrab.build_request(head, request.body)?).await?.into_parts();
         let bytes = Limited::new(body, LARGEST_REPLY).collect().await?.to_bytes();
         let mut body = String::from_utf8_lossy(&bytes).into_owned();
-        // A proxy's complaint may quote the request, and complaints become events.
+        // A proxy's error page may quote the request, and error messages are stored as events.
         if let Some(token) = self.token.as_ref().filter(|_| !head.status.is_success()) {
             body = body.replace(token.reveal(), "[token]");
         }
@@ -103,7 +108,7 @@ impl Transport for HttpTransport {
     }
 }
 
-/// Dropping a runtime would wait for a name lookup that hangs.
+/// Shuts the runtime down in the background. A plain drop would wait for a DNS lookup that hangs.
 impl Drop for HttpTransport {
     fn drop(&mut self) {
         if let Some(runtime) = self.runtime.take() {
@@ -112,7 +117,7 @@ impl Drop for HttpTransport {
     }
 }
 
-/// octocrab's own messages end in a backtrace.
+/// Returns the first line of the innermost error. octocrab's own messages end in a backtrace.
 fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
     let root = std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error);
     root.to_string().lines().next().unwrap_or_default().to_owned()

@@ -1,32 +1,35 @@
-//! The ways in which a request fails.
+//! The error type for requests to GitHub.
 
 use std::time::Duration;
 
 use crate::text;
 
+/// The way in which a request failed. The variant tells whether a write may have taken effect.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Error {
+    /// A rate limit is in force, and no request is sent for this long.
     #[error("GitHub's rate limit is reached, and it is not asked for {}", text::span(*.0))]
     RateLimited(Duration),
-    /// A 3xx or 4xx, so nothing was done.
+    /// GitHub answered with a 3xx or 4xx status, so it did nothing.
     #[error("GitHub answered {status}: {message}")]
     Refused { status: u16, message: String },
-    /// No answer, a 5xx or nonsense. A write may have been carried out all the same.
+    /// GitHub sent no reply, a 5xx status, or a reply that makes no sense. A write may still have taken effect.
     #[error("GitHub {0}")]
     Unclear(String),
 }
 
 impl Error {
-    /// GitHub hides what a token may not see behind a 404.
+    /// Whether the token was denied access. A 404 counts, because GitHub uses it to hide what a token may not see.
     pub fn is_lack_of_access(&self) -> bool {
         matches!(self, Error::Refused { status: 401 | 403 | 404, .. })
     }
 
-    /// Waiting may mend it: an outage, a limit, or a token that is about to be replaced.
+    /// Whether the error may go away by itself: an outage, a rate limit, or a token that is about to be replaced.
     pub fn may_pass(&self) -> bool {
         matches!(self, Error::Unclear(_) | Error::RateLimited(_) | Error::Refused { status: 401, .. })
     }
 
+    /// Whether GitHub refused with this status and a message that contains `fragment`, which must be in lower case.
     pub fn is(&self, wanted: u16, words: &str) -> bool {
         matches!(self, Error::Refused { status, message } if *status == wanted && message.to_lowercase().contains(words))
     }

@@ -1,4 +1,4 @@
-//! Who has labelled, renamed and edited an issue, and when.
+//! GitHub's routes for an issue's history: who labelled, renamed and edited it, and when.
 
 use chrono::{DateTime, Utc};
 use serde::Deserialize;
@@ -7,7 +7,7 @@ use serde_json::json;
 use super::comments::User;
 use super::{Error, GitHub, Result};
 
-/// The REST API does not say when an issue's text was edited.
+/// The GraphQL query for an issue's edits. The REST API does not say when an issue's body was edited.
 const EDITS_QUERY: &str = "query($owner: String!, $name: String!, $number: Int!) {
   repository(owner: $owner, name: $name) {
     issue(number: $number) {
@@ -17,15 +17,18 @@ const EDITS_QUERY: &str = "query($owner: String!, $name: String!, $number: Int!)
   }
 }";
 
+/// One entry in an issue's history.
 #[derive(Deserialize)]
 pub struct IssueEvent {
-    /// Like `labeled` or `renamed`.
+    /// The kind of event, such as `labeled` or `renamed`.
     pub event: String,
     pub actor: Option<User>,
     pub created_at: DateTime<Utc>,
+    /// The label that was added or removed, if the event is about one.
     pub label: Option<LabelName>,
 }
 
+/// The label that an `IssueEvent` is about.
 #[derive(Deserialize)]
 pub struct LabelName {
     pub name: Option<String>,
@@ -39,10 +42,12 @@ pub struct Edit {
     pub editor: Option<User>,
 }
 
+/// The reply to `EDITS_QUERY`.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct Edits {
-    /// GitHub sends null for an issue that was never edited. An answer that lacks the key proves nothing.
+    /// The time of the last edit, which is null for an issue that was never edited. The key is required, because a
+    /// reply without it proves nothing.
     #[serde(deserialize_with = "Option::deserialize")]
     last_edited_at: Option<DateTime<Utc>>,
     user_content_edits: Option<EditList>,
@@ -60,7 +65,7 @@ impl GitHub<'_> {
         self.get_all::<Vec<IssueEvent>>(&format!("/issues/{number}/events"))
     }
 
-    /// Where GitHub does not list every edit, the last one stands for them all, with no editor.
+    /// Lists the edits of an issue's body. If GitHub does not list them all, returns only the last one, with no editor.
     pub fn issue_edits(&self, number: u32) -> Result<Vec<Edit>> {
         let (owner, name) = self.repo.split_once('/').unwrap_or_default();
         let mut data = self.query(EDITS_QUERY, json!({ "owner": owner, "name": name, "number": number }))?;

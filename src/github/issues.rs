@@ -1,4 +1,4 @@
-//! Issues.
+//! GitHub's routes for listing, creating and closing issues.
 
 use chrono::{DateTime, Utc};
 use http::Method;
@@ -10,6 +10,7 @@ use super::client::segment;
 use super::comments::User;
 use super::{GitHub, Result};
 
+/// A GitHub issue.
 #[derive(Deserialize)]
 pub struct Issue {
     pub number: u32,
@@ -18,14 +19,18 @@ pub struct Issue {
     pub title: String,
     pub body: Option<String>,
     pub created_at: Option<DateTime<Utc>>,
+    /// The author.
     pub user: Option<User>,
+    /// The author's relation to the repository, such as `OWNER` or `MEMBER`.
     #[serde(default)]
     pub author_association: String,
     #[serde(default)]
     labels: Vec<Label>,
+    /// A key that only pull requests have. GitHub lists them among the issues.
     pull_request: Option<IgnoredAny>,
 }
 
+/// A label, which GitHub sends either as a name or as an object.
 #[derive(Deserialize)]
 #[serde(untagged)]
 enum Label {
@@ -38,6 +43,7 @@ impl Issue {
         self.state == "open" && self.has_label(label)
     }
 
+    /// Whether the issue has the label, ignoring case.
     pub fn has_label(&self, wanted: &str) -> bool {
         self.labels
             .iter()
@@ -46,15 +52,15 @@ impl Issue {
 }
 
 impl GitHub<'_> {
-    /// The newest first.
+    /// Lists the open issues, the newest first.
     pub fn open_issues(&self) -> Result<Vec<Issue>> {
         self.issues("/issues?state=open")
     }
 
-    /// Those that are open, the oldest first.
+    /// Lists the open issues that have the label, the oldest first.
     pub fn labelled_issues(&self, label: &str) -> Result<Vec<Issue>> {
         let mut issues = self.issues(&format!("/issues?state=open&labels={}", segment(label)))?;
-        // To GitHub, an empty label is no filter.
+        // GitHub treats an empty label as no filter at all.
         issues.retain(|issue| issue.is_open_with(label));
         issues.sort_by_key(|issue| (issue.created_at, issue.number));
         Ok(issues)
@@ -73,6 +79,7 @@ impl GitHub<'_> {
         self.write::<IgnoredAny>(Method::PATCH, &format!("/issues/{number}"), &body).map(drop)
     }
 
+    /// Lists the issues at `route`, without the pull requests.
     fn issues(&self, route: &str) -> Result<Vec<Issue>> {
         let mut issues = self.get_all::<Vec<Issue>>(route)?;
         issues.retain(|issue| issue.pull_request.is_none());

@@ -1,19 +1,19 @@
-//! The part of an issue or a comment that GitHub shows. A person consents only to what they can see.
+//! Reduces an issue or a comment to the text that GitHub displays. A person consents only to what they can see.
 
 use std::collections::HashSet;
 use std::ops::Range;
 
 use pulldown_cmark::{Event, Options, Parser, Tag};
 
-/// How a browser finds the start and the end of each kind of HTML comment.
+/// The start and end marks of each kind of HTML comment, as a browser finds them.
 const COMMENT_MARKS: [(&str, &str); 3] = [("<!--", "-->"), ("<!", ">"), ("<?", ">")];
 const MOST_PASSES: usize = 100;
 
-/// `markdown` without its HTML comments, unused link definitions and invisible characters. Code keeps its comments,
-/// since GitHub shows them there.
+/// Returns `markdown` without its HTML comments, unused link definitions and invisible characters. Comments inside code
+/// are kept, because GitHub shows them there.
 pub fn visible(markdown: &str) -> String {
     let mut shown = markdown.to_owned();
-    // The parser lists only the first definition of a name, so the next one is found once that one is gone.
+    // The parser lists only the first definition of a link name, so each pass may uncover another.
     for _ in 0..MOST_PASSES {
         let hidden = hidden_ranges(&shown);
         if hidden.is_empty() {
@@ -61,7 +61,7 @@ fn hidden_ranges(markdown: &str) -> Vec<Range<usize>> {
     hidden
 }
 
-/// The first comment that starts `within`. One that is never closed hides all the rest.
+/// Finds the first HTML comment that starts in `within`. A comment that is never closed hides the rest of the text.
 fn next_comment(markdown: &str, within: Range<usize>) -> Option<Range<usize>> {
     markdown.get(within.clone())?.match_indices('<').find_map(|(offset, _)| {
         let start = within.start + offset;
@@ -71,8 +71,8 @@ fn next_comment(markdown: &str, within: Range<usize>) -> Option<Range<usize>> {
     })
 }
 
-/// Drops the characters that take no room on a screen and that a model still reads. The joiners and selectors that
-/// emoji and some scripts need stay.
+/// Removes the characters that take no room on a screen but that a model still reads. The joiners and selectors that
+/// emoji and some scripts need are kept.
 pub fn without_invisible_characters(text: &str) -> String {
     let is_invisible = |character: &char| {
         matches!(

@@ -1,4 +1,5 @@
-//! GitHub's API: one repository's routes, read into small types of our own.
+//! A client for GitHub's API. It covers the routes of one repository, and reads the replies into small types of our
+//! own.
 
 pub mod checks;
 mod client;
@@ -20,4 +21,5 @@ pub use self::error::Error;
 #[cfg(test)]
 pub use self::client::{ApiReply, ApiRequest, Transport};
 
+/// The result of a request to GitHub.
 pub type Result<T> = std::result::Result<T, Error>;

@@ -1,4 +1,4 @@
-//! Classic branch protection, and rulesets.
+//! GitHub's routes for its two systems of branch protection: classic protection and rulesets.
 
 use std::fmt;
 
@@ -10,15 +10,17 @@ use serde_json::{Value, json};
 use super::client::segment;
 use super::{Error, GitHub, Result};
 
+/// A check that must pass before a pull request may be merged.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct RequiredCheck {
+    /// The name of the check.
     pub context: String,
-    /// Only this app's report counts.
+    /// The only GitHub app whose result counts, or `None` if any app's does.
     #[serde(default, alias = "integration_id", deserialize_with = "pinned_app")]
     pub app_id: Option<i64>,
 }
 
-/// Classic protection writes "any app" as -1.
+/// Reads an app id. Classic protection writes "any app" as -1, which becomes `None`.
 fn pinned_app<'de, D: serde::Deserializer<'de>>(
     deserializer: D,
 ) -> std::result::Result<Option<i64>, D::Error> {
@@ -26,6 +28,7 @@ fn pinned_app<'de, D: serde::Deserializer<'de>>(
 }
 
 impl RequiredCheck {
+    /// Returns a required check that any app may report.
     pub fn named(context: &str) -> RequiredCheck {
         RequiredCheck { context: context.into(), app_id: None }
     }
@@ -38,17 +41,21 @@ impl fmt::Display for RequiredCheck {
     }
 }
 
+/// The "require status checks" setting, as either classic protection or a ruleset describes it.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct StatusChecks {
+    /// Whether a branch must be up to date with the base before it is merged.
     #[serde(alias = "strict_required_status_checks_policy")]
     strict: bool,
     #[serde(alias = "required_status_checks")]
     checks: Vec<RequiredCheck>,
+    /// Classic protection's older list of required checks, which has only their names.
     contexts: Vec<String>,
 }
 
 impl StatusChecks {
+    /// Returns the checks of both lists. A name that is in both is taken from `checks`.
     pub fn required(&self) -> Vec<RequiredCheck> {
         let only_named =
             self.contexts.iter().filter(|name| !self.checks.iter().any(|it| it.context == **name));
@@ -56,16 +63,19 @@ impl StatusChecks {
     }
 }
 
-/// What one of the two systems demands of a branch.
+/// What either classic protection or the rulesets require of a merge into a branch.
 #[derive(Clone, Debug, Default)]
 pub struct BranchRequirements {
+    /// Whether a pull request must be up to date with the branch.
     pub strict: bool,
-    /// A ruleset's strict flag does nothing until that ruleset has a check.
+    /// Whether a ruleset has the strict flag but no check. The flag has no effect until that ruleset has one.
     pub strict_without_check: bool,
     pub checks: Vec<RequiredCheck>,
+    /// Whether merges must go through GitHub's merge queue.
     pub merge_queue: bool,
+    /// Whether merge commits are forbidden.
     pub linear_history: bool,
-    /// Each list is one ruleset's choice of merge methods.
+    /// The allowed merge methods, as one list for each ruleset that restricts them.
     pub merge_methods: Vec<Vec<String>>,
 }
 
@@ -88,11 +98,12 @@ struct RulesetRule {
 }
 
 impl GitHub<'_> {
+    /// Reads what classic protection requires. An unprotected branch has no requirements.
     pub fn classic_demands(&self, branch: &str) -> Result<BranchRequirements> {
         let protection: ClassicProtection = match self
             .get(&format!("/branches/{}/protection", segment(branch)))
         {
-            // Any other 404 may be lack of access.
+            // Any other 404 may mean that the token lacks access.
             Err(error) if error.is(404, "branch not protected") => return Ok(BranchRequirements::default()),
             other => other?,
         };
@@ -106,7 +117,7 @@ impl GitHub<'_> {
         })
     }
 
-    /// Of the active rulesets, the organisation's among them.
+    /// Reads what the active rulesets require together, including those of the organisation.
     pub fn ruleset_demands(&self, branch: &str) -> Result<BranchRequirements> {
         let unreadable = |error| Error::Unclear(format!("sent a rule that cannot be read ({error})"));
         let mut demands = BranchRequirements::default();
@@ -131,7 +142,8 @@ impl GitHub<'_> {
         Ok(demands)
     }
 
-    /// Rulesets add up, so this cannot weaken what is there.
+    /// Adds a ruleset that requires up-to-date branches and `checks`. GitHub applies all rulesets together, so this
+    /// cannot weaken the existing rules.
     pub fn add_strict_ruleset(&self, name: &str, branch: &str, checks: &[RequiredCheck]) -> Result<()> {
         let checks = checks.iter().map(|check| match check.app_id {
             Some(app) => json!({ "context": check.context, "integration_id": app }),

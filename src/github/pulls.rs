@@ -1,4 +1,4 @@
-//! Pull requests, their reviews, and the request that merges one.
+//! GitHub's routes for pull requests: reading, creating and merging them, and listing their reviews.
 
 use http::Method;
 use serde::Deserialize;
@@ -10,22 +10,26 @@ use super::comments::Comment;
 use super::{Error, GitHub, Result};
 use crate::town::config::MergeMethod;
 
+/// A pull request.
 #[derive(Clone, Debug, Deserialize)]
 pub struct Pull {
     pub state: String,
     #[serde(default)]
     pub draft: bool,
     pub merged: bool,
-    /// `None` while GitHub works it out.
+    /// Whether the pull request merges without a conflict, or `None` while GitHub is working that out.
     pub mergeable: Option<bool>,
+    /// GitHub's one-word verdict, such as `clean`, `dirty` or `blocked`.
     pub mergeable_state: String,
-    /// The test merge while it is open, and the real one afterwards.
+    /// GitHub's test merge while the pull request is open, and the real commit once it is merged.
     pub merge_commit_sha: Option<String>,
     pub head: End,
     pub base: End,
+    /// A key that is set only if the pull request is part of a stack of pull requests.
     pub stack: Option<IgnoredAny>,
 }
 
+/// The head or the base of a pull request.
 #[derive(Clone, Debug, Deserialize)]
 pub struct End {
     #[serde(rename = "ref")]
@@ -33,10 +37,14 @@ pub struct End {
     pub sha: String,
 }
 
+/// A review of a pull request.
 #[derive(Clone, Debug, Deserialize)]
 pub struct Review {
+    /// The verdict, such as `APPROVED` or `CHANGES_REQUESTED`.
     pub state: String,
+    /// The commit that was reviewed.
     pub commit_id: Option<String>,
+    /// The review's author, text and time.
     #[serde(flatten)]
     pub comment: Comment,
 }
@@ -52,19 +60,19 @@ impl GitHub<'_> {
         self.get(&format!("/pulls/{number}"))
     }
 
-    /// The oldest first.
+    /// Lists a pull request's reviews, the oldest first.
     pub fn reviews(&self, number: u32) -> Result<Vec<Review>> {
         self.get_all::<Vec<Review>>(&format!("/pulls/{number}/reviews"))
     }
 
-    /// The head commits of the newest pull requests to `base`, open or not.
+    /// Returns the head commits of the newest pull requests to `base`, open or not.
     pub fn recent_heads(&self, base: &str, count: usize) -> Result<Vec<String>> {
         let pulls: Vec<Listed> =
             self.get(&format!("/pulls?state=all&base={}&per_page={count}", segment(base)))?;
         Ok(pulls.into_iter().map(|pull| pull.head.sha).collect())
     }
 
-    /// The one from this repository's own `branch`. A fork may have a branch of the same name.
+    /// Finds the open pull request from this repository's own `branch`. A fork may have a branch of the same name.
     pub fn open_pull_from(&self, branch: &str) -> Result<Option<u32>> {
         let owner = self.repo.split('/').next().unwrap_or_default();
         let route = format!("/pulls?state=open&head={}", segment(&format!("{owner}:{branch}")));
@@ -75,13 +83,13 @@ impl GitHub<'_> {
             .map(|it| it.number))
     }
 
-    /// GitHub refuses a second open one between the same branches.
+    /// Opens a pull request, and returns its number. GitHub refuses a second open one between the same branches.
     pub fn create_pull(&self, branch: &str, base: &str, title: &str, body: &str) -> Result<u32> {
         let pull = json!({ "head": branch, "base": base, "title": title, "body": body });
         self.write::<Listed>(Method::POST, "/pulls", &pull).map(|pull| pull.number)
     }
 
-    /// For the gate alone. GitHub refuses if the head is no longer `head`. Returns the new commit.
+    /// Merges a pull request. Only the gate may call this. GitHub refuses if the head commit is no longer `head`.
     pub fn merge(&self, number: u32, head: &str, method: MergeMethod) -> Result<Option<String>> {
         #[derive(Deserialize)]
         struct Merged {

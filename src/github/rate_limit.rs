@@ -1,4 +1,5 @@
-//! Keeping quiet for as long as GitHub says. It is stored, so every process of the town obeys.
+//! Stops requests for as long as GitHub's rate limit demands. The wait is stored, so every process of the town obeys
+//! it.
 
 use std::time::Duration;
 
@@ -11,10 +12,12 @@ use crate::os::clock;
 use crate::os::moment::Moment;
 use crate::store::{Document, Store};
 
+/// The first wait when GitHub names no time. It doubles with each further refusal.
 const FIRST_GUESS: Duration = Duration::from_secs(60);
-/// The primary quota is by the hour.
+/// The longest wait. GitHub's primary quota resets every hour.
 const LONGEST: Duration = Duration::from_secs(3600);
 
+/// A period in which no request may be sent. It is stored under `Transport::account`.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct RateLimitWait {
     since: Moment,
@@ -26,24 +29,26 @@ impl Document for RateLimitWait {
     const IS_REBUILT: bool = true;
 }
 
-/// Leave to send one request.
+/// Permission to send one request. `check` grants it only when no rate-limit wait is in force.
 pub(super) struct Limit<'a> {
     store: &'a Store,
     account: &'a str,
-    /// A silence that is over, with no good answer since.
+    /// The previous wait, if it has ended and no request has succeeded since.
     last: Option<RateLimitWait>,
 }
 
+/// Permits one request, or fails with the time that is left of the current wait.
 pub(super) fn check<'a>(store: &'a Store, account: &'a str) -> Result<Limit<'a>> {
     let last = store.get::<RateLimitWait>(account).ok().flatten();
     let left = |RateLimitWait { since, length }| {
-        // GitHub's clock runs on while this machine sleeps.
+        // GitHub's clock keeps running while this machine sleeps.
         let now = clock::now();
         length.checked_sub(now.since(since) + now.skipped_since(since))
     };
     last.and_then(left).map_or(Ok(Limit { store, account, last }), |left| Err(Error::RateLimited(left)))
 }
 
+/// Whether a refusal is due to a rate limit.
 pub(super) fn is_shown_by(reply: &ApiReply, complaint: &str) -> bool {
     reply.status == 429
         || reply.header("retry-after").is_some()
@@ -52,6 +57,7 @@ pub(super) fn is_shown_by(reply: &ApiReply, complaint: &str) -> bool {
 }
 
 impl Limit<'_> {
+    /// Stores the wait that `reply` calls for, and returns the error for the caller.
     pub fn begin(self, reply: &ApiReply) -> Error {
         let since = clock::now();
         let length = wait_after(reply, self.last.map(|last| last.length), since);
@@ -59,6 +65,7 @@ impl Limit<'_> {
         Error::RateLimited(length)
     }
 
+    /// Forgets the previous wait after a successful request, so that the back-off starts over.
     pub fn lift(self) {
         if self.last.is_some() {
             let _ = self.store.delete::<RateLimitWait>(self.account);
@@ -66,6 +73,7 @@ impl Limit<'_> {
     }
 }
 
+/// Returns how long to wait: the time that GitHub names, or else twice the `last` wait, within fixed bounds.
 fn wait_after(reply: &ApiReply, last: Option<Duration>, now: Moment) -> Duration {
     let number = |name| reply.header(name)?.trim().parse::<i64>().ok();
     let until_reset = || {

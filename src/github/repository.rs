@@ -1,4 +1,4 @@
-//! The repository, its branches and their history.
+//! GitHub's routes for the repository's settings, its branches, and comparing two commits.
 
 use serde::Deserialize;
 
@@ -7,6 +7,7 @@ use super::protection::StatusChecks;
 use super::{GitHub, Result};
 use crate::town::config::MergeMethod;
 
+/// A repository's settings. GitHub shows the `allow_` settings only to a token that may push.
 #[derive(Deserialize)]
 pub struct Repository {
     pub default_branch: String,
@@ -17,6 +18,7 @@ pub struct Repository {
 }
 
 impl Repository {
+    /// Whether the settings allow a merge method. A setting that the token cannot see counts as allowing it.
     pub fn allows(&self, method: MergeMethod) -> bool {
         let setting = match method {
             MergeMethod::Merge => self.allow_merge_commit,
@@ -27,6 +29,7 @@ impl Repository {
     }
 }
 
+/// A branch and its newest commit.
 #[derive(Deserialize)]
 pub struct Branch {
     pub name: String,
@@ -34,6 +37,7 @@ pub struct Branch {
     protection: Option<ProtectionSummary>,
 }
 
+/// A commit, of which only the SHA is needed.
 #[derive(Deserialize)]
 pub struct Commit {
     pub sha: String,
@@ -45,7 +49,8 @@ struct ProtectionSummary {
 }
 
 impl Branch {
-    /// Of classic protection, the checks are shown even to a token that may not read the rest.
+    /// Returns the checks that classic protection requires. GitHub shows them here even to a token that may not read
+    /// the rest of the protection.
     pub fn status_checks(&self) -> Option<&StatusChecks> {
         self.protection.as_ref()?.required_status_checks.as_ref()
     }
@@ -60,7 +65,7 @@ impl GitHub<'_> {
         self.get(&format!("/branches/{}", segment(name)))
     }
 
-    /// How many commits of `base` are not in `head`.
+    /// Counts the commits of `base` that are not in `head`.
     pub fn commits_behind(&self, base: &str, head: &str) -> Result<u64> {
         #[derive(Deserialize)]
         struct Comparison {

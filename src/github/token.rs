@@ -1,4 +1,5 @@
-//! Finding the token. It is never written to a file, and passes between processes only over a pipe or a socket.
+//! Finds the GitHub token. The token is never written to a file, and passes between processes only over a pipe or a
+//! socket.
 
 use std::io::{Read, Write};
 use std::net::Shutdown;
@@ -11,16 +12,19 @@ use anyhow::{Result, ensure};
 use crate::os::{disk, environment, exec};
 use crate::town::Town;
 
+/// The most bytes that are read as a token from a pipe or a socket.
 pub const LONGEST: u64 = 8192;
+/// The time limit for a read or a write on the daemon's token socket.
 pub const SOCKET_DEADLINE: Duration = Duration::from_secs(2);
 const GH_DEADLINE: Duration = Duration::from_secs(10);
 const ASK_GH_EVERY: Duration = Duration::from_secs(5 * 60);
 
-/// It has no `Debug` or `Display`, so that it cannot slip into a message.
+/// A GitHub token. The type has no `Debug` or `Display`, so that the secret cannot slip into a message.
 #[derive(Clone)]
 pub struct Token(String);
 
 impl Token {
+    /// Trims `text`, and returns `None` if nothing is left.
     pub fn new(text: &str) -> Option<Token> {
         Some(text.trim()).filter(|text| !text.is_empty()).map(|text| Token(text.into()))
     }
@@ -33,11 +37,12 @@ impl Token {
         Token::new(&std::io::read_to_string(source.take(LONGEST)).ok()?)
     }
 
+    /// Returns the secret itself.
     pub fn reveal(&self) -> &str {
         &self.0
     }
 
-    /// octocrab panics on one that does not fit in a header.
+    /// Returns the secret if it is valid in an HTTP header. octocrab panics on a token that is not.
     pub(super) fn for_header(&self) -> Result<String> {
         ensure!(
             self.0.bytes().all(|byte| byte.is_ascii_graphic()),
@@ -47,7 +52,7 @@ impl Token {
     }
 }
 
-/// Gives the daemon `token` to keep, if there is one, and returns the one that it keeps.
+/// Gives `token` to the daemon, if there is one to give, and returns the token that the daemon then holds.
 pub fn exchange_with_daemon(town: &Town, token: Option<&Token>) -> std::io::Result<Option<Token>> {
     let socket = town.token_socket();
     disk::make_private_parent(&socket)?;
@@ -59,21 +64,21 @@ pub fn exchange_with_daemon(town: &Town, token: Option<&Token>) -> std::io::Resu
     Ok(Token::read_from(daemon))
 }
 
-/// Where one process gets its tokens: its environment, else the daemon, else `gh`.
+/// One process's source of tokens. It tries the environment, then the daemon, then `gh auth token`.
 pub struct Keyring {
     may_borrow: bool,
-    /// Kept for when the daemon has stopped.
+    /// The daemon's token as last received. It stays in use after the daemon has stopped.
     borrowed: Option<Token>,
     from_gh: Option<(String, Instant, Token)>,
 }
 
 impl Keyring {
-    /// The daemon's token is for the patrol and for a person, and not for an agent's own commands.
+    /// Makes a keyring. Set `may_ask_daemon` for the patrol and for a person, but not for a command that an agent runs.
     pub fn new(may_borrow: bool) -> Keyring {
         Keyring { may_borrow, borrowed: None, from_gh: None }
     }
 
-    /// `host` is as in a browser: `github.com`, and not the API's.
+    /// Finds a token for `host`, which is the web host, such as `github.com`, and not the API's host.
     pub fn token(&mut self, town: &Town, host: &str) -> Option<Token> {
         Token::from_environment().or_else(|| self.borrow(town)).or_else(|| self.ask_gh(host))
     }
@@ -94,7 +99,7 @@ impl Keyring {
     }
 }
 
-/// With a login of its own, and not by a variable of this shell.
+/// Whether `gh` has a stored login for `host`. A token in this shell's environment does not count.
 pub fn gh_is_logged_in(host: &str) -> bool {
     let mut gh = Command::new("gh");
     environment::without_token(&mut gh);

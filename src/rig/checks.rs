@@ -1,30 +1,33 @@
-//! A commit's check runs and statuses as one list, with the superseded runs left out.
+//! Combines a commit's check runs and commit statuses into one list, without the runs that a later run has superseded.
 
 use crate::github::checks::{CheckOutput, CheckRun, CommitStatus, WorkflowRun};
 use crate::github::protection::RequiredCheck;
 use crate::github::{self, GitHub};
 
+/// One CI result on a commit, from either a check run or a commit status.
 #[derive(Clone, Debug, PartialEq)]
 pub struct CiCheck {
     pub name: String,
-    /// `None` for a commit status, which does not name its app.
+    /// The id of the GitHub app that reported it. A commit status does not name its app, and has `None`.
     pub app: Option<i64>,
     pub outcome: CheckOutcome,
-    /// It passes a pull request, but shows nothing to be mended.
+    /// Whether the job was skipped. That counts as a pass for a pull request, but does not show that an earlier failure
+    /// is fixed.
     pub was_skipped: bool,
+    /// The web page with the check's details.
     pub link: Option<String>,
-    /// What it says of itself.
+    /// The check's own description of its result.
     pub report: String,
-    /// `None` for a commit status.
+    /// The id of the check run, or `None` for a commit status.
     pub run: Option<i64>,
 }
 
-/// From the best to the worst.
+/// The result of a check. The variants are ordered from best to worst, so `max` finds the worst.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum CheckOutcome {
     Passed,
     Pending,
-    /// With GitHub's word for it.
+    /// The check failed. The text is GitHub's word for how, such as `failure` or `timed_out`.
     Failed(String),
 }
 
@@ -34,6 +37,7 @@ impl CiCheck {
     }
 }
 
+/// Reads a commit's checks. It asks for the workflow runs only if a run that has not passed may have been superseded.
 pub fn read(github: &GitHub, sha: &str) -> github::Result<Vec<CiCheck>> {
     let runs = github.check_runs(sha)?;
     let may_be_superseded = |run: &CheckRun| {
@@ -44,8 +48,7 @@ pub fn read(github: &GitHub, sha: &str) -> github::Result<Vec<CiCheck>> {
     Ok(combine(&runs, &workflows, github.commit_statuses(sha)?))
 }
 
-/// The checks, and the names of the workflows that are still running with no pending check to show for it.
-/// A job that needs another has no check until that one has ended.
+/// Reads a commit's checks, and also finds the workflows that may still add checks.
 pub fn read_with_workflows(github: &GitHub, sha: &str) -> github::Result<(Vec<CiCheck>, Vec<String>)> {
     let runs = github.check_runs(sha)?;
     let has_suites = runs.iter().any(|run| run.check_suite.is_some());
@@ -61,7 +64,7 @@ pub fn read_with_workflows(github: &GitHub, sha: &str) -> github::Result<(Vec<Ci
     Ok((combine(&runs, &workflows, github.commit_statuses(sha)?), names.collect()))
 }
 
-/// A token need not have access to them.
+/// Reads a commit's workflow runs, or returns none if the token may not read them.
 fn workflow_runs(github: &GitHub, sha: &str) -> github::Result<Vec<WorkflowRun>> {
     match github.workflow_runs(sha) {
         Err(error) if error.is_lack_of_access() => Ok(Vec::new()),
@@ -115,8 +118,10 @@ fn is_skipped(run: &CheckRun) -> bool {
     run.conclusion.as_deref() == Some("skipped")
 }
 
-/// `None` for a run that a later one has superseded. A name alone does not show that: this workflow
-/// or another may have a second job of the name, whose success must not hide this failure.
+/// Returns a run's outcome in view of later runs, or `None` if a later run has superseded it.
+///
+/// A matching name does not prove that. This workflow or another may have a second job of the same name, and that job's
+/// success must not hide this one's failure.
 fn standing_of(run: &CheckRun, runs: &[CheckRun], workflows: &[WorkflowRun]) -> Option<CheckOutcome> {
     let workflow_of = |run: &CheckRun| {
         workflows
@@ -124,7 +129,7 @@ fn standing_of(run: &CheckRun, runs: &[CheckRun], workflows: &[WorkflowRun]) -> 
             .find(|it| it.check_suite_id.is_some() && it.check_suite_id == run.check_suite.map(|it| it.id))
     };
     let gave_no_verdict = matches!(run.conclusion.as_deref(), Some("cancelled" | "stale"));
-    // A push and a pull request test different code, so neither's failure is the other's to clear.
+    // A push and a pull request test different code, so a run for one does not clear a failure for the other.
     let repeats = |later: &WorkflowRun, earlier: &WorkflowRun| {
         let is_same_trigger = later.event == earlier.event && later.head_branch == earlier.head_branch;
         later.workflow_id == earlier.workflow_id
@@ -134,7 +139,7 @@ fn standing_of(run: &CheckRun, runs: &[CheckRun], workflows: &[WorkflowRun]) -> 
     let namesakes = || runs.iter().filter(|other| other.name == run.name && other.app == run.app);
     let times_run = |suite| namesakes().filter(|it| it.check_suite == suite && !is_skipped(it)).count();
     let supersedes = |other: &CheckRun| match (workflow_of(other), workflow_of(run)) {
-        // GitHub leaves out a suite's re-runs, so these are two jobs.
+        // GitHub lists only the latest re-run within a suite, so two runs in one suite are two different jobs.
         _ if other.check_suite == run.check_suite => false,
         _ if times_run(other.check_suite) < times_run(run.check_suite).max(1) => false,
         (Some(later), Some(earlier)) => repeats(later, earlier),
@@ -143,15 +148,15 @@ fn standing_of(run: &CheckRun, runs: &[CheckRun], workflows: &[WorkflowRun]) -> 
     if namesakes().any(supersedes) {
         return None;
     }
-    // The later run has yet to reach this job.
+    // A later run of the workflow may still be on its way to this job.
     let is_being_repeated = workflow_of(run).is_some_and(|earlier| {
         workflows.iter().any(|later| repeats(later, earlier) && later.status.as_deref() != Some("completed"))
     });
     Some(if is_being_repeated { CheckOutcome::Pending } else { outcome_of(run) })
 }
 
-/// The worst of the reports that count for `required`; `None` if there is none. A check run and a
-/// status of one name must both pass.
+/// Returns the worst outcome of the checks that count for `required`, or `None` if there are none. A check run and a
+/// commit status with the same name must therefore both pass.
 pub fn outcome_for<'a>(required: &RequiredCheck, checks: &'a [CiCheck]) -> Option<&'a CheckOutcome> {
     let may_be_its =
         |check: &&CiCheck| required.app_id.is_none() || check.app.is_none() || check.app == required.app_id;
@@ -168,7 +173,8 @@ mod tests {
     use super::*;
     use crate::github::checks::Id;
 
-    /// Runs of the job `test`, by suite and conclusion, and each suite's workflow, event and status.
+    /// Combines runs of a job called `test`, and returns their outcomes. Each run is (suite, conclusion), and each
+    /// workflow run is (suite, workflow, event, status).
     fn outcomes(runs: &[(i64, &str)], workflows: &[(i64, i64, &str, &str)]) -> String {
         let runs = runs.iter().zip(1..).map(|((suite, conclusion), id)| CheckRun {
             id,

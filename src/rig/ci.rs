@@ -1,4 +1,5 @@
-//! The health of a rig's base branch: samples of its CI, and the state that they add up to.
+//! The CI health of a rig's base branch. The patrol samples the base's checks, and the samples in a row decide whether
+//! the base is green or red.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -22,17 +23,19 @@ use crate::store::{Document, Unreadable};
 use crate::text;
 use crate::town::config::RigSettings;
 
+/// The most failing checks whose names are stored.
 const FAILURES_NAMED: usize = 10;
 
+/// The state of CI on a base branch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum CiStatus {
-    /// It has not been sampled.
+    /// The base has not been sampled yet.
     #[default]
     Unknown,
-    /// It has never shown a check.
+    /// The base has never had a check.
     None,
-    /// It has shown checks, which have yet to make it green or red.
+    /// The base has had checks, but they have not yet made it green or red.
     Pending,
     Green,
     Red,
@@ -44,24 +47,31 @@ impl fmt::Display for CiStatus {
     }
 }
 
+/// What the samples so far say about a base branch. It is stored under the rig's name.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct CiHealth {
     pub status: CiStatus,
+    /// The number of red samples in a row.
     pub red_streak: u32,
+    /// The number of green samples in a row.
     pub green_streak: u32,
     /// The commit that was last sampled.
     pub sha: Option<String>,
-    /// From the last sample that was red or green.
+    /// The checks that failed in the last sample that was either red or green.
     pub failing: Vec<String>,
+    /// The web page of one of the `failing` checks.
     pub link: Option<String>,
     pub sampled_at: Option<DateTime<Utc>>,
-    /// Why the last try brought no sample.
+    /// Why the last attempt to take a sample failed, if it did.
     pub error: Option<String>,
+    /// When the current series of failed attempts began.
     unread_since: Option<Moment>,
-    /// Required checks that have failed, and have not been seen to pass since.
+    /// The required checks that have failed, and have not been seen to pass since.
     unmended: BTreeSet<String>,
+    /// The repository that was sampled; see `Rig::repo_key`.
     repo_key: String,
+    /// The branch that was sampled.
     base: String,
 }
 
@@ -70,7 +80,7 @@ impl Document for CiHealth {
 }
 
 impl CiHealth {
-    /// What was found of another repository or branch counts for nothing.
+    /// Loads the rig's health. A record for another repository or branch is ignored.
     pub fn stored(context: &Context, rig: Rig, base: &str) -> Result<CiHealth> {
         let fresh = CiHealth { repo_key: rig.repo_key(), base: base.into(), ..CiHealth::default() };
         let is_current =
@@ -78,12 +88,12 @@ impl CiHealth {
         Ok(context.store.get(rig.name)?.filter(is_current).unwrap_or(fresh))
     }
 
-    /// What is shown for a stored health that cannot be decoded. Nothing is claimed or merged meanwhile.
+    /// Returns the health to show when the stored record cannot be decoded. Nothing is claimed or merged meanwhile.
     pub fn unreadable(record: Unreadable) -> CiHealth {
         CiHealth { error: Some(record.to_string()), ..CiHealth::default() }
     }
 
-    /// With one more sample. Pure.
+    /// Returns the health after one more sample, which found `checks`. This does no I/O.
     pub fn after(
         mut self,
         checks: &[CiCheck],
@@ -107,9 +117,9 @@ impl CiHealth {
             (status @ (CiStatus::Pending | CiStatus::Green | CiStatus::Red), _) => status,
         };
         match worst {
-            // Every new commit starts with no checks.
+            // The streaks stay as they are, because every new commit starts with no checks.
             None | Some(CheckOutcome::Pending) => return self,
-            // A quick check has passed, and the one that failed has not begun, or was skipped.
+            // A quick check has passed, but the required check that failed earlier has not started or was skipped.
             Some(CheckOutcome::Passed) if !self.unmended.is_empty() => return self,
             Some(CheckOutcome::Passed) => {
                 self.red_streak = 0;
@@ -131,11 +141,12 @@ impl CiHealth {
         self
     }
 
-    /// One red sample does not freeze the rig, but no merge lands on top of it.
+    /// Whether the gate must refuse to merge. One red sample is enough for that, even before it freezes the rig.
     pub fn holds_up_merges(&self) -> bool {
         self.status == CiStatus::Red || self.red_streak > 0
     }
 
+    /// Describes the health in one line, for a person.
     pub fn summary(&self) -> String {
         let base = &self.base;
         let failing = self.failing.join(", ");
@@ -156,7 +167,8 @@ impl CiHealth {
     }
 }
 
-/// Takes one sample and stores it. One that cannot be taken changes nothing.
+/// Takes one sample, stores the new health, and updates the alerts. If the sample cannot be read, the error is stored
+/// and the status stays as it was.
 pub fn sample(context: &Context, rig: Rig, github: &GitHub, base: &str) -> Result<()> {
     let guard = Guard::stored(context, rig)?;
     let read = || -> github::Result<_> {
@@ -183,7 +195,7 @@ pub fn sample(context: &Context, rig: Rig, github: &GitHub, base: &str) -> Resul
                 ..before
             },
         };
-        // The first sample is no change, unless it is bad news.
+        // The first sample does not count as a change, unless it makes the base red.
         if health.status != from && (from != CiStatus::Unknown || health.status == CiStatus::Red) {
             let details = json!({
                 "rig": rig.name, "repo": rig.repo(), "from": from, "to": health.status, "sha": health.sha,
@@ -198,13 +210,14 @@ pub fn sample(context: &Context, rig: Rig, github: &GitHub, base: &str) -> Resul
         store.put(rig.name, &health).map(|()| health)
     })?;
     track_redness(context, rig, &health)?;
-    // The guard's alert stands for a repository that cannot be reached at all.
+    // If the repository cannot be reached at all, the guard's alert already reports that.
     match sample {
         Err(_) if !guard.enabled => Ok(()),
         sample => track_access(context, rig, &health, sample.err()),
     }
 }
 
+/// Raises the alert for a red base, or resolves it.
 fn track_redness(context: &Context, rig: Rig, health: &CiHealth) -> Result<()> {
     let [condition, _] = conditions(rig.name);
     let name = rig.name;
@@ -222,6 +235,7 @@ fn track_redness(context: &Context, rig: Rig, health: &CiHealth) -> Result<()> {
     notify::raise(context, crate::address::DAEMON, Severity::High, &concern).map(drop)
 }
 
+/// Raises the alert for CI results that cannot be read, or resolves it.
 fn track_access(context: &Context, rig: Rig, health: &CiHealth, error: Option<github::Error>) -> Result<()> {
     let [_, condition] = conditions(rig.name);
     let Some(error) = error else { return notify::resolve(context, &condition) };
@@ -241,6 +255,7 @@ fn conditions(rig: &str) -> [String; 2] {
     [format!("ci-red:{rig}"), format!("ci-hidden:{rig}")]
 }
 
+/// Resolves a rig's CI alerts and deletes its stored health.
 pub fn forget(context: &Context, rig: &str) -> Result<()> {
     conditions(rig).iter().try_for_each(|condition| notify::resolve(context, condition))?;
     context.store.delete::<CiHealth>(rig)
@@ -250,7 +265,8 @@ pub fn forget(context: &Context, rig: &str) -> Result<()> {
 mod tests {
     use super::*;
 
-    /// Each sample is a letter: red, green, pending or empty. Gives the status and red streak after each.
+    /// Applies `samples`, in which each letter is one sample: red, green, pending or empty. Returns the status and the
+    /// red streak after each.
     fn states(settings: &str, samples: &str) -> String {
         let settings = toml::from_str(&format!("repo = 'o/n'\n{settings}")).unwrap();
         let check = |outcome| CiCheck {

@@ -1,4 +1,4 @@
-//! `gt rig guard --enable`: a ruleset of our own, beside whatever protects the branch already.
+//! `gt rig guard --enable`: adds a ruleset of our own to the base, and leaves its existing protection alone.
 
 use anyhow::{Result, anyhow, bail, ensure};
 use serde::Serialize;
@@ -9,18 +9,24 @@ use super::{Rig, checks};
 use crate::github::protection::RequiredCheck;
 use crate::github::{self, Error, GitHub};
 
+/// How many recent pull requests are examined to find the checks to require.
 const PULLS_LOOKED_AT: usize = 5;
 
+/// The ruleset that `--enable` would add.
 #[derive(Serialize)]
 pub struct Plan {
+    /// The ruleset's name.
     pub ruleset: String,
+    /// The branch to protect.
     pub base: String,
+    /// The checks to require.
     pub checks: Vec<RequiredCheck>,
-    /// Completes "the checks are …".
+    /// Where the checks came from, as text that completes "the checks are …".
     pub checks_are: &'static str,
 }
 
-/// `None` if the guard holds already. `named` are checks that a person chose.
+/// Works out which ruleset to add, or returns `None` if the guard already holds. `named` are the checks that a person
+/// chose with `--check`.
 pub fn plan(rig: Rig, github: &GitHub, named: &[String]) -> Result<Option<Plan>> {
     let base = rig.base(github)?;
     let protection = Protection::read(github, &base);
@@ -53,7 +59,8 @@ pub fn plan(rig: Rig, github: &GitHub, named: &[String]) -> Result<Option<Plan>>
     Ok(Some(Plan { ruleset: format!("gt guard for {base}"), base, checks, checks_are }))
 }
 
-/// A required check that pull requests do not get, such as a deployment, would block them all for good.
+/// Chooses checks from those that have run lately, and prefers those that run on pull requests. Requiring a check that
+/// pull requests never get, such as a deployment, would block them all for good.
 fn find_checks(github: &GitHub, base: &str) -> github::Result<(Vec<RequiredCheck>, &'static str)> {
     let found_on = |sha: &str| -> github::Result<Vec<RequiredCheck>> {
         let found = checks::read(github, sha)?.into_iter();
@@ -81,7 +88,8 @@ fn find_checks(github: &GitHub, base: &str) -> github::Result<(Vec<RequiredCheck
     })
 }
 
-/// Returns the guard as GitHub shows it afterwards, which also settles an unclear reply.
+/// Adds the ruleset, and returns the guard as GitHub shows it afterwards. Reading it back also settles whether a
+/// request with an unclear reply took effect.
 pub fn apply(rig: Rig, github: &GitHub, plan: &Plan) -> Result<Guard> {
     let added = github.add_strict_ruleset(&plan.ruleset, &plan.base, &plan.checks);
     let guard = Guard::read(rig, github);

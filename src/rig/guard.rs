@@ -1,4 +1,6 @@
-//! The guard: the stored finding on a rig's base branch, and what a person can do about it.
+//! The guard: the stored result of checking that a rig's base is protected, with its alert and its advice.
+//!
+//! The guard *holds* when the protection is sufficient, which `protection` decides.
 
 use std::time::Duration;
 
@@ -17,27 +19,32 @@ use crate::os::clock;
 use crate::os::moment::Moment;
 use crate::store::Document;
 
-/// GitHub's bad minutes, and a laptop's first ones awake, are not worth an alert.
+/// How long GitHub must be unreachable before an alert is raised. A short outage is not worth one, and neither are a
+/// laptop's first minutes after sleep.
 pub(super) const OUTAGE_TOLD_AFTER: Duration = Duration::from_secs(10 * 60);
-/// GitHub's refusal has no ETag, so asking costs quota. The gate asks every time all the same.
+/// How often the patrol rechecks a guard whose status is `OwnGate`. GitHub's refusal has no ETag, so each check costs
+/// quota. The gate still checks before every merge.
 const ASK_ABOUT_PLAN_EVERY: Duration = Duration::from_secs(10 * 60);
 
+/// The result of the last check of a base's protection. It is stored under the rig's name.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Guard {
+    /// Whether the guard holds.
     pub enabled: bool,
     pub repo: String,
-    /// `None` until GitHub has named the default branch.
+    /// The base branch. Unless the config names it, this is `None` until GitHub has named the default branch.
     pub base: Option<String>,
     pub checked_at: Option<DateTime<Utc>>,
     #[serde(flatten)]
     pub assessment: Assessment,
-    /// As of the last time that it held.
+    /// The checks that the protection required when the guard last held.
     pub required_checks: Vec<RequiredCheck>,
-    /// The last status but `Unreachable`, which says nothing of the branch.
+    /// The last status other than `Unreachable`, which says nothing about the branch.
     last_known: GuardStatus,
+    /// The repository that was checked; see `Rig::repo_key`.
     repo_key: String,
-    /// When its status began.
+    /// When the current status began.
     since: Option<Moment>,
 }
 
@@ -47,7 +54,8 @@ impl Document for Guard {
 }
 
 impl Guard {
-    /// What was found of another repository or branch counts for nothing.
+    /// Loads the rig's guard, or returns an unchecked one. A record for another repository or branch is ignored, and so
+    /// is one that relies on an `own_gate` that is no longer set.
     pub fn stored(context: &Context, rig: Rig) -> Result<Guard> {
         let is_current = |guard: &Guard| {
             guard.repo_key == rig.repo_key()
@@ -58,6 +66,7 @@ impl Guard {
         Ok(stored.unwrap_or_else(|| Guard::of(rig, rig.settings.base.clone(), Assessment::default())))
     }
 
+    /// Checks the base's protection on GitHub now. The result is not stored.
     pub fn read(rig: Rig, github: &GitHub) -> Guard {
         match rig.base(github) {
             Ok(base) => {
@@ -69,6 +78,7 @@ impl Guard {
         }
     }
 
+    /// Makes a guard from an assessment that has just been made.
     pub fn of(rig: Rig, base: Option<String>, assessment: Assessment) -> Guard {
         let now = Some(clock::now()).filter(|_| assessment.status != GuardStatus::Unchecked);
         let enabled = assessment.holds();
@@ -86,13 +96,14 @@ impl Guard {
         }
     }
 
+    /// Whether the patrol should ask GitHub again. It always should, unless the status is `OwnGate` and recent.
     pub fn is_worth_reading_again(&self) -> bool {
         let is_recent =
             |time: DateTime<Utc>| (Utc::now() - time).to_std().is_ok_and(|age| age < ASK_ABOUT_PLAN_EVERY);
         self.assessment.status != GuardStatus::OwnGate || !self.checked_at.is_some_and(is_recent)
     }
 
-    /// With an event if it is news.
+    /// Stores this result, and records an event if it differs from the previous one.
     pub fn store(&mut self, context: &Context, rig: Rig) -> Result<()> {
         let store = &context.store;
         store.atomically(|| {
@@ -113,7 +124,7 @@ impl Guard {
                 });
                 store.record_with("repo.guard_changed", None, &format!("{}: {}", rig.name, self.reason()), details)?;
             }
-            // Another finding has another remedy, so it gets an alert of its own.
+            // A different status has a different remedy, so the old alert is resolved to make way for a new one.
             if self.enabled || self.last_known != before.last_known {
                 notify::resolve(context, &condition(rig.name))?;
             }
@@ -121,6 +132,7 @@ impl Guard {
         })
     }
 
+    /// Stores this result, and raises an alert if the guard does not hold. A short outage raises none.
     pub fn store_and_alert(mut self, context: &Context, rig: Rig) -> Result<()> {
         self.store(context, rig)?;
         let is_brief_outage = self.assessment.status == GuardStatus::Unreachable
@@ -130,6 +142,7 @@ impl Guard {
         notify::track(context, &condition(rig.name), Some((title, format!("{}.\n{remedy}", self.reason()))))
     }
 
+    /// Explains the status in one line, for a person.
     pub fn reason(&self) -> String {
         let branch = format!("{} of {}", self.base.as_deref().unwrap_or("the default branch"), self.repo);
         let error = self.assessment.error.as_deref().unwrap_or_default();
@@ -158,7 +171,7 @@ impl Guard {
         }
     }
 
-    /// `None` while it holds.
+    /// Returns what a person can do to make the guard hold, or `None` if it holds.
     pub fn remedy(&self, rig: Rig) -> Option<String> {
         let name = rig.name;
         Some(match self.assessment.status {
@@ -182,6 +195,7 @@ fn condition(rig: &str) -> String {
     format!("guard:{rig}")
 }
 
+/// Resolves a rig's guard alert and deletes its stored guard.
 pub fn forget(context: &Context, rig: &str) -> Result<()> {
     notify::resolve(context, &condition(rig))?;
     context.store.delete::<Guard>(rig)

@@ -1,4 +1,4 @@
-//! A rig's queue of labelled issues, as the patrol last found it.
+//! The state of a rig's queue of labelled issues, as the patrol last found it.
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -7,13 +7,13 @@ use crate::context::Context;
 use crate::notify;
 use crate::store::Document;
 
-/// As of the last look at a rig's issues.
+/// The result of the patrol's last check of a rig's issues. It is stored under the rig's name.
 #[derive(Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Intake {
-    /// Labelled issues that have no worker.
+    /// The number of labelled issues that have no worker.
     pub queued: usize,
-    /// Why none of them is claimed, though there is room.
+    /// Why no issue can be claimed, although there is room for another worker.
     pub obstacle: Option<String>,
 }
 
@@ -22,10 +22,12 @@ impl Document for Intake {
     const IS_REBUILT: bool = true;
 }
 
+/// Returns the condition of the alert that says that the rig cannot claim issues.
 pub fn condition(rig: &str) -> String {
     format!("claims:{rig}")
 }
 
+/// Resolves that alert for a rig, and deletes its stored intake.
 pub fn forget(context: &Context, rig: &str) -> Result<()> {
     notify::resolve(context, &condition(rig))?;
     context.store.delete::<Intake>(rig)

@@ -25,6 +25,7 @@ use crate::town::config::{Config, RigSettings};
 
 const PUBLIC_API: &str = "https://api.github.com";
 
+/// A GitHub repository that was added to the town: one `[rigs.NAME]` table of the config.
 #[derive(Clone, Copy)]
 pub struct Rig<'a> {
     pub name: &'a str,
@@ -40,7 +41,7 @@ impl<'a> Rig<'a> {
         Rig::all(config).find(|rig| rig.name == name)
     }
 
-    /// For a name that a person typed.
+    /// Looks up a rig by a name that a person typed. The error suggests what they may have meant.
     pub fn find(config: &'a Config, given: &str) -> Result<Rig<'a>> {
         Rig::named(config, given.trim().trim_end_matches('/')).with_context(|| {
             let names = Vec::from_iter(Rig::all(config).map(|rig| rig.name));
@@ -53,11 +54,12 @@ impl<'a> Rig<'a> {
         })
     }
 
-    /// The rig that an agent belongs to.
+    /// Returns the rig that an agent belongs to, which is the part of its address before the slash.
     pub fn of_agent(config: &'a Config, address: &str) -> Option<Rig<'a>> {
         Rig::named(config, address.split_once('/')?.0)
     }
 
+    /// Returns the repository as `owner/name`.
     pub fn repo(self) -> &'a str {
         self.settings.repo.get_ref()
     }
@@ -66,29 +68,32 @@ impl<'a> Rig<'a> {
         self.settings.api_url.as_ref().map_or(PUBLIC_API, |address| address.0.trim_end_matches('/'))
     }
 
-    /// The same for two rigs on one repository.
+    /// Returns a fingerprint of the API's URL and the repository. Two rigs on one repository have the same key.
     pub fn repo_key(self) -> String {
         text::fingerprint(&format!("{} {}", self.api_url(), self.repo()).to_lowercase())
     }
 
-    /// Its address in a browser.
+    /// Returns the URL of the repository's web page.
     pub fn page(self) -> String {
         format!("{}/{}", self.site(), self.repo())
     }
 
+    /// Returns the URL of the GitHub site, such as `https://github.com`.
     pub fn site(self) -> String {
         format!("{}://{}", self.api_uri().scheme_str().unwrap_or("https"), self.host())
     }
 
+    /// Returns the site's host name, such as `github.com`, with its port if it has one.
     pub fn host(self) -> String {
         web_host(&self.api_uri())
     }
 
-    /// The config has checked that the address is a URL.
+    /// Parses `api_url`. The config has already checked that it is a URL.
     fn api_uri(self) -> Uri {
         self.api_url().parse().unwrap_or_default()
     }
 
+    /// Returns the URL of a pull request's web page.
     pub fn pull_page(self, number: u32) -> String {
         format!("{}/pull/{number}", self.page())
     }
@@ -101,15 +106,18 @@ impl<'a> Rig<'a> {
         keyring.token(&context.town, &self.host())
     }
 
+    /// Makes a GitHub client for the rig's repository.
     pub fn connect(self, context: &'a Context, token: Option<Token>) -> Result<GitHub<'a>> {
         Ok(GitHub::new(Box::new(HttpTransport::open(self.api_url(), token)?), &context.store, self.repo()))
     }
 
+    /// Returns the configured base branch, or else asks GitHub for the default branch.
     pub fn base(self, github: &GitHub) -> github::Result<String> {
         self.settings.base.clone().map_or_else(|| Ok(github.repository()?.default_branch), Ok)
     }
 
-    /// Adds to those of the protection that could be read the ones that `base` and the config name.
+    /// Returns every required check. `required` has those of the protection that could be read, and this adds those
+    /// that the branch's own summary and the config name.
     pub fn required_checks(self, mut required: Vec<RequiredCheck>, base: &Branch) -> Vec<RequiredCheck> {
         let in_summary = base.status_checks().map(StatusChecks::required).unwrap_or_default();
         let in_config = self.settings.required_checks.iter().map(|name| RequiredCheck::named(name));
@@ -125,7 +133,8 @@ impl<'a> Rig<'a> {
     }
 }
 
-/// github.com and its data-residency sites put `api.` before the host; Enterprise Server adds a path.
+/// Derives the web host from the API's URL. github.com and its data-residency sites put `api.` before the host, while
+/// Enterprise Server adds a path.
 fn web_host(api_url: &Uri) -> String {
     let host = host_and_port(api_url).unwrap_or_default();
     host.strip_prefix("api.").filter(|_| api_url.path() == "/").unwrap_or(&host).into()

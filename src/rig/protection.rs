@@ -1,4 +1,4 @@
-//! What GitHub demands of a branch, by both of its systems, and whether that is guard enough.
+//! Combines a branch's classic protection and rulesets, and decides whether they are enough for the guard to hold.
 
 use serde::{Deserialize, Serialize};
 
@@ -6,47 +6,63 @@ use crate::github::protection::{BranchRequirements, RequiredCheck};
 use crate::github::{self, Error, GitHub};
 use crate::town::config::{MergeMethod, RigSettings};
 
+/// What each of GitHub's two protection systems requires of a branch, or why that could not be read.
 pub struct Protection {
     pub rulesets: github::Result<BranchRequirements>,
     pub classic: github::Result<BranchRequirements>,
 }
 
+/// The result of checking a base's protection. The guard holds for `Protected` and `OwnGate`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum GuardStatus {
+    /// The repository and branch have not been checked yet.
     #[default]
     Unchecked,
+    /// GitHub requires up-to-date branches and at least one status check.
     Protected,
-    /// The plan has no protection, and the config lets our gate stand in.
+    /// The GitHub plan offers no protection, and the config says to rely on `gt`'s own gate instead.
     OwnGate,
+    /// The protection lacks a requirement.
     Unprotected,
+    /// The GitHub plan offers no protection for this repository.
     NotOnPlan,
+    /// The token may not read the protection, or the repository or branch does not exist.
     NoAccess,
+    /// The patrol has no GitHub token.
     NoToken,
+    /// GitHub is down, slow or rate-limiting, or the token is malformed.
     Unreachable,
 }
 
+/// A requirement that a base's protection lacks. The names are GitHub's.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Missing {
+    /// The requirement that branches are up to date before they are merged.
     Strict,
+    /// The requirement that at least one status check passes.
     Contexts,
 }
 
+/// A guard status, with the details that explain it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Assessment {
     pub status: GuardStatus,
-    /// Empty when that is not known.
+    /// The requirements that the protection lacks. The list is also empty when they are not known.
     pub missing: Vec<Missing>,
+    /// Why the protection could not be read.
     pub error: Option<String>,
 }
 
 impl Assessment {
+    /// Whether the guard holds.
     pub fn holds(&self) -> bool {
         matches!(self.status, GuardStatus::Protected | GuardStatus::OwnGate)
     }
 
+    /// Returns the assessment for protection that could not be read.
     pub fn failed(error: &Error) -> Assessment {
         let status = if error.is_lack_of_access() { GuardStatus::NoAccess } else { GuardStatus::Unreachable };
         Assessment { status, missing: Vec::new(), error: Some(error.to_string()) }
@@ -62,7 +78,8 @@ impl Protection {
         Protection { rulesets: github.ruleset_demands(branch), classic: github.classic_demands(branch) }
     }
 
-    /// Leaves out classic protection if the rulesets suffice: its 404 has no ETag, so it would cost quota every cycle.
+    /// Reads the rulesets, and reads classic protection only if they are not enough for the guard. The 404 for a branch
+    /// without classic protection has no ETag, so it would cost quota in every cycle.
     pub fn read_enough(github: &GitHub, branch: &str) -> Protection {
         let rulesets = github.ruleset_demands(branch);
         let suffice = rulesets.as_ref().is_ok_and(|demands| demands.strict);
@@ -72,6 +89,7 @@ impl Protection {
         }
     }
 
+    /// Decides whether this protection is enough for the guard to hold.
     pub fn assess(&self, settings: &RigSettings) -> Assessment {
         let has_check = self.readable().any(|demands| !demands.checks.is_empty());
         let is_strict = self.readable().any(|it| it.strict || (it.strict_without_check && !has_check));
@@ -85,7 +103,7 @@ impl Protection {
         if let Some(error) = self.passing_trouble() {
             return Assessment::failed(error);
         }
-        // A plan has both systems or neither, so one such answer speaks for both.
+        // A plan has both systems or neither, so this answer from one system applies to both.
         if self.errors().any(is_not_on_plan) {
             return if settings.own_gate {
                 found(GuardStatus::OwnGate, Vec::new())
@@ -94,7 +112,8 @@ impl Protection {
             };
         }
         match (&self.classic, &self.rulesets) {
-            // A token that may read classic protection may read rulesets, so this server has none.
+            // A token that may read classic protection may also read rulesets, so a 404 means that this server has no
+            // rulesets.
             (Ok(_), Ok(_) | Err(Error::Refused { status: 404, .. })) => {
                 found(GuardStatus::Unprotected, missing)
             }
@@ -102,11 +121,13 @@ impl Protection {
         }
     }
 
-    /// A failure that says nothing of the token or the plan, so that the source may hold anything.
+    /// Returns a read error that is not due to the token or the plan, such as an outage. The system that could not be
+    /// read may then have any requirements.
     pub fn passing_trouble(&self) -> Option<&Error> {
         self.errors().find(|error| !error.is_lack_of_access())
     }
 
+    /// Returns the checks that either system requires, as far as the systems could be read.
     pub fn required_checks(&self) -> Vec<RequiredCheck> {
         let mut checks = Vec::from_iter(self.readable().flat_map(|demands| demands.checks.clone()));
         checks.sort();
@@ -118,6 +139,7 @@ impl Protection {
         self.readable().any(|demands| demands.merge_queue)
     }
 
+    /// Whether every system that could be read allows the merge method.
     pub fn allows(&self, method: MergeMethod) -> bool {
         self.readable().all(|demands| {
             let is_listed = demands.merge_methods.iter().all(|listed| listed.contains(&method.to_string()));

@@ -1,4 +1,4 @@
-//! Reports that wait to be filed as issues on a rig's repository. Each is a file in the town too.
+//! Files agents' memory reports as issues on a rig's repository. Each report is also a file in the town's `reports/`.
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -9,7 +9,7 @@ use crate::context::Context;
 use crate::github::{self, GitHub};
 use crate::store::Document;
 
-/// Stored under its agent's address.
+/// A report that is waiting to be filed. It is stored under its agent's address.
 #[derive(Serialize, Deserialize)]
 pub struct UnfiledReport {
     pub rig: String,
@@ -21,6 +21,7 @@ impl Document for UnfiledReport {
     const KIND: &'static str = "unfiled_report";
 }
 
+/// Lists a rig's unfiled reports, each with its agent's address.
 pub fn waiting(context: &Context, rig: Rig) -> Result<Vec<(String, UnfiledReport)>> {
     Ok(context
         .store
@@ -30,7 +31,7 @@ pub fn waiting(context: &Context, rig: Rig) -> Result<Vec<(String, UnfiledReport
         .collect())
 }
 
-/// One that meets passing trouble waits for the next cycle.
+/// Files a rig's waiting reports. After a temporary error, the remaining reports wait for the next cycle.
 pub fn file(context: &Context, rig: Rig, github: &GitHub) -> Result<()> {
     let lock = context.town.try_lock(&format!("reports-{}", rig.name), std::time::Duration::ZERO)?;
     let Some(_one_at_a_time) = lock else { return Ok(()) };
@@ -52,14 +53,15 @@ pub fn file(context: &Context, rig: Rig, github: &GitHub) -> Result<()> {
     Ok(())
 }
 
-/// An agent has one open issue, whether an earlier try ended unclear or an earlier run had the same leak.
+/// Returns the URL of the agent's open report issue, and creates the issue only if there is none. One may exist because
+/// an earlier request had an unclear reply, or because an earlier run had the same leak.
 fn file_once(
     context: &Context,
     github: &GitHub,
     agent: &str,
     report: &UnfiledReport,
 ) -> github::Result<String> {
-    // In the body, since labels vanish without push access.
+    // The marker goes in the body, because GitHub drops the labels if the token has no push access.
     let marker = format!("<!-- gt memory report {} {agent} -->", context.town.id());
     let is_ours =
         |issue: &github::issues::Issue| issue.body.as_ref().is_some_and(|body| body.contains(&marker));

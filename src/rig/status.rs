@@ -1,4 +1,4 @@
-//! What the patrol last found of a rig, and what that lets it do.
+//! A rig's stored state, and what that state allows the rig to do.
 
 use anyhow::Result;
 
@@ -8,6 +8,7 @@ use super::guard::{self, Guard};
 use super::intake::{self, Intake};
 use crate::context::Context;
 
+/// A rig's guard, CI health and issue queue, as the patrol last stored them.
 pub struct RigStatus<'a> {
     pub rig: Rig<'a>,
     pub guard: Guard,
@@ -27,12 +28,12 @@ impl<'a> RigStatus<'a> {
         Rig::all(&context.config).map(|rig| RigStatus::of(context, rig)).collect()
     }
 
-    /// Whether work that is under way may go on. A red base does not stop it.
+    /// Whether workers that have already started may continue. A red base does not stop them.
     pub fn may_advance(&self) -> bool {
         self.guard.enabled
     }
 
-    /// Why it takes on no work and merges nothing, if that is so.
+    /// Returns why the rig is frozen, or `None` if it is not. A frozen rig claims no issues and merges nothing.
     pub fn freeze(&self) -> Option<String> {
         if !self.may_advance() {
             return Some(self.guard.reason());
@@ -45,7 +46,7 @@ impl<'a> RigStatus<'a> {
     }
 }
 
-/// Drops the records and alerts of rigs that have left the config.
+/// Deletes the records and resolves the alerts of rigs that are no longer in the config.
 pub fn forget_removed(context: &Context) -> Result<()> {
     for name in
         context.store.all::<Guard>()?.keys().filter(|name| Rig::named(&context.config, name).is_none())

@@ -1,4 +1,4 @@
-//! A host has no overseer of its own, so its alerts and the mail for one go on to the town.
+//! Forwards a host's alerts, and its mail for the overseer, to the town. Nobody reads them on the host itself.
 
 use std::collections::BTreeSet;
 
@@ -13,14 +13,16 @@ use crate::{notify, text};
 
 const KEY: &str = "host";
 const AT_A_TIME: u32 = 50;
-/// In characters. NATS takes a megabyte in one message.
+/// The most characters of one text that are forwarded. NATS accepts a megabyte in one message.
 const LONGEST_TEXT: usize = 100_000;
 
+/// The stored record of which alerts have been forwarded.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Forwarded {
+    /// The id of the last alert that was forwarded.
     last_alert: i64,
-    /// Those that close by themselves, whose end the town has yet to hear of.
+    /// The forwarded alerts that close by themselves, and whose end has not yet been sent to the town.
     open: BTreeSet<i64>,
 }
 
@@ -28,13 +30,17 @@ impl Document for Forwarded {
     const KIND: &'static str = "forwarded";
 }
 
-/// What to note once NATS has an item.
+/// What to record on the host once NATS has stored a message, so that it is not sent again.
 pub enum Receipt {
+    /// An alert was sent. If `may_end` is set, the town must also be told when it closes.
     Alert { id: i64, may_end: bool },
+    /// The end of the alert with this id was sent.
     AlertOver(i64),
+    /// The mail with this id was sent.
     Mail(i64),
 }
 
+/// Returns the next messages to forward, each with the receipt to record once it is sent.
 pub fn unsent(store: &Store) -> Result<Vec<(MessageContent, Receipt)>> {
     let forwarded = store.get_or_default::<Forwarded>(KEY)?;
     let mut unsent = Vec::new();

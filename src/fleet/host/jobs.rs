@@ -1,4 +1,4 @@
-//! The jobs that a host has, each on a thread of its own, from its grant until NATS has its report.
+//! A host's jobs, each of which runs on its own thread. A job is tracked from its grant until NATS has its report.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,26 +17,31 @@ use crate::worker::model::remote_step::{AttemptEnding, AttemptReport};
 
 const RETRY_AFTER_ERROR: Duration = Duration::from_secs(2);
 
+/// The reason for stopping a job early.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Recall {
-    /// The town has cancelled it, or given it to another.
+    /// The town has cancelled the job, or has given it to another host.
     Revoked,
+    /// The host is shutting down, and the time that it allowed its jobs is up.
     Drained,
 }
 
-/// By fence.
+/// The host's jobs, by fence.
 pub struct Jobs(BTreeMap<u64, HostJob>);
 
 struct HostJob {
-    /// As of its start, or its end.
+    /// The attempt as it was when its thread started, or when it ended. The current stage is in the database.
     attempt: HostAttempt,
+    /// The job's thread, or `None` once it has ended.
     thread: Option<JoinHandle<HostAttempt>>,
+    /// The flag that tells the thread to stop early.
     is_recalled: Arc<AtomicBool>,
+    /// Whether the town no longer wants the job.
     is_revoked: bool,
 }
 
 impl Jobs {
-    /// Those that an earlier run of this host left.
+    /// Resumes the jobs that an earlier run of this host left in the database.
     pub fn take_up(context: &Context) -> Result<Jobs> {
         let mut jobs = Jobs(BTreeMap::new());
         for attempt in context.store.all::<HostAttempt>()?.into_values() {
@@ -45,6 +50,7 @@ impl Jobs {
         Ok(jobs)
     }
 
+    /// Starts a thread that runs `attempt` to its end, and retries after any error.
     pub fn begin(&mut self, context: &Context, attempt: HostAttempt) {
         let is_recalled = Arc::<AtomicBool>::default();
         let town = context.town.clone();
@@ -73,16 +79,17 @@ impl Jobs {
         self.0.len()
     }
 
-    /// How many take a slot.
+    /// Counts the jobs that are still running, each of which takes a slot.
     pub fn running(&self) -> usize {
         self.0.values().filter(|job| job.thread.is_some()).count()
     }
 
-    /// Two attempts for one worker would share a folder and a session.
+    /// Whether a job is running for this worker. A second one would share its folder and its session.
     pub fn runs_for(&self, address: &str) -> bool {
         self.0.values().any(|job| job.thread.is_some() && job.attempt.address() == address)
     }
 
+    /// Tells each running job whose fence is selected to stop early and push its work.
     pub fn recall(&mut self, why: Recall, is_meant: impl Fn(u64) -> bool) {
         for (_, job) in self.0.iter_mut().filter(|(fence, job)| is_meant(**fence) && job.thread.is_some()) {
             job.is_revoked |= why == Recall::Revoked;
@@ -93,7 +100,8 @@ impl Jobs {
         }
     }
 
-    /// One entry for each that has just ended: its rig and the cause, if that was a fault.
+    /// Returns one entry for each job that has ended since the last call. A job whose thread panicked is started again,
+    /// to push its work and report a fault.
     pub fn collect_ended(&mut self, context: &Context) -> Vec<Option<(String, String)>> {
         let mut ended = Vec::new();
         let mut panicked = Vec::new();
@@ -125,6 +133,7 @@ impl Jobs {
         ended
     }
 
+    /// Returns the reports of the ended jobs, which have yet to be sent.
     pub fn reports(&self) -> Vec<AttemptReport> {
         let ended = self.0.values().filter(|job| job.thread.is_none());
         ended
@@ -134,16 +143,19 @@ impl Jobs {
             .collect()
     }
 
+    /// Deletes a job once NATS has its report.
     pub fn forget(&mut self, context: &Context, fence: u64) -> Result<()> {
         context.store.delete::<HostAttempt>(&fence.to_string())?;
         self.0.remove(&fence);
         Ok(())
     }
 
+    /// Returns the subjects on which to tell NATS that the jobs are still in progress.
     pub fn receipts(&self) -> Vec<String> {
         self.wanted().map(|job| job.attempt.receipt.clone()).collect()
     }
 
+    /// Lists the jobs for the host's heartbeat.
     pub fn describe(&self, context: &Context) -> Vec<Running> {
         let describe = |HostJob { attempt, .. }: &HostJob| {
             let state =
@@ -153,12 +165,14 @@ impl Jobs {
         self.wanted().map(describe).collect()
     }
 
+    /// Returns the jobs that the town has not revoked.
     fn wanted(&self) -> impl Iterator<Item = &HostJob> {
         self.0.values().filter(|job| !job.is_revoked)
     }
 }
 
-/// While its agent runs, that agent's state as the host's patrol last found it.
+/// Returns a job's state for the heartbeat: its stage or, while its agent works, the agent's state as the host's patrol
+/// last found it.
 fn state_of(context: &Context, fence: u64, address: &str) -> Result<String> {
     Ok(match context.store.get::<HostAttempt>(&fence.to_string())?.map(|attempt| attempt.stage) {
         Some(AttemptStage::CheckingOut) => "checking_out".into(),

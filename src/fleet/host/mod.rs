@@ -1,7 +1,7 @@
-//! `gt fleet join`: a machine that runs a town's steps under a chain of its own.
+//! `gt fleet join`: a *host*, which is a machine that runs a town's steps under its own daemon, Boot and Deacon.
 //!
-//! Two loops share one thread. This one keeps house, and never waits on the network; `session` talks to NATS. Each job
-//! has a thread of its own.
+//! Two async loops share one thread. The housekeeping loop in this file never waits on the network, and the loop in
+//! `session` talks to NATS. Each job has a thread of its own.
 
 pub mod attempt;
 pub mod forwarding;
@@ -31,42 +31,50 @@ use crate::town::membership::Membership;
 use crate::town::pause::PauseScope;
 use crate::town::{Town, log};
 
+/// The pause between two passes of the housekeeping loop.
 const TURN: Duration = Duration::from_millis(200);
 const LOOK_AROUND_EVERY: Duration = Duration::from_secs(1);
-/// After the drain, for stopping the agents, pushing their work and reporting. The manifests allow for it.
+/// The time after the drain timeout for stopping the agents, pushing their work and reporting. The grace period in the
+/// example Kubernetes manifests allows for it.
 const GIVE_BACK_WITHIN: Duration = Duration::from_secs(20);
+/// The `paused_by` value of a pause that the host has copied from the town.
 const PAUSED_BY_TOWN: &str = "its fleet's town";
 
+/// The settings with which a host runs.
 pub struct HostOptions {
     pub access: NatsAccess,
+    /// How many jobs the host runs at once.
     pub slots: usize,
+    /// Whether the host also takes heavy jobs, and exits when it is idle.
     pub is_ephemeral: bool,
-    /// `None` leaves it to the town.
+    /// How long jobs may keep running once the host is told to stop, or `None` to use the town's setting.
     pub drain_timeout: Option<Duration>,
+    /// How long an ephemeral host waits for a job before it exits, or `None` to use the town's setting.
     pub idle_timeout: Option<Duration>,
-    /// Starts this folder's daemon, which the host does whenever that has died.
+    /// The function that starts this folder's daemon. The host calls it whenever the daemon has died.
     pub start_daemon: fn(&Town) -> Result<()>,
 }
 
+/// The state that the two loops share.
 struct Host {
     context: Context,
     terms: HostOptions,
     membership: Membership,
-    /// The last that were heard. They hold while NATS is away.
+    /// The last orders that came from the town. They stay in force while NATS is unreachable.
     orders: Option<TownOrders>,
     jobs: Jobs,
     readiness: HostReadiness,
-    /// What it would say of itself now.
+    /// The heartbeat that the host would send now.
     beat: HostHeartbeat,
-    /// Until when its jobs may run on.
+    /// The time until which jobs may keep running, once the host is draining (shutting down).
     drains_until: Option<Instant>,
     idle_since: Instant,
     is_connected: bool,
-    /// Of its daemon, which may take longer than a beat can wait.
+    /// The thread that restarts the daemon. A restart may take longer than a heartbeat can wait.
     revival: Option<JoinHandle<()>>,
 }
 
-/// Marks the folder as a host's. The lock is for as long as it runs.
+/// Marks the folder as a host, and fails if it is in use as a town. The caller keeps the lock while the host runs.
 pub fn enrol(context: &Context, name: Option<String>, access: &NatsAccess) -> Result<(Membership, Lock)> {
     let town = &context.town;
     let store = &context.store;
@@ -88,12 +96,13 @@ pub fn enrol(context: &Context, name: Option<String>, access: &NatsAccess) -> Re
     town.note_membership(&membership).map(|()| (membership, lock))
 }
 
+/// Takes the lock that allows only one running host in a folder.
 pub fn lock(town: &Town) -> Result<Lock> {
     town.try_lock("fleet-host", Duration::from_millis(300))?
         .context("a host is running in this folder already")
 }
 
-/// Until it has drained. The caller starts the chain before, and ends it afterwards.
+/// Runs the host until it has drained. The caller starts the host's daemon first, and stops everything afterwards.
 pub fn serve(context: Context, membership: Membership, terms: HostOptions) -> Result<()> {
     log::to_stderr();
     let host = RefCell::new(Host {
@@ -122,6 +131,7 @@ pub fn serve(context: Context, membership: Membership, terms: HostOptions) -> Re
     outcome.and(follows_no_pause)
 }
 
+/// Handles signals, jobs and the host's own state until the host has drained. Wakes the session through `changed`.
 async fn keep_house(host: &RefCell<Host>, changed: &Notify) -> Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
@@ -151,7 +161,7 @@ async fn keep_house(host: &RefCell<Host>, changed: &Notify) -> Result<()> {
             host.look_around();
             changed.notify_one();
         }
-        // While it is connected, the session ends it, with a word to the town.
+        // While the host is connected, the session ends it instead, after telling the town.
         if host.has_drained() && !host.is_connected {
             return Ok(());
         }
@@ -179,6 +189,7 @@ impl Host {
             .unwrap_or(DRAIN_TIMEOUT)
     }
 
+    /// Stops taking jobs, and gives the running ones `within` to finish. An earlier deadline stays in force.
     fn drain(&mut self, within: Duration, why: &str) {
         let until = Instant::now() + within.min(Duration::from_secs(u32::MAX.into()));
         if self.drains_until.is_none_or(|sooner| until < sooner) {
@@ -208,7 +219,7 @@ impl Host {
         }
     }
 
-    /// A pause that somebody set on this host is theirs to end.
+    /// Pauses or resumes this host to match the town. A pause that somebody set on the host itself is left alone.
     fn follow_pause(&self, is_paused: bool) -> Result<()> {
         let town = &self.context.town;
         match town.pause(PauseScope::Town) {
@@ -225,7 +236,8 @@ impl Host {
         Ok(())
     }
 
-    /// Says whether a job has ended or a clone has become ready.
+    /// Applies the idle and drain timeouts, and collects finished threads. Returns true if a job or a probe of a clone
+    /// has ended.
     fn tend_jobs(&mut self) -> bool {
         if !self.jobs.is_empty() {
             self.idle_since = Instant::now();
@@ -253,6 +265,7 @@ impl Host {
         self.readiness.collect_probes(self.heartbeat()) || !ended.is_empty()
     }
 
+    /// Reloads the config, restarts a dead daemon, and rebuilds the heartbeat. Starts draining after `gt down`.
     fn look_around(&mut self) {
         let town = self.context.town.clone();
         self.context.config = self.context.config.clone().refreshed(&town);
@@ -289,7 +302,8 @@ fn revive_daemon(town: &Town, start_daemon: fn(&Town) -> Result<()>) {
     }
 }
 
-/// The amount of free memory in a reason changes all the time.
+/// Whether two reasons are the same apart from their digits. The amount of free memory in a reason changes all the
+/// time.
 pub fn is_alike(one: &str, other: &str) -> bool {
     one.chars().filter(|it| !it.is_ascii_digit()).eq(other.chars().filter(|it| !it.is_ascii_digit()))
 }

@@ -1,4 +1,4 @@
-//! Asking the queues for one job at a time, and only while the host could take one.
+//! A host's requests to the job queues. It asks each queue for one job at a time, and only while it could take one.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -13,18 +13,23 @@ use tokio::task::JoinSet;
 use crate::fleet::connection::NatsConnection;
 use crate::fleet::wire::Queue;
 
-/// A job that is sent to a host that has just been cut off waits for the host's timeout, so a request is short-lived.
+/// How long one request stays open. This is short, because a job that is sent to a host that has just lost its
+/// connection is not offered again until the host timeout has passed.
 const REQUEST_LASTS: Duration = Duration::from_secs(3);
 
+/// The background tasks that wait for a job, at most one for each queue.
 #[derive(Default)]
 pub struct QueueRequests {
+    /// The queues from which the host would take a job now.
     wanted: watch::Sender<BTreeSet<Queue>>,
+    /// The queues that have a task.
     asked: BTreeSet<Queue>,
     requests: JoinSet<(Queue, Result<Option<Message>>)>,
 }
 
 impl QueueRequests {
-    /// A request that is out is left to end by itself: dropping it could drop a job that is on its way.
+    /// Sets the wanted queues, and starts a task for each that has none. The task of an unwanted queue is left to end
+    /// by itself, because cancelling it could lose a job that is already on its way.
     pub fn want(&mut self, nats: &NatsConnection, queues: BTreeSet<Queue>) {
         self.wanted.send_replace(queues.clone());
         for queue in queues.into_iter().filter(|queue| self.asked.insert(queue.clone())) {
@@ -38,7 +43,7 @@ impl QueueRequests {
         }
     }
 
-    /// `None` when a queue is no longer asked. It never returns while none is.
+    /// Waits for a task to end. Never returns while there is no task.
     pub async fn next(&mut self) -> Result<Option<(Queue, Message)>> {
         let Some(ended) = self.requests.join_next().await else { return std::future::pending().await };
         let (queue, outcome) = ended?;
@@ -47,6 +52,7 @@ impl QueueRequests {
     }
 }
 
+/// Asks a queue until it offers a job. Returns `None` once the queue is no longer wanted.
 async fn pull(
     jetstream: jetstream::Context,
     stream: String,

@@ -1,4 +1,4 @@
-//! What a host says of itself: what it has, and for each of the town's rigs whether it would take a job, or why not.
+//! Builds a host's heartbeat: its resources and, for each of the town's rigs, whether it would take a job or why not.
 
 use std::collections::BTreeMap;
 use std::thread::JoinHandle;
@@ -20,17 +20,19 @@ use crate::worker::step::requirements;
 
 const LIST_RUNTIMES_EVERY: Duration = Duration::from_secs(60);
 
+/// The cached results of the slower checks behind a heartbeat.
 #[derive(Default)]
 pub struct HostReadiness {
-    /// By rig.
+    /// The state of each rig's clone, by the rig's name.
     clones: BTreeMap<String, CloneState>,
     runtimes: Option<(Instant, Vec<String>)>,
 }
 
 enum CloneState {
-    /// With what was wrong before.
+    /// A thread is testing that the host can fetch and push. The text is the previous problem, if there was one.
     Probing(JoinHandle<Result<()>>, Option<String>),
     Ready,
+    /// The host declines the rig's jobs until this time, and then probes again.
     Resting {
         why: String,
         until: Instant,
@@ -38,7 +40,8 @@ enum CloneState {
 }
 
 impl HostReadiness {
-    /// A host that fails at once would otherwise be the first to ask again, and use up every job's attempts.
+    /// Declines a rig's jobs for a while after a fault. A host that fails at once would otherwise be the first to ask
+    /// again, and would use up every job's attempts.
     pub fn rest(&mut self, rig: &str, why: &str, length: Duration) {
         let why = format!("its last job ended in a fault: {why}");
         self.clones.insert(rig.into(), CloneState::Resting { why, until: Instant::now() + length });
@@ -48,7 +51,7 @@ impl HostReadiness {
         self.clones.values().any(|state| matches!(state, CloneState::Probing(_, None)))
     }
 
-    /// Says whether any has ended.
+    /// Stores the results of the finished probes, and returns true if there were any.
     pub fn collect_probes(&mut self, retry_in: Duration) -> bool {
         let has_ended = |_: &String, state: &mut CloneState| matches!(state, CloneState::Probing(probe, _) if probe.is_finished());
         let ended = Vec::from_iter(self.clones.extract_if(.., has_ended));
@@ -67,6 +70,7 @@ impl HostReadiness {
         has_any
     }
 
+    /// Fails with the reason unless the rig's clone is ready. Starts a probe if one is due.
     fn check_clone(&mut self, context: &Context, rig: &str, base: &str) -> Result<()> {
         let trouble = match self.clones.get(rig) {
             Some(CloneState::Ready) => return Ok(()),
@@ -90,6 +94,7 @@ impl HostReadiness {
         bail!(trouble.unwrap_or("it is fetching the repository".into()))
     }
 
+    /// Returns the names of the agent CLIs that are installed.
     fn runtimes(&mut self, Context { town, .. }: &Context) -> Vec<String> {
         self.runtimes.take_if(|(listed, _)| listed.elapsed() > LIST_RUNTIMES_EVERY);
         let list = || {
@@ -103,6 +108,7 @@ impl HostReadiness {
     }
 }
 
+/// Builds the heartbeat that describes the host now.
 pub(super) fn announce(host: &mut Host) -> HostHeartbeat {
     let Host { context, terms, membership, orders, jobs, readiness, drains_until, .. } = host;
     let mut beat = HostHeartbeat {
@@ -127,7 +133,7 @@ pub(super) fn announce(host: &mut Host) -> HostHeartbeat {
             requirements::check_programs(context, rig, context.town.root())?;
             requirements::check_room(&context.town, rig)?;
             readiness.check_clone(context, name, &demand.base)?;
-            // Last, so that the town can tell a host that is only busy.
+            // This check comes last, so that the town can recognise a host that is only busy.
             ensure!(beat.free_slots > 0, NO_FREE_SLOT);
             Ok(())
         };
@@ -139,7 +145,8 @@ pub(super) fn announce(host: &mut Host) -> HostHeartbeat {
     beat
 }
 
-/// A job names a rig, and all that is run for it comes from this host's own table of that name.
+/// Returns the host's own rig of this name, if it meets the town's requirements. A job only names its rig, and every
+/// command that is run for the job comes from the host's own table.
 fn matching_rig<'a>(context: &'a Context, name: &str, demand: &RigRequirements) -> Result<Rig<'a>> {
     let rig =
         Rig::named(&context.config, name).with_context(|| format!("its town.toml has no [rigs.{name}]"))?;

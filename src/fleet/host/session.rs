@@ -1,4 +1,4 @@
-//! A host's dealings with NATS: orders in, beats and reports out, and claiming what the queues offer.
+//! A host's side of NATS: it receives the town's orders, sends heartbeats and reports, and claims jobs from the queues.
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
@@ -20,19 +20,23 @@ use crate::fleet::wire::{
 use crate::text;
 use crate::worker::model::remote_step::{AttemptEnding, StepTask};
 
-/// For a job that another host may be able to take at once.
+/// The delay before NATS offers a declined job again. It is short, because another host may be able to take the job at
+/// once.
 const PASS_ON_AFTER: Duration = Duration::from_millis(100);
-/// Before any orders have said how often to beat.
+/// The heartbeat interval from which the retry delay is computed, until the town's orders give the real one.
 const FIRST_RETRIES: Duration = Duration::from_secs(2);
 
+/// The host's state for one connection.
 struct HostSession<'a> {
     host: &'a RefCell<Host>,
     nats: &'a NatsConnection,
+    /// The key-value bucket that holds the orders and the heartbeats.
     bucket: kv::Store,
+    /// The last heartbeat that was sent, and when.
     last_beat: Option<(HostHeartbeat, Instant)>,
 }
 
-/// Returns once the host has drained and told the town.
+/// Connects to NATS, and reconnects after every error. Returns once the host has drained and told the town.
 pub(super) async fn stay_connected(host: &RefCell<Host>, changed: &Notify) {
     let access = host.borrow().terms.access.clone();
     let name = format!("gt host {}", host.borrow().membership.name);
@@ -91,6 +95,7 @@ async fn serve(host: &RefCell<Host>, nats: &NatsConnection, changed: &Notify) ->
 }
 
 impl HostSession<'_> {
+    /// Returns the key of this host's heartbeat in the bucket.
     fn key(&self) -> String {
         format!("{HOST_KEYS}{}", self.host.borrow().membership.id)
     }
@@ -104,7 +109,7 @@ impl HostSession<'_> {
             .collect()
     }
 
-    /// Each is forgotten only once JetStream has it.
+    /// Sends the waiting alerts, mail and reports. Each is marked as sent only once JetStream has stored it.
     async fn send_news(&self) -> Result<()> {
         let unsent = forwarding::unsent(&self.host.borrow().context.store)?;
         for (item, receipt) in unsent {
@@ -130,7 +135,7 @@ impl HostSession<'_> {
         self.nats.store(self.nats.names.subject("news"), news).await.context("cannot report to NATS")
     }
 
-    /// At once, too, if it has anything new to say. Returns when the next is due.
+    /// Sends a heartbeat if one is due, or if there is something new to report. Returns when the next one is due.
     async fn beat_if_due(&mut self) -> Result<Instant> {
         let (beat, heartbeat, receipts) = {
             let host = self.host.borrow();
@@ -151,6 +156,7 @@ impl HostSession<'_> {
         Ok(now + heartbeat)
     }
 
+    /// Claims and starts an offered job. Otherwise tells NATS to offer it again, or to drop it.
     async fn consider(&mut self, queue: &Queue, message: &Message) -> Result<()> {
         self.host.borrow_mut().look_around();
         let later = self.host.borrow().heartbeat().min(connection::DEADLINE);
@@ -173,7 +179,8 @@ impl HostSession<'_> {
         message.ack_with(verdict).await.map_err(|error| anyhow!(error))
     }
 
-    /// A town that does not answer may be down for a while. Its queue stays as it is.
+    /// Asks the town for the job. No answer counts as `Later`: the town may be down for a while, and its queue must
+    /// stay as it is.
     async fn claim(&self, offer: &Offer) -> Result<Answer> {
         let membership = self.host.borrow().membership.clone();
         let claim =
@@ -197,11 +204,13 @@ impl HostSession<'_> {
     }
 }
 
-/// The rig's name becomes a path, so it must be the one that this host has agreed to.
+/// Whether the granted task is the one that was offered. The rig's name becomes part of a path, so it must be the one
+/// that this host agreed to.
 fn is_as_offered(task: &StepTask, queue: &Queue, offer: &Offer) -> bool {
     task.rig == queue.rig && crate::address::of_worker(&task.rig, task.issue) == offer.address
 }
 
+/// Whether a heartbeat has nothing new that is worth sending early.
 fn says_the_same(last: &HostHeartbeat, now: &HostHeartbeat) -> bool {
     let has_same_reasons = last.declines.keys().eq(now.declines.keys())
         && last.declines.values().zip(now.declines.values()).all(|(last, now)| is_alike(last, now));

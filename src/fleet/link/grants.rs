@@ -1,4 +1,4 @@
-//! Giving an errand to a host and taking it away, each in one write to the town's database.
+//! Grants a remote step to a host, takes the host's report, or takes the step away. Each is one database transaction.
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -18,11 +18,13 @@ use crate::{address, text};
 
 const KEY: &str = "town";
 
+/// The town's stored identity in its fleet, and its fence counter.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Identity {
-    /// Two machines may have a town at the same path.
+    /// A random part of the town's name, because two machines may have a town at the same path.
     salt: u64,
+    /// The highest fence that has been granted.
     pub last_fence: u64,
 }
 
@@ -31,6 +33,7 @@ impl Document for Identity {
 }
 
 impl Identity {
+    /// Loads the identity, and creates it on first use.
     pub fn of(context: &Context) -> Result<Identity> {
         if let Some(identity) = context.store.get(KEY)? {
             return Ok(identity);
@@ -39,11 +42,13 @@ impl Identity {
         context.store.durably(|| context.store.put(KEY, &identity)).map(|()| identity)
     }
 
+    /// Returns the name by which the town marks the fleet as its own.
     pub fn name(&self, context: &Context) -> String {
         format!("{}-{:016x}", context.town.id(), self.salt)
     }
 }
 
+/// Decides a host's claim. A grant makes the host the step's holder, with a new fence.
 pub fn answer(context: &Context, Claim { offer, host_id, host }: Claim) -> Result<Answer> {
     let store = &context.store;
     let address = &offer.address;
@@ -59,7 +64,7 @@ pub fn answer(context: &Context, Claim { offer, host_id, host }: Claim) -> Resul
         if remote_step.holder().is_some() || context.town.is_paused(PauseScope::Town) {
             return Ok(Answer::Later);
         }
-        // The clock keeps them rising even if the database is lost.
+        // Using the clock keeps the fences rising even if the database is lost.
         let fence = store.update(KEY, |identity: &mut Identity| {
             identity.last_fence = (identity.last_fence + 1).max(now.wall.timestamp_millis().max(0) as u64);
             Ok(identity.last_fence)
@@ -77,6 +82,7 @@ pub fn answer(context: &Context, Claim { offer, host_id, host }: Claim) -> Resul
     })
 }
 
+/// Applies a host's report, and records an event. A report without the step's current fence gets only the event.
 pub fn take_report(
     context: &Context,
     host: &str,
@@ -102,7 +108,8 @@ pub fn take_report(
     })
 }
 
-/// Where the host `is_alive`, a grant or a report went astray, which costs the step no attempt.
+/// Takes a step away from a holder that has stopped reporting it. If the host `is_alive`, only a grant or a report was
+/// lost on the way, and the step uses up no attempt.
 pub fn take_away(
     context: &Context,
     address: &str,
@@ -131,7 +138,7 @@ pub fn take_away(
     })
 }
 
-/// Wakes the patrol if that has ended the errand.
+/// Changes a remote step in one transaction, and wakes the patrol if the step is then over.
 fn change(
     context: &Context,
     address: &str,

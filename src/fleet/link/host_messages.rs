@@ -1,4 +1,4 @@
-//! What the hosts send: reports, and what their own chains and agents have for the overseer. Any of it may come twice.
+//! Handles what the hosts send to the town: reports, alerts, and mail for the overseer.
 
 use anyhow::Result;
 use clap::ValueEnum;
@@ -12,6 +12,7 @@ use crate::store::escalations::EscalationDraft;
 use crate::store::mail::Letter;
 use crate::{mail, text};
 
+/// Handles one message from a host. Any message may be delivered twice.
 pub fn take(
     context: &Context,
     HostMessage { host_id, host, item }: HostMessage,

@@ -1,6 +1,7 @@
-//! The town's link to its fleet: a child of the daemon that carries errands between the database and NATS.
+//! The *link*: the child process of the town's daemon that carries remote steps between the database and NATS.
 //!
-//! The database is the truth. Each round makes NATS agree with it, so a link or a server that restarts loses nothing.
+//! The database is the source of truth. Each round of the link makes NATS agree with it, so a restart of the link or of
+//! the server loses nothing.
 
 mod grants;
 mod host_messages;
@@ -25,12 +26,14 @@ use crate::town::config::Config;
 use crate::town::config::fleet::FleetSettings;
 use crate::town::log;
 
+/// The condition of the alert that says that the town cannot reach NATS.
 const UNREACHABLE: &str = "fleet-link";
-/// An editor empties town.toml before it writes.
+/// How long to wait before believing that `[fleet]` was removed. An editor empties town.toml before it writes.
 const EDIT_SETTLES_WITHIN: Duration = Duration::from_secs(2);
+/// How long to wait for the previous link to release its lock.
 const LAST_LINK_ENDS_WITHIN: Duration = Duration::from_secs(10);
 
-/// What outlasts a connection.
+/// The link's state that outlasts a connection.
 struct Link {
     context: Context,
     fleet: FleetSettings,
@@ -39,7 +42,7 @@ struct Link {
     unreachable_since: Option<Instant>,
 }
 
-/// Until `[fleet]` leaves the config, or the daemon closes our standard input.
+/// Runs the link until `[fleet]` is removed from the config, or the daemon closes our standard input.
 pub fn run(context: Context) -> Result<()> {
     log::to_stderr();
     std::thread::spawn(|| {
@@ -72,7 +75,7 @@ impl Link {
         }
     }
 
-    /// Returns when `[fleet]` has been edited.
+    /// Connects, and serves the fleet. Returns `Ok` when `[fleet]` has been edited.
     async fn connect_and_serve(&mut self) -> Result<()> {
         let nats = NatsAccess::of(&self.context.town, &self.fleet).connect("gt town").await?;
         nats.carry(session::serve(self, &nats)).await
@@ -90,6 +93,7 @@ impl Link {
         notify::resolve(&self.context, UNREACHABLE)
     }
 
+    /// Records why the link is not connected, and raises an alert once that has lasted for the host timeout.
     fn note_trouble(&mut self, why: String) -> Result<()> {
         if self.unreachable_since.is_none() {
             self.context.store.record("fleet.disconnected", None, &why)?;
@@ -107,7 +111,8 @@ impl Link {
         self.roster.write(&self.context.store, clock::now())
     }
 
-    /// The patrol now runs every step itself, so the hosts must drop theirs.
+    /// Shuts the fleet down after `[fleet]` was removed. The patrol now runs every step itself, so the hosts must drop
+    /// theirs.
     async fn disband(self) -> Result<()> {
         for condition in [UNREACHABLE, scaling::STARVED, scaling::START_FAILS] {
             notify::resolve(&self.context, condition)?;

@@ -1,4 +1,6 @@
-//! Which hosts and attempts have fallen silent. Only silence that the link was there to hear counts. Pure.
+//! Decides which hosts and attempts have fallen silent. This module does no I/O.
+//!
+//! Silence counts only while the link was connected and running, so that it could have received a heartbeat.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
@@ -8,12 +10,13 @@ use crate::fleet::wire::HostHeartbeat;
 use crate::os::moment::Moment;
 use crate::worker::model::remote_step::Holder;
 
+/// The timing of heartbeats during one connection.
 pub struct PresenceTracker {
     timeout: Duration,
-    /// Since when the link has been connected, and turning.
+    /// The time since which the link has been connected and running without a stall.
     pub since: Moment,
     last_turn: Moment,
-    /// When each attempt was last in a beat.
+    /// When a heartbeat last listed each attempt, by fence.
     attempts: HashMap<u64, Moment>,
 }
 
@@ -22,7 +25,8 @@ impl PresenceTracker {
         PresenceTracker { timeout, since: now, last_turn: now, attempts: HashMap::new() }
     }
 
-    /// A link that was held up has heard nothing meanwhile, and that is no host's fault.
+    /// Notes a round of the link. After a long gap between rounds the wait starts over, because a stalled link receives
+    /// nothing, and that is no host's fault.
     pub fn turn(&mut self, now: Moment) {
         if now.since(std::mem::replace(&mut self.last_turn, now)) > self.timeout.mul_f64(0.75) {
             self.since = now;
@@ -30,15 +34,18 @@ impl PresenceTracker {
         self.attempts.retain(|_, heard| now.since(*heard) <= 2 * self.timeout);
     }
 
+    /// Notes the attempts that a heartbeat lists.
     pub fn hear(&mut self, beat: &HostHeartbeat, now: Moment) {
         self.attempts.extend(beat.jobs.iter().map(|job| (job.fence, now)));
     }
 
+    /// Returns the ids of the hosts that have sent no heartbeat for longer than the timeout.
     pub fn silent_hosts(&self, hosts: &BTreeMap<String, RosterEntry>, now: Moment) -> Vec<String> {
         hosts.iter().filter(|(_, host)| self.is_silent(host.heard, now)).map(|(id, _)| id.clone()).collect()
     }
 
-    /// Also true where the host beats, and does not know of the attempt: its grant or its report went astray.
+    /// Whether no heartbeat has listed the holder's attempt for longer than the timeout. This also happens with a live
+    /// host, if its grant or its report was lost on the way.
     pub fn has_lost(&self, holder: &Holder, now: Moment) -> bool {
         self.is_silent(self.attempts.get(&holder.fence).copied().unwrap_or(holder.since), now)
     }
@@ -55,7 +62,8 @@ mod tests {
 
     const TIMEOUT: Duration = Duration::from_secs(90);
 
-    /// The first second at which the attempt is given up, with the link turning at `turns`.
+    /// Returns the first second at which the attempt counts as lost. The link runs a round at each second of `rounds`,
+    /// and each heartbeat is (second, fence).
     fn lost_at(connected: u64, turns: impl Iterator<Item = u64>, beats: &[(u64, u64)]) -> Option<u64> {
         let holder = Holder { host_id: "1".into(), host: "one".into(), fence: 7, since: Moment::at(0) };
         let mut hearing = PresenceTracker::begin(TIMEOUT, Moment::at(connected));

@@ -1,4 +1,4 @@
-//! The town's streams in JetStream: making them, and keeping one message in a queue for each open errand.
+//! The town's streams in JetStream. This creates them, and keeps one queue message for each unfinished remote step.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -16,21 +16,25 @@ use crate::fleet::wire::{self, ORDERS_KEY, Offer, Queue, TownOrders};
 use crate::town::config::fleet::FleetSettings;
 use crate::worker::model::remote_step::RemoteStep;
 
-/// One request waits for each host with a free slot.
+/// The most requests that may wait on one queue. Each host with a free slot has one waiting.
 const MOST_WAITING_HOSTS: i64 = 10_000;
-/// No claim is answered meanwhile.
+/// The most messages that one round adds, and the most that it removes. No claim is answered meanwhile.
 const CHANGES_AT_ONCE: usize = 250;
 const NEWS_IS_OFFERED_AGAIN_AFTER: Duration = Duration::from_secs(15);
 
+/// The handles of a fleet's bucket and streams.
 pub struct Queues {
+    /// The key-value bucket that holds the orders and the heartbeats.
     pub bucket: kv::Store,
+    /// The consumer of the hosts' reports, alerts and mail.
     pub news: PullConsumer,
     jobs: Stream,
-    /// The rigs whose consumers have been made.
+    /// The rigs whose consumers have been created.
     rigs: BTreeSet<String>,
 }
 
 impl Queues {
+    /// Creates or updates the bucket and the streams. Fails if a town other than `town` has this fleet.
     pub async fn set_up(nats: &NatsConnection, fleet: &FleetSettings, town: &str) -> Result<Queues> {
         let jetstream = &nats.jetstream;
         let names = &nats.names;
@@ -55,7 +59,8 @@ impl Queues {
             retention: RetentionPolicy::WorkQueue,
             ..of(name, names.subject(subject))
         };
-        // Not by `create_key_value`, which first asks for figures that a 2.9 server lacks.
+        // The bucket is created as a plain stream, because `create_key_value` first asks for figures that a 2.9 server
+        // lacks.
         let bucket = Config {
             max_messages_per_subject: 1,
             max_age: fleet.host_timeout(),
@@ -84,7 +89,8 @@ impl Queues {
         })
     }
 
-    /// A job whose host stops saying that it is at work is offered again after the host's timeout.
+    /// Creates the consumers of a rig's two queues, once. They offer a job again if its host has not reported progress
+    /// for the host timeout.
     pub async fn open_for(&mut self, nats: &NatsConnection, fleet: &FleetSettings, rig: &str) -> Result<()> {
         if !self.rigs.contains(rig) {
             for queue in Queue::both_of(rig) {
@@ -96,8 +102,8 @@ impl Queues {
         Ok(())
     }
 
-    /// Adds the messages that are missing, the oldest errand first, and takes out those that are no longer wanted.
-    /// Says whether there is more to do.
+    /// Makes the queues match `remote_steps`: adds the missing messages, the oldest step first, and removes those that
+    /// are no longer wanted.
     pub async fn mirror(
         &self,
         nats: &NatsConnection,
@@ -126,8 +132,8 @@ impl Queues {
         Ok(has_more)
     }
 
-    /// Not by a purge, after which a 2.9 server passes over the rest of the queue. A host may have ended the message
-    /// meanwhile, and one that stays is found again in the next round.
+    /// Deletes one message. A purge is not used, because a 2.9 server then skips the rest of the queue. Errors are
+    /// ignored: a host may have removed the message meanwhile, and one that stays is found again in the next round.
     async fn take_out(&self, subject: &str) {
         if let Ok(message) = self.jobs.get_last_raw_message_by_subject(subject).await {
             let _ = self.jobs.delete_message(message.sequence).await;

@@ -1,4 +1,4 @@
-//! Jobs that no host takes: starting an ephemeral host for them, and telling the overseer when nothing will help.
+//! Handles jobs that no host takes: starts an ephemeral host for them, or raises an alert when no host can take them.
 
 use std::collections::BTreeSet;
 use std::thread::JoinHandle;
@@ -16,20 +16,24 @@ use crate::town::config::fleet::{EphemeralSettings, FleetSettings};
 use crate::town::pause::PauseScope;
 use crate::{notify, text};
 
+/// The condition of the alert that says that no host can take some jobs.
 pub const STARVED: &str = "fleet-starved";
+/// The condition of the alert that says that an ephemeral host cannot be started.
 pub const START_FAILS: &str = "fleet-start";
-/// A host with a free slot has taken a job by then.
+/// The time within which a host with a free slot takes a job.
 const TAKEN_WITHIN: Duration = Duration::from_secs(2);
-/// After this many that brought no host, the cooldown doubles with each.
+/// How many starts in a row may bring no host before the cooldown doubles with each further one.
 const STARTS_IN_GOOD_FAITH: u32 = 3;
 const MOST_DOUBLINGS: u32 = 5;
 
+/// A queued job that no host has taken yet.
 pub struct Waiting {
     pub queue: Queue,
-    /// While the link has been there to see it.
+    /// How long the job has waited, counting only the time in which the link was connected and running.
     pub waited: Duration,
 }
 
+/// The starter of ephemeral hosts. It holds the thread of the start command while that command runs.
 #[derive(Default)]
 pub struct Starter(Option<JoinHandle<Result<(), String>>>);
 
@@ -37,9 +41,10 @@ fn may_have(host: &HostHeartbeat, queue: &Queue) -> bool {
     host.ephemeral || !queue.is_heavy
 }
 
+/// Returns why an ephemeral host is needed, or `None` if none is.
 fn reason_to_start(threshold: u32, waiting: &[Waiting], hosts: &[&HostHeartbeat]) -> Option<String> {
     let is_unserved = |job: &&Waiting| {
-        // An ephemeral host is no standing capacity, and is all that a heavy job has.
+        // Only a standing host counts as capacity for a light job, and only an ephemeral host can take a heavy one.
         let serves = |host: &&HostHeartbeat| {
             host.ephemeral == job.queue.is_heavy && host.takes.contains(&job.queue.rig)
         };
@@ -59,6 +64,8 @@ fn wait_between_starts(cooldown: Duration, fruitless: u32) -> Duration {
 }
 
 impl Starter {
+    /// Starts an ephemeral host if one is needed and the limits allow it. Also records the result of the previous
+    /// start.
     pub fn consider(
         &mut self,
         context: &Context,
@@ -81,7 +88,7 @@ impl Starter {
         }
         roster.last_start = Some(now);
         roster.fruitless_starts = roster.fruitless_starts.saturating_add(1);
-        // First, so that a link that dies here does not start another at once.
+        // The roster is written first, so that a link that dies here does not start another host as soon as it is back.
         roster.write(&context.store, now)?;
         context.store.record("fleet.host_requested", None, &reason)?;
         self.0 = Some(start(context, fleet, settings, &reason));
@@ -119,7 +126,8 @@ fn note_outcome(context: &Context, outcome: Result<(), String>) -> Result<()> {
     )
 }
 
-/// A job that only waits for a slot is no trouble.
+/// Raises or resolves the alert for queued jobs that no host is able to take. A job that only waits for a free slot
+/// does not count.
 pub fn tell_of_starved_jobs(
     context: &Context,
     fleet: &FleetSettings,

@@ -1,4 +1,5 @@
-//! The link's loop, for as long as one connection lasts.
+//! The link's loop during one connection. It answers claims and receives messages as they come. In between it runs
+//! *rounds*, which send the orders, update the queues and check on the hosts.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -25,23 +26,26 @@ use crate::town::pause::PauseScope;
 use crate::worker::model::remote_step::RemoteStep;
 use crate::{address, notify, text};
 
-/// However much happens, rounds are this far apart, so that their cost is shared.
+/// The shortest pause between two rounds, however much happens, so that many changes share the cost of one round.
 const SHORTEST_REST: Duration = Duration::from_millis(50);
 const LONGEST_REST: Duration = Duration::from_secs(2);
 const REWRITE_ROSTER_AFTER: Duration = Duration::from_secs(10);
 
+/// The remote steps, by their workers' addresses.
 type RemoteSteps = BTreeMap<String, RemoteStep>;
 
+/// The link's state for one connection.
 struct LinkSession<'a> {
     link: &'a mut Link,
     nats: &'a NatsConnection,
     queues: Queues,
     hearing: PresenceTracker,
+    /// The last orders that were sent, and when.
     last_orders: Option<(TownOrders, Instant)>,
     is_roster_changed: bool,
 }
 
-/// Returns when `[fleet]` has been edited.
+/// Serves the fleet over one connection. Returns `Ok` when `[fleet]` has been edited.
 pub async fn serve(link: &mut Link, nats: &NatsConnection) -> Result<()> {
     let town = Identity::of(&link.context)?.name(&link.context);
     let queues = Queues::set_up(nats, &link.fleet, &town).await?;
@@ -63,14 +67,14 @@ pub async fn serve(link: &mut Link, nats: &NatsConnection) -> Result<()> {
             }
             let began = Instant::now();
             let remote_steps = session.link.context.store.all()?;
-            // NATS first: if it does not answer, the silence is ours and not the hosts'.
+            // NATS is used before the hosts are judged. If it does not answer, their silence is the link's fault.
             session.send_orders(&remote_steps).await?;
             let has_more = session.queues.mirror(nats, &remote_steps).await?;
             while let Some(Some(beat)) = beats.next().now_or_never() {
                 session.take_beat(beat?)?;
             }
             session.judge(&remote_steps)?;
-            // A long queue makes a round dear, and the hosts' claims must still get most of the time.
+            // A long queue makes a round slow, and the hosts' claims must still get most of the time.
             earliest_round =
                 Instant::now() + (began.elapsed() * 2).clamp(SHORTEST_REST, rest.max(SHORTEST_REST));
             next_round = if has_more { earliest_round } else { Instant::now() + rest };
@@ -92,6 +96,7 @@ pub async fn serve(link: &mut Link, nats: &NatsConnection) -> Result<()> {
     }
 }
 
+/// Revokes every attempt, and empties the queues.
 pub async fn recall_everything(link: &Link, nats: &NatsConnection) -> Result<()> {
     let orders = TownOrders { rigs: BTreeMap::new(), paused: false, ..orders(link, &RemoteSteps::new())? };
     let queues = Queues::set_up(nats, &link.fleet, &orders.town).await?;
@@ -126,7 +131,7 @@ fn orders(Link { context, fleet, .. }: &Link, remote_steps: &RemoteSteps) -> Res
 }
 
 impl LinkSession<'_> {
-    /// When they change, and before the bucket forgets them.
+    /// Publishes the orders when they have changed, and often enough that they never expire from the bucket.
     async fn send_orders(&mut self, remote_steps: &RemoteSteps) -> Result<()> {
         let orders = orders(self.link, remote_steps)?;
         let fleet = &self.link.fleet;
@@ -153,6 +158,7 @@ impl LinkSession<'_> {
         Ok(self.nats.client.publish(reply, wire::encode(&answer)?.into()).await?)
     }
 
+    /// Updates the roster from a change to a host's key: a heartbeat, or a deletion when the host leaves.
     fn take_beat(&mut self, entry: Entry) -> Result<()> {
         let Link { context, roster, .. } = &mut *self.link;
         let now = clock::now();
@@ -175,6 +181,7 @@ impl LinkSession<'_> {
         Ok(())
     }
 
+    /// Evicts silent hosts, takes lost steps away, handles the jobs that are waiting, and stores the roster.
     fn judge(&mut self, remote_steps: &RemoteSteps) -> Result<()> {
         let now = clock::now();
         self.hearing.turn(now);
@@ -211,7 +218,7 @@ impl LinkSession<'_> {
             self.is_roster_changed = true;
             let line = format!("{} has not beaten for {}", beat.name, text::span(fleet.host_timeout()));
             context.store.record("fleet.host_evicted", None, &line)?;
-            // An ephemeral one is not expected back.
+            // An ephemeral host is not expected to return, so it gets no alert.
             if !beat.ephemeral {
                 let advice = format!(
                     "{line}. Its jobs go to other hosts, and it joins again by itself if it returns."

@@ -1,4 +1,4 @@
-//! One fresh reading of all that the gate judges.
+//! Reads from GitHub, fresh for each attempt, everything that the gate's rules need.
 
 use anyhow::Result;
 
@@ -14,32 +14,40 @@ use crate::rig::ci::CiHealth;
 use crate::rig::protection::Protection;
 use crate::town::config::MergeMethod;
 
+/// The state of a pull request and its base, as the gate has just read it.
 pub struct Facts<'a> {
     pub rig: Rig<'a>,
     pub repository: Repository,
     pub base: Branch,
     pub protection: Protection,
-    /// The stored health with one more sample, which is not stored: trying twice must not freeze the rig.
+    /// The base's stored CI health, plus one new sample. That sample is not stored, because trying to merge twice must
+    /// not freeze the rig.
     pub health: CiHealth,
     pub pull: Pull,
-    /// `None` for a pull request that is not open.
+    /// The facts that only an open pull request has, or `None` if it is not open.
     pub details: Option<Details>,
 }
 
+/// The checks, reviews and position of an open pull request.
 pub struct Details {
+    /// The number of the base's commits that the pull request lacks.
     pub commits_behind: u64,
+    /// The checks on the head commit.
     pub on_head: Vec<CiCheck>,
+    /// The checks on GitHub's test merge of the pull request into the base.
     pub on_test_merge: Vec<CiCheck>,
+    /// The workflows that are still running on the head commit and have no pending check to show it.
     pub unfinished_workflows: Vec<String>,
     pub reviews: Vec<Review>,
 }
 
+/// Returns a function that turns a failed request for `what` into a reason to refuse.
 fn unread(what: &str) -> impl FnOnce(Error) -> Reason {
     move |error| Reason::Unread(what.into(), error)
 }
 
 impl<'a> Facts<'a> {
-    /// The inner error is the first thing that could not be read.
+    /// Reads the facts about pull request `number`. An `Err` comes from the database, and never from GitHub.
     pub fn read(
         context: &Context,
         rig: Rig<'a>,
@@ -60,7 +68,7 @@ impl<'a> Facts<'a> {
         let pull = github.pull(number).map_err(unread(&format!("pull request {number}")))?;
         let name = rig.settings.base.as_ref().unwrap_or(&repository.default_branch);
         let base = github.branch(name).map_err(unread(&format!("the branch {name}")))?;
-        // GitHub follows a branch that was renamed.
+        // GitHub answers with the new branch when it is asked for one that was renamed.
         if base.name != *name {
             return Err(Reason::Renamed { from: name.clone(), to: base.name });
         }
@@ -72,11 +80,13 @@ impl<'a> Facts<'a> {
         Ok((Facts { rig, repository, base, protection, health: CiHealth::default(), pull, details }, on_base))
     }
 
+    /// Returns the checks that the base's protection or the rig's config requires.
     pub fn required_checks(&self) -> Vec<RequiredCheck> {
         self.rig.required_checks(self.protection.required_checks(), &self.base)
     }
 
-    /// The configured one, else the first that is allowed.
+    /// Returns the configured merge method, or the first allowed one if none is configured. Returns `None` if the
+    /// repository and its rules do not allow it.
     pub fn method(&self) -> Option<MergeMethod> {
         let is_wanted = |method| self.rig.settings.merge_method.is_none_or(|wanted| wanted == method);
         let methods = [MergeMethod::Merge, MergeMethod::Squash, MergeMethod::Rebase];
@@ -85,7 +95,8 @@ impl<'a> Facts<'a> {
             .find(|it| is_wanted(*it) && self.repository.allows(*it) && self.protection.allows(*it))
     }
 
-    /// Whether the base or the pull request is no longer the one that was judged.
+    /// Reads the pull request and the base again. Returns a reason to refuse if either has changed since these facts
+    /// were read, or cannot be read.
     pub fn change_since(&self, github: &GitHub, number: u32) -> Option<Reason> {
         let look = || -> github::Result<bool> {
             let now = github.pull(number)?;
@@ -107,7 +118,7 @@ impl Details {
     fn read(github: &GitHub, number: u32, pull: &Pull, base: &Branch) -> Result<Details, Reason> {
         let head = &pull.head.sha;
         let on_test_merge = match pull.merge_commit_sha.as_ref().map(|sha| checks::read(github, sha)) {
-            // GitHub replaces a test merge whenever either side moves.
+            // GitHub replaces a test merge whenever the head or the base moves, so this one may be gone.
             None | Some(Err(Error::Refused { status: 404 | 422, .. })) => Vec::new(),
             Some(checks) => checks.map_err(unread("the checks of its test merge"))?,
         };

@@ -1,4 +1,7 @@
-//! Sending a merge, and finding out what came of it. All of it runs under the repository's merge lock.
+//! Sends the merge request, and finds out what became of it.
+//!
+//! A merge is *unsettled* from just before it is sent until its outcome is known. Sending and settling both run under
+//! the repository's merge lock.
 
 use std::time::Duration;
 
@@ -17,16 +20,20 @@ use crate::rig::Rig;
 use crate::store::Document;
 use crate::town::config::MergeMethod;
 
+/// The pause before each re-read of the pull request, after an unclear reply to the merge request.
 const READ_BACK_PAUSES: [Duration; 3] = [Duration::ZERO, Duration::from_secs(1), Duration::from_secs(2)];
-/// A request that got no answer may land for this long, and no other merge may overtake it.
+/// How long a merge request that got no answer may still take effect. No other pull request is merged meanwhile.
 const MAY_LAND_WITHIN: Duration = Duration::from_secs(60);
 
-/// On the disk from before the request until its outcome is known.
+/// The record of an unsettled merge, stored under `Rig::repo_key`. It is on disk before the request is sent.
 #[derive(Serialize, Deserialize)]
 pub struct SentMerge {
+    /// The pull request's number.
     number: u32,
     head: String,
+    /// Who asked for the merge.
     by: String,
+    /// When the request was sent.
     at: Moment,
 }
 
@@ -35,6 +42,7 @@ impl Document for SentMerge {
 }
 
 impl SentMerge {
+    /// Whether `pull` shows that this merge took effect.
     fn shows_in(&self, pull: &Pull) -> bool {
         pull.merged && pull.head.sha == self.head
     }
@@ -43,6 +51,7 @@ impl SentMerge {
         clock::now().since(self.at) < MAY_LAND_WITHIN
     }
 
+    /// Replaces this record with a `merge.merged` event.
     fn record_as_landed(&self, context: &Context, rig: Rig, commit: Option<&str>) -> Result<()> {
         let SentMerge { number, head, by, .. } = self;
         let details =
@@ -59,7 +68,7 @@ impl SentMerge {
     }
 }
 
-/// Returns the new commit, or why there is none.
+/// Records the merge, sends it once, and finds out whether it took effect.
 pub fn land(
     attempt: &MergeAttempt,
     head: &str,
@@ -78,18 +87,20 @@ pub fn land(
             None => return Ok(Err(Reason::Unclear(error))),
         },
         Err(error @ (Error::Refused { .. } | Error::RateLimited(_))) => {
-            // An earlier try at this pull request may be the very reason, and is still to be settled.
+            // Put back the earlier record. An earlier attempt at this pull request may be the reason for the refusal,
+            // and still has to be settled.
             earlier.map_or_else(|| store.delete::<SentMerge>(&key), |earlier| store.put(&key, &earlier))?;
             return Ok(Err(Reason::Declined(error)));
         }
     };
-    // It is merged, whatever the disk says. The record that stays behind is settled later.
+    // The pull request is merged even if this write fails. The record that then stays behind is settled later.
     if let Err(error) = sent.record_as_landed(context, rig, commit.as_deref()) {
         tracing::error!("{error:#}");
     }
     Ok(Ok(commit))
 }
 
+/// Reads the pull request a few times, and returns it as soon as it shows the merge.
 fn read_back(github: &GitHub, sent: &SentMerge) -> Option<Pull> {
     READ_BACK_PAUSES.into_iter().find_map(|pause| {
         clock::sleep(pause);
@@ -97,11 +108,13 @@ fn read_back(github: &GitHub, sent: &SentMerge) -> Option<Pull> {
     })
 }
 
+/// Whether a merge was sent to the rig's repository and its outcome is still unknown.
 pub fn is_unsettled(context: &Context, rig: Rig) -> Result<bool> {
     Ok(context.store.get::<SentMerge>(&rig.repo_key())?.is_some())
 }
 
-/// Sending the same pull request again is safe: GitHub merges it once.
+/// Returns a reason to refuse if the merge of another pull request may still land. Sending the same pull request again
+/// is safe, because GitHub merges it only once.
 pub fn unsettled_merge(context: &Context, rig: Rig, number: u32) -> Result<Option<Reason>> {
     let sent = context.store.get::<SentMerge>(&rig.repo_key())?;
     Ok(sent
@@ -109,6 +122,7 @@ pub fn unsettled_merge(context: &Context, rig: Rig, number: u32) -> Result<Optio
         .map(|sent| Reason::Unsettled(sent.number)))
 }
 
+/// Settles the stored merge, if there is one: records it if it has landed, and forgets it if it no longer can.
 pub fn settle(context: &Context, rig: Rig, github: &GitHub) -> Result<()> {
     let Some(sent) = context.store.get::<SentMerge>(&rig.repo_key())? else { return Ok(()) };
     let may_yet_land = sent.may_yet_land();

@@ -1,4 +1,7 @@
-//! The gate: the only code that merges. It reads everything afresh, and any doubt is a "no".
+//! The gate: the only code that merges a pull request. It reads every fact fresh, and refuses when in doubt.
+//!
+//! `facts` reads from GitHub, `rules` turns the facts into `Reason`s to refuse, and `landing` sends the merge.
+//! docs/merge-safety.md lists the rules.
 
 mod facts;
 #[cfg(test)]
@@ -22,46 +25,53 @@ use crate::github::GitHub;
 use crate::town::lock::{Lock, PATIENCE};
 use crate::town::pause::PauseScope;
 
+/// A request to merge one pull request through the gate.
 pub struct MergeAttempt<'a> {
     pub context: &'a Context,
     pub rig: Rig<'a>,
     pub github: &'a GitHub<'a>,
+    /// The pull request's number.
     pub number: u32,
-    /// The one commit that may be merged, if the caller has one in mind.
+    /// The only head commit that may be merged, or `None` to accept the current one.
     pub head: Option<&'a str>,
-    /// Who asks, for the record.
+    /// Who asks for the merge. The events record this.
     pub by: &'a str,
-    /// No person chose this merge, so every check that would count against the base must pass.
+    /// True if no person chose this merge. Every check that could make the base red must then pass, required or not.
     pub is_unattended: bool,
-    /// An objection that the caller has found in the change itself.
+    /// A reason to refuse that the caller has found in the change itself.
     pub hold: Option<Reason>,
     pub waiver: Option<&'a Waiver>,
 }
 
-/// A person's word that one commit may land on a red base.
+/// A person's permission to merge one commit into a red base.
 pub struct Waiver {
+    /// The head commit that the waiver covers.
     pub head: String,
     pub user: String,
     pub reason: Option<String>,
 }
 
+/// The gate's decision on a pull request, and the result of the merge if one was sent.
 #[derive(Debug, Default, Serialize)]
 pub struct GateVerdict {
     pub allowed: bool,
     pub merged: bool,
+    /// The reasons for which the merge was refused.
     pub reasons: Vec<Reason>,
+    /// The reasons to refuse that a waiver has set aside.
     pub waived: Vec<Reason>,
-    /// The commit that was judged.
+    /// The head commit that was judged, or `None` if the facts were not read.
     pub head: Option<String>,
     pub merge_commit: Option<String>,
 }
 
 impl MergeAttempt<'_> {
-    /// Judges the pull request, and sends GitHub no write.
+    /// Judges the pull request without changing anything on GitHub.
     pub fn dry_run(&self) -> Result<GateVerdict> {
         self.judge().map(|(verdict, _)| verdict)
     }
 
+    /// Judges the pull request, and merges it if the gate allows. Records an event in either case.
     pub fn merge(&self) -> Result<GateVerdict> {
         let lock = merge_lock(self.context, self.rig, PATIENCE)?;
         let Some(_one_at_a_time) = lock else { return self.refuse(GateVerdict::closed(Reason::Busy)) };
@@ -72,7 +82,7 @@ impl MergeAttempt<'_> {
         else {
             return self.refuse(verdict);
         };
-        // The reading took many requests, and the merge request pins the head but not the base.
+        // Check once more. Reading the facts took many requests, and the merge request pins the head but not the base.
         let last_look = facts.change_since(self.github, self.number).or_else(|| self.pause());
         if let Some(reason) = last_look {
             return self.refuse(GateVerdict { head: verdict.head, ..GateVerdict::closed(reason) });
@@ -123,6 +133,7 @@ impl MergeAttempt<'_> {
         store.durably(|| store.record_with("merge.waived", None, &line, details))
     }
 
+    /// Records a `merge.refused` event, and returns the verdict.
     fn refuse(&self, verdict: GateVerdict) -> Result<GateVerdict> {
         let name = self.rig.name;
         let number = self.number;
@@ -144,13 +155,13 @@ impl GateVerdict {
     }
 }
 
-/// Finds out what became of a merge whose sender got no clear reply, or died.
+/// Finds out what became of a merge whose sender died or got no clear reply. Does nothing while a merge is running.
 pub fn settle(context: &Context, rig: Rig, github: &GitHub) -> Result<()> {
     let lock = merge_lock(context, rig, Duration::ZERO)?;
     lock.map_or(Ok(()), |_nobody_is_merging| landing::settle(context, rig, github))
 }
 
-/// By repository, since two rigs may name the same one.
+/// Tries to take the merge lock. There is one for each repository, because two rigs may name the same repository.
 fn merge_lock(context: &Context, rig: Rig, patience: Duration) -> Result<Option<Lock>> {
     context.town.try_lock(&format!("merge-{}", rig.repo_key()), patience)
 }

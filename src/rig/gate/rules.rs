@@ -1,4 +1,4 @@
-//! The gate's rules: from the facts to every reason for a "no". Pure.
+//! The gate's rules, which turn the facts into reasons to refuse a merge. This module does no I/O.
 
 use std::collections::BTreeMap;
 
@@ -9,6 +9,7 @@ use crate::github::pulls::{Pull, Review};
 use crate::rig::checks::{self, CheckOutcome, CiCheck};
 use crate::rig::guard::Guard;
 
+/// Returns every reason to refuse that the facts give. Those about the base come first.
 pub fn objections(facts: &Facts, is_unattended: bool) -> Vec<Reason> {
     let mut reasons = about_base(facts);
     let pull = &facts.pull;
@@ -24,7 +25,7 @@ pub fn objections(facts: &Facts, is_unattended: bool) -> Vec<Reason> {
     own.extend((details.commits_behind > 0).then_some(Reason::Behind(details.commits_behind)));
     let required = facts.required_checks();
     own.extend(required.iter().filter_map(|check| about_check(check.clone(), details)));
-    // A required job is skipped when one that it needs has failed, and GitHub counts that as a pass.
+    // A required job is skipped when a job that it needs has failed, and GitHub counts that as a pass.
     let was_skipped =
         |check: &CiCheck| check.was_skipped && required.iter().any(|it| it.context == check.name);
     if is_unattended || details.on_head.iter().any(was_skipped) {
@@ -40,7 +41,7 @@ fn about_base(facts: &Facts) -> Vec<Reason> {
     let guard = Guard::of(*rig, Some(base.name.clone()), protection.assess(rig.settings));
     let mut reasons = Vec::from_iter(match (guard.remedy(*rig), protection.passing_trouble()) {
         (Some(remedy), _) => Some(Reason::Guard { why: guard.reason(), remedy }),
-        // One source is guard enough, but the other may require more checks.
+        // One kind of protection is enough for the guard, but the kind that could not be read may require more checks.
         (None, Some(error)) => Some(Reason::Unread("part of the base's protection".into(), error.clone())),
         (None, None) => None,
     });
@@ -53,7 +54,8 @@ fn about_base(facts: &Facts) -> Vec<Reason> {
     reasons
 }
 
-/// It must pass on the head. GitHub lets a report on the test merge outrank that, so that must not be bad either.
+/// Judges a required check, which must have passed on the head commit. A result on the test merge must not be failing
+/// or pending either, because GitHub gives that one priority.
 fn about_check(check: RequiredCheck, details: &Details) -> Option<Reason> {
     let on_head = checks::outcome_for(&check, &details.on_head);
     let outcome = on_head.map(|on_head| {
@@ -73,7 +75,8 @@ fn about_check(check: RequiredCheck, details: &Details) -> Option<Reason> {
     })
 }
 
-/// The checks that are not required and have not passed. After a merge, their failure would make the base red.
+/// Objects to each check that is neither required nor ignored and has not passed. After the merge, its failure would
+/// make the base red.
 fn about_other_checks(details: &Details, required: &[RequiredCheck], ignored: &[String]) -> Vec<Reason> {
     let mut worst =
         BTreeMap::from_iter(details.unfinished_workflows.iter().map(|name| (name, &CheckOutcome::Pending)));
@@ -95,7 +98,8 @@ fn about_other_checks(details: &Details, required: &[RequiredCheck], ignored: &[
     worst.into_iter().filter_map(reason).collect()
 }
 
-/// A request for changes stands until its author approves or it is dismissed. A comment does not lift it.
+/// Objects to each request for changes. A request stands until its author approves or it is dismissed, and a comment
+/// does not lift it.
 fn about_reviews(reviews: &[Review]) -> Vec<Reason> {
     let mut by_author = BTreeMap::new();
     let mut others = Vec::new();
@@ -114,13 +118,14 @@ fn about_reviews(reviews: &[Review]) -> Vec<Reason> {
     by_author.into_values().chain(others).collect()
 }
 
-/// A token that may bypass GitHub's rules is held to them here. GitHub's one word for its objections
-/// is given only when we have none, since it mostly repeats ours.
+/// Objects if GitHub does not call the pull request mergeable. This holds a token to GitHub's rules even if it may
+/// bypass them. A state such as `blocked` is reported only if the gate has no other objection to the pull request,
+/// because it mostly repeats those.
 fn about_mergeability(pull: &Pull, is_otherwise_fit: bool) -> Option<Reason> {
     match (pull.mergeable, pull.mergeable_state.as_str()) {
         (Some(false), _) | (_, "dirty") => Some(Reason::Conflict),
         (None, _) | (_, "unknown") => Some(Reason::Computing),
-        // "unstable" is a failing check that is not required.
+        // "unstable" means that a check that is not required is failing.
         (Some(true), "clean" | "unstable" | "has_hooks") => None,
         (Some(true), state) => is_otherwise_fit.then(|| Reason::GitHubObjects(state.into())),
     }

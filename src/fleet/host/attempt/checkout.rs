@@ -1,4 +1,4 @@
-//! A host's clone and worktrees.
+//! The git side of an attempt: the host's clone of a rig, and the worktree of each job.
 
 use std::fs;
 use std::path::PathBuf;
@@ -21,10 +21,10 @@ use crate::worker::model::job::Job;
 use crate::worker::model::remote_step::{StepTask, is_commit};
 use crate::worker::model::step_kind::StepKind;
 
-/// Longer than git's own deadline.
+/// How long to wait for the clone's lock. This is longer than the time limit of a git command.
 const CLONE_IS_FREE_WITHIN: Duration = Duration::from_secs(30 * 60);
 
-/// Two fetches at once would fail on each other's ref locks.
+/// Locks a rig's clone. Two fetches at once would fail on each other's ref locks.
 fn lock(context: &Context, rig: &str) -> Result<Lock> {
     context.town.try_lock(&format!("clone-{rig}"), CLONE_IS_FREE_WITHIN)?.context("its clone stays busy")
 }
@@ -34,24 +34,28 @@ fn login(context: &Context, rig: Rig) -> Option<Login> {
         .map(|token| Login { site: rig.site(), password: token.reveal().into() })
 }
 
-/// Clones or fetches, and tries a push, so that a host that could do neither uses up no job's attempts.
+/// Clones or fetches the repository, and tries a push. A host that cannot do both then takes no jobs, and so uses up
+/// none of their attempts.
 pub fn probe(context: &Context, rig: Rig, base: &str) -> Result<()> {
     let _lock = lock(context, rig.name)?;
     let clone = RigClone::of_host(&context.town, rig, login(context, rig))?;
     clone.fetch(base).and_then(|()| clone.check_may_push())
 }
 
+/// Returns the job's worktree, which need not exist yet.
 pub fn tree(context: &Context, job: &Job) -> Worktree {
     let git = Git { dir: context.town.clone_folder(&job.worker.rig) };
     let clone = RigClone { git, remote: "origin".into(), login: None };
     Worktree { git: Git { dir: job.places(&context.town).tree }, clone, branch: job.branch() }
 }
 
-/// Outside the worktree, and written last: half a checkout would be pushed as deletions.
+/// Returns the path of the file that marks a checkout as complete. The file is outside the worktree and is written
+/// last, because the files missing from a partial checkout would be pushed as deletions.
 fn finished_mark(context: &Context, job: &Job) -> PathBuf {
     job.places(&context.town).folder.join("checked-out")
 }
 
+/// Creates the job's worktree at the task's start commit, in place of any earlier one.
 pub fn make(context: &Context, rig: Rig, job: &Job, task: &StepTask) -> Result<()> {
     ensure!(
         task.merging.iter().chain([&task.start]).all(|it| is_commit(it)),
@@ -86,11 +90,13 @@ pub fn make(context: &Context, rig: Rig, job: &Job, task: &StepTask) -> Result<(
     Ok(disk::write_durably(&finished_mark(context, job), b"")?)
 }
 
+/// Whether the job has a complete checkout.
 pub fn is_there(context: &Context, job: &Job) -> bool {
     finished_mark(context, job).exists() && job.places(&context.town).tree.exists()
 }
 
-/// Returns the commit, unless there is nothing new. After a verification, what is uncommitted is only its own litter.
+/// Pushes the job's work to the attempt's own ref. Uncommitted changes are committed first, unless the work has been
+/// verified, in which case they are only the verification's leftovers.
 pub fn push_work(
     context: &Context,
     job: &Job,
@@ -108,7 +114,7 @@ pub fn push_work(
     let rig = Rig::find(&context.config, &job.worker.rig)?;
     let clone = RigClone { login: login(context, rig), ..clone };
     let head = git.head()?;
-    // The agent has left it in the middle of a rebase, say.
+    // The agent may have left the branch, for example in the middle of a rebase. Push the branch's tip too.
     if !status::is_on_branch(&git, &branch)?
         && let Some(tip) = git.commit_at(&format!("refs/heads/{branch}"))?
     {
@@ -124,7 +130,7 @@ fn kept_folder(context: &Context, job: &Job, fence: u64) -> PathBuf {
     context.town.root().join(format!("kept/{}-{}-{fence}", job.worker.rig, job.worker.issue))
 }
 
-/// Moves the files that were left out of the commits to a folder that stays. Returns it and them, if there are any.
+/// Moves the files that were left out of the commits to a folder under `kept/`. Returns `None` if there are none.
 pub fn keep_left_out(context: &Context, job: &Job, fence: u64) -> Result<Option<(PathBuf, Vec<PathBuf>)>> {
     let git = tree(context, job).git;
     let kept = kept_folder(context, job, fence);
@@ -136,7 +142,8 @@ pub fn keep_left_out(context: &Context, job: &Job, fence: u64) -> Result<Option<
     Ok((!files.is_empty()).then_some((kept, files)))
 }
 
-/// Makes room for the worker's next step, and returns where its files now are.
+/// Moves the whole worktree to a folder under `kept/`, and returns that folder. This makes room for the worker's next
+/// step.
 pub fn keep_worktree(context: &Context, job: &Job, fence: u64) -> Result<PathBuf> {
     let Worktree { git, clone, .. } = tree(context, job);
     let kept = kept_folder(context, job, fence);
@@ -145,11 +152,12 @@ pub fn keep_worktree(context: &Context, job: &Job, fence: u64) -> Result<PathBuf
     }
     disk::make_parent(&kept)?;
     fs::rename(&git.dir, &kept)?;
-    // It names a worktree that git is about to forget.
+    // The `.git` file points to a worktree that git is about to forget.
     let _ = fs::remove_file(kept.join(".git"));
     Ok(kept)
 }
 
+/// Deletes the job's worktrees, its branch, the refs that were fetched for it, and its folder.
 pub fn remove(context: &Context, job: &Job) -> Result<()> {
     let Worktree { git, clone, branch } = tree(context, job);
     let places = job.places(&context.town);

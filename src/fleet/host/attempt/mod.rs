@@ -1,7 +1,7 @@
-//! One attempt at a step, on the host that has it: check out, run the agent, verify, push, clean up.
+//! One host's attempt at a worker's step: check out, run the agent, verify, push and clean up.
 //!
-//! The agent and the verification are ordinary assignments, so the host's own chain supervises them. Each stage is
-//! stored, so a host that is restarted goes on where it was.
+//! The agent and the verification are ordinary assignments, so the host's own daemon and Deacon supervise them. Each
+//! stage is stored, so a host that is restarted continues where it was.
 
 pub mod checkout;
 
@@ -32,20 +32,23 @@ use crate::worker::step::assign::{self, StepEnd};
 use crate::worker::step::{cleanup, time_limit};
 use crate::{address, text};
 
-/// Longer than git's own deadline.
+/// How long to wait for a git command that an earlier run left behind. This is longer than that command's time limit.
 const GIT_ENDS_WITHIN: Duration = Duration::from_secs(15 * 60);
 const LOOK_EVERY: Duration = Duration::from_millis(100);
+/// How often the config is reloaded and the step's time limit is checked.
 const KEEP_TIME_EVERY: Duration = Duration::from_secs(1);
 const PUSH_IS_TRIED_FOR: Duration = Duration::from_secs(4 * 60);
-/// Within what a drain allows for giving back.
+/// How long a push is still retried once the job is recalled. This fits in the time that a drain allows for giving jobs
+/// back.
 const AFTER_A_RECALL: Duration = Duration::from_secs(10);
 
-/// Stored under its fence.
+/// A job that this host has been granted, and how far it has got. It is stored under its fence.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct HostAttempt {
+    /// The number that the town gave this attempt. A report counts only if it has the step's current fence.
     pub fence: u64,
     pub task: StepTask,
-    /// Where NATS is told that the job is still being worked on.
+    /// The reply subject of the job's queue message. The host publishes there to tell NATS that it is still working.
     pub receipt: String,
     pub stage: AttemptStage,
 }
@@ -54,20 +57,23 @@ impl Document for HostAttempt {
     const KIND: &'static str = "stint";
 }
 
+/// The stages of an attempt, in order.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum AttemptStage {
     CheckingOut,
+    /// The agent is running.
     Working,
-    /// With the agent's outcome.
+    /// The work is being verified. The value is the agent's outcome.
     Verifying(StepOutcome),
     Pushing(AttemptEnding),
     CleaningUp(AttemptReport),
-    /// Until NATS has the report.
+    /// The attempt has ended. It stays stored until NATS has its report.
     Over(AttemptReport),
 }
 
 impl HostAttempt {
+    /// Returns the worker's address, `RIG/N`.
     pub fn address(&self) -> String {
         address::of_worker(&self.task.rig, self.task.issue)
     }
@@ -76,7 +82,8 @@ impl HostAttempt {
         context.store.durably(|| context.store.put(&self.fence.to_string(), self))
     }
 
-    /// Returns once it is `Over`. An error is the database's, and leaves it to be taken up again.
+    /// Runs the attempt until its stage is `Over`. After an error, such as one from the database, the caller can call
+    /// this again to continue. `is_recalled` tells whether the host wants the attempt to stop early.
     pub fn run_to_end(&mut self, mut context: Context, is_recalled: &dyn Fn() -> bool) -> Result<()> {
         let record = Job::git_record(&context.town, &self.task.rig, self.task.issue);
         let _recorder =
@@ -116,7 +123,7 @@ impl HostAttempt {
         }
     }
 
-    /// Returns the next stage, once it is time for that.
+    /// Advances the checkout, the agent or the verification. Returns the next stage, or `None` to stay in this one.
     fn work(&self, context: &Context, keeps_time: bool) -> Result<Option<AttemptStage>> {
         let rig = Rig::find(&context.config, &self.task.rig)?;
         let address = self.address();
@@ -162,7 +169,7 @@ impl HostAttempt {
         };
         cleanup::end_run(context, &address)?;
         Ok(match (outcome, &self.stage) {
-            // It may be this host's login, or its installation.
+            // Repeated crashes count as this host's fault, because the cause may be its login or its installation.
             (StepOutcome::Crashed(how), _) => {
                 after(assign::resume(context, &mut job, assignment, &how, false)?, AttemptEnding::Fault)
             }
@@ -188,7 +195,8 @@ impl HostAttempt {
         })
     }
 
-    /// Whatever the ending, the work leaves this machine or is kept on it.
+    /// Pushes the work, however the attempt ended, and returns the report for the town. Work that cannot be pushed is
+    /// kept on this machine.
     fn hand_in(
         &self,
         context: &Context,
@@ -221,7 +229,8 @@ impl HostAttempt {
         Ok(AttemptReport { address, fence: self.fence, ending, commit })
     }
 
-    /// Saves the files that were left out from the worktree's removal, and names them in the agent's note.
+    /// Saves the files that were left out of the commits before the worktree is removed. Names them in an alert and in
+    /// the agent's note.
     fn keep_unpublished(
         &self,
         context: &Context,
@@ -260,7 +269,8 @@ impl HostAttempt {
         })
     }
 
-    /// As `gt done`, `gt worker verify` and `gt status` on this host see it.
+    /// Returns the attempt as a local `Job`, which is how `gt done`, `gt worker verify` and `gt status` on this host
+    /// see it.
     fn as_job(&self, status: WorkerStatus) -> Job {
         let StepTask { rig, issue, title, base, feedback, conflicts, .. } = self.task.clone();
         Job {
@@ -270,7 +280,7 @@ impl HostAttempt {
     }
 }
 
-/// Tries `push` until it works or its time is up.
+/// Retries `push`, with growing pauses, until it succeeds or the time is up.
 fn persist<T>(is_recalled: &dyn Fn() -> bool, push: impl Fn() -> Result<T>) -> Result<T> {
     let began = Instant::now();
     let mut deadline = began + PUSH_IS_TRIED_FOR;
@@ -287,6 +297,7 @@ fn persist<T>(is_recalled: &dyn Fn() -> bool, push: impl Fn() -> Result<T>) -> R
     }
 }
 
+/// Returns the stage that ends the attempt if `progress` is a failure, and `None` otherwise.
 fn after(progress: Progress, as_ending: fn(String) -> AttemptEnding) -> Option<AttemptStage> {
     if let Progress::Event(WorkerEvent::Failure(why)) = progress {
         Some(AttemptStage::Pushing(as_ending(why)))

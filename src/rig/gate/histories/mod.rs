@@ -1,4 +1,6 @@
-//! Random histories against the real client and gate: no merge may break a rule. A failure names its seed.
+//! A randomised test of the real client and gate against a fake GitHub: no merge may break a rule.
+//!
+//! A *history* is a seeded series of changes to the repository, faults and merge attempts. A failure names its seed.
 
 #[path = "../../../../tests/fake_github/mod.rs"]
 mod fake_github;
@@ -25,7 +27,7 @@ use crate::town::config::Config;
 const THREADS: u64 = 2;
 const ATTEMPTS_IN_A_HISTORY: usize = 3;
 
-/// How often each thing happened.
+/// How often each notable situation occurred, by its description.
 type Totals = BTreeMap<String, u32>;
 
 fn histories() -> u64 {
@@ -40,7 +42,7 @@ fn no_history_has_a_merge_that_breaks_a_rule() {
         *tally.entry(what).or_default() += count;
     }
     println!("{tally:#?}");
-    // A gate that never opens would pass too, and so would one whose rules are never put to the test.
+    // These counts rule out a gate that never opens, and histories that never put a rule to the test.
     assert!(tally["merged"] > histories() as u32 / 2);
     let mishaps =
         ["crashed", "merged after an unclear reply", "merged under a waiver", "tried beside a late merge"];
@@ -52,10 +54,11 @@ fn no_history_has_a_merge_that_breaks_a_rule() {
     }
 }
 
+/// Plays one thread's share of the histories, starting with the seed `first`.
 fn play_share(first: u64) -> Totals {
     let folder = tempfile::tempdir().unwrap();
     let town = Town::create(folder.path()).unwrap().town;
-    // With a listener, alerts are left for the daemon to send.
+    // While something listens on this pipe, alerts are left for the daemon to send.
     let _daemon = town.daemon_pipe().listen().unwrap();
     let configs = ["", "own_gate = true\nrequired_checks = ['test']"].map(|keys| {
         let source = format!("[rigs.shop]\nrepo = '{}'\n{keys}", fake_github::REPO);
@@ -75,7 +78,7 @@ fn play_share(first: u64) -> Totals {
     tally
 }
 
-/// Each round has a new client, as after a restart: only the store carries over.
+/// Plays one merge attempt. Each round has a new client, as after a restart, so only the store carries over.
 fn play_round(context: &Context, world: &Rc<RefCell<World>>) {
     let rig = Rig::find(&context.config, "shop").unwrap();
     let github = GitHub::new(Box::new(Line(world.clone())), &context.store, rig.repo());

@@ -1,10 +1,11 @@
-//! The rules, judged from the fake's own state and with none of the gate's code.
+//! An independent judge of the gate's rules. It reads the fake GitHub's own state, and uses none of the gate's code.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::fake_github::Repo;
 use super::world::World;
 
+/// The short names of the rules that `broken_rules` checks.
 pub const RULES: [&str; 14] = [
     "paused",
     "strict",
@@ -24,7 +25,7 @@ pub const RULES: [&str; 14] = [
 
 const PASSING: [&str; 3] = ["success", "neutral", "skipped"];
 
-/// The last word of each job and status on a commit: its name, its app and its result.
+/// Returns the latest result of each job and each commit status on a commit.
 fn results<'a>(repo: &'a Repo, sha: &str) -> Vec<(&'a str, Option<i64>, &'static str)> {
     let runs = repo.runs.iter().filter(|run| run.sha == sha);
     let runs = BTreeMap::from_iter(
@@ -35,7 +36,7 @@ fn results<'a>(repo: &'a Repo, sha: &str) -> Vec<(&'a str, Option<i64>, &'static
     runs.into_iter().map(|((name, app, ..), result)| (name, Some(app), result)).chain(statuses).collect()
 }
 
-/// `None` while it is pending or has no checks.
+/// Returns whether a check has failed on the base, or `None` if the base is pending or has no checks.
 pub fn base_is_red(repo: &Repo) -> Option<bool> {
     let mut undone = results(repo, &repo.tip("main"));
     let has_any = !undone.is_empty();
@@ -44,7 +45,7 @@ pub fn base_is_red(repo: &Repo) -> Option<bool> {
     (is_red || (has_any && undone.is_empty())).then_some(is_red)
 }
 
-/// What would be broken by merging `head` now. Each entry starts with one of `RULES`.
+/// Returns the rules that merging `head` now would break. Each entry starts with one of `RULES`.
 pub fn broken_rules(world: &World, number: u32, head: &str) -> BTreeSet<String> {
     let repo = &world.repo;
     let pull = &world.repo.pulls[number as usize - 1];

@@ -1,4 +1,4 @@
-//! One random history: what people and CI do, and what goes wrong on the way to GitHub.
+//! The simulation behind one random history: what people and CI do, and which requests to GitHub go wrong.
 
 use std::cell::RefCell;
 use std::collections::{BTreeSet, HashMap};
@@ -15,49 +15,62 @@ use crate::os::clock;
 use crate::town::Town;
 use crate::town::pause::PauseScope;
 
-/// The requests of an attempt that goes through; the last is the merge.
+/// The number of requests in a successful attempt. The last of them is the merge.
 const REQUESTS_IN_AN_ATTEMPT: usize = 14;
 
-/// Stands for `kill -9`.
+/// The panic payload that simulates `kill -9`.
 pub struct Crash;
 
+/// A fault that is injected into one request.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Mishap {
-    /// Somebody acts between two requests.
+    /// Somebody changes something between two requests.
     Race,
+    /// GitHub refuses the request with this status.
     Answered(u16),
+    /// The reply is not JSON.
     Garbled,
+    /// GitHub carries out the request, but its reply is lost.
     ReplyLost,
+    /// GitHub sends no reply, and carries out the merge later.
     LandsLate,
+    /// `gt` dies before GitHub gets the request.
     CrashBefore,
+    /// `gt` dies after GitHub has carried out the request.
     CrashAfter,
 }
 
+/// The fake repository and the town in one history, with what the oracle needs to judge a merge.
 pub struct World {
     pub repo: Repo,
     pub has_own_gate: bool,
     pub is_paused: bool,
+    /// Whether the patrol's last sample that was either red or green was red.
     pub was_last_seen_red: bool,
+    /// The commit for which the current attempt has a waiver.
     pub waived_head: Option<String>,
+    /// The notable situations so far, which the test counts.
     pub happened: Vec<String>,
     seed: u64,
     rng: Rng,
     town: Town,
+    /// The pull request of the current attempt.
     number: u32,
-    /// With the number of requests that go before it.
+    /// The fault that is planned for this attempt, and the number of requests that go before it.
     mishap: Option<(usize, Mishap)>,
-    /// For each head, the rules that have been broken at every instant of this attempt. The gate
-    /// cannot be blamed for one that held when it looked.
+    /// The rules that have been broken at every instant of this attempt, by head commit. The gate cannot be blamed for
+    /// a rule that held when it checked.
     always_broken: HashMap<String, BTreeSet<String>>,
-    /// A merge that GitHub has taken and not yet carried out.
+    /// A merge that GitHub has accepted and not yet carried out.
     late_merge: Option<(u32, String, Value)>,
     had_unclear_reply: bool,
 }
 
-/// Each commit with all that it holds, itself included.
+/// An in-memory commit graph.
 #[derive(Default)]
 struct Commits {
     tips: HashMap<String, String>,
+    /// The ancestors of each commit, including the commit itself.
     ancestors: HashMap<String, BTreeSet<String>>,
 }
 
@@ -119,7 +132,8 @@ impl World {
         }
     }
 
-    /// Mostly gets a pull request ready, since only then does one broken rule show. Returns its number.
+    /// Picks the pull request for the next attempt, and returns its number. It usually makes that pull request ready to
+    /// merge first, because only then does a single broken rule decide the outcome.
     pub fn move_on(&mut self) -> u32 {
         if self.rng.bool() {
             if let Some((_, path, body)) = self.late_merge.take() {
@@ -142,10 +156,12 @@ impl World {
         self.number
     }
 
+    /// Decides at random whether the patrol runs before this attempt.
     pub fn is_patrolled(&mut self) -> bool {
         self.rng.u8(..4) == 0
     }
 
+    /// Records what the patrol's sample saw, and may then make one random change.
     pub fn after_patrol(&mut self, was_sampled: bool) {
         if was_sampled {
             self.was_last_seen_red = oracle::base_is_red(&self.repo).unwrap_or(self.was_last_seen_red);
@@ -153,7 +169,8 @@ impl World {
         self.meddle_up_to(1);
     }
 
-    /// Returns the head that a person has waived a red base for, which may not be the present one.
+    /// Plans the attempt's fault. Returns the commit for which a person has waived a red base, if any, which need not
+    /// be the current head.
     pub fn begin_attempt(&mut self, number: u32) -> Option<String> {
         use Mishap::*;
         let mishaps = [Race, Race, Race, Answered(500), Answered(403), Answered(404), Answered(429), Garbled];
@@ -179,7 +196,7 @@ impl World {
         self.waived_head.clone()
     }
 
-    /// `claims_merge` is `None` after a crash.
+    /// Checks and counts the result. `claims_merge` is whether the gate reported a merge, or `None` after a crash.
     pub fn end_attempt(&mut self, claims_merge: Option<bool>) {
         self.mishap = None;
         match claims_merge {
@@ -209,7 +226,7 @@ impl World {
         let number = self.number;
         let is_even = self.rng.bool();
         let sha = if is_even { self.repo.head(number) } else { self.repo.tip("main") };
-        // Without its workflow, a cancelled run cannot be told from one that its namesake replaced.
+        // Without the workflow runs, a cancelled run looks like one that a later run of the same name replaced.
         let cancelled = if self.repo.may_read_actions { "cancelled" } else { "action_required" };
         let result =
             self.pick(&["success", "success", "skipped", "queued", "failure", "timed_out", cancelled]);
@@ -266,6 +283,7 @@ impl World {
         }
     }
 
+    /// Removes from `always_broken` the rules that hold now.
     fn note_rules_that_hold(&mut self) {
         let heads = Vec::from_iter(self.always_broken.keys().cloned().chain([self.repo.head(self.number)]));
         for head in heads {
@@ -277,12 +295,13 @@ impl World {
         }
     }
 
-    /// By a late merge of another pull request, unless a second try has merged that already.
+    /// Whether a late merge of another pull request may still land. It cannot if a retry has already merged that one.
     fn may_be_overtaken(&self) -> bool {
         let is_live = |late: u32| late != self.number && self.repo.pulls[late as usize - 1].merged.is_none();
         self.late_merge.as_ref().is_some_and(|(late, ..)| is_live(*late))
     }
 
+    /// Fails the test if the gate should not have sent this merge request.
     fn judge_merge(&mut self, body: &Value) {
         self.note_rules_that_hold();
         let seed = self.seed;
@@ -294,6 +313,7 @@ impl World {
         }
     }
 
+    /// Answers one request, and injects the planned fault when it is due.
     fn serve(&mut self, request: &ApiRequest) -> Result<Answer, String> {
         let is_merge = request.method == "PUT";
         let body = request.body.cloned().unwrap_or_default();
@@ -309,7 +329,8 @@ impl World {
         let mut answer = || self.repo.answer(request.method.as_str(), request.path, request.etag, &body);
         match mishap {
             None | Some(Mishap::Race) => return Ok(answer()),
-            // No token is refused the rulesets that it could read a moment ago, and the gate takes that as lasting.
+            // The gate treats a refusal to show the rulesets as permanent, and GitHub does not refuse a token that
+            // could read them a moment ago. This fault becomes a lost request instead.
             Some(Mishap::Answered(403 | 404)) if request.path.contains("/rules/") => {}
             Some(Mishap::Answered(status)) => return Ok(Answer::refusal(status, "No")),
             Some(Mishap::Garbled) => {
@@ -326,6 +347,7 @@ impl World {
     }
 }
 
+/// The `Transport` that sends the client's requests to a `World`.
 pub struct Line(pub Rc<RefCell<World>>);
 
 impl Transport for Line {
