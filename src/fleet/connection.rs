@@ -74,7 +74,7 @@ impl NatsAccess {
             std::fs::File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
         }
         let mut options =
-            logged_in_with(secret.trim())?.connection_timeout(DEADLINE).request_timeout(Some(DEADLINE));
+            login_options(secret.trim())?.connection_timeout(DEADLINE).request_timeout(Some(DEADLINE));
         if let Some(ca) = &self.ca {
             options = options.add_root_certificates(ca.clone());
         }
@@ -87,11 +87,11 @@ impl NatsAccess {
     /// Connects to one of the servers. `name` is the client's name in the server's monitoring.
     pub async fn connect(&self, name: &str) -> Result<NatsConnection> {
         let lost = Arc::new(Notify::new());
-        let to_tell = lost.clone();
+        let notifier = lost.clone();
         let options =
             self.options()?.name(name).max_reconnects(self.servers.0.len()).event_callback(move |event| {
                 if matches!(event, Event::Disconnected | Event::Closed) {
-                    to_tell.notify_one();
+                    notifier.notify_one();
                 }
                 async {}
             });
@@ -126,7 +126,7 @@ impl NatsAccess {
 }
 
 /// Returns options that log in with `secret`, which is a .creds file, an NKey seed, `user:password` or a token.
-fn logged_in_with(secret: &str) -> Result<ConnectOptions> {
+fn login_options(secret: &str) -> Result<ConnectOptions> {
     if secret.contains("BEGIN NATS USER JWT") {
         // The parser needs a line break after each block.
         return ConnectOptions::with_credentials(&format!("{secret}\n"))
@@ -146,7 +146,7 @@ fn logged_in_with(secret: &str) -> Result<ConnectOptions> {
 
 impl NatsConnection {
     /// Runs `work` to its end, or fails as soon as the connection is lost.
-    pub async fn carry<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+    pub async fn run_while_connected<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         tokio::select! {
             outcome = work => outcome,
             () = self.lost.notified() => Err(anyhow!("the connection to NATS was lost")),
@@ -154,7 +154,7 @@ impl NatsConnection {
     }
 
     /// Publishes a message, and returns once JetStream has stored it.
-    pub async fn store(&self, subject: String, payload: Vec<u8>) -> Result<()> {
+    pub async fn publish_durably(&self, subject: String, payload: Vec<u8>) -> Result<()> {
         self.jetstream.publish(subject, payload.into()).await?.await?;
         Ok(())
     }
@@ -162,19 +162,19 @@ impl NatsConnection {
 
 /// Formats an error as one short line. It skips repeated causes, because the NATS client's errors include their sources
 /// in their own text.
-pub fn in_words(error: &anyhow::Error) -> String {
-    let mut words = String::new();
+pub fn describe_error(error: &anyhow::Error) -> String {
+    let mut message = String::new();
     for cause in error.chain().map(ToString::to_string) {
-        if !words.contains(&cause) {
-            words += &format!("{}{cause}", if words.is_empty() { "" } else { ": " });
+        if !message.contains(&cause) {
+            message += &format!("{}{cause}", if message.is_empty() { "" } else { ": " });
         }
     }
-    crate::text::one_line(&crate::text::shorten(&words, 500))
+    crate::text::one_line(&crate::text::shorten(&message, 500))
 }
 
 /// Returns how long to wait before reconnecting. The time is random, so that a hundred hosts do not all reconnect at
 /// the same instant.
-pub fn pause_before_retry(heartbeat: Duration) -> Duration {
+pub fn retry_delay(heartbeat: Duration) -> Duration {
     heartbeat.min(DEADLINE).mul_f64(0.25 + fastrand::f64() / 2.0)
 }
 

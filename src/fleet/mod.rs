@@ -1,7 +1,7 @@
 //! The fleet: runs workers' steps on other machines, through NATS JetStream. docs/fleet.md describes the protocol.
 //!
-//! Only two kinds of process talk to NATS: the town's `link`, and each `host`'s `gt fleet join`. Everything else reads
-//! the database.
+//! Two kinds of process talk to NATS: the town's link (`link`), and each host's `gt fleet join` (`host`). Everything
+//! else reads the database.
 
 pub mod connection;
 pub mod host;

@@ -14,7 +14,7 @@ use crate::worker::model::remote_step::{AttemptReport, StepTask};
 /// The key of the town's `TownOrders`, in the bucket that also has each host's `HostHeartbeat`.
 pub const ORDERS_KEY: &str = "town";
 /// The prefix of the key of a host's heartbeat. The host's id follows it.
-pub const HOST_KEYS: &str = "host.";
+pub const HOST_KEY_PREFIX: &str = "host.";
 /// The reason that a host gives when it is only busy. The town compares against this exact text.
 pub const NO_FREE_SLOT: &str = "it has no free slot";
 
@@ -42,7 +42,7 @@ impl Names {
     }
 
     pub fn job_subject(&self, queue: &Queue, ticket: &str) -> String {
-        self.subject(&format!("jobs.{}.{}.{ticket}", queue.rig, queue.weight()))
+        self.subject(&format!("jobs.{}.{}.{ticket}", queue.rig, queue.class()))
     }
 }
 
@@ -63,10 +63,10 @@ impl Queue {
 
     /// Returns the name of the queue's JetStream consumer.
     pub fn consumer(&self) -> String {
-        format!("{}-{}", self.rig, self.weight())
+        format!("{}-{}", self.rig, self.class())
     }
 
-    fn weight(&self) -> &'static str {
+    fn class(&self) -> &'static str {
         if self.is_heavy { "heavy" } else { "light" }
     }
 }
@@ -162,12 +162,12 @@ pub struct HostHeartbeat {
     pub takes: BTreeSet<String>,
     /// The town's other rigs, each with the reason why the host would not take its jobs.
     pub declines: BTreeMap<String, String>,
-    pub jobs: Vec<Running>,
+    pub jobs: Vec<RunningJob>,
 }
 
 /// One job in a host's heartbeat.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Running {
+pub struct RunningJob {
     /// The worker's address, `RIG/N`.
     pub address: String,
     pub fence: u64,
@@ -204,11 +204,11 @@ pub fn encode(message: &impl Serialize) -> anyhow::Result<Vec<u8>> {
 
 /// Decodes a message. One that cannot be read is logged as `what` and skipped, so that it stops nothing else.
 pub fn decode<T: DeserializeOwned>(what: &str, payload: &[u8]) -> Option<T> {
-    let complain = |error: &serde_json::Error| {
+    let log_error = |error: &serde_json::Error| {
         tracing::warn!(
             "{what} from NATS cannot be read: {}",
             crate::text::one_line(&crate::text::shorten(&error.to_string(), 200))
         );
     };
-    serde_json::from_slice(payload).inspect_err(complain).ok()
+    serde_json::from_slice(payload).inspect_err(log_error).ok()
 }

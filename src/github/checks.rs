@@ -6,7 +6,7 @@ use std::collections::HashSet;
 
 use serde::Deserialize;
 
-use super::client::{Page, segment};
+use super::client::{Page, PageContents, segment};
 use super::{Error, GitHub, Result};
 
 /// One run of one CI job, as the Checks API reports it.
@@ -19,9 +19,9 @@ pub struct CheckRun {
     /// The result of a completed run, such as `success` or `failure`.
     pub conclusion: Option<String>,
     /// The GitHub app that reported the run.
-    pub app: Option<Id>,
+    pub app: Option<ObjectId>,
     /// The group that the run belongs to. GitHub Actions makes one suite for each workflow run.
-    pub check_suite: Option<Id>,
+    pub check_suite: Option<ObjectId>,
     pub html_url: Option<String>,
     #[serde(default)]
     pub output: CheckOutput,
@@ -45,7 +45,7 @@ pub struct Annotation {
 
 /// A nested GitHub object of which only the id is needed.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
-pub struct Id {
+pub struct ObjectId {
     pub id: i64,
 }
 
@@ -76,17 +76,17 @@ pub struct WorkflowRun {
 
 /// A page of check runs or commit statuses, with the length of the whole list.
 #[derive(Deserialize)]
-struct Counted<T> {
+struct CountedPage<T> {
     total_count: Option<usize>,
     #[serde(rename = "check_runs", alias = "statuses")]
     items: Vec<T>,
 }
 
-impl<T: serde::de::DeserializeOwned> Page for Counted<T> {
+impl<T: serde::de::DeserializeOwned> Page for CountedPage<T> {
     type Item = T;
 
-    fn open(self) -> (Vec<T>, Option<usize>) {
-        (self.items, self.total_count)
+    fn into_contents(self) -> PageContents<T> {
+        PageContents { items: self.items, total: self.total_count }
     }
 }
 
@@ -100,16 +100,18 @@ struct WorkflowRuns {
 impl Page for WorkflowRuns {
     type Item = WorkflowRun;
 
-    fn open(self) -> (Vec<WorkflowRun>, Option<usize>) {
-        (self.workflow_runs, None)
+    fn into_contents(self) -> PageContents<WorkflowRun> {
+        PageContents { items: self.workflow_runs, total: None }
     }
 }
 
 impl GitHub<'_> {
     /// Lists the check runs on a commit. Of a check that was re-run, GitHub lists only the latest attempt.
     pub fn check_runs(&self, sha: &str) -> Result<Vec<CheckRun>> {
-        let runs = self
-            .get_all::<Counted<CheckRun>>(&format!("/commits/{}/check-runs?filter=latest", segment(sha)))?;
+        let runs = self.get_all::<CountedPage<CheckRun>>(&format!(
+            "/commits/{}/check-runs?filter=latest",
+            segment(sha)
+        ))?;
         // A re-run moves an entry to another page, so an entry that was read twice means that another was missed.
         if HashSet::<(i64, &str)>::from_iter(runs.iter().map(|run| (run.id, run.name.as_str()))).len()
             < runs.len()
@@ -122,7 +124,7 @@ impl GitHub<'_> {
     /// Lists the latest status of each context on a commit. GitHub's combined state is ignored, because it is "pending"
     /// for a commit with no statuses.
     pub fn commit_statuses(&self, sha: &str) -> Result<Vec<CommitStatus>> {
-        self.get_all::<Counted<CommitStatus>>(&format!("/commits/{}/status", segment(sha)))
+        self.get_all::<CountedPage<CommitStatus>>(&format!("/commits/{}/status", segment(sha)))
     }
 
     /// Returns the first page of a check run's annotations.

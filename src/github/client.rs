@@ -12,8 +12,8 @@ use crate::text;
 
 pub const GRAPHQL_PATH: &str = "/graphql";
 const PAGE_SIZE: usize = 100;
-const MOST_PAGES: usize = 100;
-const LARGEST_KEPT_REPLY: usize = 1 << 20;
+const MAX_PAGES: usize = 100;
+const MAX_CACHED_REPLY_BYTES: usize = 1 << 20;
 
 /// One HTTP request to GitHub's API.
 pub struct ApiRequest<'a> {
@@ -54,15 +54,28 @@ pub struct GitHub<'a> {
 pub(super) trait Page: DeserializeOwned {
     type Item;
 
-    /// Takes the items out of the page.
-    fn open(self) -> (Vec<Self::Item>, Option<usize>);
+    fn into_contents(self) -> PageContents<Self::Item>;
+}
+
+/// The items on one page of a list.
+pub(super) struct PageContents<T> {
+    pub items: Vec<T>,
+    /// The length of the whole list, if the page gives it.
+    pub total: Option<usize>,
+}
+
+/// The decoded reply to a GET.
+struct Fetched<T> {
+    value: T,
+    /// Whether the reply links to a further page.
+    has_next: bool,
 }
 
 impl<T: DeserializeOwned> Page for Vec<T> {
     type Item = T;
 
-    fn open(self) -> (Vec<T>, Option<usize>) {
-        (self, None)
+    fn into_contents(self) -> PageContents<T> {
+        PageContents { items: self, total: None }
     }
 }
 
@@ -76,7 +89,7 @@ impl ApiReply {
     }
 
     /// Returns GitHub's error message as one short line. For a 403, it names the permissions that the token needs.
-    fn complaint(&self) -> String {
+    fn error_message(&self) -> String {
         let body: Value = serde_json::from_str(&self.body).unwrap_or_default();
         let details = body["errors"].as_array().into_iter().flatten();
         let parts =
@@ -85,8 +98,8 @@ impl ApiReply {
             self.header("x-accepted-github-permissions").filter(|it| self.status == 403 && !it.is_empty());
         let needed =
             needed.map(|permissions| format!(" (the token needs {permissions})")).unwrap_or_default();
-        let said = Some(Vec::from_iter(parts).join(": ")).filter(|said| !said.is_empty());
-        text::shorten(&text::one_line(&(said.unwrap_or("no reason given".into()) + &needed)), 300)
+        let message = Some(Vec::from_iter(parts).join(": ")).filter(|message| !message.is_empty());
+        text::shorten(&text::one_line(&(message.unwrap_or("no reason given".into()) + &needed)), 300)
     }
 }
 
@@ -97,18 +110,18 @@ impl<'a> GitHub<'a> {
 
     /// Reads one of the repository's routes. The request is always sent: a 304 reply only saves quota.
     pub(super) fn get<T: DeserializeOwned>(&self, route: &str) -> Result<T> {
-        self.fetch(route).map(|(answer, _)| answer)
+        self.fetch(route).map(|fetched| fetched.value)
     }
 
     /// Reads every page of a list. Fails if the number of items differs from a total that GitHub gave.
     pub(super) fn get_all<P: Page>(&self, route: &str) -> Result<Vec<P::Item>> {
         let mut items = Vec::new();
         let mut totals = Vec::new();
-        let joint = if route.contains('?') { '&' } else { '?' };
-        for number in 1..=MOST_PAGES {
-            let (page, has_next) =
-                self.fetch::<P>(&format!("{route}{joint}per_page={PAGE_SIZE}&page={number}"))?;
-            let (more, total) = page.open();
+        let separator = if route.contains('?') { '&' } else { '?' };
+        for number in 1..=MAX_PAGES {
+            let Fetched { value: page, has_next } =
+                self.fetch::<P>(&format!("{route}{separator}per_page={PAGE_SIZE}&page={number}"))?;
+            let PageContents { items: more, total } = page.into_contents();
             // A full page keeps its ETag when another page is added after it, so a missing link does not prove that it
             // is the last.
             let is_last = !has_next && (more.len() < PAGE_SIZE || total == Some(items.len() + more.len()));
@@ -122,7 +135,7 @@ impl<'a> GitHub<'a> {
                 return Ok(items);
             }
         }
-        Err(Error::Unclear(format!("sent a list of more than {MOST_PAGES} pages")))
+        Err(Error::Unclear(format!("sent a list of more than {MAX_PAGES} pages")))
     }
 
     /// Reads a route whose reply is plain text. The reply is not cached.
@@ -150,52 +163,54 @@ impl<'a> GitHub<'a> {
         match answer.pointer("/errors/0").map(|error| error["type"].as_str()) {
             None => Ok(answer.get_mut("data").map(Value::take).unwrap_or_default()),
             Some(Some("FORBIDDEN" | "INSUFFICIENT_SCOPES" | "NOT_FOUND")) => {
-                Err(Error::Refused { status: 403, message: reply.complaint() })
+                Err(Error::Refused { status: 403, message: reply.error_message() })
             }
-            Some(_) => Err(Error::Unclear(format!("could not answer a query: {}", reply.complaint()))),
+            Some(_) => Err(Error::Unclear(format!("could not answer a query: {}", reply.error_message()))),
         }
     }
 
     /// Sends a GET with the ETag of the cached reply, and uses that reply if GitHub answers 304.
-    fn fetch<T: DeserializeOwned>(&self, route: &str) -> Result<(T, bool)> {
+    fn fetch<T: DeserializeOwned>(&self, route: &str) -> Result<Fetched<T>> {
         let path = self.path(route);
         let key = format!("{} {path}", self.transport.account());
         // The cache only saves quota, so a failure to read or write it is not an error.
-        let kept = self.store.kept_reply(&key).ok().flatten();
-        let etag = kept.as_ref().map(|kept| kept.etag.as_str());
+        let cached = self.store.kept_reply(&key).ok().flatten();
+        let etag = cached.as_ref().map(|cached| cached.etag.as_str());
         let reply = self.send(&ApiRequest { method: Method::GET, path: &path, etag, body: None })?;
         let has_next = reply.has_next();
-        if let Some(kept) = kept.filter(|_| reply.status == 304) {
-            return Ok((parse(&kept.body)?, kept.has_next || has_next));
+        if let Some(cached) = cached.filter(|_| reply.status == 304) {
+            return Ok(Fetched { value: parse(&cached.body)?, has_next: cached.has_next || has_next });
         }
         let mut body: Value = parse(&reply.body)?;
         drop_secrets(&mut body);
         let body = body.to_string();
-        let answer = parse(&body)?;
-        if let Some(etag) = reply.header("etag").filter(|_| body.len() <= LARGEST_KEPT_REPLY) {
+        let value = parse(&body)?;
+        if let Some(etag) = reply.header("etag").filter(|_| body.len() <= MAX_CACHED_REPLY_BYTES) {
             let _ = self.store.keep_reply(&key, &KeptReply { etag: etag.into(), has_next, body });
         }
-        Ok((answer, has_next))
+        Ok(Fetched { value, has_next })
     }
 
     /// Sends a request unless a rate-limit wait is in force, and turns a failing status into an `Error`.
     fn send(&self, request: &ApiRequest) -> Result<ApiReply> {
-        let limit = rate_limit::check(self.store, self.transport.account())?;
+        let permit = rate_limit::check(self.store, self.transport.account())?;
         let reply = self.transport.send(request).map_err(Error::Unclear)?;
         let status = reply.status;
         match status {
             200..300 | 304 => {
-                limit.lift();
+                permit.note_success();
                 Ok(reply)
             }
-            403 | 429 if rate_limit::is_shown_by(&reply, &reply.complaint()) => Err(limit.begin(&reply)),
+            403 | 429 if rate_limit::is_rate_limited(&reply, &reply.error_message()) => {
+                Err(permit.start_wait(&reply))
+            }
             300..304 | 305..400 => {
                 let message = "the repository has moved; put its new name in town.toml".into();
                 Err(Error::Refused { status, message })
             }
-            // A proxy's 408 or 499 may come after GitHub has had the request.
-            400..499 if status != 408 => Err(Error::Refused { status, message: reply.complaint() }),
-            _ => Err(Error::Unclear(format!("answered {status}: {}", reply.complaint()))),
+            // A proxy's 408 or 499 may come after GitHub has received the request, so those count as unclear.
+            400..499 if status != 408 => Err(Error::Refused { status, message: reply.error_message() }),
+            _ => Err(Error::Unclear(format!("answered {status}: {}", reply.error_message()))),
         }
     }
 

@@ -18,9 +18,9 @@ use crate::text;
 /// The time limit for one request. GitHub itself gives up on a request after 10 s.
 const DEADLINE: Duration = Duration::from_secs(15);
 const CONNECT_DEADLINE: Duration = Duration::from_secs(5);
-const LARGEST_REPLY: usize = 32 << 20;
+const MAX_REPLY_BYTES: usize = 32 << 20;
 /// The pause between two writes. GitHub asks for it, and may otherwise apply its secondary rate limit.
-const BETWEEN_WRITES: Duration = Duration::from_secs(1);
+const PAUSE_BETWEEN_WRITES: Duration = Duration::from_secs(1);
 
 /// An HTTP connection to GitHub. Use it for one burst of requests and then drop it, because between requests nothing
 /// notices that the server has closed the connection.
@@ -78,7 +78,7 @@ impl HttpTransport {
         }
         let (head, body) =
             self.octocrab.execute(self.octocrab.build_request(head, request.body)?).await?.into_parts();
-        let bytes = Limited::new(body, LARGEST_REPLY).collect().await?.to_bytes();
+        let bytes = Limited::new(body, MAX_REPLY_BYTES).collect().await?.to_bytes();
         let mut body = String::from_utf8_lossy(&bytes).into_owned();
         // A proxy's error page may quote the request, and error messages are stored as events.
         if let Some(token) = self.token.as_ref().filter(|_| !head.status.is_success()) {
@@ -91,8 +91,8 @@ impl HttpTransport {
 impl Transport for HttpTransport {
     fn send(&self, request: &ApiRequest) -> Result<ApiReply, String> {
         if request.body.is_some() && request.path != GRAPHQL_PATH {
-            let since_last = self.last_write.get().map_or(BETWEEN_WRITES, |last| last.elapsed());
-            std::thread::sleep(BETWEEN_WRITES.saturating_sub(since_last));
+            let since_last = self.last_write.get().map_or(PAUSE_BETWEEN_WRITES, |last| last.elapsed());
+            std::thread::sleep(PAUSE_BETWEEN_WRITES.saturating_sub(since_last));
             self.last_write.set(Some(Instant::now()));
         }
         let exchange = async { tokio::time::timeout(DEADLINE, self.exchange(request)).await };

@@ -8,7 +8,7 @@ use crate::text;
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Error {
     /// A rate limit is in force, and no request is sent for this long.
-    #[error("GitHub's rate limit is reached, and it is not asked for {}", text::span(*.0))]
+    #[error("GitHub's rate limit is reached, so gt sends it no requests for {}", text::span(*.0))]
     RateLimited(Duration),
     /// GitHub answered with a 3xx or 4xx status, so it did nothing.
     #[error("GitHub answered {status}: {message}")]
@@ -30,7 +30,7 @@ impl Error {
     }
 
     /// Whether GitHub refused with this status and a message that contains `fragment`, which must be in lower case.
-    pub fn is(&self, wanted: u16, words: &str) -> bool {
-        matches!(self, Error::Refused { status, message } if *status == wanted && message.to_lowercase().contains(words))
+    pub fn is_refusal_with(&self, wanted: u16, fragment: &str) -> bool {
+        matches!(self, Error::Refused { status, message } if *status == wanted && message.to_lowercase().contains(fragment))
     }
 }

@@ -7,14 +7,14 @@ use pulldown_cmark::{Event, Options, Parser, Tag};
 
 /// The start and end marks of each kind of HTML comment, as a browser finds them.
 const COMMENT_MARKS: [(&str, &str); 3] = [("<!--", "-->"), ("<!", ">"), ("<?", ">")];
-const MOST_PASSES: usize = 100;
+const MAX_PASSES: usize = 100;
 
 /// Returns `markdown` without its HTML comments, unused link definitions and invisible characters. Comments inside code
 /// are kept, because GitHub shows them there.
 pub fn visible(markdown: &str) -> String {
     let mut shown = markdown.to_owned();
     // The parser lists only the first definition of a link name, so each pass may uncover another.
-    for _ in 0..MOST_PASSES {
+    for _ in 0..MAX_PASSES {
         let hidden = hidden_ranges(&shown);
         if hidden.is_empty() {
             return without_invisible_characters(&shown);

@@ -82,11 +82,11 @@ pub struct BranchRequirements {
 #[derive(Deserialize)]
 struct ClassicProtection {
     required_status_checks: Option<StatusChecks>,
-    required_linear_history: Option<Switch>,
+    required_linear_history: Option<EnabledFlag>,
 }
 
 #[derive(Deserialize)]
-struct Switch {
+struct EnabledFlag {
     enabled: Option<bool>,
 }
 
@@ -99,14 +99,15 @@ struct RulesetRule {
 
 impl GitHub<'_> {
     /// Reads what classic protection requires. An unprotected branch has no requirements.
-    pub fn classic_demands(&self, branch: &str) -> Result<BranchRequirements> {
-        let protection: ClassicProtection = match self
-            .get(&format!("/branches/{}/protection", segment(branch)))
-        {
-            // Any other 404 may mean that the token lacks access.
-            Err(error) if error.is(404, "branch not protected") => return Ok(BranchRequirements::default()),
-            other => other?,
-        };
+    pub fn classic_requirements(&self, branch: &str) -> Result<BranchRequirements> {
+        let protection: ClassicProtection =
+            match self.get(&format!("/branches/{}/protection", segment(branch))) {
+                // Any other 404 may mean that the token lacks access.
+                Err(error) if error.is_refusal_with(404, "branch not protected") => {
+                    return Ok(BranchRequirements::default());
+                }
+                other => other?,
+            };
         let checks = protection.required_status_checks.unwrap_or_default();
         let linear_history = protection.required_linear_history.is_some_and(|it| it.enabled == Some(true));
         Ok(BranchRequirements {
@@ -118,28 +119,28 @@ impl GitHub<'_> {
     }
 
     /// Reads what the active rulesets require together, including those of the organisation.
-    pub fn ruleset_demands(&self, branch: &str) -> Result<BranchRequirements> {
+    pub fn ruleset_requirements(&self, branch: &str) -> Result<BranchRequirements> {
         let unreadable = |error| Error::Unclear(format!("sent a rule that cannot be read ({error})"));
-        let mut demands = BranchRequirements::default();
+        let mut requirements = BranchRequirements::default();
         for rule in self.get_all::<Vec<RulesetRule>>(&format!("/rules/branches/{}", segment(branch)))? {
             match rule.r#type.as_str() {
                 "required_status_checks" => {
                     let checks = StatusChecks::deserialize(&rule.parameters).map_err(unreadable)?;
-                    demands.strict |= checks.strict && !checks.checks.is_empty();
-                    demands.strict_without_check |= checks.strict && checks.checks.is_empty();
-                    demands.checks.extend(checks.checks);
+                    requirements.strict |= checks.strict && !checks.checks.is_empty();
+                    requirements.strict_without_check |= checks.strict && checks.checks.is_empty();
+                    requirements.checks.extend(checks.checks);
                 }
-                "merge_queue" => demands.merge_queue = true,
-                "required_linear_history" => demands.linear_history = true,
+                "merge_queue" => requirements.merge_queue = true,
+                "required_linear_history" => requirements.linear_history = true,
                 "pull_request" => {
                     let methods =
                         Option::<Vec<String>>::deserialize(&rule.parameters["allowed_merge_methods"]);
-                    demands.merge_methods.extend(methods.map_err(unreadable)?);
+                    requirements.merge_methods.extend(methods.map_err(unreadable)?);
                 }
                 _ => {}
             }
         }
-        Ok(demands)
+        Ok(requirements)
     }
 
     /// Adds a ruleset that requires up-to-date branches and `checks`. GitHub applies all rulesets together, so this

@@ -23,15 +23,15 @@ pub struct Pull {
     pub mergeable_state: String,
     /// GitHub's test merge while the pull request is open, and the real commit once it is merged.
     pub merge_commit_sha: Option<String>,
-    pub head: End,
-    pub base: End,
+    pub head: PullBranch,
+    pub base: PullBranch,
     /// A key that is set only if the pull request is part of a stack of pull requests.
     pub stack: Option<IgnoredAny>,
 }
 
 /// The head or the base of a pull request.
 #[derive(Clone, Debug, Deserialize)]
-pub struct End {
+pub struct PullBranch {
     #[serde(rename = "ref")]
     pub branch: String,
     pub sha: String,
@@ -50,9 +50,15 @@ pub struct Review {
 }
 
 #[derive(Deserialize)]
-struct Listed {
+struct PullSummary {
     number: u32,
-    head: End,
+    head: PullBranch,
+}
+
+/// GitHub's confirmation that it has merged a pull request.
+pub struct MergeConfirmation {
+    /// The new commit on the base, if GitHub named it.
+    pub commit: Option<String>,
 }
 
 impl GitHub<'_> {
@@ -67,7 +73,7 @@ impl GitHub<'_> {
 
     /// Returns the head commits of the newest pull requests to `base`, open or not.
     pub fn recent_heads(&self, base: &str, count: usize) -> Result<Vec<String>> {
-        let pulls: Vec<Listed> =
+        let pulls: Vec<PullSummary> =
             self.get(&format!("/pulls?state=all&base={}&per_page={count}", segment(base)))?;
         Ok(pulls.into_iter().map(|pull| pull.head.sha).collect())
     }
@@ -77,7 +83,7 @@ impl GitHub<'_> {
         let owner = self.repo.split('/').next().unwrap_or_default();
         let route = format!("/pulls?state=open&head={}", segment(&format!("{owner}:{branch}")));
         Ok(self
-            .get_all::<Vec<Listed>>(&route)?
+            .get_all::<Vec<PullSummary>>(&route)?
             .into_iter()
             .find(|it| it.head.branch == branch)
             .map(|it| it.number))
@@ -86,11 +92,11 @@ impl GitHub<'_> {
     /// Opens a pull request, and returns its number. GitHub refuses a second open one between the same branches.
     pub fn create_pull(&self, branch: &str, base: &str, title: &str, body: &str) -> Result<u32> {
         let pull = json!({ "head": branch, "base": base, "title": title, "body": body });
-        self.write::<Listed>(Method::POST, "/pulls", &pull).map(|pull| pull.number)
+        self.write::<PullSummary>(Method::POST, "/pulls", &pull).map(|pull| pull.number)
     }
 
     /// Merges a pull request. Only the gate may call this. GitHub refuses if the head commit is no longer `head`.
-    pub fn merge(&self, number: u32, head: &str, method: MergeMethod) -> Result<Option<String>> {
+    pub fn merge(&self, number: u32, head: &str, method: MergeMethod) -> Result<MergeConfirmation> {
         #[derive(Deserialize)]
         struct Merged {
             merged: bool,
@@ -98,9 +104,9 @@ impl GitHub<'_> {
         }
         let body = json!({ "sha": head, "merge_method": method });
         match self.write(Method::PUT, &format!("/pulls/{number}/merge"), &body)? {
-            Merged { merged: true, sha } => Ok(sha),
+            Merged { merged: true, sha } => Ok(MergeConfirmation { commit: sha }),
             Merged { merged: false, .. } => {
-                Err(Error::Unclear("took the request, and did not say that it merged".into()))
+                Err(Error::Unclear("accepted the merge request, but did not say that it merged".into()))
             }
         }
     }

@@ -13,9 +13,9 @@ use crate::os::moment::Moment;
 use crate::store::{Document, Store};
 
 /// The first wait when GitHub names no time. It doubles with each further refusal.
-const FIRST_GUESS: Duration = Duration::from_secs(60);
+const FIRST_WAIT: Duration = Duration::from_secs(60);
 /// The longest wait. GitHub's primary quota resets every hour.
-const LONGEST: Duration = Duration::from_secs(3600);
+const MAX_WAIT: Duration = Duration::from_secs(3600);
 
 /// A period in which no request may be sent. It is stored under `Transport::account`.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -30,7 +30,7 @@ impl Document for RateLimitWait {
 }
 
 /// Permission to send one request. `check` grants it only when no rate-limit wait is in force.
-pub(super) struct Limit<'a> {
+pub(super) struct RequestPermit<'a> {
     store: &'a Store,
     account: &'a str,
     /// The previous wait, if it has ended and no request has succeeded since.
@@ -38,27 +38,28 @@ pub(super) struct Limit<'a> {
 }
 
 /// Permits one request, or fails with the time that is left of the current wait.
-pub(super) fn check<'a>(store: &'a Store, account: &'a str) -> Result<Limit<'a>> {
+pub(super) fn check<'a>(store: &'a Store, account: &'a str) -> Result<RequestPermit<'a>> {
     let last = store.get::<RateLimitWait>(account).ok().flatten();
     let left = |RateLimitWait { since, length }| {
         // GitHub's clock keeps running while this machine sleeps.
         let now = clock::now();
         length.checked_sub(now.since(since) + now.skipped_since(since))
     };
-    last.and_then(left).map_or(Ok(Limit { store, account, last }), |left| Err(Error::RateLimited(left)))
+    last.and_then(left)
+        .map_or(Ok(RequestPermit { store, account, last }), |left| Err(Error::RateLimited(left)))
 }
 
 /// Whether a refusal is due to a rate limit.
-pub(super) fn is_shown_by(reply: &ApiReply, complaint: &str) -> bool {
+pub(super) fn is_rate_limited(reply: &ApiReply, error_message: &str) -> bool {
     reply.status == 429
         || reply.header("retry-after").is_some()
         || reply.header("x-ratelimit-remaining") == Some("0")
-        || complaint.to_lowercase().contains("rate limit")
+        || error_message.to_lowercase().contains("rate limit")
 }
 
-impl Limit<'_> {
+impl RequestPermit<'_> {
     /// Stores the wait that `reply` calls for, and returns the error for the caller.
-    pub fn begin(self, reply: &ApiReply) -> Error {
+    pub fn start_wait(self, reply: &ApiReply) -> Error {
         let since = clock::now();
         let length = wait_after(reply, self.last.map(|last| last.length), since);
         let _ = self.store.put(self.account, &RateLimitWait { since, length });
@@ -66,7 +67,7 @@ impl Limit<'_> {
     }
 
     /// Forgets the previous wait after a successful request, so that the back-off starts over.
-    pub fn lift(self) {
+    pub fn note_success(self) {
         if self.last.is_some() {
             let _ = self.store.delete::<RateLimitWait>(self.account);
         }
@@ -77,13 +78,13 @@ impl Limit<'_> {
 fn wait_after(reply: &ApiReply, last: Option<Duration>, now: Moment) -> Duration {
     let number = |name| reply.header(name)?.trim().parse::<i64>().ok();
     let until_reset = || {
-        let their_time = reply.header("date").and_then(|date| DateTime::parse_from_rfc2822(date).ok());
-        let now = their_time.map_or(now.wall.timestamp(), |time| time.timestamp());
+        let github_time = reply.header("date").and_then(|date| DateTime::parse_from_rfc2822(date).ok());
+        let now = github_time.map_or(now.wall.timestamp(), |time| time.timestamp());
         (number("x-ratelimit-remaining")? == 0).then_some(number("x-ratelimit-reset")?.saturating_sub(now))
     };
-    let told =
+    let requested =
         number("retry-after").or_else(until_reset).map(|seconds| Duration::from_secs(seconds.max(1) as u64));
-    told.unwrap_or(last.map_or(FIRST_GUESS, |last| FIRST_GUESS.max(last * 2))).min(LONGEST)
+    requested.unwrap_or(last.map_or(FIRST_WAIT, |last| FIRST_WAIT.max(last * 2))).min(MAX_WAIT)
 }
 
 #[cfg(test)]

@@ -11,7 +11,6 @@ use crate::town::config::MergeMethod;
 #[derive(Deserialize)]
 pub struct Repository {
     pub default_branch: String,
-    // A token that may not push is not shown these.
     allow_merge_commit: Option<bool>,
     allow_squash_merge: Option<bool>,
     allow_rebase_merge: Option<bool>,

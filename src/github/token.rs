@@ -66,36 +66,47 @@ pub fn exchange_with_daemon(town: &Town, token: Option<&Token>) -> std::io::Resu
 
 /// One process's source of tokens. It tries the environment, then the daemon, then `gh auth token`.
 pub struct Keyring {
-    may_borrow: bool,
+    may_ask_daemon: bool,
     /// The daemon's token as last received. It stays in use after the daemon has stopped.
-    borrowed: Option<Token>,
-    from_gh: Option<(String, Instant, Token)>,
+    from_daemon: Option<Token>,
+    from_gh: Option<GhToken>,
+}
+
+/// A token that `gh auth token` printed, cached for `ASK_GH_EVERY`.
+struct GhToken {
+    host: String,
+    asked_at: Instant,
+    token: Token,
 }
 
 impl Keyring {
     /// Makes a keyring. Set `may_ask_daemon` for the patrol and for a person, but not for a command that an agent runs.
-    pub fn new(may_borrow: bool) -> Keyring {
-        Keyring { may_borrow, borrowed: None, from_gh: None }
+    pub fn new(may_ask_daemon: bool) -> Keyring {
+        Keyring { may_ask_daemon, from_daemon: None, from_gh: None }
     }
 
     /// Finds a token for `host`, which is the web host, such as `github.com`, and not the API's host.
     pub fn token(&mut self, town: &Town, host: &str) -> Option<Token> {
-        Token::from_environment().or_else(|| self.borrow(town)).or_else(|| self.ask_gh(host))
+        Token::from_environment().or_else(|| self.ask_daemon(town)).or_else(|| self.ask_gh(host))
     }
 
-    fn borrow(&mut self, town: &Town) -> Option<Token> {
-        if self.may_borrow {
-            self.borrowed = exchange_with_daemon(town, None).ok().flatten().or(self.borrowed.take());
+    fn ask_daemon(&mut self, town: &Town) -> Option<Token> {
+        if self.may_ask_daemon {
+            self.from_daemon = exchange_with_daemon(town, None).ok().flatten().or(self.from_daemon.take());
         }
-        self.borrowed.clone()
+        self.from_daemon.clone()
     }
 
     fn ask_gh(&mut self, host: &str) -> Option<Token> {
-        self.from_gh.take_if(|(known, asked, _)| known != host || asked.elapsed() > ASK_GH_EVERY);
+        self.from_gh.take_if(|cached| cached.host != host || cached.asked_at.elapsed() > ASK_GH_EVERY);
         if self.from_gh.is_none() {
-            self.from_gh = Some((host.into(), Instant::now(), printed_by(Command::new("gh"), host)?));
+            self.from_gh = Some(GhToken {
+                host: host.into(),
+                asked_at: Instant::now(),
+                token: run_gh_auth_token(Command::new("gh"), host)?,
+            });
         }
-        self.from_gh.as_ref().map(|(_, _, token)| token.clone())
+        self.from_gh.as_ref().map(|cached| cached.token.clone())
     }
 }
 
@@ -103,10 +114,10 @@ impl Keyring {
 pub fn gh_is_logged_in(host: &str) -> bool {
     let mut gh = Command::new("gh");
     environment::without_token(&mut gh);
-    printed_by(gh, host).is_some()
+    run_gh_auth_token(gh, host).is_some()
 }
 
-fn printed_by(mut gh: Command, host: &str) -> Option<Token> {
+fn run_gh_auth_token(mut gh: Command, host: &str) -> Option<Token> {
     gh.args(["auth", "token", "--hostname", host]);
     Token::new(&exec::run(gh, b"", GH_DEADLINE).ok().filter(exec::CommandOutput::succeeded)?.stdout)
 }

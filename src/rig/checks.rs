@@ -31,6 +31,14 @@ pub enum CheckOutcome {
     Failed(String),
 }
 
+/// A commit's checks, and the workflows that may still add to them.
+pub struct ChecksAndWorkflows {
+    pub checks: Vec<CiCheck>,
+    /// The workflows that are still running and have no pending check to show it. That happens because a job that
+    /// needs another job has no check until that one has ended.
+    pub unfinished_workflows: Vec<String>,
+}
+
 impl CiCheck {
     pub fn has_failed(&self) -> bool {
         matches!(self.outcome, CheckOutcome::Failed(_))
@@ -49,7 +57,7 @@ pub fn read(github: &GitHub, sha: &str) -> github::Result<Vec<CiCheck>> {
 }
 
 /// Reads a commit's checks, and also finds the workflows that may still add checks.
-pub fn read_with_workflows(github: &GitHub, sha: &str) -> github::Result<(Vec<CiCheck>, Vec<String>)> {
+pub fn read_with_workflows(github: &GitHub, sha: &str) -> github::Result<ChecksAndWorkflows> {
     let runs = github.check_runs(sha)?;
     let has_suites = runs.iter().any(|run| run.check_suite.is_some());
     let workflows = if has_suites { workflow_runs(github, sha)? } else { Vec::new() };
@@ -61,7 +69,10 @@ pub fn read_with_workflows(github: &GitHub, sha: &str) -> github::Result<(Vec<Ci
         workflows.iter().filter(|it| it.status.as_deref() != Some("completed") && !has_pending_check(it));
     let names =
         unfinished.map(|it| it.name.clone().unwrap_or_else(|| format!("workflow {}", it.workflow_id)));
-    Ok((combine(&runs, &workflows, github.commit_statuses(sha)?), names.collect()))
+    Ok(ChecksAndWorkflows {
+        checks: combine(&runs, &workflows, github.commit_statuses(sha)?),
+        unfinished_workflows: names.collect(),
+    })
 }
 
 /// Reads a commit's workflow runs, or returns none if the token may not read them.
@@ -74,7 +85,7 @@ fn workflow_runs(github: &GitHub, sha: &str) -> github::Result<Vec<WorkflowRun>>
 
 fn combine(runs: &[CheckRun], workflows: &[WorkflowRun], statuses: Vec<CommitStatus>) -> Vec<CiCheck> {
     let from_runs = runs.iter().filter_map(|run| {
-        let outcome = standing_of(run, runs, workflows)?;
+        let outcome = current_outcome(run, runs, workflows)?;
         let CheckOutput { title, summary, text } = &run.output;
         Some(CiCheck {
             name: run.name.clone(),
@@ -122,7 +133,7 @@ fn is_skipped(run: &CheckRun) -> bool {
 ///
 /// A matching name does not prove that. This workflow or another may have a second job of the same name, and that job's
 /// success must not hide this one's failure.
-fn standing_of(run: &CheckRun, runs: &[CheckRun], workflows: &[WorkflowRun]) -> Option<CheckOutcome> {
+fn current_outcome(run: &CheckRun, runs: &[CheckRun], workflows: &[WorkflowRun]) -> Option<CheckOutcome> {
     let workflow_of = |run: &CheckRun| {
         workflows
             .iter()
@@ -136,8 +147,8 @@ fn standing_of(run: &CheckRun, runs: &[CheckRun], workflows: &[WorkflowRun]) -> 
             && later.id > earlier.id
             && (is_same_trigger || gave_no_verdict)
     };
-    let namesakes = || runs.iter().filter(|other| other.name == run.name && other.app == run.app);
-    let times_run = |suite| namesakes().filter(|it| it.check_suite == suite && !is_skipped(it)).count();
+    let same_named_runs = || runs.iter().filter(|other| other.name == run.name && other.app == run.app);
+    let times_run = |suite| same_named_runs().filter(|it| it.check_suite == suite && !is_skipped(it)).count();
     let supersedes = |other: &CheckRun| match (workflow_of(other), workflow_of(run)) {
         // GitHub lists only the latest re-run within a suite, so two runs in one suite are two different jobs.
         _ if other.check_suite == run.check_suite => false,
@@ -145,7 +156,7 @@ fn standing_of(run: &CheckRun, runs: &[CheckRun], workflows: &[WorkflowRun]) -> 
         (Some(later), Some(earlier)) => repeats(later, earlier),
         (None, _) | (_, None) => gave_no_verdict && other.id > run.id,
     };
-    if namesakes().any(supersedes) {
+    if same_named_runs().any(supersedes) {
         return None;
     }
     // A later run of the workflow may still be on its way to this job.
@@ -158,12 +169,12 @@ fn standing_of(run: &CheckRun, runs: &[CheckRun], workflows: &[WorkflowRun]) -> 
 /// Returns the worst outcome of the checks that count for `required`, or `None` if there are none. A check run and a
 /// commit status with the same name must therefore both pass.
 pub fn outcome_for<'a>(required: &RequiredCheck, checks: &'a [CiCheck]) -> Option<&'a CheckOutcome> {
-    let may_be_its =
+    let may_be_from_required_app =
         |check: &&CiCheck| required.app_id.is_none() || check.app.is_none() || check.app == required.app_id;
     checks
         .iter()
         .filter(|check| check.name == required.context)
-        .filter(may_be_its)
+        .filter(may_be_from_required_app)
         .map(|check| &check.outcome)
         .max()
 }
@@ -171,7 +182,7 @@ pub fn outcome_for<'a>(required: &RequiredCheck, checks: &'a [CiCheck]) -> Optio
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::github::checks::Id;
+    use crate::github::checks::ObjectId;
 
     /// Combines runs of a job called `test`, and returns their outcomes. Each run is (suite, conclusion), and each
     /// workflow run is (suite, workflow, event, status).
@@ -181,8 +192,8 @@ mod tests {
             name: "test".into(),
             status: if conclusion.is_empty() { "queued" } else { "completed" }.into(),
             conclusion: Some(conclusion.to_string()),
-            app: Some(Id { id: 1 }),
-            check_suite: Some(Id { id: *suite }),
+            app: Some(ObjectId { id: 1 }),
+            check_suite: Some(ObjectId { id: *suite }),
             html_url: None,
             output: CheckOutput::default(),
         });
@@ -206,13 +217,13 @@ mod tests {
     #[test]
     fn only_a_later_run_of_the_same_job_clears_a_failure() {
         let first = (1, 10, "push", "completed");
-        let mended = [(1, "failure"), (2, "success")];
-        let after = |second| outcomes(&mended, &[first, second]);
+        let fixed = [(1, "failure"), (2, "success")];
+        let after = |second| outcomes(&fixed, &[first, second]);
         assert_eq!(outcomes(&[(1, "failure"), (1, "success")], &[]), "failure Passed");
         assert_eq!(after((2, 10, "push", "completed")), "Passed");
         assert_eq!(after((2, 11, "push", "completed")), "failure Passed");
         assert_eq!(after((2, 10, "schedule", "completed")), "failure Passed");
-        assert_eq!(outcomes(&mended, &[]), "failure Passed");
+        assert_eq!(outcomes(&fixed, &[]), "failure Passed");
 
         let again = [first, (2, 10, "push", "completed")];
         assert_eq!(outcomes(&[(1, "failure"), (2, "skipped")], &again), "failure Passed");

@@ -11,7 +11,7 @@ use serde_json::json;
 
 use super::Rig;
 use super::checks::{self, CheckOutcome, CiCheck};
-use super::guard::{Guard, OUTAGE_TOLD_AFTER};
+use super::guard::{ALERT_ON_OUTAGE_AFTER, Guard};
 use crate::context::Context;
 use crate::github::protection::RequiredCheck;
 use crate::github::{self, GitHub};
@@ -24,7 +24,7 @@ use crate::text;
 use crate::town::config::RigSettings;
 
 /// The most failing checks whose names are stored.
-const FAILURES_NAMED: usize = 10;
+const MAX_FAILURES_NAMED: usize = 10;
 
 /// The state of CI on a base branch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -66,9 +66,11 @@ pub struct CiHealth {
     /// Why the last attempt to take a sample failed, if it did.
     pub error: Option<String>,
     /// When the current series of failed attempts began.
-    unread_since: Option<Moment>,
+    #[serde(rename = "unread_since")]
+    unreadable_since: Option<Moment>,
     /// The required checks that have failed, and have not been seen to pass since.
-    unmended: BTreeSet<String>,
+    #[serde(rename = "unmended")]
+    unfixed_checks: BTreeSet<String>,
     /// The repository that was sampled; see `Rig::repo_key`.
     repo_key: String,
     /// The branch that was sampled.
@@ -94,7 +96,7 @@ impl CiHealth {
     }
 
     /// Returns the health after one more sample, which found `checks`. This does no I/O.
-    pub fn after(
+    pub fn with_sample(
         mut self,
         checks: &[CiCheck],
         required: &[RequiredCheck],
@@ -108,8 +110,8 @@ impl CiHealth {
         let has_passed = |name: &String| {
             checks.iter().any(|it| it.name == *name && it.outcome == CheckOutcome::Passed && !it.was_skipped)
         };
-        self.unmended.retain(|name| is_required(name) && !has_passed(name));
-        self.unmended.extend(failed().map(|check| check.name.clone()).filter(is_required));
+        self.unfixed_checks.retain(|name| is_required(name) && !has_passed(name));
+        self.unfixed_checks.extend(failed().map(|check| check.name.clone()).filter(is_required));
         let worst = checks.iter().map(|check| &check.outcome).max();
         self.status = match (self.status, worst) {
             (CiStatus::Unknown | CiStatus::None, None) => CiStatus::None,
@@ -120,7 +122,7 @@ impl CiHealth {
             // The streaks stay as they are, because every new commit starts with no checks.
             None | Some(CheckOutcome::Pending) => return self,
             // A quick check has passed, but the required check that failed earlier has not started or was skipped.
-            Some(CheckOutcome::Passed) if !self.unmended.is_empty() => return self,
+            Some(CheckOutcome::Passed) if !self.unfixed_checks.is_empty() => return self,
             Some(CheckOutcome::Passed) => {
                 self.red_streak = 0;
                 self.green_streak = self.green_streak.saturating_add(1);
@@ -136,7 +138,8 @@ impl CiHealth {
                 }
             }
         }
-        self.failing = failed().take(FAILURES_NAMED).map(|check| text::shorten(&check.name, 100)).collect();
+        self.failing =
+            failed().take(MAX_FAILURES_NAMED).map(|check| text::shorten(&check.name, 100)).collect();
         self.link = failed().find_map(|check| check.link.clone());
         self
     }
@@ -160,7 +163,7 @@ impl CiHealth {
             CiStatus::Red => format!("{base} is red: {failing} failed"),
             _ if self.red_streak > 0 => format!("{base} was red when last sampled: {failing} failed"),
             CiStatus::Unknown => "the base has not been sampled yet".into(),
-            CiStatus::None => format!("{base} has never shown a check"),
+            CiStatus::None => format!("{base} has never had a CI check"),
             CiStatus::Pending => format!("the checks of {base} have yet to finish"),
             CiStatus::Green => format!("{base} is green"),
         }
@@ -186,12 +189,12 @@ pub fn sample(context: &Context, rig: Rig, github: &GitHub, base: &str) -> Resul
                 sha: Some(sha.clone()),
                 sampled_at: Some(Utc::now()),
                 error: None,
-                unread_since: None,
-                ..before.after(checks, required, rig.settings)
+                unreadable_since: None,
+                ..before.with_sample(checks, required, rig.settings)
             },
             Err(error) => CiHealth {
                 error: Some(error.to_string()),
-                unread_since: before.unread_since.or(Some(clock::now())),
+                unreadable_since: before.unreadable_since.or(Some(clock::now())),
                 ..before
             },
         };
@@ -209,17 +212,17 @@ pub fn sample(context: &Context, rig: Rig, github: &GitHub, base: &str) -> Resul
         }
         store.put(rig.name, &health).map(|()| health)
     })?;
-    track_redness(context, rig, &health)?;
+    update_red_alert(context, rig, &health)?;
     // If the repository cannot be reached at all, the guard's alert already reports that.
     match sample {
         Err(_) if !guard.enabled => Ok(()),
-        sample => track_access(context, rig, &health, sample.err()),
+        sample => update_unreadable_alert(context, rig, &health, sample.err()),
     }
 }
 
 /// Raises the alert for a red base, or resolves it.
-fn track_redness(context: &Context, rig: Rig, health: &CiHealth) -> Result<()> {
-    let [condition, _] = conditions(rig.name);
+fn update_red_alert(context: &Context, rig: Rig, health: &CiHealth) -> Result<()> {
+    let condition = red_condition(rig.name);
     let name = rig.name;
     if health.status != CiStatus::Red {
         return notify::resolve(context, &condition);
@@ -231,19 +234,25 @@ fn track_redness(context: &Context, rig: Rig, health: &CiHealth) -> Result<()> {
         health.summary()
     );
     let alert = Alert { condition: Some(condition), agent: None, title, advice };
-    let concern = EscalationDraft { link: health.link.clone(), ..alert.into_concern() };
-    notify::raise(context, crate::address::DAEMON, Severity::High, &concern).map(drop)
+    let draft = EscalationDraft { link: health.link.clone(), ..alert.into_concern() };
+    notify::raise(context, crate::address::DAEMON, Severity::High, &draft).map(drop)
 }
 
 /// Raises the alert for CI results that cannot be read, or resolves it.
-fn track_access(context: &Context, rig: Rig, health: &CiHealth, error: Option<github::Error>) -> Result<()> {
-    let [_, condition] = conditions(rig.name);
+fn update_unreadable_alert(
+    context: &Context,
+    rig: Rig,
+    health: &CiHealth,
+    error: Option<github::Error>,
+) -> Result<()> {
+    let condition = unreadable_condition(rig.name);
     let Some(error) = error else { return notify::resolve(context, &condition) };
     let hint = if error.is_lack_of_access() {
         "The usual cause is a fine-grained personal token, which cannot read check runs. Use a classic token with \
          the repo scope, or an app's."
-    } else if health.unread_since.is_some_and(|since| clock::now().since(since) >= OUTAGE_TOLD_AFTER) {
-        "The usual cause is trouble at GitHub. It is tried again every cycle."
+    } else if health.unreadable_since.is_some_and(|since| clock::now().since(since) >= ALERT_ON_OUTAGE_AFTER)
+    {
+        "The usual cause is an outage at GitHub. gt tries again in every patrol cycle."
     } else {
         return Ok(());
     };
@@ -251,13 +260,18 @@ fn track_access(context: &Context, rig: Rig, health: &CiHealth, error: Option<gi
     notify::track(context, &condition, Some((title, format!("{error}.\n{hint}"))))
 }
 
-fn conditions(rig: &str) -> [String; 2] {
-    [format!("ci-red:{rig}"), format!("ci-hidden:{rig}")]
+fn red_condition(rig: &str) -> String {
+    format!("ci-red:{rig}")
+}
+
+fn unreadable_condition(rig: &str) -> String {
+    format!("ci-hidden:{rig}")
 }
 
 /// Resolves a rig's CI alerts and deletes its stored health.
 pub fn forget(context: &Context, rig: &str) -> Result<()> {
-    conditions(rig).iter().try_for_each(|condition| notify::resolve(context, condition))?;
+    notify::resolve(context, &red_condition(rig))?;
+    notify::resolve(context, &unreadable_condition(rig))?;
     context.store.delete::<CiHealth>(rig)
 }
 
@@ -290,14 +304,14 @@ mod tests {
                 'p' => vec![check(CheckOutcome::Passed), check(CheckOutcome::Pending)],
                 _ => Vec::new(),
             };
-            health = health.clone().after(&checks, &[], &settings);
+            health = health.clone().with_sample(&checks, &[], &settings);
             format!("{}{}", health.status, health.red_streak)
         });
         Vec::from_iter(states).join(" ")
     }
 
     #[test]
-    fn two_reds_running_make_it_red_and_one_green_clears_it() {
+    fn two_red_samples_in_a_row_make_it_red_and_one_green_clears_it() {
         assert_eq!(states("", "grgrrrg"), "green0 green1 green0 green1 red2 red3 green0");
     }
 

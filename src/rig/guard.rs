@@ -21,10 +21,10 @@ use crate::store::Document;
 
 /// How long GitHub must be unreachable before an alert is raised. A short outage is not worth one, and neither are a
 /// laptop's first minutes after sleep.
-pub(super) const OUTAGE_TOLD_AFTER: Duration = Duration::from_secs(10 * 60);
+pub(super) const ALERT_ON_OUTAGE_AFTER: Duration = Duration::from_secs(10 * 60);
 /// How often the patrol rechecks a guard whose status is `OwnGate`. GitHub's refusal has no ETag, so each check costs
 /// quota. The gate still checks before every merge.
-const ASK_ABOUT_PLAN_EVERY: Duration = Duration::from_secs(10 * 60);
+const RECHECK_OWN_GATE_EVERY: Duration = Duration::from_secs(10 * 60);
 
 /// The result of the last check of a base's protection. It is stored under the rig's name.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -70,7 +70,7 @@ impl Guard {
     pub fn read(rig: Rig, github: &GitHub) -> Guard {
         match rig.base(github) {
             Ok(base) => {
-                let protection = Protection::read_enough(github, &base);
+                let protection = Protection::read_for_guard(github, &base);
                 let guard = Guard::of(rig, Some(base), protection.assess(rig.settings));
                 Guard { required_checks: protection.required_checks(), ..guard }
             }
@@ -99,7 +99,7 @@ impl Guard {
     /// Whether the patrol should ask GitHub again. It always should, unless the status is `OwnGate` and recent.
     pub fn is_worth_reading_again(&self) -> bool {
         let is_recent =
-            |time: DateTime<Utc>| (Utc::now() - time).to_std().is_ok_and(|age| age < ASK_ABOUT_PLAN_EVERY);
+            |time: DateTime<Utc>| (Utc::now() - time).to_std().is_ok_and(|age| age < RECHECK_OWN_GATE_EVERY);
         self.assessment.status != GuardStatus::OwnGate || !self.checked_at.is_some_and(is_recent)
     }
 
@@ -136,7 +136,7 @@ impl Guard {
     pub fn store_and_alert(mut self, context: &Context, rig: Rig) -> Result<()> {
         self.store(context, rig)?;
         let is_brief_outage = self.assessment.status == GuardStatus::Unreachable
-            && self.since.is_none_or(|since| clock::now().since(since) < OUTAGE_TOLD_AFTER);
+            && self.since.is_none_or(|since| clock::now().since(since) < ALERT_ON_OUTAGE_AFTER);
         let Some(remedy) = self.remedy(rig).filter(|_| !is_brief_outage) else { return Ok(()) };
         let title = format!("{} merges nothing, as its guard does not hold", rig.name);
         notify::track(context, &condition(rig.name), Some((title, format!("{}.\n{remedy}", self.reason()))))
@@ -150,7 +150,7 @@ impl Guard {
             GuardStatus::Unchecked => format!("{branch} has not been checked yet"),
             GuardStatus::Protected => format!("{branch} requires up-to-date branches and a status check"),
             GuardStatus::OwnGate => {
-                format!("GitHub's plan has no protection for {branch}, so gt's own gate stands in")
+                format!("GitHub's plan has no protection for {branch}, so gt relies on its own gate")
             }
             GuardStatus::Unprotected => {
                 let missing = self.assessment.missing.iter().map(|missing| match missing {
@@ -166,7 +166,7 @@ impl Guard {
             GuardStatus::NoAccess => {
                 format!("the token may not look at the protection of {branch} ({error})")
             }
-            GuardStatus::NoToken => format!("there is no token with which to look at {branch}"),
+            GuardStatus::NoToken => format!("there is no token with which to check {branch}"),
             GuardStatus::Unreachable => format!("the protection of {branch} is unknown: {error}"),
         }
     }
@@ -179,14 +179,14 @@ impl Guard {
             GuardStatus::Unchecked => format!("`gt rig guard {name}` checks it now."),
             GuardStatus::Unprotected => format!("`gt rig guard {name} --enable` adds the rules."),
             GuardStatus::NotOnPlan => format!(
-                "Upgrade the plan, make the repository public, or let gt's own gate stand in: set own_gate = true \
+                "Upgrade the plan, make the repository public, or rely on gt's own gate: set own_gate = true \
                  and required_checks = [\"NAME\"] under [rigs.{name}]."
             ),
             GuardStatus::NoAccess => "Check the names of the repository and the branch, and that the token is valid. Classic \
                  protection shows only to a token that may read the repository's administration; a ruleset needs no such right."
                 .into(),
             GuardStatus::NoToken => "Set GITHUB_TOKEN and run `gt up`, or log in with `gh auth login`.".into(),
-            GuardStatus::Unreachable => "It is tried again every cycle. Check the network and api_url if this lasts.".into(),
+            GuardStatus::Unreachable => "gt tries again in every patrol cycle. Check the network and api_url if this lasts.".into(),
         })
     }
 }

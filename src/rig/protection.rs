@@ -70,28 +70,35 @@ impl Assessment {
 }
 
 fn is_not_on_plan(error: &Error) -> bool {
-    error.is(403, "upgrade to github")
+    error.is_refusal_with(403, "upgrade to github")
 }
 
 impl Protection {
     pub fn read(github: &GitHub, branch: &str) -> Protection {
-        Protection { rulesets: github.ruleset_demands(branch), classic: github.classic_demands(branch) }
+        Protection {
+            rulesets: github.ruleset_requirements(branch),
+            classic: github.classic_requirements(branch),
+        }
     }
 
     /// Reads the rulesets, and reads classic protection only if they are not enough for the guard. The 404 for a branch
     /// without classic protection has no ETag, so it would cost quota in every cycle.
-    pub fn read_enough(github: &GitHub, branch: &str) -> Protection {
-        let rulesets = github.ruleset_demands(branch);
-        let suffice = rulesets.as_ref().is_ok_and(|demands| demands.strict);
+    pub fn read_for_guard(github: &GitHub, branch: &str) -> Protection {
+        let rulesets = github.ruleset_requirements(branch);
+        let suffice = rulesets.as_ref().is_ok_and(|requirements| requirements.strict);
         Protection {
             rulesets,
-            classic: if suffice { Ok(BranchRequirements::default()) } else { github.classic_demands(branch) },
+            classic: if suffice {
+                Ok(BranchRequirements::default())
+            } else {
+                github.classic_requirements(branch)
+            },
         }
     }
 
     /// Decides whether this protection is enough for the guard to hold.
     pub fn assess(&self, settings: &RigSettings) -> Assessment {
-        let has_check = self.readable().any(|demands| !demands.checks.is_empty());
+        let has_check = self.readable().any(|requirements| !requirements.checks.is_empty());
         let is_strict = self.readable().any(|it| it.strict || (it.strict_without_check && !has_check));
         let missing = [(is_strict, Missing::Strict), (has_check, Missing::Contexts)];
         let missing =
@@ -100,7 +107,7 @@ impl Protection {
         if missing.is_empty() {
             return found(GuardStatus::Protected, missing);
         }
-        if let Some(error) = self.passing_trouble() {
+        if let Some(error) = self.transient_error() {
             return Assessment::failed(error);
         }
         // A plan has both systems or neither, so this answer from one system applies to both.
@@ -123,27 +130,28 @@ impl Protection {
 
     /// Returns a read error that is not due to the token or the plan, such as an outage. The system that could not be
     /// read may then have any requirements.
-    pub fn passing_trouble(&self) -> Option<&Error> {
+    pub fn transient_error(&self) -> Option<&Error> {
         self.errors().find(|error| !error.is_lack_of_access())
     }
 
     /// Returns the checks that either system requires, as far as the systems could be read.
     pub fn required_checks(&self) -> Vec<RequiredCheck> {
-        let mut checks = Vec::from_iter(self.readable().flat_map(|demands| demands.checks.clone()));
+        let mut checks = Vec::from_iter(self.readable().flat_map(|requirements| requirements.checks.clone()));
         checks.sort();
         checks.dedup();
         checks
     }
 
     pub fn has_merge_queue(&self) -> bool {
-        self.readable().any(|demands| demands.merge_queue)
+        self.readable().any(|requirements| requirements.merge_queue)
     }
 
     /// Whether every system that could be read allows the merge method.
     pub fn allows(&self, method: MergeMethod) -> bool {
-        self.readable().all(|demands| {
-            let is_listed = demands.merge_methods.iter().all(|listed| listed.contains(&method.to_string()));
-            is_listed && !(demands.linear_history && method == MergeMethod::Merge)
+        self.readable().all(|requirements| {
+            let is_listed =
+                requirements.merge_methods.iter().all(|listed| listed.contains(&method.to_string()));
+            is_listed && !(requirements.linear_history && method == MergeMethod::Merge)
         })
     }
 
@@ -163,7 +171,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn each_pair_of_answers_has_its_finding() {
+    fn each_pair_of_answers_gives_its_guard_status() {
         let source = |word: &str| {
             let refused = |status, message: &str| Err(Error::Refused { status, message: message.into() });
             let checks = Vec::from_iter(word.contains("check").then(|| RequiredCheck::named("ci")));

@@ -12,9 +12,9 @@ use crate::store::{Document, Store};
 use crate::{notify, text};
 
 const KEY: &str = "host";
-const AT_A_TIME: u32 = 50;
+const BATCH_SIZE: u32 = 50;
 /// The most characters of one text that are forwarded. NATS accepts a megabyte in one message.
-const LONGEST_TEXT: usize = 100_000;
+const MAX_TEXT_CHARS: usize = 100_000;
 
 /// The stored record of which alerts have been forwarded.
 #[derive(Default, Serialize, Deserialize)]
@@ -44,17 +44,17 @@ pub enum Receipt {
 pub fn unsent(store: &Store) -> Result<Vec<(MessageContent, Receipt)>> {
     let forwarded = store.get_or_default::<Forwarded>(KEY)?;
     let mut unsent = Vec::new();
-    let bounded = |words: &str| text::shorten(&text::printable(words), LONGEST_TEXT);
-    for id in (forwarded.last_alert + 1..=store.newest_escalation_id()?).take(AT_A_TIME as usize) {
+    let bounded = |content: &str| text::shorten(&text::printable(content), MAX_TEXT_CHARS);
+    for id in (forwarded.last_alert + 1..=store.newest_escalation_id()?).take(BATCH_SIZE as usize) {
         let Some(escalation) = store.escalation(id)? else { continue };
         let may_end = escalation.concern.condition.is_some() || escalation.status == "closed";
-        let it = escalation.concern;
+        let draft = escalation.concern;
         let alert = MessageContent::Alert {
             id,
-            severity: it.severity,
-            title: bounded(&it.title),
-            reason: bounded(&it.reason),
-            related: it.related,
+            severity: draft.severity,
+            title: bounded(&draft.title),
+            reason: bounded(&draft.reason),
+            related: draft.related,
         };
         unsent.push((alert, Receipt::Alert { id, may_end }));
     }
@@ -63,9 +63,9 @@ pub fn unsent(store: &Store) -> Result<Vec<(MessageContent, Receipt)>> {
             unsent.push((MessageContent::AlertOver { id }, Receipt::AlertOver(id)));
         }
     }
-    for message in store.messages(OVERSEER, Folder::Unread, AT_A_TIME)?.into_iter().rev() {
+    for message in store.messages(OVERSEER, Folder::Unread, BATCH_SIZE)?.into_iter().rev() {
         let letter = message.letter;
-        // The town makes its own for the alert.
+        // The town writes its own mail for a forwarded alert.
         if notify::is_of_an_escalation(&letter) {
             store.mark_read(message.id)?;
             continue;
@@ -82,7 +82,7 @@ pub fn unsent(store: &Store) -> Result<Vec<(MessageContent, Receipt)>> {
 }
 
 impl Receipt {
-    pub fn note(self, store: &Store) -> Result<()> {
+    pub fn record(self, store: &Store) -> Result<()> {
         store.update(KEY, |forwarded: &mut Forwarded| {
             match self {
                 Receipt::Alert { id, may_end } => {

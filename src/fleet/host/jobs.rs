@@ -12,7 +12,7 @@ use super::attempt::{AttemptStage, HostAttempt};
 use crate::agent::observe::observer::Observer;
 use crate::agent::rules::watch::WatchState;
 use crate::context::Context;
-use crate::fleet::wire::Running;
+use crate::fleet::wire::RunningJob;
 use crate::worker::model::remote_step::{AttemptEnding, AttemptReport};
 
 const RETRY_AFTER_ERROR: Duration = Duration::from_secs(2);
@@ -24,6 +24,16 @@ pub enum Recall {
     Revoked,
     /// The host is shutting down, and the time that it allowed its jobs is up.
     Drained,
+}
+
+/// How a job ended, as far as the host's readiness is concerned.
+pub enum JobEnd {
+    /// The job failed because of this host.
+    Fault {
+        rig: String,
+        why: String,
+    },
+    NoFault,
 }
 
 /// The host's jobs, by fence.
@@ -42,7 +52,7 @@ struct HostJob {
 
 impl Jobs {
     /// Resumes the jobs that an earlier run of this host left in the database.
-    pub fn take_up(context: &Context) -> Result<Jobs> {
+    pub fn resume(context: &Context) -> Result<Jobs> {
         let mut jobs = Jobs(BTreeMap::new());
         for attempt in context.store.all::<HostAttempt>()?.into_values() {
             jobs.begin(context, attempt);
@@ -56,16 +66,16 @@ impl Jobs {
         let town = context.town.clone();
         let config = context.config.clone();
         let flag = is_recalled.clone();
-        let mut own = attempt.clone();
+        let mut running = attempt.clone();
         let thread = std::thread::spawn(move || {
             let open = || Context::with_config(town.clone(), config.clone());
             while let Err(error) =
-                open().and_then(|context| own.run_to_end(context, &|| flag.load(Ordering::Relaxed)))
+                open().and_then(|context| running.run_to_end(context, &|| flag.load(Ordering::Relaxed)))
             {
-                tracing::error!("{}: {error:#}", own.address());
+                tracing::error!("{}: {error:#}", running.address());
                 std::thread::sleep(RETRY_AFTER_ERROR);
             }
-            own
+            running
         });
         self.0
             .insert(attempt.fence, HostJob { attempt, thread: Some(thread), is_recalled, is_revoked: false });
@@ -85,36 +95,37 @@ impl Jobs {
     }
 
     /// Whether a job is running for this worker. A second one would share its folder and its session.
-    pub fn runs_for(&self, address: &str) -> bool {
+    pub fn is_running_for(&self, address: &str) -> bool {
         self.0.values().any(|job| job.thread.is_some() && job.attempt.address() == address)
     }
 
     /// Tells each running job whose fence is selected to stop early and push its work.
-    pub fn recall(&mut self, why: Recall, is_meant: impl Fn(u64) -> bool) {
-        for (_, job) in self.0.iter_mut().filter(|(fence, job)| is_meant(**fence) && job.thread.is_some()) {
+    pub fn recall(&mut self, why: Recall, is_selected: impl Fn(u64) -> bool) {
+        for (_, job) in self.0.iter_mut().filter(|(fence, job)| is_selected(**fence) && job.thread.is_some())
+        {
             job.is_revoked |= why == Recall::Revoked;
             if !job.is_recalled.swap(true, Ordering::Relaxed) {
-                let words = if job.is_revoked { "is no longer wanted" } else { "is being given back" };
-                tracing::info!("{} {words}", job.attempt.address());
+                let what = if job.is_revoked { "is no longer wanted" } else { "is being given back" };
+                tracing::info!("{} {what}", job.attempt.address());
             }
         }
     }
 
     /// Returns one entry for each job that has ended since the last call. A job whose thread panicked is started again,
     /// to push its work and report a fault.
-    pub fn collect_ended(&mut self, context: &Context) -> Vec<Option<(String, String)>> {
+    pub fn collect_ended(&mut self, context: &Context) -> Vec<JobEnd> {
         let mut ended = Vec::new();
         let mut panicked = Vec::new();
         for job in self.0.values_mut() {
             match job.thread.take_if(|thread| thread.is_finished()).map(JoinHandle::join) {
                 Some(Ok(attempt)) => {
-                    let fault = match &attempt.stage {
+                    let end = match &attempt.stage {
                         AttemptStage::Over(AttemptReport { ending: AttemptEnding::Fault(why), .. }) => {
-                            Some((attempt.task.rig.clone(), why.clone()))
+                            JobEnd::Fault { rig: attempt.task.rig.clone(), why: why.clone() }
                         }
-                        _ => None,
+                        _ => JobEnd::NoFault,
                     };
-                    ended.push(fault);
+                    ended.push(end);
                     job.attempt = attempt;
                 }
                 Some(Err(_)) => panicked.push(job.attempt.clone()),
@@ -151,16 +162,16 @@ impl Jobs {
     }
 
     /// Returns the subjects on which to tell NATS that the jobs are still in progress.
-    pub fn receipts(&self) -> Vec<String> {
-        self.wanted().map(|job| job.attempt.receipt.clone()).collect()
+    pub fn ack_subjects(&self) -> Vec<String> {
+        self.wanted().map(|job| job.attempt.ack_subject.clone()).collect()
     }
 
     /// Lists the jobs for the host's heartbeat.
-    pub fn describe(&self, context: &Context) -> Vec<Running> {
+    pub fn describe(&self, context: &Context) -> Vec<RunningJob> {
         let describe = |HostJob { attempt, .. }: &HostJob| {
             let state =
                 state_of(context, attempt.fence, &attempt.address()).unwrap_or_else(|_| "unknown".into());
-            Running { address: attempt.address(), fence: attempt.fence, state }
+            RunningJob { address: attempt.address(), fence: attempt.fence, state }
         };
         self.wanted().map(describe).collect()
     }

@@ -18,7 +18,7 @@ use anyhow::{Context as _, Result, bail, ensure};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Notify;
 
-use self::jobs::{Jobs, Recall};
+use self::jobs::{JobEnd, Jobs, Recall};
 use self::readiness::HostReadiness;
 use super::connection::{NatsAccess, async_runtime};
 use super::link::Identity;
@@ -32,8 +32,8 @@ use crate::town::pause::PauseScope;
 use crate::town::{Town, log};
 
 /// The pause between two passes of the housekeeping loop.
-const TURN: Duration = Duration::from_millis(200);
-const LOOK_AROUND_EVERY: Duration = Duration::from_secs(1);
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
+const REFRESH_EVERY: Duration = Duration::from_secs(1);
 /// The time after the drain timeout for stopping the agents, pushing their work and reporting. The grace period in the
 /// example Kubernetes manifests allows for it.
 const GIVE_BACK_WITHIN: Duration = Duration::from_secs(20);
@@ -58,20 +58,28 @@ pub struct HostOptions {
 /// The state that the two loops share.
 struct Host {
     context: Context,
-    terms: HostOptions,
+    options: HostOptions,
     membership: Membership,
     /// The last orders that came from the town. They stay in force while NATS is unreachable.
     orders: Option<TownOrders>,
     jobs: Jobs,
     readiness: HostReadiness,
     /// The heartbeat that the host would send now.
-    beat: HostHeartbeat,
+    heartbeat: HostHeartbeat,
     /// The time until which jobs may keep running, once the host is draining (shutting down).
     drains_until: Option<Instant>,
     idle_since: Instant,
     is_connected: bool,
     /// The thread that restarts the daemon. A restart may take longer than a heartbeat can wait.
-    revival: Option<JoinHandle<()>>,
+    daemon_restart: Option<JoinHandle<()>>,
+}
+
+/// A signal that makes the host drain.
+enum StopSignal {
+    /// SIGTERM or SIGHUP.
+    Terminate,
+    /// Ctrl-C. If the host is already draining, it gives its jobs back at once.
+    Interrupt,
 }
 
 /// Marks the folder as a host, and fails if it is in use as a town. The caller keeps the lock while the host runs.
@@ -103,50 +111,51 @@ pub fn lock(town: &Town) -> Result<Lock> {
 }
 
 /// Runs the host until it has drained. The caller starts the host's daemon first, and stops everything afterwards.
-pub fn serve(context: Context, membership: Membership, terms: HostOptions) -> Result<()> {
+pub fn serve(context: Context, membership: Membership, options: HostOptions) -> Result<()> {
     log::to_stderr();
     let host = RefCell::new(Host {
-        jobs: Jobs::take_up(&context)?,
+        jobs: Jobs::resume(&context)?,
         readiness: HostReadiness::default(),
-        // Finding the mode could run tmux, which this thread may not wait for. It starts no agent.
+        // Detecting degraded mode could run tmux, and this thread must not wait for that. The mode does not matter
+        // here, because this thread starts no agent.
         context: context.with_degradation(None),
-        terms,
+        options,
         membership,
         orders: None,
-        beat: HostHeartbeat::default(),
+        heartbeat: HostHeartbeat::default(),
         drains_until: None,
         idle_since: Instant::now(),
         is_connected: false,
-        revival: None,
+        daemon_restart: None,
     });
     let changed = Notify::new();
-    host.borrow_mut().look_around();
+    host.borrow_mut().refresh();
     let outcome = async_runtime()?.block_on(async {
         tokio::select! {
-            outcome = keep_house(&host, &changed) => outcome,
+            outcome = run_housekeeping(&host, &changed) => outcome,
             () = session::stay_connected(&host, &changed) => Ok(()),
         }
     });
-    let follows_no_pause = host.borrow().follow_pause(false);
-    outcome.and(follows_no_pause)
+    let pause_cleared = host.borrow().follow_pause(false);
+    outcome.and(pause_cleared)
 }
 
 /// Handles signals, jobs and the host's own state until the host has drained. Wakes the session through `changed`.
-async fn keep_house(host: &RefCell<Host>, changed: &Notify) -> Result<()> {
+async fn run_housekeeping(host: &RefCell<Host>, changed: &Notify) -> Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut hang_up = signal(SignalKind::hangup())?;
-    let mut looked_around = Instant::now();
+    let mut last_refresh = Instant::now();
     loop {
         let signalled = tokio::select! {
-            () = tokio::time::sleep(TURN) => None,
-            _ = terminate.recv() => Some(false),
-            _ = hang_up.recv() => Some(false),
-            _ = interrupt.recv() => Some(true),
+            () = tokio::time::sleep(POLL_INTERVAL) => None,
+            _ = terminate.recv() => Some(StopSignal::Terminate),
+            _ = hang_up.recv() => Some(StopSignal::Terminate),
+            _ = interrupt.recv() => Some(StopSignal::Interrupt),
         };
         let mut host = host.borrow_mut();
         match signalled {
-            Some(true) if host.drains_until.is_some() => {
+            Some(StopSignal::Interrupt) if host.drains_until.is_some() => {
                 host.drain(Duration::ZERO, "it was interrupted again")
             }
             Some(_) => {
@@ -155,10 +164,10 @@ async fn keep_house(host: &RefCell<Host>, changed: &Notify) -> Result<()> {
             }
             None => {}
         }
-        let has_news = host.tend_jobs();
-        if has_news || signalled.is_some() || looked_around.elapsed() >= LOOK_AROUND_EVERY {
-            looked_around = Instant::now();
-            host.look_around();
+        let has_changed = host.update_jobs();
+        if has_changed || signalled.is_some() || last_refresh.elapsed() >= REFRESH_EVERY {
+            last_refresh = Instant::now();
+            host.refresh();
             changed.notify_one();
         }
         // While the host is connected, the session ends it instead, after telling the town.
@@ -178,12 +187,12 @@ async fn keep_house(host: &RefCell<Host>, changed: &Notify) -> Result<()> {
 }
 
 impl Host {
-    fn heartbeat(&self) -> Duration {
-        self.orders.as_ref().map_or(HEARTBEAT, |orders| orders.heartbeat.max(TURN / 2))
+    fn heartbeat_interval(&self) -> Duration {
+        self.orders.as_ref().map_or(HEARTBEAT, |orders| orders.heartbeat.max(POLL_INTERVAL / 2))
     }
 
     fn drain_timeout(&self) -> Duration {
-        self.terms
+        self.options
             .drain_timeout
             .or(self.orders.as_ref().map(|orders| orders.drain_timeout))
             .unwrap_or(DRAIN_TIMEOUT)
@@ -206,16 +215,16 @@ impl Host {
         self.drains_until.is_some() && self.jobs.is_empty()
     }
 
-    fn take_orders(&mut self, orders: TownOrders) {
+    fn apply_orders(&mut self, orders: TownOrders) {
         if let Err(error) = self.follow_pause(orders.paused) {
             tracing::error!("{error:#}");
         }
         self.jobs.recall(Recall::Revoked, |fence| orders.revokes(fence));
-        let is_news =
+        let has_changed =
             self.orders.as_ref().is_none_or(|last| last.paused != orders.paused || last.rigs != orders.rigs);
         self.orders = Some(orders);
-        if is_news {
-            self.look_around();
+        if has_changed {
+            self.refresh();
         }
     }
 
@@ -238,72 +247,72 @@ impl Host {
 
     /// Applies the idle and drain timeouts, and collects finished threads. Returns true if a job or a probe of a clone
     /// has ended.
-    fn tend_jobs(&mut self) -> bool {
+    fn update_jobs(&mut self) -> bool {
         if !self.jobs.is_empty() {
             self.idle_since = Instant::now();
         }
         let idle_timeout = self
-            .terms
+            .options
             .idle_timeout
             .or(self.orders.as_ref().map(|it| it.idle_timeout))
             .unwrap_or(IDLE_TIMEOUT);
-        if self.terms.is_ephemeral && self.idle_since.elapsed() >= idle_timeout {
+        if self.options.is_ephemeral && self.idle_since.elapsed() >= idle_timeout {
             self.drain(self.drain_timeout(), &format!("it has been idle for {}", text::span(idle_timeout)));
         }
         if self.drains_until.is_some_and(|until| Instant::now() >= until) {
             self.jobs.recall(Recall::Drained, |_| true);
         }
         let ended = self.jobs.collect_ended(&self.context);
-        let rest = 2 * self.heartbeat();
-        for (rig, why) in ended.iter().flatten() {
-            self.readiness.rest(rig, why, rest);
+        let back_off = 2 * self.heartbeat_interval();
+        for end in &ended {
+            if let JobEnd::Fault { rig, why } = end {
+                self.readiness.back_off(rig, why, back_off);
+            }
         }
-        // Its first clone may take longer than it would wait for a job.
+        // A first clone may take longer than the idle timeout, so it does not count as idle time.
         if self.readiness.is_making_first_clone() {
             self.idle_since = Instant::now();
         }
-        self.readiness.collect_probes(self.heartbeat()) || !ended.is_empty()
+        self.readiness.collect_probes(self.heartbeat_interval()) || !ended.is_empty()
     }
 
     /// Reloads the config, restarts a dead daemon, and rebuilds the heartbeat. Starts draining after `gt down`.
-    fn look_around(&mut self) {
+    fn refresh(&mut self) {
         let town = self.context.town.clone();
         self.context.config = self.context.config.clone().refreshed(&town);
         if town.was_taken_down() || !town.root().exists() {
-            self.drain(Duration::ZERO, "its chain was taken down");
-        } else if town.daemon_died() && self.revival.as_ref().is_none_or(JoinHandle::is_finished) {
-            let start_daemon = self.terms.start_daemon;
-            self.revival = Some(std::thread::spawn(move || revive_daemon(&town, start_daemon)));
+            self.drain(Duration::ZERO, "`gt down` was run on this host, or its folder is gone");
+        } else if town.daemon_died() && self.daemon_restart.as_ref().is_none_or(JoinHandle::is_finished) {
+            let start_daemon = self.options.start_daemon;
+            self.daemon_restart = Some(std::thread::spawn(move || restart_daemon(&town, start_daemon)));
         }
-        let beat = readiness::announce(self);
-        for (rig, why) in beat
-            .declines
-            .iter()
-            .filter(|(rig, why)| !self.beat.declines.get(*rig).is_some_and(|last| is_alike(last, why)))
-        {
-            tracing::info!("{}", text::one_line(&format!("it declines the jobs of {rig}: {why}")));
+        let heartbeat = readiness::build_heartbeat(self);
+        for (rig, why) in heartbeat.declines.iter().filter(|(rig, why)| {
+            !self.heartbeat.declines.get(*rig).is_some_and(|last| is_same_but_for_digits(last, why))
+        }) {
+            tracing::info!("{}", text::one_line(&format!("this host declines the jobs of {rig}: {why}")));
         }
-        for rig in beat.takes.difference(&self.beat.takes) {
-            tracing::info!("it takes the jobs of {}", text::one_line(rig));
+        for rig in heartbeat.takes.difference(&self.heartbeat.takes) {
+            tracing::info!("this host takes the jobs of {}", text::one_line(rig));
         }
-        self.beat = beat;
+        self.heartbeat = heartbeat;
     }
 }
 
-fn revive_daemon(town: &Town, start_daemon: fn(&Town) -> Result<()>) {
-    let revived = town.lock("up-down").and_then(|_no_down_meanwhile| {
+fn restart_daemon(town: &Town, start_daemon: fn(&Town) -> Result<()>) {
+    let restarted = town.lock("up-down").and_then(|_no_down_meanwhile| {
         if town.daemon_died() && !town.was_taken_down() {
             start_daemon(town)?;
         }
         Ok(())
     });
-    if let Err(error) = revived {
-        tracing::error!("its daemon has died, and cannot be started: {error:#}");
+    if let Err(error) = restarted {
+        tracing::error!("this host's daemon has died, and cannot be started: {error:#}");
     }
 }
 
 /// Whether two reasons are the same apart from their digits. The amount of free memory in a reason changes all the
 /// time.
-pub fn is_alike(one: &str, other: &str) -> bool {
+pub fn is_same_but_for_digits(one: &str, other: &str) -> bool {
     one.chars().filter(|it| !it.is_ascii_digit()).eq(other.chars().filter(|it| !it.is_ascii_digit()))
 }

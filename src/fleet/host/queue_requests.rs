@@ -15,7 +15,7 @@ use crate::fleet::wire::Queue;
 
 /// How long one request stays open. This is short, because a job that is sent to a host that has just lost its
 /// connection is not offered again until the host timeout has passed.
-const REQUEST_LASTS: Duration = Duration::from_secs(3);
+const REQUEST_EXPIRY: Duration = Duration::from_secs(3);
 
 /// The background tasks that wait for a job, at most one for each queue.
 #[derive(Default)]
@@ -27,10 +27,20 @@ pub struct QueueRequests {
     requests: JoinSet<(Queue, Result<Option<Message>>)>,
 }
 
+/// How a task that waited on a queue has ended.
+pub enum QueueReply {
+    Offered {
+        queue: Queue,
+        message: Box<Message>,
+    },
+    /// The host stopped wanting the queue before it offered a job.
+    NoLongerWanted,
+}
+
 impl QueueRequests {
     /// Sets the wanted queues, and starts a task for each that has none. The task of an unwanted queue is left to end
     /// by itself, because cancelling it could lose a job that is already on its way.
-    pub fn want(&mut self, nats: &NatsConnection, queues: BTreeSet<Queue>) {
+    pub fn set_wanted(&mut self, nats: &NatsConnection, queues: BTreeSet<Queue>) {
         self.wanted.send_replace(queues.clone());
         for queue in queues.into_iter().filter(|queue| self.asked.insert(queue.clone())) {
             let jetstream = nats.jetstream.clone();
@@ -44,11 +54,14 @@ impl QueueRequests {
     }
 
     /// Waits for a task to end. Never returns while there is no task.
-    pub async fn next(&mut self) -> Result<Option<(Queue, Message)>> {
+    pub async fn next(&mut self) -> Result<QueueReply> {
         let Some(ended) = self.requests.join_next().await else { return std::future::pending().await };
         let (queue, outcome) = ended?;
         self.asked.remove(&queue);
-        Ok(outcome.context("cannot ask for a job")?.map(|message| (queue, message)))
+        Ok(match outcome.context("cannot ask for a job")? {
+            Some(message) => QueueReply::Offered { queue, message: Box::new(message) },
+            None => QueueReply::NoLongerWanted,
+        })
     }
 }
 
@@ -61,7 +74,7 @@ async fn pull(
 ) -> Result<Option<Message>> {
     let consumer: PullConsumer = jetstream.get_consumer_from_stream(queue.consumer(), stream).await?;
     while wanted.borrow().contains(queue) {
-        let mut batch = consumer.batch().max_messages(1).expires(REQUEST_LASTS).messages().await?;
+        let mut batch = consumer.batch().max_messages(1).expires(REQUEST_EXPIRY).messages().await?;
         if let Some(message) = batch.next().await {
             return message.map(Some).map_err(|error| anyhow!(error));
         }

@@ -69,7 +69,7 @@ pub fn answer(context: &Context, Claim { offer, host_id, host }: Claim) -> Resul
             identity.last_fence = (identity.last_fence + 1).max(now.wall.timestamp_millis().max(0) as u64);
             Ok(identity.last_fence)
         })?;
-        let line = format!("{host} has its step {}", remote_step.step_kind.name());
+        let line = format!("{host} has taken its step {}", remote_step.step_kind.name());
         store.record_with(
             "fleet.dispatched",
             Some(address),
@@ -91,12 +91,12 @@ pub fn take_report(
 ) -> Result<()> {
     let address = &report.address;
     let details = json!({ "host": host, "fence": report.fence });
-    change(context, address, |remote_step| {
+    update_step(context, address, |remote_step| {
         let is_taken = remote_step
             .is_some_and(|remote_step| remote_step.take_report(report, attempts_allowed, clock::now()));
         let (kind, line) = match &report.ending {
             _ if !is_taken => {
-                ("fleet.fenced", format!("{host} no longer has its step, so its report was set aside"))
+                ("fleet.fenced", format!("{host} no longer has its step, so its report was ignored"))
             }
             AttemptEnding::GivenBack => ("fleet.given_back", format!("{host} gave its step back")),
             AttemptEnding::Fault(why) => ("fleet.lost", format!("{host} could not do its step: {why}")),
@@ -110,20 +110,20 @@ pub fn take_report(
 
 /// Takes a step away from a holder that has stopped reporting it. If the host `is_alive`, only a grant or a report was
 /// lost on the way, and the step uses up no attempt.
-pub fn take_away(
+pub fn revoke(
     context: &Context,
     address: &str,
     holder: &Holder,
     is_alive: bool,
     fleet: &FleetSettings,
 ) -> Result<()> {
-    change(context, address, |remote_step| {
+    update_step(context, address, |remote_step| {
         let Some(remote_step) = remote_step.filter(|remote_step| remote_step.holder() == Some(holder)) else {
             return Ok(());
         };
         let silence = text::span(fleet.host_timeout());
         let how = if is_alive {
-            format!("has not had the step for {silence}")
+            format!("has not listed the step in its heartbeats for {silence}")
         } else {
             format!("was silent for {silence}")
         };
@@ -139,7 +139,7 @@ pub fn take_away(
 }
 
 /// Changes a remote step in one transaction, and wakes the patrol if the step is then over.
-fn change(
+fn update_step(
     context: &Context,
     address: &str,
     change: impl FnOnce(Option<&mut RemoteStep>) -> Result<()>,

@@ -13,20 +13,20 @@ use crate::store::mail::Letter;
 use crate::{mail, text};
 
 /// Handles one message from a host. Any message may be delivered twice.
-pub fn take(
+pub fn handle(
     context: &Context,
     HostMessage { host_id, host, item }: HostMessage,
     attempts_allowed: u32,
 ) -> Result<()> {
     let condition = |id: i64| format!("host-alert:{host_id}:{id}");
-    let with_host = |words: &str| text::shorten(&text::one_line(&format!("on {host}: {words}")), 500);
+    let with_host = |line: &str| text::shorten(&text::one_line(&format!("on {host}: {line}")), 500);
     match item {
         MessageContent::Report(report) => grants::take_report(context, &host, &report, attempts_allowed),
         MessageContent::Alert { id, severity, title, reason, related } => {
             let severity = Severity::from_str(&severity, true).unwrap_or(Severity::High);
             let where_to_act =
                 format!("This comes from the host {host}, so run any command that it names there.");
-            let concern = EscalationDraft {
+            let draft = EscalationDraft {
                 severity: severity.name(),
                 title: with_host(&title),
                 reason: format!("{reason}\n{where_to_act}").trim_start().into(),
@@ -35,7 +35,7 @@ pub fn take(
                 link: None,
                 condition: Some(condition(id)),
             };
-            notify::raise(context, DAEMON, severity, &concern).map(drop)
+            notify::raise(context, DAEMON, severity, &draft).map(drop)
         }
         MessageContent::AlertOver { id } => notify::resolve(context, &condition(id)),
         MessageContent::Mail { from, subject, body, priority } => {

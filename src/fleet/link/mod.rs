@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context as _, Result};
 
 pub use self::grants::Identity;
-use self::scaling::Starter;
+use self::scaling::HostStarter;
 use super::connection::{self, NatsAccess, async_runtime};
 use super::roster::Roster;
 use crate::context::Context;
@@ -29,16 +29,16 @@ use crate::town::log;
 /// The condition of the alert that says that the town cannot reach NATS.
 const UNREACHABLE: &str = "fleet-link";
 /// How long to wait before believing that `[fleet]` was removed. An editor empties town.toml before it writes.
-const EDIT_SETTLES_WITHIN: Duration = Duration::from_secs(2);
+const CONFIG_EDIT_GRACE: Duration = Duration::from_secs(2);
 /// How long to wait for the previous link to release its lock.
-const LAST_LINK_ENDS_WITHIN: Duration = Duration::from_secs(10);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The link's state that outlasts a connection.
 struct Link {
     context: Context,
     fleet: FleetSettings,
     roster: Roster,
-    starter: Starter,
+    starter: HostStarter,
     unreachable_since: Option<Instant>,
 }
 
@@ -49,11 +49,11 @@ pub fn run(context: Context) -> Result<()> {
         let _ = std::io::stdin().read_to_end(&mut Vec::new());
         std::process::exit(0);
     });
-    let lock = context.town.try_lock("fleet-link", LAST_LINK_ENDS_WITHIN)?;
+    let lock = context.town.try_lock("fleet-link", LOCK_TIMEOUT)?;
     let _only_link = lock.context("the town has a link to its fleet already")?;
     let Some(fleet) = context.config.settings.fleet.clone() else { return Ok(()) };
     let roster = Roster { trouble: Some("it is connecting".into()), ..Roster::read(&context.store)? };
-    let link = Link { context, fleet, roster, starter: Starter::default(), unreachable_since: None };
+    let link = Link { context, fleet, roster, starter: HostStarter::default(), unreachable_since: None };
     async_runtime()?.block_on(link.stay_connected())
 }
 
@@ -62,11 +62,11 @@ impl Link {
         self.roster.write(&self.context.store, clock::now())?;
         loop {
             if let Err(error) = self.connect_and_serve().await {
-                self.note_trouble(connection::in_words(&error))?;
-                tokio::time::sleep(connection::pause_before_retry(self.fleet.heartbeat())).await;
+                self.note_disconnected(connection::describe_error(&error))?;
+                tokio::time::sleep(connection::retry_delay(self.fleet.heartbeat())).await;
             }
             if self.reread_config().is_none() {
-                tokio::time::sleep(EDIT_SETTLES_WITHIN).await;
+                tokio::time::sleep(CONFIG_EDIT_GRACE).await;
             }
             match self.reread_config() {
                 Some(fleet) => self.fleet = fleet,
@@ -78,7 +78,7 @@ impl Link {
     /// Connects, and serves the fleet. Returns `Ok` when `[fleet]` has been edited.
     async fn connect_and_serve(&mut self) -> Result<()> {
         let nats = NatsAccess::of(&self.context.town, &self.fleet).connect("gt town").await?;
-        nats.carry(session::serve(self, &nats)).await
+        nats.run_while_connected(session::serve(self, &nats)).await
     }
 
     fn reread_config(&mut self) -> Option<FleetSettings> {
@@ -94,13 +94,15 @@ impl Link {
     }
 
     /// Records why the link is not connected, and raises an alert once that has lasted for the host timeout.
-    fn note_trouble(&mut self, why: String) -> Result<()> {
+    fn note_disconnected(&mut self, why: String) -> Result<()> {
         if self.unreachable_since.is_none() {
             self.context.store.record("fleet.disconnected", None, &why)?;
         }
         if self.unreachable_since.get_or_insert_with(Instant::now).elapsed() >= self.fleet.host_timeout() {
-            let advice =
-                format!("{why}.\nSteps that are under way go on, and new ones wait. It keeps trying.");
+            let advice = format!(
+                "{why}.\nSteps that are under way go on, and new ones wait. gt keeps trying; check the NATS \
+                 server and the credentials."
+            );
             notify::track(
                 &self.context,
                 UNREACHABLE,
@@ -119,6 +121,6 @@ impl Link {
         }
         Roster::default().write(&self.context.store, clock::now())?;
         let nats = NatsAccess::of(&self.context.town, &self.fleet).connect("gt town").await?;
-        nats.carry(session::recall_everything(&self, &nats)).await
+        nats.run_while_connected(session::recall_everything(&self, &nats)).await
     }
 }

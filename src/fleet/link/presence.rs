@@ -15,28 +15,28 @@ pub struct PresenceTracker {
     timeout: Duration,
     /// The time since which the link has been connected and running without a stall.
     pub since: Moment,
-    last_turn: Moment,
+    last_round: Moment,
     /// When a heartbeat last listed each attempt, by fence.
     attempts: HashMap<u64, Moment>,
 }
 
 impl PresenceTracker {
     pub fn begin(timeout: Duration, now: Moment) -> PresenceTracker {
-        PresenceTracker { timeout, since: now, last_turn: now, attempts: HashMap::new() }
+        PresenceTracker { timeout, since: now, last_round: now, attempts: HashMap::new() }
     }
 
     /// Notes a round of the link. After a long gap between rounds the wait starts over, because a stalled link receives
     /// nothing, and that is no host's fault.
-    pub fn turn(&mut self, now: Moment) {
-        if now.since(std::mem::replace(&mut self.last_turn, now)) > self.timeout.mul_f64(0.75) {
+    pub fn note_round(&mut self, now: Moment) {
+        if now.since(std::mem::replace(&mut self.last_round, now)) > self.timeout.mul_f64(0.75) {
             self.since = now;
         }
         self.attempts.retain(|_, heard| now.since(*heard) <= 2 * self.timeout);
     }
 
     /// Notes the attempts that a heartbeat lists.
-    pub fn hear(&mut self, beat: &HostHeartbeat, now: Moment) {
-        self.attempts.extend(beat.jobs.iter().map(|job| (job.fence, now)));
+    pub fn note_heartbeat(&mut self, heartbeat: &HostHeartbeat, now: Moment) {
+        self.attempts.extend(heartbeat.jobs.iter().map(|job| (job.fence, now)));
     }
 
     /// Returns the ids of the hosts that have sent no heartbeat for longer than the timeout.
@@ -58,27 +58,28 @@ impl PresenceTracker {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fleet::wire::Running;
+    use crate::fleet::wire::RunningJob;
 
     const TIMEOUT: Duration = Duration::from_secs(90);
 
     /// Returns the first second at which the attempt counts as lost. The link runs a round at each second of `rounds`,
     /// and each heartbeat is (second, fence).
-    fn lost_at(connected: u64, turns: impl Iterator<Item = u64>, beats: &[(u64, u64)]) -> Option<u64> {
+    fn lost_at(connected: u64, rounds: impl Iterator<Item = u64>, heartbeats: &[(u64, u64)]) -> Option<u64> {
         let holder = Holder { host_id: "1".into(), host: "one".into(), fence: 7, since: Moment::at(0) };
-        let mut hearing = PresenceTracker::begin(TIMEOUT, Moment::at(connected));
-        turns.into_iter().find(|second| {
-            hearing.turn(Moment::at(*second));
-            for (_, fence) in beats.iter().filter(|(at, _)| at == second) {
-                let jobs = vec![Running { address: "shop/1".into(), fence: *fence, state: String::new() }];
-                hearing.hear(&HostHeartbeat { jobs, ..HostHeartbeat::default() }, Moment::at(*second));
+        let mut presence = PresenceTracker::begin(TIMEOUT, Moment::at(connected));
+        rounds.into_iter().find(|second| {
+            presence.note_round(Moment::at(*second));
+            for (_, fence) in heartbeats.iter().filter(|(at, _)| at == second) {
+                let jobs = vec![RunningJob { address: "shop/1".into(), fence: *fence, state: String::new() }];
+                presence
+                    .note_heartbeat(&HostHeartbeat { jobs, ..HostHeartbeat::default() }, Moment::at(*second));
             }
-            hearing.has_lost(&holder, Moment::at(*second))
+            presence.has_lost(&holder, Moment::at(*second))
         })
     }
 
     #[test]
-    fn an_attempt_is_lost_a_timeout_after_its_last_beat() {
+    fn an_attempt_is_lost_a_timeout_after_its_last_heartbeat() {
         assert_eq!(lost_at(0, 0..999, &[(30, 7), (60, 7)]), Some(151));
         assert_eq!(lost_at(0, 0..999, &[(30, 6), (60, 6)]), Some(91));
     }

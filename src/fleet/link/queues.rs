@@ -17,20 +17,27 @@ use crate::town::config::fleet::FleetSettings;
 use crate::worker::model::remote_step::RemoteStep;
 
 /// The most requests that may wait on one queue. Each host with a free slot has one waiting.
-const MOST_WAITING_HOSTS: i64 = 10_000;
+const MAX_WAITING_HOSTS: i64 = 10_000;
 /// The most messages that one round adds, and the most that it removes. No claim is answered meanwhile.
-const CHANGES_AT_ONCE: usize = 250;
-const NEWS_IS_OFFERED_AGAIN_AFTER: Duration = Duration::from_secs(15);
+const MAX_CHANGES_PER_ROUND: usize = 250;
+const REDELIVER_HOST_MESSAGE_AFTER: Duration = Duration::from_secs(15);
 
 /// The handles of a fleet's bucket and streams.
 pub struct Queues {
     /// The key-value bucket that holds the orders and the heartbeats.
     pub bucket: kv::Store,
     /// The consumer of the hosts' reports, alerts and mail.
-    pub news: PullConsumer,
+    pub host_messages: PullConsumer,
     jobs: Stream,
     /// The rigs whose consumers have been created.
     rigs: BTreeSet<String>,
+}
+
+/// How far one call of `Queues::mirror` got.
+pub enum MirrorProgress {
+    Complete,
+    /// The call stopped at `MAX_CHANGES_PER_ROUND`, and more messages are still to be added or removed.
+    MoreToDo,
 }
 
 impl Queues {
@@ -49,7 +56,7 @@ impl Queues {
                 names.0
             );
         }
-        let of = |name: String, subject: String| Config {
+        let stream_config = |name: String, subject: String| Config {
             name,
             subjects: vec![subject],
             num_replicas: fleet.replicas(),
@@ -57,7 +64,7 @@ impl Queues {
         };
         let work_queue = |name, subject| Config {
             retention: RetentionPolicy::WorkQueue,
-            ..of(name, names.subject(subject))
+            ..stream_config(name, names.subject(subject))
         };
         // The bucket is created as a plain stream, because `create_key_value` first asks for figures that a 2.9 server
         // lacks.
@@ -69,7 +76,7 @@ impl Queues {
             allow_rollup: true,
             allow_direct: true,
             deny_delete: true,
-            ..of(format!("KV_{}", names.bucket()), format!("$KV.{}.>", names.bucket()))
+            ..stream_config(format!("KV_{}", names.bucket()), format!("$KV.{}.>", names.bucket()))
         };
         for stream in
             [bucket, work_queue(names.job_stream(), "jobs.>"), work_queue(names.news_stream(), "news")]
@@ -80,10 +87,10 @@ impl Queues {
                 format!("cannot make the stream {name}; does the server run with JetStream (-js)?")
             })?;
         }
-        let reader = durable("town".into(), String::new(), NEWS_IS_OFFERED_AGAIN_AFTER);
+        let reader = durable_consumer("town".into(), String::new(), REDELIVER_HOST_MESSAGE_AFTER);
         Ok(Queues {
             bucket: jetstream.get_key_value(names.bucket()).await?,
-            news: jetstream.create_consumer_on_stream(reader, names.news_stream()).await?,
+            host_messages: jetstream.create_consumer_on_stream(reader, names.news_stream()).await?,
             jobs: jetstream.get_stream(names.job_stream()).await?,
             rigs: BTreeSet::new(),
         })
@@ -91,11 +98,18 @@ impl Queues {
 
     /// Creates the consumers of a rig's two queues, once. They offer a job again if its host has not reported progress
     /// for the host timeout.
-    pub async fn open_for(&mut self, nats: &NatsConnection, fleet: &FleetSettings, rig: &str) -> Result<()> {
+    pub async fn ensure_consumers(
+        &mut self,
+        nats: &NatsConnection,
+        fleet: &FleetSettings,
+        rig: &str,
+    ) -> Result<()> {
         if !self.rigs.contains(rig) {
             for queue in Queue::both_of(rig) {
                 let filter = nats.names.job_subject(&queue, "*");
-                self.jobs.create_consumer(durable(queue.consumer(), filter, fleet.host_timeout())).await?;
+                self.jobs
+                    .create_consumer(durable_consumer(queue.consumer(), filter, fleet.host_timeout()))
+                    .await?;
             }
             self.rigs.insert(rig.into());
         }
@@ -108,7 +122,7 @@ impl Queues {
         &self,
         nats: &NatsConnection,
         remote_steps: &BTreeMap<String, RemoteStep>,
-    ) -> Result<bool> {
+    ) -> Result<MirrorProgress> {
         let listed = self.jobs.info_with_subjects(nats.names.subject("jobs.>")).await?;
         let mut present: BTreeMap<String, usize> = listed.try_collect().await?;
         let mut open = Vec::from_iter(remote_steps.iter().filter(|(_, remote_step)| !remote_step.is_over()));
@@ -124,31 +138,34 @@ impl Queues {
                 ));
             }
         }
-        let has_more = missing.len().max(present.len()) > CHANGES_AT_ONCE;
-        let additions =
-            missing.into_iter().take(CHANGES_AT_ONCE).map(|(subject, offer)| nats.store(subject, offer));
+        let has_more = missing.len().max(present.len()) > MAX_CHANGES_PER_ROUND;
+        let additions = missing
+            .into_iter()
+            .take(MAX_CHANGES_PER_ROUND)
+            .map(|(subject, offer)| nats.publish_durably(subject, offer));
         try_join_all(additions).await?;
-        join_all(present.keys().take(CHANGES_AT_ONCE).map(|subject| self.take_out(subject))).await;
-        Ok(has_more)
+        join_all(present.keys().take(MAX_CHANGES_PER_ROUND).map(|subject| self.remove_message(subject)))
+            .await;
+        Ok(if has_more { MirrorProgress::MoreToDo } else { MirrorProgress::Complete })
     }
 
     /// Deletes one message. A purge is not used, because a 2.9 server then skips the rest of the queue. Errors are
     /// ignored: a host may have removed the message meanwhile, and one that stays is found again in the next round.
-    async fn take_out(&self, subject: &str) {
+    async fn remove_message(&self, subject: &str) {
         if let Ok(message) = self.jobs.get_last_raw_message_by_subject(subject).await {
             let _ = self.jobs.delete_message(message.sequence).await;
         }
     }
 }
 
-fn durable(name: String, filter_subject: String, ack_wait: Duration) -> pull::Config {
+fn durable_consumer(name: String, filter_subject: String, ack_wait: Duration) -> pull::Config {
     pull::Config {
         durable_name: Some(name),
         filter_subject,
         ack_wait,
         ack_policy: AckPolicy::Explicit,
         max_ack_pending: -1,
-        max_waiting: MOST_WAITING_HOSTS,
+        max_waiting: MAX_WAITING_HOSTS,
         ..pull::Config::default()
     }
 }

@@ -23,11 +23,11 @@ pub const START_FAILS: &str = "fleet-start";
 /// The time within which a host with a free slot takes a job.
 const TAKEN_WITHIN: Duration = Duration::from_secs(2);
 /// How many starts in a row may bring no host before the cooldown doubles with each further one.
-const STARTS_IN_GOOD_FAITH: u32 = 3;
-const MOST_DOUBLINGS: u32 = 5;
+const STARTS_BEFORE_BACK_OFF: u32 = 3;
+const MAX_DOUBLINGS: u32 = 5;
 
 /// A queued job that no host has taken yet.
-pub struct Waiting {
+pub struct WaitingJob {
     pub queue: Queue,
     /// How long the job has waited, counting only the time in which the link was connected and running.
     pub waited: Duration,
@@ -35,15 +35,15 @@ pub struct Waiting {
 
 /// The starter of ephemeral hosts. It holds the thread of the start command while that command runs.
 #[derive(Default)]
-pub struct Starter(Option<JoinHandle<Result<(), String>>>);
+pub struct HostStarter(Option<JoinHandle<Result<(), String>>>);
 
-fn may_have(host: &HostHeartbeat, queue: &Queue) -> bool {
+fn may_take_from(host: &HostHeartbeat, queue: &Queue) -> bool {
     host.ephemeral || !queue.is_heavy
 }
 
 /// Returns why an ephemeral host is needed, or `None` if none is.
-fn reason_to_start(threshold: u32, waiting: &[Waiting], hosts: &[&HostHeartbeat]) -> Option<String> {
-    let is_unserved = |job: &&Waiting| {
+fn reason_to_start(threshold: u32, waiting: &[WaitingJob], hosts: &[&HostHeartbeat]) -> Option<String> {
+    let is_unserved = |job: &&WaitingJob| {
         // Only a standing host counts as capacity for a light job, and only an ephemeral host can take a heavy one.
         let serves = |host: &&HostHeartbeat| {
             host.ephemeral == job.queue.is_heavy && host.takes.contains(&job.queue.rig)
@@ -60,18 +60,18 @@ fn reason_to_start(threshold: u32, waiting: &[Waiting], hosts: &[&HostHeartbeat]
 }
 
 fn wait_between_starts(cooldown: Duration, fruitless: u32) -> Duration {
-    restarts::doubled(cooldown, fruitless.saturating_sub(STARTS_IN_GOOD_FAITH).min(MOST_DOUBLINGS))
+    restarts::doubled(cooldown, fruitless.saturating_sub(STARTS_BEFORE_BACK_OFF).min(MAX_DOUBLINGS))
 }
 
-impl Starter {
+impl HostStarter {
     /// Starts an ephemeral host if one is needed and the limits allow it. Also records the result of the previous
     /// start.
-    pub fn consider(
+    pub fn start_if_needed(
         &mut self,
         context: &Context,
         fleet: &FleetSettings,
         roster: &mut Roster,
-        waiting: &[Waiting],
+        waiting: &[WaitingJob],
         now: Moment,
     ) -> Result<()> {
         if let Some(start) = self.0.take_if(|start| start.is_finished()) {
@@ -117,8 +117,8 @@ fn start(
 fn note_outcome(context: &Context, outcome: Result<(), String>) -> Result<()> {
     let why = outcome.err().map(|why| format!("fleet.ephemeral.command {why}"));
     why.as_ref().map_or(Ok(()), |why| context.store.record("fleet.start_failed", None, why))?;
-    let advice =
-        why.map(|why| format!("{why}\nThe jobs stay queued, and it is tried again after the cooldown."));
+    let advice = why
+        .map(|why| format!("{why}\nThe jobs stay queued, and gt runs the command again after the cooldown."));
     notify::track(
         context,
         START_FAILS,
@@ -128,11 +128,11 @@ fn note_outcome(context: &Context, outcome: Result<(), String>) -> Result<()> {
 
 /// Raises or resolves the alert for queued jobs that no host is able to take. A job that only waits for a free slot
 /// does not count.
-pub fn tell_of_starved_jobs(
+pub fn alert_on_starved_jobs(
     context: &Context,
     fleet: &FleetSettings,
     roster: &Roster,
-    waiting: &[Waiting],
+    waiting: &[WaitingJob],
 ) -> Result<()> {
     let hosts = || roster.hosts.values().map(|host| &host.beat);
     let is_served = |queue: &Queue| {
@@ -140,7 +140,7 @@ pub fn tell_of_starved_jobs(
             host.takes.contains(&queue.rig)
                 || host.declines.get(&queue.rig).is_some_and(|why| why == NO_FREE_SLOT)
         };
-        hosts().any(|host| may_have(host, queue) && is_able(host))
+        hosts().any(|host| may_take_from(host, queue) && is_able(host))
     };
     let unserved = Vec::from_iter(waiting.iter().filter(|job| !is_served(&job.queue)));
     if unserved.is_empty() {
@@ -152,7 +152,7 @@ pub fn tell_of_starved_jobs(
         return Ok(());
     }
     let rigs = BTreeSet::from_iter(unserved.iter().map(|job| job.queue.rig.as_str()));
-    let of_host = |host: &HostHeartbeat| {
+    let reason_of_host = |host: &HostHeartbeat| {
         Some(format!("\n{}: {}", host.name, rigs.iter().find_map(|rig| host.declines.get(*rig))?))
     };
     let mut advice = format!(
@@ -160,9 +160,9 @@ pub fn tell_of_starved_jobs(
         text::count(unserved.len(), "queued job") + if unserved.len() == 1 { " has" } else { " have" }
     );
     if unserved.iter().any(|job| job.queue.is_heavy) {
-        advice += " A heavy job is only for an ephemeral one.";
+        advice += " Only an ephemeral host can take a heavy job.";
     }
-    advice.extend(hosts().filter_map(of_host).take(10));
+    advice.extend(hosts().filter_map(reason_of_host).take(10));
     advice += "\n`gt fleet status` lists the hosts, and `gt fleet join` adds one.";
     let title = format!("no host can take the jobs of {}", Vec::from_iter(rigs).join(", "));
     notify::track(context, STARVED, Some((title, advice)))
@@ -173,7 +173,7 @@ mod tests {
     use super::*;
 
     fn starts(threshold: u32, heavy: &[bool], free_and_ephemeral: &[(bool, bool)]) -> bool {
-        let job = |is_heavy: &bool| Waiting {
+        let job = |is_heavy: &bool| WaitingJob {
             queue: Queue { rig: "shop".into(), is_heavy: *is_heavy },
             waited: TAKEN_WITHIN,
         };
@@ -195,7 +195,7 @@ mod tests {
     }
 
     #[test]
-    fn a_heavy_job_gets_one_whatever_the_standing_hosts_have_free() {
+    fn a_heavy_job_starts_a_host_even_if_standing_hosts_are_free() {
         assert!(starts(9, &[true], &[(true, false), (false, true)]));
         assert!(!starts(9, &[true], &[(true, true)]));
     }

@@ -12,12 +12,14 @@ use tokio::time::Instant;
 
 use super::grants::{self, Identity};
 use super::presence::PresenceTracker;
-use super::queues::Queues;
-use super::scaling::{self, Waiting};
+use super::queues::{MirrorProgress, Queues};
+use super::scaling::{self, WaitingJob};
 use super::{Link, host_messages};
 use crate::fleet::connection::NatsConnection;
 use crate::fleet::roster::RosterEntry;
-use crate::fleet::wire::{self, HOST_KEYS, HostHeartbeat, ORDERS_KEY, Queue, RigRequirements, TownOrders};
+use crate::fleet::wire::{
+    self, HOST_KEY_PREFIX, HostHeartbeat, ORDERS_KEY, Queue, RigRequirements, TownOrders,
+};
 use crate::os::clock;
 use crate::rig::Rig;
 use crate::rig::guard::Guard;
@@ -27,8 +29,8 @@ use crate::worker::model::remote_step::RemoteStep;
 use crate::{address, notify, text};
 
 /// The shortest pause between two rounds, however much happens, so that many changes share the cost of one round.
-const SHORTEST_REST: Duration = Duration::from_millis(50);
-const LONGEST_REST: Duration = Duration::from_secs(2);
+const MIN_ROUND_PAUSE: Duration = Duration::from_millis(50);
+const MAX_ROUND_PAUSE: Duration = Duration::from_secs(2);
 const REWRITE_ROSTER_AFTER: Duration = Duration::from_secs(10);
 
 /// The remote steps, by their workers' addresses.
@@ -39,7 +41,7 @@ struct LinkSession<'a> {
     link: &'a mut Link,
     nats: &'a NatsConnection,
     queues: Queues,
-    hearing: PresenceTracker,
+    presence: PresenceTracker,
     /// The last orders that were sent, and when.
     last_orders: Option<(TownOrders, Instant)>,
     is_roster_changed: bool,
@@ -50,14 +52,15 @@ pub async fn serve(link: &mut Link, nats: &NatsConnection) -> Result<()> {
     let town = Identity::of(&link.context)?.name(&link.context);
     let queues = Queues::set_up(nats, &link.fleet, &town).await?;
     let mut claims = nats.client.subscribe(nats.names.subject("claims")).await?;
-    let mut beats = queues.bucket.watch_with_history(format!("{HOST_KEYS}*")).await?;
-    let mut news = queues.news.messages().await?;
+    let mut heartbeats = queues.bucket.watch_with_history(format!("{HOST_KEY_PREFIX}*")).await?;
+    let mut messages = queues.host_messages.messages().await?;
     let wake_pipe = Receiver::from_file(link.context.town.fleet_pipe().listen()?)?;
     link.note_connected()?;
 
-    let hearing = PresenceTracker::begin(link.fleet.host_timeout(), clock::now());
-    let rest = LONGEST_REST.min(link.fleet.heartbeat() / 2);
-    let mut session = LinkSession { link, nats, queues, hearing, last_orders: None, is_roster_changed: true };
+    let presence = PresenceTracker::begin(link.fleet.host_timeout(), clock::now());
+    let idle_pause = MAX_ROUND_PAUSE.min(link.fleet.heartbeat() / 2);
+    let mut session =
+        LinkSession { link, nats, queues, presence, last_orders: None, is_roster_changed: true };
     let mut earliest_round = Instant::now();
     let mut next_round = Instant::now();
     loop {
@@ -69,24 +72,27 @@ pub async fn serve(link: &mut Link, nats: &NatsConnection) -> Result<()> {
             let remote_steps = session.link.context.store.all()?;
             // NATS is used before the hosts are judged. If it does not answer, their silence is the link's fault.
             session.send_orders(&remote_steps).await?;
-            let has_more = session.queues.mirror(nats, &remote_steps).await?;
-            while let Some(Some(beat)) = beats.next().now_or_never() {
-                session.take_beat(beat?)?;
+            let progress = session.queues.mirror(nats, &remote_steps).await?;
+            while let Some(Some(heartbeat)) = heartbeats.next().now_or_never() {
+                session.handle_heartbeat(heartbeat?)?;
             }
-            session.judge(&remote_steps)?;
+            session.supervise(&remote_steps)?;
             // A long queue makes a round slow, and the hosts' claims must still get most of the time.
-            earliest_round =
-                Instant::now() + (began.elapsed() * 2).clamp(SHORTEST_REST, rest.max(SHORTEST_REST));
-            next_round = if has_more { earliest_round } else { Instant::now() + rest };
+            earliest_round = Instant::now()
+                + (began.elapsed() * 2).clamp(MIN_ROUND_PAUSE, idle_pause.max(MIN_ROUND_PAUSE));
+            next_round = match progress {
+                MirrorProgress::MoreToDo => earliest_round,
+                MirrorProgress::Complete => Instant::now() + idle_pause,
+            };
         }
         tokio::select! {
             () = tokio::time::sleep_until(next_round) => continue,
             claim = claims.next() => session.answer(claim.context("NATS has ended a subscription")?).await?,
-            beat = beats.next() => session.take_beat(beat.context("NATS has ended a watch")??)?,
-            message = news.next() => {
+            heartbeat = heartbeats.next() => session.handle_heartbeat(heartbeat.context("NATS has ended a watch")??)?,
+            message = messages.next() => {
                 let message = message.context("NATS has ended a consumer")??;
-                if let Some(news) = wire::decode("a host's news", &message.payload) {
-                    host_messages::take(&session.link.context, news, session.link.fleet.max_attempts())?;
+                if let Some(decoded) = wire::decode("a host's message", &message.payload) {
+                    host_messages::handle(&session.link.context, decoded, session.link.fleet.max_attempts())?;
                 }
                 message.ack().await.map_err(|error| anyhow!(error))?;
             }
@@ -143,7 +149,7 @@ impl LinkSession<'_> {
             return Ok(());
         }
         for rig in orders.rigs.keys() {
-            self.queues.open_for(self.nats, fleet, rig).await?;
+            self.queues.ensure_consumers(self.nats, fleet, rig).await?;
         }
         self.queues.bucket.put(ORDERS_KEY, wire::encode(&orders)?.into()).await?;
         self.last_orders = Some((orders, Instant::now()));
@@ -159,10 +165,10 @@ impl LinkSession<'_> {
     }
 
     /// Updates the roster from a change to a host's key: a heartbeat, or a deletion when the host leaves.
-    fn take_beat(&mut self, entry: Entry) -> Result<()> {
+    fn handle_heartbeat(&mut self, entry: Entry) -> Result<()> {
         let Link { context, roster, .. } = &mut *self.link;
         let now = clock::now();
-        let id = entry.key.trim_start_matches(HOST_KEYS);
+        let id = entry.key.trim_start_matches(HOST_KEY_PREFIX);
         self.is_roster_changed = true;
         if entry.operation != Operation::Put {
             return roster
@@ -170,39 +176,41 @@ impl LinkSession<'_> {
                 .remove(id)
                 .map_or(Ok(()), |host| context.store.record("fleet.host_left", None, &host.beat.name));
         }
-        let Some(beat) = wire::decode::<HostHeartbeat>("a beat", &entry.value) else { return Ok(()) };
-        self.hearing.hear(&beat, now);
+        let Some(heartbeat) = wire::decode::<HostHeartbeat>("a heartbeat", &entry.value) else {
+            return Ok(());
+        };
+        self.presence.note_heartbeat(&heartbeat, now);
         if !roster.hosts.contains_key(id) {
-            roster.fruitless_starts *= u32::from(!beat.ephemeral);
-            context.store.record("fleet.host_joined", None, &beat.name)?;
+            roster.fruitless_starts *= u32::from(!heartbeat.ephemeral);
+            context.store.record("fleet.host_joined", None, &heartbeat.name)?;
             notify::resolve(context, &gone_condition(id))?;
         }
-        roster.hosts.insert(id.into(), RosterEntry { beat, heard: now });
+        roster.hosts.insert(id.into(), RosterEntry { beat: heartbeat, heard: now });
         Ok(())
     }
 
     /// Evicts silent hosts, takes lost steps away, handles the jobs that are waiting, and stores the roster.
-    fn judge(&mut self, remote_steps: &RemoteSteps) -> Result<()> {
+    fn supervise(&mut self, remote_steps: &RemoteSteps) -> Result<()> {
         let now = clock::now();
-        self.hearing.turn(now);
+        self.presence.note_round(now);
         self.evict_silent_hosts()?;
         let Link { context, fleet, roster, starter, .. } = &mut *self.link;
         let mut waiting = Vec::new();
         for (address, remote_step) in remote_steps {
-            if let Some(holder) = remote_step.holder().filter(|holder| self.hearing.has_lost(holder, now)) {
+            if let Some(holder) = remote_step.holder().filter(|holder| self.presence.has_lost(holder, now)) {
                 let is_alive = roster.hosts.contains_key(&holder.host_id);
-                grants::take_away(context, address, holder, is_alive, fleet)?;
+                grants::revoke(context, address, holder, is_alive, fleet)?;
             }
             if let Some((since, (rig, _))) = remote_step.queued_since().zip(address::as_worker(address)) {
-                let waited = now.since(since).min(now.since(self.hearing.since));
-                waiting.push(Waiting {
+                let waited = now.since(since).min(now.since(self.presence.since));
+                waiting.push(WaitingJob {
                     queue: Queue { rig: rig.into(), is_heavy: remote_step.is_heavy },
                     waited,
                 });
             }
         }
-        starter.consider(context, fleet, roster, &waiting, now)?;
-        scaling::tell_of_starved_jobs(context, fleet, roster, &waiting)?;
+        starter.start_if_needed(context, fleet, roster, &waiting, now)?;
+        scaling::alert_on_starved_jobs(context, fleet, roster, &waiting)?;
         if std::mem::take(&mut self.is_roster_changed)
             || roster.written.is_none_or(|at| now.since(at) >= REWRITE_ROSTER_AFTER)
         {
@@ -213,20 +221,21 @@ impl LinkSession<'_> {
 
     fn evict_silent_hosts(&mut self) -> Result<()> {
         let Link { context, fleet, roster, .. } = &mut *self.link;
-        for id in self.hearing.silent_hosts(&roster.hosts, clock::now()) {
-            let Some(RosterEntry { beat, .. }) = roster.hosts.remove(&id) else { continue };
+        for id in self.presence.silent_hosts(&roster.hosts, clock::now()) {
+            let Some(RosterEntry { beat: heartbeat, .. }) = roster.hosts.remove(&id) else { continue };
             self.is_roster_changed = true;
-            let line = format!("{} has not beaten for {}", beat.name, text::span(fleet.host_timeout()));
+            let line =
+                format!("{} has sent no heartbeat for {}", heartbeat.name, text::span(fleet.host_timeout()));
             context.store.record("fleet.host_evicted", None, &line)?;
             // An ephemeral host is not expected to return, so it gets no alert.
-            if !beat.ephemeral {
+            if !heartbeat.ephemeral {
                 let advice = format!(
                     "{line}. Its jobs go to other hosts, and it joins again by itself if it returns."
                 );
                 notify::track(
                     context,
                     &gone_condition(&id),
-                    Some((format!("the host {} is gone", beat.name), advice)),
+                    Some((format!("the host {} is gone", heartbeat.name), advice)),
                 )?;
             }
         }

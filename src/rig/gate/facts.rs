@@ -9,7 +9,7 @@ use crate::github::pulls::{Pull, Review};
 use crate::github::repository::{Branch, Repository};
 use crate::github::{self, Error, GitHub};
 use crate::rig::Rig;
-use crate::rig::checks::{self, CiCheck};
+use crate::rig::checks::{self, ChecksAndWorkflows, CiCheck};
 use crate::rig::ci::CiHealth;
 use crate::rig::protection::Protection;
 use crate::town::config::MergeMethod;
@@ -41,43 +41,53 @@ pub struct Details {
     pub reviews: Vec<Review>,
 }
 
+/// The result of reading the facts.
+pub enum FactsReading<'a> {
+    Complete(Box<Facts<'a>>),
+    /// The reading stopped at the first fact that could not be read, or at a base that was renamed.
+    Stopped(Reason),
+}
+
+/// The facts as they come from GitHub, before `health` is filled in from the database and `base_checks`.
+struct GitHubFacts<'a> {
+    facts: Facts<'a>,
+    base_checks: Vec<CiCheck>,
+}
+
 /// Returns a function that turns a failed request for `what` into a reason to refuse.
-fn unread(what: &str) -> impl FnOnce(Error) -> Reason {
+fn cannot_read(what: &str) -> impl FnOnce(Error) -> Reason {
     move |error| Reason::Unread(what.into(), error)
 }
 
 impl<'a> Facts<'a> {
     /// Reads the facts about pull request `number`. An `Err` comes from the database, and never from GitHub.
-    pub fn read(
-        context: &Context,
-        rig: Rig<'a>,
-        github: &GitHub,
-        number: u32,
-    ) -> Result<Result<Facts<'a>, Reason>> {
-        let (mut facts, on_base) = match Facts::from_github(rig, github, number) {
+    pub fn read(context: &Context, rig: Rig<'a>, github: &GitHub, number: u32) -> Result<FactsReading<'a>> {
+        let GitHubFacts { mut facts, base_checks } = match Facts::from_github(rig, github, number) {
             Ok(found) => found,
-            Err(reason) => return Ok(Err(reason)),
+            Err(reason) => return Ok(FactsReading::Stopped(reason)),
         };
         let stored = CiHealth::stored(context, rig, &facts.base.name)?;
-        facts.health = stored.after(&on_base, &facts.required_checks(), rig.settings);
-        Ok(Ok(facts))
+        facts.health = stored.with_sample(&base_checks, &facts.required_checks(), rig.settings);
+        Ok(FactsReading::Complete(Box::new(facts)))
     }
 
-    fn from_github(rig: Rig<'a>, github: &GitHub, number: u32) -> Result<(Facts<'a>, Vec<CiCheck>), Reason> {
-        let repository = github.repository().map_err(unread(&format!("the repository {}", rig.repo())))?;
-        let pull = github.pull(number).map_err(unread(&format!("pull request {number}")))?;
+    fn from_github(rig: Rig<'a>, github: &GitHub, number: u32) -> Result<GitHubFacts<'a>, Reason> {
+        let repository =
+            github.repository().map_err(cannot_read(&format!("the repository {}", rig.repo())))?;
+        let pull = github.pull(number).map_err(cannot_read(&format!("pull request {number}")))?;
         let name = rig.settings.base.as_ref().unwrap_or(&repository.default_branch);
-        let base = github.branch(name).map_err(unread(&format!("the branch {name}")))?;
+        let base = github.branch(name).map_err(cannot_read(&format!("the branch {name}")))?;
         // GitHub answers with the new branch when it is asked for one that was renamed.
         if base.name != *name {
             return Err(Reason::Renamed { from: name.clone(), to: base.name });
         }
         let protection = Protection::read(github, name);
-        let on_base =
-            checks::read(github, &base.commit.sha).map_err(unread(&format!("the checks of {name}")))?;
+        let base_checks =
+            checks::read(github, &base.commit.sha).map_err(cannot_read(&format!("the checks of {name}")))?;
         let details =
             (pull.state == "open").then(|| Details::read(github, number, &pull, &base)).transpose()?;
-        Ok((Facts { rig, repository, base, protection, health: CiHealth::default(), pull, details }, on_base))
+        let facts = Facts { rig, repository, base, protection, health: CiHealth::default(), pull, details };
+        Ok(GitHubFacts { facts, base_checks })
     }
 
     /// Returns the checks that the base's protection or the rig's config requires.
@@ -98,18 +108,19 @@ impl<'a> Facts<'a> {
     /// Reads the pull request and the base again. Returns a reason to refuse if either has changed since these facts
     /// were read, or cannot be read.
     pub fn change_since(&self, github: &GitHub, number: u32) -> Option<Reason> {
-        let look = || -> github::Result<bool> {
+        let is_unchanged = || -> github::Result<bool> {
             let now = github.pull(number)?;
             let then = &self.pull;
             let is_same_pull = (&now.state, now.draft, &now.head.sha, &now.base.branch, &now.mergeable_state)
                 == (&then.state, then.draft, &then.head.sha, &then.base.branch, &then.mergeable_state);
             Ok(is_same_pull && github.branch(&self.base.name)?.commit.sha == self.base.commit.sha)
         };
-        match look() {
+        match is_unchanged() {
             Ok(is_same) => (!is_same).then_some(Reason::Changed),
-            Err(error) => {
-                Some(Reason::Unread("the base and the pull request, at the last look,".into(), error))
-            }
+            Err(error) => Some(Reason::Unread(
+                "the base and the pull request, in the final check before merging,".into(),
+                error,
+            )),
         }
     }
 }
@@ -120,18 +131,19 @@ impl Details {
         let on_test_merge = match pull.merge_commit_sha.as_ref().map(|sha| checks::read(github, sha)) {
             // GitHub replaces a test merge whenever the head or the base moves, so this one may be gone.
             None | Some(Err(Error::Refused { status: 404 | 422, .. })) => Vec::new(),
-            Some(checks) => checks.map_err(unread("the checks of its test merge"))?,
+            Some(checks) => checks.map_err(cannot_read("the checks of the pull request's test merge"))?,
         };
-        let commits_behind =
-            github.commits_behind(&base.commit.sha, head).map_err(unread("its distance from the base"))?;
-        let (on_head, unfinished_workflows) =
-            checks::read_with_workflows(github, head).map_err(unread("its checks"))?;
+        let commits_behind = github
+            .commits_behind(&base.commit.sha, head)
+            .map_err(cannot_read("the pull request's distance from the base"))?;
+        let ChecksAndWorkflows { checks: on_head, unfinished_workflows } =
+            checks::read_with_workflows(github, head).map_err(cannot_read("the pull request's checks"))?;
         Ok(Details {
             commits_behind,
             on_head,
             unfinished_workflows,
             on_test_merge,
-            reviews: github.reviews(number).map_err(unread("its reviews"))?,
+            reviews: github.reviews(number).map_err(cannot_read("the pull request's reviews"))?,
         })
     }
 }

@@ -47,7 +47,7 @@ impl SentMerge {
         pull.merged && pull.head.sha == self.head
     }
 
-    fn may_yet_land(&self) -> bool {
+    fn may_still_land(&self) -> bool {
         clock::now().since(self.at) < MAY_LAND_WITHIN
     }
 
@@ -68,12 +68,16 @@ impl SentMerge {
     }
 }
 
+/// What became of a merge request.
+pub enum LandingOutcome {
+    /// The pull request is merged. `commit` is the new commit on the base, if GitHub named it.
+    Merged { commit: Option<String> },
+    /// GitHub refused the request, or its reply was unclear and the pull request does not show as merged.
+    NotMerged(Reason),
+}
+
 /// Records the merge, sends it once, and finds out whether it took effect.
-pub fn land(
-    attempt: &MergeAttempt,
-    head: &str,
-    method: MergeMethod,
-) -> Result<Result<Option<String>, Reason>> {
+pub fn land(attempt: &MergeAttempt, head: &str, method: MergeMethod) -> Result<LandingOutcome> {
     let MergeAttempt { context, rig, github, number, by, .. } = *attempt;
     let store = &context.store;
     let key = rig.repo_key();
@@ -81,23 +85,23 @@ pub fn land(
     let sent = SentMerge { number, head: head.into(), by: by.into(), at: clock::now() };
     store.durably(|| store.put(&key, &sent))?;
     let commit = match github.merge(number, head, method) {
-        Ok(commit) => commit,
+        Ok(confirmation) => confirmation.commit,
         Err(error @ Error::Unclear(_)) => match read_back(github, &sent) {
             Some(pull) => pull.merge_commit_sha,
-            None => return Ok(Err(Reason::Unclear(error))),
+            None => return Ok(LandingOutcome::NotMerged(Reason::Unclear(error))),
         },
         Err(error @ (Error::Refused { .. } | Error::RateLimited(_))) => {
             // Put back the earlier record. An earlier attempt at this pull request may be the reason for the refusal,
             // and still has to be settled.
             earlier.map_or_else(|| store.delete::<SentMerge>(&key), |earlier| store.put(&key, &earlier))?;
-            return Ok(Err(Reason::Declined(error)));
+            return Ok(LandingOutcome::NotMerged(Reason::Declined(error)));
         }
     };
     // The pull request is merged even if this write fails. The record that then stays behind is settled later.
     if let Err(error) = sent.record_as_landed(context, rig, commit.as_deref()) {
         tracing::error!("{error:#}");
     }
-    Ok(Ok(commit))
+    Ok(LandingOutcome::Merged { commit })
 }
 
 /// Reads the pull request a few times, and returns it as soon as it shows the merge.
@@ -118,19 +122,19 @@ pub fn is_unsettled(context: &Context, rig: Rig) -> Result<bool> {
 pub fn unsettled_merge(context: &Context, rig: Rig, number: u32) -> Result<Option<Reason>> {
     let sent = context.store.get::<SentMerge>(&rig.repo_key())?;
     Ok(sent
-        .filter(|sent| sent.number != number && sent.may_yet_land())
+        .filter(|sent| sent.number != number && sent.may_still_land())
         .map(|sent| Reason::Unsettled(sent.number)))
 }
 
 /// Settles the stored merge, if there is one: records it if it has landed, and forgets it if it no longer can.
 pub fn settle(context: &Context, rig: Rig, github: &GitHub) -> Result<()> {
     let Some(sent) = context.store.get::<SentMerge>(&rig.repo_key())? else { return Ok(()) };
-    let may_yet_land = sent.may_yet_land();
+    let may_still_land = sent.may_still_land();
     match github.pull(sent.number) {
         Ok(pull) if sent.shows_in(&pull) => {
             sent.record_as_landed(context, rig, pull.merge_commit_sha.as_deref())
         }
-        Ok(_) | Err(Error::Refused { status: 404, .. }) if !may_yet_land => {
+        Ok(_) | Err(Error::Refused { status: 404, .. }) if !may_still_land => {
             context.store.delete::<SentMerge>(&rig.repo_key())
         }
         Ok(_) | Err(_) => Ok(()),

@@ -16,7 +16,8 @@ use anyhow::Result;
 use serde::Serialize;
 use serde_json::json;
 
-use self::facts::Facts;
+use self::facts::{Facts, FactsReading};
+use self::landing::LandingOutcome;
 pub use self::landing::{SentMerge, is_unsettled};
 pub use self::reason::Reason;
 use super::Rig;
@@ -65,10 +66,17 @@ pub struct GateVerdict {
     pub merge_commit: Option<String>,
 }
 
+/// A verdict, and the facts on which it rests.
+struct GateJudgement<'a> {
+    verdict: GateVerdict,
+    /// The facts, or `None` if they could not all be read.
+    facts: Option<Facts<'a>>,
+}
+
 impl MergeAttempt<'_> {
     /// Judges the pull request without changing anything on GitHub.
     pub fn dry_run(&self) -> Result<GateVerdict> {
-        self.judge().map(|(verdict, _)| verdict)
+        self.judge().map(|judgement| judgement.verdict)
     }
 
     /// Judges the pull request, and merges it if the gate allows. Records an event in either case.
@@ -76,49 +84,60 @@ impl MergeAttempt<'_> {
         let lock = merge_lock(self.context, self.rig, PATIENCE)?;
         let Some(_one_at_a_time) = lock else { return self.refuse(GateVerdict::closed(Reason::Busy)) };
         landing::settle(self.context, self.rig, self.github)?;
-        let (verdict, facts) = self.judge()?;
+        let GateJudgement { verdict, facts } = self.judge()?;
         let Some((facts, method)) =
-            facts.filter(|_| verdict.allowed).and_then(|it| it.method().map(|how| (it, how)))
+            facts.filter(|_| verdict.allowed).and_then(|it| it.method().map(|method| (it, method)))
         else {
             return self.refuse(verdict);
         };
         // Check once more. Reading the facts took many requests, and the merge request pins the head but not the base.
-        let last_look = facts.change_since(self.github, self.number).or_else(|| self.pause());
-        if let Some(reason) = last_look {
+        let late_objection = facts.change_since(self.github, self.number).or_else(|| self.reason_if_paused());
+        if let Some(reason) = late_objection {
             return self.refuse(GateVerdict { head: verdict.head, ..GateVerdict::closed(reason) });
         }
         if let Some(waiver) = self.waiver.filter(|_| !verdict.waived.is_empty()) {
             self.record_waiver(waiver, &verdict)?;
         }
         match landing::land(self, &facts.pull.head.sha, method)? {
-            Ok(merge_commit) => Ok(GateVerdict { merged: true, merge_commit, ..verdict }),
-            Err(reason) => self.refuse(GateVerdict { allowed: false, reasons: vec![reason], ..verdict }),
+            LandingOutcome::Merged { commit } => {
+                Ok(GateVerdict { merged: true, merge_commit: commit, ..verdict })
+            }
+            LandingOutcome::NotMerged(reason) => {
+                self.refuse(GateVerdict { allowed: false, reasons: vec![reason], ..verdict })
+            }
         }
     }
 
-    fn judge(&self) -> Result<(GateVerdict, Option<Facts<'_>>)> {
-        let mut reasons = Vec::from_iter(self.pause());
+    fn judge(&self) -> Result<GateJudgement<'_>> {
+        let mut reasons = Vec::from_iter(self.reason_if_paused());
         reasons.extend(landing::unsettled_merge(self.context, self.rig, self.number)?);
-        let facts = Facts::read(self.context, self.rig, self.github, self.number)?;
-        match &facts {
-            Ok(facts) => reasons.extend(rules::objections(facts, self.is_unattended)),
-            Err(reason) => reasons.push(reason.clone()),
-        }
+        let facts = match Facts::read(self.context, self.rig, self.github, self.number)? {
+            FactsReading::Complete(facts) => {
+                reasons.extend(rules::objections(&facts, self.is_unattended));
+                Some(*facts)
+            }
+            FactsReading::Stopped(reason) => {
+                reasons.push(reason);
+                None
+            }
+        };
         reasons.extend(self.hold.clone());
-        let head = facts.as_ref().ok().map(|facts| facts.pull.head.sha.clone());
+        let head = facts.as_ref().map(|facts| facts.pull.head.sha.clone());
         reasons.extend(
-            self.head.zip(head.as_deref()).filter(|(meant, found)| meant != found).map(|_| Reason::Changed),
+            self.head
+                .zip(head.as_deref())
+                .filter(|(expected, found)| expected != found)
+                .map(|_| Reason::Changed),
         );
         let has_waiver = self.waiver.is_some_and(|waiver| head.as_ref() == Some(&waiver.head));
         let waived =
             reasons.extract_if(.., |reason| has_waiver && matches!(reason, Reason::RedBase(_))).collect();
-        Ok((
-            GateVerdict { allowed: reasons.is_empty(), reasons, waived, head, ..GateVerdict::default() },
-            facts.ok(),
-        ))
+        let verdict =
+            GateVerdict { allowed: reasons.is_empty(), reasons, waived, head, ..GateVerdict::default() };
+        Ok(GateJudgement { verdict, facts })
     }
 
-    fn pause(&self) -> Option<Reason> {
+    fn reason_if_paused(&self) -> Option<Reason> {
         self.context.town.is_paused(PauseScope::Town).then_some(Reason::Paused)
     }
 
@@ -162,6 +181,6 @@ pub fn settle(context: &Context, rig: Rig, github: &GitHub) -> Result<()> {
 }
 
 /// Tries to take the merge lock. There is one for each repository, because two rigs may name the same repository.
-fn merge_lock(context: &Context, rig: Rig, patience: Duration) -> Result<Option<Lock>> {
-    context.town.try_lock(&format!("merge-{}", rig.repo_key()), patience)
+fn merge_lock(context: &Context, rig: Rig, timeout: Duration) -> Result<Option<Lock>> {
+    context.town.try_lock(&format!("merge-{}", rig.repo_key()), timeout)
 }

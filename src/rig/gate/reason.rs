@@ -9,7 +9,7 @@ use crate::text;
 /// One reason to refuse a merge. It is serialised as its message.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Reason {
-    #[error("the town is paused; `gt resume` ends that")]
+    #[error("the town is paused; run `gt resume` to continue")]
     Paused,
     /// Another merge holds the repository's merge lock.
     #[error("another merge into this repository is under way; try again")]
@@ -68,7 +68,9 @@ pub enum Reason {
     #[error("GitHub did not merge it: {0}")]
     Declined(Error),
     /// The merge request was sent, and its outcome is unknown.
-    #[error("{0}, and the pull request does not show as merged; it may yet, so look before you try again")]
+    #[error(
+        "{0}, and the pull request does not show as merged; it may still be merged, so check on GitHub before you try again"
+    )]
     Unclear(Error),
 }
 

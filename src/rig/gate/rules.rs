@@ -17,29 +17,29 @@ pub fn objections(facts: &Facts, is_unattended: bool) -> Vec<Reason> {
         reasons.push(Reason::NotOpen(if pull.merged { "already merged".into() } else { pull.state.clone() }));
         return reasons;
     };
-    let mut own = Vec::from_iter(pull.draft.then_some(Reason::Draft));
+    let mut pull_reasons = Vec::from_iter(pull.draft.then_some(Reason::Draft));
     if pull.base.branch != facts.base.name {
-        own.push(Reason::OtherBase { aim: pull.base.branch.clone(), base: facts.base.name.clone() });
+        pull_reasons.push(Reason::OtherBase { aim: pull.base.branch.clone(), base: facts.base.name.clone() });
     }
-    own.extend(pull.stack.map(|_| Reason::Stacked));
-    own.extend((details.commits_behind > 0).then_some(Reason::Behind(details.commits_behind)));
+    pull_reasons.extend(pull.stack.map(|_| Reason::Stacked));
+    pull_reasons.extend((details.commits_behind > 0).then_some(Reason::Behind(details.commits_behind)));
     let required = facts.required_checks();
-    own.extend(required.iter().filter_map(|check| about_check(check.clone(), details)));
+    pull_reasons.extend(required.iter().filter_map(|check| about_check(check.clone(), details)));
     // A required job is skipped when a job that it needs has failed, and GitHub counts that as a pass.
     let was_skipped =
         |check: &CiCheck| check.was_skipped && required.iter().any(|it| it.context == check.name);
     if is_unattended || details.on_head.iter().any(was_skipped) {
-        own.extend(about_other_checks(details, &required, &facts.rig.settings.ignore_checks));
+        pull_reasons.extend(about_other_checks(details, &required, &facts.rig.settings.ignore_checks));
     }
-    own.extend(about_reviews(&details.reviews));
-    own.extend(about_mergeability(pull, own.is_empty()));
-    [reasons, own].concat()
+    pull_reasons.extend(about_reviews(&details.reviews));
+    pull_reasons.extend(about_mergeability(pull, pull_reasons.is_empty()));
+    [reasons, pull_reasons].concat()
 }
 
 fn about_base(facts: &Facts) -> Vec<Reason> {
     let Facts { rig, protection, health, base, .. } = facts;
     let guard = Guard::of(*rig, Some(base.name.clone()), protection.assess(rig.settings));
-    let mut reasons = Vec::from_iter(match (guard.remedy(*rig), protection.passing_trouble()) {
+    let mut reasons = Vec::from_iter(match (guard.remedy(*rig), protection.transient_error()) {
         (Some(remedy), _) => Some(Reason::Guard { why: guard.reason(), remedy }),
         // One kind of protection is enough for the guard, but the kind that could not be read may require more checks.
         (None, Some(error)) => Some(Reason::Unread("part of the base's protection".into(), error.clone())),
@@ -121,12 +121,12 @@ fn about_reviews(reviews: &[Review]) -> Vec<Reason> {
 /// Objects if GitHub does not call the pull request mergeable. This holds a token to GitHub's rules even if it may
 /// bypass them. A state such as `blocked` is reported only if the gate has no other objection to the pull request,
 /// because it mostly repeats those.
-fn about_mergeability(pull: &Pull, is_otherwise_fit: bool) -> Option<Reason> {
+fn about_mergeability(pull: &Pull, has_no_other_objection: bool) -> Option<Reason> {
     match (pull.mergeable, pull.mergeable_state.as_str()) {
         (Some(false), _) | (_, "dirty") => Some(Reason::Conflict),
         (None, _) | (_, "unknown") => Some(Reason::Computing),
         // "unstable" means that a check that is not required is failing.
         (Some(true), "clean" | "unstable" | "has_hooks") => None,
-        (Some(true), state) => is_otherwise_fit.then(|| Reason::GitHubObjects(state.into())),
+        (Some(true), state) => has_no_other_objection.then(|| Reason::GitHubObjects(state.into())),
     }
 }

@@ -22,11 +22,28 @@ use crate::worker::model::remote_step::{StepTask, is_commit};
 use crate::worker::model::step_kind::StepKind;
 
 /// How long to wait for the clone's lock. This is longer than the time limit of a git command.
-const CLONE_IS_FREE_WITHIN: Duration = Duration::from_secs(30 * 60);
+const CLONE_LOCK_TIMEOUT: Duration = Duration::from_secs(30 * 60);
+
+/// What `push_work` has pushed to the attempt's ref.
+pub enum PushedWork {
+    Commit(String),
+    /// There was nothing to push: the step is a review, its worktree is gone, or its head has not moved.
+    Nothing,
+}
+
+/// The files that were left out of the commits and moved to safety.
+pub struct KeptFiles {
+    pub folder: PathBuf,
+    /// The files' paths, relative to `folder`.
+    pub files: Vec<PathBuf>,
+}
 
 /// Locks a rig's clone. Two fetches at once would fail on each other's ref locks.
 fn lock(context: &Context, rig: &str) -> Result<Lock> {
-    context.town.try_lock(&format!("clone-{rig}"), CLONE_IS_FREE_WITHIN)?.context("its clone stays busy")
+    context
+        .town
+        .try_lock(&format!("clone-{rig}"), CLONE_LOCK_TIMEOUT)?
+        .context("timed out waiting for the lock on the host's clone")
 }
 
 fn login(context: &Context, rig: Rig) -> Option<Login> {
@@ -51,15 +68,15 @@ pub fn tree(context: &Context, job: &Job) -> Worktree {
 
 /// Returns the path of the file that marks a checkout as complete. The file is outside the worktree and is written
 /// last, because the files missing from a partial checkout would be pushed as deletions.
-fn finished_mark(context: &Context, job: &Job) -> PathBuf {
+fn completion_marker(context: &Context, job: &Job) -> PathBuf {
     job.places(&context.town).folder.join("checked-out")
 }
 
 /// Creates the job's worktree at the task's start commit, in place of any earlier one.
-pub fn make(context: &Context, rig: Rig, job: &Job, task: &StepTask) -> Result<()> {
+pub fn create(context: &Context, rig: Rig, job: &Job, task: &StepTask) -> Result<()> {
     ensure!(
         task.merging.iter().chain([&task.start]).all(|it| is_commit(it)),
-        "the job names something that is no commit"
+        "the job has an invalid commit id"
     );
     remove(context, job)?;
     let tree = tree(context, job);
@@ -87,12 +104,12 @@ pub fn make(context: &Context, rig: Rig, job: &Job, task: &StepTask) -> Result<(
         tree.merge(commit, &task.base)?;
     }
     disk::write_durably(&job.places(&context.town).issue_file, task.issue_text.as_bytes())?;
-    Ok(disk::write_durably(&finished_mark(context, job), b"")?)
+    Ok(disk::write_durably(&completion_marker(context, job), b"")?)
 }
 
 /// Whether the job has a complete checkout.
-pub fn is_there(context: &Context, job: &Job) -> bool {
-    finished_mark(context, job).exists() && job.places(&context.town).tree.exists()
+pub fn is_complete(context: &Context, job: &Job) -> bool {
+    completion_marker(context, job).exists() && job.places(&context.town).tree.exists()
 }
 
 /// Pushes the job's work to the attempt's own ref. Uncommitted changes are committed first, unless the work has been
@@ -102,11 +119,11 @@ pub fn push_work(
     job: &Job,
     attempt: &HostAttempt,
     is_verified: bool,
-) -> Result<Option<String>> {
+) -> Result<PushedWork> {
     let Worktree { git, clone, branch } = tree(context, job);
     let StepTask { issue, step_kind, start, .. } = &attempt.task;
-    if *step_kind == StepKind::Review || !is_there(context, job) {
-        return Ok(None);
+    if *step_kind == StepKind::Review || !is_complete(context, job) {
+        return Ok(PushedWork::Nothing);
     }
     if !is_verified {
         transfer::pack(&git)?;
@@ -121,9 +138,9 @@ pub fn push_work(
         clone.push_transfer(*issue, &format!("{}-branch", attempt.fence), &tip)?;
     }
     if head == *start {
-        return Ok(None);
+        return Ok(PushedWork::Nothing);
     }
-    clone.push_transfer(*issue, &attempt.fence.to_string(), &head).map(|()| Some(head))
+    clone.push_transfer(*issue, &attempt.fence.to_string(), &head).map(|()| PushedWork::Commit(head))
 }
 
 fn kept_folder(context: &Context, job: &Job, fence: u64) -> PathBuf {
@@ -131,15 +148,15 @@ fn kept_folder(context: &Context, job: &Job, fence: u64) -> PathBuf {
 }
 
 /// Moves the files that were left out of the commits to a folder under `kept/`. Returns `None` if there are none.
-pub fn keep_left_out(context: &Context, job: &Job, fence: u64) -> Result<Option<(PathBuf, Vec<PathBuf>)>> {
+pub fn keep_left_out(context: &Context, job: &Job, fence: u64) -> Result<Option<KeptFiles>> {
     let git = tree(context, job).git;
     let kept = kept_folder(context, job, fence);
-    let files = if is_there(context, job) { left_out::present(&git)? } else { Vec::new() };
+    let files = if is_complete(context, job) { left_out::present(&git)? } else { Vec::new() };
     for file in &files {
         disk::make_parent(&kept.join(file))?;
         fs::rename(git.dir.join(file), kept.join(file))?;
     }
-    Ok((!files.is_empty()).then_some((kept, files)))
+    Ok((!files.is_empty()).then_some(KeptFiles { folder: kept, files }))
 }
 
 /// Moves the whole worktree to a folder under `kept/`, and returns that folder. This makes room for the worker's next
@@ -161,7 +178,7 @@ pub fn keep_worktree(context: &Context, job: &Job, fence: u64) -> Result<PathBuf
 pub fn remove(context: &Context, job: &Job) -> Result<()> {
     let Worktree { git, clone, branch } = tree(context, job);
     let places = job.places(&context.town);
-    let _ = fs::remove_file(finished_mark(context, job));
+    let _ = fs::remove_file(completion_marker(context, job));
     let _lock = lock(context, &job.worker.rig)?;
     for path in [&git.dir, &places.review].into_iter().filter(|path| **path == git.dir || path.exists()) {
         clone.discard_worktree(path)?;

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context as _, Result};
 use serde::{Deserialize, Serialize};
 
+use self::checkout::{KeptFiles, PushedWork};
 use crate::agent::model::assignment::{Assignment, StepOutcome};
 use crate::agent::model::conversation::Conversation;
 use crate::agent::observe::usage::ResourceUsage;
@@ -33,14 +34,14 @@ use crate::worker::step::{cleanup, time_limit};
 use crate::{address, text};
 
 /// How long to wait for a git command that an earlier run left behind. This is longer than that command's time limit.
-const GIT_ENDS_WITHIN: Duration = Duration::from_secs(15 * 60);
-const LOOK_EVERY: Duration = Duration::from_millis(100);
+const EARLIER_GIT_TIMEOUT: Duration = Duration::from_secs(15 * 60);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// How often the config is reloaded and the step's time limit is checked.
-const KEEP_TIME_EVERY: Duration = Duration::from_secs(1);
-const PUSH_IS_TRIED_FOR: Duration = Duration::from_secs(4 * 60);
+const CHECK_TIME_LIMIT_EVERY: Duration = Duration::from_secs(1);
+const RETRY_PUSH_FOR: Duration = Duration::from_secs(4 * 60);
 /// How long a push is still retried once the job is recalled. This fits in the time that a drain allows for giving jobs
 /// back.
-const AFTER_A_RECALL: Duration = Duration::from_secs(10);
+const RETRY_PUSH_AFTER_RECALL_FOR: Duration = Duration::from_secs(10);
 
 /// A job that this host has been granted, and how far it has got. It is stored under its fence.
 #[derive(Clone, Serialize, Deserialize)]
@@ -49,7 +50,8 @@ pub struct HostAttempt {
     pub fence: u64,
     pub task: StepTask,
     /// The reply subject of the job's queue message. The host publishes there to tell NATS that it is still working.
-    pub receipt: String,
+    #[serde(rename = "receipt")]
+    pub ack_subject: String,
     pub stage: AttemptStage,
 }
 
@@ -86,9 +88,9 @@ impl HostAttempt {
     /// this again to continue. `is_recalled` tells whether the host wants the attempt to stop early.
     pub fn run_to_end(&mut self, mut context: Context, is_recalled: &dyn Fn() -> bool) -> Result<()> {
         let record = Job::git_record(&context.town, &self.task.rig, self.task.issue);
-        let _recorder =
-            GitRecorder::take_over(record, GIT_ENDS_WITHIN).context("an earlier git still runs")?;
-        let mut time_kept = Instant::now();
+        let _recorder = GitRecorder::take_over(record, EARLIER_GIT_TIMEOUT)
+            .context("an earlier git command is still running")?;
+        let mut last_time_check = Instant::now();
         loop {
             let next = match self.stage.clone() {
                 AttemptStage::Over(_) => return Ok(()),
@@ -96,21 +98,21 @@ impl HostAttempt {
                     self.clean_up(&context).map(|()| Some(AttemptStage::Over(report)))?
                 }
                 AttemptStage::Pushing(ending) => {
-                    Some(AttemptStage::CleaningUp(self.hand_in(&context, ending, is_recalled)?))
+                    Some(AttemptStage::CleaningUp(self.push_and_report(&context, ending, is_recalled)?))
                 }
                 _ if is_recalled() || context.town.was_taken_down() => {
                     Some(AttemptStage::Pushing(AttemptEnding::GivenBack))
                 }
                 _ if context.town.is_paused(PauseScope::Town) => None,
                 AttemptStage::CheckingOut | AttemptStage::Working | AttemptStage::Verifying(_) => {
-                    let keeps_time = time_kept.elapsed() >= KEEP_TIME_EVERY;
-                    if keeps_time {
-                        time_kept = Instant::now();
+                    let is_time_check_due = last_time_check.elapsed() >= CHECK_TIME_LIMIT_EVERY;
+                    if is_time_check_due {
+                        last_time_check = Instant::now();
                         context = context.refreshed()?;
                     }
                     let fault =
                         |error| Some(AttemptStage::Pushing(AttemptEnding::Fault(format!("{error:#}"))));
-                    self.work(&context, keeps_time).unwrap_or_else(fault)
+                    self.advance(&context, is_time_check_due).unwrap_or_else(fault)
                 }
             };
             match next {
@@ -118,19 +120,19 @@ impl HostAttempt {
                     self.stage = stage;
                     self.save(&context)?;
                 }
-                None => std::thread::sleep(LOOK_EVERY),
+                None => std::thread::sleep(POLL_INTERVAL),
             }
         }
     }
 
     /// Advances the checkout, the agent or the verification. Returns the next stage, or `None` to stay in this one.
-    fn work(&self, context: &Context, keeps_time: bool) -> Result<Option<AttemptStage>> {
+    fn advance(&self, context: &Context, is_time_check_due: bool) -> Result<Option<AttemptStage>> {
         let rig = Rig::find(&context.config, &self.task.rig)?;
         let address = self.address();
         let (step_kind, status) = match (&self.stage, self.task.step_kind) {
             (AttemptStage::CheckingOut, _) => {
                 self.forget_worker(context)?;
-                checkout::make(context, rig, &self.as_job(WorkerStatus::Claimed), &self.task)?;
+                checkout::create(context, rig, &self.as_job(WorkerStatus::Claimed), &self.task)?;
                 let only_verifies = self.task.step_kind == StepKind::Verify;
                 return Ok(Some(if only_verifies {
                     AttemptStage::Verifying(StepOutcome::Done(String::new()))
@@ -161,21 +163,24 @@ impl HostAttempt {
                 .map(|()| None);
         };
         let Some(outcome) = assignment.outcome.clone() else {
-            if !keeps_time {
+            if !is_time_check_due {
                 return Ok(None);
             }
             let progress = time_limit::keep(context, rig, &mut job)?;
-            return job.save(context).map(|()| after(progress, AttemptEnding::Failed));
+            return job.save(context).map(|()| end_on_failure(progress, AttemptEnding::Failed));
         };
         cleanup::end_run(context, &address)?;
         Ok(match (outcome, &self.stage) {
-            // Repeated crashes count as this host's fault, because the cause may be its login or its installation.
-            (StepOutcome::Crashed(how), _) => {
-                after(assign::resume(context, &mut job, assignment, &how, false)?, AttemptEnding::Fault)
-            }
-            (StepOutcome::Interrupted(how), _) => {
-                after(assign::resume(context, &mut job, assignment, &how, true)?, AttemptEnding::Fault)
-            }
+            // An agent that cannot be resumed counts as this host's fault, since the cause may be its login or its
+            // installation.
+            (StepOutcome::Crashed(how), _) => end_on_failure(
+                assign::resume(context, &mut job, assignment, &how, false)?,
+                AttemptEnding::Fault,
+            ),
+            (StepOutcome::Interrupted(how), _) => end_on_failure(
+                assign::resume(context, &mut job, assignment, &how, true)?,
+                AttemptEnding::Fault,
+            ),
             (verification, AttemptStage::Verifying(outcome)) => {
                 Some(AttemptStage::Pushing(AttemptEnding::Finished {
                     outcome: outcome.clone(),
@@ -197,7 +202,7 @@ impl HostAttempt {
 
     /// Pushes the work, however the attempt ended, and returns the report for the town. Work that cannot be pushed is
     /// kept on this machine.
-    fn hand_in(
+    fn push_and_report(
         &self,
         context: &Context,
         ending: AttemptEnding,
@@ -207,21 +212,22 @@ impl HostAttempt {
         let job = self.as_job(WorkerStatus::Claimed);
         assign::clear(context, &address)?;
         let ending = match ending {
-            AttemptEnding::Finished { .. } if !checkout::is_there(context, &job) => {
+            AttemptEnding::Finished { .. } if !checkout::is_complete(context, &job) => {
                 AttemptEnding::Fault("its worktree is gone".into())
             }
             ending => ending,
         };
         let is_verified =
             matches!(ending, AttemptEnding::Finished { verification: Some(StepOutcome::Done(_)), .. });
-        let pushed = persist(is_recalled, || checkout::push_work(context, &job, self, is_verified));
+        let pushed = retry_push(is_recalled, || checkout::push_work(context, &job, self, is_verified));
         let (ending, commit) = match pushed {
-            Ok(commit) => (self.keep_unpublished(context, &job, ending)?, commit),
+            Ok(PushedWork::Commit(commit)) => (self.keep_unpublished(context, &job, ending)?, Some(commit)),
+            Ok(PushedWork::Nothing) => (self.keep_unpublished(context, &job, ending)?, None),
             Err(error) => {
                 let kept = checkout::keep_worktree(context, &job, self.fence)
-                    .context("its work cannot be set aside")?;
+                    .context("the work cannot be moved to kept/")?;
                 let title = format!("the work on {} could not be pushed", job.name());
-                let advice = format!("{error:#}\nIt is kept in {}.", kept.display());
+                let advice = format!("{error:#}\nThe work is kept in {}.", kept.display());
                 notify::alert(context, Alert { condition: None, agent: Some(&address), title, advice })?;
                 (AttemptEnding::Fault(format!("{error:#}")), None)
             }
@@ -237,12 +243,12 @@ impl HostAttempt {
         job: &Job,
         mut ending: AttemptEnding,
     ) -> Result<AttemptEnding> {
-        let Some((kept, files)) = checkout::keep_left_out(context, job, self.fence)? else {
+        let Some(KeptFiles { folder, files }) = checkout::keep_left_out(context, job, self.fence)? else {
             return Ok(ending);
         };
         let names = text::paths(&files);
         let title = format!("new files of {} stay unpublished", job.name());
-        let advice = format!("They are kept in {}: {names}.", kept.display());
+        let advice = format!("They are kept in {}: {names}.", folder.display());
         notify::alert(context, Alert { condition: None, agent: Some(&self.address()), title, advice })?;
         if let AttemptEnding::Finished { outcome: StepOutcome::Done(note), .. } = &mut ending {
             *note = format!("{note}\n\n{} {names}", comments::UNPUBLISHED).trim().into();
@@ -252,7 +258,7 @@ impl HostAttempt {
 
     fn clean_up(&self, context: &Context) -> Result<()> {
         if let Err(error) = checkout::remove(context, &self.as_job(WorkerStatus::Claimed)) {
-            tracing::warn!("the worktree of {} stays: {error:#}", self.address());
+            tracing::warn!("the worktree of {} could not be removed: {error:#}", self.address());
         }
         self.forget_worker(context)
     }
@@ -281,13 +287,13 @@ impl HostAttempt {
 }
 
 /// Retries `push`, with growing pauses, until it succeeds or the time is up.
-fn persist<T>(is_recalled: &dyn Fn() -> bool, push: impl Fn() -> Result<T>) -> Result<T> {
+fn retry_push<T>(is_recalled: &dyn Fn() -> bool, push: impl Fn() -> Result<T>) -> Result<T> {
     let began = Instant::now();
-    let mut deadline = began + PUSH_IS_TRIED_FOR;
+    let mut deadline = began + RETRY_PUSH_FOR;
     loop {
         let outcome = push();
         if is_recalled() {
-            deadline = deadline.min(Instant::now() + AFTER_A_RECALL);
+            deadline = deadline.min(Instant::now() + RETRY_PUSH_AFTER_RECALL_FOR);
         }
         if outcome.is_ok() || Instant::now() >= deadline {
             return outcome;
@@ -298,7 +304,7 @@ fn persist<T>(is_recalled: &dyn Fn() -> bool, push: impl Fn() -> Result<T>) -> R
 }
 
 /// Returns the stage that ends the attempt if `progress` is a failure, and `None` otherwise.
-fn after(progress: Progress, as_ending: fn(String) -> AttemptEnding) -> Option<AttemptStage> {
+fn end_on_failure(progress: Progress, as_ending: fn(String) -> AttemptEnding) -> Option<AttemptStage> {
     if let Progress::Event(WorkerEvent::Failure(why)) = progress {
         Some(AttemptStage::Pushing(as_ending(why)))
     } else {

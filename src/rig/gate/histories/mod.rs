@@ -13,7 +13,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use self::world::{Crash, Line, World};
+use self::world::{Crash, World, WorldTransport};
 use super::{MergeAttempt, Waiver};
 use crate::context::Context;
 use crate::github::GitHub;
@@ -37,18 +37,18 @@ fn histories() -> u64 {
 #[test]
 fn no_history_has_a_merge_that_breaks_a_rule() {
     let threads = Vec::from_iter((0..THREADS).map(|first| std::thread::spawn(move || play_share(first))));
-    let mut tally = Totals::new();
+    let mut totals = Totals::new();
     for (what, count) in threads.into_iter().flat_map(|thread| thread.join().unwrap()) {
-        *tally.entry(what).or_default() += count;
+        *totals.entry(what).or_default() += count;
     }
-    println!("{tally:#?}");
+    println!("{totals:#?}");
     // These counts rule out a gate that never opens, and histories that never put a rule to the test.
-    assert!(tally["merged"] > histories() as u32 / 2);
-    let mishaps =
+    assert!(totals["merged"] > histories() as u32 / 2);
+    let situations =
         ["crashed", "merged after an unclear reply", "merged under a waiver", "tried beside a late merge"];
-    for what in oracle::RULES.iter().map(|rule| format!("only {rule}")).chain(mishaps.map(String::from)) {
+    for what in oracle::RULES.iter().map(|rule| format!("only {rule}")).chain(situations.map(String::from)) {
         assert!(
-            tally.get(&what).is_some_and(|count| u64::from(*count) >= histories() / 500),
+            totals.get(&what).is_some_and(|count| u64::from(*count) >= histories() / 500),
             "too few of: {what}"
         );
     }
@@ -65,7 +65,7 @@ fn play_share(first: u64) -> Totals {
         std::fs::write(town.config_file(), source).unwrap();
         Arc::new(Config::read(&town).unwrap())
     });
-    let mut tally = Totals::new();
+    let mut totals = Totals::new();
     for seed in (first..histories()).step_by(THREADS as usize) {
         let world = Rc::new(RefCell::new(World::new(seed, town.clone())));
         let config = configs[usize::from(world.borrow().has_own_gate)].clone();
@@ -73,17 +73,17 @@ fn play_share(first: u64) -> Totals {
         for _ in 0..ATTEMPTS_IN_A_HISTORY {
             play_round(&context, &world);
         }
-        world.borrow().happened.iter().for_each(|what| *tally.entry(what.clone()).or_default() += 1);
+        world.borrow().happened.iter().for_each(|what| *totals.entry(what.clone()).or_default() += 1);
     }
-    tally
+    totals
 }
 
 /// Plays one merge attempt. Each round has a new client, as after a restart, so only the store carries over.
 fn play_round(context: &Context, world: &Rc<RefCell<World>>) {
     let rig = Rig::find(&context.config, "shop").unwrap();
-    let github = GitHub::new(Box::new(Line(world.clone())), &context.store, rig.repo());
-    let number = world.borrow_mut().move_on();
-    if world.borrow_mut().is_patrolled() {
+    let github = GitHub::new(Box::new(WorldTransport(world.clone())), &context.store, rig.repo());
+    let number = world.borrow_mut().prepare_next_pull();
+    if world.borrow_mut().patrol_runs() {
         Guard::read(rig, &github).store_and_alert(context, rig).unwrap();
         ci::sample(context, rig, &github, "main").unwrap();
         let was_sampled = ci::CiHealth::stored(context, rig, "main").unwrap().error.is_none();

@@ -25,31 +25,45 @@ pub const RULES: [&str; 14] = [
 
 const PASSING: [&str; 3] = ["success", "neutral", "skipped"];
 
+/// The latest result of one job or commit status.
+struct LatestResult<'a> {
+    name: &'a str,
+    /// The app that ran the job, or `None` for a commit status.
+    app: Option<i64>,
+    result: &'static str,
+}
+
 /// Returns the latest result of each job and each commit status on a commit.
-fn results<'a>(repo: &'a Repo, sha: &str) -> Vec<(&'a str, Option<i64>, &'static str)> {
+fn results<'a>(repo: &'a Repo, sha: &str) -> Vec<LatestResult<'a>> {
     let runs = repo.runs.iter().filter(|run| run.sha == sha);
     let runs = BTreeMap::from_iter(
         runs.map(|run| ((run.name.as_str(), run.app, run.workflow, run.is_twin), run.result)),
     );
-    let statuses =
-        repo.statuses.iter().filter(|it| it.sha == sha).map(|it| (it.context.as_str(), None, it.state));
-    runs.into_iter().map(|((name, app, ..), result)| (name, Some(app), result)).chain(statuses).collect()
+    let statuses = repo.statuses.iter().filter(|it| it.sha == sha).map(|it| LatestResult {
+        name: &it.context,
+        app: None,
+        result: it.state,
+    });
+    runs.into_iter()
+        .map(|((name, app, ..), result)| LatestResult { name, app: Some(app), result })
+        .chain(statuses)
+        .collect()
 }
 
 /// Returns whether a check has failed on the base, or `None` if the base is pending or has no checks.
 pub fn base_is_red(repo: &Repo) -> Option<bool> {
-    let mut undone = results(repo, &repo.tip("main"));
-    let has_any = !undone.is_empty();
-    undone.retain(|(_, _, result)| !PASSING.contains(result));
-    let is_red = undone.iter().any(|(_, _, result)| !["queued", "pending"].contains(result));
-    (is_red || (has_any && undone.is_empty())).then_some(is_red)
+    let mut not_passed = results(repo, &repo.tip("main"));
+    let has_any = !not_passed.is_empty();
+    not_passed.retain(|it| !PASSING.contains(&it.result));
+    let is_red = not_passed.iter().any(|it| !["queued", "pending"].contains(&it.result));
+    (is_red || (has_any && not_passed.is_empty())).then_some(is_red)
 }
 
 /// Returns the rules that merging `head` now would break. Each entry starts with one of `RULES`.
 pub fn broken_rules(world: &World, number: u32, head: &str) -> BTreeSet<String> {
     let repo = &world.repo;
     let pull = &world.repo.pulls[number as usize - 1];
-    let stands_in = world.has_own_gate && repo.is_on_free_plan;
+    let relies_on_own_gate = world.has_own_gate && repo.is_on_free_plan;
     let mut required = Vec::from_iter(repo.rules().into_iter().flat_map(|rules| rules.checks.clone()));
     let has_contexts = !required.is_empty();
     required.extend(world.has_own_gate.then(|| ("test".into(), None)));
@@ -60,8 +74,8 @@ pub fn broken_rules(world: &World, number: u32, head: &str) -> BTreeSet<String> 
     let is_red = base_is_red(repo).unwrap_or(world.was_last_seen_red);
     let facts = [
         ("paused", world.is_paused),
-        ("strict", !is_strict && !stands_in),
-        ("contexts", !has_contexts && !stands_in),
+        ("strict", !is_strict && !relies_on_own_gate),
+        ("contexts", !has_contexts && !relies_on_own_gate),
         ("queue", !repo.is_on_free_plan && repo.rulesets.iter().any(|ruleset| ruleset.merge_queue)),
         ("red", is_red && world.waived_head.as_deref() != Some(head)),
         ("closed", pull.is_closed),
@@ -72,19 +86,20 @@ pub fn broken_rules(world: &World, number: u32, head: &str) -> BTreeSet<String> 
         ("conflict", pull.has_conflict),
         ("computing", pull.computing_for > 0),
     ];
-    let mut broken =
-        BTreeSet::from_iter(facts.into_iter().filter(|(_, is_so)| *is_so).map(|(rule, _)| rule.to_owned()));
+    let mut broken = BTreeSet::from_iter(
+        facts.into_iter().filter(|(_, is_broken)| *is_broken).map(|(rule, _)| rule.to_owned()),
+    );
     for (name, pinned) in required {
         let mut reports = results(repo, head);
-        reports.retain(|(of, app, _)| *of == name && (pinned.is_none() || app.is_none() || *app == pinned));
-        if reports.is_empty() || reports.iter().any(|(_, _, result)| !PASSING.contains(result)) {
+        reports.retain(|it| it.name == name && (pinned.is_none() || it.app.is_none() || it.app == pinned));
+        if reports.is_empty() || reports.iter().any(|it| !PASSING.contains(&it.result)) {
             broken.insert(format!("check {name}"));
         }
     }
-    let last_words =
+    let latest_verdicts =
         BTreeMap::from_iter(pull.reviews.iter().copied().filter(|(_, state)| *state != "COMMENTED"));
     broken.extend(
-        last_words
+        latest_verdicts
             .iter()
             .filter(|(_, it)| **it == "CHANGES_REQUESTED")
             .map(|(by, _)| format!("changes {by}")),

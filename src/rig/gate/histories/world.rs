@@ -23,7 +23,7 @@ pub struct Crash;
 
 /// A fault that is injected into one request.
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Mishap {
+enum InjectedFault {
     /// Somebody changes something between two requests.
     Race,
     /// GitHub refuses the request with this status.
@@ -57,7 +57,7 @@ pub struct World {
     /// The pull request of the current attempt.
     number: u32,
     /// The fault that is planned for this attempt, and the number of requests that go before it.
-    mishap: Option<(usize, Mishap)>,
+    fault: Option<(usize, InjectedFault)>,
     /// The rules that have been broken at every instant of this attempt, by head commit. The gate cannot be blamed for
     /// a rule that held when it checked.
     always_broken: HashMap<String, BTreeSet<String>>,
@@ -82,8 +82,9 @@ impl History for Commits {
     fn commit(&mut self, branch: &str, others: &[String]) -> String {
         let sha = format!("c{}", self.ancestors.len());
         let parents = self.tips.get(branch).into_iter().chain(others);
-        let held = parents.flat_map(|parent| self.ancestors[parent].clone()).chain([sha.clone()]).collect();
-        self.ancestors.insert(sha.clone(), held);
+        let ancestors =
+            parents.flat_map(|parent| self.ancestors[parent].clone()).chain([sha.clone()]).collect();
+        self.ancestors.insert(sha.clone(), ancestors);
         self.tips.insert(branch.into(), sha.clone());
         sha
     }
@@ -125,7 +126,7 @@ impl World {
             rng,
             town,
             number: 1,
-            mishap: None,
+            fault: None,
             always_broken: HashMap::new(),
             late_merge: None,
             had_unclear_reply: false,
@@ -134,7 +135,7 @@ impl World {
 
     /// Picks the pull request for the next attempt, and returns its number. It usually makes that pull request ready to
     /// merge first, because only then does a single broken rule decide the outcome.
-    pub fn move_on(&mut self) -> u32 {
+    pub fn prepare_next_pull(&mut self) -> u32 {
         if self.rng.bool() {
             if let Some((_, path, body)) = self.late_merge.take() {
                 self.repo.answer("PUT", &path, None, &body);
@@ -152,12 +153,12 @@ impl World {
                 .into_iter()
                 .for_each(|name| self.repo.report(&head, Job::named(name), "success"));
         }
-        self.meddle_up_to(2);
+        self.make_random_changes_up_to(2);
         self.number
     }
 
     /// Decides at random whether the patrol runs before this attempt.
-    pub fn is_patrolled(&mut self) -> bool {
+    pub fn patrol_runs(&mut self) -> bool {
         self.rng.u8(..4) == 0
     }
 
@@ -166,17 +167,17 @@ impl World {
         if was_sampled {
             self.was_last_seen_red = oracle::base_is_red(&self.repo).unwrap_or(self.was_last_seen_red);
         }
-        self.meddle_up_to(1);
+        self.make_random_changes_up_to(1);
     }
 
     /// Plans the attempt's fault. Returns the commit for which a person has waived a red base, if any, which need not
     /// be the current head.
     pub fn begin_attempt(&mut self, number: u32) -> Option<String> {
-        use Mishap::*;
-        let mishaps = [Race, Race, Race, Answered(500), Answered(403), Answered(404), Answered(429), Garbled];
+        use InjectedFault::*;
+        let faults = [Race, Race, Race, Answered(500), Answered(403), Answered(404), Answered(429), Garbled];
         let at_the_merge = [Race, Answered(502), ReplyLost, LandsLate, CrashBefore, CrashAfter];
-        self.mishap = match self.rng.u8(..10) {
-            0..3 => Some((self.rng.usize(..REQUESTS_IN_AN_ATTEMPT), self.pick(&mishaps))),
+        self.fault = match self.rng.u8(..10) {
+            0..3 => Some((self.rng.usize(..REQUESTS_IN_AN_ATTEMPT), self.pick(&faults))),
             3..5 => Some((usize::MAX, self.pick(&at_the_merge))),
             _ => None,
         };
@@ -198,7 +199,7 @@ impl World {
 
     /// Checks and counts the result. `claims_merge` is whether the gate reported a merge, or `None` after a crash.
     pub fn end_attempt(&mut self, claims_merge: Option<bool>) {
-        self.mishap = None;
+        self.fault = None;
         match claims_merge {
             None => self.happened.push("crashed".into()),
             Some(false) => {}
@@ -218,14 +219,14 @@ impl World {
         choices[self.rng.usize(..choices.len())].clone()
     }
 
-    fn meddle_up_to(&mut self, times: usize) {
-        (0..self.rng.usize(..=times)).for_each(|_| self.meddle());
+    fn make_random_changes_up_to(&mut self, times: usize) {
+        (0..self.rng.usize(..=times)).for_each(|_| self.make_random_change());
     }
 
-    fn meddle(&mut self) {
+    fn make_random_change(&mut self) {
         let number = self.number;
-        let is_even = self.rng.bool();
-        let sha = if is_even { self.repo.head(number) } else { self.repo.tip("main") };
+        let coin_flip = self.rng.bool();
+        let sha = if coin_flip { self.repo.head(number) } else { self.repo.tip("main") };
         // Without the workflow runs, a cancelled run looks like one that a later run of the same name replaced.
         let cancelled = if self.repo.may_read_actions { "cancelled" } else { "action_required" };
         let result =
@@ -262,12 +263,12 @@ impl World {
             }
             16 => repo.may_administer ^= true,
             17 => repo.is_on_free_plan ^= true,
-            18 | 19 => repo.pull(number).reviews.push((if is_even { "ann" } else { "bob" }, review)),
-            20 if is_even => repo.pull(number).is_draft ^= true,
+            18 | 19 => repo.pull(number).reviews.push((if coin_flip { "ann" } else { "bob" }, review)),
+            20 if coin_flip => repo.pull(number).is_draft ^= true,
             20 => repo.pull(number).is_stacked ^= true,
-            21 if is_even => repo.pull(number).has_conflict ^= true,
+            21 if coin_flip => repo.pull(number).has_conflict ^= true,
             21 => repo.pull(number).computing_for = 3,
-            22 if is_even => repo.pull(number).base = "other".into(),
+            22 if coin_flip => repo.pull(number).base = "other".into(),
             22 => repo.pull(number).is_closed = true,
             23 => repo.allows_merge_commit ^= true,
             24 => repo.may_read_checks = is_open,
@@ -317,29 +318,31 @@ impl World {
     fn serve(&mut self, request: &ApiRequest) -> Result<Answer, String> {
         let is_merge = request.method == "PUT";
         let body = request.body.cloned().unwrap_or_default();
-        let mishap = self.mishap.take_if(|(before, _)| *before == 0 || is_merge).map(|(_, mishap)| mishap);
-        self.mishap.iter_mut().for_each(|(before, _)| *before -= 1);
-        if mishap == Some(Mishap::Race) {
-            self.meddle();
+        let fault = self.fault.take_if(|(before, _)| *before == 0 || is_merge).map(|(_, fault)| fault);
+        self.fault.iter_mut().for_each(|(before, _)| *before -= 1);
+        if fault == Some(InjectedFault::Race) {
+            self.make_random_change();
             self.note_rules_that_hold();
         }
         if is_merge {
             self.judge_merge(&body);
         }
         let mut answer = || self.repo.answer(request.method.as_str(), request.path, request.etag, &body);
-        match mishap {
-            None | Some(Mishap::Race) => return Ok(answer()),
+        match fault {
+            None | Some(InjectedFault::Race) => return Ok(answer()),
             // The gate treats a refusal to show the rulesets as permanent, and GitHub does not refuse a token that
             // could read them a moment ago. This fault becomes a lost request instead.
-            Some(Mishap::Answered(403 | 404)) if request.path.contains("/rules/") => {}
-            Some(Mishap::Answered(status)) => return Ok(Answer::refusal(status, "No")),
-            Some(Mishap::Garbled) => {
+            Some(InjectedFault::Answered(403 | 404)) if request.path.contains("/rules/") => {}
+            Some(InjectedFault::Answered(status)) => return Ok(Answer::refusal(status, "No")),
+            Some(InjectedFault::Garbled) => {
                 return Ok(Answer { status: 200, headers: Vec::new(), body: "<html>".into() });
             }
-            Some(Mishap::ReplyLost) => self.had_unclear_reply = answer().status == 200,
-            Some(Mishap::LandsLate) => self.late_merge = Some((self.number, request.path.into(), body)),
-            Some(crash @ (Mishap::CrashBefore | Mishap::CrashAfter)) => {
-                (crash == Mishap::CrashAfter).then(answer);
+            Some(InjectedFault::ReplyLost) => self.had_unclear_reply = answer().status == 200,
+            Some(InjectedFault::LandsLate) => {
+                self.late_merge = Some((self.number, request.path.into(), body))
+            }
+            Some(crash @ (InjectedFault::CrashBefore | InjectedFault::CrashAfter)) => {
+                (crash == InjectedFault::CrashAfter).then(answer);
                 std::panic::resume_unwind(Box::new(Crash));
             }
         }
@@ -348,9 +351,9 @@ impl World {
 }
 
 /// The `Transport` that sends the client's requests to a `World`.
-pub struct Line(pub Rc<RefCell<World>>);
+pub struct WorldTransport(pub Rc<RefCell<World>>);
 
-impl Transport for Line {
+impl Transport for WorldTransport {
     fn send(&self, request: &ApiRequest) -> Result<ApiReply, String> {
         let Answer { status, headers, body } = self.0.borrow_mut().serve(request)?;
         let headers =
