@@ -31,6 +31,7 @@ impl Error {
 
     /// Whether GitHub refused with this status and a message that contains `fragment`, which must be in lower case.
     pub fn is_refusal_with(&self, wanted: u16, fragment: &str) -> bool {
-        matches!(self, Error::Refused { status, message } if *status == wanted && message.to_lowercase().contains(fragment))
+        let Error::Refused { status, message } = self else { return false };
+        *status == wanted && message.to_lowercase().contains(fragment)
     }
 }

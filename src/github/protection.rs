@@ -171,7 +171,8 @@ mod tests {
 
     #[test]
     fn both_lists_of_classic_protection_count_and_strict_may_be_absent() {
-        let json = r#"{"contexts": ["a", "old"], "checks": [{"context": "a", "app_id": 7}, {"context": "b", "app_id": -1}]}"#;
+        let json = r#"{"contexts": ["a", "old"],
+            "checks": [{"context": "a", "app_id": 7}, {"context": "b", "app_id": -1}]}"#;
         let checks: StatusChecks = serde_json::from_str(json).unwrap();
         let required = Vec::from_iter(checks.required().iter().map(RequiredCheck::to_string));
         assert_eq!((checks.strict, required.join(" ").as_str()), (false, r#""a" (from app 7) "b" "old""#));

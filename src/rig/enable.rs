@@ -62,7 +62,8 @@ pub fn plan(rig: Rig, github: &GitHub, named: &[String]) -> Result<Option<Plan>>
     };
     ensure!(
         !checks.is_empty(),
-        "nothing was changed, since no check was found on {base}, nor one that its recent pull requests share; set up CI, or name one with --check NAME"
+        "nothing was changed, since no check was found on {base}, nor one that its recent pull requests share; \
+         set up CI, or name one with --check NAME"
     );
     Ok(Some(Plan { ruleset: format!("gt guard for {base}"), base, checks, checks_are: source }))
 }

@@ -182,11 +182,18 @@ impl Guard {
                 "Upgrade the plan, make the repository public, or rely on gt's own gate: set own_gate = true \
                  and required_checks = [\"NAME\"] under [rigs.{name}]."
             ),
-            GuardStatus::NoAccess => "Check the names of the repository and the branch, and that the token is valid. Classic \
-                 protection shows only to a token that may read the repository's administration; a ruleset needs no such right."
-                .into(),
-            GuardStatus::NoToken => "Set GITHUB_TOKEN and run `gt up`, or log in with `gh auth login`.".into(),
-            GuardStatus::Unreachable => "gt tries again in every patrol cycle. Check the network and api_url if this lasts.".into(),
+            GuardStatus::NoAccess => {
+                "Check the names of the repository and the branch, and that the token is valid. Classic \
+                 protection shows only to a token that may read the repository's administration; a ruleset \
+                 needs no such right."
+                    .into()
+            }
+            GuardStatus::NoToken => {
+                "Set GITHUB_TOKEN and run `gt up`, or log in with `gh auth login`.".into()
+            }
+            GuardStatus::Unreachable => {
+                "gt tries again in every patrol cycle. Check the network and api_url if this lasts.".into()
+            }
         })
     }
 }

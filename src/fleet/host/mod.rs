@@ -180,7 +180,8 @@ async fn run_housekeeping(host: &RefCell<Host>, changed: &Notify) -> Result<()> 
             }
             let left = text::count(host.jobs.len(), "job");
             bail!(
-                "{left} could not be reported or given back in time; the next `gt fleet join` here reports what is still wanted"
+                "{left} could not be reported or given back in time; the next `gt fleet join` here reports \
+                 what is still wanted"
             );
         }
     }

@@ -59,7 +59,10 @@ impl HostReadiness {
 
     /// Stores the results of the finished probes, and returns true if there were any.
     pub fn collect_probes(&mut self, retry_in: Duration) -> bool {
-        let has_ended = |_: &String, state: &mut CloneState| matches!(state, CloneState::Probing(probe, _) if probe.is_finished());
+        let has_ended = |_: &String, state: &mut CloneState| match state {
+            CloneState::Probing(probe, _) => probe.is_finished(),
+            CloneState::Ready | CloneState::BackingOff { .. } => false,
+        };
         let ended = Vec::from_iter(self.clones.extract_if(.., has_ended));
         let has_any = !ended.is_empty();
         for (rig, state) in ended {

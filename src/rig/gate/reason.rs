@@ -69,7 +69,8 @@ pub enum Reason {
     Declined(Error),
     /// The merge request was sent, and its outcome is unknown.
     #[error(
-        "{0}, and the pull request does not show as merged; it may still be merged, so check on GitHub before you try again"
+        "{0}, and the pull request does not show as merged; it may still be merged, so check on GitHub \
+         before you try again"
     )]
     Unclear(Error),
 }
