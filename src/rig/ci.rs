@@ -1,4 +1,5 @@
-//! The health of a rig's base branch: samples of its CI, and the state that they add up to.
+//! The CI health of a rig's base branch. The patrol samples the base's checks, and the samples in a row decide whether
+//! the base is green or red.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -10,7 +11,7 @@ use serde_json::json;
 
 use super::Rig;
 use super::checks::{self, CheckOutcome, CiCheck};
-use super::guard::{Guard, OUTAGE_TOLD_AFTER};
+use super::guard::{ALERT_ON_OUTAGE_AFTER, Guard};
 use crate::context::Context;
 use crate::github::protection::RequiredCheck;
 use crate::github::{self, GitHub};
@@ -22,17 +23,19 @@ use crate::store::{Document, Unreadable};
 use crate::text;
 use crate::town::config::RigSettings;
 
-const FAILURES_NAMED: usize = 10;
+/// The most failing checks whose names are stored.
+const MAX_FAILURES_NAMED: usize = 10;
 
+/// The state of CI on a base branch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum CiStatus {
-    /// It has not been sampled.
+    /// The base has not been sampled yet.
     #[default]
     Unknown,
-    /// It has never shown a check.
+    /// The base has never had a check.
     None,
-    /// It has shown checks, which have yet to make it green or red.
+    /// The base has had checks, but they have not yet made it green or red.
     Pending,
     Green,
     Red,
@@ -44,24 +47,33 @@ impl fmt::Display for CiStatus {
     }
 }
 
+/// What the samples so far say about a base branch. It is stored under the rig's name.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct CiHealth {
     pub status: CiStatus,
+    /// The number of red samples in a row.
     pub red_streak: u32,
+    /// The number of green samples in a row.
     pub green_streak: u32,
     /// The commit that was last sampled.
     pub sha: Option<String>,
-    /// From the last sample that was red or green.
+    /// The checks that failed in the last sample that was either red or green.
     pub failing: Vec<String>,
+    /// The web page of one of the `failing` checks.
     pub link: Option<String>,
     pub sampled_at: Option<DateTime<Utc>>,
-    /// Why the last try brought no sample.
+    /// Why the last attempt to take a sample failed, if it did.
     pub error: Option<String>,
-    unread_since: Option<Moment>,
-    /// Required checks that have failed, and have not been seen to pass since.
-    unmended: BTreeSet<String>,
+    /// When the current series of failed attempts began.
+    #[serde(rename = "unread_since")]
+    unreadable_since: Option<Moment>,
+    /// The required checks that have failed, and have not been seen to pass since.
+    #[serde(rename = "unmended")]
+    unfixed_checks: BTreeSet<String>,
+    /// The repository that was sampled; see `Rig::repo_key`.
     repo_key: String,
+    /// The branch that was sampled.
     base: String,
 }
 
@@ -70,7 +82,7 @@ impl Document for CiHealth {
 }
 
 impl CiHealth {
-    /// What was found of another repository or branch counts for nothing.
+    /// Loads the rig's health. A record for another repository or branch is ignored.
     pub fn stored(context: &Context, rig: Rig, base: &str) -> Result<CiHealth> {
         let fresh = CiHealth { repo_key: rig.repo_key(), base: base.into(), ..CiHealth::default() };
         let is_current =
@@ -78,13 +90,13 @@ impl CiHealth {
         Ok(context.store.get(rig.name)?.filter(is_current).unwrap_or(fresh))
     }
 
-    /// What is shown for a stored health that cannot be decoded. Nothing is claimed or merged meanwhile.
+    /// Returns the health to show when the stored record cannot be decoded. Nothing is claimed or merged meanwhile.
     pub fn unreadable(record: Unreadable) -> CiHealth {
         CiHealth { error: Some(record.to_string()), ..CiHealth::default() }
     }
 
-    /// With one more sample. Pure.
-    pub fn after(
+    /// Returns the health after one more sample, which found `checks`. This does no I/O.
+    pub fn with_sample(
         mut self,
         checks: &[CiCheck],
         required: &[RequiredCheck],
@@ -98,8 +110,8 @@ impl CiHealth {
         let has_passed = |name: &String| {
             checks.iter().any(|it| it.name == *name && it.outcome == CheckOutcome::Passed && !it.was_skipped)
         };
-        self.unmended.retain(|name| is_required(name) && !has_passed(name));
-        self.unmended.extend(failed().map(|check| check.name.clone()).filter(is_required));
+        self.unfixed_checks.retain(|name| is_required(name) && !has_passed(name));
+        self.unfixed_checks.extend(failed().map(|check| check.name.clone()).filter(is_required));
         let worst = checks.iter().map(|check| &check.outcome).max();
         self.status = match (self.status, worst) {
             (CiStatus::Unknown | CiStatus::None, None) => CiStatus::None,
@@ -107,10 +119,10 @@ impl CiHealth {
             (status @ (CiStatus::Pending | CiStatus::Green | CiStatus::Red), _) => status,
         };
         match worst {
-            // Every new commit starts with no checks.
+            // The streaks stay as they are, because every new commit starts with no checks.
             None | Some(CheckOutcome::Pending) => return self,
-            // A quick check has passed, and the one that failed has not begun, or was skipped.
-            Some(CheckOutcome::Passed) if !self.unmended.is_empty() => return self,
+            // A quick check has passed, but the required check that failed earlier has not started or was skipped.
+            Some(CheckOutcome::Passed) if !self.unfixed_checks.is_empty() => return self,
             Some(CheckOutcome::Passed) => {
                 self.red_streak = 0;
                 self.green_streak = self.green_streak.saturating_add(1);
@@ -126,16 +138,18 @@ impl CiHealth {
                 }
             }
         }
-        self.failing = failed().take(FAILURES_NAMED).map(|check| text::shorten(&check.name, 100)).collect();
+        self.failing =
+            failed().take(MAX_FAILURES_NAMED).map(|check| text::shorten(&check.name, 100)).collect();
         self.link = failed().find_map(|check| check.link.clone());
         self
     }
 
-    /// One red sample does not freeze the rig, but no merge lands on top of it.
+    /// Whether the gate must refuse to merge. One red sample is enough for that, even before it freezes the rig.
     pub fn holds_up_merges(&self) -> bool {
         self.status == CiStatus::Red || self.red_streak > 0
     }
 
+    /// Describes the health in one line, for a person.
     pub fn summary(&self) -> String {
         let base = &self.base;
         let failing = self.failing.join(", ");
@@ -149,14 +163,15 @@ impl CiHealth {
             CiStatus::Red => format!("{base} is red: {failing} failed"),
             _ if self.red_streak > 0 => format!("{base} was red when last sampled: {failing} failed"),
             CiStatus::Unknown => "the base has not been sampled yet".into(),
-            CiStatus::None => format!("{base} has never shown a check"),
+            CiStatus::None => format!("{base} has never had a CI check"),
             CiStatus::Pending => format!("the checks of {base} have yet to finish"),
             CiStatus::Green => format!("{base} is green"),
         }
     }
 }
 
-/// Takes one sample and stores it. One that cannot be taken changes nothing.
+/// Takes one sample, stores the new health, and updates the alerts. If the sample cannot be read, the error is stored
+/// and the status stays as it was.
 pub fn sample(context: &Context, rig: Rig, github: &GitHub, base: &str) -> Result<()> {
     let guard = Guard::stored(context, rig)?;
     let read = || -> github::Result<_> {
@@ -174,16 +189,16 @@ pub fn sample(context: &Context, rig: Rig, github: &GitHub, base: &str) -> Resul
                 sha: Some(sha.clone()),
                 sampled_at: Some(Utc::now()),
                 error: None,
-                unread_since: None,
-                ..before.after(checks, required, rig.settings)
+                unreadable_since: None,
+                ..before.with_sample(checks, required, rig.settings)
             },
             Err(error) => CiHealth {
                 error: Some(error.to_string()),
-                unread_since: before.unread_since.or(Some(clock::now())),
+                unreadable_since: before.unreadable_since.or(Some(clock::now())),
                 ..before
             },
         };
-        // The first sample is no change, unless it is bad news.
+        // The first sample does not count as a change, unless it makes the base red.
         if health.status != from && (from != CiStatus::Unknown || health.status == CiStatus::Red) {
             let details = json!({
                 "rig": rig.name, "repo": rig.repo(), "from": from, "to": health.status, "sha": health.sha,
@@ -197,16 +212,17 @@ pub fn sample(context: &Context, rig: Rig, github: &GitHub, base: &str) -> Resul
         }
         store.put(rig.name, &health).map(|()| health)
     })?;
-    track_redness(context, rig, &health)?;
-    // The guard's alert stands for a repository that cannot be reached at all.
+    update_red_alert(context, rig, &health)?;
+    // If the repository cannot be reached at all, the guard's alert already reports that.
     match sample {
         Err(_) if !guard.enabled => Ok(()),
-        sample => track_access(context, rig, &health, sample.err()),
+        sample => update_unreadable_alert(context, rig, &health, sample.err()),
     }
 }
 
-fn track_redness(context: &Context, rig: Rig, health: &CiHealth) -> Result<()> {
-    let [condition, _] = conditions(rig.name);
+/// Raises the alert for a red base, or resolves it.
+fn update_red_alert(context: &Context, rig: Rig, health: &CiHealth) -> Result<()> {
+    let condition = red_condition(rig.name);
     let name = rig.name;
     if health.status != CiStatus::Red {
         return notify::resolve(context, &condition);
@@ -218,18 +234,25 @@ fn track_redness(context: &Context, rig: Rig, health: &CiHealth) -> Result<()> {
         health.summary()
     );
     let alert = Alert { condition: Some(condition), agent: None, title, advice };
-    let concern = EscalationDraft { link: health.link.clone(), ..alert.into_concern() };
-    notify::raise(context, crate::address::DAEMON, Severity::High, &concern).map(drop)
+    let draft = EscalationDraft { link: health.link.clone(), ..alert.into_concern() };
+    notify::raise(context, crate::address::DAEMON, Severity::High, &draft).map(drop)
 }
 
-fn track_access(context: &Context, rig: Rig, health: &CiHealth, error: Option<github::Error>) -> Result<()> {
-    let [_, condition] = conditions(rig.name);
+/// Raises the alert for CI results that cannot be read, or resolves it.
+fn update_unreadable_alert(
+    context: &Context,
+    rig: Rig,
+    health: &CiHealth,
+    error: Option<github::Error>,
+) -> Result<()> {
+    let condition = unreadable_condition(rig.name);
     let Some(error) = error else { return notify::resolve(context, &condition) };
     let hint = if error.is_lack_of_access() {
         "The usual cause is a fine-grained personal token, which cannot read check runs. Use a classic token with \
          the repo scope, or an app's."
-    } else if health.unread_since.is_some_and(|since| clock::now().since(since) >= OUTAGE_TOLD_AFTER) {
-        "The usual cause is trouble at GitHub. It is tried again every cycle."
+    } else if health.unreadable_since.is_some_and(|since| clock::now().since(since) >= ALERT_ON_OUTAGE_AFTER)
+    {
+        "The usual cause is an outage at GitHub. gt tries again in every patrol cycle."
     } else {
         return Ok(());
     };
@@ -237,12 +260,18 @@ fn track_access(context: &Context, rig: Rig, health: &CiHealth, error: Option<gi
     notify::track(context, &condition, Some((title, format!("{error}.\n{hint}"))))
 }
 
-fn conditions(rig: &str) -> [String; 2] {
-    [format!("ci-red:{rig}"), format!("ci-hidden:{rig}")]
+fn red_condition(rig: &str) -> String {
+    format!("ci-red:{rig}")
 }
 
+fn unreadable_condition(rig: &str) -> String {
+    format!("ci-hidden:{rig}")
+}
+
+/// Resolves a rig's CI alerts and deletes its stored health.
 pub fn forget(context: &Context, rig: &str) -> Result<()> {
-    conditions(rig).iter().try_for_each(|condition| notify::resolve(context, condition))?;
+    notify::resolve(context, &red_condition(rig))?;
+    notify::resolve(context, &unreadable_condition(rig))?;
     context.store.delete::<CiHealth>(rig)
 }
 
@@ -250,7 +279,8 @@ pub fn forget(context: &Context, rig: &str) -> Result<()> {
 mod tests {
     use super::*;
 
-    /// Each sample is a letter: red, green, pending or empty. Gives the status and red streak after each.
+    /// Applies `samples`, in which each letter is one sample: red, green, pending or empty. Returns the status and the
+    /// red streak after each.
     fn states(settings: &str, samples: &str) -> String {
         let settings = toml::from_str(&format!("repo = 'o/n'\n{settings}")).unwrap();
         let check = |outcome| CiCheck {
@@ -274,14 +304,14 @@ mod tests {
                 'p' => vec![check(CheckOutcome::Passed), check(CheckOutcome::Pending)],
                 _ => Vec::new(),
             };
-            health = health.clone().after(&checks, &[], &settings);
+            health = health.clone().with_sample(&checks, &[], &settings);
             format!("{}{}", health.status, health.red_streak)
         });
         Vec::from_iter(states).join(" ")
     }
 
     #[test]
-    fn two_reds_running_make_it_red_and_one_green_clears_it() {
+    fn two_red_samples_in_a_row_make_it_red_and_one_green_clears_it() {
         assert_eq!(states("", "grgrrrg"), "green0 green1 green0 green1 red2 red3 green0");
     }
 

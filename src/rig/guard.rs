@@ -1,4 +1,6 @@
-//! The guard: the stored finding on a rig's base branch, and what a person can do about it.
+//! The guard: the stored result of checking that a rig's base is protected, with its alert and its advice.
+//!
+//! The guard *holds* when the protection is sufficient, which `protection` decides.
 
 use std::time::Duration;
 
@@ -17,27 +19,32 @@ use crate::os::clock;
 use crate::os::moment::Moment;
 use crate::store::Document;
 
-/// GitHub's bad minutes, and a laptop's first ones awake, are not worth an alert.
-pub(super) const OUTAGE_TOLD_AFTER: Duration = Duration::from_secs(10 * 60);
-/// GitHub's refusal has no ETag, so asking costs quota. The gate asks every time all the same.
-const ASK_ABOUT_PLAN_EVERY: Duration = Duration::from_secs(10 * 60);
+/// How long GitHub must be unreachable before an alert is raised. A short outage is not worth one, and neither are a
+/// laptop's first minutes after sleep.
+pub(super) const ALERT_ON_OUTAGE_AFTER: Duration = Duration::from_secs(10 * 60);
+/// How often the patrol rechecks a guard whose status is `OwnGate`. GitHub's refusal has no ETag, so each check costs
+/// quota. The gate still checks before every merge.
+const RECHECK_OWN_GATE_EVERY: Duration = Duration::from_secs(10 * 60);
 
+/// The result of the last check of a base's protection. It is stored under the rig's name.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Guard {
+    /// Whether the guard holds.
     pub enabled: bool,
     pub repo: String,
-    /// `None` until GitHub has named the default branch.
+    /// The base branch. Unless the config names it, this is `None` until GitHub has named the default branch.
     pub base: Option<String>,
     pub checked_at: Option<DateTime<Utc>>,
     #[serde(flatten)]
     pub assessment: Assessment,
-    /// As of the last time that it held.
+    /// The checks that the protection required when the guard last held.
     pub required_checks: Vec<RequiredCheck>,
-    /// The last status but `Unreachable`, which says nothing of the branch.
+    /// The last status other than `Unreachable`, which says nothing about the branch.
     last_known: GuardStatus,
+    /// The repository that was checked; see `Rig::repo_key`.
     repo_key: String,
-    /// When its status began.
+    /// When the current status began.
     since: Option<Moment>,
 }
 
@@ -47,7 +54,8 @@ impl Document for Guard {
 }
 
 impl Guard {
-    /// What was found of another repository or branch counts for nothing.
+    /// Loads the rig's guard, or returns an unchecked one. A record for another repository or branch is ignored, and so
+    /// is one that relies on an `own_gate` that is no longer set.
     pub fn stored(context: &Context, rig: Rig) -> Result<Guard> {
         let is_current = |guard: &Guard| {
             guard.repo_key == rig.repo_key()
@@ -58,10 +66,11 @@ impl Guard {
         Ok(stored.unwrap_or_else(|| Guard::of(rig, rig.settings.base.clone(), Assessment::default())))
     }
 
+    /// Checks the base's protection on GitHub now. The result is not stored.
     pub fn read(rig: Rig, github: &GitHub) -> Guard {
         match rig.base(github) {
             Ok(base) => {
-                let protection = Protection::read_enough(github, &base);
+                let protection = Protection::read_for_guard(github, &base);
                 let guard = Guard::of(rig, Some(base), protection.assess(rig.settings));
                 Guard { required_checks: protection.required_checks(), ..guard }
             }
@@ -69,6 +78,7 @@ impl Guard {
         }
     }
 
+    /// Makes a guard from an assessment that has just been made.
     pub fn of(rig: Rig, base: Option<String>, assessment: Assessment) -> Guard {
         let now = Some(clock::now()).filter(|_| assessment.status != GuardStatus::Unchecked);
         let enabled = assessment.holds();
@@ -86,13 +96,14 @@ impl Guard {
         }
     }
 
+    /// Whether the patrol should ask GitHub again. It always should, unless the status is `OwnGate` and recent.
     pub fn is_worth_reading_again(&self) -> bool {
         let is_recent =
-            |time: DateTime<Utc>| (Utc::now() - time).to_std().is_ok_and(|age| age < ASK_ABOUT_PLAN_EVERY);
+            |time: DateTime<Utc>| (Utc::now() - time).to_std().is_ok_and(|age| age < RECHECK_OWN_GATE_EVERY);
         self.assessment.status != GuardStatus::OwnGate || !self.checked_at.is_some_and(is_recent)
     }
 
-    /// With an event if it is news.
+    /// Stores this result, and records an event if it differs from the previous one.
     pub fn store(&mut self, context: &Context, rig: Rig) -> Result<()> {
         let store = &context.store;
         store.atomically(|| {
@@ -113,7 +124,7 @@ impl Guard {
                 });
                 store.record_with("repo.guard_changed", None, &format!("{}: {}", rig.name, self.reason()), details)?;
             }
-            // Another finding has another remedy, so it gets an alert of its own.
+            // A different status has a different remedy, so the old alert is resolved to make way for a new one.
             if self.enabled || self.last_known != before.last_known {
                 notify::resolve(context, &condition(rig.name))?;
             }
@@ -121,15 +132,17 @@ impl Guard {
         })
     }
 
+    /// Stores this result, and raises an alert if the guard does not hold. A short outage raises none.
     pub fn store_and_alert(mut self, context: &Context, rig: Rig) -> Result<()> {
         self.store(context, rig)?;
         let is_brief_outage = self.assessment.status == GuardStatus::Unreachable
-            && self.since.is_none_or(|since| clock::now().since(since) < OUTAGE_TOLD_AFTER);
+            && self.since.is_none_or(|since| clock::now().since(since) < ALERT_ON_OUTAGE_AFTER);
         let Some(remedy) = self.remedy(rig).filter(|_| !is_brief_outage) else { return Ok(()) };
         let title = format!("{} merges nothing, as its guard does not hold", rig.name);
         notify::track(context, &condition(rig.name), Some((title, format!("{}.\n{remedy}", self.reason()))))
     }
 
+    /// Explains the status in one line, for a person.
     pub fn reason(&self) -> String {
         let branch = format!("{} of {}", self.base.as_deref().unwrap_or("the default branch"), self.repo);
         let error = self.assessment.error.as_deref().unwrap_or_default();
@@ -137,7 +150,7 @@ impl Guard {
             GuardStatus::Unchecked => format!("{branch} has not been checked yet"),
             GuardStatus::Protected => format!("{branch} requires up-to-date branches and a status check"),
             GuardStatus::OwnGate => {
-                format!("GitHub's plan has no protection for {branch}, so gt's own gate stands in")
+                format!("GitHub's plan has no protection for {branch}, so gt relies on its own gate")
             }
             GuardStatus::Unprotected => {
                 let missing = self.assessment.missing.iter().map(|missing| match missing {
@@ -153,12 +166,12 @@ impl Guard {
             GuardStatus::NoAccess => {
                 format!("the token may not look at the protection of {branch} ({error})")
             }
-            GuardStatus::NoToken => format!("there is no token with which to look at {branch}"),
+            GuardStatus::NoToken => format!("there is no token with which to check {branch}"),
             GuardStatus::Unreachable => format!("the protection of {branch} is unknown: {error}"),
         }
     }
 
-    /// `None` while it holds.
+    /// Returns what a person can do to make the guard hold, or `None` if it holds.
     pub fn remedy(&self, rig: Rig) -> Option<String> {
         let name = rig.name;
         Some(match self.assessment.status {
@@ -166,14 +179,21 @@ impl Guard {
             GuardStatus::Unchecked => format!("`gt rig guard {name}` checks it now."),
             GuardStatus::Unprotected => format!("`gt rig guard {name} --enable` adds the rules."),
             GuardStatus::NotOnPlan => format!(
-                "Upgrade the plan, make the repository public, or let gt's own gate stand in: set own_gate = true \
+                "Upgrade the plan, make the repository public, or rely on gt's own gate: set own_gate = true \
                  and required_checks = [\"NAME\"] under [rigs.{name}]."
             ),
-            GuardStatus::NoAccess => "Check the names of the repository and the branch, and that the token is valid. Classic \
-                 protection shows only to a token that may read the repository's administration; a ruleset needs no such right."
-                .into(),
-            GuardStatus::NoToken => "Set GITHUB_TOKEN and run `gt up`, or log in with `gh auth login`.".into(),
-            GuardStatus::Unreachable => "It is tried again every cycle. Check the network and api_url if this lasts.".into(),
+            GuardStatus::NoAccess => {
+                "Check the names of the repository and the branch, and that the token is valid. Classic \
+                 protection shows only to a token that may read the repository's administration; a ruleset \
+                 needs no such right."
+                    .into()
+            }
+            GuardStatus::NoToken => {
+                "Set GITHUB_TOKEN and run `gt up`, or log in with `gh auth login`.".into()
+            }
+            GuardStatus::Unreachable => {
+                "gt tries again in every patrol cycle. Check the network and api_url if this lasts.".into()
+            }
         })
     }
 }
@@ -182,6 +202,7 @@ fn condition(rig: &str) -> String {
     format!("guard:{rig}")
 }
 
+/// Resolves a rig's guard alert and deletes its stored guard.
 pub fn forget(context: &Context, rig: &str) -> Result<()> {
     notify::resolve(context, &condition(rig))?;
     context.store.delete::<Guard>(rig)

@@ -1,4 +1,4 @@
-//! What GitHub demands of a branch, by both of its systems, and whether that is guard enough.
+//! Combines a branch's classic protection and rulesets, and decides whether they are enough for the guard to hold.
 
 use serde::{Deserialize, Serialize};
 
@@ -6,47 +6,63 @@ use crate::github::protection::{BranchRequirements, RequiredCheck};
 use crate::github::{self, Error, GitHub};
 use crate::town::config::{MergeMethod, RigSettings};
 
+/// What each of GitHub's two protection systems requires of a branch, or why that could not be read.
 pub struct Protection {
     pub rulesets: github::Result<BranchRequirements>,
     pub classic: github::Result<BranchRequirements>,
 }
 
+/// The result of checking a base's protection. The guard holds for `Protected` and `OwnGate`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum GuardStatus {
+    /// The repository and branch have not been checked yet.
     #[default]
     Unchecked,
+    /// GitHub requires up-to-date branches and at least one status check.
     Protected,
-    /// The plan has no protection, and the config lets our gate stand in.
+    /// The GitHub plan offers no protection, and the config says to rely on `gt`'s own gate instead.
     OwnGate,
+    /// The protection lacks a requirement.
     Unprotected,
+    /// The GitHub plan offers no protection for this repository.
     NotOnPlan,
+    /// The token may not read the protection, or the repository or branch does not exist.
     NoAccess,
+    /// The patrol has no GitHub token.
     NoToken,
+    /// GitHub is down, slow or rate-limiting, or the token is malformed.
     Unreachable,
 }
 
+/// A requirement that a base's protection lacks. The names are GitHub's.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Missing {
+    /// The requirement that branches are up to date before they are merged.
     Strict,
+    /// The requirement that at least one status check passes.
     Contexts,
 }
 
+/// A guard status, with the details that explain it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Assessment {
     pub status: GuardStatus,
-    /// Empty when that is not known.
+    /// The requirements that the protection lacks. The list is also empty when they are not known.
     pub missing: Vec<Missing>,
+    /// Why the protection could not be read.
     pub error: Option<String>,
 }
 
 impl Assessment {
+    /// Whether the guard holds.
     pub fn holds(&self) -> bool {
         matches!(self.status, GuardStatus::Protected | GuardStatus::OwnGate)
     }
 
+    /// Returns the assessment for protection that could not be read.
     pub fn failed(error: &Error) -> Assessment {
         let status = if error.is_lack_of_access() { GuardStatus::NoAccess } else { GuardStatus::Unreachable };
         Assessment { status, missing: Vec::new(), error: Some(error.to_string()) }
@@ -54,26 +70,35 @@ impl Assessment {
 }
 
 fn is_not_on_plan(error: &Error) -> bool {
-    error.is(403, "upgrade to github")
+    error.is_refusal_with(403, "upgrade to github")
 }
 
 impl Protection {
     pub fn read(github: &GitHub, branch: &str) -> Protection {
-        Protection { rulesets: github.ruleset_demands(branch), classic: github.classic_demands(branch) }
-    }
-
-    /// Leaves out classic protection if the rulesets suffice: its 404 has no ETag, so it would cost quota every cycle.
-    pub fn read_enough(github: &GitHub, branch: &str) -> Protection {
-        let rulesets = github.ruleset_demands(branch);
-        let suffice = rulesets.as_ref().is_ok_and(|demands| demands.strict);
         Protection {
-            rulesets,
-            classic: if suffice { Ok(BranchRequirements::default()) } else { github.classic_demands(branch) },
+            rulesets: github.ruleset_requirements(branch),
+            classic: github.classic_requirements(branch),
         }
     }
 
+    /// Reads the rulesets, and reads classic protection only if they are not enough for the guard. The 404 for a branch
+    /// without classic protection has no ETag, so it would cost quota in every cycle.
+    pub fn read_for_guard(github: &GitHub, branch: &str) -> Protection {
+        let rulesets = github.ruleset_requirements(branch);
+        let suffice = rulesets.as_ref().is_ok_and(|requirements| requirements.strict);
+        Protection {
+            rulesets,
+            classic: if suffice {
+                Ok(BranchRequirements::default())
+            } else {
+                github.classic_requirements(branch)
+            },
+        }
+    }
+
+    /// Decides whether this protection is enough for the guard to hold.
     pub fn assess(&self, settings: &RigSettings) -> Assessment {
-        let has_check = self.readable().any(|demands| !demands.checks.is_empty());
+        let has_check = self.readable().any(|requirements| !requirements.checks.is_empty());
         let is_strict = self.readable().any(|it| it.strict || (it.strict_without_check && !has_check));
         let missing = [(is_strict, Missing::Strict), (has_check, Missing::Contexts)];
         let missing =
@@ -82,10 +107,10 @@ impl Protection {
         if missing.is_empty() {
             return found(GuardStatus::Protected, missing);
         }
-        if let Some(error) = self.passing_trouble() {
+        if let Some(error) = self.transient_error() {
             return Assessment::failed(error);
         }
-        // A plan has both systems or neither, so one such answer speaks for both.
+        // A plan has both systems or neither, so this answer from one system applies to both.
         if self.errors().any(is_not_on_plan) {
             return if settings.own_gate {
                 found(GuardStatus::OwnGate, Vec::new())
@@ -94,7 +119,8 @@ impl Protection {
             };
         }
         match (&self.classic, &self.rulesets) {
-            // A token that may read classic protection may read rulesets, so this server has none.
+            // A token that may read classic protection may also read rulesets, so a 404 means that this server has no
+            // rulesets.
             (Ok(_), Ok(_) | Err(Error::Refused { status: 404, .. })) => {
                 found(GuardStatus::Unprotected, missing)
             }
@@ -102,26 +128,30 @@ impl Protection {
         }
     }
 
-    /// A failure that says nothing of the token or the plan, so that the source may hold anything.
-    pub fn passing_trouble(&self) -> Option<&Error> {
+    /// Returns a read error that is not due to the token or the plan, such as an outage. The system that could not be
+    /// read may then have any requirements.
+    pub fn transient_error(&self) -> Option<&Error> {
         self.errors().find(|error| !error.is_lack_of_access())
     }
 
+    /// Returns the checks that either system requires, as far as the systems could be read.
     pub fn required_checks(&self) -> Vec<RequiredCheck> {
-        let mut checks = Vec::from_iter(self.readable().flat_map(|demands| demands.checks.clone()));
+        let mut checks = Vec::from_iter(self.readable().flat_map(|requirements| requirements.checks.clone()));
         checks.sort();
         checks.dedup();
         checks
     }
 
     pub fn has_merge_queue(&self) -> bool {
-        self.readable().any(|demands| demands.merge_queue)
+        self.readable().any(|requirements| requirements.merge_queue)
     }
 
+    /// Whether every system that could be read allows the merge method.
     pub fn allows(&self, method: MergeMethod) -> bool {
-        self.readable().all(|demands| {
-            let is_listed = demands.merge_methods.iter().all(|listed| listed.contains(&method.to_string()));
-            is_listed && !(demands.linear_history && method == MergeMethod::Merge)
+        self.readable().all(|requirements| {
+            let is_listed =
+                requirements.merge_methods.iter().all(|listed| listed.contains(&method.to_string()));
+            is_listed && !(requirements.linear_history && method == MergeMethod::Merge)
         })
     }
 
@@ -141,7 +171,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn each_pair_of_answers_has_its_finding() {
+    fn each_pair_of_answers_gives_its_guard_status() {
         let source = |word: &str| {
             let refused = |status, message: &str| Err(Error::Refused { status, message: message.into() });
             let checks = Vec::from_iter(word.contains("check").then(|| RequiredCheck::named("ci")));

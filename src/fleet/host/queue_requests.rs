@@ -1,4 +1,4 @@
-//! Asking the queues for one job at a time, and only while the host could take one.
+//! A host's requests to the job queues. It asks each queue for one job at a time, and only while it could take one.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -13,19 +13,34 @@ use tokio::task::JoinSet;
 use crate::fleet::connection::NatsConnection;
 use crate::fleet::wire::Queue;
 
-/// A job that is sent to a host that has just been cut off waits for the host's timeout, so a request is short-lived.
-const REQUEST_LASTS: Duration = Duration::from_secs(3);
+/// How long one request stays open. This is short, because a job that is sent to a host that has just lost its
+/// connection is not offered again until the host timeout has passed.
+const REQUEST_EXPIRY: Duration = Duration::from_secs(3);
 
+/// The background tasks that wait for a job, at most one for each queue.
 #[derive(Default)]
 pub struct QueueRequests {
+    /// The queues from which the host would take a job now.
     wanted: watch::Sender<BTreeSet<Queue>>,
+    /// The queues that have a task.
     asked: BTreeSet<Queue>,
     requests: JoinSet<(Queue, Result<Option<Message>>)>,
 }
 
+/// How a task that waited on a queue has ended.
+pub enum QueueReply {
+    Offered {
+        queue: Queue,
+        message: Box<Message>,
+    },
+    /// The host stopped wanting the queue before it offered a job.
+    NoLongerWanted,
+}
+
 impl QueueRequests {
-    /// A request that is out is left to end by itself: dropping it could drop a job that is on its way.
-    pub fn want(&mut self, nats: &NatsConnection, queues: BTreeSet<Queue>) {
+    /// Sets the wanted queues, and starts a task for each that has none. The task of an unwanted queue is left to end
+    /// by itself, because cancelling it could lose a job that is already on its way.
+    pub fn set_wanted(&mut self, nats: &NatsConnection, queues: BTreeSet<Queue>) {
         self.wanted.send_replace(queues.clone());
         for queue in queues.into_iter().filter(|queue| self.asked.insert(queue.clone())) {
             let jetstream = nats.jetstream.clone();
@@ -38,15 +53,19 @@ impl QueueRequests {
         }
     }
 
-    /// `None` when a queue is no longer asked. It never returns while none is.
-    pub async fn next(&mut self) -> Result<Option<(Queue, Message)>> {
+    /// Waits for a task to end. Never returns while there is no task.
+    pub async fn next(&mut self) -> Result<QueueReply> {
         let Some(ended) = self.requests.join_next().await else { return std::future::pending().await };
         let (queue, outcome) = ended?;
         self.asked.remove(&queue);
-        Ok(outcome.context("cannot ask for a job")?.map(|message| (queue, message)))
+        Ok(match outcome.context("cannot ask for a job")? {
+            Some(message) => QueueReply::Offered { queue, message: Box::new(message) },
+            None => QueueReply::NoLongerWanted,
+        })
     }
 }
 
+/// Asks a queue until it offers a job. Returns `None` once the queue is no longer wanted.
 async fn pull(
     jetstream: jetstream::Context,
     stream: String,
@@ -55,7 +74,7 @@ async fn pull(
 ) -> Result<Option<Message>> {
     let consumer: PullConsumer = jetstream.get_consumer_from_stream(queue.consumer(), stream).await?;
     while wanted.borrow().contains(queue) {
-        let mut batch = consumer.batch().max_messages(1).expires(REQUEST_LASTS).messages().await?;
+        let mut batch = consumer.batch().max_messages(1).expires(REQUEST_EXPIRY).messages().await?;
         if let Some(message) = batch.next().await {
             return message.map(Some).map_err(|error| anyhow!(error));
         }
