@@ -1,4 +1,6 @@
-//! `gt`, a watchdog for unattended AI coding agents. docs/architecture.md has the map.
+//! `gt`, a watchdog for unattended AI coding agents.
+//!
+//! docs/architecture.md explains which processes it runs, and docs/glossary.md defines its terms.
 
 mod address;
 mod agent;

@@ -19,7 +19,7 @@ use crate::overview::json::agent_json;
 /// The arguments of `gt session list` and `gt agent list`.
 #[derive(Args)]
 pub struct ListArgs {
-    /// List only the agents of this rig
+    /// List only the agents of this rig (a repository in `gt rig list`)
     #[arg(long)]
     rig: Option<String>,
     #[command(flatten)]
@@ -71,6 +71,7 @@ fn print_table(agents: &[AgentSnapshot]) -> Result<()> {
     Ok(())
 }
 
+/// Returns a table cell with the agent's state, coloured by how healthy that state is.
 pub fn state_cell(agent: &AgentSnapshot) -> Cell {
     toned(agent.state(), Tone::of_agent(agent))
 }

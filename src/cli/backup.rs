@@ -1,4 +1,4 @@
-//! `gt backup`.
+//! `gt backup`, which takes, lists and restores backups of the town's database.
 
 use std::path::PathBuf;
 
@@ -19,22 +19,25 @@ use crate::store::Store;
 use crate::store::backups::{self, Backup};
 use crate::town::Town;
 
+/// The subcommands of `gt backup`.
 #[derive(Subcommand)]
 pub enum BackupCommand {
-    /// Take a backup of the database; the newest 7 are kept
+    /// Back up the database now; the newest 7 backups are kept
     Now(Json),
-    /// List the backups, and check each
+    /// List the backups, newest first, and check that each is intact
     List(Json),
-    /// Put a backup in the database's place, keeping the file that it replaces
+    /// Replace the database with a backup
+    ///
+    /// Stop the town with `gt down` first. The database file that is replaced is kept.
     Restore {
-        /// A name from `gt backup list`, or a path
+        /// A backup's name from `gt backup list`, or its path
         file: PathBuf,
     },
 }
 
 pub fn run(command: BackupCommand, town_arg: &TownArg) -> Result<()> {
     match command {
-        BackupCommand::Now(format) => now(&town_arg.town()?, format.json),
+        BackupCommand::Now(format) => back_up_now(&town_arg.town()?, format.json),
         BackupCommand::List(format) => list(&town_arg.town()?, format.json),
         BackupCommand::Restore { file } => restore(&town_arg.town_unless_model()?, file),
     }
@@ -51,7 +54,7 @@ fn to_json(backup: &Backup, problem: Option<&String>) -> Value {
     })
 }
 
-fn now(town: &Town, as_json: bool) -> Result<()> {
+fn back_up_now(town: &Town, as_json: bool) -> Result<()> {
     backups::check_database(town)?;
     let store = Store::open(town)?;
     let backup = store.back_up(town)?;
@@ -63,7 +66,8 @@ fn now(town: &Town, as_json: bool) -> Result<()> {
     Ok(())
 }
 
-/// Needs no database, since that may be why it is wanted.
+/// Lists and checks the backups. This does not open the database, because a broken database may be the reason for
+/// asking.
 fn list(town: &Town, as_json: bool) -> Result<()> {
     let problem_of = |backup: &Backup| backups::verify(&backup.path).err().map(|error| error.to_string());
     let checked = Vec::from_iter(backups::list(town).into_iter().map(|backup| (problem_of(&backup), backup)));
@@ -73,7 +77,7 @@ fn list(town: &Town, as_json: bool) -> Result<()> {
         ));
     }
     if checked.is_empty() {
-        say!("No backups yet. The Deacon takes one a day, and `gt backup now` takes one now.");
+        say!("No backups yet. A running town takes one a day, and `gt backup now` takes one now.");
         return Ok(());
     }
     let rows = checked.iter().map(|(problem, backup)| {
@@ -86,9 +90,12 @@ fn list(town: &Town, as_json: bool) -> Result<()> {
 }
 
 fn restore(town: &Town, given: PathBuf) -> Result<()> {
-    let places = [town.backup_folder().join(&given), town.root().join(&given)];
-    let file =
-        if given.exists() { given } else { places.into_iter().find(|path| path.exists()).unwrap_or(given) };
+    let candidates = [town.backup_folder().join(&given), town.root().join(&given)];
+    let file = if given.exists() {
+        given
+    } else {
+        candidates.into_iter().find(|path| path.exists()).unwrap_or(given)
+    };
     ensure!(file.exists(), "there is no backup {}; `gt backup list` shows them", file.display());
     let kept = restore::restore(town, &file, &Caller::find(town).address)?;
     say!("Restored {}.", file.display());

@@ -1,4 +1,4 @@
-//! `gt board`.
+//! `gt board`, which serves a live web page of the town on a loopback address.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
@@ -13,16 +13,18 @@ use super::town_arg::TownArg;
 use crate::board::{self, BoardAccess};
 use crate::context::Context;
 
+/// The arguments of `gt board`.
 #[derive(Args)]
 pub struct BoardArgs {
-    /// A loopback address and port; port 0 takes any that is free [default: 127.0.0.1:7878, if it is free]
-    #[arg(long, value_name = "ADDRESS:PORT", value_parser = loopback_address)]
+    /// The loopback address and port to listen on; port 0 picks any free port [default: 127.0.0.1:7878, if it is
+    /// free]
+    #[arg(long, value_name = "ADDRESS:PORT", value_parser = parse_loopback_address)]
     listen: Option<SocketAddr>,
-    /// Keep the token in this file, which is made if it is missing, so that the address lasts
+    /// Keep the access token in this file, so that the URL stays the same; the file is created if it is missing
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
-    /// Also answer to this host name, for a proxy of your own; may be repeated
-    #[arg(long, value_name = "NAME", value_parser = host_name)]
+    /// Also accept requests for this host name, such as that of your own proxy; may be repeated
+    #[arg(long, value_name = "NAME", value_parser = parse_host_name)]
     allow_host: Vec<String>,
     #[command(flatten)]
     format: Json,
@@ -39,14 +41,14 @@ pub fn run(args: BoardArgs, town_arg: &TownArg) -> Result<()> {
     } else {
         say!("{url}");
         say!(
-            "That is the board of {}. Whoever has the address can act as you. Ctrl-C ends it.",
+            "Open that URL to see the town at {}. Anyone who has the URL can act as you. Press Ctrl-C to stop.",
             town.root().display()
         );
     }
     board::serve(town, listener, access)
 }
 
-fn loopback_address(given: &str) -> Result<SocketAddr, String> {
+fn parse_loopback_address(given: &str) -> Result<SocketAddr, String> {
     let (host, port) = given.rsplit_once(':').unwrap_or(("", given));
     let port = port.parse().map_err(|_| "write an address and a port, like 127.0.0.1:7878")?;
     let address = match host {
@@ -58,7 +60,7 @@ fn loopback_address(given: &str) -> Result<SocketAddr, String> {
     Ok(SocketAddr::new(address.ok_or(refusal)?, port))
 }
 
-fn host_name(given: &str) -> Result<String, String> {
+fn parse_host_name(given: &str) -> Result<String, String> {
     let is_name =
         !given.is_empty() && given.chars().all(|it| it.is_ascii_alphanumeric() || ".-".contains(it));
     if is_name {

@@ -1,4 +1,4 @@
-//! `gt boot`.
+//! `gt boot`, which runs Boot's check of the Deacon or shows its last result.
 
 use anyhow::{Result, bail};
 use clap::Subcommand;
@@ -14,20 +14,24 @@ use crate::boot::{self, TriageOutcome, marker};
 use crate::context::Context;
 use crate::overview::chain::ago;
 
+/// The subcommands of `gt boot`.
 #[derive(Subcommand)]
 pub enum BootCommand {
-    /// Look at the Deacon, decide once and act; needs no daemon
+    /// Check the Deacon now, and wake or restart it if it has hung
+    ///
+    /// This also starts a Deacon if none is running. It works with or without a daemon, and exits 1 if another Boot
+    /// is running.
     Triage {
-        /// Judge by the thresholds alone, as without tmux
+        /// Decide from the heartbeat's age alone, as Boot does without tmux
         #[arg(long)]
         degraded: bool,
-        /// Only say what would be done
+        /// Show what Boot would do, without doing it
         #[arg(long)]
         dry_run: bool,
         #[command(flatten)]
         format: Json,
     },
-    /// Show the last triage
+    /// Show the result of Boot's last check
     Status(Json),
 }
 

@@ -1,4 +1,4 @@
-//! `gt daemon`.
+//! `gt daemon`, which controls the background process that starts and restarts everything else.
 
 use std::io::{Read, Seek, SeekFrom};
 
@@ -23,22 +23,28 @@ use crate::store::backups;
 use crate::text;
 use crate::town::Town;
 
+/// The subcommands of `gt daemon`.
 #[derive(Subcommand)]
 pub enum DaemonCommand {
-    /// Run in the foreground
+    /// Run the daemon in the foreground
     Run {
+        /// Run as the background process that `gt daemon start` launches
         #[arg(long, hide = true)]
         detached: bool,
     },
-    /// Start it in the background
+    /// Start the daemon in the background
+    ///
+    /// Exits 1 if it is already running.
     Start,
-    /// Stop it, and leave the agents running
+    /// Stop the daemon, and leave the agents running
+    ///
+    /// Exits 1 if it is not running. `gt down` stops the agents too.
     Stop,
-    /// Say whether it runs
+    /// Show whether the daemon is running
     Status(Json),
-    /// Print its log
+    /// Print the daemon's log
     Logs {
-        /// How many of the latest lines
+        /// How many of the latest lines to print
         #[arg(short = 'n', long, default_value_t = 50)]
         lines: usize,
         /// Keep printing new lines
@@ -47,8 +53,14 @@ pub enum DaemonCommand {
         #[command(flatten)]
         format: Json,
     },
-    /// Forget an agent's restarts, which lifts a hold
-    ClearBackoff { agent: String },
+    /// Reset an agent's restart count, which ends a crash-loop hold
+    ///
+    /// An agent that crashes too often is "held": gt waits, 30 minutes by default, before it restarts the agent
+    /// again.
+    ClearBackoff {
+        /// The agent's name
+        agent: String,
+    },
 }
 
 pub fn run(command: DaemonCommand, town_arg: &TownArg) -> Result<()> {
@@ -57,7 +69,7 @@ pub fn run(command: DaemonCommand, town_arg: &TownArg) -> Result<()> {
         DaemonCommand::Run { detached } => daemon::run(town, detached)?,
         DaemonCommand::Start if control::is_running(&town) => return Err(control::already_running(&town)),
         DaemonCommand::Start => {
-            // So that a bad config or database is reported here, and not only in the log.
+            // Check the database and the config first, so that a problem is reported here and not only in the log.
             backups::check_database(&town)?;
             Context::open(town.clone())?;
             say!("The daemon is running (pid {}).", control::start(&town, output::warn)?.process.pid);
@@ -65,9 +77,11 @@ pub fn run(command: DaemonCommand, town_arg: &TownArg) -> Result<()> {
         DaemonCommand::Stop => {
             Caller::find(&town).check_not_model(&town)?;
             let pid = control::stop(&town, false, output::warn)?.context("the daemon is not running")?;
-            say!("Stopped the daemon (pid {pid}). The agents run on, unwatched; `gt down` stops them too.");
+            say!(
+                "Stopped the daemon (pid {pid}). The agents keep running without it; `gt down` stops them too."
+            );
             if Service::installed(&town).is_some() {
-                say!("Its service stays stopped until `gt up`, or at most until the next boot.");
+                say!("Its service stays stopped until `gt up`, or at most until the machine restarts.");
             }
         }
         DaemonCommand::Status(Json { json: true }) => {
@@ -84,7 +98,7 @@ pub fn run(command: DaemonCommand, town_arg: &TownArg) -> Result<()> {
                 &format!("cleared by {}", caller.address),
             )?;
             let next = if town.daemon_pipe().wake() { "" } else { " No daemon is running to start it." };
-            say!("Cleared the restarts of {address}.{next}");
+            say!("Reset the restart count of {address}.{next}");
         }
     }
     Ok(())

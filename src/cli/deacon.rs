@@ -1,4 +1,4 @@
-//! `gt deacon`.
+//! `gt deacon`, which runs and controls the process that watches the agents and repositories.
 
 use std::time::Duration;
 
@@ -24,52 +24,67 @@ use crate::deacon::{attention, digest, heartbeat};
 use crate::overview::chain::ago;
 use crate::town::pause::PauseScope;
 
+/// The subcommands of `gt deacon`.
 #[derive(Subcommand)]
 pub enum DeaconCommand {
-    /// Run the patrol loop here
+    /// Run the Deacon's loop of checks in this terminal
+    ///
+    /// While a Deacon is already running, only --once is allowed.
     Patrol {
-        /// One cycle only
+        /// Run one cycle, and exit
         #[arg(long)]
         once: bool,
-        /// Stay silent, and return only when something needs judgment; for a Deacon that is a model
+        /// Print nothing until something needs judgment, then print it and exit; a Deacon that is an agent CLI uses
+        /// this
         #[arg(long, conflicts_with = "once")]
         until_attention: bool,
-        /// With --until-attention: return after this long at the latest [default: 55m]
+        /// With --until-attention: exit after this long at the latest [default: 55m]
         #[arg(long, requires = "until_attention", value_name = "DURATION", value_parser = input::duration)]
         timeout: Option<Duration>,
-        /// One cycle with no beat. The daemon passes it to whichever `gt` is installed, so it can never change
+        /// Run one cycle in the Deacon's place, without writing a heartbeat. A running daemon passes this flag to
+        /// whichever `gt` is installed, so it must never change
         #[arg(long, hide = true, conflicts_with_all = ["once", "until_attention"])]
         stand_in: bool,
         #[command(flatten)]
         format: Json,
     },
-    /// Write a beat, for a Deacon that is a program of your own
+    /// Write the Deacon's heartbeat, which shows that it has not hung
+    ///
+    /// You need this only if you use a program of your own as the Deacon. Exits 1 while the Deacon is paused.
     Heartbeat {
-        /// What it is doing
+        /// A few words on what the Deacon is doing
         #[arg(trailing_var_arg = true)]
         action: Vec<String>,
     },
-    /// Ping an agent, or all of them; exit 2 when one has missed too many
+    /// Ping one agent or all of them, and wait for a sign of work
+    ///
+    /// An agent answers a ping by printing new output, sending mail, reading the ping as mail, or writing a
+    /// heartbeat. Exits 2 if an agent has missed too many pings in a row.
     HealthCheck(health::HealthCheckArgs),
-    /// Show each agent's pings, replies and misses
+    /// Show each agent's health-check pings, replies and failures
     HealthState(Json),
-    /// Kill an unresponsive agent, and say so by mail
+    /// Kill an unresponsive agent, so that the daemon restarts it
+    ///
+    /// The agent and you each get a message about it in `gt mail`. Exits 1 if the agent was force-killed less than 5
+    /// minutes ago.
     ForceKill(health::ForceKillArgs),
     /// Start the Deacon
     #[command(alias = "spawn")]
     Start,
-    /// Stop the Deacon until it is started again
+    /// Stop the Deacon until you start it again
     Stop(Force),
-    /// Replace the Deacon
+    /// Restart the Deacon
     Restart(Force),
-    /// Show the Deacon's terminal, starting it if need be
+    /// Open the Deacon's terminal, starting the Deacon if needed
     #[command(alias = "at")]
     Attach,
-    /// Show the Deacon and its heartbeat
+    /// Show the Deacon's state and its last heartbeat
     Status(Json),
-    /// Suspend the patrol, and Boot's watch over it
+    /// Suspend the Deacon's checks, and Boot's checks of the Deacon
+    ///
+    /// The daemon still restarts other agents. `gt pause` pauses the whole town.
     Pause(pause::PauseArgs),
-    /// End the Deacon's pause
+    /// Resume the Deacon after `gt deacon pause`
     Resume,
 }
 
@@ -86,7 +101,7 @@ pub fn run(command: DeaconCommand, town_arg: &TownArg) -> Result<ExitStatus> {
             until_attention(town_arg.context()?, timeout, format.json)
         }
         DeaconCommand::Patrol { format, .. } => patrol(town_arg.context()?, format.json),
-        DeaconCommand::Heartbeat { action } => beat(&town_arg.context()?, &action.join(" ")),
+        DeaconCommand::Heartbeat { action } => write_heartbeat(&town_arg.context()?, &action.join(" ")),
         DeaconCommand::Start => session::start(town_arg, DEACON),
         DeaconCommand::Stop(force) => session::stop(town_arg, DEACON, force),
         DeaconCommand::Restart(force) => session::restart(town_arg, DEACON, force, NextConversation::New),
@@ -107,11 +122,13 @@ fn patrol_once(context: &Context, as_json: bool) -> Result<()> {
     Ok(())
 }
 
+/// Fails if a Deacon is running and the caller is not that Deacon.
 fn check_is_only_patrol(context: &Context) -> Result<()> {
     let is_running = Observer::new(context).without_tmux().at(DEACON)?.living_run().is_some();
     ensure!(
         !is_running || Caller::find(&context.town).address == DEACON,
-        "the Deacon is running, and a second patrol's beats would hide a hang; use --once, or `gt deacon stop` first"
+        "the Deacon is running, and a second patrol's heartbeats would hide a hang; \
+         use --once, or `gt deacon stop` first"
     );
     Ok(())
 }
@@ -140,7 +157,7 @@ fn patrol(mut context: Context, as_json: bool) -> Result<()> {
             patrol.cycle(&context).and_then(|report| print_report(&report, as_json).map(|()| report));
         if let Err(error) = &report {
             tracing::error!("the Deacon's cycle failed: {error:#}");
-            output::complain("error", &format!("{error:#}"));
+            output::print_to_stderr("error", &format!("{error:#}"));
         }
         rest.take(report.unwrap_or_default().rest_for(&context));
         context = context.refreshed()?;
@@ -154,16 +171,16 @@ fn print_report(report: &CycleReport, as_json: bool) -> Result<()> {
     }
     match (as_json, report.paused) {
         (true, _) => output::raw_line(serde_json::to_string(report)?),
-        (false, true) => say!("{time} paused; `gt deacon resume` ends that"),
+        (false, true) => say!("{time} paused; run `gt deacon resume` to continue"),
         (false, false) => say!("{time} cycle {}: {}", report.heartbeat.cycle, report.summary()),
     }
     Ok(())
 }
 
-fn beat(context: &Context, action: &str) -> Result<()> {
+fn write_heartbeat(context: &Context, action: &str) -> Result<()> {
     ensure!(
         !context.town.is_paused(PauseScope::Deacon),
-        "the Deacon is paused, so it does not beat; `gt deacon resume` ends that"
+        "the Deacon is paused, so no heartbeat was written; run `gt deacon resume` first"
     );
     let next = heartbeat::next(&context.town, action);
     heartbeat::write(
@@ -185,7 +202,7 @@ fn attach(town_arg: &TownArg) -> Result<()> {
 
 fn status(context: &Context, as_json: bool) -> Result<()> {
     let deacon = Observer::new(context).one_with_screen(DEACON)?;
-    let pulse = HeartbeatSummary::read(context, &deacon)?;
+    let summary = HeartbeatSummary::read(context, &deacon)?;
     let pid = deacon.living_run().map(|run| run.location.process.pid);
     if as_json {
         let mut status = json!({
@@ -195,8 +212,8 @@ fn status(context: &Context, as_json: bool) -> Result<()> {
             "pid": pid,
             "state": deacon.state(),
         });
-        if let Some(pulse) = pulse {
-            status["heartbeat"] = json!(pulse);
+        if let Some(summary) = summary {
+            status["heartbeat"] = json!(summary);
         }
         return output::json(&status);
     }
@@ -204,18 +221,18 @@ fn status(context: &Context, as_json: bool) -> Result<()> {
         [pid.map(|pid| format!("pid {pid}")), deacon.paused.then(|| "paused".into()), deacon.note()];
     let details: String = details.into_iter().flatten().map(|detail| format!(", {detail}")).collect();
     say!("The Deacon is {}{details}.", deacon.state());
-    match pulse {
-        Some(pulse) => {
+    match summary {
+        Some(summary) => {
             say!(
                 "Its heartbeat is {}: cycle {}, {}. {}",
-                pulse.freshness(),
-                pulse.cycle,
-                ago(pulse.timestamp),
-                pulse.last_action
+                summary.freshness(),
+                summary.cycle,
+                ago(summary.timestamp),
+                summary.last_action
             );
-            pulse.problem.inspect(|problem| say!("{problem}"));
+            summary.problem.inspect(|problem| say!("{problem}"));
         }
-        None => say!("It has not beaten yet."),
+        None => say!("It has not written a heartbeat yet."),
     }
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! `gt doctor`.
+//! `gt doctor`, which checks the machine and the town, and can fix some of the problems that it finds.
 
 use anyhow::Result;
 use clap::Args;
@@ -18,23 +18,27 @@ use crate::overview::Tone;
 use crate::text;
 use crate::town::Town;
 
+/// The arguments of `gt doctor`.
 #[derive(Args)]
 pub struct DoctorArgs {
-    /// Mend what is safe to mend. It changes nothing on GitHub, in town.toml or in the database
+    /// Fix the problems that are safe to fix; this changes nothing on GitHub, in town.toml or in the database
     #[arg(long)]
     fix: bool,
-    /// With --fix, start neither the daemon nor its service
+    /// With --fix: do not start the daemon or its service
     #[arg(long)]
     no_start: bool,
-    /// Take a backup, then remove the records that cannot be read. An agent that loses its record is restarted
+    /// Take a backup, then remove the database records that cannot be read; an agent that loses its record is
+    /// restarted
     #[arg(long)]
     discard_unreadable: bool,
-    /// Of the rigs, check only this one
+    /// Check only this rig (repository), and skip the other rigs
     #[arg(long)]
     rig: Option<String>,
-    /// Gas Town's flags: every check is shown anyway, and no agent is restarted
+    /// Accepted for compatibility with Gas Town, but ignored because gt always shows every check and restarts no
+    /// agent
     #[arg(short, long, alias = "restart-sessions", hide = true, action = clap::ArgAction::Count)]
     verbose: u8,
+    /// Ignored; accepted for compatibility with Gas Town
     #[arg(long, hide = true, num_args = 0..=1, require_equals = true)]
     slow: Option<Option<String>>,
     #[command(flatten)]
@@ -67,14 +71,16 @@ pub fn run(args: DoctorArgs, town_arg: &TownArg) -> Result<ExitStatus> {
     let errors = count(Level::Error);
     let warnings = count(Level::Warning);
     if args.format.json {
-        let report = json!({ "ok": errors == 0, "errors": errors, "warnings": warnings, "fixed": fixed, "checks": checks });
+        let report = json!({
+            "ok": errors == 0, "errors": errors, "warnings": warnings, "fixed": fixed, "checks": checks,
+        });
         output::json(&report)?;
     } else {
         fixed.iter().for_each(|done| say!("Fixed: {done}."));
         print(&checks);
         let can_fix = checks.iter().filter_map(|check| check.repair).collect::<Vec<Repair>>().len();
         let offer = if can_fix > 0 && !args.fix {
-            format!(" `gt doctor --fix` mends {can_fix}.")
+            format!(" `gt doctor --fix` can fix {can_fix}.")
         } else {
             String::new()
         };

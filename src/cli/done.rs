@@ -1,4 +1,4 @@
-//! What a worker's own run calls: `gt done`, `gt worker brief` and `gt worker verify`.
+//! The commands that run inside a worker's step: `gt done`, `gt worker brief` and `gt worker verify`.
 
 use anyhow::{Result, ensure};
 use clap::Args;
@@ -12,24 +12,27 @@ use crate::text;
 use crate::worker::manual;
 use crate::worker::step::verification;
 
-const LONGEST_NOTE: usize = 20_000;
+/// The most characters of `gt done`'s message that are kept.
+const MAX_NOTE_LENGTH: usize = 20_000;
 
+/// The arguments of `gt done`.
 #[derive(Args)]
 pub struct DoneArgs {
     #[command(flatten)]
     note: Body,
-    /// Fail the worker, and hand the issue back to a person
+    /// Mark the worker as failed, and hand the issue back to a person; say why with -m
     #[arg(long)]
     give_up: bool,
-    /// For a review: the change is not fit to merge
+    /// In a review step: report that the change is not ready to merge; say why with -m
     #[arg(long, conflicts_with = "give_up")]
     request_changes: bool,
 }
 
+/// Records the outcome of the calling agent's step.
 pub fn done(args: DoneArgs, town_arg: &TownArg) -> Result<()> {
     let (context, caller) = town_arg.context_and_caller()?;
     let status = manual::own_job(&context, &caller)?.worker.status;
-    let note = text::shorten(args.note.read(None)?.trim(), LONGEST_NOTE);
+    let note = text::shorten(args.note.read(None)?.trim(), MAX_NOTE_LENGTH);
     ensure!(status != WorkerStatus::Verifying, "a verification ends by its exit status, not by `gt done`");
     ensure!(
         !args.request_changes || status == WorkerStatus::InReview,
@@ -48,7 +51,8 @@ pub fn done(args: DoneArgs, town_arg: &TownArg) -> Result<()> {
     Ok(())
 }
 
-pub fn brief(town_arg: &TownArg) -> Result<()> {
+/// Prints the calling worker's issue and the feedback for its step.
+pub fn print_brief(town_arg: &TownArg) -> Result<()> {
     let (context, caller) = town_arg.context_and_caller()?;
     let places = manual::own_job(&context, &caller)?.places(&context.town);
     for file in [places.issue_file, places.feedback_file] {
@@ -57,7 +61,8 @@ pub fn brief(town_arg: &TownArg) -> Result<()> {
     Ok(())
 }
 
-/// Its exit wakes the Deacon.
+/// Runs the calling worker's verification and records the outcome. Unlike `done`, this need not wake the Deacon,
+/// because the exit of this process does.
 pub fn verify(town_arg: &TownArg) -> Result<()> {
     let (context, caller) = town_arg.context_and_caller()?;
     let job = manual::own_job(&context, &caller)?;

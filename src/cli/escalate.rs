@@ -1,4 +1,4 @@
-//! `gt escalate`.
+//! `gt escalate`, which reports a problem to a person, and lists and closes escalations and alerts.
 
 use std::io::IsTerminal;
 
@@ -17,30 +17,32 @@ use crate::overview::chain::ago;
 use crate::store::escalations::{Escalation, EscalationDraft, ID_PREFIX};
 use crate::{mail, text};
 
+/// The arguments of `gt escalate`: either a subcommand or a new escalation.
 #[derive(Args)]
 #[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
 pub struct EscalateArgs {
     #[command(subcommand)]
     command: Option<EscalateCommand>,
-    /// What is wrong, in one line; put `--` before one that starts with `-`
+    /// What is wrong, in one line; put `--` before it if it starts with `-`
     #[arg(required = true)]
     text: Vec<String>,
-    /// All go through [notify], and all but low are mailed
+    /// How urgent it is; every escalation goes to the channels under [notify] in town.toml, and all but `low` also go
+    /// to your `gt mail` inbox
     #[arg(short, long, default_value = "medium", ignore_case = true)]
     severity: Severity,
-    /// The details
+    /// A longer description of the problem
     #[arg(short, long, allow_hyphen_values = true)]
     reason: Option<String>,
-    /// Read the details from standard input
+    /// Read the longer description from standard input
     #[arg(long, conflicts_with = "reason")]
     stdin: bool,
-    /// Where it comes from [default: the caller]
+    /// Who or what is reporting the problem [default: the caller]
     #[arg(long)]
     source: Option<String>,
-    /// What it is about, such as an agent
+    /// What the problem is about, such as an agent's name
     #[arg(long)]
     related: Option<String>,
-    /// Only say what would happen
+    /// Show what would happen, without raising the escalation
     #[arg(short = 'n', long)]
     dry_run: bool,
     #[command(flatten)]
@@ -49,29 +51,36 @@ pub struct EscalateArgs {
 
 #[derive(Subcommand)]
 enum EscalateCommand {
-    /// List the escalations that are not closed
+    /// List the escalations and alerts that are not closed
     List {
-        /// Closed ones too
+        /// Include the closed ones
         #[arg(long)]
         all: bool,
         #[command(flatten)]
         format: Json,
     },
-    /// Print one
+    /// Print an escalation or alert in full
     Show {
+        /// The id of the escalation or alert, such as esc-3
         id: String,
         #[command(flatten)]
         format: Json,
     },
-    /// Gas Town's command, which must not pass for the text of an escalation
+    /// Not supported; listed so that this Gas Town command is not taken for the text of an escalation
     #[command(hide = true)]
     Stale,
-    /// Say that you have seen one
-    Ack { id: String },
-    /// Say that one is dealt with
-    Close {
+    /// Mark an escalation or alert as seen
+    ///
+    /// This removes it from `gt status`, which still shows any problem that continues.
+    Ack {
+        /// The id of the escalation or alert, such as esc-3
         id: String,
-        /// How
+    },
+    /// Mark an escalation or alert as dealt with
+    Close {
+        /// The id of the escalation or alert, such as esc-3
+        id: String,
+        /// How it was dealt with
         #[arg(long, allow_hyphen_values = true)]
         reason: Option<String>,
     },
@@ -83,14 +92,15 @@ pub fn run(mut args: EscalateArgs, town_arg: &TownArg) -> Result<()> {
         Some(EscalateCommand::List { all, format }) => list(&town_arg.context()?, all, format.json),
         Some(EscalateCommand::Show { id, format }) => show(&find(&town_arg.context()?, &id)?, format.json),
         Some(EscalateCommand::Stale) => bail!(
-            "escalations are not raised again here; `gt escalate list` shows the open ones with their age"
+            "gt does not raise stale escalations again; `gt escalate list` shows the open ones with their age"
         ),
         Some(EscalateCommand::Ack { id }) => set_status(town_arg, &id, "acknowledged", None),
         Some(EscalateCommand::Close { id, reason }) => set_status(town_arg, &id, "closed", reason.as_deref()),
     }
 }
 
-/// Asks before `gt escalate lsit` alerts somebody. Details, a dry run or `--` show that an alert is meant.
+/// Asks for confirmation before a typing mistake such as `gt escalate lsit` alerts somebody. A description, a dry run
+/// or `--` shows that an alert is intended.
 fn confirm_if_mistyped(args: &EscalateArgs) -> Result<()> {
     let is_meant =
         args.reason.is_some() || args.stdin || args.dry_run || std::env::args_os().any(|word| word == "--");
@@ -108,7 +118,8 @@ fn confirm_if_mistyped(args: &EscalateArgs) -> Result<()> {
     Ok(())
 }
 
-/// The subcommand that `words` nearly spell: one word that is a single typing mistake away, and at most an id after it.
+/// Returns the subcommand that `words` nearly spell: one word that is at most one typing mistake away, optionally
+/// followed by an id.
 fn mistyped_command(words: &[String]) -> Option<&'static str> {
     const SPELLINGS: [(&str, &str); 6] = [
         ("list", "list"),
@@ -132,7 +143,7 @@ fn mistyped_command(words: &[String]) -> Option<&'static str> {
 fn raise(args: EscalateArgs, town_arg: &TownArg) -> Result<()> {
     let (context, caller) = town_arg.context_and_caller()?;
     confirm_if_mistyped(&args)?;
-    let concern = EscalationDraft {
+    let draft = EscalationDraft {
         severity: args.severity.name(),
         title: args.text.join(" "),
         reason: if args.stdin { input::read_stdin()? } else { args.reason.unwrap_or_default() },
@@ -141,10 +152,10 @@ fn raise(args: EscalateArgs, town_arg: &TownArg) -> Result<()> {
         link: None,
         condition: None,
     };
-    ensure!(!concern.title.trim().is_empty(), "there is no text; say in one line what is wrong");
-    mail::check_size(&concern.title, &concern.reason)?;
+    ensure!(!draft.title.trim().is_empty(), "there is no text; say in one line what is wrong");
+    mail::check_size(&draft.title, &draft.reason)?;
     let id =
-        if args.dry_run { None } else { notify::raise(&context, &caller.address, args.severity, &concern)? };
+        if args.dry_run { None } else { notify::raise(&context, &caller.address, args.severity, &draft)? };
     let id = id.map(|id| format!("{ID_PREFIX}{id}"));
     let is_mailed = args.severity.mail_priority().is_some();
     if args.format.json {
@@ -155,26 +166,27 @@ fn raise(args: EscalateArgs, town_arg: &TownArg) -> Result<()> {
         };
         let delivery: Vec<_> =
             targets.iter().map(|target| json!({ "channel": "mail", "target": target })).collect();
-        let EscalationDraft { severity, source, .. } = concern;
+        let EscalationDraft { severity, source, .. } = draft;
         return output::json(&json!({
             "id": id, "severity": severity, "source": source, "status": "ok", "dry_run": args.dry_run,
             "actions": actions, "targets": targets, "delivery": delivery,
         }));
     }
+    let whose = if caller.is_person() { "your" } else { "the overseer's" };
     let what = if is_mailed {
-        "recorded and mailed to the overseer"
+        format!("recorded and put in {whose} `gt mail` inbox")
     } else {
-        "recorded and sent through [notify], but not mailed"
+        format!("recorded and sent to the [notify] channels, but not put in {whose} `gt mail` inbox")
     };
     match id {
-        Some(id) => say!("Escalation {id} ({}) was {what}.", concern.severity),
-        None => say!("A {} escalation would be {what}.", concern.severity),
+        Some(id) => say!("Escalation {id} ({}) was {what}.", draft.severity),
+        None => say!("A {} escalation would be {what}.", draft.severity),
     }
     Ok(())
 }
 
-fn list(context: &Context, closed_too: bool, as_json: bool) -> Result<()> {
-    let escalations = context.store.escalations(closed_too)?;
+fn list(context: &Context, includes_closed: bool, as_json: bool) -> Result<()> {
+    let escalations = context.store.escalations(includes_closed)?;
     if as_json {
         return output::json(&escalations);
     }
@@ -242,15 +254,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_near_miss_of_a_subcommand_is_doubted() {
-        let doubted = |text: &str| mistyped_command(&Vec::from_iter(text.split(' ').map(String::from)));
+    fn only_a_near_miss_of_a_subcommand_counts_as_mistyped() {
+        let suggestion = |text: &str| mistyped_command(&Vec::from_iter(text.split(' ').map(String::from)));
         for (text, command) in
             [("lsit", "list"), ("LIST", "list"), ("ls", "list"), ("clsoe esc-3", "close"), ("shw 3", "show")]
         {
-            assert_eq!(doubted(text), Some(command), "{text}");
+            assert_eq!(suggestion(text), Some(command), "{text}");
         }
         for text in ["test", "help", "is", "lost the database", "slow build"] {
-            assert_eq!(doubted(text), None, "{text}");
+            assert_eq!(suggestion(text), None, "{text}");
         }
     }
 }

@@ -1,27 +1,34 @@
-//! The examples at the end of each `--help`. A line of examples.txt is a command, then ` | ` and a remark if it needs one.
+//! The examples at the end of each `--help`.
+//!
+//! Each line of examples.txt is a command, optionally followed by ` | ` and a remark.
 
 use clap::Command;
 
 const EXAMPLES: &str = include_str!("examples.txt");
-const OF_GT: &str = "Examples:
-  gt demo                             watch the chain recover from crashes and hangs
-  gt agent add shop --runtime claude  keep Claude Code under watch
-  gt up                               start watching
-  gt service install                  go on through logouts and reboots
-  gt events --since 8h                read the night's story
-  gt board                            see it all in a browser";
-const MOST_SHOWN: usize = 6;
+/// The examples of `gt --help` itself.
+const TOP_LEVEL_EXAMPLES: &str = "Examples:
+  gt demo                             watch a town recover from crashes and hangs
+  gt agent add shop --runtime claude  add Claude Code as an agent named shop
+  gt up                               start the agents and keep them running
+  gt service install                  keep running through logouts and reboots
+  gt events --since 8h                summarise the last 8 hours
+  gt board                            serve a live dashboard for your browser";
+/// The most examples that one command's help shows.
+const MAX_EXAMPLES: usize = 6;
 
+/// Adds the examples to the help of `gt` and of all its subcommands.
 pub fn add_to(gt: Command) -> Command {
-    gt.after_help(OF_GT).mut_subcommands(|command| add_below("gt", command))
+    gt.after_help(TOP_LEVEL_EXAMPLES).mut_subcommands(|command| add_to_subcommand("gt", command))
 }
 
-fn add_below(above: &str, command: Command) -> Command {
-    let path = format!("{above} {}", command.get_name());
-    let is_its =
+/// Adds the examples to `command` and its subcommands. `parent_path` is the words before its name, such as `gt mail`.
+fn add_to_subcommand(parent_path: &str, command: Command) -> Command {
+    let path = format!("{parent_path} {}", command.get_name());
+    let is_for_command =
         |line: &&str| line.strip_prefix(&path).is_some_and(|rest| rest.is_empty() || rest.starts_with(' '));
-    let lines = EXAMPLES.lines().filter(is_its).take(MOST_SHOWN).map(|line| line.replace(" | ", "  # "));
-    let command = command.mut_subcommands(|below| add_below(&path, below));
+    let lines =
+        EXAMPLES.lines().filter(is_for_command).take(MAX_EXAMPLES).map(|line| line.replace(" | ", "  # "));
+    let command = command.mut_subcommands(|subcommand| add_to_subcommand(&path, subcommand));
     match &Vec::from_iter(lines)[..] {
         [] => command,
         [one] => command.after_help(format!("Example:\n  {one}")),
@@ -41,14 +48,15 @@ mod tests {
         let mut commands = vec![add_to(Cli::command())];
         while let Some(command) = commands.pop() {
             assert!(command.get_after_help().is_some(), "{} has none", command.get_name());
-            commands.extend(command.get_subcommands().filter(|below| !below.is_hide_set()).cloned());
+            commands
+                .extend(command.get_subcommands().filter(|subcommand| !subcommand.is_hide_set()).cloned());
         }
     }
 
     #[test]
     fn every_example_is_a_valid_command_line() {
-        let of_gt = OF_GT.lines().skip(1).filter_map(|line| line.trim().split("  ").next());
-        for example in EXAMPLES.lines().filter_map(|line| line.split(" | ").next()).chain(of_gt) {
+        let top_level = TOP_LEVEL_EXAMPLES.lines().skip(1).filter_map(|line| line.trim().split("  ").next());
+        for example in EXAMPLES.lines().filter_map(|line| line.split(" | ").next()).chain(top_level) {
             if let Err(error) = Cli::try_parse_from(shlex::split(example).unwrap()) {
                 panic!("{example}: {error}");
             }

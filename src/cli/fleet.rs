@@ -1,4 +1,4 @@
-//! `gt fleet`.
+//! `gt fleet`, which runs this machine as a host for another town's workers, and shows a town's fleet.
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -32,55 +32,66 @@ use crate::town::config::fleet::{DEFAULT_FLEET, NatsServers, check_fleet_name};
 use crate::town::membership::Membership;
 use crate::town::{Town, toml_file};
 
+/// How many jobs a host that is not ephemeral runs at once by default.
 const STANDING_SLOTS: usize = 3;
 
+/// The subcommands of `gt fleet`.
 #[derive(Subcommand)]
 pub enum FleetCommand {
-    /// Run this machine as a host of a town's fleet, until SIGTERM or Ctrl-C drains it
+    /// Run this machine as a host that does workers' jobs for a town
+    ///
+    /// A job is one step of a worker. On SIGTERM or Ctrl-C the host drains: it stops taking jobs, finishes or gives
+    /// back those that it has, and exits.
     Join(Box<JoinArgs>),
-    /// Show the hosts, the queue and the steps that run on them
+    /// Show the hosts, and the steps that are queued or running
     Status(Json),
-    /// Make a host's folder an ordinary town again, which claims and merges
+    /// Turn a stopped host's folder back into an ordinary town
+    ///
+    /// After `gt up`, that town claims issues and merges for the repositories in its own town.toml.
     Leave,
-    /// A daemon passes this to whichever `gt` is installed now, so it can never change
+    /// Run the town's connection to its fleet
+    ///
+    /// A running daemon calls this on whichever `gt` is installed, so its command line must never change.
     #[command(hide = true)]
     Link,
 }
 
+/// The arguments of `gt fleet join`.
 #[derive(Args)]
 pub struct JoinArgs {
-    /// The NATS server: nats://, tls://, ws:// or wss:// [default: fleet.url]
-    // Not parsed by clap, whose error would repeat a password that is in it.
+    /// The NATS server's URL: nats://, tls://, ws:// or wss:// [default: fleet.url in this host's town.toml]
+    // The URL is parsed later, because clap's error message would print any password in it.
     #[arg(long)]
     url: Option<String>,
-    /// The fleet's name in the town's config [default: gt]
+    /// The fleet's name, as set in the town's config [default: gt]
     #[arg(long, value_name = "NAME", value_parser = check_fleet_name)]
     fleet: Option<String>,
-    /// What the town calls this host [default: the machine's name]
+    /// The name under which the town lists this host [default: the machine's name]
     #[arg(long)]
     name: Option<String>,
-    /// How many jobs it runs at once [default: 3, or 1 with --ephemeral]
+    /// How many jobs this host runs at once [default: 3, or 1 with --ephemeral]
     #[arg(long, value_name = "N")]
     slots: Option<NonZeroUsize>,
-    /// Take heavy jobs too, and exit when idle
+    /// Run as a temporary host, which also takes the jobs marked as heavy and exits when it is idle
     #[arg(long)]
     ephemeral: bool,
-    /// How long its jobs may run on after SIGTERM [default: the town's, 5m]
+    /// How long running jobs may continue after SIGTERM [default: the town's setting, or 5m]
     #[arg(long, value_name = "DURATION", value_parser = toml_file::parse_duration)]
     drain_timeout: Option<Duration>,
-    /// How long it waits for a job [default: the town's, 2m]
+    /// How long an ephemeral host waits for a job before it exits [default: the town's setting, or 2m]
     #[arg(long, value_name = "DURATION", value_parser = toml_file::parse_duration, requires = "ephemeral")]
     idle_timeout: Option<Duration>,
-    /// A .creds file, or one with a token, user:password or an NKey seed [default: the text of $GT_NATS_CREDENTIALS]
+    /// A NATS .creds file, or a file with a token, user:password or an NKey seed [default: the text of
+    /// $GT_NATS_CREDENTIALS]
     #[arg(long, value_name = "FILE")]
     credentials: Option<PathBuf>,
-    /// The certificates to trust, in place of the system's
+    /// The CA certificates to trust, instead of the system's
     #[arg(long, value_name = "FILE")]
     ca: Option<PathBuf>,
-    /// This host's own certificate, for a server that asks for one
+    /// This host's client certificate, for a server that requires one
     #[arg(long, value_name = "FILE", requires = "key")]
     cert: Option<PathBuf>,
-    /// The key of --cert
+    /// The private key for --cert
     #[arg(long, value_name = "FILE", requires = "cert")]
     key: Option<PathBuf>,
 }
@@ -99,32 +110,34 @@ fn join(args: JoinArgs, town_arg: &TownArg) -> Result<()> {
     let town = Town::create(&town_arg.root()?)?.town;
     Caller::find(&town).check_not_model(&town)?;
     let context = Context::with_config(town.clone(), Config::read(&town)?.into())?;
-    let terms = terms(&args, url, &context)?;
-    terms.access.options()?;
-    if terms.access.servers.is_readable_in_transit(terms.access.has_certificates()) {
+    let options = host_options(&args, url, &context)?;
+    options.access.options()?;
+    if options.access.servers.is_readable_in_transit(options.access.has_certificates()) {
         output::warn(
-            "this URL is plain text, so jobs and the NATS credentials cross the network in the clear; use tls:// or wss://",
+            "this URL is plain text, so jobs and the NATS credentials cross the network in the clear; \
+             use tls:// or wss://",
         );
     }
-    let (membership, _only_host) = host::enrol(&context, args.name, &terms.access)?;
+    let (membership, _host_lock) = host::enrol(&context, args.name, &options.access)?;
     let (context, _) = chain::start_chain(&town, false)?;
-    let slots = text::count(terms.slots, "slot");
+    let slots = text::count(options.slots, "slot");
     say!("{} is a host for {}, with {slots}, in {}.", membership.name, membership.url, town.root().display());
     if !Rig::all(&context.config).any(|rig| rig.settings.worker().is_some()) {
         let config = town.config_file();
         output::warn(&format!(
-            "it takes no job until {} has the town's [rigs.NAME] and [rigs.NAME.worker]",
+            "this host takes no job until {} has the town's [rigs.NAME] and [rigs.NAME.worker]",
             config.display()
         ));
     }
-    let served = host::serve(context, membership, terms);
+    let served = host::serve(context, membership, options);
     served.and(control::shut_down(&town, false, output::warn))?;
-    say!("The host has left the fleet, and its chain is down.");
+    say!("The host has left the fleet, and its daemon and agents have stopped.");
     Ok(())
 }
 
-/// The flags, over this folder's `[fleet]` table if it has one.
-fn terms(args: &JoinArgs, url: Option<NatsServers>, context: &Context) -> Result<HostOptions> {
+/// Builds the host's options from the flags. A missing flag falls back to this folder's `[fleet]` table, if it has
+/// one.
+fn host_options(args: &JoinArgs, url: Option<NatsServers>, context: &Context) -> Result<HostOptions> {
     let table = context.config.settings.fleet.as_ref();
     let configured = table.map(|table| NatsAccess::of(&context.town, table));
     let (servers, names, credentials, ca, cert) = match configured {
@@ -149,16 +162,16 @@ fn terms(args: &JoinArgs, url: Option<NatsServers>, context: &Context) -> Result
 }
 
 fn leave(Context { town, store, .. }: &Context) -> Result<()> {
-    ensure!(town.is_host(), "{} is no host", town.root().display());
-    let _not_running = host::lock(town).context("stop the host first, with SIGTERM or Ctrl-C")?;
-    ensure!(!town.daemon_runs(), "its chain still runs; `gt down` first");
+    ensure!(town.is_host(), "{} is not a fleet host", town.root().display());
+    let _host_lock = host::lock(town).context("stop the host first, with SIGTERM or Ctrl-C")?;
+    ensure!(!town.daemon_runs(), "the host's daemon is still running; run `gt down` first");
     ensure!(
         store.keys::<HostAttempt>()?.is_empty(),
-        "it has jobs that it has not reported; run `gt fleet join` once more, and stop it"
+        "the host has jobs that it has not reported to its town; run `gt fleet join` once more, and stop it"
     );
     std::fs::remove_file(town.membership_file())?;
     say!(
-        "{} is an ordinary town again. After `gt up` it claims and merges for the rigs in its town.toml.",
+        "{} is an ordinary town again. After `gt up` it claims issues and merges for the rigs in its town.toml.",
         town.root().display()
     );
     Ok(())
@@ -170,9 +183,9 @@ fn status(context: &Context, as_json: bool) -> Result<()> {
         if as_json {
             return output::json(&json!({ "enabled": false, "host": membership, "hosts": [], "jobs": [] }));
         }
-        let none =
-            "This town has no fleet, and runs its workers itself. A [fleet] table with a `url` gives it one.";
-        say!("{}", membership.as_ref().map_or(none.into(), about_host));
+        let no_fleet = "This town has no fleet, and runs its workers itself. \
+                        To use one, add a [fleet] table with a `url` to town.toml.";
+        say!("{}", membership.as_ref().map_or(no_fleet.into(), host_notice));
         return Ok(());
     };
     if as_json {
@@ -213,10 +226,12 @@ fn status(context: &Context, as_json: bool) -> Result<()> {
     Ok(())
 }
 
-pub fn about_host(Membership { name, url, .. }: &Membership) -> String {
-    format!("This is the host {name} for {url}. Its town claims and merges, and shows the fleet.")
+/// Returns the note that a host shows in place of the fleet's status.
+pub fn host_notice(Membership { name, url, .. }: &Membership) -> String {
+    format!("This is the host {name} for {url}. Its town claims the issues, merges and shows the fleet.")
 }
 
+/// Returns the status row that shows whether the town is connected to its fleet.
 pub fn link_row(fleet: &Fleet) -> Vec<Cell> {
     let state = if fleet.trouble.is_none() {
         toned("connected", Tone::Good)
@@ -228,15 +243,15 @@ pub fn link_row(fleet: &Fleet) -> Vec<Cell> {
 
 pub fn host_table<'a>(hosts: impl Iterator<Item = &'a HostSummary>) -> Table {
     let rows = hosts.map(|host| {
-        let beat = &host.member.beat;
-        let notes = beat.ephemeral.then(|| "ephemeral".into()).into_iter().chain(host.note());
+        let heartbeat = &host.member.beat;
+        let notes = heartbeat.ephemeral.then(|| "ephemeral".into()).into_iter().chain(host.note());
         vec![
-            cell(&beat.name),
+            cell(&heartbeat.name),
             toned(host.state, host.tone),
-            cell(format!("{}/{}", beat.slots.saturating_sub(beat.free_slots), beat.slots)),
-            cell(ByteSize(beat.free_memory_bytes)),
-            cell(ByteSize(beat.free_disk_bytes)),
-            cell(or_dash(Some(beat.runtimes.join(",")).filter(|it| !it.is_empty()))),
+            cell(format!("{}/{}", heartbeat.slots.saturating_sub(heartbeat.free_slots), heartbeat.slots)),
+            cell(ByteSize(heartbeat.free_memory_bytes)),
+            cell(ByteSize(heartbeat.free_disk_bytes)),
+            cell(or_dash(Some(heartbeat.runtimes.join(",")).filter(|it| !it.is_empty()))),
             cell(text::span(clock::now().since(host.member.heard))),
             cell(Vec::from_iter(notes).join("; ")),
         ]

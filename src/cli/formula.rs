@@ -1,4 +1,4 @@
-//! `gt formula`.
+//! `gt formula`, which shows the lists of steps that the Deacon, Boot and the workers run.
 
 use anyhow::{Result, bail};
 use clap::Subcommand;
@@ -15,14 +15,16 @@ use crate::text;
 use crate::town::Town;
 use crate::worker::step::verification::WorkerStep;
 
+/// The subcommands of `gt formula`.
 #[derive(Subcommand)]
 pub enum FormulaCommand {
-    /// List the formulas, and check the town's overrides
+    /// List the formulas, and check the town's own formula files
     List(Json),
     /// Print a formula's steps in the order in which they run
     Show {
+        /// The formula's name, as `gt formula list` shows it
         name: String,
-        /// Print the TOML itself, as a start for an override
+        /// Print the formula's TOML, as a starting point for your own version
         #[arg(long, conflicts_with = "json")]
         toml: bool,
         #[command(flatten)]
@@ -45,10 +47,17 @@ pub fn run(command: FormulaCommand, town_arg: &TownArg) -> Result<()> {
     }
 }
 
+/// One row of `gt formula list`.
+struct FormulaRow {
+    name: &'static str,
+    source: String,
+    description: String,
+}
+
 fn list(town: &Town, as_json: bool) -> Result<()> {
-    fn summary<B: Builtin>(town: &Town) -> Result<(&'static str, String, String)> {
+    fn summary<B: Builtin>(town: &Town) -> Result<FormulaRow> {
         let formula = Formula::<B>::load(town)?;
-        Ok((B::FORMULA, origin(&formula), formula.description))
+        Ok(FormulaRow { name: B::FORMULA, source: origin(&formula), description: formula.description })
     }
     let summaries =
         [summary::<PatrolStep>(town)?, summary::<TriageStep>(town)?, summary::<WorkerStep>(town)?];
@@ -58,15 +67,20 @@ fn list(town: &Town, as_json: bool) -> Result<()> {
         }
     }
     if as_json {
-        return output::json(&summaries.map(|(name, source, description)| json!({ "name": name, "source": source, "description": description })));
+        let to_json = |row: FormulaRow| {
+            let FormulaRow { name, source, description } = row;
+            json!({ "name": name, "source": source, "description": description })
+        };
+        return output::json(&summaries.map(to_json));
     }
     table::print(
         &["FORMULA", "SOURCE", "DESCRIPTION"],
-        summaries.map(|(name, source, about)| vec![cell(name), cell(source), cell(about)]),
+        summaries.map(|row| vec![cell(row.name), cell(row.source), cell(row.description)]),
     );
     Ok(())
 }
 
+/// Returns the path of the town's own file for the formula, or `embedded` for the built-in one.
 fn origin<B>(formula: &Formula<B>) -> String {
     formula.path.as_ref().map_or("embedded".into(), |path| path.display().to_string())
 }

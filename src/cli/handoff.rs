@@ -1,4 +1,4 @@
-//! `gt handoff`.
+//! `gt handoff`, which saves notes for an agent's next run and has the daemon replace the current one.
 
 use anyhow::{Result, ensure};
 use clap::Args;
@@ -13,30 +13,33 @@ use crate::deacon::digest;
 use crate::mail;
 use crate::town::pause::PauseScope;
 
+/// The arguments of `gt handoff`.
 #[derive(Args)]
 pub struct HandoffArgs {
-    /// Whose handoff it is [default: the agent that runs this]
+    /// The agent that hands off [default: the calling agent]
     agent: Option<String>,
-    /// One line on where things stand
+    /// A one-line summary of the notes
     #[arg(short, long, default_value = "notes for the next run", allow_hyphen_values = true)]
     subject: String,
     #[command(flatten)]
     body: Body,
-    /// Only save the notes; do not replace the run
+    /// Save the notes without restarting the agent
     #[arg(long, conflicts_with = "cycle")]
     auto: bool,
-    /// Replace the run, as is the default
+    /// Restart the agent after saving the notes; this is the default
     #[arg(long)]
     cycle: bool,
-    /// Why, for the event
+    /// The reason to record in the event log
     #[arg(long, default_value = "it handed off", allow_hyphen_values = true)]
     reason: String,
-    /// Only say what would happen
+    /// Show what would happen, without doing it
     #[arg(short = 'n', long)]
     dry_run: bool,
-    /// Gas Town's flags for questions and checks that are never made here
-    #[arg(short, long, short_alias = 'c', aliases = ["no-git-check", "collect"], hide = true, action = clap::ArgAction::Count)]
+    /// Ignored; accepted for compatibility with Gas Town, whose questions and checks gt does not have
+    #[arg(short, long, short_alias = 'c', aliases = ["no-git-check", "collect"], hide = true)]
+    #[arg(action = clap::ArgAction::Count)]
     yes: u8,
+    /// Ignored; accepted for compatibility with Gas Town
     #[arg(short, long, hide = true, num_args = 0..=1, require_equals = true)]
     watch: Option<bool>,
 }

@@ -1,4 +1,4 @@
-//! `gt deacon health-check`, `health-state` and `force-kill`.
+//! `gt deacon health-check`, `health-state` and `force-kill`, which ping agents and kill those that do not respond.
 
 use std::time::Duration;
 
@@ -16,32 +16,36 @@ use crate::deacon::health::{
 };
 use crate::text;
 
+/// The exit code of a health check in which an agent has missed too many pings.
 const UNRESPONSIVE: ExitStatus = 2;
 
+/// The arguments of `gt deacon health-check`.
 #[derive(Args)]
 pub struct HealthCheckArgs {
-    /// Whom to ping [default: every agent]
+    /// The agent to ping [default: every agent]
     agent: Option<String>,
-    /// How long to wait for a sign of work
+    /// How long to wait for a sign of work, such as new output
     #[arg(long, default_value = "30s", value_parser = input::duration)]
     timeout: Duration,
-    /// How many misses in a row mean unresponsive
+    /// How many missed pings in a row make an agent unresponsive
     #[arg(long, default_value_t = health::FAILURE_LIMIT, value_parser = clap::value_parser!(u32).range(1..))]
     failures: u32,
-    /// How long after a force-kill not to ping
+    /// Skip an agent that was force-killed less than this long ago
     #[arg(long, default_value = "5m", value_parser = input::duration)]
     cooldown: Duration,
     #[command(flatten)]
     format: Json,
 }
 
+/// The arguments of `gt deacon force-kill`.
 #[derive(Args)]
 pub struct ForceKillArgs {
+    /// The agent to kill
     agent: String,
-    /// Why, for the mail and the event
+    /// The reason to give in the mail and the event log
     #[arg(long, allow_hyphen_values = true)]
     reason: Option<String>,
-    /// Do not mail the overseer
+    /// Do not put a notice in your own inbox; the agent still gets one
     #[arg(long)]
     skip_notify: bool,
 }
@@ -58,26 +62,26 @@ pub fn check(args: HealthCheckArgs, town_arg: &TownArg) -> Result<ExitStatus> {
         cooldown: args.cooldown,
         needs_proof: caller.is_models_choice(&context.town),
     };
-    let findings = health::check(&context, &caller.address, &addresses, &policy)?;
+    let results = health::check(&context, &caller.address, &addresses, &policy)?;
     if args.format.json {
-        output::json(&findings)?;
+        output::json(&results)?;
     } else {
         table::print(
             &[],
-            findings
+            results
                 .iter()
-                .map(|(address, finding)| vec![cell(address), cell(describe(address, finding, &policy))]),
+                .map(|(address, result)| vec![cell(address), cell(describe(address, result, &policy))]),
         );
     }
-    Ok(if findings.values().any(|finding| matches!(finding, HealthCheckResult::Unresponsive { .. })) {
+    Ok(if results.values().any(|result| matches!(result, HealthCheckResult::Unresponsive { .. })) {
         UNRESPONSIVE
     } else {
         0
     })
 }
 
-fn describe(address: &str, finding: &HealthCheckResult, policy: &CheckPolicy) -> String {
-    match finding {
+fn describe(address: &str, result: &HealthCheckResult, policy: &CheckPolicy) -> String {
+    match result {
         HealthCheckResult::Replied => "replied".into(),
         HealthCheckResult::Missed { failures } => {
             format!("no reply ({failures} of {} allowed misses)", policy.failures)
@@ -85,10 +89,11 @@ fn describe(address: &str, finding: &HealthCheckResult, policy: &CheckPolicy) ->
         HealthCheckResult::Unresponsive { failures } => {
             format!("unresponsive ({failures} in a row); `gt deacon force-kill {address}` ends it")
         }
-        HealthCheckResult::Skipped { reason } => format!("not judged: {reason}"),
+        HealthCheckResult::Skipped { reason } => format!("skipped: {reason}"),
     }
 }
 
+/// Prints each agent's pings, replies and failures, for `gt deacon health-state`.
 pub fn state(context: &Context, as_json: bool) -> Result<()> {
     let state = HealthState::read(context)?;
     if as_json {
@@ -122,13 +127,13 @@ pub fn force_kill(args: ForceKillArgs, town_arg: &TownArg) -> Result<()> {
     input::outlive_terminal()?;
     let by = &caller.address;
     let reason = args.reason.as_deref();
-    let order = ForceKill {
+    let request = ForceKill {
         by,
         reason,
         tell_overseer: !args.skip_notify,
         needs_proof: caller.is_models_choice(&context.town),
     };
-    match health::force_kill(&context, &address, &order)? {
+    match health::force_kill(&context, &address, &request)? {
         KillOutcome::Killed => say!("Killed {address}."),
         KillOutcome::NotRunning => say!("{address} is not running; there was nothing to kill."),
     }

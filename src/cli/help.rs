@@ -19,11 +19,13 @@ pub fn group_commands(gt: Command) -> Command {
     let groups = String::from_iter(GROUPS.map(|(heading, names)| render_group(&gt, heading, names)));
     let style = *gt.get_styles().get_header();
     gt.help_template(format!(
-        "{{about-with-newline}}\n{{usage-heading}} {{usage}}\n\n{groups}{style}Options:{style:#}\n{{options}}{{after-help}}"
+        "{{about-with-newline}}\n{{usage-heading}} {{usage}}\n\n{groups}\
+         {style}Options:{style:#}\n{{options}}{{after-help}}"
     ))
 }
 
-/// clap lays the group out as the commands of an empty parent, so that it is aligned and wrapped like all other help.
+/// Renders one group under its heading. Clap lays the group out as the commands of an empty parent, so that it is
+/// aligned and wrapped like all other help.
 fn render_group(gt: &Command, heading: &str, names: &str) -> String {
     let commands = names.split_whitespace().filter_map(|name| gt.find_subcommand(name));
     let in_order = commands.enumerate().map(|(place, command)| command.clone().display_order(place));

@@ -1,4 +1,5 @@
-//! `gt prime`, and `gt hook`, which an agent's CLI runs as its turn goes by.
+//! `gt prime`, which prints an agent's role prompt and mail, and `gt hook`, which an agent CLI calls during each
+//! turn.
 
 use std::io::{IsTerminal, Read};
 use std::time::Duration;
@@ -16,73 +17,78 @@ use crate::hooks::{HookCall, Payload};
 use crate::runtime::role::Role;
 use crate::store::mail::Folder;
 
-/// A hook that hangs would hold up the agent's turn.
+/// How long a hook may run before it exits with success. A hook that hung would block the agent's turn.
 const DEADLINE: Duration = Duration::from_secs(28);
+/// The most bytes of a hook's JSON that are read from standard input.
 const PAYLOAD_LIMIT: u64 = 8 << 20;
 
+/// The arguments of `gt prime`.
 #[derive(Args)]
 pub struct PrimeArgs {
-    /// As a session-start hook: read its JSON from standard input, and always exit 0
+    /// Run as an agent CLI's session-start hook: read the hook's JSON from standard input, and always exit 0
     #[arg(long, conflicts_with_all = ["dry_run", "state", "json"])]
     hook: bool,
-    /// With --hook: print nothing now, and leave it to `gt hook prompt`
+    /// With --hook: print nothing now, and let `gt hook prompt` print it at the next prompt
     #[arg(long, requires = "hook")]
     defer: bool,
-    /// With --hook: leave a handoff to `gt hook prompt` if it would make the output longer than this
+    /// With --hook: if a handoff would make the output longer than this, let `gt hook prompt` print it instead
     #[arg(long, requires = "hook", value_name = "CHARACTERS")]
     room: Option<usize>,
-    /// Print the role's prompt only, and use up no handoff
+    /// Print only the role prompt, and leave any handoff unread
     #[arg(long)]
     dry_run: bool,
-    /// Only say whether a handoff is waiting
+    /// Print only `post-handoff` if a handoff is waiting, or `normal` if none is
     #[arg(long)]
     state: bool,
-    /// Gas Town's flag; there is nothing more to explain
+    /// Ignored; accepted for compatibility with Gas Town
     #[arg(long, hide = true)]
     explain: bool,
     #[command(flatten)]
     format: Json,
 }
 
-/// Running agents have these in their settings, so they can never change.
+/// The subcommands of `gt hook`. Running agents have these command lines in their settings, so they must never
+/// change.
 #[derive(Subcommand)]
 pub enum HookCommand {
-    /// A message has been submitted: print the role if it is owed, and list unread mail
+    /// Handle a submitted prompt, and list the agent's unread mail
+    ///
+    /// This also prints the role prompt if the agent has not received it yet.
     Prompt {
-        /// Print it as `hookSpecificOutput.additionalContext`
+        /// Print the text as JSON, in `hookSpecificOutput.additionalContext`
         #[arg(long)]
         as_json: bool,
     },
-    /// A tool is about to run
+    /// Record that a tool is about to run
     ToolStart,
-    /// The CLI is about to ask for an approval
+    /// Record that the agent CLI is about to ask for an approval
     Approval {
-        /// Answer with an approval if the command is one of the role's own `gt` commands
+        /// Grant the approval if the command is a `gt` command that the agent's role may run
         #[arg(long)]
         allow_gt: bool,
     },
-    /// A tool has run
+    /// Record that a tool has run
     ToolEnd {
-        /// What differs between two results that are the same
+        /// Ignore text that matches this when comparing the tool's result with earlier ones
         #[arg(long, value_name = "REGEX")]
         ignore: Option<String>,
     },
-    /// The turn is over
+    /// Record that the turn has ended
     TurnEnd,
-    /// The turn has ended in an error
+    /// Record that the turn has ended in an error
     TurnFailed,
 }
 
 pub fn prime(args: PrimeArgs, town_arg: &TownArg) -> Result<()> {
     if args.hook {
         let out = &mut std::io::stdout().lock();
-        return as_hook(town_arg, |hooked| match hooked {
-            Some(hooked) => hooked.session_start(args.defer, args.room, out),
-            None => by_hand(town_arg, true),
+        return run_as_hook(town_arg, |call| match call {
+            Some(call) => call.session_start(args.defer, args.room, out),
+            None => prime_without_hook_call(town_arg, true),
         });
     }
     if !args.dry_run && !args.state && !args.format.json {
-        return by_hand(town_arg, false);
+        return prime_without_hook_call(town_arg, false);
     }
     let (context, caller) = town_arg.context_and_caller()?;
     let handoffs = context.store.messages(&caller.address, Folder::UnreadHandoffs, u32::MAX)?;
@@ -99,8 +105,8 @@ pub fn prime(args: PrimeArgs, town_arg: &TownArg) -> Result<()> {
     Ok(())
 }
 
-/// For a caller that is no CLI of ours, such as a plain command.
-fn by_hand(town_arg: &TownArg, is_hook: bool) -> Result<()> {
+/// Prints the role prompt and the mail for a caller that is not an agent CLI launched by gt, such as a plain command.
+fn prime_without_hook_call(town_arg: &TownArg, is_hook: bool) -> Result<()> {
     let (context, caller) = town_arg.context_and_caller()?;
     let has_ended = is_hook && caller.run.is_some();
     if is_hook && (caller.is_person() || has_ended) {
@@ -108,7 +114,7 @@ fn by_hand(town_arg: &TownArg, is_hook: bool) -> Result<()> {
     }
     ensure!(
         !caller.is_person(),
-        "`gt prime` is run inside an agent; `GT_ROLE=NAME gt prime --dry-run` shows one's prompt"
+        "`gt prime` is run inside an agent; `GT_ROLE=NAME gt prime --dry-run` shows an agent's prompt"
     );
     let briefing =
         Briefing { role: Some(prime::role_prompt(&context, &caller.address)?), lists_mail: true, room: None };
@@ -116,13 +122,13 @@ fn by_hand(town_arg: &TownArg, is_hook: bool) -> Result<()> {
 }
 
 pub fn hook(command: HookCommand, town_arg: &TownArg) -> Result<()> {
-    as_hook(town_arg, |hooked| {
-        let Some(hooked) = hooked else { return Ok(()) };
+    run_as_hook(town_arg, |call| {
+        let Some(call) = call else { return Ok(()) };
         match command {
-            HookCommand::Prompt { as_json: false } => hooked.prompt(&mut std::io::stdout().lock()),
+            HookCommand::Prompt { as_json: false } => call.prompt(&mut std::io::stdout().lock()),
             HookCommand::Prompt { as_json: true } => {
                 let mut text = Vec::new();
-                hooked.prompt(&mut text)?;
+                call.prompt(&mut text)?;
                 if !text.is_empty() {
                     output::raw_line(
                         json!({ "hookSpecificOutput": { "additionalContext": String::from_utf8(text)? } }),
@@ -130,40 +136,44 @@ pub fn hook(command: HookCommand, town_arg: &TownArg) -> Result<()> {
                 }
                 Ok(())
             }
-            HookCommand::ToolStart => hooked.tool_start(),
-            HookCommand::Approval { allow_gt: true } if hooked.is_about_own_command() => {
+            HookCommand::ToolStart => call.tool_start(),
+            HookCommand::Approval { allow_gt: true } if call.is_about_own_command() => {
                 let allow =
                     json!({ "hookEventName": "PermissionRequest", "decision": { "behavior": "allow" } });
                 output::raw_line(json!({ "hookSpecificOutput": allow }));
                 Ok(())
             }
-            HookCommand::Approval { .. } => hooked.approval(),
+            HookCommand::Approval { .. } => call.approval(),
             HookCommand::ToolEnd { ignore } => {
-                hooked.tool_end(ignore.as_deref().map(Regex::new).transpose()?.as_ref())
+                call.tool_end(ignore.as_deref().map(Regex::new).transpose()?.as_ref())
             }
-            HookCommand::TurnEnd => hooked.turn_end(false),
-            HookCommand::TurnFailed => hooked.turn_end(true),
+            HookCommand::TurnEnd => call.turn_end(false),
+            HookCommand::TurnFailed => call.turn_end(true),
         }
     })
 }
 
-/// A CLI may take a hook's failure for a refusal of the prompt or the tool, so a hook never fails.
-fn as_hook(town_arg: &TownArg, work: impl FnOnce(Option<HookCall>) -> Result<()>) -> Result<()> {
+/// Runs `work` as a hook: with the payload from standard input, and within the deadline.
+///
+/// A hook prints its errors but never fails, because an agent CLI may treat a failure as a refusal of the prompt or
+/// the tool.
+fn run_as_hook(town_arg: &TownArg, work: impl FnOnce(Option<HookCall>) -> Result<()>) -> Result<()> {
     std::thread::spawn(|| {
         std::thread::sleep(DEADLINE);
         std::process::exit(0);
     });
     let payload = read_payload();
-    let done = town_arg
+    let result = town_arg
         .context_and_caller()
         .and_then(|(context, caller)| work(HookCall::new(&context, &caller, payload)?));
-    if let Err(error) = done {
-        output::complain("error", &format!("{error:#}"));
+    if let Err(error) = result {
+        output::print_to_stderr("error", &format!("{error:#}"));
     }
     Ok(())
 }
 
-/// What is missing or garbled only means that less is known.
+/// Reads the hook's JSON from standard input. A missing or malformed payload is not an error: it only means that less
+/// is known.
 fn read_payload() -> Payload {
     let stdin = std::io::stdin();
     let mut bytes = Vec::new();

@@ -1,4 +1,4 @@
-//! Arguments that several commands share.
+//! Arguments that several commands share, and reading from standard input.
 
 use std::io::{IsTerminal, Read, Write};
 use std::time::Duration;
@@ -9,16 +9,18 @@ use clap::Args;
 use crate::mail;
 use crate::town::toml_file;
 
+/// The `--json` flag.
 #[derive(Args)]
 pub struct Json {
-    /// Print JSON
+    /// Print the result as JSON
     #[arg(long)]
     pub json: bool,
 }
 
+/// The flags that supply a message's text: `-m` and `--stdin`.
 #[derive(Args)]
 pub struct Body {
-    /// The text
+    /// The text of the message
     #[arg(short, long, visible_alias = "body", allow_hyphen_values = true)]
     message: Option<String>,
     /// Read the text from standard input
@@ -27,7 +29,7 @@ pub struct Body {
 }
 
 impl Body {
-    /// The text from whichever of `-m`, `--stdin` and `positional` was given.
+    /// Returns the text from whichever of `-m`, `--stdin` and `positional` was given, or an empty string if none was.
     pub fn read(self, positional: Option<String>) -> Result<String> {
         anyhow::ensure!(
             positional.is_none() || (self.message.is_none() && !self.stdin),
@@ -37,6 +39,7 @@ impl Body {
     }
 }
 
+/// Reads all of standard input, which must be UTF-8 text within the size limit of a mail body.
 pub fn read_stdin() -> Result<String> {
     let mut bytes = Vec::new();
     std::io::stdin()
@@ -47,18 +50,20 @@ pub fn read_stdin() -> Result<String> {
     String::from_utf8(bytes).context("standard input is not UTF-8 text, so nothing was sent")
 }
 
-/// Asks on stderr, which leaves stdout to results.
+/// Asks a question and returns the answer. The question goes to stderr, so that stdout carries only results.
 pub fn ask(question: &str) -> Result<String> {
     write!(std::io::stderr(), "{} ", crate::text::printable(question))?;
     let mut answer = String::new();
     std::io::stdin().read_line(&mut answer).context("cannot read the answer")?;
-    // Only a terminal echoes the line break, and not at the end of the input.
+    // End the question's line, unless a terminal has echoed the answer's line break. No line break is echoed at the
+    // end of the input.
     if !answer.ends_with('\n') || !std::io::stdin().is_terminal() {
         writeln!(std::io::stderr())?;
     }
     Ok(answer.trim().into())
 }
 
+/// Parses a duration argument, such as `10m`.
 pub fn duration(text: &str) -> Result<Duration, String> {
     toml_file::parse_duration(text)
 }
@@ -67,7 +72,8 @@ pub fn is_yes(answer: &str) -> bool {
     ["y", "yes"].contains(&&*answer.to_lowercase())
 }
 
-/// For a command that may close the terminal it runs in, and must still finish.
+/// Keeps SIGHUP from ending this process. A command that may close the terminal it runs in calls this so that it can
+/// finish.
 pub fn outlive_terminal() -> Result<()> {
     signal_hook::flag::register(
         signal_hook::consts::SIGHUP,
@@ -76,8 +82,9 @@ pub fn outlive_terminal() -> Result<()> {
     Ok(())
 }
 
+/// The positional argument that names one agent.
 #[derive(Args)]
 pub struct AgentArg {
-    /// An address, or a session name
+    /// The agent's name (NAME, RIG/NAME or deacon), or its tmux session's name
     pub agent: String,
 }

@@ -1,4 +1,4 @@
-//! `gt inspect`.
+//! `gt inspect`, which shows an agent's state and the evidence for it, or classifies a saved screen.
 
 use std::path::{Path, PathBuf};
 
@@ -32,47 +32,53 @@ use crate::runtime::state::State;
 use crate::town::text_file;
 use crate::{address, text};
 
+/// The arguments of `gt inspect`.
 #[derive(Args)]
 pub struct InspectArgs {
-    /// An address, or a session name
+    /// The agent's name (NAME, RIG/NAME or deacon), or its tmux session's name
     #[arg(required_unless_present = "screen", conflicts_with_all = ["screen", "runtime", "title", "cursor"])]
     agent: Option<String>,
-    /// How many of its latest events to show
+    /// How many of the agent's latest events to show
     #[arg(long, value_name = "N", default_value_t = 10)]
     last: u32,
-    /// Cut each piece of text to this many characters; 0 for no limit
+    /// Shorten each piece of text to this many characters; 0 for no limit
     #[arg(long, value_name = "N", default_value_t = 200)]
     truncate: usize,
-    /// Classify a saved `tmux capture-pane -e -p` instead; needs no town
+    /// Instead of an agent, classify a screen saved with `tmux capture-pane -e -p` (`-` for standard input); this
+    /// needs no town
     #[arg(long, value_name = "FILE", requires = "runtime")]
     screen: Option<PathBuf>,
-    /// The CLI that drew it
+    /// With --screen: the agent CLI that drew the screen
     #[arg(long)]
     runtime: Option<String>,
-    /// The pane's title then
+    /// With --screen: the pane's title when the screen was saved
     #[arg(long, allow_hyphen_values = true)]
     title: Option<String>,
-    /// The cursor's column and row then, from 0
-    #[arg(long, value_name = "X,Y", value_parser = cursor)]
+    /// With --screen: the cursor's column and row when the screen was saved, counted from 0
+    #[arg(long, value_name = "X,Y", value_parser = parse_cursor)]
     cursor: Option<(usize, usize)>,
     #[command(flatten)]
     format: Json,
 }
 
+/// One row of the evidence for an agent's state.
 #[derive(Serialize)]
 struct Evidence {
+    /// Where the evidence comes from, such as `process`, `hooks` or `screen`.
     source: &'static str,
+    /// What that source shows, in words.
     says: String,
 }
 
+/// A file of the agent's run, such as its transcript or its log.
 #[derive(Serialize)]
-struct File {
+struct RunFile {
     path: PathBuf,
     size: u64,
     modified: DateTime<Utc>,
 }
 
-fn cursor(given: &str) -> Result<(usize, usize), &'static str> {
+fn parse_cursor(given: &str) -> Result<(usize, usize), &'static str> {
     let position = given.split_once(',').and_then(|(x, y)| x.trim().parse().ok().zip(y.trim().parse().ok()));
     position.ok_or("give a column and a row, like 2,37")
 }
@@ -80,14 +86,15 @@ fn cursor(given: &str) -> Result<(usize, usize), &'static str> {
 pub fn run(args: InspectArgs, town_arg: &TownArg) -> Result<()> {
     match (&args.agent, args.screen.as_ref().zip(args.runtime.as_ref())) {
         (_, Some((file, runtime))) => {
-            saved_screen(&args, file, &Runtime::load(town_arg.town_if_any()?.as_ref(), runtime)?)
+            inspect_screen(&args, file, &Runtime::load(town_arg.town_if_any()?.as_ref(), runtime)?)
         }
-        (agent, None) => living_agent(&args, &town_arg.context()?, agent.as_deref().unwrap_or_default()),
+        (agent, None) => inspect_agent(&args, &town_arg.context()?, agent.as_deref().unwrap_or_default()),
     }
 }
 
 impl InspectArgs {
-    fn cut(&self, text: &str) -> String {
+    /// Shortens `text` to the length that `--truncate` allows.
+    fn shorten(&self, text: &str) -> String {
         if self.truncate == 0 { text.into() } else { text::shorten(text, self.truncate) }
     }
 
@@ -99,15 +106,16 @@ impl InspectArgs {
     }
 }
 
-fn saved_screen(args: &InspectArgs, file: &Path, runtime: &Runtime) -> Result<()> {
+fn inspect_screen(args: &InspectArgs, file: &Path, runtime: &Runtime) -> Result<()> {
     let cells = text_file::read_screen(file).with_context(|| format!("cannot read {}", file.display()))?;
     let capture = Capture { cells, title: args.title.clone().unwrap_or_default(), cursor: args.cursor };
     let reading = screen::read(&capture, &runtime.screen);
     let reset =
         (reading.state == State::RateLimited).then(|| reset::find(&reading.limit_notice, Utc::now(), None));
     let reset_at = reset.flatten().map(|reset| reset.at);
-    let evidence =
-        Vec::from_iter(on_screen(&reading).into_iter().map(|it| Evidence { says: args.cut(&it.says), ..it }));
+    let evidence = Vec::from_iter(
+        screen_evidence(&reading).into_iter().map(|it| Evidence { says: args.shorten(&it.says), ..it }),
+    );
     if args.format.json {
         return output::json(
             &json!({ "state": reading.state, "rule": reading.rule, "reset_at": reset_at, "evidence": evidence }),
@@ -117,16 +125,16 @@ fn saved_screen(args: &InspectArgs, file: &Path, runtime: &Runtime) -> Result<()
     Ok(())
 }
 
-fn living_agent(args: &InspectArgs, context: &Context, given: &str) -> Result<()> {
+fn inspect_agent(args: &InspectArgs, context: &Context, given: &str) -> Result<()> {
     let agent = Observer::new(context).one_with_screen(&lookup::agent(context, given)?)?;
     let address = &agent.address;
     let state = agent.state();
     let conversation: Conversation = context.store.get_or_default(address)?;
     let mut evidence = evidence_of(context, &agent, &conversation)?;
-    evidence.iter_mut().for_each(|it| it.says = args.cut(&it.says));
+    evidence.iter_mut().for_each(|it| it.says = args.shorten(&it.says));
     let mut events = context.store.events(Some(address), 0, args.last)?;
     for event in &mut events {
-        event.reason = args.cut(&event.reason);
+        event.reason = args.shorten(&event.reason);
         event.details.remove("last_lines");
     }
     let files = files_of(context, &agent, &conversation);
@@ -135,7 +143,7 @@ fn living_agent(args: &InspectArgs, context: &Context, given: &str) -> Result<()
         _ if state.is_stuck() => {
             ("patrol", Some(if state == State::Stalled { "no-progress" } else { "same-call" }))
         }
-        Some(view) => (view.verdict.source, view.verdict.rule.as_deref()),
+        Some(cli) => (cli.verdict.source, cli.verdict.rule.as_deref()),
         None => ("process", Some("process")),
     };
     if args.format.json {
@@ -156,7 +164,7 @@ fn living_agent(args: &InspectArgs, context: &Context, given: &str) -> Result<()
         }));
     }
     args.print(
-        format!("{address} is {state}, by the evidence of its {source}."),
+        format!("{address} is {state}. This is based on {}.", describe_source(source)),
         agent.reset_at(),
         &evidence,
     );
@@ -166,11 +174,11 @@ fn living_agent(args: &InspectArgs, context: &Context, given: &str) -> Result<()
                 sample.cpu_percent.map(|percent| format!(" and {percent}% of a core")).unwrap_or_default();
             format!("Its processes use {}{cpu}. ", ByteSize(sample.rss_bytes))
         });
-        say!("\n{}Its peak is {}.", now.unwrap_or_default(), ByteSize(usage.peak_rss_bytes));
+        say!("\n{}Its peak memory use is {}.", now.unwrap_or_default(), ByteSize(usage.peak_rss_bytes));
     }
     if !files.is_empty() {
         say!("");
-        let row = |file: &File| {
+        let row = |file: &RunFile| {
             vec![cell(ByteSize(file.size)), cell(ago(file.modified)), cell(file.path.display())]
         };
         table::print(&["SIZE", "CHANGED", "FILE"], files.iter().map(row));
@@ -182,6 +190,17 @@ fn living_agent(args: &InspectArgs, context: &Context, given: &str) -> Result<()
         say!("{}  {}", output::local_time(event.time), events::describe(event));
     }
     Ok(())
+}
+
+/// Describes the source of evidence that decided an agent's state.
+fn describe_source(source: &str) -> String {
+    match source {
+        "process" => "a check of its process".into(),
+        "status" => "the status file that its CLI writes".into(),
+        "hooks" => "what its CLI's hooks reported".into(),
+        "patrol" => "the Deacon's checks of its progress".into(),
+        other => format!("its {other}"),
+    }
 }
 
 fn evidence_of(
@@ -198,7 +217,7 @@ fn evidence_of(
     let mut all =
         vec![("process", Some(process)), ("note", agent.note().filter(|note| !note.contains("gt inspect")))];
     if let Some(CliSnapshot { activity, report, .. }) = agent.view() {
-        all.push(("hooks", Some(from_hooks(activity))));
+        all.push(("hooks", Some(describe_hooks(activity))));
         all.push((
             "status",
             report.as_ref().and_then(|report| report.state).map(|state| format!("it reports {state}")),
@@ -213,7 +232,7 @@ fn evidence_of(
         format!("last seen {} ago; stall_after is {}", text::span(now.since(since)), text::span(limit))
     };
     all.push(("progress", quiet.map(progress)));
-    let tries = watch.and_then(|watch| watch.trouble.as_ref()).filter(|trouble| trouble.tries > 0);
+    let tries = watch.and_then(|watch| watch.trouble.as_ref()).filter(|problem| problem.tries > 0);
     all.push((
         "recovery",
         tries.map(|it| format!("{} after {}", text::count(it.tries as usize, "attempt"), it.kind)),
@@ -223,11 +242,12 @@ fn evidence_of(
 
     let mut evidence =
         Vec::from_iter(all.into_iter().filter_map(|(source, says)| Some(Evidence { source, says: says? })));
-    evidence.extend(agent.view().and_then(|view| view.screen.as_ref()).into_iter().flat_map(on_screen));
+    evidence.extend(agent.view().and_then(|cli| cli.screen.as_ref()).into_iter().flat_map(screen_evidence));
     Ok(evidence)
 }
 
-fn from_hooks(activity: &Activity) -> String {
+/// Summarises what the agent CLI's hooks have reported.
+fn describe_hooks(activity: &Activity) -> String {
     let Some(last) = activity.last_hook else { return "none has run".into() };
     let turn = match activity.turn {
         Turn::Over => "no turn open",
@@ -243,7 +263,7 @@ fn from_hooks(activity: &Activity) -> String {
     format!("{}; the last ran {}", facts.join(", "), ago(last.wall))
 }
 
-fn on_screen(reading: &ScreenReading) -> Vec<Evidence> {
+fn screen_evidence(reading: &ScreenReading) -> Vec<Evidence> {
     let rule = reading
         .rule
         .as_ref()
@@ -258,24 +278,24 @@ fn on_screen(reading: &ScreenReading) -> Vec<Evidence> {
     [Evidence { source: "screen", says: format!("{rule}; {input}") }].into_iter().chain(shown).collect()
 }
 
-fn files_of(context: &Context, agent: &AgentSnapshot, conversation: &Conversation) -> Vec<File> {
+fn files_of(context: &Context, agent: &AgentSnapshot, conversation: &Conversation) -> Vec<RunFile> {
     let town = &context.town;
-    let view = agent.view();
+    let cli = agent.view();
     let log = agent
         .record
         .location()
         .filter(|location| location.mode == Mode::Degraded)
         .map(|location| town.direct().log_path(&location.session));
     let paths = [
-        view.and_then(|view| view.transcript(conversation)).or(conversation.transcript.clone()),
-        view.and_then(|view| view.subject.status_file.clone()),
+        cli.and_then(|cli| cli.transcript(conversation)).or(conversation.transcript.clone()),
+        cli.and_then(|cli| cli.subject.status_file.clone()),
         log,
         (agent.address == address::DEACON).then(|| town.heartbeat_file()),
     ];
     let describe = |path: PathBuf| {
         let file = path.metadata().ok()?;
         let since_epoch = file.modified().ok()?.duration_since(std::time::UNIX_EPOCH).ok()?;
-        Some(File {
+        Some(RunFile {
             size: file.len(),
             modified: DateTime::from_timestamp_millis(since_epoch.as_millis() as i64)?,
             path,

@@ -1,4 +1,4 @@
-//! `gt merge`.
+//! `gt merge`, which merges a pull request if it passes the gate.
 
 use std::time::Duration;
 
@@ -19,32 +19,38 @@ use crate::worker::model::job::Job;
 use crate::worker::patrol::approval;
 use crate::{address, text};
 
-/// The first look at a pull request is what sets GitHub working out whether it is mergeable.
-const LOOKS_WHILE_COMPUTING: usize = 3;
-const BETWEEN_LOOKS: Duration = Duration::from_secs(1);
+/// How many times to try while GitHub is computing whether the pull request is mergeable. GitHub only starts that
+/// computation when the pull request is first requested.
+const TRIES_WHILE_COMPUTING: usize = 3;
+const RETRY_DELAY: Duration = Duration::from_secs(1);
 
+/// The arguments of `gt merge`.
 #[derive(Args)]
 pub struct MergeArgs {
+    /// The repository's name in this town, as `gt rig list` shows it
     rig: String,
-    /// The pull request's number or address
+    /// The pull request's number or URL
     pr: String,
-    /// Only say whether the gate is open, and why not
+    /// Show whether the pull request could be merged, and if not why, without merging it
     #[arg(short = 'n', long)]
     dry_run: bool,
-    /// Let this one merge land on a red base, to repair it; for a person at a terminal, and on the record
+    /// Merge although CI is failing on the base branch, in order to repair it; only a person at a terminal may do
+    /// this, and it is logged
     #[arg(long, conflicts_with = "dry_run")]
     waive_red_base: bool,
-    /// Why, for the record
+    /// The reason to log for --waive-red-base
     #[arg(long, requires = "waive_red_base", allow_hyphen_values = true)]
     reason: Option<String>,
     #[command(flatten)]
     format: Json,
 }
 
-struct Order<'a> {
+/// One call of `gt merge`: who asks to merge which pull request.
+struct MergeInvocation<'a> {
     context: &'a Context,
     caller: &'a Caller,
     rig: Rig<'a>,
+    /// The pull request's number.
     number: u32,
 }
 
@@ -56,37 +62,43 @@ pub fn run(args: MergeArgs, town_arg: &TownArg) -> Result<ExitStatus> {
         "a worker does not merge; `gt done` hands its work on"
     );
     ensure!(!context.town.is_host(), "this is a host of a fleet, and only its town merges");
-    let order = Order { context: &context, caller: &caller, rig, number: number_in(&args.pr, &rig.page())? };
+    let invocation = MergeInvocation {
+        context: &context,
+        caller: &caller,
+        rig,
+        number: parse_pull_number(&args.pr, &rig.page())?,
+    };
     let verdict = match (args.dry_run, args.waive_red_base) {
-        (true, _) => order.ask_gate(None, |attempt| attempt.dry_run())?,
-        (false, false) => order.ask_gate(None, |attempt| attempt.merge())?,
+        (true, _) => invocation.run_gate(None, |attempt| attempt.dry_run())?,
+        (false, false) => invocation.run_gate(None, |attempt| attempt.merge())?,
         (false, true) => {
-            let waiver = order.take_waiver(args.reason)?;
-            order.ask_gate(waiver.as_ref(), |attempt| attempt.merge())?
+            let waiver = invocation.confirm_waiver(args.reason)?;
+            invocation.run_gate(waiver.as_ref(), |attempt| attempt.merge())?
         }
     };
     if args.format.json {
         let mut answer = json!(verdict);
         answer["rig"] = json!(rig.name);
-        answer["pr"] = json!(order.number);
+        answer["pr"] = json!(invocation.number);
         answer["dry_run"] = json!(args.dry_run);
         output::json(&answer)?;
     } else {
-        order.print(&verdict);
+        invocation.print(&verdict);
     }
     Ok(u8::from(!verdict.allowed))
 }
 
-impl Order<'_> {
-    fn ask_gate(
+impl MergeInvocation<'_> {
+    /// Runs `action`, a merge or a dry run, and retries it while GitHub is still computing mergeability.
+    fn run_gate(
         &self,
         waiver: Option<&Waiver>,
-        ask: fn(&MergeAttempt) -> Result<GateVerdict>,
+        action: fn(&MergeAttempt) -> Result<GateVerdict>,
     ) -> Result<GateVerdict> {
-        let Order { context, caller, rig, number } = *self;
+        let MergeInvocation { context, caller, rig, number } = *self;
         let github = rig::connect(context, caller, rig)?;
         let is_unattended = !caller.is_person() || environment::shows_an_agent();
-        // What a worker's pull request waits for, no other agent may let through.
+        // If a worker's pull request is waiting for a person, no other agent may merge it either.
         let jobs = Job::all_where(context, |it| is_unattended && it.pr == Some(number))?;
         let job = jobs.iter().find(|job| job.work.repo_key == rig.repo_key());
         let hold = job.map(|job| approval::hold(context, rig, &github, job, number)).transpose()?.flatten();
@@ -94,25 +106,26 @@ impl Order<'_> {
         let by = &caller.address;
         let attempt =
             MergeAttempt { context, rig, github: &github, number, head, by, is_unattended, hold, waiver };
-        for _ in 1..LOOKS_WHILE_COMPUTING {
-            let verdict = ask(&attempt)?;
+        for _ in 1..TRIES_WHILE_COMPUTING {
+            let verdict = action(&attempt)?;
             if !verdict.reasons.contains(&Reason::Computing) {
                 return Ok(verdict);
             }
-            std::thread::sleep(BETWEEN_LOOKS);
+            std::thread::sleep(RETRY_DELAY);
         }
-        ask(&attempt)
+        action(&attempt)
     }
 
-    /// `None` unless the red base is all that keeps the gate closed.
-    fn take_waiver(&self, reason: Option<String>) -> Result<Option<Waiver>> {
+    /// Asks the person at the terminal to confirm a merge into a red base. Returns `None` without asking unless the
+    /// red base is the gate's only objection.
+    fn confirm_waiver(&self, reason: Option<String>) -> Result<Option<Waiver>> {
         self.caller
             .check_is_at_terminal(&self.context.town)
             .context("only a person at a terminal may waive a red base")?;
-        let GateVerdict { reasons, head, .. } = self.ask_gate(None, |attempt| attempt.dry_run())?;
+        let GateVerdict { reasons, head, .. } = self.run_gate(None, |attempt| attempt.dry_run())?;
         let ([red @ Reason::RedBase(_)], Some(head)) = (&reasons[..], head) else { return Ok(None) };
         let question = format!(
-            "The gate is closed for one reason: {red}.\nTo merge {} at {} all the same, type its number:",
+            "The gate is closed for one reason: {red}.\nTo merge {} at {} anyway, type its number:",
             self.rig.pull_page(self.number),
             text::short_sha(&head)
         );
@@ -144,8 +157,8 @@ impl Order<'_> {
     }
 }
 
-/// From `42`, `#42`, or the address of one of `repo_page`'s pull requests.
-fn number_in(given: &str, repo_page: &str) -> Result<u32> {
+/// Parses a pull request's number from `42`, `#42`, or the URL of a pull request of the repository at `repo_page`.
+fn parse_pull_number(given: &str, repo_page: &str) -> Result<u32> {
     let digits = match given.trim().split_once("/pull/") {
         Some((page, rest)) => {
             ensure!(
@@ -157,7 +170,7 @@ fn number_in(given: &str, repo_page: &str) -> Result<u32> {
         None => given.trim().trim_start_matches('#'),
     };
     let number = digits.parse().ok().filter(|number| *number > 0);
-    number.with_context(|| format!("{given:?} is not a pull request; give its number or its address"))
+    number.with_context(|| format!("{given:?} is not a pull request; give its number or its URL"))
 }
 
 #[cfg(test)]
@@ -165,8 +178,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_pull_request_is_named_by_number_or_by_its_own_address() {
-        let number = |given| number_in(given, "https://github.com/o/shop").ok();
+    fn a_pull_request_is_named_by_number_or_by_its_own_url() {
+        let number = |given| parse_pull_number(given, "https://github.com/o/shop").ok();
         let good = ["42", "#42", "https://github.com/O/Shop/pull/42/files#diff"];
         assert_eq!(good.map(number), [Some(42); 3]);
         assert_eq!(

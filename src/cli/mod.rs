@@ -1,4 +1,8 @@
-//! The command line: parse, call, print.
+//! The command line: it parses the arguments, calls the rest of the crate, and prints the result.
+//!
+//! In this folder, the doc comments on clap's commands and arguments are the text of `--help`. The first paragraph is
+//! the summary, and `--help` adds any others. Give every command a summary of its own, or clap shows the doc comment
+//! of a type that the command contains.
 
 mod agent;
 mod agent_list;
@@ -55,11 +59,14 @@ use crate::os::environment;
 use crate::town::pause::PauseScope;
 use crate::town::{Town, log};
 
-/// A watchdog for unattended AI coding agents
+/// A watchdog for unattended AI coding agents. gt keeps agents such as Claude Code
+/// running, restarts them when they crash, and alerts you when one needs you.
+/// A "town" is one installation of gt: a folder (~/gt by default) with a town.toml
+/// and a database, together with the agents that belong to it.
 #[derive(Parser)]
-#[command(name = "gt", version)]
+#[command(name = "gt", version, verbatim_doc_comment)]
 struct Cli {
-    /// The town [default: $GT_ROOT, else the nearest folder with a town.toml, else ~/gt]
+    /// The town's folder [default: $GT_ROOT, else the nearest folder with a town.toml, else ~/gt]
     #[arg(long, global = true, value_name = "DIR", display_order = 100)]
     town: Option<PathBuf>,
     #[command(subcommand)]
@@ -68,106 +75,185 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Make a town
+    /// Create a town without starting it
+    ///
+    /// A town is a folder that holds gt's config file (town.toml) and its database. An existing town is left
+    /// unchanged.
     Init(town::InitArgs),
-    /// Start the daemon, Boot, the Deacon and every agent, making the town if need be
+    /// Start the town and its agents, creating the town if needed
+    ///
+    /// This starts the agents in town.toml and the processes that supervise them (the daemon, Boot and the Deacon),
+    /// and then prints the status. Agents that you stopped stay stopped, unless you pass --restore.
     Up(town::UpArgs),
-    /// Stop everything
+    /// Stop the town and all of its agents
+    ///
+    /// This stops the daemon, every agent with its child processes, and the town's tmux server. It works even if the
+    /// config or the database is broken.
     Down(town::DownArgs),
-    /// Show what is true now
+    /// Show the state of every agent, and anything that needs you
     #[command(alias = "stat")]
     Status(status::StatusArgs),
-    /// Show what happened, and why
+    /// Show the log of what happened in the town, and why
     Events(events::EventsArgs),
-    /// Serve a live page of the town to a browser on this machine
+    /// Serve a live dashboard to a browser on this machine
+    ///
+    /// This prints a URL that contains an access token, and serves the page until you press Ctrl-C.
     Board(board::BoardArgs),
-    /// Check the machine and the town, and say how to mend what is wrong; exit 1 on an error
+    /// Check the machine and the town, and say how to fix any problems
+    ///
+    /// Exits 1 if it finds an error.
     Doctor(doctor::DoctorArgs),
-    /// Have systemd or launchd keep the daemon alive, through logouts and reboots
+    /// Keep the town running through logouts and reboots
+    ///
+    /// The service is a systemd unit or a launchd job that keeps the town's daemon alive.
     #[command(subcommand)]
     Service(service::ServiceCommand),
-    /// Keep watching and alerting, but nudge, start, kill, claim and merge nothing
+    /// Suspend gt's automatic actions, but keep watching and alerting
+    ///
+    /// Until `gt resume`, gt does not nudge, start or kill agents, claim issues or merge pull requests. Running
+    /// agents keep running. Your own commands still work, except for `gt merge`.
     Pause(pause::PauseArgs),
-    /// End a pause
+    /// Resume automatic actions after `gt pause`
     Resume,
     /// Watch a temporary town recover from real crashes and hangs
+    ///
+    /// The demo's agents are shell scripts, so it calls no model. The town is removed at the end.
     Demo,
-    /// Add, adopt or remove an agent
+    /// Add, adopt, list or remove agents
+    ///
+    /// An agent is a program that gt keeps running. It is either an agent CLI such as Claude Code, whose screen gt
+    /// can read, or a plain command.
     #[command(subcommand)]
     Agent(agent::AgentCommand),
-    /// List, start and stop agents
+    /// Control agents' tmux sessions: list, start, stop, kill, attach
     #[command(subcommand, alias = "sess")]
     Session(session::SessionCommand),
-    /// Show an agent's terminal in this one (leave with Ctrl-b d)
+    /// Open an agent's terminal (press Ctrl-b d to leave it)
+    ///
+    /// Inside another tmux, press the prefix key twice.
     Attach(AgentArg),
     #[command(flatten)]
     Control(session::ControlCommand),
     /// Print an agent's latest output (`gt events` shows the town's log)
     #[command(visible_alias = "logs", arg_required_else_help = true)]
     Peek(PeekArgs),
-    /// Show what an agent is doing, and the evidence for it
+    /// Show an agent's state in detail, and how gt determined it
+    ///
+    /// This also shows the agent's memory use, the files of its current run, and its latest events.
     Inspect(inspect::InspectArgs),
-    /// Type a message to an agent, or queue it until that is safe
+    /// Type a message into an agent's terminal, once that is safe
+    ///
+    /// If the message cannot be typed now, gt queues it or delivers it as mail, and tells you which it did.
     Nudge(nudge::NudgeArgs),
-    /// Send and read mail
+    /// Send and read messages between you and the agents (not email)
+    ///
+    /// You and every agent have a mailbox in the town's database. Your address is `overseer`. When an agent runs
+    /// these commands, they use that agent's mailbox.
     #[command(subcommand)]
     Mail(mail::MailCommand),
-    /// Leave notes for this agent's successor, and have the daemon start it
+    /// Save an agent's notes, and restart it with a fresh context
+    ///
+    /// The daemon replaces the agent's current run, and the next run receives the notes. An agent CLI gets them
+    /// through its hooks. A plain command must run `gt mail check --inject` when it starts.
     Handoff(handoff::HandoffArgs),
-    /// Print this agent's role, and what its predecessor left
+    /// Print the calling agent's role prompt, handoff notes and mail
     Prime(hook::PrimeArgs),
-    /// Wake an agent later, once
+    /// Send an agent a message after a delay
+    ///
+    /// The message is mailed and typed once. A reminder survives restarts. If no daemon is running or the town is
+    /// paused, the reminder waits until that changes.
     Remind(nudge::RemindArgs),
-    /// Bring something to the overseer, or review what has been
+    /// Report a problem that needs a person, or review such reports
+    ///
+    /// `gt escalate TEXT` raises an escalation. The subcommands show and close escalations, as well as the alerts
+    /// that gt raises itself.
     Escalate(escalate::EscalateArgs),
-    /// Add GitHub repositories, and see whether their base branches are safe to merge into
+    /// Add GitHub repositories ("rigs"), and check their protection and CI
+    ///
+    /// A rig is a GitHub repository that you have added to the town. Its base is the branch that gt merges into.
+    /// Nothing is merged while the base is unprotected or its CI is failing.
     #[command(subcommand, alias = "rigs")]
     Rig(rig::RigCommand),
-    /// Merge a pull request if the gate is open; exit 1 if it is closed
+    /// Merge a pull request if it passes gt's safety rules
+    ///
+    /// Together, those rules are called the gate. Exits 1 if the gate refuses the pull request, or if gt cannot
+    /// confirm that the merge happened.
     Merge(merge::MergeArgs),
-    /// List, cancel and retry the workers, which take labelled issues to a merge
+    /// Manage workers, which each take one GitHub issue to a merge
+    ///
+    /// A worker is the job of taking one labelled issue to a merged pull request. It runs an agent for each step that
+    /// needs one.
     #[command(subcommand, alias = "workers")]
     Worker(worker::WorkerCommand),
-    /// Run the workers' steps on other machines, through NATS
+    /// Run workers on other machines, connected through NATS
+    ///
+    /// A fleet is a set of other machines, called hosts, that run workers' steps for your town. The town itself still
+    /// claims the issues and merges.
     #[command(subcommand)]
     Fleet(fleet::FleetCommand),
-    /// End the step of the worker that runs this
+    /// Finish the current step of the calling agent's work on an issue
+    ///
+    /// A worker's agent runs this when it has finished its step, and gt then stops that agent. Pass -m to say what
+    /// was done, or why it was not.
     Done(done::DoneArgs),
     /// Take, list and restore backups of the town's database
     #[command(subcommand, alias = "backups")]
     Backup(backup::BackupCommand),
-    /// The first tier: starts what is dead, and spawns Boot every tick
+    /// Control the daemon, which starts and restarts everything else
+    ///
+    /// The daemon is the town's background process. It starts the agents and the Deacon, and restarts them when they
+    /// exit. It also starts Boot at every tick, every 3 minutes by default.
     #[command(subcommand)]
     Daemon(daemon::DaemonCommand),
-    /// The second tier: looks at the Deacon, decides once and exits
+    /// Run or review Boot, the check that the Deacon has not hung
+    ///
+    /// The Deacon is the process that watches your agents. Boot is a short-lived process that checks the Deacon,
+    /// wakes or restarts it if needed, and exits. The name has nothing to do with booting the machine.
     #[command(subcommand)]
     Boot(boot::BootCommand),
-    /// The third tier: patrols the agents and beats
+    /// Control the Deacon, the process that watches your agents
+    ///
+    /// The Deacon checks every agent and repository in a loop, which is called the patrol. In each cycle it writes a
+    /// heartbeat, to show that it has not hung. By default it is ordinary code and uses no model.
     #[command(subcommand, alias = "dea")]
     Deacon(deacon::DeaconCommand),
-    /// Show the steps of the patrol, the triage and a worker
+    /// Show the lists of steps that the Deacon, Boot and workers run
+    ///
+    /// A formula is a TOML file that lists such steps. A file in the town's formulas/ folder overrides the built-in
+    /// one.
     #[command(subcommand, alias = "formulas")]
     Formula(formula::FormulaCommand),
-    /// Show how each agent CLI is launched and read
+    /// Show how gt launches and reads each agent CLI
+    ///
+    /// A runtime is a TOML file that defines this for one agent CLI. `claude`, `codex` and `gemini` are built in. A
+    /// file in the town's runtimes/ folder adds a runtime or overrides one.
     #[command(subcommand, alias = "runtimes")]
     Runtime(runtime::RuntimeCommand),
-    /// Print a completion script for a shell
-    Completions { shell: clap_complete::Shell },
-    /// What an agent's CLI runs as its turn goes by
+    /// Print a shell completion script
+    Completions {
+        /// The shell to print the script for
+        shell: clap_complete::Shell,
+    },
+    /// Handle a hook that an agent CLI calls during a turn
     #[command(subcommand, hide = true)]
     Hook(hook::HookCommand),
+    /// Claim a pending launch, and replace this process with the agent
     #[command(hide = true)]
     Launch(RunArgs),
+    /// Launch an agent as a child process, and record how it exits
     #[command(hide = true)]
     Keep(RunArgs),
-    /// Sends the alerts that no daemon has. A patrol passes it to whichever `gt` is installed, so it can never change
+    /// Send the stored alerts when no daemon is there to send them
+    ///
+    /// A running patrol calls this on whichever `gt` is installed, so its command line must never change.
     #[command(hide = true)]
     SendAlerts,
 }
 
 impl Command {
-    /// Whether it only leaves a message in the store, and so works where the town's processes cannot be seen.
-    fn only_writes(&self) -> bool {
+    /// Returns true if the command only leaves a message in the database. Such a command works even where the town's
+    /// processes cannot be seen.
+    fn only_stores_a_message(&self) -> bool {
         matches!(
             self,
             Command::Mail(_)
@@ -181,7 +267,8 @@ impl Command {
         )
     }
 
-    /// Whether it chooses for itself where its log goes. The launcher has none, as it soon becomes another program.
+    /// Returns true if the command chooses where its log goes. The launcher has no log, because it soon becomes
+    /// another program.
     fn sets_up_its_own_log(&self) -> bool {
         matches!(
             self,
@@ -191,9 +278,9 @@ impl Command {
         )
     }
 
-    /// Whether it would mislead or do harm from outside the town's pid namespace.
+    /// Returns true if the command would mislead or do harm when run from outside the town's pid namespace.
     fn needs_the_towns_processes(&self) -> bool {
-        let needs_none = matches!(
+        let works_anywhere = matches!(
             self,
             Command::Events(_)
                 | Command::Pause(_)
@@ -204,20 +291,24 @@ impl Command {
                 | Command::Demo
                 | Command::Completions { .. }
         );
-        // The launcher checks for itself, and every restart waits for it.
-        !needs_none && !self.only_writes() && !matches!(self, Command::Launch(_))
+        // The launcher checks the namespace itself, and a second check would slow down every restart.
+        !works_anywhere && !self.only_stores_a_message() && !matches!(self, Command::Launch(_))
     }
 }
 
-/// A daemon passes these to whichever `gt` is installed now, so they can never change.
+/// The arguments of `gt launch` and `gt keep`. A running daemon passes them to whichever `gt` is installed, so they
+/// must never change.
 #[derive(Args)]
 struct RunArgs {
+    /// The agent's address
     address: String,
+    /// The id of the run to launch
     run: String,
 }
 
-/// Every restart waits for the launcher, and building the parser would take a quarter of its time.
-fn as_launcher() -> Option<Cli> {
+/// Parses `gt --town DIR launch ADDRESS RUN` without clap, and returns `None` for any other command line. Every
+/// restart waits for the launcher, and building clap's parser would take a quarter of the launcher's time.
+fn parse_launch_command() -> Option<Cli> {
     let words =
         std::env::args_os().skip(1).map(|word| word.into_string().ok()).collect::<Option<Vec<_>>>()?;
     let [flag, town, command, address, run] = words.try_into().ok()?;
@@ -226,19 +317,22 @@ fn as_launcher() -> Option<Cli> {
     is_launch.then(|| Cli { town: Some(town.into()), command: Command::Launch(RunArgs { address, run }) })
 }
 
+/// Runs the command that the process's arguments name, and returns its exit code.
 pub fn main() -> ExitCode {
-    let cli = match as_launcher().map_or_else(Cli::try_parse, Ok) {
+    let cli = match parse_launch_command().map_or_else(Cli::try_parse, Ok) {
         Ok(cli) => cli,
         Err(version) if version.kind() == clap::error::ErrorKind::DisplayVersion => version.exit(),
         Err(error) => {
-            // Only help needs the examples, and the hooks parse a command line on every turn.
+            // The examples and groups are added only here, where help may be printed. Hooks parse a command line on
+            // every turn, so the usual path must stay fast.
             let _ = help::group_commands(examples::add_to(Cli::command()))
                 .try_get_matches()
                 .err()
                 .as_ref()
                 .unwrap_or(&error)
                 .print();
-            // Not clap's 2: `deacon health-check` uses that to say that an agent should be killed.
+            // A usage error exits 1 instead of clap's 2, because `deacon health-check` exits 2 to say that an agent
+            // should be killed.
             return ExitCode::from(u8::from(error.use_stderr()));
         }
     };
@@ -248,25 +342,29 @@ pub fn main() -> ExitCode {
     match dispatch(cli.command, &TownArg(cli.town)).and_then(|code| output::check_written().map(|()| code)) {
         Ok(code) => ExitCode::from(code),
         Err(error) => {
-            output::complain("error", &format!("{error:#}"));
+            output::print_to_stderr("error", &format!("{error:#}"));
             ExitCode::FAILURE
         }
     }
 }
 
-/// An agent CLI runs some of our commands unasked, which must give it nothing more than they say.
+/// Refuses a command that an agent CLI must not run in this form, or cannot run from its sandbox.
+///
+/// An agent CLI may run some `gt` commands without asking for approval. That permission must not let it do more than
+/// those commands say.
 fn check_agent_cli(command: &Command, town_arg: &TownArg) -> Result<()> {
-    // Its rules match a command's first words, and another town's config could run anything.
-    let is_named_first =
+    // The CLI's permission rules match a command's first words, and another town's config could run anything. Putting
+    // `--town` first keeps those rules from matching.
+    let is_town_flag_first =
         std::env::args_os().nth(1).is_some_and(|word| word.as_encoded_bytes().starts_with(b"--town"));
-    let own = || Town::locate(None).ok()?.canonicalize().ok();
-    let is_another_town = town_arg.0.as_ref().is_some_and(|named| named.canonicalize().ok() != own());
+    let own_town = || Town::locate(None).ok()?.canonicalize().ok();
+    let is_another_town = town_arg.0.as_ref().is_some_and(|named| named.canonicalize().ok() != own_town());
     ensure!(
-        is_named_first || !is_another_town,
+        is_town_flag_first || !is_another_town,
         "an agent CLI must put another town first: gt --town DIR COMMAND"
     );
     ensure!(
-        command.only_writes() || is_another_town || !environment::is_sandboxed(),
+        command.only_stores_a_message() || is_another_town || !environment::is_sandboxed(),
         "this is running in a sandbox, where gt cannot see the town's processes; run it outside the sandbox"
     );
     Ok(())

@@ -1,4 +1,4 @@
-//! `gt nudge` and `gt remind`.
+//! `gt nudge` and `gt remind`, which type a message to an agent now or after a delay.
 
 use std::time::Duration;
 
@@ -22,38 +22,42 @@ use crate::os::clock;
 use crate::store::mail::{NORMAL, URGENT};
 use crate::text;
 
+/// How long after the calling agent's start `--if-fresh` still sends the nudge.
 const FRESH_FOR: Duration = Duration::from_secs(60);
 
+/// The arguments of `gt nudge`.
 #[derive(Args)]
 pub struct NudgeArgs {
-    /// An address, or a session name
+    /// The agent's name (NAME, RIG/NAME or deacon), or its tmux session's name
     agent: String,
-    /// The text; put `--` before one that could pass for a flag
+    /// The text to type; put `--` before it if it looks like a flag
     #[arg(allow_hyphen_values = true)]
     text: Option<String>,
     #[command(flatten)]
     body: Body,
-    /// `immediate` does not wait for an agent CLI to finish its turn; `queue` does not try to type now
+    /// When to type: `wait-idle` waits for an agent CLI to finish its turn, `immediate` does not wait, and `queue`
+    /// queues the nudge without trying to type it now
     #[arg(long, default_value = "wait-idle", value_parser = ["wait-idle", "queue", "immediate"])]
     mode: String,
-    /// An urgent one goes first, and does not wait for the end of a turn
+    /// An urgent nudge goes first in the queue, and does not wait for the end of a turn
     #[arg(long, default_value = "normal", value_parser = ["normal", "urgent"])]
     priority: String,
     /// Do nothing if the calling agent has been running for over a minute
     #[arg(long)]
     if_fresh: bool,
-    /// Gas Town's flag; there is no do-not-disturb to override
+    /// Ignored; accepted for compatibility with Gas Town, where it overrides do-not-disturb
     #[arg(short, long, hide = true)]
     force: bool,
     #[command(flatten)]
     format: Json,
 }
 
+/// The arguments of `gt remind`.
 #[derive(Args)]
 pub struct RemindArgs {
-    /// Whom to remind
+    /// The agent to remind, or `overseer` for yourself
     address: String,
-    /// How long from now, like 10m
+    /// How long to wait, such as 10m; time during which the machine sleeps does not count
     #[arg(long = "in", value_name = "DURATION", value_parser = input::duration)]
     after: Duration,
     #[command(flatten)]
@@ -63,8 +67,8 @@ pub struct RemindArgs {
 pub fn nudge(args: NudgeArgs, town_arg: &TownArg) -> Result<()> {
     let (context, caller) = town_arg.context_and_caller()?;
     let address = lookup::agent(&context, &args.agent)?;
-    let text = text_of(args.body, args.text)?;
-    if args.if_fresh && is_past_fresh(&context, &caller)? {
+    let text = required_text(args.body, args.text)?;
+    if args.if_fresh && is_caller_past_fresh_period(&context, &caller)? {
         say!("Not sent: {} has been running for over a minute.", caller.address);
         return Ok(());
     }
@@ -89,7 +93,7 @@ pub fn nudge(args: NudgeArgs, town_arg: &TownArg) -> Result<()> {
         }
         (Delivery::Queued { id, because }, false) => {
             say!(
-                "Nudge queued for {address} ({}), as {because}. It follows when that is safe.",
+                "Nudge queued for {address} ({}), as {because}. It will be typed once that is safe.",
                 mail::id_text(id)
             );
         }
@@ -102,12 +106,12 @@ pub fn nudge(args: NudgeArgs, town_arg: &TownArg) -> Result<()> {
     Ok(())
 }
 
-fn is_past_fresh(context: &Context, caller: &Caller) -> Result<bool> {
+fn is_caller_past_fresh_period(context: &Context, caller: &Caller) -> Result<bool> {
     let record: Record = context.store.get_or_default(&caller.address)?;
     Ok(record.run().is_some_and(|run| clock::now().since(run.started) > FRESH_FOR))
 }
 
-fn text_of(body: Body, positional: Option<String>) -> Result<String> {
+fn required_text(body: Body, positional: Option<String>) -> Result<String> {
     let text = body.read(positional)?;
     ensure!(!text.trim().is_empty(), "there is no text; give it with -m or --stdin");
     mail::check_body_size(text.len())?;
@@ -120,7 +124,7 @@ pub fn remind(args: RemindArgs, town_arg: &TownArg) -> Result<()> {
     let reminder = Reminder {
         from: caller.address,
         to,
-        text: text_of(args.body, None)?,
+        text: required_text(args.body, None)?,
         set_at: clock::now(),
         after: args.after,
     };

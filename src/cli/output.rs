@@ -1,4 +1,4 @@
-//! Printing. Nothing here panics when the reader has gone away.
+//! Printing to stdout and stderr. Nothing here panics when the reader has closed the pipe.
 
 use std::fmt::Display;
 use std::io::{self, ErrorKind, IsTerminal, Write};
@@ -11,40 +11,44 @@ use serde::Serialize;
 use crate::overview::Tone;
 use crate::text;
 
+/// The first error from writing to stdout. `check_written` reports it when the command ends.
 static FIRST_WRITE_ERROR: OnceLock<io::Error> = OnceLock::new();
 
-/// One line of results, made safe for a terminal.
+/// Prints a line to stdout like `println!`, after making any control characters safe for a terminal.
 macro_rules! say {
     ($($format:tt)*) => { $crate::cli::output::raw_line($crate::text::printable(&format!($($format)*))) };
 }
 pub(super) use say;
 
-/// For text that is safe already, and may hold our own colours.
+/// Prints a line to stdout unchanged. The text must already be safe for a terminal, and may contain gt's own colours.
 pub fn raw_line(line: impl Display) {
     if let Err(error) = writeln!(io::stdout(), "{line}") {
         let _ = FIRST_WRITE_ERROR.set(error);
     }
 }
 
-pub fn complain(label: &str, message: &str) {
+/// Prints `LABEL: MESSAGE` to stderr.
+pub fn print_to_stderr(label: &str, message: &str) {
     let _ = writeln!(io::stderr(), "{label}: {}", text::printable(message));
 }
 
 pub fn warn(message: &str) {
-    complain("warning", message);
+    print_to_stderr("warning", message);
 }
 
+/// Prints `value` to stdout as indented JSON.
 pub fn json(value: &impl Serialize) -> Result<()> {
     raw_line(serde_json::to_string_pretty(value)?);
     Ok(())
 }
 
-/// Ends a loop that would print for ever.
+/// Returns true once a write to stdout has failed. A loop that would otherwise print for ever uses this to stop.
 pub fn is_closed() -> bool {
     FIRST_WRITE_ERROR.get().is_some()
 }
 
-/// A reader such as `head` leaving early is no failure; a full disk is.
+/// Fails if stdout could not be written, for example on a full disk. A reader such as `head` that closes the pipe
+/// early is not a failure.
 pub fn check_written() -> Result<()> {
     match FIRST_WRITE_ERROR.get() {
         Some(error) if error.kind() != ErrorKind::BrokenPipe => {
@@ -54,6 +58,7 @@ pub fn check_written() -> Result<()> {
     }
 }
 
+/// Colours `text` for its tone, unless stdout is not a terminal or `NO_COLOR` is set.
 pub fn paint(text: &str, tone: Tone) -> String {
     let wants_colour =
         || io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
@@ -70,9 +75,10 @@ pub fn local_time(time: DateTime<Utc>) -> impl Display {
     time.with_timezone(&Local).format("%Y-%m-%d %H:%M:%S")
 }
 
+/// Formats `value`, or returns `-` if there is none.
 pub fn or_dash(value: Option<impl Display>) -> String {
     value.map_or("-".into(), |value| value.to_string())
 }
 
-/// A command's exit code, when that is more than success or an error.
+/// The exit code of a command that has more outcomes than success and error.
 pub type ExitStatus = u8;

@@ -1,4 +1,4 @@
-//! `gt pause` and `gt resume`, for the town and for the Deacon.
+//! `gt pause` and `gt resume`, which suspend and resume automatic actions, for the whole town or only the Deacon.
 
 use anyhow::Result;
 use clap::Args;
@@ -12,25 +12,36 @@ use crate::os::clock;
 use crate::store::Store;
 use crate::town::pause::PauseScope;
 
+/// The arguments of `gt pause` and `gt deacon pause`.
 #[derive(Args)]
 pub struct PauseArgs {
-    /// Why, for whoever finds it paused
+    /// The reason to show to anyone who finds it paused
     #[arg(long, allow_hyphen_values = true)]
     reason: Option<String>,
 }
 
-/// What a scope is called in a sentence, in an event's kind, and as an event's agent.
-fn names(scope: PauseScope) -> (&'static str, &'static str, Option<&'static str>) {
+/// The names of a pause's scope in messages and events.
+struct ScopeNames {
+    /// The subject of a sentence, such as "The town".
+    subject: &'static str,
+    /// The first part of the event's kind, such as `town` in `town.paused`.
+    kind: &'static str,
+    /// The agent that the event is about, if any.
+    agent: Option<&'static str>,
+}
+
+fn names(scope: PauseScope) -> ScopeNames {
     match scope {
-        PauseScope::Town => ("The town", "town", None),
-        PauseScope::Deacon => ("The Deacon", DEACON, Some(DEACON)),
+        PauseScope::Town => ScopeNames { subject: "The town", kind: "town", agent: None },
+        PauseScope::Deacon => ScopeNames { subject: "The Deacon", kind: DEACON, agent: Some(DEACON) },
     }
 }
 
-/// Needs neither the config nor the database, either of which may be why it is wanted.
+/// Pauses the town or the Deacon. This needs neither the config nor the database, because a problem with either may
+/// be the reason for the pause.
 pub fn pause(scope: PauseScope, args: PauseArgs, town_arg: &TownArg) -> Result<()> {
     let town = town_arg.town()?;
-    let (subject, kind, agent) = names(scope);
+    let ScopeNames { subject, kind, agent } = names(scope);
     if town.is_paused(scope) && args.reason.is_none() {
         say!("{subject} is already paused.");
         return Ok(());
@@ -43,7 +54,7 @@ pub fn pause(scope: PauseScope, args: PauseArgs, town_arg: &TownArg) -> Result<(
     if let Err(error) =
         Store::open(&town).and_then(|store| store.record(&format!("{kind}.paused"), agent, &reason))
     {
-        output::warn(&format!("the pause holds, but was not recorded: {error:#}"));
+        output::warn(&format!("the pause is in effect, but could not be recorded as an event: {error:#}"));
     }
     match scope {
         PauseScope::Town => {
@@ -58,15 +69,16 @@ pub fn pause(scope: PauseScope, args: PauseArgs, town_arg: &TownArg) -> Result<(
 
 pub fn resume(scope: PauseScope, town_arg: &TownArg) -> Result<()> {
     let town = town_arg.town_unless_model()?;
-    let (subject, kind, agent) = names(scope);
+    let ScopeNames { subject, kind, agent } = names(scope);
     if !town.is_paused(scope) {
         say!("{subject} is not paused.");
         return Ok(());
     }
     let store = Store::open(&town)?;
-    // First, or a Boot in between would find the heartbeat as old as the pause.
-    store.update(DEACON, |beats: &mut BeatClock| {
-        beats.excused_at = Some(clock::now());
+    // Reset the heartbeat's age before clearing the pause. Otherwise a Boot that ran in between would find a
+    // heartbeat as old as the pause.
+    store.update(DEACON, |heartbeat_clock: &mut BeatClock| {
+        heartbeat_clock.excused_at = Some(clock::now());
         Ok(())
     })?;
     town.clear_pause(scope)?;

@@ -1,4 +1,4 @@
-//! `gt rig`.
+//! `gt rig`, which adds GitHub repositories to the town and shows whether their base branches are safe to merge into.
 
 use std::io::IsTerminal;
 
@@ -26,36 +26,51 @@ use crate::rig::protection::GuardStatus;
 use crate::rig::status::RigStatus;
 use crate::text;
 
+/// The subcommands of `gt rig`.
 #[derive(Subcommand)]
 pub enum RigCommand {
-    /// Add a GitHub repository to town.toml
+    /// Add a GitHub repository to the town
+    ///
+    /// The repository is written to town.toml as a "rig". With --runtime, gt also works on its labelled issues, and
+    /// reviews and merges the results automatically.
     Add(rig_add::RigAddArgs),
-    /// List the rigs, with each one's guard and CI as the Deacon last found them
+    /// List the repositories, with their branch protection and CI
+    ///
+    /// This shows the last known results, and does not contact GitHub. The GUARD column says whether the base branch
+    /// is protected.
     #[command(alias = "ls")]
     List(Json),
-    /// Show that in full, for one rig or for all
+    /// Show a repository's branch protection and CI in full
+    ///
+    /// This shows the last known results, and does not contact GitHub.
     Status {
+        /// The rig's name, as `gt rig list` shows it [default: every rig]
         rig: Option<String>,
         #[command(flatten)]
         format: Json,
     },
-    /// Check now that the base branch is protected; exit 1 if not
+    /// Check that a repository's base branch is protected, or protect it
+    ///
+    /// Before gt merges anything, GitHub must require up-to-date branches and at least one status check on the base
+    /// branch. This check is called the guard. Exits 1 if the guard fails, except with --json.
     Guard(GuardArgs),
 }
 
+/// The arguments of `gt rig guard`.
 #[derive(Args)]
 pub struct GuardArgs {
+    /// The rig's name, as `gt rig list` shows it
     rig: String,
-    /// Add a ruleset that requires up-to-date branches and checks; nothing that is there is changed
+    /// Add a GitHub ruleset that requires up-to-date branches and status checks; existing rules are not changed
     #[arg(long)]
     enable: bool,
-    /// A check to require; may be repeated [default: those that are found]
+    /// With --enable: a status check to require; may be repeated [default: the checks that gt finds]
     #[arg(long, requires = "enable", value_name = "NAME")]
     check: Vec<String>,
-    /// Only show what --enable would add
+    /// Show what --enable would add, without adding it
     #[arg(short = 'n', long, requires = "enable")]
     dry_run: bool,
-    /// Do not ask first
+    /// With --enable: do not ask for confirmation
     #[arg(short, long, requires = "enable")]
     yes: bool,
     #[command(flatten)]
@@ -72,6 +87,7 @@ pub fn run(command: RigCommand, town_arg: &TownArg) -> Result<ExitStatus> {
     Ok(0)
 }
 
+/// Makes a GitHub client for the rig, and warns if there is no token.
 pub fn connect<'a>(context: &'a Context, caller: &Caller, rig: Rig<'a>) -> Result<GitHub<'a>> {
     let token = rig.token(context, &mut Keyring::new(caller.is_person()));
     if token.is_none() {
@@ -82,6 +98,7 @@ pub fn connect<'a>(context: &'a Context, caller: &Caller, rig: Rig<'a>) -> Resul
     rig.connect(context, token)
 }
 
+/// Builds the table of rigs for `gt rig list` and `gt status`.
 pub fn table<'a>(rig_statuses: impl Iterator<Item = &'a RigStatus<'a>>) -> Table {
     let rows = rig_statuses.map(|RigStatus { rig, guard, health, .. }| {
         let (tone, streak) = match (health.status, health.red_streak) {
@@ -90,13 +107,13 @@ pub fn table<'a>(rig_statuses: impl Iterator<Item = &'a RigStatus<'a>>) -> Table
             (CiStatus::Green, _) => (Tone::Good, String::new()),
             (CiStatus::Unknown | CiStatus::None | CiStatus::Pending, _) => (Tone::Plain, String::new()),
         };
-        let unread = if health.error.is_some() { ", and cannot be read now" } else { "" };
+        let error_note = if health.error.is_some() { ", and cannot be read now" } else { "" };
         vec![
             cell(rig.name),
             cell(rig.repo()),
             cell(or_dash(guard.base.as_ref())),
             guard_cell(guard),
-            toned(format!("{}{streak}{unread}", health.status), tone),
+            toned(format!("{}{streak}{error_note}", health.status), tone),
             cell(or_dash(health.sampled_at.max(guard.checked_at).map(ago))),
         ]
     });
@@ -150,11 +167,11 @@ fn status(context: &Context, given: Option<&str>, as_json: bool) -> Result<()> {
         health.error.as_ref().inspect(|error| say!("    It cannot be read now: {error}"));
         if rig.settings.worker().is_some() {
             say!(
-                "  Claims the label {}: {} in the queue.",
+                "  Works on issues labelled {}: {} in the queue.",
                 rig.settings.label(),
                 text::count(intake.queued, "issue")
             );
-            intake.obstacle.as_ref().inspect(|why| say!("    It cannot claim now: {why}"));
+            intake.obstacle.as_ref().inspect(|why| say!("    It cannot claim issues now: {why}"));
         }
     }
     Ok(())
@@ -188,7 +205,7 @@ fn guard(args: GuardArgs, town_arg: &TownArg) -> Result<ExitStatus> {
             json!({ "rig": rig.name, "checks": plan.checks }),
         )?;
     }
-    // This caller's token may see less than the patrol's, so an agent's finding is not kept.
+    // Store the result only for a person, because an agent's token may see less than the patrol's.
     if caller.is_person() {
         guard.store(&context, rig)?;
     }

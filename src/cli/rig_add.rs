@@ -1,4 +1,4 @@
-//! `gt rig add`.
+//! `gt rig add`, which adds a GitHub repository to the town's config.
 
 use std::path::{Path, PathBuf};
 
@@ -18,27 +18,30 @@ use crate::town::config::edit::{self, NewRig};
 use crate::town::config::repo_address::RepoAddress;
 use crate::worker::git::clone;
 
+/// The arguments of `gt rig add`.
 #[derive(Args)]
 pub struct RigAddArgs {
-    /// Letters, digits, `_` and `-` [default: the repository's name]
+    /// A name for the rig, made of letters, digits, `_` and `-` [default: the repository's name]
     name: Option<String>,
-    /// OWNER/NAME, the repository's address, or a clone [default: the clone at --path, or here]
+    /// The repository: OWNER/NAME, its URL, or the path of a clone [default: the clone at --path, or the one that you
+    /// are in]
     repo: Option<String>,
+    /// The same as REPO
     #[arg(long = "repo", hide = true, conflicts_with = "repo")]
     repo_flag: Option<String>,
-    /// A clone, which workers need
+    /// A local clone of the repository, which workers need
     #[arg(long, value_name = "DIR")]
     path: Option<PathBuf>,
-    /// The agent CLI that the workers run: claude, codex or gemini
+    /// Work on the rig's labelled issues with this agent CLI: claude, codex or gemini
     #[arg(long)]
     runtime: Option<String>,
-    /// The label of the issues to work on [default: gt:ready]
+    /// The label that marks the issues to work on [default: gt:ready]
     #[arg(long)]
     label: Option<String>,
     /// The branch to merge into [default: the repository's default branch]
     #[arg(long, alias = "branch")]
     base: Option<String>,
-    /// For Enterprise Server: https://HOST/api/v3
+    /// The API of a GitHub Enterprise Server, such as https://HOST/api/v3; your token is sent there
     #[arg(long, value_name = "URL")]
     api_url: Option<String>,
 }
@@ -53,17 +56,17 @@ pub fn run(args: RigAddArgs, town_arg: &TownArg) -> Result<()> {
         Some(given) => (Some(given), path),
         None => (None, Some(path.unwrap_or(".".into()))),
     };
-    let clone = folder.map(|folder| top_of_clone(&folder)).transpose()?;
+    let clone = folder.map(|folder| enclosing_clone(&folder)).transpose()?;
     let address = match (address, &clone) {
         (Some(address), _) => address,
-        (None, clone) => address_in(clone.as_ref().context("name the repository as OWNER/NAME")?)?,
+        (None, clone) => remote_url(clone.as_ref().context("name the repository as OWNER/NAME")?)?,
     };
     ensure!(runtime.is_none() || clone.is_some(), "workers need a clone; name one with --path");
     let path = clone.map(|git| git.dir.to_string_lossy().into_owned());
     let rig = NewRig { base, path, label, runtime, ..NewRig::from_address(&address, api_url)? };
     let name = name.unwrap_or_else(|| rig.repo.rsplit('/').next().unwrap_or_default().replace('.', "-"));
 
-    let town = chain::make_town(town_arg)?;
+    let town = chain::open_or_create_town(town_arg)?;
     Caller::find(&town).check_not_model(&town)?;
     rig.runtime.as_ref().map(|runtime| Runtime::load(Some(&town), runtime)).transpose()?;
     edit::add_rig(&town, &name, rig)?;
@@ -72,7 +75,7 @@ pub fn run(args: RigAddArgs, town_arg: &TownArg) -> Result<()> {
     say!("Added {name} for {}. `gt rig guard {name}` checks that its base branch is protected.", rig.repo());
     match rig.settings.worker() {
         Some(_) => say!(
-            "While the town is up, issues labelled {} are worked on, reviewed and merged with no person in between.",
+            "While the town is up, issues labelled {} are worked on, reviewed and merged automatically.",
             rig.settings.label()
         ),
         None if rig.settings.path.is_some() => {
@@ -83,7 +86,8 @@ pub fn run(args: RigAddArgs, town_arg: &TownArg) -> Result<()> {
     Ok(())
 }
 
-fn top_of_clone(folder: &Path) -> Result<Git> {
+/// Finds the root of the git clone that contains `folder`.
+fn enclosing_clone(folder: &Path) -> Result<Git> {
     let folder = definition::in_home(&folder.to_string_lossy()).unwrap_or(folder.into());
     let folder = folder.canonicalize().with_context(|| format!("cannot open {}", folder.display()))?;
     let top =
@@ -94,13 +98,14 @@ fn top_of_clone(folder: &Path) -> Result<Git> {
     Ok(Git { dir: top.into() })
 }
 
-fn address_in(git: &Git) -> Result<String> {
+/// Returns the URL of the clone's `origin`, or of its only remote. Remotes whose URL names no host are ignored.
+fn remote_url(git: &Git) -> Result<String> {
     let mut remotes = clone::remotes(git)?;
     remotes.retain(|remote| RepoAddress::of(&remote.url).host.is_some());
     match remotes.iter().find(|remote| remote.name == "origin" || remotes.len() == 1) {
         Some(remote) => Ok(remote.url.clone()),
         None => bail!(
-            "no one remote of {} names its repository on GitHub; give OWNER/NAME and --path",
+            "cannot tell which remote of {} is its GitHub repository; give OWNER/NAME and --path",
             git.dir.display()
         ),
     }

@@ -1,4 +1,4 @@
-//! `gt runtime`.
+//! `gt runtime`, which shows how each agent CLI is launched and read.
 
 use anyhow::Result;
 use clap::Subcommand;
@@ -11,14 +11,18 @@ use super::town_arg::TownArg;
 use crate::runtime::Runtime;
 use crate::town::Town;
 
+/// The subcommands of `gt runtime`.
 #[derive(Subcommand)]
 pub enum RuntimeCommand {
-    /// List the agent CLIs that gt knows, and check the town's own files
+    /// List the agent CLIs that gt supports
+    ///
+    /// This also checks the town's own runtime files, and exits 1 if one is invalid.
     List(Json),
-    /// Print a runtime's file
+    /// Print the TOML file that defines a runtime
     Show {
+        /// The runtime's name, such as claude
         name: String,
-        /// The one in the binary, even if the town overrides it
+        /// Print the built-in version, even if the town overrides it
         #[arg(long)]
         embedded: bool,
         #[command(flatten)]
@@ -45,7 +49,10 @@ fn list(town: Option<&Town>, as_json: bool) -> Result<()> {
     let names = Runtime::names(town);
     let runtimes = names.iter().map(|name| Runtime::load(town, name)).collect::<Result<Vec<_>>>()?;
     if as_json {
-        let entry = |it: &Runtime| json!({ "name": it.name, "program": it.program, "tested_version": it.tested_version, "path": it.path });
+        let entry = |runtime: &Runtime| {
+            let Runtime { name, program, tested_version, path, .. } = runtime;
+            json!({ "name": name, "program": program, "tested_version": tested_version, "path": path })
+        };
         return output::json(&Vec::from_iter(runtimes.iter().map(entry)));
     }
     let rows = runtimes.iter().map(|runtime| {

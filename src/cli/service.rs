@@ -1,4 +1,4 @@
-//! `gt service`.
+//! `gt service`, which has systemd or launchd keep the daemon running through logouts and reboots.
 
 use anyhow::{Context as _, Result, ensure};
 use clap::{Args, Subcommand};
@@ -16,28 +16,32 @@ use crate::store::{Store, backups};
 use crate::town::Town;
 use crate::town::config::Config;
 
-const NO_LINGERING: &str = "Lingering is off, so the town stops when you log out, and does not start at boot. \
-                            `loginctl enable-linger` turns it on.";
+/// The warning for a systemd user whose services run only while they are logged in.
+const NO_LINGERING: &str = "Lingering is off in systemd, so the town stops when you log out, \
+                            and does not start at boot. `loginctl enable-linger` turns it on.";
 
+/// The subcommands of `gt service`.
 #[derive(Subcommand)]
 pub enum ServiceCommand {
-    /// Show the service's file, ask, then write, enable and start it
+    /// Install the service, and start the town with it
+    ///
+    /// This shows the service file, and asks before it writes, enables and starts the service.
     Install {
-        /// Do not ask first
+        /// Do not ask for confirmation
         #[arg(short, long)]
         yes: bool,
         #[command(flatten)]
         kind: ManagerArg,
     },
-    /// Stop and remove the service; the agents run on
+    /// Stop and remove the service, and leave the agents running
     Uninstall {
-        /// It never asks; this is for symmetry with install
+        /// Ignored, because this command never asks; accepted to match `install`
         #[arg(short, long, hide = true)]
         yes: bool,
     },
-    /// Say whether it is installed, enabled and running
+    /// Show whether the service is installed, enabled and running
     Status(Json),
-    /// Print the file that install would write, and change nothing
+    /// Print the service file without installing it
     Print {
         #[command(flatten)]
         kind: ManagerArg,
@@ -46,9 +50,10 @@ pub enum ServiceCommand {
     },
 }
 
+/// The `--format` flag, which selects the service manager.
 #[derive(Args)]
 pub struct ManagerArg {
-    /// The service manager
+    /// The service manager to write the file for
     #[arg(long, default_value_t = Format::NATIVE)]
     format: Format,
 }
@@ -74,14 +79,15 @@ fn print(service: &Service, as_json: bool) -> Result<()> {
     Ok(())
 }
 
-fn install(town: &Town, format: Format, is_agreed: bool) -> Result<()> {
-    // A daemon that cannot start would only say so in its manager's log.
+fn install(town: &Town, format: Format, is_confirmed: bool) -> Result<()> {
+    // Check the database and the config first. A daemon that cannot start would report that only in the service
+    // manager's log.
     backups::check_database(town)?;
     let context = Context::with_config(town.clone(), Config::read(town)?.into())?;
     if let Some(other) = Service::installed(town) {
         ensure!(
             other.format == format,
-            "the town has a {} service; `gt service uninstall` first",
+            "the town has a {} service; run `gt service uninstall` first",
             other.format
         );
     }
@@ -89,7 +95,7 @@ fn install(town: &Town, format: Format, is_agreed: bool) -> Result<()> {
     let content = service.render()?;
     let path = service.path.display();
     say!("{content}");
-    if !is_agreed {
+    if !is_confirmed {
         let verb = if service.path.exists() { "Replace" } else { "Write" };
         let answer = input::ask(&format!("{verb} {path}, enable it, and start the town with it? [y/N]"))?;
         ensure!(input::is_yes(&answer), "nothing was changed; --yes installs it without asking");
@@ -142,7 +148,7 @@ fn uninstall(town: &Town) -> Result<()> {
     if had_daemon && !control::is_running(town) {
         say!("Its daemon has stopped. The agents run on, unwatched, until `gt up` or `gt down`.");
     }
-    // The database may be why the service is no longer wanted.
+    // Ignore a failure to record the event, because a broken database may be the reason for uninstalling.
     let _ = Store::open(town).and_then(|it| it.record("service.uninstalled", None, &service.name));
     Ok(())
 }
@@ -173,17 +179,17 @@ fn status(town: &Town, as_json: bool) -> Result<()> {
         Ok(condition) => {
             let enabled = if condition.is_enabled { "enabled" } else { "not enabled" };
             let running = match (condition.is_active, town.was_taken_down()) {
-                (true, true) => "stands by, as `gt down` has stopped the town",
+                (true, true) => "on standby, because `gt down` has stopped the town",
                 (true, false) => "running",
                 (false, _) if town.daemon_runs() => "not running; a daemon runs without it",
                 (false, _) => "not running; `gt up` starts it",
             };
             say!("It is {enabled}, and {running}.");
         }
-        Err(error) => say!("Its manager cannot be asked: {error:#}"),
+        Err(error) => say!("The service manager could not be queried: {error:#}"),
     }
     if !service.runs_this_binary() {
-        say!("It runs another gt than this one; `gt service install` changes that.");
+        say!("It runs a different gt binary; `gt service install` switches it to this one.");
     }
     if lingers == Some(false) {
         say!("{NO_LINGERING}");

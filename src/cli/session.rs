@@ -1,4 +1,4 @@
-//! `gt session`, and the commands that start and stop one agent.
+//! `gt session`, and the commands that start, stop and restart one agent.
 
 use std::time::Duration;
 
@@ -25,11 +25,12 @@ use crate::context::Context;
 use crate::os::Mode;
 use crate::store::WriteOutcome;
 
+/// The subcommands of `gt session`.
 #[derive(Subcommand)]
 pub enum SessionCommand {
-    /// List the agents and their states
+    /// List the agents, with their sessions and states
     List(ListArgs),
-    /// Show one agent's session
+    /// Show one agent's session and state
     Status {
         #[command(flatten)]
         target: AgentArg,
@@ -38,9 +39,11 @@ pub enum SessionCommand {
     },
     #[command(flatten)]
     Control(ControlCommand),
-    /// End an agent's run at once; the daemon then starts it again
+    /// Kill an agent at once; the daemon then starts it again
     Kill(AgentArg),
-    /// Show an agent's terminal in this one (leave with Ctrl-b d)
+    /// Open an agent's terminal (press Ctrl-b d to leave it)
+    ///
+    /// Inside another tmux, press the prefix key twice.
     #[command(alias = "at")]
     Attach(AgentArg),
     /// Print an agent's latest output
@@ -50,10 +53,15 @@ pub enum SessionCommand {
 /// The commands that start and stop one agent. Each works after `gt`, `gt agent` and `gt session`.
 #[derive(Subcommand)]
 pub enum ControlCommand {
-    /// Start one agent, even if it was stopped or held (`gt up` starts all)
+    /// Start one agent (`gt up` starts the whole town)
+    ///
+    /// This works even if you stopped the agent, or if gt has suspended its restarts after repeated crashes. Exits 1
+    /// if the agent is already running.
     #[command(arg_required_else_help = true)]
     Start(AgentArg),
     /// Stop one agent until you start it again (`gt down` stops all)
+    ///
+    /// The agent stays stopped through `gt down` and `gt up`.
     #[command(arg_required_else_help = true)]
     Stop {
         #[command(flatten)]
@@ -66,10 +74,10 @@ pub enum ControlCommand {
     Restart {
         #[command(flatten)]
         target: AgentArg,
-        /// Keep the conversation of an agent CLI
+        /// Keep the agent CLI's current conversation
         #[arg(long)]
         resume: bool,
-        /// Go back to a conversation that it has left; `gt events` names them
+        /// Return to one of the agent's earlier conversations; `gt events` shows their ids
         #[arg(long, value_name = "ID", conflicts_with = "resume")]
         conversation: Option<String>,
         #[command(flatten)]
@@ -77,14 +85,16 @@ pub enum ControlCommand {
     },
 }
 
+/// The `--force` flag of the commands that stop an agent.
 #[derive(Args)]
 pub struct Force {
-    /// Kill at once, with no time to tidy up
+    /// Kill at once, instead of allowing 3 seconds to exit after SIGTERM
     #[arg(short, long)]
     force: bool,
 }
 
 impl Force {
+    /// Returns how long the agent's processes get to exit before they are killed.
     fn grace(&self) -> Duration {
         if self.force { Duration::ZERO } else { leftovers::GRACE }
     }
@@ -103,6 +113,7 @@ pub fn run(command: SessionCommand, town_arg: &TownArg) -> Result<()> {
     }
 }
 
+/// Runs `start`, `stop` or `restart` for one agent.
 pub fn control(command: ControlCommand, town_arg: &TownArg) -> Result<()> {
     match command {
         ControlCommand::Start(target) => start(town_arg, &target.agent),
@@ -117,16 +128,36 @@ pub fn control(command: ControlCommand, town_arg: &TownArg) -> Result<()> {
     }
 }
 
-fn open(town_arg: &TownArg, given: &str) -> Result<(Context, Caller, String)> {
+/// The agent that a command starts or ends, with the open town and the command's caller.
+struct ControlTarget {
+    context: Context,
+    caller: Caller,
+    address: String,
+}
+
+/// The process that carries out a stop or a restart.
+#[derive(PartialEq)]
+enum HandledBy {
+    /// The daemon, with which a request has been filed.
+    Daemon,
+    /// This `gt` process, which has yet to act.
+    ThisProcess,
+}
+
+/// Opens the town and finds the agent, which must not be an adopted one. From here on, the command survives the closing
+/// of its terminal.
+fn open_target(town_arg: &TownArg, given: &str) -> Result<ControlTarget> {
     let (context, caller) = town_arg.context_and_caller()?;
     let address = lookup::agent(&context, given)?;
     lock::check_not_adopted(&context, &address)?;
     input::outlive_terminal()?;
-    Ok((context, caller, address))
+    Ok(ControlTarget { context, caller, address })
 }
 
+/// Starts an agent. If the caller is itself an agent, this only files a request, which respects stops, crash-loop
+/// holds and pauses.
 pub fn start(town_arg: &TownArg, given: &str) -> Result<()> {
-    let (context, caller, address) = open(town_arg, given)?;
+    let ControlTarget { context, caller, address } = open_target(town_arg, given)?;
     let locked = lock::acquire(&context, &address)?;
     let agent = Observer::new(&context).at(&address)?;
     if let Some(run) = agent.living_run() {
@@ -145,7 +176,7 @@ pub fn start(town_arg: &TownArg, given: &str) -> Result<()> {
                 .process
                 .pid
         );
-        return name_conversations_left(&context, &address, began);
+        return print_conversations_left(&context, &address, began);
     }
     ensure!(
         locked.record()?.intent == Intent::Run,
@@ -165,17 +196,17 @@ pub fn start(town_arg: &TownArg, given: &str) -> Result<()> {
 }
 
 pub fn stop(town_arg: &TownArg, given: &str, force: Force) -> Result<()> {
-    let (context, caller, address) = open(town_arg, given)?;
-    if ask_for_self(&context, &caller, &address, RequestKind::Shutdown)? {
+    let ControlTarget { context, caller, address } = open_target(town_arg, given)?;
+    if delegate_if_self(&context, &caller, &address, RequestKind::Shutdown)? == HandledBy::Daemon {
         return Ok(());
     }
     let locked = lock::acquire(&context, &address)?;
     // An agent between two restarts is not running, but there is still something to stop.
-    let is_due_back = context.town.daemon_runs() && locked.record()?.intent == Intent::Run;
+    let will_be_restarted = context.town.daemon_runs() && locked.record()?.intent == Intent::Run;
     let was_running = locked.living_run()?.is_some();
     manual::stop(&locked, &caller.address, force.grace())?;
     ensure!(
-        was_running || is_due_back,
+        was_running || will_be_restarted,
         "{address} was not running; it stays stopped until `gt session start {address}`"
     );
     let or_up = if address == address::DEACON { " or `gt up`" } else { "" };
@@ -184,12 +215,12 @@ pub fn stop(town_arg: &TownArg, given: &str, force: Force) -> Result<()> {
 }
 
 pub fn restart(town_arg: &TownArg, given: &str, force: Force, next: NextConversation) -> Result<()> {
-    let (context, caller, address) = open(town_arg, given)?;
+    let ControlTarget { context, caller, address } = open_target(town_arg, given)?;
     ensure!(
         caller.is_person() || !matches!(next, NextConversation::Earlier(_)),
         "only a person may choose an agent's conversation"
     );
-    if ask_for_self(&context, &caller, &address, RequestKind::Replace)? {
+    if delegate_if_self(&context, &caller, &address, RequestKind::Replace)? == HandledBy::Daemon {
         return Ok(());
     }
     let locked = lock::acquire(&context, &address)?;
@@ -203,11 +234,11 @@ pub fn restart(town_arg: &TownArg, given: &str, force: Force, next: NextConversa
     let began = Utc::now();
     let run = manual::restart(&locked, &caller.address, force.grace(), next);
     run.iter().for_each(|run| say!("Restarted {address} (pid {}).", run.location.process.pid));
-    name_conversations_left(&context, &address, began).and(run.map(drop))
+    print_conversations_left(&context, &address, began).and(run.map(drop))
 }
 
-/// Prints each conversation that the agent has left since `began`, with the way back to it.
-pub fn name_conversations_left(context: &Context, address: &str, began: DateTime<Utc>) -> Result<()> {
+/// Prints each conversation that the agent has left since `began`, with the command that reopens it.
+pub fn print_conversations_left(context: &Context, address: &str, began: DateTime<Utc>) -> Result<()> {
     for event in context.store.events_since(Some(address), began, 100)? {
         if event.kind == conversation::LEFT {
             say!("{}", event.reason);
@@ -216,27 +247,28 @@ pub fn name_conversations_left(context: &Context, address: &str, began: DateTime
     Ok(())
 }
 
-/// An agent that names itself leaves the work to the daemon. Says whether that was the case.
-fn ask_for_self(
+/// Asks the daemon to stop or restart the agent if the caller is that agent itself. Otherwise, checks that the caller
+/// may end the agent.
+fn delegate_if_self(
     context: &Context,
     caller: &Caller,
     address: &str,
-    request_kind: RequestKind,
-) -> Result<bool> {
+    kind: RequestKind,
+) -> Result<HandledBy> {
     if caller.address != address {
-        return caller.check_may_end(&context.town, address).map(|()| false);
+        return caller.check_may_end(&context.town, address).map(|()| HandledBy::ThisProcess);
     }
-    let verb = if request_kind == RequestKind::Shutdown { "stop" } else { "restart" };
+    let verb = if kind == RequestKind::Shutdown { "stop" } else { "restart" };
     let outcome =
-        requests::file(context, address, request_kind, &format!("it asked to {verb}"), caller.run.as_ref())?;
+        requests::file(context, address, kind, &format!("it asked to {verb}"), caller.run.as_ref())?;
     ensure!(outcome == WriteOutcome::Applied, "this run of {address} is over or about to stop");
     let when = if context.town.daemon_pipe().wake() { "" } else { ", once one is running" };
     say!("The daemon will {verb} {address}{when}.");
-    Ok(true)
+    Ok(HandledBy::Daemon)
 }
 
 fn kill(town_arg: &TownArg, given: &str) -> Result<()> {
-    let (context, caller, address) = open(town_arg, given)?;
+    let ControlTarget { context, caller, address } = open_target(town_arg, given)?;
     caller.check_may_end(&context.town, &address)?;
     let locked = lock::acquire(&context, &address)?;
     let was_running = locked.living_run()?.is_some();
@@ -251,6 +283,7 @@ fn kill(town_arg: &TownArg, given: &str) -> Result<()> {
     Ok(())
 }
 
+/// Finds the tmux pane that the agent runs in. Fails if the agent has none.
 pub fn terminal_of(context: &Context, address: &str) -> Result<Terminal> {
     let agent = Observer::new(context).without_tmux().at(address)?;
     if let Some(adopted) = agent.definition.as_ref().and_then(Definition::adopted) {

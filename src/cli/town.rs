@@ -1,4 +1,4 @@
-//! `gt init`, `gt up` and `gt down`.
+//! `gt init`, `gt up` and `gt down`, which create, start and stop a town.
 
 use std::path::PathBuf;
 
@@ -20,37 +20,41 @@ use crate::text;
 use crate::town::Town;
 use crate::town::create::OpenedTown;
 
+/// The arguments of `gt init`.
 #[derive(Args)]
 pub struct InitArgs {
-    /// Where [default: as for --town]
+    /// The folder to create the town in [default: the same as for --town]
     dir: Option<PathBuf>,
 }
 
+/// The arguments of `gt up`.
 #[derive(Args)]
 pub struct UpArgs {
     /// Print only errors
     #[arg(short, long)]
     quiet: bool,
-    /// Also start the agents that a person stopped
+    /// Also start the agents that you stopped
     #[arg(long)]
     restore: bool,
     #[command(flatten)]
     format: Json,
 }
 
+/// The arguments of `gt down`.
 #[derive(Args)]
 pub struct DownArgs {
     /// Print only errors
     #[arg(short, long)]
     quiet: bool,
-    /// Kill at once, with no time to tidy up
+    /// Kill at once, instead of allowing 3 seconds to exit after SIGTERM
     #[arg(short, long)]
     force: bool,
-    /// List what would be stopped
+    /// List what would be stopped, without stopping it
     #[arg(long)]
     dry_run: bool,
-    /// Gas Town's ways to stop more; everything is stopped anyway
-    #[arg(short, long, short_alias = 'p', aliases = ["nuke", "polecats"], hide = true, action = clap::ArgAction::Count)]
+    /// Accepted for compatibility with Gas Town, but ignored because gt always stops everything
+    #[arg(short, long, short_alias = 'p', aliases = ["nuke", "polecats"], hide = true)]
+    #[arg(action = clap::ArgAction::Count)]
     all: u8,
 }
 
@@ -94,6 +98,7 @@ pub fn up(args: UpArgs, town_arg: &TownArg) -> Result<()> {
     Ok(())
 }
 
+/// Prints the JSON of `gt up --json`, with one entry for the daemon and one for each agent.
 fn print_services(town: &Town, agents: &[AgentSnapshot], success: bool) -> Result<()> {
     let daemon = town.daemon_state();
     let detail = output::or_dash(daemon.as_ref().map(|daemon| format!("pid {}", daemon.process.pid)));
@@ -112,7 +117,7 @@ fn print_services(town: &Town, agents: &[AgentSnapshot], success: bool) -> Resul
 pub fn down(args: DownArgs, town_arg: &TownArg) -> Result<()> {
     let town = town_arg.town_unless_model()?;
     if args.dry_run {
-        return list_what_runs(&Context::open(town)?);
+        return print_what_would_stop(&Context::open(town)?);
     }
     input::outlive_terminal()?;
     let had_daemon = town.daemon_runs();
@@ -128,7 +133,7 @@ pub fn down(args: DownArgs, town_arg: &TownArg) -> Result<()> {
     Ok(())
 }
 
-fn list_what_runs(context: &Context) -> Result<()> {
+fn print_what_would_stop(context: &Context) -> Result<()> {
     let daemon = context.town.daemon_state().map(|daemon| ("the daemon".to_owned(), daemon.process));
     let agents = Observer::new(context).without_tmux().everyone()?;
     let agents =

@@ -1,4 +1,4 @@
-//! `gt worker`.
+//! `gt worker`, which lists and controls the workers. Each worker takes one GitHub issue to a merged pull request.
 
 use std::cmp::Reverse;
 use std::io::IsTerminal;
@@ -28,41 +28,57 @@ use crate::worker::patrol::approval::PushedChange;
 const EVENTS_SHOWN: u32 = 15;
 const FEEDBACK_LINES_SHOWN: usize = 15;
 
+/// The subcommands of `gt worker`.
 #[derive(Subcommand)]
 pub enum WorkerCommand {
-    /// List the workers, with each one's status, time in it, pull request and peak memory
+    /// List the workers and their statuses
+    ///
+    /// The list also shows each worker's time in its status, its pull request and its peak memory use.
     #[command(alias = "ls")]
     List {
-        /// Only this rig's
+        /// List only the workers of this rig (a repository in `gt rig list`)
         #[arg(long)]
         rig: Option<String>,
         #[command(flatten)]
         format: Json,
     },
-    /// Show one in full, with its latest events
+    /// Show a worker in full, with its latest events
     Show(WorkerArg),
-    /// Stop one. Its branch and pull request stay, and so does a worktree with work in it
+    /// Stop a worker, and keep the work that it has done
+    ///
+    /// The worker's branch and pull request are kept, and so is a worktree that has work in it.
     Cancel(WorkerArg),
-    /// Start a failed or cancelled one again, on the work that it has
+    /// Restart a failed or cancelled worker
+    ///
+    /// The worker continues from the work that it has already done.
     Retry(WorkerArg),
-    /// Approve the current commit of one, such as a change to a protected path. It also counts as a review
+    /// Approve a worker's current commit for merging
+    ///
+    /// Risky changes, such as one to a protected path, wait for this approval. It also counts as a review. No agent
+    /// may run this command.
     Approve {
         #[command(flatten)]
         target: WorkerArg,
-        /// Approve only if this is still its commit, and do not ask
-        #[arg(long, value_name = "SHA", value_parser = commit_id)]
+        /// Approve only if this is still the worker's current commit, and do not ask for confirmation
+        #[arg(long, value_name = "SHA", value_parser = parse_commit_id)]
         commit: Option<String>,
     },
-    /// For a worker's agent: print its issue, and the output or comments that its step is about
+    /// Print the calling agent's issue and the feedback for its step
+    ///
+    /// A worker's agent runs this. The feedback is the output or the comments that its current step is about.
     Brief,
-    /// A daemon passes this to whichever `gt` is installed now, so it can never change
+    /// Run the calling worker's verification steps
+    ///
+    /// A running daemon calls this on whichever `gt` is installed, so its command line must never change.
     #[command(hide = true)]
     Verify,
 }
 
+/// The arguments of a command that acts on one worker.
 #[derive(Args)]
 pub struct WorkerArg {
-    /// RIG ISSUE, RIG#ISSUE or RIG/ISSUE; the issue alone will do if only one rig has it
+    /// The worker's rig (repository) and issue number, as `RIG N`, `RIG#N` or `RIG/N`; the number alone is enough if
+    /// only one rig has a worker for it
     #[arg(required = true, num_args = 1..=2, value_name = "WORKER")]
     words: Vec<String>,
     #[command(flatten)]
@@ -76,23 +92,24 @@ pub fn run(command: WorkerCommand, town_arg: &TownArg) -> Result<()> {
         WorkerCommand::Cancel(target) => cancel(town_arg, &target),
         WorkerCommand::Retry(target) => retry(&Context::open(town_arg.town_unless_model()?)?, &target),
         WorkerCommand::Approve { target, commit } => approve(town_arg, &target, commit),
-        WorkerCommand::Brief => done::brief(town_arg),
+        WorkerCommand::Brief => done::print_brief(town_arg),
         WorkerCommand::Verify => done::verify(town_arg),
     }
 }
 
+/// Builds the table of workers for `gt worker list` and `gt status`.
 pub fn table<'a>(context: &Context, workers: impl Iterator<Item = &'a WorkerSummary>) -> Table {
     let now = clock::now();
-    let rows = workers.map(|shown @ WorkerSummary { job, .. }| {
+    let rows = workers.map(|summary @ WorkerSummary { job, .. }| {
         let is_kept = job.work.in_status.kept_because.is_some() && job.places(&context.town).tree.exists();
-        let place = shown.whereabouts().map(|place| format!("{place}: ")).unwrap_or_default();
-        let note = text::shorten(&(place + shown.note().unwrap_or(&job.work.title)), 70);
+        let place = summary.whereabouts().map(|place| format!("{place}: ")).unwrap_or_default();
+        let note = text::shorten(&(place + summary.note().unwrap_or(&job.work.title)), 70);
         vec![
             cell(job.name()),
-            toned(job.worker.status, shown.tone()),
+            toned(job.worker.status, summary.tone()),
             cell(text::span(now.since(job.worker.since))),
             cell(or_dash(job.worker.pr)),
-            cell(or_dash(shown.peak_rss_bytes.map(ByteSize))),
+            cell(or_dash(summary.peak_rss_bytes.map(ByteSize))),
             cell(format!("{note}{}", if is_kept { " (worktree kept)" } else { "" })),
         ]
     });
@@ -101,17 +118,20 @@ pub fn table<'a>(context: &Context, workers: impl Iterator<Item = &'a WorkerSumm
 
 fn list(context: &Context, rig: Option<&str>, as_json: bool) -> Result<()> {
     let mut workers = WorkerSummary::all(context)?;
-    workers.retain(|shown| rig.is_none_or(|rig| shown.job.worker.rig == rig));
+    workers.retain(|summary| rig.is_none_or(|rig| summary.job.worker.rig == rig));
     if let Some(rig) = rig.filter(|_| workers.is_empty()) {
         Rig::find(&context.config, rig)?;
     }
     if as_json {
-        return output::json(&Vec::from_iter(workers.iter().map(|shown| shown.to_json(context))));
+        return output::json(&Vec::from_iter(workers.iter().map(|summary| summary.to_json(context))));
     }
     if workers.is_empty() {
-        say!("No workers. A rig with a path and a worker table claims the issues that have its label.");
+        say!(
+            "No workers. A worker starts for each labelled issue of a rig that has \
+             a `path` and a [rigs.NAME.worker] table."
+        );
     } else {
-        workers.sort_by_key(|shown| Reverse(shown.job.worker.status.is_final()));
+        workers.sort_by_key(|summary| Reverse(summary.job.worker.status.is_final()));
         table(context, workers.iter()).print();
     }
     Ok(())
@@ -137,12 +157,12 @@ fn find(context: &Context, target: &WorkerArg) -> Result<Job> {
 }
 
 fn show(context: &Context, target: &WorkerArg) -> Result<()> {
-    let shown = WorkerSummary::of(context, find(context, target)?)?;
-    let job = &shown.job;
-    let address = shown.job.address();
+    let summary = WorkerSummary::of(context, find(context, target)?)?;
+    let job = &summary.job;
+    let address = summary.job.address();
     let latest = context.store.events(Some(&address), 0, EVENTS_SHOWN)?;
     if target.format.json {
-        let mut answer = shown.to_json(context);
+        let mut answer = summary.to_json(context);
         answer["events"] = json!(latest);
         answer["feedback"] = json!(job.work.feedback);
         return output::json(&answer);
@@ -157,8 +177,8 @@ fn show(context: &Context, target: &WorkerArg) -> Result<()> {
             "Status",
             Some(format!("{} for {}", job.worker.status, text::span(clock::now().since(job.worker.since)))),
         ),
-        ("Why", shown.note().map(String::from)),
-        ("Step", shown.whereabouts()),
+        ("Why", summary.note().map(String::from)),
+        ("Step", summary.whereabouts()),
         ("Link", job.link(context)),
         ("Branch", Some(job.branch())),
         (
@@ -172,7 +192,7 @@ fn show(context: &Context, target: &WorkerArg) -> Result<()> {
         ("Worktree", tree.exists().then(|| format!("{}{kept}", tree.display()))),
         ("Agent", assignment::open(context, &address)?.map(|_| format!("`gt peek {address}` shows it"))),
         ("Attempts", Some(Vec::from_iter(attempts).join(", ")).filter(|it| !it.is_empty())),
-        ("Peak memory", shown.peak_rss_bytes.map(|bytes| ByteSize(bytes).to_string())),
+        ("Peak memory", summary.peak_rss_bytes.map(|bytes| ByteSize(bytes).to_string())),
     ];
     table::print(&[], facts.into_iter().filter_map(|(name, value)| Some(vec![cell(name), cell(value?)])));
     if let Some(feedback) = &job.work.feedback {
@@ -187,15 +207,15 @@ fn cancel(town_arg: &TownArg, target: &WorkerArg) -> Result<()> {
     let (context, caller) = town_arg.context_and_caller()?;
     caller.check_not_model(&context.town)?;
     caller.check_not_paused(&context.town)?;
-    let listed = WorkerSummary::of(&context, find(&context, target)?)?;
-    let job = manual::cancel(&context, &listed.job, &format!("cancelled by {}", caller.address))?;
+    let found = WorkerSummary::of(&context, find(&context, target)?)?;
+    let job = manual::cancel(&context, &found.job, &format!("cancelled by {}", caller.address))?;
     if target.format.json {
         return output::json(&WorkerSummary::of(&context, job)?.to_json(&context));
     }
     say!("{} is cancelled.", job.name());
-    if let Some(holder) = listed.remote_step.as_ref().and_then(|remote_step| remote_step.holder()) {
+    if let Some(holder) = found.remote_step.as_ref().and_then(|remote_step| remote_step.holder()) {
         say!(
-            "{} stops its agent when it hears of this, and pushes any work to {}/.",
+            "{} stops its agent when it learns of the cancellation, and pushes any work to {}/.",
             holder.host,
             transfer::folder_of(job.worker.issue)
         );
@@ -221,7 +241,7 @@ fn retry(context: &Context, target: &WorkerArg) -> Result<()> {
     Ok(())
 }
 
-fn commit_id(given: &str) -> Result<String, &'static str> {
+fn parse_commit_id(given: &str) -> Result<String, &'static str> {
     let is_id = given.len() >= 7 && given.bytes().all(|byte| byte.is_ascii_hexdigit());
     is_id.then(|| given.to_lowercase()).ok_or("give at least the first 7 characters of a commit's id")
 }
@@ -229,13 +249,13 @@ fn commit_id(given: &str) -> Result<String, &'static str> {
 fn approve(town_arg: &TownArg, target: &WorkerArg, commit: Option<String>) -> Result<()> {
     let (context, caller) = town_arg.context_and_caller()?;
     caller.check_is_no_agent(&context.town).context("only a person may approve a worker's change")?;
-    let listed = find(&context, target)?;
-    let head = manual::commit_to_approve(&listed)?;
+    let found = find(&context, target)?;
+    let head = manual::commit_to_approve(&found)?;
     if commit.is_none() && std::io::stdin().is_terminal() {
-        let question = format!("{}\nApprove it? [y/N]", describe_change(&context, &listed)?);
+        let question = format!("{}\nApprove it? [y/N]", describe_change(&context, &found)?);
         ensure!(input::is_yes(&input::ask(&question)?), "nothing was approved");
     }
-    let job = manual::approve(&context, &listed, commit.as_deref().unwrap_or(head), &caller::user_name())?;
+    let job = manual::approve(&context, &found, commit.as_deref().unwrap_or(head), &caller::user_name())?;
     if target.format.json {
         return output::json(&WorkerSummary::of(&context, job)?.to_json(&context));
     }
@@ -244,9 +264,10 @@ fn approve(town_arg: &TownArg, target: &WorkerArg, commit: Option<String>) -> Re
     Ok(())
 }
 
+/// Describes the worker's pushed commit and why it needs approval, for the confirmation question.
 fn describe_change(context: &Context, job: &Job) -> Result<String> {
     let rig = Rig::find(&context.config, &job.worker.rig)?;
-    let pushed = PushedChange::of(context, rig, job)?.context("it has pushed nothing")?;
+    let pushed = PushedChange::of(context, rig, job)?.context("the worker has pushed nothing")?;
     let commit = text::short_sha(&pushed.change.head);
     let files = pushed.change.files.iter().map(|it| &it.path);
     let mut lines = vec![

@@ -1,5 +1,5 @@
 #!/bin/sh
-# An agent for the demo. A file in its folder tells it to misbehave.
+# An agent for the demo. A file named crash, hang or handoff in its folder makes it do that.
 
 gt mail check --inject > received
 step=0

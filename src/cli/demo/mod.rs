@@ -1,4 +1,4 @@
-//! `gt demo`: a temporary town is really broken, and its own events tell how it recovers.
+//! `gt demo`, which breaks a temporary town in several real ways and prints the town's own events as it recovers.
 
 use std::fs;
 use std::sync::Arc;
@@ -25,7 +25,9 @@ use crate::overview::Tone;
 use crate::text;
 use crate::town::Town;
 
+/// How long the demo waits for the town to recover from one fault.
 const SCENE_LIMIT: Duration = Duration::from_secs(30);
+/// The pause before each scene, which gives the user time to read.
 const TIME_TO_READ: Duration = Duration::from_secs(1);
 
 pub fn run() -> Result<()> {
@@ -36,16 +38,16 @@ pub fn run() -> Result<()> {
     let folder =
         tempfile::Builder::new().prefix("gt-demo-").tempdir().context("cannot make a temporary folder")?;
     let town = Town::create(folder.path())?.town;
-    furnish(&town)?;
+    write_demo_files(&town)?;
 
-    let mut stage =
+    let mut demo =
         DemoTown { context: Context::open(town.clone())?, interrupted, began: Instant::now(), last_event: 0 };
-    let played = stage.play();
-    let began = stage.began;
-    drop(stage);
+    let result = demo.run_scenes();
+    let began = demo.began;
+    drop(demo);
     control::shut_down(&town, true, output::warn)?;
     folder.close().context("cannot remove the demo's town")?;
-    played?;
+    result?;
     say!(
         "\nEverything recovered, in {}. The demo's town and its processes are gone.",
         text::span(began.elapsed())
@@ -54,55 +56,66 @@ pub fn run() -> Result<()> {
     Ok(())
 }
 
-fn furnish(town: &Town) -> Result<()> {
+/// Writes the demo's config, its agent script and its patrol formula into the town.
+fn write_demo_files(town: &Town) -> Result<()> {
     fs::write(town.config_file(), include_str!("town.toml"))?;
     fs::write(town.root().join("agent.sh"), include_str!("agent.sh"))?;
     let patrol = [PatrolStep::EMBEDDED, include_str!("extra_steps.toml")].concat();
     Ok(disk::write_by_rename(&crate::formula::override_path::<PatrolStep>(town), patrol.as_bytes())?)
 }
 
+/// The running demo and its temporary town.
 struct DemoTown {
     context: Context,
+    /// Set when the demo receives SIGINT, SIGTERM or SIGHUP.
     interrupted: Arc<AtomicBool>,
     began: Instant,
+    /// The id of the last event that was printed.
     last_event: i64,
 }
 
 impl DemoTown {
-    fn play(&mut self) -> Result<()> {
-        say!("A temporary town at {}, with thresholds of seconds.", self.context.town.root().display());
+    fn run_scenes(&mut self) -> Result<()> {
+        say!(
+            "A temporary town at {}, with its timeouts shortened to seconds.",
+            self.context.town.root().display()
+        );
         say!("Each timed line is a real event, as `gt events` would show it.");
         self.start_up()?;
 
-        self.scene("builder crashes. The daemon keeps its last words and restarts it.");
-        self.misbehave("agents/builder/crash", "builder")?;
+        self.begin_scene("The agent builder crashes. The daemon records its last output and restarts it.");
+        self.trigger("agents/builder/crash", "builder")?;
 
-        self.scene("tester hangs. A step in the Deacon's patrol pings it, and kills it after two misses.");
-        self.misbehave("agents/tester/hang", "tester")?;
+        self.begin_scene("The agent tester hangs. The Deacon pings it, and kills it after two missed pings.");
+        self.trigger("agents/tester/hang", "tester")?;
 
-        self.scene("The Deacon hangs. Boot sees its heartbeat go stale, and in the end replaces it.");
-        self.misbehave("deacon/hang", DEACON)?;
+        self.begin_scene(
+            "The Deacon hangs. Boot, a periodic check, sees that its heartbeat has stopped and restarts it.",
+        );
+        self.trigger("deacon/hang", DEACON)?;
 
-        self.scene("The Deacon is killed with SIGKILL. The daemon does not wait for a tick.");
+        self.begin_scene("The Deacon is killed with SIGKILL. The daemon restarts it at once.");
         let deacon = self.process_of(DEACON)?;
         deacon.signal(Signal::SIGKILL);
-        self.await_successor(DEACON, deacon)?;
+        self.wait_for_replacement(DEACON, deacon)?;
 
         self.hand_off()?;
         self.kill_daemon()
     }
 
     fn start_up(&mut self) -> Result<()> {
-        self.scene("The daemon starts the Deacon and two agents.");
+        self.begin_scene(
+            "The daemon starts two agents, and the Deacon, which is the process that watches them.",
+        );
         control::start(&self.context.town, output::warn)?;
-        self.narrate_until("the town to start", |stage| {
-            stage.processes().is_ok() && heartbeat::read(&stage.context.town).is_some()
+        self.print_events_until("the town to start", |demo| {
+            demo.processes().is_ok() && heartbeat::read(&demo.context.town).is_some()
         })
     }
 
     fn hand_off(&mut self) -> Result<()> {
-        self.scene("builder hands off to a fresh run of itself.");
-        self.misbehave("agents/builder/handoff", "builder")?;
+        self.begin_scene("The agent builder hands off: it leaves notes and is replaced by a fresh run.");
+        self.trigger("agents/builder/handoff", "builder")?;
         let received = self.context.town.root().join("agents/builder/received");
         let note = || {
             fs::read_to_string(&received)
@@ -111,38 +124,40 @@ impl DemoTown {
                 .find(|line| line.starts_with("Carry on"))
                 .map(String::from)
         };
-        self.narrate_until("the successor to read its handoff", |_| note().is_some())?;
-        say!("         Its successor read: {}", note().unwrap_or_default());
+        self.print_events_until("the new run to read its handoff", |_| note().is_some())?;
+        say!("         The new run read: {}", note().unwrap_or_default());
         Ok(())
     }
 
     fn kill_daemon(&mut self) -> Result<()> {
-        self.scene("The daemon is killed with SIGKILL. The next one adopts the agents as they are.");
+        self.begin_scene("The daemon is killed with SIGKILL. The next daemon takes over the running agents.");
         let before = self.processes()?;
         control::stop(&self.context.town, true, output::warn)?;
         control::start(&self.context.town, output::warn)?;
-        self.narrate_until("the new daemon", |stage| {
-            stage.context.town.daemon_state().is_some_and(|daemon| daemon.ready)
+        self.print_events_until("the new daemon", |demo| {
+            demo.context.town.daemon_state().is_some_and(|daemon| daemon.ready)
         })?;
         ensure!(self.processes()? == before, "an agent was restarted along with the daemon");
         Ok(())
     }
 
-    fn scene(&mut self, what: &str) {
+    /// Prints the remaining events of the previous scene, and then the heading of the next.
+    fn begin_scene(&mut self, what: &str) {
         std::thread::sleep(TIME_TO_READ);
-        self.narrate();
+        self.print_new_events();
         output::raw_line(format!("\n{}", output::paint(what, Tone::Doubtful)));
     }
 
-    fn misbehave(&mut self, flag_file: &str, address: &str) -> Result<()> {
+    /// Creates the file that makes an agent crash, hang or hand off, and waits until the agent is replaced.
+    fn trigger(&mut self, flag_file: &str, address: &str) -> Result<()> {
         let before = self.process_of(address)?;
         fs::write(self.context.town.root().join(flag_file), "")?;
-        self.await_successor(address, before)
+        self.wait_for_replacement(address, before)
     }
 
-    fn await_successor(&mut self, address: &str, before: ProcessId) -> Result<()> {
-        self.narrate_until(&format!("a new {address}"), |stage| {
-            stage.process_of(address).is_ok_and(|now| now != before)
+    fn wait_for_replacement(&mut self, address: &str, before: ProcessId) -> Result<()> {
+        self.print_events_until(&format!("a new {address}"), |demo| {
+            demo.process_of(address).is_ok_and(|now| now != before)
         })
     }
 
@@ -158,32 +173,33 @@ impl DemoTown {
         lookup::supervised(&self.context)?.iter().map(|address| self.process_of(address)).collect()
     }
 
-    fn narrate_until(&mut self, awaited: &str, has_happened: impl Fn(&DemoTown) -> bool) -> Result<()> {
+    /// Prints new events until `has_happened` returns true. Fails on a timeout or an interruption.
+    fn print_events_until(&mut self, awaited: &str, has_happened: impl Fn(&DemoTown) -> bool) -> Result<()> {
         let is_interrupted =
-            |stage: &DemoTown| stage.interrupted.load(Ordering::Relaxed) || output::is_closed();
+            |demo: &DemoTown| demo.interrupted.load(Ordering::Relaxed) || output::is_closed();
         let is_over = clock::wait_until(SCENE_LIMIT, || {
             let is_over = has_happened(self) || is_interrupted(self);
-            self.narrate();
+            self.print_new_events();
             is_over
         });
         ensure!(!is_interrupted(self), "the demo was interrupted; its town has been removed");
-        ensure!(is_over, "the demo waited {} for {awaited} in vain", text::span(SCENE_LIMIT));
+        ensure!(is_over, "the demo timed out after waiting {} for {awaited}", text::span(SCENE_LIMIT));
         Ok(())
     }
 
-    fn narrate(&mut self) {
+    fn print_new_events(&mut self) {
         for event in self.context.store.events(None, self.last_event, u32::MAX).unwrap_or_default() {
             self.last_event = event.id;
-            let last_words =
+            let last_line =
                 event.details.get("last_lines").and_then(|lines| lines.as_array()?.last()?.as_str());
-            let last_words = last_words
+            let last_line = last_line
                 .filter(|_| event.kind == "agent.exited")
                 .map(|line| format!("; last line: {line:?}"));
             say!(
                 "  {:4.1}s  {}{}",
                 self.began.elapsed().as_secs_f32(),
                 describe(&event),
-                last_words.unwrap_or_default()
+                last_line.unwrap_or_default()
             );
         }
     }

@@ -1,9 +1,10 @@
-//! The ways in which people say when a story begins.
+//! Parsing the value of `gt events --since`, which is a duration or a time.
 
 use chrono::{DateTime, Days, Local, NaiveDate, NaiveDateTime, NaiveTime, TimeDelta, TimeZone, Utc};
 
 use crate::cli::input;
 
+/// Returns the moment that `given` names, such as `8h`, `22:00` or `yesterday 23:15`.
 pub fn parse(given: &str) -> Result<DateTime<Utc>, String> {
     parse_at(given.trim(), Local::now())
 }
@@ -13,7 +14,7 @@ fn parse_at<Zone: TimeZone>(given: &str, now: DateTime<Zone>) -> Result<DateTime
         return Ok(time.to_utc());
     }
     if let Some(local) = local_time(given, now.naive_local()) {
-        // A time that the clocks skipped counts from the hour before.
+        // If a daylight-saving change skipped this local time, use the time one hour earlier.
         let found = [local, local - TimeDelta::hours(1)]
             .map(|time| now.timezone().from_local_datetime(&time).earliest());
         return found
@@ -24,11 +25,11 @@ fn parse_at<Zone: TimeZone>(given: &str, now: DateTime<Zone>) -> Result<DateTime
             .ok_or("there is no such local time".into());
     }
     let length = input::duration(given.trim_end_matches("ago").trim_end())
-        .map_err(|why| format!("{why}; a time like 22:00 or \"2027-01-15 22:00\" will do too"))?;
+        .map_err(|why| format!("{why}; a time like 22:00 or \"2027-01-15 22:00\" is also accepted"))?;
     Ok(now.to_utc() - length)
 }
 
-/// A time of day is the last one that has passed.
+/// Parses a date, a time of day, or both. A time of day alone means its most recent occurrence.
 fn local_time(given: &str, now: NaiveDateTime) -> Option<NaiveDateTime> {
     let of_day =
         |text: &str| ["%H:%M", "%H:%M:%S"].iter().find_map(|form| NaiveTime::parse_from_str(text, form).ok());

@@ -1,4 +1,4 @@
-//! `gt mail`.
+//! `gt mail`, which sends and reads the messages that the town stores for the user and the agents.
 
 mod send;
 
@@ -20,88 +20,100 @@ use crate::overview::chain::ago;
 use crate::store::mail::{Folder, Message};
 use crate::text;
 
+/// The subcommands of `gt mail`.
 #[derive(Subcommand)]
 pub enum MailCommand {
-    /// Send a message, and nudge its recipient
+    /// Send a message, and nudge the recipient to read it
     Send(send::SendArgs),
     /// List messages, the most urgent first and then the newest
     Inbox {
-        /// Whose inbox [default: your own]
+        /// The address whose inbox to list [default: your own]
         #[arg(conflicts_with = "identity")]
         owner: Option<String>,
-        /// Only unread messages
+        /// List only unread messages
         #[arg(short, long, conflicts_with = "all")]
         unread: bool,
-        /// Archived messages too
+        /// Include archived messages
         #[arg(short, long)]
         all: bool,
         #[command(flatten)]
-        whose: Whose,
+        whose: MailboxArg,
         #[command(flatten)]
         format: Json,
     },
     /// Print a message and mark it read
     #[command(alias = "show")]
     Read {
-        /// Its id, or its number in the inbox
+        /// The message's id, such as msg-12, or its number in the inbox
         message: String,
         #[command(flatten)]
-        whose: Whose,
+        whose: MailboxArg,
         #[command(flatten)]
         format: Json,
     },
-    /// Exit 0 if there is unread mail, else 1
+    /// Check for unread mail: exit 0 if there is any, and 1 if not
+    ///
+    /// With --json or --inject, it exits 0 in both cases.
     Check {
-        /// Print handoffs whole and once, and list other unread mail; always exits 0
+        /// Print text for an agent's context: each handoff and queued nudge in full and only once, and the subjects
+        /// of other unread mail
         #[arg(long, conflicts_with = "json")]
         inject: bool,
         #[command(flatten)]
-        whose: Whose,
+        whose: MailboxArg,
         #[command(flatten)]
         format: Json,
     },
-    /// Mark messages read
+    /// Mark messages as read
     #[command(alias = "mark-read")]
     Ack {
+        /// The messages' ids, or their numbers in the inbox
         #[arg(required_unless_present = "all")]
         messages: Vec<String>,
-        /// Every unread message
+        /// Mark every unread message as read
         #[arg(long)]
         all: bool,
         #[command(flatten)]
-        whose: Whose,
+        whose: MailboxArg,
     },
-    /// Take messages out of the inbox; `inbox --all` still shows them
+    /// Move messages out of the inbox
+    ///
+    /// `gt mail inbox --all` still shows them.
     Archive {
+        /// The messages' ids, or their numbers in the inbox
         #[arg(required_unless_present = "stale")]
         messages: Vec<String>,
-        /// Those from before the agent's present run, unless pinned
+        /// Archive the messages from before the agent's current run, except pinned ones and unread handoffs
         #[arg(long)]
         stale: bool,
-        /// Only say how many
+        /// Show how many messages would be archived, without archiving them
         #[arg(short = 'n', long)]
         dry_run: bool,
         #[command(flatten)]
-        whose: Whose,
+        whose: MailboxArg,
     },
-    /// Answer a message
+    /// Reply to the sender of a message
     Reply(send::ReplyArgs),
 }
 
+/// The `--identity` flag, which selects a mailbox.
 #[derive(Args)]
-pub struct Whose {
-    /// Use this mailbox, not your own
+pub struct MailboxArg {
+    /// Use this address's mailbox instead of your own
     #[arg(long, visible_alias = "address", value_name = "ADDRESS")]
     identity: Option<String>,
 }
 
+/// The mailbox that a command acts on.
 struct Mailbox {
     context: Context,
     caller: Caller,
+    /// The address that the mailbox belongs to, which may not be the caller's.
     owner: String,
 }
 
 impl Mailbox {
+    /// Opens the mailbox of the `given` address, or the caller's own.
     fn open(town_arg: &TownArg, given: Option<String>) -> Result<Mailbox> {
         let (context, caller) = town_arg.context_and_caller()?;
         let owner = match given {
@@ -122,18 +134,18 @@ impl Mailbox {
         mail::find(&self.context, &self.owner, given)
     }
 
-    /// Applies `change` to the named messages and to `more`, all or none, and counts them.
+    /// Applies `change` to the named messages and to `more` in one transaction. Returns how many messages that was.
     fn change_each(
         &self,
         named: &[String],
         more: Vec<Message>,
         change: impl Fn(i64) -> Result<()>,
-    ) -> Result<String> {
+    ) -> Result<usize> {
         let named = named.iter().map(|given| self.find(given));
         let ids = named.chain(more.into_iter().map(Ok)).map(|message| Ok(message?.id));
         let ids: std::collections::BTreeSet<i64> = ids.collect::<Result<_>>()?;
         self.context.store.durably(|| ids.iter().try_for_each(|id| change(*id)))?;
-        Ok(text::count(ids.len(), "message"))
+        Ok(ids.len())
     }
 }
 
@@ -153,11 +165,11 @@ pub fn run(command: MailCommand, town_arg: &TownArg) -> Result<ExitStatus> {
             read(&Mailbox::open(town_arg, whose.identity)?, &message, format.json)?
         }
         MailCommand::Check { inject: true, whose, .. } => {
-            // A hook that fails would hold up the agent's turn.
+            // Print the error but exit 0, because a hook that fails would block the agent's turn.
             if let Err(error) =
                 Mailbox::open(town_arg, whose.identity).and_then(|mailbox| inject_mail(&mailbox))
             {
-                output::complain("error", &format!("{error:#}"));
+                output::print_to_stderr("error", &format!("{error:#}"));
             }
         }
         MailCommand::Check { inject: false, whose, format } => {
@@ -167,18 +179,17 @@ pub fn run(command: MailCommand, town_arg: &TownArg) -> Result<ExitStatus> {
             let mailbox = Mailbox::open(town_arg, whose.identity)?;
             let mut unread = if all { mailbox.list(Folder::Unread)? } else { Vec::new() };
             unread.retain(|message| mailbox.caller.may_mark_read(message));
-            say!(
-                "Marked {} read.",
-                mailbox.change_each(&messages, unread, |id| mailbox.context.store.mark_read(id))?
-            );
+            let count = mailbox.change_each(&messages, unread, |id| mailbox.context.store.mark_read(id))?;
+            say!("Marked {} read.", text::count(count, "message"));
         }
         MailCommand::Archive { messages, stale, dry_run, whose } => {
             let mailbox = Mailbox::open(town_arg, whose.identity)?;
-            let stale = if stale { from_before_this_run(&mailbox)? } else { Vec::new() };
+            let stale = if stale { stale_messages(&mailbox)? } else { Vec::new() };
             let count = mailbox.change_each(&messages, stale, |id| {
                 if dry_run { Ok(()) } else { mailbox.context.store.archive(id) }
             })?;
-            say!("{} {count}.", if dry_run { "Would archive" } else { "Archived" });
+            let verb = if dry_run { "Would archive" } else { "Archived" };
+            say!("{verb} {}.", text::count(count, "message"));
         }
     }
     Ok(0)
@@ -194,7 +205,7 @@ fn inbox(mailbox: &Mailbox, folder: Folder, as_json: bool) -> Result<()> {
         return Ok(());
     }
     let rows = messages.iter().enumerate().map(|(index, Message { id, time, read, letter })| {
-        // Numbers count through the inbox, so they would mislead in any other list.
+        // A message's number is its position in the inbox, so numbers would mislead in any other list.
         let number = if folder == Folder::Inbox { (index + 1).to_string() } else { String::new() };
         let unread = if *read { "" } else { "unread" };
         vec![
@@ -224,12 +235,14 @@ fn read(mailbox: &Mailbox, given: &str, as_json: bool) -> Result<()> {
     if output::is_closed() || !message.read { Ok(()) } else { mailbox.context.store.mark_read(*id) }
 }
 
+/// Prints the mail as text for an agent's context, for `gt mail check --inject`.
 fn inject_mail(mailbox: &Mailbox) -> Result<()> {
     let own_run = mailbox.caller.run.as_ref().map(|run| run.as_str());
-    // One that is being typed would come twice.
+    // Leave out the nudges while one is being typed, or the agent would receive it twice.
     let delivers_nudges = mailbox.context.store.get::<PendingPaste>(&mailbox.owner)?.is_none();
-    let scope = inject::InjectOptions { lists_mail: true, delivers_nudges, room: None };
-    inject::inject(&mailbox.context, &mailbox.owner, own_run, scope, &mut std::io::stdout().lock()).map(drop)
+    let options = inject::InjectOptions { lists_mail: true, delivers_nudges, room: None };
+    inject::inject(&mailbox.context, &mailbox.owner, own_run, options, &mut std::io::stdout().lock())
+        .map(drop)
 }
 
 fn check(mailbox: &Mailbox, as_json: bool) -> Result<ExitStatus> {
@@ -242,10 +255,15 @@ fn check(mailbox: &Mailbox, as_json: bool) -> Result<ExitStatus> {
     Ok(ExitStatus::from(unread == 0))
 }
 
-fn from_before_this_run(mailbox: &Mailbox) -> Result<Vec<Message>> {
+/// Returns the messages that `gt mail archive --stale` selects.
+fn stale_messages(mailbox: &Mailbox) -> Result<Vec<Message>> {
     let record: Record = mailbox.context.store.get_or_default(&mailbox.owner)?;
     let started = record.run().map(|run| run.started.wall);
-    ensure!(started.is_some(), "--stale means older than the present run, and {} has none", mailbox.owner);
+    ensure!(
+        started.is_some(),
+        "--stale selects mail from before the agent's current run, but {} has no current run",
+        mailbox.owner
+    );
     let mut messages = mailbox.list(Folder::Inbox)?;
     // An unread handoff is always older than the run that it is meant for.
     let is_kept =

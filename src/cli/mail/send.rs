@@ -1,10 +1,10 @@
-//! `gt mail send` and `gt mail reply`.
+//! `gt mail send` and `gt mail reply`, which store a message and nudge its recipient.
 
 use anyhow::{Context as _, Result};
 use clap::Args;
 use serde_json::json;
 
-use super::{Mailbox, Whose};
+use super::{Mailbox, MailboxArg};
 use crate::agent::delivery::mailing;
 use crate::agent::model::lookup;
 use crate::cli::input::{Body, Json};
@@ -13,78 +13,82 @@ use crate::cli::town_arg::TownArg;
 use crate::store::mail::{HIGH, Letter, Message, URGENT};
 use crate::{mail, text};
 
-/// By number. 4, for a backlog, is shown as low too.
+/// The name of each priority, indexed by its number. Priority 4, the backlog, is also shown as `low`.
 pub const PRIORITIES: [&str; 4] = ["urgent", "high", "normal", "low"];
 
+/// The arguments of `gt mail send`.
 #[derive(Args)]
 pub struct SendArgs {
-    /// overseer (the human), deacon, NAME or RIG/NAME
+    /// The recipient: an agent (NAME, RIG/NAME or deacon), or `overseer`, the person who runs the town
     #[arg(required_unless_present_any = ["to", "to_self"], conflicts_with_all = ["to", "to_self"])]
     address: Option<String>,
-    /// The same as ADDRESS
+    /// The recipient, as an alternative to ADDRESS
     #[arg(long, conflicts_with = "to_self")]
     to: Option<String>,
-    /// Send it to yourself
+    /// Send the message to yourself
     #[arg(long = "self")]
     to_self: bool,
-    /// One line on what it is about
+    /// The subject line
     #[arg(short, long, allow_hyphen_values = true)]
     subject: String,
     #[command(flatten)]
     body: Body,
-    /// 0 or urgent, 1 or high, 2 or normal, 3 or low, 4 for the backlog
-    #[arg(long, default_value = "2", value_parser = priority)]
+    /// The priority: 0 or urgent, 1 or high, 2 or normal, 3 or low, or 4 for the backlog
+    #[arg(long, default_value = "2", value_parser = parse_priority)]
     priority: u8,
     /// The same as --priority 0
     #[arg(long)]
     urgent: bool,
-    /// What kind of message it is
-    #[arg(long = "type", value_name = "TYPE", default_value = "notification", value_parser = ["notification", "task", "scavenge", "reply"])]
+    /// The kind of message
+    #[arg(long = "type", value_name = "TYPE", default_value = "notification")]
+    #[arg(value_parser = ["notification", "task", "scavenge", "reply"])]
     kind: String,
-    /// The message that this answers
+    /// The id of the message that this one answers
     #[arg(long, value_name = "ID")]
     reply_to: Option<String>,
-    /// Raise its priority to high
+    /// Raise the priority to high
     #[arg(short, long, conflicts_with = "no_notify")]
     notify: bool,
     /// Do not nudge the recipient
     #[arg(long)]
     no_notify: bool,
-    /// Keep it through `archive --stale`
+    /// Keep the message in the inbox when `gt mail archive --stale` runs
     #[arg(long)]
     pinned: bool,
-    /// Send it under this address
+    /// Send the message from this address instead of your own
     #[arg(long, value_name = "ADDRESS")]
     from: Option<String>,
-    /// Send a copy here too; can be repeated
+    /// Send a copy to this address; may be repeated
     #[arg(long, value_name = "ADDRESS")]
     cc: Vec<String>,
-    /// Gas Town's storage flags; all mail is kept alike
-    #[arg(long, alias = "permanent", hide = true, num_args = 0..=1, require_equals = true, action = clap::ArgAction::Append)]
+    /// Accepted for compatibility with Gas Town, but ignored because gt stores all mail in the same way
+    #[arg(long, alias = "permanent", hide = true, num_args = 0..=1, require_equals = true)]
+    #[arg(action = clap::ArgAction::Append)]
     wisp: Vec<bool>,
     #[command(flatten)]
     format: Json,
 }
 
+/// The arguments of `gt mail reply`.
 #[derive(Args)]
 pub struct ReplyArgs {
-    /// Its id, or its number in the inbox
+    /// The message to answer: its id, such as msg-12, or its number in the inbox
     original: String,
-    /// The text
+    /// The text of the reply
     #[arg(allow_hyphen_values = true)]
     text: Option<String>,
-    /// [default: Re: and the original's]
+    /// The subject line [default: "Re: " and the original subject]
     #[arg(short, long, allow_hyphen_values = true)]
     subject: Option<String>,
     #[command(flatten)]
     body: Body,
     #[command(flatten)]
-    whose: Whose,
+    whose: MailboxArg,
     #[command(flatten)]
     format: Json,
 }
 
-fn priority(given: &str) -> Result<u8, &'static str> {
+fn parse_priority(given: &str) -> Result<u8, &'static str> {
     let by_name = PRIORITIES.iter().position(|name| *name == given).map(|number| number as u8);
     by_name
         .or(given.parse().ok().filter(|number| *number <= 4))
@@ -109,7 +113,7 @@ pub fn send(args: SendArgs, town_arg: &TownArg) -> Result<()> {
     if let Some(original) = &args.reply_to {
         letter = in_reply_to(&mailbox.find(original)?, letter);
     }
-    post(&mailbox, &letter, !args.no_notify, args.format.json)
+    send_and_print(&mailbox, &letter, !args.no_notify, args.format.json)
 }
 
 pub fn reply(args: ReplyArgs, town_arg: &TownArg) -> Result<()> {
@@ -123,7 +127,7 @@ pub fn reply(args: ReplyArgs, town_arg: &TownArg) -> Result<()> {
         .unwrap_or_else(|| format!("Re: {}", text::shorten(subject.trim_start_matches("Re: "), 900)));
     let letter =
         in_reply_to(&original, Letter::new(&mailbox.owner, &to, &subject, &args.body.read(args.text)?));
-    post(&mailbox, &letter, true, args.format.json)
+    send_and_print(&mailbox, &letter, true, args.format.json)
 }
 
 fn in_reply_to(original: &Message, letter: Letter) -> Letter {
@@ -131,8 +135,9 @@ fn in_reply_to(original: &Message, letter: Letter) -> Letter {
     Letter { kind: "reply".into(), reply_to: Some(original.id), thread, ..letter }
 }
 
-fn post(mailbox: &Mailbox, letter: &Letter, announce: bool, as_json: bool) -> Result<()> {
-    let id = mail::id_text(mailing::send(&mailbox.context, &mailbox.caller, letter, announce)?);
+/// Sends the message and prints its id. With `nudges_recipient`, the recipient is also nudged.
+fn send_and_print(mailbox: &Mailbox, letter: &Letter, nudges_recipient: bool, as_json: bool) -> Result<()> {
+    let id = mail::id_text(mailing::send(&mailbox.context, &mailbox.caller, letter, nudges_recipient)?);
     if as_json {
         return output::json(&json!({ "id": id, "to": letter.to }));
     }

@@ -1,4 +1,4 @@
-//! `gt status`.
+//! `gt status`, which shows the town's current state on one screen.
 
 mod page;
 mod screen_size;
@@ -23,28 +23,30 @@ use crate::overview::{Overview, Tone};
 use crate::rig::Rig;
 use crate::text;
 
-const HOME: &str = "\x1b[H";
+/// The terminal escape sequence that moves the cursor to the top left corner.
+const CURSOR_HOME: &str = "\x1b[H";
 const ERASE_LINE: &str = "\x1b[2K";
 const ERASE_BELOW: &str = "\x1b[J";
 
+/// The arguments of `gt status`.
 #[derive(Args)]
 pub struct StatusArgs {
-    /// Show only this agent, or this rig
+    /// Show only this agent or this rig (repository)
     #[arg(conflicts_with = "watch")]
     name: Option<String>,
-    /// Keep it up to date
+    /// Keep the output up to date until you press Ctrl-C
     #[arg(short, long)]
     watch: bool,
-    /// Seconds between updates, with --watch
+    /// With --watch: the number of seconds between updates
     #[arg(short = 'n', long, default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..))]
     interval: u32,
     /// List everything, even if that takes more than one screen
     #[arg(short, long)]
     all: bool,
-    /// As --all, and show where the town's socket and log are
+    /// Like --all, and also show the paths of the tmux socket and the daemon's log
     #[arg(short, long)]
     verbose: bool,
-    /// Gas Town's flag; status is always fast
+    /// Accepted for compatibility with Gas Town, but ignored because gt's status is always fast
     #[arg(long, hide = true)]
     fast: bool,
     #[command(flatten)]
@@ -56,12 +58,12 @@ pub fn run(args: StatusArgs, town_arg: &TownArg) -> Result<()> {
         return show_one(name, args.format, town_arg);
     }
     let redraws = args.watch && !args.format.json && std::io::stdout().is_terminal();
-    let mut lines = take(&args, town_arg)?;
+    let mut lines = render(&args, town_arg)?;
     loop {
         if redraws {
-            // Over the last one, since clearing the screen first would flicker.
+            // Draw over the previous output, because clearing the screen first would flicker.
             output::raw_line(format!(
-                "{HOME}{ERASE_LINE}{}{ERASE_BELOW}",
+                "{CURSOR_HOME}{ERASE_LINE}{}{ERASE_BELOW}",
                 lines.join(&format!("\n{ERASE_LINE}"))
             ));
         } else {
@@ -71,17 +73,18 @@ pub fn run(args: StatusArgs, town_arg: &TownArg) -> Result<()> {
             return Ok(());
         }
         std::thread::sleep(Duration::from_secs(args.interval.into()));
-        lines = match take(&args, town_arg) {
-            // A watch outlasts a locked database and a slip in the config.
+        lines = match render(&args, town_arg) {
+            // Show the error and keep watching, so that --watch survives a locked database or a mistake in the
+            // config.
             Err(error) if redraws => {
                 vec![output::paint(&text::one_line(&format!("error: {error:#}")), Tone::Bad)]
             }
-            taken => taken?,
+            rendered => rendered?,
         };
     }
 }
 
-/// Shows the agent or the rig of that name. If there are both, it shows the agent.
+/// Shows the agent or the rig with this name. If both exist, the agent is shown.
 fn show_one(name: &str, format: Json, town_arg: &TownArg) -> Result<()> {
     let context = town_arg.context()?;
     let is_rig = Rig::named(&context.config, name).is_some();
@@ -95,19 +98,20 @@ fn show_one(name: &str, format: Json, town_arg: &TownArg) -> Result<()> {
         } else {
             String::new()
         };
-        say!("\n`gt inspect {name}` shows the evidence for this state.{about_rig}");
+        say!("\n`gt inspect {name}` shows how gt determined this state.{about_rig}");
     }
     Ok(())
 }
 
-fn take(args: &StatusArgs, town_arg: &TownArg) -> Result<Vec<String>> {
+/// Observes the town, and returns the lines to print.
+fn render(args: &StatusArgs, town_arg: &TownArg) -> Result<Vec<String>> {
     let context = town_arg.context()?;
     let overview = Overview::take(&context, &Observer::new(&context))?;
     if args.format.json {
         return Ok(vec![serde_json::to_string_pretty(&overview.to_json())?]);
     }
-    let room = if args.all || args.verbose { ScreenSize::ENDLESS } else { ScreenSize::of_screen() };
-    let mut lines = StatusPage { overview: &overview, room }.lines();
+    let size = if args.all || args.verbose { ScreenSize::UNLIMITED } else { ScreenSize::of_screen() };
+    let mut lines = StatusPage { overview: &overview, size }.lines();
     if args.verbose {
         let socket = context.town.tmux().socket;
         let log = context.town.daemon_log();
@@ -120,9 +124,10 @@ fn take(args: &StatusArgs, town_arg: &TownArg) -> Result<Vec<String>> {
     Ok(lines)
 }
 
+/// Prints the status as `gt status` does without flags.
 pub fn print(context: &Context) -> Result<()> {
     let overview = Overview::take(context, &Observer::new(context))?;
-    StatusPage { overview: &overview, room: ScreenSize::of_screen() }
+    StatusPage { overview: &overview, size: ScreenSize::of_screen() }
         .lines()
         .into_iter()
         .for_each(output::raw_line);

@@ -1,4 +1,4 @@
-//! The lines of `gt status`, cut down to the room that there is.
+//! Laying out the lines of `gt status` so that they fit the screen.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -18,17 +18,20 @@ use crate::overview::needs::Need;
 use crate::overview::{Overview, Tone};
 use crate::text;
 
+/// The most characters of a problem's title that are shown.
 const TITLE_LENGTH: usize = 300;
 const NO_AGENTS: &str = "No agents yet. Add one with `gt agent add NAME --runtime claude`, or try `gt demo`.";
-/// A blank line and a heading.
+/// The rows that a table needs besides its entries: a blank line and a heading.
 const ROWS_ABOVE_A_TABLE: usize = 2;
 
+/// The output of `gt status` for a screen of a given size.
 pub struct StatusPage<'a> {
     pub overview: &'a Overview<'a>,
-    pub room: ScreenSize,
+    pub size: ScreenSize,
 }
 
 impl StatusPage<'_> {
+    /// Returns the page's lines. Lists that do not fit are shortened.
     pub fn lines(&self) -> Vec<String> {
         let Overview { context, agents, rigs, workers, fleet, .. } = self.overview;
         let hosts = fleet.as_ref().map_or(&[][..], |fleet| &fleet.hosts);
@@ -37,11 +40,11 @@ impl StatusPage<'_> {
         let tiers = self.overview.tiers().into_iter();
         let tiers = tiers.map(|it| vec![cell(it.name), toned(it.state, it.tone), cell(it.detail)]);
         let chain = Table::new(&[], tiers.chain(fleet.as_ref().map(fleet::link_row)));
-        let chain = [vec![String::new()], chain.lines(self.room.columns)].concat();
+        let chain = [vec![String::new()], chain.lines(self.size.columns)].concat();
         let mut notes =
             Vec::from_iter(context.config.notices().iter().map(|it| self.fit(&format!("Note: {it}."))));
         if let Some(membership) = context.town.membership() {
-            notes.extend([String::new(), self.fit(&fleet::about_host(&membership))]);
+            notes.extend([String::new(), self.fit(&fleet::host_notice(&membership))]);
         } else if agents.is_empty() && rigs.is_empty() {
             notes.extend([String::new(), self.fit(NO_AGENTS)]);
         }
@@ -51,15 +54,15 @@ impl StatusPage<'_> {
         let fixed = 1 + chain.len() + tables * ROWS_ABOVE_A_TABLE + notes.len();
         let wanted = [needs.len(), agents.len(), rigs.len(), hosts.len(), workers.len()];
         let [for_needs, for_agents, for_rigs, for_hosts, for_workers] =
-            screen_size::share(self.room.rows.saturating_sub(fixed), wanted);
+            screen_size::share_rows(self.size.rows.saturating_sub(fixed), wanted);
 
-        let agents = Cut::of(agents, for_agents, |agent| (Tone::of_agent(agent), agent.state()));
-        let rigs = Cut::of(rigs, for_rigs, |rig| match rig.freeze() {
+        let agents = FittedList::of(agents, for_agents, |agent| (Tone::of_agent(agent), agent.state()));
+        let rigs = FittedList::of(rigs, for_rigs, |rig| match rig.freeze() {
             Some(_) => (Tone::Bad, "frozen"),
             None => (Tone::Good, "open"),
         });
-        let hosts = Cut::of(hosts, for_hosts, |host| (host.tone, host.state));
-        let workers = Cut::of(workers, for_workers, |it| {
+        let hosts = FittedList::of(hosts, for_hosts, |host| (host.tone, host.state));
+        let workers = FittedList::of(workers, for_workers, |it| {
             let status = it.job.worker.status;
             ((it.tone() != Tone::Bad, status.is_final()), status)
         });
@@ -74,13 +77,14 @@ impl StatusPage<'_> {
             notes,
         ]
         .concat();
-        // Only on a screen too small for even one row of each list.
-        lines.truncate(self.room.rows.max(1));
+        // This cuts lines only on a screen that is too small for even one row of each list.
+        lines.truncate(self.size.rows.max(1));
         lines
     }
 
+    /// Makes `line` a single line that fits the screen's width.
     fn fit(&self, line: &str) -> String {
-        clip(&text::one_line(line), self.room.columns)
+        clip(&text::one_line(line), self.size.columns)
     }
 
     fn heading(&self) -> String {
@@ -90,6 +94,7 @@ impl StatusPage<'_> {
         self.fit(&format!("Town {}{}", context.town.root().display(), mode.unwrap_or_default()))
     }
 
+    /// Formats the problems that need a person, in about `rows` lines.
     fn needs(&self, needs: &[Need], rows: usize) -> Vec<String> {
         let shown = if needs.len() > rows { rows.saturating_sub(1).max(1) } else { rows };
         let mut lines = Vec::from_iter(needs.iter().take(shown).map(|need| self.need(need)));
@@ -99,21 +104,23 @@ impl StatusPage<'_> {
         lines.iter().map(|line| output::paint(line, Tone::Doubtful)).collect()
     }
 
-    /// The title gives way to the command.
+    /// Formats one problem. On a narrow screen the title is shortened first, so that the suggested command stays
+    /// visible.
     fn need(&self, need: &Need) -> String {
         let since = need.since.map(|since| format!(" ({})", ago(since))).unwrap_or_default();
         let command = need.command.as_ref().map(|command| format!(": `{command}`")).unwrap_or_default();
         let title = format!("! {}{since}", text::one_line(&text::shorten(&need.title, TITLE_LENGTH)));
-        let room = self.room.columns.saturating_sub(command.width()).max(self.room.columns / 2);
-        self.fit(&(clip(&title, room) + &command))
+        let title_width = self.size.columns.saturating_sub(command.width()).max(self.size.columns / 2);
+        self.fit(&(clip(&title, title_width) + &command))
     }
 
-    fn list<T>(&self, table: Table, cut: &Cut<T>) -> Vec<String> {
-        if cut.shown.is_empty() && cut.rest.is_none() {
+    /// Returns a table's lines, followed by the count of any rows that did not fit.
+    fn list<T>(&self, table: Table, fitted: &FittedList<T>) -> Vec<String> {
+        if fitted.shown.is_empty() && fitted.rest.is_none() {
             return Vec::new();
         }
-        let rest = cut.rest.iter().map(|rest| self.fit(rest));
-        [String::new()].into_iter().chain(table.lines(self.room.columns)).chain(rest).collect()
+        let rest = fitted.rest.iter().map(|rest| self.fit(rest));
+        [String::new()].into_iter().chain(table.lines(self.size.columns)).chain(rest).collect()
     }
 
     fn agent_table(&self, agents: &[&AgentSnapshot]) -> Table {
@@ -136,26 +143,32 @@ impl StatusPage<'_> {
     }
 }
 
-/// The rows of a list that fit, the worst first, and a line that counts the others.
-struct Cut<'a, T> {
+/// The items of a list that fit on the screen, with the worst first.
+struct FittedList<'a, T> {
     shown: Vec<&'a T>,
+    /// The line that counts the items that did not fit, if there are any.
     rest: Option<String>,
 }
 
-impl<'a, T> Cut<'a, T> {
-    /// `judge` gives an item's rank, and the word under which it is counted.
-    fn of<R: Ord, W: Display>(items: &'a [T], rows: usize, judge: impl Fn(&T) -> (R, W)) -> Cut<'a, T> {
+impl<'a, T> FittedList<'a, T> {
+    /// Selects the items that fit in `rows` lines. `classify` returns an item's rank, and the word under which the
+    /// item is counted if it is left out.
+    fn of<R: Ord, W: Display>(
+        items: &'a [T],
+        rows: usize,
+        classify: impl Fn(&T) -> (R, W),
+    ) -> FittedList<'a, T> {
         let mut shown = Vec::from_iter(items);
-        shown.sort_by_cached_key(|item| judge(item).0);
+        shown.sort_by_cached_key(|item| classify(item).0);
         if shown.len() <= rows {
-            return Cut { shown, rest: None };
+            return FittedList { shown, rest: None };
         }
         let hidden = shown.split_off(rows.saturating_sub(1));
         let mut counts = BTreeMap::<String, usize>::new();
         for item in &hidden {
-            *counts.entry(judge(item).1.to_string()).or_default() += 1;
+            *counts.entry(classify(item).1.to_string()).or_default() += 1;
         }
         let counts = Vec::from_iter(counts.iter().map(|(word, count)| format!("{count} {word}"))).join(", ");
-        Cut { shown, rest: Some(format!("{} more in `gt status --all`: {counts}", hidden.len())) }
+        FittedList { shown, rest: Some(format!("{} more in `gt status --all`: {counts}", hidden.len())) }
     }
 }

@@ -2,8 +2,10 @@
 
 use terminal_size::{Height, Width, terminal_size_of};
 
-const USUAL_ROWS: usize = 24;
+/// The number of rows to assume when stdout is not a terminal and `LINES` is not set.
+const DEFAULT_ROWS: usize = 24;
 
+/// The space available for output, in characters.
 #[derive(Clone, Copy)]
 pub struct ScreenSize {
     pub rows: usize,
@@ -11,22 +13,26 @@ pub struct ScreenSize {
 }
 
 impl ScreenSize {
-    pub const ENDLESS: ScreenSize = ScreenSize { rows: usize::MAX, columns: usize::MAX };
+    pub const UNLIMITED: ScreenSize = ScreenSize { rows: usize::MAX, columns: usize::MAX };
 
-    /// One row is left for the prompt. In a pipe no line is cut.
+    /// Measures the terminal, less one row for the shell's prompt. If stdout is not a terminal, the width is
+    /// unlimited.
     pub fn of_screen() -> ScreenSize {
         let (rows, columns) = match terminal_size_of(std::io::stdout()) {
             Some((Width(columns), Height(rows))) => (rows.into(), columns.into()),
-            None => {
-                (std::env::var("LINES").ok().and_then(|it| it.parse().ok()).unwrap_or(USUAL_ROWS), usize::MAX)
-            }
+            None => (
+                std::env::var("LINES").ok().and_then(|it| it.parse().ok()).unwrap_or(DEFAULT_ROWS),
+                usize::MAX,
+            ),
         };
         ScreenSize { rows: rows.saturating_sub(1), columns }
     }
 }
 
-/// Each list gets one row. The first then gets all that it wants, and the others take turns.
-pub fn share<const N: usize>(rows: usize, wanted: [usize; N]) -> [usize; N] {
+/// Divides `rows` among lists that want the given numbers of rows.
+///
+/// Every list that is not empty gets one row. The first list then gets all that it wants, and the others take turns.
+pub fn share_rows<const N: usize>(rows: usize, wanted: [usize; N]) -> [usize; N] {
     let mut given = wanted.map(|wanted| wanted.min(1));
     let mut left = rows.saturating_sub(given.iter().sum());
     while left > 0 {
@@ -44,9 +50,9 @@ mod tests {
 
     #[test]
     fn the_first_list_comes_first_and_no_list_vanishes() {
-        assert_eq!(share(usize::MAX, [2, 200, 0]), [2, 200, 0]);
-        assert_eq!(share(12, [2, 200, 3, 50]), [2, 4, 3, 3]);
-        assert_eq!(share(6, [30, 200, 0, 50]), [4, 1, 0, 1]);
-        assert_eq!(share(0, [30, 200]), [1, 1]);
+        assert_eq!(share_rows(usize::MAX, [2, 200, 0]), [2, 200, 0]);
+        assert_eq!(share_rows(12, [2, 200, 3, 50]), [2, 4, 3, 3]);
+        assert_eq!(share_rows(6, [30, 200, 0, 50]), [4, 1, 0, 1]);
+        assert_eq!(share_rows(0, [30, 200]), [1, 1]);
     }
 }
