@@ -1,4 +1,4 @@
-//! Carrying out Boot's decision, and leaving the next Boot what it needs.
+//! Carries out Boot's decision, and stores what the next Boot needs to know.
 
 use std::time::Duration;
 
@@ -26,18 +26,19 @@ use crate::store::mail::HIGH;
 const NUDGE: &str = "You have unread mail. Read it with: gt mail inbox";
 const WAKE: &str = "Wake up: your heartbeat is very stale. Run your patrol, then: gt deacon heartbeat";
 
-/// Returns what was done, which is less than was decided if the Deacon has changed meanwhile.
-/// `tier` is Boot, or the daemon in its place.
+/// Carries out `decided`, and returns what was really done: nothing, if the Deacon's condition has changed meanwhile.
+///
+/// `actor` is Boot's address, or the daemon's when it stands in for Boot. It is the first part of the event's kind.
 pub fn act(
     context: &Context,
-    tier: &str,
+    actor: &str,
     observation: &Observation,
     decided: BootDecision,
 ) -> Result<BootDecision> {
     let record = |decision: &BootDecision| {
-        let details = json!({ "mode": observation.column });
+        let details = json!({ "mode": observation.mode });
         context.store.record_with(
-            &format!("{tier}.{}", decision.action),
+            &format!("{actor}.{}", decision.action),
             Some(DEACON),
             &decision.reason,
             details,
@@ -45,7 +46,7 @@ pub fn act(
     };
     let done = match decided.action {
         BootAction::Nothing => decided,
-        // Its restart is already timed, so there is nothing to add.
+        // The Deacon's restart is already scheduled, so Boot has nothing to add.
         BootAction::Start if matches!(observation.deacon.step, LifecycleStep::WaitFor(_)) => BootDecision {
             reason: format!("{}; its restart is waiting out a back-off", decided.reason),
             ..decided
@@ -57,29 +58,34 @@ pub fn act(
         }
         BootAction::Nudge | BootAction::Wake | BootAction::Restart => {
             let locked = lock::acquire(context, DEACON)?;
-            // It may have beaten, been paused or been replaced since the first look.
-            let again = observe::observe(context, observation.column == Mode::Degraded)?;
-            if decide_on(context, &again).action != decide_on(context, observation).action {
+            // The Deacon may have written a heartbeat, been paused or been replaced since it was observed.
+            let recheck = observe::observe(context, observation.mode == Mode::Degraded)?;
+            if decide_on(context, &recheck).action != decide_on(context, observation).action {
                 let reason =
                     format!("the Deacon changed just before a {}, which was called off", decided.action);
-                return Ok(BootDecision { action: BootAction::Nothing, reason, episode: again.episode });
+                return Ok(BootDecision {
+                    action: BootAction::Nothing,
+                    reason,
+                    wake_history: recheck.wake_history,
+                });
             }
             record(&decided)?;
             if decided.action == BootAction::Restart {
-                // Boot must get to the start within its own time.
+                // The grace period is capped, so that Boot can start the new Deacon before its own deadline.
                 supervise::replace_hung(
                     &locked,
                     &decided.reason,
                     leftovers::GRACE.min(context.config.settings.boot.timeout / 4),
                 )?;
             } else {
-                let wake = format!("{WAKE} (wake {})", decided.episode.wakes);
+                let wake = format!("{WAKE} (wake {})", decided.wake_history.wakes);
                 let text = if decided.action == BootAction::Wake { &wake } else { NUDGE };
-                // A CLI in the middle of a turn would never see it.
-                let is_deaf = |view: &&CliSnapshot| view.is_busy() && *view.input() == Input::Empty;
-                if let Some(view) = again.deacon.view().filter(is_deaf)
-                    && decided.episode.has_had_last_wake()
-                    && let Err(error) = act::interrupt_keeping_prompt(&locked, view)
+                // An agent CLI in the middle of a turn would never see the message, so the last wake interrupts the
+                // turn.
+                let is_mid_turn = |cli: &&CliSnapshot| cli.is_busy() && *cli.input() == Input::Empty;
+                if let Some(cli) = recheck.deacon.view().filter(is_mid_turn)
+                    && decided.wake_history.has_had_last_wake()
+                    && let Err(error) = act::interrupt_keeping_prompt(&locked, cli)
                 {
                     context.store.record("agent.action_failed", Some(DEACON), &format!("{error:#}"))?;
                 }
@@ -89,57 +95,65 @@ pub fn act(
         }
     };
     remember(context, observation, &done)?;
-    report_silent_work(context, &done)?;
-    reward_health(context, observation)?;
+    report_missing_heartbeat(context, &done)?;
+    reset_restarts_if_healthy(context, observation)?;
     Ok(done)
 }
 
+/// Stores the heartbeat's age and the wake history for the next Boot.
 fn remember(context: &Context, observation: &Observation, done: &BootDecision) -> Result<()> {
     let run = observation.deacon.living_run();
     context.store.update(DEACON, |clock: &mut BeatClock| {
-        if let (Some(beat), Some(run)) = (&observation.beat, run) {
-            clock.note_look(beat, run.started, observation.at);
+        if let (Some(heartbeat), Some(run)) = (&observation.heartbeat, run) {
+            clock.record_check(heartbeat, run.started, observation.at);
         }
-        // Nothing marks the end of a wait, nor of a pause whose file is deleted.
+        // Nothing records the end of a wait, or of a pause whose file is deleted. The last time that Boot saw one
+        // serves as its end.
         if (observation.deacon.paused || observation.is_waiting)
             && clock.excused_at.is_none_or(|excused| !observation.at.since(excused).is_zero())
         {
             clock.excused_at = Some(observation.at);
         }
-        context
-            .store
-            .put(DEACON, &BootMemory { run: run.map(|run| run.id.clone()), episode: done.episode.clone() })
+        context.store.put(
+            DEACON,
+            &BootMemory { run: run.map(|run| run.id.clone()), wake_history: done.wake_history.clone() },
+        )
     })
 }
 
-fn report_silent_work(context: &Context, done: &BootDecision) -> Result<()> {
+/// Raises or resolves the alert about a Deacon that is visibly working but writes no heartbeat.
+fn report_missing_heartbeat(context: &Context, done: &BootDecision) -> Result<()> {
     let title = "the Deacon is working, but its heartbeat stays very stale";
-    let advice = "Its pane shows progress, so it has not been restarted. Look with `gt peek deacon`; \
-                  `gt session restart deacon --resume` restarts it.";
+    let advice = "Its pane shows progress, so it has not been restarted. Check it with `gt peek deacon`. \
+                  To restart it, run `gt session restart deacon --resume`.";
     notify::track(
         context,
         "deacon-not-beating",
-        done.episode.escalated.then(|| (title.into(), advice.into())),
+        done.wake_history.escalated.then(|| (title.into(), advice.into())),
     )
 }
 
-/// For the Deacon, sustained health is a whole window of uptime and a beat that is fresh now.
-fn reward_health(context: &Context, observation: &Observation) -> Result<()> {
+/// Resets the Deacon's restart count once it has run for a whole `restart.window` and its heartbeat is fresh.
+fn reset_restarts_if_healthy(context: &Context, observation: &Observation) -> Result<()> {
     let settings = &context.config.settings;
     let deacon = &observation.deacon;
-    let (DeaconCondition::Alive(vitals), Some(run), Some(beat)) =
-        (&observation.seen, deacon.living_run(), &observation.beat)
+    let (DeaconCondition::Alive(vitals), Some(run), Some(heartbeat)) =
+        (&observation.condition, deacon.living_run(), &observation.heartbeat)
     else {
         return Ok(());
     };
-    let is_beating = vitals.age < settings.deacon.thresholds().stale && beat.written > run.started.wall;
+    let has_fresh_heartbeat =
+        vitals.age < settings.deacon.thresholds().stale && heartbeat.written > run.started.wall;
     if deacon.record.restarts.count > 0
-        && is_beating
+        && has_fresh_heartbeat
         && observation.at.since(run.started) >= settings.restart.window
         && let Some(locked) = lock::try_acquire(context, DEACON, Duration::ZERO)?
         && locked.living_run()?.is_some_and(|now| now.id == run.id)
     {
-        crash_loop::clear_restarts(&locked, "it has run for a whole window and is beating")?;
+        crash_loop::clear_restarts(
+            &locked,
+            "it has run for a whole `restart.window`, and its heartbeat is fresh",
+        )?;
     }
     Ok(())
 }

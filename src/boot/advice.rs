@@ -1,4 +1,5 @@
-//! A model's second opinion on a wake or a restart. It can hold the rules back, and never go beyond them.
+//! A model's second opinion on a wake or a restart. Boot follows advice that is milder than the rules' action, and
+//! never advice that is harsher.
 
 use std::time::Duration;
 
@@ -17,10 +18,13 @@ use crate::runtime::launch::LaunchTarget;
 use crate::store::Document;
 use crate::text;
 
-/// A model can hold the rules back for `very_stale`, and at least this long. Then they have their way.
-const STANDS_AT_LEAST: Duration = Duration::from_secs(5 * 60);
+/// A model can delay the rules' action for `very_stale` or for this long, whichever is longer. After that, Boot follows
+/// the rules.
+const SHORTEST_DELAY_ALLOWED: Duration = Duration::from_secs(5 * 60);
+/// How many of the last lines of the Deacon's output the model is shown.
 const SCREEN_LINES: usize = 40;
 
+/// The model's answer.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct BootAdvice {
     action: BootAction,
@@ -34,21 +38,24 @@ impl BootAdvice {
         BootAdvice { reason: text::shorten(&text::one_line(&self.reason), 300), ..self }
     }
 
-    /// A model is asked only about a Deacon that runs, so `start` is no answer.
+    /// Rejects `start`, since a model is asked only about a Deacon that is running.
     fn is_allowed(&self) -> bool {
         self.action != BootAction::Start
     }
 }
 
+/// Boot's last question to the model, stored so that the same question is not asked twice.
 #[derive(Serialize, Deserialize)]
 pub struct LastAsked {
+    /// A fingerprint of the Deacon's run, heartbeat, pane and mail, and of the action that the rules proposed.
     evidence: String,
-    /// Names the run and its last beat.
+    /// Identifies the period without a heartbeat: the Deacon's run, and the time of its last heartbeat.
     silence: String,
-    /// The first milder verdict within that silence.
+    /// When the model first advised a milder action during that period.
     held_back_since: Option<Moment>,
-    /// `None` if there was no usable answer.
-    verdict: Option<BootAdvice>,
+    /// The model's answer, or `None` if it gave no usable one.
+    #[serde(rename = "verdict")]
+    advice: Option<BootAdvice>,
 }
 
 impl Document for LastAsked {
@@ -56,89 +63,104 @@ impl Document for LastAsked {
     const IS_REBUILT: bool = true;
 }
 
-/// `ruled` as the model would have it, if there is one and it is worth asking.
+/// Returns the rules' decision as amended by the model's advice, waiting up to `limit` for an answer.
+///
+/// The decision is unchanged if no model is configured, or if there is no reason to ask it.
 pub fn consult(
     context: &Context,
     observation: &Observation,
-    ruled: BootDecision,
+    by_rules: BootDecision,
     limit: Duration,
 ) -> Result<BootDecision> {
     let settings = &context.config.settings;
     let has_model = settings.boot.command.is_some() || settings.boot.runtime.cli().is_some();
     let (DeaconCondition::Alive(vitals), BootAction::Wake | BootAction::Restart) =
-        (&observation.seen, ruled.action)
+        (&observation.condition, by_rules.action)
     else {
-        return Ok(ruled);
+        return Ok(by_rules);
     };
-    if !has_model || observation.column == Mode::Degraded {
-        return Ok(ruled);
+    if !has_model || observation.mode == Mode::Degraded {
+        return Ok(by_rules);
     }
-    // Not the heartbeat's age, nor our own wakes: those change while nothing happens.
-    let beat = observation.beat.as_ref().map(|beat| beat.written);
+    // The evidence leaves out the heartbeat's age and Boot's own wakes, which change while nothing happens.
+    let heartbeat = observation.heartbeat.as_ref().map(|heartbeat| heartbeat.written);
     let pane = vitals.pane.as_ref().map(|pane| pane.fingerprint());
     let letter = context.store.newest_letter_not_from(DEACON, BOOT)?;
     let evidence = text::fingerprint(
-        &json!([observation.deacon.run_name(), beat, pane, letter, ruled.action]).to_string(),
+        &json!([observation.deacon.run_name(), heartbeat, pane, letter, by_rules.action]).to_string(),
     );
-    let silence = json!([observation.deacon.run_name(), beat]).to_string();
+    let silence = json!([observation.deacon.run_name(), heartbeat]).to_string();
 
     let last = context.store.get::<LastAsked>(BOOT)?.filter(|last| last.silence == silence);
     let held_back_since = last.as_ref().and_then(|last| last.held_back_since);
-    let allowed = settings.deacon.thresholds().very_stale.max(STANDS_AT_LEAST);
+    let allowed = settings.deacon.thresholds().very_stale.max(SHORTEST_DELAY_ALLOWED);
     if held_back_since.is_some_and(|since| observation.at.since(since) >= allowed) {
-        return Ok(ruled);
+        return Ok(by_rules);
     }
     if let Some(last) = last.filter(|last| last.evidence == evidence) {
-        // What it advised has been done once, and is not done again on each tick.
-        return Ok(match last.verdict.filter(|verdict| is_milder(verdict.action, ruled.action)) {
-            Some(verdict) => apply(&BootAdvice { action: BootAction::Nothing, ..verdict }, ruled),
-            None => ruled,
+        // The advised action has been taken once, and is not repeated on each tick.
+        return Ok(match last.advice.filter(|advice| is_milder(advice.action, by_rules.action)) {
+            Some(advice) => apply(&BootAdvice { action: BootAction::Nothing, ..advice }, by_rules),
+            None => by_rules,
         });
     }
-    // Stored first, so that a Boot that dies while it waits does not ask again.
-    let mut asked = LastAsked { evidence, silence, held_back_since, verdict: None };
+    // The question is stored first, so that it is not asked again if this Boot dies while it waits.
+    let mut asked = LastAsked { evidence, silence, held_back_since, advice: None };
     context.store.put(BOOT, &asked)?;
-    match ask(context, &describe(context, observation, &ruled), limit) {
-        Ok(verdict) => {
+    match ask(context, &evidence_for_model(context, observation, &by_rules), limit) {
+        Ok(advice) => {
             context.store.record(
                 "boot.advised",
                 Some(DEACON),
-                &format!("{}: {}", verdict.action, verdict.reason),
+                &format!("{}: {}", advice.action, advice.reason),
             )?;
             asked.held_back_since =
-                held_back_since.or(is_milder(verdict.action, ruled.action).then_some(observation.at));
-            let decision = apply(&verdict, ruled);
-            asked.verdict = Some(verdict);
+                held_back_since.or(is_milder(advice.action, by_rules.action).then_some(observation.at));
+            let decision = apply(&advice, by_rules);
+            asked.advice = Some(advice);
             context.store.put(BOOT, &asked).map(|()| decision)
         }
         Err(error) => {
             context.store.record("boot.advice_failed", Some(DEACON), &format!("{error:#}"))?;
-            Ok(BootDecision { reason: format!("{}; the rules decided, as {error:#}", ruled.reason), ..ruled })
+            Ok(BootDecision {
+                reason: format!(
+                    "{}; Boot followed its rules without advice, because {error:#}",
+                    by_rules.reason
+                ),
+                ..by_rules
+            })
         }
     }
 }
 
-fn is_milder(advised: BootAction, ruled: BootAction) -> bool {
+fn is_milder(advised: BootAction, by_rules: BootAction) -> bool {
     matches!(
-        (advised, ruled),
+        (advised, by_rules),
         (BootAction::Nothing | BootAction::Nudge, _) | (BootAction::Wake, BootAction::Restart)
     )
 }
 
-fn apply(verdict: &BootAdvice, ruled: BootDecision) -> BootDecision {
-    if !is_milder(verdict.action, ruled.action) {
-        let reason = format!("{}; the model advised {}: {}", ruled.reason, verdict.action, verdict.reason);
-        return BootDecision { reason, ..ruled };
+/// Replaces the rules' action if the advice is milder. The reason quotes the advice either way.
+fn apply(advice: &BootAdvice, by_rules: BootDecision) -> BootDecision {
+    if !is_milder(advice.action, by_rules.action) {
+        let reason = format!("{}; the model advised {}: {}", by_rules.reason, advice.action, advice.reason);
+        return BootDecision { reason, ..by_rules };
     }
-    let reason =
-        format!("{}, but the model advised against a {}: {}", ruled.reason, ruled.action, verdict.reason);
+    let reason = format!(
+        "{}, but the model advised against a {}: {}",
+        by_rules.reason, by_rules.action, advice.reason
+    );
     // A wake that is not sent must not count towards a restart.
-    let episode =
-        if ruled.action == BootAction::Wake { ruled.episode.without_last_wake() } else { ruled.episode };
-    BootDecision { action: verdict.action, reason, episode }
+    let wake_history = if by_rules.action == BootAction::Wake {
+        by_rules.wake_history.without_last_wake()
+    } else {
+        by_rules.wake_history
+    };
+    BootDecision { action: advice.action, reason, wake_history }
 }
 
-fn describe(context: &Context, observation: &Observation, ruled: &BootDecision) -> Value {
+/// Builds the evidence that the model is shown.
+fn evidence_for_model(context: &Context, observation: &Observation, by_rules: &BootDecision) -> Value {
     let deacon = &observation.deacon;
     let screen = deacon
         .living_run()
@@ -147,15 +169,16 @@ fn describe(context: &Context, observation: &Observation, ruled: &BootDecision) 
     let screen = Vec::from_iter(
         text::last_lines(&screen, SCREEN_LINES).into_iter().map(|line| text::shorten(line, 200)),
     );
-    let vitals = if let DeaconCondition::Alive(vitals) = &observation.seen { Some(vitals) } else { None };
+    let vitals =
+        if let DeaconCondition::Alive(vitals) = &observation.condition { Some(vitals) } else { None };
     json!({
-        "proposed": ruled.action,
-        "reason": ruled.reason,
+        "proposed": by_rules.action,
+        "reason": by_rules.reason,
         "state": deacon.state(),
         "heartbeat_age_seconds": vitals.map(|vitals| vitals.age.as_secs()),
-        "last_action": observation.beat.as_ref().map(|beat| &beat.content.last_action),
+        "last_action": observation.heartbeat.as_ref().map(|heartbeat| &heartbeat.content.last_action),
         "unread_mail": vitals.map(|vitals| vitals.unread_mail),
-        "wakes_so_far": observation.episode.wakes,
+        "wakes_so_far": observation.wake_history.wakes,
         "screen": screen,
     })
 }
@@ -187,7 +210,7 @@ mod tests {
     }
 
     #[test]
-    fn only_one_object_with_a_known_action_is_a_verdict() {
+    fn an_answer_must_be_one_object_with_a_known_action() {
         let fenced = parse("Sure:\n```json\n{\"action\": \"nothing\", \"reason\": \"a\\nb\"}\n```").unwrap();
         assert_eq!(fenced, BootAdvice { action: BootAction::Nothing, reason: "a b".into() });
         let two = r#"{"action": "wake"} {"action": "nothing"}"#;

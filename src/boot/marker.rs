@@ -1,4 +1,5 @@
-//! `.boot-running`: keeps two Boots from triaging at once, but never outlives its owner or its time.
+//! The marker file `.boot-running`, which keeps two Boots from running at once. A marker is ignored once its owner has
+//! died or it is older than `boot.marker_ttl`.
 
 use std::fs::{self, TryLockError};
 use std::path::PathBuf;
@@ -14,26 +15,27 @@ use crate::os::process::ProcessId;
 use crate::text;
 use crate::town::{Town, text_file};
 
+/// The content of the marker file.
 #[derive(Serialize, Deserialize)]
-struct Owner {
+struct MarkerOwner {
     #[serde(flatten)]
     process: ProcessId,
     since: Moment,
 }
 
-/// Removes the marker when dropped.
+/// Ownership of the marker file. Dropping it removes the file, unless another Boot has replaced that.
 pub struct BootMarker {
     path: PathBuf,
     owner: ProcessId,
 }
 
-/// Describes the Boot that is at work, if there is one.
+/// Describes the Boot that is running now, if there is one.
 pub fn other_boot(context: &Context) -> Option<String> {
     let file = text_file::open(&path(&context.town)).ok()?;
     let content = text_file::read_from(&file).unwrap_or_default();
-    let (is_alive, age) = match serde_json::from_str::<Owner>(&content) {
+    let (is_alive, age) = match serde_json::from_str::<MarkerOwner>(&content) {
         Ok(owner) => (!owner.process.is_gone(), clock::now().since(owner.since)),
-        // Another program's marker: it holds a flock on the file, or names its pid.
+        // Another program wrote this marker. Such a program holds a flock on the file, or writes its pid in it.
         Err(_) => {
             let json: serde_json::Value = serde_json::from_str(&content).unwrap_or_default();
             let named =
@@ -50,17 +52,18 @@ pub fn other_boot(context: &Context) -> Option<String> {
 }
 
 impl BootMarker {
+    /// Writes the marker for this process. Fails if another Boot is running.
     pub fn take(context: &Context) -> Result<BootMarker> {
-        let _between_look_and_write = context.town.lock("boot-marker")?;
+        let _lock_from_check_to_write = context.town.lock("boot-marker")?;
         if let Some(other) = other_boot(context) {
             anyhow::bail!("{other}; try again when it is done");
         }
         let marker = BootMarker { path: path(&context.town), owner: ProcessId::own()? };
-        text_file::write_json(&marker.path, &Owner { process: marker.owner, since: clock::now() })?;
+        text_file::write_json(&marker.path, &MarkerOwner { process: marker.owner, since: clock::now() })?;
         Ok(marker)
     }
 
-    /// Takes over the marker of a Boot that has been killed, in order to drop it.
+    /// Takes over the marker of a Boot that has been killed, so that dropping the result removes the file.
     pub fn left_by(town: &Town, owner: ProcessId) -> BootMarker {
         BootMarker { path: path(town), owner }
     }
@@ -68,7 +71,7 @@ impl BootMarker {
 
 impl Drop for BootMarker {
     fn drop(&mut self) {
-        if text_file::read_json::<Owner>(&self.path).is_some_and(|found| found.process == self.owner) {
+        if text_file::read_json::<MarkerOwner>(&self.path).is_some_and(|found| found.process == self.owner) {
             let _ = fs::remove_file(&self.path);
         }
     }

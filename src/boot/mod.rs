@@ -1,4 +1,5 @@
-//! Boot: a fresh process that looks at the Deacon, decides once, acts and exits.
+//! Boot: a short-lived process that checks the Deacon, makes one decision, acts on it and exits. One such check is a
+//! *triage*.
 
 mod act;
 pub mod advice;
@@ -22,9 +23,11 @@ use crate::context::Context;
 use crate::formula::{Builtin, Failure, Formula, StepRunner};
 use crate::os::Mode;
 
-/// The daemon kills a late Boot. Boot's own limits come this much later, for when there is no daemon.
-const AFTER_THE_DAEMON: Duration = Duration::from_secs(2);
+/// How much later than the daemon's deadline Boot's own deadlines fall. The daemon kills a late Boot, so these matter
+/// only when there is no daemon.
+const DEADLINE_MARGIN: Duration = Duration::from_secs(2);
 
+/// A built-in step of Boot's formula.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum TriageStep {
@@ -40,14 +43,18 @@ impl Builtin for TriageStep {
     const FIRST: Option<Self> = None;
 }
 
+/// The result of one triage, as `gt boot triage` reports it.
 #[derive(Serialize)]
 pub struct TriageOutcome {
     pub action: BootAction,
     pub reason: String,
+    /// The mode whose column of the decision table was applied.
     pub mode: Mode,
+    /// The address that the action is aimed at: the Deacon, or `None` if there is no action.
     pub target: Option<&'static str>,
     pub dry_run: bool,
     pub failed_steps: Vec<Failure>,
+    /// Why the town's own formula could not be loaded. The embedded formula is used instead.
     pub formula_problem: Option<String>,
 }
 
@@ -67,15 +74,18 @@ impl TriageOutcome {
     }
 }
 
-/// The whole work of a Boot process.
+/// Runs one triage and writes its result to `.boot-status.json`. This is all that a Boot process does.
+///
+/// With `thresholds_only`, Boot judges the Deacon by the age of its heartbeat alone, as in degraded mode.
 pub fn triage(context: &Context, thresholds_only: bool) -> Result<TriageOutcome> {
     let pid = std::process::id() as i32;
     let started_at = Utc::now();
-    let limit = context.config.settings.boot.timeout + AFTER_THE_DAEMON;
-    nix::unistd::alarm::set((limit + AFTER_THE_DAEMON).as_secs().try_into().unwrap_or(u32::MAX));
+    let limit = context.config.settings.boot.timeout + DEADLINE_MARGIN;
+    // SIGALRM ends this process if it hangs past its deadline.
+    nix::unistd::alarm::set((limit + DEADLINE_MARGIN).as_secs().try_into().unwrap_or(u32::MAX));
     let _marker = BootMarker::take(context)?;
 
-    let outcome = follow_formula(context, thresholds_only, limit);
+    let outcome = run_formula(context, thresholds_only, limit);
     let status = match &outcome {
         Ok(outcome) => BootStatus {
             pid,
@@ -93,40 +103,43 @@ pub fn triage(context: &Context, thresholds_only: bool) -> Result<TriageOutcome>
     outcome
 }
 
-/// What a triage would decide. Nothing is run, written or counted.
+/// Returns what a triage would decide, without running, writing or counting anything.
 pub fn rehearse(context: &Context, thresholds_only: bool) -> Result<TriageOutcome> {
     let observation = observe::observe(context, thresholds_only)?;
     let (_, formula_problem) = Formula::<TriageStep>::load_or_embedded(&context.town)?;
     Ok(TriageOutcome {
         dry_run: true,
         formula_problem,
-        ..TriageOutcome::of(decide_on(context, &observation), observation.column)
+        ..TriageOutcome::of(decide_on(context, &observation), observation.mode)
     })
 }
 
-/// The degraded column, for the daemon to apply while Boot fails. It uses no formula and no
-/// marker, since either may be the cause.
+/// Does Boot's job in the daemon while Boot keeps failing, by the rules for degraded mode.
+///
+/// The formula and the marker file are not used, since either may be why Boot fails.
 pub fn stand_in(context: &Context) -> Result<()> {
     let observation = observe::observe(context, true)?;
     let mut decision = decide_on(context, &observation);
-    decision.reason += "; the daemon decided, as Boot is failing";
+    decision.reason += "; the daemon decided this because Boot is failing";
     act::act(context, DAEMON, &observation, decision).map(drop)
 }
 
+/// Applies the decision table to `observation`, and adds to the reason any caveat about the heartbeat's age.
 pub fn decide_on(context: &Context, observation: &Observation) -> BootDecision {
-    let Observation { seen, column, episode, at, beat, .. } = observation;
+    let Observation { condition, mode, wake_history, at, heartbeat, .. } = observation;
     let mut decision =
-        decide::decide(seen, *column, episode, context.config.settings.deacon.thresholds(), *at);
-    if beat.is_none() && matches!(seen, DeaconCondition::Alive(_)) {
-        decision.reason += "; with no beat yet, that counts from the Deacon's start";
+        decide::decide(condition, *mode, wake_history, context.config.settings.deacon.thresholds(), *at);
+    if heartbeat.is_none() && matches!(condition, DeaconCondition::Alive(_)) {
+        decision.reason += "; no heartbeat yet, so the age counts from the Deacon's start";
     }
-    if let Some(problem) = beat.as_ref().and_then(|beat| beat.problem.as_ref()) {
+    if let Some(problem) = heartbeat.as_ref().and_then(|heartbeat| heartbeat.problem.as_ref()) {
         decision.reason += &format!("; {problem}");
     }
     decision
 }
 
-fn follow_formula(context: &Context, thresholds_only: bool, limit: Duration) -> Result<TriageOutcome> {
+/// Runs the steps of Boot's formula within `limit`, and records those that fail.
+fn run_formula(context: &Context, thresholds_only: bool, limit: Duration) -> Result<TriageOutcome> {
     let (formula, formula_problem) = Formula::load_or_embedded(&context.town)?;
     let deadline = Instant::now() + limit;
     let mut triage =
@@ -141,6 +154,7 @@ fn follow_formula(context: &Context, thresholds_only: bool, limit: Duration) -> 
     Ok(TriageOutcome { failed_steps, formula_problem, ..outcome })
 }
 
+/// A triage in progress. Each step leaves its result here for the next.
 struct Triage<'a> {
     context: &'a Context,
     thresholds_only: bool,
@@ -158,9 +172,10 @@ impl StepRunner<TriageStep> for Triage<'_> {
                 self.observation = Some(observe::observe(self.context, self.thresholds_only)?)
             }
             TriageStep::Decide => {
-                // Half of what is left, so that there is time to act by the rules after a late answer.
+                // The model gets half of the time that is left, so that Boot can still act by the rules if the answer
+                // comes too late.
                 let left =
-                    self.deadline.saturating_duration_since(Instant::now()).saturating_sub(AFTER_THE_DAEMON);
+                    self.deadline.saturating_duration_since(Instant::now()).saturating_sub(DEADLINE_MARGIN);
                 let observation = observation?;
                 let limit = left.min(self.context.config.settings.boot.marker_ttl) / 2;
                 self.decision = Some(advice::consult(
@@ -175,7 +190,7 @@ impl StepRunner<TriageStep> for Triage<'_> {
                 let decided = self.decision.take().context("nothing was decided")?;
                 self.outcome = Some(TriageOutcome::of(
                     act::act(self.context, BOOT, observation, decided)?,
-                    observation.column,
+                    observation.mode,
                 ));
             }
         }

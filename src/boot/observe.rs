@@ -1,4 +1,4 @@
-//! Boot's look at the Deacon.
+//! Gathers what Boot needs to know about the Deacon.
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -19,12 +19,14 @@ use crate::runtime::state::State;
 use crate::store::Document;
 use crate::town::pause::PauseScope;
 
-/// All that one Boot leaves for the next.
+/// What one Boot stores for the next.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct BootMemory {
+    /// The run of the Deacon that the history is about. A new run starts with an empty history.
     pub run: Option<RunId>,
-    pub episode: WakeHistory,
+    #[serde(rename = "episode")]
+    pub wake_history: WakeHistory,
 }
 
 impl Document for BootMemory {
@@ -32,47 +34,55 @@ impl Document for BootMemory {
     const IS_REBUILT: bool = true;
 }
 
+/// Everything that one Boot found out about the Deacon.
 pub struct Observation {
-    pub seen: DeaconCondition,
-    /// Which column of the table applies.
-    pub column: Mode,
-    pub episode: WakeHistory,
+    pub condition: DeaconCondition,
+    /// The mode whose column of the decision table applies. It is degraded whenever Boot may not use a pane.
+    pub mode: Mode,
+    /// What earlier Boots did about this run of the Deacon.
+    pub wake_history: WakeHistory,
     pub deacon: AgentSnapshot,
-    /// It waits for a person or a limit, and owes no beat.
+    /// Whether the Deacon is waiting for a person or for a limit to end, so that no heartbeat is expected.
     pub is_waiting: bool,
-    pub beat: Option<HeartbeatFile>,
+    /// The last heartbeat, if there has been one.
+    pub heartbeat: Option<HeartbeatFile>,
+    /// When the observation was made.
     pub at: Moment,
 }
 
+/// Observes the Deacon. With `thresholds_only`, the rules for degraded mode apply even if the Deacon has a pane.
 pub fn observe(context: &Context, thresholds_only: bool) -> Result<Observation> {
     let deacon = Observer::new(context).one_with_screen(DEACON)?;
     let run = deacon.living_run();
     let has_pane = !thresholds_only && run.is_none_or(|run| run.location.mode == Mode::Normal);
-    let column = if has_pane { context.mode() } else { Mode::Degraded };
-    // The clock first: a stall between the two must not age the beat.
+    let mode = if has_pane { context.mode() } else { Mode::Degraded };
+    // The clock is read before the heartbeat, so that a stall between the two cannot make the heartbeat seem older.
     let at = clock::now();
-    let beat = heartbeat::read(&context.town);
+    let heartbeat = heartbeat::read(&context.town);
     let state = deacon.seen_state();
-    // A restart would throw a person's draft away.
-    let is_waiting =
-        (state.is_waiting() || state == State::Draft) && (column == Mode::Normal || run.is_none());
+    // A draft counts as waiting, since a restart would throw away what a person has typed.
+    let is_waiting = (state.is_waiting() || state == State::Draft) && (mode == Mode::Normal || run.is_none());
     let waiting = is_waiting.then(|| format!("the Deacon is waiting ({state})"));
-    let seen = match (excuse(context, &deacon).or(waiting), &deacon.presence, run) {
+    let condition = match (why_excused(context, &deacon).or(waiting), &deacon.presence, run) {
         (Some(why), _, _) => DeaconCondition::Excused(why),
         (None, Presence::Unknown(why), _) => DeaconCondition::Unobservable(why.clone()),
         (None, Presence::WithoutSession, _) => DeaconCondition::Gone("the Deacon's session was gone".into()),
         (None, Presence::Alive, Some(run)) => {
-            DeaconCondition::Alive(vitals(context, &deacon, run, beat.as_ref(), column, at)?)
+            DeaconCondition::Alive(vitals(context, &deacon, run, heartbeat.as_ref(), mode, at)?)
         }
-        (None, Presence::Gone, _) | (None, Presence::Alive, None) => DeaconCondition::Gone(absence(&deacon)),
+        (None, Presence::Gone, _) | (None, Presence::Alive, None) => DeaconCondition::Gone(why_gone(&deacon)),
     };
     let memory: BootMemory = context.store.get_or_default(DEACON)?;
-    let episode =
-        if memory.run.as_ref() == run.map(|run| &run.id) { memory.episode } else { WakeHistory::default() };
-    Ok(Observation { seen, column, episode, deacon, is_waiting, beat, at })
+    let wake_history = if memory.run.as_ref() == run.map(|run| &run.id) {
+        memory.wake_history
+    } else {
+        WakeHistory::default()
+    };
+    Ok(Observation { condition, mode, wake_history, deacon, is_waiting, heartbeat, at })
 }
 
-fn excuse(context: &Context, deacon: &AgentSnapshot) -> Option<String> {
+/// Returns why no heartbeat is expected, if the Deacon is paused, stopped, or held after a crash loop.
+fn why_excused(context: &Context, deacon: &AgentSnapshot) -> Option<String> {
     let pauses = [(PauseScope::Town, "the town"), (PauseScope::Deacon, "the Deacon")];
     if let Some((pause, what)) =
         pauses.into_iter().find_map(|(scope, what)| Some((context.town.pause(scope)?, what)))
@@ -91,7 +101,7 @@ fn excuse(context: &Context, deacon: &AgentSnapshot) -> Option<String> {
     }
 }
 
-fn absence(deacon: &AgentSnapshot) -> String {
+fn why_gone(deacon: &AgentSnapshot) -> String {
     match deacon.record.phase {
         Phase::New | Phase::Launching(_) => "the Deacon had not started yet".into(),
         Phase::Running(_) | Phase::Ended(_) => "the Deacon's process was gone".into(),
@@ -102,12 +112,12 @@ fn vitals(
     context: &Context,
     deacon: &AgentSnapshot,
     run: &Run,
-    beat: Option<&HeartbeatFile>,
-    column: Mode,
+    heartbeat: Option<&HeartbeatFile>,
+    mode: Mode,
     now: Moment,
 ) -> Result<DeaconVitals> {
-    let age = context.store.get_or_default::<BeatClock>(DEACON)?.age(beat, run.started, now);
-    let needs_pane = column == Mode::Normal && age > context.config.settings.deacon.thresholds().very_stale;
+    let age = context.store.get_or_default::<BeatClock>(DEACON)?.age(heartbeat, run.started, now);
+    let needs_pane = mode == Mode::Normal && age > context.config.settings.deacon.thresholds().very_stale;
     let pane = needs_pane.then(|| output::digest(context, deacon).ok()).flatten();
     Ok(DeaconVitals { age, unread_mail: context.store.unread_count(DEACON)?, pane })
 }

@@ -1,4 +1,4 @@
-//! `.boot-status.json`: Boot's last run.
+//! The file `.boot-status.json`, which holds the result of Boot's last run.
 
 use std::path::PathBuf;
 
@@ -11,22 +11,26 @@ use crate::town::{Town, text_file};
 
 const ERROR: &str = "error";
 
+/// The content of `.boot-status.json`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct BootStatus {
     pub pid: i32,
     pub started_at: DateTime<Utc>,
     pub completed_at: DateTime<Utc>,
-    /// An action, or `error`.
+    /// The name of the action that Boot took, or `error` if the run failed.
     pub last_action: String,
     pub reason: String,
     pub mode: Mode,
+    /// The address that the action was aimed at, if there was an action.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub target: Option<String>,
+    /// Why the run failed. After a run that finished, it is the first failed step or the formula's problem, if any.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
 }
 
 impl BootStatus {
+    /// The status of a run that has just failed.
     pub fn failed(pid: i32, started_at: DateTime<Utc>, mode: Mode, why: String) -> BootStatus {
         let last_action = ERROR.into();
         let error = Some(why.clone());
@@ -46,6 +50,7 @@ impl BootStatus {
         self.last_action == ERROR
     }
 
+    /// Returns `None` if the file is missing or cannot be read.
     pub fn read(town: &Town) -> Option<BootStatus> {
         text_file::read_json(&path(town))
     }

@@ -1,31 +1,35 @@
-//! Which jobs are wanted, which run, and which wait for a time. Pure.
+//! The daemon's schedule of jobs. This module does no I/O.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::time::Instant;
 
 use super::jobs::DaemonJob;
 
-/// The other jobs have no such limit, so many dead agents cannot crowd out Boot.
+/// The most `Supervise` jobs that run at once. Other jobs have no limit, so many dead agents cannot crowd out Boot.
 const AGENTS_AT_ONCE: usize = 8;
 
+/// The jobs that are queued, running, or waiting for a time.
 #[derive(Default)]
 pub struct Agenda {
     queue: VecDeque<DaemonJob>,
+    /// The same jobs as in `queue`, for quick lookup.
     queued: HashSet<DaemonJob>,
     running: HashSet<DaemonJob>,
+    /// When each waiting job is to be queued.
     timers: HashMap<DaemonJob, Instant>,
 }
 
 impl Agenda {
-    /// A job that is wanted while it runs will run once more.
-    pub fn want(&mut self, job: DaemonJob) {
+    /// Queues `job` unless it is queued already, and cancels its timer. A job that is running now will run once more.
+    pub fn enqueue(&mut self, job: DaemonJob) {
         self.timers.remove(&job);
         if self.queued.insert(job.clone()) {
             self.queue.push_back(job);
         }
     }
 
-    pub fn want_at(&mut self, job: DaemonJob, time: Instant) {
+    /// Sets a timer to queue `job` at `time`, unless it has an earlier one.
+    pub fn schedule_at(&mut self, job: DaemonJob, time: Instant) {
         self.timers.entry(job).and_modify(|earliest| *earliest = time.min(*earliest)).or_insert(time);
     }
 
@@ -37,15 +41,16 @@ impl Agenda {
         self.timers.values().min().copied()
     }
 
-    pub fn want_those_due(&mut self, now: Instant) {
+    /// Queues every job whose timer has expired.
+    pub fn enqueue_due(&mut self, now: Instant) {
         let due: Vec<DaemonJob> =
             self.timers.iter().filter(|(_, time)| **time <= now).map(|(job, _)| job.clone()).collect();
         for job in due {
-            self.want(job);
+            self.enqueue(job);
         }
     }
 
-    /// The next job that may start, which counts as running from here on.
+    /// Takes the next job that may start, and counts it as running until `finish` is called.
     pub fn start_next(&mut self) -> Option<DaemonJob> {
         let is_agent = |job: &DaemonJob| matches!(job, DaemonJob::Supervise(_));
         let has_room = self.running.iter().filter(|job| is_agent(job)).count() < AGENTS_AT_ONCE;
@@ -67,12 +72,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_job_never_runs_beside_itself_and_no_wish_is_lost() {
+    fn a_job_never_runs_twice_at_once_and_no_request_is_lost() {
         let mut agenda = Agenda::default();
-        agenda.want(DaemonJob::Survey);
+        agenda.enqueue(DaemonJob::Survey);
         assert_eq!(agenda.start_next(), Some(DaemonJob::Survey));
-        agenda.want(DaemonJob::Survey);
-        agenda.want(DaemonJob::Survey);
+        agenda.enqueue(DaemonJob::Survey);
+        agenda.enqueue(DaemonJob::Survey);
         assert_eq!(agenda.start_next(), None);
         agenda.finish(&DaemonJob::Survey);
         assert_eq!(agenda.start_next(), Some(DaemonJob::Survey));
@@ -83,8 +88,8 @@ mod tests {
     #[test]
     fn many_agents_do_not_hold_up_boot() {
         let mut agenda = Agenda::default();
-        (0..50).for_each(|number| agenda.want(DaemonJob::Supervise(number.to_string())));
-        agenda.want(DaemonJob::Boot);
+        (0..50).for_each(|number| agenda.enqueue(DaemonJob::Supervise(number.to_string())));
+        agenda.enqueue(DaemonJob::Boot);
         let started: Vec<DaemonJob> = std::iter::from_fn(|| agenda.start_next()).collect();
         assert_eq!((started.len(), started.last()), (AGENTS_AT_ONCE + 1, Some(&DaemonJob::Boot)));
     }

@@ -1,4 +1,4 @@
-//! The daemon's side of Boot: spawn it, see it out, and stand in for it when it keeps failing.
+//! The daemon's side of Boot: it starts Boot, waits for it to end, and does Boot's job when Boot keeps failing.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -20,24 +20,32 @@ use crate::context::Context;
 use crate::os::{clock, exit_watch};
 use crate::{notify, text};
 
+/// After this many failed Boots in a row, the daemon does Boot's job itself.
 const FAILURES_BEFORE_FALLBACK: u32 = 2;
-/// Enough for a Boot to finish a restart that it has begun.
+/// How long a stopping daemon waits for Boot: enough for Boot to finish a restart that it has begun.
 const GRACE_AT_SHUTDOWN: Duration = Duration::from_secs(5);
 const NOTICE_SHUTDOWN_WITHIN: Duration = Duration::from_millis(250);
 
+/// How one tick's Boot went.
 enum BootRunOutcome {
+    /// No Boot was started, because another one is running or the start was postponed.
     Skipped,
+    /// Boot finished its triage.
     Triaged,
-    Failed { why: String, last_lines: Vec<String> },
+    Failed {
+        why: String,
+        last_lines: Vec<String>,
+    },
 }
 
-/// Steps 1 and 2 of a tick. Takes and returns the number of Boots that have failed in a row.
+/// Runs one tick's Boot, and does its job if it keeps failing. Takes the number of Boots that have failed in a row, and
+/// returns the new number.
 pub fn run(context: &Context, failures: u32, stopping: &AtomicBool) -> u32 {
-    let ending = spawn_and_wait(context, stopping).unwrap_or_else(|error| BootRunOutcome::Failed {
+    let outcome = spawn_and_wait(context, stopping).unwrap_or_else(|error| BootRunOutcome::Failed {
         why: format!("could not be run: {error:#}"),
         last_lines: Vec::new(),
     });
-    let (failures, followed_up) = match ending {
+    let (failures, handled) = match outcome {
         BootRunOutcome::Skipped => (failures, Ok(())),
         BootRunOutcome::Triaged => (0, notify::resolve(context, "boot-fails")),
         BootRunOutcome::Failed { .. } if stopping.load(Ordering::Relaxed) => (failures, Ok(())),
@@ -46,12 +54,13 @@ pub fn run(context: &Context, failures: u32, stopping: &AtomicBool) -> u32 {
             (failures, fall_back(context, failures, &format!("Boot {why}"), &last_lines))
         }
     };
-    if let Err(error) = followed_up {
-        tracing::error!("after Boot: {error:#}");
+    if let Err(error) = handled {
+        tracing::error!("cannot handle Boot's result: {error:#}");
     }
     failures
 }
 
+/// Records Boot's failure. After `FAILURES_BEFORE_FALLBACK` in a row, also does Boot's job and raises an alert.
 fn fall_back(context: &Context, failures: u32, why: &str, last_lines: &[String]) -> Result<()> {
     if failures <= FAILURES_BEFORE_FALLBACK {
         context.store.record_with("boot.failed", Some(BOOT), why, json!({ "last_lines": last_lines }))?;
@@ -70,32 +79,34 @@ fn fall_back(context: &Context, failures: u32, why: &str, last_lines: &[String])
 
 fn spawn_and_wait(context: &Context, stopping: &AtomicBool) -> Result<BootRunOutcome> {
     let locked = lock::acquire(context, BOOT)?;
-    // A Boot that an earlier daemon spawned serves for this tick.
+    // A running Boot that an earlier daemon started counts as this tick's Boot.
     if let Some(run) = locked.living_run()? {
-        return see_out(&locked, &run, stopping);
+        return wait_for_boot(&locked, &run, stopping);
     }
     if let Some(run) = locked.record()?.run() {
-        tidy_up(&locked, run)?;
+        clean_up(&locked, run)?;
     }
     if let Some(other) = marker::other_boot(context) {
-        tracing::info!("this tick has no Boot: {other}");
+        tracing::info!("Boot is skipped in this tick: {other}");
         return Ok(BootRunOutcome::Skipped);
     }
     match start::new_run(&locked, &Definition::boot(&context.town), RestartCounting::Free, "a tick")? {
-        StartOutcome::Running(run) => see_out(&locked, &run, stopping),
+        StartOutcome::Running(run) => wait_for_boot(&locked, &run, stopping),
         StartOutcome::Failed(why) => Ok(BootRunOutcome::Failed { why, last_lines: Vec::new() }),
-        // A hung tmux has an alert of its own, and hides the Deacon from the daemon too.
+        // This is not counted as a failure. A hung tmux has an alert of its own, and hides the Deacon from the daemon
+        // too.
         StartOutcome::Postponed(why) => {
-            tracing::warn!("this tick has no Boot: {why}");
+            tracing::warn!("Boot is skipped in this tick: {why}");
             Ok(BootRunOutcome::Skipped)
         }
     }
 }
 
-fn see_out(locked: &LockedAgent, run: &Run, stopping: &AtomicBool) -> Result<BootRunOutcome> {
+/// Waits for Boot to exit, kills it if it is late, and reads its result.
+fn wait_for_boot(locked: &LockedAgent, run: &Run, stopping: &AtomicBool) -> Result<BootRunOutcome> {
     let context = locked.context;
     let pid = run.location.process.pid;
-    // Past the marker's life, the next Boot would run beside it.
+    // Boot must not outlast its marker, or the next Boot would run beside it.
     let limit = context.config.settings.boot.timeout.min(context.config.settings.boot.marker_ttl);
     let mut deadline = Instant::now() + clock::now().remaining(run.started, limit).unwrap_or_default();
     while Instant::now() < deadline && !exit_watch::exits_within(run.location.process, NOTICE_SHUTDOWN_WITHIN)
@@ -108,7 +119,7 @@ fn see_out(locked: &LockedAgent, run: &Run, stopping: &AtomicBool) -> Result<Boo
     if is_late {
         leftovers::end_run(&context.town, run, Duration::ZERO)?;
     }
-    let ending = match BootStatus::read(&context.town).filter(|status| status.pid == pid) {
+    let outcome = match BootStatus::read(&context.town).filter(|status| status.pid == pid) {
         Some(status) if !status.has_failed() => {
             tracing::info!("Boot: {} ({})", status.last_action, text::one_line(&status.reason));
             BootRunOutcome::Triaged
@@ -130,15 +141,16 @@ fn see_out(locked: &LockedAgent, run: &Run, stopping: &AtomicBool) -> Result<Boo
             BootRunOutcome::Failed { why, last_lines }
         }
     };
-    tidy_up(locked, run)?;
-    Ok(ending)
+    clean_up(locked, run)?;
+    Ok(outcome)
 }
 
-/// With its record gone, whatever Boot left running is found by the next sweep.
-fn tidy_up(locked: &LockedAgent, run: &Run) -> Result<()> {
+/// Removes an ended Boot's marker, session and record. With the record gone, the next sweep ends whatever that Boot
+/// left running.
+fn clean_up(locked: &LockedAgent, run: &Run) -> Result<()> {
     drop(BootMarker::left_by(&locked.context.town, run.location.process));
     if let Err(error) = locked.context.backend(run.location.mode).close(&run.location) {
-        tracing::warn!("Boot's session stays: {error:#}");
+        tracing::warn!("cannot close Boot's session: {error:#}");
     }
     locked.context.store.delete::<Record>(BOOT)
 }

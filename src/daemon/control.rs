@@ -1,4 +1,4 @@
-//! Starting and stopping the daemon, and the whole town, from another process.
+//! Starts and stops the daemon, or the whole town, from another process.
 
 use std::io::Write;
 use std::process::Stdio;
@@ -19,19 +19,22 @@ use crate::town::Town;
 use crate::town::config::Config;
 use crate::town::daemon_state::DaemonState;
 
+/// How long a new daemon may take to reach its first tick.
 const STARTS_WITHIN: Duration = Duration::from_secs(30);
-/// Its files are mended every second.
+/// How long to wait for a daemon to show that it is there or gone. A running daemon repairs its files every second.
 const REPORTS_WITHIN: Duration = Duration::from_secs(5);
 
-/// Hears of trouble that did not keep the work from being done.
+/// A callback that reports a problem which did not keep the work from being done.
 pub type Warn = fn(&str);
 
+/// The error for an attempt to start a second daemon.
 pub fn already_running(town: &Town) -> anyhow::Error {
     let pid = town.daemon_state().map(|state| format!(" (pid {})", state.process.pid)).unwrap_or_default();
     anyhow!("a daemon is already running in this town{pid}; `gt daemon stop` stops it")
 }
 
-/// The lock of a daemon that was killed outlives it by a moment, in its threads or in a child not yet launched.
+/// Whether a daemon is running. This may wait briefly: the lock of a daemon that was killed outlives it by a moment, in
+/// its threads or in a child that has not yet run its program.
 pub fn is_running(town: &Town) -> bool {
     clock::wait_until(REPORTS_WITHIN, || !town.daemon_runs() || town.daemon_state().is_some());
     town.daemon_runs()
@@ -57,27 +60,32 @@ pub fn start(town: &Town, warn: Warn) -> Result<DaemonState> {
     spawn(town, token.as_ref())
 }
 
+/// The message for a service that was started, but whose daemon has not reported a tick.
 pub fn silence_of(service: &Service) -> String {
-    format!("the service's daemon has not reported (see `{}`)", service.log_command())
+    format!("the service's daemon has not reported that it is running (see `{}`)", service.log_command())
 }
 
-/// `None` if the manager agreed, and no daemon has come of it yet.
+/// Starts the service, passes `token` to its daemon, and waits for the first tick. Returns `None` if the service
+/// manager accepted the start, but no daemon has reported yet.
 fn start_service(town: &Town, service: &Service, token: Option<&Token>) -> Result<Option<DaemonState>> {
     service
         .start()
         .with_context(|| format!("the service did not start (see `{}`)", service.log_command()))?;
-    let mut is_handed = token.is_none();
-    let mut look = || {
-        // As early as can be, for the patrol's first cycle.
-        is_handed = is_handed || (town.daemon_runs() && token::exchange_with_daemon(town, token).is_ok());
-        town.daemon_state().filter(|state| state.ticks > 0 && is_handed)
+    let mut is_token_passed = token.is_none();
+    let mut check = || {
+        // The token is passed as early as possible, so that the patrol's first cycle has it.
+        is_token_passed =
+            is_token_passed || (town.daemon_runs() && token::exchange_with_daemon(town, token).is_ok());
+        town.daemon_state().filter(|state| state.ticks > 0 && is_token_passed)
     };
-    let has_begun = clock::wait_until(REPORTS_WITHIN, || look().is_some() || town.daemon_runs());
-    Ok(has_begun.then(|| clock::wait_for(STARTS_WITHIN, look)).flatten())
+    let has_begun = clock::wait_until(REPORTS_WITHIN, || check().is_some() || town.daemon_runs());
+    Ok(has_begun.then(|| clock::wait_for(STARTS_WITHIN, check)).flatten())
 }
 
-/// Puts the service's daemon in the place of any other, with the token that this shell or that daemon has.
-/// If the service gives none, a town that had a daemon gets a plain one again.
+/// Replaces any running daemon with the service's, and passes on the GitHub token of this shell or of the old daemon.
+///
+/// Returns `None` if the service's daemon has not reported. In that case, or if the service fails to start, a town that
+/// had a daemon gets one again without the service.
 pub fn hand_over(town: &Town, service: &Service, warn: Warn) -> Result<Option<DaemonState>> {
     let _no_down_meanwhile = town.lock("up-down")?;
     let token = Token::from_environment().or_else(|| token::exchange_with_daemon(town, None).ok()?);
@@ -90,6 +98,7 @@ pub fn hand_over(town: &Town, service: &Service, warn: Warn) -> Result<Option<Da
     started
 }
 
+/// Starts a detached daemon without a service, and waits for its first tick.
 fn spawn(town: &Town, token: Option<&Token>) -> Result<DaemonState> {
     let log_path = town.daemon_log();
     let log = logfile::open(&log_path).with_context(|| format!("cannot open {}", log_path.display()))?;
@@ -104,26 +113,26 @@ fn spawn(town: &Town, token: Option<&Token>) -> Result<DaemonState> {
         .spawn()
         .context("cannot run the daemon")?;
     if let (Some(mut stdin), Some(token)) = (child.stdin.take(), token) {
-        // A daemon that has failed already says why below.
+        // The write fails if the daemon has exited already. The reason is then read from its log, below.
         let _ = stdin.write_all(token.reveal().as_bytes());
     }
 
-    // Another daemon may win the lock, which serves as well.
+    // Another daemon may win the lock, which is just as good.
     let has_ticked = || town.daemon_state().filter(|state| state.ticks > 0);
     clock::wait_until(STARTS_WITHIN, || {
         has_ticked().is_some() || (!matches!(child.try_wait(), Ok(None)) && !town.daemon_runs())
     });
     has_ticked().ok_or_else(|| {
-        let said = logfile::tail(&log_path, log_offset).unwrap_or_default();
+        let logged = logfile::tail(&log_path, log_offset).unwrap_or_default();
         anyhow!(
             "the daemon did not start: {} (see {})",
-            text::last_lines(&said, 1).concat(),
+            text::last_lines(&logged, 1).concat(),
             log_path.display()
         )
     })
 }
 
-/// Lets the daemon finish what it is doing, unless `at_once`. Returns its pid, if there was one.
+/// Stops the daemon, and returns its pid if one was running. Unless `at_once` is set, its jobs may finish first.
 pub fn stop(town: &Town, at_once: bool, warn: Warn) -> Result<Option<i32>> {
     let Some(service) = Service::installed(town) else { return end_process(town, at_once) };
     let pid =
@@ -131,16 +140,17 @@ pub fn stop(town: &Town, at_once: bool, warn: Warn) -> Result<Option<i32>> {
     if let Err(error) = service.stop() {
         warn(&format!("the service could not be stopped: {error:#}"));
     }
-    // It may not have been the service's.
+    // The running daemon may not have been the service's.
     Ok(end_process(town, at_once)?.or(pid))
 }
 
+/// Ends the daemon with signals, and returns its pid if one was running.
 fn end_process(town: &Town, at_once: bool) -> Result<Option<i32>> {
     let is_locked = is_running(town);
     let Some(DaemonState { process, .. }) = town.daemon_state() else {
         if is_locked && town.daemon_runs() {
             bail!(
-                "a process holds a lock on {}, but has not said who it is; nothing was signalled",
+                "a process holds a lock on {}, but has not recorded its pid, so it was not stopped",
                 town.root().display()
             );
         }
@@ -163,11 +173,12 @@ fn end_process(town: &Town, at_once: bool) -> Result<Option<i32>> {
     Ok(Some(process.pid))
 }
 
-/// Ends every process of the town, and returns how many belonged to agents. The processes go
-/// even if the config or the database is broken; that error comes afterwards.
+/// Ends every process of the town, and returns how many belonged to agents. The processes are ended even if the config
+/// or the database is broken, and that error is returned afterwards.
 pub fn shut_down(town: &Town, at_once: bool, warn: Warn) -> Result<usize> {
     let _no_up_meanwhile = town.lock("up-down")?;
-    // First, so that a service which cannot be reached, or starts at the next boot, leaves it down.
+    // This note is written first, so that a service which cannot be reached now, or which starts at the next boot,
+    // leaves the town down.
     if let Err(error) = town.note_taken_down() {
         warn(&format!("{error:#}; a service would start the town again at the next boot"));
     }

@@ -1,4 +1,4 @@
-//! The daemon's loop. It only keeps time and hands out jobs, so nothing outside can hang it.
+//! The daemon's main loop. It only keeps time and hands out jobs to other threads, so nothing outside can hang it.
 
 use std::collections::{HashMap, HashSet};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -12,9 +12,9 @@ use tokio::task::JoinSet;
 
 use super::agenda::Agenda;
 use super::jobs::{DaemonJob, JobContext, JobResult, SpareStore, Survey};
-use super::live_config::{self, Change, LiveConfig};
+use super::live_config::{self, ConfigChange, LiveConfig};
 use super::token_keeper::TokenKeeper;
-use super::wake_sources::{WakeReason, WakeSources};
+use super::wake_sources::{PipeCheck, WakeReason, WakeSources};
 use super::{link_keeper, stand_in};
 use crate::agent::lifecycle::supervise::NextCheck;
 use crate::github::token::Token;
@@ -24,36 +24,45 @@ use crate::service::notifier::Notifier;
 use crate::town::Town;
 use crate::town::daemon_state::{DaemonLock, DaemonState};
 
-/// How often the loop looks at town.toml and at its own files.
-const PULSE: Duration = Duration::from_secs(1);
+/// How often the loop checks town.toml and repairs its own files.
+const UPKEEP_EVERY: Duration = Duration::from_secs(1);
 const ROTATE_LOGS_EVERY: Duration = Duration::from_secs(5);
 const RETRY_AFTER_ERROR: Duration = Duration::from_secs(2);
+/// How many times in a row one job must fail before the daemon raises an alert.
 const ERRORS_BEFORE_ALERT: u32 = 3;
+/// How long a stopping daemon waits for its running jobs.
 pub const FINISH_WITHIN: Duration = Duration::from_secs(30);
 
+/// The state of the main loop.
 pub struct Daemon {
     town: Town,
     config: LiveConfig,
+    /// What the daemon publishes about itself in `daemon/state.json`.
     state: DaemonState,
     wakes: WakeSources,
     token_keeper: TokenKeeper,
     notifier: Notifier,
     agenda: Agenda,
+    /// The jobs that are running.
     jobs: JoinSet<(DaemonJob, Result<JobResult>)>,
+    /// Set when the daemon begins to stop, so that long jobs end early.
     stopping: Arc<AtomicBool>,
     spare_store: SpareStore,
     last_tick: Instant,
+    /// The number of Boots that have failed in a row.
     boot_failures: u32,
+    /// Whether the town was paused at the last survey.
     paused: bool,
-    /// As of the last survey. town.toml may say otherwise by now.
+    /// Whether the Deacon was an agent CLI at the last survey. town.toml may say otherwise by now.
     deacon_runs_as_cli: bool,
-    /// The first tick waits for this.
+    /// Whether the `ReapOrphans` job has ended once. The first tick waits for that.
     has_reaped: bool,
-    /// Exits that were seen as they happened: first by agent until recorded, then until swept.
+    /// Exits that were seen as they happened, each with its agent's address, until a `Supervise` job has handled them.
     unrecorded_exits: Vec<(String, ProcessId)>,
+    /// The same exits after that, until a `Sweep` job takes them to end what they left running.
     unswept_exits: Vec<ProcessId>,
-    /// Whom the first survey found due and no job has seen to yet; `None` before that survey.
-    first_round: Option<HashSet<String>>,
+    /// Agents that still need action after the first survey; `None` before it. The daemon is ready once this is empty.
+    awaiting_first_action: Option<HashSet<String>>,
     errors_in_a_row: HashMap<DaemonJob, u32>,
 }
 
@@ -86,41 +95,41 @@ impl Daemon {
             has_reaped: false,
             unrecorded_exits: Vec::new(),
             unswept_exits: Vec::new(),
-            first_round: None,
+            awaiting_first_action: None,
             errors_in_a_row: HashMap::new(),
         })
     }
 
-    /// Returns why it stopped.
+    /// Runs the loop, and returns why it stopped.
     pub async fn run(mut self, lock: &DaemonLock) -> &'static str {
-        self.lend_token();
-        self.publish();
-        self.agenda.want(DaemonJob::KeepConfig);
-        self.agenda.want(DaemonJob::AcceptConfig);
-        self.agenda.want(DaemonJob::ReapOrphans);
-        let mut next_pulse = Instant::now() + PULSE;
+        self.serve_token();
+        self.publish_state();
+        self.agenda.enqueue(DaemonJob::KeepConfig);
+        self.agenda.enqueue(DaemonJob::AcceptConfig);
+        self.agenda.enqueue(DaemonJob::ReapOrphans);
+        let mut next_upkeep = Instant::now() + UPKEEP_EVERY;
         let reason = loop {
             if !lock.guards(&self.town) {
                 break "the town's folder is gone";
             }
             let now = Instant::now();
-            if now >= next_pulse {
-                next_pulse = now + PULSE;
-                self.pulse();
+            if now >= next_upkeep {
+                next_upkeep = now + UPKEEP_EVERY;
+                self.upkeep();
             }
             let wake_at = self
                 .ping_watchdog(now)
                 .into_iter()
-                .fold(self.start_due_jobs(now).min(next_pulse), Instant::min);
+                .fold(self.start_due_jobs(now).min(next_upkeep), Instant::min);
             tokio::select! {
                 () = tokio::time::sleep_until(wake_at.into()) => {}
                 Some(Ok((job, result))) = self.jobs.join_next() => self.job_ended(job, result),
                 wake = self.wakes.next() => match wake {
                     WakeReason::Stop => break "it was told to stop",
-                    WakeReason::Rung | WakeReason::Exited(None, _) => self.want_survey(),
+                    WakeReason::Requested | WakeReason::Exited(None, _) => self.queue_survey(),
                     WakeReason::Exited(Some(address), process) => {
                         self.unrecorded_exits.push((address.clone(), process));
-                        self.agenda.want(DaemonJob::Supervise(address));
+                        self.agenda.enqueue(DaemonJob::Supervise(address));
                     }
                 },
             }
@@ -131,83 +140,85 @@ impl Daemon {
         reason
     }
 
-    /// A tick begins once the mode is known.
+    /// Begins a tick, once the `FindMode` job has found out whether tmux works.
     fn tick(&mut self, degraded_because: Option<String>) {
         self.state.ticks += 1;
-        self.lend_token();
+        self.serve_token();
         self.state.last_tick = Some(clock::now());
         self.state.degraded_because = degraded_because;
-        self.publish();
+        self.publish_state();
         if self.state.ticks == 1 {
             self.notifier.ready("Watching the town");
         }
-        // Spawn Boot, and fall back on the heartbeat if it fails.
+        // The Boot job starts Boot, and falls back on the heartbeat's age if Boot keeps failing.
         if !self.agenda.is_running(&DaemonJob::Boot) {
-            self.agenda.want(DaemonJob::Boot);
+            self.agenda.enqueue(DaemonJob::Boot);
         }
-        // Start what should run, then pending spawns, then carry out lifecycle requests.
-        self.agenda.want(DaemonJob::Survey);
+        // The survey leads to starting what should run, then the pending spawns, then the lifecycle requests.
+        self.agenda.enqueue(DaemonJob::Survey);
     }
 
-    fn pulse(&mut self) {
-        self.publish();
+    /// Repairs the daemon's state file and wake pipe, and schedules the rotation of logs.
+    fn upkeep(&mut self) {
+        self.publish_state();
         match self.wakes.repair_pipe() {
-            Ok(true) => self.want_survey(),
-            Ok(false) => {}
+            Ok(PipeCheck::Repaired) => self.queue_survey(),
+            Ok(PipeCheck::Intact) => {}
             Err(error) => tracing::error!("{error:#}"),
         }
-        self.agenda.want_at(DaemonJob::RotateLogs, Instant::now() + ROTATE_LOGS_EVERY);
+        self.agenda.schedule_at(DaemonJob::RotateLogs, Instant::now() + ROTATE_LOGS_EVERY);
     }
 
-    /// A loop that turns but has stopped ticking is hung too.
+    /// Pings systemd's watchdog, and returns when the next ping is due. No ping is sent while a tick is overdue, since
+    /// a loop that runs but has stopped ticking is hung too.
     fn ping_watchdog(&mut self, now: Instant) -> Option<Instant> {
         let tick = self.config.config.settings.daemon.tick;
         self.notifier.keep_alive(now, || !self.state.is_overdue(tick, clock::now()))
     }
 
-    fn want_survey(&mut self) {
-        // Before the first tick the mode is unknown, and that tick surveys anyway.
+    fn queue_survey(&mut self) {
+        // Before the first tick the mode is unknown, and that tick runs a survey anyway.
         if self.state.ticks > 0 {
-            self.agenda.want(DaemonJob::Survey);
+            self.agenda.enqueue(DaemonJob::Survey);
         }
     }
 
-    /// Returns when there will next be something to start.
+    /// Applies any edit of town.toml, and starts the jobs that are due. Returns when the next one will be due.
     fn start_due_jobs(&mut self, now: Instant) -> Instant {
         match self.config.refresh(&self.town) {
-            Change::None => {}
-            Change::Unsettled => return now + live_config::SETTLE,
-            Change::Applied => {
-                self.agenda.want(DaemonJob::KeepConfig);
-                self.agenda.want(DaemonJob::AcceptConfig);
-                self.want_survey();
+            ConfigChange::None => {}
+            ConfigChange::Unsettled => return now + live_config::SETTLE,
+            ConfigChange::Applied => {
+                self.agenda.enqueue(DaemonJob::KeepConfig);
+                self.agenda.enqueue(DaemonJob::AcceptConfig);
+                self.queue_survey();
             }
         }
         let tick = self.config.config.settings.daemon.tick;
         if now >= self.last_tick + tick {
             self.last_tick = now;
             if self.has_reaped {
-                self.agenda.want(DaemonJob::FindMode);
+                self.agenda.enqueue(DaemonJob::FindMode);
             }
         }
-        self.agenda.want_those_due(now);
+        self.agenda.enqueue_due(now);
         while let Some(job) = self.agenda.start_next() {
-            let brief = self.brief_for(&job);
+            let job_context = self.context_for(&job);
             self.jobs.spawn_blocking(move || {
-                let result = catch_unwind(AssertUnwindSafe(|| job.run(&brief)));
+                let result = catch_unwind(AssertUnwindSafe(|| job.run(&job_context)));
                 (job, result.unwrap_or_else(|_| Err(anyhow!("it panicked"))))
             });
         }
         self.agenda.next_timer().into_iter().fold(self.last_tick + tick, Instant::min)
     }
 
-    fn brief_for(&mut self, job: &DaemonJob) -> JobContext {
+    fn context_for(&mut self, job: &DaemonJob) -> JobContext {
         JobContext {
             town: self.town.clone(),
             config: self.config.config.clone(),
             config_stamp: self.config.stamp,
             degraded_because: self.state.degraded_because.clone(),
-            is_first_survey: self.first_round.is_none(),
+            is_first_survey: self.awaiting_first_action.is_none(),
             boot_failures: self.boot_failures,
             just_exited: if *job == DaemonJob::Sweep {
                 std::mem::take(&mut self.unswept_exits)
@@ -219,74 +230,75 @@ impl Daemon {
         }
     }
 
+    /// Takes in a job's result, and queues the jobs that follow from it.
     fn job_ended(&mut self, job: DaemonJob, result: Result<JobResult>) {
         self.agenda.finish(&job);
-        // Even after a failure: an orphan that cannot be ended must not keep the town down.
+        // The first tick begins even if this job failed: an orphan that cannot be ended must not keep the town down.
         if job == DaemonJob::ReapOrphans && !std::mem::replace(&mut self.has_reaped, true) {
-            self.agenda.want(DaemonJob::FindMode);
+            self.agenda.enqueue(DaemonJob::FindMode);
         }
         if result.is_ok() {
             self.errors_in_a_row.remove(&job);
         }
         match result {
-            Ok(JobResult::Mode(degraded_because)) => self.tick(degraded_because),
+            Ok(JobResult::Mode { degraded_because }) => self.tick(degraded_because),
             Ok(JobResult::Boot { failures }) => {
                 self.boot_failures = failures;
-                self.agenda.want(DaemonJob::Sweep);
-                self.agenda.want(DaemonJob::KeepHouse);
-                self.agenda.want(DaemonJob::KeepConfig);
+                self.agenda.enqueue(DaemonJob::Sweep);
+                self.agenda.enqueue(DaemonJob::KeepHouse);
+                self.agenda.enqueue(DaemonJob::KeepConfig);
             }
-            Ok(JobResult::Survey(survey)) => self.surveyed(survey),
-            Ok(JobResult::Supervised(address, next_check)) => self.supervised(&address, next_check),
-            Ok(JobResult::Again(wait)) => self.want_in(job, wait),
-            Ok(JobResult::StoodIn { next_in }) => self.want_stand_in(next_in),
-
+            Ok(JobResult::Survey(survey)) => self.survey_ended(survey),
+            Ok(JobResult::Supervised(address, next_check)) => self.supervision_ended(&address, next_check),
+            Ok(JobResult::Again(wait)) => self.schedule_in(job, wait),
+            Ok(JobResult::StoodIn { next_in }) => self.schedule_stand_in(next_in),
             Ok(JobResult::Nothing) => {}
             Err(error) => self.job_failed(job, &error),
         }
-        if !self.state.ready && self.first_round.as_ref().is_some_and(HashSet::is_empty) {
+        if !self.state.ready && self.awaiting_first_action.as_ref().is_some_and(HashSet::is_empty) {
             self.state.ready = true;
-            self.publish();
+            self.publish_state();
         }
     }
 
-    fn surveyed(&mut self, survey: Survey) {
-        self.first_round.get_or_insert_with(|| survey.due.iter().cloned().collect());
+    fn survey_ended(&mut self, survey: Survey) {
+        self.awaiting_first_action.get_or_insert_with(|| survey.due.iter().cloned().collect());
         for address in survey.due {
-            self.agenda.want(DaemonJob::Supervise(address));
+            self.agenda.enqueue(DaemonJob::Supervise(address));
         }
-        for (address, next_check) in survey.at_ease {
-            self.expect(&address, next_check);
+        for (address, next_check) in survey.not_due {
+            self.schedule_check_and_watch(&address, next_check);
         }
-        self.want_in(DaemonJob::Remind, survey.next_reminder_in);
+        self.schedule_in(DaemonJob::Remind, survey.next_reminder_in);
         self.deacon_runs_as_cli = survey.deacon_runs_as_cli;
-        self.want_stand_in(self.config.config.settings.deacon.cycle);
+        self.schedule_stand_in(self.config.config.settings.deacon.cycle);
         if link_keeper::is_needed(&self.town, &self.config.config)
             && !self.agenda.is_running(&DaemonJob::KeepLink)
         {
-            self.agenda.want(DaemonJob::KeepLink);
+            self.agenda.enqueue(DaemonJob::KeepLink);
         }
         for (channel, wait) in survey.unsent_alerts {
-            self.want_in(DaemonJob::Notify(channel), Some(wait));
+            self.schedule_in(DaemonJob::Notify(channel), Some(wait));
         }
         if std::mem::replace(&mut self.paused, survey.paused) && !survey.paused {
-            self.agenda.want(DaemonJob::Sweep);
+            self.agenda.enqueue(DaemonJob::Sweep);
         }
     }
 
-    fn supervised(&mut self, address: &str, next_check: NextCheck) {
-        self.expect(address, next_check);
-        if let Some(first_round) = &mut self.first_round {
-            first_round.remove(address);
+    fn supervision_ended(&mut self, address: &str, next_check: NextCheck) {
+        self.schedule_check_and_watch(address, next_check);
+        if let Some(awaiting_first_action) = &mut self.awaiting_first_action {
+            awaiting_first_action.remove(address);
         }
         for (_, process) in self.unrecorded_exits.extract_if(.., |(exited, _)| exited == address) {
             self.unswept_exits.push(process);
-            self.agenda.want(DaemonJob::Sweep);
+            self.agenda.enqueue(DaemonJob::Sweep);
         }
     }
 
-    fn expect(&mut self, address: &str, next_check: NextCheck) {
-        self.want_in(DaemonJob::Supervise(address.into()), next_check.look_again_in);
+    /// Schedules an agent's next check, and watches its process and its tmux server for an exit.
+    fn schedule_check_and_watch(&mut self, address: &str, next_check: NextCheck) {
+        self.schedule_in(DaemonJob::Supervise(address.into()), next_check.look_again_in);
         if let Some(run) = next_check.run {
             self.wakes.watch(Some(address), run.location.process);
             if let (Mode::Normal, Some(server)) = (run.location.mode, run.location.parent) {
@@ -295,36 +307,40 @@ impl Daemon {
         }
     }
 
-    fn want_stand_in(&mut self, wait: Duration) {
+    /// Schedules the `StandIn` job, if the Deacon runs as an agent CLI or is configured as one.
+    fn schedule_stand_in(&mut self, wait: Duration) {
         let may_be_needed =
             self.deacon_runs_as_cli || stand_in::is_configured_as_cli(&self.town, &self.config.config);
-        self.want_in(DaemonJob::StandIn, may_be_needed.then_some(wait));
+        self.schedule_in(DaemonJob::StandIn, may_be_needed.then_some(wait));
     }
 
-    fn want_in(&mut self, job: DaemonJob, wait: Option<Duration>) {
+    /// Schedules `job` to run after `wait`. Does nothing if `wait` is `None`.
+    fn schedule_in(&mut self, job: DaemonJob, wait: Option<Duration>) {
         if let Some(wait) = wait {
-            self.agenda.want_at(job, Instant::now() + wait);
+            self.agenda.schedule_at(job, Instant::now() + wait);
         }
     }
 
+    /// Schedules a retry, and raises an alert if the job keeps failing and no other job is doing so.
     fn job_failed(&mut self, job: DaemonJob, error: &anyhow::Error) {
         tracing::error!("{job:?} failed: {error:#}");
         let was_reported = self.errors_in_a_row.values().any(|errors| *errors >= ERRORS_BEFORE_ALERT);
         let errors = self.errors_in_a_row.entry(job.clone()).or_default();
         *errors = errors.saturating_add(1);
         if *errors == ERRORS_BEFORE_ALERT && !was_reported {
-            self.agenda.want(DaemonJob::CallForHelp(format!("{error:#}")));
+            self.agenda.enqueue(DaemonJob::CallForHelp(format!("{error:#}")));
         }
-        self.want_in(job, Some(RETRY_AFTER_ERROR));
+        self.schedule_in(job, Some(RETRY_AFTER_ERROR));
     }
 
-    fn lend_token(&mut self) {
+    fn serve_token(&mut self) {
         if let Err(error) = self.token_keeper.serve() {
             tracing::error!("{error:#}");
         }
     }
 
-    fn publish(&self) {
+    /// Writes the daemon's state file.
+    fn publish_state(&self) {
         if let Err(error) = self.town.publish_daemon_state(&self.state) {
             tracing::error!("{error:#}");
         }

@@ -1,5 +1,5 @@
-//! Every tick: forgets what is past its retention, removes the files that nobody will read, and checks that every
-//! record can be read.
+//! The daemon's cleanup at every tick: it deletes rows that are past their retention, removes files that nobody will
+//! read, and checks that every stored record can be read.
 
 use std::collections::HashSet;
 use std::fs;
@@ -16,13 +16,15 @@ use crate::context::Context;
 use crate::os::backlog::Backlog;
 use crate::os::disk;
 
+/// How many memory reports are kept.
 const REPORTS_KEPT: usize = 100;
-/// Of agents that were removed, and of workers between or after their steps.
+/// How many logs are kept of agents that were removed, and of workers that are between or after their steps.
 const IDLE_LOGS_KEPT: usize = 100;
-/// No write takes this long, so its writer was killed.
+/// The age at which the temporary file of an unfinished write is removed. No write takes this long, so the writer must
+/// have been killed.
 const STAGED_FOR_AT_MOST: Duration = Duration::from_secs(3600);
 
-/// Runs one round of housekeeping.
+/// Runs one round of housekeeping, and returns whether old rows remain to be deleted.
 pub fn run(context: &Context) -> Result<Backlog> {
     let town = &context.town;
     remove_all_but(
@@ -48,6 +50,7 @@ pub fn run(context: &Context) -> Result<Backlog> {
     context.store.prune(&context.config.settings.retention)
 }
 
+/// Lists the files in `folder` whose names `is_wanted` accepts, each with its modification time.
 fn files(folder: &Path, is_wanted: impl Fn(&str) -> bool) -> Vec<(SystemTime, PathBuf)> {
     let named = fs::read_dir(folder).into_iter().flatten().flatten();
     let wanted = named.filter(|file| file.file_name().to_str().is_some_and(&is_wanted));

@@ -1,4 +1,4 @@
-//! The daemon's work. All of it blocks, so it runs beside the loop and never in it.
+//! The daemon's jobs. All of them block, so they run on other threads and never in the main loop.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::live_config::{self, Stamp};
+use super::live_config::{self, ConfigStamp};
 use super::{boot_run, housekeeping, link_keeper, records, stand_in};
 use crate::address::session_of;
 use crate::agent::delivery;
@@ -31,117 +31,155 @@ use crate::town::Town;
 use crate::town::config::Config;
 use crate::town::pause::PauseScope;
 
+/// How soon to try again when another process has an agent's lock.
 const RETRY_WHEN_LOCKED: Duration = Duration::from_millis(100);
-/// For a log that is being flooded, and for a backlog of old rows.
-const WHILE_THERE_IS_MORE: Duration = Duration::from_millis(200);
+/// How soon a job runs again when it has left work undone, such as a flooded log or a backlog of old rows.
+const RETRY_WITH_BACKLOG: Duration = Duration::from_millis(200);
+/// How many agents that were removed from the config are ended in parallel.
 const ORPHANS_AT_ONCE: usize = 64;
 
-/// At most one job of each kind runs at a time.
+/// A piece of the daemon's work. Two equal jobs never run at the same time. The log names a job by its `Debug` text.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum DaemonJob {
+    /// Ends what was left running with no daemon and cannot be taken over.
     ReapOrphans,
+    /// Finds out whether tmux works. Each tick begins with this job.
     FindMode,
+    /// Starts Boot and waits for it.
     Boot,
+    /// Checks every agent, to find those that need action.
     Survey,
+    /// Starts, replaces or stops the agent with this address, as needed.
     Supervise(String),
+    /// Runs a patrol cycle for a Deacon that is an agent CLI and is not patrolling.
     StandIn,
+    /// Ends the processes that ended runs have left behind.
     Sweep,
+    /// Posts the reminders that are due.
     Remind,
+    /// Sends the alerts that are due on this channel.
     Notify(Channel),
+    /// Records that town.toml was reloaded, or reports that it is invalid.
     AcceptConfig,
+    /// Saves the config as the last valid one.
     KeepConfig,
     RotateLogs,
+    /// Removes old rows and files, and checks the stored records.
     KeepHouse,
+    /// Runs the link to the fleet until it ends.
     KeepLink,
+    /// Raises an alert that a job keeps failing with this error.
     CallForHelp(String),
 }
 
+/// What a finished job tells the main loop.
 pub enum JobResult {
-    Mode(Option<String>),
+    Mode {
+        /// Why the town must run without tmux, if it must.
+        degraded_because: Option<String>,
+    },
     Boot {
+        /// The number of Boots that have failed in a row.
         failures: u32,
     },
     Survey(Survey),
+    /// The agent's address, and what to wait for before checking it again.
     Supervised(String, NextCheck),
-    /// How soon the same job is wanted again, if it is.
+    /// How soon the same job should run again, if at all.
     Again(Option<Duration>),
     StoodIn {
+        /// How soon the next stand-in cycle is due.
         next_in: Duration,
     },
     Nothing,
 }
 
 impl JobResult {
-    /// Has the job run again soon if it has left work undone.
+    /// The result that has the job run again soon if it has left work undone.
     fn after(backlog: Backlog) -> JobResult {
-        JobResult::Again((backlog == Backlog::Remains).then_some(WHILE_THERE_IS_MORE))
+        JobResult::Again((backlog == Backlog::Remains).then_some(RETRY_WITH_BACKLOG))
     }
 }
 
+/// What one check of all the agents found.
 pub struct Survey {
-    /// The agents that need something done, in the order of a tick's steps.
+    /// The addresses of the agents that need action, in the order of a tick's steps.
     pub due: Vec<String>,
-    pub at_ease: Vec<(String, NextCheck)>,
+    /// The addresses of the other agents, each with what to wait for before checking it again.
+    pub not_due: Vec<(String, NextCheck)>,
+    /// Whether the town is paused.
     pub paused: bool,
     pub deacon_runs_as_cli: bool,
     pub next_reminder_in: Option<Duration>,
+    /// The channels that have alerts to send, each with how soon.
     pub unsent_alerts: Vec<(Channel, Duration)>,
 }
 
-/// A connection that is kept open for the next restart, with its statements prepared.
+/// A database connection that is kept open, with its statements prepared, for the next restart of an agent.
 pub type SpareStore = Arc<Mutex<Option<Store>>>;
 
-/// What a job knows of the daemon, as of its start.
+/// What a job knows of the daemon's state, as of the job's start.
 pub struct JobContext {
     pub town: Town,
     pub config: Arc<Config>,
-    pub config_stamp: Stamp,
+    /// The version of town.toml that the loop last read.
+    pub config_stamp: ConfigStamp,
+    /// Why the town runs without tmux, if it does.
     pub degraded_because: Option<String>,
+    /// Whether no survey has finished yet, which means that the daemon is still starting.
     pub is_first_survey: bool,
+    /// The number of Boots that have failed in a row.
     pub boot_failures: u32,
+    /// The processes whose exits were seen as they happened. Only a `Sweep` job is given any.
     pub just_exited: Vec<ProcessId>,
+    /// Set when the daemon begins to stop.
     pub stopping: Arc<AtomicBool>,
     pub spare_store: SpareStore,
 }
 
 impl DaemonJob {
-    pub fn run(&self, brief: &JobContext) -> Result<JobResult> {
+    /// Does the job, blocking until it is finished.
+    pub fn run(&self, job_context: &JobContext) -> Result<JobResult> {
         match self {
-            DaemonJob::FindMode => return Ok(JobResult::Mode(find_mode(brief))),
+            DaemonJob::FindMode => return Ok(JobResult::Mode { degraded_because: find_mode(job_context) }),
             DaemonJob::Boot => {
-                let failures = boot_run::run(&brief.context()?, brief.boot_failures, &brief.stopping);
+                let failures =
+                    boot_run::run(&job_context.context()?, job_context.boot_failures, &job_context.stopping);
                 return Ok(JobResult::Boot { failures });
             }
             DaemonJob::Survey => {
-                return survey(&brief.context()?, brief.is_first_survey).map(JobResult::Survey);
+                return survey(&job_context.context()?, job_context.is_first_survey).map(JobResult::Survey);
             }
             DaemonJob::Supervise(address) => {
-                return Ok(JobResult::Supervised(address.clone(), supervise(brief, address)?));
+                return Ok(JobResult::Supervised(address.clone(), supervise(job_context, address)?));
             }
-            DaemonJob::Remind => return Ok(JobResult::Again(remind(&brief.context()?)?)),
+            DaemonJob::Remind => return Ok(JobResult::Again(remind(&job_context.context()?)?)),
             DaemonJob::StandIn => {
-                return Ok(JobResult::StoodIn { next_in: stand_in::run(&brief.context()?)? });
+                return Ok(JobResult::StoodIn { next_in: stand_in::run(&job_context.context()?)? });
             }
             DaemonJob::Notify(channel) => {
-                return Ok(JobResult::Again(sender::send_due(&brief.context()?, *channel)?));
+                return Ok(JobResult::Again(sender::send_due(&job_context.context()?, *channel)?));
             }
-            DaemonJob::Sweep => leftovers::sweep(&brief.context()?, &brief.just_exited)?,
-            DaemonJob::ReapOrphans => reap_orphans(brief)?,
-            DaemonJob::AcceptConfig => accept_config(&brief.context()?, brief.is_first_survey)?,
+            DaemonJob::Sweep => leftovers::sweep(&job_context.context()?, &job_context.just_exited)?,
+            DaemonJob::ReapOrphans => reap_orphans(job_context)?,
+            DaemonJob::AcceptConfig => accept_config(&job_context.context()?, job_context.is_first_survey)?,
             DaemonJob::RotateLogs => {
                 heap::return_free_pages();
-                let own = logfile::rotate_if_large(&brief.town.daemon_log());
-                let agents = brief.town.direct().rotate_logs();
+                let own = logfile::rotate_if_large(&job_context.town.daemon_log());
+                let agents = job_context.town.direct().rotate_logs();
                 return Ok(JobResult::after(own?.max(agents?)));
             }
             DaemonJob::KeepLink => {
-                return Ok(JobResult::Again(link_keeper::run(&brief.context()?, &brief.stopping)?));
+                return Ok(JobResult::Again(link_keeper::run(
+                    &job_context.context()?,
+                    &job_context.stopping,
+                )?));
             }
-            DaemonJob::KeepConfig => brief.config.keep_as_last_good(&brief.town)?,
+            DaemonJob::KeepConfig => job_context.config.keep_as_last_good(&job_context.town)?,
             DaemonJob::KeepHouse => {
-                return Ok(JobResult::after(housekeeping::run(&brief.context()?)?));
+                return Ok(JobResult::after(housekeeping::run(&job_context.context()?)?));
             }
-            DaemonJob::CallForHelp(why) => call_for_help(brief, why),
+            DaemonJob::CallForHelp(why) => report_failing_job(job_context, why),
         }
         Ok(JobResult::Nothing)
     }
@@ -158,15 +196,16 @@ impl JobContext {
     }
 }
 
-fn find_mode(brief: &JobContext) -> Option<String> {
-    let town = &brief.town;
+/// Returns why the town must run without tmux, if it must, and records an event if the mode has changed.
+fn find_mode(job_context: &JobContext) -> Option<String> {
+    let town = &job_context.town;
     let because =
         context::probe_degradation(town).or_else(|| Some(town.tmux().ensure_server().err()?.to_string()));
-    if because.is_some() != brief.degraded_because.is_some() {
+    if because.is_some() != job_context.degraded_because.is_some() {
         let reason =
             because.as_ref().map_or("normal: tmux works again".into(), |why| format!("degraded: {why}"));
         if let Err(error) =
-            brief.context().and_then(|context| context.store.record("town.mode_changed", None, &reason))
+            job_context.context().and_then(|context| context.store.record("town.mode_changed", None, &reason))
         {
             tracing::error!("{error:#}");
         }
@@ -174,26 +213,29 @@ fn find_mode(brief: &JobContext) -> Option<String> {
     because
 }
 
-/// Before anything is started: ends and forgets what ran on with no daemon, and cannot be adopted.
-fn reap_orphans(brief: &JobContext) -> Result<()> {
-    let context = brief.context()?;
+/// Ends and forgets what kept running with no daemon and cannot be taken over: agents that were removed from the
+/// config, and the leftovers of ended runs. This happens before anything is started.
+fn reap_orphans(job_context: &JobContext) -> Result<()> {
+    let context = job_context.context()?;
     let agents = Observer::new(&context).without_tmux().everyone()?;
     let removed = Vec::from_iter(
         agents.iter().filter(|it| it.definition.is_none() && !it.is_unreadable).map(|it| &it.address),
     );
-    let wind_up = |address: &str| supervise::now(&lock::acquire(&brief.context()?, address)?).map(drop);
+    let end_agent =
+        |address: &str| supervise::now(&lock::acquire(&job_context.context()?, address)?).map(drop);
     let mut outcomes = Vec::new();
-    // Side by side, since each may take the whole of its grace.
-    for some in removed.chunks(ORPHANS_AT_ONCE) {
+    // The agents are ended in parallel, since each may take its whole grace period.
+    for batch in removed.chunks(ORPHANS_AT_ONCE) {
         std::thread::scope(|scope| {
-            let threads = Vec::from_iter(some.iter().map(|address| scope.spawn(|| wind_up(address))));
+            let threads = Vec::from_iter(batch.iter().map(|address| scope.spawn(|| end_agent(address))));
             outcomes.extend(threads.into_iter().filter_map(|thread| thread.join().ok()));
         });
     }
     leftovers::sweep(&context, &[]).and(outcomes.into_iter().collect())
 }
 
-/// Steps 3 to 5 of a tick: finds who must be started, spawned, replaced or stopped.
+/// Finds the agents that must be started, spawned, replaced or stopped. These are steps 3 to 5 of a tick in
+/// docs/architecture.md.
 fn survey(context: &Context, is_first: bool) -> Result<Survey> {
     direct::reap_all();
     let observer = Observer::new(context);
@@ -204,13 +246,14 @@ fn survey(context: &Context, is_first: bool) -> Result<Survey> {
     if is_first || agents.iter().any(|agent| agent.is_unreadable) {
         records::report_unreadable(context)?;
     }
-    // One failed call is no news.
+    // One failed tmux call is not worth an alert, so a second call must fail too.
     let fault = observer.tmux_fault().and_then(|_| context.town.tmux().list().err());
-    let advice = "Its agents are left alone, but none can be seen, typed to or restarted in it. `gt down` and `gt up` replace it.";
+    let advice = "gt leaves the agents in this tmux server alone, but cannot see, nudge or restart them. \
+                  To replace the server, run `gt down` and then `gt up`.";
     notify::track(context, "tmux-fails", fault.map(|fault| (fault.to_string(), advice.into())))?;
 
     let deacon_runs_as_cli = agents.first().is_some_and(|deacon| deacon.kind() == Some(AgentKind::Cli));
-    let (at_ease, mut due): (Vec<_>, Vec<_>) = agents
+    let (not_due, mut due): (Vec<_>, Vec<_>) = agents
         .into_iter()
         .partition(|agent| matches!(agent.step, LifecycleStep::Nothing | LifecycleStep::WaitFor(_)));
     due.sort_by_key(|agent| {
@@ -219,7 +262,7 @@ fn survey(context: &Context, is_first: bool) -> Result<Survey> {
     let paused = context.town.is_paused(PauseScope::Town);
     Ok(Survey {
         due: due.into_iter().map(|agent| agent.address).collect(),
-        at_ease: at_ease.iter().map(|agent| (agent.address.clone(), NextCheck::of(agent))).collect(),
+        not_due: not_due.iter().map(|agent| (agent.address.clone(), NextCheck::of(agent))).collect(),
         paused,
         deacon_runs_as_cli,
         next_reminder_in: if paused { None } else { reminders::next_due_in(context)? },
@@ -227,6 +270,7 @@ fn survey(context: &Context, is_first: bool) -> Result<Survey> {
     })
 }
 
+/// Records an event for each agent that this daemon found already running.
 fn record_adoptions(context: &Context, agents: &[AgentSnapshot]) -> Result<()> {
     context.store.atomically(|| {
         for (agent, run) in agents.iter().filter_map(|agent| Some((agent, agent.living_run()?))) {
@@ -237,26 +281,28 @@ fn record_adoptions(context: &Context, agents: &[AgentSnapshot]) -> Result<()> {
     })
 }
 
-fn supervise(brief: &JobContext, address: &str) -> Result<NextCheck> {
+/// Supervises one agent, reusing the spare database connection if it is available.
+fn supervise(job_context: &JobContext, address: &str) -> Result<NextCheck> {
     direct::reap(&session_of(address));
-    let slot = || brief.spare_store.lock().unwrap_or_else(PoisonError::into_inner);
-    let spare = slot().take().filter(|store| !store.is_replaced(&brief.town));
-    let context = brief.context_on(spare.map_or_else(|| Store::open(&brief.town), Ok)?);
-    let next_check = supervise_unless_busy(brief, &context, address)?;
+    let slot = || job_context.spare_store.lock().unwrap_or_else(PoisonError::into_inner);
+    let spare = slot().take().filter(|store| !store.is_replaced(&job_context.town));
+    let context = job_context.context_on(spare.map_or_else(|| Store::open(&job_context.town), Ok)?);
+    let next_check = supervise_unless_busy(job_context, &context, address)?;
     *slot() = Some(context.store);
     Ok(next_check)
 }
 
-fn supervise_unless_busy(brief: &JobContext, context: &Context, address: &str) -> Result<NextCheck> {
+fn supervise_unless_busy(job_context: &JobContext, context: &Context, address: &str) -> Result<NextCheck> {
     let Some(locked) = lock::try_acquire(context, address, Duration::ZERO)? else {
         return Ok(NextCheck::retry_in(RETRY_WHEN_LOCKED));
     };
-    // A command may have acted on an edit that the loop has yet to see; do not undo its work.
-    if Stamp::of(&brief.town) != brief.config_stamp {
+    // A command may have acted on an edit of town.toml that the loop has not read yet. Acting on the old config would
+    // undo that command's work.
+    if ConfigStamp::of(&job_context.town) != job_context.config_stamp {
         return Ok(NextCheck::retry_in(live_config::SETTLE));
     }
     match supervise::now(&locked) {
-        // Trying again would not help. A survey takes the agent up when its record can be read.
+        // A retry would not help. A survey picks the agent up again once its record can be read.
         Err(error) if error.is::<Unreadable>() => {
             records::report_unreadable(context).map(|()| NextCheck::default())
         }
@@ -264,7 +310,8 @@ fn supervise_unless_busy(brief: &JobContext, context: &Context, address: &str) -
     }
 }
 
-/// A reminder is a wake, so it waits for the end of a pause.
+/// Posts the reminders that are due, and returns how soon the next one is. A reminder wakes its agent, so none is
+/// posted while the town is paused.
 fn remind(context: &Context) -> Result<Option<Duration>> {
     if context.town.is_paused(PauseScope::Town) {
         return Ok(None);
@@ -290,20 +337,22 @@ fn accept_config(context: &Context, is_at_start: bool) -> Result<()> {
     notify::track(context, "config-invalid", config.problem.clone().map(|problem| (title.into(), problem)))
 }
 
-/// The usual cause is a full disk or a broken database, so the alert may have to go out unstored.
-fn call_for_help(brief: &JobContext, why: &str) {
+/// Raises an alert that a job keeps failing. The usual cause is a full disk or a broken database, so an alert that
+/// cannot be stored is sent directly on every channel.
+fn report_failing_job(job_context: &JobContext, why: &str) {
     let alert = || Alert {
         condition: None,
         agent: None,
         title: "the daemon cannot do its work".into(),
-        advice: format!("{why}\nIt keeps trying; `gt daemon logs` has more."),
+        advice: format!("{why}\nThe daemon keeps trying. Run `gt daemon logs` for details."),
     };
-    if brief.context().and_then(|context| notify::alert(&context, alert())).is_err() {
+    if job_context.context().and_then(|context| notify::alert(&context, alert())).is_err() {
         let time = chrono::Utc::now();
         let concern = alert().into_concern();
         let unstored = Escalation { id: 0, time, status: "open".into(), close_reason: None, concern };
         for channel in Channel::ALL {
-            if let Err(why) = channel.send(&brief.town, &brief.config.settings.notify, &unstored) {
+            if let Err(why) = channel.send(&job_context.town, &job_context.config.settings.notify, &unstored)
+            {
                 tracing::error!("notify.{} {why}", channel.name());
             }
         }

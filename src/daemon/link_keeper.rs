@@ -1,4 +1,5 @@
-//! The daemon's side of the fleet: it keeps one link running. A child, since NATS is outside and the daemon must not hang.
+//! Keeps one `gt fleet link` process running. The link is a child process because it talks to NATS, an outside service,
+//! and the daemon must never hang.
 
 use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -16,18 +17,20 @@ use crate::town::config::Config;
 const NOTICE_SHUTDOWN_WITHIN: Duration = Duration::from_millis(250);
 const RESTART_AFTER: Duration = Duration::from_secs(1);
 
+/// Whether this town needs a link: it has a fleet, and is not itself one of a fleet's hosts.
 pub fn is_needed(town: &Town, config: &Config) -> bool {
     config.settings.fleet.is_some() && !town.is_host()
 }
 
-/// Returns when the link has ended, with how soon to look again. One that failed is an error, which the daemon reports.
+/// Runs the link until it ends, and kills it if it goes silent or the daemon stops. Returns how soon to run it again,
+/// or `None` if no link is needed. A link that failed is an error, which the daemon reports.
 pub fn run(context: &Context, stopping: &AtomicBool) -> Result<Option<Duration>> {
     if !is_needed(&context.town, &context.config) {
         return Ok(None);
     }
     let mut command = exec::command(&context.town.gt_command());
     environment::with_nats_credentials(environment::forget_caller(&mut command)).args(["fleet", "link"]);
-    // It ends with its input, and so with this process, however that ends.
+    // The link exits when its standard input closes, and therefore with this process, however that ends.
     command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(logfile::open(&context.town.daemon_log())?);
     let mut link = command.spawn().context("cannot run the link to the fleet")?;
     let process = ProcessId::of(link.id() as i32);
@@ -49,6 +52,7 @@ pub fn run(context: &Context, stopping: &AtomicBool) -> Result<Option<Duration>>
     Ok(Some(RESTART_AFTER))
 }
 
+/// Whether the link has stopped updating the stored roster of hosts.
 fn is_silent(context: &Context) -> bool {
     Roster::read(&context.store)
         .is_ok_and(|roster| roster.written.is_none_or(|at| clock::now().since(at) > LINK_IS_SILENT_AFTER))

@@ -1,4 +1,5 @@
-//! The daemon: mechanical and always on. It starts what is dead and spawns Boot every tick.
+//! The daemon: the background process that starts whatever should be running, restarts what dies, and starts Boot at
+//! every tick. It follows fixed rules and uses no model.
 
 mod agenda;
 mod boot_run;
@@ -32,16 +33,16 @@ use crate::text;
 use crate::town::daemon_state::DaemonState;
 use crate::town::{Town, log};
 
-/// Each watched agent takes one.
+/// The limit on open files that the daemon asks for. Watching an agent for its exit takes one file descriptor.
 const OPEN_FILES_WANTED: u64 = 8192;
 
-/// Runs until it is told to stop. The agents run on.
+/// Runs the daemon in this process until it is told to stop. The agents keep running afterwards.
 pub fn run(town: Town, is_detached: bool) -> Result<()> {
     heap::share_among_threads();
     if is_detached {
         nix::unistd::setsid().context("cannot leave the terminal's session")?;
     }
-    // `gt up` passes it on standard input, so that no child of ours inherits it.
+    // `gt up` passes the token on standard input, so that no child of the daemon inherits it.
     let token = if is_detached { Token::read_from(std::io::stdin()) } else { Token::from_environment() };
     let mut notifier = Notifier::from_environment();
     if environment::is_service() {
@@ -49,12 +50,12 @@ pub fn run(town: Town, is_detached: bool) -> Result<()> {
     }
     backups::check_database(&town)?;
     let lock = town.take_daemon_lock()?.ok_or_else(|| control::already_running(&town))?;
-    let _runs_here = town.join_namespace()?;
+    let _namespace_lock = town.join_namespace()?;
     if !environment::is_service() {
         town.note_wanted()?;
     }
     let config = LiveConfig::load(&town)?;
-    // Kept open throughout, which saves every other connection from setting up the write-ahead log.
+    // This connection stays open throughout, which saves every other one from setting up the write-ahead log.
     let context = Context::with_config(town.clone(), config.config.clone())?;
     log::for_daemon(&town, is_detached || environment::is_service())?;
     raise_open_file_limit();
@@ -75,12 +76,13 @@ pub fn run(town: Town, is_detached: bool) -> Result<()> {
     Ok(())
 }
 
-/// Nobody else could, and a night with no watch must not read as a quiet one.
+/// Records that the previous daemon died. No other process can record that, and a night on which nothing was watched
+/// must not look like a quiet one.
 fn record_death(context: &Context, dead: &DaemonState) -> Result<()> {
     let now = clock::now();
     let last_heard = dead.last_tick.map_or(dead.started_at, |tick| tick.wall);
     let how = if clock::are_different_boots(dead.process.boot, now.boot) {
-        "ended with the machine"
+        "ended when the machine went down"
     } else {
         "was killed or crashed"
     };

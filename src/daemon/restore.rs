@@ -1,4 +1,4 @@
-//! Putting a backup in the database's place, which no daemon may be using.
+//! Replaces the database with a backup. No daemon may be running meanwhile.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
@@ -24,9 +24,9 @@ use crate::town::Town;
 use crate::worker::model::remote_step::{RemoteStep, StepTask};
 use crate::worker::model::work::Work;
 
-/// The documents that describe the world as it is now, which no restore can turn back: who runs, who was stopped, a
-/// red base, and how far each worker has come. The present one replaces the backup's.
-const LASTING: [&str; 9] = [
+/// The kinds of document that describe the world as it is now, which no restore can turn back: which agents run or were
+/// stopped, a red base, and how far each worker has come. A current document replaces the backup's.
+const CURRENT_STATE_KINDS: [&str; 9] = [
     Record::KIND,
     Conversation::KIND,
     Activity::KIND,
@@ -38,9 +38,9 @@ const LASTING: [&str; 9] = [
     Identity::KIND,
 ];
 
-/// The documents that exist only while something is under way. The backup's would set it going again, so only the
-/// present ones are kept.
-const PASSING: [&str; 5] =
+/// The kinds of document that exist only while an operation is in progress. The backup's copies would start those
+/// operations again, so only the current ones are kept.
+const IN_PROGRESS_KINDS: [&str; 5] =
     [RemoteStep::KIND, StepTask::KIND, HostAttempt::KIND, SentMerge::KIND, PendingPaste::KIND];
 
 /// What can still be read of the database that is about to be replaced.
@@ -55,14 +55,15 @@ impl CurrentRecords {
         backups::verify(&town.database())?;
         let store = Store::open(town)?;
         let mut documents = Vec::new();
-        for kind in LASTING.iter().chain(&PASSING) {
+        for kind in CURRENT_STATE_KINDS.iter().chain(&IN_PROGRESS_KINDS) {
             documents.extend(store.raw_documents(kind)?.into_iter().filter(records::can_be_read));
         }
         Ok(CurrentRecords { documents, workers: store.workers()? })
     }
 
+    /// Writes these records over the restored database.
     fn write_into(&self, store: &Store) -> Result<()> {
-        for kind in PASSING {
+        for kind in IN_PROGRESS_KINDS {
             for document in store.raw_documents(kind)? {
                 store.delete_raw(kind, &document.key)?;
             }
@@ -72,7 +73,8 @@ impl CurrentRecords {
         self.workers.iter().try_for_each(|worker| store.put_worker(worker))
     }
 
-    /// The daemon starts an agent for every open step, before the patrol has asked GitHub whether it is still wanted.
+    /// Removes or ends the workers' steps that were open in the backup. The daemon would otherwise start an agent for
+    /// each, before the patrol has asked GitHub whether the step is still wanted.
     fn end_old_steps(&self, store: &Store) -> Result<()> {
         let known =
             HashSet::<String>::from_iter(self.workers.iter().map(|it| address::of_worker(&it.rig, it.issue)));
@@ -80,7 +82,8 @@ impl CurrentRecords {
             if known.contains(&address) {
                 store.delete::<Assignment>(&address)?;
             } else if step.outcome.is_none() {
-                // Nothing tells how far it has come. The patrol resumes it if its issue is still open.
+                // No current record shows how far this worker has come. The patrol resumes it if its issue is still
+                // open.
                 let outcome = Some(StepOutcome::Crashed("was under way when the backup was taken".into()));
                 store.put(&address, &Assignment { outcome, ..step })?;
             }
@@ -89,16 +92,17 @@ impl CurrentRecords {
     }
 }
 
-/// Returns where the file that was replaced is kept.
+/// Restores `backup`, keeping the current records that a restore must not turn back. `by` names who asked for it.
+/// Returns the path at which the replaced database is kept, if there was one.
 pub fn restore(town: &Town, backup: &Path, by: &str) -> Result<Option<PathBuf>> {
     let _no_daemon_meanwhile = town.take_daemon_lock()?.context(
         "the daemon is running, so nothing was restored; stop it with `gt daemon stop` or `gt down`",
     )?;
-    let present = CurrentRecords::read(town).unwrap_or_default();
+    let current = CurrentRecords::read(town).unwrap_or_default();
     let kept = backups::restore(town, backup)?;
     let store = Store::open(town)?;
     store.durably(|| {
-        present.write_into(&store)?;
+        current.write_into(&store)?;
         store.drop_deliveries()?;
         store.record("backup.restored", None, &format!("{}, by {by}", backup.display()))
     })?;

@@ -1,5 +1,5 @@
-//! While a Deacon that is an agent CLI does not patrol, a child of the daemon runs the cycle for it.
-//! A child, since a cycle can hang and the daemon must not.
+//! Runs patrol cycles in place of a Deacon that is an agent CLI, whenever that Deacon is not patrolling. Each cycle
+//! runs in a child process, since a cycle can hang and the daemon must not.
 
 use std::time::Duration;
 
@@ -16,33 +16,36 @@ use crate::town::Town;
 use crate::town::config::Config;
 use crate::town::pause::PauseScope;
 
+/// A cycle may take `very_stale` or this long, whichever is longer.
 const SHORTEST_DEADLINE: Duration = Duration::from_secs(120);
 
+/// Whether `config` makes the Deacon an agent CLI.
 pub fn is_configured_as_cli(town: &Town, config: &Config) -> bool {
     Definition::find(town, config, DEACON).is_some_and(|deacon| deacon.cli.is_some())
 }
 
-/// Returns how soon the next one is wanted.
+/// Runs one cycle if the Deacon needs a stand-in, and returns how soon to check again.
 pub fn run(context: &Context) -> Result<Duration> {
     let town = &context.town;
     let deacon = &context.config.settings.deacon;
     let is_wanted = context.store.get_or_default::<Record>(DEACON)?.intent == Intent::Run
         && !town.is_paused(PauseScope::Deacon);
     let is_cli = Definition::of_run(context, DEACON)?.is_some_and(|deacon| deacon.cli.is_some());
-    if !is_cli || !is_wanted || attention::is_being_paid(town)? {
+    if !is_cli || !is_wanted || attention::is_patrolling(town)? {
         return Ok(deacon.cycle);
     }
-    let wanted_in = cycle(town, deacon.thresholds().very_stale.max(SHORTEST_DEADLINE));
-    let trouble = wanted_in.as_ref().err().map(|why| format!("{why:#}\nTry `gt deacon patrol --once`."));
+    let next_in = run_cycle(town, deacon.thresholds().very_stale.max(SHORTEST_DEADLINE));
+    let problem = next_in.as_ref().err().map(|why| format!("{why:#}\nTry `gt deacon patrol --once`."));
     notify::track(
         context,
         "stand-in-fails",
-        trouble.map(|why| ("the agents are not being patrolled".into(), why)),
+        problem.map(|why| ("the agents are not being patrolled".into(), why)),
     )?;
-    Ok(wanted_in.ok().flatten().map_or(deacon.cycle, |soon| soon.min(deacon.cycle)))
+    Ok(next_in.ok().flatten().map_or(deacon.cycle, |soon| soon.min(deacon.cycle)))
 }
 
-fn cycle(town: &Town, deadline: Duration) -> Result<Option<Duration>> {
+/// Runs one cycle in a child process. Returns how soon the cycle asked for the next one, if it asked.
+fn run_cycle(town: &Town, deadline: Duration) -> Result<Option<Duration>> {
     let mut command = exec::command(&town.gt_command());
     environment::forget_caller(&mut command).args(["deacon", "patrol", "--stand-in", "--json"]);
     let output =

@@ -1,21 +1,23 @@
-//! A service's daemon while it is not wanted. If it exited, its manager would start it again and again.
+//! Keeps a service's daemon idle while it is not wanted. If it exited instead, its service manager would start it again
+//! and again.
 
 use std::time::{Duration, Instant};
 
 use crate::service::notifier::Notifier;
 use crate::town::Town;
 
-const LOOK_EVERY: Duration = Duration::from_secs(1);
+const CHECK_EVERY: Duration = Duration::from_secs(1);
 
+/// Blocks while the town is down or has another daemon, and keeps telling systemd that this process is alive.
 pub fn wait_until_wanted(town: &Town, notifier: &mut Notifier) {
-    let mut told = None;
+    let mut last_status = None;
     while let Some(status) = reason_to_wait(town) {
-        if told.replace(status) != Some(status) {
+        if last_status.replace(status) != Some(status) {
             notifier.ready(status);
         }
         let now = Instant::now();
         let next_ping = notifier.keep_alive(now, || true);
-        std::thread::sleep(next_ping.map_or(LOOK_EVERY, |due| (due - now).min(LOOK_EVERY)));
+        std::thread::sleep(next_ping.map_or(CHECK_EVERY, |due| (due - now).min(CHECK_EVERY)));
     }
 }
 

@@ -1,5 +1,5 @@
-//! The daemon keeps the GitHub token in memory and lends it over a socket. In the environment, tmux
-//! would hand it to every agent.
+//! Keeps the GitHub token in the daemon's memory, and serves it over a Unix socket. If the token were in the
+//! environment, tmux would pass it to every agent.
 
 use std::fs;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -13,20 +13,21 @@ use crate::github::token::{LONGEST, SOCKET_DEADLINE, Token};
 use crate::os::disk;
 use crate::town::Town;
 
-type Kept = Arc<Mutex<Option<Token>>>;
+type SharedToken = Arc<Mutex<Option<Token>>>;
 
+/// The token and the server for its socket. Dropping it removes the socket.
 pub struct TokenKeeper {
     socket: std::path::PathBuf,
-    kept: Kept,
+    shared_token: SharedToken,
     server: Option<JoinHandle<()>>,
 }
 
 impl TokenKeeper {
     pub fn new(town: &Town, token: Option<Token>) -> TokenKeeper {
-        TokenKeeper { socket: town.token_socket(), kept: Arc::new(Mutex::new(token)), server: None }
+        TokenKeeper { socket: town.token_socket(), shared_token: Arc::new(Mutex::new(token)), server: None }
     }
 
-    /// Listens, unless it does already and the socket is still there.
+    /// Starts listening on the socket, unless the server is running already and its socket still exists.
     pub fn serve(&mut self) -> Result<()> {
         if self.server.is_some() && self.socket.exists() {
             return Ok(());
@@ -35,12 +36,16 @@ impl TokenKeeper {
         let listener = disk::make_private_parent(&self.socket)
             .map(|()| drop(fs::remove_file(&self.socket)))
             .and_then(|()| UnixListener::bind(&self.socket))
-            .with_context(|| format!("cannot lend the GitHub token at {}", self.socket.display()))?;
-        let kept = self.kept.clone();
+            .with_context(|| {
+                format!("cannot listen for requests for the GitHub token at {}", self.socket.display())
+            })?;
+        let shared_token = self.shared_token.clone();
         self.server = Some(tokio::spawn(async move {
             loop {
                 match listener.accept().await {
-                    Ok((peer, _)) => drop(tokio::time::timeout(SOCKET_DEADLINE, exchange(peer, &kept)).await),
+                    Ok((peer, _)) => {
+                        drop(tokio::time::timeout(SOCKET_DEADLINE, exchange(peer, &shared_token)).await)
+                    }
                     Err(_) => tokio::time::sleep(SOCKET_DEADLINE).await,
                 }
             }
@@ -49,13 +54,14 @@ impl TokenKeeper {
     }
 }
 
-async fn exchange(mut peer: UnixStream, kept: &Kept) -> std::io::Result<()> {
+/// Serves one client: stores the token that the client sends, if any, and replies with the current token.
+async fn exchange(mut peer: UnixStream, shared_token: &SharedToken) -> std::io::Result<()> {
     let mut given = String::new();
     (&mut peer).take(LONGEST).read_to_string(&mut given).await?;
     let token = {
-        let mut kept = kept.lock().unwrap_or_else(PoisonError::into_inner);
-        *kept = Token::new(&given).or(kept.take());
-        kept.clone()
+        let mut current = shared_token.lock().unwrap_or_else(PoisonError::into_inner);
+        *current = Token::new(&given).or(current.take());
+        current.clone()
     };
     peer.write_all(token.as_ref().map_or("", Token::reveal).as_bytes()).await
 }

@@ -1,4 +1,4 @@
-//! Everything that can wake the daemon from outside: signals, its bell, and exits.
+//! Everything that can wake the daemon from outside: signals, its wake pipe, and the exits of processes.
 
 use std::collections::HashSet;
 
@@ -11,20 +11,34 @@ use crate::os::exit_watch;
 use crate::os::process::ProcessId;
 use crate::os::wake_pipe::WakePipe;
 
+/// Why the daemon's loop was woken.
 pub enum WakeReason {
+    /// SIGTERM or SIGINT arrived.
     Stop,
-    Rung,
-    /// An agent's process, or with no address the tmux server.
+    /// Another process asked for a survey, through the wake pipe, SIGHUP or SIGUSR1.
+    Requested,
+    /// A watched process exited: the agent with this address, or the tmux server if there is no address.
     Exited(Option<String>, ProcessId),
 }
 
+/// The result of checking the wake pipe.
+pub enum PipeCheck {
+    Intact,
+    /// The pipe had to be set up again, so wakes may have been missed.
+    Repaired,
+}
+
+/// The signals, the pipe and the processes that the daemon's loop waits on.
 pub struct WakeSources {
     terminate: Signal,
     interrupt: Signal,
     hang_up: Signal,
+    /// SIGUSR1.
     user: Signal,
     wake_pipe: WakePipe,
+    /// The reading end of the wake pipe.
     listener: Receiver,
+    /// The processes that have a task in `exits`.
     watched: HashSet<ProcessId>,
     exits: JoinSet<(Option<String>, ProcessId)>,
 }
@@ -43,6 +57,7 @@ impl WakeSources {
         })
     }
 
+    /// Starts watching `process` for its exit, unless it is watched already. `address` is `None` for the tmux server.
     pub fn watch(&mut self, address: Option<&str>, process: ProcessId) {
         if self.watched.insert(process) {
             let address = address.map(String::from);
@@ -53,24 +68,25 @@ impl WakeSources {
         }
     }
 
-    /// Says whether the bell had to be put back, in which case rings may have been missed.
-    pub fn repair_pipe(&mut self) -> Result<bool> {
-        let is_broken = !self.wake_pipe.reaches(&self.listener);
-        if is_broken {
-            self.listener = listen(&self.wake_pipe)?;
+    /// Listens on the wake pipe again if it was deleted or replaced.
+    pub fn repair_pipe(&mut self) -> Result<PipeCheck> {
+        if self.wake_pipe.reaches(&self.listener) {
+            return Ok(PipeCheck::Intact);
         }
-        Ok(is_broken)
+        self.listener = listen(&self.wake_pipe)?;
+        Ok(PipeCheck::Repaired)
     }
 
+    /// Waits for the next reason to wake.
     pub async fn next(&mut self) -> WakeReason {
         tokio::select! {
             _ = self.terminate.recv() => WakeReason::Stop,
             _ = self.interrupt.recv() => WakeReason::Stop,
-            _ = self.hang_up.recv() => WakeReason::Rung,
-            _ = self.user.recv() => WakeReason::Rung,
+            _ = self.hang_up.recv() => WakeReason::Requested,
+            _ = self.user.recv() => WakeReason::Requested,
             Ok(()) = self.listener.readable() => {
                 while self.listener.try_read(&mut [0; 512]).is_ok_and(|count| count > 0) {}
-                WakeReason::Rung
+                WakeReason::Requested
             }
             Some(Ok((address, process))) = self.exits.join_next() => {
                 self.watched.remove(&process);
@@ -81,5 +97,8 @@ impl WakeSources {
 }
 
 fn listen(wake_pipe: &WakePipe) -> Result<Receiver> {
-    wake_pipe.listen().and_then(Receiver::from_file).context("cannot make the daemon's bell")
+    wake_pipe
+        .listen()
+        .and_then(Receiver::from_file)
+        .context("cannot create the named pipe that wakes the daemon")
 }

@@ -1,4 +1,5 @@
-//! `patrol --until-attention`: cycles run in code, and a model hears only of what needs judgment.
+//! `gt deacon patrol --until-attention`, for a Deacon that is an agent CLI. The command runs patrol cycles without the
+//! model, and returns only when something needs the model's judgment.
 
 use std::time::{Duration, Instant};
 
@@ -26,23 +27,29 @@ use crate::text;
 use crate::town::Town;
 use crate::town::pause::PauseScope;
 
-/// Held for as long as the command runs, which tells the daemon that no stand-in is needed.
+/// The lock that the command holds while it runs, which tells the daemon that no stand-in is needed.
 const LOCK: &str = "patrol-until-attention";
-/// Each return costs a model request, so under an hour and over half of one.
+/// How long the command runs by default if nothing happens. Each return costs a model request, so this is under an hour
+/// but over half of one: an idle hour costs at most two requests.
 const LONGEST_WAIT: Duration = Duration::from_secs(55 * 60);
+/// The most messages that one return shows.
 const MAIL_SHOWN: usize = 10;
+/// The length to which the body of each message is shortened.
 const BODY_SHOWN: usize = 2000;
 
+/// What is stored between calls of the command, so that the model is shown each finding once.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Attention {
-    /// The newest call. An older one that a CLI has moved to the background gives way to it.
+    /// The process of the newest call. An older call, which a CLI has moved to the background, sees this and exits.
     waiter: Option<ProcessId>,
-    /// Since the last handoff.
+    /// How many times the command has returned since the last handoff.
     returns: u32,
+    /// The id of the newest escalation that has been considered.
     last_escalation: Option<i64>,
-    /// Mail that was shown and stayed unread must not bring it back again and again.
+    /// The id of the newest message that was shown. Mail that stays unread must not make the command return again.
     last_mail: i64,
+    /// The steps that failed in the last cycle. Only a step that begins to fail makes the command return.
     failed_steps: Vec<String>,
 }
 
@@ -51,20 +58,24 @@ impl Document for Attention {
     const IS_REBUILT: bool = true;
 }
 
+/// What the command reports when it returns.
 #[derive(Default, Serialize)]
 pub struct Findings {
+    /// A description of each thing that needs the model's attention.
     pub attention: Vec<String>,
+    /// How many cycles this call ran.
     pub cycles: u64,
-    /// To be marked read once they have been shown.
+    /// The ids of the messages to mark as read once they have been shown.
     #[serde(skip)]
     pub mail: Vec<i64>,
 }
 
-pub fn is_being_paid(town: &Town) -> Result<bool> {
+/// Whether a `patrol --until-attention` command is running now.
+pub fn is_patrolling(town: &Town) -> Result<bool> {
     Ok(town.try_lock(LOCK, Duration::ZERO)?.is_none())
 }
 
-/// Calls `show` once, with what it has found when it returns.
+/// Runs patrol cycles until something needs attention or `limit` has passed, and then calls `show` once.
 pub fn wait(
     mut context: Context,
     limit: Option<Duration>,
@@ -95,18 +106,18 @@ pub fn wait(
         let report = patrol.cycle(&context)?;
         findings.cycles += 1;
         if !context.town.is_paused(PauseScope::Deacon) && !is_being_replaced(&context)? {
-            gather(&context, &report, &mut attention, &mut findings)?;
+            gather_findings(&context, &report, &mut attention, &mut findings)?;
         }
         let left = limit.saturating_sub(started.elapsed());
         let is_over = !findings.attention.is_empty() || left.is_zero();
-        // Shown before it is noted as seen, so that a crash repeats a finding and does not lose it.
-        let keep = || keep_findings(&context, attention, &findings, is_over);
+        // Findings are shown before they are stored as seen, so that a crash repeats a finding and never loses it.
+        let save = || save_progress(&context, attention, &findings, is_over);
         if is_over {
-            // A task that has failed is tried again by the next patrol, which reports it.
+            // An error is ignored here: the next patrol retries a rig's task that has failed, and reports it.
             let _ = patrol.finish();
-            return show(&findings).and_then(|()| keep());
+            return show(&findings).and_then(|()| save());
         }
-        keep()?;
+        save()?;
         rest.take(report.rest_for(&context).min(left));
         context = context.refreshed()?;
     }
@@ -118,7 +129,8 @@ fn longest_wait(context: &Context) -> Duration {
     runtime.and_then(|runtime| runtime.longest_wait).map_or(LONGEST_WAIT, |period| period.0)
 }
 
-/// At the start of a call, when the model has dealt with the last return.
+/// Hands the Deacon off to a new conversation after `deacon.handoff_after` returns. This is done at the start of a
+/// call, when the model has dealt with the previous return.
 fn hand_off_if_due(context: &Context) -> Result<()> {
     let caller = Caller::find(&context.town);
     let due = context.config.settings.deacon.handoff_after.get();
@@ -139,12 +151,13 @@ fn hand_off_if_due(context: &Context) -> Result<()> {
     mailing::hand_off(context, &caller, &handoff, appendix).map(drop)
 }
 
-/// Then it is the successor who should hear of things.
+/// Whether the Deacon's run is about to end, in which case findings are left for its successor.
 fn is_being_replaced(context: &Context) -> Result<bool> {
     Ok(context.store.get_or_default::<Record>(DEACON)?.is_about_to_end())
 }
 
-fn gather(
+/// Adds new mail, new escalations and newly failing steps to `findings`, and marks them as seen in `attention`.
+fn gather_findings(
     context: &Context,
     report: &CycleReport,
     attention: &mut Attention,
@@ -184,17 +197,23 @@ fn gather(
     Ok(())
 }
 
-fn keep_findings(context: &Context, seen: Attention, findings: &Findings, has_returned: bool) -> Result<()> {
-    // The output of a command that a CLI has left in the background may never be read.
+/// Stores what has been seen, and marks the mail that was shown as read.
+fn save_progress(
+    context: &Context,
+    updated: Attention,
+    findings: &Findings,
+    has_returned: bool,
+) -> Result<()> {
+    // Mail stays unread if a CLI has left this command in the background, since its output may never be read.
     let activity: Activity = context.store.get_or_default(DEACON)?;
-    let is_heard = Caller::find(&context.town).run != activity.run
+    let is_output_read = Caller::find(&context.town).run != activity.run
         || activity.run.is_none()
         || !activity.open_calls.is_empty();
     context.store.update(DEACON, |attention: &mut Attention| {
-        attention.last_escalation = seen.last_escalation;
-        attention.failed_steps = seen.failed_steps;
-        attention.last_mail = seen.last_mail;
+        attention.last_escalation = updated.last_escalation;
+        attention.failed_steps = updated.failed_steps;
+        attention.last_mail = updated.last_mail;
         attention.returns += u32::from(has_returned);
-        findings.mail.iter().filter(|_| is_heard).try_for_each(|id| context.store.mark_read(*id))
+        findings.mail.iter().filter(|_| is_output_read).try_for_each(|id| context.store.mark_read(*id))
     })
 }

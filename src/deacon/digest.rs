@@ -1,4 +1,4 @@
-//! A running summary of the patrols, which the Deacon's handoff carries to its successor.
+//! A running summary of the patrol's cycles, which a handoff of the Deacon passes to its successor.
 
 use anyhow::Result;
 use chrono::{DateTime, SecondsFormat, Utc};
@@ -9,15 +9,18 @@ use crate::address::DEACON;
 use crate::context::Context;
 use crate::store::Document;
 
-const TROUBLES_KEPT: usize = 20;
+const PROBLEMS_KEPT: usize = 20;
 
+/// The summary of the cycles since the last handoff.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Digest {
     cycles: u64,
+    /// When the first of those cycles was recorded.
     since: Option<DateTime<Utc>>,
-    /// Each with the number of cycles that saw it; the latest last.
-    troubles: Vec<(String, u64)>,
+    /// Each problem, with the number of cycles that saw it. The most recently seen is last.
+    #[serde(rename = "troubles")]
+    problems: Vec<(String, u64)>,
 }
 
 impl Document for Digest {
@@ -25,21 +28,22 @@ impl Document for Digest {
     const IS_REBUILT: bool = true;
 }
 
-pub fn note_cycle(context: &Context, troubles: &[String]) -> Result<()> {
+/// Adds one cycle, and the problems that it saw, to the digest.
+pub fn note_cycle(context: &Context, problems: &[String]) -> Result<()> {
     context.store.update(DEACON, |digest: &mut Digest| {
         digest.cycles += 1;
         digest.since.get_or_insert_with(Utc::now);
-        for trouble in troubles.iter().take(TROUBLES_KEPT) {
-            let known = digest.troubles.iter().position(|(known, _)| known == trouble);
-            let times = known.map_or(0, |index| digest.troubles.remove(index).1);
-            digest.troubles.push((trouble.clone(), times + 1));
+        for problem in problems.iter().take(PROBLEMS_KEPT) {
+            let known = digest.problems.iter().position(|(known, _)| known == problem);
+            let times = known.map_or(0, |index| digest.problems.remove(index).1);
+            digest.problems.push((problem.clone(), times + 1));
         }
-        digest.troubles.drain(..digest.troubles.len().saturating_sub(TROUBLES_KEPT));
+        digest.problems.drain(..digest.problems.len().saturating_sub(PROBLEMS_KEPT));
         Ok(())
     })
 }
 
-/// The digest as text. The next one starts from nothing.
+/// Returns the digest as text, and starts an empty one.
 pub fn take(context: &Context) -> Result<String> {
     let digest: Digest = context.store.update(DEACON, |digest| Ok(std::mem::take(digest)))?;
     let time = |time: DateTime<Utc>| time.to_rfc3339_opts(SecondsFormat::Secs, true);
@@ -48,10 +52,10 @@ pub fn take(context: &Context) -> Result<String> {
         Some(since) => format!("- cycles since {}: {}", time(since), digest.cycles),
         None => "- no cycle has been recorded since the last handoff".into(),
     });
-    lines.extend(heartbeat::read(&context.town).map(|beat| {
-        let heartbeat::Heartbeat { timestamp, cycle, last_action, .. } = beat.content;
+    lines.extend(heartbeat::read(&context.town).map(|file| {
+        let heartbeat::Heartbeat { timestamp, cycle, last_action, .. } = file.content;
         format!("- last beat: cycle {cycle} at {} ({last_action})", time(timestamp))
     }));
-    lines.extend(digest.troubles.iter().map(|(trouble, cycles)| format!("- {trouble} (cycles: {cycles})")));
+    lines.extend(digest.problems.iter().map(|(problem, cycles)| format!("- {problem} (cycles: {cycles})")));
     Ok(lines.join("\n"))
 }

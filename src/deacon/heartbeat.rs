@@ -1,4 +1,4 @@
-//! heartbeat.json: the one definition of the file, for every writer and reader.
+//! Reads and writes heartbeat.json. Every reader and writer of the file in `gt` goes through this module.
 
 use std::io::ErrorKind;
 use std::path::Path;
@@ -11,26 +11,30 @@ use serde_json::Value;
 use crate::text;
 use crate::town::{Town, text_file};
 
+/// The content of heartbeat.json. Only the timestamp decides whether the Deacon counts as hung.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 pub struct Heartbeat {
     pub timestamp: DateTime<Utc>,
+    /// The number of the patrol cycle.
     pub cycle: i64,
+    /// What the Deacon was doing, for people to read.
     pub last_action: String,
     pub healthy_agents: usize,
     pub unhealthy_agents: usize,
 }
 
-/// The file as it was found.
+/// The heartbeat file as it was found.
 #[derive(Clone, Debug)]
 pub struct HeartbeatFile {
-    /// Its timestamp is the time that counts: never later than `written`.
+    /// The heartbeat. Its timestamp is the time that counts, and is never later than `written`.
     pub content: Heartbeat,
+    /// The file's modification time.
     pub written: DateTime<Utc>,
-    /// Names the file and why only its mtime could be used.
+    /// A message that names the file and says why its modification time had to serve as the timestamp, if it had to.
     pub problem: Option<String>,
 }
 
-/// `None` when there has been no beat.
+/// Reads the heartbeat file. Returns `None` if no heartbeat has been written.
 pub fn read(town: &Town) -> Option<HeartbeatFile> {
     let path = town.heartbeat_file();
     // The time and the text come from one open file, in case it is replaced meanwhile.
@@ -49,9 +53,9 @@ pub fn write(town: &Town, heartbeat: &Heartbeat) -> Result<()> {
     text_file::write_json(&town.heartbeat_file(), heartbeat)
 }
 
-/// The beat that follows the one in the file.
+/// Builds the heartbeat that follows the one in the file, without writing it.
 pub fn next(town: &Town, last_action: &str) -> Heartbeat {
-    let last = read(town).map(|beat| beat.content).unwrap_or_default();
+    let last = read(town).map(|file| file.content).unwrap_or_default();
     Heartbeat {
         timestamp: Utc::now(),
         cycle: last.cycle.saturating_add(1),
@@ -60,6 +64,7 @@ pub fn next(town: &Town, last_action: &str) -> Heartbeat {
     }
 }
 
+/// Parses the file's text leniently. If the text has no usable timestamp, `written` serves as one.
 fn interpret(path: &Path, source: Result<String, String>, written: DateTime<Utc>) -> HeartbeatFile {
     let json = source.and_then(|source| match serde_json::from_str(&source) {
         Ok(object @ Value::Object(_)) => Ok(object),
@@ -81,6 +86,7 @@ fn interpret(path: &Path, source: Result<String, String>, written: DateTime<Utc>
     HeartbeatFile { content, written, problem }
 }
 
+/// Reads a JSON number, or a string that holds one.
 fn number(value: &Value) -> Option<f64> {
     value.as_f64().or_else(|| value.as_str()?.trim().parse().ok()).filter(|number| number.is_finite())
 }
@@ -89,7 +95,7 @@ fn parse_time(value: &Value) -> Result<DateTime<Utc>, String> {
     let time = match (number(value), value) {
         (Some(epoch), _) => from_epoch(epoch),
         (None, Value::Null) => return Err("it has no timestamp".into()),
-        // A decimal comma is what `date -Ins` writes.
+        // The comma is replaced because `date -Ins` writes a decimal comma.
         (None, other) => other.as_str().map(str::trim).and_then(|time| {
             time.replace(',', ".")
                 .parse()
@@ -106,7 +112,8 @@ fn parse_time(value: &Value) -> Result<DateTime<Utc>, String> {
     }
 }
 
-/// Seconds, milliseconds, microseconds or nanoseconds: for any time in this era, the size tells which.
+/// Reads an epoch time in seconds, milliseconds, microseconds or nanoseconds. For any time in this era, the size of the
+/// number tells the unit.
 fn from_epoch(epoch: f64) -> Option<DateTime<Utc>> {
     let seconds = [1.0, 1e3, 1e6, 1e9]
         .map(|per_second| epoch / per_second)
@@ -123,7 +130,7 @@ mod tests {
 
     const WRITTEN: i64 = 1_800_000_600;
 
-    fn beat(source: &str) -> HeartbeatFile {
+    fn parse(source: &str) -> HeartbeatFile {
         interpret(
             Path::new("heartbeat.json"),
             Ok(source.into()),
@@ -148,7 +155,7 @@ mod tests {
             "1800000000000000000",
         ];
         for spelling in spellings {
-            let found = beat(&format!(r#"{{"timestamp": {spelling}, "cycle": "7", "extra": []}}"#));
+            let found = parse(&format!(r#"{{"timestamp": {spelling}, "cycle": "7", "extra": []}}"#));
             assert_eq!(
                 (found.content.timestamp.timestamp(), found.content.cycle, found.problem),
                 (1_800_000_000, 7, None),
@@ -158,7 +165,7 @@ mod tests {
     }
 
     #[test]
-    fn what_cannot_be_read_counts_by_mtime_and_is_named() {
+    fn an_unreadable_file_counts_by_its_mtime_and_is_named_in_the_problem() {
         let sources = [
             "",
             "{\"timest",
@@ -168,7 +175,7 @@ mod tests {
             r#"{"timestamp": "2027-01-15T08:00:00"}"#,
         ];
         for source in sources {
-            let found = beat(source);
+            let found = parse(source);
             assert_eq!(found.content.timestamp.timestamp(), WRITTEN);
             assert!(found.problem.unwrap().starts_with("heartbeat.json"));
         }
@@ -176,17 +183,24 @@ mod tests {
 
     proptest! {
         #[test]
-        fn a_beat_reads_back_whole_and_no_part_of_it_passes_for_one(age in 0..99_999i64, cycle in 0..1i64 << 50, last_action in r"\PC{0,40}", cut in any::<prop::sample::Index>()) {
+        fn a_heartbeat_reads_back_and_a_truncated_one_is_a_problem(
+            age in 0..99_999i64,
+            cycle in 0..1i64 << 50,
+            last_action in r"\PC{0,40}",
+            cut in any::<prop::sample::Index>(),
+        ) {
             let timestamp = DateTime::from_timestamp(WRITTEN - age, 0).unwrap();
             let written = Heartbeat { timestamp, cycle, last_action, ..Heartbeat::default() };
             let json = serde_json::to_string(&written).unwrap();
-            prop_assert_eq!(beat(&json).content, written);
-            prop_assert!(beat(&json[..json.floor_char_boundary(cut.index(json.len()))]).problem.is_some());
+            prop_assert_eq!(parse(&json).content, written);
+            prop_assert!(parse(&json[..json.floor_char_boundary(cut.index(json.len()))]).problem.is_some());
         }
 
         #[test]
-        fn no_beat_is_later_than_its_file(timestamp in prop_oneof![any::<f64>().prop_map(|n| format!("{n:e}")), "\"[0-9TZ:+. -]{0,30}\""]) {
-            let found = beat(&format!("{{\"timestamp\": {timestamp}}}"));
+        fn no_heartbeat_is_later_than_its_file(
+            timestamp in prop_oneof![any::<f64>().prop_map(|n| format!("{n:e}")), "\"[0-9TZ:+. -]{0,30}\""],
+        ) {
+            let found = parse(&format!("{{\"timestamp\": {timestamp}}}"));
             prop_assert!(found.content.timestamp <= found.written);
         }
     }

@@ -1,4 +1,5 @@
-//! The Deacon: the long-running patrol, its heartbeat, and its checks on agents.
+//! The Deacon: the long-running process that checks the agents and the rigs in a loop, called the *patrol*, and writes
+//! a heartbeat to show that it is not hung.
 
 pub mod age;
 pub mod attention;

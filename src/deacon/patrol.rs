@@ -1,4 +1,4 @@
-//! One cycle of the patrol, and what the Deacon remembers from one to the next.
+//! Runs one cycle of the patrol, and keeps what the Deacon remembers from one cycle to the next.
 
 use std::time::{Duration, Instant};
 
@@ -18,27 +18,33 @@ use crate::store::Document;
 use crate::text;
 use crate::town::pause::PauseScope;
 
-/// Well within the deadline that the daemon gives a stand-in.
+/// How long a patrol that is ending waits for the rigs' threads. This is well within the deadline that the daemon gives
+/// a stand-in.
 const GITHUB_FINISHES_WITHIN: Duration = Duration::from_secs(60);
 
+/// How the patrol was started.
 #[derive(Clone, Copy, PartialEq)]
 pub enum PatrolMode {
+    /// The ordinary `gt deacon patrol`, which uses no model.
     Own,
-    /// For a model, which reads its mail itself.
+    /// A patrol run by a Deacon that is an agent CLI. The cycle leaves the mail for the model to read.
     UntilAttention,
-    /// For a Deacon that cannot patrol. It does not beat, or Boot would take that Deacon for well.
+    /// A patrol that the daemon runs for a Deacon that cannot. It writes no heartbeat, or Boot would take that Deacon
+    /// for healthy.
     StandIn,
 }
 
+/// The state that a patrolling process keeps in memory between cycles.
 pub struct Patrol {
     pub(super) mode: PatrolMode,
+    /// When this patrol first found the daemon dead or hung, if it still is.
     pub(super) daemon_dead_since: Option<Instant>,
     pub(super) threads: RigThreads,
-    /// A person who asks for one cycle gets a fresh look at GitHub, however recent the last.
+    /// Whether a person asked for this one cycle. GitHub is then checked however recent the last check was.
     pub(super) is_by_hand: bool,
 }
 
-/// A step that fails the same way every cycle is one event.
+/// The failures of the previous cycle, stored so that a step which fails the same way every cycle makes one event.
 #[derive(Default, PartialEq, Serialize, Deserialize)]
 pub struct KnownFailures(Vec<String>);
 
@@ -47,19 +53,25 @@ impl Document for KnownFailures {
     const IS_REBUILT: bool = true;
 }
 
+/// What one cycle found and did.
 #[derive(Default, Serialize)]
 pub struct CycleReport {
     #[serde(flatten)]
     pub heartbeat: Heartbeat,
+    /// Whether the cycle was skipped because the Deacon is paused.
     pub paused: bool,
+    /// The subject and sender of each message that the cycle read.
     pub mail: Vec<String>,
+    /// The bodies of the handoff notes among those messages.
     pub handoffs: Vec<String>,
+    /// The address and state of each unhealthy agent, as a phrase.
     pub unhealthy: Vec<String>,
     pub failed_steps: Vec<Failure>,
+    /// Why the town's own formula could not be loaded. The embedded formula is used instead.
     pub formula_problem: Option<String>,
-    /// Set when something is due before the next cycle would be.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(super) look_again_in_ms: Option<u64>,
+    /// How soon an agent needs another check, if one is due. This can bring the next cycle forward.
+    #[serde(rename = "look_again_in_ms", skip_serializing_if = "Option::is_none")]
+    pub(super) next_check_in_ms: Option<u64>,
 }
 
 impl Patrol {
@@ -67,7 +79,7 @@ impl Patrol {
         Patrol { mode, daemon_dead_since: None, threads: RigThreads::default(), is_by_hand: false }
     }
 
-    /// One cycle, and the end of what it has asked of GitHub.
+    /// Runs one cycle, and waits for the GitHub work that it started.
     pub fn once(mode: PatrolMode, context: &Context) -> Result<CycleReport> {
         let mut patrol = Patrol { is_by_hand: mode == PatrolMode::Own, ..Patrol::new(mode) };
         let mut report = patrol.cycle(context)?;
@@ -78,11 +90,12 @@ impl Patrol {
         Ok(report)
     }
 
-    /// Before the process ends, and the rigs' threads with it.
+    /// Waits for the rigs' threads to finish their tasks. Call this before the process ends, which would cut them off.
     pub(super) fn finish(&mut self) -> Result<()> {
         self.threads.wait(GITHUB_FINISHES_WITHIN)
     }
 
+    /// Runs the patrol's formula once, unless the Deacon is paused.
     pub fn cycle(&mut self, context: &Context) -> Result<CycleReport> {
         if context.town.is_paused(PauseScope::Deacon) {
             return Ok(CycleReport { paused: true, ..CycleReport::default() });
@@ -94,18 +107,20 @@ impl Patrol {
 
         let mut report = CycleReport { failed_steps, formula_problem, ..cycle.report };
         report.heartbeat.last_action = report.summary();
-        self.beat_again(context, &mut report.heartbeat)?;
-        self.keep_records(context, &report)?;
+        self.write_heartbeat(context, &mut report.heartbeat)?;
+        self.record_cycle(context, &report)?;
         sender::take_over_if_late(context)?;
         Ok(report)
     }
 
-    pub(super) fn beat_again(&self, context: &Context, heartbeat: &mut Heartbeat) -> Result<()> {
+    /// Sets the heartbeat's time to now and writes it. A stand-in does not write it.
+    pub(super) fn write_heartbeat(&self, context: &Context, heartbeat: &mut Heartbeat) -> Result<()> {
         heartbeat.timestamp = Utc::now();
         if self.mode == PatrolMode::StandIn { Ok(()) } else { heartbeat::write(&context.town, heartbeat) }
     }
 
-    fn keep_records(&self, context: &Context, report: &CycleReport) -> Result<()> {
+    /// Records the cycle's new failures, reports a broken formula, and adds the cycle to the digest.
+    fn record_cycle(&self, context: &Context, report: &CycleReport) -> Result<()> {
         let known: KnownFailures = context.store.get_or_default(DEACON)?;
         for failure in report.failed_steps.iter().filter(|failure| !known.0.contains(&failure.to_string())) {
             failure.record(context, DEACON)?;
@@ -120,12 +135,13 @@ impl Patrol {
 }
 
 impl CycleReport {
+    /// How long to wait before the next cycle.
     pub fn rest_for(&self, context: &Context) -> Duration {
         let cycle = context.config.settings.deacon.cycle;
-        self.look_again_in_ms.map_or(cycle, |soon| Duration::from_millis(soon).min(cycle))
+        self.next_check_in_ms.map_or(cycle, |soon| Duration::from_millis(soon).min(cycle))
     }
 
-    /// The line that a person who attaches reads.
+    /// The cycle in one line, which a person sees in the Deacon's terminal.
     pub fn summary(&self) -> String {
         let list = |items: &[String]| text::shorten(&items.join(", "), 200);
         let Heartbeat { healthy_agents, unhealthy_agents, .. } = self.heartbeat;

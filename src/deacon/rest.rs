@@ -1,4 +1,4 @@
-//! The wait between two cycles, which a nudge cuts short.
+//! The wait between two patrol cycles, which a nudge cuts short.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -12,8 +12,10 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use crate::os::heap;
 use crate::os::wake_pipe::WakePipe;
 
+/// A sleep that ends early on a write to the Deacon's wake pipe, or on a line of standard input.
 pub struct Rest {
     wake_pipe: WakePipe,
+    /// The reading end of the wake pipe.
     listener: File,
     stdin_is_open: bool,
 }
@@ -24,12 +26,12 @@ impl Rest {
         Ok(Rest { wake_pipe, listener, stdin_is_open: true })
     }
 
-    /// For a command whose standard input is not its own to read.
+    /// Like `new`, but ignores standard input, for a command whose input is not its own to read.
     pub fn without_input(wake_pipe: WakePipe) -> Result<Rest> {
         Ok(Rest { stdin_is_open: false, ..Rest::new(wake_pipe)? })
     }
 
-    /// Returns after `length`, or as soon as a line is typed or the bell is rung.
+    /// Sleeps for `length`, or until a line is typed or the wake pipe is written to.
     pub fn take(&mut self, length: Duration) {
         if !self.wake_pipe.reaches(&self.listener)
             && let Ok(listener) = self.wake_pipe.listen()
@@ -54,13 +56,13 @@ impl Rest {
             std::thread::sleep(limit);
         }
         let is_ready = |index: usize| sources.get(index).is_some_and(|source| source.any().unwrap_or(true));
-        let is_rung = is_ready(0);
-        let is_typed_to = is_ready(1);
-        if is_typed_to {
+        let is_pipe_written = is_ready(0);
+        let has_input = is_ready(1);
+        if has_input {
             self.stdin_is_open = nix::unistd::read(&stdin, &mut [0; 8192]).is_ok_and(|count| count > 0);
         }
-        // Many rings are one wake.
+        // The pipe is drained, so that many writes cause one wake.
         while (&self.listener).read(&mut [0; 512]).is_ok_and(|count| count > 0) {}
-        is_rung || (is_typed_to && self.stdin_is_open)
+        is_pipe_written || (has_input && self.stdin_is_open)
     }
 }

@@ -1,5 +1,7 @@
-//! Each rig's dealings with GitHub run in order on a thread of its own. The cycle waits for them
-//! only briefly, so a slow GitHub holds up neither the heartbeat, the agents nor another rig.
+//! Runs each rig's GitHub work in order on a thread of its own. A cycle waits for the threads only briefly, so a slow
+//! GitHub delays neither the heartbeat, the agents' checks nor another rig.
+//!
+//! A *round* is one pass through a rig's tasks. It may outlast the cycle that began it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -25,21 +27,30 @@ use crate::worker::patrol::rig_workers::RigWorkers;
 use crate::worker::patrol::{advance, claim};
 use crate::worker::step::time_limit;
 
+/// The most time that one cycle spends waiting for the threads.
 const LONGEST_WAIT_IN_A_CYCLE: Duration = Duration::from_secs(3);
 
+/// A piece of work for a rig's thread.
 #[derive(Clone, Copy, PartialEq)]
 pub enum RigTask {
+    /// Checks that the base branch is protected.
     Guard,
+    /// Reads the base branch's CI results.
     CiHealth,
+    /// Claims labelled issues.
     Claim,
+    /// Finds out what became of a merge whose sender got no clear reply, or died.
     SettleMerge,
+    /// Advances every worker.
     Workers,
-    /// Between rounds, only those whose step has ended.
+    /// Advances only the workers whose step has ended. This task runs between rounds.
     WorkersWithNews,
+    /// Files the waiting memory reports as issues.
     FileReports,
 }
 
-/// When a rig's last round began. Nudges bring cycles forward, and two samples a moment apart are one.
+/// When a rig's last round began. Nudges bring cycles forward, but must not bring rounds forward: two samples taken a
+/// moment apart are worth no more than one.
 #[derive(Serialize, Deserialize)]
 pub struct Round(Moment);
 
@@ -48,21 +59,30 @@ impl Document for Round {
     const IS_REBUILT: bool = true;
 }
 
+/// The threads of all the rigs.
 #[derive(Default)]
 pub struct RigThreads {
+    /// Each rig's thread, by the rig's name.
     threads: BTreeMap<String, RigThread>,
-    patience: Duration,
+    /// How much longer the current cycle may wait for the threads.
+    wait_budget: Duration,
 }
 
+/// The patrol's handle on one rig's thread.
 struct RigThread {
-    orders: Sender<(RigTask, Arc<Config>)>,
+    tasks: Sender<(RigTask, Arc<Config>)>,
     outcomes: Receiver<Result<()>>,
+    /// The number of tasks sent whose outcome has not been received.
     unfinished: usize,
+    /// Whether the rig takes part in the round that the current cycle began.
     is_in_round: bool,
 }
 
 impl RigThreads {
-    /// A rig takes part if it has finished its last round, and that began a cycle ago or `is_forced`.
+    /// Chooses the rigs that take part in this cycle's round, and returns the first error left from earlier tasks.
+    ///
+    /// A rig takes part if it has finished its last round and a new one is due: the last began at least a cycle ago,
+    /// the rig's guard has never been checked, or `is_forced` is set.
     pub fn begin_round(&mut self, context: &Context, is_forced: bool) -> Result<()> {
         let store = &context.store;
         let cycle = context.config.settings.deacon.cycle;
@@ -70,70 +90,69 @@ impl RigThreads {
         // A fleet's host has its town's rigs in its config, and must neither claim nor merge.
         let is_ours = |name: &str| Rig::named(&context.config, name).is_some() && !context.town.is_host();
         self.threads.retain(|name, _| is_ours(name));
-        self.threads.values_mut().for_each(|thread_of_rig| thread_of_rig.is_in_round = false);
-        let from_last_round = self.wait(Duration::ZERO);
-        self.patience = cycle.min(LONGEST_WAIT_IN_A_CYCLE);
+        self.threads.values_mut().for_each(|thread| thread.is_in_round = false);
+        let last_round_result = self.wait(Duration::ZERO);
+        self.wait_budget = cycle.min(LONGEST_WAIT_IN_A_CYCLE);
         for rig in Rig::all(&context.config).filter(|rig| is_ours(rig.name)) {
-            let thread_of_rig = self
+            let thread = self
                 .threads
                 .entry(rig.name.into())
-                .or_insert_with(|| RigThread::open(&context.town, rig.name));
+                .or_insert_with(|| RigThread::spawn(&context.town, rig.name));
             let is_due = is_forced
                 || store.get::<Round>(rig.name)?.is_none_or(|last| now.since(last.0) >= cycle)
                 || Guard::stored(context, rig)?.checked_at.is_none();
-            thread_of_rig.is_in_round = is_due && thread_of_rig.unfinished == 0;
-            if thread_of_rig.is_in_round {
+            thread.is_in_round = is_due && thread.unfinished == 0;
+            if thread.is_in_round {
                 store.put(rig.name, &Round(now))?;
             }
         }
-        from_last_round
+        last_round_result
     }
 
+    /// Sends `task` to every rig in the round, and waits for as long as the cycle still may.
     pub fn run(&mut self, context: &Context, task: RigTask) -> Result<()> {
-        for thread_of_rig in self.threads.values_mut().filter(|thread_of_rig| thread_of_rig.is_in_round) {
-            thread_of_rig.order(task, context);
+        for thread in self.threads.values_mut().filter(|thread| thread.is_in_round) {
+            thread.send(task, context);
         }
         let started = Instant::now();
-        let outcome = self.wait_for(self.patience, |thread_of_rig| thread_of_rig.is_in_round);
-        self.patience = self.patience.saturating_sub(started.elapsed());
+        let outcome = self.wait_for(self.wait_budget, |thread| thread.is_in_round);
+        self.wait_budget = self.wait_budget.saturating_sub(started.elapsed());
         outcome
     }
 
-    /// For the rigs that are not in this round. One that is busy rings the bell when it has done.
+    /// Advances the workers whose step has ended, in the idle rigs that are not in this round. A busy rig's thread
+    /// wakes the Deacon when it has finished.
     pub fn pass_on_news(&mut self, context: &Context) -> Result<()> {
         for rig in context.store.all::<WorkerNews>()?.keys() {
-            if let Some(thread_of_rig) = self
-                .threads
-                .get_mut(rig)
-                .filter(|thread_of_rig| !thread_of_rig.is_in_round && thread_of_rig.unfinished == 0)
+            if let Some(thread) =
+                self.threads.get_mut(rig).filter(|thread| !thread.is_in_round && thread.unfinished == 0)
             {
-                thread_of_rig.order(RigTask::WorkersWithNews, context);
+                thread.send(RigTask::WorkersWithNews, context);
             }
         }
         Ok(())
     }
 
-    /// Waits up to `limit` for what is under way. Returns the first failure.
+    /// Waits up to `limit` for all unfinished tasks. Returns the first failure.
     pub fn wait(&mut self, limit: Duration) -> Result<()> {
         self.wait_for(limit, |_| true)
     }
 
+    /// Waits up to `limit` for the threads that `is_awaited` selects, and forgets any of them that has died.
     fn wait_for(&mut self, limit: Duration, is_awaited: fn(&RigThread) -> bool) -> Result<()> {
         let deadline = Instant::now() + limit;
         let mut first_failure = None;
-        self.threads.retain(|name, thread_of_rig| {
-            while thread_of_rig.unfinished > 0 && is_awaited(thread_of_rig) {
-                let (outcome, lives) = match thread_of_rig
-                    .outcomes
-                    .recv_timeout(deadline.saturating_duration_since(Instant::now()))
-                {
-                    Ok(outcome) => (outcome, true),
-                    Err(RecvTimeoutError::Timeout) => break,
-                    Err(RecvTimeoutError::Disconnected) => (Err(anyhow!("its thread has died")), false),
-                };
-                thread_of_rig.unfinished -= 1;
+        self.threads.retain(|name, thread| {
+            while thread.unfinished > 0 && is_awaited(thread) {
+                let (outcome, is_alive) =
+                    match thread.outcomes.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+                        Ok(outcome) => (outcome, true),
+                        Err(RecvTimeoutError::Timeout) => break,
+                        Err(RecvTimeoutError::Disconnected) => (Err(anyhow!("its thread has died")), false),
+                    };
+                thread.unfinished -= 1;
                 first_failure = first_failure.take().or(outcome.context(format!("rig {name}")).err());
-                if !lives {
+                if !is_alive {
                     return false;
                 }
             }
@@ -144,8 +163,8 @@ impl RigThreads {
 }
 
 impl RigThread {
-    fn open(town: &Town, name: &str) -> RigThread {
-        let (orders, inbox) = mpsc::channel();
+    fn spawn(town: &Town, name: &str) -> RigThread {
+        let (tasks, inbox) = mpsc::channel();
         let (outbox, outcomes) = mpsc::channel();
         let town = town.clone();
         let name = name.to_owned();
@@ -166,16 +185,17 @@ impl RigThread {
                 }
             }
         });
-        RigThread { orders, outcomes, unfinished: 0, is_in_round: false }
+        RigThread { tasks, outcomes, unfinished: 0, is_in_round: false }
     }
 
-    fn order(&mut self, task: RigTask, context: &Context) {
-        // A lane that has died says so when it is waited for.
-        let _ = self.orders.send((task, context.config.clone()));
+    fn send(&mut self, task: RigTask, context: &Context) {
+        // A send fails if the thread has died, which `wait_for` reports.
+        let _ = self.tasks.send((task, context.config.clone()));
         self.unfinished += 1;
     }
 }
 
+/// Does one task for one rig, connecting to GitHub only if there is something to do.
 fn perform(context: &Context, rig: Rig, task: RigTask, keyring: &mut Keyring) -> Result<()> {
     let guard = Guard::stored(context, rig)?;
     let is_needed = match task {
@@ -194,7 +214,7 @@ fn perform(context: &Context, rig: Rig, task: RigTask, keyring: &mut Keyring) ->
     }
     let token = rig.token(context, keyring);
     let github = match token.clone() {
-        // It allows 60 requests an hour without a token, and counts a 304 among them.
+        // Without a token, GitHub allows only 60 requests an hour, and counts a 304 reply among them.
         None if rig.is_on_public_github() => {
             Err(Assessment { status: GuardStatus::NoToken, ..Assessment::default() })
         }
@@ -221,7 +241,7 @@ fn perform(context: &Context, rig: Rig, task: RigTask, keyring: &mut Keyring) ->
         }
         (RigTask::Workers, Err(_)) => time_limit::keep_all(context, rig),
         (RigTask::FileReports, Ok(github)) => reports::file(context, rig, &github),
-        // The guard has said why.
+        // The guard task has already reported why GitHub cannot be used.
         (_, Err(_)) => Ok(()),
     }
 }

@@ -1,4 +1,4 @@
-//! The builtin steps of a patrol cycle.
+//! The built-in steps of a patrol cycle.
 
 use std::time::{Duration, Instant};
 
@@ -29,9 +29,10 @@ use crate::worker::stuck;
 use crate::{notify, text};
 
 const MAIL_PER_CYCLE: u32 = 100;
-/// A service manager gets this long to bring a killed daemon back.
+/// How long the daemon may be dead or hung before an alert, so that a service manager has time to restart it.
 const DAEMON_GRACE: Duration = Duration::from_secs(30);
 
+/// A built-in step of the patrol. The titles in formulas/mol-deacon-patrol.formula.toml say what each one does.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum PatrolStep {
@@ -57,19 +58,21 @@ impl Builtin for PatrolStep {
     const FIRST: Option<Self> = Some(PatrolStep::Heartbeat);
 }
 
+/// A patrol cycle in progress.
 pub(super) struct Cycle<'a> {
     context: &'a Context,
     patrol: &'a mut Patrol,
     pub report: CycleReport,
-    /// The health scan's look, so that the process table is read once.
+    /// The health scan's observations, kept for the resources step so that the process table is read only once.
     scan: Option<(Observer<'a>, Vec<AgentSnapshot>)>,
+    /// The addresses of the agents that the health scan found overdue for a start.
     overdue: Vec<String>,
 }
 
 impl StepRunner<PatrolStep> for Cycle<'_> {
     fn builtin(&mut self, step: PatrolStep) -> Result<()> {
         match step {
-            PatrolStep::Heartbeat => self.beat(),
+            PatrolStep::Heartbeat => self.begin_heartbeat(),
             PatrolStep::InboxCheck => self.read_mail(),
             PatrolStep::HealthScan => self.scan_agents().and(self.check_daemon()),
             PatrolStep::Guard => self.check_guards(),
@@ -83,9 +86,9 @@ impl StepRunner<PatrolStep> for Cycle<'_> {
         }
     }
 
-    /// Several slow steps in a row must not add up to a stale heartbeat.
+    /// Writes a heartbeat before each command, so that several slow steps in a row do not add up to a stale one.
     fn before_command(&mut self, timeout: Duration) -> Duration {
-        let _ = self.patrol.beat_again(self.context, &mut self.report.heartbeat);
+        let _ = self.patrol.write_heartbeat(self.context, &mut self.report.heartbeat);
         timeout
     }
 }
@@ -95,9 +98,9 @@ impl<'a> Cycle<'a> {
         Cycle { context, patrol, report: CycleReport::default(), scan: None, overdue: Vec::new() }
     }
 
-    fn beat(&mut self) -> Result<()> {
+    fn begin_heartbeat(&mut self) -> Result<()> {
         self.report.heartbeat = heartbeat::next(&self.context.town, "patrolling");
-        self.patrol.beat_again(self.context, &mut self.report.heartbeat)
+        self.patrol.write_heartbeat(self.context, &mut self.report.heartbeat)
     }
 
     fn read_mail(&mut self) -> Result<()> {
@@ -107,7 +110,7 @@ impl<'a> Cycle<'a> {
         let kind = deacon.map(|deacon| deacon.kind);
         let mode = self.patrol.mode;
         let is_builtin = kind == Some(AgentKind::Builtin);
-        // A Deacon that is a program of its own reads its own mail, unless it runs this patrol.
+        // A Deacon that is the user's own program reads its own mail, unless it is the one running this patrol.
         if mode != PatrolMode::Own
             || kind == Some(AgentKind::Cli)
             || (!is_builtin && caller.address != DEACON)
@@ -151,7 +154,7 @@ impl<'a> Cycle<'a> {
             unhealthy.iter().map(|agent| format!("{} is {}", agent.address, agent.state())).collect();
         let noted = timeline::note(self.context, &agents);
         self.scan = Some((observer, agents));
-        self.report.look_again_in_ms = watched?.map(|wait| wait.as_millis() as u64 + 1);
+        self.report.next_check_in_ms = watched?.map(|wait| wait.as_millis() as u64 + 1);
         noted
     }
 
@@ -172,11 +175,11 @@ impl<'a> Cycle<'a> {
     }
 
     fn measure_agents(&mut self) -> Result<()> {
-        let look_now = || {
+        let observe_now = || {
             let observer = Observer::new(self.context);
             observer.all_with_screens().map(|agents| (observer, agents))
         };
-        let (observer, agents) = self.scan.take().map_or_else(look_now, Ok)?;
+        let (observer, agents) = self.scan.take().map_or_else(observe_now, Ok)?;
         memory::measure(self.context, &observer, &agents)
     }
 
@@ -184,28 +187,30 @@ impl<'a> Cycle<'a> {
         let Context { town, store, .. } = self.context;
         let made = store.back_up_if_due(town);
         let advice = |error| {
-            format!("{error:#}\nThe usual cause is a full disk, or damage to gt.db. It is tried every cycle.")
+            format!(
+                "{error:#}\nThe usual cause is a full disk, or damage to gt.db. gt retries in every cycle."
+            )
         };
-        let trouble =
+        let problem =
             made.as_ref().err().map(|error| ("the database cannot be backed up".into(), advice(error)));
-        notify::track(self.context, "backup-fails", trouble)?;
+        notify::track(self.context, "backup-fails", problem)?;
         made?.map_or(Ok(()), |backup| store.record("backup.made", None, &backup.name()))
     }
 
-    /// A daemon does both as well, but there may be none.
+    /// Rotates the agents' logs and deletes old rows. The daemon does both too, but there may be no daemon.
     fn maintain_logs(&mut self) -> Result<()> {
         let Context { town, store, config, .. } = self.context;
         town.direct().rotate_logs().and(store.prune(&config.settings.retention)).map(drop)
     }
 
-    /// Nothing else watches the daemon.
+    /// Raises an alert if the daemon is dead or hung. Nothing else watches the daemon.
     fn check_daemon(&mut self) -> Result<()> {
         let dead_since = &mut self.patrol.daemon_dead_since;
         let town = &self.context.town;
         let tick = self.context.config.settings.daemon.tick;
         let is_hung = town.daemon_state().is_some_and(|daemon| daemon.is_overdue(tick, clock::now()));
         *dead_since = (is_hung || town.daemon_died()).then(|| dead_since.unwrap_or_else(Instant::now));
-        let trouble = match dead_since {
+        let problem = match dead_since {
             Some(since) if since.elapsed() < DAEMON_GRACE => return Ok(()),
             Some(_) => Some((
                 "the daemon has died or hangs".into(),
@@ -213,15 +218,16 @@ impl<'a> Cycle<'a> {
             )),
             None => None,
         };
-        notify::track(self.context, "daemon-died", trouble)
+        notify::track(self.context, "daemon-died", problem)
     }
 
+    /// Asks the daemon to start the overdue agents.
     fn ask_for_spawns(&mut self) -> Result<()> {
         for address in &self.overdue {
-            // Whoever holds its lock is seeing to it.
-            let Some(_held) = lock::try_acquire(self.context, address, Duration::ZERO)? else { continue };
-            // Looked at again as part of the write: a request that outlived the need for it
-            // would start an agent that has finished.
+            // If another process has the agent's lock, that process is handling the agent.
+            let Some(_locked) = lock::try_acquire(self.context, address, Duration::ZERO)? else { continue };
+            // The agent is checked again inside the transaction, since a request that is no longer needed would start
+            // an agent that has finished.
             self.context.store.atomically(|| {
                 let agent = Observer::new(self.context).without_tmux().at(address)?;
                 if is_overdue(&agent)
@@ -246,6 +252,7 @@ impl<'a> Cycle<'a> {
     }
 }
 
+/// Whether the daemon should have started the agent, recorded its exit or ended it by now.
 fn is_overdue(agent: &AgentSnapshot) -> bool {
     let is_being_started = matches!(agent.record.phase, Phase::Launching(_));
     !is_being_started

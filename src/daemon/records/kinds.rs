@@ -1,12 +1,15 @@
-//! Every kind of document that the store holds. The store itself sees only their JSON.
+//! The list of every kind of document that the store holds. The store itself sees only their JSON.
 
 use crate::store::Document;
 use crate::{agent, boot, deacon, fleet, github, mail, notify, rig, worker};
 
 /// One kind of document, and how to decode it.
 pub struct DocumentKind {
+    /// The document's `Document::KIND`.
     pub name: &'static str,
+    /// Whether `gt` can build such a document again, so that an unreadable one may be dropped.
     pub is_rebuilt: bool,
+    /// Checks that a stored document can be decoded.
     pub decode: fn(&str) -> serde_json::Result<()>,
     /// Decodes a stored document, and returns what this `gt` would store for it.
     #[cfg(test)]
@@ -23,6 +26,7 @@ const fn kind<T: Document>() -> DocumentKind {
     }
 }
 
+/// Every kind of document. A test checks that none is missing.
 pub const KINDS: &[DocumentKind] = &[
     kind::<agent::model::assignment::Assignment>(),
     kind::<agent::model::assignment::WorkerNews>(),

@@ -1,7 +1,7 @@
-//! Stored records that cannot be decoded: finding them, telling a person, and discarding them on request.
+//! Finds stored records that cannot be decoded, reports them, and discards them on request.
 //!
-//! Such a record stops only the agent, worker or rig that it describes. It is left as it is, since a newer `gt` may
-//! be able to read it.
+//! Such a record stops only the agent, worker or rig that it describes. It is left as it is, since a newer `gt` may be
+//! able to read it.
 
 mod kinds;
 #[cfg(test)]
@@ -21,14 +21,16 @@ use crate::store::workers::WORKER_KIND;
 use crate::store::{Document, RawDocument, Store, Unreadable};
 
 const CONDITION_PREFIX: &str = "unreadable:";
+/// The advice that goes with every report of an unreadable record.
 pub const REMEDY: &str = "If a newer gt wrote it, upgrade gt. Otherwise `gt doctor --discard-unreadable` takes a \
                           backup and removes the record; an agent that loses its own record is restarted.";
 
+/// Whether `document` is of a known kind and can be decoded.
 pub fn can_be_read(document: &RawDocument) -> bool {
     kinds::named(&document.kind).is_some_and(|kind| (kind.decode)(&document.json).is_ok())
 }
 
-/// Every record that cannot be decoded. Those that `gt` builds again are dropped instead.
+/// Returns every record that cannot be decoded. A record that `gt` can rebuild is dropped instead of being returned.
 pub fn find_unreadable(store: &Store) -> Result<Vec<Unreadable>> {
     let mut found = Vec::from_iter(store.worker_rows()?.into_iter().filter_map(Result::err));
     for kind in KINDS {
@@ -43,22 +45,23 @@ pub fn find_unreadable(store: &Store) -> Result<Vec<Unreadable>> {
     Ok(found)
 }
 
-/// Raises one alert for each record that cannot be decoded, and closes those of records that now can.
+/// Raises one alert for each record that cannot be decoded, and resolves the alerts of records that no longer fail.
 pub fn report_unreadable(context: &Context) -> Result<()> {
     let store = &context.store;
-    let mut mended = store.conditions_starting_with(CONDITION_PREFIX)?;
+    let mut resolved = store.conditions_starting_with(CONDITION_PREFIX)?;
     for Unreadable { kind, key, why } in &find_unreadable(store)? {
         let condition = format!("{CONDITION_PREFIX}{kind}:{key}");
-        mended.retain(|reported| *reported != condition);
+        resolved.retain(|reported| *reported != condition);
         let title = format!("the {kind} record of {key} cannot be read");
         let advice = format!(
-            "The cause: {why}. Until it is mended, gt leaves alone what it describes. The rest of the town goes on.\n{REMEDY}"
+            "The cause: {why}. Until the record is fixed, gt leaves alone the agent, worker or rig that it \
+             describes. The rest of the town keeps running.\n{REMEDY}"
         );
         notify::alert(context, Alert { condition: Some(condition), agent: Some(key), title, advice })?;
     }
-    mended.iter().try_for_each(|condition| notify::resolve(context, condition))?;
+    resolved.iter().try_for_each(|condition| notify::resolve(context, condition))?;
     for (kind, key) in store.take_dropped()? {
-        let title = format!("the {kind} record of {key} could not be read, and was built again");
+        let title = format!("the {kind} record of {key} could not be read, and was rebuilt");
         let advice = "Nothing that matters was lost. The usual cause is a downgrade of gt.".into();
         let concern = Alert { condition: None, agent: None, title, advice }.into_concern();
         notify::raise(context, address::DAEMON, Severity::Medium, &concern)?;
@@ -66,7 +69,7 @@ pub fn report_unreadable(context: &Context) -> Result<()> {
     Ok(())
 }
 
-/// Removes every record that cannot be decoded, after a backup. Returns them.
+/// Takes a backup, removes every record that cannot be decoded, and returns those records.
 pub fn discard_unreadable(context: &Context) -> Result<Vec<Unreadable>> {
     let Context { town, store, .. } = context;
     let found = find_unreadable(store)?;
@@ -77,7 +80,7 @@ pub fn discard_unreadable(context: &Context) -> Result<Vec<Unreadable>> {
         if let Some((rig, issue)) = address::as_worker(key).filter(|_| kind == WORKER_KIND) {
             store.delete_worker(rig, issue)?;
         } else if kind == Record::KIND {
-            // With no record, the agent would be started beside the run that it may still have.
+            // The agent's runs are ended first. With no record, a new run would be started beside any that is left.
             let _nobody_starts_it = lock::acquire(context, key)?;
             leftovers::end_every_run_of(town, key)?;
             store.delete::<Record>(key)?;

@@ -1,8 +1,8 @@
-//! Shows that every document and NATS message of a released `gt` is read with no value lost.
+//! Tests that every document and NATS message of a released `gt` is read with no value lost.
 //!
-//! The fixtures are what the released binary wrote during its own test suite: of each kind, enough samples to show
-//! every field and variant that occurred. The last three NATS messages never occurred there, and were written from
-//! that release's types. The fixtures are never edited. A later release adds files beside them.
+//! The fixtures are what the released binary wrote during its own test suite, with enough samples of each kind to show
+//! every field and variant that occurred. The last three NATS messages never occurred there, and were written from that
+//! release's types. The fixtures are never edited. A later release adds files beside them.
 
 use std::collections::BTreeSet;
 
@@ -17,7 +17,7 @@ use crate::fleet::wire;
 /// GitHub's record of edits now answers the same question.
 const RETIRED: &[&str] = &["labelled"];
 
-/// Each sample's kind and value.
+/// Reads a fixture file, and returns each sample's kind and value.
 fn samples(file: &str) -> Vec<(String, Value)> {
     let fixture =
         std::fs::read_to_string(format!("{}/tests/fixtures/{file}", env!("CARGO_MANIFEST_DIR"))).unwrap();

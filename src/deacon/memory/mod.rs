@@ -1,4 +1,4 @@
-//! Each agent's use of the machine: sampled every cycle, and reported when its memory passes the limit.
+//! Samples each agent's memory and CPU use in every cycle, and reports an agent whose memory passes its limit.
 
 mod report;
 
@@ -33,49 +33,55 @@ use crate::town::pause::PauseScope;
 /// One agent's processes at one moment.
 struct Measurement<'a> {
     agent: &'a AgentSnapshot,
-    members: Vec<&'a ProcessInfo>,
+    /// The agent's processes.
+    processes: Vec<&'a ProcessInfo>,
+    /// Their total resident memory, in bytes.
     rss: u64,
+    /// Their total CPU time.
     cpu_ms: u64,
+    /// The agent's memory limit, in bytes.
     limit: u64,
 }
 
+/// Stores a sample for each running agent, and handles the agents that are over their memory limit.
 pub fn measure(context: &Context, observer: &Observer, agents: &[AgentSnapshot]) -> Result<()> {
     let servers = OnceCell::new();
     let running = agents.iter().filter_map(|agent| Some((agent, agent.pid()?)));
     let measured = running.map(|(agent, pid)| {
         let process_tree = observer.process_tree()?;
-        let mut members = process_tree.family(pid, agent.living_run().map(|run| run.id.as_str()));
+        let mut processes = process_tree.family(pid, agent.living_run().map(|run| run.id.as_str()));
         if agent.kind() == Some(AgentKind::Cli) {
             let servers = servers.get_or_init(|| shared_servers::servers(&context.town));
             let in_use = shared_servers::in_use(
                 process_tree,
-                &members.iter().map(|member| member.pid).collect(),
+                &processes.iter().map(|process| process.pid).collect(),
                 servers,
             );
-            members.retain(|member| !in_use.contains(&member.pid));
+            processes.retain(|process| !in_use.contains(&process.pid));
         }
         let own_limit =
             settings_of(&context.config, &agent.address).and_then(|settings| settings.memory_limit);
         Ok(Measurement {
             agent,
-            rss: members.iter().map(|member| member.rss).sum(),
-            cpu_ms: members.iter().map(|member| member.cpu_ms()).sum(),
+            rss: processes.iter().map(|process| process.rss).sum(),
+            cpu_ms: processes.iter().map(|process| process.cpu_ms()).sum(),
             limit: own_limit.unwrap_or(context.config.settings.memory.limit).0,
-            members,
+            processes,
         })
     });
     let mut measured = measured.collect::<Result<Vec<_>>>()?;
-    // It has ended since it was seen.
-    measured.retain(|it| !it.members.is_empty());
-    context.store.atomically(|| keep_samples(context, &measured))?;
-    // One agent's trouble must not leave the others unreported.
+    // An agent with no processes has ended since it was observed.
+    measured.retain(|it| !it.processes.is_empty());
+    context.store.atomically(|| store_samples(context, &measured))?;
+    // All the results are collected first, so that an error with one agent does not leave the others unreported.
     let over = measured.iter().filter(|it| it.rss > it.limit);
-    Vec::from_iter(over.map(|it| respond(context, it).context(it.agent.address.clone())))
+    Vec::from_iter(over.map(|it| handle_excess(context, it).context(it.agent.address.clone())))
         .into_iter()
         .collect()
 }
 
-fn keep_samples(context: &Context, measured: &[Measurement]) -> Result<()> {
+/// Stores the new samples, and drops those of runs that have ended.
+fn store_samples(context: &Context, measured: &[Measurement]) -> Result<()> {
     let store = &context.store;
     let now = clock::now();
     let mut usages = store.all::<ResourceUsage>()?;
@@ -108,18 +114,20 @@ fn keep_samples(context: &Context, measured: &[Measurement]) -> Result<()> {
     Ok(())
 }
 
-fn respond(context: &Context, measured: &Measurement) -> Result<()> {
+/// Reports an agent that is over its limit, and stops it if `memory.action` says so.
+fn handle_excess(context: &Context, measured: &Measurement) -> Result<()> {
     let agent = measured.agent;
-    // Nothing would watch the others once the Deacon had stopped itself.
+    // The Deacon never stops itself, since nothing would then watch the other agents.
     let is_to_stop = context.config.settings.memory.action == MemoryAction::Stop
         && agent.address != DEACON
         && !agent.is_adopted()
         && !agent.paused;
     let reported = report_once(context, measured, is_to_stop);
-    // The machine is saved even if the report could not be.
+    // The agent is stopped even if the report failed, in order to protect the machine.
     if is_to_stop { stop(context, measured).and(reported) } else { reported }
 }
 
+/// Writes the memory report and raises the alert, once for each run.
 fn report_once(context: &Context, measured: &Measurement, is_to_stop: bool) -> Result<()> {
     let store = &context.store;
     let address = &measured.agent.address;
@@ -130,24 +138,24 @@ fn report_once(context: &Context, measured: &Measurement, is_to_stop: bool) -> R
     let report = MemoryReport::of(measured, &store.samples(address)?, is_to_stop);
     let path = context.town.report_folder().join(&report.file_name);
     let rig = Rig::of_agent(&context.config, address).filter(|_| !context.town.is_host());
-    let whereabouts =
+    let report_location =
         match disk::write_durably(&path, format!("# {}\n\n{}", report.title, report.body).as_bytes()) {
             Ok(()) => format!("The report is {}", path.display()),
             Err(error) => format!("The report cannot be written ({error})"),
         };
-    let also =
+    let filing_note =
         rig.map(|rig| format!(", and is being filed as an issue on {}", rig.repo())).unwrap_or_default();
     let fate = if is_to_stop {
-        format!("It is being stopped; `gt session start {address}` starts it.")
+        format!("It is being stopped; `gt session start {address}` starts it again.")
     } else {
-        "It runs on.".into()
+        "It keeps running.".into()
     };
     let advice = format!(
-        "{fate} The usual cause is a leak, or a build or server that it left running.\n{whereabouts}{also}."
+        "{fate} The usual cause is a leak, or a build or server that it left running.\n{report_location}{filing_note}."
     );
-    let concern =
-        Alert { condition: None, agent: Some(address), title: measured.excess(), advice }.into_concern();
-    let latch = || {
+    let concern = Alert { condition: None, agent: Some(address), title: measured.describe_excess(), advice }
+        .into_concern();
+    let mark_reported = || {
         store.update(address, |usage: &mut ResourceUsage| {
             if std::mem::replace(&mut usage.reported_run, run.clone()) == run {
                 return Ok(WriteOutcome::Skipped);
@@ -160,11 +168,11 @@ fn report_once(context: &Context, measured: &Measurement, is_to_stop: bool) -> R
             unfiled.map_or(Ok(()), |unfiled| store.put(address, &unfiled)).map(|()| WriteOutcome::Applied)
         })
     };
-    notify::alert_once(context, &concern, latch)
+    notify::alert_once(context, &concern, mark_reported)
 }
 
 fn stop(context: &Context, measured: &Measurement) -> Result<()> {
-    // Whoever holds its lock is busy with it, and the next cycle looks again.
+    // If another process has the agent's lock, it is busy with the agent. The next cycle checks again.
     let Some(locked) = lock::try_acquire(context, &measured.agent.address, Duration::ZERO)? else {
         return Ok(());
     };
@@ -173,18 +181,20 @@ fn stop(context: &Context, measured: &Measurement) -> Result<()> {
         return Ok(());
     }
     let address = locked.address;
-    manual::stop(&locked, &format!("the memory watch, as {}", measured.excess()), leftovers::GRACE)?;
-    // The action has changed, or a pause has ended, since the overseer heard that it runs on.
+    manual::stop(&locked, &format!("the memory watch, as {}", measured.describe_excess()), leftovers::GRACE)?;
+    // A second alert is needed if the first said that the agent keeps running. That happens when `memory.action` has
+    // changed since, or a pause has ended.
     if !context.store.get_or_default::<ResourceUsage>(address)?.reported_stop {
-        let title = format!("{address} has been stopped for its memory");
-        let advice = format!("{}. `gt session start {address}` starts it.", measured.excess());
+        let title = format!("{address} has been stopped for using too much memory");
+        let advice = format!("{}. `gt session start {address}` starts it again.", measured.describe_excess());
         notify::alert(context, Alert { condition: None, agent: Some(address), title, advice })?;
     }
     Ok(())
 }
 
 impl Measurement<'_> {
-    fn excess(&self) -> String {
+    /// A sentence that gives the agent's memory use and its limit.
+    fn describe_excess(&self) -> String {
         format!(
             "{} uses {} of memory, over its limit of {}",
             self.agent.address,

@@ -1,4 +1,5 @@
-//! The memory report. It may be published, so it holds figures and programs' names, and nothing else.
+//! The report on an agent that has passed its memory limit. It may be published as a GitHub issue, so it holds only
+//! figures and the names of programs.
 
 use std::cmp::Reverse;
 
@@ -12,10 +13,11 @@ use crate::text;
 
 const PROCESSES_LISTED: usize = 50;
 
+/// A memory report, ready to be saved as a file or filed as an issue.
 pub struct MemoryReport {
     pub file_name: String,
     pub title: String,
-    /// Markdown.
+    /// The text of the report, in Markdown.
     pub body: String,
 }
 
@@ -24,7 +26,7 @@ impl MemoryReport {
         let address = &measured.agent.address;
         let fate = if is_stopped { "It was stopped" } else { "It was left running" };
         let mut lines = vec![
-            format!("The agent {}. {fate}.", measured.excess()),
+            format!("The agent {}. {fate}.", measured.describe_excess()),
             "\n## Timeline\n\n| Time | RSS | CPU |\n|---|--:|--:|".into(),
         ];
         lines.extend(samples.iter().map(|UsageSample { time, rss_bytes, cpu_percent }| {
@@ -35,24 +37,24 @@ impl MemoryReport {
                 ByteSize(*rss_bytes)
             )
         }));
-        let mut members = measured.members.clone();
-        members.sort_by_key(|member| Reverse(member.rss));
+        let mut processes = measured.processes.clone();
+        processes.sort_by_key(|process| Reverse(process.rss));
         lines.push(
             "\n## Processes\n\n| PID | Parent | Program | RSS | CPU time |\n|--:|--:|---|--:|--:|".into(),
         );
-        lines.extend(members.iter().take(PROCESSES_LISTED).map(|member| {
-            let name = bare_name(&member.name);
-            let cpu = std::time::Duration::from_millis(member.cpu_ms());
+        lines.extend(processes.iter().take(PROCESSES_LISTED).map(|process| {
+            let name = bare_name(&process.name);
+            let cpu = std::time::Duration::from_millis(process.cpu_ms());
             format!(
                 "| {} | {} | `{name}` | {} | {} |",
-                member.pid,
-                member.parent,
-                ByteSize(member.rss),
+                process.pid,
+                process.parent,
+                ByteSize(process.rss),
                 text::span(cpu)
             )
         }));
-        if members.len() > PROCESSES_LISTED {
-            lines.push(format!("\nThese are the largest of {}.", members.len()));
+        if processes.len() > PROCESSES_LISTED {
+            lines.push(format!("\nThese are the largest of {}.", processes.len()));
         }
         MemoryReport {
             file_name: format!(
@@ -66,7 +68,8 @@ impl MemoryReport {
     }
 }
 
-/// A program may rename itself after its command line.
+/// The first plain word of a process's name. A program may rename itself after its command line, which must not be
+/// published.
 fn bare_name(name: &str) -> &str {
     let is_plain = |character: char| character.is_ascii_alphanumeric() || "._+-".contains(character);
     name.split(|character| !is_plain(character)).next().filter(|word| !word.is_empty()).unwrap_or("?")
