@@ -1,4 +1,5 @@
-//! What `gt` does when an agent's CLI runs one of our hooks.
+//! What `gt` does when an agent CLI runs one of its hooks: it records the agent's activity, and prints the agent's role
+//! and mail for the CLI to pass to the model.
 
 pub mod prime;
 
@@ -24,36 +25,40 @@ use crate::runtime::role::Role;
 use crate::store::mail::Folder;
 use crate::text;
 
+/// The length to which a submitted prompt is shortened before it is stored.
 const PROMPT_KEPT: usize = 64 << 10;
-/// Longer than a message takes to type, and shorter than any CLI waits for a hook.
+/// How long a hook waits for `gt` to finish typing into the agent. This is longer than a message takes to type, and
+/// shorter than any CLI waits for a hook.
 const TYPING_ENDS_WITHIN: Duration = Duration::from_secs(20);
 
-/// The JSON that a hook is given. The three CLIs agree on these names.
+/// The JSON that a CLI passes to a hook. Claude Code, Codex and Gemini CLI all use these field names.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct Payload {
     session_id: Option<String>,
     transcript_path: Option<PathBuf>,
+    /// Why the session started, such as `resume`, `clear` or `compact`.
     source: Option<String>,
     prompt: Option<String>,
     tool_name: Option<String>,
     tool_input: Value,
     tool_response: Value,
     error: Value,
-    /// Set for a sub-agent, whose turns are not the agent's.
+    /// The id of the sub-agent that the hook is about, if any. A sub-agent's turns are not the agent's own.
     agent_id: Option<String>,
+    /// Whether this value stands for JSON that could not be read.
     #[serde(skip)]
     is_unread: bool,
 }
 
 impl Payload {
-    /// For one that is too large, or garbled.
+    /// The payload to use when the hook's JSON is too large or garbled.
     pub fn unread() -> Payload {
         Payload { is_unread: true, ..Payload::default() }
     }
 }
 
-/// A hook of an agent's present run.
+/// One call of a hook by an agent's current run.
 pub struct HookCall<'a> {
     context: &'a Context,
     caller: &'a Caller,
@@ -62,78 +67,89 @@ pub struct HookCall<'a> {
 }
 
 impl<'a> HookCall<'a> {
-    /// `None` when a person, or a run that is over, is calling.
+    /// Returns `None` if the caller is a person, or a run that has ended.
     pub fn new(context: &'a Context, caller: &'a Caller, payload: Payload) -> Result<Option<HookCall<'a>>> {
         let record: Record = context.store.get_or_default(&caller.address)?;
         let run = record.run().filter(|run| Some(&run.id) == caller.run.as_ref()).cloned();
         Ok(run.map(|run| HookCall { context, caller, run, payload }))
     }
 
-    /// With `defers`, the briefing is left to the next prompt's hook.
+    /// Handles the start of a session by printing the briefing, in at most `room` characters (see `Briefing::room`).
+    /// With `defers`, the briefing is left to the hook of the next prompt.
     pub fn session_start(&self, defers: bool, room: Option<usize>, out: &mut impl Write) -> Result<()> {
-        let is_wiped = matches!(self.payload.source.as_deref(), Some("clear" | "compact"));
-        self.note(Hook::SessionStart)?;
+        let is_context_reset = matches!(self.payload.source.as_deref(), Some("clear" | "compact"));
+        self.record_hook(Hook::SessionStart)?;
         if !defers {
             let role = prime::role_prompt(self.context, &self.caller.address)?;
-            self.brief(Briefing { role: Some(role), lists_mail: false, room }, out)?;
-        } else if is_wiped {
+            self.print_briefing(Briefing { role: Some(role), lists_mail: false, room }, out)?;
+        } else if is_context_reset {
             self.change(|activity, _| activity.is_primed = false)?;
         }
-        self.wake_patrol_for_mail()
+        self.wake_patrol_for_nudges()
     }
 
+    /// Handles a submitted prompt: lists unread mail, after the role prompt if the agent has not had that yet.
     pub fn prompt(&self, out: &mut impl Write) -> Result<()> {
         let text = text::shorten(self.payload.prompt.as_deref().unwrap_or_default(), PROMPT_KEPT);
-        let is_primed = self.note(Hook::Prompt(text))?.is_primed;
+        let is_primed = self.record_hook(Hook::Prompt(text))?.is_primed;
         let role =
             (!is_primed).then(|| prime::role_prompt(self.context, &self.caller.address)).transpose()?;
-        self.brief(Briefing { role, lists_mail: true, room: None }, out)
+        self.print_briefing(Briefing { role, lists_mail: true, room: None }, out)
     }
 
-    /// Waits for whoever is typing, so that no question can appear between their look and their Enter.
+    /// Records the start of a tool call.
+    ///
+    /// The hook first waits for any process that is typing into the agent, so that no question can appear between that
+    /// process's check of the screen and its Enter.
     pub fn tool_start(&self) -> Result<()> {
         let _nobody_types = typing::lock_keyboard(self.context, &self.caller.address, TYPING_ENDS_WITHIN)?;
-        self.note(Hook::ToolStart(self.call())).map(drop)
+        self.record_hook(Hook::ToolStart(self.tool_call())).map(drop)
     }
 
-    /// Whether the question is about one of the role's own `gt` commands.
+    /// Whether the approval request is for one of the `gt` commands that the agent's role may run.
     pub fn is_about_own_command(&self) -> bool {
         self.payload.tool_name.as_deref() == Some("Bash")
             && Role::of(&self.caller.address).allows(self.command())
     }
 
+    /// Records that the CLI is about to ask for an approval. Waits for typing to end, as `tool_start` does.
     pub fn approval(&self) -> Result<()> {
         let _nobody_types = typing::lock_keyboard(self.context, &self.caller.address, TYPING_ENDS_WITHIN)?;
-        self.note(Hook::Approval).map(drop)
+        self.record_hook(Hook::Approval).map(drop)
     }
 
-    /// `ignore` matches what differs between two results that are the same.
+    /// Records the end of a tool call, with a fingerprint of its result. Text that matches `ignore` is left out of the
+    /// fingerprint, since it differs between results that are otherwise the same.
     pub fn tool_end(&self, ignore: Option<&Regex>) -> Result<()> {
         if self.payload.is_unread {
-            return self.note(Hook::UnknownToolEnd).map(drop);
+            return self.record_hook(Hook::UnknownToolEnd).map(drop);
         }
         let result = format!("{}{}", self.payload.tool_response, self.payload.error);
         let result =
             text::fingerprint(&ignore.map_or(result.as_str().into(), |it| it.replace_all(&result, "")));
-        self.note(Hook::ToolEnd { call: self.call(), result, command: self.command().into() }).map(drop)
+        self.record_hook(Hook::ToolEnd { call: self.tool_call(), result, command: self.command().into() })
+            .map(drop)
     }
 
+    /// Records the end of a turn, unless the turn is a sub-agent's.
     pub fn turn_end(&self, has_failed: bool) -> Result<()> {
         if self.payload.agent_id.is_some() {
             return Ok(());
         }
-        self.note(if has_failed { Hook::TurnFailed } else { Hook::TurnEnd })?;
-        self.wake_patrol_for_mail()
+        self.record_hook(if has_failed { Hook::TurnFailed } else { Hook::TurnEnd })?;
+        self.wake_patrol_for_nudges()
     }
 
-    fn wake_patrol_for_mail(&self) -> Result<()> {
+    /// Wakes the Deacon if nudges are waiting for this agent, so that it delivers them.
+    fn wake_patrol_for_nudges(&self) -> Result<()> {
         if !self.context.store.messages(&self.caller.address, Folder::UnreadNudges, 1)?.is_empty() {
             self.context.town.deacon_pipe().wake();
         }
         Ok(())
     }
 
-    fn brief(&self, briefing: Briefing, out: &mut impl Write) -> Result<()> {
+    /// Prints the briefing, and records which handoffs and nudges the agent was given.
+    fn print_briefing(&self, briefing: Briefing, out: &mut impl Write) -> Result<()> {
         let has_role = briefing.role.is_some();
         let Injected { handoffs, nudges } =
             prime::brief(self.context, self.caller, Some(&self.run), briefing, out)?;
@@ -148,9 +164,9 @@ impl<'a> HookCall<'a> {
         Ok(())
     }
 
-    fn call(&self) -> ToolCall {
+    fn tool_call(&self) -> ToolCall {
         let tool = text::shorten(self.payload.tool_name.as_deref().unwrap_or("a tool"), 100);
-        // A model words the description of one command differently each time.
+        // The description is left out of the id, since a model words it differently each time for the same command.
         let mut input = self.payload.tool_input.clone();
         input.as_object_mut().and_then(|input| input.remove("description"));
         ToolCall { id: text::fingerprint(&format!("{tool}{input}")), tool }
@@ -160,11 +176,15 @@ impl<'a> HookCall<'a> {
         self.payload.tool_input["command"].as_str().unwrap_or_default()
     }
 
-    fn note(&self, hook: Hook) -> Result<Activity> {
+    /// Records `hook` in the agent's activity and conversation, and returns the updated activity.
+    fn record_hook(&self, hook: Hook) -> Result<Activity> {
         self.change(|activity, conversation| {
             self.note_session(conversation);
             match hook {
-                Hook::Prompt(_) => (conversation.has_begun, conversation.is_at_rest) = (Some(true), false),
+                Hook::Prompt(_) => {
+                    conversation.has_begun = Some(true);
+                    conversation.is_at_rest = false;
+                }
                 Hook::ToolStart(_) => conversation.note_answer(),
                 Hook::TurnEnd => {
                     conversation.note_answer();
@@ -180,6 +200,7 @@ impl<'a> HookCall<'a> {
         })
     }
 
+    /// Records the session id and the transcript's path from the payload, unless they are a sub-agent's.
     fn note_session(&self, conversation: &mut Conversation) {
         let Payload { session_id: Some(id), transcript_path, agent_id: None, source, .. } = &self.payload
         else {
@@ -200,11 +221,13 @@ impl<'a> HookCall<'a> {
         }
     }
 
+    /// Applies `change` to the agent's stored activity and conversation in one transaction, unless the run has been
+    /// replaced. Returns the activity.
     fn change(&self, change: impl FnOnce(&mut Activity, &mut Conversation)) -> Result<Activity> {
         let store = &self.context.store;
         let address = &self.caller.address;
         store.update(address, |activity: &mut Activity| {
-            // Asked again within the write, since a late hook must not undo a handoff.
+            // The run is checked again inside the transaction, since a late hook must not undo a handoff.
             if store.get_or_default::<Record>(address)?.run().is_none_or(|run| run.id != self.run.id) {
                 return Ok(activity.clone());
             }

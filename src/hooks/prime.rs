@@ -1,4 +1,4 @@
-//! What an agent is told as its conversation starts: its role, and what its predecessor left.
+//! The briefing that an agent is given when its conversation starts: its role, and any handoff notes from its last run.
 
 use std::io::Write;
 
@@ -15,13 +15,18 @@ use crate::os::Mode;
 use crate::runtime::Runtime;
 use crate::runtime::role::Role;
 
+/// What to include in a briefing, besides any waiting handoff.
 pub struct Briefing {
+    /// The role prompt, if the agent is to be given it.
     pub role: Option<String>,
+    /// Whether to list the agent's unread mail.
     pub lists_mail: bool,
-    /// In characters. A handoff that does not fit is left for the next hook.
+    /// The most characters that may be printed. A handoff that does not fit is left for the next hook.
     pub room: Option<usize>,
 }
 
+/// Builds the prompt that tells an agent its role, with the patrol's steps for the Deacon, and any instructions from
+/// the agent's runtime.
 pub fn role_prompt(context: &Context, address: &str) -> Result<String> {
     let town = &context.town;
     let role = Role::of(address);
@@ -42,6 +47,7 @@ pub fn role_prompt(context: &Context, address: &str) -> Result<String> {
     Ok(Vec::from_iter(parts.iter().map(|part| part.trim())).join("\n\n") + "\n")
 }
 
+/// Writes the briefing to `out`, and returns the handoffs and nudges that it included.
 pub fn brief(
     context: &Context,
     caller: &Caller,
@@ -52,11 +58,11 @@ pub fn brief(
     let role = briefing.role.unwrap_or_default();
     out.write_all(role.as_bytes())?;
     let is_headless = run.is_some_and(|run| run.location.mode == Mode::Degraded);
-    let scope = InjectOptions {
+    let options = InjectOptions {
         lists_mail: briefing.lists_mail,
-        // There is no terminal to type them into.
+        // A headless agent has no terminal that nudges could be typed into.
         delivers_nudges: is_headless && briefing.lists_mail,
         room: briefing.room.map(|room| room.saturating_sub(role.encode_utf16().count())),
     };
-    inject::inject(context, &caller.address, caller.run.as_ref().map(|run| run.as_str()), scope, out)
+    inject::inject(context, &caller.address, caller.run.as_ref().map(|run| run.as_str()), options, out)
 }

@@ -1,4 +1,4 @@
-//! What a service runs, and the little that it takes from the shell that installs it.
+//! The command that a service runs, and the few environment variables that it takes from the shell that installs it.
 
 use std::collections::BTreeMap;
 use std::env;
@@ -10,8 +10,8 @@ use crate::os::environment::SERVICE_VARIABLE;
 use crate::runtime::Runtime;
 use crate::town::Town;
 
-/// No secret is among them. A proxy's address can hold one.
-const CARRIED: [&str; 12] = [
+/// The variables that are copied into the service's file. None may hold a secret, which rules out proxy addresses.
+const COPIED_VARIABLES: [&str; 12] = [
     "HOME",
     "SHELL",
     "LANG",
@@ -25,9 +25,10 @@ const CARRIED: [&str; 12] = [
     "SSL_CERT_DIR",
     "NODE_EXTRA_CA_CERTS",
 ];
+/// The folders that are always on the service's PATH.
 const USUAL_FOLDERS: [&str; 3] = ["/usr/local/bin", "/usr/bin", "/bin"];
-/// The beginnings of the names that choose an agent's provider, its account, or its way there.
-const FOR_AGENTS: [&str; 11] = [
+/// The prefixes of the variables that choose an agent's model provider, account or proxy.
+const AGENT_VARIABLE_PREFIXES: [&str; 11] = [
     "ANTHROPIC_",
     "CLAUDE_CODE_USE_",
     "CLAUDE_CODE_OAUTH_",
@@ -41,6 +42,7 @@ const FOR_AGENTS: [&str; 11] = [
     "ALL_PROXY",
 ];
 
+/// The command line and the environment of the service's daemon.
 pub struct ServiceCommandLine {
     pub words: Vec<String>,
     pub variables: BTreeMap<String, String>,
@@ -54,19 +56,21 @@ impl ServiceCommandLine {
             Path::new(&words[0]).is_file() && !words[0].starts_with("/proc/"),
             "this gt is no longer on the disk, so a service could not run it"
         );
-        let settings_folders = Runtime::all(town).filter_map(|runtime| runtime.home?.variable);
-        let names = CARRIED.map(String::from).into_iter().chain(settings_folders);
+        let settings_folder_variables = Runtime::all(town).filter_map(|runtime| runtime.home?.variable);
+        let names = COPIED_VARIABLES.map(String::from).into_iter().chain(settings_folder_variables);
         let given = names.filter_map(|name| Some((env::var(&name).ok().filter(|it| !it.is_empty())?, name)));
         let mut variables = BTreeMap::from_iter(given.map(|(value, name)| (name, value)));
-        variables.insert("PATH".into(), lasting_path());
+        variables.insert("PATH".into(), service_path());
         variables.insert(SERVICE_VARIABLE.into(), "true".into());
         Ok(ServiceCommandLine { words, variables })
     }
 }
 
-/// A relative entry would mean another folder there. A version manager's entry is often a link that goes
-/// with the shell, so what each leads to comes after them all.
-fn lasting_path() -> String {
+/// Builds a PATH for the service that still works after this shell has ended.
+///
+/// Relative entries are dropped, since they would mean another folder to the service. A version manager's entry is
+/// often a symlink that disappears with the shell, so the entries' targets are added after all the entries.
+fn service_path() -> String {
     let path = env::var_os("PATH").unwrap_or_default();
     let given = Vec::from_iter(env::split_paths(&path).filter(|folder| folder.is_absolute()));
     let targets = given.iter().filter_map(|folder| folder.canonicalize().ok());
@@ -79,13 +83,15 @@ fn lasting_path() -> String {
     folders.join(":")
 }
 
-/// The names of those that this shell has, and that an agent would miss.
+/// The names of this shell's variables that choose an agent's provider, account or proxy. The service's file does not
+/// carry them.
 pub fn variables_for_agents() -> Vec<String> {
     let given =
         env::vars_os().filter(|(_, value)| !value.is_empty()).filter_map(|(name, _)| name.into_string().ok());
-    let mut names = Vec::from_iter(
-        given.filter(|name| FOR_AGENTS.iter().any(|start| name.to_uppercase().starts_with(start))),
-    );
+    let mut names =
+        Vec::from_iter(given.filter(|name| {
+            AGENT_VARIABLE_PREFIXES.iter().any(|start| name.to_uppercase().starts_with(start))
+        }));
     names.sort();
     names
 }

@@ -1,4 +1,4 @@
-//! A launchd agent, and `launchctl`.
+//! The service on macOS: a launchd agent, controlled with `launchctl`.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -9,14 +9,16 @@ use nix::unistd::getuid;
 use serde::Serialize;
 
 use super::launch::ServiceCommandLine;
-use super::{Condition, Manager, STOPS_WITHIN, Service, ask, order};
+use super::{Condition, Manager, STOPS_WITHIN, Service, query, run_checked};
 use crate::os::clock;
 
+/// The service manager of macOS.
 pub struct Launchd;
 
+/// The content of the service's plist file.
 #[derive(Serialize)]
 #[serde(rename_all = "PascalCase")]
-struct Agent<'a> {
+struct LaunchAgent<'a> {
     label: &'a str,
     program_arguments: &'a [String],
     environment_variables: &'a BTreeMap<String, String>,
@@ -25,10 +27,10 @@ struct Agent<'a> {
     standard_error_path: &'a Path,
     run_at_load: bool,
     keep_alive: bool,
-    /// tmux and the agents outlive the daemon.
+    /// Lets tmux and the agents outlive the daemon.
     abandon_process_group: bool,
     exit_time_out: u64,
-    /// Any other kind is throttled, and the agents with it.
+    /// Always `Interactive`. launchd throttles any other type of process, and would throttle the agents with it.
     process_type: &'a str,
 }
 
@@ -49,7 +51,7 @@ impl Manager for Launchd {
             );
         }
         let log = service.town.daemon_log();
-        let agent = Agent {
+        let agent = LaunchAgent {
             label: &service.name,
             program_arguments: &launch.words,
             environment_variables: &launch.variables,
@@ -67,14 +69,14 @@ impl Manager for Launchd {
         Ok(String::from_utf8(xml)? + "\n")
     }
 
-    fn spell(&self, path: &str) -> String {
+    fn escape_path(&self, path: &str) -> String {
         let entities = [("&", "&amp;"), ("<", "&lt;"), (">", "&gt;"), ("'", "&apos;"), ("\"", "&quot;")];
         entities.iter().fold(path.into(), |text: String, (plain, entity)| text.replace(plain, entity))
     }
 
-    /// The file's place loads it at login, unless somebody has disabled its label.
+    /// Clears any `launchctl disable` of the label. Otherwise the file's location is enough to load it at login.
     fn enable(&self, service: &Service) -> Result<()> {
-        order(launchctl(&["enable", &target(service)]))
+        run_checked(launchctl(&["enable", &target(service)]))
     }
 
     fn disable(&self, service: &Service) -> Result<()> {
@@ -82,36 +84,45 @@ impl Manager for Launchd {
     }
 
     fn start(&self, service: &Service) -> Result<()> {
-        if listing(service)?.is_none() {
-            let loaded = order(launchctl(&["bootstrap", &domain(), &service.path.to_string_lossy()]));
+        if matches!(listing(service)?, JobListing::NotLoaded) {
+            let loaded = run_checked(launchctl(&["bootstrap", &domain(), &service.path.to_string_lossy()]));
             return loaded.map_err(|error| error.context("launchd needs you to be logged in at the desktop"));
         }
-        order(launchctl(&["kickstart", &target(service)]))
+        run_checked(launchctl(&["kickstart", &target(service)]))
     }
 
-    /// Anything milder would have KeepAlive start it again.
+    /// Unloads the job. After any milder way of stopping it, `KeepAlive` would start it again.
     fn stop(&self, service: &Service) -> Result<()> {
-        if listing(service)?.is_none() {
+        if matches!(listing(service)?, JobListing::NotLoaded) {
             return Ok(());
         }
-        order(launchctl(&["bootout", &target(service)]))?;
-        // It returns before the job is gone, and until then a bootstrap fails.
-        clock::wait_until(STOPS_WITHIN, || !matches!(listing(service), Ok(Some(_))));
+        run_checked(launchctl(&["bootout", &target(service)]))?;
+        // `bootout` returns before the job is gone, and until then a `bootstrap` fails.
+        clock::wait_until(STOPS_WITHIN, || !matches!(listing(service), Ok(JobListing::Loaded { .. })));
         Ok(())
     }
 
     fn condition(&self, service: &Service) -> Result<Condition> {
-        let is_active = listing(service)?.is_some_and(|listed| listed.contains("state = running"));
-        let overrides = ask(launchctl(&["print-disabled", &domain()]))?.stdout;
+        let is_active = matches!(listing(service)?, JobListing::Loaded { is_running: true });
+        let overrides = query(launchctl(&["print-disabled", &domain()]))?.stdout;
         let is_off = |value| overrides.contains(&format!("\"{}\" => {value}", service.name));
         Ok(Condition { is_active, is_enabled: !is_off("disabled") && !is_off("true") })
     }
 }
 
-/// `None` unless it is loaded.
-fn listing(service: &Service) -> Result<Option<String>> {
-    let answer = ask(launchctl(&["print", &target(service)]))?;
-    Ok(answer.succeeded().then_some(answer.stdout))
+/// What `launchctl print` says about a job.
+enum JobListing {
+    NotLoaded,
+    Loaded { is_running: bool },
+}
+
+/// Asks launchd about the service's job.
+fn listing(service: &Service) -> Result<JobListing> {
+    let answer = query(launchctl(&["print", &target(service)]))?;
+    if !answer.succeeded() {
+        return Ok(JobListing::NotLoaded);
+    }
+    Ok(JobListing::Loaded { is_running: answer.stdout.contains("state = running") })
 }
 
 fn domain() -> String {

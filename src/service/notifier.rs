@@ -1,4 +1,4 @@
-//! Telling systemd that the daemon is ready and alive. Without a notify socket it does nothing.
+//! Tells systemd that the daemon is ready and alive.
 
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::thread::JoinHandle;
@@ -8,15 +8,28 @@ use sd_notify::NotifyState;
 
 use crate::os::clock;
 
-const LAST_SENT_WITHIN: Duration = Duration::from_secs(1);
+/// How long the daemon waits at exit for its last messages to be sent.
+const FLUSH_WITHIN: Duration = Duration::from_secs(1);
+/// How many messages may wait to be sent. Further ones are dropped.
 const BACKLOG: usize = 8;
+/// The shortest time between two watchdog pings.
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(10);
 
+/// Sends `sd_notify` messages from a thread of its own. Does nothing if `NOTIFY_SOCKET` is not set.
 pub struct Notifier {
     outbox: Option<SyncSender<Vec<NotifyState<'static>>>>,
     sender: Option<JoinHandle<()>>,
-    /// The time between two pings, and when the next is due.
-    watchdog: Option<(Duration, Instant)>,
+    /// The schedule of pings, if systemd's watchdog is on.
+    watchdog: Option<PingSchedule>,
+}
+
+/// When to ping systemd's watchdog.
+#[derive(Clone, Copy)]
+struct PingSchedule {
+    /// The time between two pings.
+    interval: Duration,
+    /// When the next ping is due.
+    due: Instant,
 }
 
 impl Notifier {
@@ -25,7 +38,8 @@ impl Notifier {
             return Notifier { outbox: None, sender: None, watchdog: None };
         }
         let (outbox, messages) = sync_channel::<Vec<NotifyState>>(BACKLOG);
-        // A send waits while the socket is full, which must not hold up the loop. This thread has no timer.
+        // A send blocks while the socket is full, which must not hold up the daemon's loop. This thread has no timer,
+        // so the pings stop if the loop hangs.
         let sender = std::thread::spawn(move || {
             let mut has_failed = false;
             for message in messages {
@@ -41,10 +55,11 @@ impl Notifier {
         Notifier {
             outbox: Some(outbox),
             sender: Some(sender),
-            watchdog: interval.map(|interval| (interval, Instant::now())),
+            watchdog: interval.map(|interval| PingSchedule { interval, due: Instant::now() }),
         }
     }
 
+    /// Tells systemd that the daemon has started, with a status line for `systemctl status`.
     pub fn ready(&self, status: &'static str) {
         self.send(vec![NotifyState::Ready, NotifyState::Status(status)]);
     }
@@ -53,16 +68,17 @@ impl Notifier {
         self.send(vec![NotifyState::Stopping]);
     }
 
-    /// Pings if that is due and `is_well` says so. Returns when to call again.
-    pub fn keep_alive(&mut self, now: Instant, is_well: impl FnOnce() -> bool) -> Option<Instant> {
-        let (interval, due) = self.watchdog?;
+    /// Pings systemd's watchdog if a ping is due and `is_healthy` returns true. Returns when to call again, or `None`
+    /// if the watchdog is off.
+    pub fn keep_alive(&mut self, now: Instant, is_healthy: impl FnOnce() -> bool) -> Option<Instant> {
+        let PingSchedule { interval, due } = self.watchdog?;
         if now < due {
             return Some(due);
         }
-        if is_well() {
+        if is_healthy() {
             self.send(vec![NotifyState::Watchdog]);
         }
-        self.watchdog = Some((interval, now + interval));
+        self.watchdog = Some(PingSchedule { interval, due: now + interval });
         Some(now + interval)
     }
 
@@ -74,6 +90,6 @@ impl Notifier {
 impl Drop for Notifier {
     fn drop(&mut self) {
         self.outbox = None;
-        clock::wait_until(LAST_SENT_WITHIN, || self.sender.as_ref().is_none_or(JoinHandle::is_finished));
+        clock::wait_until(FLUSH_WITHIN, || self.sender.as_ref().is_none_or(JoinHandle::is_finished));
     }
 }

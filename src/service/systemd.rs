@@ -1,4 +1,4 @@
-//! A systemd user unit, and `systemctl --user`.
+//! The service on Linux: a systemd user unit, controlled with `systemctl --user`.
 
 use std::env;
 use std::path::{Path, PathBuf};
@@ -8,10 +8,11 @@ use anyhow::{Context as _, Result, anyhow, ensure};
 use nix::unistd::getuid;
 
 use super::launch::ServiceCommandLine;
-use super::{Condition, Manager, STOPS_WITHIN, Service, ask, order};
+use super::{Condition, Manager, STOPS_WITHIN, Service, query, run_checked};
 use crate::agent::model::caller::user_name;
 use crate::text;
 
+/// The user's instance of systemd.
 pub struct Systemd;
 
 impl Manager for Systemd {
@@ -64,67 +65,70 @@ WantedBy=default.target
         ))
     }
 
-    fn spell(&self, path: &str) -> String {
+    fn escape_path(&self, path: &str) -> String {
         escape(path)
     }
 
-    /// By its path, which also links a file that is in a folder that the manager does not search.
+    /// Enables the unit. A file in a folder that systemd may not search is enabled by its path, which also links it.
     fn enable(&self, service: &Service) -> Result<()> {
-        order(systemctl(&["daemon-reload"])).map_err(|error| {
+        run_checked(systemctl(&["daemon-reload"])).map_err(|error| {
             anyhow!("{error:#}. Without a systemd user session, have another supervisor run `gt daemon run`")
         })?;
         let path = service.path.to_string_lossy();
         let is_searched = service.path.starts_with(service.home.join(".config"));
-        order(systemctl(&["enable", if is_searched { &service.name } else { &path }]))
+        run_checked(systemctl(&["enable", if is_searched { &service.name } else { &path }]))
     }
 
     fn disable(&self, service: &Service) -> Result<()> {
-        let disabled = order(systemctl(&["disable", &service.name]));
+        let disabled = run_checked(systemctl(&["disable", &service.name]));
         service.remove_file()?;
-        // With no manager to do it, as in a container.
+        // The link is removed here in case no manager is running to do it, as in a container.
         let _ = std::fs::remove_file(service.path.with_file_name("default.target.wants").join(&service.name));
-        disabled.and_then(|()| order(systemctl(&["daemon-reload"])))
+        disabled.and_then(|()| run_checked(systemctl(&["daemon-reload"])))
     }
 
     fn start(&self, service: &Service) -> Result<()> {
-        order(systemctl(&["start", &service.name]))
+        run_checked(systemctl(&["start", &service.name]))
     }
 
     fn stop(&self, service: &Service) -> Result<()> {
-        order(systemctl(&["stop", &service.name]))
+        run_checked(systemctl(&["stop", &service.name]))
     }
 
     fn condition(&self, service: &Service) -> Result<Condition> {
-        let holds = |question| -> Result<bool> {
-            let answer = ask(systemctl(&[question, &service.name]))?;
+        let answers_yes = |question| -> Result<bool> {
+            let answer = query(systemctl(&[question, &service.name]))?;
             ensure!(answer.succeeded() || !answer.stdout.trim().is_empty(), "systemctl {}", answer.failure());
             Ok(answer.succeeded())
         };
-        Ok(Condition { is_active: holds("is-active")?, is_enabled: holds("is-enabled")? })
+        Ok(Condition { is_active: answers_yes("is-active")?, is_enabled: answers_yes("is-enabled")? })
     }
 }
 
 fn systemctl(args: &[&str]) -> Command {
     let mut command = Command::new("systemctl");
     command.arg("--user").args(args);
-    // `su` and cron leave it unset, and systemctl then finds no manager.
+    // `su` and cron leave this variable unset, and systemctl then finds no manager.
     if env::var_os("XDG_RUNTIME_DIR").is_none() {
         command.env("XDG_RUNTIME_DIR", format!("/run/user/{}", getuid()));
     }
     command
 }
 
+/// Whether lingering is on for this user, which keeps the user's services running without a login.
 pub fn lingers() -> bool {
     let mut loginctl = Command::new("loginctl");
     loginctl.args(["show-user", &getuid().to_string(), "--property=Linger"]);
-    match ask(loginctl) {
+    match query(loginctl) {
         Ok(answer) if answer.succeeded() => answer.stdout.trim().ends_with("yes"),
         Ok(_) | Err(_) => Path::new("/var/lib/systemd/linger").join(user_name()).exists(),
     }
 }
 
+/// Quotes `words` for `ExecStart`.
 fn command_line(words: &[String]) -> String {
-    // systemd refuses these in a program's path, and reads a `$` there in two ways.
+    // systemd refuses these characters in a program's path, and reads a `$` there in two ways. Such a program is run
+    // through a shell.
     let is_awkward = |character: char| character.is_control() || "\"'\\$".contains(character);
     let needs_shell = words.first().is_some_and(|program| program.contains(is_awkward));
     let shell = ["/bin/sh", "-c", r#"exec "$0" "$@""#].into_iter().filter(|_| needs_shell);
@@ -139,18 +143,18 @@ fn command_line(words: &[String]) -> String {
     Vec::from_iter(shell.chain(words.iter().map(String::as_str)).map(quote)).join(" ")
 }
 
-/// For the inside of double quotes.
+/// Escapes `text` for use between double quotes in a unit file.
 fn escape(text: &str) -> String {
-    let spell = |character: char| match character {
+    let escape_character = |character: char| match character {
         '"' | '\\' => format!("\\{character}"),
         '%' => "%%".into(),
         _ if character.is_ascii_control() => format!("\\x{:02x}", character as u32),
         _ => character.into(),
     };
-    text.chars().map(spell).collect()
+    text.chars().map(escape_character).collect()
 }
 
-/// `EnvironmentFile` takes no quotes, and is a glob.
+/// Escapes a path for `EnvironmentFile`, which takes no quotes and is read as a glob.
 fn as_pattern(path: &str) -> String {
     glob::Pattern::escape(path).replace('\\', "\\\\").replace('%', "%%")
 }
