@@ -1,8 +1,9 @@
-//! Whether a clean-up that works in small pieces should run again soon.
+//! The result of a clean-up that works in small batches, which tells the caller whether to run it again soon.
 
-/// What a round of pruning or log rotation has left. The greater of two is the result of both.
+/// Whether work is left after a round of pruning or log rotation. Combine two results with `max`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Backlog {
+    /// Nothing is left to do.
     Clear,
     /// There may be more to do, so the next round should come soon.
     Remains,

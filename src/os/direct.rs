@@ -1,4 +1,4 @@
-//! Agents without tmux: each in its own process session, writing to a log file.
+//! Running agents without tmux (degraded mode). Each runs in its own process session and writes to a log file.
 
 use std::collections::BTreeMap;
 use std::fs::DirEntry;
@@ -12,11 +12,15 @@ use super::backlog::Backlog;
 use super::process::Exit;
 use super::{Backend, RunLocation, environment, exec, logfile, wake_pipe};
 
-/// The last child that this process spawned for each session. Only a parent learns an exit status.
+/// The last child that this process spawned for each session. They are kept because only a parent can learn an exit
+/// status.
 static CHILDREN: Mutex<BTreeMap<String, Child>> = Mutex::new(BTreeMap::new());
 
+/// The backend that spawns agents as child processes, with no terminal.
 pub struct DirectBackend {
+    /// The folder that holds one log file for each session.
     pub log_folder: PathBuf,
+    /// A named pipe that nothing writes to. Agents get it as their standard input.
     pub idle_input: PathBuf,
 }
 
@@ -32,7 +36,7 @@ impl DirectBackend {
             file.file_name().as_encoded_bytes().ends_with(b".log")
                 && file.metadata().is_ok_and(|it| it.len() >= logfile::ROTATE_AT)
         };
-        // On a full disk each fails, and each must still be truncated.
+        // Try every log before returning an error. On a full disk each rotation fails, but still truncates.
         let rotate = |log: PathBuf| {
             logfile::rotate_if_large(&log).with_context(|| format!("cannot rotate {}", log.display()))
         };
@@ -45,7 +49,7 @@ impl Backend for DirectBackend {
     fn start(&self, session: &str, launcher: &[String], _previous: Option<&RunLocation>) -> Result<()> {
         let path = self.log_path(session);
         let log = logfile::open(&path).with_context(|| format!("cannot open {}", path.display()))?;
-        // As on an untouched terminal, a read waits. On /dev/null many agents would quit at once.
+        // A read from this pipe blocks, as on an idle terminal. On /dev/null many agents would quit at once.
         let input = wake_pipe::open_pipe(&self.idle_input, 0)
             .with_context(|| format!("cannot open {}", self.idle_input.display()))?;
         let mut command = exec::command(launcher);
@@ -67,9 +71,11 @@ impl Backend for DirectBackend {
     }
 
     fn remains(&self, location: &RunLocation) -> (Exit, String) {
-        let is_its = |child: &&mut Child| child.id() as i32 == location.process.pid;
-        let status =
-            children().get_mut(&location.session).filter(is_its).and_then(|child| child.try_wait().ok()?);
+        let is_this_run = |child: &&mut Child| child.id() as i32 == location.process.pid;
+        let status = children()
+            .get_mut(&location.session)
+            .filter(is_this_run)
+            .and_then(|child| child.try_wait().ok()?);
         (status.map_or(Exit::Unknown, Exit::from), self.output(location).unwrap_or_default())
     }
 
@@ -79,13 +85,14 @@ impl Backend for DirectBackend {
     }
 }
 
-/// Keeps an exited child from lingering as a zombie. Its status stays available.
+/// Reaps the session's child if it has exited, so that it does not stay a zombie. Its exit status stays available.
 pub fn reap(session: &str) {
     if let Some(child) = children().get_mut(session) {
         let _ = child.try_wait();
     }
 }
 
+/// Does `reap` for every session.
 pub fn reap_all() {
     for child in children().values_mut() {
         let _ = child.try_wait();

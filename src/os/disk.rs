@@ -1,4 +1,4 @@
-//! Folders for the owner alone, and files that are never seen half written.
+//! Creating private folders, and writing files atomically so that no reader sees one half written.
 
 use std::fs;
 use std::io::{self, Write};
@@ -7,18 +7,21 @@ use std::path::Path;
 
 use tempfile::NamedTempFile;
 
+/// The name prefix of a temporary file that is about to be renamed into place.
 pub const STAGED_PREFIX: &str = ".gt-staged-";
 
-/// Makes a folder, and any above it.
+/// Creates a folder and any missing parents, with mode 0700.
 pub fn make_folder(path: &Path) -> io::Result<()> {
     fs::DirBuilder::new().recursive(true).mode(0o700).create(path)
 }
 
+/// Creates the folder that will contain `path`, with mode 0700.
 pub fn make_parent(path: &Path) -> io::Result<()> {
     path.parent().map_or(Ok(()), make_folder)
 }
 
-/// For a socket in a shared place: whoever can reach it can type into every agent, or take the token.
+/// Creates the folder for a socket in a shared place such as /tmp, and fails unless only this user can enter it. Anyone
+/// who can reach our sockets can type into every agent, or take the GitHub token.
 pub fn make_private_parent(socket: &Path) -> io::Result<()> {
     make_parent(socket)?;
     let folder = folder_of(socket).symlink_metadata()?;
@@ -29,13 +32,14 @@ pub fn make_private_parent(socket: &Path) -> io::Result<()> {
     }
 }
 
-/// For state that is soon written again, so not worth waiting for the disk.
+/// Replaces a file atomically, without syncing it to disk. Use it for state that will soon be written again.
 pub fn write_by_rename(path: &Path, content: &[u8]) -> io::Result<()> {
     stage(path, content)?.persist(path)?;
     Ok(())
 }
 
-/// For what must survive a power cut. An existing file keeps its permissions.
+/// Replaces a file atomically and syncs it to disk, so that it survives a power cut. An existing file keeps its
+/// permissions.
 pub fn write_durably(path: &Path, content: &[u8]) -> io::Result<()> {
     let staged = stage(path, content)?;
     if let Ok(existing) = fs::metadata(path) {
@@ -46,6 +50,7 @@ pub fn write_durably(path: &Path, content: &[u8]) -> io::Result<()> {
     fs::File::open(folder_of(path))?.sync_all()
 }
 
+/// Writes `content` to a temporary file next to `path`.
 fn stage(path: &Path, content: &[u8]) -> io::Result<NamedTempFile> {
     make_parent(path)?;
     let mut staged = NamedTempFile::with_prefix_in(STAGED_PREFIX, folder_of(path))?;

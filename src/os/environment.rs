@@ -1,4 +1,7 @@
-//! What the processes that we start inherit: our own binary, PATH, and no borrowed identity.
+//! The environment of the processes that `gt` starts, and what this process's own environment says about it.
+//!
+//! A child gets this binary's folder first on its PATH. It does not get the caller's credentials, or the variables that
+//! would make it seem to be the caller.
 
 use std::env;
 use std::path::{Path, PathBuf};
@@ -7,16 +10,19 @@ use std::sync::LazyLock;
 
 use super::process_list::{MARK_VARIABLE, SHARED_VARIABLE};
 
+/// The variable that holds an agent CLI's runtime name.
 pub const RUNTIME_VARIABLE: &str = "GT_RUNTIME";
+/// The variable that holds the pid namespace in which an agent CLI was launched.
 const NAMESPACE_VARIABLE: &str = "GT_PID_NAMESPACE";
 
-/// Set for a formula's command, to the pid of the `gt` that runs the formula.
+/// The variable that tells a formula's command the pid of the `gt` that runs the formula.
 pub const FORMULA_VARIABLE: &str = "GT_FORMULA_PID";
-/// Set for a daemon that systemd or launchd keeps alive.
+/// The variable that is set for a daemon that systemd or launchd keeps alive.
 pub const SERVICE_VARIABLE: &str = "GT_SERVICE";
 
-/// What a service manager tells the daemon. With them, any descendant would pass for the service.
-const OF_A_SERVICE: [&str; 7] = [
+/// The variables that a service manager sets for the daemon. A descendant that inherited them would be mistaken for the
+/// service.
+const SERVICE_MANAGER_VARIABLES: [&str; 7] = [
     SERVICE_VARIABLE,
     "NOTIFY_SOCKET",
     "WATCHDOG_USEC",
@@ -44,24 +50,28 @@ const NOT_INHERITED: [&str; 14] = [
     "GEMINI_CLI_NO_RELAUNCH",
 ];
 
-/// Every agent gets these unless its `env` says otherwise, since any of them may run Claude Code as a tool. Its agent
-/// view starts one daemon for all of the user's sessions: ending an agent would end that daemon, and a conversation
-/// that had moved into it would outlive the agent.
+/// The variables that every agent gets unless its `env` overrides them.
+///
+/// Claude Code's agent view is turned off for all agents, since any of them may run Claude Code as a tool. That view
+/// starts one daemon for all of the user's sessions. Ending an agent would end that daemon, and a conversation that had
+/// moved into it would outlive the agent.
 pub const AGENT_DEFAULTS: [(&str, &str); 1] = [("CLAUDE_CODE_DISABLE_AGENT_VIEW", "1")];
 
-/// In the order in which they are tried.
+/// The variables that may hold the GitHub token, in the order in which they are tried.
 pub const TOKEN_VARIABLES: [&str; 2] = ["GITHUB_TOKEN", "GH_TOKEN"];
+/// The variable that may hold the credentials for the fleet's NATS server.
 pub const NATS_VARIABLE: &str = "GT_NATS_CREDENTIALS";
-/// `gh auth token` prints these for an Enterprise Server.
+/// The variables whose value `gh auth token` prints for a GitHub Enterprise Server.
 const GH_TOKEN_VARIABLES: [&str; 2] = ["GH_ENTERPRISE_TOKEN", "GITHUB_ENTERPRISE_TOKEN"];
 
+/// The path from which this process's binary was started.
 static INSTALLED_AT: LazyLock<PathBuf> = LazyLock::new(|| {
     let path = env::current_exe().unwrap_or_default();
-    // Linux adds this once the file has been replaced.
+    // Linux appends " (deleted)" once the file has been replaced.
     path.to_str().and_then(|path| path.strip_suffix(" (deleted)")).map_or(path.clone(), PathBuf::from)
 });
 
-/// The absolute path that runs `gt`: whatever is installed now, else the image of this process.
+/// The absolute path that runs `gt`: the binary that is installed now or, if that is gone, this process's own image.
 pub fn own_binary() -> String {
     if cfg!(target_os = "linux") && !INSTALLED_AT.exists() {
         return format!("/proc/{}/exe", std::process::id());
@@ -69,7 +79,7 @@ pub fn own_binary() -> String {
     INSTALLED_AT.to_string_lossy().into_owned()
 }
 
-/// `path` (else our own PATH) with our folder first, since other programs are called `gt` too.
+/// Returns `path`, or else this process's PATH, with this binary's folder first. Other programs are also called `gt`.
 pub fn path_with_own_folder(path: Option<&str>) -> String {
     let inherited = env::var_os("PATH").unwrap_or_else(|| "/usr/local/bin:/usr/bin:/bin".into());
     let inherited = inherited.to_string_lossy();
@@ -78,19 +88,21 @@ pub fn path_with_own_folder(path: Option<&str>) -> String {
     std::iter::once(own).chain(others).collect::<Vec<_>>().join(":")
 }
 
-/// For a process that outlives its caller and must never pass for one of the caller's leftovers.
+/// Removes the variables that identify the caller, along with its credentials and its tmux variables. A process that
+/// outlives its caller must never be mistaken for one of the caller's leftover processes.
 pub fn forget_caller(command: &mut Command) -> &mut Command {
-    for variable in NOT_INHERITED.into_iter().chain(OF_A_SERVICE) {
+    for variable in NOT_INHERITED.into_iter().chain(SERVICE_MANAGER_VARIABLES) {
         command.env_remove(variable);
     }
     without_tmux(without_token(command))
 }
 
-/// With these variables, a bare `tmux kill-server` would end the server that this process runs in.
+/// Removes tmux's variables. With them, a bare `tmux kill-server` would end the server that this process runs in.
 pub fn without_tmux(command: &mut Command) -> &mut Command {
     command.env_remove("TMUX").env_remove("TMUX_PANE")
 }
 
+/// Removes the GitHub tokens and the NATS credentials.
 pub fn without_token(command: &mut Command) -> &mut Command {
     TOKEN_VARIABLES
         .iter()
@@ -99,40 +111,45 @@ pub fn without_token(command: &mut Command) -> &mut Command {
         .fold(command, |command, variable| command.env_remove(variable))
 }
 
-/// For the daemon and its link to the fleet, after `forget_caller`.
+/// Passes the NATS credentials on again after they were removed. The daemon and its link to the fleet need them.
 pub fn with_nats_credentials(command: &mut Command) -> &mut Command {
     command.envs(env::var_os(NATS_VARIABLE).map(|credentials| (NATS_VARIABLE, credentials)))
 }
 
-/// What tells a `gt` that an agent CLI runs where it is.
+/// The variables to set for an agent CLI. They tell any `gt` command that the CLI runs which runtime it is under, and
+/// in which pid namespace the CLI was launched.
 pub fn of_agent_cli(runtime: &str) -> [(String, String); 2] {
     [(RUNTIME_VARIABLE.into(), runtime.into()), (NAMESPACE_VARIABLE.into(), pid_namespace())]
 }
 
+/// Whether systemd or launchd started this process.
 pub fn is_service() -> bool {
     env::var_os(SERVICE_VARIABLE).is_some()
 }
 
+/// Whether this process descends from an agent CLI that `gt` launched.
 pub fn is_under_agent_cli() -> bool {
     env::var_os(RUNTIME_VARIABLE).is_some()
 }
 
-/// Whether any town's agent, or an agent CLI that is nobody's, has left its variables.
+/// Whether the environment has the variables of an agent: one of any town, or an agent CLI that `gt` did not start.
 pub fn shows_an_agent() -> bool {
     let signs = [MARK_VARIABLE, RUNTIME_VARIABLE, "GT_ROLE", "CLAUDECODE", "GEMINI_CLI", "CODEX_THREAD_ID"];
     signs.iter().any(|name| env::var_os(name).is_some_and(|value| !value.is_empty()))
 }
 
-/// In a CLI's sandbox no other process can be seen, so every agent would pass for dead.
+/// Whether this process runs in an agent CLI's sandbox, which has its own pid namespace. No outside process is visible
+/// there, so every agent would seem dead.
 pub fn is_sandboxed() -> bool {
     env::var(NAMESPACE_VARIABLE).is_ok_and(|at_launch| at_launch != pid_namespace())
 }
 
-/// Like `pid:[4026531836]`. It is empty where there are no pid namespaces.
+/// The name of this process's pid namespace, like `pid:[4026531836]`. Empty on a system without pid namespaces.
 pub fn pid_namespace() -> String {
     std::fs::read_link("/proc/self/ns/pid").unwrap_or_default().to_string_lossy().into_owned()
 }
 
+/// Whether `GT_DEGRADED` tells `gt` to run without tmux.
 pub fn degraded_is_forced() -> bool {
     env::var("GT_DEGRADED").is_ok_and(|value| ["true", "1", "yes"].contains(&&*value.trim().to_lowercase()))
 }

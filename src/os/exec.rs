@@ -1,4 +1,4 @@
-//! Running another program to its end, with a deadline and bounded output.
+//! Running another program until it exits, with a time limit and a limit on the output that is kept.
 
 use std::io;
 use std::os::unix::process::CommandExt;
@@ -13,10 +13,13 @@ use tokio::time::timeout;
 use super::environment;
 use super::process::Exit;
 
+/// The most bytes that are kept of stdout, and of stderr. The oldest output is dropped first.
 const OUTPUT_LIMIT: usize = 8 << 20;
-/// A program's background child may hold its pipes open long after it has exited.
+/// How long to keep reading output after the program exits. A background child of the program may hold its pipes open
+/// for much longer.
 const DRAIN_AFTER_EXIT: Duration = Duration::from_millis(500);
 
+/// Why a program gave no exit status. The text is meant to follow the program's name.
 #[derive(Debug, thiserror::Error)]
 pub enum ExecError {
     #[error("cannot be run: {0}")]
@@ -25,6 +28,7 @@ pub enum ExecError {
     TimedOut(Duration),
 }
 
+/// How a program exited, and what it printed.
 pub struct CommandOutput {
     pub exit: Exit,
     pub stdout: String,
@@ -36,30 +40,31 @@ impl CommandOutput {
         self.exit == Exit::Status(0)
     }
 
-    /// How the program ended, with its last words.
+    /// Describes how the program ended, with the last line that it printed.
     pub fn failure(&self) -> String {
         let last_line = |text: &str| Some(text.trim().lines().last()?.chars().take(300).collect::<String>());
         match last_line(&self.stderr).or_else(|| last_line(&self.stdout)) {
-            Some(words) => format!("{}: {words}", self.exit),
+            Some(line) => format!("{}: {line}", self.exit),
             None => self.exit.to_string(),
         }
     }
 }
 
-/// A command from a program and its arguments; no shell sees them.
+/// Builds a command from a program and its arguments. No shell interprets them.
 pub fn command(words: &[String]) -> Command {
     let mut command = Command::new(words.first().map_or("", String::as_str));
     command.args(words.iter().skip(1));
     command
 }
 
-/// Blocks, so async code calls it through `spawn_blocking`.
+/// Runs `command` with `input` on its stdin, and kills its process group if it takes longer than `deadline`. The call
+/// blocks, so async code must use `spawn_blocking`.
 pub fn run(command: Command, input: &[u8], deadline: Duration) -> Result<CommandOutput, ExecError> {
-    run_and_tell(command, input, deadline, |_| {})
+    run_reporting_pid(command, input, deadline, |_| {})
 }
 
-/// As `run`, and tells `on_start` the program's pid, which is also its process group's.
-pub fn run_and_tell(
+/// Like `run`, but also calls `on_start` with the program's pid, which is also its process group id.
+pub fn run_reporting_pid(
     mut command: Command,
     input: &[u8],
     deadline: Duration,
@@ -75,12 +80,14 @@ pub fn run_and_tell(
     })
 }
 
-/// For a program that is run for its effect. The error completes a sentence about it.
+/// Runs a program whose output is not needed, and fails unless it exits with status 0. The error text is meant to
+/// follow the program's name.
 pub fn succeed(command: Command, input: &[u8], deadline: Duration) -> Result<(), String> {
     let output = run(command, input, deadline).map_err(|error| error.to_string())?;
     if output.succeeded() { Ok(()) } else { Err(output.failure()) }
 }
 
+/// Feeds the child its input and collects its output, until it exits or `deadline` passes.
 async fn supervise(
     mut child: tokio::process::Child,
     input: &[u8],
@@ -116,7 +123,7 @@ async fn supervise(
         (Ok(status), _) => status?,
         (Err(_), None) => child.wait().await?,
         (Err(_), Some(unreaped)) => {
-            // Until it is reaped, no other process group can have the child's number.
+            // Killing the group is safe: until the child is reaped, no other process group can have its id.
             let _ = killpg(Pid::from_raw(unreaped as i32), Signal::SIGKILL);
             let _ = timeout(DRAIN_AFTER_EXIT, child.wait()).await;
             return Err(ExecError::TimedOut(deadline));
@@ -126,6 +133,7 @@ async fn supervise(
     Ok(CommandOutput { exit: status.into(), stdout: text(&stdout), stderr: text(&stderr) })
 }
 
+/// Reads `pipe` to its end into `kept`, dropping the oldest bytes to stay within `OUTPUT_LIMIT`.
 async fn keep_tail(pipe: Option<impl AsyncRead + Unpin>, kept: &mut Vec<u8>) {
     let Some(mut pipe) = pipe else { return };
     while pipe.read_buf(kept).await.is_ok_and(|count| count > 0) {
@@ -151,13 +159,13 @@ mod tests {
     }
 
     #[test]
-    fn a_flood_is_bounded() {
+    fn huge_output_is_truncated() {
         let output = shell("head -c 30000000 /dev/zero", b"", Duration::from_secs(60)).unwrap();
         assert!((1..=OUTPUT_LIMIT).contains(&output.stdout.len()));
     }
 
     #[test]
-    fn a_program_that_never_reads_or_ends_meets_the_deadline() {
+    fn a_program_that_never_reads_or_exits_times_out() {
         let result = shell("sleep 600", &vec![0; 1 << 20], Duration::from_millis(100));
         assert!(matches!(result, Err(ExecError::TimedOut(_))));
     }

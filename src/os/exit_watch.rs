@@ -10,23 +10,25 @@ use tokio::net::unix::pipe::Receiver;
 use super::clock;
 use super::process::ProcessId;
 
-const POLL_WITHOUT_KERNEL_HELP: Duration = Duration::from_millis(250);
+/// How often to check on a process when the kernel cannot notify us of its exit.
+const FALLBACK_POLL_INTERVAL: Duration = Duration::from_millis(250);
 
+/// Completes once `process` has exited.
 pub async fn exited(process: ProcessId) {
-    // Never read: a pipe receiver is tokio's safe way to await any descriptor.
+    // The handle is never read. A pipe receiver is just tokio's safe way to await any file descriptor.
     let handle = exit_handle(process.pid).and_then(Receiver::from_owned_fd_unchecked);
-    // Checked after opening, so that the handle cannot belong to a later owner of the pid.
+    // Check the process after opening the handle, so that the handle cannot belong to a later owner of the pid.
     if let Ok(handle) = handle
         && !process.is_gone()
     {
         let _ = handle.readable().await;
     }
     while !process.is_gone() {
-        tokio::time::sleep(POLL_WITHOUT_KERNEL_HELP).await;
+        tokio::time::sleep(FALLBACK_POLL_INTERVAL).await;
     }
 }
 
-/// As `exited`, for blocking code, and giving up after `limit`.
+/// Blocks until `process` has exited, for at most `limit`, and returns whether it has.
 pub fn exits_within(process: ProcessId, limit: Duration) -> bool {
     match exit_handle(process.pid) {
         _ if process.is_gone() => {}
@@ -39,6 +41,7 @@ pub fn exits_within(process: ProcessId, limit: Duration) -> bool {
     process.is_gone()
 }
 
+/// Opens a pidfd, which becomes readable when the process exits.
 #[cfg(target_os = "linux")]
 fn exit_handle(pid: i32) -> io::Result<OwnedFd> {
     use rustix::process::{Pid, PidfdFlags, pidfd_open};
@@ -47,6 +50,7 @@ fn exit_handle(pid: i32) -> io::Result<OwnedFd> {
     Ok(pidfd_open(pid, PidfdFlags::empty())?)
 }
 
+/// Opens a kqueue that becomes readable when the process exits.
 #[cfg(target_os = "macos")]
 fn exit_handle(pid: i32) -> io::Result<OwnedFd> {
     use nix::sys::event::{EvFlags, EventFilter, FilterFlag, KEvent, Kqueue};

@@ -8,20 +8,26 @@ use std::path::{Path, PathBuf};
 use super::backlog::Backlog;
 use super::disk;
 
+/// The size in bytes at which a log is rotated.
 pub const ROTATE_AT: u64 = 5 << 20;
+/// How many rotated copies of a log are kept.
 const OLD_COPIES: u32 = 3;
+/// The most bytes that `tail` reads.
 const TAIL_LIMIT: u64 = 1 << 20;
 
+/// Opens a log for appending, and creates it and its folder if they are missing.
 pub fn open(path: &Path) -> io::Result<File> {
     disk::make_parent(path)?;
     OpenOptions::new().append(true).create(true).mode(0o600).open(path)
 }
 
+/// The file's size in bytes, or 0 if that cannot be read.
 pub fn size(path: &Path) -> u64 {
     fs::metadata(path).map_or(0, |file| file.len())
 }
 
-/// Copies and truncates, because an agent cannot be told to reopen its output. A log that was large may soon be so again.
+/// Rotates the log if it has reached `ROTATE_AT`. Rotation copies and then truncates, because an agent cannot be told
+/// to reopen its output. Returns `Backlog::Remains` for a log that was large, since it may soon be large again.
 pub fn rotate_if_large(path: &Path) -> io::Result<Backlog> {
     if size(path) < ROTATE_AT {
         return Ok(Backlog::Clear);
@@ -36,13 +42,13 @@ pub fn rotate_if_large(path: &Path) -> io::Result<Backlog> {
     log.seek(SeekFrom::End(-(ROTATE_AT as i64)))?;
     let copied =
         open(&old_copy(path, 1)).and_then(|mut copy| io::copy(&mut (&log).take(2 * ROTATE_AT), &mut copy));
-    // Even when the copy failed: on a full disk, truncating is what helps.
+    // Truncate even if the copy failed, because on a full disk that is what frees space.
     log.set_len(0)?;
     copied.map(|_| Backlog::Remains)
 }
 
-/// The end of what was written from byte `from` on, reaching into the last rotated copy if
-/// the log has been rotated since.
+/// Returns the end of what was written from byte `from` on. If the log has been rotated since, the text starts in the
+/// newest rotated copy.
 pub fn tail(path: &Path, from: u64) -> io::Result<String> {
     let from = if from > size(path) { 0 } else { from };
     let mut text = read_end(path, from, TAIL_LIMIT)?;
@@ -61,6 +67,7 @@ fn read_end(path: &Path, from: u64, limit: u64) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
+/// The path of a rotated copy, where `age` 1 is the newest.
 fn old_copy(path: &Path, age: u32) -> PathBuf {
     path.with_added_extension(age.to_string())
 }

@@ -1,4 +1,4 @@
-//! The machine: tmux, direct spawning, processes and the clock.
+//! Access to the local machine: processes, tmux, git, files and the clock.
 
 pub mod backlog;
 pub mod clock;
@@ -26,27 +26,28 @@ use serde::{Deserialize, Serialize};
 
 use self::process::{Exit, ProcessId};
 
-/// Where an agent runs. tmux and direct spawning each implement it.
+/// A way of running agents: in tmux, or as directly spawned processes.
 pub trait Backend {
-    /// Runs `launcher` as the main process of `session`, in the place of `previous` if it can.
+    /// Runs `launcher` as the main process of `session`. Reuses the place of the `previous` run if possible.
     fn start(&self, session: &str, launcher: &[String], previous: Option<&RunLocation>) -> Result<()>;
 
     /// What the run has printed, oldest line first.
     fn output(&self, location: &RunLocation) -> Result<String>;
 
-    /// How a run that is over ended, and what it had printed.
+    /// Returns how a finished run exited, and what it had printed.
     fn remains(&self, location: &RunLocation) -> (Exit, String);
 
-    /// Removes what is left of a run whose processes are gone.
+    /// Cleans up after a run whose processes are gone, for example by closing its pane.
     fn close(&self, location: &RunLocation) -> Result<()>;
 }
 
+/// Whether agents run in tmux.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Mode {
-    /// In tmux.
+    /// Agents run in tmux.
     Normal,
-    /// Spawned directly.
+    /// Agents are spawned directly, and have a log file in place of a terminal.
     Degraded,
 }
 
@@ -59,15 +60,18 @@ impl fmt::Display for Mode {
     }
 }
 
-/// One run's place on its host, as its own process recorded it at launch.
+/// Where one run of an agent lives, as the run's own process recorded it at launch.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RunLocation {
     pub mode: Mode,
+    /// The name of the tmux session or, in degraded mode, of the log file.
     pub session: String,
+    /// The run's main process.
     pub process: ProcessId,
-    /// The tmux server; else the daemon or the keeper that will learn the exit status.
+    /// The process that will learn the run's exit status: the tmux server or, without tmux, the daemon or `gt keep`.
     pub parent: Option<ProcessId>,
+    /// The tmux pane's id, like `%3`, if the run is in tmux.
     pub pane: Option<String>,
-    /// Where this run's output starts in its log file.
+    /// The byte at which this run's output starts in its log file.
     pub log_offset: u64,
 }

@@ -1,19 +1,23 @@
-//! A point in time that can be stored and compared across processes, sleeps and clock steps.
+//! A timestamp that can be stored, and compared across processes, machine sleep and changes to the system clock.
 
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
+/// A point in time, by two clocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Moment {
+    /// The time by the system clock.
     pub wall: DateTime<Utc>,
+    /// The milliseconds that the machine has spent awake since it booted.
     pub awake_ms: u64,
+    /// The id of that boot, from `clock::boot_id`.
     pub boot: u32,
 }
 
 impl Moment {
-    /// Time awake since `earlier`. Across a reboot only the wall clock can tell.
+    /// The time spent awake since `earlier`. Across a reboot, the wall clock is used, since nothing else can tell.
     pub fn since(self, earlier: Moment) -> Duration {
         if self.boot == earlier.boot {
             Duration::from_millis(self.awake_ms.saturating_sub(earlier.awake_ms))
@@ -22,16 +26,17 @@ impl Moment {
         }
     }
 
+    /// The time since `earlier` by the wall clock, or zero if `earlier` is in the future.
     pub fn wall_since(self, earlier: DateTime<Utc>) -> Duration {
         (self.wall - earlier).to_std().unwrap_or_default()
     }
 
-    /// How much of a wait of `length` that began at `start` is still to come.
+    /// The time left of a wait of `length` that began at `start`, or `None` if the wait is over.
     pub fn remaining(self, start: Moment, length: Duration) -> Option<Duration> {
         length.checked_sub(self.since(start)).filter(|left| !left.is_zero())
     }
 
-    /// Wall time since `earlier` that was not spent awake: sleep, and forward clock steps.
+    /// The wall time since `earlier` that was not spent awake, because the machine slept or its clock was set forward.
     pub fn skipped_since(self, earlier: Moment) -> Duration {
         self.wall_since(earlier.wall).saturating_sub(self.since(earlier))
     }
@@ -39,12 +44,13 @@ impl Moment {
 
 #[cfg(test)]
 impl Moment {
-    /// `seconds` after boot, on a machine that has never slept.
+    /// The moment `seconds` after boot, on a machine that has never slept.
     pub fn at(seconds: u64) -> Moment {
         let wall = DateTime::from_timestamp(1_800_000_000 + seconds as i64, 0).unwrap();
         Moment { wall, awake_ms: seconds * 1000, boot: 1 }
     }
 
+    /// The same moment with only the wall clock moved, as by sleep or a change to the system clock.
     pub fn stepped(self, seconds: i64) -> Moment {
         Moment { wall: self.wall + chrono::TimeDelta::seconds(seconds), ..self }
     }

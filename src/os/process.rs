@@ -1,4 +1,4 @@
-//! The identity of one process, which a recycled pid cannot inherit.
+//! Identifying a process in a way that is safe from pid reuse, and describing how it exited.
 
 use std::fmt;
 use std::os::unix::process::ExitStatusExt;
@@ -10,45 +10,48 @@ use serde::{Deserialize, Serialize};
 use super::clock;
 use super::process_list::{ProcessInfo, start_time};
 
+/// The identity of one process. A later process that gets the same pid has a different `ProcessId`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct ProcessId {
     pub pid: i32,
-    /// In the kernel's own unit; only ever compared for equality.
+    /// The process's start time, in the kernel's own unit. The value is only ever compared for equality.
     pub start: u64,
+    /// The id of the boot in which the process ran, from `clock::boot_id`.
     pub boot: u32,
 }
 
 impl ProcessId {
-    /// The living process with this pid. A zombie is not living.
+    /// The running process with this pid. A zombie does not count as running.
     pub fn of(pid: i32) -> Option<ProcessId> {
         let start = start_time(pid).ok()??;
         Some(ProcessId { pid, start, boot: clock::boot_id() })
     }
 
+    /// The identity of the current process.
     pub fn own() -> anyhow::Result<ProcessId> {
         let own = ProcessId::of(Pid::this().as_raw());
         own.ok_or_else(|| anyhow::anyhow!("cannot read the process table; is /proc mounted?"))
     }
 
-    /// As `==`, but either may have been taken while the boot id could not be read.
+    /// Like `==`, but allows for either value having been made while the boot id could not be read.
     pub fn is_same(self, other: ProcessId) -> bool {
         self.pid == other.pid
             && self.start == other.start
             && !clock::are_different_boots(self.boot, other.boot)
     }
 
-    /// True only on proof: a look that fails says nothing.
+    /// Whether the process is known to have ended. Returns false if the check itself fails.
     pub fn is_gone(self) -> bool {
         clock::are_different_boots(self.boot, clock::boot_id())
             || start_time(self.pid).is_ok_and(|start| start != Some(self.start))
     }
 
-    /// Whether a look shows that the pid is still this process's. A look that fails gives false.
+    /// Whether the pid is known to still belong to this process. Returns false if the check itself fails.
     pub fn still_has_pid(self) -> bool {
         ProcessId::of(self.pid).is_some_and(|now| now.is_same(self))
     }
 
-    /// Signals the process if its pid is still its own, and says whether it did.
+    /// Signals the process if the pid still belongs to it, and returns whether the signal was sent.
     pub fn signal(self, signal: Signal) -> bool {
         self.pid > 1 && self.still_has_pid() && kill(Pid::from_raw(self.pid), signal).is_ok()
     }
@@ -58,8 +61,11 @@ impl ProcessId {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Exit {
+    /// The process exited with this status.
     Status(i32),
+    /// The signal with this number killed the process.
     Signal(i32),
+    /// The exit status could not be learned.
     Unknown,
 }
 
@@ -78,13 +84,13 @@ impl fmt::Display for Exit {
                 Ok(signal) => write!(f, "was killed by signal {number} ({signal})"),
                 Err(_) => write!(f, "was killed by signal {number}"),
             },
-            Exit::Unknown => write!(f, "ended with no exit status to be found"),
+            Exit::Unknown => write!(f, "ended with an unknown exit status"),
         }
     }
 }
 
 impl ProcessInfo {
-    /// The process that was listed. Asking by its pid later could name another that has taken the pid since.
+    /// The identity of the listed process. A later lookup by pid could find another process that has reused the pid.
     pub fn id(&self) -> ProcessId {
         ProcessId { pid: self.pid, start: self.start, boot: clock::boot_id() }
     }
@@ -103,13 +109,14 @@ mod tests {
         let real = ProcessId::of(child.id() as i32).unwrap();
         let earlier_owner = ProcessId { start: real.start - 1, ..real };
         let before_reboot = ProcessId { boot: real.boot ^ 1, ..real };
-        let seen = [earlier_owner, before_reboot].map(|id| (id.is_gone(), id.signal(Signal::SIGKILL)));
+        let gone_and_signalled =
+            [earlier_owner, before_reboot].map(|id| (id.is_gone(), id.signal(Signal::SIGKILL)));
         let real_was_gone = real.is_gone();
 
         real.signal(Signal::SIGTERM);
         let zombie_is_gone = clock::wait_until(Duration::from_secs(30), || real.is_gone());
         assert_eq!(Exit::from(child.wait().unwrap()), Exit::Signal(15));
-        assert_eq!(seen, [(true, false); 2]);
+        assert_eq!(gone_and_signalled, [(true, false); 2]);
         assert!(!real_was_gone && zombie_is_gone);
     }
 }

@@ -1,4 +1,4 @@
-//! One reading of every process's place, command line and use of the machine.
+//! A snapshot of the process list that can be searched by ancestry.
 
 use std::collections::{HashMap, HashSet};
 
@@ -7,36 +7,38 @@ use anyhow::Result;
 use super::process::ProcessId;
 use super::process_list::{self, ProcessInfo};
 
+/// All running processes at one moment, indexed by pid, parent, process session and mark. A mark is the value of
+/// `GT_RUN`, which names the run that a process belongs to.
 #[derive(Default)]
 pub struct ProcessTree {
-    members: HashMap<i32, ProcessInfo>,
+    by_pid: HashMap<i32, ProcessInfo>,
     children: HashMap<i32, Vec<i32>>,
     by_session: HashMap<i32, Vec<i32>>,
     by_mark: HashMap<String, Vec<i32>>,
 }
 
 impl ProcessTree {
+    /// Takes a snapshot of the processes that are running now.
     pub fn read() -> Result<ProcessTree> {
-        let mut process_tree = ProcessTree::default();
-        for member in process_list::everyone()? {
-            let pid = member.pid;
-            process_tree.children.entry(member.parent).or_default().push(pid);
-            member.session.inspect(|session| process_tree.by_session.entry(*session).or_default().push(pid));
-            member
-                .mark
-                .as_ref()
-                .inspect(|mark| process_tree.by_mark.entry(mark.to_string()).or_default().push(pid));
-            process_tree.members.insert(pid, member);
+        let mut tree = ProcessTree::default();
+        for process in process_list::everyone()? {
+            let pid = process.pid;
+            tree.children.entry(process.parent).or_default().push(pid);
+            process.session.inspect(|session| tree.by_session.entry(*session).or_default().push(pid));
+            process.mark.as_ref().inspect(|mark| tree.by_mark.entry(mark.to_string()).or_default().push(pid));
+            tree.by_pid.insert(pid, process);
         }
-        Ok(process_tree)
+        Ok(tree)
     }
 
+    /// All the processes, in no particular order.
     pub fn everyone(&self) -> impl Iterator<Item = &ProcessInfo> {
-        self.members.values()
+        self.by_pid.values()
     }
 
+    /// The process with this pid.
     pub fn member(&self, pid: i32) -> Option<&ProcessInfo> {
-        self.members.get(&pid)
+        self.by_pid.get(&pid)
     }
 
     /// A process and its descendants, the nearest first.
@@ -44,22 +46,24 @@ impl ProcessTree {
         self.trees([root], |_| true)
     }
 
-    /// A process, those in its session or with `mark`, and their descendants, unless they have another mark.
+    /// The process `leader`, the processes in its session or with `mark`, and all their descendants. If `mark` is
+    /// given, a process with a different mark is left out.
     pub fn family(&self, leader: i32, mark: Option<&str>) -> Vec<&ProcessInfo> {
-        let kin =
+        let related =
             self.by_session.get(&leader).into_iter().chain(mark.and_then(|mark| self.by_mark.get(mark)));
-        let is_ours =
-            |member: &ProcessInfo| mark.is_none() || member.mark.is_none() || member.mark.as_deref() == mark;
-        self.trees([leader].into_iter().chain(kin.flatten().copied()), is_ours)
+        let is_ours = |process: &ProcessInfo| {
+            mark.is_none() || process.mark.is_none() || process.mark.as_deref() == mark
+        };
+        self.trees([leader].into_iter().chain(related.flatten().copied()), is_ours)
     }
 
-    /// A process and those above it, the nearest first.
+    /// A process and its ancestors, the nearest first.
     pub fn ancestors(&self, pid: i32) -> impl Iterator<Item = &ProcessInfo> {
-        std::iter::successors(self.members.get(&pid), |member| self.members.get(&member.parent))
-            .take(self.members.len())
+        std::iter::successors(self.by_pid.get(&pid), |process| self.by_pid.get(&process.parent))
+            .take(self.by_pid.len())
     }
 
-    /// Whether another process had this one's pid when the processes were read.
+    /// Whether a different process had the pid of `process` when the snapshot was taken.
     pub fn shows_reuse_of(&self, process: ProcessId) -> bool {
         self.member(process.pid).is_some_and(|listed| !listed.id().is_same(process))
     }
@@ -71,9 +75,10 @@ impl ProcessTree {
         roots: impl IntoIterator<Item = i32>,
         is_wanted: impl Fn(&ProcessInfo) -> bool,
     ) -> Vec<&ProcessInfo> {
-        // Roots may be each other's descendants, and a pid that was reused during the reading could make a ring.
-        let mut seen = HashSet::new();
-        let mut admit = |pid| self.members.get(&pid).filter(|member| is_wanted(member) && seen.insert(pid));
+        // Roots may be each other's descendants, and a pid that was reused during the snapshot could form a cycle.
+        let mut visited = HashSet::new();
+        let mut admit =
+            |pid| self.by_pid.get(&pid).filter(|process| is_wanted(process) && visited.insert(pid));
         let mut found = Vec::from_iter(roots.into_iter().filter_map(&mut admit));
         let mut next = 0;
         while let Some(parent) = found.get(next) {
@@ -90,14 +95,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_victim_is_the_process_that_was_listed_and_not_whoever_has_its_pid_later() {
+    fn a_snapshot_identifies_the_listed_process_and_not_a_later_owner_of_its_pid() {
         let mut child = std::process::Command::new("sleep").arg("60").spawn().unwrap();
         let listed = ProcessId::of(child.id() as i32).unwrap();
-        let table = ProcessTree::read().unwrap();
+        let snapshot = ProcessTree::read().unwrap();
         child.kill().and_then(|()| child.wait()).unwrap();
-        // A look at the pid could no longer tell its start time.
-        assert_eq!(Vec::from_iter(table.tree(listed.pid).iter().map(|it| it.id())), [listed]);
-        assert!(table.shows_reuse_of(ProcessId { start: listed.start + 1, ..listed }));
-        assert!(!table.shows_reuse_of(listed));
+        // The process is gone, so its start time can only come from the snapshot.
+        assert_eq!(Vec::from_iter(snapshot.tree(listed.pid).iter().map(|it| it.id())), [listed]);
+        assert!(snapshot.shows_reuse_of(ProcessId { start: listed.start + 1, ..listed }));
+        assert!(!snapshot.shows_reuse_of(listed));
     }
 }

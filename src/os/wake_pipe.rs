@@ -1,4 +1,5 @@
-//! A named pipe that wakes a waiting process. A ring carries no data: that is in the store.
+//! Waking a waiting process through a named pipe. A wake carries no data, so the process looks for its work in the
+//! database.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
@@ -12,6 +13,7 @@ use nix::sys::stat::{Mode, fstat, stat};
 
 use super::disk;
 
+/// The path of a named pipe on which one process listens and through which others wake it.
 pub struct WakePipe(PathBuf);
 
 impl WakePipe {
@@ -19,18 +21,19 @@ impl WakePipe {
         WakePipe(path)
     }
 
-    /// Says whether anyone listens.
+    /// Wakes the listener, and returns whether there is one.
     pub fn wake(&self) -> bool {
         let pipe = OpenOptions::new().write(true).custom_flags(O_NONBLOCK).open(&self.0);
-        // A full pipe means that it has been rung already.
+        // The write's result is ignored, because a full pipe means that a wake is already pending.
         pipe.map(|mut pipe| drop(pipe.write(b"\n"))).is_ok()
     }
 
+    /// Opens the pipe for non-blocking reads, and creates it if necessary.
     pub fn listen(&self) -> io::Result<File> {
         open_pipe(&self.0, O_NONBLOCK)
     }
 
-    /// False once the pipe has been deleted or replaced under its listener.
+    /// Whether a wake would still reach `listener`. That stops when the pipe is deleted or replaced.
     pub fn reaches(&self, listener: impl AsFd) -> bool {
         stat(&self.0).map(|pipe| pipe.st_ino) == fstat(listener).map(|pipe| pipe.st_ino)
     }

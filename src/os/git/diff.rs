@@ -1,4 +1,4 @@
-//! Which files differ between two commits, the index or the worktree, as object ids.
+//! Listing the files that differ between commits, the index and the worktree, with their object ids.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -7,14 +7,15 @@ use anyhow::{Context as _, Result};
 
 use super::{Git, fields, path_of};
 
-/// These override whatever the user's config says about diffs.
-const RAW: [&str; 5] = ["--raw", "-z", "--no-abbrev", "--no-renames", "--no-ext-diff"];
+/// The options for raw diff output. They override whatever the user's git config says about diffs.
+const RAW_DIFF_OPTIONS: [&str; 5] = ["--raw", "-z", "--no-abbrev", "--no-renames", "--no-ext-diff"];
 
 /// One version of a file, link or submodule.
 #[derive(Clone, Debug, PartialEq)]
 pub struct FileVersion {
+    /// git's file mode in octal, like `100644`.
     pub mode: String,
-    /// It is all zeros for a file that is only in the worktree.
+    /// The object id, which is all zeros for a version that exists only in the worktree.
     pub id: String,
 }
 
@@ -28,11 +29,13 @@ impl FileVersion {
     }
 }
 
-/// A path that differs. `None` stands for a side on which it does not exist.
+/// A path that differs between the two sides of a diff.
 #[derive(Clone, Debug, PartialEq)]
 pub struct FileChange {
     pub path: PathBuf,
+    /// The old version, or `None` if the path was added.
     pub before: Option<FileVersion>,
+    /// The new version, or `None` if the path was deleted.
     pub after: Option<FileVersion>,
 }
 
@@ -43,6 +46,7 @@ impl FileChange {
 }
 
 impl Git {
+    /// The changes from commit `from` to commit `to`.
     pub fn changes(&self, from: &str, to: &str) -> Result<Vec<FileChange>> {
         self.raw_diff(&["diff-tree", "-r", "--ignore-submodules=none", from, to], b"")
     }
@@ -56,23 +60,23 @@ impl Git {
         self.raw_diff(&args, input.as_bytes())
     }
 
-    /// From `commit` to the index.
+    /// The changes from `commit` to the index.
     pub fn staged_changes(&self, commit: &str) -> Result<Vec<FileChange>> {
         self.raw_diff(&["diff-index", "--cached", "--ignore-submodules=none", commit], b"")
     }
 
-    /// From the index to the worktree. A submodule counts only if another commit is checked out in it.
+    /// The changes from the index to the worktree. A submodule counts only if another commit is checked out in it.
     pub fn unstaged_changes(&self) -> Result<Vec<FileChange>> {
         self.run(&["update-index", "-q", "--unmerged", "--refresh"])?;
         self.raw_diff(&["diff-files", "--ignore-submodules=dirty"], b"")
     }
 
-    /// The files that git neither tracks nor ignores. A repository inside the worktree is listed as one.
+    /// The files that git neither tracks nor ignores. A repository inside the worktree is listed as a single path.
     pub fn untracked_files(&self) -> Result<Vec<PathBuf>> {
         self.paths(&["ls-files", "-z", "--others", "--exclude-standard"])
     }
 
-    /// The files that the commits in `range` have changed, leaving out merges. `filter` is as for `--diff-filter`.
+    /// The files that the commits in `range` changed, leaving out merges. `filter` is a value for `--diff-filter`.
     pub fn files_changed_in(&self, range: &[&str], filter: &str) -> Result<BTreeSet<PathBuf>> {
         let commits =
             self.run(&[&["rev-list", "--no-merges", "--ignore-missing"], range, &["--"]].concat())? + "\n";
@@ -92,13 +96,13 @@ impl Git {
     }
 
     fn raw_diff(&self, args: &[&str], input: &[u8]) -> Result<Vec<FileChange>> {
-        let output = self.bytes(&[&args[..1], &RAW, &args[1..], &["--"]].concat(), input)?;
+        let output = self.bytes(&[&args[..1], &RAW_DIFF_OPTIONS, &args[1..], &["--"]].concat(), input)?;
         let fields = Vec::from_iter(fields(&output));
         fields.chunks(2).map(|entry| parse(entry).context("git printed a diff that cannot be read")).collect()
     }
 }
 
-/// An entry is `:MODE MODE ID ID STATUS` and a path.
+/// Parses one entry of a raw diff, which is the field `:MODE MODE ID ID STATUS` followed by a path.
 fn parse(entry: &[&[u8]]) -> Option<FileChange> {
     let [head, path] = entry else { return None };
     let words = Vec::from_iter(str::from_utf8(head).ok()?.strip_prefix(':')?.split(' '));

@@ -1,4 +1,4 @@
-//! Running git in one folder, with a deadline and with nobody to answer a question.
+//! Running git in one folder, with a time limit and with all interactive prompts turned off.
 
 pub mod diff;
 pub mod recorder;
@@ -17,59 +17,62 @@ use super::process::Exit;
 use crate::text;
 
 const DEADLINE: Duration = Duration::from_secs(10 * 60);
-/// These would send git to the repository of whoever started the town.
+/// The variables that are removed, since they would point git at the repository of whoever started the town.
 const NOT_INHERITED: [&str; 5] =
     ["GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_COMMON_DIR", "GIT_OBJECT_DIRECTORY"];
-/// The password comes over a pipe, so it is in no argument and in no hook's environment.
-const HELPER: &str =
+/// A git credential helper that reads the password from a pipe on descriptor 3. This keeps the password out of every
+/// argument list and every hook's environment.
+const CREDENTIAL_HELPER: &str =
     r#"!f() { [ "$1" = get ] && read -r it <&3 && echo username=x-access-token && echo "password=$it"; }; f"#;
-/// git and its extensions may each ask.
-const TIMES_ASKED: usize = 4;
+/// How many copies of the password go into the pipe, since git and its extensions may each ask for it.
+const PASSWORD_COPIES: usize = 4;
 
+/// A clone or worktree in which git commands can be run.
 #[derive(Clone)]
 pub struct Git {
-    /// The top of a clone or a worktree.
+    /// The top folder of the clone or worktree.
     pub dir: PathBuf,
 }
 
-/// For a site that the user's own credential helpers have nothing for.
+/// Credentials for a site, which git uses if the user's own credential helpers have none.
 #[derive(Clone)]
 pub struct Login {
-    /// Like `https://github.com`.
+    /// The site's address, like `https://github.com`.
     pub site: String,
     pub password: String,
 }
 
 impl Git {
-    /// Returns what it printed.
+    /// Runs git and returns its stdout. Any exit status but 0 is an error.
     pub fn run(&self, args: &[&str]) -> Result<String> {
         printed(args, self.output(args)?)
     }
 
-    /// For a command that answers by its exit status.
+    /// Runs a command that answers with its exit status: 0 is true, 1 is false, and anything else is an error.
     pub fn test(&self, args: &[&str]) -> Result<bool> {
         self.lookup(args).map(|found| found.is_some())
     }
 
+    /// Runs git and returns its output, whatever its exit status.
     pub fn output(&self, args: &[&str]) -> Result<CommandOutput> {
-        self.finish(Command::new("git"), args, b"")
+        self.execute(Command::new("git"), args, b"")
     }
 
-    /// Returns all that it printed, however long and in whatever encoding.
+    /// Runs git and returns all of its stdout, however long and in whatever encoding.
     pub fn bytes(&self, args: &[&str], input: &[u8]) -> Result<Vec<u8>> {
         let file = tempfile::NamedTempFile::new()?;
         let mut git = Command::new("sh");
         git.args(["-c", r#"exec git "$@" > "$0""#]).arg(file.path());
-        printed(args, self.finish(git, args, input)?)?;
+        printed(args, self.execute(git, args, input)?)?;
         Ok(std::fs::read(file.path())?)
     }
 
-    /// Runs a command that lists paths, and was given `-z`.
+    /// Runs a command that lists paths, and returns them. `args` must include `-z`.
     pub fn paths(&self, args: &[&str]) -> Result<Vec<PathBuf>> {
         Ok(fields(&self.bytes(args, b"")?).map(path_of).collect())
     }
 
-    /// Runs `git update-index` with `flags` on each of `paths`, which are never taken for patterns.
+    /// Runs `git update-index` with `flags` on each of `paths`. The paths are never treated as patterns.
     pub fn update_index<'a>(
         &self,
         flags: &[&str],
@@ -81,17 +84,19 @@ impl Git {
             return Ok(());
         }
         let args = [&["update-index"], flags, &["-z", "--stdin"]].concat();
-        printed(&args, self.finish(Command::new("git"), &args, &input)?).map(drop)
+        printed(&args, self.execute(Command::new("git"), &args, &input)?).map(drop)
     }
 
-    /// Writes a line to the file `mark` if the command succeeds, even when this process has ended by then.
+    /// Runs git and, if it succeeds, writes a line to the file `mark`. A shell writes the line, so that it appears even
+    /// if this process has ended by then.
     pub fn run_and_mark(&self, args: &[&str], mark: &Path) -> Result<()> {
         let mut git = Command::new("sh");
         git.args(["-c", r#"git "$@" && echo done > "$0""#]).arg(mark);
-        printed(args, self.finish(git, args, b"")?).map(drop)
+        printed(args, self.execute(git, args, b"")?).map(drop)
     }
 
-    /// For a command that makes a commit, which a user with no identity could not.
+    /// Like `output`, for a command that makes a commit. Supplies an author and a committer if the user has configured
+    /// none, since git would otherwise refuse.
     pub fn output_as_author(&self, args: &[&str]) -> Result<CommandOutput> {
         let mut git = Command::new("git");
         if self
@@ -101,9 +106,10 @@ impl Git {
         {
             git.args(["-c", "user.name=gt", "-c", "user.email=gt@localhost"]);
         }
-        self.finish(git, args, b"")
+        self.execute(git, args, b"")
     }
 
+    /// Like `run`, for a command that contacts a remote. Offers `login` to git if it asks for credentials.
     pub fn run_online(&self, args: &[&str], login: Option<&Login>) -> Result<String> {
         let Some(Login { site, password }) = login else { return self.run(args) };
         let mut git = Command::new("sh");
@@ -112,35 +118,37 @@ impl Git {
             r#"exec git "$@" 3<&0 < /dev/null"#,
             "git",
             "-c",
-            &format!("credential.{site}.helper={HELPER}"),
+            &format!("credential.{site}.helper={CREDENTIAL_HELPER}"),
         ]);
-        printed(args, self.finish(git, args, format!("{password}\n").repeat(TIMES_ASKED).as_bytes())?)
+        printed(args, self.execute(git, args, format!("{password}\n").repeat(PASSWORD_COPIES).as_bytes())?)
     }
 
-    /// `None` if there is no such commit.
+    /// The id of the commit that `name` refers to, or `None` if there is no such commit.
     pub fn commit_at(&self, name: &str) -> Result<Option<String>> {
         self.lookup(&["rev-parse", "--verify", "--quiet", "--end-of-options", &format!("{name}^{{commit}}")])
     }
 
+    /// The id of the commit that is checked out.
     pub fn head(&self) -> Result<String> {
         self.run(&["rev-parse", "--verify", "HEAD"])
     }
 
+    /// Whether `ancestor` is `commit` or one of its ancestors.
     pub fn contains(&self, commit: &str, ancestor: &str) -> Result<bool> {
         self.test(&["merge-base", "--is-ancestor", ancestor, commit])
     }
 
-    /// The latest commit that both contain. `None` if their histories are unrelated.
+    /// The latest commit that both contain, or `None` if their histories are unrelated.
     pub fn merge_base(&self, one: &str, other: &str) -> Result<Option<String>> {
         self.lookup(&["merge-base", "--end-of-options", one, other])
     }
 
-    /// The place of a file in this worktree's own part of `.git`.
+    /// The path of the file `name` in this worktree's own part of `.git`.
     pub fn private_file(&self, name: &str) -> Result<PathBuf> {
         Ok(self.dir.join(self.run(&["rev-parse", "--git-path", name])?))
     }
 
-    /// Returns what the command printed, or `None` if it answered "no" with the status 1.
+    /// Runs git and returns its stdout, or `None` if it answered "no" by exiting with status 1.
     fn lookup(&self, args: &[&str]) -> Result<Option<String>> {
         match self.output(args)? {
             CommandOutput { exit: Exit::Status(1), .. } => Ok(None),
@@ -148,16 +156,17 @@ impl Git {
         }
     }
 
-    fn finish(&self, mut git: Command, args: &[&str], input: &[u8]) -> Result<CommandOutput> {
+    /// Runs `git`, which is git itself or a shell that wraps it, with `args` and a cleaned environment.
+    fn execute(&self, mut git: Command, args: &[&str], input: &[u8]) -> Result<CommandOutput> {
         ensure!(self.dir.is_dir(), "the folder {} does not exist", self.dir.display());
         NOT_INHERITED.iter().fold(environment::without_token(&mut git), |git, name| git.env_remove(name));
         git.envs([("GIT_TERMINAL_PROMPT", "0"), ("GIT_EDITOR", "true"), ("GCM_INTERACTIVE", "never")]);
         git.envs([("SSH_ASKPASS", "false"), ("SSH_ASKPASS_REQUIRE", "force")]);
-        // A damaged worktree must not pass for a part of some repository above it.
+        // git must not mistake a damaged worktree for a part of some repository above it.
         git.envs(self.dir.parent().map(|parent| ("GIT_CEILING_DIRECTORIES", parent)));
         git.args(args).current_dir(&self.dir);
-        let outcome = exec::run_and_tell(git, input, DEADLINE, recorder::note_start);
-        recorder::note_end();
+        let outcome = exec::run_reporting_pid(git, input, DEADLINE, recorder::record_start);
+        recorder::clear_record();
         outcome.map_err(|error| anyhow!("git {} {error}", subcommand(args)))
     }
 }
@@ -167,21 +176,21 @@ fn subcommand<'a>(args: &[&'a str]) -> &'a str {
     args.iter().find(|word| !word.starts_with('-') && !word.contains('=')).unwrap_or(&"")
 }
 
-/// The fields of output that `-z` has separated.
+/// Splits the output of a command that was given `-z` into its fields.
 fn fields(output: &[u8]) -> impl Iterator<Item = &[u8]> {
     output.split(|byte| *byte == 0).filter(|field| !field.is_empty())
 }
 
-/// git lists a folder with a slash at its end, which is dropped here.
+/// Converts a field to a path, dropping the trailing slash with which git lists a folder.
 fn path_of(field: &[u8]) -> PathBuf {
     OsStr::from_bytes(field.strip_suffix(b"/").unwrap_or(field)).into()
 }
 
+/// Returns the stdout of a git command that succeeded, or else an error that quotes its stderr.
 pub fn printed(args: &[&str], output: CommandOutput) -> Result<String> {
-    let complaint =
-        output.stderr.lines().filter(|line| !line.starts_with("hint:") && !line.trim().is_empty());
-    let complaint = text::shorten(&text::one_line(&Vec::from_iter(complaint).join(" ")), 500);
-    ensure!(output.succeeded(), "git {} {}: {complaint}", subcommand(args), output.exit);
+    let message = output.stderr.lines().filter(|line| !line.starts_with("hint:") && !line.trim().is_empty());
+    let message = text::shorten(&text::one_line(&Vec::from_iter(message).join(" ")), 500);
+    ensure!(output.succeeded(), "git {} {}: {message}", subcommand(args), output.exit);
     Ok(output.stdout.trim_end().into())
 }
 
@@ -190,7 +199,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_password_goes_to_its_site_alone() {
+    fn the_password_is_given_only_to_its_own_site() {
         let folder = tempfile::tempdir().unwrap();
         let git = Git { dir: folder.path().into() };
         let login = Login { site: "https://github.test".into(), password: "a $ecret".into() };

@@ -1,7 +1,7 @@
-//! A record of the git command that is running for a piece of work.
+//! Recording in a file which git process is running for a piece of work.
 //!
-//! git outlives a patrol that exits or is killed, while the patrol's lock does not. Whoever takes the lock next
-//! must not delete or change the files that this git is still writing.
+//! When a patrol exits or is killed, its lock is released but its git process keeps running. The next holder of the
+//! lock must not delete or change the files that this git is still writing, so it waits for the recorded process.
 
 use std::cell::RefCell;
 use std::fs;
@@ -21,16 +21,18 @@ thread_local! {
     static RECORD_FILE: RefCell<Option<PathBuf>> = const { RefCell::new(None) };
 }
 
-/// Has this thread record its git commands, until it is dropped.
+/// A guard that makes this thread record each git command that it runs, until the guard is dropped.
 pub struct GitRecorder {
+    /// The record file that was in use before, which is restored on drop.
     outer_file: Option<PathBuf>,
 }
 
 impl GitRecorder {
-    /// Waits up to `patience` for the git that `file` names to end. Returns `None` if it still runs then.
-    pub fn take_over(file: PathBuf, patience: Duration) -> Option<GitRecorder> {
+    /// Waits up to `timeout` for the git process recorded in `file` to end, and then starts recording there. Returns
+    /// `None` if that process is still running.
+    pub fn take_over(file: PathBuf, timeout: Duration) -> Option<GitRecorder> {
         let recorded = fs::read(&file).ok().and_then(|json| serde_json::from_slice(&json).ok());
-        if recorded.is_some_and(|(git, started)| !clock::wait_until(patience, || has_ended(git, started))) {
+        if recorded.is_some_and(|(git, started)| !clock::wait_until(timeout, || has_ended(git, started))) {
             return None;
         }
         Some(GitRecorder { outer_file: RECORD_FILE.replace(Some(file)) })
@@ -43,7 +45,7 @@ impl Drop for GitRecorder {
     }
 }
 
-/// Enforces the deadline that the command's own parent would have.
+/// Whether the recorded git process has ended. Kills it once it is past the time limit, as its parent would have.
 fn has_ended(git: ProcessId, started: Moment) -> bool {
     if clock::now().since(started) > DEADLINE && git.still_has_pid() {
         let _ = killpg(Pid::from_raw(git.pid), Signal::SIGKILL);
@@ -51,8 +53,8 @@ fn has_ended(git: ProcessId, started: Moment) -> bool {
     git.is_gone()
 }
 
-/// A record that cannot be written, as on a full disk, must not stop the command.
-pub(super) fn note_start(pid: i32) {
+/// Records the git process `pid`. A failed write is ignored, because a full disk must not stop the command.
+pub(super) fn record_start(pid: i32) {
     RECORD_FILE.with_borrow(|file| {
         if let Some((file, git)) = file.as_ref().and_then(|file| Some((file, ProcessId::of(pid)?))) {
             let _ = fs::write(file, serde_json::json!([git, clock::now()]).to_string());
@@ -60,7 +62,7 @@ pub(super) fn note_start(pid: i32) {
     });
 }
 
-pub(super) fn note_end() {
+pub(super) fn clear_record() {
     RECORD_FILE.with_borrow(|file| drop(file.as_ref().map(fs::remove_file)));
 }
 
@@ -75,16 +77,16 @@ mod tests {
         let git = Git { dir: folder.path().into() };
         let file = folder.path().join("record");
         let go = folder.path().join("go");
-        let patience = Duration::from_secs(60);
+        let timeout = Duration::from_secs(60);
         std::thread::scope(|scope| {
             scope.spawn(|| {
                 let _recorder = GitRecorder::take_over(file.clone(), Duration::ZERO).unwrap();
                 git.run(&["-c", "alias.slow=!until [ -e go ]; do sleep 0.05; done", "slow"]).unwrap();
             });
             let is_refused = || GitRecorder::take_over(file.clone(), Duration::ZERO).is_none();
-            let was_refused = clock::wait_until(patience, is_refused);
+            let was_refused = clock::wait_until(timeout, is_refused);
             fs::write(&go, "").unwrap();
-            assert!(was_refused && GitRecorder::take_over(file.clone(), patience).is_some());
+            assert!(was_refused && GitRecorder::take_over(file.clone(), timeout).is_some());
         });
     }
 }

@@ -1,5 +1,8 @@
-//! Straight from /proc. sysinfo reads more files and keeps every environment, its start times are whole
-//! seconds that move with clock steps, and it leaves out finished children, which are most of a build.
+//! Listing processes on Linux, straight from /proc.
+//!
+//! The sysinfo crate is not used here. It reads more files and keeps every environment, and its start times are whole
+//! seconds that move when the system clock is changed. It also leaves out the CPU time of finished children, which is
+//! most of a build's.
 
 use std::cell::OnceCell;
 use std::fs::{self, File};
@@ -7,11 +10,12 @@ use std::io::{self, ErrorKind, Read};
 
 use anyhow::{Context, Result};
 
-use super::{MARK_VARIABLE, ProcessInfo, SHARED_VARIABLE, Usage, variable};
+use super::{MARK_VARIABLE, ProcessInfo, SHARED_VARIABLE, Usage, find_variable};
 
 const MS_PER_TICK: u64 = 10;
+/// The bit in the `FLAGS` field that marks a kernel thread.
 const KERNEL_THREAD: u64 = 0x0020_0000;
-/// The places in /proc/PID/stat, as proc(5) numbers them.
+// The positions of the fields in /proc/PID/stat, as proc(5) numbers them.
 const STATE: usize = 3;
 const PARENT: usize = 4;
 const SESSION: usize = 6;
@@ -21,6 +25,7 @@ const THREADS: usize = 20;
 const START: usize = 22;
 const RSS: usize = 24;
 
+/// The parsed line of /proc/PID/stat.
 struct Stat<'a> {
     name: &'a [u8],
     fields: [&'a str; RSS + 1],
@@ -39,18 +44,20 @@ impl Stat<'_> {
         Some(Stat { name: line.get(open + 1..close)?, fields })
     }
 
-    fn number(&self, place: usize) -> u64 {
-        self.fields[place].parse().unwrap_or(0)
+    fn number(&self, position: usize) -> u64 {
+        self.fields[position].parse().unwrap_or(0)
     }
 
-    /// A process whose first thread has ended shows as a zombie while the others work on.
+    /// Whether all of the process has ended. One whose first thread has ended shows as a zombie while its other threads
+    /// still run.
     fn has_ended(&self) -> bool {
         matches!(self.fields[STATE], "Z" | "X") && self.number(THREADS) <= 1
     }
 }
 
+/// Lists every running process, leaving out zombies and kernel threads.
 pub fn everyone() -> Result<Vec<ProcessInfo>> {
-    let mut members = Vec::new();
+    let mut processes = Vec::new();
     let mut bytes = Vec::new();
     let page = rustix::param::page_size() as u64;
     for entry in fs::read_dir("/proc").context("cannot read the process table")?.flatten() {
@@ -59,7 +66,7 @@ pub fn everyone() -> Result<Vec<ProcessInfo>> {
         let Some(stat) = stat.filter(|it| !it.has_ended() && it.number(FLAGS) & KERNEL_THREAD == 0) else {
             continue;
         };
-        let mut member = ProcessInfo {
+        let mut process = ProcessInfo {
             pid,
             start: stat.number(START),
             parent: stat.number(PARENT) as i32,
@@ -76,20 +83,21 @@ pub fn everyone() -> Result<Vec<ProcessInfo>> {
             },
         };
         let pairs = read(pid, "environ", &mut bytes).unwrap_or_default().split(|byte| *byte == 0);
-        member.mark = variable(pairs.clone(), MARK_VARIABLE);
-        member.shared = variable(pairs, SHARED_VARIABLE);
-        members.push(member);
+        process.mark = find_variable(pairs.clone(), MARK_VARIABLE);
+        process.shared = find_variable(pairs, SHARED_VARIABLE);
+        processes.push(process);
     }
-    Ok(members)
+    Ok(processes)
 }
 
+/// The process's command line, or an empty list if that cannot be read.
 pub fn words(pid: i32) -> Vec<String> {
     let line =
         String::from_utf8_lossy(read(pid, "cmdline", &mut Vec::new()).unwrap_or_default()).into_owned();
     line.split('\0').map(str::trim).filter(|word| !word.is_empty()).map(String::from).collect()
 }
 
-/// `None` for a process that has ended.
+/// The process's start time in clock ticks since boot, or `None` if it has ended.
 pub fn start_time(pid: i32) -> io::Result<Option<u64>> {
     match read(pid, "stat", &mut Vec::new()) {
         Ok(line) => {
@@ -105,7 +113,7 @@ pub fn start_time(pid: i32) -> io::Result<Option<u64>> {
     }
 }
 
-/// These files fill a buffer if they can, so a short read is the last.
+/// Reads /proc/PID/NAME into `buffer`. These files fill a buffer if they can, so a short read means the end.
 fn read<'a>(pid: i32, name: &str, buffer: &'a mut Vec<u8>) -> io::Result<&'a [u8]> {
     let mut file = File::open(format!("/proc/{pid}/{name}"))?;
     let mut length = 0;

@@ -1,4 +1,4 @@
-//! The living processes, as the system lists them.
+//! The system's list of running processes.
 
 #[cfg(target_os = "linux")]
 mod linux;
@@ -23,41 +23,49 @@ use self::portable as system;
 
 /// The environment variable that names the town and the run that a process belongs to.
 pub const MARK_VARIABLE: &str = "GT_RUN";
-/// Tells how to recognise the servers that a run may share with the user's own sessions.
+/// The environment variable that says how to recognise the servers that a run may share with the user's own sessions.
 pub const SHARED_VARIABLE: &str = "GT_SHARED";
 
-/// Threads are not members, so nothing is counted twice.
+/// One entry in the process list. Threads are not listed, so nothing is counted twice.
 pub struct ProcessInfo {
     pub pid: i32,
+    /// The start time, as in `ProcessId::start`.
     pub(super) start: u64,
+    /// The parent's pid.
     pub parent: i32,
+    /// The id of the process session, which is its leader's pid.
     pub session: Option<i32>,
+    /// The value of `MARK_VARIABLE` in the process's environment.
     pub mark: Option<String>,
+    /// The value of `SHARED_VARIABLE` in the process's environment.
     pub shared: Option<String>,
     pub name: String,
-    /// By Ctrl-Z or SIGSTOP.
+    /// Whether the process has been stopped by Ctrl-Z or SIGSTOP.
     pub is_suspended: bool,
-    /// In bytes.
+    /// The resident memory, in bytes.
     pub rss: u64,
+    /// The command line. On Linux it is read on first use.
     words: OnceCell<Vec<String>>,
     usage: Usage,
 }
 
-/// Totals since a process started. On Linux they include the children that it has waited for.
+/// A process's total CPU time and I/O since it started. On Linux this includes the children that it has waited for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Usage {
     pub cpu_ms: u64,
+    /// The number of bytes read.
     pub read: u64,
+    /// The number of bytes written.
     pub written: u64,
 }
 
 impl ProcessInfo {
-    /// Its command line.
+    /// The process's command line.
     pub fn words(&self) -> &[String] {
         self.words.get_or_init(|| system::words(self.pid))
     }
 
-    /// The file that it runs, which its command line need not name.
+    /// The path of the file that the process runs, which its command line need not name.
     pub fn executable(&self) -> Option<String> {
         let pid = Pid::from_u32(self.pid as u32);
         let mut system = System::new().ok()?;
@@ -66,7 +74,7 @@ impl ProcessInfo {
         Some(system.process(pid)?.exe()?.to_string_lossy().into())
     }
 
-    /// Whether it is this program, or an interpreter that runs a script of that name.
+    /// Whether the process is `program`, or an interpreter that runs a script of that name.
     pub fn runs(&self, program: &str) -> bool {
         let is_named = |word: &String| Path::new(word).file_stem().is_some_and(|name| name == program);
         let is_interpreter =
@@ -77,6 +85,7 @@ impl ProcessInfo {
             || (first.rsplit('/').next().is_some_and(is_interpreter) && script.is_some_and(is_named))
     }
 
+    /// The CPU time as it was listed, with the I/O counters as they are now where /proc has them.
     pub fn usage(&self) -> Usage {
         let Ok(io) = std::fs::read_to_string(format!("/proc/{}/io", self.pid)) else { return self.usage };
         let count =
@@ -89,11 +98,11 @@ impl ProcessInfo {
     }
 }
 
-/// What a process was started with.
+/// When a process was started, and with which environment.
 #[derive(Default)]
 pub struct ProcessStart {
     pub environment: BTreeMap<String, String>,
-    /// In seconds since the Unix epoch.
+    /// The start time, in seconds since the Unix epoch.
     pub started: u64,
 }
 
@@ -115,7 +124,8 @@ fn read(which: ProcessesToUpdate, details: ProcessRefreshKind) -> Result<System>
     Ok(system)
 }
 
-fn variable<'a>(mut pairs: impl Iterator<Item = &'a [u8]>, name: &str) -> Option<String> {
+/// Finds the value of `name` among `NAME=VALUE` pairs.
+fn find_variable<'a>(mut pairs: impl Iterator<Item = &'a [u8]>, name: &str) -> Option<String> {
     let value = pairs.find_map(|pair| pair.strip_prefix(name.as_bytes())?.strip_prefix(b"="))?;
     Some(str::from_utf8(value).ok()?.into())
 }
@@ -139,7 +149,7 @@ mod tests {
         child.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
         let pid = child.id() as i32;
         let facts = |all: Vec<ProcessInfo>| {
-            let it = all.into_iter().find(|member| member.pid == pid).unwrap();
+            let it = all.into_iter().find(|process| process.pid == pid).unwrap();
             assert!((100_000..100_000_000).contains(&it.rss), "{}", it.rss);
             (it.words().to_vec(), it.parent, it.session, it.name, it.mark, it.shared)
         };

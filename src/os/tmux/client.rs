@@ -1,4 +1,4 @@
-//! One call of the tmux program: its arguments, its deadline and the meaning of its errors.
+//! Running the tmux program: building its arguments, limiting its time and classifying its errors.
 
 use std::path::Path;
 use std::process::Command;
@@ -12,18 +12,20 @@ use crate::os::{disk, environment};
 const DEADLINE: Duration = Duration::from_secs(5);
 const OLDEST_VERSION: (u32, u32) = (3, 2);
 
+/// Why a tmux command failed.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum TmuxError {
     #[error("the tmux server is not running")]
     NoServer,
-    /// The server may well be alive, with agents in it.
+    /// The command timed out. The server may well be alive, with agents in it.
     #[error("the tmux server does not answer")]
     NoAnswer,
+    /// Any other failure. The text is meant to follow the word "tmux".
     #[error("tmux {0}")]
     Failed(String),
 }
 
-/// tmux on this socket alone, and without the user's tmux.conf.
+/// Builds a tmux command line that runs `steps` in order on the server at `socket`, without the user's tmux.conf.
 pub fn command<'a>(
     socket: &Path,
     may_start_server: bool,
@@ -37,7 +39,7 @@ pub fn command<'a>(
         if index > 0 {
             command.arg(";");
         }
-        command.args(step.to_vec().iter().map(|word| literal(word)));
+        command.args(step.to_vec().iter().map(|word| escape_argument(word)));
     }
     command
 }
@@ -46,7 +48,7 @@ pub fn check_installed() -> Result<(), TmuxError> {
     which::which("tmux").map(drop).map_err(|_| TmuxError::Failed("is not installed".into()))
 }
 
-/// As tmux words it. One that is too old is an error.
+/// The installed version, as `tmux -V` prints it. A version that is too old is an error.
 pub fn version() -> Result<String, TmuxError> {
     check_installed()?;
     let mut command = Command::new("tmux");
@@ -62,6 +64,7 @@ pub fn version() -> Result<String, TmuxError> {
     }
 }
 
+/// Runs a tmux command line with `input` on its stdin, and returns its stdout.
 pub fn run(command: Command, input: &[u8]) -> Result<String, TmuxError> {
     match exec::run(command, input, DEADLINE) {
         Ok(output) if output.succeeded() => Ok(output.stdout),
@@ -72,12 +75,13 @@ pub fn run(command: Command, input: &[u8]) -> Result<String, TmuxError> {
     }
 }
 
-fn means_no_server(complaint: &str) -> bool {
-    complaint.starts_with("no server running")
-        || complaint.starts_with("server exited")
-        || (complaint.starts_with("error connecting") && complaint.contains("No such file"))
+fn means_no_server(stderr: &str) -> bool {
+    stderr.starts_with("no server running")
+        || stderr.starts_with("server exited")
+        || (stderr.starts_with("error connecting") && stderr.contains("No such file"))
 }
 
+/// Creates the socket's folder, and fails unless only this user can enter it.
 pub fn secure_folder(socket: &Path) -> Result<(), TmuxError> {
     disk::make_private_parent(socket).map_err(|why| {
         TmuxError::Failed(format!(
@@ -87,8 +91,8 @@ pub fn secure_folder(socket: &Path) -> Result<(), TmuxError> {
     })
 }
 
-/// tmux takes a trailing `;` for the end of a command, unless a backslash precedes it.
-fn literal(word: &str) -> String {
+/// Escapes an argument's trailing `;`, which tmux would otherwise read as the end of a command.
+fn escape_argument(word: &str) -> String {
     word.strip_suffix(';').map_or_else(|| word.to_owned(), |start| format!("{start}\\;"))
 }
 

@@ -1,4 +1,4 @@
-//! Every pane of the server, from one `list-panes -a`.
+//! The list of a tmux server's panes, parsed from the output of one `list-panes -a`.
 
 use nix::sys::signal::Signal;
 
@@ -6,36 +6,43 @@ use super::TmuxError;
 use crate::os::RunLocation;
 use crate::os::process::Exit;
 
-/// The session's name comes last, as the only field that could hold a separator.
+/// The format of one pane's line. The session's name comes last, because only that field could contain a `|`.
 pub const FORMAT: &str = "#{pid}|#{pane_id}|#{pane_pid}|#{pane_dead}|#{pane_dead_status}|\
                           #{pane_dead_signal}|#{cursor_x}|#{pane_synchronized}|#{session_name}";
 
+/// One tmux pane, as it was when it was listed.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Pane {
     pub server_pid: i32,
+    /// tmux's id for the pane, like `%3`.
     pub id: String,
+    /// The pid of the pane's process.
     pub pid: Option<i32>,
+    /// Whether the pane's process has exited while the pane stays open.
     pub dead: bool,
+    /// How the process ended, or `Exit::Unknown` if it is running or tmux does not know.
     pub exit: Exit,
-    /// The cursor is on a line that has not been ended.
+    /// Whether the cursor is past the first column, on a line that has not been ended.
     pub is_mid_line: bool,
-    /// A key sent to it goes to every pane of its window.
+    /// Whether a key that is sent to this pane goes to every pane of its window.
     pub is_synchronised: bool,
     pub session: String,
 }
 
+/// The panes of one tmux server.
 #[derive(Clone, Debug, Default)]
 pub struct PaneListing(pub Vec<Pane>);
 
 impl PaneListing {
-    /// A line that cannot be read fails the whole listing: a pane left out would pass for dead.
+    /// Parses lines in `FORMAT`. One bad line fails the whole listing, because a pane that was left out would seem
+    /// dead.
     pub fn parse(text: &str) -> Result<PaneListing, TmuxError> {
         let pane =
             |line| parse_pane(line).ok_or_else(|| TmuxError::Failed(format!("listed a pane as {line:?}")));
         text.lines().map(pane).collect::<Result<_, _>>().map(PaneListing)
     }
 
-    /// The run's own pane. Every new server counts its panes from %0 again.
+    /// Finds a run's pane. The server must match too, because every new server numbers its panes from %0 again.
     pub fn pane_of(&self, location: &RunLocation) -> Option<&Pane> {
         self.0.iter().find(|pane| {
             Some(&pane.id) == location.pane.as_ref()
@@ -67,7 +74,7 @@ fn parse_pane(line: &str) -> Option<Pane> {
     })
 }
 
-/// tmux gives a number, or on the BSDs a name such as `kill`.
+/// Parses a signal, which tmux gives as a number or, on the BSDs, as a name such as `kill`.
 fn signal_number(field: &str) -> Option<i32> {
     let by_name = || Some(format!("SIG{}", field.to_uppercase()).parse::<Signal>().ok()? as i32);
     field.parse().ok().or_else(by_name)

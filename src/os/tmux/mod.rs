@@ -1,4 +1,4 @@
-//! A tmux server: the town's private one, or the user's own with an adopted agent in it.
+//! Controlling a tmux server: the town's private one, or the user's own with an adopted agent in it.
 
 mod client;
 mod listing;
@@ -23,7 +23,8 @@ pub use self::terminal::Capture;
 use super::process::{Exit, ProcessId};
 use super::{Backend, RunLocation, clock};
 
-/// Set before every launch, in case someone has sourced their tmux.conf into our server.
+/// The global options that `gt` relies on. They are set before every launch, in case someone has sourced their
+/// tmux.conf into our server.
 const OPTIONS: [(&str, &str); 5] = [
     ("exit-empty", "off"),
     ("exit-unattached", "off"),
@@ -31,18 +32,22 @@ const OPTIONS: [(&str, &str); 5] = [
     ("remain-on-exit", "on"),
     ("remain-on-exit-format", ""),
 ];
+/// The columns and rows of a new session.
 const WINDOW_SIZE: (usize, usize) = (160, 50);
+/// How long to wait for the server to act on a signal or to exit.
 const SERVER_REACTS_WITHIN: Duration = Duration::from_secs(2);
 
+/// A handle to the tmux server on one socket, which need not be running.
 #[derive(Clone)]
 pub struct Tmux {
     pub socket: PathBuf,
-    /// Names the server's process, which tells a deleted socket from a dead server.
-    /// `None` for a server that is not ours, where we change no option and start nothing.
+    /// The file that records the server's process, so that a deleted socket can be told from a dead server. A server
+    /// that is not ours has none, and `gt` changes no option and starts nothing there.
     pub server_file: Option<PathBuf>,
 }
 
 impl Tmux {
+    /// A handle to the user's own tmux server.
     pub fn of_user(socket: PathBuf) -> Tmux {
         Tmux { socket, server_file: None }
     }
@@ -51,23 +56,24 @@ impl Tmux {
         self.server_file.is_some()
     }
 
-    /// Why tmux cannot host new agents. Failing calls are no such reason while the server lives:
-    /// it may recover, and it holds the agents.
-    pub fn unusable(&self) -> Option<String> {
+    /// Why tmux cannot run new agents, or `None` if it can. Failing commands are no such reason while the server is
+    /// alive, because it holds the agents and may recover.
+    pub fn why_unusable(&self) -> Option<String> {
         let check = match self.server() {
             Some(_) => client::check_installed(),
             None => client::version().and_then(|_| self.list().map(drop)),
         };
-        check.err().map(|fault| fault.to_string())
+        check.err().map(|error| error.to_string())
     }
 
+    /// Lists all panes, which is none if no server is running. A server that has lost its socket gets a new one.
     pub fn list(&self) -> Result<PaneListing, TmuxError> {
         let answer = self.list_once();
         let server = matches!(answer, Err(TmuxError::NoServer)).then(|| self.find_server()).flatten();
         match (answer, server) {
             (Err(TmuxError::NoServer), None) => Ok(PaneListing::default()),
             (Err(TmuxError::NoServer), Some(server)) => {
-                // Its socket was deleted, or it is on its way out. This makes it a new socket.
+                // The server's socket was deleted, or the server is exiting. SIGUSR1 makes it create a new socket.
                 server.signal(Signal::SIGUSR1);
                 let settled = clock::wait_for(SERVER_REACTS_WITHIN, || match self.list_once() {
                     Err(TmuxError::NoServer) => server.is_gone().then(|| Ok(PaneListing::default())),
@@ -82,23 +88,23 @@ impl Tmux {
     fn list_once(&self) -> Result<PaneListing, TmuxError> {
         match self.call([ListPanes::new().all().format(listing::FORMAT).build()]) {
             Ok(text) => PaneListing::parse(&text),
-            // How a server with no sessions answers.
-            Err(TmuxError::Failed(words)) if words.ends_with("no current target") => {
+            // A server with no sessions answers with this error.
+            Err(TmuxError::Failed(message)) if message.ends_with("no current target") => {
                 Ok(PaneListing::default())
             }
             Err(error) => Err(error),
         }
     }
 
-    /// The command that shows a session on the caller's terminal, even from inside another tmux.
+    /// The command that shows the pane's session on the caller's terminal, even from inside another tmux.
     pub fn attach_command(&self, pane: &Pane) -> Command {
-        // Our own sessions are shown as they were left.
-        let target = if self.is_ours() { exactly(&pane.session) } else { pane.id.clone() };
-        let here = std::env::var("TMUX").unwrap_or_default();
-        if here.starts_with(&format!("{},", self.socket.display())) {
+        // On our own server, target the session and not the pane, so that it is shown as it was left.
+        let target = if self.is_ours() { exact_target(&pane.session) } else { pane.id.clone() };
+        let current_tmux = std::env::var("TMUX").unwrap_or_default();
+        if current_tmux.starts_with(&format!("{},", self.socket.display())) {
             let switch = SwitchClient::new().target_session(target).build();
             let mut command = client::command(&self.socket, false, [switch]);
-            command.env("TMUX", here);
+            command.env("TMUX", current_tmux);
             return command;
         }
         client::command(&self.socket, false, [AttachSession::new().target_session(target).build()])
@@ -114,7 +120,7 @@ impl Tmux {
             if let Some(server) = server {
                 let gone = || clock::wait_until(SERVER_REACTS_WITHIN, || server.is_gone());
                 let ended = gone() || (server.signal(Signal::SIGKILL) && gone()) || server.is_gone();
-                anyhow::ensure!(ended, "the tmux server (pid {}) outlived SIGKILL", server.pid);
+                anyhow::ensure!(ended, "the tmux server (pid {}) survived SIGKILL", server.pid);
             }
         }
         let _ = fs::remove_file(&self.socket);
@@ -122,6 +128,7 @@ impl Tmux {
         Ok(())
     }
 
+    /// Runs `steps` in one tmux invocation, without starting a server, and returns their output.
     fn call<'a>(&self, steps: impl IntoIterator<Item = TmuxCommand<'a>>) -> Result<String, TmuxError> {
         self.call_with(false, steps, b"")
     }
@@ -138,7 +145,8 @@ impl Tmux {
         client::run(client::command(&self.socket, may_start_server, steps), input)
     }
 
-    /// A restart with no listing first: tmux itself refuses a pane that lives, or is in another session.
+    /// Restarts an agent in its previous pane, or returns `None` if it had none on the current server. No listing is
+    /// needed first, because tmux itself refuses a pane that is alive or is in another session.
     fn respawn(
         &self,
         session: &str,
@@ -149,11 +157,12 @@ impl Tmux {
             .pane
             .as_ref()
             .filter(|_| location.parent.is_some() && location.parent == self.server())?;
-        let launch = RespawnPane::new().target_pane(format!("{}:.{id}", exactly(session))).build();
-        let steps = [running(launch, launcher), ClearHistory::new().target_pane(id).build()];
+        let launch = RespawnPane::new().target_pane(format!("{}:.{id}", exact_target(session))).build();
+        let steps = [with_command_line(launch, launcher), ClearHistory::new().target_pane(id).build()];
         Some(self.call(steps.into_iter().chain(options())).map(drop))
     }
 
+    /// Launches an agent in its previous pane or a dead one if possible, and otherwise in a new window or session.
     fn try_start(
         &self,
         session: &str,
@@ -165,30 +174,31 @@ impl Tmux {
             previous.and_then(|location| listing.pane_of(location)).filter(|pane| pane.session == session);
         let reusable = own_pane.or_else(|| listing.in_session(session).find(|pane| pane.dead));
         let launch = match reusable {
-            // Whoever is attached stays attached.
+            // Reusing the pane keeps anyone who is attached to it attached.
             Some(pane) => RespawnPane::new().kill().target_pane(&pane.id).build(),
-            // Living panes that we did not start are somebody's; they stay.
+            // Live panes that we did not start belong to somebody else, so they stay.
             None if listing.in_session(session).next().is_some() => {
-                NewWindow::new().target_window(format!("{}:", exactly(session))).build()
+                NewWindow::new().target_window(format!("{}:", exact_target(session))).build()
             }
             None => {
                 let (width, height) = WINDOW_SIZE;
                 NewSession::new().detached().session_name(session).width(width).height(height).build()
             }
         };
-        let forget_last_run = reusable.map(|pane| ClearHistory::new().target_pane(&pane.id).build());
-        self.call_on_own_server(std::iter::once(running(launch, launcher)).chain(forget_last_run))
+        let clear_history = reusable.map(|pane| ClearHistory::new().target_pane(&pane.id).build());
+        self.call_on_own_server(std::iter::once(with_command_line(launch, launcher)).chain(clear_history))
     }
 
-    /// Starts the server unless it runs, which is the surest test that tmux works here.
+    /// Starts the server unless it is running. This is also the surest test that tmux works on this machine.
     pub fn ensure_server(&self) -> Result<(), TmuxError> {
         if self.server().is_some() {
             return Ok(());
         }
-        // The listing gives a server that has lost its socket a new one.
+        // List first, because that gives a new socket to a server that has lost its own.
         self.list().and_then(|_| self.call_on_own_server([]))
     }
 
+    /// Runs `work` on the town's server, after starting that if necessary and setting `OPTIONS`.
     fn call_on_own_server<'a>(
         &self,
         work: impl IntoIterator<Item = TmuxCommand<'a>>,
@@ -197,9 +207,9 @@ impl Tmux {
         steps.extend(options());
         steps.extend(work);
         steps.push(DisplayMessage::new().print().message("#{pid}").build());
-        // A second server on a deleted socket's path would cut the first one's agents off for good.
+        // Never start a second server on a deleted socket's path. That would cut the first one's agents off for ever.
         let server_pid = self.call_with(self.find_server().is_none(), steps, b"")?;
-        self.remember_server(server_pid.trim().parse().ok().and_then(ProcessId::of));
+        self.record_server(server_pid.trim().parse().ok().and_then(ProcessId::of));
         Ok(())
     }
 }
@@ -220,8 +230,8 @@ impl Backend for Tmux {
     }
 
     fn output(&self, location: &RunLocation) -> Result<String> {
-        let living_server = location.parent.filter(|server| !server.is_gone());
-        let pane = living_server.and(location.pane.as_ref()).ok_or_else(|| anyhow!("its pane is gone"))?;
+        let live_server = location.parent.filter(|server| !server.is_gone());
+        let pane = live_server.and(location.pane.as_ref()).ok_or_else(|| anyhow!("its pane is gone"))?;
         Ok(self.history(pane)?)
     }
 
@@ -240,21 +250,22 @@ impl Backend for Tmux {
             let Ok((listing, history)) = answer else { return true };
             let Some(pane) = listing.pane_of(location) else { return true };
             found = (pane.exit, history);
-            // tmux built with utempter can miss a SIGCHLD, and then never reaps the pane.
+            // tmux built with utempter can miss a SIGCHLD and then never reap the pane, so send it another.
             pane.exit != Exit::Unknown || !server.signal(Signal::SIGCHLD)
         });
         found
     }
 
-    /// The session goes with its last pane. Living panes that we did not start are somebody's.
+    /// Kills the run's pane and any dead pane in its session, which closes with its last pane. Live panes that we did
+    /// not start belong to somebody else, so they stay.
     fn close(&self, location: &RunLocation) -> Result<()> {
         let listing = self.list()?;
         let own = listing.pane_of(location);
-        let doomed = listing
+        let to_kill = listing
             .0
             .iter()
             .filter(|pane| Some(*pane) == own || (pane.dead && pane.session == location.session));
-        let kills: Vec<_> = doomed.map(|pane| KillPane::new().target_pane(&pane.id).build()).collect();
+        let kills: Vec<_> = to_kill.map(|pane| KillPane::new().target_pane(&pane.id).build()).collect();
         if !kills.is_empty() {
             self.call(kills)?;
         }
@@ -266,8 +277,8 @@ fn options<'a>() -> [TmuxCommand<'a>; OPTIONS.len()] {
     OPTIONS.map(|(name, value)| SetOption::new().global().quiet().option(name).value(value).build())
 }
 
-/// Given several words, tmux runs them without a shell.
-fn running<'a>(mut launch: TmuxCommand<'a>, words: &'a [String]) -> TmuxCommand<'a> {
+/// Appends to `launch` the command line that it should run. Given several words, tmux runs them without a shell.
+fn with_command_line<'a>(mut launch: TmuxCommand<'a>, words: &'a [String]) -> TmuxCommand<'a> {
     launch.push_param("--");
     for word in words {
         launch.push_param(word);
@@ -275,7 +286,7 @@ fn running<'a>(mut launch: TmuxCommand<'a>, words: &'a [String]) -> TmuxCommand<
     launch
 }
 
-/// Without the `=`, tmux takes a name for a prefix.
-fn exactly(session: &str) -> String {
+/// The tmux target for exactly this session. Without the `=`, tmux would treat the name as a prefix.
+fn exact_target(session: &str) -> String {
     format!("={session}")
 }

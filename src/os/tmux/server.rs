@@ -1,4 +1,4 @@
-//! Which process is the town's tmux server.
+//! Recording and finding the process of the town's tmux server.
 
 use std::fs;
 
@@ -11,7 +11,7 @@ use crate::os::process::ProcessId;
 use crate::os::process_list::{self, ProcessInfo};
 
 impl Tmux {
-    /// The server that we started, while it lives.
+    /// The recorded process of the server that we started, if it is still running.
     pub fn server(&self) -> Option<ProcessId> {
         let (socket, server): (std::path::PathBuf, ProcessId) =
             serde_json::from_slice(&fs::read(self.server_file.as_ref()?).ok()?).ok()?;
@@ -19,25 +19,27 @@ impl Tmux {
         (socket == self.socket && !server.is_gone()).then_some(server)
     }
 
-    /// As `server`, and also one that has lost both its socket and its file. It still has the arguments that we
-    /// started it with, which name this town's socket, and unlike our clients it leads a session.
+    /// Like `server`, but also finds a server that has lost both its socket and its record file. Such a server still
+    /// has the arguments that we started it with, which name this town's socket. Unlike our tmux clients, it also leads
+    /// a process session.
     pub(super) fn find_server(&self) -> Option<ProcessId> {
         let known = self.server();
         if known.is_some() || !self.is_ours() || self.socket.exists() {
             return known;
         }
         let arguments = ["tmux", "-u", "-f", "/dev/null", "-S", self.socket.to_str()?, "start-server"];
-        let is_it = |member: &&ProcessInfo| {
-            member.session == Some(member.pid)
-                && member.words().get(..arguments.len()).is_some_and(|words| *words == arguments)
-                && kill(Pid::from_raw(member.pid), None).is_ok()
+        let is_our_server = |process: &&ProcessInfo| {
+            process.session == Some(process.pid)
+                && process.words().get(..arguments.len()).is_some_and(|words| *words == arguments)
+                && kill(Pid::from_raw(process.pid), None).is_ok()
         };
-        let found = process_list::everyone().ok()?.iter().find(is_it).map(ProcessInfo::id);
-        self.remember_server(found);
+        let found = process_list::everyone().ok()?.iter().find(is_our_server).map(ProcessInfo::id);
+        self.record_server(found);
         found
     }
 
-    pub(super) fn remember_server(&self, server: Option<ProcessId>) {
+    /// Writes the server's process to `server_file`, unless it is already recorded there.
+    pub(super) fn record_server(&self, server: Option<ProcessId>) {
         if server.is_some()
             && server != self.server()
             && let Ok(text) = serde_json::to_vec(&(&self.socket, server))

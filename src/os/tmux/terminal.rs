@@ -1,4 +1,4 @@
-//! One pane as a terminal: its screen and its keyboard.
+//! Reading a pane's screen and typing into it.
 
 use std::fs::File;
 use std::os::fd::AsFd;
@@ -10,26 +10,27 @@ use tmux_interface::{CapturePane, CopyMode, DisplayMessage, LoadBuffer, SendKeys
 
 use super::{Pane, PaneListing, Tmux, TmuxError, listing};
 
-/// The title comes last, as the only field that could hold a separator.
+/// The format of a capture's header. The title comes last, because only that field could contain a `|`.
 const FORMAT: &str = "#{pane_pid}|#{cursor_x}|#{cursor_y}|#{pane_title}";
 
+/// What a pane showed at one instant.
 #[derive(Clone, Debug, Default)]
 pub struct Capture {
     /// The visible rows, with their attributes as escape sequences.
     pub cells: String,
     pub title: String,
-    /// Column and row, from 0.
+    /// The cursor's column and row, counted from 0.
     pub cursor: Option<(usize, usize)>,
 }
 
 impl Tmux {
-    /// The rows, title and cursor of one instant.
+    /// Captures the pane's rows, title and cursor together. Fails if the pane has a different process by now.
     pub fn capture(&self, pane: &Pane) -> Result<Capture, TmuxError> {
-        let about = DisplayMessage::new().print().target_pane(&pane.id).message(FORMAT).build();
+        let header = DisplayMessage::new().print().target_pane(&pane.id).message(FORMAT).build();
         let rows = CapturePane::new().stdout().escape_sequences().target_pane(&pane.id).build();
-        let answer = self.call([about, rows])?;
-        let (about, cells) = answer.split_once('\n').unwrap_or_default();
-        match about.splitn(4, '|').collect::<Vec<_>>()[..] {
+        let answer = self.call([header, rows])?;
+        let (header, cells) = answer.split_once('\n').unwrap_or_default();
+        match header.splitn(4, '|').collect::<Vec<_>>()[..] {
             [pid, x, y, title] if pid.parse().ok() == pane.pid => {
                 let cursor = x.parse().ok().zip(y.parse().ok());
                 Ok(Capture { cells: cells.into(), title: title.into(), cursor })
@@ -38,24 +39,25 @@ impl Tmux {
         }
     }
 
-    /// The pane's history too, as plain lines.
+    /// The pane's scrollback and screen, as plain lines.
     pub fn history(&self, pane_id: &str) -> Result<String, TmuxError> {
         self.call([history_of(pane_id)])
     }
 
-    /// A listing of that pane alone, and its history, in one call.
+    /// Returns a listing of just this pane, and its history, from one tmux call.
     pub(super) fn pane_with_history(&self, pane_id: &str) -> Result<(PaneListing, String), TmuxError> {
-        let about = DisplayMessage::new().print().target_pane(pane_id).message(listing::FORMAT).build();
-        let answer = self.call([about, history_of(pane_id)])?;
-        let (about, history) = answer.split_once('\n').unwrap_or_default();
-        Ok((PaneListing::parse(about)?, history.into()))
+        let header = DisplayMessage::new().print().target_pane(pane_id).message(listing::FORMAT).build();
+        let answer = self.call([header, history_of(pane_id)])?;
+        let (header, history) = answer.split_once('\n').unwrap_or_default();
+        Ok((PaneListing::parse(header)?, history.into()))
     }
 
-    /// The text travels on stdin, so tmux never reads it as a command.
+    /// Pastes `text` into the pane. The text is passed on stdin, so tmux never reads it as a command.
     pub fn paste(&self, pane: &Pane, text: &str) -> Result<(), TmuxError> {
         let id = &pane.id;
         let buffer = format!("gt-paste-{}", pane.id);
-        // tmux itself checks, in the same instant: up to 3.3a, a paste into a dead pane crashes the server.
+        // tmux itself checks that the pane is alive, in the same command as the paste. In tmux 3.3a and earlier, a
+        // paste into a dead pane crashes the server.
         let mut paste_if_alive = TmuxCommand::new();
         paste_if_alive.name("if-shell").push_flag("-F").push_option("-t", id);
         paste_if_alive
@@ -64,7 +66,7 @@ impl Tmux {
             .push_param(format!("delete-buffer -b '{buffer}' ; display-message -p ended"));
         let steps = [
             LoadBuffer::new().buffer_name(&buffer).path("-").build(),
-            // In copy mode the paste would lose its brackets, and each line would be sent.
+            // Leave copy mode, in which the paste would not be bracketed, so that each line would be submitted.
             CopyMode::new().cancel().target_pane(id).build(),
             paste_if_alive,
         ];
@@ -74,7 +76,8 @@ impl Tmux {
         }
     }
 
-    /// Whether input waits in its terminal. It takes none, and says no where it cannot tell.
+    /// Whether the pane's terminal holds input that its program has not read. Consumes none of that input, and returns
+    /// false if it cannot tell.
     pub fn has_unread_keys(&self, pane: &Pane) -> bool {
         let path =
             self.call([DisplayMessage::new().print().target_pane(&pane.id).message("#{pane_tty}").build()]);
@@ -82,18 +85,18 @@ impl Tmux {
             File::options().read(true).custom_flags(O_NOCTTY | O_NONBLOCK).open(path.trim()).ok()
         };
         let Some(terminal) = path.ok().and_then(open) else { return false };
-        let mut asked = [PollFd::new(terminal.as_fd(), PollFlags::POLLIN)];
-        poll(&mut asked, PollTimeout::ZERO).is_ok() && asked[0].revents() == Some(PollFlags::POLLIN)
+        let mut poll_fds = [PollFd::new(terminal.as_fd(), PollFlags::POLLIN)];
+        poll(&mut poll_fds, PollTimeout::ZERO).is_ok() && poll_fds[0].revents() == Some(PollFlags::POLLIN)
     }
 
-    /// `keys` have tmux's names, like `Enter` and `C-u`.
+    /// Sends `keys` to the pane. They have tmux's names, like `Enter` and `C-u`.
     pub fn press(&self, pane: &Pane, keys: &[impl AsRef<str>]) -> Result<(), TmuxError> {
         // Copy mode would swallow the keys, and synchronised panes would each get them.
         let mut steps = vec![CopyMode::new().cancel().target_pane(&pane.id).build()];
         if self.is_ours() {
-            let alone =
+            let unsynchronise =
                 SetOption::new().pane().target_pane(&pane.id).option("synchronize-panes").value("off");
-            steps.push(alone.build());
+            steps.push(unsynchronise.build());
         } else if pane.is_synchronised {
             return Err(TmuxError::Failed("would send the keys to every pane of the window".into()));
         }
