@@ -1,11 +1,11 @@
-//! Making text from outside safe to show, and putting things into words.
+//! Helpers for text: making untrusted text safe to show, and formatting values for people to read.
 
 use std::time::Duration;
 
 use sha2::{Digest, Sha256};
 
-/// Control characters become visible escapes, so the text cannot drive a terminal. Line breaks
-/// and tabs stay.
+/// Replaces control characters with visible escapes, so that the text cannot drive a terminal. Line breaks and tabs
+/// stay.
 pub fn printable(text: &str) -> String {
     let mut shown = String::with_capacity(text.len());
     for character in text.replace("\r\n", "\n").chars() {
@@ -18,10 +18,12 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
+/// Like `printable`, but also replaces line breaks and tabs with spaces.
 pub fn one_line(text: &str) -> String {
     printable(text).replace(['\n', '\t'], " ")
 }
 
+/// Cuts `text` after `limit` characters, and adds an ellipsis if anything was cut.
 pub fn shorten(text: &str, limit: usize) -> String {
     match text.char_indices().nth(limit) {
         Some((end, _)) => format!("{}…", &text[..end]),
@@ -29,12 +31,12 @@ pub fn shorten(text: &str, limit: usize) -> String {
     }
 }
 
-/// At most the last `bytes` bytes.
+/// The end of `text`: at most `bytes` bytes, starting at a character boundary.
 pub fn tail(text: &str, bytes: usize) -> &str {
     &text[text.ceil_char_boundary(text.len().saturating_sub(bytes))..]
 }
 
-/// Tells one text from another without keeping it.
+/// A short hash of `text`, by which texts can be compared without being kept.
 pub fn fingerprint(text: &str) -> String {
     hex(&Sha256::digest(text)[..12])
 }
@@ -46,20 +48,20 @@ pub fn last_lines(text: &str, count: usize) -> Vec<&str> {
     tail.iter().copied().skip_while(|line| line.is_empty()).collect()
 }
 
-/// The candidates that `given` may be a slip for, nearest first.
+/// Up to five candidates that `given` may be a typo of, the closest first.
 pub fn near<'a>(given: &str, candidates: impl IntoIterator<Item = &'a str>) -> Vec<&'a str> {
     let given = shorten(given, 100).to_lowercase();
-    let likeness = |candidate: &str| {
+    let similarity = |candidate: &str| {
         let candidate = candidate.to_lowercase();
         let is_part = given.len() > 2 && (candidate.contains(&given) || given.contains(&candidate));
         strsim::normalized_damerau_levenshtein(&given, &candidate).max(if is_part { 0.5 } else { 0.0 })
     };
-    let mut scored: Vec<(f64, &str)> = candidates.into_iter().map(|name| (likeness(name), name)).collect();
+    let mut scored: Vec<(f64, &str)> = candidates.into_iter().map(|name| (similarity(name), name)).collect();
     scored.sort_by(|a, b| b.0.total_cmp(&a.0));
     scored.into_iter().take(5).filter(|(score, _)| *score >= 0.5).map(|(_, name)| name).collect()
 }
 
-/// A duration in its two largest units.
+/// Formats a duration in its two largest units, like `1h30m`.
 pub fn span(duration: Duration) -> String {
     match (duration.as_secs(), duration.subsec_millis()) {
         (0, millis) => format!("{millis}ms"),
@@ -70,11 +72,12 @@ pub fn span(duration: Duration) -> String {
     }
 }
 
-/// Models like to wrap their JSON in a sentence or a code fence.
+/// Parses the JSON object in a model's answer. Models like to wrap their JSON in a sentence or a code fence.
 pub fn json_within<T: serde::de::DeserializeOwned>(answer: &str) -> Option<T> {
     serde_json::from_str(answer.get(answer.find('{')?..=answer.rfind('}')?)?).ok()
 }
 
+/// The first seven characters of a commit id.
 pub fn short_sha(sha: &str) -> &str {
     sha.get(..7).unwrap_or(sha)
 }
@@ -83,7 +86,7 @@ pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
-/// The first few paths on one line, and how many more there are.
+/// Lists the first few paths on one line, and says how many more there are.
 pub fn paths(paths: impl IntoIterator<Item = impl AsRef<std::path::Path>>) -> String {
     const NAMED: usize = 10;
     let mut paths = paths.into_iter();
@@ -94,6 +97,7 @@ pub fn paths(paths: impl IntoIterator<Item = impl AsRef<std::path::Path>>) -> St
     }
 }
 
+/// Formats a number with its noun in the singular or the plural, like `2 restarts`.
 pub fn count(number: usize, noun: &str) -> String {
     let plural = if noun.ends_with("s") { "es" } else { "s" };
     format!("{number} {noun}{}", if number == 1 { "" } else { plural })
@@ -115,8 +119,8 @@ mod tests {
     }
 
     #[test]
-    fn spans() {
-        let spans = [250, 1900, 90_000, 5_405_000].map(|ms| span(Duration::from_millis(ms)));
-        assert_eq!(spans, ["250ms", "1.9s", "1m30s", "1h30m"]);
+    fn durations_are_shown_in_two_units() {
+        let shown = [250, 1900, 90_000, 5_405_000].map(|ms| span(Duration::from_millis(ms)));
+        assert_eq!(shown, ["250ms", "1.9s", "1m30s", "1h30m"]);
     }
 }

@@ -1,4 +1,4 @@
-//! What `gt mail check --inject` puts into an agent's context.
+//! The text that `gt mail check --inject` puts into an agent's context.
 
 use std::fmt::Write as _;
 use std::io::Write;
@@ -10,26 +10,30 @@ use crate::context::Context;
 use crate::store::mail::{Folder, Message};
 use crate::text;
 
-/// Every line costs tokens on every turn.
+/// The most unread messages that are listed. Every line costs tokens on every turn.
 const LISTED: u32 = 20;
 
+/// What to inject besides handoffs, and how much.
 pub struct InjectOptions {
+    /// Whether to list the subjects of ordinary unread mail.
     pub lists_mail: bool,
-    /// Nudges that wait to be typed come whole and once. Otherwise they are left out, or they would come twice.
+    /// Whether to deliver the nudges that are waiting to be typed, in full and once. Otherwise they are left out, so
+    /// that they do not arrive twice.
     pub delivers_nudges: bool,
-    /// In characters. If it would all take more, it waits for the next time.
+    /// The most characters that may be written. If the text is longer, nothing is written until the next time.
     pub room: Option<usize>,
 }
 
-/// The mail that has been passed on whole, and marked read.
+/// The ids of the messages that were delivered in full and marked as read.
 #[derive(Default)]
 pub struct Injected {
     pub handoffs: Vec<i64>,
     pub nudges: Vec<i64>,
 }
 
-/// Handoffs come whole and once. Other mail is listed by subject for as long as it is unread.
-/// `own_run` is the caller's, which must not consume the handoff that it has just written.
+/// Writes the unread mail of `address` to `out`. A handoff is written in full and once. Other mail is listed by subject
+/// for as long as it is unread. `own_run` is the caller's run, which must not consume a handoff that it has just
+/// written.
 pub fn inject(
     context: &Context,
     address: &str,
@@ -44,7 +48,7 @@ pub fn inject(
         found.sort_by_key(|message| message.id);
         Ok(found)
     };
-    // A lock of its own, so that a reader who is slow does not hold up the database.
+    // Use a separate lock and not a transaction, so that a slow reader of `out` does not block the database.
     let lock = if unread_handoffs()?.is_empty() {
         None
     } else {
@@ -67,7 +71,7 @@ pub fn inject(
 
     out.write_all(text.as_bytes())?;
     out.flush()?;
-    // Only now: a crash in between repeats a handoff rather than losing it.
+    // Mark the mail as read only after writing it, so that a crash in between repeats a handoff and does not lose it.
     if !handoffs.is_empty() || !nudges.is_empty() {
         store
             .durably(|| handoffs.iter().chain(&nudges).try_for_each(|message| store.mark_read(message.id)))?;
@@ -76,7 +80,7 @@ pub fn inject(
     Ok(Injected { handoffs: ids(handoffs), nudges: ids(nudges) })
 }
 
-/// False for a handoff that `own_run` wrote for its successor.
+/// Whether the run `own_run` may receive `message`. A run must not receive the handoff that it wrote for its successor.
 pub fn is_for(message: &Message, own_run: Option<&str>) -> bool {
     own_run.is_none() || message.letter.sender_run.as_deref() != own_run
 }

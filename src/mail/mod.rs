@@ -1,4 +1,4 @@
-//! Mail between agents and the overseer.
+//! Mail between agents and the overseer, who is the person that runs the town.
 
 pub mod inject;
 pub mod reminders;
@@ -8,16 +8,17 @@ use anyhow::{Context as _, Result, ensure};
 use crate::context::Context;
 use crate::store::mail::{Folder, Letter, Message};
 
+/// The largest body that is accepted, in bytes.
 pub const BODY_LIMIT: usize = 1 << 20;
 const SUBJECT_LIMIT: usize = 1000;
 const ID_PREFIX: &str = "msg-";
 
-/// On the disk when it returns.
+/// Stores a message and returns its id. The message is on disk when this returns.
 pub fn post(context: &Context, letter: &Letter) -> Result<i64> {
     context.store.durably(|| context.store.insert_mail(letter))
 }
 
-/// For text from outside; what gt adds to it may go over.
+/// Checks the size of a subject and a body that come from outside. What `gt` adds to them later may exceed the limits.
 pub fn check_size(subject: &str, body: &str) -> Result<()> {
     check_body_size(body.len())?;
     ensure!(
@@ -36,16 +37,17 @@ pub fn check_body_size(bytes: usize) -> Result<()> {
     Ok(())
 }
 
+/// A message's id as it is shown, like `msg-12`.
 pub fn id_text(id: i64) -> String {
     format!("{ID_PREFIX}{id}")
 }
 
-/// By its id, or by its place in `owner`'s inbox, counted from 1.
+/// Finds a message by its id, or by its position in `owner`'s inbox, counted from 1.
 pub fn find(context: &Context, owner: &str, given: &str) -> Result<Message> {
     let found = match (given.strip_prefix(ID_PREFIX).map(str::parse), given.parse::<u32>()) {
         (Some(Ok(id)), _) => context.store.message(id)?,
-        (_, Ok(place @ 1..)) => {
-            context.store.messages(owner, Folder::Inbox, place)?.into_iter().nth(place as usize - 1)
+        (_, Ok(position @ 1..)) => {
+            context.store.messages(owner, Folder::Inbox, position)?.into_iter().nth(position as usize - 1)
         }
         _ => None,
     };

@@ -1,4 +1,4 @@
-//! One-shot wakes, stored until they are due.
+//! Reminders: messages that are stored until they are due, and then sent once as mail.
 
 use std::time::Duration;
 
@@ -13,12 +13,14 @@ use crate::store::Document;
 use crate::store::mail::{HIGH, Letter};
 use crate::text;
 
+/// A message that waits to be sent.
 #[derive(Serialize, Deserialize)]
 pub struct Reminder {
     pub from: String,
     pub to: String,
     pub text: String,
     pub set_at: Moment,
+    /// How long after `set_at` the reminder is due.
     pub after: Duration,
 }
 
@@ -26,6 +28,7 @@ impl Document for Reminder {
     const KIND: &'static str = "reminder";
 }
 
+/// Stores a reminder, and wakes the daemon so that it learns when the reminder is due.
 pub fn set(context: &Context, reminder: &Reminder) -> Result<()> {
     context.store.durably(|| {
         context.store.put(&format!("{:016x}", fastrand::u64(..)), reminder)?;
@@ -39,6 +42,7 @@ pub fn set(context: &Context, reminder: &Reminder) -> Result<()> {
     Ok(())
 }
 
+/// The time until the next reminder is due, which is zero if one is overdue. Returns `None` if there are none.
 pub fn next_due_in(context: &Context) -> Result<Option<Duration>> {
     let now = clock::now();
     let waits = context
@@ -49,7 +53,7 @@ pub fn next_due_in(context: &Context) -> Result<Option<Duration>> {
     Ok(waits.map(Option::unwrap_or_default).min())
 }
 
-/// Turns each reminder that is due into mail, in one transaction with its removal, and returns them.
+/// Mails each reminder that is due, in one transaction with its removal, and returns those reminders.
 pub fn post_due(context: &Context) -> Result<Vec<Reminder>> {
     let store = &context.store;
     let now = clock::now();

@@ -1,4 +1,4 @@
-//! The desktop, a command and a webhook: one try at each, with a deadline.
+//! The channels through which an alert is sent: the desktop, a command and a webhook. Retries are left to `sender`.
 
 use std::process::Command;
 use std::time::Duration;
@@ -11,8 +11,10 @@ use crate::text;
 use crate::town::Town;
 use crate::town::config::NotifySettings;
 
+/// The time limit for one try on any channel.
 pub const DEADLINE: Duration = Duration::from_secs(10);
 
+/// One way of notifying the overseer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Channel {
     Desktop,
@@ -20,11 +22,13 @@ pub enum Channel {
     Webhook,
 }
 
+/// Why a notification was not delivered.
 #[derive(Debug, thiserror::Error)]
-pub enum Undelivered {
-    /// It will be the same for every alert until somebody mends it.
+pub enum NotifyError {
+    /// The notifier is missing or unusable, so every alert will fail in the same way until somebody fixes it.
     #[error("{0}")]
     NoNotifier(String),
+    /// This try failed, but another might succeed.
     #[error("{0}")]
     Failed(String),
 }
@@ -32,7 +36,7 @@ pub enum Undelivered {
 impl Channel {
     pub const ALL: [Channel; 3] = [Channel::Desktop, Channel::Command, Channel::Webhook];
 
-    /// Its key under `[notify]`, and in the store.
+    /// The channel's key under `[notify]`, which is also its name in the database.
     pub fn name(self) -> &'static str {
         match self {
             Channel::Desktop => "desktop",
@@ -49,20 +53,20 @@ impl Channel {
         }
     }
 
-    /// Sends nothing if the channel is off.
+    /// Makes one try at sending `escalation`. Sends nothing if the channel is off.
     pub fn send(
         self,
         town: &Town,
         settings: &NotifySettings,
         escalation: &Escalation,
-    ) -> Result<(), Undelivered> {
-        let concern = &escalation.concern;
-        let title = text::one_line(&format!("gt: {}", concern.title));
-        let parts = [text::shorten(&concern.reason, 2000), concern.link.clone().unwrap_or_default()];
+    ) -> Result<(), NotifyError> {
+        let content = &escalation.concern;
+        let title = text::one_line(&format!("gt: {}", content.title));
+        let parts = [text::shorten(&content.reason, 2000), content.link.clone().unwrap_or_default()];
         let body = text::printable(parts.join("\n").trim());
         let mut payload = json!(escalation);
         payload["town"] = town.root_text().into();
-        payload["text"] = without_markup(format!("{title}\n{body}").trim_end()).into();
+        payload["text"] = escape_markup(format!("{title}\n{body}").trim_end()).into();
         match (self, &settings.command, &settings.webhook) {
             (Channel::Desktop, ..) if settings.desktop => show_on_desktop(&title, &body),
             (Channel::Command, Some(command), _) => run_command(town, &command.0, &payload),
@@ -72,18 +76,18 @@ impl Channel {
     }
 }
 
-fn run_command(town: &Town, words: &[String], payload: &Value) -> Result<(), Undelivered> {
+fn run_command(town: &Town, words: &[String], payload: &Value) -> Result<(), NotifyError> {
     let mut command = exec::command(words);
     command.current_dir(town.root()).env("GT_ROOT", town.root());
     match exec::run(command, format!("{payload}\n").as_bytes(), DEADLINE) {
         Ok(output) if output.succeeded() => Ok(()),
-        Ok(output) => Err(Undelivered::Failed(output.failure())),
-        Err(error @ ExecError::CannotRun(_)) => Err(Undelivered::NoNotifier(error.to_string())),
-        Err(error @ ExecError::TimedOut(_)) => Err(Undelivered::Failed(error.to_string())),
+        Ok(output) => Err(NotifyError::Failed(output.failure())),
+        Err(error @ ExecError::CannotRun(_)) => Err(NotifyError::NoNotifier(error.to_string())),
+        Err(error @ ExecError::TimedOut(_)) => Err(NotifyError::Failed(error.to_string())),
     }
 }
 
-fn post(address: &str, payload: &Value) -> Result<(), Undelivered> {
+fn post(address: &str, payload: &Value) -> Result<(), NotifyError> {
     #[expect(
         deprecated,
         reason = "ring lacks only post-quantum key exchange, and builds far faster than aws-lc"
@@ -91,11 +95,11 @@ fn post(address: &str, payload: &Value) -> Result<(), Undelivered> {
     let _ = rustls::crypto::ring::default_provider().install_default();
     let agent = ureq::Agent::config_builder().timeout_global(Some(DEADLINE)).build().new_agent();
     let sent = agent.post(address).content_type("application/json").send(payload.to_string());
-    // The address is a secret, and the failure becomes an event.
-    sent.map(drop).map_err(|error| Undelivered::Failed(error.to_string().replace(address, "its address")))
+    // Keep the address out of the error, because it is a secret and the error becomes an event.
+    sent.map(drop).map_err(|error| NotifyError::Failed(error.to_string().replace(address, "its address")))
 }
 
-fn show_on_desktop(title: &str, body: &str) -> Result<(), Undelivered> {
+fn show_on_desktop(title: &str, body: &str) -> Result<(), NotifyError> {
     let mut command;
     if cfg!(target_os = "macos") {
         command = Command::new("osascript");
@@ -104,14 +108,14 @@ fn show_on_desktop(title: &str, body: &str) -> Result<(), Undelivered> {
         command.args(script.iter().flat_map(|line| ["-e", line])).args([title, body]);
     } else {
         command = Command::new("notify-send");
-        command.args(["--app-name=gt", "--", title, &without_markup(body)]);
+        command.args(["--app-name=gt", "--", title, &escape_markup(body)]);
     }
-    // On a server the program may be there, with no desktop behind it.
+    // Any failure counts as having no notifier, since a server may have the program but no desktop.
     let program = command.get_program().to_string_lossy().into_owned();
-    exec::succeed(command, b"", DEADLINE).map_err(|why| Undelivered::NoNotifier(format!("({program}) {why}")))
+    exec::succeed(command, b"", DEADLINE).map_err(|why| NotifyError::NoNotifier(format!("({program}) {why}")))
 }
 
-/// Slack and desktop notifiers both read `<…>` as markup.
-fn without_markup(text: &str) -> String {
+/// Escapes `&`, `<` and `>`, since Slack and desktop notifiers both read `<…>` as markup.
+fn escape_markup(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }

@@ -1,4 +1,4 @@
-//! Reaching the overseer: an escalation is stored and mailed, then sent through `[notify]`.
+//! Alerting the overseer. An escalation is stored and mailed, and then sent through the channels in `[notify]`.
 
 pub mod channels;
 pub mod sender;
@@ -12,8 +12,10 @@ use crate::store::WriteOutcome;
 use crate::store::escalations::{EscalationDraft, ID_PREFIX};
 use crate::store::mail::{HIGH, Letter, NORMAL, URGENT};
 
+/// The start of the last line of an escalation's mail, by which such mail is also recognised.
 const HOW_TO_CLOSE: &str = "Close this with `gt escalate close";
 
+/// How urgent an escalation is.
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum Severity {
     Critical,
@@ -23,11 +25,18 @@ pub enum Severity {
 }
 
 impl Severity {
+    /// The severity's name, as it is stored and shown.
     pub fn name(self) -> String {
-        format!("{self:?}").to_lowercase()
+        let name = match self {
+            Severity::Critical => "critical",
+            Severity::High => "high",
+            Severity::Medium => "medium",
+            Severity::Low => "low",
+        };
+        name.into()
     }
 
-    /// `None` for one that is not mailed.
+    /// The priority of the escalation's mail, or `None` for a severity that is not mailed.
     pub fn mail_priority(self) -> Option<u8> {
         match self {
             Severity::Critical => Some(URGENT),
@@ -38,16 +47,19 @@ impl Severity {
     }
 }
 
-/// Trouble that gt has found and cannot mend.
+/// A problem that `gt` has found and cannot fix by itself.
 pub struct Alert<'a> {
-    /// While an alert with this name is unresolved, no second one is raised.
+    /// The name of the lasting problem. While an alert with this name is unresolved, no second one is raised.
     pub condition: Option<String>,
+    /// The address of the agent that the alert is about.
     pub agent: Option<&'a str>,
     pub title: String,
+    /// The details, and what the overseer should do.
     pub advice: String,
 }
 
 impl Alert<'_> {
+    /// Converts the alert to an escalation of high severity from the daemon.
     pub fn into_concern(self) -> EscalationDraft {
         EscalationDraft {
             severity: Severity::High.name(),
@@ -61,35 +73,36 @@ impl Alert<'_> {
     }
 }
 
+/// Raises an alert, unless its condition has been reported already.
 pub fn alert(context: &Context, alert: Alert) -> Result<()> {
     raise(context, DAEMON, Severity::High, &alert.into_concern()).map(drop)
 }
 
-/// Raises one of gt's own concerns if `claim` says so. The two are one write, so of racing callers
-/// one alerts, and a crash cannot leave the claim without its alert.
+/// Raises one of `gt`'s own alerts if the conditional write `claim` is applied. Both happen in one transaction, so only
+/// one of several racing callers alerts, and a crash cannot leave the claim without its alert.
 pub fn alert_once(
     context: &Context,
-    concern: &EscalationDraft,
+    draft: &EscalationDraft,
     claim: impl FnOnce() -> Result<WriteOutcome>,
 ) -> Result<()> {
     let id = context.store.durably(|| match claim()? {
-        WriteOutcome::Applied => enter(context, DAEMON, Severity::High, concern),
+        WriteOutcome::Applied => store_and_mail(context, DAEMON, Severity::High, draft),
         WriteOutcome::Skipped => Ok(None),
     })?;
     id.map_or(Ok(()), |_| sender::dispatch(context))
 }
 
-/// The condition is over: its alert is closed, and may be raised again.
+/// Closes the alert for a condition that has ended, so that it can be raised again.
 pub fn resolve(context: &Context, condition: &str) -> Result<()> {
     if context.store.has_condition(condition)? {
-        context.store.end_condition(condition, "the trouble is over")?;
+        context.store.end_condition(condition, "the problem is resolved")?;
     }
     Ok(())
 }
 
-/// Raises the alert while there is `trouble`, and resolves it when there is none.
-pub fn track(context: &Context, condition: &str, trouble: Option<(String, String)>) -> Result<()> {
-    match trouble {
+/// Raises an alert while there is a `problem`, given as a title and advice, and resolves it when there is none.
+pub fn track(context: &Context, condition: &str, problem: Option<(String, String)>) -> Result<()> {
+    match problem {
         Some((title, advice)) => {
             alert(context, Alert { condition: Some(condition.into()), agent: None, title, advice })
         }
@@ -97,49 +110,52 @@ pub fn track(context: &Context, condition: &str, trouble: Option<(String, String
     }
 }
 
-/// Returns the new escalation's id, or `None` if its condition has been reported already.
+/// Stores, mails and sends an escalation. Returns its id, or `None` if its condition has been reported already.
 pub fn raise(
     context: &Context,
     from: &str,
     severity: Severity,
-    concern: &EscalationDraft,
+    draft: &EscalationDraft,
 ) -> Result<Option<i64>> {
-    if is_reported(context, concern)? {
+    if is_reported(context, draft)? {
         return Ok(None);
     }
-    let id = context.store.durably(|| enter(context, from, severity, concern))?;
+    let id = context.store.durably(|| store_and_mail(context, from, severity, draft))?;
     sender::dispatch(context)?;
     Ok(id)
 }
 
+/// Whether `letter` is the mail that announces an escalation.
 pub fn is_of_an_escalation(letter: &Letter) -> bool {
     letter.subject.starts_with('[')
         && letter.body.lines().last().is_some_and(|line| line.starts_with(HOW_TO_CLOSE))
 }
 
-fn is_reported(context: &Context, concern: &EscalationDraft) -> Result<bool> {
-    concern.condition.as_deref().map_or(Ok(false), |condition| context.store.has_condition(condition))
+fn is_reported(context: &Context, draft: &EscalationDraft) -> Result<bool> {
+    draft.condition.as_deref().map_or(Ok(false), |condition| context.store.has_condition(condition))
 }
 
-fn enter(
+/// Stores an escalation with its mail and its event, inside the caller's transaction. Returns its id, or `None` if its
+/// condition has been reported already.
+fn store_and_mail(
     context: &Context,
     from: &str,
     severity: Severity,
-    concern: &EscalationDraft,
+    draft: &EscalationDraft,
 ) -> Result<Option<i64>> {
-    if is_reported(context, concern)? {
+    if is_reported(context, draft)? {
         return Ok(None);
     }
-    let id = context.store.insert_escalation(concern)?;
-    let subject = format!("[{}] {}", concern.severity.to_uppercase(), concern.title);
+    let id = context.store.insert_escalation(draft)?;
+    let subject = format!("[{}] {}", draft.severity.to_uppercase(), draft.title);
     if let Some(priority) = severity.mail_priority() {
-        let link = concern.link.as_ref().map(|link| format!("\n{link}")).unwrap_or_default();
-        let body = format!("{}{link}\n\n{HOW_TO_CLOSE} {ID_PREFIX}{id}`.", concern.reason);
+        let link = draft.link.as_ref().map(|link| format!("\n{link}")).unwrap_or_default();
+        let body = format!("{}{link}\n\n{HOW_TO_CLOSE} {ID_PREFIX}{id}`.", draft.reason);
         mail::post(
             context,
             &Letter { priority, ..Letter::new(from, OVERSEER, &subject, body.trim_start()) },
         )?;
     }
-    context.store.record("escalation.raised", concern.related.as_deref(), &subject)?;
+    context.store.record("escalation.raised", draft.related.as_deref(), &subject)?;
     Ok(Some(id))
 }

@@ -1,4 +1,6 @@
-//! Sending stored escalations. The daemon does it; without one, a short-lived process of its own.
+//! Sending stored escalations through the notification channels, with retries.
+//!
+//! The daemon normally does this. Without a working daemon, a short-lived `gt send-alerts` process does.
 
 use std::os::unix::process::CommandExt;
 use std::process::Stdio;
@@ -8,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Context as _, Result};
 use serde::{Deserialize, Serialize};
 
-use super::channels::{self, Channel, Undelivered};
+use super::channels::{self, Channel, NotifyError};
 use crate::context::Context;
 use crate::os::{clock, environment, exec};
 use crate::store::Document;
@@ -16,16 +18,19 @@ use crate::store::deliveries::PendingNotification;
 
 /// The waits between a webhook's tries, in seconds.
 const WEBHOOK_PAUSES: [u64; 7] = [1, 4, 15, 60, 300, 900, 3600];
-/// The try after which a failure is an event, though more follow.
+/// The number of failed tries after which a webhook's failure is recorded as an event, although more tries follow.
 const WEBHOOK_REPORTED_AFTER: u32 = 3;
+/// How long a claimed delivery stays reserved for its sender.
 const LEASE: Duration = channels::DEADLINE.saturating_mul(3);
-/// Long enough for a quick notifier to have finished when `gt escalate` returns.
+/// How long the caller waits for `gt send-alerts`, so that a quick notifier has finished when `gt escalate` returns.
 const CALLER_WAITS: Duration = Duration::from_secs(2);
-/// A courier stays for a retry that is due this soon, and leaves later ones to the patrol or a daemon.
-const COURIER_WAITS: Duration = Duration::from_secs(5);
+/// The longest that `gt send-alerts` waits for a retry. It leaves later ones to the patrol or a daemon.
+const LONGEST_RETRY_WAIT: Duration = Duration::from_secs(5);
+/// How overdue a delivery must be before another process takes it over from a running daemon.
 const DAEMON_MAY_BE_LATE_BY_MS: i64 = 2 * channels::DEADLINE.as_millis() as i64;
 
-/// Stored under a channel's name from its first complaint until it works.
+/// The reason why a channel has no working notifier. The record is stored under the channel's name from the first
+/// failure until the channel works, so that the failure is reported only once.
 #[derive(Serialize, Deserialize)]
 pub struct MissingNotifier(String);
 
@@ -34,14 +39,14 @@ impl Document for MissingNotifier {
     const IS_REBUILT: bool = true;
 }
 
-/// Has what is stored sent in the background. Call it once the escalation is committed.
+/// Has the stored escalations sent in the background. Call it once the escalation is committed.
 pub fn dispatch(context: &Context) -> Result<()> {
     if context.town.daemon_pipe().wake() { Ok(()) } else { spawn(context, CALLER_WAITS) }
 }
 
-/// Sends for a daemon that is gone or hangs.
+/// Starts `gt send-alerts` if a delivery is overdue because the daemon is gone or hangs.
 pub fn take_over_if_late(context: &Context) -> Result<()> {
-    plan(context)?;
+    queue_new_escalations(context)?;
     let grace = if context.town.daemon_runs() { DAEMON_MAY_BE_LATE_BY_MS } else { 0 };
     for channel in Channel::ALL {
         if context.store.next_delivery_in(channel.name(), clock::now())?.is_some_and(|ms| ms < -grace) {
@@ -51,42 +56,43 @@ pub fn take_over_if_late(context: &Context) -> Result<()> {
     Ok(())
 }
 
-fn spawn(context: &Context, patience: Duration) -> Result<()> {
+/// Starts `gt send-alerts`, and waits up to `timeout` for it to exit.
+fn spawn(context: &Context, timeout: Duration) -> Result<()> {
     let mut command = exec::command(&context.town.gt_command());
     environment::forget_caller(&mut command).arg("send-alerts").process_group(0);
     command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
-    let mut courier = command.spawn().context("the alert is stored, but gt cannot be run to send it")?;
-    let (ended, end) = mpsc::channel();
-    std::thread::spawn(move || ended.send(courier.wait().is_ok()));
-    let _ = end.recv_timeout(patience);
+    let mut child = command.spawn().context("the alert is stored, but gt cannot be run to send it")?;
+    let (exited, exit_receiver) = mpsc::channel();
+    std::thread::spawn(move || exited.send(child.wait().is_ok()));
+    let _ = exit_receiver.recv_timeout(timeout);
     Ok(())
 }
 
-/// The work of `gt send-alerts`. No channel waits for another.
+/// Does the work of `gt send-alerts`. Each channel has its own thread, so that none waits for another.
 pub fn run(context: &Context) -> Result<()> {
-    let carry = |channel| {
+    let start_thread = |channel| {
         let town = context.town.clone();
         let config = context.config.clone();
         std::thread::spawn(move || -> Result<()> {
             let context = Context::with_config(town, config)?;
-            while let Some(wait) = send_due(&context, channel)?.filter(|wait| *wait < COURIER_WAITS) {
+            while let Some(wait) = send_due(&context, channel)?.filter(|wait| *wait < LONGEST_RETRY_WAIT) {
                 std::thread::sleep(wait);
             }
             Ok(())
         })
     };
-    let carriers = Vec::from_iter(waiting(context)?.into_iter().map(|(channel, _)| carry(channel)));
-    Vec::from_iter(carriers.into_iter().filter_map(|carrier| carrier.join().ok())).into_iter().collect()
+    let threads = Vec::from_iter(waiting(context)?.into_iter().map(|(channel, _)| start_thread(channel)));
+    Vec::from_iter(threads.into_iter().filter_map(|thread| thread.join().ok())).into_iter().collect()
 }
 
-/// The channels that have something to send, and how soon.
+/// The channels that have something to send, each with the time until that is due.
 pub fn waiting(context: &Context) -> Result<Vec<(Channel, Duration)>> {
-    plan(context)?;
-    let soonest = |channel| Ok(next_in(context, channel)?.map(|wait| (channel, wait)));
+    queue_new_escalations(context)?;
+    let soonest = |channel| Ok(next_due_in(context, channel)?.map(|wait| (channel, wait)));
     Channel::ALL.into_iter().filter_map(|channel| soonest(channel).transpose()).collect()
 }
 
-/// Returns how soon the channel has more to send.
+/// Sends everything that is due on `channel`. Returns the time until its next delivery, or `None` if none is queued.
 pub fn send_due(context: &Context, channel: Channel) -> Result<Option<Duration>> {
     let store = &context.store;
     while let Some(delivery) = store.claim_delivery(channel.name(), clock::now(), LEASE)? {
@@ -94,16 +100,17 @@ pub fn send_due(context: &Context, channel: Channel) -> Result<Option<Duration>>
             Some(escalation) => channel.send(&context.town, &context.config.settings.notify, &escalation),
             None => Ok(()),
         };
-        store.atomically(|| settle(context, channel, &delivery, outcome))?;
+        store.atomically(|| record_outcome(context, channel, &delivery, outcome))?;
     }
-    next_in(context, channel)
+    next_due_in(context, channel)
 }
 
-fn settle(
+/// Records the result of one try, and then either schedules a retry or removes the delivery.
+fn record_outcome(
     context: &Context,
     channel: Channel,
     delivery: &PendingNotification,
-    outcome: Result<(), Undelivered>,
+    outcome: Result<(), NotifyError>,
 ) -> Result<()> {
     let store = &context.store;
     let name = channel.name();
@@ -111,20 +118,20 @@ fn settle(
     let report = |kind, why: &str| store.record(kind, None, &format!("notify.{name} {why}"));
     match outcome {
         Ok(()) => store.delete::<MissingNotifier>(name)?,
-        Err(Undelivered::NoNotifier(_)) if store.get::<MissingNotifier>(name)?.is_some() => {}
-        Err(Undelivered::NoNotifier(why)) => {
-            // Most servers have no desktop, and that is no failure.
+        Err(NotifyError::NoNotifier(_)) if store.get::<MissingNotifier>(name)?.is_some() => {}
+        Err(NotifyError::NoNotifier(why)) => {
+            // A missing desktop is not reported as a failure, since most servers have none.
             report(if channel == Channel::Desktop { "notify.unavailable" } else { "notify.failed" }, &why)?;
             store.put(name, &MissingNotifier(why))?;
         }
-        Err(Undelivered::Failed(why)) if channel == Channel::Webhook => {
+        Err(NotifyError::Failed(why)) if channel == Channel::Webhook => {
             let pause = WEBHOOK_PAUSES.get(tries as usize - 1);
             if tries == WEBHOOK_REPORTED_AFTER || pause.is_none() {
-                let next = if pause.is_some() { "it is tried again" } else { "the alert is in your mail" };
+                let next = if pause.is_some() { "gt will try again" } else { "the alert is in your mail" };
                 report("notify.failed", &format!("failed {tries} times: {why}; {next}"))?;
             }
             if let Some(seconds) = pause {
-                return store.put_off_delivery(
+                return store.postpone_delivery(
                     name,
                     delivery.escalation,
                     clock::now(),
@@ -132,17 +139,18 @@ fn settle(
                 );
             }
         }
-        Err(Undelivered::Failed(why)) => report("notify.failed", &why)?,
+        Err(NotifyError::Failed(why)) => report("notify.failed", &why)?,
     }
     store.end_delivery(name, delivery.escalation)
 }
 
-fn plan(context: &Context) -> Result<()> {
+/// Queues every new escalation on each channel that is on.
+fn queue_new_escalations(context: &Context) -> Result<()> {
     let channels = Channel::ALL.into_iter().filter(|channel| channel.is_on(&context.config.settings.notify));
-    context.store.plan_deliveries(&Vec::from_iter(channels.map(Channel::name)), clock::now())
+    context.store.queue_deliveries(&Vec::from_iter(channels.map(Channel::name)), clock::now())
 }
 
-fn next_in(context: &Context, channel: Channel) -> Result<Option<Duration>> {
+fn next_due_in(context: &Context, channel: Channel) -> Result<Option<Duration>> {
     let wait = context.store.next_delivery_in(channel.name(), clock::now())?;
     Ok(wait.map(|ms| Duration::from_millis(ms.max(0) as u64)))
 }

@@ -9,22 +9,27 @@ use rusqlite::{Connection, Params, Row, Transaction, TransactionBehavior};
 
 use crate::town::Town;
 
+/// How long to wait for another connection to release SQLite's lock.
 pub const BUSY_TIMEOUT: Duration = Duration::from_secs(10);
-/// Shared while the database is being opened, so that a restore cannot pair one file with another's log.
+/// The name of the lock that is held, shared, while the database is being opened. A restore takes it exclusively, so
+/// that nobody pairs one database file with another's write-ahead log.
 pub(super) const OPENING_LOCK: &str = "database";
 
+/// An open connection to the town's database, `gt.db`.
 pub struct Store {
     pub(super) connection: Connection,
+    /// The inode of the file that was opened, by which a restore is noticed.
     pub(super) inode: Option<u64>,
 }
 
 impl Store {
-    /// True once a restore has put another file in its place.
+    /// Whether another file has replaced the one that this connection opened, as after a restore.
     pub fn is_replaced(&self, town: &Town) -> bool {
-        inode_in(town).is_some_and(|now| Some(now) != self.inode)
+        database_inode(town).is_some_and(|now| Some(now) != self.inode)
     }
 
-    /// All of `work` or none of it. It holds the write lock, so `work` must not wait on anything.
+    /// Runs `work` in one transaction, or as part of the one that is already open. The transaction holds the write
+    /// lock, so `work` must not wait for anything.
     pub fn atomically<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         if !self.connection.is_autocommit() {
             return work();
@@ -36,7 +41,7 @@ impl Store {
         Ok(result)
     }
 
-    /// As `atomically`, and on the disk when it returns: for mail and for what a person asked.
+    /// Like `atomically`, but also syncs the commit to disk. Use it for mail and for anything that a person asked for.
     pub fn durably<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         if !self.connection.is_autocommit() {
             return work();
@@ -47,6 +52,7 @@ impl Store {
         result
     }
 
+    /// Runs a statement, and returns the number of rows that it changed.
     pub(super) fn execute(&self, sql: &str, params: impl Params) -> Result<usize> {
         self.connection
             .prepare_cached(sql)
@@ -54,6 +60,7 @@ impl Store {
             .context("cannot write to gt.db")
     }
 
+    /// Runs a query, and converts each row with `read`.
     pub(super) fn rows<T>(
         &self,
         sql: &str,
@@ -68,14 +75,17 @@ impl Store {
     }
 }
 
-pub(super) fn inode_in(town: &Town) -> Option<u64> {
+/// The inode that the town's database file has now.
+pub(super) fn database_inode(town: &Town) -> Option<u64> {
     std::fs::metadata(town.database()).ok().map(|file| file.ino())
 }
 
+/// The current time as it is stored: in milliseconds since the Unix epoch.
 pub(super) fn now_ms() -> i64 {
     Utc::now().timestamp_millis()
 }
 
+/// Reads a column that holds milliseconds since the Unix epoch.
 pub(super) fn time_in(row: &Row, column: &str) -> rusqlite::Result<DateTime<Utc>> {
     Ok(DateTime::from_timestamp_millis(row.get(column)?).unwrap_or_default())
 }

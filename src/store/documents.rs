@@ -1,4 +1,4 @@
-//! Records that their owners define, stored whole as JSON.
+//! A key-value store for records that other modules define. Each is stored whole, as JSON.
 
 use std::collections::BTreeMap;
 
@@ -12,19 +12,22 @@ use crate::text;
 
 const PUT: &str = "INSERT OR REPLACE INTO documents (kind, key, json) VALUES (?1, ?2, ?3)";
 
-/// The JSON is part of the stored format: a field is added with a default, and never renamed.
+/// A type that can be stored under a key. Its JSON is part of the stored format, so give a new field a default, and
+/// never rename one.
 pub trait Document: Serialize + DeserializeOwned {
+    /// The name under which documents of this type are stored. Never change it.
     const KIND: &'static str;
-    /// Whether `gt` builds it again from what it observes. Such a document is dropped if it cannot be decoded.
+    /// Whether `gt` can rebuild the document from what it observes. Such a document is dropped if it cannot be decoded.
     const IS_REBUILT: bool = false;
 }
 
-/// A stored record that this `gt` cannot decode: it is damaged, or a newer `gt` wrote it.
+/// The error for a stored record that this `gt` cannot decode, because it is damaged or a newer `gt` wrote it.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("the {kind} record {key:?} in gt.db cannot be read ({why})")]
 pub struct Unreadable {
     pub kind: String,
     pub key: String,
+    /// The decoder's error message, shortened to one line.
     pub why: String,
 }
 
@@ -37,16 +40,17 @@ impl Unreadable {
         }
     }
 
-    /// For `or_else`: lets work on other records go on after this kind of error, which has its own alert.
+    /// Turns an `Unreadable` error into a default value, and keeps any other error. Pass it to `or_else`, so that work
+    /// on other records can continue. An unreadable record gets an alert of its own.
     pub fn pass_over<T: Default>(error: anyhow::Error) -> Result<T> {
         if error.is::<Unreadable>() { Ok(T::default()) } else { Err(error) }
     }
 }
 
-/// Goes before the kind of a document that was dropped, until a person has been told.
+/// The prefix that is added to the kind of a dropped document, until the drop has been reported to a person.
 const DROPPED: &str = "dropped:";
 
-/// A document as it is stored.
+/// A document as it is stored, with its JSON not decoded.
 pub struct RawDocument {
     pub kind: String,
     pub key: String,
@@ -54,6 +58,7 @@ pub struct RawDocument {
 }
 
 impl Store {
+    /// Reads a document. One that cannot be decoded is an `Unreadable` error, unless its type has `IS_REBUILT`.
     pub fn get<T: Document>(&self, key: &str) -> Result<Option<T>> {
         self.json_of(T::KIND, key)?.map_or(Ok(None), |json| Ok(self.decode(key, &json)?))
     }
@@ -62,13 +67,14 @@ impl Store {
         Ok(self.get(key)?.unwrap_or_default())
     }
 
-    /// Every document of a kind that can be decoded. Use `keys` where a missing one would mislead.
+    /// Every document of this type that can be decoded, by key. Use `keys` where leaving one out would mislead.
     pub fn all<T: Document>(&self) -> Result<BTreeMap<String, T>> {
         let decode =
             |raw: RawDocument| self.decode(&raw.key, &raw.json).ok()?.map(|document| (raw.key, document));
         Ok(self.raw_documents(T::KIND)?.into_iter().filter_map(decode).collect())
     }
 
+    /// The keys of all documents of this type, including those that cannot be decoded.
     pub fn keys<T: Document>(&self) -> Result<Vec<String>> {
         self.rows("SELECT key FROM documents WHERE kind = ?1", [T::KIND], |row| row.get(0))
     }
@@ -77,7 +83,7 @@ impl Store {
         self.execute(PUT, (T::KIND, key, serde_json::to_string(document)?)).map(drop)
     }
 
-    /// Reads, changes and writes in one transaction.
+    /// Reads, changes and writes a document in one transaction. A missing document starts from its default.
     pub fn update<T: Document + Default, R>(
         &self,
         key: &str,
@@ -111,7 +117,7 @@ impl Store {
         self.execute(PUT, (kind, key, json)).map(drop)
     }
 
-    /// Takes a document out of use, and keeps it for `take_dropped`.
+    /// Takes a document out of use, and keeps it so that `take_dropped` can report it.
     pub fn drop_document(&self, RawDocument { kind, key, json }: &RawDocument) -> Result<()> {
         let sql = "UPDATE OR REPLACE documents SET kind = ?3 || kind WHERE kind = ?1 AND key = ?2";
         // Another process may have written a good one since this was read.
@@ -121,7 +127,7 @@ impl Store {
         })
     }
 
-    /// The kind and key of each document that was dropped since the last call.
+    /// Deletes the documents that were dropped since the last call, and returns the kind and key of each.
     pub fn take_dropped(&self) -> Result<Vec<(String, String)>> {
         let sql = "SELECT substr(kind, length(?1) + 1), key FROM documents WHERE kind GLOB ?1 || '*'";
         let dropped: Vec<(String, String)> = self.rows(sql, [DROPPED], |row| row.try_into())?;
@@ -137,6 +143,7 @@ impl Store {
         Ok(self.rows(sql, (kind, key), read)?.pop())
     }
 
+    /// Decodes a document. If that fails for a type with `IS_REBUILT`, drops the document and returns `None`.
     fn decode<T: Document>(&self, key: &str, json: &str) -> Result<Option<T>, Unreadable> {
         match serde_json::from_str(json) {
             Ok(document) => Ok(Some(document)),

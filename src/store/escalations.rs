@@ -1,4 +1,4 @@
-//! Stored escalations: those that agents and people raise, and gt's own alerts.
+//! Stored escalations: those that agents and people raise, and `gt`'s own alerts.
 
 use anyhow::Result;
 use chrono::{DateTime, Utc};
@@ -7,42 +7,54 @@ use serde::{Serialize, Serializer};
 
 use super::connection::{Store, now_ms, time_in};
 
+/// The prefix with which an escalation's id is shown, as in `esc-12`.
 pub const ID_PREFIX: &str = "esc-";
 
+/// The content of an escalation, without the id, time and status that it gets when it is stored.
 #[derive(Clone, Debug, Serialize)]
 pub struct EscalationDraft {
+    /// The severity's name: `critical`, `high`, `medium` or `low`.
     pub severity: String,
     pub title: String,
+    /// The details, or advice on what to do.
     pub reason: String,
+    /// The address of whoever raised the escalation.
     pub source: String,
+    /// What the escalation is about, such as an agent's address.
     pub related: Option<String>,
-    /// The pull request or page to look at.
+    /// The URL of a pull request or another page that shows the problem.
     pub link: Option<String>,
+    /// The name of the lasting problem behind one of `gt`'s own alerts. While a stored escalation has this name, no
+    /// second one is raised. The name is cleared when the problem ends.
     #[serde(skip)]
     pub condition: Option<String>,
 }
 
+/// A stored escalation.
 #[derive(Clone, Debug, Serialize)]
 pub struct Escalation {
-    #[serde(serialize_with = "prefixed")]
+    #[serde(serialize_with = "serialize_with_prefix")]
     pub id: i64,
+    /// When the escalation was raised.
     pub time: DateTime<Utc>,
-    /// `open`, `acknowledged` or `closed`.
+    /// The status: `open`, `acknowledged` or `closed`.
     pub status: String,
     pub close_reason: Option<String>,
+    /// The escalation's content.
     #[serde(flatten)]
     pub concern: EscalationDraft,
 }
 
-fn prefixed<S: Serializer>(id: &i64, serializer: S) -> Result<S::Ok, S::Error> {
+fn serialize_with_prefix<S: Serializer>(id: &i64, serializer: S) -> Result<S::Ok, S::Error> {
     serializer.collect_str(&format_args!("{ID_PREFIX}{id}"))
 }
 
 impl Store {
-    pub fn insert_escalation(&self, concern: &EscalationDraft) -> Result<i64> {
+    /// Stores a new escalation as not yet sent, and returns its id.
+    pub fn insert_escalation(&self, draft: &EscalationDraft) -> Result<i64> {
         let sql = "INSERT INTO escalations (time, severity, source, related, condition, unsent, title, reason, link) \
                    VALUES (?1, ?2, ?3, ?4, ?5, 1, ?6, ?7, ?8)";
-        let EscalationDraft { severity, title, reason, source, related, link, condition } = concern;
+        let EscalationDraft { severity, title, reason, source, related, link, condition } = draft;
         self.execute(sql, (now_ms(), severity, source, related, condition, title, reason, link))?;
         Ok(self.connection.last_insert_rowid())
     }
@@ -51,8 +63,9 @@ impl Store {
         Ok(self.rows("SELECT * FROM escalations WHERE id = ?1", [id], read_escalation)?.pop())
     }
 
-    pub fn escalations(&self, closed_too: bool) -> Result<Vec<Escalation>> {
-        let condition = if closed_too { "true" } else { "status IN ('open', 'acknowledged')" };
+    /// The open and acknowledged escalations, and with `include_closed` also the closed ones, the oldest first.
+    pub fn escalations(&self, include_closed: bool) -> Result<Vec<Escalation>> {
+        let condition = if include_closed { "true" } else { "status IN ('open', 'acknowledged')" };
         self.rows(&format!("SELECT * FROM escalations WHERE {condition} ORDER BY id"), [], read_escalation)
     }
 
@@ -61,23 +74,26 @@ impl Store {
         self.execute(sql, (id, status, close_reason)).map(drop)
     }
 
-    /// The conditions that have been reported and have not ended, of those that start with `prefix`.
+    /// The conditions that start with `prefix`, have been reported and have not ended.
     pub fn conditions_starting_with(&self, prefix: &str) -> Result<Vec<String>> {
         let sql =
             "SELECT condition FROM escalations WHERE condition IS NOT NULL AND instr(condition, ?1) = 1";
         self.rows(sql, [prefix], |row| row.get(0))
     }
 
+    /// Whether `condition` has been reported and has not ended.
     pub fn has_condition(&self, condition: &str) -> Result<bool> {
         Ok(!self.rows("SELECT 1 FROM escalations WHERE condition = ?1", [condition], |_| Ok(()))?.is_empty())
     }
 
+    /// Closes the escalation for `condition`, and allows the condition to be reported again.
     pub fn end_condition(&self, condition: &str, close_reason: &str) -> Result<()> {
         let sql = "UPDATE escalations SET condition = NULL, status = 'closed', \
                    close_reason = coalesce(close_reason, ?2) WHERE condition = ?1";
         self.execute(sql, (condition, close_reason)).map(drop)
     }
 
+    /// The highest escalation id, or 0 if there is none.
     pub fn newest_escalation_id(&self) -> Result<i64> {
         Ok(self
             .rows("SELECT coalesce(max(id), 0) FROM escalations", [], |row| row.get(0))?

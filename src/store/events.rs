@@ -1,4 +1,4 @@
-//! What happened, and why.
+//! The event log, which records what happened in the town and why.
 
 use anyhow::Result;
 use chrono::{DateTime, Utc};
@@ -9,30 +9,36 @@ use serde_json::{Map, Value};
 use super::connection::{Store, now_ms, time_in};
 use crate::text;
 
+/// One entry in the event log.
 #[derive(Debug, Serialize)]
 pub struct Event {
     pub id: i64,
     pub time: DateTime<Utc>,
+    /// The type of event, like `agent.exited`.
     pub kind: String,
+    /// The address of the agent that the event is about, or `None` if it is about the whole town.
     pub agent: Option<String>,
+    /// The explanation for a person to read.
     pub reason: String,
+    /// Further data, which depends on the kind.
     #[serde(flatten)]
     pub details: Map<String, Value>,
 }
 
 impl Store {
+    /// Adds an event to the log.
     pub fn record(&self, kind: &str, agent: Option<&str>, reason: &str) -> Result<()> {
         self.record_with(kind, agent, reason, Value::Object(Map::new()))
     }
 
-    /// `details` is an object whose keys are shown beside the event's own.
+    /// Adds an event with `details`, a JSON object whose keys are shown beside the event's own.
     pub fn record_with(&self, kind: &str, agent: Option<&str>, reason: &str, details: Value) -> Result<()> {
         tracing::info!("{kind} {}: {}", agent.unwrap_or("town"), text::one_line(reason));
         let sql = "INSERT INTO events (time, kind, agent, reason, details) VALUES (?1, ?2, ?3, ?4, ?5)";
         self.execute(sql, (now_ms(), kind, agent, reason, details.to_string())).map(drop)
     }
 
-    /// The newest `limit` events after the one numbered `after`, oldest first.
+    /// The newest `limit` events whose id is above `after`, oldest first.
     pub fn events(&self, agent: Option<&str>, after: i64, limit: u32) -> Result<Vec<Event>> {
         let sql = match agent {
             Some(_) => "SELECT * FROM events WHERE agent = ?1 AND id > ?2 ORDER BY id DESC LIMIT ?3",
@@ -43,7 +49,7 @@ impl Store {
         Ok(events)
     }
 
-    /// The newest `limit` from that time on, oldest first.
+    /// The newest `limit` events from the time `since` on, oldest first.
     pub fn events_since(&self, agent: Option<&str>, since: DateTime<Utc>, limit: u32) -> Result<Vec<Event>> {
         let sql = "SELECT * FROM events INDEXED BY events_by_time WHERE time >= ?2 AND (?1 IS NULL OR agent = ?1) \
                    ORDER BY time DESC, id DESC LIMIT ?3";

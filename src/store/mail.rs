@@ -1,4 +1,4 @@
-//! Stored messages.
+//! Stored mail, and the queries on a mailbox.
 
 use std::collections::HashMap;
 
@@ -8,32 +8,40 @@ use rusqlite::Row;
 
 use super::connection::{Store, now_ms, time_in};
 
+/// The kind of a message that holds an agent's notes for its next run.
 pub const HANDOFF: &str = "handoff";
-/// A nudge that waits to be typed to an agent CLI. Once it is read, by any route, it is delivered.
+/// The kind of a nudge that is waiting to be typed to an agent CLI. The nudge counts as delivered once it has been read
+/// in any way.
 pub const NUDGE: &str = "nudge";
+// The values of `Letter::priority`.
 pub const URGENT: u8 = 0;
 pub const HIGH: u8 = 1;
 pub const NORMAL: u8 = 2;
 
+/// The content and addresses of a message, without the id and state that it gets when it is stored.
 #[derive(Clone, Debug)]
 pub struct Letter {
     pub from: String,
     pub to: String,
     pub subject: String,
     pub body: String,
-    /// 0 is the most urgent.
+    /// The priority, where 0 is the most urgent.
     pub priority: u8,
+    /// The message's type, such as `notification`, `HANDOFF` or `NUDGE`.
     pub kind: String,
+    /// Whether the message is exempt from pruning until it is archived.
     pub pinned: bool,
     pub cc: Vec<String>,
+    /// The id of the message that this one answers.
     pub reply_to: Option<i64>,
-    /// The first message of the conversation, unless this is it.
+    /// The id of the first message in the thread, or `None` if this is the first.
     pub thread: Option<i64>,
     /// The run that wrote a handoff, and so must not receive it.
     pub sender_run: Option<String>,
 }
 
 impl Letter {
+    /// An ordinary notification with normal priority.
     pub fn new(from: &str, to: &str, subject: &str, body: &str) -> Letter {
         Letter {
             from: from.into(),
@@ -51,6 +59,7 @@ impl Letter {
     }
 }
 
+/// A stored message.
 #[derive(Clone, Debug)]
 pub struct Message {
     pub id: i64,
@@ -59,18 +68,22 @@ pub struct Message {
     pub letter: Letter,
 }
 
+/// A selection of the messages in a mailbox.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Folder {
     Unread,
     UnreadHandoffs,
     UnreadNudges,
-    /// Unread, and delivered by no other route than being read.
+    /// The unread messages other than nudges and handoffs, which have their own ways of being delivered.
     UnreadLetters,
+    /// The messages that have not been archived.
     Inbox,
+    /// All messages, including archived ones.
     Everything,
 }
 
 impl Store {
+    /// Stores a message, and returns its id.
     pub fn insert_mail(&self, letter: &Letter) -> Result<i64> {
         let sql = "INSERT INTO mail (time, sender, recipient, priority, type, pinned, reply_to, thread, sender_run, \
                    cc, subject, body) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)";
@@ -88,7 +101,8 @@ impl Store {
         Ok(self.rows("SELECT * FROM mail WHERE id = ?1", [id], read_message)?.pop())
     }
 
-    /// The most urgent first, then the newest. Reading a message does not move it.
+    /// Up to `limit` messages in `folder`: the most urgent first, then the newest. Reading a message does not change
+    /// its position.
     pub fn messages(&self, recipient: &str, folder: Folder, limit: u32) -> Result<Vec<Message>> {
         let (index, condition) = match folder {
             Folder::Unread => ("INDEXED BY mail_unread", "is_read = 0"),
@@ -111,26 +125,30 @@ impl Store {
         Ok(self.rows(sql, [recipient], |row| row.get(0))?.pop().unwrap_or(0))
     }
 
+    /// The number of unread messages for each recipient that has any.
     pub fn unread_counts(&self) -> Result<HashMap<String, u32>> {
         let sql = "SELECT recipient, count(*) FROM mail WHERE is_read = 0 GROUP BY recipient";
         Ok(self.rows(sql, [], |row| row.try_into())?.into_iter().collect())
     }
 
+    /// The id of an unread message with the same recipient, sender, subject and body as `letter`.
     pub fn unread_twin(&self, letter: &Letter) -> Result<Option<i64>> {
         let sql = "SELECT id FROM mail WHERE recipient = ?1 AND is_read = 0 AND sender = ?2 AND subject = ?3 \
                    AND body = ?4 LIMIT 1";
         Ok(self.rows(sql, (&letter.to, &letter.from, &letter.subject, &letter.body), |row| row.get(0))?.pop())
     }
 
+    /// Whether any message to `recipient` is stored, read or not.
     pub fn has_had_mail(&self, recipient: &str) -> Result<bool> {
         Ok(!self.rows("SELECT 1 FROM mail WHERE recipient = ?1 LIMIT 1", [recipient], |_| Ok(()))?.is_empty())
     }
 
+    /// The highest message id, or 0 if there is none.
     pub fn newest_mail_id(&self) -> Result<i64> {
         Ok(self.rows("SELECT coalesce(max(id), 0) FROM mail", [], |row| row.get(0))?.pop().unwrap_or(0))
     }
 
-    /// The id of the newest in `Folder::UnreadLetters`.
+    /// The id of the newest message in `Folder::UnreadLetters`.
     pub fn newest_unread_letter(&self, recipient: &str) -> Result<Option<i64>> {
         let sql = "SELECT max(id) FROM mail WHERE recipient = ?1 AND is_read = 0 AND type NOT IN ('nudge', 'handoff')";
         Ok(self.rows(sql, [recipient], |row| row.get(0))?.pop().flatten())
@@ -142,6 +160,7 @@ impl Store {
         Ok(self.rows(sql, [recipient, sender], |row| row.get(0))?.pop().flatten())
     }
 
+    /// Whether `sender` has sent a message that is newer than the message `id`.
     pub fn has_sent_mail_after(&self, sender: &str, id: i64) -> Result<bool> {
         Ok(!self
             .rows("SELECT 1 FROM mail WHERE id > ?1 AND sender = ?2 LIMIT 1", (id, sender), |_| Ok(()))?

@@ -1,4 +1,4 @@
-//! The town's SQLite file. All SQL lives below this module.
+//! The town's SQLite database. All of `gt`'s SQL is in this module and its submodules.
 
 pub mod backups;
 mod connection;

@@ -1,18 +1,23 @@
-//! GitHub's latest answers, kept so that asking again can be free.
+//! A cache of GitHub's latest responses, for conditional requests. Those do not count against the rate limit if nothing
+//! has changed.
 
 use anyhow::Result;
 
 use super::connection::{Store, now_ms};
 
+/// How many responses are cached.
 const KEPT: u32 = 500;
 
+/// A cached response from GitHub.
 pub struct KeptReply {
     pub etag: String,
+    /// Whether the response has a next page.
     pub has_next: bool,
     pub body: String,
 }
 
 impl Store {
+    /// The cached response for the request `key`.
     pub fn kept_reply(&self, key: &str) -> Result<Option<KeptReply>> {
         let sql = "SELECT etag, has_next, body FROM github_replies WHERE key = ?1";
         let read = |row: &rusqlite::Row| {
@@ -21,6 +26,7 @@ impl Store {
         Ok(self.rows(sql, [key], read)?.pop())
     }
 
+    /// Caches a response, and evicts the oldest ones beyond `KEPT`.
     pub fn keep_reply(&self, key: &str, reply: &KeptReply) -> Result<()> {
         self.atomically(|| {
             let sql = "INSERT OR REPLACE INTO github_replies VALUES (?1, ?2, ?3, ?4, ?5)";

@@ -1,4 +1,5 @@
-//! Forgetting the distant past. It goes by count, so that no clock step can make anything old.
+//! Deleting old events, mail and escalations. Retention goes by count and not by age, so that a change to the system
+//! clock cannot make anything old.
 
 use anyhow::Result;
 
@@ -6,35 +7,31 @@ use super::connection::Store;
 use crate::os::backlog::Backlog;
 use crate::town::config::Retention;
 
-/// A backlog goes in steps, so that no other writer waits long.
+/// The most rows that one call deletes from a table, so that no other writer has to wait long.
 const ROWS_AT_ONCE: u32 = 2000;
 
 impl Store {
-    /// Deletes some of the rows that are past their retention.
+    /// Deletes one batch of the rows that are past their retention, and returns whether more may be left.
     pub fn prune(&self, kept: &Retention) -> Result<Backlog> {
-        let has_gone_out = "unsent = 0 AND id NOT IN (SELECT escalation FROM deliveries)";
+        let is_sent = "unsent = 0 AND id NOT IN (SELECT escalation FROM deliveries)";
         let rules = [
             ("events", kept.events, "true".into()),
             ("mail", kept.read_mail, "is_read = 1 AND (pinned = 0 OR archived = 1)".into()),
-            (
-                "escalations",
-                kept.read_mail,
-                format!("status = 'closed' AND condition IS NULL AND {has_gone_out}"),
-            ),
+            ("escalations", kept.read_mail, format!("status = 'closed' AND condition IS NULL AND {is_sent}")),
         ];
         let mut is_unfinished = false;
-        for (table, count, may_go) in rules {
+        for (table, count, is_deletable) in rules {
             let old = format!(
                 "SELECT id FROM {table} NOT INDEXED \
-                 WHERE id <= (SELECT max(id) FROM {table}) - ?1 AND {may_go} LIMIT ?2"
+                 WHERE id <= (SELECT max(id) FROM {table}) - ?1 AND {is_deletable} LIMIT ?2"
             );
-            // Looked for first, which needs no write lock.
+            // Check for old rows first, since reading needs no write lock.
             if !self.rows(&old, (count.get(), 1), |_| Ok(()))?.is_empty() {
-                let gone = self.execute(
+                let deleted = self.execute(
                     &format!("DELETE FROM {table} WHERE id IN ({old})"),
                     (count.get(), ROWS_AT_ONCE),
                 )?;
-                is_unfinished |= gone == ROWS_AT_ONCE as usize;
+                is_unfinished |= deleted == ROWS_AT_ONCE as usize;
             }
         }
         Ok(if is_unfinished { Backlog::Remains } else { Backlog::Clear })
@@ -76,7 +73,7 @@ mod tests {
     }
 
     #[test]
-    fn an_escalation_goes_only_when_it_is_closed_and_sent() {
+    fn an_escalation_is_deleted_only_when_it_is_closed_and_sent() {
         let store = Store::in_memory();
         let raise = |status| {
             let alert = Alert { condition: None, agent: None, title: "t".into(), advice: String::new() };
@@ -91,7 +88,7 @@ mod tests {
     }
 
     #[test]
-    fn a_backlog_of_events_goes_in_steps() {
+    fn a_backlog_of_events_is_deleted_in_batches() {
         let store = Store::in_memory();
         (0..ROWS_AT_ONCE + 9).for_each(|_| store.record("kind", None, "").unwrap());
         assert_eq!(

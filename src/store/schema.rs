@@ -6,49 +6,52 @@ use rusqlite::{Connection, Transaction, TransactionBehavior};
 
 use super::connection::BUSY_TIMEOUT;
 
-/// A released entry is never edited.
+/// The migrations, in order. Never edit one that has been released.
 const MIGRATIONS: [&str; 3] =
     [include_str!("migrations/1.sql"), include_str!("migrations/2.sql"), include_str!("migrations/3.sql")];
 
-/// SQLite's `user_version`. It rises only with a change that an older `gt` cannot live with. Added
-/// tables and columns leave it alone, so that a daemon works on while its binary is upgraded.
+/// The schema version, stored as SQLite's `user_version`. Raise it only for a change that an older `gt` cannot work
+/// with. Added tables and columns leave it alone, so that a daemon keeps working while its binary is upgraded.
 const VERSION: i64 = 1;
 
-/// How many migrations have run; 0 for a database that is new, or not ours.
-pub fn steps_taken(connection: &Connection) -> Result<usize> {
+/// How many migrations have run, which is 0 for a database that is new or not ours. Fails if the schema version is too
+/// new.
+pub fn migrations_applied(connection: &Connection) -> Result<usize> {
     let version: i64 = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
     if !(0..=VERSION).contains(&version) {
-        // Closing would otherwise fold the write-ahead log into the file.
+        // Closing the connection would otherwise checkpoint the write-ahead log, and so change the file.
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
         bail!(
             "it was written by a newer gt (schema version {version}; this gt knows up to {VERSION}) and has been \
              left untouched; upgrade gt"
         );
     }
-    // By a query, since what the connection knows of the schema may predate another's migration.
+    // Use a query, since the connection's cached schema may predate another process's migration.
     if !connection.prepare("SELECT 1 FROM sqlite_schema WHERE name = 'migrated'")?.exists([])? {
         return Ok(version as usize);
     }
     Ok(connection.query_one("SELECT steps FROM migrated", [], |row| row.get::<_, u32>(0))? as usize)
 }
 
-pub fn is_current(steps_taken: usize) -> bool {
-    steps_taken >= MIGRATIONS.len()
+/// Whether a database with this many migrations needs no more.
+pub fn is_current(migrations_applied: usize) -> bool {
+    migrations_applied >= MIGRATIONS.len()
 }
 
+/// Applies the missing migrations in one transaction.
 pub fn migrate(connection: &Connection) -> Result<()> {
     apply(connection, &MIGRATIONS)
 }
 
 fn apply(connection: &Connection, migrations: &[&str]) -> Result<()> {
-    // SQLite does not wait for a lock when it changes the journal mode.
+    // Retry here, because SQLite does not wait for a lock when it changes the journal mode.
     let use_wal = || connection.pragma_update(None, "journal_mode", "WAL");
     if !crate::os::clock::wait_until(BUSY_TIMEOUT, || use_wal().is_ok()) {
         use_wal()?;
     }
     let transaction = Transaction::new_unchecked(connection, TransactionBehavior::Immediate)?;
-    // Read again: another process may have migrated while we waited.
-    for migration in migrations.iter().skip(steps_taken(connection)?) {
+    // Count the migrations again, since another process may have migrated while we waited.
+    for migration in migrations.iter().skip(migrations_applied(connection)?) {
         transaction.execute_batch(migration)?;
     }
     transaction.execute("UPDATE migrated SET steps = max(steps, ?1)", [migrations.len() as i64])?;
@@ -72,6 +75,9 @@ mod tests {
         assert_eq!(sum(), 1);
         with("INSERT INTO t VALUES (100)").unwrap();
         assert_eq!(sum(), 101);
-        assert!(is_current(steps_taken(&connection).unwrap()), "additions by a later gt are no obstacle");
+        assert!(
+            is_current(migrations_applied(&connection).unwrap()),
+            "a later gt's extra migrations are accepted"
+        );
     }
 }

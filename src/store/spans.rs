@@ -1,10 +1,11 @@
-//! The stretches of time that agents have spent in one state.
+//! The history of agents' states: which state each agent was in, and when.
 
 use anyhow::Result;
 use chrono::{DateTime, Utc};
 
 use super::connection::{Store, time_in};
 
+/// A finished period that an agent spent in one state.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Span {
     pub agent: String,
@@ -19,7 +20,7 @@ impl Store {
         self.execute(sql, (agent, state, since.timestamp_millis(), until.timestamp_millis())).map(drop)
     }
 
-    /// Those that ended after `time`, in the order in which they did.
+    /// The spans that ended after `time`, in the order in which they ended.
     pub fn spans_after(&self, time: DateTime<Utc>) -> Result<Vec<Span>> {
         self.rows("SELECT * FROM spans WHERE until > ?1 ORDER BY until", [time.timestamp_millis()], |row| {
             let since = time_in(row, "since")?;
@@ -28,6 +29,7 @@ impl Store {
         })
     }
 
+    /// Deletes the spans that ended before `time`.
     pub fn drop_spans_before(&self, time: DateTime<Utc>) -> Result<()> {
         self.execute("DELETE FROM spans WHERE until < ?1", [time.timestamp_millis()]).map(drop)
     }

@@ -1,4 +1,4 @@
-//! Workers: one for each issue that a rig has taken on.
+//! The table of workers, which has one row for each issue that a rig has claimed.
 
 use std::fmt;
 
@@ -13,23 +13,36 @@ use super::documents::Unreadable;
 use super::write_outcome::WriteOutcome;
 use crate::os::moment::Moment;
 
-/// What an `Unreadable` calls a row of this table. Its key is `RIG/ISSUE`.
+/// The `kind` of an `Unreadable` error for a row of this table. The error's key is `RIG/ISSUE`.
 pub const WORKER_KIND: &str = "worker";
 
+/// The stage that a worker has reached on the way from an issue to a merged pull request.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum WorkerStatus {
+    /// The issue is claimed, and its worktree is being prepared.
     Claimed,
+    /// The agent is working on the issue.
     Implementing,
+    /// The work is being committed, checked with the rig's `verify` command, and pushed.
     Verifying,
+    /// The pull request's checks are running on GitHub.
     WaitingCi,
+    /// The agent is fixing a failed check.
     FixingCi,
+    /// The agent is resolving conflicts with the base branch.
     ResolvingConflict,
+    /// The pull request is waiting for a review.
     WaitingReview,
+    /// A fresh agent is reviewing the change.
     InReview,
+    /// Any review comments are waiting to be addressed.
     WaitingAddress,
+    /// The agent is addressing review comments.
     InAddress,
+    /// The pull request is waiting for its turn to merge, or for a person.
     WaitingMerge,
+    /// The gate is merging the pull request.
     Merging,
     Merged,
     Failed,
@@ -37,6 +50,7 @@ pub enum WorkerStatus {
 }
 
 impl WorkerStatus {
+    /// Whether the worker is over.
     pub fn is_final(self) -> bool {
         matches!(self, WorkerStatus::Merged | WorkerStatus::Failed | WorkerStatus::Cancelled)
     }
@@ -48,23 +62,28 @@ impl fmt::Display for WorkerStatus {
     }
 }
 
+/// The stored state of the job of taking one issue to a merged pull request.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Worker {
     pub rig: String,
     pub issue: u32,
     pub status: WorkerStatus,
-    /// When it entered its status.
+    /// When the worker entered its current status.
     pub since: Moment,
+    /// The number of the worker's pull request, once it has one.
     pub pr: Option<u32>,
+    /// Why the worker failed or was cancelled.
     pub reason: Option<String>,
+    /// The last alert that reported this worker as stuck or failed.
     pub told: Option<LastAlert>,
 }
 
-/// The last that the overseer heard of a worker.
+/// A record that the overseer was alerted about a worker.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct LastAlert {
-    /// The worker's `since` at the time.
+    /// The worker's `since` at the time, which identifies the status that the alert was about.
     pub about: Moment,
+    /// When the alert was raised.
     pub at: Moment,
 }
 
@@ -74,6 +93,7 @@ impl Store {
         Ok(self.worker_rows()?.into_iter().flatten().collect())
     }
 
+    /// Every row of the table, as a worker or as the reason why it cannot be decoded.
     pub fn worker_rows(&self) -> Result<Vec<Result<Worker, Unreadable>>> {
         self.rows("SELECT * FROM workers ORDER BY rig, issue", [], read_row)
     }
@@ -84,7 +104,7 @@ impl Store {
         Ok(found.pop().transpose()?)
     }
 
-    /// Leaves `told` as it is, since another process may have changed that.
+    /// Inserts or updates a worker. Leaves its last alert as it is, since another process may have changed that.
     pub fn put_worker(&self, Worker { rig, issue, status, since, pr, reason, .. }: &Worker) -> Result<()> {
         let sql = "INSERT INTO workers (rig, issue, status, since, pr, reason) VALUES (?1, ?2, ?3, ?4, ?5, ?6) \
                    ON CONFLICT DO UPDATE SET status = ?3, since = ?4, pr = ?5, reason = ?6";
@@ -96,15 +116,15 @@ impl Store {
         self.execute("DELETE FROM workers WHERE rig = ?1 AND issue = ?2", (rig, issue)).map(drop)
     }
 
-    /// Changes `told` only if the worker is still as it was read.
-    pub fn replace_told(&self, worker: &Worker, told: Option<LastAlert>) -> Result<WriteOutcome> {
+    /// Sets the worker's last alert, but only if the stored worker still equals `worker`.
+    pub fn replace_told(&self, worker: &Worker, alert: Option<LastAlert>) -> Result<WriteOutcome> {
         self.atomically(|| {
             if self.worker(&worker.rig, worker.issue)?.as_ref() != Some(worker) {
                 return Ok(WriteOutcome::Skipped);
             }
-            let told = told.map(|told| serde_json::to_string(&told)).transpose()?;
+            let json = alert.map(|alert| serde_json::to_string(&alert)).transpose()?;
             let sql = "UPDATE workers SET told = ?3 WHERE rig = ?1 AND issue = ?2";
-            self.execute(sql, (&worker.rig, worker.issue, told)).map(|_| WriteOutcome::Applied)
+            self.execute(sql, (&worker.rig, worker.issue, json)).map(|_| WriteOutcome::Applied)
         })
     }
 }

@@ -1,4 +1,4 @@
-//! Whether a conditional write was made.
+//! The result type of a conditional write.
 
 /// The result of a write that is made only if a condition still holds.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -1,4 +1,4 @@
-//! Locks that work across processes and die with their holder.
+//! File locks that work across processes, and that are released when their holder dies.
 
 use std::fs::{File, OpenOptions, TryLockError};
 use std::path::{Path, PathBuf};
@@ -9,24 +9,24 @@ use anyhow::{Context, Result};
 use super::Town;
 use crate::os::{clock, disk};
 
-/// Longer than any one action that is done under a lock.
+/// The usual time to wait for a lock, which is longer than any one action that is done under a lock.
 pub const PATIENCE: Duration = Duration::from_secs(45);
 
-/// Held until dropped.
+/// A file lock that is held until this value is dropped.
 pub struct Lock(File);
 
 impl Lock {
-    /// Waits up to `patience`; `None` if someone still holds it then.
-    pub(super) fn on(file: File, patience: Duration) -> std::io::Result<Option<Lock>> {
-        Lock::by(File::try_lock, file, patience)
+    /// Locks `file` exclusively. Returns `None` if somebody else still holds it after `timeout`.
+    pub(super) fn exclusive(file: File, timeout: Duration) -> std::io::Result<Option<Lock>> {
+        Lock::acquire(File::try_lock, file, timeout)
     }
 
-    fn by(
+    fn acquire(
         attempt: fn(&File) -> Result<(), TryLockError>,
         file: File,
-        patience: Duration,
+        timeout: Duration,
     ) -> std::io::Result<Option<Lock>> {
-        let taken = clock::wait_for(patience, || match attempt(&file) {
+        let taken = clock::wait_for(timeout, || match attempt(&file) {
             Ok(()) => Some(Ok(())),
             Err(TryLockError::WouldBlock) => None,
             Err(TryLockError::Error(error)) => Some(Err(error)),
@@ -40,18 +40,21 @@ impl Lock {
 }
 
 impl Town {
-    pub fn try_lock(&self, name: &str, patience: Duration) -> Result<Option<Lock>> {
+    /// Takes the lock `name` exclusively. Returns `None` if somebody else still holds it after `timeout`.
+    pub fn try_lock(&self, name: &str, timeout: Duration) -> Result<Option<Lock>> {
         let path = self.lock_file(name);
         open(&path)
-            .and_then(|file| Lock::on(file, patience))
+            .and_then(|file| Lock::exclusive(file, timeout))
             .with_context(|| format!("cannot lock {}", path.display()))
     }
 
-    /// Waits out whoever has it alone. `None` if it cannot be had, as on a full disk.
+    /// Takes the lock `name` in shared mode, waiting for any exclusive holder. Returns `None` if it cannot be taken, as
+    /// on a full disk.
     pub fn share_lock(&self, name: &str) -> Option<Lock> {
-        Lock::by(File::try_lock_shared, open(&self.lock_file(name)).ok()?, PATIENCE).ok()?
+        Lock::acquire(File::try_lock_shared, open(&self.lock_file(name)).ok()?, PATIENCE).ok()?
     }
 
+    /// Takes the lock `name` exclusively, and fails if it stays busy for too long.
     pub fn lock(&self, name: &str) -> Result<Lock> {
         self.try_lock(name, PATIENCE)?.with_context(|| {
             format!("another gt process has been busy with {name} for {}s; try again", PATIENCE.as_secs())
@@ -59,7 +62,7 @@ impl Town {
     }
 
     pub fn lock_file(&self, name: &str) -> PathBuf {
-        self.runtime("locks").join(name)
+        self.runtime_path("locks").join(name)
     }
 }
 

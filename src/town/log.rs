@@ -29,7 +29,7 @@ pub fn to_stderr() {
 }
 
 /// Appends warnings and errors to the daemon's log, so that `gt daemon logs` shows those of every process. They stay
-/// off the terminal, where Boot would take a Deacon's warning for progress. The town is looked for only when there is
+/// off the terminal, where Boot would mistake a Deacon's warning for progress. The town is located only when there is
 /// something to write. `named_root` is the folder that `--town` names.
 pub fn warnings_to_daemon_log(named_root: Option<PathBuf>) {
     let open = move || {
@@ -39,7 +39,7 @@ pub fn warnings_to_daemon_log(named_root: Option<PathBuf>) {
     install(BoxMakeWriter::new(move || OptionalWriter::from(open())), Level::WARN);
 }
 
-/// Only `gt`'s own messages are kept, since the NATS client's would drown them.
+/// Installs the global subscriber. It keeps only `gt`'s own messages, since the NATS client's would drown them out.
 fn install(writer: BoxMakeWriter, level: Level) {
     // Without `log_internal_errors(false)`, a full disk would turn a lost line into a panic.
     let lines =

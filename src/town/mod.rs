@@ -1,4 +1,4 @@
-//! A town: where it is, and where each of its files is.
+//! The town's folder: finding and opening it, and the paths of the files in it.
 
 pub mod config;
 pub mod create;
@@ -24,11 +24,13 @@ use crate::os::tmux::Tmux;
 use crate::os::wake_pipe::WakePipe;
 use crate::os::{disk, environment};
 
+/// The names of the runtimes that are built into the binary.
 pub const EMBEDDED_RUNTIMES: [&str; 3] = ["claude", "codex", "gemini"];
 const RUNTIME_FOLDER: &str = "runtimes";
 const CONFIG_NAME: &str = "town.toml";
 const LAST_GOOD_CONFIG: &str = ".runtime/last-good.toml";
 
+/// One installation of `gt`: a folder with a town.toml and a database.
 #[derive(Clone, Debug)]
 pub struct Town {
     root: PathBuf,
@@ -36,8 +38,8 @@ pub struct Town {
 }
 
 impl Town {
-    /// Where the town is, or would be made: `named`, else `$GT_ROOT`, else the nearest parent with
-    /// a town.toml, else `~/gt`.
+    /// Finds the folder where the town is, or would be made: `named`, else `$GT_ROOT`, else the nearest folder with a
+    /// town.toml from the current one upwards, else `~/gt`.
     pub fn locate(named: Option<&Path>) -> Result<PathBuf> {
         let from_environment = std::env::var_os("GT_ROOT").filter(|root| !root.is_empty());
         if let Some(root) = named.map(Path::to_owned).or(from_environment.map(PathBuf::from)) {
@@ -45,13 +47,14 @@ impl Town {
         }
         let here = std::env::current_dir().unwrap_or_default();
         if let Some(root) = here.ancestors().find(|folder| folder.join(CONFIG_NAME).exists()) {
-            refuse_strangers_config(root)?;
+            refuse_other_users_config(root)?;
             return Ok(root.to_owned());
         }
         let home = std::env::home_dir().context("there is no home folder; name a town with --town DIR")?;
         Ok(home.join("gt"))
     }
 
+    /// Opens the existing town at `root`, without reading its config or its database.
     pub fn open(root: &Path) -> Result<Town> {
         refuse_gas_town(root)?;
         // A town whose config has been deleted must still be able to stop.
@@ -73,20 +76,22 @@ impl Town {
         &self.root
     }
 
-    /// The words that run `gt` on this town.
+    /// The start of a command line that runs `gt` on this town.
     pub fn gt_command(&self) -> Vec<String> {
         vec![environment::own_binary(), "--town".into(), self.root_text()]
     }
 
+    /// The town's path as a string.
     pub fn root_text(&self) -> String {
         self.root.to_string_lossy().into_owned()
     }
 
-    /// Derived from the path, so that a copy of a town owns none of the original's processes.
+    /// The town's id. It is a hash of the path, so that a copy of a town owns none of the original's processes.
     pub fn id(&self) -> &str {
         &self.id
     }
 
+    /// The name of the town's folder.
     pub fn name(&self) -> String {
         self.root.file_name().unwrap_or_default().to_string_lossy().into_owned()
     }
@@ -95,6 +100,7 @@ impl Town {
         self.root.join(CONFIG_NAME)
     }
 
+    /// The path of the copy of the config that the daemon last accepted.
     pub fn last_good_config(&self) -> PathBuf {
         self.root.join(LAST_GOOD_CONFIG)
     }
@@ -107,16 +113,17 @@ impl Town {
         self.root.join("backups")
     }
 
+    /// The folder for memory reports.
     pub fn report_folder(&self) -> PathBuf {
         self.root.join("reports")
     }
 
-    /// Holds one worker's worktree, and the files that its agent is given.
+    /// The folder for one worker's worktree, and for the files that its agent is given.
     pub fn worker_folder(&self, rig: &str, issue: u32) -> PathBuf {
         self.root.join("workers").join(rig).join(issue.to_string())
     }
 
-    /// Where a fleet's host keeps its clone of a rig.
+    /// The folder in which a fleet's host keeps its clone of a rig.
     pub fn clone_folder(&self, rig: &str) -> PathBuf {
         self.root.join("clones").join(rig)
     }
@@ -137,20 +144,21 @@ impl Town {
         self.root.join("deacon/dogs/boot")
     }
 
-    /// Where files are written by rename all night.
+    /// The folders whose files are constantly replaced by rename. A killed writer can leave a temporary file in them.
     pub fn state_folders(&self) -> [PathBuf; 4] {
-        [self.root.join("daemon"), self.root.join("deacon"), self.boot_folder(), self.runtime("")]
+        [self.root.join("daemon"), self.root.join("deacon"), self.boot_folder(), self.runtime_path("")]
     }
 
     pub fn formula_folder(&self) -> PathBuf {
         self.root.join("formulas")
     }
 
+    /// The path of the town's own definition of the runtime `name`, which need not exist.
     pub fn runtime_file(&self, name: &str) -> PathBuf {
         self.root.join(RUNTIME_FOLDER).join(format!("{name}.toml"))
     }
 
-    /// Those that are embedded, then those that the town adds.
+    /// The names of all runtimes: first the built-in ones, then those that the town adds.
     pub fn runtime_names(&self) -> Vec<String> {
         let files = fs::read_dir(self.root.join(RUNTIME_FOLDER)).into_iter().flatten().flatten();
         let name = |file: fs::DirEntry| Some(file.file_name().to_str()?.strip_suffix(".toml")?.to_owned());
@@ -160,42 +168,48 @@ impl Town {
         EMBEDDED_RUNTIMES.map(String::from).into_iter().chain(added).collect()
     }
 
-    /// Holds the settings that we write for one agent's CLI.
+    /// The folder for the settings that `gt` writes for one agent's CLI.
     pub fn launch_folder(&self, session: &str) -> PathBuf {
-        self.runtime("launch").join(session)
+        self.runtime_path("launch").join(session)
     }
 
-    fn runtime(&self, name: &str) -> PathBuf {
+    /// A path in `.runtime/`, which holds locks, pipes and other working state. The folder is unrelated to the runtimes
+    /// of agent CLIs.
+    fn runtime_path(&self, name: &str) -> PathBuf {
         self.root.join(".runtime").join(name)
     }
 
+    /// The pipe that wakes the daemon.
     pub fn daemon_pipe(&self) -> WakePipe {
-        WakePipe::at(self.runtime("daemon.bell"))
+        WakePipe::at(self.runtime_path("daemon.bell"))
     }
 
+    /// The pipe that wakes the Deacon.
     pub fn deacon_pipe(&self) -> WakePipe {
-        WakePipe::at(self.runtime("deacon.bell"))
+        WakePipe::at(self.runtime_path("deacon.bell"))
     }
 
+    /// The pipe that wakes the town's link to its fleet.
     pub fn fleet_pipe(&self) -> WakePipe {
-        WakePipe::at(self.runtime("fleet.bell"))
+        WakePipe::at(self.runtime_path("fleet.bell"))
     }
 
+    /// A handle to the town's private tmux server.
     pub fn tmux(&self) -> Tmux {
-        Tmux { socket: self.socket(""), server_file: Some(self.runtime("tmux-server.json")) }
+        Tmux { socket: self.socket(""), server_file: Some(self.runtime_path("tmux-server.json")) }
     }
 
-    /// Where the daemon lends the GitHub token to the patrol.
+    /// The socket on which the daemon gives the GitHub token to the patrol.
     pub fn token_socket(&self) -> PathBuf {
         self.socket("-token")
     }
 
-    /// Holds a folder for each agent, in which a `tmux` that the agent runs keeps its sockets.
+    /// The parent of one folder for each agent, in which a `tmux` that the agent runs keeps its sockets.
     pub fn agent_tmux_folders(&self) -> PathBuf {
         self.socket("-agents")
     }
 
-    /// tmux falls back on /tmp if the folder is missing.
+    /// Creates the folder for one agent's own tmux sockets. tmux would fall back on /tmp if it were missing.
     pub fn make_agent_tmux_folder(&self, address: &str) -> std::io::Result<PathBuf> {
         let folders = self.agent_tmux_folders();
         disk::make_private_parent(&folders)?;
@@ -203,17 +217,19 @@ impl Town {
         disk::make_folder(&own).map(|()| own)
     }
 
-    /// Not in the town, whose path may be too long for a socket, and not under $TMPDIR, which
-    /// differs between a shell and a service.
+    /// The path of one of the town's sockets. Sockets are not in the town, whose path may be too long for one, and not
+    /// under $TMPDIR, which differs between a shell and a service.
     fn socket(&self, suffix: &str) -> PathBuf {
         format!("/tmp/gt-{}/{}{suffix}", nix::unistd::geteuid(), self.id).into()
     }
 
+    /// The backend that runs this town's agents without tmux.
     pub fn direct(&self) -> DirectBackend {
-        DirectBackend { log_folder: self.root.join("logs"), idle_input: self.runtime("idle-input") }
+        DirectBackend { log_folder: self.root.join("logs"), idle_input: self.runtime_path("idle-input") }
     }
 }
 
+/// Fails if the folder belongs to Gas Town, a different tool that is also called `gt`.
 fn refuse_gas_town(root: &Path) -> Result<()> {
     if root.join("mayor/town.json").exists() {
         bail!(
@@ -224,8 +240,9 @@ fn refuse_gas_town(root: &Path) -> Result<()> {
     Ok(())
 }
 
-/// A config runs commands, and anyone can leave one in a parent folder such as /tmp.
-fn refuse_strangers_config(root: &Path) -> Result<()> {
+/// Fails if the config belongs to another user, other than root. A config runs commands, and anyone can leave one in a
+/// parent folder such as /tmp.
+fn refuse_other_users_config(root: &Path) -> Result<()> {
     let config = root.join(CONFIG_NAME);
     let owner = config.symlink_metadata()?.uid();
     if owner != nix::unistd::geteuid().as_raw() && owner != 0 {

@@ -1,5 +1,7 @@
-//! Which pid namespace the town runs in. From any other, as from outside its container, its processes cannot be seen,
-//! so every agent would pass for dead and be started a second time.
+//! Keeping a town within one pid namespace.
+//!
+//! From any other namespace, such as outside the town's container, its processes are invisible. Every agent would seem
+//! dead, and would be started a second time.
 
 use std::fs::{self, File, TryLockError};
 use std::path::PathBuf;
@@ -11,13 +13,15 @@ use super::Town;
 use super::lock::Lock;
 use crate::os::{clock, disk, environment};
 
-/// The daemon and every agent hold this lock, shared. A flock is seen from every namespace, and ends with its holders.
+/// The name of the lock that the daemon and every agent hold, shared. A flock is visible from every namespace, and is
+/// released when its holders end.
 const IN_USE: &str = "namespace";
-/// Above the descriptors that shell scripts use by number.
+/// The lowest file descriptor for an agent's copy of the lock. The value is above those that shell scripts use by
+/// number.
 const LOWEST_DESCRIPTOR: i32 = 100;
 
 impl Town {
-    /// Refuses while the town has processes in another pid namespace than this process's.
+    /// Fails while the town has processes in a pid namespace other than this process's.
     pub fn check_namespace(&self) -> Result<()> {
         match self.recorded_namespace().filter(|recorded| !recorded.is_own()) {
             Some(Namespace { name, .. }) if self.is_namespace_in_use() => bail!(
@@ -28,14 +32,15 @@ impl Town {
         }
     }
 
-    /// As `join_namespace`, for a process that is about to become an agent. The lock stays open across `exec`.
+    /// Like `join_namespace`, for a process that is about to become an agent. The lock stays held across `exec`.
     pub fn join_namespace_for_good(&self) -> Result<()> {
         let lock = self.join_namespace()?;
         lock.map(|lock| fcntl(lock.file(), FcntlArg::F_DUPFD(LOWEST_DESCRIPTOR))).transpose()?;
         Ok(())
     }
 
-    /// Makes this process's namespace the town's, at least until the lock is dropped.
+    /// Makes this process's namespace the town's, at least until the returned lock is dropped. Returns `None` if the
+    /// namespace cannot be recorded or the lock cannot be taken, as on a full disk.
     pub fn join_namespace(&self) -> Result<Option<Lock>> {
         if self.recorded_namespace().is_some_and(|recorded| recorded.is_own()) {
             return Ok(self.share_lock(IN_USE));
@@ -43,7 +48,7 @@ impl Town {
         let _one_at_a_time = self.lock("namespace-change")?;
         self.check_namespace()?;
         let record = format!("{} {}\n", clock::boot_id(), environment::pid_namespace());
-        // A full disk must not keep an agent from starting. The next start writes it.
+        // A full disk must not keep an agent from starting. The next start writes the record.
         if let Err(error) = disk::write_by_rename(&self.namespace_file(), record.as_bytes()) {
             tracing::warn!("cannot write {}: {error}", self.namespace_file().display());
             return Ok(None);
@@ -63,7 +68,7 @@ impl Town {
     }
 
     fn namespace_file(&self) -> PathBuf {
-        self.runtime("namespace")
+        self.runtime_path("namespace")
     }
 }
 

@@ -11,12 +11,14 @@ use serde::{Deserialize, Serialize};
 use super::{Town, text_file};
 use crate::os::disk;
 
+/// What a pause applies to.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum PauseScope {
     Town,
     Deacon,
 }
 
+/// The content of a pause file: who paused, when and why.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Pause {
     paused: bool,
@@ -29,7 +31,7 @@ pub struct Pause {
 }
 
 impl Town {
-    /// A switch that cannot be read counts as on.
+    /// Returns the pause that is in effect for `scope`, if any. A pause file that cannot be read counts as a pause.
     pub fn pause(&self, scope: PauseScope) -> Option<Pause> {
         let path = self.pause_file(scope);
         let read = || -> Result<Option<Pause>> {
@@ -49,6 +51,7 @@ impl Town {
         self.pause(scope).is_some()
     }
 
+    /// Pauses `scope`, and records that `by` did so.
     pub fn set_pause(&self, scope: PauseScope, reason: Option<String>, by: &str) -> Result<()> {
         let pause = Pause { paused: true, reason, paused_at: Some(Utc::now()), paused_by: Some(by.into()) };
         let path = self.pause_file(scope);
@@ -67,7 +70,7 @@ impl Town {
     }
 
     fn pause_file(&self, scope: PauseScope) -> PathBuf {
-        self.runtime(match scope {
+        self.runtime_path(match scope {
             PauseScope::Town => "paused.json",
             PauseScope::Deacon => "deacon/paused.json",
         })

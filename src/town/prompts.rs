@@ -1,4 +1,4 @@
-//! The prompts: embedded, unless the town has a file of the same name.
+//! The prompts for models. Each is built into the binary, and a file of the same name in the town overrides it.
 
 use anyhow::{Context, Result};
 
@@ -20,17 +20,20 @@ const EMBEDDED: [(&str, &str); 12] = [
 ];
 
 impl Town {
-    /// An override that cannot be read must not leave a model with no role. The patrol reports it.
+    /// The text of the prompt `name`. If the town's override cannot be read, the built-in text is used, so that no
+    /// model is left without a role. The patrol reports that problem.
     pub fn prompt(&self, name: &str) -> String {
         let embedded = || EMBEDDED.iter().find(|(known, _)| *known == name).map(|(_, text)| text.to_string());
-        self.own_prompt(name).ok().flatten().or_else(embedded).unwrap_or_default()
+        self.prompt_override(name).ok().flatten().or_else(embedded).unwrap_or_default()
     }
 
+    /// Fails if any of the town's overrides cannot be read.
     pub fn check_prompts(&self) -> Result<()> {
-        EMBEDDED.iter().try_for_each(|(name, _)| self.own_prompt(name).map(drop))
+        EMBEDDED.iter().try_for_each(|(name, _)| self.prompt_override(name).map(drop))
     }
 
-    fn own_prompt(&self, name: &str) -> Result<Option<String>> {
+    /// The town's override of a prompt, if it has one.
+    fn prompt_override(&self, name: &str) -> Result<Option<String>> {
         let path = self.root().join("prompts").join(format!("{name}.md"));
         text_file::read_if_present(&path).with_context(|| format!("cannot read {}", path.display()))
     }

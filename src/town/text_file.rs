@@ -1,4 +1,5 @@
-//! The one place that reads files which people and other programs write.
+//! Reading text files that people and other programs write, with a size limit and in UTF-8 or UTF-16. All such files
+//! are read through this module.
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, Read};
@@ -14,22 +15,23 @@ use crate::os::disk;
 
 const SIZE_LIMIT: u64 = 4 << 20;
 
-/// Opens a regular file. A named pipe in its place would otherwise block for ever.
+/// Opens a file, and fails unless it is a regular one. A named pipe in its place would otherwise block for ever.
 pub fn open(path: &Path) -> io::Result<File> {
     let file = OpenOptions::new().read(true).custom_flags(nix::libc::O_NONBLOCK).open(path)?;
     if file.metadata()?.is_file() { Ok(file) } else { Err(invalid("it is not a regular file".into())) }
 }
 
+/// Reads and decodes a regular file.
 pub fn read(path: &Path) -> io::Result<String> {
     read_from(open(path)?)
 }
 
-/// For a file that a person names on the command line, which may well be a pipe.
+/// Reads a file that a person names on the command line, which may be a pipe, or `-` for stdin.
 pub fn read_screen(path: &Path) -> io::Result<String> {
     if path == Path::new("-") { read_from(io::stdin()) } else { read_from(File::open(path)?) }
 }
 
-/// `None` if there is no such file.
+/// Like `read`, but returns `None` if there is no such file.
 pub fn read_if_present(path: &Path) -> io::Result<Option<String>> {
     match read(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
@@ -37,6 +39,7 @@ pub fn read_if_present(path: &Path) -> io::Result<Option<String>> {
     }
 }
 
+/// Reads and decodes a stream, and fails if it is longer than `SIZE_LIMIT`.
 pub fn read_from(file: impl Read) -> io::Result<String> {
     let mut bytes = Vec::new();
     file.take(SIZE_LIMIT + 1).read_to_end(&mut bytes)?;
@@ -46,11 +49,12 @@ pub fn read_from(file: impl Read) -> io::Result<String> {
     decode(&bytes)
 }
 
-/// For state that we wrote ourselves and can do without.
+/// Reads a JSON file, or returns `None` on any error. Use it for state that `gt` wrote itself and can do without.
 pub fn read_json<T: DeserializeOwned>(path: &Path) -> Option<T> {
     serde_json::from_str(&read(path).ok()?).ok()
 }
 
+/// Replaces a JSON file atomically, without syncing it to disk.
 pub fn write_json(path: &Path, value: &impl Serialize) -> anyhow::Result<()> {
     let text = serde_json::to_string_pretty(value)? + "\n";
     disk::write_by_rename(path, text.as_bytes())
@@ -58,23 +62,24 @@ pub fn write_json(path: &Path, value: &impl Serialize) -> anyhow::Result<()> {
 }
 
 fn decode(bytes: &[u8]) -> io::Result<String> {
-    let (encoding, mark_length) = Encoding::for_bom(bytes).unwrap_or(match bytes {
-        // UTF-16 without a mark: every format that we read starts with an ASCII character.
+    let (encoding, bom_length) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+        // UTF-16 is recognisable without a byte-order mark, as every format that we read starts with ASCII.
         [1..=127, 0, ..] => (UTF_16LE, 0),
         [0, 1..=127, ..] => (UTF_16BE, 0),
         _ => (UTF_8, 0),
     });
-    let (text, is_damaged) = encoding.decode_without_bom_handling(&bytes[mark_length..]);
+    let (text, is_damaged) = encoding.decode_without_bom_handling(&bytes[bom_length..]);
     let damage = if is_damaged { text.find('\u{fffd}') } else { text.find('\0') };
     if let Some(offset) = damage {
         let line = line_at(&text, offset);
         return Err(invalid(format!("line {line} is not UTF-8 or UTF-16 text; save the file as UTF-8")));
     }
-    // Editors add a second mark to a marked file, and DOS tools a final Ctrl-Z.
+    // Some editors add a second byte-order mark, and DOS tools add a final Ctrl-Z.
     let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
     Ok(if text.contains('\n') { text.to_owned() } else { text.replace('\r', "\n") })
 }
 
+/// The number of the line that contains byte `offset`, counted from 1.
 pub fn line_at(text: &str, offset: usize) -> usize {
     text.bytes().take(offset).filter(|byte| *byte == b'\n').count() + 1
 }
@@ -88,7 +93,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_marked_or_evident_encoding_reads_alike() {
+    fn utf8_and_utf16_read_alike_with_or_without_a_byte_order_mark() {
         let text = "a = \"é\"\r\n";
         for mark in ["", "\u{feff}"] {
             let marked = format!("{mark}{text}");

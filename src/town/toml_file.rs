@@ -10,10 +10,10 @@ use serde::{Deserialize, Deserializer};
 use super::text_file;
 use crate::text;
 
-/// Keeps all arithmetic on times far from overflow.
+/// The longest duration that is accepted. The limit keeps all arithmetic on times far from overflow.
 const LONGEST_DURATION: Duration = Duration::from_secs(3650 * 24 * 3600);
 
-/// A mistake at a place in the file.
+/// A mistake in a TOML file, with its position if it has one.
 #[derive(Debug)]
 pub struct TomlError {
     span: Option<Range<usize>>,
@@ -21,14 +21,17 @@ pub struct TomlError {
 }
 
 impl TomlError {
+    /// A mistake in the byte range `span` of the file.
     pub fn at(span: Range<usize>, message: impl Into<String>) -> TomlError {
         TomlError { span: Some(span), message: message.into() }
     }
 
+    /// A mistake that belongs to no particular line.
     pub fn anywhere(message: impl Into<String>) -> TomlError {
         TomlError { span: None, message: message.into() }
     }
 
+    /// Builds the error for a person to read, with the file's path, the line, and a hint about common pasting mistakes.
     pub fn explain(&self, path: &Path, source: &str) -> anyhow::Error {
         let Some(span) = &self.span else {
             return anyhow::anyhow!("{}: {}", path.display(), self.message);
@@ -52,6 +55,7 @@ pub fn parse<T: DeserializeOwned>(source: &str) -> Result<T, TomlError> {
     })
 }
 
+/// Replaces the Rust type names in serde's message with plain words.
 fn without_type_names(message: &str) -> String {
     message
         .trim()
@@ -59,7 +63,8 @@ fn without_type_names(message: &str) -> String {
         .replace("expected u32", "expected a whole number, with no quotes")
 }
 
-/// Rewords serde's "unknown field `x`, expected one of `a`, `b`".
+/// Rewords serde's "unknown field `x`, expected one of `a`, `b`" to suggest the closest name. Returns `None` for any
+/// other message.
 fn suggest(message: &str) -> Option<String> {
     let (kind, rest) = match message.strip_prefix("unknown field `") {
         Some(rest) => ("key", rest),
@@ -73,6 +78,7 @@ fn suggest(message: &str) -> Option<String> {
     })
 }
 
+/// Parses a duration like `90s` or `1h30m`.
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
     match humantime::parse_duration(text.trim()) {
         // humantime reads a capital M as months, which nobody means here.
@@ -85,7 +91,7 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
     }
 }
 
-/// A duration that may be zero.
+/// Deserializes a duration that may be zero.
 pub fn delay<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
     match toml::Value::deserialize(deserializer)? {
         toml::Value::String(text) => parse_duration(&text).map_err(D::Error::custom),
@@ -95,7 +101,7 @@ pub fn delay<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::
     }
 }
 
-/// A duration above zero.
+/// A duration of at least 1 ms.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Period(pub Duration);
 
@@ -110,6 +116,7 @@ impl<'de> Deserialize<'de> for Period {
     }
 }
 
+/// Deserializes a duration of at least 1 ms.
 pub fn period<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
     Period::deserialize(deserializer).map(|period| period.0)
 }
@@ -123,7 +130,7 @@ impl<'de> Deserialize<'de> for CommandLine {
         let value = toml::Value::deserialize(deserializer)?;
         let words = Vec::<String>::deserialize(value).map_err(|_| {
             D::Error::custom(
-                "a command is a list of words that no shell reads, like [\"program\", \"argument\"]",
+                "a command is a list of words, like [\"program\", \"argument\"]; it is not run by a shell",
             )
         })?;
         if words.first().is_none_or(|program| program.trim().is_empty()) {

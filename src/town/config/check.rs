@@ -1,4 +1,4 @@
-//! What must hold across the keys of town.toml.
+//! Validation of town.toml beyond what its types enforce: names, runtimes, and rules that involve several keys.
 
 use std::collections::HashMap;
 
@@ -12,6 +12,7 @@ use crate::town::toml_file::TomlError;
 const RESERVED_NAMES: [&str; 5] = ["overseer", "deacon", "boot", "daemon", "hq"];
 const LONGEST_NAME: usize = 64;
 
+/// Returns the first mistake in `settings` as an error. `runtimes` has the names of the known runtimes.
 pub fn check(settings: &Settings, runtimes: &[String]) -> Result<(), TomlError> {
     let thresholds = settings.deacon.thresholds();
     if let Some(very_stale) = &settings.deacon.very_stale
@@ -24,9 +25,9 @@ pub fn check(settings: &Settings, runtimes: &[String]) -> Result<(), TomlError> 
     }
     for (name, rig) in &settings.rigs {
         check_repository(rig.repo.get_ref()).map_err(|why| TomlError::at(rig.repo.span(), why))?;
-        let is_unnamed = rig.required_checks.iter().any(|check| check.trim().is_empty());
-        if is_unnamed || (rig.own_gate && rig.required_checks.is_empty()) {
-            let cause = if is_unnamed { "lists an empty name" } else { "has own_gate" };
+        let has_empty_name = rig.required_checks.iter().any(|check| check.trim().is_empty());
+        if has_empty_name || (rig.own_gate && rig.required_checks.is_empty()) {
+            let cause = if has_empty_name { "lists an empty name" } else { "has own_gate" };
             let why = format!("rig {} {cause}, so it needs required_checks = [\"NAME\"]", name.get_ref());
             return Err(TomlError::at(name.span(), why));
         }
@@ -37,10 +38,12 @@ pub fn check(settings: &Settings, runtimes: &[String]) -> Result<(), TomlError> 
         let judge = fleet.ephemeral.as_ref().and_then(|ephemeral| ephemeral.judge.as_ref());
         judge.map_or(Ok(()), |judge| check_runtime(&judge.runtime, runtimes))?;
     }
-    let of_agents = every_agent(settings).map(|(_, _, agent)| &agent.runtime);
-    let of_workers = settings.rigs.values().filter_map(|rig| Some(&rig.worker.as_ref()?.runtime));
-    for runtime in
-        [&settings.boot.runtime, &settings.deacon.runtime].into_iter().chain(of_agents).chain(of_workers)
+    let agent_runtimes = every_agent(settings).map(|(_, _, agent)| &agent.runtime);
+    let worker_runtimes = settings.rigs.values().filter_map(|rig| Some(&rig.worker.as_ref()?.runtime));
+    for runtime in [&settings.boot.runtime, &settings.deacon.runtime]
+        .into_iter()
+        .chain(agent_runtimes)
+        .chain(worker_runtimes)
     {
         check_runtime(runtime, runtimes)?;
     }
@@ -59,6 +62,7 @@ pub fn check(settings: &Settings, runtimes: &[String]) -> Result<(), TomlError> 
     Ok(())
 }
 
+/// Checks the name of an agent or a rig.
 pub fn check_name(name: &str) -> Result<(), String> {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || matches!(c, '_' | '-');
     if name.is_empty() || name.len() > LONGEST_NAME || name.starts_with('-') || !name.chars().all(is_plain) {
@@ -74,6 +78,7 @@ pub fn check_name(name: &str) -> Result<(), String> {
     Ok(())
 }
 
+/// Checks that `repo` has the form `owner/name`.
 pub fn check_repository(repo: &str) -> Result<(), &'static str> {
     let is_word =
         |part: &str| !part.is_empty() && part.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
@@ -88,21 +93,21 @@ fn check_runtime(runtime: &RuntimeName, known: &[String]) -> Result<(), TomlErro
     if known.iter().any(|known| known == name) {
         return Ok(());
     }
-    let way_out = match text::near(name, known.iter().map(String::as_str).chain([RuntimeName::BUILTIN]))
-        .first()
+    let hint = match text::near(name, known.iter().map(String::as_str).chain([RuntimeName::BUILTIN])).first()
     {
         Some(nearest) => format!("did you mean `{nearest}`?"),
         None => {
             format!("the known ones are {}, and a file in the town's runtimes/ adds one", known.join(", "))
         }
     };
-    Err(TomlError::at(given.span(), format!("unknown runtime `{name}`; {way_out}")))
+    Err(TomlError::at(given.span(), format!("unknown runtime `{name}`; {hint}")))
 }
 
+/// Checks one agent's table. The error text is meant to follow the agent's name.
 fn check_agent(agent: &AgentSettings) -> Result<(), &'static str> {
     if agent.runtime.0.is_some() && agent.runtime.cli().is_none() {
         return Err(
-            "cannot be `builtin`, which only Boot and the Deacon are; use claude, codex, gemini or a command",
+            "cannot be `builtin`: only Boot and the Deacon can; use claude, codex, gemini or a command",
         );
     }
     if agent.adopt.is_some() && (agent.runtime.cli().is_none() || agent.command.is_some()) {
@@ -117,19 +122,19 @@ fn check_agent(agent: &AgentSettings) -> Result<(), &'static str> {
     Ok(())
 }
 
-/// Every agent that is kept running, with the table name that declares it and its address.
+/// Every agent that is kept running, as the name of the table that declares it, its address and its settings.
 pub fn every_agent(settings: &Settings) -> impl Iterator<Item = (&Spanned<String>, String, &AgentSettings)> {
-    let plain = settings.agents.iter().map(|(name, agent)| (name, name.get_ref().clone(), agent));
-    let of_rigs = settings.rigs.iter().flat_map(|(name, RigSettings { witness, refinery, .. })| {
+    let standalone = settings.agents.iter().map(|(name, agent)| (name, name.get_ref().clone(), agent));
+    let rig_agents = settings.rigs.iter().flat_map(|(name, RigSettings { witness, refinery, .. })| {
         let roles = [("witness", witness), ("refinery", refinery)].into_iter();
         roles.filter_map(move |(role, agent)| {
             Some((name, format!("{}/{role}", name.get_ref()), agent.as_ref()?))
         })
     });
-    plain.chain(of_rigs)
+    standalone.chain(rig_agents)
 }
 
-/// Settings that are valid but will not do what their author may expect.
+/// Warnings about settings that are valid but will not do what their author may expect.
 pub fn notices(settings: &Settings) -> Vec<String> {
     let any_rig = |test: fn(&RigSettings) -> bool| settings.rigs.values().any(test);
     let deacon = &settings.deacon;
@@ -157,7 +162,8 @@ pub fn notices(settings: &Settings) -> Vec<String> {
                 .fleet
                 .as_ref()
                 .is_some_and(|fleet| fleet.url.is_readable_in_transit(fleet.has_certificates())),
-            "fleet.url is plain text, so jobs and the NATS credentials cross the network in the clear; use tls:// or wss://",
+            "fleet.url is plain text, so jobs and the NATS credentials cross the network in the clear; \
+             use tls:// or wss://",
         ),
     ];
     notices.into_iter().filter(|(applies, _)| *applies).map(|(_, notice)| notice.to_owned()).collect()

@@ -8,6 +8,7 @@ use super::{AdoptedPane, Config, check};
 use crate::os::disk;
 use crate::town::Town;
 
+/// The settings of an agent that is to be added. Each field becomes the key of the same name.
 #[derive(Default)]
 pub struct NewAgent {
     pub runtime: Option<String>,
@@ -18,6 +19,7 @@ pub struct NewAgent {
     pub adopt: Option<AdoptedPane>,
 }
 
+/// Adds an `[agents.NAME]` table to town.toml.
 pub fn add_agent(town: &Town, name: &str, agent: NewAgent) -> Result<()> {
     check::check_name(name).map_err(anyhow::Error::msg)?;
     let mut table = Table::new();
@@ -48,6 +50,7 @@ pub fn add_agent(town: &Town, name: &str, agent: NewAgent) -> Result<()> {
     })
 }
 
+/// The settings of a rig that is to be added.
 #[derive(Default)]
 pub struct NewRig {
     pub repo: String,
@@ -55,11 +58,13 @@ pub struct NewRig {
     pub api_url: Option<String>,
     pub path: Option<String>,
     pub label: Option<String>,
-    /// The workers'.
+    /// The runtime of the rig's workers.
     pub runtime: Option<String>,
 }
 
 impl NewRig {
+    /// Starts a rig's settings from `owner/name` or a repository's URL. A host other than GitHub's own is refused
+    /// unless `api_url` is given, because it would be sent the token.
     pub fn from_address(given: &str, api_url: Option<String>) -> Result<NewRig> {
         let RepoAddress { host, repo } = RepoAddress::of(given);
         let api_url = match host.as_deref() {
@@ -75,6 +80,7 @@ impl NewRig {
     }
 }
 
+/// Adds a `[rigs.NAME]` table to town.toml.
 pub fn add_rig(town: &Town, name: &str, rig: NewRig) -> Result<()> {
     check::check_name(name).map_err(anyhow::Error::msg)?;
     check::check_repository(&rig.repo).map_err(anyhow::Error::msg)?;
@@ -94,6 +100,7 @@ pub fn add_rig(town: &Town, name: &str, rig: NewRig) -> Result<()> {
     edit(town, |document| append(document, ("rigs", "a rig"), name, table))
 }
 
+/// Adds `table` as `[GROUP.NAME]` at the end of the document. `noun` describes it in the error for a duplicate name.
 fn append(
     document: &mut DocumentMut,
     (group, noun): (&str, &str),
@@ -122,6 +129,7 @@ fn append(
     Ok(())
 }
 
+/// Removes an `[agents.NAME]` table from town.toml.
 pub fn remove_agent(town: &Town, name: &str) -> Result<()> {
     edit(town, |document| {
         let agents = document.get_mut("agents").and_then(Item::as_table_like_mut);
@@ -134,7 +142,8 @@ pub fn remove_agent(town: &Town, name: &str) -> Result<()> {
     })
 }
 
-/// toml_edit hangs comments on the table below them, but they may be about anything.
+/// Puts the comments above a removed table back into the document. toml_edit attaches comments to the table below them,
+/// but they may be about anything.
 fn keep_comments_above(removed: &Table, document: &mut DocumentMut) {
     let prefix =
         |table: &Table| table.decor().prefix().and_then(|raw| raw.as_str()).unwrap_or_default().to_owned();
@@ -166,6 +175,7 @@ fn visit_tables(table: &mut Table, visit: &mut dyn FnMut(&mut Table)) {
     }
 }
 
+/// Applies `change` to town.toml under a lock, and writes the result only if it is valid.
 fn edit(town: &Town, change: impl FnOnce(&mut DocumentMut) -> Result<()>) -> Result<()> {
     let _lock = town.lock("town.toml")?;
     let before = Config::read(town)?.source;
@@ -175,7 +185,7 @@ fn edit(town: &Town, change: impl FnOnce(&mut DocumentMut) -> Result<()>) -> Res
     let after = document.to_string().replace('\n', line_end);
     let after = Config::parse(after, &town.config_file(), &town.runtime_names())
         .context("nothing was changed, as the result would be invalid")?;
-    // Through a link, so that a config kept in a dotfiles repository stays there.
+    // Write through a symbolic link, so that a config that is kept in a dotfiles repository stays there.
     let path = town.config_file().canonicalize()?;
     disk::write_durably(&path, after.source.as_bytes())
         .with_context(|| format!("cannot write {}", path.display()))

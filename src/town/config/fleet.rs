@@ -11,27 +11,38 @@ use toml::Spanned;
 use super::schema::{self, Environment, RuntimeName};
 use crate::town::toml_file::{CommandLine, Period, TomlError, delay, period};
 
+/// The default of `fleet.name`.
 pub const DEFAULT_FLEET: &str = "gt";
+/// The default of `fleet.heartbeat`.
 pub const HEARTBEAT: Duration = Duration::from_secs(30);
+/// The default of `fleet.drain_timeout`.
 pub const DRAIN_TIMEOUT: Duration = Duration::from_secs(5 * 60);
+/// The default of `fleet.idle_timeout`.
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(2 * 60);
+/// The default of `fleet.host_timeout`.
 const HOST_TIMEOUT: Duration = Duration::from_secs(90);
-/// NATS keeps no message for less.
+/// The lower limit of `fleet.heartbeat`. NATS cannot expire a message sooner than this.
 const SHORTEST_HEARTBEAT: Duration = Duration::from_millis(100);
 
+/// The `[fleet]` table, which sends the workers' steps to other machines through NATS.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct FleetSettings {
     pub url: NatsServers,
     pub(super) name: Option<Spanned<String>>,
-    /// This and the next three are paths.
+    /// The path of the NATS credentials file.
     pub credentials: Option<String>,
+    /// The path of the CA certificate with which the server is verified.
     pub ca: Option<String>,
+    /// The path of the TLS client certificate.
     pub cert: Option<String>,
+    /// The path of that certificate's private key.
     pub key: Option<String>,
     heartbeat: Option<Spanned<Period>>,
     host_timeout: Option<Spanned<Period>>,
+    /// How long a host may keep running its jobs after SIGTERM.
     pub drain_timeout: Option<Period>,
+    /// How long an ephemeral host waits for a job before it exits.
     pub idle_timeout: Option<Period>,
     max_attempts: Option<NonZeroU32>,
     replicas: Option<NonZeroU8>,
@@ -39,22 +50,27 @@ pub struct FleetSettings {
 }
 
 impl FleetSettings {
+    /// The fleet's name, which tells it from other towns' fleets on the same server.
     pub fn name(&self) -> &str {
         self.name.as_ref().map_or(DEFAULT_FLEET, |name| name.get_ref())
     }
 
+    /// How often each host sends a heartbeat.
     pub fn heartbeat(&self) -> Duration {
         self.heartbeat.as_ref().map_or(HEARTBEAT, |period| period.get_ref().0)
     }
 
+    /// How long a host may be silent before the town drops it and reassigns its jobs.
     pub fn host_timeout(&self) -> Duration {
         self.host_timeout.as_ref().map_or(HOST_TIMEOUT, |period| period.get_ref().0)
     }
 
+    /// How many attempts at one step may be lost on hosts before the worker fails.
     pub fn max_attempts(&self) -> u32 {
         self.max_attempts.map_or(3, NonZeroU32::get)
     }
 
+    /// The number of replicas of each JetStream stream.
     pub fn replicas(&self) -> usize {
         self.replicas.map_or(1, |count| count.get().into())
     }
@@ -75,7 +91,8 @@ impl FleetSettings {
         {
             let [timeout, heartbeat] = [self.host_timeout(), self.heartbeat()].map(crate::text::span);
             let why = format!(
-                "host_timeout ({timeout}) must be at least twice heartbeat ({heartbeat}), or one late beat would evict a host"
+                "host_timeout ({timeout}) must be at least twice heartbeat ({heartbeat}), \
+                 or one late heartbeat would evict a host"
             );
             return Err(TomlError::at(given.span(), why));
         }
@@ -91,7 +108,7 @@ impl FleetSettings {
     }
 }
 
-/// It becomes a part of NATS's subjects and stream names.
+/// Checks that `name` is fit to be a part of NATS subjects and stream names, and returns it.
 pub fn check_fleet_name(name: &str) -> Result<String, String> {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || matches!(c, '_' | '-');
     match (1..=64).contains(&name.len()) && name.chars().all(is_plain) {
@@ -100,20 +117,24 @@ pub fn check_fleet_name(name: &str) -> Result<String, String> {
     }
 }
 
+/// The `[fleet.ephemeral]` table, which lets the town start temporary hosts on demand.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct EphemeralSettings {
-    /// Starts one host, and returns.
+    /// The command that starts one host and then returns.
     pub command: CommandLine,
+    /// The time limit for that command.
     #[serde(default = "minute", deserialize_with = "period")]
     pub timeout: Duration,
+    /// The minimum time between two starts.
     #[serde(default = "minute", deserialize_with = "delay")]
     pub cooldown: Duration,
-    /// How many jobs may wait before one is started.
+    /// How many jobs may wait before a host is started.
     #[serde(default)]
     pub threshold: u32,
     max_hosts: Option<NonZeroU32>,
     heavy_label: Option<String>,
+    /// The model or program that decides whether an issue is heavy, and so needs an ephemeral host.
     pub judge: Option<JudgeSettings>,
 }
 
@@ -122,15 +143,18 @@ fn minute() -> Duration {
 }
 
 impl EphemeralSettings {
+    /// The most ephemeral hosts that may be in the fleet at once.
     pub fn max_hosts(&self) -> usize {
         self.max_hosts.map_or(10, |count| count.get() as usize)
     }
 
+    /// The label that marks an issue as needing an ephemeral host.
     pub fn heavy_label(&self) -> &str {
         self.heavy_label.as_deref().unwrap_or("gt:heavy")
     }
 }
 
+/// The `[fleet.ephemeral.judge]` table: the agent CLI or program that is asked whether an issue is heavy.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct JudgeSettings {
@@ -140,19 +164,21 @@ pub struct JudgeSettings {
     pub env: Environment,
 }
 
-/// One URL, or a cluster's with commas between them.
+/// The URL of a NATS server, or the URLs of a cluster, which are written with commas between them.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 pub struct NatsServers(pub Vec<String>);
 
 impl NatsServers {
-    /// With a `ca` or a `cert`, the client insists on TLS whatever the scheme.
+    /// Whether any connection would be unencrypted and leave this machine. With a `ca` or a `cert`, the client insists
+    /// on TLS whatever the scheme.
     pub fn is_readable_in_transit(&self, has_certificates: bool) -> bool {
         let is_plain =
             |uri: http::Uri| matches!(uri.scheme_str(), Some("nats" | "ws")) && !schema::is_on_loopback(&uri);
         !has_certificates && self.uris().any(is_plain)
     }
 
+    /// Fails if certificates are given for a `ws://` URL, which cannot use them.
     pub fn check_certificates(&self, has_certificates: bool) -> Result<(), &'static str> {
         match has_certificates && self.uris().any(|uri| uri.scheme_str() == Some("ws")) {
             true => Err("ws:// has no TLS, so it can use no ca or cert; its TLS form is wss://"),
@@ -168,12 +194,11 @@ impl NatsServers {
 impl FromStr for NatsServers {
     type Err = &'static str;
 
-    // The text stays out of the messages, since it may hold a password.
+    // The error messages do not quote the text, since it may hold a password.
     fn from_str(text: &str) -> Result<NatsServers, Self::Err> {
         if text.contains('@') {
-            return Err(
-                "a NATS URL must hold no user, password or token; put them in a credentials file, or in GT_NATS_CREDENTIALS",
-            );
+            return Err("a NATS URL must hold no user, password or token; \
+                 put them in a credentials file, or in GT_NATS_CREDENTIALS");
         }
         let urls = Vec::from_iter(text.split(',').map(|url| url.trim().to_owned()));
         let is_valid = |url: &String| {

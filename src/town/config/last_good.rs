@@ -1,5 +1,7 @@
-//! The copy of the config that the daemon last accepted. Its first line vouches for the rest, since a copy
-//! that was cut short could be a valid town with fewer agents.
+//! A copy of the config that the daemon last accepted, for use while town.toml is invalid.
+//!
+//! The copy's first line holds a checksum of the rest, since a truncated copy could be a valid config with fewer
+//! agents.
 
 use std::fs;
 use std::path::Path;
@@ -10,38 +12,43 @@ use crate::os::disk;
 use crate::text;
 use crate::town::{Town, text_file};
 
-const SEAL: &str = "# gt's copy of town.toml: ";
+/// The start of the first line. The checksum follows it.
+const CHECKSUM_PREFIX: &str = "# gt's copy of town.toml: ";
 
+/// The text of the config, or `None` if the copy is missing or damaged.
 pub fn read(path: &Path) -> Option<String> {
-    unseal(&text_file::read(path).ok()?).map(String::from)
+    strip_checksum(&text_file::read(path).ok()?).map(String::from)
 }
 
-/// Also mends a copy that is torn or deleted.
-pub fn keep(town: &Town, source: &str) -> Result<()> {
+/// Saves `source` as the copy, unless the file already holds it. This also repairs a damaged or deleted copy.
+pub fn save(town: &Town, source: &str) -> Result<()> {
     let path = town.last_good_config();
-    let sealed = seal(source);
-    if text_file::read(&path).is_ok_and(|found| found == sealed) {
+    let with_checksum = add_checksum(source);
+    if text_file::read(&path).is_ok_and(|found| found == with_checksum) {
         return Ok(());
     }
-    disk::write_durably(&path, sealed.as_bytes()).with_context(|| format!("cannot write {}", path.display()))
+    disk::write_durably(&path, with_checksum.as_bytes())
+        .with_context(|| format!("cannot write {}", path.display()))
 }
 
-pub fn forget(town: &Town) {
+/// Deletes the copy.
+pub fn delete(town: &Town) {
     let _ = fs::remove_file(town.last_good_config());
 }
 
-fn seal(source: &str) -> String {
-    format!("{SEAL}{}\n{source}", text::fingerprint(source))
+fn add_checksum(source: &str) -> String {
+    format!("{CHECKSUM_PREFIX}{}\n{source}", text::fingerprint(source))
 }
 
-fn unseal(copy: &str) -> Option<&str> {
-    match copy.strip_prefix(SEAL) {
+/// Returns the config without its first line, or `None` if the copy is truncated or fails its checksum.
+fn strip_checksum(copy: &str) -> Option<&str> {
+    match copy.strip_prefix(CHECKSUM_PREFIX) {
         Some(rest) => {
             let (fingerprint, source) = rest.split_once('\n')?;
             (fingerprint == text::fingerprint(source)).then_some(source)
         }
-        // An older gt wrote no seal.
-        None => (!SEAL.starts_with(copy)).then_some(copy),
+        // An older gt wrote no checksum line. Accept such a copy, unless it could be a truncated first line.
+        None => (!CHECKSUM_PREFIX.starts_with(copy)).then_some(copy),
     }
 }
 
@@ -50,10 +57,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_copy_counts_only_whole() {
+    fn a_truncated_copy_is_rejected() {
         let source = "[agents.a]\ncommand = ['a']\n[agents.b]\ncommand = ['b']\n";
-        let sealed = seal(source);
-        assert!((0..sealed.len()).all(|length| unseal(&sealed[..length]).is_none()));
-        assert_eq!([&sealed, source, &seal("")].map(unseal), [Some(source), Some(source), Some("")]);
+        let with_checksum = add_checksum(source);
+        assert!((0..with_checksum.len()).all(|length| strip_checksum(&with_checksum[..length]).is_none()));
+        assert_eq!(
+            [&with_checksum, source, &add_checksum("")].map(strip_checksum),
+            [Some(source), Some(source), Some("")]
+        );
     }
 }

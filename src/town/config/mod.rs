@@ -1,4 +1,4 @@
-//! town.toml: reading it, and falling back on the last good one.
+//! Reading town.toml, and falling back on the last valid config while the file is invalid.
 
 mod check;
 pub mod edit;
@@ -23,34 +23,37 @@ pub use self::schema::{
 };
 use super::{Town, text_file, toml_file};
 
+/// A town's validated configuration.
 #[derive(Clone, Debug, Default)]
 pub struct Config {
     pub settings: Settings,
-    /// The agents that are kept running, a rig's witness and refinery among them, by address.
+    /// The agents that are kept running, by address. They include each rig's witness and refinery.
     pub agents: BTreeMap<String, AgentSettings>,
-    /// What is wrong with town.toml, when these are the last good settings instead.
+    /// What is wrong with town.toml, if these are the last valid settings and not the file's current ones.
     pub problem: Option<String>,
+    /// The text from which the settings were parsed.
     source: String,
 }
 
 impl Config {
-    /// town.toml as it is now.
+    /// Reads and validates town.toml.
     pub fn read(town: &Town) -> Result<Config> {
         let path = town.config_file();
         let source = text_file::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
-        Config::parse(source, &path, &town.runtime_names()).map(|config| config.fitted_to(town))
+        Config::parse(source, &path, &town.runtime_names()).map(|config| config.with_host_paths(town))
     }
 
-    /// town.toml or, while that is invalid, the config that the daemon last accepted.
+    /// Reads town.toml or, while that is invalid, the config that the daemon last accepted.
     pub fn read_or_last_good(town: &Town) -> Result<Config> {
         let parse = |source| Config::parse(source, &town.last_good_config(), &town.runtime_names()).ok();
         Config::read(town).or_else(|error| match last_good::read(&town.last_good_config()).and_then(parse) {
-            Some(last_good) => Ok(last_good.fitted_to(town).with_problem(&error)),
+            Some(last_good) => Ok(last_good.with_host_paths(town).with_problem(&error)),
             None => Err(error),
         })
     }
 
-    /// As `read_or_last_good`, but with nothing to parse while the text is the same.
+    /// Reads the config again like `read_or_last_good`, but parses nothing if the text is unchanged. Keeps this config
+    /// if no other can be read.
     pub fn refreshed(self: Arc<Self>, town: &Town) -> Arc<Config> {
         let is_same = || text_file::read(&town.config_file()).is_ok_and(|source| source == self.source);
         if self.problem.is_none() && is_same() {
@@ -60,8 +63,8 @@ impl Config {
         }
     }
 
-    /// A fleet's host makes its own clones, so its rigs need no path.
-    fn fitted_to(mut self, town: &Town) -> Config {
+    /// On a fleet's host, fills in the missing `path` of each rig that has workers, since a host makes its own clones.
+    fn with_host_paths(mut self, town: &Town) -> Config {
         for (name, rig) in &mut self.settings.rigs {
             if rig.path.is_none() && rig.worker.is_some() && town.is_host() {
                 rig.path = Some(town.clone_folder(name.get_ref()).to_string_lossy().into());
@@ -70,22 +73,26 @@ impl Config {
         self
     }
 
+    /// Marks this config as a fallback for a town.toml that failed with `error`.
     pub fn with_problem(self, error: &anyhow::Error) -> Config {
         Config { problem: Some(format!("{error:#}")), ..self }
     }
 
+    /// Saves this config as the one to fall back on.
     pub fn keep_as_last_good(&self, town: &Town) -> Result<()> {
-        last_good::keep(town, &self.source)
+        last_good::save(town, &self.source)
     }
 
+    /// Deletes the config to fall back on.
     pub fn forget_last_good(town: &Town) {
-        last_good::forget(town);
+        last_good::delete(town);
     }
 
     pub fn has_same_text(&self, other: &Config) -> bool {
         self.source == other.source
     }
 
+    /// Warnings about settings that are valid but will not do what their author may expect.
     pub fn notices(&self) -> Vec<String> {
         check::notices(&self.settings)
     }
@@ -116,14 +123,14 @@ mod tests {
     fn an_empty_file_gives_the_documented_defaults() {
         let Settings { daemon, boot, deacon, restart, notify, .. } = parse("").unwrap().settings;
         let Thresholds { stale, very_stale } = deacon.thresholds();
-        let chain = [daemon.tick, boot.timeout, boot.marker_ttl, deacon.cycle, stale, very_stale];
-        assert_eq!(chain.map(|d| d.as_secs()), [180, 120, 300, 30, 300, 900]);
+        let durations = [daemon.tick, boot.timeout, boot.marker_ttl, deacon.cycle, stale, very_stale];
+        assert_eq!(durations.map(|d| d.as_secs()), [180, 120, 300, 30, 300, 900]);
         assert_eq!([restart.backoff, restart.window, restart.hold].map(|d| d.as_secs()), [2, 900, 1800]);
         assert_eq!((restart.limit.get(), notify.desktop), (5, true));
     }
 
     #[test]
-    fn one_threshold_alone_moves_the_other_out_of_its_way() {
+    fn setting_one_threshold_keeps_the_other_in_order() {
         for (source, seconds) in [("very_stale = '3s'", (3, 3)), ("stale = '1h'", (3600, 3600))] {
             let thresholds = parse(&format!("[deacon]\n{source}")).unwrap().settings.deacon.thresholds();
             assert_eq!((thresholds.stale.as_secs(), thresholds.very_stale.as_secs()), seconds);

@@ -5,12 +5,14 @@ use std::path::Path;
 use glob::{MatchOptions, Pattern};
 use serde::Deserialize;
 
+/// One pattern of a rig's `protected_paths`.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 pub struct PathPattern(Pattern);
 
 impl PathPattern {
-    /// A pattern that matches a folder matches all that is in it. Case is ignored, as some disks do.
+    /// Whether the pattern matches `path` or a folder that contains it. Case is ignored, because some file systems
+    /// ignore it.
     pub fn matches(&self, path: &Path) -> bool {
         let options =
             MatchOptions { case_sensitive: false, require_literal_separator: true, ..MatchOptions::new() };

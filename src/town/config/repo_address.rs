@@ -19,7 +19,7 @@ const TO_ESCAPE: &AsciiSet = &CONTROLS
 /// A repository's host and its `owner/name`. It never holds the token that a URL may have before its `@`.
 #[derive(Debug, Default, PartialEq)]
 pub struct RepoAddress {
-    /// `None` for `owner/name`, or a local path.
+    /// The host name, or `None` if the address is just `owner/name` or a local path.
     pub host: Option<String>,
     pub repo: String,
 }

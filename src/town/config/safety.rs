@@ -11,7 +11,7 @@ use super::path_pattern::PathPattern;
 use super::schema::{AgentSettings, Size, WebAddress};
 use crate::town::toml_file::{CommandLine, Period};
 
-/// The definitions of the common CI services, and the file that says who must review.
+/// The default of `protected_paths`: the definitions of the common CI services, and the file that says who must review.
 const PROTECTED_BY_DEFAULT: [&str; 17] = [
     ".github/workflows/",
     ".github/actions/",
@@ -32,15 +32,20 @@ const PROTECTED_BY_DEFAULT: [&str; 17] = [
     "Jenkinsfile",
 ];
 
+/// A `[rigs.NAME]` table: a GitHub repository that `gt` checks and merges into.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct RigSettings {
+    /// The repository, as `owner/name`.
     pub repo: Spanned<String>,
+    /// The branch to merge into, or `None` for the repository's default branch.
     pub base: Option<String>,
+    /// The address of GitHub's API, or `None` for github.com's.
     pub api_url: Option<WebAddress>,
-    /// Lets our gate stand in where GitHub's plan has no protection, and only there.
+    /// Whether `gt`'s merge gate may replace branch protection. This applies only if the GitHub plan offers none.
     #[serde(default)]
     pub own_gate: bool,
+    /// The checks that the gate requires in addition to those that GitHub requires.
     #[serde(default)]
     pub required_checks: Vec<String>,
     /// The checks that count neither against the base nor against a pull request, such as a dependency bot's.
@@ -48,26 +53,34 @@ pub struct RigSettings {
     pub ignore_checks: Vec<String>,
     red_samples: Option<NonZeroU32>,
     green_samples: Option<NonZeroU32>,
+    /// How to merge, or `None` for the first method that the repository allows.
     pub merge_method: Option<MergeMethod>,
+    /// The local clone to which workers add their worktrees.
     pub path: Option<String>,
     label: Option<String>,
     max_workers: Option<u32>,
+    /// Whether an agent reviews each change. Otherwise the worker waits for a person's review.
     #[serde(default = "on")]
     pub auto_review: bool,
+    /// Whether the agent responds to review comments. Otherwise the worker waits for a person.
     #[serde(default = "on")]
     pub auto_address: bool,
+    /// Whether the worker merges its pull request. Otherwise it waits for a person to do so.
     #[serde(default = "on")]
     pub auto_merge: bool,
     step_limit: Option<Period>,
     max_attempts: Option<u32>,
     min_free_memory: Option<Size>,
     min_free_disk: Option<Size>,
+    /// A command that must pass before each push.
     pub verify: Option<CommandLine>,
-    /// A worker's change to one of these waits for a person's approval.
+    /// The paths to which a worker's change must wait for a person's approval.
     #[serde(default = "protected_by_default")]
     pub protected_paths: Vec<PathPattern>,
     pub(super) worker: Option<AgentSettings>,
+    /// An optional agent that judges whether the rig's other agents are doing the right work.
     pub witness: Option<AgentSettings>,
+    /// An optional agent that updates and tests finished branches, so that they are ready to merge.
     pub refinery: Option<AgentSettings>,
 }
 
@@ -80,45 +93,54 @@ fn protected_by_default() -> Vec<PathPattern> {
 }
 
 impl RigSettings {
-    /// `None` unless the rig has all that a worker needs.
+    /// The settings of the workers' agent, or `None` if the rig lacks something that a worker needs.
     pub fn worker(&self) -> Option<&AgentSettings> {
         let can_run = |it: &&AgentSettings| it.runtime.cli().is_some() || it.command.is_some();
         self.worker.as_ref().filter(|it| self.path.is_some() && it.adopt.is_none()).filter(can_run)
     }
 
+    /// The label of the issues that workers take.
     pub fn label(&self) -> &str {
         self.label.as_deref().unwrap_or("gt:ready")
     }
 
+    /// The most workers at one time, including those that are only waiting.
     pub fn max_workers(&self) -> usize {
         self.max_workers.unwrap_or(3) as usize
     }
 
+    /// The time limit for one step of a worker.
     pub fn step_limit(&self) -> Duration {
         self.step_limit.map_or(Duration::from_secs(3600), |period| period.0)
     }
 
+    /// How many times a worker's agent is asked to deal with each kind of problem, such as failed CI.
     pub fn max_attempts(&self) -> u32 {
         self.max_attempts.unwrap_or(3)
     }
 
+    /// The bytes of memory that must be free before an issue is claimed.
     pub fn min_free_memory(&self) -> u64 {
         self.min_free_memory.map_or(512 << 20, |size| size.0)
     }
 
+    /// The bytes of disk space that must be free before an issue is claimed.
     pub fn min_free_disk(&self) -> u64 {
         self.min_free_disk.map_or(1 << 30, |size| size.0)
     }
 
+    /// How many failing CI samples in a row mark the base as red.
     pub fn red_samples(&self) -> u32 {
         self.red_samples.map_or(2, NonZeroU32::get)
     }
 
+    /// How many passing CI samples in a row clear that mark.
     pub fn green_samples(&self) -> u32 {
         self.green_samples.map_or(1, NonZeroU32::get)
     }
 }
 
+/// One of GitHub's ways to merge a pull request.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum MergeMethod {
@@ -133,7 +155,8 @@ impl fmt::Display for MergeMethod {
     }
 }
 
-/// How long a worker may stay in each status before the overseer is told.
+/// The `[stuck]` table: how long a worker may stay in each status before the overseer is alerted. `None` means no
+/// limit.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct StuckSettings {
@@ -149,7 +172,7 @@ pub struct StuckSettings {
     pub in_address: Period,
     pub waiting_merge: Option<Period>,
     pub merging: Period,
-    /// Until the overseer is told again.
+    /// How long to wait before alerting again about a worker that is still stuck.
     pub repeat: Period,
 }
 
@@ -174,9 +197,11 @@ impl Default for StuckSettings {
     }
 }
 
+/// The `[memory]` table.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct MemorySettings {
+    /// The memory limit for each agent that has no `memory_limit` of its own.
     pub limit: Size,
     pub action: MemoryAction,
 }
@@ -187,9 +212,12 @@ impl Default for MemorySettings {
     }
 }
 
+/// What happens to an agent that exceeds its memory limit.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum MemoryAction {
+    /// The agent is reported, and keeps running.
     Report,
+    /// The agent is also stopped, until a person starts it again.
     Stop,
 }

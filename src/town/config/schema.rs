@@ -16,6 +16,7 @@ const MINUTE: Duration = Duration::from_secs(60);
 const STALE: Duration = Duration::from_secs(5 * 60);
 const VERY_STALE: Duration = Duration::from_secs(15 * 60);
 
+/// The whole of town.toml, with one field for each top-level table.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
@@ -33,11 +34,13 @@ pub struct Settings {
     pub fleet: Option<FleetSettings>,
 }
 
-/// How many of the newest are kept.
+/// The `[retention]` table, which limits how much history the database keeps.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Retention {
+    /// How many of the newest events are kept.
     pub events: NonZeroU32,
+    /// A read message or a closed escalation is deleted once this many newer ones exist.
     pub read_mail: NonZeroU32,
 }
 
@@ -48,9 +51,11 @@ impl Default for Retention {
     }
 }
 
+/// The `[daemon]` table.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct DaemonSettings {
+    /// The time between two runs of Boot.
     #[serde(deserialize_with = "period")]
     pub tick: Duration,
 }
@@ -61,15 +66,20 @@ impl Default for DaemonSettings {
     }
 }
 
+/// The `[boot]` table.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct BootSettings {
+    /// The agent CLI that Boot asks for a second opinion, if any.
     pub runtime: RuntimeName,
+    /// A program to ask in place of a CLI. If `runtime` names a CLI, this is a wrapper for it.
     pub command: Option<CommandLine>,
     pub args: Vec<String>,
     pub env: Environment,
+    /// The time after which the daemon kills a Boot.
     #[serde(deserialize_with = "period")]
     pub timeout: Duration,
+    /// How long a Boot that is still running prevents the next one from starting.
     #[serde(deserialize_with = "period")]
     pub marker_ttl: Duration,
 }
@@ -87,16 +97,20 @@ impl Default for BootSettings {
     }
 }
 
+/// The `[deacon]` table.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct DeaconSettings {
+    /// The agent CLI that acts as the Deacon, if any.
     pub runtime: RuntimeName,
+    /// A program to run as the Deacon. If `runtime` names a CLI, this is a wrapper for it.
     pub command: Option<CommandLine>,
     pub args: Vec<String>,
     pub env: Environment,
+    /// The wait between two patrol cycles.
     #[serde(deserialize_with = "period")]
     pub cycle: Duration,
-    /// How many returns of `patrol --until-attention` one conversation sees.
+    /// How many times `patrol --until-attention` returns before the Deacon hands off to a new conversation.
     pub handoff_after: NonZeroU32,
     pub(super) stale: Option<Spanned<Period>>,
     pub(super) very_stale: Option<Spanned<Period>>,
@@ -117,14 +131,17 @@ impl Default for DeaconSettings {
     }
 }
 
+/// The ages of the Deacon's heartbeat at which Boot acts.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Thresholds {
+    /// The age at which Boot nudges a Deacon that has unread mail.
     pub stale: Duration,
+    /// The age at which Boot tries to wake the Deacon, and then restarts it.
     pub very_stale: Duration,
 }
 
 impl DeaconSettings {
-    /// A default gives way to the threshold that is set, so that the two stay in order.
+    /// The thresholds in effect. If only one is set, the other's default is adjusted to keep the two in order.
     pub fn thresholds(&self) -> Thresholds {
         let given = |period: &Option<Spanned<Period>>| period.as_ref().map(|period| period.get_ref().0);
         let stale = given(&self.stale);
@@ -134,14 +151,19 @@ impl DeaconSettings {
     }
 }
 
+/// The `[restart]` table: how quickly and how often an agent that dies is restarted.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct RestartPolicy {
+    /// The wait before the second restart. The first is immediate, and each later wait is twice the one before.
     #[serde(deserialize_with = "delay")]
     pub backoff: Duration,
+    /// How many restarts are allowed within one `window` before the agent is held.
     pub limit: NonZeroU32,
+    /// The period in which restarts are counted.
     #[serde(deserialize_with = "period")]
     pub window: Duration,
+    /// How long a held agent waits before it gets one more try.
     #[serde(deserialize_with = "period")]
     pub hold: Duration,
 }
@@ -153,19 +175,25 @@ impl Default for RestartPolicy {
     }
 }
 
-/// When an agent CLI is told to go on after a usage limit or an API error.
+/// The `[recovery]` table: when an agent CLI is told to continue after a usage limit or an API error.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct RecoveryPolicy {
+    /// Whether to continue after a usage limit. Otherwise the limit is only reported.
     pub continue_after_limit: bool,
+    /// How long after the limit's reset time to wait for the CLI to continue by itself.
     #[serde(deserialize_with = "delay")]
     pub limit_grace: Duration,
+    /// The first wait when the CLI shows no reset time.
     #[serde(deserialize_with = "period")]
     pub limit_backoff: Duration,
+    /// The minimum time between telling one agent to continue and telling the next.
     #[serde(deserialize_with = "delay")]
     pub stagger: Duration,
+    /// The first wait after an API error.
     #[serde(deserialize_with = "period")]
     pub error_backoff: Duration,
+    /// The number of tries without a successful turn after which the overseer is alerted.
     pub error_tries: u32,
 }
 
@@ -182,23 +210,32 @@ impl Default for RecoveryPolicy {
     }
 }
 
+/// One agent's table: `[agents.NAME]`, or a rig's `worker`, `witness` or `refinery`.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct AgentSettings {
     pub runtime: RuntimeName,
+    /// The program and its arguments. If `runtime` names a CLI, this is a wrapper for it.
     pub command: Option<CommandLine>,
+    /// Arguments to add to the command line.
     pub args: Vec<String>,
+    /// The agent's working folder, as it is written in the file.
     pub dir: Option<String>,
+    /// The agent's task.
     pub prompt: Option<String>,
     pub env: Environment,
     pub restart: RestartWhen,
+    /// How long the agent may make no progress before `gt` acts.
     pub stall_after: Option<Period>,
+    /// The agent's own memory limit, which overrides `memory.limit`.
     pub memory_limit: Option<Size>,
+    /// Whether `gt` answers yes when the CLI asks if it should trust the folder.
     pub trust_folder: bool,
+    /// The pane of an adopted agent, which runs in the user's own tmux.
     pub adopt: Option<AdoptedPane>,
 }
 
-/// The name of an agent CLI's runtime, or `builtin`.
+/// The value of a `runtime` key, if it is set: the name of an agent CLI's runtime, or `builtin`.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(transparent)]
 pub struct RuntimeName(pub(super) Option<Spanned<String>>);
@@ -206,6 +243,7 @@ pub struct RuntimeName(pub(super) Option<Spanned<String>>);
 impl RuntimeName {
     pub(super) const BUILTIN: &str = "builtin";
 
+    /// The agent CLI's runtime name, or `None` if the key is unset or is `builtin`.
     pub fn cli(&self) -> Option<&str> {
         self.0.as_ref().map(|name| name.get_ref().as_str()).filter(|name| *name != Self::BUILTIN)
     }
@@ -215,24 +253,32 @@ impl RuntimeName {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct AdoptedPane {
+    /// The path of the tmux server's socket.
     pub socket: String,
+    /// tmux's id for the pane, like `%3`.
     pub pane: String,
 }
 
+/// When an agent that has exited is started again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum RestartWhen {
     #[default]
     Always,
+    /// After any end other than exit status 0.
     OnFailure,
     Never,
 }
 
+/// The `[notify]` table: the channels through which alerts are sent.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct NotifySettings {
+    /// Whether to show a desktop notification.
     pub desktop: bool,
+    /// A command that gets each alert as JSON on stdin.
     pub command: Option<CommandLine>,
+    /// A URL that gets each alert as JSON in a POST.
     pub webhook: Option<WebAddress>,
 }
 
@@ -242,16 +288,17 @@ impl Default for NotifySettings {
     }
 }
 
+/// The value of an `env` key: additional environment variables.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Environment(pub BTreeMap<String, String>);
 
 impl<'de> Deserialize<'de> for Environment {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let pairs = BTreeMap::<String, String>::deserialize(deserializer)?;
-        let is_unfit = |(name, value): &(&String, &String)| {
+        let is_invalid = |(name, value): &(&String, &String)| {
             name.is_empty() || name.contains(['=', '\0']) || value.contains('\0')
         };
-        match pairs.iter().find(is_unfit) {
+        match pairs.iter().find(is_invalid) {
             Some((name, _)) => Err(D::Error::custom(format!(
                 "the variable {name:?} cannot be set: its name is empty or has an `=`, or it holds a NUL"
             ))),
@@ -260,6 +307,7 @@ impl<'de> Deserialize<'de> for Environment {
     }
 }
 
+/// A number of bytes, written like `512MiB`.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Size(pub u64);
@@ -274,11 +322,13 @@ impl TryFrom<String> for Size {
     }
 }
 
+/// An `http://` or `https://` URL.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 pub struct WebAddress(pub String);
 
 impl WebAddress {
+    /// Whether a request would be unencrypted and leave this machine.
     pub(super) fn is_readable_in_transit(&self) -> bool {
         self.0.parse::<http::Uri>().is_ok_and(|uri| uri.scheme_str() == Some("http") && !is_on_loopback(&uri))
     }
@@ -292,7 +342,7 @@ pub fn is_on_loopback(uri: &http::Uri) -> bool {
 impl TryFrom<String> for WebAddress {
     type Error = &'static str;
 
-    // The address stays out of the message: a webhook's path is its secret.
+    // The error message does not quote the address, because a webhook's path is a secret.
     fn try_from(text: String) -> Result<WebAddress, Self::Error> {
         match text.trim().parse::<http::Uri>() {
             Ok(uri) if matches!(uri.scheme_str(), Some("http" | "https")) => {
