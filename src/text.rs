@@ -49,7 +49,7 @@ pub fn last_lines(text: &str, count: usize) -> Vec<&str> {
 }
 
 /// Up to five candidates that `given` may be a typo of, the closest first.
-pub fn near<'a>(given: &str, candidates: impl IntoIterator<Item = &'a str>) -> Vec<&'a str> {
+pub fn closest_names<'a>(given: &str, candidates: impl IntoIterator<Item = &'a str>) -> Vec<&'a str> {
     let given = shorten(given, 100).to_lowercase();
     let similarity = |candidate: &str| {
         let candidate = candidate.to_lowercase();
@@ -62,7 +62,7 @@ pub fn near<'a>(given: &str, candidates: impl IntoIterator<Item = &'a str>) -> V
 }
 
 /// Formats a duration in its two largest units, like `1h30m`.
-pub fn span(duration: Duration) -> String {
+pub fn duration_text(duration: Duration) -> String {
     match (duration.as_secs(), duration.subsec_millis()) {
         (0, millis) => format!("{millis}ms"),
         (seconds @ ..10, millis @ 100..) => format!("{seconds}.{}s", millis / 100),
@@ -114,13 +114,13 @@ mod tests {
 
     #[test]
     fn near_names_come_first_and_far_ones_not_at_all() {
-        assert_eq!(near("decon", ["overseer", "beacon", "deacon"]), ["deacon", "beacon"]);
-        assert_eq!(near("witness", ["shop/witness", "web"]), ["shop/witness"]);
+        assert_eq!(closest_names("decon", ["overseer", "beacon", "deacon"]), ["deacon", "beacon"]);
+        assert_eq!(closest_names("witness", ["shop/witness", "web"]), ["shop/witness"]);
     }
 
     #[test]
     fn durations_are_shown_in_two_units() {
-        let shown = [250, 1900, 90_000, 5_405_000].map(|ms| span(Duration::from_millis(ms)));
+        let shown = [250, 1900, 90_000, 5_405_000].map(|ms| duration_text(Duration::from_millis(ms)));
         assert_eq!(shown, ["250ms", "1.9s", "1m30s", "1h30m"]);
     }
 }

@@ -112,7 +112,11 @@ fn add_agents(out: &mut Exposition, Overview { agents, usages, unread, .. }: &Ov
 }
 
 fn add_fleet(out: &mut Exposition, fleet: &Fleet) {
-    out.gauge("fleet_connected", "Whether the town reaches NATS.", f64::from(fleet.trouble.is_none()));
+    out.gauge(
+        "fleet_connected",
+        "Whether the town reaches NATS.",
+        f64::from(fleet.connection_problem.is_none()),
+    );
     out.gauge("fleet_hosts", "Hosts that have not been evicted.", fleet.hosts.len() as f64);
     out.gauge("fleet_free_slots", "Free slots on standing hosts.", fleet.free_slots() as f64);
     out.gauge("fleet_queued_jobs", "Steps that wait for a host.", fleet.queued() as f64);

@@ -94,7 +94,7 @@ fn span(Span { state, since, until, .. }: &Span) -> Value {
 fn story_part(events: &[Event], now: DateTime<Utc>) -> Value {
     let recent =
         &events[events.iter().position(|event| event.time > now - SUMMARY_PERIOD).unwrap_or(events.len())..];
-    let mut entries = story::tell(events.iter().filter(|event| !story::is_routine(event)));
+    let mut entries = story::to_entries(events.iter().filter(|event| !story::is_routine(event)));
     entries.sort_by_key(|entry| std::cmp::Reverse((entry.until, entry.id)));
     entries.truncate(STORY_ENTRIES_SHOWN);
     let is_cut = recent.len() == EVENTS_READ as usize;
@@ -103,7 +103,7 @@ fn story_part(events: &[Event], now: DateTime<Utc>) -> Value {
     } else {
         format!("{} hours", SUMMARY_PERIOD.num_hours())
     };
-    json!({ "tally": format!("The last {period}: {}.", story::counting(recent)), "passages": entries })
+    json!({ "tally": format!("The last {period}: {}.", story::count_summary(recent)), "passages": entries })
 }
 
 /// The user's mail, with the unread messages first.
@@ -125,7 +125,7 @@ fn mailbox(context: &Context) -> Result<Value> {
 /// The end of the agent's screen or log as plain text. It is that of the current run, or of the last run while that
 /// can still be read.
 fn screen_of(context: &Context, observer: &Observer, agent: &AgentSnapshot) -> Option<String> {
-    let printed = match agent.view().and_then(|cli| cli.subject.terminal.as_ref()) {
+    let printed = match agent.as_cli_snapshot().and_then(|cli| cli.subject.terminal.as_ref()) {
         Some(terminal) => terminal.tmux.capture(&terminal.pane).ok()?.cells,
         None => {
             let run = agent.record.run().or(agent.record.ending().and_then(|ending| ending.run.as_ref()))?;

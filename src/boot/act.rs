@@ -17,7 +17,7 @@ use crate::agent::observe::cli::CliSnapshot;
 use crate::agent::rules::plan::LifecycleStep;
 use crate::agent::watch::act;
 use crate::context::Context;
-use crate::deacon::age::BeatClock;
+use crate::deacon::age::HeartbeatClock;
 use crate::notify;
 use crate::os::Mode;
 use crate::runtime::screen::Input;
@@ -83,7 +83,7 @@ pub fn act(
                 // An agent CLI in the middle of a turn would never see the message, so the last wake interrupts the
                 // turn.
                 let is_mid_turn = |cli: &&CliSnapshot| cli.is_busy() && *cli.input() == Input::Empty;
-                if let Some(cli) = recheck.deacon.view().filter(is_mid_turn)
+                if let Some(cli) = recheck.deacon.as_cli_snapshot().filter(is_mid_turn)
                     && decided.wake_history.has_had_last_wake()
                     && let Err(error) = act::interrupt_keeping_prompt(&locked, cli)
                 {
@@ -103,7 +103,7 @@ pub fn act(
 /// Stores the heartbeat's age and the wake history for the next Boot.
 fn remember(context: &Context, observation: &Observation, done: &BootDecision) -> Result<()> {
     let run = observation.deacon.living_run();
-    context.store.update(DEACON, |clock: &mut BeatClock| {
+    context.store.update(DEACON, |clock: &mut HeartbeatClock| {
         if let (Some(heartbeat), Some(run)) = (&observation.heartbeat, run) {
             clock.record_check(heartbeat, run.started, observation.at);
         }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::agent::rules::progress::OutputDigest;
 use crate::os::Mode;
 use crate::os::moment::Moment;
-use crate::text::{count, span};
+use crate::text::{count, duration_text};
 use crate::town::config::Thresholds;
 
 const WAKES_BEFORE_RESTART: u32 = 2;
@@ -110,7 +110,7 @@ pub fn decide(
         DeaconCondition::Gone(why) => return with_new_history(BootAction::Start, why.clone()),
         DeaconCondition::Alive(vitals) => vitals,
     };
-    let age = span(vitals.age);
+    let age = duration_text(vitals.age);
     if vitals.age < limits.stale {
         return with_new_history(BootAction::Nothing, format!("the heartbeat is fresh ({age} old)"));
     }

@@ -48,7 +48,7 @@ pub fn other_boot(context: &Context) -> Option<String> {
         }
     };
     let is_valid = is_alive && age < context.config.settings.boot.marker_ttl;
-    is_valid.then(|| format!("another Boot has been running for {}", text::span(age)))
+    is_valid.then(|| format!("another Boot has been running for {}", text::duration_text(age)))
 }
 
 impl BootMarker {

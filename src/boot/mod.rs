@@ -104,7 +104,7 @@ pub fn triage(context: &Context, thresholds_only: bool) -> Result<TriageOutcome>
 }
 
 /// Returns what a triage would decide, without running, writing or counting anything.
-pub fn rehearse(context: &Context, thresholds_only: bool) -> Result<TriageOutcome> {
+pub fn dry_run_triage(context: &Context, thresholds_only: bool) -> Result<TriageOutcome> {
     let observation = observe::observe(context, thresholds_only)?;
     let (_, formula_problem) = Formula::<TriageStep>::load_or_embedded(&context.town)?;
     Ok(TriageOutcome {

@@ -11,7 +11,7 @@ use crate::agent::observe::output;
 use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::rules::plan::{LifecycleStep, Presence};
 use crate::context::Context;
-use crate::deacon::age::BeatClock;
+use crate::deacon::age::HeartbeatClock;
 use crate::deacon::heartbeat::{self, HeartbeatFile};
 use crate::os::moment::Moment;
 use crate::os::{Mode, clock};
@@ -59,7 +59,7 @@ pub fn observe(context: &Context, thresholds_only: bool) -> Result<Observation> 
     // The clock is read before the heartbeat, so that a stall between the two cannot make the heartbeat seem older.
     let at = clock::now();
     let heartbeat = heartbeat::read(&context.town);
-    let state = deacon.seen_state();
+    let state = deacon.observed_state();
     // A draft counts as waiting, since a restart would throw away what a person has typed.
     let is_waiting = (state.is_waiting() || state == State::Draft) && (mode == Mode::Normal || run.is_none());
     let waiting = is_waiting.then(|| format!("the Deacon is waiting ({state})"));
@@ -116,7 +116,7 @@ fn vitals(
     mode: Mode,
     now: Moment,
 ) -> Result<DeaconVitals> {
-    let age = context.store.get_or_default::<BeatClock>(DEACON)?.age(heartbeat, run.started, now);
+    let age = context.store.get_or_default::<HeartbeatClock>(DEACON)?.age(heartbeat, run.started, now);
     let needs_pane = mode == Mode::Normal && age > context.config.settings.deacon.thresholds().very_stale;
     let pane = needs_pane.then(|| output::digest(context, deacon).ok()).flatten();
     Ok(DeaconVitals { age, unread_mail: context.store.unread_count(DEACON)?, pane })

@@ -145,7 +145,8 @@ fn add(args: AddArgs, town_arg: &TownArg) -> Result<()> {
     });
     let observe_with_screen = || Observer::new(&context).one_with_screen(&name);
     clock::wait_until(LOADS_WITHIN, || {
-        !observe_with_screen().is_ok_and(|agent| agent.view().is_some() && agent.state() == State::Starting)
+        !observe_with_screen()
+            .is_ok_and(|agent| agent.as_cli_snapshot().is_some() && agent.state() == State::Starting)
     });
     let agent = observe_with_screen()?;
     match (agent.living_run(), agent.note()) {
@@ -212,7 +213,7 @@ fn remove(given: &str, is_confirmed: bool, town_arg: &TownArg) -> Result<()> {
     // it.
     conversation::forget(&Context::open(context.town.clone())?, &name, "it was removed")?;
     stop::forget_agent(&locked)?;
-    locked.tell_daemon();
+    locked.notify_daemon();
     say!("Removed {name}.{adopted_note}");
     session::print_conversations_left(&context, &name, began)
 }

@@ -39,8 +39,11 @@ pub fn run(command: BootCommand, town_arg: &TownArg) -> Result<()> {
     let context = town_arg.context()?;
     match command {
         BootCommand::Triage { degraded, dry_run, format } => {
-            let outcome =
-                if dry_run { boot::rehearse(&context, degraded) } else { boot::triage(&context, degraded) }?;
+            let outcome = if dry_run {
+                boot::dry_run_triage(&context, degraded)
+            } else {
+                boot::triage(&context, degraded)
+            }?;
             if format.json {
                 output::json(&outcome)?
             } else {

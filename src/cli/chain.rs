@@ -40,7 +40,7 @@ pub fn start_chain(town: &Town, restores_stopped: bool) -> Result<(Context, Vec<
     manual::mark_up(&context, |address, intent| {
         restores_stopped || address == DEACON || intent == Intent::Down
     })?;
-    town.note_wanted()?;
+    town.clear_taken_down()?;
     if town.daemon_runs() {
         let token_exchange =
             Token::from_environment().map(|token| token::exchange_with_daemon(town, Some(&token)));

@@ -159,7 +159,7 @@ fn patrol(mut context: Context, as_json: bool) -> Result<()> {
             tracing::error!("the Deacon's cycle failed: {error:#}");
             output::print_to_stderr("error", &format!("{error:#}"));
         }
-        rest.take(report.unwrap_or_default().rest_for(&context));
+        rest.take(report.unwrap_or_default().time_until_next_cycle(&context));
         context = context.refreshed()?;
     }
 }

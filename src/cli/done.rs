@@ -54,7 +54,7 @@ pub fn done(args: DoneArgs, town_arg: &TownArg) -> Result<()> {
 /// Prints the calling worker's issue and the feedback for its step.
 pub fn print_brief(town_arg: &TownArg) -> Result<()> {
     let (context, caller) = town_arg.context_and_caller()?;
-    let places = manual::own_job(&context, &caller)?.places(&context.town);
+    let places = manual::own_job(&context, &caller)?.file_paths(&context.town);
     for file in [places.issue_file, places.feedback_file] {
         say!("{}", String::from_utf8_lossy(&std::fs::read(file)?));
     }

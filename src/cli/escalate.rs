@@ -154,8 +154,7 @@ fn raise(args: EscalateArgs, town_arg: &TownArg) -> Result<()> {
     };
     ensure!(!draft.title.trim().is_empty(), "there is no text; say in one line what is wrong");
     mail::check_size(&draft.title, &draft.reason)?;
-    let id =
-        if args.dry_run { None } else { notify::raise(&context, &caller.address, args.severity, &draft)? };
+    let id = if args.dry_run { None } else { notify::raise(&context, &caller.address, &draft)? };
     let id = id.map(|id| format!("{ID_PREFIX}{id}"));
     let is_mailed = args.severity.mail_priority().is_some();
     if args.format.json {
@@ -194,14 +193,14 @@ fn list(context: &Context, includes_closed: bool, as_json: bool) -> Result<()> {
         say!("No escalations.");
         return Ok(());
     }
-    let rows = escalations.iter().map(|Escalation { id, time, status, concern, .. }| {
+    let rows = escalations.iter().map(|Escalation { id, time, status, content, .. }| {
         let id = format!("{ID_PREFIX}{id}");
-        let title = text::shorten(&concern.title, 100);
+        let title = text::shorten(&content.title, 100);
         vec![
             cell(id),
-            cell(&concern.severity),
+            cell(&content.severity),
             cell(status),
-            cell(&concern.source),
+            cell(&content.source),
             cell(ago(*time)),
             cell(title),
         ]
@@ -214,16 +213,16 @@ fn show(escalation: &Escalation, as_json: bool) -> Result<()> {
     if as_json {
         return output::json(escalation);
     }
-    let Escalation { id, time, status, close_reason, concern } = escalation;
+    let Escalation { id, time, status, close_reason, content } = escalation;
     let how = close_reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
     say!(
         "{ID_PREFIX}{id}, {}, from {}, {}: {status}{how}",
-        concern.severity,
-        concern.source,
+        content.severity,
+        content.source,
         output::local_time(*time)
     );
-    let link = concern.link.as_deref().unwrap_or_default();
-    say!("{}", format!("{}\n\n{}\n{link}", concern.title, concern.reason).trim_end());
+    let link = content.link.as_deref().unwrap_or_default();
+    say!("{}", format!("{}\n\n{}\n{link}", content.title, content.reason).trim_end());
     Ok(())
 }
 

@@ -21,7 +21,7 @@ use crate::fleet::connection::NatsAccess;
 use crate::fleet::host::attempt::HostAttempt;
 use crate::fleet::host::{self, HostOptions};
 use crate::fleet::link;
-use crate::fleet::wire::Names;
+use crate::fleet::wire::NatsNames;
 use crate::os::clock;
 use crate::overview::Tone;
 use crate::overview::fleet::{Fleet, HostSummary};
@@ -142,11 +142,11 @@ fn host_options(args: &JoinArgs, url: Option<NatsServers>, context: &Context) ->
     let configured = table.map(|table| NatsAccess::of(&context.town, table));
     let (servers, names, credentials, ca, cert) = match configured {
         Some(it) => (Some(it.servers), it.names, it.credentials, it.ca, it.cert),
-        None => (None, Names(DEFAULT_FLEET.into()), None, None, None),
+        None => (None, NatsNames(DEFAULT_FLEET.into()), None, None, None),
     };
     let access = NatsAccess {
         servers: url.or(servers).context("name the NATS server, like --url tls://nats.example.com:4222")?,
-        names: args.fleet.clone().map_or(names, Names),
+        names: args.fleet.clone().map_or(names, NatsNames),
         credentials: args.credentials.clone().or(credentials),
         ca: args.ca.clone().or(ca),
         cert: args.cert.clone().zip(args.key.clone()).or(cert),
@@ -215,7 +215,7 @@ fn status(context: &Context, as_json: bool) -> Result<()> {
                 cell(remote_step.step_kind.name()),
                 cell(fleet.state_of(remote_step)),
                 cell(or_dash(remote_step.holder().map(|holder| &holder.host))),
-                cell(text::span(clock::now().since(remote_step.since()))),
+                cell(text::duration_text(clock::now().since(remote_step.since()))),
                 cell(remote_step.losses + 1),
                 cell(if remote_step.is_heavy { "heavy" } else { "" }),
             ]
@@ -233,7 +233,7 @@ pub fn host_notice(Membership { name, url, .. }: &Membership) -> String {
 
 /// Returns the status row that shows whether the town is connected to its fleet.
 pub fn link_row(fleet: &Fleet) -> Vec<Cell> {
-    let state = if fleet.trouble.is_none() {
+    let state = if fleet.connection_problem.is_none() {
         toned("connected", Tone::Good)
     } else {
         toned("disconnected", Tone::Bad)
@@ -243,7 +243,7 @@ pub fn link_row(fleet: &Fleet) -> Vec<Cell> {
 
 pub fn host_table<'a>(hosts: impl Iterator<Item = &'a HostSummary>) -> Table {
     let rows = hosts.map(|host| {
-        let heartbeat = &host.member.beat;
+        let heartbeat = &host.roster_entry.beat;
         let notes = heartbeat.ephemeral.then(|| "ephemeral".into()).into_iter().chain(host.note());
         vec![
             cell(&heartbeat.name),
@@ -252,7 +252,7 @@ pub fn host_table<'a>(hosts: impl Iterator<Item = &'a HostSummary>) -> Table {
             cell(ByteSize(heartbeat.free_memory_bytes)),
             cell(ByteSize(heartbeat.free_disk_bytes)),
             cell(or_dash(Some(heartbeat.runtimes.join(",")).filter(|it| !it.is_empty()))),
-            cell(text::span(clock::now().since(host.member.heard))),
+            cell(text::duration_text(clock::now().since(host.roster_entry.heard))),
             cell(Vec::from_iter(notes).join("; ")),
         ]
     });

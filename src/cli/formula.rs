@@ -98,7 +98,7 @@ fn show<B: Builtin>(formula: &Formula<B>, as_toml: bool, as_json: bool) -> Resul
         let runs = match &step.work {
             StepAction::Builtin { builtin } => format!("builtin = {}", json!(builtin)),
             StepAction::Command { command, timeout } => {
-                format!("command = {}, within {}", json!(command), text::span(*timeout))
+                format!("command = {}, within {}", json!(command), text::duration_text(*timeout))
             }
         };
         vec![cell(&step.id), cell(step.needs.join(", ")), cell(text::shorten(&runs, 70)), cell(&step.title)]

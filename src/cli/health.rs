@@ -103,7 +103,7 @@ pub fn state(context: &Context, as_json: bool) -> Result<()> {
         say!("No health check has been made yet; `gt deacon health-check` makes one.");
         return Ok(());
     }
-    let when = |time: Time| cell(or_dash(time.ago().map(|ago| format!("{} ago", text::span(ago)))));
+    let when = |time: Time| cell(or_dash(time.ago().map(|ago| format!("{} ago", text::duration_text(ago)))));
     let rows = state.agents.iter().map(|(address, agent)| {
         let misses = cell(agent.consecutive_failures);
         let kills = cell(agent.force_kill_count);
@@ -130,7 +130,7 @@ pub fn force_kill(args: ForceKillArgs, town_arg: &TownArg) -> Result<()> {
     let request = ForceKill {
         by,
         reason,
-        tell_overseer: !args.skip_notify,
+        mails_overseer: !args.skip_notify,
         needs_proof: caller.is_models_choice(&context.town),
     };
     match health::force_kill(&context, &address, &request)? {

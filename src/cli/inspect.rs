@@ -107,7 +107,8 @@ impl InspectArgs {
 }
 
 fn inspect_screen(args: &InspectArgs, file: &Path, runtime: &Runtime) -> Result<()> {
-    let cells = text_file::read_screen(file).with_context(|| format!("cannot read {}", file.display()))?;
+    let cells =
+        text_file::read_named_file(file).with_context(|| format!("cannot read {}", file.display()))?;
     let capture = Capture { cells, title: args.title.clone().unwrap_or_default(), cursor: args.cursor };
     let reading = screen::read(&capture, &runtime.screen);
     let reset =
@@ -139,7 +140,7 @@ fn inspect_agent(args: &InspectArgs, context: &Context, given: &str) -> Result<(
     }
     let files = files_of(context, &agent, &conversation);
     let usage = context.store.get::<ResourceUsage>(address)?;
-    let (source, rule) = match agent.view() {
+    let (source, rule) = match agent.as_cli_snapshot() {
         _ if state.is_stuck() => {
             ("patrol", Some(if state == State::Stalled { "no-progress" } else { "same-call" }))
         }
@@ -210,13 +211,13 @@ fn evidence_of(
 ) -> Result<Vec<Evidence>> {
     let now = clock::now();
     let process = match (agent.pid(), agent.living_run()) {
-        (Some(pid), Some(run)) => format!("pid {pid}, up {}", text::span(now.since(run.started))),
+        (Some(pid), Some(run)) => format!("pid {pid}, up {}", text::duration_text(now.since(run.started))),
         (Some(pid), None) => format!("pid {pid}"),
         (None, _) => "not running".into(),
     };
     let mut all =
         vec![("process", Some(process)), ("note", agent.note().filter(|note| !note.contains("gt inspect")))];
-    if let Some(CliSnapshot { activity, report, .. }) = agent.view() {
+    if let Some(CliSnapshot { activity, report, .. }) = agent.as_cli_snapshot() {
         all.push(("hooks", Some(describe_hooks(activity))));
         all.push((
             "status",
@@ -229,10 +230,14 @@ fn evidence_of(
         .and_then(|watch| watch.quiet.since)
         .zip(agent.definition.as_ref().and_then(|it| it.stall_after));
     let progress = |(since, limit)| {
-        format!("last seen {} ago; stall_after is {}", text::span(now.since(since)), text::span(limit))
+        format!(
+            "last seen {} ago; stall_after is {}",
+            text::duration_text(now.since(since)),
+            text::duration_text(limit)
+        )
     };
     all.push(("progress", quiet.map(progress)));
-    let tries = watch.and_then(|watch| watch.trouble.as_ref()).filter(|problem| problem.tries > 0);
+    let tries = watch.and_then(|watch| watch.failure_series.as_ref()).filter(|problem| problem.tries > 0);
     all.push((
         "recovery",
         tries.map(|it| format!("{} after {}", text::count(it.tries as usize, "attempt"), it.kind)),
@@ -242,7 +247,9 @@ fn evidence_of(
 
     let mut evidence =
         Vec::from_iter(all.into_iter().filter_map(|(source, says)| Some(Evidence { source, says: says? })));
-    evidence.extend(agent.view().and_then(|cli| cli.screen.as_ref()).into_iter().flat_map(screen_evidence));
+    evidence.extend(
+        agent.as_cli_snapshot().and_then(|cli| cli.screen.as_ref()).into_iter().flat_map(screen_evidence),
+    );
     Ok(evidence)
 }
 
@@ -280,7 +287,7 @@ fn screen_evidence(reading: &ScreenReading) -> Vec<Evidence> {
 
 fn files_of(context: &Context, agent: &AgentSnapshot, conversation: &Conversation) -> Vec<RunFile> {
     let town = &context.town;
-    let cli = agent.view();
+    let cli = agent.as_cli_snapshot();
     let log = agent
         .record
         .location()

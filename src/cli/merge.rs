@@ -97,7 +97,7 @@ impl MergeInvocation<'_> {
     ) -> Result<GateVerdict> {
         let MergeInvocation { context, caller, rig, number } = *self;
         let github = rig::connect(context, caller, rig)?;
-        let is_unattended = !caller.is_person() || environment::shows_an_agent();
+        let is_unattended = !caller.is_person() || environment::has_agent_variables();
         // If a worker's pull request is waiting for a person, no other agent may merge it either.
         let jobs = Job::all_where(context, |it| is_unattended && it.pr == Some(number))?;
         let job = jobs.iter().find(|job| job.work.repo_key == rig.repo_key());

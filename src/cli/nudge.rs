@@ -134,6 +134,6 @@ pub fn remind(args: RemindArgs, town_arg: &TownArg) -> Result<()> {
     } else {
         " It needs the daemon, which is not running; `gt up` starts it."
     };
-    say!("{} will be reminded in {}.{caveat}", reminder.to, text::span(args.after));
+    say!("{} will be reminded in {}.{caveat}", reminder.to, text::duration_text(args.after));
     Ok(())
 }

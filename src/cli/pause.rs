@@ -7,7 +7,7 @@ use super::output::{self, say};
 use super::town_arg::TownArg;
 use crate::address::DEACON;
 use crate::agent::model::caller::Caller;
-use crate::deacon::age::BeatClock;
+use crate::deacon::age::HeartbeatClock;
 use crate::os::clock;
 use crate::store::Store;
 use crate::town::pause::PauseScope;
@@ -77,7 +77,7 @@ pub fn resume(scope: PauseScope, town_arg: &TownArg) -> Result<()> {
     let store = Store::open(&town)?;
     // Reset the heartbeat's age before clearing the pause. Otherwise a Boot that ran in between would find a
     // heartbeat as old as the pause.
-    store.update(DEACON, |heartbeat_clock: &mut BeatClock| {
+    store.update(DEACON, |heartbeat_clock: &mut HeartbeatClock| {
         heartbeat_clock.excused_at = Some(clock::now());
         Ok(())
     })?;

@@ -158,7 +158,7 @@ fn status(context: &Context, given: Option<&str>, as_json: bool) -> Result<()> {
         say!(
             "{} is {}.",
             rig.name,
-            if rig_status.freeze().is_some() { "frozen, and merges nothing" } else { "open" }
+            if rig_status.why_frozen().is_some() { "frozen, and merges nothing" } else { "open" }
         );
         say!("  Guard{}: {}.", when(guard.checked_at), guard.reason());
         guard.remedy(*rig).inspect(|remedy| say!("    {remedy}"));

@@ -106,7 +106,7 @@ fn install(town: &Town, format: Format, is_confirmed: bool) -> Result<()> {
     let had_server = town.tmux().server().is_some();
     match control::hand_over(town, &service, output::warn)? {
         Some(daemon) => say!("The daemon runs as {} (pid {}).", service.name, daemon.process.pid),
-        None => output::warn(&control::silence_of(&service)),
+        None => output::warn(&control::not_reported_message(&service)),
     }
     if had_server {
         say!(

@@ -101,13 +101,14 @@ pub fn run(command: WorkerCommand, town_arg: &TownArg) -> Result<()> {
 pub fn table<'a>(context: &Context, workers: impl Iterator<Item = &'a WorkerSummary>) -> Table {
     let now = clock::now();
     let rows = workers.map(|summary @ WorkerSummary { job, .. }| {
-        let is_kept = job.work.in_status.kept_because.is_some() && job.places(&context.town).tree.exists();
-        let place = summary.whereabouts().map(|place| format!("{place}: ")).unwrap_or_default();
+        let is_kept =
+            job.work.in_status.kept_because.is_some() && job.file_paths(&context.town).tree.exists();
+        let place = summary.fleet_location().map(|place| format!("{place}: ")).unwrap_or_default();
         let note = text::shorten(&(place + summary.note().unwrap_or(&job.work.title)), 70);
         vec![
             cell(job.name()),
             toned(job.worker.status, summary.tone()),
-            cell(text::span(now.since(job.worker.since))),
+            cell(text::duration_text(now.since(job.worker.since))),
             cell(or_dash(job.worker.pr)),
             cell(or_dash(summary.peak_rss_bytes.map(ByteSize))),
             cell(format!("{note}{}", if is_kept { " (worktree kept)" } else { "" })),
@@ -168,17 +169,21 @@ fn show(context: &Context, target: &WorkerArg) -> Result<()> {
         return output::json(&answer);
     }
     say!("{}: {}\n", job.name(), job.work.title);
-    let tree = job.places(&context.town).tree;
+    let tree = job.file_paths(&context.town).tree;
     let in_status = &job.work.in_status;
     let kept = in_status.kept_because.as_ref().map(|why| format!(" (kept: {why})")).unwrap_or_default();
     let attempts = job.work.attempts.iter().map(|(kind, count)| format!("{kind:?} {count}").to_lowercase());
     let facts = [
         (
             "Status",
-            Some(format!("{} for {}", job.worker.status, text::span(clock::now().since(job.worker.since)))),
+            Some(format!(
+                "{} for {}",
+                job.worker.status,
+                text::duration_text(clock::now().since(job.worker.since))
+            )),
         ),
         ("Why", summary.note().map(String::from)),
-        ("Step", summary.whereabouts()),
+        ("Step", summary.fleet_location()),
         ("Link", job.link(context)),
         ("Branch", Some(job.branch())),
         (
@@ -217,12 +222,12 @@ fn cancel(town_arg: &TownArg, target: &WorkerArg) -> Result<()> {
         say!(
             "{} stops its agent when it learns of the cancellation, and pushes any work to {}/.",
             holder.host,
-            transfer::folder_of(job.worker.issue)
+            transfer::ref_prefix(job.worker.issue)
         );
     }
     job.worker.pr.inspect(|number| say!("Its pull request {number} is left as it is."));
     if let Some(why) = &job.work.in_status.kept_because {
-        say!("Its worktree {} is kept: {why}.", job.places(&context.town).tree.display());
+        say!("Its worktree {} is kept: {why}.", job.file_paths(&context.town).tree.display());
     }
     Ok(())
 }

@@ -129,7 +129,7 @@ fn wait_for_boot(locked: &LockedAgent, run: &Run, stopping: &AtomicBool) -> Resu
             last_lines: ending::last_lines(locked, run),
         },
         None => {
-            let ran = text::span(clock::now().since(run.started).min(limit));
+            let ran = text::duration_text(clock::now().since(run.started).min(limit));
             let (exit, last_lines) = ending::exit_and_last_lines(locked, run);
             let why = if is_late {
                 format!("was killed, not having finished within {ran}")

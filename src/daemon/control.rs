@@ -42,11 +42,11 @@ pub fn is_running(town: &Town) -> bool {
 
 /// Starts a daemon in the background, as the service if there is one, and returns once it has ticked.
 pub fn start(town: &Town, warn: Warn) -> Result<DaemonState> {
-    town.note_wanted()?;
+    town.clear_taken_down()?;
     let token = Token::from_environment();
     if let Some(service) = Service::installed(town) {
         match start_service(town, &service, token.as_ref())
-            .and_then(|state| state.context(silence_of(&service)))
+            .and_then(|state| state.context(not_reported_message(&service)))
         {
             Ok(state) => {
                 service
@@ -61,7 +61,7 @@ pub fn start(town: &Town, warn: Warn) -> Result<DaemonState> {
 }
 
 /// The message for a service that was started, but whose daemon has not reported a tick.
-pub fn silence_of(service: &Service) -> String {
+pub fn not_reported_message(service: &Service) -> String {
     format!("the service's daemon has not reported that it is running (see `{}`)", service.log_command())
 }
 
@@ -90,7 +90,7 @@ pub fn hand_over(town: &Town, service: &Service, warn: Warn) -> Result<Option<Da
     let _no_down_meanwhile = town.lock("up-down")?;
     let token = Token::from_environment().or_else(|| token::exchange_with_daemon(town, None).ok()?);
     let had_daemon = stop(town, false, warn)?.is_some();
-    town.note_wanted()?;
+    town.clear_taken_down()?;
     let started = start_service(town, service, token.as_ref());
     if had_daemon && !matches!(started, Ok(Some(_))) {
         spawn(town, token.as_ref())?;
@@ -104,7 +104,7 @@ fn spawn(town: &Town, token: Option<&Token>) -> Result<DaemonState> {
     let log = logfile::open(&log_path).with_context(|| format!("cannot open {}", log_path.display()))?;
     let log_offset = logfile::size(&log_path);
     let mut command = exec::command(&town.gt_command());
-    environment::forget_caller(&mut command).args(["daemon", "run", "--detached"]).current_dir("/");
+    environment::remove_caller_variables(&mut command).args(["daemon", "run", "--detached"]).current_dir("/");
     environment::with_nats_credentials(&mut command);
     let mut child = command
         .stdin(Stdio::piped())
@@ -179,7 +179,7 @@ pub fn shut_down(town: &Town, at_once: bool, warn: Warn) -> Result<usize> {
     let _no_up_meanwhile = town.lock("up-down")?;
     // This note is written first, so that a service which cannot be reached now, or which starts at the next boot,
     // leaves the town down.
-    if let Err(error) = town.note_taken_down() {
+    if let Err(error) = town.record_taken_down() {
         warn(&format!("{error:#}; a service would start the town again at the next boot"));
     }
     stop(town, at_once, warn)?;
@@ -205,6 +205,6 @@ pub fn shut_down(town: &Town, at_once: bool, warn: Warn) -> Result<usize> {
     let (_, _, context) =
         marked.context("the town's processes have been stopped, but its records could not be updated")?;
     manual::forget_runs(&context)?;
-    timeline::break_off(&context)?;
+    timeline::end_all_spans(&context)?;
     Ok(ended)
 }

@@ -109,7 +109,7 @@ impl Daemon {
         self.agenda.enqueue(DaemonJob::ReapOrphans);
         let mut next_upkeep = Instant::now() + UPKEEP_EVERY;
         let reason = loop {
-            if !lock.guards(&self.town) {
+            if !lock.is_still_on(&self.town) {
                 break "the town's folder is gone";
             }
             let now = Instant::now();
@@ -298,7 +298,7 @@ impl Daemon {
 
     /// Schedules an agent's next check, and watches its process and its tmux server for an exit.
     fn schedule_check_and_watch(&mut self, address: &str, next_check: NextCheck) {
-        self.schedule_in(DaemonJob::Supervise(address.into()), next_check.look_again_in);
+        self.schedule_in(DaemonJob::Supervise(address.into()), next_check.check_again_in);
         if let Some(run) = next_check.run {
             self.wakes.watch(Some(address), run.location.process);
             if let (Mode::Normal, Some(server)) = (run.location.mode, run.location.parent) {

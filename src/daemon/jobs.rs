@@ -348,8 +348,8 @@ fn report_failing_job(job_context: &JobContext, why: &str) {
     };
     if job_context.context().and_then(|context| notify::alert(&context, alert())).is_err() {
         let time = chrono::Utc::now();
-        let concern = alert().into_concern();
-        let unstored = Escalation { id: 0, time, status: "open".into(), close_reason: None, concern };
+        let content = alert().into_draft();
+        let unstored = Escalation { id: 0, time, status: "open".into(), close_reason: None, content };
         for channel in Channel::ALL {
             if let Err(why) = channel.send(&job_context.town, &job_context.config.settings.notify, &unstored)
             {

@@ -29,7 +29,8 @@ pub fn run(context: &Context, stopping: &AtomicBool) -> Result<Option<Duration>>
         return Ok(None);
     }
     let mut command = exec::command(&context.town.gt_command());
-    environment::with_nats_credentials(environment::forget_caller(&mut command)).args(["fleet", "link"]);
+    environment::with_nats_credentials(environment::remove_caller_variables(&mut command))
+        .args(["fleet", "link"]);
     // The link exits when its standard input closes, and therefore with this process, however that ends.
     command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(logfile::open(&context.town.daemon_log())?);
     let mut link = command.spawn().context("cannot run the link to the fleet")?;

@@ -38,7 +38,7 @@ const OPEN_FILES_WANTED: u64 = 8192;
 
 /// Runs the daemon in this process until it is told to stop. The agents keep running afterwards.
 pub fn run(town: Town, is_detached: bool) -> Result<()> {
-    heap::share_among_threads();
+    heap::use_one_arena();
     if is_detached {
         nix::unistd::setsid().context("cannot leave the terminal's session")?;
     }
@@ -52,7 +52,7 @@ pub fn run(town: Town, is_detached: bool) -> Result<()> {
     let lock = town.take_daemon_lock()?.ok_or_else(|| control::already_running(&town))?;
     let _namespace_lock = town.join_namespace()?;
     if !environment::is_service() {
-        town.note_wanted()?;
+        town.clear_taken_down()?;
     }
     let config = LiveConfig::load(&town)?;
     // This connection stays open throughout, which saves every other one from setting up the write-ahead log.
@@ -69,7 +69,7 @@ pub fn run(town: Town, is_detached: bool) -> Result<()> {
         anyhow::Ok(daemon.run(&lock).await)
     })?;
     runtime.shutdown_background();
-    if lock.guards(&town) {
+    if lock.is_still_on(&town) {
         town.withdraw_daemon_state();
         context.store.record("daemon.stopped", None, reason)?;
     }
@@ -89,7 +89,7 @@ fn record_death(context: &Context, dead: &DaemonState) -> Result<()> {
     let reason = format!(
         "pid {} {how}; its last tick was {} before this",
         dead.process.pid,
-        text::span(now.wall_since(last_heard))
+        text::duration_text(now.wall_since(last_heard))
     );
     context.store.record_with(
         "daemon.died",

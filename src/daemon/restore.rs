@@ -15,7 +15,7 @@ use crate::agent::model::record::Record;
 use crate::agent::observe::adopted::Adoption;
 use crate::agent::observe::usage::ResourceUsage;
 use crate::fleet::host::attempt::HostAttempt;
-use crate::fleet::link::Identity;
+use crate::fleet::link::TownIdentity;
 use crate::rig::ci::CiHealth;
 use crate::rig::gate::SentMerge;
 use crate::store::workers::Worker;
@@ -35,7 +35,7 @@ const CURRENT_STATE_KINDS: [&str; 9] = [
     CiHealth::KIND,
     Work::KIND,
     Assignment::KIND,
-    Identity::KIND,
+    TownIdentity::KIND,
 ];
 
 /// The kinds of document that exist only while an operation is in progress. The backup's copies would start those

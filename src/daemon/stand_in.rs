@@ -47,7 +47,7 @@ pub fn run(context: &Context) -> Result<Duration> {
 /// Runs one cycle in a child process. Returns how soon the cycle asked for the next one, if it asked.
 fn run_cycle(town: &Town, deadline: Duration) -> Result<Option<Duration>> {
     let mut command = exec::command(&town.gt_command());
-    environment::forget_caller(&mut command).args(["deacon", "patrol", "--stand-in", "--json"]);
+    environment::remove_caller_variables(&mut command).args(["deacon", "patrol", "--stand-in", "--json"]);
     let output =
         exec::run(command, b"", deadline).map_err(|error| anyhow!("the Deacon's stand-in {error}"))?;
     ensure!(output.succeeded(), "the Deacon's stand-in {}", output.failure());

@@ -9,7 +9,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::task::JoinHandle;
 
-use crate::github::token::{LONGEST, SOCKET_DEADLINE, Token};
+use crate::github::token::{MAX_TOKEN_BYTES, SOCKET_DEADLINE, Token};
 use crate::os::disk;
 use crate::town::Town;
 
@@ -57,7 +57,7 @@ impl TokenKeeper {
 /// Serves one client: stores the token that the client sends, if any, and replies with the current token.
 async fn exchange(mut peer: UnixStream, shared_token: &SharedToken) -> std::io::Result<()> {
     let mut given = String::new();
-    (&mut peer).take(LONGEST).read_to_string(&mut given).await?;
+    (&mut peer).take(MAX_TOKEN_BYTES).read_to_string(&mut given).await?;
     let token = {
         let mut current = shared_token.lock().unwrap_or_else(PoisonError::into_inner);
         *current = Token::new(&given).or(current.take());

@@ -16,14 +16,14 @@ use crate::store::Document;
 /// What is stored between checks in order to measure the heartbeat's age.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct BeatClock {
+pub struct HeartbeatClock {
     #[serde(rename = "last_look")]
     last_check: Option<LastHeartbeatCheck>,
     /// The end of the last pause or wait, during which no heartbeat was expected.
     pub excused_at: Option<Moment>,
 }
 
-impl Document for BeatClock {
+impl Document for HeartbeatClock {
     const KIND: &'static str = "beat_clock";
     const IS_REBUILT: bool = true;
 }
@@ -41,7 +41,7 @@ struct LastHeartbeatCheck {
     age: Duration,
 }
 
-impl BeatClock {
+impl HeartbeatClock {
     /// The time awake since the latest of the heartbeat, the Deacon's start, and the end of a pause or wait.
     pub fn age(&self, heartbeat: Option<&HeartbeatFile>, started: Moment, now: Moment) -> Duration {
         let of_heartbeat = heartbeat.map(|heartbeat| self.age_of_heartbeat(heartbeat, started, now));
@@ -93,8 +93,8 @@ mod tests {
     #[test]
     fn the_age_counts_from_the_latest_of_heartbeat_start_and_pause() {
         let old = heartbeat_at(Moment::at(100));
-        let mut clock = BeatClock::default();
-        let age = |clock: &BeatClock, heartbeat, started| {
+        let mut clock = HeartbeatClock::default();
+        let age = |clock: &HeartbeatClock, heartbeat, started| {
             clock.age(heartbeat, Moment::at(started), Moment::at(1000)).as_secs()
         };
         assert_eq!(
@@ -109,7 +109,7 @@ mod tests {
     fn a_night_asleep_makes_nothing_stale() {
         let after_sleep = Moment::at(130).stepped(8 * 3600);
         assert_eq!(
-            BeatClock::default()
+            HeartbeatClock::default()
                 .age(Some(&heartbeat_at(Moment::at(100))), Moment::at(0), after_sleep)
                 .as_secs(),
             30
@@ -119,7 +119,7 @@ mod tests {
     #[test]
     fn a_heartbeat_from_the_future_is_not_fresh_for_ever() {
         let future = heartbeat_at(Moment::at(999_999));
-        let mut clock = BeatClock::default();
+        let mut clock = HeartbeatClock::default();
         clock.record_check(&future, Moment::at(0), Moment::at(100));
         assert_eq!(clock.age(Some(&future), Moment::at(0), Moment::at(1100)).as_secs(), 1000);
     }
@@ -132,7 +132,7 @@ mod tests {
             backwards in any::<bool>(),
         ) {
             let started = Moment::at(0);
-            let mut clock = BeatClock::default();
+            let mut clock = HeartbeatClock::default();
             let mut awake = 0;
             let mut offset = 0;
             let mut written_at = 0;

@@ -118,7 +118,7 @@ pub fn wait(
             return show(&findings).and_then(|()| save());
         }
         save()?;
-        rest.take(report.rest_for(&context).min(left));
+        rest.take(report.time_until_next_cycle(&context).min(left));
         context = context.refreshed()?;
     }
 }
@@ -179,7 +179,7 @@ fn gather_findings(
         findings.mail.push(message.id);
     }
     for escalation in context.store.escalations(false)? {
-        let concern = &escalation.concern;
+        let concern = &escalation.content;
         let is_ours = concern.source == DEACON || concern.related.as_deref() == Some(DEACON);
         let is_for_a_person = concern.condition.as_deref().is_some_and(watch::only_a_person_can_fix);
         if Some(escalation.id) > attention.last_escalation && !is_ours && !is_for_a_person {

@@ -237,7 +237,7 @@ fn ping(context: &Context, from: &str, agent: &AgentSnapshot, policy: &CheckPoli
     if let Some(left) = HealthState::of(context, address).cooldown_left(policy.cooldown) {
         return Ok(PingAttempt::Skipped(format!(
             "it was force-killed, and is in cooldown for {}",
-            text::span(left)
+            text::duration_text(left)
         )));
     }
     if agent.paused && from != OVERSEER {
@@ -327,7 +327,8 @@ fn conclude(
         (PingOutcome::Unanswered, None) => {
             let failures =
                 update(|health| health.consecutive_failures = health.consecutive_failures.saturating_add(1))?;
-            let reason = format!("no reply within {} ({failures} in a row)", text::span(policy.timeout));
+            let reason =
+                format!("no reply within {} ({failures} in a row)", text::duration_text(policy.timeout));
             context.store.record("health_check.missed", Some(&ping.address), &reason)?;
             Ok(if failures >= policy.failures {
                 HealthCheckResult::Unresponsive { failures }
@@ -350,7 +351,7 @@ pub struct ForceKill<'a> {
     pub by: &'a str,
     pub reason: Option<&'a str>,
     /// Whether to mail the overseer about the kill.
-    pub tell_overseer: bool,
+    pub mails_overseer: bool,
     /// Whether the patrol must have found the agent stuck, and the agent must have missed its pings. Set when a model
     /// asks for the kill, since its word is not enough.
     pub needs_proof: bool,
@@ -370,7 +371,7 @@ pub fn force_kill(context: &Context, address: &str, request: &ForceKill) -> Resu
     if let Some(left) = health.cooldown_left(COOLDOWN) {
         bail!(
             "{address} was force-killed a moment ago and is in cooldown for {}; `gt session kill` has no cooldown",
-            text::span(left)
+            text::duration_text(left)
         );
     }
     let Some(run) = locked.living_run()? else { return Ok(KillOutcome::NotRunning) };
@@ -396,7 +397,7 @@ pub fn force_kill(context: &Context, address: &str, request: &ForceKill) -> Resu
         health.force_kill_count = health.force_kill_count.saturating_add(1);
     })?;
     manual::kill(&locked, EndCause::Failed, &reason)?;
-    if request.tell_overseer {
+    if request.mails_overseer {
         mail::post(context, &Letter::new(DEACON, OVERSEER, &format!("Agent killed: {address}"), &reason))?;
     }
     Ok(KillOutcome::Killed)

@@ -4,7 +4,7 @@ use anyhow::Result;
 use chrono::{DateTime, Utc};
 use serde::Serialize;
 
-use super::age::BeatClock;
+use super::age::HeartbeatClock;
 use super::heartbeat;
 use crate::address::DEACON;
 use crate::agent::observe::snapshot::AgentSnapshot;
@@ -34,7 +34,7 @@ impl HeartbeatSummary {
         let Some(file) = heartbeat::read(&context.town) else { return Ok(None) };
         let age = match deacon.living_run() {
             Some(run) => {
-                context.store.get_or_default::<BeatClock>(DEACON)?.age(Some(&file), run.started, now)
+                context.store.get_or_default::<HeartbeatClock>(DEACON)?.age(Some(&file), run.started, now)
             }
             None => now.wall_since(file.content.timestamp),
         };

@@ -136,7 +136,7 @@ impl Patrol {
 
 impl CycleReport {
     /// How long to wait before the next cycle.
-    pub fn rest_for(&self, context: &Context) -> Duration {
+    pub fn time_until_next_cycle(&self, context: &Context) -> Duration {
         let cycle = context.config.settings.deacon.cycle;
         self.next_check_in_ms.map_or(cycle, |soon| Duration::from_millis(soon).min(cycle))
     }

@@ -236,10 +236,10 @@ fn perform(context: &Context, rig: Rig, task: RigTask, keyring: &mut Keyring) ->
                 (Some(workers), RigTask::Claim) => claim::claim(&workers),
                 (Some(workers), _) => advance::advance(&workers, task == RigTask::WorkersWithNews),
                 (None, RigTask::Claim) => Ok(()),
-                (None, _) => time_limit::keep_all(context, rig),
+                (None, _) => time_limit::enforce_all(context, rig),
             }
         }
-        (RigTask::Workers, Err(_)) => time_limit::keep_all(context, rig),
+        (RigTask::Workers, Err(_)) => time_limit::enforce_all(context, rig),
         (RigTask::FileReports, Ok(github)) => reports::file(context, rig, &github),
         // The guard task has already reported why GitHub cannot be used.
         (_, Err(_)) => Ok(()),

@@ -14,7 +14,7 @@ pub fn check(context: &Context) -> Option<DoctorCheck> {
         Ok(_) if !context.town.daemon_runs() => {
             DoctorCheck::skipped("fleet", "not checked until the town is up")
         }
-        Ok(_) if fleet.trouble.is_some() => {
+        Ok(_) if fleet.connection_problem.is_some() => {
             DoctorCheck::error("fleet", fleet.summary(), "Check the NATS server, and [fleet] in town.toml.")
         }
         Ok(_)

@@ -153,7 +153,7 @@ fn agent_cli(Runtime { name, program, tested_version, .. }: &Runtime, users: &st
 /// Runs `program --version` and returns the version number. The error is a phrase that follows the command.
 fn version_of(program: &PathBuf) -> Result<String, String> {
     let mut command = Command::new(program);
-    environment::forget_caller(&mut command).arg("--version");
+    environment::remove_caller_variables(&mut command).arg("--version");
     let output = exec::run(command, b"", VERSION_DEADLINE).map_err(|error| error.to_string())?;
     if !output.succeeded() {
         return Err(output.failure());

@@ -48,7 +48,8 @@ impl Repair {
             Repair::EnableService => service()?.enable().map(|()| "enabled the service"),
             Repair::MoveIntoService => {
                 let service = service()?;
-                let daemon = control::hand_over(town, &service, warn)?.context(control::silence_of(&service));
+                let daemon = control::hand_over(town, &service, warn)?
+                    .context(control::not_reported_message(&service));
                 daemon.map(|_| "moved the daemon into its service")
             }
         }

@@ -9,7 +9,7 @@ use anyhow::{Context as _, Result, anyhow, ensure};
 use async_nats::{Client, ConnectErrorKind, ConnectOptions, Event, jetstream};
 use tokio::sync::Notify;
 
-use super::wire::Names;
+use super::wire::NatsNames;
 use crate::agent::model::definition;
 use crate::os::environment::NATS_VARIABLE;
 use crate::town::config::fleet::{FleetSettings, NatsServers};
@@ -22,7 +22,7 @@ pub const DEADLINE: Duration = Duration::from_secs(5);
 #[derive(Clone)]
 pub struct NatsAccess {
     pub servers: NatsServers,
-    pub names: Names,
+    pub names: NatsNames,
     /// The file that holds the secret. Without it, the secret comes from `GT_NATS_CREDENTIALS`.
     pub credentials: Option<PathBuf>,
     /// The certificates to trust in place of the system's.
@@ -35,7 +35,7 @@ pub struct NatsAccess {
 pub struct NatsConnection {
     pub client: Client,
     pub jetstream: jetstream::Context,
-    pub names: Names,
+    pub names: NatsNames,
     /// The signal that the connection has been lost or closed.
     lost: Arc<Notify>,
 }
@@ -46,7 +46,7 @@ impl NatsAccess {
         let path = |given: &Option<String>| given.as_ref().map(|path| definition::expand(town, path));
         NatsAccess {
             servers: fleet.url.clone(),
-            names: Names(fleet.name().into()),
+            names: NatsNames(fleet.name().into()),
             credentials: path(&fleet.credentials),
             ca: path(&fleet.ca),
             cert: path(&fleet.cert).zip(path(&fleet.key)),

@@ -20,9 +20,9 @@ pub const NO_FREE_SLOT: &str = "it has no free slot";
 
 /// A fleet's name, from which the names of its bucket, streams and subjects are derived.
 #[derive(Clone)]
-pub struct Names(pub String);
+pub struct NatsNames(pub String);
 
-impl Names {
+impl NatsNames {
     /// Returns the name of the key-value bucket that holds the orders and the heartbeats.
     pub fn bucket(&self) -> String {
         format!("gt-{}", self.0)
@@ -93,7 +93,7 @@ pub struct Claim {
 /// The town's answer to a `Claim`.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Answer {
+pub enum ClaimAnswer {
     /// The job now belongs to the host. `fence` identifies this attempt at it.
     Granted { fence: u64, task: Box<StepTask> },
     /// The job cannot be granted yet: the town is paused, or has not given up on the host that holds the job.

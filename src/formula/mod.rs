@@ -207,5 +207,5 @@ fn run_command(town: &Town, words: &[String], timeout: Duration) -> Result<(), S
         .env("GT_ROOT", town.root())
         .env(environment::FORMULA_VARIABLE, std::process::id().to_string())
         .env("PATH", environment::path_with_own_folder(None));
-    exec::succeed(command, b"", timeout)
+    exec::run_checked(command, b"", timeout)
 }

@@ -76,7 +76,7 @@ fn check_names<B>(steps: &[StepTable<B>]) -> Result<(), TomlError> {
     else {
         return Ok(());
     };
-    let near = text::near(need.get_ref(), ids);
+    let near = text::closest_names(need.get_ref(), ids);
     let hint = near.first().map(|id| format!("; did you mean `{id}`?")).unwrap_or_default();
     Err(TomlError::at(need.span(), format!("unknown step `{}` in needs{hint}", need.get_ref())))
 }

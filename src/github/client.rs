@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::{Error, Result, rate_limit};
 use crate::store::Store;
-use crate::store::replies::KeptReply;
+use crate::store::replies::CachedReply;
 use crate::text;
 
 pub const GRAPHQL_PATH: &str = "/graphql";
@@ -174,7 +174,7 @@ impl<'a> GitHub<'a> {
         let path = self.path(route);
         let key = format!("{} {path}", self.transport.account());
         // The cache only saves quota, so a failure to read or write it is not an error.
-        let cached = self.store.kept_reply(&key).ok().flatten();
+        let cached = self.store.cached_reply(&key).ok().flatten();
         let etag = cached.as_ref().map(|cached| cached.etag.as_str());
         let reply = self.send(&ApiRequest { method: Method::GET, path: &path, etag, body: None })?;
         let has_next = reply.has_next();
@@ -186,7 +186,7 @@ impl<'a> GitHub<'a> {
         let body = body.to_string();
         let value = parse(&body)?;
         if let Some(etag) = reply.header("etag").filter(|_| body.len() <= MAX_CACHED_REPLY_BYTES) {
-            let _ = self.store.keep_reply(&key, &KeptReply { etag: etag.into(), has_next, body });
+            let _ = self.store.cache_reply(&key, &CachedReply { etag: etag.into(), has_next, body });
         }
         Ok(Fetched { value, has_next })
     }

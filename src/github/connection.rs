@@ -99,7 +99,7 @@ impl Transport for HttpTransport {
         match self.runtime.as_ref().map(|runtime| runtime.block_on(exchange)) {
             Some(Ok(Ok(reply))) => Ok(reply),
             Some(Ok(Err(error))) => Err(format!("cannot be reached: {}", root_cause(&*error))),
-            Some(Err(_)) | None => Err(format!("did not answer within {}", text::span(DEADLINE))),
+            Some(Err(_)) | None => Err(format!("did not answer within {}", text::duration_text(DEADLINE))),
         }
     }
 

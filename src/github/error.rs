@@ -8,7 +8,7 @@ use crate::text;
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Error {
     /// A rate limit is in force, and no request is sent for this long.
-    #[error("GitHub's rate limit is reached, so gt sends it no requests for {}", text::span(*.0))]
+    #[error("GitHub's rate limit is reached, so gt sends it no requests for {}", text::duration_text(*.0))]
     RateLimited(Duration),
     /// GitHub answered with a 3xx or 4xx status, so it did nothing.
     #[error("GitHub answered {status}: {message}")]
@@ -25,7 +25,7 @@ impl Error {
     }
 
     /// Whether the error may go away by itself: an outage, a rate limit, or a token that is about to be replaced.
-    pub fn may_pass(&self) -> bool {
+    pub fn is_transient(&self) -> bool {
         matches!(self, Error::Unclear(_) | Error::RateLimited(_) | Error::Refused { status: 401, .. })
     }
 

@@ -13,7 +13,7 @@ use crate::os::{disk, environment, exec};
 use crate::town::Town;
 
 /// The most bytes that are read as a token from a pipe or a socket.
-pub const LONGEST: u64 = 8192;
+pub const MAX_TOKEN_BYTES: u64 = 8192;
 /// The time limit for a read or a write on the daemon's token socket.
 pub const SOCKET_DEADLINE: Duration = Duration::from_secs(2);
 const GH_DEADLINE: Duration = Duration::from_secs(10);
@@ -34,7 +34,7 @@ impl Token {
     }
 
     pub fn read_from(source: impl Read) -> Option<Token> {
-        Token::new(&std::io::read_to_string(source.take(LONGEST)).ok()?)
+        Token::new(&std::io::read_to_string(source.take(MAX_TOKEN_BYTES)).ok()?)
     }
 
     /// Returns the secret itself.

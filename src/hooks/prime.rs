@@ -62,7 +62,7 @@ pub fn brief(
         lists_mail: briefing.lists_mail,
         // A headless agent has no terminal that nudges could be typed into.
         delivers_nudges: is_headless && briefing.lists_mail,
-        room: briefing.room.map(|room| room.saturating_sub(role.encode_utf16().count())),
+        max_length: briefing.room.map(|room| room.saturating_sub(role.encode_utf16().count())),
     };
     inject::inject(context, &caller.address, caller.run.as_ref().map(|run| run.as_str()), options, out)
 }

@@ -21,7 +21,7 @@ pub struct InjectOptions {
     /// that they do not arrive twice.
     pub delivers_nudges: bool,
     /// The most characters that may be written. If the text is longer, nothing is written until the next time.
-    pub room: Option<usize>,
+    pub max_length: Option<usize>,
 }
 
 /// The ids of the messages that were delivered in full and marked as read.
@@ -44,7 +44,7 @@ pub fn inject(
     let store = &context.store;
     let unread_handoffs = || -> Result<Vec<Message>> {
         let mut found = store.messages(address, Folder::UnreadHandoffs, u32::MAX)?;
-        found.retain(|message| is_for(message, own_run));
+        found.retain(|message| may_receive(message, own_run));
         found.sort_by_key(|message| message.id);
         Ok(found)
     };
@@ -64,7 +64,7 @@ pub fn inject(
     let is_cut_short = others.len() > LISTED as usize;
     others.truncate(LISTED as usize);
     let text = render(&handoffs, &nudges, &others, is_cut_short)?;
-    let fits = scope.room.is_none_or(|room| text.encode_utf16().count() <= room);
+    let fits = scope.max_length.is_none_or(|room| text.encode_utf16().count() <= room);
     if !fits || (handoffs.is_empty() && nudges.is_empty() && others.is_empty()) {
         return Ok(Injected::default());
     }
@@ -81,7 +81,7 @@ pub fn inject(
 }
 
 /// Whether the run `own_run` may receive `message`. A run must not receive the handoff that it wrote for its successor.
-pub fn is_for(message: &Message, own_run: Option<&str>) -> bool {
+pub fn may_receive(message: &Message, own_run: Option<&str>) -> bool {
     own_run.is_none() || message.letter.sender_run.as_deref() != own_run
 }
 

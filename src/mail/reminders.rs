@@ -35,7 +35,7 @@ pub fn set(context: &Context, reminder: &Reminder) -> Result<()> {
         context.store.record(
             "reminder.set",
             Some(&reminder.to),
-            &format!("due in {}", text::span(reminder.after)),
+            &format!("due in {}", text::duration_text(reminder.after)),
         )
     })?;
     context.town.daemon_pipe().wake();

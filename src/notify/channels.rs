@@ -60,7 +60,7 @@ impl Channel {
         settings: &NotifySettings,
         escalation: &Escalation,
     ) -> Result<(), NotifyError> {
-        let content = &escalation.concern;
+        let content = &escalation.content;
         let title = text::one_line(&format!("gt: {}", content.title));
         let parts = [text::shorten(&content.reason, 2000), content.link.clone().unwrap_or_default()];
         let body = text::printable(parts.join("\n").trim());
@@ -112,7 +112,8 @@ fn show_on_desktop(title: &str, body: &str) -> Result<(), NotifyError> {
     }
     // Any failure counts as having no notifier, since a server may have the program but no desktop.
     let program = command.get_program().to_string_lossy().into_owned();
-    exec::succeed(command, b"", DEADLINE).map_err(|why| NotifyError::NoNotifier(format!("({program}) {why}")))
+    exec::run_checked(command, b"", DEADLINE)
+        .map_err(|why| NotifyError::NoNotifier(format!("({program}) {why}")))
 }
 
 /// Escapes `&`, `<` and `>`, since Slack and desktop notifiers both read `<…>` as markup.

@@ -60,7 +60,7 @@ pub struct Alert<'a> {
 
 impl Alert<'_> {
     /// Converts the alert to an escalation of high severity from the daemon.
-    pub fn into_concern(self) -> EscalationDraft {
+    pub fn into_draft(self) -> EscalationDraft {
         EscalationDraft {
             severity: Severity::High.name(),
             title: self.title,
@@ -75,7 +75,7 @@ impl Alert<'_> {
 
 /// Raises an alert, unless its condition has been reported already.
 pub fn alert(context: &Context, alert: Alert) -> Result<()> {
-    raise(context, DAEMON, Severity::High, &alert.into_concern()).map(drop)
+    raise(context, DAEMON, &alert.into_draft()).map(drop)
 }
 
 /// Raises one of `gt`'s own alerts if the conditional write `claim` is applied. Both happen in one transaction, so only
@@ -86,7 +86,7 @@ pub fn alert_once(
     claim: impl FnOnce() -> Result<WriteOutcome>,
 ) -> Result<()> {
     let id = context.store.durably(|| match claim()? {
-        WriteOutcome::Applied => store_and_mail(context, DAEMON, Severity::High, draft),
+        WriteOutcome::Applied => store_and_mail(context, DAEMON, draft),
         WriteOutcome::Skipped => Ok(None),
     })?;
     id.map_or(Ok(()), |_| sender::dispatch(context))
@@ -111,22 +111,17 @@ pub fn track(context: &Context, condition: &str, problem: Option<(String, String
 }
 
 /// Stores, mails and sends an escalation. Returns its id, or `None` if its condition has been reported already.
-pub fn raise(
-    context: &Context,
-    from: &str,
-    severity: Severity,
-    draft: &EscalationDraft,
-) -> Result<Option<i64>> {
+pub fn raise(context: &Context, from: &str, draft: &EscalationDraft) -> Result<Option<i64>> {
     if is_reported(context, draft)? {
         return Ok(None);
     }
-    let id = context.store.durably(|| store_and_mail(context, from, severity, draft))?;
+    let id = context.store.durably(|| store_and_mail(context, from, draft))?;
     sender::dispatch(context)?;
     Ok(id)
 }
 
 /// Whether `letter` is the mail that announces an escalation.
-pub fn is_of_an_escalation(letter: &Letter) -> bool {
+pub fn is_escalation_mail(letter: &Letter) -> bool {
     letter.subject.starts_with('[')
         && letter.body.lines().last().is_some_and(|line| line.starts_with(HOW_TO_CLOSE))
 }
@@ -137,17 +132,13 @@ fn is_reported(context: &Context, draft: &EscalationDraft) -> Result<bool> {
 
 /// Stores an escalation with its mail and its event, inside the caller's transaction. Returns its id, or `None` if its
 /// condition has been reported already.
-fn store_and_mail(
-    context: &Context,
-    from: &str,
-    severity: Severity,
-    draft: &EscalationDraft,
-) -> Result<Option<i64>> {
+fn store_and_mail(context: &Context, from: &str, draft: &EscalationDraft) -> Result<Option<i64>> {
     if is_reported(context, draft)? {
         return Ok(None);
     }
     let id = context.store.insert_escalation(draft)?;
     let subject = format!("[{}] {}", draft.severity.to_uppercase(), draft.title);
+    let severity = Severity::from_str(&draft.severity, true).unwrap_or(Severity::High);
     if let Some(priority) = severity.mail_priority() {
         let link = draft.link.as_ref().map(|link| format!("\n{link}")).unwrap_or_default();
         let body = format!("{}{link}\n\n{HOW_TO_CLOSE} {ID_PREFIX}{id}`.", draft.reason);

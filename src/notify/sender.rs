@@ -59,7 +59,7 @@ pub fn take_over_if_late(context: &Context) -> Result<()> {
 /// Starts `gt send-alerts`, and waits up to `timeout` for it to exit.
 fn spawn(context: &Context, timeout: Duration) -> Result<()> {
     let mut command = exec::command(&context.town.gt_command());
-    environment::forget_caller(&mut command).arg("send-alerts").process_group(0);
+    environment::remove_caller_variables(&mut command).arg("send-alerts").process_group(0);
     command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
     let mut child = command.spawn().context("the alert is stored, but gt cannot be run to send it")?;
     let (exited, exit_receiver) = mpsc::channel();

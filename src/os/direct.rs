@@ -53,7 +53,7 @@ impl Backend for DirectBackend {
         let input = wake_pipe::open_pipe(&self.idle_input, 0)
             .with_context(|| format!("cannot open {}", self.idle_input.display()))?;
         let mut command = exec::command(launcher);
-        environment::forget_caller(&mut command);
+        environment::remove_caller_variables(&mut command);
         command.stdin(input).stdout(log.try_clone()?).stderr(log);
         let child = command.spawn().context("cannot run gt's launcher")?;
         let replaced = children().insert(session.to_owned(), child);
@@ -70,7 +70,7 @@ impl Backend for DirectBackend {
         logfile::tail(&path, location.log_offset).with_context(|| format!("cannot read {}", path.display()))
     }
 
-    fn remains(&self, location: &RunLocation) -> (Exit, String) {
+    fn exit_and_output(&self, location: &RunLocation) -> (Exit, String) {
         let is_this_run = |child: &&mut Child| child.id() as i32 == location.process.pid;
         let status = children()
             .get_mut(&location.session)

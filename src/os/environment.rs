@@ -90,7 +90,7 @@ pub fn path_with_own_folder(path: Option<&str>) -> String {
 
 /// Removes the variables that identify the caller, along with its credentials and its tmux variables. A process that
 /// outlives its caller must never be mistaken for one of the caller's leftover processes.
-pub fn forget_caller(command: &mut Command) -> &mut Command {
+pub fn remove_caller_variables(command: &mut Command) -> &mut Command {
     for variable in NOT_INHERITED.into_iter().chain(SERVICE_MANAGER_VARIABLES) {
         command.env_remove(variable);
     }
@@ -118,7 +118,7 @@ pub fn with_nats_credentials(command: &mut Command) -> &mut Command {
 
 /// The variables to set for an agent CLI. They tell any `gt` command that the CLI runs which runtime it is under, and
 /// in which pid namespace the CLI was launched.
-pub fn of_agent_cli(runtime: &str) -> [(String, String); 2] {
+pub fn agent_cli_variables(runtime: &str) -> [(String, String); 2] {
     [(RUNTIME_VARIABLE.into(), runtime.into()), (NAMESPACE_VARIABLE.into(), pid_namespace())]
 }
 
@@ -133,7 +133,7 @@ pub fn is_under_agent_cli() -> bool {
 }
 
 /// Whether the environment has the variables of an agent: one of any town, or an agent CLI that `gt` did not start.
-pub fn shows_an_agent() -> bool {
+pub fn has_agent_variables() -> bool {
     let signs = [MARK_VARIABLE, RUNTIME_VARIABLE, "GT_ROLE", "CLAUDECODE", "GEMINI_CLI", "CODEX_THREAD_ID"];
     signs.iter().any(|name| env::var_os(name).is_some_and(|value| !value.is_empty()))
 }

@@ -82,7 +82,7 @@ pub fn run_reporting_pid(
 
 /// Runs a program whose output is not needed, and fails unless it exits with status 0. The error text is meant to
 /// follow the program's name.
-pub fn succeed(command: Command, input: &[u8], deadline: Duration) -> Result<(), String> {
+pub fn run_checked(command: Command, input: &[u8], deadline: Duration) -> Result<(), String> {
     let output = run(command, input, deadline).map_err(|error| error.to_string())?;
     if output.succeeded() { Ok(()) } else { Err(output.failure()) }
 }

@@ -6,7 +6,7 @@
 
 /// Makes all threads share one malloc arena. Call it before the first thread starts. Each thread would otherwise keep
 /// its own peak allocation, about 0.7 MB, for ever.
-pub fn share_among_threads() {
+pub fn use_one_arena() {
     // SAFETY: `mallopt` only sets a number in the allocator, under the allocator's lock.
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     unsafe {

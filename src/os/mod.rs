@@ -35,7 +35,7 @@ pub trait Backend {
     fn output(&self, location: &RunLocation) -> Result<String>;
 
     /// Returns how a finished run exited, and what it had printed.
-    fn remains(&self, location: &RunLocation) -> (Exit, String);
+    fn exit_and_output(&self, location: &RunLocation) -> (Exit, String);
 
     /// Cleans up after a run whose processes are gone, for example by closing its pane.
     fn close(&self, location: &RunLocation) -> Result<()>;

@@ -21,7 +21,7 @@ impl ProcessTree {
     /// Takes a snapshot of the processes that are running now.
     pub fn read() -> Result<ProcessTree> {
         let mut tree = ProcessTree::default();
-        for process in process_list::everyone()? {
+        for process in process_list::list_all()? {
             let pid = process.pid;
             tree.children.entry(process.parent).or_default().push(pid);
             process.session.inspect(|session| tree.by_session.entry(*session).or_default().push(pid));
@@ -32,12 +32,12 @@ impl ProcessTree {
     }
 
     /// All the processes, in no particular order.
-    pub fn everyone(&self) -> impl Iterator<Item = &ProcessInfo> {
+    pub fn all_processes(&self) -> impl Iterator<Item = &ProcessInfo> {
         self.by_pid.values()
     }
 
     /// The process with this pid.
-    pub fn member(&self, pid: i32) -> Option<&ProcessInfo> {
+    pub fn process_with_pid(&self, pid: i32) -> Option<&ProcessInfo> {
         self.by_pid.get(&pid)
     }
 
@@ -48,7 +48,7 @@ impl ProcessTree {
 
     /// The process `leader`, the processes in its session or with `mark`, and all their descendants. If `mark` is
     /// given, a process with a different mark is left out.
-    pub fn family(&self, leader: i32, mark: Option<&str>) -> Vec<&ProcessInfo> {
+    pub fn processes_of_run(&self, leader: i32, mark: Option<&str>) -> Vec<&ProcessInfo> {
         let related =
             self.by_session.get(&leader).into_iter().chain(mark.and_then(|mark| self.by_mark.get(mark)));
         let is_ours = |process: &ProcessInfo| {
@@ -65,7 +65,7 @@ impl ProcessTree {
 
     /// Whether a different process had the pid of `process` when the snapshot was taken.
     pub fn shows_reuse_of(&self, process: ProcessId) -> bool {
-        self.member(process.pid).is_some_and(|listed| !listed.id().is_same(process))
+        self.process_with_pid(process.pid).is_some_and(|listed| !listed.id().is_same(process))
     }
 
     /// The roots and their descendants, the nearest first. A process that is not wanted is left out, and the search

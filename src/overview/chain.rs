@@ -95,7 +95,7 @@ impl ChainHealth {
 
 /// Formats a past time like "5m ago".
 pub fn ago(time: DateTime<Utc>) -> String {
-    format!("{} ago", text::span(clock::now().wall_since(time)))
+    format!("{} ago", text::duration_text(clock::now().wall_since(time)))
 }
 
 impl Overview<'_> {
@@ -122,7 +122,7 @@ impl Overview<'_> {
         };
         let (state, tone) =
             if self.is_daemon_overdue() { ("hung", Tone::Bad) } else { ("running", Tone::Good) };
-        let tick = text::span(self.context.config.settings.daemon.tick);
+        let tick = text::duration_text(self.context.config.settings.daemon.tick);
         let last =
             daemon.last_tick.map_or("no tick yet".into(), |tick| format!("last tick {}", ago(tick.wall)));
         let detail = format!("pid {}, ticks every {tick}, {last}", daemon.process.pid);

@@ -18,7 +18,7 @@ use crate::worker::model::remote_step::{Holder, RemoteStep};
 pub struct Fleet<'a> {
     pub settings: &'a FleetSettings,
     /// The reason why the town is not connected to the fleet, if it is not. `hosts` is then out of date.
-    pub trouble: Option<String>,
+    pub connection_problem: Option<String>,
     pub hosts: Vec<HostSummary>,
     /// The steps that are queued or running, by the worker's address.
     pub remote_steps: BTreeMap<String, RemoteStep>,
@@ -28,7 +28,7 @@ pub struct Fleet<'a> {
 pub struct HostSummary {
     pub id: String,
     /// The host's entry in the roster, with its last heartbeat.
-    pub member: RosterEntry,
+    pub roster_entry: RosterEntry,
     /// One of `ready`, `full`, `declining`, `draining`, `late` and `unknown`.
     pub state: &'static str,
     pub tone: Tone,
@@ -43,7 +43,7 @@ impl<'a> Fleet<'a> {
         };
         let roster = Roster::read(&context.store)?;
         let now = clock::now();
-        let trouble = match roster.written {
+        let connection_problem = match roster.written {
             _ if !context.town.daemon_runs() => Some("no daemon runs".into()),
             None => Some("it is connecting".into()),
             Some(at) if now.since(at) > LINK_IS_SILENT_AFTER => {
@@ -51,26 +51,26 @@ impl<'a> Fleet<'a> {
             }
             Some(_) => roster.trouble,
         };
-        let show = |(id, member): (String, RosterEntry)| {
-            let heartbeat = &member.beat;
+        let show = |(id, roster_entry): (String, RosterEntry)| {
+            let heartbeat = &roster_entry.beat;
             let (state, tone) = match (
                 heartbeat.takes.is_empty(),
                 heartbeat.declines.values().all(|why| why == NO_FREE_SLOT),
             ) {
                 _ if trouble.is_some() => ("unknown", Tone::Doubtful),
-                _ if now.since(member.heard) > settings.heartbeat() * 2 => ("late", Tone::Doubtful),
+                _ if now.since(roster_entry.heard) > settings.heartbeat() * 2 => ("late", Tone::Doubtful),
                 _ if heartbeat.draining => ("draining", Tone::Plain),
                 (true, false) => ("declining", Tone::Doubtful),
                 _ if heartbeat.free_slots == 0 => ("full", Tone::Good),
                 _ => ("ready", Tone::Good),
             };
-            HostSummary { id, member, state, tone }
+            HostSummary { id, roster_entry, state, tone }
         };
         let mut hosts = Vec::from_iter(roster.hosts.into_iter().map(show));
-        hosts.sort_by(|one, other| one.member.beat.name.cmp(&other.member.beat.name));
+        hosts.sort_by(|one, other| one.roster_entry.beat.name.cmp(&other.roster_entry.beat.name));
         let mut remote_steps = context.store.all::<RemoteStep>()?;
         remote_steps.retain(|_, remote_step| !remote_step.is_over());
-        Ok(Some(Fleet { settings, trouble, hosts, remote_steps }))
+        Ok(Some(Fleet { settings, connection_problem, hosts, remote_steps }))
     }
 
     /// The number of steps that are waiting for a host.
@@ -80,7 +80,8 @@ impl<'a> Fleet<'a> {
 
     /// The number of free slots on the standing (not ephemeral) hosts that would take a job.
     pub fn free_slots(&self) -> usize {
-        let ready = self.hosts.iter().filter(|host| host.state == "ready").map(|host| &host.member.beat);
+        let ready =
+            self.hosts.iter().filter(|host| host.state == "ready").map(|host| &host.roster_entry.beat);
         ready
             .filter(|heartbeat| !heartbeat.ephemeral)
             .fold(0, |sum: usize, heartbeat| sum.saturating_add(heartbeat.free_slots))
@@ -89,7 +90,7 @@ impl<'a> Fleet<'a> {
     /// A one-line count of the fleet's hosts, slots and jobs.
     pub fn summary(&self) -> String {
         let jobs = format!("{} queued, {} running", self.queued(), self.remote_steps.len() - self.queued());
-        match &self.trouble {
+        match &self.connection_problem {
             Some(trouble) => format!("{jobs}; {trouble}"),
             None => format!(
                 "{}, {} free; {jobs}",
@@ -103,15 +104,15 @@ impl<'a> Fleet<'a> {
     pub fn state_of(&self, remote_step: &RemoteStep) -> &str {
         let Some(Holder { host_id, fence, .. }) = remote_step.holder() else { return "queued" };
         let host = self.hosts.iter().find(|host| host.id == *host_id);
-        host.and_then(|host| host.member.beat.jobs.iter().find(|job| job.fence == *fence))
+        host.and_then(|host| host.roster_entry.beat.jobs.iter().find(|job| job.fence == *fence))
             .map_or("dispatched", |job| &job.state)
     }
 
     pub fn to_json(&self) -> Value {
-        let host = |host @ HostSummary { id, member, state, tone }: &HostSummary| {
-            let mut object = json!(member.beat);
+        let host = |host @ HostSummary { id, roster_entry, state, tone }: &HostSummary| {
+            let mut object = json!(roster_entry.beat);
             let extra = json!({
-                "id": id, "state": state, "tone": tone, "last_beat": member.heard.wall, "note": host.note(),
+                "id": id, "state": state, "tone": tone, "last_beat": roster_entry.heard.wall, "note": host.note(),
             });
             object
                 .as_object_mut()
@@ -133,8 +134,8 @@ impl<'a> Fleet<'a> {
         json!({
             "name": self.settings.name(),
             "url": self.settings.url.to_string(),
-            "connected": self.trouble.is_none(),
-            "error": self.trouble,
+            "connected": self.connection_problem.is_none(),
+            "error": self.connection_problem,
             "summary": self.summary(),
             "queued": self.queued(),
             "running": self.remote_steps.len() - self.queued(),
@@ -148,7 +149,7 @@ impl<'a> Fleet<'a> {
 impl HostSummary {
     /// The host's reasons for declining each rig's jobs, except those that its state already gives.
     pub fn note(&self) -> Option<String> {
-        let heartbeat = &self.member.beat;
+        let heartbeat = &self.roster_entry.beat;
         let reasons =
             heartbeat.declines.iter().filter(|(_, why)| *why != NO_FREE_SLOT && !heartbeat.draining);
         Some(Vec::from_iter(reasons.map(|(rig, why)| format!("{rig}: {why}"))).join("; "))

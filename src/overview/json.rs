@@ -32,7 +32,7 @@ pub fn agent_json(
     let sample = usage.and_then(|usage| usage.latest(agent));
     let run = agent.living_run();
     let adopted = agent
-        .view()
+        .as_cli_snapshot()
         .filter(|_| agent.is_adopted())
         .and_then(|cli| Some(&cli.subject.terminal.as_ref()?.pane));
     json!({
@@ -122,7 +122,7 @@ pub fn rig_json(context: &Context, rig_status: &RigStatus) -> Value {
         "base": guard.base,
         "has_witness": has("witness"),
         "has_refinery": has("refinery"),
-        "frozen": rig_status.freeze(),
+        "frozen": rig_status.why_frozen(),
         "claims": rig.settings.worker().map(|_| json!({
             "label": rig.settings.label(), "queued": intake.queued, "obstacle": intake.obstacle,
         })),

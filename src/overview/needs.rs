@@ -108,7 +108,7 @@ impl Need {
 
     /// Whether this need reports the same problem as `escalation`.
     fn covers(&self, escalation: &Escalation) -> bool {
-        let condition = escalation.concern.condition.as_deref().unwrap_or_default();
+        let condition = escalation.content.condition.as_deref().unwrap_or_default();
         let suffixes = self.stands_for.iter().filter_map(|own| condition.strip_prefix(own.as_str()));
         suffixes.into_iter().any(|suffix| suffix.is_empty() || suffix.starts_with(':'))
     }
@@ -209,7 +209,8 @@ impl Overview<'_> {
 
 fn agent_need(agent: &AgentSnapshot) -> Option<Need> {
     let address = &agent.address;
-    let screen_command = if agent.view().is_some_and(|cli| cli.screen.is_some()) { "attach" } else { "peek" };
+    let screen_command =
+        if agent.as_cli_snapshot().is_some_and(|cli| cli.screen.is_some()) { "attach" } else { "peek" };
     let (kind, what, command, condition) = match agent.state() {
         State::Approval => {
             (NeedKind::Approval, "waits for an approval", screen_command, format!("approval:{address}"))
@@ -230,7 +231,8 @@ fn agent_need(agent: &AgentSnapshot) -> Option<Need> {
             return Some(need.about(address, format!("inspect {address}")).covering_alert(condition));
         }
     };
-    let question = agent.view().and_then(|cli| cli.screen.as_ref()).map(|screen| screen.words.as_str());
+    let question =
+        agent.as_cli_snapshot().and_then(|cli| cli.screen.as_ref()).map(|screen| screen.words.as_str());
     let question = question.map(|words| text::last_lines(words, QUESTION_LINES).join("\n"));
     let detail = question.or_else(|| agent.note()).map(|detail| text::shorten(&detail, DETAIL_LENGTH));
     let need = Need::new(kind, format!("{address} {what}")).about(address, format!("{command} {address}"));
@@ -262,10 +264,10 @@ fn rig_needs(RigStatus { rig, guard, health, .. }: &RigStatus) -> Vec<Need> {
     unguarded.into_iter().chain(red).collect()
 }
 
-fn escalation_need(Escalation { id, time, concern, .. }: &Escalation) -> Need {
+fn escalation_need(Escalation { id, time, content, .. }: &Escalation) -> Need {
     let id = format!("{ID_PREFIX}{id}");
     let need =
-        Need::new(NeedKind::Escalation, concern.title.clone()).about(&id, format!("escalate show {id}"));
-    let detail = Some(text::shorten(&concern.reason, DETAIL_LENGTH)).filter(|reason| !reason.is_empty());
-    Need { detail, link: concern.link.clone(), since: Some(*time), ..need }
+        Need::new(NeedKind::Escalation, content.title.clone()).about(&id, format!("escalate show {id}"));
+    let detail = Some(text::shorten(&content.reason, DETAIL_LENGTH)).filter(|reason| !reason.is_empty());
+    Need { detail, link: content.link.clone(), since: Some(*time), ..need }
 }

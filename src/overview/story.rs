@@ -78,7 +78,7 @@ pub fn is_routine(event: &Event) -> bool {
 }
 
 /// Turns `events`, which must be oldest first, into entries. A folded series takes the position of its first event.
-pub fn tell<'a>(events: impl IntoIterator<Item = &'a Event>) -> Vec<StoryEntry> {
+pub fn to_entries<'a>(events: impl IntoIterator<Item = &'a Event>) -> Vec<StoryEntry> {
     let mut series = Vec::<Vec<&Event>>::new();
     let mut latest = HashMap::new();
     for event in events {
@@ -202,7 +202,7 @@ pub fn is_crash(event: &Event) -> bool {
 }
 
 /// Counts the notable events, in a line like "2 merges, 1 failed worker, 3 crashes".
-pub fn counting(events: &[Event]) -> String {
+pub fn count_summary(events: &[Event]) -> String {
     let nouns = [
         ("merge", "merges"),
         ("failed worker", "failed workers"),
@@ -276,19 +276,19 @@ mod tests {
             (30, "agent.started", "restart 3"),
             (200, "agent.exited", crash),
         ]);
-        let entries = tell(&night);
+        let entries = to_entries(&night);
         let shape = Vec::from_iter(entries.iter().map(|entry| (entry.id, entry.repeats)));
         assert_eq!(shape, [(0, 2), (1, 2), (4, 0), (5, 0), (6, 0), (9, 0)]);
         assert_eq!(
             (entries[0].sentence.as_str(), entries[0].until),
             ("web exited with status 1", night[7].time)
         );
-        assert_eq!(counting(&night), "3 merges, 4 crashes");
+        assert_eq!(count_summary(&night), "3 merges, 4 crashes");
     }
 
     #[test]
     fn a_kind_with_no_wording_of_its_own_still_gets_a_sentence() {
-        let entries = tell(&events(&[(0, "health_check.missed", "no reply {}")]));
+        let entries = to_entries(&events(&[(0, "health_check.missed", "no reply {}")]));
         assert_eq!(entries[0].sentence, "web, health check missed: no reply {}");
     }
 }

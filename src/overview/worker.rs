@@ -38,7 +38,7 @@ impl WorkerSummary {
             remote_step: context
                 .store
                 .get::<RemoteStep>(&job.address())
-                .or_else(Unreadable::pass_over)?
+                .or_else(Unreadable::skip_unreadable)?
                 .filter(|remote_step| !remote_step.is_over()),
             job,
         })
@@ -48,7 +48,7 @@ impl WorkerSummary {
         let job = &self.job;
         let in_status = &self.job.work.in_status;
         let Worker { rig, issue, status, pr, since, reason, .. } = &job.worker;
-        let tree = job.places(&context.town).tree;
+        let tree = job.file_paths(&context.town).tree;
         json!({
             "rig": rig, "issue": issue, "title": job.work.title, "status": status, "pr": pr, "since": since.wall,
             "seconds_in_status": clock::now().since(*since).as_secs(), "stuck": self.is_stuck, "reason": reason,
@@ -65,7 +65,7 @@ impl WorkerSummary {
     }
 
     /// Where the worker's step is in the fleet: queued, or on a named host. Returns `None` if it is not in the fleet.
-    pub fn whereabouts(&self) -> Option<String> {
+    pub fn fleet_location(&self) -> Option<String> {
         Some(
             self.remote_step
                 .as_ref()?

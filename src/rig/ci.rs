@@ -15,7 +15,7 @@ use super::guard::{ALERT_ON_OUTAGE_AFTER, Guard};
 use crate::context::Context;
 use crate::github::protection::RequiredCheck;
 use crate::github::{self, GitHub};
-use crate::notify::{self, Alert, Severity};
+use crate::notify::{self, Alert};
 use crate::os::clock;
 use crate::os::moment::Moment;
 use crate::store::escalations::EscalationDraft;
@@ -145,7 +145,7 @@ impl CiHealth {
     }
 
     /// Whether the gate must refuse to merge. One red sample is enough for that, even before it freezes the rig.
-    pub fn holds_up_merges(&self) -> bool {
+    pub fn blocks_merges(&self) -> bool {
         self.status == CiStatus::Red || self.red_streak > 0
     }
 
@@ -234,8 +234,8 @@ fn update_red_alert(context: &Context, rig: Rig, health: &CiHealth) -> Result<()
         health.summary()
     );
     let alert = Alert { condition: Some(condition), agent: None, title, advice };
-    let draft = EscalationDraft { link: health.link.clone(), ..alert.into_concern() };
-    notify::raise(context, crate::address::DAEMON, Severity::High, &draft).map(drop)
+    let draft = EscalationDraft { link: health.link.clone(), ..alert.into_draft() };
+    notify::raise(context, crate::address::DAEMON, &draft).map(drop)
 }
 
 /// Raises the alert for CI results that cannot be read, or resolves it.

@@ -45,7 +45,7 @@ impl<'a> Rig<'a> {
     pub fn find(config: &'a Config, given: &str) -> Result<Rig<'a>> {
         Rig::named(config, given.trim().trim_end_matches('/')).with_context(|| {
             let names = Vec::from_iter(Rig::all(config).map(|rig| rig.name));
-            let hint = match text::near(given, names.iter().copied()).first() {
+            let hint = match text::closest_names(given, names.iter().copied()).first() {
                 Some(nearest) => format!("did you mean {nearest}?"),
                 None if names.is_empty() => "add one with `gt rig add NAME OWNER/REPO`".into(),
                 None => format!("the known ones are {}", names.join(", ")),

@@ -38,7 +38,7 @@ pub fn file(context: &Context, rig: Rig, github: &GitHub) -> Result<()> {
     for (agent, report) in waiting(context, rig)? {
         let (kind, reason, link) = match file_once(context, github, &agent, &report) {
             Ok(link) => ("report.filed", format!("its memory report is {link}"), Some(link)),
-            Err(error) if error.may_pass() => return Ok(()),
+            Err(error) if error.is_transient() => return Ok(()),
             Err(error) => (
                 "report.not_filed",
                 format!("its memory report is only in the town's reports/: {error}"),

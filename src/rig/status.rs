@@ -34,7 +34,7 @@ impl<'a> RigStatus<'a> {
     }
 
     /// Returns why the rig is frozen, or `None` if it is not. A frozen rig claims no issues and merges nothing.
-    pub fn freeze(&self) -> Option<String> {
+    pub fn why_frozen(&self) -> Option<String> {
         if !self.may_advance() {
             return Some(self.guard.reason());
         }

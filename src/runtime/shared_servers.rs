@@ -30,8 +30,9 @@ pub fn variable(town: &Town) -> Option<(String, String)> {
 
 /// Removes from `to_kill` each server that a session outside that list may be using, with the server's descendants.
 pub fn spare(to_kill: &mut Vec<&ProcessInfo>, process_tree: &ProcessTree) {
-    let variables =
-        HashSet::<&str>::from_iter(to_kill.iter().filter_map(|process| process.shared.as_deref()));
+    let variables = HashSet::<&str>::from_iter(
+        to_kill.iter().filter_map(|process| process.shared_servers_hint.as_deref()),
+    );
     let servers =
         variables.into_iter().filter_map(|value| serde_json::from_str::<Vec<ServerPattern>>(value).ok());
     let pids = to_kill.iter().map(|process| process.pid).collect();
@@ -49,10 +50,13 @@ pub fn in_use(process_tree: &ProcessTree, pids: &HashSet<i32>, servers: &[Server
         let is_outsider = |process: &&ProcessInfo| {
             !pids.contains(&process.pid) && process.runs(program) && !is_server(process)
         };
-        for server in
-            pids.iter().filter_map(|pid| process_tree.member(*pid)).filter(|process| is_server(process))
+        for server in pids
+            .iter()
+            .filter_map(|pid| process_tree.process_with_pid(*pid))
+            .filter(|process| is_server(process))
         {
-            if process_tree.everyone().filter(is_outsider).any(|outsider| home(outsider) == home(server)) {
+            if process_tree.all_processes().filter(is_outsider).any(|outsider| home(outsider) == home(server))
+            {
                 in_use.extend(process_tree.tree(server.pid).iter().map(|process| process.pid));
             }
         }

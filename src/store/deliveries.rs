@@ -98,7 +98,7 @@ mod tests {
         let store = Store::in_memory();
         let lease = Duration::from_secs(60);
         let alert = Alert { condition: None, agent: None, title: "t".into(), advice: String::new() };
-        store.insert_escalation(&alert.into_concern()).unwrap();
+        store.insert_escalation(&alert.into_draft()).unwrap();
         store.queue_deliveries(&["a"], Moment::at(10)).unwrap();
         let tries = |now| store.claim_delivery("a", now, lease).unwrap().map(|delivery| delivery.tries);
         let rebooted = Moment { boot: 2, ..Moment::at(1) };

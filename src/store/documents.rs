@@ -42,7 +42,7 @@ impl Unreadable {
 
     /// Turns an `Unreadable` error into a default value, and keeps any other error. Pass it to `or_else`, so that work
     /// on other records can continue. An unreadable record gets an alert of its own.
-    pub fn pass_over<T: Default>(error: anyhow::Error) -> Result<T> {
+    pub fn skip_unreadable<T: Default>(error: anyhow::Error) -> Result<T> {
         if error.is::<Unreadable>() { Ok(T::default()) } else { Err(error) }
     }
 }

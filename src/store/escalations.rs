@@ -42,7 +42,7 @@ pub struct Escalation {
     pub close_reason: Option<String>,
     /// The escalation's content.
     #[serde(flatten)]
-    pub concern: EscalationDraft,
+    pub content: EscalationDraft,
 }
 
 fn serialize_with_prefix<S: Serializer>(id: &i64, serializer: S) -> Result<S::Ok, S::Error> {
@@ -103,7 +103,7 @@ impl Store {
 }
 
 fn read_escalation(row: &Row) -> rusqlite::Result<Escalation> {
-    let concern = EscalationDraft {
+    let content = EscalationDraft {
         severity: row.get("severity")?,
         title: row.get("title")?,
         reason: row.get("reason")?,
@@ -114,5 +114,5 @@ fn read_escalation(row: &Row) -> rusqlite::Result<Escalation> {
     };
     let status = row.get("status")?;
     let close_reason = row.get("close_reason")?;
-    Ok(Escalation { id: row.get("id")?, time: time_in(row, "time")?, status, close_reason, concern })
+    Ok(Escalation { id: row.get("id")?, time: time_in(row, "time")?, status, close_reason, content })
 }

@@ -132,7 +132,7 @@ impl Store {
     }
 
     /// The id of an unread message with the same recipient, sender, subject and body as `letter`.
-    pub fn unread_twin(&self, letter: &Letter) -> Result<Option<i64>> {
+    pub fn unread_duplicate(&self, letter: &Letter) -> Result<Option<i64>> {
         let sql = "SELECT id FROM mail WHERE recipient = ?1 AND is_read = 0 AND sender = ?2 AND subject = ?3 \
                    AND body = ?4 LIMIT 1";
         Ok(self.rows(sql, (&letter.to, &letter.from, &letter.subject, &letter.body), |row| row.get(0))?.pop())

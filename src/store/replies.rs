@@ -9,7 +9,7 @@ use super::connection::{Store, now_ms};
 const KEPT: u32 = 500;
 
 /// A cached response from GitHub.
-pub struct KeptReply {
+pub struct CachedReply {
     pub etag: String,
     /// Whether the response has a next page.
     pub has_next: bool,
@@ -18,16 +18,16 @@ pub struct KeptReply {
 
 impl Store {
     /// The cached response for the request `key`.
-    pub fn kept_reply(&self, key: &str) -> Result<Option<KeptReply>> {
+    pub fn cached_reply(&self, key: &str) -> Result<Option<CachedReply>> {
         let sql = "SELECT etag, has_next, body FROM github_replies WHERE key = ?1";
         let read = |row: &rusqlite::Row| {
-            Ok(KeptReply { etag: row.get(0)?, has_next: row.get(1)?, body: row.get(2)? })
+            Ok(CachedReply { etag: row.get(0)?, has_next: row.get(1)?, body: row.get(2)? })
         };
         Ok(self.rows(sql, [key], read)?.pop())
     }
 
     /// Caches a response, and evicts the oldest ones beyond `KEPT`.
-    pub fn keep_reply(&self, key: &str, reply: &KeptReply) -> Result<()> {
+    pub fn cache_reply(&self, key: &str, reply: &CachedReply) -> Result<()> {
         self.atomically(|| {
             let sql = "INSERT OR REPLACE INTO github_replies VALUES (?1, ?2, ?3, ?4, ?5)";
             self.execute(sql, (key, now_ms(), &reply.etag, reply.has_next, &reply.body))?;

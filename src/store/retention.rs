@@ -77,7 +77,7 @@ mod tests {
         let store = Store::in_memory();
         let raise = |status| {
             let alert = Alert { condition: None, agent: None, title: "t".into(), advice: String::new() };
-            let id = store.insert_escalation(&alert.into_concern()).unwrap();
+            let id = store.insert_escalation(&alert.into_draft()).unwrap();
             store.set_escalation_status(id, status, None).unwrap();
         };
         ["open", "closed"].into_iter().for_each(raise);

@@ -75,7 +75,7 @@ pub struct Worker {
     /// Why the worker failed or was cancelled.
     pub reason: Option<String>,
     /// The last alert that reported this worker as stuck or failed.
-    pub told: Option<LastAlert>,
+    pub last_alert: Option<LastAlert>,
 }
 
 /// A record that the overseer was alerted about a worker.
@@ -117,7 +117,7 @@ impl Store {
     }
 
     /// Sets the worker's last alert, but only if the stored worker still equals `worker`.
-    pub fn replace_told(&self, worker: &Worker, alert: Option<LastAlert>) -> Result<WriteOutcome> {
+    pub fn replace_last_alert(&self, worker: &Worker, alert: Option<LastAlert>) -> Result<WriteOutcome> {
         self.atomically(|| {
             if self.worker(&worker.rig, worker.issue)?.as_ref() != Some(worker) {
                 return Ok(WriteOutcome::Skipped);
@@ -143,7 +143,7 @@ fn read_worker(row: &Row) -> rusqlite::Result<Worker> {
         since: decode(&row.get::<_, String>("since")?)?,
         pr: row.get("pr")?,
         reason: row.get("reason")?,
-        told: row.get::<_, Option<String>>("told")?.as_deref().map(decode).transpose()?,
+        last_alert: row.get::<_, Option<String>>("told")?.as_deref().map(decode).transpose()?,
     })
 }
 

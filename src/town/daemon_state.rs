@@ -48,7 +48,7 @@ pub struct DaemonLock(Lock);
 
 impl DaemonLock {
     /// Whether the locked folder is still at the town's path. Returns false once the town has been moved or deleted.
-    pub fn guards(&self, town: &Town) -> bool {
+    pub fn is_still_on(&self, town: &Town) -> bool {
         let inode = |metadata: std::io::Result<fs::Metadata>| metadata.map(|folder| folder.ino());
         match inode(fs::metadata(town.root())) {
             Ok(now) => inode(self.0.file().metadata()).is_ok_and(|locked| locked == now),
@@ -112,13 +112,13 @@ impl Town {
     }
 
     /// Records that `gt down` stopped the town.
-    pub fn note_taken_down(&self) -> Result<()> {
+    pub fn record_taken_down(&self) -> Result<()> {
         let path = self.runtime_path("down");
         disk::write_durably(&path, b"").with_context(|| format!("cannot write {}", path.display()))
     }
 
     /// Clears the record that `gt down` stopped the town.
-    pub fn note_wanted(&self) -> Result<()> {
+    pub fn clear_taken_down(&self) -> Result<()> {
         let path = self.runtime_path("down");
         match fs::remove_file(&path) {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),

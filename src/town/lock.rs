@@ -10,7 +10,7 @@ use super::Town;
 use crate::os::{clock, disk};
 
 /// The usual time to wait for a lock, which is longer than any one action that is done under a lock.
-pub const PATIENCE: Duration = Duration::from_secs(45);
+pub const DEFAULT_LOCK_TIMEOUT: Duration = Duration::from_secs(45);
 
 /// A file lock that is held until this value is dropped.
 pub struct Lock(File);
@@ -51,13 +51,16 @@ impl Town {
     /// Takes the lock `name` in shared mode, waiting for any exclusive holder. Returns `None` if it cannot be taken, as
     /// on a full disk.
     pub fn share_lock(&self, name: &str) -> Option<Lock> {
-        Lock::acquire(File::try_lock_shared, open(&self.lock_file(name)).ok()?, PATIENCE).ok()?
+        Lock::acquire(File::try_lock_shared, open(&self.lock_file(name)).ok()?, DEFAULT_LOCK_TIMEOUT).ok()?
     }
 
     /// Takes the lock `name` exclusively, and fails if it stays busy for too long.
     pub fn lock(&self, name: &str) -> Result<Lock> {
-        self.try_lock(name, PATIENCE)?.with_context(|| {
-            format!("another gt process has been busy with {name} for {}s; try again", PATIENCE.as_secs())
+        self.try_lock(name, DEFAULT_LOCK_TIMEOUT)?.with_context(|| {
+            format!(
+                "another gt process has been busy with {name} for {}s; try again",
+                DEFAULT_LOCK_TIMEOUT.as_secs()
+            )
         })
     }
 

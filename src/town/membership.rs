@@ -33,7 +33,7 @@ impl Town {
     }
 
     /// Writes `host.json`, which marks this folder as a host.
-    pub fn note_membership(&self, membership: &Membership) -> Result<()> {
+    pub fn save_membership(&self, membership: &Membership) -> Result<()> {
         let path = self.membership_file();
         disk::write_durably(&path, &serde_json::to_vec_pretty(membership)?)
             .with_context(|| format!("cannot write {}", path.display()))

@@ -33,7 +33,7 @@ impl Town {
     }
 
     /// Like `join_namespace`, for a process that is about to become an agent. The lock stays held across `exec`.
-    pub fn join_namespace_for_good(&self) -> Result<()> {
+    pub fn join_namespace_across_exec(&self) -> Result<()> {
         let lock = self.join_namespace()?;
         lock.map(|lock| fcntl(lock.file(), FcntlArg::F_DUPFD(LOWEST_DESCRIPTOR))).transpose()?;
         Ok(())

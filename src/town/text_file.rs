@@ -27,7 +27,7 @@ pub fn read(path: &Path) -> io::Result<String> {
 }
 
 /// Reads a file that a person names on the command line, which may be a pipe, or `-` for stdin.
-pub fn read_screen(path: &Path) -> io::Result<String> {
+pub fn read_named_file(path: &Path) -> io::Result<String> {
     if path == Path::new("-") { read_from(io::stdin()) } else { read_from(File::open(path)?) }
 }
 

@@ -72,7 +72,7 @@ fn suggest(message: &str) -> Option<String> {
     };
     let (unknown, expected) = rest.rsplit_once("`, expected ")?;
     let known: Vec<&str> = expected.split('`').skip(1).step_by(2).collect();
-    Some(match text::near(unknown, known.iter().copied()).first() {
+    Some(match text::closest_names(unknown, known.iter().copied()).first() {
         Some(nearest) => format!("unknown {kind} `{unknown}`; did you mean `{nearest}`?"),
         None => format!("unknown {kind} `{unknown}`; the known ones here are {}", known.join(", ")),
     })

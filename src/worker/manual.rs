@@ -14,7 +14,7 @@ use crate::context::Context;
 use crate::rig::Rig;
 use crate::store::WriteOutcome;
 use crate::store::workers::WorkerStatus;
-use crate::town::lock::PATIENCE;
+use crate::town::lock::DEFAULT_LOCK_TIMEOUT;
 use crate::{address, text};
 
 /// Cancels the worker. When this returns, its agent has ended, and its worktree is removed or reported as kept.
@@ -95,7 +95,7 @@ fn lock_and_reload(context: &Context, listed: &Job) -> Result<(JobLock, Job)> {
     ensure!(!context.town.is_host(), "this machine is a host of a fleet; run the command in its town");
     let rig = &listed.worker.rig;
     let issue = listed.worker.issue;
-    let lock = Job::lock(&context.town, rig, issue, PATIENCE)?;
+    let lock = Job::lock(&context.town, rig, issue, DEFAULT_LOCK_TIMEOUT)?;
     let lock = lock.with_context(|| format!("the patrol is busy with {}; try again", listed.name()))?;
     Ok((lock, Job::load(context, rig, issue)?.context("the worker is gone")?))
 }

@@ -38,7 +38,7 @@ pub fn report_stuck_and_failed(context: &Context) -> Result<()> {
         let condition = format!("worker:{}#{}", worker.rig, worker.issue);
         // The last alert is closed in the same write, to make way for the next.
         let claim = |told| -> Result<WriteOutcome> {
-            let outcome = context.store.replace_told(&worker, told)?;
+            let outcome = context.store.replace_last_alert(&worker, told)?;
             if outcome == WriteOutcome::Applied {
                 context.store.end_condition(
                     &condition,
@@ -81,11 +81,11 @@ pub fn report_stuck_and_failed(context: &Context) -> Result<()> {
 
 fn alert_action(worker: &Worker, settings: &StuckSettings, now: Moment) -> AlertAction {
     let is_stuck = is_stuck(worker, settings, now);
-    match worker.told.filter(|told| told.about == worker.since) {
+    match worker.last_alert.filter(|told| told.about == worker.since) {
         Some(told) if is_stuck && now.since(told.at) >= settings.repeat.0 => AlertAction::Raise,
         Some(_) => AlertAction::Nothing,
         None if is_stuck || worker.status == WorkerStatus::Failed => AlertAction::Raise,
-        None if worker.told.is_some() => AlertAction::Withdraw,
+        None if worker.last_alert.is_some() => AlertAction::Withdraw,
         None => AlertAction::Nothing,
     }
 }
@@ -142,7 +142,10 @@ fn alert_about(context: &Context, worker: &Worker, now: Moment) -> Result<Escala
     let title = match worker.status {
         WorkerStatus::Failed => format!("the worker on {name} has failed"),
         status => {
-            format!("the worker on {name} has been {status} for {}", text::span(now.since(worker.since)))
+            format!(
+                "the worker on {name} has been {status} for {}",
+                text::duration_text(now.since(worker.since))
+            )
         }
     };
     let pr = worker.pr.map_or("PR".into(), |number| number.to_string());
@@ -152,7 +155,7 @@ fn alert_about(context: &Context, worker: &Worker, now: Moment) -> Result<Escala
     let mut advice =
         known_cause.map_or_else(|| format!("The usual cause is that {cause}."), |why| format!("{why}."));
     if worker.status == WorkerStatus::Failed {
-        let tree = job.places(&context.town).tree;
+        let tree = job.file_paths(&context.town).tree;
         advice +=
             &if tree.exists() { format!("\nIts work is kept in {}.", tree.display()) } else { String::new() };
         advice += &format!(
@@ -160,12 +163,14 @@ fn alert_about(context: &Context, worker: &Worker, now: Moment) -> Result<Escala
             worker.rig, worker.issue
         );
     }
-    if let Some(freeze) = rig.map(|rig| RigStatus::of(context, rig)).transpose()?.and_then(|it| it.freeze()) {
+    if let Some(freeze) =
+        rig.map(|rig| RigStatus::of(context, rig)).transpose()?.and_then(|it| it.why_frozen())
+    {
         advice += &format!("\nIts rig cannot claim issues or merge: {freeze}.");
     }
     Ok(EscalationDraft {
         link: job.link(context),
-        ..Alert { condition: None, agent: None, title, advice }.into_concern()
+        ..Alert { condition: None, agent: None, title, advice }.into_draft()
     })
 }
 
@@ -182,7 +187,7 @@ mod tests {
             since: Moment::at(100),
             pr: None,
             reason: None,
-            told,
+            last_alert: told,
         };
         alert_action(&worker, &StuckSettings::default(), now)
     }

@@ -38,7 +38,7 @@ pub fn interrupt(locked: &LockedAgent, earlier: &CliSnapshot) -> Result<CliSnaps
         has_stopped,
     )?;
     std::thread::sleep(AFTER_INTERRUPT);
-    earlier.again(locked.context)
+    earlier.retake(locked.context)
 }
 
 /// Empties the input box. Use it only on text that `gt`'s own interrupt put there, never on a person's draft.
@@ -47,7 +47,7 @@ pub fn clear_box(locked: &LockedAgent, earlier: &CliSnapshot) -> Result<()> {
     let repeated_keys = Vec::from_iter(keys.iter().cycle().take(keys.len() * LINES_CLEARED_AT_ONCE).cloned());
     let has_draft = |cli: &CliSnapshot| matches!(cli.input(), Input::Draft(_));
     for _ in 0..CLEARING_ROUNDS {
-        let before = earlier.again(locked.context)?;
+        let before = earlier.retake(locked.context)?;
         if !has_draft(&before) {
             return Ok(());
         }
@@ -78,7 +78,7 @@ pub fn choose_by_label(locked: &LockedAgent, earlier: &CliSnapshot) -> Result<()
     let menu =
         |cli: &CliSnapshot| cli.screen.as_ref().map(|screen| (screen.rule.clone(), screen.steps_to_choice));
     for _ in 0..MENU_KEYS {
-        let before = menu(&earlier.again(locked.context)?);
+        let before = menu(&earlier.retake(locked.context)?);
         let key = match &before {
             Some((rule, _)) if *rule != earlier.verdict.rule => return Ok(()),
             Some((_, Some(0))) => "Enter",
@@ -110,12 +110,13 @@ fn press(
         bail!(why);
     }
     ensure!(
-        is_safe(&earlier.again(locked.context)?),
+        is_safe(&earlier.retake(locked.context)?),
         "its screen changed just before a key was to be pressed"
     );
     let Terminal { tmux, pane } = terminal(earlier)?;
     tmux.press(pane, keys)?;
-    let reacted =
-        clock::wait_until(REACTS_WITHIN, || earlier.again(locked.context).is_ok_and(|cli| has_reacted(&cli)));
+    let reacted = clock::wait_until(REACTS_WITHIN, || {
+        earlier.retake(locked.context).is_ok_and(|cli| has_reacted(&cli))
+    });
     Ok(if reacted { PressOutcome::Reacted } else { PressOutcome::NoReaction })
 }

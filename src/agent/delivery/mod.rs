@@ -48,7 +48,7 @@ pub fn nudge(context: &Context, address: &str, nudge: &Nudge, urgency: Urgency) 
     }
     match lock::try_acquire(context, address, LOCK_WAIT)? {
         Some(locked) => type_stored(&locked, stored, nudge.from, urgency, TURN_END_WAIT),
-        None => stored.unless_read(context),
+        None => stored.typed_if_read(context),
     }
 }
 
@@ -90,7 +90,7 @@ fn type_stored(
     };
     // During a pause only this nudge is typed, so that a person's message does not release the automatic ones.
     let only = locked.context.town.is_paused(PauseScope::Town).then_some(id);
-    let mut stored = stored.unless_read(locked.context)?;
+    let mut stored = stored.typed_if_read(locked.context)?;
     while matches!(stored, Delivery::Queued { .. }) {
         let options = DeliveryOptions { urgency, turn_end_wait, only };
         let why = match read_cli(locked).and_then(|cli| queue::deliver(locked, &cli, options)) {
@@ -101,7 +101,7 @@ fn type_stored(
             }
             Err(error) => Some(format!("{error:#}")),
         };
-        stored = stored.unless_read(locked.context)?;
+        stored = stored.typed_if_read(locked.context)?;
         if let Some(why) = why {
             return Ok(stored.because(why));
         }
@@ -111,7 +111,7 @@ fn type_stored(
 
 /// Observes an agent CLI now. The error says why it cannot be observed.
 pub fn read_cli(locked: &LockedAgent) -> Result<CliSnapshot> {
-    Observer::new(locked.context).one_with_screen(locked.address)?.into_view()
+    Observer::new(locked.context).one_with_screen(locked.address)?.into_cli_snapshot()
 }
 
 /// Types `line` to the recipient of mail that is already stored, if that is possible now. Failures are ignored.

@@ -206,10 +206,10 @@ fn await_turn_end(
     };
     if is_soon_ready(earlier) {
         clock::wait_until(turn_end_wait, || {
-            !earlier.again(locked.context).is_ok_and(|cli| is_soon_ready(&cli))
+            !earlier.retake(locked.context).is_ok_and(|cli| is_soon_ready(&cli))
         });
     }
-    earlier.again(locked.context)
+    earlier.retake(locked.context)
 }
 
 /// Formats a message for typing into this CLI, with the sender's tag. The tag keeps the CLI from reading the message

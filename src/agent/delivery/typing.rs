@@ -105,7 +105,7 @@ pub fn submit(
     if let Some(why) = readiness::why_process_is_not_ready(earlier)? {
         return Ok(SubmitOutcome::Withheld(why));
     }
-    let cli = earlier.again(locked.context)?;
+    let cli = earlier.retake(locked.context)?;
     if let Some(why) = why_not_ready(&cli, urgency, &Input::Empty) {
         return Ok(SubmitOutcome::Withheld(why));
     }
@@ -126,9 +126,9 @@ pub fn submit(
     // Without the space, a last word that starts with `@`, `$`, `:` or `/` opens a list of
     // completions, and Enter takes one of those. That can turn Gemini's `/compress` into `/clear`.
     tmux.paste(pane, &format!("{text} "))?;
-    let find_in_box = || cli.again(locked.context).ok().filter(|cli| pending.is_in_box(cli));
+    let find_in_box = || cli.retake(locked.context).ok().filter(|cli| pending.is_in_box(cli));
     // A slow CLI may show the paste only at this last check, and the paste must not be taken for a person's draft.
-    let shown = clock::wait_for(SHOWS_WITHIN, find_in_box).map_or_else(|| cli.again(locked.context), Ok)?;
+    let shown = clock::wait_for(SHOWS_WITHIN, find_in_box).map_or_else(|| cli.retake(locked.context), Ok)?;
     if !pending.is_in_box(&shown) {
         if !matches!(shown.input(), Input::Draft(_)) {
             return Ok(SubmitOutcome::Unconfirmed("the text has not appeared in its input box".into()));
@@ -163,7 +163,7 @@ pub fn finish_pending_paste(
     let Some(_keyboard) = lock_keyboard(locked.context, locked.address, SHOWS_WITHIN)? else {
         return Ok(EarlierPaste::StillPending(SubmitOutcome::Withheld("one of its hooks is busy".into())));
     };
-    let cli = earlier.again(locked.context)?;
+    let cli = earlier.retake(locked.context)?;
     let is_same_run = pending.process == cli.subject.process;
     let was_prompted = is_same_run && cli.activity.prompts > pending.prompts_before;
     let was_sent = match (pending.stage, cli.input()) {
@@ -211,7 +211,7 @@ fn send(
     };
     let wait_until_sent = |pending: &PendingPaste| {
         clock::wait_until(SENDS_WITHIN, || {
-            earlier.again(locked.context).is_ok_and(|it| has_left(&it, pending))
+            earlier.retake(locked.context).is_ok_and(|it| has_left(&it, pending))
         })
     };
     for enter in 0..MAX_ENTERS {
@@ -225,7 +225,7 @@ fn send(
         // The stage is stored before the observation, so that no database wait comes between that and the key.
         let stage = pending.stage;
         store_stage(locked, &mut pending, PasteStage::Entered)?;
-        let cli = earlier.again(locked.context)?;
+        let cli = earlier.retake(locked.context)?;
         let changed = (!pending.is_in_box(&cli)).then(|| "its input box changed while gt was typing".into());
         if let Some(why) = why_not_ready(&cli, urgency, cli.input()).or(changed) {
             if stage == PasteStage::Entered && has_left(&cli, &pending) {
@@ -239,7 +239,7 @@ fn send(
             return clear_pending_paste(locked, &pending.mail).map(|()| SubmitOutcome::Submitted);
         }
     }
-    if !tmux.has_unread_keys(pane) && pending.is_in_box(&earlier.again(locked.context)?) {
+    if !tmux.has_unread_keys(pane) && pending.is_in_box(&earlier.retake(locked.context)?) {
         store_stage(locked, &mut pending, PasteStage::Shown)?;
     }
     Ok(SubmitOutcome::Unconfirmed("the text has not been seen to leave its input box".into()))

@@ -14,7 +14,7 @@ pub fn begin_hold(locked: &LockedAgent) -> Result<()> {
     let record = locked.record()?;
     let address = locked.address;
     let last_run = record.ending().map_or("ended", |ending| &ending.summary);
-    let hold = text::span(locked.context.config.settings.restart.hold);
+    let hold = text::duration_text(locked.context.config.settings.restart.hold);
     let restarts = text::count(record.restarts.count as usize, "restart");
     let reason = format!("its last run {last_run}, after {restarts}; gt will try once more in {hold}");
     // The alert comes first. It is safe to repeat, and a crash of `gt` here must not leave a hold unreported.

@@ -97,7 +97,7 @@ fn conclude_step(locked: &LockedAgent, cause: EndCause, exit: Exit, summary: &st
 /// Returns the exit status and the last lines of output of a run that is over.
 pub fn exit_and_last_lines(locked: &LockedAgent, run: &Run) -> (Exit, Vec<String>) {
     if !run.kept {
-        let (exit, output) = locked.context.backend(run.location.mode).remains(&run.location);
+        let (exit, output) = locked.context.backend(run.location.mode).exit_and_output(&run.location);
         return (exit, shortened_last_lines(&output));
     }
     clock::wait_until(KEEPER_REPORTS_WITHIN, || run.location.parent.is_none_or(|keeper| keeper.is_gone()));

@@ -90,7 +90,7 @@ pub fn build(
     let setups = runtime.setups(Role::of(address), definition.dir_is_ours);
     let prepared = runtime.prepare(&target, &setups, line, values)?;
     env.extend(prepared.env);
-    env.extend(environment::of_agent_cli(&runtime.name));
+    env.extend(environment::agent_cli_variables(&runtime.name));
     Ok(LaunchArgs { command: [program, prepared.args].concat(), env })
 }
 

@@ -32,7 +32,7 @@ pub fn is_launcher(words: &[String], id: &RunId) -> bool {
 pub fn become_agent(town: &Town, address: &str, id: &RunId) -> Result<()> {
     // This call fails in tmux, where a pane's process already leads its session.
     let _ = nix::unistd::setsid();
-    town.join_namespace_for_good()?;
+    town.join_namespace_across_exec()?;
     let launch = claim(town, address, id)?;
     let mut agent = Command::new(&launch.program);
     environment::without_tmux(&mut agent);

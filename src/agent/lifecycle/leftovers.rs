@@ -116,7 +116,7 @@ fn select(table: &ProcessTree, leaders: &[ProcessId], should_end: impl Fn(&str) 
         !sessions.contains(&entry.pid) && entry.mark.as_deref().is_some_and(|mark| !should_end(mark))
     };
     let is_this_process = |entry: &ProcessInfo| entry.pid as u32 == std::process::id();
-    let roots = table.everyone().filter(|entry| is_root(entry)).map(|entry| entry.pid);
+    let roots = table.all_processes().filter(|entry| is_root(entry)).map(|entry| entry.pid);
     let mut selected = table.trees(roots, |entry| !is_this_process(entry) && !is_foreign(entry));
     shared_servers::spare(&mut selected, table);
     selected.iter().map(|entry| entry.id()).collect()

@@ -76,7 +76,7 @@ pub fn kill(locked: &LockedAgent, cause: EndCause, reason: &str) -> Result<()> {
         if cause == EndCause::Asked { Duration::ZERO } else { leftovers::GRACE },
     )?;
     stop::close_session(locked)?;
-    locked.tell_daemon();
+    locked.notify_daemon();
     Ok(())
 }
 
@@ -99,13 +99,13 @@ pub fn mark_down(context: &Context) -> Result<Vec<Run>> {
             runs.extend(record.run().map(|run| (address, run.clone())));
         });
         // An unreadable record can be skipped: nothing starts that agent, and its processes are found by their mark.
-        marked.or_else(Unreadable::pass_over)?;
+        marked.or_else(Unreadable::skip_unreadable)?;
     }
     // Workers' steps are marked as interrupted last. By now the patrol knows that the town is going down, so it
     // resumes none of them.
     for (address, _) in &runs {
         let outcome = StepOutcome::Interrupted("ended when the town went down".into());
-        assignment::conclude(context, address, outcome).map(drop).or_else(Unreadable::pass_over)?;
+        assignment::conclude(context, address, outcome).map(drop).or_else(Unreadable::skip_unreadable)?;
     }
     Ok(runs.into_iter().map(|(_, run)| run).collect())
 }

@@ -82,7 +82,8 @@ pub fn choose_conversation(
 
 /// Ends the conversation that an agent had before it became a plain command, if it had one.
 pub fn leave_any_conversation(locked: &LockedAgent) -> Result<()> {
-    let old = locked.context.store.get::<Conversation>(locked.address).or_else(Unreadable::pass_over)?;
+    let old =
+        locked.context.store.get::<Conversation>(locked.address).or_else(Unreadable::skip_unreadable)?;
     let old = old.filter(|old| old.place.is_some());
     old.map_or(Ok(()), |old| leave_behind(locked, &old, "it no longer has a runtime"))
 }

@@ -74,7 +74,7 @@ pub fn new_run(
     if counting == RestartCounting::Clears {
         crash_loop::lift_hold_alert(locked)?;
     }
-    locked.tell_daemon();
+    locked.notify_daemon();
     Ok(started)
 }
 

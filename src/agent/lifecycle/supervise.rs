@@ -28,17 +28,17 @@ pub struct NextCheck {
     /// The live run whose exit the daemon should watch for.
     pub run: Option<Run>,
     /// The time after which the agent needs a check even if nothing happens.
-    pub look_again_in: Option<Duration>,
+    pub check_again_in: Option<Duration>,
 }
 
 impl NextCheck {
     pub fn of(snapshot: &AgentSnapshot) -> NextCheck {
-        let look_again_in = if let LifecycleStep::WaitFor(wait) = snapshot.step { Some(wait) } else { None };
-        NextCheck { run: snapshot.living_run().cloned(), look_again_in }
+        let check_again_in = if let LifecycleStep::WaitFor(wait) = snapshot.step { Some(wait) } else { None };
+        NextCheck { run: snapshot.living_run().cloned(), check_again_in }
     }
 
     pub fn retry_in(wait: Duration) -> NextCheck {
-        NextCheck { run: None, look_again_in: Some(wait) }
+        NextCheck { run: None, check_again_in: Some(wait) }
     }
 }
 
@@ -107,7 +107,7 @@ fn take_step(locked: &LockedAgent, snapshot: &AgentSnapshot) -> Result<AfterStep
         LifecycleStep::Hold => crash_loop::begin_hold(locked)?,
         LifecycleStep::ClearRestarts => crash_loop::clear_restarts(
             locked,
-            &format!("it has run for {}", text::span(locked.context.config.settings.restart.window)),
+            &format!("it has run for {}", text::duration_text(locked.context.config.settings.restart.window)),
         )?,
         LifecycleStep::DropRequest => locked.change(|record| record.request = None)?,
         LifecycleStep::Forget => {
@@ -146,8 +146,8 @@ fn start_when_allowed(
         StartOutcome::Running(run) => {
             // A run that lasts for the restart window has its restart count cleared, so it needs a check then.
             let has_count = counting == RestartCounting::Counts || snapshot.record.restarts.count > 0;
-            let look_again_in = has_count.then_some(locked.context.config.settings.restart.window);
-            AfterStep::Wait(NextCheck { run: Some(run), look_again_in })
+            let check_again_in = has_count.then_some(locked.context.config.settings.restart.window);
+            AfterStep::Wait(NextCheck { run: Some(run), check_again_in })
         }
         StartOutcome::Postponed(_) => AfterStep::Wait(NextCheck::retry_in(POSTPONED_START_RETRY)),
         StartOutcome::Failed(_) => AfterStep::Continue,

@@ -170,7 +170,7 @@ impl Repeats {
     fn note(&mut self, call: ToolCall, result: &str, command: &str, now: Moment) {
         let outcome = format!("{}:{result}", call.id);
         let words = Vec::from_iter(command.split([' ', ';', '\n']));
-        if outcome != self.outcome || is_gts_own_wait(&words) {
+        if outcome != self.outcome || is_gt_wait_command(&words) {
             *self = Repeats { tool: call.tool, outcome, sleeps: words.contains(&"sleep"), times: Vec::new() };
         }
         self.times.push(now);
@@ -190,7 +190,7 @@ impl Repeats {
 }
 
 /// Returns true if this command line is a `gt` command that is meant to wait.
-pub fn is_gts_own_wait(words: &[impl AsRef<str>]) -> bool {
+pub fn is_gt_wait_command(words: &[impl AsRef<str>]) -> bool {
     let has = |wanted: &str| words.iter().any(|word| word.as_ref() == wanted);
     words.iter().any(|word| word.as_ref().rsplit('/').next() == Some("gt"))
         && (has("--until-attention") || has("health-check"))

@@ -49,7 +49,7 @@ impl Caller {
     /// never reach the successor if its author or another reader marked it.
     pub fn may_mark_read(&self, message: &Message) -> bool {
         let is_successor = self.address == message.letter.to
-            && inject::is_for(message, self.run.as_ref().map(RunId::as_str));
+            && inject::may_receive(message, self.run.as_ref().map(RunId::as_str));
         message.letter.kind != HANDOFF || is_successor
     }
 
@@ -82,7 +82,7 @@ impl Caller {
     /// Fails if the caller is an agent of any kind. This process's ancestors are checked too, because an adopted agent
     /// has none of `gt`'s environment variables, and any agent can clear them.
     pub fn check_is_no_agent(&self, town: &Town) -> Result<()> {
-        ensure!(self.is_person() && !environment::shows_an_agent(), "this is an agent's command");
+        ensure!(self.is_person() && !environment::has_agent_variables(), "this is an agent's command");
         let programs = Vec::from_iter(Runtime::all(town).map(|runtime| runtime.program));
         for ancestor in ProcessTree::read()?.ancestors(std::process::id() as i32) {
             if ancestor.mark.is_some() || programs.iter().any(|program| ancestor.runs(program)) {

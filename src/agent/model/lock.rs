@@ -71,7 +71,7 @@ impl LockedAgent<'_> {
     }
 
     /// Wakes the daemon, so that it watches a process that it did not start itself.
-    pub fn tell_daemon(&self) {
+    pub fn notify_daemon(&self) {
         if !self.context.in_daemon {
             self.context.town.daemon_pipe().wake();
         }

@@ -39,7 +39,7 @@ pub fn resolve<'a>(given: &str, noun: &str, known: impl Iterator<Item = &'a str>
     {
         return Ok(address.to_owned());
     }
-    let similar = text::near(&wanted, known.clone());
+    let similar = text::closest_names(&wanted, known.clone());
     let hint = if similar.is_empty() {
         format!("the known ones are {}", text::shorten(&known.collect::<Vec<_>>().join(", "), 300))
     } else {

@@ -53,7 +53,7 @@ impl Delivery {
 
     /// Turns `Queued` into `Typed` if the message has been marked read. Another process may have taken the agent's lock
     /// in the meantime and typed it.
-    pub fn unless_read(self, context: &Context) -> Result<Delivery> {
+    pub fn typed_if_read(self, context: &Context) -> Result<Delivery> {
         let Delivery::Queued { id, .. } = self else { return Ok(self) };
         Ok(if context.store.message(id)?.is_some_and(|message| message.read) {
             Delivery::Typed
@@ -73,9 +73,9 @@ pub fn enqueue(context: &Context, address: &str, nudge: &Nudge, because: String)
     if is_cli && !is_too_long {
         letter.kind = NUDGE.into();
     }
-    let id = context
-        .store
-        .durably(|| context.store.unread_twin(&letter)?.map_or_else(|| mail::post(context, &letter), Ok))?;
+    let id = context.store.durably(|| {
+        context.store.unread_duplicate(&letter)?.map_or_else(|| mail::post(context, &letter), Ok)
+    })?;
     if address == DEACON {
         context.town.deacon_pipe().wake();
     }

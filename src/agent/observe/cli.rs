@@ -176,7 +176,7 @@ impl ObservedCli {
 
 impl CliSnapshot {
     /// Takes a new snapshot of the same CLI.
-    pub fn again(&self, context: &Context) -> Result<CliSnapshot> {
+    pub fn retake(&self, context: &Context) -> Result<CliSnapshot> {
         self.subject.snapshot(context)
     }
 

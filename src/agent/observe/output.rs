@@ -11,12 +11,12 @@ use crate::runtime::state::State;
 /// Returns a digest of the agent's output. If the agent is a CLI whose screen is recognised, the digest also leaves out
 /// its spinner and timers.
 pub fn digest(context: &Context, agent: &AgentSnapshot) -> anyhow::Result<OutputDigest> {
-    match (agent.view(), agent.living_run()) {
+    match (agent.as_cli_snapshot(), agent.living_run()) {
         (Some(cli), Some(run)) if cli.screen.as_ref().is_none_or(|screen| screen.rule.is_none()) => {
             Ok(digest_of_run(context, run)?.including(&cli.output()))
         }
         (Some(cli), _) => Ok(OutputDigest::of(&cli.output(), |_| false)),
-        (None, Some(run)) if agent.seen_state() == State::Running => digest_of_run(context, run),
+        (None, Some(run)) if agent.observed_state() == State::Running => digest_of_run(context, run),
         (None, _) => anyhow::bail!("{}", agent.note().unwrap_or("it is not running".into())),
     }
 }

@@ -92,12 +92,12 @@ impl AgentSnapshot {
     }
 
     /// Returns the snapshot of the agent's CLI, if one was taken successfully.
-    pub fn view(&self) -> Option<&CliSnapshot> {
+    pub fn as_cli_snapshot(&self) -> Option<&CliSnapshot> {
         self.cli_snapshot.as_ref()?.as_ref().ok()
     }
 
     /// Returns the snapshot of the agent's CLI, or an error that says why there is none.
-    pub fn into_view(self) -> Result<CliSnapshot> {
+    pub fn into_cli_snapshot(self) -> Result<CliSnapshot> {
         match self.cli_snapshot {
             Some(cli_snapshot) => cli_snapshot.map_err(|failure| anyhow!(failure.why)),
             None if self.living_run().is_none() => Err(anyhow!("{} is not running", self.address)),
@@ -107,7 +107,7 @@ impl AgentSnapshot {
 
     /// Returns the pid of the agent's run, or of the process that was adopted.
     pub fn pid(&self) -> Option<i32> {
-        self.view()
+        self.as_cli_snapshot()
             .map(|cli| cli.subject.process)
             .or(self.living_run().map(|run| run.location.process))
             .map(|it| it.pid)
@@ -115,7 +115,7 @@ impl AgentSnapshot {
 
     /// Returns a name that distinguishes one run from the next, for adopted agents too.
     pub fn run_name(&self) -> String {
-        match (self.living_run(), self.view()) {
+        match (self.living_run(), self.as_cli_snapshot()) {
             (Some(run), _) => run.id.as_str().into(),
             (None, Some(cli)) => format!("{}:{}", cli.subject.process.pid, cli.subject.process.start),
             // An adopted agent that could not be observed this time keeps the name that it had.
@@ -143,9 +143,9 @@ impl AgentSnapshot {
     /// Returns the state to show. That is the observed state, unless the patrol has found the agent stuck and it is
     /// still busy.
     pub fn state(&self) -> State {
-        let observed = self.seen_state();
+        let observed = self.observed_state();
         let is_busy = observed == State::Running
-            || self.view().is_some_and(|it| it.is_busy() || it.detail() == Detail::Looping);
+            || self.as_cli_snapshot().is_some_and(|it| it.is_busy() || it.detail() == Detail::Looping);
         self.current_watch().and_then(|watch| watch.stuck).filter(|_| is_busy).unwrap_or(observed)
     }
 
@@ -160,9 +160,9 @@ impl AgentSnapshot {
         if self.state() != State::RateLimited {
             return None;
         }
-        let failures = self.current_watch().and_then(|watch| watch.trouble.as_ref());
+        let failures = self.current_watch().and_then(|watch| watch.failure_series.as_ref());
         let first_seen = failures.and_then(|it| it.reset.clone());
-        let on_screen = self.view().and_then(CliSnapshot::reset);
+        let on_screen = self.as_cli_snapshot().and_then(CliSnapshot::reset);
         let is_same = |shown: &str| on_screen.as_ref().is_none_or(|on_screen| on_screen.shown == shown);
         first_seen
             .filter(|it| is_same(&it.shown))
@@ -172,7 +172,7 @@ impl AgentSnapshot {
     }
 
     /// Returns the state that this observation alone shows, which ignores what the patrol remembers.
-    pub fn seen_state(&self) -> State {
+    pub fn observed_state(&self) -> State {
         let is_driven = self.definition.as_ref().is_some_and(|definition| definition.driven().is_some());
         match &self.cli_snapshot {
             // A command that `gt` did not build may run the CLI in a mode that draws no screen.
@@ -239,7 +239,8 @@ impl AgentSnapshot {
     }
 
     fn note_on_process(&self) -> Option<String> {
-        let wait = if let LifecycleStep::WaitFor(wait) = self.step { Some(text::span(wait)) } else { None };
+        let wait =
+            if let LifecycleStep::WaitFor(wait) = self.step { Some(text::duration_text(wait)) } else { None };
         match (&self.presence, self.record.intent) {
             (Presence::Unknown(why), _) => Some(format!("its process is running, but {why}")),
             (Presence::WithoutSession, _) => Some("its process is running, but its session is gone".into()),

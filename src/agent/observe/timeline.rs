@@ -68,7 +68,7 @@ pub fn note(context: &Context, agents: &[AgentSnapshot]) -> Result<()> {
 }
 
 /// Ends every agent's current span. This is called when the town goes down, so that even a brief stop shows as a gap.
-pub fn break_off(context: &Context) -> Result<()> {
+pub fn end_all_spans(context: &Context) -> Result<()> {
     store_states(context, BTreeMap::new())
 }
 

@@ -65,10 +65,10 @@ pub fn act(
             .zip(output::digest(context, &agent).ok())
             .is_some_and(|(then, now)| !now.has_moved_since(then))
     };
-    let is_busy = |agent: &AgentSnapshot| agent.view().is_some_and(CliSnapshot::is_busy);
+    let is_busy = |agent: &AgentSnapshot| agent.as_cli_snapshot().is_some_and(CliSnapshot::is_busy);
     let is_unchanged = agent.run_name() == earlier.run_name()
         && (*action == WatchAction::Deliver
-            || agent.seen_state() == earlier.seen_state()
+            || agent.observed_state() == earlier.observed_state()
             || (is_busy(&agent) && is_busy(earlier)))
         && (!matches!(action, WatchAction::Interrupt(State::Stalled) | WatchAction::Restart(State::Stalled))
             || has_no_new_output());
@@ -78,7 +78,7 @@ pub fn act(
     let record = |kind: &str, reason: &str| {
         context.store.record(kind, Some(&agent.address), reason).map(|()| ActOutcome::Done)
     };
-    match (action, agent.view()) {
+    match (action, agent.as_cli_snapshot()) {
         (WatchAction::Interrupt(_) | WatchAction::Restart(_), Some(cli))
             if matches!(cli.input(), Input::Draft(_)) =>
         {
@@ -140,12 +140,12 @@ pub fn act(
 pub fn what_is_wrong(agent: &AgentSnapshot, stuck: State) -> String {
     let stall_after =
         agent.definition.as_ref().and_then(|definition| definition.stall_after).unwrap_or_default();
-    match (stuck, agent.view().map(|cli| cli.activity.repeats.tool.as_str())) {
+    match (stuck, agent.as_cli_snapshot().map(|cli| cli.activity.repeats.tool.as_str())) {
         (State::Looping, Some("") | None) => "the same call kept being repeated".into(),
         (State::Looping, Some(tool)) => {
             format!("the same {tool} call gave the same result {LOOP_LENGTH} times running")
         }
-        _ => format!("there has been no progress for over {}", text::span(stall_after)),
+        _ => format!("there has been no progress for over {}", text::duration_text(stall_after)),
     }
 }
 
@@ -247,7 +247,7 @@ enum PasteOutcome {
 /// Types a message of the watch's own, bypassing the queue, unless the agent is busy or an earlier paste is pending.
 fn submit_directly(locked: &LockedAgent, cli: &CliSnapshot, text: &str) -> Result<PasteOutcome> {
     if matches!(typing::finish_pending_paste(locked, cli, Urgency::AtOnce)?, EarlierPaste::StillPending(_))
-        || cli.again(locked.context)?.is_busy()
+        || cli.retake(locked.context)?.is_busy()
     {
         return Ok(PasteOutcome::NotPasted);
     }

@@ -98,8 +98,10 @@ pub fn about<'a>(town: &Town, agent: &'a AgentSnapshot, concern: &WatchConcern) 
         ),
     };
     // Each approval question gets its own condition, and so its own alert, even if no check fell between two of them.
-    let question =
-        agent.view().filter(|_| *concern == WatchConcern::Approval).map(|cli| cli.activity.tools_started);
+    let question = agent
+        .as_cli_snapshot()
+        .filter(|_| *concern == WatchConcern::Approval)
+        .map(|cli| cli.activity.tools_started);
     let condition = format!("{name}:{address}:{}", question.unwrap_or(0));
     let parts = [
         screen_excerpt(agent),
@@ -111,7 +113,7 @@ pub fn about<'a>(town: &Town, agent: &'a AgentSnapshot, concern: &WatchConcern) 
 }
 
 fn dialog_advice(agent: &AgentSnapshot) -> String {
-    let offers_trust = agent.view().and_then(|cli| cli.screen.as_ref()?.steps_to_choice).is_some();
+    let offers_trust = agent.as_cli_snapshot().and_then(|cli| cli.screen.as_ref()?.steps_to_choice).is_some();
     let trust_hint =
         format!(" With trust_folder = true under [agents.{}], gt answers this one.", agent.address);
     format!("{UNANSWERED}{}", if offers_trust { &trust_hint } else { "" })
@@ -119,8 +121,12 @@ fn dialog_advice(agent: &AgentSnapshot) -> String {
 
 /// The question or the error that is on the agent's screen, if there is one.
 fn screen_excerpt(agent: &AgentSnapshot) -> Option<String> {
-    let words =
-        &agent.view()?.screen.as_ref().filter(|it| it.state.is_waiting() || it.state.is_error())?.words;
+    let words = &agent
+        .as_cli_snapshot()?
+        .screen
+        .as_ref()
+        .filter(|it| it.state.is_waiting() || it.state.is_error())?
+        .words;
     Some(text::shorten(&text::last_lines(words, QUESTION_LINES).join("\n"), 1500)).filter(|it| !it.is_empty())
 }
 

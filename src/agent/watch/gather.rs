@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::address::DEACON;
 use crate::agent::delivery::queue;
 use crate::agent::delivery::typing::PendingPaste;
-use crate::agent::model::activity::is_gts_own_wait;
+use crate::agent::model::activity::is_gt_wait_command;
 use crate::agent::model::conversation::Conversation;
 use crate::agent::model::definition::Definition;
 use crate::agent::observe::cli::CliSnapshot;
@@ -57,7 +57,7 @@ impl Document for ProgressCounters {
 /// Collects the settings that say what the watch may do to this agent.
 pub fn policy(context: &Context, agent: &AgentSnapshot, definition: &Definition) -> WatchPolicy {
     let settings = &context.config.settings;
-    let cli = agent.view();
+    let cli = agent.as_cli_snapshot();
     WatchPolicy {
         stall_after: definition.stall_after,
         recovery: settings.recovery,
@@ -79,7 +79,7 @@ pub fn input(
     agent: &AgentSnapshot,
     now: Moment,
 ) -> Result<WatchInput> {
-    let state = agent.seen_state();
+    let state = agent.observed_state();
     let address = &agent.address;
     let mut input = WatchInput {
         run: agent.run_name(),
@@ -88,7 +88,7 @@ pub fn input(
         is_adopted: agent.is_adopted(),
         ..WatchInput::default()
     };
-    if let Some(cli) = agent.view() {
+    if let Some(cli) = agent.as_cli_snapshot() {
         add_cli_facts(&mut input, cli);
         input.has_queue = !queue::waiting(context, address)?.is_empty()
             || context.store.get::<PendingPaste>(address)?.is_some();
@@ -133,14 +133,14 @@ fn measure_progress(
     pid: i32,
     now: Moment,
 ) -> Result<ProgressSigns> {
-    let cli = agent.view();
+    let cli = agent.as_cli_snapshot();
     let address = &agent.address;
     let before = context
         .store
         .get::<ProgressCounters>(address)?
         .filter(|it| it.run == agent.run_name())
         .unwrap_or_default();
-    let tools = tool_processes(process_tree, pid, cli.filter(|_| agent.seen_state() != State::Running));
+    let tools = tool_processes(process_tree, pid, cli.filter(|_| agent.observed_state() != State::Running));
     let usage = BTreeMap::from_iter(tools.iter().map(|tool| (tool.pid, tool.usage())));
     let conversation: Conversation = context.store.get_or_default(address)?;
     let transcript = cli.and_then(|cli| cli.transcript(&conversation));
@@ -159,7 +159,7 @@ fn measure_progress(
         tool_is_open: cli.is_some_and(|cli| {
             if cli.activity.has_hooks() { !cli.activity.open_calls.is_empty() } else { !tools.is_empty() }
         }),
-        is_in_gts_wait: tools.iter().any(|tool| tool.runs("gt") && is_gts_own_wait(tool.words())),
+        is_in_gts_wait: tools.iter().any(|tool| tool.runs("gt") && is_gt_wait_command(tool.words())),
     };
     context.store.put(
         address,
@@ -187,7 +187,7 @@ fn tool_processes<'a>(
     if !cli.is_some_and(|cli| cli.activity.has_hooks()) {
         processes.extend(
             process_tree
-                .everyone()
+                .all_processes()
                 .filter(|it| is_server(it))
                 .flat_map(|server| process_tree.tree(server.pid)),
         );

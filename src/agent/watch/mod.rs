@@ -89,7 +89,7 @@ fn watch_one(context: &Context, observer: &Observer, agent: &mut AgentSnapshot) 
     update_conversation(context, agent)?;
     conclude_trial_if_passed(context, agent)?;
 
-    let mut next_check_in = response.look_again_in;
+    let mut next_check_in = response.check_again_in;
     let mut outcome = Ok(());
     if let Some(action) = response.action.filter(|_| !agent.paused) {
         match act::act(context, agent, input.signs.output.as_ref(), &action) {
@@ -139,7 +139,8 @@ fn record_change(context: &Context, agent: &AgentSnapshot, before: State, watch:
             &format!("{before}, and now {state}"),
         );
     }
-    let shown = agent.view().and_then(|cli| cli.screen.as_ref()).map(|screen| screen.words.as_str());
+    let shown =
+        agent.as_cli_snapshot().and_then(|cli| cli.screen.as_ref()).map(|screen| screen.words.as_str());
     let reason = match watch.stuck {
         Some(stuck) => act::what_is_wrong(agent, stuck),
         None => text::shorten(&text::one_line(shown.unwrap_or_default()), 300),
@@ -157,7 +158,7 @@ fn update_alert(
     let alert = concern.map(|concern| alerts::about(&context.town, agent, concern));
     let condition = alert.as_ref().and_then(|alert| alert.condition.clone());
     // A failed observation does not show that the problem is over.
-    if condition.is_none() && agent.seen_state() == State::Unknown {
+    if condition.is_none() && agent.observed_state() == State::Unknown {
         return Ok(());
     }
     if let Some(resolved) =
@@ -187,7 +188,7 @@ fn conclude_trial_if_passed(context: &Context, agent: &AgentSnapshot) -> Result<
 /// Stores in the conversation what the hooks do not report: the session id when hooks are off, and the failure of a
 /// turn that a hook reported as finished.
 fn update_conversation(context: &Context, agent: &AgentSnapshot) -> Result<()> {
-    let Some(cli) = agent.view().filter(|cli| cli.subject.run.is_some()) else { return Ok(()) };
+    let Some(cli) = agent.as_cli_snapshot().filter(|cli| cli.subject.run.is_some()) else { return Ok(()) };
     let id =
         cli.report.as_ref().and_then(|report| report.session.as_ref()).filter(|_| !cli.activity.has_hooks());
     let has_failed = cli.verdict.state.is_error();

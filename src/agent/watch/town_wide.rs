@@ -29,8 +29,11 @@ pub fn report(context: &Context, agents: &[AgentSnapshot]) -> Result<()> {
 /// Keeps one alert open while any agent's login or API key is refused.
 fn report_logins(context: &Context, agents: &[AgentSnapshot]) -> Result<()> {
     let is_locked_out = |agent: &&AgentSnapshot| {
-        let watch_error =
-            agent.watch.as_ref().and_then(|watch| watch.trouble.as_ref()).filter(|_| agent.pid().is_some());
+        let watch_error = agent
+            .watch
+            .as_ref()
+            .and_then(|watch| watch.failure_series.as_ref())
+            .filter(|_| agent.pid().is_some());
         watch_error.map(|it| it.kind).or(agent.exit_error().map(|it| it.state)) == Some(State::AuthError)
     };
     let locked_out = Vec::from_iter(agents.iter().filter(is_locked_out).map(|agent| agent.address.as_str()));
@@ -38,7 +41,7 @@ fn report_logins(context: &Context, agents: &[AgentSnapshot]) -> Result<()> {
         let advice = format!(
             "An API key or a login was refused. gt retries each affected agent every {}, and \
              `gt status` lists them. Log in again, then run `gt nudge AGENT 'go on'`.\n\nAttach with: {}",
-            text::span(context.config.settings.restart.hold),
+            text::duration_text(context.config.settings.restart.hold),
             alerts::attach_command(&context.town, first)
         );
         (format!("a login is needed for {}", locked_out.join(", ")), advice)

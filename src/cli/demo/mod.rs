@@ -50,7 +50,7 @@ pub fn run() -> Result<()> {
     result?;
     say!(
         "\nEverything recovered, in {}. The demo's town and its processes are gone.",
-        text::span(began.elapsed())
+        text::duration_text(began.elapsed())
     );
     say!("`gt up` starts a town of your own.");
     Ok(())
@@ -183,7 +183,11 @@ impl DemoTown {
             is_over
         });
         ensure!(!is_interrupted(self), "the demo was interrupted; its town has been removed");
-        ensure!(is_over, "the demo timed out after waiting {} for {awaited}", text::span(SCENE_LIMIT));
+        ensure!(
+            is_over,
+            "the demo timed out after waiting {} for {awaited}",
+            text::duration_text(SCENE_LIMIT)
+        );
         Ok(())
     }
 

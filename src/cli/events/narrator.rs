@@ -27,15 +27,17 @@ pub struct Narrator {
 impl Narrator {
     /// Prints the opening line, which counts the events.
     pub fn begin(since: DateTime<Utc>, events: &[Event], is_of_one_agent: bool) -> Narrator {
-        let what = if events.is_empty() { "nothing has happened".into() } else { story::counting(events) };
+        let what =
+            if events.is_empty() { "nothing has happened".into() } else { story::count_summary(events) };
         say!("Since {} ({}): {what}.", since.with_timezone(&Local).format("%a %-d %b %H:%M"), ago(since));
         Narrator { day: None, is_of_one_agent }
     }
 
     /// Prints the next events.
     pub fn print(&mut self, events: &[Event]) {
-        let entries =
-            story::tell(events.iter().filter(|event| self.is_of_one_agent || !story::is_routine(event)));
+        let entries = story::to_entries(
+            events.iter().filter(|event| self.is_of_one_agent || !story::is_routine(event)),
+        );
         for StoryEntry { time, sentence, tone, last_words, repeats, until, .. } in entries {
             let [time, until] = [time, until].map(|time| time.with_timezone(&Local));
             if self.day.replace(time.date_naive()) != Some(time.date_naive()) {

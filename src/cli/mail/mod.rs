@@ -240,7 +240,7 @@ fn inject_mail(mailbox: &Mailbox) -> Result<()> {
     let own_run = mailbox.caller.run.as_ref().map(|run| run.as_str());
     // Leave out the nudges while one is being typed, or the agent would receive it twice.
     let delivers_nudges = mailbox.context.store.get::<PendingPaste>(&mailbox.owner)?.is_none();
-    let options = inject::InjectOptions { lists_mail: true, delivers_nudges, room: None };
+    let options = inject::InjectOptions { lists_mail: true, delivers_nudges, max_length: None };
     inject::inject(&mailbox.context, &mailbox.owner, own_run, options, &mut std::io::stdout().lock())
         .map(drop)
 }

@@ -57,7 +57,7 @@ impl StatusPage<'_> {
             screen_size::share_rows(self.size.rows.saturating_sub(fixed), wanted);
 
         let agents = FittedList::of(agents, for_agents, |agent| (Tone::of_agent(agent), agent.state()));
-        let rigs = FittedList::of(rigs, for_rigs, |rig| match rig.freeze() {
+        let rigs = FittedList::of(rigs, for_rigs, |rig| match rig.why_frozen() {
             Some(_) => (Tone::Bad, "frozen"),
             None => (Tone::Good, "open"),
         });
@@ -132,7 +132,7 @@ impl StatusPage<'_> {
                 cell(&agent.address),
                 state_cell(agent),
                 cell(or_dash(agent.pid())),
-                cell(or_dash(agent.living_run().map(|run| text::span(now.since(run.started))))),
+                cell(or_dash(agent.living_run().map(|run| text::duration_text(now.since(run.started))))),
                 cell(or_dash(sample.map(|sample| ByteSize(sample.rss_bytes)))),
                 cell(agent.record.restarts.count),
                 cell(unread.get(&agent.address).unwrap_or(&0)),

@@ -17,6 +17,7 @@ use crate::agent::model::lock;
 use crate::agent::model::record::Record;
 use crate::context::Context;
 use crate::notify::{self, Alert, Severity};
+use crate::store::escalations::EscalationDraft;
 use crate::store::workers::WORKER_KIND;
 use crate::store::{Document, RawDocument, Store, Unreadable};
 
@@ -63,8 +64,12 @@ pub fn report_unreadable(context: &Context) -> Result<()> {
     for (kind, key) in store.take_dropped()? {
         let title = format!("the {kind} record of {key} could not be read, and was rebuilt");
         let advice = "Nothing that matters was lost. The usual cause is a downgrade of gt.".into();
-        let concern = Alert { condition: None, agent: None, title, advice }.into_concern();
-        notify::raise(context, address::DAEMON, Severity::Medium, &concern)?;
+        let draft = Alert { condition: None, agent: None, title, advice }.into_draft();
+        notify::raise(
+            context,
+            address::DAEMON,
+            &EscalationDraft { severity: Severity::Medium.name(), ..draft },
+        )?;
     }
     Ok(())
 }

@@ -67,7 +67,7 @@ fn every_released_nats_message_is_read_with_no_value_lost() {
     assert_eq!(BTreeSet::from_iter(samples.iter().map(|(kind, _)| kind)).len(), 6);
     for (name, released) in samples {
         let now = match name.as_str() {
-            "Answer" => resend::<wire::Answer>(&released),
+            "Answer" => resend::<wire::ClaimAnswer>(&released),
             "Beat" => resend::<wire::HostHeartbeat>(&released),
             "Claim" => resend::<wire::Claim>(&released),
             "News" => resend::<wire::HostMessage>(&released),

@@ -49,7 +49,7 @@ pub fn measure(context: &Context, observer: &Observer, agents: &[AgentSnapshot])
     let running = agents.iter().filter_map(|agent| Some((agent, agent.pid()?)));
     let measured = running.map(|(agent, pid)| {
         let process_tree = observer.process_tree()?;
-        let mut processes = process_tree.family(pid, agent.living_run().map(|run| run.id.as_str()));
+        let mut processes = process_tree.processes_of_run(pid, agent.living_run().map(|run| run.id.as_str()));
         if agent.kind() == Some(AgentKind::Cli) {
             let servers = servers.get_or_init(|| shared_servers::servers(&context.town));
             let in_use = shared_servers::in_use(
@@ -154,7 +154,7 @@ fn report_once(context: &Context, measured: &Measurement, is_to_stop: bool) -> R
         "{fate} The usual cause is a leak, or a build or server that it left running.\n{report_location}{filing_note}."
     );
     let concern = Alert { condition: None, agent: Some(address), title: measured.describe_excess(), advice }
-        .into_concern();
+        .into_draft();
     let mark_reported = || {
         store.update(address, |usage: &mut ResourceUsage| {
             if std::mem::replace(&mut usage.reported_run, run.clone()) == run {

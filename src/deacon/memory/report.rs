@@ -50,7 +50,7 @@ impl MemoryReport {
                 process.pid,
                 process.parent,
                 ByteSize(process.rss),
-                text::span(cpu)
+                text::duration_text(cpu)
             )
         }));
         if processes.len() > PROCESSES_LISTED {

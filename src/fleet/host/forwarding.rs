@@ -47,8 +47,8 @@ pub fn unsent(store: &Store) -> Result<Vec<(MessageContent, Receipt)>> {
     let bounded = |content: &str| text::shorten(&text::printable(content), MAX_TEXT_CHARS);
     for id in (forwarded.last_alert + 1..=store.newest_escalation_id()?).take(BATCH_SIZE as usize) {
         let Some(escalation) = store.escalation(id)? else { continue };
-        let may_end = escalation.concern.condition.is_some() || escalation.status == "closed";
-        let draft = escalation.concern;
+        let may_end = escalation.content.condition.is_some() || escalation.status == "closed";
+        let draft = escalation.content;
         let alert = MessageContent::Alert {
             id,
             severity: draft.severity,
@@ -66,7 +66,7 @@ pub fn unsent(store: &Store) -> Result<Vec<(MessageContent, Receipt)>> {
     for message in store.messages(OVERSEER, Folder::Unread, BATCH_SIZE)?.into_iter().rev() {
         let letter = message.letter;
         // The town writes its own mail for a forwarded alert.
-        if notify::is_of_an_escalation(&letter) {
+        if notify::is_escalation_mail(&letter) {
             store.mark_read(message.id)?;
             continue;
         }

@@ -21,7 +21,7 @@ use tokio::sync::Notify;
 use self::jobs::{JobEnd, Jobs, Recall};
 use self::readiness::HostReadiness;
 use super::connection::{NatsAccess, async_runtime};
-use super::link::Identity;
+use super::link::TownIdentity;
 use super::wire::{HostHeartbeat, TownOrders};
 use crate::context::Context;
 use crate::text;
@@ -89,7 +89,7 @@ pub fn enrol(context: &Context, name: Option<String>, access: &NatsAccess) -> Re
     let lock = lock(town)?;
     if !town.is_host() {
         let is_a_town =
-            town.daemon_runs() || !store.workers()?.is_empty() || !store.keys::<Identity>()?.is_empty();
+            town.daemon_runs() || !store.workers()?.is_empty() || !store.keys::<TownIdentity>()?.is_empty();
         ensure!(
             !is_a_town,
             "{} is in use as a town; give the host a folder of its own, with --town DIR",
@@ -101,7 +101,7 @@ pub fn enrol(context: &Context, name: Option<String>, access: &NatsAccess) -> Re
     let id = before.map_or_else(|| format!("{:016x}", fastrand::u64(..)), |before| before.id);
     let membership =
         Membership { id, name: text::shorten(&text::one_line(&name), 64), url: access.servers.to_string() };
-    town.note_membership(&membership).map(|()| (membership, lock))
+    town.save_membership(&membership).map(|()| (membership, lock))
 }
 
 /// Takes the lock that allows only one running host in a folder.
@@ -206,7 +206,7 @@ impl Host {
             self.drains_until = Some(until);
             let running = Some(self.jobs.running()).filter(|count| *count > 0);
             let grace = running.map(|count| {
-                format!("; it gives {} {} to finish", text::count(count, "job"), text::span(within))
+                format!("; it gives {} {} to finish", text::count(count, "job"), text::duration_text(within))
             });
             tracing::info!("draining, as {why}{}", grace.unwrap_or_default());
         }
@@ -258,7 +258,10 @@ impl Host {
             .or(self.orders.as_ref().map(|it| it.idle_timeout))
             .unwrap_or(IDLE_TIMEOUT);
         if self.options.is_ephemeral && self.idle_since.elapsed() >= idle_timeout {
-            self.drain(self.drain_timeout(), &format!("it has been idle for {}", text::span(idle_timeout)));
+            self.drain(
+                self.drain_timeout(),
+                &format!("it has been idle for {}", text::duration_text(idle_timeout)),
+            );
         }
         if self.drains_until.is_some_and(|until| Instant::now() >= until) {
             self.jobs.recall(Recall::Drained, |_| true);

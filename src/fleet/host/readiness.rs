@@ -146,7 +146,7 @@ pub(super) fn build_heartbeat(host: &mut Host) -> HostHeartbeat {
             ensure!(context.town.daemon_runs(), "its daemon is not running");
             let rig = matching_rig(context, name, required)?;
             requirements::check_programs(context, rig, context.town.root())?;
-            requirements::check_room(&context.town, rig)?;
+            requirements::check_free_resources(&context.town, rig)?;
             readiness.check_clone(context, name, &required.base)?;
             // This check comes last, so that the town can recognise a host that is only busy.
             ensure!(heartbeat.free_slots > 0, NO_FREE_SLOT);

@@ -15,7 +15,7 @@ use super::queue_requests::{QueueReply, QueueRequests};
 use super::{Host, forwarding, is_same_but_for_digits};
 use crate::fleet::connection::{self, NatsConnection};
 use crate::fleet::wire::{
-    self, Answer, Claim, HOST_KEY_PREFIX, HostHeartbeat, HostMessage, MessageContent, ORDERS_KEY, Offer,
+    self, Claim, ClaimAnswer, HOST_KEY_PREFIX, HostHeartbeat, HostMessage, MessageContent, ORDERS_KEY, Offer,
     Queue,
 };
 use crate::text;
@@ -177,11 +177,11 @@ impl HostSession<'_> {
                 AckKind::Nak(Some(REOFFER_DELAY))
             }
             Some(offer) => match self.claim(&offer).await? {
-                Answer::Granted { fence, task } if is_as_offered(&task, queue, &offer) => {
+                ClaimAnswer::Granted { fence, task } if is_as_offered(&task, queue, &offer) => {
                     return self.begin(fence, *task, message);
                 }
-                Answer::Granted { .. } | Answer::Later => AckKind::Nak(Some(retry_after)),
-                Answer::Withdrawn => AckKind::Term,
+                ClaimAnswer::Granted { .. } | ClaimAnswer::Later => AckKind::Nak(Some(retry_after)),
+                ClaimAnswer::Withdrawn => AckKind::Term,
             },
         };
         message.ack_with(ack).await.map_err(|error| anyhow!(error))
@@ -189,7 +189,7 @@ impl HostSession<'_> {
 
     /// Asks the town for the job. No answer counts as `Later`: the town may be down for a while, and its queue must
     /// stay as it is.
-    async fn claim(&self, offer: &Offer) -> Result<Answer> {
+    async fn claim(&self, offer: &Offer) -> Result<ClaimAnswer> {
         let membership = self.host.borrow().membership.clone();
         let claim =
             wire::encode(&Claim { offer: offer.clone(), host_id: membership.id, host: membership.name })?;
@@ -197,7 +197,7 @@ impl HostSession<'_> {
         Ok(reply
             .ok()
             .and_then(|reply| wire::decode("the town's answer", &reply.payload))
-            .unwrap_or(Answer::Later))
+            .unwrap_or(ClaimAnswer::Later))
     }
 
     fn begin(&self, fence: u64, task: StepTask, message: &Message) -> Result<()> {

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use crate::agent::model::assignment;
 use crate::context::Context;
-use crate::fleet::wire::{Answer, Claim};
+use crate::fleet::wire::{Claim, ClaimAnswer};
 use crate::os::clock;
 use crate::store::{Document, Unreadable};
 use crate::town::config::fleet::FleetSettings;
@@ -21,24 +21,24 @@ const KEY: &str = "town";
 /// The town's stored identity in its fleet, and its fence counter.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Identity {
+pub struct TownIdentity {
     /// A random part of the town's name, because two machines may have a town at the same path.
     salt: u64,
     /// The highest fence that has been granted.
     pub last_fence: u64,
 }
 
-impl Document for Identity {
+impl Document for TownIdentity {
     const KIND: &'static str = "fleet_identity";
 }
 
-impl Identity {
+impl TownIdentity {
     /// Loads the identity, and creates it on first use.
-    pub fn of(context: &Context) -> Result<Identity> {
+    pub fn of(context: &Context) -> Result<TownIdentity> {
         if let Some(identity) = context.store.get(KEY)? {
             return Ok(identity);
         }
-        let identity = Identity { salt: fastrand::u64(..), last_fence: 0 };
+        let identity = TownIdentity { salt: fastrand::u64(..), last_fence: 0 };
         context.store.durably(|| context.store.put(KEY, &identity)).map(|()| identity)
     }
 
@@ -49,23 +49,23 @@ impl Identity {
 }
 
 /// Decides a host's claim. A grant makes the host the step's holder, with a new fence.
-pub fn answer(context: &Context, Claim { offer, host_id, host }: Claim) -> Result<Answer> {
+pub fn answer(context: &Context, Claim { offer, host_id, host }: Claim) -> Result<ClaimAnswer> {
     let store = &context.store;
     let address = &offer.address;
     let now = clock::now();
     store.durably(|| {
-        let remote_step = store.get::<RemoteStep>(address).or_else(Unreadable::pass_over)?;
+        let remote_step = store.get::<RemoteStep>(address).or_else(Unreadable::skip_unreadable)?;
         let remote_step =
             remote_step.filter(|remote_step| remote_step.ticket == offer.ticket && !remote_step.is_over());
-        let task = store.get::<StepTask>(address).or_else(Unreadable::pass_over)?;
+        let task = store.get::<StepTask>(address).or_else(Unreadable::skip_unreadable)?;
         let Some((mut remote_step, mut task)) = remote_step.zip(task) else {
-            return Ok(Answer::Withdrawn);
+            return Ok(ClaimAnswer::Withdrawn);
         };
         if remote_step.holder().is_some() || context.town.is_paused(PauseScope::Town) {
-            return Ok(Answer::Later);
+            return Ok(ClaimAnswer::Later);
         }
         // Using the clock keeps the fences rising even if the database is lost.
-        let fence = store.update(KEY, |identity: &mut Identity| {
+        let fence = store.update(KEY, |identity: &mut TownIdentity| {
             identity.last_fence = (identity.last_fence + 1).max(now.wall.timestamp_millis().max(0) as u64);
             Ok(identity.last_fence)
         })?;
@@ -78,7 +78,7 @@ pub fn answer(context: &Context, Claim { offer, host_id, host }: Claim) -> Resul
         )?;
         task.start = remote_step.handed_in.clone().unwrap_or(task.start);
         remote_step.state = RemoteStepState::Held(Holder { host_id, host, fence, since: now });
-        store.put(address, &remote_step).map(|()| Answer::Granted { fence, task: Box::new(task) })
+        store.put(address, &remote_step).map(|()| ClaimAnswer::Granted { fence, task: Box::new(task) })
     })
 }
 
@@ -121,7 +121,7 @@ pub fn revoke(
         let Some(remote_step) = remote_step.filter(|remote_step| remote_step.holder() == Some(holder)) else {
             return Ok(());
         };
-        let silence = text::span(fleet.host_timeout());
+        let silence = text::duration_text(fleet.host_timeout());
         let how = if is_alive {
             format!("has not listed the step in its heartbeats for {silence}")
         } else {
@@ -146,7 +146,7 @@ fn update_step(
 ) -> Result<()> {
     let store = &context.store;
     let is_over = store.durably(|| {
-        let mut remote_step = store.get::<RemoteStep>(address).or_else(Unreadable::pass_over)?;
+        let mut remote_step = store.get::<RemoteStep>(address).or_else(Unreadable::skip_unreadable)?;
         change(remote_step.as_mut())?;
         let Some((remote_step, (rig, _))) = remote_step.zip(address::as_worker(address)) else {
             return Ok(false);

@@ -35,7 +35,7 @@ pub fn handle(
                 link: None,
                 condition: Some(condition(id)),
             };
-            notify::raise(context, DAEMON, severity, &draft).map(drop)
+            notify::raise(context, DAEMON, &draft).map(drop)
         }
         MessageContent::AlertOver { id } => notify::resolve(context, &condition(id)),
         MessageContent::Mail { from, subject, body, priority } => {
@@ -43,7 +43,7 @@ pub fn handle(
                 priority: priority.min(4),
                 ..Letter::new(&from, OVERSEER, &with_host(&subject), &body)
             };
-            if context.store.unread_twin(&letter)?.is_none() {
+            if context.store.unread_duplicate(&letter)?.is_none() {
                 mail::post(context, &letter)?;
             }
             Ok(())

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result};
 
-pub use self::grants::Identity;
+pub use self::grants::TownIdentity;
 use self::scaling::HostStarter;
 use super::connection::{self, NatsAccess, async_runtime};
 use super::roster::Roster;

@@ -108,7 +108,7 @@ fn start(
     command.current_dir(context.town.root()).env("GT_FLEET_URL", fleet.url.to_string());
     command.env("GT_FLEET_NAME", fleet.name()).env("GT_FLEET_REASON", reason);
     std::thread::spawn(move || {
-        let outcome = exec::succeed(command, b"", limit);
+        let outcome = exec::run_checked(command, b"", limit);
         wake_pipe.wake();
         outcome
     })

@@ -10,7 +10,7 @@ use futures_util::{FutureExt, StreamExt};
 use tokio::net::unix::pipe::Receiver;
 use tokio::time::Instant;
 
-use super::grants::{self, Identity};
+use super::grants::{self, TownIdentity};
 use super::presence::PresenceTracker;
 use super::queues::{MirrorProgress, Queues};
 use super::scaling::{self, WaitingJob};
@@ -49,7 +49,7 @@ struct LinkSession<'a> {
 
 /// Serves the fleet over one connection. Returns `Ok` when `[fleet]` has been edited.
 pub async fn serve(link: &mut Link, nats: &NatsConnection) -> Result<()> {
-    let town = Identity::of(&link.context)?.name(&link.context);
+    let town = TownIdentity::of(&link.context)?.name(&link.context);
     let queues = Queues::set_up(nats, &link.fleet, &town).await?;
     let mut claims = nats.client.subscribe(nats.names.subject("claims")).await?;
     let mut heartbeats = queues.bucket.watch_with_history(format!("{HOST_KEY_PREFIX}*")).await?;
@@ -111,7 +111,7 @@ pub async fn recall_everything(link: &Link, nats: &NatsConnection) -> Result<()>
 }
 
 fn orders(Link { context, fleet, .. }: &Link, remote_steps: &RemoteSteps) -> Result<TownOrders> {
-    let identity = Identity::of(context)?;
+    let identity = TownIdentity::of(context)?;
     let mut rigs = BTreeMap::new();
     for rig in Rig::all(&context.config) {
         let Some((worker, base)) = rig.settings.worker().zip(Guard::stored(context, rig)?.base) else {
@@ -224,8 +224,11 @@ impl LinkSession<'_> {
         for id in self.presence.silent_hosts(&roster.hosts, clock::now()) {
             let Some(RosterEntry { beat: heartbeat, .. }) = roster.hosts.remove(&id) else { continue };
             self.is_roster_changed = true;
-            let line =
-                format!("{} has sent no heartbeat for {}", heartbeat.name, text::span(fleet.host_timeout()));
+            let line = format!(
+                "{} has sent no heartbeat for {}",
+                heartbeat.name,
+                text::duration_text(fleet.host_timeout())
+            );
             context.store.record("fleet.host_evicted", None, &line)?;
             // An ephemeral host is not expected to return, so it gets no alert.
             if !heartbeat.ephemeral {

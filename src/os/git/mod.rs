@@ -45,7 +45,7 @@ pub struct Login {
 impl Git {
     /// Runs git and returns its stdout. Any exit status but 0 is an error.
     pub fn run(&self, args: &[&str]) -> Result<String> {
-        printed(args, self.output(args)?)
+        stdout_or_error(args, self.output(args)?)
     }
 
     /// Runs a command that answers with its exit status: 0 is true, 1 is false, and anything else is an error.
@@ -63,7 +63,7 @@ impl Git {
         let file = tempfile::NamedTempFile::new()?;
         let mut git = Command::new("sh");
         git.args(["-c", r#"exec git "$@" > "$0""#]).arg(file.path());
-        printed(args, self.execute(git, args, input)?)?;
+        stdout_or_error(args, self.execute(git, args, input)?)?;
         Ok(std::fs::read(file.path())?)
     }
 
@@ -84,7 +84,7 @@ impl Git {
             return Ok(());
         }
         let args = [&["update-index"], flags, &["-z", "--stdin"]].concat();
-        printed(&args, self.execute(Command::new("git"), &args, &input)?).map(drop)
+        stdout_or_error(&args, self.execute(Command::new("git"), &args, &input)?).map(drop)
     }
 
     /// Runs git and, if it succeeds, writes a line to the file `mark`. A shell writes the line, so that it appears even
@@ -92,7 +92,7 @@ impl Git {
     pub fn run_and_mark(&self, args: &[&str], mark: &Path) -> Result<()> {
         let mut git = Command::new("sh");
         git.args(["-c", r#"git "$@" && echo done > "$0""#]).arg(mark);
-        printed(args, self.execute(git, args, b"")?).map(drop)
+        stdout_or_error(args, self.execute(git, args, b"")?).map(drop)
     }
 
     /// Like `output`, for a command that makes a commit. Supplies an author and a committer if the user has configured
@@ -120,7 +120,10 @@ impl Git {
             "-c",
             &format!("credential.{site}.helper={CREDENTIAL_HELPER}"),
         ]);
-        printed(args, self.execute(git, args, format!("{password}\n").repeat(PASSWORD_COPIES).as_bytes())?)
+        stdout_or_error(
+            args,
+            self.execute(git, args, format!("{password}\n").repeat(PASSWORD_COPIES).as_bytes())?,
+        )
     }
 
     /// The id of the commit that `name` refers to, or `None` if there is no such commit.
@@ -144,7 +147,7 @@ impl Git {
     }
 
     /// The path of the file `name` in this worktree's own part of `.git`.
-    pub fn private_file(&self, name: &str) -> Result<PathBuf> {
+    pub fn git_dir_file(&self, name: &str) -> Result<PathBuf> {
         Ok(self.dir.join(self.run(&["rev-parse", "--git-path", name])?))
     }
 
@@ -152,7 +155,7 @@ impl Git {
     fn lookup(&self, args: &[&str]) -> Result<Option<String>> {
         match self.output(args)? {
             CommandOutput { exit: Exit::Status(1), .. } => Ok(None),
-            output => printed(args, output).map(Some),
+            output => stdout_or_error(args, output).map(Some),
         }
     }
 
@@ -187,7 +190,7 @@ fn path_of(field: &[u8]) -> PathBuf {
 }
 
 /// Returns the stdout of a git command that succeeded, or else an error that quotes its stderr.
-pub fn printed(args: &[&str], output: CommandOutput) -> Result<String> {
+pub fn stdout_or_error(args: &[&str], output: CommandOutput) -> Result<String> {
     let message = output.stderr.lines().filter(|line| !line.starts_with("hint:") && !line.trim().is_empty());
     let message = text::shorten(&text::one_line(&Vec::from_iter(message).join(" ")), 500);
     ensure!(output.succeeded(), "git {} {}: {message}", subcommand(args), output.exit);

@@ -56,7 +56,7 @@ impl Stat<'_> {
 }
 
 /// Lists every running process, leaving out zombies and kernel threads.
-pub fn everyone() -> Result<Vec<ProcessInfo>> {
+pub fn list_all() -> Result<Vec<ProcessInfo>> {
     let mut processes = Vec::new();
     let mut bytes = Vec::new();
     let page = rustix::param::page_size() as u64;
@@ -72,7 +72,7 @@ pub fn everyone() -> Result<Vec<ProcessInfo>> {
             parent: stat.number(PARENT) as i32,
             session: Some(stat.number(SESSION) as i32),
             mark: None,
-            shared: None,
+            shared_servers_hint: None,
             name: String::from_utf8_lossy(stat.name).into(),
             is_suspended: stat.fields[STATE] == "T",
             rss: stat.number(RSS) * page,
@@ -84,7 +84,7 @@ pub fn everyone() -> Result<Vec<ProcessInfo>> {
         };
         let pairs = read(pid, "environ", &mut bytes).unwrap_or_default().split(|byte| *byte == 0);
         process.mark = find_variable(pairs.clone(), MARK_VARIABLE);
-        process.shared = find_variable(pairs, SHARED_VARIABLE);
+        process.shared_servers_hint = find_variable(pairs, SHARED_VARIABLE);
         processes.push(process);
     }
     Ok(processes)

@@ -13,7 +13,7 @@ use anyhow::{Result, anyhow};
 use serde::{Deserialize, Serialize};
 use sysinfo::{Pid, ProcessRefreshKind, ProcessesToUpdate, System, UpdateKind};
 
-pub use self::system::everyone;
+pub use self::system::list_all;
 pub(super) use self::system::start_time;
 
 #[cfg(target_os = "linux")]
@@ -38,7 +38,7 @@ pub struct ProcessInfo {
     /// The value of `MARK_VARIABLE` in the process's environment.
     pub mark: Option<String>,
     /// The value of `SHARED_VARIABLE` in the process's environment.
-    pub shared: Option<String>,
+    pub shared_servers_hint: Option<String>,
     pub name: String,
     /// Whether the process has been stopped by Ctrl-Z or SIGSTOP.
     pub is_suspended: bool,
@@ -151,10 +151,10 @@ mod tests {
         let facts = |all: Vec<ProcessInfo>| {
             let it = all.into_iter().find(|process| process.pid == pid).unwrap();
             assert!((100_000..100_000_000).contains(&it.rss), "{}", it.rss);
-            (it.words().to_vec(), it.parent, it.session, it.name, it.mark, it.shared)
+            (it.words().to_vec(), it.parent, it.session, it.name, it.mark, it.shared_servers_hint)
         };
-        let ours = facts(linux::everyone().unwrap());
-        let theirs = facts(portable::everyone().unwrap());
+        let ours = facts(linux::list_all().unwrap());
+        let theirs = facts(portable::list_all().unwrap());
         let words = portable::words(pid);
         let start = portable::start_time(pid).unwrap();
         child.wait().unwrap();

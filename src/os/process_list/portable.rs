@@ -8,7 +8,7 @@ use sysinfo::{Pid, Process, ProcessRefreshKind, ProcessStatus, ProcessesToUpdate
 use super::{MARK_VARIABLE, ProcessInfo, SHARED_VARIABLE, Usage, find_variable, read};
 
 /// Lists every running process, leaving out zombies.
-pub fn everyone() -> Result<Vec<ProcessInfo>> {
+pub fn list_all() -> Result<Vec<ProcessInfo>> {
     let details = ProcessRefreshKind::nothing().with_cmd(UpdateKind::Always).with_environ(UpdateKind::Always);
     let system = read(ProcessesToUpdate::All, details.with_memory().with_cpu().with_disk_usage())?;
     Ok(system.processes().values().filter(|process| is_alive(process)).map(info_of).collect())
@@ -23,7 +23,7 @@ fn info_of(process: &Process) -> ProcessInfo {
         parent: process.parent().map_or(0, Pid::as_u32) as i32,
         session: process.session_id().map(|session| session.as_u32() as i32),
         mark: find_variable(pairs.clone(), MARK_VARIABLE),
-        shared: find_variable(pairs, SHARED_VARIABLE),
+        shared_servers_hint: find_variable(pairs, SHARED_VARIABLE),
         name: process.name().to_string_lossy().into(),
         is_suspended: process.status() == ProcessStatus::Stop,
         rss: process.memory(),

@@ -32,7 +32,7 @@ pub fn command<'a>(
     steps: impl IntoIterator<Item = TmuxCommand<'a>>,
 ) -> Command {
     let mut command = Command::new("tmux");
-    environment::forget_caller(&mut command).current_dir("/");
+    environment::remove_caller_variables(&mut command).current_dir("/");
     command.args((!may_start_server).then_some("-N"));
     command.args(["-u", "-f", "/dev/null", "-S"]).arg(socket);
     for (index, step) in steps.into_iter().enumerate() {

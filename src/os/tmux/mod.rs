@@ -235,7 +235,7 @@ impl Backend for Tmux {
         Ok(self.history(pane)?)
     }
 
-    fn remains(&self, location: &RunLocation) -> (Exit, String) {
+    fn exit_and_output(&self, location: &RunLocation) -> (Exit, String) {
         let mut found = (Exit::Unknown, String::new());
         let Some((server, id)) =
             location.parent.filter(|server| !server.is_gone()).zip(location.pane.as_ref())

@@ -33,7 +33,7 @@ impl Tmux {
                 && process.words().get(..arguments.len()).is_some_and(|words| *words == arguments)
                 && kill(Pid::from_raw(process.pid), None).is_ok()
         };
-        let found = process_list::everyone().ok()?.iter().find(is_our_server).map(ProcessInfo::id);
+        let found = process_list::list_all().ok()?.iter().find(is_our_server).map(ProcessInfo::id);
         self.record_server(found);
         found
     }

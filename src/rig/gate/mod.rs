@@ -23,7 +23,7 @@ pub use self::reason::Reason;
 use super::Rig;
 use crate::context::Context;
 use crate::github::GitHub;
-use crate::town::lock::{Lock, PATIENCE};
+use crate::town::lock::{DEFAULT_LOCK_TIMEOUT, Lock};
 use crate::town::pause::PauseScope;
 
 /// A request to merge one pull request through the gate.
@@ -81,7 +81,7 @@ impl MergeAttempt<'_> {
 
     /// Judges the pull request, and merges it if the gate allows. Records an event in either case.
     pub fn merge(&self) -> Result<GateVerdict> {
-        let lock = merge_lock(self.context, self.rig, PATIENCE)?;
+        let lock = merge_lock(self.context, self.rig, DEFAULT_LOCK_TIMEOUT)?;
         let Some(_one_at_a_time) = lock else { return self.refuse(GateVerdict::closed(Reason::Busy)) };
         landing::settle(self.context, self.rig, self.github)?;
         let GateJudgement { verdict, facts } = self.judge()?;

@@ -46,7 +46,7 @@ fn about_base(facts: &Facts) -> Vec<Reason> {
         (None, None) => None,
     });
     reasons.extend(protection.has_merge_queue().then_some(Reason::MergeQueue));
-    reasons.extend(health.holds_up_merges().then(|| Reason::RedBase(health.summary())));
+    reasons.extend(health.blocks_merges().then(|| Reason::RedBase(health.summary())));
     if facts.method().is_none() {
         let method = rig.settings.merge_method.map(|method| format!("merge_method = \"{method}\""));
         reasons.push(Reason::Method(method.unwrap_or("any merge method".into())));

@@ -93,7 +93,8 @@ fn check_runtime(runtime: &RuntimeName, known: &[String]) -> Result<(), TomlErro
     if known.iter().any(|known| known == name) {
         return Ok(());
     }
-    let hint = match text::near(name, known.iter().map(String::as_str).chain([RuntimeName::BUILTIN])).first()
+    let hint = match text::closest_names(name, known.iter().map(String::as_str).chain([RuntimeName::BUILTIN]))
+        .first()
     {
         Some(nearest) => format!("did you mean `{nearest}`?"),
         None => {

@@ -89,7 +89,8 @@ impl FleetSettings {
         if let Some(given) = self.host_timeout.as_ref().or(self.heartbeat.as_ref())
             && self.host_timeout() < 2 * self.heartbeat()
         {
-            let [timeout, heartbeat] = [self.host_timeout(), self.heartbeat()].map(crate::text::span);
+            let [timeout, heartbeat] =
+                [self.host_timeout(), self.heartbeat()].map(crate::text::duration_text);
             let why = format!(
                 "host_timeout ({timeout}) must be at least twice heartbeat ({heartbeat}), \
                  or one late heartbeat would evict a host"

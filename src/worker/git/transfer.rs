@@ -10,13 +10,13 @@ use super::commit::{self, UNFINISHED, set_aside};
 use crate::os::git::{self, Git};
 
 /// The prefix of the refs through which the commits for `issue` are transferred.
-pub fn folder_of(issue: u32) -> String {
+pub fn ref_prefix(issue: u32) -> String {
     format!("refs/gt/issue-{issue}")
 }
 
 impl RigClone {
     pub fn fetch_transfers(&self, issue: u32) -> Result<()> {
-        let refs = format!("+{0}/*:{0}/*", folder_of(issue));
+        let refs = format!("+{0}/*:{0}/*", ref_prefix(issue));
         let args =
             ["fetch", "--quiet", "--prune", "--no-tags", "--no-write-fetch-head", "--", &self.remote, &refs];
         self.git.run_online(&args, self.login.as_ref()).map(drop)
@@ -24,7 +24,7 @@ impl RigClone {
 
     /// Pushes `commit` to the issue's transfer ref `name`.
     pub fn push_transfer(&self, issue: u32, name: &str, commit: &str) -> Result<()> {
-        self.push_refs(&[], &[format!("{commit}:{}/{name}", folder_of(issue))])
+        self.push_refs(&[], &[format!("{commit}:{}/{name}", ref_prefix(issue))])
     }
 
     /// Asks the remote whether it would accept a push, and changes nothing.
@@ -50,7 +50,7 @@ impl RigClone {
     }
 
     fn fetched_transfers(&self, issue: u32) -> Result<Vec<String>> {
-        let listed = self.git.run(&["for-each-ref", "--format=%(refname)", &folder_of(issue)])?;
+        let listed = self.git.run(&["for-each-ref", "--format=%(refname)", &ref_prefix(issue)])?;
         Ok(listed.lines().map(String::from).collect())
     }
 
@@ -72,7 +72,7 @@ pub fn pack(git: &Git) -> Result<()> {
     }
     let args =
         ["commit", "--quiet", "--no-verify", "--no-gpg-sign", "--allow-empty", "--message", UNFINISHED];
-    git::printed(&args, git.output_as_author(&args)?).map(drop)
+    git::stdout_or_error(&args, git.output_as_author(&args)?).map(drop)
 }
 
 /// Undoes `pack`, so that neither its commit nor a conflict's markers get into the history.
@@ -85,7 +85,7 @@ pub fn unpack(git: &Git) -> Result<()> {
         for (file, line) in
             merging.iter().flat_map(|it| [("MERGE_MSG", format!("Merge {it}")), ("MERGE_HEAD", it.clone())])
         {
-            std::fs::write(git.private_file(file)?, line + "\n")?;
+            std::fs::write(git.git_dir_file(file)?, line + "\n")?;
         }
         // The new files are unstaged, because a staged file would count as one that the agent chose to publish.
         let mut new_files = commit::staged_new_files(git)?;

@@ -61,7 +61,7 @@ impl Worktree {
             let args = [&["-c", &no_options, "merge"][..], &flags, &["-m", &message, commit]].concat();
             let output = self.git.output_as_author(&args)?;
             if self.git.commit_at("MERGE_HEAD")?.is_none() {
-                return git::printed(&args, output).map(|_| MergeOutcome::Clean);
+                return git::stdout_or_error(&args, output).map(|_| MergeOutcome::Clean);
             }
         }
         let files = status::unmerged_files(&self.git)?;

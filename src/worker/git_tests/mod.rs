@@ -87,7 +87,7 @@ impl TestRepos {
         let rig = "shop".into();
         let status = WorkerStatus::Verifying;
         let since = clock::now();
-        let worker = Worker { rig, issue: 1, status, since, pr: Some(1), reason: None, told: None };
+        let worker = Worker { rig, issue: 1, status, since, pr: Some(1), reason: None, last_alert: None };
         let job = Job { worker, work: Work { base: "main".into(), ..Work::default() } };
         let mut repos = TestRepos { context: Context::of(town, config, Store::in_memory()), job, folder };
         repos.with_workers(|workers, job| {
@@ -109,7 +109,7 @@ impl TestRepos {
     }
 
     fn worktree(&self) -> PathBuf {
-        self.job.places(&self.context.town).tree
+        self.job.file_paths(&self.context.town).tree
     }
 
     /// Runs a step of the agent. Returns the files that it would be asked about.

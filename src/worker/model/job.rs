@@ -13,7 +13,7 @@ use crate::address::{self, DAEMON, DEACON};
 use crate::agent::model::assignment::Assignment;
 use crate::agent::model::record::{Intent, Record};
 use crate::context::Context;
-use crate::notify::{self, Alert, Severity};
+use crate::notify::{self, Alert};
 use crate::os::clock;
 use crate::os::git::recorder::GitRecorder;
 use crate::rig::Rig;
@@ -75,7 +75,8 @@ impl Job {
     /// The workers that `is_wanted` accepts and whose records can be read.
     pub fn all_where(context: &Context, is_wanted: impl FnMut(&Worker) -> bool) -> Result<Vec<Job>> {
         let workers = context.store.workers()?.into_iter().filter(is_wanted);
-        let load = |worker| Job::of(context, worker).map(Some).or_else(Unreadable::pass_over).transpose();
+        let load =
+            |worker| Job::of(context, worker).map(Some).or_else(Unreadable::skip_unreadable).transpose();
         workers.filter_map(load).collect()
     }
 
@@ -114,7 +115,7 @@ impl Job {
     }
 
     /// The paths of the worker's files.
-    pub fn places(&self, town: &Town) -> WorkerPaths {
+    pub fn file_paths(&self, town: &Town) -> WorkerPaths {
         let folder = town.worker_folder(&self.worker.rig, self.worker.issue);
         let [tree, review, issue_file, feedback_file] =
             ["tree", "review", "issue.md", "feedback.md"].map(|name| folder.join(name));
@@ -222,8 +223,8 @@ impl Job {
     ) -> Result<()> {
         let address = self.address();
         let alert = Alert { condition, agent: Some(&address), title, advice };
-        let draft = EscalationDraft { link: self.link(context), ..alert.into_concern() };
-        notify::raise(context, DAEMON, Severity::High, &draft).map(drop)
+        let draft = EscalationDraft { link: self.link(context), ..alert.into_draft() };
+        notify::raise(context, DAEMON, &draft).map(drop)
     }
 
     fn waiting_condition(&self) -> String {

@@ -33,7 +33,7 @@ pub fn advance(workers: &RigWorkers, only_news: bool) -> Result<()> {
     let mut outcomes = Vec::new();
     for listed in workers.jobs()?.iter().filter(|job| !job.is_settled()) {
         // A worker with a record that cannot be read is left as it is.
-        let Some(has_news) = has_news(workers, listed).map(Some).or_else(Unreadable::pass_over)? else {
+        let Some(has_news) = has_news(workers, listed).map(Some).or_else(Unreadable::skip_unreadable)? else {
             continue;
         };
         // One worker's error must not hold up the others.
@@ -71,7 +71,7 @@ fn advance_one(workers: &RigWorkers, mut job: Job) -> Result<()> {
             }
             Err(error) if error.is::<Unreadable>() => Progress::Wait(Some(Wait::on(error.to_string()))),
             Err(error) if assignment::open(context, &job.address())?.is_some() => {
-                match time_limit::keep(context, workers.rig, &mut job)? {
+                match time_limit::enforce(context, workers.rig, &mut job)? {
                     Progress::Wait(_) => count_error(&mut job, &error),
                     timed_out => timed_out,
                 }
@@ -198,7 +198,7 @@ fn prepare(workers: &RigWorkers, job: &mut Job, issue: &Issue) -> Result<Progres
         return Ok(Progress::Event(WorkerEvent::Failure(why)));
     }
     let text = feedback::issue_as_text(workers.github, issue)?;
-    disk::write_durably(&job.places(&workers.context.town).issue_file, text.as_bytes())?;
+    disk::write_durably(&job.file_paths(&workers.context.town).issue_file, text.as_bytes())?;
     let clone = workers.open_clone()?;
     clone.fetch(&workers.base)?;
     let own = clone.git.commit_at(&format!("refs/heads/{}", job.branch()))?;
@@ -217,7 +217,7 @@ fn prepare(workers: &RigWorkers, job: &mut Job, issue: &Issue) -> Result<Progres
 fn send_pending_writes(workers: &RigWorkers, job: &mut Job) -> Result<()> {
     let stored = job.clone();
     let is_same_repository = job.work.repo_key == workers.rig.repo_key();
-    let is_done = |outcome: github::Result<()>| !outcome.is_err_and(|error| error.may_pass());
+    let is_done = |outcome: github::Result<()>| !outcome.is_err_and(|error| error.is_transient());
     job.work
         .unposted
         .retain(|comment| is_same_repository && !is_done(comments::post_once(workers.github, comment)));
@@ -252,7 +252,7 @@ fn ends_pass(event: &WorkerEvent) -> bool {
 fn count_error(job: &mut Job, error: &anyhow::Error) -> Progress {
     let errors = &mut job.work.in_status.errors_in_a_row;
     let why = format!("{error:#}");
-    *errors += u32::from(!error.downcast_ref::<github::Error>().is_some_and(github::Error::may_pass));
+    *errors += u32::from(!error.downcast_ref::<github::Error>().is_some_and(github::Error::is_transient));
     if *errors >= ERRORS_ALLOWED {
         Progress::Event(WorkerEvent::Failure(why))
     } else {

@@ -16,7 +16,7 @@ use crate::worker::model::job::Job;
 pub fn open(workers: &RigWorkers, job: &Job) -> Result<Worktree> {
     let clone = workers.open_clone()?;
     let branch = job.branch();
-    let places = job.places(&workers.context.town);
+    let places = job.file_paths(&workers.context.town);
     // A partial checkout would be committed as deletions, so this marker file stays empty until the checkout is
     // complete.
     let marker = places.folder.join("checkout-unfinished");

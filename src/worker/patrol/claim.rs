@@ -28,12 +28,12 @@ pub fn claim(workers: &RigWorkers) -> Result<()> {
     let Some(_one_at_a_time) = lock else { return Ok(()) };
     let ClaimOutcome { queued, blocked_by } = match github.labelled_issues(rig.settings.label()) {
         Ok(labelled) => {
-            if workers.rig_status.freeze().is_some() || job::is_halted(context)? {
+            if workers.rig_status.why_frozen().is_some() || job::is_halted(context)? {
                 return Ok(());
             }
             claim_from(workers, labelled)?
         }
-        Err(error) if error.may_pass() => return Ok(()),
+        Err(error) if error.is_transient() => return Ok(()),
         Err(error) => ClaimOutcome {
             queued: 0,
             blocked_by: Some(anyhow::Error::from(error).context("its issues cannot be read")),
@@ -107,13 +107,13 @@ fn release_unlabelled(workers: &RigWorkers, labelled: &[Issue]) -> Result<()> {
         // The issue itself is read, because the list lags, and also changes when the rig's `label` setting does.
         match workers.github.issue(job.worker.issue) {
             Ok(issue) if issue.is_open_with(&job.work.label) => continue,
-            Err(error) if error.may_pass() => continue,
+            Err(error) if error.is_transient() => continue,
             Ok(_) | Err(_) => {}
         }
         let unmerged = job.worker.pr.filter(|_| job.worker.status != WorkerStatus::Merged);
         match unmerged.map(|number| workers.github.pull(number)) {
             Some(Ok(pull)) if pull.merged => job.apply(workers.context, &WorkerEvent::Landed)?,
-            Some(Err(error)) if error.may_pass() => {}
+            Some(Err(error)) if error.is_transient() => {}
             Some(Ok(_) | Err(_)) | None => {
                 job.work.in_status.is_released = true;
                 job.save(workers.context)?;
@@ -125,7 +125,7 @@ fn release_unlabelled(workers: &RigWorkers, labelled: &[Issue]) -> Result<()> {
 
 fn check_ready(workers: &RigWorkers) -> Result<()> {
     check_no_repeated_failure(workers)?;
-    requirements::check_room(&workers.context.town, workers.rig)?;
+    requirements::check_free_resources(&workers.context.town, workers.rig)?;
     let clone = workers.open_clone()?;
     // A fleet's hosts check their own programs.
     if workers.context.config.settings.fleet.is_none() {
@@ -148,7 +148,7 @@ fn check_no_repeated_failure(workers: &RigWorkers) -> Result<()> {
         "its last {FAILURES_BEFORE_PAUSE} workers failed for the same reason ({}); it claims nothing for {}, \
          or until you retry or cancel one of them",
         last.reason.as_deref().unwrap_or_default(),
-        text::span(PAUSE_AFTER_FAILURES)
+        text::duration_text(PAUSE_AFTER_FAILURES)
     );
     Ok(())
 }
@@ -182,7 +182,7 @@ fn claim_issue(workers: &RigWorkers, issue: &Issue) -> Result<()> {
             let status = WorkerStatus::Claimed;
             let since = clock::now();
             let worker =
-                Worker { rig, issue: issue.number, status, since, pr: None, reason: None, told: None };
+                Worker { rig, issue: issue.number, status, since, pr: None, reason: None, last_alert: None };
             let title = text::shorten(&text::one_line(&issue.title), 200);
             let job = Job { worker, work: Work { repo_key, title, label: label.into(), ..Work::default() } };
             context.store.durably(|| {

@@ -36,7 +36,7 @@ pub fn apply_outcome(
 }
 
 fn apply_review(workers: &RigWorkers, job: &mut Job, findings: Option<String>) -> Result<Progress> {
-    workers.open_clone()?.discard_worktree(&job.places(&workers.context.town).review)?;
+    workers.open_clone()?.discard_worktree(&job.file_paths(&workers.context.town).review)?;
     job.work.unposted.extend(
         findings.as_ref().and_then(|it| comments::on_pull(job, "An automatic review asks for changes.", it)),
     );

@@ -57,7 +57,7 @@ pub fn publish(workers: &RigWorkers, job: &mut Job, verified: &str) -> Result<Pu
     if job.work.failed_head.as_deref() == Some(verified) {
         let args =
             ["commit", "--quiet", "--allow-empty", "--only", "--no-verify", "-m", commit::RERUN_SUBJECT];
-        git::printed(&args, tree.git.output_as_author(&args)?)?;
+        git::stdout_or_error(&args, tree.git.output_as_author(&args)?)?;
     }
     let reviewed = job.work.heads.last();
     if !reviewed.map_or(Ok(false), |commit| change.is_same_as(&tree.git, commit, &base))? {

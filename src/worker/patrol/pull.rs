@@ -42,7 +42,7 @@ pub fn watch_pull(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     let health = &workers.rig_status.health;
     let facts = PullFacts {
         reasons: &verdict.reasons,
-        failing_on_base: if health.holds_up_merges() { &health.failing } else { &[] },
+        failing_on_base: if health.blocks_merges() { &health.failing } else { &[] },
         blamed_base: job.work.blamed_base,
         was_blocked,
         has_feedback: !feedback.is_empty(),
@@ -91,7 +91,7 @@ pub fn merge(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     let verdict = ask_gate(workers, job, |attempt| attempt.merge())?;
     Ok(Progress::Event(match verdict.reasons.first() {
         _ if verdict.merged => WorkerEvent::Landed,
-        Some(Reason::Declined(error)) if error.may_pass() => WorkerEvent::GateClosed,
+        Some(Reason::Declined(error)) if error.is_transient() => WorkerEvent::GateClosed,
         Some(reason @ (Reason::Declined(_) | Reason::Unclear(_))) => {
             WorkerEvent::Declined(reason.to_string())
         }

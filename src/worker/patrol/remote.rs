@@ -104,7 +104,7 @@ fn send_to_fleet(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Re
     if !is_on_remote(workers, &tree)? {
         tree.clone.push_transfer(issue, &format!("town-{start}"), &start)?;
     }
-    let issue_file = job.places(&context.town).issue_file;
+    let issue_file = job.file_paths(&context.town).issue_file;
     let issue_text =
         std::fs::read(&issue_file).with_context(|| format!("cannot read {}", issue_file.display()))?;
     let task = StepTask {
@@ -162,7 +162,7 @@ fn collect_result(workers: &RigWorkers, job: &mut Job, remote_step: RemoteStep) 
         && move_worktree(workers, job, &remote_step, commit)? == WorktreeMove::Refused
     {
         let commit = text::short_sha(commit);
-        let folder = transfer::folder_of(job.worker.issue);
+        let folder = transfer::ref_prefix(job.worker.issue);
         return fail(format!(
             "its worktree was changed while a host had its step; the host's work is {commit}, under {folder}"
         ));
@@ -246,7 +246,7 @@ pub fn delete_transfers_if_merged(workers: &RigWorkers, job: &Job) {
     {
         let line = format!(
             "the refs under {} could not be deleted from the remote: {error:#}",
-            transfer::folder_of(job.worker.issue)
+            transfer::ref_prefix(job.worker.issue)
         );
         let _ = workers.context.store.record("fleet.refs_kept", Some(&job.address()), &line);
     }

@@ -35,7 +35,7 @@ pub fn run_step(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Res
         supervise::soon(context, &address)?;
     }
     let Some(assignment @ Assignment { outcome: Some(_), .. }) = stored()? else {
-        return time_limit::keep(context, workers.rig, job);
+        return time_limit::enforce(context, workers.rig, job);
     };
     cleanup::end_run(context, &address)?;
     match assignment.outcome.clone() {

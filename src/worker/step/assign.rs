@@ -83,7 +83,7 @@ fn assign_with(
     step_kind: StepKind,
     feedback: &str,
 ) -> Result<()> {
-    let WorkerPaths { issue_file, feedback_file, review, .. } = job.places(&context.town);
+    let WorkerPaths { issue_file, feedback_file, review, .. } = job.file_paths(&context.town);
     disk::write_durably(&feedback_file, feedback.as_bytes())?;
     let values = [
         ("step", step_kind.name()),

@@ -28,7 +28,7 @@ pub fn end_run(context: &Context, address: &str) -> Result<()> {
 /// Cleans up after a worker in a final status: ends its agent, and removes its worktree or reports why that is kept.
 pub fn clean_up(context: &Context, job: &mut Job) -> Result<()> {
     let address = job.address();
-    let places = job.places(&context.town);
+    let places = job.file_paths(&context.town);
     end_run(context, &address)?;
     conversation::forget(context, &address, &format!("the worker is {}", job.worker.status))?;
     let kept_because = match remove_worktree(context, job, &places) {

@@ -15,7 +15,7 @@ use crate::runtime::Runtime;
 use crate::town::Town;
 
 /// Fails if the machine has less free memory or disk space than the rig requires.
-pub fn check_room(town: &Town, Rig { settings, .. }: Rig) -> Result<()> {
+pub fn check_free_resources(town: &Town, Rig { settings, .. }: Rig) -> Result<()> {
     let resources = [
         ("memory", free_space::free_memory()?, settings.min_free_memory()),
         ("disk", free_space::free_disk(town.root())?, settings.min_free_disk()),

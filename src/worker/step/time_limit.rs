@@ -30,16 +30,18 @@ const REMINDERS_ALLOWED: u32 = 3;
 const POLL_DURATION: Duration = Duration::from_secs(10);
 
 /// Enforces the time limit of every running step of a rig whose workers cannot be advanced.
-pub fn keep_all(context: &Context, rig: Rig) -> Result<()> {
+pub fn enforce_all(context: &Context, rig: Rig) -> Result<()> {
     for listed in jobs_of(context, rig)? {
-        let step = assignment::open(context, &listed.address()).or_else(Unreadable::pass_over)?;
+        let step = assignment::open(context, &listed.address()).or_else(Unreadable::skip_unreadable)?;
         if is_halted(context)? || step.is_none() {
             continue;
         }
         let Some((_lock, mut job)) = Job::try_lock_and_load(context, rig.name, listed.worker.issue)? else {
             continue;
         };
-        let Some(progress) = keep(context, rig, &mut job).map(Some).or_else(Unreadable::pass_over)? else {
+        let Some(progress) =
+            enforce(context, rig, &mut job).map(Some).or_else(Unreadable::skip_unreadable)?
+        else {
             continue;
         };
         match progress {
@@ -54,7 +56,7 @@ pub fn keep_all(context: &Context, rig: Rig) -> Result<()> {
 
 /// Adds the time since the last poll to the worker's step, and fails the worker if that is over the limit. Time spent
 /// waiting does not count. Also reminds an idle agent to end its step.
-pub fn keep(context: &Context, rig: Rig, job: &mut Job) -> Result<Progress> {
+pub fn enforce(context: &Context, rig: Rig, job: &mut Job) -> Result<Progress> {
     let address = job.address();
     let now = clock::now();
     let cycle = context.config.settings.deacon.cycle;
@@ -73,7 +75,11 @@ pub fn keep(context: &Context, rig: Rig, job: &mut Job) -> Result<Progress> {
     }
     in_status.spent += elapsed.unwrap_or_default();
     if in_status.spent > limit {
-        let why = format!("it was still {} after its time limit of {}", job.worker.status, text::span(limit));
+        let why = format!(
+            "it was still {} after its time limit of {}",
+            job.worker.status,
+            text::duration_text(limit)
+        );
         return Ok(Progress::Event(WorkerEvent::Failure(why)));
     }
     let idle_since = watch.filter(|it| it.state == State::Idle).and_then(|it| it.since);

@@ -54,7 +54,7 @@ enum VerifyResult {
 /// Runs the formula's steps between `implement` and `publish`. `announce` is called with the id of each.
 pub fn run(context: &Context, job: &Job, announce: impl Fn(&str)) -> Result<StepOutcome> {
     let settings = Rig::find(&context.config, &job.worker.rig)?.settings;
-    let git = Git { dir: job.places(&context.town).tree };
+    let git = Git { dir: job.file_paths(&context.town).tree };
     let (formula, _) = Formula::<WorkerStep>::load_or_embedded(&context.town)?;
     let outcome = run_steps(&git, job, settings, &formula, announce);
     set_aside::put_back(&git)?;

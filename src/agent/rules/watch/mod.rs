@@ -49,7 +49,7 @@ pub struct WatchState {
     pub stuck: Option<State>,
     /// The current series of failed turns, if there is one.
     #[serde(rename = "trouble")]
-    pub trouble: Option<FailedTurns>,
+    pub failure_series: Option<FailedTurns>,
     /// The last remedy that was tried since the agent was last seen to be healthy, and when. It outlives the run.
     remedy: Option<(Remedy, Moment)>,
     /// The number of finished turns at the last check.
@@ -79,27 +79,27 @@ impl WatchState {
         let is_first_check = self.run != input.run;
         self.note_state(input, now);
         self.note_progress(input, policy, now);
-        self.trouble = failed_turns::update(self.trouble.take(), input, is_first_check, now);
+        self.failure_series = failed_turns::update(self.failure_series.take(), input, is_first_check, now);
 
         if let Some(stuck) = self.stuck {
             return self.respond_to_stuck(stuck, input, policy);
         }
         let concern = self.concern(input, policy, now);
         match self
-            .trouble
+            .failure_series
             .as_ref()
             .map_or(RetryDecision::Nothing, |failures| failures.next(input, policy, now))
         {
             RetryDecision::Act(action) => {
-                WatchResponse { action: Some(action), concern, look_again_in: None }
+                WatchResponse { action: Some(action), concern, check_again_in: None }
             }
-            RetryDecision::Wait(wait) => WatchResponse { action: None, concern, look_again_in: Some(wait) },
+            RetryDecision::Wait(wait) => WatchResponse { action: None, concern, check_again_in: Some(wait) },
             RetryDecision::Nothing => {
                 let awaits_start = input.has_queue && input.state == State::Starting;
                 WatchResponse {
                     action: routine_action(input, policy),
                     concern,
-                    look_again_in: awaits_start.then_some(RECHECK_WHILE_STARTING),
+                    check_again_in: awaits_start.then_some(RECHECK_WHILE_STARTING),
                 }
             }
         }
@@ -119,9 +119,9 @@ impl WatchState {
                 self.quiet = QuietPeriod::default();
             }
             WatchAction::Continue(_) | WatchAction::Compact => {
-                self.trouble.iter_mut().for_each(|it| it.note_try(action))
+                self.failure_series.iter_mut().for_each(|it| it.note_try(action))
             }
-            WatchAction::HandOff => self.trouble = None,
+            WatchAction::HandOff => self.failure_series = None,
             WatchAction::Deliver | WatchAction::AnnounceMail => self.refused_since = None,
             WatchAction::TrustFolder => {}
         }
@@ -134,10 +134,10 @@ impl WatchState {
 
     fn note_state(&mut self, input: &WatchInput, now: Moment) {
         if self.run != input.run {
-            let failures = self.trouble.take().map(FailedTurns::after_restart);
+            let failures = self.failure_series.take().map(FailedTurns::after_restart);
             *self = WatchState {
                 run: input.run.clone(),
-                trouble: failures,
+                failure_series: failures,
                 remedy: self.remedy,
                 alert: self.alert.take(),
                 ..WatchState::default()
@@ -194,7 +194,7 @@ impl WatchState {
         WatchResponse {
             concern: action.is_none().then_some(WatchConcern::Stuck(stuck)),
             action,
-            look_again_in: None,
+            check_again_in: None,
         }
     }
 
@@ -204,7 +204,7 @@ impl WatchState {
         let is_needed = policy.is_always_needed
             || input.has_queue
             || input.has_unannounced_mail
-            || self.trouble.is_some();
+            || self.failure_series.is_some();
         let refusal_limit = policy.stall_after.map_or(LONGEST_REFUSAL, |limit| limit.min(LONGEST_REFUSAL));
         let keeps_refusing = self.refused_since.is_some_and(|since| now.since(since) >= refusal_limit);
         match input.state {
@@ -225,7 +225,7 @@ impl WatchState {
                 Some(WatchConcern::EndlessLimit)
             }
             _ if input.is_busy && input.repetition == Repetition::Polling => Some(WatchConcern::Polling),
-            _ => self.trouble.as_ref()?.concern(input, policy),
+            _ => self.failure_series.as_ref()?.concern(input, policy),
         }
     }
 }

@@ -66,5 +66,5 @@ pub struct WatchResponse {
     pub action: Option<WatchAction>,
     pub concern: Option<WatchConcern>,
     /// How soon the agent needs another check. `None` if the next cycle is soon enough.
-    pub look_again_in: Option<Duration>,
+    pub check_again_in: Option<Duration>,
 }

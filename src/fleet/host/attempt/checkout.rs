@@ -63,13 +63,13 @@ pub fn probe(context: &Context, rig: Rig, base: &str) -> Result<()> {
 pub fn tree(context: &Context, job: &Job) -> Worktree {
     let git = Git { dir: context.town.clone_folder(&job.worker.rig) };
     let clone = RigClone { git, remote: "origin".into(), login: None };
-    Worktree { git: Git { dir: job.places(&context.town).tree }, clone, branch: job.branch() }
+    Worktree { git: Git { dir: job.file_paths(&context.town).tree }, clone, branch: job.branch() }
 }
 
 /// Returns the path of the file that marks a checkout as complete. The file is outside the worktree and is written
 /// last, because the files missing from a partial checkout would be pushed as deletions.
 fn completion_marker(context: &Context, job: &Job) -> PathBuf {
-    job.places(&context.town).folder.join("checked-out")
+    job.file_paths(&context.town).folder.join("checked-out")
 }
 
 /// Creates the job's worktree at the task's start commit, in place of any earlier one.
@@ -103,13 +103,13 @@ pub fn create(context: &Context, rig: Rig, job: &Job, task: &StepTask) -> Result
     if let Some(commit) = &task.merging {
         tree.merge(commit, &task.base)?;
     }
-    disk::write_durably(&job.places(&context.town).issue_file, task.issue_text.as_bytes())?;
+    disk::write_durably(&job.file_paths(&context.town).issue_file, task.issue_text.as_bytes())?;
     Ok(disk::write_durably(&completion_marker(context, job), b"")?)
 }
 
 /// Whether the job has a complete checkout.
 pub fn is_complete(context: &Context, job: &Job) -> bool {
-    completion_marker(context, job).exists() && job.places(&context.town).tree.exists()
+    completion_marker(context, job).exists() && job.file_paths(&context.town).tree.exists()
 }
 
 /// Pushes the job's work to the attempt's own ref. Uncommitted changes are committed first, unless the work has been
@@ -177,7 +177,7 @@ pub fn keep_worktree(context: &Context, job: &Job, fence: u64) -> Result<PathBuf
 /// Deletes the job's worktrees, its branch, the refs that were fetched for it, and its folder.
 pub fn remove(context: &Context, job: &Job) -> Result<()> {
     let Worktree { git, clone, branch } = tree(context, job);
-    let places = job.places(&context.town);
+    let places = job.file_paths(&context.town);
     let _ = fs::remove_file(completion_marker(context, job));
     let _lock = lock(context, &job.worker.rig)?;
     for path in [&git.dir, &places.review].into_iter().filter(|path| **path == git.dir || path.exists()) {

@@ -166,7 +166,7 @@ impl HostAttempt {
             if !is_time_check_due {
                 return Ok(None);
             }
-            let progress = time_limit::keep(context, rig, &mut job)?;
+            let progress = time_limit::enforce(context, rig, &mut job)?;
             return job.save(context).map(|()| end_on_failure(progress, AttemptEnding::Failed));
         };
         cleanup::end_run(context, &address)?;
@@ -280,7 +280,15 @@ impl HostAttempt {
     fn as_job(&self, status: WorkerStatus) -> Job {
         let StepTask { rig, issue, title, base, feedback, conflicts, .. } = self.task.clone();
         Job {
-            worker: Worker { rig, issue, status, since: clock::now(), pr: None, reason: None, told: None },
+            worker: Worker {
+                rig,
+                issue,
+                status,
+                since: clock::now(),
+                pr: None,
+                reason: None,
+                last_alert: None,
+            },
             work: Work { title, base, feedback, conflicts, ..Work::default() },
         }
     }

@@ -28,7 +28,7 @@ pub struct LeftOut {
 
 impl LeftOut {
     pub fn load(git: &Git) -> Result<LeftOut> {
-        let stored_at = git.private_file("gt-left-out.json")?;
+        let stored_at = git.git_dir_file("gt-left-out.json")?;
         let stored = match std::fs::read(&stored_at) {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => LeftOut::default(),
             json => serde_json::from_slice(&json?)
