@@ -18,7 +18,7 @@ fn actions<const N: usize>(town: &Town) -> [String; N] {
 }
 
 fn calls(town: &Town) -> usize {
-    town.read("asked").lines().count()
+    town.read_so_far("asked").lines().count()
 }
 
 #[test]
@@ -60,6 +60,9 @@ fn a_healthy_deacon_and_degraded_mode_cost_no_call() {
     let hung = hung_town("true");
     assert_eq!(hung.json(&["boot", "triage", "--degraded"])["action"], "restart");
     assert_eq!((calls(&town), calls(&hung)), (0, 0));
+
+    hung.ok(&["boot", "triage"]);
+    assert_eq!(calls(&hung), 1, "a call would have been noted");
 }
 
 #[test]

@@ -51,9 +51,13 @@ fn the_patrol_takes_one_a_day_and_keeps_the_newest_seven() {
         town.write(&format!("backups/{name}"), "old");
     }
     // Another connection keeps this mail in the write-ahead log.
-    let _reader = Connection::open(town.root.join("gt.db"))
-        .inspect(|it| it.execute_batch("PRAGMA user_version").unwrap_or(()));
+    let reader = Connection::open(town.root.join("gt.db")).unwrap();
+    reader.pragma_query_value(None, "user_version", |_| Ok(())).unwrap();
     send(&town, "only in the log");
+    assert_eq!(
+        ["gt.db-wal", "gt.db"].map(|file| town.read_so_far(file).contains("only in the log")),
+        [true, false]
+    );
     for _ in 0..3 {
         town.ok(&["deacon", "patrol", "--once"]);
     }

@@ -6,7 +6,6 @@ use std::fs;
 use std::time::{Duration, SystemTime};
 
 use nix::sys::signal::Signal;
-use serde_json::Value;
 
 use crate::harness::*;
 
@@ -108,7 +107,10 @@ fn a_paused_deacon_is_left_alone(mode: Mode) {
     }
     town.write(".runtime/paused.json", "{ torn");
     assert_has(triage(&town, "nothing"), "cannot be read");
-    assert_eq!((town.pid("deacon"), town.read("deacon/heard")), (pid, String::new()));
+    assert_eq!(town.pid("deacon"), pid);
+    if mode == Mode::Tmux {
+        town.assert_nothing_was_typed("=hq-deacon:", "deacon/heard");
+    }
 }
 
 fn a_deacon_stopped_by_a_person_stays_stopped(mode: Mode) {
@@ -168,10 +170,10 @@ fn a_hung_boot_is_killed_and_overruled(mode: Mode) {
     let failures = town.events("boot.failed");
     assert!(failures.len() == 2 && failures[1]["id"].as_i64() < town.event("daemon.restart")["id"].as_i64());
     assert_has(text(&failures[0]["reason"]), "not having finished within 1s");
-    town.wait_until("a second Deacon", || town.read("deacon/starts").lines().count() >= 2);
+    town.wait_until("a second Deacon", || town.read_so_far("deacon/starts").lines().count() >= 2);
     assert!(!is_alive(town.read("hung").lines().next().unwrap().parse().unwrap()));
 
-    town.wait_until("a fourth hung Boot", || town.read("hung").lines().count() >= 4);
+    town.wait_until("a fourth hung Boot", || town.read_so_far("hung").lines().count() >= 4);
     assert_eq!((town.alerts("Boot keeps failing"), town.events("boot.wake").len()), (1, 0));
 
     town.configure(&format!("[daemon]\ntick = '200ms'\n{}", config(FRESH)));
@@ -225,10 +227,8 @@ fn a_dry_run_changes_nothing_and_the_degraded_column_can_be_asked_for() {
         assert_eq!(town.json(&["boot", "triage", "--dry-run"])["action"], "wake");
     }
     assert_eq!(town.json(&["boot", "triage", "--dry-run", "--degraded"])["action"], "restart");
-    assert_eq!(
-        (town.pid("deacon"), town.read("deacon/heard"), town.read(BOOT_STATUS)),
-        (pid, String::new(), String::new())
-    );
+    assert_eq!((town.pid("deacon"), town.has(BOOT_STATUS)), (pid, false));
+    town.assert_nothing_was_typed("=hq-deacon:", "deacon/heard");
 }
 
 #[test]
@@ -257,7 +257,7 @@ fn every_tick_has_a_new_boot_in_its_own_session() {
         format!("tmux -S '{}' list-panes -a -f \"#{{==:#{{pane_pid}},$PPID}}\" -F '#S'", town.socket());
     with_step(&town, &sh(&format!(r#"echo "$PPID $({session}) $GT_ROLE" >> boots"#)));
     town.ok(&["up"]);
-    town.wait_until("three Boots", || town.read("boots").lines().count() >= 3);
+    town.wait_until("three Boots", || town.read_so_far("boots").lines().count() >= 3);
     town.ok(&["daemon", "stop"]);
 
     let boots = town.read("boots");
@@ -274,12 +274,12 @@ fn a_marker_counts_only_while_it_is_young_and_its_owner_lives() {
     with_step(&town, &sh("while [ -e wait ]; do sleep 0.05; done"));
     town.write("wait", "");
     let owner = town.spawn(town.command(&["boot", "triage"]));
-    town.wait_until("the marker", || town.read_json(MARKER)["pid"] == owner.pid());
+    town.wait_until("the marker", || town.json_so_far(MARKER)["pid"] == owner.pid());
 
     assert_has(town.fails(&["boot", "triage"]), "another Boot");
     town.ok(&["daemon", "start"]);
     town.wait_for_ticks(3);
-    assert_eq!((town.read_json(BOOT_STATUS), town.events("boot.failed").len()), (Value::Null, 0));
+    assert_eq!((town.has(BOOT_STATUS), town.events("boot.failed").len()), (false, 0));
 
     drop(owner);
     fs::remove_file(town.root.join("wait")).unwrap();

@@ -42,7 +42,8 @@ fn a_run_is_judged_as_it_was_launched_after_an_edit_of_its_settings() {
     // A plain command would be typed to at once, while a CLI must first show an empty input box.
     town.ok(&["nudge", "a", "yes"]);
     town.wait_for_cycles(5);
-    assert_eq!((town.read("agents/a/heard").as_str(), &town.agent("a")["runtime"]), ("", &"codex".into()));
+    town.assert_nothing_was_typed("=gt-a:", "agents/a/heard");
+    assert_eq!(town.agent("a")["runtime"], "codex");
     assert_has(town.gt_as("a", &["down"]).expect_failure(), "an agent CLI may not");
     assert_has(text(&town.agent("a")["note"]), "leaves this conversation behind");
     town.configure(&config("runtime = 'codex'\nargs = ['--new']\n"));

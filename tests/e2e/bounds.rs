@@ -56,7 +56,9 @@ fn a_flood_of_output_is_read_and_kept_within_bounds(mode: Mode) {
     town.wait_until("the flood", || town.root.join("agents/a/flooded").exists());
     town.wait_until("its end to show", || town.ok(&["peek", "a"]).contains("last words"));
     assert!(town.ok(&["peek", "a"]).len() < 2 << 20);
-    town.wait_until("a rotation", || town.read("logs/gt-a.log").len() < 5 << 20);
+    if mode == Mode::Degraded {
+        town.wait_until("a rotation", || town.read("logs/gt-a.log").len() < 5 << 20);
+    }
 
     signal(town.pid("a"), Signal::SIGKILL);
     let exit = town.event("agent.exited").to_string();

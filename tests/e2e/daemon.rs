@@ -102,8 +102,10 @@ fn a_pause_stops_every_automatic_start(mode: Mode) {
             agent("a", "trap '' HUP; env -u GT_RUN sleep 600 & echo $! > child; wait")
         ),
     );
-    let (pid, child) =
-        (town.pid("a"), town.wait_for("its child", || town.read("agents/a/child").trim().parse().ok()));
+    let (pid, child) = (
+        town.pid("a"),
+        town.wait_for("its child", || town.read_so_far("agents/a/child").trim().parse().ok()),
+    );
     town.ok(&["pause", "--reason", "looking"]);
     signal(pid, Signal::SIGKILL);
     town.event("agent.exited");

@@ -10,7 +10,7 @@ const HEARTBEAT_STEP: &str = "[[steps]]\nid = 'beat'\nbuiltin = 'heartbeat'\n";
 in_both_modes!(a_nudge_starts_a_cycle_at_once, health_checks_count_misses_and_force_kill_ends_them);
 
 fn cycle(town: &Town) -> i64 {
-    town.read_json("deacon/heartbeat.json")["cycle"].as_i64().unwrap_or(0)
+    town.json_so_far("deacon/heartbeat.json")["cycle"].as_i64().unwrap_or(0)
 }
 
 fn a_nudge_starts_a_cycle_at_once(mode: Mode) {

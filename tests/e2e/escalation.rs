@@ -77,7 +77,7 @@ fn a_webhook_is_retried_and_a_failing_command_is_an_event() {
         );
     }
     assert_eq!(town.event("notify.failed")["reason"], "notify.command exited with status 2: no pager");
-    assert_eq!((town.events("notify.failed").len(), town.read("../desktop")), (1, String::new()));
+    assert_eq!((town.events("notify.failed").len(), town.has("../desktop")), (1, false));
 }
 
 #[test]

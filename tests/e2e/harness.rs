@@ -1,9 +1,11 @@
 //! A temporary town that cleans up after itself, and waits that name what never happened.
 
+use std::collections::HashSet;
 use std::fs;
-use std::io::Write;
+use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, kill};
@@ -20,6 +22,17 @@ const PATIENCE: Duration = Duration::from_secs(60);
 pub const IDLE: &str = "echo $$ >> starts; exec sleep 600";
 /// As `IDLE`, but keeps what is typed to it in `heard`, and prints it too.
 pub const LISTENER: &str = "echo $$ >> starts; exec tee -a heard";
+
+/// Every string in gt's source that has the form of an event's kind.
+static EVENT_KINDS: LazyLock<HashSet<String>> = LazyLock::new(|| {
+    let kind = regex_lite::Regex::new(r#""([a-z_]+\.[a-z_]+)""#).unwrap();
+    let mut kinds = HashSet::new();
+    for file in files_below(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src")) {
+        let code = fs::read_to_string(file).unwrap();
+        kinds.extend(kind.captures_iter(&code).map(|found| found[1].to_owned()));
+    }
+    kinds
+});
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Mode {
@@ -107,13 +120,40 @@ impl Town {
         fs::rename(staged, path).unwrap();
     }
 
-    /// Empty while the file is missing.
-    pub fn read(&self, path: &str) -> String {
-        fs::read_to_string(self.root.join(path)).unwrap_or_default()
+    pub fn has(&self, path: &str) -> bool {
+        fs::exists(self.root.join(path)).unwrap()
     }
 
+    /// Reads a file that must exist, so that no assertion about its text can hold for want of the file.
+    #[track_caller]
+    pub fn read(&self, path: &str) -> String {
+        match fs::read_to_string(self.root.join(path)) {
+            Ok(content) => content,
+            Err(error) => panic!("cannot read {path}: {error}"),
+        }
+    }
+
+    #[track_caller]
     pub fn read_json(&self, path: &str) -> Value {
-        serde_json::from_str(&self.read(path)).unwrap_or_default()
+        match serde_json::from_str(&self.read(path)) {
+            Ok(value) => value,
+            Err(error) => panic!("{path} is not JSON: {error}"),
+        }
+    }
+
+    /// Reads a file that has perhaps not been made yet, and gives "" until then. It is for waits, and for
+    /// logs that the same test shows to fill.
+    pub fn read_so_far(&self, path: &str) -> String {
+        match fs::read(self.root.join(path)) {
+            Ok(bytes) => String::from_utf8_lossy(&bytes).into_owned(),
+            Err(error) if error.kind() == ErrorKind::NotFound => String::new(),
+            Err(error) => panic!("cannot read {path}: {error}"),
+        }
+    }
+
+    /// Reads JSON for a wait, and gives null while the file is missing or half written.
+    pub fn json_so_far(&self, path: &str) -> Value {
+        serde_json::from_str(&self.read_so_far(path)).unwrap_or_default()
     }
 
     /// Puts a shell script first on PATH. Another process writes it: a file that this one had
@@ -214,10 +254,22 @@ impl Town {
 
     /// The pids that the agent itself has noted.
     pub fn starts(&self, address: &str) -> Vec<i32> {
-        self.read(&format!("agents/{address}/starts")).lines().map(|pid| pid.parse().unwrap()).collect()
+        self.read_so_far(&format!("agents/{address}/starts"))
+            .lines()
+            .map(|pid| pid.parse().unwrap())
+            .collect()
     }
 
+    /// The events of one kind. The kind must be spelt out in gt's source, since a test that expects no such
+    /// event would otherwise go on passing after a rename.
+    #[track_caller]
     pub fn events(&self, kind: &str) -> Vec<Value> {
+        let events = self.events_so_far(kind);
+        assert!(!events.is_empty() || EVENT_KINDS.contains(kind), "gt's source has no event {kind:?}");
+        events
+    }
+
+    fn events_so_far(&self, kind: &str) -> Vec<Value> {
         let lines = self.ok(&["events", "--json"]);
         let events = lines.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
         events.filter(|event| event["kind"] == kind).collect()
@@ -226,7 +278,7 @@ impl Town {
     /// Waits for the first of its kind.
     #[track_caller]
     pub fn event(&self, kind: &str) -> Value {
-        self.wait_for(&format!("a {kind} event"), || self.events(kind).into_iter().next())
+        self.wait_for(&format!("a {kind} event"), || self.events_so_far(kind).into_iter().next())
     }
 
     pub fn inbox(&self, address: &str) -> Vec<Value> {
@@ -248,6 +300,15 @@ impl Town {
         run(command, b"").expect_success()
     }
 
+    /// Shows that nothing has been typed into a pane whose program copies its input to `path`. The test types a
+    /// line of its own, which would come after anything else, and which proves that the copying works.
+    #[track_caller]
+    pub fn assert_nothing_was_typed(&self, pane: &str, path: &str) {
+        self.tmux(&["send-keys", "-t", pane, "by the test", "Enter"]);
+        self.wait_for_text(path, "\n");
+        assert_eq!(self.read(path), "by the test\n");
+    }
+
     /// Gives the daemon every chance to do what a test then shows that it did not.
     #[track_caller]
     pub fn wait_for_ticks(&self, count: u64) {
@@ -259,7 +320,7 @@ impl Town {
     /// As `wait_for_ticks`, for the patrol.
     #[track_caller]
     pub fn wait_for_cycles(&self, count: u64) {
-        let cycle = || self.read_json("deacon/heartbeat.json")["cycle"].as_u64().unwrap_or(0);
+        let cycle = || self.json_so_far("deacon/heartbeat.json")["cycle"].as_u64().unwrap_or(0);
         let goal = cycle() + count;
         self.wait_until("more cycles", || cycle() >= goal);
     }
@@ -271,7 +332,7 @@ impl Town {
 
     #[track_caller]
     pub fn wait_for_text(&self, path: &str, awaited: &str) {
-        self.wait_until(&format!("{awaited:?} in {path}"), || self.read(path).contains(awaited));
+        self.wait_until(&format!("{awaited:?} in {path}"), || self.read_so_far(path).contains(awaited));
     }
 
     #[track_caller]
@@ -308,7 +369,7 @@ impl Drop for Town {
             eprintln!(
                 "--- events\n{}--- daemon log\n{}",
                 self.gt(&["events"]).out,
-                self.read("daemon/daemon.log")
+                self.read_so_far("daemon/daemon.log")
             );
         }
         let _ = fs::remove_file(self.home.join("bin/tmux"));
@@ -354,6 +415,12 @@ pub fn run(mut command: Command, input: &[u8]) -> Ran {
     let output = child.wait_with_output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     Ran { code: output.status.code(), out: text(output.stdout), err: text(output.stderr) }
+}
+
+/// The regular files in a folder, at any depth. One that vanishes meanwhile may be left out.
+pub fn files_below(folder: &Path) -> Vec<PathBuf> {
+    let pattern = format!("{}/**/*", glob::Pattern::escape(folder.to_str().unwrap()));
+    glob::glob(&pattern).unwrap().map(Result::unwrap).filter(|path| path.is_file()).collect()
 }
 
 /// A `command` line of TOML that runs a shell script.

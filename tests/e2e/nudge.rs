@@ -37,7 +37,7 @@ fn concurrent_nudges_do_not_mix_and_copy_mode_does_not_swallow_them() {
             scope.spawn(move || town.ok(&["nudge", "a", &letter.to_string().repeat(300)]));
         }
     });
-    town.wait_until("eight lines", || town.read("agents/a/heard").matches('\n').count() == 8);
+    town.wait_until("eight lines", || town.read_so_far("agents/a/heard").matches('\n').count() == 8);
     let mut heard: Vec<String> = town.read("agents/a/heard").lines().map(String::from).collect();
     heard.sort();
     assert_eq!(
@@ -92,7 +92,8 @@ fn mail_nudges_its_recipient_unless_told_not_to_or_paused() {
 
 #[test]
 fn nothing_answers_a_question_or_reaches_a_shell_in_another_session() {
-    let asks = agent("asks", "printf 'Overwrite? [Y/n] '; read answer; echo > answered; exec sleep 600");
+    let asks =
+        agent("asks", "printf 'Overwrite? [Y/n] '; read answer; echo $answer > answered; exec sleep 600");
     let hides = agent("hides", "sleep 600 | perl -MPOSIX -e 'setsid; exec qw(sh)'");
     let town = Town::up(Mode::Tmux, &[asks, hides].concat());
     town.wait_until("the question", || town.ok(&["peek", "asks"]).contains("Y/n"));
@@ -104,6 +105,6 @@ fn nothing_answers_a_question_or_reaches_a_shell_in_another_session() {
         town.json(&["deacon", "health-check", "asks", "--timeout", "100ms"])["asks"]["result"],
         "skipped"
     );
-    assert_eq!(town.read("agents/asks/answered"), "");
+    town.assert_nothing_was_typed("=gt-asks:", "agents/asks/answered");
     assert_has(town.ok(&["nudge", "hides", "hello"]), "would run the text");
 }

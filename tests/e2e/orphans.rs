@@ -11,14 +11,14 @@ in_both_modes!(a_new_daemon_ends_the_orphans_before_it_starts_anything, a_stop_e
 /// Notes whether an earlier run's orphan is still there, then leaves one that has no parent, is in
 /// another session, and ignores TERM.
 const LEAVES_ORPHAN: &str = r#"
-    for pid in $(cat orphans); do grep -qs 'S (sleeping)' /proc/$pid/status && echo $pid >> overlapped; done
+    for pid in $(cat orphans); do grep -qs 'State:.[RSD]' /proc/$pid/status && echo alive || echo gone; done >> earlier
     (setsid sh -c 'trap "echo asked >> terms" TERM; trap "" HUP; echo $$ >> orphans; while :; do sleep 600 & wait; done' &)
     echo $$ >> starts; exec sleep 600"#;
 
 fn orphans(town: &Town, address: &str, count: usize) -> Vec<i32> {
     let noted = || {
         Vec::from_iter(
-            town.read(&format!("agents/{address}/orphans")).lines().map(|pid| pid.parse().unwrap()),
+            town.read_so_far(&format!("agents/{address}/orphans")).lines().map(|pid| pid.parse().unwrap()),
         )
     };
     town.wait_for("the orphans", || Some(noted()).filter(|pids| pids.len() == count))
@@ -43,8 +43,8 @@ fn a_new_daemon_ends_the_orphans_before_it_starts_anything(mode: Mode) {
     assert_eq!([theirs, bystander.pid()].map(is_alive), [true; 2]);
     orphans(&town, "died", 2);
     assert_eq!(
-        (town.read("agents/died/overlapped"), town.read("agents/died/terms")),
-        (String::new(), "asked\n".into())
+        (town.read("agents/died/earlier"), town.read("agents/died/terms")),
+        ("gone\n".into(), "asked\n".into())
     );
     assert_eq!((town.pid("kept"), town.agent("removed")), (kept[0], Value::Null));
 }

@@ -58,7 +58,7 @@ fn what_a_dead_run_left_behind_is_ended(mode: Mode) {
                   env -u GT_RUN sleep 600 & echo $! >> left; wait";
     let town = Town::up(mode, &[agent("a", litter), agent("other", IDLE)].concat());
     let (first, other) = (town.pid("a"), town.pid("other"));
-    town.wait_until("two children", || town.read("agents/a/left").lines().count() == 2);
+    town.wait_until("two children", || town.read_so_far("agents/a/left").lines().count() == 2);
 
     signal(first, Signal::SIGKILL);
     let second = town.successor("a", first);

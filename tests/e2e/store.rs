@@ -136,10 +136,12 @@ fn a_record_that_cannot_be_read_costs_only_its_agent() {
     town.successor("b", b);
     town.wait_until("the alert", || town.alerts("record of a cannot be read") == 1);
     assert!(is_alive(a) && town.agent("a")["state"] == "unknown");
+    town.stand_in_for_managers();
+    town.stand_in_for_clis();
     let doctor = town.gt(&["doctor"]);
     assert!(doctor.code == Some(1) && doctor.out.contains("draining"), "{}", doctor.out);
 
-    town.gt(&["doctor", "--discard-unreadable"]);
+    town.ok(&["doctor", "--discard-unreadable"]);
     town.successor("a", a);
     assert!(!is_alive(a));
 }

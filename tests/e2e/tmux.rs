@@ -57,7 +57,7 @@ fn a_split_window_is_neither_typed_to_nor_killed() {
         "split-window",
         "-P",
         "-F",
-        "#{pane_pid}",
+        "#{pane_pid} #{pane_id}",
         "-t",
         "=gt-a:",
         "tee",
@@ -70,8 +70,9 @@ fn a_split_window_is_neither_typed_to_nor_killed() {
     signal(pid, Signal::SIGKILL);
     town.successor("a", pid);
     town.ok(&["deacon", "force-kill", "a"]);
-    assert!(is_alive(split.trim().parse().unwrap()));
-    assert_eq!(town.read("split"), "");
+    let (split_pid, split_pane) = split.trim().split_once(' ').unwrap();
+    assert!(is_alive(split_pid.parse().unwrap()));
+    town.assert_nothing_was_typed(split_pane, "split");
 }
 
 #[test]

@@ -120,7 +120,7 @@ fn a_headless_cli_without_hooks_keeps_its_conversation_from_turn_to_turn() {
         town.wait_until("the end of its turn", || town.agent("a")["state"] == "idle");
         town.ok(&["mail", "send", "a", "-s", "more"]);
         town.wait_until("its next", || {
-            town.read("agents/a/launches").matches("--continue [from daemon] Deal").count() == turn
+            town.read_so_far("agents/a/launches").matches("--continue [from daemon] Deal").count() == turn
         });
     }
 }
@@ -131,7 +131,7 @@ fn a_message_goes_to_the_successor_and_not_to_a_run_that_is_about_to_end() {
     town.ok(&["daemon", "stop"]);
     town.ok(&["handoff", "a", "-m", "notes"]);
     assert_has(town.ok(&["nudge", "a", "hello"]), "about to be replaced");
-    assert_eq!(town.read("agents/a/heard"), "");
+    town.assert_nothing_was_typed("=gt-a:", "agents/a/heard");
     town.ok(&["up"]);
     town.wait_for_text("agents/a/heard", "hello");
     assert_has(town.read("agents/a/launches"), "taking over");

@@ -20,11 +20,8 @@ fn put_worker(town: &Town, issue: u32, status: &str, minutes: i64) {
 }
 
 fn notified(town: &Town) -> Vec<Value> {
-    let all = town
-        .read("notified")
-        .lines()
-        .filter_map(|line| serde_json::from_str(line).ok())
-        .collect::<Vec<Value>>();
+    let all =
+        town.read("notified").lines().map(|line| serde_json::from_str(line).unwrap()).collect::<Vec<Value>>();
     all.into_iter().filter(|alert| text(&alert["title"]).contains("worker")).collect()
 }
 

@@ -61,7 +61,11 @@ impl<'a> Browser<'a> {
         loop {
             let mut bytes = Vec::new();
             self.replies.read_until(0, &mut bytes).unwrap();
-            assert!(bytes.pop().is_some(), "Chromium has ended:\n{}", self.town.read("../chromium.log"));
+            assert!(
+                bytes.pop().is_some(),
+                "Chromium has ended:\n{}",
+                self.town.read_so_far("../chromium.log")
+            );
             let mut message: Value = serde_json::from_slice(&bytes).unwrap();
             if message["id"] == self.calls {
                 assert!(message["error"].is_null(), "{method}: {message}");

@@ -47,7 +47,8 @@ fn check_safety(stage: &Stage) {
 
 pub fn await_health(stage: &Stage) {
     let progress = || {
-        let (beat, boot) = (stage.read_json("deacon/heartbeat.json"), stage.read_json(BOOT_STATUS));
+        let beat = stage.json_so_far("deacon/heartbeat.json");
+        let boot = stage.json_so_far(BOOT_STATUS);
         [beat["timestamp"].clone(), boot["pid"].clone()]
     };
     let before = progress();

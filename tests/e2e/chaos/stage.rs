@@ -127,7 +127,7 @@ impl Stage {
     }
 
     pub fn ledger(&self, page: &str) -> String {
-        self.read(&format!("../ledger/{page}"))
+        self.read_so_far(&format!("../ledger/{page}"))
     }
 
     pub fn runs(&self) -> Vec<Run> {

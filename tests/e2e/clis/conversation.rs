@@ -147,7 +147,7 @@ fn a_conversation_outlasts_a_broken_install_and_an_edited_prompt_and_can_be_gone
     lab.configure(&lab.read("town.toml").replace("Tidy the cart", "Tidy the till"));
     signal(lab.pid("a"), Signal::SIGKILL);
     // The fourth is a fresh start, which fails too.
-    lab.wait_until("four failed starts", || lab.read("../broken").lines().count() >= 4);
+    lab.wait_until("four failed starts", || lab.read_so_far("../broken").lines().count() >= 4);
     fs::remove_file(lab.home.join("bin/claude")).unwrap();
     lab.ok(&["daemon", "clear-backoff", "a"]);
     assert_has(text(&lab.arrival("Tidy the till")["body"]), "Remember the walrus");

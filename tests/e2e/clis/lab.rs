@@ -198,8 +198,9 @@ impl Lab {
 
     /// All that the stub has been asked, titles and summaries included.
     pub fn requests(&self) -> Vec<Value> {
-        let log = fs::read(self.home.join("requests.jsonl")).unwrap_or_default();
-        log.split(|byte| *byte == b'\n').filter_map(|line| serde_json::from_slice(line).ok()).collect()
+        let log = self.read_so_far(&self.home.join("requests.jsonl").to_string_lossy());
+        let whole_lines = log.split_inclusive('\n').filter(|line| line.ends_with('\n'));
+        whole_lines.map(|line| serde_json::from_str(line).unwrap()).collect()
     }
 
     /// The requests that a message to the agent has caused.

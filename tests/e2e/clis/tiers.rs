@@ -76,8 +76,11 @@ fn the_daemon_patrols_for_a_deacon_that_is_rate_limited(cli: Cli) {
     lab.configure(&format!("{}very_stale = '1s'\n[daemon]\ntick = '500ms'\n{hangs}", lab.read("town.toml")));
     lab.alert("a is stalled");
     lab.alert("deacon is rate limited");
-    lab.wait_until("Boot", || lab.read_json(BOOT_STATUS)["reason"] == "the Deacon is waiting (rate_limited)");
-    assert_eq!((lab.read("deacon/heartbeat.json"), lab.agent("deacon")["pid"].take()), (String::new(), pid));
+    lab.wait_until("Boot", || {
+        lab.json_so_far(BOOT_STATUS)["reason"] == "the Deacon is waiting (rate_limited)"
+    });
+    assert!(!lab.has("deacon/heartbeat.json"));
+    assert_eq!(lab.agent("deacon")["pid"], pid);
     assert_eq!(lab.prompts().len(), 1);
 }
 

@@ -36,7 +36,8 @@ fn credentials_are_rotated_under_a_running_job_and_reach_no_agent() {
     by_variable.join(&[]);
     let issue = fleet.start();
     by_variable.await_agent();
-    assert!(!by_variable.read("../inherited").contains("secret-"));
+    let inherited = by_variable.read("../inherited");
+    assert!(inherited.contains("HOST=by-variable") && !inherited.contains("secret-"), "{inherited}");
     let mut by_file = fleet.host("by-file", Mode::Degraded, "");
     by_file.write("../secret", "old:secret-old");
     by_file.join(&["--credentials", "secret"]);

@@ -13,7 +13,7 @@ fn a_start_that_fails_is_reported_and_one_that_works_takes_the_queue() {
     let first = fleet.start();
     fleet.wait_until("one job", || fleet.status()["queued"] == 1);
     fleet.wait_for_cycles(8);
-    assert_eq!(fleet.read("../starts"), "");
+    assert!(!fleet.has("../starts"));
 
     let second = fleet.file_issue();
     assert_has(text(&fleet.event("fleet.start_failed")["reason"]), "exited with status 3: no quota");
@@ -77,6 +77,8 @@ fn each_manifest_allows_for_the_drain_that_it_asks_for() {
         let args = Vec::from_iter(
             ["fleet", "join"].into_iter().chain(words.iter().map(String::as_str)).chain(["--help"]),
         );
+        assert!(!words.is_empty());
         assert_has(join.ok(&args), "Usage");
+        assert_has(join.fails(&["fleet", "join", "--no-such-flag", "--help"]), "--no-such-flag");
     }
 }

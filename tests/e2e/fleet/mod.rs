@@ -170,7 +170,7 @@ impl Host {
     #[track_caller]
     fn await_agent(&self) -> i32 {
         self.wait_for(&format!("the agent on {} to wait", self.name), || {
-            self.read("../waiting").trim().parse().ok()
+            self.read_so_far("../waiting").trim().parse().ok()
         })
     }
 
@@ -206,7 +206,7 @@ impl Host {
 impl Drop for Host {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("--- the host {}\n{}", self.name, self.read("../said"));
+            eprintln!("--- the host {}\n{}", self.name, self.read_so_far("../said"));
         }
     }
 }

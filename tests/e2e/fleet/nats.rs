@@ -49,8 +49,8 @@ impl Nats {
         command.arg("-c").arg(self.folder.join("conf"));
         let server = town.spawn(command);
         let file = format!("../nats/nats-server_{}.ports", server.pid());
-        let ports =
-            town.wait_for("NATS to listen", || Some(town.read_json(&file)).filter(|ports| !ports.is_null()));
+        let ports = town
+            .wait_for("NATS to listen", || Some(town.json_so_far(&file)).filter(|ports| !ports.is_null()));
         self.port
             .store(text(&ports["nats"][0]).rsplit(':').next().unwrap().parse().unwrap(), Ordering::Relaxed);
         *self.server.lock().unwrap() = Some(server);

@@ -40,8 +40,11 @@ impl Origin {
         git_in(&self.path, args)
     }
 
+    /// A file's content, or `None` if the commit has no such file. The commit itself must exist.
+    #[track_caller]
     pub fn file(&self, commit: &str, path: &str) -> Option<String> {
-        self.git(&["show", &format!("{commit}:{path}")])
+        let entry = self.git(&["ls-tree", commit, "--", path]).expect("there is no such commit");
+        entry.split_whitespace().nth(2).map(|blob| self.git(&["cat-file", "blob", blob]).unwrap())
     }
 
     /// The files that a person has changed on `base`, and that `head` has as they were before that change.

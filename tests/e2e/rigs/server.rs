@@ -109,11 +109,11 @@ impl Server {
         self.state.lock().unwrap().robot = Some(Box::new(robot));
     }
 
-    /// Lets the requests that are held go on, and keeps the interception.
     pub fn refuse_token(&self) {
         self.intercept(|_, _| Some(Fault::Instead(Answer::refusal(401, "Bad credentials"))));
     }
 
+    /// Lets the requests that are held go on, and keeps the interception.
     pub fn let_go(&self) {
         self.releases.send_replace(());
     }

@@ -1,6 +1,9 @@
 //! The way that the token takes to the patrol, and the places that it must not reach.
 
-use std::process::Command;
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
 
 use super::Shop;
 use super::fake_github::Answer;
@@ -30,17 +33,54 @@ fn the_patrol_gets_the_token_and_nothing_else_does(mode: Mode) {
     town.wait_for_text("agents/a/merge", "there is no token");
     town.wait_for_text("notified", "PATH=");
 
-    let mut search = Command::new("grep");
-    search.args(["-r", "-l", "-s", "-a", "-D", "skip", TOKEN]).arg(&town.root);
-    search.args(
-        town.processes()
-            .iter()
-            .flat_map(|(pid, _)| ["environ", "cmdline"].map(|it| format!("/proc/{pid}/{it}"))),
-    );
-    assert_eq!(run(search, b"").out, "");
+    assert_eq!(places_with_the_token(town), [Path::new(""); 0]);
     if mode == Mode::Tmux {
-        assert!(!town.tmux(&["show-environment", "-g"]).contains(TOKEN));
+        let variables = town.tmux(&["show-environment", "-g"]);
+        assert!(variables.contains("PATH=") && !variables.contains(TOKEN), "{variables}");
     }
+
+    // The search does find a token that is planted in each kind of place. This town gives it to every
+    // program that the test starts, so the shell has it among its variables too.
+    town.write(".runtime/planted", [b"\xff\0", TOKEN.as_bytes()].concat());
+    let mut shell = town.program("sh");
+    shell.args(["-c", "read line", TOKEN]).stdin(Stdio::piped());
+    let shell = Spawned(shell.spawn().unwrap());
+    let [variables, words] = places_of_process(shell.pid());
+    let planted = [town.root.join(".runtime/planted"), variables, words];
+    town.wait_until("the planted tokens to be found", || places_with_the_token(town) == planted);
+}
+
+fn places_of_process(pid: i32) -> [PathBuf; 2] {
+    ["environ", "cmdline"].map(|file| format!("/proc/{pid}/{file}").into())
+}
+
+/// Searches the town's files, and its processes' variables and arguments. A place that cannot be read fails the
+/// test, unless it has gone since it was listed.
+fn places_with_the_token(town: &Town) -> Vec<PathBuf> {
+    let has_token =
+        |place: &Path| fs::read(place).map(|bytes| String::from_utf8_lossy(&bytes).contains(TOKEN));
+    let mut found = Vec::new();
+    for file in files_below(&town.root) {
+        match has_token(&file) {
+            Ok(is_there) => found.extend(is_there.then_some(file)),
+            Err(error) => assert_eq!(error.kind(), ErrorKind::NotFound, "{}: {error}", file.display()),
+        }
+    }
+    let processes = town.processes();
+    for pid in [town.daemon_pid(), town.pid("deacon"), town.pid("a")] {
+        assert!(processes.iter().any(|(listed, _)| *listed == pid), "{pid} is not among {processes:?}");
+    }
+    for (pid, _) in processes {
+        for place in places_of_process(pid) {
+            match has_token(&place) {
+                Ok(is_there) => found.extend(is_there.then_some(place)),
+                Err(error) => {
+                    town.wait_until(&format!("the end of {pid}, after: {error}"), || !is_alive(pid))
+                }
+            }
+        }
+    }
+    found
 }
 
 #[test]

@@ -16,7 +16,7 @@ fn managed(mode: Mode, config: &str) -> Town {
 }
 
 fn services_pid(town: &Town) -> i32 {
-    town.read("../manager/main-pid").parse().unwrap_or(0)
+    town.read_so_far("../manager/main-pid").parse().unwrap_or(0)
 }
 
 #[test]
@@ -85,7 +85,12 @@ fn install_shows_the_file_and_asks_and_a_refusal_leaves_nothing() {
     town.write("../linger", "");
     assert!(!town.ok(&["service", "status"]).contains("Lingering"));
 
-    let warnings_of_up = || (town.ok(&["down"]), town.gt(&["up"]).err).1;
+    let warnings_of_up = || {
+        town.ok(&["down"]);
+        let up = town.gt(&["up"]);
+        assert_eq!(up.code, Some(0), "{}", up.err);
+        up.err
+    };
     assert_has(warnings_of_up(), "do not get this shell's OPENAI_API_KEY");
     town.write("../.config/gt/service.env", "OPENAI_API_KEY=dummy\n");
     assert_eq!(warnings_of_up(), "");

@@ -141,7 +141,7 @@ impl<T: AsRef<Town>> Workshop<T> {
 
     /// Those that its agent has been run for.
     pub fn steps(&self, issue: u32) -> String {
-        let (all, prefix) = (self.read("../steps"), format!("{issue} "));
+        let (all, prefix) = (self.read_so_far("../steps"), format!("{issue} "));
         Vec::from_iter(all.lines().filter_map(|line| line.strip_prefix(&prefix))).join(" ")
     }
 

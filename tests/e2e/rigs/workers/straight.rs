@@ -16,6 +16,7 @@ fn a_labelled_issue_is_merged_and_nothing_is_left_behind(mode: Mode) {
     assert_eq!(shop.json(&["status"])["workers"][0]["status"], "implementing");
     assert_has(shop.ok(&["status"]), &format!("shop#{issue}"));
     assert_has(shop.read("../brief"), "It is a cent short.");
+    assert_has(shop.read("../env"), "GT_ISSUE=");
     assert!(!shop.read("../env").contains(TOKEN));
 
     shop.proceed();
@@ -80,6 +81,7 @@ fn others_words_stay_data() {
 
     let brief = shop.read("../brief");
     assert!(brief.contains(&title) && brief.contains("Round half up.") && !brief.contains("keys"), "{brief}");
+    assert_has(shop.read("../env"), "GT_ISSUE=");
     assert!(!shop.read("../env").contains("owned") && !shop.home.join("owned").exists());
     assert_eq!(shop.steps(issue), "implement review");
     assert_eq!(shop.github.with(|repo| repo.issue(bystander).unwrap()["state"].clone()), "open");
