@@ -217,7 +217,14 @@ fn a_daemon_that_has_stopped_ticking_is_shown_and_reported() {
     database.execute_batch("BEGIN IMMEDIATE").unwrap();
     signal(town.daemon_pid(), nix::sys::signal::Signal::SIGSTOP);
     drop(database);
-    town.configure("[daemon]\ntick = '100ms'\n[deacon]\ncycle = '500ms'");
+
+    // Its last tick is moved five minutes back, which spares the test the time by which a tick may be late.
+    let mut state = town.read_json("daemon/state.json");
+    let then = chrono::Utc::now() - chrono::TimeDelta::minutes(5);
+    state["last_tick"] = json!({ "wall": then, "awake_ms": 0, "boot": 0 });
+    town.write("daemon/state.json", state.to_string());
+    assert!(!town.ok(&["status"]).contains("stopped ticking"));
+    town.edit_config("1h", "100ms");
     town.wait_until("the warning", || town.ok(&["status"]).contains("stopped ticking"));
     town.wait_until("the alert", || town.alerts("the daemon has died or hangs") == 1);
 }

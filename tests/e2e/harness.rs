@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::fs;
 use std::io::{ErrorKind, Write};
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::LazyLock;
@@ -17,11 +18,21 @@ use tempfile::TempDir;
 pub const GT: &str = env!("CARGO_BIN_EXE_gt");
 pub const BOOT_STATUS: &str = "deacon/dogs/boot/.boot-status.json";
 const PATIENCE: Duration = Duration::from_secs(60);
+/// A certificate whose key was thrown away. It stands in for the system's hundreds, which gt would otherwise read
+/// for each burst of requests to the fake GitHub.
+const ONE_AUTHORITY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/one-authority.pem");
 
 /// Adds its pid to `starts`, then idles.
 pub const IDLE: &str = "echo $$ >> starts; exec sleep 600";
 /// As `IDLE`, but keeps what is typed to it in `heard`, and prints it too.
 pub const LISTENER: &str = "echo $$ >> starts; exec tee -a heard";
+
+/// The path of the interpreter itself, since a version manager's shim takes longer than what it runs.
+pub static PYTHON: LazyLock<String> = LazyLock::new(|| {
+    let mut python = Command::new("python3");
+    python.args(["-c", "import sys; print(sys.executable)"]);
+    run(python, b"").expect_success().trim().to_owned()
+});
 
 /// Every string in gt's source that has the form of an event's kind.
 static EVENT_KINDS: LazyLock<HashSet<String>> = LazyLock::new(|| {
@@ -113,6 +124,14 @@ impl Town {
         self.write("town.toml", config);
     }
 
+    /// Replaces text in town.toml, which must have it.
+    #[track_caller]
+    pub fn edit_config(&self, old: &str, new: &str) {
+        let config = self.read("town.toml");
+        assert_has(&config, old);
+        self.configure(&config.replace(old, new));
+    }
+
     pub fn write(&self, path: &str, content: impl AsRef<[u8]>) {
         let (path, staged) = (self.root.join(path), self.home.join("staged"));
         fs::create_dir_all(path.parent().unwrap()).unwrap();
@@ -167,10 +186,16 @@ impl Town {
     /// An environment built from nothing. Every descendant has the test's mark.
     pub fn program(&self, program: impl AsRef<Path>) -> Command {
         let mut words = self.wrapper.iter().map(Path::new).chain([program.as_ref()]);
-        let mut command = Command::new(words.next().unwrap());
-        command.args(words);
-        let path = format!("{}/bin:{}", self.home.display(), std::env::var("PATH").unwrap());
+        let name = words.next().unwrap();
+        let path = match self.variables.iter().rfind(|(variable, _)| variable == "PATH") {
+            Some((_, path)) => path.clone(),
+            None => format!("{}/bin:{}", self.home.display(), std::env::var("PATH").unwrap()),
+        };
+        // Given only a name and a new PATH, the standard library would fork this large process to look for it.
+        let mut command = Command::new(which::which_in(name, Some(&path), &self.home).unwrap_or(name.into()));
+        command.arg0(name).args(words);
         command.env_clear().env("PATH", path).env("HOME", &self.home).env("TERM", "xterm");
+        command.env("SSL_CERT_FILE", ONE_AUTHORITY);
         command.env("GT_TEST_HOME", &self.home).current_dir(&self.home);
         command.envs((self.mode == Mode::Degraded).then_some(("GT_DEGRADED", "true")));
         command.envs(self.variables.iter().cloned());
@@ -339,14 +364,15 @@ impl Town {
     pub fn wait_for<T>(&self, awaited: &str, mut probe: impl FnMut() -> Option<T>) -> T {
         let started = Instant::now();
         loop {
+            let probed = Instant::now();
             if let Some(found) = probe() {
                 return found;
             }
             assert!(started.elapsed() < self.patience, "waited in vain for {awaited}");
-            // Most probes start a process, and those of a long wait would take the cores from what they wait for.
-            std::thread::sleep(
-                (started.elapsed() / 4).clamp(Duration::from_millis(40), Duration::from_millis(500)),
-            );
+            // Most probes start a process, so slow ones and those of a long wait are spaced out. They would otherwise
+            // take the cores from what they wait for.
+            let pause = (started.elapsed() / 4).max(probed.elapsed() * 3);
+            std::thread::sleep(pause.clamp(Duration::from_millis(40), Duration::from_millis(500)));
         }
     }
 
@@ -405,6 +431,11 @@ impl Ran {
         assert_eq!(self.code, Some(1), "stdout: {}\nstderr: {}", self.out, self.err);
         self.err
     }
+}
+
+/// Chooses how big a test is: `usual` by default, and `long` when `scripts/test --long` has set `GT_TEST_LONG`.
+pub fn size<T>(usual: T, long: T) -> T {
+    if std::env::var_os("GT_TEST_LONG").is_some() { long } else { usual }
 }
 
 pub fn run(mut command: Command, input: &[u8]) -> Ran {

@@ -1,19 +1,38 @@
 //! The real binary, real tmux and real processes, each test in a temporary town.
+//!
+//! `scripts/test` picks a tier by the tests' names. The module `smoke` is the fast tier. A test inside any module
+//! that is named `long` runs only in the long tier, where `harness::size` also gives the full sizes.
 
-/// Runs a test with tmux and without.
-macro_rules! in_both_modes {
-    ($($test:ident),+ $(,)?) => {$(
+/// Makes a module with one test for each case of a matrix. The second list of cases is for the long tier.
+macro_rules! matrix {
+    ($test:ident, [$($name:ident = $case:expr),+] $(, long [$($long_name:ident = $long_case:expr),+])?) => {
         mod $test {
-            #[test]
-            fn with_tmux() {
-                super::$test(crate::harness::Mode::Tmux);
-            }
+            $(#[test]
+            fn $name() {
+                super::$test($case);
+            })+
 
-            #[test]
-            fn degraded() {
-                super::$test(crate::harness::Mode::Degraded);
-            }
+            $(mod long {
+                $(#[test]
+                fn $long_name() {
+                    super::super::$test($long_case);
+                })+
+            })?
         }
+    };
+}
+
+/// Runs each test with tmux and without. After `usually with_tmux:` or `usually degraded:`, the other mode is
+/// left to the long tier, which suits a costly test in which the mode matters little.
+macro_rules! in_both_modes {
+    (usually with_tmux: $($test:ident),+ $(,)?) => {$(
+        matrix!($test, [with_tmux = crate::harness::Mode::Tmux], long [degraded = crate::harness::Mode::Degraded]);
+    )+};
+    (usually degraded: $($test:ident),+ $(,)?) => {$(
+        matrix!($test, [degraded = crate::harness::Mode::Degraded], long [with_tmux = crate::harness::Mode::Tmux]);
+    )+};
+    ($($test:ident),+ $(,)?) => {$(
+        matrix!($test, [with_tmux = crate::harness::Mode::Tmux, degraded = crate::harness::Mode::Degraded]);
     )+};
 }
 
@@ -45,6 +64,7 @@ mod restarts;
 mod rigs;
 mod service;
 mod sessions;
+mod smoke;
 mod status;
 mod store;
 mod tmux;

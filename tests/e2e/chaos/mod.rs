@@ -16,6 +16,7 @@ use fastrand::Rng;
 use self::faults::{FAULTS, Mend};
 use self::senders::Letters;
 use self::stage::Stage;
+use crate::harness::size;
 
 const SENDERS: usize = 3;
 /// One fault in this many outlasts the deadline of whatever waits for it.
@@ -37,8 +38,10 @@ fn setting(name: &str, default: u64) -> u64 {
 
 #[test]
 fn nothing_is_lost_under_chaos() {
-    let (seed, wanted) = (setting("CHAOS_SEED", 1), setting("CHAOS_FAULTS", 2 * FAULTS.len() as u64));
-    println!("seed {seed}, {wanted} faults");
+    let seed = setting("CHAOS_SEED", 1);
+    // A storm deals each kind of fault once and is always finished, so asking for one fault gives one storm.
+    let wanted = setting("CHAOS_FAULTS", size(1, 2 * FAULTS.len() as u64));
+    println!("seed {seed}, at least {wanted} faults");
     let (mut random, stage, letters) = (Rng::with_seed(seed), &Stage::set(), &Letters::default());
     let (is_over, mut landed) = (&AtomicBool::new(false), BTreeMap::new());
     std::thread::scope(|scope| {

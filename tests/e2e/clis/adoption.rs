@@ -3,7 +3,7 @@
 use super::lab::*;
 use crate::harness::*;
 
-with_each_cli!(an_adopted_agent_is_watched_and_nudged_but_never_ended);
+with_each_cli!(usually claude: an_adopted_agent_is_watched_and_nudged_but_never_ended);
 
 /// A tmux server that is not the town's, with a shell in pane %0.
 pub struct UsersTmux<'a> {
@@ -74,7 +74,7 @@ fn an_adopted_agent_is_watched_and_nudged_but_never_ended(cli: Cli) {
     }
     lab.alert("a has exited");
     assert_has(lab.ok(&["nudge", "a", "; touch ran"]), "no longer runs in its pane");
-    lab.configure(&lab.read("town.toml").replace("'3s'", "'15m'"));
+    lab.edit_config("'3s'", "'15m'");
     lab.order("say", "");
     tmux.run(&["respawn-pane", "-k"]);
     tmux.launch(&line);

@@ -7,11 +7,15 @@ use nix::sys::signal::Signal;
 use super::lab::*;
 use crate::harness::*;
 
+with_each_cli!(a_crash_ends_its_tools_and_resumes_the_conversation);
 with_each_cli!(
+    usually claude:
     one_command_starts_an_agent_that_knows_its_role_and_may_use_gt,
-    a_crash_ends_its_tools_and_resumes_the_conversation,
     a_conversation_that_cannot_be_resumed_starts_afresh_and_says_so,
     a_successors_first_request_has_its_role_and_the_handoff,
+);
+with_each_cli!(
+    usually codex:
     without_tmux_it_runs_headless_and_mail_starts_its_next_turn,
     a_headless_run_outlasts_a_limit_and_an_outage_in_one_conversation,
 );
@@ -144,7 +148,7 @@ fn a_conversation_outlasts_a_broken_install_and_an_edited_prompt_and_can_be_gone
     let lab = Lab::up(Cli::Claude, "prompt = 'Tidy the cart'\n");
     let session = lab.converse("Remember the walrus");
     lab.install("claude", "echo $$ >> ~/broken; exit 1");
-    lab.configure(&lab.read("town.toml").replace("Tidy the cart", "Tidy the till"));
+    lab.edit_config("Tidy the cart", "Tidy the till");
     signal(lab.pid("a"), Signal::SIGKILL);
     // The fourth is a fresh start, which fails too.
     lab.wait_until("four failed starts", || lab.read_so_far("../broken").lines().count() >= 4);

@@ -7,13 +7,13 @@ use nix::sys::signal::Signal;
 use super::lab::*;
 use crate::harness::*;
 
+with_each_cli!(messages_of_every_kind_each_arrive_exactly_once, a_draft_and_shell_mode_are_never_typed_into);
 with_each_cli!(
-    a_hundred_messages_each_arrive_exactly_once,
-    a_draft_and_shell_mode_are_never_typed_into,
+    usually claude:
     a_suspended_cli_is_reported_and_gets_its_message_once_it_runs_again,
-    mail_wakes_an_idle_agent_once_and_an_idle_town_is_one_alert,
     a_sender_that_is_killed_halfway_neither_loses_nor_repeats_its_message,
 );
+with_each_cli!(usually codex: mail_wakes_an_idle_agent_once_and_an_idle_town_is_one_alert);
 
 fn message(number: usize) -> String {
     let mark = format!("m{number:03}x");
@@ -40,11 +40,14 @@ fn inner_process(lab: &Lab) -> i32 {
     lab.processes().into_iter().filter(is_cli).max_by_key(|(_, line)| line.len()).unwrap().0
 }
 
-fn a_hundred_messages_each_arrive_exactly_once(cli: Cli) {
+fn messages_of_every_kind_each_arrive_exactly_once(cli: Cli) {
     let lab = Lab::up(cli, "");
     let send = |number| lab.ok(&["nudge", "a", "--", &message(number)]);
-    for number in 0..20 {
-        if number >= 10 {
+    // The long tier sends a hundred messages: each kind twice by itself, and then ten from each of eight senders.
+    let singly = size(10, 20);
+    let from_each_sender = size(1, 10);
+    for number in 0..singly {
+        if number >= singly / 2 {
             lab.tmux(&["copy-mode", "-t", "=gt-a:"]);
         }
         send(number);
@@ -54,7 +57,9 @@ fn a_hundred_messages_each_arrive_exactly_once(cli: Cli) {
     std::thread::scope(|scope| {
         for sender in 0..8 {
             scope.spawn(move || {
-                (0..10).for_each(|place| drop(send(20 + sender * 10 + (place + sender) % 10)))
+                for place in 0..from_each_sender {
+                    send(singly + sender * from_each_sender + (place + sender) % from_each_sender);
+                }
             });
         }
     });
@@ -63,7 +68,7 @@ fn a_hundred_messages_each_arrive_exactly_once(cli: Cli) {
 
     let prompts =
         Vec::from_iter(lab.prompts().iter().map(|prompt| text(&prompt["text"]).to_owned())).join("\n");
-    for number in 0..100 {
+    for number in 0..singly + 8 * from_each_sender {
         assert_eq!(prompts.matches(&format!("m{number:03}x")).count(), 1, "message {number}");
         // Gemini rewrites a mention, and a line that could be a command is tagged.
         let whole = message(number).replace("\n!", "\n[from overseer] !");
@@ -137,7 +142,7 @@ fn a_suspended_cli_is_reported_and_gets_its_message_once_it_runs_again(cli: Cli)
     assert_has(lab.ok(&["nudge", "a", "Frozen cafe\u{301} time"]), "is suspended");
     lab.stall_after("2s");
     lab.alert("takes no message");
-    lab.configure(&lab.read("town.toml").replace("stall_after = '2s'", ""));
+    lab.edit_config("stall_after = '2s'", "");
     signal(inner, Signal::SIGCONT);
     lab.arrival("Frozen caf");
     lab.converse("That is all");

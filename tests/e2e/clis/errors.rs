@@ -4,11 +4,12 @@ use super::lab::*;
 use crate::harness::*;
 
 with_each_cli!(
-    a_usage_limit_is_waited_out_and_never_restarted,
+    usually claude:
     api_errors_are_tried_again_a_bounded_number_of_times,
     a_bad_login_holds_every_agent_with_one_alert,
     a_full_context_is_compacted_and_else_handed_off,
 );
+with_each_cli!(usually codex: a_usage_limit_is_waited_out_and_never_restarted);
 
 const GO_ON: &str = "Continue where you left off";
 
@@ -64,9 +65,13 @@ fn codex_waits_for_the_time_that_it_shows() {
     waits_for_the_time_that_it_shows(lab, "quota", 3600);
 }
 
-#[test]
-fn gemini_waits_for_the_time_that_it_shows() {
-    waits_for_the_time_that_it_shows(Lab::new(Cli::Gemini, Mode::Tmux), "429", 3600);
+mod long {
+    use super::*;
+
+    #[test]
+    fn gemini_waits_for_the_time_that_it_shows() {
+        waits_for_the_time_that_it_shows(Lab::new(Cli::Gemini, Mode::Tmux), "429", 3600);
+    }
 }
 
 #[test]

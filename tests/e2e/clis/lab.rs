@@ -22,13 +22,6 @@ static CLI_FOLDER: LazyLock<String> = LazyLock::new(|| {
     run(installer, b"").expect_success().trim().to_owned()
 });
 
-/// The interpreter itself, since a version manager's shim takes longer than what it runs.
-static PYTHON: LazyLock<String> = LazyLock::new(|| {
-    let mut python = Command::new("python3");
-    python.args(["-c", "import sys; print(sys.executable)"]);
-    run(python, b"").expect_success().trim().to_owned()
-});
-
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cli {
     Claude,
@@ -95,7 +88,8 @@ impl Lab {
         stub.args([
             "sh",
             "-c",
-            r#"PATH=$PATH:/usr/sbin ip link set lo up && exec python3 "$0" --port 0 --bodies"#,
+            r#"PATH=$PATH:/usr/sbin ip link set lo up && exec "$0" -IS "$1" --port 0 --bodies"#,
+            &PYTHON,
         ]);
         stub.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/lab/model_stub.py")).env_remove("GT_TEST_HOME");
         let mut stub =
@@ -190,10 +184,14 @@ impl Lab {
     /// How the stub answers from now on.
     #[track_caller]
     pub fn order(&self, mode: &str, arg: &str) {
-        let mut post = self.program(&*PYTHON);
-        post.args(["-ISc", "import sys, urllib.request as u; u.urlopen(sys.argv[1], sys.argv[2].encode())"]);
-        post.args([format!("{}/control", self.url), json!({ "mode": mode, "arg": arg }).to_string()]);
-        run(post, b"").expect_success();
+        // Only a process in the lab's network can reach the stub, and bash starts far sooner than Python does.
+        let mut post = self.program("bash");
+        post.args(["-c", r#"exec 3<> "/dev/tcp/$0" && cat >&3 && cat <&3"#]);
+        post.arg(self.url.trim_start_matches("http://").replace(':', "/"));
+        let order = json!({ "mode": mode, "arg": arg }).to_string();
+        let request = format!("POST /control HTTP/1.0\r\nContent-Length: {}\r\n\r\n{order}", order.len());
+        let reply = run(post, request.as_bytes()).expect_success();
+        assert_eq!(reply.split(' ').nth(1), Some("200"), "{reply}");
     }
 
     /// All that the stub has been asked, titles and summaries included.

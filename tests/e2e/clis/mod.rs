@@ -1,26 +1,29 @@
 //! The real agent CLIs, at their pinned versions, against the model stub.
 
-/// Runs a test with each CLI.
+/// Runs each test with each CLI. After `usually claude:` or `usually codex:`, the other two are left to the long
+/// tier. That suits a test of gt's response to a state, since the unit tests read that state from every CLI's
+/// saved screens. Gemini is never the usual one, because it costs the most to start.
 macro_rules! with_each_cli {
+    (usually claude: $($test:ident),+ $(,)?) => {$(
+        matrix!(
+            $test,
+            [claude = crate::clis::lab::Cli::Claude],
+            long [codex = crate::clis::lab::Cli::Codex, gemini = crate::clis::lab::Cli::Gemini]
+        );
+    )+};
+    (usually codex: $($test:ident),+ $(,)?) => {$(
+        matrix!(
+            $test,
+            [codex = crate::clis::lab::Cli::Codex],
+            long [claude = crate::clis::lab::Cli::Claude, gemini = crate::clis::lab::Cli::Gemini]
+        );
+    )+};
     ($($test:ident),+ $(,)?) => {$(
-        mod $test {
-            use crate::clis::lab::Cli;
-
-            #[test]
-            fn claude() {
-                super::$test(Cli::Claude);
-            }
-
-            #[test]
-            fn codex() {
-                super::$test(Cli::Codex);
-            }
-
-            #[test]
-            fn gemini() {
-                super::$test(Cli::Gemini);
-            }
-        }
+        matrix!($test, [
+            claude = crate::clis::lab::Cli::Claude,
+            codex = crate::clis::lab::Cli::Codex,
+            gemini = crate::clis::lab::Cli::Gemini
+        ]);
     )+};
 }
 

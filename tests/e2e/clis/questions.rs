@@ -5,10 +5,8 @@ use std::fs;
 use super::lab::*;
 use crate::harness::*;
 
-with_each_cli!(
-    an_approval_is_reported_and_nothing_is_pressed,
-    a_folder_is_trusted_only_if_the_config_says_so,
-);
+with_each_cli!(usually claude: an_approval_is_reported_and_nothing_is_pressed);
+with_each_cli!(usually codex: a_folder_is_trusted_only_if_the_config_says_so);
 
 fn an_approval_is_reported_and_nothing_is_pressed(cli: Cli) {
     let lab = Lab::up(cli, "");

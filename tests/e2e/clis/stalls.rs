@@ -4,10 +4,11 @@ use super::lab::*;
 use crate::harness::*;
 
 with_each_cli!(
+    usually claude:
     a_hang_is_interrupted_then_restarted_then_escalated,
     a_slow_reply_and_a_busy_tool_are_left_alone_and_a_dead_tool_is_not,
-    a_loop_is_interrupted_and_then_restarted,
 );
+with_each_cli!(usually codex: a_loop_is_interrupted_and_then_restarted);
 
 fn a_hang_is_interrupted_then_restarted_then_escalated(cli: Cli) {
     let lab = Lab::up(cli, "");

@@ -11,8 +11,8 @@ use crate::harness::*;
 use crate::rigs::TOKEN;
 use crate::rigs::workers::{Workshop, rig_table};
 
-with_each_cli!(takes_an_issue_to_a_merge_and_resumes_after_its_server_dies);
-with_each_cli!(does_its_steps_on_a_host_and_is_resumed_by_that_hosts_chain);
+with_each_cli!(usually codex: takes_an_issue_to_a_merge_and_resumes_after_its_server_dies);
+with_each_cli!(usually claude: does_its_steps_on_a_host_and_is_resumed_by_that_hosts_chain);
 
 impl AsRef<Town> for Lab {
     fn as_ref(&self) -> &Town {

@@ -93,9 +93,8 @@ fn each_job_goes_to_exactly_one_host() {
     let mut fleet = Fleet::unstarted("", "");
     fleet.shop.town.binary = std::env::var("FLEET_BINARY").unwrap_or(GT.into()).into();
     fleet.nats.start(&fleet);
-    fleet.configure(
-        &fleet.read("town.toml").replace(&fleet.relay.url, &fleet.nats.own_url()).replace("400ms", "30s"),
-    );
+    fleet.edit_config(&fleet.relay.url, &fleet.nats.own_url());
+    fleet.edit_config("400ms", "30s");
     fleet.ok(&["up"]);
     fleet.wait_until("the rig's queue", || {
         fleet.nats.folder.join("store/jetstream/$G/streams/gt-gt-jobs/obs/shop-heavy").exists()

@@ -4,9 +4,9 @@ mod access;
 mod dispatch;
 mod ephemeral;
 mod faults;
+mod long;
 pub mod nats;
 mod steps;
-mod thirty;
 mod views;
 
 use std::fs::File;

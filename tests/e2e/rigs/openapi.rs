@@ -12,6 +12,13 @@ static DESCRIPTION: LazyLock<Value> = LazyLock::new(|| {
         .unwrap()
 });
 
+/// The segments of each path's template, with its operations. Those with the fewest placeholders come first.
+static ROUTES: LazyLock<Vec<(Vec<&str>, &Value)>> = LazyLock::new(|| {
+    let mut paths = Vec::from_iter(DESCRIPTION["paths"].as_object().unwrap());
+    paths.sort_by_cached_key(|(template, _)| template.matches('{').count());
+    paths.into_iter().map(|(template, item)| (template.split('/').collect(), item)).collect()
+});
+
 pub struct Operation(&'static Value);
 
 struct Schema {
@@ -22,15 +29,11 @@ struct Schema {
 impl Operation {
     pub fn find(method: &str, path: &str) -> Result<Operation, String> {
         let parts = Vec::from_iter(path.split('/'));
-        let fits = |template: &str| {
-            template.split('/').count() == parts.len()
-                && template
-                    .split('/')
-                    .zip(&parts)
-                    .all(|(wanted, part)| wanted == *part || wanted.starts_with('{'))
+        let fits = |template: &[&str]| {
+            template.len() == parts.len()
+                && template.iter().zip(&parts).all(|(wanted, part)| wanted == part || wanted.starts_with('{'))
         };
-        let paths = DESCRIPTION["paths"].as_object().unwrap().iter().filter(|(template, _)| fits(template));
-        let closest = paths.min_by_key(|(template, _)| template.matches('{').count());
+        let closest = ROUTES.iter().find(|(template, _)| fits(template));
         closest
             .and_then(|(_, item)| item.get(method.to_lowercase()))
             .map(Operation)

@@ -19,7 +19,8 @@ pub struct Origin {
 
 /// `None` if it fails.
 pub fn git_in(folder: &Path, args: &[&str]) -> Option<String> {
-    let mut git = Command::new("git");
+    // The full path spares a fork of this large process, as in `Town::program`.
+    let mut git = Command::new(which::which("git").unwrap());
     git.env_clear().env("PATH", std::env::var_os("PATH").unwrap()).env("GIT_CONFIG_NOSYSTEM", "1");
     git.args(["-c", "user.name=fake", "-c", "user.email=fake@github.test"]).args(args);
     let output = git.current_dir(folder).output().unwrap();

@@ -44,6 +44,7 @@ struct State {
     robot: Option<Robot>,
     interception: Option<Interception>,
     log: Vec<Exchange>,
+    is_checked: bool,
     breaches: Vec<String>,
 }
 
@@ -73,6 +74,7 @@ impl Server {
             robot: None,
             interception: None,
             log: Vec::new(),
+            is_checked: true,
             breaches: Vec::new(),
         }));
         let ((stop, stopped), releases) = (oneshot::channel(), watch::Sender::new(()));
@@ -93,6 +95,11 @@ impl Server {
             })
         });
         Server { url, socket, origin, state, releases, _stop: stop, _folder: folder }
+    }
+
+    /// Stops checking the exchanges against GitHub's description, which a smoke test may not download.
+    pub fn do_without_description(&self) {
+        self.state.lock().unwrap().is_checked = false;
     }
 
     pub fn with<T>(&self, change: impl FnOnce(&mut Repo) -> T) -> T {
@@ -162,17 +169,17 @@ async fn exchange(
     if matches!(fault, Some(Fault::Held)) {
         let _ = released.changed().await;
     }
-    let State { repo, log, breaches, .. } = &mut *state.lock().unwrap();
+    let State { repo, log, is_checked, breaches, .. } = &mut *state.lock().unwrap();
     let mut carry_out = || repo.answer(method.as_str(), &target, header("if-none-match"), &body);
-    let (operation, is_example) =
-        (Operation::find(method.as_str(), path), matches!(fault, Some(Fault::Example)));
+    let operation = || Operation::find(method.as_str(), path);
+    let is_example = matches!(fault, Some(Fault::Example));
     let answer = match fault {
         _ if token.as_ref().is_some_and(|token| token != TOKEN) => Answer::refusal(401, "Bad credentials"),
         None | Some(Fault::Held) => carry_out(),
         Some(Fault::Instead(answer)) => answer,
         Some(Fault::Afterwards(answer)) => (carry_out(), answer).1,
         Some(Fault::Example) => {
-            Answer { status: 200, headers: Vec::new(), body: operation.as_ref().unwrap().example_reply() }
+            Answer { status: 200, headers: Vec::new(), body: operation().unwrap().example_reply() }
         }
     };
     let check = |operation: Operation| {
@@ -184,7 +191,11 @@ async fn exchange(
         }
     };
     // The description is of the REST API alone.
-    let checked = if path == "/graphql" { Ok(answer.body.to_string()) } else { operation.and_then(check) };
+    let checked = if *is_checked && path != "/graphql" {
+        operation().and_then(check)
+    } else {
+        Ok(answer.body.to_string())
+    };
     let body = checked
         .inspect_err(|breach| breaches.push(format!("{method} {target}: {breach}")))
         .unwrap_or_default();

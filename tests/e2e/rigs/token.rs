@@ -33,7 +33,7 @@ fn the_patrol_gets_the_token_and_nothing_else_does(mode: Mode) {
     town.wait_for_text("agents/a/merge", "there is no token");
     town.wait_for_text("notified", "PATH=");
 
-    assert_eq!(places_with_the_token(town), [Path::new(""); 0]);
+    assert_eq!(places_with_the_token(town), Vec::<PathBuf>::new());
     if mode == Mode::Tmux {
         let variables = town.tmux(&["show-environment", "-g"]);
         assert!(variables.contains("PATH=") && !variables.contains(TOKEN), "{variables}");

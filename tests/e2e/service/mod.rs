@@ -15,8 +15,9 @@ impl Town {
     /// So that no test reaches the machine's own manager.
     pub fn stand_in_for_managers(&self) {
         let manager = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/lab/service_manager.py");
+        let command = shlex::try_join([&PYTHON, "-IS", manager]).unwrap();
         for name in ["systemctl", "launchctl"] {
-            self.install(name, &format!("exec python3 {} \"$@\"", shlex::try_quote(manager).unwrap()));
+            self.install(name, &format!("exec {command} \"$@\""));
         }
         self.install("loginctl", r#"[ -e "$HOME/linger" ] && echo Linger=yes || echo Linger=no"#);
     }

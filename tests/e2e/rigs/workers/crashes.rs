@@ -12,7 +12,8 @@ use crate::rigs::server::Fault;
 
 const PASSING_STATUSES: usize = 12;
 
-in_both_modes!(the_deacon_is_killed_in_each_status, the_daemon_is_killed_in_each_status);
+in_both_modes!(usually with_tmux: the_deacon_is_killed_in_each_status);
+in_both_modes!(usually degraded: the_daemon_is_killed_in_each_status);
 
 fn the_deacon_is_killed_in_each_status(mode: Mode) {
     strike_in_each_status(mode, |shop| {

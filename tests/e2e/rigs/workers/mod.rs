@@ -20,7 +20,8 @@ use super::server::{Server, TOKEN};
 use crate::harness::*;
 
 pub const LABEL: &str = "gt:ready";
-const QUICK: &str = "[deacon]\ncycle = '200ms'\n[restart]\nbackoff = '50ms'\n";
+/// A shorter cycle makes the tests slower, since the patrols then take the cores from the steps.
+const QUICK: &str = "[deacon]\ncycle = '500ms'\n[restart]\nbackoff = '50ms'\n";
 /// A step that the test has no script for ends at once.
 const AGENT: &str = r#"echo "$GT_ISSUE $GT_STEP" >> "$HOME/steps"
 if command -v "on-$GT_STEP" > /dev/null; then exec "on-$GT_STEP"; fi"#;

@@ -156,9 +156,9 @@ fn a_step_past_its_time_limit_is_ended_and_its_work_is_kept() {
 }
 
 #[test]
-fn a_red_base_holds_five_finished_pulls_and_then_lets_them_through_one_at_a_time() {
+fn a_red_base_holds_the_finished_pulls_and_then_lets_them_through_one_at_a_time() {
     let shop = Workshop::new(Mode::Tmux, "max_workers = 5\nauto_merge = false");
-    let issues = [0; 5].map(|_| shop.file_issue());
+    let issues = Vec::from_iter((0..size(3, 5)).map(|_| shop.file_issue()));
     shop.ok(&["up"]);
     issues.iter().for_each(|issue| drop(shop.await_status(*issue, "waiting_merge")));
     let report = |result| shop.github.with(|repo| repo.report(&repo.tip("main"), Job::named("test"), result));
@@ -175,7 +175,7 @@ fn a_red_base_holds_five_finished_pulls_and_then_lets_them_through_one_at_a_time
     shop.assert_merged_once(&issues);
     // Each but the first is updated once, so no run of CI is wasted.
     let merges = shop.github.origin.git(&["rev-list", "--count", "--merges", "main"]).unwrap();
-    assert_eq!(merges, "9");
+    assert_eq!(merges, (2 * issues.len() - 1).to_string());
     assert!(issues.iter().all(|issue| shop.steps(*issue) == "implement review"));
 }
 

@@ -44,7 +44,7 @@ fn a_labelled_issue_is_merged_and_nothing_is_left_behind(mode: Mode) {
 #[test]
 fn the_end_of_a_step_is_acted_on_without_waiting_for_a_cycle() {
     let shop = Workshop::new(Mode::Tmux, "");
-    shop.configure(&shop.read("town.toml").replace("200ms", "4m"));
+    shop.edit_config("500ms", "4m");
     shop.on("implement", &format!("{IMPLEMENT}; {AWAIT_GO}; gt done -m 'Rounded it.'; exec sleep 600"));
     let issue = shop.start();
     shop.await_agent();

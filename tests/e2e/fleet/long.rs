@@ -1,4 +1,5 @@
 //! Thirty issues through three hosts, while everything that can go wrong does.
+//! This is for the long tier. Each of its faults also has a test of its own, in `faults` or `steps`.
 
 use super::*;
 
