@@ -61,7 +61,8 @@ fn the_patrol_takes_one_a_day_and_keeps_the_newest_seven() {
     for _ in 0..3 {
         town.ok(&["deacon", "patrol", "--once"]);
     }
-    let (kept, mut days) = (files(&town, "backups"), town.events("backup.made"));
+    let kept = files(&town, "backups");
+    let mut days = town.events("backup.made");
     assert_eq!((kept.len(), kept.last().unwrap().as_str()), (8, "mine.db"));
     assert!(kept.contains(&old[7]) && !kept.contains(&old[1]), "{kept:?}");
     assert_eq!(count_in(&town, &format!("backups/{}", kept[6]), "mail"), 1);
@@ -94,7 +95,8 @@ fn a_migration_is_backed_up_first_which_counts_for_the_day_and_leaves_an_older_g
 fn a_corrupt_database_is_refused_with_the_newest_good_backup_which_restores() {
     let town = Town::new(Mode::Tmux, "");
     send(&town, "before");
-    let (good, bad) = (back_up(&town), back_up(&town));
+    let good = back_up(&town);
+    let bad = back_up(&town);
     damage(&town, &format!("backups/{bad}"));
     damage(&town, "gt.db");
     let damaged = fs::read(town.root.join("gt.db")).unwrap();

@@ -42,7 +42,8 @@ fn a_hook_stops_reading_a_payload_that_has_no_end() {
     let town = Town::new(Mode::Tmux, "");
     for hook in [&["hook", "tool-end"], &["prime", "--hook"]] {
         let mut hook = town.command(hook).stdin(Stdio::piped()).spawn().unwrap();
-        let (mut input, mebibyte) = (hook.stdin.take().unwrap(), vec![b'['; 1 << 20]);
+        let mut input = hook.stdin.take().unwrap();
+        let mebibyte = vec![b'['; 1 << 20];
         let taken = (0..1024).take_while(|_| input.write_all(&mebibyte).is_ok()).count();
         drop(input);
         assert_eq!((taken, hook.wait().unwrap().code()), (8, Some(0)));

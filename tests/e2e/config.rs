@@ -7,7 +7,9 @@ use crate::harness::*;
 #[test]
 fn edits_apply_without_a_restart_and_disturb_no_other_agent() {
     let town = Town::up(Mode::Tmux, &[agent("stays", IDLE), agent("goes", IDLE)].concat());
-    let (daemon, stays, goes) = (town.daemon_pid(), town.pid("stays"), town.pid("goes"));
+    let daemon = town.daemon_pid();
+    let stays = town.pid("stays");
+    let goes = town.pid("goes");
     town.configure(&format!(
         "[daemon]\ntick = '100ms'\n{}env.NEW = '1'\n{}",
         agent("stays", IDLE),
@@ -113,8 +115,9 @@ fn add_fits_into_any_layout() {
 
 #[test]
 fn the_town_is_found_by_flag_then_variable_then_folder() {
-    let (flagged, variable, around) =
-        (Town::new(Mode::Tmux, ""), Town::new(Mode::Tmux, ""), Town::new(Mode::Tmux, ""));
+    let flagged = Town::new(Mode::Tmux, "");
+    let variable = Town::new(Mode::Tmux, "");
+    let around = Town::new(Mode::Tmux, "");
     around.write("deep/inside/file", "");
     let found = |mut command: std::process::Command, root: Option<&Town>| {
         command

@@ -43,7 +43,8 @@ fn up_makes_a_town_and_starts_the_chain(mode: Mode) {
 fn a_killed_daemon_adopts_its_agents(mode: Mode) {
     let town = Town::up(mode, &[agent("a", IDLE), agent("b", IDLE)].concat());
     let pids = || ["deacon", "a", "b"].map(|address| town.pid(address));
-    let (before, daemon) = (pids(), town.daemon_pid());
+    let before = pids();
+    let daemon = town.daemon_pid();
 
     signal(daemon, Signal::SIGKILL);
     town.wait_until("the daemon to die", || town.json(&["status"])["daemon"]["running"] == false);
@@ -59,7 +60,8 @@ fn down_leaves_no_process_behind(mode: Mode) {
     let stubborn = "trap '' TERM HUP; (perl -MPOSIX -e 'setsid; exec qw(sleep 601)' &); sleep 602 & env -u GT_RUN sleep 603 & wait";
     let town = Town::up(mode, &format!("{}restart = 'never'", agent("stubborn", stubborn)));
     let neighbour = Town::up(mode, &agent("stubborn", IDLE));
-    let (socket, neighbours_agent) = (town.socket(), neighbour.pid("stubborn"));
+    let socket = town.socket();
+    let neighbours_agent = neighbour.pid("stubborn");
     town.wait_until("its children", || {
         town.processes().iter().filter(|(_, line)| line.starts_with("sleep 60")).count() == 3
     });
@@ -102,10 +104,8 @@ fn a_pause_stops_every_automatic_start(mode: Mode) {
             agent("a", "trap '' HUP; env -u GT_RUN sleep 600 & echo $! > child; wait")
         ),
     );
-    let (pid, child) = (
-        town.pid("a"),
-        town.wait_for("its child", || town.read_so_far("agents/a/child").trim().parse().ok()),
-    );
+    let pid = town.pid("a");
+    let child = town.wait_for("its child", || town.read_so_far("agents/a/child").trim().parse().ok());
     town.ok(&["pause", "--reason", "looking"]);
     signal(pid, Signal::SIGKILL);
     town.event("agent.exited");
@@ -158,7 +158,8 @@ fn sigterm_finishes_the_action_under_way_and_leaves_the_agents() {
     let slow_to_go = "trap 'echo > stopping; while [ ! -e go ]; do sleep 0.05; done; exit' TERM; echo > ready; while :; do sleep 0.05; done";
     let town = Town::new(Mode::Tmux, &[agent("slow", slow_to_go), agent("idle", IDLE)].concat());
     let mut daemon = town.spawn(town.command(&["daemon", "run"]));
-    let (slow, idle) = (town.pid("slow"), town.pid("idle"));
+    let slow = town.pid("slow");
+    let idle = town.pid("idle");
     town.wait_for_text("agents/slow/ready", "\n");
 
     town.ok(&["handoff", "slow"]);
@@ -215,7 +216,8 @@ fn the_chain_outlives_its_binary_being_replaced() {
 #[test]
 fn a_copy_of_a_running_town_owns_none_of_its_processes() {
     let original = Town::up(Mode::Tmux, &agent("a", IDLE));
-    let (pid, server) = (original.pid("a"), original.server_pid());
+    let pid = original.pid("a");
+    let server = original.server_pid();
     original.ok(&["daemon", "stop"]);
     original.ok(&["deacon", "stop"]);
     let copy = Town::unmade("copy", Mode::Tmux);
@@ -235,7 +237,8 @@ fn a_town_that_was_moved_while_it_ran_does_not_double_its_agents() {
     let pid = town.pid("a");
     town.ok(&["daemon", "stop"]);
     town.ok(&["deacon", "stop"]);
-    let (old, new) = (town.root.clone(), town.home.join("moved"));
+    let old = town.root.clone();
+    let new = town.home.join("moved");
     fs::rename(&old, &new).unwrap();
     town.root = new;
     let refusals = [&["up"][..], &["session", "start", "a"], &["down"]].map(|command| town.gt(command));

@@ -51,7 +51,8 @@ fn a_tmux_that_is_old_or_broken_means_degraded_until_it_works() {
 fn a_change_of_mode_starts_no_second_copy() {
     for (first, second) in [(Mode::Tmux, Mode::Degraded), (Mode::Degraded, Mode::Tmux)] {
         let mut town = Town::up(first, &format!("[daemon]\ntick = '100ms'\n{}", agent("a", IDLE)));
-        let (a, deacon) = (town.pid("a"), town.pid("deacon"));
+        let a = town.pid("a");
+        let deacon = town.pid("deacon");
         town.ok(&["daemon", "stop"]);
         town.mode = second;
         town.ok(&["up"]);

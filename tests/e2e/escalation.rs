@@ -18,7 +18,8 @@ fn escalations_are_raised_by_severity_acknowledged_and_closed() {
     assert_eq!(town.inbox("overseer").len(), 0);
 
     let raised = town.json(&["escalate", "-s", "critical", "disk $(full);", "-r", "-90%"]);
-    let (id, mail) = (text(&raised["id"]), &town.inbox("overseer")[0]);
+    let id = text(&raised["id"]);
+    let mail = &town.inbox("overseer")[0];
     assert_eq!((&mail["subject"], &mail["priority"]), (&"[CRITICAL] disk $(full);".into(), &"urgent".into()));
     town.wait_for_text("notified", "disk");
     town.wait_for_text("../desktop", "gt: disk $(full);");
@@ -40,7 +41,8 @@ fn escalations_are_raised_by_severity_acknowledged_and_closed() {
 /// Answers one request with each status, and passes on the bodies.
 fn webhook_receiver(statuses: &'static [u16]) -> (String, mpsc::Receiver<Value>) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (address, (sender, bodies)) = (listener.local_addr().unwrap(), mpsc::channel());
+    let address = listener.local_addr().unwrap();
+    let (sender, bodies) = mpsc::channel();
     std::thread::spawn(move || {
         for status in statuses {
             let mut request = BufReader::new(listener.accept().unwrap().0);

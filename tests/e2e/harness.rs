@@ -133,7 +133,8 @@ impl Town {
     }
 
     pub fn write(&self, path: &str, content: impl AsRef<[u8]>) {
-        let (path, staged) = (self.root.join(path), self.home.join("staged"));
+        let path = self.root.join(path);
+        let staged = self.home.join("staged");
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         fs::write(&staged, content).unwrap();
         fs::rename(staged, path).unwrap();

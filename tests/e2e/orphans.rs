@@ -26,11 +26,12 @@ fn orphans(town: &Town, address: &str, count: usize) -> Vec<i32> {
 
 fn a_new_daemon_ends_the_orphans_before_it_starts_anything(mode: Mode) {
     let config = |names: &[&str]| String::from_iter(names.iter().map(|name| agent(name, LEAVES_ORPHAN)));
-    let (town, neighbour) =
-        (Town::up(mode, &config(&["kept", "died", "removed"])), Town::up(mode, &config(&["died"])));
+    let town = Town::up(mode, &config(&["kept", "died", "removed"]));
+    let neighbour = Town::up(mode, &config(&["died"]));
     let [kept, died, removed] =
         ["kept", "died", "removed"].map(|name| [town.pid(name), orphans(&town, name, 1)[0]]);
-    let (theirs, bystander) = (orphans(&neighbour, "died", 1)[0], town.bystander());
+    let theirs = orphans(&neighbour, "died", 1)[0];
+    let bystander = town.bystander();
     signal(town.daemon_pid(), Signal::SIGKILL);
     signal(died[0], Signal::SIGKILL);
     town.wait_until("both to die", || {
@@ -59,7 +60,8 @@ fn a_stop_ends_what_was_double_forked(mode: Mode) {
 #[test]
 fn a_recorded_pid_that_is_now_anothers_is_not_signalled() {
     let town = Town::up(Mode::Degraded, &agent("a", IDLE));
-    let (pid, bystander) = (town.pid("a"), town.bystander());
+    let pid = town.pid("a");
+    let bystander = town.bystander();
     town.ok(&["daemon", "stop"]);
     let sql = "UPDATE documents SET json = json_set(json, '$.phase.running.seat.process.pid', ?1, \
                '$.phase.running.seat.process.start', 1) WHERE kind = 'agent' AND key = 'a'";

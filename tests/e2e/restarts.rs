@@ -57,7 +57,8 @@ fn what_a_dead_run_left_behind_is_ended(mode: Mode) {
                   perl -MPOSIX -e 'setsid; $SIG{TERM} = q(IGNORE); sleep 600' & echo $! > left; \
                   env -u GT_RUN sleep 600 & echo $! >> left; wait";
     let town = Town::up(mode, &[agent("a", litter), agent("other", IDLE)].concat());
-    let (first, other) = (town.pid("a"), town.pid("other"));
+    let first = town.pid("a");
+    let other = town.pid("other");
     town.wait_until("two children", || town.read_so_far("agents/a/left").lines().count() == 2);
 
     signal(first, Signal::SIGKILL);

@@ -89,7 +89,9 @@ fn a_deleted_socket_costs_no_agent_its_life() {
 #[test]
 fn a_server_that_has_lost_its_file_and_its_socket_is_found_again() {
     let town = Town::up(Mode::Tmux, &agent("a", LISTENER));
-    let (pid, server, socket) = (town.pid("a"), town.server_pid(), town.socket());
+    let pid = town.pid("a");
+    let server = town.server_pid();
+    let socket = town.socket();
     town.ok(&["daemon", "stop"]);
     fs::remove_file(town.root.join(".runtime/tmux-server.json")).unwrap();
     fs::remove_file(socket).unwrap();
@@ -101,7 +103,9 @@ fn a_server_that_has_lost_its_file_and_its_socket_is_found_again() {
 #[test]
 fn an_agent_that_dies_just_before_a_paste_does_not_take_the_server_with_it() {
     let town = Town::up(Mode::Tmux, &[agent("a", LISTENER), agent("b", IDLE)].concat());
-    let (a, b, socket) = (town.pid("a"), town.pid("b"), town.socket());
+    let a = town.pid("a");
+    let b = town.pid("b");
+    let socket = town.socket();
     let real = which::which("tmux").unwrap().display().to_string();
     let is_dead = format!("[ $({real} -S {socket} display -p -t =gt-a: '#{{pane_dead}}') = 1 ]");
     let dies = format!("kill -9 {a}; until {is_dead}; do sleep 0.05; done");
@@ -117,7 +121,9 @@ fn a_hung_server_kills_nothing_is_reported_once_and_does_not_stop_down() {
         Mode::Tmux,
         &format!("[daemon]\ntick = '200ms'\n{}", [agent("a", IDLE), agent("b", IDLE)].concat()),
     );
-    let (a, b, server) = (town.pid("a"), town.pid("b"), town.server_pid());
+    let a = town.pid("a");
+    let b = town.pid("b");
+    let server = town.server_pid();
     town.wait_for_text("agents/b/starts", "\n");
     signal(server, Signal::SIGSTOP);
     signal(b, Signal::SIGKILL);

@@ -248,13 +248,15 @@ fn a_hook_never_fails_and_one_from_an_old_run_changes_nothing() {
 
 #[test]
 fn a_pre_allowed_command_cannot_be_pointed_at_another_town() {
-    let (town, other) = (Town::new(Mode::Tmux, ""), Town::new(Mode::Tmux, ""));
+    let town = Town::new(Mode::Tmux, "");
+    let other = Town::new(Mode::Tmux, "");
     let as_cli = |args: &[&str]| {
         let mut command = town.program(GT);
         command.args(args).env("GT_ROOT", &town.root).env("GT_RUNTIME", "claude");
         run(command, b"")
     };
-    let (own, other) = (town.root.to_str().unwrap(), other.root.to_str().unwrap());
+    let own = town.root.to_str().unwrap();
+    let other = other.root.to_str().unwrap();
     assert_has(as_cli(&["escalate", "x", "--town", other]).expect_failure(), "must put another town first");
     as_cli(&["status", "--town", own]).expect_success();
     as_cli(&["--town", other, "status"]).expect_success();

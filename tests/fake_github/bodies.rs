@@ -78,7 +78,8 @@ impl Repo {
     }
 
     pub(super) fn pull_json(&self, pull: &Pull) -> Value {
-        let (mut json, state) = (self.ends_json(pull), self.mergeable_state(pull));
+        let mut json = self.ends_json(pull);
+        let state = self.mergeable_state(pull);
         json["state"] = json!(if pull.is_closed { "closed" } else { "open" });
         (json["draft"], json["merged"]) = (json!(pull.is_draft), json!(pull.merged.is_some()));
         json["mergeable"] = json!((state != "unknown").then_some(state != "dirty"));
@@ -92,7 +93,8 @@ impl Repo {
     }
 
     pub(super) fn mergeable_state(&self, pull: &Pull) -> &'static str {
-        let (head, rules) = (self.tip(&pull.branch), self.rules());
+        let head = self.tip(&pull.branch);
+        let rules = self.rules();
         let has_passed = |name: &String| {
             let run =
                 self.runs.iter().rfind(|run| run.sha == head && run.name == *name).map(|run| run.result);

@@ -187,7 +187,8 @@ impl Repo {
     }
 
     pub fn open_pull(&mut self) -> u32 {
-        let (number, base) = (self.pulls.len() as u32 + 1, self.default_branch.clone());
+        let number = self.pulls.len() as u32 + 1;
+        let base = self.default_branch.clone();
         self.pulls.push(Pull { branch: format!("work-{number}"), base, ..Pull::default() });
         self.update_branch(number);
         number

@@ -26,7 +26,9 @@ impl Answer {
     fn page(items: Vec<Value>, key: Option<&str>, query: &Query) -> Answer {
         let number =
             |name: &str, default| query.get(name).map_or(default, |value| value.parse::<usize>().unwrap());
-        let (size, page, total) = (number("per_page", 30).min(100), number("page", 1), items.len());
+        let size = number("per_page", 30).min(100);
+        let page = number("page", 1);
+        let total = items.len();
         let items = Value::from_iter(items.into_iter().skip((page - 1) * size).take(size));
         let mut answer = Answer::ok(match key {
             Some(key) => json!({ "total_count": total, key: items }),

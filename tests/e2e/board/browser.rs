@@ -151,7 +151,8 @@ impl Drop for Browser<'_> {
 }
 
 fn find(selector: &str, words: &str) -> String {
-    let (selector, words) = (json!(selector), json!(words));
+    let selector = json!(selector);
+    let words = json!(words);
     format!(
         "[...document.querySelectorAll({selector})].find(it => it.checkVisibility() && it.textContent.includes({words}))"
     )

@@ -14,7 +14,8 @@ const PAUSE: &str = r#"{"action":"pause"}"#;
 fn only_its_token_on_its_own_name_from_its_own_page_gets_in() {
     let town = Town::new(Mode::Degraded, "");
     let board = Board::start(&town, &["--allow-host", "Phone.example"]);
-    let (bearer, with_token) = (board.bearer(), format!("?token={}", board.token));
+    let bearer = board.bearer();
+    let with_token = format!("?token={}", board.token);
     for line in ["GET /", "GET /metrics", "GET /api/events", "POST /api/action"] {
         for query in ["", "?token=", &with_token[..with_token.len() - 1], &format!("{with_token}0")] {
             assert_eq!(board.ask(&format!("{line}{query}"), &[], PAUSE).status, 401, "{line}{query}");

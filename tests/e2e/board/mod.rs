@@ -41,7 +41,8 @@ impl Board {
         let host = (!headers.iter().any(|header| header.starts_with("Host"))).then_some(own.as_str());
         let headers =
             String::from_iter(headers.iter().copied().chain(host).map(|header| format!("{header}\r\n")));
-        let (mut stream, length) = (TcpStream::connect(&self.address).unwrap(), body.len());
+        let mut stream = TcpStream::connect(&self.address).unwrap();
+        let length = body.len();
         write!(
             stream,
             "{line} HTTP/1.1\r\n{headers}Connection: close\r\nContent-Length: {length}\r\n\r\n{body}"

@@ -15,7 +15,8 @@ fn showing(name: &str, screen: &str) -> String {
     let path = format!("{}/tests/screens/seed/{screen}.ansi", env!("CARGO_MANIFEST_DIR"));
     let listed = include_str!("../../screens/seed/index.tsv").lines().find(|line| line.starts_with(screen));
     let fields = Vec::from_iter(listed.unwrap().split('\t'));
-    let (title, (column, row)) = (fields[5], fields[6].split_once(',').unwrap());
+    let title = fields[5];
+    let (column, row) = fields[6].split_once(',').unwrap();
     let script = format!(r#"cat "$0"; printf '\033]2;{title}\007'; tput cup {row} {column}; exec sleep 600"#);
     let command = json!(["sh", "-c", script, path]);
     format!("[agents.{name}]\nruntime = '{}'\ncommand = {command}\n", screen.split('/').next().unwrap())

@@ -30,7 +30,9 @@ fn check_safety(stage: &Stage) {
         assert!(ended.is_none(), "bystander signalled: pid {}, {ended:?}", bystander.pid());
     }
     // The ledger before the table, so that every run in it has begun.
-    let (runs, living, killed) = (stage.runs(), stage.living(), stage.killed.lock().unwrap().clone());
+    let runs = stage.runs();
+    let living = stage.living();
+    let killed = stage.killed.lock().unwrap().clone();
     let steady = runs.iter().filter(|run| STEADY.contains(&run.agent.as_str()));
     let steady = steady.map(|run| (run.agent.as_str(), run.pid, run.server));
     let deacon = stage.deacon.lock().unwrap().clone().map(|it| ("the Deacon", it.pid, it.parent));
@@ -78,7 +80,8 @@ pub fn handoffs(stage: &Stage) -> Vec<String> {
 
 fn relays_have_finished(stage: &Stage) -> Result<(), String> {
     for relay in stage.relays() {
-        let (saved, said) = (handoffs_of(stage, &relay), stage.ledger(&format!("{relay}.said")));
+        let saved = handoffs_of(stage, &relay);
+        let said = stage.ledger(&format!("{relay}.said"));
         need(saved.len() >= HANDOFFS_OF_A_RELAY, || format!("{relay} has not handed off"))?;
         for id in saved {
             need(said.contains(&format!("left you this ({id})")), || {
@@ -93,7 +96,8 @@ fn relays_have_finished(stage: &Stage) -> Result<(), String> {
 }
 
 fn everyone_runs_once(stage: &Stage) -> Result<(), String> {
-    let (runs, living) = (stage.runs(), stage.living());
+    let runs = stage.runs();
+    let living = stage.living();
     let alive = Vec::from_iter(runs.iter().filter(|run| living.iter().any(|it| it.pid == run.pid)));
     let wanted = [STEADY.map(String::from).to_vec(), stage.relays()].concat();
     for agent in &wanted {
@@ -105,7 +109,8 @@ fn everyone_runs_once(stage: &Stage) -> Result<(), String> {
         let has_owner = is_wanted(process.pid) || is_wanted(process.parent);
         need(!is_an_agents || has_owner, || format!("process leaked: {process:?}"))?;
     }
-    let (daemons, deacons) = (stage.ending_in("daemon run"), stage.ending_in("deacon patrol"));
+    let daemons = stage.ending_in("daemon run");
+    let deacons = stage.ending_in("deacon patrol");
     let servers = Vec::from_iter(living.iter().filter(|it| it.is_server));
     let is_one_of_each = [daemons.len(), deacons.len(), servers.len()] == [1; 3];
     need(is_one_of_each, || format!("not one of each: {daemons:?} {deacons:?} {servers:?}"))?;

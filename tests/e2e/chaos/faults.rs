@@ -89,7 +89,8 @@ fn kill_one<'a>(stage: &Stage, last_words: &str) -> Option<Struck<'a>> {
 
 fn kill_agent<'a>(stage: &Stage, random: &mut Rng) -> Option<Struck<'a>> {
     let find = || {
-        let (runs, living) = (stage.runs(), stage.living());
+        let runs = stage.runs();
+        let living = stage.living();
         let is_agent = |pid: &i32| runs.iter().any(|run| run.pid == *pid);
         random.choice(Vec::from_iter(living.iter().map(|it| it.pid).filter(is_agent)))
     };
@@ -115,14 +116,16 @@ fn hang_server<'a>(stage: &'a Stage, _: &mut Rng) -> Option<Struck<'a>> {
 }
 
 fn hide_tmux<'a>(stage: &Stage, _: &mut Rng) -> Option<Struck<'a>> {
-    let (link, hidden) = (stage.home.join("tools/tmux"), stage.home.join("hidden-tmux"));
+    let link = stage.home.join("tools/tmux");
+    let hidden = stage.home.join("hidden-tmux");
     fs::rename(&link, &hidden).unwrap();
     lasting("", move || fs::rename(hidden, link).unwrap())
 }
 
 fn tear_file<'a>(stage: &Stage, random: &mut Rng) -> Option<Struck<'a>> {
     let name = random.choice(STATE_FILES)?;
-    let (path, bystander) = (stage.root.join(name), stage.bystanders.lock().unwrap()[0].pid());
+    let path = stage.root.join(name);
+    let bystander = stage.bystanders.lock().unwrap()[0].pid();
     let whole = fs::read(&path).unwrap_or_default();
     let (how, content) = match random.u8(..4) {
         0 => ("cut short", whole[..(random.f64() * whole.len() as f64) as usize].to_vec()),
@@ -172,7 +175,8 @@ fn spoil_config<'a>(stage: &'a Stage, random: &mut Rng) -> Option<Struck<'a>> {
 /// By a rename, as `cargo install` does it, or with a gap, as `rm` and `cp` do.
 fn replace_binary<'a>(stage: &'a Stage, random: &mut Rng) -> Option<Struck<'a>> {
     let is_installed = |name| fs::metadata(stage.home.join(name)).is_ok_and(|file| file.nlink() > 1);
-    let (other, staged) = (if is_installed("gt-0") { "gt-1" } else { "gt-0" }, stage.home.join("gt-new"));
+    let other = if is_installed("gt-0") { "gt-1" } else { "gt-0" };
+    let staged = stage.home.join("gt-new");
     fs::hard_link(stage.home.join(other), &staged).unwrap();
     let install = move || fs::rename(staged, &stage.binary).unwrap();
     if random.bool() {

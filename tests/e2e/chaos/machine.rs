@@ -16,7 +16,8 @@ pub struct Machine {
 
 impl Machine {
     pub fn install(town: &mut Town) -> Machine {
-        let (library, path) = (town.home.join("machine.so"), town.home.join("machine"));
+        let library = town.home.join("machine.so");
+        let path = town.home.join("machine");
         let mut compiler = town.program("cc");
         compiler
             .args(["-shared", "-fPIC", "-Wall", "-Wextra", "-Werror", "-x", "c", "-", "-ldl", "-o"])

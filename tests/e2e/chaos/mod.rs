@@ -42,8 +42,11 @@ fn nothing_is_lost_under_chaos() {
     // A storm deals each kind of fault once and is always finished, so asking for one fault gives one storm.
     let wanted = setting("CHAOS_FAULTS", size(1, 2 * FAULTS.len() as u64));
     println!("seed {seed}, at least {wanted} faults");
-    let (mut random, stage, letters) = (Rng::with_seed(seed), &Stage::set(), &Letters::default());
-    let (is_over, mut landed) = (&AtomicBool::new(false), BTreeMap::new());
+    let mut random = Rng::with_seed(seed);
+    let stage = &Stage::set();
+    let letters = &Letters::default();
+    let is_over = &AtomicBool::new(false);
+    let mut landed = BTreeMap::new();
     std::thread::scope(|scope| {
         let _over = Over(is_over);
         scope.spawn(|| stage.keep_daemon(is_over));
@@ -59,7 +62,8 @@ fn nothing_is_lost_under_chaos() {
         }
         merges::await_every_sound_issue(stage);
     });
-    let (mails, handoffs) = (letters.check(stage), checker::handoffs(stage).len());
+    let mails = letters.check(stage);
+    let handoffs = checker::handoffs(stage).len();
     let merges = stage.github.requests("PUT").iter().filter(|merge| merge.status == 200).count();
     checker::take_down(stage);
     println!("{landed:#?}");
@@ -70,7 +74,8 @@ fn nothing_is_lost_under_chaos() {
 
 /// Each kind of fault once, in any order. Those that last overlap with the next ones.
 fn storm(stage: &Stage, random: &mut Rng, landed: &mut BTreeMap<&str, u64>) {
-    let (mut deck, mut lasting) = (FAULTS, Vec::<(Instant, Mend)>::new());
+    let mut deck = FAULTS;
+    let mut lasting = Vec::<(Instant, Mend)>::new();
     random.shuffle(&mut deck);
     let mut deck = deck.iter().peekable();
     while deck.peek().is_some() || !lasting.is_empty() {

@@ -28,7 +28,8 @@ impl Letters {
 
     /// Returns how many were acknowledged.
     pub fn check(&self, stage: &Stage) -> usize {
-        let (sent, inbox) = (self.0.lock().unwrap().clone(), stage.inbox(STEADY[0]));
+        let sent = self.0.lock().unwrap().clone();
+        let inbox = stage.inbox(STEADY[0]);
         let mut copies = HashMap::<&str, usize>::new();
         inbox.iter().for_each(|mail| *copies.entry(text(&mail["subject"])).or_default() += 1);
         for (subject, code) in &sent {

@@ -81,7 +81,8 @@ impl Stage {
         town.variables.push(("GITHUB_TOKEN".into(), TOKEN.into()));
         town.variables.extend(std::env::vars().filter(|(name, _)| name == "CHAOS_SABOTAGE"));
 
-        let (bystanders, socket) = (Mutex::new(bystanders(&town)), town.socket().into());
+        let bystanders = Mutex::new(bystanders(&town));
+        let socket = town.socket().into();
         let shop = Workshop::around(town);
         let referee = Referee::watch(&shop.github);
         let (killed, deacon, round) = Default::default();
@@ -165,7 +166,8 @@ impl Stage {
 /// One like an agent's helper, one with the town's variables but no mark, and one of another town.
 fn bystanders(town: &Town) -> Vec<Spawned> {
     // Named after this test's home, so that a sabotaged gt can mistake only its own bystander.
-    let (root, mark) = (town.root.display().to_string(), format!("{}:a:1", town.home.display()));
+    let root = town.root.display().to_string();
+    let mark = format!("{}:a:1", town.home.display());
     let disguises =
         [vec![], vec![("GT_ROOT", root.as_str()), ("GT_ROLE", "a")], vec![("GT_RUN", mark.as_str())]];
     let spawn = |variables| {

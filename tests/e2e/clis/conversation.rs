@@ -218,7 +218,8 @@ fn a_reboot_resumes_the_conversation() {
     lab.ok(&["service", "install", "--yes"]);
     lab.start("");
     lab.await_state("a", "idle");
-    let (session, pid) = (lab.converse("Remember the walrus"), lab.pid("a"));
+    let session = lab.converse("Remember the walrus");
+    let pid = lab.pid("a");
 
     lab.reboot();
     lab.successor("a", pid);

@@ -98,7 +98,8 @@ fn agents_go_on_one_at_a_time() {
     lab.ok(&["pause"]);
     ["a", "b", "c"].into_iter().for_each(|name| drop(lab.await_state(name, "rate_limited")));
     lab.wait_for_cycles(6);
-    let (before, resumed) = (lab.events("agent.continued").len(), chrono::Utc::now());
+    let before = lab.events("agent.continued").len();
+    let resumed = chrono::Utc::now();
     lab.order("say", "");
     lab.ok(&["resume"]);
     let last = lab.wait_for("all three", || lab.events("agent.continued").into_iter().nth(before + 2));

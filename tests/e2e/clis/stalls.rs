@@ -12,7 +12,8 @@ with_each_cli!(usually codex: a_loop_is_interrupted_and_then_restarted);
 
 fn a_hang_is_interrupted_then_restarted_then_escalated(cli: Cli) {
     let lab = Lab::up(cli, "");
-    let (session, pid) = (lab.converse("Remember the walrus"), lab.pid("a"));
+    let session = lab.converse("Remember the walrus");
+    let pid = lab.pid("a");
     lab.order("hang", "");
     lab.ok(&["nudge", "a", "Add the discounts"]);
     lab.arrival("Add the discounts");

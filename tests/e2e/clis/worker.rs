@@ -32,7 +32,8 @@ fn workshop(mut lab: Lab) -> (Workshop<Lab>, String, Spawned) {
 
 fn takes_an_issue_to_a_merge_and_resumes_after_its_server_dies(cli: Cli) {
     let (shop, url, _relay) = workshop(Lab::with_real_tree(cli, Mode::Tmux));
-    let (lab, issue) = (&shop.town, shop.file_issue());
+    let lab = &shop.town;
+    let issue = shop.file_issue();
     let address = format!("shop/{issue}");
     lab.order("hang", "");
     lab.start_with(&format!("{}[rigs.shop.worker]\n{}", rig_table(&url), cli.keys()));
@@ -59,7 +60,8 @@ fn does_its_steps_on_a_host_and_is_resumed_by_that_hosts_chain(cli: Cli) {
     // The lab's network is its own, so this port is free.
     const NATS: &str = "nats://127.0.0.1:4222";
     let (shop, url, _relay) = workshop(Lab::new(cli, Mode::Tmux));
-    let (lab, issue) = (&shop.town, shop.file_issue());
+    let lab = &shop.town;
+    let issue = shop.file_issue();
     let start = |program, args: &[&str]| {
         let mut command = lab.program(program);
         command.args(args);

@@ -79,12 +79,10 @@ fn credentials_are_rotated_under_a_running_job_and_reach_no_agent() {
 fn tls_and_websockets_work_with_a_token_and_an_unknown_certificate_is_refused() {
     let mut fleet = Fleet::unstarted("", "");
     make_certificates(&fleet);
-    let (home, token) =
-        (fleet.home.display().to_string(), ("GT_NATS_CREDENTIALS".to_owned(), "s3cret".to_owned()));
-    let (tls, ca) = (
-        format!("tls {{ cert_file: '{home}/nats.pem', key_file: '{home}/nats.key' }}"),
-        format!("{home}/ca.pem"),
-    );
+    let home = fleet.home.display().to_string();
+    let token = ("GT_NATS_CREDENTIALS".to_owned(), "s3cret".to_owned());
+    let tls = format!("tls {{ cert_file: '{home}/nats.pem', key_file: '{home}/nats.key' }}");
+    let ca = format!("{home}/ca.pem");
     fleet.shop.town.variables.push(token.clone());
     let trusting = ["--ca", ca.as_str()];
 
@@ -94,7 +92,8 @@ fn tls_and_websockets_work_with_a_token_and_an_unknown_certificate_is_refused() 
             "{tls}\nauthorization {{ token: s3cret }}\nwebsocket {{ listen: '127.0.0.1:-1', {of_websocket} }}"
         ));
         let ports = fleet.nats.start(&fleet);
-        let (direct, websocket) = (text(&ports["nats"][0]), text(&ports["websocket"][0]));
+        let direct = text(&ports["nats"][0]);
+        let websocket = text(&ports["websocket"][0]);
         assert!(direct.starts_with("tls://") && websocket.starts_with(&format!("{scheme}://")), "{ports}");
         fleet.configure(&format!("[fleet]\nurl = '{direct}'\nca = '{ca}'\n{PATIENT}"));
         fleet.ok(&["up"]);
@@ -139,8 +138,9 @@ fn jwt(issuer: &KeyPair, subject: &KeyPair, nats: Value) -> String {
 
 /// The config of a server with an operator, and the `.creds` file of one of its users.
 fn operator_and_creds(user: &KeyPair) -> (String, String) {
-    let (operator, system, account) =
-        (KeyPair::new_operator(), KeyPair::new_account(), KeyPair::new_account());
+    let operator = KeyPair::new_operator();
+    let system = KeyPair::new_account();
+    let account = KeyPair::new_account();
     let of_account = |account: &KeyPair, storage: i32| {
         let limits = json!({ "subs": -1, "data": -1, "payload": -1, "imports": -1, "exports": -1, "wildcards": true, "conn": -1, "disk_storage": storage });
         let claims = json!({ "type": "account", "version": 2, "limits": limits });

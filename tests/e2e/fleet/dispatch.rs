@@ -22,7 +22,8 @@ fn setting(name: &str, default: u32) -> u32 {
 
 /// As a real one does, it watches the orders, beats when it takes a job and when it ends one, and reports.
 async fn simulate_host(url: String, number: u32, grants: Grants) -> Result<(), async_nats::Error> {
-    let (client, name) = (async_nats::connect(url).await?, format!("sim{number}"));
+    let client = async_nats::connect(url).await?;
+    let name = format!("sim{number}");
     let jetstream = jetstream::new(client.clone());
     let bucket = jetstream.get_key_value("gt-gt").await?;
     tokio::spawn(bucket.watch("town").await?.for_each(async |_| {}));
@@ -39,7 +40,8 @@ async fn simulate_host(url: String, number: u32, grants: Grants) -> Result<(), a
         (claim["host"], claim["host_id"]) = (json!(name), json!(name));
         let answer: Value =
             serde_json::from_slice(&client.request("gt.gt.claims", claim.to_string().into()).await?.payload)?;
-        let (address, fence) = (text(&claim["address"]), &answer["granted"]["fence"]);
+        let address = text(&claim["address"]);
+        let fence = &answer["granted"]["fence"];
         assert_eq!(answer["granted"]["task"]["duty"], "review", "{answer}");
         grants.lock().unwrap().entry(address.into()).or_default().push(Instant::now());
         beat(json!([{ "address": address, "fence": fence, "state": "working" }])).await?;
@@ -52,7 +54,8 @@ async fn simulate_host(url: String, number: u32, grants: Grants) -> Result<(), a
 
 /// As the patrol stores them, without its git and GitHub.
 fn queue_steps(fleet: &Fleet, database: &rusqlite::Connection, issues: std::ops::Range<u32>) -> Instant {
-    let (then, commit) = (json!({ "wall": chrono::Utc::now(), "awake_ms": 0, "boot": 0 }), "0".repeat(40));
+    let then = json!({ "wall": chrono::Utc::now(), "awake_ms": 0, "boot": 0 });
+    let commit = "0".repeat(40);
     database.execute_batch("BEGIN IMMEDIATE").unwrap();
     for issue in issues {
         let task = json!({
@@ -89,7 +92,9 @@ fn cost_of(pid: i32) -> (u64, u64) {
 
 #[test]
 fn each_job_goes_to_exactly_one_host() {
-    let (hosts, jobs, grants) = (setting("FLEET_HOSTS", 5), setting("FLEET_JOBS", 50), Grants::default());
+    let hosts = setting("FLEET_HOSTS", 5);
+    let jobs = setting("FLEET_JOBS", 50);
+    let grants = Grants::default();
     let mut fleet = Fleet::unstarted("", "");
     fleet.shop.town.binary = std::env::var("FLEET_BINARY").unwrap_or(GT.into()).into();
     fleet.nats.start(&fleet);
@@ -100,8 +105,9 @@ fn each_job_goes_to_exactly_one_host() {
         fleet.nats.folder.join("store/jetstream/$G/streams/gt-gt-jobs/obs/shop-heavy").exists()
     });
     fleet.ok(&["deacon", "stop"]);
-    let (url, shared, (_stop, stopped)) =
-        (fleet.nats.own_url(), grants.clone(), tokio::sync::oneshot::channel::<()>());
+    let url = fleet.nats.own_url();
+    let shared = grants.clone();
+    let (_stop, stopped) = tokio::sync::oneshot::channel::<()>();
     std::thread::spawn(move || {
         tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
             let all = futures_util::future::try_join_all(
@@ -129,7 +135,8 @@ fn each_job_goes_to_exactly_one_host() {
         waits[waits.len() - 1]
     );
 
-    let (burst, (cpu_before, _)) = (ONE_AT_A_TIME..ONE_AT_A_TIME + jobs, cost_of(link));
+    let burst = ONE_AT_A_TIME..ONE_AT_A_TIME + jobs;
+    let (cpu_before, _) = cost_of(link);
     let queued = queue_steps(&fleet, &database, burst.clone());
     let took = burst.map(granted).max().unwrap() - queued;
     let reported = || {

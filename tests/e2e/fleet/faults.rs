@@ -6,7 +6,8 @@ use super::*;
 fn a_host_that_was_cut_off_cannot_overwrite_newer_work_or_report() {
     let fleet = Fleet::up("auto_review = false", HASTY);
     fleet.on("implement", &format!("{AWAIT_GO}; echo $HOST > work"));
-    let (issue, old) = (fleet.file_issue(), fleet.joined("old", &[]));
+    let issue = fleet.file_issue();
+    let old = fleet.joined("old", &[]);
     old.await_agent();
     old.relay.cut(true);
     let new = fleet.joined("new", &[]);
@@ -28,7 +29,8 @@ fn a_host_that_was_cut_off_cannot_overwrite_newer_work_or_report() {
 fn a_step_that_outlives_its_attempts_fails_its_worker() {
     let fleet = Fleet::up("", &format!("{HASTY}max_attempts = 2"));
     fleet.on("implement", AWAIT_GO);
-    let (issue, mut first) = (fleet.file_issue(), fleet.joined("first", &[]));
+    let issue = fleet.file_issue();
+    let mut first = fleet.joined("first", &[]);
     first.await_agent();
     first.kill();
     fleet.wait_until("the step to be queued again", || fleet.worker(issue)["queued"] == true);
@@ -48,7 +50,8 @@ fn a_job_outlasts_nats_the_link_and_its_hosts_own_process() {
         "implement",
         &format!("{AWAIT_GO}; [ -e ~/crashed ] || {{ touch ~/crashed; exit 1; }}; echo done > work"),
     );
-    let (issue, mut host) = (fleet.file_issue(), fleet.joined("one", &[]));
+    let issue = fleet.file_issue();
+    let mut host = fleet.joined("one", &[]);
     let agent = host.await_agent();
     fleet.nats.kill();
     fleet.wait_until("the alert", || fleet.alerts("cannot reach its fleet") == 1);
@@ -105,7 +108,8 @@ fn what_a_person_does_in_the_towns_worktree_meanwhile_is_not_undone() {
         r#"echo ours > price; touch ~/begun; until [ -e "$SHOP/pushed" ]; do sleep 0.1; done"#,
     );
     fleet.on("resolve", &format!("{AWAIT_GO}; echo both > price"));
-    let (issue, host) = (fleet.file_issue(), fleet.joined("one", &[]));
+    let issue = fleet.file_issue();
+    let host = fleet.joined("one", &[]);
     host.wait_until("the agent", || host.home.join("begun").exists());
     fleet.push("main", "price", "theirs");
     fleet.write("../pushed", "");

@@ -77,7 +77,8 @@ impl Fleet {
 
     /// The town's own worker could not run, so a merge shows that a host's did.
     fn set(&self, rig: &str, fleet: &str) {
-        let (table, url) = (rig_table(&self.github.url), &self.relay.url);
+        let table = rig_table(&self.github.url);
+        let url = &self.relay.url;
         let worker = "[rigs.shop.worker]\ncommand = ['not-on-the-town']";
         self.configure(&format!(
             "[deacon]\ncycle = '400ms'\n{table}{rig}\n{worker}\n[fleet]\nurl = '{url}'\n{fleet}"
@@ -89,7 +90,8 @@ impl Fleet {
         let mut town = Town::new(mode, "");
         town.variables
             .extend([("HOST".into(), name.into()), ("SHOP".into(), self.home.display().to_string())]);
-        let (origin, site) = (self.github.origin.path.display(), &self.github.url);
+        let origin = self.github.origin.path.display();
+        let site = &self.github.url;
         town.write("../.gitconfig", format!("[url \"{origin}\"]\ninsteadOf = {site}/{REPO}.git\n"));
         let host = Host { join: None, town, name, relay: self.nats.relay() };
         self.set_host(&host, rig);

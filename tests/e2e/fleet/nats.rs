@@ -78,7 +78,8 @@ impl Nats {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let relay =
             Relay { url: format!("nats://{}", listener.local_addr().unwrap()), is_cut: Arc::default() };
-        let (port, is_cut) = (self.port.clone(), relay.is_cut.clone());
+        let port = self.port.clone();
+        let is_cut = relay.is_cut.clone();
         std::thread::spawn(move || {
             for client in listener.incoming().flatten() {
                 let port = Some(port.load(Ordering::Relaxed))
@@ -109,7 +110,8 @@ impl Relay {
 fn pump(mut from: TcpStream, mut to: TcpStream, is_cut: Arc<AtomicBool>) {
     let _ = to.set_nodelay(true);
     std::thread::spawn(move || {
-        let (mut buffer, mut has_dropped) = ([0; 16384], false);
+        let mut buffer = [0; 16384];
+        let mut has_dropped = false;
         while let Ok(count @ 1..) = from.read(&mut buffer) {
             if is_cut.load(Ordering::Relaxed) {
                 has_dropped = true;

@@ -52,7 +52,8 @@ fn work_goes_through_a_conflict_a_failed_verification_and_a_review_and_only_the_
 #[test]
 fn a_host_says_why_it_declines_and_the_overseer_hears_that_nobody_can_work() {
     let fleet = Fleet::up("verify = ['true']", "heartbeat = '500ms'\nhost_timeout = '3s'");
-    let (issue, mut host) = (fleet.file_issue(), fleet.host("one", Mode::Degraded, ""));
+    let issue = fleet.file_issue();
+    let mut host = fleet.host("one", Mode::Degraded, "");
     host.join(&[]);
     let declines = |why: &str| {
         fleet.wait_until(why, || {
@@ -87,7 +88,8 @@ fn a_host_says_why_it_declines_and_the_overseer_hears_that_nobody_can_work() {
 fn a_drain_finishes_what_it_can_and_gives_the_rest_back_with_its_work() {
     let fleet = Fleet::up("", &format!("{PATIENT}max_attempts = 1"));
     fleet.on("implement", &format!("echo $HOST >> work-$GT_ISSUE; {AWAIT_GO}"));
-    let (issue, mut hasty) = (fleet.file_issue(), fleet.joined("hasty", &["--drain-timeout", "1s"]));
+    let issue = fleet.file_issue();
+    let mut hasty = fleet.joined("hasty", &["--drain-timeout", "1s"]);
     hasty.await_agent();
     hasty.terminate();
     hasty.await_exit();
@@ -115,7 +117,8 @@ fn a_town_that_gives_up_its_fleet_stops_the_host_and_does_the_step_itself() {
         "implement",
         &format!(r#"if [ -n "$HOST" ]; then {AWAIT_GO}; fi; echo "by ${{HOST:-the town}}" > work"#),
     );
-    let (issue, host) = (fleet.file_issue(), fleet.joined("one", &[]));
+    let issue = fleet.file_issue();
+    let host = fleet.joined("one", &[]);
     let agent = host.await_agent();
     fleet.shop.set("");
     fleet.assert_merged_once(&[issue]);

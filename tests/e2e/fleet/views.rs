@@ -9,15 +9,18 @@ fn a_remote_worker_is_shown_heard_paused_and_cancelled() {
     let fleet = Fleet::up("", PATIENT);
     let says = "gt escalate 'The schema is odd'; gt mail send overseer -s 'A note' -m text";
     fleet.on("implement", &format!("echo half > work; {says}; {AWAIT_GO}"));
-    let (issue, host) = (fleet.file_issue(), fleet.joined("<b>one", &["--slots", "1"]));
-    let (agent, waiting) = (host.await_agent(), fleet.file_issue());
+    let issue = fleet.file_issue();
+    let host = fleet.joined("<b>one", &["--slots", "1"]);
+    let agent = host.await_agent();
+    let waiting = fleet.file_issue();
     fleet.wait_until("a job that runs and one that waits", || {
         let jobs = fleet.status()["jobs"].take();
         jobs[0]["state"] == "running" && jobs[1]["state"] == "queued"
     });
     fleet.wait_until("the alert and the mail", || fleet.alerts("on <b>one: A note") == 1);
     assert_eq!(fleet.alerts("on <b>one: The schema is odd"), 1);
-    let (status, own) = (fleet.ok(&["status", "--all"]), fleet.ok(&["fleet", "status"]));
+    let status = fleet.ok(&["status", "--all"]);
+    let own = fleet.ok(&["fleet", "status"]);
     println!("{status}\n{own}\n{}\n{}", host.ok(&["status"]), host.read("../said"));
     for words in ["1 queued, 1 running", "on <b>one: Round the tax", "queued for a host", "full"] {
         assert_has(&status, words);

@@ -15,7 +15,8 @@ fn a_fit_pull_request_is_merged_once_by_its_head_and_a_dry_run_changes_nothing()
     assert_has(shop.town.ok(&["merge", "shop", &address, "--dry-run"]), "The gate is open for shop#1");
     assert_eq!((shop.github.requests("P").len(), shop.town.ok(&["events", "--json"])), (0, String::new()));
 
-    let (head, verdict) = (shop.github.with(|repo| repo.head(number)), shop.merge(number, &[]));
+    let head = shop.github.with(|repo| repo.head(number));
+    let verdict = shop.merge(number, &[]);
     let tip = shop.github.with(|repo| repo.tip("main"));
     assert_eq!((&verdict["merged"], &verdict["merge_commit"]), (&json!(true), &json!(tip)));
     assert_eq!(shop.github.requests("PUT")[0].body, json!({ "sha": head, "merge_method": "merge" }));

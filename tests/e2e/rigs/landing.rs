@@ -51,7 +51,8 @@ fn a_merge_whose_reply_is_lost_is_read_back_and_not_sent_again() {
 #[test]
 fn an_unclear_merge_that_does_not_show_holds_back_the_others_but_may_be_tried_again() {
     let shop = Shop::new("");
-    let (first, second) = (shop.ready_pull(), shop.ready_pull());
+    let first = shop.ready_pull();
+    let second = shop.ready_pull();
     shop.github.intercept(|_, line| {
         line.starts_with("PUT").then(|| Fault::Instead(Answer::refusal(502, "Bad Gateway")))
     });
@@ -64,7 +65,8 @@ fn an_unclear_merge_that_does_not_show_holds_back_the_others_but_may_be_tried_ag
 #[test]
 fn a_merge_whose_sender_is_killed_is_settled_by_the_patrol() {
     let shop = Shop::new("");
-    let (first, second) = (shop.ready_pull(), shop.ready_pull());
+    let first = shop.ready_pull();
+    let second = shop.ready_pull();
     shop.github.intercept(|_, line| line.starts_with("PUT").then_some(Fault::Held));
     let sender = shop.town.spawn(shop.town.command(&["merge", "shop", &first.to_string()]));
     shop.town.wait_until("the merge request", || shop.github.requests("PUT").len() == 1);

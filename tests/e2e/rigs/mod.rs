@@ -83,7 +83,8 @@ impl Shop {
     /// The gate must be closed for one reason, which has these words, and GitHub must not be asked to merge.
     #[track_caller]
     pub fn assert_refused(&self, number: u32, words: &str) {
-        let (before, verdict) = (self.github.requests("PUT").len(), self.merge(number, &[]));
+        let before = self.github.requests("PUT").len();
+        let verdict = self.merge(number, &[]);
         assert_eq!(
             (&verdict["merged"], verdict["reasons"].as_array().unwrap().len()),
             (&false.into(), 1),

@@ -182,11 +182,10 @@ fn blank(schema: &Value) -> Value {
 fn the_description_refuses_what_github_does_not_have() {
     let merge = Operation::find("PUT", "/repos/o/n/pulls/1/merge").unwrap();
     let pull = Operation::find("GET", "/repos/o/n/pulls/1").unwrap();
-    let (runs, rulesets) = (
-        Operation::find("GET", "/repos/o/n/commits/c/check-runs"),
-        Operation::find("POST", "/repos/o/n/rulesets"),
-    );
-    let (runs, rulesets) = (runs.unwrap(), rulesets.unwrap());
+    let runs = Operation::find("GET", "/repos/o/n/commits/c/check-runs");
+    let rulesets = Operation::find("POST", "/repos/o/n/rulesets");
+    let runs = runs.unwrap();
+    let rulesets = rulesets.unwrap();
     assert_eq!(merge.check_request("", &json!({ "sha": "c", "merge_method": "squash" })), Ok(()));
     assert_eq!(pull.check_reply(200, &json!({ "mergeable": null })).unwrap()["state"], "open");
     let refusals = [

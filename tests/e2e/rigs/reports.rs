@@ -26,7 +26,8 @@ fn a_report_is_one_issue_with_no_secret_though_a_reply_is_lost_and_the_guard_fai
     shop.town.ok(&["session", "restart", "shop/witness"]);
     shop.town.wait_until("the next run's report", || shop.town.events("report.filed").len() == 2);
     let [request] = &shop.github.requests("POST /issues")[..] else { panic!("not one issue") };
-    let (title, body) = (text(&request.body["title"]), text(&request.body["body"]));
+    let title = text(&request.body["title"]);
+    let body = text(&request.body["body"]);
     assert_has(title, "shop/witness passed its memory limit");
     assert!(body.contains("## Timeline") && body.contains("## Processes"), "{body}");
     assert!(

@@ -65,7 +65,8 @@ impl Server {
         listener.set_nonblocking(true).unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         let folder = tempfile::tempdir().unwrap();
-        let (origin, socket) = (Origin::make(folder.path().join("shop.git")), folder.path().join("socket"));
+        let origin = Origin::make(folder.path().join("shop.git"));
+        let socket = folder.path().join("socket");
         let local = std::os::unix::net::UnixListener::bind(&socket).unwrap();
         local.set_nonblocking(true).unwrap();
         let repo = Repo::new(Box::new(origin.clone()));
@@ -77,7 +78,8 @@ impl Server {
             is_checked: true,
             breaches: Vec::new(),
         }));
-        let ((stop, stopped), releases) = (oneshot::channel(), watch::Sender::new(()));
+        let (stop, stopped) = oneshot::channel();
+        let releases = watch::Sender::new(());
         let shared = (state.clone(), releases.clone());
         let handler = move |method, uri, headers, body| {
             let exchange = exchange(shared.0.clone(), shared.1.subscribe(), method, uri, headers, body);
@@ -155,8 +157,8 @@ async fn exchange(
 ) -> Response<String> {
     let header = |name| headers.get(name).map(|value| value.to_str().unwrap());
     // As Enterprise Server has it, or not.
-    let (target, path) =
-        (uri.to_string().replacen("/api/v3", "", 1), uri.path().trim_start_matches("/api/v3"));
+    let target = uri.to_string().replacen("/api/v3", "", 1);
+    let path = uri.path().trim_start_matches("/api/v3");
     let line = format!("{method} /{}", path.splitn(5, '/').nth(4).unwrap_or_default());
     let body = serde_json::from_str(&body).unwrap_or(Value::Null);
     let token = header("authorization").map(|value| value.trim_start_matches("Bearer ").to_owned());

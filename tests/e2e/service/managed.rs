@@ -37,7 +37,8 @@ fn the_commands_cooperate_with_launchd() {
 fn live_with_a_service(mode: Mode, format: &str) -> Town {
     let town = managed(mode, &agent("a", IDLE));
     town.ok(&["up"]);
-    let (first, pid) = (town.daemon_pid(), town.pid("a"));
+    let first = town.daemon_pid();
+    let pid = town.pid("a");
     assert_has(town.ok(&["service", "install", "--yes", "--format", format]), "The daemon runs as");
     assert_eq!((is_alive(first), town.daemon_pid(), town.pid("a")), (false, services_pid(&town), pid));
     let status = town.json(&["service", "status"]);
@@ -111,7 +112,8 @@ fn a_service_that_does_not_start_is_an_error_and_the_town_keeps_a_daemon() {
 fn a_reboot_brings_back_all_but_what_a_person_stopped() {
     let town = managed(Mode::Tmux, &[agent("a", IDLE), agent("stopped", IDLE)].concat());
     town.ok(&["service", "install", "--yes"]);
-    let (pid, _) = (town.pid("a"), town.pid("stopped"));
+    let pid = town.pid("a");
+    let _ = town.pid("stopped");
     town.wait_for_text("agents/stopped/starts", "\n");
     town.ok(&["session", "stop", "stopped"]);
     town.reboot();

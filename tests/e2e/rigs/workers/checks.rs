@@ -45,7 +45,8 @@ fn a_push_by_somebody_else_is_verified_and_reviewed_again() {
 
 /// Runs it under the tmux server, since the test itself may be running under an agent. Returns all that it printed.
 fn approve_as_person(shop: &Workshop, flags: &str) -> String {
-    let (town, home) = (shop.root.display(), shop.home.display());
+    let town = shop.root.display();
+    let home = shop.home.display();
     let command =
         format!("'{GT}' --town '{town}' worker approve shop 1000 {flags} > '{home}/said' 2>&1; true");
     shop.tmux(&["run-shell", &command]);

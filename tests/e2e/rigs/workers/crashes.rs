@@ -54,7 +54,8 @@ fn strike_in_each_status(mode: Mode, strike: fn(&Workshop)) {
     shop.install("hook", &hook);
     symlink(shop.home.join("bin/hook"), shop.github.origin.path.join("hooks/post-receive")).unwrap();
 
-    let (database, (holds, held)) = (Connection::open(shop.root.join("gt.db")).unwrap(), mpsc::channel());
+    let database = Connection::open(shop.root.join("gt.db")).unwrap();
+    let (holds, held) = mpsc::channel();
     database.busy_timeout(std::time::Duration::from_secs(30)).unwrap();
     let mut seen = BTreeSet::from(["merged".to_owned()]);
     shop.github.intercept(move |_, line| {
@@ -64,7 +65,8 @@ fn strike_in_each_status(mode: Mode, strike: fn(&Workshop)) {
         };
         seen.insert(point.clone()).then(|| holds.send(point)).map(|_| Fault::Held)
     });
-    let (issue, mut points) = (shop.start(), Vec::new());
+    let issue = shop.start();
+    let mut points = Vec::new();
     let has_ended = || ["merged", "failed"].iter().any(|end| shop.worker(issue)["status"] == *end);
     while let Some(point) = shop.wait_for("the next point", || {
         let push = || (pushed.exists() && !struck.exists()).then(|| "PUSH".to_owned());

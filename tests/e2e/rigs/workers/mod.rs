@@ -142,7 +142,8 @@ impl<T: AsRef<Town>> Workshop<T> {
 
     /// Those that its agent has been run for.
     pub fn steps(&self, issue: u32) -> String {
-        let (all, prefix) = (self.read_so_far("../steps"), format!("{issue} "));
+        let all = self.read_so_far("../steps");
+        let prefix = format!("{issue} ");
         Vec::from_iter(all.lines().filter_map(|line| line.strip_prefix(&prefix))).join(" ")
     }
 

@@ -35,7 +35,8 @@ fn a_retry_does_not_bring_back_what_was_force_pushed_away() {
     shop.on("fix", &format!("rm broken; {AWAIT_GO}"));
     let issue = shop.start();
     shop.await_agent();
-    let (origin, branch) = (&shop.github.origin, format!("gt/issue-{issue}"));
+    let origin = &shop.github.origin;
+    let branch = format!("gt/issue-{issue}");
     origin.git(&["branch", "--force", &branch, "main"]).unwrap();
     let theirs = shop.push(&branch, "clean", "start");
     shop.proceed();
