@@ -39,7 +39,8 @@ static EVENT_KINDS: LazyLock<HashSet<String>> = LazyLock::new(|| {
     let kind = regex_lite::Regex::new(r#""([a-z_]+\.[a-z_]+)""#).unwrap();
     let mut kinds = HashSet::new();
     for file in files_below(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src")) {
-        let code = fs::read_to_string(file).unwrap();
+        let bytes = fs::read(file).unwrap();
+        let code = String::from_utf8_lossy(&bytes);
         kinds.extend(kind.captures_iter(&code).map(|found| found[1].to_owned()));
     }
     kinds
@@ -452,7 +453,10 @@ pub fn run(mut command: Command, input: &[u8]) -> Ran {
 /// The regular files in a folder, at any depth. One that vanishes meanwhile may be left out.
 pub fn files_below(folder: &Path) -> Vec<PathBuf> {
     let pattern = format!("{}/**/*", glob::Pattern::escape(folder.to_str().unwrap()));
-    glob::glob(&pattern).unwrap().map(Result::unwrap).filter(|path| path.is_file()).collect()
+    let has_vanished =
+        |entry: &glob::GlobResult| entry.as_ref().is_err_and(|it| it.error().kind() == ErrorKind::NotFound);
+    let entries = glob::glob(&pattern).unwrap().filter(|entry| !has_vanished(entry));
+    entries.map(Result::unwrap).filter(|path| path.is_file()).collect()
 }
 
 /// A `command` line of TOML that runs a shell script.
