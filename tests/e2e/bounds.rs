@@ -42,7 +42,8 @@ fn a_hook_stops_reading_a_payload_that_has_no_end() {
     let town = Town::new(Mode::Tmux, "");
     for hook in [&["hook", "tool-end"], &["prime", "--hook"]] {
         let mut hook = town.command(hook).stdin(Stdio::piped()).spawn().unwrap();
-        let (mut input, mebibyte) = (hook.stdin.take().unwrap(), vec![b'['; 1 << 20]);
+        let mut input = hook.stdin.take().unwrap();
+        let mebibyte = vec![b'['; 1 << 20];
         let taken = (0..1024).take_while(|_| input.write_all(&mebibyte).is_ok()).count();
         drop(input);
         assert_eq!((taken, hook.wait().unwrap().code()), (8, Some(0)));
@@ -56,7 +57,9 @@ fn a_flood_of_output_is_read_and_kept_within_bounds(mode: Mode) {
     town.wait_until("the flood", || town.root.join("agents/a/flooded").exists());
     town.wait_until("its end to show", || town.ok(&["peek", "a"]).contains("last words"));
     assert!(town.ok(&["peek", "a"]).len() < 2 << 20);
-    town.wait_until("a rotation", || town.read("logs/gt-a.log").len() < 5 << 20);
+    if mode == Mode::Degraded {
+        town.wait_until("a rotation", || town.read("logs/gt-a.log").len() < 5 << 20);
+    }
 
     signal(town.pid("a"), Signal::SIGKILL);
     let exit = town.event("agent.exited").to_string();

@@ -1,9 +1,12 @@
 //! A temporary town that cleans up after itself, and waits that name what never happened.
 
+use std::collections::HashSet;
 use std::fs;
-use std::io::Write;
+use std::io::{ErrorKind, Write};
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, kill};
@@ -15,11 +18,33 @@ use tempfile::TempDir;
 pub const GT: &str = env!("CARGO_BIN_EXE_gt");
 pub const BOOT_STATUS: &str = "deacon/dogs/boot/.boot-status.json";
 const PATIENCE: Duration = Duration::from_secs(60);
+/// A certificate whose key was thrown away. It stands in for the system's hundreds, which gt would otherwise read
+/// for each burst of requests to the fake GitHub.
+const ONE_AUTHORITY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/one-authority.pem");
 
 /// Adds its pid to `starts`, then idles.
 pub const IDLE: &str = "echo $$ >> starts; exec sleep 600";
 /// As `IDLE`, but keeps what is typed to it in `heard`, and prints it too.
 pub const LISTENER: &str = "echo $$ >> starts; exec tee -a heard";
+
+/// The path of the interpreter itself, since a version manager's shim takes longer than what it runs.
+pub static PYTHON: LazyLock<String> = LazyLock::new(|| {
+    let mut python = Command::new("python3");
+    python.args(["-c", "import sys; print(sys.executable)"]);
+    run(python, b"").expect_success().trim().to_owned()
+});
+
+/// Every string in gt's source that has the form of an event's kind.
+static EVENT_KINDS: LazyLock<HashSet<String>> = LazyLock::new(|| {
+    let kind = regex_lite::Regex::new(r#""([a-z_]+\.[a-z_]+)""#).unwrap();
+    let mut kinds = HashSet::new();
+    for file in files_below(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src")) {
+        let bytes = fs::read(file).unwrap();
+        let code = String::from_utf8_lossy(&bytes);
+        kinds.extend(kind.captures_iter(&code).map(|found| found[1].to_owned()));
+    }
+    kinds
+});
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Mode {
@@ -100,20 +125,56 @@ impl Town {
         self.write("town.toml", config);
     }
 
+    /// Replaces text in town.toml, which must have it.
+    #[track_caller]
+    pub fn edit_config(&self, old: &str, new: &str) {
+        let config = self.read("town.toml");
+        assert_has(&config, old);
+        self.configure(&config.replace(old, new));
+    }
+
     pub fn write(&self, path: &str, content: impl AsRef<[u8]>) {
-        let (path, staged) = (self.root.join(path), self.home.join("staged"));
+        let path = self.root.join(path);
+        let staged = self.home.join("staged");
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         fs::write(&staged, content).unwrap();
         fs::rename(staged, path).unwrap();
     }
 
-    /// Empty while the file is missing.
-    pub fn read(&self, path: &str) -> String {
-        fs::read_to_string(self.root.join(path)).unwrap_or_default()
+    pub fn has(&self, path: &str) -> bool {
+        fs::exists(self.root.join(path)).unwrap()
     }
 
+    /// Reads a file that must exist, so that no assertion about its text can hold for want of the file.
+    #[track_caller]
+    pub fn read(&self, path: &str) -> String {
+        match fs::read_to_string(self.root.join(path)) {
+            Ok(content) => content,
+            Err(error) => panic!("cannot read {path}: {error}"),
+        }
+    }
+
+    #[track_caller]
     pub fn read_json(&self, path: &str) -> Value {
-        serde_json::from_str(&self.read(path)).unwrap_or_default()
+        match serde_json::from_str(&self.read(path)) {
+            Ok(value) => value,
+            Err(error) => panic!("{path} is not JSON: {error}"),
+        }
+    }
+
+    /// Reads a file that has perhaps not been made yet, and gives "" until then. It is for waits, and for
+    /// logs that the same test shows to fill.
+    pub fn read_so_far(&self, path: &str) -> String {
+        match fs::read(self.root.join(path)) {
+            Ok(bytes) => String::from_utf8_lossy(&bytes).into_owned(),
+            Err(error) if error.kind() == ErrorKind::NotFound => String::new(),
+            Err(error) => panic!("cannot read {path}: {error}"),
+        }
+    }
+
+    /// Reads JSON for a wait, and gives null while the file is missing or half written.
+    pub fn json_so_far(&self, path: &str) -> Value {
+        serde_json::from_str(&self.read_so_far(path)).unwrap_or_default()
     }
 
     /// Puts a shell script first on PATH. Another process writes it: a file that this one had
@@ -127,10 +188,16 @@ impl Town {
     /// An environment built from nothing. Every descendant has the test's mark.
     pub fn program(&self, program: impl AsRef<Path>) -> Command {
         let mut words = self.wrapper.iter().map(Path::new).chain([program.as_ref()]);
-        let mut command = Command::new(words.next().unwrap());
-        command.args(words);
-        let path = format!("{}/bin:{}", self.home.display(), std::env::var("PATH").unwrap());
+        let name = words.next().unwrap();
+        let path = match self.variables.iter().rfind(|(variable, _)| variable == "PATH") {
+            Some((_, path)) => path.clone(),
+            None => format!("{}/bin:{}", self.home.display(), std::env::var("PATH").unwrap()),
+        };
+        // Given only a name and a new PATH, the standard library would fork this large process to look for it.
+        let mut command = Command::new(which::which_in(name, Some(&path), &self.home).unwrap_or(name.into()));
+        command.arg0(name).args(words);
         command.env_clear().env("PATH", path).env("HOME", &self.home).env("TERM", "xterm");
+        command.env("SSL_CERT_FILE", ONE_AUTHORITY);
         command.env("GT_TEST_HOME", &self.home).current_dir(&self.home);
         command.envs((self.mode == Mode::Degraded).then_some(("GT_DEGRADED", "true")));
         command.envs(self.variables.iter().cloned());
@@ -214,10 +281,22 @@ impl Town {
 
     /// The pids that the agent itself has noted.
     pub fn starts(&self, address: &str) -> Vec<i32> {
-        self.read(&format!("agents/{address}/starts")).lines().map(|pid| pid.parse().unwrap()).collect()
+        self.read_so_far(&format!("agents/{address}/starts"))
+            .lines()
+            .map(|pid| pid.parse().unwrap())
+            .collect()
     }
 
+    /// The events of one kind. The kind must be spelt out in gt's source, since a test that expects no such
+    /// event would otherwise go on passing after a rename.
+    #[track_caller]
     pub fn events(&self, kind: &str) -> Vec<Value> {
+        let events = self.events_so_far(kind);
+        assert!(!events.is_empty() || EVENT_KINDS.contains(kind), "gt's source has no event {kind:?}");
+        events
+    }
+
+    fn events_so_far(&self, kind: &str) -> Vec<Value> {
         let lines = self.ok(&["events", "--json"]);
         let events = lines.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
         events.filter(|event| event["kind"] == kind).collect()
@@ -226,7 +305,7 @@ impl Town {
     /// Waits for the first of its kind.
     #[track_caller]
     pub fn event(&self, kind: &str) -> Value {
-        self.wait_for(&format!("a {kind} event"), || self.events(kind).into_iter().next())
+        self.wait_for(&format!("a {kind} event"), || self.events_so_far(kind).into_iter().next())
     }
 
     pub fn inbox(&self, address: &str) -> Vec<Value> {
@@ -248,6 +327,15 @@ impl Town {
         run(command, b"").expect_success()
     }
 
+    /// Shows that nothing has been typed into a pane whose program copies its input to `path`. The test types a
+    /// line of its own, which would come after anything else, and which proves that the copying works.
+    #[track_caller]
+    pub fn assert_nothing_was_typed(&self, pane: &str, path: &str) {
+        self.tmux(&["send-keys", "-t", pane, "by the test", "Enter"]);
+        self.wait_for_text(path, "\n");
+        assert_eq!(self.read(path), "by the test\n");
+    }
+
     /// Gives the daemon every chance to do what a test then shows that it did not.
     #[track_caller]
     pub fn wait_for_ticks(&self, count: u64) {
@@ -259,7 +347,7 @@ impl Town {
     /// As `wait_for_ticks`, for the patrol.
     #[track_caller]
     pub fn wait_for_cycles(&self, count: u64) {
-        let cycle = || self.read_json("deacon/heartbeat.json")["cycle"].as_u64().unwrap_or(0);
+        let cycle = || self.json_so_far("deacon/heartbeat.json")["cycle"].as_u64().unwrap_or(0);
         let goal = cycle() + count;
         self.wait_until("more cycles", || cycle() >= goal);
     }
@@ -271,21 +359,22 @@ impl Town {
 
     #[track_caller]
     pub fn wait_for_text(&self, path: &str, awaited: &str) {
-        self.wait_until(&format!("{awaited:?} in {path}"), || self.read(path).contains(awaited));
+        self.wait_until(&format!("{awaited:?} in {path}"), || self.read_so_far(path).contains(awaited));
     }
 
     #[track_caller]
     pub fn wait_for<T>(&self, awaited: &str, mut probe: impl FnMut() -> Option<T>) -> T {
         let started = Instant::now();
         loop {
+            let probed = Instant::now();
             if let Some(found) = probe() {
                 return found;
             }
             assert!(started.elapsed() < self.patience, "waited in vain for {awaited}");
-            // Most probes start a process, and those of a long wait would take the cores from what they wait for.
-            std::thread::sleep(
-                (started.elapsed() / 4).clamp(Duration::from_millis(40), Duration::from_millis(500)),
-            );
+            // Most probes start a process, so slow ones and those of a long wait are spaced out. They would otherwise
+            // take the cores from what they wait for.
+            let pause = (started.elapsed() / 4).max(probed.elapsed() * 3);
+            std::thread::sleep(pause.clamp(Duration::from_millis(40), Duration::from_millis(500)));
         }
     }
 
@@ -308,7 +397,7 @@ impl Drop for Town {
             eprintln!(
                 "--- events\n{}--- daemon log\n{}",
                 self.gt(&["events"]).out,
-                self.read("daemon/daemon.log")
+                self.read_so_far("daemon/daemon.log")
             );
         }
         let _ = fs::remove_file(self.home.join("bin/tmux"));
@@ -346,6 +435,11 @@ impl Ran {
     }
 }
 
+/// Chooses how big a test is: `usual` by default, and `long` when `scripts/test --long` has set `GT_TEST_LONG`.
+pub fn size<T>(usual: T, long: T) -> T {
+    if std::env::var_os("GT_TEST_LONG").is_some() { long } else { usual }
+}
+
 pub fn run(mut command: Command, input: &[u8]) -> Ran {
     let mut child =
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
@@ -354,6 +448,15 @@ pub fn run(mut command: Command, input: &[u8]) -> Ran {
     let output = child.wait_with_output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     Ran { code: output.status.code(), out: text(output.stdout), err: text(output.stderr) }
+}
+
+/// The regular files in a folder, at any depth. One that vanishes meanwhile may be left out.
+pub fn files_below(folder: &Path) -> Vec<PathBuf> {
+    let pattern = format!("{}/**/*", glob::Pattern::escape(folder.to_str().unwrap()));
+    let has_vanished =
+        |entry: &glob::GlobResult| entry.as_ref().is_err_and(|it| it.error().kind() == ErrorKind::NotFound);
+    let entries = glob::glob(&pattern).unwrap().filter(|entry| !has_vanished(entry));
+    entries.map(Result::unwrap).filter(|path| path.is_file()).collect()
 }
 
 /// A `command` line of TOML that runs a shell script.

@@ -120,7 +120,7 @@ fn a_headless_cli_without_hooks_keeps_its_conversation_from_turn_to_turn() {
         town.wait_until("the end of its turn", || town.agent("a")["state"] == "idle");
         town.ok(&["mail", "send", "a", "-s", "more"]);
         town.wait_until("its next", || {
-            town.read("agents/a/launches").matches("--continue [from daemon] Deal").count() == turn
+            town.read_so_far("agents/a/launches").matches("--continue [from daemon] Deal").count() == turn
         });
     }
 }
@@ -131,7 +131,7 @@ fn a_message_goes_to_the_successor_and_not_to_a_run_that_is_about_to_end() {
     town.ok(&["daemon", "stop"]);
     town.ok(&["handoff", "a", "-m", "notes"]);
     assert_has(town.ok(&["nudge", "a", "hello"]), "about to be replaced");
-    assert_eq!(town.read("agents/a/heard"), "");
+    town.assert_nothing_was_typed("=gt-a:", "agents/a/heard");
     town.ok(&["up"]);
     town.wait_for_text("agents/a/heard", "hello");
     assert_has(town.read("agents/a/launches"), "taking over");
@@ -248,13 +248,15 @@ fn a_hook_never_fails_and_one_from_an_old_run_changes_nothing() {
 
 #[test]
 fn a_pre_allowed_command_cannot_be_pointed_at_another_town() {
-    let (town, other) = (Town::new(Mode::Tmux, ""), Town::new(Mode::Tmux, ""));
+    let town = Town::new(Mode::Tmux, "");
+    let other = Town::new(Mode::Tmux, "");
     let as_cli = |args: &[&str]| {
         let mut command = town.program(GT);
         command.args(args).env("GT_ROOT", &town.root).env("GT_RUNTIME", "claude");
         run(command, b"")
     };
-    let (own, other) = (town.root.to_str().unwrap(), other.root.to_str().unwrap());
+    let own = town.root.to_str().unwrap();
+    let other = other.root.to_str().unwrap();
     assert_has(as_cli(&["escalate", "x", "--town", other]).expect_failure(), "must put another town first");
     as_cli(&["status", "--town", own]).expect_success();
     as_cli(&["--town", other, "status"]).expect_success();

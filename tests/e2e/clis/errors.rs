@@ -4,11 +4,12 @@ use super::lab::*;
 use crate::harness::*;
 
 with_each_cli!(
-    a_usage_limit_is_waited_out_and_never_restarted,
+    usually claude:
     api_errors_are_tried_again_a_bounded_number_of_times,
     a_bad_login_holds_every_agent_with_one_alert,
     a_full_context_is_compacted_and_else_handed_off,
 );
+with_each_cli!(usually codex: a_usage_limit_is_waited_out_and_never_restarted);
 
 const GO_ON: &str = "Continue where you left off";
 
@@ -64,9 +65,13 @@ fn codex_waits_for_the_time_that_it_shows() {
     waits_for_the_time_that_it_shows(lab, "quota", 3600);
 }
 
-#[test]
-fn gemini_waits_for_the_time_that_it_shows() {
-    waits_for_the_time_that_it_shows(Lab::new(Cli::Gemini, Mode::Tmux), "429", 3600);
+mod long {
+    use super::*;
+
+    #[test]
+    fn gemini_waits_for_the_time_that_it_shows() {
+        waits_for_the_time_that_it_shows(Lab::new(Cli::Gemini, Mode::Tmux), "429", 3600);
+    }
 }
 
 #[test]
@@ -93,7 +98,8 @@ fn agents_go_on_one_at_a_time() {
     lab.ok(&["pause"]);
     ["a", "b", "c"].into_iter().for_each(|name| drop(lab.await_state(name, "rate_limited")));
     lab.wait_for_cycles(6);
-    let (before, resumed) = (lab.events("agent.continued").len(), chrono::Utc::now());
+    let before = lab.events("agent.continued").len();
+    let resumed = chrono::Utc::now();
     lab.order("say", "");
     lab.ok(&["resume"]);
     let last = lab.wait_for("all three", || lab.events("agent.continued").into_iter().nth(before + 2));

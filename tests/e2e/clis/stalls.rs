@@ -4,14 +4,16 @@ use super::lab::*;
 use crate::harness::*;
 
 with_each_cli!(
+    usually claude:
     a_hang_is_interrupted_then_restarted_then_escalated,
     a_slow_reply_and_a_busy_tool_are_left_alone_and_a_dead_tool_is_not,
-    a_loop_is_interrupted_and_then_restarted,
 );
+with_each_cli!(usually codex: a_loop_is_interrupted_and_then_restarted);
 
 fn a_hang_is_interrupted_then_restarted_then_escalated(cli: Cli) {
     let lab = Lab::up(cli, "");
-    let (session, pid) = (lab.converse("Remember the walrus"), lab.pid("a"));
+    let session = lab.converse("Remember the walrus");
+    let pid = lab.pid("a");
     lab.order("hang", "");
     lab.ok(&["nudge", "a", "Add the discounts"]);
     lab.arrival("Add the discounts");

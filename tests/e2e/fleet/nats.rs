@@ -49,8 +49,8 @@ impl Nats {
         command.arg("-c").arg(self.folder.join("conf"));
         let server = town.spawn(command);
         let file = format!("../nats/nats-server_{}.ports", server.pid());
-        let ports =
-            town.wait_for("NATS to listen", || Some(town.read_json(&file)).filter(|ports| !ports.is_null()));
+        let ports = town
+            .wait_for("NATS to listen", || Some(town.json_so_far(&file)).filter(|ports| !ports.is_null()));
         self.port
             .store(text(&ports["nats"][0]).rsplit(':').next().unwrap().parse().unwrap(), Ordering::Relaxed);
         *self.server.lock().unwrap() = Some(server);
@@ -78,7 +78,8 @@ impl Nats {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let relay =
             Relay { url: format!("nats://{}", listener.local_addr().unwrap()), is_cut: Arc::default() };
-        let (port, is_cut) = (self.port.clone(), relay.is_cut.clone());
+        let port = self.port.clone();
+        let is_cut = relay.is_cut.clone();
         std::thread::spawn(move || {
             for client in listener.incoming().flatten() {
                 let port = Some(port.load(Ordering::Relaxed))
@@ -109,7 +110,8 @@ impl Relay {
 fn pump(mut from: TcpStream, mut to: TcpStream, is_cut: Arc<AtomicBool>) {
     let _ = to.set_nodelay(true);
     std::thread::spawn(move || {
-        let (mut buffer, mut has_dropped) = ([0; 16384], false);
+        let mut buffer = [0; 16384];
+        let mut has_dropped = false;
         while let Ok(count @ 1..) = from.read(&mut buffer) {
             if is_cut.load(Ordering::Relaxed) {
                 has_dropped = true;

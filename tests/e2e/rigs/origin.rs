@@ -19,7 +19,8 @@ pub struct Origin {
 
 /// `None` if it fails.
 pub fn git_in(folder: &Path, args: &[&str]) -> Option<String> {
-    let mut git = Command::new("git");
+    // The full path spares a fork of this large process, as in `Town::program`.
+    let mut git = Command::new(which::which("git").unwrap());
     git.env_clear().env("PATH", std::env::var_os("PATH").unwrap()).env("GIT_CONFIG_NOSYSTEM", "1");
     git.args(["-c", "user.name=fake", "-c", "user.email=fake@github.test"]).args(args);
     let output = git.current_dir(folder).output().unwrap();
@@ -40,8 +41,11 @@ impl Origin {
         git_in(&self.path, args)
     }
 
+    /// A file's content, or `None` if the commit has no such file. The commit itself must exist.
+    #[track_caller]
     pub fn file(&self, commit: &str, path: &str) -> Option<String> {
-        self.git(&["show", &format!("{commit}:{path}")])
+        let entry = self.git(&["ls-tree", commit, "--", path]).expect("there is no such commit");
+        entry.split_whitespace().nth(2).map(|blob| self.git(&["cat-file", "blob", blob]).unwrap())
     }
 
     /// The files that a person has changed on `base`, and that `head` has as they were before that change.

@@ -44,6 +44,7 @@ struct State {
     robot: Option<Robot>,
     interception: Option<Interception>,
     log: Vec<Exchange>,
+    is_checked: bool,
     breaches: Vec<String>,
 }
 
@@ -64,7 +65,8 @@ impl Server {
         listener.set_nonblocking(true).unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         let folder = tempfile::tempdir().unwrap();
-        let (origin, socket) = (Origin::make(folder.path().join("shop.git")), folder.path().join("socket"));
+        let origin = Origin::make(folder.path().join("shop.git"));
+        let socket = folder.path().join("socket");
         let local = std::os::unix::net::UnixListener::bind(&socket).unwrap();
         local.set_nonblocking(true).unwrap();
         let repo = Repo::new(Box::new(origin.clone()));
@@ -73,9 +75,11 @@ impl Server {
             robot: None,
             interception: None,
             log: Vec::new(),
+            is_checked: true,
             breaches: Vec::new(),
         }));
-        let ((stop, stopped), releases) = (oneshot::channel(), watch::Sender::new(()));
+        let (stop, stopped) = oneshot::channel();
+        let releases = watch::Sender::new(());
         let shared = (state.clone(), releases.clone());
         let handler = move |method, uri, headers, body| {
             let exchange = exchange(shared.0.clone(), shared.1.subscribe(), method, uri, headers, body);
@@ -95,6 +99,11 @@ impl Server {
         Server { url, socket, origin, state, releases, _stop: stop, _folder: folder }
     }
 
+    /// Stops checking the exchanges against GitHub's description, which a smoke test may not download.
+    pub fn do_without_description(&self) {
+        self.state.lock().unwrap().is_checked = false;
+    }
+
     pub fn with<T>(&self, change: impl FnOnce(&mut Repo) -> T) -> T {
         change(&mut self.state.lock().unwrap().repo)
     }
@@ -109,11 +118,11 @@ impl Server {
         self.state.lock().unwrap().robot = Some(Box::new(robot));
     }
 
-    /// Lets the requests that are held go on, and keeps the interception.
     pub fn refuse_token(&self) {
         self.intercept(|_, _| Some(Fault::Instead(Answer::refusal(401, "Bad credentials"))));
     }
 
+    /// Lets the requests that are held go on, and keeps the interception.
     pub fn let_go(&self) {
         self.releases.send_replace(());
     }
@@ -148,8 +157,8 @@ async fn exchange(
 ) -> Response<String> {
     let header = |name| headers.get(name).map(|value| value.to_str().unwrap());
     // As Enterprise Server has it, or not.
-    let (target, path) =
-        (uri.to_string().replacen("/api/v3", "", 1), uri.path().trim_start_matches("/api/v3"));
+    let target = uri.to_string().replacen("/api/v3", "", 1);
+    let path = uri.path().trim_start_matches("/api/v3");
     let line = format!("{method} /{}", path.splitn(5, '/').nth(4).unwrap_or_default());
     let body = serde_json::from_str(&body).unwrap_or(Value::Null);
     let token = header("authorization").map(|value| value.trim_start_matches("Bearer ").to_owned());
@@ -162,17 +171,17 @@ async fn exchange(
     if matches!(fault, Some(Fault::Held)) {
         let _ = released.changed().await;
     }
-    let State { repo, log, breaches, .. } = &mut *state.lock().unwrap();
+    let State { repo, log, is_checked, breaches, .. } = &mut *state.lock().unwrap();
     let mut carry_out = || repo.answer(method.as_str(), &target, header("if-none-match"), &body);
-    let (operation, is_example) =
-        (Operation::find(method.as_str(), path), matches!(fault, Some(Fault::Example)));
+    let operation = || Operation::find(method.as_str(), path);
+    let is_example = matches!(fault, Some(Fault::Example));
     let answer = match fault {
         _ if token.as_ref().is_some_and(|token| token != TOKEN) => Answer::refusal(401, "Bad credentials"),
         None | Some(Fault::Held) => carry_out(),
         Some(Fault::Instead(answer)) => answer,
         Some(Fault::Afterwards(answer)) => (carry_out(), answer).1,
         Some(Fault::Example) => {
-            Answer { status: 200, headers: Vec::new(), body: operation.as_ref().unwrap().example_reply() }
+            Answer { status: 200, headers: Vec::new(), body: operation().unwrap().example_reply() }
         }
     };
     let check = |operation: Operation| {
@@ -184,7 +193,11 @@ async fn exchange(
         }
     };
     // The description is of the REST API alone.
-    let checked = if path == "/graphql" { Ok(answer.body.to_string()) } else { operation.and_then(check) };
+    let checked = if *is_checked && path != "/graphql" {
+        operation().and_then(check)
+    } else {
+        Ok(answer.body.to_string())
+    };
     let body = checked
         .inspect_err(|breach| breaches.push(format!("{method} {target}: {breach}")))
         .unwrap_or_default();

@@ -20,7 +20,8 @@ use super::server::{Server, TOKEN};
 use crate::harness::*;
 
 pub const LABEL: &str = "gt:ready";
-const QUICK: &str = "[deacon]\ncycle = '200ms'\n[restart]\nbackoff = '50ms'\n";
+/// A shorter cycle makes the tests slower, since the patrols then take the cores from the steps.
+const QUICK: &str = "[deacon]\ncycle = '500ms'\n[restart]\nbackoff = '50ms'\n";
 /// A step that the test has no script for ends at once.
 const AGENT: &str = r#"echo "$GT_ISSUE $GT_STEP" >> "$HOME/steps"
 if command -v "on-$GT_STEP" > /dev/null; then exec "on-$GT_STEP"; fi"#;
@@ -141,7 +142,8 @@ impl<T: AsRef<Town>> Workshop<T> {
 
     /// Those that its agent has been run for.
     pub fn steps(&self, issue: u32) -> String {
-        let (all, prefix) = (self.read("../steps"), format!("{issue} "));
+        let all = self.read_so_far("../steps");
+        let prefix = format!("{issue} ");
         Vec::from_iter(all.lines().filter_map(|line| line.strip_prefix(&prefix))).join(" ")
     }
 
