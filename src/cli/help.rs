@@ -6,11 +6,11 @@ use clap::Command;
 const GROUPS: [(&str, &str); 4] = [
     (
         "Daily use",
-        "up down status events board doctor agent start stop restart attach peek inspect nudge pause resume service \
-         demo init",
+        "up down status events board doctor agent start stop restart attach peek inspect nudge mail escalate pause \
+         resume service demo init",
     ),
     ("Repositories", "rig worker merge fleet"),
-    ("Run by agents (you can also run mail and escalate)", "mail escalate handoff remind prime done"),
+    ("Run by agents", "handoff remind prime done"),
     ("Internals", "session daemon boot deacon backup formula runtime completions"),
 ];
 

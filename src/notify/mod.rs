@@ -11,6 +11,7 @@ use crate::mail;
 use crate::store::WriteOutcome;
 use crate::store::escalations::{EscalationDraft, ID_PREFIX};
 use crate::store::mail::{HIGH, Letter, NORMAL, URGENT};
+use clap::ValueEnum;
 
 /// The start of the last line of an escalation's mail, by which such mail is also recognised.
 const HOW_TO_CLOSE: &str = "Close this with `gt escalate close";

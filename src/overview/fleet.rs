@@ -57,7 +57,7 @@ impl<'a> Fleet<'a> {
                 heartbeat.takes.is_empty(),
                 heartbeat.declines.values().all(|why| why == NO_FREE_SLOT),
             ) {
-                _ if trouble.is_some() => ("unknown", Tone::Doubtful),
+                _ if connection_problem.is_some() => ("unknown", Tone::Doubtful),
                 _ if now.since(roster_entry.heard) > settings.heartbeat() * 2 => ("late", Tone::Doubtful),
                 _ if heartbeat.draining => ("draining", Tone::Plain),
                 (true, false) => ("declining", Tone::Doubtful),
@@ -91,7 +91,7 @@ impl<'a> Fleet<'a> {
     pub fn summary(&self) -> String {
         let jobs = format!("{} queued, {} running", self.queued(), self.remote_steps.len() - self.queued());
         match &self.connection_problem {
-            Some(trouble) => format!("{jobs}; {trouble}"),
+            Some(connection_problem) => format!("{jobs}; {connection_problem}"),
             None => format!(
                 "{}, {} free; {jobs}",
                 text::count(self.hosts.len(), "host"),

@@ -13,7 +13,7 @@ fn a_large_town_fits_one_screen_with_what_needs_a_person_first() {
     let status = town.ok(&["status"]);
     let lines = Vec::from_iter(status.lines());
     assert_eq!(lines.len(), 23, "{status}");
-    assert!(lines[1].starts_with("! zed is held in a crash loop"), "{status}");
+    assert!(lines[1].starts_with("! zed is in a crash loop, so gt put its restarts on hold"), "{status}");
     assert_eq!(status.matches("crash loop").count(), 1, "its alert says the same");
     assert!(lines[9].starts_with("zed    held"), "{status}");
     assert_eq!(lines[22], "18 more in `gt status --all`: 18 running");
@@ -63,7 +63,7 @@ fn the_story_sums_up_folds_a_crash_loop_and_ends_with_the_present() {
     let story = town.ok(&["events", "--since", "8h"]);
     assert_has(story.lines().next().unwrap(), "(8h ago): 4 crashes, 1 alert.");
     assert_has(&story, "  a exited with status 3 (and 3 more times, until ");
-    assert_has(&story, "Now:\n! a is held in a crash loop: `gt events --agent a`");
+    assert_has(&story, "Now:\n! a is in a crash loop, so gt put its restarts on hold: `gt events --agent a`");
     assert_eq!([story.matches("| panic: no config").count(), story.matches("yesterday").count()], [1, 0]);
     assert_has(town.ok(&["events", "--since", "10h"]), "The town was paused: yesterday");
     assert!(!town.ok(&["events", "--since", "8h", "--agent", "deacon"]).contains("status 3"));

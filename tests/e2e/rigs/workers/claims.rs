@@ -75,7 +75,7 @@ fn rig_add_finds_the_repository_from_a_clone() {
         command.current_dir(clone.join("src"));
         run(command, b"")
     };
-    assert_has(add(&[]).expect_failure(), "no one remote");
+    assert_has(add(&[]).expect_failure(), "cannot tell which remote");
     git_in(&clone, &["remote", "add", "origin", "https://me:secret@github.com/acme/shop.git"]).unwrap();
     assert_has(add(&["--runtime", "claude"]).expect_success(), "Added shop for acme/shop");
     git_in(&clone, &["remote", "set-url", "origin", "git@github.com:acme/till.git"]).unwrap();
