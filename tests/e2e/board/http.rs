@@ -84,7 +84,7 @@ fn what_a_button_sends_is_never_a_flag_and_a_refusal_has_the_commands_words() {
         (json!({ "action": "nudge", "subject": "a", "text": " " }), 409, "there is no text"),
         (json!({ "action": "start", "subject": "a\0" }), 500, "nul byte"),
         (json!({ "action": "down" }), 400, "unknown variant"),
-        (json!([]), 400, "no action"),
+        (json!([]), 400, "not a valid action"),
     ];
     for (action, status, words) in refused {
         let reply = board.act(action);
