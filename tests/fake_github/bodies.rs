@@ -81,8 +81,8 @@ impl Repo {
         let mut json = self.ends_json(pull);
         let state = self.mergeable_state(pull);
         json["state"] = json!(if pull.is_closed { "closed" } else { "open" });
-json["draft"] = json!(pull.is_draft);
-json["merged"] = json!(pull.merged.is_some());
+        json["draft"] = json!(pull.is_draft);
+        json["merged"] = json!(pull.merged.is_some());
         json["mergeable"] = json!((state != "unknown").then_some(state != "dirty"));
         json["mergeable_state"] = json!(state);
         json["merge_commit_sha"] =

@@ -78,14 +78,14 @@ impl Repo {
             });
             match (&comment.review, comment.path) {
                 (Some((state, commit)), _) => {
-json["state"] = json!(state);
-json["commit_id"] = json!(commit);
+                    json["state"] = json!(state);
+                    json["commit_id"] = json!(commit);
                     json["submitted_at"] = moment(index);
                 }
                 (None, Some(path)) => {
-json["path"] = json!(path);
-json["line"] = json!(1);
-json["created_at"] = moment(index);
+                    json["path"] = json!(path);
+                    json["line"] = json!(1);
+                    json["created_at"] = moment(index);
                 }
                 (None, None) => json["created_at"] = moment(index),
             }

@@ -216,8 +216,8 @@ impl Repo {
             return Answer::refusal(405, "Merge commits are not allowed on this repository.");
         }
         let commit = self.history.commit(&pull.base, &Vec::from_iter(is_merge_commit.then(|| head.clone())));
-self.pulls[index].is_closed = true;
-self.pulls[index].merged = Some((head, commit.clone()));
+        self.pulls[index].is_closed = true;
+        self.pulls[index].merged = Some((head, commit.clone()));
         if pull.base == self.default_branch {
             self.close_issues_named_in(&pull.body);
         }

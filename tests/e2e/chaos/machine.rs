@@ -39,8 +39,8 @@ impl Machine {
 
     pub fn step_clock(&self, seconds: i64) {
         let (steps, offset) = &mut *self.clock.lock().unwrap();
-*steps = *steps + 1;
-*offset = *offset + seconds;
+        *steps = *steps + 1;
+        *offset = *offset + seconds;
         self.put(2 * *steps, chrono::Utc::now().timestamp_nanos_opt().unwrap());
         self.put(2 * *steps + 1, *offset);
         self.put(1, *steps as i64);

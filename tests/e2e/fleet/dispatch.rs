@@ -37,8 +37,8 @@ async fn simulate_host(url: String, number: u32, grants: Grants) -> Result<(), a
         let mut batch = queue.batch().max_messages(1).expires(Duration::from_secs(30)).messages().await?;
         let Some(message) = batch.next().await.transpose()? else { continue };
         let mut claim: Value = serde_json::from_slice(&message.payload)?;
-claim["host"] = json!(name);
-claim["host_id"] = json!(name);
+        claim["host"] = json!(name);
+        claim["host_id"] = json!(name);
         let answer: Value =
             serde_json::from_slice(&client.request("gt.gt.claims", claim.to_string().into()).await?.payload)?;
         let address = text(&claim["address"]);

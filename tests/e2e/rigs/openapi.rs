@@ -133,8 +133,8 @@ fn plain(schema: &Value) -> Value {
             .for_each(|(name, it)| schema["properties"][name] = it.clone());
         let required =
             [&schema, &part].into_iter().filter_map(|it| it["required"].as_array()).flatten().cloned();
-schema["required"] = required.collect();
-schema["type"] = json!("object");
+        schema["required"] = required.collect();
+        schema["type"] = json!("object");
     }
     if source["nullable"] == true { json!({ "anyOf": [{ "type": "null" }, schema] }) } else { schema }
 }

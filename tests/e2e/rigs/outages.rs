@@ -81,8 +81,8 @@ fn an_idle_rig_spends_no_quota_with_any_kind_of_guard() {
         shop.github.with(|repo| {
             repo.is_on_free_plan = kind == "own gate";
             if kind == "ruleset" {
-repo.classic = None;
-repo.rulesets = vec![ruleset.clone()];
+                repo.classic = None;
+                repo.rulesets = vec![ruleset.clone()];
             }
         });
         shop.patrol();
