@@ -78,10 +78,8 @@ impl BoardAccess {
     /// proxy may have replaced the browser's Host header.
     fn is_own_origin(&self, origin: &str, host: &str) -> bool {
         let Ok(url) = origin.parse::<Uri>() else { return false };
-        let (Some(scheme @ ("http" | "https")), Some(authority)) = (url.scheme_str(), url.authority()) else {
-            return false;
-        };
-        let authority = authority.as_str();
+        let Some(scheme @ ("http" | "https")) = url.scheme_str() else { return false };
+        let Some(authority) = url.authority().map(Authority::as_str) else { return false };
         // An origin has no path.
         if origin != format!("{scheme}://{authority}") {
             return false;

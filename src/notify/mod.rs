@@ -4,6 +4,7 @@ pub mod channels;
 pub mod sender;
 
 use anyhow::Result;
+use clap::ValueEnum;
 
 use crate::address::{DAEMON, OVERSEER};
 use crate::context::Context;
@@ -11,7 +12,6 @@ use crate::mail;
 use crate::store::WriteOutcome;
 use crate::store::escalations::{EscalationDraft, ID_PREFIX};
 use crate::store::mail::{HIGH, Letter, NORMAL, URGENT};
-use clap::ValueEnum;
 
 /// The start of the last line of an escalation's mail, by which such mail is also recognised.
 const HOW_TO_CLOSE: &str = "Close this with `gt escalate close";

@@ -223,27 +223,25 @@ pub fn restore(town: &Town, backup: &Path) -> Result<Option<PathBuf>> {
     let database = town.database();
     let kept = with_suffix(&database, &format!(".replaced-{}", Utc::now().format(TIME_IN_NAME)));
     let _nobody_opens_it = town.lock(OPENING_LOCK)?;
-    let swap = || -> Result<bool> {
+    let swap = || -> Result<()> {
         // The old file is linked or copied, not moved, so that no crash can leave the town without a database.
         let keep = |from: &Path, to: &Path| fs::hard_link(from, to).or_else(|_| fs::copy(from, to).map(drop));
-        let had_database = if_present(keep(&database, &kept))?;
+        unless_missing(keep(&database, &kept))?;
         // The old write-ahead log moves with the old file. It holds that file's last writes, and would corrupt the new
         // one.
-        if_present(fs::rename(with_suffix(&database, "-wal"), with_suffix(&kept, "-wal")))?;
-        if_present(fs::remove_file(with_suffix(&database, "-shm")))?;
+        unless_missing(fs::rename(with_suffix(&database, "-wal"), with_suffix(&kept, "-wal")))?;
+        unless_missing(fs::remove_file(with_suffix(&database, "-shm")))?;
         staged.persist(&database)?;
         File::open(town.root())?.sync_all()?;
-        Ok(had_database)
+        Ok(())
     };
-    Ok(swap().with_context(|| format!("cannot replace {}", database.display()))?.then_some(kept))
+    swap().with_context(|| format!("cannot replace {}", database.display()))?;
+    Ok(kept.exists().then_some(kept))
 }
 
-/// Treats a missing file as no error, and returns whether the file existed.
-fn if_present(outcome: std::io::Result<()>) -> std::io::Result<bool> {
-    match outcome {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
-        other => other.map(|()| true),
-    }
+/// Treats a missing file as no error.
+fn unless_missing(outcome: std::io::Result<()>) -> std::io::Result<()> {
+    outcome.or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
 }
 
 fn with_suffix(path: &Path, suffix: &str) -> PathBuf {

@@ -129,6 +129,7 @@ impl Store {
     }
 }
 
+/// Reads one row. A row that cannot be decoded fails only its own worker, and not the query.
 fn read_row(row: &Row) -> rusqlite::Result<Result<Worker, Unreadable>> {
     let rig: String = row.get("rig")?;
     let issue: i64 = row.get("issue")?;

@@ -8,7 +8,7 @@ use serde_json::json;
 use super::{crash_loop, deaths, exit_error};
 use crate::address::{DEACON, as_worker};
 use crate::agent::model::assignment::{self, StepOutcome};
-use crate::agent::model::conversation::{self, PROVEN_AFTER};
+use crate::agent::model::conversation::{self, PROVEN_AFTER, ResumeHealth};
 use crate::agent::model::definition::Definition;
 use crate::agent::model::lock::LockedAgent;
 use crate::agent::model::record::{EndCause, ExitError, Intent, Phase, RequestKind, Run, RunEnding};
@@ -123,7 +123,8 @@ pub fn store_ending(
     let now = clock::now();
     let uptime = now.since(run.started);
     let keeps_failing_to_resume =
-        conversation::note_ending(locked.context, locked.address, run, cause, uptime)?;
+        conversation::note_ending(locked.context, locked.address, run, cause, uptime)?
+            == ResumeHealth::KeepsFailing;
     locked.context.store.drop_samples(locked.address)?;
     let was_healthy = locked.address != DEACON && uptime >= locked.context.config.settings.restart.window;
     if was_healthy {

@@ -190,21 +190,30 @@ fn successor(
     Ok(Conversation { origin, lost_transcript, error_exits: old.error_exits, ..Conversation::default() })
 }
 
-/// Updates the conversation when a run ends, within the transaction that records the ending. Returns true if resuming
-/// has now failed so often that a new conversation should be tried.
+/// Whether the runs of an agent manage to resume its conversation.
+#[derive(PartialEq)]
+pub enum ResumeHealth {
+    Fine,
+    /// Resuming has failed so often that a new conversation should be tried.
+    KeepsFailing,
+}
+
+/// Updates the conversation when a run ends, within the transaction that records the ending.
 pub fn note_ending(
     context: &Context,
     address: &str,
     run: &Run,
     cause: EndCause,
     uptime: Duration,
-) -> Result<bool> {
-    let Some(mut conversation) = context.store.get::<Conversation>(address)? else { return Ok(false) };
+) -> Result<ResumeHealth> {
+    let Some(mut conversation) = context.store.get::<Conversation>(address)? else {
+        return Ok(ResumeHealth::Fine);
+    };
     let has_failed_to_resume = cause == EndCause::Failed && conversation.is_on_trial;
     match cause {
         EndCause::HandedOff => {
             return close(context, address, Some(ConversationOrigin::Handoff), "it handed off")
-                .map(|()| false);
+                .map(|()| ResumeHealth::Fine);
         }
         EndCause::Finished if run.is_headless => {
             conversation.note_answer();
@@ -215,5 +224,6 @@ pub fn note_ending(
     }
     conversation.is_on_trial = false;
     context.store.put(address, &conversation)?;
-    Ok(has_failed_to_resume && conversation.keeps_failing())
+    let keeps_failing = has_failed_to_resume && conversation.keeps_failing();
+    Ok(if keeps_failing { ResumeHealth::KeepsFailing } else { ResumeHealth::Fine })
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use self::leaving::{
-    LEFT, begin_trial, close, conclude_trial, find_left, forget, lose, note_ending, record_left,
+    LEFT, ResumeHealth, begin_trial, close, conclude_trial, find_left, forget, lose, note_ending, record_left,
 };
 pub use self::place::ConversationPlace;
 use crate::store::Document;

@@ -1,0 +1,75 @@
+//! The commands that run inside a worker's step: `gt done`, `gt worker brief` and `gt worker verify`.
+
+use anyhow::{Result, ensure};
+use clap::Args;
+
+use crate::agent::model::assignment::StepOutcome;
+use crate::cli::input::Body;
+use crate::cli::output::say;
+use crate::cli::town_arg::TownArg;
+use crate::store::workers::WorkerStatus;
+use crate::text;
+use crate::worker::manual;
+use crate::worker::step::verification;
+
+/// The most characters of `gt done`'s message that are kept.
+const MAX_NOTE_LENGTH: usize = 20_000;
+
+/// The arguments of `gt done`.
+#[derive(Args)]
+pub struct DoneArgs {
+    #[command(flatten)]
+    note: Body,
+    /// Mark the worker as failed, and hand the issue back to a person; say why with -m
+    #[arg(long)]
+    give_up: bool,
+    /// In a review step: report that the change is not ready to merge; say why with -m
+    #[arg(long, conflicts_with = "give_up")]
+    request_changes: bool,
+}
+
+/// Records the outcome of the calling agent's step.
+pub fn done(args: DoneArgs, town_arg: &TownArg) -> Result<()> {
+    let (context, caller) = town_arg.context_and_caller()?;
+    let status = manual::own_job(&context, &caller)?.worker.status;
+    let note = text::shorten(args.note.read(None)?.trim(), MAX_NOTE_LENGTH);
+    ensure!(status != WorkerStatus::Verifying, "a verification ends by its exit status, not by `gt done`");
+    ensure!(
+        !args.request_changes || status == WorkerStatus::InReview,
+        "--request-changes is only for a review"
+    );
+    ensure!(!note.is_empty() || !(args.give_up || args.request_changes), "say why, with -m");
+    let outcome = match (args.give_up, args.request_changes) {
+        (true, _) => StepOutcome::GaveUp(note),
+        (false, true) => StepOutcome::Objected(note),
+        (false, false) => StepOutcome::Done(note),
+    };
+    manual::end_step(&context, &caller, outcome)?;
+    say!("The step is over. Do nothing more: this run is about to be stopped.");
+    context.town.deacon_pipe().wake();
+    context.town.daemon_pipe().wake();
+    Ok(())
+}
+
+/// Prints the calling worker's issue and the feedback for its step.
+pub fn print_brief(town_arg: &TownArg) -> Result<()> {
+    let (context, caller) = town_arg.context_and_caller()?;
+    let places = manual::own_job(&context, &caller)?.file_paths(&context.town);
+    for file in [places.issue_file, places.feedback_file] {
+        say!("{}", String::from_utf8_lossy(&std::fs::read(file)?));
+    }
+    Ok(())
+}
+
+/// Runs the calling worker's verification and records the outcome. Unlike `done`, this need not wake the Deacon,
+/// because the exit of this process does.
+pub fn verify(town_arg: &TownArg) -> Result<()> {
+    let (context, caller) = town_arg.context_and_caller()?;
+    let job = manual::own_job(&context, &caller)?;
+    ensure!(job.worker.status == WorkerStatus::Verifying, "gt runs this itself, after `gt done`");
+    let outcome = verification::run(&context, &job, |step| say!("Running the step {step}."))?;
+    if let StepOutcome::Objected(output) = &outcome {
+        say!("{output}");
+    }
+    manual::end_step(&context, &caller, outcome)
+}
