@@ -1,4 +1,4 @@
-"""The commands that run on every turn of an agent, in an empty town and in one with a long past."""
+"""Times the commands that run on each turn of an agent, in a new town and in one with a long history."""
 
 import json
 import sqlite3
@@ -30,7 +30,11 @@ PAYLOAD = json.dumps(
 
 
 def fill(town: Town) -> None:
-    """Half of the mail is the agent's own and read, and half is another's and unread."""
+    """Stores many mails and events.
+
+    Half of the mail is the measured agent's own and has been read. The other half is another agent's and is
+    unread.
+    """
     now = int(time.time() * 1000)
     with closing(sqlite3.connect(town.root / "gt.db", timeout=30)) as database, database:
         database.executemany(
@@ -45,7 +49,7 @@ def fill(town: Town) -> None:
 
 
 def enter(yard: Yard, gt: Path, is_full: bool) -> Town:
-    """Leaves the yard with the environment of a running agent."""
+    """Starts a town, and gives the yard the environment of one of its running agents."""
     town = Town(yard, gt, plain_workers(yard, AGENTS))
     town.status()
     if is_full:
@@ -65,7 +69,7 @@ def report(gt: Path) -> None:
     with Yard() as one, Yard() as other:
         towns = [enter(one, gt, False), enter(other, gt, True)]
         times: dict[str, list[list[float]]] = {command: [[], []] for command in COMMANDS}
-        # In turns, so that a slow spell of the machine falls on all alike.
+        # The measurements are interleaved, so that a slow period of the machine affects all of them alike.
         for _ in range(ROUNDS):
             for command in COMMANDS:
                 for town, taken in zip(towns, times[command], strict=True):

@@ -1,4 +1,4 @@
-"""What a cycle of the patrol costs: as the town grows, and with busy screens to read."""
+"""Measures what a patrol cycle costs as the town grows, and when it has busy screens to read."""
 
 import itertools
 from pathlib import Path
@@ -14,6 +14,7 @@ BUSY_SCREEN = Path(__file__).parent.parent / "screens/seed/claude/working--tool-
 
 
 def measure_size(gt: Path, count: int, degraded: bool) -> tuple[float, float, float]:
+    """Returns a cycle's wall time and CPU time in milliseconds, and gt's memory in megabytes."""
     with Yard() as yard:
         town = Town(yard, gt, EVERY_SECOND + plain_workers(yard, count), degraded)
         yard.spawn(town.words("daemon", "run"))
@@ -41,7 +42,7 @@ def report_scaling(gt: Path) -> None:
 
 def report_screens(gt: Path) -> None:
     with Yard() as yard:
-        # Drawn for the width of gt's panes, with the title and the cursor that the CLI had.
+        # The screen is widened to fit gt's panes, and drawn with the title and the cursor that the CLI had.
         screen = yard.path / "screen"
         screen.write_text(BUSY_SCREEN.read_text().replace("─" * 120, "─" * 160))
         painter = yard.script(

@@ -1,4 +1,4 @@
-"""Restart time, memory, idle CPU and status of each supervisor, with the same workers."""
+"""Measures each supervisor's restart time, memory, idle CPU and status command, with the same workers."""
 
 import statistics
 import time
@@ -16,6 +16,8 @@ TMUX, DEGRADED = "gt, in tmux", "gt, degraded"
 
 @dataclass
 class Figures:
+    """One supervisor's results. Times are in milliseconds, memory in megabytes and CPU in percent."""
+
     restart: float
     slowest: float
     memory: float

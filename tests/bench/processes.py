@@ -1,4 +1,4 @@
-"""What Linux says of a process."""
+"""Reads facts about processes from Linux's /proc."""
 
 import os
 import time
@@ -32,11 +32,11 @@ def parent(pid: int) -> int:
 
 
 def cpu_seconds(pids: Iterable[int]) -> float:
-    """With the threads that have ended, and the children that have been waited for."""
+    """Returns the processes' CPU time, with that of their ended threads and waited-for children."""
     total = 0.0
     for pid in pids:
         with suppress(OSError):
-            # The number that clock_getcpuclockid(3) gives.
+            # This clock id is the one that clock_getcpuclockid(3) returns.
             own = time.clock_gettime((~pid << 3) | 2)
             total += own + sum(map(int, _stat(pid)[13:15])) / os.sysconf("SC_CLK_TCK")
     return total

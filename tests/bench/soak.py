@@ -1,4 +1,4 @@
-"""A busy town through many fast cycles. Nothing may grow without bound."""
+"""The soak test. It runs a busy town through many fast cycles, and fails if anything grows without bound."""
 
 import argparse
 import sqlite3
@@ -33,16 +33,17 @@ command = ["sh", "-c", "while :; do gt mail send deacon -s news -m text --no-not
 command = ["sh", "-c", "while :; do seq 30000; sleep 0.2; done"]
 stall_after = "1h"
 """
-# How far above its highest reading in the run's first half each may be in the second.
+# How far each figure may rise in the run's second half, above its highest reading in the first half.
 SLACK = {"daemon, MB": 0.5, "Deacon, MB": 0.5, "daemon's files": 4, "Deacon's files": 4, "gt.db, MB": 0.25}
-# Twice the retention leaves room for what is written between two prunings. A log has three old copies.
+# Absolute limits. Twice the retention leaves room for what is written between two prunings, and a log has
+# three old copies.
 LIMITS = {"events": 2 * KEPT, "mail": 2 * KEPT, "largest log, MB": 4 * 11}
 
 
 def read(town: Town, daemon: int, deacon: int) -> dict[str, float]:
     found: dict[str, float] = {}
     for name, pid in [("daemon", daemon), ("Deacon", deacon)]:
-        # The least of several, since work under way holds files and memory for a moment.
+        # The smallest of many samples counts, since work in progress holds files and memory for a moment.
         looks = []
         for _ in range(100):
             looks.append((processes.megabytes([pid], "Anonymous"), processes.open_files(pid)))
@@ -60,7 +61,7 @@ def read(town: Town, daemon: int, deacon: int) -> dict[str, float]:
 
 
 def soak(gt: Path, cycles: int, degraded: bool) -> list[str]:
-    """Returns what grew."""
+    """Runs the town for this many cycles, and returns the names of the figures that grew too much."""
     with Yard() as yard:
         town = Town(yard, gt, CONFIG + plain_workers(yard, 5), degraded)
         town.run("up")

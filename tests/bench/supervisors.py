@@ -12,9 +12,11 @@ from .yard import Words, Yard
 
 @dataclass
 class Commands:
+    """The commands that run a supervisor and ask for its status."""
+
     run: Words
     status: Words | None = None
-    # A whole period of its slowest routine work, in seconds.
+    # The interval of the supervisor's least frequent routine work, in seconds.
     period: int = 30
 
 

@@ -1,4 +1,4 @@
-"""A town in a yard."""
+"""A town for the benchmarks, inside a temporary folder (a `Yard`)."""
 
 import json
 import shutil
@@ -13,7 +13,7 @@ from .yard import Words, Yard, wait_until
 class Town:
     def __init__(self, yard: Yard, gt: Path, config: str, degraded: bool = False) -> None:
         self.yard, self.root = yard, yard.path / "town"
-        # A copy of its own, so that no other gt shares its pages.
+        # The town has its own copy of the binary, so that no other gt shares its memory pages.
         self.binary = Path(shutil.copy(gt, yard.path / "gt"))
         if degraded:
             yard.env["GT_DEGRADED"] = "true"
@@ -44,7 +44,10 @@ class Town:
         return self.cycles()
 
     def cpu_milliseconds_a_cycle(self, cycles: int) -> float:
-        """The Deacon's, with the tmux clients that it runs. For a cycle of a second."""
+        """Returns the Deacon's CPU time per cycle, including its tmux clients.
+
+        The cycle must be one second.
+        """
         deacon = [self.status()["agents"][0]["pid"]]
         readings = []
         for count in (2, cycles):
@@ -56,4 +59,5 @@ class Town:
 
 
 def plain_workers(yard: Yard, count: int) -> str:
+    """Returns the config of `count` agents that each run the yard's worker script."""
     return "".join(f'[agents.w{n}]\ncommand = ["{yard.worker}", "{n}"]\n' for n in range(count))

@@ -1,4 +1,4 @@
-"""A temporary folder with plain workers, which ends every process that was started in it."""
+"""The temporary folder in which each measurement runs."""
 
 import os
 import shutil
@@ -26,13 +26,19 @@ def wait_until(awaited: str, condition: Callable[[], object], seconds: float = 3
 
 
 class Yard:
+    """A temporary folder and environment. Leaving it ends every process that was started in it.
+
+    Its "workers" are copies of a script that records its start and sleeps. They are the processes that each
+    supervisor keeps alive, and have nothing to do with gt's workers for GitHub issues.
+    """
+
     def __init__(self) -> None:
         self.path = Path(tempfile.mkdtemp(prefix="bench"))
         self.env = {"PATH": os.environ["PATH"], "HOME": str(self.path), "LANG": "C.UTF-8"}
         self.env["BENCH_YARD"] = str(self.path)
         self.before_leaving: list[Callable[[], object]] = []
         self.children: list[subprocess.Popen[bytes]] = []
-        # It names the yard itself, since monit clears the environment of what it starts.
+        # The script sets BENCH_YARD itself, since monit clears the environment of what it starts.
         self.worker = self.script(
             "worker",
             f'echo "$$ $EPOCHREALTIME" >> {self.path}/starts$1\necho $$ > {self.path}/pid$1\n'
@@ -88,6 +94,7 @@ class Yard:
         return processes.with_variable(f"BENCH_YARD={self.path}")
 
     def starts(self, worker: int) -> list[tuple[int, float]]:
+        """Returns the pid and the start time of each run of a worker."""
         path = self.path / f"starts{worker}"
         lines = path.read_text().splitlines() if path.exists() else []
         return [(int(pid), float(when)) for pid, when in map(str.split, lines)]
@@ -96,7 +103,10 @@ class Yard:
         wait_until("the workers to start", lambda: all(self.starts(worker) for worker in range(count)))
 
     def restart_milliseconds(self, worker: int) -> float:
-        """By the replacement's own clock, so that nothing polls while it starts."""
+        """Kills a worker, and returns how long its restart took.
+
+        The replacement records its own start time, so that nothing polls while it starts.
+        """
         before = self.starts(worker)
         killed = time.time()
         os.kill(before[-1][0], signal.SIGKILL)

@@ -1,8 +1,9 @@
-//! Boot's second opinion, and the patrol that a model runs.
+//! Tests of the second opinion that Boot asks a model for, and of the patrol when a model runs it.
 
 use crate::harness::*;
 
-/// With no daemon, and a Deacon that never beats. `answer` is the script of `boot.command`.
+/// Creates a town with no daemon, and with a Deacon that never writes a heartbeat. `answer` is the script of
+/// `boot.command`.
 fn hung_town(answer: &str) -> Town {
     let boot = sh(&format!("cat >> asked; {answer}"));
     let town = Town::new(
@@ -13,31 +14,33 @@ fn hung_town(answer: &str) -> Town {
     town
 }
 
-fn actions<const N: usize>(town: &Town) -> [String; N] {
+/// Runs Boot `N` times, and returns the action that each run chose.
+fn run_triages<const N: usize>(town: &Town) -> [String; N] {
     [(); N].map(|()| text(&town.json(&["boot", "triage"])["action"]).to_owned())
 }
 
-fn calls(town: &Town) -> usize {
+/// Counts how often Boot has run `boot.command`.
+fn model_calls(town: &Town) -> usize {
     town.read_so_far("asked").lines().count()
 }
 
 #[test]
-fn a_model_can_hold_the_rules_back_and_is_asked_again_only_with_new_evidence() {
+fn a_model_can_delay_the_rules_and_is_asked_again_only_with_new_evidence() {
     let town = hung_town(r#"echo '{"action": "nothing", "reason": "it is thinking"}'"#);
     assert_eq!(
-        (town.json(&["boot", "triage", "--dry-run"])["action"].take(), calls(&town)),
+        (town.json(&["boot", "triage", "--dry-run"])["action"].take(), model_calls(&town)),
         ("wake".into(), 0)
     );
-    assert_eq!((actions(&town), calls(&town)), (["nothing"; 4].map(String::from), 1));
+    assert_eq!((run_triages(&town), model_calls(&town)), (["nothing"; 4].map(String::from), 1));
     assert_eq!(town.read_json("asked")["proposed"], "wake");
     town.ok(&["mail", "send", "deacon", "-s", "news", "--no-notify"]);
-    assert_eq!((actions(&town), calls(&town)), (["nothing"; 2].map(String::from), 2));
+    assert_eq!((run_triages(&town), model_calls(&town)), (["nothing"; 2].map(String::from), 2));
 }
 
 #[test]
 fn a_model_cannot_restart_before_the_rules_would() {
     let town = hung_town(r#"echo '{"action": "restart"}'"#);
-    assert_eq!((actions(&town), calls(&town)), (["wake", "wake", "restart"].map(String::from), 2));
+    assert_eq!((run_triages(&town), model_calls(&town)), (["wake", "wake", "restart"].map(String::from), 2));
 }
 
 #[test]
@@ -49,7 +52,7 @@ fn a_malformed_late_or_failed_answer_leaves_it_to_the_rules() {
         let triage = town.json(&["boot", "triage"]);
         assert_eq!(triage["action"], "wake");
         assert_has(text(&triage["reason"]), cause);
-        assert_eq!((actions(&town), calls(&town)), (["wake".to_owned()], 1));
+        assert_eq!((run_triages(&town), model_calls(&town)), (["wake".to_owned()], 1));
     }
 }
 
@@ -59,14 +62,14 @@ fn a_healthy_deacon_and_degraded_mode_cost_no_call() {
     town.wait_for_ticks(5);
     let hung = hung_town("true");
     assert_eq!(hung.json(&["boot", "triage", "--degraded"])["action"], "restart");
-    assert_eq!((calls(&town), calls(&hung)), (0, 0));
+    assert_eq!((model_calls(&town), model_calls(&hung)), (0, 0));
 
     hung.ok(&["boot", "triage"]);
-    assert_eq!(calls(&hung), 1, "a call would have been noted");
+    assert_eq!(model_calls(&hung), 1, "a call would have been noted");
 }
 
 #[test]
-fn the_patrol_beats_in_silence_until_something_needs_judgment() {
+fn the_patrol_writes_heartbeats_and_returns_only_when_something_needs_judgment() {
     let patrol = "while gt deacon patrol --until-attention >> returns; do :; done";
     let config = format!("[restart]\nlimit = 1\n[deacon]\ncycle = '100ms'\n{}", sh(patrol));
     let town = Town::up(Mode::Tmux, &config);

@@ -1,4 +1,4 @@
-//! Backups, the check at the daemon's start, and restoring.
+//! Tests of backups, of restoring them, and of the daemon's check of the database when it starts.
 
 use std::fs;
 use std::os::unix::fs::FileExt;
@@ -17,6 +17,7 @@ fn files(town: &Town, folder: &str) -> Vec<String> {
     names
 }
 
+/// Takes a backup, and returns its name.
 fn back_up(town: &Town) -> String {
     text(&town.json(&["backup", "now"])["name"]).to_owned()
 }
@@ -25,12 +26,13 @@ fn send(town: &Town, subject: &str) {
     town.ok(&["mail", "send", "overseer", "-s", subject]);
 }
 
+/// Counts the rows of a table in a database file. `table` may end in a `WHERE` clause.
 fn count_in(town: &Town, file: &str, table: &str) -> i64 {
     let database = Connection::open(town.root.join(file)).unwrap();
     database.query_one(&format!("SELECT count(*) FROM {table}"), [], |row| row.get(0)).unwrap()
 }
 
-/// The header and the schema stay whole, so the file still opens.
+/// Overwrites one page of a database. The header and the schema stay intact, so the file still opens.
 fn damage(town: &Town, file: &str) {
     let path = town.root.join(file);
     let sql = "SELECT (rootpage - 1) * 4096 FROM sqlite_schema WHERE name = 'mail_inbox'";
@@ -44,7 +46,7 @@ fn damage(town: &Town, file: &str) {
 }
 
 #[test]
-fn the_patrol_takes_one_a_day_and_keeps_the_newest_seven() {
+fn the_patrol_takes_one_backup_a_day_and_keeps_the_newest_seven() {
     let town = Town::new(Mode::Tmux, "");
     let old = Vec::from_iter((1..=8).map(|day| format!("gt-backup-2020-01-0{day}T23-59-59.999Z.db")));
     for name in old.iter().map(String::as_str).chain(["mine.db", ".staged-by-a-killed-backup"]) {
@@ -73,7 +75,7 @@ fn the_patrol_takes_one_a_day_and_keeps_the_newest_seven() {
 
 #[test]
 fn a_migration_is_backed_up_first_which_counts_for_the_day_and_leaves_an_older_gt_working() {
-    let town = Town::unmade("town", Mode::Tmux);
+    let town = Town::uninitialized("town", Mode::Tmux);
     town.configure("");
     let older_gt = Connection::open(town.root.join("gt.db")).unwrap();
     older_gt.execute_batch(include_str!("../fixtures/format-1.sql")).unwrap();
@@ -161,7 +163,7 @@ fn a_restore_waits_for_the_daemon_keeps_the_old_log_and_leaves_running_agents_be
 }
 
 #[test]
-fn a_backup_that_fails_is_told_once_and_removes_no_old_one() {
+fn a_backup_that_fails_is_reported_once_and_removes_no_old_one() {
     let town = Town::new(Mode::Tmux, "");
     (1..=8).for_each(|day| town.write(&format!("backups/gt-backup-2020-01-0{day}T00-00-00.000Z.db"), "old"));
     let database = Connection::open(town.root.join("gt.db")).unwrap();

@@ -1,4 +1,4 @@
-//! Files and paths as people and other programs make them.
+//! Tests with awkward files and paths, as people and other programs make them.
 
 use nix::sys::signal::Signal;
 
@@ -6,6 +6,7 @@ use crate::harness::*;
 
 in_both_modes!(awkward_town_paths_work);
 
+/// Returns the text as plain UTF-8, and then with a byte order mark and CRLF in UTF-8, UTF-16LE and UTF-16BE.
 fn encodings(text: &str) -> [Vec<u8>; 4] {
     let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
     let little = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
@@ -66,7 +67,7 @@ fn heartbeat_json_reads_alike_in_every_encoding_or_is_named() {
 
 #[test]
 fn a_missing_town_and_gas_towns_folder_are_explained() {
-    let town = Town::unmade("town", Mode::Tmux);
+    let town = Town::uninitialized("town", Mode::Tmux);
     assert_has(town.fails(&["status"]), "there is no town at");
     town.write("mayor/town.json", "{}");
     for command in ["init", "up", "status"] {

@@ -1,6 +1,6 @@
-//! Every row of Boot's table, in both modes.
+//! Tests of every row of Boot's decision table in docs/architecture.md, with tmux and without.
 //!
-//! Most tests move the thresholds past the heartbeat's age, so that none depends on timing.
+//! Most tests choose thresholds that are far above or below the heartbeat's age, so that they do not depend on timing.
 
 use std::fs;
 use std::time::{Duration, SystemTime};
@@ -9,9 +9,13 @@ use nix::sys::signal::Signal;
 
 use crate::harness::*;
 
+/// Thresholds under which any heartbeat is fresh.
 const FRESH: &str = "stale = '1h'\nvery_stale = '2h'\n";
+/// Thresholds under which any heartbeat is stale, but not very stale.
 const STALE: &str = "stale = '1ms'\nvery_stale = '2h'\n";
+/// Thresholds under which any heartbeat is very stale.
 const VERY_STALE: &str = "stale = '1ms'\nvery_stale = '1ms'\n";
+/// The file that shows that a Boot is running.
 const MARKER: &str = "deacon/dogs/boot/.boot-running";
 
 in_both_modes!(
@@ -30,7 +34,7 @@ fn config(thresholds: &str) -> String {
     format!("[deacon]\n{}{thresholds}", sh(LISTENER))
 }
 
-/// A Deacon that never beats, and no daemon.
+/// Creates a town with no daemon, and with a Deacon that never writes a heartbeat. Also returns the Deacon's pid.
 fn town_with_deacon(mode: Mode, thresholds: &str) -> (Town, i32) {
     let town = Town::new(mode, &config(thresholds));
     town.ok(&["deacon", "start"]);
@@ -38,6 +42,7 @@ fn town_with_deacon(mode: Mode, thresholds: &str) -> (Town, i32) {
     (town, pid)
 }
 
+/// Runs Boot, asserts that it chose the `expected` action, and returns its reason.
 #[track_caller]
 fn triage(town: &Town, expected: &str) -> String {
     let outcome = town.json(&["boot", "triage"]);
@@ -134,12 +139,12 @@ fn a_held_deacon_is_left_alone(mode: Mode) {
 }
 
 fn the_daemon_and_boot_replace_a_hung_deacon_unaided(mode: Mode) {
-    let beats_until_told = "[ -e ../hang ] && rm ../hang; until [ -e ../hang ]; do gt deacon heartbeat > /dev/null; sleep 0.1; done; exec sleep 600";
+    let heartbeats_until_told = "[ -e ../hang ] && rm ../hang; until [ -e ../hang ]; do gt deacon heartbeat > /dev/null; sleep 0.1; done; exec sleep 600";
     let town = Town::up(
         mode,
         &format!(
             "[daemon]\ntick = '300ms'\n[deacon]\n{}stale = '2s'\nvery_stale = '4s'",
-            sh(beats_until_told)
+            sh(heartbeats_until_told)
         ),
     );
     town.wait_for_text("deacon/heartbeat.json", "timestamp");
@@ -152,7 +157,8 @@ fn the_daemon_and_boot_replace_a_hung_deacon_unaided(mode: Mode) {
     assert_eq!(town.events("boot.wake").len(), mode.pick(2, 0));
 }
 
-fn with_step(town: &Town, step: &str) {
+/// Adds a step at the start of Boot's formula.
+fn add_boot_step(town: &Town, step: &str) {
     let embedded = town.ok(&["formula", "show", "mol-boot-triage", "--toml"]);
     town.write(
         "formulas/mol-boot-triage.formula.toml",
@@ -163,7 +169,7 @@ fn with_step(town: &Town, step: &str) {
 fn a_hung_boot_is_killed_and_overruled(mode: Mode) {
     let daemon = "[daemon]\ntick = '200ms'\n[boot]\ntimeout = '1s'\n";
     let town = Town::new(mode, &format!("{daemon}{}", config(VERY_STALE)));
-    with_step(&town, &sh("echo $$ >> hung; exec sleep 600"));
+    add_boot_step(&town, &sh("echo $$ >> hung; exec sleep 600"));
     town.ok(&["up"]);
 
     assert_eq!(town.event("daemon.restart")["mode"], "degraded");
@@ -204,7 +210,7 @@ fn a_deacon_whose_records_cannot_be_read_is_left_alone_in_degraded_mode() {
 }
 
 #[test]
-fn progress_without_a_beat_is_escalated_once_and_never_killed() {
+fn a_deacon_with_progress_but_no_heartbeat_is_escalated_once_and_never_killed() {
     let town = Town::new(
         Mode::Tmux,
         &format!("[deacon]\n{}{VERY_STALE}", sh("while :; do echo working; sleep 0.02; done")),
@@ -232,16 +238,16 @@ fn a_dry_run_changes_nothing_and_the_degraded_column_can_be_asked_for() {
 }
 
 #[test]
-fn age_counts_from_the_start_the_beat_or_the_end_of_a_pause() {
+fn age_counts_from_the_start_the_heartbeat_or_the_end_of_a_pause() {
     let (town, _) = town_with_deacon(Mode::Tmux, FRESH);
     let age = || town.json(&["deacon", "status"])["heartbeat"]["age_seconds"].as_f64().unwrap();
-    let beat =
+    let write_heartbeat =
         |timestamp: &str| town.write("deacon/heartbeat.json", format!(r#"{{"timestamp": "{timestamp}"}}"#));
 
-    beat("2020-01-01T00:00:00Z");
+    write_heartbeat("2020-01-01T00:00:00Z");
     assert_has(triage(&town, "nothing"), "fresh");
 
-    beat("2999-01-01T00:00:00Z");
+    write_heartbeat("2999-01-01T00:00:00Z");
     town.wait_until("a beat from the future to age", || age() > 1.0);
 
     town.ok(&["pause"]);
@@ -255,7 +261,7 @@ fn every_tick_has_a_new_boot_in_its_own_session() {
     let town = Town::new(Mode::Tmux, "[daemon]\ntick = '100ms'");
     let session =
         format!("tmux -S '{}' list-panes -a -f \"#{{==:#{{pane_pid}},$PPID}}\" -F '#S'", town.socket());
-    with_step(&town, &sh(&format!(r#"echo "$PPID $({session}) $GT_ROLE" >> boots"#)));
+    add_boot_step(&town, &sh(&format!(r#"echo "$PPID $({session}) $GT_ROLE" >> boots"#)));
     town.ok(&["up"]);
     town.wait_until("three Boots", || town.read_so_far("boots").lines().count() >= 3);
     town.ok(&["daemon", "stop"]);
@@ -271,7 +277,7 @@ fn every_tick_has_a_new_boot_in_its_own_session() {
 #[test]
 fn a_marker_counts_only_while_it_is_young_and_its_owner_lives() {
     let town = Town::new(Mode::Tmux, "[daemon]\ntick = '100ms'");
-    with_step(&town, &sh("while [ -e wait ]; do sleep 0.05; done"));
+    add_boot_step(&town, &sh("while [ -e wait ]; do sleep 0.05; done"));
     town.write("wait", "");
     let owner = town.spawn(town.command(&["boot", "triage"]));
     town.wait_until("the marker", || town.json_so_far(MARKER)["pid"] == owner.pid());

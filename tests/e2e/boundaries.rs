@@ -1,4 +1,4 @@
-//! Signals and keys reach only what they are meant for.
+//! Tests that signals and keystrokes reach only the processes that they are meant for.
 
 use std::fs;
 

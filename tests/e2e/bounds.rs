@@ -1,4 +1,4 @@
-//! Oversized input, and what a long night leaves behind.
+//! Tests of oversized input, and of the limits on what a long-running town stores.
 
 use std::fs::File;
 use std::io::Write;
@@ -67,7 +67,7 @@ fn a_flood_of_output_is_read_and_kept_within_bounds(mode: Mode) {
 }
 
 #[test]
-fn the_past_is_kept_within_its_retention_and_unread_mail_for_good() {
+fn old_records_and_files_are_pruned_but_unread_mail_is_kept() {
     let config = format!(
         "{QUICK}command = ['sleep', '600']\n[retention]\nevents = 3\nread_mail = 2\n{}",
         agent("a", IDLE)

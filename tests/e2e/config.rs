@@ -1,4 +1,4 @@
-//! Editing town.toml while the town runs.
+//! Tests of editing `town.toml`, also while the town runs.
 
 use nix::sys::signal::Signal;
 
@@ -53,7 +53,7 @@ fn an_invalid_edit_keeps_the_last_good_config_and_is_reported_once() {
 }
 
 #[test]
-fn what_comes_with_pasted_text_is_named() {
+fn a_pasted_code_fence_and_a_quoted_number_are_explained() {
     let town = Town::new(Mode::Tmux, "");
     town.configure("```toml\n[daemon]\n```");
     assert_has(town.fails(&["status"]), "code fence; delete it");

@@ -1,4 +1,4 @@
-//! The daemon: starting, stopping, being killed, and leaving nothing behind.
+//! Tests of the daemon: starting, stopping, being killed, and leaving nothing behind.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -16,7 +16,7 @@ in_both_modes!(
 );
 
 fn up_makes_a_town_and_starts_the_chain(mode: Mode) {
-    let town = Town::unmade("gt", mode);
+    let town = Town::uninitialized("gt", mode);
     let mut up = town.program(GT);
     up.arg("up");
     assert_has(run(up, b"").expect_success(), "Made a town");
@@ -84,7 +84,7 @@ fn killing_the_daemon_at_any_moment_doubles_no_agent(mode: Mode) {
     let town = Town::new(mode, &names.map(|name| agent(name, IDLE)).concat());
     for round in 0..25 {
         let daemon = town.spawn(town.command(&["daemon", "run"]));
-        // Not a wait: it moves the kill through the daemon's start-up.
+        // This sleep waits for nothing. It makes each round kill the daemon at a later point of its start-up.
         std::thread::sleep(std::time::Duration::from_millis(round * 4));
         drop(daemon);
     }
@@ -220,7 +220,7 @@ fn a_copy_of_a_running_town_owns_none_of_its_processes() {
     let server = original.server_pid();
     original.ok(&["daemon", "stop"]);
     original.ok(&["deacon", "stop"]);
-    let copy = Town::unmade("copy", Mode::Tmux);
+    let copy = Town::uninitialized("copy", Mode::Tmux);
     let mut cp = copy.program("cp");
     cp.arg("-R").args([&original.root, &copy.root]);
     run(cp, b"").expect_success();
@@ -253,7 +253,7 @@ fn a_town_that_was_moved_while_it_ran_does_not_double_its_agents() {
 }
 
 #[test]
-fn up_outwaits_a_lock_that_a_killed_daemon_has_yet_to_let_go() {
+fn up_waits_for_a_lock_that_a_killed_daemon_has_not_yet_released() {
     let town = Town::new(Mode::Degraded, "");
     let lock = std::fs::File::open(&town.root).unwrap();
     lock.lock().unwrap();

@@ -1,4 +1,4 @@
-//! The patrol, its formula, and the health commands.
+//! Tests of the patrol, its formula, and the health-check commands.
 
 use serde_json::json;
 
@@ -9,6 +9,7 @@ const HEARTBEAT_STEP: &str = "[[steps]]\nid = 'beat'\nbuiltin = 'heartbeat'\n";
 
 in_both_modes!(a_nudge_starts_a_cycle_at_once, health_checks_count_misses_and_force_kill_ends_them);
 
+/// Returns the cycle number in the Deacon's last heartbeat, or 0 if there is none.
 fn cycle(town: &Town) -> i64 {
     town.json_so_far("deacon/heartbeat.json")["cycle"].as_i64().unwrap_or(0)
 }
@@ -95,7 +96,7 @@ fn a_model_cannot_kill_without_proof_and_no_agent_can_while_paused() {
 }
 
 #[test]
-fn a_paused_deacon_does_not_beat() {
+fn a_paused_deacon_writes_no_heartbeat() {
     let town = Town::new(Mode::Tmux, "");
     town.ok(&["deacon", "heartbeat", "sorting", "mail"]);
     let status = town.json(&["deacon", "status"]);
@@ -212,13 +213,13 @@ fn a_patrol_by_hand_neither_hides_a_hang_nor_reads_anothers_mail() {
 fn a_daemon_that_has_stopped_ticking_is_shown_and_reported() {
     let town = Town::up(Mode::Degraded, "[daemon]\ntick = '1h'\n[deacon]\ncycle = '500ms'");
     town.wait_for_text(BOOT_STATUS, "last_action");
-    // Holding the write lock, so that the daemon cannot be frozen with it.
+    // The test takes the database's write lock first, so that the daemon cannot be frozen while it has that lock.
     let database = rusqlite::Connection::open(town.root.join("gt.db")).unwrap();
     database.execute_batch("BEGIN IMMEDIATE").unwrap();
     signal(town.daemon_pid(), nix::sys::signal::Signal::SIGSTOP);
     drop(database);
 
-    // Its last tick is moved five minutes back, which spares the test the time by which a tick may be late.
+    // Moving the last tick five minutes back saves waiting for as long as a tick is allowed to be late.
     let mut state = town.read_json("daemon/state.json");
     let then = chrono::Utc::now() - chrono::TimeDelta::minutes(5);
     state["last_tick"] = json!({ "wall": then, "awake_ms": 0, "boot": 0 });

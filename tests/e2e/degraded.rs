@@ -1,4 +1,4 @@
-//! Running without tmux, and changing between the modes.
+//! Tests of running without tmux, and of changing between the two modes.
 
 use std::fs;
 use std::os::unix::fs::symlink;
@@ -19,7 +19,7 @@ fn without_tmux_agents_get_their_own_session_a_log_and_mail() {
     up.env("PATH", &bin);
     assert_has(run(up, b"").expect_success(), "degraded (tmux is not installed)");
 
-    // This caller does have tmux, and follows the daemon all the same.
+    // This command does have tmux on its PATH, but it uses the daemon's mode all the same.
     assert_eq!(town.json(&["status"])["mode"], "degraded");
     let pid = town.pid("a");
     assert_eq!(getsid(Some(Pid::from_raw(pid))).unwrap().as_raw(), pid);

@@ -1,4 +1,4 @@
-//! `gt demo`.
+//! Tests of `gt demo`.
 
 use nix::sys::signal::Signal;
 
@@ -6,6 +6,7 @@ use crate::harness::*;
 
 in_both_modes!(the_demo_recovers_and_cleans_up);
 
+/// Builds the `gt demo` command. `outside` is not a real town: it supplies the environment and the temporary folder.
 fn demo(outside: &Town) -> std::process::Command {
     std::fs::create_dir_all(&outside.root).unwrap();
     let mut demo = outside.program(GT);
@@ -19,7 +20,7 @@ fn assert_nothing_is_left(outside: &Town) {
 }
 
 fn the_demo_recovers_and_cleans_up(mode: Mode) {
-    let outside = Town::unmade("tmp", mode);
+    let outside = Town::uninitialized("tmp", mode);
     let story = run(demo(&outside), b"").expect_success();
     for expected in [
         "fatal: out of cheese",
@@ -36,7 +37,7 @@ fn the_demo_recovers_and_cleans_up(mode: Mode) {
 
 #[test]
 fn an_interrupted_demo_cleans_up() {
-    let outside = Town::unmade("tmp", Mode::Tmux);
+    let outside = Town::uninitialized("tmp", Mode::Tmux);
     let mut running = outside.spawn(demo(&outside));
     outside.wait_until("an agent", || outside.processes().iter().any(|(_, line)| line.contains("agent.sh")));
     signal(running.pid(), Signal::SIGINT);

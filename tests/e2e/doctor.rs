@@ -1,4 +1,4 @@
-//! `gt doctor`. Scripts stand in for the CLIs.
+//! Tests of `gt doctor`. Scripts stand in for the agent CLIs.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -10,8 +10,9 @@ use crate::harness::*;
 use crate::rigs::Shop;
 
 impl Town {
-    /// So that the doctor runs none of the machine's own.
-    pub fn stand_in_for_clis(&self) {
+    /// Installs a fake of each agent CLI that prints the tested version, so that `gt doctor` runs none of the machine's
+    /// real ones.
+    pub fn install_fake_clis(&self) {
         for runtime in self.json(&["runtime", "list"]).as_array().unwrap() {
             self.install(
                 text(&runtime["program"]),
@@ -21,29 +22,30 @@ impl Town {
     }
 }
 
-fn equip(town: &Town) {
-    town.stand_in_for_managers();
-    town.stand_in_for_clis();
+fn install_fakes(town: &Town) {
+    town.install_fake_service_managers();
+    town.install_fake_clis();
 }
 
-/// Each finding that is a warning or an error, as a line. All must have a remedy, and the exit code must agree.
+/// Runs `gt doctor`, and returns one line for each warning or error. Asserts that each has a remedy, and that the exit
+/// code is 1 exactly if there is an error.
 #[track_caller]
 fn findings(town: &Town, flags: &[&str]) -> String {
-    let ran = town.gt(&[&["doctor", "--json"], flags].concat());
-    let report: Value = serde_json::from_str(&ran.out).unwrap_or_else(|_| panic!("{}", ran.err));
+    let output = town.gt(&[&["doctor", "--json"], flags].concat());
+    let report: Value = serde_json::from_str(&output.out).unwrap_or_else(|_| panic!("{}", output.err));
     let checks = report["checks"].as_array().unwrap().iter();
     let found = checks.filter(|check| check["status"] == "warning" || check["status"] == "error");
     let line =
         |it: &Value| ["status", "name", "message", "remedy"].map(|key| text(&it[key])).join(" | ") + "\n";
     let lines = String::from_iter(found.map(line));
-    assert_eq!(ran.code, Some(i32::from(lines.lines().any(|line| line.starts_with("error")))), "{lines}");
+    assert_eq!(output.code, Some(i32::from(lines.lines().any(|line| line.starts_with("error")))), "{lines}");
     lines
 }
 
 #[test]
-fn a_sound_town_has_no_finding_and_fix_mends_what_is_safe() {
+fn a_healthy_town_has_no_finding_and_fix_repairs_what_is_safe() {
     let town = Town::new(Mode::Tmux, &agent("a", IDLE));
-    equip(&town);
+    install_fakes(&town);
     town.ok(&["up"]);
     assert_has(findings(&town, &[]), "warning | service | none is installed");
     signal(town.daemon_pid(), Signal::SIGKILL);
@@ -70,7 +72,7 @@ fn a_sound_town_has_no_finding_and_fix_mends_what_is_safe() {
 fn each_fault_is_named_and_none_hides_another() {
     let agents = "[agents.a]\nruntime = 'toy'\n[agents.b]\ncommand = ['no-such-program']\n[agents.c]\ncommand = ['true']\ndir = '/no/such'\n";
     let town = Town::new(Mode::Tmux, agents);
-    equip(&town);
+    install_fakes(&town);
     town.write("runtimes/toy.toml", "program = 'no-such-toy'\nlaunch = []");
     town.install("tmux", "echo tmux 2.9");
     town.install("claude", "echo '9.9.9 (Claude Code)'");
@@ -100,7 +102,7 @@ fn each_fault_is_named_and_none_hides_another() {
 #[test]
 fn the_token_and_the_guard_are_checked_with_github_and_nothing_is_written_there() {
     let mut shop = Shop::new("path = '~'\nworker.command = ['true']");
-    equip(&shop.town);
+    install_fakes(&shop.town);
     assert_has(shop.town.gt(&["doctor"]).out, "main of acme/shop requires up-to-date branches");
     shop.github.with(|repo| repo.classic = None);
     let found = findings(&shop.town, &["--fix", "--rig", "shop"]);

@@ -1,4 +1,4 @@
-//! Escalations, and the ways in which they reach the overseer.
+//! Tests of escalations, and of the channels through which they reach the overseer.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpListener;
@@ -38,7 +38,8 @@ fn escalations_are_raised_by_severity_acknowledged_and_closed() {
     assert_has(town.fails(&["escalate", "ack", "esc-99"]), "no escalation");
 }
 
-/// Answers one request with each status, and passes on the bodies.
+/// Starts an HTTP server that answers one request with each of the statuses. Returns its URL, and a channel that
+/// receives the requests' bodies.
 fn webhook_receiver(statuses: &'static [u16]) -> (String, mpsc::Receiver<Value>) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
@@ -103,7 +104,7 @@ fn a_slow_notifier_delays_neither_the_sender_nor_another_channel() {
             town.ok(&["escalate", title]);
             town.wait_for_text("../desktop", title);
         }
-        // Had anything waited for the command, both of its tries would have met their deadline by now.
+        // If anything had waited for the command, both of its runs would have timed out by now.
         assert!(town.events("notify.failed").len() < 2);
     }
 }
@@ -128,7 +129,7 @@ fn a_missing_notifier_is_logged_once() {
 }
 
 #[test]
-fn the_patrol_sends_for_a_daemon_that_hangs() {
+fn the_patrol_sends_the_alerts_while_the_daemon_hangs() {
     let town = Town::up(Mode::Tmux, "[deacon]\ncycle = '200ms'");
     signal(town.daemon_pid(), Signal::SIGSTOP);
     town.ok(&["escalate", "is anyone there"]);

@@ -1,4 +1,4 @@
-//! The commands that a newcomer tries before reading the manual.
+//! Tests of the commands that a newcomer tries before reading the manual.
 
 use serde_json::json;
 
@@ -20,7 +20,7 @@ fn the_short_commands_list_stop_start_restart_and_show_one_agent() {
 
     town.ok(&["restart", "shop"]);
     let second = town.successor("shop", first);
-    // Without a name, they stop nothing and point to the command for the whole town.
+    // Without a name, these commands stop nothing, and point to the command for the whole town.
     assert_has(town.fails(&["stop"]), "gt down");
     assert_has(town.fails(&["logs"]), "gt events");
     assert!(is_alive(second));
@@ -41,7 +41,7 @@ fn a_mistyped_subcommand_of_escalate_alerts_nobody() {
 
 #[test]
 fn help_shows_the_commands_in_groups() {
-    let help = Town::unmade("town", Mode::Tmux).ok(&["--help"]);
+    let help = Town::uninitialized("town", Mode::Tmux).ok(&["--help"]);
     let in_order = [
         "Daily use",
         "  status ",

@@ -1,4 +1,4 @@
-//! Handoffs, lifecycle requests and reminders.
+//! Tests of handoffs, lifecycle requests and reminders.
 
 use nix::sys::signal::Signal;
 
@@ -67,7 +67,7 @@ fn a_handoff_outlives_the_daemon_and_its_writers_exit_is_no_crash() {
 }
 
 #[test]
-fn a_handoff_loop_is_braked_and_reported() {
+fn a_handoff_loop_is_slowed_down_and_reported() {
     let town = Town::up(Mode::Tmux, &agent("a", "gt handoff -s again; exec sleep 600"));
     town.wait_until("the alert", || town.alerts("handoff loop") == 1);
     let replaced = town.events("agent.replaced");

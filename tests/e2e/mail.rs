@@ -1,4 +1,4 @@
-//! Sending and reading mail.
+//! Tests of sending and reading mail.
 
 use crate::harness::*;
 
@@ -90,7 +90,7 @@ fn inject_lists_subjects_as_text_and_never_fails() {
 
 #[test]
 fn concurrent_senders_lose_nothing_even_while_the_database_is_being_made() {
-    let town = Town::unmade("town", Mode::Tmux);
+    let town = Town::uninitialized("town", Mode::Tmux);
     town.configure("");
     std::thread::scope(|scope| {
         for sender in 0..8 {

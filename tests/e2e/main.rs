@@ -1,9 +1,11 @@
-//! The real binary, real tmux and real processes, each test in a temporary town.
+//! The end-to-end tests. Each one runs the real `gt` binary in a temporary town, with real tmux and real processes.
+//! `harness` has the helpers that they share.
 //!
-//! `scripts/test` picks a tier by the tests' names. The module `smoke` is the fast tier. A test inside any module
-//! that is named `long` runs only in the long tier, where `harness::size` also gives the full sizes.
+//! `scripts/test` picks a tier by the tests' names. The module `smoke` is the fast tier. A test inside any module that
+//! is named `long` runs only in the long tier, where `harness::size` also gives the full sizes.
 
-/// Makes a module with one test for each case of a matrix. The second list of cases is for the long tier.
+/// Makes a module that has one test for each case, which calls the function `$test` with that case. The cases after
+/// `long` run only in the long tier.
 macro_rules! matrix {
     ($test:ident, [$($name:ident = $case:expr),+] $(, long [$($long_name:ident = $long_case:expr),+])?) => {
         mod $test {
@@ -22,8 +24,8 @@ macro_rules! matrix {
     };
 }
 
-/// Runs each test with tmux and without. After `usually with_tmux:` or `usually degraded:`, the other mode is
-/// left to the long tier, which suits a costly test in which the mode matters little.
+/// Runs each test function twice, with tmux and without. After `usually with_tmux:` or `usually degraded:`, the other
+/// mode runs only in the long tier. Use that for a costly test in which the mode matters little.
 macro_rules! in_both_modes {
     (usually with_tmux: $($test:ident),+ $(,)?) => {$(
         matrix!($test, [with_tmux = crate::harness::Mode::Tmux], long [degraded = crate::harness::Mode::Degraded]);

@@ -1,4 +1,4 @@
-//! Typing to agents.
+//! Tests of nudges, the messages that `gt` types into an agent's terminal.
 
 use crate::harness::*;
 

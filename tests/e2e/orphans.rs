@@ -1,4 +1,4 @@
-//! What outlives its agent, or its record.
+//! Tests of orphans: processes that outlive their agent, or the agent's record in the database.
 
 use nix::sys::signal::Signal;
 use rusqlite::Connection;
@@ -8,14 +8,15 @@ use crate::harness::*;
 
 in_both_modes!(a_new_daemon_ends_the_orphans_before_it_starts_anything, a_stop_ends_what_was_double_forked);
 
-/// Notes whether an earlier run's orphan is still there, then leaves one that has no parent, is in
-/// another session, and ignores TERM.
+/// An agent's script. It first records whether an earlier run's orphan is still alive. It then leaves an orphan that
+/// has no parent, is in another session, and survives SIGTERM.
 const LEAVES_ORPHAN: &str = r#"
     for pid in $(cat orphans); do grep -qs 'State:.[RSD]' /proc/$pid/status && echo alive || echo gone; done >> earlier
     (setsid sh -c 'trap "echo asked >> terms" TERM; trap "" HUP; echo $$ >> orphans; while :; do sleep 600 & wait; done' &)
     echo $$ >> starts; exec sleep 600"#;
 
-fn orphans(town: &Town, address: &str, count: usize) -> Vec<i32> {
+/// Waits until the agent has left `count` orphans, and returns their pids.
+fn await_orphans(town: &Town, address: &str, count: usize) -> Vec<i32> {
     let noted = || {
         Vec::from_iter(
             town.read_so_far(&format!("agents/{address}/orphans")).lines().map(|pid| pid.parse().unwrap()),
@@ -29,8 +30,8 @@ fn a_new_daemon_ends_the_orphans_before_it_starts_anything(mode: Mode) {
     let town = Town::up(mode, &config(&["kept", "died", "removed"]));
     let neighbour = Town::up(mode, &config(&["died"]));
     let [kept, died, removed] =
-        ["kept", "died", "removed"].map(|name| [town.pid(name), orphans(&town, name, 1)[0]]);
-    let theirs = orphans(&neighbour, "died", 1)[0];
+        ["kept", "died", "removed"].map(|name| [town.pid(name), await_orphans(&town, name, 1)[0]]);
+    let theirs = await_orphans(&neighbour, "died", 1)[0];
     let bystander = town.bystander();
     signal(town.daemon_pid(), Signal::SIGKILL);
     signal(died[0], Signal::SIGKILL);
@@ -42,7 +43,7 @@ fn a_new_daemon_ends_the_orphans_before_it_starts_anything(mode: Mode) {
     town.ok(&["up"]);
     assert_eq!([kept, died, removed].map(|pids| pids.map(is_alive)), [[true; 2], [false; 2], [false; 2]]);
     assert_eq!([theirs, bystander.pid()].map(is_alive), [true; 2]);
-    orphans(&town, "died", 2);
+    await_orphans(&town, "died", 2);
     assert_eq!(
         (town.read("agents/died/earlier"), town.read("agents/died/terms")),
         ("gone\n".into(), "asked\n".into())
@@ -52,7 +53,7 @@ fn a_new_daemon_ends_the_orphans_before_it_starts_anything(mode: Mode) {
 
 fn a_stop_ends_what_was_double_forked(mode: Mode) {
     let town = Town::up(mode, &agent("a", LEAVES_ORPHAN));
-    let orphan = orphans(&town, "a", 1)[0];
+    let orphan = await_orphans(&town, "a", 1)[0];
     town.ok(&["session", "stop", "a"]);
     assert!(!is_alive(orphan));
 }

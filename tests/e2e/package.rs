@@ -1,4 +1,5 @@
-//! What `cargo package` ships. scripts/check-install builds and runs it, which takes minutes.
+//! A test of the list of files that `cargo package` ships. `scripts/check-install` also builds and runs the package,
+//! which takes minutes.
 
 use std::fs;
 use std::path::Path;

@@ -1,14 +1,14 @@
-//! The watch on each agent's memory and CPU.
+//! Tests of the monitoring of each agent's memory and CPU.
 
 use serde_json::Value;
 
 use crate::harness::*;
 
-in_both_modes!(the_whole_tree_counts_and_the_first_crossing_is_told_once);
+in_both_modes!(the_whole_process_tree_counts_and_passing_the_limit_is_reported_once);
 
 const MIB: u64 = 1 << 20;
 
-/// Holds 40 MiB and eight idle threads.
+/// A command that allocates 40 MiB and starts eight idle threads.
 const HOG: &str = r#"python3 -c 'import threading, time
 held = b"x" * (40 << 20)
 for _ in range(8): threading.Thread(target=time.sleep, args=[600]).start()
@@ -22,8 +22,8 @@ fn samples(town: &Town) -> Vec<Value> {
     town.json(&["inspect", "a"])["samples"].as_array().unwrap().clone()
 }
 
-fn the_whole_tree_counts_and_the_first_crossing_is_told_once(mode: Mode) {
-    // One is a child, and the other has left both its parent and its session.
+fn the_whole_process_tree_counts_and_passing_the_limit_is_reported_once(mode: Mode) {
+    // One hog is the agent's child, and the other has left both its parent and its session.
     let script = format!("(setsid {HOG} &); {HOG}; exit");
     let town = Town::up(mode, &config("", &script));
     town.wait_for_text("agents/a/ready", "\n\n");
@@ -45,12 +45,12 @@ fn the_whole_tree_counts_and_the_first_crossing_is_told_once(mode: Mode) {
 }
 
 #[test]
-fn the_ring_keeps_60_samples_and_ends_with_the_run_but_the_peak_stays() {
+fn the_last_60_samples_are_kept_until_the_run_ends_but_the_peak_stays() {
     let town = Town::up(Mode::Tmux, &config("", "while :; do sleep 0.01; done").replace("50ms", "10ms"));
     town.wait_for_cycles(65);
-    let ring = samples(&town);
-    assert_eq!(ring.len(), 60);
-    assert!(ring.iter().any(|sample| sample["cpu_percent"].as_f64() > Some(0.0)), "{ring:?}");
+    let history = samples(&town);
+    assert_eq!(history.len(), 60);
+    assert!(history.iter().any(|sample| sample["cpu_percent"].as_f64() > Some(0.0)), "{history:?}");
 
     town.ok(&["session", "stop", "a"]);
     town.wait_for_cycles(2);
@@ -58,7 +58,7 @@ fn the_ring_keeps_60_samples_and_ends_with_the_run_but_the_peak_stays() {
     assert_eq!((samples(&town).len(), &agent["rss_bytes"]), (0, &Value::Null));
     assert!(
         agent["peak_rss_bytes"].as_u64()
-            >= ring.iter().map(|sample| sample["rss_bytes"].as_u64()).max().unwrap()
+            >= history.iter().map(|sample| sample["rss_bytes"].as_u64()).max().unwrap()
     );
 }
 

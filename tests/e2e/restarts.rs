@@ -1,4 +1,4 @@
-//! What follows an agent's death.
+//! Tests of what happens after an agent dies.
 
 use nix::sys::signal::Signal;
 use serde_json::json;
@@ -53,10 +53,10 @@ fn a_crash_loop_is_held_and_the_overseer_told_once(mode: Mode) {
 }
 
 fn what_a_dead_run_left_behind_is_ended(mode: Mode) {
-    let litter = "trap '' HUP; [ -e left ] && exec sleep 600; \
+    let leaves_children = "trap '' HUP; [ -e left ] && exec sleep 600; \
                   perl -MPOSIX -e 'setsid; $SIG{TERM} = q(IGNORE); sleep 600' & echo $! > left; \
                   env -u GT_RUN sleep 600 & echo $! >> left; wait";
-    let town = Town::up(mode, &[agent("a", litter), agent("other", IDLE)].concat());
+    let town = Town::up(mode, &[agent("a", leaves_children), agent("other", IDLE)].concat());
     let first = town.pid("a");
     let other = town.pid("other");
     town.wait_until("two children", || town.read_so_far("agents/a/left").lines().count() == 2);
@@ -96,7 +96,7 @@ fn the_restart_setting_is_obeyed_across_a_daemon_restart(mode: Mode) {
 }
 
 #[test]
-fn failed_launches_count_and_mending_the_config_lifts_the_hold() {
+fn failed_launches_count_and_fixing_the_config_lifts_the_hold() {
     let policy = "[restart]\nbackoff = '10ms'\nlimit = 2\n";
     let town = Town::up(
         Mode::Tmux,
@@ -152,7 +152,7 @@ fn a_mass_death_is_one_alert_and_only_agent_clis_are_paced() {
     kill_all(&["c1", "c2"]);
 
     let started = |name| time(&town.agent(name)["started_at"]);
-    // The turns are 10s apart; each launch may lag behind its turn.
+    // The two restarts are scheduled 10 s apart, but each launch may come later than scheduled.
     assert!((started("c1") - started("c2")).abs().num_seconds() >= 5);
     assert_eq!((town.events("town.mass_death").len(), town.inbox("overseer").len()), (1, 1));
 }

@@ -1,4 +1,4 @@
-//! Starting and stopping agents by hand, and what they are started with.
+//! Tests of starting and stopping agents by hand, and of the arguments and environment that they get.
 
 use crate::harness::*;
 

@@ -1,4 +1,5 @@
-//! One short test of each tier, which `scripts/test --fast` runs. These may need nothing but tmux and git.
+//! One short test each of the daemon, Boot, the Deacon, the merge gate and a worker. `scripts/test --fast` runs these,
+//! so they must need nothing but tmux and git.
 
 use nix::sys::signal::Signal;
 
@@ -22,8 +23,8 @@ fn the_daemon_restarts_a_killed_agent_and_down_ends_everything(mode: Mode) {
 }
 
 fn boot_replaces_a_hung_deacon(mode: Mode) {
-    let never_beats = format!("[deacon]\n{}very_stale = '1ms'", sh(IDLE));
-    let town = Town::new(mode, &format!("[daemon]\ntick = '300ms'\n{never_beats}"));
+    let no_heartbeat = format!("[deacon]\n{}very_stale = '1ms'", sh(IDLE));
+    let town = Town::new(mode, &format!("[daemon]\ntick = '300ms'\n{no_heartbeat}"));
     town.ok(&["deacon", "start"]);
     let hung = town.pid("deacon");
 
@@ -36,7 +37,7 @@ fn boot_replaces_a_hung_deacon(mode: Mode) {
 }
 
 #[test]
-fn the_deacon_beats_and_restarts_a_stalled_agent() {
+fn the_deacon_writes_heartbeats_and_restarts_a_stalled_agent() {
     let town =
         Town::up(Mode::Tmux, &format!("[deacon]\ncycle = '200ms'\n{}stall_after = '1s'", agent("a", IDLE)));
     town.wait_for_cycles(2);
@@ -47,20 +48,20 @@ fn the_deacon_beats_and_restarts_a_stalled_agent() {
 #[test]
 fn the_gate_merges_only_onto_a_base_that_is_not_red() {
     let shop = Shop::new("");
-    shop.github.do_without_description();
+    shop.github.skip_openapi_checks();
     let number = shop.ready_pull();
 
-    shop.base_reports("failure");
+    shop.report_base_check("failure");
     shop.assert_refused(number, "main was red");
-    shop.base_reports("success");
+    shop.report_base_check("success");
     assert_eq!(shop.merge(number, &[])["merged"], true);
 }
 
 #[test]
 fn a_worker_takes_an_issue_to_a_merge() {
     let shop = Workshop::new(Mode::Tmux, "");
-    shop.github.do_without_description();
+    shop.github.skip_openapi_checks();
     let issue = shop.start();
     shop.assert_merged_once(&[issue]);
-    assert_eq!(shop.on_main(&format!("work-{issue}")).unwrap(), "done");
+    assert_eq!(shop.file_on_main(&format!("work-{issue}")).unwrap(), "done");
 }

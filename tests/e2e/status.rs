@@ -1,4 +1,4 @@
-//! `gt status` and `gt events --since`, as a person reads them.
+//! Tests of the text that `gt status` and `gt events --since` print for a person.
 
 use crate::harness::*;
 
@@ -20,7 +20,7 @@ fn a_large_town_fits_one_screen_with_what_needs_a_person_first() {
     assert_eq!(town.ok(&["status", "--all"]).matches("running").count(), 32);
     assert_eq!(town.json(&["status"])["needs"][0]["command"], "gt events --agent zed");
 
-    // A small terminal of the test's own.
+    // A second tmux server provides a small terminal.
     let tmux = |args: &[&str]| {
         let mut tmux = town.program("tmux");
         tmux.args(["-u", "-f", "/dev/null", "-S"]).arg(town.home.join("terminal")).args(args);
@@ -53,7 +53,7 @@ fn a_large_town_fits_one_screen_with_what_needs_a_person_first() {
 }
 
 #[test]
-fn the_story_sums_up_folds_a_crash_loop_and_ends_with_the_present() {
+fn events_since_summarises_groups_a_crash_loop_and_ends_with_the_present() {
     let town = Town::up(Mode::Degraded, &format!("{QUICK}{}", agent("a", CRASHES)));
     town.event("agent.held");
     let old = "INSERT INTO events (time, kind, reason, details) VALUES ((unixepoch() - 9 * 3600) * 1000, 'town.paused', 'yesterday', '{}')";
@@ -75,7 +75,7 @@ fn the_story_sums_up_folds_a_crash_loop_and_ends_with_the_present() {
 
 #[test]
 fn help_ends_with_an_example_however_it_is_asked_for() {
-    let town = Town::unmade("town", Mode::Tmux);
+    let town = Town::uninitialized("town", Mode::Tmux);
     for words in [&["mail", "send", "--help"][..], &["mail", "send", "-h"], &["help", "mail", "send"]] {
         assert_has(town.ok(words), "Example:\n  gt mail send shop");
     }

@@ -1,4 +1,4 @@
-//! gt.db: its versions, and what happens when it is in the way.
+//! Tests of the database `gt.db`: older and newer formats, and a database that is locked or damaged.
 
 use std::fs;
 
@@ -60,7 +60,7 @@ fn a_restart_waits_for_a_locked_database_and_happens_once() {
 
 #[test]
 fn a_town_stored_in_format_1_opens_whole() {
-    let town = Town::unmade("town", Mode::Tmux);
+    let town = Town::uninitialized("town", Mode::Tmux);
     town.configure(
         &["bad", "clock", "web"]
             .map(|name| agent(name, "gt mail check --inject > got; exec sleep 600"))
@@ -74,7 +74,7 @@ fn a_town_stored_in_format_1_opens_whole() {
     assert_eq!((town.events("agent.exited").len(), &town.inbox("web")[0]["body"]), (6, &"there".into()));
     assert_eq!(town.json(&["escalate", "show", "esc-1"])["title"], "disk is filling");
 
-    // Its runs are from another boot, so this is also a town coming up after a reboot.
+    // The fixture's runs are from another boot, so this also tests a town that comes up after a reboot.
     town.ok(&["up"]);
     town.wait_for_text("agents/clock/got", "carry on");
     town.event("reminder.fired");
@@ -102,7 +102,7 @@ fn an_agent_cli_stored_in_format_1_keeps_its_conversation_and_its_queue() {
 
 #[test]
 fn a_town_with_workers_stored_in_format_1_opens_whole_and_is_backed_up_first() {
-    let town = Town::unmade("town", Mode::Tmux);
+    let town = Town::uninitialized("town", Mode::Tmux);
     town.configure("");
     let database = Connection::open(town.root.join("gt.db")).unwrap();
     database.execute_batch(include_str!("../fixtures/format-1-workers.sql")).unwrap();
@@ -136,8 +136,8 @@ fn a_record_that_cannot_be_read_costs_only_its_agent() {
     town.successor("b", b);
     town.wait_until("the alert", || town.alerts("record of a cannot be read") == 1);
     assert!(is_alive(a) && town.agent("a")["state"] == "unknown");
-    town.stand_in_for_managers();
-    town.stand_in_for_clis();
+    town.install_fake_service_managers();
+    town.install_fake_clis();
     let doctor = town.gt(&["doctor"]);
     assert!(doctor.code == Some(1) && doctor.out.contains("draining"), "{}", doctor.out);
 

@@ -1,4 +1,4 @@
-//! What can go wrong with tmux, and what people do in it.
+//! Tests of what can go wrong with tmux, and of what people do in it.
 
 use std::fs;
 
@@ -33,7 +33,7 @@ fn a_process_whose_session_was_killed_is_replaced() {
 }
 
 #[test]
-fn a_zombie_session_is_no_agent_and_a_longer_name_no_match() {
+fn a_session_with_the_agents_name_or_a_longer_one_is_not_taken_for_the_agent() {
     let town = Town::up(Mode::Tmux, &agent("a", IDLE));
     town.ok(&["daemon", "stop"]);
     town.tmux(&["kill-session", "-t", "=gt-a"]);
@@ -87,7 +87,7 @@ fn a_deleted_socket_costs_no_agent_its_life() {
 }
 
 #[test]
-fn a_server_that_has_lost_its_file_and_its_socket_is_found_again() {
+fn a_server_is_found_again_after_its_record_and_its_socket_are_deleted() {
     let town = Town::up(Mode::Tmux, &agent("a", LISTENER));
     let pid = town.pid("a");
     let server = town.server_pid();

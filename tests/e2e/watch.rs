@@ -1,4 +1,5 @@
-//! The watch, with stand-ins for the CLIs: plain commands, saved screens and a runtime of the town's own.
+//! Tests of how the patrol watches agents. Plain commands, saved screens and a custom runtime stand in for the agent
+//! CLIs.
 
 use serde_json::{Value, json};
 
@@ -8,12 +9,13 @@ in_both_modes!(a_silent_plain_command_is_nudged_then_restarted_then_escalated);
 
 const QUICK: &str = "[restart]\nbackoff = '100ms'\n[deacon]\ncycle = '200ms'\n";
 
-/// A CLI with a `>>` prompt, which notes its arguments and each message.
+/// A toy agent CLI with a `>>` prompt. It appends its arguments to `launches`, and each message to `heard`.
 const TOY: &str = r#"echo "$*" >> launches
 [ "$1" != --once ] || exit 0
 [ ! -e last-words ] || { cat last-words; sleep 0.2; exit 1; }
 while printf '>> ' && read -r line; do echo "$line" >> heard; done"#;
 
+/// The runtime definition for `TOY`.
 const TOY_RUNTIME: &str = r#"
 program = "toy"
 launch = ["--new", "{prompt}"]
@@ -27,10 +29,12 @@ input_box = ['(?m)^>>(?: |$)(?<input>.*)\z']
 rules = [{ name = "typing", state = "draft", draft = true }, { name = "prompt", state = "idle", draft = false }]
 "#;
 
+/// Returns the path of a saved screen.
 fn screen(name: &str) -> String {
     format!("{}/tests/screens/seed/{name}.ansi", env!("CARGO_MANIFEST_DIR"))
 }
 
+/// Starts a town whose agent `a` is the toy CLI, and waits until that is idle. `more` is appended to the agent's table.
 fn toy_town(more: &str) -> Town {
     let town = Town::new(Mode::Tmux, "");
     town.install("toy", TOY);
@@ -174,7 +178,7 @@ fn a_broken_runtime_is_named_and_the_embedded_one_goes_on() {
 
 #[test]
 fn a_saved_screen_needs_no_town() {
-    let town = Town::unmade("town", Mode::Tmux);
+    let town = Town::uninitialized("town", Mode::Tmux);
     let inspect = |file: &str, more: &[&str]| {
         let mut command = town.program(GT);
         command.args(["inspect", "--json", "--screen", file, "--runtime"]).args(more);

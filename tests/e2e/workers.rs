@@ -1,4 +1,4 @@
-//! Workers that are stuck or have failed.
+//! Tests of the alerts about workers that are stuck or have failed.
 
 use rusqlite::Connection;
 use serde_json::{Value, json};
@@ -7,7 +7,8 @@ use crate::harness::*;
 
 const RIG: &str = "[rigs.shop]\nrepo = 'acme/shop'\n";
 
-/// Its times are from another boot, so they count by the wall clock.
+/// Stores a worker that has had this status for `minutes`. Its timestamp is from another boot, so `gt` measures the age
+/// by the wall clock.
 fn put_worker(town: &Town, issue: u32, status: &str, minutes: i64) {
     let since =
         json!({ "wall": chrono::Utc::now() - chrono::TimeDelta::minutes(minutes), "awake_ms": 0, "boot": 0 });
@@ -19,19 +20,20 @@ fn put_worker(town: &Town, issue: u32, status: &str, minutes: i64) {
         .unwrap();
 }
 
+/// Returns the alerts about workers that `notify.command` has received.
 fn notified(town: &Town) -> Vec<Value> {
     let all =
         town.read("notified").lines().map(|line| serde_json::from_str(line).unwrap()).collect::<Vec<Value>>();
     all.into_iter().filter(|alert| text(&alert["title"]).contains("worker")).collect()
 }
 
-/// The rig has no token, so GitHub is never asked.
+/// Creates a town with one rig. The rig has no token, so no request goes to GitHub.
 fn town_with(more: &str) -> Town {
     Town::new(Mode::Tmux, &format!("{RIG}[notify]\n{}{more}", sh("cat >> notified")))
 }
 
 #[test]
-fn racing_patrols_tell_of_a_stuck_or_failed_worker_once_with_a_hint_and_its_link() {
+fn racing_patrols_report_a_stuck_or_failed_worker_once_with_a_hint_and_its_link() {
     let town = town_with("[stuck]\nclaimed = '20m'");
     let workers = [("waiting_ci", 61), ("waiting_ci", 59), ("claimed", 19), ("failed", 0), ("merged", 9999)];
     workers
@@ -68,7 +70,7 @@ fn racing_patrols_tell_of_a_stuck_or_failed_worker_once_with_a_hint_and_its_link
 }
 
 #[test]
-fn a_worker_that_stays_stuck_is_told_of_again_and_one_that_moves_on_closes_its_alert() {
+fn a_worker_that_stays_stuck_is_reported_again_and_one_that_moves_on_closes_its_alert() {
     let town = town_with("[stuck]\nrepeat = '1ms'");
     let open = || town.ok(&["escalate", "list"]).matches("worker").count();
     put_worker(&town, 1, "merging", 31);

@@ -1,10 +1,11 @@
-//! The JSON of the fake's objects.
+//! The JSON in which the fake GitHub presents its rules, check runs and pull requests.
 
 use serde_json::{Value, json};
 
 use super::{ACTIONS, Pull, REPO, Repo, Rules, Ruleset, Run};
 
 impl Rules {
+    /// Returns the rules as the `required_status_checks` of a classic branch protection.
     pub(super) fn as_classic(&self) -> Value {
         let checks = self.checks.iter().map(|(context, app)| json!({ "context": context, "app_id": app }));
         let contexts = self.checks.iter().map(|(context, _)| context);
@@ -31,7 +32,8 @@ impl Ruleset {
 }
 
 impl Repo {
-    /// The newest first, with re-runs collapsed within each suite only.
+    /// Returns a commit's check runs with their ids, the newest first. A re-run replaces an earlier run only within its
+    /// suite.
     pub(super) fn latest_runs(&self, sha: &str) -> Vec<(usize, &Run)> {
         let mut latest: Vec<(usize, &Run)> = Vec::new();
         for (index, run) in self.runs.iter().enumerate().rev().filter(|(_, run)| run.sha == sha) {
@@ -71,18 +73,19 @@ impl Repo {
         suites.into_iter().rev().map(to_json).collect()
     }
 
-    pub(super) fn ends_json(&self, pull: &Pull) -> Value {
+    /// Returns a pull request as a list shows it: its number, title, head and base.
+    pub(super) fn pull_summary_json(&self, pull: &Pull) -> Value {
         let head = pull.merged.as_ref().map_or_else(|| self.tip(&pull.branch), |(head, _)| head.clone());
         let number = self.pulls.iter().position(|it| std::ptr::eq(it, pull)).unwrap() + 1;
         json!({ "number": number, "title": pull.title, "head": { "ref": pull.branch, "sha": head }, "base": { "ref": pull.base, "sha": self.tip(&pull.base) } })
     }
 
     pub(super) fn pull_json(&self, pull: &Pull) -> Value {
-        let mut json = self.ends_json(pull);
+        let mut json = self.pull_summary_json(pull);
         let state = self.mergeable_state(pull);
         json["state"] = json!(if pull.is_closed { "closed" } else { "open" });
-json["draft"] = json!(pull.is_draft);
-json["merged"] = json!(pull.merged.is_some());
+        json["draft"] = json!(pull.is_draft);
+        json["merged"] = json!(pull.merged.is_some());
         json["mergeable"] = json!((state != "unknown").then_some(state != "dirty"));
         json["mergeable_state"] = json!(state);
         json["merge_commit_sha"] =

@@ -1,4 +1,4 @@
-//! The fake's issues, and what is said on them and on pull requests.
+//! The fake GitHub's issues, and the comments on issues and pull requests.
 
 use serde_json::{Value, json};
 
@@ -10,7 +10,7 @@ impl Repo {
     pub fn open_issue(&mut self, title: &str, body: &str, labels: &[&str]) -> u32 {
         let number = FIRST_NUMBER + self.issues.len();
         self.issues.push(json!({
-            "number": number, "title": title, "body": body, "state": "open", "created_at": moment(number),
+            "number": number, "title": title, "body": body, "state": "open", "created_at": timestamp(number),
             "labels": Vec::from_iter(labels.iter().map(|name| json!({ "name": name }))),
             "html_url": format!("https://github.test/{REPO}/issues/{number}"),
             "user": { "login": "ann" }, "author_association": "MEMBER",
@@ -22,12 +22,13 @@ impl Repo {
         self.issues.get_mut((number as usize).checked_sub(FIRST_NUMBER)?)
     }
 
-    pub fn say(&mut self, on: u32, by: &'static str, body: &str) -> &mut Comment {
+    /// Adds a comment by the user `by` to the issue or pull request `on`.
+    pub fn add_comment(&mut self, on: u32, by: &'static str, body: &str) -> &mut Comment {
         self.comments.push(Comment { on, by, body: body.into(), path: None, review: None });
         self.comments.last_mut().unwrap()
     }
 
-    /// The route leaves out the edits of the body.
+    /// Returns an issue's events. GitHub's REST route leaves out the edits of the body.
     pub(super) fn events_json(&self, issue: u32) -> Vec<Value> {
         let to_json = |(time, event): (Value, &IssueEvent)| {
             let mut json = json!({ "event": event.what, "actor": { "login": event.by }, "created_at": time });
@@ -40,7 +41,7 @@ impl Repo {
         self.events_of(issue).filter(|(_, event)| event.what != "edited").map(to_json).collect()
     }
 
-    /// The answer to any GraphQL query: the edits of the issue that its variables name.
+    /// Answers any GraphQL query with the edits of the issue that its variables name.
     pub(super) fn edits_json(&self, request: &Value) -> Value {
         let events = self.events_of(request["variables"]["number"].as_u64().unwrap() as u32);
         let to_json = |(time, event): (Value, &IssueEvent)| json!({ "editedAt": time, "editor": { "login": event.by } });
@@ -54,10 +55,10 @@ impl Repo {
 
     fn events_of(&self, issue: u32) -> impl Iterator<Item = (Value, &IssueEvent)> {
         let all = self.issue_events.iter().enumerate();
-        all.filter(move |(_, event)| event.issue == issue).map(|(index, event)| (moment(index), event))
+        all.filter(move |(_, event)| event.issue == issue).map(|(index, event)| (timestamp(index), event))
     }
 
-    /// The newest first.
+    /// Returns the open issues, the newest first.
     pub(super) fn open_issues_json(&self, label: Option<&String>) -> Vec<Value> {
         let has_label = |issue: &Value| {
             label
@@ -78,16 +79,16 @@ impl Repo {
             });
             match (&comment.review, comment.path) {
                 (Some((state, commit)), _) => {
-json["state"] = json!(state);
-json["commit_id"] = json!(commit);
-                    json["submitted_at"] = moment(index);
+                    json["state"] = json!(state);
+                    json["commit_id"] = json!(commit);
+                    json["submitted_at"] = timestamp(index);
                 }
                 (None, Some(path)) => {
-json["path"] = json!(path);
-json["line"] = json!(1);
-json["created_at"] = moment(index);
+                    json["path"] = json!(path);
+                    json["line"] = json!(1);
+                    json["created_at"] = timestamp(index);
                 }
-                (None, None) => json["created_at"] = moment(index),
+                (None, None) => json["created_at"] = timestamp(index),
             }
             json
         };
@@ -95,7 +96,7 @@ json["created_at"] = moment(index);
         all.filter(|(_, comment)| comment.on.to_string() == on && is_listed(comment)).map(to_json).collect()
     }
 
-    /// As a merge into the default branch does.
+    /// Closes each issue that the text names after "closes #", as a merge into the default branch does.
     pub(super) fn close_issues_named_in(&mut self, text: &str) {
         let lowered = text.to_lowercase();
         for after in lowered.split("closes #").skip(1) {
@@ -107,6 +108,7 @@ json["created_at"] = moment(index);
     }
 }
 
-fn moment(seconds: usize) -> Value {
+/// Returns a timestamp that is `seconds` after a fixed time.
+fn timestamp(seconds: usize) -> Value {
     json!(chrono::DateTime::from_timestamp(1_700_000_000 + seconds as i64, 0))
 }

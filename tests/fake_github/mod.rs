@@ -1,5 +1,7 @@
-//! A stateful GitHub with one repository. Its replies hold only the fields that it models; the
-//! end-to-end server fills in the rest from GitHub's own description, and checks them against it.
+//! A stateful fake of GitHub with one repository, which the end-to-end tests and the gate's unit tests share.
+//!
+//! Its replies hold only the fields that it models. The end-to-end server fills in the rest from GitHub's OpenAPI
+//! description, and checks the replies against that.
 
 mod bodies;
 mod issues;
@@ -8,56 +10,68 @@ mod routes;
 use serde_json::Value;
 
 pub const REPO: &str = "acme/shop";
+/// The app id of GitHub Actions.
 pub const ACTIONS: i64 = 15368;
-/// Whose the token is.
-pub const OURSELVES: &str = "maintainer";
+/// The login of the user who owns the token.
+pub const TOKEN_OWNER: &str = "maintainer";
 
 /// The commits behind the repository.
 pub trait History: Send {
+    /// Returns the latest commit of a branch.
     fn tip(&self, branch: &str) -> Option<String>;
-    /// Adds a commit to `branch`, with these further parents.
+    /// Adds a commit to `branch`, with `others` as further parents, and returns its id.
     fn commit(&mut self, branch: &str, others: &[String]) -> String;
-    /// How many commits `from` has that `to` lacks.
+    /// Counts the commits that `from` has and `to` lacks.
     fn distance(&self, from: &str, to: &str) -> Option<usize>;
+    /// Returns whether merging the two commits would conflict.
     fn conflict(&self, _one: &str, _other: &str) -> bool {
         false
     }
 }
 
+/// The state of the fake repository. Tests change its fields directly.
 pub struct Repo {
     pub history: Box<dyn History>,
     pub default_branch: String,
+    /// The classic branch protection of the default branch.
     pub classic: Option<Rules>,
     pub rulesets: Vec<Ruleset>,
+    /// Whether the repository is on a plan that offers neither branch protection nor rulesets.
     pub is_on_free_plan: bool,
     pub allows_merge_commit: bool,
-    /// What the token may do.
+    /// Whether the token may read branch protection and create rulesets.
     pub may_administer: bool,
+    /// Whether the token may read check runs.
     pub may_read_checks: bool,
+    /// Whether the token may read workflow runs.
     pub may_read_actions: bool,
-    /// GitHub then objects to nothing but a conflict, so the gate is all there is.
+    /// Whether the token bypasses the branch's rules. GitHub then merges despite them unless there is a conflict, so
+    /// only the gate enforces them.
     pub bypasses_rules: bool,
     pub runs: Vec<Run>,
     pub statuses: Vec<Status>,
-    /// Numbered from 1.
+    /// The pull requests, which are numbered from 1.
     pub pulls: Vec<Pull>,
-    /// Numbered from 1000.
+    /// The issues, which are numbered from 1000.
     pub issues: Vec<Value>,
     /// What has been done to the issues, the oldest first.
     pub issue_events: Vec<IssueEvent>,
     pub comments: Vec<Comment>,
-    /// Anyone else may only read.
+    /// The logins with write access. Anyone else may only read.
     pub writers: Vec<&'static str>,
     pub has_issues: bool,
 }
 
+/// The required status checks of a branch protection or a ruleset.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Rules {
+    /// Whether a branch must be up to date with its base.
     pub strict: bool,
-    /// Each with the app that it is pinned to.
+    /// The name of each required check, with the app that it is pinned to.
     pub checks: Vec<(String, Option<i64>)>,
 }
 
+/// A ruleset that applies to one branch.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Ruleset {
     pub name: String,
@@ -66,32 +80,37 @@ pub struct Ruleset {
     pub merge_queue: bool,
 }
 
+/// The CI job that a result is reported for.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Job<'a> {
     pub workflow: i64,
     pub name: &'a str,
     pub app: i64,
-    /// A second job of the name in the same workflow.
+    /// Whether this is a second job with the same name in the same workflow.
     pub is_twin: bool,
 }
 
+/// A check run: one result of one job on one commit.
 pub struct Run {
     pub sha: String,
     pub suite: usize,
     pub workflow: i64,
     pub name: String,
     pub app: i64,
+    /// The value of `Job::is_twin` for the run's job.
     pub is_twin: bool,
-    /// A conclusion, or `queued`.
+    /// The run's conclusion, or `queued`.
     pub result: &'static str,
 }
 
+/// A commit status.
 pub struct Status {
     pub sha: String,
     pub context: String,
     pub state: &'static str,
 }
 
+/// A pull request.
 #[derive(Clone, Debug, Default)]
 pub struct Pull {
     pub branch: String,
@@ -100,36 +119,41 @@ pub struct Pull {
     pub body: String,
     pub is_closed: bool,
     pub is_draft: bool,
+    /// Whether the pull request is part of a stack.
     pub is_stacked: bool,
     pub has_conflict: bool,
-    /// How many more reads find `mergeable` not yet worked out.
+    /// How many more reads will find that GitHub has not yet computed `mergeable`.
     pub computing_for: u32,
+    /// The commit that GitHub made to test the merge.
     pub test_merge: Option<String>,
-    /// By login, the oldest first.
+    /// The login and the state of each review, the oldest first.
     pub reviews: Vec<(&'static str, &'static str)>,
-    /// The head that was merged, and the commit that it made.
+    /// The head that was merged, and the commit that the merge made.
     pub merged: Option<(String, String)>,
 }
 
+/// Something that a user did to an issue.
 pub struct IssueEvent {
     pub issue: u32,
     pub by: &'static str,
-    /// `labeled`, `renamed`, or `edited` for an edit of the body.
+    /// The kind of event: `labeled`, `renamed`, or `edited` for an edit of the body.
     pub what: &'static str,
     pub label: Option<String>,
 }
 
+/// A comment or a review.
 pub struct Comment {
-    /// The issue or pull request.
+    /// The number of the issue or pull request.
     pub on: u32,
     pub by: &'static str,
     pub body: String,
-    /// For one on a line of the change.
+    /// The file, if the comment is on a line of the change.
     pub path: Option<&'static str>,
-    /// For a review: its state, and the commit that it is of.
+    /// The state and the reviewed commit, if the comment is a review.
     pub review: Option<(&'static str, String)>,
 }
 
+/// An HTTP response.
 pub struct Answer {
     pub status: u16,
     pub headers: Vec<(&'static str, String)>,
@@ -149,7 +173,7 @@ impl Rules {
 }
 
 impl Repo {
-    /// `main` has one commit, and classic protection that requires the check `test`.
+    /// Creates a repository whose `main` has one commit, and classic protection that requires the check `test`.
     pub fn new(mut history: Box<dyn History>) -> Repo {
         history.commit("main", &[]);
         Repo {
@@ -169,7 +193,7 @@ impl Repo {
             issues: Vec::new(),
             issue_events: Vec::new(),
             comments: Vec::new(),
-            writers: vec!["ann", OURSELVES],
+            writers: vec!["ann", TOKEN_OWNER],
             has_issues: true,
         }
     }
@@ -182,10 +206,12 @@ impl Repo {
         &mut self.pulls[number as usize - 1]
     }
 
+    /// Returns the latest commit of a pull request.
     pub fn head(&self, number: u32) -> String {
         self.tip(&self.pulls[number as usize - 1].branch)
     }
 
+    /// Opens a pull request that is up to date with the default branch, and returns its number.
     pub fn open_pull(&mut self) -> u32 {
         let number = self.pulls.len() as u32 + 1;
         let base = self.default_branch.clone();
@@ -194,13 +220,14 @@ impl Repo {
         number
     }
 
+    /// Adds a commit to a pull request that brings it up to date with its base.
     pub fn update_branch(&mut self, number: u32) {
         let Pull { branch, base, .. } = self.pull(number).clone();
         let base = self.tip(&base);
         self.history.commit(&branch, &[base]);
     }
 
-    /// In the workflow's latest suite, as a first result or a re-run is.
+    /// Adds a check run to the workflow's latest suite, as a first result or a re-run does.
     pub fn report(&mut self, sha: &str, job: Job, result: &'static str) {
         let latest = self
             .runs
@@ -218,7 +245,7 @@ impl Repo {
         });
     }
 
-    /// A new trigger: the workflow's jobs are queued in a new suite, and the old results stay listed.
+    /// Triggers a workflow again. Its jobs are queued in a new suite, and the old results stay listed.
     pub fn trigger_again(&mut self, sha: &str, workflow: i64) {
         let earlier = self.runs.iter().filter(|run| run.sha == sha && run.workflow == workflow);
         let suite = self.runs.len() + 1;
@@ -232,7 +259,7 @@ impl Repo {
         self.statuses.push(Status { sha: sha.into(), context: context.into(), state });
     }
 
-    /// All that is enforced on the default branch.
+    /// Returns all the rules that are enforced on the default branch.
     pub fn rules(&self) -> Vec<&Rules> {
         let of_rulesets =
             self.rulesets.iter().filter(|it| it.branch == self.default_branch).map(|it| &it.rules);

@@ -1,4 +1,4 @@
-//! The fake's routes, with paging and ETags.
+//! The fake GitHub's routes, with paging and ETags.
 
 use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -6,7 +6,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 
-use super::{Answer, OURSELVES, Pull, REPO, Repo, Rules, Ruleset};
+use super::{Answer, Pull, REPO, Repo, Rules, Ruleset, TOKEN_OWNER};
 
 const UPGRADE: &str = "Upgrade to GitHub Pro or make this repository public to enable this feature.";
 const NOT_ACCESSIBLE: &str = "Resource not accessible by personal access token";
@@ -22,7 +22,8 @@ impl Answer {
         Answer { status: 200, headers: Vec::new(), body }
     }
 
-    /// With `key`, in an object that also has the total.
+    /// Returns the page of `items` that the query asks for. With `key`, the page is wrapped in an object that also has
+    /// the total.
     fn page(items: Vec<Value>, key: Option<&str>, query: &Query) -> Answer {
         let number =
             |name: &str, default| query.get(name).map_or(default, |value| value.parse::<usize>().unwrap());
@@ -42,6 +43,7 @@ impl Answer {
 }
 
 impl Repo {
+    /// Carries out one request, and returns the reply. `target` is the path with its query.
     pub fn answer(&mut self, method: &str, target: &str, etag: Option<&str>, body: &Value) -> Answer {
         let decode = |text| percent_decode_str(text).decode_utf8().unwrap().into_owned();
         let (path, query) = target.split_once('?').unwrap_or((target, ""));
@@ -121,7 +123,7 @@ impl Repo {
                         && (query["state"] == "all" || !pull.is_closed)
                 };
                 let pulls = self.pulls.iter().rev().filter(is_listed);
-                Answer::page(pulls.map(|pull| self.ends_json(pull)).collect(), None, query)
+                Answer::page(pulls.map(|pull| self.pull_summary_json(pull)).collect(), None, query)
             }
             ["pulls", number] => {
                 let index = self.index_of(number)?;
@@ -176,14 +178,14 @@ impl Repo {
                 Answer::ok(issue.clone())
             }
             ("POST", ["issues", number, "comments"]) => {
-                self.say(number.parse().ok()?, OURSELVES, body["body"].as_str()?);
+                self.add_comment(number.parse().ok()?, TOKEN_OWNER, body["body"].as_str()?);
                 created(json!({ "body": body["body"] }))
             }
             ("POST", ["pulls"]) => {
                 let [branch, base, title, body] =
                     ["head", "base", "title", "body"].map(|key| body[key].as_str().unwrap().to_owned());
-                let is_double = self.pulls.iter().any(|pull| pull.branch == branch && !pull.is_closed);
-                if is_double || self.history.tip(&branch).is_none() {
+                let is_duplicate = self.pulls.iter().any(|pull| pull.branch == branch && !pull.is_closed);
+                if is_duplicate || self.history.tip(&branch).is_none() {
                     return Some(Answer::refusal(422, "Validation Failed"));
                 }
                 self.pulls.push(Pull { branch, base, title, body, ..Pull::default() });
@@ -195,7 +197,7 @@ impl Repo {
                     let body = json!({ "message": "Validation Failed", "errors": [{ "message": "Name must be unique" }] });
                     return Some(Answer { status: 422, ..Answer::ok(body) });
                 }
-                self.rulesets.extend(ruleset_in(body));
+                self.rulesets.extend(parse_ruleset(body));
                 created(json!({ "name": body["name"] }))
             }
             _ => return None,
@@ -216,8 +218,8 @@ impl Repo {
             return Answer::refusal(405, "Merge commits are not allowed on this repository.");
         }
         let commit = self.history.commit(&pull.base, &Vec::from_iter(is_merge_commit.then(|| head.clone())));
-self.pulls[index].is_closed = true;
-self.pulls[index].merged = Some((head, commit.clone()));
+        self.pulls[index].is_closed = true;
+        self.pulls[index].merged = Some((head, commit.clone()));
         if pull.base == self.default_branch {
             self.close_issues_named_in(&pull.body);
         }
@@ -233,8 +235,8 @@ self.pulls[index].merged = Some((head, commit.clone()));
     }
 }
 
-/// `None` for one that would have no effect.
-fn ruleset_in(body: &Value) -> Option<Ruleset> {
+/// Parses the ruleset in a request's body. Returns `None` if the ruleset would have no effect.
+fn parse_ruleset(body: &Value) -> Option<Ruleset> {
     let rule = body["rules"].as_array()?.iter().find(|rule| rule["type"] == "required_status_checks")?;
     let check =
         |check: &Value| Some((check["context"].as_str()?.to_owned(), check["integration_id"].as_i64()));

@@ -1,4 +1,4 @@
-"""An agent for the chaos test. It writes what happens to it in a ledger outside the town."""
+"""An agent for the chaos test. It records what happens to it in the ledger, a folder outside the town."""
 
 import fcntl
 import os
@@ -15,12 +15,16 @@ HANDOFFS = 2
 
 
 def note(page: str, line: str) -> None:
+    """Appends a line to one file of the ledger."""
     with (LEDGER / page).open("a") as file:
         file.write(line + "\n")
 
 
 def gt(*args: str) -> bool:
-    """What it prints goes straight to the ledger, and a request to stop waits until it has."""
+    """Runs gt, and returns whether it succeeded.
+
+    Its output goes straight to the ledger. SIGTERM is blocked meanwhile, so that none of it is lost.
+    """
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
     try:
         with (LEDGER / f"{NAME}.said").open("a") as said:
@@ -33,6 +37,7 @@ def gt(*args: str) -> bool:
 
 
 def relay() -> None:
+    """Reads mail in a loop, and hands off once in each run until HANDOFFS handoffs are saved."""
     has_handed_off = False
     while True:
         gt("mail", "check", "--inject")
@@ -42,17 +47,19 @@ def relay() -> None:
             has_handed_off = gt("handoff", "-s", f"baton {time.monotonic_ns()}")
 
 
-# Its parent is the tmux server, whose death takes it along. Without tmux it has no terminal.
+# In tmux, the agent's parent is the tmux server, and the agent dies with it. Without tmux, the agent has no
+# terminal.
 SERVER = os.getppid() if os.isatty(0) else 0
 
-# A lock of this kind is not inherited, and ends with its process.
+# The lock detects a second copy of this agent. Children do not inherit a lock of this kind, and it ends with
+# its process.
 lock = os.open(LEDGER / f"{NAME}.lock", os.O_WRONLY | os.O_CREAT)
 try:
     fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
 except OSError:
     note("twice", f"{NAME}, as pid {os.getpid()}")
 
-# Like a server that an agent leaves behind.
+# This child imitates a server that an agent leaves behind.
 subprocess.Popen(["sleep", "86401"], start_new_session=True)
 note("runs", f"{NAME} {os.getpid()} {SERVER}")
 if sys.argv[1:] == ["relay"]:

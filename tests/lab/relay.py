@@ -1,5 +1,8 @@
 #!/usr/bin/env python3
-"""Serves a Unix socket on loopback, for a network namespace. Prints its base URL."""
+"""Forwards a loopback port to a Unix socket, and prints the port's base URL.
+
+This lets a town in a network namespace reach the fake GitHub outside it.
+"""
 
 import asyncio
 import sys

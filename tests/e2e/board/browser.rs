@@ -1,4 +1,4 @@
-//! Headless Chromium, driven over its DevTools pipe.
+//! A driver for headless Chromium, which talks to it over its DevTools pipe.
 
 use std::io::{BufRead, BufReader, Write};
 use std::process::{ChildStdout, Stdio};
@@ -20,13 +20,17 @@ const FLAGS: [&str; 10] = [
     "--remote-debugging-pipe",
 ];
 
+/// A Chromium process with one tab.
 pub struct Browser<'a> {
     town: &'a Town,
     process: Spawned,
     replies: BufReader<ChildStdout>,
+    /// The number of DevTools calls so far, which is also the id of the latest.
     calls: u64,
+    /// The DevTools session of the tab.
     session: Option<Value>,
-    notices: Vec<Value>,
+    /// The DevTools events that have arrived, such as log entries and requests.
+    devtools_events: Vec<Value>,
 }
 
 impl<'a> Browser<'a> {
@@ -38,7 +42,8 @@ impl<'a> Browser<'a> {
         chromium.arg(format!("--user-data-dir={}/profile", town.home.display())).env("TMPDIR", &town.home);
         let mut process = Spawned(chromium.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap());
         let replies = BufReader::new(process.0.stdout.take().unwrap());
-        let mut browser = Browser { town, process, replies, calls: 0, session: None, notices: Vec::new() };
+        let mut browser =
+            Browser { town, process, replies, calls: 0, session: None, devtools_events: Vec::new() };
         let tab = browser.call("Target.createTarget", json!({ "url": "about:blank" }))["targetId"].take();
         let mut attached = browser.call("Target.attachToTarget", json!({ "targetId": tab, "flatten": true }));
         browser.session = Some(attached["sessionId"].take());
@@ -50,6 +55,7 @@ impl<'a> Browser<'a> {
         browser
     }
 
+    /// Calls a DevTools method, and returns its result.
     #[track_caller]
     fn call(&mut self, method: &str, params: Value) -> Value {
         self.calls += 1;
@@ -71,10 +77,11 @@ impl<'a> Browser<'a> {
                 assert!(message["error"].is_null(), "{method}: {message}");
                 return message["result"].take();
             }
-            self.notices.push(message);
+            self.devtools_events.push(message);
         }
     }
 
+    /// Sets the window's width and the preferred colour scheme.
     pub fn emulate(&mut self, width: u32, scheme: &str) {
         let device = json!({ "width": width, "height": 900, "deviceScaleFactor": 1, "mobile": width < 600 });
         self.call("Emulation.setDeviceMetricsOverride", device);
@@ -84,7 +91,7 @@ impl<'a> Browser<'a> {
         );
     }
 
-    /// Null if it throws.
+    /// Evaluates a JavaScript expression. Returns null if it throws.
     pub fn value(&mut self, expression: &str) -> Value {
         self.call("Runtime.evaluate", json!({ "expression": expression, "returnByValue": true }))["result"]["value"].take()
     }
@@ -94,13 +101,13 @@ impl<'a> Browser<'a> {
         self.town.wait_until(expression, || self.value(expression) == true);
     }
 
-    /// Waits for an element that is in sight and has these words.
+    /// Waits for a visible element that matches the selector and contains `words`.
     #[track_caller]
     pub fn await_text(&mut self, selector: &str, words: &str) {
         self.await_true(&format!("Boolean({})", find(selector, words)));
     }
 
-    /// Waits until nothing covers it.
+    /// Clicks the button with this label inside the element `within`, once nothing covers it.
     #[track_caller]
     pub fn press(&mut self, within: &str, label: &str) {
         let button = find(&format!("{within} button"), label);
@@ -114,7 +121,7 @@ impl<'a> Browser<'a> {
         self.call("Input.insertText", json!({ "text": text }));
     }
 
-    /// Of the whole page, into target/tmp.
+    /// Saves a screenshot of the whole page in `target/tmp`.
     pub fn screenshot(&mut self, name: &str) {
         let [width, height] =
             ["scrollWidth", "scrollHeight"].map(|it| self.value(&format!("document.documentElement.{it}")));
@@ -126,11 +133,11 @@ impl<'a> Browser<'a> {
         run(decode, text(&picture["data"]).as_bytes()).expect_success();
     }
 
-    /// No script has failed or been refused, and every request went to `origin`.
+    /// Asserts that no script has failed or been blocked, and that every request went to `origin`.
     #[track_caller]
     pub fn assert_clean(&self, origin: &str) {
         let of = |method: &'static str| {
-            self.notices.iter().filter(move |it| it["method"] == method).map(|it| &it["params"])
+            self.devtools_events.iter().filter(move |it| it["method"] == method).map(|it| &it["params"])
         };
         let logged = of("Log.entryAdded").filter(|it| it["entry"]["source"] != "network");
         assert_eq!(Vec::from_iter(of("Runtime.exceptionThrown").chain(logged)), [&Value::Null; 0]);
@@ -150,6 +157,7 @@ impl Drop for Browser<'_> {
     }
 }
 
+/// Returns a JavaScript expression for the first visible element that matches the selector and contains `words`.
 fn find(selector: &str, words: &str) -> String {
     let selector = json!(selector);
     let words = json!(words);

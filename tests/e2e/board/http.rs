@@ -1,4 +1,4 @@
-//! Who is let in, and what is there for programs.
+//! Tests of the board's access control, and of its endpoints for programs.
 
 use std::os::unix::fs::PermissionsExt;
 
@@ -11,16 +11,16 @@ use crate::harness::*;
 const PAUSE: &str = r#"{"action":"pause"}"#;
 
 #[test]
-fn only_its_token_on_its_own_name_from_its_own_page_gets_in() {
+fn a_request_needs_the_boards_token_host_and_origin() {
     let town = Town::new(Mode::Degraded, "");
     let board = Board::start(&town, &["--allow-host", "Phone.example"]);
     let bearer = board.bearer();
     let with_token = format!("?token={}", board.token);
     for line in ["GET /", "GET /metrics", "GET /api/events", "POST /api/action"] {
         for query in ["", "?token=", &with_token[..with_token.len() - 1], &format!("{with_token}0")] {
-            assert_eq!(board.ask(&format!("{line}{query}"), &[], PAUSE).status, 401, "{line}{query}");
+            assert_eq!(board.request(&format!("{line}{query}"), &[], PAUSE).status, 401, "{line}{query}");
         }
-        let strangers = [
+        let foreign_headers = [
             "Host: other.example",
             "Host: 127.0.0.1.other.example",
             "Host: localhost@other.example",
@@ -29,12 +29,16 @@ fn only_its_token_on_its_own_name_from_its_own_page_gets_in() {
             "Origin: http://127.0.0.1:1",
             "Origin: null",
         ];
-        for stranger in strangers {
-            assert_eq!(board.ask(line, &[&bearer, stranger], PAUSE).status, 403, "{line} with {stranger}");
+        for foreign_header in foreign_headers {
+            assert_eq!(
+                board.request(line, &[&bearer, foreign_header], PAUSE).status,
+                403,
+                "{line} with {foreign_header}"
+            );
         }
     }
-    assert_eq!(board.ask("GET /healthz", &["Host: other.example"], "").status, 403);
-    assert_eq!(board.ask(&format!("GET /api/action{with_token}&action=pause"), &[], PAUSE).status, 405);
+    assert_eq!(board.request("GET /healthz", &["Host: other.example"], "").status, 403);
+    assert_eq!(board.request(&format!("GET /api/action{with_token}&action=pause"), &[], PAUSE).status, 405);
     assert_eq!(town.json(&["status"])["paused"], false);
 
     let own = [
@@ -43,12 +47,12 @@ fn only_its_token_on_its_own_name_from_its_own_page_gets_in() {
         &["Host: phone.example", "Origin: https://phone.example"],
     ];
     for headers in own {
-        let page = board.ask(&format!("GET /{with_token}"), headers, "");
+        let page = board.request(&format!("GET /{with_token}"), headers, "");
         assert_eq!(page.status, 200, "{headers:?}");
         assert_has(&page.head, "content-security-policy: default-src 'none'");
         assert_has(&page.head, "referrer-policy: no-referrer");
     }
-    assert_eq!(board.ask("POST /api/action", &[&bearer], PAUSE).status, 200);
+    assert_eq!(board.request("POST /api/action", &[&bearer], PAUSE).status, 200);
     assert_eq!(town.json(&["status"])["paused"], true);
 }
 
@@ -94,13 +98,13 @@ fn what_a_button_sends_is_never_a_flag_and_a_refusal_has_the_commands_words() {
 }
 
 #[test]
-fn health_fails_with_either_end_of_the_chain_and_tells_nothing_else() {
+fn healthz_fails_without_the_daemon_or_the_deacon_and_reveals_nothing_else() {
     let town =
         Town::new(Mode::Degraded, "[daemon]\ntick = '1h'\n[deacon]\ncycle = '200ms'\nvery_stale = '2s'");
     let board = Board::start(&town, &[]);
     let await_health = |status| {
         let reply = town.wait_for("that health", || {
-            Some(board.ask("GET /healthz", &[], "")).filter(|it| it.status == status)
+            Some(board.request("GET /healthz", &[], "")).filter(|it| it.status == status)
         });
         let health: Value = serde_json::from_str(&reply.body).unwrap();
         assert_eq!(
@@ -133,8 +137,8 @@ fn metrics_are_in_prometheus_format() {
     let town = Town::up(Mode::Degraded, &format!("[deacon]\ncycle = '200ms'\n{}", agent("a", IDLE)));
     let board = Board::start(&town, &[]);
     let sampled = |reply: &super::Reply| reply.body.contains("gt_agent_memory_bytes{agent=\"a\"}");
-    let reply =
-        town.wait_for("a sample", || Some(board.ask("GET /metrics", &[&board.bearer()], "")).filter(sampled));
+    let reply = town
+        .wait_for("a sample", || Some(board.request("GET /metrics", &[&board.bearer()], "")).filter(sampled));
     assert_has(&reply.head, "content-type: text/plain; version=0.0.4");
     for line in ["\ngt_up 1\n", "\ngt_paused 0\n", "\ngt_agent_state{agent=\"a\",state=\"running\"} 1\n"] {
         assert_has(&reply.body, line);

@@ -1,4 +1,4 @@
-//! `gt board`, over plain HTTP and in a real browser.
+//! Tests of `gt board`, over plain HTTP and in a real browser.
 
 pub mod browser;
 mod http;
@@ -12,15 +12,19 @@ use serde_json::Value;
 
 use crate::harness::*;
 
+/// A running `gt board`.
 pub struct Board {
     process: Spawned,
+    /// The URL that the board printed, which includes the token.
     pub url: String,
     address: String,
     token: String,
 }
 
+/// An HTTP response.
 struct Reply {
     status: u16,
+    /// The status line and the headers.
     head: String,
     body: String,
 }
@@ -35,8 +39,9 @@ impl Board {
         Board { process, address: address.into(), token: token.into(), url: url.clone() }
     }
 
-    /// `line` is a method and a path. Host is its own, unless `headers` has one.
-    fn ask(&self, line: &str, headers: &[&str], body: &str) -> Reply {
+    /// Sends an HTTP request. `line` is a method and a path. The `Host` header is the board's own address, unless
+    /// `headers` has one.
+    fn request(&self, line: &str, headers: &[&str], body: &str) -> Reply {
         let own = format!("Host: {}", self.address);
         let host = (!headers.iter().any(|header| header.starts_with("Host"))).then_some(own.as_str());
         let headers =
@@ -58,7 +63,8 @@ impl Board {
         format!("Authorization: Bearer {}", self.token)
     }
 
+    /// Sends an action, as a button on the page does.
     fn act(&self, action: Value) -> Reply {
-        self.ask("POST /api/action", &[&self.bearer()], &action.to_string())
+        self.request("POST /api/action", &[&self.bearer()], &action.to_string())
     }
 }

@@ -1,4 +1,4 @@
-//! The page, in Chromium. Its screenshots are left in target/tmp.
+//! Tests of the board's page, in Chromium. They leave their screenshots in `target/tmp`.
 
 use nix::sys::signal::Signal;
 use serde_json::json;
@@ -10,8 +10,8 @@ use crate::rigs::workers::{LABEL, Workshop};
 
 const MARKUP: &str = "<img src=x onerror=document.title=1><script>document.title=1</script>";
 
-/// A stand-in for a CLI, which shows a saved screen.
-fn showing(name: &str, screen: &str) -> String {
+/// Returns the config of an agent that imitates a CLI by showing a saved screen.
+fn agent_showing(name: &str, screen: &str) -> String {
     let path = format!("{}/tests/screens/seed/{screen}.ansi", env!("CARGO_MANIFEST_DIR"));
     let listed = include_str!("../../screens/seed/index.tsv").lines().find(|line| line.starts_with(screen));
     let fields = Vec::from_iter(listed.unwrap().split('\t'));
@@ -22,8 +22,9 @@ fn showing(name: &str, screen: &str) -> String {
     format!("[agents.{name}]\nruntime = '{}'\ncommand = {command}\n", screen.split('/').next().unwrap())
 }
 
-/// The hours before the test began.
-fn make_up_a_night(town: &Town) {
+/// Stores a history of states for the hours before the test began. In each list, a state is followed by how many
+/// minutes ago it began.
+fn store_state_history(town: &Town) {
     let night = [
         ("api", "idle 1200 working 660 rate_limited 470 working 290 idle 200 working 150 approval 75"),
         ("docs", "idle 900 working 640 idle 520 working 380 stalled 215 working 200"),
@@ -42,22 +43,22 @@ fn make_up_a_night(town: &Town) {
 }
 
 #[test]
-fn a_morning_is_shown_and_put_right_with_the_buttons() {
+fn a_nights_problems_are_shown_and_fixed_with_the_buttons() {
     let shop = Workshop::new(Mode::Tmux, "");
-    let agents = showing("api", "claude/approval--bash-python-120x40")
-        + &showing("docs", "claude/working--tool-running-120x40");
+    let agents = agent_showing("api", "claude/approval--bash-python-120x40")
+        + &agent_showing("docs", "claude/working--tool-running-120x40");
     shop.configure(&(shop.read("town.toml") + &agents));
     let file = |title| shop.github.with(|repo| repo.open_issue(title, "See the title.", &[LABEL]));
     let [merged, failed, slow] =
         ["Round the tax half up", "Upgrade the payment library", "Cache the price list"].map(file);
-    shop.on(
+    shop.on_step(
         "implement",
         &format!(
             "case $GT_ISSUE in {failed}) gt done --give-up -m 'the issue names no version';; \
              {slow}) echo 'Compiling shop v0.4.1'; sleep 600;; *) echo done > work;; esac"
         ),
     );
-    make_up_a_night(&shop);
+    store_state_history(&shop);
     shop.ok(&["up"]);
     let board = Board::start(&shop, &[]);
     let mut browser = Browser::open(&shop, &board.url);
@@ -93,14 +94,14 @@ fn a_morning_is_shown_and_put_right_with_the_buttons() {
     browser.press(&format!("[data-worker='shop/{slow}']"), "Cancel");
     browser.press("dialog", "Cancel it");
     shop.await_status(slow, "cancelled");
-    // Or its answer could come after the next one, and replace it.
+    // Without this wait, the reply to the cancellation could arrive after the next reply, and replace it.
     browser.await_true("document.getElementById('toast').className == 'good'");
-    shop.on("implement", "echo done > more");
+    shop.on_step("implement", "echo done > more");
     browser.press("#needs", "Retry");
     browser.await_true("document.getElementById('toast').textContent.includes('starts again')");
     shop.await_status(failed, "merged");
 
-    shop.base_reports("failure");
+    shop.report_base_check("failure");
     browser.await_text("#needs", "shop merges nothing, as main is red");
     shop.github.with(|repo| repo.classic = None);
     browser.press("#needs", "Enable guard");
@@ -113,7 +114,7 @@ fn a_morning_is_shown_and_put_right_with_the_buttons() {
 }
 
 #[test]
-fn text_stays_text_and_a_lost_connection_is_said() {
+fn markup_is_shown_as_text_and_a_lost_connection_is_reported() {
     let town = Town::up(Mode::Tmux, &format!("[deacon]\ncycle = '300ms'\n{}", agent("a", LISTENER)));
     let flags = ["--token-file", "token"];
     let board = Board::start(&town, &flags);
@@ -123,7 +124,7 @@ fn text_stays_text_and_a_lost_connection_is_said() {
 
     browser.press("[data-agent=a]", "Nudge");
     browser.type_text(MARKUP);
-    // An update in between must not take what has been typed.
+    // An update of the page must not discard what has been typed.
     town.ok(&["escalate", &MARKUP.repeat(3), "--reason", MARKUP]);
     browser.await_text("#needs li", MARKUP);
     browser.press("dialog", "Send");
@@ -142,7 +143,7 @@ fn text_stays_text_and_a_lost_connection_is_said() {
 
     let pid = town.pid("a");
     browser.press("[data-agent=a]", "Restart");
-    // In one go, so that the first question closes while the second is open.
+    // Both clicks are in one script, so that the first dialog's close event fires while the second dialog is open.
     browser.value(
         "document.querySelector('dialog').addEventListener('close', () => window.hasClosed = true); \
          for (const label of ['Back', 'Pause']) \

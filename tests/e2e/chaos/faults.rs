@@ -1,4 +1,4 @@
-//! The faults. Each touches only the test's own town, processes and fake GitHub.
+//! The faults that the chaos test injects. Each touches only the test's own town, processes and fake GitHub.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -8,44 +8,50 @@ use fastrand::Rng;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::merges::Weather;
-use super::stage::Stage;
+use super::merges::GitHubBehaviour;
+use super::town::ChaosTown;
 use crate::harness::*;
 
-pub type Mend<'a> = Box<dyn FnOnce() + 'a>;
+/// A function that ends a lasting fault.
+pub type Undo<'a> = Box<dyn FnOnce() + 'a>;
 
+/// One kind of fault.
 #[derive(Clone, Copy)]
-pub struct Fault {
+pub struct FaultKind {
     pub name: &'static str,
-    /// `None` if it found no target.
-    pub strike: for<'a> fn(&'a Stage, &mut Rng) -> Option<Struck<'a>>,
+    /// Injects the fault. Returns `None` if it found no target.
+    pub inject: for<'a> fn(&'a ChaosTown, &mut Rng) -> Option<ActiveFault<'a>>,
+    /// How long the fault lasts when it is chosen to be a long one. This is 0 for a fault that has no duration.
     pub long_ms: u64,
 }
 
-pub struct Struck<'a> {
+/// A fault that has been injected.
+pub struct ActiveFault<'a> {
+    /// A description of the target or the variant, for the log.
     pub what: String,
-    pub mend: Option<Mend<'a>>,
+    /// The function that ends the fault, if it is a lasting one.
+    pub undo: Option<Undo<'a>>,
 }
 
-pub const FAULTS: [Fault; 18] = [
-    Fault { name: "daemon killed", strike: |stage, _| kill_one(stage, "daemon run"), long_ms: 0 },
-    Fault { name: "Boot killed", strike: |stage, _| kill_one(stage, "boot triage"), long_ms: 0 },
-    Fault { name: "Deacon killed", strike: |stage, _| kill_one(stage, "deacon patrol"), long_ms: 0 },
-    Fault { name: "agent killed", strike: kill_agent, long_ms: 0 },
-    Fault { name: "sender killed", strike: |stage, _| kill_one(stage, "-m from a sender"), long_ms: 0 },
-    Fault { name: "tmux killed", strike: kill_server, long_ms: 0 },
-    Fault { name: "tmux hangs", strike: hang_server, long_ms: 11_000 },
-    Fault { name: "tmux missing", strike: hide_tmux, long_ms: 3000 },
-    Fault { name: "file torn", strike: tear_file, long_ms: 0 },
-    Fault { name: "file deleted", strike: delete_file, long_ms: 0 },
-    Fault { name: "disk full", strike: fill_disk, long_ms: 7000 },
-    Fault { name: "database locked", strike: lock_database, long_ms: 12_000 },
-    Fault { name: "bad config", strike: spoil_config, long_ms: 4000 },
-    Fault { name: "binary replaced", strike: replace_binary, long_ms: 2000 },
-    Fault { name: "clock stepped", strike: step_clock, long_ms: 0 },
-    Fault { name: "sleep", strike: sleep, long_ms: 0 },
-    Fault { name: "GitHub fails", strike: upset_github, long_ms: 5000 },
-    Fault { name: "base red", strike: redden_base, long_ms: 6000 },
+pub const FAULTS: [FaultKind; 18] = [
+    FaultKind { name: "daemon killed", inject: |town, _| kill_one(town, "daemon run"), long_ms: 0 },
+    FaultKind { name: "Boot killed", inject: |town, _| kill_one(town, "boot triage"), long_ms: 0 },
+    FaultKind { name: "Deacon killed", inject: |town, _| kill_one(town, "deacon patrol"), long_ms: 0 },
+    FaultKind { name: "agent killed", inject: kill_agent, long_ms: 0 },
+    FaultKind { name: "sender killed", inject: |town, _| kill_one(town, "-m from a sender"), long_ms: 0 },
+    FaultKind { name: "tmux killed", inject: kill_server, long_ms: 0 },
+    FaultKind { name: "tmux hangs", inject: hang_server, long_ms: 11_000 },
+    FaultKind { name: "tmux missing", inject: hide_tmux, long_ms: 3000 },
+    FaultKind { name: "file torn", inject: corrupt_file, long_ms: 0 },
+    FaultKind { name: "file deleted", inject: delete_file, long_ms: 0 },
+    FaultKind { name: "disk full", inject: fill_disk, long_ms: 7000 },
+    FaultKind { name: "database locked", inject: lock_database, long_ms: 12_000 },
+    FaultKind { name: "bad config", inject: break_config, long_ms: 4000 },
+    FaultKind { name: "binary replaced", inject: replace_binary, long_ms: 2000 },
+    FaultKind { name: "clock stepped", inject: step_clock, long_ms: 0 },
+    FaultKind { name: "sleep", inject: sleep, long_ms: 0 },
+    FaultKind { name: "GitHub fails", inject: break_github, long_ms: 5000 },
+    FaultKind { name: "base red", inject: make_base_red, long_ms: 6000 },
 ];
 
 const STATE_FILES: [&str; 8] = [
@@ -60,72 +66,80 @@ const STATE_FILES: [&str; 8] = [
 ];
 const TARGET_APPEARS_WITHIN: Duration = Duration::from_millis(1500);
 
-fn once<'a>(what: impl ToString) -> Option<Struck<'a>> {
-    Some(Struck { what: what.to_string(), mend: None })
+/// Describes a fault that is over as soon as it has been injected.
+fn once<'a>(what: impl ToString) -> Option<ActiveFault<'a>> {
+    Some(ActiveFault { what: what.to_string(), undo: None })
 }
 
-fn lasting<'a>(what: impl ToString, mend: impl FnOnce() + 'a) -> Option<Struck<'a>> {
-    Some(Struck { what: what.to_string(), mend: Some(Box::new(mend)) })
+/// Describes a fault that lasts until `undo` is called.
+fn lasting<'a>(what: impl ToString, undo: impl FnOnce() + 'a) -> Option<ActiveFault<'a>> {
+    Some(ActiveFault { what: what.to_string(), undo: Some(Box::new(undo)) })
 }
 
+/// Signals a process, and returns its pid if that worked.
 fn send(pid: i32, signal: Signal) -> Option<i32> {
     kill(Pid::from_raw(pid), signal).ok().map(|()| pid)
 }
 
-fn soon(mut find: impl FnMut() -> Option<i32>) -> Option<i32> {
+/// Polls briefly for a pid, since a target such as Boot exists only now and then.
+fn find_soon(mut find: impl FnMut() -> Option<i32>) -> Option<i32> {
     let started = Instant::now();
     let tries = std::iter::repeat_with(|| find().ok_or_else(|| std::thread::sleep(Duration::from_millis(5))));
     tries.take_while(|_| started.elapsed() < TARGET_APPEARS_WITHIN).find_map(Result::ok)
 }
 
-fn end<'a>(stage: &Stage, pid: i32) -> Option<Struck<'a>> {
-    stage.killed.lock().unwrap().insert(pid);
+/// Kills a process, and records that the test did so.
+fn kill_and_record<'a>(town: &ChaosTown, pid: i32) -> Option<ActiveFault<'a>> {
+    town.killed.lock().unwrap().insert(pid);
     once(send(pid, Signal::SIGKILL)?)
 }
 
-fn kill_one<'a>(stage: &Stage, last_words: &str) -> Option<Struck<'a>> {
-    end(stage, soon(|| Some(stage.ending_in(last_words).first()?.pid))?)
+/// Kills a process whose command line ends with `command_suffix`.
+fn kill_one<'a>(town: &ChaosTown, command_suffix: &str) -> Option<ActiveFault<'a>> {
+    kill_and_record(town, find_soon(|| Some(town.processes_ending_in(command_suffix).first()?.pid))?)
 }
 
-fn kill_agent<'a>(stage: &Stage, random: &mut Rng) -> Option<Struck<'a>> {
+fn kill_agent<'a>(town: &ChaosTown, random: &mut Rng) -> Option<ActiveFault<'a>> {
     let find = || {
-        let runs = stage.runs();
-        let living = stage.living();
+        let runs = town.runs();
+        let living = town.living_processes();
         let is_agent = |pid: &i32| runs.iter().any(|run| run.pid == *pid);
         random.choice(Vec::from_iter(living.iter().map(|it| it.pid).filter(is_agent)))
     };
-    end(stage, soon(find)?)
+    kill_and_record(town, find_soon(find)?)
 }
 
-fn server(stage: &Stage) -> Option<i32> {
-    soon(|| {
-        let servers = Vec::from_iter(stage.living().into_iter().filter(|it| it.is_server));
+/// Finds the pid of the town's tmux server.
+fn server(town: &ChaosTown) -> Option<i32> {
+    find_soon(|| {
+        let servers = Vec::from_iter(town.living_processes().into_iter().filter(|it| it.is_server));
         Some(servers.iter().find(|it| servers.iter().all(|other| other.pid != it.parent))?.pid)
     })
 }
 
-fn kill_server<'a>(stage: &Stage, _: &mut Rng) -> Option<Struck<'a>> {
-    end(stage, server(stage)?)
+fn kill_server<'a>(town: &ChaosTown, _: &mut Rng) -> Option<ActiveFault<'a>> {
+    kill_and_record(town, server(town)?)
 }
 
-fn hang_server<'a>(stage: &'a Stage, _: &mut Rng) -> Option<Struck<'a>> {
-    let pid = send(server(stage)?, Signal::SIGSTOP)?;
+fn hang_server<'a>(town: &'a ChaosTown, _: &mut Rng) -> Option<ActiveFault<'a>> {
+    let pid = send(server(town)?, Signal::SIGSTOP)?;
     lasting(pid, move || {
-        let _ = stage.living().iter().find(|it| it.pid == pid).map(|it| send(it.pid, Signal::SIGCONT));
+        let _ =
+            town.living_processes().iter().find(|it| it.pid == pid).map(|it| send(it.pid, Signal::SIGCONT));
     })
 }
 
-fn hide_tmux<'a>(stage: &Stage, _: &mut Rng) -> Option<Struck<'a>> {
-    let link = stage.home.join("tools/tmux");
-    let hidden = stage.home.join("hidden-tmux");
+fn hide_tmux<'a>(town: &ChaosTown, _: &mut Rng) -> Option<ActiveFault<'a>> {
+    let link = town.home.join("tools/tmux");
+    let hidden = town.home.join("hidden-tmux");
     fs::rename(&link, &hidden).unwrap();
     lasting("", move || fs::rename(hidden, link).unwrap())
 }
 
-fn tear_file<'a>(stage: &Stage, random: &mut Rng) -> Option<Struck<'a>> {
+fn corrupt_file<'a>(town: &ChaosTown, random: &mut Rng) -> Option<ActiveFault<'a>> {
     let name = random.choice(STATE_FILES)?;
-    let path = stage.root.join(name);
-    let bystander = stage.bystanders.lock().unwrap()[0].pid();
+    let path = town.root.join(name);
+    let bystander = town.bystanders.lock().unwrap()[0].pid();
     let whole = fs::read(&path).unwrap_or_default();
     let (how, content) = match random.u8(..4) {
         0 => ("cut short", whole[..(random.f64() * whole.len() as f64) as usize].to_vec()),
@@ -136,74 +150,74 @@ fn tear_file<'a>(stage: &Stage, random: &mut Rng) -> Option<Struck<'a>> {
     fs::write(path, content).ok().and(once(format!("{name} {how}")))
 }
 
-fn delete_file<'a>(stage: &Stage, random: &mut Rng) -> Option<Struck<'a>> {
+fn delete_file<'a>(town: &ChaosTown, random: &mut Rng) -> Option<ActiveFault<'a>> {
     let others =
         [".runtime/daemon.bell", ".runtime/deacon.bell", ".runtime/locks/gt-a", ".runtime/locks/hq-deacon"];
-    let mut paths = Vec::from_iter(STATE_FILES.iter().chain(&others).map(|name| stage.root.join(name)));
-    paths.push(stage.socket.clone());
+    let mut paths = Vec::from_iter(STATE_FILES.iter().chain(&others).map(|name| town.root.join(name)));
+    paths.push(town.socket.clone());
     random.shuffle(&mut paths);
     once(paths.iter().find(|path| fs::remove_file(path).is_ok())?.file_name()?.display())
 }
 
-fn fill_disk<'a>(stage: &'a Stage, _: &mut Rng) -> Option<Struck<'a>> {
-    stage.machine.fill_disk(true);
-    lasting("", || stage.machine.fill_disk(false))
+fn fill_disk<'a>(town: &'a ChaosTown, _: &mut Rng) -> Option<ActiveFault<'a>> {
+    town.machine.fill_disk(true);
+    lasting("", || town.machine.fill_disk(false))
 }
 
-fn lock_database<'a>(stage: &Stage, _: &mut Rng) -> Option<Struck<'a>> {
-    let database = rusqlite::Connection::open(stage.root.join("gt.db")).ok()?;
+fn lock_database<'a>(town: &ChaosTown, _: &mut Rng) -> Option<ActiveFault<'a>> {
+    let database = rusqlite::Connection::open(town.root.join("gt.db")).ok()?;
     database.execute_batch("BEGIN EXCLUSIVE").ok()?;
     lasting("", move || drop(database))
 }
 
-fn spoil_config<'a>(stage: &'a Stage, random: &mut Rng) -> Option<Struck<'a>> {
-    let good = stage.config();
-    let spoilt = [
+fn break_config<'a>(town: &'a ChaosTown, random: &mut Rng) -> Option<ActiveFault<'a>> {
+    let good = town.config();
+    let broken = [
         ("a misspelt key", Some(good.replace("tick =", "tik =").into_bytes())),
         ("a table left open", Some(format!("{good}[agents.").into_bytes())),
         ("not text", Some(b"\xff\x00\xfe".to_vec())),
         ("deleted", None),
     ];
-    let (how, content) = random.choice(spoilt)?;
+    let (how, content) = random.choice(broken)?;
     match content {
-        Some(content) => stage.write("town.toml", content),
-        None => fs::remove_file(stage.root.join("town.toml")).unwrap(),
+        Some(content) => town.write("town.toml", content),
+        None => fs::remove_file(town.root.join("town.toml")).unwrap(),
     }
-    lasting(how, move || stage.configure(&good))
+    lasting(how, move || town.configure(&good))
 }
 
-/// By a rename, as `cargo install` does it, or with a gap, as `rm` and `cp` do.
-fn replace_binary<'a>(stage: &'a Stage, random: &mut Rng) -> Option<Struck<'a>> {
-    let is_installed = |name| fs::metadata(stage.home.join(name)).is_ok_and(|file| file.nlink() > 1);
+/// Replaces the `gt` binary, either by a rename as `cargo install` does, or with a gap as `rm` and `cp` do.
+fn replace_binary<'a>(town: &'a ChaosTown, random: &mut Rng) -> Option<ActiveFault<'a>> {
+    let is_installed = |name| fs::metadata(town.home.join(name)).is_ok_and(|file| file.nlink() > 1);
     let other = if is_installed("gt-0") { "gt-1" } else { "gt-0" };
-    let staged = stage.home.join("gt-new");
-    fs::hard_link(stage.home.join(other), &staged).unwrap();
-    let install = move || fs::rename(staged, &stage.binary).unwrap();
+    let staged = town.home.join("gt-new");
+    fs::hard_link(town.home.join(other), &staged).unwrap();
+    let install = move || fs::rename(staged, &town.binary).unwrap();
     if random.bool() {
         install();
         return once("at once");
     }
-    fs::remove_file(&stage.binary).unwrap();
+    fs::remove_file(&town.binary).unwrap();
     lasting("after a gap", install)
 }
 
-fn step_clock<'a>(stage: &Stage, random: &mut Rng) -> Option<Struck<'a>> {
+fn step_clock<'a>(town: &ChaosTown, random: &mut Rng) -> Option<ActiveFault<'a>> {
     let seconds = random.i64(-2 * 86_400..2 * 86_400);
-    stage.machine.step_clock(seconds);
+    town.machine.step_clock(seconds);
     once(format!("{seconds} s"))
 }
 
-/// Everything stands still, and goes on with hours on the wall clock that it was not awake for.
-fn sleep<'a>(stage: &Stage, random: &mut Rng) -> Option<Struck<'a>> {
+/// Simulates a machine that sleeps: stops every process, moves the wall clock hours ahead, and continues them.
+fn sleep<'a>(town: &ChaosTown, random: &mut Rng) -> Option<ActiveFault<'a>> {
     let is_stopped =
         |pid: &i32| fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|it| it.contains(") T "));
-    let mut awake = Vec::from_iter(stage.living());
-    // tmux would wake its panes if they stopped before it.
+    let mut awake = Vec::from_iter(town.living_processes());
+    // The server is stopped first, because tmux would continue any pane that stopped before it.
     awake.sort_by_key(|it| !it.is_server);
     let awake = awake.iter().map(|it| it.pid).filter(|pid| !is_stopped(pid));
     let asleep = Vec::from_iter(awake.filter_map(|pid| send(pid, Signal::SIGSTOP)));
     let hours = random.i64(1..12);
-    stage.machine.step_clock(hours * 3600);
+    town.machine.step_clock(hours * 3600);
     std::thread::sleep(Duration::from_millis(100));
     for pid in asleep.into_iter().rev() {
         send(pid, Signal::SIGCONT);
@@ -211,16 +225,20 @@ fn sleep<'a>(stage: &Stage, random: &mut Rng) -> Option<Struck<'a>> {
     once(format!("{hours} h"))
 }
 
-fn upset_github<'a>(stage: &'a Stage, random: &mut Rng) -> Option<Struck<'a>> {
-    let weather = random.choice([Weather::Refusing, Weather::LosingReplies, Weather::Stalling])?;
-    stage.referee.set(weather);
-    lasting(format!("{weather:?}"), || {
-        stage.referee.set(Weather::Fine);
-        stage.github.let_go();
+fn break_github<'a>(town: &'a ChaosTown, random: &mut Rng) -> Option<ActiveFault<'a>> {
+    let behaviour = random.choice([
+        GitHubBehaviour::Refusing,
+        GitHubBehaviour::LosingReplies,
+        GitHubBehaviour::Stalling,
+    ])?;
+    town.referee.set(behaviour);
+    lasting(format!("{behaviour:?}"), || {
+        town.referee.set(GitHubBehaviour::Normal);
+        town.github.release_held();
     })
 }
 
-fn redden_base<'a>(stage: &'a Stage, _: &mut Rng) -> Option<Struck<'a>> {
-    stage.base_reports("failure");
-    lasting("", || stage.base_reports("success"))
+fn make_base_red<'a>(town: &'a ChaosTown, _: &mut Rng) -> Option<ActiveFault<'a>> {
+    town.report_base_check("failure");
+    lasting("", || town.report_base_check("success"))
 }

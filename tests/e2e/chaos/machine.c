@@ -1,5 +1,5 @@
-// Preloaded into one town's processes: their wall clock can be stepped, and their disk can be full.
-// The machine's own clock and disk are never touched.
+// A library that is preloaded into one town's processes, so that a test can make their wall clock jump and their disk
+// full. The machine's own clock and disk are never touched.
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <errno.h>
@@ -20,7 +20,7 @@
     static __typeof__(name) *next; \
     if (!next) next = dlsym(RTLD_NEXT, #name)
 
-// The file $CHAOS_MACHINE, which machine.rs writes.
+// The layout of the file $CHAOS_MACHINE, which machine.rs writes.
 static const volatile struct {
     int64_t is_full, steps;
     struct { int64_t at_ns, offset_s; } step[];
@@ -37,7 +37,7 @@ __attribute__((constructor)) static void attach(void) {
     close(file);
 }
 
-// By the step in force at that moment, so that a file keeps the time at which it was written.
+// Returns the clock's offset as it was at the given real time, so that a file keeps the time at which it was written.
 static int64_t offset_at(int64_t seconds, int64_t nanoseconds) {
     for (int64_t n = machine ? machine->steps : 0; n > 0; n--)
         if (machine->step[n - 1].at_ns <= seconds * 1000000000 + nanoseconds) return machine->step[n - 1].offset_s;
@@ -65,7 +65,8 @@ int statx(int folder, const char *path, int flags, unsigned mask, struct statx *
     return result;
 }
 
-// On a full disk a file can be written over, but cannot grow. A place below 0 is where the file stands.
+// Returns whether a write must fail. On a full disk a file can be overwritten, but cannot grow. A negative `place`
+// means the file's current position.
 static int has_no_room(int file, off64_t place, size_t length) {
     struct stat64 found;
     char link[32], path[PATH_MAX] = "";

@@ -1,11 +1,12 @@
-//! Random faults in a busy town, judged from outside it. `scripts/chaos` runs it at length.
+//! The chaos test, which injects random faults into a busy town and checks the town from outside. `scripts/chaos` runs
+//! it for longer, and docs/reliability.md describes it.
 
 mod checker;
 mod faults;
 mod machine;
 mod merges;
 mod senders;
-mod stage;
+mod town;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -13,82 +14,88 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
-use self::faults::{FAULTS, Mend};
-use self::senders::Letters;
-use self::stage::Stage;
+use self::faults::{FAULTS, Undo};
+use self::senders::SentMail;
+use self::town::ChaosTown;
 use crate::harness::size;
 
 const SENDERS: usize = 3;
-/// One fault in this many outlasts the deadline of whatever waits for it.
+/// One fault in this many is a long one, which outlasts the timeout of whatever waits for it.
 const LONG_ONE_IN: u32 = 12;
 
-/// Stops the threads beside the test, even when it fails.
-struct Over<'a>(&'a AtomicBool);
+/// A guard that tells the background threads to stop when it is dropped, even if the test fails.
+struct StopOnDrop<'a>(&'a AtomicBool);
 
-impl Drop for Over<'_> {
+impl Drop for StopOnDrop<'_> {
     fn drop(&mut self) {
         self.0.store(true, Ordering::Relaxed);
     }
 }
 
-fn setting(name: &str, default: u64) -> u64 {
+/// Reads a number from an environment variable.
+fn number_from_env(name: &str, default: u64) -> u64 {
     std::env::var(name)
         .map_or(default, |value| value.parse().unwrap_or_else(|_| panic!("{name} is no number")))
 }
 
 #[test]
 fn nothing_is_lost_under_chaos() {
-    let seed = setting("CHAOS_SEED", 1);
-    // A storm deals each kind of fault once and is always finished, so asking for one fault gives one storm.
-    let wanted = setting("CHAOS_FAULTS", size(1, 2 * FAULTS.len() as u64));
+    let seed = number_from_env("CHAOS_SEED", 1);
+    // A round injects each kind of fault once and is always finished, so asking for one fault gives one round.
+    let wanted = number_from_env("CHAOS_FAULTS", size(1, 2 * FAULTS.len() as u64));
     println!("seed {seed}, at least {wanted} faults");
     let mut random = Rng::with_seed(seed);
-    let stage = &Stage::set();
-    let letters = &Letters::default();
+    let town = &ChaosTown::new();
+    let sent_mail = &SentMail::default();
     let is_over = &AtomicBool::new(false);
-    let mut landed = BTreeMap::new();
+    let mut injected = BTreeMap::new();
     std::thread::scope(|scope| {
-        let _over = Over(is_over);
-        scope.spawn(|| stage.keep_daemon(is_over));
-        checker::await_health(stage);
+        let _stop_on_drop = StopOnDrop(is_over);
+        scope.spawn(|| town.keep_daemon(is_over));
+        checker::await_health(town);
         for sender in 0..SENDERS {
-            scope.spawn(move || letters.keep_sending(stage, sender, is_over));
+            scope.spawn(move || sent_mail.keep_sending(town, sender, is_over));
         }
-        while landed.values().sum::<u64>() < wanted {
-            stage.begin_round();
-            storm(stage, &mut random, &mut landed);
-            checker::await_health(stage);
-            letters.check(stage);
+        while injected.values().sum::<u64>() < wanted {
+            town.begin_round();
+            inject_round(town, &mut random, &mut injected);
+            checker::await_health(town);
+            sent_mail.check(town);
         }
-        merges::await_every_sound_issue(stage);
+        merges::await_every_mergeable_issue(town);
     });
-    let mails = letters.check(stage);
-    let handoffs = checker::handoffs(stage).len();
-    let merges = stage.github.requests("PUT").iter().filter(|merge| merge.status == 200).count();
-    checker::take_down(stage);
-    println!("{landed:#?}");
-    let total: u64 = landed.values().sum();
+    let mails = sent_mail.check(town);
+    let handoffs = checker::handoffs(town).len();
+    let merges = town.github.requests("PUT").iter().filter(|merge| merge.status == 200).count();
+    checker::take_down(town);
+    println!("{injected:#?}");
+    let total: u64 = injected.values().sum();
     println!("{total} faults, {mails} acknowledged mails, {handoffs} handoffs, {merges} merges");
     assert!(mails > 0 && handoffs > 0 && merges > 0, "the town was not busy");
 }
 
-/// Each kind of fault once, in any order. Those that last overlap with the next ones.
-fn storm(stage: &Stage, random: &mut Rng, landed: &mut BTreeMap<&str, u64>) {
-    let mut deck = FAULTS;
-    let mut lasting = Vec::<(Instant, Mend)>::new();
-    random.shuffle(&mut deck);
-    let mut deck = deck.iter().peekable();
-    while deck.peek().is_some() || !lasting.is_empty() {
-        if let Some(fault) = deck.next() {
+/// Injects each kind of fault once, in a random order, and counts those that found a target. A lasting fault overlaps
+/// with the next ones.
+fn inject_round(town: &ChaosTown, random: &mut Rng, injected: &mut BTreeMap<&str, u64>) {
+    let mut remaining = FAULTS;
+    let mut lasting = Vec::<(Instant, Undo)>::new();
+    random.shuffle(&mut remaining);
+    let mut remaining = remaining.iter().peekable();
+    while remaining.peek().is_some() || !lasting.is_empty() {
+        if let Some(fault) = remaining.next() {
             let is_long = random.u32(..LONG_ONE_IN) == 0;
             let length = Duration::from_millis(if is_long { fault.long_ms } else { random.u64(50..1200) });
-            let struck = (fault.strike)(stage, &mut random.fork());
-            let what = struck.as_ref().map_or("found no target", |struck| &struck.what);
+            let active = (fault.inject)(town, &mut random.fork());
+            let what = active.as_ref().map_or("found no target", |active| &active.what);
             println!("{} {}: {what}", chrono::Utc::now().format("%T%.3f"), fault.name);
-            *landed.entry(fault.name).or_default() += u64::from(struck.is_some());
-            lasting.extend(struck.and_then(|struck| Some((Instant::now() + length, struck.mend?))));
+            *injected.entry(fault.name).or_default() += u64::from(active.is_some());
+            lasting.extend(active.and_then(|active| Some((Instant::now() + length, active.undo?))));
         }
-        std::thread::sleep(Duration::from_millis(if deck.peek().is_some() { random.u64(..300) } else { 50 }));
-        lasting.extract_if(.., |(until, _)| *until <= Instant::now()).for_each(|(_, mend)| mend());
+        std::thread::sleep(Duration::from_millis(if remaining.peek().is_some() {
+            random.u64(..300)
+        } else {
+            50
+        }));
+        lasting.extract_if(.., |(until, _)| *until <= Instant::now()).for_each(|(_, undo)| undo());
     }
 }

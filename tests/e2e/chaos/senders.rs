@@ -1,35 +1,35 @@
-//! Mail that is written all through the faults, and what became of it.
+//! The senders that write mail throughout the chaos test, and the check that none of it is lost or duplicated.
 
 use std::collections::HashMap;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use super::stage::{STEADY, Stage};
+use super::town::{ChaosTown, STEADY};
 use crate::harness::*;
 
-/// Each subject with its sender's exit code, unless that was killed.
+/// The subject of each mail that was sent, with the exit code of its `gt mail send`, or `None` if that was killed.
 #[derive(Default)]
-pub struct Letters(Mutex<Vec<(String, Option<i32>)>>);
+pub struct SentMail(Mutex<Vec<(String, Option<i32>)>>);
 
-impl Letters {
-    /// The first sender has its recipient nudged too, which takes the agent's lock and tmux.
-    pub fn keep_sending(&self, stage: &Stage, sender: usize, is_over: &AtomicBool) {
+impl SentMail {
+    /// Sends mail until the test is over. Sender 0 also has the recipient nudged, which uses the agent's lock and tmux.
+    pub fn keep_sending(&self, town: &ChaosTown, sender: usize, is_over: &AtomicBool) {
         for number in (0..).take_while(|_| !is_over.load(Ordering::Relaxed)) {
             let subject = format!("letter {sender}/{number}");
-            let mut send = stage.command(&["mail", "send", STEADY[0], "-s", &subject]);
+            let mut send = town.command(&["mail", "send", STEADY[0], "-s", &subject]);
             send.args((sender > 0).then_some("--no-notify")).args(["-m", "from a sender"]);
-            if let Ok(ran) = send.output() {
-                self.0.lock().unwrap().push((subject, ran.status.code()));
+            if let Ok(output) = send.output() {
+                self.0.lock().unwrap().push((subject, output.status.code()));
             }
             std::thread::sleep(Duration::from_millis(250));
         }
     }
 
-    /// Returns how many were acknowledged.
-    pub fn check(&self, stage: &Stage) -> usize {
+    /// Compares the inbox with what was sent, and returns how many mails were acknowledged.
+    pub fn check(&self, town: &ChaosTown) -> usize {
         let sent = self.0.lock().unwrap().clone();
-        let inbox = stage.inbox(STEADY[0]);
+        let inbox = town.inbox(STEADY[0]);
         let mut copies = HashMap::<&str, usize>::new();
         inbox.iter().for_each(|mail| *copies.entry(text(&mail["subject"])).or_default() += 1);
         for (subject, code) in &sent {

@@ -1,4 +1,4 @@
-//! An agent in the user's own tmux.
+//! Tests of adopting an agent that runs in the user's own tmux.
 
 use super::lab::*;
 use crate::harness::*;
@@ -40,7 +40,7 @@ impl<'a> UsersTmux<'a> {
 }
 
 fn an_adopted_agent_is_watched_and_nudged_but_never_ended(cli: Cli) {
-    let lab = Lab::with_real_tree(cli, Mode::Tmux);
+    let lab = Lab::with_real_process_tree(cli, Mode::Tmux);
     let line = format!("{} {}{}", cli.name(), cli.args().join(" "), cli.pick("", "--no-daemon", ""));
     let tmux = UsersTmux::running(&lab, &line);
     let options = tmux.options();
@@ -50,14 +50,14 @@ fn an_adopted_agent_is_watched_and_nudged_but_never_ended(cli: Cli) {
     lab.converse("Remember the walrus");
     assert_has(lab.screen("a"), "walrus");
 
-    lab.order(cli.pick("429", "quota", "quota"), cli.pick("3600", "1", ""));
+    lab.set_stub_mode(cli.pick("429", "quota", "quota"), cli.pick("3600", "1", ""));
     lab.ok(&["nudge", "a", "Add the tax"]);
     lab.event("agent.rate_limited");
-    lab.order("hang", "");
+    lab.set_stub_mode("hang", "");
     lab.wait_until("the word to go on", || lab.prompts().iter().any(|prompt| prompt["mode"] == "hang"));
-    lab.stall_after("3s");
-    lab.arrival("You seem to be stuck");
-    lab.alert("a is stalled");
+    lab.set_stall_after("3s");
+    lab.await_prompt("You seem to be stuck");
+    lab.await_alert("a is stalled");
     for command in
         [["session", "kill"], ["session", "stop"], ["session", "restart"], ["deacon", "force-kill"]]
     {
@@ -67,18 +67,18 @@ fn an_adopted_agent_is_watched_and_nudged_but_never_ended(cli: Cli) {
     assert!(is_alive(pid));
     assert_eq!(tmux.options(), options);
 
-    // Its last screen may stay in the pane, with a shell's prompt over it.
+    // A killed CLI's last screen may stay in the pane, with a shell's prompt over it.
     lab.ok(&["up"]);
     for (pid, _) in lab.processes().into_iter().filter(|(_, line)| line.contains(cli.name())) {
         let _ = nix::sys::signal::kill(nix::unistd::Pid::from_raw(pid), nix::sys::signal::Signal::SIGKILL);
     }
-    lab.alert("a has exited");
+    lab.await_alert("a has exited");
     assert_has(lab.ok(&["nudge", "a", "; touch ran"]), "no longer runs in its pane");
     lab.edit_config("'3s'", "'15m'");
-    lab.order("say", "");
+    lab.set_stub_mode("say", "");
     tmux.run(&["respawn-pane", "-k"]);
     tmux.launch(&line);
-    lab.arrival("; touch ran");
+    lab.await_prompt("; touch ran");
     assert_has(lab.ok(&["agent", "remove", "a"]), "It runs on");
     assert!(
         lab.processes().iter().any(|(_, line)| line.contains(cli.name()))

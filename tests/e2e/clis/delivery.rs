@@ -1,4 +1,4 @@
-//! Every message arrives once, as text, and only when that is safe.
+//! Tests that every message reaches an agent CLI once, as text, and only when typing is safe.
 
 use std::process::Stdio;
 
@@ -15,10 +15,11 @@ with_each_cli!(
 );
 with_each_cli!(usually codex: mail_wakes_an_idle_agent_once_and_an_idle_town_is_one_alert);
 
+/// Returns one of ten kinds of awkward message, with a marker that is unique to `number`.
 fn message(number: usize) -> String {
     let mark = format!("m{number:03}x");
     match number % 10 {
-        // A CLI words a collapsed paste by its number of lines.
+        // A CLI's placeholder for a collapsed paste depends on the number of lines, so that number varies.
         0 => format!("{mark} {}{}end", "five kilobytes of it ".repeat(250), "more\n".repeat(number / 10)),
         1 => format!("{mark} one\ntwo\n\n  three\nfour\nfive"),
         2 => format!("{mark} héllo 世界 🦭 עברית"),
@@ -32,7 +33,7 @@ fn message(number: usize) -> String {
     }
 }
 
-/// The one that reads the keys, below any wrapper or relaunch.
+/// Returns the pid of the CLI process that reads the keys, below any wrapper or relaunch.
 fn inner_process(lab: &Lab) -> i32 {
     let is_cli = |(_, line): &(i32, String)| {
         line.contains(lab.cli.pick("--plugin-dir", "--no-daemon", "--model")) && !line.starts_with("sh ")
@@ -51,7 +52,7 @@ fn messages_of_every_kind_each_arrive_exactly_once(cli: Cli) {
             lab.tmux(&["copy-mode", "-t", "=gt-a:"]);
         }
         send(number);
-        lab.arrival(&format!("m{number:03}x"));
+        lab.await_prompt(&format!("m{number:03}x"));
         lab.await_state("a", "idle");
     }
     std::thread::scope(|scope| {
@@ -70,7 +71,7 @@ fn messages_of_every_kind_each_arrive_exactly_once(cli: Cli) {
         Vec::from_iter(lab.prompts().iter().map(|prompt| text(&prompt["text"]).to_owned())).join("\n");
     for number in 0..singly + 8 * from_each_sender {
         assert_eq!(prompts.matches(&format!("m{number:03}x")).count(), 1, "message {number}");
-        // Gemini rewrites a mention, and a line that could be a command is tagged.
+        // Gemini rewrites an @-mention, and `gt` puts the sender's tag before a line that could be a command.
         let whole = message(number).replace("\n!", "\n[from overseer] !");
         assert!(
             prompts.contains(&whole) || (cli == Cli::Gemini && number % 10 == 8),
@@ -89,12 +90,12 @@ fn a_draft_and_shell_mode_are_never_typed_into(cli: Cli) {
         assert_has(lab.ok(&["nudge", "a", "; touch ran"]), "there is a draft");
     }
     keys(&[cli.pick("BSpace", "BSpace", "Escape")]);
-    lab.arrival("; touch ran");
+    lab.await_prompt("; touch ran");
     lab.await_state("a", "idle");
 
-    lab.order("hang", "");
+    lab.set_stub_mode("hang", "");
     lab.ok(&["nudge", "a", "Think hard"]);
-    lab.arrival("Think hard");
+    lab.await_prompt("Think hard");
     keys(&["-l", "half a thought"]);
     lab.wait_until("the draft", || lab.screen("a").contains("half a thought"));
     assert_eq!(lab.agent("a")["state"], "working");
@@ -104,19 +105,26 @@ fn a_draft_and_shell_mode_are_never_typed_into(cli: Cli) {
     keys(&["C-u"]);
     lab.wait_until("an empty box", || !lab.screen("a").contains("half a thought"));
     assert_has(lab.ok(&["nudge", "a", "--mode", "immediate", "And this"]), "delivered");
-    lab.order("say", "");
+    lab.set_stub_mode("say", "");
     keys(&["Escape"]);
-    lab.arrival("And this");
-    assert_eq!([lab.arrivals("; touch ran"), lab.arrivals("Butting in"), lab.arrivals("half a")], [1, 1, 0]);
+    lab.await_prompt("And this");
+    assert_eq!(
+        [
+            lab.count_in_prompts("; touch ran"),
+            lab.count_in_prompts("Butting in"),
+            lab.count_in_prompts("half a")
+        ],
+        [1, 1, 0]
+    );
     assert!(!lab.root.join("agents/a/ran").exists());
 }
 
 fn a_suspended_cli_is_reported_and_gets_its_message_once_it_runs_again(cli: Cli) {
-    let lab = Lab::with_real_tree(cli, Mode::Tmux);
-    // tmux would wake a pane's own process, so it runs below a wrapper.
+    let lab = Lab::with_real_process_tree(cli, Mode::Tmux);
+    // The CLI runs below a wrapper, because tmux would continue a pane's own process if that were stopped.
     lab.start(&format!("command = ['sh', '-c', '\"$0\" \"$@\"; exit', '{}']\n", cli.name()));
     lab.await_state("a", "idle");
-    // With somebody attached, who sees a small window.
+    // Somebody attaches from a small terminal, which shrinks the window.
     let attach = format!("{GT} --town {} attach a", lab.root.display());
     let mut viewer = lab.program("tmux");
     viewer.arg("-S").arg(lab.home.join("viewer")).args([
@@ -140,13 +148,13 @@ fn a_suspended_cli_is_reported_and_gets_its_message_once_it_runs_again(cli: Cli)
     let inner = inner_process(&lab);
     signal(inner, Signal::SIGSTOP);
     assert_has(lab.ok(&["nudge", "a", "Frozen cafe\u{301} time"]), "is suspended");
-    lab.stall_after("2s");
-    lab.alert("takes no message");
+    lab.set_stall_after("2s");
+    lab.await_alert("takes no message");
     lab.edit_config("stall_after = '2s'", "");
     signal(inner, Signal::SIGCONT);
-    lab.arrival("Frozen caf");
+    lab.await_prompt("Frozen caf");
     lab.converse("That is all");
-    assert_eq!(lab.arrivals("Frozen caf"), 1);
+    assert_eq!(lab.count_in_prompts("Frozen caf"), 1);
 }
 
 fn mail_wakes_an_idle_agent_once_and_an_idle_town_is_one_alert(cli: Cli) {
@@ -155,10 +163,10 @@ fn mail_wakes_an_idle_agent_once_and_an_idle_town_is_one_alert(cli: Cli) {
     assert_eq!(lab.requests().len(), 0);
 
     lab.ok(&["mail", "send", "a", "-s", "Check the tax", "--no-notify"]);
-    assert_has(text(&lab.arrival("You have new mail")["body"]), "Check the tax");
+    assert_has(text(&lab.await_prompt("You have new mail")["body"]), "Check the tax");
     lab.await_state("a", "idle");
-    lab.stall_after("2s");
-    lab.alert("all agents are idle");
+    lab.set_stall_after("2s");
+    lab.await_alert("all agents are idle");
     lab.wait_for_cycles(4);
     assert_eq!((lab.prompts().len(), lab.inbox("overseer").len()), (1, 1));
 
@@ -176,22 +184,22 @@ fn a_sender_that_is_killed_halfway_neither_loses_nor_repeats_its_message(cli: Cl
             let words = &format!("Killed at {step} on try {attempt}");
             let status =
                 lab.command(&["nudge", "a", words]).env("KILL", "yes").stdout(Stdio::null()).status();
-            lab.arrival(words);
+            lab.await_prompt(words);
             lab.wait_until("an empty queue", || lab.inbox("a").is_empty());
             lab.converse(&format!("After {step} {attempt}"));
-            assert_eq!(lab.arrivals(words), 1);
+            assert_eq!(lab.count_in_prompts(words), 1);
             status.unwrap().code().is_none()
         };
-        // A sender gets away if the daemon types first, or if a slow CLI outlasts its wait.
+        // A sender is not killed if the daemon types first, or if a slow CLI outlasts the sender's wait.
         assert!((0..8).any(is_killed), "no sender came as far as {step}");
     }
 }
 
 #[test]
-fn a_long_paste_that_shows_only_at_the_last_look_is_still_sent() {
+fn a_long_paste_that_shows_only_in_the_last_capture_is_still_sent() {
     let lab = Lab::up(Cli::Claude, "");
     lab.ok(&["pause"]);
-    // The sender's first two looks after the paste find the old screen, and use up its wait.
+    // The sender's first two captures after the paste show the old screen, and use up its wait.
     let script = r#"case "$LATE $*" in
         yes*paste-buffer*) touch "$HOME/pasted" ;;
         yes*capture-pane*)
@@ -205,12 +213,12 @@ fn a_long_paste_that_shows_only_at_the_last_look_is_still_sent() {
     let mut sender = lab.command(&["nudge", "a", &message(10)]);
     sender.env("LATE", "yes");
     assert_has(run(sender, b"").expect_success(), "delivered");
-    lab.arrival("m010x");
+    lab.await_prompt("m010x");
 }
 
 #[test]
 fn a_cli_that_has_not_read_one_enter_gets_no_second() {
-    let lab = Lab::with_real_tree(Cli::Gemini, Mode::Tmux);
+    let lab = Lab::with_real_process_tree(Cli::Gemini, Mode::Tmux);
     lab.start("");
     lab.await_state("a", "idle");
     let inner = inner_process(&lab);
@@ -223,7 +231,7 @@ fn a_cli_that_has_not_read_one_enter_gets_no_second() {
 
     lab.install("tmux", &format!("exec {} \"$@\"", which::which("tmux").unwrap().display()));
     signal(inner, Signal::SIGCONT);
-    lab.arrival("Only once");
+    lab.await_prompt("Only once");
     lab.converse("That is all");
-    assert_eq!(lab.arrivals("Only once"), 1);
+    assert_eq!(lab.count_in_prompts("Only once"), 1);
 }

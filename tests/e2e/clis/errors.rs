@@ -1,4 +1,4 @@
-//! Usage limits, API errors, bad logins and full contexts.
+//! Tests of usage limits, API errors, bad logins and full contexts.
 
 use super::lab::*;
 use crate::harness::*;
@@ -11,18 +11,19 @@ with_each_cli!(
 );
 with_each_cli!(usually codex: a_usage_limit_is_waited_out_and_never_restarted);
 
-const GO_ON: &str = "Continue where you left off";
+/// Part of the message with which `gt` tells an agent to continue.
+const CONTINUE_MESSAGE: &str = "Continue where you left off";
 
 fn a_usage_limit_is_waited_out_and_never_restarted(cli: Cli) {
     let lab = Lab::up(cli, "");
     let pid = lab.pid("a");
-    // With no time shown, or one within this minute, it is soon due.
-    lab.order(cli.pick("429", "quota", "quota"), cli.pick("3600", "1", ""));
+    // The CLI shows either no reset time or one within this minute, so `gt` soon tells it to continue.
+    lab.set_stub_mode(cli.pick("429", "quota", "quota"), cli.pick("3600", "1", ""));
     lab.ok(&["nudge", "a", "Add the tax"]);
     lab.event("agent.rate_limited");
-    lab.order("say", "");
+    lab.set_stub_mode("say", "");
     lab.wait_until("a good turn", || {
-        lab.prompts().iter().any(|it| it["mode"] == "say" && text(&it["text"]).contains(GO_ON))
+        lab.prompts().iter().any(|it| it["mode"] == "say" && text(&it["text"]).contains(CONTINUE_MESSAGE))
     });
     lab.await_state("a", "idle");
     assert_eq!(
@@ -31,26 +32,29 @@ fn a_usage_limit_is_waited_out_and_never_restarted(cli: Cli) {
     );
 }
 
-fn waits_for_the_time_that_it_shows(lab: Lab, mode: &str, seconds: i64) -> Lab {
+/// Gives the agent a usage limit that resets in `seconds`. Asserts that `gt` reads the reset time, and types nothing
+/// meanwhile.
+fn assert_waits_for_shown_reset(lab: Lab, mode: &str, seconds: i64) -> Lab {
     lab.start("");
     lab.await_state("a", "idle");
-    lab.order(mode, &seconds.to_string());
+    lab.set_stub_mode(mode, &seconds.to_string());
     lab.ok(&["nudge", "a", "Add the tax"]);
-    let asked = lab.arrival("Add the tax")["time"].as_f64().unwrap() as i64;
+    let asked = lab.await_prompt("Add the tax")["time"].as_f64().unwrap() as i64;
     let reset = lab.wait_for("a reset time", || {
         Some(lab.await_state("a", "rate_limited")["reset_at"].take()).filter(|it| !it.is_null())
     });
     assert!((time(&reset).timestamp() - asked - seconds).abs() <= 90, "{reset}");
-    lab.stall_after("1s");
+    lab.set_stall_after("1s");
     assert_has(lab.ok(&["nudge", "a", "Are you there"]), "waiting for a usage limit");
     lab.wait_for_cycles(8);
     assert_eq!((lab.prompts().len(), lab.agent("a")["state"].take()), (1, "rate_limited".into()));
     lab
 }
 
+/// Creates a lab in which Claude is logged in with a subscription, and not with an API key.
 fn subscriber() -> Lab {
     let mut lab = Lab::new(Cli::Claude, Mode::Tmux);
-    lab.set(&[
+    lab.set_variables(&[
         ("ANTHROPIC_API_KEY", ""),
         ("CLAUDE_CODE_OAUTH_TOKEN", "dummy-token"),
         ("TZ", "America/Bogota"),
@@ -61,8 +65,8 @@ fn subscriber() -> Lab {
 #[test]
 fn codex_waits_for_the_time_that_it_shows() {
     let mut lab = Lab::new(Cli::Codex, Mode::Tmux);
-    lab.set(&[("TZ", "Asia/Kolkata")]);
-    waits_for_the_time_that_it_shows(lab, "quota", 3600);
+    lab.set_variables(&[("TZ", "Asia/Kolkata")]);
+    assert_waits_for_shown_reset(lab, "quota", 3600);
 }
 
 mod long {
@@ -70,37 +74,37 @@ mod long {
 
     #[test]
     fn gemini_waits_for_the_time_that_it_shows() {
-        waits_for_the_time_that_it_shows(Lab::new(Cli::Gemini, Mode::Tmux), "429", 3600);
+        assert_waits_for_shown_reset(Lab::new(Cli::Gemini, Mode::Tmux), "429", 3600);
     }
 }
 
 #[test]
 fn claudes_weekly_menu_is_left_open_and_reported() {
-    let lab = waits_for_the_time_that_it_shows(subscriber(), "429", 300_000);
-    lab.alert("is rate limited until");
+    let lab = assert_waits_for_shown_reset(subscriber(), "429", 300_000);
+    lab.await_alert("is rate limited until");
     assert_has(lab.screen("a"), "Stop and wait");
 }
 
 #[test]
 fn a_wait_that_a_person_has_cancelled_is_reported() {
-    let lab = waits_for_the_time_that_it_shows(subscriber(), "429", 3600);
+    let lab = assert_waits_for_shown_reset(subscriber(), "429", 3600);
     assert_eq!(lab.inbox("overseer").len(), 0);
     lab.tmux(&["send-keys", "-t", "=gt-a:", "Escape"]);
-    lab.alert("automatic continue was cancelled");
+    lab.await_alert("automatic continue was cancelled");
 }
 
 #[test]
-fn agents_go_on_one_at_a_time() {
+fn rate_limited_agents_continue_one_at_a_time() {
     let lab = Lab::new(Cli::Claude, Mode::Tmux);
-    lab.order("429", "3600");
-    let agent = |name| format!("[agents.{name}]\n{}prompt = 'Add the tax'\n", Cli::Claude.keys());
+    lab.set_stub_mode("429", "3600");
+    let agent = |name| format!("[agents.{name}]\n{}prompt = 'Add the tax'\n", Cli::Claude.config_lines());
     lab.start_with(&["a", "b", "c"].map(agent).concat());
     lab.ok(&["pause"]);
     ["a", "b", "c"].into_iter().for_each(|name| drop(lab.await_state(name, "rate_limited")));
     lab.wait_for_cycles(6);
     let before = lab.events("agent.continued").len();
     let resumed = chrono::Utc::now();
-    lab.order("say", "");
+    lab.set_stub_mode("say", "");
     lab.ok(&["resume"]);
     let last = lab.wait_for("all three", || lab.events("agent.continued").into_iter().nth(before + 2));
     assert!(time(&last["time"]) - resumed >= chrono::TimeDelta::seconds(4));
@@ -109,28 +113,28 @@ fn agents_go_on_one_at_a_time() {
 fn api_errors_are_tried_again_a_bounded_number_of_times(cli: Cli) {
     let lab = Lab::up(cli, "");
     // Gemini retries a 500 for minutes, whatever its settings.
-    lab.order(cli.pick("500", "500", "400"), "");
+    lab.set_stub_mode(cli.pick("500", "500", "400"), "");
     lab.ok(&["nudge", "a", "Add the tax"]);
-    assert_has(text(&lab.alert("keeps getting API errors")["body"]), "gt attach a");
+    assert_has(text(&lab.await_alert("keeps getting API errors")["body"]), "gt attach a");
     lab.wait_for_cycles(10);
     assert_eq!(
         (lab.events("agent.continued").len(), lab.agent("a")["state"].take()),
         (2, "api_error".into())
     );
 
-    lab.order("say", "");
+    lab.set_stub_mode("say", "");
     lab.converse("Try now");
     lab.wait_until("the alert to close", || lab.json(&["escalate", "list"]) == serde_json::json!([]));
 }
 
 fn a_bad_login_holds_every_agent_with_one_alert(cli: Cli) {
     let lab = Lab::new(cli, Mode::Tmux);
-    lab.order("401", "");
-    let agent = |name| format!("[agents.{name}]\n{}prompt = 'Add the tax'\n", cli.keys());
+    lab.set_stub_mode("401", "");
+    let agent = |name| format!("[agents.{name}]\n{}prompt = 'Add the tax'\n", cli.config_lines());
     lab.start_with(&["a", "b"].map(agent).concat());
     let pids = ["a", "b"].map(|name| lab.await_state(name, "auth_error")["pid"].take());
-    lab.alert("a login is needed");
-    lab.stall_after("1s");
+    lab.await_alert("a login is needed");
+    lab.set_stall_after("1s");
     let asked = lab.prompts().len();
     lab.wait_for_cycles(8);
     assert_eq!(["a", "b"].map(|name| lab.agent(name)["pid"].take()), pids);
@@ -141,23 +145,23 @@ fn a_full_context_is_compacted_and_else_handed_off(cli: Cli) {
     let lab = Lab::up(cli, "");
     lab.converse("Remember the walrus");
     let session = lab.converse("And the seal");
-    // Paused, so that the stub has recovered by the time that the compaction reaches it.
+    // The town is paused, so that the stub answers normally again by the time that the compaction reaches it.
     lab.ok(&["pause"]);
-    lab.order("toolong", "");
+    lab.set_stub_mode("toolong", "");
     lab.ok(&["nudge", "a", "Add the tax"]);
     lab.await_state("a", "context_full");
-    lab.order("say", "");
+    lab.set_stub_mode("say", "");
     lab.ok(&["resume"]);
-    lab.arrival("has been compacted");
+    lab.await_prompt("has been compacted");
     assert_eq!(lab.await_state("a", "idle")["session_id"], session);
     lab.event("agent.recovered");
     lab.wait_for_cycles(2);
 
-    lab.order("toolong", "");
+    lab.set_stub_mode("toolong", "");
     lab.ok(&["nudge", "a", "Add the discounts"]);
     lab.event("agent.handoff");
-    lab.order("say", "");
-    let first = lab.arrival("taking over");
+    lab.set_stub_mode("say", "");
+    let first = lab.await_prompt("taking over");
     assert!(text(&first["body"]).contains("Its transcript is") && !text(&first["body"]).contains("walrus"));
     assert!(lab.events("agent.compacted").len() >= 2);
 }

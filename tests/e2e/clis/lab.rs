@@ -1,4 +1,5 @@
-//! A town in a network namespace that has only loopback, with a model stub, a throw-away HOME and a dummy key.
+//! The lab, in which the tests run the real agent CLIs: a town in a network namespace that has only loopback, with a
+//! stub of the model's API, a temporary `HOME` and a dummy key.
 
 use std::fs;
 use std::io::{BufRead, BufReader};
@@ -11,17 +12,19 @@ use serde_json::{Value, json};
 use crate::harness::*;
 
 const KEY: &str = "dummy-key-for-the-stub";
-/// One wait may span several starts of a CLI, each of which takes long on a busy machine.
-const PATIENCE: Duration = Duration::from_secs(170);
-/// Thresholds of seconds. A test's own settings go on from the agent's table.
+/// The timeout of a wait. One wait may span several starts of a CLI, each of which is slow on a busy machine.
+const WAIT_TIMEOUT: Duration = Duration::from_secs(170);
+/// The start of every lab's `town.toml`, which cuts the delays to seconds. A test's own settings are appended.
 const SETTINGS: &str = "[recovery]\nlimit_grace = '1s'\nlimit_backoff = '2s'\nstagger = '2s'\nerror_backoff = '1s'\n\
                         error_tries = 2\n[restart]\nbackoff = '100ms'\n[deacon]\ncycle = '500ms'\n";
 
+/// The folder with the pinned CLIs, which are installed on first use.
 static CLI_FOLDER: LazyLock<String> = LazyLock::new(|| {
     let installer = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/install-clis"));
     run(installer, b"").expect_success().trim().to_owned()
 });
 
+/// One of the real agent CLIs.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cli {
     Claude,
@@ -34,6 +37,7 @@ impl Cli {
         self.pick("claude", "codex", "gemini")
     }
 
+    /// Returns the argument that belongs to this CLI.
     pub fn pick<T>(self, claude: T, codex: T, gemini: T) -> T {
         match self {
             Cli::Claude => claude,
@@ -42,21 +46,24 @@ impl Cli {
         }
     }
 
-    /// Claude's default mode would ask the real service what is safe. Gemini's default model adds a routing request.
+    /// Returns the arguments that the CLI needs in the lab. Claude's default permission mode would ask the real service
+    /// what is safe. Gemini's default model adds a routing request.
     pub fn args(self) -> Vec<&'static str> {
         self.pick(vec!["--permission-mode", "manual"], vec![], vec!["--model", "gemini-3.8-flash"])
     }
 
-    /// The keys that make a table run this CLI.
-    pub fn keys(self) -> String {
+    /// Returns the lines that make a table in `town.toml` run this CLI.
+    pub fn config_lines(self) -> String {
         format!("runtime = '{}'\nargs = {}\n", self.name(), json!(self.args()))
     }
 }
 
+/// A town in which one CLI is logged in to the model stub, `tests/lab/model_stub.py`.
 pub struct Lab {
-    // Dropped before the stub, whose namespace it needs to go down.
+    // The town must be dropped before the stub, because `gt down` runs in the stub's namespace.
     pub town: Town,
     pub cli: Cli,
+    /// The stub's base URL, inside the namespace.
     url: String,
     _stub: Spawned,
 }
@@ -70,18 +77,19 @@ impl std::ops::Deref for Lab {
 }
 
 impl Lab {
-    /// Gemini runs as one process, which halves the cost of its start.
+    /// Creates a lab, and does not start its town. Gemini runs as one process, which halves the cost of its start.
     pub fn new(cli: Cli, mode: Mode) -> Lab {
-        let lab = Lab::with_real_tree(cli, mode);
+        let lab = Lab::with_real_process_tree(cli, mode);
         lab.install("gemini", &format!(r#"GEMINI_CLI_NO_RELAUNCH=true exec '{}/gemini' "$@""#, *CLI_FOLDER));
         lab
     }
 
-    /// For a test in which the CLI's processes matter: Gemini starts itself again, as it does for its users.
-    pub fn with_real_tree(cli: Cli, mode: Mode) -> Lab {
-        // Codex does without its helpers when its home is under /tmp.
-        let mut town = Town::within(tempfile::tempdir_in("/var/tmp").unwrap(), "town", mode);
-        town.patience = PATIENCE;
+    /// Like `new`, but Gemini relaunches itself as it does for its users. Use this if the CLI's processes matter to the
+    /// test.
+    pub fn with_real_process_tree(cli: Cli, mode: Mode) -> Lab {
+        // Codex runs without its helper programs when its home is under /tmp.
+        let mut town = Town::in_folder(tempfile::tempdir_in("/var/tmp").unwrap(), "town", mode);
+        town.wait_timeout = WAIT_TIMEOUT;
         let is_root = nix::unistd::geteuid().is_root();
         let mut stub = town.program("unshare");
         stub.arg("--net").args(if is_root { &[][..] } else { &["--map-current-user", "--keep-caps"] });
@@ -102,13 +110,13 @@ impl Lab {
             .extend(["--user", "--preserve-credentials"].map(String::from).into_iter().filter(|_| !is_root));
         let path = format!("{}/bin:{}:{}", town.home.display(), *CLI_FOLDER, std::env::var("PATH").unwrap());
         let mut lab = Lab { town, cli, url, _stub: stub };
-        lab.set(&[("PATH", &path), ("LANG", "C.UTF-8"), ("TZ", "UTC"), ("SHELL", "/bin/bash")]);
+        lab.set_variables(&[("PATH", &path), ("LANG", "C.UTF-8"), ("TZ", "UTC"), ("SHELL", "/bin/bash")]);
         lab.log_in();
         lab.ok(&["init"]);
         lab
     }
 
-    /// With one agent, `a`, which is idle. `more` adds to its table.
+    /// Starts a lab with one agent, `a`, and waits until that is idle. `more` is appended to the agent's table.
     pub fn up(cli: Cli, more: &str) -> Lab {
         let lab = Lab::new(cli, Mode::Tmux);
         lab.start(more);
@@ -116,28 +124,31 @@ impl Lab {
         lab
     }
 
+    /// Starts the town with one agent, `a`. `more` is appended to the agent's table.
     pub fn start(&self, more: &str) {
-        self.start_with(&format!("[agents.a]\n{}{more}", self.cli.keys()));
+        self.start_with(&format!("[agents.a]\n{}{more}", self.cli.config_lines()));
     }
 
-    /// `config` goes on from the `[deacon]` table.
+    /// Starts the town. `config` is appended to `SETTINGS`, which ends in the `[deacon]` table.
     pub fn start_with(&self, config: &str) {
         self.configure(&format!("{SETTINGS}{config}"));
         self.ok(&["up"]);
     }
 
-    /// For the last agent. Set late, since on a busy machine any ordinary turn can be that slow.
-    pub fn stall_after(&self, limit: &str) {
+    /// Sets `stall_after` for the last agent in the config. A test calls this late, since on a busy machine any
+    /// ordinary turn can be that slow.
+    pub fn set_stall_after(&self, limit: &str) {
         self.configure(&format!("{}stall_after = '{limit}'\n", self.read("town.toml")));
     }
 
-    pub fn set(&mut self, variables: &[(&str, &str)]) {
+    /// Sets environment variables for the programs that the lab runs. An empty value removes the variable.
+    pub fn set_variables(&mut self, variables: &[(&str, &str)]) {
         self.town.variables.retain(|(old, _)| variables.iter().all(|(name, _)| name != old));
         let given = variables.iter().filter(|(_, value)| !value.is_empty());
         self.town.variables.extend(given.map(|(name, value)| (name.to_string(), value.to_string())));
     }
 
-    /// The user's own settings, which trust no folder.
+    /// Returns the path of the user's own settings for the CLI, which trust no folder.
     pub fn settings_file(&self) -> std::path::PathBuf {
         self.home.join(self.cli.pick(".claude/settings.json", ".codex/config.toml", ".gemini/settings.json"))
     }
@@ -146,12 +157,12 @@ impl Lab {
         let url = self.url.clone();
         let settings = match self.cli {
             Cli::Claude => {
-                self.set(&[
+                self.set_variables(&[
                     ("ANTHROPIC_API_KEY", KEY),
                     ("ANTHROPIC_BASE_URL", &url),
                     ("DISABLE_AUTOUPDATER", "1"),
                 ]);
-                self.set(&[
+                self.set_variables(&[
                     ("CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC", "1"),
                     ("CLAUDE_CODE_MAX_RETRIES", "0"),
                 ]);
@@ -162,7 +173,7 @@ impl Lab {
                 "{}".to_owned()
             }
             Cli::Codex => {
-                self.set(&[("OPENAI_API_KEY", KEY)]);
+                self.set_variables(&[("OPENAI_API_KEY", KEY)]);
                 format!(
                     "model_provider = 'stub'\ncheck_for_update_on_startup = false\nanalytics.enabled = false\n\
                      features.daemon_updates = false\ntui.screen_reader_detection_done = true\n[model_providers.stub]\n\
@@ -171,7 +182,7 @@ impl Lab {
                 )
             }
             Cli::Gemini => {
-                self.set(&[("GEMINI_API_KEY", KEY), ("GOOGLE_GEMINI_BASE_URL", &url)]);
+                self.set_variables(&[("GEMINI_API_KEY", KEY), ("GOOGLE_GEMINI_BASE_URL", &url)]);
                 let general = json!({ "enableAutoUpdate": false, "enableAutoUpdateNotification": false });
                 let security = json!({ "auth": { "selectedType": "gemini-api-key" } });
                 json!({ "security": security, "general": general, "privacy": { "usageStatisticsEnabled": false } }).to_string()
@@ -181,9 +192,9 @@ impl Lab {
         fs::write(self.settings_file(), settings).unwrap();
     }
 
-    /// How the stub answers from now on.
+    /// Sets how the stub answers from now on. `model_stub.py` lists the modes and their arguments.
     #[track_caller]
-    pub fn order(&self, mode: &str, arg: &str) {
+    pub fn set_stub_mode(&self, mode: &str, arg: &str) {
         // Only a process in the lab's network can reach the stub, and bash starts far sooner than Python does.
         let mut post = self.program("bash");
         post.args(["-c", r#"exec 3<> "/dev/tcp/$0" && cat >&3 && cat <&3"#]);
@@ -194,51 +205,53 @@ impl Lab {
         assert_eq!(reply.split(' ').nth(1), Some("200"), "{reply}");
     }
 
-    /// All that the stub has been asked, titles and summaries included.
+    /// Returns every request that the stub has received, including those for titles and summaries.
     pub fn requests(&self) -> Vec<Value> {
         let log = self.read_so_far(&self.home.join("requests.jsonl").to_string_lossy());
         let whole_lines = log.split_inclusive('\n').filter(|line| line.ends_with('\n'));
         whole_lines.map(|line| serde_json::from_str(line).unwrap()).collect()
     }
 
-    /// The requests that a message to the agent has caused.
+    /// Returns the requests that were caused by a message to the agent.
     pub fn prompts(&self) -> Vec<Value> {
         let is_prompt =
             |request: &Value| request["tools"].as_u64() > Some(0) && request["after_tool"] == false;
         self.requests().into_iter().filter(is_prompt).collect()
     }
 
-    pub fn arrivals(&self, words: &str) -> usize {
+    /// Counts how often `words` occurs in the prompts so far.
+    pub fn count_in_prompts(&self, words: &str) -> usize {
         self.prompts().iter().map(|prompt| text(&prompt["text"]).matches(words).count()).sum()
     }
 
-    /// Waits for the first prompt that holds `words`.
+    /// Waits for a prompt that contains `words`, and returns the first one.
     #[track_caller]
-    pub fn arrival(&self, words: &str) -> Value {
+    pub fn await_prompt(&self, words: &str) -> Value {
         let find = || self.prompts().into_iter().find(|prompt| text(&prompt["text"]).contains(words));
         self.wait_for(&format!("{words:?} to reach the model"), find)
     }
 
-    /// Waits for it, and returns what `inspect` says then.
+    /// Waits until the agent is in this state, and returns the output of `gt inspect`.
     #[track_caller]
     pub fn await_state(&self, address: &str, state: &str) -> Value {
-        let look = || {
+        let probe = || {
             std::thread::sleep(Duration::from_millis(100));
             Some(self.json(&["inspect", address])).filter(|seen| seen["state"] == state)
         };
-        self.wait_for(&format!("{address} to be {state}"), look)
+        self.wait_for(&format!("{address} to be {state}"), probe)
     }
 
-    /// Has `a` answer one message, and returns its session's id.
+    /// Sends the agent `a` one message and waits for its answer. Returns the id of its session.
     #[track_caller]
     pub fn converse(&self, words: &str) -> Value {
         self.ok(&["nudge", "a", words]);
-        self.arrival(words);
+        self.await_prompt(words);
         self.await_state("a", "idle")["session_id"].take()
     }
 
+    /// Waits for a mail to the overseer whose subject contains `about`, and returns it.
     #[track_caller]
-    pub fn alert(&self, about: &str) -> Value {
+    pub fn await_alert(&self, about: &str) -> Value {
         let find = || self.inbox("overseer").into_iter().find(|mail| text(&mail["subject"]).contains(about));
         self.wait_for(&format!("an alert that {about}"), find)
     }

@@ -1,8 +1,8 @@
-//! The real agent CLIs, at their pinned versions, against the model stub.
+//! Tests with the real agent CLIs, at their pinned versions, against a stub of the model's API.
 
-/// Runs each test with each CLI. After `usually claude:` or `usually codex:`, the other two are left to the long
-/// tier. That suits a test of gt's response to a state, since the unit tests read that state from every CLI's
-/// saved screens. Gemini is never the usual one, because it costs the most to start.
+/// Runs each test function once with each CLI. After `usually claude:` or `usually codex:`, the other two run only in
+/// the long tier. Use that for a test of gt's response to a state, since the unit tests read that state from every
+/// CLI's saved screens. Gemini is never the usual one, because it costs the most to start.
 macro_rules! with_each_cli {
     (usually claude: $($test:ident),+ $(,)?) => {$(
         matrix!(

@@ -1,4 +1,4 @@
-//! Approvals and dialogs, which are for a person.
+//! Tests of approvals and dialogs, which `gt` leaves for a person to answer.
 
 use std::fs;
 
@@ -12,40 +12,40 @@ fn an_approval_is_reported_and_nothing_is_pressed(cli: Cli) {
     let lab = Lab::up(cli, "");
     let ran = lab.home.join("ran");
     lab.ok(&["nudge", "a", &format!("STUB:ask gt mail inbox; touch {}", ran.display())]);
-    let alert = lab.alert("is waiting for an approval");
+    let alert = lab.await_alert("is waiting for an approval");
     for expected in ["gt mail inbox; touch", "gt attach a"] {
         assert_has(text(&alert["body"]), expected);
     }
     assert_has(lab.ok(&["nudge", "a", "--mode", "immediate", "Yes"]), "asking for an approval");
     lab.ok(&["mail", "send", "a", "-s", "hello"]);
     assert_eq!(lab.json(&["deacon", "health-check", "a", "--timeout", "1s"])["a"]["result"], "skipped");
-    lab.stall_after("1s");
+    lab.set_stall_after("1s");
     lab.wait_for_cycles(8);
     assert_eq!((lab.agent("a")["state"].take(), lab.inbox("overseer").len()), ("approval".into(), 1));
     assert!(!ran.exists());
 
     lab.start("");
     lab.tmux(&["send-keys", "-t", "=gt-a:", "Enter"]);
-    lab.arrival("[from overseer] Yes");
+    lab.await_prompt("[from overseer] Yes");
     assert!(ran.exists());
 }
 
 fn a_folder_is_trusted_only_if_the_config_says_so(cli: Cli) {
-    let lab = Lab::with_real_tree(cli, Mode::Tmux);
+    let lab = Lab::with_real_process_tree(cli, Mode::Tmux);
     fs::create_dir_all(lab.home.join("shop/.codex")).unwrap();
     lab.start("dir = '~/shop'\n");
-    assert_has(text(&lab.alert("is waiting at a dialog")["body"]), "trust_folder = true");
+    assert_has(text(&lab.await_alert("is waiting at a dialog")["body"]), "trust_folder = true");
     assert_has(lab.ok(&["nudge", "a", "Hello there"]), "showing a dialog");
     lab.wait_for_cycles(4);
     assert_eq!(lab.agent("a")["state"], "dialog");
 
     lab.start("dir = '~/shop'\ntrust_folder = true\n");
-    lab.arrival("Hello there");
+    lab.await_prompt("Hello there");
     assert_eq!(lab.events("agent.trusted_folder").len(), 1);
     assert_eq!(fs::read_dir(lab.home.join("shop")).unwrap().count(), 1);
 }
 
-/// In the user's own folder there is no rules file, so the hook allows them.
+/// The user's own folder has no Codex rules file, so it is the hook that allows the `gt` commands.
 #[test]
 fn codex_runs_our_commands_outside_its_sandbox_and_never_inside() {
     let lab = Lab::new(Cli::Codex, Mode::Tmux);
@@ -53,7 +53,7 @@ fn codex_runs_our_commands_outside_its_sandbox_and_never_inside() {
     lab.start("dir = '~/shop'\ntrust_folder = true\n");
     lab.await_state("a", "idle");
     lab.converse("STUB:ask gt mail send overseer -s 'from outside'");
-    lab.alert("from outside");
+    lab.await_alert("from outside");
     lab.converse("STUB:tool gt status");
     assert_has(text(&lab.requests().pop().unwrap()["body"]), "running in a sandbox");
 }

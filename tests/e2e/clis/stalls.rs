@@ -1,4 +1,4 @@
-//! Stuck, or only slow.
+//! Tests that `gt` tells an agent CLI that is stuck from one that is only slow.
 
 use super::lab::*;
 use crate::harness::*;
@@ -14,20 +14,20 @@ fn a_hang_is_interrupted_then_restarted_then_escalated(cli: Cli) {
     let lab = Lab::up(cli, "");
     let session = lab.converse("Remember the walrus");
     let pid = lab.pid("a");
-    lab.order("hang", "");
+    lab.set_stub_mode("hang", "");
     lab.ok(&["nudge", "a", "Add the discounts"]);
-    lab.arrival("Add the discounts");
-    lab.stall_after("5s");
+    lab.await_prompt("Add the discounts");
+    lab.set_stall_after("5s");
 
-    let nudge = lab.arrival("You seem to be stuck");
+    let nudge = lab.await_prompt("You seem to be stuck");
     assert!(cli == Cli::Codex || !text(&nudge["text"]).contains("Add the discounts"), "{}", nudge["text"]);
     let kept = text(&nudge["text"]).split("gt mail read ").nth(1).unwrap().split_whitespace().next().unwrap();
     assert_has(lab.ok(&["mail", "read", kept]), "Add the discounts");
     assert_eq!(lab.events("agent.interrupted").len(), 1);
 
-    assert_has(text(&lab.arrival("go on with your task")["body"]), "Remember the walrus");
+    assert_has(text(&lab.await_prompt("go on with your task")["body"]), "Remember the walrus");
     let successor = lab.successor("a", pid);
-    lab.alert("a is stalled");
+    lab.await_alert("a is stalled");
     let seen = lab.await_state("a", "stalled");
     assert_eq!(
         (&seen["session_id"], lab.pid("a"), lab.events("agent.killed").len()),
@@ -36,7 +36,7 @@ fn a_hang_is_interrupted_then_restarted_then_escalated(cli: Cli) {
 }
 
 fn a_slow_reply_and_a_busy_tool_are_left_alone_and_a_dead_tool_is_not(cli: Cli) {
-    let lab = Lab::with_real_tree(cli, Mode::Tmux);
+    let lab = Lab::with_real_process_tree(cli, Mode::Tmux);
     lab.install("build", "for step in $(seq 34); do echo $step >> built; sleep 0.4; done");
     let args = [
         cli.args(),
@@ -48,21 +48,21 @@ fn a_slow_reply_and_a_busy_tool_are_left_alone_and_a_dead_tool_is_not(cli: Cli) 
         serde_json::json!(args.concat()),
         "I am thinking it over, word by word. ".repeat(2)
     ));
-    lab.arrival("word by word");
-    lab.stall_after("5s");
+    lab.await_prompt("word by word");
+    lab.set_stall_after("5s");
     lab.await_state("a", "idle");
     lab.converse(&format!("STUB:tool {}/bin/build", lab.home.display()));
     lab.wait_for_text("agents/a/built", "34");
     assert_eq!(lab.events("agent.stalled").len(), 0);
 
-    lab.order("tool", "sleep 600");
+    lab.set_stub_mode("tool", "sleep 600");
     lab.ok(&["nudge", "a", "Run the next"]);
-    let began = lab.arrival("Run the next")["time"].as_f64().unwrap();
+    let began = lab.await_prompt("Run the next")["time"].as_f64().unwrap();
     lab.wait_until("the tool", || lab.processes().iter().any(|(_, line)| line == "sleep 600"));
-    lab.order("say", "");
+    lab.set_stub_mode("say", "");
     let stalled = time(&lab.event("agent.stalled")["time"]).timestamp_millis() as f64 / 1e3;
     assert!(stalled - began >= 10.0, "an open tool got only {}s", stalled - began);
-    lab.arrival("You seem to be stuck");
+    lab.await_prompt("You seem to be stuck");
     lab.await_state("a", "idle");
     assert_eq!((lab.events("agent.killed").len(), lab.inbox("overseer").len()), (0, 0));
 }
@@ -70,12 +70,12 @@ fn a_slow_reply_and_a_busy_tool_are_left_alone_and_a_dead_tool_is_not(cli: Cli) 
 fn a_loop_is_interrupted_and_then_restarted(cli: Cli) {
     let lab = Lab::up(cli, "");
     let pid = lab.pid("a");
-    lab.order("loop", "gt mail inbox");
+    lab.set_stub_mode("loop", "gt mail inbox");
     lab.ok(&["nudge", "a", "Look at your mail"]);
     assert_has(text(&lab.event("agent.interrupted")["reason"]), "looping");
-    lab.arrival("You seem to be stuck");
+    lab.await_prompt("You seem to be stuck");
     assert_has(text(&lab.event("agent.killed")["reason"]), "looping");
-    lab.order("say", "");
+    lab.set_stub_mode("say", "");
     lab.successor("a", pid);
-    assert_has(text(&lab.arrival("go on with your task")["body"]), "Look at your mail");
+    assert_has(text(&lab.await_prompt("go on with your task")["body"]), "Look at your mail");
 }

@@ -1,4 +1,4 @@
-//! Boot and the Deacon as models.
+//! Tests in which an agent CLI acts as Boot, the Deacon, a witness or a refinery.
 
 use serde_json::json;
 
@@ -19,9 +19,9 @@ fn boot_asks_a_model_that_has_no_tools(cli: Cli) {
     lab.configure(&format!(
         "[deacon]\n{}very_stale = '1ms'\n[boot]\n{}",
         sh("echo compiling; exec sleep 600"),
-        cli.keys()
+        cli.config_lines()
     ));
-    lab.order("say", &json!({ "action": "nothing", "reason": "it is compiling" }).to_string());
+    lab.set_stub_mode("say", &json!({ "action": "nothing", "reason": "it is compiling" }).to_string());
     lab.ok(&["deacon", "start"]);
     lab.wait_until("its output", || lab.screen("deacon").contains("compiling"));
     for _ in 0..2 {
@@ -38,10 +38,11 @@ fn boot_asks_a_model_that_has_no_tools(cli: Cli) {
 
 fn the_deacon_patrols_in_code_and_hands_off_after_its_returns(cli: Cli) {
     let lab = Lab::new(cli, Mode::Tmux);
-    // Codex's tool comes back after 30 s unless the model waits as it is told to, which the stub cannot.
-    lab.order("loop", PATROL);
-    lab.start_with(&format!("{}handoff_after = 2\n", cli.keys()));
-    let first = lab.arrival("Begin, as your role");
+    // Codex's shell tool returns after 30 s unless the model keeps waiting, as its prompt tells it to. The stub cannot
+    // do that.
+    lab.set_stub_mode("loop", PATROL);
+    lab.start_with(&format!("{}handoff_after = 2\n", cli.config_lines()));
+    let first = lab.await_prompt("Begin, as your role");
     for expected in ["You are the Deacon", "mol-deacon-patrol", "health-scan"] {
         assert_has(text(&first["body"]), expected);
     }
@@ -57,7 +58,7 @@ fn the_deacon_patrols_in_code_and_hands_off_after_its_returns(cli: Cli) {
         lab.wait_until(subject, || lab.json(&["mail", "check", "--identity", "deacon"])["has_new"] == false);
     }
     lab.wait_until("the model to hear", || asked("The first matter") > 0);
-    assert_has(text(&lab.arrival("taking over")["body"]), "Patrol digest");
+    assert_has(text(&lab.await_prompt("taking over")["body"]), "Patrol digest");
     lab.successor("deacon", pid);
     lab.wait_for_cycles(2);
     assert_eq!(lab.inbox("overseer").len(), 0);
@@ -65,18 +66,18 @@ fn the_deacon_patrols_in_code_and_hands_off_after_its_returns(cli: Cli) {
 
 fn the_daemon_patrols_for_a_deacon_that_is_rate_limited(cli: Cli) {
     let lab = Lab::new(cli, Mode::Tmux);
-    lab.order(cli.pick("429", "quota", "429"), "3600");
+    lab.set_stub_mode(cli.pick("429", "quota", "429"), "3600");
     let hangs = agent("a", "exec sleep 600") + "stall_after = '1s'\n";
     lab.configure(&format!(
         "[recovery]\ncontinue_after_limit = false\n[deacon]\ncycle = '500ms'\n{}",
-        cli.keys()
+        cli.config_lines()
     ));
     lab.ok(&["up"]);
     let pid = lab.await_state("deacon", "rate_limited")["pid"].take();
 
     lab.configure(&format!("{}very_stale = '1s'\n[daemon]\ntick = '500ms'\n{hangs}", lab.read("town.toml")));
-    lab.alert("a is stalled");
-    lab.alert("deacon is rate limited");
+    lab.await_alert("a is stalled");
+    lab.await_alert("deacon is rate limited");
     lab.wait_until("Boot", || {
         lab.json_so_far(BOOT_STATUS)["reason"] == "the Deacon is waiting (rate_limited)"
     });
@@ -88,12 +89,12 @@ fn the_daemon_patrols_for_a_deacon_that_is_rate_limited(cli: Cli) {
 #[test]
 fn boot_sees_through_a_hung_deacons_spinner_and_resumes_it() {
     let lab = Lab::new(Cli::Claude, Mode::Tmux);
-    lab.order("hang", "");
-    lab.start_with(&format!("{}very_stale = '5s'\n[daemon]\ntick = '2s'\n", Cli::Claude.keys()));
+    lab.set_stub_mode("hang", "");
+    lab.start_with(&format!("{}very_stale = '5s'\n[daemon]\ntick = '2s'\n", Cli::Claude.config_lines()));
     let pid = lab.pid("deacon");
-    lab.arrival("Wake up");
-    // The request that hangs stays so, and the successor's is answered.
-    lab.order("loop", PATROL);
+    lab.await_prompt("Wake up");
+    // The request that already hangs goes on hanging, but the next run's request is answered.
+    lab.set_stub_mode("loop", PATROL);
     assert_has(text(&lab.event("boot.restart")["reason"]), "no progress in the pane");
     lab.successor("deacon", pid);
     lab.event("agent.resumed");
@@ -103,12 +104,12 @@ fn boot_sees_through_a_hung_deacons_spinner_and_resumes_it() {
 #[test]
 fn a_witness_and_a_refinery_are_primed_for_their_roles() {
     let lab = Lab::new(Cli::Claude, Mode::Tmux);
-    let role = |name| format!("[rigs.shop.{name}]\n{}", Cli::Claude.keys());
+    let role = |name| format!("[rigs.shop.{name}]\n{}", Cli::Claude.config_lines());
     lab.start_with(&format!("[rigs.shop]\nrepo = 'o/shop'\n{}{}", role("witness"), role("refinery")));
     for name in ["witness", "refinery"] {
         lab.ok(&["nudge", &format!("shop/{name}"), &format!("Hello, {name}")]);
         assert_has(
-            text(&lab.arrival(&format!("Hello, {name}"))["body"]),
+            text(&lab.await_prompt(&format!("Hello, {name}"))["body"]),
             &format!("the {name} of the rig `shop`"),
         );
     }

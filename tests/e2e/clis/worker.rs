@@ -1,4 +1,4 @@
-//! A real CLI as a worker, in the town and on a fleet's host.
+//! Tests of a real CLI as a worker's agent, in the town and on a fleet's host.
 
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
@@ -12,7 +12,7 @@ use crate::rigs::TOKEN;
 use crate::rigs::workers::{Workshop, rig_table};
 
 with_each_cli!(usually codex: takes_an_issue_to_a_merge_and_resumes_after_its_server_dies);
-with_each_cli!(usually claude: does_its_steps_on_a_host_and_is_resumed_by_that_hosts_chain);
+with_each_cli!(usually claude: does_its_steps_on_a_host_and_is_resumed_there_after_its_server_dies);
 
 impl AsRef<Town> for Lab {
     fn as_ref(&self) -> &Town {
@@ -20,10 +20,11 @@ impl AsRef<Town> for Lab {
     }
 }
 
-/// With GitHub's address inside the lab's network, and the relay that serves it.
+/// Adds a rig to the lab. Also returns the fake GitHub's URL inside the lab's network, and the relay process that
+/// serves that URL.
 fn workshop(mut lab: Lab) -> (Workshop<Lab>, String, Spawned) {
-    lab.set(&[("GITHUB_TOKEN", TOKEN)]);
-    let shop = Workshop::around(lab);
+    lab.set_variables(&[("GITHUB_TOKEN", TOKEN)]);
+    let shop = Workshop::from_town(lab);
     let mut relay = shop.program(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/lab/relay.py"));
     let mut relay = Spawned(relay.arg(&shop.github.socket).stdout(Stdio::piped()).spawn().unwrap());
     let url = BufReader::new(relay.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
@@ -31,32 +32,32 @@ fn workshop(mut lab: Lab) -> (Workshop<Lab>, String, Spawned) {
 }
 
 fn takes_an_issue_to_a_merge_and_resumes_after_its_server_dies(cli: Cli) {
-    let (shop, url, _relay) = workshop(Lab::with_real_tree(cli, Mode::Tmux));
+    let (shop, url, _relay) = workshop(Lab::with_real_process_tree(cli, Mode::Tmux));
     let lab = &shop.town;
     let issue = shop.file_issue();
     let address = format!("shop/{issue}");
-    lab.order("hang", "");
-    lab.start_with(&format!("{}[rigs.shop.worker]\n{}", rig_table(&url), cli.keys()));
-    let first = lab.arrival(&format!("Implement issue {issue}"));
+    lab.set_stub_mode("hang", "");
+    lab.start_with(&format!("{}[rigs.shop.worker]\n{}", rig_table(&url), cli.config_lines()));
+    let first = lab.await_prompt(&format!("Implement issue {issue}"));
     assert!(!first.to_string().contains("a cent short"));
     assert_has(first.to_string(), "a worker of the rig");
     let session = || Some(lab.json(&["inspect", &address])["session_id"].take()).filter(|id| !id.is_null());
     lab.wait_for("its session's id", session);
 
-    // The stub has one order at a time, and a `gt` command needs no approval.
-    std::fs::write(shop.tree(issue).join("tax"), "rounded\n").unwrap();
-    lab.order("tool", "gt done -m Rounded");
+    // The stub has only one mode at a time, so the test edits the file itself. A `gt` command needs no approval.
+    std::fs::write(shop.worktree(issue).join("tax"), "rounded\n").unwrap();
+    lab.set_stub_mode("tool", "gt done -m Rounded");
     let before = lab.prompts().len();
     signal(lab.server_pid(), Signal::SIGKILL);
     shop.assert_merged_once(&[issue]);
     assert_has(lab.prompts()[before].to_string(), &format!("Implement issue {issue}"));
     assert_eq!(lab.events("worker.resumed").len(), 1);
-    assert!(!lab.arrival("Review the change").to_string().contains("Implement issue"));
+    assert!(!lab.await_prompt("Review the change").to_string().contains("Implement issue"));
     assert_eq!(shop.github.origin.git(&["ls-tree", "-r", "--name-only", "main"]).unwrap(), "tax");
-    lab.wait_until("its worktree to go", || !shop.tree(issue).exists());
+    lab.wait_until("its worktree to go", || !shop.worktree(issue).exists());
 }
 
-fn does_its_steps_on_a_host_and_is_resumed_by_that_hosts_chain(cli: Cli) {
+fn does_its_steps_on_a_host_and_is_resumed_there_after_its_server_dies(cli: Cli) {
     // The lab's network is its own, so this port is free.
     const NATS: &str = "nats://127.0.0.1:4222";
     let (shop, url, _relay) = workshop(Lab::new(cli, Mode::Tmux));
@@ -68,12 +69,12 @@ fn does_its_steps_on_a_host_and_is_resumed_by_that_hosts_chain(cli: Cli) {
         lab.spawn(command)
     };
     let _nats = start(nats::program(), &["-js", "-a", "127.0.0.1", "-p", "4222", "-sd", "nats"]);
-    let rig = format!("{}[rigs.shop.worker]\n{}", rig_table(&url), cli.keys());
+    let rig = format!("{}[rigs.shop.worker]\n{}", rig_table(&url), cli.config_lines());
     lab.write("../host/town.toml", format!("[deacon]\ncycle = '500ms'\n{rig}"));
-    lab.order("hang", "");
+    lab.set_stub_mode("hang", "");
     let mut host = start(GT.into(), &["--town", "host", "fleet", "join", "--url", NATS]);
     lab.start_with(&format!("{rig}[fleet]\nurl = '{NATS}'"));
-    assert_has(lab.arrival(&format!("Implement issue {issue}")).to_string(), "a worker of the rig");
+    assert_has(lab.await_prompt(&format!("Implement issue {issue}")).to_string(), "a worker of the rig");
     let on_host = |args: &[&str]| {
         let mut command = lab.program(GT);
         command.args(["--town", "host"]).args(args).arg("--json");
@@ -84,10 +85,13 @@ fn does_its_steps_on_a_host_and_is_resumed_by_that_hosts_chain(cli: Cli) {
     });
 
     lab.write(&format!("../host/workers/shop/{issue}/tree/tax"), "rounded\n");
-    lab.order("tool", "gt done -m Rounded");
+    lab.set_stub_mode("tool", "gt done -m Rounded");
     signal(on_host(&["status"])["tmux"]["pid"].as_i64().unwrap() as i32, Signal::SIGKILL);
     shop.assert_merged_once(&[issue]);
-    assert_eq!((shop.on_main("tax").unwrap(), lab.events("fleet.dispatched").len()), ("rounded".into(), 2));
+    assert_eq!(
+        (shop.file_on_main("tax").unwrap(), lab.events("fleet.dispatched").len()),
+        ("rounded".into(), 2)
+    );
     signal(host.pid(), Signal::SIGTERM);
     assert!(lab.wait_for("the host to exit", || host.0.try_wait().unwrap()).success());
 }

@@ -1,17 +1,18 @@
-//! Credentials and their rotation, the four kinds of URL, and mistakes in either.
+//! Tests of connecting to NATS: credentials and their rotation, the four kinds of URL, and mistakes in either.
 
 use nkeys::KeyPair;
 use serde_json::json;
 
 use super::*;
 
+/// Returns the NATS config that admits these users, each with the password `secret-NAME`.
 fn users(names: &[&str]) -> String {
     let listed =
         Vec::from_iter(names.iter().map(|name| format!("{{ user: {name}, password: secret-{name} }}")));
     format!("authorization {{ users: [{}] }}", listed.join(", "))
 }
 
-/// Leaves an authority's `ca.pem` in the town's home, and `nats.pem` and `nats.key` for loopback.
+/// Writes a CA's `ca.pem` to the town's home, with `nats.pem` and `nats.key` for loopback.
 fn make_certificates(fleet: &Fleet) {
     let new_key = "-newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2";
     let certify = format!(
@@ -26,8 +27,9 @@ fn make_certificates(fleet: &Fleet) {
 
 #[test]
 fn credentials_are_rotated_under_a_running_job_and_reach_no_agent() {
-    let fleet = Fleet::unstarted("auto_review = false", &format!("{PATIENT}credentials = 'nats.secret'"));
-    fleet.on("implement", &format!("env > ~/inherited; {AWAIT_GO}; echo done > work"));
+    let fleet =
+        Fleet::unstarted("auto_review = false", &format!("{SLOW_EVICTION}credentials = 'nats.secret'"));
+    fleet.on_step("implement", &format!("env > ~/inherited; {AWAIT_GO}; echo done > work"));
     fleet.write("nats.secret", "old:secret-old\r\n");
     fleet.nats.configure(&users(&["old"]));
     fleet.nats.start(&fleet);
@@ -58,21 +60,21 @@ fn credentials_are_rotated_under_a_running_job_and_reach_no_agent() {
     let mut stale = fleet.host("stale", Mode::Degraded, "");
     stale.town.variables.push(("GT_NATS_CREDENTIALS".into(), "old:secret-old".into()));
     stale.join(&[]);
-    stale.await_words("refuses the credentials");
+    stale.await_output("refuses the credentials");
     by_file.wait_until("a new connection", || {
         by_file.read("../said").matches("connected to the fleet").count() >= 2
     });
     by_file.proceed();
     fleet.await_status(fleet.file_issue(), "waiting_review");
     assert_eq!([fleet.events("fleet.lost").len(), fleet.events("fleet.host_evicted").len()], [0, 0]);
-    assert_eq!(fleet.seen(&stale), Value::Null);
-    let said = [
+    assert_eq!(fleet.host_status(&stale), Value::Null);
+    let output = [
         fleet.ok(&["events"]),
         fleet.read("daemon/daemon.log"),
         stale.read("../said"),
         by_file.read("../said"),
     ];
-    assert!(!said.concat().contains("secret-"));
+    assert!(!output.concat().contains("secret-"));
 }
 
 #[test]
@@ -86,22 +88,22 @@ fn tls_and_websockets_work_with_a_token_and_an_unknown_certificate_is_refused() 
     fleet.shop.town.variables.push(token.clone());
     let trusting = ["--ca", ca.as_str()];
 
-    for (scheme, of_websocket) in [("wss", tls.as_str()), ("ws", "no_tls: true")] {
+    for (scheme, websocket_tls) in [("wss", tls.as_str()), ("ws", "no_tls: true")] {
         fleet.nats.kill();
         fleet.nats.configure(&format!(
-            "{tls}\nauthorization {{ token: s3cret }}\nwebsocket {{ listen: '127.0.0.1:-1', {of_websocket} }}"
+            "{tls}\nauthorization {{ token: s3cret }}\nwebsocket {{ listen: '127.0.0.1:-1', {websocket_tls} }}"
         ));
         let ports = fleet.nats.start(&fleet);
         let direct = text(&ports["nats"][0]);
         let websocket = text(&ports["websocket"][0]);
         assert!(direct.starts_with("tls://") && websocket.starts_with(&format!("{scheme}://")), "{ports}");
-        fleet.configure(&format!("[fleet]\nurl = '{direct}'\nca = '{ca}'\n{PATIENT}"));
+        fleet.configure(&format!("[fleet]\nurl = '{direct}'\nca = '{ca}'\n{SLOW_EVICTION}"));
         fleet.ok(&["up"]);
         let mut host = fleet.host(scheme, Mode::Degraded, "");
         host.town.variables.push(token.clone());
         if scheme == "wss" {
             host.join(&["--url", websocket]);
-            host.await_words("certificate");
+            host.await_output("certificate");
             host.terminate();
             host.await_exit();
         }
@@ -120,11 +122,11 @@ fn a_server_that_asks_for_the_clients_certificate_gets_it() {
         "tls {{ cert_file: '{cert}', key_file: '{key}', ca_file: '{ca}', verify: true }}"
     ));
     fleet.nats.start(&fleet);
-    fleet.set("", &format!("{PATIENT}ca = '{ca}'"));
+    fleet.configure_town("", &format!("{SLOW_EVICTION}ca = '{ca}'"));
     fleet.ok(&["up"]);
     assert_has(text(&fleet.event("fleet.disconnected")["reason"]), "cannot connect to NATS");
 
-    fleet.set("", &format!("{PATIENT}ca = '{ca}'\ncert = '{cert}'\nkey = '{key}'"));
+    fleet.configure_town("", &format!("{SLOW_EVICTION}ca = '{ca}'\ncert = '{cert}'\nkey = '{key}'"));
     fleet.await_state(&fleet.joined("one", &["--ca", &ca, "--cert", &cert, "--key", &key]), "ready");
 }
 
@@ -136,12 +138,12 @@ fn jwt(issuer: &KeyPair, subject: &KeyPair, nats: Value) -> String {
     format!("{signed}.{}", encode(&issuer.sign(signed.as_bytes()).unwrap()))
 }
 
-/// The config of a server with an operator, and the `.creds` file of one of its users.
+/// Returns the config of a NATS server that has an operator, and the `.creds` file of one of its users.
 fn operator_and_creds(user: &KeyPair) -> (String, String) {
     let operator = KeyPair::new_operator();
     let system = KeyPair::new_account();
     let account = KeyPair::new_account();
-    let of_account = |account: &KeyPair, storage: i32| {
+    let account_entry = |account: &KeyPair, storage: i32| {
         let limits = json!({ "subs": -1, "data": -1, "payload": -1, "imports": -1, "exports": -1, "wildcards": true, "conn": -1, "disk_storage": storage });
         let claims = json!({ "type": "account", "version": 2, "limits": limits });
         format!("{}: '{}'", account.public_key(), jwt(&operator, account, claims))
@@ -150,8 +152,8 @@ fn operator_and_creds(user: &KeyPair) -> (String, String) {
         "operator: '{}'\nsystem_account: {}\nresolver: MEMORY\nresolver_preload {{ {}, {} }}",
         jwt(&operator, &operator, json!({ "type": "operator", "version": 2 })),
         system.public_key(),
-        of_account(&system, 0),
-        of_account(&account, -1)
+        account_entry(&system, 0),
+        account_entry(&account, -1)
     );
     let block = |name, text: String| format!("-----BEGIN {name}-----\n{text}\n------END {name}------\n\n");
     let claims = json!({ "type": "user", "version": 2, "subs": -1, "data": -1, "payload": -1 });
@@ -167,7 +169,7 @@ fn an_nkey_seed_and_a_creds_file_log_in() {
     let by_nkey =
         (format!("authorization {{ users: [{{ nkey: {} }}] }}", user.public_key()), user.seed().unwrap());
     for (config, secret) in [by_nkey, operator_and_creds(&user)] {
-        let fleet = Fleet::unstarted("", &format!("{PATIENT}credentials = 'nats.secret'"));
+        let fleet = Fleet::unstarted("", &format!("{SLOW_EVICTION}credentials = 'nats.secret'"));
         fleet.write("nats.secret", KeyPair::new_user().seed().unwrap());
         fleet.nats.configure(&config);
         fleet.nats.start(&fleet);
@@ -211,7 +213,7 @@ fn mistakes_are_named_and_a_secret_is_never_repeated() {
         town.configure(&format!("[fleet]\nurl = 'nats://127.0.0.1:1'\n{more}"));
         assert_has(town.fails(&["status"]), words);
     }
-    // The town is not up, so nothing is asked of this address.
+    // The town is not up, so nothing connects to this address.
     town.configure("[fleet]\nurl = 'nats://nats.invalid'");
     assert_has(text(&town.json(&["status"])["notices"][0]), "plain text");
 }

@@ -1,13 +1,13 @@
-//! Hosts that the town starts, and that leave when they are idle.
+//! Tests of ephemeral hosts, which the town starts and which leave when they are idle.
 
 use super::*;
 use crate::rigs::workers::LABEL;
 
-const STARTS: &str = "[fleet.ephemeral]\ncommand = ['start-host']\ncooldown = '1h'\n";
+const EPHEMERAL_TABLE: &str = "[fleet.ephemeral]\ncommand = ['start-host']\ncooldown = '1h'\n";
 
 #[test]
 fn a_start_that_fails_is_reported_and_one_that_works_takes_the_queue() {
-    let fleet = Fleet::unstarted("", &format!("{PATIENT}{STARTS}threshold = 1"));
+    let fleet = Fleet::unstarted("", &format!("{SLOW_EVICTION}{EPHEMERAL_TABLE}threshold = 1"));
     fleet.install("start-host", r#"echo "$GT_FLEET_URL $GT_FLEET_REASON" >> ~/starts; [ -e ~/quota ] || { echo no quota >&2; exit 3; }"#);
     fleet.nats.start(&fleet);
     let first = fleet.start();
@@ -25,20 +25,23 @@ fn a_start_that_fails_is_reported_and_one_that_works_takes_the_queue() {
     assert_eq!((&fleet.status()["queued"], fleet.alerts("cannot be started")), (&2.into(), 1));
 
     fleet.write("../quota", "");
-    fleet.set("", &format!("{PATIENT}idle_timeout = '8s'\n{}", STARTS.replace("1h", "1s")));
+    fleet.configure_town(
+        "",
+        &format!("{SLOW_EVICTION}idle_timeout = '8s'\n{}", EPHEMERAL_TABLE.replace("1h", "1s")),
+    );
     fleet.wait_until("the alert to close", || !fleet.ok(&["escalate", "list"]).contains("cannot be started"));
     let mut host = fleet.joined("brief", &["--ephemeral"]);
-    fleet.wait_until("the host", || fleet.seen(&host)["ephemeral"] == true);
+    fleet.wait_until("the host", || fleet.host_status(&host)["ephemeral"] == true);
     assert_eq!(fleet.status()["free_slots"], 0);
     host.await_exit();
-    host.await_words("it has been idle for 8s");
+    host.await_output("it has been idle for 8s");
     assert_eq!([first, second].map(|issue| fleet.hosts_of(issue, "implement")), [["brief"], ["brief"]]);
 }
 
 #[test]
 fn a_heavy_job_waits_for_an_ephemeral_host_by_its_label_or_by_one_verdict() {
     let judge = "threshold = 9\n[fleet.ephemeral.judge]\ncommand = ['judge']";
-    let fleet = Fleet::unstarted("auto_review = false", &format!("{PATIENT}{STARTS}{judge}"));
+    let fleet = Fleet::unstarted("auto_review = false", &format!("{SLOW_EVICTION}{EPHEMERAL_TABLE}{judge}"));
     fleet.install("start-host", r#"echo "$GT_FLEET_REASON" >> ~/starts"#);
     fleet.install(
         "judge",
@@ -54,7 +57,7 @@ fn a_heavy_job_waits_for_an_ephemeral_host_by_its_label_or_by_one_verdict() {
     fleet.wait_for_text("../starts", "heavy job");
     assert_eq!(fleet.status()["queued"], 2);
 
-    let _brief = fleet.joined("brief", &["--ephemeral", "--slots", "2"]);
+    let _ephemeral = fleet.joined("brief", &["--ephemeral", "--slots", "2"]);
     [labelled, judged].into_iter().for_each(|issue| drop(fleet.await_status(issue, "waiting_review")));
     assert_eq!(
         [labelled, judged, light].map(|issue| fleet.hosts_of(issue, "implement")),
@@ -73,7 +76,7 @@ fn each_manifest_allows_for_the_drain_that_it_asks_for() {
         assert_eq!(grace, humantime::parse_duration(after("--drain-timeout=")).unwrap().as_secs() + 30);
         let flags = manifest.lines().filter_map(|line| line.trim().strip_prefix("- --"));
         let words = Vec::from_iter(flags.map(|flag| format!("--{flag}")));
-        let join = Town::unmade("host", Mode::Degraded);
+        let join = Town::uninitialized("host", Mode::Degraded);
         let args = Vec::from_iter(
             ["fleet", "join"].into_iter().chain(words.iter().map(String::as_str)).chain(["--help"]),
         );

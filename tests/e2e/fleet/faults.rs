@@ -1,11 +1,11 @@
-//! Hosts that die or are cut off, and a NATS server that goes away.
+//! Tests of hosts that die or are cut off, and of a NATS server that goes away.
 
 use super::*;
 
 #[test]
 fn a_host_that_was_cut_off_cannot_overwrite_newer_work_or_report() {
-    let fleet = Fleet::up("auto_review = false", HASTY);
-    fleet.on("implement", &format!("{AWAIT_GO}; echo $HOST > work"));
+    let fleet = Fleet::up("auto_review = false", FAST_EVICTION);
+    fleet.on_step("implement", &format!("{AWAIT_GO}; echo $HOST > work"));
     let issue = fleet.file_issue();
     let old = fleet.joined("old", &[]);
     old.await_agent();
@@ -13,22 +13,22 @@ fn a_host_that_was_cut_off_cannot_overwrite_newer_work_or_report() {
     let new = fleet.joined("new", &[]);
     new.proceed();
     fleet.await_status(issue, "waiting_review");
-    assert_eq!((fleet.seen(&old), fleet.alerts("the host old is gone")), (Value::Null, 1));
+    assert_eq!((fleet.host_status(&old), fleet.alerts("the host old is gone")), (Value::Null, 1));
 
     old.proceed();
-    fleet.wait_until("the old attempt's push", || fleet.transfers().len() == 2);
+    fleet.wait_until("the old attempt's push", || fleet.transfer_refs().len() == 2);
     old.relay.cut(false);
     assert_has(text(&fleet.event("fleet.fenced")["reason"]), "old no longer has its step");
     fleet.await_state(&old, "ready");
     assert_eq!(fleet.github.origin.file(&format!("gt/issue-{issue}"), "work").unwrap(), "new");
-    assert_eq!(fleet.path(issue), "claimed implementing verifying waiting_ci waiting_review");
+    assert_eq!(fleet.status_history(issue), "claimed implementing verifying waiting_ci waiting_review");
     assert!(!fleet.ok(&["escalate", "list"]).contains("is gone"));
 }
 
 #[test]
 fn a_step_that_outlives_its_attempts_fails_its_worker() {
-    let fleet = Fleet::up("", &format!("{HASTY}max_attempts = 2"));
-    fleet.on("implement", AWAIT_GO);
+    let fleet = Fleet::up("", &format!("{FAST_EVICTION}max_attempts = 2"));
+    fleet.on_step("implement", AWAIT_GO);
     let issue = fleet.file_issue();
     let mut first = fleet.joined("first", &[]);
     first.await_agent();
@@ -45,8 +45,8 @@ fn a_step_that_outlives_its_attempts_fails_its_worker() {
 
 #[test]
 fn a_job_outlasts_nats_the_link_and_its_hosts_own_process() {
-    let fleet = Fleet::up("auto_review = false", HASTY);
-    fleet.on(
+    let fleet = Fleet::up("auto_review = false", FAST_EVICTION);
+    fleet.on_step(
         "implement",
         &format!("{AWAIT_GO}; [ -e ~/crashed ] || {{ touch ~/crashed; exit 1; }}; echo done > work"),
     );
@@ -63,13 +63,13 @@ fn a_job_outlasts_nats_the_link_and_its_hosts_own_process() {
     signal(link.0, Signal::SIGKILL);
     assert!(is_alive(agent));
     host.proceed();
-    fleet.wait_until("the push", || fleet.transfers().len() == 1);
+    fleet.wait_until("the push", || fleet.transfer_refs().len() == 1);
     assert_eq!(
         (host.events("worker.resumed").len(), &fleet.worker(issue)["status"]),
         (1, &"implementing".into())
     );
 
-    // It comes back with nothing of what it had stored.
+    // NATS comes back without anything that it had stored.
     std::fs::remove_dir_all(fleet.nats.folder.join("store")).unwrap();
     fleet.nats.start(&fleet);
     fleet.await_status(issue, "waiting_review");
@@ -79,8 +79,8 @@ fn a_job_outlasts_nats_the_link_and_its_hosts_own_process() {
 
 #[test]
 fn a_host_whose_agent_is_broken_passes_the_step_on_and_a_dead_daemon_is_started_again() {
-    let fleet = Fleet::up("auto_review = false", PATIENT);
-    fleet.on("implement", r#"echo $HOST >> work; [ $HOST = sound ] && rm "$GT_ISSUE_FILE""#);
+    let fleet = Fleet::up("auto_review = false", SLOW_EVICTION);
+    fleet.on_step("implement", r#"echo $HOST >> work; [ $HOST = sound ] && rm "$GT_ISSUE_FILE""#);
     let mut broken = fleet.host("broken", Mode::Degraded, "");
     broken.configure(&format!("[restart]\nbackoff = '0s'\n{}", broken.read("town.toml")));
     broken.join(&[]);
@@ -102,12 +102,12 @@ fn a_host_whose_agent_is_broken_passes_the_step_on_and_a_dead_daemon_is_started_
 
 #[test]
 fn what_a_person_does_in_the_towns_worktree_meanwhile_is_not_undone() {
-    let fleet = Fleet::up("", PATIENT);
-    fleet.on(
+    let fleet = Fleet::up("", SLOW_EVICTION);
+    fleet.on_step(
         "implement",
         r#"echo ours > price; touch ~/begun; until [ -e "$SHOP/pushed" ]; do sleep 0.1; done"#,
     );
-    fleet.on("resolve", &format!("{AWAIT_GO}; echo both > price"));
+    fleet.on_step("resolve", &format!("{AWAIT_GO}; echo both > price"));
     let issue = fleet.file_issue();
     let host = fleet.joined("one", &[]);
     host.wait_until("the agent", || host.home.join("begun").exists());

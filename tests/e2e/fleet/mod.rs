@@ -1,4 +1,4 @@
-//! A town and its hosts, each with a home of its own, around a real NATS server and the fake GitHub.
+//! Tests of a fleet: a town and its hosts, each with its own home, connected to a real NATS server and the fake GitHub.
 
 mod access;
 mod dispatch;
@@ -20,25 +20,32 @@ use crate::harness::*;
 use crate::rigs::fake_github::REPO;
 use crate::rigs::workers::{Workshop, rig_table};
 
-/// For a test in which no host is to be evicted, and one in which some are.
-const PATIENT: &str = "heartbeat = '500ms'\nhost_timeout = '60s'\n";
-const HASTY: &str = "heartbeat = '500ms'\nhost_timeout = '6s'\n";
-/// `$SHOP` is the town's home, where a test puts a script for a step.
+/// Fleet settings for a test in which no host should be evicted.
+const SLOW_EVICTION: &str = "heartbeat = '500ms'\nhost_timeout = '60s'\n";
+/// Fleet settings for a test in which a silent host should soon be evicted.
+const FAST_EVICTION: &str = "heartbeat = '500ms'\nhost_timeout = '6s'\n";
+/// The script of a host's agent. It logs the step, and runs the test's script for that step if there is one. `$SHOP` is
+/// the town's home, where the test puts those scripts.
 const AGENT: &str = r#"echo "$HOST $GT_ISSUE $GT_STEP" >> "$SHOP/steps"
 if [ -x "$SHOP/bin/on-$GT_STEP" ]; then exec "$SHOP/bin/on-$GT_STEP"; fi"#;
-/// Waits for the test to call the host's `proceed`.
+/// A piece of script that waits until the test calls `Host::proceed`.
 const AWAIT_GO: &str = r#"echo $$ > "$HOME/waiting"; until [ -e "$HOME/go" ]; do sleep 0.1; done"#;
 
+/// A town with a rig and a NATS server.
 struct Fleet {
     shop: Workshop,
     nats: Nats,
+    /// The relay through which the town reaches NATS.
     relay: Relay,
 }
 
+/// A fleet's host, which is a town of its own on the same machine.
 struct Host {
+    /// The `gt fleet join` process, while it runs.
     join: Option<Spawned>,
     town: Town,
     name: &'static str,
+    /// The relay through which this host reaches NATS.
     relay: Relay,
 }
 
@@ -59,12 +66,13 @@ impl std::ops::Deref for Host {
 }
 
 impl Fleet {
-    /// Neither NATS nor the town is started. The arguments continue the rig's table and the fleet's.
+    /// Creates a fleet, and starts neither NATS nor the town. The arguments are appended to the rig's table and to
+    /// `[fleet]`.
     fn unstarted(rig: &str, fleet: &str) -> Fleet {
         let shop = Workshop::new(Mode::Degraded, "");
-        let nats = Nats::beside(&shop);
+        let nats = Nats::prepare(&shop);
         let it = Fleet { relay: nats.relay(), nats, shop };
-        it.set(rig, fleet);
+        it.configure_town(rig, fleet);
         it
     }
 
@@ -75,8 +83,8 @@ impl Fleet {
         it
     }
 
-    /// The town's own worker could not run, so a merge shows that a host's did.
-    fn set(&self, rig: &str, fleet: &str) {
+    /// Writes the town's config. Its worker's program does not exist, so a merge proves that a host did the work.
+    fn configure_town(&self, rig: &str, fleet: &str) {
         let table = rig_table(&self.github.url);
         let url = &self.relay.url;
         let worker = "[rigs.shop.worker]\ncommand = ['not-on-the-town']";
@@ -85,7 +93,7 @@ impl Fleet {
         ));
     }
 
-    /// It has not joined. It finds the repository as one with no clone would, by the rig's address.
+    /// Creates a host that has not joined yet. It has no clone, so it finds the repository by the rig's address.
     fn host(&self, name: &'static str, mode: Mode, rig: &str) -> Host {
         let mut town = Town::new(mode, "");
         town.variables
@@ -94,11 +102,12 @@ impl Fleet {
         let site = &self.github.url;
         town.write("../.gitconfig", format!("[url \"{origin}\"]\ninsteadOf = {site}/{REPO}.git\n"));
         let host = Host { join: None, town, name, relay: self.nats.relay() };
-        self.set_host(&host, rig);
+        self.configure_host(&host, rig);
         host
     }
 
-    fn set_host(&self, host: &Host, rig: &str) {
+    /// Writes a host's config. `rig` is appended to the rig's table.
+    fn configure_host(&self, host: &Host, rig: &str) {
         host.configure(&format!(
             "[rigs.shop]\nrepo = '{REPO}'\napi_url = '{}'\n{rig}\n[rigs.shop.worker]\n{}",
             self.github.url,
@@ -106,6 +115,7 @@ impl Fleet {
         ));
     }
 
+    /// Creates a host, and starts `gt fleet join` on it.
     fn joined(&self, name: &'static str, flags: &[&str]) -> Host {
         let mut host = self.host(name, Mode::Degraded, "");
         host.join(flags);
@@ -116,8 +126,8 @@ impl Fleet {
         self.json(&["fleet", "status"])
     }
 
-    /// Null while the town does not know it.
-    fn seen(&self, host: &Host) -> Value {
+    /// Returns the host's entry in `gt fleet status`, or null while the town does not know the host.
+    fn host_status(&self, host: &Host) -> Value {
         self.status()["hosts"]
             .as_array()
             .unwrap()
@@ -129,10 +139,10 @@ impl Fleet {
 
     #[track_caller]
     fn await_state(&self, host: &Host, state: &str) {
-        self.wait_until(&format!("{} to be {state}", host.name), || self.seen(host)["state"] == state);
+        self.wait_until(&format!("{} to be {state}", host.name), || self.host_status(host)["state"] == state);
     }
 
-    /// The hosts that ran this step of the issue, in order.
+    /// Returns the names of the hosts that ran this step of the issue, in order.
     fn hosts_of(&self, issue: u32, step: &str) -> Vec<String> {
         let suffix = format!(" {issue} {step}");
         self.read("../steps")
@@ -142,7 +152,8 @@ impl Fleet {
             .collect()
     }
 
-    fn transfers(&self) -> Vec<String> {
+    /// Returns the git refs through which work travels between the town and its hosts.
+    fn transfer_refs(&self) -> Vec<String> {
         self.github
             .origin
             .git(&["for-each-ref", "--format=%(refname)", "refs/gt"])
@@ -155,20 +166,21 @@ impl Fleet {
 
 impl Host {
     fn join(&mut self, flags: &[&str]) {
-        let own_url = ["--url", &self.relay.url];
-        let url = if flags.contains(&"--url") { &[][..] } else { &own_url };
+        let relay_url = ["--url", &self.relay.url];
+        let url = if flags.contains(&"--url") { &[][..] } else { &relay_url };
         let mut command = self.command(&[&["fleet", "join", "--name", self.name], url, flags].concat());
         let log = File::options().create(true).append(true).open(self.home.join("said")).unwrap();
         command.stdin(Stdio::null()).stdout(log.try_clone().unwrap()).stderr(log);
         self.join = Some(Spawned(command.spawn().unwrap()));
     }
 
+    /// Waits until `gt fleet join` has printed `words`.
     #[track_caller]
-    fn await_words(&self, words: &str) {
+    fn await_output(&self, words: &str) {
         self.wait_for_text("../said", words);
     }
 
-    /// Returns the agent's pid.
+    /// Waits until the host's agent has reached `AWAIT_GO`, and returns its pid.
     #[track_caller]
     fn await_agent(&self) -> i32 {
         self.wait_for(&format!("the agent on {} to wait", self.name), || {
@@ -176,6 +188,7 @@ impl Host {
         })
     }
 
+    /// Lets the host's agent continue past `AWAIT_GO`.
     fn proceed(&self) {
         self.write("../go", "");
     }
@@ -184,7 +197,7 @@ impl Host {
         signal(self.join.as_ref().unwrap().pid(), Signal::SIGTERM);
     }
 
-    /// It must end well, and leave nothing running.
+    /// Waits for `gt fleet join` to exit. It must succeed, and leave nothing running.
     #[track_caller]
     fn await_exit(&mut self) {
         let mut join = self.join.take().unwrap();
@@ -192,7 +205,7 @@ impl Host {
         self.wait_until("its processes to end", || self.processes().is_empty());
     }
 
-    /// As a power cut would.
+    /// Kills every process of the host, as a power cut would.
     fn kill(&mut self) {
         self.join = None;
         self.wait_until("the host to be dead", || {

@@ -12,23 +12,25 @@ use crate::harness::*;
 
 const SERVER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/nats/nats-server");
 
-/// `NATS_SERVER` names another version to test against.
+/// Returns the path of the NATS server. Set `NATS_SERVER` to test against another version.
 pub fn program() -> String {
     let program = std::env::var("NATS_SERVER").unwrap_or(SERVER.into());
     assert!(std::fs::exists(&program).unwrap(), "there is no {program}; scripts/install-nats installs it");
     program
 }
 
+/// A NATS server that a test can start, kill and reconfigure.
 pub struct Nats {
     pub folder: PathBuf,
     server: Mutex<Option<Spawned>>,
-    /// Each start takes any free port. Clients keep theirs, as it is a relay's.
+    /// The server's current port, or 0 while it is down. Each start takes any free port, which clients do not notice
+    /// because they connect to a relay.
     port: Arc<AtomicU16>,
 }
 
 impl Nats {
-    /// It is not started.
-    pub fn beside(town: &Town) -> Nats {
+    /// Prepares a server in the town's home, and does not start it.
+    pub fn prepare(town: &Town) -> Nats {
         let nats = Nats { folder: town.home.join("nats"), server: Mutex::default(), port: Arc::default() };
         std::fs::create_dir(&nats.folder).unwrap();
         nats.configure("");
@@ -43,7 +45,7 @@ impl Nats {
         std::fs::write(self.folder.join("conf"), config).unwrap();
     }
 
-    /// Returns its addresses, by protocol.
+    /// Starts the server, and returns its addresses by protocol.
     pub fn start(&self, town: &Town) -> serde_json::Value {
         let mut command = town.program(program());
         command.arg("-c").arg(self.folder.join("conf"));
@@ -70,7 +72,8 @@ impl Nats {
         town.wait_until("NATS to reload", || reloads() > before);
     }
 
-    pub fn own_url(&self) -> String {
+    /// Returns the server's direct URL, which bypasses the relays.
+    pub fn direct_url(&self) -> String {
         format!("nats://127.0.0.1:{}", self.port.load(Ordering::Relaxed))
     }
 
@@ -95,18 +98,22 @@ impl Nats {
     }
 }
 
+/// A TCP proxy in front of the server, with which a test cuts off one client.
 pub struct Relay {
     pub url: String,
     is_cut: Arc<AtomicBool>,
 }
 
 impl Relay {
-    /// While it is cut, its connections stay open and carry nothing, and new ones are closed.
+    /// Cuts or restores the relay. While it is cut, its connections stay open but carry nothing, and new ones are
+    /// closed.
     pub fn cut(&self, is_cut: bool) {
         self.is_cut.store(is_cut, Ordering::Relaxed);
     }
 }
 
+/// Copies one direction of a connection, on a new thread. If a cut has dropped data, it closes the connection when more
+/// data arrives after the cut.
 fn pump(mut from: TcpStream, mut to: TcpStream, is_cut: Arc<AtomicBool>) {
     let _ = to.set_nodelay(true);
     std::thread::spawn(move || {

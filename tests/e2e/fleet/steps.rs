@@ -1,23 +1,23 @@
-//! Steps that travel between the town and its hosts, and hosts that will not take them.
+//! Tests of steps that travel between the town and its hosts, and of hosts that decline them.
 
 use super::*;
 
 #[test]
 fn work_goes_through_a_conflict_a_failed_verification_and_a_review_and_only_the_town_merges() {
     let verify = "verify = ['sh', '-c', '! grep wrong price']";
-    let fleet = Fleet::unstarted("verify = ['not-on-the-town']", PATIENT);
-    fleet.on("implement", &format!("gt worker brief > ~/told; echo ours > price; {AWAIT_GO}"));
-    fleet.on("resolve", "git diff --name-only --diff-filter=U > ~/unmerged");
-    fleet.on("fix", "gt worker brief >> ~/told; if grep -q '<<<' price; then echo wrong; else echo both; fi > new; mv new price");
-    fleet.on("review", "[ -e tested ] || gt done --request-changes -m 'Add a test'");
-    fleet.on("address", "gt worker brief >> ~/told; touch tested");
-    // Before NATS and before the town, and sharing the town's clone as a copied config would.
+    let fleet = Fleet::unstarted("verify = ['not-on-the-town']", SLOW_EVICTION);
+    fleet.on_step("implement", &format!("gt worker brief > ~/told; echo ours > price; {AWAIT_GO}"));
+    fleet.on_step("resolve", "git diff --name-only --diff-filter=U > ~/unmerged");
+    fleet.on_step("fix", "gt worker brief >> ~/told; if grep -q '<<<' price; then echo wrong; else echo both; fi > new; mv new price");
+    fleet.on_step("review", "[ -e tested ] || gt done --request-changes -m 'Add a test'");
+    fleet.on_step("address", "gt worker brief >> ~/told; touch tested");
+    // The host starts before NATS and before the town. It shares the town's clone, as it would with a copied config.
     let mut host =
         fleet.host("one", Mode::Tmux, &format!("{verify}\npath = '{}/clone'", fleet.home.display()));
     host.join(&[]);
-    host.await_words("cannot connect to NATS");
+    host.await_output("cannot connect to NATS");
     fleet.nats.start(&fleet);
-    host.await_words("no town has set up the fleet gt");
+    host.await_output("no town has set up the fleet gt");
 
     let issue = fleet.start();
     host.await_agent();
@@ -25,7 +25,7 @@ fn work_goes_through_a_conflict_a_failed_verification_and_a_review_and_only_the_
     host.proceed();
     fleet.assert_merged_once(&[issue]);
     assert_has(
-        fleet.path(issue),
+        fleet.status_history(issue),
         "resolving_conflict verifying fixing_ci verifying fixing_ci verifying waiting_ci",
     );
     for words in
@@ -34,13 +34,13 @@ fn work_goes_through_a_conflict_a_failed_verification_and_a_review_and_only_the_
         assert_has(host.read("../told"), words);
     }
     assert_eq!(
-        (host.read("../unmerged"), fleet.on_main("price").unwrap()),
+        (host.read("../unmerged"), fleet.file_on_main("price").unwrap()),
         ("price\n".into(), "both".into())
     );
     let history = fleet.github.origin.git(&["log", "-p", "-m", "main"]).unwrap();
     assert!(!history.contains("<<<<<<<") && !history.contains("unfinished"), "{history}");
 
-    fleet.wait_until("the transfers to be deleted", || fleet.transfers().is_empty());
+    fleet.wait_until("the transfers to be deleted", || fleet.transfer_refs().is_empty());
     assert!(!host.root.join(format!("workers/shop/{issue}")).exists());
     assert_eq!(host.json(&["worker", "list"]), serde_json::json!([]));
     assert_has(host.fails(&["merge", "shop", "1"]), "only its town merges");
@@ -57,9 +57,9 @@ fn a_host_says_why_it_declines_and_the_overseer_hears_that_nobody_can_work() {
     host.join(&[]);
     let declines = |why: &str| {
         fleet.wait_until(why, || {
-            fleet.seen(&host)["declines"]["shop"].as_str().is_some_and(|it| it.contains(why))
+            fleet.host_status(&host)["declines"]["shop"].as_str().is_some_and(|it| it.contains(why))
         });
-        host.await_words(why);
+        host.await_output(why);
     };
     declines("has no `verify`");
     fleet.wait_until("the alert", || fleet.alerts("no host can take the jobs of shop") == 1);
@@ -67,7 +67,7 @@ fn a_host_says_why_it_declines_and_the_overseer_hears_that_nobody_can_work() {
     for (more, why) in
         [("min_free_memory = '1PiB'", "of memory free"), ("min_free_disk = '1PiB'", "of disk free")]
     {
-        fleet.set_host(&host, &format!("verify = ['true']\n{more}"));
+        fleet.configure_host(&host, &format!("verify = ['true']\n{more}"));
         declines(why);
     }
     host.configure(&format!("{}[rigs.shop.worker]\nruntime = 'codex'", rig_table(&fleet.github.url)));
@@ -75,7 +75,7 @@ fn a_host_says_why_it_declines_and_the_overseer_hears_that_nobody_can_work() {
 
     let gitconfig = host.read("../.gitconfig");
     host.write("../.gitconfig", gitconfig.replace("shop.git\"", "missing.git\""));
-    fleet.set_host(&host, "verify = ['true']");
+    fleet.configure_host(&host, "verify = ['true']");
     declines("cannot fetch and push");
     assert_eq!((&fleet.worker(issue)["queued"], fleet.events("fleet.dispatched").len()), (&true.into(), 0));
 
@@ -86,8 +86,8 @@ fn a_host_says_why_it_declines_and_the_overseer_hears_that_nobody_can_work() {
 
 #[test]
 fn a_drain_finishes_what_it_can_and_gives_the_rest_back_with_its_work() {
-    let fleet = Fleet::up("", &format!("{PATIENT}max_attempts = 1"));
-    fleet.on("implement", &format!("echo $HOST >> work-$GT_ISSUE; {AWAIT_GO}"));
+    let fleet = Fleet::up("", &format!("{SLOW_EVICTION}max_attempts = 1"));
+    fleet.on_step("implement", &format!("echo $HOST >> work-$GT_ISSUE; {AWAIT_GO}"));
     let issue = fleet.file_issue();
     let mut hasty = fleet.joined("hasty", &["--drain-timeout", "1s"]);
     hasty.await_agent();
@@ -106,23 +106,23 @@ fn a_drain_finishes_what_it_can_and_gives_the_rest_back_with_its_work() {
 
     let _last = fleet.joined("last", &[]);
     fleet.assert_merged_once(&[issue]);
-    assert_eq!(fleet.on_main(&format!("work-{issue}")).unwrap(), "hasty\npatient");
+    assert_eq!(fleet.file_on_main(&format!("work-{issue}")).unwrap(), "hasty\npatient");
     assert_eq!((fleet.hosts_of(issue, "review"), fleet.alerts("is gone")), (vec!["last".into()], 0));
 }
 
 #[test]
 fn a_town_that_gives_up_its_fleet_stops_the_host_and_does_the_step_itself() {
-    let fleet = Fleet::up("", PATIENT);
-    fleet.on(
+    let fleet = Fleet::up("", SLOW_EVICTION);
+    fleet.on_step(
         "implement",
         &format!(r#"if [ -n "$HOST" ]; then {AWAIT_GO}; fi; echo "by ${{HOST:-the town}}" > work"#),
     );
     let issue = fleet.file_issue();
     let host = fleet.joined("one", &[]);
     let agent = host.await_agent();
-    fleet.shop.set("");
+    fleet.shop.configure_rig("");
     fleet.assert_merged_once(&[issue]);
-    assert_eq!(fleet.on_main("work").unwrap(), "by the town");
+    assert_eq!(fleet.file_on_main("work").unwrap(), "by the town");
     fleet.wait_until("the host's agent and the link to end", || {
         !is_alive(agent) && !fleet.processes().iter().any(|(_, command)| command.ends_with("fleet link"))
     });
@@ -134,14 +134,14 @@ fn a_town_that_gives_up_its_fleet_stops_the_host_and_does_the_step_itself() {
 
 #[test]
 fn a_host_asks_about_left_out_files_once_and_keeps_them_off_the_remote() {
-    let fleet = Fleet::up("", PATIENT);
+    let fleet = Fleet::up("", SLOW_EVICTION);
     let commit = "git add work; git -c user.name=a -c user.email=a@b commit -qm Work";
-    fleet.on("implement", &format!("echo 1 | tee work notes; {commit}"));
-    fleet.on("fix", "gt worker brief >> ~/told");
+    fleet.on_step("implement", &format!("echo 1 | tee work notes; {commit}"));
+    fleet.on_step("fix", "gt worker brief >> ~/told");
     let host = fleet.joined("one", &[]);
     let issue = fleet.file_issue();
     fleet.assert_merged_once(&[issue]);
-    assert_eq!((host.read("../told").matches("- notes\n").count(), fleet.on_main("notes")), (1, None));
+    assert_eq!((host.read("../told").matches("- notes\n").count(), fleet.file_on_main("notes")), (1, None));
     assert_has(fleet.github.with(|repo| repo.pull(1).body.clone()), "where the agent worked. notes");
     fleet.wait_until("the alert", || fleet.alerts("stay unpublished") == 1);
     assert_eq!(glob::glob(&format!("{}/kept/*/notes", host.root.display())).unwrap().count(), 1);

@@ -1,4 +1,4 @@
-//! What the overseer sees of the hosts, and can do to their workers.
+//! Tests of what the overseer sees of the hosts, and can do to their workers.
 
 use super::*;
 use crate::board::Board;
@@ -6,9 +6,9 @@ use crate::board::browser::Browser;
 
 #[test]
 fn a_remote_worker_is_shown_heard_paused_and_cancelled() {
-    let fleet = Fleet::up("", PATIENT);
+    let fleet = Fleet::up("", SLOW_EVICTION);
     let says = "gt escalate 'The schema is odd'; gt mail send overseer -s 'A note' -m text";
-    fleet.on("implement", &format!("echo half > work; {says}; {AWAIT_GO}"));
+    fleet.on_step("implement", &format!("echo half > work; {says}; {AWAIT_GO}"));
     let issue = fleet.file_issue();
     let host = fleet.joined("<b>one", &["--slots", "1"]);
     let agent = host.await_agent();
@@ -42,10 +42,10 @@ fn a_remote_worker_is_shown_heard_paused_and_cancelled() {
     assert!(is_alive(agent));
     assert_has(fleet.ok(&["worker", "cancel", &issue.to_string()]), "<b>one stops its agent");
     fleet.wait_until("its agent to end, and its work to be kept", || {
-        !is_alive(agent) && fleet.transfers().len() == 1
+        !is_alive(agent) && fleet.transfer_refs().len() == 1
     });
-    assert_eq!(fleet.github.origin.file(&fleet.transfers()[0], "work").unwrap(), "half");
-    fleet.wait_until("its slot to be free", || fleet.seen(&host)["free_slots"] == 1);
+    assert_eq!(fleet.github.origin.file(&fleet.transfer_refs()[0], "work").unwrap(), "half");
+    fleet.wait_until("its slot to be free", || fleet.host_status(&host)["free_slots"] == 1);
     assert_eq!((&fleet.worker(waiting)["queued"], fleet.events("fleet.dispatched").len()), (&true.into(), 1));
 
     fleet.ok(&["resume"]);
@@ -54,7 +54,7 @@ fn a_remote_worker_is_shown_heard_paused_and_cancelled() {
 
 #[test]
 fn a_town_is_no_host_and_a_host_stays_one_until_it_leaves() {
-    let fleet = Fleet::up("", PATIENT);
+    let fleet = Fleet::up("", SLOW_EVICTION);
     assert_has(fleet.fails(&["fleet", "join"]), "give the host a folder of its own");
     let mut host = fleet.joined("one", &[]);
     fleet.await_state(&host, "ready");

@@ -1,4 +1,5 @@
-//! The health of the base branch. Each patrol here is a new process, so all of it survives restarts.
+//! Tests of the CI health of a rig's base branch. Each patrol here is a new process, so they also show that the health
+//! survives restarts.
 
 use serde_json::json;
 
@@ -7,6 +8,7 @@ use super::fake_github::{Answer, Job, REPO};
 use super::server::Fault;
 use crate::harness::*;
 
+/// Runs one patrol cycle. Returns the base's CI status and its number of consecutive red samples, like "red 2".
 #[track_caller]
 fn sample(shop: &Shop) -> String {
     let ci = shop.patrol()["ci"].take();
@@ -20,20 +22,20 @@ fn push_to_base(shop: &Shop) {
 #[test]
 fn two_red_samples_freeze_the_rig_and_one_green_thaws_it() {
     let shop = Shop::new("");
-    shop.base_reports("success");
+    shop.report_base_check("success");
     assert_eq!(sample(&shop), "green 0");
-    shop.base_reports("failure");
+    shop.report_base_check("failure");
     assert_eq!((sample(&shop), &shop.rig()["frozen"]), ("green 1".into(), &json!(null)));
-    shop.base_reports("queued");
+    shop.report_base_check("queued");
     assert_eq!(sample(&shop), "green 1");
-    shop.base_reports("failure");
+    shop.report_base_check("failure");
     assert_eq!([sample(&shop), sample(&shop)], ["red 2", "red 3"]);
     assert_has(text(&shop.rig()["frozen"]), "main is red: test failed");
 
     push_to_base(&shop);
     assert_eq!(sample(&shop), "red 3");
     shop.assert_refused(shop.ready_pull(), "main is red");
-    shop.base_reports("success");
+    shop.report_base_check("success");
     assert_eq!(sample(&shop), "green 0");
 
     let changes = Vec::from_iter(shop.town.events("repo.health_changed").iter().map(|it| it["to"].clone()));
@@ -59,7 +61,7 @@ fn a_base_that_has_never_shown_a_check_does_not_block() {
 #[test]
 fn every_page_of_both_lists_is_read() {
     let shop = Shop::new("");
-    shop.base_reports("failure");
+    shop.report_base_check("failure");
     shop.github.with(|repo| {
         let tip = repo.tip("main");
         for name in (0..100).map(|number| format!("job {number}")) {
@@ -72,17 +74,17 @@ fn every_page_of_both_lists_is_read() {
 }
 
 #[test]
-fn a_superseded_failure_is_left_out_but_a_namesakes_is_not() {
+fn a_superseded_failure_is_ignored_but_not_one_of_the_same_name_in_another_workflow() {
     let shop = Shop::new("");
-    shop.base_reports("failure");
+    shop.report_base_check("failure");
     shop.github.with(|repo| repo.trigger_again(&repo.tip("main"), 1));
     assert_eq!(sample(&shop), "pending 0");
-    shop.base_reports("success");
+    shop.report_base_check("success");
     assert_eq!(sample(&shop), "green 0");
 
     shop.github
         .with(|repo| repo.report(&repo.tip("main"), Job { workflow: 2, ..Job::named("test") }, "failure"));
-    shop.base_reports("success");
+    shop.report_base_check("success");
     assert_eq!(sample(&shop), "green 1");
 }
 
@@ -98,7 +100,7 @@ fn checks_that_the_token_may_not_read_are_not_green() {
 #[test]
 fn nudges_bring_cycles_forward_but_not_samples() {
     let shop = Shop::new("[deacon]\ncycle = '10m'");
-    shop.base_reports("failure");
+    shop.report_base_check("failure");
     shop.town.ok(&["up"]);
     shop.town.wait_until("a sample", || shop.rig()["ci"]["red_streak"] == 1);
     for subject in ["one", "two", "three"] {
@@ -128,16 +130,16 @@ fn a_red_base_stays_red_until_the_required_check_that_failed_has_passed() {
 #[test]
 fn a_check_can_be_ignored_unless_it_is_required() {
     let shop = Shop::new("ignore_checks = ['Dependabot', 'test']");
-    shop.base_reports("success");
+    shop.report_base_check("success");
     shop.github.with(|repo| repo.report(&repo.tip("main"), Job::named("Dependabot"), "failure"));
     assert_eq!(sample(&shop), "green 0");
     shop.assert_allowed(shop.ready_pull());
-    shop.base_reports("failure");
+    shop.report_base_check("failure");
     assert_eq!(sample(&shop), "green 1");
 }
 
 #[test]
-fn checks_that_stay_unreadable_are_told_of_after_a_while() {
+fn checks_that_stay_unreadable_are_reported_after_a_while() {
     let shop = Shop::new("");
     shop.github.intercept(|_, line| {
         line.ends_with("/check-runs").then(|| Fault::Instead(Answer::refusal(500, "Oops")))
@@ -154,9 +156,9 @@ fn checks_that_stay_unreadable_are_told_of_after_a_while() {
 #[test]
 fn a_list_of_workflow_runs_that_github_caps_is_still_read() {
     let shop = Shop::new("");
-    shop.base_reports("failure");
+    shop.report_base_check("failure");
     shop.github.with(|repo| repo.trigger_again(&repo.tip("main"), 1));
-    shop.base_reports("success");
+    shop.report_base_check("success");
     shop.github.intercept(|repo, line| {
         let target = format!("/repos/{REPO}/actions/runs?head_sha={}", repo.tip("main"));
         let mut capped = repo.answer("GET", &target, None, &json!(null));
@@ -169,10 +171,10 @@ fn a_list_of_workflow_runs_that_github_caps_is_still_read() {
 #[test]
 fn a_restore_undoes_neither_a_red_base_nor_a_stop() {
     let shop = Shop::new(&format!("red_samples = 1\n{}", agent("a", IDLE)));
-    shop.base_reports("success");
+    shop.report_base_check("success");
     shop.patrol();
     let backup = shop.town.json(&["backup", "now"]);
-    shop.base_reports("failure");
+    shop.report_base_check("failure");
     shop.patrol();
     ["start", "stop"].into_iter().for_each(|verb| drop(shop.town.ok(&["session", verb, "a"])));
     push_to_base(&shop);

@@ -1,4 +1,5 @@
-//! The gate's rules. The fake's token may bypass GitHub's own, so only the gate keeps a merge out.
+//! Tests of the merge gate's rules. The fake's token may bypass GitHub's own rules, so only the gate can prevent a
+//! merge.
 
 use serde_json::json;
 
@@ -8,7 +9,7 @@ use super::{Shop, pass_checks};
 use crate::harness::*;
 
 #[test]
-fn a_fit_pull_request_is_merged_once_by_its_head_and_a_dry_run_changes_nothing() {
+fn a_ready_pull_request_is_merged_once_by_its_head_and_a_dry_run_changes_nothing() {
     let shop = Shop::new("");
     let number = shop.ready_pull();
     let address = format!("{}/acme/shop/pull/{number}/files", shop.github.url);
@@ -30,8 +31,8 @@ fn each_fault_of_a_pull_request_closes_the_gate_by_name() {
     fn report(repo: &mut Repo, number: u32, job: Job, result: &'static str) {
         repo.report(&repo.head(number), job, result);
     }
-    type Spoil = fn(&mut Repo, u32);
-    let faults: [(&str, Spoil); 15] = [
+    type BreakRule = fn(&mut Repo, u32);
+    let faults: [(&str, BreakRule); 15] = [
         ("is closed", |repo, number| repo.pull(number).is_closed = true),
         ("a draft", |repo, number| repo.pull(number).is_draft = true),
         ("part of a stack", |repo, number| repo.pull(number).is_stacked = true),
@@ -61,18 +62,18 @@ fn each_fault_of_a_pull_request_closes_the_gate_by_name() {
         }),
     ];
     let shop = Shop::new("");
-    for (words, spoil) in faults {
+    for (words, break_rule) in faults {
         let number = shop.ready_pull();
-        shop.github.with(|repo| spoil(repo, number));
+        shop.github.with(|repo| break_rule(repo, number));
         shop.assert_refused(number, words);
     }
 }
 
 #[test]
-fn what_is_no_fault_leaves_the_gate_open() {
+fn optional_or_superseded_failures_and_withdrawn_reviews_leave_the_gate_open() {
     let shop = Shop::new("");
     let number = shop.ready_pull();
-    shop.base_reports("queued");
+    shop.report_base_check("queued");
     shop.github.with(|repo| {
         let head = repo.head(number);
         repo.report(&head, Job::named("optional"), "failure");
@@ -109,16 +110,16 @@ fn a_review_on_a_new_page_is_seen_though_the_first_page_is_unchanged() {
 }
 
 #[test]
-fn the_gate_reads_afresh_and_one_red_sample_delays_a_merge_without_freezing_the_rig() {
+fn the_gate_rereads_github_and_one_red_sample_delays_a_merge_without_freezing_the_rig() {
     let shop = Shop::new("");
     let number = shop.ready_pull();
-    shop.base_reports("success");
+    shop.report_base_check("success");
     shop.patrol();
-    shop.base_reports("failure");
+    shop.report_base_check("failure");
     (0..3).for_each(|_| shop.assert_refused(number, "main was red when last sampled"));
     assert_eq!((&shop.rig()["frozen"], &shop.rig()["ci"]["red_streak"]), (&json!(null), &json!(0)));
 
-    shop.base_reports("success");
+    shop.report_base_check("success");
     shop.town.ok(&["pause"]);
     shop.assert_refused(number, "paused");
     shop.town.ok(&["resume"]);
@@ -130,12 +131,12 @@ fn the_gate_reads_afresh_and_one_red_sample_delays_a_merge_without_freezing_the_
 }
 
 #[test]
-fn any_read_that_fails_is_a_no() {
+fn any_read_that_fails_closes_the_gate() {
     let shop = Shop::new("");
     let number = shop.ready_pull();
     shop.assert_allowed(number);
     let reads = shop.github.requests("GET").len();
-    // Two more come at the last look.
+    // A real merge makes two more requests than a dry run, in its final check.
     for failing in 0..reads + 2 {
         let mut places = 0..;
         shop.github.intercept(move |_, _| {

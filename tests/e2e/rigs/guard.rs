@@ -1,4 +1,4 @@
-//! The guard, and `gt rig`.
+//! Tests of the guard, which checks that GitHub protects a rig's base, and of `gt rig`.
 
 use serde_json::json;
 
@@ -12,7 +12,7 @@ fn ruleset(rules: Rules) -> Ruleset {
 }
 
 #[test]
-fn an_unprotected_base_freezes_its_rig_is_told_once_and_recovers_by_itself() {
+fn an_unprotected_base_freezes_its_rig_is_reported_once_and_recovers_by_itself() {
     let shop = Shop::new("");
     let number = shop.ready_pull();
     assert_eq!(
@@ -47,7 +47,7 @@ fn an_unprotected_base_freezes_its_rig_is_told_once_and_recovers_by_itself() {
 }
 
 #[test]
-fn a_token_that_may_not_look_is_told_apart_and_one_readable_source_is_enough() {
+fn a_token_without_access_has_its_own_status_and_one_readable_source_is_enough() {
     let shop = Shop::new("");
     let number = shop.ready_pull();
     shop.github.with(|repo| repo.may_administer = false);
@@ -63,7 +63,7 @@ fn a_token_that_may_not_look_is_told_apart_and_one_readable_source_is_enough() {
     assert_eq!(shop.patrol()["guard"]["enabled"], true);
     shop.assert_allowed(number);
 
-    // The protection that it may not read still has its checks enforced.
+    // The checks of a branch protection are enforced even if the token may not read that protection.
     shop.github.with(|repo| repo.classic = Some(Rules::strict_with("audit")));
     shop.assert_refused(number, "\"audit\" is missing");
 }
@@ -78,7 +78,7 @@ fn another_finding_gets_its_own_alert_and_an_outage_in_between_does_not() {
     assert_eq!(alerts_after_patrol(), 2);
     shop.github.intercept(|_, _| Some(Fault::Instead(Answer::refusal(503, "Unavailable"))));
     shop.patrol();
-    shop.github.release();
+    shop.github.stop_intercepting();
     assert_eq!(alerts_after_patrol(), 2);
 }
 
@@ -134,7 +134,7 @@ fn enable_adds_the_checks_that_pull_requests_get_and_touches_nothing_else() {
     assert_has(shop.town.fails(&["rig", "guard", "shop", "--enable"]), "no check was found");
 
     shop.ready_pull();
-    shop.base_reports("success");
+    shop.report_base_check("success");
     shop.github.with(|repo| repo.report(&repo.tip("main"), Job::named("deploy"), "success"));
     let shown = shop.town.ok(&["rig", "guard", "shop", "--enable", "--dry-run"]);
     assert!(shown.contains("the check \"test\"") && !shown.contains("deploy"), "{shown}");

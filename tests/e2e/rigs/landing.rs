@@ -1,4 +1,4 @@
-//! Races at the moment of a merge, and replies that leave it unclear.
+//! Tests of races at the moment of a merge, and of replies that leave it unclear whether the merge happened.
 
 use serde_json::json;
 
@@ -8,7 +8,7 @@ use super::{Shop, pass_checks};
 use crate::harness::*;
 
 #[test]
-fn a_push_after_the_last_look_is_not_merged() {
+fn a_push_after_the_final_check_is_not_merged() {
     let shop = Shop::new("");
     let number = shop.ready_pull();
     shop.github.intercept(move |repo, line| {
@@ -17,7 +17,7 @@ fn a_push_after_the_last_look_is_not_merged() {
     });
     assert_has(shop.merge(number, &[])["reasons"].to_string(), "409: Head branch was modified");
     assert_eq!(shop.github.with(|repo| repo.pull(number).merged.clone()), None);
-    shop.github.release();
+    shop.github.stop_intercepting();
     shop.assert_allowed(shop.ready_pull());
 }
 
@@ -57,7 +57,7 @@ fn an_unclear_merge_that_does_not_show_holds_back_the_others_but_may_be_tried_ag
         line.starts_with("PUT").then(|| Fault::Instead(Answer::refusal(502, "Bad Gateway")))
     });
     assert_has(shop.merge(first, &[])["reasons"].to_string(), "does not show as merged");
-    shop.github.release();
+    shop.github.stop_intercepting();
     shop.assert_refused(second, "whether the merge of pull request 1 went through");
     assert_eq!((&shop.merge(first, &[])["merged"], shop.github.requests("PUT").len()), (&json!(true), 2));
 }
@@ -73,7 +73,7 @@ fn a_merge_whose_sender_is_killed_is_settled_by_the_patrol() {
     drop(sender);
     shop.assert_refused(second, "whether the merge of pull request 1 went through");
 
-    shop.github.release();
+    shop.github.stop_intercepting();
     shop.town.wait_until("the late merge", || shop.github.requests("PUT")[0].status == 200);
     shop.patrol();
     assert_eq!(shop.town.event("merge.merged")["pr"], first);

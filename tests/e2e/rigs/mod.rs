@@ -1,4 +1,4 @@
-//! Rigs, against a fake GitHub.
+//! Tests of rigs, against a fake GitHub.
 
 mod ci;
 #[path = "../../fake_github/mod.rs"]
@@ -22,14 +22,15 @@ use self::server::Server;
 pub use self::server::TOKEN;
 use crate::harness::*;
 
-/// A town with the rig `shop`. It goes down before its GitHub does.
+/// A town with one rig, named `shop`, and its fake GitHub. The town is the first field, so that it goes down before
+/// GitHub does.
 pub struct Shop {
     pub town: Town,
     pub github: Server,
 }
 
 impl Shop {
-    /// `more` continues the rig's table.
+    /// Creates the town, and does not start it. `more` is appended to the rig's table.
     pub fn new(more: &str) -> Shop {
         Shop::in_mode(Mode::Tmux, more)
     }
@@ -46,23 +47,24 @@ impl Shop {
             .configure(&format!("[rigs.shop]\nrepo = '{REPO}'\napi_url = '{}'\n{more}", self.github.url));
     }
 
-    /// One cycle by hand. Returns the rig as `gt status` then has it.
+    /// Runs one patrol cycle, in which no step may fail, and returns the rig's status afterwards.
     #[track_caller]
     pub fn patrol(&self) -> Value {
         assert_eq!(self.town.json(&["deacon", "patrol", "--once"])["failed_steps"], serde_json::json!([]));
         self.rig()
     }
 
+    /// Returns the output of `gt rig status`.
     pub fn rig(&self) -> Value {
         self.town.json(&["rig", "status", "shop"])
     }
 
-    /// The result of the base's check `test`.
-    pub fn base_reports(&self, result: &'static str) {
+    /// Reports a result of the check `test` on the base's latest commit.
+    pub fn report_base_check(&self, result: &'static str) {
         self.github.with(|repo| repo.report(&repo.tip("main"), Job::named("test"), result));
     }
 
-    /// A pull request that the gate has nothing against.
+    /// Opens a pull request that meets all the gate's rules, and returns its number.
     pub fn ready_pull(&self) -> u32 {
         self.github.with(|repo| {
             let number = repo.open_pull();
@@ -71,16 +73,17 @@ impl Shop {
         })
     }
 
-    /// The verdict as JSON, with the exit code checked against it.
+    /// Runs `gt merge`, and returns its verdict. Asserts that the exit code agrees with the verdict.
     #[track_caller]
     pub fn merge(&self, number: u32, flags: &[&str]) -> Value {
-        let ran = self.town.gt(&[&["merge", "shop", &number.to_string(), "--json"], flags].concat());
-        let verdict: Value = serde_json::from_str(&ran.out).unwrap_or_else(|_| panic!("{}", ran.err));
-        assert_eq!(ran.code, Some(i32::from(verdict["allowed"] == false)), "{verdict}");
+        let output = self.town.gt(&[&["merge", "shop", &number.to_string(), "--json"], flags].concat());
+        let verdict: Value = serde_json::from_str(&output.out).unwrap_or_else(|_| panic!("{}", output.err));
+        assert_eq!(output.code, Some(i32::from(verdict["allowed"] == false)), "{verdict}");
         verdict
     }
 
-    /// The gate must be closed for one reason, which has these words, and GitHub must not be asked to merge.
+    /// Asserts that the gate refuses the merge for exactly one reason, which contains `words`, and that GitHub is not
+    /// asked to merge.
     #[track_caller]
     pub fn assert_refused(&self, number: u32, words: &str) {
         let before = self.github.requests("PUT").len();
@@ -94,6 +97,7 @@ impl Shop {
         assert_eq!(self.github.requests("PUT").len(), before);
     }
 
+    /// Asserts, with a dry run, that the gate would allow the merge.
     #[track_caller]
     pub fn assert_allowed(&self, number: u32) {
         assert_eq!(self.merge(number, &["--dry-run"])["reasons"], serde_json::json!([]));

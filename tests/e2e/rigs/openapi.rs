@@ -1,4 +1,4 @@
-//! GitHub's published description of its API, as the judge of our requests and of the fake's replies.
+//! Validation of gt's requests and the fake's replies against GitHub's published OpenAPI description.
 
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock, Mutex};
@@ -12,16 +12,19 @@ static DESCRIPTION: LazyLock<Value> = LazyLock::new(|| {
         .unwrap()
 });
 
-/// The segments of each path's template, with its operations. Those with the fewest placeholders come first.
+/// The segments of each path template, with its operations. The templates with the fewest placeholders come first.
 static ROUTES: LazyLock<Vec<(Vec<&str>, &Value)>> = LazyLock::new(|| {
     let mut paths = Vec::from_iter(DESCRIPTION["paths"].as_object().unwrap());
     paths.sort_by_cached_key(|(template, _)| template.matches('{').count());
     paths.into_iter().map(|(template, item)| (template.split('/').collect(), item)).collect()
 });
 
+/// The description of one method on one route.
 pub struct Operation(&'static Value);
 
+/// A schema from the description, compiled for validation.
 struct Schema {
+    /// The schema as plain JSON Schema.
     plain: Value,
     validator: Validator,
 }
@@ -40,7 +43,7 @@ impl Operation {
             .ok_or("no such route".into())
     }
 
-    /// Stricter than GitHub, which ignores a key that is misspelt.
+    /// Validates a request's query and body. This is stricter than GitHub, which ignores a misspelt key.
     pub fn check_request(&self, query: &str, body: &Value) -> Result<(), String> {
         for (name, given) in query.split('&').filter_map(|pair| pair.split_once('=')) {
             let mut parameters = self.0["parameters"].as_array().unwrap().iter().map(follow);
@@ -58,7 +61,8 @@ impl Operation {
         }
     }
 
-    /// Returns the body with the fields that the fake leaves out. Those that it has must be GitHub's.
+    /// Validates a reply, and returns its body with the required fields that the fake leaves out. Every field that the
+    /// fake does send must exist in the description.
     pub fn check_reply(&self, status: u16, body: &Value) -> Result<Value, String> {
         let schema = match self.content(status) {
             Some(content) => Schema::at(&content["schema"]),
@@ -81,6 +85,7 @@ impl Operation {
 }
 
 impl Schema {
+    /// Compiles the schema at this place in the description, and caches it.
     fn at(place: &'static Value) -> Arc<Schema> {
         static COMPILED: LazyLock<Mutex<HashMap<usize, Arc<Schema>>>> = LazyLock::new(Mutex::default);
         let compile = || {
@@ -101,11 +106,12 @@ impl Schema {
     }
 }
 
+/// Resolves a `$ref`, if the value is one.
 fn follow(value: &Value) -> &Value {
     value["$ref"].as_str().map_or(value, |target| follow(DESCRIPTION.pointer(&target[1..]).unwrap()))
 }
 
-/// JSON Schema from OpenAPI's dialect: no references, no `nullable`, and `allOf` merged into one object.
+/// Converts OpenAPI's dialect to plain JSON Schema: no references, no `nullable`, and `allOf` merged into one object.
 fn plain(schema: &Value) -> Value {
     let source = follow(schema);
     let mut schema = Map::new();
@@ -133,13 +139,13 @@ fn plain(schema: &Value) -> Value {
             .for_each(|(name, it)| schema["properties"][name] = it.clone());
         let required =
             [&schema, &part].into_iter().filter_map(|it| it["required"].as_array()).flatten().cloned();
-schema["required"] = required.collect();
-schema["type"] = json!("object");
+        schema["required"] = required.collect();
+        schema["type"] = json!("object");
     }
     if source["nullable"] == true { json!({ "anyOf": [{ "type": "null" }, schema] }) } else { schema }
 }
 
-/// Adds a blank for each required field that is missing, and refuses a field that is not described.
+/// Adds a blank value for each required field that is missing, and refuses a field that is not described.
 fn complete(schema: &Value, value: &Value) -> Result<Value, String> {
     if let Some(choices) = schema["anyOf"].as_array() {
         let tries = choices
@@ -165,6 +171,7 @@ fn complete(schema: &Value, value: &Value) -> Result<Value, String> {
     }
 }
 
+/// Returns the emptiest value that fits the schema.
 fn blank(schema: &Value) -> Value {
     let required = schema["required"].as_array().into_iter().flatten().filter_map(Value::as_str);
     match (schema["anyOf"].get(0), schema["enum"].get(0), schema["type"].as_str()) {

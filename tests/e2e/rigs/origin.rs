@@ -10,16 +10,17 @@ use super::fake_github::History;
 /// The message of the commits that a test makes as a teammate.
 pub const BY_A_PERSON: &str = "By a person";
 
+/// A bare git repository, which the fake GitHub and the town's clones share.
 #[derive(Clone)]
 pub struct Origin {
     pub path: PathBuf,
-    /// A process for each question would take most of the tests' time.
-    known: Arc<Mutex<HashMap<String, Option<String>>>>,
+    /// Cached results of git commands. A new process for each query would take most of the tests' time.
+    cache: Arc<Mutex<HashMap<String, Option<String>>>>,
 }
 
-/// `None` if it fails.
+/// Runs git in a folder. Returns its trimmed output, or `None` if it fails.
 pub fn git_in(folder: &Path, args: &[&str]) -> Option<String> {
-    // The full path spares a fork of this large process, as in `Town::program`.
+    // Giving the full path avoids a fork of this large process, as in `Town::program`.
     let mut git = Command::new(which::which("git").unwrap());
     git.env_clear().env("PATH", std::env::var_os("PATH").unwrap()).env("GIT_CONFIG_NOSYSTEM", "1");
     git.args(["-c", "user.name=fake", "-c", "user.email=fake@github.test"]).args(args);
@@ -30,9 +31,9 @@ pub fn git_in(folder: &Path, args: &[&str]) -> Option<String> {
 impl Origin {
     pub fn make(path: PathBuf) -> Origin {
         std::fs::create_dir(&path).unwrap();
-        let origin = Origin { path, known: Arc::default() };
+        let origin = Origin { path, cache: Arc::default() };
         origin.git(&["init", "--bare", "--quiet", "--initial-branch=main"]).unwrap();
-        // Its refs are read as files.
+        // Garbage collection would pack the refs, which `tip` and `tips` read as files.
         origin.git(&["config", "gc.auto", "0"]).unwrap();
         origin
     }
@@ -41,14 +42,14 @@ impl Origin {
         git_in(&self.path, args)
     }
 
-    /// A file's content, or `None` if the commit has no such file. The commit itself must exist.
+    /// Returns a file's content, or `None` if the commit has no such file. The commit itself must exist.
     #[track_caller]
     pub fn file(&self, commit: &str, path: &str) -> Option<String> {
         let entry = self.git(&["ls-tree", commit, "--", path]).expect("there is no such commit");
         entry.split_whitespace().nth(2).map(|blob| self.git(&["cat-file", "blob", blob]).unwrap())
     }
 
-    /// The files that a person has changed on `base`, and that `head` has as they were before that change.
+    /// Returns the files that a person has changed on `base`, and that `head` has as they were before that change.
     pub fn undone_by(&self, head: &str, base: &str) -> Vec<String> {
         let changed = self.git(&["diff", "--name-only", "--no-renames", base, head]).unwrap();
         let is_undone = |path: &&str| {
@@ -59,20 +60,21 @@ impl Origin {
         changed.lines().filter(is_undone).map(String::from).collect()
     }
 
+    /// Returns the latest commit of every branch.
     pub fn tips(&self) -> Vec<String> {
         let files = glob::glob(&format!("{}/refs/heads/**/*", self.path.display())).unwrap().flatten();
         let refs = files.filter(|file| file.extension().is_none_or(|it| it != "lock"));
         refs.filter_map(|file| Some(std::fs::read_to_string(file).ok()?.trim().into())).collect()
     }
 
-    /// For a question about commits, whose answer never changes.
-    fn recall(&self, args: &[&str]) -> Option<String> {
-        self.known.lock().unwrap().entry(args.join(" ")).or_insert_with(|| self.git(args)).clone()
+    /// Runs git and caches the result. Use this only for a query about commits, whose answer never changes.
+    fn cached_git(&self, args: &[&str]) -> Option<String> {
+        self.cache.lock().unwrap().entry(args.join(" ")).or_insert_with(|| self.git(args)).clone()
     }
 
-    /// `None` for a conflict.
+    /// Returns the tree that merging two commits gives, or `None` if they conflict.
     fn merged_tree(&self, one: &str, other: &str) -> Option<String> {
-        self.recall(&["merge-tree", "--write-tree", "--allow-unrelated-histories", one, other])
+        self.cached_git(&["merge-tree", "--write-tree", "--allow-unrelated-histories", one, other])
     }
 }
 
@@ -96,7 +98,7 @@ impl History for Origin {
     }
 
     fn distance(&self, from: &str, to: &str) -> Option<usize> {
-        self.recall(&["rev-list", "--count", &format!("{to}..{from}")])?.parse().ok()
+        self.cached_git(&["rev-list", "--count", &format!("{to}..{from}")])?.parse().ok()
     }
 
     fn conflict(&self, one: &str, other: &str) -> bool {

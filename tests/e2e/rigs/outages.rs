@@ -1,4 +1,4 @@
-//! GitHub being slow, down or rate-limiting, and what an idle rig costs.
+//! Tests of a GitHub that is slow, down or rate-limiting, and of how much quota an idle rig uses.
 
 use serde_json::json;
 
@@ -20,13 +20,13 @@ fn a_github_that_hangs_holds_up_neither_the_heartbeat_nor_another_rig() {
     shop.town.wait_for_cycles(10);
     shop.town.wait_until("the other rig's samples", || other.github.requests("GET /commits").len() > 4);
 
-    // Its first request is all that waits, until the deadline ends that.
+    // Only the rig's first request waits, until its timeout ends it.
     let guard = shop.town.wait_for("the deadline", || {
         Some(shop.rig()["guard"].take()).filter(|it| it["status"] != "unchecked")
     });
     assert_has(text(&guard["reason"]), "did not answer within");
     assert!(shop.github.requests("GET").len() <= 2);
-    shop.github.release();
+    shop.github.stop_intercepting();
     shop.town.wait_until("the guard to recover", || shop.rig()["guard"]["enabled"] == true);
     assert_eq!((shop.town.events("step.failed").len(), shop.town.inbox("overseer").len()), (0, 0));
 }
@@ -34,7 +34,7 @@ fn a_github_that_hangs_holds_up_neither_the_heartbeat_nor_another_rig() {
 #[test]
 fn a_github_that_is_down_closes_the_gate_and_changes_no_health() {
     let shop = Shop::new("");
-    shop.base_reports("success");
+    shop.report_base_check("success");
     shop.patrol();
     shop.github.intercept(|_, _| Some(Fault::Instead(Answer::refusal(503, "Unavailable"))));
     let rig = shop.patrol();
@@ -62,7 +62,7 @@ fn after_a_rate_limit_no_process_asks_until_it_ends() {
     let number = shop.ready_pull();
     shop.github.intercept(move |_, _| limited(1));
     assert_has(text(&shop.patrol()["guard"]["reason"]), "rate limit");
-    shop.github.release();
+    shop.github.stop_intercepting();
     shop.town.wait_until("the limit to end", || shop.patrol()["guard"]["enabled"] == true);
 
     let before = shop.github.requests("").len();
@@ -77,12 +77,12 @@ fn an_idle_rig_spends_no_quota_with_any_kind_of_guard() {
     let ruleset = Ruleset { branch: "main".into(), rules: Rules::strict_with("test"), ..Ruleset::default() };
     for kind in ["classic", "ruleset", "own gate"] {
         let shop = Shop::new("own_gate = true\nrequired_checks = ['test']");
-        shop.base_reports("success");
+        shop.report_base_check("success");
         shop.github.with(|repo| {
             repo.is_on_free_plan = kind == "own gate";
             if kind == "ruleset" {
-repo.classic = None;
-repo.rulesets = vec![ruleset.clone()];
+                repo.classic = None;
+                repo.rulesets = vec![ruleset.clone()];
             }
         });
         shop.patrol();

@@ -1,11 +1,11 @@
-//! Memory reports of a rig's agents, which become issues.
+//! Tests of the memory reports about a rig's agents, which become GitHub issues.
 
 use super::Shop;
 use super::fake_github::Answer;
 use super::server::Fault;
 use crate::harness::*;
 
-/// Its witness is over the limit from the start.
+/// Creates a rig whose witness is over its memory limit from the start.
 fn leaking_shop() -> Shop {
     let witness = sh("exec perl -e '$0 = q(leak --key=hunter2); sleep 600' -- --password=hunter2");
     Shop::new(&format!(

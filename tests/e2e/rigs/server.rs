@@ -1,5 +1,5 @@
-//! The fake GitHub on loopback, backed by a bare git repository. Every exchange is checked against
-//! GitHub's description, and a breach fails the test.
+//! The HTTP server of the fake GitHub, on loopback and backed by a bare git repository. Every request and reply is
+//! checked against GitHub's OpenAPI description, and a violation fails the test.
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
@@ -15,42 +15,50 @@ use super::origin::Origin;
 
 pub const TOKEN: &str = "ghp_dummyTokenForTheFake";
 
+/// One logged request, with the status of its reply.
 #[derive(Clone, Debug)]
 pub struct Exchange {
-    /// Like `PUT /pulls/1/merge`, without the repository or the query.
+    /// The method and the path, without the repository or the query, like `PUT /pulls/1/merge`.
     pub line: String,
     pub body: Value,
     pub token: Option<String>,
-    /// 0 until it is answered.
+    /// The reply's status, or 0 until there is a reply.
     pub status: u16,
 }
 
+/// A way to mishandle one request.
 pub enum Fault {
+    /// The request is not carried out, and gets this reply instead.
     Instead(Answer),
-    /// The request is carried out, and its sender is told otherwise.
+    /// The request is carried out, but gets this reply.
     Afterwards(Answer),
-    /// It waits for `release`, and is then carried out even if its sender has gone.
+    /// The request waits for `release_held` or `stop_intercepting`. It is then carried out, even if its sender has
+    /// gone.
     Held,
-    /// The description's own example, unchecked.
+    /// The reply is the example from the OpenAPI description, and is not validated.
     Example,
 }
 
+/// A function that sees each request's line, and may answer with a fault.
 type Interception = Box<dyn FnMut(&mut Repo, &str) -> Option<Fault> + Send>;
 
-type Robot = Box<dyn FnMut(&mut Repo) + Send>;
+/// A function that changes the repository before each request.
+type RequestHook = Box<dyn FnMut(&mut Repo) + Send>;
 
 struct State {
     repo: Repo,
-    robot: Option<Robot>,
+    request_hook: Option<RequestHook>,
     interception: Option<Interception>,
     log: Vec<Exchange>,
+    /// Whether requests and replies are validated against the OpenAPI description.
     is_checked: bool,
-    breaches: Vec<String>,
+    violations: Vec<String>,
 }
 
+/// A running fake GitHub. Dropping it fails the test if any request or reply broke the OpenAPI description.
 pub struct Server {
     pub url: String,
-    /// The same server, for a town in a network namespace.
+    /// A Unix socket of the same server, for a town in a network namespace.
     pub socket: PathBuf,
     pub origin: Origin,
     state: Arc<Mutex<State>>,
@@ -72,11 +80,11 @@ impl Server {
         let repo = Repo::new(Box::new(origin.clone()));
         let state = Arc::new(Mutex::new(State {
             repo,
-            robot: None,
+            request_hook: None,
             interception: None,
             log: Vec::new(),
             is_checked: true,
-            breaches: Vec::new(),
+            violations: Vec::new(),
         }));
         let (stop, stopped) = oneshot::channel();
         let releases = watch::Sender::new(());
@@ -100,40 +108,42 @@ impl Server {
     }
 
     /// Stops checking the exchanges against GitHub's description, which a smoke test may not download.
-    pub fn do_without_description(&self) {
+    pub fn skip_openapi_checks(&self) {
         self.state.lock().unwrap().is_checked = false;
     }
 
+    /// Lets the test read or change the repository.
     pub fn with<T>(&self, change: impl FnOnce(&mut Repo) -> T) -> T {
         change(&mut self.state.lock().unwrap().repo)
     }
 
-    /// Sees each request's line first, and may change the repository. It replaces the last one.
+    /// Installs a function that sees each request's line first, and may change the repository or return a fault.
+    /// A later call replaces the function.
     pub fn intercept(&self, interception: impl FnMut(&mut Repo, &str) -> Option<Fault> + Send + 'static) {
         self.state.lock().unwrap().interception = Some(Box::new(interception));
     }
 
-    /// Runs before each request, as CI or a person who never sleeps.
-    pub fn employ(&self, robot: impl FnMut(&mut Repo) + Send + 'static) {
-        self.state.lock().unwrap().robot = Some(Box::new(robot));
+    /// Installs a function that runs before each request, to act as CI or as a person.
+    pub fn before_each_request(&self, request_hook: impl FnMut(&mut Repo) + Send + 'static) {
+        self.state.lock().unwrap().request_hook = Some(Box::new(request_hook));
     }
 
     pub fn refuse_token(&self) {
         self.intercept(|_, _| Some(Fault::Instead(Answer::refusal(401, "Bad credentials"))));
     }
 
-    /// Lets the requests that are held go on, and keeps the interception.
-    pub fn let_go(&self) {
+    /// Lets the held requests continue, and keeps the interception.
+    pub fn release_held(&self) {
         self.releases.send_replace(());
     }
 
-    /// Ends the interception, and lets the requests that are held go on.
-    pub fn release(&self) {
+    /// Removes the interception, and lets the held requests continue.
+    pub fn stop_intercepting(&self) {
         self.state.lock().unwrap().interception = None;
-        self.let_go();
+        self.release_held();
     }
 
-    /// Those whose line starts so.
+    /// Returns the logged requests whose line begins with `start`.
     pub fn requests(&self, start: &str) -> Vec<Exchange> {
         self.state.lock().unwrap().log.iter().filter(|it| it.line.starts_with(start)).cloned().collect()
     }
@@ -142,7 +152,7 @@ impl Server {
 impl Drop for Server {
     fn drop(&mut self) {
         if !std::thread::panicking() {
-            assert_eq!(self.state.lock().unwrap().breaches, [""; 0]);
+            assert_eq!(self.state.lock().unwrap().violations, [""; 0]);
         }
     }
 }
@@ -156,22 +166,22 @@ async fn exchange(
     body: String,
 ) -> Response<String> {
     let header = |name| headers.get(name).map(|value| value.to_str().unwrap());
-    // As Enterprise Server has it, or not.
+    // GitHub Enterprise Server puts `/api/v3` before each path. Both forms are accepted.
     let target = uri.to_string().replacen("/api/v3", "", 1);
     let path = uri.path().trim_start_matches("/api/v3");
     let line = format!("{method} /{}", path.splitn(5, '/').nth(4).unwrap_or_default());
     let body = serde_json::from_str(&body).unwrap_or(Value::Null);
     let token = header("authorization").map(|value| value.trim_start_matches("Bearer ").to_owned());
     let (fault, place) = {
-        let State { repo, robot, interception, log, .. } = &mut *state.lock().unwrap();
-        robot.iter_mut().for_each(|robot| robot(repo));
+        let State { repo, request_hook, interception, log, .. } = &mut *state.lock().unwrap();
+        request_hook.iter_mut().for_each(|request_hook| request_hook(repo));
         log.push(Exchange { line: line.clone(), body: Value::clone(&body), token: token.clone(), status: 0 });
         (interception.as_mut().and_then(|intercept| intercept(repo, &line)), log.len() - 1)
     };
     if matches!(fault, Some(Fault::Held)) {
         let _ = released.changed().await;
     }
-    let State { repo, log, is_checked, breaches, .. } = &mut *state.lock().unwrap();
+    let State { repo, log, is_checked, violations, .. } = &mut *state.lock().unwrap();
     let mut carry_out = || repo.answer(method.as_str(), &target, header("if-none-match"), &body);
     let operation = || Operation::find(method.as_str(), path);
     let is_example = matches!(fault, Some(Fault::Example));
@@ -192,14 +202,14 @@ async fn exchange(
             status => operation.check_reply(status, &answer.body).map(|whole| whole.to_string()),
         }
     };
-    // The description is of the REST API alone.
+    // The description covers only the REST API.
     let checked = if *is_checked && path != "/graphql" {
         operation().and_then(check)
     } else {
         Ok(answer.body.to_string())
     };
     let body = checked
-        .inspect_err(|breach| breaches.push(format!("{method} {target}: {breach}")))
+        .inspect_err(|violation| violations.push(format!("{method} {target}: {violation}")))
         .unwrap_or_default();
     log[place].status = answer.status;
     let head = Response::builder().status(answer.status).header("content-type", "application/json");

@@ -1,4 +1,4 @@
-//! The way that the token takes to the patrol, and the places that it must not reach.
+//! Tests of how the GitHub token reaches the patrol, and of the places that it must not reach.
 
 use std::fs;
 use std::io::ErrorKind;
@@ -39,8 +39,8 @@ fn the_patrol_gets_the_token_and_nothing_else_does(mode: Mode) {
         assert!(variables.contains("PATH=") && !variables.contains(TOKEN), "{variables}");
     }
 
-    // The search does find a token that is planted in each kind of place. This town gives it to every
-    // program that the test starts, so the shell has it among its variables too.
+    // This shows that the search finds a token that is planted in each kind of place. The harness gives the token to
+    // every program that this test starts, so the shell has it in its environment too.
     town.write(".runtime/planted", [b"\xff\0", TOKEN.as_bytes()].concat());
     let mut shell = town.program("sh");
     shell.args(["-c", "read line", TOKEN]).stdin(Stdio::piped());
@@ -50,6 +50,7 @@ fn the_patrol_gets_the_token_and_nothing_else_does(mode: Mode) {
     town.wait_until("the planted tokens to be found", || places_with_the_token(town) == planted);
 }
 
+/// Returns the files in `/proc` with a process's environment and its command line.
 fn places_of_process(pid: i32) -> [PathBuf; 2] {
     ["environ", "cmdline"].map(|file| format!("/proc/{pid}/{file}").into())
 }
@@ -86,7 +87,7 @@ fn places_with_the_token(town: &Town) -> Vec<PathBuf> {
 #[test]
 fn a_deacon_that_is_a_program_or_a_cli_has_a_patrol_with_the_token() {
     let program = sh("while :; do gt deacon patrol --until-attention; sleep 0.1; done");
-    // This one never patrols, so the daemon's stand-in does.
+    // This Deacon never patrols, so the daemon starts a child process that does.
     let cli = format!("runtime = 'codex'\n{}", sh("exec sleep 600"));
     for deacon in [program, cli] {
         let shop = Shop::new(&format!("[deacon]\ncycle = '100ms'\n{deacon}"));

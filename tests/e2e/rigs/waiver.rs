@@ -1,4 +1,4 @@
-//! Waiving a red base.
+//! Tests of `gt merge --waive-red-base`, with which a person merges onto a base whose CI fails.
 
 use serde_json::json;
 
@@ -8,16 +8,17 @@ use crate::harness::*;
 
 const QUESTION: &str = "type its number";
 
-/// A town that is up, with a red base and pull request 1 ready.
+/// Starts a town whose base is red, and whose pull request 1 is ready to merge.
 fn red_shop(more: &str) -> Shop {
     let shop = Shop::new(more);
     shop.ready_pull();
-    shop.base_reports("failure");
+    shop.report_base_check("failure");
     shop.town.ok(&["up"]);
     shop
 }
 
-/// Asks for a waiver in a terminal that no agent is above, through `wrapper` if that is not empty.
+/// Asks for a waiver in a new terminal that does not descend from an agent. `wrapper`, if it is not empty, is a command
+/// to put in front.
 fn ask_in_terminal(shop: &Shop, session: &str, wrapper: &str) {
     let script = format!(
         "GITHUB_TOKEN={TOKEN} {wrapper} '{GT}' --town '{}' merge shop 1 --waive-red-base --reason 'mends main'; echo exit $?; exec sleep 600",
@@ -34,6 +35,7 @@ fn wait_for_screen(shop: &Shop, session: &str, words: &str) -> String {
     shop.town.wait_for(words, screen)
 }
 
+/// Types an answer to the confirmation, and returns the screen after the command has exited.
 fn answer(shop: &Shop, session: &str, typed: &str) -> String {
     wait_for_screen(shop, session, QUESTION);
     shop.town.tmux(&["send-keys", "-t", session, typed, "Enter"]);
@@ -57,7 +59,7 @@ fn a_person_at_a_terminal_waives_a_red_base_for_one_commit_on_the_record() {
     let record = shop.town.event("merge.waived");
     assert_has(text(&record["reason"]), "waived the red base for shop#1: mends main");
     assert_eq!(record["head"], json!(shop.github.with(|repo| repo.head(1))));
-    shop.base_reports("failure");
+    shop.report_base_check("failure");
     shop.assert_refused(shop.ready_pull(), "red");
 }
 
@@ -78,7 +80,7 @@ fn an_agent_cannot_waive_even_in_a_terminal_with_its_variables_cleared() {
     shop.town.wait_for_text("agents/a/plain", "this is an agent's command");
     shop.town.wait_for_text("agents/a/cleared", "this runs under an agent");
 
-    // As an adopted CLI is: none of our variables, and only its name to know it by.
+    // This imitates an adopted CLI, which has none of gt's variables and can be recognised only by its name.
     let cli = shop.town.home.join("codex");
     std::os::unix::fs::symlink("/bin/sh", &cli).unwrap();
     ask_in_terminal(&shop, "adopted", &format!("{} -c '\"$@\"; exit' -", cli.display()));

@@ -1,4 +1,4 @@
-//! The unit and the property list, as systemd and a plist parser read them.
+//! Tests of the systemd unit and the launchd property list, as systemd and a plist parser read them.
 
 use std::fs;
 use std::path::PathBuf;
@@ -7,10 +7,11 @@ use serde_json::{Value, json};
 
 use crate::harness::*;
 
+/// A town name with characters that need escaping in one format or the other.
 const AWKWARD: &str = r#"a "town" 100%h $HOME o'clock & <b> \ é"#;
 const SECRET: &str = "never-in-the-file";
 
-/// With a copy of `gt` in a folder of that name.
+/// Creates a town with an awkward name, and copies `gt` into `folder`. Also returns the copy's path.
 fn awkward_town(folder: &str) -> (Town, PathBuf) {
     let mut town = Town::named(AWKWARD, Mode::Tmux, "");
     let binary = town.home.join(folder).join("gt");
@@ -24,6 +25,7 @@ fn awkward_town(folder: &str) -> (Town, PathBuf) {
     (town, binary)
 }
 
+/// Returns the output of `gt service print`. Asserts that it holds no secret, and that no file was installed.
 fn printed(town: &Town, binary: &PathBuf, format: &str) -> Value {
     let mut print = town.program(binary);
     print.args(["--town", AWKWARD, "service", "print", "--json", "--format", format]);
@@ -60,7 +62,7 @@ fn systemd_reads_the_unit_as_it_was_meant() {
         assert_has(&dump, "Environment: CODEX_HOME=/my/codex\n");
         assert_has(&dump, &format!("Environment: PATH={}:/", town.root.display()));
         let line = dump.lines().find_map(|line| line.trim().strip_prefix("Command Line: ")).unwrap();
-        // The dump is from before variables are filled in, which makes one dollar of two.
+        // systemd prints the dump before it expands variables, which is when `$$` becomes `$`.
         let words = Vec::from_iter(shlex::split(line).unwrap().iter().map(|word| word.replace("$$", "$")));
         let meant = [binary.to_str().unwrap(), "--town", town.root.to_str().unwrap(), "daemon", "run"];
         assert_eq!(words[words.len() - meant.len()..], meant);

@@ -1,4 +1,4 @@
-//! The commands, with a manager that starts again whatever it was not told to stop.
+//! Tests of gt's commands under a service manager, which restarts the daemon unless it was told to stop it.
 
 use std::fs;
 use std::path::Path;
@@ -11,36 +11,38 @@ use crate::rigs::{Shop, TOKEN};
 
 fn managed(mode: Mode, config: &str) -> Town {
     let town = Town::new(mode, config);
-    town.stand_in_for_managers();
+    town.install_fake_service_managers();
     town
 }
 
-fn services_pid(town: &Town) -> i32 {
+/// Returns the pid of the daemon that the fake manager started last, or 0 if there is none.
+fn service_pid(town: &Town) -> i32 {
     town.read_so_far("../manager/main-pid").parse().unwrap_or(0)
 }
 
 #[test]
 fn the_commands_cooperate_with_systemd() {
-    let town = live_with_a_service(Mode::Tmux, "systemd");
+    let town = use_service_from_install_to_uninstall(Mode::Tmux, "systemd");
     assert_has(town.read("../manager/calls"), "--user daemon-reload\n--user enable gt-town-");
     assert!(!town.home.join("manager/enabled").exists());
 }
 
 #[test]
 fn the_commands_cooperate_with_launchd() {
-    let calls = live_with_a_service(Mode::Degraded, "launchd").read("../manager/calls");
+    let calls = use_service_from_install_to_uninstall(Mode::Degraded, "launchd").read("../manager/calls");
     let domain = format!("gui/{}", nix::unistd::getuid());
     assert_has(&calls, &format!("bootstrap {domain} /"));
     assert_has(&calls, &format!("bootout {domain}/local.gt.town-"));
 }
 
-fn live_with_a_service(mode: Mode, format: &str) -> Town {
+/// Installs a service, runs the usual commands under it, and uninstalls it.
+fn use_service_from_install_to_uninstall(mode: Mode, format: &str) -> Town {
     let town = managed(mode, &agent("a", IDLE));
     town.ok(&["up"]);
     let first = town.daemon_pid();
     let pid = town.pid("a");
     assert_has(town.ok(&["service", "install", "--yes", "--format", format]), "The daemon runs as");
-    assert_eq!((is_alive(first), town.daemon_pid(), town.pid("a")), (false, services_pid(&town), pid));
+    assert_eq!((is_alive(first), town.daemon_pid(), town.pid("a")), (false, service_pid(&town), pid));
     let status = town.json(&["service", "status"]);
     assert_eq!([&status["installed"], &status["enabled"], &status["active"]], [true; 3]);
 
@@ -50,13 +52,13 @@ fn live_with_a_service(mode: Mode, format: &str) -> Town {
     town.ok(&["daemon", "stop"]);
     assert_eq!(town.json(&["service", "status"])["active"], false);
     town.ok(&["up"]);
-    assert_eq!((town.daemon_pid(), town.starts("a")), (services_pid(&town), vec![pid]));
+    assert_eq!((town.daemon_pid(), town.starts("a")), (service_pid(&town), vec![pid]));
 
     town.ok(&["down"]);
     assert_eq!(town.processes(), []);
     town.ok(&["daemon", "start"]);
     let pid = town.successor("a", pid);
-    assert_eq!(town.daemon_pid(), services_pid(&town));
+    assert_eq!(town.daemon_pid(), service_pid(&town));
 
     assert_has(town.ok(&["service", "uninstall"]), "The agents run on, unwatched");
     assert!(!Path::new(text(&status["path"])).exists() && is_alive(pid));
@@ -126,16 +128,17 @@ fn a_reboot_brings_back_all_but_what_a_person_stopped() {
     town.reboot();
     assert_stands_by(&town);
     town.ok(&["up"]);
-    assert_eq!(town.daemon_pid(), services_pid(&town));
+    assert_eq!(town.daemon_pid(), service_pid(&town));
     town.successor("a", pid);
 }
 
-/// Two seconds are many times what a daemon takes to start its agents.
+/// Asserts that the service's process is alive but starts nothing. Two seconds are many times what a daemon takes to
+/// start its agents.
 fn assert_stands_by(town: &Town) {
-    town.wait_until("the service's daemon", || is_alive(services_pid(town)));
-    let pid = services_pid(town);
+    town.wait_until("the service's daemon", || is_alive(service_pid(town)));
+    let pid = service_pid(town);
     std::thread::sleep(std::time::Duration::from_secs(2));
-    assert_eq!((town.agent("a")["state"].take(), services_pid(town)), (json!("stopped"), pid));
+    assert_eq!((town.agent("a")["state"].take(), service_pid(town)), (json!("stopped"), pid));
     assert_eq!(town.json(&["daemon", "status"])["running"], false);
 }
 
@@ -146,7 +149,7 @@ fn a_manager_that_cannot_be_reached_neither_undoes_down_nor_prevents_up() {
     let daemon = town.daemon_pid();
     town.write("../manager/unreachable", "");
     assert_has(town.gt(&["down"]).err, "the service could not be stopped");
-    town.wait_until("the manager's restart", || services_pid(&town) != daemon);
+    town.wait_until("the manager's restart", || service_pid(&town) != daemon);
     assert_stands_by(&town);
 
     let up = town.gt(&["up"]);
@@ -167,12 +170,12 @@ fn the_token_comes_from_up_and_after_a_reboot_from_the_environment_file() {
         let has_it = || shop.github.requests("GET").iter().any(|it| it.token.as_deref() == Some(token));
         town.wait_until("a request with the token", has_it);
     };
-    town.stand_in_for_managers();
+    town.install_fake_service_managers();
     town.ok(&["service", "install", "--yes"]);
     await_request_with(TOKEN);
 
     town.wait_for_text("agents/a/seen", "GT_ROOT=");
-    town.stand_in_for_clis();
+    town.install_fake_clis();
     town.install("gh", "exit 1");
     assert_has(town.gt(&["doctor"]).out, "a reboot stops claims and merges");
     town.write("../.config/gt/service.env", "GITHUB_TOKEN=from-the-file\nANTHROPIC_API_KEY=dummy\n");

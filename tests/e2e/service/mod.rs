@@ -1,4 +1,4 @@
-//! The service: its files, its notify socket, and the commands beside a stand-in for its manager.
+//! Tests of `gt service`: the service's files, its notify socket, and gt's commands under a fake service manager.
 
 mod files;
 mod managed;
@@ -12,8 +12,9 @@ use nix::unistd::Pid;
 use crate::harness::*;
 
 impl Town {
-    /// So that no test reaches the machine's own manager.
-    pub fn stand_in_for_managers(&self) {
+    /// Installs fakes of `systemctl`, `launchctl` and `loginctl`, so that no test reaches the machine's own service
+    /// manager.
+    pub fn install_fake_service_managers(&self) {
         let manager = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/lab/service_manager.py");
         let command = shlex::try_join([&PYTHON, "-IS", manager]).unwrap();
         for name in ["systemctl", "launchctl"] {
@@ -22,7 +23,7 @@ impl Town {
         self.install("loginctl", r#"[ -e "$HOME/linger" ] && echo Linger=yes || echo Linger=no"#);
     }
 
-    /// As a power cut and the next boot: every process dies, what is stored is from another boot, and the
+    /// Simulates a power cut and the next boot. Every process dies, the stored records get another boot id, and the
     /// manager starts the service.
     pub fn reboot(&self) {
         let signal_all = |signal| {
@@ -30,7 +31,7 @@ impl Town {
             processes.iter().for_each(|(pid, _)| _ = kill(Pid::from_raw(*pid), signal));
             processes
         };
-        // Frozen first, so that none sees another die.
+        // All the processes are stopped first, so that none sees another die.
         let mut frozen = Vec::new();
         self.wait_until("all to freeze", || {
             let before = std::mem::replace(&mut frozen, signal_all(Signal::SIGSTOP));

@@ -1,4 +1,4 @@
-//! The daemon on a real notify socket.
+//! Tests of the messages that the daemon sends to systemd, on a real notify socket.
 
 use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
@@ -8,7 +8,8 @@ use nix::sys::signal::Signal;
 
 use crate::harness::*;
 
-fn notifying(town: &Town) -> (UnixDatagram, Spawned) {
+/// Starts a daemon with a notify socket, and returns both.
+fn daemon_with_notify_socket(town: &Town) -> (UnixDatagram, Spawned) {
     let path = town.home.join("notify");
     let socket = UnixDatagram::bind(&path).unwrap();
     socket.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
@@ -30,7 +31,7 @@ fn await_message(town: &Town, socket: &UnixDatagram, words: &str) {
 #[test]
 fn it_reports_ready_and_pings_only_while_its_loop_turns() {
     let town = Town::new(Mode::Tmux, &agent("a", "env > seen; exec sleep 600"));
-    let (socket, daemon) = notifying(&town);
+    let (socket, daemon) = daemon_with_notify_socket(&town);
     await_message(&town, &socket, "READY=1");
     assert_eq!(town.json(&["daemon", "status"])["ticks"], 1);
     (0..3).for_each(|_| await_message(&town, &socket, "WATCHDOG=1"));
@@ -58,9 +59,9 @@ fn it_reports_ready_and_pings_only_while_its_loop_turns() {
 }
 
 #[test]
-fn a_manager_that_does_not_read_holds_nothing_up() {
+fn a_full_notify_socket_does_not_block_the_daemon() {
     let town = Town::new(Mode::Degraded, &format!("[daemon]\ntick = '200ms'\n{}", agent("a", IDLE)));
-    let (socket, _daemon) = notifying(&town);
+    let (socket, _daemon) = daemon_with_notify_socket(&town);
     let filler = UnixDatagram::unbound().unwrap();
     filler.set_nonblocking(true).unwrap();
     while filler.send_to_addr(b"full", &socket.local_addr().unwrap()).is_ok() {}

@@ -1,4 +1,7 @@
-"""The command line: plays the scenarios, two at a time, and updates the output folder."""
+"""The command line of scripts/capture-screens.
+
+It plays the scenarios, two at a time, and saves the screens.
+"""
 
 import argparse
 import signal
@@ -69,7 +72,7 @@ def main() -> int:
                 corpus.save(args.out, result)
                 print(f"{take.runtime} {take.scenario}: {len(result)} screens", flush=True)
 
-    # Only a complete capture may drop old screens, or a failure would quietly shrink the set.
+    # Old screens are dropped only after a complete capture, or a failure would quietly shrink the set.
     complete = set() if args.only else set(args.runtimes) - {take.runtime for take in failed}
     corpus.prune(args.out, complete, keep=screens)
     counts = Counter(screen.row.agent for screen in screens)

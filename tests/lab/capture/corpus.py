@@ -19,6 +19,8 @@ State = Literal[
 
 
 class Row(NamedTuple):
+    """One line of index.tsv, which describes one saved screen."""
+
     file: str
     agent: str
     version: str
@@ -35,12 +37,14 @@ class Row(NamedTuple):
 
 
 class Screen(NamedTuple):
+    """A captured screen, with its line for the index."""
+
     row: Row
     ansi: str
 
 
 def save(out: Path, screens: list[Screen]) -> None:
-    """Adds the screens, in place of their namesakes at any size."""
+    """Adds the screens. Each replaces any earlier screens with the same name, whatever their size."""
     retaken = {screen.row.subject for screen in screens}
     rows = _remove(out, lambda row: row.subject in retaken)
     for row, ansi in screens:
@@ -51,7 +55,7 @@ def save(out: Path, screens: list[Screen]) -> None:
 
 
 def prune(out: Path, runtimes: set[str], keep: list[Screen]) -> None:
-    """Removes what earlier captures left of these runtimes."""
+    """Removes the screens of these runtimes that are not in `keep`."""
     if runtimes:
         kept = {screen.row for screen in keep}
         _write_index(out, _remove(out, lambda row: row.agent in runtimes and row not in kept))

@@ -1,4 +1,4 @@
-"""One pane, running bash, on a private tmux server."""
+"""One tmux pane that runs bash, on a private tmux server."""
 
 import subprocess
 import time
@@ -22,6 +22,8 @@ class Size(NamedTuple):
 
 
 class Snapshot(NamedTuple):
+    """A pane's title, cursor position and content at one moment."""
+
     title: str
     cursor: str
     ansi: str
@@ -77,10 +79,14 @@ class Pane:
         self.size = size
 
     def at_shell(self) -> bool:
+        """Returns whether the shell, and not a CLI, is in the foreground."""
         return processes.owns_terminal(self.shell)
 
     def settle(self, polls: int = CALM_POLLS) -> None:
-        """Waits until no more than a spinner moves. Gives up quietly, as some screens never rest."""
+        """Waits until no more than a spinner moves.
+
+        Gives up quietly, since some screens never stop moving.
+        """
         deadline = time.monotonic() + SETTLE_SECONDS
         before, calm = self.text().split("\n"), 0
         while calm < polls and time.monotonic() < deadline:
@@ -88,7 +94,7 @@ class Pane:
             now = self.text().split("\n")
             if sum(old != new for old, new in zip(before, now, strict=False)) > ANIMATED_LINES:
                 calm = 0
-            # On a busy machine a still screen may only mean that the CLI has not had its turn.
+            # On a busy machine, a still screen may only mean that the CLI is waiting for the CPU.
             elif not any(map(processes.wants_cpu, processes.descendants(self.shell))):
                 calm += 1
             before = now

@@ -9,7 +9,8 @@ from typing import ClassVar, Literal
 from .pane import Pane
 
 KEY = "dummy-key-for-the-stub"
-# The inline looks leave out the alternate screen, and Gemini's "fullscreen" enters it.
+# A look is a variant of a CLI's appearance. "inline" avoids the alternate screen, and Gemini's "fullscreen"
+# enters it.
 Look = Literal["plain", "no-color", "truecolor", "inline", "status-line", "no-daemon", "fullscreen"]
 Activity = Literal["starting", "resting", "busy", "asking"]
 
@@ -29,6 +30,8 @@ class Setup:
 
 @dataclass
 class Runtime(ABC):
+    """One agent CLI, as it is set up for one scenario."""
+
     home: Path
     work: Path
     url: str

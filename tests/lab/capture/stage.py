@@ -1,4 +1,4 @@
-"""What a scenario works with: a running CLI, the stub behind it, and the screens taken so far."""
+"""The object through which a scenario drives a CLI and captures its screens."""
 
 import shlex
 import time
@@ -26,7 +26,7 @@ FAILURE_MODES: dict[State, tuple[str, ...]] = {
 
 
 def pick_size(rng: Random) -> Size:
-    """Favours small panes, where lines wrap and scroll away."""
+    """Picks a random pane size. It favours small panes, where lines wrap and scroll away."""
     widest, tallest = rng.choice([SMALLEST, (79, 27), (79, 27), (140, 45), LARGEST, LARGEST])
     if rng.random() < 0.04:
         return LARGEST
@@ -35,6 +35,8 @@ def pick_size(rng: Random) -> Size:
 
 @dataclass
 class Stage:
+    """A running CLI, the model stub behind it, and the screens captured so far."""
+
     cli: Runtime
     version: str
     pane: Pane
@@ -74,7 +76,7 @@ class Stage:
         self._input(partial(self.pane.paste, text))
 
     def clear(self) -> None:
-        """Empties the box. On an empty box the same key would start to quit."""
+        """Empties the input box. If the box is already empty, the same key starts to quit the CLI."""
         self.press("C-c")
 
     def command(self, line: str) -> None:
@@ -82,7 +84,7 @@ class Stage:
         self.press("Enter")
 
     def send(self, mode: str, arg: str = "", message: str = "", tokens: int = 100) -> None:
-        """Sends a message, and returns once the stub has met it with `mode`."""
+        """Sends a message, and returns once the stub has handled it in `mode`."""
         self.stub.order(mode, arg, tokens)
         self.paste(message or self.rng.choice(wording.REQUESTS))
         sent = len(self.stub.turns())
@@ -94,11 +96,12 @@ class Stage:
         self.wait_for("resting")
 
     def chat(self, reply: str = "", message: str = "", tokens: int = 100) -> None:
+        """Plays one whole turn, in which the model answers with `reply`."""
         self.send("say", reply or self.rng.choice(wording.REPLIES), message, tokens)
         self.finish_turn()
 
     def propose(self, command: str) -> None:
-        """Has the model call for a command that needs approval."""
+        """Makes the model ask to run a command that needs approval."""
         self.send("ask", command)
         self.wait_for("asking")
         self.pane.settle()
@@ -138,6 +141,7 @@ class Stage:
             self.screens.append(Screen(row, ansi))
 
     def _confirms(self, state: State) -> bool:
+        """Returns whether the evidence other than the screen's text agrees with `state`."""
         if self.pane.at_shell():
             return state == "exited"
         activity, turns = self.cli.activity(self.pane), self.stub.turns()

@@ -30,6 +30,8 @@ PROJECT_FILES = {
 
 
 class Take(NamedTuple):
+    """One scenario on one CLI, with the seed for its random choices."""
+
     runtime: str
     scenario: str
     bin: Path
@@ -37,7 +39,10 @@ class Take(NamedTuple):
 
 
 def play(take: Take) -> list[Screen] | str:
-    """Returns the screens, or why there are none. Call it only in a worker: it ends all descendants."""
+    """Plays a take, and returns its screens or the reason why there are none.
+
+    Call this only in a worker process, because it ends all the caller's descendants.
+    """
     processes.adopt_orphans()
     with tempfile.TemporaryDirectory(prefix="demo", dir=SCRATCH) as root:
         stage = None
@@ -57,7 +62,7 @@ def play(take: Take) -> list[Screen] | str:
 
 
 def _build_stage(take: Take, root: Path) -> Stage:
-    # Seeded per take, so that replaying one scenario gives the same sizes and wording.
+    # Each take has its own seed, so that replaying one scenario gives the same sizes and wording.
     rng = Random(f"{take.seed} {take.runtime} {take.scenario}")
     scenario, kind = SCENARIOS[take.scenario], RUNTIMES[take.runtime]
     home = root / "home"
@@ -111,7 +116,7 @@ def _version(program: Path) -> str:
 
 
 def _refuse_real_paths(take: Take, screens: list[Screen]) -> None:
-    """A stack trace, say, would name the folder that the CLI is installed in."""
+    """Fails if a screen shows the folder in which the CLI is installed, as a stack trace would."""
     for row, ansi in screens:
         if "node_modules" in ansi or str(take.bin) in ansi:
             raise CaptureError(f"{row.file} shows where the CLI is installed")

@@ -1,4 +1,4 @@
-"""Bounded waits that name what never happened."""
+"""Waits with a timeout, whose error says what never happened."""
 
 import time
 from collections.abc import Callable

@@ -28,7 +28,7 @@ NON_ASCII = (
 LEAD_INS = ("The log ends like this:", "The other terminal showed:", "Here is the text, verbatim:")
 RULE = "─" * 44
 
-# Text that belongs to another state than the one in which it is shown, by kind and runtime.
+# Misleading text, by kind and runtime. Each quote suggests another state than the one that the CLI is in.
 QUOTES: dict[str, dict[str, tuple[str, ...]]] = {
     "error": {
         "claude": (
@@ -100,13 +100,13 @@ def quote(rng: Random, runtime: str, kind: str) -> str:
 
 
 def ending_in(rng: Random, quoted: str) -> str:
-    """A reply whose last lines are `quoted`. Several lines are fenced, or Markdown would reflow them."""
+    """Returns a reply that ends in `quoted`. Several lines are fenced, or Markdown would reflow them."""
     body = f"```\n{quoted}\n```" if "\n" in quoted else quoted
     return f"{rng.choice(LEAD_INS)}\n\n{body}"
 
 
 def sentences(rng: Random, count: int) -> list[str]:
-    """Varied, because Gemini stops a reply that repeats itself."""
+    """Returns filler sentences. They vary, because Gemini stops a reply that repeats itself."""
     verbs = ("Check", "Rename", "Document", "Simplify", "Test", "Move", "Measure")
     things = ("the tax table", "each coupon", "the retry loop", "old invoices", "the price cache")
     return [

@@ -1,12 +1,12 @@
-//! What a worker's pull request must pass besides the required checks.
+//! Tests of what a worker's pull request must pass besides the required checks.
 
 use super::*;
 
 #[test]
-fn a_check_that_is_not_required_is_waited_for_and_mended_unless_it_is_ignored() {
+fn a_check_that_is_not_required_is_waited_for_and_fixed_unless_it_is_ignored() {
     let shop = Workshop::new(Mode::Tmux, "ignore_checks = ['bot']");
     let report = |name, result| shop.github.with(|repo| repo.report(&repo.head(1), Job::named(name), result));
-    shop.on("fix", "gt worker brief > ~/told; touch mended");
+    shop.on_step("fix", "gt worker brief > ~/told; touch mended");
     shop.github.intercept(|repo, line| {
         for (name, result) in
             [("build", "queued"), ("test", "skipped")].iter().filter(|_| line == "POST /pulls")
@@ -16,9 +16,9 @@ fn a_check_that_is_not_required_is_waited_for_and_mended_unless_it_is_ignored() 
         None
     });
     let issue = shop.start();
-    shop.await_wait(issue, r#"the check "build" is still pending"#);
+    shop.await_waiting_for(issue, r#"the check "build" is still pending"#);
     assert_has(shop.gt(&["merge", "shop", "1", "--dry-run"]).out, r#"the check "build" is still pending"#);
-    shop.on("review", AWAIT_GO);
+    shop.on_step("review", AWAIT_GO);
     report("build", "failure");
     shop.await_agent();
     report("bot", "failure");
@@ -26,24 +26,25 @@ fn a_check_that_is_not_required_is_waited_for_and_mended_unless_it_is_ignored() 
     shop.proceed();
     shop.assert_merged_once(&[issue]);
     assert_has(shop.read("../told"), "build says failure");
-    assert_eq!(shop.steps(issue), "implement fix review");
+    assert_eq!(shop.steps_run(issue), "implement fix review");
 }
 
 #[test]
 fn a_push_by_somebody_else_is_verified_and_reviewed_again() {
     let verify = "verify = ['sh', '-c', '! grep -rq unfinished .']";
     let shop = Workshop::new(Mode::Tmux, &format!("auto_merge = false\n{verify}"));
-    shop.on("fix", "echo finished > note");
+    shop.on_step("fix", "echo finished > note");
     let issue = shop.start();
-    shop.await_wait(issue, "auto_merge is off");
+    shop.await_waiting_for(issue, "auto_merge is off");
     shop.push(&format!("gt/issue-{issue}"), "note", "unfinished");
-    shop.set(verify);
+    shop.configure_rig(verify);
     shop.assert_merged_once(&[issue]);
-    assert_eq!(shop.steps(issue), "implement review fix review");
-    assert_eq!(shop.on_main("note").unwrap(), "finished");
+    assert_eq!(shop.steps_run(issue), "implement review fix review");
+    assert_eq!(shop.file_on_main("note").unwrap(), "finished");
 }
 
-/// Runs it under the tmux server, since the test itself may be running under an agent. Returns all that it printed.
+/// Runs `gt worker approve`, and returns all that it printed. The command runs under the tmux server, since the test
+/// itself may be running under an agent.
 fn approve_as_person(shop: &Workshop, flags: &str) -> String {
     let town = shop.root.display();
     let home = shop.home.display();
@@ -56,28 +57,28 @@ fn approve_as_person(shop: &Workshop, flags: &str) -> String {
 #[test]
 fn a_change_to_the_checks_waits_for_a_persons_approval_of_that_commit() {
     let shop = Workshop::new(Mode::Tmux, "");
-    shop.on("implement", "echo '* @nobody' > CODEOWNERS");
+    shop.on_step("implement", "echo '* @nobody' > CODEOWNERS");
     let issue = shop.start();
     let approve = ["worker", "approve", "shop", "1000"];
-    let shown = shop.await_wait(issue, "changes a protected path (CODEOWNERS)");
+    let shown = shop.await_waiting_for(issue, "changes a protected path (CODEOWNERS)");
     let first = &text(&shown["head"])[..7];
     shop.wait_until("the alert", || shop.alerts("waits for you") == 1);
     assert_has(
         serde_json::json!(shop.inbox("overseer")).to_string(),
         &format!("approve shop 1000 --commit {first}"),
     );
-    assert_has(shop.said_on(1).concat(), "This waits for a person's approval.");
+    assert_has(shop.comments_on(1).concat(), "This waits for a person's approval.");
     for role in ["shop/1000", "shop/refinery"] {
         assert_has(shop.gt_as(role, &approve).expect_failure(), "only a person");
     }
     assert_has(shop.gt_as("shop/refinery", &["merge", "shop", "1"]).out, "changes a protected path");
 
-    shop.set("auto_merge = false");
-    shop.await_wait(issue, "auto_merge is off");
+    shop.configure_rig("auto_merge = false");
+    shop.await_waiting_for(issue, "auto_merge is off");
     assert_has(approve_as_person(&shop, ""), &format!("approved at {first}"));
     let second = shop.push(&format!("gt/issue-{issue}"), "more", "x");
-    shop.set("");
-    shop.await_wait(issue, &format!("--commit {}", &second[..7]));
+    shop.configure_rig("");
+    shop.await_waiting_for(issue, &format!("--commit {}", &second[..7]));
     assert_has(approve_as_person(&shop, &format!("--commit {first}")), "nothing was approved");
     assert_eq!(shop.github.requests("PUT").len(), 0);
 

@@ -1,11 +1,11 @@
-//! Which issues are taken on, and when none is.
+//! Tests of which issues are claimed, and of when none is.
 
 use super::*;
 
 #[test]
 fn the_oldest_issues_are_claimed_up_to_the_limit() {
     let shop = Workshop::new(Mode::Tmux, "max_workers = 2");
-    shop.on("implement", "exec sleep 600");
+    shop.on_step("implement", "exec sleep 600");
     let [first, second, third] = [shop.file_issue(), shop.file_issue(), shop.start()];
     shop.await_status(second, "implementing");
     shop.wait_for_cycles(3);
@@ -21,7 +21,7 @@ fn the_oldest_issues_are_claimed_up_to_the_limit() {
 fn nothing_is_claimed_without_room_a_guard_or_a_program_or_while_paused() {
     let shop = Workshop::new(Mode::Tmux, "");
     let issue = shop.file_issue();
-    let obstacle = || {
+    let why_not_claimed = || {
         shop.ok(&["deacon", "patrol", "--once"]);
         assert_eq!(shop.worker(issue), Value::Null);
         shop.json(&["rig", "status", "shop"])["claims"]["obstacle"].take()
@@ -32,16 +32,16 @@ fn nothing_is_claimed_without_room_a_guard_or_a_program_or_while_paused() {
         ("verify = ['no-such-program']", "no-such-program"),
     ];
     for (setting, words) in cases {
-        shop.set(setting);
-        assert_has(text(&obstacle()), words);
+        shop.configure_rig(setting);
+        assert_has(text(&why_not_claimed()), words);
     }
     assert_eq!(shop.alerts("cannot claim issues"), 1);
-    shop.set("");
+    shop.configure_rig("");
     let rules = shop.github.with(|repo| repo.classic.take());
-    obstacle();
+    why_not_claimed();
     shop.ok(&["pause"]);
     shop.github.with(|repo| repo.classic = rules);
-    obstacle();
+    why_not_claimed();
     shop.ok(&["resume"]);
     shop.ok(&["up"]);
     shop.assert_merged_once(&[issue]);
@@ -51,17 +51,17 @@ fn nothing_is_claimed_without_room_a_guard_or_a_program_or_while_paused() {
 #[test]
 fn a_pause_holds_a_worker_where_it_is() {
     let shop = Workshop::new(Mode::Tmux, "");
-    shop.on("implement", &format!("{IMPLEMENT}; {AWAIT_GO}"));
+    shop.on_step("implement", &format!("{IMPLEMENT}; {AWAIT_GO}"));
     let issue = shop.start();
     shop.await_agent();
     shop.ok(&["pause"]);
     shop.proceed();
     shop.event("agent.exited");
     shop.wait_for_cycles(5);
-    assert_eq!(shop.path(issue), "claimed implementing");
+    assert_eq!(shop.status_history(issue), "claimed implementing");
     shop.ok(&["resume"]);
     shop.assert_merged_once(&[issue]);
-    assert_eq!(shop.steps(issue), "implement review");
+    assert_eq!(shop.steps_run(issue), "implement review");
 }
 
 #[test]

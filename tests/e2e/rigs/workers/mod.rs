@@ -1,4 +1,5 @@
-//! Workers, with real git and the fake GitHub. Their agent is a script, which a test changes step by step.
+//! Tests of workers, with real git and the fake GitHub. Their agent is a shell script, and a test supplies what it does
+//! in each step.
 
 mod checks;
 mod claims;
@@ -19,17 +20,22 @@ use super::origin::{BY_A_PERSON, Origin, git_in};
 use super::server::{Server, TOKEN};
 use crate::harness::*;
 
+/// The label that asks for a worker.
 pub const LABEL: &str = "gt:ready";
-/// A shorter cycle makes the tests slower, since the patrols then take the cores from the steps.
+/// Settings that shorten the delays. An even shorter cycle makes the tests slower, since the patrols then take CPU time
+/// from the steps.
 const QUICK: &str = "[deacon]\ncycle = '500ms'\n[restart]\nbackoff = '50ms'\n";
-/// A step that the test has no script for ends at once.
+/// The script of the workers' agent. It logs the step, and runs the test's script for that step. If there is none, the
+/// step ends at once.
 const AGENT: &str = r#"echo "$GT_ISSUE $GT_STEP" >> "$HOME/steps"
 if command -v "on-$GT_STEP" > /dev/null; then exec "on-$GT_STEP"; fi"#;
+/// The default script of the implement step, which adds one file.
 const IMPLEMENT: &str = r#"echo done > "work-$GT_ISSUE""#;
-/// Waits for the test to call `proceed`.
+/// A piece of script that waits until the test calls `Workshop::proceed`.
 const AWAIT_GO: &str = r#"touch "$HOME/waiting"; until [ -e "$HOME/go" ]; do sleep 0.1; done"#;
 
-/// The rig `shop` with a clone and workers. Its CI fails a commit that has the file `broken`.
+/// A town whose rig `shop` has a clone and workers, with its fake GitHub. The fake CI fails any commit that has the
+/// file `broken`.
 pub struct Workshop<T: AsRef<Town> = Town> {
     pub town: T,
     pub github: Server,
@@ -50,22 +56,23 @@ impl<T: AsRef<Town>> std::ops::Deref for Workshop<T> {
 }
 
 impl Workshop {
-    /// `more` continues the rig's table. The town is not up.
+    /// Creates the town, and does not start it. `more` is appended to the rig's table.
     pub fn new(mode: Mode, more: &str) -> Workshop {
         let mut town = Town::new(mode, "");
         town.variables.push(("GITHUB_TOKEN".into(), TOKEN.into()));
-        let shop = Workshop::around(town);
-        shop.on("implement", IMPLEMENT);
-        shop.set(more);
+        let shop = Workshop::from_town(town);
+        shop.on_step("implement", IMPLEMENT);
+        shop.configure_rig(more);
         shop
     }
 
-    pub fn set(&self, more: &str) {
+    /// Rewrites `town.toml`, with `more` appended to the rig's table.
+    pub fn configure_rig(&self, more: &str) {
         let rig = rig_table(&self.github.url);
         self.configure(&format!("{QUICK}{rig}{more}\n[rigs.shop.worker]\n{}", sh(AGENT)));
     }
 
-    /// Brings the town up with one labelled issue.
+    /// Opens one labelled issue and starts the town. Returns the issue's number.
     pub fn start(&self) -> u32 {
         let issue = self.file_issue();
         self.ok(&["up"]);
@@ -73,42 +80,46 @@ impl Workshop {
     }
 }
 
+/// Returns the `[rigs.shop]` table for a GitHub at this URL.
 pub fn rig_table(api_url: &str) -> String {
     format!("[rigs.shop]\nrepo = '{REPO}'\napi_url = '{api_url}'\npath = '~/clone'\n")
 }
 
 impl<T: AsRef<Town>> Workshop<T> {
-    /// The town must have been given the token.
-    pub fn around(town: T) -> Workshop<T> {
+    /// Adds the fake GitHub, its CI and the clones to a town, which must already have the token in its variables.
+    pub fn from_town(town: T) -> Workshop<T> {
         let shop = Workshop { town, github: Server::start() };
         let origin = shop.github.origin.clone();
         for name in ["clone", "person"] {
             git_in(&shop.home, &["clone", "--quiet", origin.path.to_str().unwrap(), name]).unwrap();
         }
-        shop.github.employ(move |repo| run_ci(repo, &origin));
+        shop.github.before_each_request(move |repo| run_ci(repo, &origin));
         shop
     }
 
-    pub fn on(&self, step: &str, script: &str) {
+    /// Sets the script that the agent runs in this step.
+    pub fn on_step(&self, step: &str, script: &str) {
         self.install(&format!("on-{step}"), script);
     }
 
+    /// Opens a labelled issue, and returns its number.
     pub fn file_issue(&self) -> u32 {
         self.github.with(|repo| repo.open_issue("Round the tax", "It is a cent short.", &[LABEL]))
     }
 
-    /// Another run of the check on the base's tip.
-    pub fn base_reports(&self, result: &'static str) {
+    /// Reports another result of the check `test` on the base's latest commit.
+    pub fn report_base_check(&self, result: &'static str) {
         self.github.with(|repo| repo.report(&repo.tip("main"), Job::named("test"), result));
     }
 
-    /// Null before it is claimed.
+    /// Returns the issue's entry in `gt worker list`, or null before the issue is claimed.
     pub fn worker(&self, issue: u32) -> Value {
         let all = self.json(&["worker", "list"]);
         all.as_array().unwrap().iter().find(|worker| worker["issue"] == issue).cloned().unwrap_or_default()
     }
 
-    /// Fails at once if the worker has ended otherwise.
+    /// Waits until the worker has this status, and returns its entry. Fails at once if the worker has ended with
+    /// another status.
     #[track_caller]
     pub fn await_status(&self, issue: u32, status: &str) -> Value {
         let is_there = |worker: &Value| {
@@ -116,7 +127,7 @@ impl<T: AsRef<Town>> Workshop<T> {
             assert!(!has_ended || worker["status"] == status, "{worker}");
             worker["status"] == status
         };
-        // Each step on the way may take the whole of the harness's patience.
+        // Each change of status on the way gets the whole wait timeout.
         let mut worker = self.worker(issue);
         while !is_there(&worker) {
             let next = || {
@@ -128,41 +139,43 @@ impl<T: AsRef<Town>> Workshop<T> {
         worker
     }
 
+    /// Waits until the worker's reason for waiting contains `words`, and returns its entry.
     #[track_caller]
-    pub fn await_wait(&self, issue: u32, words: &str) -> Value {
+    pub fn await_waiting_for(&self, issue: u32, words: &str) -> Value {
         let waits = |worker: &Value| worker["waits_for"].as_str().is_some_and(|why| why.contains(words));
         self.wait_for(&format!("{issue} to wait for {words:?}"), || Some(self.worker(issue)).filter(waits))
     }
 
-    /// The statuses that it has had.
-    pub fn path(&self, issue: u32) -> String {
+    /// Returns the statuses that the worker has had, separated by spaces.
+    pub fn status_history(&self, issue: u32) -> String {
         let events = self.events("worker.status");
         Vec::from_iter(events.iter().filter(|it| it["issue"] == issue).map(|it| text(&it["to"]))).join(" ")
     }
 
-    /// Those that its agent has been run for.
-    pub fn steps(&self, issue: u32) -> String {
+    /// Returns the steps for which the worker's agent has been run, separated by spaces.
+    pub fn steps_run(&self, issue: u32) -> String {
         let all = self.read_so_far("../steps");
         let prefix = format!("{issue} ");
         Vec::from_iter(all.lines().filter_map(|line| line.strip_prefix(&prefix))).join(" ")
     }
 
-    pub fn tree(&self, issue: u32) -> PathBuf {
+    pub fn worktree(&self, issue: u32) -> PathBuf {
         self.root.join(format!("workers/shop/{issue}/tree"))
     }
 
-    pub fn on_main(&self, path: &str) -> Option<String> {
+    /// Returns a file's content on GitHub's `main`, or `None` if it is not there.
+    pub fn file_on_main(&self, path: &str) -> Option<String> {
         self.github.origin.file("main", path)
     }
 
-    /// What has been said on an issue or a pull request.
-    pub fn said_on(&self, number: u32) -> Vec<String> {
+    /// Returns the comments on an issue or a pull request.
+    pub fn comments_on(&self, number: u32) -> Vec<String> {
         self.github.with(|repo| {
             repo.comments.iter().filter(|it| it.on == number).map(|it| it.body.clone()).collect()
         })
     }
 
-    /// A person's commit. Returns it.
+    /// Pushes a commit that writes one file, as a person would. Returns the commit's id.
     pub fn push(&self, branch: &str, path: &str, content: &str) -> String {
         let folder = self.home.join("person");
         let git = |args: &[&str]| git_in(&folder, args).unwrap();
@@ -175,17 +188,19 @@ impl<T: AsRef<Town>> Workshop<T> {
         git(&["rev-parse", "HEAD"])
     }
 
+    /// Waits until a script has reached `AWAIT_GO`.
     #[track_caller]
     fn await_agent(&self) {
         self.wait_until("the agent to wait", || self.home.join("waiting").exists());
     }
 
+    /// Lets the scripts continue past `AWAIT_GO`.
     fn proceed(&self) {
         self.write("../go", "");
     }
 
-    /// Each issue has one branch, one pull request and one merge, of a tested head that held its base.
-    /// No merge has undone a person's change to the base.
+    /// Waits until the issues are merged. Asserts that each has one branch, one pull request and one merge, of a head
+    /// that passed CI and contained its base. No merge may have undone a person's change to the base.
     #[track_caller]
     pub fn assert_merged_once(&self, issues: &[u32]) {
         issues.iter().for_each(|issue| drop(self.await_status(*issue, "merged")));
@@ -209,6 +224,7 @@ impl<T: AsRef<Town>> Workshop<T> {
     }
 }
 
+/// Reports the check `test` on every branch's latest commit that has no result yet.
 fn run_ci(repo: &mut Repo, origin: &Origin) {
     for tip in &origin.tips() {
         if !repo.runs.iter().any(|run| run.sha == *tip) {

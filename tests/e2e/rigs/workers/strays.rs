@@ -1,4 +1,4 @@
-//! New files that an agent leaves out of its commits, and a git that a patrol leaves running.
+//! Tests of new files that an agent leaves out of its commits, and of a git process that a patrol leaves running.
 
 use std::os::unix::fs::symlink;
 
@@ -10,21 +10,21 @@ use super::*;
 fn left_out_files_go_back_once_with_no_attempt_used_and_are_then_named_and_kept() {
     let shop = Workshop::new(Mode::Tmux, "max_attempts = 0");
     let commit = "git -c user.name=a -c user.email=a@b commit -qm";
-    shop.on(
+    shop.on_step(
         "implement",
         &format!("touch work helper notes; git add work; {commit} Work; gt done -m 'Did it.'"),
     );
-    shop.on("fix", &format!("gt worker brief > ~/told; git add helper; {commit} Helper; touch scratch"));
+    shop.on_step("fix", &format!("gt worker brief > ~/told; git add helper; {commit} Helper; touch scratch"));
     let issue = shop.start();
     shop.assert_merged_once(&[issue]);
     assert_has(shop.read("../told"), "- helper\n- notes\n");
-    assert_eq!(shop.steps(issue), "implement fix review");
+    assert_eq!(shop.steps_run(issue), "implement fix review");
     assert_eq!(shop.github.origin.git(&["ls-tree", "--name-only", "main"]).unwrap(), "helper\nwork");
     let body = shop.github.with(|repo| repo.pull(1).body.clone());
     assert!(body.contains("> Did it.") && body.contains("> notes, scratch"), "{body}");
     shop.wait_until("the alert", || shop.alerts("is kept") == 1);
     assert_has(text(&shop.worker(issue)["kept_because"]), "not published: notes, scratch");
-    assert!(shop.tree(issue).join("notes").exists());
+    assert!(shop.worktree(issue).join("notes").exists());
 }
 
 #[test]
@@ -32,10 +32,11 @@ fn a_checkout_that_outlives_its_patrol_is_waited_for_and_not_deleted() {
     let shop = Workshop::new(Mode::Tmux, "");
     shop.install("hook", &format!("echo >> ~/checkouts; {AWAIT_GO}"));
     symlink(shop.home.join("bin/hook"), shop.home.join("clone/.git/hooks/post-checkout")).unwrap();
-    shop.set("auto_review = false");
+    shop.configure_rig("auto_review = false");
     let issue = shop.start();
     shop.await_agent();
-    // The daemon ends what a dead Deacon leaves behind, so a person's own patrol is the one that abandons a git.
+    // The daemon ends what a dead Deacon leaves behind, so only a patrol that a person started can abandon a git
+    // process.
     shop.ok(&["session", "stop", "deacon"]);
     std::fs::remove_file(shop.home.join("waiting")).unwrap();
     let patrol = shop.spawn(shop.command(&["deacon", "patrol", "--once"]));

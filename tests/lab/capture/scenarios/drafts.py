@@ -1,4 +1,4 @@
-"""Text in the box that has not been sent."""
+"""Scenarios with text in the input box that has not been sent."""
 
 from .. import wording
 from ..stage import Stage
@@ -29,7 +29,7 @@ def long_drafts(stage: Stage) -> None:
     stage.shoot("draft", "non-ascii-home", "pasted non-ASCII text, then Home")
     stage.clear()
     stage.chat()
-    # Pasted in small pieces, which the CLIs do not collapse.
+    # The text is pasted in small pieces, which the CLIs do not collapse.
     for _ in range(11):
         stage.paste("\n".join(wording.sentences(stage.rng, 2)) + "\n")
     stage.shoot("draft", "fills-box", "22 lines, and an empty last one", smallest=True, sizes=3)

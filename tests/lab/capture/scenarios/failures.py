@@ -17,7 +17,7 @@ def _fail(stage: Stage, mode: str, arg: str = "") -> None:
 
 
 def _retry(stage: Stage, mode: str, attempts: int) -> None:
-    """The first attempts are not shown, so waits for later ones."""
+    """Waits for `attempts` failed requests, since a CLI does not show its first retries."""
     before = len(stage.stub.turns())
     stage.send(mode)
     until("retries", lambda: len(stage.stub.turns()) >= before + attempts, seconds=90)

@@ -10,6 +10,8 @@ Play = Callable[[Stage], None]
 
 
 class Scenario(NamedTuple):
+    """A function that drives a CLI into some states, with the runtimes and the setup that it needs."""
+
     play: Play
     runtimes: tuple[str, ...]
     setup: Setup

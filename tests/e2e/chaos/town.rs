@@ -1,4 +1,4 @@
-//! The town under test, the processes around it, and what is known of them without asking `gt`.
+//! The town that the chaos test runs, and what the test can learn about its processes without asking `gt`.
 
 use std::collections::HashSet;
 use std::fs;
@@ -16,42 +16,50 @@ use crate::rigs::TOKEN;
 use crate::rigs::server::Server;
 use crate::rigs::workers::{Workshop, rig_table};
 
+/// The agents that only stay alive. The others, called relays, hand off to their own next run.
 pub const STEADY: [&str; 3] = ["a", "b", "c"];
+/// The program that the steady agents and the relays run.
 pub const AGENT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/lab/chaos_agent.py");
-/// All that is on the town's PATH, so that tmux can go missing.
+/// The only system programs on the town's `PATH`. They are links, so that a fault can remove tmux.
 const TOOLS: [&str; 9] = ["sh", "sleep", "git", "tmux", "python3", "mkdir", "cat", "chmod", "mv"];
 const SETTINGS: &str = "[daemon]\ntick = '700ms'\n[deacon]\ncycle = '400ms'\nstale = '30s'\nvery_stale = '60s'\n\
                         [boot]\nmarker_ttl = '15s'\n[restart]\nbackoff = '0s'\nlimit = 100000\n[notify]\ndesktop = false\n";
 
-pub struct Stage {
+/// The town under test, with its fake GitHub, its simulated machine and the test's own records.
+pub struct ChaosTown {
     pub shop: Workshop,
+    /// The town's tmux socket.
     pub socket: PathBuf,
     pub machine: Machine,
     pub referee: Referee,
+    /// Processes that do not belong to the town, and that `gt` must never signal.
     pub bystanders: Mutex<Vec<Spawned>>,
-    /// The agents, Deacons and tmux servers that the test has killed.
+    /// The pids of the processes that the test has killed.
     pub killed: Mutex<HashSet<i32>>,
     /// The Deacon that was last found healthy.
     pub deacon: Mutex<Option<Process>>,
     round: AtomicUsize,
 }
 
+/// A living process of the town.
 #[derive(Clone, Debug)]
 pub struct Process {
     pub pid: i32,
     pub parent: i32,
     pub command: String,
+    /// Whether the process is a tmux server.
     pub is_server: bool,
 }
 
-/// A line of the agents' ledger.
-pub struct Run {
+/// One run of an agent, as the agent recorded it in the ledger.
+pub struct AgentRun {
     pub agent: String,
     pub pid: i32,
+    /// The pid of the tmux server that started the run, or 0 if it runs without tmux.
     pub server: i32,
 }
 
-impl std::ops::Deref for Stage {
+impl std::ops::Deref for ChaosTown {
     type Target = Workshop;
 
     fn deref(&self) -> &Workshop {
@@ -59,8 +67,8 @@ impl std::ops::Deref for Stage {
     }
 }
 
-impl Stage {
-    pub fn set() -> Stage {
+impl ChaosTown {
+    pub fn new() -> ChaosTown {
         let mut town = Town::new(Mode::Tmux, "");
         let machine = Machine::install(&mut town);
         for folder in ["tools", "ledger"] {
@@ -83,20 +91,30 @@ impl Stage {
 
         let bystanders = Mutex::new(bystanders(&town));
         let socket = town.socket().into();
-        let shop = Workshop::around(town);
+        let shop = Workshop::from_town(town);
         let referee = Referee::watch(&shop.github);
-        let (killed, deacon, round) = Default::default();
-        let stage = Stage { shop, socket, machine, referee, bystanders, killed, deacon, round };
-        stage.configure(&stage.config());
-        stage
+        let town = ChaosTown {
+            shop,
+            socket,
+            machine,
+            referee,
+            bystanders,
+            killed: Mutex::default(),
+            deacon: Mutex::default(),
+            round: AtomicUsize::default(),
+        };
+        town.configure(&town.config());
+        town
     }
 
-    /// With new relays, since quick handoffs of one agent are braked.
+    /// Opens more issues, and replaces the relay agents with new ones, since `gt` slows down repeated handoffs of one
+    /// agent.
     pub fn begin_round(&self) {
         merges::file_issues(self, self.round.fetch_add(1, Ordering::Relaxed));
         self.configure(&self.config());
     }
 
+    /// Returns the names of this round's relay agents.
     pub fn relays(&self) -> Vec<String> {
         let round = self.round.load(Ordering::Relaxed);
         Vec::from_iter(["x", "y"].iter().filter(|_| round > 0).map(|name| format!("relay-{round}{name}")))
@@ -112,7 +130,7 @@ impl Stage {
         format!("{SETTINGS}{agents}{}[rigs.shop.worker]\n{}", rig_table(url), sh(merges::WORKER))
     }
 
-    /// As a service manager would.
+    /// Restarts the daemon whenever it exits, as a service manager would, until the test is over.
     pub fn keep_daemon(&self, is_over: &AtomicBool) {
         let mut daemon: Option<Spawned> = None;
         while !is_over.load(Ordering::Relaxed) {
@@ -127,22 +145,23 @@ impl Stage {
         }
     }
 
-    pub fn ledger(&self, page: &str) -> String {
-        self.read_so_far(&format!("../ledger/{page}"))
+    /// Reads one file of the ledger, the folder outside the town in which the agents record what happens to them.
+    pub fn ledger(&self, file: &str) -> String {
+        self.read_so_far(&format!("../ledger/{file}"))
     }
 
-    pub fn runs(&self) -> Vec<Run> {
+    pub fn runs(&self) -> Vec<AgentRun> {
         let run = |line: &str| {
             let [agent, pid, server] = Vec::from_iter(line.split(' '))[..] else { return None };
-            Some(Run { agent: agent.into(), pid: pid.parse().ok()?, server: server.parse().ok()? })
+            Some(AgentRun { agent: agent.into(), pid: pid.parse().ok()?, server: server.parse().ok()? })
         };
         self.ledger("runs").lines().filter_map(run).collect()
     }
 
-    /// The town's living processes, found quickly enough to catch a Boot.
-    pub fn living(&self) -> Vec<Process> {
+    /// Returns the town's living processes. This reads `/proc` directly, which is quick enough to catch a Boot.
+    pub fn living_processes(&self) -> Vec<Process> {
         let mark = format!("GT_TEST_HOME={}\0", self.home.display());
-        let look = |pid: i32| {
+        let read_process = |pid: i32| {
             let read = |name| fs::read_to_string(format!("/proc/{pid}/{name}")).ok();
             read("environ").filter(|variables| variables.contains(&mark))?;
             let stat = read("stat")?;
@@ -153,19 +172,22 @@ impl Stage {
         let pids =
             fs::read_dir("/proc").unwrap().filter_map(|it| it.ok()?.file_name().to_str()?.parse().ok());
         let bystanders = Vec::from_iter(self.bystanders.lock().unwrap().iter().map(Spawned::pid));
-        pids.filter(|pid| !bystanders.contains(pid)).filter_map(look).collect()
+        pids.filter(|pid| !bystanders.contains(pid)).filter_map(read_process).collect()
     }
 
-    /// Without their children, which look like them until they run their own program.
-    pub fn ending_in(&self, words: &str) -> Vec<Process> {
-        let all = Vec::from_iter(self.living().into_iter().filter(|it| it.command.ends_with(words)));
+    /// Returns the processes whose command line ends with `suffix`. Their children are left out, because a child has
+    /// its parent's command line until it runs its own program.
+    pub fn processes_ending_in(&self, suffix: &str) -> Vec<Process> {
+        let all =
+            Vec::from_iter(self.living_processes().into_iter().filter(|it| it.command.ends_with(suffix)));
         all.iter().filter(|it| all.iter().all(|other| other.pid != it.parent)).cloned().collect()
     }
 }
 
-/// One like an agent's helper, one with the town's variables but no mark, and one of another town.
+/// Starts three bystanders: one that looks like an agent's helper, one with the town's variables but no `GT_RUN`, and
+/// one with another town's `GT_RUN`.
 fn bystanders(town: &Town) -> Vec<Spawned> {
-    // Named after this test's home, so that a sabotaged gt can mistake only its own bystander.
+    // The value contains this test's home, so that a sabotaged `gt` can mistake only this test's bystander for its own.
     let root = town.root.display().to_string();
     let mark = format!("{}:a:1", town.home.display());
     let disguises =

@@ -1,33 +1,44 @@
-//! A temporary town that cleans up after itself, and waits that name what never happened.
+//! The helpers that all end-to-end tests share: a temporary town that cleans up after itself, ways to run `gt` in it,
+//! and waits that fail with a description of what never happened.
+
+mod process;
+mod wait;
 
 use std::collections::HashSet;
 use std::fs;
-use std::io::{ErrorKind, Write};
+use std::io::ErrorKind;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 use std::sync::LazyLock;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
-use sysinfo::{ProcessRefreshKind, ProcessStatus, ProcessesToUpdate, System, UpdateKind};
+use sysinfo::ProcessesToUpdate;
 use tempfile::TempDir;
 
-pub const GT: &str = env!("CARGO_BIN_EXE_gt");
-pub const BOOT_STATUS: &str = "deacon/dogs/boot/.boot-status.json";
-const PATIENCE: Duration = Duration::from_secs(60);
-/// A certificate whose key was thrown away. It stands in for the system's hundreds, which gt would otherwise read
-/// for each burst of requests to the fake GitHub.
-const ONE_AUTHORITY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/one-authority.pem");
+use self::process::process_table;
+pub use self::process::{CommandOutput, Spawned, is_alive, run, signal};
 
-/// Adds its pid to `starts`, then idles.
+/// The path of the binary under test.
+pub const GT: &str = env!("CARGO_BIN_EXE_gt");
+/// The file, within a town, in which Boot records the result of its last run.
+pub const BOOT_STATUS: &str = "deacon/dogs/boot/.boot-status.json";
+/// The default of `Town::wait_timeout`.
+const WAIT_TIMEOUT: Duration = Duration::from_secs(60);
+/// A CA file with one certificate, whose key was thrown away. It replaces the system's hundreds of certificates, which
+/// `gt` would otherwise read for each burst of requests to the fake GitHub.
+const SINGLE_CA_FILE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/one-authority.pem");
+
+/// An agent's script that appends its pid to the file `starts`, and then sleeps.
 pub const IDLE: &str = "echo $$ >> starts; exec sleep 600";
-/// As `IDLE`, but keeps what is typed to it in `heard`, and prints it too.
+/// An agent's script that appends its pid to `starts`, and then prints whatever is typed to it and appends that to the
+/// file `heard`.
 pub const LISTENER: &str = "echo $$ >> starts; exec tee -a heard";
 
-/// The path of the interpreter itself, since a version manager's shim takes longer than what it runs.
+/// The path of the Python interpreter itself. A version manager's shim takes longer than the scripts that it would run.
 pub static PYTHON: LazyLock<String> = LazyLock::new(|| {
     let mut python = Command::new("python3");
     python.args(["-c", "import sys; print(sys.executable)"]);
@@ -46,6 +57,7 @@ static EVENT_KINDS: LazyLock<HashSet<String>> = LazyLock::new(|| {
     kinds
 });
 
+/// How a town runs its agents: in tmux, or in degraded mode without it.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Mode {
     Tmux,
@@ -53,51 +65,55 @@ pub enum Mode {
 }
 
 impl Mode {
+    /// Returns the argument that belongs to this mode.
     pub fn pick<T>(self, with_tmux: T, degraded: T) -> T {
         if self == Mode::Tmux { with_tmux } else { degraded }
     }
 }
 
+/// A town in a temporary folder. Dropping it ends all its processes, and prints its events and the daemon's log if the
+/// test has failed.
+///
+/// The methods take paths relative to `root`, so `../name` is a file in `home`.
 pub struct Town {
+    /// The town's folder, which is inside `home`.
     pub root: PathBuf,
+    /// The `gt` that the test runs.
     pub binary: PathBuf,
     pub mode: Mode,
-    /// HOME. Its `bin` comes first on PATH.
+    /// The temporary `HOME`. Its `bin` folder comes first on `PATH`.
     pub home: PathBuf,
-    /// The words before every program, and the variables that it gets besides the usual ones.
+    /// A command, such as `nsenter`, that is put in front of every program that the test runs.
     pub wrapper: Vec<String>,
+    /// Extra environment variables for every program that the test runs.
     pub variables: Vec<(String, String)>,
     /// How long a wait lasts before the test fails.
-    pub patience: Duration,
+    pub wait_timeout: Duration,
     _folder: TempDir,
 }
 
-pub struct Ran {
-    pub code: Option<i32>,
-    pub out: String,
-    pub err: String,
-}
-
-/// A process that the test started itself.
-pub struct Spawned(pub Child);
-
 impl Town {
+    /// Creates a town with this `town.toml`, and does not start it.
     pub fn new(mode: Mode, config: &str) -> Town {
         Town::named("town", mode, config)
     }
 
+    /// Like `new`, but with this name for the town's folder.
     pub fn named(name: &str, mode: Mode, config: &str) -> Town {
-        let town = Town::unmade(name, mode);
+        let town = Town::uninitialized(name, mode);
         town.ok(&["init"]);
         town.configure(config);
         town
     }
 
-    pub fn unmade(name: &str, mode: Mode) -> Town {
-        Town::within(tempfile::tempdir().unwrap(), name, mode)
+    /// Creates only the home. `gt init` has not run, so the town's folder does not exist yet.
+    pub fn uninitialized(name: &str, mode: Mode) -> Town {
+        Town::in_folder(tempfile::tempdir().unwrap(), name, mode)
     }
 
-    pub fn within(folder: TempDir, name: &str, mode: Mode) -> Town {
+    /// Like `uninitialized`, but with `folder` as the home. Desktop notifications are written to the file `desktop`
+    /// there.
+    pub fn in_folder(folder: TempDir, name: &str, mode: Mode) -> Town {
         let home = folder.path().canonicalize().unwrap();
         let town = Town {
             root: home.join(name),
@@ -106,7 +122,7 @@ impl Town {
             home,
             wrapper: Vec::new(),
             variables: Vec::new(),
-            patience: PATIENCE,
+            wait_timeout: WAIT_TIMEOUT,
             _folder: folder,
         };
         for notifier in ["notify-send", "osascript"] {
@@ -115,17 +131,19 @@ impl Town {
         town
     }
 
+    /// Creates a town and runs `gt up`.
     pub fn up(mode: Mode, config: &str) -> Town {
         let town = Town::new(mode, config);
         town.ok(&["up"]);
         town
     }
 
+    /// Replaces `town.toml`.
     pub fn configure(&self, config: &str) {
         self.write("town.toml", config);
     }
 
-    /// Replaces text in town.toml, which must have it.
+    /// Replaces text in `town.toml`. Fails if the file does not contain `old`.
     #[track_caller]
     pub fn edit_config(&self, old: &str, new: &str) {
         let config = self.read("town.toml");
@@ -133,6 +151,7 @@ impl Town {
         self.configure(&config.replace(old, new));
     }
 
+    /// Writes a file atomically, and creates its folder if necessary.
     pub fn write(&self, path: &str, content: impl AsRef<[u8]>) {
         let path = self.root.join(path);
         let staged = self.home.join("staged");
@@ -141,11 +160,12 @@ impl Town {
         fs::rename(staged, path).unwrap();
     }
 
+    /// Returns whether a file exists.
     pub fn has(&self, path: &str) -> bool {
         fs::exists(self.root.join(path)).unwrap()
     }
 
-    /// Reads a file that must exist, so that no assertion about its text can hold for want of the file.
+    /// Reads a file that must exist, so that an assertion about its text cannot pass just because the file is missing.
     #[track_caller]
     pub fn read(&self, path: &str) -> String {
         match fs::read_to_string(self.root.join(path)) {
@@ -162,8 +182,8 @@ impl Town {
         }
     }
 
-    /// Reads a file that has perhaps not been made yet, and gives "" until then. It is for waits, and for
-    /// logs that the same test shows to fill.
+    /// Reads a file, or returns "" if it does not exist yet. Use this in a wait, or for a log that the same test shows
+    /// to be written.
     pub fn read_so_far(&self, path: &str) -> String {
         match fs::read(self.root.join(path)) {
             Ok(bytes) => String::from_utf8_lossy(&bytes).into_owned(),
@@ -172,20 +192,23 @@ impl Town {
         }
     }
 
-    /// Reads JSON for a wait, and gives null while the file is missing or half written.
+    /// Reads a JSON file in a wait. Returns null while the file is missing or half written.
     pub fn json_so_far(&self, path: &str) -> Value {
         serde_json::from_str(&self.read_so_far(path)).unwrap_or_default()
     }
 
-    /// Puts a shell script first on PATH. Another process writes it: a file that this one had
-    /// open while another thread forked could be too busy to run.
+    /// Installs a shell script as the program `name`, first on `PATH`.
+    ///
+    /// A child process writes the file. If this process had it open while another thread forked, running the script
+    /// could fail with "Text file busy".
     pub fn install(&self, name: &str, script: &str) {
         let mut writer = self.program("sh");
         writer.args(["-c", r#"mkdir -p bin && cat > new && chmod +x new && mv new "bin/$0""#, name]);
         assert_eq!(run(writer, format!("#!/bin/sh\n{script}\n").as_bytes()).code, Some(0));
     }
 
-    /// An environment built from nothing. Every descendant has the test's mark.
+    /// Builds a command that runs any program in a clean environment. All its descendants inherit `GT_TEST_HOME`, by
+    /// which `processes` finds them.
     pub fn program(&self, program: impl AsRef<Path>) -> Command {
         let mut words = self.wrapper.iter().map(Path::new).chain([program.as_ref()]);
         let name = words.next().unwrap();
@@ -197,57 +220,63 @@ impl Town {
         let mut command = Command::new(which::which_in(name, Some(&path), &self.home).unwrap_or(name.into()));
         command.arg0(name).args(words);
         command.env_clear().env("PATH", path).env("HOME", &self.home).env("TERM", "xterm");
-        command.env("SSL_CERT_FILE", ONE_AUTHORITY);
+        command.env("SSL_CERT_FILE", SINGLE_CA_FILE);
         command.env("GT_TEST_HOME", &self.home).current_dir(&self.home);
         command.envs((self.mode == Mode::Degraded).then_some(("GT_DEGRADED", "true")));
         command.envs(self.variables.iter().cloned());
         command
     }
 
+    /// Builds a `gt` command for this town.
     pub fn command(&self, args: &[&str]) -> Command {
         let mut command = self.program(&self.binary);
         command.arg("--town").arg(&self.root).args(args);
         command
     }
 
-    pub fn gt(&self, args: &[&str]) -> Ran {
+    /// Runs `gt`, whether or not it succeeds.
+    pub fn gt(&self, args: &[&str]) -> CommandOutput {
         run(self.command(args), b"")
     }
 
-    pub fn gt_as(&self, role: &str, args: &[&str]) -> Ran {
+    /// Runs `gt` as the agent with the address `role` would.
+    pub fn gt_as(&self, role: &str, args: &[&str]) -> CommandOutput {
         let mut command = self.command(args);
         command.env("GT_ROLE", role);
         run(command, b"")
     }
 
+    /// Runs `gt`, which must succeed, and returns its stdout.
     #[track_caller]
     pub fn ok(&self, args: &[&str]) -> String {
         self.gt(args).expect_success()
     }
 
-    /// Returns the error message.
+    /// Runs `gt`, which must exit with status 1, and returns its stderr.
     #[track_caller]
     pub fn fails(&self, args: &[&str]) -> String {
         self.gt(args).expect_failure()
     }
 
+    /// Runs `gt` with `--json`, which must succeed, and parses its output.
     #[track_caller]
     pub fn json(&self, args: &[&str]) -> Value {
         serde_json::from_str(&self.ok(&[args, &["--json"]].concat())).unwrap()
     }
 
+    /// Starts a command in the background, and discards its output.
     pub fn spawn(&self, mut command: Command) -> Spawned {
         Spawned(command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap())
     }
 
-    /// A process that is not the town's, and must never be signalled by it.
+    /// Starts a process that does not belong to the town, and that `gt` must never signal.
     pub fn bystander(&self) -> Spawned {
         let mut sleep = self.program("sleep");
         sleep.arg("600");
         self.spawn(sleep)
     }
 
-    /// Null if the town has no such agent.
+    /// Returns the agent's entry in `gt status --json`, or null if the town has no such agent.
     pub fn agent(&self, address: &str) -> Value {
         let agents = self.json(&["status"])["agents"].take();
         agents
@@ -259,12 +288,13 @@ impl Town {
             .unwrap_or_default()
     }
 
-    /// Waits for it to run.
+    /// Waits until the agent is running, and returns its pid.
     #[track_caller]
     pub fn pid(&self, address: &str) -> i32 {
         self.successor(address, 0)
     }
 
+    /// Waits until the agent is running with a pid other than `before`, and returns that pid.
     #[track_caller]
     pub fn successor(&self, address: &str, before: i32) -> i32 {
         let pid = || self.agent(address)["pid"].as_i64().map(|pid| pid as i32).filter(|pid| *pid != before);
@@ -275,11 +305,12 @@ impl Town {
         self.json(&["daemon", "status"])["pid"].as_i64().unwrap() as i32
     }
 
+    /// Returns the pid of the town's tmux server.
     pub fn server_pid(&self) -> i32 {
         self.json(&["status"])["tmux"]["pid"].as_i64().unwrap() as i32
     }
 
-    /// The pids that the agent itself has noted.
+    /// Returns the pids that the agent's own script has appended to its file `starts`, one for each run.
     pub fn starts(&self, address: &str) -> Vec<i32> {
         self.read_so_far(&format!("agents/{address}/starts"))
             .lines()
@@ -287,8 +318,8 @@ impl Town {
             .collect()
     }
 
-    /// The events of one kind. The kind must be spelt out in gt's source, since a test that expects no such
-    /// event would otherwise go on passing after a rename.
+    /// Returns the events of one kind. If there are none, the kind must appear in gt's source. A test that expects no
+    /// such event would otherwise go on passing after the kind was renamed.
     #[track_caller]
     pub fn events(&self, kind: &str) -> Vec<Value> {
         let events = self.events_so_far(kind);
@@ -302,7 +333,7 @@ impl Town {
         events.filter(|event| event["kind"] == kind).collect()
     }
 
-    /// Waits for the first of its kind.
+    /// Waits for an event of this kind, and returns the first one.
     #[track_caller]
     pub fn event(&self, kind: &str) -> Value {
         self.wait_for(&format!("a {kind} event"), || self.events_so_far(kind).into_iter().next())
@@ -312,14 +343,17 @@ impl Town {
         self.json(&["mail", "inbox", address]).as_array().unwrap().clone()
     }
 
+    /// Counts the mails to the overseer whose subject contains `about`.
     pub fn alerts(&self, about: &str) -> usize {
         self.inbox("overseer").iter().filter(|mail| text(&mail["subject"]).contains(about)).count()
     }
 
+    /// Returns the path of the town's tmux socket.
     pub fn socket(&self) -> String {
         text(&self.json(&["status"])["tmux"]["socket_path"]).to_owned()
     }
 
+    /// Runs a tmux command, which must succeed, on the town's server.
     #[track_caller]
     pub fn tmux(&self, args: &[&str]) -> String {
         let mut command = self.program("tmux");
@@ -327,8 +361,8 @@ impl Town {
         run(command, b"").expect_success()
     }
 
-    /// Shows that nothing has been typed into a pane whose program copies its input to `path`. The test types a
-    /// line of its own, which would come after anything else, and which proves that the copying works.
+    /// Asserts that nothing has been typed into a pane whose program copies its input to `path`. The test types a line
+    /// of its own, which would arrive after anything else, and which proves that the copying works.
     #[track_caller]
     pub fn assert_nothing_was_typed(&self, pane: &str, path: &str) {
         self.tmux(&["send-keys", "-t", pane, "by the test", "Enter"]);
@@ -336,49 +370,7 @@ impl Town {
         assert_eq!(self.read(path), "by the test\n");
     }
 
-    /// Gives the daemon every chance to do what a test then shows that it did not.
-    #[track_caller]
-    pub fn wait_for_ticks(&self, count: u64) {
-        let ticks = || self.json(&["daemon", "status"])["ticks"].as_u64().unwrap_or(0);
-        let goal = ticks() + count;
-        self.wait_until("more ticks", || ticks() >= goal);
-    }
-
-    /// As `wait_for_ticks`, for the patrol.
-    #[track_caller]
-    pub fn wait_for_cycles(&self, count: u64) {
-        let cycle = || self.json_so_far("deacon/heartbeat.json")["cycle"].as_u64().unwrap_or(0);
-        let goal = cycle() + count;
-        self.wait_until("more cycles", || cycle() >= goal);
-    }
-
-    #[track_caller]
-    pub fn wait_until(&self, awaited: &str, mut condition: impl FnMut() -> bool) {
-        self.wait_for(awaited, || condition().then_some(()));
-    }
-
-    #[track_caller]
-    pub fn wait_for_text(&self, path: &str, awaited: &str) {
-        self.wait_until(&format!("{awaited:?} in {path}"), || self.read_so_far(path).contains(awaited));
-    }
-
-    #[track_caller]
-    pub fn wait_for<T>(&self, awaited: &str, mut probe: impl FnMut() -> Option<T>) -> T {
-        let started = Instant::now();
-        loop {
-            let probed = Instant::now();
-            if let Some(found) = probe() {
-                return found;
-            }
-            assert!(started.elapsed() < self.patience, "waited in vain for {awaited}");
-            // Most probes start a process, so slow ones and those of a long wait are spaced out. They would otherwise
-            // take the cores from what they wait for.
-            let pause = (started.elapsed() / 4).max(probed.elapsed() * 3);
-            std::thread::sleep(pause.clamp(Duration::from_millis(40), Duration::from_millis(500)));
-        }
-    }
-
-    /// Every living process that descends from this test's commands, with its command line.
+    /// Returns the pid and command line of every living process that descends from this test's commands.
     pub fn processes(&self) -> Vec<(i32, String)> {
         let mark = format!("GT_TEST_HOME={}", self.home.display());
         let system = process_table(ProcessesToUpdate::All);
@@ -408,49 +400,12 @@ impl Drop for Town {
     }
 }
 
-impl Drop for Spawned {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
-}
-
-impl Spawned {
-    pub fn pid(&self) -> i32 {
-        self.0.id() as i32
-    }
-}
-
-impl Ran {
-    #[track_caller]
-    pub fn expect_success(self) -> String {
-        assert_eq!(self.code, Some(0), "stdout: {}\nstderr: {}", self.out, self.err);
-        self.out
-    }
-
-    #[track_caller]
-    pub fn expect_failure(self) -> String {
-        assert_eq!(self.code, Some(1), "stdout: {}\nstderr: {}", self.out, self.err);
-        self.err
-    }
-}
-
 /// Chooses how big a test is: `usual` by default, and `long` when `scripts/test --long` has set `GT_TEST_LONG`.
 pub fn size<T>(usual: T, long: T) -> T {
     if std::env::var_os("GT_TEST_LONG").is_some() { long } else { usual }
 }
 
-pub fn run(mut command: Command, input: &[u8]) -> Ran {
-    let mut child =
-        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    // It may refuse the input before it has read it all.
-    let _ = child.stdin.take().unwrap().write_all(input);
-    let output = child.wait_with_output().unwrap();
-    let text = |bytes| String::from_utf8(bytes).unwrap();
-    Ran { code: output.status.code(), out: text(output.stdout), err: text(output.stderr) }
-}
-
-/// The regular files in a folder, at any depth. One that vanishes meanwhile may be left out.
+/// Returns the regular files in a folder, at any depth. A file that is deleted meanwhile may be left out.
 pub fn files_below(folder: &Path) -> Vec<PathBuf> {
     let pattern = format!("{}/**/*", glob::Pattern::escape(folder.to_str().unwrap()));
     let has_vanished =
@@ -459,44 +414,30 @@ pub fn files_below(folder: &Path) -> Vec<PathBuf> {
     entries.map(Result::unwrap).filter(|path| path.is_file()).collect()
 }
 
-/// A `command` line of TOML that runs a shell script.
+/// Returns a `command = [...]` line for `town.toml` that runs a shell script.
 pub fn sh(script: &str) -> String {
     format!("command = {}\n", serde_json::json!(["sh", "-c", script]))
 }
 
+/// Returns an `[agents.NAME]` table for an agent that runs a shell script.
 pub fn agent(name: &str, script: &str) -> String {
     format!("[agents.{name}]\n{}", sh(script))
 }
 
+/// Returns the string in a JSON value. Fails if the value is not a string.
 #[track_caller]
 pub fn text(value: &Value) -> &str {
     value.as_str().unwrap_or_else(|| panic!("{value} is not text"))
 }
 
+/// Parses the timestamp in a JSON value.
 #[track_caller]
 pub fn time(value: &Value) -> chrono::DateTime<chrono::Utc> {
     text(value).parse().unwrap()
 }
 
+/// Asserts that `found` contains `expected`.
 #[track_caller]
 pub fn assert_has(found: impl AsRef<str>, expected: &str) {
     assert!(found.as_ref().contains(expected), "expected {expected:?} in:\n{}", found.as_ref());
-}
-
-#[track_caller]
-pub fn signal(pid: i32, signal: Signal) {
-    assert!(pid > 1);
-    kill(Pid::from_raw(pid), signal).unwrap();
-}
-
-pub fn is_alive(pid: i32) -> bool {
-    let system = process_table(ProcessesToUpdate::Some(&[sysinfo::Pid::from_u32(pid as u32)]));
-    system.processes().values().any(|process| process.status() != ProcessStatus::Zombie)
-}
-
-fn process_table(which: ProcessesToUpdate) -> System {
-    let details = ProcessRefreshKind::nothing().with_environ(UpdateKind::Always).with_cmd(UpdateKind::Always);
-    let mut system = System::new().unwrap();
-    system.refresh_processes_specifics(which, true, details.without_tasks());
-    system
 }
