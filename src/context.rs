@@ -35,6 +35,7 @@ impl Context {
         Ok(Context::of(town, config, store))
     }
 
+    /// Uses a config that has been read and a database that has been opened already.
     pub fn of(town: Town, config: Arc<Config>, store: Store) -> Context {
         Context { town, config, store, in_daemon: false, degraded_because: OnceCell::new() }
     }

@@ -61,7 +61,7 @@ pub fn closest_names<'a>(given: &str, candidates: impl IntoIterator<Item = &'a s
     scored.into_iter().take(5).filter(|(score, _)| *score >= 0.5).map(|(_, name)| name).collect()
 }
 
-/// Formats a duration in its two largest units, like `1h30m`.
+/// Formats a duration briefly, like `250ms`, `2.3s` or `1h30m`. From ten seconds up, it shows the two largest units.
 pub fn duration_text(duration: Duration) -> String {
     match (duration.as_secs(), duration.subsec_millis()) {
         (0, millis) => format!("{millis}ms"),

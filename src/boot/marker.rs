@@ -35,7 +35,8 @@ pub fn other_boot(context: &Context) -> Option<String> {
     let content = text_file::read_from(&file).unwrap_or_default();
     let (is_alive, age) = match serde_json::from_str::<MarkerOwner>(&content) {
         Ok(owner) => (!owner.process.is_gone(), clock::now().since(owner.since)),
-        // Another program wrote this marker. Such a program holds a flock on the file, or writes its pid in it.
+        // The marker is not in `gt`'s format, so a script or Gas Town wrote it. Such a writer shows that it is alive
+        // by holding a flock on the file, or by writing its pid in it.
         Err(_) => {
             let json: serde_json::Value = serde_json::from_str(&content).unwrap_or_default();
             let named =

@@ -31,7 +31,7 @@ use crate::town::create::OpenedTown;
 ///
 /// With `restores_stopped`, the agents that a person stopped start too.
 pub fn start_chain(town: &Town, restores_stopped: bool) -> Result<(Context, Vec<AgentSnapshot>)> {
-    Caller::find(town).check_not_model(town)?;
+    Caller::find(town).check_not_agent_cli(town)?;
     let _no_down_meanwhile = town.lock("up-down")?;
     if !control::is_running(town) {
         backups::check_database(town)?;

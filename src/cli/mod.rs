@@ -11,6 +11,7 @@ mod help;
 mod input;
 mod output;
 mod table;
+mod tips;
 mod town_arg;
 
 use std::path::PathBuf;
@@ -63,14 +64,7 @@ pub fn main() -> ExitCode {
         Ok(cli) => cli,
         Err(version) if version.kind() == clap::error::ErrorKind::DisplayVersion => version.exit(),
         Err(error) => {
-            // The examples and groups are added only here, where help may be printed. Hooks parse a command line on
-            // every turn, so the usual path must stay fast.
-            let _ = help::group_commands(examples::add_to(Cli::command()))
-                .try_get_matches()
-                .err()
-                .as_ref()
-                .unwrap_or(&error)
-                .print();
+            print_help_or_usage_error(&error);
             // A usage error exits 1 instead of clap's 2, because `deacon health-check` exits 2 to say that an agent
             // should be killed.
             return ExitCode::from(u8::from(error.use_stderr()));
@@ -83,9 +77,27 @@ pub fn main() -> ExitCode {
         Ok(code) => ExitCode::from(code),
         Err(error) => {
             output::print_to_stderr("error", &format!("{error:#}"));
+            tips::for_own_command_line().inspect(|tip| output::print_to_stderr("tip", tip));
             ExitCode::FAILURE
         }
     }
+}
+
+/// Prints what clap has to say about a command line that it did not accept. For a known guess, our tip replaces
+/// clap's suggestions, which go only by spelling.
+fn print_help_or_usage_error(error: &clap::Error) {
+    if let Some(tip) = tips::for_own_command_line().filter(|_| error.use_stderr()) {
+        let message = error.to_string();
+        output::print_to_stderr(
+            "error",
+            message.lines().next().unwrap_or_default().trim_start_matches("error: "),
+        );
+        return output::print_to_stderr("tip", tip);
+    }
+    // The examples and groups are added only here, where help may be printed. Hooks parse a command line on every
+    // turn, so the usual path must stay fast.
+    let with_full_help = help::group_commands(examples::add_to(Cli::command())).try_get_matches();
+    let _ = with_full_help.as_ref().err().unwrap_or(error).print();
 }
 
 /// Refuses a command that an agent CLI must not run in this form, or cannot run from its sandbox.

@@ -28,9 +28,9 @@ impl TownArg {
     }
 
     /// Opens the town, but fails if the caller is an agent CLI. Commands that a model may not run use this.
-    pub fn town_unless_model(&self) -> Result<Town> {
+    pub fn town_unless_agent_cli(&self) -> Result<Town> {
         let town = self.town()?;
-        Caller::find(&town).check_not_model(&town)?;
+        Caller::find(&town).check_not_agent_cli(&town)?;
         Ok(town)
     }
 

@@ -150,8 +150,10 @@ impl<'a> Cycle<'a> {
         unhealthy.retain(|agent| agent.state() != State::Starting);
         self.report.heartbeat.healthy_agents = healthy.len();
         self.report.heartbeat.unhealthy_agents = unhealthy.len();
-        self.report.unhealthy =
-            unhealthy.iter().map(|agent| format!("{} is {}", agent.address, agent.state())).collect();
+        self.report.unhealthy = unhealthy
+            .iter()
+            .map(|agent| format!("{} {}", agent.address, agent.state().as_predicate()))
+            .collect();
         let noted = timeline::note(self.context, &agents);
         self.scan = Some((observer, agents));
         self.report.next_check_in_ms = watched?.map(|wait| wait.as_millis() as u64 + 1);

@@ -17,8 +17,8 @@ pub fn all(context: &Context, only: Option<Rig>) -> Vec<DoctorCheck> {
     let rigs = only.map_or_else(|| Vec::from_iter(Rig::all(&context.config)), |rig| vec![rig]);
     if rigs.is_empty() {
         return vec![
-            DoctorCheck::skipped("token", "none is needed without a rig"),
-            DoctorCheck::skipped("guards", "there is no rig"),
+            DoctorCheck::skipped("token", "none is needed until you add a GitHub repository"),
+            DoctorCheck::skipped("guards", "no GitHub repository has been added"),
         ];
     }
     if context.town.is_host() {

@@ -1,5 +1,9 @@
 //! The messages that go over NATS, and the names of their subjects and streams.
 //!
+//! The town puts an *offer* of each step in a queue. A *ticket* identifies that offer. A host that takes the offer sends
+//! a *claim*, and the town answers with a *grant*, which holds the task and a *fence*: a number that identifies this
+//! attempt, and is higher for each later one. The town also publishes its *orders*, the settings that all hosts follow.
+//!
 //! Hosts and towns are upgraded at different times. A field may therefore be added, with a default, but never renamed
 //! or removed.
 
@@ -33,7 +37,7 @@ impl NatsNames {
     }
 
     /// Returns the name of the stream that carries `HostMessage`s.
-    pub fn news_stream(&self) -> String {
+    pub fn host_message_stream(&self) -> String {
         format!("gt-{}-news", self.0)
     }
 

@@ -223,11 +223,15 @@ fn agent_need(agent: &AgentSnapshot) -> Option<Need> {
             "events --agent",
             format!("held:{address}"),
         ),
+        State::RateLimited | State::Stopped => return None,
+        state if state.is_healthy() => return None,
         // The watch keeps its alert for as long as it has given up on the agent, even once the alert is acknowledged.
-        state if state.is_healthy() || state == State::RateLimited => return None,
         state => {
             let condition = agent.current_watch()?.alert.as_ref()?;
-            let need = Need::new(NeedKind::Stuck, format!("{address} is {state}, and gt can do no more"));
+            let need = Need::new(
+                NeedKind::Stuck,
+                format!("{address} {}, and gt can do no more", state.as_predicate()),
+            );
             return Some(need.about(address, format!("inspect {address}")).covering_alert(condition));
         }
     };

@@ -24,24 +24,28 @@ pub fn servers(town: &Town) -> Vec<ServerPattern> {
 }
 
 /// Returns the name and the value of the environment variable that lists the shared servers.
-pub fn variable(town: &Town) -> Option<(String, String)> {
+pub fn environment_entry(town: &Town) -> Option<(String, String)> {
     Some((SHARED_VARIABLE.into(), serde_json::to_string(&servers(town)).ok()?))
 }
 
 /// Removes from `to_kill` each server that a session outside that list may be using, with the server's descendants.
-pub fn spare(to_kill: &mut Vec<&ProcessInfo>, process_tree: &ProcessTree) {
+pub fn exclude_servers_in_use(to_kill: &mut Vec<&ProcessInfo>, process_tree: &ProcessTree) {
     let variables = HashSet::<&str>::from_iter(
         to_kill.iter().filter_map(|process| process.shared_servers_hint.as_deref()),
     );
     let servers =
         variables.into_iter().filter_map(|value| serde_json::from_str::<Vec<ServerPattern>>(value).ok());
     let pids = to_kill.iter().map(|process| process.pid).collect();
-    let in_use = in_use(process_tree, &pids, &Vec::from_iter(servers.flatten()));
+    let in_use = servers_used_outside(process_tree, &pids, &Vec::from_iter(servers.flatten()));
     to_kill.retain(|process| !in_use.contains(&process.pid));
 }
 
 /// Returns the servers among `pids` that a session outside `pids` may be using, and their descendants.
-pub fn in_use(process_tree: &ProcessTree, pids: &HashSet<i32>, servers: &[ServerPattern]) -> HashSet<i32> {
+pub fn servers_used_outside(
+    process_tree: &ProcessTree,
+    pids: &HashSet<i32>,
+    servers: &[ServerPattern],
+) -> HashSet<i32> {
     let home = |process: &ProcessInfo| ProcessStart::of(process.pid)?.environment.remove("HOME");
     let mut in_use = HashSet::new();
     for (program, pattern) in servers {

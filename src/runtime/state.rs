@@ -46,6 +46,20 @@ pub enum State {
 }
 
 impl State {
+    /// Completes a sentence about an agent in this state, like "is idle" or "has exited".
+    pub fn as_predicate(self) -> String {
+        match self {
+            State::Exited => "has exited".into(),
+            State::Draft => "has a draft in its input box".into(),
+            State::Approval => "is waiting for an approval".into(),
+            State::Dialog => "is waiting at a dialog".into(),
+            State::ApiError | State::AuthError | State::ContextFull | State::Unknown => {
+                format!("is in the state {self}")
+            }
+            _ => format!("is {self}"),
+        }
+    }
+
     pub fn can_be_on_a_screen(self) -> bool {
         use State::*;
         !matches!(self, Starting | Running | Stalled | Looping | Held | Stopped)

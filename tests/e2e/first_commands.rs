@@ -23,6 +23,8 @@ fn the_short_commands_list_stop_start_restart_and_show_one_agent() {
     // Without a name, these commands stop nothing, and point to the command for the whole town.
     assert_has(town.fails(&["stop"]), "gt down");
     assert_has(town.fails(&["logs"]), "gt events");
+    assert_has(town.fails(&["stop", "all"]), "`gt down` stops everything");
+    assert_has(town.fails(&["down", "shop"]), "`gt stop AGENT`");
     assert!(is_alive(second));
     town.ok(&["agent", "stop", "shop"]);
     assert!(!is_alive(second));

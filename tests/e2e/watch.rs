@@ -68,7 +68,11 @@ fn a_silent_plain_command_is_nudged_then_restarted_then_escalated(mode: Mode) {
     town.ok(&["escalate", "ack", "esc-1"]);
     assert_has(town.ok(&["status"]), "! a is stalled, and gt can do no more");
 
+    // With no patrol to close the alert, an agent that is not running is still not reported as stuck.
+    town.ok(&["down"]);
+    assert!(!town.ok(&["status"]).contains("can do no more"));
     town.ok(&["session", "stop", "a"]);
+    town.ok(&["up"]);
     town.wait_until("the alert to close", || town.json(&["escalate", "list"]) == json!([]));
 }
 

@@ -2,7 +2,9 @@
 
 use anyhow::Result;
 
+use crate::address::DEACON;
 use crate::agent::model::lock::LockedAgent;
+use crate::agent::model::record::EndCause;
 use crate::agent::model::record::Record;
 use crate::agent::model::restarts::Restarts;
 use crate::notify::{self, Alert};
@@ -17,6 +19,12 @@ pub fn begin_hold(locked: &LockedAgent) -> Result<()> {
     let hold = text::duration_text(locked.context.config.settings.restart.hold);
     let restarts = text::count(record.restarts.count as usize, "restart");
     let reason = format!("its last run {last_run}, after {restarts}; gt will try once more in {hold}");
+    let run_once = match record.ending() {
+        Some(ending) if ending.cause == EndCause::Finished && address != DEACON => {
+            "\nIf it is meant to finish, set restart = \"on-failure\" in its table in town.toml."
+        }
+        Some(_) | None => "",
+    };
     // The alert comes first. It is safe to repeat, and a crash of `gt` here must not leave a hold unreported.
     notify::alert(
         locked.context,
@@ -26,7 +34,7 @@ pub fn begin_hold(locked: &LockedAgent) -> Result<()> {
             title: format!("{address} is in a crash loop, and its restarts are on hold"),
             advice: format!(
                 "gt stopped restarting it because {reason}.\nSee why with `gt events --agent {address}`. \
-                 `gt daemon clear-backoff {address}` tries again now."
+                 `gt start {address}` tries again now.{run_once}"
             ),
         },
     )?;

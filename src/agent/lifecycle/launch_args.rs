@@ -50,7 +50,7 @@ pub fn build(
     let town = &locked.context.town;
     let address = locked.address;
     let runtime = Runtime::load_or_embedded(town, &cli.runtime)?;
-    let mut env = BTreeMap::from_iter(shared_servers::variable(town));
+    let mut env = BTreeMap::from_iter(shared_servers::environment_entry(town));
     if !cli.is_driven {
         return Ok(LaunchArgs { command: definition.command.clone(), env });
     }

@@ -86,7 +86,8 @@ pub fn sweep(context: &Context, just_exited: &[ProcessId]) -> Result<()> {
         context.store.put(context.town.id(), &SparedProcesses(found)).map(|()| Vec::new())
     })?;
     if ended > 0 {
-        let reason = format!("ended {} that outlived an agent's run", text::count(ended, "leftover"));
+        let reason =
+            format!("ended {} that an agent's run had left behind", text::count(ended, "leftover program"));
         context.store.record("leftovers.ended", None, &reason)?;
     }
     Ok(())
@@ -118,6 +119,6 @@ fn select(table: &ProcessTree, leaders: &[ProcessId], should_end: impl Fn(&str) 
     let is_this_process = |entry: &ProcessInfo| entry.pid as u32 == std::process::id();
     let roots = table.all_processes().filter(|entry| is_root(entry)).map(|entry| entry.pid);
     let mut selected = table.trees(roots, |entry| !is_this_process(entry) && !is_foreign(entry));
-    shared_servers::spare(&mut selected, table);
+    shared_servers::exclude_servers_in_use(&mut selected, table);
     selected.iter().map(|entry| entry.id()).collect()
 }

@@ -26,7 +26,7 @@ const POSTPONED_START_RETRY: Duration = Duration::from_secs(2);
 #[derive(Default)]
 pub struct NextCheck {
     /// The live run whose exit the daemon should watch for.
-    pub run: Option<Run>,
+    pub run: Option<Box<Run>>,
     /// The time after which the agent needs a check even if nothing happens.
     pub check_again_in: Option<Duration>,
 }
@@ -34,7 +34,7 @@ pub struct NextCheck {
 impl NextCheck {
     pub fn of(snapshot: &AgentSnapshot) -> NextCheck {
         let check_again_in = if let LifecycleStep::WaitFor(wait) = snapshot.step { Some(wait) } else { None };
-        NextCheck { run: snapshot.living_run().cloned(), check_again_in }
+        NextCheck { run: snapshot.living_run().cloned().map(Box::new), check_again_in }
     }
 
     pub fn retry_in(wait: Duration) -> NextCheck {
@@ -147,7 +147,7 @@ fn start_when_allowed(
             // A run that lasts for the restart window has its restart count cleared, so it needs a check then.
             let has_count = counting == RestartCounting::Counts || snapshot.record.restarts.count > 0;
             let check_again_in = has_count.then_some(locked.context.config.settings.restart.window);
-            AfterStep::Wait(NextCheck { run: Some(run), check_again_in })
+            AfterStep::Wait(NextCheck { run: Some(Box::new(run)), check_again_in })
         }
         StartOutcome::Postponed(_) => AfterStep::Wait(NextCheck::retry_in(POSTPONED_START_RETRY)),
         StartOutcome::Failed(_) => AfterStep::Continue,

@@ -55,7 +55,7 @@ impl Caller {
 
     /// Returns true if the caller is an agent CLI. A model chooses an agent CLI's commands, whereas a plain command
     /// does what its author wrote.
-    pub fn is_model(&self, town: &Town) -> bool {
+    pub fn is_agent_cli(&self, town: &Town) -> bool {
         if self.is_person() {
             return false;
         }
@@ -68,14 +68,14 @@ impl Caller {
 
     /// Returns true if a model chose this command. A formula's commands were chosen by a person, even if a model runs
     /// the patrol.
-    pub fn is_models_choice(&self, town: &Town) -> bool {
-        self.is_model(town) && !is_formula_step()
+    pub fn is_chosen_by_agent_cli(&self, town: &Town) -> bool {
+        self.is_agent_cli(town) && !is_formula_step()
     }
 
     /// Fails if the caller is an agent CLI. This guards commands that stop the town, or that override a stop, a
     /// crash-loop hold or a pause.
-    pub fn check_not_model(&self, town: &Town) -> Result<()> {
-        ensure!(!self.is_model(town), "an agent CLI may not do this; ask a person with `gt escalate`");
+    pub fn check_not_agent_cli(&self, town: &Town) -> Result<()> {
+        ensure!(!self.is_agent_cli(town), "an agent CLI may not do this; ask a person with `gt escalate`");
         Ok(())
     }
 
@@ -113,7 +113,7 @@ impl Caller {
     pub fn check_may_end(&self, town: &Town, address: &str) -> Result<()> {
         self.check_not_paused(town)?;
         ensure!(
-            self.address == address || !self.is_model(town),
+            self.address == address || !self.is_agent_cli(town),
             "an agent CLI may not stop another agent; use `gt deacon health-check {address}` or `gt escalate`"
         );
         Ok(())

@@ -256,15 +256,14 @@ impl AgentSnapshot {
             (Presence::Alive, _) => self
                 .is_edited
                 .then(|| format!("its settings changed; `gt {}` applies them", self.restart_command())),
-            (Presence::Gone, Intent::Stopped) => {
-                Some(format!("`gt session start {}` starts it", self.address))
-            }
+            (Presence::Gone, Intent::Stopped) => Some(format!("`gt start {}` starts it", self.address)),
             (Presence::Gone, Intent::Down) => None,
             (Presence::Gone, Intent::Run) if self.is_between_turns() => {
                 Some(format!("its turn is over, and new mail starts the next one; {HEADLESS}"))
             }
             (Presence::Gone, Intent::Run) => self.record.ending().map(|ending| match wait {
                 Some(wait) => format!("{}; next try in {wait}", ending.summary),
+                None if self.paused => format!("{}; nothing is restarted during the pause", ending.summary),
                 None => ending.summary.clone(),
             }),
         }

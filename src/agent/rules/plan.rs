@@ -93,11 +93,8 @@ pub fn next_step(input: &PlanInput, policy: &RestartPolicy, now: Moment) -> Life
             LifecycleStep::Nothing
         }
         (Phase::New, _) => {
-            let default_reason = if input.is_worker {
-                "it has a step to do"
-            } else {
-                "it is in the config and was not running"
-            };
+            let default_reason =
+                if input.is_worker { "it has a step to do" } else { "it should be running, and was not" };
             let reason = record.request.as_ref().map_or(default_reason, |request| &request.reason);
             LifecycleStep::Start(RestartCounting::Free, reason.into())
         }

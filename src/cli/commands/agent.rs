@@ -176,14 +176,14 @@ fn adopt(args: AdoptArgs, town_arg: &TownArg) -> Result<()> {
     let pane = if pane.parse::<u32>().is_ok() { format!("%{pane}") } else { pane };
     let context = Context::open(chain::open_or_create_town(town_arg)?)?;
     // A model may not adopt a pane, because an adopted pane can be read and typed into.
-    Caller::find(&context.town).check_not_model(&context.town)?;
+    Caller::find(&context.town).check_not_agent_cli(&context.town)?;
     let runtime = adopt::adopt(&context, &name, AdoptedPane { socket, pane: pane.clone() }, runtime)?;
     if up {
         chain::start_chain(&context.town, false)?;
     }
     let state = Observer::new(&Context::open(context.town.clone())?).one_with_screen(&name)?.state();
     let caveat = if context.town.daemon_runs() { "" } else { " `gt up` starts watching it." };
-    say!("Adopted {runtime} in pane {pane} as {name}, which is {state}.{caveat}");
+    say!("Adopted {runtime} in pane {pane} as {name}, which {}.{caveat}", state.as_predicate());
     Ok(())
 }
 

@@ -39,7 +39,7 @@ pub fn run(command: BackupCommand, town_arg: &TownArg) -> Result<()> {
     match command {
         BackupCommand::Now(format) => back_up_now(&town_arg.town()?, format.json),
         BackupCommand::List(format) => list(&town_arg.town()?, format.json),
-        BackupCommand::Restore { file } => restore(&town_arg.town_unless_model()?, file),
+        BackupCommand::Restore { file } => restore(&town_arg.town_unless_agent_cli()?, file),
     }
 }
 

@@ -31,7 +31,7 @@ pub struct BoardArgs {
 }
 
 pub fn run(args: BoardArgs, town_arg: &TownArg) -> Result<()> {
-    let town = town_arg.town_unless_model()?;
+    let town = town_arg.town_unless_agent_cli()?;
     Context::open(town.clone())?;
     let listener = board::listen(args.listen)?;
     let access = BoardAccess::new(args.token_file.as_deref(), args.allow_host)?;

@@ -75,7 +75,7 @@ pub fn run(command: DaemonCommand, town_arg: &TownArg) -> Result<()> {
             say!("The daemon is running (pid {}).", control::start(&town, output::warn)?.process.pid);
         }
         DaemonCommand::Stop => {
-            Caller::find(&town).check_not_model(&town)?;
+            Caller::find(&town).check_not_agent_cli(&town)?;
             let pid = control::stop(&town, false, output::warn)?.context("the daemon is not running")?;
             say!(
                 "Stopped the daemon (pid {pid}). The agents keep running without it; `gt down` stops them too."
@@ -91,7 +91,7 @@ pub fn run(command: DaemonCommand, town_arg: &TownArg) -> Result<()> {
         DaemonCommand::Logs { lines, follow, format } => logs(&town, lines, follow, format.json)?,
         DaemonCommand::ClearBackoff { agent } => {
             let (context, caller) = town_arg.context_and_caller()?;
-            caller.check_not_model(&town)?;
+            caller.check_not_agent_cli(&town)?;
             let address = lookup::agent(&context, &agent)?;
             crash_loop::clear_restarts(
                 &lock::acquire(&context, &address)?,

@@ -220,7 +220,7 @@ fn status(context: &Context, as_json: bool) -> Result<()> {
     let details =
         [pid.map(|pid| format!("pid {pid}")), deacon.paused.then(|| "paused".into()), deacon.note()];
     let details: String = details.into_iter().flatten().map(|detail| format!(", {detail}")).collect();
-    say!("The Deacon is {}{details}.", deacon.state());
+    say!("The Deacon {}{details}.", deacon.state().as_predicate());
     match summary {
         Some(summary) => {
             say!(

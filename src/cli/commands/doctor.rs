@@ -50,12 +50,12 @@ pub fn run(args: DoctorArgs, town_arg: &TownArg) -> Result<ExitStatus> {
     let scope = DoctorScope { root: &root, is_named: town_arg.0.is_some(), rig: args.rig.as_deref() };
     let mut fixed = Vec::new();
     if args.discard_unreadable {
-        let discarded = records::discard_unreadable(&Context::open(town_arg.town_unless_model()?)?)?;
+        let discarded = records::discard_unreadable(&Context::open(town_arg.town_unless_agent_cli()?)?)?;
         fixed.extend(discarded.iter().map(|it| format!("discarded the {} record of {}", it.kind, it.key)));
     }
     let mut checks = doctor::run_checks(&scope)?;
     if let (true, Ok(town)) = (args.fix, Town::open(&root)) {
-        Caller::find(&town).check_not_model(&town)?;
+        Caller::find(&town).check_not_agent_cli(&town)?;
         let repairs = checks.iter().filter_map(|check| check.repair);
         for repair in repairs.filter(|repair| !(args.no_start && repair.starts_something())) {
             match repair.carry_out(&town, output::warn) {

@@ -118,26 +118,30 @@ fn confirm_if_mistyped(args: &EscalateArgs) -> Result<()> {
     Ok(())
 }
 
-/// Returns the subcommand that `words` nearly spell: one word that is at most one typing mistake away, optionally
-/// followed by an id.
+/// Returns the subcommand that `words` were probably meant to be: an id alone, or one word that is at most one typing
+/// mistake away from a known spelling, optionally followed by an id.
 fn mistyped_command(words: &[String]) -> Option<&'static str> {
-    const SPELLINGS: [(&str, &str); 6] = [
-        ("list", "list"),
-        ("ls", "list"),
-        ("show", "show"),
-        ("ack", "ack"),
-        ("acknowledge", "ack"),
-        ("close", "close"),
+    /// Each subcommand, with the words that people try for it.
+    const SPELLINGS: [(&str, &[&str]); 5] = [
+        ("list", &["list", "ls", "all", "status"]),
+        ("show", &["show"]),
+        ("ack", &["ack", "acknowledge"]),
+        ("close", &["close", "resolve"]),
+        ("help", &["help"]),
     ];
     let is_id = |word: &str| word.trim_start_matches(ID_PREFIX).parse::<u64>().is_ok();
     let first = match words {
+        [id] if id.starts_with(ID_PREFIX) && is_id(id) => return Some("show"),
         [first] => first.to_lowercase(),
         [first, id] if is_id(id) => first.to_lowercase(),
         _ => return None,
     };
     let is_near =
         |spelling: &str| strsim::damerau_levenshtein(&first, spelling) <= usize::from(spelling.len() > 2);
-    SPELLINGS.into_iter().find(|(spelling, _)| is_near(spelling)).map(|(_, command)| command)
+    SPELLINGS
+        .into_iter()
+        .find(|(_, words)| words.iter().any(|word| is_near(word)))
+        .map(|(command, _)| command)
 }
 
 fn raise(args: EscalateArgs, town_arg: &TownArg) -> Result<()> {
@@ -255,12 +259,19 @@ mod tests {
     #[test]
     fn only_a_near_miss_of_a_subcommand_counts_as_mistyped() {
         let suggestion = |text: &str| mistyped_command(&Vec::from_iter(text.split(' ').map(String::from)));
-        for (text, command) in
-            [("lsit", "list"), ("LIST", "list"), ("ls", "list"), ("clsoe esc-3", "close"), ("shw 3", "show")]
-        {
+        for (text, command) in [
+            ("lsit", "list"),
+            ("LIST", "list"),
+            ("ls", "list"),
+            ("clsoe esc-3", "close"),
+            ("shw 3", "show"),
+            ("status", "list"),
+            ("esc-1", "show"),
+            ("hlep", "help"),
+        ] {
             assert_eq!(suggestion(text), Some(command), "{text}");
         }
-        for text in ["test", "help", "is", "lost the database", "slow build"] {
+        for text in ["test", "404", "is", "lost the database", "slow build"] {
             assert_eq!(suggestion(text), None, "{text}");
         }
     }

@@ -100,7 +100,7 @@ pub fn run(command: FleetCommand, town_arg: &TownArg) -> Result<()> {
     match command {
         FleetCommand::Join(args) => join(*args, town_arg),
         FleetCommand::Status(format) => status(&town_arg.context()?, format.json),
-        FleetCommand::Leave => leave(&Context::open(town_arg.town_unless_model()?)?),
+        FleetCommand::Leave => leave(&Context::open(town_arg.town_unless_agent_cli()?)?),
         FleetCommand::Link => link::run(town_arg.context()?),
     }
 }
@@ -108,7 +108,7 @@ pub fn run(command: FleetCommand, town_arg: &TownArg) -> Result<()> {
 fn join(args: JoinArgs, town_arg: &TownArg) -> Result<()> {
     let url = args.url.as_deref().map(str::parse::<NatsServers>).transpose().map_err(anyhow::Error::msg)?;
     let town = Town::create(&town_arg.root()?)?.town;
-    Caller::find(&town).check_not_model(&town)?;
+    Caller::find(&town).check_not_agent_cli(&town)?;
     let context = Context::with_config(town.clone(), Config::read(&town)?.into())?;
     let options = host_options(&args, url, &context)?;
     options.access.options()?;

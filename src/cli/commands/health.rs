@@ -60,7 +60,7 @@ pub fn check(args: HealthCheckArgs, town_arg: &TownArg) -> Result<ExitStatus> {
         timeout: args.timeout,
         failures: args.failures,
         cooldown: args.cooldown,
-        needs_proof: caller.is_models_choice(&context.town),
+        needs_proof: caller.is_chosen_by_agent_cli(&context.town),
     };
     let results = health::check(&context, &caller.address, &addresses, &policy)?;
     if args.format.json {
@@ -131,7 +131,7 @@ pub fn force_kill(args: ForceKillArgs, town_arg: &TownArg) -> Result<()> {
         by,
         reason,
         mails_overseer: !args.skip_notify,
-        needs_proof: caller.is_models_choice(&context.town),
+        needs_proof: caller.is_chosen_by_agent_cli(&context.town),
     };
     match force_kill::force_kill(&context, &address, &request)? {
         KillOutcome::Killed => say!("Killed {address}."),

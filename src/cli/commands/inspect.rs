@@ -165,7 +165,7 @@ fn inspect_agent(args: &InspectArgs, context: &Context, given: &str) -> Result<(
         }));
     }
     args.print(
-        format!("{address} is {state}. This is based on {}.", describe_source(source)),
+        format!("{address} {}. This is based on {}.", state.as_predicate(), describe_source(source)),
         agent.reset_at(),
         &evidence,
     );

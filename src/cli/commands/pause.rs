@@ -68,7 +68,7 @@ pub fn pause(scope: PauseScope, args: PauseArgs, town_arg: &TownArg) -> Result<(
 }
 
 pub fn resume(scope: PauseScope, town_arg: &TownArg) -> Result<()> {
-    let town = town_arg.town_unless_model()?;
+    let town = town_arg.town_unless_agent_cli()?;
     let ScopeNames { subject, kind, agent } = names(scope);
     if !town.is_paused(scope) {
         say!("{subject} is not paused.");

@@ -182,7 +182,7 @@ fn guard(args: GuardArgs, town_arg: &TownArg) -> Result<ExitStatus> {
     let rig = Rig::find(&context.config, &args.rig)?;
     let mut plan = None;
     if args.enable {
-        caller.check_not_model(&context.town)?;
+        caller.check_not_agent_cli(&context.town)?;
         ensure!(args.check.iter().all(|name| !name.trim().is_empty()), "--check needs a check's name");
         plan = enable::plan(rig, &connect(&context, &caller, rig)?, &args.check)?;
     }

@@ -67,7 +67,7 @@ pub fn run(args: RigAddArgs, town_arg: &TownArg) -> Result<()> {
     let name = name.unwrap_or_else(|| rig.repo.rsplit('/').next().unwrap_or_default().replace('.', "-"));
 
     let town = chain::open_or_create_town(town_arg)?;
-    Caller::find(&town).check_not_model(&town)?;
+    Caller::find(&town).check_not_agent_cli(&town)?;
     rig.runtime.as_ref().map(|runtime| Runtime::load(Some(&town), runtime)).transpose()?;
     edit::add_rig(&town, &name, rig)?;
     let config = Config::read(&town)?;

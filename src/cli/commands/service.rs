@@ -60,8 +60,10 @@ pub struct ManagerArg {
 
 pub fn run(command: ServiceCommand, town_arg: &TownArg) -> Result<()> {
     match command {
-        ServiceCommand::Install { yes, kind } => install(&town_arg.town_unless_model()?, kind.format, yes),
-        ServiceCommand::Uninstall { yes: _ } => uninstall(&town_arg.town_unless_model()?),
+        ServiceCommand::Install { yes, kind } => {
+            install(&town_arg.town_unless_agent_cli()?, kind.format, yes)
+        }
+        ServiceCommand::Uninstall { yes: _ } => uninstall(&town_arg.town_unless_agent_cli()?),
         ServiceCommand::Status(format) => status(&town_arg.town()?, format.json),
         ServiceCommand::Print { kind, output } => {
             print(&Service::of(&town_arg.town()?, kind.format)?, output.json)

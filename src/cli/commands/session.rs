@@ -207,10 +207,10 @@ pub fn stop(town_arg: &TownArg, given: &str, force: Force) -> Result<()> {
     manual::stop(&locked, &caller.address, force.grace())?;
     ensure!(
         was_running || will_be_restarted,
-        "{address} was not running; it stays stopped until `gt session start {address}`"
+        "{address} was not running; it stays stopped until `gt start {address}`"
     );
     let or_up = if address == address::DEACON { " or `gt up`" } else { "" };
-    say!("Stopped {address}. It stays stopped until `gt session start {address}`{or_up}.");
+    say!("Stopped {address}. It stays stopped until `gt start {address}`{or_up}.");
     Ok(())
 }
 
@@ -226,7 +226,7 @@ pub fn restart(town_arg: &TownArg, given: &str, force: Force, next: NextConversa
     let locked = lock::acquire(&context, &address)?;
     ensure!(
         caller.is_person() || locked.living_run()?.is_some(),
-        "{address} is not running; ask for it with `gt session start {address}`"
+        "{address} is not running; ask for it with `gt start {address}`"
     );
     if matches!(next, NextConversation::Same) {
         resume::check_may_resume(&locked)?;
@@ -274,9 +274,9 @@ fn kill(town_arg: &TownArg, given: &str) -> Result<()> {
     let was_running = locked.living_run()?.is_some();
     manual::kill(&locked, EndCause::Asked, &format!("killed by {}", caller.address))?;
     match (was_running, context.town.daemon_runs() && !Observer::new(&context).at(&address)?.paused) {
-        (true, true) => say!(
-            "Killed {address}. The daemon starts it again; `gt session stop {address}` would keep it stopped."
-        ),
+        (true, true) => {
+            say!("Killed {address}. The daemon starts it again; `gt stop {address}` would keep it stopped.")
+        }
         (true, false) => say!("Killed {address}."),
         (false, _) => say!("{address} is not running; there was nothing to kill."),
     }
@@ -295,7 +295,6 @@ pub fn terminal_of(context: &Context, address: &str) -> Result<Terminal> {
     );
     let tmux = context.town.tmux();
     let pane = tmux.list()?.in_session(&session_of(address)).next().cloned();
-    let pane =
-        pane.with_context(|| format!("{address} has no session; `gt session start {address}` starts it"))?;
+    let pane = pane.with_context(|| format!("{address} has no session; `gt start {address}` starts it"))?;
     Ok(Terminal { tmux, pane })
 }

@@ -116,7 +116,7 @@ fn print_services(town: &Town, agents: &[AgentSnapshot], success: bool) -> Resul
 }
 
 pub fn down(args: DownArgs, town_arg: &TownArg) -> Result<()> {
-    let town = town_arg.town_unless_model()?;
+    let town = town_arg.town_unless_agent_cli()?;
     if args.dry_run {
         return print_what_would_stop(&Context::open(town)?);
     }

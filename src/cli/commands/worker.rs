@@ -90,7 +90,7 @@ pub fn run(command: WorkerCommand, town_arg: &TownArg) -> Result<()> {
         WorkerCommand::List { rig, format } => list(&town_arg.context()?, rig.as_deref(), format.json),
         WorkerCommand::Show(target) => show(&town_arg.context()?, &target),
         WorkerCommand::Cancel(target) => cancel(town_arg, &target),
-        WorkerCommand::Retry(target) => retry(&Context::open(town_arg.town_unless_model()?)?, &target),
+        WorkerCommand::Retry(target) => retry(&Context::open(town_arg.town_unless_agent_cli()?)?, &target),
         WorkerCommand::Approve { target, commit } => approve(town_arg, &target, commit),
         WorkerCommand::Brief => done::print_brief(town_arg),
         WorkerCommand::Verify => done::verify(town_arg),
@@ -210,7 +210,7 @@ fn show(context: &Context, target: &WorkerArg) -> Result<()> {
 
 fn cancel(town_arg: &TownArg, target: &WorkerArg) -> Result<()> {
     let (context, caller) = town_arg.context_and_caller()?;
-    caller.check_not_model(&context.town)?;
+    caller.check_not_agent_cli(&context.town)?;
     caller.check_not_paused(&context.town)?;
     let found = WorkerSummary::of(&context, find(&context, target)?)?;
     let job = manual::cancel(&context, &found.job, &format!("cancelled by {}", caller.address))?;

@@ -52,7 +52,7 @@ pub fn measure(context: &Context, observer: &Observer, agents: &[AgentSnapshot])
         let mut processes = process_tree.processes_of_run(pid, agent.living_run().map(|run| run.id.as_str()));
         if agent.kind() == Some(AgentKind::Cli) {
             let servers = servers.get_or_init(|| shared_servers::servers(&context.town));
-            let in_use = shared_servers::in_use(
+            let in_use = shared_servers::servers_used_outside(
                 process_tree,
                 &processes.iter().map(|process| process.pid).collect(),
                 servers,
@@ -146,7 +146,7 @@ fn report_once(context: &Context, measured: &Measurement, is_to_stop: bool) -> R
     let filing_note =
         rig.map(|rig| format!(", and is being filed as an issue on {}", rig.repo())).unwrap_or_default();
     let fate = if is_to_stop {
-        format!("It is being stopped; `gt session start {address}` starts it again.")
+        format!("It is being stopped; `gt start {address}` starts it again.")
     } else {
         "It keeps running.".into()
     };
@@ -186,7 +186,7 @@ fn stop(context: &Context, measured: &Measurement) -> Result<()> {
     // changed since, or a pause has ended.
     if !context.store.get_or_default::<ResourceUsage>(address)?.reported_stop {
         let title = format!("{address} has been stopped for using too much memory");
-        let advice = format!("{}. `gt session start {address}` starts it again.", measured.describe_excess());
+        let advice = format!("{}. `gt start {address}` starts it again.", measured.describe_excess());
         notify::alert(context, Alert { condition: None, agent: Some(address), title, advice })?;
     }
     Ok(())

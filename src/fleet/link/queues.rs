@@ -78,9 +78,11 @@ impl Queues {
             deny_delete: true,
             ..stream_config(format!("KV_{}", names.bucket()), format!("$KV.{}.>", names.bucket()))
         };
-        for stream in
-            [bucket, work_queue(names.job_stream(), "jobs.>"), work_queue(names.news_stream(), "news")]
-        {
+        for stream in [
+            bucket,
+            work_queue(names.job_stream(), "jobs.>"),
+            work_queue(names.host_message_stream(), "news"),
+        ] {
             let name = stream.name.clone();
             let made = jetstream.create_or_update_stream(stream).await;
             made.with_context(|| {
@@ -90,7 +92,7 @@ impl Queues {
         let reader = durable_consumer("town".into(), String::new(), REDELIVER_HOST_MESSAGE_AFTER);
         Ok(Queues {
             bucket: jetstream.get_key_value(names.bucket()).await?,
-            host_messages: jetstream.create_consumer_on_stream(reader, names.news_stream()).await?,
+            host_messages: jetstream.create_consumer_on_stream(reader, names.host_message_stream()).await?,
             jobs: jetstream.get_stream(names.job_stream()).await?,
             rigs: BTreeSet::new(),
         })
