@@ -112,7 +112,7 @@ pub fn decide(
     };
     let age = duration_text(vitals.age);
     if vitals.age < limits.stale {
-        return with_new_history(BootAction::Nothing, format!("the heartbeat is on time ({age} old)"));
+        return with_new_history(BootAction::Nothing, format!("the heartbeat is fresh ({age} old)"));
     }
     if vitals.age <= limits.very_stale {
         let stale = format!("the heartbeat is stale ({age} old)");

@@ -167,7 +167,7 @@ impl Overview<'_> {
         let mut facts = Vec::from_iter(run.map(|run| format!("pid {}", run.location.process.pid)));
         facts.push(match &self.heartbeat {
             Some(heartbeat) if run.is_some() => {
-                let freshness = if heartbeat.fresh { "on time" } else { heartbeat.freshness() };
+                let freshness = heartbeat.freshness();
                 format!(
                     "patrol cycle {}, last heartbeat {} ({freshness})",
                     heartbeat.cycle,

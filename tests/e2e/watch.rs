@@ -71,7 +71,7 @@ fn a_silent_plain_command_is_nudged_then_restarted_then_escalated(mode: Mode) {
     // With no patrol to close the alert, an agent that is not running is still not reported as stuck.
     town.ok(&["down"]);
     assert!(!town.ok(&["status"]).contains("can do no more"));
-    town.ok(&["session", "stop", "a"]);
+    assert_has(town.fails(&["session", "stop", "a"]), "stays stopped");
     town.ok(&["up"]);
     town.wait_until("the alert to close", || town.json(&["escalate", "list"]) == json!([]));
 }

@@ -68,7 +68,7 @@ fn a_nights_problems_are_shown_and_fixed_with_the_buttons() {
     browser.await_text("#needs", "the issue names no version");
     browser.await_text("#needs", "The last 12 hours: 1 merge, 1 failed worker");
     browser.await_text("#chain", "the Deacon");
-    browser.await_text("#chain", "(on time)");
+    browser.await_text("#chain", "(fresh)");
     browser.await_text("#agents article:first-child .screen", "Do you want to proceed?");
     browser.await_text(&format!("[data-agent='shop/{slow}'] .screen"), "Compiling shop");
     browser.await_text("[data-agent=api] .timeline", "rate_limited");
