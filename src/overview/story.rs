@@ -7,6 +7,7 @@ use chrono::{DateTime, TimeDelta, Utc};
 use serde::Serialize;
 
 use super::Tone;
+use crate::address::OVERSEER;
 use crate::store::events::Event;
 use crate::{address, text};
 
@@ -39,7 +40,11 @@ impl StoryEntry {
     pub fn of(event: &Event) -> StoryEntry {
         let (start, tone) = sentence_start(event);
         let start = start.replace("{}", event.agent.as_deref().unwrap_or("the town"));
-        let sentence = text::one_line(&format!("{start} {}", event.reason));
+        let reason = match event.reason.strip_suffix(&format!(" by {OVERSEER}")) {
+            Some(action) => format!("{action} by you"),
+            None => event.reason.clone(),
+        };
+        let sentence = text::one_line(&format!("{start} {reason}"));
         let lines = event.details.get("last_lines").and_then(|lines| lines.as_array()).into_iter().flatten();
         let lines = lines
             .filter_map(|line| line.as_str())
@@ -176,6 +181,7 @@ fn sentence_start(event: &Event) -> (String, Tone) {
         "fleet.host_requested" => ("An ephemeral host was requested:", Tone::Plain),
         "fleet.lost" => ("{} lost an attempt:", Tone::Doubtful),
         "fleet.dispatched" | "fleet.reported" | "fleet.given_back" | "fleet.fenced" => ("{}:", Tone::Plain),
+        "notify.unavailable" => ("A notification could not be sent:", Tone::Doubtful),
         "backup.made" => ("The database was backed up to", Tone::Plain),
         kind => return default_sentence_start(kind, event.agent.is_some()),
     };

@@ -29,6 +29,7 @@ fn the_short_commands_list_stop_start_restart_and_show_one_agent() {
     town.ok(&["agent", "stop", "shop"]);
     assert!(!is_alive(second));
     assert_eq!(town.agent("shop")["state"], "stopped");
+    assert_has(town.ok(&["events", "--since", "1h"]), "shop was stopped by you");
 }
 
 #[test]
