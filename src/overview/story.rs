@@ -7,9 +7,9 @@ use chrono::{DateTime, TimeDelta, Utc};
 use serde::Serialize;
 
 use super::Tone;
-use crate::address::OVERSEER;
+use crate::address::{self, OVERSEER};
 use crate::store::events::Event;
-use crate::{address, text};
+use crate::text;
 
 /// The gap that ends a series of similar events. It is longer than the default crash-loop hold, so that a whole night
 /// of one crash loop is a single series.

@@ -4,8 +4,7 @@ use anyhow::Result;
 
 use crate::address::DEACON;
 use crate::agent::model::lock::LockedAgent;
-use crate::agent::model::record::EndCause;
-use crate::agent::model::record::Record;
+use crate::agent::model::record::{EndCause, Record};
 use crate::agent::model::restarts::Restarts;
 use crate::notify::{self, Alert};
 use crate::os::clock;

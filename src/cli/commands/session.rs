@@ -2,27 +2,23 @@
 
 use std::time::Duration;
 
-use anyhow::{Context as _, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use chrono::{DateTime, Utc};
 use clap::{Args, Subcommand};
 
 use super::agent_list::{self, ListArgs};
 use super::terminal::{self, PeekArgs};
-use crate::address::{self, session_of};
+use crate::address;
 use crate::agent::lifecycle::manual::{self, NextConversation};
 use crate::agent::lifecycle::{leftovers, resume, supervise};
 use crate::agent::model::caller::Caller;
-use crate::agent::model::definition::Definition;
 use crate::agent::model::record::{EndCause, Intent, RequestKind};
 use crate::agent::model::{conversation, lock, lookup, requests};
-use crate::agent::observe::adopted;
-use crate::agent::observe::cli::Terminal;
 use crate::agent::observe::observer::Observer;
 use crate::cli::input::{self, AgentArg, Json};
 use crate::cli::output::say;
 use crate::cli::town_arg::TownArg;
 use crate::context::Context;
-use crate::os::Mode;
 use crate::store::WriteOutcome;
 
 /// The subcommands of `gt session`.
@@ -281,20 +277,4 @@ fn kill(town_arg: &TownArg, given: &str) -> Result<()> {
         (false, _) => say!("{address} is not running; there was nothing to kill."),
     }
     Ok(())
-}
-
-/// Finds the tmux pane that the agent runs in. Fails if the agent has none.
-pub fn terminal_of(context: &Context, address: &str) -> Result<Terminal> {
-    let agent = Observer::new(context).without_tmux().at(address)?;
-    if let Some(adopted) = agent.definition.as_ref().and_then(Definition::adopted) {
-        return adopted::terminal(context, address, adopted);
-    }
-    ensure!(
-        agent.record.location().is_none_or(|location| location.mode == Mode::Normal),
-        "{address} has no terminal, as it was started in degraded mode; `gt peek {address}` shows its output"
-    );
-    let tmux = context.town.tmux();
-    let pane = tmux.list()?.in_session(&session_of(address)).next().cloned();
-    let pane = pane.with_context(|| format!("{address} has no session; `gt start {address}` starts it"))?;
-    Ok(Terminal { tmux, pane })
 }

@@ -7,14 +7,17 @@ use anyhow::{Context as _, Result, ensure};
 use clap::Args;
 use serde_json::json;
 
-use super::session::terminal_of;
+use crate::address::session_of;
+use crate::agent::model::definition::Definition;
 use crate::agent::model::lookup;
+use crate::agent::observe::adopted;
 use crate::agent::observe::cli::Terminal;
 use crate::agent::observe::observer::Observer;
 use crate::cli::input::{AgentArg, Json};
 use crate::cli::output::{self, say};
 use crate::cli::town_arg::TownArg;
 use crate::context::Context;
+use crate::os::Mode;
 use crate::text;
 
 /// The arguments of `gt peek` and `gt session capture`.
@@ -68,4 +71,20 @@ pub fn peek(args: PeekArgs, town_arg: &TownArg) -> Result<()> {
         say!("{line}");
     }
     Ok(())
+}
+
+/// Finds the tmux pane that the agent runs in. Fails if the agent has none.
+fn terminal_of(context: &Context, address: &str) -> Result<Terminal> {
+    let agent = Observer::new(context).without_tmux().at(address)?;
+    if let Some(adopted) = agent.definition.as_ref().and_then(Definition::adopted) {
+        return adopted::terminal(context, address, adopted);
+    }
+    ensure!(
+        agent.record.location().is_none_or(|location| location.mode == Mode::Normal),
+        "{address} has no terminal, as it was started in degraded mode; `gt peek {address}` shows its output"
+    );
+    let tmux = context.town.tmux();
+    let pane = tmux.list()?.in_session(&session_of(address)).next().cloned();
+    let pane = pane.with_context(|| format!("{address} has no session; `gt start {address}` starts it"))?;
+    Ok(Terminal { tmux, pane })
 }
