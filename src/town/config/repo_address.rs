@@ -29,9 +29,7 @@ impl RepoAddress {
     pub fn of(given: &str) -> RepoAddress {
         let given = given.trim().trim_end_matches('/').trim_end_matches(".git");
         let (host, repo) = if given.contains("://") {
-            let Ok(url) = utf8_percent_encode(given, TO_ESCAPE).to_string().parse::<Uri>() else {
-                return RepoAddress::default();
-            };
+            let Some(url) = parse_url(given) else { return RepoAddress::default() };
             // An SSH port says nothing about where the web site is.
             let host = if url.scheme_str() == Some("ssh") {
                 url.host().map(String::from)
@@ -48,6 +46,14 @@ impl RepoAddress {
             host.map(|host| host.trim_start_matches("www.").to_owned()).filter(|host| !host.is_empty());
         RepoAddress { host, repo }
     }
+}
+
+/// Parses a URL as leniently as git does.
+fn parse_url(given: &str) -> Option<Uri> {
+    // Brackets enclose an IPv6 host, so they are escaped only in the user and password, which end at the last `@`.
+    const IN_LOGIN: &AsciiSet = &TO_ESCAPE.add(b'[').add(b']');
+    let (start, rest) = given.split_at(given.rfind('@').unwrap_or(0));
+    format!("{}{}", utf8_percent_encode(start, IN_LOGIN), utf8_percent_encode(rest, TO_ESCAPE)).parse().ok()
 }
 
 /// The URL's host, with its port if it has one, and without any user or password.
@@ -67,6 +73,9 @@ mod tests {
             ("github.com/o/n/", None, "o/n"),
             ("https://www.github.com/o/n.git", Some("github.com"), "o/n"),
             ("https://me:p%40ss word@é@ghe.example:8443/o/n", Some("ghe.example:8443"), "o/n"),
+            ("https://me:a[b@github.com/o/n", Some("github.com"), "o/n"),
+            ("https://me:a]b[c[@[::1]:3000/o/n", Some("[::1]:3000"), "o/n"),
+            ("https://ghe.example/o/n@2", Some("ghe.example"), "o/n@2"),
             ("ssh://git@ssh.github.com:443/o/n.git", Some("ssh.github.com"), "o/n"),
             ("git@github.com:o/n.git", Some("github.com"), "o/n"),
             ("http://[::1]:3000/o/n", Some("[::1]:3000"), "o/n"),
