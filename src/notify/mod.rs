@@ -26,6 +26,11 @@ pub enum Severity {
 }
 
 impl Severity {
+    /// The severity with this name. An unknown name, such as a newer host may send, counts as high.
+    pub fn from_name(name: &str) -> Severity {
+        Severity::from_str(name, true).unwrap_or(Severity::High)
+    }
+
     /// The severity's name, as it is stored and shown.
     pub fn name(self) -> String {
         let name = match self {
@@ -139,8 +144,7 @@ fn store_and_mail(context: &Context, from: &str, draft: &EscalationDraft) -> Res
     }
     let id = context.store.insert_escalation(draft)?;
     let subject = format!("[{}] {}", draft.severity.to_uppercase(), draft.title);
-    let severity = Severity::from_str(&draft.severity, true).unwrap_or(Severity::High);
-    if let Some(priority) = severity.mail_priority() {
+    if let Some(priority) = Severity::from_name(&draft.severity).mail_priority() {
         let link = draft.link.as_ref().map(|link| format!("\n{link}")).unwrap_or_default();
         let body = format!("{}{link}\n\n{HOW_TO_CLOSE} {ID_PREFIX}{id}`.", draft.reason);
         mail::post(

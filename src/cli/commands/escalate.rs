@@ -129,7 +129,7 @@ fn mistyped_command(words: &[String]) -> Option<&'static str> {
         ("close", &["close", "resolve"]),
         ("help", &["help"]),
     ];
-    let is_id = |word: &str| word.trim_start_matches(ID_PREFIX).parse::<u64>().is_ok();
+    let is_id = |word: &str| parse_id(word).is_some();
     let first = match words {
         [id] if id.starts_with(ID_PREFIX) && is_id(id) => return Some("show"),
         [first] => first.to_lowercase(),
@@ -230,9 +230,13 @@ fn show(escalation: &Escalation, as_json: bool) -> Result<()> {
     Ok(())
 }
 
+/// Reads the id of an escalation, with or without its prefix.
+fn parse_id(given: &str) -> Option<i64> {
+    given.strip_prefix(ID_PREFIX).unwrap_or(given).parse().ok()
+}
+
 fn find(context: &Context, given: &str) -> Result<Escalation> {
-    let id = given.strip_prefix(ID_PREFIX).unwrap_or(given).parse().ok();
-    let found = id.map(|id| context.store.escalation(id)).transpose()?.flatten();
+    let found = parse_id(given).map(|id| context.store.escalation(id)).transpose()?.flatten();
     found.with_context(|| format!("there is no escalation {given:?}; `gt escalate list --all` lists them"))
 }
 

@@ -1,7 +1,6 @@
 //! Handles what the hosts send to the town: reports, alerts, and mail for the overseer.
 
 use anyhow::Result;
-use clap::ValueEnum;
 
 use super::grants;
 use crate::address::{DAEMON, OVERSEER};
@@ -23,11 +22,10 @@ pub fn handle(
     match item {
         MessageContent::Report(report) => grants::take_report(context, &host, &report, attempts_allowed),
         MessageContent::Alert { id, severity, title, reason, related } => {
-            let severity = Severity::from_str(&severity, true).unwrap_or(Severity::High);
             let where_to_act =
                 format!("This comes from the host {host}, so run any command that it names there.");
             let draft = EscalationDraft {
-                severity: severity.name(),
+                severity: Severity::from_name(&severity).name(),
                 title: with_host(&title),
                 reason: format!("{reason}\n{where_to_act}").trim_start().into(),
                 source: host.clone(),
