@@ -161,15 +161,97 @@ fn attach_works_from_inside_another_tmux_and_from_our_own() {
     let town =
         Town::up(Mode::Tmux, &[agent("a", "echo agent a here; exec sleep 600"), agent("b", IDLE)].concat());
     assert_has(town.fails(&["attach", "a"]), "needs a terminal");
-    let outer = |args: &[&str]| {
-        let mut tmux = town.program("tmux");
-        tmux.args(["-f", "/dev/null", "-S", "outer.sock"]).args(args);
-        run(tmux, b"").expect_success()
-    };
+    let outer = |args: &[&str]| users_tmux(&town, args);
     let root = town.root.to_str().unwrap();
     outer(&["new-session", "-d", GT, "--town", root, "attach", "gt-a"]);
     town.wait_until("the agent's screen", || outer(&["capture-pane", "-p"]).contains("agent a here"));
 
     town.tmux(&["split-window", "-t", "=gt-a:", GT, "--town", root, "attach", "b"]);
     town.wait_until("the client to switch", || town.tmux(&["list-clients", "-F", "#S"]) == "gt-b\n");
+}
+
+/// Runs a command on a second tmux server, which stands for the user's own and provides terminals.
+fn users_tmux(town: &Town, args: &[&str]) -> String {
+    let mut tmux = town.program("tmux");
+    tmux.args(["-f", "/dev/null", "-S", "outer.sock"]).args(args);
+    run(tmux, b"").expect_success()
+}
+
+/// Runs `command` in a new terminal with this many columns and 12 rows. Returns the command's pid.
+fn in_terminal(town: &Town, columns: &str, command: &[&str]) -> i32 {
+    let new = ["set", "-s", "exit-empty", "off", ";", "new-session", "-d", "-P", "-F", "#{pane_pid}"];
+    // tmux 3.2 ignores the size that is given to `new-session`.
+    let resize = [";", "resize-window", "-x", columns, "-y", "12"];
+    users_tmux(town, &[&new[..], &["env", "-u", "TMUX"], command, &resize].concat()).trim().parse().unwrap()
+}
+
+/// Attaches to the agent `a` with tmux itself, and returns the client's pid once the window has its width.
+fn attach_plainly(town: &Town, columns: &str) -> i32 {
+    let client = in_terminal(town, columns, &["tmux", "-S", &town.socket(), "attach", "-t", "=gt-a"]);
+    wait_for_size(town, "a", &format!("{columns}x"));
+    client
+}
+
+/// The size of the agent's first pane, like `160x50`.
+fn pane_size(town: &Town, name: &str) -> String {
+    town.tmux(&["display", "-p", "-t", &format!("=gt-{name}:.0"), "#{pane_width}x#{pane_height}"])
+}
+
+#[track_caller]
+fn wait_for_size(town: &Town, name: &str, size: &str) {
+    town.wait_until(&format!("{name} to be {size}"), || pane_size(town, name).starts_with(size));
+}
+
+#[test]
+fn a_window_gets_its_size_back_however_the_last_client_leaves() {
+    let town = Town::up(Mode::Tmux, &[agent("a", IDLE), agent("b", IDLE)].concat());
+    town.pid("a");
+    town.pid("b");
+    attach_plainly(&town, "40");
+    town.tmux(&["detach-client", "-s", "=gt-a"]);
+    wait_for_size(&town, "a", "160x50");
+
+    let first = attach_plainly(&town, "41");
+    signal(attach_plainly(&town, "42"), Signal::SIGKILL);
+    wait_for_size(&town, "a", "41x");
+    town.tmux(&["switch-client", "-t", "=gt-b"]);
+    wait_for_size(&town, "a", "160x50");
+    wait_for_size(&town, "b", "41x");
+    signal(first, Signal::SIGKILL);
+    wait_for_size(&town, "b", "160x50");
+}
+
+#[test]
+fn an_agents_pane_is_readable_after_a_split_and_a_zoom() {
+    let town = Town::up(Mode::Tmux, &agent("a", IDLE));
+    town.pid("a");
+    let client = attach_plainly(&town, "40");
+    town.tmux(&["split-window", "-h", "-l", "36", "-t", "=gt-a:", "sleep", "600"]);
+    town.tmux(&["split-window", "-f", "-Z", "-l", "8", "-t", "=gt-a:", "sleep", "600"]);
+    signal(client, Signal::SIGHUP);
+    wait_for_size(&town, "a", "80x24");
+    assert_eq!(town.tmux(&["list-panes", "-t", "=gt-a:"]).lines().count(), 3);
+}
+
+#[test]
+fn a_server_without_the_size_hooks_gets_them_from_a_restart_or_an_attach() {
+    let town = Town::up(Mode::Tmux, &agent("a", IDLE));
+    town.pid("a");
+    town.pid("deacon");
+    town.ok(&["daemon", "stop"]);
+    let remove_hooks = || {
+        town.tmux(&["set-hook", "-gu", "client-detached", ";", "set-hook", "-gu", "client-session-changed"])
+    };
+    remove_hooks();
+    signal(attach_plainly(&town, "40"), Signal::SIGKILL);
+    town.wait_until("the client to leave", || town.tmux(&["list-clients"]).is_empty());
+    assert_has(pane_size(&town, "a"), "40x");
+    town.ok(&["session", "restart", "a"]);
+    wait_for_size(&town, "a", "160x50");
+
+    remove_hooks();
+    let client = in_terminal(&town, "41", &[GT, "--town", town.root.to_str().unwrap(), "attach", "a"]);
+    wait_for_size(&town, "a", "41x");
+    signal(client, Signal::SIGKILL);
+    wait_for_size(&town, "a", "160x50");
 }

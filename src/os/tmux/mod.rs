@@ -3,6 +3,7 @@
 mod client;
 mod listing;
 mod server;
+mod size;
 mod terminal;
 
 use std::fs;
@@ -32,8 +33,6 @@ const OPTIONS: [(&str, &str); 5] = [
     ("remain-on-exit", "on"),
     ("remain-on-exit-format", ""),
 ];
-/// The columns and rows of a new session.
-const WINDOW_SIZE: (usize, usize) = (160, 50);
 /// How long to wait for the server to act on a signal or to exit.
 const SERVER_REACTS_WITHIN: Duration = Duration::from_secs(2);
 
@@ -100,14 +99,20 @@ impl Tmux {
     pub fn attach_command(&self, pane: &Pane) -> Command {
         // On our own server, target the session and not the pane, so that it is shown as it was left.
         let target = if self.is_ours() { exact_target(&pane.session) } else { pane.id.clone() };
+        // The server may have been started by a `gt` that set no hooks.
+        let hooks = self.is_ours().then(size::set_hooks).into_iter().flatten();
         let current_tmux = std::env::var("TMUX").unwrap_or_default();
         if current_tmux.starts_with(&format!("{},", self.socket.display())) {
             let switch = SwitchClient::new().target_session(target).build();
-            let mut command = client::command(&self.socket, false, [switch]);
+            let mut command = client::command(&self.socket, false, hooks.chain([switch]));
             command.env("TMUX", current_tmux);
             return command;
         }
-        client::command(&self.socket, false, [AttachSession::new().target_session(target).build()])
+        client::command(
+            &self.socket,
+            false,
+            hooks.chain([AttachSession::new().target_session(target).build()]),
+        )
     }
 
     /// Ends the server, even one that hangs, and removes its socket.
@@ -181,7 +186,7 @@ impl Tmux {
                 NewWindow::new().target_window(format!("{}:", exact_target(session))).build()
             }
             None => {
-                let (width, height) = WINDOW_SIZE;
+                let (width, height) = size::WINDOW_SIZE;
                 NewSession::new().detached().session_name(session).width(width).height(height).build()
             }
         };
@@ -212,10 +217,9 @@ impl Tmux {
         self.record_server(server_pid.trim().parse().ok().and_then(ProcessId::of));
         Ok(())
     }
-}
 
-impl Backend for Tmux {
-    fn start(&self, session: &str, launcher: &[String], previous: Option<&RunLocation>) -> Result<()> {
+    /// Launches an agent, by the quickest way that works.
+    fn launch(&self, session: &str, launcher: &[String], previous: Option<&RunLocation>) -> Result<()> {
         match previous.and_then(|location| self.respawn(session, launcher, location)) {
             None | Some(Err(TmuxError::NoServer | TmuxError::Failed(_))) => {}
             Some(answer) => return Ok(answer?),
@@ -227,6 +231,19 @@ impl Backend for Tmux {
             }
             answer => Ok(answer?),
         }
+    }
+}
+
+impl Backend for Tmux {
+    fn start(&self, session: &str, launcher: &[String], previous: Option<&RunLocation>) -> Result<()> {
+        self.launch(session, launcher, previous)?;
+        // This is a call of its own, so that its failure is not taken for a failed launch.
+        if self.is_ours()
+            && let Err(error) = self.call(size::set_hooks().into_iter().chain([size::restore_now()]))
+        {
+            tracing::warn!("cannot restore the size of windows: {error}");
+        }
+        Ok(())
     }
 
     fn output(&self, location: &RunLocation) -> Result<String> {
@@ -289,4 +306,18 @@ fn with_command_line<'a>(mut launch: TmuxCommand<'a>, words: &'a [String]) -> Tm
 /// The tmux target for exactly this session. Without the `=`, tmux would treat the name as a prefix.
 fn exact_target(session: &str) -> String {
     format!("={session}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn attaching_sets_hooks_only_on_the_towns_own_server() {
+        let pane = PaneListing::parse("10|%1|20|0|||0|0|gt-a").unwrap().0.remove(0);
+        let sets_hooks = |tmux: &Tmux| tmux.attach_command(&pane).get_args().any(|word| word == "set-hook");
+        let users = Tmux::of_user("socket".into());
+        assert!(!sets_hooks(&users));
+        assert!(sets_hooks(&Tmux { server_file: Some("server".into()), ..users }));
+    }
 }
