@@ -1,6 +1,7 @@
 //! Mail between agents and the overseer, who is the person that runs the town.
 
 pub mod inject;
+pub mod loops;
 pub mod reminders;
 
 use anyhow::{Context as _, Result, ensure};

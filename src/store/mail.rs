@@ -148,9 +148,10 @@ impl Store {
         Ok(self.rows("SELECT coalesce(max(id), 0) FROM mail", [], |row| row.get(0))?.pop().unwrap_or(0))
     }
 
-    /// The id of the newest message in `Folder::UnreadLetters`.
+    /// The id of the newest message in `Folder::UnreadLetters` that is not held.
     pub fn newest_unread_letter(&self, recipient: &str) -> Result<Option<i64>> {
-        let sql = "SELECT max(id) FROM mail WHERE recipient = ?1 AND is_read = 0 AND type NOT IN ('nudge', 'handoff')";
+        let sql = "SELECT max(id) FROM mail WHERE recipient = ?1 AND is_read = 0 \
+                   AND type NOT IN ('nudge', 'handoff') AND id NOT IN held_mail";
         Ok(self.rows(sql, [recipient], |row| row.get(0))?.pop().flatten())
     }
 
@@ -165,6 +166,18 @@ impl Store {
         Ok(!self
             .rows("SELECT 1 FROM mail WHERE id > ?1 AND sender = ?2 LIMIT 1", (id, sender), |_| Ok(()))?
             .is_empty())
+    }
+
+    /// Holds a message: it stays in its recipient's inbox, but is not announced.
+    pub fn hold_mail(&self, id: i64) -> Result<()> {
+        self.execute("INSERT OR IGNORE INTO held_mail VALUES (?1)", [id]).map(drop)
+    }
+
+    /// Stops holding the unread messages of `recipient`, and returns how many were held.
+    pub fn release_mail(&self, recipient: &str) -> Result<usize> {
+        let sql =
+            "DELETE FROM held_mail WHERE id IN (SELECT id FROM mail WHERE recipient = ?1 AND is_read = 0)";
+        self.execute(sql, [recipient])
     }
 
     pub fn mark_read(&self, id: i64) -> Result<()> {
@@ -195,4 +208,23 @@ fn read_message(row: &Row) -> rusqlite::Result<Message> {
         sender_run: row.get("sender_run")?,
     };
     Ok(Message { id: row.get("id")?, time: time_in(row, "time")?, read: row.get("is_read")?, letter })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn held_mail_is_unread_but_not_up_for_announcement_until_it_is_released() {
+        let store = Store::in_memory();
+        let [free, held] =
+            ["free", "held"].map(|it| store.insert_mail(&Letter::new("a", "b", it, "")).unwrap());
+        store.hold_mail(held).unwrap();
+        assert_eq!(
+            (store.unread_count("b").unwrap(), store.newest_unread_letter("b").unwrap()),
+            (2, Some(free))
+        );
+        assert_eq!(store.release_mail("b").unwrap(), 1);
+        assert_eq!(store.newest_unread_letter("b").unwrap(), Some(held));
+    }
 }

@@ -106,3 +106,86 @@ fn concurrent_senders_lose_nothing_even_while_the_database_is_being_made() {
     let subjects: std::collections::HashSet<&str> = inbox.iter().map(|mail| text(&mail["subject"])).collect();
     assert_eq!((inbox.len(), subjects.len()), (80, 80));
 }
+
+const LOOP_WARNING: &str = "STOP: you are in a mail loop";
+
+/// Starts a town of three listeners, in which the third round of answers is a loop.
+fn town_with_short_loops(mode: Mode, settings: &str) -> Town {
+    let agents = ["a", "b", "c"].map(|name| agent(name, LISTENER)).concat();
+    Town::up(mode, &format!("[deacon]\ncycle = '100ms'\n[mail]\nloop_rounds = 2\n{settings}\n{agents}"))
+}
+
+/// Sends mail from one agent to another, and returns whether the sender was told to stop.
+fn is_braked(town: &Town, from: &str, to: &str, flags: &[&str]) -> bool {
+    let args = [&["mail", "send", to, "-s", "thanks"], flags].concat();
+    town.gt_as(from, &args).expect_success().contains(LOOP_WARNING)
+}
+
+/// Has `a` and `b` answer each other until the brake comes on.
+fn run_into_the_brake(town: &Town) {
+    let hops = [("a", "b"), ("b", "a"), ("a", "b"), ("b", "a"), ("a", "b")];
+    assert_eq!(hops.map(|(from, to)| is_braked(town, from, to, &[])), [false, false, false, false, true]);
+}
+
+fn open_loop_alerts(town: &Town) -> usize {
+    let open = town.json(&["escalate", "list"]);
+    open.as_array().unwrap().iter().filter(|alert| alert.to_string().contains("a mail loop")).count()
+}
+
+#[test]
+fn a_ring_of_mail_replies_and_nudges_is_braked_until_a_person_writes() {
+    let town = town_with_short_loops(Mode::Tmux, "");
+    let round = |number: u32| {
+        let body = format!("round {number}");
+        [
+            town.gt_as("a", &["mail", "send", "b", "-s", &body]),
+            town.gt_as("b", &["nudge", "c", &body]),
+            town.gt_as("c", &["mail", "send", "a", "-s", &body]),
+        ]
+        .map(|output| output.expect_success().contains(LOOP_WARNING))
+    };
+    assert_eq!([1, 2, 3].map(round), [[false; 3], [false; 3], [true; 3]]);
+    let reply = town.gt_as("b", &["mail", "reply", "1", "noted", "--json"]).expect_success();
+    assert_has(reply, LOOP_WARNING);
+    assert_eq!(["a", "b", "c"].map(|name| town.inbox(name).len()), [4, 3, 1]);
+    assert_eq!(town.inbox("c")[0]["body"], "round 3");
+
+    // The Deacon's nudge passes the brake, and arrives after anything else that was typed.
+    for (name, sender) in [("b", "[from a]"), ("c", "[from b]")] {
+        town.gt_as("deacon", &["nudge", name, "marker"]).expect_success();
+        let heard = format!("agents/{name}/heard");
+        town.wait_for_text(&heard, "marker");
+        assert_eq!(town.read(&heard).matches(sender).count(), 2);
+    }
+    town.wait_for_cycles(2);
+    assert_eq!((town.events("agent.looping").len(), town.alerts("a and b and c")), (1, 1));
+    assert_eq!(open_loop_alerts(&town), 1);
+
+    town.ok(&["nudge", "c", "get back to work"]);
+    town.wait_for_text("agents/b/heard", "[from daemon] You have new mail");
+    town.wait_until("the alert to close", || open_loop_alerts(&town) == 0);
+    assert_eq!(round(4), [false; 3]);
+}
+
+#[test]
+fn a_brake_ends_after_a_quiet_period() {
+    let town = town_with_short_loops(Mode::Degraded, "loop_quiet = '3s'");
+    run_into_the_brake(&town);
+    assert_eq!(town.alerts("a mail loop"), 1);
+    town.wait_until("the alert to close", || open_loop_alerts(&town) == 0);
+    run_into_the_brake(&town);
+}
+
+#[test]
+fn tasks_reports_and_the_mail_of_gt_and_the_overseer_are_not_braked() {
+    let town = town_with_short_loops(Mode::Degraded, "");
+    for _ in 0..4 {
+        assert!(!is_braked(&town, "a", "b", &["--type", "task"]));
+        for (from, to) in [("b", "a"), ("b", "c"), ("c", "deacon"), ("deacon", "c"), ("c", "overseer")] {
+            assert!(!is_braked(&town, from, to, &[]));
+        }
+    }
+    town.ok(&["mail", "send", "a", "--cc", "b", "-s", "start afresh"]);
+    run_into_the_brake(&town);
+    assert!(!is_braked(&town, "a", "c", &[]));
+}

@@ -7,6 +7,7 @@ use clap::Args;
 use serde_json::json;
 
 use crate::agent::delivery;
+use crate::agent::delivery::mailing::{self, NudgePassage, Sent};
 use crate::agent::delivery::readiness::Urgency;
 use crate::agent::model::caller::Caller;
 use crate::agent::model::lookup;
@@ -77,6 +78,9 @@ pub fn nudge(args: NudgeArgs, town_arg: &TownArg) -> Result<()> {
         text: &text,
         priority: if args.priority == "urgent" { URGENT } else { NORMAL },
     };
+    if let NudgePassage::Held(sent) = mailing::pass_nudge(&context, &address, &nudge)? {
+        return print_held(&address, &sent, args.format.json);
+    }
     let delivery = match caller.check_not_paused(&context.town) {
         Err(_) => nudge::enqueue(&context, &address, &nudge, "the town is paused".into())?,
         Ok(()) if args.mode == "queue" => {
@@ -103,6 +107,18 @@ pub fn nudge(args: NudgeArgs, town_arg: &TownArg) -> Result<()> {
             )?;
         }
     }
+    Ok(())
+}
+
+fn print_held(address: &str, sent: &Sent, as_json: bool) -> Result<()> {
+    let (id, warning) = (mail::id_text(sent.id), sent.passage.warning().unwrap_or_default());
+    if as_json {
+        let reason = "it is part of a mail loop";
+        return output::json(
+            &json!({ "agent": address, "result": "queued", "mail": id, "reason": reason, "held": warning }),
+        );
+    }
+    say!("Nudge stored as mail for {address} ({id}).\n{warning}");
     Ok(())
 }
 

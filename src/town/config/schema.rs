@@ -25,6 +25,7 @@ pub struct Settings {
     pub deacon: DeaconSettings,
     pub restart: RestartPolicy,
     pub recovery: RecoveryPolicy,
+    pub mail: MailSettings,
     pub agents: BTreeMap<Spanned<String>, AgentSettings>,
     pub memory: MemorySettings,
     pub stuck: StuckSettings,
@@ -207,6 +208,23 @@ impl Default for RecoveryPolicy {
             error_backoff: MINUTE / 4,
             error_tries: 8,
         }
+    }
+}
+
+/// The `[mail]` table: when agents that keep answering each other are braked.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct MailSettings {
+    /// How many rounds of answers with no work between them are delivered. 0 turns the brake off.
+    pub loop_rounds: u32,
+    /// The time without a held message after which a brake ends.
+    #[serde(deserialize_with = "period")]
+    pub loop_quiet: Duration,
+}
+
+impl Default for MailSettings {
+    fn default() -> Self {
+        Self { loop_rounds: 10, loop_quiet: 30 * MINUTE }
     }
 }
 

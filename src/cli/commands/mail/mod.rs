@@ -6,6 +6,7 @@ use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
+use crate::agent::delivery::mailing::brake;
 use crate::agent::delivery::typing::PendingPaste;
 use crate::agent::model::caller::Caller;
 use crate::agent::model::lookup;
@@ -126,6 +127,14 @@ impl Mailbox {
         Ok(Mailbox { context, caller, owner })
     }
 
+    /// Like `open`, for a command that only looks at or tidies the mailbox. The brake on mail loops is told, so that it
+    /// does not take the command for work. A failure to tell it is ignored, because mail must stay readable.
+    fn visit(town_arg: &TownArg, given: Option<String>) -> Result<Mailbox> {
+        let mailbox = Mailbox::open(town_arg, given)?;
+        let _ = brake::note_mailbox_command(&mailbox.context, &mailbox.caller.address);
+        Ok(mailbox)
+    }
+
     fn list(&self, folder: Folder) -> Result<Vec<Message>> {
         self.context.store.messages(&self.owner, folder, u32::MAX)
     }
@@ -159,10 +168,10 @@ pub fn run(command: MailCommand, town_arg: &TownArg) -> Result<ExitStatus> {
                 (false, true) => Folder::Everything,
                 (false, false) => Folder::Inbox,
             };
-            inbox(&Mailbox::open(town_arg, owner.or(whose.identity))?, folder, format.json)?;
+            inbox(&Mailbox::visit(town_arg, owner.or(whose.identity))?, folder, format.json)?;
         }
         MailCommand::Read { message, whose, format } => {
-            read(&Mailbox::open(town_arg, whose.identity)?, &message, format.json)?
+            read(&Mailbox::visit(town_arg, whose.identity)?, &message, format.json)?
         }
         MailCommand::Check { inject: true, whose, .. } => {
             // Print the error but exit 0, because a hook that fails would block the agent's turn.
@@ -173,17 +182,17 @@ pub fn run(command: MailCommand, town_arg: &TownArg) -> Result<ExitStatus> {
             }
         }
         MailCommand::Check { inject: false, whose, format } => {
-            return check(&Mailbox::open(town_arg, whose.identity)?, format.json);
+            return check(&Mailbox::visit(town_arg, whose.identity)?, format.json);
         }
         MailCommand::Ack { messages, all, whose } => {
-            let mailbox = Mailbox::open(town_arg, whose.identity)?;
+            let mailbox = Mailbox::visit(town_arg, whose.identity)?;
             let mut unread = if all { mailbox.list(Folder::Unread)? } else { Vec::new() };
             unread.retain(|message| mailbox.caller.may_mark_read(message));
             let count = mailbox.change_each(&messages, unread, |id| mailbox.context.store.mark_read(id))?;
             say!("Marked {} read.", text::count(count, "message"));
         }
         MailCommand::Archive { messages, stale, dry_run, whose } => {
-            let mailbox = Mailbox::open(town_arg, whose.identity)?;
+            let mailbox = Mailbox::visit(town_arg, whose.identity)?;
             let stale = if stale { stale_messages(&mailbox)? } else { Vec::new() };
             let count = mailbox.change_each(&messages, stale, |id| {
                 if dry_run { Ok(()) } else { mailbox.context.store.archive(id) }

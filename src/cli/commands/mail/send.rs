@@ -137,10 +137,18 @@ fn in_reply_to(original: &Message, letter: Letter) -> Letter {
 
 /// Sends the message and prints its id. With `nudges_recipient`, the recipient is also nudged.
 fn send_and_print(mailbox: &Mailbox, letter: &Letter, nudges_recipient: bool, as_json: bool) -> Result<()> {
-    let id = mail::id_text(mailing::send(&mailbox.context, &mailbox.caller, letter, nudges_recipient)?);
+    let sent = mailing::send(&mailbox.context, &mailbox.caller, letter, nudges_recipient)?;
+    let (id, warning) = (mail::id_text(sent.id), sent.passage.warning());
     if as_json {
-        return output::json(&json!({ "id": id, "to": letter.to }));
+        let mut json = json!({ "id": id, "to": letter.to });
+        if let Some(warning) = warning {
+            json["held"] = warning.into();
+        }
+        return output::json(&json);
     }
     say!("Sent {id} to {}.", letter.to);
+    if let Some(warning) = warning {
+        say!("{warning}");
+    }
     Ok(())
 }

@@ -1,27 +1,43 @@
 //! Sending mail that has side effects: it is announced to its recipient, or it asks the daemon to stop or replace a
 //! run.
 
+pub mod brake;
+
 use anyhow::{Result, ensure};
 
+use self::brake::Passage;
 use crate::agent::delivery;
 use crate::agent::model::caller::Caller;
+use crate::agent::model::nudge::Nudge;
 use crate::agent::model::record::{Record, RequestKind};
 use crate::agent::model::{lock, lookup, requests};
 use crate::context::Context;
-use crate::mail;
 use crate::store::WriteOutcome;
 use crate::store::mail::{HANDOFF, HIGH, Letter};
+use crate::{mail, text};
 
-/// Stores the letter and a copy for each `cc`, all or none, and returns the id of the original. A LIFECYCLE mail
-/// becomes a request to the daemon. Any other mail is announced to its recipients if `announce` is set.
-pub fn send(context: &Context, caller: &Caller, letter: &Letter, announce: bool) -> Result<i64> {
+/// A message that has been stored.
+pub struct Sent {
+    /// The id of the original, as opposed to a copy.
+    pub id: i64,
+    pub passage: Passage,
+}
+
+/// Stores the letter and a copy for each `cc`, all or none. A LIFECYCLE mail becomes a request to the daemon. Any other
+/// mail is announced to its recipients if `announce` is set, unless it is held as part of a loop.
+pub fn send(context: &Context, caller: &Caller, letter: &Letter, announce: bool) -> Result<Sent> {
     mail::check_size(&letter.subject, &letter.body)?;
     let request = requests::in_mail(letter)?;
-    let id = context.store.durably(|| {
-        let id = mail::post(context, letter)?;
+    let recipients = Vec::from_iter(std::iter::once(&letter.to).chain(&letter.cc).map(String::as_str));
+    // An adopted agent looks like a person, and gives its address with `--from` or `--identity`.
+    let author = if caller.is_person() { &letter.from } else { &caller.address };
+    let sent = context.store.durably(|| {
+        let passage = brake::pass(context, author, &recipients, letter.kind == "task")?;
+        let id = post(context, &passage, letter)?;
         for copied in &letter.cc {
-            mail::post(
+            post(
                 context,
+                &passage,
                 &Letter { to: copied.clone(), thread: letter.thread.or(Some(id)), ..letter.clone() },
             )?;
         }
@@ -43,16 +59,48 @@ pub fn send(context: &Context, caller: &Caller, letter: &Letter, announce: bool)
             // The request replaces the mail, which is archived because the Deacon has nothing to do about it.
             context.store.archive(id)?;
         }
-        Ok(id)
+        Ok(Sent { id, passage })
     })?;
     if request.is_some() {
         context.town.daemon_pipe().wake();
     } else if announce {
         for recipient in
-            std::iter::once(&letter.to).chain(&letter.cc).filter(|recipient| **recipient != caller.address)
+            recipients.iter().filter(|to| **to != caller.address && !sent.passage.is_held_for(to))
         {
             delivery::announce(context, &letter.from, recipient, delivery::NEW_MAIL);
         }
+    }
+    sent.passage.finish(context);
+    Ok(sent)
+}
+
+/// What the brake on mail loops has done with a nudge.
+pub enum NudgePassage {
+    /// The nudge is stored as held mail, and must not be typed.
+    Held(Sent),
+    /// The caller must deliver the nudge.
+    Free,
+}
+
+/// Passes a nudge for `address` through the brake on mail loops.
+pub fn pass_nudge(context: &Context, address: &str, nudge: &Nudge) -> Result<NudgePassage> {
+    let (id, passage) = context.store.durably(|| {
+        let passage = brake::pass(context, nudge.from, &[address], false)?;
+        let subject = format!("Nudge: {}", text::one_line(&text::shorten(nudge.text, 80)));
+        let letter =
+            Letter { priority: nudge.priority, ..Letter::new(nudge.from, address, &subject, nudge.text) };
+        let id = passage.is_held_for(address).then(|| post(context, &passage, &letter)).transpose()?;
+        Ok((id, passage))
+    })?;
+    passage.finish(context);
+    Ok(id.map_or(NudgePassage::Free, |id| NudgePassage::Held(Sent { id, passage })))
+}
+
+/// Stores a letter, and holds it if `passage` says so.
+fn post(context: &Context, passage: &Passage, letter: &Letter) -> Result<i64> {
+    let id = mail::post(context, letter)?;
+    if passage.is_held_for(&letter.to) {
+        context.store.hold_mail(id)?;
     }
     Ok(id)
 }
