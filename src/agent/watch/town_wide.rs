@@ -6,6 +6,7 @@ use anyhow::Result;
 
 use super::alerts;
 use crate::address::DEACON;
+use crate::agent::delivery::mailing::brake;
 use crate::agent::delivery::queue;
 use crate::agent::model::launched_as::AgentKind;
 use crate::agent::observe::snapshot::AgentSnapshot;
@@ -23,6 +24,7 @@ const ALL_IDLE_FOR: Duration = Duration::from_secs(30);
 pub fn report(context: &Context, agents: &[AgentSnapshot]) -> Result<()> {
     report_logins(context, agents)?;
     report_idle_town(context, agents)?;
+    brake::review(context)?;
     report_broken_files(context)
 }
 
