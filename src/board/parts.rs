@@ -19,6 +19,7 @@ use crate::store::mail::{Folder, Message};
 use crate::store::spans::Span;
 use crate::town::Town;
 use crate::{mail, text};
+use crate::agent::observe::output;
 
 /// The JSON of each part, by name.
 pub type Parts = BTreeMap<String, Value>;
@@ -128,10 +129,10 @@ fn screen_of(context: &Context, observer: &Observer, agent: &AgentSnapshot) -> O
     let printed = match agent.as_cli_snapshot().and_then(|cli| cli.subject.terminal.as_ref()) {
         Some(terminal) => terminal.tmux.capture(&terminal.pane).ok()?.cells,
         None => {
-            let run = agent.record.run().or(agent.record.ending().and_then(|ending| ending.run.as_ref()))?;
+            let run = agent.record.latest_run()?;
             match run.location.mode {
                 Mode::Normal => context.town.tmux().capture(observer.pane(run).ok()??).ok()?.cells,
-                Mode::Degraded => context.backend(Mode::Degraded).output(&run.location).ok()?,
+                Mode::Degraded => output::printed(context, run).ok()?,
             }
         }
     };

@@ -17,6 +17,7 @@ use crate::runtime::ask::{Model, Question, without_file_mentions};
 use crate::runtime::launch::LaunchTarget;
 use crate::store::Document;
 use crate::text;
+use crate::agent::observe::output;
 
 /// A model can delay the rules' action for `very_stale` or for this long, whichever is longer. After that, Boot follows
 /// the rules.
@@ -164,7 +165,7 @@ fn evidence_for_model(context: &Context, observation: &Observation, by_rules: &B
     let deacon = &observation.deacon;
     let screen = deacon
         .living_run()
-        .and_then(|run| context.backend(run.location.mode).output(&run.location).ok())
+        .and_then(|run| output::printed(context, run).ok())
         .unwrap_or_default();
     let screen = Vec::from_iter(
         text::last_lines(&screen, SCREEN_LINES).into_iter().map(|line| text::shorten(line, 200)),

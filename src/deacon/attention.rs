@@ -118,8 +118,8 @@ pub fn wait(
             return show(&findings).and_then(|()| save());
         }
         save()?;
-        rest.take(report.time_until_next_cycle(&context).min(left));
-        context = context.refreshed()?;
+        let length = report.time_until_next_cycle(&context).min(left);
+        context = rest.take(&mut patrol, context, length)?;
     }
 }
 
@@ -208,7 +208,7 @@ fn save_progress(
     let activity: Activity = context.store.get_or_default(DEACON)?;
     let is_output_read = Caller::find(&context.town).run != activity.run
         || activity.run.is_none()
-        || !activity.open_calls.is_empty();
+        || activity.turns.has_hooked_call();
     context.store.update(DEACON, |attention: &mut Attention| {
         attention.last_escalation = updated.last_escalation;
         attention.failed_steps = updated.failed_steps;

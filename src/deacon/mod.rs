@@ -8,6 +8,7 @@ pub mod health;
 pub mod heartbeat;
 pub mod heartbeat_summary;
 mod memory;
+mod lookout;
 pub mod patrol;
 pub mod rest;
 pub mod rig_threads;

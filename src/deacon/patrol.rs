@@ -17,6 +17,7 @@ use crate::notify::sender;
 use crate::store::Document;
 use crate::text;
 use crate::town::pause::PauseScope;
+use super::lookout::Lookout;
 
 /// How long a patrol that is ending waits for the rigs' threads. This is well within the deadline that the daemon gives
 /// a stand-in.
@@ -40,6 +41,7 @@ pub struct Patrol {
     /// When this patrol first found the daemon dead or hung, if it still is.
     pub(super) daemon_dead_since: Option<Instant>,
     pub(super) threads: RigThreads,
+    pub(super) lookout: Lookout,
     /// Whether a person asked for this one cycle. GitHub is then checked however recent the last check was.
     pub(super) is_by_hand: bool,
 }
@@ -76,7 +78,7 @@ pub struct CycleReport {
 
 impl Patrol {
     pub fn new(mode: PatrolMode) -> Patrol {
-        Patrol { mode, daemon_dead_since: None, threads: RigThreads::default(), is_by_hand: false }
+        Patrol { mode, daemon_dead_since: None, threads: RigThreads::default(), lookout: Lookout::default(), is_by_hand: false }
     }
 
     /// Runs one cycle, and waits for the GitHub work that it started.

@@ -1,5 +1,6 @@
 //! The built-in steps of a patrol cycle.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -139,7 +140,9 @@ impl<'a> Cycle<'a> {
     fn scan_agents(&mut self) -> Result<()> {
         let observer = Observer::new(self.context);
         let mut agents = observer.all_with_screens()?;
-        let watched = watch::watch_over(self.context, &observer, &mut agents);
+        let mut next_checks = BTreeMap::new();
+        let watched = watch::watch_over(self.context, &observer, &mut agents, &mut next_checks);
+        self.patrol.lookout.note_cycle(&agents, &next_checks);
         let counted =
             agents.iter().filter(|it| it.address != DEACON && it.definition.is_some() && !it.is_at_rest());
         let (healthy, mut unhealthy): (Vec<&AgentSnapshot>, Vec<&AgentSnapshot>) =
@@ -156,8 +159,9 @@ impl<'a> Cycle<'a> {
             .collect();
         let noted = timeline::note(self.context, &agents);
         self.scan = Some((observer, agents));
-        self.report.next_check_in_ms = watched?.map(|wait| wait.as_millis() as u64 + 1);
-        noted
+        let soonest = next_checks.values().filter_map(|next| next.due).min();
+        self.report.next_check_in_ms = soonest.map(|wait| wait.as_millis() as u64 + 1);
+        watched.and(noted)
     }
 
     fn check_guards(&mut self) -> Result<()> {

@@ -14,7 +14,7 @@ use serde_json::Value;
 
 use self::prime::Briefing;
 use crate::agent::delivery::typing;
-use crate::agent::model::activity::{Activity, Hook, ToolCall};
+use crate::agent::model::activity::Activity;
 use crate::agent::model::caller::Caller;
 use crate::agent::model::conversation::{self, Conversation, ConversationOrigin};
 use crate::agent::model::record::{Record, Run};
@@ -22,11 +22,15 @@ use crate::context::Context;
 use crate::mail::inject::Injected;
 use crate::os::clock;
 use crate::runtime::role::Role;
-use crate::store::mail::Folder;
+use crate::runtime::turns::entries::{as_text, kept_text};
+use crate::runtime::turns::event::{BackgroundTask, CallReference, ErrorReport, TurnEvent};
+use crate::runtime::turns::tool_call::ToolCall;
 use crate::text;
 
 /// The length to which a submitted prompt is shortened before it is stored.
 const PROMPT_KEPT: usize = 64 << 10;
+/// The most background tasks that are stored with the end of a turn.
+const TASKS_KEPT: usize = 64;
 /// How long a hook waits for `gt` to finish typing into the agent. This is longer than a message takes to type, and
 /// shorter than any CLI waits for a hook.
 const TYPING_ENDS_WITHIN: Duration = Duration::from_secs(20);
@@ -43,7 +47,15 @@ pub struct Payload {
     tool_name: Option<String>,
     tool_input: Value,
     tool_response: Value,
+    /// The error of a tool call, or the code of the error that a turn failed with.
     error: Value,
+    last_assistant_message: Value,
+    /// Everything that the model said in the turn, which Gemini CLI gives instead of the last message.
+    prompt_response: Value,
+    /// Whether the turn would have ended earlier, had a stop hook not refused that.
+    stop_hook_active: Value,
+    background_tasks: Value,
+    session_crons: Value,
     /// The id of the sub-agent that the hook is about, if any. A sub-agent's turns are not the agent's own.
     agent_id: Option<String>,
     /// Whether this value stands for JSON that could not be read.
@@ -78,20 +90,26 @@ impl<'a> HookCall<'a> {
     /// With `defers`, the briefing is left to the hook of the next prompt.
     pub fn session_start(&self, defers: bool, room: Option<usize>, out: &mut impl Write) -> Result<()> {
         let is_context_reset = matches!(self.payload.source.as_deref(), Some("clear" | "compact"));
-        self.record_hook(Hook::SessionStart)?;
+        self.change(|activity, conversation| {
+            self.note_session(conversation);
+            let now = clock::now();
+            activity.session_started = activity.session_started.or(Some(now));
+            activity.note_hook(TurnEvent::Reset, None, now);
+        })?;
         if !defers {
             let role = prime::role_prompt(self.context, &self.caller.address)?;
             self.print_briefing(Briefing { role: Some(role), lists_mail: false, room }, out)?;
         } else if is_context_reset {
             self.change(|activity, _| activity.is_primed = false)?;
         }
-        self.wake_patrol_for_nudges()
+        self.wake_watch();
+        Ok(())
     }
 
     /// Handles a submitted prompt: lists unread mail, after the role prompt if the agent has not had that yet.
     pub fn prompt(&self, out: &mut impl Write) -> Result<()> {
-        let text = text::shorten(self.payload.prompt.as_deref().unwrap_or_default(), PROMPT_KEPT);
-        let is_primed = self.record_hook(Hook::Prompt(text))?.is_primed;
+        let text = self.payload.prompt.as_deref().unwrap_or_default();
+        let is_primed = self.record([TurnEvent::Prompt(kept_text(text))])?.is_primed;
         let role =
             (!is_primed).then(|| prime::role_prompt(self.context, &self.caller.address)).transpose()?;
         self.print_briefing(Briefing { role, lists_mail: true, room: None }, out)
@@ -103,7 +121,7 @@ impl<'a> HookCall<'a> {
     /// process's check of the screen and its Enter.
     pub fn tool_start(&self) -> Result<()> {
         let _nobody_types = typing::lock_keyboard(self.context, &self.caller.address, TYPING_ENDS_WITHIN)?;
-        self.record_hook(Hook::ToolStart(self.tool_call())).map(drop)
+        self.record([TurnEvent::Call(self.tool_call())]).map(drop)
     }
 
     /// Whether the approval request is for one of the `gt` commands that the agent's role may run.
@@ -115,37 +133,47 @@ impl<'a> HookCall<'a> {
     /// Records that the CLI is about to ask for an approval. Waits for typing to end, as `tool_start` does.
     pub fn approval(&self) -> Result<()> {
         let _nobody_types = typing::lock_keyboard(self.context, &self.caller.address, TYPING_ENDS_WITHIN)?;
-        self.record_hook(Hook::Approval).map(drop)
+        self.record([TurnEvent::Question]).map(drop)
     }
 
     /// Records the end of a tool call, with a fingerprint of its result. Text that matches `ignore` is left out of the
     /// fingerprint, since it differs between results that are otherwise the same.
     pub fn tool_end(&self, ignore: Option<&Regex>) -> Result<()> {
         if self.payload.is_unread {
-            return self.record_hook(Hook::UnknownToolEnd).map(drop);
+            return self.record([TurnEvent::Result { call: CallReference::Latest, fingerprint: None }]).map(drop);
         }
         let result = format!("{}{}", self.payload.tool_response, self.payload.error);
         let result =
             text::fingerprint(&ignore.map_or(result.as_str().into(), |it| it.replace_all(&result, "")));
-        self.record_hook(Hook::ToolEnd { call: self.tool_call(), result, command: self.command().into() })
-            .map(drop)
+        let call = CallReference::Repeated(self.tool_call());
+        self.record([TurnEvent::Result { call, fingerprint: Some(result) }]).map(drop)
     }
 
-    /// Records the end of a turn, unless the turn is a sub-agent's.
-    pub fn turn_end(&self, has_failed: bool) -> Result<()> {
-        if self.payload.agent_id.is_some() {
-            return Ok(());
-        }
-        self.record_hook(if has_failed { Hook::TurnFailed } else { Hook::TurnEnd })?;
-        self.wake_patrol_for_nudges()
+    /// Records the end of a turn, and what the CLI keeps running after it.
+    pub fn turn_end(&self) -> Result<()> {
+        let Payload { stop_hook_active, background_tasks, session_crons, .. } = &self.payload;
+        let listed = [background_tasks, session_crons].into_iter().filter_map(Value::as_array).flatten();
+        let tasks = listed.take(TASKS_KEPT).map(|task| BackgroundTask {
+            id: text::shorten(&as_text(&task["id"]), 200),
+            description: text::shorten(task["description"].as_str().or(task["prompt"].as_str()).unwrap_or_default(), 100),
+        });
+        let events = [
+            (stop_hook_active == true).then_some(TurnEvent::StopRefused),
+            Some(TurnEvent::Done(self.last_message())),
+            background_tasks.is_array().then(|| TurnEvent::Background(tasks.collect())),
+        ];
+        self.record(events.into_iter().flatten()).map(drop)
     }
 
-    /// Wakes the Deacon if nudges are waiting for this agent, so that it delivers them.
-    fn wake_patrol_for_nudges(&self) -> Result<()> {
-        if !self.context.store.messages(&self.caller.address, Folder::UnreadNudges, 1)?.is_empty() {
-            self.context.town.deacon_pipe().wake();
-        }
-        Ok(())
+    /// Records that a turn has failed, with its error.
+    pub fn turn_failed(&self) -> Result<()> {
+        let code = text::shorten(&as_text(&self.payload.error), 200);
+        self.record([TurnEvent::Failed(ErrorReport { code, message: self.last_message() })]).map(drop)
+    }
+
+    /// Has the watch check this agent now, and not in the patrol's next cycle.
+    fn wake_watch(&self) {
+        self.context.town.deacon_pipe().wake_for(&self.caller.address);
     }
 
     /// Prints the briefing, and records which handoffs and nudges the agent was given.
@@ -165,39 +193,49 @@ impl<'a> HookCall<'a> {
     }
 
     fn tool_call(&self) -> ToolCall {
-        let tool = text::shorten(self.payload.tool_name.as_deref().unwrap_or("a tool"), 100);
-        // The description is left out of the id, since a model words it differently each time for the same command.
-        let mut input = self.payload.tool_input.clone();
-        input.as_object_mut().and_then(|input| input.remove("description"));
-        ToolCall { id: text::fingerprint(&format!("{tool}{input}")), tool }
+        let tool = self.payload.tool_name.as_deref().unwrap_or("a tool");
+        ToolCall::new(tool, &self.payload.tool_input, clock::now().wall, &[])
+    }
+
+    fn last_message(&self) -> String {
+        let Payload { last_assistant_message, prompt_response, .. } = &self.payload;
+kept_text(last_assistant_message.as_str().or(prompt_response.as_str()).unwrap_or_default())
     }
 
     fn command(&self) -> &str {
         self.payload.tool_input["command"].as_str().unwrap_or_default()
     }
 
-    /// Records `hook` in the agent's activity and conversation, and returns the updated activity.
-    fn record_hook(&self, hook: Hook) -> Result<Activity> {
-        self.change(|activity, conversation| {
+    /// Records `events` in the agent's activity and conversation, and wakes the watch if they are news to it. Returns
+    /// the updated activity.
+    fn record(&self, events: impl IntoIterator<Item = TurnEvent>) -> Result<Activity> {
+        let subagent = self.payload.agent_id.as_deref();
+        let mut news_before = None;
+        let activity = self.change(|activity, conversation| {
+            news_before = Some(activity.turns.news());
             self.note_session(conversation);
-            match hook {
-                Hook::Prompt(_) => {
-                    conversation.has_begun = Some(true);
-                    conversation.is_at_rest = false;
+            for event in events {
+                match event {
+                    _ if subagent.is_some() => {}
+                    TurnEvent::Prompt(_) => {
+                        activity.unanswered_prompt = self.payload.prompt.as_ref().map(|it| text::shorten(it, PROMPT_KEPT));
+                        conversation.has_begun = Some(true);
+                        conversation.is_at_rest = false;
+                    }
+                    TurnEvent::Call(_) | TurnEvent::Done(_) => {
+                        activity.unanswered_prompt = None;
+                        conversation.note_answer();
+                        conversation.is_at_rest = matches!(event, TurnEvent::Done(_));
+                    }
+                    _ => {}
                 }
-                Hook::ToolStart(_) => conversation.note_answer(),
-                Hook::TurnEnd => {
-                    conversation.note_answer();
-                    conversation.is_at_rest = true;
-                }
-                Hook::SessionStart
-                | Hook::Approval
-                | Hook::ToolEnd { .. }
-                | Hook::UnknownToolEnd
-                | Hook::TurnFailed => {}
+                activity.note_hook(event, subagent, clock::now());
             }
-            activity.note(hook, clock::now());
-        })
+        })?;
+        if news_before.is_some_and(|news| news != activity.turns.news()) {
+            self.wake_watch();
+        }
+        Ok(activity)
     }
 
     /// Records the session id and the transcript's path from the payload, unless they are a sub-agent's.
@@ -231,9 +269,7 @@ impl<'a> HookCall<'a> {
             if store.get_or_default::<Record>(address)?.run().is_none_or(|run| run.id != self.run.id) {
                 return Ok(activity.clone());
             }
-            if activity.run.as_ref() != Some(&self.run.id) {
-                *activity = Activity { run: Some(self.run.id.clone()), ..Activity::default() };
-            }
+            *activity = std::mem::take(activity).for_run(&self.run.id);
             store.update(address, |conversation: &mut Conversation| {
                 let before = conversation.clone();
                 change(activity, conversation);

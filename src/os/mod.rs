@@ -8,6 +8,7 @@ pub mod environment;
 pub mod exec;
 pub mod exit_watch;
 pub mod free_space;
+pub mod file_watch;
 pub mod git;
 pub mod heap;
 pub mod logfile;

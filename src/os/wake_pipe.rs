@@ -1,5 +1,5 @@
-//! Waking a waiting process through a named pipe. A wake carries no data, so the process looks for its work in the
-//! database.
+//! Waking a waiting process through a named pipe. A wake carries at most the name of what it is about, and the process
+//! finds its work in the database.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
@@ -23,9 +23,14 @@ impl WakePipe {
 
     /// Wakes the listener, and returns whether there is one.
     pub fn wake(&self) -> bool {
+        self.wake_for("")
+    }
+
+    /// Like `wake`, but tells the listener that only `subject` needs its attention. Each wake is one line in the pipe.
+    pub fn wake_for(&self, subject: &str) -> bool {
         let pipe = OpenOptions::new().write(true).custom_flags(O_NONBLOCK).open(&self.0);
         // The write's result is ignored, because a full pipe means that a wake is already pending.
-        pipe.map(|mut pipe| drop(pipe.write(b"\n"))).is_ok()
+        pipe.map(|mut pipe| drop(pipe.write(format!("{subject}\n").as_bytes()))).is_ok()
     }
 
     /// Opens the pipe for non-blocking reads, and creates it if necessary.

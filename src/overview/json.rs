@@ -17,6 +17,7 @@ use crate::runtime::role::Role;
 use crate::town::Town;
 use crate::town::daemon_state::DaemonState;
 use crate::town::pause::PauseScope;
+use crate::agent::model::turns::TurnEnd;
 
 /// The name of the role of the agent with this address.
 pub fn role_of(address: &str) -> &str {
@@ -50,6 +51,7 @@ pub fn agent_json(
         "state": agent.state(),
         "reset_at": agent.reset_at(),
         "note": agent.note(),
+        "last_turn": agent.last_turn.as_ref().map(TurnEnd::to_json),
         // This key exists for compatibility with Gas Town, whose agent protocol `gt` does not have.
         "acp": false,
         "has_work": Role::of(&agent.address) == Role::Worker,

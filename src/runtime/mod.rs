@@ -11,6 +11,7 @@ pub mod screen;
 pub mod shared_servers;
 pub mod state;
 pub mod template;
+pub mod turns;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -20,6 +21,9 @@ use anyhow::{Context as _, Result, anyhow};
 pub use self::schema::Runtime;
 use crate::town::toml_file::{self, TomlError};
 use crate::town::{EMBEDDED_RUNTIMES, Town, text_file};
+use self::state::State;
+use self::turns::event::ErrorReport;
+use self::turns::failures::{self, Failure};
 
 /// The text of the embedded runtimes, in the order of `EMBEDDED_RUNTIMES`.
 const SOURCES: [&str; 3] = [
@@ -81,6 +85,16 @@ impl Runtime {
             Some(below) => Some(format!("{}{below}", variables.get("HOME")?)),
             None => Some(home.default.clone()),
         })
+    }
+
+    /// Returns the state of the first of the `exits` that matches this line of output.
+    pub fn exit_state(&self, line: &str) -> Option<State> {
+        self.exits.iter().find(|rule| rule.output.is_match(line)).map(|rule| rule.state)
+    }
+
+    /// Decides what a reported error means. One that neither the `failures` nor the `exits` know is an API error.
+    pub fn classify(&self, error: ErrorReport) -> Failure {
+        failures::classify(&self.failures, error, |message| self.exit_state(message).unwrap_or(State::ApiError))
     }
 
     /// Searches for a session's transcript with the runtime's glob. This is needed when no hook has named the file.

@@ -11,6 +11,9 @@ use super::screen::rules::ScreenRules;
 use super::state::State;
 use super::template::Template;
 use crate::town::toml_file::{Period, delay};
+use super::turns::entries::LogFormat;
+use super::turns::failures::FailureRule;
+use super::turns::tool_call::WaitRule;
 
 /// The definition of how to launch and read one agent CLI.
 #[derive(Debug, Deserialize)]
@@ -55,7 +58,14 @@ pub struct Runtime {
     pub input: InputRules,
     pub status: Option<StatusFile>,
     #[serde(default)]
-    pub transcript: Transcript,
+    pub transcript: LogFormat,
+    /// How to read what the CLI prints when it runs headless.
+    #[serde(default)]
+    pub stream: LogFormat,
+    #[serde(default)]
+    pub waits: Vec<WaitRule>,
+    #[serde(default)]
+    pub failures: Vec<FailureRule>,
     #[serde(default)]
     pub exits: Vec<ExitRule>,
     #[serde(default)]
@@ -102,6 +112,8 @@ pub struct Ask {
 pub struct InputRules {
     /// Whether a paste of several lines stays one message.
     pub bracketed_paste: bool,
+    /// The key that sends a message, by its tmux name. The default is Enter.
+    submit: Option<String>,
     /// The keys that interrupt a turn, by their tmux names.
     pub interrupt: Vec<String>,
     /// The keys that clear the input line, by their tmux names.
@@ -113,6 +125,13 @@ pub struct InputRules {
     pub settle: Duration,
     /// Whether `settle` counts from the session-start hook, and not from the launch.
     pub settles_after_hook: bool,
+}
+
+impl InputRules {
+/// Returns the tmux name of the key that sends a message.
+pub fn submit_key(&self) -> &str {
+self.submit.as_deref().unwrap_or("Enter")
+}
 }
 
 /// A JSON file in which the CLI says what it is doing.
@@ -134,16 +153,6 @@ pub struct StatusRule {
     pub when: BTreeMap<String, String>,
 }
 
-/// How to find and read the CLI's transcript of a conversation.
-#[derive(Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Transcript {
-    /// A glob that finds the file when no hook has named it.
-    pub file: Option<Template>,
-    /// A pattern for the entries that do not count as progress.
-    pub noise: Option<Pattern>,
-}
-
 /// A rule that explains why a run exited, from its last lines of output.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -158,11 +167,14 @@ impl Runtime {
         if self.program.trim().is_empty() {
             return Err("program is empty".into());
         }
-        if self.exits.iter().any(|exit| !exit.state.is_error()) {
+        let mut error_states = self.exits.iter().map(|exit| exit.state).chain(self.failures.iter().map(|it| it.state));
+        if !error_states.all(State::is_error) {
             return Err(
-                "the state of an exit must be rate_limited, auth_error, context_full or api_error".into()
+                "the state of an exit or a failure must be rate_limited, auth_error, context_full or api_error".into()
             );
         }
+        self.transcript.check("transcript")?;
+        self.stream.check("stream")?;
         if self.status.iter().flat_map(|status| &status.states).any(|rule| !rule.state.can_be_on_a_screen()) {
             return Err("status.states names a state that a CLI cannot report".into());
         }

@@ -8,14 +8,15 @@ use std::sync::LazyLock;
 use regex_lite::{Captures, Regex};
 use serde::Deserialize;
 use serde_json::json;
+use sha2::{Digest, Sha256};
 
-const NAMES: [&str; 12] =
-    ["args", "flags", "prompt", "session", "gt", "own", "dir", "home", "path", "pid", "allow", "hooks"];
+const NAMES: [&str; 14] =
+    ["args", "flags", "prompt", "session", "gt", "own", "dir", "home", "path", "pid", "allow", "hooks", "transcript", "subagent"];
 /// The placeholders that stand for a list. A word or line that contains one is repeated for each item.
 const LISTS: [&str; 3] = ["args", "flags", "allow"];
 
 static PLACEHOLDER: LazyLock<Regex> =
-    LazyLock::new(|| Regex::new(r"\{([a-z]+)(?::([a-z]+))?\}").expect("the tests compile it"));
+    LazyLock::new(|| Regex::new(r"\{([a-z]+)(?::([a-z][a-z0-9]*))?\}").expect("the tests compile it"));
 
 /// Text whose placeholders have all been checked to be known ones.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
@@ -56,8 +57,8 @@ impl TryFrom<String> for Template {
                         NAMES.join(", ")
                     ));
                 }
-                (_, None | Some("json" | "words")) | ("hooks", Some("codex")) => {}
-                (_, Some(_)) => return Err(format!("unknown form in {}; use :json or :words", &found[0])),
+                (_, None | Some("json" | "words" | "sha256")) | ("hooks", Some("codex")) => {}
+                (_, Some(_)) => return Err(format!("unknown form in {}; use :json, :words or :sha256", &found[0])),
             }
         }
         if text.contains('\0') { Err("this cannot hold a NUL character".into()) } else { Ok(Template(text)) }
@@ -107,6 +108,7 @@ fn expand(text: &str, values: &Values) -> Vec<String> {
             match found.get(2).map(|form| form.as_str()) {
                 Some("json") => json!(value).to_string(),
                 Some("words") => json!(value.split(' ').collect::<Vec<_>>()).to_string(),
+                Some("sha256") => crate::text::hex(&Sha256::digest(value)),
                 Some(_) | None => value.clone(),
             }
         };

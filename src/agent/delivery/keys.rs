@@ -10,9 +10,11 @@ use crate::agent::model::lock::LockedAgent;
 use crate::agent::observe::cli::{CliSnapshot, Terminal};
 use crate::os::clock;
 use crate::runtime::screen::Input;
+use crate::agent::model::turns::TurnOutcome;
 
 /// The time allowed for the screen to show the effect of a key.
-const REACTS_WITHIN: Duration = Duration::from_secs(5);
+const REACTS_WITHIN: Duration = Duration::from_secs(4);
+const INTERRUPT_PRESSES: usize = 3;
 /// The pause after an interrupt. A CLI may put the withdrawn prompt back into its input box a moment after it stops.
 const AFTER_INTERRUPT: Duration = Duration::from_millis(500);
 const LINES_CLEARED_AT_ONCE: usize = 30;
@@ -22,26 +24,38 @@ const CLEARING_ROUNDS: usize = 20;
 /// The most keys pressed in a menu, which is enough to go through a short one that then appears once more.
 const MENU_KEYS: usize = 12;
 
-/// Interrupts the CLI's turn, and returns its state afterwards. The key is pressed only once, because a second press
-/// can open a menu.
+/// Interrupts the CLI's turn, and returns its state afterwards. Fails if the turn goes on.
+///
+/// The first press may only leave vim's insert mode, so the keys are pressed again while the same turn is running. Two
+/// presses never come close together, because that can open a menu.
 pub fn interrupt(locked: &LockedAgent, earlier: &CliSnapshot) -> Result<CliSnapshot> {
     let keys = &earlier.subject.runtime.input.interrupt;
     ensure!(!keys.is_empty(), "its runtime has no key that interrupts");
     let is_same =
         |cli: &CliSnapshot| cli.verdict.state == earlier.verdict.state && cli.input() == earlier.input();
-    let has_stopped = |cli: &CliSnapshot| !cli.is_busy() && *cli.input() != Input::Absent;
-    press(
-        locked,
-        earlier,
-        keys,
-        |cli| is_same(cli) || (cli.is_busy() && *cli.input() == Input::Empty),
-        has_stopped,
-    )?;
-    std::thread::sleep(AFTER_INTERRUPT);
-    earlier.retake(locked.context)
+    let is_running = |cli: &CliSnapshot| cli.is_busy() && *cli.input() == Input::Empty;
+    // An interruption sends any message that the CLI has queued, so the next turn may begin at once.
+    let has_new_turn = |cli: &CliSnapshot| {
+        let interruption = cli.activity.turns.last_end().filter(|end| end.outcome == TurnOutcome::Interrupted);
+        interruption.is_some_and(|end| end.ended_at >= earlier.at.wall)
+    };
+    let has_stopped = |cli: &CliSnapshot| (!cli.is_busy() || has_new_turn(cli)) && *cli.input() != Input::Absent;
+    for earlier_presses in 0..INTERRUPT_PRESSES {
+        let is_safe = |cli: &CliSnapshot| {
+            if earlier_presses == 0 { is_same(cli) || is_running(cli) } else { is_running(cli) && !has_stopped(cli) }
+        };
+        match press(locked, earlier, keys, is_safe, has_stopped) {
+            Ok(PressOutcome::NoReaction) if is_running(&earlier.retake(locked.context)?) => continue,
+            Err(error) if earlier_presses == 0 => return Err(error),
+            Ok(_) | Err(_) => {}
+        }
+        std::thread::sleep(AFTER_INTERRUPT);
+        return earlier.retake(locked.context);
+    }
+    bail!("its turn went on after {} was pressed {INTERRUPT_PRESSES} times", keys.join(" "))
 }
 
-/// Empties the input box. Use it only on text that `gt`'s own interrupt put there, never on a person's draft.
+/// Empties the input box. Use it only on text that `gt`'s own paste or interrupt put there, never on a person's draft.
 pub fn clear_box(locked: &LockedAgent, earlier: &CliSnapshot) -> Result<()> {
     let keys = &earlier.subject.runtime.input.clear_line;
     let repeated_keys = Vec::from_iter(keys.iter().cycle().take(keys.len() * LINES_CLEARED_AT_ONCE).cloned());

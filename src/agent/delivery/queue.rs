@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::readiness::{Urgency, why_not_ready};
 use super::typing::{self, EarlierPaste, SubmitOutcome};
 use crate::agent::lifecycle::supervise;
-use crate::agent::model::activity::Turn;
+use crate::agent::model::turns::Turn;
 use crate::agent::model::lock::LockedAgent;
 use crate::agent::model::nudge::{LONGEST_TEXT, as_typed, tag};
 use crate::agent::model::record::RequestKind;
@@ -197,7 +197,8 @@ fn await_turn_end(
     earlier: &CliSnapshot,
     options: DeliveryOptions,
 ) -> Result<CliSnapshot> {
-    let is_finishing = earlier.activity.has_hooks() && earlier.activity.turn == Turn::Over;
+    let turns = &earlier.activity.turns;
+    let is_finishing = earlier.activity.has_hooks() && turns.turn == Turn::Over && turns.subagents.is_empty();
     let turn_end_wait =
         if is_finishing { options.turn_end_wait.max(FINISHES_WITHIN) } else { options.turn_end_wait };
     let is_soon_ready = |cli: &CliSnapshot| {

@@ -3,12 +3,13 @@
 
 use anyhow::{Context as _, Result};
 
-use crate::agent::model::activity::Turn;
+use crate::agent::model::turns::Turn;
 use crate::agent::observe::cli::{CliSnapshot, Terminal};
 use crate::agent::rules::hazards;
 use crate::os::process_tree::ProcessTree;
 use crate::runtime::screen::Input;
 use crate::runtime::state::State;
+use crate::agent::rules::verdict::CliProcess;
 
 /// How much a message may disturb an agent, from the least to the most.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
@@ -24,22 +25,26 @@ pub enum Urgency {
 /// Returns the reason why the CLI's state makes typing unsafe, if it does. `expected` is what the input box must hold.
 pub fn why_not_ready(cli: &CliSnapshot, urgency: Urgency, expected: &Input) -> Option<String> {
     let state = cli.verdict.state;
-    let activity = &cli.activity;
+    let turns = &cli.activity.turns;
+    let is_between_calls = cli.activity.has_hooks()
+ && !turns.is_asking() && !turns.has_hooked_call()
+ && (turns.turn == Turn::Open || !turns.subagents.is_empty());
     let why = match state {
         State::Approval => "it is asking for an approval, which Enter would give",
         State::Dialog => "it is showing a dialog that Enter would answer",
         State::Exited => "its pane shows a shell that would run the text",
         State::Starting => "it is still starting",
         _ if cli.screen.is_none() => "it runs headless, with no terminal",
-        State::RateLimited if urgency < Urgency::AtOnce => "it is waiting for a usage limit to end",
-        State::Unknown => {
+        _ if cli.process == CliProcess::Suspended => "its process is suspended",
+        State::RateLimited if urgency < Urgency::AtOnce && cli.permanent_failure().is_none() => "it is waiting for a usage limit to end",
+        _ if cli.screen.as_ref().is_some_and(|screen| screen.rule.is_none()) => {
             "its screen is not recognised, and it may be asking a question that Enter would answer"
         }
         _ if *cli.input() == Input::Absent => "it shows no input box",
         _ if cli.input() != expected => "there is a draft in its input box",
         _ if cli.is_busy() && urgency < Urgency::AtOnce => "it is working",
         // Only a hook can delay an approval dialog until the typing is done, and only before a tool call has begun.
-        _ if cli.is_busy() && (activity.turn != Turn::Open || !activity.open_calls.is_empty()) => {
+        _ if cli.is_busy() && !is_between_calls => {
             "it is working, and could ask for an approval at any moment"
         }
         _ if state.is_error() && urgency < Urgency::AfterFailure => "its last turn failed",

@@ -79,6 +79,19 @@ impl Document for PendingPaste {
     const KIND: &'static str = "underway";
 }
 
+/// The last time that the submit key left a message in a CLI's input box.
+#[derive(Serialize, Deserialize)]
+pub struct FailedSubmit {
+    process: ProcessId,
+    key: String,
+    at: Moment,
+}
+
+impl Document for FailedSubmit {
+    const KIND: &'static str = "failed_submit";
+    const IS_REBUILT: bool = true;
+}
+
 /// Takes the lock that is held while `gt` types to the agent, or returns `None` after `patience`. The hooks that run
 /// before an approval dialog wait for this lock, so that no dialog opens during the typing.
 pub fn lock_keyboard(context: &Context, address: &str, patience: Duration) -> Result<Option<Lock>> {
@@ -214,6 +227,7 @@ fn send(
             earlier.retake(locked.context).is_ok_and(|it| has_left(&it, pending))
         })
     };
+    let mut cursor_before = None;
     for enter in 0..MAX_ENTERS {
         // A busy Gemini that reads two Enters together sends the text twice.
         if is_resumed || enter > 0 {
@@ -229,26 +243,57 @@ fn send(
         let changed = (!pending.is_in_box(&cli)).then(|| "its input box changed while gt was typing".into());
         if let Some(why) = why_not_ready(&cli, urgency, cli.input()).or(changed) {
             if stage == PasteStage::Entered && has_left(&cli, &pending) {
-                return clear_pending_paste(locked, &pending.mail).map(|()| SubmitOutcome::Submitted);
+                return note_sent(locked, &pending);
             }
             return store_stage(locked, &mut pending, stage).map(|()| SubmitOutcome::Unconfirmed(why));
         }
         pending.prompts_before = cli.activity.prompts;
-        tmux.press(pane, &["Enter"])?;
+        cursor_before = cursor_before.or(cursor_column(&cli));
+        tmux.press(pane, &[earlier.subject.runtime.input.submit_key()])?;
         if wait_until_sent(&pending) {
-            return clear_pending_paste(locked, &pending.mail).map(|()| SubmitOutcome::Submitted);
+            return note_sent(locked, &pending);
         }
     }
-    if !tmux.has_unread_keys(pane) && pending.is_in_box(&earlier.retake(locked.context)?) {
+    let cli = earlier.retake(locked.context)?;
+    if !tmux.has_unread_keys(pane) && pending.is_in_box(&cli) {
         store_stage(locked, &mut pending, PasteStage::Shown)?;
+        // A CLI can swallow a key by chance, so an unchanged box gets a second round. A cursor that has moved shows that
+        // the key does something else.
+        if is_resumed || cursor_column(&cli) != cursor_before {
+            return take_back(locked, &cli);
+        }
     }
     Ok(SubmitOutcome::Unconfirmed("the text has not been seen to leave its input box".into()))
+}
+
+/// Erases a paste that the submit key does not send, so that nobody takes it for a draft. Its messages stay queued.
+fn take_back(locked: &LockedAgent, cli: &CliSnapshot) -> Result<SubmitOutcome> {
+    let key = cli.subject.runtime.input.submit_key();
+    let failure = FailedSubmit { process: cli.subject.process, key: key.into(), at: cli.at };
+    locked.context.store.put(locked.address, &failure)?;
+    locked.context.town.deacon_pipe().wake_for(locked.address);
+    keys::clear_box(locked, cli)?;
+    clear_pending_paste(locked, &[])?;
+    Ok(SubmitOutcome::Withheld(format!("{key} does not send a message there, so gt took its text back; is the key rebound?")))
+}
+
+/// Returns how long ago the submit key failed in this CLI, unless a message has been sent since or the key has changed.
+pub fn failed_to_submit(context: &Context, cli: &CliSnapshot) -> Result<Option<Duration>> {
+    let subject = &cli.subject;
+    let is_current = |it: &FailedSubmit| it.process == subject.process && it.key == subject.runtime.input.submit_key();
+    Ok(context.store.get(&subject.address)?.filter(is_current).map(|failure| cli.at.since(failure.at)))
 }
 
 /// Stores that the paste has reached `stage`.
 fn store_stage(locked: &LockedAgent, pending: &mut PendingPaste, stage: PasteStage) -> Result<()> {
     pending.stage = stage;
     locked.context.store.put(locked.address, pending)
+}
+
+/// Records that the pending paste has been sent, which also shows that the submit key works.
+fn note_sent(locked: &LockedAgent, pending: &PendingPaste) -> Result<SubmitOutcome> {
+    clear_pending_paste(locked, &pending.mail)?;
+    locked.context.store.delete::<FailedSubmit>(locked.address).map(|()| SubmitOutcome::Submitted)
 }
 
 /// Deletes the pending paste and archives the `delivered` messages, in one write.
@@ -306,4 +351,9 @@ fn collapsed_paste(cli: &CliSnapshot) -> Option<String> {
     let Input::Draft(shown) = cli.input() else { return None };
     let paste = cli.subject.runtime.screen.collapsed_paste.as_ref()?.find(shown)?.as_str();
     (paste == shown.trim()).then(|| paste.into())
+}
+
+/// The column of the cursor, which stays the same when the screen scrolls.
+fn cursor_column(cli: &CliSnapshot) -> Option<usize> {
+    Some(cli.capture.as_ref()?.cursor?.0)
 }

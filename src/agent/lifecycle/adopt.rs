@@ -68,6 +68,7 @@ pub fn adopt(context: &Context, name: &str, wanted: AdoptedPane, runtime: Option
             &format!("{runtime} in pane {}, as pid {}", adoption.pane, process.pid),
         )
     })?;
+    context.town.deacon_pipe().wake_for(name);
     Ok(runtime)
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use serde_json::json;
 
-use super::{crash_loop, deaths, exit_error};
+use super::{crash_loop, deaths, exit_error, last_turn};
 use crate::address::{DEACON, as_worker};
 use crate::agent::model::assignment::{self, StepOutcome};
 use crate::agent::model::conversation::{self, PROVEN_AFTER, ResumeHealth};
@@ -17,6 +17,7 @@ use crate::notify::{self, Alert};
 use crate::os::process::Exit;
 use crate::os::{Mode, clock};
 use crate::text;
+use crate::agent::observe::output;
 
 /// The number of a run's last output lines that are stored with its exit event.
 const EVIDENCE_LINES: usize = 50;
@@ -45,6 +46,7 @@ pub fn record_exit(locked: &LockedAgent, run: &Run) -> Result<()> {
         "signal": if let Exit::Signal(number) = exit { Some(number) } else { None },
         "last_lines": last_lines,
     });
+    last_turn::conclude(locked, run)?;
     let exit_error = exit_error::find(locked, run, exit, &last_lines)?;
     let is_crash = exit_error.is_none();
     conclude_trial(locked, run, exit)?;
@@ -98,7 +100,7 @@ fn conclude_step(locked: &LockedAgent, cause: EndCause, exit: Exit, summary: &st
 pub fn exit_and_last_lines(locked: &LockedAgent, run: &Run) -> (Exit, Vec<String>) {
     if !run.kept {
         let (exit, output) = locked.context.backend(run.location.mode).exit_and_output(&run.location);
-        return (exit, shortened_last_lines(&output));
+        return (exit, shortened_last_lines(&output::readable(locked.context, run, output)));
     }
     clock::wait_until(KEEPER_REPORTS_WITHIN, || run.location.parent.is_none_or(|keeper| keeper.is_gone()));
     (
@@ -109,7 +111,7 @@ pub fn exit_and_last_lines(locked: &LockedAgent, run: &Run) -> (Exit, Vec<String
 
 /// Returns the run's last lines of output, shortened for an event.
 pub fn last_lines(locked: &LockedAgent, run: &Run) -> Vec<String> {
-    shortened_last_lines(&locked.context.backend(run.location.mode).output(&run.location).unwrap_or_default())
+    shortened_last_lines(&output::printed(locked.context, run).unwrap_or_default())
 }
 
 /// Marks the run as ended in the agent's record, and updates its restart count, its handoff count and its intent.
@@ -153,13 +155,16 @@ pub fn store_ending(
     })
 }
 
-/// Follows up a stored ending: wakes the Deacon if the agent is a worker's, and raises or resolves the alert about a
+/// Follows up a stored ending: wakes the Deacon if the agent is a worker's or exited on an error, and raises or resolves the alert about a
 /// handoff loop.
 pub fn after_ending(locked: &LockedAgent, cause: EndCause) -> Result<()> {
     let address = locked.address;
-    let quick_handoffs = locked.record()?.quick_handoffs;
+    let record = locked.record()?;
+    let quick_handoffs = record.quick_handoffs;
     if as_worker(address).is_some() {
         locked.context.town.deacon_pipe().wake();
+    } else if record.ending().is_some_and(|ending| ending.exit_error.is_some()) {
+        locked.context.town.deacon_pipe().wake_for(address);
     }
     let condition = format!("handoff-loop:{address}");
     if quick_handoffs == 0 {

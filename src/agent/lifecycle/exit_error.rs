@@ -15,12 +15,15 @@ use crate::os::process::Exit;
 use crate::runtime::Runtime;
 use crate::runtime::screen::reset;
 use crate::runtime::state::State;
+use crate::agent::model::activity::Activity;
+use crate::runtime::turns::failures::Failure;
+use crate::text;
 
 /// The number of lines at the end of a screen that are searched for an error. The lines above them hold the
 /// conversation, which may quote anything.
 const SCREEN_LINES_SEARCHED: usize = 3;
 
-/// Searches the last lines of a run that exited by itself for a known error, and records any that it finds. Returns
+/// Finds the error on which a run exited by itself, in its last turn or its last lines, and records it. Returns
 /// the error and how long to wait, or `None` if the exit should be treated as an ordinary one.
 pub fn find(locked: &LockedAgent, run: &Run, exit: Exit, last_lines: &[String]) -> Result<Option<ExitError>> {
     let context = locked.context;
@@ -33,10 +36,18 @@ pub fn find(locked: &LockedAgent, run: &Run, exit: Exit, last_lines: &[String]) 
     let count = if run.is_headless { last_lines.len() } else { SCREEN_LINES_SEARCHED };
     let lines = &last_lines[last_lines.len().saturating_sub(count)..];
     let match_line = |index: usize| {
-        Some((index, runtime.exits.iter().find(|rule| rule.output.is_match(&lines[index]))?.state))
+        let state = runtime.exit_state(&lines[index])?;
+        Some(Failure { state, message: lines[index..].join(" "), is_permanent: false })
     };
-    let Some((index, state)) = (0..lines.len()).rev().find_map(match_line) else { return Ok(None) };
-    context.store.record(&format!("agent.{state}"), Some(address), &lines[index])?;
+    let printed = (0..lines.len()).rev().find_map(match_line);
+    // A CLI with a terminal stays open after a failed turn, so such a turn does not explain its exit.
+    let activity = context.store.get_or_default::<Activity>(address)?.for_run(&run.id);
+    let reported = activity.turns.error().filter(|_| run.is_headless).map(|error| runtime.classify(error));
+    let is_known = |failure: &Failure| failure.state != State::ApiError || failure.is_permanent;
+    let Some(Failure { state, message, is_permanent }) = reported.clone().filter(is_known).or(printed).or(reported) else {
+        return Ok(None);
+    };
+    context.store.record(&format!("agent.{state}"), Some(address), &text::shorten(&text::one_line(&message), 500))?;
     let earlier_exits = context.store.update(address, |conversation: &mut Conversation| {
         // This exit does not count as a failed resume. The conversation is at fault only if it is too long.
         conversation.is_on_trial = false;
@@ -46,20 +57,21 @@ pub fn find(locked: &LockedAgent, run: &Run, exit: Exit, last_lines: &[String]) 
     })?;
     let recovery = &context.config.settings.recovery;
     let hold = context.config.settings.restart.hold;
-    let retry_after = |backoff| Some(ExitError { state, reset_at: None, backoff });
+    let retry_after = |backoff| Some(ExitError { state, reset_at: None, backoff, permanent: is_permanent.then(|| message.clone()) });
     Ok(match state {
+ _ if is_permanent => retry_after(hold),
         State::RateLimited => {
             let now = Utc::now();
             let tz = env.get("TZ").map(String::as_str);
             let reset_at =
-                reset::find(&lines[index..].join(" "), now, tz).map(|it| it.at).filter(|at| *at > now);
+                reset::find(&message, now, tz).map(|it| it.at).filter(|at| *at > now);
             let trusts_reset_time = reset_at.is_some() && earlier_exits == 0;
             let backoff = if trusts_reset_time {
                 Duration::ZERO
             } else {
                 failed_turns::limit_backoff(recovery, earlier_exits)
             };
-            Some(ExitError { state, reset_at, backoff })
+            Some(ExitError { state, reset_at, backoff, permanent: None })
         }
         State::AuthError => retry_after(hold),
         State::ApiError if earlier_exits < recovery.error_tries => {

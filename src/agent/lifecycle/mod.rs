@@ -15,3 +15,4 @@ pub mod stagger;
 pub mod start;
 pub mod stop;
 pub mod supervise;
+mod last_turn;

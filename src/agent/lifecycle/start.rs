@@ -70,6 +70,10 @@ pub fn new_run(
             &format!("{reason}{note}"),
             details,
         )?;
+        if definition.cli.is_some() {
+// The watch follows a CLI's start, so that a dialog is noticed at once.
+locked.context.town.deacon_pipe().wake_for(locked.address);
+}
     }
     if counting == RestartCounting::Clears {
         crash_loop::lift_hold_alert(locked)?;

@@ -17,6 +17,7 @@ use crate::agent::rules::watch::WatchState;
 use crate::context::Context;
 use crate::notify;
 use crate::os::process::Exit;
+use super::last_turn;
 
 /// Ends the agent's run and all its processes, and records why. The pane stays, for the next run to reuse or for
 /// `close_session` to remove.
@@ -40,6 +41,7 @@ pub fn end_run(locked: &LockedAgent, cause: EndCause, reason: &str, grace: Durat
         }
     };
     leftovers::end_run(&locked.context.town, &run, grace)?;
+    last_turn::conclude(locked, &run)?;
     ending::conclude_trial(locked, &run, Exit::Unknown)?;
     let details = json!({ "pid": run.location.process.pid, "last_lines": last_lines });
     locked.context.store.atomically(|| {

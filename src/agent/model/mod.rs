@@ -12,3 +12,4 @@ pub mod nudge;
 pub mod record;
 pub mod requests;
 pub mod restarts;
+pub mod turns;

@@ -53,9 +53,14 @@ impl Record {
         self.request.as_ref().is_some_and(|request| request.request_kind != RequestKind::Spawn)
     }
 
+    /// Returns the current run, or else the last one.
+    pub fn latest_run(&self) -> Option<&Run> {
+        self.run().or(self.ending().and_then(|ending| ending.run.as_ref()))
+    }
+
     /// Returns where the agent runs, or where it last ran.
     pub fn location(&self) -> Option<&RunLocation> {
-        self.run().or(self.ending().and_then(|ending| ending.run.as_ref())).map(|run| &run.location)
+        self.latest_run().map(|run| &run.location)
     }
 }
 
@@ -279,4 +284,7 @@ pub struct ExitError {
     pub reset_at: Option<DateTime<Utc>>,
     /// The least time to wait after the exit before the next start.
     pub backoff: Duration,
+    /// The error's message, if a retry cannot fix it.
+    #[serde(default)]
+    pub permanent: Option<String>,
 }

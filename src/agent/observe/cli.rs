@@ -1,4 +1,4 @@
-//! Observing a running agent CLI in detail: its process, hooks, status file, transcript and screen.
+//! Observing a running agent CLI in detail: its process, its reports and its screen.
 
 use std::path::PathBuf;
 use std::rc::Rc;
@@ -6,26 +6,30 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
-use super::status_file::{self, StatusReport};
+use super::cli_process::CliProcessFacts;
+use super::reports::{CliReports, ReportReader};
+use super::status_file::StatusReport;
 use crate::agent::model::activity::Activity;
-use crate::agent::model::conversation::Conversation;
 use crate::agent::model::record::Run;
-use crate::agent::rules::verdict::{self, StateVerdict};
+use crate::agent::model::turns::ReportSource;
+use crate::agent::rules::verdict::{self, CliProcess, StateEvidence, StateVerdict};
 use crate::context::Context;
 use crate::os::clock;
 use crate::os::moment::Moment;
 use crate::os::process::ProcessId;
-use crate::os::process_list::ProcessStart;
 use crate::os::process_tree::ProcessTree;
-use crate::os::tmux::{Pane, Tmux};
+use crate::os::tmux::{Capture, Pane, Tmux};
 use crate::runtime::Runtime;
 use crate::runtime::screen::reset::{self, LimitReset};
+use crate::runtime::screen::rules::Detail;
 use crate::runtime::screen::{self, Input, ScreenReading};
 use crate::runtime::state::State;
-use crate::runtime::template::Values;
+use crate::runtime::turns::failures::Failure;
 
 /// How long after a launch an unrecognised screen is taken to mean that the CLI is still loading.
-const LOADS_WITHIN: Duration = Duration::from_secs(30);
+pub const LOADS_WITHIN: Duration = Duration::from_secs(30);
+/// How long after its session-start hook a CLI has taken over its terminal.
+const READS_KEYS_WITHIN: Duration = Duration::from_secs(3);
 const REDRAW_TAKES: Duration = Duration::from_millis(40);
 /// The most times that a screen without an input box is captured again.
 const MAX_RECAPTURES: usize = 3;
@@ -45,9 +49,9 @@ pub struct ObservedCli {
     pub run: Option<Run>,
     /// The CLI's pane. `None` for a headless run.
     pub terminal: Option<Terminal>,
-    pub status_file: Option<PathBuf>,
-    /// The start time and the environment of the process.
-    process_start: ProcessStart,
+    pub reader: ReportReader,
+    /// What the process table showed when the observation began.
+    pub process_facts: CliProcessFacts,
 }
 
 /// What an agent CLI was doing at one moment.
@@ -55,11 +59,17 @@ pub struct CliSnapshot {
     /// The CLI that was observed.
     pub subject: Rc<ObservedCli>,
     pub verdict: StateVerdict,
+    pub process: CliProcess,
+    /// The screen as tmux gave it. `None` for a headless run.
+    pub capture: Option<Capture>,
     /// What the screen showed. `None` for a headless run.
     pub screen: Option<ScreenReading>,
+    /// The run's record, with everything that the CLI has reported so far.
     pub activity: Activity,
     /// What the CLI's status file said, if it has one.
     pub report: Option<StatusReport>,
+    /// The error that the last turn failed with, until the conversation moves on.
+    pub failure: Option<Failure>,
     pub at: Moment,
 }
 
@@ -70,92 +80,98 @@ impl ObservedCli {
         process: ProcessId,
         run: Option<&Run>,
         terminal: Option<Terminal>,
+        process_tree: &ProcessTree,
     ) -> ObservedCli {
-        let address = address.into();
-        let run = run.cloned();
-        let process_start = ProcessStart::of(process.pid).unwrap_or_default();
-        let mut subject =
-            ObservedCli { address, runtime, process, run, terminal, status_file: None, process_start };
-        subject.status_file = subject.status_file_of(process.pid);
-        subject
+        let process_facts = CliProcessFacts::of(process_tree, process, &runtime.program);
+        let reader = ReportReader::new(address, runtime.clone(), process, process_facts.id, run);
+        ObservedCli { address: address.into(), runtime, process, run: run.cloned(), terminal, reader, process_facts }
     }
 
-    /// Searches for the status file of the CLI among this process's descendants. The process itself has no status file
-    /// if it is a wrapper script.
-    pub fn find_status_file(&mut self, process_tree: &ProcessTree) {
-        let cli = process_tree
-            .tree(self.process.pid)
-            .into_iter()
-            .find(|process| process.runs(&self.runtime.program));
-        self.status_file = cli.and_then(|cli| self.status_file_of(cli.pid));
-    }
-
-    fn status_file_of(&self, pid: i32) -> Option<PathBuf> {
-        let values = Values::default().with_all("home", self.home()).with("pid", pid.to_string());
-        Some(PathBuf::from(self.runtime.status.as_ref()?.file.text(&values))).filter(|path| path.is_file())
-    }
-
-    fn home(&self) -> Option<String> {
-        self.runtime.home_in(&self.process_start.environment)
+    /// Returns true if `gt` launched the CLI with its hooks, which then say when something happens.
+    pub fn is_driven(&self) -> bool {
+        self.run.as_ref().is_some_and(|run| run.launched_as.as_ref().is_none_or(|it| it.is_driven))
     }
 
     /// Observes what the CLI is doing now.
     pub fn snapshot(self: &Rc<Self>, context: &Context) -> Result<CliSnapshot> {
-        let mut activity: Activity = context.store.get_or_default(&self.address)?;
-        if activity.run.as_ref() != self.run.as_ref().map(|run| &run.id) {
-            activity = Activity::default();
-        }
-        let status = self.status_file.as_ref().zip(self.runtime.status.as_ref());
-        let report =
-            status.and_then(|(path, format)| status_file::read(path, format, self.process_start.started));
+        let mut reports = self.reader.read(context)?;
         // The screen is read last, so that it is as fresh as possible if a key is then pressed.
-        let mut screen = self.terminal.as_ref().map(|terminal| self.read_screen(terminal)).transpose()?;
+        let (capture, mut screen) = self.terminal.as_ref().map(|terminal| self.read_screen(terminal)).transpose()?.unzip();
         ensure!(!self.process.is_gone(), "its process has just ended");
+        if let Some((capture, screen)) = capture.as_ref().zip(screen.as_ref())
+            && self.reader.search_by_screen(&reports, screen, capture)
+        {
+            reports = self.reader.read(context)?;
+        }
+        let CliReports { activity, status: report } = reports;
 
         if let Some(screen) = screen.as_mut().filter(|screen| screen.state == State::Exited)
-            && self.is_cli_running()?
+            && CliProcessFacts::of(&ProcessTree::read()?, self.process, &self.runtime.program).id.is_some()
         {
             screen.state = State::Unknown;
             screen.rule = None;
         }
         let at = clock::now();
-        let mut verdict =
-            verdict::judge(screen.as_ref(), report.as_ref().and_then(|it| it.state), &activity, at);
-        if self.is_starting(verdict.state, &activity, at) {
-            verdict = StateVerdict {
-                state: State::Starting,
-                source: "process",
-                rule: Some("just-launched".into()),
-            };
+        let turns = &activity.turns;
+        let process = self.condition(&activity, screen.as_ref(), at);
+        let failure = turns.error().map(|error| self.runtime.classify(error));
+        let retried = turns.retried_error().map(|error| self.runtime.classify(error));
+        let evidence = StateEvidence {
+            process,
+            screen: screen.as_ref(),
+            status: report.as_ref().and_then(|report| report.state),
+            turns,
+            failure: failure.as_ref(),
+            retried: retried.as_ref(),
+            ends_are_reported: self.runtime.transcript.ends_every_turn
+                && turns.changed.is_some_and(|report| report.source == ReportSource::Transcript),
+        };
+        let mut verdict = verdict::judge(&evidence, at);
+        if process == CliProcess::Running && self.is_starting(verdict.state, &activity, at) {
+            verdict = StateVerdict::new(State::Starting, "process", "just-launched");
         }
-        Ok(CliSnapshot { subject: self.clone(), verdict, screen, activity, report, at })
+        Ok(CliSnapshot { subject: self.clone(), verdict, process, capture, screen, activity, report, failure, at })
     }
 
     /// Captures and reads the screen. A screen caught in the middle of a redraw has no input box, so a reading without
     /// one is trusted only when it shows twice.
-    fn read_screen(&self, Terminal { tmux, pane }: &Terminal) -> Result<ScreenReading> {
-        let read = || anyhow::Ok(screen::read(&tmux.capture(pane)?, &self.runtime.screen));
-        let mut reading = read()?;
+    fn read_screen(&self, Terminal { tmux, pane }: &Terminal) -> Result<(Capture, ScreenReading)> {
+        let mut capture = tmux.capture(pane)?;
+        let mut reading = screen::read(&capture, &self.runtime.screen);
         for _ in 0..MAX_RECAPTURES {
             if reading.input != Input::Absent {
                 break;
             }
             std::thread::sleep(REDRAW_TAKES);
-            let earlier = std::mem::replace(&mut reading, read()?);
+            capture = tmux.capture(pane)?;
+            let earlier = std::mem::replace(&mut reading, screen::read(&capture, &self.runtime.screen));
             if (&earlier.rule, &earlier.words) == (&reading.rule, &reading.words) {
                 break;
             }
         }
-        Ok(reading)
+        Ok((capture, reading))
     }
 
-    /// Returns true if the CLI's program is running, and not suspended, in this process or one of its descendants.
-    fn is_cli_running(&self) -> Result<bool> {
-        let process_tree = ProcessTree::read()?;
-        Ok(process_tree
-            .tree(self.process.pid)
-            .iter()
-            .any(|it| it.runs(&self.runtime.program) && !it.is_suspended))
+    /// Decides what has become of the CLI's own process.
+    fn condition(&self, activity: &Activity, screen: Option<&ScreenReading>, now: Moment) -> CliProcess {
+        let facts = self.process_facts;
+        let has_loaded = activity.prompts > 0
+            || activity.session_started.is_some_and(|started| now.since(started) >= READS_KEYS_WITHIN)
+            || self.run.as_ref().is_none_or(|run| now.since(run.started) >= LOADS_WITHIN);
+        // A CLI whose process group has no shell above it is not stopped by Ctrl-Z. It gives up its terminal, and then
+        // waits for the signal to continue.
+        let has_left_terminal = || {
+            (self.is_driven() || self.run.is_none())
+                && screen.is_some_and(|screen| screen.rule.is_none())
+                && self.terminal.as_ref().is_some_and(|terminal| terminal.pane.is_in_line_mode())
+        };
+        let has_exited = activity.cli_process.map_or(has_loaded && facts.is_only_a_shell, ProcessId::is_gone);
+        match facts.id {
+            _ if facts.is_stopped => CliProcess::Suspended,
+            Some(_) if has_loaded && has_left_terminal() => CliProcess::Suspended,
+            None if has_exited && self.terminal.is_some() => CliProcess::Gone,
+            Some(_) | None => CliProcess::Running,
+        }
     }
 
     /// Returns true if the CLI was launched too recently to be ready for a message.
@@ -185,37 +201,52 @@ impl CliSnapshot {
         self.screen.as_ref().map_or(&Input::Absent, |screen| &screen.input)
     }
 
-    /// Returns the detail of the screen rule that matched, if it was the screen that decided the state.
-    pub fn detail(&self) -> screen::rules::Detail {
-        self.screen
-            .as_ref()
-            .filter(|_| self.verdict.source == "screen")
-            .map(|it| it.detail)
-            .unwrap_or_default()
-    }
-
     /// Returns true if a turn is in progress, which includes one that the CLI is retrying.
     pub fn is_busy(&self) -> bool {
-        self.verdict.state == State::Working || self.detail() == screen::rules::Detail::Retrying
+        self.verdict.state == State::Working || self.verdict.detail == Detail::Retrying
     }
 
-    /// Returns when the usage limit on the screen ends, assuming that its notice has only just appeared.
+    /// Returns the error of the last turn, if a retry cannot fix it.
+    pub fn permanent_failure(&self) -> Option<&Failure> {
+        self.failure.as_ref().filter(|failure| failure.is_permanent)
+    }
+
+    /// Returns the words of the question or the error that the CLI is showing or has reported.
+    pub fn words(&self) -> String {
+        let reported = match self.verdict.detail {
+            _ if !self.verdict.state.is_error() => None,
+            Detail::Retrying => self.activity.turns.retried_error().map(|error| self.subject.runtime.classify(error)),
+            _ => self.failure.clone(),
+        };
+        reported.map(|failure| failure.message).or(self.screen.as_ref().map(|screen| screen.words.clone())).unwrap_or_default()
+    }
+
+    /// Returns when the usage limit ends. A notice on the screen is assumed to have only just appeared.
     pub fn reset(&self) -> Option<LimitReset> {
-        let tz = self.subject.process_start.environment.get("TZ").map(String::as_str);
-        reset::find(&self.screen.as_ref()?.limit_notice, self.at.wall, tz)
+        let tz = self.subject.reader.variable("TZ");
+        let on_screen = || reset::find(&self.screen.as_ref()?.limit_notice, self.at.wall, tz);
+        let reported = || reset::find(&self.failure.as_ref()?.message, self.activity.turns.last_end()?.ended_at, tz);
+        on_screen().or_else(reported)
     }
 
-    /// Returns the path of the transcript: the one that a hook named, or else the one for the status file's session id.
-    pub fn transcript(&self, conversation: &Conversation) -> Option<PathBuf> {
-        let named = conversation.transcript.clone().filter(|_| self.activity.has_hooks());
-        let session = self.report.as_ref().and_then(|report| report.session.as_deref());
-        named.or_else(|| self.subject.runtime.find_transcript(self.subject.home().as_deref(), session?))
+    /// Returns the path of the conversation's transcript, if it is known.
+    pub fn transcript(&self) -> Option<&PathBuf> {
+        self.activity.read.transcript.as_ref()
     }
 
-    /// Returns text that changes when the agent does something itself, but not when it is sent a message.
+    /// Returns text that changes when the agent does something itself, but not when it is sent a message or makes an
+    /// empty poll.
     pub fn output(&self) -> String {
-        let Activity { turns_done, tools_started, tools_done, .. } = self.activity;
-        let shown = self.screen.as_ref().map_or("", |screen| &screen.output);
-        format!("{turns_done}/{tools_started}/{tools_done}/{shown}")
+        format!("{}/{}", self.activity.turns.steps, self.telling_screen().map_or("", |screen| &screen.output))
+    }
+
+    /// Returns the token count on the screen, or 0 if that says nothing about progress.
+    pub fn tokens(&self) -> u64 {
+        self.telling_screen().map_or(0, |screen| screen.tokens)
+    }
+
+    /// Returns the screen, unless the agent is polling in vain, since the polls themselves change the screen.
+    fn telling_screen(&self) -> Option<&ScreenReading> {
+        self.screen.as_ref().filter(|_| !self.activity.turns.is_polling_in_vain())
     }
 }

@@ -2,9 +2,12 @@
 
 pub mod adopted;
 pub mod cli;
+pub mod cli_process;
 pub mod observer;
 pub mod output;
+pub mod reports;
 pub mod snapshot;
-mod status_file;
+pub mod status_file;
 pub mod timeline;
+pub mod turns;
 pub mod usage;

@@ -23,6 +23,7 @@ use crate::runtime::Runtime;
 use crate::runtime::state::State;
 use crate::town::config::AdoptedPane;
 use crate::town::pause::PauseScope;
+use crate::agent::model::activity::Activity;
 
 /// One pass of observation over the town's agents. It lists the town's tmux panes at most once, and only if a running
 /// agent is in tmux.
@@ -132,6 +133,7 @@ impl<'a> Observer<'a> {
             is_unreadable: false,
             cli_snapshot: None,
             watch: None,
+            last_turn: None,
         })
     }
 
@@ -204,6 +206,13 @@ impl Observer<'_> {
             }
             _ => None,
         };
+        agent.last_turn = match agent.as_cli_snapshot() {
+            Some(cli) => cli.activity.turns.last_end().cloned(),
+            None if definition.cli.is_some() => {
+                self.context.store.get_or_default::<Activity>(&agent.address)?.turns.last_end().cloned()
+            }
+            None => None,
+        };
         Ok(agent)
     }
 
@@ -216,13 +225,9 @@ impl Observer<'_> {
                 Some(Terminal { tmux: self.context.town.tmux(), pane: pane.clone() })
             }
         };
-        self.observe_cli(ObservedCli::new(
-            address,
-            self.runtime(&cli.runtime)?,
-            run.location.process,
-            Some(run),
-            terminal,
-        ))
+        let runtime = self.runtime(&cli.runtime)?;
+ let subject = ObservedCli::new(address, runtime, run.location.process, Some(run), terminal, self.process_tree()?);
+Rc::new(subject).snapshot(self.context)
     }
 
     fn observe_adopted_cli(
@@ -252,21 +257,10 @@ impl Observer<'_> {
         let process = adoption.process_in(&pane, &runtime.program, self.process_tree()?);
         let process =
             process.ok_or_else(|| gone(&format!("{} no longer runs in its pane", runtime.program)))?;
-        Ok(self.observe_cli(ObservedCli::new(
-            address,
-            runtime,
-            process,
-            None,
-            Some(Terminal { tmux, pane }),
-        ))?)
-    }
-
-    fn observe_cli(&self, mut subject: ObservedCli) -> Result<CliSnapshot> {
-        if subject.runtime.status.is_some() && subject.status_file.is_none() {
-            subject.find_status_file(self.process_tree()?);
-        }
-        Rc::new(subject).snapshot(self.context)
-    }
+let terminal = Some(Terminal { tmux, pane });
+let subject = ObservedCli::new(address, runtime, process, None, terminal, self.process_tree()?);
+Ok(Rc::new(subject).snapshot(self.context)?)
+}
 
     fn runtime(&self, name: &str) -> Result<Rc<Runtime>> {
         if let Some(runtime) = self.cache.runtimes.borrow().get(name) {

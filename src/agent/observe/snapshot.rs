@@ -14,6 +14,8 @@ use crate::runtime::state::State;
 use crate::store::Unreadable;
 use crate::text;
 use crate::town::config::RestartWhen;
+use crate::agent::model::turns::TurnEnd;
+use crate::agent::rules::verdict::CliProcess;
 
 const HEADLESS: &str = "headless, so approvals, dialogs and limit banners cannot be seen";
 
@@ -42,6 +44,8 @@ pub struct AgentSnapshot {
     /// What the patrol remembers about the agent. Only `Observer::all_with_screens` and `Observer::one_with_screen`
     /// load it.
     pub watch: Option<WatchState>,
+    /// How the agent CLI's last turn ended, even if its run is over. It is loaded together with `watch`.
+    pub last_turn: Option<TurnEnd>,
 }
 
 /// Why an agent CLI could not be observed.
@@ -74,6 +78,7 @@ impl AgentSnapshot {
             is_unreadable: true,
             cli_snapshot: Some(Err(ObservationFailure { state: State::Unknown, why })),
             watch: None,
+            last_turn: None,
         }
     }
 
@@ -145,7 +150,7 @@ impl AgentSnapshot {
     pub fn state(&self) -> State {
         let observed = self.observed_state();
         let is_busy = observed == State::Running
-            || self.as_cli_snapshot().is_some_and(|it| it.is_busy() || it.detail() == Detail::Looping);
+            || self.as_cli_snapshot().is_some_and(|it| it.is_busy() || it.verdict.detail == Detail::Looping);
         self.current_watch().and_then(|watch| watch.stuck).filter(|_| is_busy).unwrap_or(observed)
     }
 
@@ -175,6 +180,7 @@ impl AgentSnapshot {
     pub fn observed_state(&self) -> State {
         let is_driven = self.definition.as_ref().is_some_and(|definition| definition.driven().is_some());
         match &self.cli_snapshot {
+            Some(Ok(cli)) if cli.process != CliProcess::Running => cli.verdict.state,
             // A command that `gt` did not build may run the CLI in a mode that draws no screen.
             Some(Ok(cli)) if !is_driven && matches!(cli.verdict.state, State::Unknown | State::Starting) => {
                 State::Running
@@ -224,6 +230,10 @@ impl AgentSnapshot {
         let address = &self.address;
         match (&self.cli_snapshot, self.state()) {
             (Some(Err(failure)), _) => Some(failure.why.clone()),
+            (Some(Ok(cli)), _) if cli.process == CliProcess::Suspended => Some("its CLI is suspended".into()),
+            (Some(Ok(cli)), state) if state.is_error() && cli.permanent_failure().is_some() => {
+                Some(format!("needs you: {}", text::shorten(&text::one_line(&cli.words()), 200)))
+            }
             (_, State::RateLimited) => {
                 Some(format!("resets {}", self.reset_at()?.with_timezone(&Local).format("%b %-d %H:%M")))
             }

@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
+use chrono::{DateTime, Utc};
 use serde_json::Value;
 
 use crate::runtime::schema::StatusFile;
@@ -19,6 +20,8 @@ pub struct StatusReport {
     pub state: Option<State>,
     /// The CLI's session id.
     pub session: Option<String>,
+    /// When the file was written.
+    pub written: DateTime<Utc>,
 }
 
 /// Reads the status file of a process that `started` at the given seconds since the epoch. An older file is ignored,
@@ -31,5 +34,5 @@ pub fn read(path: &Path, format: &StatusFile, started: u64) -> Option<StatusRepo
     let json: Value = text_file::read_json(path)?;
     let rule = format.states.iter().find(|rule| rule.when.iter().all(|(key, value)| json[key] == **value));
     let session = format.session.as_ref().and_then(|key| json[key].as_str()).map(String::from);
-    Some(StatusReport { state: rule.map(|rule| rule.state), session })
+    Some(StatusReport { state: rule.map(|rule| rule.state), session, written: written.into() })
 }

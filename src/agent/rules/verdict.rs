@@ -1,88 +1,203 @@
-//! Combining a running CLI's status file, hooks and screen into one state. This module does no I/O.
+//! Combining everything that is known of a running CLI into one state. This module does no I/O.
+//!
+//! What the CLI reports outranks how it draws. The screen decides which question is open, whether the input box is
+//! empty, and whatever no report shows.
 
 use std::time::Duration;
 
-use crate::agent::model::activity::{Activity, Turn};
+use crate::agent::model::turns::{ReportSource, Turn, TurnRecord};
 use crate::os::moment::Moment;
-use crate::runtime::screen::ScreenReading;
+use crate::runtime::screen::rules::Detail;
+use crate::runtime::screen::{Input, ScreenReading};
 use crate::runtime::state::State;
+use crate::runtime::turns::failures::Failure;
 
-/// How long the screen may take to show what a hook has already reported.
+/// How long the screen may take to show what the CLI has already reported.
 const SCREEN_LAGS_BY: Duration = Duration::from_secs(2);
 
 /// An agent CLI's state, with the evidence that decided it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct StateVerdict {
     pub state: State,
-    /// The source of the evidence: `process`, `status`, `hooks` or `screen`.
+    pub detail: Detail,
+    /// The source of the evidence: `process`, `status`, `hooks`, `transcript`, `stream` or `screen`.
     pub source: &'static str,
     /// The name of the rule that matched. `None` if the screen is not recognised.
     pub rule: Option<String>,
 }
 
-/// Decides a CLI's state. `reported` is the state in its status file. `screen` is `None` for a headless run, which is
-/// alive only while it works.
-pub fn judge(
-    screen: Option<&ScreenReading>,
-    reported: Option<State>,
-    activity: &Activity,
-    now: Moment,
-) -> StateVerdict {
-    let verdict_from = |source, state, rule: &str| StateVerdict { state, source, rule: Some(rule.into()) };
-    let Some(screen) = screen else { return verdict_from("process", State::Working, "headless") };
-    let is_hook_recent = activity.last_hook.is_some_and(|hook| now.since(hook) < SCREEN_LAGS_BY);
-    match (screen.state, reported, activity.turn) {
-        // The screen wins here, because it shows which question is being asked, and whether that is about a limit.
-        (State::Approval | State::Dialog | State::RateLimited | State::Exited, _, _) => None,
-        (_, Some(asking @ (State::Approval | State::Dialog)), _) => {
-            Some(verdict_from("status", asking, "waiting"))
+/// What has become of the CLI's own process, which may run below a wrapper script.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum CliProcess {
+    #[default]
+    Running,
+    /// The process has been stopped, or has given up its terminal after Ctrl-Z.
+    Suspended,
+    Gone,
+}
+
+/// Everything that a verdict rests on.
+pub struct StateEvidence<'a> {
+    pub process: CliProcess,
+    /// What the screen shows. `None` for a headless run, which is alive only while it works.
+    pub screen: Option<&'a ScreenReading>,
+    /// The state in the CLI's status file.
+    pub status: Option<State>,
+    pub turns: &'a TurnRecord,
+    /// The error that the last turn failed with.
+    pub failure: Option<&'a Failure>,
+    /// The error that the CLI has reported that it is retrying.
+    pub retried: Option<&'a Failure>,
+    /// Whether the end of an open turn is sure to be reported.
+    pub ends_are_reported: bool,
+}
+
+impl StateVerdict {
+    pub fn new(state: State, source: &'static str, rule: &str) -> StateVerdict {
+        StateVerdict { state, detail: Detail::None, source, rule: Some(rule.into()) }
+    }
+}
+
+/// Decides a CLI's state.
+pub fn judge(evidence: &StateEvidence, now: Moment) -> StateVerdict {
+    match (evidence.process, evidence.screen) {
+        (CliProcess::Gone, _) => StateVerdict::new(State::Exited, "process", "cli-gone"),
+        (CliProcess::Suspended, _) => StateVerdict::new(State::Unknown, "process", "suspended"),
+        (CliProcess::Running, None) => {
+            retrying(evidence).unwrap_or_else(|| StateVerdict::new(State::Working, "process", "headless"))
         }
-        (State::Idle | State::Draft | State::Unknown, Some(State::Working), _) => {
-            Some(verdict_from("status", State::Working, "busy"))
+        (CliProcess::Running, Some(screen)) => by_reports(evidence, screen, now).unwrap_or_else(|| StateVerdict {
+            state: screen.state,
+            detail: screen.detail,
+            source: "screen",
+            rule: screen.rule.clone(),
+        }),
+    }
+}
+
+/// Returns the verdict that follows from the CLI's reports, or `None` if the screen decides. No report can make an
+/// agent idle, because only the screen shows that the input box is empty.
+fn by_reports(evidence: &StateEvidence, screen: &ScreenReading, now: Moment) -> Option<StateVerdict> {
+    let turns = evidence.turns;
+    let reported = |state, rule| Some(StateVerdict::new(state, source_of(turns), rule));
+    // An error's menu, a wait for a limit and a retry all show more than a report of the error does.
+    let is_live_error = screen.state.is_error() && (screen.input == Input::Absent || screen.detail != Detail::None);
+    let is_fresh = turns.changed.is_some_and(|report| now.wall_since(report.at) < SCREEN_LAGS_BY);
+    match (screen.state, evidence.status) {
+        (State::Approval | State::Dialog | State::Exited, _) => None,
+        (State::RateLimited, Some(State::Dialog)) => None,
+        (_, Some(asking @ (State::Approval | State::Dialog))) => Some(StateVerdict::new(asking, "status", "waiting")),
+        _ if is_live_error => None,
+        (State::Working, _) => None,
+        (State::Unknown, _) if turns.retried_error().is_some() => retrying(evidence),
+        (state, Some(State::Working)) if !state.is_error() || turns.turn != Turn::Over => {
+            Some(StateVerdict::new(State::Working, "status", "busy"))
         }
-        (State::Unknown, None, Turn::Asking) => Some(verdict_from("hooks", State::Approval, "asking")),
-        (State::Unknown, None, Turn::Open) => Some(verdict_from("hooks", State::Working, "turn-open")),
-        (State::Idle, _, Turn::Open | Turn::Asking) if is_hook_recent => {
-            Some(verdict_from("hooks", State::Working, "turn-open"))
+        (State::Draft, _) if turns.turn == Turn::Over => None,
+        (state, _) if turns.turn == Turn::Over => {
+            // The screen's wording may be recognised where the error's code is not.
+            let is_news = |it: &&Failure| !state.is_error() || it.state != State::ApiError || it.is_permanent;
+            reported(evidence.failure.filter(is_news)?.state, "turn-failed")
         }
-        // No other source can make the agent idle, because only the screen shows that the input box is empty.
+        (State::Unknown, None) if turns.turn == Turn::Asking => reported(State::Approval, "asking"),
+        (State::Unknown, None) => reported(State::Working, "turn-open"),
+        (State::Idle | State::Draft, None) if evidence.ends_are_reported => reported(State::Working, "turn-open"),
+        (State::Idle, _) if is_fresh => reported(State::Working, "turn-open"),
         _ => None,
     }
-    .unwrap_or_else(|| StateVerdict { state: screen.state, source: "screen", rule: screen.rule.clone() })
+}
+
+fn retrying(evidence: &StateEvidence) -> Option<StateVerdict> {
+    let source = if evidence.screen.is_some() { "transcript" } else { "stream" };
+    Some(StateVerdict { detail: Detail::Retrying, ..StateVerdict::new(evidence.retried?.state, source, "retrying") })
+}
+
+fn source_of(turns: &TurnRecord) -> &'static str {
+    match turns.changed.map(|report| report.source) {
+        Some(ReportSource::Transcript) => "transcript",
+        Some(ReportSource::Stream) => "stream",
+        Some(ReportSource::Hooks | ReportSource::Inferred) | None => "hooks",
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::State::*;
     use super::*;
+    use crate::agent::model::turns::Report;
+
+    /// The evidence of one case. `age` is the number of seconds since the last report.
+    #[derive(Clone, Copy, Debug, Default)]
+    struct VerdictCase {
+        status: Option<State>,
+        turn: Turn,
+        age: u64,
+        failed: Option<State>,
+        detail: Detail,
+        ends_are_reported: bool,
+        process: CliProcess,
+    }
+
+    fn verdict(shown: State, case: VerdictCase) -> State {
+        let mut turns = TurnRecord::default();
+        turns.turn = case.turn;
+        turns.changed = Some(Report { source: ReportSource::Hooks, at: Moment::at(0).wall });
+        let input = if matches!(shown, Unknown | Approval | Dialog | Exited) { Input::Absent } else { Input::Empty };
+        let screen = ScreenReading { state: shown, detail: case.detail, input, ..ScreenReading::default() };
+        let failure = case.failed.map(|state| Failure { state, message: String::new(), is_permanent: false });
+        let evidence = StateEvidence {
+            process: case.process,
+            screen: Some(&screen),
+            status: case.status,
+            turns: &turns,
+            failure: failure.as_ref(),
+            retried: None,
+            ends_are_reported: case.ends_are_reported,
+        };
+        judge(&evidence, Moment::at(case.age)).state
+    }
 
     #[test]
-    fn the_best_evidence_wins_but_only_the_screen_can_say_idle() {
+    fn reports_outrank_the_screen_but_only_the_screen_can_say_idle() {
+        let over = VerdictCase { age: 9, ..VerdictCase::default() };
+        let open = VerdictCase { turn: Turn::Open, ..over };
+        let status = |state, case| VerdictCase { status: Some(state), ..case };
         let cases = [
-            (Idle, None, Turn::Over, 0, Idle),
-            (Idle, Some(Working), Turn::Over, 9, Working),
-            (Idle, Some(Approval), Turn::Over, 9, Approval),
-            (Idle, None, Turn::Open, 1, Working),
-            (Idle, None, Turn::Open, 9, Idle),
-            (Working, Some(Dialog), Turn::Open, 9, Dialog),
-            (RateLimited, Some(Dialog), Turn::Over, 9, RateLimited),
-            (RateLimited, Some(Idle), Turn::Over, 9, RateLimited),
-            (ApiError, Some(Working), Turn::Open, 9, ApiError),
-            (Draft, Some(Idle), Turn::Over, 9, Draft),
-            (Unknown, Some(Idle), Turn::Open, 9, Unknown),
-            (Unknown, None, Turn::Over, 9, Unknown),
-            (Unknown, None, Turn::Asking, 9, Approval),
-            (Exited, Some(Working), Turn::Open, 0, Exited),
+            (Idle, over, Idle),
+            (Idle, status(Working, over), Working),
+            (Idle, status(Approval, over), Approval),
+            (Idle, VerdictCase { age: 1, ..open }, Working),
+            (Idle, open, Idle),
+            (Idle, VerdictCase { ends_are_reported: true, ..open }, Working),
+            (Working, status(Dialog, open), Dialog),
+            (RateLimited, status(Dialog, over), RateLimited),
+            (RateLimited, status(Idle, over), RateLimited),
+            (RateLimited, status(Working, over), RateLimited),
+            (ApiError, VerdictCase { detail: Detail::Retrying, ..status(Working, open) }, ApiError),
+            (ApiError, status(Working, open), Working),
+            (Draft, status(Idle, over), Draft),
+            (Unknown, status(Idle, open), Unknown),
+            (Unknown, over, Unknown),
+            (Unknown, VerdictCase { turn: Turn::Asking, ..over }, Approval),
+            (Exited, status(Working, open), Exited),
+            (Idle, VerdictCase { process: CliProcess::Gone, ..over }, Exited),
+            (Working, VerdictCase { process: CliProcess::Suspended, ..open }, Unknown),
         ];
-        for (state, reported, turn, hook_age, expected) in cases {
-            let activity = Activity { turn, last_hook: Some(Moment::at(0)), ..Activity::default() };
-            let verdict = judge(
-                Some(&ScreenReading { state, ..ScreenReading::default() }),
-                reported,
-                &activity,
-                Moment::at(hook_age),
-            );
-            assert_eq!(verdict.state, expected, "{state} {reported:?} {turn:?} {hook_age}");
+        for (shown, case, expected) in cases {
+            assert_eq!(verdict(shown, case), expected, "{shown} {case:?}");
         }
+    }
+
+    #[test]
+    fn a_failed_turn_is_never_idle() {
+        let failed = |state| VerdictCase { age: 9, failed: Some(state), ..VerdictCase::default() };
+        for status in [None, Some(Idle)] {
+            for shown in [Idle, Unknown, ApiError] {
+                assert_eq!(verdict(shown, VerdictCase { status, ..failed(AuthError) }), AuthError, "{shown}");
+            }
+        }
+        assert_eq!(verdict(RateLimited, failed(ApiError)), RateLimited);
+        assert_eq!(verdict(Draft, failed(ApiError)), Draft);
+        assert_eq!(verdict(Dialog, failed(ApiError)), Dialog);
     }
 }

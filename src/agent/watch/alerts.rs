@@ -3,15 +3,16 @@
 use chrono::Local;
 
 use super::act::what_is_wrong;
-use crate::agent::model::activity::LOOP_LENGTH;
 use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::rules::watch::response::WatchConcern;
 use crate::notify::Alert;
 use crate::text;
 use crate::town::Town;
+use crate::runtime::state::State;
 
 /// The most lines of the agent's screen that an alert quotes.
 const QUESTION_LINES: usize = 25;
+const LONGEST_EXCERPT: usize = 1500;
 const UNANSWERED: &str = "gt has not pressed any key. Attach to the agent to answer it.";
 
 /// Builds the alert for `concern`: its title, what the screen shows, what to do, and how to attach to the agent.
@@ -32,10 +33,40 @@ pub fn about<'a>(town: &Town, agent: &'a AgentSnapshot, concern: &WatchConcern) 
             "polling",
             "keeps polling".into(),
             format!(
-                "The same tool call has given the same result {LOOP_LENGTH} times, at a slow pace. The \
-                 agent may be waiting for something, so gt does not interrupt it."
+                "At a slow pace, {}. The agent may be waiting for something, so gt does not interrupt it.",
+                what_is_wrong(agent, State::Looping)
             ),
         ),
+        WatchConcern::Halted => (
+            "stop-hook",
+            "was looping, because a stop hook would not let its turn end".into(),
+            "The hook refused every time, and each refusal cost a request to the model. gt has interrupted the \
+             turn. Fix or remove that hook in the CLI's settings, and then nudge the agent."
+                .into(),
+        ),
+        WatchConcern::PermanentError(error) => (
+            "failed",
+            format!("has stopped on an error: {}", text::shorten(&text::one_line(error), 120)),
+            format!(
+                "{}\n\nA retry cannot fix this. Deal with the cause, and then run `gt nudge {address} 'go on'`.",
+                text::shorten(error, LONGEST_EXCERPT)
+            ),
+        ),
+        WatchConcern::EndlessRetries => (
+            "api",
+            "keeps retrying a request".into(),
+            "Its CLI has been retrying by itself for half an hour. gt does not interrupt that. Check the network \
+             and the provider's status."
+                .into(),
+        ),
+        WatchConcern::Suspended => (
+            "suspended",
+            "is suspended".into(),
+            "Its CLI was stopped, probably by Ctrl-Z, and does nothing until it runs again. If its pane shows a \
+             shell, type `fg` there."
+                .into(),
+        ),
+        WatchConcern::CannotSubmit => ("submit", "cannot be sent messages".into(), submit_advice(agent)),
         WatchConcern::WaitCancelled => (
             "limit",
             "is rate limited, and its automatic continue was cancelled".into(),
@@ -81,7 +112,7 @@ pub fn about<'a>(town: &Town, agent: &'a AgentSnapshot, concern: &WatchConcern) 
         WatchConcern::TakesNoInput => (
             "deaf",
             "looks idle, but takes no message".into(),
-            format!("It may be frozen or suspended. `gt nudge {address} hello` says what is in the way."),
+            format!("It may be frozen. `gt nudge {address} hello` says what is in the way."),
         ),
         WatchConcern::Exited => (
             "exited",
@@ -101,10 +132,10 @@ pub fn about<'a>(town: &Town, agent: &'a AgentSnapshot, concern: &WatchConcern) 
     let question = agent
         .as_cli_snapshot()
         .filter(|_| *concern == WatchConcern::Approval)
-        .map(|cli| cli.activity.tools_started);
+        .map(|cli| if cli.activity.has_hooks() { cli.activity.tools_started } else { cli.activity.turns.calls_logged });
     let condition = format!("{name}:{address}:{}", question.unwrap_or(0));
     let parts = [
-        screen_excerpt(agent),
+        excerpt(agent).filter(|_| !matches!(concern, WatchConcern::PermanentError(_))),
         Some(advice),
         Some(format!("Attach with: {}", attach_command(town, address))),
     ];
@@ -119,15 +150,22 @@ fn dialog_advice(agent: &AgentSnapshot) -> String {
     format!("{UNANSWERED}{}", if offers_trust { &trust_hint } else { "" })
 }
 
-/// The question or the error that is on the agent's screen, if there is one.
-fn screen_excerpt(agent: &AgentSnapshot) -> Option<String> {
-    let words = &agent
-        .as_cli_snapshot()?
-        .screen
-        .as_ref()
-        .filter(|it| it.state.is_waiting() || it.state.is_error())?
-        .words;
-    Some(text::shorten(&text::last_lines(words, QUESTION_LINES).join("\n"), 1500)).filter(|it| !it.is_empty())
+fn submit_advice(agent: &AgentSnapshot) -> String {
+    let runtime = agent.as_cli_snapshot().map(|cli| &cli.subject.runtime);
+    let key = runtime.map_or("Enter", |runtime| runtime.input.submit_key());
+    let name = runtime.map_or("NAME", |runtime| &runtime.name);
+    format!(
+        "{key} did not send gt's text, so gt took the text back and kept the message. The usual cause is a key \
+         binding of your own. Bind {key} to sending again, or name the key that sends as `submit` under [input] \
+         in the town's runtimes/{name}.toml, which `gt runtime show {name}` prints."
+    )
+}
+
+/// The question or the error that the agent is waiting at, if there is one.
+pub fn excerpt(agent: &AgentSnapshot) -> Option<String> {
+    let cli = agent.as_cli_snapshot().filter(|cli| cli.verdict.state.is_waiting() || cli.verdict.state.is_error())?;
+    let excerpt = text::last_lines(&cli.words(), QUESTION_LINES).join("\n");
+    Some(text::shorten(&excerpt, LONGEST_EXCERPT)).filter(|it| !it.is_empty())
 }
 
 /// A `gt attach` command for the agent that works from any folder.

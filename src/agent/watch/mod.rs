@@ -3,14 +3,18 @@
 
 pub mod act;
 mod alerts;
-pub mod gather;
+mod gather;
+pub mod progress;
 mod town_wide;
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::Result;
+use chrono::{DateTime, Utc};
 
 use self::act::ActOutcome;
+pub use self::town_wide::is_locked_out;
 use super::delivery::queue;
 use super::lifecycle::stop;
 use super::model::conversation::{self, Conversation};
@@ -25,20 +29,33 @@ use crate::context::Context;
 use crate::os::clock;
 use crate::runtime::state::State;
 use crate::{notify, text};
+use super::observe::cli::CliSnapshot;
 
-/// Runs the watch on each of `agents`, and updates its `watch` field. Returns how soon the next check is needed, if
-/// any agent needs one at a particular time.
+/// How long after a remedy the agent is checked, to see whether it has worked.
+const REMEDY_SHOWS_WITHIN: Duration = Duration::from_secs(1);
+
+/// When an agent needs its next check, if that is sooner than the next cycle.
+#[derive(Clone, Copy, Default)]
+pub struct NextCheck {
+    /// The time until something falls due, such as a retry.
+    pub due: Option<Duration>,
+    /// The time until the screen should show what a report or an action has begun.
+    pub follow_up: Option<Duration>,
+}
+
+/// Runs the watch on each of `agents`, and updates its `watch` field. Adds each agent's next check to `next_checks`,
+/// even if another agent's check fails.
 pub fn watch_over(
     context: &Context,
     observer: &Observer,
     agents: &mut [AgentSnapshot],
-) -> Result<Option<Duration>> {
-    let mut soonest = None;
+    next_checks: &mut BTreeMap<String, NextCheck>,
+) -> Result<()> {
     let mut first_failure = None;
     for agent in agents.iter_mut().filter(|agent| !agent.is_unreadable) {
         // An error with one agent must not leave the others unwatched.
         match watch_one(context, observer, agent) {
-            Ok(wait) => soonest = wait.into_iter().chain(soonest).min(),
+            Ok(next) => drop(next_checks.insert(agent.address.clone(), next)),
             Err(error) => first_failure = first_failure.or(Some(error.context(agent.address.clone()))),
         }
     }
@@ -51,81 +68,96 @@ pub fn watch_over(
         stop::forget_watch(context, address)?;
     }
     town_wide::report(context, agents)?;
-    first_failure.map_or(Ok(soonest), Err)
+    first_failure.map_or(Ok(()), Err)
 }
 
-/// Whether an alert with this condition is about a question, a login, a limit, or a rig's rules or token.
+/// Whether an alert with this condition is about a question, a login, a limit, a CLI's settings, or a rig's rules or
+/// token.
 pub fn only_a_person_can_fix(condition: &str) -> bool {
     matches!(
         condition.split(':').next(),
-        Some("approval" | "dialog" | "draft" | "limit" | "login" | "guard" | "ci-hidden" | "worker-waits")
+        Some("approval" | "dialog" | "draft" | "limit" | "failed" | "submit" | "stop-hook" | "login" | "guard" | "ci-hidden" | "worker-waits")
     )
 }
 
-/// Runs the watch on one agent. Returns how soon it needs its next check, if at a particular time.
-fn watch_one(context: &Context, observer: &Observer, agent: &mut AgentSnapshot) -> Result<Option<Duration>> {
+/// Runs the watch on one agent, and updates its `watch` field.
+pub fn watch_one(context: &Context, observer: &Observer, agent: &mut AgentSnapshot) -> Result<NextCheck> {
     let address = agent.address.clone();
     let is_wanted = agent.record.intent == Intent::Run || agent.is_adopted();
     let Some(definition) =
         agent.definition.as_ref().filter(|it| is_wanted && (it.cli.is_some() || it.stall_after.is_some()))
     else {
         return if agent.watch.take().is_some() {
-            stop::forget_watch(context, &address).map(|()| None)
+            stop::forget_watch(context, &address).map(|()| NextCheck::default())
         } else {
-            Ok(None)
+            Ok(NextCheck::default())
         };
     };
     let mut watch = agent.watch.clone().unwrap_or_default();
     if agent.pid().is_none() && !agent.is_adopted() {
-        return watch_between_runs(context, agent, watch).map(|()| None);
+        return watch_between_runs(context, agent, watch).map(|()| NextCheck::default());
     }
     let now = clock::now();
+    if let Some(cli) = agent.as_cli_snapshot() {
+        let ends_until = gather::latest_sure_end(cli).map_or(DateTime::<Utc>::MIN_UTC, |end| end.ended_at);
+        cli.subject.reader.store(context, &cli.activity, cli.report.as_ref(), ends_until)?;
+    }
     let state_before = watch.stuck.unwrap_or(watch.state);
     let input = gather::input(context, observer, agent, now)?;
     let response = watch.respond(&input, &gather::policy(context, agent, definition), now);
     record_change(context, agent, state_before, &watch)?;
     update_alert(context, agent, &mut watch, response.concern.as_ref())?;
+    response.outdated_nudge.map_or(Ok(()), |nudge| act::drop_stall_nudge(context, nudge))?;
     context.store.put(&address, &watch)?;
     update_conversation(context, agent)?;
     conclude_trial_if_passed(context, agent)?;
 
-    let mut next_check_in = response.check_again_in;
+    let follow_up = agent.as_cli_snapshot().and_then(gather::follow_up_in);
+    let mut next = NextCheck { due: response.check_again_in, follow_up };
     let mut outcome = Ok(());
     if let Some(action) = response.action.filter(|_| !agent.paused) {
         match act::act(context, agent, input.signs.output.as_ref(), &action) {
-            Ok(ActOutcome::Done) => {
-                watch.note_done(&action, clock::now());
+            Ok(done @ (ActOutcome::Done | ActOutcome::NudgeQueued(_))) => {
+                watch.note_done(&action, &input, clock::now());
+                if let ActOutcome::NudgeQueued(nudge) = done {
+                    watch.stall_nudge = Some(nudge);
+                }
                 context.store.put(&address, &watch)?;
-                next_check_in =
-                    (action == WatchAction::Compact).then_some(failed_turns::COMPACTION_SHOWS_WITHIN);
+                next.due = (action == WatchAction::Compact).then_some(failed_turns::COMPACTION_SHOWS_WITHIN);
+                if matches!(action, WatchAction::Halt | WatchAction::Resume) {
+                    next.follow_up = Some(REMEDY_SHOWS_WITHIN);
+                }
             }
             Ok(ActOutcome::Refused) => {
                 watch.refused_since = watch.refused_since.or(Some(now));
                 context.store.put(&address, &watch)?;
             }
-            Ok(ActOutcome::NotYet { retry_in }) => next_check_in = retry_in,
+            Ok(ActOutcome::NotYet { retry_in }) => next.due = retry_in,
             Err(error) => outcome = Err(error),
         }
     }
     agent.watch = Some(watch);
-    outcome.map(|()| next_check_in)
+    outcome.map(|()| next)
 }
 
-/// Handles an agent that has no process now. Alerts the user if it exited on a usage limit that `gt` will not wait
-/// for, and requests a run if it is headless and has new messages.
+/// Handles an agent that has no process now. Alerts the user if it exited on an error that waiting will not
+/// fix, and requests a run if it is headless and has new messages.
 fn watch_between_runs(context: &Context, agent: &mut AgentSnapshot, mut watch: WatchState) -> Result<()> {
-    let exit_error = agent.exit_error().map(|exit_error| exit_error.state);
-    let is_limit_unhandled =
-        exit_error == Some(State::RateLimited) && !context.config.settings.recovery.continue_after_limit;
+    let waits_for_limits = context.config.settings.recovery.continue_after_limit;
+    let concern = agent.exit_error().and_then(|error| match (&error.permanent, error.state) {
+        (_, State::AuthError) => None,
+        (Some(message), _) => Some(WatchConcern::PermanentError(message.clone())),
+        (None, state) => (state == State::RateLimited && !waits_for_limits).then_some(WatchConcern::LimitNotWaited),
+    });
     let alert_before = watch.alert.clone();
-    update_alert(context, agent, &mut watch, is_limit_unhandled.then_some(&WatchConcern::LimitNotWaited))?;
+    update_alert(context, agent, &mut watch, concern.as_ref())?;
     if watch.alert != alert_before {
         context.store.put(&agent.address, &watch)?;
     }
     queue::wake_headless(context, &agent.address).map(drop)
 }
 
-/// Records an event when an agent enters or leaves a problem state. Ordinary turns are too frequent to record.
+/// Records an event when an agent enters or leaves a problem state.
 fn record_change(context: &Context, agent: &AgentSnapshot, before: State, watch: &WatchState) -> Result<()> {
     let state = watch.stuck.unwrap_or(watch.state);
     let is_notable = |state: State| state.is_stuck() || state.is_error() || state.is_waiting();
@@ -139,11 +171,10 @@ fn record_change(context: &Context, agent: &AgentSnapshot, before: State, watch:
             &format!("{before}, and now {state}"),
         );
     }
-    let shown =
-        agent.as_cli_snapshot().and_then(|cli| cli.screen.as_ref()).map(|screen| screen.words.as_str());
+    let words = || agent.as_cli_snapshot().map(CliSnapshot::words).unwrap_or_default();
     let reason = match watch.stuck {
         Some(stuck) => act::what_is_wrong(agent, stuck),
-        None => text::shorten(&text::one_line(shown.unwrap_or_default()), 300),
+        None => text::shorten(&text::one_line(&words()), 300),
     };
     context.store.record(&format!("agent.{state}"), Some(&agent.address), &reason)
 }

@@ -28,25 +28,25 @@ pub fn report(context: &Context, agents: &[AgentSnapshot]) -> Result<()> {
     report_broken_files(context)
 }
 
+/// Returns true if the agent's login or API key has been refused.
+pub fn is_locked_out(agent: &AgentSnapshot) -> bool {
+    let failures = agent.watch.as_ref().and_then(|watch| watch.failure_series.as_ref()).filter(|_| agent.pid().is_some());
+    failures.map(|it| it.kind).or(agent.exit_error().map(|it| it.state)) == Some(State::AuthError)
+}
+
 /// Keeps one alert open while any agent's login or API key is refused.
 fn report_logins(context: &Context, agents: &[AgentSnapshot]) -> Result<()> {
-    let is_locked_out = |agent: &&AgentSnapshot| {
-        let watch_error = agent
-            .watch
-            .as_ref()
-            .and_then(|watch| watch.failure_series.as_ref())
-            .filter(|_| agent.pid().is_some());
-        watch_error.map(|it| it.kind).or(agent.exit_error().map(|it| it.state)) == Some(State::AuthError)
-    };
-    let locked_out = Vec::from_iter(agents.iter().filter(is_locked_out).map(|agent| agent.address.as_str()));
+    let locked_out = Vec::from_iter(agents.iter().filter(|agent| is_locked_out(agent)));
     let alert = locked_out.first().map(|first| {
+        let error = alerts::excerpt(first).map(|words| words + "\n\n").unwrap_or_default();
+        let names = Vec::from_iter(locked_out.iter().map(|agent| agent.address.as_str()));
         let advice = format!(
-            "An API key or a login was refused. gt retries each affected agent every {}, and \
+            "{error}An API key or a login was refused. gt retries each affected agent every {}, and \
              `gt status` lists them. Log in again, then run `gt nudge AGENT 'go on'`.\n\nAttach with: {}",
             text::duration_text(context.config.settings.restart.hold),
-            alerts::attach_command(&context.town, first)
+            alerts::attach_command(&context.town, &first.address)
         );
-        (format!("a login is needed for {}", locked_out.join(", ")), advice)
+        (format!("a login is needed for {}", names.join(", ")), advice)
     });
     notify::track(context, "login", alert)
 }

@@ -159,8 +159,8 @@ fn patrol(mut context: Context, as_json: bool) -> Result<()> {
             tracing::error!("the Deacon's cycle failed: {error:#}");
             output::print_to_stderr("error", &format!("{error:#}"));
         }
-        rest.take(report.unwrap_or_default().time_until_next_cycle(&context));
-        context = context.refreshed()?;
+        let length = report.unwrap_or_default().time_until_next_cycle(&context);
+        context = rest.take(&mut patrol, context, length)?;
     }
 }
 

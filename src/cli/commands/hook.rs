@@ -147,8 +147,8 @@ pub fn hook(command: HookCommand, town_arg: &TownArg) -> Result<()> {
             HookCommand::ToolEnd { ignore } => {
                 call.tool_end(ignore.as_deref().map(Regex::new).transpose()?.as_ref())
             }
-            HookCommand::TurnEnd => call.turn_end(false),
-            HookCommand::TurnFailed => call.turn_end(true),
+            HookCommand::TurnEnd => call.turn_end(),
+            HookCommand::TurnFailed => call.turn_failed(),
         }
     })
 }

@@ -19,6 +19,7 @@ use crate::cli::town_arg::TownArg;
 use crate::context::Context;
 use crate::os::Mode;
 use crate::text;
+use crate::agent::observe;
 
 /// The arguments of `gt peek` and `gt session capture`.
 #[derive(Args)]
@@ -58,8 +59,8 @@ pub fn peek(args: PeekArgs, town_arg: &TownArg) -> Result<()> {
         let Terminal { tmux, pane } = terminal_of(&context, &address)?;
         tmux.history(&pane.id)?
     } else {
-        let location = agent.record.location().with_context(no_output_error)?;
-        context.backend(location.mode).output(location).with_context(no_output_error)?
+        let run = agent.record.latest_run().with_context(no_output_error)?;
+        observe::output::printed(&context, run).with_context(no_output_error)?
     };
     let lines = text::last_lines(&printed, args.count.unwrap_or(args.lines));
     if args.format.json {

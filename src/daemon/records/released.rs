@@ -16,6 +16,9 @@ use crate::fleet::wire;
 /// Kinds that a released `gt` stored, and that nothing reads any more. `labelled` held fingerprints of issues, and
 /// GitHub's record of edits now answers the same question.
 const RETIRED: &[&str] = &["labelled"];
+/// Fields that nothing reads any more, with their kinds. Both were running counts for the turn in progress, which start
+/// again at the next check.
+const RETIRED_FIELDS: &[(&str, &str)] = &[("activity", "repeats"), ("meters", "transcript_length")];
 
 /// Reads a fixture file, and returns each sample's kind and value.
 fn samples(file: &str) -> Vec<(String, Value)> {
@@ -49,9 +52,12 @@ fn first_loss(released: &Value, now: &Value) -> Option<String> {
 fn every_released_document_is_read_with_no_value_lost() {
     let samples = samples("format-1-documents.jsonl");
     assert_eq!(BTreeSet::from_iter(samples.iter().map(|(kind, _)| kind)).len(), 39);
-    for (name, released) in samples.into_iter().filter(|(name, _)| !RETIRED.contains(&name.as_str())) {
+    for (name, mut released) in samples.into_iter().filter(|(name, _)| !RETIRED.contains(&name.as_str())) {
         let kind = kinds::named(&name).unwrap_or_else(|| panic!("the kind {name} is no longer known"));
         let now = (kind.reencode)(&released.to_string()).unwrap_or_else(|error| panic!("{name}: {error}"));
+        for (_, field) in RETIRED_FIELDS.iter().filter(|(kind, _)| *kind == name) {
+            released.as_object_mut().unwrap().remove(*field);
+        }
         assert_eq!(first_loss(&released, &now), None, "{name}: {released}");
     }
 }

@@ -7,7 +7,7 @@ mod portable;
 
 use std::cell::OnceCell;
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow};
 use serde::{Deserialize, Serialize};
@@ -98,23 +98,24 @@ impl ProcessInfo {
     }
 }
 
-/// When a process was started, and with which environment.
+/// When a process was started, with which environment, and in which folder it runs.
 #[derive(Default)]
 pub struct ProcessStart {
     pub environment: BTreeMap<String, String>,
     /// The start time, in seconds since the Unix epoch.
     pub started: u64,
+    pub dir: Option<PathBuf>,
 }
 
 impl ProcessStart {
     pub fn of(pid: i32) -> Option<ProcessStart> {
         let pid = Pid::from_u32(pid as u32);
-        let details = ProcessRefreshKind::nothing();
+        let details = ProcessRefreshKind::nothing().with_cwd(UpdateKind::Always);
         let system = read(ProcessesToUpdate::Some(&[pid]), details.with_environ(UpdateKind::Always)).ok()?;
         let process = system.process(pid)?;
         let pairs = process.environ().iter().filter_map(|pair| pair.to_str()?.split_once('='));
         let environment = pairs.map(|(name, value)| (name.into(), value.into())).collect();
-        Some(ProcessStart { environment, started: process.start_time() })
+        Some(ProcessStart { environment, started: process.start_time(), dir: process.cwd().map(PathBuf::from) })
     }
 }
 

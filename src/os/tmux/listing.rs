@@ -1,5 +1,7 @@
 //! The list of a tmux server's panes, parsed from the output of one `list-panes -a`.
 
+use std::path::PathBuf;
+
 use nix::sys::signal::Signal;
 
 use super::TmuxError;
@@ -8,7 +10,7 @@ use crate::os::process::Exit;
 
 /// The format of one pane's line. The session's name comes last, because only that field could contain a `|`.
 pub const FORMAT: &str = "#{pid}|#{pane_id}|#{pane_pid}|#{pane_dead}|#{pane_dead_status}|\
-                          #{pane_dead_signal}|#{cursor_x}|#{pane_synchronized}|#{session_name}";
+                          #{pane_dead_signal}|#{cursor_x}|#{pane_synchronized}|#{pane_tty}|#{session_name}";
 
 /// One tmux pane, as it was when it was listed.
 #[derive(Clone, Debug, PartialEq)]
@@ -26,6 +28,8 @@ pub struct Pane {
     pub is_mid_line: bool,
     /// Whether a key that is sent to this pane goes to every pane of its window.
     pub is_synchronised: bool,
+    /// The path of the pane's terminal device.
+    pub tty: PathBuf,
     pub session: String,
 }
 
@@ -57,8 +61,8 @@ impl PaneListing {
 }
 
 fn parse_pane(line: &str) -> Option<Pane> {
-    let fields: Vec<&str> = line.splitn(9, '|').collect();
-    let [server_pid, id, pid, dead, status, signal, cursor_x, synchronised, session] = fields[..] else {
+    let fields: Vec<&str> = line.splitn(10, '|').collect();
+    let [server_pid, id, pid, dead, status, signal, cursor_x, synchronised, tty, session] = fields[..] else {
         return None;
     };
     let exit = status.parse().ok().map(Exit::Status).or_else(|| signal_number(signal).map(Exit::Signal));
@@ -70,6 +74,7 @@ fn parse_pane(line: &str) -> Option<Pane> {
         exit: exit.unwrap_or(Exit::Unknown),
         is_mid_line: cursor_x != "0",
         is_synchronised: synchronised == "1",
+        tty: tty.into(),
         session: session.to_owned(),
     })
 }
@@ -100,11 +105,11 @@ mod tests {
             log_offset: 0,
         };
         let exit = |line| PaneListing::parse(line).unwrap().pane_of(&location).map(|pane| pane.exit);
-        assert_eq!(exit("10|%1|20|0|||0|0|re|named"), Some(Exit::Unknown));
-        assert_eq!(exit("10|%1|20|1||9|0|0|gt-a"), Some(Exit::Signal(9)));
-        assert_eq!(exit("10|%1||1||kill|0|0|gt-a"), Some(Exit::Signal(9)));
-        assert_eq!(exit("11|%1|20|1|0||0|0|gt-a"), None);
-        assert_eq!(exit("10|%1|21|0|||0|0|gt-a"), None);
+        assert_eq!(exit("10|%1|20|0|||0|0|/dev/pts/1|re|named"), Some(Exit::Unknown));
+        assert_eq!(exit("10|%1|20|1||9|0|0|/dev/pts/1|gt-a"), Some(Exit::Signal(9)));
+        assert_eq!(exit("10|%1||1||kill|0|0|/dev/pts/1|gt-a"), Some(Exit::Signal(9)));
+        assert_eq!(exit("11|%1|20|1|0||0|0|/dev/pts/1|gt-a"), None);
+        assert_eq!(exit("10|%1|21|0|||0|0|/dev/pts/1|gt-a"), None);
     }
 
     #[test]
@@ -118,8 +123,8 @@ mod tests {
             panes in prop::collection::vec((2..99_999i32, prop::option::of(0..256i32), r"[^\r\n]{0,20}"), 0..8),
         ) {
             let line = |(pid, status, name): &(i32, Option<i32>, String)| match status {
-                Some(status) => format!("7|%{pid}|{pid}|1|{status}||0|0|{name}\n"),
-                None => format!("7|%{pid}|{pid}|0|||0|0|{name}\n"),
+                Some(status) => format!("7|%{pid}|{pid}|1|{status}||0|0|/dev/pts/1|{name}\n"),
+                None => format!("7|%{pid}|{pid}|0|||0|0|/dev/pts/1|{name}\n"),
             };
             let listing = PaneListing::parse(&String::from_iter(panes.iter().map(line))).unwrap();
             let status = |pane: &Pane| if let Exit::Status(code) = pane.exit { Some(code) } else { None };

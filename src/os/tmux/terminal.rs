@@ -9,6 +9,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use tmux_interface::{CapturePane, CopyMode, DisplayMessage, LoadBuffer, SendKeys, SetOption, TmuxCommand};
 
 use super::{Pane, PaneListing, Tmux, TmuxError, listing};
+use nix::sys::termios::{LocalFlags, tcgetattr};
 
 /// The format of a capture's header. The title comes last, because only that field could contain a `|`.
 const FORMAT: &str = "#{pane_pid}|#{cursor_x}|#{cursor_y}|#{pane_title}";
@@ -79,12 +80,7 @@ impl Tmux {
     /// Whether the pane's terminal holds input that its program has not read. Consumes none of that input, and returns
     /// false if it cannot tell.
     pub fn has_unread_keys(&self, pane: &Pane) -> bool {
-        let path =
-            self.call([DisplayMessage::new().print().target_pane(&pane.id).message("#{pane_tty}").build()]);
-        let open = |path: String| {
-            File::options().read(true).custom_flags(O_NOCTTY | O_NONBLOCK).open(path.trim()).ok()
-        };
-        let Some(terminal) = path.ok().and_then(open) else { return false };
+        let Some(terminal) = pane.open_terminal() else { return false };
         let mut poll_fds = [PollFd::new(terminal.as_fd(), PollFlags::POLLIN)];
         poll(&mut poll_fds, PollTimeout::ZERO).is_ok() && poll_fds[0].revents() == Some(PollFlags::POLLIN)
     }
@@ -112,3 +108,17 @@ impl Tmux {
 fn history_of(pane_id: &str) -> TmuxCommand<'_> {
     CapturePane::new().stdout().join().start_line("-").target_pane(pane_id).build()
 }
+
+impl Pane {
+    /// Returns true if the terminal hands its input over line by line. A full-screen program switches that off for as
+    /// long as it reads the keyboard.
+    pub fn is_in_line_mode(&self) -> bool {
+        let settings = self.open_terminal().and_then(|terminal| tcgetattr(terminal).ok());
+        settings.is_some_and(|settings| settings.local_flags.contains(LocalFlags::ICANON))
+    }
+
+    fn open_terminal(&self) -> Option<File> {
+        File::options().read(true).custom_flags(O_NOCTTY | O_NONBLOCK).open(&self.tty).ok()
+    }
+}
+

@@ -39,8 +39,12 @@ pub struct FailedTurns {
     may_be_over: bool,
     /// The value of `WatchInput::turn` when the notice appeared.
     turn: String,
-    /// The number of finished tool calls when the notice appeared. A higher count shows that the agent works again.
-    tools_done: u64,
+    /// The agent's count of steps when the notice appeared. A higher count shows that the agent works again.
+    #[serde(rename = "tools_done")]
+    steps: u64,
+    /// The message of the error, if a retry cannot fix it.
+    #[serde(default)]
+    permanent_error: Option<String>,
     /// Whether a new turn has begun since the notice.
     is_answered: bool,
     /// Whether `gt` has had the conversation compacted, and has yet to tell the agent to continue.
@@ -89,7 +93,8 @@ pub fn update(
     let mut failures = failures?;
     let has_new_turn = failures.is_answered || failures.turn != input.turn;
     match input.state {
-        _ if input.tools_done > failures.tools_done => return None,
+        // A compaction is a step too, but the agent has yet to be told to continue.
+_ if input.steps > failures.steps && !failures.needs_continue && input.permanent_error.is_none() => return None,
         State::Idle if failures.needs_continue => {}
         // The notice has gone, but that does not prove that the agent has continued.
         State::Idle if failures.kind == State::RateLimited && !has_new_turn => {}
@@ -122,6 +127,7 @@ fn with_notice(
         Some(earlier)
             if is_same_notice
                 && earlier.kind == input.state
+&& earlier.permanent_error.is_some() == input.permanent_error.is_some()
                 && !earlier.is_answered
                 && earlier.turn == input.turn =>
         {
@@ -142,7 +148,8 @@ fn with_notice(
                     .is_some_and(|it| it.form == ResetForm::Clock && it.at > now.wall + LONG_WAIT),
             reset,
             turn: input.turn.clone(),
-            tools_done: input.tools_done,
+            steps: input.steps,
+            permanent_error: input.permanent_error.clone(),
             is_answered: false,
         },
     }
@@ -151,7 +158,7 @@ fn with_notice(
 impl FailedTurns {
     /// Carries the series over to a new run. The restart has already told the agent to continue.
     pub fn after_restart(self) -> FailedTurns {
-        FailedTurns { tools_done: 0, is_answered: true, needs_continue: false, ..self }
+        FailedTurns { steps: 0, is_answered: true, needs_continue: false, ..self }
     }
 
     /// Records that `action` has been tried.
@@ -172,6 +179,8 @@ impl FailedTurns {
             _ if input.is_busy || !(input.state == self.kind || input.state == State::Idle) => {
                 RetryDecision::Nothing
             }
+            // Somebody may fix the cause without telling the agent, as by buying credit.
+            _ if self.permanent_error.is_some() => after(now.remaining(self.since, policy.hold), tell_to_continue),
             State::ContextFull if self.needs_continue && input.state == State::Idle => {
                 RetryDecision::Act(tell_to_continue)
             }
@@ -210,6 +219,9 @@ impl FailedTurns {
 
     /// Returns the problem to report about this series, if there is one.
     pub fn concern(&self, input: &WatchInput, policy: &WatchPolicy) -> Option<WatchConcern> {
+        if let Some(error) = self.permanent_error.clone().filter(|_| self.kind != State::AuthError) {
+return Some(WatchConcern::PermanentError(error));
+}
         match (self.kind, self.usable_reset()) {
             (State::RateLimited, _) if input.detail == Detail::Cancelled => Some(WatchConcern::WaitCancelled),
             (State::RateLimited, _) if !policy.recovery.continue_after_limit => {

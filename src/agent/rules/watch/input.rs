@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::stall::ProgressSigns;
-use crate::agent::model::activity::Repetition;
+use crate::agent::model::turns::calls::RepetitionKind;
 use crate::runtime::screen::reset::LimitReset;
 use crate::runtime::screen::rules::Detail;
 use crate::runtime::state::State;
@@ -26,12 +26,17 @@ pub struct WatchInput {
     pub reset: Option<LimitReset>,
     /// A value that changes with every new message to the agent.
     pub turn: String,
-    /// The number of turns that this run has finished. `None` without hooks.
+    /// The number of turns that this run has finished well. `None` if nothing reports them.
     pub turns_done: Option<u64>,
-    /// The number of tool calls that this run has finished.
-    pub tools_done: u64,
+    /// A count that rises whenever the model answers or a tool call ends.
+    pub steps: u64,
     pub signs: ProgressSigns,
-    pub repetition: Repetition,
+    pub repetition: Option<RepetitionKind>,
+    /// The error that the last turn failed with, if a retry cannot fix it.
+    pub permanent_error: Option<String>,
+    pub is_suspended: bool,
+    /// How long ago the submit key failed to send a message, if none has been sent since.
+    pub submit_failed: Option<Duration>,
     /// Whether a nudge is waiting to be typed, or has been pasted and not yet sent.
     pub has_queue: bool,
     /// Whether the agent has unread mail that it has not been notified of.

@@ -4,9 +4,11 @@
 //! module does no I/O.
 
 pub mod failed_turns;
+pub mod follow_up;
 pub mod input;
 pub mod response;
 pub mod stall;
+pub mod tools;
 #[cfg(test)]
 mod tests;
 
@@ -16,9 +18,9 @@ use serde::{Deserialize, Serialize};
 
 use self::failed_turns::{FailedTurns, RetryDecision};
 use self::input::{Keyboard, WatchInput, WatchPolicy};
-use self::response::{WatchAction, WatchConcern, WatchResponse};
+use self::response::{StallNudge, WatchAction, WatchConcern, WatchResponse};
 use self::stall::QuietPeriod;
-use crate::agent::model::activity::Repetition;
+use crate::agent::model::turns::calls::RepetitionKind;
 use crate::os::moment::Moment;
 use crate::runtime::screen::rules::Detail;
 use crate::runtime::state::State;
@@ -26,10 +28,12 @@ use crate::store::Document;
 
 /// How long a state must last to be trusted as more than a passing frame of the screen.
 const SETTLED_AFTER: Duration = Duration::from_secs(5);
-/// How long a CLI may retry a usage limit by itself before it is reported, because it may be frozen.
+/// How long a CLI may retry a request by itself before it is reported, because it may be frozen.
 const LONG_RETRY: Duration = Duration::from_secs(30 * 60);
 /// The longest that an idle agent may refuse messages before it is reported.
 const LONGEST_REFUSAL: Duration = Duration::from_secs(2 * 60);
+/// How long after the submit key has failed the watch types to the agent again.
+const SUBMIT_AGAIN_AFTER: Duration = Duration::from_secs(5 * 60);
 /// How soon a starting agent is checked again if messages are waiting for it.
 const RECHECK_WHILE_STARTING: Duration = Duration::from_secs(1);
 
@@ -58,6 +62,14 @@ pub struct WatchState {
     pub refused_since: Option<Moment>,
     /// The condition of the alert that is open about the agent.
     pub alert: Option<String>,
+    /// When the CLI began to retry a request by itself, if it has made no progress since.
+    retrying_since: Option<Moment>,
+    /// When `gt` last told the CLI, which is still suspended, to run again.
+    resumed_at: Option<Moment>,
+    /// The value of `WatchInput::turn` when `gt` halted a turn, until the next one begins.
+    halted_turn: Option<String>,
+    /// The nudge about a stall that is still waiting to be typed.
+    pub stall_nudge: Option<StallNudge>,
 }
 
 impl Document for WatchState {
@@ -73,41 +85,62 @@ enum Remedy {
     Restart,
 }
 
+/// Whether an agent has made progress or finished a turn since its last check.
+#[derive(PartialEq)]
+enum Headway {
+Made,
+None,
+}
+
 impl WatchState {
     /// Updates the state with one observation, and decides what to do about the agent.
     pub fn respond(&mut self, input: &WatchInput, policy: &WatchPolicy, now: Moment) -> WatchResponse {
         let is_first_check = self.run != input.run;
         self.note_state(input, now);
-        self.note_progress(input, policy, now);
+        let has_got_going = self.note_progress(input, policy, now) == Headway::Made || is_first_check;
+        let outdated_nudge = self.stall_nudge.take_if(|_| has_got_going);
         self.failure_series = failed_turns::update(self.failure_series.take(), input, is_first_check, now);
+        let response = match self.stuck {
+            _ if input.is_suspended => self.respond_to_suspension(input, policy, now),
+            Some(stuck) => self.respond_to_stuck(stuck, input, policy),
+            None => self.respond_otherwise(input, policy, now),
+        };
+        WatchResponse { outdated_nudge, ..response }
+    }
 
-        if let Some(stuck) = self.stuck {
-            return self.respond_to_stuck(stuck, input, policy);
-        }
+    /// Decides what to do about an agent that is neither suspended nor stuck.
+    fn respond_otherwise(&self, input: &WatchInput, policy: &WatchPolicy, now: Moment) -> WatchResponse {
         let concern = self.concern(input, policy, now);
         match self
             .failure_series
             .as_ref()
             .map_or(RetryDecision::Nothing, |failures| failures.next(input, policy, now))
         {
+            RetryDecision::Act(_) if has_just_failed_to_submit(input) => WatchResponse { concern, ..WatchResponse::default() },
             RetryDecision::Act(action) => {
-                WatchResponse { action: Some(action), concern, check_again_in: None }
+                WatchResponse { action: Some(action), concern, ..WatchResponse::default() }
             }
-            RetryDecision::Wait(wait) => WatchResponse { action: None, concern, check_again_in: Some(wait) },
+            RetryDecision::Wait(wait) => WatchResponse { concern, check_again_in: Some(wait), ..WatchResponse::default() },
             RetryDecision::Nothing => {
                 let awaits_start = input.has_queue && input.state == State::Starting;
                 WatchResponse {
                     action: routine_action(input, policy),
                     concern,
                     check_again_in: awaits_start.then_some(RECHECK_WHILE_STARTING),
+..WatchResponse::default()
                 }
             }
         }
     }
 
     /// Records that `action` has been carried out.
-    pub fn note_done(&mut self, action: &WatchAction, now: Moment) {
+    pub fn note_done(&mut self, action: &WatchAction, input: &WatchInput, now: Moment) {
         match action {
+            WatchAction::Halt => {
+                self.halted_turn = Some(input.turn.clone());
+                self.stuck = None;
+            }
+            WatchAction::Resume => self.resumed_at = Some(now),
             WatchAction::Interrupt(_) | WatchAction::Restart(_) => {
                 let remedy = if matches!(action, WatchAction::Restart(_)) {
                     Remedy::Restart
@@ -140,6 +173,7 @@ impl WatchState {
                 failure_series: failures,
                 remedy: self.remedy,
                 alert: self.alert.take(),
+                stall_nudge: self.stall_nudge,
                 ..WatchState::default()
             };
         }
@@ -148,12 +182,15 @@ impl WatchState {
             self.since = Some(now);
             self.refused_since = None;
         }
+        self.resumed_at.take_if(|_| !input.is_suspended);
+        self.halted_turn.take_if(|turn| *turn != input.turn);
     }
 
     /// Decides whether the agent is stuck, and forgets the last remedy once the agent has recovered.
-    fn note_progress(&mut self, input: &WatchInput, policy: &WatchPolicy, now: Moment) {
-        // A CLI that is waiting for a usage limit or a login has a reason to make no progress.
-        let should_work = input.is_busy && !input.state.is_waiting();
+    fn note_progress(&mut self, input: &WatchInput, policy: &WatchPolicy, now: Moment) -> Headway {
+        // A CLI that is retrying, or is waiting for a usage limit or a login, has a reason to make no progress.
+        let is_retrying = input.detail == Detail::Retrying;
+        let should_work = input.is_busy && !input.state.is_waiting() && !is_retrying;
         let (has_moved, is_stalled) = match policy.stall_after.filter(|_| should_work) {
             Some(limit) => {
                 (self.quiet.note(&input.signs, now), self.quiet.is_stall(&input.signs, limit, now))
@@ -165,9 +202,14 @@ impl WatchState {
                 (false, false)
             }
         };
-        let is_looping =
-            input.detail == Detail::Looping || (should_work && input.repetition == Repetition::Loop);
-        self.stuck = if is_stalled { Some(State::Stalled) } else { is_looping.then_some(State::Looping) };
+        let is_looping = input.detail == Detail::Looping
+            || (should_work && input.repetition >= Some(RepetitionKind::Loop))
+            || (is_stalled && input.repetition == Some(RepetitionKind::EmptyPolls));
+        self.stuck = if is_looping { Some(State::Looping) } else { is_stalled.then_some(State::Stalled) };
+        self.retrying_since.take_if(|_| has_moved || !input.is_busy);
+        if is_retrying || (input.signs.retries > 0 && !has_moved) {
+            self.retrying_since.get_or_insert(now);
+        }
 
         // The remedies themselves change the screen, so only a finished turn or lasting progress counts as recovery.
         let has_finished_turn = match input.turns_done {
@@ -180,11 +222,25 @@ impl WatchState {
         {
             self.remedy = None;
         }
+        if has_moved || has_finished_turn { Headway::Made } else { Headway::None }
+    }
+
+    /// Lets a suspended CLI run again, or reports it if that has not helped. An adopted CLI is only reported, and later,
+    /// because its owner may have suspended it to use the shell.
+    fn respond_to_suspension(&self, input: &WatchInput, policy: &WatchPolicy, now: Moment) -> WatchResponse {
+        let patience = match (self.resumed_at, self.since) {
+            (_, Some(since)) if input.is_adopted => now.remaining(since, refusal_limit(policy)),
+            (Some(resumed), _) => now.remaining(resumed, SETTLED_AFTER),
+            (None, _) => return WatchResponse { action: Some(WatchAction::Resume), ..WatchResponse::default() },
+        };
+        let concern = patience.is_none().then_some(WatchConcern::Suspended);
+        WatchResponse { concern, check_again_in: patience, ..WatchResponse::default() }
     }
 
     /// Chooses the next remedy for a stuck agent, or reports the agent if no remedy is left or allowed.
     fn respond_to_stuck(&self, stuck: State, input: &WatchInput, policy: &WatchPolicy) -> WatchResponse {
         let action = match (self.remedy.map(|(remedy, _)| remedy), input.keyboard) {
+            (_, Keyboard::Free) if input.repetition == Some(RepetitionKind::RefusedStops) && self.halted_turn.is_none() => Some(WatchAction::Halt),
             (_, Keyboard::NotOurs) | (Some(Remedy::Restart), _) => None,
             (None, Keyboard::Free) => Some(WatchAction::Interrupt(stuck)),
             (None, Keyboard::None) | (Some(Remedy::Interrupt), _) => {
@@ -194,7 +250,7 @@ impl WatchState {
         WatchResponse {
             concern: action.is_none().then_some(WatchConcern::Stuck(stuck)),
             action,
-            check_again_in: None,
+            ..WatchResponse::default()
         }
     }
 
@@ -205,8 +261,8 @@ impl WatchState {
             || input.has_queue
             || input.has_unannounced_mail
             || self.failure_series.is_some();
-        let refusal_limit = policy.stall_after.map_or(LONGEST_REFUSAL, |limit| limit.min(LONGEST_REFUSAL));
-        let keeps_refusing = self.refused_since.is_some_and(|since| now.since(since) >= refusal_limit);
+        let keeps_refusing = self.refused_since.is_some_and(|since| now.since(since) >= refusal_limit(policy));
+        let has_retried_long = self.retrying_since.is_some_and(|since| now.since(since) >= LONG_RETRY);
         match input.state {
             State::Approval => Some(WatchConcern::Approval),
             State::Dialog
@@ -218,22 +274,34 @@ impl WatchState {
             State::Exited => {
                 (input.is_adopted || self.has_lasted(SETTLED_AFTER, now)).then_some(WatchConcern::Exited)
             }
+            _ if self.halted_turn.is_some() => Some(WatchConcern::Halted),
+            State::Draft if input.permanent_error.is_some() => input.permanent_error.clone().map(WatchConcern::PermanentError),
+            _ if input.submit_failed.is_some() && is_needed => Some(WatchConcern::CannotSubmit),
             State::Idle if is_needed && keeps_refusing => Some(WatchConcern::TakesNoInput),
             State::Unknown if is_overdue => Some(WatchConcern::Unrecognised),
             State::Draft if is_overdue && is_needed => Some(WatchConcern::DraftInTheWay),
-            State::RateLimited if input.is_busy && self.has_lasted(LONG_RETRY, now) => {
-                Some(WatchConcern::EndlessLimit)
-            }
-            _ if input.is_busy && input.repetition == Repetition::Polling => Some(WatchConcern::Polling),
+            State::RateLimited if has_retried_long => Some(WatchConcern::EndlessLimit),
+            _ if has_retried_long => Some(WatchConcern::EndlessRetries),
+            _ if input.is_busy && input.repetition == Some(RepetitionKind::Polling) => Some(WatchConcern::Polling),
             _ => self.failure_series.as_ref()?.concern(input, policy),
         }
     }
+}
+
+/// Returns how long an agent may be unable to take a message before that is reported.
+fn refusal_limit(policy: &WatchPolicy) -> Duration {
+policy.stall_after.map_or(LONGEST_REFUSAL, |limit| limit.min(LONGEST_REFUSAL))
+}
+
+fn has_just_failed_to_submit(input: &WatchInput) -> bool {
+input.submit_failed.is_some_and(|ago| ago < SUBMIT_AGAIN_AFTER)
 }
 
 /// Returns the everyday action, if any, for an agent that needs neither a remedy nor a retry.
 fn routine_action(input: &WatchInput, policy: &WatchPolicy) -> Option<WatchAction> {
     match input.state {
         State::Dialog => (input.offers_trust && policy.trusts_folder).then_some(WatchAction::TrustFolder),
+        _ if has_just_failed_to_submit(input) => None,
         // A draft may be `gt`'s own message, which was pasted and has not been sent yet.
         State::Idle | State::Draft | State::Working
             if input.has_queue && input.keyboard != Keyboard::None =>

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
 
 use crate::runtime::state::State;
 
@@ -11,6 +12,10 @@ use crate::runtime::state::State;
 pub enum WatchAction {
     /// Interrupt and nudge an agent that is stuck in this state.
     Interrupt(State),
+    /// Interrupt a turn that a stop hook keeps going. No nudge follows, because that would start the loop again.
+    Halt,
+    /// Let a suspended CLI run again.
+    Resume,
     /// Restart an agent that is stuck in this state.
     Restart(State),
     /// Tell the agent to continue after this kind of error.
@@ -36,8 +41,18 @@ pub enum WatchConcern {
     Dialog,
     /// The agent is stalled or looping, and no further remedy is left or allowed.
     Stuck(State),
-    /// The agent keeps repeating one tool call, slowly.
+    /// The agent keeps repeating the same tool calls, slowly.
     Polling,
+    /// `gt` has interrupted a turn that a stop hook would not let end.
+    Halted,
+    /// A turn has failed with this error, which a retry cannot fix.
+    PermanentError(String),
+    /// The CLI has been retrying a request for very long.
+    EndlessRetries,
+    /// The CLI is suspended, and `gt` may not or cannot let it run again.
+    Suspended,
+    /// The submit key does not send messages.
+    CannotSubmit,
     /// A person cancelled the CLI's automatic continue after a usage limit.
     WaitCancelled,
     /// The agent has reached a usage limit, and `recovery.continue_after_limit` is off.
@@ -67,4 +82,15 @@ pub struct WatchResponse {
     pub concern: Option<WatchConcern>,
     /// How soon the agent needs another check. `None` if the next cycle is soon enough.
     pub check_again_in: Option<Duration>,
+    /// A nudge to drop if it is still waiting, because the stall that it is about has passed.
+    pub outdated_nudge: Option<StallNudge>,
+}
+
+/// A nudge that tells an agent that it is stuck.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct StallNudge {
+    /// The id of the stored nudge.
+    pub id: i64,
+    /// The id of the mail that holds the message which the interruption withdrew, if it withdrew one.
+    pub withdrawn: Option<i64>,
 }

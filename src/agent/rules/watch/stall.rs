@@ -1,38 +1,34 @@
 //! Distinguishing an agent that has stalled from one that is thinking. This module does no I/O.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use crate::agent::rules::progress::OutputDigest;
 use crate::os::moment::Moment;
-use crate::os::process_list::Usage;
+use crate::runtime::turns::tool_call::{ToolCall, Wait};
 
 /// How many recent outputs are remembered. Something that blinks shows the same few in turn, and is not progress.
 const OUTPUTS_KEPT: usize = 4;
-/// The share of one core that makes a process busy. A process that only wakes now and then to poll stays below this and
-/// the next two thresholds.
-const BUSY_CPU_PERCENT: u64 = 2;
-/// The least CPU time that makes a process busy, however close together two checks are.
-const BUSY_CPU_MS: u64 = 30;
-/// The rate of reading that makes a process busy.
-const BUSY_BYTES_READ_PER_MS: u64 = 64;
+/// How many times `stall_after` a shell's `sleep` may last and still be believed. A longer one is as likely to be a way
+/// to block for ever.
+const LONGEST_SHELL_SLEEP: u32 = 8;
 
 /// The signs of progress that one check found.
 #[derive(Clone, Debug, Default)]
 pub struct ProgressSigns {
-    /// A digest of the agent's output and its count of tool calls. `None` if they could not be read.
+    /// A digest of the agent's output and of the steps that it has reported. `None` if they could not be read.
     pub output: Option<OutputDigest>,
     /// The token count on the screen.
     pub tokens: u64,
-    pub transcript_grew: bool,
+    /// How many times the CLI has repeated the requests that are still unanswered.
+    pub retries: u32,
     /// Whether a tool's process has done real work since the last check.
     pub tools_are_busy: bool,
     /// Whether a tool call is in progress.
     pub tool_is_open: bool,
-    /// Whether the agent is running a `gt` command that is meant to wait.
-    pub is_in_gts_wait: bool,
+    /// Whether the agent is in a sleep that it has declared, or in a `gt` command that is meant to wait.
+    pub is_in_declared_wait: bool,
 }
 
 /// A period in which an agent has made no progress.
@@ -47,6 +43,8 @@ pub struct QuietPeriod {
     outputs: Vec<OutputDigest>,
     /// The token count when the period began.
     tokens: u64,
+    /// The number of retries at the last check.
+    retries: u32,
 }
 
 impl QuietPeriod {
@@ -57,10 +55,11 @@ impl QuietPeriod {
         let new_output = signs.output.as_ref().filter(is_new);
         let has_moved = new_output.is_some()
             || signs.tokens > self.tokens
-            || signs.transcript_grew
             || signs.tools_are_busy;
         let is_first = self.since.is_none();
-        if has_moved || is_first || signs.is_in_gts_wait || signs.output.is_none() {
+        // A new retry is not progress, but it shows that the CLI is still dealing with the failure itself.
+        let has_retried = signs.retries > std::mem::replace(&mut self.retries, signs.retries);
+        if has_moved || is_first || has_retried || signs.is_in_declared_wait || signs.output.is_none() {
             self.since = Some(now);
             self.suspected = None;
             self.tokens = signs.tokens;
@@ -81,20 +80,12 @@ impl QuietPeriod {
     }
 }
 
-/// Returns true if any process has done real work between two readings that are `elapsed` apart. Both readings are
-/// keyed by pid.
-pub fn are_busy(before: &BTreeMap<i32, Usage>, now: &BTreeMap<i32, Usage>, elapsed: Duration) -> bool {
-    let elapsed_ms = elapsed.as_millis() as u64;
-    let cpu_needed = BUSY_CPU_MS.max(elapsed_ms * BUSY_CPU_PERCENT / 100);
-    let read_needed = BUSY_BYTES_READ_PER_MS * elapsed_ms.max(1000);
-    now.iter().any(|(pid, usage)| match before.get(pid) {
-        Some(earlier) => {
-            usage.cpu_ms.saturating_sub(earlier.cpu_ms) >= cpu_needed
-                || usage.read.saturating_sub(earlier.read) >= read_needed
-                || usage.written > earlier.written
-        }
-        // A new process is judged by CPU time alone, because any process reads and writes a little as it starts. A
-        // status line's script is one example.
-        None => usage.cpu_ms >= cpu_needed,
-    })
+/// Returns true if an open call has said that it will sleep, and that time is not over yet.
+pub fn is_sleeping(call: &ToolCall, stall_after: Duration, now: Moment) -> bool {
+    let length = match call.wait {
+        Wait::Sleep(length) => length,
+        Wait::ShellSleep(length) if length <= stall_after.saturating_mul(LONGEST_SHELL_SLEEP) => length,
+        Wait::ShellSleep(_) | Wait::Nothing | Wait::Task | Wait::Gt => return false,
+    };
+    now.wall_since(call.started) < length
 }

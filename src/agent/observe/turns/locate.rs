@@ -1,0 +1,117 @@
+//! Finding the transcripts that no hook names: those of subagents, and that of an adopted CLI.
+
+use std::io::{BufRead, BufReader, Read};
+use std::path::{Path, PathBuf};
+
+use chrono::{DateTime, Utc};
+use serde_json::Value;
+
+use super::lines;
+use crate::runtime::Runtime;
+use crate::runtime::template::{Template, Values};
+use crate::runtime::turns::entries::as_text;
+use crate::runtime::turns::event::TurnEvent;
+use crate::town::text_file;
+
+/// The most subagents whose transcripts are followed at once.
+const MOST_SUBAGENTS: usize = 24;
+/// The most transcripts that are compared with an adopted CLI's screen.
+const MOST_CANDIDATES: usize = 4;
+const LONGEST_FIRST_LINE: u64 = 1 << 20;
+/// How many letters of a message are looked for on the screen.
+const LETTERS_COMPARED: usize = 40;
+
+/// The transcript of one subagent.
+pub struct SubagentFile {
+    pub id: String,
+    pub path: PathBuf,
+}
+
+/// Finds the subagents' transcripts that have changed `since` that time. A template that names the parent's transcript
+/// or session finds them all. Any other finds only those with the `known` ids.
+pub fn subagents<'a>(
+    template: &Template,
+    values: &Values,
+    known: impl Iterator<Item = &'a String>,
+    since: DateTime<Utc>,
+) -> Vec<SubagentFile> {
+    let pattern_for = |id: &str| template.text(&values.clone().with("subagent", id));
+    if !template.uses("transcript") && !template.uses("session") {
+        let find = |id: &String| {
+            let path = changed_since(&pattern_for(&glob::Pattern::escape(id)), since).into_iter().next()?;
+            Some(SubagentFile { id: id.clone(), path })
+        };
+        return known.filter_map(find).collect();
+    }
+    let pattern = pattern_for("*");
+    let (before, after) = pattern.rsplit('/').next().and_then(|name| name.rsplit_once('*')).unwrap_or_default();
+    let identify = |path: PathBuf| {
+        let id = path.file_name()?.to_str()?.strip_prefix(before)?.strip_suffix(after)?.to_owned();
+        Some(SubagentFile { id, path })
+    };
+    changed_since(&pattern, since).into_iter().take(MOST_SUBAGENTS).filter_map(identify).collect()
+}
+
+/// Finds the transcript of a CLI that says nowhere which conversation it has open.
+///
+/// Other sessions may run in the same folder, and a wrong transcript could get this CLI interrupted. So a transcript
+/// counts only if its latest message is on the screen, and no other transcript's is.
+pub fn by_screen(runtime: &Runtime, home: Option<&str>, dir: &Path, since: DateTime<Utc>, screen: &str) -> Option<PathBuf> {
+    let format = &runtime.transcript;
+    let values = Values::default().with_all("home", home.map(glob::Pattern::escape)).with("session", "*");
+    let in_folder = Values::default().with("dir", dir.to_string_lossy());
+    let is_of_folder = |path: &PathBuf| {
+        first_entry(path).is_some_and(|entry| {
+            format.first_entry.iter().all(|(pointer, wanted)| {
+                entry.pointer(pointer).is_some_and(|value| as_text(value) == wanted.text(&in_folder))
+            })
+        })
+    };
+    let is_on_screen = |path: &PathBuf| {
+        let text = lines::read_after(path, 0).unwrap_or_default().text;
+        let events = text.lines().rev().flat_map(|line| format.read(line, &[], since).events);
+        let mut last_reply = None;
+        for event in events {
+            match event {
+                TurnEvent::Reply(reply) => last_reply = last_reply.or(Some(reply)),
+                TurnEvent::Prompt(prompt) if !prompt.is_empty() => {
+                    return shows(screen, &prompt) || last_reply.is_some_and(|it| is_telling(&it) && shows(screen, &it));
+                }
+                _ => {}
+            }
+        }
+        false
+    };
+    let candidates = changed_since(&format.file.as_ref()?.text(&values), since).into_iter();
+    let mut found = candidates.filter(is_of_folder).take(MOST_CANDIDATES).filter(is_on_screen);
+    found.next().filter(|_| found.next().is_none())
+}
+
+/// Returns true if `shown` has the start of `message`, however that is wrapped or formatted.
+pub fn shows(shown: &str, message: &str) -> bool {
+    let start = String::from_iter(letters(message).take(LETTERS_COMPARED));
+    !start.is_empty() && String::from_iter(letters(shown)).contains(&start)
+}
+
+/// Returns true if a reply is too long to be on another session's screen by chance.
+fn is_telling(reply: &str) -> bool {
+    letters(reply).count() >= LETTERS_COMPARED / 2
+}
+
+fn letters(text: &str) -> impl Iterator<Item = char> {
+    text.chars().filter(|character| character.is_alphanumeric())
+}
+
+fn first_entry(path: &Path) -> Option<Value> {
+    let line = BufReader::new(text_file::open(path).ok()?.take(LONGEST_FIRST_LINE)).lines().next()?.ok()?;
+    serde_json::from_str(&line).ok()
+}
+
+/// Returns the files that match a glob and have changed `since` that time, the latest first.
+fn changed_since(pattern: &str, since: DateTime<Utc>) -> Vec<PathBuf> {
+    let with_time = |path: PathBuf| Some((path.metadata().ok()?.modified().ok()?, path));
+    let paths = glob::glob(pattern).into_iter().flatten().flatten();
+    let mut files = Vec::from_iter(paths.filter_map(with_time).filter(|(time, _)| *time >= since.into()));
+    files.sort();
+    files.into_iter().rev().map(|(_, path)| path).collect()
+}

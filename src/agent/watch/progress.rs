@@ -1,0 +1,137 @@
+//! Measuring the signs of an agent's progress since the last check.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use crate::agent::model::turns::TurnRecord;
+use crate::agent::observe::cli::CliSnapshot;
+use crate::agent::observe::output;
+use crate::agent::observe::snapshot::AgentSnapshot;
+use crate::agent::rules::watch::stall::{self, ProgressSigns};
+use crate::agent::rules::watch::tools::{self, Awaited, ToolProcess};
+use crate::context::Context;
+use crate::os::moment::Moment;
+use crate::os::process_list::{ProcessInfo, ProcessStart, Usage};
+use crate::os::process_tree::ProcessTree;
+use crate::runtime::screen::pattern::finds;
+use crate::runtime::state::State;
+use crate::runtime::turns::tool_call::is_gt_wait_command;
+use crate::store::Document;
+
+/// The age from which a session of processes is no status line's script, unless `stall_after` is very short.
+const FLEETING_FOR: Duration = Duration::from_secs(60);
+/// The margin, in seconds, for a process's start time, which the kernel gives only to about a second.
+const START_TIME_MARGIN: i64 = 1;
+
+/// An agent's running totals at the last check, from which the next check measures its progress.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ProgressCounters {
+    /// The name of the run that the totals belong to.
+    run: String,
+    /// The time of that check.
+    at: Option<Moment>,
+    /// The resource usage of each tool process, by pid.
+    tools: BTreeMap<i32, Usage>,
+    /// The sessions of a CLI's tool processes, by id.
+    sessions: BTreeMap<i32, ToolSession>,
+}
+
+impl Document for ProgressCounters {
+    const KIND: &'static str = "meters";
+    const IS_REBUILT: bool = true;
+}
+
+/// A session of processes, which is what a CLI starts for each command.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct ToolSession {
+    first_seen: Moment,
+    /// When its oldest process started, in seconds since the epoch.
+    started: i64,
+}
+
+/// Measures the agent's signs of progress since the last check, and stores the new totals.
+pub fn measure(
+    context: &Context,
+    process_tree: &ProcessTree,
+    agent: &AgentSnapshot,
+    stall_after: Duration,
+    now: Moment,
+) -> Result<ProgressSigns> {
+    let cli = agent.as_cli_snapshot();
+    let stored = context.store.get::<ProgressCounters>(&agent.address)?;
+    let before = stored.filter(|it| it.run == agent.run_name()).unwrap_or_default();
+    let recognised_cli = cli.filter(|_| agent.observed_state() != State::Running);
+    let tools = agent.pid().map(|pid| tool_processes(process_tree, pid, recognised_cli)).unwrap_or_default();
+    let turns = cli.filter(|cli| cli.activity.has_reports()).map(|cli| &cli.activity.turns);
+    let oldest_call = turns.and_then(|turns| turns.open_calls().map(|call| call.started.timestamp()).min());
+
+    let mut counters = ProgressCounters { run: agent.run_name(), at: Some(now), ..ProgressCounters::default() };
+    let mut processes = Vec::new();
+    for tool in &tools {
+        let session = tool.session.filter(|_| turns.and(recognised_cli).is_some()).map(|id| {
+            let started = || ProcessStart::of(tool.pid).map_or(0, |start| start.started as i64);
+            let known = before.sessions.get(&id).copied();
+            *counters.sessions.entry(id).or_insert_with(|| known.unwrap_or_else(|| ToolSession { first_seen: now, started: started() }))
+        });
+        let usage = tool.usage();
+        counters.tools.insert(tool.pid, usage);
+        processes.push(ToolProcess {
+            before: before.tools.get(&tool.pid).copied(),
+            now: usage,
+            predates_calls: session.zip(oldest_call).is_some_and(|(it, call)| it.started + START_TIME_MARGIN < call),
+            is_fleeting: session.is_some_and(|it| now.since(it.first_seen) < FLEETING_FOR.min(stall_after / 2)),
+        });
+    }
+    let awaited = turns.map_or(Awaited::AnyProcess, awaited_by);
+    let signs = ProgressSigns {
+        output: output::digest(context, agent).ok(),
+        tokens: cli.map_or(0, CliSnapshot::tokens),
+        retries: turns.map_or(0, TurnRecord::retries),
+        tools_are_busy: before.at.is_some_and(|at| tools::are_busy(awaited, &processes, now.since(at))),
+        tool_is_open: if turns.is_some() { awaited != Awaited::NoProcess } else { cli.is_some() && !tools.is_empty() },
+        is_in_declared_wait: tools.iter().any(|tool| tool.runs("gt") && is_gt_wait_command(tool.words()))
+            || turns.is_some_and(|turns| turns.open_calls().any(|call| stall::is_sleeping(call, stall_after, now))),
+    };
+    context.store.put(&agent.address, &counters)?;
+    Ok(signs)
+}
+
+fn awaited_by(turns: &TurnRecord) -> Awaited {
+    match turns.open_calls().next() {
+        _ if turns.awaits_task() => Awaited::AnyProcess,
+        Some(_) => Awaited::OpenCalls,
+        None => Awaited::NoProcess,
+    }
+}
+
+/// Returns the processes whose activity can count as progress. For a plain command, that is all of them. For a CLI it
+/// is only its tools, which run in sessions of their own, because a hung CLI still draws its spinner.
+fn tool_processes<'a>(
+    process_tree: &'a ProcessTree,
+    pid: i32,
+    cli: Option<&CliSnapshot>,
+) -> Vec<&'a ProcessInfo> {
+    let mut processes = process_tree.tree(pid);
+    let Some(CliSnapshot { subject, .. }) = cli else { return processes };
+    let is_server =
+        |process: &ProcessInfo| finds(&subject.runtime.shared_processes, &process.words().join(" "));
+    let cli_process =
+        processes.iter().find(|process| process.runs(&subject.runtime.program)).or(processes.first());
+    let own_sessions =
+        [cli_process.and_then(|it| it.session), processes.first().and_then(|root| root.session)];
+    // The tools of a CLI that was started without `gt`'s flags may run below a server that another session started.
+    if !cli.is_some_and(|cli| cli.activity.has_hooks()) {
+        processes.extend(
+            process_tree
+                .all_processes()
+                .filter(|it| is_server(it))
+                .flat_map(|server| process_tree.tree(server.pid)),
+        );
+    }
+    processes.retain(|process| !own_sessions.contains(&process.session) && !is_server(process));
+    processes
+}

@@ -1,0 +1,67 @@
+//! The events of a turn, in one form for every CLI and every source of evidence.
+
+use serde::{Deserialize, Serialize};
+
+use super::tool_call::ToolCall;
+
+/// One thing that happened in a conversation.
+#[derive(Clone, Debug, PartialEq)]
+pub enum TurnEvent {
+    /// A turn began. The text is the message that began it, and is empty if that is not known.
+    Prompt(String),
+    /// The CLI sent a request to the model. A second one without an answer is a retry.
+    Request,
+    /// A request failed, and the CLI will send it again.
+    Retry(ErrorReport),
+    /// The model produced something that is not a message, such as a thought or a part of a stream.
+    Output,
+    /// The model wrote a message.
+    Reply(String),
+    Call(ToolCall),
+    /// The CLI is about to ask a person for an approval or an answer.
+    Question,
+    Result {
+        call: CallReference,
+        /// A fingerprint of the result. `None` if the result could not be read.
+        fingerprint: Option<String>,
+    },
+    /// The model tried to end the turn, and a hook made it go on.
+    StopRefused,
+    /// The turn ended. The text is the last message, and is empty if the report does not repeat it.
+    Done(String),
+    Failed(ErrorReport),
+    Interrupted,
+    /// The conversation was compacted or replaced, so the error of its last turn no longer applies.
+    Reset,
+    /// The conversation started the subagent with this id.
+    Subagent(String),
+    /// The full list of what the CLI keeps running or scheduled after the turn.
+    Background(Vec<BackgroundTask>),
+}
+
+/// How a result names its call.
+#[derive(Clone, Debug, PartialEq)]
+pub enum CallReference {
+    /// The CLI's own id for the call.
+    Id(String),
+    /// The whole call, which a hook repeats.
+    Repeated(ToolCall),
+    /// The report could not be read, so it is taken to be about the latest call.
+    Latest,
+}
+
+/// An error as the CLI reported it.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct ErrorReport {
+    /// The CLI's name for the kind of error, and any HTTP status.
+    pub code: String,
+    pub message: String,
+}
+
+/// A subagent, command or timer that outlives the turn that started it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct BackgroundTask {
+    pub id: String,
+    pub description: String,
+}

@@ -1,0 +1,8 @@
+//! What an agent CLI reports about its turns, and the rules of a runtime's file that say how to read it. This module
+//! does no I/O.
+
+pub mod entries;
+pub mod event;
+pub mod failures;
+pub mod tool_call;
+mod whole_pattern;
