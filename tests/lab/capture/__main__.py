@@ -11,6 +11,7 @@ import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from random import Random
 
 from . import corpus
 from .runtimes import RUNTIMES
@@ -26,13 +27,19 @@ def parse_arguments() -> argparse.Namespace:
     )
     parser.add_argument("--bin", type=Path, required=True, metavar="DIR", help="default: the pinned CLIs")
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="default: the checked-in set")
-    parser.add_argument("--seed", type=int, default=1, metavar="N", help="picks sizes, looks and wording")
+    parser.add_argument("--seed", type=int, default=1, metavar="N", help="picks sizes, settings and wording")
     parser.add_argument(
         "--only",
         action="append",
         choices=SCENARIOS,
         metavar="SCENARIO",
         help="replay this scenario and keep the other screens; may be repeated",
+    )
+    parser.add_argument(
+        "--sample",
+        type=int,
+        metavar="N",
+        help="play only N takes, chosen by the seed, and keep the other screens",
     )
     parser.add_argument("runtimes", nargs="*", metavar="RUNTIME", help=f"default: {' '.join(RUNTIMES)}")
     args = parser.parse_args()
@@ -57,6 +64,9 @@ def main() -> int:
         for runtime in args.runtimes
         if runtime in scenario.runtimes and name in (args.only or SCENARIOS)
     ]
+    if args.sample is not None:
+        Random(args.seed).shuffle(takes)
+        takes = takes[: max(args.sample, 0)]
     if not takes:
         print("no such scenario for these runtimes", file=sys.stderr)
         return 2
@@ -73,7 +83,7 @@ def main() -> int:
                 print(f"{take.runtime} {take.scenario}: {len(result)} screens", flush=True)
 
     # Old screens are dropped only after a complete capture, or a failure would quietly shrink the set.
-    complete = set() if args.only else set(args.runtimes) - {take.runtime for take in failed}
+    complete = set() if args.only or args.sample else set(args.runtimes) - {take.runtime for take in failed}
     corpus.prune(args.out, complete, keep=screens)
     counts = Counter(screen.row.agent for screen in screens)
     summary = ", ".join(f"{name} {counts[name]}" for name in args.runtimes)

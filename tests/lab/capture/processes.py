@@ -40,10 +40,10 @@ def owns_terminal(pid: int) -> bool:
     return _stat(pid)[5:6] == [str(pid)]
 
 
-def kill(pids: list[int]) -> None:
+def kill(pids: list[int], how: signal.Signals = signal.SIGKILL) -> None:
     for pid in pids:
         with suppress(ProcessLookupError):
-            os.kill(pid, signal.SIGKILL)
+            os.kill(pid, how)
 
 
 def end_descendants() -> None:

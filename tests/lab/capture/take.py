@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from . import processes, wording
 from .corpus import Screen
+from .look import COLOURS, HISTORIES, PERMISSIONS, VARIABLES, Look
 from .pane import Pane
 from .runtimes import RUNTIMES
 from .scenarios import SCENARIOS
@@ -20,7 +21,7 @@ from .stub import Stub
 from .waiting import CaptureError
 
 SCRATCH = "/var/tmp"  # Codex warns of a home under /tmp
-COLOURS = {"no-color": {"NO_COLOR": "1"}, "truecolor": {"COLORTERM": "truecolor"}}
+VIM_SHARE = 0.25
 PROJECT_FILES = {
     "README.md": "# Demo\n",
     "src/cart.py": "TAX = 0.19\n\n\ndef total(prices):\n    return sum(prices) * (1 + TAX)\n",
@@ -49,12 +50,13 @@ def play(take: Take) -> list[Screen] | str:
         try:
             stage = _build_stage(take, Path(root))
             stage.start()
+            stage.make_history()
             SCENARIOS[take.scenario].play(stage)
             _refuse_real_paths(take, stage.screens)
         except CaptureError as error:
             with suppress(CaptureError):  # tmux itself may be what failed
                 if stage:
-                    return f"{error}\n{stage.pane.text().rstrip()}"
+                    return f"{error} ({stage.cli.look})\n{stage.pane.text().rstrip()}"
             return str(error)
         finally:
             processes.end_descendants()
@@ -67,8 +69,7 @@ def _build_stage(take: Take, root: Path) -> Stage:
     scenario, kind = SCENARIOS[take.scenario], RUNTIMES[take.runtime]
     home = root / "home"
     work = home / rng.choice(wording.PROJECTS)
-    turn = take.seed + list(SCENARIOS).index(take.scenario)  # in rotation, so that every look is met
-    look = kind.looks[turn % len(kind.looks)]
+    look = _pick_look(take, rng)
     (root / "tmp").mkdir()
     env = {
         "PATH": f"{_link_programs(take, root / 'bin')}:/usr/local/bin:/usr/bin:/bin",
@@ -81,9 +82,24 @@ def _build_stage(take: Take, root: Path) -> Stage:
     _make_project(work, env)
     stub = Stub(root / "requests.jsonl")
     cli = kind(home, work, stub.url, look, scenario.setup)
-    env |= cli.configure() | COLOURS.get(look, {})
+    env |= cli.configure() | VARIABLES[look.colours]
     pane = Pane(root / "tmux", work, env, pick_size(rng))
     return Stage(cli, _version(take.bin / take.runtime), pane, stub, rng)
+
+
+def _pick_look(take: Take, rng: Random) -> Look:
+    """Chooses each setting that the scenario leaves open."""
+    setup, kind = SCENARIOS[take.scenario].setup, RUNTIMES[take.runtime]
+    turn = take.seed + list(SCENARIOS).index(take.scenario)  # in rotation, so that every theme is met
+    return Look(
+        theme=kind.themes[turn % len(kind.themes)],
+        colours=rng.choice(COLOURS),
+        display=rng.choice(kind.displays),
+        vim=setup.vim or rng.random() < VIM_SHARE,
+        status_line=rng.choice(["usual", *kind.status_lines]),
+        permissions=setup.permissions or rng.choice(PERMISSIONS),
+        history=setup.history or rng.choice(HISTORIES),
+    )
 
 
 def _link_programs(take: Take, folder: Path) -> Path:

@@ -25,6 +25,18 @@ NON_ASCII = (
     "Проверь округление в корзине ✅ 购物车总价不对 ½ → ¾",
     "장바구니 합계를 고쳐 주세요 🛒 ελέγξτε το καλάθι, señor",
 )
+QUESTIONS = {
+    "Which database should I use?": ("Postgres", "SQLite", "MySQL"),
+    "Which features do you want?": ("Search", "Coupons"),
+    "Which queue fits best?": ("Redis", "NATS", "Kafka"),
+}
+# Each is an HTTP status, an error's type and its message.
+UNUSUAL_ERRORS = (
+    (400, "invalid_request_error", "This organization has been disabled."),
+    (400, "invalid_request_error", "Output blocked by content filtering policy"),
+    (409, "conflict_error", "The conversation was changed by another request"),
+    (422, "invalid_request_error", "The request names a tool that is not allowed here"),
+)
 LEAD_INS = ("The log ends like this:", "The other terminal showed:", "Here is the text, verbatim:")
 RULE = "─" * 44
 

@@ -1,5 +1,8 @@
 """A shell after the CLI has ended. Some of the prompts look like the CLIs' own."""
 
+import signal
+
+from ..runtimes import Setup
 from ..stage import Stage
 from ..waiting import until
 from .registry import scenario
@@ -44,7 +47,7 @@ def kill_to_greater(stage: Stage) -> None:
     _kill_idle(stage, "kill9-idle-greater")
 
 
-@scenario(prompt="$ ")
+@scenario(setup=Setup(permissions="ask"), prompt="$ ")
 def kill_to_dollar(stage: Stage) -> None:
     stage.propose("touch done.txt")
     stage.kill()
@@ -54,3 +57,19 @@ def kill_to_dollar(stage: Stage) -> None:
 @scenario(prompt=r"user@host:\w$ ")
 def kill_to_user_at_host(stage: Stage) -> None:
     _kill_working(stage, "kill9-working-user-at-host")
+
+
+@scenario("claude", "codex")  # in Gemini the key undoes an edit
+def suspended(stage: Stage) -> None:
+    stage.chat()
+    stage.press("C-z")
+    until("the shell", stage.pane.at_shell)
+    stage.shoot("exited", "suspended", "Ctrl-Z while idle")
+
+
+@scenario()
+def stopped(stage: Stage) -> None:
+    stage.chat()
+    stage.pane.settle()
+    stage.kill(signal.SIGSTOP)
+    stage.shoot("exited", "stopped", "SIGSTOP while idle")

@@ -5,7 +5,6 @@ import time
 from .. import wording
 from ..runtimes import Setup
 from ..stage import Stage
-from ..waiting import until
 from .registry import scenario
 
 FEW_RETRIES = Setup(few_retries=True)
@@ -14,13 +13,6 @@ FEW_RETRIES = Setup(few_retries=True)
 def _fail(stage: Stage, mode: str, arg: str = "") -> None:
     stage.send(mode, arg)
     stage.finish_turn()
-
-
-def _retry(stage: Stage, mode: str, attempts: int) -> None:
-    """Waits for `attempts` failed requests, since a CLI does not show its first retries."""
-    before = len(stage.stub.turns())
-    stage.send(mode)
-    until("retries", lambda: len(stage.stub.turns()) >= before + attempts, seconds=90)
 
 
 @scenario(setup=FEW_RETRIES)
@@ -56,7 +48,7 @@ def server_errors(stage: Stage) -> None:
 @scenario(setup=Setup(routing=False))
 def retries(stage: Stage) -> None:
     stage.chat()
-    _retry(stage, "500", {"claude": 4, "codex": 7, "gemini": 3}[stage.cli.name])
+    stage.retry("500", {"claude": 4, "codex": 7, "gemini": 3}[stage.cli.name])
     stage.shoot("api_error", "500-retrying", "stub 500, retrying", smallest=True)
 
 

@@ -24,6 +24,6 @@ def shortcuts(stage: Stage) -> None:
     stage.shoot("idle", "shortcuts", "? lists the shortcuts; the box is empty and takes input", smallest=True)
 
 
-@scenario(setup=Setup(trusted=False))
+@scenario(setup=Setup(trusted=False, history="none"))
 def untrusted_folder(stage: Stage) -> None:
     stage.shoot("dialog", "trust", "first start in a folder")

@@ -30,7 +30,7 @@ def quoted_controls(stage: Stage) -> None:
         _reply_quoting(stage, kind)
 
 
-@scenario(setup=Setup(permissions="auto"))
+@scenario(setup=Setup(permissions="auto", history="none"))
 def long_reply(stage: Stage) -> None:
     stage.shoot("idle", "fresh-auto-mode", "just started, in a mode that asks nothing")
     steps = "\n".join(f"{n}. {step}" for n, step in enumerate(wording.sentences(stage.rng, 70), 1))

@@ -6,14 +6,8 @@ from ..stage import Stage
 from ..waiting import until
 from .registry import scenario
 
-# The stub calls only the shell tool, and only Codex treats a command as an edit.
-PATCH = (
-    "apply_patch <<'END'\n*** Begin Patch\n*** Update File: src/cart.py\n"
-    "@@\n-TAX = 0.19\n+TAX = 0.21\n*** End Patch\nEND"
-)
 
-
-@scenario()
+@scenario(setup=Setup(permissions="ask"))
 def approvals(stage: Stage) -> None:
     stage.chat()
     stage.propose(stage.rng.choice(["npm install left-pad", "git push origin main", "touch 見積もり.txt"]))
@@ -26,7 +20,7 @@ def approvals(stage: Stage) -> None:
     stage.shoot("approval", "long-command", "stub tool call of 30 lines", smallest=True, sizes=3)
 
 
-@scenario(setup=Setup(verbose=True))
+@scenario(setup=Setup(permissions="ask", verbose=True))
 def running_tool(stage: Stage) -> None:
     work, name = stage.cli.work, stage.cli.name
     log = [*wording.sentences(stage.rng, 2), wording.quote(stage.rng, name, "limit")]
@@ -45,14 +39,8 @@ def running_tool(stage: Stage) -> None:
     stage.shoot("idle", "interrupted-after-tool", "Escape after a command that printed a limit's text")
 
 
-@scenario()
+@scenario(setup=Setup(permissions="ask"))
 def misleading_approval(stage: Stage) -> None:
     quotes = [wording.quote(stage.rng, stage.cli.name, kind) for kind in ("spinner", "empty-box")]
     stage.propose("\n".join(["tee notes.txt <<'END'", *quotes, "END"]))
     stage.shoot("approval", "command-quotes-box", "the command quotes a spinner and an empty box")
-
-
-@scenario("codex", setup=Setup(permissions="plan"))
-def file_edit(stage: Stage) -> None:
-    stage.propose(PATCH)
-    stage.shoot("approval", "file-edit", "stub tool call that edits a file", smallest=True)
