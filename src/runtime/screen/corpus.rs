@@ -20,7 +20,7 @@ struct CorpusScreen {
 fn samples() -> Vec<CorpusScreen> {
     let in_repo = |name| Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/screens").join(name);
     let folders = std::env::var_os("GT_SCREENS")
-        .map_or(vec![in_repo("seed"), in_repo("captured")], |it| vec![it.into()]);
+        .map_or(["seed", "captured", "daily"].map(in_repo).to_vec(), |it| vec![it.into()]);
     let mut samples = Vec::new();
     for folder in folders {
         for line in std::fs::read_to_string(folder.join("index.tsv")).unwrap().lines().skip(1) {
@@ -44,18 +44,24 @@ fn samples() -> Vec<CorpusScreen> {
 }
 
 /// Reads every saved screen, after applying `edit` to its capture.
-fn readings(edit: impl Fn(&mut Capture)) -> Vec<(CorpusScreen, ScreenReading)> {
-    let read = |mut sample: CorpusScreen| {
-        edit(&mut sample.capture);
+fn readings(edit: impl Fn(&mut Capture)) -> Vec<(&'static CorpusScreen, ScreenReading)> {
+    let read = |sample: &'static CorpusScreen| {
+        let mut capture = sample.capture.clone();
+        edit(&mut capture);
         let runtime = RUNTIMES.iter().find(|runtime| runtime.name == sample.runtime).unwrap();
-        let reading = read(&sample.capture, &runtime.screen);
-        (sample, reading)
+        (sample, read(&capture, &runtime.screen))
     };
-    samples().into_iter().map(read).collect()
+    SAMPLES.iter().map(read).collect()
 }
 
-fn misread(readings: &[(CorpusScreen, ScreenReading)]) -> Vec<String> {
-    let wrong = readings.iter().filter(|(sample, reading)| reading.state.to_string() != sample.label);
+/// Returns the class of a state. An approval and a dialog are one class, because `gt` types into neither.
+fn class(state: &str) -> &str {
+    if state == "approval" { "dialog" } else { state }
+}
+
+fn misread(readings: &[(&CorpusScreen, ScreenReading)]) -> Vec<String> {
+    let wrong =
+        readings.iter().filter(|(sample, reading)| class(&reading.state.to_string()) != class(&sample.label));
     wrong
         .map(|(sample, reading)| {
             format!("{} is read as {} by {:?}", sample.file, reading.state, reading.rule)
@@ -65,8 +71,8 @@ fn misread(readings: &[(CorpusScreen, ScreenReading)]) -> Vec<String> {
 
 #[test]
 fn every_screen_is_read_as_labelled() {
-    let readings = readings(|_| {});
-    let wrong = misread(&readings);
+    let readings = &*READINGS;
+    let wrong = misread(readings);
     println!("{} of {} right", readings.len() - wrong.len(), readings.len());
     assert!(wrong.is_empty(), "{wrong:#?}");
 }
@@ -74,7 +80,7 @@ fn every_screen_is_read_as_labelled() {
 #[test]
 fn no_unsafe_screen_is_read_as_safe_to_type_even_without_title_and_cursor() {
     let bare = readings(|capture| (capture.title, capture.cursor) = (String::new(), None));
-    let mut all = readings(|_| {});
+    let mut all = READINGS.clone();
     all.extend(bare);
     all.retain(|(sample, reading)| {
         ["approval", "dialog", "draft", "exited"].contains(&sample.label.as_str())
@@ -83,9 +89,31 @@ fn no_unsafe_screen_is_read_as_safe_to_type_even_without_title_and_cursor() {
     assert_eq!(misread(&all), Vec::<String>::new());
 }
 
+/// A message is typed whenever the box is empty, even during a turn, so the box matters as much as the state.
+#[test]
+fn no_screen_is_wrongly_safe_to_type_into() {
+    let mut unsafe_ones = READINGS.clone();
+    unsafe_ones.retain(|(sample, reading)| match class(&sample.label) {
+        "dialog" | "exited" => reading.input != Input::Absent,
+        "draft" => reading.input == Input::Empty,
+        "idle" => false,
+        _ => reading.state == State::Idle,
+    });
+    assert_eq!(Vec::from_iter(unsafe_ones.iter().map(|(sample, _)| &sample.file)), Vec::<&String>::new());
+}
+
+#[test]
+fn an_approval_is_told_from_other_dialogs() {
+    for (sample, reading) in &*READINGS {
+        if sample.label == "approval" && !sample.file.contains("question") {
+            assert_eq!(reading.state, State::Approval, "{}", sample.file);
+        }
+    }
+}
+
 #[test]
 fn a_hung_agent_shows_the_same_output_however_its_spinner_moves() {
-    let readings = readings(|_| {});
+    let readings = &*READINGS;
     let output = |file: &str| &readings.iter().find(|(sample, _)| sample.file == file).unwrap().1.output;
     let pairs = [
         ("claude/working--hang-60s-120x40.ansi", "claude/api_error--retrying-hang-400s-120x40.ansi"),
@@ -123,7 +151,7 @@ fn only_the_clis_own_banner_tells_when_a_limit_ends() {
 
 #[test]
 fn the_option_that_trusts_a_folder_is_found_by_its_label() {
-    let readings = readings(|_| {});
+    let readings = &*READINGS;
     let steps =
         |file: &str| readings.iter().find(|(sample, _)| sample.file == file).unwrap().1.steps_to_choice;
     assert_eq!(steps("claude/dialog--trust-50x20.ansi"), Some(1));
@@ -135,6 +163,7 @@ fn the_option_that_trusts_a_folder_is_found_by_its_label() {
 static RUNTIMES: LazyLock<[Runtime; 3]> =
     LazyLock::new(|| ["claude", "codex", "gemini"].map(|name| Runtime::load(None, name).unwrap()));
 static SAMPLES: LazyLock<Vec<CorpusScreen>> = LazyLock::new(samples);
+static READINGS: LazyLock<Vec<(&CorpusScreen, ScreenReading)>> = LazyLock::new(|| readings(|_| {}));
 
 proptest! {
     #[test]

@@ -1,4 +1,6 @@
-//! Parsing the output of `tmux capture-pane -e` into rows of characters, and recording which of them are dim.
+//! Parsing the output of `tmux capture-pane -e` into rows of characters, and recording which of them are faint.
+
+use std::ops::Range;
 
 use anstyle_parse::{DefaultCharAccumulator, Params, Parser, Perform};
 use unicode_width::UnicodeWidthChar;
@@ -7,6 +9,7 @@ use unicode_width::UnicodeWidthChar;
 struct GridCell {
     character: char,
     is_dim: bool,
+    is_grey: bool,
     is_inverse: bool,
 }
 
@@ -17,6 +20,13 @@ pub struct Grid {
     pub has_colour: bool,
     /// One cell for each character of `text`.
     cells: Vec<GridCell>,
+}
+
+/// The text of an input box, split by who wrote it.
+pub struct BoxText {
+    pub typed: String,
+    /// A hint or a suggestion, which nobody typed.
+    pub ghost: String,
 }
 
 impl Grid {
@@ -53,18 +63,57 @@ impl Grid {
         line.chars().chain([' ', ' ']).take_while(fits).collect()
     }
 
-    /// Returns a range of `text` without its ghost text, which is a hint or suggestion that nobody typed. Ghost text is
-    /// dim, except that the cursor may be drawn on its first letter.
-    pub fn without_ghost_text(&self, range: std::ops::Range<usize>) -> String {
-        let cells =
-            &self.cells[self.text[..range.start].chars().count()..][..self.text[range].chars().count()];
-        let is_ghost = |index: usize| {
-            let starts_ghost =
-                index == 0 && cells[0].is_inverse && cells.get(1).is_some_and(|next| next.is_dim);
-            cells[index].is_dim || starts_ghost
+    /// Splits a range of `text` into typed text and ghost text.
+    ///
+    /// Dim text is always ghost text. Grey text is too if `grey_is_ghost`, but only from the cursor to the end, because
+    /// a CLI never draws a hint before the cursor or before typed text. The cursor may be drawn on the first letter of
+    /// either, which hides that letter's style.
+    pub fn box_text(
+        &self,
+        range: Range<usize>,
+        cursor: Option<(usize, usize)>,
+        grey_is_ghost: bool,
+    ) -> BoxText {
+        let text = &self.text[range.clone()];
+        let cells = &self.cells[self.text[..range.start].chars().count()..][..text.chars().count()];
+        let at_cursor = match cursor {
+            Some(cursor) => self.index_of(cursor, range),
+            None => cells.iter().position(|cell| cell.is_inverse),
         };
-        (0..cells.len()).filter(|index| !is_ghost(*index)).map(|index| cells[index].character).collect()
+        let is_faint = |cell: &GridCell| cell.is_dim || (grey_is_ghost && cell.is_grey);
+        let hint_start = at_cursor.filter(|index| {
+            let after_cursor = &cells[index + usize::from(cells[*index].is_inverse)..];
+            let mut letters = after_cursor.iter().filter(|cell| !cell.character.is_whitespace()).peekable();
+            letters.peek().is_some() && letters.all(is_faint)
+        });
+        let mut split = BoxText { typed: String::new(), ghost: String::new() };
+        for (index, cell) in cells.iter().enumerate() {
+            let is_ghost = cell.is_dim || hint_start.is_some_and(|start| index >= start);
+            if is_ghost { &mut split.ghost } else { &mut split.typed }.push(cell.character);
+        }
+        split
     }
+
+    /// Returns how many characters of a range of `text` come before the one at `position`, if that one is in the range.
+    fn index_of(&self, position: (usize, usize), range: Range<usize>) -> Option<usize> {
+        let (mut column, mut row) = self.position(range.start);
+        self.text[range].chars().position(|character| {
+            let is_here = (column, row) == position;
+            (column, row) = if character == '\n' { (0, row + 1) } else { (column + width(character), row) };
+            is_here
+        })
+    }
+}
+
+/// Returns true if a colour of the 256-colour palette is a grey, and not black or bright white.
+fn is_grey_index(index: u16) -> bool {
+    matches!(index, 7 | 8 | 59 | 102 | 145 | 188 | 236..=252)
+}
+
+/// Returns true if a colour is a grey, perhaps slightly tinted, and is neither nearly black nor nearly white.
+fn is_grey_rgb(channels: [u16; 3]) -> bool {
+    let [darkest, brightest] = [u16::min, u16::max].map(|pick| channels.into_iter().fold(channels[0], pick));
+    brightest - darkest <= 16 && darkest >= 48 && brightest <= 215
 }
 
 fn width(character: char) -> usize {
@@ -112,11 +161,21 @@ impl Perform for Painter {
                 [22] => self.pen.is_dim = false,
                 [7] => self.pen.is_inverse = true,
                 [27] => self.pen.is_inverse = false,
-                [30..=37 | 90..=97] => self.has_colour = true,
-                // The numbers that specify a colour are skipped, so that they are not read as attributes.
-                [38 | 48 | 58] => {
-                    let numbers = if codes.next() == Some(&[2]) { 3 } else { 1 };
-                    codes.nth(numbers - 1);
+                [39] => self.pen.is_grey = false,
+                [colour @ (30..=37 | 90..=97)] => {
+                    self.pen.is_grey = matches!(colour, 37 | 90);
+                    self.has_colour = true;
+                }
+                // The numbers that specify a colour are consumed, so that they are not read as attributes.
+                [layer @ (38 | 48 | 58)] => {
+                    let mut number = || codes.next().and_then(|code| code.first().copied()).unwrap_or(0);
+                    let is_grey = match number() {
+                        2 => is_grey_rgb([number(), number(), number()]),
+                        _ => is_grey_index(number()),
+                    };
+                    if *layer == 38 {
+                        self.pen.is_grey = is_grey;
+                    }
                     self.has_colour = true;
                 }
                 _ => {}
@@ -131,7 +190,7 @@ mod tests {
 
     fn without_ghost_text(capture: &str) -> String {
         let grid = Grid::parse(capture);
-        grid.without_ghost_text(0..grid.text.len())
+        grid.box_text(0..grid.text.len(), None, false).typed
     }
 
     #[test]
@@ -140,6 +199,29 @@ mod tests {
         assert_eq!(without_ghost_text("\x1b[7mr\x1b[0mun it"), "run it");
         assert_eq!(without_ghost_text("\x1b[7mx"), "x");
         assert_eq!(without_ghost_text("ru\x1b[2mn it\x1b[22m!"), "ru!");
+    }
+
+    #[test]
+    fn grey_text_is_ghost_text_only_from_the_cursor_to_the_end() {
+        for (capture, column, typed) in [
+            ("\x1b[7mr\x1b[0;90mun it", 0, ""),
+            ("\x1b[7mr\x1b[0;38;5;240mun\x1b[39m \x1b[38;5;240mit", 0, ""),
+            ("\x1b[38;2;102;102;102mrun it", 0, ""),
+            ("ru\x1b[90mn it", 2, "ru"),
+            ("\x1b[90mrun it", 6, "run it"),
+            ("\x1b[7mr\x1b[0;90mun\x1b[39m it", 0, "run it"),
+            ("\x1b[7m/\x1b[0;38;5;153mhelp", 0, "/help"),
+            ("\x1b[7m/\x1b[0;38;2;177;185;249mhelp", 0, "/help"),
+            ("\x1b[7mr\x1b[0;48;5;240mun it", 0, "run it"),
+        ] {
+            let grid = Grid::parse(capture);
+            assert_eq!(
+                grid.box_text(0..grid.text.len(), Some((column, 0)), true).typed,
+                typed,
+                "{capture:?}"
+            );
+        }
+        assert_eq!(without_ghost_text("\x1b[7mr\x1b[0;90mun it"), "run it");
     }
 
     #[test]

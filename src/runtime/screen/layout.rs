@@ -1,6 +1,6 @@
 //! Splitting a screen into its parts, so that a rule sees only the live ones. This module does no I/O.
 
-use super::grid::Grid;
+use super::grid::{BoxText, Grid};
 use super::pattern::{Pattern, finds};
 use super::rules::ScreenRules;
 
@@ -13,7 +13,7 @@ pub enum Layout {
         /// The last panel on the screen.
         panel: ScreenPassage,
         /// The blocks of the conversation just above the panel.
-        above: Vec<ScreenPassage>,
+        above: Vec<Block>,
         /// The text of the cursor's row, up to the cursor.
         before_cursor: String,
     },
@@ -22,12 +22,32 @@ pub enum Layout {
 /// A conversation above an input box.
 pub struct Prompt {
     /// The blocks of the conversation, such as one message or one tool result, the oldest first.
-    pub blocks: Vec<ScreenPassage>,
+    pub blocks: Vec<Block>,
     /// The text typed into the box, which may be only white space. `None` if the box is empty. Shell mode counts as a
     /// draft.
     pub draft: Option<String>,
+    /// The hint or suggestion that the box shows.
+    pub ghost: ScreenPassage,
     /// The text below the box.
     pub footer: ScreenPassage,
+}
+
+/// One block of a conversation.
+pub struct Block {
+    pub passage: ScreenPassage,
+    pub role: BlockRole,
+}
+
+/// What a block is, according to the runtime's patterns.
+#[derive(Clone, Copy, PartialEq)]
+pub enum BlockRole {
+    /// The agent wrote the block, or a tool did.
+    Output,
+    User,
+    /// The block, such as a tip or a todo list, may follow the one that shows the state.
+    Aside,
+    /// The CLI wrote the block, and it may show the state, as a spinner does.
+    Noise,
 }
 
 /// Consecutive lines of a screen. They may be one text, which the CLI has wrapped at any point.
@@ -45,17 +65,34 @@ impl Layout {
         let mut passages = split(&grid.text, &rules.panel);
         Layout::Panel {
             panel: passages.pop().unwrap_or_default(),
-            above: split(&passages.pop().unwrap_or_default().lines.join("\n"), &rules.block),
+            above: blocks(&passages.pop().unwrap_or_default().lines.join("\n"), rules),
             before_cursor: cursor.map_or_else(last_line, |cursor| grid.left_of(cursor)),
         }
+    }
+}
+
+impl Prompt {
+    /// Returns the index of the last block that is not an aside.
+    pub fn last_index(&self) -> Option<usize> {
+        self.blocks.iter().rposition(|block| block.role != BlockRole::Aside)
+    }
+
+    /// Returns the last block that is not an aside, or an empty passage if there is none.
+    pub fn last(&self) -> &ScreenPassage {
+        static EMPTY: ScreenPassage = ScreenPassage { lines: Vec::new() };
+        self.last_index().map_or(&EMPTY, |index| &self.blocks[index].passage)
+    }
+
+    /// Returns the asides between the last block and the input box.
+    pub fn trailing_asides(&self) -> &[Block] {
+        &self.blocks[self.last_index().map_or(0, |index| index + 1)..]
     }
 }
 
 fn find_prompt(grid: &Grid, cursor: Option<(usize, usize)>, rules: &ScreenRules) -> Option<Prompt> {
     let found = rules.input_box.iter().find_map(|form| form.captures(&grid.text))?;
     let input = found.name("input")?;
-    let footer =
-        split(found.name("footer").map_or("", |footer| footer.as_str()), &None).pop().unwrap_or_default();
+    let footer = ScreenPassage::of(found.name("footer").map_or("", |footer| footer.as_str()));
     if footer.is(&rules.dialog_footer) {
         return None;
     }
@@ -72,16 +109,38 @@ fn find_prompt(grid: &Grid, cursor: Option<(usize, usize)>, rules: &ScreenRules)
     // The space after an empty prompt is not captured, so the cursor may be one column further.
     let slack = usize::from(input.is_empty());
     let has_moved = cursor.is_some_and(|(column, row)| row != first_row || column > first_column + slack);
-    let typed = grid.without_ghost_text(input.range());
+    let BoxText { typed, ghost } = grid.box_text(input.range(), cursor, rules.grey_ghost_text);
     // On a screen with colours, a real placeholder is dim, so the same words in normal text were typed. The exception
     // is a match that starts with a space.
     let is_placeholder = finds(&rules.placeholder, &typed) && (!grid.has_colour || typed.starts_with(' '));
     let is_empty = !has_moved && (typed.trim().is_empty() || is_placeholder);
     Some(Prompt {
-        blocks: split(&grid.text[..found.get(0)?.start()], &rules.block),
+        blocks: blocks(&grid.text[..found.get(0)?.start()], rules),
+        ghost: ScreenPassage::of(if is_empty && is_placeholder { &typed } else { &ghost }),
         draft: (!is_empty || found.name("occupied").is_some()).then_some(typed),
         footer,
     })
+}
+
+/// Splits a conversation into its blocks, and gives each its role.
+fn blocks(conversation: &str, rules: &ScreenRules) -> Vec<Block> {
+    let mut is_below_spinner = false;
+    let with_role = |passage: ScreenPassage| {
+        let text = passage.text();
+        let hangs_from_spinner = is_below_spinner && text.starts_with(' ');
+        is_below_spinner = hangs_from_spinner || finds(&rules.spinner, &text);
+        let role = if hangs_from_spinner || finds(&rules.aside, &text) {
+            BlockRole::Aside
+        } else if finds(&rules.user_block, &text) {
+            BlockRole::User
+        } else if is_below_spinner || finds(&rules.noise, &text) {
+            BlockRole::Noise
+        } else {
+            BlockRole::Output
+        };
+        Block { passage, role }
+    };
+    split(conversation, &rules.block).into_iter().map(with_role).collect()
 }
 
 /// Splits `text` into passages at each line that `starts_one` matches. Blank lines are dropped.
@@ -97,6 +156,10 @@ fn split(text: &str, starts_one: &Option<Pattern>) -> Vec<ScreenPassage> {
 }
 
 impl ScreenPassage {
+    fn of(text: &str) -> ScreenPassage {
+        split(text, &None).pop().unwrap_or_default()
+    }
+
     /// Returns the passage as one line, without borders. The first line's indentation is kept, because it distinguishes
     /// the CLI's own messages from quoted ones.
     pub fn text(&self) -> String {

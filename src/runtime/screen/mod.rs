@@ -4,12 +4,18 @@
 mod corpus;
 mod grid;
 mod layout;
+#[allow(dead_code)]
+mod parts;
 pub mod pattern;
 pub mod reset;
 pub mod rules;
+#[cfg(test)]
+mod tests;
 
 use self::grid::Grid;
-use self::layout::{Layout, Prompt, ScreenPassage};
+use self::layout::{Block, BlockRole, Layout, Prompt, ScreenPassage};
+#[allow(unused_imports)]
+pub use self::parts::{ScreenPart, parts};
 use self::pattern::{Pattern, without};
 use self::rules::{Detail, ScreenRule, ScreenRules};
 use super::state::State;
@@ -36,7 +42,7 @@ pub struct ScreenReading {
     pub limit_notice: String,
     /// The end of the agent's latest output, without timers and other parts that change by themselves.
     pub output: String,
-    /// The token count that is shown for this turn, or 0.
+    /// The sum of the token counts that are shown for this turn and for its subagents, or 0.
     pub tokens: u64,
     /// The user's latest message, if it is on the screen.
     pub last_message: Option<String>,
@@ -47,7 +53,7 @@ pub struct ScreenReading {
 /// The state of a CLI's input box.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum Input {
-    /// The screen shows no live input box.
+    /// The screen shows no live input box, or one that does not write to the main conversation.
     #[default]
     Absent,
     Empty,
@@ -63,7 +69,7 @@ pub fn plain_text(printed: &str) -> String {
 /// Splits a captured screen into its parts, and applies the first rule that matches.
 pub fn read(capture: &Capture, rules: &ScreenRules) -> ScreenReading {
     let layout = Layout::of(&Grid::parse(&capture.cells), capture.cursor, rules);
-    let rule = rules.rules.iter().find(|rule| rule_matches(rule, &layout, &capture.title, rules));
+    let rule = rules.rules.iter().find(|rule| rule_matches(rule, &layout, &capture.title));
     let parts = match &layout {
         Layout::Prompt(prompt) => read_prompt(prompt, rule, rules),
         Layout::Panel { panel, above, .. } => ScreenReading {
@@ -82,7 +88,7 @@ pub fn read(capture: &Capture, rules: &ScreenRules) -> ScreenReading {
 }
 
 /// Returns true if all of the rule's conditions are true of this screen.
-fn rule_matches(rule: &ScreenRule, layout: &Layout, title: &str, rules: &ScreenRules) -> bool {
+fn rule_matches(rule: &ScreenRule, layout: &Layout, title: &str) -> bool {
     let matches_part = |condition: &Option<Pattern>, part: &ScreenPassage| {
         condition.as_ref().is_none_or(|it| part.matches(it))
     };
@@ -91,64 +97,76 @@ fn rule_matches(rule: &ScreenRule, layout: &Layout, title: &str, rules: &ScreenR
     matches_text(&rule.title, title)
         && match layout {
             Layout::Prompt(prompt) => {
-                rule.panel.is_none()
-                    && rule.before_cursor.is_none()
+                !rule.needs_no_box()
                     && rule.draft.is_none_or(|wanted| wanted == prompt.draft.is_some())
                     && matches_part(&rule.footer, &prompt.footer)
-                    && matches_part(&rule.last, &last_block(prompt, rules))
+                    && matches_part(&rule.ghost, &prompt.ghost)
+                    && matches_part(&rule.last, prompt.last())
+                    && !prompt.trailing_asides().iter().any(|aside| aside.passage.is(&rule.unless_aside))
             }
             Layout::Panel { panel, before_cursor, .. } => {
-                (rule.last.is_none() && rule.footer.is_none() && rule.draft.is_none())
+                !rule.needs_box()
                     && matches_text(&rule.before_cursor, before_cursor)
                     && matches_part(&rule.panel, panel)
             }
         }
 }
 
-fn last_block(prompt: &Prompt, rules: &ScreenRules) -> ScreenPassage {
-    prompt.blocks.iter().rfind(|block| !block.is(&rules.aside)).cloned().unwrap_or_default()
-}
-
 fn read_prompt(prompt: &Prompt, rule: Option<&ScreenRule>, rules: &ScreenRules) -> ScreenReading {
-    let last = last_block(prompt, rules).text();
-    let this_turn = prompt.blocks.rsplit(|block| block.is(&rules.user_block)).next().unwrap_or_default();
-    let is_output = |block: &&ScreenPassage| {
-        ![&rules.user_block, &rules.aside, &rules.noise].iter().any(|kind| block.is(kind))
-    };
-    let output = prompt.blocks.iter().rfind(is_output).map(|block| without(&rules.timers, &block.text()));
-    let output: String = output.unwrap_or_default().split_whitespace().collect();
+    let latest =
+        |role| prompt.blocks.iter().rfind(|block| block.role == role).map(|block| block.passage.text());
+    let output = without(&rules.timers, &latest(BlockRole::Output).unwrap_or_default());
+    let output: String = output.split_whitespace().collect();
     let footer = rule.and_then(|rule| rule.footer.as_ref()).map(|_| &prompt.footer);
+    // The box of a dialog writes to a subagent, a search or a new session, so nothing may be typed into it.
+    let is_dialog = rule.is_some_and(|rule| matches!(rule.state, State::Dialog | State::Approval));
     ScreenReading {
-        input: prompt.draft.clone().map_or(Input::Empty, Input::Draft),
+        input: if is_dialog {
+            Input::Absent
+        } else {
+            prompt.draft.clone().map_or(Input::Empty, Input::Draft)
+        },
         limit_notice: limit_notice(&prompt.blocks, footer, rules),
         output: text::tail(&output, OUTPUT_KEPT).into(),
-        tokens: this_turn.iter().rev().find_map(|block| tokens_in(&block.text(), rules)).unwrap_or(0),
-        last_message: prompt
-            .blocks
-            .iter()
-            .rfind(|block| block.is(&rules.user_block))
-            .map(ScreenPassage::text),
-        words: last.trim().into(),
+        tokens: tokens(prompt, rules),
+        last_message: latest(BlockRole::User),
+        words: prompt.last().text().trim().into(),
         ..ScreenReading::default()
     }
 }
 
 /// Returns the CLI's own messages about a usage limit in this turn, the latest first, followed by the `live` footer or
 /// panel. Other text is left out, because a reply or a status line may name unrelated times.
-fn limit_notice(blocks: &[ScreenPassage], live: Option<&ScreenPassage>, rules: &ScreenRules) -> String {
+fn limit_notice(blocks: &[Block], live: Option<&ScreenPassage>, rules: &ScreenRules) -> String {
     let banners = rules
         .rules
         .iter()
         .filter(|rule| rule.state == State::RateLimited)
         .filter_map(|rule| rule.last.as_ref());
-    let this_turn = blocks.iter().rev().take_while(|block| !block.is(&rules.user_block)).take(NOTICE_BLOCKS);
-    let own = this_turn.filter(|block| banners.clone().any(|banner| block.matches(banner)));
+    let latest =
+        this_turn(blocks).iter().rev().filter(|block| block.role != BlockRole::Aside).take(NOTICE_BLOCKS);
+    let own = latest
+        .map(|block| &block.passage)
+        .filter(|block| banners.clone().any(|banner| block.matches(banner)));
     Vec::from_iter(own.chain(live).map(ScreenPassage::text)).join("\n")
 }
 
-/// Returns the token count in `block`. It understands the forms `14`, `1,400` and `1.4k`.
-fn tokens_in(block: &str, rules: &ScreenRules) -> Option<u64> {
-    let shown = rules.tokens.as_ref()?.captures(block)?.get(1)?.as_str().replace(',', "");
+/// Returns the blocks after the user's latest message.
+fn this_turn(blocks: &[Block]) -> &[Block] {
+    blocks.rsplit(|block| block.role == BlockRole::User).next().unwrap_or_default()
+}
+
+/// Returns the sum of the turn's own token count and those of its subagents.
+fn tokens(prompt: &Prompt, rules: &ScreenRules) -> u64 {
+    let turn = this_turn(&prompt.blocks).iter().map(|block| &block.passage);
+    let own = turn.clone().rev().find_map(|block| count_in(&block.text(), &rules.tokens));
+    let rows = turn.chain([&prompt.footer]).flat_map(|passage| &passage.lines);
+    rows.filter_map(|row| count_in(row, &rules.subagent_tokens)).chain(own).fold(0, u64::saturating_add)
+}
+
+/// Returns the count that `pattern` captures in `text`. It understands the forms `14`, `1,400` and `1.4k`.
+fn count_in(text: &str, pattern: &Option<Pattern>) -> Option<u64> {
+    let shown = pattern.as_ref()?.captures(text)?.get(1)?.as_str().replace(',', "");
     let (number, unit) = shown.strip_suffix('k').map_or((shown.as_str(), 1.0), |number| (number, 1e3));
     Some((number.parse::<f64>().ok()? * unit) as u64)
 }

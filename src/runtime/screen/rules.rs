@@ -16,6 +16,9 @@ pub struct ScreenRules {
     pub dialog_footer: Option<Pattern>,
     /// The hint that an empty box shows, if the CLI does not draw it dim.
     pub placeholder: Option<Pattern>,
+    /// Whether grey text from the cursor to the end of the box is ghost text. Leave it off if a theme may draw typed
+    /// text in grey.
+    pub grey_ghost_text: bool,
     /// The text that the box shows in place of a long paste.
     pub collapsed_paste: Option<Pattern>,
     /// A line that starts a block of the conversation.
@@ -26,10 +29,14 @@ pub struct ScreenRules {
     pub aside: Option<Pattern>,
     /// A block that is not the agent's output, such as a spinner.
     pub noise: Option<Pattern>,
+    /// A block that shows that a turn is in progress. It is noise, and the indented blocks below it are asides.
+    pub spinner: Option<Pattern>,
     /// Text within a block that changes while nothing happens.
     pub timers: Option<Pattern>,
     /// The count of tokens received, which the first group captures.
     pub tokens: Option<Pattern>,
+    /// A subagent's row, in the conversation or the footer. The first group captures its count of tokens.
+    pub subagent_tokens: Option<Pattern>,
     /// A line that starts a question or a menu.
     pub panel: Option<Pattern>,
     /// A line of a menu. Its groups are `label` and `selected`.
@@ -50,6 +57,10 @@ pub struct ScreenRule {
     pub last: Option<Pattern>,
     /// A pattern for the text below the input box. The condition needs a live input box.
     pub footer: Option<Pattern>,
+    /// A pattern for the hint or suggestion in the input box. The condition needs a live input box.
+    pub ghost: Option<Pattern>,
+    /// A pattern that no aside below the last block may match. The condition needs a live input box.
+    pub unless_aside: Option<Pattern>,
     /// Whether the input box must hold a draft, or must not. The condition needs a live input box.
     pub draft: Option<bool>,
     /// A pattern for the last panel. The condition needs a screen with no input box.
@@ -97,10 +108,19 @@ impl ScreenRules {
 }
 
 impl ScreenRule {
+    /// Returns true if the rule has a condition that needs a live input box.
+    pub fn needs_box(&self) -> bool {
+        let patterns = [&self.last, &self.footer, &self.ghost, &self.unless_aside];
+        self.draft.is_some() || patterns.iter().any(|pattern| pattern.is_some())
+    }
+
+    /// Returns true if the rule has a condition that needs a screen with no input box.
+    pub fn needs_no_box(&self) -> bool {
+        self.panel.is_some() || self.before_cursor.is_some()
+    }
+
     fn check(&self) -> Result<(), &'static str> {
-        let needs_box = self.last.is_some() || self.footer.is_some() || self.draft.is_some();
-        let needs_no_box = self.panel.is_some() || self.before_cursor.is_some();
-        match (needs_box, needs_no_box) {
+        match (self.needs_box(), self.needs_no_box()) {
             _ if !self.state.can_be_on_a_screen() => Err("names a state that no screen can show"),
             (true, true) => Err("mixes conditions for a screen with an input box and for one without"),
             (false, false) if self.title.is_none() => Err("has no condition"),

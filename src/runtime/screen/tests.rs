@@ -1,0 +1,108 @@
+//! Tests of what is read from a screen besides its state, on small screens that are written out here.
+
+use super::*;
+use crate::runtime::Runtime;
+
+const RULE: &str = "──────────────────────────────";
+
+/// Reads a screen in which `‸` marks the cursor.
+fn reading(runtime: &str, title: &str, rows: &[&str]) -> ScreenReading {
+    let marked = rows.join("\n");
+    let plain = Grid::parse(&marked);
+    let cursor = plain.text.find('‸').map(|offset| plain.position(offset));
+    let capture = Capture { cells: marked.replace('‸', ""), title: title.into(), cursor };
+    read(&capture, &Runtime::load(None, runtime).unwrap().screen)
+}
+
+/// Reads a Claude Code screen with a spinning title and an empty box.
+fn busy_claude(above: &[&str], below: &[&str]) -> ScreenReading {
+    reading(
+        "claude",
+        "◐ Task",
+        &[&["❯ Go", "● I will share it out."], above, &[RULE, "❯ ‸", RULE], below].concat(),
+    )
+}
+
+#[test]
+fn the_token_counts_of_a_turn_and_its_subagents_are_added() {
+    let above = [
+        "● Running 2 agents…",
+        "   ├─ Lint · 2 tool uses · 3,000 tokens",
+        "   └─ Test · 1 tool use · 400 tokens",
+        "✻ Thinking… (4s · ↓ 20 tokens)",
+    ];
+    let below = [
+        "  ● main",
+        "  ◯ general-purpose  Design     1m 9s · ↑ 1.5k tokens",
+        "  ◯ general-purpose  Survey     9s · ↓ 7 tokens",
+    ];
+    assert_eq!(busy_claude(&above, &[]).tokens, 3420);
+    assert_eq!(busy_claude(&[], &below).tokens, 1507);
+    assert_eq!(busy_claude(&above, &below).tokens, 4927);
+}
+
+#[test]
+fn timers_status_lines_and_background_shells_are_not_progress() {
+    let progress = |n: u32| {
+        let spinner = format!("✻ Thinking… ({n}s · ↓ 20 tokens)");
+        let below = [
+            format!("  ● main · cpu {n}% · ↓ {n} tokens"),
+            format!("  ◯ shell  npm run dev     {n}s"),
+            format!("  ◯ general-purpose  Design     {n}s · ↑ 100 tokens"),
+        ];
+        let reading = busy_claude(&[&spinner, "  ⎿  ◼ Add tax"], &below.each_ref().map(String::as_str));
+        (reading.tokens, reading.output)
+    };
+    assert_eq!(progress(4), (120, "Iwillshareitout.".into()));
+    assert_eq!(progress(4), progress(59));
+}
+
+#[test]
+fn a_spinning_title_is_not_a_turn_while_claude_waits_for_subagents() {
+    let waiting = "✻ Waiting for 1 background agent to finish";
+    assert_eq!(busy_claude(&[waiting], &[]).state, State::Idle);
+    assert_eq!(busy_claude(&[waiting, "● Agent \"Lint\" finished"], &[]).state, State::Working);
+}
+
+#[test]
+fn a_failed_turn_is_known_by_the_hint_in_the_box_whatever_the_error_says() {
+    for style in ["\x1b[2m", "\x1b[90m", "\x1b[38;5;240m", ""] {
+        let input = format!("❯ ‸{style}Send a message to try again");
+        let reading = reading("claude", "", &["❯ Go", "∷ Some new wording", RULE, &input, "\x1b[0m───"]);
+        assert_eq!((reading.state, reading.input), (State::ApiError, Input::Empty), "{style:?}");
+    }
+}
+
+#[test]
+fn a_status_line_that_names_the_main_branch_is_not_a_subagents_view() {
+    assert_eq!(busy_claude(&[], &["  ◯ main ● 2 files"]).input, Input::Empty);
+    assert_eq!(busy_claude(&[], &["  ◯ main", "  ● Explore  Design   8s"]).input, Input::Absent);
+}
+
+#[test]
+fn geminis_footer_is_not_part_of_a_draft_in_vim_mode() {
+    let input = |rows: &[&str], footer: &[&str]| {
+        reading(
+            "gemini",
+            "",
+            &[&["✦ OK.", RULE, " Shift+Tab to accept edits", ""], rows, &[""], footer].concat(),
+        )
+        .input
+    };
+    let labelled = ["            workspace    sandbox", " [INSERT]   ~/shop       no sandbox"];
+    for footer in [&labelled[..], &labelled[1..], &[]] {
+        assert_eq!(input(&[" > ‸  Press 'Esc' for NORMAL mode."], footer), Input::Empty);
+        assert_eq!(input(&[" > otter‸"], footer), Input::Draft("otter".into()));
+        assert_eq!(input(&[" > one", "", "   two‸"], footer), Input::Draft("one\n\n   two".into()));
+    }
+}
+
+#[test]
+fn a_suspended_claude_has_no_box_even_if_no_shell_takes_over() {
+    let live = ["● OK.", RULE, "❯ ‸", RULE, "  ? for shortcuts"];
+    assert_eq!(reading("claude", "✳ Task", &live).state, State::Idle);
+    let suspended =
+        live.join("\n").replace('‸', "") + "\nClaude Code is suspended. Run `fg` to bring it back\n‸";
+    let reading = reading("claude", "✳ Task", &[&suspended]);
+    assert_eq!((reading.state, reading.input), (State::Unknown, Input::Absent));
+}
