@@ -5,11 +5,21 @@ use std::ops::Range;
 use anstyle_parse::{DefaultCharAccumulator, Params, Parser, Perform};
 use unicode_width::UnicodeWidthChar;
 
+/// The colour of a character.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Colour {
+    #[default]
+    Default,
+    /// An entry of the 256-colour palette.
+    Index(u16),
+    Rgb([u16; 3]),
+}
+
 #[derive(Clone, Copy, Default)]
 struct GridCell {
     character: char,
     is_dim: bool,
-    is_grey: bool,
+    colour: Colour,
     is_inverse: bool,
 }
 
@@ -74,13 +84,12 @@ impl Grid {
         cursor: Option<(usize, usize)>,
         grey_is_ghost: bool,
     ) -> BoxText {
-        let text = &self.text[range.clone()];
-        let cells = &self.cells[self.text[..range.start].chars().count()..][..text.chars().count()];
+        let cells = self.cells_in(range.clone());
         let at_cursor = match cursor {
             Some(cursor) => self.index_of(cursor, range),
             None => cells.iter().position(|cell| cell.is_inverse),
         };
-        let is_faint = |cell: &GridCell| cell.is_dim || (grey_is_ghost && cell.is_grey);
+        let is_faint = |cell: &GridCell| cell.is_dim || (grey_is_ghost && cell.colour.is_grey());
         let hint_start = at_cursor.filter(|index| {
             let after_cursor = &cells[index + usize::from(cells[*index].is_inverse)..];
             let mut letters = after_cursor.iter().filter(|cell| !cell.character.is_whitespace()).peekable();
@@ -94,6 +103,18 @@ impl Grid {
         split
     }
 
+    /// Returns true if all the letters in a range of `text` have the same colour, and it is not the default or a grey.
+    pub fn is_in_one_hue(&self, range: Range<usize>) -> bool {
+        let letters = self.cells_in(range).iter().filter(|cell| !cell.character.is_whitespace());
+        let mut colours = letters.map(|cell| cell.colour);
+        let first = colours.next().unwrap_or_default();
+        first != Colour::Default && !first.is_grey() && colours.all(|colour| colour == first)
+    }
+
+    fn cells_in(&self, range: Range<usize>) -> &[GridCell] {
+        &self.cells[self.text[..range.start].chars().count()..][..self.text[range].chars().count()]
+    }
+
     /// Returns how many characters of a range of `text` come before the one at `position`, if that one is in the range.
     fn index_of(&self, position: (usize, usize), range: Range<usize>) -> Option<usize> {
         let (mut column, mut row) = self.position(range.start);
@@ -105,15 +126,18 @@ impl Grid {
     }
 }
 
-/// Returns true if a colour of the 256-colour palette is a grey, and not black or bright white.
-fn is_grey_index(index: u16) -> bool {
-    matches!(index, 7 | 8 | 59 | 102 | 145 | 188 | 236..=252)
-}
-
-/// Returns true if a colour is a grey, perhaps slightly tinted, and is neither nearly black nor nearly white.
-fn is_grey_rgb(channels: [u16; 3]) -> bool {
-    let [darkest, brightest] = [u16::min, u16::max].map(|pick| channels.into_iter().fold(channels[0], pick));
-    brightest - darkest <= 16 && darkest >= 48 && brightest <= 215
+impl Colour {
+    /// Returns true for a grey, perhaps slightly tinted, that is neither nearly black nor nearly white.
+    fn is_grey(self) -> bool {
+        match self {
+            Colour::Default => false,
+            Colour::Index(index) => matches!(index, 7 | 8 | 59 | 102 | 145 | 188 | 236..=252),
+            Colour::Rgb([red, green, blue]) => {
+                let (darkest, brightest) = (red.min(green).min(blue), red.max(green).max(blue));
+                brightest - darkest <= 16 && darkest >= 48 && brightest <= 215
+            }
+        }
+    }
 }
 
 fn width(character: char) -> usize {
@@ -161,20 +185,20 @@ impl Perform for Painter {
                 [22] => self.pen.is_dim = false,
                 [7] => self.pen.is_inverse = true,
                 [27] => self.pen.is_inverse = false,
-                [39] => self.pen.is_grey = false,
-                [colour @ (30..=37 | 90..=97)] => {
-                    self.pen.is_grey = matches!(colour, 37 | 90);
+                [39] => self.pen.colour = Colour::Default,
+                [code @ (30..=37 | 90..=97)] => {
+                    self.pen.colour = Colour::Index(if *code < 90 { code - 30 } else { code - 90 + 8 });
                     self.has_colour = true;
                 }
                 // The numbers that specify a colour are consumed, so that they are not read as attributes.
                 [layer @ (38 | 48 | 58)] => {
                     let mut number = || codes.next().and_then(|code| code.first().copied()).unwrap_or(0);
-                    let is_grey = match number() {
-                        2 => is_grey_rgb([number(), number(), number()]),
-                        _ => is_grey_index(number()),
+                    let colour = match number() {
+                        2 => Colour::Rgb([number(), number(), number()]),
+                        _ => Colour::Index(number()),
                     };
                     if *layer == 38 {
-                        self.pen.is_grey = is_grey;
+                        self.pen.colour = colour;
                     }
                     self.has_colour = true;
                 }

@@ -23,6 +23,8 @@ pub enum Layout {
 pub struct Prompt {
     /// The blocks of the conversation, such as one message or one tool result, the oldest first.
     pub blocks: Vec<Block>,
+    /// Whether the whole last block is in one colour other than grey.
+    pub last_is_coloured: bool,
     /// The text typed into the box, which may be only white space. `None` if the box is empty. Shell mode counts as a
     /// draft.
     pub draft: Option<String>,
@@ -62,7 +64,7 @@ impl Layout {
             return Layout::Prompt(prompt);
         }
         let last_line = || format!("{} ", grid.text.lines().last().unwrap_or_default());
-        let mut passages = split(&grid.text, &rules.panel);
+        let mut passages = split(&grid.text, &rules.panel, &None);
         Layout::Panel {
             panel: passages.pop().unwrap_or_default(),
             above: blocks(&passages.pop().unwrap_or_default().lines.join("\n"), rules),
@@ -114,12 +116,22 @@ fn find_prompt(grid: &Grid, cursor: Option<(usize, usize)>, rules: &ScreenRules)
     // is a match that starts with a space.
     let is_placeholder = finds(&rules.placeholder, &typed) && (!grid.has_colour || typed.starts_with(' '));
     let is_empty = !has_moved && (typed.trim().is_empty() || is_placeholder);
-    Some(Prompt {
-        blocks: blocks(&grid.text[..found.get(0)?.start()], rules),
+    let conversation = &grid.text[..found.get(0)?.start()];
+    let mut prompt = Prompt {
+        blocks: blocks(conversation, rules),
+        last_is_coloured: false,
         ghost: ScreenPassage::of(if is_empty && is_placeholder { &typed } else { &ghost }),
         draft: (!is_empty || found.name("occupied").is_some()).then_some(typed),
         footer,
-    })
+    };
+    let lines = &prompt.last().lines;
+    if let (Some(first), Some(last)) = (lines.first(), lines.last())
+        && let Some(end) = conversation.rfind(last).map(|start| start + last.len())
+        && let Some(start) = conversation[..end].rfind(first)
+    {
+        prompt.last_is_coloured = grid.is_in_one_hue(start..end);
+    }
+    Some(prompt)
 }
 
 /// Splits a conversation into its blocks, and gives each its role.
@@ -140,15 +152,18 @@ fn blocks(conversation: &str, rules: &ScreenRules) -> Vec<Block> {
         };
         Block { passage, role }
     };
-    split(conversation, &rules.block).into_iter().map(with_role).collect()
+    split(conversation, &rules.block, &rules.attached_block).into_iter().map(with_role).collect()
 }
 
-/// Splits `text` into passages at each line that `starts_one` matches. Blank lines are dropped.
-fn split(text: &str, starts_one: &Option<Pattern>) -> Vec<ScreenPassage> {
+/// Splits `text` into passages at each line that `starts_one` matches, and at each that `attaches_one` matches
+/// directly below another line. Blank lines are dropped.
+fn split(text: &str, starts_one: &Option<Pattern>, attaches_one: &Option<Pattern>) -> Vec<ScreenPassage> {
     let mut passages: Vec<ScreenPassage> = Vec::new();
-    for line in text.lines().filter(|line| !line.is_empty()) {
+    let with_line_above = text.lines().zip([""].into_iter().chain(text.lines()));
+    for (line, above) in with_line_above.filter(|(line, _)| !line.is_empty()) {
+        let is_start = finds(starts_one, line) || (!above.is_empty() && finds(attaches_one, line));
         match passages.last_mut() {
-            Some(passage) if !finds(starts_one, line) => passage.lines.push(line.into()),
+            Some(passage) if !is_start => passage.lines.push(line.into()),
             Some(_) | None => passages.push(ScreenPassage { lines: vec![line.into()] }),
         }
     }
@@ -157,7 +172,7 @@ fn split(text: &str, starts_one: &Option<Pattern>) -> Vec<ScreenPassage> {
 
 impl ScreenPassage {
     fn of(text: &str) -> ScreenPassage {
-        split(text, &None).pop().unwrap_or_default()
+        split(text, &None, &None).pop().unwrap_or_default()
     }
 
     /// Returns the passage as one line, without borders. The first line's indentation is kept, because it distinguishes

@@ -99,6 +99,7 @@ fn rule_matches(rule: &ScreenRule, layout: &Layout, title: &str) -> bool {
             Layout::Prompt(prompt) => {
                 !rule.needs_no_box()
                     && rule.draft.is_none_or(|wanted| wanted == prompt.draft.is_some())
+                    && rule.last_is_coloured.is_none_or(|wanted| wanted == prompt.last_is_coloured)
                     && matches_part(&rule.footer, &prompt.footer)
                     && matches_part(&rule.ghost, &prompt.ghost)
                     && matches_part(&rule.last, prompt.last())

@@ -23,6 +23,8 @@ pub struct ScreenRules {
     pub collapsed_paste: Option<Pattern>,
     /// A line that starts a block of the conversation.
     pub block: Option<Pattern>,
+    /// A line that starts a block only if the line above it is not blank, such as a tool's result below its call.
+    pub attached_block: Option<Pattern>,
     /// A block that the user wrote.
     pub user_block: Option<Pattern>,
     /// A block, such as a tip, that may follow the block that shows the state.
@@ -55,6 +57,9 @@ pub struct ScreenRule {
     pub title: Option<Pattern>,
     /// A pattern for the last block of the conversation. The condition needs a live input box.
     pub last: Option<Pattern>,
+    /// Whether the whole last block must be in one colour other than grey, or must not. The condition needs a live
+    /// input box.
+    pub last_is_coloured: Option<bool>,
     /// A pattern for the text below the input box. The condition needs a live input box.
     pub footer: Option<Pattern>,
     /// A pattern for the hint or suggestion in the input box. The condition needs a live input box.
@@ -111,7 +116,9 @@ impl ScreenRule {
     /// Returns true if the rule has a condition that needs a live input box.
     pub fn needs_box(&self) -> bool {
         let patterns = [&self.last, &self.footer, &self.ghost, &self.unless_aside];
-        self.draft.is_some() || patterns.iter().any(|pattern| pattern.is_some())
+        self.draft.is_some()
+            || self.last_is_coloured.is_some()
+            || patterns.iter().any(|pattern| pattern.is_some())
     }
 
     /// Returns true if the rule has a condition that needs a screen with no input box.

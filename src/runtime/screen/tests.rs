@@ -74,6 +74,15 @@ fn a_failed_turn_is_known_by_the_hint_in_the_box_whatever_the_error_says() {
 }
 
 #[test]
+fn a_coloured_notice_with_unfamiliar_wording_is_not_idle() {
+    let state =
+        |last| reading("claude", "", &["❯ Go", last, "\x1b[0m✻ Baked for 2s", RULE, "❯ ‸", RULE]).state;
+    assert_eq!(state("\x1b[93m●\x1b[39m \x1b[93mThat model is gone"), State::Unknown);
+    assert_eq!(state("\x1b[97m●\x1b[39m That model is gone"), State::Idle);
+    assert_eq!(state("\x1b[97m●\x1b[39m \x1b[94mcode"), State::Idle);
+}
+
+#[test]
 fn a_status_line_that_names_the_main_branch_is_not_a_subagents_view() {
     assert_eq!(busy_claude(&[], &["  ◯ main ● 2 files"]).input, Input::Empty);
     assert_eq!(busy_claude(&[], &["  ◯ main", "  ● Explore  Design   8s"]).input, Input::Absent);
