@@ -1,12 +1,25 @@
-//! Parsing the output of `tmux capture-pane -e` into rows of characters, and recording which of them are dim.
+//! Parsing the output of `tmux capture-pane -e` into rows of characters, and recording which of them are faint.
+
+use std::ops::Range;
 
 use anstyle_parse::{DefaultCharAccumulator, Params, Parser, Perform};
 use unicode_width::UnicodeWidthChar;
+
+/// The colour of a character.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Colour {
+    #[default]
+    Default,
+    /// An entry of the 256-colour palette.
+    Index(u16),
+    Rgb([u16; 3]),
+}
 
 #[derive(Clone, Copy, Default)]
 struct GridCell {
     character: char,
     is_dim: bool,
+    colour: Colour,
     is_inverse: bool,
 }
 
@@ -17,6 +30,13 @@ pub struct Grid {
     pub has_colour: bool,
     /// One cell for each character of `text`.
     cells: Vec<GridCell>,
+}
+
+/// The text of an input box, split by who wrote it.
+pub struct BoxText {
+    pub typed: String,
+    /// A hint or a suggestion, which nobody typed.
+    pub ghost: String,
 }
 
 impl Grid {
@@ -53,17 +73,70 @@ impl Grid {
         line.chars().chain([' ', ' ']).take_while(fits).collect()
     }
 
-    /// Returns a range of `text` without its ghost text, which is a hint or suggestion that nobody typed. Ghost text is
-    /// dim, except that the cursor may be drawn on its first letter.
-    pub fn without_ghost_text(&self, range: std::ops::Range<usize>) -> String {
-        let cells =
-            &self.cells[self.text[..range.start].chars().count()..][..self.text[range].chars().count()];
-        let is_ghost = |index: usize| {
-            let starts_ghost =
-                index == 0 && cells[0].is_inverse && cells.get(1).is_some_and(|next| next.is_dim);
-            cells[index].is_dim || starts_ghost
+    /// Splits a range of `text` into typed text and ghost text.
+    ///
+    /// Dim text is always ghost text. Grey text is too if `grey_is_ghost`, but only from the cursor to the end, because
+    /// a CLI never draws a hint before the cursor or before typed text. The cursor may be drawn on the first letter of
+    /// either, which hides that letter's style.
+    pub fn box_text(
+        &self,
+        range: Range<usize>,
+        cursor: Option<(usize, usize)>,
+        grey_is_ghost: bool,
+    ) -> BoxText {
+        let cells = self.cells_in(range.clone());
+        let at_cursor = match cursor {
+            Some(cursor) => self.index_of(cursor, range),
+            None => cells.iter().position(|cell| cell.is_inverse),
         };
-        (0..cells.len()).filter(|index| !is_ghost(*index)).map(|index| cells[index].character).collect()
+        let is_faint = |cell: &GridCell| cell.is_dim || (grey_is_ghost && cell.colour.is_grey());
+        let hint_start = at_cursor.filter(|index| {
+            let after_cursor = &cells[index + usize::from(cells[*index].is_inverse)..];
+            let mut letters = after_cursor.iter().filter(|cell| !cell.character.is_whitespace()).peekable();
+            letters.peek().is_some() && letters.all(is_faint)
+        });
+        let mut split = BoxText { typed: String::new(), ghost: String::new() };
+        for (index, cell) in cells.iter().enumerate() {
+            let is_ghost = cell.is_dim || hint_start.is_some_and(|start| index >= start);
+            if is_ghost { &mut split.ghost } else { &mut split.typed }.push(cell.character);
+        }
+        split
+    }
+
+    /// Returns true if all the letters in a range of `text` have the same colour, and it is not the default or a grey.
+    pub fn is_in_one_hue(&self, range: Range<usize>) -> bool {
+        let letters = self.cells_in(range).iter().filter(|cell| !cell.character.is_whitespace());
+        let mut colours = letters.map(|cell| cell.colour);
+        let first = colours.next().unwrap_or_default();
+        first != Colour::Default && !first.is_grey() && colours.all(|colour| colour == first)
+    }
+
+    fn cells_in(&self, range: Range<usize>) -> &[GridCell] {
+        &self.cells[self.text[..range.start].chars().count()..][..self.text[range].chars().count()]
+    }
+
+    /// Returns how many characters of a range of `text` come before the one at `position`, if that one is in the range.
+    fn index_of(&self, position: (usize, usize), range: Range<usize>) -> Option<usize> {
+        let (mut column, mut row) = self.position(range.start);
+        self.text[range].chars().position(|character| {
+            let is_here = (column, row) == position;
+            (column, row) = if character == '\n' { (0, row + 1) } else { (column + width(character), row) };
+            is_here
+        })
+    }
+}
+
+impl Colour {
+    /// Returns true for a grey, perhaps slightly tinted, that is neither nearly black nor nearly white.
+    fn is_grey(self) -> bool {
+        match self {
+            Colour::Default => false,
+            Colour::Index(index) => matches!(index, 7 | 8 | 59 | 102 | 145 | 188 | 236..=252),
+            Colour::Rgb([red, green, blue]) => {
+                let (darkest, brightest) = (red.min(green).min(blue), red.max(green).max(blue));
+                brightest - darkest <= 16 && darkest >= 48 && brightest <= 215
+            }
+        }
     }
 }
 
@@ -112,11 +185,21 @@ impl Perform for Painter {
                 [22] => self.pen.is_dim = false,
                 [7] => self.pen.is_inverse = true,
                 [27] => self.pen.is_inverse = false,
-                [30..=37 | 90..=97] => self.has_colour = true,
-                // The numbers that specify a colour are skipped, so that they are not read as attributes.
-                [38 | 48 | 58] => {
-                    let numbers = if codes.next() == Some(&[2]) { 3 } else { 1 };
-                    codes.nth(numbers - 1);
+                [39] => self.pen.colour = Colour::Default,
+                [code @ (30..=37 | 90..=97)] => {
+                    self.pen.colour = Colour::Index(if *code < 90 { code - 30 } else { code - 90 + 8 });
+                    self.has_colour = true;
+                }
+                // The numbers that specify a colour are consumed, so that they are not read as attributes.
+                [layer @ (38 | 48 | 58)] => {
+                    let mut number = || codes.next().and_then(|code| code.first().copied()).unwrap_or(0);
+                    let colour = match number() {
+                        2 => Colour::Rgb([number(), number(), number()]),
+                        _ => Colour::Index(number()),
+                    };
+                    if *layer == 38 {
+                        self.pen.colour = colour;
+                    }
                     self.has_colour = true;
                 }
                 _ => {}
@@ -131,7 +214,7 @@ mod tests {
 
     fn without_ghost_text(capture: &str) -> String {
         let grid = Grid::parse(capture);
-        grid.without_ghost_text(0..grid.text.len())
+        grid.box_text(0..grid.text.len(), None, false).typed
     }
 
     #[test]
@@ -140,6 +223,29 @@ mod tests {
         assert_eq!(without_ghost_text("\x1b[7mr\x1b[0mun it"), "run it");
         assert_eq!(without_ghost_text("\x1b[7mx"), "x");
         assert_eq!(without_ghost_text("ru\x1b[2mn it\x1b[22m!"), "ru!");
+    }
+
+    #[test]
+    fn grey_text_is_ghost_text_only_from_the_cursor_to_the_end() {
+        for (capture, column, typed) in [
+            ("\x1b[7mr\x1b[0;90mun it", 0, ""),
+            ("\x1b[7mr\x1b[0;38;5;240mun\x1b[39m \x1b[38;5;240mit", 0, ""),
+            ("\x1b[38;2;102;102;102mrun it", 0, ""),
+            ("ru\x1b[90mn it", 2, "ru"),
+            ("\x1b[90mrun it", 6, "run it"),
+            ("\x1b[7mr\x1b[0;90mun\x1b[39m it", 0, "run it"),
+            ("\x1b[7m/\x1b[0;38;5;153mhelp", 0, "/help"),
+            ("\x1b[7m/\x1b[0;38;2;177;185;249mhelp", 0, "/help"),
+            ("\x1b[7mr\x1b[0;48;5;240mun it", 0, "run it"),
+        ] {
+            let grid = Grid::parse(capture);
+            assert_eq!(
+                grid.box_text(0..grid.text.len(), Some((column, 0)), true).typed,
+                typed,
+                "{capture:?}"
+            );
+        }
+        assert_eq!(without_ghost_text("\x1b[7mr\x1b[0;90mun it"), "run it");
     }
 
     #[test]
