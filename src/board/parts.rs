@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 
 use crate::address::OVERSEER;
 use crate::agent::observe::observer::Observer;
+use crate::agent::observe::output;
 use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::observe::timeline;
 use crate::context::Context;
@@ -19,7 +20,6 @@ use crate::store::mail::{Folder, Message};
 use crate::store::spans::Span;
 use crate::town::Town;
 use crate::{mail, text};
-use crate::agent::observe::output;
 
 /// The JSON of each part, by name.
 pub type Parts = BTreeMap<String, Value>;

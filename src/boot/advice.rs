@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 use super::decide::{BootAction, BootDecision, DeaconCondition};
 use super::observe::Observation;
 use crate::address::{BOOT, DEACON};
+use crate::agent::observe::output;
 use crate::context::Context;
 use crate::os::Mode;
 use crate::os::moment::Moment;
@@ -17,7 +18,6 @@ use crate::runtime::ask::{Model, Question, without_file_mentions};
 use crate::runtime::launch::LaunchTarget;
 use crate::store::Document;
 use crate::text;
-use crate::agent::observe::output;
 
 /// A model can delay the rules' action for `very_stale` or for this long, whichever is longer. After that, Boot follows
 /// the rules.
@@ -163,10 +163,7 @@ fn apply(advice: &BootAdvice, by_rules: BootDecision) -> BootDecision {
 /// Builds the evidence that the model is shown.
 fn evidence_for_model(context: &Context, observation: &Observation, by_rules: &BootDecision) -> Value {
     let deacon = &observation.deacon;
-    let screen = deacon
-        .living_run()
-        .and_then(|run| output::printed(context, run).ok())
-        .unwrap_or_default();
+    let screen = deacon.living_run().and_then(|run| output::printed(context, run).ok()).unwrap_or_default();
     let screen = Vec::from_iter(
         text::last_lines(&screen, SCREEN_LINES).into_iter().map(|line| text::shorten(line, 200)),
     );

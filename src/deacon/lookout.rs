@@ -68,7 +68,8 @@ impl CliNews {
     fn of(activity: &Activity, status: Option<&StatusReport>) -> CliNews {
         // A menu that opens between turns was opened by a person, who needs no alert about it within the second.
         let is_own_menu = |state: State| state == State::Dialog && activity.turns.turn == Turn::Over;
-        let status = status.and_then(|it| it.state).map(|state| if is_own_menu(state) { State::Idle } else { state });
+        let status =
+            status.and_then(|it| it.state).map(|state| if is_own_menu(state) { State::Idle } else { state });
         CliNews { turns: activity.turns.news(), status }
     }
 }
@@ -135,7 +136,9 @@ impl Lookout {
     }
 
     fn check(&mut self, context: &Context, address: &str) -> Result<CycleNeed> {
-        if context.town.is_paused(PauseScope::Deacon) || !lookup::supervised(context)?.iter().any(|it| it == address) {
+        if context.town.is_paused(PauseScope::Deacon)
+            || !lookup::supervised(context)?.iter().any(|it| it == address)
+        {
             self.forget(address);
             return Ok(CycleNeed::AsPlanned);
         }
@@ -152,7 +155,11 @@ impl Lookout {
         self.note_check(&agent, next.due.into_iter().chain(next.follow_up).min());
         // One alert names all the agents whose login has failed.
         let has_exit_error = agent.exit_error().is_some();
-        Ok(if has_exit_error || watch::is_locked_out(&agent) != was_locked_out { CycleNeed::Now } else { CycleNeed::AsPlanned })
+        Ok(if has_exit_error || watch::is_locked_out(&agent) != was_locked_out {
+            CycleNeed::Now
+        } else {
+            CycleNeed::AsPlanned
+        })
     }
 
     fn note_check(&mut self, snapshot: &AgentSnapshot, again_in: Option<Duration>) {
@@ -163,7 +170,8 @@ impl Lookout {
         let now = Instant::now();
         let agent = self.agents.entry(snapshot.address.clone()).or_default();
         agent.last_check = Some(now);
-        agent.check_at = again_in.and_then(|wait| now.checked_add(wait)).into_iter().chain(agent.check_at).min();
+        agent.check_at =
+            again_in.and_then(|wait| now.checked_add(wait)).into_iter().chain(agent.check_at).min();
         agent.cli = cli.map(|cli| (cli.subject.clone(), CliNews::of(&cli.activity, cli.report.as_ref())));
         let Some(cli) = cli else { return };
         self.watcher = self.watcher.take().or_else(|| FileWatcher::new().ok());
@@ -200,7 +208,10 @@ impl WatchedAgent {
     fn has_news(&mut self, context: &Context, watcher: Option<&mut FileWatcher>) -> bool {
         watcher.into_iter().for_each(|watcher| self.watch_files(watcher));
         self.cli.as_ref().is_some_and(|(subject, known)| {
-            subject.reader.read(context).is_ok_and(|it| CliNews::of(&it.activity, it.status.as_ref()) != *known)
+            subject
+                .reader
+                .read(context)
+                .is_ok_and(|it| CliNews::of(&it.activity, it.status.as_ref()) != *known)
         })
     }
 
@@ -213,7 +224,8 @@ impl WatchedAgent {
     }
 
     fn watch_terminal(&mut self, watcher: &mut FileWatcher) {
-        let without_hooks = self.cli.as_ref().map(|(subject, _)| subject).filter(|subject| !subject.is_driven());
+        let without_hooks =
+            self.cli.as_ref().map(|(subject, _)| subject).filter(|subject| !subject.is_driven());
         let terminal = without_hooks.and_then(|subject| subject.terminal.as_ref());
         self.terminal_watch = terminal.and_then(|terminal| watcher.watch(&terminal.pane.tty).ok());
     }

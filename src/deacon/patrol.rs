@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::digest;
 use super::heartbeat::{self, Heartbeat};
+use super::lookout::Lookout;
 use super::rig_threads::RigThreads;
 use super::steps::{Cycle, PatrolStep};
 use crate::address::DEACON;
@@ -17,7 +18,6 @@ use crate::notify::sender;
 use crate::store::Document;
 use crate::text;
 use crate::town::pause::PauseScope;
-use super::lookout::Lookout;
 
 /// How long a patrol that is ending waits for the rigs' threads. This is well within the deadline that the daemon gives
 /// a stand-in.
@@ -78,7 +78,13 @@ pub struct CycleReport {
 
 impl Patrol {
     pub fn new(mode: PatrolMode) -> Patrol {
-        Patrol { mode, daemon_dead_since: None, threads: RigThreads::default(), lookout: Lookout::default(), is_by_hand: false }
+        Patrol {
+            mode,
+            daemon_dead_since: None,
+            threads: RigThreads::default(),
+            lookout: Lookout::default(),
+            is_by_hand: false,
+        }
     }
 
     /// Runs one cycle, and waits for the GitHub work that it started.

@@ -9,11 +9,11 @@ use anyhow::{Context as _, Result};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use crate::os::heap;
-use crate::os::wake_pipe::WakePipe;
 use super::lookout::{CycleNeed, Lookout};
 use super::patrol::Patrol;
 use crate::context::Context;
+use crate::os::heap;
+use crate::os::wake_pipe::WakePipe;
 
 /// The most bytes that are read from the wake pipe at once, which is more than a pipe holds.
 const MOST_WAKE_BYTES: u64 = 1 << 20;
@@ -53,7 +53,10 @@ impl Rest {
             let left = length.saturating_sub(started.elapsed());
             let need = self.sleep(lookout, until_due.map_or(left, |it| it.min(left)));
             context = context.refreshed()?;
-            if need == CycleNeed::Now || started.elapsed() >= length || lookout.run_due(&context) == CycleNeed::Now {
+            if need == CycleNeed::Now
+                || started.elapsed() >= length
+                || lookout.run_due(&context) == CycleNeed::Now
+            {
                 return Ok(context);
             }
         }
@@ -62,8 +65,10 @@ impl Rest {
     /// Sleeps until `limit` has passed or something happens, and tells the lookout about any news of single agents.
     fn sleep(&mut self, lookout: &mut Lookout, limit: Duration) -> CycleNeed {
         let stdin = io::stdin();
-        let sources = [self.stdin_is_open.then(|| stdin.as_fd()), Some(self.listener.as_fd()), lookout.signal()];
-        let mut sources = Vec::from_iter(sources.into_iter().flatten().map(|it| PollFd::new(it, PollFlags::POLLIN)));
+        let sources =
+            [self.stdin_is_open.then(|| stdin.as_fd()), Some(self.listener.as_fd()), lookout.signal()];
+        let mut sources =
+            Vec::from_iter(sources.into_iter().flatten().map(|it| PollFd::new(it, PollFlags::POLLIN)));
         let timeout = PollTimeout::try_from(limit + Duration::from_millis(1)).unwrap_or(PollTimeout::MAX);
         if poll(&mut sources, timeout).is_err_and(|error| error != Errno::EINTR) {
             std::thread::sleep(limit);
@@ -77,7 +82,10 @@ impl Rest {
         let mut wakes = Vec::new();
         let _ = (&self.listener).take(MOST_WAKE_BYTES).read_to_end(&mut wakes);
         let wakes = String::from_utf8_lossy(&wakes);
-        wakes.lines().filter(|subject| !subject.is_empty()).for_each(|address| lookout.ask_for_check(address));
+        wakes
+            .lines()
+            .filter(|subject| !subject.is_empty())
+            .for_each(|address| lookout.ask_for_check(address));
         let is_asked = wakes.lines().any(str::is_empty) || (has_input && self.stdin_is_open);
         if is_asked { CycleNeed::Now } else { CycleNeed::AsPlanned }
     }

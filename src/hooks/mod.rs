@@ -140,7 +140,9 @@ impl<'a> HookCall<'a> {
     /// fingerprint, since it differs between results that are otherwise the same.
     pub fn tool_end(&self, ignore: Option<&Regex>) -> Result<()> {
         if self.payload.is_unread {
-            return self.record([TurnEvent::Result { call: CallReference::Latest, fingerprint: None }]).map(drop);
+            return self
+                .record([TurnEvent::Result { call: CallReference::Latest, fingerprint: None }])
+                .map(drop);
         }
         let result = format!("{}{}", self.payload.tool_response, self.payload.error);
         let result =
@@ -155,7 +157,10 @@ impl<'a> HookCall<'a> {
         let listed = [background_tasks, session_crons].into_iter().filter_map(Value::as_array).flatten();
         let tasks = listed.take(TASKS_KEPT).map(|task| BackgroundTask {
             id: text::shorten(&as_text(&task["id"]), 200),
-            description: text::shorten(task["description"].as_str().or(task["prompt"].as_str()).unwrap_or_default(), 100),
+            description: text::shorten(
+                task["description"].as_str().or(task["prompt"].as_str()).unwrap_or_default(),
+                100,
+            ),
         });
         let events = [
             (stop_hook_active == true).then_some(TurnEvent::StopRefused),
@@ -199,7 +204,7 @@ impl<'a> HookCall<'a> {
 
     fn last_message(&self) -> String {
         let Payload { last_assistant_message, prompt_response, .. } = &self.payload;
-kept_text(last_assistant_message.as_str().or(prompt_response.as_str()).unwrap_or_default())
+        kept_text(last_assistant_message.as_str().or(prompt_response.as_str()).unwrap_or_default())
     }
 
     fn command(&self) -> &str {
@@ -218,7 +223,8 @@ kept_text(last_assistant_message.as_str().or(prompt_response.as_str()).unwrap_or
                 match event {
                     _ if subagent.is_some() => {}
                     TurnEvent::Prompt(_) => {
-                        activity.unanswered_prompt = self.payload.prompt.as_ref().map(|it| text::shorten(it, PROMPT_KEPT));
+                        activity.unanswered_prompt =
+                            self.payload.prompt.as_ref().map(|it| text::shorten(it, PROMPT_KEPT));
                         conversation.has_begun = Some(true);
                         conversation.is_at_rest = false;
                     }

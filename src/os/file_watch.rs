@@ -88,10 +88,12 @@ mod system {
             }
             let id = WatchId(found.dev(), found.ino());
             if !self.files.contains_key(&id) {
-                let file = File::options().read(true).custom_flags(O_EVTONLY | O_NOCTTY | O_NONBLOCK).open(path)?;
+                let file =
+                    File::options().read(true).custom_flags(O_EVTONLY | O_NOCTTY | O_NONBLOCK).open(path)?;
                 let changes = FilterFlag::NOTE_WRITE | FilterFlag::NOTE_DELETE | FilterFlag::NOTE_RENAME;
                 let once = EvFlags::EV_ADD | EvFlags::EV_ONESHOT;
-                let watch = KEvent::new(file.as_raw_fd() as usize, EventFilter::EVFILT_VNODE, once, changes, 0, 0);
+                let watch =
+                    KEvent::new(file.as_raw_fd() as usize, EventFilter::EVFILT_VNODE, once, changes, 0, 0);
                 self.queue.kevent(&[watch], &mut [], None)?;
                 self.files.insert(id, file);
             }
@@ -104,10 +106,13 @@ mod system {
 
         /// Returns the watches that have ended since the last call.
         pub fn take_changes(&mut self) -> Vec<WatchId> {
-            let blank = KEvent::new(0, EventFilter::EVFILT_VNODE, EvFlags::empty(), FilterFlag::empty(), 0, 0);
+            let blank =
+                KEvent::new(0, EventFilter::EVFILT_VNODE, EvFlags::empty(), FilterFlag::empty(), 0, 0);
             let mut events = [blank; 64];
-            let count = self.queue.kevent(&[], &mut events, Some(timespec { tv_sec: 0, tv_nsec: 0 })).unwrap_or(0);
-            let has_changed = |file: &File| events[..count].iter().any(|it| it.ident() == file.as_raw_fd() as usize);
+            let count =
+                self.queue.kevent(&[], &mut events, Some(timespec { tv_sec: 0, tv_nsec: 0 })).unwrap_or(0);
+            let has_changed =
+                |file: &File| events[..count].iter().any(|it| it.ident() == file.as_raw_fd() as usize);
             self.files.extract_if(.., |_, file| has_changed(file)).map(|(id, _)| id).collect()
         }
     }

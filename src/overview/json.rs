@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use super::Overview;
 use super::fleet::Fleet;
 use crate::address::session_of;
+use crate::agent::model::turns::TurnEnd;
 use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::observe::usage::ResourceUsage;
 use crate::context::Context;
@@ -17,7 +18,6 @@ use crate::runtime::role::Role;
 use crate::town::Town;
 use crate::town::daemon_state::DaemonState;
 use crate::town::pause::PauseScope;
-use crate::agent::model::turns::TurnEnd;
 
 /// The name of the role of the agent with this address.
 pub fn role_of(address: &str) -> &str {

@@ -72,7 +72,7 @@ pub fn is_routine(event: &Event) -> bool {
     let notable_statuses =
         ["claimed", "fixing_ci", "resolving_conflict", "in_address", "merged", "failed", "cancelled"];
     match event.kind.as_str() {
-        "deacon.read_mail" | "spawn.requested" | "fleet.dispatched" | "fleet.reported" => true,
+        "agent.turn_ended" | "deacon.read_mail" | "spawn.requested" | "fleet.dispatched" | "fleet.reported" => true,
         "agent.started" | "agent.stopped" | "agent.exited" => is_worker_event && !is_crash(event),
         "conversation.left" => is_worker_event,
         "worker.status" => {
@@ -150,6 +150,9 @@ fn sentence_start(event: &Event) -> (String, Tone) {
         "agent.context_lost" => ("{} began a new conversation, because", Tone::Doubtful),
         "conversation.left" => ("", Tone::Plain),
         "agent.interrupted" => ("{} was interrupted:", Tone::Doubtful),
+        "agent.turn_ended" if detail("outcome") == "done" => ("{} finished a turn:", Tone::Plain),
+        "agent.turn_ended" if detail("outcome") == "failed" => ("{} had a turn fail:", Tone::Doubtful),
+        "agent.turn_ended" => ("{} had a turn interrupted:", Tone::Plain),
         "agent.nudged" => ("{} was nudged:", Tone::Plain),
         "agent.continued" => ("{} was told to continue", Tone::Plain),
         "agent.recovered" => ("{} recovered: it was", Tone::Good),

@@ -19,11 +19,11 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, Result, anyhow};
 
 pub use self::schema::Runtime;
-use crate::town::toml_file::{self, TomlError};
-use crate::town::{EMBEDDED_RUNTIMES, Town, text_file};
 use self::state::State;
 use self::turns::event::ErrorReport;
 use self::turns::failures::{self, Failure};
+use crate::town::toml_file::{self, TomlError};
+use crate::town::{EMBEDDED_RUNTIMES, Town, text_file};
 
 /// The text of the embedded runtimes, in the order of `EMBEDDED_RUNTIMES`.
 const SOURCES: [&str; 3] = [
@@ -94,7 +94,9 @@ impl Runtime {
 
     /// Decides what a reported error means. One that neither the `failures` nor the `exits` know is an API error.
     pub fn classify(&self, error: ErrorReport) -> Failure {
-        failures::classify(&self.failures, error, |message| self.exit_state(message).unwrap_or(State::ApiError))
+        failures::classify(&self.failures, error, |message| {
+            self.exit_state(message).unwrap_or(State::ApiError)
+        })
     }
 
     /// Searches for a session's transcript with the runtime's glob. This is needed when no hook has named the file.

@@ -10,10 +10,10 @@ use super::screen::pattern::Pattern;
 use super::screen::rules::ScreenRules;
 use super::state::State;
 use super::template::Template;
-use crate::town::toml_file::{Period, delay};
 use super::turns::entries::LogFormat;
 use super::turns::failures::FailureRule;
 use super::turns::tool_call::WaitRule;
+use crate::town::toml_file::{Period, delay};
 
 /// The definition of how to launch and read one agent CLI.
 #[derive(Debug, Deserialize)]
@@ -128,10 +128,10 @@ pub struct InputRules {
 }
 
 impl InputRules {
-/// Returns the tmux name of the key that sends a message.
-pub fn submit_key(&self) -> &str {
-self.submit.as_deref().unwrap_or("Enter")
-}
+    /// Returns the tmux name of the key that sends a message.
+    pub fn submit_key(&self) -> &str {
+        self.submit.as_deref().unwrap_or("Enter")
+    }
 }
 
 /// A JSON file in which the CLI says what it is doing.
@@ -167,7 +167,8 @@ impl Runtime {
         if self.program.trim().is_empty() {
             return Err("program is empty".into());
         }
-        let mut error_states = self.exits.iter().map(|exit| exit.state).chain(self.failures.iter().map(|it| it.state));
+        let mut error_states =
+            self.exits.iter().map(|exit| exit.state).chain(self.failures.iter().map(|it| it.state));
         if !error_states.all(State::is_error) {
             return Err(
                 "the state of an exit or a failure must be rate_limited, auth_error, context_full or api_error".into()

@@ -10,8 +10,22 @@ use serde::Deserialize;
 use serde_json::json;
 use sha2::{Digest, Sha256};
 
-const NAMES: [&str; 14] =
-    ["args", "flags", "prompt", "session", "gt", "own", "dir", "home", "path", "pid", "allow", "hooks", "transcript", "subagent"];
+const NAMES: [&str; 14] = [
+    "args",
+    "flags",
+    "prompt",
+    "session",
+    "gt",
+    "own",
+    "dir",
+    "home",
+    "path",
+    "pid",
+    "allow",
+    "hooks",
+    "transcript",
+    "subagent",
+];
 /// The placeholders that stand for a list. A word or line that contains one is repeated for each item.
 const LISTS: [&str; 3] = ["args", "flags", "allow"];
 
@@ -58,7 +72,9 @@ impl TryFrom<String> for Template {
                     ));
                 }
                 (_, None | Some("json" | "words" | "sha256")) | ("hooks", Some("codex")) => {}
-                (_, Some(_)) => return Err(format!("unknown form in {}; use :json, :words or :sha256", &found[0])),
+                (_, Some(_)) => {
+                    return Err(format!("unknown form in {}; use :json, :words or :sha256", &found[0]));
+                }
             }
         }
         if text.contains('\0') { Err("this cannot hold a NUL character".into()) } else { Ok(Template(text)) }

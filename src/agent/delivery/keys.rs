@@ -7,10 +7,10 @@ use anyhow::{Result, bail, ensure};
 
 use super::readiness::{terminal, why_process_is_not_ready};
 use crate::agent::model::lock::LockedAgent;
+use crate::agent::model::turns::TurnOutcome;
 use crate::agent::observe::cli::{CliSnapshot, Terminal};
 use crate::os::clock;
 use crate::runtime::screen::Input;
-use crate::agent::model::turns::TurnOutcome;
 
 /// The time allowed for the screen to show the effect of a key.
 const REACTS_WITHIN: Duration = Duration::from_secs(4);
@@ -36,13 +36,19 @@ pub fn interrupt(locked: &LockedAgent, earlier: &CliSnapshot) -> Result<CliSnaps
     let is_running = |cli: &CliSnapshot| cli.is_busy() && *cli.input() == Input::Empty;
     // An interruption sends any message that the CLI has queued, so the next turn may begin at once.
     let has_new_turn = |cli: &CliSnapshot| {
-        let interruption = cli.activity.turns.last_end().filter(|end| end.outcome == TurnOutcome::Interrupted);
+        let interruption =
+            cli.activity.turns.last_end().filter(|end| end.outcome == TurnOutcome::Interrupted);
         interruption.is_some_and(|end| end.ended_at >= earlier.at.wall)
     };
-    let has_stopped = |cli: &CliSnapshot| (!cli.is_busy() || has_new_turn(cli)) && *cli.input() != Input::Absent;
+    let has_stopped =
+        |cli: &CliSnapshot| (!cli.is_busy() || has_new_turn(cli)) && *cli.input() != Input::Absent;
     for earlier_presses in 0..INTERRUPT_PRESSES {
         let is_safe = |cli: &CliSnapshot| {
-            if earlier_presses == 0 { is_same(cli) || is_running(cli) } else { is_running(cli) && !has_stopped(cli) }
+            if earlier_presses == 0 {
+                is_same(cli) || is_running(cli)
+            } else {
+                is_running(cli) && !has_stopped(cli)
+            }
         };
         match press(locked, earlier, keys, is_safe, has_stopped) {
             Ok(PressOutcome::NoReaction) if is_running(&earlier.retake(locked.context)?) => continue,

@@ -6,10 +6,10 @@ use anyhow::{Context as _, Result};
 use crate::agent::model::turns::Turn;
 use crate::agent::observe::cli::{CliSnapshot, Terminal};
 use crate::agent::rules::hazards;
+use crate::agent::rules::verdict::CliProcess;
 use crate::os::process_tree::ProcessTree;
 use crate::runtime::screen::Input;
 use crate::runtime::state::State;
-use crate::agent::rules::verdict::CliProcess;
 
 /// How much a message may disturb an agent, from the least to the most.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
@@ -27,8 +27,9 @@ pub fn why_not_ready(cli: &CliSnapshot, urgency: Urgency, expected: &Input) -> O
     let state = cli.verdict.state;
     let turns = &cli.activity.turns;
     let is_between_calls = cli.activity.has_hooks()
- && !turns.is_asking() && !turns.has_hooked_call()
- && (turns.turn == Turn::Open || !turns.subagents.is_empty());
+        && !turns.is_asking()
+        && !turns.has_hooked_call()
+        && (turns.turn == Turn::Open || !turns.subagents.is_empty());
     let why = match state {
         State::Approval => "it is asking for an approval, which Enter would give",
         State::Dialog => "it is showing a dialog that Enter would answer",
@@ -36,7 +37,9 @@ pub fn why_not_ready(cli: &CliSnapshot, urgency: Urgency, expected: &Input) -> O
         State::Starting => "it is still starting",
         _ if cli.screen.is_none() => "it runs headless, with no terminal",
         _ if cli.process == CliProcess::Suspended => "its process is suspended",
-        State::RateLimited if urgency < Urgency::AtOnce && cli.permanent_failure().is_none() => "it is waiting for a usage limit to end",
+        State::RateLimited if urgency < Urgency::AtOnce && cli.permanent_failure().is_none() => {
+            "it is waiting for a usage limit to end"
+        }
         _ if cli.screen.as_ref().is_some_and(|screen| screen.rule.is_none()) => {
             "its screen is not recognised, and it may be asking a question that Enter would answer"
         }

@@ -274,13 +274,16 @@ fn take_back(locked: &LockedAgent, cli: &CliSnapshot) -> Result<SubmitOutcome> {
     locked.context.town.deacon_pipe().wake_for(locked.address);
     keys::clear_box(locked, cli)?;
     clear_pending_paste(locked, &[])?;
-    Ok(SubmitOutcome::Withheld(format!("{key} does not send a message there, so gt took its text back; is the key rebound?")))
+    Ok(SubmitOutcome::Withheld(format!(
+        "{key} does not send a message there, so gt took its text back; is the key rebound?"
+    )))
 }
 
 /// Returns how long ago the submit key failed in this CLI, unless a message has been sent since or the key has changed.
 pub fn failed_to_submit(context: &Context, cli: &CliSnapshot) -> Result<Option<Duration>> {
     let subject = &cli.subject;
-    let is_current = |it: &FailedSubmit| it.process == subject.process && it.key == subject.runtime.input.submit_key();
+    let is_current =
+        |it: &FailedSubmit| it.process == subject.process && it.key == subject.runtime.input.submit_key();
     Ok(context.store.get(&subject.address)?.filter(is_current).map(|failure| cli.at.since(failure.at)))
 }
 

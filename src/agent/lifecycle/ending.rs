@@ -13,11 +13,11 @@ use crate::agent::model::definition::Definition;
 use crate::agent::model::lock::LockedAgent;
 use crate::agent::model::record::{EndCause, ExitError, Intent, Phase, RequestKind, Run, RunEnding};
 use crate::agent::model::restarts::{self, Restarts};
+use crate::agent::observe::output;
 use crate::notify::{self, Alert};
 use crate::os::process::Exit;
 use crate::os::{Mode, clock};
 use crate::text;
-use crate::agent::observe::output;
 
 /// The number of a run's last output lines that are stored with its exit event.
 const EVIDENCE_LINES: usize = 50;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use chrono::Utc;
 
+use crate::agent::model::activity::Activity;
 use crate::agent::model::conversation::Conversation;
 use crate::agent::model::definition::Definition;
 use crate::agent::model::lock::LockedAgent;
@@ -15,7 +16,6 @@ use crate::os::process::Exit;
 use crate::runtime::Runtime;
 use crate::runtime::screen::reset;
 use crate::runtime::state::State;
-use crate::agent::model::activity::Activity;
 use crate::runtime::turns::failures::Failure;
 use crate::text;
 
@@ -44,10 +44,16 @@ pub fn find(locked: &LockedAgent, run: &Run, exit: Exit, last_lines: &[String]) 
     let activity = context.store.get_or_default::<Activity>(address)?.for_run(&run.id);
     let reported = activity.turns.error().filter(|_| run.is_headless).map(|error| runtime.classify(error));
     let is_known = |failure: &Failure| failure.state != State::ApiError || failure.is_permanent;
-    let Some(Failure { state, message, is_permanent }) = reported.clone().filter(is_known).or(printed).or(reported) else {
+    let Some(Failure { state, message, is_permanent }) =
+        reported.clone().filter(is_known).or(printed).or(reported)
+    else {
         return Ok(None);
     };
-    context.store.record(&format!("agent.{state}"), Some(address), &text::shorten(&text::one_line(&message), 500))?;
+    context.store.record(
+        &format!("agent.{state}"),
+        Some(address),
+        &text::shorten(&text::one_line(&message), 500),
+    )?;
     let earlier_exits = context.store.update(address, |conversation: &mut Conversation| {
         // This exit does not count as a failed resume. The conversation is at fault only if it is too long.
         conversation.is_on_trial = false;
@@ -57,14 +63,15 @@ pub fn find(locked: &LockedAgent, run: &Run, exit: Exit, last_lines: &[String]) 
     })?;
     let recovery = &context.config.settings.recovery;
     let hold = context.config.settings.restart.hold;
-    let retry_after = |backoff| Some(ExitError { state, reset_at: None, backoff, permanent: is_permanent.then(|| message.clone()) });
+    let retry_after = |backoff| {
+        Some(ExitError { state, reset_at: None, backoff, permanent: is_permanent.then(|| message.clone()) })
+    };
     Ok(match state {
- _ if is_permanent => retry_after(hold),
+        _ if is_permanent => retry_after(hold),
         State::RateLimited => {
             let now = Utc::now();
             let tz = env.get("TZ").map(String::as_str);
-            let reset_at =
-                reset::find(&message, now, tz).map(|it| it.at).filter(|at| *at > now);
+            let reset_at = reset::find(&message, now, tz).map(|it| it.at).filter(|at| *at > now);
             let trusts_reset_time = reset_at.is_some() && earlier_exits == 0;
             let backoff = if trusts_reset_time {
                 Duration::ZERO

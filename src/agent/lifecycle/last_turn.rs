@@ -17,7 +17,9 @@ use crate::runtime::turns::event::TurnEvent;
 /// interrupted. Does nothing for an agent that is not a CLI.
 pub fn conclude(locked: &LockedAgent, run: &Run) -> Result<()> {
     let LockedAgent { context, address, .. } = *locked;
-    let Some(Definition { cli: Some(cli), env, .. }) = Definition::of_run(context, address)? else { return Ok(()) };
+    let Some(Definition { cli: Some(cli), env, .. }) = Definition::of_run(context, address)? else {
+        return Ok(());
+    };
     let Ok(runtime) = Runtime::load_or_embedded(&context.town, &cli.runtime) else { return Ok(()) };
     let stored = context.store.get_or_default::<Activity>(address)?.for_run(&run.id);
     let conversation: Conversation = context.store.get_or_default(address)?;

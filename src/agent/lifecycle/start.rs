@@ -71,9 +71,9 @@ pub fn new_run(
             details,
         )?;
         if definition.cli.is_some() {
-// The watch follows a CLI's start, so that a dialog is noticed at once.
-locked.context.town.deacon_pipe().wake_for(locked.address);
-}
+            // The watch follows a CLI's start, so that a dialog is noticed at once.
+            locked.context.town.deacon_pipe().wake_for(locked.address);
+        }
     }
     if counting == RestartCounting::Clears {
         crash_loop::lift_hold_alert(locked)?;

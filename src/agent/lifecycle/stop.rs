@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use serde_json::json;
 
+use super::last_turn;
 use super::{crash_loop, ending, leftovers};
 use crate::address::as_worker;
 use crate::agent::model::assignment::{self, StepOutcome};
@@ -17,7 +18,6 @@ use crate::agent::rules::watch::WatchState;
 use crate::context::Context;
 use crate::notify;
 use crate::os::process::Exit;
-use super::last_turn;
 
 /// Ends the agent's run and all its processes, and records why. The pane stays, for the next run to reuse or for
 /// `close_session` to remove.

@@ -11,7 +11,7 @@ use super::reports::{CliReports, ReportReader};
 use super::status_file::StatusReport;
 use crate::agent::model::activity::Activity;
 use crate::agent::model::record::Run;
-use crate::agent::model::turns::ReportSource;
+use crate::agent::model::turns::{ReportSource, TurnRecord};
 use crate::agent::rules::verdict::{self, CliProcess, StateEvidence, StateVerdict};
 use crate::context::Context;
 use crate::os::clock;
@@ -84,7 +84,15 @@ impl ObservedCli {
     ) -> ObservedCli {
         let process_facts = CliProcessFacts::of(process_tree, process, &runtime.program);
         let reader = ReportReader::new(address, runtime.clone(), process, process_facts.id, run);
-        ObservedCli { address: address.into(), runtime, process, run: run.cloned(), terminal, reader, process_facts }
+        ObservedCli {
+            address: address.into(),
+            runtime,
+            process,
+            run: run.cloned(),
+            terminal,
+            reader,
+            process_facts,
+        }
     }
 
     /// Returns true if `gt` launched the CLI with its hooks, which then say when something happens.
@@ -96,7 +104,8 @@ impl ObservedCli {
     pub fn snapshot(self: &Rc<Self>, context: &Context) -> Result<CliSnapshot> {
         let mut reports = self.reader.read(context)?;
         // The screen is read last, so that it is as fresh as possible if a key is then pressed.
-        let (capture, mut screen) = self.terminal.as_ref().map(|terminal| self.read_screen(terminal)).transpose()?.unzip();
+        let (capture, mut screen) =
+            self.terminal.as_ref().map(|terminal| self.read_screen(terminal)).transpose()?.unzip();
         ensure!(!self.process.is_gone(), "its process has just ended");
         if let Some((capture, screen)) = capture.as_ref().zip(screen.as_ref())
             && self.reader.search_by_screen(&reports, screen, capture)
@@ -130,7 +139,17 @@ impl ObservedCli {
         if process == CliProcess::Running && self.is_starting(verdict.state, &activity, at) {
             verdict = StateVerdict::new(State::Starting, "process", "just-launched");
         }
-        Ok(CliSnapshot { subject: self.clone(), verdict, process, capture, screen, activity, report, failure, at })
+        Ok(CliSnapshot {
+            subject: self.clone(),
+            verdict,
+            process,
+            capture,
+            screen,
+            activity,
+            report,
+            failure,
+            at,
+        })
     }
 
     /// Captures and reads the screen. A screen caught in the middle of a redraw has no input box, so a reading without
@@ -215,17 +234,23 @@ impl CliSnapshot {
     pub fn words(&self) -> String {
         let reported = match self.verdict.detail {
             _ if !self.verdict.state.is_error() => None,
-            Detail::Retrying => self.activity.turns.retried_error().map(|error| self.subject.runtime.classify(error)),
+            Detail::Retrying => {
+                self.activity.turns.retried_error().map(|error| self.subject.runtime.classify(error))
+            }
             _ => self.failure.clone(),
         };
-        reported.map(|failure| failure.message).or(self.screen.as_ref().map(|screen| screen.words.clone())).unwrap_or_default()
+        reported
+            .map(|failure| failure.message)
+            .or(self.screen.as_ref().map(|screen| screen.words.clone()))
+            .unwrap_or_default()
     }
 
     /// Returns when the usage limit ends. A notice on the screen is assumed to have only just appeared.
     pub fn reset(&self) -> Option<LimitReset> {
         let tz = self.subject.reader.variable("TZ");
         let on_screen = || reset::find(&self.screen.as_ref()?.limit_notice, self.at.wall, tz);
-        let reported = || reset::find(&self.failure.as_ref()?.message, self.activity.turns.last_end()?.ended_at, tz);
+        let reported =
+            || reset::find(&self.failure.as_ref()?.message, self.activity.turns.last_end()?.ended_at, tz);
         on_screen().or_else(reported)
     }
 
@@ -237,7 +262,8 @@ impl CliSnapshot {
     /// Returns text that changes when the agent does something itself, but not when it is sent a message or makes an
     /// empty poll.
     pub fn output(&self) -> String {
-        format!("{}/{}", self.activity.turns.steps, self.telling_screen().map_or("", |screen| &screen.output))
+        let TurnRecord { turns_done, steps, .. } = self.activity.turns;
+        format!("{turns_done}/{steps}/{}", self.telling_screen().map_or("", |screen| &screen.output))
     }
 
     /// Returns the token count on the screen, or 0 if that says nothing about progress.

@@ -10,6 +10,7 @@ use super::adopted::Adoption;
 use super::cli::{CliSnapshot, ObservedCli, Terminal};
 use super::snapshot::{AgentSnapshot, ObservationFailure};
 use crate::address::{self, BOOT, DEACON};
+use crate::agent::model::activity::Activity;
 use crate::agent::model::conversation::{Conversation, ConversationPlace};
 use crate::agent::model::definition::{CliDefinition, Definition};
 use crate::agent::model::lookup;
@@ -23,7 +24,6 @@ use crate::runtime::Runtime;
 use crate::runtime::state::State;
 use crate::town::config::AdoptedPane;
 use crate::town::pause::PauseScope;
-use crate::agent::model::activity::Activity;
 
 /// One pass of observation over the town's agents. It lists the town's tmux panes at most once, and only if a running
 /// agent is in tmux.
@@ -226,8 +226,15 @@ impl Observer<'_> {
             }
         };
         let runtime = self.runtime(&cli.runtime)?;
- let subject = ObservedCli::new(address, runtime, run.location.process, Some(run), terminal, self.process_tree()?);
-Rc::new(subject).snapshot(self.context)
+        let subject = ObservedCli::new(
+            address,
+            runtime,
+            run.location.process,
+            Some(run),
+            terminal,
+            self.process_tree()?,
+        );
+        Rc::new(subject).snapshot(self.context)
     }
 
     fn observe_adopted_cli(
@@ -257,10 +264,10 @@ Rc::new(subject).snapshot(self.context)
         let process = adoption.process_in(&pane, &runtime.program, self.process_tree()?);
         let process =
             process.ok_or_else(|| gone(&format!("{} no longer runs in its pane", runtime.program)))?;
-let terminal = Some(Terminal { tmux, pane });
-let subject = ObservedCli::new(address, runtime, process, None, terminal, self.process_tree()?);
-Ok(Rc::new(subject).snapshot(self.context)?)
-}
+        let terminal = Some(Terminal { tmux, pane });
+        let subject = ObservedCli::new(address, runtime, process, None, terminal, self.process_tree()?);
+        Ok(Rc::new(subject).snapshot(self.context)?)
+    }
 
     fn runtime(&self, name: &str) -> Result<Rc<Runtime>> {
         if let Some(runtime) = self.cache.runtimes.borrow().get(name) {

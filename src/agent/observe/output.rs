@@ -1,20 +1,22 @@
 //! Reading what an agent has printed, as a digest that shows whether it has made progress.
 
+use super::cli::CliSnapshot;
 use super::snapshot::AgentSnapshot;
 use crate::address;
 use crate::agent::model::lookup;
 use crate::agent::model::record::Run;
 use crate::agent::rules::progress::OutputDigest;
 use crate::context::Context;
-use crate::runtime::state::State;
-use super::cli::CliSnapshot;
 use crate::runtime::Runtime;
+use crate::runtime::state::State;
 
 /// Returns a digest of the agent's output. If the agent is a CLI whose screen is recognised, the digest also leaves out
 /// its spinner and timers.
 pub fn digest(context: &Context, agent: &AgentSnapshot) -> anyhow::Result<OutputDigest> {
     match (agent.as_cli_snapshot(), agent.living_run()) {
-        (Some(cli), Some(run)) if cli.screen.as_ref().is_none_or(|screen| screen.rule.is_none()) && !is_explained(cli) => {
+        (Some(cli), Some(run))
+            if cli.screen.as_ref().is_none_or(|screen| screen.rule.is_none()) && !is_explained(cli) =>
+        {
             Ok(digest_of_run(context, run)?.including(&cli.output()))
         }
         (Some(cli), _) => Ok(OutputDigest::of(&cli.output(), |_| false)),
@@ -39,7 +41,10 @@ pub fn printed(context: &Context, run: &Run) -> anyhow::Result<String> {
 pub fn readable(context: &Context, run: &Run, output: String) -> String {
     let name = run.launched_as.as_ref().and_then(|it| it.runtime.as_ref()).filter(|_| run.is_headless);
     let runtime = name.and_then(|name| Runtime::load_or_embedded(&context.town, name).ok());
-    runtime.filter(|runtime| runtime.stream.has_rules()).map(|runtime| runtime.stream.readable(&output)).unwrap_or(output)
+    runtime
+        .filter(|runtime| runtime.stream.has_rules())
+        .map(|runtime| runtime.stream.readable(&output))
+        .unwrap_or(output)
 }
 
 fn digest_of_run(context: &Context, run: &Run) -> anyhow::Result<OutputDigest> {

@@ -62,8 +62,9 @@ impl ReportReader {
     ) -> ReportReader {
         let pid = cli_process.unwrap_or(process).pid;
         let process_start = ProcessStart::of(pid).unwrap_or_default();
-        let values =
-            Values::default().with_all("home", runtime.home_in(&process_start.environment)).with("pid", pid.to_string());
+        let values = Values::default()
+            .with_all("home", runtime.home_in(&process_start.environment))
+            .with("pid", pid.to_string());
         ReportReader {
             address: address.into(),
             status_file: runtime.status.as_ref().map(|status| status.file.text(&values).into()),
@@ -84,18 +85,23 @@ impl ReportReader {
 
     /// Returns the transcript that `read` last used.
     pub fn transcript(&self) -> Option<PathBuf> {
-self.unread.borrow().transcript()
-}
+        self.unread.borrow().transcript()
+    }
 
     /// Returns the stored record with everything folded in that the CLI has written since. This stores nothing.
     pub fn read(&self, context: &Context) -> Result<CliReports> {
         let stored = self.own_record(context.store.get_or_default(&self.address)?);
         let status = self.status_file.as_ref().zip(self.runtime.status.as_ref());
-        let status = status.and_then(|(path, format)| status_file::read(path, format, self.process_start.started));
-        let conversation: Conversation =
-            if stored.has_hooks() { context.store.get_or_default(&self.address)? } else { Conversation::default() };
+        let status =
+            status.and_then(|(path, format)| status_file::read(path, format, self.process_start.started));
+        let conversation: Conversation = if stored.has_hooks() {
+            context.store.get_or_default(&self.address)?
+        } else {
+            Conversation::default()
+        };
         let session = conversation.id.or_else(|| status.as_ref()?.session.clone());
-        let transcript = conversation.transcript.or_else(|| self.unnamed_transcript(&stored, session.as_deref()));
+        let transcript =
+            conversation.transcript.or_else(|| self.unnamed_transcript(&stored, session.as_deref()));
         let files = TurnFiles {
             runtime: &self.runtime,
             home: self.home(),
@@ -155,12 +161,17 @@ self.unread.borrow().transcript()
         };
         let is_named = activity.has_hooks() || status.is_some();
         let dir = self.process_start.dir.as_ref();
-        let Some(dir) = dir.filter(|_| is_unexplained && !is_named && !self.runtime.transcript.first_entry.is_empty()) else {
+        let Some(dir) =
+            dir.filter(|_| is_unexplained && !is_named && self.runtime.transcript.candidates.is_some())
+        else {
             return false;
         };
         let shown = screen::plain_text(&capture.cells);
         let found = locate::by_screen(&self.runtime, self.home().as_deref(), dir, self.since(), &shown);
-        found.filter(|path| Some(path) != known).map(|path| self.found_transcript.replace(Some(path))).is_some()
+        found
+            .filter(|path| Some(path) != known)
+            .map(|path| self.found_transcript.replace(Some(path)))
+            .is_some()
     }
 
     /// Returns the transcript that no hook has named: the one of the status file's session, or else the one that was
@@ -186,7 +197,8 @@ self.unread.borrow().transcript()
 
     /// Returns when the run began.
     fn since(&self) -> DateTime<Utc> {
-        let process_started = || DateTime::from_timestamp(self.process_start.started as i64, 0).unwrap_or_default();
+        let process_started =
+            || DateTime::from_timestamp(self.process_start.started as i64, 0).unwrap_or_default();
         self.run.as_ref().map_or_else(process_started, |run| run.started.wall)
     }
 }

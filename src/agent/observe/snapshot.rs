@@ -7,15 +7,15 @@ use super::cli::CliSnapshot;
 use crate::agent::model::definition::Definition;
 use crate::agent::model::launched_as::AgentKind;
 use crate::agent::model::record::{EndCause, ExitError, Intent, Phase, Record, Run};
+use crate::agent::model::turns::TurnEnd;
 use crate::agent::rules::plan::{LifecycleStep, Presence};
+use crate::agent::rules::verdict::CliProcess;
 use crate::agent::rules::watch::WatchState;
 use crate::runtime::screen::rules::Detail;
 use crate::runtime::state::State;
 use crate::store::Unreadable;
 use crate::text;
 use crate::town::config::RestartWhen;
-use crate::agent::model::turns::TurnEnd;
-use crate::agent::rules::verdict::CliProcess;
 
 const HEADLESS: &str = "headless, so approvals, dialogs and limit banners cannot be seen";
 

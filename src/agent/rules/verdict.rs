@@ -66,12 +66,14 @@ pub fn judge(evidence: &StateEvidence, now: Moment) -> StateVerdict {
         (CliProcess::Running, None) => {
             retrying(evidence).unwrap_or_else(|| StateVerdict::new(State::Working, "process", "headless"))
         }
-        (CliProcess::Running, Some(screen)) => by_reports(evidence, screen, now).unwrap_or_else(|| StateVerdict {
-            state: screen.state,
-            detail: screen.detail,
-            source: "screen",
-            rule: screen.rule.clone(),
-        }),
+        (CliProcess::Running, Some(screen)) => {
+            by_reports(evidence, screen, now).unwrap_or_else(|| StateVerdict {
+                state: screen.state,
+                detail: screen.detail,
+                source: "screen",
+                rule: screen.rule.clone(),
+            })
+        }
     }
 }
 
@@ -81,12 +83,15 @@ fn by_reports(evidence: &StateEvidence, screen: &ScreenReading, now: Moment) -> 
     let turns = evidence.turns;
     let reported = |state, rule| Some(StateVerdict::new(state, source_of(turns), rule));
     // An error's menu, a wait for a limit and a retry all show more than a report of the error does.
-    let is_live_error = screen.state.is_error() && (screen.input == Input::Absent || screen.detail != Detail::None);
+    let is_live_error =
+        screen.state.is_error() && (screen.input == Input::Absent || screen.detail != Detail::None);
     let is_fresh = turns.changed.is_some_and(|report| now.wall_since(report.at) < SCREEN_LAGS_BY);
     match (screen.state, evidence.status) {
         (State::Approval | State::Dialog | State::Exited, _) => None,
         (State::RateLimited, Some(State::Dialog)) => None,
-        (_, Some(asking @ (State::Approval | State::Dialog))) => Some(StateVerdict::new(asking, "status", "waiting")),
+        (_, Some(asking @ (State::Approval | State::Dialog))) => {
+            Some(StateVerdict::new(asking, "status", "waiting"))
+        }
         _ if is_live_error => None,
         (State::Working, _) => None,
         (State::Unknown, _) if turns.retried_error().is_some() => retrying(evidence),
@@ -101,7 +106,9 @@ fn by_reports(evidence: &StateEvidence, screen: &ScreenReading, now: Moment) -> 
         }
         (State::Unknown, None) if turns.turn == Turn::Asking => reported(State::Approval, "asking"),
         (State::Unknown, None) => reported(State::Working, "turn-open"),
-        (State::Idle | State::Draft, None) if evidence.ends_are_reported => reported(State::Working, "turn-open"),
+        (State::Idle | State::Draft, None) if evidence.ends_are_reported => {
+            reported(State::Working, "turn-open")
+        }
         (State::Idle, _) if is_fresh => reported(State::Working, "turn-open"),
         _ => None,
     }
@@ -109,7 +116,10 @@ fn by_reports(evidence: &StateEvidence, screen: &ScreenReading, now: Moment) -> 
 
 fn retrying(evidence: &StateEvidence) -> Option<StateVerdict> {
     let source = if evidence.screen.is_some() { "transcript" } else { "stream" };
-    Some(StateVerdict { detail: Detail::Retrying, ..StateVerdict::new(evidence.retried?.state, source, "retrying") })
+    Some(StateVerdict {
+        detail: Detail::Retrying,
+        ..StateVerdict::new(evidence.retried?.state, source, "retrying")
+    })
 }
 
 fn source_of(turns: &TurnRecord) -> &'static str {
@@ -142,7 +152,8 @@ mod tests {
         let mut turns = TurnRecord::default();
         turns.turn = case.turn;
         turns.changed = Some(Report { source: ReportSource::Hooks, at: Moment::at(0).wall });
-        let input = if matches!(shown, Unknown | Approval | Dialog | Exited) { Input::Absent } else { Input::Empty };
+        let input =
+            if matches!(shown, Unknown | Approval | Dialog | Exited) { Input::Absent } else { Input::Empty };
         let screen = ScreenReading { state: shown, detail: case.detail, input, ..ScreenReading::default() };
         let failure = case.failed.map(|state| Failure { state, message: String::new(), is_permanent: false });
         let evidence = StateEvidence {

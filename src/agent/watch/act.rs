@@ -20,22 +20,22 @@ use crate::agent::model::conversation::Conversation;
 use crate::agent::model::lock::{self, LockedAgent};
 use crate::agent::model::nudge::{Delivery, LONGEST_TEXT, Nudge};
 use crate::agent::model::record::EndCause;
+use crate::agent::model::turns::Turn;
 use crate::agent::observe::cli::CliSnapshot;
 use crate::agent::observe::observer::Observer;
 use crate::agent::observe::output;
 use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::rules::progress::OutputDigest;
+use crate::agent::rules::verdict::CliProcess;
 use crate::agent::rules::watch::response::{StallNudge, WatchAction};
 use crate::context::Context;
+use crate::os::clock;
+use crate::os::process_tree::ProcessTree;
 use crate::runtime::screen::Input;
 use crate::runtime::state::State;
+use crate::runtime::turns::event::TurnEvent;
 use crate::store::mail::{HIGH, Letter};
 use crate::{mail, text};
-use crate::agent::model::turns::Turn;
-use crate::agent::rules::verdict::CliProcess;
-use crate::runtime::turns::event::TurnEvent;
-use crate::os::process_tree::ProcessTree;
-use crate::os::clock;
 
 const LOCK_WAIT: Duration = Duration::from_secs(2);
 /// The wait before an action that was blocked for a moment is tried again.
@@ -110,7 +110,10 @@ pub fn act(
         }
         (_, None) => Ok(NOT_NOW),
         (WatchAction::Halt, Some(cli)) => {
-            record("agent.interrupted", &format!("it is looping: {}", what_is_wrong(&agent, State::Looping)))?;
+            record(
+                "agent.interrupted",
+                &format!("it is looping: {}", what_is_wrong(&agent, State::Looping)),
+            )?;
             interrupt_or_record_failure(&locked, cli).map(|_| ActOutcome::Done)
         }
         (WatchAction::Resume, Some(cli)) if cli.process == CliProcess::Suspended => {
@@ -225,7 +228,11 @@ pub struct WithdrawnPrompt {
 /// next one follows if the agent stays stuck.
 fn interrupt_or_record_failure(locked: &LockedAgent, cli: &CliSnapshot) -> Result<Option<WithdrawnPrompt>> {
     interrupt_keeping_prompt(locked, cli).or_else(|error| {
-        locked.context.store.record("agent.action_failed", Some(locked.address), &format!("{error:#}")).map(|()| None)
+        locked
+            .context
+            .store
+            .record("agent.action_failed", Some(locked.address), &format!("{error:#}"))
+            .map(|()| None)
     })
 }
 
@@ -240,14 +247,23 @@ pub fn interrupt_keeping_prompt(locked: &LockedAgent, cli: &CliSnapshot) -> Resu
     let turns = &cli.activity.turns;
     let has_own_turn = turns.turn != Turn::Over || turns.subagents.is_empty();
     let after = if has_own_turn { keys::interrupt(locked, cli)? } else { cli.retake(locked.context)? };
-    let restored = if let Input::Draft(text) = after.input() { Some(text).filter(|_| has_own_turn) } else { None };
+    let restored =
+        if let Input::Draft(text) = after.input() { Some(text).filter(|_| has_own_turn) } else { None };
     let prompt = cli.activity.unanswered_prompt.as_ref();
     let kept = Vec::from_iter(prompt.into_iter().chain(restored.filter(|it| Some(*it) != prompt)).cloned());
     let withdrawn = store.durably(|| {
-        after.subject.reader.store(locked.context, &after.activity, after.report.as_ref(), DateTime::<Utc>::MIN_UTC)?;
+        after.subject.reader.store(
+            locked.context,
+            &after.activity,
+            after.report.as_ref(),
+            DateTime::<Utc>::MIN_UTC,
+        )?;
         store.update(address, |activity: &mut Activity| {
             activity.turns.forget_repetition();
-            if activity.turns.turn != Turn::Over && activity.turns.changed == after.activity.turns.changed && !after.is_busy() {
+            if activity.turns.turn != Turn::Over
+                && activity.turns.changed == after.activity.turns.changed
+                && !after.is_busy()
+            {
                 activity.note_inferred(TurnEvent::Interrupted, after.at.wall);
             }
             // The role's instructions and the handoff notes may have been withdrawn with the prompt.
@@ -263,7 +279,10 @@ pub fn interrupt_keeping_prompt(locked: &LockedAgent, cli: &CliSnapshot) -> Resu
             return Ok(None);
         }
         let text = kept.join("\n\n");
-        let id = mail::post(locked.context, &Letter::new(DEACON, address, "The message before the interruption", &text))?;
+        let id = mail::post(
+            locked.context,
+            &Letter::new(DEACON, address, "The message before the interruption", &text),
+        )?;
         store.mark_read(id).map(|()| Some(WithdrawnPrompt { id, text }))
     })?;
     if restored.is_some() {
@@ -339,9 +358,10 @@ fn hand_off(context: &Context, cli: &CliSnapshot) -> Result<()> {
     let Some(run) = &cli.subject.run else { bail!("an adopted agent is never replaced") };
     let mut notes =
         vec!["Its context was full and could not be compacted, so it left no notes of its own.".to_owned()];
-    notes.extend(cli.transcript().map(|path| {
-        format!("Its transcript is {}, in case the user asks for it.", path.display())
-    }));
+    notes.extend(
+        cli.transcript()
+            .map(|path| format!("Its transcript is {}, in case the user asks for it.", path.display())),
+    );
     let reply = &cli.activity.turns.reply;
     notes.extend((!reply.is_empty()).then(|| format!("The last thing that it said:\n{reply}")));
     notes.extend(

@@ -6,9 +6,9 @@ use super::act::what_is_wrong;
 use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::rules::watch::response::WatchConcern;
 use crate::notify::Alert;
+use crate::runtime::state::State;
 use crate::text;
 use crate::town::Town;
-use crate::runtime::state::State;
 
 /// The most lines of the agent's screen that an alert quotes.
 const QUESTION_LINES: usize = 25;
@@ -129,10 +129,9 @@ pub fn about<'a>(town: &Town, agent: &'a AgentSnapshot, concern: &WatchConcern) 
         ),
     };
     // Each approval question gets its own condition, and so its own alert, even if no check fell between two of them.
-    let question = agent
-        .as_cli_snapshot()
-        .filter(|_| *concern == WatchConcern::Approval)
-        .map(|cli| if cli.activity.has_hooks() { cli.activity.tools_started } else { cli.activity.turns.calls_logged });
+    let question = agent.as_cli_snapshot().filter(|_| *concern == WatchConcern::Approval).map(|cli| {
+        if cli.activity.has_hooks() { cli.activity.tools_started } else { cli.activity.turns.calls_logged }
+    });
     let condition = format!("{name}:{address}:{}", question.unwrap_or(0));
     let parts = [
         excerpt(agent).filter(|_| !matches!(concern, WatchConcern::PermanentError(_))),
@@ -163,7 +162,9 @@ fn submit_advice(agent: &AgentSnapshot) -> String {
 
 /// The question or the error that the agent is waiting at, if there is one.
 pub fn excerpt(agent: &AgentSnapshot) -> Option<String> {
-    let cli = agent.as_cli_snapshot().filter(|cli| cli.verdict.state.is_waiting() || cli.verdict.state.is_error())?;
+    let cli = agent
+        .as_cli_snapshot()
+        .filter(|cli| cli.verdict.state.is_waiting() || cli.verdict.state.is_error())?;
     let excerpt = text::last_lines(&cli.words(), QUESTION_LINES).join("\n");
     Some(text::shorten(&excerpt, LONGEST_EXCERPT)).filter(|it| !it.is_empty())
 }

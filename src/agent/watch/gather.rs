@@ -104,7 +104,10 @@ pub fn latest_sure_end(cli: &CliSnapshot) -> Option<&TurnEnd> {
     let turns = &cli.activity.turns;
     let is_busy_with_turn = cli.is_busy() && turns.subagents.is_empty() && turns.background.is_empty();
     let is_in_doubt = |end: &TurnEnd| {
-        end.outcome == TurnOutcome::Done && is_busy_with_turn && turns.turn == Turn::Over && Some(end) == turns.last_end()
+        end.outcome == TurnOutcome::Done
+            && is_busy_with_turn
+            && turns.turn == Turn::Over
+            && Some(end) == turns.last_end()
     };
     turns.unrecorded_ends().filter(|end| !is_in_doubt(end)).last()
 }
@@ -122,5 +125,8 @@ pub fn follow_up_in(cli: &CliSnapshot) -> Option<Duration> {
     };
     let is_young = cli.subject.run.as_ref().is_some_and(|run| cli.at.since(run.started) < LOADS_WITHIN);
     let age = turns.last_change().map(|at| cli.at.wall_since(at));
-    follow_up::wait(age.filter(|_| is_unconfirmed), is_young && turns.turns_begun == 0 && cli.screen.is_some())
+    follow_up::wait(
+        age.filter(|_| is_unconfirmed),
+        is_young && turns.turns_begun == 0 && cli.screen.is_some(),
+    )
 }

@@ -21,6 +21,7 @@ use super::model::conversation::{self, Conversation};
 use super::model::launched_as::AgentKind;
 use super::model::lock;
 use super::model::record::Intent;
+use super::observe::cli::CliSnapshot;
 use super::observe::observer::Observer;
 use super::observe::snapshot::AgentSnapshot;
 use super::rules::watch::response::{WatchAction, WatchConcern};
@@ -29,7 +30,6 @@ use crate::context::Context;
 use crate::os::clock;
 use crate::runtime::state::State;
 use crate::{notify, text};
-use super::observe::cli::CliSnapshot;
 
 /// How long after a remedy the agent is checked, to see whether it has worked.
 const REMEDY_SHOWS_WITHIN: Duration = Duration::from_secs(1);
@@ -76,7 +76,19 @@ pub fn watch_over(
 pub fn only_a_person_can_fix(condition: &str) -> bool {
     matches!(
         condition.split(':').next(),
-        Some("approval" | "dialog" | "draft" | "limit" | "failed" | "submit" | "stop-hook" | "login" | "guard" | "ci-hidden" | "worker-waits")
+        Some(
+            "approval"
+                | "dialog"
+                | "draft"
+                | "limit"
+                | "failed"
+                | "submit"
+                | "stop-hook"
+                | "login"
+                | "guard"
+                | "ci-hidden"
+                | "worker-waits"
+        )
     )
 }
 
@@ -147,7 +159,9 @@ fn watch_between_runs(context: &Context, agent: &mut AgentSnapshot, mut watch: W
     let concern = agent.exit_error().and_then(|error| match (&error.permanent, error.state) {
         (_, State::AuthError) => None,
         (Some(message), _) => Some(WatchConcern::PermanentError(message.clone())),
-        (None, state) => (state == State::RateLimited && !waits_for_limits).then_some(WatchConcern::LimitNotWaited),
+        (None, state) => {
+            (state == State::RateLimited && !waits_for_limits).then_some(WatchConcern::LimitNotWaited)
+        }
     });
     let alert_before = watch.alert.clone();
     update_alert(context, agent, &mut watch, concern.as_ref())?;

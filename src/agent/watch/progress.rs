@@ -69,21 +69,27 @@ pub fn measure(
     let turns = cli.filter(|cli| cli.activity.has_reports()).map(|cli| &cli.activity.turns);
     let oldest_call = turns.and_then(|turns| turns.open_calls().map(|call| call.started.timestamp()).min());
 
-    let mut counters = ProgressCounters { run: agent.run_name(), at: Some(now), ..ProgressCounters::default() };
+    let mut counters =
+        ProgressCounters { run: agent.run_name(), at: Some(now), ..ProgressCounters::default() };
     let mut processes = Vec::new();
     for tool in &tools {
         let session = tool.session.filter(|_| turns.and(recognised_cli).is_some()).map(|id| {
             let started = || ProcessStart::of(tool.pid).map_or(0, |start| start.started as i64);
             let known = before.sessions.get(&id).copied();
-            *counters.sessions.entry(id).or_insert_with(|| known.unwrap_or_else(|| ToolSession { first_seen: now, started: started() }))
+            *counters.sessions.entry(id).or_insert_with(|| {
+                known.unwrap_or_else(|| ToolSession { first_seen: now, started: started() })
+            })
         });
         let usage = tool.usage();
         counters.tools.insert(tool.pid, usage);
         processes.push(ToolProcess {
             before: before.tools.get(&tool.pid).copied(),
             now: usage,
-            predates_calls: session.zip(oldest_call).is_some_and(|(it, call)| it.started + START_TIME_MARGIN < call),
-            is_fleeting: session.is_some_and(|it| now.since(it.first_seen) < FLEETING_FOR.min(stall_after / 2)),
+            predates_calls: session
+                .zip(oldest_call)
+                .is_some_and(|(it, call)| it.started + START_TIME_MARGIN < call),
+            is_fleeting: session
+                .is_some_and(|it| now.since(it.first_seen) < FLEETING_FOR.min(stall_after / 2)),
         });
     }
     let awaited = turns.map_or(Awaited::AnyProcess, awaited_by);
@@ -92,9 +98,15 @@ pub fn measure(
         tokens: cli.map_or(0, CliSnapshot::tokens),
         retries: turns.map_or(0, TurnRecord::retries),
         tools_are_busy: before.at.is_some_and(|at| tools::are_busy(awaited, &processes, now.since(at))),
-        tool_is_open: if turns.is_some() { awaited != Awaited::NoProcess } else { cli.is_some() && !tools.is_empty() },
+        tool_is_open: if turns.is_some() {
+            awaited != Awaited::NoProcess
+        } else {
+            cli.is_some() && !tools.is_empty()
+        },
         is_in_declared_wait: tools.iter().any(|tool| tool.runs("gt") && is_gt_wait_command(tool.words()))
-            || turns.is_some_and(|turns| turns.open_calls().any(|call| stall::is_sleeping(call, stall_after, now))),
+            || turns.is_some_and(|turns| {
+                turns.open_calls().any(|call| stall::is_sleeping(call, stall_after, now))
+            }),
     };
     context.store.put(&agent.address, &counters)?;
     Ok(signs)

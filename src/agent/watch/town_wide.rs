@@ -30,7 +30,11 @@ pub fn report(context: &Context, agents: &[AgentSnapshot]) -> Result<()> {
 
 /// Returns true if the agent's login or API key has been refused.
 pub fn is_locked_out(agent: &AgentSnapshot) -> bool {
-    let failures = agent.watch.as_ref().and_then(|watch| watch.failure_series.as_ref()).filter(|_| agent.pid().is_some());
+    let failures = agent
+        .watch
+        .as_ref()
+        .and_then(|watch| watch.failure_series.as_ref())
+        .filter(|_| agent.pid().is_some());
     failures.map(|it| it.kind).or(agent.exit_error().map(|it| it.state)) == Some(State::AuthError)
 }
 

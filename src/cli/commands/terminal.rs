@@ -10,6 +10,7 @@ use serde_json::json;
 use crate::address::session_of;
 use crate::agent::model::definition::Definition;
 use crate::agent::model::lookup;
+use crate::agent::observe;
 use crate::agent::observe::adopted;
 use crate::agent::observe::cli::Terminal;
 use crate::agent::observe::observer::Observer;
@@ -19,7 +20,6 @@ use crate::cli::town_arg::TownArg;
 use crate::context::Context;
 use crate::os::Mode;
 use crate::text;
-use crate::agent::observe;
 
 /// The arguments of `gt peek` and `gt session capture`.
 #[derive(Args)]

@@ -115,7 +115,11 @@ impl ProcessStart {
         let process = system.process(pid)?;
         let pairs = process.environ().iter().filter_map(|pair| pair.to_str()?.split_once('='));
         let environment = pairs.map(|(name, value)| (name.into(), value.into())).collect();
-        Some(ProcessStart { environment, started: process.start_time(), dir: process.cwd().map(PathBuf::from) })
+        Some(ProcessStart {
+            environment,
+            started: process.start_time(),
+            dir: process.cwd().map(PathBuf::from),
+        })
     }
 }
 

@@ -121,4 +121,3 @@ impl Pane {
         File::options().read(true).custom_flags(O_NOCTTY | O_NONBLOCK).open(&self.tty).ok()
     }
 }
-

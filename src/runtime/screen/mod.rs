@@ -4,7 +4,6 @@
 mod corpus;
 mod grid;
 mod layout;
-#[allow(dead_code)]
 mod parts;
 pub mod pattern;
 pub mod reset;
@@ -14,7 +13,6 @@ mod tests;
 
 use self::grid::Grid;
 use self::layout::{Block, BlockRole, Layout, Prompt, ScreenPassage};
-#[allow(unused_imports)]
 pub use self::parts::{ScreenPart, parts};
 use self::pattern::{Pattern, without};
 use self::rules::{Detail, ScreenRule, ScreenRules};

@@ -27,7 +27,9 @@ const RESULT_COMPARED: usize = 16 << 10;
 pub struct LogFormat {
     /// A glob that finds the transcript when no hook has named it.
     pub file: Option<Template>,
-    /// The values that the first line has, by JSON pointer, if the transcript is of a main conversation in `{dir}`.
+    /// A glob for the transcripts among which to search if the session's id is not known either.
+    pub candidates: Option<Template>,
+    /// The values that a candidate's first line has, by JSON pointer, if it is of a main conversation in `{dir}`.
     pub first_entry: BTreeMap<String, Template>,
     /// A glob that finds the transcripts of the conversation's subagents.
     pub subagents: Option<Template>,
@@ -113,7 +115,8 @@ impl LogFormat {
         }
         let Ok(line) = serde_json::from_str::<Value>(line) else { return LogEntry::default() };
         let time = self.time.as_ref().and_then(|pointer| line.pointer(pointer)?.as_str()?.parse().ok());
-        let events = self.matches(&line).map(|(rule, item)| self.event(rule, &item, waits, time.unwrap_or(now)));
+        let events =
+            self.matches(&line).map(|(rule, item)| self.event(rule, &item, waits, time.unwrap_or(now)));
         LogEntry { time, events: events.collect() }
     }
 
@@ -135,7 +138,9 @@ impl LogFormat {
                         parts.clear();
                         shown += &format!("{text}\n");
                     }
-                    EventKind::Call => shown += &format!("{} {}\n", item.text(&rule.tool), text::shorten(&text, 200)),
+                    EventKind::Call => {
+                        shown += &format!("{} {}\n", item.text(&rule.tool), text::shorten(&text, 200))
+                    }
                     EventKind::Retry => shown += &format!("Retrying: {} {text}\n", item.code(rule)),
                     _ => {}
                 }
@@ -165,7 +170,10 @@ impl LogFormat {
             Some(list) => line.pointer(list).and_then(Value::as_array).map_or(&[][..], Vec::as_slice),
             None => std::slice::from_ref(line),
         };
-        let all = self.entries.iter().flat_map(move |rule| items(rule).iter().map(move |item| (rule, EntryItem { line, item })));
+        let all = self
+            .entries
+            .iter()
+            .flat_map(move |rule| items(rule).iter().map(move |item| (rule, EntryItem { line, item })));
         all.filter(|(rule, item)| {
             rule.when.iter().all(|(pointer, pattern)| {
                 let value = as_text(item.value(pointer));
@@ -186,14 +194,20 @@ impl LogFormat {
             EventKind::Reply => TurnEvent::Reply(message()),
             EventKind::Call => {
                 let input = item.value(rule.text.as_deref().unwrap_or_default());
-                TurnEvent::Call(ToolCall { call_id: id(), ..ToolCall::new(&item.text(&rule.tool), input, at, waits) })
+                TurnEvent::Call(ToolCall {
+                    call_id: id(),
+                    ..ToolCall::new(&item.text(&rule.tool), input, at, waits)
+                })
             }
             EventKind::Result => {
                 let result = item.text(&rule.text);
                 let (start, rest) = result.split_at(result.floor_char_boundary(RESULT_COMPARED));
                 let (middle, end) = rest.split_at(rest.len() - text::tail(rest, RESULT_COMPARED).len());
                 let compared = without(&self.varies, start) + middle + &without(&self.varies, end);
-                TurnEvent::Result { call: CallReference::Id(id()), fingerprint: Some(text::fingerprint(&compared)) }
+                TurnEvent::Result {
+                    call: CallReference::Id(id()),
+                    fingerprint: Some(text::fingerprint(&compared)),
+                }
             }
             EventKind::StopRefused => TurnEvent::StopRefused,
             EventKind::Done => TurnEvent::Done(message()),

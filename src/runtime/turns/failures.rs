@@ -33,7 +33,8 @@ pub struct Failure {
 /// `otherwise` gives for its message.
 pub fn classify(rules: &[FailureRule], error: ErrorReport, otherwise: impl Fn(&str) -> State) -> Failure {
     let ErrorReport { code, message } = error;
-    let allows = |condition: &Option<Pattern>, text: &str| condition.as_ref().is_none_or(|it| it.is_match(text));
+    let allows =
+        |condition: &Option<Pattern>, text: &str| condition.as_ref().is_none_or(|it| it.is_match(text));
     let rule = rules.iter().find(|rule| allows(&rule.code, &code) && allows(&rule.message, &message));
     Failure {
         state: rule.map_or_else(|| otherwise(&message), |rule| rule.state),
@@ -59,32 +60,90 @@ mod tests {
             ("claude", "rate_limit 429", "Your seat type doesn't include usage credits", RateLimited, true),
             ("claude", "rate_limit", "Your group's usage limit is set to $0", RateLimited, true),
             ("claude", "billing_error", "Credit balance is too low", RateLimited, true),
-            ("claude", "rate_limit", "You've hit your session limit · resets 6:18am (UTC)", RateLimited, false),
+            (
+                "claude",
+                "rate_limit",
+                "You've hit your session limit · resets 6:18am (UTC)",
+                RateLimited,
+                false,
+            ),
             ("claude", "rate_limit 429", "API Error: Request rejected (429)", RateLimited, false),
             ("claude", "authentication_failed", "New words", AuthError, false),
             ("claude", "server_error 529", "API Error: Repeated 529 Overloaded errors.", ApiError, false),
             ("claude", "a_new_code", "New words", ApiError, false),
             ("codex", "model_not_found", "model x is gone", ApiError, true),
-            ("codex", "usage_limit_exceeded", "You’ve hit your usage limit. Try again at 5:23 PM.", RateLimited, false),
-            ("codex", "usage_limit_exceeded", "Quota exceeded. Check your plan and billing details.", RateLimited, true),
+            (
+                "codex",
+                "usage_limit_exceeded",
+                "You’ve hit your usage limit. Try again at 5:23 PM.",
+                RateLimited,
+                false,
+            ),
+            (
+                "codex",
+                "usage_limit_exceeded",
+                "Quota exceeded. Check your plan and billing details.",
+                RateLimited,
+                true,
+            ),
             ("codex", "context_window_exceeded", "New words", ContextFull, false),
-            ("codex", r#"{"http_connection_failed":{"http_status_code":401}}"#, "New words", AuthError, false),
+            (
+                "codex",
+                r#"{"http_connection_failed":{"http_status_code":401}}"#,
+                "New words",
+                AuthError,
+                false,
+            ),
             ("codex", r#"{"http_connection_failed":{"http_status_code":403}}"#, "New words", ApiError, true),
-            ("codex", r#"{"response_too_many_failed_attempts":{"http_status_code":429}}"#, "x", RateLimited, false),
+            (
+                "codex",
+                r#"{"response_too_many_failed_attempts":{"http_status_code":429}}"#,
+                "x",
+                RateLimited,
+                false,
+            ),
             ("codex", "other", r#"{"error": {"type": "invalid_request", "message": "No"}}"#, ApiError, true),
             ("codex", "other", "stream disconnected before completion", ApiError, false),
             ("codex", "internal_server_error", "New words", ApiError, false),
-            ("gemini", "", r#"[API Error: {"error":{"code":400,"message":"prompt is too long"}}]"#, ContextFull, false),
-            ("gemini", "", r#"[API Error: {"error":{"code":400,"message":"API key not valid"}}]"#, AuthError, false),
-            ("gemini", "", r#"[API Error: {"error":{"code":404,"message":"No such model"}}]"#, ApiError, true),
-            ("gemini", "", "[API Error: You have exhausted your daily quota on this model.]", RateLimited, false),
+            (
+                "gemini",
+                "",
+                r#"[API Error: {"error":{"code":400,"message":"prompt is too long"}}]"#,
+                ContextFull,
+                false,
+            ),
+            (
+                "gemini",
+                "",
+                r#"[API Error: {"error":{"code":400,"message":"API key not valid"}}]"#,
+                AuthError,
+                false,
+            ),
+            (
+                "gemini",
+                "",
+                r#"[API Error: {"error":{"code":404,"message":"No such model"}}]"#,
+                ApiError,
+                true,
+            ),
+            (
+                "gemini",
+                "",
+                "[API Error: You have exhausted your daily quota on this model.]",
+                RateLimited,
+                false,
+            ),
             ("gemini", "", r#"[API Error: {"error":{"code":503,"message":"Overloaded"}}]"#, ApiError, false),
         ];
         let runtimes = ["claude", "codex", "gemini"].map(|name| Runtime::load(None, name).unwrap());
         for (name, code, message, state, is_permanent) in cases {
             let runtime = runtimes.iter().find(|runtime| runtime.name == name).unwrap();
             let failure = runtime.classify(ErrorReport { code: code.into(), message: message.into() });
-            assert_eq!((failure.state, failure.is_permanent), (state, is_permanent), "{name}: {code}: {message}");
+            assert_eq!(
+                (failure.state, failure.is_permanent),
+                (state, is_permanent),
+                "{name}: {code}: {message}"
+            );
         }
     }
 }

@@ -64,7 +64,8 @@ impl ToolCall {
     pub fn new(tool: &str, input: &Value, started: DateTime<Utc>, waits: &[WaitRule]) -> ToolCall {
         let tool = text::shorten(tool, 100);
         // Some CLIs store the input as JSON within a string.
-        let mut input = input.as_str().and_then(|text| serde_json::from_str(text).ok()).unwrap_or(input.clone());
+        let mut input =
+            input.as_str().and_then(|text| serde_json::from_str(text).ok()).unwrap_or(input.clone());
         // The description is left out, since a model words it differently each time for the same command.
         input.as_object_mut().and_then(|input| input.remove("description"));
         let input_text = input.as_str().map_or_else(|| input.to_string(), String::from);
@@ -134,7 +135,11 @@ mod tests {
             ("exec", json!("text(await tools.write_stdin({session_id: 7, chars: ''}))"), Wait::Task),
             ("exec", json!("await tools.exec_command({cmd: 'make'})"), Wait::Nothing),
             ("Bash", json!({ "command": "cd x\nsleep 2m; sleep 5 && ls" }), Wait::ShellSleep(seconds(125))),
-            ("Bash", json!({ "command": "sleep 1".to_owned() + &"9".repeat(400) }), Wait::ShellSleep(Duration::MAX)),
+            (
+                "Bash",
+                json!({ "command": "sleep 1".to_owned() + &"9".repeat(400) }),
+                Wait::ShellSleep(Duration::MAX),
+            ),
             ("Bash", json!({ "command": "grep asleep 5", "description": "sleep 5" }), Wait::Nothing),
             ("Bash", json!({ "command": "/bin/gt deacon patrol --until-attention" }), Wait::Gt),
             ("exec", json!(r#"f({ cmd: "gt deacon patrol --until-attention" }); write_stdin("#), Wait::Gt),

@@ -21,7 +21,8 @@ impl TryFrom<String> for WholePattern {
         if source.chars().all(|character| character.is_alphanumeric() || "_-".contains(character)) {
             return Ok(WholePattern::Word(source));
         }
-        Pattern::try_from(format!("(?s)^(?:{source})$")).map(|pattern| WholePattern::Regex((*pattern).clone()))
+        Pattern::try_from(format!("(?s)^(?:{source})$"))
+            .map(|pattern| WholePattern::Regex((*pattern).clone()))
     }
 }
 

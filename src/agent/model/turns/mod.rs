@@ -157,11 +157,11 @@ impl TurnRecord {
         let is_progress = match &event {
             TurnEvent::Output | TurnEvent::Reply(_) | TurnEvent::Result { .. } => !self.is_polling_in_vain(),
             TurnEvent::Call(call) => call.wait != Wait::Task,
-            TurnEvent::Done(_) => true,
             _ => false,
         };
         self.steps += u64::from(is_progress);
-        self.calls_logged += u64::from(report.source == ReportSource::Transcript && matches!(event, TurnEvent::Result { .. }));
+        self.calls_logged +=
+            u64::from(report.source == ReportSource::Transcript && matches!(event, TurnEvent::Result { .. }));
         if self.changed.is_some_and(|last| last.source != report.source && report.at <= last.at) {
             self.note_overtaken(event, report);
         } else {
@@ -194,23 +194,26 @@ impl TurnRecord {
     }
 
     fn note_current(&mut self, event: TurnEvent, report: Report) {
-        if matches!(event, TurnEvent::Prompt(_) | TurnEvent::Output | TurnEvent::Reply(_) | TurnEvent::Call(_)) {
+        if matches!(
+            event,
+            TurnEvent::Prompt(_) | TurnEvent::Output | TurnEvent::Reply(_) | TurnEvent::Call(_)
+        ) {
             self.unanswered_requests = 0;
             self.retried_error = None;
         }
         match event {
             TurnEvent::Prompt(text) => {
                 if self.turn == Turn::Over {
-self.begin(report);
-}
+                    self.begin(report);
+                }
                 self.prompt = text;
                 // A message can be queued while a question is open.
                 self.enter(if self.turn == Turn::Asking { Turn::Asking } else { Turn::Open }, report);
             }
             TurnEvent::Request => {
-self.go_on(report);
-self.unanswered_requests += 1;
-}
+                self.go_on(report);
+                self.unanswered_requests += 1;
+            }
             TurnEvent::Retry(ErrorReport { code, message }) => {
                 self.unanswered_requests = self.unanswered_requests.max(1) + 1;
                 self.retried_error = Some((code, message));
@@ -219,13 +222,15 @@ self.unanswered_requests += 1;
             TurnEvent::Reply(text) => {
                 self.go_on(report);
                 self.reply = text;
-self.is_reply_current = true;
+                self.is_reply_current = true;
             }
             TurnEvent::Call(_) | TurnEvent::StopRefused => self.go_on(report),
             TurnEvent::Question => self.enter(Turn::Asking, report),
             TurnEvent::Result { .. } if self.turn == Turn::Asking => self.enter(Turn::Open, report),
             TurnEvent::Result { .. } => {}
-            TurnEvent::Done(_) | TurnEvent::Failed(_) | TurnEvent::Interrupted => self.note_end(event, report),
+            TurnEvent::Done(_) | TurnEvent::Failed(_) | TurnEvent::Interrupted => {
+                self.note_end(event, report)
+            }
             TurnEvent::Reset => self.ends.iter_mut().for_each(|end| end.is_past = true),
             TurnEvent::Subagent(id) => self.note_subagent_start(id),
             TurnEvent::Background(tasks) => {
@@ -240,11 +245,12 @@ self.is_reply_current = true;
         match event {
             TurnEvent::Subagent(id) if self.turn != Turn::Over => self.note_subagent_start(id),
             TurnEvent::Reply(reply) => {
-                let is_its_end = |end: &&mut TurnEnd| end.covers(report.at) && is_last_part(&reply, &end.message);
+                let is_its_end =
+                    |end: &&mut TurnEnd| end.covers(report.at) && is_last_part(&reply, &end.message);
                 if let Some(end) = self.ends.last_mut().filter(is_its_end) {
                     end.message = reply.clone();
                 }
-self.reply = reply;
+                self.reply = reply;
             }
             TurnEvent::Failed(_) | TurnEvent::Interrupted => {
                 let end = self.end_from(event, report);
@@ -259,16 +265,18 @@ self.reply = reply;
     }
 
     fn begin(&mut self, report: Report) {
-self.turns_begun += 1;
-self.began_at = report.at;
-self.is_reply_current = false;
-}
+        self.turns_begun += 1;
+        self.began_at = report.at;
+        self.is_reply_current = false;
+    }
 
     /// Records that the model is working. If that follows an end without a new prompt, the end was premature.
     fn go_on(&mut self, report: Report) {
         if self.turn == Turn::Over {
             match self.ends.pop_if(|end| !end.is_recorded && end.outcome != TurnOutcome::Interrupted) {
-                Some(end) => self.turns_done -= u64::from(end.outcome == TurnOutcome::Done).min(self.turns_done),
+                Some(end) => {
+                    self.turns_done -= u64::from(end.outcome == TurnOutcome::Done).min(self.turns_done)
+                }
                 None => self.begin(report),
             }
             self.enter(Turn::Open, report);
@@ -303,9 +311,14 @@ self.is_reply_current = false;
     /// Applies a second report of the last end. A failure outranks any other outcome, because one CLI runs the same
     /// hook for every turn that ends.
     fn correct_last_end(&mut self, end: TurnEnd) {
-        let Some(last) = self.ends.last_mut().filter(|last| end.is_hooked || last.covers(end.ended_at)) else { return };
+        let Some(last) = self.ends.last_mut().filter(|last| end.is_hooked || last.covers(end.ended_at))
+        else {
+            return;
+        };
         last.is_hooked |= end.is_hooked;
-        if end.outcome == TurnOutcome::Failed && (last.outcome != end.outcome || end.code.len() > last.code.len()) {
+        if end.outcome == TurnOutcome::Failed
+            && (last.outcome != end.outcome || end.code.len() > last.code.len())
+        {
             self.turns_done -= u64::from(last.outcome == TurnOutcome::Done).min(self.turns_done);
             *last = TurnEnd { outcome: end.outcome, message: end.message, code: end.code, ..last.clone() };
         }
@@ -315,11 +328,22 @@ self.is_reply_current = false;
         let reply = if self.is_reply_current { self.reply.clone() } else { String::new() };
         let (outcome, code, message) = match event {
             TurnEvent::Failed(ErrorReport { code, message }) => (TurnOutcome::Failed, code, message),
-            TurnEvent::Done(message) if !message.is_empty() && !is_last_part(&reply, &message) => (TurnOutcome::Done, String::new(), message),
+            TurnEvent::Done(message) if !message.is_empty() && !is_last_part(&reply, &message) => {
+                (TurnOutcome::Done, String::new(), message)
+            }
             TurnEvent::Done(_) => (TurnOutcome::Done, String::new(), reply),
             _ => (TurnOutcome::Interrupted, String::new(), reply),
         };
-        TurnEnd { outcome, began_at: self.began_at, ended_at: report.at, message, code, is_hooked: report.source == ReportSource::Hooks, is_recorded: false, is_past: false }
+        TurnEnd {
+            outcome,
+            began_at: self.began_at,
+            ended_at: report.at,
+            message,
+            code,
+            is_hooked: report.source == ReportSource::Hooks,
+            is_recorded: false,
+            is_past: false,
+        }
     }
 
     fn push_end(&mut self, end: TurnEnd) {
@@ -380,8 +404,8 @@ impl TurnRecord {
 
     /// Returns when the conversation or a subagent last began or ended a turn, or asked a question.
     pub fn last_change(&self) -> Option<DateTime<Utc>> {
-self.with_subagents().filter_map(|it| it.changed).map(|report| report.at).max()
-}
+        self.with_subagents().filter_map(|it| it.changed).map(|report| report.at).max()
+    }
 
     /// Returns the error that the last turn failed with, until the conversation moves on.
     pub fn error(&self) -> Option<ErrorReport> {
@@ -407,8 +431,8 @@ self.with_subagents().filter_map(|it| it.changed).map(|report| report.at).max()
 
     /// Returns true if a hook has let a call of the conversation or of a subagent begin, and it has not ended.
     pub fn has_hooked_call(&self) -> bool {
-self.with_subagents().any(|it| !it.hooked.open_calls.is_empty())
-}
+        self.with_subagents().any(|it| !it.hooked.open_calls.is_empty())
+    }
 
     /// Returns true if the conversation or a subagent has asked a question whose call has not ended.
     pub fn is_asking(&self) -> bool {
@@ -417,7 +441,8 @@ self.with_subagents().any(|it| !it.hooked.open_calls.is_empty())
 
     /// Returns true if the CLI is waiting for a task that an earlier call left in the background.
     pub fn awaits_task(&self) -> bool {
-        let has_ended_to_wait = self.turn == Turn::Over && self.subagents.is_empty() && !self.background.is_empty();
+        let has_ended_to_wait =
+            self.turn == Turn::Over && self.subagents.is_empty() && !self.background.is_empty();
         has_ended_to_wait || self.open_calls().any(|call| call.wait == Wait::Task)
     }
 

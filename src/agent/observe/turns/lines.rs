@@ -72,7 +72,10 @@ mod tests {
         file.seek(SeekFrom::Start(1 << 30)).unwrap();
         file.write_all(b"\nlast\n").unwrap();
         let (text, continuity) = read(&file);
-        assert_eq!((text.len() as u64, text.lines().last(), continuity), (MOST_READ, Some("last"), Continuity::Skipped));
+        assert_eq!(
+            (text.len() as u64, text.lines().last(), continuity),
+            (MOST_READ, Some("last"), Continuity::Skipped)
+        );
 
         std::fs::write(file.path(), "new\n").unwrap();
         assert_eq!(read(&file), ("new\n".into(), Continuity::Rewritten));

@@ -2,6 +2,7 @@
 
 use std::io::{BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use chrono::{DateTime, Utc};
 use serde_json::Value;
@@ -44,7 +45,8 @@ pub fn subagents<'a>(
         return known.filter_map(find).collect();
     }
     let pattern = pattern_for("*");
-    let (before, after) = pattern.rsplit('/').next().and_then(|name| name.rsplit_once('*')).unwrap_or_default();
+    let (before, after) =
+        pattern.rsplit('/').next().and_then(|name| name.rsplit_once('*')).unwrap_or_default();
     let identify = |path: PathBuf| {
         let id = path.file_name()?.to_str()?.strip_prefix(before)?.strip_suffix(after)?.to_owned();
         Some(SubagentFile { id, path })
@@ -56,9 +58,15 @@ pub fn subagents<'a>(
 ///
 /// Other sessions may run in the same folder, and a wrong transcript could get this CLI interrupted. So a transcript
 /// counts only if its latest message is on the screen, and no other transcript's is.
-pub fn by_screen(runtime: &Runtime, home: Option<&str>, dir: &Path, since: DateTime<Utc>, screen: &str) -> Option<PathBuf> {
+pub fn by_screen(
+    runtime: &Runtime,
+    home: Option<&str>,
+    dir: &Path,
+    since: DateTime<Utc>,
+    screen: &str,
+) -> Option<PathBuf> {
     let format = &runtime.transcript;
-    let values = Values::default().with_all("home", home.map(glob::Pattern::escape)).with("session", "*");
+    let values = Values::default().with_all("home", home.map(glob::Pattern::escape));
     let in_folder = Values::default().with("dir", dir.to_string_lossy());
     let is_of_folder = |path: &PathBuf| {
         first_entry(path).is_some_and(|entry| {
@@ -75,14 +83,15 @@ pub fn by_screen(runtime: &Runtime, home: Option<&str>, dir: &Path, since: DateT
             match event {
                 TurnEvent::Reply(reply) => last_reply = last_reply.or(Some(reply)),
                 TurnEvent::Prompt(prompt) if !prompt.is_empty() => {
-                    return shows(screen, &prompt) || last_reply.is_some_and(|it| is_telling(&it) && shows(screen, &it));
+                    return shows(screen, &prompt)
+                        || last_reply.is_some_and(|it| is_telling(&it) && shows(screen, &it));
                 }
                 _ => {}
             }
         }
         false
     };
-    let candidates = changed_since(&format.file.as_ref()?.text(&values), since).into_iter();
+    let candidates = changed_since(&format.candidates.as_ref()?.text(&values), since).into_iter();
     let mut found = candidates.filter(is_of_folder).take(MOST_CANDIDATES).filter(is_on_screen);
     found.next().filter(|_| found.next().is_none())
 }
@@ -111,7 +120,8 @@ fn first_entry(path: &Path) -> Option<Value> {
 fn changed_since(pattern: &str, since: DateTime<Utc>) -> Vec<PathBuf> {
     let with_time = |path: PathBuf| Some((path.metadata().ok()?.modified().ok()?, path));
     let paths = glob::glob(pattern).into_iter().flatten().flatten();
-    let mut files = Vec::from_iter(paths.filter_map(with_time).filter(|(time, _)| *time >= since.into()));
+    let mut files =
+        Vec::from_iter(paths.filter_map(with_time).filter(|(time, _)| *time >= SystemTime::from(since)));
     files.sort();
     files.into_iter().rev().map(|(_, path)| path).collect()
 }

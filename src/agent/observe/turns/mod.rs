@@ -109,8 +109,8 @@ impl UnreadEvents {
 
     /// Returns the transcript that was read last.
     pub fn transcript(&self) -> Option<PathBuf> {
-self.to.transcript.clone()
-}
+        self.to.transcript.clone()
+    }
 
     pub fn is_empty(&self) -> bool {
         self.from == self.to
@@ -143,7 +143,11 @@ self.to.transcript.clone()
         let Ok(new) = lines::read_after(path, position.offset) else { return };
         let now = Utc::now();
         let mut add = |event, at| {
-            self.events.push(UnreadEvent { subagent: subagent.map(String::from), event, report: Report { source, at } })
+            self.events.push(UnreadEvent {
+                subagent: subagent.map(String::from),
+                event,
+                report: Report { source, at },
+            })
         };
         // The time of a run's start matters only in the first read, which spares later ones a clock that is set back.
         let known_until = match new.continuity {

@@ -94,7 +94,9 @@ pub fn update(
     let has_new_turn = failures.is_answered || failures.turn != input.turn;
     match input.state {
         // A compaction is a step too, but the agent has yet to be told to continue.
-_ if input.steps > failures.steps && !failures.needs_continue && input.permanent_error.is_none() => return None,
+        _ if input.steps > failures.steps && !failures.needs_continue && input.permanent_error.is_none() => {
+            return None;
+        }
         State::Idle if failures.needs_continue => {}
         // The notice has gone, but that does not prove that the agent has continued.
         State::Idle if failures.kind == State::RateLimited && !has_new_turn => {}
@@ -127,7 +129,7 @@ fn with_notice(
         Some(earlier)
             if is_same_notice
                 && earlier.kind == input.state
-&& earlier.permanent_error.is_some() == input.permanent_error.is_some()
+                && earlier.permanent_error.is_some() == input.permanent_error.is_some()
                 && !earlier.is_answered
                 && earlier.turn == input.turn =>
         {
@@ -180,7 +182,9 @@ impl FailedTurns {
                 RetryDecision::Nothing
             }
             // Somebody may fix the cause without telling the agent, as by buying credit.
-            _ if self.permanent_error.is_some() => after(now.remaining(self.since, policy.hold), tell_to_continue),
+            _ if self.permanent_error.is_some() => {
+                after(now.remaining(self.since, policy.hold), tell_to_continue)
+            }
             State::ContextFull if self.needs_continue && input.state == State::Idle => {
                 RetryDecision::Act(tell_to_continue)
             }
@@ -220,8 +224,8 @@ impl FailedTurns {
     /// Returns the problem to report about this series, if there is one.
     pub fn concern(&self, input: &WatchInput, policy: &WatchPolicy) -> Option<WatchConcern> {
         if let Some(error) = self.permanent_error.clone().filter(|_| self.kind != State::AuthError) {
-return Some(WatchConcern::PermanentError(error));
-}
+            return Some(WatchConcern::PermanentError(error));
+        }
         match (self.kind, self.usable_reset()) {
             (State::RateLimited, _) if input.detail == Detail::Cancelled => Some(WatchConcern::WaitCancelled),
             (State::RateLimited, _) if !policy.recovery.continue_after_limit => {

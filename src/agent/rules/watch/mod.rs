@@ -8,9 +8,9 @@ pub mod follow_up;
 pub mod input;
 pub mod response;
 pub mod stall;
-pub mod tools;
 #[cfg(test)]
 mod tests;
+pub mod tools;
 
 use std::time::Duration;
 
@@ -88,8 +88,8 @@ enum Remedy {
 /// Whether an agent has made progress or finished a turn since its last check.
 #[derive(PartialEq)]
 enum Headway {
-Made,
-None,
+    Made,
+    None,
 }
 
 impl WatchState {
@@ -116,18 +116,22 @@ impl WatchState {
             .as_ref()
             .map_or(RetryDecision::Nothing, |failures| failures.next(input, policy, now))
         {
-            RetryDecision::Act(_) if has_just_failed_to_submit(input) => WatchResponse { concern, ..WatchResponse::default() },
+            RetryDecision::Act(_) if has_just_failed_to_submit(input) => {
+                WatchResponse { concern, ..WatchResponse::default() }
+            }
             RetryDecision::Act(action) => {
                 WatchResponse { action: Some(action), concern, ..WatchResponse::default() }
             }
-            RetryDecision::Wait(wait) => WatchResponse { concern, check_again_in: Some(wait), ..WatchResponse::default() },
+            RetryDecision::Wait(wait) => {
+                WatchResponse { concern, check_again_in: Some(wait), ..WatchResponse::default() }
+            }
             RetryDecision::Nothing => {
                 let awaits_start = input.has_queue && input.state == State::Starting;
                 WatchResponse {
                     action: routine_action(input, policy),
                     concern,
                     check_again_in: awaits_start.then_some(RECHECK_WHILE_STARTING),
-..WatchResponse::default()
+                    ..WatchResponse::default()
                 }
             }
         }
@@ -231,7 +235,9 @@ impl WatchState {
         let patience = match (self.resumed_at, self.since) {
             (_, Some(since)) if input.is_adopted => now.remaining(since, refusal_limit(policy)),
             (Some(resumed), _) => now.remaining(resumed, SETTLED_AFTER),
-            (None, _) => return WatchResponse { action: Some(WatchAction::Resume), ..WatchResponse::default() },
+            (None, _) => {
+                return WatchResponse { action: Some(WatchAction::Resume), ..WatchResponse::default() };
+            }
         };
         let concern = patience.is_none().then_some(WatchConcern::Suspended);
         WatchResponse { concern, check_again_in: patience, ..WatchResponse::default() }
@@ -240,7 +246,11 @@ impl WatchState {
     /// Chooses the next remedy for a stuck agent, or reports the agent if no remedy is left or allowed.
     fn respond_to_stuck(&self, stuck: State, input: &WatchInput, policy: &WatchPolicy) -> WatchResponse {
         let action = match (self.remedy.map(|(remedy, _)| remedy), input.keyboard) {
-            (_, Keyboard::Free) if input.repetition == Some(RepetitionKind::RefusedStops) && self.halted_turn.is_none() => Some(WatchAction::Halt),
+            (_, Keyboard::Free)
+                if input.repetition == Some(RepetitionKind::RefusedStops) && self.halted_turn.is_none() =>
+            {
+                Some(WatchAction::Halt)
+            }
             (_, Keyboard::NotOurs) | (Some(Remedy::Restart), _) => None,
             (None, Keyboard::Free) => Some(WatchAction::Interrupt(stuck)),
             (None, Keyboard::None) | (Some(Remedy::Interrupt), _) => {
@@ -261,7 +271,8 @@ impl WatchState {
             || input.has_queue
             || input.has_unannounced_mail
             || self.failure_series.is_some();
-        let keeps_refusing = self.refused_since.is_some_and(|since| now.since(since) >= refusal_limit(policy));
+        let keeps_refusing =
+            self.refused_since.is_some_and(|since| now.since(since) >= refusal_limit(policy));
         let has_retried_long = self.retrying_since.is_some_and(|since| now.since(since) >= LONG_RETRY);
         match input.state {
             State::Approval => Some(WatchConcern::Approval),
@@ -275,14 +286,18 @@ impl WatchState {
                 (input.is_adopted || self.has_lasted(SETTLED_AFTER, now)).then_some(WatchConcern::Exited)
             }
             _ if self.halted_turn.is_some() => Some(WatchConcern::Halted),
-            State::Draft if input.permanent_error.is_some() => input.permanent_error.clone().map(WatchConcern::PermanentError),
+            State::Draft | State::Working if input.permanent_error.is_some() => {
+                input.permanent_error.clone().map(WatchConcern::PermanentError)
+            }
             _ if input.submit_failed.is_some() && is_needed => Some(WatchConcern::CannotSubmit),
             State::Idle if is_needed && keeps_refusing => Some(WatchConcern::TakesNoInput),
             State::Unknown if is_overdue => Some(WatchConcern::Unrecognised),
             State::Draft if is_overdue && is_needed => Some(WatchConcern::DraftInTheWay),
             State::RateLimited if has_retried_long => Some(WatchConcern::EndlessLimit),
             _ if has_retried_long => Some(WatchConcern::EndlessRetries),
-            _ if input.is_busy && input.repetition == Some(RepetitionKind::Polling) => Some(WatchConcern::Polling),
+            _ if input.is_busy && input.repetition == Some(RepetitionKind::Polling) => {
+                Some(WatchConcern::Polling)
+            }
             _ => self.failure_series.as_ref()?.concern(input, policy),
         }
     }
@@ -290,11 +305,11 @@ impl WatchState {
 
 /// Returns how long an agent may be unable to take a message before that is reported.
 fn refusal_limit(policy: &WatchPolicy) -> Duration {
-policy.stall_after.map_or(LONGEST_REFUSAL, |limit| limit.min(LONGEST_REFUSAL))
+    policy.stall_after.map_or(LONGEST_REFUSAL, |limit| limit.min(LONGEST_REFUSAL))
 }
 
 fn has_just_failed_to_submit(input: &WatchInput) -> bool {
-input.submit_failed.is_some_and(|ago| ago < SUBMIT_AGAIN_AFTER)
+    input.submit_failed.is_some_and(|ago| ago < SUBMIT_AGAIN_AFTER)
 }
 
 /// Returns the everyday action, if any, for an agent that needs neither a remedy nor a retry.

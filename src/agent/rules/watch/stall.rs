@@ -53,9 +53,7 @@ impl QuietPeriod {
         let is_new =
             |output: &&OutputDigest| self.outputs.iter().all(|earlier| output.has_moved_since(earlier));
         let new_output = signs.output.as_ref().filter(is_new);
-        let has_moved = new_output.is_some()
-            || signs.tokens > self.tokens
-            || signs.tools_are_busy;
+        let has_moved = new_output.is_some() || signs.tokens > self.tokens || signs.tools_are_busy;
         let is_first = self.since.is_none();
         // A new retry is not progress, but it shows that the CLI is still dealing with the failure itself.
         let has_retried = signs.retries > std::mem::replace(&mut self.retries, signs.retries);

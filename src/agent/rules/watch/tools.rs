@@ -57,7 +57,9 @@ pub fn are_busy(awaited: Awaited, processes: &[ToolProcess], elapsed: Duration) 
     processes.iter().filter(|process| !process.is_fleeting).any(|process| match awaited {
         Awaited::NoProcess => false,
         Awaited::OpenCalls if process.predates_calls => has_used(process, SERVING_CPU_PERCENT),
-        Awaited::OpenCalls | Awaited::AnyProcess => has_used(process, BUSY_CPU_PERCENT) || has_moved_data(process),
+        Awaited::OpenCalls | Awaited::AnyProcess => {
+            has_used(process, BUSY_CPU_PERCENT) || has_moved_data(process)
+        }
     })
 }
 
@@ -82,7 +84,11 @@ mod tests {
             ("a dev server that logs and polls", older(1500, 80), [false, false, true]),
             ("a build server at work", older(20_000, 0), [false, true, true]),
             ("a status line", ToolProcess { is_fleeting: true, ..process(9000, 80) }, [false, false, false]),
-            ("a new process that only printed", ToolProcess { before: None, ..process(5, 80) }, [false, false, false]),
+            (
+                "a new process that only printed",
+                ToolProcess { before: None, ..process(5, 80) },
+                [false, false, false],
+            ),
         ];
         for (what, process, expected) in cases {
             let is_busy = |awaited| are_busy(awaited, &[process], Duration::from_secs(30));
