@@ -72,7 +72,8 @@ pub fn is_routine(event: &Event) -> bool {
     let notable_statuses =
         ["claimed", "fixing_ci", "resolving_conflict", "in_address", "merged", "failed", "cancelled"];
     match event.kind.as_str() {
-        "agent.turn_ended" | "deacon.read_mail" | "spawn.requested" | "fleet.dispatched" | "fleet.reported" => true,
+        "agent.turn_ended" | "deacon.read_mail" | "spawn.requested" | "fleet.dispatched"
+        | "fleet.reported" => true,
         "agent.started" | "agent.stopped" | "agent.exited" => is_worker_event && !is_crash(event),
         "conversation.left" => is_worker_event,
         "worker.status" => {

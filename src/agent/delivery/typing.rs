@@ -275,7 +275,7 @@ fn take_back(locked: &LockedAgent, cli: &CliSnapshot) -> Result<SubmitOutcome> {
     keys::clear_box(locked, cli)?;
     clear_pending_paste(locked, &[])?;
     Ok(SubmitOutcome::Withheld(format!(
-        "{key} does not send a message there, so gt took its text back; is the key rebound?"
+        "{key} seems to be rebound and does not send, so gt took its text back"
     )))
 }
 
@@ -311,7 +311,7 @@ fn clear_pending_paste(locked: &LockedAgent, delivered: &[i64]) -> Result<()> {
 impl PendingPaste {
     /// Whether the input box holds this paste and nothing else. A box wraps, scrolls and collapses its text, so only
     /// letters and digits are compared.
-    fn is_in_box(&self, cli: &CliSnapshot) -> bool {
+    pub fn is_in_box(&self, cli: &CliSnapshot) -> bool {
         let Input::Draft(shown) = cli.input() else { return false };
         let shown = shown.trim();
         let ours = comparable(&self.text);

@@ -141,6 +141,12 @@ pub fn act(
             keys::choose_by_label(&locked, cli)?;
             record("agent.trusted_folder", "trust_folder is set")
         }
+        // Another sender may have found that the submit key fails while the watch waited for the lock.
+        (WatchAction::Deliver, Some(cli))
+            if typing::failed_to_submit(context, cli)?.is_some_and(|ago| ago < LOCK_WAIT) =>
+        {
+            Ok(NOT_NOW)
+        }
         (WatchAction::Deliver, Some(cli)) => match queue::deliver(&locked, cli, DeliveryOptions::WHEN_IDLE) {
             Ok(SubmitOutcome::Submitted) => Ok(ActOutcome::Done),
             Err(error) if cli.verdict.state == State::Idle => {

@@ -59,8 +59,9 @@ pub fn input(
     };
     if let Some(cli) = agent.as_cli_snapshot() {
         add_cli_facts(&mut input, cli);
-        input.has_queue = !queue::waiting(context, address)?.is_empty()
-            || context.store.get::<PendingPaste>(address)?.is_some();
+        let paste = context.store.get::<PendingPaste>(address)?;
+        input.has_queue = paste.is_some() || !queue::waiting(context, address)?.is_empty();
+        input.shows_own_paste = paste.is_some_and(|paste| paste.is_in_box(cli));
         input.has_unannounced_mail = queue::unannounced(context, address)?.is_some();
         input.submit_failed = typing::failed_to_submit(context, cli)?;
     }

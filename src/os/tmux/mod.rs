@@ -314,7 +314,7 @@ mod tests {
 
     #[test]
     fn attaching_sets_hooks_only_on_the_towns_own_server() {
-        let pane = PaneListing::parse("10|%1|20|0|||0|0|gt-a").unwrap().0.remove(0);
+        let pane = PaneListing::parse("10|%1|20|0|||0|0|/dev/pts/1|gt-a").unwrap().0.remove(0);
         let sets_hooks = |tmux: &Tmux| tmux.attach_command(&pane).get_args().any(|word| word == "set-hook");
         let users = Tmux::of_user("socket".into());
         assert!(!sets_hooks(&users));

@@ -30,7 +30,7 @@ pub struct TurnRecord {
     /// The last report that began or ended a turn, or asked a question.
     pub changed: Option<Report>,
     pub turns_begun: u64,
-    /// When the latest turn began.
+    /// When the latest turn began, or was last given a message.
     began_at: DateTime<Utc>,
     /// The number of turns that ended well.
     pub turns_done: u64,
@@ -126,6 +126,12 @@ impl TurnEnd {
         serde_json::json!({ "outcome": self.outcome, "ended_at": self.ended_at, "message": self.message })
     }
 
+    /// Returns the error of a failed turn.
+    pub fn error(&self) -> Option<ErrorReport> {
+        (self.outcome == TurnOutcome::Failed)
+            .then(|| ErrorReport { code: self.code.clone(), message: self.message.clone() })
+    }
+
     /// Returns true if a report with this time is about the turn that has ended here.
     fn covers(&self, time: DateTime<Utc>) -> bool {
         time >= self.began_at && time - self.ended_at <= SAME_END_WITHIN
@@ -206,13 +212,18 @@ impl TurnRecord {
                 if self.turn == Turn::Over {
                     self.begin(report);
                 }
+                self.began_at = report.at;
                 self.prompt = text;
                 // A message can be queued while a question is open.
                 self.enter(if self.turn == Turn::Asking { Turn::Asking } else { Turn::Open }, report);
             }
+            TurnEvent::Request if self.turn != Turn::Over => self.unanswered_requests += 1,
+            // A request can be written after the end of its turn, so only a later one shows a new turn.
+            TurnEvent::Request if self.changed.is_some_and(|last| last.at >= report.at) => {}
             TurnEvent::Request => {
-                self.go_on(report);
-                self.unanswered_requests += 1;
+                self.begin(report);
+                self.unanswered_requests = 1;
+                self.enter(Turn::Open, report);
             }
             TurnEvent::Retry(ErrorReport { code, message }) => {
                 self.unanswered_requests = self.unanswered_requests.max(1) + 1;
@@ -254,10 +265,13 @@ impl TurnRecord {
             }
             TurnEvent::Failed(_) | TurnEvent::Interrupted => {
                 let end = self.end_from(event, report);
-                if self.ends.last().is_none_or(|last| last.ended_at < report.at) {
-                    self.push_end(end);
-                } else {
-                    self.correct_last_end(end);
+                let index = self.ends.partition_point(|known| known.ended_at < report.at);
+                match self.ends.get(index) {
+                    Some(known) if known.began_at <= report.at => self.correct_end(index, end),
+                    // An end from before one that has been recorded is recorded too, and is no longer kept.
+                    Some(known) if known.is_recorded => {}
+                    Some(_) => self.ends.insert(index, end),
+                    None => self.push_end(end),
                 }
             }
             _ => {}
@@ -298,8 +312,8 @@ impl TurnRecord {
             end.is_recorded = self.ends.pop().is_some_and(|guess| guess.is_recorded);
             self.turns_done += 1;
             self.push_end(end);
-        } else {
-            self.correct_last_end(end);
+        } else if last.is_some_and(|last| end.is_hooked || last.covers(report.at)) {
+            self.correct_end(self.ends.len() - 1, end);
         }
         self.hooked.open_calls.clear();
         self.logged.open_calls.clear();
@@ -308,19 +322,16 @@ impl TurnRecord {
         self.enter(Turn::Over, report);
     }
 
-    /// Applies a second report of the last end. A failure outranks any other outcome, because one CLI runs the same
-    /// hook for every turn that ends.
-    fn correct_last_end(&mut self, end: TurnEnd) {
-        let Some(last) = self.ends.last_mut().filter(|last| end.is_hooked || last.covers(end.ended_at))
-        else {
-            return;
-        };
-        last.is_hooked |= end.is_hooked;
+    /// Applies a second report to the end at `index`. A failure outranks any other outcome, because one CLI runs the
+    /// same hook for every turn that ends.
+    fn correct_end(&mut self, index: usize, end: TurnEnd) {
+        let known = &mut self.ends[index];
+        known.is_hooked |= end.is_hooked;
         if end.outcome == TurnOutcome::Failed
-            && (last.outcome != end.outcome || end.code.len() > last.code.len())
+            && (known.outcome != end.outcome || end.code.len() > known.code.len())
         {
-            self.turns_done -= u64::from(last.outcome == TurnOutcome::Done).min(self.turns_done);
-            *last = TurnEnd { outcome: end.outcome, message: end.message, code: end.code, ..last.clone() };
+            self.turns_done -= u64::from(known.outcome == TurnOutcome::Done).min(self.turns_done);
+            *known = TurnEnd { outcome: end.outcome, message: end.message, code: end.code, ..known.clone() };
         }
     }
 
@@ -409,9 +420,7 @@ impl TurnRecord {
 
     /// Returns the error that the last turn failed with, until the conversation moves on.
     pub fn error(&self) -> Option<ErrorReport> {
-        let is_current = |end: &&TurnEnd| end.outcome == TurnOutcome::Failed && !end.is_past;
-        let end = self.last_end().filter(is_current).filter(|_| self.turn == Turn::Over)?;
-        Some(ErrorReport { code: end.code.clone(), message: end.message.clone() })
+        self.last_end().filter(|end| !end.is_past && self.turn == Turn::Over)?.error()
     }
 
     /// Returns the error of the request that the CLI is retrying, if a report has named it.

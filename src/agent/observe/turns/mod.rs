@@ -5,6 +5,8 @@
 
 mod lines;
 pub mod locate;
+#[cfg(test)]
+mod tests;
 
 use std::path::{Path, PathBuf};
 

@@ -39,6 +39,8 @@ pub struct WatchInput {
     pub submit_failed: Option<Duration>,
     /// Whether a nudge is waiting to be typed, or has been pasted and not yet sent.
     pub has_queue: bool,
+    /// Whether the text in the input box is a message that `gt` has pasted.
+    pub shows_own_paste: bool,
     /// Whether the agent has unread mail that it has not been notified of.
     pub has_unannounced_mail: bool,
 }

@@ -292,6 +292,9 @@ impl WatchState {
             _ if input.submit_failed.is_some() && is_needed => Some(WatchConcern::CannotSubmit),
             State::Idle if is_needed && keeps_refusing => Some(WatchConcern::TakesNoInput),
             State::Unknown if is_overdue => Some(WatchConcern::Unrecognised),
+            State::Draft if input.shows_own_paste => {
+                self.has_lasted(LONGEST_REFUSAL, now).then_some(WatchConcern::TakesNoInput)
+            }
             State::Draft if is_overdue && is_needed => Some(WatchConcern::DraftInTheWay),
             State::RateLimited if has_retried_long => Some(WatchConcern::EndlessLimit),
             _ if has_retried_long => Some(WatchConcern::EndlessRetries),

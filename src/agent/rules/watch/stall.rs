@@ -87,3 +87,24 @@ pub fn is_sleeping(call: &ToolCall, stall_after: Duration, now: Moment) -> bool 
     };
     now.wall_since(call.started) < length
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sleep_is_believed_until_it_is_over_and_a_shells_only_if_it_is_short() {
+        let seconds = Duration::from_secs;
+        let cases = [
+            (Wait::Sleep(seconds(40_000)), 39_999, true),
+            (Wait::Sleep(seconds(40_000)), 40_000, false),
+            (Wait::ShellSleep(seconds(800)), 799, true),
+            (Wait::ShellSleep(seconds(801)), 1, false),
+            (Wait::Task, 1, false),
+        ];
+        for (wait, now, expected) in cases {
+            let call = ToolCall { wait, started: Moment::at(0).wall, ..ToolCall::default() };
+            assert_eq!(is_sleeping(&call, seconds(100), Moment::at(now)), expected, "{wait:?} at {now}");
+        }
+    }
+}

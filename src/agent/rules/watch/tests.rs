@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::WatchState;
 use super::input::{Keyboard, WatchInput, WatchPolicy};
-use super::response::{WatchAction, WatchConcern, WatchResponse};
+use super::response::{StallNudge, WatchAction, WatchConcern, WatchResponse};
 use super::stall::ProgressSigns;
-use crate::agent::model::activity::Repetition;
+use crate::agent::model::turns::calls::RepetitionKind;
 use crate::agent::rules::progress::OutputDigest;
 use crate::os::moment::Moment;
 use crate::runtime::screen::reset;
@@ -54,7 +54,10 @@ impl WatchSimulation {
             self.limit(&shown);
         }
         let response = self.watch.respond(&self.input, &self.policy, Moment::at(self.now));
-        response.action.iter().for_each(|action| self.watch.note_done(action, Moment::at(self.now)));
+        response
+            .action
+            .iter()
+            .for_each(|action| self.watch.note_done(action, &self.input, Moment::at(self.now)));
         response
     }
 
@@ -109,9 +112,9 @@ fn any_one_sign_of_progress_is_enough() {
     let signs: [fn(&mut WatchInput, u64); 6] = [
         |input, now| input.signs.output = Some(OutputDigest::of(&(now / 60).to_string(), |_| false)),
         |input, now| input.signs.tokens = now / 60,
-        |input, now| input.signs.transcript_grew = now % 60 == 0 || now > 4000,
+        |input, now| input.signs.retries = now as u32 / 60,
         |input, now| input.signs.tools_are_busy = now % 60 == 0 || now > 4000,
-        |input, _| input.signs.is_in_gts_wait = true,
+        |input, _| input.signs.is_in_declared_wait = true,
         |input, _| input.signs.output = None,
     ];
     for sign in signs {
@@ -120,21 +123,13 @@ fn any_one_sign_of_progress_is_enough() {
 }
 
 #[test]
-fn blinking_and_retrying_are_no_progress_and_an_open_tool_gets_twice_as_long() {
+fn blinking_is_no_progress_and_an_open_tool_gets_twice_as_long() {
     let blinks = |input: &mut WatchInput, now: u64| {
         input.signs.output = Some(OutputDigest::of(["on", "off"][now as usize % 2], |_| false))
     };
     assert_eq!(
         WatchSimulation::new(Working).next_action_while(blinks),
         Some((WatchAction::Interrupt(Stalled), 121))
-    );
-    let retries = |input: &mut WatchInput, now: u64| {
-        (input.state, input.detail) =
-            if now.is_multiple_of(2) { (ApiError, Detail::Retrying) } else { (Working, Detail::None) };
-    };
-    assert_eq!(
-        WatchSimulation::new(Working).next_action_while(retries),
-        Some((WatchAction::Interrupt(Stalled), 120))
     );
     let has_tool = |input: &mut WatchInput, _| input.signs.tool_is_open = true;
     assert_eq!(
@@ -173,10 +168,10 @@ fn a_problem_that_gt_may_not_act_on_is_only_reported() {
 #[test]
 fn a_loop_is_interrupted_and_polling_only_reported() {
     let mut simulation = WatchSimulation::new(Working);
-    simulation.input.repetition = Repetition::Polling;
-    simulation.input.signs.transcript_grew = true;
+    simulation.input.repetition = Some(RepetitionKind::Polling);
+    simulation.input.signs.tools_are_busy = true;
     assert_eq!((simulation.next_action(), simulation.check().concern), (None, Some(WatchConcern::Polling)));
-    simulation.input.repetition = Repetition::Loop;
+    simulation.input.repetition = Some(RepetitionKind::Loop);
     assert_eq!(simulation.next_action(), Some((WatchAction::Interrupt(Looping), 0)));
     assert_eq!(simulation.next_action(), Some((WatchAction::Restart(Looping), 0)));
 }
@@ -284,4 +279,109 @@ fn an_idle_agent_is_left_alone_unless_it_has_mail() {
     assert_eq!((simulation.next_action(), simulation.check().concern), (None, None));
     simulation.input.has_unannounced_mail = true;
     assert_eq!(simulation.next_action(), Some((WatchAction::AnnounceMail, 0)));
+}
+
+#[test]
+fn a_cli_that_retries_by_itself_is_left_alone_and_reported_late() {
+    let mut simulation = WatchSimulation::new(Working);
+    let retries = |input: &mut WatchInput, now: u64| {
+        (input.state, input.detail) =
+            if now.is_multiple_of(2) { (ApiError, Detail::Retrying) } else { (Working, Detail::None) };
+    };
+    retries(&mut simulation.input, 0);
+    assert_eq!(simulation.check().concern, None);
+    assert_eq!(simulation.next_action_while(retries), None);
+    assert_eq!(simulation.check().concern, Some(WatchConcern::EndlessRetries));
+    simulation.input.detail = Detail::None;
+    assert_eq!(simulation.shows(Idle).check(), WatchResponse::default());
+}
+
+#[test]
+fn an_error_that_a_retry_cannot_fix_is_reported_at_once_and_until_a_good_turn() {
+    let concern = Some(WatchConcern::PermanentError("The model is gone".into()));
+    for state in [ApiError, RateLimited, Draft, Working] {
+        let mut simulation = WatchSimulation::new(state);
+        simulation.input.permanent_error = Some("The model is gone".into());
+        assert_eq!(simulation.check().concern, concern, "{state}");
+    }
+    let mut simulation = WatchSimulation::new(ApiError);
+    simulation.input.permanent_error = Some("The model is gone".into());
+    assert_eq!(simulation.next_action(), Some((WatchAction::Continue(ApiError), 1800)));
+    simulation.input.permanent_error = None;
+    assert_eq!(simulation.shows(Working).check().concern, concern, "the retry has not succeeded yet");
+    assert_eq!(simulation.shows(Idle).check(), WatchResponse::default());
+}
+
+#[test]
+fn empty_polls_are_a_loop_only_while_the_task_does_nothing() {
+    let mut simulation = WatchSimulation::new(Working);
+    simulation.input.repetition = Some(RepetitionKind::EmptyPolls);
+    simulation.input.signs.tool_is_open = true;
+    simulation.input.signs.tools_are_busy = true;
+    assert_eq!((simulation.next_action(), simulation.check().concern), (None, None));
+    simulation.input.signs.tools_are_busy = false;
+    assert_eq!(simulation.next_action(), Some((WatchAction::Interrupt(Looping), 220)));
+}
+
+#[test]
+fn a_turn_that_a_stop_hook_keeps_going_is_halted_and_reported_until_the_next_message() {
+    let mut simulation = WatchSimulation::new(Working);
+    simulation.input.repetition = Some(RepetitionKind::RefusedStops);
+    assert_eq!(simulation.next_action(), Some((WatchAction::Halt, 0)));
+    assert_eq!(simulation.check().action, Some(WatchAction::Interrupt(Looping)), "the halt has not worked");
+    simulation.input.repetition = None;
+    simulation.shows(Idle);
+    assert_eq!((simulation.next_action(), simulation.check().concern), (None, Some(WatchConcern::Halted)));
+    simulation.input.turn = "next".into();
+    assert_eq!(simulation.check().concern, None);
+}
+
+#[test]
+fn a_suspended_cli_is_continued_once_unless_it_is_adopted() {
+    for (is_adopted, first) in [(false, Some((WatchAction::Resume, 0))), (true, None)] {
+        let mut simulation = WatchSimulation::new(Unknown);
+        simulation.input.is_suspended = true;
+        simulation.input.is_adopted = is_adopted;
+        assert_eq!(simulation.next_action(), first);
+        assert_eq!(
+            (simulation.next_action(), simulation.check().concern),
+            (None, Some(WatchConcern::Suspended))
+        );
+    }
+}
+
+#[test]
+fn a_nudge_about_a_stall_is_dropped_once_the_agent_moves() {
+    let nudge = Some(StallNudge { id: 7, withdrawn: None });
+    let changes: [fn(&mut WatchInput); 3] = [
+        |input| input.signs.tokens = 9,
+        |input| input.turns_done = Some(1),
+        |input| input.run = "second".into(),
+    ];
+    for change in changes {
+        let mut simulation = WatchSimulation::new(Working);
+        assert_eq!(simulation.next_action(), Some((WatchAction::Interrupt(Stalled), 120)));
+        simulation.watch.stall_nudge = nudge;
+        assert_eq!([(); 2].map(|()| simulation.check().outdated_nudge), [None, None]);
+        change(&mut simulation.input);
+        assert_eq!([(); 2].map(|()| simulation.check().outdated_nudge), [nudge, None]);
+    }
+}
+
+#[test]
+fn gts_own_text_is_never_blamed_on_a_draft() {
+    let mut simulation = WatchSimulation::new(Draft);
+    simulation.input.has_queue = true;
+    simulation.input.shows_own_paste = true;
+    let concerns = [0, 110, 120].map(|now| {
+        simulation.now = now;
+        simulation.check().concern
+    });
+    assert_eq!(concerns, [None, None, Some(WatchConcern::TakesNoInput)]);
+
+    let start = simulation.now;
+    let has_failed =
+        |input: &mut WatchInput, now: u64| input.submit_failed = Some(Duration::from_secs(now - start));
+    assert_eq!(simulation.shows(Idle).next_action_while(has_failed), Some((WatchAction::Deliver, 300)));
+    assert_eq!(simulation.check().concern, Some(WatchConcern::CannotSubmit));
 }
