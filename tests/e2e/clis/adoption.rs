@@ -8,7 +8,7 @@ with_each_cli!(usually claude: an_adopted_agent_is_watched_and_nudged_but_never_
 /// A tmux server that is not the town's, with a shell in pane %0.
 pub struct UsersTmux<'a> {
     lab: &'a Lab,
-    socket: String,
+    pub socket: String,
 }
 
 impl<'a> UsersTmux<'a> {

@@ -10,7 +10,7 @@ use crate::harness::*;
 with_each_cli!(messages_of_every_kind_each_arrive_exactly_once, a_draft_and_shell_mode_are_never_typed_into);
 with_each_cli!(
     usually claude:
-    a_suspended_cli_is_reported_and_gets_its_message_once_it_runs_again,
+    a_stopped_cli_is_continued_and_gets_its_message_once,
     a_sender_that_is_killed_halfway_neither_loses_nor_repeats_its_message,
 );
 with_each_cli!(usually codex: mail_wakes_an_idle_agent_once_and_an_idle_town_is_one_alert);
@@ -119,7 +119,7 @@ fn a_draft_and_shell_mode_are_never_typed_into(cli: Cli) {
     assert!(!lab.root.join("agents/a/ran").exists());
 }
 
-fn a_suspended_cli_is_reported_and_gets_its_message_once_it_runs_again(cli: Cli) {
+fn a_stopped_cli_is_continued_and_gets_its_message_once(cli: Cli) {
     let lab = Lab::with_real_process_tree(cli, Mode::Tmux);
     // The CLI runs below a wrapper, because tmux would continue a pane's own process if that were stopped.
     lab.start(&format!("command = ['sh', '-c', '\"$0\" \"$@\"; exit', '{}']\n", cli.name()));
@@ -146,12 +146,11 @@ fn a_suspended_cli_is_reported_and_gets_its_message_once_it_runs_again(cli: Cli)
     lab.await_state("a", "idle");
 
     let inner = inner_process(&lab);
+    lab.ok(&["pause"]);
     signal(inner, Signal::SIGSTOP);
     assert_has(lab.ok(&["nudge", "a", "Frozen cafe\u{301} time"]), "is suspended");
-    lab.set_stall_after("2s");
-    lab.await_alert("takes no message");
-    lab.edit_config("stall_after = '2s'", "");
-    signal(inner, Signal::SIGCONT);
+    assert_has(text(&lab.agent("a")["note"]), "suspended");
+    lab.ok(&["resume"]);
     lab.await_prompt("Frozen caf");
     lab.converse("That is all");
     assert_eq!(lab.count_in_prompts("Frozen caf"), 1);
@@ -224,13 +223,15 @@ fn a_cli_that_has_not_read_one_enter_gets_no_second() {
     let inner = inner_process(&lab);
     let freezes = format!(r#"case "$*" in *send-keys*) kill -STOP {inner}; echo >> "$HOME/enters" ;; esac"#);
     lab.install("tmux", &format!("{freezes}\nexec {} \"$@\"", which::which("tmux").unwrap().display()));
+    // The town is paused, so that the patrol does not continue the CLI.
+    lab.ok(&["pause"]);
     lab.ok(&["nudge", "a", "Only once"]);
     lab.wait_for_text("../enters", "\n");
-    lab.wait_for_cycles(4);
+    lab.ok(&["nudge", "a", "Only once"]);
     assert_eq!(lab.read("../enters"), "\n");
 
     lab.install("tmux", &format!("exec {} \"$@\"", which::which("tmux").unwrap().display()));
-    signal(inner, Signal::SIGCONT);
+    lab.ok(&["resume"]);
     lab.await_prompt("Only once");
     lab.converse("That is all");
     assert_eq!(lab.count_in_prompts("Only once"), 1);

@@ -1,5 +1,7 @@
 //! Tests of usage limits, API errors, bad logins and full contexts.
 
+use serde_json::json;
+
 use super::lab::*;
 use crate::harness::*;
 
@@ -112,8 +114,9 @@ fn rate_limited_agents_continue_one_at_a_time() {
 
 fn api_errors_are_tried_again_a_bounded_number_of_times(cli: Cli) {
     let lab = Lab::up(cli, "");
-    // Gemini retries a 500 for minutes, whatever its settings.
-    lab.set_stub_mode(cli.pick("500", "500", "400"), "");
+    // Gemini retries a 500 for minutes, whatever its settings, so it gets a conflict.
+    let error = json!([{ "status": cli.pick(500, 500, 409), "message": "Try later" }]);
+    ["Add the tax", CONTINUE_MESSAGE].into_iter().for_each(|words| lab.play(words, error.clone()));
     lab.ok(&["nudge", "a", "Add the tax"]);
     assert_has(text(&lab.await_alert("keeps getting API errors")["body"]), "gt attach a");
     lab.wait_for_cycles(10);
@@ -122,9 +125,8 @@ fn api_errors_are_tried_again_a_bounded_number_of_times(cli: Cli) {
         (2, "api_error".into())
     );
 
-    lab.set_stub_mode("say", "");
     lab.converse("Try now");
-    lab.wait_until("the alert to close", || lab.json(&["escalate", "list"]) == serde_json::json!([]));
+    lab.wait_until("the alert to close", || lab.json(&["escalate", "list"]) == json!([]));
 }
 
 fn a_bad_login_holds_every_agent_with_one_alert(cli: Cli) {

@@ -19,10 +19,14 @@ const SETTINGS: &str = "[recovery]\nlimit_grace = '1s'\nlimit_backoff = '2s'\nst
                         error_tries = 2\n[restart]\nbackoff = '100ms'\n[deacon]\ncycle = '500ms'\n";
 
 /// The folder with the pinned CLIs, which are installed on first use.
-static CLI_FOLDER: LazyLock<String> = LazyLock::new(|| {
-    let installer = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/install-clis"));
+static CLI_FOLDER: LazyLock<String> = LazyLock::new(|| install_clis(&[]));
+
+/// Runs `scripts/install-clis`, and returns the folder with the CLIs.
+fn install_clis(args: &[&str]) -> String {
+    let mut installer = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/install-clis"));
+    installer.args(args);
     run(installer, b"").expect_success().trim().to_owned()
-});
+}
 
 /// One of the real agent CLIs.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -50,6 +54,13 @@ impl Cli {
     /// what is safe. Gemini's default model adds a routing request.
     pub fn args(self) -> Vec<&'static str> {
         self.pick(vec!["--permission-mode", "manual"], vec![], vec!["--model", "gemini-3.8-flash"])
+    }
+
+    /// Returns the step of a play in which the model runs a shell command.
+    pub fn shell_step(self, command: &str) -> Value {
+        let script = format!("text(await tools.exec_command({}))", json!({ "cmd": command }));
+        let input = json!({ "command": command });
+        json!({ "calls": [self.pick(json!(["Bash", input]), json!(["exec", script]), json!(["run_shell_command", input]))] })
     }
 
     /// Returns the lines that make a table in `town.toml` run this CLI.
@@ -135,6 +146,38 @@ impl Lab {
         self.ok(&["up"]);
     }
 
+    /// Like `start_with`, but the patrol's second cycle comes later than any wait ends. Returns after the first.
+    pub fn start_without_cycles(&self, config: &str) {
+        self.configure(&format!("{}{config}", SETTINGS.replace("'500ms'", "'4m'")));
+        self.ok(&["up"]);
+        self.wait_until("the first cycle", || self.json_so_far("deacon/heartbeat.json")["cycle"].is_u64());
+    }
+
+    /// Puts a Claude Code that is about 100 versions older first on the PATH.
+    pub fn use_older_claude(&self) {
+        std::fs::create_dir_all(self.home.join("bin")).unwrap();
+        let older = format!("{}/claude", install_clis(&["older"]));
+        std::os::unix::fs::symlink(older, self.home.join("bin/claude")).unwrap();
+    }
+
+    /// Adds to the user's own settings for the CLI. `setting` is a line of TOML for Codex, and else members of a JSON
+    /// object, which are merged with those of the same name.
+    pub fn write_cli_setting(&self, setting: &str) {
+        let settings = fs::read_to_string(self.settings_file()).unwrap();
+        if self.cli == Cli::Codex {
+            return fs::write(self.settings_file(), format!("{setting}\n{settings}")).unwrap();
+        }
+        let mut settings: Value = serde_json::from_str(&settings).unwrap();
+        for (name, value) in serde_json::from_str::<serde_json::Map<_, _>>(&format!("{{{setting}}}")).unwrap()
+        {
+            match (&mut settings[&name], value) {
+                (Value::Object(members), Value::Object(more)) => members.extend(more),
+                (member, value) => *member = value,
+            }
+        }
+        fs::write(self.settings_file(), settings.to_string()).unwrap();
+    }
+
     /// Sets `stall_after` for the last agent in the config. A test calls this late, since on a busy machine any
     /// ordinary turn can be that slow.
     pub fn set_stall_after(&self, limit: &str) {
@@ -195,12 +238,23 @@ impl Lab {
     /// Sets how the stub answers from now on. `model_stub.py` lists the modes and their arguments.
     #[track_caller]
     pub fn set_stub_mode(&self, mode: &str, arg: &str) {
+        self.post_to_stub("/control", json!({ "mode": mode, "arg": arg }));
+    }
+
+    /// Has the stub answer a message that contains `words` with these steps, which `model_stub.py` describes.
+    #[track_caller]
+    pub fn play(&self, words: &str, steps: Value) {
+        self.post_to_stub("/plays", json!({ words: steps }));
+    }
+
+    #[track_caller]
+    fn post_to_stub(&self, path: &str, body: Value) {
         // Only a process in the lab's network can reach the stub, and bash starts far sooner than Python does.
         let mut post = self.program("bash");
         post.args(["-c", r#"exec 3<> "/dev/tcp/$0" && cat >&3 && cat <&3"#]);
         post.arg(self.url.trim_start_matches("http://").replace(':', "/"));
-        let order = json!({ "mode": mode, "arg": arg }).to_string();
-        let request = format!("POST /control HTTP/1.0\r\nContent-Length: {}\r\n\r\n{order}", order.len());
+        let body = body.to_string();
+        let request = format!("POST {path} HTTP/1.0\r\nContent-Length: {}\r\n\r\n{body}", body.len());
         let reply = run(post, request.as_bytes()).expect_success();
         assert_eq!(reply.split(' ').nth(1), Some("200"), "{reply}");
     }

@@ -1,0 +1,73 @@
+//! Tests that only a turn's own work counts as progress.
+
+use serde_json::json;
+
+use super::lab::*;
+use crate::harness::*;
+
+/// Starts Claude Code on a task, with every command allowed.
+fn claude_at_work(lab: &Lab, task: &str) {
+    lab.start_with(&format!(
+        "[agents.a]\nruntime = 'claude'\nargs = ['--permission-mode=manual', '--allowedTools=Bash']\nprompt = '{task}'\n"
+    ));
+}
+
+#[test]
+fn a_subagent_that_thinks_is_left_alone() {
+    let lab = Lab::new(Cli::Claude, Mode::Tmux);
+    let delegate =
+        json!({ "calls": [["Agent", { "description": "Design", "prompt": "Design the schema" }]] });
+    lab.play("Delegate it", json!([delegate, { "say": "A helper is on it." }]));
+    lab.play("Design the schema", json!([{ "think": 12, "say": "Schema ready" }]));
+    claude_at_work(&lab, "Delegate it");
+    assert_eq!(lab.event("agent.turn_ended")["reason"], "A helper is on it.");
+    lab.set_stall_after("6s");
+    lab.wait_until("the subagent in the record", || lab.ok(&["inspect", "a"]).contains("\nsubagent "));
+    lab.await_prompt("Schema ready");
+    assert_eq!(lab.events("agent.stalled").len(), 0);
+}
+
+#[test]
+fn a_dev_server_and_a_status_line_hide_no_hang() {
+    let lab = Lab::new(Cli::Claude, Mode::Tmux);
+    lab.install("serve", "while sleep 0.3; do echo 'GET /healthz 200'; done");
+    lab.install("status-line", "timeout 0.2 sh -c 'while :; do :; done'; date");
+    lab.write_cli_setting(
+        r#""statusLine": {"type": "command", "command": "status-line", "refreshInterval": 1}"#,
+    );
+    let serve = json!({ "calls": [["Bash", { "command": "serve", "run_in_background": true }]] });
+    lab.play("Start the server", json!([serve, { "hang": 1 }]));
+    claude_at_work(&lab, "Start the server");
+    lab.wait_until("the hang", || lab.requests().iter().any(|request| request["step"] == 1));
+    lab.set_stall_after("3s");
+    lab.event("agent.stalled");
+    assert!(lab.processes().iter().any(|(_, line)| line.ends_with("/serve")));
+}
+
+#[test]
+fn a_declared_sleep_is_no_stall_but_empty_polling_is() {
+    let lab = Lab::up(Cli::Codex, "");
+    lab.play("Wait for it", json!([{ "calls": [["clock.sleep", { "duration_ms": 12_000 }]] }]));
+    lab.ok(&["nudge", "a", "Wait for it"]);
+    lab.wait_until("the sleep", || lab.ok(&["inspect", "a"]).contains("sleep was called"));
+    lab.set_stall_after("4s");
+    assert_eq!(lab.event("agent.turn_ended")["outcome"], "done");
+    assert_eq!(lab.events("agent.stalled").len(), 0);
+
+    let script = |code: &str| json!({ "calls": [["exec", code]] });
+    let start = "store('s', (await tools.exec_command({cmd: 'sleep 9999', yield_time_ms: 250})).session_id)";
+    let poll = "text(await tools.write_stdin({session_id: load('s'), chars: '', yield_time_ms: 5000}))";
+    lab.play("Run the build", json!([vec![script(start)], vec![script(poll); 50]].concat()));
+    lab.ok(&["nudge", "a", "Run the build"]);
+    lab.await_prompt("only polls of a task");
+}
+
+#[test]
+fn a_headless_answer_that_streams_is_left_alone_and_shown_as_text() {
+    let lab = Lab::new(Cli::Claude, Mode::Degraded);
+    lab.start(&format!("prompt = 'STUB:slow {}'\n", "word ".repeat(20)));
+    lab.wait_until("the first words", || lab.gt(&["peek", "a"]).out.starts_with("word word"));
+    lab.set_stall_after("5s");
+    assert_eq!(lab.event("agent.turn_ended")["outcome"], "done");
+    assert_eq!(lab.events("agent.stalled").len(), 0);
+}

@@ -1,0 +1,85 @@
+//! Tests that `gt` checks whether its keys have worked, under the user's own settings.
+
+use serde_json::json;
+
+use super::lab::*;
+use crate::harness::*;
+
+with_each_cli!(usually claude: a_hang_in_vim_mode_is_interrupted_and_not_killed, ctrl_z_is_undone);
+
+fn a_hang_in_vim_mode_is_interrupted_and_not_killed(cli: Cli) {
+    let lab = Lab::new(cli, Mode::Tmux);
+    lab.write_cli_setting(cli.pick(
+        r#""editorMode": "vim""#,
+        "tui.vim_mode_default = true",
+        r#""general": {"vimMode": true}"#,
+    ));
+    lab.start("");
+    lab.await_state("a", "idle");
+    lab.ok(&["nudge", "a", "STUB:hang"]);
+    lab.await_prompt("STUB:hang");
+    lab.set_stall_after("5s");
+    lab.await_prompt("You seem to be stuck");
+    lab.edit_config("'5s'", "'15m'");
+    lab.converse("That is all");
+    assert_eq!(lab.events("agent.killed").len(), 0);
+}
+
+fn ctrl_z_is_undone(cli: Cli) {
+    let lab = Lab::with_real_process_tree(cli, Mode::Tmux);
+    lab.start("");
+    lab.await_state("a", "idle");
+    lab.converse("Hello");
+    lab.tmux(&["send-keys", "-t", "=gt-a:", "C-z"]);
+    // Codex notices by itself that it has not been stopped.
+    if cli != Cli::Codex {
+        assert_has(text(&lab.event("agent.continued")["reason"]), "suspended");
+    }
+    lab.converse("That is all");
+    assert_eq!(lab.inbox("overseer").len(), 0);
+}
+
+#[test]
+fn a_turn_that_a_stop_hook_never_lets_end_is_halted() {
+    let lab = Lab::new(Cli::Codex, Mode::Tmux);
+    let refuse = json!([{ "hooks": [{ "type": "command", "command": "echo not done >&2; exit 2" }] }]);
+    lab.write("../.codex/hooks.json", json!({ "hooks": { "Stop": refuse } }).to_string());
+    lab.start_without_cycles(
+        "[agents.a]\nruntime = 'codex'\nargs = ['--dangerously-bypass-hook-trust']\nprompt = 'Go'\n",
+    );
+    lab.await_alert("a stop hook would not let its turn end");
+    lab.await_state("a", "idle");
+    assert_eq!((lab.count_in_prompts("You seem to be stuck"), lab.events("agent.killed").len()), (0, 0));
+}
+
+#[test]
+fn text_that_a_rebound_enter_does_not_send_is_taken_back() {
+    let lab = Lab::new(Cli::Claude, Mode::Tmux);
+    let bindings =
+        json!({ "context": "Chat", "bindings": { "enter": "chat:newline", "ctrl+j": "chat:submit" } });
+    lab.write("../.claude/keybindings.json", json!({ "bindings": [bindings] }).to_string());
+    lab.start("");
+    lab.await_state("a", "idle");
+    lab.ok(&["nudge", "a", "Add the tax"]);
+    assert_has(text(&lab.await_alert("cannot be sent messages")["body"]), "`submit`");
+    lab.await_state("a", "idle");
+
+    let runtime = lab.ok(&["runtime", "show", "claude"]);
+    lab.write("runtimes/claude.toml", runtime.replace("[input]\n", "[input]\nsubmit = 'C-j'\n"));
+    lab.await_prompt("Add the tax");
+    lab.wait_until("the alert to close", || lab.json(&["escalate", "list"]) == json!([]));
+    assert_eq!(lab.count_in_prompts("Add the tax"), 1);
+}
+
+#[test]
+fn a_cli_whose_wrapper_outlives_it_has_exited_whatever_the_pane_shows() {
+    let lab = Lab::new(Cli::Claude, Mode::Tmux);
+    lab.install("wrapper", "claude \"$@\"; exec sleep 600");
+    lab.start("command = ['wrapper']\n");
+    lab.await_state("a", "idle");
+    lab.wait_for_cycles(2);
+    let (cli, _) = lab.processes().into_iter().find(|(_, line)| line.starts_with("claude ")).unwrap();
+    signal(cli, nix::sys::signal::Signal::SIGKILL);
+    lab.await_alert("a has exited");
+    assert_eq!(lab.await_state("a", "exited")["rule"], "cli-gone");
+}
