@@ -20,7 +20,7 @@ struct CorpusScreen {
 fn samples() -> Vec<CorpusScreen> {
     let in_repo = |name| Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/screens").join(name);
     let folders = std::env::var_os("GT_SCREENS")
-        .map_or(["seed", "captured", "daily"].map(in_repo).to_vec(), |it| vec![it.into()]);
+        .map_or(["seed", "captured", "daily", "older"].map(in_repo).to_vec(), |it| vec![it.into()]);
     let mut samples = Vec::new();
     for folder in folders {
         for line in std::fs::read_to_string(folder.join("index.tsv")).unwrap().lines().skip(1) {
@@ -103,9 +103,9 @@ fn no_screen_is_wrongly_safe_to_type_into() {
 }
 
 #[test]
-fn an_approval_is_told_from_other_dialogs() {
+fn a_tools_approval_is_told_from_other_dialogs() {
     for (sample, reading) in &*READINGS {
-        if sample.label == "approval" && !sample.file.contains("question") {
+        if sample.label == "approval" && !["question", "plan"].iter().any(|it| sample.file.contains(it)) {
             assert_eq!(reading.state, State::Approval, "{}", sample.file);
         }
     }

@@ -23,7 +23,7 @@ class Setup:
 
     permissions: Permissions | None = None
     history: History | None = None
-    vim: bool = False  # the seed may choose vim's keys anyway
+    vim: bool | None = None
     mcp: bool = False
     trusted: bool = True
     few_retries: bool = False

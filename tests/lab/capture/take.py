@@ -95,7 +95,7 @@ def _pick_look(take: Take, rng: Random) -> Look:
         theme=kind.themes[turn % len(kind.themes)],
         colours=rng.choice(COLOURS),
         display=rng.choice(kind.displays),
-        vim=setup.vim or rng.random() < VIM_SHARE,
+        vim=rng.random() < VIM_SHARE if setup.vim is None else setup.vim,
         status_line=rng.choice(["usual", *kind.status_lines]),
         permissions=setup.permissions or rng.choice(PERMISSIONS),
         history=setup.history or rng.choice(HISTORIES),

@@ -1,6 +1,7 @@
 """Text boxes that do not write to the conversation: searches, side chats and overviews."""
 
 from .. import wording
+from ..runtimes import Setup
 from ..stage import Stage
 from ..waiting import until
 from .registry import scenario
@@ -40,12 +41,13 @@ def side_chat(stage: Stage) -> None:
         stage.shoot("dialog", "side-chat-typed", "typed into a side chat", smallest=True, sizes=3)
 
 
-@scenario("claude", "codex")
+@scenario("claude", "codex", setup=Setup(vim=False))  # vim takes the Left key
 def agents_overview(stage: Stage) -> None:
     stage.chat()
     if stage.cli.name == "codex":
         stage.command("/agents")
     else:
         stage.press("Left")
+        until("the overview's title", lambda: stage.pane.title().endswith("claude agents"))
     stage.pane.settle(polls=20)
     stage.shoot("dialog", "agents-overview", "the overview of all sessions", evidence=lambda: True, sizes=3)
