@@ -74,6 +74,12 @@ fn a_failed_turn_is_known_by_the_hint_in_the_box_whatever_the_error_says() {
 }
 
 #[test]
+fn a_hint_that_is_left_over_after_a_compaction_is_not_a_failed_turn() {
+    let rows = ["❯ /compact", "  ⎿  Compacted", RULE, "❯ ‸\x1b[2mSend a message to try again\x1b[0m", RULE];
+    assert_eq!(reading("claude", "", &rows).state, State::Idle);
+}
+
+#[test]
 fn a_coloured_notice_with_unfamiliar_wording_is_not_idle() {
     let state =
         |last| reading("claude", "", &["❯ Go", last, "\x1b[0m✻ Baked for 2s", RULE, "❯ ‸", RULE]).state;
