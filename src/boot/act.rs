@@ -15,7 +15,7 @@ use crate::agent::model::lock;
 use crate::agent::model::nudge::Nudge;
 use crate::agent::observe::cli::CliSnapshot;
 use crate::agent::rules::plan::LifecycleStep;
-use crate::agent::watch::act;
+use crate::agent::watch::remedy;
 use crate::context::Context;
 use crate::deacon::age::HeartbeatClock;
 use crate::notify;
@@ -85,7 +85,7 @@ pub fn act(
                 let is_mid_turn = |cli: &&CliSnapshot| cli.is_busy() && *cli.input() == Input::Empty;
                 if let Some(cli) = recheck.deacon.as_cli_snapshot().filter(is_mid_turn)
                     && decided.wake_history.has_had_last_wake()
-                    && let Err(error) = act::interrupt_keeping_prompt(&locked, cli)
+                    && let Err(error) = remedy::interrupt_keeping_prompt(&locked, cli)
                 {
                     context.store.record("agent.action_failed", Some(DEACON), &format!("{error:#}"))?;
                 }

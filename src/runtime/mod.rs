@@ -26,11 +26,8 @@ use crate::town::toml_file::{self, TomlError};
 use crate::town::{EMBEDDED_RUNTIMES, Town, text_file};
 
 /// The text of the embedded runtimes, in the order of `EMBEDDED_RUNTIMES`.
-const SOURCES: [&str; 3] = [
-    concat!(include_str!("claude.toml"), include_str!("claude.screen.toml")),
-    concat!(include_str!("codex.toml"), include_str!("codex.screen.toml")),
-    concat!(include_str!("gemini.toml"), include_str!("gemini.screen.toml")),
-];
+const SOURCES: [&str; 3] =
+    [include_str!("claude.toml"), include_str!("codex.toml"), include_str!("gemini.toml")];
 
 impl Runtime {
     /// Loads the town's file for this runtime if there is one, and otherwise the embedded runtime.

@@ -86,6 +86,7 @@ impl Activity {
     /// Updates the record with an event from a hook. `subagent` is the id of the subagent that it is about, if any.
     pub fn note_hook(&mut self, event: TurnEvent, subagent: Option<&str>, now: Moment) {
         self.last_hook = Some(now);
+        self.turns.note_time(now.wall);
         self.tools_started += u64::from(matches!(event, TurnEvent::Call(_)));
         self.tools_done += u64::from(matches!(event, TurnEvent::Result { .. }));
         let report = Report { source: ReportSource::Hooks, at: now.wall };

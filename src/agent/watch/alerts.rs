@@ -2,7 +2,7 @@
 
 use chrono::Local;
 
-use super::act::what_is_wrong;
+use super::remedy::what_is_wrong;
 use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::rules::watch::response::WatchConcern;
 use crate::notify::Alert;

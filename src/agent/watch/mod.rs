@@ -1,10 +1,11 @@
 //! The watch: the step of the Deacon's patrol that observes what each agent is doing, decides on a response, acts on
 //! it and raises alerts. The decisions themselves are in `rules::watch`.
 
-pub mod act;
+mod act;
 mod alerts;
 mod gather;
 pub mod progress;
+pub mod remedy;
 mod town_wide;
 
 use std::collections::BTreeMap;
@@ -119,7 +120,7 @@ pub fn watch_one(context: &Context, observer: &Observer, agent: &mut AgentSnapsh
     let response = watch.respond(&input, &gather::policy(context, agent, definition), now);
     record_change(context, agent, state_before, &watch)?;
     update_alert(context, agent, &mut watch, response.concern.as_ref())?;
-    response.outdated_nudge.map_or(Ok(()), |nudge| act::drop_stall_nudge(context, nudge))?;
+    response.outdated_nudge.map_or(Ok(()), |nudge| remedy::drop_stall_nudge(context, nudge))?;
     context.store.put(&address, &watch)?;
     update_conversation(context, agent)?;
     conclude_trial_if_passed(context, agent)?;
@@ -187,7 +188,7 @@ fn record_change(context: &Context, agent: &AgentSnapshot, before: State, watch:
     }
     let words = || agent.as_cli_snapshot().map(CliSnapshot::words).unwrap_or_default();
     let reason = match watch.stuck {
-        Some(stuck) => act::what_is_wrong(agent, stuck),
+        Some(stuck) => remedy::what_is_wrong(agent, stuck),
         None => text::shorten(&text::one_line(&words()), 300),
     };
     context.store.record(&format!("agent.{state}"), Some(&agent.address), &reason)

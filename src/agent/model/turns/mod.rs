@@ -1,10 +1,7 @@
 //! The model of a conversation's turns, folded from everything that its CLI reports. This module does no I/O.
-//!
-//! Hooks report at once, but leave out interruptions, some failures and some calls. A transcript has those, but is read
-//! later. So the same thing is often reported twice, and an old report can follow a newer one. The record therefore
-//! keeps the calls of each source apart, and ignores a report about the turn's state that another source has overtaken.
 
 pub mod calls;
+mod fold;
 #[cfg(test)]
 mod tests;
 
@@ -14,12 +11,11 @@ use chrono::{DateTime, TimeDelta, Utc};
 use serde::{Deserialize, Serialize};
 
 use self::calls::{CallLog, Repetition};
-use crate::runtime::turns::event::{BackgroundTask, ErrorReport, TurnEvent};
+use crate::runtime::turns::event::{BackgroundTask, ErrorReport};
 use crate::runtime::turns::tool_call::{ToolCall, Wait};
 
 /// How long after the first report of a turn's end a second one is still about the same turn.
 const SAME_END_WITHIN: TimeDelta = TimeDelta::seconds(2);
-const ENDS_KEPT: usize = 16;
 const SUBAGENTS_KEPT: usize = 32;
 
 /// Everything that is known about the turns of one conversation, in one run.
@@ -145,241 +141,6 @@ impl TurnRecord {
         TurnRecord { ends: Vec::from_iter(last), ..TurnRecord::default() }
     }
 
-    /// Updates the record with one event of the subagent `id`.
-    pub fn note_of_subagent(&mut self, id: &str, event: TurnEvent, report: Report) {
-        let subagent = self.subagents.entry(id.into()).or_default();
-        let steps = subagent.steps;
-        subagent.note(event, report);
-        self.steps += subagent.steps - steps;
-        // A subagent's messages are never shown, so they are not stored.
-        (subagent.prompt, subagent.reply, subagent.ends) = Default::default();
-        self.subagents.retain(|_, subagent| subagent.turn != Turn::Over);
-        self.drop_surplus_subagents();
-    }
-
-    /// Updates the record with one event of the conversation itself.
-    pub fn note(&mut self, event: TurnEvent, report: Report) {
-        self.note_calls(&event, report);
-        let is_progress = match &event {
-            TurnEvent::Output | TurnEvent::Reply(_) | TurnEvent::Result { .. } => !self.is_polling_in_vain(),
-            TurnEvent::Call(call) => call.wait != Wait::Task,
-            _ => false,
-        };
-        self.steps += u64::from(is_progress);
-        self.calls_logged +=
-            u64::from(report.source == ReportSource::Transcript && matches!(event, TurnEvent::Result { .. }));
-        if self.changed.is_some_and(|last| last.source != report.source && report.at <= last.at) {
-            self.note_overtaken(event, report);
-        } else {
-            self.note_current(event, report);
-        }
-    }
-
-    /// Updates the calls of the source that made the report. One source's reports are always in order.
-    fn note_calls(&mut self, event: &TurnEvent, report: Report) {
-        let log = match report.source {
-            ReportSource::Hooks => &mut self.hooked,
-            ReportSource::Transcript => &mut self.logged,
-            ReportSource::Stream | ReportSource::Inferred => return,
-        };
-        match event {
-            // A message that is queued during a turn does not end the calls that are open.
-            TurnEvent::Prompt(_) => log.forget_repetition(),
-            TurnEvent::Call(call) => log.note_call(call.clone()),
-            TurnEvent::Result { call, fingerprint } => {
-                log.note_result(call.clone(), fingerprint.clone(), report.at);
-                // No hook reports the end of a call that was refused, or that left its command in the background.
-                if report.source == ReportSource::Transcript && self.logged.open_calls.is_empty() {
-                    self.hooked.open_calls.retain(|call| call.started > report.at);
-                }
-            }
-            TurnEvent::StopRefused => log.note_refused_stop(report.at),
-            TurnEvent::Done(_) | TurnEvent::Failed(_) | TurnEvent::Interrupted => log.open_calls.clear(),
-            _ => {}
-        }
-    }
-
-    fn note_current(&mut self, event: TurnEvent, report: Report) {
-        if matches!(
-            event,
-            TurnEvent::Prompt(_) | TurnEvent::Output | TurnEvent::Reply(_) | TurnEvent::Call(_)
-        ) {
-            self.unanswered_requests = 0;
-            self.retried_error = None;
-        }
-        match event {
-            TurnEvent::Prompt(text) => {
-                if self.turn == Turn::Over {
-                    self.begin(report);
-                }
-                self.began_at = report.at;
-                self.prompt = text;
-                // A message can be queued while a question is open.
-                self.enter(if self.turn == Turn::Asking { Turn::Asking } else { Turn::Open }, report);
-            }
-            TurnEvent::Request if self.turn != Turn::Over => self.unanswered_requests += 1,
-            // A request can be written after the end of its turn, so only a later one shows a new turn.
-            TurnEvent::Request if self.changed.is_some_and(|last| last.at >= report.at) => {}
-            TurnEvent::Request => {
-                self.begin(report);
-                self.unanswered_requests = 1;
-                self.enter(Turn::Open, report);
-            }
-            TurnEvent::Retry(ErrorReport { code, message }) => {
-                self.unanswered_requests = self.unanswered_requests.max(1) + 1;
-                self.retried_error = Some((code, message));
-            }
-            TurnEvent::Output => {}
-            TurnEvent::Reply(text) => {
-                self.go_on(report);
-                self.reply = text;
-                self.is_reply_current = true;
-            }
-            TurnEvent::Call(_) | TurnEvent::StopRefused => self.go_on(report),
-            TurnEvent::Question => self.enter(Turn::Asking, report),
-            TurnEvent::Result { .. } if self.turn == Turn::Asking => self.enter(Turn::Open, report),
-            TurnEvent::Result { .. } => {}
-            TurnEvent::Done(_) | TurnEvent::Failed(_) | TurnEvent::Interrupted => {
-                self.note_end(event, report)
-            }
-            TurnEvent::Reset => self.ends.iter_mut().for_each(|end| end.is_past = true),
-            TurnEvent::Subagent(id) => self.note_subagent_start(id),
-            TurnEvent::Background(tasks) => {
-                self.subagents.retain(|id, _| tasks.iter().any(|task| task.id == *id));
-                self.background = tasks;
-            }
-        }
-    }
-
-    /// Takes from an event what is still news, although another source has reported something later.
-    fn note_overtaken(&mut self, event: TurnEvent, report: Report) {
-        match event {
-            TurnEvent::Subagent(id) if self.turn != Turn::Over => self.note_subagent_start(id),
-            TurnEvent::Reply(reply) => {
-                let is_its_end =
-                    |end: &&mut TurnEnd| end.covers(report.at) && is_last_part(&reply, &end.message);
-                if let Some(end) = self.ends.last_mut().filter(is_its_end) {
-                    end.message = reply.clone();
-                }
-                self.reply = reply;
-            }
-            TurnEvent::Failed(_) | TurnEvent::Interrupted => {
-                let end = self.end_from(event, report);
-                let index = self.ends.partition_point(|known| known.ended_at < report.at);
-                match self.ends.get(index) {
-                    Some(known) if known.began_at <= report.at => self.correct_end(index, end),
-                    // An end from before one that has been recorded is recorded too, and is no longer kept.
-                    Some(known) if known.is_recorded => {}
-                    Some(_) => self.ends.insert(index, end),
-                    None => self.push_end(end),
-                }
-            }
-            _ => {}
-        }
-    }
-
-    fn begin(&mut self, report: Report) {
-        self.turns_begun += 1;
-        self.began_at = report.at;
-        self.is_reply_current = false;
-    }
-
-    /// Records that the model is working. If that follows an end without a new prompt, the end was premature.
-    fn go_on(&mut self, report: Report) {
-        if self.turn == Turn::Over {
-            match self.ends.pop_if(|end| !end.is_recorded && end.outcome != TurnOutcome::Interrupted) {
-                Some(end) => {
-                    self.turns_done -= u64::from(end.outcome == TurnOutcome::Done).min(self.turns_done)
-                }
-                None => self.begin(report),
-            }
-            self.enter(Turn::Open, report);
-        }
-    }
-
-    fn note_end(&mut self, event: TurnEvent, report: Report) {
-        let mut end = self.end_from(event, report);
-        let last = self.ends.last().filter(|last| !last.is_past);
-        // A hook runs only at the end of a turn, so it is believed even if nothing reported that turn's start.
-        let is_unannounced = end.is_hooked && last.is_none_or(|last| last.is_hooked);
-        let replaces_guess = end.outcome == TurnOutcome::Done
-            && self.changed.is_some_and(|last| last.source == ReportSource::Inferred)
-            && last.is_some_and(|last| last.outcome == TurnOutcome::Interrupted && last.covers(report.at));
-        if self.turn != Turn::Over || is_unannounced {
-            self.turns_done += u64::from(end.outcome == TurnOutcome::Done);
-            self.push_end(end);
-        } else if replaces_guess {
-            end.is_recorded = self.ends.pop().is_some_and(|guess| guess.is_recorded);
-            self.turns_done += 1;
-            self.push_end(end);
-        } else if last.is_some_and(|last| end.is_hooked || last.covers(report.at)) {
-            self.correct_end(self.ends.len() - 1, end);
-        }
-        self.hooked.open_calls.clear();
-        self.logged.open_calls.clear();
-        self.unanswered_requests = 0;
-        self.retried_error = None;
-        self.enter(Turn::Over, report);
-    }
-
-    /// Applies a second report to the end at `index`. A failure outranks any other outcome, because one CLI runs the
-    /// same hook for every turn that ends.
-    fn correct_end(&mut self, index: usize, end: TurnEnd) {
-        let known = &mut self.ends[index];
-        known.is_hooked |= end.is_hooked;
-        if end.outcome == TurnOutcome::Failed
-            && (known.outcome != end.outcome || end.code.len() > known.code.len())
-        {
-            self.turns_done -= u64::from(known.outcome == TurnOutcome::Done).min(self.turns_done);
-            *known = TurnEnd { outcome: end.outcome, message: end.message, code: end.code, ..known.clone() };
-        }
-    }
-
-    fn end_from(&self, event: TurnEvent, report: Report) -> TurnEnd {
-        let reply = if self.is_reply_current { self.reply.clone() } else { String::new() };
-        let (outcome, code, message) = match event {
-            TurnEvent::Failed(ErrorReport { code, message }) => (TurnOutcome::Failed, code, message),
-            TurnEvent::Done(message) if !message.is_empty() && !is_last_part(&reply, &message) => {
-                (TurnOutcome::Done, String::new(), message)
-            }
-            TurnEvent::Done(_) => (TurnOutcome::Done, String::new(), reply),
-            _ => (TurnOutcome::Interrupted, String::new(), reply),
-        };
-        TurnEnd {
-            outcome,
-            began_at: self.began_at,
-            ended_at: report.at,
-            message,
-            code,
-            is_hooked: report.source == ReportSource::Hooks,
-            is_recorded: false,
-            is_past: false,
-        }
-    }
-
-    fn push_end(&mut self, end: TurnEnd) {
-        // The last recorded end is kept, in case the new one proves premature.
-        let recorded = self.ends.iter().take_while(|end| end.is_recorded).count();
-        self.ends.drain(..recorded.saturating_sub(1).max(self.ends.len().saturating_sub(ENDS_KEPT)));
-        self.ends.push(end);
-    }
-
-    fn enter(&mut self, turn: Turn, report: Report) {
-        self.turn = turn;
-        self.changed = Some(report);
-    }
-
-    fn note_subagent_start(&mut self, id: String) {
-        self.subagents.entry(id).or_insert(TurnRecord { turn: Turn::Open, ..TurnRecord::default() });
-        self.drop_surplus_subagents();
-    }
-
-    fn drop_surplus_subagents(&mut self) {
-        while self.subagents.len() > SUBAGENTS_KEPT {
-            self.subagents.pop_first();
-        }
-    }
-
     /// Forgets all repeated calls, so that a remedy is judged by what follows it.
     pub fn forget_repetition(&mut self) {
         self.hooked.forget_repetition();
@@ -396,15 +157,7 @@ impl TurnRecord {
         })
         .collect()
     }
-}
 
-/// Returns true if `reply` is the last of several messages that a hook has reported as one text.
-fn is_last_part(reply: &str, messages: &str) -> bool {
-    !reply.is_empty() && messages.strip_suffix(reply).is_some_and(|earlier| earlier.ends_with('\n'))
-}
-
-/// The questions that the rules ask of a record.
-impl TurnRecord {
     pub fn last_end(&self) -> Option<&TurnEnd> {
         self.ends.last()
     }

@@ -7,7 +7,7 @@ use super::ReportSource::{Hooks, Inferred, Transcript};
 use super::TurnOutcome::*;
 use super::calls::RepetitionKind;
 use super::*;
-use crate::runtime::turns::event::CallReference;
+use crate::runtime::turns::event::{CallReference, TurnEvent};
 
 fn report(source: ReportSource, milliseconds: i64) -> Report {
     Report { source, at: DateTime::UNIX_EPOCH + TimeDelta::milliseconds(milliseconds) }
@@ -142,6 +142,14 @@ fn a_guessed_interruption_gives_way_to_a_report() {
     let record =
         fold([(Hooks, 0, prompt()), (Inferred, 100, TurnEvent::Interrupted), (Transcript, 200, done("Bye"))]);
     assert_eq!(ends(&record), [(Done, "Bye")]);
+}
+
+#[test]
+fn a_clock_that_is_set_back_hides_no_turn() {
+    let mut record = fold([(Hooks, 0, prompt()), (Inferred, 3_600_000, TurnEvent::Interrupted)]);
+    record.note_time(report(Hooks, 10).at);
+    record.note(prompt(), report(Transcript, 10));
+    assert_eq!(record.turn, Turn::Open);
 }
 
 #[test]

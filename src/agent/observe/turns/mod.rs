@@ -103,6 +103,7 @@ impl UnreadEvents {
 
     /// Folds the events into a record, unless another process has done so already.
     pub fn fold_into(&self, activity: &mut Activity) {
+        activity.turns.note_time(Utc::now());
         if activity.read == self.from {
             self.events.iter().for_each(|event| event.fold_into(activity));
             activity.read = self.to.clone();

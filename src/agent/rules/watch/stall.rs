@@ -41,7 +41,7 @@ pub struct QuietPeriod {
     suspected: Option<Moment>,
     /// The last few different outputs.
     outputs: Vec<OutputDigest>,
-    /// The token count when the period began.
+    /// The lowest token count of the period.
     tokens: u64,
     /// The number of retries at the last check.
     retries: u32,
@@ -62,6 +62,8 @@ impl QuietPeriod {
             self.suspected = None;
             self.tokens = signs.tokens;
         }
+        // The count falls when a subagent ends. It is 0 on a frame that does not show it, which is no fall.
+        self.tokens = if signs.tokens > 0 { self.tokens.min(signs.tokens) } else { self.tokens };
         self.outputs.extend(new_output.cloned());
         self.outputs.drain(..self.outputs.len().saturating_sub(OUTPUTS_KEPT));
         has_moved && !is_first

@@ -109,7 +109,8 @@ fn one_check_after_a_long_gap_does_not_prove_a_stall() {
 
 #[test]
 fn any_one_sign_of_progress_is_enough() {
-    let signs: [fn(&mut WatchInput, u64); 6] = [
+    let signs: [fn(&mut WatchInput, u64); 7] = [
+        |input, now| input.signs.tokens = if now < 5 { 1 << 20 } else { now / 60 + 1 },
         |input, now| input.signs.output = Some(OutputDigest::of(&(now / 60).to_string(), |_| false)),
         |input, now| input.signs.tokens = now / 60,
         |input, now| input.signs.retries = now as u32 / 60,

@@ -1,0 +1,172 @@
+//! The remedies for an agent that is stuck or suspended, short of a restart.
+
+use anyhow::{Result, bail};
+use chrono::{DateTime, Utc};
+use nix::sys::signal::Signal;
+
+use crate::address::DEACON;
+use crate::agent::delivery::readiness::Urgency;
+use crate::agent::delivery::{self, keys};
+use crate::agent::model::activity::Activity;
+use crate::agent::model::conversation::Conversation;
+use crate::agent::model::lock::LockedAgent;
+use crate::agent::model::nudge::{Delivery, LONGEST_TEXT, Nudge};
+use crate::agent::model::turns::Turn;
+use crate::agent::observe::cli::CliSnapshot;
+use crate::agent::observe::snapshot::AgentSnapshot;
+use crate::agent::rules::watch::response::StallNudge;
+use crate::context::Context;
+use crate::os::process_tree::ProcessTree;
+use crate::runtime::screen::Input;
+use crate::runtime::state::State;
+use crate::runtime::turns::event::TurnEvent;
+use crate::store::mail::{HIGH, Letter};
+use crate::{mail, text};
+
+/// Describes why the agent counts as stalled or looping. The text is shown both to people and to the agent.
+pub fn what_is_wrong(agent: &AgentSnapshot, stuck: State) -> String {
+    let stall_after =
+        agent.definition.as_ref().and_then(|definition| definition.stall_after).unwrap_or_default();
+    let cli = agent.as_cli_snapshot();
+    let repetition = cli.and_then(|cli| cli.activity.turns.repetition());
+    let no_progress = format!("there has been no progress for over {}", text::duration_text(stall_after));
+    match stuck {
+        State::Looping => repetition.map_or("the same call kept being repeated".into(), |it| it.describe()),
+        _ if cli.is_some_and(|cli| cli.activity.turns.is_polling_in_vain()) => {
+            format!("{no_progress}, only polls of a task that neither prints nor works")
+        }
+        _ => no_progress,
+    }
+}
+
+/// Interrupts a stuck agent CLI and tells it to continue. A plain command is only nudged, because it has no key that
+/// interrupts it without ending it. Returns the nudge if it could not be typed yet.
+pub fn interrupt_and_nudge(
+    locked: &LockedAgent,
+    cli: Option<&CliSnapshot>,
+    why: &str,
+) -> Result<Option<StallNudge>> {
+    let mut text = format!("You seem to be stuck: {why}. Go on with your task, in another way if need be.");
+    let withdrawn = cli.map(|cli| interrupt_or_record_failure(locked, cli)).transpose()?.flatten();
+    if let Some(WithdrawnPrompt { id, text: prompt }) = &withdrawn {
+        text += " The last message to you may have been withdrawn: ";
+        // Only a CLI that `gt` has launched may run `gt` without asking for an approval.
+        if cli.is_some_and(|cli| cli.subject.is_driven()) {
+            text += &format!("gt mail read {}", mail::id_text(*id));
+        } else {
+            text += &prompt[..prompt.floor_char_boundary(LONGEST_TEXT / 2)];
+        }
+    }
+    // Withdrawing a prompt can bring an old error back to the end of the screen.
+    let nudge = Nudge { from: DEACON, text: &text, priority: HIGH };
+    Ok(match delivery::nudge_with_urgency(locked, Urgency::AtOnce, &nudge)? {
+        Delivery::Typed => None,
+        Delivery::Queued { id, .. } | Delivery::Mailed { id, .. } => {
+            Some(StallNudge { id, withdrawn: withdrawn.map(|prompt| prompt.id) })
+        }
+    })
+}
+
+/// Drops a nudge about a stall that has passed, unless it has been delivered. A message that it would have given back
+/// to the agent becomes unread mail.
+pub fn drop_stall_nudge(context: &Context, nudge: StallNudge) -> Result<()> {
+    let store = &context.store;
+    store.atomically(|| {
+        if store.message(nudge.id)?.is_none_or(|message| message.read) {
+            return Ok(());
+        }
+        store.archive(nudge.id)?;
+        nudge.withdrawn.map_or(Ok(()), |id| store.mark_unread(id))
+    })
+}
+
+/// A message that an interruption may have taken out of the conversation.
+pub struct WithdrawnPrompt {
+    /// The id of the mail that keeps the message.
+    id: i64,
+    text: String,
+}
+
+/// Interrupts the CLI's turn. If the keys fail, that is only recorded: the remedy still counts as tried, so that the
+/// next one follows if the agent stays stuck.
+pub fn interrupt_or_record_failure(
+    locked: &LockedAgent,
+    cli: &CliSnapshot,
+) -> Result<Option<WithdrawnPrompt>> {
+    interrupt_keeping_prompt(locked, cli).or_else(|error| {
+        locked
+            .context
+            .store
+            .record("agent.action_failed", Some(locked.address), &format!("{error:#}"))
+            .map(|()| None)
+    })
+}
+
+/// Interrupts the CLI's turn, and saves any unanswered prompt as read mail.
+///
+/// One CLI drops such a prompt. Another puts it back into the input box, where the next message would be appended to
+/// it, so the box is cleared.
+pub fn interrupt_keeping_prompt(locked: &LockedAgent, cli: &CliSnapshot) -> Result<Option<WithdrawnPrompt>> {
+    let store = &locked.context.store;
+    let address = locked.address;
+    // The keys end only the conversation's own turn, and not a subagent that outlives it.
+    let turns = &cli.activity.turns;
+    let has_own_turn = turns.turn != Turn::Over || turns.subagents.is_empty();
+    let after = if has_own_turn { keys::interrupt(locked, cli)? } else { cli.retake(locked.context)? };
+    let restored =
+        if let Input::Draft(text) = after.input() { Some(text).filter(|_| has_own_turn) } else { None };
+    let prompt = cli.activity.unanswered_prompt.as_ref();
+    let kept = Vec::from_iter(prompt.into_iter().chain(restored.filter(|it| Some(*it) != prompt)).cloned());
+    let withdrawn = store.durably(|| {
+        after.subject.reader.store(
+            locked.context,
+            &after.activity,
+            after.report.as_ref(),
+            DateTime::<Utc>::MIN_UTC,
+        )?;
+        store.update(address, |activity: &mut Activity| {
+            activity.turns.forget_repetition();
+            if activity.turns.turn != Turn::Over
+                && activity.turns.changed == after.activity.turns.changed
+                && !after.is_busy()
+            {
+                activity.note_inferred(TurnEvent::Interrupted, after.at.wall);
+            }
+            // The role's instructions and the handoff notes may have been withdrawn with the prompt.
+            let conversation: Conversation = store.get_or_default(address)?;
+            activity.is_primed &= conversation.has_answered;
+            conversation
+                .handoffs
+                .iter()
+                .filter(|_| !conversation.has_answered)
+                .try_for_each(|id| store.mark_unread(*id))
+        })?;
+        if kept.is_empty() {
+            return Ok(None);
+        }
+        let text = kept.join("\n\n");
+        let id = mail::post(
+            locked.context,
+            &Letter::new(DEACON, address, "The message before the interruption", &text),
+        )?;
+        store.mark_read(id).map(|()| Some(WithdrawnPrompt { id, text }))
+    })?;
+    if restored.is_some() {
+        keys::clear_box(locked, &after)?;
+    }
+    Ok(withdrawn)
+}
+
+/// Sends the signal to continue to a suspended CLI, and to the wrappers and helpers that share its terminal.
+pub fn resume(cli: &CliSnapshot) -> Result<()> {
+    let Some(run) = &cli.subject.run else { bail!("an adopted agent is never signalled") };
+    let process_tree = ProcessTree::read()?;
+    let processes = process_tree.tree(run.location.process.pid);
+    let Some(root) = processes.first().filter(|root| root.id().is_same(run.location.process)) else {
+        bail!("its process has just ended");
+    };
+    for process in processes.iter().filter(|it| it.session == root.session || it.is_suspended) {
+        process.id().signal(Signal::SIGCONT);
+    }
+    Ok(())
+}
