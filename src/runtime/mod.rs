@@ -84,6 +84,11 @@ impl Runtime {
         })
     }
 
+    /// Returns true if one of the hooks reports turns that fail.
+    pub fn has_failure_hook(&self) -> bool {
+        self.hooks.values().any(|command| command.to_string().contains("hook turn-failed"))
+    }
+
     /// Returns the state of the first of the `exits` that matches this line of output.
     pub fn exit_state(&self, line: &str) -> Option<State> {
         self.exits.iter().find(|rule| rule.output.is_match(line)).map(|rule| rule.state)
@@ -92,7 +97,7 @@ impl Runtime {
     /// Decides what a reported error means. One that neither the `failures` nor the `exits` know is an API error.
     pub fn classify(&self, error: ErrorReport) -> Failure {
         failures::classify(&self.failures, error, |message| {
-            self.exit_state(message).unwrap_or(State::ApiError)
+            message.lines().find_map(|line| self.exit_state(line)).unwrap_or(State::ApiError)
         })
     }
 

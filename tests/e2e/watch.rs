@@ -205,6 +205,7 @@ fn a_saved_screen_needs_no_town() {
         json!({
             "state": "unknown", "rule": null, "reset_at": null,
             "evidence": [{ "source": "screen", "says": "no rule matches; no input box" }],
+            "parts": [{ "kind": "panel", "text": "" }, { "kind": "before_cursor", "text": " " }],
         })
     );
 

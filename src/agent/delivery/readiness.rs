@@ -40,7 +40,7 @@ pub fn why_not_ready(cli: &CliSnapshot, urgency: Urgency, expected: &Input) -> O
         State::RateLimited if urgency < Urgency::AtOnce && cli.permanent_failure().is_none() => {
             "it is waiting for a usage limit to end"
         }
-        _ if cli.screen.as_ref().is_some_and(|screen| screen.rule.is_none()) => {
+        _ if state == State::Unknown || cli.screen.as_ref().is_some_and(|screen| screen.rule.is_none()) => {
             "its screen is not recognised, and it may be asking a question that Enter would answer"
         }
         _ if *cli.input() == Input::Absent => "it shows no input box",

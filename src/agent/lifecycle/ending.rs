@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use serde_json::json;
 
+use super::exit_error::FailedCli;
 use super::{crash_loop, deaths, exit_error, last_turn};
 use crate::address::{DEACON, as_worker};
 use crate::agent::model::assignment::{self, StepOutcome};
@@ -46,8 +47,11 @@ pub fn record_exit(locked: &LockedAgent, run: &Run) -> Result<()> {
         "signal": if let Exit::Signal(number) = exit { Some(number) } else { None },
         "last_lines": last_lines,
     });
-    last_turn::conclude(locked, run)?;
-    let exit_error = exit_error::find(locked, run, exit, &last_lines)?;
+    let failed_cli = FailedCli::of(locked, exit)?;
+    let printed_error = failed_cli.as_ref().and_then(|cli| cli.printed_error(run, &last_lines));
+    last_turn::conclude(locked, run, printed_error.clone())?;
+    let exit_error =
+        failed_cli.map(|cli| exit_error::find(locked, run, &cli, printed_error)).transpose()?.flatten();
     let is_crash = exit_error.is_none();
     conclude_trial(locked, run, exit)?;
     let cause = locked.context.store.atomically(|| {

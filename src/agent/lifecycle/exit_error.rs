@@ -16,6 +16,7 @@ use crate::os::process::Exit;
 use crate::runtime::Runtime;
 use crate::runtime::screen::reset;
 use crate::runtime::state::State;
+use crate::runtime::turns::event::ErrorReport;
 use crate::runtime::turns::failures::Failure;
 use crate::text;
 
@@ -23,23 +24,45 @@ use crate::text;
 /// conversation, which may quote anything.
 const SCREEN_LINES_SEARCHED: usize = 3;
 
-/// Finds the error on which a run exited by itself, in its last turn or its last lines, and records it. Returns
-/// the error and how long to wait, or `None` if the exit should be treated as an ordinary one.
-pub fn find(locked: &LockedAgent, run: &Run, exit: Exit, last_lines: &[String]) -> Result<Option<ExitError>> {
-    let context = locked.context;
-    let address = locked.address;
-    let definition = Definition::of_run(context, address)?;
-    let (Exit::Status(1..=127), Some(Definition { cli: Some(cli), env, .. })) = (exit, definition) else {
-        return Ok(None);
-    };
-    let Ok(runtime) = Runtime::load_or_embedded(&context.town, &cli.runtime) else { return Ok(None) };
-    let count = if run.is_headless { last_lines.len() } else { SCREEN_LINES_SEARCHED };
-    let lines = &last_lines[last_lines.len().saturating_sub(count)..];
-    let match_line = |index: usize| {
-        let state = runtime.exit_state(&lines[index])?;
-        Some(Failure { state, message: lines[index..].join(" "), is_permanent: false })
-    };
-    let printed = (0..lines.len()).rev().find_map(match_line);
+/// An agent CLI that has exited with a status that means an error.
+pub struct FailedCli {
+    runtime: Runtime,
+    time_zone: Option<String>,
+}
+
+impl FailedCli {
+    /// Returns `None` if the agent is not a CLI, or if it succeeded or was killed.
+    pub fn of(locked: &LockedAgent, exit: Exit) -> Result<Option<FailedCli>> {
+        let definition = Definition::of_run(locked.context, locked.address)?;
+        let (Exit::Status(1..=127), Some(Definition { cli: Some(cli), mut env, .. })) = (exit, definition)
+        else {
+            return Ok(None);
+        };
+        let runtime = Runtime::load_or_embedded(&locked.context.town, &cli.runtime).ok();
+        Ok(runtime.map(|runtime| FailedCli { runtime, time_zone: env.remove("TZ") }))
+    }
+
+    /// Returns the last of the run's last lines that is a known error, with the next few, which may continue it.
+    pub fn printed_error(&self, run: &Run, last_lines: &[String]) -> Option<ErrorReport> {
+        let count = if run.is_headless { last_lines.len() } else { SCREEN_LINES_SEARCHED };
+        let lines = &last_lines[last_lines.len().saturating_sub(count)..];
+        let index = lines.iter().rposition(|line| self.runtime.exit_state(line).is_some())?;
+        let message = lines[index..lines.len().min(index + SCREEN_LINES_SEARCHED)].join("\n");
+        Some(ErrorReport { code: String::new(), message })
+    }
+}
+
+/// Decides which error a CLI exited on, from its last turn or from what it `printed`, and records it. Returns the error
+/// and how long to wait, or `None` if the exit should be treated as an ordinary one.
+pub fn find(
+    locked: &LockedAgent,
+    run: &Run,
+    cli: &FailedCli,
+    printed: Option<ErrorReport>,
+) -> Result<Option<ExitError>> {
+    let LockedAgent { context, address, .. } = *locked;
+    let runtime = &cli.runtime;
+    let printed = printed.map(|error| runtime.classify(error));
     // A CLI with a terminal stays open after a failed turn, so such a turn does not explain its exit.
     let activity = context.store.get_or_default::<Activity>(address)?.for_run(&run.id);
     let reported = activity.turns.error().filter(|_| run.is_headless).map(|error| runtime.classify(error));
@@ -70,7 +93,7 @@ pub fn find(locked: &LockedAgent, run: &Run, exit: Exit, last_lines: &[String]) 
         _ if is_permanent => retry_after(hold),
         State::RateLimited => {
             let now = Utc::now();
-            let tz = env.get("TZ").map(String::as_str);
+            let tz = cli.time_zone.as_deref();
             let reset_at = reset::find(&message, now, tz).map(|it| it.at).filter(|at| *at > now);
             let trusts_reset_time = reset_at.is_some() && earlier_exits == 0;
             let backoff = if trusts_reset_time {

@@ -11,11 +11,12 @@ use crate::agent::model::record::Run;
 use crate::agent::model::turns::Turn;
 use crate::agent::observe::turns::{self, RunLog, TurnFiles, UnreadEvents};
 use crate::runtime::Runtime;
-use crate::runtime::turns::event::TurnEvent;
+use crate::runtime::turns::event::{ErrorReport, TurnEvent};
 
-/// Reads the last of what the run's CLI has written, and records the ends of its turns. A turn that is still open was
-/// interrupted. Does nothing for an agent that is not a CLI.
-pub fn conclude(locked: &LockedAgent, run: &Run) -> Result<()> {
+/// Reads the last of what the run's CLI has written, and records the ends of its turns. A turn that is still open has
+/// failed with the `printed_error` that the CLI exited on, or else was interrupted. Does nothing for an agent that is not
+/// a CLI.
+pub fn conclude(locked: &LockedAgent, run: &Run, printed_error: Option<ErrorReport>) -> Result<()> {
     let LockedAgent { context, address, .. } = *locked;
     let Some(Definition { cli: Some(cli), env, .. }) = Definition::of_run(context, address)? else {
         return Ok(());
@@ -37,7 +38,8 @@ pub fn conclude(locked: &LockedAgent, run: &Run) -> Result<()> {
         *activity = std::mem::take(activity).for_run(&run.id);
         unread.fold_into(activity);
         if activity.turns.turn != Turn::Over {
-            activity.note_inferred(TurnEvent::Interrupted, Utc::now());
+            activity
+                .note_inferred(printed_error.map_or(TurnEvent::Interrupted, TurnEvent::Failed), Utc::now());
         }
         turns::record_ends(context, address, &activity.turns.take_ends(DateTime::<Utc>::MAX_UTC))
     })

@@ -11,7 +11,7 @@ use super::reports::{CliReports, ReportReader};
 use super::status_file::StatusReport;
 use crate::agent::model::activity::Activity;
 use crate::agent::model::record::Run;
-use crate::agent::model::turns::{ReportSource, TurnRecord};
+use crate::agent::model::turns::{ReportSource, Turn, TurnRecord};
 use crate::agent::rules::verdict::{self, CliProcess, StateEvidence, StateVerdict};
 use crate::context::Context;
 use crate::os::clock;
@@ -24,6 +24,7 @@ use crate::runtime::screen::reset::{self, LimitReset};
 use crate::runtime::screen::rules::Detail;
 use crate::runtime::screen::{self, Input, ScreenReading};
 use crate::runtime::state::State;
+use crate::runtime::turns::event::TurnEvent;
 use crate::runtime::turns::failures::Failure;
 
 /// How long after a launch an unrecognised screen is taken to mean that the CLI is still loading.
@@ -112,7 +113,7 @@ impl ObservedCli {
         {
             reports = self.reader.read(context)?;
         }
-        let CliReports { activity, status: report } = reports;
+        let CliReports { mut activity, status: report } = reports;
 
         if let Some(screen) = screen.as_mut().filter(|screen| screen.state == State::Exited)
             && CliProcessFacts::of(&ProcessTree::read()?, self.process, &self.runtime.program).id.is_some()
@@ -132,12 +133,17 @@ impl ObservedCli {
             turns,
             failure: failure.as_ref(),
             retried: retried.as_ref(),
+            failures_are_reported: activity.has_hooks() && self.runtime.has_failure_hook(),
             ends_are_reported: self.runtime.transcript.ends_every_turn
                 && turns.changed.is_some_and(|report| report.source == ReportSource::Transcript),
         };
         let mut verdict = verdict::judge(&evidence, at);
         if process == CliProcess::Running && self.is_starting(verdict.state, &activity, at) {
             verdict = StateVerdict::new(State::Starting, "process", "just-launched");
+        }
+        // Without a status file, only the screen shows a turn that the CLI has stopped without a report.
+        if verdict.state == State::Idle && report.is_none() && turns.turn != Turn::Over {
+            activity.note_inferred(TurnEvent::Interrupted, at.wall);
         }
         Ok(CliSnapshot {
             subject: self.clone(),
@@ -181,7 +187,7 @@ impl ObservedCli {
         // waits for the signal to continue.
         let has_left_terminal = || {
             (self.is_driven() || self.run.is_none())
-                && screen.is_some_and(|screen| screen.rule.is_none())
+                && screen.is_some_and(|screen| screen.state == State::Unknown)
                 && self.terminal.as_ref().is_some_and(|terminal| terminal.pane.is_in_line_mode())
         };
         let has_exited = activity.cli_process.map_or(has_loaded && facts.is_only_a_shell, ProcessId::is_gone);

@@ -13,7 +13,7 @@ use super::turns::{self, RunLog, TurnFiles, UnreadEvents, locate};
 use crate::agent::model::activity::Activity;
 use crate::agent::model::conversation::Conversation;
 use crate::agent::model::record::{Record, Run};
-use crate::agent::model::turns::Turn;
+use crate::agent::model::turns::{ReportSource, Turn};
 use crate::context::Context;
 use crate::os::process::ProcessId;
 use crate::os::process_list::ProcessStart;
@@ -116,14 +116,8 @@ impl ReportReader {
     }
 
     /// Stores what `read` has found, and records an event for each turn that ended up to the time `ends_until`. `found`
-    /// and `status` are what it returned.
-    pub fn store(
-        &self,
-        context: &Context,
-        found: &Activity,
-        status: Option<&StatusReport>,
-        ends_until: DateTime<Utc>,
-    ) -> Result<()> {
+    /// is the record that the observation ended with.
+    pub fn store(&self, context: &Context, found: &Activity, ends_until: DateTime<Utc>) -> Result<()> {
         let store = &context.store;
         let unread = self.unread.borrow();
         let stored: Activity = store.get_or_default(&self.address)?;
@@ -142,7 +136,13 @@ impl ReportReader {
             *activity = self.own_record(std::mem::take(activity));
             activity.cli_process = self.cli_process.or(activity.cli_process);
             unread.fold_into(activity);
-            note_silent_end(activity, status);
+            let inferred = found.turns.changed.filter(|report| report.source == ReportSource::Inferred);
+            let is_same_turn = activity.turns.turn != Turn::Over
+                && activity.last_hook == found.last_hook
+                && activity.read == found.read;
+            if let Some(report) = inferred.filter(|_| is_same_turn) {
+                activity.note_inferred(TurnEvent::Interrupted, report.at);
+            }
             let mut ends = activity.turns.take_ends(ends_until);
             // The turns of an adopted agent from before its adoption are not news.
             ends.retain(|end| activity.watched_since.is_none_or(|since| end.ended_at >= since));

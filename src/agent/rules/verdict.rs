@@ -50,6 +50,8 @@ pub struct StateEvidence<'a> {
     pub retried: Option<&'a Failure>,
     /// Whether the end of an open turn is sure to be reported.
     pub ends_are_reported: bool,
+    /// Whether a hook is sure to report a turn that fails.
+    pub failures_are_reported: bool,
 }
 
 impl StateVerdict {
@@ -78,7 +80,7 @@ pub fn judge(evidence: &StateEvidence, now: Moment) -> StateVerdict {
 }
 
 /// Returns the verdict that follows from the CLI's reports, or `None` if the screen decides. No report can make an
-/// agent idle, because only the screen shows that the input box is empty.
+/// agent idle unless the screen shows an empty input box.
 fn by_reports(evidence: &StateEvidence, screen: &ScreenReading, now: Moment) -> Option<StateVerdict> {
     let turns = evidence.turns;
     let reported = |state, rule| Some(StateVerdict::new(state, source_of(turns), rule));
@@ -99,6 +101,14 @@ fn by_reports(evidence: &StateEvidence, screen: &ScreenReading, now: Moment) -> 
             Some(StateVerdict::new(State::Working, "status", "busy"))
         }
         (State::Draft, _) if turns.turn == Turn::Over => None,
+        // The notice is about something other than the last turn, such as a command that a person has typed.
+        (State::ApiError, _)
+            if evidence.failures_are_reported
+                && screen.input == Input::Empty
+                && turns.has_ended_without_error() =>
+        {
+            reported(State::Idle, "turn-over")
+        }
         (state, _) if turns.turn == Turn::Over => {
             // The screen's wording may be recognised where the error's code is not.
             let is_news = |it: &&Failure| !state.is_error() || it.state != State::ApiError || it.is_permanent;
@@ -135,6 +145,7 @@ mod tests {
     use super::State::*;
     use super::*;
     use crate::agent::model::turns::Report;
+    use crate::runtime::turns::event::TurnEvent;
 
     /// The evidence of one case. `age` is the number of seconds since the last report.
     #[derive(Clone, Copy, Debug, Default)]
@@ -145,13 +156,19 @@ mod tests {
         failed: Option<State>,
         detail: Detail,
         ends_are_reported: bool,
+        has_failure_hook: bool,
         process: CliProcess,
     }
 
     fn verdict(shown: State, case: VerdictCase) -> State {
         let mut turns = TurnRecord::default();
+        let end = if case.failed.is_some() {
+            TurnEvent::Failed(Default::default())
+        } else {
+            TurnEvent::Done("Bye".into())
+        };
+        turns.note(end, Report { source: ReportSource::Hooks, at: Moment::at(0).wall });
         turns.turn = case.turn;
-        turns.changed = Some(Report { source: ReportSource::Hooks, at: Moment::at(0).wall });
         let input =
             if matches!(shown, Unknown | Approval | Dialog | Exited) { Input::Absent } else { Input::Empty };
         let screen = ScreenReading { state: shown, detail: case.detail, input, ..ScreenReading::default() };
@@ -164,6 +181,7 @@ mod tests {
             failure: failure.as_ref(),
             retried: None,
             ends_are_reported: case.ends_are_reported,
+            failures_are_reported: case.has_failure_hook,
         };
         judge(&evidence, Moment::at(case.age)).state
     }
@@ -186,6 +204,8 @@ mod tests {
             (RateLimited, status(Working, over), RateLimited),
             (ApiError, VerdictCase { detail: Detail::Retrying, ..status(Working, open) }, ApiError),
             (ApiError, status(Working, open), Working),
+            (ApiError, over, ApiError),
+            (ApiError, VerdictCase { has_failure_hook: true, ..over }, Idle),
             (Draft, status(Idle, over), Draft),
             (Unknown, status(Idle, open), Unknown),
             (Unknown, over, Unknown),
@@ -201,7 +221,12 @@ mod tests {
 
     #[test]
     fn a_failed_turn_is_never_idle() {
-        let failed = |state| VerdictCase { age: 9, failed: Some(state), ..VerdictCase::default() };
+        let failed = |state| VerdictCase {
+            age: 9,
+            failed: Some(state),
+            has_failure_hook: true,
+            ..VerdictCase::default()
+        };
         for status in [None, Some(Idle)] {
             for shown in [Idle, Unknown, ApiError] {
                 assert_eq!(verdict(shown, VerdictCase { status, ..failed(AuthError) }), AuthError, "{shown}");

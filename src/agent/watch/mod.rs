@@ -113,7 +113,7 @@ pub fn watch_one(context: &Context, observer: &Observer, agent: &mut AgentSnapsh
     let now = clock::now();
     if let Some(cli) = agent.as_cli_snapshot() {
         let ends_until = gather::latest_sure_end(cli).map_or(DateTime::<Utc>::MIN_UTC, |end| end.ended_at);
-        cli.subject.reader.store(context, &cli.activity, cli.report.as_ref(), ends_until)?;
+        cli.subject.reader.store(context, &cli.activity, ends_until)?;
     }
     let state_before = watch.stuck.unwrap_or(watch.state);
     let input = gather::input(context, observer, agent, now)?;

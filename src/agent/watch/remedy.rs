@@ -118,12 +118,7 @@ pub fn interrupt_keeping_prompt(locked: &LockedAgent, cli: &CliSnapshot) -> Resu
     let prompt = cli.activity.unanswered_prompt.as_ref();
     let kept = Vec::from_iter(prompt.into_iter().chain(restored.filter(|it| Some(*it) != prompt)).cloned());
     let withdrawn = store.durably(|| {
-        after.subject.reader.store(
-            locked.context,
-            &after.activity,
-            after.report.as_ref(),
-            DateTime::<Utc>::MIN_UTC,
-        )?;
+        after.subject.reader.store(locked.context, &after.activity, DateTime::<Utc>::MIN_UTC)?;
         store.update(address, |activity: &mut Activity| {
             activity.turns.forget_repetition();
             if activity.turns.turn != Turn::Over

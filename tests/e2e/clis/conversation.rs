@@ -123,6 +123,8 @@ fn a_headless_run_outlasts_a_limit_and_an_outage_in_one_conversation(cli: Cli) {
     lab.start("prompt = 'Remember the walrus'\n");
     lab.await_prompt("Remember the walrus");
     let session = lab.await_state("a", "idle")["session_id"].take();
+    // An empty balance and a bad request are retried only after the hold.
+    lab.edit_config("[restart]\n", "[restart]\nhold = '1s'\n");
     let errors = [("quota", "1", "rate_limited"), (cli.pick("500", "500", "400"), "", "api_error")];
     for (mode, arg, state) in errors {
         lab.set_stub_mode(mode, arg);

@@ -5,7 +5,7 @@ use serde_json::json;
 use super::lab::*;
 use crate::harness::*;
 
-with_each_cli!(usually claude: a_hang_in_vim_mode_is_interrupted_and_not_killed, ctrl_z_is_undone);
+with_each_cli!(usually claude: a_hang_in_vim_mode_is_interrupted_and_not_killed);
 
 fn a_hang_in_vim_mode_is_interrupted_and_not_killed(cli: Cli) {
     let lab = Lab::new(cli, Mode::Tmux);
@@ -25,16 +25,15 @@ fn a_hang_in_vim_mode_is_interrupted_and_not_killed(cli: Cli) {
     assert_eq!(lab.events("agent.killed").len(), 0);
 }
 
-fn ctrl_z_is_undone(cli: Cli) {
-    let lab = Lab::with_real_process_tree(cli, Mode::Tmux);
+/// Codex continues by itself after Ctrl-Z, and to Gemini CLI the key means undo.
+#[test]
+fn claude_is_continued_after_ctrl_z() {
+    let lab = Lab::new(Cli::Claude, Mode::Tmux);
     lab.start("");
     lab.await_state("a", "idle");
     lab.converse("Hello");
     lab.tmux(&["send-keys", "-t", "=gt-a:", "C-z"]);
-    // Codex notices by itself that it has not been stopped.
-    if cli != Cli::Codex {
-        assert_has(text(&lab.event("agent.continued")["reason"]), "suspended");
-    }
+    assert_has(text(&lab.event("agent.continued")["reason"]), "suspended");
     lab.converse("That is all");
     assert_eq!(lab.inbox("overseer").len(), 0);
 }
@@ -56,7 +55,7 @@ fn a_turn_that_a_stop_hook_never_lets_end_is_halted() {
 fn text_that_a_rebound_enter_does_not_send_is_taken_back() {
     let lab = Lab::new(Cli::Claude, Mode::Tmux);
     let bindings =
-        json!({ "context": "Chat", "bindings": { "enter": "chat:newline", "ctrl+j": "chat:submit" } });
+        json!({ "context": "Chat", "bindings": { "enter": "chat:newline", "ctrl+q": "chat:submit" } });
     lab.write("../.claude/keybindings.json", json!({ "bindings": [bindings] }).to_string());
     lab.start("");
     lab.await_state("a", "idle");
@@ -65,7 +64,7 @@ fn text_that_a_rebound_enter_does_not_send_is_taken_back() {
     lab.await_state("a", "idle");
 
     let runtime = lab.ok(&["runtime", "show", "claude"]);
-    lab.write("runtimes/claude.toml", runtime.replace("[input]\n", "[input]\nsubmit = 'C-j'\n"));
+    lab.write("runtimes/claude.toml", runtime.replace("[input]\n", "[input]\nsubmit = 'C-q'\n"));
     lab.await_prompt("Add the tax");
     lab.wait_until("the alert to close", || lab.json(&["escalate", "list"]) == json!([]));
     assert_eq!(lab.count_in_prompts("Add the tax"), 1);

@@ -61,8 +61,8 @@ fn assert_turns_are_noticed(lab: Lab) {
     assert_eq!(await_end(&lab, 3).0, "interrupted");
     lab.await_state("a", "idle");
 
-    lab.converse("That is all");
-    assert_eq!(await_end(&lab, 4), ("done".into(), "OK.".into()));
+    lab.converse("STUB:say Bye");
+    assert_eq!(await_end(&lab, 4), ("done".into(), "Bye".into()));
     lab.wait_until("the alerts to close", || lab.json(&["escalate", "list"]) == json!([]));
     assert_eq!(lab.events("agent.turn_ended").len(), 4);
     assert_eq!(lab.read_json("deacon/heartbeat.json")["cycle"], cycle, "a cycle ran");
@@ -72,11 +72,9 @@ fn assert_turns_are_noticed(lab: Lab) {
 fn a_dialog_at_start_up_is_noticed_between_cycles_and_can_be_saved_for_a_bug_report() {
     let lab = Lab::new(Cli::Claude, Mode::Tmux);
     std::fs::create_dir_all(lab.home.join("shop")).unwrap();
-    lab.start_without_cycles("");
-    let cycle = lab.read_json("deacon/heartbeat.json")["cycle"].take();
-    lab.ok(&["agent", "add", "a", "--runtime", "claude", "--dir", &lab.home.join("shop").to_string_lossy()]);
+    lab.start_without_cycles("[agents.a]\nruntime = 'claude'\ndir = '~/shop'\n");
     lab.await_alert("is waiting at a dialog");
-    assert_eq!(lab.read_json("deacon/heartbeat.json")["cycle"], cycle, "a cycle ran");
+    assert_eq!(lab.read_json("deacon/heartbeat.json")["cycle"], 1, "a cycle ran");
 
     let folder = lab.home.join("report").display().to_string();
     assert_has(lab.ok(&["inspect", "a", "--save", &folder]), "Read it before you share it");
@@ -103,13 +101,16 @@ fn an_adopted_agents_turns_and_loops_are_read_from_its_transcript(cli: Cli) {
     lab.await_alert("a has stopped on an error");
     assert_eq!(await_end(&lab, 1).0, "failed");
 
-    // Gemini CLI has loop detection of its own, which knows only one call that is repeated.
     lab.play(
         "Look around",
         json!([["ls", "pwd"]; 30].concat().iter().map(|it| cli.shell_step(it)).collect::<Vec<_>>()),
     );
     lab.ok(&["nudge", "a", "Look around"]);
-    assert_has(text(&lab.event("agent.looping")["reason"]), "the same 2 calls");
+    // Gemini CLI's own loop detection comes first.
+    assert_has(
+        text(&lab.event("agent.looping")["reason"]),
+        cli.pick("same 2 calls", "same 2 calls", "same call"),
+    );
     assert!(!text(&lab.await_prompt("You seem to be stuck")["text"]).contains("gt mail"));
 }
 
@@ -121,5 +122,5 @@ fn a_headless_turn_that_fails_for_good_is_reported_and_not_repeated(cli: Cli) {
     lab.wait_for_cycles(4);
     let agent = lab.agent("a");
     assert_eq!((text(&agent["state"]), text(&agent["last_turn"]["outcome"])), ("api_error", "failed"));
-    assert_eq!((lab.starts("a").len(), lab.events("agent.turn_ended").len()), (1, 1));
+    assert_eq!((lab.events("agent.exited").len(), lab.events("agent.turn_ended").len()), (1, 1));
 }

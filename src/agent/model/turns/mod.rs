@@ -176,6 +176,11 @@ impl TurnRecord {
         self.last_end().filter(|end| !end.is_past && self.turn == Turn::Over)?.error()
     }
 
+    /// Returns true if no turn is open, and the last one did not fail.
+    pub fn has_ended_without_error(&self) -> bool {
+        self.turn == Turn::Over && self.last_end().is_some_and(|end| end.outcome != TurnOutcome::Failed)
+    }
+
     /// Returns the error of the request that the CLI is retrying, if a report has named it.
     pub fn retried_error(&self) -> Option<ErrorReport> {
         self.retried_error.clone().map(|(code, message)| ErrorReport { code, message })

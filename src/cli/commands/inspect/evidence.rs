@@ -61,7 +61,8 @@ pub fn evidence_of(
         vec![("process", Some(process)), ("note", agent.note().filter(|note| !note.contains("gt inspect")))];
     if let Some(CliSnapshot { activity, report, .. }) = agent.as_cli_snapshot() {
         let turns = &activity.turns;
-        let last_hook = activity.last_hook.map(|last| format!("the last ran {}", ago(last.wall)));
+        let calls = text::count(activity.tools_started as usize, "tool call");
+        let last_hook = activity.last_hook.map(|last| format!("{calls}; the last ran {}", ago(last.wall)));
         all.push(("hooks", last_hook.or(Some("none has run".into()))));
         all.push(("turn", activity.has_reports().then(|| describe_turn(turns))));
         all.extend(turns.subagents.values().map(|subagent| ("subagent", Some(describe_turn(subagent)))));
