@@ -50,8 +50,6 @@ pub struct Payload {
     /// The error of a tool call, or the code of the error that a turn failed with.
     error: Value,
     last_assistant_message: Value,
-    /// Everything that the model said in the turn, which Gemini CLI gives instead of the last message.
-    prompt_response: Value,
     /// Whether the turn would have ended earlier, had a stop hook not refused that.
     stop_hook_active: Value,
     background_tasks: Value,
@@ -203,8 +201,7 @@ impl<'a> HookCall<'a> {
     }
 
     fn last_message(&self) -> String {
-        let Payload { last_assistant_message, prompt_response, .. } = &self.payload;
-        kept_text(last_assistant_message.as_str().or(prompt_response.as_str()).unwrap_or_default())
+        kept_text(self.payload.last_assistant_message.as_str().unwrap_or_default())
     }
 
     fn command(&self) -> &str {

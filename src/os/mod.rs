@@ -2,6 +2,7 @@
 
 pub mod backlog;
 pub mod clock;
+pub mod connections;
 pub mod direct;
 pub mod disk;
 pub mod environment;

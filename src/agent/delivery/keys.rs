@@ -72,10 +72,14 @@ pub fn clear_box(locked: &LockedAgent, earlier: &CliSnapshot) -> Result<()> {
             return Ok(());
         }
         let has_changed = |cli: &CliSnapshot| cli.input() != before.input();
-        if keys.is_empty()
-            || press(locked, earlier, &repeated_keys, has_draft, has_changed)? == PressOutcome::NoReaction
-        {
-            break;
+        let pressed =
+            (!keys.is_empty()).then(|| press(locked, earlier, &repeated_keys, has_draft, has_changed));
+        match pressed {
+            Some(Ok(PressOutcome::Reacted)) => {}
+            // The keys of the last round may have emptied the box only now.
+            Some(Err(_)) if *earlier.retake(locked.context)?.input() == Input::Empty => return Ok(()),
+            Some(Err(error)) => return Err(error),
+            Some(Ok(PressOutcome::NoReaction)) | None => break,
         }
     }
     bail!("its input box could not be cleared")

@@ -182,7 +182,7 @@ impl ObservedCli {
         let facts = self.process_facts;
         let has_loaded = activity.prompts > 0
             || activity.session_started.is_some_and(|started| now.since(started) >= READS_KEYS_WITHIN)
-            || self.run.as_ref().is_none_or(|run| now.since(run.started) >= LOADS_WITHIN);
+            || now.wall_since(self.reader.since()) >= LOADS_WITHIN;
         // A CLI whose process group has no shell above it is not stopped by Ctrl-Z. It gives up its terminal, and then
         // waits for the signal to continue.
         let has_left_terminal = || {

@@ -196,7 +196,7 @@ impl ReportReader {
     }
 
     /// Returns when the run began.
-    fn since(&self) -> DateTime<Utc> {
+    pub fn since(&self) -> DateTime<Utc> {
         let process_started =
             || DateTime::from_timestamp(self.process_start.started as i64, 0).unwrap_or_default();
         self.run.as_ref().map_or_else(process_started, |run| run.started.wall)

@@ -13,6 +13,7 @@ use crate::agent::rules::verdict::CliProcess;
 use crate::agent::rules::watch::WatchState;
 use crate::runtime::screen::rules::Detail;
 use crate::runtime::state::State;
+use crate::runtime::turns::failures;
 use crate::store::Unreadable;
 use crate::text;
 use crate::town::config::RestartWhen;
@@ -232,7 +233,10 @@ impl AgentSnapshot {
             (Some(Err(failure)), _) => Some(failure.why.clone()),
             (Some(Ok(cli)), _) if cli.process == CliProcess::Suspended => Some("its CLI is suspended".into()),
             (Some(Ok(cli)), state) if state.is_error() && cli.permanent_failure().is_some() => {
-                Some(format!("needs you: {}", text::shorten(&text::one_line(&cli.words()), 200)))
+                Some(format!("needs you: {}", failures::summary(&cli.words())))
+            }
+            (Some(Ok(cli)), State::ApiError | State::RateLimited) if cli.is_busy() => {
+                Some("its CLI is retrying".into())
             }
             (_, State::RateLimited) => {
                 Some(format!("resets {}", self.reset_at()?.with_timezone(&Local).format("%b %-d %H:%M")))

@@ -13,7 +13,7 @@ use crate::runtime::state::State;
 use crate::runtime::turns::failures::Failure;
 
 /// How long the screen may take to show what the CLI has already reported.
-const SCREEN_LAGS_BY: Duration = Duration::from_secs(2);
+pub const SCREEN_LAGS_BY: Duration = Duration::from_secs(2);
 
 /// An agent CLI's state, with the evidence that decided it.
 #[derive(Clone, Debug, PartialEq)]

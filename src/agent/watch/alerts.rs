@@ -6,7 +6,9 @@ use super::remedy::what_is_wrong;
 use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::rules::watch::response::WatchConcern;
 use crate::notify::Alert;
+use crate::os::Mode;
 use crate::runtime::state::State;
+use crate::runtime::turns::failures;
 use crate::text;
 use crate::town::Town;
 
@@ -25,7 +27,7 @@ pub fn about<'a>(town: &Town, agent: &'a AgentSnapshot, concern: &WatchConcern) 
             "stuck",
             format!("is {state}"),
             format!(
-                "It seems stuck: {}. gt has tried what it safely can, so attach and check on it.",
+                "It seems stuck: {}. gt has tried what it safely can, so check on it yourself.",
                 what_is_wrong(agent, *state)
             ),
         ),
@@ -46,7 +48,7 @@ pub fn about<'a>(town: &Town, agent: &'a AgentSnapshot, concern: &WatchConcern) 
         ),
         WatchConcern::PermanentError(error) => (
             "failed",
-            format!("has stopped on an error: {}", text::shorten(&text::one_line(error), 120)),
+            format!("has stopped on an error: {}", failures::summary(error)),
             format!(
                 "{}\n\nA retry cannot fix this. Deal with the cause, and then run `gt nudge {address} 'go on'`.",
                 text::shorten(error, LONGEST_EXCERPT)
@@ -136,7 +138,7 @@ pub fn about<'a>(town: &Town, agent: &'a AgentSnapshot, concern: &WatchConcern) 
     let parts = [
         excerpt(agent).filter(|_| !matches!(concern, WatchConcern::PermanentError(_))),
         Some(advice),
-        Some(format!("Attach with: {}", attach_command(town, address))),
+        Some(how_to_look(town, agent)),
     ];
     let advice = Vec::from_iter(parts.into_iter().flatten()).join("\n\n");
     Alert { condition: Some(condition), agent: Some(address), title: format!("{address} {what}"), advice }
@@ -169,8 +171,11 @@ pub fn excerpt(agent: &AgentSnapshot) -> Option<String> {
     Some(text::shorten(&excerpt, LONGEST_EXCERPT)).filter(|it| !it.is_empty())
 }
 
-/// A `gt attach` command for the agent that works from any folder.
-pub fn attach_command(town: &Town, address: &str) -> String {
+/// Says how to look at the agent, with a command that works from any folder.
+pub fn how_to_look(town: &Town, agent: &AgentSnapshot) -> String {
+    let has_terminal =
+        agent.is_adopted() || agent.living_run().is_some_and(|run| run.location.mode == Mode::Normal);
+    let command = if has_terminal { "Attach with: gt attach" } else { "See its output with: gt peek" };
     let root = town.root_text();
-    format!("gt attach {address} --town {}", shlex::try_quote(&root).unwrap_or_default())
+    format!("{command} {} --town {}", agent.address, shlex::try_quote(&root).unwrap_or_default())
 }

@@ -13,7 +13,7 @@ use crate::agent::model::turns::{Turn, TurnEnd, TurnOutcome};
 use crate::agent::observe::cli::{CliSnapshot, LOADS_WITHIN};
 use crate::agent::observe::observer::Observer;
 use crate::agent::observe::snapshot::AgentSnapshot;
-use crate::agent::rules::verdict::CliProcess;
+use crate::agent::rules::verdict::{CliProcess, SCREEN_LAGS_BY};
 use crate::agent::rules::watch::follow_up;
 use crate::agent::rules::watch::input::{Keyboard, WatchInput, WatchPolicy};
 use crate::context::Context;
@@ -48,7 +48,8 @@ pub fn input(
     agent: &AgentSnapshot,
     now: Moment,
 ) -> Result<WatchInput> {
-    let state = agent.observed_state();
+    let is_question_coming = agent.as_cli_snapshot().and_then(undrawn_question_age).is_some();
+    let state = if is_question_coming { State::Working } else { agent.observed_state() };
     let address = &agent.address;
     let mut input = WatchInput {
         run: agent.run_name(),
@@ -93,6 +94,7 @@ fn add_cli_facts(input: &mut WatchInput, cli: &CliSnapshot) {
         Some(_) | None => activity.turns.turns_begun.to_string(),
     };
     input.turns_done = activity.has_reports().then_some(activity.turns.turns_done);
+    input.has_subagents = !activity.turns.subagents.is_empty();
     input.steps = activity.turns.steps;
     input.repetition = activity.turns.repetition().map(|repetition| repetition.kind);
     input.permanent_error = cli.permanent_failure().map(|failure| failure.message.clone());
@@ -113,6 +115,14 @@ pub fn latest_sure_end(cli: &CliSnapshot) -> Option<&TurnEnd> {
     turns.unrecorded_ends().filter(|end| !is_in_doubt(end)).last()
 }
 
+/// Returns how long ago the status file announced a question that the screen is still to draw. An alert waits for the
+/// screen, because only that has the question's words.
+fn undrawn_question_age(cli: &CliSnapshot) -> Option<Duration> {
+    let is_undrawn = cli.verdict.source == "status" && cli.verdict.state.is_waiting();
+    let age = cli.at.wall_since(cli.report.as_ref().filter(|_| is_undrawn)?.written);
+    Some(age).filter(|age| *age < SCREEN_LAGS_BY)
+}
+
 /// Returns how soon the CLI should be checked again, if this check has come too early to show what it reported.
 pub fn follow_up_in(cli: &CliSnapshot) -> Option<Duration> {
     let turns = &cli.activity.turns;
@@ -127,7 +137,7 @@ pub fn follow_up_in(cli: &CliSnapshot) -> Option<Duration> {
     let is_young = cli.subject.run.as_ref().is_some_and(|run| cli.at.since(run.started) < LOADS_WITHIN);
     let age = turns.last_change().map(|at| cli.at.wall_since(at));
     follow_up::wait(
-        age.filter(|_| is_unconfirmed),
+        undrawn_question_age(cli).or(age.filter(|_| is_unconfirmed)),
         is_young && turns.turns_begun == 0 && cli.screen.is_some(),
     )
 }

@@ -131,7 +131,7 @@ pub fn watch_one(context: &Context, observer: &Observer, agent: &mut AgentSnapsh
     if let Some(action) = response.action.filter(|_| !agent.paused) {
         match act::act(context, agent, input.signs.output.as_ref(), &action) {
             Ok(done @ (ActOutcome::Done | ActOutcome::NudgeQueued(_))) => {
-                watch.note_done(&action, &input, clock::now());
+                watch.note_done(&action, clock::now());
                 if let ActOutcome::NudgeQueued(nudge) = done {
                     watch.stall_nudge = Some(nudge);
                 }

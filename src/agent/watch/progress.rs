@@ -14,8 +14,9 @@ use crate::agent::rules::watch::stall::{self, ProgressSigns};
 use crate::agent::rules::watch::tools::{self, Awaited, ToolProcess};
 use crate::context::Context;
 use crate::os::moment::Moment;
-use crate::os::process_list::{ProcessInfo, ProcessStart, Usage};
+use crate::os::process_list::{ProcessInfo, Usage};
 use crate::os::process_tree::ProcessTree;
+use crate::os::{clock, connections};
 use crate::runtime::screen::pattern::finds;
 use crate::runtime::state::State;
 use crate::runtime::turns::tool_call::is_gt_wait_command;
@@ -23,8 +24,6 @@ use crate::store::Document;
 
 /// The age from which a session of processes is no status line's script, unless `stall_after` is very short.
 const FLEETING_FOR: Duration = Duration::from_secs(60);
-/// The margin, in seconds, for a process's start time, which the kernel gives only to about a second.
-const START_TIME_MARGIN: i64 = 1;
 
 /// An agent's running totals at the last check, from which the next check measures its progress.
 #[derive(Default, Serialize, Deserialize)]
@@ -36,21 +35,13 @@ pub struct ProgressCounters {
     at: Option<Moment>,
     /// The resource usage of each tool process, by pid.
     tools: BTreeMap<i32, Usage>,
-    /// The sessions of a CLI's tool processes, by id.
-    sessions: BTreeMap<i32, ToolSession>,
+    /// The bytes that each of the CLI's connections has received, by the socket's inode.
+    received: BTreeMap<u32, u64>,
 }
 
 impl Document for ProgressCounters {
     const KIND: &'static str = "meters";
     const IS_REBUILT: bool = true;
-}
-
-/// A session of processes, which is what a CLI starts for each command.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-struct ToolSession {
-    first_seen: Moment,
-    /// When its oldest process started, in seconds since the epoch.
-    started: i64,
 }
 
 /// Measures the agent's signs of progress since the last check, and stores the new totals.
@@ -67,37 +58,33 @@ pub fn measure(
     let recognised_cli = cli.filter(|_| agent.observed_state() != State::Running);
     let tools = agent.pid().map(|pid| tool_processes(process_tree, pid, recognised_cli)).unwrap_or_default();
     let turns = cli.filter(|cli| cli.activity.has_reports()).map(|cli| &cli.activity.turns);
-    let oldest_call = turns.and_then(|turns| turns.open_calls().map(|call| call.started.timestamp()).min());
-
-    let mut counters =
-        ProgressCounters { run: agent.run_name(), at: Some(now), ..ProgressCounters::default() };
-    let mut processes = Vec::new();
-    for tool in &tools {
-        let session = tool.session.filter(|_| turns.and(recognised_cli).is_some()).map(|id| {
-            let started = || ProcessStart::of(tool.pid).map_or(0, |start| start.started as i64);
-            let known = before.sessions.get(&id).copied();
-            *counters.sessions.entry(id).or_insert_with(|| {
-                known.unwrap_or_else(|| ToolSession { first_seen: now, started: started() })
-            })
-        });
-        let usage = tool.usage();
-        counters.tools.insert(tool.pid, usage);
-        processes.push(ToolProcess {
-            before: before.tools.get(&tool.pid).copied(),
-            now: usage,
-            predates_calls: session
-                .zip(oldest_call)
-                .is_some_and(|(it, call)| it.started + START_TIME_MARGIN < call),
-            is_fleeting: session
-                .is_some_and(|it| now.since(it.first_seen) < FLEETING_FOR.min(stall_after / 2)),
-        });
-    }
+    let oldest_call = turns.and_then(TurnRecord::oldest_open_call);
+    let is_fleeting = |tool: &ProcessInfo| {
+        let leader = tool.session.and_then(|pid| process_tree.process_with_pid(pid)).unwrap_or(tool);
+        turns.and(recognised_cli).is_some() && leader.age() < FLEETING_FOR.min(stall_after / 2)
+    };
+    let counters = ProgressCounters {
+        run: agent.run_name(),
+        at: Some(now),
+        tools: tools.iter().map(|tool| (tool.pid, tool.usage())).collect(),
+        received: recognised_cli.map(|cli| received_by(cli, process_tree)).unwrap_or_default(),
+    };
+    let describe = |tool: &&ProcessInfo| ToolProcess {
+        before: before.tools.get(&tool.pid).copied(),
+        now: counters.tools[&tool.pid],
+        predates_calls: oldest_call.is_some_and(|started| tool.age() > clock::now().wall_since(started)),
+        is_fleeting: is_fleeting(tool),
+    };
+    let processes = Vec::from_iter(tools.iter().map(describe));
+    let elapsed = before.at.map(|at| now.since(at));
     let awaited = turns.map_or(Awaited::AnyProcess, awaited_by);
     let signs = ProgressSigns {
         output: output::digest(context, agent).ok(),
         tokens: cli.map_or(0, CliSnapshot::tokens),
         retries: turns.map_or(0, TurnRecord::retries),
-        tools_are_busy: before.at.is_some_and(|at| tools::are_busy(awaited, &processes, now.since(at))),
+        tools_are_busy: elapsed.is_some_and(|elapsed| tools::are_busy(awaited, &processes, elapsed)),
+        is_receiving: elapsed
+            .is_some_and(|elapsed| stall::is_streaming(&before.received, &counters.received, elapsed)),
         tool_is_open: if turns.is_some() {
             awaited != Awaited::NoProcess
         } else {
@@ -110,6 +97,19 @@ pub fn measure(
     };
     context.store.put(&agent.address, &counters)?;
     Ok(signs)
+}
+
+/// Returns what the connections of a CLI have received, if nothing else shows an answer while it streams. The answers
+/// to empty polls are left out.
+fn received_by(cli: &CliSnapshot, process_tree: &ProcessTree) -> BTreeMap<u32, u64> {
+    let runtime = &cli.subject.runtime;
+    let shows_tokens =
+        if cli.screen.is_some() { runtime.screen.tokens.is_some() } else { runtime.stream.has_rules() };
+    if shows_tokens || cli.activity.turns.is_polling_in_vain() {
+        return BTreeMap::new();
+    }
+    let processes = process_tree.tree(cli.subject.process.pid);
+    connections::bytes_received(processes.iter().filter(|it| it.runs(&runtime.program)).map(|it| it.pid))
 }
 
 fn awaited_by(turns: &TurnRecord) -> Awaited {

@@ -46,9 +46,9 @@ fn report_logins(context: &Context, agents: &[AgentSnapshot]) -> Result<()> {
         let names = Vec::from_iter(locked_out.iter().map(|agent| agent.address.as_str()));
         let advice = format!(
             "{error}An API key or a login was refused. gt retries each affected agent every {}, and \
-             `gt status` lists them. Log in again, then run `gt nudge AGENT 'go on'`.\n\nAttach with: {}",
+             `gt status` lists them. Log in again, then run `gt nudge AGENT 'go on'`.\n\n{}",
             text::duration_text(context.config.settings.restart.hold),
-            alerts::attach_command(&context.town, &first.address)
+            alerts::how_to_look(&context.town, first)
         );
         (format!("a login is needed for {}", names.join(", ")), advice)
     });

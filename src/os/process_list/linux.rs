@@ -7,8 +7,10 @@
 use std::cell::OnceCell;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
+use nix::time::{ClockId, clock_gettime};
 
 use super::{MARK_VARIABLE, ProcessInfo, SHARED_VARIABLE, Usage, find_variable};
 
@@ -53,6 +55,12 @@ impl Stat<'_> {
     fn has_ended(&self) -> bool {
         matches!(self.fields[STATE], "Z" | "X") && self.number(THREADS) <= 1
     }
+}
+
+/// Returns how long ago a process with this start time was started.
+pub fn age(start: u64) -> Duration {
+    let since_boot = clock_gettime(ClockId::CLOCK_BOOTTIME).map(Duration::from).unwrap_or_default();
+    since_boot.saturating_sub(Duration::from_millis((start + 1) * MS_PER_TICK))
 }
 
 /// Lists every running process, leaving out zombies and kernel threads.

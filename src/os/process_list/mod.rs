@@ -8,6 +8,7 @@ mod portable;
 use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use serde::{Deserialize, Serialize};
@@ -93,6 +94,11 @@ impl ProcessInfo {
         Usage { read: count("rchar: "), written: count("wchar: "), ..self.usage }
     }
 
+    /// How long the process has been running, rounded down to what the system can tell.
+    pub fn age(&self) -> Duration {
+        system::age(self.start)
+    }
+
     pub fn cpu_ms(&self) -> u64 {
         self.usage.cpu_ms
     }
@@ -162,9 +168,11 @@ mod tests {
         let theirs = facts(portable::list_all().unwrap());
         let words = portable::words(pid);
         let start = portable::start_time(pid).unwrap();
+        let ages = [linux::age(linux::start_time(pid).unwrap().unwrap()), portable::age(start.unwrap())];
         child.wait().unwrap();
 
         assert_eq!(ours, theirs);
+        assert!(ages[0].abs_diff(ages[1]) < Duration::from_secs(5), "{ages:?}");
         assert_eq!(
             (words, &*ours.3, ours.4.as_deref(), ours.5.as_deref()),
             (ours.0, "a) R (é", Some("m"), Some("a=b"))

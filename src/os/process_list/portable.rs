@@ -44,6 +44,11 @@ pub fn words(pid: i32) -> Vec<String> {
         .unwrap_or_default()
 }
 
+/// Returns how long ago, at the least, a process with this start time was started.
+pub fn age(start: u64) -> std::time::Duration {
+    (std::time::UNIX_EPOCH + std::time::Duration::from_secs(start + 1)).elapsed().unwrap_or_default()
+}
+
 /// The process's start time in seconds since the Unix epoch, or `None` if it has ended.
 pub fn start_time(pid: i32) -> io::Result<Option<u64>> {
     query(pid, ProcessRefreshKind::nothing(), Process::start_time).map_err(io::Error::other)

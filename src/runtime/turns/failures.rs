@@ -1,10 +1,14 @@
 //! Deciding what kind of error a turn failed with.
 
 use serde::Deserialize;
+use serde_json::Value;
 
 use super::event::ErrorReport;
 use crate::runtime::screen::pattern::Pattern;
 use crate::runtime::state::State;
+use crate::text;
+
+const SUMMARY_LENGTH: usize = 120;
 
 /// An entry of `[[failures]]`, which gives the meaning of an error that the CLI has reported.
 #[derive(Debug, Deserialize)]
@@ -43,11 +47,33 @@ pub fn classify(rules: &[FailureRule], error: ErrorReport, otherwise: impl Fn(&s
     }
 }
 
+/// Returns an error's message as a short line. Some CLIs pass on the provider's JSON, of which only the words are kept.
+pub fn summary(message: &str) -> String {
+    let json = message.find('{').and_then(|start| {
+        Value::deserialize(&mut serde_json::Deserializer::from_str(&message[start..])).ok()
+    });
+    let words = json.as_ref().and_then(|json| json.pointer("/error/message")?.as_str());
+    text::shorten(
+        &text::one_line(words.unwrap_or(message).lines().next().unwrap_or_default()),
+        SUMMARY_LENGTH,
+    )
+}
+
 #[cfg(test)]
 mod tests {
     use super::State::*;
     use super::*;
     use crate::runtime::Runtime;
+
+    #[test]
+    fn a_summary_has_the_providers_words_and_not_its_json() {
+        let messages = [
+            r#"[API Error: {"error":{"code":400,"message":"Disabled"}}]"#,
+            "Disabled\n\nTry /clear.",
+            "No {",
+        ];
+        assert_eq!(messages.map(summary), ["Disabled", "Disabled", "No {"]);
+    }
 
     #[test]
     fn an_error_is_known_by_its_code_before_its_wording() {

@@ -5,6 +5,8 @@ use serde_json::json;
 use super::lab::*;
 use crate::harness::*;
 
+with_each_cli!(usually codex: a_headless_answer_that_streams_is_left_alone);
+
 /// Starts Claude Code on a task, with every command allowed.
 fn claude_at_work(lab: &Lab, task: &str) {
     lab.start_with(&format!(
@@ -28,7 +30,7 @@ fn a_subagent_that_thinks_is_left_alone() {
 }
 
 #[test]
-fn a_dev_server_and_a_status_line_hide_no_hang() {
+fn a_dev_server_and_a_status_line_hide_no_hung_tool() {
     let lab = Lab::new(Cli::Claude, Mode::Tmux);
     lab.install("serve", "while sleep 0.3; do echo 'GET /healthz 200'; done");
     lab.install("status-line", "timeout 0.2 sh -c 'while :; do :; done'; date");
@@ -36,7 +38,7 @@ fn a_dev_server_and_a_status_line_hide_no_hang() {
         r#""statusLine": {"type": "command", "command": "status-line", "refreshInterval": 1}"#,
     );
     let serve = json!({ "calls": [["Bash", { "command": "serve", "run_in_background": true }]] });
-    lab.play("Start the server", json!([serve, { "hang": 1 }]));
+    lab.play("Start the server", json!([serve, Cli::Claude.shell_step("sleep 600")]));
     claude_at_work(&lab, "Start the server");
     lab.wait_until("the hang", || lab.requests().iter().any(|request| request["step"] == 1));
     lab.set_stall_after("3s");
@@ -62,12 +64,13 @@ fn a_declared_sleep_is_no_stall_but_empty_polling_is() {
     lab.await_prompt("only polls of a task");
 }
 
-#[test]
-fn a_headless_answer_that_streams_is_left_alone_and_shown_as_text() {
-    let lab = Lab::new(Cli::Claude, Mode::Degraded);
+fn a_headless_answer_that_streams_is_left_alone(cli: Cli) {
+    let lab = Lab::new(cli, Mode::Degraded);
     lab.start(&format!("prompt = 'STUB:slow {}'\n", "word ".repeat(20)));
-    lab.wait_until("the first words", || lab.gt(&["peek", "a"]).out.starts_with("word word"));
+    lab.await_prompt("word word");
     lab.set_stall_after("5s");
-    assert_eq!(lab.event("agent.turn_ended")["outcome"], "done");
+    let end = lab.event("agent.turn_ended");
+    assert_eq!((text(&end["outcome"]), text(&end["reason"])), ("done", "word ".repeat(20).trim_end()));
     assert_eq!(lab.events("agent.stalled").len(), 0);
+    assert!(lab.screen("a").lines().any(|line| line.starts_with("word word")));
 }

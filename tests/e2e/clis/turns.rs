@@ -56,7 +56,7 @@ fn assert_turns_are_noticed(lab: Lab) {
     assert_eq!((&lab.agent("a")["last_turn"], text(&last_turn["outcome"])), (&last_turn, "failed"));
 
     lab.ok(&["nudge", "a", "STUB:ask touch ../ran"]);
-    lab.await_alert("is waiting for an approval");
+    assert_has(text(&lab.await_alert("is waiting for an approval")["body"]), "1. ");
     lab.tmux(&["send-keys", "-t", "=gt-a:", "Escape"]);
     assert_eq!(await_end(&lab, 3).0, "interrupted");
     lab.await_state("a", "idle");

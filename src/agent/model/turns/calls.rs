@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use chrono::{DateTime, Utc};
+use chrono::{DateTime, TimeDelta, Utc};
 use serde::{Deserialize, Serialize};
 
 use crate::runtime::turns::event::CallReference;
@@ -18,6 +18,7 @@ const LONGEST_CYCLE: usize = 8;
 const POLLING_GAP: Duration = Duration::from_secs(30);
 /// The shorter time for a round that is enough if one of its calls waits on purpose.
 const POLLING_ROUND_WITH_WAIT: Duration = Duration::from_secs(1);
+const HOOK_MESSAGE_WITHIN: TimeDelta = TimeDelta::seconds(2);
 const OPEN_CALLS_KEPT: usize = 32;
 
 /// The open and the recently finished tool calls of the current turn.
@@ -87,6 +88,14 @@ impl CallLog {
 
     pub fn note_refused_stop(&mut self, at: DateTime<Utc>) {
         self.push(FinishedCall { tool: None, outcome: String::new(), wait: Wait::Nothing, at });
+    }
+
+    /// Ends any repetition, unless the message is what a stop hook has just said, which one CLI records as a prompt.
+    pub fn note_prompt(&mut self, at: DateTime<Utc>) {
+        if !self.recent.last().is_some_and(|last| last.tool.is_none() && at - last.at <= HOOK_MESSAGE_WITHIN)
+        {
+            self.forget_repetition();
+        }
     }
 
     pub fn forget_repetition(&mut self) {

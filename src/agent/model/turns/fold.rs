@@ -59,7 +59,7 @@ impl TurnRecord {
         };
         match event {
             // A message that is queued during a turn does not end the calls that are open.
-            TurnEvent::Prompt(_) => log.forget_repetition(),
+            TurnEvent::Prompt(_) => log.note_prompt(report.at),
             TurnEvent::Call(call) => log.note_call(call.clone()),
             TurnEvent::Result { call, fingerprint } => {
                 log.note_result(call.clone(), fingerprint.clone(), report.at);
@@ -130,10 +130,18 @@ impl TurnRecord {
     fn note_overtaken(&mut self, event: TurnEvent, report: Report) {
         match event {
             TurnEvent::Subagent(id) if self.turn != Turn::Over => self.note_subagent_start(id),
+            TurnEvent::StopRefused => {
+                let refused = self.ends.partition_point(|end| end.ended_at <= report.at).checked_sub(1);
+                let is_premature = |end: &TurnEnd| !end.is_recorded && end.outcome == TurnOutcome::Done;
+                if let Some(index) = refused.filter(|index| is_premature(&self.ends[*index])) {
+                    self.ends.remove(index);
+                    self.turns_done = self.turns_done.saturating_sub(1);
+                }
+            }
             TurnEvent::Reply(reply) => {
-                let is_its_end =
-                    |end: &&mut TurnEnd| end.covers(report.at) && is_last_part(&reply, &end.message);
-                if let Some(end) = self.ends.last_mut().filter(is_its_end) {
+                if let Some(end) =
+                    self.ends.last_mut().filter(|end| end.covers(report.at) && end.is_message_guessed)
+                {
                     end.message = reply.clone();
                 }
                 self.reply = reply;
@@ -180,7 +188,12 @@ impl TurnRecord {
         let replaces_guess = end.outcome == TurnOutcome::Done
             && self.changed.is_some_and(|last| last.source == ReportSource::Inferred)
             && last.is_some_and(|last| last.outcome == TurnOutcome::Interrupted && last.covers(report.at));
-        if self.turn != Turn::Over || is_unannounced {
+        // One CLI records a command of its own, such as a compaction, as a turn without any message.
+        let is_command = end.outcome == TurnOutcome::Done
+            && !end.is_hooked
+            && end.message.is_empty()
+            && self.prompt.is_empty();
+        if (self.turn != Turn::Over && !is_command) || is_unannounced {
             self.turns_done += u64::from(end.outcome == TurnOutcome::Done);
             self.push_end(end);
         } else if replaces_guess {
@@ -206,17 +219,22 @@ impl TurnRecord {
             && (known.outcome != end.outcome || end.code.len() > known.code.len())
         {
             self.turns_done -= u64::from(known.outcome == TurnOutcome::Done).min(self.turns_done);
-            *known = TurnEnd { outcome: end.outcome, message: end.message, code: end.code, ..known.clone() };
+            *known = TurnEnd {
+                outcome: end.outcome,
+                message: end.message,
+                code: end.code,
+                is_message_guessed: false,
+                ..known.clone()
+            };
         }
     }
 
     fn end_from(&self, event: TurnEvent, report: Report) -> TurnEnd {
         let reply = if self.is_reply_current { self.reply.clone() } else { String::new() };
+        let is_message_guessed = event == TurnEvent::Done(String::new()) || event == TurnEvent::Interrupted;
         let (outcome, code, message) = match event {
             TurnEvent::Failed(ErrorReport { code, message }) => (TurnOutcome::Failed, code, message),
-            TurnEvent::Done(message) if !message.is_empty() && !is_last_part(&reply, &message) => {
-                (TurnOutcome::Done, String::new(), message)
-            }
+            TurnEvent::Done(message) if !message.is_empty() => (TurnOutcome::Done, String::new(), message),
             TurnEvent::Done(_) => (TurnOutcome::Done, String::new(), reply),
             _ => (TurnOutcome::Interrupted, String::new(), reply),
         };
@@ -227,6 +245,7 @@ impl TurnRecord {
             message,
             code,
             is_hooked: report.source == ReportSource::Hooks,
+            is_message_guessed,
             is_recorded: false,
             is_past: false,
         }
@@ -254,9 +273,4 @@ impl TurnRecord {
             self.subagents.pop_first();
         }
     }
-}
-
-/// Returns true if `reply` is the last of several messages that a hook has reported as one text.
-fn is_last_part(reply: &str, messages: &str) -> bool {
-    !reply.is_empty() && messages.strip_suffix(reply).is_some_and(|earlier| earlier.ends_with('\n'))
 }

@@ -99,6 +99,8 @@ pub struct TurnEnd {
     pub message: String,
     /// The code of a failed turn's error.
     code: String,
+    /// Whether `message` is only the last one that had been read, which a later line of the transcript may replace.
+    is_message_guessed: bool,
     /// Whether a hook has reported the end.
     is_hooked: bool,
     /// Whether the end has been recorded as an event.
@@ -194,6 +196,13 @@ impl TurnRecord {
     /// Returns the open calls, including the subagents'. A call is listed once for each source that reported it.
     pub fn open_calls(&self) -> impl Iterator<Item = &ToolCall> {
         self.call_logs().flat_map(|log| &log.open_calls)
+    }
+
+    /// Returns when the oldest open call began. A hook's time is preferred, because a transcript has the time at which
+    /// the model asked for the call.
+    pub fn oldest_open_call(&self) -> Option<DateTime<Utc>> {
+        let oldest = |log: &CallLog| log.open_calls.iter().map(|call| call.started).min();
+        self.with_subagents().filter_map(|it| oldest(&it.hooked).or(oldest(&it.logged))).min()
     }
 
     /// Returns true if a hook has let a call of the conversation or of a subagent begin, and it has not ended.

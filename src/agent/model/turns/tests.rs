@@ -102,7 +102,7 @@ proptest! {
 
 #[test]
 fn a_failure_outranks_a_hook_that_calls_the_turn_done() {
-    let hook = (Hooks, 9000, done("[no response text]"));
+    let hook = (Hooks, 9000, done(""));
     let logged = (Transcript, 500, failed(""));
     for [first, second] in [[hook.clone(), logged.clone()], [logged, hook]] {
         let record = fold([(Hooks, 0, prompt()), first, second]);
@@ -138,6 +138,12 @@ fn an_end_is_taken_back_if_the_turn_goes_on() {
 }
 
 #[test]
+fn an_end_is_taken_back_even_if_a_hook_calls_the_refusal_a_prompt() {
+    let hooks = [(Hooks, 0, prompt()), (Hooks, 1, done("Bye")), (Hooks, 3, prompt())];
+    assert_eq!(ends(&fold(hooks.into_iter().chain([(Transcript, 2, TurnEvent::StopRefused)]))), []);
+}
+
+#[test]
 fn a_guessed_interruption_gives_way_to_a_report() {
     let record =
         fold([(Hooks, 0, prompt()), (Inferred, 100, TurnEvent::Interrupted), (Transcript, 200, done("Bye"))]);
@@ -153,8 +159,8 @@ fn a_clock_that_is_set_back_hides_no_turn() {
 }
 
 #[test]
-fn the_last_message_is_cut_from_a_hooks_text_of_the_whole_turn() {
-    let hook = (Hooks, 9, done("Looking.\nAll done"));
+fn the_last_message_comes_from_the_transcript_if_the_hook_has_none() {
+    let hook = (Hooks, 9, done(""));
     let logged = (Transcript, 5, reply("All done"));
     for [first, second] in [[hook.clone(), logged.clone()], [logged, hook]] {
         assert_eq!(ends(&fold([(Hooks, 0, prompt()), first, second])), [(Done, "All done")]);
@@ -258,6 +264,8 @@ fn a_stop_hook_loops_only_if_the_model_does_nothing_new_in_between() {
         (idle.repetition().map(|it| it.kind), ends(&idle).len()),
         (Some(RepetitionKind::RefusedStops), 1)
     );
+    let as_prompt = |at: i64| [(Transcript, at, TurnEvent::StopRefused), (Transcript, at + 100, prompt())];
+    assert_eq!(fold((0..10).flat_map(|round| as_prompt(round * 9000))).repetition(), idle.repetition());
     assert_eq!(fold((0..30).flat_map(|at| [work(at), refusal(at)].concat())).repetition(), None);
 }
 

@@ -40,7 +40,7 @@ fn every_turn_of_a_real_transcript_is_read_as_it_ended() {
                   interrupted, said A helper is on it., said Done., said Started, said Done., interrupted, \
                   interrupted, said Done., context_full";
     let codex = "said All done here, interrupted, rate_limited, context_full, auth_error, interrupted, interrupted, \
-                 said Slept, said Done., said helper done, said Done., said Done., said , said ";
+                 said Slept, said Done., said helper done, said Done., said Done.";
     let gemini = "said All done here, interrupted, said helper done, interrupted, interrupted, interrupted, said Done.";
     let cases = [
         ("claude-2.1.358", claude),

@@ -18,6 +18,7 @@ pub struct WatchInput {
     pub detail: Detail,
     /// Whether the agent should be making progress: a turn is in progress, or a plain command is running.
     pub is_busy: bool,
+    pub has_subagents: bool,
     pub is_adopted: bool,
     pub keyboard: Keyboard,
     /// Whether the screen shows a folder-trust dialog that `gt` could answer.

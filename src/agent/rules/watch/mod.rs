@@ -66,7 +66,9 @@ pub struct WatchState {
     retrying_since: Option<Moment>,
     /// When `gt` last told the CLI, which is still suspended, to run again.
     resumed_at: Option<Moment>,
-    /// The value of `WatchInput::turn` when `gt` halted a turn, until the next one begins.
+    /// Whether `gt` has halted a turn, and no message has begun another since.
+    is_halted: bool,
+    /// The value of `WatchInput::turn` at the first check after the halt.
     halted_turn: Option<String>,
     /// The nudge about a stall that is still waiting to be typed.
     pub stall_nudge: Option<StallNudge>,
@@ -138,10 +140,10 @@ impl WatchState {
     }
 
     /// Records that `action` has been carried out.
-    pub fn note_done(&mut self, action: &WatchAction, input: &WatchInput, now: Moment) {
+    pub fn note_done(&mut self, action: &WatchAction, now: Moment) {
         match action {
             WatchAction::Halt => {
-                self.halted_turn = Some(input.turn.clone());
+                self.is_halted = true;
                 self.stuck = None;
             }
             WatchAction::Resume => self.resumed_at = Some(now),
@@ -187,7 +189,10 @@ impl WatchState {
             self.refused_since = None;
         }
         self.resumed_at.take_if(|_| !input.is_suspended);
-        self.halted_turn.take_if(|turn| *turn != input.turn);
+        if self.is_halted && *self.halted_turn.get_or_insert_with(|| input.turn.clone()) != input.turn {
+            self.is_halted = false;
+            self.halted_turn = None;
+        }
     }
 
     /// Decides whether the agent is stuck, and forgets the last remedy once the agent has recovered.
@@ -217,6 +222,8 @@ impl WatchState {
 
         // The remedies themselves change the screen, so only a finished turn or lasting progress counts as recovery.
         let has_finished_turn = match input.turns_done {
+            // The conversation can answer a nudge while its subagent stays stuck.
+            _ if input.has_subagents && input.is_busy => false,
             Some(done) => done > std::mem::replace(&mut self.turns_done, done),
             None => input.state == State::Idle && !input.has_queue && self.has_lasted(SETTLED_AFTER, now),
         };
@@ -247,7 +254,7 @@ impl WatchState {
     fn respond_to_stuck(&self, stuck: State, input: &WatchInput, policy: &WatchPolicy) -> WatchResponse {
         let action = match (self.remedy.map(|(remedy, _)| remedy), input.keyboard) {
             (_, Keyboard::Free)
-                if input.repetition == Some(RepetitionKind::RefusedStops) && self.halted_turn.is_none() =>
+                if input.repetition == Some(RepetitionKind::RefusedStops) && !self.is_halted =>
             {
                 Some(WatchAction::Halt)
             }
@@ -285,7 +292,7 @@ impl WatchState {
             State::Exited => {
                 (input.is_adopted || self.has_lasted(SETTLED_AFTER, now)).then_some(WatchConcern::Exited)
             }
-            _ if self.halted_turn.is_some() => Some(WatchConcern::Halted),
+            _ if self.is_halted => Some(WatchConcern::Halted),
             State::Draft | State::Working if input.permanent_error.is_some() => {
                 input.permanent_error.clone().map(WatchConcern::PermanentError)
             }

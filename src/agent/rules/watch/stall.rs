@@ -1,5 +1,6 @@
 //! Distinguishing an agent that has stalled from one that is thinking. This module does no I/O.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -13,6 +14,11 @@ const OUTPUTS_KEPT: usize = 4;
 /// How many times `stall_after` a shell's `sleep` may last and still be believed. A longer one is as likely to be a way
 /// to block for ever.
 const LONGEST_SHELL_SLEEP: u32 = 8;
+/// The rate at which a connection must receive to be carrying an answer. A server's keep-alive messages stay below this
+/// and the next threshold.
+const STREAMING_BYTES_PER_SECOND: u64 = 50;
+/// The fewest bytes that are part of an answer, however close together two checks are.
+const STREAMING_BYTES: u64 = 100;
 
 /// The signs of progress that one check found.
 #[derive(Clone, Debug, Default)]
@@ -25,6 +31,8 @@ pub struct ProgressSigns {
     pub retries: u32,
     /// Whether a tool's process has done real work since the last check.
     pub tools_are_busy: bool,
+    /// Whether an answer has been arriving over the network since the last check.
+    pub is_receiving: bool,
     /// Whether a tool call is in progress.
     pub tool_is_open: bool,
     /// Whether the agent is in a sleep that it has declared, or in a `gt` command that is meant to wait.
@@ -53,7 +61,8 @@ impl QuietPeriod {
         let is_new =
             |output: &&OutputDigest| self.outputs.iter().all(|earlier| output.has_moved_since(earlier));
         let new_output = signs.output.as_ref().filter(is_new);
-        let has_moved = new_output.is_some() || signs.tokens > self.tokens || signs.tools_are_busy;
+        let has_moved =
+            new_output.is_some() || signs.tokens > self.tokens || signs.tools_are_busy || signs.is_receiving;
         let is_first = self.since.is_none();
         // A new retry is not progress, but it shows that the CLI is still dealing with the failure itself.
         let has_retried = signs.retries > std::mem::replace(&mut self.retries, signs.retries);
@@ -80,6 +89,15 @@ impl QuietPeriod {
     }
 }
 
+/// Returns true if one connection has steadily received data between two readings that are `elapsed` apart. A new
+/// connection does not count, because its handshake and an error's reply are data too.
+pub fn is_streaming(before: &BTreeMap<u32, u64>, now: &BTreeMap<u32, u64>, elapsed: Duration) -> bool {
+    let needed = STREAMING_BYTES.max(STREAMING_BYTES_PER_SECOND * elapsed.as_secs());
+    now.iter().any(|(socket, received)| {
+        before.get(socket).is_some_and(|earlier| received.saturating_sub(*earlier) >= needed)
+    })
+}
+
 /// Returns true if an open call has said that it will sleep, and that time is not over yet.
 pub fn is_sleeping(call: &ToolCall, stall_after: Duration, now: Moment) -> bool {
     let length = match call.wait {
@@ -93,6 +111,18 @@ pub fn is_sleeping(call: &ToolCall, stall_after: Duration, now: Moment) -> bool 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_stream_is_steady_data_on_a_lasting_connection() {
+        let receives = |socket, bytes: u64| {
+            is_streaming(
+                &BTreeMap::from([(1, 5000)]),
+                &BTreeMap::from([(socket, 5000 + bytes)]),
+                Duration::from_secs(30),
+            )
+        };
+        assert_eq!([receives(1, 6000), receives(1, 200), receives(2, 6000)], [true, false, false]);
+    }
 
     #[test]
     fn a_sleep_is_believed_until_it_is_over_and_a_shells_only_if_it_is_short() {

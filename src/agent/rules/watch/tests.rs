@@ -54,10 +54,7 @@ impl WatchSimulation {
             self.limit(&shown);
         }
         let response = self.watch.respond(&self.input, &self.policy, Moment::at(self.now));
-        response
-            .action
-            .iter()
-            .for_each(|action| self.watch.note_done(action, &self.input, Moment::at(self.now)));
+        response.action.iter().for_each(|action| self.watch.note_done(action, Moment::at(self.now)));
         response
     }
 
@@ -97,6 +94,15 @@ fn a_stall_is_interrupted_then_restarted_then_escalated() {
     simulation.input.turns_done = Some(1);
     assert_eq!(simulation.shows(Idle).check(), WatchResponse::default());
     assert_eq!(simulation.shows(Working).next_action(), Some((WatchAction::Interrupt(Stalled), 120)));
+}
+
+#[test]
+fn an_answer_to_the_nudge_is_no_recovery_while_a_subagent_stays_stuck() {
+    let mut simulation = WatchSimulation::new(Working);
+    simulation.input.has_subagents = true;
+    assert_eq!(simulation.next_action(), Some((WatchAction::Interrupt(Stalled), 120)));
+    simulation.input.turns_done = Some(1);
+    assert_eq!(simulation.next_action(), Some((WatchAction::Restart(Stalled), 120)));
 }
 
 #[test]

@@ -34,7 +34,7 @@ pub struct ToolProcess {
     /// Its usage at the previous check. `None` if it is new.
     pub before: Option<Usage>,
     pub now: Usage,
-    /// Whether its session was there before the oldest open call began.
+    /// Whether it was there before the oldest open call began.
     pub predates_calls: bool,
     /// Whether its session is so new that it may be one run of a status line's script.
     pub is_fleeting: bool,

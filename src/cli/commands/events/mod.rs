@@ -99,8 +99,17 @@ pub fn print(event: &Event) {
 
 /// Formats an event's kind, agent and reason as one line.
 pub fn describe(event: &Event) -> String {
+    let outcome = event
+        .details
+        .get("outcome")
+        .and_then(|outcome| outcome.as_str())
+        .filter(|_| event.kind == "agent.turn_ended");
+    let outcome = outcome
+        .filter(|outcome| *outcome != "done")
+        .map(|outcome| format!("({outcome}) "))
+        .unwrap_or_default();
     format!(
-        "{:<20} {:<8} {}",
+        "{:<20} {:<8} {outcome}{}",
         event.kind,
         event.agent.as_deref().unwrap_or("-"),
         text::one_line(&event.reason)
