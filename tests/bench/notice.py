@@ -34,7 +34,7 @@ class Session:
         self, yard: Yard, gt: Path, cli: type[Runtime], is_adopted: bool, is_trusted: bool = True
     ) -> None:
         work = yard.path / "shop"
-        work.mkdir()
+        yard.run(["git", "init", "--quiet", work])  # Codex asks for trust only in a repository
         self.log, self.alerts = yard.path / "requests", yard.path / "alerts"
         self.alerts.touch()
         stub = Stub(self.log)

@@ -121,3 +121,23 @@ fn a_suspended_claude_has_no_box_even_if_no_shell_takes_over() {
     let reading = reading("claude", "✳ Task", &[&suspended]);
     assert_eq!((reading.state, reading.input), (State::Unknown, Input::Absent));
 }
+
+#[test]
+fn only_a_hook_of_the_users_keeps_geminis_turn_from_being_over() {
+    let state = |hooks: &str| {
+        let hooks = format!("  Executing {hooks}");
+        let input = " > ‸  Type your message or @path/to/file";
+        reading(
+            "gemini",
+            "◇  Ready (shop)",
+            &["✦ Done", &hooks, RULE, " Shift+Tab to accept edits", "", input],
+        )
+        .state
+    };
+    for own in ["Hook: gt", "Hooks: gt, gt      ? for shortcuts"] {
+        assert_eq!(state(own), State::Idle, "{own}");
+    }
+    for users in ["Hook: lint", "Hook: gt (1/2)", "Hooks: gt, git-check", "Hooks: gtest, gt"] {
+        assert_eq!(state(users), State::Working, "{users}");
+    }
+}

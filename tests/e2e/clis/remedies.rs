@@ -52,6 +52,18 @@ fn a_turn_that_a_stop_hook_never_lets_end_is_halted() {
 }
 
 #[test]
+fn an_end_that_geminis_stop_hook_refuses_is_no_event() {
+    let lab = Lab::new(Cli::Gemini, Mode::Tmux);
+    let refuse_once =
+        "sleep 1; test -e refused && exit; touch refused; echo STUB:say Really done >&2; exit 2";
+    let hooks = json!({ "AfterAgent": [{ "hooks": [{ "type": "command", "command": refuse_once }] }] });
+    lab.write_cli_setting(&format!("\"hooks\": {hooks}"));
+    lab.start_without_cycles("[agents.a]\nruntime = 'gemini'\nprompt = 'STUB:say Nearly done'\n");
+    lab.wait_until("the turn's end", || !lab.events("agent.turn_ended").is_empty());
+    assert_has(text(&lab.events("agent.turn_ended")[0]["reason"]), "Really done");
+}
+
+#[test]
 fn text_that_a_rebound_enter_does_not_send_is_taken_back() {
     let lab = Lab::new(Cli::Claude, Mode::Tmux);
     let bindings =
