@@ -13,8 +13,10 @@ pub mod state;
 pub mod template;
 pub mod turns;
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 
 use anyhow::{Context as _, Result, anyhow};
 
@@ -29,6 +31,21 @@ use crate::town::{EMBEDDED_RUNTIMES, Town, text_file};
 const SOURCES: [&str; 3] =
     [include_str!("claude.toml"), include_str!("codex.toml"), include_str!("gemini.toml")];
 
+/// A runtime's TOML text and the path of its file. The path is `None` for an embedded runtime.
+type RuntimeSource = (String, Option<PathBuf>);
+
+/// A runtime, and the source that the town had for it when it was parsed.
+struct ParsedRuntime {
+    source: Option<RuntimeSource>,
+    runtime: Rc<Runtime>,
+}
+
+thread_local! {
+    /// The runtimes that `load_cached` has parsed, by name. Compiling a runtime's patterns is a large part of the cost of
+    /// checking one agent.
+    static PARSED: RefCell<BTreeMap<String, ParsedRuntime>> = RefCell::default();
+}
+
 impl Runtime {
     /// Loads the town's file for this runtime if there is one, and otherwise the embedded runtime.
     pub fn load(town: Option<&Town>, name: &str) -> Result<Runtime> {
@@ -42,6 +59,19 @@ impl Runtime {
         Runtime::load(Some(town), name).or_else(|error| Runtime::load(None, name).map_err(|_| error))
     }
 
+    /// Does the same as `load_or_embedded`, but keeps the runtime, and parses it again only when its text has changed.
+    pub fn load_cached(town: &Town, name: &str) -> Result<Rc<Runtime>> {
+        let source = Runtime::source(Some(town), name).ok();
+        PARSED.with_borrow_mut(|parsed| {
+            if let Some(known) = parsed.get(name).filter(|known| known.source == source) {
+                return Ok(known.runtime.clone());
+            }
+            let runtime = Rc::new(Runtime::load_or_embedded(town, name)?);
+            parsed.insert(name.into(), ParsedRuntime { source, runtime: runtime.clone() });
+            Ok(runtime)
+        })
+    }
+
     /// Returns the names of the embedded runtimes, and of any that `town` adds.
     pub fn names(town: Option<&Town>) -> Vec<String> {
         town.map_or_else(|| EMBEDDED_RUNTIMES.map(String::from).into(), Town::runtime_names)
@@ -52,8 +82,8 @@ impl Runtime {
         town.runtime_names().into_iter().filter_map(|name| Runtime::load_or_embedded(town, &name).ok())
     }
 
-    /// Returns a runtime's TOML text and the path of its file. The path is `None` for an embedded runtime.
-    pub fn source(town: Option<&Town>, name: &str) -> Result<(String, Option<PathBuf>)> {
+    /// Returns the source of the town's file for this runtime if there is one, and otherwise the embedded runtime's.
+    pub fn source(town: Option<&Town>, name: &str) -> Result<RuntimeSource> {
         let known = Runtime::names(town);
         let unknown = || anyhow!("unknown runtime {name:?}; the known ones are {}", known.join(", "));
         let index = known.iter().position(|known| known == name).ok_or_else(unknown)?;

@@ -273,7 +273,7 @@ impl Observer<'_> {
         if let Some(runtime) = self.cache.runtimes.borrow().get(name) {
             return Ok(runtime.clone());
         }
-        let runtime = Rc::new(Runtime::load_or_embedded(&self.context.town, name)?);
+        let runtime = Runtime::load_cached(&self.context.town, name)?;
         self.cache.runtimes.borrow_mut().insert(name.into(), runtime.clone());
         Ok(runtime)
     }

@@ -138,6 +138,6 @@ pub fn follow_up_in(cli: &CliSnapshot) -> Option<Duration> {
     let age = turns.last_change().map(|at| cli.at.wall_since(at));
     follow_up::wait(
         undrawn_question_age(cli).or(age.filter(|_| is_unconfirmed)),
-        is_young && turns.turns_begun == 0 && cli.screen.is_some(),
+        is_young && turns.turns_begun == 0 && !is_shown_busy,
     )
 }
