@@ -1,7 +1,8 @@
 //! Checking single agents between two cycles of the patrol, as soon as something happens to them.
 //!
 //! A hook asks for a check by name. For what no hook reports, the lookout waits for a change of each CLI's transcript
-//! and status file, and for output in the terminal of a CLI that has no hooks. Nothing is polled while all is quiet.
+//! and status file, for output in the terminal of a CLI that has no hooks, and for a busy CLI to stop drawing. Nothing is
+//! polled while all is quiet.
 
 use std::collections::BTreeMap;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -10,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
+use super::still_terminals::StillTerminals;
 use crate::agent::model::activity::Activity;
 use crate::agent::model::lookup;
 use crate::agent::model::turns::{Turn, TurnNews};
@@ -36,6 +38,7 @@ pub struct Lookout {
     /// The watcher of files. It is created for the first CLI, and stays `None` if the system has none to give.
     watcher: Option<FileWatcher>,
     agents: BTreeMap<String, WatchedAgent>,
+    still_terminals: StillTerminals,
 }
 
 #[derive(Default)]
@@ -82,7 +85,8 @@ impl Lookout {
 
     /// Returns when `run_due` next has something to do.
     pub fn next_due(&self) -> Option<Instant> {
-        self.agents.values().flat_map(|agent| [agent.check_at, agent.read_at]).flatten().min()
+        let of_agents = self.agents.values().flat_map(|agent| [agent.check_at, agent.read_at]);
+        of_agents.chain([self.still_terminals.next_due()]).flatten().min()
     }
 
     /// Takes over what a whole cycle has observed and decided.
@@ -118,6 +122,7 @@ impl Lookout {
     pub fn run_due(&mut self, context: &Context) -> CycleNeed {
         let is_due = |time: &mut Option<Instant>| time.take_if(|time| *time <= Instant::now()).is_some();
         let mut need = CycleNeed::AsPlanned;
+        self.still_terminals.sample_if_due().iter().for_each(|address| self.ask_for_check(address));
         for address in Vec::from_iter(self.agents.keys().cloned()) {
             let Some(agent) = self.agents.get_mut(&address) else { continue };
             if is_due(&mut agent.read_at) && agent.has_news(context, self.watcher.as_mut()) {
@@ -167,6 +172,13 @@ impl Lookout {
         if cli.is_none() && again_in.is_none() {
             return self.forget(&snapshot.address);
         }
+        // A status file reports every question, and a CLI without hooks is checked whenever it has drawn something.
+        let may_ask_unreported =
+            cli.filter(|cli| cli.is_busy() && cli.report.is_none() && cli.subject.is_driven());
+        match may_ask_unreported.and_then(|cli| cli.subject.terminal.as_ref()) {
+            Some(terminal) => self.still_terminals.follow(&snapshot.address, &terminal.pane.tty),
+            None => self.still_terminals.forget(&snapshot.address),
+        }
         let now = Instant::now();
         let agent = self.agents.entry(snapshot.address.clone()).or_default();
         agent.last_check = Some(now);
@@ -191,6 +203,7 @@ impl Lookout {
     }
 
     fn forget(&mut self, address: &str) {
+        self.still_terminals.forget(address);
         if let Some((agent, watcher)) = self.agents.remove(address).zip(self.watcher.as_mut()) {
             agent.file_watches.into_iter().chain(agent.terminal_watch).for_each(|id| watcher.unwatch(id));
         }

@@ -13,3 +13,4 @@ pub mod patrol;
 pub mod rest;
 pub mod rig_threads;
 pub mod steps;
+mod still_terminals;

@@ -76,6 +76,7 @@ enum EventKind {
     Output,
     Reply,
     Call,
+    Question,
     Result,
     StopRefused,
     Done,
@@ -191,6 +192,7 @@ impl LogFormat {
             EventKind::Request => TurnEvent::Request,
             EventKind::Retry => TurnEvent::Retry(error()),
             EventKind::Output => TurnEvent::Output,
+            EventKind::Question => TurnEvent::Question,
             EventKind::Reply => TurnEvent::Reply(message()),
             EventKind::Call => {
                 let input = item.value(rule.text.as_deref().unwrap_or_default());

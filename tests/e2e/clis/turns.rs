@@ -7,6 +7,7 @@ use super::lab::*;
 use crate::harness::*;
 
 with_each_cli!(each_way_that_a_turn_ends_is_noticed_between_cycles);
+with_each_cli!(usually codex: a_question_is_noticed_between_cycles);
 with_each_cli!(usually codex: an_adopted_agents_turns_and_loops_are_read_from_its_transcript);
 with_each_cli!(usually claude: a_headless_turn_that_fails_for_good_is_reported_and_not_repeated);
 
@@ -66,6 +67,38 @@ fn assert_turns_are_noticed(lab: Lab) {
     lab.wait_until("the alerts to close", || lab.json(&["escalate", "list"]) == json!([]));
     assert_eq!(lab.events("agent.turn_ended").len(), 4);
     assert_eq!(lab.read_json("deacon/heartbeat.json")["cycle"], cycle, "a cycle ran");
+}
+
+fn a_question_is_noticed_between_cycles(cli: Cli) {
+    let lab = Lab::new(cli, Mode::Tmux);
+    lab.start_without_cycles(&format!("[agents.a]\n{}", cli.config_lines()));
+    lab.await_state("a", "idle");
+    if cli == Cli::Codex {
+        // Codex offers the tool only in its plan mode.
+        lab.tmux(&["send-keys", "-t", "=gt-a:", "BTab"]);
+        lab.wait_until("plan mode", || lab.screen("a").contains("Plan mode"));
+    }
+    let options = ["Postgres", "SQLite"].map(|label| json!({ "label": label, "description": label }));
+    let mut question = json!({ "question": "Which database?", "header": "Database", "options": options });
+    let (key, value) = cli.pick(("multiSelect", json!(false)), ("id", json!("q")), ("type", json!("choice")));
+    question[key] = value;
+    let tool = cli.pick("AskUserQuestion", "request_user_input", "ask_user");
+    // The wait outlasts the checks that follow the start of a turn.
+    lab.play("Ask me", json!([{ "wait": 2, "calls": [[tool, { "questions": [question] }]] }]));
+    let cycle = lab.read_json("deacon/heartbeat.json")["cycle"].take();
+    lab.ok(&["nudge", "a", "Ask me"]);
+    assert_has(text(&lab.await_alert("a is waiting")["body"]), "Which database?");
+    assert_eq!(lab.read_json("deacon/heartbeat.json")["cycle"], cycle, "a cycle ran");
+}
+
+#[test]
+fn a_menu_that_gemini_does_not_report_is_noticed_between_cycles() {
+    let lab = Lab::new(Cli::Gemini, Mode::Tmux);
+    lab.play("Use the old model", json!([{ "wait": 2, "status": 404, "message": "The model has retired" }]));
+    let settings = Cli::Gemini.config_lines();
+    lab.start_without_cycles(&format!("[agents.a]\n{settings}prompt = 'Use the old model'\n"));
+    assert_has(text(&lab.await_alert("is waiting at a dialog")["body"]), "Keep trying");
+    assert_eq!(lab.read_json("deacon/heartbeat.json")["cycle"], 1, "a cycle ran");
 }
 
 #[test]

@@ -66,7 +66,8 @@ pub enum Turn {
     Over,
     /// A turn is in progress.
     Open,
-    /// The CLI is asking for an approval. This stays so until the call ends, because no report says that it was given.
+    /// The CLI is asking for an approval or an answer. This stays so until the call ends, because no report says that it
+    /// was given.
     Asking,
 }
 

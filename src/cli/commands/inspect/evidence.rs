@@ -109,7 +109,7 @@ fn describe_turn(turns: &TurnRecord) -> String {
     let state = match turns.turn {
         Turn::Over => "none is open",
         Turn::Open => "it is open",
-        Turn::Asking => "it has asked for an approval",
+        Turn::Asking => "it has asked a question",
     };
     let retries = turns.retries() as usize;
     let facts = [
