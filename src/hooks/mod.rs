@@ -24,7 +24,8 @@ use crate::os::clock;
 use crate::runtime::role::Role;
 use crate::runtime::turns::entries::{as_text, kept_text};
 use crate::runtime::turns::event::{BackgroundTask, CallReference, ErrorReport, TurnEvent};
-use crate::runtime::turns::tool_call::ToolCall;
+use crate::runtime::turns::tool_call::{self, ToolCall};
+use crate::runtime::turns::tool_result::ToolResult;
 use crate::text;
 
 /// The length to which a submitted prompt is shortened before it is stored.
@@ -138,15 +139,12 @@ impl<'a> HookCall<'a> {
     /// fingerprint, since it differs between results that are otherwise the same.
     pub fn tool_end(&self, ignore: Option<&Regex>) -> Result<()> {
         if self.payload.is_unread {
-            return self
-                .record([TurnEvent::Result { call: CallReference::Latest, fingerprint: None }])
-                .map(drop);
+            return self.record([TurnEvent::Result { call: CallReference::Latest, result: None }]).map(drop);
         }
         let result = format!("{}{}", self.payload.tool_response, self.payload.error);
-        let result =
-            text::fingerprint(&ignore.map_or(result.as_str().into(), |it| it.replace_all(&result, "")));
+        let result = ToolResult::of(&ignore.map_or(result.as_str().into(), |it| it.replace_all(&result, "")));
         let call = CallReference::Repeated(self.tool_call());
-        self.record([TurnEvent::Result { call, fingerprint: Some(result) }]).map(drop)
+        self.record([TurnEvent::Result { call, result: Some(result) }]).map(drop)
     }
 
     /// Records the end of a turn, and what the CLI keeps running after it.
@@ -159,6 +157,7 @@ impl<'a> HookCall<'a> {
                 task["description"].as_str().or(task["prompt"].as_str()).unwrap_or_default(),
                 100,
             ),
+            wait: tool_call::shell_sleep(task["command"].as_str().unwrap_or_default()),
         });
         let events = [
             (stop_hook_active == true).then_some(TurnEvent::StopRefused),

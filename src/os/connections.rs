@@ -1,18 +1,31 @@
-//! How much a process has received over each of its TCP connections. Only Linux tells this to an ordinary user.
+//! How much a process has sent and received over each of its TCP connections. Only Linux tells this to an ordinary user.
 
 use std::collections::BTreeMap;
 
-/// Returns the bytes received so far by each established TCP connection of these processes, by the socket's inode. It
+use serde::{Deserialize, Serialize};
+
+/// The running totals of one connection.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Traffic {
+    /// The number of bytes received.
+    pub received: u64,
+    /// The number of packets in which they came.
+    pub segments: u32,
+    /// The number of bytes sent.
+    pub sent: u64,
+}
+
+/// Returns the traffic so far of each established TCP connection of these processes, by the socket's inode. It
 /// is empty if the system does not tell.
-pub fn bytes_received(pids: impl IntoIterator<Item = i32>) -> BTreeMap<u32, u64> {
-    system::bytes_received(pids)
+pub fn traffic(pids: impl IntoIterator<Item = i32>) -> BTreeMap<u32, Traffic> {
+    system::traffic(pids)
 }
 
 #[cfg(not(target_os = "linux"))]
 mod system {
     use super::*;
 
-    pub fn bytes_received(_pids: impl IntoIterator<Item = i32>) -> BTreeMap<u32, u64> {
+    pub fn traffic(_pids: impl IntoIterator<Item = i32>) -> BTreeMap<u32, Traffic> {
         BTreeMap::new()
     }
 }
@@ -42,8 +55,12 @@ mod system {
     const ATTRIBUTE_HEADER_SIZE: usize = 4;
     /// The offset of `tcpi_bytes_received` in a `tcp_info`.
     const RECEIVED_OFFSET: usize = 128;
+    /// The offset of `tcpi_data_segs_in`.
+    const SEGMENTS_OFFSET: usize = 152;
+    /// The offset of `tcpi_bytes_acked`, which counts the opening of the connection as one byte.
+    const SENT_OFFSET: usize = 120;
 
-    pub fn bytes_received(pids: impl IntoIterator<Item = i32>) -> BTreeMap<u32, u64> {
+    pub fn traffic(pids: impl IntoIterator<Item = i32>) -> BTreeMap<u32, Traffic> {
         let inodes = BTreeSet::from_iter(pids.into_iter().flat_map(socket_inodes));
         let connections = [AF_INET, AF_INET6].into_iter().filter_map(connections).flatten();
         connections.filter(|(inode, _)| inodes.contains(inode)).collect()
@@ -62,8 +79,8 @@ mod system {
         })
     }
 
-    /// Returns the inode and the bytes received of every established connection in one address family.
-    fn connections(family: i32) -> Option<Vec<(u32, u64)>> {
+    /// Returns the inode and the traffic of every established connection in one address family.
+    fn connections(family: i32) -> Option<Vec<(u32, Traffic)>> {
         // The kernel prepares each part of its answer during the call before, so no read has to wait.
         let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
         let link = socket(AddressFamily::Netlink, SockType::Datagram, flags, SockProtocol::NetlinkSockDiag);
@@ -88,7 +105,7 @@ mod system {
                 let message = rest.get(HEADER_SIZE..size as usize)?;
                 if bytes_at(rest, 4).map(u16::from_ne_bytes) == Some(SOCK_DIAG_BY_FAMILY) {
                     found.extend(
-                        bytes_at(message, INODE_OFFSET).map(u32::from_ne_bytes).zip(received_in(message)),
+                        bytes_at(message, INODE_OFFSET).map(u32::from_ne_bytes).zip(traffic_in(message)),
                     );
                 }
                 rest = rest.get((size as usize).next_multiple_of(4)..).unwrap_or_default();
@@ -97,13 +114,17 @@ mod system {
         Some(found)
     }
 
-    fn received_in(message: &[u8]) -> Option<u64> {
+    fn traffic_in(message: &[u8]) -> Option<Traffic> {
         let mut attributes = message.get(SOCKET_SIZE..)?;
         loop {
             let size = usize::from(u16::from_ne_bytes(bytes_at(attributes, 0)?));
             let value = attributes.get(ATTRIBUTE_HEADER_SIZE..size)?;
             if u16::from_ne_bytes(bytes_at(attributes, 2)?) == INET_DIAG_INFO {
-                return bytes_at(value, RECEIVED_OFFSET).map(u64::from_ne_bytes);
+                return Some(Traffic {
+                    received: u64::from_ne_bytes(bytes_at(value, RECEIVED_OFFSET)?),
+                    segments: u32::from_ne_bytes(bytes_at(value, SEGMENTS_OFFSET)?),
+                    sent: u64::from_ne_bytes(bytes_at(value, SENT_OFFSET)?),
+                });
             }
             attributes = attributes.get(size.next_multiple_of(4)..)?;
         }
@@ -123,14 +144,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_connection_is_listed_with_what_it_has_received_and_only_for_its_process() {
+    fn a_connection_is_listed_with_its_traffic_and_only_for_its_process() {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let mut client = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
         let (mut server, _) = listener.accept().unwrap();
+        client.write_all(&[0; 99]).unwrap();
+        server.read_exact(&mut [0; 99]).unwrap();
         server.write_all(&[0; 1234]).unwrap();
         client.read_exact(&mut [0; 1234]).unwrap();
         let inode = nix::sys::stat::fstat(client.as_fd()).unwrap().st_ino as u32;
-        assert_eq!(bytes_received([std::process::id() as i32]).get(&inode), Some(&1234));
-        assert_eq!(bytes_received([i32::MAX]), BTreeMap::new());
+        assert_eq!(
+            traffic([std::process::id() as i32]).get(&inode),
+            Some(&Traffic { received: 1234, segments: 1, sent: 100 })
+        );
+        assert_eq!(traffic([i32::MAX]), BTreeMap::new());
     }
 }

@@ -8,11 +8,14 @@ use super::Overview;
 use super::worker::WorkerSummary;
 use crate::address::DEACON;
 use crate::agent::model::record::Intent;
+use crate::agent::observe::cli::CliSnapshot;
 use crate::agent::observe::snapshot::AgentSnapshot;
+use crate::agent::rules::verdict::CliProcess;
 use crate::rig::ci;
 use crate::rig::protection::GuardStatus;
 use crate::rig::status::RigStatus;
 use crate::runtime::state::State;
+use crate::runtime::turns::failures;
 use crate::store::escalations::{Escalation, ID_PREFIX};
 use crate::store::workers::WorkerStatus;
 use crate::text;
@@ -228,10 +231,13 @@ fn agent_need(agent: &AgentSnapshot) -> Option<Need> {
         // The watch keeps its alert for as long as it has given up on the agent, even once the alert is acknowledged.
         state => {
             let condition = agent.current_watch()?.alert.as_ref()?;
-            let need = Need::new(
-                NeedKind::Stuck,
-                format!("{address} {}, and gt can do no more", state.as_predicate()),
-            );
+            let cli = agent.as_cli_snapshot();
+            let what = match cli.and_then(CliSnapshot::permanent_failure) {
+                Some(failure) => format!("has stopped on an error: {}", failures::summary(&failure.message)),
+                None if cli.is_some_and(|cli| cli.process == CliProcess::Suspended) => "is suspended".into(),
+                None => format!("{}, and gt can do no more", state.as_predicate()),
+            };
+            let need = Need::new(NeedKind::Stuck, format!("{address} {what}"));
             return Some(need.about(address, format!("inspect {address}")).covering_alert(condition));
         }
     };

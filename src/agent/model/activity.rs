@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use chrono::{DateTime, Utc};
+use chrono::{DateTime, TimeDelta, Utc};
 use serde::{Deserialize, Serialize};
 
 use super::record::RunId;
@@ -21,8 +21,10 @@ pub struct Activity {
     pub run: Option<RunId>,
     /// The CLI's own process, once the watch has seen it. A wrapper script may outlive it.
     pub cli_process: Option<ProcessId>,
-    /// When the watch first saw the process of an adopted agent.
+    /// The time before which the ends of turns are not news, such as when the watch first saw an adopted agent.
     pub watched_since: Option<DateTime<Utc>>,
+    /// When the transcript was chosen by comparing it with the screen, if it was.
+    pub transcript_found_at: Option<DateTime<Utc>>,
     #[serde(flatten)]
     pub turns: TurnRecord,
     /// How far the run's transcripts and its stream have been read.
@@ -81,6 +83,22 @@ impl Activity {
             return self;
         }
         Activity { cli_process: Some(process), watched_since: Some(now), ..Activity::default() }
+    }
+
+    /// Returns this record if it has been read from `transcript`, which was chosen by the screen. Otherwise forgets its
+    /// turns, which may have been another session's.
+    pub fn for_found_transcript(self, transcript: Option<&PathBuf>, now: DateTime<Utc>) -> Activity {
+        if self.read.transcript.as_ref() == transcript {
+            return self;
+        }
+        let after_last_end = self.turns.last_end().map(|end| end.ended_at + TimeDelta::milliseconds(1));
+        Activity {
+            watched_since: self.watched_since.max(after_last_end),
+            transcript_found_at: transcript.map(|_| now),
+            turns: TurnRecord::default(),
+            read: ReadPositions { transcript: transcript.cloned(), ..ReadPositions::default() },
+            ..self
+        }
     }
 
     /// Updates the record with an event from a hook. `subagent` is the id of the subagent that it is about, if any.

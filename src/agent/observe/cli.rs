@@ -24,7 +24,7 @@ use crate::runtime::screen::reset::{self, LimitReset};
 use crate::runtime::screen::rules::Detail;
 use crate::runtime::screen::{self, Input, ScreenReading};
 use crate::runtime::state::State;
-use crate::runtime::turns::event::TurnEvent;
+use crate::runtime::turns::event::{ErrorReport, TurnEvent};
 use crate::runtime::turns::failures::Failure;
 
 /// How long after a launch an unrecognised screen is taken to mean that the CLI is still loading.
@@ -133,6 +133,8 @@ impl ObservedCli {
             turns,
             failure: failure.as_ref(),
             retried: retried.as_ref(),
+            has_running_subagent: self.runtime.transcript.ends_every_turn
+                && turns.subagents.values().any(|subagent| subagent.has_transcript),
             failures_are_reported: activity.has_hooks() && self.runtime.has_failure_hook(),
             ends_are_reported: self.runtime.transcript.ends_every_turn
                 && turns.changed.is_some_and(|report| report.source == ReportSource::Transcript),
@@ -141,6 +143,8 @@ impl ObservedCli {
         if process == CliProcess::Running && self.is_starting(verdict.state, &activity, at) {
             verdict = StateVerdict::new(State::Starting, "process", "just-launched");
         }
+        let only_evidence = screen.as_ref().filter(|_| !activity.has_reports());
+        let failure = failure.or_else(|| self.permanent_failure_on(only_evidence?));
         // Without a status file, only the screen shows a turn that the CLI has stopped without a report.
         if verdict.state == State::Idle && report.is_none() && turns.turn != Turn::Over {
             activity.note_inferred(TurnEvent::Interrupted, at.wall);
@@ -175,6 +179,15 @@ impl ObservedCli {
             }
         }
         Ok((capture, reading))
+    }
+
+    /// Returns the error that the screen ends with, if a retry cannot fix it.
+    fn permanent_failure_on(&self, screen: &ScreenReading) -> Option<Failure> {
+        let is_notice =
+            screen.state.is_error() && screen.detail == Detail::None && screen.input == Input::Empty;
+        let (_bullet, message) = screen.words.split_once(' ').filter(|_| is_notice)?;
+        let failure = self.runtime.classify(ErrorReport { code: String::new(), message: message.into() });
+        failure.is_permanent.then_some(failure)
     }
 
     /// Decides what has become of the CLI's own process.
@@ -229,6 +242,12 @@ impl CliSnapshot {
     /// Returns true if a turn is in progress, which includes one that the CLI is retrying.
     pub fn is_busy(&self) -> bool {
         self.verdict.state == State::Working || self.verdict.detail == Detail::Retrying
+    }
+
+    /// Returns true if the turn has been reported to end, but the CLI is still busy with it, as with a stop hook.
+    pub fn is_ending_turn(&self) -> bool {
+        let turns = &self.activity.turns;
+        self.is_busy() && turns.turn == Turn::Over && turns.subagents.is_empty() && turns.last_end().is_some()
     }
 
     /// Returns the error of the last turn, if a retry cannot fix it.

@@ -9,7 +9,8 @@ use anyhow::Result;
 use chrono::{DateTime, TimeDelta, Utc};
 
 use super::status_file::{self, StatusReport};
-use super::turns::{self, RunLog, TurnFiles, UnreadEvents, locate};
+use super::turns::locate::{self, ShownConversation};
+use super::turns::{self, RunLog, TurnFiles, UnreadEvents};
 use crate::agent::model::activity::Activity;
 use crate::agent::model::conversation::Conversation;
 use crate::agent::model::record::{Record, Run};
@@ -26,6 +27,9 @@ use crate::runtime::turns::event::TurnEvent;
 
 /// How long a transcript may lag behind the status file.
 const TRANSCRIPT_LAGS_BY: TimeDelta = TimeDelta::milliseconds(700);
+/// How long a transcript that was chosen by the screen stays in doubt. It may be another session's that was given the
+/// same message, and that shows only once the CLI has written its own.
+const CHOICE_IN_DOUBT_FOR: TimeDelta = TimeDelta::seconds(20);
 
 /// The reader of one running CLI's reports.
 pub struct ReportReader {
@@ -40,10 +44,17 @@ pub struct ReportReader {
     process_start: ProcessStart,
     /// The place of the CLI's status file, which may not exist.
     pub status_file: Option<PathBuf>,
-    /// The transcript that was found by comparing candidates with the screen.
-    found_transcript: RefCell<Option<PathBuf>>,
+    /// The result of comparing transcripts with the screen, if it differs from the transcript that was known.
+    search: RefCell<Option<TranscriptSearch>>,
     /// The events that have been read but not stored. They are kept so that no line is parsed twice.
     unread: RefCell<UnreadEvents>,
+}
+
+/// One comparison of the candidate transcripts with the screen.
+struct TranscriptSearch {
+    /// The transcript that alone fits the screen. `None` if several do.
+    found: Option<PathBuf>,
+    at: DateTime<Utc>,
 }
 
 /// What a CLI has reported up to one moment.
@@ -73,7 +84,7 @@ impl ReportReader {
             process,
             cli_process,
             process_start,
-            found_transcript: RefCell::default(),
+            search: RefCell::default(),
             unread: RefCell::default(),
         }
     }
@@ -122,6 +133,7 @@ impl ReportReader {
         let unread = self.unread.borrow();
         let stored: Activity = store.get_or_default(&self.address)?;
         let has_news = !unread.is_empty()
+            || stored.read.transcript != found.read.transcript
             || stored.turns.changed != found.turns.changed
             || self.cli_process.is_some_and(|process| stored.cli_process != Some(process))
             || found.turns.unrecorded_ends().any(|end| end.ended_at <= ends_until);
@@ -151,43 +163,54 @@ impl ReportReader {
     }
 
     /// Searches for the transcript of a CLI that has no other way to name it, if the screen shows a message that the
-    /// known transcript lacks. Returns true if it found another one.
+    /// known transcript lacks, or if that one is in doubt. Returns true if the choice has changed.
     pub fn search_by_screen(&self, reports: &CliReports, reading: &ScreenReading, capture: &Capture) -> bool {
         let CliReports { activity, status } = reports;
         let known = activity.read.transcript.as_ref();
+        let now = Utc::now();
+        let is_in_doubt =
+            activity.transcript_found_at.is_some_and(|at| (now - at).abs() < CHOICE_IN_DOUBT_FOR);
         let is_unexplained = match &reading.last_message {
             Some(message) => known.is_none() || !locate::shows(message, &activity.turns.prompt),
             None => known.is_none() && (reading.state != State::Idle || !reading.output.is_empty()),
         };
         let is_named = activity.has_hooks() || status.is_some();
-        let dir = self.process_start.dir.as_ref();
-        let Some(dir) =
-            dir.filter(|_| is_unexplained && !is_named && self.runtime.transcript.candidates.is_some())
-        else {
-            return false;
+        let should_search =
+            (is_unexplained || is_in_doubt) && !is_named && self.runtime.transcript.candidates.is_some();
+        let Some(dir) = self.process_start.dir.as_ref().filter(|_| should_search) else { return false };
+        let shown = ShownConversation {
+            text: &screen::plain_text(&capture.cells),
+            last_message: reading.last_message.as_deref(),
+            is_working: reading.state == State::Working,
         };
-        let shown = screen::plain_text(&capture.cells);
-        let found = locate::by_screen(&self.runtime, self.home().as_deref(), dir, self.since(), &shown);
-        found
-            .filter(|path| Some(path) != known)
-            .map(|path| self.found_transcript.replace(Some(path)))
-            .is_some()
+        let mut fitting = locate::by_screen(&self.runtime, self.home().as_deref(), dir, self.since(), &shown);
+        let found = match fitting.len() {
+            1 if fitting.first() != known => fitting.pop(),
+            2.. if is_in_doubt => None,
+            _ => return false,
+        };
+        self.search.replace(Some(TranscriptSearch { found, at: now }));
+        true
     }
 
     /// Returns the transcript that no hook has named: the one of the status file's session, or else the one that was
     /// found by the screen.
     fn unnamed_transcript(&self, stored: &Activity, session: Option<&str>) -> Option<PathBuf> {
         let known = stored.read.transcript.clone();
-        let Some(session) = session else { return self.found_transcript.borrow().clone().or(known) };
+        let Some(session) = session else { return known };
         // A session that has no file yet must not be judged by the previous one's.
         let is_of_session = |path: &PathBuf| path.to_string_lossy().contains(session);
         known.filter(is_of_session).or_else(|| self.runtime.find_transcript(self.home().as_deref(), session))
     }
 
     fn own_record(&self, stored: Activity) -> Activity {
-        match &self.run {
+        let own = match &self.run {
             Some(run) => stored.for_run(&run.id),
             None => stored.for_adopted(self.cli_process.unwrap_or(self.process), Utc::now()),
+        };
+        match self.search.borrow().as_ref().filter(|_| !own.has_hooks()) {
+            Some(TranscriptSearch { found, at }) => own.for_found_transcript(found.as_ref(), *at),
+            None => own,
         }
     }
 

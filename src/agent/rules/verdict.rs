@@ -50,6 +50,8 @@ pub struct StateEvidence<'a> {
     pub retried: Option<&'a Failure>,
     /// Whether the end of an open turn is sure to be reported.
     pub ends_are_reported: bool,
+    /// Whether a subagent is at work whose end is sure to be reported.
+    pub has_running_subagent: bool,
     /// Whether a hook is sure to report a turn that fails.
     pub failures_are_reported: bool,
 }
@@ -101,6 +103,9 @@ fn by_reports(evidence: &StateEvidence, screen: &ScreenReading, now: Moment) -> 
             Some(StateVerdict::new(State::Working, "status", "busy"))
         }
         (State::Draft, _) if turns.turn == Turn::Over => None,
+        (State::Idle, None) if evidence.has_running_subagent && evidence.failure.is_none() => {
+            Some(StateVerdict::new(State::Working, "transcript", "subagent-open"))
+        }
         // The notice is about something other than the last turn, such as a command that a person has typed.
         (State::ApiError, _)
             if evidence.failures_are_reported
@@ -156,6 +161,7 @@ mod tests {
         failed: Option<State>,
         detail: Detail,
         ends_are_reported: bool,
+        has_running_subagent: bool,
         has_failure_hook: bool,
         process: CliProcess,
     }
@@ -181,6 +187,7 @@ mod tests {
             failure: failure.as_ref(),
             retried: None,
             ends_are_reported: case.ends_are_reported,
+            has_running_subagent: case.has_running_subagent,
             failures_are_reported: case.has_failure_hook,
         };
         judge(&evidence, Moment::at(case.age)).state
@@ -198,6 +205,7 @@ mod tests {
             (Idle, VerdictCase { age: 1, ..open }, Working),
             (Idle, open, Idle),
             (Idle, VerdictCase { ends_are_reported: true, ..open }, Working),
+            (Idle, VerdictCase { has_running_subagent: true, ..over }, Working),
             (Working, status(Dialog, open), Dialog),
             (RateLimited, status(Dialog, over), RateLimited),
             (RateLimited, status(Idle, over), RateLimited),

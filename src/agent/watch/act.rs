@@ -32,6 +32,7 @@ use crate::runtime::turns::event::TurnEvent;
 use crate::text;
 
 const LOCK_WAIT: Duration = Duration::from_secs(2);
+const DELIVERY_LOCK_WAIT: Duration = Duration::from_millis(50);
 /// The wait before an action that was blocked for a moment is tried again.
 const RETRY: Duration = Duration::from_secs(2);
 
@@ -59,7 +60,9 @@ pub fn act(
     earlier_output: Option<&OutputDigest>,
     action: &WatchAction,
 ) -> Result<ActOutcome> {
-    let Some(locked) = lock::try_acquire(context, &earlier.address, LOCK_WAIT)? else {
+    // Whoever has the lock is probably delivering the same messages, and other agents' checks should not wait for that.
+    let patience = if *action == WatchAction::Deliver { DELIVERY_LOCK_WAIT } else { LOCK_WAIT };
+    let Some(locked) = lock::try_acquire(context, &earlier.address, patience)? else {
         return Ok(ActOutcome::NotYet { retry_in: Some(RETRY) });
     };
     let agent = Observer::new(context).one_with_screen(&earlier.address)?;

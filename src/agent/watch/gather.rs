@@ -10,7 +10,7 @@ use crate::agent::delivery::queue;
 use crate::agent::delivery::typing::{self, PendingPaste};
 use crate::agent::model::definition::Definition;
 use crate::agent::model::turns::{Turn, TurnEnd, TurnOutcome};
-use crate::agent::observe::cli::{CliSnapshot, LOADS_WITHIN};
+use crate::agent::observe::cli::{CliSnapshot, LOADS_WITHIN, Terminal};
 use crate::agent::observe::observer::Observer;
 use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::rules::verdict::{CliProcess, SCREEN_LAGS_BY};
@@ -22,6 +22,9 @@ use crate::runtime::screen::Input;
 use crate::runtime::screen::rules::Detail;
 use crate::runtime::state::State;
 use crate::town::config::RestartWhen;
+
+/// How long after pressing a key a person is taken to be still at the terminal.
+const PRESENT_FOR: Duration = Duration::from_secs(60);
 
 /// Collects the settings that say what the watch may do to this agent.
 pub fn policy(context: &Context, agent: &AgentSnapshot, definition: &Definition) -> WatchPolicy {
@@ -64,6 +67,7 @@ pub fn input(
         input.has_queue = paste.is_some() || !queue::waiting(context, address)?.is_empty();
         input.shows_own_paste = paste.is_some_and(|paste| paste.is_in_box(cli));
         input.has_unannounced_mail = queue::unannounced(context, address)?.is_some();
+        input.is_menu_of_person = is_menu_of_person(cli, now);
         input.submit_failed = typing::failed_to_submit(context, cli)?;
     }
     let stall_after = agent.definition.as_ref().and_then(|definition| definition.stall_after);
@@ -94,24 +98,33 @@ fn add_cli_facts(input: &mut WatchInput, cli: &CliSnapshot) {
         Some(_) | None => activity.turns.turns_begun.to_string(),
     };
     input.turns_done = activity.has_reports().then_some(activity.turns.turns_done);
-    input.has_subagents = !activity.turns.subagents.is_empty();
+    input.is_busy_after_turn =
+        cli.is_ending_turn() || (cli.is_busy() && !activity.turns.subagents.is_empty());
     input.steps = activity.turns.steps;
     input.repetition = activity.turns.repetition().map(|repetition| repetition.kind);
     input.permanent_error = cli.permanent_failure().map(|failure| failure.message.clone());
     input.is_suspended = cli.process == CliProcess::Suspended;
 }
 
+/// Returns true if the CLI shows a dialog that is no question of its turn's, and somebody who is looking at it has just
+/// pressed a key.
+fn is_menu_of_person(cli: &CliSnapshot, now: Moment) -> bool {
+    let turns = &cli.activity.turns;
+    let is_waiting = cli.report.as_ref().and_then(|report| report.state).is_some_and(State::is_waiting);
+    let is_question = turns.is_asking() || (is_waiting && turns.turn != Turn::Over);
+    let last_key = |Terminal { tmux, pane }: &Terminal| tmux.last_key_of_viewer(pane).ok().flatten();
+    cli.verdict.state == State::Dialog
+        && !is_question
+        && cli.subject.terminal.as_ref().and_then(last_key).is_some_and(|at| now.wall_since(at) < PRESENT_FOR)
+}
+
 /// Returns the latest end of a turn that has no event yet, and is sure to stand. A hook reports an end before the CLI
 /// knows whether the user's own stop hook will refuse it.
 pub fn latest_sure_end(cli: &CliSnapshot) -> Option<&TurnEnd> {
     let turns = &cli.activity.turns;
-    let is_busy_with_turn = cli.is_busy() && turns.subagents.is_empty() && turns.background.is_empty();
-    let is_in_doubt = |end: &TurnEnd| {
-        end.outcome == TurnOutcome::Done
-            && is_busy_with_turn
-            && turns.turn == Turn::Over
-            && Some(end) == turns.last_end()
-    };
+    let may_be_refused = cli.is_ending_turn() && turns.background.is_empty();
+    let is_in_doubt =
+        |end: &TurnEnd| may_be_refused && end.outcome == TurnOutcome::Done && Some(end) == turns.last_end();
     turns.unrecorded_ends().filter(|end| !is_in_doubt(end)).last()
 }
 

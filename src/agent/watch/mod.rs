@@ -115,7 +115,7 @@ pub fn watch_one(context: &Context, observer: &Observer, agent: &mut AgentSnapsh
         let ends_until = gather::latest_sure_end(cli).map_or(DateTime::<Utc>::MIN_UTC, |end| end.ended_at);
         cli.subject.reader.store(context, &cli.activity, ends_until)?;
     }
-    let state_before = watch.stuck.unwrap_or(watch.state);
+    let state_before = watch.reported_state();
     let input = gather::input(context, observer, agent, now)?;
     let response = watch.respond(&input, &gather::policy(context, agent, definition), now);
     record_change(context, agent, state_before, &watch)?;
@@ -174,7 +174,7 @@ fn watch_between_runs(context: &Context, agent: &mut AgentSnapshot, mut watch: W
 
 /// Records an event when an agent enters or leaves a problem state.
 fn record_change(context: &Context, agent: &AgentSnapshot, before: State, watch: &WatchState) -> Result<()> {
-    let state = watch.stuck.unwrap_or(watch.state);
+    let state = watch.reported_state();
     let is_notable = |state: State| state.is_stuck() || state.is_error() || state.is_waiting();
     if state == before || !(is_notable(state) || is_notable(before)) {
         return Ok(());

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::Result;
+use chrono::{DateTime, TimeDelta, Utc};
 use serde::{Deserialize, Serialize};
 
 use crate::agent::model::turns::TurnRecord;
@@ -13,10 +14,11 @@ use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::rules::watch::stall::{self, ProgressSigns};
 use crate::agent::rules::watch::tools::{self, Awaited, ToolProcess};
 use crate::context::Context;
+use crate::os::clock;
+use crate::os::connections::{self, Traffic};
 use crate::os::moment::Moment;
 use crate::os::process_list::{ProcessInfo, Usage};
 use crate::os::process_tree::ProcessTree;
-use crate::os::{clock, connections};
 use crate::runtime::screen::pattern::finds;
 use crate::runtime::state::State;
 use crate::runtime::turns::tool_call::is_gt_wait_command;
@@ -24,6 +26,8 @@ use crate::store::Document;
 
 /// The age from which a session of processes is no status line's script, unless `stall_after` is very short.
 const FLEETING_FOR: Duration = Duration::from_secs(60);
+/// How long before `gt`'s own hook reports the end of a turn the user's stop hooks may have begun.
+const HOOKS_START_WITHIN: TimeDelta = TimeDelta::seconds(2);
 
 /// An agent's running totals at the last check, from which the next check measures its progress.
 #[derive(Default, Serialize, Deserialize)]
@@ -35,8 +39,8 @@ pub struct ProgressCounters {
     at: Option<Moment>,
     /// The resource usage of each tool process, by pid.
     tools: BTreeMap<i32, Usage>,
-    /// The bytes that each of the CLI's connections has received, by the socket's inode.
-    received: BTreeMap<u32, u64>,
+    /// The traffic of each of the CLI's connections, by the socket's inode.
+    connections: BTreeMap<u32, Traffic>,
 }
 
 impl Document for ProgressCounters {
@@ -58,7 +62,7 @@ pub fn measure(
     let recognised_cli = cli.filter(|_| agent.observed_state() != State::Running);
     let tools = agent.pid().map(|pid| tool_processes(process_tree, pid, recognised_cli)).unwrap_or_default();
     let turns = cli.filter(|cli| cli.activity.has_reports()).map(|cli| &cli.activity.turns);
-    let oldest_call = turns.and_then(TurnRecord::oldest_open_call);
+    let work_began = cli.and_then(start_of_awaited_work);
     let is_fleeting = |tool: &ProcessInfo| {
         let leader = tool.session.and_then(|pid| process_tree.process_with_pid(pid)).unwrap_or(tool);
         turns.and(recognised_cli).is_some() && leader.age() < FLEETING_FOR.min(stall_after / 2)
@@ -67,24 +71,28 @@ pub fn measure(
         run: agent.run_name(),
         at: Some(now),
         tools: tools.iter().map(|tool| (tool.pid, tool.usage())).collect(),
-        received: recognised_cli.map(|cli| received_by(cli, process_tree)).unwrap_or_default(),
+        connections: recognised_cli.map(|cli| traffic_of(cli, process_tree)).unwrap_or_default(),
     };
     let describe = |tool: &&ProcessInfo| ToolProcess {
         before: before.tools.get(&tool.pid).copied(),
         now: counters.tools[&tool.pid],
-        predates_calls: oldest_call.is_some_and(|started| tool.age() > clock::now().wall_since(started)),
+        predates_calls: work_began.is_some_and(|started| tool.age() > clock::now().wall_since(started)),
         is_fleeting: is_fleeting(tool),
     };
     let processes = Vec::from_iter(tools.iter().map(describe));
     let elapsed = before.at.map(|at| now.since(at));
-    let awaited = turns.map_or(Awaited::AnyProcess, awaited_by);
+    let awaited = match work_began {
+        _ if turns.is_none_or(TurnRecord::awaits_task) => Awaited::AnyProcess,
+        Some(_) => Awaited::OpenCalls,
+        None => Awaited::NoProcess,
+    };
     let signs = ProgressSigns {
         output: output::digest(context, agent).ok(),
         tokens: cli.map_or(0, CliSnapshot::tokens),
         retries: turns.map_or(0, TurnRecord::retries),
         tools_are_busy: elapsed.is_some_and(|elapsed| tools::are_busy(awaited, &processes, elapsed)),
         is_receiving: elapsed
-            .is_some_and(|elapsed| stall::is_streaming(&before.received, &counters.received, elapsed)),
+            .is_some_and(|elapsed| stall::is_streaming(&before.connections, &counters.connections, elapsed)),
         tool_is_open: if turns.is_some() {
             awaited != Awaited::NoProcess
         } else {
@@ -92,32 +100,32 @@ pub fn measure(
         },
         is_in_declared_wait: tools.iter().any(|tool| tool.runs("gt") && is_gt_wait_command(tool.words()))
             || turns.is_some_and(|turns| {
-                turns.open_calls().any(|call| stall::is_sleeping(call, stall_after, now))
+                turns.waits().any(|(wait, started)| stall::is_sleeping(wait, started, stall_after, now))
             }),
     };
     context.store.put(&agent.address, &counters)?;
     Ok(signs)
 }
 
-/// Returns what the connections of a CLI have received, if nothing else shows an answer while it streams. The answers
+/// Returns the traffic of a CLI's connections, unless something else shows each answer while it streams. The answers
 /// to empty polls are left out.
-fn received_by(cli: &CliSnapshot, process_tree: &ProcessTree) -> BTreeMap<u32, u64> {
+fn traffic_of(cli: &CliSnapshot, process_tree: &ProcessTree) -> BTreeMap<u32, Traffic> {
     let runtime = &cli.subject.runtime;
-    let shows_tokens =
-        if cli.screen.is_some() { runtime.screen.tokens.is_some() } else { runtime.stream.has_rules() };
-    if shows_tokens || cli.activity.turns.is_polling_in_vain() {
+    let turns = &cli.activity.turns;
+    let shows_own_answer = if cli.screen.is_some() { cli.tokens() > 0 } else { runtime.stream.has_rules() };
+    if (shows_own_answer && turns.subagents.is_empty()) || turns.is_polling_in_vain() {
         return BTreeMap::new();
     }
     let processes = process_tree.tree(cli.subject.process.pid);
-    connections::bytes_received(processes.iter().filter(|it| it.runs(&runtime.program)).map(|it| it.pid))
+    connections::traffic(processes.iter().filter(|it| it.runs(&runtime.program)).map(|it| it.pid))
 }
 
-fn awaited_by(turns: &TurnRecord) -> Awaited {
-    match turns.open_calls().next() {
-        _ if turns.awaits_task() => Awaited::AnyProcess,
-        Some(_) => Awaited::OpenCalls,
-        None => Awaited::NoProcess,
-    }
+/// Returns when the CLI began the oldest call or hook that it is waiting for.
+fn start_of_awaited_work(cli: &CliSnapshot) -> Option<DateTime<Utc>> {
+    let turns = &cli.activity.turns;
+    let stop_hooks =
+        turns.last_end().filter(|_| cli.is_ending_turn()).map(|end| end.ended_at - HOOKS_START_WITHIN);
+    turns.oldest_open_call().or(stop_hooks)
 }
 
 /// Returns the processes whose activity can count as progress. For a plain command, that is all of them. For a CLI it

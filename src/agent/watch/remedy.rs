@@ -30,12 +30,17 @@ pub fn what_is_wrong(agent: &AgentSnapshot, stuck: State) -> String {
     let cli = agent.as_cli_snapshot();
     let repetition = cli.and_then(|cli| cli.activity.turns.repetition());
     let no_progress = format!("there has been no progress for over {}", text::duration_text(stall_after));
-    match stuck {
+    let what = match stuck {
         State::Looping => repetition.map_or("the same call kept being repeated".into(), |it| it.describe()),
         _ if cli.is_some_and(|cli| cli.activity.turns.is_polling_in_vain()) => {
             format!("{no_progress}, only polls of a task that neither prints nor works")
         }
         _ => no_progress,
+    };
+    match &cli.map(|cli| cli.activity.turns.suspected_subagents()).unwrap_or_default()[..] {
+        [] => what,
+        [id] => format!("in the subagent {id}, {what}"),
+        ids => format!("in the subagents {}, {what}", ids.join(", ")),
     }
 }
 
@@ -46,7 +51,10 @@ pub fn interrupt_and_nudge(
     cli: Option<&CliSnapshot>,
     why: &str,
 ) -> Result<Option<StallNudge>> {
-    let mut text = format!("You seem to be stuck: {why}. Go on with your task, in another way if need be.");
+    let is_subagents_fault = cli.is_some_and(|cli| !cli.activity.turns.suspected_subagents().is_empty());
+    let advice = if is_subagents_fault { "Stop each subagent that is stuck, and go on" } else { "Go on" };
+    let mut text =
+        format!("You seem to be stuck: {why}. {advice} with your task, in another way if need be.");
     let withdrawn = cli.map(|cli| interrupt_or_record_failure(locked, cli)).transpose()?.flatten();
     if let Some(WithdrawnPrompt { id, text: prompt }) = &withdrawn {
         text += " The last message to you may have been withdrawn: ";
@@ -109,13 +117,14 @@ pub fn interrupt_or_record_failure(
 pub fn interrupt_keeping_prompt(locked: &LockedAgent, cli: &CliSnapshot) -> Result<Option<WithdrawnPrompt>> {
     let store = &locked.context.store;
     let address = locked.address;
-    // The keys end only the conversation's own turn, and not a subagent that outlives it.
+    // The keys end only the conversation's own turn. If a subagent beside it is stuck, they are needed only to end a
+    // call, during which no nudge could be typed.
     let turns = &cli.activity.turns;
-    let has_own_turn = turns.turn != Turn::Over || turns.subagents.is_empty();
-    let after = if has_own_turn { keys::interrupt(locked, cli)? } else { cli.retake(locked.context)? };
+    let needs_keys = turns.suspected_subagents().is_empty() || turns.has_own_open_call();
+    let after = if needs_keys { keys::interrupt(locked, cli)? } else { cli.retake(locked.context)? };
     let restored =
-        if let Input::Draft(text) = after.input() { Some(text).filter(|_| has_own_turn) } else { None };
-    let prompt = cli.activity.unanswered_prompt.as_ref();
+        if let Input::Draft(text) = after.input() { Some(text).filter(|_| needs_keys) } else { None };
+    let prompt = cli.activity.unanswered_prompt.as_ref().filter(|_| needs_keys && !turns.is_prompt_answered);
     let kept = Vec::from_iter(prompt.into_iter().chain(restored.filter(|it| Some(*it) != prompt)).cloned());
     let withdrawn = store.durably(|| {
         after.subject.reader.store(locked.context, &after.activity, DateTime::<Utc>::MIN_UTC)?;

@@ -46,7 +46,8 @@ fn report_logins(context: &Context, agents: &[AgentSnapshot]) -> Result<()> {
         let names = Vec::from_iter(locked_out.iter().map(|agent| agent.address.as_str()));
         let advice = format!(
             "{error}An API key or a login was refused. gt retries each affected agent every {}, and \
-             `gt status` lists them. Log in again, then run `gt nudge AGENT 'go on'`.\n\n{}",
+             `gt status` lists them. Log in again, or deal with the cause that the error names. Then run \
+             `gt nudge AGENT 'go on'`.\n\n{}",
             text::duration_text(context.config.settings.restart.hold),
             alerts::how_to_look(&context.town, first)
         );

@@ -97,7 +97,7 @@ pub fn nudge(args: NudgeArgs, town_arg: &TownArg) -> Result<()> {
         }
         (Delivery::Queued { id, because }, false) => {
             say!(
-                "Nudge queued for {address} ({}), as {because}. It will be typed once that is safe.",
+                "Nudge queued for {address} ({}), as {because}. It will be delivered as soon as possible.",
                 mail::id_text(id)
             );
         }

@@ -4,12 +4,15 @@ use std::fs::File;
 use std::os::fd::AsFd;
 use std::os::unix::fs::OpenOptionsExt;
 
+use chrono::{DateTime, Utc};
 use nix::libc::{O_NOCTTY, O_NONBLOCK};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use tmux_interface::{CapturePane, CopyMode, DisplayMessage, LoadBuffer, SendKeys, SetOption, TmuxCommand};
+use nix::sys::termios::{LocalFlags, tcgetattr};
+use tmux_interface::{
+    CapturePane, CopyMode, DisplayMessage, ListClients, LoadBuffer, SendKeys, SetOption, TmuxCommand,
+};
 
 use super::{Pane, PaneListing, Tmux, TmuxError, listing};
-use nix::sys::termios::{LocalFlags, tcgetattr};
 
 /// The format of a capture's header. The title comes last, because only that field could contain a `|`.
 const FORMAT: &str = "#{pane_pid}|#{cursor_x}|#{cursor_y}|#{pane_title}";
@@ -38,6 +41,13 @@ impl Tmux {
             }
             _ => Err(TmuxError::Failed(format!("has another process in pane {} now", pane.id))),
         }
+    }
+
+    /// Returns when a client that is showing the pane last attached or sent a key. `None` if no client shows it.
+    pub fn last_key_of_viewer(&self, pane: &Pane) -> Result<Option<DateTime<Utc>>, TmuxError> {
+        let answer = self.call([ListClients::new().format("#{pane_id} #{client_activity}").build()])?;
+        let of_pane = answer.lines().filter_map(|line| line.split_once(' ')).filter(|(id, _)| *id == pane.id);
+        Ok(of_pane.filter_map(|(_, seconds)| DateTime::from_timestamp(seconds.parse().ok()?, 0)).max())
     }
 
     /// The pane's scrollback and screen, as plain lines.

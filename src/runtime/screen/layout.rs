@@ -65,8 +65,11 @@ impl Layout {
         }
         let last_line = || format!("{} ", grid.text.lines().last().unwrap_or_default());
         let mut passages = split(&grid.text, &rules.panel, &None);
+        let end = passages.pop_if(|last| last.is(&rules.panel_end)).unwrap_or_default();
+        let mut panel = passages.pop().unwrap_or_default();
+        panel.lines.extend(end.lines);
         Layout::Panel {
-            panel: passages.pop().unwrap_or_default(),
+            panel,
             above: blocks(&passages.pop().unwrap_or_default().lines.join("\n"), rules),
             before_cursor: cursor.map_or_else(last_line, |cursor| grid.left_of(cursor)),
         }

@@ -78,9 +78,13 @@ pub fn read(capture: &Capture, rules: &ScreenRules) -> ScreenReading {
         },
     };
     match rule {
-        Some(rule) => {
-            ScreenReading { state: rule.state, rule: Some(rule.name.clone()), detail: rule.detail, ..parts }
-        }
+        Some(rule) => ScreenReading {
+            state: rule.state,
+            rule: Some(rule.name.clone()),
+            detail: rule.detail,
+            words: rule.says.clone().unwrap_or(parts.words),
+            ..parts
+        },
         None => parts,
     }
 }

@@ -41,6 +41,8 @@ pub struct ScreenRules {
     pub subagent_tokens: Option<Pattern>,
     /// A line that starts a question or a menu.
     pub panel: Option<Pattern>,
+    /// A panel that is only the end of the one above it.
+    pub panel_end: Option<Pattern>,
     /// A line of a menu. Its groups are `label` and `selected`.
     pub option: Option<Pattern>,
     pub rules: Vec<ScreenRule>,
@@ -77,6 +79,8 @@ pub struct ScreenRule {
     /// The label of the menu option that `gt` may select: the one that trusts the folder, or that closes an error's
     /// menu.
     pub choose: Option<Pattern>,
+    /// What events and alerts say in place of the screen's own words, where those would not explain the state.
+    pub says: Option<String>,
 }
 
 /// Extra information that a screen rule gives about its state.

@@ -9,6 +9,7 @@ use serde_json::Value;
 
 use super::event::{CallReference, ErrorReport, TurnEvent};
 use super::tool_call::{ToolCall, WaitRule};
+use super::tool_result::ToolResult;
 use super::whole_pattern::WholePattern;
 use crate::runtime::screen::pattern::{Pattern, finds, without};
 use crate::runtime::template::Template;
@@ -206,10 +207,7 @@ impl LogFormat {
                 let (start, rest) = result.split_at(result.floor_char_boundary(RESULT_COMPARED));
                 let (middle, end) = rest.split_at(rest.len() - text::tail(rest, RESULT_COMPARED).len());
                 let compared = without(&self.varies, start) + middle + &without(&self.varies, end);
-                TurnEvent::Result {
-                    call: CallReference::Id(id()),
-                    fingerprint: Some(text::fingerprint(&compared)),
-                }
+                TurnEvent::Result { call: CallReference::Id(id()), result: Some(ToolResult::of(&compared)) }
             }
             EventKind::StopRefused => TurnEvent::StopRefused,
             EventKind::Done => TurnEvent::Done(message()),

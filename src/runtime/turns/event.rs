@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::tool_call::ToolCall;
+use super::tool_call::{ToolCall, Wait};
+use super::tool_result::ToolResult;
 
 /// One thing that happened in a conversation.
 #[derive(Clone, Debug, PartialEq)]
@@ -22,8 +23,8 @@ pub enum TurnEvent {
     Question,
     Result {
         call: CallReference,
-        /// A fingerprint of the result. `None` if the result could not be read.
-        fingerprint: Option<String>,
+        /// `None` if the result could not be read.
+        result: Option<ToolResult>,
     },
     /// The model tried to end the turn, and a hook made it go on.
     StopRefused,
@@ -64,4 +65,6 @@ pub struct ErrorReport {
 pub struct BackgroundTask {
     pub id: String,
     pub description: String,
+    /// How long the task's command says that it sleeps.
+    pub wait: Wait,
 }

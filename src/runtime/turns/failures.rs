@@ -159,6 +159,7 @@ mod tests {
                 RateLimited,
                 false,
             ),
+            ("gemini", "", "Error when talking to Gemini API ModelNotFoundError: x", ApiError, true),
             ("gemini", "", r#"[API Error: {"error":{"code":503,"message":"Overloaded"}}]"#, ApiError, false),
         ];
         let runtimes = ["claude", "codex", "gemini"].map(|name| Runtime::load(None, name).unwrap());

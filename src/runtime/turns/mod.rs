@@ -5,4 +5,5 @@ pub mod entries;
 pub mod event;
 pub mod failures;
 pub mod tool_call;
+pub mod tool_result;
 mod whole_pattern;

@@ -96,7 +96,8 @@ impl WaitRule {
     }
 }
 
-fn shell_sleep(command: &str) -> Wait {
+/// Returns how long the `sleep` commands in a command line wait.
+pub fn shell_sleep(command: &str) -> Wait {
     let seconds = SHELL_SLEEP.captures_iter(command).map(|found| {
         let unit = match &found[2] {
             "h" => 3600.0,

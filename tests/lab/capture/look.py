@@ -31,8 +31,9 @@ class Look:
     status_line: str  # a key of the runtime's `status_lines`
     permissions: Permissions
     history: History
+    animations: bool = True
 
     def __str__(self) -> str:
         parts = [f"theme {self.theme}", self.colours, self.display, f"status line {self.status_line}"]
         parts += [f"permissions {self.permissions}", f"history {self.history}"]
-        return ", ".join(parts + ["vim"] * self.vim)
+        return ", ".join(parts + ["vim"] * self.vim + ["no animations"] * (not self.animations))

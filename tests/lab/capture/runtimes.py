@@ -106,6 +106,7 @@ class Claude(Runtime):
             },
         )
         settings: dict[str, object] = {"promptSuggestionEnabled": self.setup.suggestions}
+        settings["prefersReducedMotion"] = not self.look.animations
         if lines := self.status_lines.get(self.look.status_line):
             settings["statusLine"] = {"type": "command", "command": f"printf %s {shlex.quote(lines)}"}
         self._put(".claude/settings.json", settings)
@@ -173,6 +174,7 @@ class Codex(Runtime):
             "features.daemon_updates = false",
             "tools.update_plan.enabled = true",
             f'tui.theme = "{self.look.theme}"',
+            f"tui.animations = {json.dumps(self.look.animations)}",
             f"tui.vim_mode_default = {json.dumps(self.look.vim)}",
         ]
         if self.look.status_line in self.status_lines:
@@ -231,6 +233,7 @@ class Gemini(Runtime):
             "useAlternateBuffer": self.look.display == "fullscreen",
             "theme": self.look.theme,
             "autoThemeSwitching": False,
+            "showSpinner": self.look.animations,
         }
         if self.setup.few_retries:
             general["maxAttempts"] = 1

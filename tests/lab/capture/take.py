@@ -22,6 +22,7 @@ from .waiting import CaptureError
 
 SCRATCH = "/var/tmp"  # Codex warns of a home under /tmp
 VIM_SHARE = 0.25
+STILL_SHARE = 0.25  # the share of takes without animations
 PROJECT_FILES = {
     "README.md": "# Demo\n",
     "src/cart.py": "TAX = 0.19\n\n\ndef total(prices):\n    return sum(prices) * (1 + TAX)\n",
@@ -99,6 +100,7 @@ def _pick_look(take: Take, rng: Random) -> Look:
         status_line=rng.choice(["usual", *kind.status_lines]),
         permissions=setup.permissions or rng.choice(PERMISSIONS),
         history=setup.history or rng.choice(HISTORIES),
+        animations=rng.random() >= STILL_SHARE,
     )
 
 

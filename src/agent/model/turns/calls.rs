@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::runtime::turns::event::CallReference;
 use crate::runtime::turns::tool_call::{ToolCall, Wait};
+use crate::runtime::turns::tool_result::ToolResult;
 use crate::text;
 
 /// How many times in a row one call must give the same result to count as a repetition.
@@ -14,6 +15,9 @@ const ROUNDS_OF_ONE_CALL: usize = 10;
 /// How many times in a row a cycle of several calls must give the same results.
 const ROUNDS_OF_A_CYCLE: usize = 6;
 const LONGEST_CYCLE: usize = 8;
+/// How many finished calls are kept. All of them must repeat if their results differ in the times that they show, since a
+/// benchmark or a hunt for a flaky test does that too for a while.
+const CALLS_KEPT: usize = LONGEST_CYCLE * ROUNDS_OF_A_CYCLE;
 /// Repeated calls that are on average this far apart are polling: the agent is waiting for something.
 const POLLING_GAP: Duration = Duration::from_secs(30);
 /// The shorter time for a round that is enough if one of its calls waits on purpose.
@@ -30,12 +34,15 @@ pub struct CallLog {
     recent: Vec<FinishedCall>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 struct FinishedCall {
     /// The tool's name. `None` for an attempt to end the turn that a hook refused.
     tool: Option<String>,
     /// A fingerprint of the call and its result.
     outcome: String,
+    /// The same, but without the times that the result shows.
+    outcome_without_times: String,
     wait: Wait,
     at: DateTime<Utc>,
 }
@@ -69,7 +76,7 @@ impl CallLog {
     }
 
     /// Closes a call. A result that is unknown, or whose call is, ends any repetition.
-    pub fn note_result(&mut self, call: CallReference, result: Option<String>, at: DateTime<Utc>) {
+    pub fn note_result(&mut self, call: CallReference, result: Option<ToolResult>, at: DateTime<Utc>) {
         let index = self.open_calls.iter().rposition(|open| match &call {
             CallReference::Id(id) => open.call_id == *id,
             CallReference::Repeated(call) => open.fingerprint == call.fingerprint,
@@ -79,23 +86,36 @@ impl CallLog {
         let call = if let CallReference::Repeated(call) = call { Some(call) } else { closed };
         match call.zip(result).filter(|(call, _)| call.wait != Wait::Gt) {
             Some((call, result)) => {
-                let outcome = text::fingerprint(&(call.fingerprint + &result));
-                self.push(FinishedCall { tool: Some(call.tool), outcome, wait: call.wait, at });
+                // The input of a poll is left out, since a model varies how long it waits.
+                let input = if call.wait == Wait::Task { &call.tool } else { &call.fingerprint };
+                let [outcome, outcome_without_times] =
+                    [result.exact, result.without_times].map(|result| text::fingerprint(&(result + input)));
+                self.push(FinishedCall {
+                    tool: Some(call.tool),
+                    outcome,
+                    outcome_without_times,
+                    wait: call.wait,
+                    at,
+                });
             }
             None => self.forget_repetition(),
         }
     }
 
     pub fn note_refused_stop(&mut self, at: DateTime<Utc>) {
-        self.push(FinishedCall { tool: None, outcome: String::new(), wait: Wait::Nothing, at });
+        self.push(FinishedCall { at, ..FinishedCall::default() });
     }
 
     /// Ends any repetition, unless the message is what a stop hook has just said, which one CLI records as a prompt.
     pub fn note_prompt(&mut self, at: DateTime<Utc>) {
-        if !self.recent.last().is_some_and(|last| last.tool.is_none() && at - last.at <= HOOK_MESSAGE_WITHIN)
-        {
+        if self.last_refused_stop().is_none_or(|refused| at - refused > HOOK_MESSAGE_WITHIN) {
             self.forget_repetition();
         }
+    }
+
+    /// Returns when a hook refused to let the turn end, if no call has finished since.
+    pub fn last_refused_stop(&self) -> Option<DateTime<Utc>> {
+        self.recent.last().filter(|last| last.tool.is_none()).map(|last| last.at)
     }
 
     pub fn forget_repetition(&mut self) {
@@ -112,14 +132,26 @@ impl CallLog {
 
     /// Returns the repetition that the latest calls form, if they form one.
     pub fn repetition(&self) -> Option<Repetition> {
-        (1..=LONGEST_CYCLE).find_map(|length| self.repetition_of(length))
+        let exact = |length| {
+            let count = if length == 1 { ROUNDS_OF_ONE_CALL } else { length * ROUNDS_OF_A_CYCLE };
+            self.repetition_of(length, count, |call| &call.outcome)
+        };
+        let but_for_times = |length| {
+            self.repetition_of(length, CALLS_KEPT, |call| &call.outcome_without_times)
+                .filter(|repetition| repetition.kind == RepetitionKind::Loop)
+        };
+        (1..=LONGEST_CYCLE).find_map(exact).or_else(|| (1..=LONGEST_CYCLE).find_map(but_for_times))
     }
 
-    /// Looks for a cycle of exactly `length` calls.
-    fn repetition_of(&self, length: usize) -> Option<Repetition> {
-        let rounds = if length == 1 { ROUNDS_OF_ONE_CALL } else { ROUNDS_OF_A_CYCLE };
-        let calls = &self.recent[self.recent.len().checked_sub(length * rounds)?..];
-        if calls.iter().zip(&calls[length..]).any(|(earlier, later)| earlier.outcome != later.outcome) {
+    /// Looks for a cycle of exactly `length` calls in the `outcome`s of the last `count` calls.
+    fn repetition_of(
+        &self,
+        length: usize,
+        count: usize,
+        outcome: fn(&FinishedCall) -> &str,
+    ) -> Option<Repetition> {
+        let calls = &self.recent[self.recent.len().checked_sub(count)?..];
+        if calls.iter().zip(&calls[length..]).any(|(earlier, later)| outcome(earlier) != outcome(later)) {
             return None;
         }
         let round = &calls[..length];
@@ -137,12 +169,13 @@ impl CallLog {
         } else {
             RepetitionKind::Loop
         };
-        Some(Repetition { kind, tools: round.iter().filter_map(|call| call.tool.clone()).collect(), rounds })
+        let tools = round.iter().filter_map(|call| call.tool.clone()).collect();
+        Some(Repetition { kind, tools, rounds: count / length })
     }
 
     fn push(&mut self, call: FinishedCall) {
         self.recent.push(call);
-        self.recent.drain(..self.recent.len().saturating_sub(LONGEST_CYCLE * ROUNDS_OF_A_CYCLE));
+        self.recent.drain(..self.recent.len().saturating_sub(CALLS_KEPT));
     }
 }
 

@@ -25,6 +25,7 @@ impl TurnRecord {
         let subagent = self.subagents.entry(id.into()).or_default();
         let steps = subagent.steps;
         subagent.note(event, report);
+        subagent.has_transcript |= report.source == ReportSource::Transcript;
         self.steps += subagent.steps - steps;
         // A subagent's messages are never shown, so they are not stored.
         (subagent.prompt, subagent.reply, subagent.ends) = Default::default();
@@ -61,8 +62,8 @@ impl TurnRecord {
             // A message that is queued during a turn does not end the calls that are open.
             TurnEvent::Prompt(_) => log.note_prompt(report.at),
             TurnEvent::Call(call) => log.note_call(call.clone()),
-            TurnEvent::Result { call, fingerprint } => {
-                log.note_result(call.clone(), fingerprint.clone(), report.at);
+            TurnEvent::Result { call, result } => {
+                log.note_result(call.clone(), result.clone(), report.at);
                 // No hook reports the end of a call that was refused, or that left its command in the background.
                 if report.source == ReportSource::Transcript && self.logged.open_calls.is_empty() {
                     self.hooked.open_calls.retain(|call| call.started > report.at);
@@ -82,6 +83,7 @@ impl TurnRecord {
             self.unanswered_requests = 0;
             self.retried_error = None;
         }
+        self.is_prompt_answered |= matches!(event, TurnEvent::Call(_));
         match event {
             TurnEvent::Prompt(text) => {
                 if self.turn == Turn::Over {
@@ -89,6 +91,7 @@ impl TurnRecord {
                 }
                 self.began_at = report.at;
                 self.prompt = text;
+                self.is_prompt_answered = false;
                 // A message can be queued while a question is open.
                 self.enter(if self.turn == Turn::Asking { Turn::Asking } else { Turn::Open }, report);
             }
@@ -96,7 +99,12 @@ impl TurnRecord {
             // A request can be written after the end of its turn, so only a later one shows a new turn.
             TurnEvent::Request if self.changed.is_some_and(|last| last.at >= report.at) => {}
             TurnEvent::Request => {
-                self.begin(report);
+                // The user's stop hook can refuse an end before `gt`'s own hook has reported it.
+                if self.logged.last_refused_stop().is_some() {
+                    self.go_on(report);
+                } else {
+                    self.begin(report);
+                }
                 self.unanswered_requests = 1;
                 self.enter(Turn::Open, report);
             }
@@ -129,7 +137,7 @@ impl TurnRecord {
     /// Takes from an event what is still news, although another source has reported something later.
     fn note_overtaken(&mut self, event: TurnEvent, report: Report) {
         match event {
-            TurnEvent::Subagent(id) if self.turn != Turn::Over => self.note_subagent_start(id),
+            TurnEvent::Subagent(id) => self.note_subagent_start(id),
             TurnEvent::StopRefused => {
                 let refused = self.ends.partition_point(|end| end.ended_at <= report.at).checked_sub(1);
                 let is_premature = |end: &TurnEnd| !end.is_recorded && end.outcome == TurnOutcome::Done;
@@ -264,7 +272,8 @@ impl TurnRecord {
     }
 
     fn note_subagent_start(&mut self, id: String) {
-        self.subagents.entry(id).or_insert(TurnRecord { turn: Turn::Open, ..TurnRecord::default() });
+        let started = TurnRecord { turn: Turn::Open, ..TurnRecord::default() };
+        self.subagents.entry(id).or_insert(started).is_in_background = true;
         self.drop_surplus_subagents();
     }
 

@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use chrono::{DateTime, TimeDelta, Utc};
 use serde::{Deserialize, Serialize};
 
-use self::calls::{CallLog, Repetition};
+use self::calls::{CallLog, Repetition, RepetitionKind};
 use crate::runtime::turns::event::{BackgroundTask, ErrorReport};
 use crate::runtime::turns::tool_call::{ToolCall, Wait};
 
@@ -36,6 +36,8 @@ pub struct TurnRecord {
     pub calls_logged: u64,
     /// The message that began the latest turn.
     pub prompt: String,
+    /// Whether the model has called a tool since that message.
+    pub is_prompt_answered: bool,
     /// The model's last message.
     pub reply: String,
     /// Whether `reply` belongs to the latest turn.
@@ -55,6 +57,10 @@ pub struct TurnRecord {
     pub background: Vec<BackgroundTask>,
     /// The subagents that are running, by id.
     pub subagents: BTreeMap<String, TurnRecord>,
+    /// Whether this is the record of a subagent that runs beside its parent's turn, and not within one of its calls.
+    is_in_background: bool,
+    /// Whether this is the record of a subagent whose own transcript has been found, so that its end will be seen.
+    pub has_transcript: bool,
 }
 
 /// The state of the current turn.
@@ -223,6 +229,14 @@ impl TurnRecord {
         has_ended_to_wait || self.open_calls().any(|call| call.wait == Wait::Task)
     }
 
+    /// Returns what each open call and each awaited task has said that it waits for, and when that wait began at the
+    /// latest.
+    pub fn waits(&self) -> impl Iterator<Item = (Wait, DateTime<Utc>)> {
+        let ended_at = self.last_end().filter(|_| self.turn == Turn::Over).map(|end| end.ended_at);
+        let tasks = self.background.iter().filter_map(move |task| Some((task.wait, ended_at?)));
+        self.open_calls().map(|call| (call.wait, call.started)).chain(tasks)
+    }
+
     /// Returns true if all that the conversation has been doing is to poll a task that has nothing new.
     pub fn is_polling_in_vain(&self) -> bool {
         self.logged.is_polling_in_vain() && self.turn != Turn::Over
@@ -233,6 +247,24 @@ impl TurnRecord {
         self.call_logs().filter_map(CallLog::repetition).max_by_key(|repetition| repetition.kind)
     }
 
+    /// Returns the ids of the subagents that run beside the conversation's turn, and that are the ones to blame if the
+    /// agent is stuck: those that repeat themselves, or else all of them if the conversation is only waiting for them.
+    pub fn suspected_subagents(&self) -> Vec<&str> {
+        let is_any_looping = self.with_subagents().any(TurnRecord::is_looping);
+        let is_suspected = |subagent: &TurnRecord| match self.turn {
+            Turn::Over => subagent.is_looping() || !is_any_looping,
+            Turn::Open | Turn::Asking => {
+                subagent.is_in_background && subagent.is_looping() && !self.is_looping()
+            }
+        };
+        self.subagents.iter().filter(|(_, it)| is_suspected(it)).map(|(id, _)| id.as_str()).collect()
+    }
+
+    /// Returns true if the conversation itself has a call open, whatever its subagents are doing.
+    pub fn has_own_open_call(&self) -> bool {
+        !self.hooked.open_calls.is_empty() || !self.logged.open_calls.is_empty()
+    }
+
     /// Returns a value that changes whenever the watch should check the agent at once.
     pub fn news(&self) -> TurnNews {
         TurnNews {
@@ -240,6 +272,12 @@ impl TurnRecord {
             is_asking: self.is_asking(),
             repetition: self.repetition().map(|repetition| repetition.kind),
         }
+    }
+
+    /// Returns true if this conversation's own calls are a loop.
+    fn is_looping(&self) -> bool {
+        let repetitions = [&self.hooked, &self.logged].map(CallLog::repetition);
+        repetitions.iter().flatten().any(|it| it.kind >= RepetitionKind::Loop)
     }
 
     fn with_subagents(&self) -> impl Iterator<Item = &TurnRecord> {
@@ -256,5 +294,5 @@ impl TurnRecord {
 pub struct TurnNews {
     changed: Option<Report>,
     is_asking: bool,
-    repetition: Option<calls::RepetitionKind>,
+    repetition: Option<RepetitionKind>,
 }

@@ -5,9 +5,9 @@ use serde_json::json;
 
 use super::ReportSource::{Hooks, Inferred, Transcript};
 use super::TurnOutcome::*;
-use super::calls::RepetitionKind;
 use super::*;
 use crate::runtime::turns::event::{CallReference, TurnEvent};
+use crate::runtime::turns::tool_result::ToolResult;
 
 fn report(source: ReportSource, milliseconds: i64) -> Report {
     Report { source, at: DateTime::UNIX_EPOCH + TimeDelta::milliseconds(milliseconds) }
@@ -44,14 +44,14 @@ fn failed(code: &str) -> TurnEvent {
 fn call(command: &str, at: i64) -> ToolCall {
     let mut call = ToolCall::new("Bash", &json!({ "command": command }), report(Hooks, at).at, &[]);
     call.call_id = at.to_string();
-    if command == "poll" {
+    if command.starts_with("poll") {
         call.wait = Wait::Task;
     }
     call
 }
 
 fn result(at: i64, text: &str) -> TurnEvent {
-    TurnEvent::Result { call: CallReference::Id(at.to_string()), fingerprint: Some(text.into()) }
+    TurnEvent::Result { call: CallReference::Id(at.to_string()), result: Some(ToolResult::of(text)) }
 }
 
 /// Folds a turn of calls that are `gap` seconds apart. Each call is a command and its result.
@@ -144,6 +144,16 @@ fn an_end_is_taken_back_even_if_a_hook_calls_the_refusal_a_prompt() {
 }
 
 #[test]
+fn an_end_is_taken_back_even_if_it_was_refused_before_it_was_reported() {
+    let refusal = (Transcript, 5, TurnEvent::StopRefused);
+    let hook = (Hooks, 6, done("Bye"));
+    for [first, second] in [[hook.clone(), refusal.clone()], [refusal, hook]] {
+        let record = fold([(Hooks, 0, prompt()), first, second, (Transcript, 7, TurnEvent::Request)]);
+        assert_eq!((record.turn, ends(&record), record.turns_begun), (Turn::Open, vec![], 1));
+    }
+}
+
+#[test]
 fn a_guessed_interruption_gives_way_to_a_report() {
     let record =
         fold([(Hooks, 0, prompt()), (Inferred, 100, TurnEvent::Interrupted), (Transcript, 200, done("Bye"))]);
@@ -199,6 +209,36 @@ fn a_subagents_work_counts_but_its_turn_is_its_own() {
 }
 
 #[test]
+fn a_subagent_in_the_background_takes_the_blame_for_its_own_loop_or_stall() {
+    let start = |id: &str| (Hooks, 1, TurnEvent::Subagent(id.into()));
+    let repeat = |record: &mut TurnRecord, id| {
+        for event in (0..10).flat_map(|at| [TurnEvent::Call(call("ls", at)), result(at, "same")]) {
+            record.note_of_subagent(id, event, report(Hooks, 2));
+        }
+    };
+    let mut record = fold([(Hooks, 0, prompt()), start("a"), start("b")]);
+    let mut waiting = record.clone();
+    waiting.note(done("They are on it"), report(Hooks, 2));
+    repeat(&mut record, "within a call");
+    assert_eq!((record.suspected_subagents(), waiting.suspected_subagents()), (vec![], vec!["a", "b"]));
+    repeat(&mut record, "b");
+    repeat(&mut waiting, "b");
+    assert_eq!((record.suspected_subagents(), waiting.suspected_subagents()), (vec!["b"], vec!["b"]));
+}
+
+#[test]
+fn results_that_differ_only_in_their_times_take_longer_to_be_a_loop() {
+    let kind = |count, command: &str, gap| {
+        let runs = (0..count).map(|n| (command.into(), format!("1 failed in 0.{n}s")));
+        calls(runs, gap).repetition().map(|it| it.kind)
+    };
+    assert_eq!(
+        [kind(47, "pytest", 1), kind(48, "pytest", 1), kind(48, "pytest", 30), kind(48, "poll", 5)],
+        [None, Some(RepetitionKind::Loop), None, None]
+    );
+}
+
+#[test]
 fn requests_without_an_answer_are_retries() {
     let mut record = fold([(); 3].map(|()| (Transcript, 0, TurnEvent::Request)));
     assert_eq!((record.retries(), record.steps), (2, 0));
@@ -246,7 +286,7 @@ fn honest_repetition_is_never_a_loop() {
     }
     assert_eq!((parallel.subagents.len(), parallel.repetition()), (20, None));
 
-    let unread = TurnEvent::Result { call: CallReference::Latest, fingerprint: None };
+    let unread = TurnEvent::Result { call: CallReference::Latest, result: None };
     let too_large = fold(
         (0..20).flat_map(|at| [(Hooks, at, TurnEvent::Call(call("cat", at))), (Hooks, at, unread.clone())]),
     );
@@ -274,6 +314,8 @@ fn a_poll_is_progress_only_if_it_brings_news() {
     let steps =
         |results: &[&str]| calls(results.iter().map(|text| ("poll".into(), text.to_string())), 5).steps;
     assert_eq!([steps(&["1", "2", "3"]), steps(&["1", "", "", "", ""]), steps(&["", "", "2"])], [3, 2, 2]);
+    let longer_each_time = (0..5).map(|seconds| (format!("poll for {seconds}s"), String::new()));
+    assert_eq!(calls(longer_each_time, 5).steps, 1);
     let mut record = calls(cycle(&["poll"], 3), 5);
     record.note(reply("Still waiting."), report(Transcript, 20_000));
     assert_eq!((record.steps, record.is_polling_in_vain()), (1, true));

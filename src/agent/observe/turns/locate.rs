@@ -54,17 +54,24 @@ pub fn subagents<'a>(
     changed_since(&pattern, since).into_iter().take(MOST_SUBAGENTS).filter_map(identify).collect()
 }
 
-/// Finds the transcript of a CLI that says nowhere which conversation it has open.
-///
-/// Other sessions may run in the same folder, and a wrong transcript could get this CLI interrupted. So a transcript
-/// counts only if its latest message is on the screen, and no other transcript's is.
+/// What a CLI's screen shows of its conversation.
+pub struct ShownConversation<'a> {
+    /// The whole screen, as plain text.
+    pub text: &'a str,
+    /// The user's latest message, unless it has scrolled away.
+    pub last_message: Option<&'a str>,
+    pub is_working: bool,
+}
+
+/// Returns the transcripts whose latest turn fits the screen of a CLI that says nowhere which conversation it has open.
+/// There may be several, because other sessions can run in the same folder.
 pub fn by_screen(
     runtime: &Runtime,
     home: Option<&str>,
     dir: &Path,
     since: DateTime<Utc>,
-    screen: &str,
-) -> Option<PathBuf> {
+    shown: &ShownConversation,
+) -> Vec<PathBuf> {
     let format = &runtime.transcript;
     let values = Values::default().with_all("home", home.map(glob::Pattern::escape));
     let in_folder = Values::default().with("dir", dir.to_string_lossy());
@@ -79,21 +86,23 @@ pub fn by_screen(
         let text = lines::read_after(path, 0).unwrap_or_default().text;
         let events = text.lines().rev().flat_map(|line| format.read(line, &[], since).events);
         let mut last_reply = None;
+        let mut has_ended = false;
         for event in events {
             match event {
+                TurnEvent::Done(_) | TurnEvent::Failed(_) | TurnEvent::Interrupted => has_ended = true,
                 TurnEvent::Reply(reply) => last_reply = last_reply.or(Some(reply)),
+                TurnEvent::Prompt(_) if has_ended && shown.is_working => return false,
                 TurnEvent::Prompt(prompt) if !prompt.is_empty() => {
-                    return shows(screen, &prompt)
-                        || last_reply.is_some_and(|it| is_telling(&it) && shows(screen, &it));
+                    return shown.last_message.is_some_and(|message| shows(message, &prompt))
+                        || last_reply.is_some_and(|it| is_telling(&it) && shows(shown.text, &it));
                 }
                 _ => {}
             }
         }
         false
     };
-    let candidates = changed_since(&format.candidates.as_ref()?.text(&values), since).into_iter();
-    let mut found = candidates.filter(is_of_folder).take(MOST_CANDIDATES).filter(is_on_screen);
-    found.next().filter(|_| found.next().is_none())
+    let candidates = format.candidates.iter().flat_map(|glob| changed_since(&glob.text(&values), since));
+    candidates.filter(is_of_folder).take(MOST_CANDIDATES).filter(is_on_screen).collect()
 }
 
 /// Returns true if `shown` has the start of `message`, however that is wrapped or formatted.

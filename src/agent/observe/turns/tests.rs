@@ -96,7 +96,7 @@ fn codexs_empty_polls_are_equal_although_their_times_differ() {
 }
 
 #[test]
-fn an_unnamed_transcript_is_taken_only_if_it_alone_fits_the_screen() {
+fn an_unnamed_transcript_fits_only_if_its_latest_turn_is_the_one_on_the_screen() {
     let runtime = Runtime::load(None, "codex").unwrap();
     let home = tempfile::tempdir().unwrap();
     let write = |name: &str, dir: &str, source: &str, prompt: &str| {
@@ -107,23 +107,33 @@ fn an_unnamed_transcript_is_taken_only_if_it_alone_fits_the_screen() {
         crate::os::disk::write_by_rename(&path, format!("{first}\n{message}\n").as_bytes()).unwrap();
         path
     };
-    let find = || {
-        locate::by_screen(
-            &runtime,
-            home.path().to_str(),
-            Path::new("/shop"),
-            DateTime::UNIX_EPOCH,
-            "› Add the\n  tax",
-        )
+    let find = |last_message, is_working| {
+        let shown = locate::ShownConversation { text: "› Add the discounts", last_message, is_working };
+        locate::by_screen(&runtime, home.path().to_str(), Path::new("/shop"), DateTime::UNIX_EPOCH, &shown)
     };
+    let message = Some("› Add the\n  tax");
     write("other-folder", "/cart", "user", "Add the tax");
     write("subagent", "/shop", "subagent", "Add the tax");
-    write("other-task", "/shop", "user", "Add the discounts");
-    assert_eq!(find(), None);
+    write("same-as-a-draft", "/shop", "user", "Add the discounts");
+    assert_eq!((find(message, true), find(None, false)), (vec![], vec![]));
     let own = write("own", "/shop", "user", "Add the tax");
-    assert_eq!(find(), Some(own));
-    write("twin", "/shop", "user", "Add the tax");
-    assert_eq!(find(), None);
+    let twin = write("twin", "/shop", "user", "Add the tax");
+    assert_eq!(find(message, true).len(), 2);
+
+    let mut finished_twin = std::fs::File::options().append(true).open(twin).unwrap();
+    writeln!(finished_twin, "{}", json!({ "payload": { "type": "task_complete" } })).unwrap();
+    assert_eq!((find(message, true), find(message, false).len()), (vec![own], 2));
+}
+
+#[test]
+fn the_turns_of_a_transcript_that_was_wrongly_chosen_are_forgotten() {
+    let runtime = Runtime::load(None, "gemini").unwrap();
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, saved("gemini-0.72.0-errors")).unwrap();
+    let path = PathBuf::from(file.path());
+    let read = UnreadEvents::default().catch_up(Activity::default(), &files(&runtime, path.clone()));
+    let has_turns = |found| read.clone().for_found_transcript(found, Utc::now()).turns.last_end().is_some();
+    assert_eq!([Some(&path), Some(&PathBuf::from("/other")), None].map(has_turns), [true, false, false]);
 }
 
 #[test]

@@ -18,11 +18,14 @@ pub struct WatchInput {
     pub detail: Detail,
     /// Whether the agent should be making progress: a turn is in progress, or a plain command is running.
     pub is_busy: bool,
-    pub has_subagents: bool,
+    /// Whether the agent is busy with something that outlasts a turn's end: a subagent, or a stop hook.
+    pub is_busy_after_turn: bool,
     pub is_adopted: bool,
     pub keyboard: Keyboard,
     /// Whether the screen shows a folder-trust dialog that `gt` could answer.
     pub offers_trust: bool,
+    /// Whether the dialog on the screen is one that a person at the terminal is using.
+    pub is_menu_of_person: bool,
     /// When the usage limit on the screen ends.
     pub reset: Option<LimitReset>,
     /// A value that changes with every new message to the agent.

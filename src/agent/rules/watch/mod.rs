@@ -72,6 +72,8 @@ pub struct WatchState {
     halted_turn: Option<String>,
     /// The nudge about a stall that is still waiting to be typed.
     pub stall_nudge: Option<StallNudge>,
+    /// Whether a person has been using the current dialog ever since it opened.
+    is_menu_of_person: bool,
 }
 
 impl Document for WatchState {
@@ -166,6 +168,12 @@ impl WatchState {
         }
     }
 
+    /// Returns the state that events report. A draft does not end the error that it was typed after.
+    pub fn reported_state(&self) -> State {
+        let failure = self.failure_series.as_ref().filter(|_| self.state == State::Draft);
+        self.stuck.or(failure.map(|it| it.kind)).unwrap_or(self.state)
+    }
+
     /// Returns true if the agent has been in its current state for at least `length`.
     pub fn has_lasted(&self, length: Duration, now: Moment) -> bool {
         self.since.is_some_and(|since| now.since(since) >= length)
@@ -187,7 +195,9 @@ impl WatchState {
             self.state = input.state;
             self.since = Some(now);
             self.refused_since = None;
+            self.is_menu_of_person = true;
         }
+        self.is_menu_of_person &= input.is_menu_of_person;
         self.resumed_at.take_if(|_| !input.is_suspended);
         if self.is_halted && *self.halted_turn.get_or_insert_with(|| input.turn.clone()) != input.turn {
             self.is_halted = false;
@@ -222,8 +232,13 @@ impl WatchState {
 
         // The remedies themselves change the screen, so only a finished turn or lasting progress counts as recovery.
         let has_finished_turn = match input.turns_done {
-            // The conversation can answer a nudge while its subagent stays stuck.
-            _ if input.has_subagents && input.is_busy => false,
+            // The conversation can answer a nudge, and then be stuck again in its subagent or its stop hook.
+            Some(done) if input.is_busy_after_turn => {
+                if self.stuck.is_some() {
+                    self.turns_done = done;
+                }
+                false
+            }
             Some(done) => done > std::mem::replace(&mut self.turns_done, done),
             None => input.state == State::Idle && !input.has_queue && self.has_lasted(SETTLED_AFTER, now),
         };
@@ -288,7 +303,7 @@ impl WatchState {
             {
                 None
             }
-            State::Dialog => Some(WatchConcern::Dialog),
+            State::Dialog if !self.is_menu_of_person => Some(WatchConcern::Dialog),
             State::Exited => {
                 (input.is_adopted || self.has_lasted(SETTLED_AFTER, now)).then_some(WatchConcern::Exited)
             }

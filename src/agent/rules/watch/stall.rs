@@ -3,22 +3,27 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
 use crate::agent::rules::progress::OutputDigest;
+use crate::os::connections::Traffic;
 use crate::os::moment::Moment;
-use crate::runtime::turns::tool_call::{ToolCall, Wait};
+use crate::runtime::turns::tool_call::Wait;
 
 /// How many recent outputs are remembered. Something that blinks shows the same few in turn, and is not progress.
 const OUTPUTS_KEPT: usize = 4;
 /// How many times `stall_after` a shell's `sleep` may last and still be believed. A longer one is as likely to be a way
 /// to block for ever.
 const LONGEST_SHELL_SLEEP: u32 = 8;
-/// The rate at which a connection must receive to be carrying an answer. A server's keep-alive messages stay below this
-/// and the next threshold.
+/// The rate at which a connection must receive to be carrying an answer.
 const STREAMING_BYTES_PER_SECOND: u64 = 50;
 /// The fewest bytes that are part of an answer, however close together two checks are.
 const STREAMING_BYTES: u64 = 100;
+/// The least average size of an answer's packets, in bytes. A server's keep-alive messages are smaller.
+const SMALLEST_PART_OF_ANSWER: u64 = 90;
+/// How much more a connection must receive than it sends. Telemetry and retries send about as much as they get back.
+const RECEIVED_PER_BYTE_SENT: u64 = 4;
 
 /// The signs of progress that one check found.
 #[derive(Clone, Debug, Default)]
@@ -89,23 +94,31 @@ impl QuietPeriod {
     }
 }
 
-/// Returns true if one connection has steadily received data between two readings that are `elapsed` apart. A new
-/// connection does not count, because its handshake and an error's reply are data too.
-pub fn is_streaming(before: &BTreeMap<u32, u64>, now: &BTreeMap<u32, u64>, elapsed: Duration) -> bool {
+/// Returns true if one connection has carried an answer between two readings that are `elapsed` apart. A new connection
+/// does not count, because its handshake and an error's reply are data too.
+pub fn is_streaming(
+    before: &BTreeMap<u32, Traffic>,
+    now: &BTreeMap<u32, Traffic>,
+    elapsed: Duration,
+) -> bool {
     let needed = STREAMING_BYTES.max(STREAMING_BYTES_PER_SECOND * elapsed.as_secs());
-    now.iter().any(|(socket, received)| {
-        before.get(socket).is_some_and(|earlier| received.saturating_sub(*earlier) >= needed)
-    })
+    let is_answer = |earlier: &Traffic, later: &Traffic| {
+        let received = later.received.saturating_sub(earlier.received);
+        received >= needed
+            && received / SMALLEST_PART_OF_ANSWER >= later.segments.saturating_sub(earlier.segments).into()
+            && received / RECEIVED_PER_BYTE_SENT >= later.sent.saturating_sub(earlier.sent)
+    };
+    now.iter().any(|(socket, later)| before.get(socket).is_some_and(|earlier| is_answer(earlier, later)))
 }
 
-/// Returns true if an open call has said that it will sleep, and that time is not over yet.
-pub fn is_sleeping(call: &ToolCall, stall_after: Duration, now: Moment) -> bool {
-    let length = match call.wait {
+/// Returns true if a call or a task that began at `started` has said that it will sleep, and that time is not over yet.
+pub fn is_sleeping(wait: Wait, started: DateTime<Utc>, stall_after: Duration, now: Moment) -> bool {
+    let length = match wait {
         Wait::Sleep(length) => length,
         Wait::ShellSleep(length) if length <= stall_after.saturating_mul(LONGEST_SHELL_SLEEP) => length,
         Wait::ShellSleep(_) | Wait::Nothing | Wait::Task | Wait::Gt => return false,
     };
-    now.wall_since(call.started) < length
+    now.wall_since(started) < length
 }
 
 #[cfg(test)]
@@ -114,14 +127,22 @@ mod tests {
 
     #[test]
     fn a_stream_is_steady_data_on_a_lasting_connection() {
-        let receives = |socket, bytes: u64| {
-            is_streaming(
-                &BTreeMap::from([(1, 5000)]),
-                &BTreeMap::from([(socket, 5000 + bytes)]),
-                Duration::from_secs(30),
-            )
-        };
-        assert_eq!([receives(1, 6000), receives(1, 200), receives(2, 6000)], [true, false, false]);
+        let cases = [
+            ("an answer", 1, 6000, 50, 40, true),
+            ("a trickle", 1, 200, 1, 0, false),
+            ("a new connection", 2, 6000, 50, 0, false),
+            ("frequent keep-alive messages", 1, 6000, 100, 0, false),
+            ("telemetry", 1, 6000, 10, 9000, false),
+        ];
+        for (what, socket, received, segments, sent, expected) in cases {
+            let before = BTreeMap::from([(1, Traffic { received: 5000, segments: 5, sent: 70_000 })]);
+            let now = Traffic { received: 5000 + received, segments: 5 + segments, sent: 70_000 + sent };
+            assert_eq!(
+                is_streaming(&before, &BTreeMap::from([(socket, now)]), Duration::from_secs(30)),
+                expected,
+                "{what}"
+            );
+        }
     }
 
     #[test]
@@ -135,8 +156,11 @@ mod tests {
             (Wait::Task, 1, false),
         ];
         for (wait, now, expected) in cases {
-            let call = ToolCall { wait, started: Moment::at(0).wall, ..ToolCall::default() };
-            assert_eq!(is_sleeping(&call, seconds(100), Moment::at(now)), expected, "{wait:?} at {now}");
+            assert_eq!(
+                is_sleeping(wait, Moment::at(0).wall, seconds(100), Moment::at(now)),
+                expected,
+                "{wait:?} at {now}"
+            );
         }
     }
 }

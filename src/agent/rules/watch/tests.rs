@@ -99,10 +99,40 @@ fn a_stall_is_interrupted_then_restarted_then_escalated() {
 #[test]
 fn an_answer_to_the_nudge_is_no_recovery_while_a_subagent_stays_stuck() {
     let mut simulation = WatchSimulation::new(Working);
-    simulation.input.has_subagents = true;
+    simulation.input.is_busy_after_turn = true;
     assert_eq!(simulation.next_action(), Some((WatchAction::Interrupt(Stalled), 120)));
     simulation.input.turns_done = Some(1);
     assert_eq!(simulation.next_action(), Some((WatchAction::Restart(Stalled), 120)));
+}
+
+#[test]
+fn a_turn_whose_stop_hook_had_to_be_interrupted_is_no_recovery() {
+    let mut simulation = WatchSimulation::new(Working);
+    simulation.input.is_busy_after_turn = true;
+    simulation.input.turns_done = Some(1);
+    assert_eq!(simulation.next_action(), Some((WatchAction::Interrupt(Stalled), 120)));
+    simulation.input.is_busy_after_turn = false;
+    assert_eq!(simulation.next_action(), Some((WatchAction::Restart(Stalled), 120)));
+}
+
+#[test]
+fn a_menu_is_reported_only_once_its_person_has_left() {
+    let mut simulation = WatchSimulation::new(Dialog);
+    let concerns = [true, true, false, true].map(|is_present| {
+        simulation.input.is_menu_of_person = is_present;
+        simulation.check().concern
+    });
+    assert_eq!(concerns, [None, None, Some(WatchConcern::Dialog), Some(WatchConcern::Dialog)]);
+}
+
+#[test]
+fn a_draft_does_not_end_an_error() {
+    let mut simulation = WatchSimulation::new(Idle);
+    let reported = [Draft, ApiError, Draft, Idle].map(|state| {
+        simulation.shows(state).check();
+        simulation.watch.reported_state()
+    });
+    assert_eq!(reported, [Draft, ApiError, ApiError, Idle]);
 }
 
 #[test]

@@ -22,7 +22,7 @@ const SERVING_CPU_PERCENT: u64 = 20;
 pub enum Awaited {
     /// The turn is waiting for the model, so no process works for it.
     NoProcess,
-    /// The turn is waiting for tool calls, whose processes began after them.
+    /// The turn is waiting for tool calls or for stop hooks, whose processes began after them.
     OpenCalls,
     /// The turn is waiting for a task in the background, or nothing is known about its calls.
     AnyProcess,

@@ -65,10 +65,14 @@ pub fn evidence_of(
         let last_hook = activity.last_hook.map(|last| format!("{calls}; the last ran {}", ago(last.wall)));
         all.push(("hooks", last_hook.or(Some("none has run".into()))));
         all.push(("turn", activity.has_reports().then(|| describe_turn(turns))));
-        all.extend(turns.subagents.values().map(|subagent| ("subagent", Some(describe_turn(subagent)))));
-        all.extend(
-            turns.background.iter().map(|task| ("background", Some(text::one_line(&task.description)))),
-        );
+        for (id, subagent) in &turns.subagents {
+            let task = turns.background.iter().find(|task| task.id == *id);
+            let task =
+                task.map(|task| format!(" ({})", text::one_line(&task.description))).unwrap_or_default();
+            all.push(("subagent", Some(format!("{id}{task}: {}", describe_turn(subagent)))));
+        }
+        let other_tasks = turns.background.iter().filter(|task| !turns.subagents.contains_key(&task.id));
+        all.extend(other_tasks.map(|task| ("background", Some(text::one_line(&task.description)))));
         all.push((
             "status",
             report.as_ref().and_then(|report| report.state).map(|state| format!("it reports {state}")),
@@ -107,8 +111,8 @@ pub fn evidence_of(
 /// Summarises the current turn of a conversation or a subagent.
 fn describe_turn(turns: &TurnRecord) -> String {
     let state = match turns.turn {
-        Turn::Over => "none is open",
-        Turn::Open => "it is open",
+        Turn::Over => "no turn is open",
+        Turn::Open => "a turn is open",
         Turn::Asking => "it has asked a question",
     };
     let retries = turns.retries() as usize;

@@ -3,9 +3,9 @@
 mod evidence;
 mod save;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, bail};
 use bytesize::ByteSize;
 use chrono::{DateTime, Utc};
 use clap::Args;
@@ -36,7 +36,7 @@ use crate::town::text_file;
 #[derive(Args)]
 pub struct InspectArgs {
     /// The agent's name (NAME, RIG/NAME or deacon), or its tmux session's name
-    #[arg(required_unless_present = "screen", conflicts_with_all = ["screen", "runtime", "title", "cursor"])]
+    #[arg(required_unless_present = "screen", conflicts_with_all = ["runtime", "title", "cursor"])]
     agent: Option<String>,
     /// How many of the agent's latest events to show
     #[arg(long, value_name = "N", default_value_t = 10)]
@@ -47,17 +47,17 @@ pub struct InspectArgs {
     /// Write the files that a bug report needs to a new folder [default: gt-report-AGENT-TIME]
     #[arg(long, value_name = "FOLDER", conflicts_with = "screen", num_args = 0..=1)]
     save: Option<Option<PathBuf>>,
-    /// Instead of an agent, classify a screen saved with `tmux capture-pane -e -p` (`-` for standard input), and show
-    /// how it was cut; this needs no town
-    #[arg(long, value_name = "FILE", requires = "runtime")]
-    screen: Option<PathBuf>,
-    /// With --screen: the agent CLI that drew the screen
+    /// Classify the agent's screen, and show how it was cut. Instead of an agent, give a FILE that was saved with
+    /// `tmux capture-pane -e -p` (`-` for standard input); that needs no town
+    #[arg(long, value_name = "FILE", num_args = 0..=1)]
+    screen: Option<Option<PathBuf>>,
+    /// With a screen's FILE: the agent CLI that drew the screen
     #[arg(long)]
     runtime: Option<String>,
-    /// With --screen: the pane's title when the screen was saved
+    /// With a screen's FILE: the pane's title when the screen was saved
     #[arg(long, allow_hyphen_values = true)]
     title: Option<String>,
-    /// With --screen: the cursor's column and row when the screen was saved, counted from 0
+    /// With a screen's FILE: the cursor's column and row when the screen was saved, counted from 0
     #[arg(long, value_name = "X,Y", value_parser = parse_cursor)]
     cursor: Option<(usize, usize)>,
     #[command(flatten)]
@@ -70,11 +70,21 @@ fn parse_cursor(given: &str) -> Result<(usize, usize), &'static str> {
 }
 
 pub fn run(args: InspectArgs, town_arg: &TownArg) -> Result<()> {
-    match (&args.agent, args.screen.as_ref().zip(args.runtime.as_ref())) {
-        (_, Some((file, runtime))) => {
-            inspect_screen(&args, file, &Runtime::load(town_arg.town_if_any()?.as_ref(), runtime)?)
+    match (&args.agent, &args.screen, &args.runtime) {
+        (Some(agent), None, _) => inspect_agent(&args, &town_arg.context()?, agent),
+        (Some(agent), Some(None), _) => inspect_live_screen(&args, &town_arg.context()?, agent),
+        (None, Some(Some(file)), Some(runtime)) => {
+            let runtime = Runtime::load(town_arg.town_if_any()?.as_ref(), runtime)?;
+            let cells = text_file::read_named_file(file)
+                .with_context(|| format!("cannot read {}", file.display()))?;
+            let capture =
+                Capture { cells, title: args.title.clone().unwrap_or_default(), cursor: args.cursor };
+            inspect_screen(&args, &capture, &runtime)
         }
-        (agent, None) => inspect_agent(&args, &town_arg.context()?, agent.as_deref().unwrap_or_default()),
+        _ => bail!(
+            "use `gt inspect AGENT --screen` for a live screen, or `gt inspect --screen FILE --runtime NAME` for a \
+             saved one"
+        ),
     }
 }
 
@@ -92,18 +102,23 @@ impl InspectArgs {
     }
 }
 
-fn inspect_screen(args: &InspectArgs, file: &Path, runtime: &Runtime) -> Result<()> {
-    let cells =
-        text_file::read_named_file(file).with_context(|| format!("cannot read {}", file.display()))?;
-    let capture = Capture { cells, title: args.title.clone().unwrap_or_default(), cursor: args.cursor };
-    let reading = screen::read(&capture, &runtime.screen);
+fn inspect_live_screen(args: &InspectArgs, context: &Context, given: &str) -> Result<()> {
+    let agent = Observer::new(context).one_with_screen(&lookup::agent(context, given)?)?;
+    let shown = agent.as_cli_snapshot().and_then(|cli| Some((cli.capture.as_ref()?, &cli.subject.runtime)));
+    let (capture, runtime) =
+        shown.with_context(|| format!("{} is not an agent CLI that is running in tmux", agent.address))?;
+    inspect_screen(args, capture, runtime)
+}
+
+fn inspect_screen(args: &InspectArgs, capture: &Capture, runtime: &Runtime) -> Result<()> {
+    let reading = screen::read(capture, &runtime.screen);
     let reset =
         (reading.state == State::RateLimited).then(|| reset::find(&reading.limit_notice, Utc::now(), None));
     let reset_at = reset.flatten().map(|reset| reset.at);
     let evidence = Vec::from_iter(
         screen_evidence(&reading).into_iter().map(|it| Evidence { says: args.shorten(&it.says), ..it }),
     );
-    let parts = screen::parts(&capture, &runtime.screen);
+    let parts = screen::parts(capture, &runtime.screen);
     let parts = Vec::from_iter(parts.into_iter().map(|it| ScreenPart { text: args.shorten(&it.text), ..it }));
     if args.format.json {
         return output::json(&json!({
@@ -160,10 +175,10 @@ fn inspect_agent(args: &InspectArgs, context: &Context, given: &str) -> Result<(
     if let Some(folder) = &args.save {
         // A role may run `gt inspect` without an approval, which must not let it write wherever it likes.
         Caller::find(&context.town).check_not_agent_cli(&context.town)?;
-        let folder = save::write_report(context, &agent, &report, folder.as_deref())?;
+        let folder = save::write_report(context, &agent, &conversation, &report, folder.as_deref())?;
         if !args.format.json {
             say!("Saved the report in {}.", folder.display());
-            say!("It holds the agent's screen and the end of its conversation. Read it before you share it.");
+            say!("It holds part of the agent's conversation. Read it before you share it.");
             return Ok(());
         }
         report["saved_in"] = folder.to_string_lossy().into();

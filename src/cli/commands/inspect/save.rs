@@ -7,6 +7,7 @@ use anyhow::{Context as _, Result};
 use chrono::Local;
 use serde_json::Value;
 
+use crate::agent::model::conversation::Conversation;
 use crate::agent::observe::cli::CliSnapshot;
 use crate::agent::observe::output;
 use crate::agent::observe::snapshot::AgentSnapshot;
@@ -23,6 +24,7 @@ const LINES_SAVED: usize = 200;
 pub fn write_report(
     context: &Context,
     agent: &AgentSnapshot,
+    conversation: &Conversation,
     report: &Value,
     folder: Option<&Path>,
 ) -> Result<PathBuf> {
@@ -34,6 +36,9 @@ pub fn write_report(
     if let Some(cli) = cli {
         files.extend(cli_files(context, cli)?);
     }
+    let transcript = cli.and_then(CliSnapshot::transcript).or(conversation.transcript.as_ref());
+    let transcript = transcript.and_then(|path| logfile::tail(path, 0).ok());
+    files.extend(transcript.map(|content| ("transcript.jsonl", last_lines(&content))));
     if let Some(run) = agent.record.latest_run().filter(|_| cli.is_none_or(|cli| cli.capture.is_none())) {
         files.extend(output::printed(context, run).ok().map(|printed| ("output.txt", last_lines(&printed))));
     }
@@ -55,10 +60,6 @@ fn cli_files(context: &Context, cli: &CliSnapshot) -> Result<Vec<(&'static str, 
     let files = [
         ("screen.ansi", cli.capture.as_ref().map(|capture| capture.cells.clone())),
         ("turns.json", Some(serde_json::to_string_pretty(&cli.activity)?)),
-        (
-            "transcript.jsonl",
-            cli.transcript().and_then(|path| logfile::tail(path, 0).ok()).map(|it| last_lines(&it)),
-        ),
         ("status.json", subject.reader.status_file.as_ref().and_then(|path| text_file::read(path).ok())),
         (
             "runtime.toml",
