@@ -29,6 +29,36 @@ fn a_subagent_that_thinks_is_left_alone() {
     assert_eq!(lab.events("agent.stalled").len(), 0);
 }
 
+/// The pane is too narrow for a token count.
+#[test]
+fn a_long_answer_and_a_slow_stop_hook_are_left_alone_on_any_screen() {
+    let lab = Lab::new(Cli::Claude, Mode::Tmux);
+    lab.install("run-tests", "for test in $(seq 56); do echo passed $test; sleep 0.25; done");
+    let hooks = json!({ "Stop": [{ "hooks": [{ "type": "command", "command": "run-tests" }] }] });
+    lab.write_cli_setting(&format!(r#""prefersReducedMotion": true, "hooks": {hooks}"#));
+    lab.play("Think hard", json!([{ "think": 10, "say": "It is 42" }]));
+    claude_at_work(&lab, "Think hard");
+    lab.await_prompt("Think hard");
+    lab.tmux(&["resize-window", "-t", "=gt-a:", "-x", "32", "-y", "24"]);
+    lab.set_stall_after("5s");
+    let end = lab.event("agent.turn_ended");
+    assert_eq!((text(&end["outcome"]), text(&end["reason"])), ("done", "It is 42"));
+    assert_eq!(lab.events("agent.stalled").len(), 0);
+}
+
+#[test]
+fn a_subagent_that_loops_after_codexs_turn_is_named_and_then_ended() {
+    let lab = Lab::up(Cli::Codex, "");
+    let task = json!({ "task_name": "helper", "message": "Look around", "fork_turns": "none" });
+    lab.play("Delegate it", json!([{ "calls": [["collaboration.spawn_agent", task]] }]));
+    let mut look = Cli::Codex.shell_step("ls");
+    look["wait"] = 0.3.into();
+    lab.play("Look around", json!(vec![look; 200]));
+    lab.ok(&["nudge", "a", "Delegate it"]);
+    assert_has(text(&lab.event("agent.interrupted")["reason"]), "it is looping: in the subagent ");
+    assert_has(text(&lab.event("agent.killed")["reason"]), "it is looping: in the subagent ");
+}
+
 #[test]
 fn a_dev_server_and_a_status_line_hide_no_hung_tool() {
     let lab = Lab::new(Cli::Claude, Mode::Tmux);
@@ -66,11 +96,13 @@ fn a_declared_sleep_is_no_stall_but_empty_polling_is() {
 
 fn a_headless_answer_that_streams_is_left_alone(cli: Cli) {
     let lab = Lab::new(cli, Mode::Degraded);
-    lab.start(&format!("prompt = 'STUB:slow {}'\n", "word ".repeat(20)));
-    lab.await_prompt("word word");
+    // The words differ, because Gemini CLI would take the same word for a loop.
+    let words = Vec::from_iter((1..=20).map(|number| format!("word{number}"))).join(" ");
+    lab.start(&format!("prompt = 'STUB:slow {words}'\n"));
+    lab.await_prompt("word1 word2");
     lab.set_stall_after("5s");
     let end = lab.event("agent.turn_ended");
-    assert_eq!((text(&end["outcome"]), text(&end["reason"])), ("done", "word ".repeat(20).trim_end()));
+    assert_eq!((text(&end["outcome"]), text(&end["reason"])), ("done", words.as_str()));
     assert_eq!(lab.events("agent.stalled").len(), 0);
-    assert!(lab.screen("a").lines().any(|line| line.starts_with("word word")));
+    assert!(lab.screen("a").lines().any(|line| line.starts_with("word1 word2")));
 }

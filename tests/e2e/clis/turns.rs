@@ -119,6 +119,8 @@ fn a_dialog_at_start_up_is_noticed_between_cycles_and_can_be_saved_for_a_bug_rep
     let shown = run(replay, b"").expect_success();
     assert_has(&shown, "dialog by the rule trust-folder");
     assert_has(&shown, "\npanel ");
+    assert_eq!(lab.ok(&["inspect", "a", "--screen"]), shown);
+    assert_has(lab.fails(&["inspect", "--screen"]), "`gt inspect AGENT --screen`");
 }
 
 fn an_adopted_agents_turns_and_loops_are_read_from_its_transcript(cli: Cli) {

@@ -38,6 +38,8 @@ impl TurnRecord {
         self.note_calls(&event, report);
         let is_progress = match &event {
             TurnEvent::Output | TurnEvent::Reply(_) | TurnEvent::Result { .. } => !self.is_polling_in_vain(),
+            // A hook cannot tell a poll from other calls.
+            TurnEvent::Call(_) if report.source == ReportSource::Hooks => !self.is_polling_in_vain(),
             TurnEvent::Call(call) => call.wait != Wait::Task,
             _ => false,
         };

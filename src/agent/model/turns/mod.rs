@@ -244,7 +244,7 @@ impl TurnRecord {
 
     /// Returns the most serious repetition in the conversation or in a subagent.
     pub fn repetition(&self) -> Option<Repetition> {
-        self.call_logs().filter_map(CallLog::repetition).max_by_key(|repetition| repetition.kind)
+        self.with_subagents().filter_map(TurnRecord::own_repetition).max_by_key(|repetition| repetition.kind)
     }
 
     /// Returns the ids of the subagents that run beside the conversation's turn, and that are the ones to blame if the
@@ -270,14 +270,19 @@ impl TurnRecord {
         TurnNews {
             changed: self.changed,
             is_asking: self.is_asking(),
-            repetition: self.repetition().map(|repetition| repetition.kind),
+            repetitions: self.call_logs().filter_map(CallLog::repetition).map(|it| it.kind).collect(),
         }
     }
 
     /// Returns true if this conversation's own calls are a loop.
     fn is_looping(&self) -> bool {
-        let repetitions = [&self.hooked, &self.logged].map(CallLog::repetition);
-        repetitions.iter().flatten().any(|it| it.kind >= RepetitionKind::Loop)
+        self.own_repetition().is_some_and(|repetition| repetition.kind >= RepetitionKind::Loop)
+    }
+
+    /// Returns the repetition in this conversation's own calls. The transcript decides if it has any calls, because a
+    /// hook cannot tell a poll from other calls, nor the model's calls from those of a script that it has written.
+    fn own_repetition(&self) -> Option<Repetition> {
+        if self.logged.is_empty() { self.hooked.repetition() } else { self.logged.repetition() }
     }
 
     fn with_subagents(&self) -> impl Iterator<Item = &TurnRecord> {
@@ -290,9 +295,9 @@ impl TurnRecord {
 }
 
 /// The part of a record whose changes the watch should notice at once.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct TurnNews {
     changed: Option<Report>,
     is_asking: bool,
-    repetition: Option<RepetitionKind>,
+    repetitions: Vec<RepetitionKind>,
 }

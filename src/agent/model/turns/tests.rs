@@ -310,6 +310,21 @@ fn a_stop_hook_loops_only_if_the_model_does_nothing_new_in_between() {
 }
 
 #[test]
+fn what_hooks_report_as_the_same_call_is_judged_by_the_transcript() {
+    let after_hooks = |mut record: TurnRecord| {
+        let steps = record.steps;
+        for event in (0..10).flat_map(|at| [TurnEvent::Call(call("wait", at)), result(at, "same")]) {
+            record.note(event, report(Hooks, 100_000));
+        }
+        (record.repetition().map(|it| it.kind), record.steps - steps)
+    };
+    let script = fold([(Transcript, 0, TurnEvent::Call(call("script", 0)))]);
+    assert_eq!(after_hooks(TurnRecord::default()), (Some(RepetitionKind::Loop), 20));
+    assert_eq!(after_hooks(script), (None, 20));
+    assert_eq!(after_hooks(calls(cycle(&["poll"], 10), 5)), (Some(RepetitionKind::EmptyPolls), 0));
+}
+
+#[test]
 fn a_poll_is_progress_only_if_it_brings_news() {
     let steps =
         |results: &[&str]| calls(results.iter().map(|text| ("poll".into(), text.to_string())), 5).steps;
