@@ -31,9 +31,15 @@ const MENU_KEYS: usize = 12;
 pub fn interrupt(locked: &LockedAgent, earlier: &CliSnapshot) -> Result<CliSnapshot> {
     let keys = &earlier.subject.runtime.input.interrupt;
     ensure!(!keys.is_empty(), "its runtime has no key that interrupts");
-    let is_same =
-        |cli: &CliSnapshot| cli.verdict.state == earlier.verdict.state && cli.input() == earlier.input();
-    let is_running = |cli: &CliSnapshot| cli.is_busy() && *cli.input() == Input::Empty;
+    let is_same = |cli: &CliSnapshot| {
+        let only_subagents = |cli: &CliSnapshot| cli.activity.turns.has_only_subagents_left();
+        cli.verdict.state == earlier.verdict.state
+            && cli.input() == earlier.input()
+            && only_subagents(cli) == only_subagents(earlier)
+    };
+    // The keys do not stop a subagent that outlives the turn, and mean something else by then.
+    let is_in_turn = |cli: &CliSnapshot| cli.is_busy() && !cli.activity.turns.has_only_subagents_left();
+    let is_running = |cli: &CliSnapshot| is_in_turn(cli) && *cli.input() == Input::Empty;
     // An interruption sends any message that the CLI has queued, so the next turn may begin at once.
     let has_new_turn = |cli: &CliSnapshot| {
         let interruption =
@@ -41,7 +47,7 @@ pub fn interrupt(locked: &LockedAgent, earlier: &CliSnapshot) -> Result<CliSnaps
         interruption.is_some_and(|end| end.ended_at >= earlier.at.wall)
     };
     let has_stopped =
-        |cli: &CliSnapshot| (!cli.is_busy() || has_new_turn(cli)) && *cli.input() != Input::Absent;
+        |cli: &CliSnapshot| (!is_in_turn(cli) || has_new_turn(cli)) && *cli.input() != Input::Absent;
     for earlier_presses in 0..INTERRUPT_PRESSES {
         let is_safe = |cli: &CliSnapshot| {
             if earlier_presses == 0 {

@@ -118,10 +118,6 @@ impl CallLog {
         self.recent.last().filter(|last| last.tool.is_none()).map(|last| last.at)
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.open_calls.is_empty() && self.recent.is_empty()
-    }
-
     pub fn forget_repetition(&mut self) {
         self.recent.clear();
     }

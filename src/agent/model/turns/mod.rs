@@ -260,6 +260,11 @@ impl TurnRecord {
         self.subagents.iter().filter(|(_, it)| is_suspected(it)).map(|(id, _)| id.as_str()).collect()
     }
 
+    /// Returns true if the conversation's own turn is over, and subagents are still at work.
+    pub fn has_only_subagents_left(&self) -> bool {
+        self.turn == Turn::Over && !self.subagents.is_empty()
+    }
+
     /// Returns true if the conversation itself has a call open, whatever its subagents are doing.
     pub fn has_own_open_call(&self) -> bool {
         !self.hooked.open_calls.is_empty() || !self.logged.open_calls.is_empty()
@@ -279,10 +284,15 @@ impl TurnRecord {
         self.own_repetition().is_some_and(|repetition| repetition.kind >= RepetitionKind::Loop)
     }
 
-    /// Returns the repetition in this conversation's own calls. The transcript decides if it has any calls, because a
-    /// hook cannot tell a poll from other calls, nor the model's calls from those of a script that it has written.
+    /// Returns the repetition in this conversation's own calls, while its turn goes on. The transcript decides if it
+    /// has had any calls, because a hook cannot tell a poll from other calls, nor the model's calls from those of a
+    /// script that it has written.
     fn own_repetition(&self) -> Option<Repetition> {
-        if self.logged.is_empty() { self.hooked.repetition() } else { self.logged.repetition() }
+        let [hooked, logged] = [&self.hooked, &self.logged].map(CallLog::repetition);
+        let refusals =
+            hooked.iter().chain(&logged).find(|it| it.kind == RepetitionKind::RefusedStops).cloned();
+        let has_logged_calls = self.calls_logged > 0 || !self.logged.open_calls.is_empty();
+        refusals.or(if has_logged_calls { logged } else { hooked }.filter(|_| self.turn != Turn::Over))
     }
 
     fn with_subagents(&self) -> impl Iterator<Item = &TurnRecord> {

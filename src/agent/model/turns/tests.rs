@@ -267,6 +267,13 @@ fn a_short_cycle_with_the_same_results_is_a_loop_unless_it_waits() {
 }
 
 #[test]
+fn a_loop_ends_with_its_turn() {
+    let mut record = calls(cycle(&["make"], 10), 1);
+    record.note(done("I give up"), report(Hooks, 60_000));
+    assert_eq!(record.repetition(), None);
+}
+
+#[test]
 fn honest_repetition_is_never_a_loop() {
     let edit_and_test = |n: usize| [(format!("edit {n}"), "ok".into()), ("test".into(), "1 failed".into())];
     let changing_result = |n: usize| [("edit".into(), "ok".into()), ("test".into(), format!("{n} failed"))];
