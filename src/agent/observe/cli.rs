@@ -11,7 +11,7 @@ use super::reports::{CliReports, ReportReader};
 use super::status_file::StatusReport;
 use crate::agent::model::activity::Activity;
 use crate::agent::model::record::Run;
-use crate::agent::model::turns::{ReportSource, Turn, TurnRecord};
+use crate::agent::model::turns::{Turn, TurnRecord};
 use crate::agent::rules::verdict::{self, CliProcess, StateEvidence, StateVerdict};
 use crate::context::Context;
 use crate::os::clock;
@@ -134,10 +134,9 @@ impl ObservedCli {
             failure: failure.as_ref(),
             retried: retried.as_ref(),
             has_running_subagent: self.runtime.transcript.ends_every_turn
-                && turns.subagents.values().any(|subagent| subagent.has_transcript),
+                && turns.subagents.values().any(|subagent| subagent.is_open_in_transcript),
             failures_are_reported: activity.has_hooks() && self.runtime.has_failure_hook(),
-            ends_are_reported: self.runtime.transcript.ends_every_turn
-                && turns.changed.is_some_and(|report| report.source == ReportSource::Transcript),
+            ends_are_reported: self.runtime.transcript.ends_every_turn && turns.is_open_in_transcript,
         };
         let mut verdict = verdict::judge(&evidence, at);
         if process == CliProcess::Running && self.is_starting(verdict.state, &activity, at) {

@@ -42,6 +42,22 @@ fn the_token_counts_of_a_turn_and_its_subagents_are_added() {
 }
 
 #[test]
+fn a_spinner_is_known_without_its_animation() {
+    let claude = busy_claude(&["● Thinking… (1m 4s · ↓ 20 tokens)", "  ⎿  ◼ Add tax"], &[]);
+    assert_eq!((claude.tokens, claude.output.as_str()), (20, "Iwillshareitout."));
+    let cases = [
+        ("Working (6s • esc to interrupt)", State::Working),
+        ("Weighing the price cache agai…", State::Working),
+        ("Reconnecting... waiting for n…", State::ApiError),
+        ("  The reply goes on…", State::Idle),
+    ];
+    for (line, state) in cases {
+        let codex = reading("codex", "shop", &["• I will look.", "", line, "", RULE, "› ‸", RULE, "  main"]);
+        assert_eq!(codex.state, state, "{line}");
+    }
+}
+
+#[test]
 fn timers_status_lines_and_background_shells_are_not_progress() {
     let progress = |n: u32| {
         let spinner = format!("✻ Thinking… ({n}s · ↓ 20 tokens)");

@@ -206,7 +206,17 @@ class Codex(Runtime):
             return "asking"
         if "\u2800" <= title[:1] <= "\u28ff":  # a braille spinner
             return "busy"
+        if not self.look.animations and self._has_open_turn():  # the title then has no spinner
+            return "busy"
         return "resting" if self.work.name in title else "starting"
+
+    def _has_open_turn(self) -> bool:
+        for path in self.home.glob(".codex/sessions/*/*/*/*.jsonl"):
+            text = path.read_text(encoding="utf-8", errors="replace")
+            ended = max(text.rfind('"type":"task_complete"'), text.rfind('"type":"turn_aborted"'))
+            if '"thread_source":"user"' in text and text.rfind('"type":"task_started"') > ended:
+                return True
+        return False
 
 
 class Gemini(Runtime):

@@ -25,7 +25,6 @@ impl TurnRecord {
         let subagent = self.subagents.entry(id.into()).or_default();
         let steps = subagent.steps;
         subagent.note(event, report);
-        subagent.has_transcript |= report.source == ReportSource::Transcript;
         self.steps += subagent.steps - steps;
         // A subagent's messages are never shown, so they are not stored.
         (subagent.prompt, subagent.reply, subagent.ends) = Default::default();
@@ -46,6 +45,15 @@ impl TurnRecord {
         self.steps += u64::from(is_progress);
         self.calls_logged +=
             u64::from(report.source == ReportSource::Transcript && matches!(event, TurnEvent::Result { .. }));
+        if report.source == ReportSource::Transcript {
+            self.is_open_in_transcript = match event {
+                TurnEvent::Prompt(_) | TurnEvent::Call(_) => true,
+                TurnEvent::Done(_) | TurnEvent::Failed(_) | TurnEvent::Interrupted | TurnEvent::Reset => {
+                    false
+                }
+                _ => self.is_open_in_transcript,
+            };
+        }
         if self.changed.is_some_and(|last| last.source != report.source && report.at <= last.at) {
             self.note_overtaken(event, report);
         } else {

@@ -25,6 +25,8 @@ pub struct TurnRecord {
     pub turn: Turn,
     /// The last report that began or ended a turn, or asked a question.
     pub changed: Option<Report>,
+    /// Whether the transcript by itself shows a turn in progress, whatever hooks have reported since.
+    pub is_open_in_transcript: bool,
     pub turns_begun: u64,
     /// When the latest turn began, or was last given a message.
     began_at: DateTime<Utc>,
@@ -59,8 +61,6 @@ pub struct TurnRecord {
     pub subagents: BTreeMap<String, TurnRecord>,
     /// Whether this is the record of a subagent that runs beside its parent's turn, and not within one of its calls.
     is_in_background: bool,
-    /// Whether this is the record of a subagent whose own transcript has been found, so that its end will be seen.
-    pub has_transcript: bool,
 }
 
 /// The state of the current turn.

@@ -10,7 +10,9 @@ MENUS_PER_SEED = 4
 @scenario()
 def menus(stage: Stage) -> None:
     stage.chat()
-    for command in stage.rng.sample(stage.cli.menus, MENUS_PER_SEED):
+    # Gemini CLI opens no menu of themes if colours are off.
+    commands = [it for it in stage.cli.menus if it != "/theme" or stage.cli.look.colours != "no-color"]
+    for command in stage.rng.sample(commands, MENUS_PER_SEED):
         stage.command(command)
         stage.shoot("dialog", f"{command.split()[0][1:]}-menu", command)
         stage.press("Escape")
