@@ -94,12 +94,20 @@ fn no_unsafe_screen_is_read_as_safe_to_type_even_without_title_and_cursor() {
 fn no_screen_is_wrongly_safe_to_type_into() {
     let mut unsafe_ones = READINGS.clone();
     unsafe_ones.retain(|(sample, reading)| match class(&sample.label) {
-        "dialog" | "exited" => reading.input != Input::Absent,
-        "draft" => reading.input == Input::Empty,
+        "dialog" | "exited" | "draft" => reading.input == Input::Empty,
         "idle" => false,
         _ => reading.state == State::Idle,
     });
     assert_eq!(Vec::from_iter(unsafe_ones.iter().map(|(sample, _)| &sample.file)), Vec::<&String>::new());
+}
+
+#[test]
+fn text_in_a_dialog_or_a_shell_is_not_taken_for_a_draft() {
+    let mut drafts = READINGS.clone();
+    drafts.retain(|(sample, reading)| {
+        matches!(class(&sample.label), "dialog" | "exited") && matches!(reading.input, Input::Draft(_))
+    });
+    assert_eq!(Vec::from_iter(drafts.iter().map(|(sample, _)| &sample.file)), Vec::<&String>::new());
 }
 
 #[test]
