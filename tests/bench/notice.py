@@ -11,6 +11,7 @@ from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
 
+from capture import steps
 from capture.look import Look
 from capture.runtimes import Claude, Codex, Gemini, Runtime, Setup
 from capture.stub import Stub
@@ -19,11 +20,14 @@ from . import tables
 from .town import Town
 from .yard import Yard, wait_until
 
-# Each episode has the stub's keyword that causes it, and the words in the title of its alert.
+TOUCH = "Touch the file"
+# Claude Code and Codex hold back a question that comes just after typing. No real model answers that soon.
+SECONDS_BEFORE_QUESTION = 2
+# Each episode has the message that causes it, and the words in the title of its alert.
 EPISODES = {
     "a turn's end, to the event": ("STUB:say Done", ""),
     "a failed turn, to the notifier": ("STUB:400", "stopped on an error"),
-    "an approval, to the notifier": ("STUB:ask touch ../file", "an approval"),
+    "an approval, to the notifier": (TOUCH, "an approval"),
 }
 
 
@@ -39,6 +43,7 @@ class Session:
         self.alerts.touch()
         stub = Stub(self.log)
         yard.before_leaving.append(stub.stop)
+        stub.play({TOUCH: [steps.approval(cli.name, "touch ../file") | {"wait": SECONDS_BEFORE_QUESTION}]})
         look = Look(
             cli.themes[0], "256", "no-daemon" if is_adopted else "usual", False, "none", "ask", "none"
         )
@@ -84,13 +89,14 @@ class Session:
         time.sleep(1)
         before = len(times())
         self.town.run("nudge", "a", message)
-        time.sleep(1.5)  # nothing polls during the time that is measured
+        delay = SECONDS_BEFORE_QUESTION if message == TOUCH else 0
+        time.sleep(delay + 1.5)  # nothing polls during the time that is measured
         noticed = first_after(times, before)
         requests = map(json.loads, self.log.read_text().splitlines())
         answered: float = max(it["time"] for it in requests if it["tools"] and it["time"] < noticed)
         if "approval" in title:
             self.tmux("send-keys", "-t", "=gt-a:", "Escape")
-        return noticed - answered
+        return noticed - answered - delay
 
 
 def first_after(times: Callable[[], list[float]], count: int) -> float:

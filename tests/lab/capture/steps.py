@@ -24,6 +24,14 @@ def _load(*tools: str) -> Step:
     return call("ToolSearch", query=f"select:{','.join(tools)}")
 
 
+def approval(runtime: str, command: str) -> Step:
+    """Runs a shell command that needs an approval."""
+    if runtime == "codex":
+        asks = {"sandbox_permissions": "require_escalated", "justification": "May I run this?"}
+        return _codex("exec_command", {"cmd": command} | asks)
+    return call("Bash" if runtime == "claude" else "run_shell_command", command=command)
+
+
 def todo_list(runtime: str, items: list[str]) -> list[Step]:
     """Makes a list in which the first item is done and the second is in progress."""
     statuses = ["completed", "in_progress", *["pending"] * len(items)]
