@@ -88,6 +88,11 @@ impl Prompt {
         self.last_index().map_or(&EMPTY, |index| &self.blocks[index].passage)
     }
 
+    /// Returns the last block with this role.
+    pub fn latest(&self, role: BlockRole) -> Option<&ScreenPassage> {
+        self.blocks.iter().rfind(|block| block.role == role).map(|block| &block.passage)
+    }
+
     /// Returns the asides between the last block and the input box.
     pub fn trailing_asides(&self) -> &[Block] {
         &self.blocks[self.last_index().map_or(0, |index| index + 1)..]

@@ -105,6 +105,10 @@ fn rule_matches(rule: &ScreenRule, layout: &Layout, title: &str) -> bool {
                     && matches_part(&rule.footer, &prompt.footer)
                     && matches_part(&rule.ghost, &prompt.ghost)
                     && matches_part(&rule.last, prompt.last())
+                    && matches_part(
+                        &rule.message,
+                        prompt.latest(BlockRole::User).unwrap_or(&ScreenPassage::default()),
+                    )
                     && !prompt.trailing_asides().iter().any(|aside| aside.passage.is(&rule.unless_aside))
             }
             Layout::Panel { panel, before_cursor, .. } => {
@@ -116,8 +120,7 @@ fn rule_matches(rule: &ScreenRule, layout: &Layout, title: &str) -> bool {
 }
 
 fn read_prompt(prompt: &Prompt, rule: Option<&ScreenRule>, rules: &ScreenRules) -> ScreenReading {
-    let latest =
-        |role| prompt.blocks.iter().rfind(|block| block.role == role).map(|block| block.passage.text());
+    let latest = |role| prompt.latest(role).map(ScreenPassage::text);
     let output = without(&rules.timers, &latest(BlockRole::Output).unwrap_or_default());
     let output: String = output.split_whitespace().collect();
     let footer = rule.and_then(|rule| rule.footer.as_ref()).map(|_| &prompt.footer);

@@ -62,6 +62,8 @@ pub struct ScreenRule {
     /// Whether the whole last block must be in one colour other than grey, or must not. The condition needs a live
     /// input box.
     pub last_is_coloured: Option<bool>,
+    /// A pattern for the user's latest message. The condition needs a live input box.
+    pub message: Option<Pattern>,
     /// A pattern for the text below the input box. The condition needs a live input box.
     pub footer: Option<Pattern>,
     /// A pattern for the hint or suggestion in the input box. The condition needs a live input box.
@@ -119,7 +121,7 @@ impl ScreenRules {
 impl ScreenRule {
     /// Returns true if the rule has a condition that needs a live input box.
     pub fn needs_box(&self) -> bool {
-        let patterns = [&self.last, &self.footer, &self.ghost, &self.unless_aside];
+        let patterns = [&self.last, &self.message, &self.footer, &self.ghost, &self.unless_aside];
         self.draft.is_some()
             || self.last_is_coloured.is_some()
             || patterns.iter().any(|pattern| pattern.is_some())
