@@ -233,7 +233,7 @@ fn agent_need(agent: &AgentSnapshot) -> Option<Need> {
             let condition = agent.current_watch()?.alert.as_ref()?;
             let cli = agent.as_cli_snapshot();
             let what = match cli.and_then(CliSnapshot::permanent_failure) {
-                Some(failure) => format!("has stopped on an error: {}", failures::summary(&failure.message)),
+                Some(failure) => failures::as_predicate(&failure.message),
                 None if cli.is_some_and(|cli| cli.process == CliProcess::Suspended) => "is suspended".into(),
                 None => format!("{}, and gt can do no more", state.as_predicate()),
             };

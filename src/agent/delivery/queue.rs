@@ -13,7 +13,6 @@ use crate::agent::model::lock::LockedAgent;
 use crate::agent::model::nudge::{LONGEST_TEXT, as_typed, tag};
 use crate::agent::model::record::RequestKind;
 use crate::agent::model::requests;
-use crate::agent::model::turns::Turn;
 use crate::agent::observe::cli::CliSnapshot;
 use crate::agent::observe::observer::Observer;
 use crate::context::Context;
@@ -197,8 +196,7 @@ fn await_turn_end(
     earlier: &CliSnapshot,
     options: DeliveryOptions,
 ) -> Result<CliSnapshot> {
-    let turns = &earlier.activity.turns;
-    let is_finishing = earlier.activity.has_hooks() && turns.turn == Turn::Over && turns.subagents.is_empty();
+    let is_finishing = earlier.activity.has_hooks() && earlier.activity.turns.has_no_open_turn();
     let turn_end_wait =
         if is_finishing { options.turn_end_wait.max(FINISHES_WITHIN) } else { options.turn_end_wait };
     let is_soon_ready = |cli: &CliSnapshot| {

@@ -246,7 +246,7 @@ impl CliSnapshot {
     /// Returns true if the turn has been reported to end, but the CLI is still busy with it, as with a stop hook.
     pub fn is_ending_turn(&self) -> bool {
         let turns = &self.activity.turns;
-        self.is_busy() && turns.turn == Turn::Over && turns.subagents.is_empty() && turns.last_end().is_some()
+        self.is_busy() && turns.has_no_open_turn() && turns.last_end().is_some()
     }
 
     /// Returns the error of the last turn, if a retry cannot fix it.

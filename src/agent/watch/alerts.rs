@@ -48,7 +48,7 @@ pub fn about<'a>(town: &Town, agent: &'a AgentSnapshot, concern: &WatchConcern) 
         ),
         WatchConcern::PermanentError(error) => (
             "failed",
-            format!("has stopped on an error: {}", failures::summary(error)),
+            failures::as_predicate(error),
             format!(
                 "{}\n\nA retry cannot fix this. Deal with the cause, and then run `gt nudge {address} 'go on'`.",
                 text::shorten(error, LONGEST_EXCERPT)

@@ -26,7 +26,7 @@ use crate::store::Document;
 
 /// The age from which a session of processes is no status line's script, unless `stall_after` is very short.
 const FLEETING_FOR: Duration = Duration::from_secs(60);
-/// How long before `gt`'s own hook reports the end of a turn the user's stop hooks may have begun.
+/// The longest head start that the user's stop hooks have on `gt`'s own, which reports the end of a turn.
 const HOOKS_START_WITHIN: TimeDelta = TimeDelta::seconds(2);
 
 /// An agent's running totals at the last check, from which the next check measures its progress.

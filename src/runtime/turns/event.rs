@@ -40,6 +40,13 @@ pub enum TurnEvent {
     Background(Vec<BackgroundTask>),
 }
 
+impl TurnEvent {
+    /// Returns true if the event ends a turn, with any outcome.
+    pub fn is_end(&self) -> bool {
+        matches!(self, TurnEvent::Done(_) | TurnEvent::Failed(_) | TurnEvent::Interrupted)
+    }
+}
+
 /// How a result names its call.
 #[derive(Clone, Debug, PartialEq)]
 pub enum CallReference {

@@ -47,6 +47,11 @@ pub fn classify(rules: &[FailureRule], error: ErrorReport, otherwise: impl Fn(&s
     }
 }
 
+/// Returns the words that follow an agent's name to say that this error has stopped it.
+pub fn as_predicate(message: &str) -> String {
+    format!("has stopped on an error: {}", summary(message))
+}
+
 /// Returns an error's message as a short line. Some CLIs pass on the provider's JSON, of which only the words are kept.
 pub fn summary(message: &str) -> String {
     let json = message.find('{').and_then(|start| {

@@ -48,10 +48,8 @@ impl TurnRecord {
         if report.source == ReportSource::Transcript {
             self.is_open_in_transcript = match event {
                 TurnEvent::Prompt(_) | TurnEvent::Call(_) => true,
-                TurnEvent::Done(_) | TurnEvent::Failed(_) | TurnEvent::Interrupted | TurnEvent::Reset => {
-                    false
-                }
-                _ => self.is_open_in_transcript,
+                TurnEvent::Reset => false,
+                _ => self.is_open_in_transcript && !event.is_end(),
             };
         }
         if self.changed.is_some_and(|last| last.source != report.source && report.at <= last.at) {
@@ -80,7 +78,7 @@ impl TurnRecord {
                 }
             }
             TurnEvent::StopRefused => log.note_refused_stop(report.at),
-            TurnEvent::Done(_) | TurnEvent::Failed(_) | TurnEvent::Interrupted => log.open_calls.clear(),
+            _ if event.is_end() => log.open_calls.clear(),
             _ => {}
         }
     }

@@ -224,8 +224,7 @@ impl TurnRecord {
 
     /// Returns true if the CLI is waiting for a task that an earlier call left in the background.
     pub fn awaits_task(&self) -> bool {
-        let has_ended_to_wait =
-            self.turn == Turn::Over && self.subagents.is_empty() && !self.background.is_empty();
+        let has_ended_to_wait = self.has_no_open_turn() && !self.background.is_empty();
         has_ended_to_wait || self.open_calls().any(|call| call.wait == Wait::Task)
     }
 
@@ -258,6 +257,11 @@ impl TurnRecord {
             }
         };
         self.subagents.iter().filter(|(_, it)| is_suspected(it)).map(|(id, _)| id.as_str()).collect()
+    }
+
+    /// Returns true if neither the conversation nor any subagent is in a turn.
+    pub fn has_no_open_turn(&self) -> bool {
+        self.turn == Turn::Over && self.subagents.is_empty()
     }
 
     /// Returns true if the conversation's own turn is over, and subagents are still at work.

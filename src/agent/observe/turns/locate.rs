@@ -89,7 +89,7 @@ pub fn by_screen(
         let mut has_ended = false;
         for event in events {
             match event {
-                TurnEvent::Done(_) | TurnEvent::Failed(_) | TurnEvent::Interrupted => has_ended = true,
+                _ if event.is_end() => has_ended = true,
                 TurnEvent::Reply(reply) => last_reply = last_reply.or(Some(reply)),
                 TurnEvent::Prompt(_) if has_ended && shown.is_working => return false,
                 TurnEvent::Prompt(prompt) if !prompt.is_empty() => {

@@ -17,7 +17,7 @@ use serde_json::json;
 use self::lines::Continuity;
 use crate::agent::model::activity::{Activity, ReadPosition, ReadPositions};
 use crate::agent::model::record::Run;
-use crate::agent::model::turns::{Report, ReportSource, Turn, TurnEnd};
+use crate::agent::model::turns::{Report, ReportSource, TurnEnd};
 use crate::context::Context;
 use crate::runtime::Runtime;
 use crate::runtime::template::Values;
@@ -93,7 +93,7 @@ impl UnreadEvents {
         let mut activity = stored;
         self.fold_into(&mut activity);
         let turns = &activity.turns;
-        if turns.turn != Turn::Over || !turns.subagents.is_empty() || !turns.background.is_empty() {
+        if !turns.has_no_open_turn() || !turns.background.is_empty() {
             let folded = self.events.len();
             self.read_subagents(files, &activity);
             self.events[folded..].iter().for_each(|event| event.fold_into(&mut activity));
