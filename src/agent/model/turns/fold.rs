@@ -1,8 +1,9 @@
 //! Folding events into a `TurnRecord`.
 //!
 //! Hooks report at once, but leave out interruptions, some failures and some calls. A transcript has those, but is read
-//! later. So the same thing is often reported twice, and an old report can follow a newer one. The record therefore
-//! keeps the calls of each source apart, and ignores a report about the turn's state that another source has overtaken.
+//! later, and Claude Code sometimes writes its lines out of order. So the same thing is often reported twice, and an old
+//! report can follow a newer one. The record therefore keeps the calls of each source apart, and ignores a report about
+//! the turn's state that a newer one has overtaken.
 
 use chrono::{DateTime, Utc};
 
@@ -52,14 +53,24 @@ impl TurnRecord {
                 _ => self.is_open_in_transcript && !event.is_end(),
             };
         }
-        if self.changed.is_some_and(|last| last.source != report.source && report.at <= last.at) {
+        if self.is_overtaken(report) {
             self.note_overtaken(event, report);
         } else {
             self.note_current(event, report);
         }
     }
 
-    /// Updates the calls of the source that made the report. One source's reports are always in order.
+    /// Returns true if the turn's state has changed since the time of `report`.
+    fn is_overtaken(&self, report: Report) -> bool {
+        self.changed.is_some_and(|last| match report.source {
+            source if source != last.source => report.at <= last.at,
+            // The events of one line have the same time.
+            ReportSource::Transcript => report.at < last.at,
+            ReportSource::Hooks | ReportSource::Stream | ReportSource::Inferred => false,
+        })
+    }
+
+    /// Updates the calls of the source that made the report.
     fn note_calls(&mut self, event: &TurnEvent, report: Report) {
         let log = match report.source {
             ReportSource::Hooks => &mut self.hooked,
@@ -142,7 +153,7 @@ impl TurnRecord {
         }
     }
 
-    /// Takes from an event what is still news, although another source has reported something later.
+    /// Takes from an event what is still news, although something later has been reported.
     fn note_overtaken(&mut self, event: TurnEvent, report: Report) {
         match event {
             TurnEvent::Subagent(id) => self.note_subagent_start(id),
@@ -218,6 +229,9 @@ impl TurnRecord {
             self.push_end(end);
         } else if last.is_some_and(|last| end.is_hooked || last.covers(report.at)) {
             self.correct_end(self.ends.len() - 1, end);
+        } else if self.turn == Turn::Over {
+            // This is the end of no known turn. It must not overtake that turn's lines, which may yet be written.
+            return;
         }
         self.hooked.open_calls.clear();
         self.logged.open_calls.clear();

@@ -101,6 +101,26 @@ proptest! {
 }
 
 #[test]
+fn a_turn_ends_once_in_whatever_order_its_lines_are_written() {
+    let lines = [
+        vec![(Transcript, 0, prompt())],
+        vec![(Transcript, 500, reply("Bye")), (Transcript, 500, done(""))],
+        vec![(Transcript, 520, done(""))],
+    ];
+    let orders = [[0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]];
+    for hooks in [vec![], vec![(Hooks, 10, prompt()), (Hooks, 510, done("Bye"))]] {
+        for order in orders {
+            let record = fold(hooks.iter().chain(order.iter().flat_map(|index| &lines[*index])).cloned());
+            assert_eq!(
+                (ends(&record), record.turn),
+                (vec![(Done, "Bye")], Turn::Over),
+                "{order:?} {hooks:?}"
+            );
+        }
+    }
+}
+
+#[test]
 fn a_failure_outranks_a_hook_that_calls_the_turn_done() {
     let hook = (Hooks, 9000, done(""));
     let logged = (Transcript, 500, failed(""));

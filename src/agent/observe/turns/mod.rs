@@ -174,6 +174,8 @@ impl UnreadEvents {
 
 impl UnreadEvent {
     fn fold_into(&self, activity: &mut Activity) {
+        // The clock may have been set back between two lines of one read.
+        activity.turns.note_time(Utc::now());
         match &self.subagent {
             Some(id) => activity.turns.note_of_subagent(id, self.event.clone(), self.report),
             None => activity.turns.note(self.event.clone(), self.report),
