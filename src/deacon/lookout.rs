@@ -6,6 +6,7 @@
 
 use std::collections::BTreeMap;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -151,7 +152,7 @@ impl Lookout {
         // The terminal is watched again first, so that no output can fall between the check and the watch.
         if let Some((agent, watcher)) = self.agents.get_mut(address).zip(self.watcher.as_mut()) {
             agent.last_check = Some(Instant::now());
-            agent.watch_terminal(watcher);
+            agent.terminal_watch = agent.hookless_terminal().and_then(|path| watcher.watch(&path).ok());
         }
         let observer = Observer::new(context);
         let mut agent = observer.one_with_screen(address)?;
@@ -188,7 +189,7 @@ impl Lookout {
         let Some(cli) = cli else { return };
         self.watcher = self.watcher.take().or_else(|| FileWatcher::new().ok());
         if let Some(watcher) = &mut self.watcher {
-            agent.watch_terminal(watcher);
+            agent.watch_terminal_after_check(watcher, agent.hookless_terminal());
             let watched_before = agent.file_watches.clone();
             agent.watch_files(watcher);
             // A file may have changed between the check and the start of its watch.
@@ -236,10 +237,39 @@ impl WatchedAgent {
         earlier.into_iter().filter(|id| !self.file_watches.contains(id)).for_each(|id| watcher.unwatch(id));
     }
 
-    fn watch_terminal(&mut self, watcher: &mut FileWatcher) {
-        let without_hooks =
-            self.cli.as_ref().map(|(subject, _)| subject).filter(|subject| !subject.is_driven());
-        let terminal = without_hooks.and_then(|subject| subject.terminal.as_ref());
-        self.terminal_watch = terminal.and_then(|terminal| watcher.watch(&terminal.pane.tty).ok());
+    /// Returns the terminal of a CLI that has no hooks.
+    fn hookless_terminal(&self) -> Option<PathBuf> {
+        let (subject, _) = self.cli.as_ref().filter(|(subject, _)| !subject.is_driven())?;
+        Some(subject.terminal.as_ref()?.pane.tty.clone())
+    }
+
+    /// Watches `terminal` for output. If that takes a new watch, the terminal may have had output since its screen was
+    /// read, so another check is scheduled.
+    fn watch_terminal_after_check(&mut self, watcher: &mut FileWatcher, terminal: Option<PathBuf>) {
+        let watch = terminal.and_then(|path| watcher.watch(&path).ok());
+        if std::mem::replace(&mut self.terminal_watch, watch) != watch {
+            self.check_after(BETWEEN_CHECKS_FOR_OUTPUT);
+        }
+    }
+}
+
+// Only Linux reports a terminal's output.
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn output_during_a_check_causes_another_check() {
+        let terminal = tempfile::NamedTempFile::new().unwrap();
+        let mut watcher = FileWatcher::new().unwrap();
+        for has_output in [false, true] {
+            let terminal_watch = watcher.watch(terminal.path()).ok();
+            let mut agent = WatchedAgent { terminal_watch, ..WatchedAgent::default() };
+            if has_output {
+                std::fs::write(&terminal, "a menu").unwrap();
+            }
+            agent.watch_terminal_after_check(&mut watcher, Some(terminal.path().into()));
+            assert_eq!(agent.check_at.is_some(), has_output);
+        }
     }
 }
