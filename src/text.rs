@@ -36,6 +36,15 @@ pub fn tail(text: &str, bytes: usize) -> &str {
     &text[text.ceil_char_boundary(text.len().saturating_sub(bytes))..]
 }
 
+/// The last paragraph of `text` as one line. If that is longer than `limit` characters, only its end is kept.
+pub fn last_paragraph(text: &str, limit: usize) -> String {
+    let last = text.trim().rsplit("\n\n").next().unwrap_or_default();
+    let line = one_line(&Vec::from_iter(last.split_whitespace()).join(" "));
+    let Some((start, _)) = line.char_indices().rev().nth(limit) else { return line };
+    let end = &line[start..];
+    format!("…{}", end.split_once(' ').map_or(end, |(_, whole_words)| whole_words))
+}
+
 /// A short hash of `text`, by which texts can be compared without being kept.
 pub fn fingerprint(text: &str) -> String {
     hex(&Sha256::digest(text)[..12])
@@ -116,6 +125,12 @@ mod tests {
     fn near_names_come_first_and_far_ones_not_at_all() {
         assert_eq!(closest_names("decon", ["overseer", "beacon", "deacon"]), ["deacon", "beacon"]);
         assert_eq!(closest_names("witness", ["shop/witness", "web"]), ["shop/witness"]);
+    }
+
+    #[test]
+    fn the_last_paragraph_keeps_its_end() {
+        assert_eq!(last_paragraph("Done.\n\nShall I\ngo on?\n", 20), "Shall I go on?");
+        assert_eq!(last_paragraph("I am blocked. Shall I go on?", 16), "…Shall I go on?");
     }
 
     #[test]

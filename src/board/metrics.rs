@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use crate::agent::observe::snapshot::AgentSnapshot;
+use crate::deacon::chain_health::ChainHealth;
 use crate::os::Mode;
 use crate::overview::Overview;
-use crate::overview::chain::ChainHealth;
 use crate::overview::fleet::Fleet;
 use crate::rig::ci::CiStatus;
 use crate::rig::status::RigStatus;

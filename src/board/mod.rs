@@ -27,8 +27,8 @@ use self::page::BoardPage;
 use self::state::{Board, Shared};
 use crate::agent::observe::observer::Observer;
 use crate::context::Context;
+use crate::deacon::chain_health::ChainHealth;
 use crate::overview::Overview;
-use crate::overview::chain::ChainHealth;
 use crate::town::Town;
 
 const DEFAULT_PORT: u16 = 7878;

@@ -47,7 +47,7 @@ fn try_read_all(town: &Town, now: DateTime<Utc>) -> Result<Parts> {
     let observer = Observer::new(&context);
     let overview = Overview::take(&context, &observer)?;
     let events = context.store.events_since(None, now - timeline::LENGTH, EVENTS_READ)?;
-    let mut timelines = timeline::read(&context, now)?;
+    let mut timelines = timeline::read(&context, now - timeline::LENGTH)?;
 
     let mut parts = Parts::from([
         ("status".into(), status(&overview)),

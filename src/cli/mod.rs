@@ -21,9 +21,9 @@ use anyhow::{Result, ensure};
 use clap::{CommandFactory, Parser};
 
 use self::commands::{
-    Command, RunArgs, agent, backup, board, boot, daemon, deacon, demo, doctor, done, escalate, events,
-    fleet, formula, handoff, hook, inspect, mail, merge, nudge, pause, rig, runtime, service, session,
-    status, terminal, town, worker,
+    Command, RunArgs, agent, answer, backup, board, boot, daemon, deacon, demo, doctor, done, escalate,
+    events, fleet, formula, handoff, hook, inspect, mail, merge, notify, nudge, pause, rig, runtime, service,
+    session, status, terminal, town, worker,
 };
 use self::output::ExitStatus;
 use self::town_arg::TownArg;
@@ -137,6 +137,7 @@ fn dispatch(command: Command, town_arg: &TownArg) -> Result<ExitStatus> {
         Command::Rig(command) => return rig::run(command, town_arg),
         Command::Merge(args) => return merge::run(args, town_arg),
         Command::Doctor(args) => return doctor::run(args, town_arg),
+        Command::Notify(command) => return notify::run(command, town_arg),
         Command::Board(args) => board::run(args, town_arg),
         Command::Service(command) => service::run(command, town_arg),
         Command::Worker(command) => worker::run(command, town_arg),
@@ -161,6 +162,7 @@ fn dispatch(command: Command, town_arg: &TownArg) -> Result<ExitStatus> {
         Command::Prime(args) => hook::prime(args, town_arg),
         Command::Hook(command) => hook::hook(command, town_arg),
         Command::Runtime(command) => runtime::run(command, town_arg),
+        Command::Answer(args) => answer::run(args, town_arg),
         Command::Nudge(args) => nudge::nudge(args, town_arg),
         Command::Handoff(args) => handoff::run(args, town_arg),
         Command::Remind(args) => nudge::remind(args, town_arg),

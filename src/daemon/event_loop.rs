@@ -247,6 +247,9 @@ impl Daemon {
                 self.agenda.enqueue(DaemonJob::Sweep);
                 self.agenda.enqueue(DaemonJob::KeepHouse);
                 self.agenda.enqueue(DaemonJob::KeepConfig);
+                if self.config.config.settings.notify.heartbeat().is_some() {
+                    self.agenda.enqueue(DaemonJob::Heartbeat);
+                }
             }
             Ok(JobResult::Survey(survey)) => self.survey_ended(survey),
             Ok(JobResult::Supervised(address, next_check)) => self.supervision_ended(&address, next_check),

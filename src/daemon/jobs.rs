@@ -19,13 +19,12 @@ use crate::agent::observe::observer::Observer;
 use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::rules::plan::LifecycleStep;
 use crate::context::{self, Context};
+use crate::deacon::chain_health::ChainHealth;
 use crate::mail::reminders;
-use crate::notify::channels::Channel;
-use crate::notify::{self, Alert, sender};
+use crate::notify::{self, Alert, heartbeat, sender};
 use crate::os::backlog::Backlog;
 use crate::os::process::ProcessId;
 use crate::os::{direct, heap, logfile};
-use crate::store::escalations::Escalation;
 use crate::store::{Store, Unreadable};
 use crate::town::Town;
 use crate::town::config::Config;
@@ -35,6 +34,8 @@ use crate::town::pause::PauseScope;
 const RETRY_WHEN_LOCKED: Duration = Duration::from_millis(100);
 /// How soon a job runs again when it has left work undone, such as a flooded log or a backlog of old rows.
 const RETRY_WITH_BACKLOG: Duration = Duration::from_millis(200);
+/// How soon the first heartbeat is tried again while the chain is still starting.
+const RETRY_HEARTBEAT: Duration = Duration::from_secs(2);
 /// How many agents that were removed from the config are ended in parallel.
 const ORPHANS_AT_ONCE: usize = 64;
 
@@ -57,8 +58,10 @@ pub enum DaemonJob {
     Sweep,
     /// Posts the reminders that are due.
     Remind,
-    /// Sends the alerts that are due on this channel.
-    Notify(Channel),
+    /// Sends the alerts that are due on the channel with this name.
+    Notify(String),
+    /// Fetches `notify.heartbeat_url`, if the chain is healthy.
+    Heartbeat,
     /// Records that town.toml was reloaded, or reports that it is invalid.
     AcceptConfig,
     /// Saves the config as the last valid one.
@@ -111,8 +114,8 @@ pub struct Survey {
     pub paused: bool,
     pub deacon_runs_as_cli: bool,
     pub next_reminder_in: Option<Duration>,
-    /// The channels that have alerts to send, each with how soon.
-    pub unsent_alerts: Vec<(Channel, Duration)>,
+    /// The names of the channels that have alerts to send, each with how soon.
+    pub unsent_alerts: Vec<(String, Duration)>,
 }
 
 /// A database connection that is kept open, with its statements prepared, for the next restart of an agent.
@@ -158,8 +161,9 @@ impl DaemonJob {
                 return Ok(JobResult::StoodIn { next_in: stand_in::run(&job_context.context()?)? });
             }
             DaemonJob::Notify(channel) => {
-                return Ok(JobResult::Again(sender::send_due(&job_context.context()?, *channel)?));
+                return Ok(JobResult::Again(sender::send_due(&job_context.context()?, channel)?));
             }
+            DaemonJob::Heartbeat => return Ok(JobResult::Again(send_heartbeat(&job_context.context()?)?)),
             DaemonJob::Sweep => leftovers::sweep(&job_context.context()?, &job_context.just_exited)?,
             DaemonJob::ReapOrphans => reap_orphans(job_context)?,
             DaemonJob::AcceptConfig => accept_config(&job_context.context()?, job_context.is_first_survey)?,
@@ -322,6 +326,15 @@ fn remind(context: &Context) -> Result<Option<Duration>> {
     reminders::next_due_in(context)
 }
 
+/// Fetches the heartbeat's URL if the chain is healthy. Returns how soon to try again, which is only in the first tick,
+/// when the Deacon may not have started yet.
+fn send_heartbeat(context: &Context) -> Result<Option<Duration>> {
+    if ChainHealth::read(context)?.is_up {
+        return heartbeat::send(context).map(|()| None);
+    }
+    Ok(context.town.daemon_state().is_some_and(|daemon| daemon.ticks == 1).then_some(RETRY_HEARTBEAT))
+}
+
 fn accept_config(context: &Context, is_at_start: bool) -> Result<()> {
     let config = &context.config;
     match &config.problem {
@@ -347,14 +360,6 @@ fn report_failing_job(job_context: &JobContext, why: &str) {
         advice: format!("{why}\nThe daemon keeps trying. Run `gt daemon logs` for details."),
     };
     if job_context.context().and_then(|context| notify::alert(&context, alert())).is_err() {
-        let time = chrono::Utc::now();
-        let content = alert().into_draft();
-        let unstored = Escalation { id: 0, time, status: "open".into(), close_reason: None, content };
-        for channel in Channel::ALL {
-            if let Err(why) = channel.send(&job_context.town, &job_context.config.settings.notify, &unstored)
-            {
-                tracing::error!("notify.{} {why}", channel.name());
-            }
-        }
+        sender::send_unstored(&job_context.town, &job_context.config.settings, alert().into_draft());
     }
 }

@@ -20,6 +20,7 @@ use crate::agent::observe::cli::ObservedCli;
 use crate::agent::observe::observer::Observer;
 use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::observe::status_file::StatusReport;
+use crate::agent::observe::timeline;
 use crate::agent::watch::{self, NextCheck};
 use crate::context::Context;
 use crate::os::file_watch::{FileWatcher, WatchId};
@@ -158,6 +159,7 @@ impl Lookout {
         let mut agent = observer.one_with_screen(address)?;
         let was_locked_out = watch::is_locked_out(&agent);
         let next = watch::watch_one(context, &observer, &mut agent)?;
+        timeline::note_one(context, &agent)?;
         self.note_check(&agent, next.due.into_iter().chain(next.follow_up).min());
         // One alert names all the agents whose login has failed.
         let has_exit_error = agent.exit_error().is_some();

@@ -3,6 +3,7 @@
 
 pub mod age;
 pub mod attention;
+pub mod chain_health;
 pub mod digest;
 pub mod health;
 pub mod heartbeat;

@@ -1,6 +1,7 @@
 //! The checks of `gt doctor`, which cover everything that an unattended town depends on. One failure does not hide the
 //! others.
 
+mod alerts;
 mod chain;
 pub mod check;
 mod files;
@@ -68,6 +69,7 @@ pub fn run_checks(scope: &DoctorScope) -> Result<Vec<DoctorCheck>> {
             checks.extend(rigs::all(context, only_rig));
             checks.extend(fleet::check(context));
             checks.push(chain::health(context));
+            checks.extend(alerts::all(context));
         }
         None => {
             let skipped = |name| {

@@ -10,7 +10,6 @@ use async_nats::{Client, ConnectErrorKind, ConnectOptions, Event, jetstream};
 use tokio::sync::Notify;
 
 use super::wire::NatsNames;
-use crate::agent::model::definition;
 use crate::os::environment::NATS_VARIABLE;
 use crate::town::config::fleet::{FleetSettings, NatsServers};
 use crate::town::{Town, text_file};
@@ -43,7 +42,7 @@ pub struct NatsConnection {
 impl NatsAccess {
     /// Takes the settings from a `[fleet]` table.
     pub fn of(town: &Town, fleet: &FleetSettings) -> NatsAccess {
-        let path = |given: &Option<String>| given.as_ref().map(|path| definition::expand(town, path));
+        let path = |given: &Option<String>| given.as_ref().map(|path| town.expand(path));
         NatsAccess {
             servers: fleet.url.clone(),
             names: NatsNames(fleet.name().into()),

@@ -15,6 +15,7 @@ use serde_json::Value;
 use self::prime::Briefing;
 use crate::agent::delivery::typing;
 use crate::agent::model::activity::Activity;
+use crate::agent::model::asks::{Asks, Request};
 use crate::agent::model::caller::Caller;
 use crate::agent::model::conversation::{self, Conversation, ConversationOrigin};
 use crate::agent::model::record::{Record, Run};
@@ -48,6 +49,8 @@ pub struct Payload {
     tool_name: Option<String>,
     tool_input: Value,
     tool_response: Value,
+    /// What Gemini is asking about. Its notification has no `tool_input`.
+    details: Value,
     /// The error of a tool call, or the code of the error that a turn failed with.
     error: Value,
     last_assistant_message: Value,
@@ -120,6 +123,10 @@ impl<'a> HookCall<'a> {
     /// process's check of the screen and its Enter.
     pub fn tool_start(&self) -> Result<()> {
         let _nobody_types = typing::lock_keyboard(self.context, &self.caller.address, TYPING_ENDS_WITHIN)?;
+        // Only this hook has a form's choices in every CLI.
+        if self.payload.tool_input["questions"].is_array() {
+            self.note_ask()?;
+        }
         self.record([TurnEvent::Call(self.tool_call())]).map(drop)
     }
 
@@ -132,6 +139,7 @@ impl<'a> HookCall<'a> {
     /// Records that the CLI is about to ask for an approval. Waits for typing to end, as `tool_start` does.
     pub fn approval(&self) -> Result<()> {
         let _nobody_types = typing::lock_keyboard(self.context, &self.caller.address, TYPING_ENDS_WITHIN)?;
+        self.note_ask()?;
         self.record([TurnEvent::Question]).map(drop)
     }
 
@@ -144,6 +152,7 @@ impl<'a> HookCall<'a> {
         let result = format!("{}{}", self.payload.tool_response, self.payload.error);
         let result = ToolResult::of(&ignore.map_or(result.as_str().into(), |it| it.replace_all(&result, "")));
         let call = CallReference::Repeated(self.tool_call());
+        self.close_ask()?;
         self.record([TurnEvent::Result { call, result: Some(result) }]).map(drop)
     }
 
@@ -158,6 +167,7 @@ impl<'a> HookCall<'a> {
                 100,
             ),
             wait: tool_call::shell_sleep(task["command"].as_str().unwrap_or_default()),
+            is_scheduled: session_crons.as_array().is_some_and(|crons| crons.contains(task)),
         });
         let events = [
             (stop_hook_active == true).then_some(TurnEvent::StopRefused),
@@ -192,6 +202,37 @@ impl<'a> HookCall<'a> {
             })?;
         }
         Ok(())
+    }
+
+    /// Stores exactly what the CLI is about to ask, which its screen may cut.
+    fn note_ask(&self) -> Result<()> {
+        let Context { store, .. } = self.context;
+        let activity: Activity = store.get_or_default(&self.caller.address)?;
+        store.update(&self.caller.address, |asks: &mut Asks| {
+            asks.forget_past(self.run.started.wall, activity.turns.last_end().map(|end| end.ended_at));
+            asks.note_ask(self.request(), self.payload.agent_id.is_some(), clock::now().wall);
+            Ok(())
+        })
+    }
+
+    /// Forgets the ask about the tool call that has ended, if there was one.
+    fn close_ask(&self) -> Result<()> {
+        let Context { store, .. } = self.context;
+        if store.get::<Asks>(&self.caller.address)?.is_none_or(|asks| asks.open.is_empty()) {
+            return Ok(());
+        }
+        store.update(&self.caller.address, |asks: &mut Asks| {
+            asks.note_end_of_call(&self.request());
+            Ok(())
+        })
+    }
+
+    fn request(&self) -> Request {
+        let Payload { tool_name, tool_input, details, .. } = &self.payload;
+        Request::of(
+            tool_name.as_deref().unwrap_or_default(),
+            if tool_input.is_null() { details } else { tool_input },
+        )
     }
 
     fn tool_call(&self) -> ToolCall {

@@ -78,3 +78,8 @@ pub fn post_due(context: &Context) -> Result<Vec<Reminder>> {
     }
     Ok(posted)
 }
+
+/// Whether a reminder for `address` has yet to fall due.
+pub fn is_any_pending_for(context: &Context, address: &str) -> Result<bool> {
+    Ok(context.store.all::<Reminder>()?.values().any(|reminder| reminder.to == address))
+}

@@ -1,85 +1,129 @@
-//! The channels through which an alert is sent: the desktop, a command and a webhook. Retries are left to `sender`.
+//! The channels through which an alert is sent: the desktop, a command and web services. Retries are left to `sender`.
 
 use std::process::Command;
-use std::time::Duration;
 
-use serde_json::{Value, json};
-
+use super::error::NotifyError;
+use super::message::Notification;
+use super::web::{self, DEADLINE, Redirects};
+use super::{secret_url, services};
 use crate::os::exec::{self, ExecError};
-use crate::store::escalations::Escalation;
 use crate::text;
 use crate::town::Town;
-use crate::town::config::NotifySettings;
+use crate::town::config::{ChannelSettings, NotifySettings, Service, Severity, UrlSource};
 
-/// The time limit for one try on any channel.
-pub const DEADLINE: Duration = Duration::from_secs(10);
+/// The program that shows a desktop notification.
+const DESKTOP_PROGRAM: &str = if cfg!(target_os = "macos") { "osascript" } else { "notify-send" };
 
-/// One way of notifying the overseer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Channel {
+/// One way of notifying the overseer that town.toml switches on.
+pub struct Channel<'a> {
+    /// The name that is stored and shown: the channel's kind, with a number from the second of that kind on.
+    pub name: String,
+    pub destination: Destination<'a>,
+}
+
+/// Where a channel's notifications go.
+#[derive(Clone, Copy, Debug)]
+pub enum Destination<'a> {
     Desktop,
-    Command,
-    Webhook,
+    Command(&'a [String]),
+    /// The URL of the `webhook` key.
+    Webhook(&'a str),
+    Service(&'a ChannelSettings),
 }
 
-/// Why a notification was not delivered.
-#[derive(Debug, thiserror::Error)]
-pub enum NotifyError {
-    /// The notifier is missing or unusable, so every alert will fail in the same way until somebody fixes it.
-    #[error("{0}")]
-    NoNotifier(String),
-    /// This try failed, but another might succeed.
-    #[error("{0}")]
-    Failed(String),
-}
-
-impl Channel {
-    pub const ALL: [Channel; 3] = [Channel::Desktop, Channel::Command, Channel::Webhook];
-
-    /// The channel's key under `[notify]`, which is also its name in the database.
-    pub fn name(self) -> &'static str {
+impl Destination<'_> {
+    /// The key under `[notify]`, or the `kind` of a `[[notify.channels]]` table.
+    pub fn kind(self) -> &'static str {
         match self {
-            Channel::Desktop => "desktop",
-            Channel::Command => "command",
-            Channel::Webhook => "webhook",
-        }
-    }
-
-    pub fn is_on(self, settings: &NotifySettings) -> bool {
-        match self {
-            Channel::Desktop => settings.desktop,
-            Channel::Command => settings.command.is_some(),
-            Channel::Webhook => settings.webhook.is_some(),
-        }
-    }
-
-    /// Makes one try at sending `escalation`. Sends nothing if the channel is off.
-    pub fn send(
-        self,
-        town: &Town,
-        settings: &NotifySettings,
-        escalation: &Escalation,
-    ) -> Result<(), NotifyError> {
-        let content = &escalation.content;
-        let title = text::one_line(&format!("gt: {}", content.title));
-        let parts = [text::shorten(&content.reason, 2000), content.link.clone().unwrap_or_default()];
-        let body = text::printable(parts.join("\n").trim());
-        let mut payload = json!(escalation);
-        payload["town"] = town.root_text().into();
-        payload["text"] = escape_markup(format!("{title}\n{body}").trim_end()).into();
-        match (self, &settings.command, &settings.webhook) {
-            (Channel::Desktop, ..) if settings.desktop => show_on_desktop(&title, &body),
-            (Channel::Command, Some(command), _) => run_command(town, &command.0, &payload),
-            (Channel::Webhook, _, Some(address)) => post(&address.0, &payload),
-            (Channel::Desktop | Channel::Command | Channel::Webhook, ..) => Ok(()),
+            Destination::Desktop => "desktop",
+            Destination::Command(_) => "command",
+            Destination::Webhook(_) => "webhook",
+            Destination::Service(settings) => settings.kind.name(),
         }
     }
 }
 
-fn run_command(town: &Town, words: &[String], payload: &Value) -> Result<(), NotifyError> {
+impl<'a> Channel<'a> {
+    /// Every channel that is switched on.
+    pub fn all(settings: &'a NotifySettings) -> Vec<Channel<'a>> {
+        let single = [
+            settings.desktop.then_some(Destination::Desktop),
+            settings.command.as_ref().map(|command| Destination::Command(&command.0)),
+            settings.webhook.as_ref().map(|url| Destination::Webhook(&url.0)),
+        ];
+        let services = settings.channels.iter().map(|channel| Destination::Service(channel.get_ref()));
+        let mut channels = Vec::<Channel>::new();
+        for destination in single.into_iter().flatten().chain(services) {
+            let kind = destination.kind();
+            let name = match channels.iter().filter(|earlier| earlier.destination.kind() == kind).count() {
+                0 => kind.into(),
+                earlier => format!("{kind}-{}", earlier + 1),
+            };
+            channels.push(Channel { name, destination });
+        }
+        channels
+    }
+
+    /// The least severity of an alert that this channel sends.
+    pub fn min_severity(&self) -> Severity {
+        match self.destination {
+            Destination::Service(settings) => settings.min_severity,
+            Destination::Desktop | Destination::Command(_) | Destination::Webhook(_) => Severity::Low,
+        }
+    }
+
+    /// Whether the channel sends over the network, where a failure often passes by itself.
+    pub fn is_remote(&self) -> bool {
+        matches!(self.destination, Destination::Webhook(_) | Destination::Service(_))
+    }
+
+    /// Checks what can be checked without sending. Returns a fingerprint of the place that the channel sends to, which
+    /// changes when a person corrects the settings.
+    pub fn target(&self, town: &Town) -> Result<String, String> {
+        let target = match self.destination {
+            Destination::Desktop => {
+                which::which(DESKTOP_PROGRAM)
+                    .map_err(|_| format!("needs {DESKTOP_PROGRAM}, which is not installed"))?;
+                String::new()
+            }
+            Destination::Command(words) => words.join("\0"),
+            Destination::Webhook(url) => url.into(),
+            Destination::Service(settings) => {
+                format!("{} {:?}", url_of(town, settings.url())?, settings.chat_id)
+            }
+        };
+        Ok(text::fingerprint(&target))
+    }
+
+    /// Makes one try at sending `message`.
+    pub fn send(&self, town: &Town, message: &Notification) -> Result<(), NotifyError> {
+        match self.destination {
+            Destination::Desktop => show_on_desktop(message),
+            Destination::Command(words) => run_command(town, words, message),
+            Destination::Webhook(url) => {
+                web::post(&services::webhook_request(url, message), Redirects::Follow)
+            }
+            Destination::Service(settings @ ChannelSettings { kind, chat_id, .. }) => {
+                let url = url_of(town, settings.url()).map_err(NotifyError::Failed)?;
+                let chat_id = chat_id.as_ref().map(|id| id.0.as_str());
+                // Some receivers of plain JSON redirect once they have taken it.
+                let redirects = if *kind == Service::Json { Redirects::Follow } else { Redirects::Refuse };
+                web::post(&services::request(*kind, &url, chat_id, message), redirects)
+            }
+        }
+    }
+}
+
+/// Returns the URL from `source`, or the end of a sentence that says why there is none.
+pub(super) fn url_of(town: &Town, source: Option<UrlSource>) -> Result<String, String> {
+    let source = source.ok_or("has no URL")?;
+    secret_url::resolve(town, source).map_err(|why| format!("has no URL: {why}"))
+}
+
+fn run_command(town: &Town, words: &[String], message: &Notification) -> Result<(), NotifyError> {
     let mut command = exec::command(words);
     command.current_dir(town.root()).env("GT_ROOT", town.root());
-    match exec::run(command, format!("{payload}\n").as_bytes(), DEADLINE) {
+    match exec::run(command, format!("{}\n", services::plain_json(message)).as_bytes(), DEADLINE) {
         Ok(output) if output.succeeded() => Ok(()),
         Ok(output) => Err(NotifyError::Failed(output.failure())),
         Err(error @ ExecError::CannotRun(_)) => Err(NotifyError::NoNotifier(error.to_string())),
@@ -87,36 +131,17 @@ fn run_command(town: &Town, words: &[String], payload: &Value) -> Result<(), Not
     }
 }
 
-fn post(address: &str, payload: &Value) -> Result<(), NotifyError> {
-    #[expect(
-        deprecated,
-        reason = "ring lacks only post-quantum key exchange, and builds far faster than aws-lc"
-    )]
-    let _ = rustls::crypto::ring::default_provider().install_default();
-    let agent = ureq::Agent::config_builder().timeout_global(Some(DEADLINE)).build().new_agent();
-    let sent = agent.post(address).content_type("application/json").send(payload.to_string());
-    // Keep the address out of the error, because it is a secret and the error becomes an event.
-    sent.map(drop).map_err(|error| NotifyError::Failed(error.to_string().replace(address, "its address")))
-}
-
-fn show_on_desktop(title: &str, body: &str) -> Result<(), NotifyError> {
-    let mut command;
+fn show_on_desktop(message: &Notification) -> Result<(), NotifyError> {
+    let mut command = Command::new(DESKTOP_PROGRAM);
+    let body = message.body_with_links();
     if cfg!(target_os = "macos") {
-        command = Command::new("osascript");
         let script =
             ["on run argv", "display notification (item 2 of argv) with title (item 1 of argv)", "end run"];
-        command.args(script.iter().flat_map(|line| ["-e", line])).args([title, body]);
+        command.args(script.iter().flat_map(|line| ["-e", line])).args([&message.title, &body]);
     } else {
-        command = Command::new("notify-send");
-        command.args(["--app-name=gt", "--", title, &escape_markup(body)]);
+        command.args(["--app-name=gt", "--", &message.title, &services::escape_angle_brackets(&body)]);
     }
     // Any failure counts as having no notifier, since a server may have the program but no desktop.
-    let program = command.get_program().to_string_lossy().into_owned();
     exec::run_checked(command, b"", DEADLINE)
-        .map_err(|why| NotifyError::NoNotifier(format!("({program}) {why}")))
-}
-
-/// Escapes `&`, `<` and `>`, since Slack and desktop notifiers both read `<…>` as markup.
-fn escape_markup(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
+        .map_err(|why| NotifyError::NoNotifier(format!("({DESKTOP_PROGRAM}) {why}")))
 }

@@ -1,10 +1,18 @@
 //! Alerting the overseer. An escalation is stored and mailed, and then sent through the channels in `[notify]`.
 
 pub mod channels;
+mod error;
+pub mod health;
+pub mod heartbeat;
+mod message;
+mod secret_url;
 pub mod sender;
+mod services;
+pub mod topic;
+mod web;
 
 use anyhow::Result;
-use clap::ValueEnum;
+use serde_json::json;
 
 use crate::address::{DAEMON, OVERSEER};
 use crate::context::Context;
@@ -12,44 +20,18 @@ use crate::mail;
 use crate::store::WriteOutcome;
 use crate::store::escalations::{EscalationDraft, ID_PREFIX};
 use crate::store::mail::{HIGH, Letter, NORMAL, URGENT};
+pub use crate::town::config::Severity;
 
 /// The start of the last line of an escalation's mail, by which such mail is also recognised.
 const HOW_TO_CLOSE: &str = "Close this with `gt escalate close";
 
-/// How urgent an escalation is.
-#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
-pub enum Severity {
-    Critical,
-    High,
-    Medium,
-    Low,
-}
-
-impl Severity {
-    /// The severity with this name. An unknown name, such as a newer host may send, counts as high.
-    pub fn from_name(name: &str) -> Severity {
-        Severity::from_str(name, true).unwrap_or(Severity::High)
-    }
-
-    /// The severity's name, as it is stored and shown.
-    pub fn name(self) -> String {
-        let name = match self {
-            Severity::Critical => "critical",
-            Severity::High => "high",
-            Severity::Medium => "medium",
-            Severity::Low => "low",
-        };
-        name.into()
-    }
-
-    /// The priority of the escalation's mail, or `None` for a severity that is not mailed.
-    pub fn mail_priority(self) -> Option<u8> {
-        match self {
-            Severity::Critical => Some(URGENT),
-            Severity::High => Some(HIGH),
-            Severity::Medium => Some(NORMAL),
-            Severity::Low => None,
-        }
+/// The priority of an escalation's mail, or `None` for a severity that is not mailed.
+pub fn mail_priority(severity: Severity) -> Option<u8> {
+    match severity {
+        Severity::Critical => Some(URGENT),
+        Severity::High => Some(HIGH),
+        Severity::Medium => Some(NORMAL),
+        Severity::Low => None,
     }
 }
 
@@ -142,16 +124,16 @@ fn store_and_mail(context: &Context, from: &str, draft: &EscalationDraft) -> Res
     if is_reported(context, draft)? {
         return Ok(None);
     }
+    let draft = &topic::add_to(&context.store, draft)?;
     let id = context.store.insert_escalation(draft)?;
     let subject = format!("[{}] {}", draft.severity.to_uppercase(), draft.title);
-    if let Some(priority) = Severity::from_name(&draft.severity).mail_priority() {
+    if let Some(priority) = mail_priority(Severity::from_name(&draft.severity)) {
         let link = draft.link.as_ref().map(|link| format!("\n{link}")).unwrap_or_default();
         let body = format!("{}{link}\n\n{HOW_TO_CLOSE} {ID_PREFIX}{id}`.", draft.reason);
-        mail::post(
-            context,
-            &Letter { priority, ..Letter::new(from, OVERSEER, &subject, body.trim_start()) },
-        )?;
+        let letter = Letter { priority, ..Letter::new(from, OVERSEER, &subject, body.trim_start()) };
+        context.store.tie_mail_to_escalation(mail::post(context, &letter)?, id)?;
     }
-    context.store.record("escalation.raised", draft.related.as_deref(), &subject)?;
+    let details = json!({ "escalation": id });
+    context.store.record_with("escalation.raised", draft.related.as_deref(), &subject, details)?;
     Ok(Some(id))
 }

@@ -8,36 +8,31 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
-use serde::{Deserialize, Serialize};
 
-use super::channels::{self, Channel, NotifyError};
+use super::channels::{Channel, Destination};
+use super::error::NotifyError;
+use super::health::{self, TryResult};
+use super::message::Notification;
+use super::web;
 use crate::context::Context;
 use crate::os::{clock, environment, exec};
-use crate::store::Document;
 use crate::store::deliveries::PendingNotification;
+use crate::store::escalations::{Escalation, EscalationDraft};
+use crate::town::Town;
+use crate::town::config::{Settings, Severity};
 
-/// The waits between a webhook's tries, in seconds.
-const WEBHOOK_PAUSES: [u64; 7] = [1, 4, 15, 60, 300, 900, 3600];
-/// The number of failed tries after which a webhook's failure is recorded as an event, although more tries follow.
-const WEBHOOK_REPORTED_AFTER: u32 = 3;
+/// The waits between the tries on a remote channel, in seconds.
+const RETRY_PAUSES: [u64; 7] = [1, 4, 15, 60, 300, 900, 3600];
+/// The number of failed tries after which a remote channel's failure is recorded as an event, although more tries follow.
+const REPORTED_AFTER: u32 = 3;
 /// How long a claimed delivery stays reserved for its sender.
-const LEASE: Duration = channels::DEADLINE.saturating_mul(3);
+const LEASE: Duration = web::DEADLINE.saturating_mul(3);
 /// How long the caller waits for `gt send-alerts`, so that a quick notifier has finished when `gt escalate` returns.
 const CALLER_WAITS: Duration = Duration::from_secs(2);
 /// The longest that `gt send-alerts` waits for a retry. It leaves later ones to the patrol or a daemon.
 const LONGEST_RETRY_WAIT: Duration = Duration::from_secs(5);
 /// How overdue a delivery must be before another process takes it over from a running daemon.
-const DAEMON_MAY_BE_LATE_BY_MS: i64 = 2 * channels::DEADLINE.as_millis() as i64;
-
-/// The reason why a channel has no working notifier. The record is stored under the channel's name from the first
-/// failure until the channel works, so that the failure is reported only once.
-#[derive(Serialize, Deserialize)]
-pub struct MissingNotifier(String);
-
-impl Document for MissingNotifier {
-    const KIND: &'static str = "missing_notifier";
-    const IS_REBUILT: bool = true;
-}
+const DAEMON_MAY_BE_LATE_BY_MS: i64 = 2 * web::DEADLINE.as_millis() as i64;
 
 /// Has the stored escalations sent in the background. Call it once the escalation is committed.
 pub fn dispatch(context: &Context) -> Result<()> {
@@ -48,8 +43,8 @@ pub fn dispatch(context: &Context) -> Result<()> {
 pub fn take_over_if_late(context: &Context) -> Result<()> {
     queue_new_escalations(context)?;
     let grace = if context.town.daemon_runs() { DAEMON_MAY_BE_LATE_BY_MS } else { 0 };
-    for channel in Channel::ALL {
-        if context.store.next_delivery_in(channel.name(), clock::now())?.is_some_and(|ms| ms < -grace) {
+    for name in context.store.channels_with_deliveries()? {
+        if context.store.next_delivery_in(&name, clock::now())?.is_some_and(|ms| ms < -grace) {
             return spawn(context, Duration::ZERO);
         }
     }
@@ -70,87 +65,111 @@ fn spawn(context: &Context, timeout: Duration) -> Result<()> {
 
 /// Does the work of `gt send-alerts`. Each channel has its own thread, so that none waits for another.
 pub fn run(context: &Context) -> Result<()> {
-    let start_thread = |channel| {
+    let start_thread = |name: String| {
         let town = context.town.clone();
         let config = context.config.clone();
         std::thread::spawn(move || -> Result<()> {
             let context = Context::with_config(town, config)?;
-            while let Some(wait) = send_due(&context, channel)?.filter(|wait| *wait < LONGEST_RETRY_WAIT) {
+            while let Some(wait) = send_due(&context, &name)?.filter(|wait| *wait < LONGEST_RETRY_WAIT) {
                 std::thread::sleep(wait);
             }
             Ok(())
         })
     };
-    let threads = Vec::from_iter(waiting(context)?.into_iter().map(|(channel, _)| start_thread(channel)));
+    let threads = Vec::from_iter(waiting(context)?.into_iter().map(|(name, _)| start_thread(name)));
     Vec::from_iter(threads.into_iter().filter_map(|thread| thread.join().ok())).into_iter().collect()
 }
 
-/// The channels that have something to send, each with the time until that is due.
-pub fn waiting(context: &Context) -> Result<Vec<(Channel, Duration)>> {
+/// The names of the channels that have something to send, each with the time until that is due.
+pub fn waiting(context: &Context) -> Result<Vec<(String, Duration)>> {
     queue_new_escalations(context)?;
-    let soonest = |channel| Ok(next_due_in(context, channel)?.map(|wait| (channel, wait)));
-    Channel::ALL.into_iter().filter_map(|channel| soonest(channel).transpose()).collect()
+    let soonest = |name: String| Ok(next_due_in(context, &name)?.map(|wait| (name, wait)));
+    context
+        .store
+        .channels_with_deliveries()?
+        .into_iter()
+        .filter_map(|name| soonest(name).transpose())
+        .collect()
 }
 
-/// Sends everything that is due on `channel`. Returns the time until its next delivery, or `None` if none is queued.
-pub fn send_due(context: &Context, channel: Channel) -> Result<Option<Duration>> {
-    let store = &context.store;
-    while let Some(delivery) = store.claim_delivery(channel.name(), clock::now(), LEASE)? {
-        let outcome = match store.escalation(delivery.escalation)? {
-            Some(escalation) => channel.send(&context.town, &context.config.settings.notify, &escalation),
-            None => Ok(()),
-        };
-        store.atomically(|| record_outcome(context, channel, &delivery, outcome))?;
+/// Sends everything that is due on the channel `name`. Returns the time until its next delivery, or `None` if none is
+/// queued.
+pub fn send_due(context: &Context, name: &str) -> Result<Option<Duration>> {
+    let Context { town, config, store, .. } = context;
+    let channel = Channel::all(&config.settings.notify).into_iter().find(|channel| channel.name == name);
+    while let Some(delivery) = store.claim_delivery(name, clock::now(), LEASE)? {
+        // A retry is dropped once the escalation needs nobody any more.
+        let is_wanted = |escalation: &Escalation| delivery.tries == 1 || escalation.status == "open";
+        match channel.as_ref().zip(store.escalation(delivery.escalation)?.filter(is_wanted)) {
+            Some((channel, escalation)) => {
+                let outcome = channel.send(town, &Notification::of(town, &config.settings, &escalation));
+                let target = channel.target(town).unwrap_or_default();
+                store.atomically(|| record_outcome(context, channel, &target, &delivery, outcome))?;
+            }
+            None => store.end_delivery(name, delivery.escalation)?,
+        }
     }
-    next_due_in(context, channel)
+    next_due_in(context, name)
 }
 
-/// Records the result of one try, and then either schedules a retry or removes the delivery.
+/// Makes one try on each channel at sending an alert that the database could not take.
+pub fn send_unstored(town: &Town, settings: &Settings, draft: EscalationDraft) {
+    let message = Notification::of(town, settings, &Escalation::unstored(draft));
+    for channel in Channel::all(&settings.notify).iter().filter(|it| it.min_severity() <= message.severity) {
+        if let Err(why) = channel.send(town, &message) {
+            tracing::error!("notify.{} {why}", channel.name);
+        }
+    }
+}
+
+/// Records the result of one try at sending to `target`, and then either schedules a retry or removes the delivery.
 fn record_outcome(
     context: &Context,
-    channel: Channel,
+    channel: &Channel,
+    target: &str,
     delivery: &PendingNotification,
     outcome: Result<(), NotifyError>,
 ) -> Result<()> {
     let store = &context.store;
-    let name = channel.name();
+    let name = &channel.name;
     let tries = delivery.tries;
     let report = |kind, why: &str| store.record(kind, None, &format!("notify.{name} {why}"));
+    let result = health::note_try(context, name, target, &outcome)?;
     match outcome {
-        Ok(()) => store.delete::<MissingNotifier>(name)?,
-        Err(NotifyError::NoNotifier(_)) if store.get::<MissingNotifier>(name)?.is_some() => {}
+        Ok(()) => store.note_delivered(delivery.escalation, name)?,
+        Err(NotifyError::NoNotifier(_)) if result == TryResult::AsBefore => {}
         Err(NotifyError::NoNotifier(why)) => {
             // A missing desktop is not reported as a failure, since most servers have none.
-            report(if channel == Channel::Desktop { "notify.unavailable" } else { "notify.failed" }, &why)?;
-            store.put(name, &MissingNotifier(why))?;
+            let is_desktop = matches!(channel.destination, Destination::Desktop);
+            report(if is_desktop { "notify.unavailable" } else { "notify.failed" }, &why)?;
         }
-        Err(NotifyError::Failed(why)) if channel == Channel::Webhook => {
-            let pause = WEBHOOK_PAUSES.get(tries as usize - 1);
-            if tries == WEBHOOK_REPORTED_AFTER || pause.is_none() {
+        Err(error) if channel.is_remote() => {
+            let pause = RETRY_PAUSES.get(tries as usize - 1).copied().map(Duration::from_secs);
+            if tries == REPORTED_AFTER || pause.is_none() {
                 let next = if pause.is_some() { "gt will try again" } else { "the alert is in your mail" };
-                report("notify.failed", &format!("failed {tries} times: {why}; {next}"))?;
+                report("notify.failed", &format!("failed {tries} times: it {error}; {next}"))?;
             }
-            if let Some(seconds) = pause {
-                return store.postpone_delivery(
-                    name,
-                    delivery.escalation,
-                    clock::now(),
-                    Duration::from_secs(*seconds),
-                );
+            if let Some(pause) = pause {
+                store.postpone_delivery(name, delivery.escalation, clock::now(), pause)?;
+                let NotifyError::Busy { wait, .. } = error else { return Ok(()) };
+                return store.postpone_channel(name, clock::now(), wait);
             }
         }
-        Err(NotifyError::Failed(why)) => report("notify.failed", &why)?,
+        Err(error) => report("notify.failed", &error.to_string())?,
     }
     store.end_delivery(name, delivery.escalation)
 }
 
-/// Queues every new escalation on each channel that is on.
+/// Queues every new escalation on each channel that takes its severity.
 fn queue_new_escalations(context: &Context) -> Result<()> {
-    let channels = Channel::ALL.into_iter().filter(|channel| channel.is_on(&context.config.settings.notify));
-    context.store.queue_deliveries(&Vec::from_iter(channels.map(Channel::name)), clock::now())
+    let channels_for = |severity: &str| {
+        let channels = Channel::all(&context.config.settings.notify).into_iter();
+        channels.filter(|it| it.min_severity() <= Severity::from_name(severity)).map(|it| it.name).collect()
+    };
+    context.store.queue_deliveries(channels_for, clock::now())
 }
 
-fn next_due_in(context: &Context, channel: Channel) -> Result<Option<Duration>> {
-    let wait = context.store.next_delivery_in(channel.name(), clock::now())?;
+fn next_due_in(context: &Context, name: &str) -> Result<Option<Duration>> {
+    let wait = context.store.next_delivery_in(name, clock::now())?;
     Ok(wait.map(|ms| Duration::from_millis(ms.max(0) as u64)))
 }

@@ -153,3 +153,8 @@ pub fn pid_namespace() -> String {
 pub fn degraded_is_forced() -> bool {
     env::var("GT_DEGRADED").is_ok_and(|value| ["true", "1", "yes"].contains(&&*value.trim().to_lowercase()))
 }
+
+/// Expands a path that starts with `~`. Returns `None` for any other path, or if the home folder is not known.
+pub fn in_home(path: &str) -> Option<PathBuf> {
+    Some(env::home_dir()?.join(Path::new(path).strip_prefix("~").ok()?))
+}

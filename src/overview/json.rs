@@ -10,6 +10,7 @@ use crate::address::session_of;
 use crate::agent::model::turns::TurnEnd;
 use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::observe::usage::ResourceUsage;
+use crate::agent::rules::question::Question;
 use crate::context::Context;
 use crate::rig::Rig;
 use crate::rig::guard::Guard;
@@ -52,6 +53,7 @@ pub fn agent_json(
         "reset_at": agent.reset_at(),
         "note": agent.note(),
         "last_turn": agent.last_turn.as_ref().map(TurnEnd::to_json),
+        "question": agent.question().map(Question::to_json),
         // This key exists for compatibility with Gas Town, whose agent protocol `gt` does not have.
         "acp": false,
         "has_work": Role::of(&agent.address) == Role::Worker,
@@ -85,7 +87,7 @@ impl Overview<'_> {
             "paused": pause.is_some(),
             "pause_reason": pause.and_then(|pause| pause.reason),
             "config_error": context.config.problem,
-            "notices": context.config.notices(),
+            "notices": self.notices(),
             "needs": self.needs(),
             "daemon": daemon_json(town, self.daemon.as_ref()),
             "tmux": {

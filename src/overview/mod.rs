@@ -22,6 +22,7 @@ use crate::agent::observe::usage::ResourceUsage;
 use crate::boot::status::BootStatus;
 use crate::context::Context;
 use crate::deacon::heartbeat_summary::HeartbeatSummary;
+use crate::notify::health;
 use crate::os::clock;
 use crate::rig::status::RigStatus;
 use crate::runtime::state::State;
@@ -51,6 +52,10 @@ pub struct Overview<'a> {
     pub fleet: Option<Fleet<'a>>,
     /// The open escalations.
     pub escalations: Vec<Escalation>,
+    /// The number of the user's unread messages, besides those that announce an escalation.
+    pub unread_letters: u32,
+    /// Why alerts reach nobody, if no channel works.
+    pub why_alerts_fail: Option<String>,
 }
 
 impl<'a> Overview<'a> {
@@ -79,7 +84,18 @@ impl<'a> Overview<'a> {
             fleet: Fleet::of(context)?,
             workers,
             escalations,
+            unread_letters: context.store.unread_count_without_escalations(OVERSEER)?,
+            // A fleet's host passes its alerts on to its town.
+            why_alerts_fail: health::why_alerts_reach_nobody(&health::of_channels(context)?)
+                .filter(|_| !context.town.is_host()),
         })
+    }
+
+    /// Warnings about settings that are valid, but will not do what their author may expect.
+    pub fn notices(&self) -> Vec<String> {
+        let alerts = self.why_alerts_fail.as_ref();
+        let alerts = alerts.map(|why| format!("alerts reach nobody (see `gt notify test`): {why}"));
+        alerts.into_iter().chain(self.context.config.notices()).collect()
     }
 
     /// The number of unread messages in the user's own mailbox.

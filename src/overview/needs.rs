@@ -11,6 +11,7 @@ use crate::agent::model::record::Intent;
 use crate::agent::observe::cli::CliSnapshot;
 use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::rules::verdict::CliProcess;
+use crate::agent::watch::stops::{ENDED_CONDITION, IDLE_CONDITION};
 use crate::rig::ci;
 use crate::rig::protection::GuardStatus;
 use crate::rig::status::RigStatus;
@@ -50,6 +51,10 @@ pub enum NeedKind {
     Held,
     /// The watch has given up on an agent.
     Stuck,
+    /// An agent has ended, and will not be restarted.
+    Ended,
+    /// An agent has finished a turn, and nothing is queued for it.
+    Idle,
     /// A rig's guard fails for a reason other than `Unprotected`.
     Guard,
     /// A rig's base branch lacks the required protection.
@@ -81,6 +86,8 @@ pub struct Need {
     pub link: Option<String>,
     /// The time at which the problem began, or at which its alert was raised.
     pub since: Option<DateTime<Utc>>,
+    /// The id of the escalation whose acknowledgement dismisses this need. `None` if the need lasts as long as its cause.
+    pub dismissed_by: Option<String>,
     /// The conditions of the alerts that report the same problem, and so are not listed again. An entry also matches a
     /// condition that continues after it with a colon.
     #[serde(skip)]
@@ -89,8 +96,18 @@ pub struct Need {
 
 impl Need {
     fn new(kind: NeedKind, title: String) -> Need {
-        let (subject, command, detail, link) = Default::default();
-        Need { kind, subject, title, command, detail, link, since: None, stands_for: Vec::new() }
+        let (subject, command, detail, link, dismissed_by) = Default::default();
+        Need {
+            kind,
+            subject,
+            title,
+            command,
+            detail,
+            link,
+            since: None,
+            dismissed_by,
+            stands_for: Vec::new(),
+        }
     }
 
     /// Sets the subject, and the `gt` subcommand to suggest.
@@ -130,7 +147,7 @@ impl Overview<'_> {
                 None => needs.push(escalation_need(escalation)),
             }
         }
-        if let unread @ 1.. = self.unread_by_overseer() as usize {
+        if let unread @ 1.. = self.unread_letters as usize {
             let title = format!("You have {}", text::count(unread, "unread message"));
             needs.push(Need::new(NeedKind::Mail, title).with_command("mail inbox"));
         }
@@ -242,9 +259,13 @@ fn agent_need(agent: &AgentSnapshot) -> Option<Need> {
         }
     };
     let question =
+        agent.question().map(|question| format!("{}\n\n{}", question.text, question.option_lines()));
+    let command = if question.is_some() { "answer" } else { command };
+    let words =
         agent.as_cli_snapshot().and_then(|cli| cli.screen.as_ref()).map(|screen| screen.words.as_str());
-    let question = question.map(|words| text::last_lines(words, QUESTION_LINES).join("\n"));
-    let detail = question.or_else(|| agent.note()).map(|detail| text::shorten(&detail, DETAIL_LENGTH));
+    let words = words.map(|words| text::last_lines(words, QUESTION_LINES).join("\n"));
+    let detail =
+        question.or(words).or_else(|| agent.note()).map(|detail| text::shorten(&detail, DETAIL_LENGTH));
     let need = Need::new(kind, format!("{address} {what}")).about(address, format!("{command} {address}"));
     Some(Need { detail, ..need.covering_alert(&condition) })
 }
@@ -276,8 +297,17 @@ fn rig_needs(RigStatus { rig, guard, health, .. }: &RigStatus) -> Vec<Need> {
 
 fn escalation_need(Escalation { id, time, content, .. }: &Escalation) -> Need {
     let id = format!("{ID_PREFIX}{id}");
-    let need =
-        Need::new(NeedKind::Escalation, content.title.clone()).about(&id, format!("escalate show {id}"));
+    let condition = content.condition.as_deref().unwrap_or_default();
+    let need = |kind| Need::new(kind, content.title.clone());
+    let need = match &content.related {
+        Some(agent) if condition.starts_with(IDLE_CONDITION) => {
+            need(NeedKind::Idle).about(agent, format!("nudge {agent} 'TEXT'"))
+        }
+        Some(agent) if condition.starts_with(ENDED_CONDITION) => {
+            need(NeedKind::Ended).about(agent, format!("peek {agent}"))
+        }
+        Some(_) | None => need(NeedKind::Escalation).about(&id, format!("escalate show {id}")),
+    };
     let detail = Some(text::shorten(&content.reason, DETAIL_LENGTH)).filter(|reason| !reason.is_empty());
-    Need { detail, link: content.link.clone(), since: Some(*time), ..need }
+    Need { detail, link: content.link.clone(), since: Some(*time), dismissed_by: Some(id), ..need }
 }

@@ -50,7 +50,13 @@ impl Runtime {
     /// Loads the town's file for this runtime if there is one, and otherwise the embedded runtime.
     pub fn load(town: Option<&Town>, name: &str) -> Result<Runtime> {
         let (source, path) = Runtime::source(town, name)?;
-        Runtime::parse(name, &source, path)
+        let mut runtime = Runtime::parse(name, &source, path)?;
+        // A town's copy of a runtime may be from a release that could not answer questions.
+        if runtime.path.is_some() && runtime.screen.question.is_none() {
+            runtime.screen.question =
+                Runtime::load(None, name).ok().and_then(|embedded| embedded.screen.question);
+        }
+        Ok(runtime)
     }
 
     /// Loads a runtime, and falls back on the embedded one if the town's file is broken. A broken file must not stop

@@ -16,19 +16,35 @@ pub struct PendingNotification {
 }
 
 impl Store {
-    /// Queues a delivery on each of `channels` for every new escalation.
-    pub fn queue_deliveries(&self, channels: &[&str], now: Moment) -> Result<()> {
-        if self.rows("SELECT 1 FROM escalations WHERE unsent = 1 LIMIT 1", [], |_| Ok(()))?.is_empty() {
+    /// Queues a delivery of every new escalation on each channel that `channels_for` returns for its severity.
+    pub fn queue_deliveries(&self, channels_for: impl Fn(&str) -> Vec<String>, now: Moment) -> Result<()> {
+        let sql = "SELECT id, severity FROM escalations WHERE unsent = 1";
+        let unsent = || self.rows(sql, [], |row| <(i64, String)>::try_from(row));
+        if unsent()?.is_empty() {
             return Ok(());
         }
         self.atomically(|| {
-            let sql = "INSERT OR IGNORE INTO deliveries (escalation, channel, boot, due) \
-                       SELECT id, ?1, ?2, ?3 FROM escalations WHERE unsent = 1";
-            for channel in channels {
-                self.execute(sql, (channel, now.boot, due_after(now, Duration::ZERO)))?;
+            let sql =
+                "INSERT OR IGNORE INTO deliveries (escalation, channel, boot, due) VALUES (?1, ?2, ?3, ?4)";
+            for (id, severity) in unsent()? {
+                for channel in channels_for(&severity) {
+                    self.execute(sql, (id, channel, now.boot, due_after(now, Duration::ZERO)))?;
+                }
             }
             self.execute("UPDATE escalations SET unsent = 0 WHERE unsent = 1", []).map(drop)
         })
+    }
+
+    /// The names of the channels that have a delivery queued.
+    pub fn channels_with_deliveries(&self) -> Result<Vec<String>> {
+        self.rows("SELECT DISTINCT channel FROM deliveries", [], |row| row.get(0))
+    }
+
+    /// Whether the escalation has yet to be sent on some channel.
+    pub fn is_being_sent(&self, escalation: i64) -> Result<bool> {
+        let sql = "SELECT 1 FROM deliveries WHERE escalation = ?1 \
+                   UNION ALL SELECT 1 FROM escalations WHERE id = ?1 AND unsent = 1";
+        Ok(!self.rows(sql, [escalation], |_| Ok(()))?.is_empty())
     }
 
     /// Claims the channel's oldest delivery that is due. The claim is a single write, so only one of several racing
@@ -58,6 +74,12 @@ impl Store {
     ) -> Result<()> {
         let sql = "UPDATE deliveries SET due = ?3 WHERE channel = ?1 AND escalation = ?2";
         self.execute(sql, (channel, escalation, due_after(now, wait))).map(drop)
+    }
+
+    /// Makes none of the channel's deliveries due before `wait` has passed.
+    pub fn postpone_channel(&self, channel: &str, now: Moment, wait: Duration) -> Result<()> {
+        let sql = "UPDATE deliveries SET due = max(iif(boot = ?2, due, 0), ?3), boot = ?2 WHERE channel = ?1";
+        self.execute(sql, (channel, now.boot, due_after(now, wait))).map(drop)
     }
 
     /// Removes a delivery that was sent or has been given up.
@@ -99,7 +121,7 @@ mod tests {
         let lease = Duration::from_secs(60);
         let alert = Alert { condition: None, agent: None, title: "t".into(), advice: String::new() };
         store.insert_escalation(&alert.into_draft()).unwrap();
-        store.queue_deliveries(&["a"], Moment::at(10)).unwrap();
+        store.queue_deliveries(|_| vec!["a".into()], Moment::at(10)).unwrap();
         let tries = |now| store.claim_delivery("a", now, lease).unwrap().map(|delivery| delivery.tries);
         let rebooted = Moment { boot: 2, ..Moment::at(1) };
         let claims = [Moment::at(10), Moment::at(69).stepped(9999), Moment::at(70), rebooted].map(tries);

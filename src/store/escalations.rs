@@ -40,9 +40,26 @@ pub struct Escalation {
     /// The status: `open`, `acknowledged` or `closed`.
     pub status: String,
     pub close_reason: Option<String>,
+    /// The names of the channels that have delivered the escalation.
+    pub delivered_to: Vec<String>,
     /// The escalation's content.
     #[serde(flatten)]
     pub content: EscalationDraft,
+}
+
+impl Escalation {
+    /// An open escalation that is sent without being stored. Its id is 0.
+    pub fn unstored(content: EscalationDraft) -> Escalation {
+        let delivered_to = Vec::new();
+        Escalation {
+            id: 0,
+            time: Utc::now(),
+            status: "open".into(),
+            close_reason: None,
+            delivered_to,
+            content,
+        }
+    }
 }
 
 fn serialize_with_prefix<S: Serializer>(id: &i64, serializer: S) -> Result<S::Ok, S::Error> {
@@ -72,6 +89,12 @@ impl Store {
     pub fn set_escalation_status(&self, id: i64, status: &str, close_reason: Option<&str>) -> Result<()> {
         let sql = "UPDATE escalations SET status = ?2, close_reason = ?3 WHERE id = ?1";
         self.execute(sql, (id, status, close_reason)).map(drop)
+    }
+
+    /// Records that `channel` has delivered the escalation.
+    pub fn note_delivered(&self, id: i64, channel: &str) -> Result<()> {
+        let sql = "UPDATE escalations SET delivered_to = delivered_to || ?2 || ' ' WHERE id = ?1";
+        self.execute(sql, (id, channel)).map(drop)
     }
 
     /// The conditions that start with `prefix`, have been reported and have not ended.
@@ -114,5 +137,13 @@ fn read_escalation(row: &Row) -> rusqlite::Result<Escalation> {
     };
     let status = row.get("status")?;
     let close_reason = row.get("close_reason")?;
-    Ok(Escalation { id: row.get("id")?, time: time_in(row, "time")?, status, close_reason, content })
+    let delivered_to = row.get::<_, String>("delivered_to")?.split_whitespace().map(String::from).collect();
+    Ok(Escalation {
+        id: row.get("id")?,
+        time: time_in(row, "time")?,
+        status,
+        close_reason,
+        delivered_to,
+        content,
+    })
 }

@@ -96,6 +96,16 @@ impl Town {
         self.root.file_name().unwrap_or_default().to_string_lossy().into_owned()
     }
 
+    /// Resolves a path from the config. `~` is the home folder, and a relative path starts at the town's folder.
+    pub fn expand(&self, path: &str) -> PathBuf {
+        environment::in_home(path).unwrap_or_else(|| self.root().join(path))
+    }
+
+    /// The file with the token of the board that `[board]` sets up.
+    pub fn board_token_file(&self) -> PathBuf {
+        self.root().join("daemon/board-token")
+    }
+
     pub fn config_file(&self) -> PathBuf {
         self.root.join(CONFIG_NAME)
     }

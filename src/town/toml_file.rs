@@ -57,6 +57,15 @@ pub fn parse<T: DeserializeOwned>(source: &str) -> Result<T, TomlError> {
 
 /// Replaces the Rust type names in serde's message with plain words.
 fn without_type_names(message: &str) -> String {
+    // serde quotes the value that it has found, which may be a secret in the wrong place.
+    if let Some((_, expected)) = message.rsplit_once(", expected ").filter(|_| message.contains("://")) {
+        let expected = if expected.starts_with("struct ") { "a table of keys" } else { expected.trim() };
+        return format!("expected {expected} here, and not an address");
+    }
+    if message.starts_with("invalid type: map, expected a sequence") {
+        return "expected a list; a table that can be repeated has double brackets, like [[notify.channels]]"
+            .into();
+    }
     message
         .trim()
         .replace("expected a nonzero u32", "expected a whole number above 0, with no quotes")

@@ -170,7 +170,7 @@ fn alert_about(context: &Context, worker: &Worker, now: Moment) -> Result<Escala
     }
     Ok(EscalationDraft {
         link: job.link(context),
-        ..Alert { condition: None, agent: None, title, advice }.into_draft()
+        ..Alert { condition: None, agent: Some(&job.address()), title, advice }.into_draft()
     })
 }
 

@@ -1,6 +1,7 @@
 //! Delivering messages to agents. All typing goes through this module, which queues or mails a message when typing it
 //! is not safe.
 
+pub mod answer;
 pub mod keys;
 pub mod mailing;
 pub mod plain;

@@ -10,11 +10,12 @@ use super::{crash_loop, deaths, exit_error, last_turn};
 use crate::address::{DEACON, as_worker};
 use crate::agent::model::assignment::{self, StepOutcome};
 use crate::agent::model::conversation::{self, PROVEN_AFTER, ResumeHealth};
-use crate::agent::model::definition::Definition;
+use crate::agent::model::definition::{self, Definition};
 use crate::agent::model::lock::LockedAgent;
 use crate::agent::model::record::{EndCause, ExitError, Intent, Phase, RequestKind, Run, RunEnding};
 use crate::agent::model::restarts::{self, Restarts};
 use crate::agent::observe::output;
+use crate::agent::rules::plan;
 use crate::notify::{self, Alert};
 use crate::os::process::Exit;
 use crate::os::{Mode, clock};
@@ -159,15 +160,18 @@ pub fn store_ending(
     })
 }
 
-/// Follows up a stored ending: wakes the Deacon if the agent is a worker's or exited on an error, and raises or resolves the alert about a
-/// handoff loop.
+/// Follows up a stored ending: wakes the Deacon if the agent is a worker's or may stay down, and raises or resolves the
+/// alert about a handoff loop.
 pub fn after_ending(locked: &LockedAgent, cause: EndCause) -> Result<()> {
     let address = locked.address;
     let record = locked.record()?;
     let quick_handoffs = record.quick_handoffs;
+    let is_headless = record.latest_run().is_some_and(|run| run.is_headless);
+    let restart = definition::settings_of(&locked.context.config, address).map(|settings| settings.restart);
+    let is_restarted_at_once = !is_headless && restart.is_none_or(|it| plan::restarts_after(cause, it));
     if as_worker(address).is_some() {
         locked.context.town.deacon_pipe().wake();
-    } else if record.ending().is_some_and(|ending| ending.exit_error.is_some()) {
+    } else if record.ending().is_some_and(|ending| ending.exit_error.is_some()) || !is_restarted_at_once {
         locked.context.town.deacon_pipe().wake_for(address);
     }
     let condition = format!("handoff-loop:{address}");

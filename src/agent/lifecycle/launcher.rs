@@ -35,7 +35,7 @@ pub fn become_agent(town: &Town, address: &str, id: &RunId) -> Result<()> {
     town.join_namespace_across_exec()?;
     let launch = claim(town, address, id)?;
     let mut agent = Command::new(&launch.program);
-    environment::without_tmux(&mut agent);
+    launch.withheld.iter().fold(environment::without_tmux(&mut agent), Command::env_remove);
     if let Some((name, arguments)) = launch.command.split_first() {
         agent.arg0(name).args(arguments);
     }

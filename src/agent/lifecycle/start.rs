@@ -7,7 +7,7 @@ use anyhow::{Context as _, Result, bail, ensure};
 use serde_json::json;
 
 use super::{crash_loop, launch_args, launcher, leftovers, program, resume};
-use crate::address::{BOOT, session_of};
+use crate::address::{BOOT, DEACON, session_of};
 use crate::agent::model::assignment::{self, StepOutcome};
 use crate::agent::model::definition::Definition;
 use crate::agent::model::launched_as::AgentKind;
@@ -161,7 +161,22 @@ fn prepare(locked: &LockedAgent, definition: &Definition, mode: Mode) -> Result<
     let status_is_needed = is_headless || definition.restart != RestartWhen::Always;
     let kept = mode == Mode::Degraded && (status_is_needed || !locked.context.in_daemon);
     let launched_as = Some(Box::new(definition.launched_as()));
-    Ok(PendingLaunch { id, mode, program, command, dir: dir.clone(), env, kept, is_headless, launched_as })
+    // The supervisors keep the channels' secrets, because they send the alerts when the daemon cannot.
+    let is_supervisor = [DEACON, BOOT].contains(&locked.address);
+    let withheld =
+        if is_supervisor { Vec::new() } else { locked.context.config.settings.notify.secret_variables() };
+    Ok(PendingLaunch {
+        id,
+        mode,
+        program,
+        command,
+        dir: dir.clone(),
+        env,
+        withheld,
+        kept,
+        is_headless,
+        launched_as,
+    })
 }
 
 /// The default variables that keep an agent's tools apart from the user's. The agent's `env` overrides them.

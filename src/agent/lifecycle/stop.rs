@@ -8,6 +8,7 @@ use serde_json::json;
 use super::last_turn;
 use super::{crash_loop, ending, leftovers};
 use crate::address::as_worker;
+use crate::agent::model::asks::Asks;
 use crate::agent::model::assignment::{self, StepOutcome};
 use crate::agent::model::conversation;
 use crate::agent::model::lock::LockedAgent;
@@ -81,6 +82,7 @@ pub fn forget_agent(locked: &LockedAgent) -> Result<()> {
         locked.context.store.delete::<Adoption>(locked.address)?;
     }
     forget_watch(locked.context, locked.address)?;
+    locked.context.store.delete::<Asks>(locked.address)?;
     usage::forget(locked.context, locked.address)?;
     crash_loop::lift_hold_alert(locked)
 }

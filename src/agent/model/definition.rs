@@ -121,7 +121,7 @@ impl Definition {
         Definition {
             kind: if cli.is_some() { AgentKind::Cli } else { AgentKind::Plain },
             command,
-            dir: settings.dir.as_ref().map_or(default_dir, |dir| expand(town, dir)),
+            dir: settings.dir.as_ref().map_or(default_dir, |dir| town.expand(dir)),
             env,
             restart: settings.restart,
             dir_is_ours: settings.dir.is_none(),
@@ -223,16 +223,6 @@ pub fn settings_of<'a>(config: &'a Config, address: &str) -> Option<&'a AgentSet
         Some((rig, _)) => config.settings.rigs.get(rig)?.worker(),
         None => config.agents.get(address),
     }
-}
-
-/// Resolves a path from the config. `~` is the home folder, and a relative path starts at the town's folder.
-pub fn expand(town: &Town, path: &str) -> PathBuf {
-    in_home(path).unwrap_or_else(|| town.root().join(path))
-}
-
-/// Expands a path that starts with `~`. Returns `None` for any other path, or if the home folder is not known.
-pub fn in_home(path: &str) -> Option<PathBuf> {
-    Some(std::env::home_dir()?.join(Path::new(path).strip_prefix("~").ok()?))
 }
 
 /// Infers how a run was launched from its process's environment. An older `gt` did not store this with the run.

@@ -1,6 +1,7 @@
 //! The stored records and the configuration of an agent.
 
 pub mod activity;
+pub mod asks;
 pub mod assignment;
 pub mod caller;
 pub mod conversation;

@@ -99,6 +99,9 @@ pub struct PendingLaunch {
     pub command: Vec<String>,
     pub dir: PathBuf,
     pub env: BTreeMap<String, String>,
+    /// The names of the variables that the run must not inherit, because they hold secrets of the town.
+    #[serde(default)]
+    pub withheld: Vec<String>,
     /// Whether the run gets a keeper: a `gt keep` parent process that records its exit status.
     pub kept: bool,
     /// Whether the program is an agent CLI with no terminal. Such a CLI would wait for the end of its standard input.

@@ -10,8 +10,10 @@ use super::cli_process::CliProcessFacts;
 use super::reports::{CliReports, ReportReader};
 use super::status_file::StatusReport;
 use crate::agent::model::activity::Activity;
+use crate::agent::model::asks::Asks;
 use crate::agent::model::record::Run;
 use crate::agent::model::turns::{Turn, TurnRecord};
+use crate::agent::rules::question::Question;
 use crate::agent::rules::verdict::{self, CliProcess, StateEvidence, StateVerdict};
 use crate::context::Context;
 use crate::os::clock;
@@ -20,6 +22,7 @@ use crate::os::process::ProcessId;
 use crate::os::process_tree::ProcessTree;
 use crate::os::tmux::{Capture, Pane, Tmux};
 use crate::runtime::Runtime;
+use crate::runtime::screen::menu::Menu;
 use crate::runtime::screen::reset::{self, LimitReset};
 use crate::runtime::screen::rules::Detail;
 use crate::runtime::screen::{self, Input, ScreenReading};
@@ -57,6 +60,8 @@ pub struct ObservedCli {
 
 /// What an agent CLI was doing at one moment.
 pub struct CliSnapshot {
+    /// The question that the CLI is asking, if one key can answer it.
+    pub question: Option<Question>,
     /// The CLI that was observed.
     pub subject: Rc<ObservedCli>,
     pub verdict: StateVerdict,
@@ -148,7 +153,11 @@ impl ObservedCli {
         if verdict.state == State::Idle && report.is_none() && turns.turn != Turn::Over {
             activity.note_inferred(TurnEvent::Interrupted, at.wall);
         }
+        let menu = screen.as_ref().and_then(|screen| screen.menu.as_ref());
+        let menu = menu.filter(|_| matches!(verdict.state, State::Approval | State::Dialog));
+        let question = menu.map(|menu| self.question(context, menu, &activity)).transpose()?.flatten();
         Ok(CliSnapshot {
+            question,
             subject: self.clone(),
             verdict,
             process,
@@ -159,6 +168,24 @@ impl ObservedCli {
             failure,
             at,
         })
+    }
+
+    /// Combines the question on the screen with what the hooks have said about it.
+    fn question(&self, context: &Context, menu: &Menu, activity: &Activity) -> Result<Option<Question>> {
+        let turns = &activity.turns;
+        let mut asks: Asks = context.store.get_or_default(&self.address)?;
+        asks.forget_past(self.reader.since(), turns.last_end().map(|end| end.ended_at));
+        let progress = self.progress(activity);
+        let question =
+            self.runtime.screen.question.as_ref().map(|rules| Question::of(menu, rules, &asks, &progress));
+        Ok(question.filter(|question| !question.options.is_empty()))
+    }
+
+    /// Returns text that changes from one tool call or turn to the next.
+    pub fn progress(&self, activity: &Activity) -> String {
+        let turns = &activity.turns;
+        let calls = if activity.has_hooks() { activity.tools_started } else { turns.calls_logged };
+        format!("{} {} {} {calls}", self.process.pid, self.process.start, turns.turns_begun)
     }
 
     /// Captures and reads the screen. A screen caught in the middle of a redraw has no input box, so a reading without
@@ -236,6 +263,12 @@ impl CliSnapshot {
     /// Returns the state of the input box.
     pub fn input(&self) -> &Input {
         self.screen.as_ref().map_or(&Input::Absent, |screen| &screen.input)
+    }
+
+    /// Returns how long ago a person who is looking at the CLI's pane last pressed a key.
+    pub fn time_since_key(&self) -> Option<Duration> {
+        let Terminal { tmux, pane } = self.subject.terminal.as_ref()?;
+        Some(clock::now().wall_since(tmux.last_key_of_viewer(pane).ok()??))
     }
 
     /// Returns true if a turn is in progress, which includes one that the CLI is retrying.

@@ -4,11 +4,13 @@ use anyhow::{Result, anyhow};
 use chrono::{DateTime, Local, Utc};
 
 use super::cli::CliSnapshot;
+use crate::address;
 use crate::agent::model::definition::Definition;
 use crate::agent::model::launched_as::AgentKind;
-use crate::agent::model::record::{EndCause, ExitError, Intent, Phase, Record, Run};
+use crate::agent::model::record::{EndCause, ExitError, Intent, Phase, Record, Run, RunEnding};
 use crate::agent::model::turns::TurnEnd;
-use crate::agent::rules::plan::{LifecycleStep, Presence};
+use crate::agent::rules::plan::{self, LifecycleStep, Presence};
+use crate::agent::rules::question::Question;
 use crate::agent::rules::verdict::CliProcess;
 use crate::agent::rules::watch::WatchState;
 use crate::runtime::screen::rules::Detail;
@@ -111,6 +113,11 @@ impl AgentSnapshot {
         }
     }
 
+    /// Returns the question that the agent is asking, if one key can answer it.
+    pub fn question(&self) -> Option<&Question> {
+        self.as_cli_snapshot()?.question.as_ref()
+    }
+
     /// Returns the pid of the agent's run, or of the process that was adopted.
     pub fn pid(&self) -> Option<i32> {
         self.as_cli_snapshot()
@@ -144,6 +151,18 @@ impl AgentSnapshot {
             && always_restarts
             && self.record.intent == Intent::Run
             && self.step == LifecycleStep::Nothing
+    }
+
+    /// Returns how the agent's run ended, if its `restart` setting rules out another and nobody has asked for one.
+    pub fn final_ending(&self) -> Option<&RunEnding> {
+        let restart = self.definition.as_ref()?.restart;
+        let is_left =
+            self.record.intent == Intent::Run && self.record.request.is_none() && !self.is_adopted();
+        // A worker's step has an outcome instead.
+        let is_worker = address::as_worker(&self.address).is_some();
+        self.record
+            .ending()
+            .filter(|ending| is_left && !is_worker && !plan::restarts_after(ending.cause, restart))
     }
 
     /// Returns the state to show. That is the observed state, unless the patrol has found the agent stuck and it is
@@ -243,6 +262,7 @@ impl AgentSnapshot {
             }
             (_, State::Stalled | State::Looping) => Some(format!("see `gt inspect {address}`")),
             (Some(Ok(cli)), _) if cli.screen.is_none() => Some(HEADLESS.into()),
+            (Some(Ok(cli)), _) if cli.question.is_some() => Some(format!("needs you: `gt answer {address}`")),
             (Some(Ok(_)), State::Approval | State::Dialog | State::AuthError) => {
                 Some(format!("needs you: `gt attach {address}`"))
             }

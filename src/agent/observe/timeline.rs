@@ -1,4 +1,4 @@
-//! Each agent's states over the last day, as the patrol observed them. Time that it did not observe is left empty.
+//! Each agent's states over the last days, as the patrol observed them. Time that it did not observe is left empty.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,8 +12,10 @@ use crate::context::Context;
 use crate::store::Document;
 use crate::store::spans::Span;
 
-/// How far back the timeline goes.
+/// How far back the board's timeline goes.
 pub const LENGTH: TimeDelta = TimeDelta::hours(24);
+/// How long a span is kept. The story of a week needs it.
+const KEPT_FOR: TimeDelta = TimeDelta::days(8);
 const KEY: &str = "town";
 /// The extra time allowed between two observations, so that a slow cycle does not leave a gap.
 const CYCLE_MAY_TAKE: Duration = Duration::from_secs(120);
@@ -67,6 +69,15 @@ pub fn note(context: &Context, agents: &[AgentSnapshot]) -> Result<()> {
     store_states(context, observed)
 }
 
+/// Adds an observation of one agent between two cycles, so that a short turn is in the timeline too.
+pub fn note_one(context: &Context, agent: &AgentSnapshot) -> Result<()> {
+    let states = context.store.get_or_default::<CurrentStates>(KEY)?.states.into_iter();
+    let mut observed = BTreeMap::from_iter(states.map(|(address, (state, _))| (address, state)));
+    let state = agent.state().to_string();
+    let is_new = observed.insert(agent.address.clone(), state.clone()) != Some(state);
+    if is_new { store_states(context, observed) } else { Ok(()) }
+}
+
 /// Ends every agent's current span. This is called when the town goes down, so that even a brief stop shows as a gap.
 pub fn end_all_spans(context: &Context) -> Result<()> {
     store_states(context, BTreeMap::new())
@@ -77,14 +88,13 @@ fn store_states(context: &Context, observed: BTreeMap<String, String>) -> Result
     context.store.update(KEY, |current: &mut CurrentStates| {
         let ended = current.advance(observed, Utc::now(), longest_gap);
         ended.iter().try_for_each(|span| context.store.add_span(span))?;
-        if ended.is_empty() { Ok(()) } else { context.store.drop_spans_before(current.seen_at - LENGTH) }
+        if ended.is_empty() { Ok(()) } else { context.store.drop_spans_before(current.seen_at - KEPT_FOR) }
     })
 }
 
-/// Returns the last day's spans by agent, the oldest first.
-pub fn read(context: &Context, now: DateTime<Utc>) -> Result<BTreeMap<String, Vec<Span>>> {
+/// Returns the spans that reach past `start` by agent, the oldest first.
+pub fn read(context: &Context, start: DateTime<Utc>) -> Result<BTreeMap<String, Vec<Span>>> {
     let current: CurrentStates = context.store.get_or_default(KEY)?;
-    let start = now - LENGTH;
     let mut timelines = BTreeMap::<String, Vec<Span>>::new();
     for span in context.store.spans_after(start)?.into_iter().chain(current.spans(current.seen_at)) {
         if span.until > start {

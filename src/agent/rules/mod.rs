@@ -3,5 +3,7 @@
 pub mod hazards;
 pub mod plan;
 pub mod progress;
+pub mod question;
+pub mod stops;
 pub mod verdict;
 pub mod watch;

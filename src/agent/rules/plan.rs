@@ -141,6 +141,15 @@ fn while_running(input: &PlanInput, run: &Run, policy: &RestartPolicy, now: Mome
     }
 }
 
+/// Returns true if an agent with this `restart` setting is started again after a run that ended with `cause`.
+pub fn restarts_after(cause: EndCause, restart: RestartWhen) -> bool {
+    match (cause, restart) {
+        (EndCause::HandedOff | EndCause::Asked, _) | (_, RestartWhen::Always) => true,
+        (EndCause::Failed | EndCause::Rebooted, RestartWhen::OnFailure) => true,
+        (EndCause::Finished, RestartWhen::OnFailure) | (_, RestartWhen::Never) => false,
+    }
+}
+
 fn after_ending(input: &PlanInput, ending: &RunEnding, policy: &RestartPolicy, now: Moment) -> LifecycleStep {
     let record = input.record;
     let spawn = record.request.as_ref().filter(|request| request.request_kind == RequestKind::Spawn);
@@ -148,9 +157,7 @@ fn after_ending(input: &PlanInput, ending: &RunEnding, policy: &RestartPolicy, n
     let should_restart = match (ending.cause, input.restart) {
         // A headless CLI that has finished its turn is idle, and is started again when it has mail.
         (EndCause::Finished, Some(RestartWhen::Always)) if is_turn_end => input.definition_changed,
-        (EndCause::HandedOff | EndCause::Asked, _) | (_, Some(RestartWhen::Always)) => true,
-        (EndCause::Failed | EndCause::Rebooted, Some(RestartWhen::OnFailure)) => true,
-        (EndCause::Finished, Some(RestartWhen::OnFailure)) | (_, Some(RestartWhen::Never) | None) => false,
+        (cause, restart) => restarts_after(cause, restart.unwrap_or(RestartWhen::Never)),
     };
     // The details after the colon are left out, because the previous event already has them.
     let how_it_ended = ending.summary.split(": ").next().unwrap_or_default();

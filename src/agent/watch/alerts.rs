@@ -15,14 +15,17 @@ use crate::town::Town;
 /// The most lines of the agent's screen that an alert quotes.
 const QUESTION_LINES: usize = 25;
 const LONGEST_EXCERPT: usize = 1500;
-const UNANSWERED: &str = "gt has not pressed any key. Attach to the agent to answer it.";
+/// The most characters of a question and of its options. With the advice, they fit the shortest message of any service.
+const LONGEST_QUESTION: usize = 900;
+const LONGEST_OPTIONS: usize = 450;
 
 /// Builds the alert for `concern`: its title, what the screen shows, what to do, and how to attach to the agent.
-pub fn about<'a>(town: &Town, agent: &'a AgentSnapshot, concern: &WatchConcern) -> Alert<'a> {
+/// `questions` is the number of questions that the agent has asked so far.
+pub fn about<'a>(town: &Town, agent: &'a AgentSnapshot, concern: &WatchConcern, questions: u64) -> Alert<'a> {
     let address = &agent.address;
     let (name, what, advice) = match concern {
-        WatchConcern::Approval => ("approval", "is waiting for an approval".into(), UNANSWERED.into()),
-        WatchConcern::Dialog => ("dialog", "is waiting at a dialog".into(), dialog_advice(agent)),
+        WatchConcern::Approval => ("approval", "is waiting for an approval".into(), how_to_answer(town, agent)),
+        WatchConcern::Dialog => ("dialog", "is waiting at a dialog".into(), dialog_advice(town, agent)),
         WatchConcern::Stuck(state) => (
             "stuck",
             format!("is {state}"),
@@ -130,11 +133,9 @@ pub fn about<'a>(town: &Town, agent: &'a AgentSnapshot, concern: &WatchConcern) 
             ),
         ),
     };
-    // Each approval question gets its own condition, and so its own alert, even if no check fell between two of them.
-    let question = agent.as_cli_snapshot().filter(|_| *concern == WatchConcern::Approval).map(|cli| {
-        if cli.activity.has_hooks() { cli.activity.tools_started } else { cli.activity.turns.calls_logged }
-    });
-    let condition = format!("{name}:{address}:{}", question.unwrap_or(0));
+    // Each question gets its own condition, and so its own alert, even if no check fell between two of them.
+    let is_question = matches!(concern, WatchConcern::Approval | WatchConcern::Dialog);
+    let condition = format!("{name}:{address}:{}", if is_question { questions } else { 0 });
     let parts = [
         excerpt(agent).filter(|_| !matches!(concern, WatchConcern::PermanentError(_))),
         Some(advice),
@@ -144,11 +145,19 @@ pub fn about<'a>(town: &Town, agent: &'a AgentSnapshot, concern: &WatchConcern) 
     Alert { condition: Some(condition), agent: Some(address), title: format!("{address} {what}"), advice }
 }
 
-fn dialog_advice(agent: &AgentSnapshot) -> String {
+/// Says how to answer the open question, with a command that works from any folder if there is one.
+fn how_to_answer(town: &Town, agent: &AgentSnapshot) -> String {
+    let advice = agent.question().map_or("Attach to the agent to answer it.".into(), |question| {
+        format!("Answer with: gt {} {}", question.answer_command(&agent.address), town_flag(town))
+    });
+    format!("gt has not pressed any key. {advice}")
+}
+
+fn dialog_advice(town: &Town, agent: &AgentSnapshot) -> String {
     let offers_trust = agent.as_cli_snapshot().and_then(|cli| cli.screen.as_ref()?.steps_to_choice).is_some();
     let trust_hint =
-        format!(" With trust_folder = true under [agents.{}], gt answers this one.", agent.address);
-    format!("{UNANSWERED}{}", if offers_trust { &trust_hint } else { "" })
+        format!("\nWith trust_folder = true under [agents.{}], gt answers this one.", agent.address);
+    format!("{}{}", how_to_answer(town, agent), if offers_trust { &trust_hint } else { "" })
 }
 
 fn submit_advice(agent: &AgentSnapshot) -> String {
@@ -164,6 +173,13 @@ fn submit_advice(agent: &AgentSnapshot) -> String {
 
 /// The question or the error that the agent is waiting at, if there is one.
 pub fn excerpt(agent: &AgentSnapshot) -> Option<String> {
+    if let Some(question) = agent.question() {
+        let length = question.text.chars().count();
+        let rest = format!("\n(`gt answer {}` shows all {length} characters.)", agent.address);
+        let rest = if length > LONGEST_QUESTION { rest } else { String::new() };
+        let options = text::shorten(&question.option_lines(), LONGEST_OPTIONS);
+        return Some(format!("{}{rest}\n\n{options}", text::shorten(&question.text, LONGEST_QUESTION)));
+    }
     let cli = agent
         .as_cli_snapshot()
         .filter(|cli| cli.verdict.state.is_waiting() || cli.verdict.state.is_error())?;
@@ -176,6 +192,10 @@ pub fn how_to_look(town: &Town, agent: &AgentSnapshot) -> String {
     let has_terminal =
         agent.is_adopted() || agent.living_run().is_some_and(|run| run.location.mode == Mode::Normal);
     let command = if has_terminal { "Attach with: gt attach" } else { "See its output with: gt peek" };
-    let root = town.root_text();
-    format!("{command} {} --town {}", agent.address, shlex::try_quote(&root).unwrap_or_default())
+    format!("{command} {} {}", agent.address, town_flag(town))
+}
+
+/// The flag with which a command works from any folder.
+pub fn town_flag(town: &Town) -> String {
+    format!("--town {}", shlex::try_quote(&town.root_text()).unwrap_or_default())
 }

@@ -10,12 +10,13 @@ use crate::agent::delivery::queue;
 use crate::agent::delivery::typing::{self, PendingPaste};
 use crate::agent::model::definition::Definition;
 use crate::agent::model::turns::{Turn, TurnEnd, TurnOutcome};
-use crate::agent::observe::cli::{CliSnapshot, LOADS_WITHIN, Terminal};
+use crate::agent::observe::cli::{CliSnapshot, LOADS_WITHIN};
 use crate::agent::observe::observer::Observer;
 use crate::agent::observe::snapshot::AgentSnapshot;
+use crate::agent::rules::question::Question;
 use crate::agent::rules::verdict::{CliProcess, SCREEN_LAGS_BY};
 use crate::agent::rules::watch::follow_up;
-use crate::agent::rules::watch::input::{Keyboard, WatchInput, WatchPolicy};
+use crate::agent::rules::watch::input::{Keyboard, QuestionIdentity, WatchInput, WatchPolicy};
 use crate::context::Context;
 use crate::os::moment::Moment;
 use crate::runtime::screen::Input;
@@ -67,7 +68,7 @@ pub fn input(
         input.has_queue = paste.is_some() || !queue::waiting(context, address)?.is_empty();
         input.shows_own_paste = paste.is_some_and(|paste| paste.is_in_box(cli));
         input.has_unannounced_mail = queue::unannounced(context, address)?.is_some();
-        input.is_menu_of_person = is_menu_of_person(cli, now);
+        input.is_menu_of_person = is_menu_of_person(cli);
         input.submit_failed = typing::failed_to_submit(context, cli)?;
     }
     let stall_after = agent.definition.as_ref().and_then(|definition| definition.stall_after);
@@ -91,6 +92,7 @@ fn add_cli_facts(input: &mut WatchInput, cli: &CliSnapshot) {
     };
     input.offers_trust =
         screen.is_some_and(|screen| screen.state == State::Dialog && screen.steps_to_choice.is_some());
+    input.question = matches!(input.state, State::Approval | State::Dialog).then(|| question_identity(cli));
     input.reset = (input.state == State::RateLimited).then(|| cli.reset()).flatten();
     input.turn = match screen.and_then(|screen| screen.last_message.as_ref()) {
         _ if activity.has_hooks() => activity.prompts.to_string(),
@@ -106,16 +108,27 @@ fn add_cli_facts(input: &mut WatchInput, cli: &CliSnapshot) {
     input.is_suspended = cli.process == CliProcess::Suspended;
 }
 
+/// Identifies the open question. One whose options cannot be read is told from the next by the count of tool calls.
+fn question_identity(cli: &CliSnapshot) -> QuestionIdentity {
+    match &cli.question {
+        Some(Question { request, shown, ask, .. }) => {
+            QuestionIdentity { request: request.clone(), shown: shown.clone(), is_hooked: ask.is_some() }
+        }
+        None => {
+            QuestionIdentity { request: cli.subject.progress(&cli.activity), ..QuestionIdentity::default() }
+        }
+    }
+}
+
 /// Returns true if the CLI shows a dialog that is no question of its turn's, and somebody who is looking at it has just
 /// pressed a key.
-fn is_menu_of_person(cli: &CliSnapshot, now: Moment) -> bool {
+fn is_menu_of_person(cli: &CliSnapshot) -> bool {
     let turns = &cli.activity.turns;
     let is_waiting = cli.report.as_ref().and_then(|report| report.state).is_some_and(State::is_waiting);
     let is_question = turns.is_asking() || (is_waiting && turns.turn != Turn::Over);
-    let last_key = |Terminal { tmux, pane }: &Terminal| tmux.last_key_of_viewer(pane).ok().flatten();
     cli.verdict.state == State::Dialog
         && !is_question
-        && cli.subject.terminal.as_ref().and_then(last_key).is_some_and(|at| now.wall_since(at) < PRESENT_FOR)
+        && cli.time_since_key().is_some_and(|time| time < PRESENT_FOR)
 }
 
 /// Returns the latest end of a turn that has no event yet, and is sure to stand. A hook reports an end before the CLI

@@ -6,6 +6,7 @@ mod alerts;
 mod gather;
 pub mod progress;
 pub mod remedy;
+pub mod stops;
 mod town_wide;
 
 use std::collections::BTreeMap;
@@ -25,6 +26,7 @@ use super::model::record::Intent;
 use super::observe::cli::CliSnapshot;
 use super::observe::observer::Observer;
 use super::observe::snapshot::AgentSnapshot;
+use super::rules::stops::StopRecord;
 use super::rules::watch::response::{WatchAction, WatchConcern};
 use super::rules::watch::{WatchState, failed_turns};
 use crate::context::Context;
@@ -60,19 +62,18 @@ pub fn watch_over(
             Err(error) => first_failure = first_failure.or(Some(error.context(agent.address.clone()))),
         }
     }
-    for address in context
-        .store
-        .all::<WatchState>()?
-        .keys()
-        .filter(|it| !agents.iter().any(|agent| agent.address == **it))
-    {
+    let is_gone = |address: &&String| !agents.iter().any(|agent| agent.address == **address);
+    for address in context.store.keys::<WatchState>()?.iter().filter(is_gone) {
         stop::forget_watch(context, address)?;
+    }
+    for address in context.store.keys::<StopRecord>()?.iter().filter(is_gone) {
+        stops::forget(context, address)?;
     }
     town_wide::report(context, agents)?;
     first_failure.map_or(Ok(()), Err)
 }
 
-/// Whether an alert with this condition is about a question, a login, a limit, a CLI's settings, or a rig's rules or
+/// Whether an alert with this condition is about a question, a stop, a login, a limit, a CLI's settings, or a rig's rules or
 /// token.
 pub fn only_a_person_can_fix(condition: &str) -> bool {
     matches!(
@@ -81,6 +82,8 @@ pub fn only_a_person_can_fix(condition: &str) -> bool {
             "approval"
                 | "dialog"
                 | "draft"
+                | "idle"
+                | "ended"
                 | "limit"
                 | "failed"
                 | "submit"
@@ -95,6 +98,13 @@ pub fn only_a_person_can_fix(condition: &str) -> bool {
 
 /// Runs the watch on one agent, and updates its `watch` field.
 pub fn watch_one(context: &Context, observer: &Observer, agent: &mut AgentSnapshot) -> Result<NextCheck> {
+    let next = watch_work(context, observer, agent)?;
+    let stop_is_due_in = stops::report(context, agent)?;
+    Ok(NextCheck { due: next.due.into_iter().chain(stop_is_due_in).min(), ..next })
+}
+
+/// Checks that the agent's work is going on, and acts or alerts if it is not.
+fn watch_work(context: &Context, observer: &Observer, agent: &mut AgentSnapshot) -> Result<NextCheck> {
     let address = agent.address.clone();
     let is_wanted = agent.record.intent == Intent::Run || agent.is_adopted();
     let Some(definition) =
@@ -168,6 +178,7 @@ fn watch_between_runs(context: &Context, agent: &mut AgentSnapshot, mut watch: W
     update_alert(context, agent, &mut watch, concern.as_ref())?;
     if watch.alert != alert_before {
         context.store.put(&agent.address, &watch)?;
+        agent.watch = Some(watch);
     }
     queue::wake_headless(context, &agent.address).map(drop)
 }
@@ -201,7 +212,7 @@ fn update_alert(
     watch: &mut WatchState,
     concern: Option<&WatchConcern>,
 ) -> Result<()> {
-    let alert = concern.map(|concern| alerts::about(&context.town, agent, concern));
+    let alert = concern.map(|concern| alerts::about(&context.town, agent, concern, watch.questions));
     let condition = alert.as_ref().and_then(|alert| alert.condition.clone());
     // A failed observation does not show that the problem is over.
     if condition.is_none() && agent.observed_state() == State::Unknown {

@@ -160,7 +160,7 @@ fn raise(args: EscalateArgs, town_arg: &TownArg) -> Result<()> {
     mail::check_size(&draft.title, &draft.reason)?;
     let id = if args.dry_run { None } else { notify::raise(&context, &caller.address, &draft)? };
     let id = id.map(|id| format!("{ID_PREFIX}{id}"));
-    let is_mailed = args.severity.mail_priority().is_some();
+    let is_mailed = notify::mail_priority(args.severity).is_some();
     if args.format.json {
         let (actions, targets) = if is_mailed {
             (&["record", "mail", "notify"][..], &[OVERSEER][..])
@@ -217,7 +217,7 @@ fn show(escalation: &Escalation, as_json: bool) -> Result<()> {
     if as_json {
         return output::json(escalation);
     }
-    let Escalation { id, time, status, close_reason, content } = escalation;
+    let Escalation { id, time, status, close_reason, delivered_to, content } = escalation;
     let how = close_reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
     say!(
         "{ID_PREFIX}{id}, {}, from {}, {}: {status}{how}",
@@ -225,6 +225,9 @@ fn show(escalation: &Escalation, as_json: bool) -> Result<()> {
         content.source,
         output::local_time(*time)
     );
+    if !delivered_to.is_empty() {
+        say!("It was sent through {}.", delivered_to.join(", "));
+    }
     let link = content.link.as_deref().unwrap_or_default();
     say!("{}", format!("{}\n\n{}\n{link}", content.title, content.reason).trim_end());
     Ok(())

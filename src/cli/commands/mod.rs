@@ -2,6 +2,7 @@
 
 pub mod agent;
 mod agent_list;
+pub mod answer;
 pub mod backup;
 pub mod board;
 pub mod boot;
@@ -20,6 +21,7 @@ pub mod hook;
 pub mod inspect;
 pub mod mail;
 pub mod merge;
+pub mod notify;
 pub mod nudge;
 pub mod pause;
 pub mod rig;
@@ -109,6 +111,11 @@ pub enum Command {
     ///
     /// If the message cannot be typed now, gt queues it or delivers it as mail, and tells you which it did.
     Nudge(nudge::NudgeArgs),
+    /// Answer an agent's approval, plan or question without attaching
+    ///
+    /// gt presses one key, and only if the question that you have read is still the open one and nobody is typing in
+    /// that terminal. Only a person may do this. Exits 1 if nothing was pressed.
+    Answer(answer::AnswerArgs),
     /// Send and read messages between you and the agents (not email)
     ///
     /// You and every agent have a mailbox in the town's database. Your address is `overseer`. When an agent runs
@@ -132,6 +139,12 @@ pub enum Command {
     /// `gt escalate TEXT` raises an escalation. The subcommands show and close escalations, as well as the alerts
     /// that gt raises itself.
     Escalate(escalate::EscalateArgs),
+    /// Try the channels that send you alerts
+    ///
+    /// The channels are set under [notify] in town.toml: the desktop, a command, Slack, Discord, ntfy, Telegram or any
+    /// URL that takes JSON.
+    #[command(subcommand)]
+    Notify(notify::NotifyCommand),
     /// Add GitHub repositories ("rigs"), and check their protection and CI
     ///
     /// A rig is a GitHub repository that you have added to the town. Its base is the branch that gt merges into.

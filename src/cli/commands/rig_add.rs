@@ -6,10 +6,10 @@ use anyhow::{Context as _, Result, bail, ensure};
 use clap::Args;
 
 use crate::agent::model::caller::Caller;
-use crate::agent::model::definition;
 use crate::cli::chain;
 use crate::cli::output::say;
 use crate::cli::town_arg::TownArg;
+use crate::os::environment;
 use crate::os::git::Git;
 use crate::rig::Rig;
 use crate::runtime::Runtime;
@@ -88,7 +88,7 @@ pub fn run(args: RigAddArgs, town_arg: &TownArg) -> Result<()> {
 
 /// Finds the root of the git clone that contains `folder`.
 fn enclosing_clone(folder: &Path) -> Result<Git> {
-    let folder = definition::in_home(&folder.to_string_lossy()).unwrap_or(folder.into());
+    let folder = environment::in_home(&folder.to_string_lossy()).unwrap_or(folder.into());
     let folder = folder.canonicalize().with_context(|| format!("cannot open {}", folder.display()))?;
     let top =
         folder.ancestors().find(|above| above.join(".git").is_file() || above.join(".git/HEAD").exists());

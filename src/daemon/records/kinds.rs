@@ -28,6 +28,7 @@ const fn kind<T: Document>() -> DocumentKind {
 
 /// Every kind of document. A test checks that none is missing.
 pub const KINDS: &[DocumentKind] = &[
+    kind::<agent::model::asks::Asks>(),
     kind::<agent::model::assignment::Assignment>(),
     kind::<agent::model::assignment::WorkerNews>(),
     kind::<agent::model::conversation::Conversation>(),
@@ -44,6 +45,7 @@ pub const KINDS: &[DocumentKind] = &[
     kind::<agent::observe::usage::ResourceUsage>(),
     kind::<agent::lifecycle::stagger::LastRelease>(),
     kind::<agent::observe::timeline::CurrentStates>(),
+    kind::<agent::rules::stops::StopRecord>(),
     kind::<agent::rules::watch::WatchState>(),
     kind::<agent::watch::progress::ProgressCounters>(),
     kind::<boot::advice::LastAsked>(),
@@ -59,7 +61,8 @@ pub const KINDS: &[DocumentKind] = &[
     kind::<github::rate_limit::RateLimitWait>(),
     kind::<mail::loops::Correspondent>(),
     kind::<mail::reminders::Reminder>(),
-    kind::<notify::sender::MissingNotifier>(),
+    kind::<notify::health::LastFailure>(),
+    kind::<notify::topic::AlertTopic>(),
     kind::<rig::ci::CiHealth>(),
     kind::<rig::gate::SentMerge>(),
     kind::<rig::guard::Guard>(),

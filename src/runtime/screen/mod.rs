@@ -4,6 +4,7 @@
 mod corpus;
 mod grid;
 mod layout;
+pub mod menu;
 mod parts;
 pub mod pattern;
 pub mod reset;
@@ -13,6 +14,7 @@ mod tests;
 
 use self::grid::Grid;
 use self::layout::{Block, BlockRole, Layout, Prompt, ScreenPassage};
+use self::menu::Menu;
 pub use self::parts::{ScreenPart, parts};
 use self::pattern::{Pattern, without};
 use self::rules::{Detail, ScreenRule, ScreenRules};
@@ -46,6 +48,8 @@ pub struct ScreenReading {
     pub last_message: Option<String>,
     /// How many places below the selected option the rule's `choose` option is. A negative number means above.
     pub steps_to_choice: Option<isize>,
+    /// The question that is open, if one key can answer it.
+    pub menu: Option<Menu>,
 }
 
 /// The state of a CLI's input box.
@@ -68,9 +72,16 @@ pub fn plain_text(printed: &str) -> String {
 pub fn read(capture: &Capture, rules: &ScreenRules) -> ScreenReading {
     let layout = Layout::of(&Grid::parse(&capture.cells), capture.cursor, rules);
     let rule = rules.rules.iter().find(|rule| rule_matches(rule, &layout, &capture.title));
+    let is_question =
+        rule.is_none_or(|rule| matches!(rule.state, State::Approval | State::Dialog) && rule.says.is_none());
     let parts = match &layout {
         Layout::Prompt(prompt) => read_prompt(prompt, rule, rules),
-        Layout::Panel { panel, above, .. } => ScreenReading {
+        Layout::Panel { panel, above, before_cursor } => ScreenReading {
+            menu: rules
+                .question
+                .as_ref()
+                .filter(|_| is_question)
+                .and_then(|it| menu::read(panel, before_cursor, it)),
             words: panel.bare_lines().collect::<Vec<_>>().join("\n"),
             limit_notice: limit_notice(above, Some(panel), rules),
             steps_to_choice: rule.and_then(|rule| steps_to(rule.choose.as_ref()?, panel, rules)),

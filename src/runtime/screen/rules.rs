@@ -2,6 +2,7 @@
 
 use serde::Deserialize;
 
+use super::menu::QuestionRules;
 use super::pattern::Pattern;
 use crate::runtime::state::State;
 
@@ -45,6 +46,8 @@ pub struct ScreenRules {
     pub panel_end: Option<Pattern>,
     /// A line of a menu. Its groups are `label` and `selected`.
     pub option: Option<Pattern>,
+    /// How to read and answer a question. Without it, `gt answer` presses nothing.
+    pub question: Option<QuestionRules>,
     pub rules: Vec<ScreenRule>,
 }
 
@@ -105,9 +108,11 @@ impl ScreenRules {
     /// Checks that the patterns have the groups that they need, and that each rule is valid.
     pub fn check(&self) -> Result<(), String> {
         let boxes = self.input_box.iter().map(|pattern| ("input_box", pattern, "input"));
-        for (key, pattern, group) in
-            boxes.chain(self.option.iter().map(|pattern| ("option", pattern, "label")))
-        {
+        let option = self.option.iter().map(|pattern| ("option", pattern, "label"));
+        let groups = ["number", "label", "selected"];
+        let numbered =
+            self.question.iter().flat_map(|it| groups.map(|group| ("question.option", &it.option, group)));
+        for (key, pattern, group) in boxes.chain(option).chain(numbered) {
             if !pattern.capture_names().any(|name| name == Some(group)) {
                 return Err(format!("screen.{key} needs a group named `{group}`, like (?<{group}>.*)"));
             }

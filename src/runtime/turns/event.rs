@@ -74,4 +74,6 @@ pub struct BackgroundTask {
     pub description: String,
     /// How long the task's command says that it sleeps.
     pub wait: Wait,
+    /// Whether the task is a prompt that the CLI will send itself at a set time.
+    pub is_scheduled: bool,
 }

@@ -33,6 +33,7 @@ pub fn check(settings: &Settings, runtimes: &[String]) -> Result<(), TomlError> 
         }
     }
 
+    settings.notify.check()?;
     if let Some(fleet) = &settings.fleet {
         fleet.check()?;
         let judge = fleet.ephemeral.as_ref().and_then(|ephemeral| ephemeral.judge.as_ref());

@@ -1,9 +1,11 @@
 //! Reading town.toml, and falling back on the last valid config while the file is invalid.
 
+pub mod board;
 mod check;
 pub mod edit;
 pub mod fleet;
 pub mod last_good;
+mod notify;
 mod path_pattern;
 pub mod repo_address;
 mod safety;
@@ -15,11 +17,12 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
+pub use self::notify::{ChannelSettings, NotifySettings, Service, Severity, UrlSource};
 pub use self::path_pattern::PathPattern;
 pub use self::safety::{MemoryAction, MergeMethod, RigSettings, StuckSettings};
 pub use self::schema::{
-    AdoptedPane, AgentSettings, NotifySettings, RecoveryPolicy, RestartPolicy, RestartWhen, Retention,
-    Settings, Thresholds,
+    AdoptedPane, AgentSettings, RecoveryPolicy, RestartPolicy, RestartWhen, Retention, Settings, Thresholds,
+    WebAddress,
 };
 use super::{Town, text_file, toml_file};
 
@@ -169,6 +172,17 @@ mod tests {
             ("[stuck]\nwaiting-ci = '1h'", "did you mean `waiting_ci`?"),
             ("[memory]\nlimit = 'lots'", "not a size"),
             ("[notify]\nwebhook = 'example.com'", "https://"),
+            ("[notify]\nidle_after = false", "or write \"off\""),
+            ("[notify]\nheartbeat_url = 'http://a'\nheartbeat_url_env = 'A'", "only one of heartbeat_url"),
+            ("\n[[notify.channels]]\nkind = 'slack'", "line 2: this slack channel needs a url"),
+            ("[[notify.channels]]\nkind = 'nfty'\nurl = 'http://a'", "did you mean `ntfy`?"),
+            ("[[notify.channels]]\nkind = 'json'\nurl = 'http://a'\nurl_file = 'b'", "only one of"),
+            ("[[notify.channels]]\nkind = 'json'\nurl_env = '$A'", "line 3: this must be the name"),
+            ("[[notify.channels]]\nkind = 'telegram'\nurl = 'http://a'", "needs a chat_id"),
+            ("[notify.channels]\nkind = 'json'", "line 1: expected a list"),
+            ("[notify]\nchannels = ['https://secret']", "line 2: expected a table"),
+            ("[board]\nlisten = '0.0.0.0:7878'", "line 2: the board listens only on loopback"),
+            ("[board]\nurl = 'https://a/?token=b'", "must have no token"),
         ];
         for (source, expected) in cases {
             let message = parse(source).unwrap_err().to_string();

@@ -8,7 +8,9 @@ use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
+use super::board::BoardSettings;
 use super::fleet::FleetSettings;
+use super::notify::{IdleAfter, NotifySettings};
 use super::safety::{MemorySettings, RigSettings, StuckSettings};
 use crate::town::toml_file::{CommandLine, Period, delay, period};
 
@@ -31,6 +33,7 @@ pub struct Settings {
     pub stuck: StuckSettings,
     pub rigs: BTreeMap<Spanned<String>, RigSettings>,
     pub notify: NotifySettings,
+    pub board: BoardSettings,
     pub retention: Retention,
     pub fleet: Option<FleetSettings>,
 }
@@ -245,6 +248,8 @@ pub struct AgentSettings {
     pub restart: RestartWhen,
     /// How long the agent may make no progress before `gt` acts.
     pub stall_after: Option<Period>,
+    /// The agent's own `notify.idle_after`.
+    pub idle_after: Option<IdleAfter>,
     /// The agent's own memory limit, which overrides `memory.limit`.
     pub memory_limit: Option<Size>,
     /// Whether `gt` answers yes when the CLI asks if it should trust the folder.
@@ -286,24 +291,6 @@ pub enum RestartWhen {
     /// After any end other than exit status 0.
     OnFailure,
     Never,
-}
-
-/// The `[notify]` table: the channels through which alerts are sent.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct NotifySettings {
-    /// Whether to show a desktop notification.
-    pub desktop: bool,
-    /// A command that gets each alert as JSON on stdin.
-    pub command: Option<CommandLine>,
-    /// A URL that gets each alert as JSON in a POST.
-    pub webhook: Option<WebAddress>,
-}
-
-impl Default for NotifySettings {
-    fn default() -> Self {
-        Self { desktop: true, command: None, webhook: None }
-    }
 }
 
 /// The value of an `env` key: additional environment variables.

@@ -4,7 +4,6 @@ use std::path::Path;
 
 use anyhow::{Context as _, Result, bail};
 
-use crate::agent::model::definition;
 use crate::os::disk;
 use crate::os::git::{Git, Login};
 use crate::rig::Rig;
@@ -41,8 +40,7 @@ pub fn remotes(git: &Git) -> Result<Vec<Remote>> {
 impl RigClone {
     /// Opens the user's clone at the rig's `path`, and finds its remote for the rig's repository.
     pub fn open(town: &Town, rig: Rig, login: Option<Login>) -> Result<RigClone> {
-        let git =
-            Git { dir: definition::expand(town, rig.settings.path.as_ref().context("its rig has no path")?) };
+        let git = Git { dir: town.expand(rig.settings.path.as_ref().context("its rig has no path")?) };
         let mut remotes = remotes(&git)?;
         remotes.sort_by_key(|remote| remote.name != "origin");
         let is_the_rigs =
@@ -70,7 +68,7 @@ impl RigClone {
     /// one.
     pub fn of_host(town: &Town, rig: Rig, login: Option<Login>) -> Result<RigClone> {
         let git = Git { dir: town.clone_folder(rig.name) };
-        let users_path = rig.settings.path.as_ref().map(|path| definition::expand(town, path));
+        let users_path = rig.settings.path.as_ref().map(|path| town.expand(path));
         let url = match users_path.filter(|path| *path != git.dir && path.exists()) {
             Some(_) => {
                 let users_clone = RigClone::open(town, rig, None)?;

@@ -13,6 +13,7 @@ use crate::address::{self, DAEMON, DEACON};
 use crate::agent::model::assignment::Assignment;
 use crate::agent::model::record::{Intent, Record};
 use crate::context::Context;
+use crate::notify::topic::AlertTopic;
 use crate::notify::{self, Alert};
 use crate::os::clock;
 use crate::os::git::recorder::GitRecorder;
@@ -138,7 +139,10 @@ impl Job {
     pub fn save(&self, context: &Context) -> Result<()> {
         let store = &context.store;
         store.atomically(|| {
-            store.put_worker(&self.worker).and_then(|()| store.put(&self.address(), &self.work))
+            store.put_worker(&self.worker)?;
+            store.put(&self.address(), &self.work)?;
+            AlertTopic { title: self.work.title.clone(), link: self.link(context) }
+                .save(store, &self.address())
         })
     }
 
@@ -227,7 +231,8 @@ impl Job {
         notify::raise(context, DAEMON, &draft).map(drop)
     }
 
-    fn waiting_condition(&self) -> String {
+    /// The condition of the alert that says that the worker waits for a person.
+    pub fn waiting_condition(&self) -> String {
         format!("worker-waits:{}", self.name())
     }
 }

@@ -6,6 +6,7 @@ use anyhow::Result;
 
 use super::cleanup;
 use crate::address::DAEMON;
+use crate::agent::model::activity::Activity;
 use crate::agent::model::assignment::{self, END_THE_STEP};
 use crate::agent::model::nudge::{self, Nudge};
 use crate::agent::model::record::Intent;
@@ -14,6 +15,7 @@ use crate::agent::observe::observer::Observer;
 use crate::agent::rules::watch::WatchState;
 use crate::context::Context;
 use crate::os::clock;
+use crate::os::moment::Moment;
 use crate::rig::Rig;
 use crate::runtime::state::State;
 use crate::store::Unreadable;
@@ -26,6 +28,8 @@ use crate::worker::model::work::Wait;
 
 /// The most times that an idle agent is reminded to end its step.
 const REMINDERS_ALLOWED: u32 = 3;
+/// The most characters of an idle agent's last message that are passed on.
+const MESSAGE_QUOTED: usize = 300;
 /// The time that a poll itself may add to the gap between two polls.
 const POLL_DURATION: Duration = Duration::from_secs(10);
 
@@ -55,7 +59,7 @@ pub fn enforce_all(context: &Context, rig: Rig) -> Result<()> {
 }
 
 /// Adds the time since the last poll to the worker's step, and fails the worker if that is over the limit. Time spent
-/// waiting does not count. Also reminds an idle agent to end its step.
+/// waiting does not count. Also reminds an idle agent to end its step, and waits for a person if that does not help.
 pub fn enforce(context: &Context, rig: Rig, job: &mut Job) -> Result<Progress> {
     let address = job.address();
     let now = clock::now();
@@ -83,6 +87,13 @@ pub fn enforce(context: &Context, rig: Rig, job: &mut Job) -> Result<Progress> {
         return Ok(Progress::Event(WorkerEvent::Failure(why)));
     }
     let idle_since = watch.filter(|it| it.state == State::Idle).and_then(|it| it.since);
+    let is_given_up = |since: Moment| now.since(since) >= cycle * 2;
+    if in_status.reminders >= REMINDERS_ALLOWED
+        && idle_since.is_some_and(is_given_up)
+        && in_status.reminded_at.is_none_or(is_given_up)
+    {
+        return ignored_reminders(context, &address).map(|wait| Progress::Wait(Some(wait)));
+    }
     let has_lasted = |since| now.since(since) >= restarts::doubled(cycle * 2, in_status.reminders);
     if in_status.reminders < REMINDERS_ALLOWED
         && idle_since.is_some_and(has_lasted)
@@ -99,4 +110,16 @@ pub fn enforce(context: &Context, rig: Rig, job: &mut Job) -> Result<Progress> {
         )?;
     }
     Ok(Progress::Wait(None))
+}
+
+/// The wait of a worker whose agent stays idle after its last reminder.
+fn ignored_reminders(context: &Context, address: &str) -> Result<Wait> {
+    let activity: Activity = context.store.get_or_default(address)?;
+    let message = activity.turns.last_end().map(|end| text::last_paragraph(&end.message, MESSAGE_QUOTED));
+    let said =
+        message.filter(|it| !it.is_empty()).map(|it| format!(", and last said \"{it}\"")).unwrap_or_default();
+    Ok(Wait {
+        why: format!("its agent is idle after {REMINDERS_ALLOWED} reminders{said}"),
+        needs_person: true,
+    })
 }

@@ -10,9 +10,9 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::agent::model::assignment::StepOutcome;
-use crate::agent::model::definition;
 use crate::context::Context;
 use crate::formula::{Builtin, Formula, StepAction};
+use crate::os::environment;
 use crate::os::exec::{self, CommandOutput};
 use crate::os::git::Git;
 use crate::rig::Rig;
@@ -148,7 +148,7 @@ fn commit_staged(git: &Git, job: &Job) -> Result<VerifyResult> {
 
 fn run_command(git: &Git, words: &[String], limit: Duration) -> VerifyResult {
     let Some((program, arguments)) = words.split_first() else { return VerifyResult::Passed };
-    let mut command = Command::new(definition::in_home(program).unwrap_or_else(|| program.into()));
+    let mut command = Command::new(environment::in_home(program).unwrap_or_else(|| program.into()));
     command.args(arguments).current_dir(&git.dir);
     let shown = shlex::try_join(words.iter().map(String::as_str)).unwrap_or_default();
     match exec::run(command, b"", limit) {

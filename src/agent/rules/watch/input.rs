@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::stall::ProgressSigns;
 use crate::agent::model::turns::calls::RepetitionKind;
 use crate::runtime::screen::reset::LimitReset;
@@ -26,6 +28,8 @@ pub struct WatchInput {
     pub offers_trust: bool,
     /// Whether the dialog on the screen is one that a person at the terminal is using.
     pub is_menu_of_person: bool,
+    /// The question that is open, if the state is `Approval` or `Dialog`.
+    pub question: Option<QuestionIdentity>,
     /// When the usage limit on the screen ends.
     pub reset: Option<LimitReset>,
     /// A value that changes with every new message to the agent.
@@ -47,6 +51,26 @@ pub struct WatchInput {
     pub shows_own_paste: bool,
     /// Whether the agent has unread mail that it has not been notified of.
     pub has_unannounced_mail: bool,
+}
+
+/// What tells one question from the next, so that each gets exactly one alert.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct QuestionIdentity {
+    /// The name of the request, as in `Question::request`.
+    pub request: String,
+    /// A fingerprint of what the screen shows. It is empty if the options cannot be read.
+    pub shown: String,
+    /// Whether the name comes from a hook.
+    pub is_hooked: bool,
+}
+
+impl QuestionIdentity {
+    /// Returns true if this is still the `earlier` question. A CLI may draw a question before its hook has run, which
+    /// then gives the request another name.
+    pub fn continues(&self, earlier: &QuestionIdentity) -> bool {
+        let may_look_alike = self.shown == earlier.shown || self.shown.is_empty() || earlier.shown.is_empty();
+        self.request == earlier.request || (may_look_alike && self.is_hooked != earlier.is_hooked)
+    }
 }
 
 /// Whether `gt` may press keys in the agent's terminal.

@@ -17,7 +17,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use self::failed_turns::{FailedTurns, RetryDecision};
-use self::input::{Keyboard, WatchInput, WatchPolicy};
+use self::input::{Keyboard, QuestionIdentity, WatchInput, WatchPolicy};
 use self::response::{StallNudge, WatchAction, WatchConcern, WatchResponse};
 use self::stall::QuietPeriod;
 use crate::agent::model::turns::calls::RepetitionKind;
@@ -74,6 +74,10 @@ pub struct WatchState {
     pub stall_nudge: Option<StallNudge>,
     /// Whether a person has been using the current dialog ever since it opened.
     is_menu_of_person: bool,
+    /// The question that was open when one was last observed.
+    question: Option<QuestionIdentity>,
+    /// The number of different questions that have been observed.
+    pub questions: u64,
 }
 
 impl Document for WatchState {
@@ -188,6 +192,7 @@ impl WatchState {
                 remedy: self.remedy,
                 alert: self.alert.take(),
                 stall_nudge: self.stall_nudge,
+                questions: self.questions,
                 ..WatchState::default()
             };
         }
@@ -196,6 +201,10 @@ impl WatchState {
             self.since = Some(now);
             self.refused_since = None;
             self.is_menu_of_person = true;
+        }
+        if let Some(question) = &input.question {
+            let earlier = self.question.replace(question.clone());
+            self.questions += u64::from(earlier.is_none_or(|earlier| !question.continues(&earlier)));
         }
         self.is_menu_of_person &= input.is_menu_of_person;
         self.resumed_at.take_if(|_| !input.is_suspended);

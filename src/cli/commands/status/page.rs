@@ -42,7 +42,7 @@ impl StatusPage<'_> {
         let chain = Table::new(&[], tiers.chain(fleet.as_ref().map(fleet::link_row)));
         let chain = [vec![String::new()], chain.lines(self.size.columns)].concat();
         let mut notes =
-            Vec::from_iter(context.config.notices().iter().map(|it| self.fit(&format!("Note: {it}."))));
+            Vec::from_iter(self.overview.notices().iter().map(|it| self.fit(&format!("Note: {it}."))));
         if let Some(membership) = context.town.membership() {
             notes.extend([String::new(), self.fit(&fleet::host_notice(&membership))]);
         } else if agents.is_empty() && rigs.is_empty() {

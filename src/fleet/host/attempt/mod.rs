@@ -15,6 +15,7 @@ use crate::agent::model::assignment::{Assignment, StepOutcome};
 use crate::agent::model::conversation::Conversation;
 use crate::agent::observe::usage::ResourceUsage;
 use crate::context::Context;
+use crate::notify::topic::AlertTopic;
 use crate::notify::{self, Alert};
 use crate::os::clock;
 use crate::os::git::recorder::GitRecorder;
@@ -167,6 +168,9 @@ impl HostAttempt {
                 return Ok(None);
             }
             let progress = time_limit::enforce(context, rig, &mut job)?;
+            if let Progress::Wait(wait) = &progress {
+                job.set_wait(context, wait.clone())?;
+            }
             return job.save(context).map(|()| end_on_failure(progress, AttemptEnding::Failed));
         };
         cleanup::end_run(context, &address)?;
@@ -269,6 +273,8 @@ impl HostAttempt {
         assign::clear(context, &address)?;
         store.atomically(|| {
             store.delete::<Work>(&address)?;
+            store.delete::<AlertTopic>(&address)?;
+            notify::resolve(context, &self.as_job(WorkerStatus::Claimed).waiting_condition())?;
             store.delete::<Conversation>(&address)?;
             store.delete::<ResourceUsage>(&address)?;
             store.delete_worker(&self.task.rig, self.task.issue)

@@ -1,0 +1,193 @@
+//! Telling a person that an agent has gone idle, or has ended for good. `rules::stops` decides when.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::{alerts, town_wide};
+use crate::address::DAEMON;
+use crate::agent::delivery::queue;
+use crate::agent::model::definition;
+use crate::agent::model::record::{EndCause, Intent, RunEnding};
+use crate::agent::model::turns::{Turn, TurnEnd, TurnOutcome};
+use crate::agent::observe::cli::CliSnapshot;
+use crate::agent::observe::snapshot::AgentSnapshot;
+use crate::agent::rules::stops::{StopObservation, StopRecord, StopStep};
+use crate::context::Context;
+use crate::mail::reminders;
+use crate::notify::{self, Alert, Severity};
+use crate::os::clock;
+use crate::runtime::role::Role;
+use crate::runtime::state::State;
+use crate::runtime::turns::tool_call::Wait;
+use crate::store::escalations::EscalationDraft;
+use crate::text;
+
+/// The start of the condition of an alert about an idle agent.
+pub const IDLE_CONDITION: &str = "idle:";
+/// The start of the condition of an alert about an agent that has ended for good.
+pub const ENDED_CONDITION: &str = "ended:";
+/// The most bytes of an agent's last message that an alert quotes. The end is kept, since a question comes last.
+const MESSAGE_QUOTED: usize = 1200;
+/// The most characters of that message in the alert's title.
+const MESSAGE_IN_TITLE: usize = 120;
+
+/// Raises or resolves the alert about the agent's latest stop. Returns how soon that alert may be due.
+pub fn report(context: &Context, agent: &AgentSnapshot) -> Result<Option<Duration>> {
+    let address = &agent.address;
+    let stored: StopRecord = context.store.get_or_default(address)?;
+    let mut record = stored.clone();
+    let now = clock::now();
+    let time_since_key = || agent.as_cli_snapshot()?.time_since_key();
+    let response = record.respond(observe(context, agent, &stored)?, time_since_key, now);
+    response.resolve.map_or(Ok(()), |condition| notify::resolve(context, &condition))?;
+    if response.next == StopStep::Tell {
+        let (kind, draft) = match agent.final_ending() {
+            Some(ending) => (ENDED_CONDITION, about_ending(agent, ending)),
+            None => (IDLE_CONDITION, about_idleness(context, agent)),
+        };
+        let condition = format!("{kind}{address}:{}", record.name());
+        notify::raise(context, DAEMON, &EscalationDraft { condition: Some(condition.clone()), ..draft })?;
+        record.note_told(condition);
+    }
+    if record != stored {
+        context.store.put(address, &record)?;
+    }
+    Ok(if let StopStep::Wait(wait) = response.next { Some(wait) } else { None })
+}
+
+/// Resolves the alert about an agent that is no longer in the town, and deletes its record.
+pub fn forget(context: &Context, address: &str) -> Result<()> {
+    if let Some(condition) = context.store.get::<StopRecord>(address)?.and_then(|record| record.alert) {
+        notify::resolve(context, &condition)?;
+    }
+    context.store.delete::<StopRecord>(address)
+}
+
+fn observe(context: &Context, agent: &AgentSnapshot, record: &StopRecord) -> Result<StopObservation> {
+    let has_other_alert =
+        agent.watch.as_ref().is_some_and(|watch| watch.alert.is_some()) || town_wide::is_locked_out(agent);
+    if agent.record.intent != Intent::Run && !agent.is_adopted() {
+        return Ok(StopObservation::Unwanted);
+    }
+    if let Some(ending) = agent.final_ending() {
+        let name = ending.at.wall.timestamp_millis().to_string();
+        let stopped = StopObservation::Stopped { name, patience: Duration::ZERO };
+        return Ok(if has_other_alert { StopObservation::Undecided } else { stopped });
+    }
+    let has_ended_before = record.alert.as_ref().is_some_and(|alert| alert.starts_with(ENDED_CONDITION));
+    let Some(patience) = idle_after(context, agent).filter(|_| !has_ended_before) else {
+        return Ok(StopObservation::Unwanted);
+    };
+    let cli = agent.as_cli_snapshot();
+    let state = agent.observed_state();
+    let is_in_turn = cli.is_some_and(|cli| cli.is_busy() || cli.activity.turns.turn != Turn::Over);
+    if is_in_turn && !matches!(state, State::Idle | State::Draft) {
+        return Ok(StopObservation::Working);
+    }
+    let name = match (cli, last_end(agent)) {
+        (Some(cli), _)
+            if !cli.activity.has_reports() && record.spells_of_work > 0 && agent.last_turn.is_none() =>
+        {
+            record.spells_of_work.to_string()
+        }
+        (_, Some(end)) if end.outcome != TurnOutcome::Failed => end.ended_at.timestamp_millis().to_string(),
+        (_, Some(_)) => return Ok(StopObservation::Unwanted),
+        (_, None) => return Ok(StopObservation::Undecided),
+    };
+    if name != record.name() && record.alert.is_some() {
+        // A whole turn has passed between two checks.
+        return Ok(StopObservation::Stopped { name, patience });
+    }
+    let is_at_rest = matches!(state, State::Idle | State::Draft) && !has_other_alert;
+    Ok(if is_at_rest && !has_work_coming(context, agent)? {
+        StopObservation::Stopped { name, patience }
+    } else {
+        StopObservation::Undecided
+    })
+}
+
+/// Returns how long the agent may be idle before that is told, or `None` if it never is. A worker has its reminders, and
+/// the job of the other roles is to wait, so they are told of only if their own settings ask for it.
+fn idle_after(context: &Context, agent: &AgentSnapshot) -> Option<Duration> {
+    agent.definition.as_ref()?.cli.as_ref()?;
+    let own = definition::settings_of(&context.config, &agent.address)?.idle_after;
+    let of_town =
+        (Role::of(&agent.address) == Role::Agent).then_some(context.config.settings.notify.idle_after);
+    own.or(of_town)?.0
+}
+
+/// Returns the end of the agent's last turn, unless that came before the agent was adopted.
+fn last_end(agent: &AgentSnapshot) -> Option<&TurnEnd> {
+    let watched_since = agent.as_cli_snapshot().and_then(|cli| cli.activity.watched_since);
+    agent.last_turn.as_ref().filter(|end| watched_since.is_none_or(|since| end.ended_at >= since))
+}
+
+/// Returns true if something is sure to begin the agent's next turn: a message, a reminder or a timer of its own.
+fn has_work_coming(context: &Context, agent: &AgentSnapshot) -> Result<bool> {
+    let address = &agent.address;
+    Ok(agent.as_cli_snapshot().is_some_and(has_own_timer)
+        || !queue::waiting(context, address)?.is_empty()
+        || queue::unannounced(context, address)?.is_some()
+        || reminders::is_any_pending_for(context, address)?)
+}
+
+/// Returns true if the CLI has scheduled a prompt for itself, or has left a command that is still sleeping.
+fn has_own_timer(cli: &CliSnapshot) -> bool {
+    let turns = &cli.activity.turns;
+    let is_asleep =
+        |(wait, since)| matches!(wait, Wait::ShellSleep(length) if cli.at.wall_since(since) < length);
+    turns.background.iter().any(|task| task.is_scheduled) || turns.waits().any(is_asleep)
+}
+
+fn about_idleness(context: &Context, agent: &AgentSnapshot) -> EscalationDraft {
+    let address = &agent.address;
+    let cli = agent.as_cli_snapshot();
+    let message =
+        last_end(agent).map(|end| end.message.clone()).or(cli.map(CliSnapshot::words)).unwrap_or_default();
+    let was_interrupted = last_end(agent).is_some_and(|end| end.outcome == TurnOutcome::Interrupted);
+    let what = if was_interrupted { "is idle after an interruption" } else { "is idle" };
+    let tasks =
+        cli.iter().flat_map(|cli| &cli.activity.turns.background).map(|task| task.description.as_str());
+    let tasks = Vec::from_iter(tasks).join("; ");
+    let paragraphs = [
+        quote(&message),
+        (!tasks.is_empty()).then(|| format!("It has left this running in the background: {tasks}")),
+        Some(format!("Reply with: gt nudge {address} 'TEXT' {}", alerts::town_flag(&context.town))),
+    ];
+    let title = match text::last_paragraph(&message, MESSAGE_IN_TITLE) {
+        last if last.is_empty() => format!("{address} {what}"),
+        last => format!("{address} {what}: {last}"),
+    };
+    draft(Severity::Medium, address, title, paragraphs)
+}
+
+fn about_ending(agent: &AgentSnapshot, ending: &RunEnding) -> EscalationDraft {
+    let address = &agent.address;
+    let is_of_this_run =
+        |end: &&TurnEnd| ending.run.as_ref().is_some_and(|run| end.ended_at >= run.started.wall);
+    let paragraphs = [
+        agent.last_turn.as_ref().filter(is_of_this_run).and_then(|end| quote(&end.message)),
+        Some("Its `restart` setting in town.toml rules out a restart.".into()),
+        Some(format!("`gt peek {address}` shows its last output, and `gt start {address}` runs it again.")),
+    ];
+    let severity = if ending.cause == EndCause::Finished { Severity::Medium } else { Severity::High };
+    draft(severity, address, format!("{address} {}, and will not be restarted", ending.summary), paragraphs)
+}
+
+fn quote(message: &str) -> Option<String> {
+    let message = message.trim();
+    let end = text::tail(message, MESSAGE_QUOTED);
+    (!end.is_empty()).then(|| format!("{}{end}", if end.len() < message.len() { "…" } else { "" }))
+}
+
+fn draft(
+    severity: Severity,
+    address: &str,
+    title: String,
+    paragraphs: [Option<String>; 3],
+) -> EscalationDraft {
+    let advice = Vec::from_iter(paragraphs.into_iter().flatten()).join("\n\n");
+    let alert = Alert { condition: None, agent: Some(address), title, advice };
+    EscalationDraft { severity: severity.name(), ..alert.into_draft() }
+}
