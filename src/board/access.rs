@@ -47,7 +47,7 @@ impl BoardAccess {
         let Some(host) = value(header::HOST).filter(|host| self.is_own_host(host)) else {
             return Err((
                 StatusCode::FORBIDDEN,
-                "The board does not answer to this host name; see --allow-host.\n",
+                "The board does not answer to this host name; set board.url in town.toml, or see --allow-host.\n",
             ));
         };
         if value(header::ORIGIN).is_some_and(|origin| !self.is_own_origin(origin, host)) {

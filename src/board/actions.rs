@@ -24,6 +24,20 @@ enum BoardAction {
         subject: String,
         text: String,
     },
+    Answer {
+        subject: String,
+        /// The id of the question that the person has read.
+        question: String,
+        option: usize,
+    },
+    PreviewMerge {
+        subject: String,
+        pr: u32,
+    },
+    Merge {
+        subject: String,
+        pr: u32,
+    },
     Restart {
         subject: String,
         #[serde(default)]
@@ -68,13 +82,26 @@ impl BoardAction {
     /// The command that performs the action. Text from the browser comes after `--` or `=`, so it is never read as a
     /// flag.
     fn command(self) -> ActionCommand {
-        let on = |words: &str, subject| {
+        let on = |words: &str, subject| -> Vec<String> {
             words.split(' ').chain(["--"]).map(String::from).chain([subject]).collect()
         };
         let arguments = match self {
             BoardAction::Nudge { subject, text } => {
                 return ActionCommand { arguments: on("nudge --stdin", subject), stdin: text };
             }
+            BoardAction::Answer { subject, question, option } => {
+                vec![
+                    "answer".into(),
+                    format!("--question={question}"),
+                    "--".into(),
+                    subject,
+                    option.to_string(),
+                ]
+            }
+            BoardAction::PreviewMerge { subject, pr } => {
+                [on("merge --dry-run", subject), vec![pr.to_string()]].concat()
+            }
+            BoardAction::Merge { subject, pr } => [on("merge", subject), vec![pr.to_string()]].concat(),
             BoardAction::Restart { subject, resume: true } => on("session restart --resume", subject),
             BoardAction::Restart { subject, resume: false } => on("session restart", subject),
             BoardAction::Start { subject } => on("session start", subject),

@@ -4,8 +4,10 @@
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use anyhow::Result;
 use axum::extract::State;
 use axum::response::sse::{Event, Sse};
 use futures_util::Stream;
@@ -22,6 +24,7 @@ const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 /// the board must leave the machine to them.
 const PAUSE_FACTOR: u32 = 4;
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+const WORK_READ_EVERY: Duration = Duration::from_secs(30);
 /// The longest time without an event. The page treats a long silence as a lost connection.
 const PING_EVERY: Duration = Duration::from_secs(2);
 
@@ -48,12 +51,38 @@ impl Feed {
     }
 }
 
+/// The part of the page that comes from git. It is read less often and on its own thread, since a large repository is slow.
+#[derive(Default)]
+struct WorkPart {
+    latest: Value,
+    read_at: Option<Instant>,
+    reader: Option<JoinHandle<Result<Value>>>,
+}
+
+impl WorkPart {
+    /// Takes the result of a read that has finished, and starts the next if it is due.
+    fn refresh(&mut self, town: &Town) {
+        if let Some(reader) = self.reader.take_if(|reader| reader.is_finished()) {
+            self.latest = reader.join().ok().and_then(Result::ok).unwrap_or_default();
+            self.read_at = Some(Instant::now());
+        }
+        if self.reader.is_none() && self.read_at.is_none_or(|at| at.elapsed() >= WORK_READ_EVERY) {
+            let town = town.clone();
+            self.reader = Some(std::thread::spawn(move || parts::read_work(&town)));
+        }
+    }
+}
+
 /// The thread's loop: sleeps until it is woken, then publishes the town's state for as long as a browser is connected.
 fn publish_updates(town: &Town, latest: &watch::Sender<Arc<Parts>>, wakes: &Receiver<()>) {
+    let mut work = WorkPart::default();
     while wakes.recv().is_ok() {
         while latest.receiver_count() > 0 {
             let began = Instant::now();
-            latest.send_replace(Arc::new(parts::read_all(town)));
+            work.refresh(town);
+            let mut parts = parts::read_all(town);
+            parts.insert("work".into(), work.latest.clone());
+            latest.send_replace(Arc::new(parts));
             let _ = wakes.recv_timeout((began.elapsed() * PAUSE_FACTOR).clamp(SHORTEST_PAUSE, LONGEST_PAUSE));
         }
     }

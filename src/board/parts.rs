@@ -6,6 +6,7 @@ use anyhow::Result;
 use chrono::{DateTime, TimeDelta, Utc};
 use serde_json::{Value, json};
 
+use super::screen;
 use crate::address::OVERSEER;
 use crate::agent::observe::observer::Observer;
 use crate::agent::observe::output;
@@ -14,7 +15,6 @@ use crate::agent::observe::timeline;
 use crate::context::Context;
 use crate::os::Mode;
 use crate::overview::{Overview, Tone, story};
-use crate::runtime::screen;
 use crate::store::events::Event;
 use crate::store::mail::{Folder, Message};
 use crate::store::spans::Span;
@@ -24,8 +24,6 @@ use crate::{mail, text};
 /// The JSON of each part, by name.
 pub type Parts = BTreeMap<String, Value>;
 
-const SCREEN_LINES: usize = 50;
-const SCREEN_BYTES: usize = 16 << 10;
 const MESSAGES_SHOWN: usize = 30;
 const BODY_LENGTH: usize = 4000;
 const EVENTS_READ: u32 = 5000;
@@ -53,7 +51,7 @@ fn try_read_all(town: &Town, now: DateTime<Utc>) -> Result<Parts> {
         ("status".into(), status(&overview)),
         ("tiers".into(), json!(overview.tiers())),
         ("mail".into(), mailbox(&context)?),
-        ("story".into(), story_part(&events, now)),
+        ("story".into(), story_part(&context, &events, now)?),
     ]);
     for agent @ AgentSnapshot { address, .. } in &overview.agents {
         let samples = context.store.samples(address)?;
@@ -92,10 +90,11 @@ fn span(Span { state, since, until, .. }: &Span) -> Value {
 }
 
 /// The summary line of recent events, and the story's entries with the newest first.
-fn story_part(events: &[Event], now: DateTime<Utc>) -> Value {
+fn story_part(context: &Context, events: &[Event], now: DateTime<Utc>) -> Result<Value> {
     let recent =
         &events[events.iter().position(|event| event.time > now - SUMMARY_PERIOD).unwrap_or(events.len())..];
-    let mut entries = story::to_entries(events.iter().filter(|event| !story::is_routine(event)));
+    let mut entries =
+        story::to_entries(&context.store, events.iter().filter(|event| !story::is_routine(event)))?;
     entries.sort_by_key(|entry| std::cmp::Reverse((entry.until, entry.id)));
     entries.truncate(STORY_ENTRIES_SHOWN);
     let is_cut = recent.len() == EVENTS_READ as usize;
@@ -104,7 +103,9 @@ fn story_part(events: &[Event], now: DateTime<Utc>) -> Value {
     } else {
         format!("{} hours", SUMMARY_PERIOD.num_hours())
     };
-    json!({ "tally": format!("The last {period}: {}.", story::count_summary(recent)), "passages": entries })
+    Ok(
+        json!({ "tally": format!("The last {period}: {}.", story::count_summary(recent)), "passages": entries }),
+    )
 }
 
 /// The user's mail, with the unread messages first.
@@ -123,9 +124,9 @@ fn mailbox(context: &Context) -> Result<Value> {
     Ok(messages.iter().map(entry).collect())
 }
 
-/// The end of the agent's screen or log as plain text. It is that of the current run, or of the last run while that
+/// The end of the agent's screen or log with its colours. It is that of the current run, or of the last run while that
 /// can still be read.
-fn screen_of(context: &Context, observer: &Observer, agent: &AgentSnapshot) -> Option<String> {
+fn screen_of(context: &Context, observer: &Observer, agent: &AgentSnapshot) -> Option<Value> {
     let printed = match agent.as_cli_snapshot().and_then(|cli| cli.subject.terminal.as_ref()) {
         Some(terminal) => terminal.tmux.capture(&terminal.pane).ok()?.cells,
         None => {
@@ -136,9 +137,13 @@ fn screen_of(context: &Context, observer: &Observer, agent: &AgentSnapshot) -> O
             }
         }
     };
-    let plain = screen::plain_text(text::tail(&printed, 4 * SCREEN_BYTES));
-    let mut lines = text::last_lines(&plain, SCREEN_LINES);
-    // Blank lines are merged, because the gap between a full-screen CLI's output and its input box would fill a card.
-    lines.dedup_by(|line, before| line.is_empty() && before.is_empty());
-    Some(text::tail(&lines.join("\n"), SCREEN_BYTES).into())
+    Some(screen::to_runs(&printed))
+}
+
+/// Reads the part `work`: what each agent has done in the summary's period. It is read apart, since it runs git.
+pub fn read_work(town: &Town) -> Result<Value> {
+    let context = Context::open(town.clone())?;
+    let since = Utc::now() - SUMMARY_PERIOD;
+    let events = context.store.events_since(None, since, EVENTS_READ)?;
+    Ok(json!(story::work::of_period(&context, since, &events, None)?))
 }

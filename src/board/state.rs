@@ -11,6 +11,7 @@ use serde_json::json;
 
 use super::access::BoardAccess;
 use super::feed::Feed;
+use super::page::BoardPage;
 use crate::town::Town;
 
 /// The state of a running board.
@@ -18,6 +19,7 @@ pub struct Board {
     pub town: Town,
     pub access: BoardAccess,
     pub feed: Feed,
+    pub page: BoardPage,
 }
 
 /// The extractor through which a handler gets the `Board`.

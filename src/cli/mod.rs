@@ -29,7 +29,7 @@ use self::output::ExitStatus;
 use self::town_arg::TownArg;
 use crate::agent::lifecycle::launcher;
 use crate::notify::sender;
-use crate::os::environment;
+use crate::os::{environment, free_space};
 use crate::town::pause::PauseScope;
 use crate::town::{Town, log};
 
@@ -73,14 +73,25 @@ pub fn main() -> ExitCode {
     if !cli.command.sets_up_its_own_log() {
         log::warnings_to_daemon_log(cli.town.clone());
     }
-    match dispatch(cli.command, &TownArg(cli.town)).and_then(|code| output::check_written().map(|()| code)) {
+    let town_arg = TownArg(cli.town);
+    match dispatch(cli.command, &town_arg).and_then(|code| output::check_written().map(|()| code)) {
         Ok(code) => ExitCode::from(code),
         Err(error) => {
             output::print_to_stderr("error", &format!("{error:#}"));
+            if let Some(root) = full_disk_behind(&error, &town_arg) {
+                output::print_to_stderr("tip", &format!("the disk that holds {} is full", root.display()));
+            }
             tips::for_own_command_line().inspect(|tip| output::print_to_stderr("tip", tip));
             ExitCode::FAILURE
         }
     }
+}
+
+/// Returns the town's folder if `error` comes from a file or the database, and the town's disk is full. SQLite often
+/// calls that only an I/O error.
+fn full_disk_behind(error: &anyhow::Error, town_arg: &TownArg) -> Option<PathBuf> {
+    error.chain().find(|cause| cause.is::<std::io::Error>() || cause.is::<rusqlite::Error>())?;
+    town_arg.root().ok().filter(|root| free_space::is_full(root))
 }
 
 /// Prints what clap has to say about a command line that it did not accept. For a known guess, our tip replaces

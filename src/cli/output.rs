@@ -58,10 +58,13 @@ pub fn check_written() -> Result<()> {
     }
 }
 
-/// Colours `text` for its tone, unless stdout is not a terminal or `NO_COLOR` is set.
+/// Whether stdout is a terminal, and `NO_COLOR` is not set.
+pub fn wants_colour() -> bool {
+    io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+}
+
+/// Colours `text` for its tone, if colours are wanted.
 pub fn paint(text: &str, tone: Tone) -> String {
-    let wants_colour =
-        || io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     let code = match tone {
         Tone::Plain => return text.to_owned(),
         Tone::Good => 32,

@@ -156,6 +156,7 @@ impl Daemon {
         }
         // The survey leads to starting what should run, then the pending spawns, then the lifecycle requests.
         self.agenda.enqueue(DaemonJob::Survey);
+        self.agenda.enqueue(DaemonJob::WatchDisk);
     }
 
     /// Repairs the daemon's state file and wake pipe, and schedules the rotation of logs.
@@ -280,6 +281,11 @@ impl Daemon {
         {
             self.agenda.enqueue(DaemonJob::KeepLink);
         }
+        if self.config.config.settings.board.listen().is_some()
+            && !self.agenda.is_running(&DaemonJob::KeepBoard)
+        {
+            self.agenda.enqueue(DaemonJob::KeepBoard);
+        }
         for (channel, wait) in survey.unsent_alerts {
             self.schedule_in(DaemonJob::Notify(channel), Some(wait));
         }
@@ -327,6 +333,7 @@ impl Daemon {
     /// Schedules a retry, and raises an alert if the job keeps failing and no other job is doing so.
     fn job_failed(&mut self, job: DaemonJob, error: &anyhow::Error) {
         tracing::error!("{job:?} failed: {error:#}");
+        self.agenda.enqueue(DaemonJob::WatchDisk);
         let was_reported = self.errors_in_a_row.values().any(|errors| *errors >= ERRORS_BEFORE_ALERT);
         let errors = self.errors_in_a_row.entry(job.clone()).or_default();
         *errors = errors.saturating_add(1);

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::live_config::{self, ConfigStamp};
-use super::{boot_run, housekeeping, link_keeper, records, stand_in};
+use super::{board_keeper, boot_run, disk_watch, housekeeping, link_keeper, records, stand_in};
 use crate::address::session_of;
 use crate::agent::delivery;
 use crate::agent::lifecycle::leftovers;
@@ -24,7 +24,7 @@ use crate::mail::reminders;
 use crate::notify::{self, Alert, heartbeat, sender};
 use crate::os::backlog::Backlog;
 use crate::os::process::ProcessId;
-use crate::os::{direct, heap, logfile};
+use crate::os::{direct, free_space, heap, logfile};
 use crate::store::{Store, Unreadable};
 use crate::town::Town;
 use crate::town::config::Config;
@@ -71,6 +71,10 @@ pub enum DaemonJob {
     KeepHouse,
     /// Runs the link to the fleet until it ends.
     KeepLink,
+    /// Runs the board until it ends.
+    KeepBoard,
+    /// Checks whether the town's disk is full, and if so reports that and waits for room.
+    WatchDisk,
     /// Raises an alert that a job keeps failing with this error.
     CallForHelp(String),
 }
@@ -178,6 +182,15 @@ impl DaemonJob {
                     &job_context.context()?,
                     &job_context.stopping,
                 )?));
+            }
+            DaemonJob::KeepBoard => {
+                return Ok(JobResult::Again(board_keeper::run(
+                    &job_context.context()?,
+                    &job_context.stopping,
+                )?));
+            }
+            DaemonJob::WatchDisk => {
+                disk_watch::run(&job_context.town, &job_context.config, &job_context.stopping)?
             }
             DaemonJob::KeepConfig => job_context.config.keep_as_last_good(&job_context.town)?,
             DaemonJob::KeepHouse => {
@@ -350,9 +363,12 @@ fn accept_config(context: &Context, is_at_start: bool) -> Result<()> {
     notify::track(context, "config-invalid", config.problem.clone().map(|problem| (title.into(), problem)))
 }
 
-/// Raises an alert that a job keeps failing. The usual cause is a full disk or a broken database, so an alert that
-/// cannot be stored is sent directly on every channel.
+/// Raises an alert that a job keeps failing, unless the cause is a full disk, which has an alert of its own. The
+/// database may be broken, so an alert that cannot be stored is sent directly on every channel.
 fn report_failing_job(job_context: &JobContext, why: &str) {
+    if free_space::is_full(job_context.town.root()) {
+        return;
+    }
     let alert = || Alert {
         condition: None,
         agent: None,

@@ -2,8 +2,10 @@
 //! every tick. It follows fixed rules and uses no model.
 
 mod agenda;
+mod board_keeper;
 mod boot_run;
 pub mod control;
+mod disk_watch;
 mod event_loop;
 mod housekeeping;
 mod jobs;

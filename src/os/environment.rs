@@ -50,6 +50,10 @@ const NOT_INHERITED: [&str; 14] = [
     "GEMINI_CLI_NO_RELAUNCH",
 ];
 
+/// The variables that show that a process runs under an agent.
+const AGENT_SIGNS: [&str; 6] =
+    [MARK_VARIABLE, RUNTIME_VARIABLE, "GT_ROLE", "CLAUDECODE", "GEMINI_CLI", "CODEX_THREAD_ID"];
+
 /// The variables that every agent gets unless its `env` overrides them.
 ///
 /// Claude Code's agent view is turned off for all agents, since any of them may run Claude Code as a tool. That view
@@ -97,6 +101,12 @@ pub fn remove_caller_variables(command: &mut Command) -> &mut Command {
     without_tmux(without_token(command))
 }
 
+/// Removes the caller's variables, and every sign of an agent. The board needs this, since it acts for a person even if
+/// an agent has run `gt up`.
+pub fn as_person(command: &mut Command) -> &mut Command {
+    AGENT_SIGNS.iter().fold(remove_caller_variables(command), Command::env_remove)
+}
+
 /// Removes tmux's variables. With them, a bare `tmux kill-server` would end the server that this process runs in.
 pub fn without_tmux(command: &mut Command) -> &mut Command {
     command.env_remove("TMUX").env_remove("TMUX_PANE")
@@ -134,8 +144,7 @@ pub fn is_under_agent_cli() -> bool {
 
 /// Whether the environment has the variables of an agent: one of any town, or an agent CLI that `gt` did not start.
 pub fn has_agent_variables() -> bool {
-    let signs = [MARK_VARIABLE, RUNTIME_VARIABLE, "GT_ROLE", "CLAUDECODE", "GEMINI_CLI", "CODEX_THREAD_ID"];
-    signs.iter().any(|name| env::var_os(name).is_some_and(|value| !value.is_empty()))
+    AGENT_SIGNS.iter().any(|name| env::var_os(name).is_some_and(|value| !value.is_empty()))
 }
 
 /// Whether this process runs in an agent CLI's sandbox, which has its own pid namespace. No outside process is visible

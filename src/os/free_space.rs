@@ -1,9 +1,13 @@
 //! The machine's free memory and free disk space.
 
+use std::io::{ErrorKind, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
 use sysinfo::{MemoryRefreshKind, System};
+
+/// The free space, in bytes, below which a disk counts as full.
+pub const NO_ROOM: u64 = 64 << 10;
 
 /// The available memory in bytes, within the container's limit if there is one.
 pub fn free_memory() -> Result<u64> {
@@ -21,4 +25,11 @@ pub fn free_disk(path: &Path) -> Result<u64> {
     Ok((u128::from(disk.blocks_available()) * u128::from(disk.fragment_size()))
         .try_into()
         .unwrap_or(u64::MAX))
+}
+
+/// Whether nothing more can be written in `folder`. This tries a write, because a quota does not show in the free space.
+pub fn is_full(folder: &Path) -> bool {
+    let written =
+        tempfile::tempfile_in(folder).and_then(|mut file| file.write_all(&vec![1; NO_ROOM as usize]));
+    written.is_err_and(|error| matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded))
 }

@@ -10,6 +10,10 @@ use super::connection::{Store, now_ms, time_in};
 /// The prefix with which an escalation's id is shown, as in `esc-12`.
 pub const ID_PREFIX: &str = "esc-";
 
+/// The start of a query for whole escalations.
+const SELECT: &str = "SELECT *, (SELECT coalesce(group_concat(channel, ' '), '') FROM delivered \
+                      WHERE escalation = escalations.id) AS delivered_to FROM escalations";
+
 /// The content of an escalation, without the id, time and status that it gets when it is stored.
 #[derive(Clone, Debug, Serialize)]
 pub struct EscalationDraft {
@@ -77,13 +81,13 @@ impl Store {
     }
 
     pub fn escalation(&self, id: i64) -> Result<Option<Escalation>> {
-        Ok(self.rows("SELECT * FROM escalations WHERE id = ?1", [id], read_escalation)?.pop())
+        Ok(self.rows(&format!("{SELECT} WHERE id = ?1"), [id], read_escalation)?.pop())
     }
 
     /// The open and acknowledged escalations, and with `include_closed` also the closed ones, the oldest first.
     pub fn escalations(&self, include_closed: bool) -> Result<Vec<Escalation>> {
         let condition = if include_closed { "true" } else { "status IN ('open', 'acknowledged')" };
-        self.rows(&format!("SELECT * FROM escalations WHERE {condition} ORDER BY id"), [], read_escalation)
+        self.rows(&format!("{SELECT} WHERE {condition} ORDER BY id"), [], read_escalation)
     }
 
     pub fn set_escalation_status(&self, id: i64, status: &str, close_reason: Option<&str>) -> Result<()> {
@@ -93,7 +97,7 @@ impl Store {
 
     /// Records that `channel` has delivered the escalation.
     pub fn note_delivered(&self, id: i64, channel: &str) -> Result<()> {
-        let sql = "UPDATE escalations SET delivered_to = delivered_to || ?2 || ' ' WHERE id = ?1";
+        let sql = "INSERT OR IGNORE INTO delivered VALUES (?1, ?2)";
         self.execute(sql, (id, channel)).map(drop)
     }
 

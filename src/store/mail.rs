@@ -127,13 +127,13 @@ impl Store {
 
     /// The number of unread messages of `recipient` that do not announce an escalation.
     pub fn unread_count_without_escalations(&self, recipient: &str) -> Result<u32> {
-        let sql = "SELECT count(*) FROM mail WHERE recipient = ?1 AND is_read = 0 AND escalation IS NULL";
+        let sql = "SELECT count(*) FROM mail WHERE recipient = ?1 AND is_read = 0 AND id NOT IN (SELECT id FROM escalation_mail)";
         Ok(self.rows(sql, [recipient], |row| row.get(0))?.pop().unwrap_or(0))
     }
 
     /// Records that the message `id` announces an escalation. It is then marked read when that is acknowledged or closed.
     pub fn tie_mail_to_escalation(&self, id: i64, escalation: i64) -> Result<()> {
-        self.execute("UPDATE mail SET escalation = ?2 WHERE id = ?1", (id, escalation)).map(drop)
+        self.execute("INSERT OR REPLACE INTO escalation_mail VALUES (?1, ?2)", (id, escalation)).map(drop)
     }
 
     /// The number of unread messages for each recipient that has any.

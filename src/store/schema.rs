@@ -69,6 +69,23 @@ mod tests {
     use super::*;
 
     #[test]
+    fn the_mail_of_an_earlier_versions_alert_is_read_when_the_alert_closes() {
+        let connection = Connection::open_in_memory().unwrap();
+        apply(&connection, &MIGRATIONS[..4]).unwrap();
+        let stored = "INSERT INTO escalations (id, time, severity, source, unsent, title, reason) \
+                      VALUES (12, 0, 'high', 'daemon', 0, 'Look', ''); \
+                      INSERT INTO mail (time, sender, recipient, priority, type, pinned, cc, subject, body) \
+                      SELECT 0, 'daemon', 'overseer', 1, 'notification', 0, '', '[HIGH] Look', column1 FROM \
+                      (VALUES ('Close this with `gt escalate close esc-12`.'), ('Close this with `gt escalate close esc-1`.'))";
+        connection.execute_batch(stored).unwrap();
+        migrate(&connection).unwrap();
+        connection.execute("UPDATE escalations SET status = 'closed'", []).unwrap();
+        let read =
+            connection.query_one("SELECT group_concat(is_read) FROM mail", [], |row| row.get::<_, String>(0));
+        assert_eq!(read.unwrap(), "1,0");
+    }
+
+    #[test]
     fn only_the_missing_migrations_run_and_a_failed_one_changes_nothing() {
         let connection = Connection::open_in_memory().unwrap();
         let sum = || connection.query_one("SELECT sum(a) FROM t", [], |row| row.get::<_, i64>(0)).unwrap();

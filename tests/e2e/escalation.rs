@@ -1,13 +1,8 @@
 //! Tests of escalations, and of the channels through which they reach the overseer.
 
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::TcpListener;
-use std::sync::mpsc;
-use std::time::Duration;
-
 use nix::sys::signal::Signal;
-use serde_json::{Value, json};
 
+use crate::harness::receiver::Receiver;
 use crate::harness::*;
 
 #[test]
@@ -32,67 +27,44 @@ fn escalations_are_raised_by_severity_acknowledged_and_closed() {
 
     town.ok(&["escalate", "ack", id]);
     assert_eq!(town.json(&["escalate", "list"])[1]["status"], "acknowledged");
+    assert_eq!(town.inbox("overseer")[0]["read"], true);
     town.ok(&["escalate", "close", id, "--reason", "freed"]);
     assert_eq!(town.json(&["escalate", "list"]).as_array().unwrap().len(), 1);
     assert_eq!(town.json(&["escalate", "list", "--all"])[1]["close_reason"], "freed");
     assert_has(town.fails(&["escalate", "ack", "esc-99"]), "no escalation");
 }
 
-/// Starts an HTTP server that answers one request with each of the statuses. Returns its URL, and a channel that
-/// receives the requests' bodies.
-fn webhook_receiver(statuses: &'static [u16]) -> (String, mpsc::Receiver<Value>) {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let address = listener.local_addr().unwrap();
-    let (sender, bodies) = mpsc::channel();
-    std::thread::spawn(move || {
-        for status in statuses {
-            let mut request = BufReader::new(listener.accept().unwrap().0);
-            let head: Vec<String> =
-                (&mut request).lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
-            let length = head
-                .iter()
-                .find_map(|line| line.to_lowercase().strip_prefix("content-length: ")?.parse().ok());
-            let mut body = vec![0; length.unwrap()];
-            request.read_exact(&mut body).unwrap();
-            write!(
-                request.get_mut(),
-                "HTTP/1.1 {status} X\r\nconnection: close\r\ncontent-length: 0\r\n\r\n"
-            )
-            .unwrap();
-            sender.send(serde_json::from_slice(&body).unwrap()).unwrap();
-        }
-    });
-    (format!("http://{address}/hook"), bodies)
+/// Starts a webhook that fails this many times, and then works.
+fn webhook_that_fails(times: usize) -> Receiver {
+    Receiver::start(move |_, earlier| (if earlier < times { 500 } else { 200 }, String::new()))
 }
 
 #[test]
 fn a_webhook_is_retried_and_a_failing_command_is_an_event() {
-    let (address, bodies) = webhook_receiver(&[500, 200]);
+    let webhook = webhook_that_fails(1);
+    let address = &webhook.url;
     let town = Town::up(
         Mode::Tmux,
         &format!("[notify]\ndesktop = false\nwebhook = '{address}'\n{}", sh("echo no pager >&2; exit 2")),
     );
     town.ok(&["escalate", "look <!channel>"]);
-    for _ in 0..2 {
-        assert_eq!(
-            bodies.recv_timeout(Duration::from_secs(60)).unwrap()["text"],
-            json!("gt: look &lt;!channel&gt;")
-        );
-    }
+    town.wait_until("the second try", || webhook.requests("/").len() == 2);
+    assert_eq!(webhook.requests("/")[1].json()["text"], "gt: look &lt;!channel&gt;");
     assert_eq!(town.event("notify.failed")["reason"], "notify.command exited with status 2: no pager");
     assert_eq!((town.events("notify.failed").len(), town.has("../desktop")), (1, false));
 }
 
 #[test]
 fn a_webhooks_retries_outlive_the_daemon() {
-    let (address, bodies) = webhook_receiver(&[500, 500, 200]);
+    let webhook = webhook_that_fails(2);
+    let address = &webhook.url;
     let town = Town::up(Mode::Tmux, &format!("[notify]\nwebhook = '{address}'"));
-    let next = || bodies.recv_timeout(Duration::from_secs(60)).unwrap()["title"].take();
     town.ok(&["escalate", "still here"]);
-    assert_eq!(next(), "still here");
+    town.wait_until("the first try", || !webhook.requests("/").is_empty());
     town.ok(&["down"]);
     town.ok(&["up"]);
-    assert_eq!([next(), next()], ["still here"; 2]);
+    town.wait_until("the third try", || webhook.requests("/").len() == 3);
+    assert_eq!(webhook.requests("/")[2].json()["title"], "still here");
 }
 
 #[test]

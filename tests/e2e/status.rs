@@ -15,8 +15,8 @@ fn a_large_town_fits_one_screen_with_what_needs_a_person_first() {
     assert_eq!(lines.len(), 23, "{status}");
     assert!(lines[1].starts_with("! zed is in a crash loop, so gt put its restarts on hold"), "{status}");
     assert_eq!(status.matches("crash loop").count(), 1, "its alert says the same");
-    assert!(lines[9].starts_with("zed    held"), "{status}");
-    assert_eq!(lines[22], "18 more in `gt status --all`: 18 running");
+    assert!(lines[8].starts_with("zed    held"), "{status}");
+    assert_eq!(lines[22], "17 more in `gt status --all`: 17 running");
     assert_eq!(town.ok(&["status", "--all"]).matches("running").count(), 32);
     assert_eq!(town.json(&["status"])["needs"][0]["command"], "gt events --agent zed");
 

@@ -71,27 +71,25 @@ pub fn answer(
     std::thread::sleep(DRAWS_WITHIN.saturating_sub(since_last_ask).max(STEADY_FOR));
     check_keyboard(&cli)?;
 
-    let before = find_open(context, earlier, id)?.cli;
+    let OpenQuestion { cli: before, question: steady } = find_open(context, earlier, id)?;
     let press = Press {
         question: id.into(),
         fingerprint: question.fingerprint.clone(),
         at: clock::now(),
-        unconfirmed_on: Some(question.shown.clone()),
+        unconfirmed_on: Some(steady.shown.clone()),
     };
-    context.store.update(address, |asks: &mut Asks| {
-        asks.note_press(press, question.ask);
-        Ok(())
-    })?;
+    change_asks(locked, |asks| asks.note_press(press, question.ask))?;
     // The write may have waited for the database, so the screen gets one more look.
-    let last = earlier.retake(context)?;
-    let is_unchanged =
-        last.question.as_ref().is_some_and(|now| now.shown == question.shown && now.obstacle.is_none());
-    ensure!(is_unchanged, "its screen changed just before the key was to be pressed");
+    let last = earlier.retake(context).ok().and_then(|cli| cli.question);
+    if !last.is_some_and(|last| last.shown == steady.shown && last.obstacle.is_none()) {
+        change_asks(locked, |asks| asks.withdraw_press(question.ask))?;
+        bail!("its screen changed just before the key was to be pressed");
+    }
     let Terminal { tmux, pane } = terminal(earlier)?;
     tmux.press(pane, &[key])?;
 
     let is_confirmed = clock::wait_until(REACTS_WITHIN, || {
-        earlier.retake(context).is_ok_and(|now| has_reacted(&before, &now, &question))
+        earlier.retake(context).is_ok_and(|now| has_reacted(&before, &now, &steady))
     });
     let given = GivenAnswer { number, label: option.label.clone(), is_confirmed };
     // The key has been pressed, so a failure to record that must not be reported as a refusal.
@@ -142,6 +140,13 @@ fn has_reacted(before: &CliSnapshot, now: &CliSnapshot, question: &Question) -> 
     let calls_ended = |cli: &CliSnapshot| (cli.activity.tools_done, cli.activity.turns.calls_logged);
     now.question.as_ref().is_none_or(|open| open.shown != question.shown)
         || calls_ended(now) != calls_ended(before)
+}
+
+fn change_asks(locked: &LockedAgent, change: impl FnOnce(&mut Asks)) -> Result<()> {
+    locked.context.store.update(locked.address, |asks| {
+        change(asks);
+        Ok(())
+    })
 }
 
 fn record(

@@ -18,12 +18,16 @@ use crate::agent::observe::output;
 use crate::agent::rules::plan;
 use crate::notify::{self, Alert};
 use crate::os::process::Exit;
-use crate::os::{Mode, clock};
+use crate::os::{Mode, clock, free_space};
+use crate::runtime::Runtime;
+use crate::runtime::screen::last_words::last_words;
 use crate::text;
 
 /// The number of a run's last output lines that are stored with its exit event.
 const EVIDENCE_LINES: usize = 50;
 const EVIDENCE_LINE_LENGTH: usize = 500;
+/// The number of a run's last lines in which an error is taken for the cause of its end.
+const LINES_SEARCHED_FOR_CAUSE: usize = 15;
 /// The time allowed for a run's `gt keep` parent to record the exit status and exit.
 const KEEPER_REPORTS_WITHIN: Duration = Duration::from_secs(3);
 
@@ -40,13 +44,16 @@ pub fn record_exit(locked: &LockedAgent, run: &Run) -> Result<()> {
         Exit::Unknown if run.location.mode == Mode::Normal && server_is_gone => {
             "ended with the tmux server".into()
         }
+        Exit::Status(1..) | Exit::Signal(_) if ran_out_of_disk(run, &last_lines) => {
+            format!("{exit} on a full disk")
+        }
         Exit::Unknown | Exit::Status(_) | Exit::Signal(_) => exit.to_string(),
     };
     let details = json!({
         "pid": run.location.process.pid,
         "exit_status": if let Exit::Status(code) = exit { Some(code) } else { None },
         "signal": if let Exit::Signal(number) = exit { Some(number) } else { None },
-        "last_lines": last_lines,
+        "last_lines": without_decoration(locked, run, &last_lines),
     });
     let failed_cli = FailedCli::of(locked, exit)?;
     let printed_error = failed_cli.as_ref().and_then(|cli| cli.printed_error(run, &last_lines));
@@ -192,6 +199,25 @@ pub fn after_ending(locked: &LockedAgent, cause: EndCause) -> Result<()> {
         )?;
     }
     Ok(())
+}
+
+/// Returns the `last_lines` of a run without the input box and the borders that a CLI draws.
+pub fn without_decoration(locked: &LockedAgent, run: &Run, last_lines: &[String]) -> Vec<String> {
+    let name = run.launched_as.as_ref().and_then(|it| it.runtime.as_ref()).filter(|_| !run.is_headless);
+    let runtime = name.and_then(|name| Runtime::load_cached(&locked.context.town, name).ok());
+    runtime.map_or(last_lines.to_vec(), |runtime| last_words(last_lines, &runtime.screen))
+}
+
+/// Returns true if the run's last lines complain of a full disk, or the disk of its folder has no room.
+fn ran_out_of_disk(run: &Run, last_lines: &[String]) -> bool {
+    let complains = |line: &String| {
+        ["no space left on device", "enospc", "disk quota exceeded"]
+            .iter()
+            .any(|it| line.to_lowercase().contains(it))
+    };
+    let free = run.launched_as.as_ref().and_then(|launched| free_space::free_disk(&launched.dir).ok());
+    last_lines.iter().rev().take(LINES_SEARCHED_FOR_CAUSE).any(complains)
+        || free.is_some_and(|free| free < free_space::NO_ROOM)
 }
 
 fn shortened_last_lines(output: &str) -> Vec<String> {

@@ -44,7 +44,7 @@ pub fn end_run(locked: &LockedAgent, cause: EndCause, reason: &str, grace: Durat
     leftovers::end_run(&locked.context.town, &run, grace)?;
     last_turn::conclude(locked, &run, None)?;
     ending::conclude_trial(locked, &run, Exit::Unknown)?;
-    let details = json!({ "pid": run.location.process.pid, "last_lines": last_lines });
+    let details = json!({ "pid": run.location.process.pid, "last_lines": ending::without_decoration(locked, &run, &last_lines) });
     locked.context.store.atomically(|| {
         locked.context.store.record_with(kind, Some(locked.address), reason, details)?;
         if cause == EndCause::Failed {

@@ -1,6 +1,8 @@
 //! Finding an adopted agent, which is a CLI in a pane of the user's own tmux. Such an agent has no `Run`, so no code
 //! that starts or ends a run can reach it.
 
+use std::path::PathBuf;
+
 use anyhow::{Context as _, Result};
 use serde::{Deserialize, Serialize};
 
@@ -8,6 +10,7 @@ use super::cli::Terminal;
 use crate::context::Context;
 use crate::os::process::ProcessId;
 use crate::os::process_list::ProcessInfo;
+use crate::os::process_list::ProcessStart;
 use crate::os::process_tree::ProcessTree;
 use crate::os::tmux::{Pane, PaneListing, Tmux};
 use crate::store::Document;
@@ -37,6 +40,11 @@ impl Adoption {
         let not_adopted =
             || format!("it has not been adopted yet; run `gt agent adopt {address} --pane {}`", wanted.pane);
         context.store.get(address)?.with_context(not_adopted)
+    }
+
+    /// Returns the working folder of the adopted process, while that is alive.
+    pub fn folder(&self) -> Option<PathBuf> {
+        ProcessStart::of(self.process.pid).filter(|_| !self.process.is_gone())?.dir
     }
 
     /// Finds the adopted pane in `listing`. The error says why the pane is gone.

@@ -1,8 +1,17 @@
 // The page's buttons and dialogs. An action that cannot be undone asks for confirmation first.
 
-const token = new URLSearchParams(location.search).get("token");
+// Returns the token from the page's address, or else the last one that worked in this browser. An alert's link has none.
+function findToken() {
+  try {
+    return new URLSearchParams(location.search).get("token") ?? localStorage.getItem("token");
+  } catch {
+    return null;
+  }
+}
+
+const token = findToken();
 const TOAST_MS = 8000;
-// The text of each agent's last nudge that failed, so that the user need not type it again.
+// What the user has typed to each agent and not yet sent. It outlasts the box, which goes when a need does.
 const drafts = new Map();
 let toastTimer;
 
@@ -33,12 +42,12 @@ async function send(request) {
 }
 
 // Opens the dialog. Resolves to what the user entered, or to null if the user backs out.
-function ask({ title, verb, text = "", input, option }) {
+function ask({ title, verb, text = "", isCode = false, input, option }) {
   const dialog = byId("dialog");
   const field = byId("dialog-input");
   byId("dialog-title").textContent = title;
   byId("dialog-yes").textContent = verb;
-  Object.assign(byId("dialog-text"), { textContent: text, hidden: !text });
+  Object.assign(byId("dialog-text"), { textContent: text, hidden: !text, className: isCode ? "code" : "" });
   Object.assign(field, { hidden: !input, required: false, value: "" }, input);
   byId("dialog-option").hidden = !option;
   byId("dialog-option").lastElementChild.textContent = option ?? "";
@@ -55,13 +64,44 @@ const button = (label, onclick, style = "") => h("button", { type: "button", cla
 // A button that sends its action without asking first.
 const actionButton = (label, action, subject) => button(label, () => send({ action, subject }));
 
-const nudgeButton = (subject) =>
-  button("Nudge", async () => {
-    const input = { required: true, placeholder: "gt types your message as soon as it is safe to do so.", value: drafts.get(subject) ?? "" };
-    const answer = await ask({ title: `Nudge ${subject}`, verb: "Send", input });
-    if (!answer) return;
-    const reply = await send({ action: "nudge", subject, text: answer.text });
-    drafts.set(subject, reply.ok ? "" : answer.text);
+// The end of an agent's last message, above the box that replies to it.
+const lastMessage = (message) => message && h("div", { class: "message", tabindex: 0 }, h("p", {}, message));
+
+// The box in which the user writes a nudge. gt types it as soon as that is safe.
+function replyBox(subject) {
+  const sendReply = async ({ currentTarget }) => {
+    const field = currentTarget.previousElementSibling;
+    const text = field.value;
+    if (!text.trim() || field.readOnly) return field.focus();
+    field.readOnly = true;
+    const { ok } = await send({ action: "nudge", subject, text });
+    field.readOnly = false;
+    if (ok) drafts.set(subject, (field.value = ""));
+  };
+  const field = { rows: 1, placeholder: `Reply to ${subject}`, "aria-label": `Reply to ${subject}`, draft: drafts.get(subject), oninput: ({ target }) => drafts.set(subject, target.value) };
+  return h("div", { class: "reply", key: "reply" }, h("textarea", field), button("Send", sendReply));
+}
+
+// The button for one option of a question. It asks first, because the page may change just as a finger comes down.
+function answerButton(subject, { id, text, options, yes }, option) {
+  const label = options[option - 1];
+  const confirmAndSend = async () => {
+    if (await ask({ title: `Answer ${subject} with “${label}”?`, verb: "Answer", text, isCode: true })) send({ action: "answer", subject, question: id, option });
+  };
+  return button(label, confirmAndSend, option === yes ? "primary" : "");
+}
+
+// The button that merges a worker's pull request. The gate is asked first, and again for the merge itself.
+const mergeButton = (worker) =>
+  Boolean(worker?.pr) &&
+  !ENDED.includes(worker.status) &&
+  button("Merge", async () => {
+    const request = { subject: worker.rig, pr: worker.pr };
+    const verdict = await send({ action: "preview_merge", ...request });
+    if (!verdict.ok) return;
+    byId("toast").hidden = true;
+    const text = [worker.title, worker.waits_for && `It waits because ${worker.waits_for}.`, verdict.message].filter(Boolean).join("\n\n");
+    if (await ask({ title: `Merge pull request ${worker.pr} of ${worker.rig}?`, verb: "Merge it", text })) send({ action: "merge", ...request });
   });
 
 const restartButton = ({ address, runtime, adopted }) =>

@@ -1,4 +1,4 @@
-// The charts on an agent's card: its memory use, and its states over the last 24 hours.
+// The charts on an agent's row: its memory use, and its states over the last 24 hours.
 
 const DAY_MS = 24 * 3600 * 1000;
 // The width of the timeline, at one unit for each minute.

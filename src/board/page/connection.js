@@ -34,15 +34,30 @@ function receive({ type, data }) {
   parts = Object.fromEntries(merged.filter(([, part]) => part !== null));
   if (parts.error) return warn(`The town cannot be read: ${parts.error}.`);
   showAll(parts);
+  if (!shownAt) finishOpening();
   shownAt = heardAt;
   warn("");
+}
+
+// Remembers the token, which has proved to work, and shows the agent that an alert's link names.
+function finishOpening() {
+  try {
+    localStorage.setItem("token", token);
+  } catch {
+    // A browser that stores nothing needs the token in the address each time.
+  }
+  const address = location.hash.slice(1);
+  const row = [...document.querySelectorAll("#agents [data-agent]")].find((row) => row.dataset.agent === address);
+  if (row) row.open = true;
+  const need = [...document.querySelectorAll("#needs li")].find((need) => need.key.endsWith(` ${address}`));
+  (need ?? row)?.scrollIntoView({ block: "nearest" });
 }
 
 // Closes the connection, warns the user, and schedules a new connection.
 function reconnect(isRefused) {
   source.close();
   source = null;
-  warn(isRefused ? "Connection lost: this address is refused. Open the one that `gt board` printed last." : "Connection lost. Trying again.");
+  warn(isRefused ? "Connection lost: this address is refused. Open the one that `gt board` prints, or scan `gt board --qr`." : "Connection lost. Trying again.");
   setTimeout(connect, RETRY_MS);
 }
 

@@ -9,12 +9,13 @@ const h = (tag, attributes, ...children) => ({
   children: children.flat(Infinity).filter((child) => child || child === 0),
 });
 
-// Creates the DOM node for a description, without its attributes or children.
+// Creates the DOM node for a description, without its attributes or children. A `details` with `opens` starts open,
+// and a `textarea` starts with its `draft`.
 function build(node) {
   if (!node.tag) return document.createTextNode(node);
   const isDrawing = ["svg", "rect", "polyline", "polygon", "title"].includes(node.tag);
   const space = isDrawing ? "http://www.w3.org/2000/svg" : "http://www.w3.org/1999/xhtml";
-  return Object.assign(document.createElementNS(space, node.tag), { key: node.attributes.key });
+  return Object.assign(document.createElementNS(space, node.tag), { key: node.attributes.key }, node.attributes.opens && { open: true }, node.attributes.draft && { value: node.attributes.draft });
 }
 
 // Makes the children of `parent` match `nodes`. Unchanged nodes are left alone, so that focus, selection and scrolling
@@ -40,10 +41,12 @@ function update(element, node) {
     if (element.data !== String(node)) element.data = node;
     return;
   }
-  const { key, onclick, ...attributes } = node.attributes;
-  element.onclick = onclick;
+  const { key, opens, draft, onclick, oninput, style = "", ...attributes } = node.attributes;
+  Object.assign(element, { onclick, oninput });
+  // The page's policy forbids a style attribute, but not a style that a script sets.
+  if (style !== (element.shownStyle ?? "")) element.style.cssText = element.shownStyle = style;
   for (const name of element.getAttributeNames()) {
-    if (!(name in attributes) && name !== "open") element.removeAttribute(name);
+    if (!(name in attributes) && !["open", "style"].includes(name)) element.removeAttribute(name);
   }
   for (const [name, value] of Object.entries(attributes)) {
     if (element.getAttribute(name) !== String(value)) element.setAttribute(name, value);
@@ -59,6 +62,14 @@ function link(address, ...children) {
   if (!/^https?:\/\//i.test(address ?? "")) return null;
   return h("a", { href: address, target: "_blank", rel: "noreferrer noopener" }, children);
 }
+
+const TONES = ["bad", "doubtful", "good", "plain"];
+const ENDED = ["failed", "merged", "cancelled"];
+const heading = (title, ...more) => h("div", { class: "heading" }, h("h2", {}, title), more);
+const quiet = (...words) => h("p", { class: "quiet" }, words);
+const buttons = (...children) => h("div", { class: "buttons" }, children);
+// The sort order of a tone: the worst first, with "good" and "plain" equal.
+const rank = (tone) => Math.min(TONES.indexOf(tone), 2);
 
 const badge = (word, tone) => h("span", { class: `badge ${tone}` }, word.replaceAll("_", " "));
 const count = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;

@@ -1,21 +1,21 @@
 //! The board's HTML page, assembled from the files beside this one.
 
-use std::sync::Arc;
-
 use anyhow::Result;
-use axum::extract::State;
 use axum::http::header;
-use axum::response::{Html, IntoResponse};
+use axum::response::{Html, IntoResponse, Response};
 
 use super::access;
 
 const MARKUP: &str = include_str!("page.html");
 const STYLE: &str = include_str!("page.css");
 /// The scripts, each after those that it depends on. They are joined into one module.
-const SCRIPTS: [&str; 5] = [
+const SCRIPTS: [&str; 8] = [
     include_str!("dom.js"),
     include_str!("actions.js"),
     include_str!("charts.js"),
+    include_str!("screen.js"),
+    include_str!("needs.js"),
+    include_str!("agents.js"),
     include_str!("sections.js"),
     include_str!("connection.js"),
 ];
@@ -43,9 +43,8 @@ impl BoardPage {
         );
         Ok(BoardPage { html, policy })
     }
-}
 
-/// Handles `GET /`.
-pub async fn show(State(page): State<Arc<BoardPage>>) -> impl IntoResponse {
-    ([(header::CONTENT_SECURITY_POLICY, page.policy.clone())], Html(page.html.clone()))
+    pub fn response(&self) -> Response {
+        ([(header::CONTENT_SECURITY_POLICY, self.policy.clone())], Html(self.html.clone())).into_response()
+    }
 }

@@ -1,12 +1,4 @@
-// The sections of the page, each drawn from the parts that the board sends.
-
-const TONES = ["bad", "doubtful", "good", "plain"];
-const ENDED = ["failed", "merged", "cancelled"];
-const heading = (title, ...more) => h("div", { class: "heading" }, h("h2", {}, title), more);
-const quiet = (...words) => h("p", { class: "quiet" }, words);
-const buttons = (...children) => h("div", { class: "buttons" }, children);
-// The sort order of a tone: the worst first, with "good" and "plain" equal.
-const rank = (tone) => Math.min(TONES.indexOf(tone), 2);
+// The other sections of the page, each drawn from the parts that the board sends.
 
 function showHeader({ status }) {
   const needs = status.needs.length;
@@ -17,90 +9,6 @@ function showHeader({ status }) {
     status.paused && badge("paused", "doubtful"),
     status.mode === "degraded" && badge("degraded", "doubtful"),
     status.paused ? actionButton("Resume", "resume") : pauseButton(),
-  );
-}
-
-// The buttons that are offered for one problem in the list of needs.
-function remedies({ kind, subject }, agents) {
-  switch (kind) {
-    case "paused":
-      return actionButton("Resume", "resume");
-    case "deacon_paused":
-      return actionButton("Resume the Deacon", "resume_deacon");
-    case "deacon":
-    case "held":
-      return actionButton("Start", "start", subject);
-    case "deacon_hung":
-    case "stuck":
-      return restartButton(agents.find((agent) => agent.address === subject));
-    case "unprotected":
-      return guardButton(subject);
-    case "worker_failed":
-      return [actionButton("Retry", "retry", subject), cancelButton(subject)];
-    case "worker_waits":
-    case "worker_stuck":
-      return cancelButton(subject);
-    case "escalation":
-      return actionButton("Acknowledge", "acknowledge", subject);
-    case "mail":
-      return button("Read", () => byId("mail").scrollIntoView());
-  }
-}
-
-function showNeeds({ status: { needs, agents }, story, now }) {
-  const item = (need) =>
-    h(
-      "li",
-      { key: `${need.kind} ${need.subject ?? need.title}`, class: `card need ${need.kind === "mail" ? "plain" : "bad"}` },
-      h(
-        "div",
-        {},
-        h("strong", {}, need.title),
-        h("p", { class: "quiet" }, need.since && `${span(now - Date.parse(need.since))} ago`, need.command && h("code", {}, need.command), link(need.link, "Open")),
-        need.detail && h("pre", {}, need.detail),
-      ),
-      buttons(remedies(need, agents)),
-    );
-  const title = needs.length ? `${count(needs.length, "thing")} ${needs.length === 1 ? "needs" : "need"} you` : "Nothing needs you";
-  show("needs", h("h2", { class: needs.length ? "bad" : "good" }, title), quiet(story.tally), h("ul", {}, needs.map(item)));
-}
-
-function showChain({ tiers }) {
-  const tier = ({ name, state, tone, detail }) =>
-    h("div", { class: "card", key: name }, h("div", { class: "row" }, h("h3", {}, name), badge(state, tone)), quiet(detail));
-  show("chain", heading("Supervisors"), h("div", { class: "grid tiers" }, tiers.map(tier)));
-}
-
-function showAgents(parts) {
-  const card = (agent) => {
-    const { address, running, adopted, started_at, restarts, unread_mail } = agent;
-    const history = parts[`history:${address}`];
-    const facts = [
-      agent.runtime,
-      started_at && `up ${span(parts.now - Date.parse(started_at))}`,
-      restarts > 0 && count(restarts, "restart"),
-      unread_mail > 0 && `${unread_mail} unread`,
-      agent.note,
-    ];
-    const screen = parts[`screen:${address}`] || (running ? "Nothing is on its screen." : "It is not running.");
-    const isStartable = ["stopped", "held", "exited"].includes(agent.state);
-    return h(
-      "article",
-      { class: "card agent", key: address, "data-agent": address },
-      h("div", { class: "row" }, h("h3", {}, address), badge(agent.state, agent.tone), memoryCurve(history.memory)),
-      quiet(facts.filter(Boolean).join(" · ")),
-      h("div", { class: "screen", tabindex: 0 }, h("pre", {}, screen)),
-      timeline(history, parts.now),
-      buttons(nudgeButton(address), isStartable && !running && !adopted ? actionButton("Start", "start", address) : restartButton(agent)),
-    );
-  };
-  const [deacon, ...others] = parts.status.agents;
-  const agents = [...others, deacon].sort((one, other) => rank(one.tone) - rank(other.tone));
-  show(
-    "agents",
-    heading("Agents", legend()),
-    !others.length && quiet("None yet. Add one with ", h("code", {}, "gt agent add NAME --runtime claude")),
-    h("div", { class: "grid" }, agents.map(card)),
   );
 }
 
@@ -128,6 +36,7 @@ function showWorkers({ status: { rigs, workers } }) {
       ),
       buttons(
         ["failed", "cancelled"].includes(worker.status) && actionButton("Retry", "retry", worker.address),
+        mergeButton(worker),
         !ENDED.includes(worker.status) && cancelButton(worker.address),
       ),
     );
@@ -194,6 +103,6 @@ function showEvents({ story: { passages } }) {
 }
 
 function showAll(parts) {
-  for (const section of [showHeader, showNeeds, showChain, showAgents, showWorkers, showFleet, showMail, showEvents]) section(parts);
+  for (const section of [showHeader, showNeeds, showAgents, showWorkers, showFleet, showChain, showMail, showEvents]) section(parts);
 }
 

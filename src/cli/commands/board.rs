@@ -1,23 +1,33 @@
-//! `gt board`, which serves a live web page of the town on a loopback address.
+//! `gt board`, which serves a live web page of the town on a loopback address, or prints the address of the one that is
+//! running.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{SocketAddr, TcpStream};
 use std::path::PathBuf;
+use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
 use clap::Args;
+use qrcode::QrCode;
+use qrcode::render::unicode::Dense1x2;
 use serde_json::json;
 
+use crate::agent::model::caller::Caller;
 use crate::board::{self, BoardAccess};
 use crate::cli::input::Json;
 use crate::cli::output::{self, say};
 use crate::cli::town_arg::TownArg;
 use crate::context::Context;
+use crate::os::clock;
+use crate::town::config::board::{BoardSettings, parse_loopback_address};
+
+/// How long a running daemon gets to start the board after an edit of town.toml.
+const DAEMON_STARTS_IT_WITHIN: Duration = Duration::from_secs(5);
 
 /// The arguments of `gt board`.
 #[derive(Args)]
 pub struct BoardArgs {
-    /// The loopback address and port to listen on; port 0 picks any free port [default: 127.0.0.1:7878, if it is
-    /// free]
+    /// The loopback address and port to listen on; port 0 picks any free port [default: board.listen in town.toml, else
+    /// 127.0.0.1:7878 if it is free]
     #[arg(long, value_name = "ADDRESS:PORT", value_parser = parse_loopback_address)]
     listen: Option<SocketAddr>,
     /// Keep the access token in this file, so that the URL stays the same; the file is created if it is missing
@@ -26,38 +36,96 @@ pub struct BoardArgs {
     /// Also accept requests for this host name, such as that of your own proxy; may be repeated
     #[arg(long, value_name = "NAME", value_parser = parse_host_name)]
     allow_host: Vec<String>,
+    /// Also print the URL as a QR code, for your phone
+    #[arg(long, conflicts_with = "json")]
+    qr: bool,
+    /// Serve the board that town.toml sets up, until its settings change or standard input closes
+    #[arg(long, hide = true)]
+    for_daemon: bool,
     #[command(flatten)]
     format: Json,
 }
 
 pub fn run(args: BoardArgs, town_arg: &TownArg) -> Result<()> {
-    let town = town_arg.town_unless_agent_cli()?;
-    Context::open(town.clone())?;
-    let listener = board::listen(args.listen)?;
-    let access = BoardAccess::new(args.token_file.as_deref(), args.allow_host)?;
-    let url = format!("http://{}/?token={}", listener.local_addr()?, access.token());
-    if args.format.json {
-        output::raw_line(json!({ "url": url }));
-    } else {
-        say!("{url}");
-        say!(
-            "Open that URL to see the town at {}. Anyone who has the URL can act as you. Press Ctrl-C to stop.",
-            town.root().display()
-        );
+    let context = Context::open(town_arg.town_unless_agent_cli()?)?;
+    let Context { town, config, .. } = &context;
+    let settings = &config.settings.board;
+    if args.for_daemon {
+        return board::serve_for_daemon(town.clone(), config.clone());
     }
-    board::serve(town, listener, access)
+    let has_own_settings = args.listen.is_some() || args.token_file.is_some() || !args.allow_host.is_empty();
+    let configured = settings.listen().filter(|_| !has_own_settings);
+    let token_file = match configured {
+        Some(_) => {
+            // Whoever has the lasting token can answer approvals.
+            Caller::find(town).check_is_no_agent(town).context("only a person may have the board's token")?;
+            Some(town.board_token_file())
+        }
+        None => args.token_file.clone(),
+    };
+    let hosts = args.allow_host.iter().cloned().chain(settings.host()).collect();
+    // The wait comes first, since a board that is starting may have yet to write the token.
+    let served_at = configured.filter(|address| is_served(&context, *address));
+    let access = BoardAccess::new(token_file.as_deref(), hosts)?;
+    if let Some(address) = served_at {
+        return print_urls(&args, settings, address, &access, "The board is running already.");
+    }
+    let _serving = configured.map(|_| town.lock("board")).transpose()?;
+    let listener = board::listen(args.listen.or(configured))?;
+    print_urls(&args, settings, listener.local_addr()?, &access, "Press Ctrl-C to stop.")?;
+    board::serve(town.clone(), listener, access)
 }
 
-fn parse_loopback_address(given: &str) -> Result<SocketAddr, String> {
-    let (host, port) = given.rsplit_once(':').unwrap_or(("", given));
-    let port = port.parse().map_err(|_| "write an address and a port, like 127.0.0.1:7878")?;
-    let address = match host {
-        "" | "localhost" => Some(IpAddr::V4(Ipv4Addr::LOCALHOST)),
-        _ => host.trim_matches(['[', ']']).parse().ok().filter(IpAddr::is_loopback),
-    };
-    let refusal =
-        "the board listens only on loopback; reach it from elsewhere with `ssh -L 7878:127.0.0.1:7878 HOST`";
-    Ok(SocketAddr::new(address.ok_or(refusal)?, port))
+/// Whether another process serves this town's board at `address`.
+fn is_served(Context { town, .. }: &Context, address: SocketAddr) -> bool {
+    let patience = if town.daemon_runs() { DAEMON_STARTS_IT_WITHIN } else { Duration::ZERO };
+    // The lock is tried only once something listens, so that a board that is starting never finds it taken.
+    let is_listening = || TcpStream::connect_timeout(&address, Duration::from_secs(1)).is_ok();
+    clock::wait_until(patience, is_listening)
+        && town.try_lock("board", Duration::ZERO).is_ok_and(|it| it.is_none())
+}
+
+fn print_urls(
+    args: &BoardArgs,
+    settings: &BoardSettings,
+    address: SocketAddr,
+    access: &BoardAccess,
+    last: &str,
+) -> Result<()> {
+    let with_token = |base: &str| format!("{base}?token={}", access.token());
+    let url = with_token(&format!("http://{address}/"));
+    let remote_url = settings.url().map(with_token).filter(|remote| *remote != url);
+    if args.format.json {
+        output::raw_line(json!({ "url": url, "remote_url": remote_url }));
+        return Ok(());
+    }
+    say!("{url}");
+    remote_url.iter().for_each(|url| say!("{url}"));
+    if args.qr {
+        print_qr_code(remote_url.as_ref().unwrap_or(&url))?;
+        if remote_url.is_none() {
+            output::warn(
+                "a phone reaches this address only through an SSH tunnel; for any other way, set board.url",
+            );
+        }
+    }
+    say!("Open the URL to see the town. Anyone who has the URL can act as you. {last}");
+    Ok(())
+}
+
+/// Prints `url` as a QR code. Its light modules are the ones that are drawn, as suits a dark terminal. Where colours are
+/// allowed, they make it so on any terminal.
+fn print_qr_code(url: &str) -> Result<()> {
+    let code = QrCode::new(url).ok().context("the URL does not fit into a QR code")?;
+    let drawing = code.render().dark_color(Dense1x2::Light).light_color(Dense1x2::Dark).build();
+    for line in drawing.lines() {
+        output::raw_line(if output::wants_colour() {
+            format!("\x1b[97;40m{line}\x1b[0m")
+        } else {
+            line.into()
+        });
+    }
+    Ok(())
 }
 
 fn parse_host_name(given: &str) -> Result<String, String> {

@@ -61,9 +61,10 @@ pub enum Command {
     Status(status::StatusArgs),
     /// Show the log of what happened in the town, and why
     Events(events::EventsArgs),
-    /// Serve a live dashboard to a browser on this machine
+    /// Open a live dashboard in a browser or on your phone
     ///
-    /// This prints a URL that contains an access token, and serves the page until you press Ctrl-C.
+    /// This prints a URL that contains an access token, and serves the page until you press Ctrl-C. With `listen` under
+    /// [board] in town.toml, the daemon keeps the board running, and this only prints its URL.
     Board(board::BoardArgs),
     /// Check the machine and the town, and say how to fix any problems
     ///

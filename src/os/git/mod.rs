@@ -1,6 +1,7 @@
 //! Running git in one folder, with a time limit and with all interactive prompts turned off.
 
 pub mod diff;
+pub mod log;
 pub mod recorder;
 
 use std::ffi::OsStr;

@@ -1,4 +1,4 @@
-//! Parsing the output of `tmux capture-pane -e` into rows of characters, and recording which of them are faint.
+//! Parsing the output of `tmux capture-pane -e` into rows of characters, each with its colours.
 
 use std::ops::Range;
 
@@ -6,8 +6,8 @@ use anstyle_parse::{DefaultCharAccumulator, Params, Parser, Perform};
 use unicode_width::UnicodeWidthChar;
 
 /// The colour of a character.
-#[derive(Clone, Copy, Default, PartialEq)]
-enum Colour {
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Colour {
     #[default]
     Default,
     /// An entry of the 256-colour palette.
@@ -15,12 +15,15 @@ enum Colour {
     Rgb([u16; 3]),
 }
 
-#[derive(Clone, Copy, Default)]
-struct GridCell {
-    character: char,
-    is_dim: bool,
-    colour: Colour,
-    is_inverse: bool,
+/// One character of a screen, with the way that it is drawn.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct GridCell {
+    pub character: char,
+    pub colour: Colour,
+    pub background: Colour,
+    pub is_bold: bool,
+    pub is_dim: bool,
+    pub is_inverse: bool,
 }
 
 /// The text of a screen, with the attributes of each character.
@@ -29,7 +32,7 @@ pub struct Grid {
     pub text: String,
     pub has_colour: bool,
     /// One cell for each character of `text`.
-    cells: Vec<GridCell>,
+    pub cells: Vec<GridCell>,
 }
 
 /// The text of an input box, split by who wrote it.
@@ -182,7 +185,12 @@ impl Perform for Painter {
             match code {
                 [0] => self.pen = GridCell::default(),
                 [2] => self.pen.is_dim = true,
-                [22] => self.pen.is_dim = false,
+                [1] => self.pen.is_bold = true,
+                [22] => (self.pen.is_bold, self.pen.is_dim) = (false, false),
+                [49] => self.pen.background = Colour::Default,
+                [code @ (40..=47 | 100..=107)] => {
+                    self.pen.background = Colour::Index(if *code < 100 { code - 40 } else { code - 100 + 8 });
+                }
                 [7] => self.pen.is_inverse = true,
                 [27] => self.pen.is_inverse = false,
                 [39] => self.pen.colour = Colour::Default,
@@ -197,8 +205,10 @@ impl Perform for Painter {
                         2 => Colour::Rgb([number(), number(), number()]),
                         _ => Colour::Index(number()),
                     };
-                    if *layer == 38 {
-                        self.pen.colour = colour;
+                    match layer {
+                        38 => self.pen.colour = colour,
+                        48 => self.pen.background = colour,
+                        _ => {}
                     }
                     self.has_colour = true;
                 }

@@ -43,6 +43,8 @@ pub struct UnnumberedOption {
     pub label: String,
     /// A pattern for the panels that offer this answer.
     pub panel: Pattern,
+    /// A pattern for those among them that do not, because they have a numbered option for it.
+    pub unless: Option<Pattern>,
     pub key: OptionKey,
 }
 
@@ -108,7 +110,12 @@ pub(super) fn read(panel: &ScreenPassage, before_cursor: &str, rules: &QuestionR
     let menu = Menu {
         prose: prose.filter(|line| !line.is_empty() && !finds(&rules.hint, line)).collect(),
         options: options.collect(),
-        unnumbered: rules.keys.iter().filter(|option| panel.matches(&option.panel)).cloned().collect(),
+        unnumbered: rules
+            .keys
+            .iter()
+            .filter(|option| panel.matches(&option.panel) && !panel.is(&option.unless))
+            .cloned()
+            .collect(),
         is_cut: lines.iter().any(|line| finds(&rules.cut, line)),
         is_in_text_field: panel.is(&rules.typing_panel) || finds(&rules.typing_before_cursor, before_cursor),
     };

@@ -2,7 +2,8 @@
 
 #[cfg(test)]
 mod corpus;
-mod grid;
+pub mod grid;
+pub mod last_words;
 mod layout;
 pub mod menu;
 mod parts;

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use serde::Deserialize;
 
-use super::schema::WebAddress;
+use super::web_address::WebAddress;
 
 /// The `[board]` table.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]

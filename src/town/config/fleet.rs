@@ -8,7 +8,8 @@ use std::time::Duration;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::schema::{self, Environment, RuntimeName};
+use super::schema::{Environment, RuntimeName};
+use super::web_address;
 use crate::town::toml_file::{CommandLine, Period, TomlError, delay, period};
 
 /// The default of `fleet.name`.
@@ -174,8 +175,9 @@ impl NatsServers {
     /// Whether any connection would be unencrypted and leave this machine. With a `ca` or a `cert`, the client insists
     /// on TLS whatever the scheme.
     pub fn is_readable_in_transit(&self, has_certificates: bool) -> bool {
-        let is_plain =
-            |uri: http::Uri| matches!(uri.scheme_str(), Some("nats" | "ws")) && !schema::is_on_loopback(&uri);
+        let is_plain = |uri: http::Uri| {
+            matches!(uri.scheme_str(), Some("nats" | "ws")) && !web_address::is_on_loopback(&uri)
+        };
         !has_certificates && self.uris().any(is_plain)
     }
 

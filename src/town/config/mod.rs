@@ -10,6 +10,7 @@ mod path_pattern;
 pub mod repo_address;
 mod safety;
 mod schema;
+mod web_address;
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -22,8 +23,8 @@ pub use self::path_pattern::PathPattern;
 pub use self::safety::{MemoryAction, MergeMethod, RigSettings, StuckSettings};
 pub use self::schema::{
     AdoptedPane, AgentSettings, RecoveryPolicy, RestartPolicy, RestartWhen, Retention, Settings, Thresholds,
-    WebAddress,
 };
+pub use self::web_address::WebAddress;
 use super::{Town, text_file, toml_file};
 
 /// A town's validated configuration.

@@ -6,7 +6,7 @@ use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
-use super::schema::WebAddress;
+use super::web_address::WebAddress;
 use crate::town::toml_file::{CommandLine, Period, TomlError};
 
 /// The `[notify]` table.

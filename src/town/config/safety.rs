@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
 use super::path_pattern::PathPattern;
-use super::schema::{AgentSettings, Size, WebAddress};
+use super::schema::{AgentSettings, Size};
+use super::web_address::WebAddress;
 use crate::town::toml_file::{CommandLine, Period};
 
 /// The default of `protected_paths`: the definitions of the common CI services, and the file that says who must review.

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use serde_json::json;
 
 use super::checkout;
 use super::rig_workers::RigWorkers;
@@ -65,6 +66,14 @@ pub fn publish(workers: &RigWorkers, job: &mut Job, verified: &str) -> Result<Pu
         job.work.has_passed_review = false;
     }
     push(workers, job, &tree, &base)?;
+    let commits = tree.git.commits_in(&["HEAD", "--not", &base])?;
+    let line = format!("{} has pushed {}", job.name(), text::count(commits.len(), "commit"));
+    workers.context.store.record_with(
+        "worker.published",
+        Some(&job.address()),
+        &line,
+        json!({ "commits": commits }),
+    )?;
     if job.worker.pr.is_none() {
         job.worker.pr = Some(find_or_open_pull(workers, job)?);
     }

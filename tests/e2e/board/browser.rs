@@ -15,7 +15,7 @@ const FLAGS: [&str; 10] = [
     "--no-first-run",
     "--no-proxy-server",
     "--disable-background-networking",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.*",
     "--hide-scrollbars",
     "--remote-debugging-pipe",
 ];

@@ -2,6 +2,7 @@
 
 pub mod browser;
 mod http;
+mod night;
 mod page;
 
 use std::io::{BufRead, BufReader, Read, Write};

@@ -11,10 +11,10 @@ use crate::rigs::workers::{LABEL, Workshop};
 const MARKUP: &str = "<img src=x onerror=document.title=1><script>document.title=1</script>";
 
 /// Returns the config of an agent that imitates a CLI by showing a saved screen.
-fn agent_showing(name: &str, screen: &str) -> String {
-    let path = format!("{}/tests/screens/seed/{screen}.ansi", env!("CARGO_MANIFEST_DIR"));
+pub fn agent_showing(name: &str, screen: &str) -> String {
     let listed = include_str!("../../screens/seed/index.tsv").lines().find(|line| line.starts_with(screen));
     let fields = Vec::from_iter(listed.unwrap().split('\t'));
+    let path = format!("{}/tests/screens/seed/{}", env!("CARGO_MANIFEST_DIR"), fields[0]);
     let title = fields[5];
     let (column, row) = fields[6].split_once(',').unwrap();
     let script = format!(r#"cat "$0"; printf '\033]2;{title}\007'; tput cup {row} {column}; exec sleep 600"#);
@@ -67,9 +67,13 @@ fn a_nights_problems_are_shown_and_fixed_with_the_buttons() {
     browser.await_text("#needs li:first-child", "api waits for an approval");
     browser.await_text("#needs", "the issue names no version");
     browser.await_text("#needs", "The last 12 hours: 1 merge, 1 failed worker");
+    browser.value(
+        "document.querySelectorAll('#agents details, #chain .chain').forEach((row) => (row.open = true))",
+    );
     browser.await_text("#chain", "the Deacon");
     browser.await_text("#chain", "(fresh)");
-    browser.await_text("#agents article:first-child .screen", "Do you want to proceed?");
+    browser.await_text("#agents details:first-child .screen", "Do you want to proceed?");
+    browser.await_true(&format!("document.querySelector(\"[data-agent='shop/{slow}']\").open = true"));
     browser.await_text(&format!("[data-agent='shop/{slow}'] .screen"), "Compiling shop");
     browser.await_text("[data-agent=api] .timeline", "rate_limited");
     browser.await_text("[data-agent=api] .memory", "MiB");
@@ -122,21 +126,24 @@ fn markup_is_shown_as_text_and_a_lost_connection_is_reported() {
     browser.emulate(360, "dark");
     browser.await_text("#needs h2", "Nothing needs you");
 
-    browser.press("[data-agent=a]", "Nudge");
+    browser.value("document.querySelector('[data-agent=a]').open = true; document.querySelector('[data-agent=a] textarea').focus()");
     browser.type_text(MARKUP);
     // An update of the page must not discard what has been typed.
     town.ok(&["escalate", &MARKUP.repeat(3), "--reason", MARKUP]);
     browser.await_text("#needs li", MARKUP);
-    browser.press("dialog", "Send");
+    browser.press("[data-agent=a]", "Send");
     for place in ["[data-agent=a] .screen", "#mail summary", "#events"] {
         browser.await_text(place, MARKUP);
     }
     assert_eq!(browser.value("document.querySelectorAll('img, main script').length"), 0);
     assert_eq!(
         browser.value("[document.title, document.documentElement.scrollWidth]"),
-        json!(["(2) gt: town", 360])
+        json!(["(1) gt: town", 360])
     );
     browser.press("#needs", "Acknowledge");
+    browser.await_text("#needs h2", "Nothing needs you");
+    town.ok(&["mail", "send", "overseer", "-s", "A letter"]);
+    browser.await_text("#needs", "You have 1 unread message");
     browser.value("document.querySelector('#mail details').open = true");
     browser.press("#mail", "Mark read");
     browser.await_text("#needs h2", "Nothing needs you");

@@ -3,7 +3,7 @@
 
 mod checker;
 mod faults;
-mod machine;
+pub mod machine;
 mod merges;
 mod senders;
 mod town;

@@ -28,6 +28,7 @@ macro_rules! with_each_cli {
 }
 
 mod adoption;
+mod answers;
 mod conversation;
 mod delivery;
 mod errors;
@@ -36,6 +37,7 @@ mod progress;
 mod questions;
 mod remedies;
 mod stalls;
+mod stops;
 mod tiers;
 mod turns;
 mod worker;

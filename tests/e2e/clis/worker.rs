@@ -57,6 +57,26 @@ fn takes_an_issue_to_a_merge_and_resumes_after_its_server_dies(cli: Cli) {
     lab.wait_until("its worktree to go", || !shop.worktree(issue).exists());
 }
 
+#[test]
+fn a_worker_that_ignores_its_reminders_waits_for_a_person() {
+    let (shop, url, _relay) = workshop(Lab::new(Cli::Claude, Mode::Tmux));
+    let lab = &shop.town;
+    let issue = shop.file_issue();
+    lab.set_stub_mode("say", "Which rounding do you want?");
+    lab.start_with(&format!("{}[rigs.shop.worker]\n{}", rig_table(&url), Cli::Claude.config_lines()));
+    let alert = lab.await_alert("waits for you");
+    let worker = &lab.json(&["worker", "list"])[0];
+    assert_has(
+        text(&alert["subject"]),
+        &format!("shop#{issue} waits for you (\"{}\")", text(&worker["title"])),
+    );
+    for expected in ["idle after 3 reminders", "Which rounding do you want?", text(&worker["link"])] {
+        assert_has(text(&alert["body"]), expected);
+    }
+    let needs = lab.json(&["status"])["needs"].take();
+    assert_eq!((needs[0]["kind"].as_str(), needs[1].is_null()), (Some("worker_waits"), true));
+}
+
 fn does_its_steps_on_a_host_and_is_resumed_there_after_its_server_dies(cli: Cli) {
     // The lab's network is its own, so this port is free.
     const NATS: &str = "nats://127.0.0.1:4222";

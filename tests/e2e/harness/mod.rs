@@ -2,6 +2,7 @@
 //! and waits that fail with a description of what never happened.
 
 mod process;
+pub mod receiver;
 mod wait;
 
 use std::collections::HashSet;

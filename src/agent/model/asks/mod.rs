@@ -85,4 +85,10 @@ impl Asks {
         self.presses.drain(..self.presses.len().saturating_sub(KEPT - 1));
         self.presses.push(press);
     }
+
+    /// Takes back the last press, whose key was not sent after all.
+    pub fn withdraw_press(&mut self, ask: Option<DateTime<Utc>>) {
+        self.open.iter_mut().filter(|open| Some(open.at) == ask).for_each(|open| open.is_answered = false);
+        self.presses.pop();
+    }
 }

@@ -54,25 +54,27 @@ pub fn run(args: EventsArgs, town_arg: &TownArg) -> Result<()> {
         Some(since) => context.store.events_since(agent.as_deref(), since, count)?,
         None => context.store.events(agent.as_deref(), 0, count)?,
     };
-    let mut narrator = args
-        .since
-        .filter(|_| !args.format.json)
-        .map(|since| Narrator::begin(since, &events, agent.is_some()));
+    let story_start = args.since.filter(|_| !args.format.json);
+    let mut narrator =
+        story_start.map(|since| Narrator::begin(&context, since, &events, agent.as_deref())).transpose()?;
     if events.is_empty() && count > 0 && !args.follow && !defaults_to_all {
         say!("No events yet.");
     }
+    let mut is_first_batch = true;
     loop {
         last_id = events.iter().map(|event| event.id).fold(last_id, i64::max);
         match &mut narrator {
-            Some(narrator) => narrator.print(&events),
+            Some(_) if is_first_batch => {}
+            Some(narrator) => narrator.add(&events)?,
             None if args.format.json => {
                 events.iter().try_for_each(|event| serde_json::to_string(event).map(output::raw_line))?
             }
             None => events.iter().for_each(print),
         }
         if !args.follow || output::is_closed() {
-            return narrator.map_or(Ok(()), |narrator| narrator.end(&context));
+            return narrator.map_or(Ok(()), Narrator::end);
         }
+        is_first_batch = false;
         std::thread::sleep(FOLLOW_EVERY);
         events = context.store.events(agent.as_deref(), last_id, u32::MAX)?;
     }
