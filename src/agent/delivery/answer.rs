@@ -70,6 +70,9 @@ pub fn answer(
     let since_last_ask = asks.open.last().map_or(DRAWS_WITHIN, |ask| cli.at.wall_since(ask.at));
     std::thread::sleep(DRAWS_WITHIN.saturating_sub(since_last_ask).max(STEADY_FOR));
     check_keyboard(&cli)?;
+    if option.steps_away != 0 {
+        move_selection(context, earlier, id, choice)?;
+    }
 
     let OpenQuestion { cli: before, question: steady } = find_open(context, earlier, id)?;
     let press = Press {
@@ -81,7 +84,9 @@ pub fn answer(
     change_asks(locked, |asks| asks.note_press(press, question.ask))?;
     // The write may have waited for the database, so the screen gets one more look.
     let last = earlier.retake(context).ok().and_then(|cli| cli.question);
-    if !last.is_some_and(|last| last.shown == steady.shown && last.obstacle.is_none()) {
+    if !last.is_some_and(|last| {
+        last.shown == steady.shown && last.obstacle.is_none() && steps_to(&last, choice) == Some(0)
+    }) {
         change_asks(locked, |asks| asks.withdraw_press(question.ask))?;
         bail!("its screen changed just before the key was to be pressed");
     }
@@ -116,6 +121,22 @@ fn find_open(context: &Context, earlier: &CliSnapshot, id: &str) -> Result<OpenQ
         }
     };
     question.obstacle.map_or(Ok(OpenQuestion { cli, question }), |obstacle| bail!(obstacle))
+}
+
+/// Moves the selection to `choice` in a menu that has no digits. An arrow key answers nothing, wherever it lands.
+fn move_selection(context: &Context, earlier: &CliSnapshot, id: &str, choice: Choice) -> Result<()> {
+    let steps = || find_open(context, earlier, id).ok().and_then(|open| steps_to(&open.question, choice));
+    let Terminal { tmux, pane } = terminal(earlier)?;
+    for _ in 0..steps().unwrap_or_default().unsigned_abs() {
+        let before = steps().context("its screen changed while the option was being selected")?;
+        tmux.press(pane, &[if before > 0 { "Down" } else { "Up" }])?;
+        ensure!(clock::wait_until(REACTS_WITHIN, || steps() != Some(before)), "its selection does not move");
+    }
+    Ok(())
+}
+
+fn steps_to(question: &Question, choice: Choice) -> Option<isize> {
+    question.select(choice).ok().map(|(_, option, _)| option.steps_away)
 }
 
 /// Fails if a key might not reach the CLI, or might come after somebody else's.

@@ -11,6 +11,8 @@ use crate::town::config::{RecoveryPolicy, RestartPolicy, RestartWhen};
 
 /// The reason given for ending a worker's agent once its step has an outcome.
 pub const STEP_IS_OVER: &str = "its step is over";
+/// The reason given for starting an agent that has never run.
+pub const FIRST_START: &str = "it should be running, and was not";
 const REQUEST_EXPIRY: Duration = Duration::from_secs(6 * 3600);
 /// How long a replacement waits when tmux could not be asked about the agent's pane.
 const RECHECK_AFTER: Duration = Duration::from_secs(5);
@@ -93,8 +95,7 @@ pub fn next_step(input: &PlanInput, policy: &RestartPolicy, now: Moment) -> Life
             LifecycleStep::Nothing
         }
         (Phase::New, _) => {
-            let default_reason =
-                if input.is_worker { "it has a step to do" } else { "it should be running, and was not" };
+            let default_reason = if input.is_worker { "it has a step to do" } else { FIRST_START };
             let reason = record.request.as_ref().map_or(default_reason, |request| &request.reason);
             LifecycleStep::Start(RestartCounting::Free, reason.into())
         }

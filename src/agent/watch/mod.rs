@@ -197,10 +197,11 @@ fn record_change(context: &Context, agent: &AgentSnapshot, before: State, watch:
             &format!("{before}, and now {state}"),
         );
     }
-    let words = || agent.as_cli_snapshot().map(CliSnapshot::words).unwrap_or_default();
+    let asked = agent.question().map(|question| Vec::from_iter(question.text.split_whitespace()).join(" "));
+    let words = asked.or(agent.as_cli_snapshot().map(CliSnapshot::words)).unwrap_or_default();
     let reason = match watch.stuck {
         Some(stuck) => remedy::what_is_wrong(agent, stuck),
-        None => text::shorten(&text::one_line(&words()), 300),
+        None => text::shorten(&text::one_line(&words), 300),
     };
     context.store.record(&format!("agent.{state}"), Some(&agent.address), &reason)
 }

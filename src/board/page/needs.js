@@ -32,14 +32,15 @@ function remedies({ kind, subject, dismissed_by }, { agents, workers }) {
   }
 }
 
-// An agent's open question, with a button for each of its options.
+// An agent's open question, with a button for each of its options. The plain yes and no come first.
 function questionView({ address, question }) {
-  const option = (label, index) => !question.needs_terminal.includes(index + 1) && answerButton(address, question, index + 1);
+  const { yes, no, options, needs_terminal } = question;
+  const numbers = new Set([yes, no, ...options.map((_, index) => index + 1)].filter((number) => number && !needs_terminal.includes(number)));
   return h(
     "div",
     { class: "question", key: question.id },
     h("pre", {}, question.text),
-    question.obstacle ? quiet(`It cannot be answered from here, because ${question.obstacle}.`) : h("div", { class: "options" }, question.options.map(option)),
+    question.obstacle ? quiet(`It cannot be answered from here, because ${question.obstacle}.`) : h("div", { class: "options" }, [...numbers].map((number) => answerButton(address, question, number))),
   );
 }
 

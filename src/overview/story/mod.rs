@@ -14,6 +14,7 @@ pub use self::wording::is_crash;
 use self::wording::{Delivery, sentence_start};
 use super::Tone;
 use crate::address::{self, OVERSEER};
+use crate::agent::rules::plan;
 use crate::runtime::screen::last_words::is_only_a_border;
 use crate::store::Store;
 use crate::store::events::Event;
@@ -89,6 +90,7 @@ pub fn is_routine(event: &Event) -> bool {
         | "worker.published"
         | "escalation.acknowledged"
         | "escalation.closed" => true,
+        "agent.started" if event.reason == plan::FIRST_START => true,
         "agent.started" | "agent.stopped" | "agent.exited" => is_worker_event && !is_crash(event),
         "conversation.left" => is_worker_event,
         "worker.status" => {

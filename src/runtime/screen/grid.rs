@@ -114,6 +114,11 @@ impl Grid {
         first != Colour::Default && !first.is_grey() && colours.all(|colour| colour == first)
     }
 
+    /// Returns true if a character in a range of `text` is in reverse video, as a cursor that a program draws itself is.
+    pub fn has_inverse(&self, range: Range<usize>) -> bool {
+        self.cells_in(range).iter().any(|cell| cell.is_inverse)
+    }
+
     fn cells_in(&self, range: Range<usize>) -> &[GridCell] {
         &self.cells[self.text[..range.start].chars().count()..][..self.text[range].chars().count()]
     }

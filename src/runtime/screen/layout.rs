@@ -112,6 +112,12 @@ fn find_prompt(grid: &Grid, cursor: Option<(usize, usize)>, rules: &ScreenRules)
     let last_row = grid.position(input.end()).1 + blank_rows;
     let fills_screen = found.name("occupied").is_some() && input.end() == grid.text.len();
     let last_row = if fills_screen { usize::MAX } else { last_row };
+    let is_parked = |cursor: &(usize, usize)| {
+        rules.parks_cursor
+            && *cursor == (0, grid.position(grid.text.len()).1 + 1)
+            && !grid.has_inverse(input.range())
+    };
+    let cursor = cursor.filter(|cursor| !is_parked(cursor));
     // A box that the cursor has left is no longer live: its program has exited, or is asking something.
     if cursor.is_some_and(|(_, row)| !(first_row..=last_row).contains(&row)) {
         return None;

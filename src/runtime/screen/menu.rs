@@ -1,69 +1,20 @@
-//! Reading the options of a question from the screen, and the `[screen.question]` table that says how. This module does
-//! no I/O.
+//! Reading the options of a question from the screen. This module does no I/O.
 
-use serde::Deserialize;
 use unicode_width::UnicodeWidthStr;
 
 use super::layout::ScreenPassage;
 use super::pattern::{Pattern, finds};
+use super::rules::{QuestionRules, ScreenRules, UnnumberedOption};
 
 /// The characters that frame a panel or show its scroll bar.
 const FRAME: &str = "─│╭╮╰╯╌▔█▄▀▲▼";
-
-/// The `[screen.question]` table of a runtime. A CLI that has one selects an option as soon as its digit is pressed.
-#[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct QuestionRules {
-    /// The first line of an option. Its groups are `number`, `label` and `selected`.
-    pub option: Pattern,
-    /// The labels that agree this once. The first pattern that matches exactly one label decides.
-    #[serde(default)]
-    pub yes: Vec<Pattern>,
-    /// The labels that refuse this once, in the same form.
-    #[serde(default)]
-    pub no: Vec<Pattern>,
-    /// The label of an option that opens a text field or an editor.
-    pub needs_terminal: Option<Pattern>,
-    /// A line that only explains the keys.
-    pub hint: Option<Pattern>,
-    /// A line that says that a part of the question is not shown.
-    pub cut: Option<Pattern>,
-    /// A panel in which a text field has the keyboard.
-    pub typing_panel: Option<Pattern>,
-    /// The cursor's row, up to the cursor, while a text field has the keyboard.
-    pub typing_before_cursor: Option<Pattern>,
-    #[serde(default)]
-    pub keys: Vec<UnnumberedOption>,
-}
-
-/// An answer that has no numbered line on the screen, such as the key that submits a form.
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct UnnumberedOption {
-    pub label: String,
-    /// A pattern for the panels that offer this answer.
-    pub panel: Pattern,
-    /// A pattern for those among them that do not, because they have a numbered option for it.
-    pub unless: Option<Pattern>,
-    pub key: OptionKey,
-}
-
-/// The key of an `UnnumberedOption`.
-#[derive(Clone, Debug, Deserialize)]
-#[serde(untagged)]
-pub enum OptionKey {
-    /// tmux's name for the key.
-    Named(String),
-    /// The digit that comes this many places after the last of the model's own choices.
-    AfterChoices { after_choices: usize },
-}
 
 /// A question as the screen shows it.
 #[derive(Clone, Debug, Default)]
 pub struct Menu {
     /// The lines above the options, without frames.
     pub prose: Vec<String>,
-    /// The numbered options that are in view. Their numbers are consecutive, but a list that has scrolled may not
+    /// The options that are in view. Their numbers are consecutive, but a list that has scrolled may not
     /// start at 1.
     pub options: Vec<MenuOption>,
     pub unnumbered: Vec<UnnumberedOption>,
@@ -71,16 +22,19 @@ pub struct Menu {
     pub is_cut: bool,
     /// Whether a text field has the keyboard, so that a digit would be typed into it.
     pub is_in_text_field: bool,
+    /// Whether the options have digits. Otherwise one is chosen with the arrow keys and Enter.
+    pub has_digits: bool,
 }
 
-/// One numbered option.
+/// One option of a menu.
 #[derive(Clone, Debug, PartialEq)]
 pub struct MenuOption {
+    /// The option's digit or, if it has none, its position.
     pub number: usize,
     pub label: String,
     /// The explanation beside or below the label, which may be empty.
     pub description: String,
-    is_selected: bool,
+    pub is_selected: bool,
 }
 
 /// An option, and where it is in the panel.
@@ -91,15 +45,15 @@ struct OptionLine {
 }
 
 /// Reads the question in `panel`. Returns `None` if the panel offers no answer that takes only one key.
-pub(super) fn read(panel: &ScreenPassage, before_cursor: &str, rules: &QuestionRules) -> Option<Menu> {
+pub(super) fn read(panel: &ScreenPassage, before_cursor: &str, screen: &ScreenRules) -> Option<Menu> {
+    let rules = screen.question.as_ref()?;
     let lines = &panel.lines;
     let mut found =
-        Vec::from_iter(lines.iter().enumerate().filter_map(|(index, line)| option_on(index, line, rules)));
-    // A plan or a command above the options may have a numbered list of its own, so only the last list counts.
-    let first = (1..found.len()).rfind(|at| found[*at].option.number != found[at - 1].option.number + 1);
-    found.drain(..first.unwrap_or(0));
-    if found.iter().filter(|it| it.option.is_selected).count() != 1 {
-        found.clear();
+        last_list(lines, &rules.option, |above, next| next.option.number == above.option.number + 1);
+    let has_digits = !found.is_empty();
+    if let Some(pattern) = screen.option.as_ref().filter(|_| !has_digits) {
+        found = last_list(lines, pattern, |above, next| next.index == above.index + 1);
+        found.iter_mut().zip(1..).for_each(|(line, number)| line.option.number = number);
     }
     let prose_end = found.first().map_or(lines.len(), |first| first.index);
     let ends = Vec::from_iter(found.iter().skip(1).map(|next| next.index).chain([lines.len()]));
@@ -110,6 +64,7 @@ pub(super) fn read(panel: &ScreenPassage, before_cursor: &str, rules: &QuestionR
     let menu = Menu {
         prose: prose.filter(|line| !line.is_empty() && !finds(&rules.hint, line)).collect(),
         options: options.collect(),
+        has_digits,
         unnumbered: rules
             .keys
             .iter()
@@ -122,14 +77,27 @@ pub(super) fn read(panel: &ScreenPassage, before_cursor: &str, rules: &QuestionR
     (!menu.options.is_empty() || !menu.unnumbered.is_empty()).then_some(menu)
 }
 
-fn option_on(index: usize, line: &str, rules: &QuestionRules) -> Option<OptionLine> {
-    let found = rules.option.captures(line)?;
+/// Returns the last run of options in which each `follows` the one above, if exactly one of them is selected. A plan or
+/// a command further up may have a list of its own.
+fn last_list(
+    lines: &[String],
+    pattern: &Pattern,
+    follows: fn(&OptionLine, &OptionLine) -> bool,
+) -> Vec<OptionLine> {
+    let mut found =
+        Vec::from_iter(lines.iter().enumerate().filter_map(|(index, line)| option_on(index, line, pattern)));
+    found.drain(..(1..found.len()).rfind(|at| !follows(&found[at - 1], &found[*at])).unwrap_or(0));
+    if found.iter().filter(|it| it.option.is_selected).count() == 1 { found } else { Vec::new() }
+}
+
+fn option_on(index: usize, line: &str, pattern: &Pattern) -> Option<OptionLine> {
+    let found = pattern.captures(line)?;
     let label = found.name("label")?;
     let text = unframed(label.as_str());
     // A description on the same line stands in a column of its own.
     let (text, description) = text.trim().split_once("  ").unwrap_or((text.trim(), ""));
     let option = MenuOption {
-        number: found.name("number")?.as_str().parse::<u8>().ok()?.into(),
+        number: found.name("number").map_or(Some(0), |number| number.as_str().parse::<u8>().ok())?.into(),
         label: text.into(),
         description: single_spaced(description),
         is_selected: found.name("selected").is_some(),

@@ -78,11 +78,7 @@ pub fn read(capture: &Capture, rules: &ScreenRules) -> ScreenReading {
     let parts = match &layout {
         Layout::Prompt(prompt) => read_prompt(prompt, rule, rules),
         Layout::Panel { panel, above, before_cursor } => ScreenReading {
-            menu: rules
-                .question
-                .as_ref()
-                .filter(|_| is_question)
-                .and_then(|it| menu::read(panel, before_cursor, it)),
+            menu: is_question.then(|| menu::read(panel, before_cursor, rules)).flatten(),
             words: panel.bare_lines().collect::<Vec<_>>().join("\n"),
             limit_notice: limit_notice(above, Some(panel), rules),
             steps_to_choice: rule.and_then(|rule| steps_to(rule.choose.as_ref()?, panel, rules)),

@@ -2,7 +2,6 @@
 
 use serde::Deserialize;
 
-use super::menu::QuestionRules;
 use super::pattern::Pattern;
 use crate::runtime::state::State;
 
@@ -20,6 +19,8 @@ pub struct ScreenRules {
     /// Whether grey text from the cursor to the end of the box is ghost text. Leave it off if a theme may draw typed
     /// text in grey.
     pub grey_ghost_text: bool,
+    /// Whether the CLI, while its terminal has lost the focus, draws no cursor and leaves the real one below its last line.
+    pub parks_cursor: bool,
     /// The text that the box shows in place of a long paste.
     pub collapsed_paste: Option<Pattern>,
     /// A line that starts a block of the conversation.
@@ -49,6 +50,54 @@ pub struct ScreenRules {
     /// How to read and answer a question. Without it, `gt answer` presses nothing.
     pub question: Option<QuestionRules>,
     pub rules: Vec<ScreenRule>,
+}
+
+/// The `[screen.question]` table of a runtime. A CLI that has one selects an option as soon as its digit is pressed.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct QuestionRules {
+    /// The first line of an option. Its groups are `number`, `label` and `selected`.
+    pub option: Pattern,
+    /// The labels that agree this once. The first pattern that matches exactly one label decides.
+    #[serde(default)]
+    pub yes: Vec<Pattern>,
+    /// The labels that refuse this once, in the same form.
+    #[serde(default)]
+    pub no: Vec<Pattern>,
+    /// The label of an option that opens a text field or an editor.
+    pub needs_terminal: Option<Pattern>,
+    /// A line that only explains the keys.
+    pub hint: Option<Pattern>,
+    /// A line that says that a part of the question is not shown.
+    pub cut: Option<Pattern>,
+    /// A panel in which a text field has the keyboard.
+    pub typing_panel: Option<Pattern>,
+    /// The cursor's row, up to the cursor, while a text field has the keyboard.
+    pub typing_before_cursor: Option<Pattern>,
+    #[serde(default)]
+    pub keys: Vec<UnnumberedOption>,
+}
+
+/// An answer that has no numbered line on the screen, such as the key that submits a form.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct UnnumberedOption {
+    pub label: String,
+    /// A pattern for the panels that offer this answer.
+    pub panel: Pattern,
+    /// A pattern for those among them that do not, because they have a numbered option for it.
+    pub unless: Option<Pattern>,
+    pub key: OptionKey,
+}
+
+/// The key of an `UnnumberedOption`.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(untagged)]
+pub enum OptionKey {
+    /// tmux's name for the key.
+    Named(String),
+    /// The digit that comes this many places after the last of the model's own choices.
+    AfterChoices { after_choices: usize },
 }
 
 /// A set of conditions on a screen, and the state that they mean. The first rule whose conditions are all true gives

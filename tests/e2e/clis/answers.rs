@@ -133,11 +133,7 @@ fn the_whole_of_a_long_command_is_shown_and_no_refuses_it(cli: Cli) {
     lab.assert_refused(&command, "9", "no option 9");
     let as_agent = lab.gt_as("deacon", &["answer", "a", "yes", "--question", id]);
     assert_has(as_agent.expect_failure(), "only a person may answer");
-    // The person's terminal is a window of the same server, in which a second client runs.
-    let attach =
-        ["env", "-u", "TMUX", "tmux", "-S", &lab.socket(), "attach", "-f", "ignore-size", "-t", "=gt-a"];
-    lab.tmux(&[&["new-session", "-d", "-s", "person", "-x", "160", "-y", "51"], &attach[..]].concat());
-    lab.wait_until("the client", || lab.tmux(&["list-clients"]).contains("gt-a"));
+    lab.attach_person();
     lab.wait_until("the person's key to stop an answer", || {
         lab.tmux(&["send-keys", "-t", "=person:", "Left"]);
         lab.answer(&lab.await_question(&command), "yes").expect_failure().contains("somebody is typing")
@@ -148,6 +144,19 @@ fn the_whole_of_a_long_command_is_shown_and_no_refuses_it(cli: Cli) {
     lab.await_state("a", "idle");
     assert_has(text(&lab.event("agent.answered")["label"]), "No");
     assert!(!lab.has("../part-0"));
+}
+
+/// In its default mode, Claude Code asks with a menu that has no digits, and that starts on "No".
+#[test]
+fn a_menu_without_digits_is_answered_by_its_labels() {
+    let lab = Lab::new(Cli::Claude, Mode::Tmux);
+    lab.start_with(
+        "[agents.a]\nruntime = 'claude'\nprompt = 'STUB:ask python3 -c \"open(chr(120), chr(119))\"'\n",
+    );
+    lab.choose("Auto mode can't check actions", "Stay in auto mode");
+    assert_eq!(lab.await_question("python3 -c")["options"], json!(["No", "Yes"]));
+    lab.choose("python3 -c", "yes");
+    lab.wait_until("the command to run", || lab.has("agents/a/x"));
 }
 
 fn multiple_choice_questions_are_answered_by_number(cli: Cli) {

@@ -310,6 +310,13 @@ impl Lab {
         self.wait_for(&format!("an alert that {about}"), find)
     }
 
+    /// Attaches a person to the agent `a`. The person's terminal is the session `person` of the same server.
+    pub fn attach_person(&self) {
+        let attach = ["env", "-u", "TMUX", "tmux", "-S", &self.socket(), "attach", "-t", "=gt-a"];
+        self.tmux(&[&["new-session", "-d", "-s", "person", "-x", "120", "-y", "40"], &attach[..]].concat());
+        self.wait_until("the client", || self.tmux(&["list-clients"]).contains("gt-a"));
+    }
+
     pub fn screen(&self, address: &str) -> String {
         self.ok(&["peek", address])
     }

@@ -33,10 +33,7 @@ fn an_approval_is_reported_and_nothing_is_pressed(cli: Cli) {
 #[test]
 fn a_menu_that_a_person_is_using_is_reported_only_when_they_leave() {
     let lab = Lab::up(Cli::Claude, "");
-    // The person's terminal is a window of the same server, in which a second client runs.
-    let attach = ["env", "-u", "TMUX", "tmux", "-S", &lab.socket(), "attach", "-t", "=gt-a"];
-    lab.tmux(&[&["new-session", "-d", "-s", "person", "-x", "120", "-y", "40"], &attach[..]].concat());
-    lab.wait_until("the client", || lab.tmux(&["list-clients"]).contains("gt-a"));
+    lab.attach_person();
     lab.tmux(&["send-keys", "-t", "=person:", "C-r"]);
     assert_has(text(&lab.event("agent.dialog")["reason"]), "Search prompts");
     lab.wait_for_cycles(2);

@@ -8,6 +8,7 @@ use crate::harness::*;
 
 with_each_cli!(usually codex: an_idle_agent_is_told_of_once_until_its_next_turn);
 with_each_cli!(usually claude: an_agent_without_a_terminal_is_told_of_after_its_turn);
+with_each_cli!(a_person_who_is_typing_is_spared_until_they_leave);
 
 const BLOCKED: &str = "I am blocked. Should I drop the orders table?";
 const WAITING: &str = "I will wait for my reminder";
@@ -45,6 +46,24 @@ fn an_idle_agent_is_told_of_once_until_its_next_turn(cli: Cli) {
     assert_has(incidents, "You were alerted: [MEDIUM] a is idle");
     let mut last_words = incidents.lines().filter(|line| line.trim_start().starts_with("| "));
     assert!(last_words.any(|line| line.contains(WAITING)) && !incidents.contains("──"), "{incidents}");
+}
+
+/// Gemini also draws its input box differently once the person has detached.
+fn a_person_who_is_typing_is_spared_until_they_leave(cli: Cli) {
+    let lab = Lab::up(cli, "idle_after = '1s'\n");
+    lab.attach_person();
+    lab.ok(&["nudge", "a", &format!("STUB:say {BLOCKED}")]);
+    let press = || lab.tmux(&["send-keys", "-t", "=person:", "End"]);
+    lab.wait_until("the turn to end", || press().is_empty() && !lab.events("agent.turn_ended").is_empty());
+    for _ in 0..4 {
+        press();
+        lab.wait_for_cycles(1);
+    }
+    assert_eq!(lab.alerts("is idle"), 0);
+    lab.tmux(&["detach-client", "-s", "=gt-a"]);
+    lab.await_alert(BLOCKED);
+    lab.wait_for_cycles(2);
+    lab.converse("Keep the table");
 }
 
 fn an_agent_without_a_terminal_is_told_of_after_its_turn(cli: Cli) {

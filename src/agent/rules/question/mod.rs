@@ -13,8 +13,9 @@ use serde_json::{Value, json};
 
 use self::matching::AskMatch;
 use crate::agent::model::asks::{Asks, FormQuestion, Request};
-use crate::runtime::screen::menu::{Menu, OptionKey, QuestionRules, squeezed};
+use crate::runtime::screen::menu::{Menu, squeezed};
 use crate::runtime::screen::pattern::{Pattern, finds};
+use crate::runtime::screen::rules::{OptionKey, QuestionRules};
 use crate::text;
 
 const ID_LENGTH: usize = 8;
@@ -50,6 +51,8 @@ pub struct QuestionOption {
     pub description: String,
     /// tmux's name for the key that selects the option. `None` if the option needs a person at the terminal.
     pub key: Option<String>,
+    /// How many places the selection must move down before that key is pressed. It is 0 if the option has a digit.
+    pub steps_away: isize,
 }
 
 /// An answer as a person gives it.
@@ -165,15 +168,23 @@ impl std::str::FromStr for Choice {
 /// Lists the options in view, with those of the model's choices that have scrolled out of it, and then the answers that
 /// have no number on the screen.
 fn options(menu: &Menu, form_question: Option<&FormQuestion>, rules: &QuestionRules) -> Vec<QuestionOption> {
+    let form_question = form_question.filter(|_| menu.has_digits);
     let choices = form_question.map_or(&[][..], |asked| &asked.choices);
     let digit = |number: usize| (number <= 9).then(|| number.to_string());
+    let selected =
+        menu.options.iter().find(|option| option.is_selected).map_or(0, |option| option.number as isize);
     let numbered = (1..).map_while(|number: usize| {
         let shown = menu.options.iter().find(|option| option.number == number);
         let label = shown.map(|option| &option.label).or(choices.get(number - 1))?.clone();
         // The model's own choices never open a text field, whatever they are called.
         let needs_terminal = number > choices.len() && finds(&rules.needs_terminal, &label);
         let description = shown.map(|option| option.description.clone()).unwrap_or_default();
-        Some(QuestionOption { label, description, key: digit(number).filter(|_| !needs_terminal) })
+        let (key, steps_away) = if menu.has_digits {
+            (digit(number), 0)
+        } else {
+            (Some("Enter".into()), number as isize - selected)
+        };
+        Some(QuestionOption { label, description, key: key.filter(|_| !needs_terminal), steps_away })
     });
     let unnumbered = menu.unnumbered.iter().map(|option| {
         let key = match &option.key {
@@ -182,7 +193,7 @@ fn options(menu: &Menu, form_question: Option<&FormQuestion>, rules: &QuestionRu
                 form_question.and_then(|_| digit(choices.len().saturating_add(*after_choices)))
             }
         };
-        QuestionOption { label: option.label.clone(), description: String::new(), key }
+        QuestionOption { label: option.label.clone(), description: String::new(), key, steps_away: 0 }
     });
     numbered.chain(unnumbered).collect()
 }

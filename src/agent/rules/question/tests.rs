@@ -47,6 +47,7 @@ fn commands(commands: &[&str]) -> Asks {
 fn yes_and_no_are_found_by_their_labels_and_yes_is_never_always() {
     let cases = [
         ("seed/claude/approval--bash-200x50", Some("1"), Some("4")),
+        ("daily/claude/approval--auto-mode-fallback", Some("Enter"), Some("Enter")),
         ("captured/claude/approval--edit", Some("1"), Some("3")),
         ("captured/claude/approval--from-subagent-50x20", Some("1"), Some("4")),
         ("captured/claude/approval--mcp-tool", Some("1"), Some("3")),
@@ -80,8 +81,16 @@ fn every_saved_approval_of_a_command_or_an_edit_can_be_answered_yes_and_no() {
             files.filter(|it| it.contains("approval--") && !it.contains("question") && !it.contains("plan"))
         {
             let question = on_saved_screen(&format!("{folder}/{file}"), &Asks::default()).expect(file);
-            let answers = (question.yes, question.no, question.obstacle);
-            assert_eq!(answers, (Some(1), Some(question.options.len()), None), "{file}: {question:#?}");
+            let labels =
+                [Choice::Yes, Choice::No].map(|it| question.select(it).expect(file).1.label.as_str());
+            assert!(
+                ["Yes", "Yes, proceed (y)", "Allow", "Allow once"].contains(&labels[0]),
+                "{file}: {labels:?}"
+            );
+            assert!(
+                question.obstacle.is_none() && (labels[1].starts_with("No") || labels[1] == "Cancel"),
+                "{file}"
+            );
             count += 1;
         }
     }
