@@ -16,6 +16,8 @@ use crate::town::Town;
 use crate::town::config::Config;
 
 const RECHECK_EVERY: Duration = Duration::from_millis(500);
+/// The free space that ends the condition. It is more than what begins it, so that a disk at the limit raises one alert.
+const ROOM_TO_RECOVER: u64 = 8 * free_space::NO_ROOM;
 
 /// Returns at once if the town's disk has room. Otherwise sends one alert, and returns when the disk has room again or
 /// the daemon stops.
@@ -45,7 +47,9 @@ pub fn run(town: &Town, config: &Config, stopping: &AtomicBool) -> Result<()> {
                 json!({ "since": since.wall, "until": Utc::now() }),
             )
         };
-        if !free_space::is_full(town.root()) && Store::open(town).and_then(record).is_ok() {
+        if !free_space::lacks_room_for(town.root(), ROOM_TO_RECOVER)
+            && Store::open(town).and_then(record).is_ok()
+        {
             break;
         }
     }

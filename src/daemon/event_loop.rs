@@ -266,6 +266,8 @@ impl Daemon {
     }
 
     fn survey_ended(&mut self, survey: Survey) {
+        // The board's job also runs once without a board, to close an alert that an earlier daemon has left.
+        let is_first = self.awaiting_first_action.is_none();
         self.awaiting_first_action.get_or_insert_with(|| survey.due.iter().cloned().collect());
         for address in survey.due {
             self.agenda.enqueue(DaemonJob::Supervise(address));
@@ -281,7 +283,7 @@ impl Daemon {
         {
             self.agenda.enqueue(DaemonJob::KeepLink);
         }
-        if self.config.config.settings.board.listen().is_some()
+        if (is_first || self.config.config.settings.board.listen().is_some())
             && !self.agenda.is_running(&DaemonJob::KeepBoard)
         {
             self.agenda.enqueue(DaemonJob::KeepBoard);

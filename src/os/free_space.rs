@@ -29,7 +29,11 @@ pub fn free_disk(path: &Path) -> Result<u64> {
 
 /// Whether nothing more can be written in `folder`. This tries a write, because a quota does not show in the free space.
 pub fn is_full(folder: &Path) -> bool {
-    let written =
-        tempfile::tempfile_in(folder).and_then(|mut file| file.write_all(&vec![1; NO_ROOM as usize]));
+    lacks_room_for(folder, NO_ROOM)
+}
+
+/// Whether a write of this many bytes in `folder` fails for lack of room.
+pub fn lacks_room_for(folder: &Path, bytes: u64) -> bool {
+    let written = tempfile::tempfile_in(folder).and_then(|mut file| file.write_all(&vec![1; bytes as usize]));
     written.is_err_and(|error| matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded))
 }

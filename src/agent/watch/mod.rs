@@ -73,8 +73,8 @@ pub fn watch_over(
     first_failure.map_or(Ok(()), Err)
 }
 
-/// Whether an alert with this condition is about a question, a stop, a login, a limit, a CLI's settings, or a rig's rules or
-/// token.
+/// Whether an alert with this condition is about a question, a stop, a login, a limit, a CLI's settings, the board,
+/// or a rig's rules or token.
 pub fn only_a_person_can_fix(condition: &str) -> bool {
     matches!(
         condition.split(':').next(),
@@ -84,6 +84,7 @@ pub fn only_a_person_can_fix(condition: &str) -> bool {
                 | "draft"
                 | "idle"
                 | "ended"
+                | "board-fails"
                 | "limit"
                 | "failed"
                 | "submit"

@@ -81,6 +81,10 @@ fn observe(context: &Context, agent: &AgentSnapshot, record: &StopRecord) -> Res
     };
     let cli = agent.as_cli_snapshot();
     let state = agent.observed_state();
+    if state == State::Held || (state == State::Exited && agent.is_adopted()) {
+        // The agent is no longer idle, and has an alert about that.
+        return Ok(StopObservation::Unwanted);
+    }
     let is_in_turn = cli.is_some_and(|cli| cli.is_busy() || cli.activity.turns.turn != Turn::Over);
     if is_in_turn && !matches!(state, State::Idle | State::Draft) {
         return Ok(StopObservation::Working);

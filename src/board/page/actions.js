@@ -53,6 +53,7 @@ function ask({ title, verb, text = "", isCode = false, input, option }) {
   byId("dialog-option").lastElementChild.textContent = option ?? "";
   byId("dialog-check").checked = true;
   dialog.showModal();
+  dialog.scrollTop = 0;
   // The "close" event is not used, because it comes later, when the dialog may be asking the next question.
   return new Promise((resolve) => {
     dialog.onsubmit = ({ submitter }) => resolve(submitter.value ? { text: field.value, isChecked: byId("dialog-check").checked } : null);

@@ -80,6 +80,9 @@ fn a_nights_problems_are_shown_and_fixed_with_the_buttons() {
     browser.await_text(&format!("#workers a[href={}]", pull["link"]), &format!("PR {}", pull["pr"]));
     browser.await_text("#mail .unread", "has failed");
     browser.await_text("#events", "The gate merged pull request");
+    browser.value(
+        "document.querySelectorAll('details').forEach((row) => (row.open = row.dataset.agent === 'docs'))",
+    );
     let mut backgrounds = Vec::new();
     for (name, width, scheme) in [
         ("phone-light", 360, "light"),

@@ -1,6 +1,6 @@
 //! An HTTP server that stands in for a notification service.
 
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
 use std::sync::{Arc, Mutex};
 
@@ -63,7 +63,7 @@ impl Receiver {
 }
 
 /// Reads one request. Returns `None` if the sender was ended before it had written all of it.
-fn read_request(stream: &mut (impl BufRead + Read)) -> Option<ReceivedRequest> {
+fn read_request(stream: &mut impl BufRead) -> Option<ReceivedRequest> {
     let lines = Vec::from_iter(stream.lines().map_while(Result::ok).take_while(|line| !line.is_empty()));
     let length =
         lines.iter().find_map(|line| line.to_lowercase().strip_prefix("content-length: ")?.parse().ok());
