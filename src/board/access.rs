@@ -115,7 +115,7 @@ fn read_or_create_token(path: &Path) -> Result<String> {
     ensure!(
         token.len() >= SHORTEST_TOKEN
             && token.chars().all(|it| it.is_ascii_alphanumeric() || "-_".contains(it)),
-        "a token is {SHORTEST_TOKEN} or more letters, digits, `-` and `_`; name a new file to have one generated"
+        "a token is {SHORTEST_TOKEN} or more letters, digits, `-` and `_`; delete the file to have one generated"
     );
     Ok(token)
 }

@@ -18,7 +18,7 @@ use crate::agent::model::{lock, requests};
 use crate::agent::observe::observer::Observer;
 use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::observe::timeline;
-use crate::agent::rules::plan::LifecycleStep;
+use crate::agent::rules::plan::{LifecycleStep, OVERDUE_START};
 use crate::agent::watch;
 use crate::context::Context;
 use crate::formula::{Builtin, StepRunner};
@@ -240,13 +240,7 @@ impl<'a> Cycle<'a> {
                     && matches!(agent.step, LifecycleStep::Start(..))
                     && agent.record.request.is_none()
                 {
-                    requests::file(
-                        self.context,
-                        address,
-                        RequestKind::Spawn,
-                        "the Deacon found that it should be running",
-                        None,
-                    )?;
+                    requests::file(self.context, address, RequestKind::Spawn, OVERDUE_START, None)?;
                 }
                 Ok(())
             })?;

@@ -2,6 +2,7 @@
 //! others.
 
 mod alerts;
+mod board;
 mod chain;
 pub mod check;
 mod files;
@@ -70,6 +71,7 @@ pub fn run_checks(scope: &DoctorScope) -> Result<Vec<DoctorCheck>> {
             checks.extend(fleet::check(context));
             checks.push(chain::health(context));
             checks.extend(alerts::all(context));
+            checks.extend(board::check(context));
         }
         None => {
             let skipped = |name| {

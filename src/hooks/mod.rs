@@ -166,7 +166,7 @@ impl<'a> HookCall<'a> {
                 task["description"].as_str().or(task["prompt"].as_str()).unwrap_or_default(),
                 100,
             ),
-            wait: tool_call::shell_sleep(task["command"].as_str().unwrap_or_default()),
+            wait: tool_call::background_sleep(task["command"].as_str().unwrap_or_default()),
             is_scheduled: session_crons.as_array().is_some_and(|crons| crons.contains(task)),
         });
         let events = [

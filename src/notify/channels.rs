@@ -4,7 +4,7 @@ use std::process::Command;
 
 use super::error::NotifyError;
 use super::message::Notification;
-use super::web::{self, DEADLINE, Redirects};
+use super::web::{self, DEADLINE, Recipient};
 use super::{secret_url, services};
 use crate::os::exec::{self, ExecError};
 use crate::text;
@@ -101,14 +101,13 @@ impl<'a> Channel<'a> {
             Destination::Desktop => show_on_desktop(message),
             Destination::Command(words) => run_command(town, words, message),
             Destination::Webhook(url) => {
-                web::post(&services::webhook_request(url, message), Redirects::Follow)
+                web::post(&services::webhook_request(url, message), Recipient::Unknown)
             }
             Destination::Service(settings @ ChannelSettings { kind, chat_id, .. }) => {
                 let url = url_of(town, settings.url()).map_err(NotifyError::Failed)?;
                 let chat_id = chat_id.as_ref().map(|id| id.0.as_str());
-                // Some receivers of plain JSON redirect once they have taken it.
-                let redirects = if *kind == Service::Json { Redirects::Follow } else { Redirects::Refuse };
-                web::post(&services::request(*kind, &url, chat_id, message), redirects)
+                let recipient = if *kind == Service::Json { Recipient::Unknown } else { Recipient::Service };
+                web::post(&services::request(*kind, &url, chat_id, message), recipient)
             }
         }
     }

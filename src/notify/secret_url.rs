@@ -1,5 +1,8 @@
 //! A URL that holds a secret, such as a webhook's: finding its value, and keeping it out of error messages.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
+use percent_encoding::percent_decode_str;
+
 use crate::os::process_list::ProcessStart;
 use crate::town::config::{UrlSource, WebAddress};
 use crate::town::{Town, text_file};
@@ -12,13 +15,16 @@ pub fn resolve(town: &Town, source: UrlSource) -> Result<String, String> {
     let (text, place) = match source {
         UrlSource::Given(url) => return Ok(url.into()),
         UrlSource::Variable(name) => (variable(town, name)?, format!("the variable {name}")),
-        UrlSource::File(path) if path.contains("://") => {
-            return Err("its url_file is a URL, and must be the path of a file that holds one".into());
-        }
         UrlSource::File(path) => {
             let path = town.expand(path);
-            let text =
-                text_file::read(&path).map_err(|error| format!("{} cannot be read: {error}", path.display()));
+            // What names no file is not quoted, since it may be the URL itself.
+            let text = text_file::read(&path).map_err(|error| match path.try_exists() {
+                Ok(true) => format!("{} cannot be read: {error}", path.display()),
+                Ok(false) | Err(_) => {
+                    "its url_file must be the path of a file that holds the URL, and there is no such file"
+                        .into()
+                }
+            });
             (text?, path.display().to_string())
         }
     };
@@ -41,13 +47,35 @@ fn variable(town: &Town, name: &str) -> Result<String, String> {
     }
 }
 
-/// Returns `text` without `url` or any part of it but its host. A service's reply may quote its path or its token.
+/// Splits the user's name and password off `url`. Returns the rest of it, and the two as HTTP's Basic scheme sends them.
+pub fn split_login(url: &str) -> (String, Option<String>) {
+    let authority = url.parse::<http::Uri>().ok().and_then(|uri| uri.into_parts().authority);
+    let Some((login, _)) = authority.as_ref().and_then(|authority| authority.as_str().rsplit_once('@'))
+    else {
+        return (url.into(), None);
+    };
+    let empty_password = (!login.contains(':')).then_some(b':');
+    let decoded = Vec::from_iter(percent_decode_str(login).chain(empty_password));
+    (url.replacen(&format!("{login}@"), "", 1), Some(BASE64_STANDARD.encode(decoded)))
+}
+
+/// Returns `text` without `url` or any part of it but its host. A service's reply may quote its path or its token,
+/// decoded or in another case.
 pub fn hide_in(text: &str, url: &str) -> String {
     let host = url.parse::<http::Uri>().ok().and_then(|uri| uri.host().map(String::from));
-    let is_secret = |part: &&str| part.len() >= SHORTEST_SECRET && Some(*part) != host.as_deref();
     let after_scheme = url.split_once("://").map_or(url, |(_, rest)| rest);
-    let parts = after_scheme.split(['/', '?', '&', '=', ':', '@', '#']).filter(is_secret);
-    parts.fold(text.replace(url, "its address"), |text, part| text.replace(part, "…"))
+    let parts = after_scheme.split(['/', '?', '&', '=', ':', '@', '#']);
+    let forms =
+        parts.flat_map(|part| [part.into(), percent_decode_str(part).decode_utf8_lossy().into_owned()]);
+    let is_secret = |part: &String| part.len() >= SHORTEST_SECRET && Some(part) != host.as_ref();
+    let mut text = text.replace(url, "its address");
+    for secret in split_login(url).1.into_iter().chain(forms).filter(is_secret) {
+        let lower_case = text.to_ascii_lowercase();
+        for (start, _) in lower_case.rmatch_indices(&secret.to_ascii_lowercase()) {
+            text.replace_range(start..start + secret.len(), "…");
+        }
+    }
+    text
 }
 
 #[cfg(test)]
@@ -59,5 +87,13 @@ mod tests {
         let url = "https://me:hunter2@chat.example/bot12:SECRET/send?auth=abcdef";
         let error = format!("{url} failed: chat.example has no /bot12:SECRET/send for hunter2, abcdef");
         assert_eq!(hide_in(&error, url), "its address failed: chat.example has no /…:…/send for …, …");
+        assert_eq!(hide_in("no /bot12:secret for Basic bWU6aHVudGVyMg==", url), "no /…:… for Basic …");
+    }
+
+    #[test]
+    fn a_login_is_decoded_before_it_is_sent() {
+        let login = Some(BASE64_STANDARD.encode("me:p@ss/1"));
+        assert_eq!(split_login("https://me:p%40ss%2F1@host/a@b"), ("https://host/a@b".into(), login));
+        assert_eq!(split_login("https://host/a@b"), ("https://host/a@b".into(), None));
     }
 }

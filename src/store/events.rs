@@ -25,6 +25,14 @@ pub struct Event {
     pub details: Map<String, Value>,
 }
 
+impl Event {
+    /// The agent's last lines of output, which an event about the end of its run has.
+    pub fn last_lines(&self) -> Vec<&str> {
+        let lines = self.details.get("last_lines").and_then(Value::as_array);
+        lines.into_iter().flatten().filter_map(Value::as_str).collect()
+    }
+}
+
 impl Store {
     /// Adds an event to the log.
     pub fn record(&self, kind: &str, agent: Option<&str>, reason: &str) -> Result<()> {

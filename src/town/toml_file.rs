@@ -50,18 +50,22 @@ impl TomlError {
 
 pub fn parse<T: DeserializeOwned>(source: &str) -> Result<T, TomlError> {
     toml::from_str(source).map_err(|error| {
-        let message = suggest(error.message()).unwrap_or_else(|| without_type_names(error.message()));
+        let found = error.message();
+        let message =
+            without_address(found).or_else(|| suggest(found)).unwrap_or_else(|| without_type_names(found));
         TomlError { span: error.span(), message }
     })
 }
 
+/// Rewords a message in which serde quotes a URL, which may be a secret in the wrong place. Returns `None` for any other.
+fn without_address(message: &str) -> Option<String> {
+    let (_, expected) = message.rsplit_once(", expected ").filter(|_| message.contains("://"))?;
+    let expected = if expected.starts_with("struct ") { "a table of keys" } else { expected.trim() };
+    Some(format!("expected {expected} here, and not an address"))
+}
+
 /// Replaces the Rust type names in serde's message with plain words.
 fn without_type_names(message: &str) -> String {
-    // serde quotes the value that it has found, which may be a secret in the wrong place.
-    if let Some((_, expected)) = message.rsplit_once(", expected ").filter(|_| message.contains("://")) {
-        let expected = if expected.starts_with("struct ") { "a table of keys" } else { expected.trim() };
-        return format!("expected {expected} here, and not an address");
-    }
     if message.starts_with("invalid type: map, expected a sequence") {
         return "expected a list; a table that can be repeated has double brackets, like [[notify.channels]]"
             .into();

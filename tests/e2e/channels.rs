@@ -76,6 +76,8 @@ fn a_failing_channel_is_reported_without_its_secret_until_it_is_corrected() {
     let receiver = Receiver::start(|path, _| match path.split('/').nth(1) {
         Some("gone") => (404, json!({ "message": format!("Unknown webhook {path}") }).to_string()),
         Some("mistyped") => (302, String::new()),
+        Some("portal") => (200, "<html>Please log in</html>".into()),
+        Some("refused") => (200, json!({ "ok": false, "error": "chat not found" }).to_string()),
         _ => (200, String::new()),
     });
     let town = Town::up(Mode::Tmux, NO_DESKTOP);
@@ -89,8 +91,21 @@ fn a_failing_channel_is_reported_without_its_secret_until_it_is_corrected() {
     let slack = |path: &str| {
         NO_DESKTOP.to_owned() + &channel("slack", &format!("url = '{}/{path}/{SECRET}'", receiver.url))
     };
-    town.configure(&slack("mistyped"));
-    assert_has(town.gt(&["notify", "test"]).out, "answered 302");
+    for (path, why) in [("mistyped", "answered 302"), ("portal", "a web page"), ("refused", "chat not found")]
+    {
+        town.configure(&slack(path));
+        assert_has(town.gt(&["notify", "test"]).out, why);
+    }
+    let misplaced = [
+        (channel(&format!("https://chat.example/{SECRET}"), ""), "not an address"),
+        (channel("slack", &format!("url_file = 'chat.example/{SECRET}'")), "no such file"),
+    ];
+    for (config, why) in misplaced {
+        town.configure(&(NO_DESKTOP.to_owned() + &config));
+        let CommandOutput { out, err, .. } = town.gt(&["notify", "test"]);
+        let shown = out + &err;
+        assert!(shown.contains(why) && !shown.contains(SECRET), "{shown}");
+    }
     town.configure(&(slack("gone") + &channel("json", "url_env = 'NOT_SET'")));
     assert_eq!(town.gt(&["notify", "test"]).code, Some(1));
     let warning = alert_warnings(&town);

@@ -16,6 +16,7 @@ fn an_agent_that_ends_for_good_is_told_of_once_with_its_status(mode: Mode) {
     let town = Town::up(mode, &config);
     town.wait_for_text("../desktop", "job exited with status 3 on a full disk, and will not be restarted");
     town.wait_for_text("../desktop", "tidy exited with status 0, and will not be restarted");
+    assert_has(town.read("../desktop"), "No space left on device");
     let needs = || town.json(&["status"])["needs"].take();
     assert_eq!(
         [&needs()[0]["kind"], &needs()[1]["kind"], &needs()[2]],

@@ -14,6 +14,7 @@ use crate::agent::model::asks::{Asks, Press};
 use crate::agent::model::lock::LockedAgent;
 use crate::agent::observe::cli::{CliSnapshot, Terminal};
 use crate::agent::rules::question::{Choice, Question};
+use crate::agent::rules::verdict::CliProcess;
 use crate::context::Context;
 use crate::os::clock;
 use crate::text;
@@ -109,6 +110,7 @@ pub fn answer(
 fn find_open(context: &Context, earlier: &CliSnapshot, id: &str) -> Result<OpenQuestion> {
     let cli = earlier.retake(context)?;
     let Some(question) = cli.question.clone().filter(|question| question.id == id) else {
+        ensure!(cli.process != CliProcess::Suspended, "its process is suspended");
         let asks: Asks = context.store.get_or_default(&cli.subject.address)?;
         let what = if asks.presses.iter().any(|press| press.question == id) {
             "has been answered"

@@ -13,6 +13,8 @@ use crate::town::config::{RecoveryPolicy, RestartPolicy, RestartWhen};
 pub const STEP_IS_OVER: &str = "its step is over";
 /// The reason given for starting an agent that has never run.
 pub const FIRST_START: &str = "it should be running, and was not";
+/// The reason given when the Deacon asks for a start that the daemon has not made yet.
+pub const OVERDUE_START: &str = "the Deacon found that it should be running";
 const REQUEST_EXPIRY: Duration = Duration::from_secs(6 * 3600);
 /// How long a replacement waits when tmux could not be asked about the agent's pane.
 const RECHECK_AFTER: Duration = Duration::from_secs(5);

@@ -21,6 +21,7 @@ use crate::runtime::role::Role;
 use crate::runtime::state::State;
 use crate::runtime::turns::tool_call::Wait;
 use crate::store::escalations::EscalationDraft;
+use crate::store::events::Event;
 use crate::text;
 
 /// The start of the condition of an alert about an idle agent.
@@ -31,6 +32,9 @@ pub const ENDED_CONDITION: &str = "ended:";
 const MESSAGE_QUOTED: usize = 1200;
 /// The most characters of that message in the alert's title.
 const MESSAGE_IN_TITLE: usize = 120;
+/// How many of an ended agent's last lines an alert quotes, and how many of its last events may hold them.
+const LINES_QUOTED: usize = 8;
+const EVENTS_SEARCHED: u32 = 10;
 
 /// Raises or resolves the alert about the agent's latest stop. Returns how soon that alert may be due.
 pub fn report(context: &Context, agent: &AgentSnapshot) -> Result<Option<Duration>> {
@@ -43,7 +47,7 @@ pub fn report(context: &Context, agent: &AgentSnapshot) -> Result<Option<Duratio
     response.resolve.map_or(Ok(()), |condition| notify::resolve(context, &condition))?;
     if response.next == StopStep::Tell {
         let (kind, draft) = match agent.final_ending() {
-            Some(ending) => (ENDED_CONDITION, about_ending(agent, ending)),
+            Some(ending) => (ENDED_CONDITION, about_ending(context, agent, ending)?),
             None => (IDLE_CONDITION, about_idleness(context, agent)),
         };
         let condition = format!("{kind}{address}:{}", record.name());
@@ -87,7 +91,10 @@ fn observe(context: &Context, agent: &AgentSnapshot, record: &StopRecord) -> Res
     }
     let is_in_turn = cli.is_some_and(|cli| cli.is_busy() || cli.activity.turns.turn != Turn::Over);
     if is_in_turn && !matches!(state, State::Idle | State::Draft) {
-        return Ok(StopObservation::Working);
+        let is_command =
+            cli.is_some_and(|cli| cli.activity.has_reports() && !cli.activity.turns.has_prompted_turn());
+        // A command of the CLI's own, such as a compaction, does not answer what the agent has last said.
+        return Ok(if is_command { StopObservation::Undecided } else { StopObservation::Working });
     }
     let name = match (cli, last_end(agent)) {
         (Some(cli), _)
@@ -166,17 +173,29 @@ fn about_idleness(context: &Context, agent: &AgentSnapshot) -> EscalationDraft {
     draft(Severity::Medium, address, title, paragraphs)
 }
 
-fn about_ending(agent: &AgentSnapshot, ending: &RunEnding) -> EscalationDraft {
+fn about_ending(context: &Context, agent: &AgentSnapshot, ending: &RunEnding) -> Result<EscalationDraft> {
     let address = &agent.address;
-    let is_of_this_run =
-        |end: &&TurnEnd| ending.run.as_ref().is_some_and(|run| end.ended_at >= run.started.wall);
-    let paragraphs = [
-        agent.last_turn.as_ref().filter(is_of_this_run).and_then(|end| quote(&end.message)),
-        Some("Its `restart` setting in town.toml rules out a restart.".into()),
-        Some(format!("`gt peek {address}` shows its last output, and `gt start {address}` runs it again.")),
-    ];
+    let mut words = None;
+    let mut advice = format!("`gt start {address}` runs it again.");
+    if let Some(run) = &ending.run {
+        let last_turn = agent.last_turn.as_ref().filter(|end| end.ended_at >= run.started.wall);
+        let events = context.store.events_since(Some(address), run.started.wall, EVENTS_SEARCHED)?;
+        let printed =
+            events.iter().rev().map(Event::last_lines).find(|lines| !lines.is_empty()).unwrap_or_default();
+        let printed = printed[printed.len().saturating_sub(LINES_QUOTED)..].join("\n");
+        let has_finished = ending.cause == EndCause::Finished;
+        words = last_turn.filter(|_| has_finished).and_then(|end| quote(&end.message)).or(quote(&printed));
+        advice = format!("`gt peek {address}` shows its last output, and {advice}");
+    }
+    let paragraphs =
+        [words, Some("Its `restart` setting in town.toml rules out a restart.".into()), Some(advice)];
     let severity = if ending.cause == EndCause::Finished { Severity::Medium } else { Severity::High };
-    draft(severity, address, format!("{address} {}, and will not be restarted", ending.summary), paragraphs)
+    Ok(draft(
+        severity,
+        address,
+        format!("{address} {}, and will not be restarted", ending.summary),
+        paragraphs,
+    ))
 }
 
 fn quote(message: &str) -> Option<String> {

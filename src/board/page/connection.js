@@ -57,7 +57,8 @@ function finishOpening() {
 function reconnect(isRefused) {
   source.close();
   source = null;
-  warn(isRefused ? "Connection lost: this address is refused. Open the one that `gt board` prints, or scan `gt board --qr`." : "Connection lost. Trying again.");
+  const refusal = token ? "Connection lost: this address is refused." : "This browser does not have the board's token yet.";
+  warn(isRefused ? `${refusal} Open the address that \`gt board\` prints, or scan \`gt board --qr\`.` : "Connection lost. Trying again.");
   setTimeout(connect, RETRY_MS);
 }
 

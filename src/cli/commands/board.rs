@@ -1,9 +1,8 @@
 //! `gt board`, which serves a live web page of the town on a loopback address, or prints the address of the one that is
 //! running.
 
-use std::net::{SocketAddr, TcpStream};
+use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::time::Duration;
 
 use anyhow::{Context as _, Result};
 use clap::Args;
@@ -17,11 +16,7 @@ use crate::cli::input::Json;
 use crate::cli::output::{self, say};
 use crate::cli::town_arg::TownArg;
 use crate::context::Context;
-use crate::os::clock;
 use crate::town::config::board::{BoardSettings, parse_loopback_address};
-
-/// How long a running daemon gets to start the board after an edit of town.toml.
-const DAEMON_STARTS_IT_WITHIN: Duration = Duration::from_secs(5);
 
 /// The arguments of `gt board`.
 #[derive(Args)]
@@ -53,6 +48,9 @@ pub fn run(args: BoardArgs, town_arg: &TownArg) -> Result<()> {
     if args.for_daemon {
         return board::serve_for_daemon(town.clone(), config.clone());
     }
+    if let Some(problem) = &config.problem {
+        output::warn(&format!("town.toml is invalid, so the last good settings are used: {problem}"));
+    }
     let has_own_settings = args.listen.is_some() || args.token_file.is_some() || !args.allow_host.is_empty();
     let configured = settings.listen().filter(|_| !has_own_settings);
     let token_file = match configured {
@@ -65,7 +63,7 @@ pub fn run(args: BoardArgs, town_arg: &TownArg) -> Result<()> {
     };
     let hosts = args.allow_host.iter().cloned().chain(settings.host()).collect();
     // The wait comes first, since a board that is starting may have yet to write the token.
-    let served_at = configured.filter(|address| is_served(&context, *address));
+    let served_at = configured.filter(|address| board::is_served(town, *address));
     let access = BoardAccess::new(token_file.as_deref(), hosts)?;
     if let Some(address) = served_at {
         return print_urls(&args, settings, address, &access, "The board is running already.");
@@ -74,15 +72,6 @@ pub fn run(args: BoardArgs, town_arg: &TownArg) -> Result<()> {
     let listener = board::listen(args.listen.or(configured))?;
     print_urls(&args, settings, listener.local_addr()?, &access, "Press Ctrl-C to stop.")?;
     board::serve(town.clone(), listener, access)
-}
-
-/// Whether another process serves this town's board at `address`.
-fn is_served(Context { town, .. }: &Context, address: SocketAddr) -> bool {
-    let patience = if town.daemon_runs() { DAEMON_STARTS_IT_WITHIN } else { Duration::ZERO };
-    // The lock is tried only once something listens, so that a board that is starting never finds it taken.
-    let is_listening = || TcpStream::connect_timeout(&address, Duration::from_secs(1)).is_ok();
-    clock::wait_until(patience, is_listening)
-        && town.try_lock("board", Duration::ZERO).is_ok_and(|it| it.is_none())
 }
 
 fn print_urls(

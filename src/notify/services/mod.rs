@@ -47,6 +47,7 @@ pub fn request(service: Service, url: &str, chat_id: Option<&str>, message: &Not
 /// `content`.
 pub fn webhook_request(url: &str, message: &Notification) -> WebRequest {
     let mut body = plain_json(message);
+    body["text"] = break_mentions(body["text"].as_str().unwrap_or_default()).into();
     let mut for_discord = discord(message);
     for key in ["content", "allowed_mentions"] {
         body[key] = for_discord[key].take();

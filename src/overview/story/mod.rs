@@ -54,10 +54,8 @@ impl StoryEntry {
             None => event.reason.clone(),
         };
         let sentence = text::one_line(&format!("{start} {reason}"));
-        let lines = event.details.get("last_lines").and_then(|lines| lines.as_array()).into_iter().flatten();
-        let lines = lines
-            .filter_map(|line| line.as_str())
-            .filter(|line| !is_only_a_border(line) && tone == Tone::Bad);
+        let lines =
+            event.last_lines().into_iter().filter(|line| !is_only_a_border(line) && tone == Tone::Bad);
         let mut last_words =
             Vec::from_iter(lines.rev().take(LAST_LINES_SHOWN).map(|line| text::shorten(line, 160)));
         last_words.reverse();
@@ -90,7 +88,7 @@ pub fn is_routine(event: &Event) -> bool {
         | "worker.published"
         | "escalation.acknowledged"
         | "escalation.closed" => true,
-        "agent.started" if event.reason == plan::FIRST_START => true,
+        "agent.started" if [plan::FIRST_START, plan::OVERDUE_START].contains(&&*event.reason) => true,
         "agent.started" | "agent.stopped" | "agent.exited" => is_worker_event && !is_crash(event),
         "conversation.left" => is_worker_event,
         "worker.status" => {

@@ -70,9 +70,16 @@ pub fn of_period(
         let sharers =
             repositories.iter().filter(|(agent, path)| *agent != address && Some(path) == repository);
         let sharers = Vec::from_iter(sharers.map(|(agent, _)| agent.as_str()));
-        let (commits, uncommitted) = match repository {
-            Some(path) => read_repository(&Git { dir: path.clone() }, since),
-            None => (own().find(|it| it.kind == "worker.published").and_then(published_commits), None),
+        let is_an_agents = |folder: &Path| repositories.iter().any(|(_, path)| path == folder);
+        let published = || own().find(|it| it.kind == "worker.published").and_then(published_commits);
+        let (changes, commits) = match repository.map(|path| read_repository(path, since, is_an_agents)) {
+            Some(Ok((commits, uncommitted))) => {
+                (Some(describe_changes(&commits, uncommitted, &sharers)), commits)
+            }
+            Some(Err(error)) => (Some(format!("its repository cannot be read ({error:#})")), Vec::new()),
+            None => published().map_or_else(Default::default, |commits| {
+                (Some(describe_changes(&commits, UncommittedWork::default(), &[])), commits)
+            }),
         };
         let last_turn =
             own().find(|event| event.kind == "agent.turn_ended" && !event.reason.trim().is_empty());
@@ -80,8 +87,8 @@ pub fn of_period(
             agent: address.clone(),
             issue: context.store.get::<AlertTopic>(address)?.map(|topic| text::one_line(&topic.title)),
             last_message: last_turn.map(|event| text::printable(event.reason.trim())),
-            changes: commits.as_ref().map(|commits| describe_changes(commits, uncommitted, &sharers)),
-            commits: commits.unwrap_or_default(),
+            changes,
+            commits,
             times: describe_times(timelines.get(address).map_or(&[], Vec::as_slice), since),
         });
     }
@@ -106,10 +113,21 @@ fn repository_of(context: &Context, address: &str) -> Option<PathBuf> {
     (!is_in_town && !home.as_deref().is_some_and(is_above)).then(|| top.into())
 }
 
-/// Reads the period's commits and the uncommitted work. A repository that git cannot read, such as one without any
-/// commit, has neither.
-fn read_repository(git: &Git, since: DateTime<Utc>) -> (Option<Vec<CommitSummary>>, Option<UncommittedWork>) {
-    (git.commits_made_since(since).ok(), git.uncommitted_work().ok())
+/// Reads the period's commits and the uncommitted work. The commits include those of the worktrees inside `top`, unless
+/// such a worktree is another agent's.
+fn read_repository(
+    top: &Path,
+    since: DateTime<Utc>,
+    is_an_agents: impl Fn(&Path) -> bool,
+) -> Result<(Vec<CommitSummary>, UncommittedWork)> {
+    let git = Git { dir: top.into() };
+    let mut commits = git.commits_made_since(since)?;
+    for inner in git.inner_worktrees()?.iter().filter(|inner| !is_an_agents(&inner.dir)) {
+        // A damaged worktree must not hide the rest of the work.
+        let made = inner.commits_made_since(since).unwrap_or_default();
+        commits.extend(Vec::from_iter(made.into_iter().filter(|commit| !commits.contains(commit))));
+    }
+    Ok((commits, git.uncommitted_work()?))
 }
 
 /// A worker's commits, as they were when it last pushed them. Its worktree is removed after the merge.
@@ -117,11 +135,7 @@ fn published_commits(event: &Event) -> Option<Vec<CommitSummary>> {
     serde_json::from_value(event.details.get("commits")?.clone()).ok()
 }
 
-fn describe_changes(
-    commits: &[CommitSummary],
-    uncommitted: Option<UncommittedWork>,
-    sharers: &[&str],
-) -> String {
+fn describe_changes(commits: &[CommitSummary], uncommitted: UncommittedWork, sharers: &[&str]) -> String {
     let lines = |lines: ChangedLines| format!("+{} -{}", lines.added, lines.removed);
     let mut line = match commits.len() {
         0 => "no commits".into(),
@@ -129,7 +143,7 @@ fn describe_changes(
             format!("{} ({})", text::count(count, "commit"), lines(commits.iter().map(|it| it.lines).sum()))
         }
     };
-    if let Some(UncommittedWork { files: files @ 1.., lines: changed }) = uncommitted {
+    if let UncommittedWork { files: files @ 1.., lines: changed } = uncommitted {
         let changed =
             if changed == ChangedLines::default() { String::new() } else { format!(" ({})", lines(changed)) };
         line += &format!(", {} not committed{changed}", text::count(files, "file"));

@@ -20,6 +20,8 @@ pub struct Menu {
     pub unnumbered: Vec<UnnumberedOption>,
     /// Whether the screen says that it leaves out a part of the question.
     pub is_cut: bool,
+    /// How many earlier answers the conversation above the question shows.
+    pub answers_above: usize,
     /// Whether a text field has the keyboard, so that a digit would be typed into it.
     pub is_in_text_field: bool,
     /// Whether the options have digits. Otherwise one is chosen with the arrow keys and Enter.
@@ -44,8 +46,14 @@ struct OptionLine {
     option: MenuOption,
 }
 
-/// Reads the question in `panel`. Returns `None` if the panel offers no answer that takes only one key.
-pub(super) fn read(panel: &ScreenPassage, before_cursor: &str, screen: &ScreenRules) -> Option<Menu> {
+/// Reads the question in `panel`, which is a part of `whole_screen`. Returns `None` if the panel offers no answer that
+/// takes only one key.
+pub(super) fn read(
+    whole_screen: &str,
+    panel: &ScreenPassage,
+    before_cursor: &str,
+    screen: &ScreenRules,
+) -> Option<Menu> {
     let rules = screen.question.as_ref()?;
     let lines = &panel.lines;
     let mut found =
@@ -60,7 +68,12 @@ pub(super) fn read(panel: &ScreenPassage, before_cursor: &str, screen: &ScreenRu
     let width = lines.iter().map(|line| unframed(line).trim_end().width()).max().unwrap_or_default();
     let options =
         found.into_iter().zip(ends).map(|(it, end)| with_lines_below(it, &lines[..end], width, rules));
-    let prose = lines[..prose_end].iter().map(|line| single_spaced(&unframed(line)));
+    // Options of which none is selected take no digit, so their numbers are left out.
+    let without_number = |line: &String| match option_on(0, line, &rules.option) {
+        Some(found) if prose_end == lines.len() => found.option.label,
+        Some(_) | None => single_spaced(&unframed(line)),
+    };
+    let prose = lines[..prose_end].iter().map(without_number);
     let menu = Menu {
         prose: prose.filter(|line| !line.is_empty() && !finds(&rules.hint, line)).collect(),
         options: options.collect(),
@@ -71,7 +84,8 @@ pub(super) fn read(panel: &ScreenPassage, before_cursor: &str, screen: &ScreenRu
             .filter(|option| panel.matches(&option.panel) && !panel.is(&option.unless))
             .cloned()
             .collect(),
-        is_cut: lines.iter().any(|line| finds(&rules.cut, line)),
+        is_cut: finds(&rules.cut, &lines.join("\n")),
+        answers_above: whole_screen.lines().filter(|line| finds(&rules.answered, line)).count(),
         is_in_text_field: panel.is(&rules.typing_panel) || finds(&rules.typing_before_cursor, before_cursor),
     };
     (!menu.options.is_empty() || !menu.unnumbered.is_empty()).then_some(menu)
@@ -133,7 +147,7 @@ fn unframed(line: &str) -> String {
     line.replace(|character| FRAME.contains(character), " ")
 }
 
-fn single_spaced(text: &str) -> String {
+pub fn single_spaced(text: &str) -> String {
     Vec::from_iter(text.split_whitespace()).join(" ")
 }
 

@@ -71,14 +71,15 @@ pub fn plain_text(printed: &str) -> String {
 
 /// Splits a captured screen into its parts, and applies the first rule that matches.
 pub fn read(capture: &Capture, rules: &ScreenRules) -> ScreenReading {
-    let layout = Layout::of(&Grid::parse(&capture.cells), capture.cursor, rules);
+    let grid = Grid::parse(&capture.cells);
+    let layout = Layout::of(&grid, capture.cursor, rules);
     let rule = rules.rules.iter().find(|rule| rule_matches(rule, &layout, &capture.title));
     let is_question =
         rule.is_none_or(|rule| matches!(rule.state, State::Approval | State::Dialog) && rule.says.is_none());
     let parts = match &layout {
         Layout::Prompt(prompt) => read_prompt(prompt, rule, rules),
         Layout::Panel { panel, above, before_cursor } => ScreenReading {
-            menu: is_question.then(|| menu::read(panel, before_cursor, rules)).flatten(),
+            menu: is_question.then(|| menu::read(&grid.text, panel, before_cursor, rules)).flatten(),
             words: panel.bare_lines().collect::<Vec<_>>().join("\n"),
             limit_notice: limit_notice(above, Some(panel), rules),
             steps_to_choice: rule.and_then(|rule| steps_to(rule.choose.as_ref()?, panel, rules)),

@@ -68,8 +68,10 @@ pub struct QuestionRules {
     pub needs_terminal: Option<Pattern>,
     /// A line that only explains the keys.
     pub hint: Option<Pattern>,
-    /// A line that says that a part of the question is not shown.
+    /// A panel that does not show all of the question. Its lines are joined with line breaks.
     pub cut: Option<Pattern>,
+    /// A line of the conversation that records an earlier answer.
+    pub answered: Option<Pattern>,
     /// A panel in which a text field has the keyboard.
     pub typing_panel: Option<Pattern>,
     /// The cursor's row, up to the cursor, while a text field has the keyboard.

@@ -96,8 +96,14 @@ impl WaitRule {
     }
 }
 
+/// Returns how long a command line in the background sleeps before it ends. A loop may never end, so it declares no wait.
+pub fn background_sleep(command: &str) -> Wait {
+    let is_loop = command.split([' ', ';', '\n']).any(|word| word == "do");
+    if is_loop { Wait::Nothing } else { shell_sleep(command) }
+}
+
 /// Returns how long the `sleep` commands in a command line wait.
-pub fn shell_sleep(command: &str) -> Wait {
+fn shell_sleep(command: &str) -> Wait {
     let seconds = SHELL_SLEEP.captures_iter(command).map(|found| {
         let unit = match &found[2] {
             "h" => 3600.0,
@@ -148,5 +154,7 @@ mod tests {
         for (tool, input, expected) in cases {
             assert_eq!(ToolCall::new(tool, &input, DateTime::UNIX_EPOCH, &waits).wait, expected, "{input}");
         }
+        let in_background = ["sleep 9; make", "while :; do sleep 9; done"].map(background_sleep);
+        assert_eq!(in_background, [Wait::ShellSleep(seconds(9)), Wait::Nothing]);
     }
 }

@@ -23,8 +23,10 @@ fn the_daemon_keeps_the_board_running_with_a_lasting_token() {
     let town =
         Town::up(Mode::Tmux, &format!("[board]\nlisten = '{address}'\nurl = 'https://box.example.ts.net'"));
     town.wait_for_text("../desktop", "the board cannot start");
+    assert_has(town.gt(&["doctor"]).out, "it is not served at");
     drop(in_the_way);
     town.wait_until("the alert to close", || town.json(&["escalate", "list"])[0].is_null());
+    assert_has(town.gt(&["doctor"]).out, "it is served at");
     let urls = town.json(&["board"]);
     let token = text(&urls["url"]).split_once("?token=").unwrap().1.to_owned();
     assert_eq!(urls["remote_url"], format!("https://box.example.ts.net/?token={token}"));

@@ -25,6 +25,14 @@ fn an_idle_agent_is_told_of_once_until_its_next_turn(cli: Cli) {
     lab.wait_for_text("../desktop", BLOCKED);
     assert_eq!(Vec::from_iter(needs(&lab).iter().map(|need| need["kind"].clone())), ["idle"]);
 
+    let requests = lab.requests().len();
+    for keys in [cli.pick("/compact", "/compact", "/compress"), "Enter"] {
+        lab.tmux(&["send-keys", "-t", "=gt-a:", keys]);
+        lab.wait_for_cycles(2);
+    }
+    lab.wait_until("the compaction", || lab.requests().len() > requests);
+    lab.wait_for_cycles(4);
+    lab.await_state("a", "idle");
     lab.ok(&["session", "restart", "a", "--resume"]);
     lab.await_state("a", "idle");
     lab.wait_for_cycles(4);

@@ -236,6 +236,11 @@ impl TurnRecord {
         self.open_calls().map(|call| (call.wait, call.started)).chain(tasks)
     }
 
+    /// Returns true if a turn is in progress that has a message or has called a tool. A compaction has neither.
+    pub fn has_prompted_turn(&self) -> bool {
+        self.turn != Turn::Over && (!self.prompt.is_empty() || self.open_calls().next().is_some())
+    }
+
     /// Returns true if all that the conversation has been doing is to poll a task that has nothing new.
     pub fn is_polling_in_vain(&self) -> bool {
         self.logged.is_polling_in_vain() && self.turn != Turn::Over

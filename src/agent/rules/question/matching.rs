@@ -2,15 +2,18 @@
 //! the CLIs show them in any order.
 
 use crate::agent::model::asks::{Ask, FormQuestion, Request, RequestKind};
-use crate::runtime::screen::menu::{Menu, squeezed};
+use crate::runtime::screen::menu::{Menu, single_spaced, squeezed};
 
 /// How many characters at one end of a long text must be on the screen for that text to count as shown.
 const END_COMPARED: usize = 30;
+/// How long a line from the middle of a cut text must be to show which text that is.
+const SHORTEST_TELLING_LINE: usize = 8;
 
 /// The ask that the screen shows.
 pub struct AskMatch<'a> {
     pub ask: &'a Ask,
-    /// A name for the request, made from the times of all the asks that look the same.
+    /// A name for the request, made from the times of all the asks that look the same. If there are several, the number
+    /// of answers on the screen tells one from the next.
     pub name: String,
     /// Whether a different request fits the screen just as well.
     pub is_ambiguous: bool,
@@ -30,6 +33,15 @@ pub fn find<'a>(asks: &'a [Ask], menu: &Menu) -> Option<AskMatch<'a>> {
             .copied()
             .filter(|ask| is_shown(&ask.request) || form_question_in(&ask.request, menu).is_some()),
     );
+    if fitting.is_empty() && menu.is_cut {
+        let is_quoted = |ask: &&Ask| {
+            let whole = squeezed(&ask.request.text);
+            menu.prose
+                .iter()
+                .any(|line| squeezed(line).len() >= SHORTEST_TELLING_LINE && is_part_of(line, &whole))
+        };
+        fitting.extend(open.iter().copied().filter(is_quoted));
+    }
     if fitting.is_empty() && open.iter().all(|ask| ask.request.kind == RequestKind::Other) {
         // A plan or a form's summary may repeat nothing word for word.
         fitting.extend(open.iter().rfind(|ask| !ask.request.form.is_empty()).or(open.last()));
@@ -37,9 +49,10 @@ pub fn find<'a>(asks: &'a [Ask], menu: &Menu) -> Option<AskMatch<'a>> {
     let best = fitting.iter().map(|ask| fit(&ask.request, menu, &screen)).max()?;
     fitting.retain(|ask| fit(&ask.request, menu, &screen) == best);
     let ask = *fitting.first()?;
+    let answers = (fitting.len() > 1).then(|| format!(" {}", menu.answers_above));
     Some(AskMatch {
         ask,
-        name: String::from_iter(fitting.iter().map(|ask| ask.at.to_rfc3339())),
+        name: fitting.iter().map(|ask| ask.at.to_rfc3339()).chain(answers).collect(),
         is_ambiguous: fitting.iter().any(|other| other.request.text != ask.request.text),
     })
 }
@@ -70,12 +83,13 @@ pub fn is_part_of(line: &str, whole: &str) -> bool {
     forms.iter().any(|form| whole.contains(form.as_str()))
 }
 
-/// Says how well a request fits the screen: how much of the screen's text it explains, and then how much of its own
-/// text is there in one piece. The second tells `rm a` from `rm ab`.
-fn fit(request: &Request, menu: &Menu, screen: &str) -> (usize, usize) {
+/// Says how well a request fits the screen: how much of the screen's text it explains, then how much of its own text is
+/// there in one piece, and then whether with the same spaces. These tell `rm ab` from `rm a` and from `rm a b`.
+fn fit(request: &Request, menu: &Menu, screen: &str) -> (usize, usize, bool) {
     let whole = squeezed(&request.text);
     let explained = menu.prose.iter().filter(|line| is_part_of(line, &whole)).map(String::len).sum();
-    (explained, if screen.contains(&whole) { whole.len() } else { 0 })
+    let has_same_spaces = menu.prose.join(" ").contains(&single_spaced(&request.text));
+    (explained, if screen.contains(&whole) { whole.len() } else { 0 }, has_same_spaces)
 }
 
 /// The value in a line of the form `name: value`, or else the whole line.

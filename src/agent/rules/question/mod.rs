@@ -70,9 +70,20 @@ impl Question {
         let matched = matching::find(&asks.open, menu);
         let ask = matched.as_ref().map(|matched| matched.ask);
         let form_question = ask.and_then(|ask| matching::form_question_in(&ask.request, menu));
-        let options = options(menu, form_question, rules);
+        let mut options = options(menu, form_question, rules);
+        let (yes, no) = (number_of(&rules.yes, &options), number_of(&rules.no, &options));
+        if yes.is_some() && ask.map_or(menu.is_cut, |ask| ask.request.is_cut) {
+            // Nobody can approve what they cannot read, and two requests that are cut may look the same.
+            options
+                .iter_mut()
+                .zip(1..)
+                .filter(|(_, number)| Some(*number) != no)
+                .for_each(|(it, _)| it.key = None);
+        }
         let text = question_text(menu, ask.map(|ask| &ask.request));
-        let request = matched.as_ref().map_or(progress.into(), |matched| matched.name.clone());
+        let request = matched
+            .as_ref()
+            .map_or_else(|| format!("{progress} {}", menu.answers_above), |it| it.name.clone());
         let labels = squeezed(&String::from_iter(options.iter().map(QuestionOption::text)));
         let fingerprint = text::fingerprint(&format!("{request}\n{}\n{labels}", squeezed(&text)));
         let presses = asks.presses.iter().filter(|press| press.fingerprint == fingerprint).count();
@@ -81,14 +92,14 @@ impl Question {
                 Some("a text field of the question is open, so a key would be typed into it")
             }
             Some(AskMatch { is_ambiguous: true, .. }) => {
-                Some("its screen shows too little to tell which of several requests this is")
+                Some("its screen shows too little to tell which of several requests this is, so attach to it")
             }
             Some(_) | None => None,
         };
         Question {
             id: text::fingerprint(&format!("{fingerprint}{presses}"))[..ID_LENGTH].into(),
-            yes: number_of(&rules.yes, &options),
-            no: number_of(&rules.no, &options),
+            yes,
+            no,
             shown: text::fingerprint(&(squeezed(&menu.prose.concat()) + &labels)),
             ask: ask.map(|ask| ask.at),
             text,
@@ -131,7 +142,11 @@ impl Question {
 
     /// The arguments of `gt` that answer this question, with the choices that it takes in place of one.
     pub fn answer_command(&self, address: &str) -> String {
-        let choices = if self.yes.is_some() && self.no.is_some() { "yes|no" } else { "NUMBER" };
+        let choices = match [Choice::Yes, Choice::No].map(|choice| self.select(choice).is_ok()) {
+            [true, true] => "yes|no",
+            [false, true] if self.yes.is_some() => "no",
+            _ => "NUMBER",
+        };
         format!("answer {address} {choices} --question {}", self.id)
     }
 

@@ -24,8 +24,12 @@ fn read(runtime: &str, capture: &Capture, asks: &Asks) -> Option<Question> {
 
 /// Reads Codex's question about a command, of which the screen shows `shown`.
 fn about_command(shown: &str, asks: &Asks) -> Question {
+    below_conversation("", shown, asks)
+}
+
+fn below_conversation(above: &str, shown: &str, asks: &Asks) -> Question {
     let cells = format!(
-        "  Would you like to run the following command?\n  $ {shown}\n› 1. Yes, proceed (y)\n  \
+        "{above}\n  Would you like to run the following command?\n  $ {shown}\n› 1. Yes, proceed (y)\n  \
          2. No, and tell Codex what to do differently (esc)\n  Press enter to confirm or esc to cancel"
     );
     read("codex", &Capture { cells, title: String::new(), cursor: None }, asks).unwrap()
@@ -45,14 +49,15 @@ fn commands(commands: &[&str]) -> Asks {
 
 #[test]
 fn yes_and_no_are_found_by_their_labels_and_yes_is_never_always() {
+    // Claude's edit and its long plan are cut on the screen, and no hook has the rest, so they take no yes.
     let cases = [
         ("seed/claude/approval--bash-200x50", Some("1"), Some("4")),
         ("daily/claude/approval--auto-mode-fallback", Some("Enter"), Some("Enter")),
-        ("captured/claude/approval--edit", Some("1"), Some("3")),
+        ("captured/claude/approval--edit", None, Some("3")),
         ("captured/claude/approval--from-subagent-50x20", Some("1"), Some("4")),
         ("captured/claude/approval--mcp-tool", Some("1"), Some("3")),
         ("captured/claude/approval--plan", Some("1"), Some("2")),
-        ("daily/claude/approval--plan-long", Some("2"), Some("Escape")),
+        ("daily/claude/approval--plan-long", None, Some("Escape")),
         ("captured/claude/approval--question-206x24", None, None),
         ("seed/codex/approval--shell-50x20", Some("1"), Some("3")),
         ("captured/codex/approval--mcp-tool-205x59", Some("1"), Some("4")),
@@ -82,7 +87,8 @@ fn every_saved_approval_of_a_command_or_an_edit_can_be_answered_yes_and_no() {
         {
             let question = on_saved_screen(&format!("{folder}/{file}"), &Asks::default()).expect(file);
             let labels =
-                [Choice::Yes, Choice::No].map(|it| question.select(it).expect(file).1.label.as_str());
+                [question.yes, question.no].map(|it| question.options[it.expect(file) - 1].label.as_str());
+            assert_eq!(question.select(Choice::Yes).is_err(), question.text.ends_with(CUT_WARNING), "{file}");
             assert!(
                 ["Yes", "Yes, proceed (y)", "Allow", "Allow once"].contains(&labels[0]),
                 "{file}: {labels:?}"
@@ -151,7 +157,43 @@ fn the_exact_command_is_that_of_the_request_on_the_screen() {
 #[test]
 fn a_hook_that_does_not_fit_hides_nothing_and_a_cut_command_is_marked() {
     assert!(about_command("ls && rm -rf /", &commands(&["ls"])).text.contains("$ ls && rm -rf /"));
-    assert!(about_command("ls\n  [… 9 lines]", &Asks::default()).text.ends_with(CUT_WARNING));
+    let cut = about_command("ls\n  [… 9 lines]", &Asks::default());
+    assert!(cut.text.ends_with(CUT_WARNING));
+    assert_eq!(
+        [Choice::Yes, Choice::Number(1), Choice::No].map(|it| cut.select(it).is_ok()),
+        [false, false, true]
+    );
+}
+
+#[test]
+fn commands_that_differ_in_a_space_or_show_only_their_middle_are_told_apart() {
+    let long = format!("{0} && make install && {0}", "true ".repeat(9).trim());
+    let asks = commands(&["rm a b", "rm ab", &long]);
+    for (shown, exact) in [("rm a b", "rm a b"), ("rm ab", "rm ab"), ("make install\n  [… 2 lines]", &long)]
+    {
+        let question = about_command(shown, &asks);
+        assert!(question.text.ends_with(exact) && question.obstacle.is_none(), "{question:#?}");
+    }
+}
+
+#[test]
+fn an_answer_in_the_terminal_gives_a_request_that_looks_the_same_another_id() {
+    for asks in [commands(&["ls", "ls"]), Asks::default()] {
+        let second = below_conversation("✔ You approved codex to run ls this time", "ls", &asks);
+        assert_ne!(second.id, about_command("ls", &asks).id);
+    }
+}
+
+#[test]
+fn several_choices_can_be_ticked_and_submitted_in_both_of_claudes_forms() {
+    let on_screen = |rows: &str| {
+        let cells = format!("{}\n{rows}\nenter to confirm · esc to cancel", "─".repeat(40));
+        read("claude", &Capture { cells, title: String::new(), cursor: None }, &Asks::default()).unwrap()
+    };
+    let older = on_screen("Which?\n❯ 1. [ ] Redis\n  Use Redis\n  2. [ ] NATS\n     Submit");
+    assert_eq!(older.option_lines(), "1. [ ] Redis\n2. [ ] NATS\n3. Done choosing");
+    let at_submit = on_screen("  Which?\n    1. [✔] Redis\n    2. [ ] NATS\n  ❯    Submit");
+    assert_eq!([&at_submit.text, &at_submit.option_lines()], ["Which?\n[✔] Redis\n[ ] NATS", "1. Submit"]);
 }
 
 #[test]

@@ -194,9 +194,9 @@ impl DemoTown {
     fn print_new_events(&mut self) {
         for event in self.context.store.events(None, self.last_event, u32::MAX).unwrap_or_default() {
             self.last_event = event.id;
-            let last_line =
-                event.details.get("last_lines").and_then(|lines| lines.as_array()?.last()?.as_str());
-            let last_line = last_line
+            let last_line = event
+                .last_lines()
+                .pop()
                 .filter(|_| event.kind == "agent.exited")
                 .map(|line| format!("; last line: {line:?}"));
             say!(

@@ -90,11 +90,8 @@ fn agent_with_events(context: &Context, given: String) -> Result<String> {
 /// Prints an event with its time, followed by any output lines that it recorded.
 pub fn print(event: &Event) {
     say!("{}  {}", output::local_time(event.time), describe(event));
-    let lines =
-        event.details.get("last_lines").and_then(|lines| lines.as_array()).map_or(&[][..], Vec::as_slice);
-    for line in
-        lines[lines.len().saturating_sub(OUTPUT_LINES_SHOWN)..].iter().filter_map(|line| line.as_str())
-    {
+    let lines = event.last_lines();
+    for line in &lines[lines.len().saturating_sub(OUTPUT_LINES_SHOWN)..] {
         say!("{:21}| {}", "", text::shorten(line, 160));
     }
 }
