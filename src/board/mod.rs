@@ -11,7 +11,7 @@ mod screen;
 mod state;
 
 use std::io::ErrorKind;
-use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -30,7 +30,6 @@ use self::state::{Board, Shared};
 use crate::agent::observe::observer::Observer;
 use crate::context::Context;
 use crate::deacon::chain_health::ChainHealth;
-use crate::os::clock;
 use crate::overview::Overview;
 use crate::town::config::Config;
 use crate::town::{Town, text_file};
@@ -39,8 +38,6 @@ const DEFAULT_PORT: u16 = 7878;
 /// The path of the health check, which is the only one that needs no token.
 const HEALTH_PATH: &str = "/healthz";
 const SETTINGS_CHECKED_EVERY: Duration = Duration::from_secs(1);
-/// How long a running daemon gets to start the board after an edit of town.toml.
-const DAEMON_STARTS_IT_WITHIN: Duration = Duration::from_secs(5);
 const MAX_BLOCKING_THREADS: usize = 16;
 
 /// Binds the address `chosen`. Without one, it binds the default port on loopback, or any free port if that is taken.
@@ -83,15 +80,6 @@ pub fn serve_for_daemon(town: Town, mut config: Arc<Config>) -> Result<()> {
         std::process::exit(0);
     });
     serve(town, listen(Some(address))?, access)
-}
-
-/// Whether another process serves this town's board at `address`.
-pub fn is_served(town: &Town, address: SocketAddr) -> bool {
-    let patience = if town.daemon_runs() { DAEMON_STARTS_IT_WITHIN } else { Duration::ZERO };
-    // The lock is tried only once something listens, so that a board that is starting never finds it taken.
-    let is_listening = || TcpStream::connect_timeout(&address, Duration::from_secs(1)).is_ok();
-    clock::wait_until(patience, is_listening)
-        && town.try_lock("board", Duration::ZERO).is_ok_and(|it| it.is_none())
 }
 
 /// Serves the board on `listener`. Returns only on failure.

@@ -12,7 +12,8 @@ use anyhow::{Context as _, Result};
 use crate::context::Context;
 use crate::notify;
 use crate::os::process::{Exit, ProcessId};
-use crate::os::{environment, exec, exit_watch};
+use crate::os::{clock, environment, exec, exit_watch};
+use crate::town::Town;
 
 const CONDITION: &str = "board-fails";
 const NOTICE_SHUTDOWN_WITHIN: Duration = Duration::from_millis(250);
@@ -20,6 +21,8 @@ const RESTART_AFTER: Duration = Duration::from_millis(200);
 const RETRY_AFTER_FAILURE: Duration = Duration::from_secs(3);
 /// How long a board must run to count as started.
 const STARTS_WITHIN: Duration = Duration::from_secs(2);
+/// How long a running daemon gets to start the board after an edit of town.toml.
+const DAEMON_STARTS_IT_WITHIN: Duration = Duration::from_secs(5);
 const PROBE_EVERY: Duration = Duration::from_secs(30);
 /// How long a board may take to answer before it counts as hung.
 const ANSWERS_WITHIN: Duration = Duration::from_secs(10);
@@ -58,6 +61,15 @@ pub fn run(context: &Context, stopping: &AtomicBool) -> Result<Option<Duration>>
         Exit::Status(1..) => report_failure(context, String::from_utf8_lossy(&output.stderr).trim().into()),
         Exit::Status(_) | Exit::Signal(_) | Exit::Unknown => Ok(Some(RESTART_AFTER)),
     }
+}
+
+/// Whether another process serves this town's board at `address`.
+pub fn is_served(town: &Town, address: SocketAddr) -> bool {
+    let patience = if town.daemon_runs() { DAEMON_STARTS_IT_WITHIN } else { Duration::ZERO };
+    // The lock is tried only once something listens, so that a board that is starting never finds it taken.
+    let is_listening = || TcpStream::connect_timeout(&address, Duration::from_secs(1)).is_ok();
+    clock::wait_until(patience, is_listening)
+        && town.try_lock("board", Duration::ZERO).is_ok_and(|it| it.is_none())
 }
 
 fn report_failure(context: &Context, why: String) -> Result<Option<Duration>> {

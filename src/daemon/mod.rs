@@ -2,7 +2,7 @@
 //! every tick. It follows fixed rules and uses no model.
 
 mod agenda;
-mod board_keeper;
+pub mod board_keeper;
 mod boot_run;
 pub mod control;
 mod disk_watch;

@@ -16,6 +16,7 @@ use crate::cli::input::Json;
 use crate::cli::output::{self, say};
 use crate::cli::town_arg::TownArg;
 use crate::context::Context;
+use crate::daemon::board_keeper;
 use crate::town::config::board::{BoardSettings, parse_loopback_address};
 
 /// The arguments of `gt board`.
@@ -63,7 +64,7 @@ pub fn run(args: BoardArgs, town_arg: &TownArg) -> Result<()> {
     };
     let hosts = args.allow_host.iter().cloned().chain(settings.host()).collect();
     // The wait comes first, since a board that is starting may have yet to write the token.
-    let served_at = configured.filter(|address| board::is_served(town, *address));
+    let served_at = configured.filter(|address| board_keeper::is_served(town, *address));
     let access = BoardAccess::new(token_file.as_deref(), hosts)?;
     if let Some(address) = served_at {
         return print_urls(&args, settings, address, &access, "The board is running already.");
