@@ -23,6 +23,11 @@ pub fn one_line(text: &str) -> String {
     printable(text).replace(['\n', '\t'], " ")
 }
 
+/// Returns the words of `text` with one space between them.
+pub fn single_spaced(text: &str) -> String {
+    Vec::from_iter(text.split_whitespace()).join(" ")
+}
+
 /// Cuts `text` after `limit` characters, and adds an ellipsis if anything was cut.
 pub fn shorten(text: &str, limit: usize) -> String {
     match text.char_indices().nth(limit) {
@@ -39,7 +44,7 @@ pub fn tail(text: &str, bytes: usize) -> &str {
 /// The last paragraph of `text` as one line. If that is longer than `limit` characters, only its end is kept.
 pub fn last_paragraph(text: &str, limit: usize) -> String {
     let last = text.trim().rsplit("\n\n").next().unwrap_or_default();
-    let line = one_line(&Vec::from_iter(last.split_whitespace()).join(" "));
+    let line = one_line(&single_spaced(last));
     let Some((start, _)) = line.char_indices().rev().nth(limit) else { return line };
     let end = &line[start..];
     format!("…{}", end.split_once(' ').map_or(end, |(_, whole_words)| whole_words))

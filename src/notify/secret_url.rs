@@ -17,7 +17,7 @@ pub fn resolve(town: &Town, source: UrlSource) -> Result<String, String> {
         UrlSource::Variable(name) => (variable(town, name)?, format!("the variable {name}")),
         UrlSource::File(path) => {
             let path = town.expand(path);
-            // What names no file is not quoted, since it may be the URL itself.
+            // A path that leads to no file is not quoted, since it may be the URL itself.
             let text = text_file::read(&path).map_err(|error| match path.try_exists() {
                 Ok(true) => format!("{} cannot be read: {error}", path.display()),
                 Ok(false) | Err(_) => {

@@ -180,7 +180,7 @@ fn record(
     by: &str,
 ) -> Result<()> {
     let GivenAnswer { number, label, is_confirmed } = given;
-    let asked = Vec::from_iter(question.text.split_whitespace()).join(" ");
+    let asked = text::single_spaced(&question.text);
     let doubt = if *is_confirmed { "" } else { " (the key showed no effect)" };
     let reason = format!("\"{label}\"{doubt} to: {}", text::shorten(&asked, 300));
     let details = json!({

@@ -198,7 +198,7 @@ fn record_change(context: &Context, agent: &AgentSnapshot, before: State, watch:
             &format!("{before}, and now {state}"),
         );
     }
-    let asked = agent.question().map(|question| Vec::from_iter(question.text.split_whitespace()).join(" "));
+    let asked = agent.question().map(|question| text::single_spaced(&question.text));
     let words = asked.or(agent.as_cli_snapshot().map(CliSnapshot::words)).unwrap_or_default();
     let reason = match watch.stuck {
         Some(stuck) => remedy::what_is_wrong(agent, stuck),

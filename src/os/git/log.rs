@@ -53,6 +53,12 @@ struct ReflogEntry {
     identity: String,
 }
 
+impl ReflogEntry {
+    fn makes_a_commit(&self) -> bool {
+        MAKES_A_COMMIT.iter().any(|start| self.action.starts_with(start))
+    }
+}
+
 impl std::iter::Sum for ChangedLines {
     fn sum<I: Iterator<Item = ChangedLines>>(changes: I) -> ChangedLines {
         changes.fold(ChangedLines::default(), |sum, it| ChangedLines {
@@ -82,11 +88,9 @@ impl Git {
         }
         let recent = reflog.iter().take_while(|entry| entry.time >= since.timestamp()).count();
         let mut made = HashMap::<&str, usize>::new();
-        for ReflogEntry { action, identity, .. } in reflog[..recent].iter().rev() {
-            if MAKES_A_COMMIT.iter().any(|start| action.starts_with(start)) {
-                let count = made.entry(identity).or_default();
-                *count = if action.starts_with("cherry-pick") { 1.max(*count) } else { *count + 1 };
-            }
+        for entry in reflog[..recent].iter().rev().filter(|entry| entry.makes_a_commit()) {
+            let count = made.entry(&entry.identity).or_default();
+            *count = if entry.action.starts_with("cherry-pick") { 1.max(*count) } else { *count + 1 };
         }
         if made.is_empty() {
             return Ok(Vec::new());
@@ -146,9 +150,10 @@ impl Git {
         let authorship = identity.split('\x1f').next();
         let is_its = |entry: &ReflogEntry| entry.identity.split('\x1f').next() == authorship;
         let is_amendment = |entry: &ReflogEntry| entry.action.starts_with("commit (amend)");
-        let makes_it =
-            |entry: &ReflogEntry| MAKES_A_COMMIT.iter().any(|start| entry.action.starts_with(start));
-        if reflog[..recent].iter().any(|entry| is_its(entry) && makes_it(entry) && !is_amendment(entry)) {
+        if reflog[..recent]
+            .iter()
+            .any(|entry| is_its(entry) && entry.makes_a_commit() && !is_amendment(entry))
+        {
             return Ok(None);
         }
         let amendments =

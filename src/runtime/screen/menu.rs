@@ -5,6 +5,7 @@ use unicode_width::UnicodeWidthStr;
 use super::layout::ScreenPassage;
 use super::pattern::{Pattern, finds};
 use super::rules::{QuestionRules, ScreenRules, UnnumberedOption};
+use crate::text::single_spaced;
 
 /// The characters that frame a panel or show its scroll bar.
 const FRAME: &str = "─│╭╮╰╯╌▔█▄▀▲▼";
@@ -145,10 +146,6 @@ fn with_lines_below(found: OptionLine, lines: &[String], width: usize, rules: &Q
 /// Replaces the frame's characters with spaces, so that the columns stay as they are.
 fn unframed(line: &str) -> String {
     line.replace(|character| FRAME.contains(character), " ")
-}
-
-pub fn single_spaced(text: &str) -> String {
-    Vec::from_iter(text.split_whitespace()).join(" ")
 }
 
 /// Returns `text` without white space and frames, which is the same however a screen has wrapped it.

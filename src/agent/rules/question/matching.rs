@@ -2,7 +2,8 @@
 //! the CLIs show them in any order.
 
 use crate::agent::model::asks::{Ask, FormQuestion, Request, RequestKind};
-use crate::runtime::screen::menu::{Menu, single_spaced, squeezed};
+use crate::runtime::screen::menu::{Menu, squeezed};
+use crate::text::single_spaced;
 
 /// How many characters at one end of a long text must be on the screen for that text to count as shown.
 const END_COMPARED: usize = 30;

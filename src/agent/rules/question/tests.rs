@@ -73,6 +73,8 @@ fn yes_and_no_are_found_by_their_labels_and_yes_is_never_always() {
             [Choice::Yes, Choice::No].map(|choice| question.select(choice).ok().map(|(_, _, key)| key));
         assert_eq!((keys, question.obstacle), ([yes, no], None), "{name}: {question:#?}");
     }
+    let cut = ["captured/claude/approval--edit", "daily/claude/approval--plan-long"];
+    assert_eq!(cut.map(|name| on_saved_screen(name, &Asks::default()).unwrap().yes), [Some(1), Some(2)]);
 }
 
 #[test]
