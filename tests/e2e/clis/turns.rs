@@ -74,7 +74,10 @@ fn a_question_is_noticed_between_cycles(cli: Cli) {
     lab.start_without_cycles(&format!("[agents.a]\n{}", cli.config_lines()));
     lab.await_state("a", "idle");
     if cli == Cli::Codex {
-        // Codex offers the tool only in its plan mode.
+        // Codex offers the tool only in its plan mode. It drops the key for that mode while it is loading, although it
+        // already shows its input box, and a finished turn proves that it has loaded.
+        lab.converse("STUB:say Hello");
+        await_end(&lab, 1);
         lab.tmux(&["send-keys", "-t", "=gt-a:", "BTab"]);
         lab.wait_until("plan mode", || lab.screen("a").contains("Plan mode"));
     }
