@@ -7,7 +7,7 @@ use crate::deacon::chain_health::ChainHealth;
 use crate::os::Mode;
 use crate::overview::Overview;
 use crate::overview::fleet::Fleet;
-use crate::rig::ci::CiStatus;
+use crate::rig::health::CiStatus;
 use crate::rig::status::RigStatus;
 use crate::town::pause::PauseScope;
 

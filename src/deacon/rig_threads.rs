@@ -16,15 +16,16 @@ use crate::context::Context;
 use crate::github::token::Keyring;
 use crate::os::clock;
 use crate::os::moment::Moment;
+use crate::rig::fault::Fault;
 use crate::rig::guard::Guard;
 use crate::rig::protection::{Assessment, GuardStatus};
-use crate::rig::{Rig, ci, gate, reports};
+use crate::rig::{Rig, ci, gate, rename, reports};
 use crate::store::Document;
 use crate::town::Town;
 use crate::town::config::Config;
 use crate::worker::model::job;
 use crate::worker::patrol::rig_workers::RigWorkers;
-use crate::worker::patrol::{advance, claim};
+use crate::worker::patrol::{advance, base_trial, claim};
 use crate::worker::step::time_limit;
 
 /// The most time that one cycle spends waiting for the threads.
@@ -199,12 +200,12 @@ impl RigThread {
 fn perform(context: &Context, rig: Rig, task: RigTask, keyring: &mut Keyring) -> Result<()> {
     let guard = Guard::stored(context, rig)?;
     let is_needed = match task {
-        RigTask::Guard => guard.is_worth_reading_again(),
+        RigTask::Guard => true,
         RigTask::CiHealth => guard.base.is_some(),
         RigTask::Claim => rig.settings.worker().is_some(),
         RigTask::Workers | RigTask::WorkersWithNews => {
             context.store.delete::<WorkerNews>(rig.name)?;
-            job::has_unfinished(context, rig)?
+            job::has_unfinished(context, rig)? || base_trial::has_news(context, rig)?
         }
         RigTask::SettleMerge => gate::is_unsettled(context, rig)?,
         RigTask::FileReports => !reports::waiting(context, rig)?.is_empty(),
@@ -212,29 +213,38 @@ fn perform(context: &Context, rig: Rig, task: RigTask, keyring: &mut Keyring) ->
     if !is_needed {
         return Ok(());
     }
-    let token = rig.token(context, keyring);
-    let github = match token.clone() {
+    let unusable = |status, error: anyhow::Error| Assessment {
+        status,
+        error: Some(format!("{error:#}")),
+        ..Assessment::default()
+    };
+    let token = rig.token(context, keyring).map_err(|error| match Fault::of_rig(&error) {
+        Fault::Outage(_) => unusable(GuardStatus::Unreachable, error),
+        Fault::Setup(_) => unusable(GuardStatus::NoToken, error),
+    });
+    let github = token.clone().and_then(|token| match token {
         // Without a token, GitHub allows only 60 requests an hour, and counts a 304 reply among them.
         None if rig.is_on_public_github() => {
             Err(Assessment { status: GuardStatus::NoToken, ..Assessment::default() })
         }
-        token => rig.connect(context, token).map_err(|error| Assessment {
-            status: GuardStatus::Unreachable,
-            error: Some(format!("{error:#}")),
-            ..Assessment::default()
-        }),
-    };
+        token => rig.connect(context, token).map_err(|error| unusable(GuardStatus::Unreachable, error)),
+    });
     match (task, github) {
-        (RigTask::Guard, Ok(github)) => Guard::read(rig, &github).store_and_alert(context, rig),
+        (RigTask::Guard, Ok(github)) => {
+            let guard = guard.poll(rig, &github);
+            if guard.lets_workers_advance(rig) {
+                rename::check(context, rig, &github)?;
+            }
+            guard.store_and_alert(context, rig)
+        }
         (RigTask::Guard, Err(assessment)) => {
             Guard::of(rig, guard.base, assessment).store_and_alert(context, rig)
         }
         (RigTask::CiHealth, Ok(github)) => ci::sample(context, rig, &github, &guard.base.unwrap_or_default()),
         (RigTask::SettleMerge, Ok(github)) => gate::settle(context, rig, &github),
         (RigTask::Claim | RigTask::Workers | RigTask::WorkersWithNews, Ok(github)) => {
-            match (RigWorkers::new(context, rig, &github, token.as_ref())?, task) {
-                (Some(workers), RigTask::Claim) => claim::claim(&workers),
-                (Some(workers), _) => advance::advance(&workers, task == RigTask::WorkersWithNews),
+            match (RigWorkers::new(context, rig, &github, token.ok().flatten().as_ref())?, task) {
+                (Some(workers), _) => perform_for_workers(&workers, task),
                 (None, RigTask::Claim) => Ok(()),
                 (None, _) => time_limit::enforce_all(context, rig),
             }
@@ -244,4 +254,17 @@ fn perform(context: &Context, rig: Rig, task: RigTask, keyring: &mut Keyring) ->
         // The guard task has already reported why GitHub cannot be used.
         (_, Err(_)) => Ok(()),
     }
+}
+
+fn perform_for_workers(workers: &RigWorkers, task: RigTask) -> Result<()> {
+    let RigWorkers { context, rig, .. } = *workers;
+    workers.follow_rename()?;
+    if task == RigTask::Claim {
+        return claim::claim(workers);
+    }
+    // The claims that have waited for a trial of the base are made as soon as it ends.
+    if rig.settings.worker().is_some() && base_trial::has_news(context, rig)? {
+        claim::claim(workers)?;
+    }
+    advance::advance(workers, task == RigTask::WorkersWithNews)
 }

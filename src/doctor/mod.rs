@@ -9,6 +9,7 @@ mod files;
 mod fleet;
 mod programs;
 pub mod repair;
+pub mod rig_check;
 mod rigs;
 
 use std::path::Path;

@@ -36,12 +36,16 @@ pub fn all(context: &Context, only: Option<Rig>) -> Vec<DoctorCheck> {
 }
 
 /// Checks that GitHub accepts the token for the rig's repository, and then that the rig's guard holds.
-fn check_github(context: &Context, rig: Rig, token: Option<Token>) -> [DoctorCheck; 2] {
+fn check_github(context: &Context, rig: Rig, token: anyhow::Result<Option<Token>>) -> [DoctorCheck; 2] {
     let [token_name, guard_name] = ["token", "guard"].map(|what| format!("{what} {}", rig.name));
     let fail = |check| [check, DoctorCheck::skipped(&guard_name, "not checked")];
-    if token.is_none() {
-        return fail(DoctorCheck::error(&token_name, "there is no GitHub token", TOKEN_REMEDY));
-    }
+    let token = match token {
+        Ok(None) => return fail(DoctorCheck::error(&token_name, "there is no GitHub token", TOKEN_REMEDY)),
+        Err(error) => {
+            return fail(DoctorCheck::error(&token_name, error, format!("Check [rigs.{}.app].", rig.name)));
+        }
+        Ok(token) => token,
+    };
     let github = match rig.connect(context, token) {
         Ok(github) => github,
         Err(error) => return fail(DoctorCheck::error(&token_name, error, TOKEN_REMEDY)),
@@ -66,6 +70,9 @@ fn check_github(context: &Context, rig: Rig, token: Option<Token>) -> [DoctorChe
     let guard = Guard::read(rig, &github);
     let guard_check = match guard.remedy(rig) {
         None => DoctorCheck::ok(&guard_name, guard.reason()),
+        Some(_) if guard.lets_workers_advance(rig) => {
+            DoctorCheck::ok(&guard_name, "none is needed, since auto_merge is off")
+        }
         Some(remedy) if guard.assessment.status == GuardStatus::Unreachable => {
             DoctorCheck::warning(&guard_name, guard.reason(), remedy)
         }
@@ -90,7 +97,7 @@ fn check_daemon_token(context: &Context) -> Option<DoctorCheck> {
 fn check_clone(context: &Context, rig: Rig) -> Option<DoctorCheck> {
     rig.settings.worker()?;
     let name = format!("clone {}", rig.name);
-    Some(match RigClone::open(&context.town, rig, None) {
+    Some(match RigClone::open(context, rig, None) {
         Ok(clone) => DoctorCheck::ok(&name, clone.git.dir.display()),
         Err(error) => DoctorCheck::error(
             &name,

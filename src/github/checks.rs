@@ -1,4 +1,4 @@
-//! GitHub's routes for a commit's CI results: check runs, commit statuses and workflow runs.
+//! GitHub's routes for a commit's CI results: check runs and commit statuses.
 //!
 //! States are kept as strings, because GitHub adds new ones.
 
@@ -60,20 +60,6 @@ pub struct CommitStatus {
     pub target_url: Option<String>,
 }
 
-/// One run of a GitHub Actions workflow.
-#[derive(Clone, Debug, Deserialize)]
-pub struct WorkflowRun {
-    pub id: i64,
-    pub workflow_id: i64,
-    pub name: Option<String>,
-    /// The check suite that holds the check runs of this workflow run.
-    pub check_suite_id: Option<i64>,
-    /// The event that triggered the run, such as `push` or `pull_request`.
-    pub event: String,
-    pub head_branch: Option<String>,
-    pub status: Option<String>,
-}
-
 /// A page of check runs or commit statuses, with the length of the whole list.
 #[derive(Deserialize)]
 struct CountedPage<T> {
@@ -87,21 +73,6 @@ impl<T: serde::de::DeserializeOwned> Page for CountedPage<T> {
 
     fn into_contents(self) -> PageContents<T> {
         PageContents { items: self.items, total: self.total_count }
-    }
-}
-
-/// A page of workflow runs. Its `total_count` is ignored, because GitHub lists only the newest 1,000 runs, and a
-/// scheduled workflow can put more than that on one commit.
-#[derive(Deserialize)]
-struct WorkflowRuns {
-    workflow_runs: Vec<WorkflowRun>,
-}
-
-impl Page for WorkflowRuns {
-    type Item = WorkflowRun;
-
-    fn into_contents(self) -> PageContents<WorkflowRun> {
-        PageContents { items: self.workflow_runs, total: None }
     }
 }
 
@@ -130,14 +101,5 @@ impl GitHub<'_> {
     /// Returns the first page of a check run's annotations.
     pub fn annotations(&self, check_run: i64) -> Result<Vec<Annotation>> {
         self.get(&format!("/check-runs/{check_run}/annotations"))
-    }
-
-    /// Downloads the log of a GitHub Actions job. A job has the same id as its check run.
-    pub fn job_log(&self, check_run: i64) -> Result<String> {
-        self.get_text(&format!("/actions/jobs/{check_run}/logs"))
-    }
-
-    pub fn workflow_runs(&self, sha: &str) -> Result<Vec<WorkflowRun>> {
-        self.get_all::<WorkflowRuns>(&format!("/actions/runs?head_sha={}", segment(sha)))
     }
 }

@@ -1,11 +1,13 @@
 //! The GitHub client: sends requests, and handles ETags, paging and rate limits. It never retries a write.
 
+use std::cell::Cell;
+
 use http::{HeaderMap, Method};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::{Error, Result, rate_limit};
+use super::{Error, Result, rate_limit, refusals};
 use crate::store::Store;
 use crate::store::replies::CachedReply;
 use crate::text;
@@ -47,7 +49,9 @@ pub struct GitHub<'a> {
     transport: Box<dyn Transport>,
     store: &'a Store,
     /// The repository, as `owner/name`.
-    pub(super) repo: &'a str,
+    pub(super) repo: String,
+    /// Whether a recent refusal is reused instead of asking again; see `polling`.
+    is_polling: Cell<bool>,
 }
 
 /// One page of a list that GitHub splits into pages.
@@ -104,8 +108,17 @@ impl ApiReply {
 }
 
 impl<'a> GitHub<'a> {
-    pub fn new(transport: Box<dyn Transport>, store: &'a Store, repo: &'a str) -> GitHub<'a> {
-        GitHub { transport, store, repo }
+    pub fn new(transport: Box<dyn Transport>, store: &'a Store, repo: &str) -> GitHub<'a> {
+        GitHub { transport, store, repo: repo.into(), is_polling: Cell::new(false) }
+    }
+
+    /// Runs `read` without repeating the requests that GitHub has lately refused for a lasting reason. Such a refusal
+    /// may be minutes old, so nothing that is read this way may decide a merge.
+    pub fn polling<T>(&self, read: impl FnOnce() -> T) -> T {
+        let was_polling = self.is_polling.replace(true);
+        let result = read();
+        self.is_polling.set(was_polling);
+        result
     }
 
     /// Reads one of the repository's routes. The request is always sent: a 304 reply only saves quota.
@@ -147,7 +160,22 @@ impl<'a> GitHub<'a> {
 
     /// Sends a request that changes something, exactly once.
     pub(super) fn write<T: DeserializeOwned>(&self, method: Method, route: &str, body: &Value) -> Result<T> {
-        parse(&self.send(&ApiRequest { method, path: &self.path(route), etag: None, body: Some(body) })?.body)
+        self.write_at(method, &self.path(route), body)
+    }
+
+    /// Like `write`, for a whole path, which need not be one of the repository's.
+    pub(super) fn write_at<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        path: &str,
+        body: &Value,
+    ) -> Result<T> {
+        parse(&self.send(&ApiRequest { method, path, etag: None, body: Some(body) })?.body)
+    }
+
+    /// Like `write`, for a route whose reply may be empty.
+    pub(super) fn write_and_ignore_reply(&self, method: Method, route: &str, body: &Value) -> Result<()> {
+        self.send(&ApiRequest { method, path: &self.path(route), etag: None, body: Some(body) }).map(drop)
     }
 
     /// Sends a GraphQL query, and returns its data. GraphQL reports its errors with the status 200.
@@ -165,6 +193,9 @@ impl<'a> GitHub<'a> {
             Some(Some("FORBIDDEN" | "INSUFFICIENT_SCOPES" | "NOT_FOUND")) => {
                 Err(Error::Refused { status: 403, message: reply.error_message() })
             }
+            Some(Some("UNPROCESSABLE")) => {
+                Err(Error::Refused { status: 422, message: reply.error_message() })
+            }
             Some(_) => Err(Error::Unclear(format!("could not answer a query: {}", reply.error_message()))),
         }
     }
@@ -175,8 +206,19 @@ impl<'a> GitHub<'a> {
         let key = format!("{} {path}", self.transport.account());
         // The cache only saves quota, so a failure to read or write it is not an error.
         let cached = self.store.cached_reply(&key).ok().flatten();
+        if let Some(refusal) = cached.as_ref().filter(|_| self.is_polling.get()).and_then(refusals::recall) {
+            return Err(refusal);
+        }
+        let was_refused = cached.as_ref().is_some_and(refusals::is_refusal);
+        let cached = cached.filter(|_| !was_refused);
         let etag = cached.as_ref().map(|cached| cached.etag.as_str());
-        let reply = self.send(&ApiRequest { method: Method::GET, path: &path, etag, body: None })?;
+        let reply = self.send(&ApiRequest { method: Method::GET, path: &path, etag, body: None });
+        let reply = reply.inspect_err(|error| {
+            let _ = refusals::to_cache(route, error).map(|refusal| self.store.cache_reply(&key, &refusal));
+        })?;
+        if was_refused {
+            let _ = self.store.forget_reply(&key);
+        }
         let has_next = reply.has_next();
         if let Some(cached) = cached.filter(|_| reply.status == 304) {
             return Ok(Fetched { value: parse(&cached.body)?, has_next: cached.has_next || has_next });
@@ -205,7 +247,8 @@ impl<'a> GitHub<'a> {
                 Err(permit.start_wait(&reply))
             }
             300..304 | 305..400 => {
-                let message = "the repository has moved; put its new name in town.toml".into();
+                let message =
+                    "it has moved to an address that gt does not follow; check repo and api_url".into();
                 Err(Error::Refused { status, message })
             }
             // A proxy's 408 or 499 may come after GitHub has received the request, so those count as unclear.

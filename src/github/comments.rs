@@ -25,12 +25,31 @@ pub struct Comment {
     pub path: Option<String>,
     /// The line number, if the comment is on a line of the diff.
     pub line: Option<u32>,
+    /// The first comment of the thread, if this one is a reply on a line of the diff.
+    pub in_reply_to_id: Option<i64>,
+    /// The review that a comment on a line of the diff is part of.
+    pub pull_request_review_id: Option<i64>,
+    pub updated_at: Option<DateTime<Utc>>,
 }
 
 /// A GitHub account.
 #[derive(Clone, Debug, Deserialize)]
 pub struct User {
     pub login: String,
+}
+
+impl User {
+    /// Whether the account is a GitHub App's.
+    pub fn is_bot(&self) -> bool {
+        self.login.ends_with("[bot]")
+    }
+}
+
+impl Comment {
+    /// The author's login, which is empty for a deleted account.
+    pub fn author(&self) -> &str {
+        self.user.as_ref().map_or("", |user| &user.login)
+    }
 }
 
 impl GitHub<'_> {
@@ -50,9 +69,17 @@ impl GitHub<'_> {
             .map(drop)
     }
 
-    /// Asks whether a user has write access to the repository. A comment's `author_association` does not show that,
-    /// because a member or a collaborator may have only read access.
-    pub fn may_write(&self, login: &str) -> Result<bool> {
+    /// Whether `user` is the repository's owner, or a person with write access. `association` is GitHub's
+    /// `author_association`, which shows only the first: a member or a collaborator may have only read access.
+    pub fn may_write(&self, user: Option<&User>, association: &str) -> Result<bool> {
+        match user {
+            _ if association == "OWNER" => Ok(true),
+            Some(user) if !user.is_bot() => self.has_write_access(&user.login),
+            Some(_) | None => Ok(false),
+        }
+    }
+
+    fn has_write_access(&self, login: &str) -> Result<bool> {
         #[derive(Deserialize)]
         struct Access {
             permission: String,

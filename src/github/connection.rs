@@ -9,10 +9,10 @@ use anyhow::{Context, Result, anyhow};
 use http::header::{ACCEPT, IF_NONE_MATCH};
 use http_body_util::{BodyExt, Limited};
 use octocrab::Octocrab;
-use tokio::runtime::Runtime;
 
 use super::client::{ApiReply, ApiRequest, GRAPHQL_PATH, Transport};
 use super::token::Token;
+use crate::os::http::{RequestRunner, client_builder, describe_failure};
 use crate::text;
 
 /// The time limit for one request. GitHub itself gives up on a request after 10 s.
@@ -26,8 +26,9 @@ const PAUSE_BETWEEN_WRITES: Duration = Duration::from_secs(1);
 /// notices that the server has closed the connection.
 pub struct HttpTransport {
     octocrab: Octocrab,
-    /// The async runtime on which requests run. It is `None` only during `drop`.
-    runtime: Option<Runtime>,
+    runner: RequestRunner,
+    /// The address of the API, with no trailing slash.
+    api_url: String,
     /// The path of `api_url`, which is `/api/v3` on Enterprise Server and empty on github.com.
     prefix: String,
     token: Option<Token>,
@@ -39,23 +40,26 @@ pub struct HttpTransport {
 impl HttpTransport {
     /// Prepares the client. No request is sent yet.
     pub fn open(api_url: &str, token: Option<Token>) -> Result<HttpTransport> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let runner = RequestRunner::new()?;
         let address: http::Uri = api_url.parse().map_err(|_| anyhow!("api_url is not an address"))?;
         let prefix = address.path().trim_end_matches('/').to_owned();
         let mut builder = Octocrab::builder()
-            .set_connect_timeout(Some(CONNECT_DEADLINE))
             .base_uri(api_url.trim_end_matches('/').strip_suffix(&prefix).unwrap_or(api_url))
             .map_err(|_| anyhow!("api_url is not an address"))?;
         if let Some(token) = &token {
             builder = builder.personal_token(token.for_header()?);
         }
-        let octocrab = runtime.block_on(async { builder.build() });
-        let octocrab =
-            octocrab.map_err(|error| anyhow!(root_cause(&error))).context("cannot set up HTTPS")?;
-        let account = text::fingerprint(&format!("{api_url} {}", token.as_ref().map_or("", Token::reveal)));
+        let client = client_builder()?.connect_timeout(CONNECT_DEADLINE);
+        let octocrab = runner.block_on(async {
+            let client = client.build().map_err(|error| anyhow!(describe_failure(&error)))?;
+            builder.build_with_reqwest(client).map_err(|error| anyhow!(describe_failure(&error)))
+        });
+        let octocrab = octocrab.context("cannot set up HTTPS")?;
+        let account = text::fingerprint(&format!("{api_url} {}", token.as_ref().map_or("", Token::identity)));
         Ok(HttpTransport {
             octocrab,
-            runtime: Some(runtime),
+            runner,
+            api_url: api_url.trim_end_matches('/').into(),
             prefix,
             token,
             account,
@@ -84,7 +88,18 @@ impl HttpTransport {
         if let Some(token) = self.token.as_ref().filter(|_| !head.status.is_success()) {
             body = body.replace(token.reveal(), "[token]");
         }
+        if let Some(token) = self.token.as_ref().filter(|_| head.status == http::StatusCode::UNAUTHORIZED) {
+            token.note_rejection();
+        }
         Ok(ApiReply { status: head.status.as_u16(), headers: head.headers, body })
+    }
+
+    fn send_once(&self, request: &ApiRequest) -> Result<ApiReply, String> {
+        match self.runner.block_on(async { tokio::time::timeout(DEADLINE, self.exchange(request)).await }) {
+            Ok(Ok(reply)) => Ok(reply),
+            Ok(Err(error)) => Err(format!("cannot be reached: {}", describe_failure(&*error))),
+            Err(_) => Err(format!("did not answer within {}", text::duration_text(DEADLINE))),
+        }
     }
 }
 
@@ -95,30 +110,17 @@ impl Transport for HttpTransport {
             std::thread::sleep(PAUSE_BETWEEN_WRITES.saturating_sub(since_last));
             self.last_write.set(Some(Instant::now()));
         }
-        let exchange = async { tokio::time::timeout(DEADLINE, self.exchange(request)).await };
-        match self.runtime.as_ref().map(|runtime| runtime.block_on(exchange)) {
-            Some(Ok(Ok(reply))) => Ok(reply),
-            Some(Ok(Err(error))) => Err(format!("cannot be reached: {}", root_cause(&*error))),
-            Some(Err(_)) | None => Err(format!("did not answer within {}", text::duration_text(DEADLINE))),
+        let reply = self.send_once(request)?;
+        // GitHub does not carry out a write to a renamed repository, and says where to send it instead. The client
+        // follows only the redirects of reads by itself.
+        let moved_to = reply.header("location").and_then(|location| location.strip_prefix(&self.api_url));
+        match moved_to.filter(|path| reply.status == 307 && path.starts_with("/repositories/")) {
+            Some(path) => self.send_once(&ApiRequest { path, method: request.method.clone(), ..*request }),
+            None => Ok(reply),
         }
     }
 
     fn account(&self) -> &str {
         &self.account
     }
-}
-
-/// Shuts the runtime down in the background. A plain drop would wait for a DNS lookup that hangs.
-impl Drop for HttpTransport {
-    fn drop(&mut self) {
-        if let Some(runtime) = self.runtime.take() {
-            runtime.shutdown_background();
-        }
-    }
-}
-
-/// Returns the first line of the innermost error. octocrab's own messages end in a backtrace.
-fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
-    let root = std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error);
-    root.to_string().lines().next().unwrap_or_default().to_owned()
 }

@@ -1,4 +1,4 @@
-//! GitHub's routes for listing, creating and closing issues.
+//! GitHub's routes for listing, creating and closing issues, and for their labels.
 
 use chrono::{DateTime, Utc};
 use http::Method;
@@ -38,6 +38,13 @@ enum Label {
     Whole { name: String },
 }
 
+impl Label {
+    fn is(&self, wanted: &str) -> bool {
+        let (Label::Name(name) | Label::Whole { name }) = self;
+        name.to_lowercase() == wanted.to_lowercase()
+    }
+}
+
 impl Issue {
     pub fn is_open_with(&self, label: &str) -> bool {
         self.state == "open" && self.has_label(label)
@@ -45,9 +52,7 @@ impl Issue {
 
     /// Whether the issue has the label, ignoring case.
     pub fn has_label(&self, wanted: &str) -> bool {
-        self.labels
-            .iter()
-            .any(|(Label::Name(name) | Label::Whole { name })| name.to_lowercase() == wanted.to_lowercase())
+        self.labels.iter().any(|label| label.is(wanted))
     }
 }
 
@@ -72,6 +77,17 @@ impl GitHub<'_> {
 
     pub fn create_issue(&self, title: &str, body: &str) -> Result<Issue> {
         self.write(Method::POST, "/issues", &json!({ "title": title, "body": body }))
+    }
+
+    /// Whether the repository has the label, ignoring case.
+    pub fn has_label(&self, wanted: &str) -> Result<bool> {
+        Ok(self.get_all::<Vec<Label>>("/labels")?.iter().any(|label| label.is(wanted)))
+    }
+
+    pub fn create_label(&self, name: &str) -> Result<()> {
+        let label =
+            json!({ "name": name, "color": "0e8a16", "description": "A gt worker may take this issue" });
+        self.write::<IgnoredAny>(Method::POST, "/labels", &label).map(drop)
     }
 
     pub fn close_issue(&self, number: u32) -> Result<()> {

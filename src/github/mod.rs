@@ -1,6 +1,8 @@
 //! A client for GitHub's API. It covers the routes of one repository, and reads the replies into small types of our
 //! own.
 
+pub mod actions;
+pub mod app;
 pub mod checks;
 mod client;
 pub mod comments;
@@ -9,9 +11,11 @@ mod error;
 mod issue_history;
 pub mod issues;
 pub mod markdown;
+pub mod merge_queue;
 pub mod protection;
 pub mod pulls;
 pub mod rate_limit;
+mod refusals;
 pub mod repository;
 pub mod token;
 

@@ -77,12 +77,59 @@ pub struct BranchRequirements {
     pub linear_history: bool,
     /// The allowed merge methods, as one list for each ruleset that restricts them.
     pub merge_methods: Vec<Vec<String>>,
+    /// The other rules that can make GitHub block a merge.
+    pub conditions: Vec<MergeCondition>,
+    /// Whether only certain people may create the branch or push to it.
+    pub restricts_pushes: bool,
+}
+
+/// A rule that GitHub enforces by itself, and that `gt` only names when a merge is blocked.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum MergeCondition {
+    /// This many people with write access must approve.
+    Approvals(u64),
+    SignedCommits,
+    ResolvedConversations,
+    CodeOwnerApproval,
+    /// Somebody other than the last pusher must approve.
+    LastPushApproval,
+    /// A rule of another type, under GitHub's name for it.
+    Other(String),
+}
+
+/// The rules about reviews, as either classic protection or a ruleset describes them.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct ReviewRules {
+    required_approving_review_count: u64,
+    #[serde(alias = "require_code_owner_reviews")]
+    require_code_owner_review: bool,
+    require_last_push_approval: bool,
+    required_review_thread_resolution: bool,
+}
+
+impl ReviewRules {
+    fn conditions(&self) -> impl Iterator<Item = MergeCondition> + use<> {
+        let count = self.required_approving_review_count;
+        let conditions = [
+            (count > 0, MergeCondition::Approvals(count)),
+            (self.require_code_owner_review, MergeCondition::CodeOwnerApproval),
+            (self.require_last_push_approval, MergeCondition::LastPushApproval),
+            (self.required_review_thread_resolution, MergeCondition::ResolvedConversations),
+        ];
+        conditions.into_iter().filter_map(|(is_set, condition)| is_set.then_some(condition))
+    }
 }
 
 #[derive(Deserialize)]
 struct ClassicProtection {
     required_status_checks: Option<StatusChecks>,
     required_linear_history: Option<EnabledFlag>,
+    required_pull_request_reviews: Option<ReviewRules>,
+    required_signatures: Option<EnabledFlag>,
+    required_conversation_resolution: Option<EnabledFlag>,
+    lock_branch: Option<EnabledFlag>,
+    restrictions: Option<IgnoredAny>,
 }
 
 #[derive(Deserialize)]
@@ -109,11 +156,20 @@ impl GitHub<'_> {
                 other => other?,
             };
         let checks = protection.required_status_checks.unwrap_or_default();
-        let linear_history = protection.required_linear_history.is_some_and(|it| it.enabled == Some(true));
+        let is_on = |flag: Option<EnabledFlag>| flag.is_some_and(|it| it.enabled == Some(true));
+        let others = [
+            (is_on(protection.required_signatures), MergeCondition::SignedCommits),
+            (is_on(protection.required_conversation_resolution), MergeCondition::ResolvedConversations),
+            (is_on(protection.lock_branch), MergeCondition::Other("lock_branch".into())),
+            (protection.restrictions.is_some(), MergeCondition::Other("push_restrictions".into())),
+        ];
+        let others = others.into_iter().filter_map(|(is_set, condition)| is_set.then_some(condition));
+        let reviews = protection.required_pull_request_reviews.unwrap_or_default();
         Ok(BranchRequirements {
             strict: checks.strict,
             checks: checks.required(),
-            linear_history,
+            linear_history: is_on(protection.required_linear_history),
+            conditions: reviews.conditions().chain(others).collect(),
             ..BranchRequirements::default()
         })
     }
@@ -136,8 +192,17 @@ impl GitHub<'_> {
                     let methods =
                         Option::<Vec<String>>::deserialize(&rule.parameters["allowed_merge_methods"]);
                     requirements.merge_methods.extend(methods.map_err(unreadable)?);
+                    let reviews = ReviewRules::deserialize(&rule.parameters).unwrap_or_default();
+                    requirements.conditions.extend(reviews.conditions());
                 }
-                _ => {}
+                "required_signatures" => requirements.conditions.push(MergeCondition::SignedCommits),
+                "creation" => requirements.restricts_pushes = true,
+                // These rules never block a merge.
+                "deletion" | "non_fast_forward" | "copilot_code_review" => {}
+                other => {
+                    requirements.restricts_pushes |= other == "update";
+                    requirements.conditions.push(MergeCondition::Other(other.into()));
+                }
             }
         }
         Ok(requirements)
@@ -146,23 +211,62 @@ impl GitHub<'_> {
     /// Adds a ruleset that requires up-to-date branches and `checks`. GitHub applies all rulesets together, so this
     /// cannot weaken the existing rules.
     pub fn add_strict_ruleset(&self, name: &str, branch: &str, checks: &[RequiredCheck]) -> Result<()> {
-        let checks = checks.iter().map(|check| match check.app_id {
-            Some(app) => json!({ "context": check.context, "integration_id": app }),
-            None => json!({ "context": check.context }),
-        });
-        let parameters = json!({
-            "strict_required_status_checks_policy": true,
-            "required_status_checks": Vec::from_iter(checks),
-        });
         let ruleset = json!({
             "name": name,
             "target": "branch",
             "enforcement": "active",
             "conditions": { "ref_name": { "include": [format!("refs/heads/{branch}")], "exclude": [] } },
-            "rules": [{ "type": "required_status_checks", "parameters": parameters }],
+            "rules": [strict_rule(checks)],
         });
         self.write::<IgnoredAny>(Method::POST, "/rulesets", &ruleset).map(drop)
     }
+
+    /// Finds the repository's own ruleset of this name.
+    pub fn ruleset_named(&self, name: &str) -> Result<Option<Ruleset>> {
+        let listed = self.get_all::<Vec<Value>>("/rulesets?includes_parents=false")?;
+        let id = listed.iter().find(|it| it["name"] == name).and_then(|it| it["id"].as_i64());
+        id.map(|id| self.get(&format!("/rulesets/{id}"))).transpose()
+    }
+
+    /// Makes `ruleset` require up-to-date branches and exactly `checks`. Its other rules stay as they are.
+    pub fn replace_required_checks(&self, ruleset: &Ruleset, checks: &[RequiredCheck]) -> Result<()> {
+        let others = ruleset.rules.iter().filter(|rule| rule["type"] != "required_status_checks");
+        let body = json!({ "rules": Vec::from_iter(others.cloned().chain([strict_rule(checks)])) });
+        self.write::<IgnoredAny>(Method::PUT, &format!("/rulesets/{}", ruleset.id), &body).map(drop)
+    }
+}
+
+/// One of the repository's rulesets.
+#[derive(Deserialize)]
+pub struct Ruleset {
+    id: i64,
+    /// Whether GitHub applies the ruleset: `active`, `disabled` or `evaluate`.
+    pub enforcement: String,
+    #[serde(default)]
+    rules: Vec<Value>,
+}
+
+impl Ruleset {
+    pub fn required_checks(&self) -> Vec<RequiredCheck> {
+        let rules = self.rules.iter().filter(|rule| rule["type"] == "required_status_checks");
+        rules
+            .filter_map(|rule| StatusChecks::deserialize(&rule["parameters"]).ok())
+            .flat_map(|it| it.checks)
+            .collect()
+    }
+}
+
+/// The rule that requires up-to-date branches and `checks`.
+fn strict_rule(checks: &[RequiredCheck]) -> Value {
+    let checks = checks.iter().map(|check| match check.app_id {
+        Some(app) => json!({ "context": check.context, "integration_id": app }),
+        None => json!({ "context": check.context }),
+    });
+    let parameters = json!({
+        "strict_required_status_checks_policy": true,
+        "required_status_checks": Vec::from_iter(checks),
+    });
+    json!({ "type": "required_status_checks", "parameters": parameters })
 }
 
 #[cfg(test)]

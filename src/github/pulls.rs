@@ -13,12 +13,16 @@ use crate::town::config::MergeMethod;
 /// A pull request.
 #[derive(Clone, Debug, Deserialize)]
 pub struct Pull {
+    /// The id by which the GraphQL API knows the pull request.
+    pub node_id: Option<String>,
     pub state: String,
     #[serde(default)]
     pub draft: bool,
     pub merged: bool,
     /// Whether the pull request merges without a conflict, or `None` while GitHub is working that out.
     pub mergeable: Option<bool>,
+    /// Whether its commits can be replayed on the base, or `None` if that is not known.
+    pub rebaseable: Option<bool>,
     /// GitHub's one-word verdict, such as `clean`, `dirty` or `blocked`.
     pub mergeable_state: String,
     /// GitHub's test merge while the pull request is open, and the real commit once it is merged.
@@ -53,6 +57,7 @@ pub struct Review {
 struct PullSummary {
     number: u32,
     head: PullBranch,
+    merge_commit_sha: Option<String>,
 }
 
 /// GitHub's confirmation that it has merged a pull request.
@@ -78,9 +83,26 @@ impl GitHub<'_> {
         Ok(pulls.into_iter().map(|pull| pull.head.sha).collect())
     }
 
+    /// Returns the head commit of the pull request whose merge made the commit `sha`, if there is one.
+    pub fn head_merged_as(&self, sha: &str) -> Result<Option<String>> {
+        let pulls: Vec<PullSummary> = self.get(&format!("/commits/{}/pulls", segment(sha)))?;
+        Ok(pulls
+            .into_iter()
+            .find(|pull| pull.merge_commit_sha.as_deref() == Some(sha))
+            .map(|pull| pull.head.sha))
+    }
+
+    /// Whether GitHub has verified the signature of each of a pull request's commits.
+    pub fn has_only_signed_commits(&self, number: u32) -> Result<bool> {
+        let commits = self.get_all::<Vec<serde_json::Value>>(&format!("/pulls/{number}/commits"))?;
+        Ok(commits.iter().all(|it| it["commit"]["verification"]["verified"] == true))
+    }
+
     /// Finds the open pull request from this repository's own `branch`. A fork may have a branch of the same name.
     pub fn open_pull_from(&self, branch: &str) -> Result<Option<u32>> {
-        let owner = self.repo.split('/').next().unwrap_or_default();
+        // The filter needs the current owner, which differs from the config's after a transfer.
+        let name = self.repository()?.full_name.unwrap_or_else(|| self.repo.clone());
+        let owner = name.split('/').next().unwrap_or_default();
         let route = format!("/pulls?state=open&head={}", segment(&format!("{owner}:{branch}")));
         Ok(self
             .get_all::<Vec<PullSummary>>(&route)?

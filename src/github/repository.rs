@@ -1,5 +1,6 @@
-//! GitHub's routes for the repository's settings, its branches, and comparing two commits.
+//! GitHub's routes for the repository's settings, its branches and files, and comparing two commits.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::Deserialize;
 
 use super::client::segment;
@@ -10,10 +11,23 @@ use crate::town::config::MergeMethod;
 /// A repository's settings. GitHub shows the `allow_` settings only to a token that may push.
 #[derive(Deserialize)]
 pub struct Repository {
+    /// The repository's current `owner/name`, which differs from the one that was asked for after a rename.
+    pub full_name: Option<String>,
     pub default_branch: String,
+    #[serde(default)]
+    pub archived: bool,
+    /// What the token's user may do. GitHub does not show this to every kind of token.
+    pub permissions: Option<Permissions>,
     allow_merge_commit: Option<bool>,
     allow_squash_merge: Option<bool>,
     allow_rebase_merge: Option<bool>,
+}
+
+/// A user's rights on a repository.
+#[derive(Deserialize)]
+pub struct Permissions {
+    pub pull: bool,
+    pub push: bool,
 }
 
 impl Repository {
@@ -62,6 +76,19 @@ impl GitHub<'_> {
 
     pub fn branch(&self, name: &str) -> Result<Branch> {
         self.get(&format!("/branches/{}", segment(name)))
+    }
+
+    /// Returns the text of a file at a commit, or `None` if the reply has no text.
+    pub fn file_text(&self, path: &str, sha: &str) -> Result<Option<String>> {
+        #[derive(Deserialize)]
+        struct File {
+            content: String,
+        }
+        let File { content } = self.get(&format!("/contents/{}?ref={}", segment(path), segment(sha)))?;
+        Ok(BASE64_STANDARD
+            .decode(content.replace('\n', ""))
+            .ok()
+            .and_then(|bytes| String::from_utf8(bytes).ok()))
     }
 
     /// Counts the commits of `base` that are not in `head`.

@@ -5,6 +5,8 @@ use std::io::{Read, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -21,12 +23,24 @@ const ASK_GH_EVERY: Duration = Duration::from_secs(5 * 60);
 
 /// A GitHub token. The type has no `Debug` or `Display`, so that the secret cannot slip into a message.
 #[derive(Clone)]
-pub struct Token(String);
+pub struct Token {
+    secret: String,
+    /// A name that stays the same when the token is replaced by a new one, as an App's is.
+    lasting_name: Option<String>,
+    /// Whether GitHub has answered 401 to this token or to a clone of it.
+    was_rejected: Arc<AtomicBool>,
+}
 
 impl Token {
     /// Trims `text`, and returns `None` if nothing is left.
     pub fn new(text: &str) -> Option<Token> {
-        Some(text.trim()).filter(|text| !text.is_empty()).map(|text| Token(text.into()))
+        let secret = Some(text.trim()).filter(|text| !text.is_empty())?;
+        Some(Token { secret: secret.into(), lasting_name: None, was_rejected: Arc::default() })
+    }
+
+    /// Makes one of a series of short-lived tokens, which share one rate limit and one cache under `lasting_name`.
+    pub(super) fn renewable(secret: String, lasting_name: String) -> Token {
+        Token { secret, lasting_name: Some(lasting_name), was_rejected: Arc::default() }
     }
 
     pub fn from_environment() -> Option<Token> {
@@ -39,16 +53,29 @@ impl Token {
 
     /// Returns the secret itself.
     pub fn reveal(&self) -> &str {
-        &self.0
+        &self.secret
+    }
+
+    /// Returns the text that tells this token's account from others. It may be the secret.
+    pub(super) fn identity(&self) -> &str {
+        self.lasting_name.as_ref().unwrap_or(&self.secret)
+    }
+
+    pub(super) fn note_rejection(&self) {
+        self.was_rejected.store(true, Ordering::Relaxed);
+    }
+
+    pub(super) fn was_rejected(&self) -> bool {
+        self.was_rejected.load(Ordering::Relaxed)
     }
 
     /// Returns the secret if it is valid in an HTTP header. octocrab panics on a token that is not.
     pub(super) fn for_header(&self) -> Result<String> {
         ensure!(
-            self.0.bytes().all(|byte| byte.is_ascii_graphic()),
+            self.secret.bytes().all(|byte| byte.is_ascii_graphic()),
             "the GitHub token has a space, a line break or a character that no token has; copy it again"
         );
-        Ok(self.0.clone())
+        Ok(self.secret.clone())
     }
 }
 

@@ -3,10 +3,12 @@
 use std::io;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
+use std::sync::atomic::{AtomicI32, Ordering};
 use std::time::Duration;
 
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
@@ -18,6 +20,9 @@ const OUTPUT_LIMIT: usize = 8 << 20;
 /// How long to keep reading output after the program exits. A background child of the program may hold its pipes open
 /// for much longer.
 const DRAIN_AFTER_EXIT: Duration = Duration::from_millis(500);
+
+/// The pid of the program that `run` is waiting for, or 0.
+static LATEST_CHILD: AtomicI32 = AtomicI32::new(0);
 
 /// Why a program gave no exit status. The text is meant to follow the program's name.
 #[derive(Debug, thiserror::Error)]
@@ -75,9 +80,27 @@ pub fn run_reporting_pid(
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     runtime.block_on(async {
         let child = tokio::process::Command::from(command).kill_on_drop(true).spawn()?;
-        child.id().inspect(|pid| on_start(*pid as i32));
-        supervise(child, input, deadline).await
+        let pid = child.id().map_or(0, |pid| pid as i32);
+        LATEST_CHILD.store(pid, Ordering::Relaxed);
+        on_start(pid);
+        let output = supervise(child, input, deadline).await;
+        LATEST_CHILD.store(0, Ordering::Relaxed);
+        output
     })
+}
+
+/// Makes Ctrl-C end the program that `run` is waiting for, and then this process. That program has its own process
+/// group, so the terminal's signal does not reach it. This suits a command that runs one program at a time.
+pub fn end_child_on_interrupt() -> io::Result<()> {
+    let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM, SIGHUP])?;
+    std::thread::spawn(move || {
+        let signal = signals.forever().next().unwrap_or(SIGINT);
+        if let group @ 2.. = LATEST_CHILD.load(Ordering::Relaxed) {
+            let _ = killpg(Pid::from_raw(group), Signal::SIGKILL);
+        }
+        std::process::exit(128 + signal);
+    });
+    Ok(())
 }
 
 /// Runs a program whose output is not needed, and fails unless it exits with status 0. The error text is meant to

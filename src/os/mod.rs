@@ -1,4 +1,4 @@
-//! Access to the local machine: processes, tmux, git, files and the clock.
+//! Access to the local machine: processes, tmux, git, files, HTTP and the clock.
 
 pub mod backlog;
 pub mod clock;
@@ -12,6 +12,7 @@ pub mod file_watch;
 pub mod free_space;
 pub mod git;
 pub mod heap;
+pub mod http;
 pub mod logfile;
 pub mod moment;
 pub mod process;

@@ -12,7 +12,7 @@ use crate::agent::observe::cli::CliSnapshot;
 use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::rules::verdict::CliProcess;
 use crate::agent::watch::stops::{ENDED_CONDITION, IDLE_CONDITION};
-use crate::rig::ci;
+use crate::rig::health::CiStatus;
 use crate::rig::protection::GuardStatus;
 use crate::rig::status::RigStatus;
 use crate::runtime::state::State;
@@ -273,21 +273,22 @@ fn agent_need(agent: &AgentSnapshot) -> Option<Need> {
 fn rig_needs(RigStatus { rig, guard, health, .. }: &RigStatus) -> Vec<Need> {
     let name = rig.name;
     let guard_status = guard.assessment.status;
-    let unguarded = (!guard.enabled && guard_status != GuardStatus::Unchecked).then(|| {
-        let (kind, flag) = if guard_status == GuardStatus::Unprotected {
-            (NeedKind::Unprotected, " --enable")
-        } else {
-            (NeedKind::Guard, "")
-        };
-        let need = Need::new(kind, format!("{name} merges nothing, as its guard does not hold"));
-        let need =
-            need.about(name, format!("rig guard {name}{flag}")).covering_alert(&format!("guard:{name}"));
-        Need {
-            detail: Some(format!("{}. {}", guard.reason(), guard.remedy(*rig).unwrap_or_default())),
-            ..need
-        }
-    });
-    let red = (health.status == ci::CiStatus::Red).then(|| {
+    let unguarded =
+        (!guard.lets_workers_advance(*rig) && guard_status != GuardStatus::Unchecked).then(|| {
+            let (kind, flag) = if guard_status == GuardStatus::Unprotected {
+                (NeedKind::Unprotected, " --enable")
+            } else {
+                (NeedKind::Guard, "")
+            };
+            let need = Need::new(kind, format!("{name} merges nothing, as its guard does not hold"));
+            let need =
+                need.about(name, format!("rig guard {name}{flag}")).covering_alert(&format!("guard:{name}"));
+            Need {
+                detail: Some(format!("{}. {}", guard.reason(), guard.remedy(*rig).unwrap_or_default())),
+                ..need
+            }
+        });
+    let red = (health.status == CiStatus::Red).then(|| {
         let need = Need::new(NeedKind::RedCi, format!("{name} merges nothing, as {}", health.summary()));
         let need = need.about(name, format!("rig status {name}")).covering_alert(&format!("ci-red:{name}"));
         Need { link: health.link.clone(), ..need }

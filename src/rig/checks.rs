@@ -1,11 +1,12 @@
 //! Combines a commit's check runs and commit statuses into one list, without the runs that a later run has superseded.
 
-use crate::github::checks::{CheckOutput, CheckRun, CommitStatus, WorkflowRun};
+use crate::github::actions::WorkflowRun;
+use crate::github::checks::{CheckOutput, CheckRun, CommitStatus};
 use crate::github::protection::RequiredCheck;
 use crate::github::{self, GitHub};
 
 /// One CI result on a commit, from either a check run or a commit status.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct CiCheck {
     pub name: String,
     /// The id of the GitHub app that reported it. A commit status does not name its app, and has `None`.
@@ -20,12 +21,19 @@ pub struct CiCheck {
     pub report: String,
     /// The id of the check run, or `None` for a commit status.
     pub run: Option<i64>,
+    /// The run of the Actions workflow that the check is a job of, if that was read.
+    pub workflow: Option<WorkflowRun>,
 }
 
 /// The result of a check. The variants are ordered from best to worst, so `max` finds the worst.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum CheckOutcome {
     Passed,
+    /// The check will not go on until a person approves it, as a deployment may need.
+    AwaitsApproval,
+    /// The check was stopped before it had a result, which says nothing about the code.
+    Cancelled,
+    #[default]
     Pending,
     /// The check failed. The text is GitHub's word for how, such as `failure` or `timed_out`.
     Failed(String),
@@ -37,41 +45,96 @@ pub struct ChecksAndWorkflows {
     /// The workflows that are still running and have no pending check to show it. That happens because a job that
     /// needs another job has no check until that one has ended.
     pub unfinished_workflows: Vec<String>,
+    /// Whether the token may not read check runs, so that those of apps other than Actions are missing.
+    pub is_partial: bool,
 }
 
 impl CiCheck {
     pub fn has_failed(&self) -> bool {
         matches!(self.outcome, CheckOutcome::Failed(_))
     }
+
+    /// Whether the check has stopped without saying anything about the code.
+    pub fn is_inconclusive(&self) -> bool {
+        matches!(self.outcome, CheckOutcome::AwaitsApproval | CheckOutcome::Cancelled)
+    }
 }
 
-/// Reads a commit's checks. It asks for the workflow runs only if a run that has not passed may have been superseded.
+/// Reads a commit's checks. It asks for the workflow runs only if a run has ended without passing, or may have been
+/// superseded.
 pub fn read(github: &GitHub, sha: &str) -> github::Result<Vec<CiCheck>> {
-    let runs = github.check_runs(sha)?;
-    let may_be_superseded = |run: &CheckRun| {
-        outcome_of(run) != CheckOutcome::Passed
-            && runs.iter().any(|other| other.app == run.app && other.check_suite != run.check_suite)
+    let needs_workflow = |run: &CheckRun, runs: &[CheckRun]| match outcome_of(run) {
+        CheckOutcome::Passed => false,
+        CheckOutcome::Failed(_) | CheckOutcome::Cancelled => run.check_suite.is_some(),
+        CheckOutcome::Pending | CheckOutcome::AwaitsApproval => {
+            runs.iter().any(|other| other.app == run.app && other.check_suite != run.check_suite)
+        }
     };
-    let workflows = if runs.iter().any(may_be_superseded) { workflow_runs(github, sha)? } else { Vec::new() };
-    Ok(combine(&runs, &workflows, github.commit_statuses(sha)?))
+    read_commit(github, sha, |runs| runs.iter().any(|run| needs_workflow(run, runs))).map(|it| it.checks)
 }
 
-/// Reads a commit's checks, and also finds the workflows that may still add checks.
+/// Reads a commit's checks, and also finds the workflows that may still add checks, or never will.
 pub fn read_with_workflows(github: &GitHub, sha: &str) -> github::Result<ChecksAndWorkflows> {
-    let runs = github.check_runs(sha)?;
-    let has_suites = runs.iter().any(|run| run.check_suite.is_some());
-    let workflows = if has_suites { workflow_runs(github, sha)? } else { Vec::new() };
-    let has_pending_check = |workflow: &WorkflowRun| {
-        let mut own = runs.iter().filter(|run| run.check_suite.map(|it| it.id) == workflow.check_suite_id);
-        own.any(|run| outcome_of(run) == CheckOutcome::Pending)
+    read_commit(github, sha, |runs| runs.iter().any(|run| run.check_suite.is_some()))
+}
+
+/// Lists the workflows on a commit that ended without starting a job. Such a workflow may be the commit's only one.
+pub fn jobless_workflows(github: &GitHub, sha: &str) -> github::Result<Vec<WorkflowRun>> {
+    let Runs { runs, .. } = Runs::read(github, sha)?;
+    let mut workflows = workflow_runs(github, sha)?;
+    let has_job =
+        |it: &WorkflowRun| runs.iter().any(|run| run.check_suite.map(|suite| suite.id) == it.check_suite_id);
+    workflows.retain(|it| it.is_completed() && !has_job(it));
+    Ok(workflows)
+}
+
+/// A commit's check runs.
+struct Runs {
+    runs: Vec<CheckRun>,
+    /// The workflow runs, if the check runs had to be made from their jobs.
+    from_workflows: Option<Vec<WorkflowRun>>,
+}
+
+impl Runs {
+    /// Reads the check runs. A fine-grained token may not, and is shown those of Actions by the Actions API.
+    fn read(github: &GitHub, sha: &str) -> github::Result<Runs> {
+        let refusal = match github.check_runs(sha) {
+            Err(error) if error.is_refusal_with(403, "not accessible") => error,
+            runs => return Ok(Runs { runs: runs?, from_workflows: None }),
+        };
+        let from_actions = || -> github::Result<Runs> {
+            let workflows = github.workflow_runs(sha)?;
+            let jobs = workflows.iter().map(|run| github.jobs_as_check_runs(run));
+            Ok(Runs {
+                runs: jobs.collect::<github::Result<Vec<_>>>()?.concat(),
+                from_workflows: Some(workflows),
+            })
+        };
+        from_actions().map_err(|error| if error.is_lack_of_access() { refusal } else { error })
+    }
+}
+
+fn read_commit(
+    github: &GitHub,
+    sha: &str,
+    needs_workflows: impl Fn(&[CheckRun]) -> bool,
+) -> github::Result<ChecksAndWorkflows> {
+    let Runs { runs, from_workflows } = Runs::read(github, sha)?;
+    let is_partial = from_workflows.is_some();
+    let workflows = match from_workflows {
+        Some(workflows) => workflows,
+        None if needs_workflows(&runs) => workflow_runs(github, sha)?,
+        None => Vec::new(),
     };
-    let unfinished =
-        workflows.iter().filter(|it| it.status.as_deref() != Some("completed") && !has_pending_check(it));
-    let names =
-        unfinished.map(|it| it.name.clone().unwrap_or_else(|| format!("workflow {}", it.workflow_id)));
+    let has_open_check = |workflow: &WorkflowRun| {
+        let mut own = runs.iter().filter(|run| run.check_suite.map(|it| it.id) == workflow.check_suite_id);
+        own.any(|run| run.status != "completed")
+    };
+    let unfinished = workflows.iter().filter(|it| !it.is_completed() && !has_open_check(it));
     Ok(ChecksAndWorkflows {
         checks: combine(&runs, &workflows, github.commit_statuses(sha)?),
-        unfinished_workflows: names.collect(),
+        unfinished_workflows: unfinished.map(WorkflowRun::display_name).collect(),
+        is_partial,
     })
 }
 
@@ -96,6 +159,7 @@ fn combine(runs: &[CheckRun], workflows: &[WorkflowRun], statuses: Vec<CommitSta
             report: Vec::from_iter([title, summary, text].into_iter().flatten().map(String::as_str))
                 .join("\n\n"),
             run: Some(run.id),
+            workflow: workflow_of(run, workflows).cloned(),
         })
     });
     let from_statuses = statuses.into_iter().map(|status| {
@@ -106,12 +170,10 @@ fn combine(runs: &[CheckRun], workflows: &[WorkflowRun], statuses: Vec<CommitSta
         };
         CiCheck {
             name: status.context,
-            app: None,
             outcome,
-            was_skipped: false,
             link: status.target_url,
             report: status.description.unwrap_or_default(),
-            run: None,
+            ..CiCheck::default()
         }
     });
     from_runs.chain(from_statuses).collect()
@@ -119,10 +181,19 @@ fn combine(runs: &[CheckRun], workflows: &[WorkflowRun], statuses: Vec<CommitSta
 
 fn outcome_of(run: &CheckRun) -> CheckOutcome {
     match run.conclusion.as_deref().filter(|_| run.status == "completed") {
+        None if run.status == "waiting" => CheckOutcome::AwaitsApproval,
         None => CheckOutcome::Pending,
+        Some("action_required") => CheckOutcome::AwaitsApproval,
+        Some("cancelled" | "stale") => CheckOutcome::Cancelled,
         Some("success" | "neutral" | "skipped") => CheckOutcome::Passed,
         Some(other) => CheckOutcome::Failed(other.into()),
     }
+}
+
+fn workflow_of<'a>(run: &CheckRun, workflows: &'a [WorkflowRun]) -> Option<&'a WorkflowRun> {
+    workflows
+        .iter()
+        .find(|it| it.check_suite_id.is_some() && it.check_suite_id == run.check_suite.map(|it| it.id))
 }
 
 fn is_skipped(run: &CheckRun) -> bool {
@@ -134,12 +205,8 @@ fn is_skipped(run: &CheckRun) -> bool {
 /// A matching name does not prove that. This workflow or another may have a second job of the same name, and that job's
 /// success must not hide this one's failure.
 fn current_outcome(run: &CheckRun, runs: &[CheckRun], workflows: &[WorkflowRun]) -> Option<CheckOutcome> {
-    let workflow_of = |run: &CheckRun| {
-        workflows
-            .iter()
-            .find(|it| it.check_suite_id.is_some() && it.check_suite_id == run.check_suite.map(|it| it.id))
-    };
-    let gave_no_verdict = matches!(run.conclusion.as_deref(), Some("cancelled" | "stale"));
+    let workflow_of = |run: &CheckRun| workflow_of(run, workflows);
+    let gave_no_verdict = outcome_of(run) == CheckOutcome::Cancelled;
     // A push and a pull request test different code, so a run for one does not clear a failure for the other.
     let repeats = |later: &WorkflowRun, earlier: &WorkflowRun| {
         let is_same_trigger = later.event == earlier.event && later.head_branch == earlier.head_branch;
@@ -161,7 +228,7 @@ fn current_outcome(run: &CheckRun, runs: &[CheckRun], workflows: &[WorkflowRun])
     }
     // A later run of the workflow may still be on its way to this job.
     let is_being_repeated = workflow_of(run).is_some_and(|earlier| {
-        workflows.iter().any(|later| repeats(later, earlier) && later.status.as_deref() != Some("completed"))
+        workflows.iter().any(|later| repeats(later, earlier) && !later.is_completed())
     });
     Some(if is_being_repeated { CheckOutcome::Pending } else { outcome_of(run) })
 }
@@ -200,11 +267,10 @@ mod tests {
         let workflows = workflows.iter().map(|(suite, workflow_id, event, status)| WorkflowRun {
             id: *suite,
             workflow_id: *workflow_id,
-            name: None,
             check_suite_id: Some(*suite),
             event: event.to_string(),
-            head_branch: None,
             status: Some(status.to_string()),
+            ..WorkflowRun::default()
         });
         let checks = combine(&Vec::from_iter(runs), &Vec::from_iter(workflows), Vec::new());
         let words = checks.iter().map(|check| match &check.outcome {

@@ -1,18 +1,19 @@
-//! `gt rig guard --enable`: adds a ruleset of our own to the base, and leaves its existing protection alone.
+//! `gt rig guard --enable`: adds a ruleset of our own to the base, or amends that one. The base's other protection is
+//! left alone.
+
+use std::collections::BTreeSet;
 
 use anyhow::{Result, anyhow, bail, ensure};
 use serde::Serialize;
 
+use super::Rig;
 use super::guard::Guard;
 use super::protection::{GuardStatus, Protection};
-use super::{Rig, checks};
-use crate::github::protection::RequiredCheck;
-use crate::github::{self, Error, GitHub};
+use super::pull_checks::{self, FoundChecks};
+use crate::github::protection::{RequiredCheck, Ruleset};
+use crate::github::{Error, GitHub};
 
-/// How many recent pull requests are examined to find the checks to require.
-const RECENT_PULLS: usize = 5;
-
-/// The ruleset that `--enable` would add.
+/// The ruleset that `--enable` would add or amend.
 #[derive(Serialize)]
 pub struct Plan {
     /// The ruleset's name.
@@ -23,22 +24,21 @@ pub struct Plan {
     pub checks: Vec<RequiredCheck>,
     /// Where the checks came from, as text that completes "the checks are …".
     pub checks_are: &'static str,
+    /// The checks that the ruleset requires now, or `None` if it is new.
+    pub replaces: Option<Vec<RequiredCheck>>,
+    #[serde(skip)]
+    existing: Option<Ruleset>,
 }
 
-/// The checks to require, and where they came from.
-struct ChosenChecks {
-    checks: Vec<RequiredCheck>,
-    /// The text for `Plan::checks_are`.
-    source: &'static str,
-}
-
-/// Works out which ruleset to add, or returns `None` if the guard already holds. `named` are the checks that a person
+/// Works out which ruleset to add, or returns `None` if there is nothing to change. `named` are the checks that a person
 /// chose with `--check`.
 pub fn plan(rig: Rig, github: &GitHub, named: &[String]) -> Result<Option<Plan>> {
     let base = rig.base(github)?;
     let protection = Protection::read(github, &base);
     let guard = Guard::of(rig, Some(base.clone()), protection.assess(rig.settings));
+    let ruleset = format!("gt guard for {base}");
     match guard.assessment.status {
+        GuardStatus::Protected if !named.is_empty() => return plan_amendment(github, ruleset, base, named),
         GuardStatus::Protected | GuardStatus::OwnGate => return Ok(None),
         GuardStatus::Unprotected => {}
         GuardStatus::Unchecked
@@ -55,54 +55,45 @@ pub fn plan(rig: Rig, github: &GitHub, named: &[String]) -> Result<Option<Plan>>
         (protection.required_checks(), "those that are required already"),
         (by_name(&rig.settings.required_checks), "the rig's required_checks"),
     ];
-    let ChosenChecks { checks, source } = match candidates.into_iter().find(|(checks, _)| !checks.is_empty())
-    {
-        Some((checks, source)) => ChosenChecks { checks, source },
-        None => find_checks(github, &base)?,
+    let FoundChecks { checks, source } = match candidates.into_iter().find(|(checks, _)| !checks.is_empty()) {
+        Some((checks, source)) => FoundChecks { checks, source },
+        None => pull_checks::find(github, &base)?,
     };
     ensure!(
         !checks.is_empty(),
-        "nothing was changed, since no check was found on {base}, nor one that its recent pull requests share; \
+        "nothing was changed, since no check was found that every pull request into {base} gets; \
          set up CI, or name one with --check NAME"
     );
-    Ok(Some(Plan { ruleset: format!("gt guard for {base}"), base, checks, checks_are: source }))
+    Ok(Some(Plan { ruleset, base, checks, checks_are: source, replaces: None, existing: None }))
 }
 
-/// Chooses checks from those that have run lately, and prefers those that run on pull requests. Requiring a check that
-/// pull requests never get, such as a deployment, would block them all for good.
-fn find_checks(github: &GitHub, base: &str) -> github::Result<ChosenChecks> {
-    let found_on = |sha: &str| -> github::Result<Vec<RequiredCheck>> {
-        let found = checks::read(github, sha)?.into_iter();
-        let mut found =
-            Vec::from_iter(found.map(|check| RequiredCheck { context: check.name, app_id: check.app }));
-        found.sort();
-        found.dedup();
-        Ok(found)
+/// Plans to make our own ruleset require exactly the `named` checks. Returns `None` if it does already, or if the base is
+/// protected only by other rules.
+fn plan_amendment(github: &GitHub, ruleset: String, base: String, named: &[String]) -> Result<Option<Plan>> {
+    let existing = match github.ruleset_named(&ruleset) {
+        Err(error) if error.is_lack_of_access() => None,
+        found => found?.filter(|it| it.enforcement == "active"),
     };
-    let on_base = found_on(&github.branch(base)?.commit.sha)?;
-    let on_pulls = github.recent_heads(base, RECENT_PULLS)?.into_iter().map(|head| found_on(&head));
-    let on_pulls = on_pulls.collect::<github::Result<Vec<_>>>()?;
-    let shared = |some: Vec<RequiredCheck>, others: &[RequiredCheck]| {
-        Vec::from_iter(some.into_iter().filter(|check| others.contains(check)))
+    let Some(current) = existing.as_ref().map(Ruleset::required_checks) else { return Ok(None) };
+    // A check that stays keeps the app that it is pinned to.
+    let wanted = |name: &String| {
+        current.iter().find(|it| it.context == *name).cloned().unwrap_or(RequiredCheck::named(name))
     };
-    let on_all_pulls = on_pulls.into_iter().filter(|found| !found.is_empty()).reduce(|a, b| shared(a, &b));
-    Ok(match on_all_pulls.map(|on_all_pulls| (shared(on_base.clone(), &on_all_pulls), on_all_pulls)) {
-        Some((everywhere, _)) if !everywhere.is_empty() => {
-            ChosenChecks { checks: everywhere, source: "those on both the base and recent pull requests" }
-        }
-        Some((_, on_all_pulls)) => {
-            ChosenChecks { checks: on_all_pulls, source: "those on recent pull requests" }
-        }
-        None => ChosenChecks {
-            checks: on_base,
-            source: "those on the base; no pull request has had a check, so make sure that these run there too",
-        },
-    })
+    let checks = Vec::from_iter(BTreeSet::from_iter(named.iter().map(wanted)));
+    let is_same = BTreeSet::from_iter(&checks) == BTreeSet::from_iter(&current);
+    let checks_are = "those that you named";
+    Ok((!is_same).then_some(Plan { ruleset, base, checks, checks_are, replaces: Some(current), existing }))
 }
 
-/// Adds the ruleset, and returns the guard as GitHub shows it afterwards. Reading it back also settles whether a
+/// Adds or amends the ruleset, and returns the guard as GitHub shows it afterwards. Reading it back also settles whether a
 /// request with an unclear reply took effect.
 pub fn apply(rig: Rig, github: &GitHub, plan: &Plan) -> Result<Guard> {
+    if let Some(existing) = &plan.existing {
+        github.replace_required_checks(existing, &plan.checks).map_err(|error| {
+            anyhow!("{error}. Amending a ruleset needs a token that may administer the repository; run this again with one")
+        })?;
+        return Ok(Guard::read(rig, github));
+    }
     let added = github.add_strict_ruleset(&plan.ruleset, &plan.base, &plan.checks);
     let guard = Guard::read(rig, github);
     match added {

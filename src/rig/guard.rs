@@ -21,10 +21,7 @@ use crate::store::Document;
 
 /// How long GitHub must be unreachable before an alert is raised. A short outage is not worth one, and neither are a
 /// laptop's first minutes after sleep.
-pub(super) const ALERT_ON_OUTAGE_AFTER: Duration = Duration::from_secs(10 * 60);
-/// How often the patrol rechecks a guard whose status is `OwnGate`. GitHub's refusal has no ETag, so each check costs
-/// quota. The gate still checks before every merge.
-const RECHECK_OWN_GATE_EVERY: Duration = Duration::from_secs(10 * 60);
+pub const ALERT_ON_OUTAGE_AFTER: Duration = Duration::from_secs(10 * 60);
 
 /// The result of the last check of a base's protection. It is stored under the rig's name.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -40,6 +37,8 @@ pub struct Guard {
     pub assessment: Assessment,
     /// The checks that the protection required when the guard last held.
     pub required_checks: Vec<RequiredCheck>,
+    /// Whether the token may read the branch, even if it may not read its protection.
+    is_base_readable: bool,
     /// The last status other than `Unreachable`, which says nothing about the branch.
     last_known: GuardStatus,
     /// The repository that was checked; see `Rig::repo_key`.
@@ -71,8 +70,11 @@ impl Guard {
         match rig.base(github) {
             Ok(base) => {
                 let protection = Protection::read_for_guard(github, &base);
-                let guard = Guard::of(rig, Some(base), protection.assess(rig.settings));
-                Guard { required_checks: protection.required_checks(), ..guard }
+                let assessment = protection.assess(rig.settings);
+                let is_base_readable =
+                    assessment.status != GuardStatus::NoAccess || github.branch(&base).is_ok();
+                let guard = Guard::of(rig, Some(base), assessment);
+                Guard { required_checks: protection.required_checks(), is_base_readable, ..guard }
             }
             Err(error) => Guard::of(rig, None, Assessment::failed(&error)),
         }
@@ -89,6 +91,7 @@ impl Guard {
             base,
             checked_at,
             required_checks: Vec::new(),
+            is_base_readable: false,
             last_known: assessment.status,
             assessment,
             repo_key: rig.repo_key(),
@@ -96,11 +99,22 @@ impl Guard {
         }
     }
 
-    /// Whether the patrol should ask GitHub again. It always should, unless the status is `OwnGate` and recent.
-    pub fn is_worth_reading_again(&self) -> bool {
-        let is_recent =
-            |time: DateTime<Utc>| (Utc::now() - time).to_std().is_ok_and(|age| age < RECHECK_OWN_GATE_EVERY);
-        self.assessment.status != GuardStatus::OwnGate || !self.checked_at.is_some_and(is_recent)
+    /// Whether the rig's workers may run. Where they merge nothing, the base needs no protection.
+    pub fn lets_workers_advance(&self, rig: Rig) -> bool {
+        use GuardStatus::*;
+        let only_opens_pulls = rig.settings.worker().is_some() && !rig.settings.auto_merge;
+        let was_read = match self.assessment.status {
+            Unprotected | NotOnPlan | NoAccess => self.is_base_readable,
+            Protected | OwnGate | Unchecked | NoToken | Unreachable => false,
+        };
+        self.enabled || (only_opens_pulls && was_read)
+    }
+
+    /// Checks the base's protection for the patrol. While GitHub's refusals keep no worker from running, they are asked
+    /// for only now and then. The gate still asks before every merge.
+    pub fn poll(&self, rig: Rig, github: &GitHub) -> Guard {
+        let read = || Guard::read(rig, github);
+        if self.lets_workers_advance(rig) { github.polling(read) } else { read() }
     }
 
     /// Stores this result, and records an event if it differs from the previous one.
@@ -125,19 +139,20 @@ impl Guard {
                 store.record_with("repo.guard_changed", None, &format!("{}: {}", rig.name, self.reason()), details)?;
             }
             // A different status has a different remedy, so the old alert is resolved to make way for a new one.
-            if self.enabled || self.last_known != before.last_known {
+            if self.lets_workers_advance(rig) || self.last_known != before.last_known {
                 notify::resolve(context, &condition(rig.name))?;
             }
             store.put(rig.name, self)
         })
     }
 
-    /// Stores this result, and raises an alert if the guard does not hold. A short outage raises none.
+    /// Stores this result, and raises an alert if it stops the rig. A short outage raises none.
     pub fn store_and_alert(mut self, context: &Context, rig: Rig) -> Result<()> {
         self.store(context, rig)?;
         let is_brief_outage = self.assessment.status == GuardStatus::Unreachable
             && self.since.is_none_or(|since| clock::now().since(since) < ALERT_ON_OUTAGE_AFTER);
-        let Some(remedy) = self.remedy(rig).filter(|_| !is_brief_outage) else { return Ok(()) };
+        let is_harmless = is_brief_outage || self.lets_workers_advance(rig);
+        let Some(remedy) = self.remedy(rig).filter(|_| !is_harmless) else { return Ok(()) };
         let title = format!("{} merges nothing, as its guard does not hold", rig.name);
         notify::track(context, &condition(rig.name), Some((title, format!("{}.\n{remedy}", self.reason()))))
     }
@@ -166,6 +181,7 @@ impl Guard {
             GuardStatus::NoAccess => {
                 format!("the token may not look at the protection of {branch} ({error})")
             }
+            GuardStatus::NoToken if !error.is_empty() => error.into(),
             GuardStatus::NoToken => format!("there is no token with which to check {branch}"),
             GuardStatus::Unreachable => format!("the protection of {branch} is unknown: {error}"),
         }
@@ -185,8 +201,13 @@ impl Guard {
             GuardStatus::NoAccess => {
                 "Check the names of the repository and the branch, and that the token is valid. Classic \
                  protection shows only to a token that may read the repository's administration; a ruleset \
-                 needs no such right."
+                 needs no such right. With auto_merge = false, workers open pull requests without the guard."
                     .into()
+            }
+            GuardStatus::NoToken if rig.settings.app.is_some() => {
+                format!(
+                    "Check id and key_file under [rigs.{name}.app], and that the App is installed on the repository."
+                )
             }
             GuardStatus::NoToken => {
                 "Set GITHUB_TOKEN and run `gt up`, or log in with `gh auth login`.".into()

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use super::fault::Trouble;
 use crate::context::Context;
 use crate::notify;
 use crate::store::Document;
@@ -15,6 +16,14 @@ pub struct Intake {
     pub queued: usize,
     /// Why no issue can be claimed, although there is room for another worker.
     pub obstacle: Option<String>,
+    /// The fault that is the obstacle, if a fault is.
+    pub trouble: Option<Trouble>,
+}
+
+impl Intake {
+    pub fn stopped_by(queued: usize, trouble: Trouble) -> Intake {
+        Intake { queued, obstacle: Some(trouble.fault.to_string()), trouble: Some(trouble) }
+    }
 }
 
 impl Document for Intake {

@@ -3,22 +3,29 @@
 pub mod checks;
 pub mod ci;
 pub mod enable;
+pub mod fault;
 pub mod gate;
 pub mod guard;
+pub mod health;
 pub mod intake;
 pub mod protection;
+pub mod pull_checks;
+pub mod rename;
 pub mod reports;
 pub mod status;
 
 use anyhow::{Context as _, Result};
 use http::Uri;
 
+use self::rename::Rename;
 use crate::context::Context;
+use crate::github::app::App;
 use crate::github::connection::HttpTransport;
 use crate::github::protection::{RequiredCheck, StatusChecks};
 use crate::github::repository::Branch;
 use crate::github::token::{Keyring, Token};
 use crate::github::{self, GitHub};
+use crate::os::git::Login;
 use crate::text;
 use crate::town::config::repo_address::host_and_port;
 use crate::town::config::{Config, RigSettings};
@@ -70,7 +77,12 @@ impl<'a> Rig<'a> {
 
     /// Returns a fingerprint of the API's URL and the repository. Two rigs on one repository have the same key.
     pub fn repo_key(self) -> String {
-        text::fingerprint(&format!("{} {}", self.api_url(), self.repo()).to_lowercase())
+        self.key_of(self.repo())
+    }
+
+    /// Returns what `repo_key` would be if the config named `repo`.
+    pub fn key_of(self, repo: &str) -> String {
+        text::fingerprint(&format!("{} {repo}", self.api_url()).to_lowercase())
     }
 
     /// Returns the URL of the repository's web page.
@@ -102,13 +114,25 @@ impl<'a> Rig<'a> {
         self.api_url().eq_ignore_ascii_case(PUBLIC_API)
     }
 
-    pub fn token(self, context: &Context, keyring: &mut Keyring) -> Option<Token> {
-        keyring.token(&context.town, &self.host())
+    /// Returns a token of the rig's GitHub App if it has one, and otherwise the keyring's. Only an App's can fail.
+    pub fn token(self, context: &Context, keyring: &mut Keyring) -> Result<Option<Token>> {
+        let Some(app) = &self.settings.app else { return Ok(keyring.token(&context.town, &self.host())) };
+        let key_file = &context.town.expand(&app.key_file);
+        App { id: app.id.to_string(), key_file, api_url: self.api_url(), repo: self.repo() }
+            .token(&context.store)
+            .map(Some)
+    }
+
+    /// Returns `token` in the form that git uses.
+    pub fn login(self, token: Option<&Token>) -> Option<Login> {
+        token.map(|token| Login { site: self.site(), password: token.reveal().into() })
     }
 
     /// Makes a GitHub client for the rig's repository.
     pub fn connect(self, context: &'a Context, token: Option<Token>) -> Result<GitHub<'a>> {
-        Ok(GitHub::new(Box::new(HttpTransport::open(self.api_url(), token)?), &context.store, self.repo()))
+        let rename = Rename::stored(context, self);
+        let repo = rename.as_ref().and_then(Rename::trusted_name).unwrap_or(self.repo());
+        Ok(GitHub::new(Box::new(HttpTransport::open(self.api_url(), token)?), &context.store, repo))
     }
 
     /// Returns the configured base branch, or else asks GitHub for the default branch.

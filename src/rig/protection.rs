@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::github::protection::{BranchRequirements, RequiredCheck};
+use crate::github::protection::{BranchRequirements, MergeCondition, RequiredCheck};
 use crate::github::{self, Error, GitHub};
 use crate::town::config::{MergeMethod, RigSettings};
 
@@ -85,7 +85,8 @@ impl Protection {
     /// without classic protection has no ETag, so it would cost quota in every cycle.
     pub fn read_for_guard(github: &GitHub, branch: &str) -> Protection {
         let rulesets = github.ruleset_requirements(branch);
-        let suffice = rulesets.as_ref().is_ok_and(|requirements| requirements.strict);
+        let suffice =
+            rulesets.as_ref().is_ok_and(|it| it.strict || (it.merge_queue && !it.checks.is_empty()));
         Protection {
             rulesets,
             classic: if suffice {
@@ -99,7 +100,9 @@ impl Protection {
     /// Decides whether this protection is enough for the guard to hold.
     pub fn assess(&self, settings: &RigSettings) -> Assessment {
         let has_check = self.readable().any(|requirements| !requirements.checks.is_empty());
-        let is_strict = self.readable().any(|it| it.strict || (it.strict_without_check && !has_check));
+        // A merge queue tests each pull request on top of the base, which is what `strict` is for.
+        let is_strict =
+            self.readable().any(|it| it.strict || it.merge_queue || (it.strict_without_check && !has_check));
         let missing = [(is_strict, Missing::Strict), (has_check, Missing::Contexts)];
         let missing =
             Vec::from_iter(missing.into_iter().filter(|(is_there, _)| !is_there).map(|(_, what)| what));
@@ -140,6 +143,15 @@ impl Protection {
         checks.sort();
         checks.dedup();
         checks
+    }
+
+    /// Returns the other rules that either system enforces.
+    pub fn conditions(&self) -> Vec<MergeCondition> {
+        let mut conditions =
+            Vec::from_iter(self.readable().flat_map(|requirements| requirements.conditions.clone()));
+        conditions.sort();
+        conditions.dedup();
+        conditions
     }
 
     pub fn has_merge_queue(&self) -> bool {

@@ -3,9 +3,11 @@
 use anyhow::Result;
 
 use super::Rig;
-use super::ci::{self, CiHealth, CiStatus};
+use super::ci;
 use super::guard::{self, Guard};
+use super::health::{CiHealth, CiStatus};
 use super::intake::{self, Intake};
+use super::rename::Rename;
 use crate::context::Context;
 
 /// A rig's guard, CI health and issue queue, as the patrol last stored them.
@@ -30,7 +32,7 @@ impl<'a> RigStatus<'a> {
 
     /// Whether workers that have already started may continue. A red base does not stop them.
     pub fn may_advance(&self) -> bool {
-        self.guard.enabled
+        self.guard.lets_workers_advance(self.rig)
     }
 
     /// Returns why the rig is frozen, or `None` if it is not. A frozen rig claims no issues and merges nothing.
@@ -53,6 +55,7 @@ pub fn forget_removed(context: &Context) -> Result<()> {
     {
         ci::forget(context, name)?;
         intake::forget(context, name)?;
+        context.store.delete::<Rename>(name)?;
         guard::forget(context, name)?;
     }
     Ok(())

@@ -26,6 +26,10 @@ impl Store {
         Ok(self.rows(sql, [key], read)?.pop())
     }
 
+    pub fn forget_reply(&self, key: &str) -> Result<()> {
+        self.execute("DELETE FROM github_replies WHERE key = ?1", [key]).map(drop)
+    }
+
     /// Caches a response, and evicts the oldest ones beyond `KEPT`.
     pub fn cache_reply(&self, key: &str, reply: &CachedReply) -> Result<()> {
         self.atomically(|| {

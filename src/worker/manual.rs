@@ -2,7 +2,6 @@
 //! them needs GitHub.
 
 use anyhow::{Context as _, Result, bail, ensure};
-use serde_json::json;
 
 use super::model::job::{Job, JobLock};
 use super::model::machine::WorkerEvent;
@@ -76,17 +75,7 @@ pub fn approve(context: &Context, listed: &Job, shown: &str, user: &str) -> Resu
         text::short_sha(shown)
     );
     ensure!(job.work.is_head_verified(), "{name} has yet to verify {short}, so nothing was approved");
-    // If comments are left to a person, their approval is the answer to them.
-    if !Rig::find(&context.config, &job.worker.rig)?.settings.auto_address {
-        job.work.addressed.append(&mut job.work.being_addressed);
-    }
-    job.work.approved = Some(head.clone());
-    let details = json!({ "rig": job.worker.rig, "issue": job.worker.issue, "pr": job.worker.pr, "head": head, "user": user });
-    context.store.durably(|| {
-        job.save(context)?;
-        let line = format!("{user} approved {name} at {short}");
-        context.store.record_with("worker.approved", Some(&job.address()), &line, details)
-    })?;
+    job.approve(context, Rig::find(&context.config, &job.worker.rig)?, user)?;
     Ok(job)
 }
 

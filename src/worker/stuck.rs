@@ -34,7 +34,11 @@ pub fn report_stuck_and_failed(context: &Context) -> Result<()> {
         return Ok(());
     }
     let now = clock::now();
-    for Job { worker, .. } in Job::all(context)? {
+    for Job { worker, work } in Job::all(context)? {
+        // A fault of the set-up has one alert for the whole rig.
+        if work.in_status.is_returned || work.in_status.trouble.is_some_and(|it| !it.fault.is_outage()) {
+            continue;
+        }
         let condition = format!("worker:{}#{}", worker.rig, worker.issue);
         // The last alert is closed in the same write, to make way for the next.
         let claim = |told| -> Result<WriteOutcome> {
@@ -156,8 +160,11 @@ fn alert_about(context: &Context, worker: &Worker, now: Moment) -> Result<Escala
         known_cause.map_or_else(|| format!("The usual cause is that {cause}."), |why| format!("{why}."));
     if worker.status == WorkerStatus::Failed {
         let tree = job.file_paths(&context.town).tree;
-        advice +=
-            &if tree.exists() { format!("\nIts work is kept in {}.", tree.display()) } else { String::new() };
+        if tree.exists() {
+            let why =
+                job.work.in_status.kept_because.as_ref().map(|why| format!(": {why}")).unwrap_or_default();
+            advice += &format!("\nIts work is kept in {}{why}.", tree.display());
+        }
         advice += &format!(
             "\n`gt worker show {0} {1}` has the details, and `gt worker retry {0} {1}` starts it again.",
             worker.rig, worker.issue

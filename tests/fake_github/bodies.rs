@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{ACTIONS, Pull, REPO, Repo, Rules, Ruleset, Run};
+use super::{Pull, REPO, Repo, Rules, Ruleset, Run};
 
 impl Rules {
     /// Returns the rules as the `required_status_checks` of a classic branch protection.
@@ -47,30 +47,15 @@ impl Repo {
 
     pub(super) fn check_runs_json(&self, sha: &str) -> Vec<Value> {
         let to_json = |(id, run): (usize, &Run)| {
-            let conclusion = Some(run.result).filter(|result| *result != "queued");
+            let (status, conclusion) = run.state();
             json!({
-                "id": id, "name": run.name, "status": conclusion.map_or("queued", |_| "completed"),
+                "id": id, "name": run.name, "status": status,
                 "conclusion": conclusion, "app": { "id": run.app }, "check_suite": { "id": run.suite },
                 "html_url": format!("https://github.test/{REPO}/runs/{id}"),
                 "output": { "summary": format!("{} says {}", run.name, run.result) },
             })
         };
         self.latest_runs(sha).into_iter().map(to_json).collect()
-    }
-
-    pub(super) fn workflow_runs_json(&self, sha: &str) -> Vec<Value> {
-        let runs = self.latest_runs(sha);
-        let of_actions = runs.iter().filter(|(_, run)| run.app == ACTIONS);
-        let suites =
-            std::collections::BTreeMap::from_iter(of_actions.map(|(_, run)| (run.suite, run.workflow)));
-        let to_json = |(suite, workflow)| {
-            let is_running = runs.iter().any(|(_, run)| run.suite == suite && run.result == "queued");
-            json!({
-                "id": 1000 + suite, "check_suite_id": suite, "workflow_id": workflow, "event": "push",
-                "head_branch": "any", "status": if is_running { "in_progress" } else { "completed" },
-            })
-        };
-        suites.into_iter().rev().map(to_json).collect()
     }
 
     /// Returns a pull request as a list shows it: its number, title, head and base.
@@ -84,6 +69,7 @@ impl Repo {
         let mut json = self.pull_summary_json(pull);
         let state = self.mergeable_state(pull);
         json["state"] = json!(if pull.is_closed { "closed" } else { "open" });
+        json["node_id"] = json!(format!("PR_{}", json["number"]));
         json["draft"] = json!(pull.is_draft);
         json["merged"] = json!(pull.merged.is_some());
         json["mergeable"] = json!((state != "unknown").then_some(state != "dirty"));
@@ -94,6 +80,14 @@ impl Repo {
             json["stack"] = json!({ "size": 2 });
         }
         json
+    }
+
+    fn has_failed_run_of_another_app(&self, sha: &str) -> bool {
+        self.bypasses_rules
+            && self
+                .latest_runs(sha)
+                .iter()
+                .any(|(_, run)| run.app != super::ACTIONS && run.result == "failure")
     }
 
     pub(super) fn mergeable_state(&self, pull: &Pull) -> &'static str {
@@ -111,8 +105,10 @@ impl Repo {
             Pull { is_closed: true, .. } | Pull { computing_for: 1.., .. } => "unknown",
             Pull { has_conflict: true, .. } => "dirty",
             _ if self.history.conflict(&self.tip(&pull.base), &head) => "dirty",
+            _ if !self.blocking_rules.is_empty() => "blocked",
+            _ if self.has_failed_run_of_another_app(&head) => "unstable",
             _ if self.bypasses_rules => "clean",
-            _ if rules.iter().any(|rules| rules.strict) && is_behind() => "behind",
+            _ if rules.iter().any(|rules| rules.strict) && !self.has_merge_queue() && is_behind() => "behind",
             _ if !rules.iter().flat_map(|rules| &rules.checks).all(|(name, _)| has_passed(name)) => "blocked",
             _ => "clean",
         }

@@ -24,7 +24,7 @@ impl Repo {
 
     /// Adds a comment by the user `by` to the issue or pull request `on`.
     pub fn add_comment(&mut self, on: u32, by: &'static str, body: &str) -> &mut Comment {
-        self.comments.push(Comment { on, by, body: body.into(), path: None, review: None });
+        self.comments.push(Comment { on, by, body: body.into(), path: None, answers: None, review: None });
         self.comments.last_mut().unwrap()
     }
 
@@ -86,6 +86,7 @@ impl Repo {
                 (None, Some(path)) => {
                     json["path"] = json!(path);
                     json["line"] = json!(1);
+                    comment.answers.inspect(|id| json["in_reply_to_id"] = json!(id));
                     json["created_at"] = timestamp(index);
                 }
                 (None, None) => json["created_at"] = timestamp(index),

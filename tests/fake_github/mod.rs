@@ -3,9 +3,13 @@
 //! Its replies hold only the fields that it models. The end-to-end server fills in the rest from GitHub's OpenAPI
 //! description, and checks the replies against that.
 
+mod actions;
 mod bodies;
 mod issues;
+mod queue;
 mod routes;
+
+use std::collections::BTreeMap;
 
 use serde_json::Value;
 
@@ -32,6 +36,8 @@ pub trait History: Send {
 /// The state of the fake repository. Tests change its fields directly.
 pub struct Repo {
     pub history: Box<dyn History>,
+    /// The repository's current name. Once that is not `REPO`, requests for `REPO` are redirected.
+    pub name: &'static str,
     pub default_branch: String,
     /// The classic branch protection of the default branch.
     pub classic: Option<Rules>,
@@ -39,6 +45,9 @@ pub struct Repo {
     /// Whether the repository is on a plan that offers neither branch protection nor rulesets.
     pub is_on_free_plan: bool,
     pub allows_merge_commit: bool,
+    pub allows_squash_merge: bool,
+    /// The base's rules besides those of `rulesets`, as GitHub lists them. While there are any, merges are blocked.
+    pub blocking_rules: Vec<Value>,
     /// Whether the token may read branch protection and create rulesets.
     pub may_administer: bool,
     /// Whether the token may read check runs.
@@ -49,7 +58,14 @@ pub struct Repo {
     /// only the gate enforces them.
     pub bypasses_rules: bool,
     pub runs: Vec<Run>,
+    /// The workflows, by their ids, that are not simply started by each push.
+    pub workflows: BTreeMap<i64, Workflow>,
+    /// The name of a workflow that fails to start on every commit.
+    pub unparsable_workflow: Option<&'static str>,
+    /// The result of a job that is run again.
+    pub rerun_result: &'static str,
     pub statuses: Vec<Status>,
+    pub labels: Vec<String>,
     /// The pull requests, which are numbered from 1.
     pub pulls: Vec<Pull>,
     /// The issues, which are numbered from 1000.
@@ -99,8 +115,19 @@ pub struct Run {
     pub app: i64,
     /// The value of `Job::is_twin` for the run's job.
     pub is_twin: bool,
-    /// The run's conclusion, or `queued`.
+    /// The run's conclusion, or `queued` or `waiting`.
     pub result: &'static str,
+}
+
+/// A workflow of GitHub Actions.
+#[derive(Default)]
+pub struct Workflow {
+    /// The event that has started its runs.
+    pub event: &'static str,
+    /// The branch of its runs.
+    pub branch: String,
+    /// The text of its file.
+    pub file: &'static str,
 }
 
 /// A commit status.
@@ -128,6 +155,9 @@ pub struct Pull {
     pub test_merge: Option<String>,
     /// The login and the state of each review, the oldest first.
     pub reviews: Vec<(&'static str, &'static str)>,
+    pub is_queued: bool,
+    /// The kind and the actor of each event that concerns the merge queue.
+    pub timeline: Vec<(&'static str, &'static str)>,
     /// The head that was merged, and the commit that the merge made.
     pub merged: Option<(String, String)>,
 }
@@ -149,6 +179,8 @@ pub struct Comment {
     pub body: String,
     /// The file, if the comment is on a line of the change.
     pub path: Option<&'static str>,
+    /// The id of the comment on a line that this one replies to. The comments are numbered from 1.
+    pub answers: Option<usize>,
     /// The state and the reviewed commit, if the comment is a review.
     pub review: Option<(&'static str, String)>,
 }
@@ -178,7 +210,14 @@ impl Repo {
         history.commit("main", &[]);
         Repo {
             history,
+            name: REPO,
             default_branch: "main".into(),
+            allows_squash_merge: true,
+            blocking_rules: Vec::new(),
+            workflows: BTreeMap::new(),
+            unparsable_workflow: None,
+            rerun_result: "success",
+            labels: Vec::new(),
             classic: Some(Rules::strict_with("test")),
             rulesets: Vec::new(),
             is_on_free_plan: false,

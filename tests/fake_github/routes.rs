@@ -3,10 +3,11 @@
 use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 
-use super::{Answer, Pull, REPO, Repo, Rules, Ruleset, TOKEN_OWNER};
+use super::{Answer, Pull, Repo, Rules, Ruleset, TOKEN_OWNER};
 
 const UPGRADE: &str = "Upgrade to GitHub Pro or make this repository public to enable this feature.";
 const NOT_ACCESSIBLE: &str = "Resource not accessible by personal access token";
@@ -51,9 +52,10 @@ impl Repo {
             query.split('&').filter_map(|it| it.split_once('=')).map(|(a, b)| (decode(a), decode(b))),
         );
         if (method, path) == ("POST", "/graphql") {
-            return Answer::ok(self.edits_json(body));
+            let is_mutation = body["query"].as_str().is_some_and(|it| it.contains("dequeuePullRequest"));
+            return Answer::ok(if is_mutation { self.dequeue_json(body) } else { self.edits_json(body) });
         }
-        let Some(route) = path.strip_prefix("/repos/").and_then(|path| path.strip_prefix(REPO)) else {
+        let Some(route) = path.strip_prefix("/repos/").and_then(|path| path.strip_prefix(self.name)) else {
             return Answer::refusal(404, "Not Found");
         };
         let route = Vec::from_iter(route.split('/').skip(1).map(decode));
@@ -77,7 +79,7 @@ impl Repo {
         Some(match *route {
             [] => Answer::ok(json!({
                 "default_branch": self.default_branch, "allow_merge_commit": self.allows_merge_commit,
-                "temp_clone_token": "CLONE",
+                "temp_clone_token": "CLONE", "full_name": self.name, "allow_squash_merge": self.allows_squash_merge,
             })),
             ["branches", name] => {
                 let mut branch = json!({ "name": name, "commit": { "sha": self.history.tip(name)? } });
@@ -96,7 +98,36 @@ impl Repo {
             },
             ["rules", "branches", name] => {
                 let rulesets = self.rulesets.iter().filter(|ruleset| ruleset.branch == name);
-                Answer::page(rulesets.flat_map(Ruleset::as_rules).collect(), None, query)
+                let others = self.blocking_rules.iter().filter(|_| name == self.default_branch).cloned();
+                Answer::page(rulesets.flat_map(Ruleset::as_rules).chain(others).collect(), None, query)
+            }
+            ["rulesets"] => {
+                let listed =
+                    self.rulesets.iter().enumerate().map(|(id, it)| json!({ "id": id, "name": it.name }));
+                Answer::page(listed.collect(), None, query)
+            }
+            ["rulesets", id] => {
+                let id = id.parse::<usize>().ok()?;
+                Answer::ok(
+                    json!({ "id": id, "enforcement": "active", "rules": self.rulesets.get(id)?.as_rules() }),
+                )
+            }
+            ["labels"] => {
+                Answer::page(self.labels.iter().map(|name| json!({ "name": name })).collect(), None, query)
+            }
+            ["contents", path] => {
+                let id = path.strip_prefix("workflow-")?.strip_suffix(".yml")?.parse().ok()?;
+                let content = BASE64_STANDARD.encode(self.workflows.get(&id)?.file);
+                Answer::ok(json!({ "type": "file", "encoding": "base64", "content": content }))
+            }
+            ["commits", sha, "pulls"] => {
+                let merged = self
+                    .pulls
+                    .iter()
+                    .filter(|pull| pull.merged.as_ref().is_some_and(|(_, commit)| commit == sha));
+                let mut listed = Vec::from_iter(merged.map(|pull| self.pull_summary_json(pull)));
+                listed.iter_mut().for_each(|pull| pull["merge_commit_sha"] = json!(sha));
+                Answer::page(listed, None, query)
             }
             ["commits", _, "check-runs"] if !self.may_read_checks => Answer::refusal(403, NOT_ACCESSIBLE),
             ["commits", sha, "check-runs"] => {
@@ -108,7 +139,13 @@ impl Repo {
                     statuses.map(|status| json!({ "context": status.context, "state": status.state }));
                 Answer::page(statuses.collect(), Some("statuses"), query)
             }
-            ["actions", "runs"] if !self.may_read_actions => Answer::refusal(403, NOT_ACCESSIBLE),
+            ["actions", "runs", ..] if !self.may_read_actions => Answer::refusal(403, NOT_ACCESSIBLE),
+            ["actions", "runs", id, "jobs"] => {
+                Answer::page(self.jobs_json(id.parse().ok()?), Some("jobs"), query)
+            }
+            ["actions", "runs"] if query.contains_key("event") => {
+                Answer::page(self.workflow_runs_for(&query["event"]), Some("workflow_runs"), query)
+            }
             ["actions", "runs"] => {
                 Answer::page(self.workflow_runs_json(&query["head_sha"]), Some("workflow_runs"), query)
             }
@@ -117,9 +154,10 @@ impl Repo {
                 Answer::ok(json!({ "behind_by": self.history.distance(base, head)? }))
             }
             ["pulls"] => {
+                let owner = self.name.split('/').next()?;
                 let is_listed = |pull: &&Pull| {
                     query.get("base").is_none_or(|base| pull.base == *base)
-                        && query.get("head").is_none_or(|head| *head == format!("acme:{}", pull.branch))
+                        && query.get("head").is_none_or(|head| *head == format!("{owner}:{}", pull.branch))
                         && (query["state"] == "all" || !pull.is_closed)
                 };
                 let pulls = self.pulls.iter().rev().filter(is_listed);
@@ -136,6 +174,22 @@ impl Repo {
                 let bare = bare.map(|(by, state)| json!({ "user": { "login": by }, "state": state }));
                 Answer::page(
                     bare.chain(self.comments_json(number, |it| it.review.is_some())).collect(),
+                    None,
+                    query,
+                )
+            }
+            ["pulls", _, "commits"] => Answer::page(
+                vec![json!({ "commit": { "verification": { "verified": false } } })],
+                None,
+                query,
+            ),
+            ["pulls", _, "merge-async", _] => Answer::ok(
+                json!({ "status": "enqueued", "details": { "message": "It is in the merge queue." } }),
+            ),
+            ["issues", number, "timeline"] => {
+                let events = self.pulls[self.index_of(number)?].timeline.iter();
+                Answer::page(
+                    events.map(|(event, by)| json!({ "event": event, "actor": { "login": by } })).collect(),
                     None,
                     query,
                 )
@@ -165,6 +219,19 @@ impl Repo {
         let created = |body| Answer { status: 201, ..Answer::ok(body) };
         Some(match (method, route) {
             ("PUT", ["pulls", number, "merge"]) => self.merge(self.index_of(number)?, body),
+            ("PUT", ["pulls", number, "merge-async"]) => self.enqueue(number.parse().ok()?, body),
+            ("POST", ["actions", "runs", id, "rerun-failed-jobs"]) if self.may_read_actions => {
+                self.rerun_failed_jobs(id.parse().ok()?);
+                created(json!({}))
+            }
+            ("POST", ["labels"]) => {
+                self.labels.push(body["name"].as_str()?.into());
+                created(json!({ "name": body["name"] }))
+            }
+            ("PUT", ["rulesets", id]) if self.may_administer => {
+                self.rulesets.get_mut(id.parse::<usize>().ok()?)?.rules = parse_rules(body)?;
+                Answer::ok(json!({}))
+            }
             ("POST", ["issues"]) if !self.has_issues => {
                 Answer::refusal(410, "Issues has been disabled in this repository.")
             }
@@ -210,20 +277,31 @@ impl Repo {
         if !body["sha"].is_null() && body["sha"] != head {
             return Answer::refusal(409, "Head branch was modified. Review and try the merge again.");
         }
-        if pull.is_draft || self.mergeable_state(&pull) != "clean" {
+        if pull.is_draft
+            || self.has_merge_queue()
+            || !["clean", "unstable"].contains(&self.mergeable_state(&pull))
+        {
             return Answer::refusal(405, "Pull Request is not mergeable");
         }
         let is_merge_commit = body["merge_method"].as_str().is_none_or(|method| method == "merge");
         if is_merge_commit && !self.allows_merge_commit {
             return Answer::refusal(405, "Merge commits are not allowed on this repository.");
         }
-        let commit = self.history.commit(&pull.base, &Vec::from_iter(is_merge_commit.then(|| head.clone())));
+        let commit = self.land(index, is_merge_commit || body["merge_method"] == "rebase");
+        Answer::ok(json!({ "merged": true, "sha": commit, "message": "Pull Request successfully merged" }))
+    }
+
+    /// Merges a pull request, and returns the new commit. That has the pull request's files only if `keeps_head`.
+    pub fn land(&mut self, index: usize, keeps_head: bool) -> String {
+        let pull = self.pulls[index].clone();
+        let head = self.tip(&pull.branch);
+        let commit = self.history.commit(&pull.base, &Vec::from_iter(keeps_head.then(|| head.clone())));
         self.pulls[index].is_closed = true;
         self.pulls[index].merged = Some((head, commit.clone()));
         if pull.base == self.default_branch {
             self.close_issues_named_in(&pull.body);
         }
-        Answer::ok(json!({ "merged": true, "sha": commit, "message": "Pull Request successfully merged" }))
+        commit
     }
 
     fn classic_on(&self, branch: &str) -> Option<&Rules> {
@@ -235,16 +313,25 @@ impl Repo {
     }
 }
 
-/// Parses the ruleset in a request's body. Returns `None` if the ruleset would have no effect.
-fn parse_ruleset(body: &Value) -> Option<Ruleset> {
+/// Parses the required checks in a request's body.
+fn parse_rules(body: &Value) -> Option<Rules> {
     let rule = body["rules"].as_array()?.iter().find(|rule| rule["type"] == "required_status_checks")?;
     let check =
         |check: &Value| Some((check["context"].as_str()?.to_owned(), check["integration_id"].as_i64()));
-    let rules = Rules {
+    Some(Rules {
         strict: rule["parameters"]["strict_required_status_checks_policy"] == true,
         checks: rule["parameters"]["required_status_checks"].as_array()?.iter().filter_map(check).collect(),
-    };
+    })
+}
+
+/// Parses the ruleset in a request's body. Returns `None` if the ruleset would have no effect.
+fn parse_ruleset(body: &Value) -> Option<Ruleset> {
     let branch = body["conditions"]["ref_name"]["include"][0].as_str()?.strip_prefix("refs/heads/")?.into();
-    let ruleset = Ruleset { name: body["name"].as_str()?.into(), branch, rules, merge_queue: false };
+    let ruleset = Ruleset {
+        name: body["name"].as_str()?.into(),
+        branch,
+        rules: parse_rules(body)?,
+        merge_queue: false,
+    };
     (body["enforcement"] == "active").then_some(ruleset)
 }

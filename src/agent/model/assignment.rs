@@ -24,7 +24,7 @@ pub struct Assignment {
     /// When the worker entered the status that this step belongs to.
     pub given_for: Moment,
     pub dir: PathBuf,
-    /// The agent's prompt. `None` for the verification step, which `gt` runs itself.
+    /// The agent's prompt. `None` for a step that `gt` runs itself, such as the verification.
     pub prompt: Option<String>,
     pub env: BTreeMap<String, String>,
     /// How many times the step has been resumed after a crash or an interruption.
@@ -47,6 +47,12 @@ pub enum StepOutcome {
     Objected(String),
     /// The agent gave up, for this reason.
     GaveUp(String),
+    /// A step that `gt` runs itself could not be done, through no fault of the change. It is tried again later.
+    Blocked {
+        why: String,
+        /// Whether the cause is an outage. Otherwise it is a fault of the set-up.
+        is_outage: bool,
+    },
     /// The run failed. The text completes a sentence about the run, such as "ended without `gt done`".
     Crashed(String),
     /// The run was ended by a reboot, `gt down`, or anything else that left no exit status. The text completes a

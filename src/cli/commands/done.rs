@@ -10,7 +10,7 @@ use crate::cli::town_arg::TownArg;
 use crate::store::workers::WorkerStatus;
 use crate::text;
 use crate::worker::manual;
-use crate::worker::step::verification;
+use crate::worker::step::own_run;
 
 /// The most characters of `gt done`'s message that are kept.
 const MAX_NOTE_LENGTH: usize = 20_000;
@@ -61,14 +61,12 @@ pub fn print_brief(town_arg: &TownArg) -> Result<()> {
     Ok(())
 }
 
-/// Runs the calling worker's verification and records the outcome. Unlike `done`, this need not wake the Deacon,
-/// because the exit of this process does.
+/// Runs the setup, the verification or the trial that the caller has been started for, and records the outcome. Unlike
+/// `done`, this need not wake the Deacon, because the exit of this process does.
 pub fn verify(town_arg: &TownArg) -> Result<()> {
     let (context, caller) = town_arg.context_and_caller()?;
-    let job = manual::own_job(&context, &caller)?;
-    ensure!(job.worker.status == WorkerStatus::Verifying, "gt runs this itself, after `gt done`");
-    let outcome = verification::run(&context, &job, |step| say!("Running the step {step}."))?;
-    if let StepOutcome::Objected(output) = &outcome {
+    let outcome = own_run::run(&context, &caller.address, |step| say!("Running the step {step}."))?;
+    if let StepOutcome::Objected(output) | StepOutcome::Blocked { why: output, .. } = &outcome {
         say!("{output}");
     }
     manual::end_step(&context, &caller, outcome)

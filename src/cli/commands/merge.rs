@@ -143,6 +143,9 @@ impl MergeInvocation<'_> {
         match (verdict.merged, verdict.allowed) {
             (true, _) if verdict.waived.is_empty() => say!("Merged {name}{at}."),
             (true, _) => say!("Merged {name}{at} onto a red base. The waiver is in `gt events`."),
+            (false, true) if verdict.enqueued => {
+                say!("Added {name}{at} to the merge queue, which tests and merges it.")
+            }
             (false, true) => {
                 say!("The gate is open for {name}{at}. This was a dry run, and nothing was merged.")
             }

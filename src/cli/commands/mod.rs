@@ -26,6 +26,7 @@ pub mod nudge;
 pub mod pause;
 pub mod rig;
 mod rig_add;
+mod rig_check;
 pub mod runtime;
 pub mod service;
 pub mod session;

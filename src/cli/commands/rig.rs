@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
 use serde_json::json;
 
-use super::rig_add;
+use super::{rig_add, rig_check};
 use crate::agent::model::caller::Caller;
 use crate::cli::input::{self, Json};
 use crate::cli::output::{self, ExitStatus, or_dash, say};
@@ -19,9 +19,9 @@ use crate::overview::Tone;
 use crate::overview::chain::ago;
 use crate::overview::json::{guard_json, rig_json};
 use crate::rig::Rig;
-use crate::rig::ci::CiStatus;
 use crate::rig::enable::{self, Plan};
 use crate::rig::guard::Guard;
+use crate::rig::health::CiStatus;
 use crate::rig::protection::GuardStatus;
 use crate::rig::status::RigStatus;
 use crate::text;
@@ -54,6 +54,17 @@ pub enum RigCommand {
     /// Before gt merges anything, GitHub must require up-to-date branches and at least one status check on the base
     /// branch. This check is called the guard. Exits 1 if the guard fails, except with --json.
     Guard(GuardArgs),
+    /// Check that workers can work on a repository, and say what to mend
+    ///
+    /// This checks the token, the label, the guard, CI, signing and git's hooks. It runs the rig's setup and verify
+    /// commands in a throw-away worktree of the base, and makes a trial push that it deletes again. Exits 1 if a
+    /// check fails.
+    Check {
+        /// The rig's name, as `gt rig list` shows it
+        rig: String,
+        #[command(flatten)]
+        format: Json,
+    },
 }
 
 /// The arguments of `gt rig guard`.
@@ -61,10 +72,11 @@ pub enum RigCommand {
 pub struct GuardArgs {
     /// The rig's name, as `gt rig list` shows it
     rig: String,
-    /// Add a GitHub ruleset that requires up-to-date branches and status checks; existing rules are not changed
+    /// Add a GitHub ruleset that requires up-to-date branches and status checks; other rules are not changed
     #[arg(long)]
     enable: bool,
-    /// With --enable: a status check to require; may be repeated [default: the checks that gt finds]
+    /// With --enable: a status check to require; may be repeated, and replaces the checks of a ruleset that gt
+    /// added before [default: the checks that gt finds]
     #[arg(long, requires = "enable", value_name = "NAME")]
     check: Vec<String>,
     /// Show what --enable would add, without adding it
@@ -80,6 +92,10 @@ pub struct GuardArgs {
 pub fn run(command: RigCommand, town_arg: &TownArg) -> Result<ExitStatus> {
     match command {
         RigCommand::Guard(args) => return guard(args, town_arg),
+        RigCommand::Check { rig, format } => {
+            let (context, caller) = town_arg.context_and_caller()?;
+            return rig_check::run(&context, &caller, Rig::find(&context.config, &rig)?, format.json);
+        }
         RigCommand::Add(args) => rig_add::run(args, town_arg),
         RigCommand::List(format) => list(&town_arg.context()?, format.json),
         RigCommand::Status { rig, format } => status(&town_arg.context()?, rig.as_deref(), format.json),
@@ -89,7 +105,7 @@ pub fn run(command: RigCommand, town_arg: &TownArg) -> Result<ExitStatus> {
 
 /// Makes a GitHub client for the rig, and warns if there is no token.
 pub fn connect<'a>(context: &'a Context, caller: &Caller, rig: Rig<'a>) -> Result<GitHub<'a>> {
-    let token = rig.token(context, &mut Keyring::new(caller.is_person()));
+    let token = rig.token(context, &mut Keyring::new(caller.is_person()))?;
     if token.is_none() {
         output::warn(
             "there is no token (GITHUB_TOKEN, GH_TOKEN or `gh auth login`), so only what is public can be read",
@@ -161,7 +177,12 @@ fn status(context: &Context, given: Option<&str>, as_json: bool) -> Result<()> {
             if rig_status.why_frozen().is_some() { "frozen, and merges nothing" } else { "open" }
         );
         say!("  Guard{}: {}.", when(guard.checked_at), guard.reason());
-        guard.remedy(*rig).inspect(|remedy| say!("    {remedy}"));
+        match guard.remedy(*rig) {
+            Some(_) if rig_status.may_advance() => {
+                say!("    Workers open pull requests all the same, since auto_merge is off.")
+            }
+            remedy => drop(remedy.inspect(|remedy| say!("    {remedy}"))),
+        }
         say!("  CI{}: {}.", when(health.sampled_at), health.summary());
         health.link.as_ref().inspect(|link| say!("    {link}"));
         health.error.as_ref().inspect(|error| say!("    It cannot be read now: {error}"));
@@ -191,13 +212,21 @@ fn guard(args: GuardArgs, town_arg: &TownArg) -> Result<ExitStatus> {
     }
     let to_apply = plan.as_ref().filter(|_| !args.dry_run);
     if to_apply.is_some() && !args.yes && !args.format.json && std::io::stdin().is_terminal() {
-        ensure!(input::is_yes(&input::ask("Add it? [y/N]")?), "nothing was changed");
+        ensure!(
+            input::is_yes(&input::ask(if to_apply.is_some_and(|it| it.replaces.is_some()) {
+                "Change it? [y/N]"
+            } else {
+                "Add it? [y/N]"
+            })?),
+            "nothing was changed"
+        );
     }
     let github = connect(&context, &caller, rig)?;
     let mut guard =
         to_apply.map_or_else(|| Ok(Guard::read(rig, &github)), |plan| enable::apply(rig, &github, plan))?;
     if let Some(plan) = to_apply {
-        let reason = format!("{}: {} added the ruleset {:?}", rig.name, caller.address, plan.ruleset);
+        let verb = if plan.replaces.is_some() { "amended" } else { "added" };
+        let reason = format!("{}: {} {verb} the ruleset {:?}", rig.name, caller.address, plan.ruleset);
         context.store.record_with(
             "repo.guard_enabled",
             None,
@@ -224,13 +253,21 @@ fn guard(args: GuardArgs, town_arg: &TownArg) -> Result<ExitStatus> {
 }
 
 fn print_plan(rig: Rig, plan: &Plan, is_dry_run: bool) {
-    let verb = if is_dry_run { "would add" } else { "adds" };
-    say!("This {verb} the ruleset {:?} to {}. On {} it requires:", plan.ruleset, rig.repo(), plan.base);
+    let (verb, place) = match (is_dry_run, &plan.replaces) {
+        (true, None) => ("would add", "to"),
+        (false, None) => ("adds", "to"),
+        (true, Some(_)) => ("would amend", "of"),
+        (false, Some(_)) => ("amends", "of"),
+    };
+    say!("This {verb} the ruleset {:?} {place} {}. On {} it requires:", plan.ruleset, rig.repo(), plan.base);
     say!("- that a branch is up to date before it is merged");
     for check in &plan.checks {
         say!("- the check {check}");
     }
     say!("The checks are {}.", plan.checks_are);
+    for dropped in plan.replaces.iter().flatten().filter(|check| !plan.checks.contains(check)) {
+        say!("It no longer requires the check {dropped}.");
+    }
     say!(
         "No other rule is changed. A direct push to {} needs these checks too, even an administrator's.",
         plan.base

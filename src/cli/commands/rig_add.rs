@@ -1,14 +1,19 @@
 //! `gt rig add`, which adds a GitHub repository to the town's config.
 
+use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context as _, Result, bail, ensure};
 use clap::Args;
 
+use super::rig_check;
 use crate::agent::model::caller::Caller;
-use crate::cli::chain;
 use crate::cli::output::say;
 use crate::cli::town_arg::TownArg;
+use crate::cli::{chain, input};
+use crate::context::Context;
+use crate::github::token::Keyring;
 use crate::os::environment;
 use crate::os::git::Git;
 use crate::rig::Rig;
@@ -62,16 +67,18 @@ pub fn run(args: RigAddArgs, town_arg: &TownArg) -> Result<()> {
         (None, clone) => remote_url(clone.as_ref().context("name the repository as OWNER/NAME")?)?,
     };
     ensure!(runtime.is_none() || clone.is_some(), "workers need a clone; name one with --path");
+    let is_for_workers = clone.is_some() || label.is_some();
     let path = clone.map(|git| git.dir.to_string_lossy().into_owned());
     let rig = NewRig { base, path, label, runtime, ..NewRig::from_address(&address, api_url)? };
     let name = name.unwrap_or_else(|| rig.repo.rsplit('/').next().unwrap_or_default().replace('.', "-"));
 
     let town = chain::open_or_create_town(town_arg)?;
-    Caller::find(&town).check_not_agent_cli(&town)?;
+    let caller = Caller::find(&town);
+    caller.check_not_agent_cli(&town)?;
     rig.runtime.as_ref().map(|runtime| Runtime::load(Some(&town), runtime)).transpose()?;
     edit::add_rig(&town, &name, rig)?;
-    let config = Config::read(&town)?;
-    let rig = Rig::find(&config, &name)?;
+    let context = Context::with_config(town.clone(), Arc::new(Config::read(&town)?))?;
+    let rig = Rig::find(&context.config, &name)?;
     say!("Added {name} for {}. `gt rig guard {name}` checks that its base branch is protected.", rig.repo());
     match rig.settings.worker() {
         Some(_) => say!(
@@ -82,6 +89,40 @@ pub fn run(args: RigAddArgs, town_arg: &TownArg) -> Result<()> {
             say!("It claims no issue until town.toml has [rigs.{name}.worker], with a runtime or a command.");
         }
         None => {}
+    }
+    if is_for_workers {
+        let label = rig.settings.label();
+        match create_label(&context, &caller, rig) {
+            Ok(true) => say!("Created the label {label} on GitHub."),
+            Ok(false) => {}
+            Err(error) => {
+                say!("If the repository has no label {label}, create it; gt could not, as {error:#}.")
+            }
+        }
+    }
+    offer_check(&context, &caller, rig)
+}
+
+/// Creates the rig's label on GitHub, and returns whether it was missing.
+fn create_label(context: &Context, caller: &Caller, rig: Rig) -> Result<bool> {
+    let token = rig.token(context, &mut Keyring::new(caller.is_person()))?.context("there is no token")?;
+    let github = rig.connect(context, Some(token))?;
+    let is_missing = !github.has_label(rig.settings.label())?;
+    if is_missing {
+        github.create_label(rig.settings.label())?;
+    }
+    Ok(is_missing)
+}
+
+/// Names `gt rig check`, and runs it if a person at a terminal wants that. The rig is added whatever the check finds.
+fn offer_check(context: &Context, caller: &Caller, rig: Rig) -> Result<()> {
+    say!("`gt rig check {}` finds out whether workers can work there.", rig.name);
+    let can_ask =
+        rig.settings.worker().is_some() && std::io::stdin().is_terminal() && std::io::stdout().is_terminal();
+    if can_ask
+        && input::ask("Run it now? [Y/n]").is_ok_and(|answer| answer.is_empty() || input::is_yes(&answer))
+    {
+        rig_check::run(context, caller, rig, false)?;
     }
     Ok(())
 }

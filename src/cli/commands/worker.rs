@@ -67,7 +67,7 @@ pub enum WorkerCommand {
     ///
     /// A worker's agent runs this. The feedback is the output or the comments that its current step is about.
     Brief,
-    /// Run the calling worker's verification steps
+    /// Run the calling worker's setup or verification
     ///
     /// A running daemon calls this on whichever `gt` is installed, so its command line must never change.
     #[command(hide = true)]

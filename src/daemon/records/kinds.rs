@@ -63,14 +63,16 @@ pub const KINDS: &[DocumentKind] = &[
     kind::<mail::reminders::Reminder>(),
     kind::<notify::health::LastFailure>(),
     kind::<notify::topic::AlertTopic>(),
-    kind::<rig::ci::CiHealth>(),
+    kind::<rig::health::CiHealth>(),
     kind::<rig::gate::SentMerge>(),
     kind::<rig::guard::Guard>(),
+    kind::<rig::rename::Rename>(),
     kind::<rig::reports::UnfiledReport>(),
     kind::<rig::intake::Intake>(),
     kind::<worker::model::remote_step::RemoteStep>(),
     kind::<worker::model::remote_step::StepTask>(),
     kind::<fleet::host::attempt::HostAttempt>(),
+    kind::<worker::model::trial::BaseTrial>(),
     kind::<worker::model::work::Work>(),
 ];
 

@@ -16,7 +16,7 @@ use crate::rig::Rig;
 use crate::runtime::Runtime;
 use crate::text;
 use crate::town::pause::PauseScope;
-use crate::worker::step::requirements;
+use crate::worker::step::{requirements, trial};
 
 const LIST_RUNTIMES_EVERY: Duration = Duration::from_secs(60);
 
@@ -25,6 +25,8 @@ const LIST_RUNTIMES_EVERY: Duration = Duration::from_secs(60);
 pub struct HostReadiness {
     /// The state of each rig's clone, by the rig's name.
     clones: BTreeMap<String, CloneState>,
+    /// A fingerprint of the settings with which each rig's clone was last probed.
+    probed_settings: BTreeMap<String, String>,
     runtimes: Option<InstalledRuntimes>,
 }
 
@@ -35,7 +37,7 @@ struct InstalledRuntimes {
 }
 
 enum CloneState {
-    /// A thread is testing that the host can fetch and push. The text is the previous problem, if there was one.
+    /// A thread is testing that the host can fetch, push and run the rig's commands. The text is the previous problem, if there was one.
     Probing(JoinHandle<Result<()>>, Option<String>),
     Ready,
     /// The host declines the rig's jobs until this time, and then probes again.
@@ -70,10 +72,7 @@ impl HostReadiness {
             let failure = probe.join().map_or(Some("the test of the clone panicked".into()), |outcome| {
                 outcome.err().map(|error| format!("{error:#}"))
             });
-            let backing_off = |why| CloneState::BackingOff {
-                why: format!("it cannot fetch and push: {why}"),
-                until: Instant::now() + retry_in,
-            };
+            let backing_off = |why| CloneState::BackingOff { why, until: Instant::now() + retry_in };
             self.clones.insert(rig, failure.map_or(CloneState::Ready, backing_off));
         }
         has_any
@@ -81,6 +80,12 @@ impl HostReadiness {
 
     /// Fails with the reason unless the rig's clone is ready. Starts a probe if one is due.
     fn check_clone(&mut self, context: &Context, rig: &str, base: &str) -> Result<()> {
+        let settings = trial::settings_fingerprint(context, Rig::find(&context.config, rig)?, base)?;
+        if !matches!(self.clones.get(rig), Some(CloneState::Probing(..)))
+            && self.probed_settings.insert(rig.into(), settings.clone()) != Some(settings)
+        {
+            self.clones.remove(rig);
+        }
         let problem = match self.clones.get(rig) {
             Some(CloneState::Ready) => return Ok(()),
             Some(CloneState::Probing(_, problem)) => problem.clone(),
@@ -103,7 +108,7 @@ impl HostReadiness {
                 problem
             }
         };
-        bail!(problem.unwrap_or("it is fetching the repository".into()))
+        bail!(problem.unwrap_or("it is fetching the repository and trying it".into()))
     }
 
     /// Returns the names of the agent CLIs that are installed.

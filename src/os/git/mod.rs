@@ -1,6 +1,7 @@
-//! Running git in one folder, with a time limit and with all interactive prompts turned off.
+//! Running git in one folder, with a time limit, and with hooks and all interactive prompts turned off.
 
 pub mod diff;
+mod hooks;
 pub mod log;
 pub mod recorder;
 
@@ -25,8 +26,9 @@ const NOT_INHERITED: [&str; 5] =
 /// argument list and every hook's environment.
 const CREDENTIAL_HELPER: &str =
     r#"!f() { [ "$1" = get ] && read -r it <&3 && echo username=x-access-token && echo "password=$it"; }; f"#;
-/// How many copies of the password go into the pipe, since git and its extensions may each ask for it.
-const PASSWORD_COPIES: usize = 4;
+/// How many copies of the password go into the pipe, since git and its extensions may each ask for it, once for
+/// each submodule.
+const PASSWORD_COPIES: usize = 100;
 
 /// A clone or worktree in which git commands can be run.
 #[derive(Clone)]
@@ -41,6 +43,16 @@ pub struct Login {
     /// The site's address, like `https://github.com`.
     pub site: String,
     pub password: String,
+}
+
+/// A git command that has failed.
+#[derive(Debug, thiserror::Error)]
+#[error("{summary}")]
+pub struct GitError {
+    /// One line that names the command and quotes its error.
+    summary: String,
+    /// Everything that the command printed.
+    pub output: String,
 }
 
 impl Git {
@@ -99,6 +111,14 @@ impl Git {
     /// Like `output`, for a command that makes a commit. Supplies an author and a committer if the user has configured
     /// none, since git would otherwise refuse.
     pub fn output_as_author(&self, args: &[&str]) -> Result<CommandOutput> {
+        self.output_as_author_within(args, DEADLINE)
+    }
+
+    pub fn output_as_author_within(&self, args: &[&str], limit: Duration) -> Result<CommandOutput> {
+        self.execute_without_hooks(self.git_with_identity(), args, b"", limit)
+    }
+
+    fn git_with_identity(&self) -> Command {
         let mut git = Command::new("git");
         if self
             .run(&["var", "GIT_COMMITTER_IDENT"])
@@ -107,7 +127,7 @@ impl Git {
         {
             git.args(["-c", "user.name=gt", "-c", "user.email=gt@localhost"]);
         }
-        self.execute(git, args, b"")
+        git
     }
 
     /// Like `run`, for a command that contacts a remote. Offers `login` to git if it asks for credentials.
@@ -161,17 +181,41 @@ impl Git {
     }
 
     /// Runs `git`, which is git itself or a shell that wraps it, with `args` and a cleaned environment.
-    fn execute(&self, mut git: Command, args: &[&str], input: &[u8]) -> Result<CommandOutput> {
+    fn execute(&self, git: Command, args: &[&str], input: &[u8]) -> Result<CommandOutput> {
+        self.execute_without_hooks(git, args, input, DEADLINE)
+    }
+
+    fn execute_without_hooks(
+        &self,
+        mut git: Command,
+        args: &[&str],
+        input: &[u8],
+        limit: Duration,
+    ) -> Result<CommandOutput> {
+        // A checkout does not download LFS files either. A worktree's setup does that.
+        git.env("GIT_LFS_SKIP_SMUDGE", "1").args(["-c", "core.hooksPath=/dev/null"]).args(args);
+        self.execute_within(git, &format!("git {}", subcommand(args)), input, limit)
+    }
+
+    /// Runs git or one of its hooks. `name` stands for it in an error.
+    fn execute_within(
+        &self,
+        mut git: Command,
+        name: &str,
+        input: &[u8],
+        limit: Duration,
+    ) -> Result<CommandOutput> {
         ensure!(self.dir.is_dir(), "the folder {} does not exist", self.dir.display());
         NOT_INHERITED.iter().fold(environment::without_token(&mut git), |git, name| git.env_remove(name));
         git.envs([("GIT_TERMINAL_PROMPT", "0"), ("GIT_EDITOR", "true"), ("GCM_INTERACTIVE", "never")]);
         git.envs([("SSH_ASKPASS", "false"), ("SSH_ASKPASS_REQUIRE", "force")]);
         // git must not mistake a damaged worktree for a part of some repository above it.
         git.envs(self.dir.parent().map(|parent| ("GIT_CEILING_DIRECTORIES", parent)));
-        git.args(args).current_dir(&self.dir);
-        let outcome = exec::run_reporting_pid(git, input, DEADLINE, recorder::record_start);
+        // Some of git's messages are read to find out whose fault a failure is.
+        git.env("LANGUAGE", "en").current_dir(&self.dir);
+        let outcome = exec::run_reporting_pid(git, input, limit, recorder::record_start);
         recorder::clear_record();
-        outcome.map_err(|error| anyhow!("git {} {error}", subcommand(args)))
+        outcome.map_err(|error| anyhow!("{name} {error}"))
     }
 }
 
@@ -190,12 +234,17 @@ fn path_of(field: &[u8]) -> PathBuf {
     OsStr::from_bytes(field.strip_suffix(b"/").unwrap_or(field)).into()
 }
 
-/// Returns the stdout of a git command that succeeded, or else an error that quotes its stderr.
+/// Returns the stdout of a git command that succeeded, or else a `GitError` that quotes what it printed.
 pub fn stdout_or_error(args: &[&str], output: CommandOutput) -> Result<String> {
-    let message = output.stderr.lines().filter(|line| !line.starts_with("hint:") && !line.trim().is_empty());
-    let message = text::shorten(&text::one_line(&Vec::from_iter(message).join(" ")), 500);
-    ensure!(output.succeeded(), "git {} {}: {message}", subcommand(args), output.exit);
-    Ok(output.stdout.trim_end().into())
+    if output.succeeded() {
+        return Ok(output.stdout.trim_end().into());
+    }
+    let printed = format!("{}\n{}", output.stdout, output.stderr).trim().to_owned();
+    let lines = printed.lines().filter(|line| !line.starts_with("hint:") && !line.trim().is_empty());
+    let message = text::single_spaced(&text::one_line(&Vec::from_iter(lines).join(" ")));
+    // git prints the cause last.
+    let summary = format!("git {} {}: {}", subcommand(args), output.exit, text::tail(&message, 700));
+    Err(GitError { summary, output: printed }.into())
 }
 
 #[cfg(test)]

@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 
+use super::blocking;
 use super::reason::Reason;
 use crate::context::Context;
 use crate::github::protection::RequiredCheck;
@@ -10,7 +11,7 @@ use crate::github::repository::{Branch, Repository};
 use crate::github::{self, Error, GitHub};
 use crate::rig::Rig;
 use crate::rig::checks::{self, ChecksAndWorkflows, CiCheck};
-use crate::rig::ci::CiHealth;
+use crate::rig::health::{CiHealth, Sample};
 use crate::rig::protection::Protection;
 use crate::town::config::MergeMethod;
 
@@ -38,7 +39,20 @@ pub struct Details {
     pub on_test_merge: Vec<CiCheck>,
     /// The workflows that are still running on the head commit and have no pending check to show it.
     pub unfinished_workflows: Vec<String>,
+    /// Whether the token may see only some of the checks; see `ChecksAndWorkflows`.
+    pub is_partial: bool,
+    /// The reviews, without the objections of outsiders.
     pub reviews: Vec<Review>,
+    /// Which of GitHub's rules is not met, if GitHub blocks the merge.
+    pub why_blocked: String,
+}
+
+/// The way in which a pull request gets into the base.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum MergeRoute {
+    Direct(MergeMethod),
+    /// The base has a merge queue, which has its own method.
+    Queue,
 }
 
 /// The result of reading the facts.
@@ -67,7 +81,10 @@ impl<'a> Facts<'a> {
             Err(reason) => return Ok(FactsReading::Stopped(reason)),
         };
         let stored = CiHealth::stored(context, rig, &facts.base.name)?;
-        facts.health = stored.with_sample(&base_checks, &facts.required_checks(), rig.settings);
+        let sha = facts.base.commit.sha.clone();
+        let sample =
+            Sample { sha, checks: base_checks, required: facts.required_checks(), ..Sample::default() };
+        facts.health = stored.with_sample(&sample, rig.settings);
         Ok(FactsReading::Complete(Box::new(facts)))
     }
 
@@ -84,8 +101,9 @@ impl<'a> Facts<'a> {
         let protection = Protection::read(github, name);
         let base_checks =
             checks::read(github, &base.commit.sha).map_err(cannot_read(&format!("the checks of {name}")))?;
-        let details =
-            (pull.state == "open").then(|| Details::read(github, number, &pull, &base)).transpose()?;
+        let details = (pull.state == "open")
+            .then(|| Details::read(github, number, &pull, &base, &protection))
+            .transpose()?;
         let facts = Facts { rig, repository, base, protection, health: CiHealth::default(), pull, details };
         Ok(GitHubFacts { facts, base_checks })
     }
@@ -95,14 +113,18 @@ impl<'a> Facts<'a> {
         self.rig.required_checks(self.protection.required_checks(), &self.base)
     }
 
-    /// Returns the configured merge method, or the first allowed one if none is configured. Returns `None` if the
-    /// repository and its rules do not allow it.
-    pub fn method(&self) -> Option<MergeMethod> {
+    /// Returns the merge queue if there is one, and otherwise the configured method or the first allowed one. Returns
+    /// `None` if the repository and its rules do not allow that method.
+    pub fn route(&self) -> Option<MergeRoute> {
+        if self.protection.has_merge_queue() {
+            return Some(MergeRoute::Queue);
+        }
         let is_wanted = |method| self.rig.settings.merge_method.is_none_or(|wanted| wanted == method);
         let methods = [MergeMethod::Merge, MergeMethod::Squash, MergeMethod::Rebase];
         methods
             .into_iter()
             .find(|it| is_wanted(*it) && self.repository.allows(*it) && self.protection.allows(*it))
+            .map(MergeRoute::Direct)
     }
 
     /// Reads the pull request and the base again. Returns a reason to refuse if either has changed since these facts
@@ -126,7 +148,13 @@ impl<'a> Facts<'a> {
 }
 
 impl Details {
-    fn read(github: &GitHub, number: u32, pull: &Pull, base: &Branch) -> Result<Details, Reason> {
+    fn read(
+        github: &GitHub,
+        number: u32,
+        pull: &Pull,
+        base: &Branch,
+        protection: &Protection,
+    ) -> Result<Details, Reason> {
         let head = &pull.head.sha;
         let on_test_merge = match pull.merge_commit_sha.as_ref().map(|sha| checks::read(github, sha)) {
             // GitHub replaces a test merge whenever the head or the base moves, so this one may be gone.
@@ -136,14 +164,37 @@ impl Details {
         let commits_behind = github
             .commits_behind(&base.commit.sha, head)
             .map_err(cannot_read("the pull request's distance from the base"))?;
-        let ChecksAndWorkflows { checks: on_head, unfinished_workflows } =
+        let ChecksAndWorkflows { checks: on_head, unfinished_workflows, is_partial } =
             checks::read_with_workflows(github, head).map_err(cannot_read("the pull request's checks"))?;
+        let reviews = read_reviews(github, number).map_err(cannot_read("the pull request's reviews"))?;
+        let why_blocked = match pull.mergeable_state.as_str() {
+            "blocked" => blocking::explain(github, number, &protection.conditions(), &reviews),
+            _ => "one of its rules is not met".into(),
+        };
         Ok(Details {
             commits_behind,
             on_head,
             unfinished_workflows,
             on_test_merge,
-            reviews: github.reviews(number).map_err(cannot_read("the pull request's reviews"))?,
+            is_partial,
+            reviews,
+            why_blocked,
         })
     }
+}
+
+/// Reads the reviews, and leaves out the objections of people who are known to have no write access. Anybody can review
+/// a public repository. An App's objection stays, because an administrator has installed it.
+fn read_reviews(github: &GitHub, number: u32) -> github::Result<Vec<Review>> {
+    let mut reviews = Vec::new();
+    for review in github.reviews(number)? {
+        let objector =
+            review.comment.user.as_ref().filter(|it| review.state == "CHANGES_REQUESTED" && !it.is_bot());
+        match objector.map(|user| github.may_write(Some(user), &review.comment.author_association)) {
+            Some(Ok(false)) => {}
+            Some(Err(error)) if error.is_transient() => return Err(error),
+            Some(Ok(true) | Err(_)) | None => reviews.push(review),
+        }
+    }
+    Ok(reviews)
 }

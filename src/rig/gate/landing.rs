@@ -12,6 +12,7 @@ use serde_json::json;
 use super::MergeAttempt;
 use super::reason::Reason;
 use crate::context::Context;
+use crate::github::merge_queue::QueueRequest;
 use crate::github::pulls::Pull;
 use crate::github::{Error, GitHub};
 use crate::os::clock;
@@ -72,6 +73,8 @@ impl SentMerge {
 pub enum LandingOutcome {
     /// The pull request is merged. `commit` is the new commit on the base, if GitHub named it.
     Merged { commit: Option<String> },
+    /// The pull request is in the merge queue. `request` is set if GitHub is still working on putting it there.
+    Enqueued { request: Option<String> },
     /// GitHub refused the request, or its reply was unclear and the pull request does not show as merged.
     NotMerged(Reason),
 }
@@ -102,6 +105,37 @@ pub fn land(attempt: &MergeAttempt, head: &str, method: MergeMethod) -> Result<L
         tracing::error!("{error:#}");
     }
     Ok(LandingOutcome::Merged { commit })
+}
+
+/// Adds the pull request to the merge queue. An unclear outcome needs no record, because the queue tests whatever it
+/// merges, and asking again does no harm.
+pub fn enqueue(attempt: &MergeAttempt, head: &str) -> Result<LandingOutcome> {
+    let MergeAttempt { context, rig, github, number, by, .. } = *attempt;
+    let mut state = github.enqueue(number, head);
+    for pause in READ_BACK_PAUSES {
+        let Ok(QueueRequest::Pending { uuid }) = &state else { break };
+        clock::sleep(pause);
+        state = github.queue_request(number, uuid).or(state);
+    }
+    let request = match state {
+        Ok(QueueRequest::Merged { sha }) => return Ok(LandingOutcome::Merged { commit: sha }),
+        Ok(QueueRequest::Pending { uuid }) => Some(uuid),
+        // A 409 means that an earlier request for this pull request is still being carried out.
+        Ok(QueueRequest::Enqueued {}) | Err(Error::Refused { status: 409, .. }) => None,
+        Ok(QueueRequest::Failed { message }) => {
+            return Ok(LandingOutcome::NotMerged(Reason::QueueRefused(message)));
+        }
+        Err(error @ Error::Unclear(_)) => return Ok(LandingOutcome::NotMerged(Reason::Unclear(error))),
+        Err(error) => return Ok(LandingOutcome::NotMerged(Reason::Declined(error))),
+    };
+    let details = json!({ "rig": rig.name, "pr": number, "head": head, "by": by });
+    context.store.record_with(
+        "merge.enqueued",
+        None,
+        &format!("{}#{number}, for {by}", rig.name),
+        details,
+    )?;
+    Ok(LandingOutcome::Enqueued { request })
 }
 
 /// Reads the pull request a few times, and returns it as soon as it shows the merge.

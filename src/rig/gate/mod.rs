@@ -3,6 +3,7 @@
 //! `facts` reads from GitHub, `rules` turns the facts into `Reason`s to refuse, and `landing` sends the merge.
 //! docs/merge-safety.md lists the rules.
 
+mod blocking;
 mod facts;
 #[cfg(test)]
 mod histories;
@@ -16,6 +17,7 @@ use anyhow::Result;
 use serde::Serialize;
 use serde_json::json;
 
+pub use self::facts::MergeRoute;
 use self::facts::{Facts, FactsReading};
 use self::landing::LandingOutcome;
 pub use self::landing::{SentMerge, is_unsettled};
@@ -64,6 +66,14 @@ pub struct GateVerdict {
     /// The head commit that was judged, or `None` if the facts were not read.
     pub head: Option<String>,
     pub merge_commit: Option<String>,
+    /// Whether the pull request was added to the base's merge queue, which has yet to test and merge it.
+    pub enqueued: bool,
+    /// The id of the request to the merge queue, if GitHub has not finished with it.
+    #[serde(skip)]
+    pub queue_request: Option<String>,
+    /// How the pull request would be merged, if that is known.
+    #[serde(skip)]
+    pub route: Option<MergeRoute>,
 }
 
 /// A verdict, and the facts on which it rests.
@@ -79,15 +89,13 @@ impl MergeAttempt<'_> {
         self.judge().map(|judgement| judgement.verdict)
     }
 
-    /// Judges the pull request, and merges it if the gate allows. Records an event in either case.
+    /// Judges the pull request, and merges or enqueues it if the gate allows. Records an event in either case.
     pub fn merge(&self) -> Result<GateVerdict> {
         let lock = merge_lock(self.context, self.rig, DEFAULT_LOCK_TIMEOUT)?;
         let Some(_one_at_a_time) = lock else { return self.refuse(GateVerdict::closed(Reason::Busy)) };
         landing::settle(self.context, self.rig, self.github)?;
         let GateJudgement { verdict, facts } = self.judge()?;
-        let Some((facts, method)) =
-            facts.filter(|_| verdict.allowed).and_then(|it| it.method().map(|method| (it, method)))
-        else {
+        let Some((facts, route)) = facts.filter(|_| verdict.allowed).zip(verdict.route) else {
             return self.refuse(verdict);
         };
         // Check once more. Reading the facts took many requests, and the merge request pins the head but not the base.
@@ -98,7 +106,14 @@ impl MergeAttempt<'_> {
         if let Some(waiver) = self.waiver.filter(|_| !verdict.waived.is_empty()) {
             self.record_waiver(waiver, &verdict)?;
         }
-        match landing::land(self, &facts.pull.head.sha, method)? {
+        let outcome = match route {
+            MergeRoute::Direct(method) => landing::land(self, &facts.pull.head.sha, method)?,
+            MergeRoute::Queue => landing::enqueue(self, &facts.pull.head.sha)?,
+        };
+        match outcome {
+            LandingOutcome::Enqueued { request } => {
+                Ok(GateVerdict { enqueued: true, queue_request: request, ..verdict })
+            }
             LandingOutcome::Merged { commit } => {
                 Ok(GateVerdict { merged: true, merge_commit: commit, ..verdict })
             }
@@ -132,8 +147,15 @@ impl MergeAttempt<'_> {
         let has_waiver = self.waiver.is_some_and(|waiver| head.as_ref() == Some(&waiver.head));
         let waived =
             reasons.extract_if(.., |reason| has_waiver && matches!(reason, Reason::RedBase(_))).collect();
-        let verdict =
-            GateVerdict { allowed: reasons.is_empty(), reasons, waived, head, ..GateVerdict::default() };
+        let route = facts.as_ref().and_then(Facts::route);
+        let verdict = GateVerdict {
+            allowed: reasons.is_empty(),
+            reasons,
+            waived,
+            head,
+            route,
+            ..GateVerdict::default()
+        };
         Ok(GateJudgement { verdict, facts })
     }
 

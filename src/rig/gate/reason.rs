@@ -4,6 +4,7 @@ use serde::{Serialize, Serializer};
 
 use crate::github::Error;
 use crate::github::protection::RequiredCheck;
+use crate::rig::checks::CheckOutcome;
 use crate::text;
 
 /// One reason to refuse a merge. It is serialised as its message.
@@ -25,8 +26,6 @@ pub enum Reason {
     Renamed { from: String, to: String },
     #[error("the guard does not hold: {why}. {remedy}")]
     Guard { why: String, remedy: String },
-    #[error("the base has a merge queue, which gt does not use; add the pull request to the queue on GitHub")]
-    MergeQueue,
     /// CI is failing on the base. The text is `CiHealth::summary`.
     #[error("the base branch {0}")]
     RedBase(String),
@@ -48,12 +47,17 @@ pub enum Reason {
     Conflict,
     #[error("GitHub has yet to work out whether the pull request is mergeable")]
     Computing,
-    /// GitHub's own rules block the merge. The text is its `mergeable_state`.
-    #[error("GitHub calls the pull request {0:?}, so one of its rules, such as a review, is not met")]
-    GitHubObjects(String),
-    /// A check has failed, is pending or is missing. `state` says which, in words.
-    #[error("the {}check {check} {state}", if *.is_required { "required " } else { "" })]
-    Check { check: RequiredCheck, is_required: bool, state: String, has_failed: bool },
+    #[error("the pull request must be merged by a rebase, and its commits cannot be replayed on the base")]
+    NotRebaseable,
+    /// GitHub's own rules block the merge. `state` is its `mergeable_state`.
+    #[error("GitHub calls the pull request {state:?}, because {cause}")]
+    GitHubObjects { state: String, cause: String },
+    /// A check has not passed. `outcome` is `None` if it has not reported.
+    #[error("the {}check {check} {}", if *.is_required { "required " } else { "" }, state_of(.outcome, *.is_required))]
+    Check { check: RequiredCheck, is_required: bool, outcome: Option<CheckOutcome> },
+    /// GitHub counts a check against the pull request that is not among those that the token can see.
+    #[error("a check that this token cannot see has not passed; a classic token or a GitHub App can see it")]
+    HiddenCheck,
     /// The caller has an objection of its own, for example that the change waits for a person's approval.
     #[error("{0}")]
     Held(String),
@@ -67,12 +71,27 @@ pub enum Reason {
     /// The gate allowed the merge, but the request was refused or rate-limited.
     #[error("GitHub did not merge it: {0}")]
     Declined(Error),
+    #[error("the merge queue did not take it: {0}")]
+    QueueRefused(String),
     /// The merge request was sent, and its outcome is unknown.
     #[error(
         "{0}, and the pull request does not show as merged; it may still be merged, so check on GitHub \
          before you try again"
     )]
     Unclear(Error),
+}
+
+/// Describes a check's outcome, as text that follows the check's name.
+fn state_of(outcome: &Option<CheckOutcome>, is_required: bool) -> String {
+    let advice = if is_required { "" } else { "; add it to ignore_checks if it should not count" };
+    match outcome {
+        None => "is missing: it has not reported on the head commit".into(),
+        Some(CheckOutcome::Passed) => "has passed".into(),
+        Some(CheckOutcome::AwaitsApproval) => format!("awaits a person's approval on GitHub{advice}"),
+        Some(CheckOutcome::Cancelled) => format!("was cancelled, and must be run again{advice}"),
+        Some(CheckOutcome::Pending) => format!("is still pending{advice}"),
+        Some(CheckOutcome::Failed(word)) => format!("has failed ({word})"),
+    }
 }
 
 impl Serialize for Reason {

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use super::facts::{Details, Facts};
+use super::facts::{Details, Facts, MergeRoute};
 use super::reason::Reason;
 use crate::github::protection::RequiredCheck;
 use crate::github::pulls::{Pull, Review};
 use crate::rig::checks::{self, CheckOutcome, CiCheck};
 use crate::rig::guard::Guard;
+use crate::town::config::MergeMethod;
 
 /// Returns every reason to refuse that the facts give. Those about the base come first.
 pub fn objections(facts: &Facts, is_unattended: bool) -> Vec<Reason> {
@@ -22,7 +23,10 @@ pub fn objections(facts: &Facts, is_unattended: bool) -> Vec<Reason> {
         pull_reasons.push(Reason::OtherBase { aim: pull.base.branch.clone(), base: facts.base.name.clone() });
     }
     pull_reasons.extend(pull.stack.map(|_| Reason::Stacked));
-    pull_reasons.extend((details.commits_behind > 0).then_some(Reason::Behind(details.commits_behind)));
+    // A merge queue tests the pull request on top of the base by itself.
+    let must_be_current = !facts.protection.has_merge_queue() || pull.mergeable_state == "behind";
+    let is_behind = must_be_current && details.commits_behind > 0;
+    pull_reasons.extend(is_behind.then_some(Reason::Behind(details.commits_behind)));
     let required = facts.required_checks();
     pull_reasons.extend(required.iter().filter_map(|check| about_check(check.clone(), details)));
     // A required job is skipped when a job that it needs has failed, and GitHub counts that as a pass.
@@ -31,8 +35,14 @@ pub fn objections(facts: &Facts, is_unattended: bool) -> Vec<Reason> {
     if is_unattended || details.on_head.iter().any(was_skipped) {
         pull_reasons.extend(about_other_checks(details, &required, &facts.rig.settings.ignore_checks));
     }
+    let has_hidden_check =
+        details.is_partial && pull.mergeable_state == "unstable" && sees_only_passes(details);
+    pull_reasons.extend((is_unattended && has_hidden_check).then_some(Reason::HiddenCheck));
     pull_reasons.extend(about_reviews(&details.reviews));
-    pull_reasons.extend(about_mergeability(pull, pull_reasons.is_empty()));
+    pull_reasons.extend(about_mergeability(pull, details, pull_reasons.is_empty()));
+    let is_rebased = facts.route() == Some(MergeRoute::Direct(MergeMethod::Rebase));
+    let is_stuck = is_rebased && pull.rebaseable == Some(false) && pull_reasons.is_empty();
+    pull_reasons.extend(is_stuck.then_some(Reason::NotRebaseable));
     [reasons, pull_reasons].concat()
 }
 
@@ -45,9 +55,8 @@ fn about_base(facts: &Facts) -> Vec<Reason> {
         (None, Some(error)) => Some(Reason::Unread("part of the base's protection".into(), error.clone())),
         (None, None) => None,
     });
-    reasons.extend(protection.has_merge_queue().then_some(Reason::MergeQueue));
     reasons.extend(health.blocks_merges().then(|| Reason::RedBase(health.summary())));
-    if facts.method().is_none() {
+    if facts.route().is_none() {
         let method = rig.settings.merge_method.map(|method| format!("merge_method = \"{method}\""));
         reasons.push(Reason::Method(method.unwrap_or("any merge method".into())));
     }
@@ -61,17 +70,10 @@ fn about_check(check: RequiredCheck, details: &Details) -> Option<Reason> {
     let outcome = on_head.map(|on_head| {
         checks::outcome_for(&check, &details.on_test_merge).map_or(on_head, |it| it.max(on_head))
     });
-    let state = match outcome {
-        Some(CheckOutcome::Passed) => return None,
-        Some(CheckOutcome::Pending) => "is still pending".into(),
-        Some(CheckOutcome::Failed(word)) => format!("has failed ({word})"),
-        None => "is missing: it has not reported on the head commit".into(),
-    };
-    Some(Reason::Check {
+    (outcome != Some(&CheckOutcome::Passed)).then(|| Reason::Check {
         check,
         is_required: true,
-        state,
-        has_failed: matches!(outcome, Some(CheckOutcome::Failed(_))),
+        outcome: outcome.cloned(),
     })
 }
 
@@ -84,18 +86,22 @@ fn about_other_checks(details: &Details, required: &[RequiredCheck], ignored: &[
         worst.entry(&check.name).and_modify(|it| *it = (&check.outcome).max(*it)).or_insert(&check.outcome);
     }
     worst.retain(|name, _| !ignored.contains(name) && !required.iter().any(|it| it.context == **name));
-    let reason = |(name, outcome): (&String, &CheckOutcome)| {
-        let state = match outcome {
-            CheckOutcome::Passed => return None,
-            CheckOutcome::Pending => {
-                "is still pending; add it to ignore_checks if it should not count".into()
-            }
-            CheckOutcome::Failed(word) => format!("has failed ({word})"),
-        };
-        let has_failed = matches!(outcome, CheckOutcome::Failed(_));
-        Some(Reason::Check { check: RequiredCheck::named(name), is_required: false, state, has_failed })
+    worst.retain(|_, outcome| **outcome != CheckOutcome::Passed);
+    let reason = |(name, outcome): (&String, &CheckOutcome)| Reason::Check {
+        check: RequiredCheck::named(name),
+        is_required: false,
+        outcome: Some(outcome.clone()),
     };
-    worst.into_iter().filter_map(reason).collect()
+    worst.into_iter().map(reason).collect()
+}
+
+fn sees_only_passes(details: &Details) -> bool {
+    details.unfinished_workflows.is_empty()
+        && details
+            .on_head
+            .iter()
+            .chain(&details.on_test_merge)
+            .all(|check| check.outcome == CheckOutcome::Passed)
 }
 
 /// Objects to each request for changes. A request stands until its author approves or it is dismissed, and a comment
@@ -121,12 +127,13 @@ fn about_reviews(reviews: &[Review]) -> Vec<Reason> {
 /// Objects if GitHub does not call the pull request mergeable. This holds a token to GitHub's rules even if it may
 /// bypass them. A state such as `blocked` is reported only if the gate has no other objection to the pull request,
 /// because it mostly repeats those.
-fn about_mergeability(pull: &Pull, has_no_other_objection: bool) -> Option<Reason> {
+fn about_mergeability(pull: &Pull, details: &Details, has_no_other_objection: bool) -> Option<Reason> {
     match (pull.mergeable, pull.mergeable_state.as_str()) {
         (Some(false), _) | (_, "dirty") => Some(Reason::Conflict),
         (None, _) | (_, "unknown") => Some(Reason::Computing),
         // "unstable" means that a check that is not required is failing.
         (Some(true), "clean" | "unstable" | "has_hooks") => None,
-        (Some(true), state) => has_no_other_objection.then(|| Reason::GitHubObjects(state.into())),
+        (Some(true), state) => has_no_other_objection
+            .then(|| Reason::GitHubObjects { state: state.into(), cause: details.why_blocked.clone() }),
     }
 }

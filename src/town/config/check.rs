@@ -25,6 +25,13 @@ pub fn check(settings: &Settings, runtimes: &[String]) -> Result<(), TomlError> 
     }
     for (name, rig) in &settings.rigs {
         check_repository(rig.repo.get_ref()).map_err(|why| TomlError::at(rig.repo.span(), why))?;
+        // The value is not quoted, since it is the key itself.
+        if rig.app.as_ref().is_some_and(|app| app.key_file.contains("PRIVATE KEY")) {
+            return Err(TomlError::at(
+                name.span(),
+                "key_file must be the path of the key's file, and not the key",
+            ));
+        }
         let has_empty_name = rig.required_checks.iter().any(|check| check.trim().is_empty());
         if has_empty_name || (rig.own_gate && rig.required_checks.is_empty()) {
             let cause = if has_empty_name { "lists an empty name" } else { "has own_gate" };

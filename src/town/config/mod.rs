@@ -2,6 +2,7 @@
 
 pub mod board;
 mod check;
+mod copied_path;
 pub mod edit;
 pub mod fleet;
 pub mod last_good;

@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
+use super::copied_path::CopiedPath;
 use super::path_pattern::PathPattern;
 use super::schema::{AgentSettings, Size};
 use super::web_address::WebAddress;
@@ -43,6 +44,8 @@ pub struct RigSettings {
     pub base: Option<String>,
     /// The address of GitHub's API, or `None` for github.com's.
     pub api_url: Option<WebAddress>,
+    /// The GitHub App as which `gt` acts, or `None` to use a person's token.
+    pub app: Option<AppSettings>,
     /// Whether `gt`'s merge gate may replace branch protection. This applies only if the GitHub plan offers none.
     #[serde(default)]
     pub own_gate: bool,
@@ -73,6 +76,11 @@ pub struct RigSettings {
     max_attempts: Option<u32>,
     min_free_memory: Option<Size>,
     min_free_disk: Option<Size>,
+    /// A command that gets a new worktree ready, for example by installing dependencies.
+    pub setup: Option<CommandLine>,
+    /// The files of the clone that are copied into each worktree, and never published.
+    #[serde(default)]
+    pub copy: Vec<CopiedPath>,
     /// A command that must pass before each push.
     pub verify: Option<CommandLine>,
     /// The paths to which a worker's change must wait for a person's approval.
@@ -83,6 +91,32 @@ pub struct RigSettings {
     pub witness: Option<AgentSettings>,
     /// An optional agent that updates and tests finished branches, so that they are ready to merge.
     pub refinery: Option<AgentSettings>,
+}
+
+/// A `[rigs.NAME.app]` table: a GitHub App that is installed on the repository.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct AppSettings {
+    pub id: AppId,
+    /// The path of the PEM file with the App's private key.
+    pub key_file: String,
+}
+
+/// Either of the two ids by which GitHub knows an App.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(untagged, expecting = "id must be the App's id, such as 12345, or its client id")]
+pub enum AppId {
+    Number(u64),
+    Client(String),
+}
+
+impl fmt::Display for AppId {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            AppId::Number(id) => id.fmt(f),
+            AppId::Client(id) => id.fmt(f),
+        }
+    }
 }
 
 fn on() -> bool {

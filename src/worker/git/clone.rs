@@ -1,13 +1,18 @@
 //! The clone of a rig's repository. Workers' worktrees share its objects, its remote and its credentials.
 
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail};
 
+use super::{lfs, remote_failure};
+use crate::context::Context;
 use crate::os::disk;
+use crate::os::exec::CommandOutput;
 use crate::os::git::{Git, Login};
 use crate::rig::Rig;
-use crate::town::Town;
+use crate::rig::fault::Fault;
+use crate::rig::rename::Rename;
 use crate::town::config::repo_address::RepoAddress;
 
 /// A local clone of a rig's repository: the user's in a town, or `gt`'s own on a fleet's host.
@@ -39,12 +44,33 @@ pub fn remotes(git: &Git) -> Result<Vec<Remote>> {
 
 impl RigClone {
     /// Opens the user's clone at the rig's `path`, and finds its remote for the rig's repository.
-    pub fn open(town: &Town, rig: Rig, login: Option<Login>) -> Result<RigClone> {
-        let git = Git { dir: town.expand(rig.settings.path.as_ref().context("its rig has no path")?) };
+    /// Every error is a fault of the set-up.
+    pub fn open(context: &Context, rig: Rig, login: Option<Login>) -> Result<RigClone> {
+        let fix = |error| Fault::Setup(format!("{error:#}; check path under [rigs.{}]", rig.name)).into();
+        RigClone::find_remote(context, rig, login).map_err(fix)
+    }
+
+    /// Opens the clone that this machine's worktrees belong to, with no login.
+    pub fn here(context: &Context, rig: Rig) -> Result<RigClone> {
+        if !context.town.is_host() {
+            return RigClone::open(context, rig, None);
+        }
+        Ok(RigClone {
+            git: Git { dir: context.town.clone_folder(rig.name) },
+            remote: "origin".into(),
+            login: None,
+        })
+    }
+
+    fn find_remote(context: &Context, rig: Rig, login: Option<Login>) -> Result<RigClone> {
+        let git =
+            Git { dir: context.town.expand(rig.settings.path.as_ref().context("its rig has no path")?) };
         let mut remotes = remotes(&git)?;
         remotes.sort_by_key(|remote| remote.name != "origin");
-        let is_the_rigs =
-            |remote: &&Remote| RepoAddress::of(&remote.url).repo.eq_ignore_ascii_case(rig.repo());
+        let names = Rename::stored(context, rig).map_or(vec![rig.repo().into()], |it| vec![it.from, it.to]);
+        let is_the_rigs = |remote: &&Remote| {
+            names.iter().any(|name| RepoAddress::of(&remote.url).repo.eq_ignore_ascii_case(name))
+        };
         // The URL of a mirror or a local path does not show which repository it is, so it may be the rig's. A different
         // repository on the rig's own site is ruled out.
         let may_be_the_rigs = |remote: &&Remote| {
@@ -66,12 +92,13 @@ impl RigClone {
     /// Opens a host's own clone, and creates it if necessary. The user's clone is read only to find the repository's
     /// URL, because a branch can be checked out only once in a clone, and the town or another host may be using that
     /// one.
-    pub fn of_host(town: &Town, rig: Rig, login: Option<Login>) -> Result<RigClone> {
+    pub fn of_host(context: &Context, rig: Rig, login: Option<Login>) -> Result<RigClone> {
+        let town = &context.town;
         let git = Git { dir: town.clone_folder(rig.name) };
         let users_path = rig.settings.path.as_ref().map(|path| town.expand(path));
         let url = match users_path.filter(|path| *path != git.dir && path.exists()) {
             Some(_) => {
-                let users_clone = RigClone::open(town, rig, None)?;
+                let users_clone = RigClone::open(context, rig, None)?;
                 let url = users_clone.git.run(&["remote", "get-url", "--", &users_clone.remote])?;
                 let local_path = users_clone.git.dir.join(&url);
                 if local_path.exists() { local_path.to_string_lossy().into() } else { url }
@@ -113,12 +140,53 @@ impl RigClone {
             "--prune",
             "--no-tags",
             "--no-write-fetch-head",
+            "--no-recurse-submodules",
             "--",
             &self.remote,
             &base,
             &ours,
         ];
-        self.git.run_online(&args, self.login.as_ref()).map(drop)
+        self.run_online(&args)
+    }
+
+    /// Runs a command that contacts the remote. Its error says whose fault it is, where git shows that.
+    pub fn run_online(&self, args: &[&str]) -> Result<()> {
+        self.git.run_online(args, self.login.as_ref()).map(drop).map_err(remote_failure::classify)
+    }
+
+    /// Pushes `commit` to the ref `target`, with its LFS files. No hook runs.
+    pub fn push(&self, commit: &str, target: &str, flags: &[&str]) -> Result<()> {
+        lfs::upload(&self.git, &self.remote, commit, self.login.as_ref())?;
+        self.push_refs(flags, &[format!("{commit}:{target}")])
+    }
+
+    pub fn push_refs(&self, flags: &[&str], refs: &[String]) -> Result<()> {
+        let mut args =
+            [&["push", "--quiet", "--no-verify", "--no-follow-tags"], flags, &["--", &self.remote]].concat();
+        args.extend(refs.iter().map(String::as_str));
+        self.run_online(&args)
+    }
+
+    /// Runs the pre-push hook in `worktree`, as git would before it pushed `commit` to `branch`.
+    pub fn run_pre_push_hook(
+        &self,
+        worktree: &Git,
+        branch: &str,
+        commit: &str,
+        limit: Duration,
+    ) -> Result<Option<CommandOutput>> {
+        let url = self.git.run(&["remote", "get-url", "--push", "--", &self.remote])?;
+        let pushed = self.tip_of(branch)?.unwrap_or_else(|| "0".repeat(commit.len()));
+        let line = format!("refs/heads/{branch} {commit} refs/heads/{branch} {pushed}\n");
+        worktree.run_hook("pre-push", &[&self.remote, &url], &line, limit)
+    }
+
+    /// Creates a detached worktree of `commit` at `path`. Anything that was at `path` is deleted.
+    pub fn check_out_copy(&self, path: &Path, commit: &str) -> Result<Git> {
+        self.discard_worktree(path)?;
+        disk::make_parent(path)?;
+        self.git.run(&["worktree", "add", "--quiet", "--detach", &path.to_string_lossy(), commit])?;
+        Ok(Git { dir: path.into() })
     }
 
     /// Deletes a worktree with everything in it. Use this only for a copy, or for a checkout that never finished.

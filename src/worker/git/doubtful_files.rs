@@ -1,11 +1,12 @@
-//! The new files that an agent is asked about if it makes its own commits.
+//! The new files that an agent is asked about if it makes its own commits, and the stashes that it leaves.
 
 use std::path::PathBuf;
 
 use anyhow::Result;
 
 use super::commit::left_out::LeftOut;
-use super::commit::{self, unfit};
+use super::commit::{self, message, unfit};
+use super::status;
 use super::worktree::Worktree;
 use crate::os::git::Git;
 use crate::text;
@@ -19,6 +20,8 @@ pub struct DoubtfulFiles {
     pub uncommitted: Vec<PathBuf>,
     /// The files that the agent has committed, perhaps by `git add --all`, and that look unfit to publish.
     pub committed: Vec<PathBuf>,
+    /// The names of the stashes that the agent has left.
+    pub stashes: Vec<String>,
 }
 
 impl DoubtfulFiles {
@@ -27,21 +30,31 @@ impl DoubtfulFiles {
         let git = &tree.git;
         let mut left_out = LeftOut::load(&tree.git)?;
         let [base, pushed] = [base, &tree.branch].map(|it| tree.clone.tracking_ref(it));
+        let stashes = status::stashes_of(git, &tree.branch)?.into_iter();
+        let stashes =
+            Vec::from_iter(stashes.filter(|it| left_out.queried.insert(it.commit.clone())).map(|it| it.name));
         if !has_own_commits(git, &base, &pushed, left_out.step_began_at.as_deref())? {
-            return Ok(DoubtfulFiles::default());
+            return left_out.save().map(|()| DoubtfulFiles { stashes, ..DoubtfulFiles::default() });
         }
         let uncommitted =
             Vec::from_iter(git.untracked_files()?.into_iter().filter(|file| !left_out.has(file)));
         left_out.add(&uncommitted);
         let mut committed = Vec::from_iter(git.files_changed_in(&["HEAD", "--not", &base, &pushed], "A")?);
         committed.retain(|file| {
-            commit::is_unfit(git, file) && left_out.queried.insert(file.to_string_lossy().into())
+            (left_out.is_copied(file) || commit::is_unfit(git, file))
+                && left_out.queried.insert(file.to_string_lossy().into())
         });
-        left_out.save().map(|()| DoubtfulFiles { uncommitted, committed })
+        left_out.save().map(|()| DoubtfulFiles { uncommitted, committed, stashes })
     }
 
-    pub fn files(&self) -> Vec<&PathBuf> {
-        self.committed.iter().chain(&self.uncommitted).collect()
+    /// The files, and the names of the stashes.
+    pub fn files(&self) -> Vec<PathBuf> {
+        self.committed
+            .iter()
+            .chain(&self.uncommitted)
+            .cloned()
+            .chain(self.stashes.iter().map(PathBuf::from))
+            .collect()
     }
 
     /// The text that asks the agent about the files.
@@ -54,8 +67,16 @@ impl DoubtfulFiles {
         let add = "They will not be pushed, and the checks run without them. Commit those that belong to the change, \
                    by name. Delete the others that you made, or leave them. Never commit a secret, or a link to \
                    something outside the repository.";
+        let stashed = |name| {
+            format!(
+                "# Work in a stash\n\nYou left {name}, which will not be pushed. If it belongs to the change, apply it. \
+                 Other worktrees share the list of stashes, so find yours by its branch in `git stash list`, and touch no \
+                 other.\n\n"
+            )
+        };
         section(git, committed, &self.committed, take_out)
             + &section(git, uncommitted, &self.uncommitted, add)
+            + &String::from_iter(self.stashes.iter().map(stashed))
     }
 }
 
@@ -91,5 +112,5 @@ fn has_own_commits(git: &Git, base: &str, pushed: &str, step_began_at: Option<&s
         return Ok(true);
     }
     let unpushed = subjects(&["--no-merges", "--not", base, pushed])?;
-    Ok(unpushed.lines().any(|subject| !commit::is_own_subject(subject.trim_end_matches('.'))))
+    Ok(unpushed.lines().any(|subject| !message::is_own_subject(subject.trim_end_matches('.'))))
 }

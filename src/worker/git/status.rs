@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use crate::os::git::Git;
+use crate::text;
 
 pub fn is_on_branch(git: &Git, branch: &str) -> Result<bool> {
     Ok(git.output(&["symbolic-ref", "--quiet", "HEAD"])?.stdout.trim_end() == format!("refs/heads/{branch}"))
@@ -18,7 +19,39 @@ pub fn has_uncommitted_changes(git: &Git) -> Result<bool> {
     Ok(!changes.is_empty() || git.commit_at("MERGE_HEAD")?.is_some())
 }
 
+/// Like `has_uncommitted_changes`, but only for tracked files.
+pub fn has_uncommitted_edits(git: &Git) -> Result<bool> {
+    let changes = git.run(&["status", "--porcelain", "--untracked-files=no", "--ignore-submodules=none"])?;
+    Ok(!changes.is_empty() || git.commit_at("MERGE_HEAD")?.is_some())
+}
+
 /// The files that have unresolved conflicts.
 pub fn unmerged_files(git: &Git) -> Result<Vec<PathBuf>> {
     git.paths(&["diff", "--name-only", "--diff-filter=U", "--ignore-submodules=none", "-z"])
+}
+
+/// A stash, which git keeps for the whole clone and not for one worktree.
+pub struct Stash {
+    pub commit: String,
+    /// The name by which `git stash` knows it now, like `stash@{0}`.
+    pub name: String,
+}
+
+/// The stashes that were made on `branch`.
+pub fn stashes_of(git: &Git, branch: &str) -> Result<Vec<Stash>> {
+    let stash = |line: &str| {
+        let [commit, name, subject] = Vec::from_iter(line.splitn(3, ' '))[..] else { return None };
+        let made_on = subject.strip_prefix("WIP on ").or(subject.strip_prefix("On "))?.split(':').next()?;
+        (made_on == branch).then(|| Stash { commit: commit.into(), name: name.into() })
+    };
+    let listed = git.run(&["-c", "log.date=default", "stash", "list", "--format=%H %gd %gs"])?;
+    Ok(listed.lines().filter_map(stash).collect())
+}
+
+/// Names the branch's stashes for a person, or returns `None` if it has none.
+pub fn stash_names(git: &Git, branch: &str) -> Result<Option<String>> {
+    let names = stashes_of(git, branch)?
+        .into_iter()
+        .map(|it| format!("{} ({})", it.name, text::short_sha(&it.commit)));
+    Ok(Some(Vec::from_iter(names).join(", ")).filter(|names| !names.is_empty()))
 }

@@ -6,7 +6,9 @@
 use anyhow::Result;
 
 use super::clone::RigClone;
-use super::commit::{self, UNFINISHED, set_aside};
+use super::commit::message::UNFINISHED;
+use super::commit::{self, set_aside};
+use super::stale_locks;
 use crate::os::git::{self, Git};
 
 /// The prefix of the refs through which the commits for `issue` are transferred.
@@ -19,17 +21,25 @@ impl RigClone {
         let refs = format!("+{0}/*:{0}/*", ref_prefix(issue));
         let args =
             ["fetch", "--quiet", "--prune", "--no-tags", "--no-write-fetch-head", "--", &self.remote, &refs];
-        self.git.run_online(&args, self.login.as_ref()).map(drop)
+        self.run_online(&args)
     }
 
     /// Pushes `commit` to the issue's transfer ref `name`.
     pub fn push_transfer(&self, issue: u32, name: &str, commit: &str) -> Result<()> {
-        self.push_refs(&[], &[format!("{commit}:{}/{name}", ref_prefix(issue))])
+        self.push(commit, &format!("{}/{name}", ref_prefix(issue)), &[])
     }
 
     /// Asks the remote whether it would accept a push, and changes nothing.
     pub fn check_may_push(&self) -> Result<()> {
         self.push_refs(&["--dry-run"], &[":refs/gt/probe".into()])
+    }
+
+    /// Pushes `commit` to a ref that is no branch, and deletes that again. Unlike a dry run, this meets the remote's
+    /// own hooks.
+    pub fn push_on_trial(&self, commit: &str) -> Result<()> {
+        let target = format!("refs/gt/check-{:08x}", fastrand::u32(..));
+        self.push_refs(&[], &[format!("{commit}:{target}")])?;
+        self.push_refs(&[], &[format!(":{target}")])
     }
 
     /// Deletes the issue's transfer refs, on the remote and in this clone.
@@ -53,18 +63,12 @@ impl RigClone {
         let listed = self.git.run(&["for-each-ref", "--format=%(refname)", &ref_prefix(issue)])?;
         Ok(listed.lines().map(String::from).collect())
     }
-
-    fn push_refs(&self, flags: &[&str], refs: &[String]) -> Result<()> {
-        let mut args =
-            [&["push", "--quiet", "--no-verify", "--no-follow-tags"], flags, &["--", &self.remote]].concat();
-        args.extend(refs.iter().map(String::as_str));
-        self.git.run_online(&args, self.login.as_ref()).map(drop)
-    }
 }
 
 /// Commits whatever is uncommitted, conflicts included, so that it can be sent to another machine. Unpublished files
 /// stay out.
 pub fn pack(git: &Git) -> Result<()> {
+    stale_locks::remove(git)?;
     set_aside::put_back(git)?;
     commit::stage_all(git)?;
     if git.commit_at("MERGE_HEAD")?.is_none() && git.staged_changes("HEAD")?.is_empty() {

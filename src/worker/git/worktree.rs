@@ -1,12 +1,10 @@
-//! One worker's worktree and branch. Nothing here force-pushes.
-
-use std::path::PathBuf;
+//! One worker's worktree and branch.
 
 use anyhow::{Result, ensure};
 
 use super::clone::RigClone;
 use super::commit::left_out;
-use super::status;
+use super::{signing, status};
 use crate::os::git::{self, Git};
 
 /// A worker's git worktree, with the clone that it belongs to and the branch that it should be on.
@@ -24,13 +22,6 @@ pub enum MergeOutcome {
 }
 
 impl Worktree {
-    /// Creates a detached worktree at `path`, at the same commit. Anything that was at `path` is deleted.
-    pub fn copy_to(&self, path: PathBuf) -> Result<PathBuf> {
-        self.clone.discard_worktree(&path)?;
-        self.git.run(&["worktree", "add", "--quiet", "--detach", &path.to_string_lossy(), "HEAD"])?;
-        Ok(path)
-    }
-
     pub fn check_on_branch(&self) -> Result<()> {
         ensure!(
             status::is_on_branch(&self.git, &self.branch)?,
@@ -54,6 +45,10 @@ impl Worktree {
     fn merge_with(&self, strategy: &str, commit: &str, what: &str) -> Result<MergeOutcome> {
         // A merge may have stopped at a conflict just before a crash.
         if self.git.commit_at("MERGE_HEAD")?.is_none() {
+            // A merge that cannot be signed stays in progress, and would look like a conflict.
+            if !self.git.contains("HEAD", commit)? {
+                signing::check(&self.git)?;
+            }
             let message = format!("Merge {what} into {}", self.branch);
             // The user's config could ask for a merge that drops one side.
             let no_options = format!("branch.{}.mergeOptions=", self.branch);
@@ -71,10 +66,14 @@ impl Worktree {
     /// Pushes `commit` as the branch's tip, unless the last fetch found it there already.
     pub fn push(&self, commit: &str) -> Result<()> {
         if self.clone.tip_of(&self.branch)?.as_deref() != Some(commit) {
-            let target = format!("{commit}:refs/heads/{}", self.branch);
-            let args = ["push", "--quiet", "--no-follow-tags", "--", &self.clone.remote, &target];
-            self.git.run_online(&args, self.clone.login.as_ref())?;
+            self.clone.push(commit, &format!("refs/heads/{}", self.branch), &[])?;
         }
         Ok(())
+    }
+
+    /// Replaces the branch's tip `old` on GitHub with `commit`. This fails if anybody has pushed since `old`.
+    pub fn replace_pushed(&self, old: &str, commit: &str) -> Result<()> {
+        let target = format!("refs/heads/{}", self.branch);
+        self.clone.push(commit, &target, &[&format!("--force-with-lease={target}:{old}")])
     }
 }

@@ -69,7 +69,7 @@ fn what_verify_fixes_in_the_change_is_pushed_and_what_else_it_touches_is_not() {
 
 #[test]
 fn verify_sees_the_commit_and_ignored_files_and_its_own_files_are_never_committed() {
-    let verify = "verify = ['sh', '-c', 'touch report; test -d node_modules -a -e cache && cat src/helper']";
+    let verify = "verify = ['sh', '-c', 'touch report; test ! -e work || { test -d node_modules -a -e cache && cat src/helper; }']";
     let mut repos = TestRepos::new("printf 'node_modules/\\ncache\\n' > .gitignore", verify);
     repos.agent(
         "mkdir src; touch work src/helper cache; ln -s /usr node_modules; git add work; git commit -qm Work",

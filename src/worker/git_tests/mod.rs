@@ -2,6 +2,7 @@
 
 mod commits;
 mod histories;
+mod setups;
 mod undoing;
 
 use std::path::{Path, PathBuf};
@@ -118,7 +119,7 @@ impl TestRepos {
         submodules::update_checkouts(&tree.git).unwrap();
         left_out::record_step_start(&tree.git).unwrap();
         try_shell(&tree.git.dir, script, &[]).unwrap();
-        DoubtfulFiles::take(&tree, "main").unwrap().files().into_iter().cloned().collect()
+        DoubtfulFiles::take(&tree, "main").unwrap().files()
     }
 
     /// A person changes `branch` with `script`, and pushes.

@@ -55,6 +55,14 @@ pub fn on_hold(pull: u32, why: &str) -> OutgoingComment {
     OutgoingComment { on: pull, text }
 }
 
+/// The answer to the `/gt` command in the comment with this `key`.
+pub fn reply(on: u32, key: &str, text: &str) -> OutgoingComment {
+    OutgoingComment {
+        on,
+        text: format!("{MARKER}{} -->\n{text}", text::fingerprint(&format!("{key} {text}"))),
+    }
+}
+
 /// The comment that reports a worker's failure on its issue. The paths of the town and the home folder are masked.
 pub fn on_failure(town: &Town, job: &Job, reason: &str) -> OutgoingComment {
     let mut reason = reason.replace(&town.root_text(), "TOWN");
@@ -65,8 +73,8 @@ pub fn on_failure(town: &Town, job: &Job, reason: &str) -> OutgoingComment {
     let rig = &job.worker.rig;
     let issue = job.worker.issue;
     let text = format!(
-        "The `gt` worker on this issue has failed.{pull}\n\n{}\n\nTo start it again, run `gt worker retry {rig} {issue}`, or take \
-         the label off for a minute and put it back.",
+        "The `gt` worker on this issue has failed.{pull}\n\n{}\n\nTo start it again, comment `/gt retry`, or run \
+         `gt worker retry {rig} {issue}`.",
         quoted(&reason)
     );
     marked(job, issue, &text)

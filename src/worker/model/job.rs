@@ -21,6 +21,7 @@ use crate::rig::Rig;
 use crate::store::Unreadable;
 use crate::store::escalations::EscalationDraft;
 use crate::store::workers::{Worker, WorkerStatus};
+use crate::text;
 use crate::town::Town;
 use crate::town::lock::Lock;
 use crate::town::pause::PauseScope;
@@ -49,6 +50,8 @@ pub struct WorkerPaths {
     pub tree: PathBuf,
     /// The reviewer's throw-away copy of the worktree.
     pub review: PathBuf,
+    /// A throw-away worktree, for a trial of the base or of a rebase.
+    pub scratch: PathBuf,
     /// The issue's text, for the agent to read.
     pub issue_file: PathBuf,
     /// The failure output or the comments that the current step is about.
@@ -118,9 +121,9 @@ impl Job {
     /// The paths of the worker's files.
     pub fn file_paths(&self, town: &Town) -> WorkerPaths {
         let folder = town.worker_folder(&self.worker.rig, self.worker.issue);
-        let [tree, review, issue_file, feedback_file] =
-            ["tree", "review", "issue.md", "feedback.md"].map(|name| folder.join(name));
-        WorkerPaths { folder, tree, review, issue_file, feedback_file }
+        let [tree, review, scratch, issue_file, feedback_file] =
+            ["tree", "review", "scratch", "issue.md", "feedback.md"].map(|name| folder.join(name));
+        WorkerPaths { folder, tree, review, scratch, issue_file, feedback_file }
     }
 
     /// The URL of the worker's pull request, or of its issue if it has no pull request.
@@ -133,7 +136,11 @@ impl Job {
     /// Whether the worker has ended and nothing is left to do for it, on this machine or on GitHub.
     pub fn is_settled(&self) -> bool {
         let StatusData { is_cleaned_up, must_close_issue, .. } = self.work.in_status;
-        self.worker.status.is_final() && is_cleaned_up && !must_close_issue && self.work.unposted.is_empty()
+        self.worker.status.is_final()
+            && is_cleaned_up
+            && !must_close_issue
+            && self.work.unposted.is_empty()
+            && self.work.queue_entry.is_none()
     }
 
     pub fn save(&self, context: &Context) -> Result<()> {
@@ -165,8 +172,11 @@ impl Job {
                 after.work = after.work.for_reopening();
                 after.worker.pr = None;
             }
+            WorkerEvent::Landed | WorkerEvent::Dequeued => after.work.queue_entry = None,
+            WorkerEvent::Returned(_) => after.work.was_returned = true,
             _ => {}
         }
+        let is_returned = matches!(event, WorkerEvent::Returned(_));
         after.worker.status = status;
         after.worker.since = clock::now();
         after.worker.reason =
@@ -175,9 +185,11 @@ impl Job {
         after.work.in_status = StatusData {
             is_next: *event == WorkerEvent::Updated,
             must_close_issue: status == WorkerStatus::Merged,
+            is_released: is_returned,
+            is_returned,
             ..StatusData::default()
         };
-        if status == WorkerStatus::Failed && !after.work.repo_key.is_empty() {
+        if status == WorkerStatus::Failed && !is_returned && !after.work.repo_key.is_empty() {
             after.work.unposted.push(comments::on_failure(&context.town, &after, &reason));
         }
         store.durably(|| {
@@ -192,6 +204,24 @@ impl Job {
             context.town.fleet_pipe().wake();
         }
         Ok(())
+    }
+
+    /// Records `user`'s approval of the branch's tip, which must have been verified.
+    pub fn approve(&mut self, context: &Context, rig: Rig, user: &str) -> Result<()> {
+        let head = self.work.head.clone().context("it has pushed nothing")?;
+        // If comments are left to a person, their approval is the answer to them.
+        if !rig.settings.auto_address {
+            self.work.addressed.append(&mut self.work.being_addressed);
+        }
+        self.work.approved = Some(head.clone());
+        self.work.dequeued_by = None;
+        let Worker { issue, pr, .. } = self.worker;
+        let details = json!({ "rig": rig.name, "issue": issue, "pr": pr, "head": head, "user": user });
+        let line = format!("{user} approved {} at {}", self.name(), text::short_sha(&head));
+        context.store.durably(|| {
+            self.save(context)?;
+            context.store.record_with("worker.approved", Some(&self.address()), &line, details)
+        })
     }
 
     /// Records a `worker.status` event for the current status. `from` is `None` for a new worker.

@@ -32,8 +32,12 @@ pub enum WorkerEvent {
     },
     /// The verified commit is pushed, and has a pull request.
     Published,
+    /// Like `Published`, when the code was changed in answer to people's comments.
+    Revised,
     CiPassed,
     CiFailed,
+    /// The merge queue has tested the pull request, and taken it out.
+    Dequeued,
     /// The pull request has a new commit, or a check is running again.
     CiRestarted,
     /// Somebody else has pushed to the branch.
@@ -48,8 +52,10 @@ pub enum WorkerEvent {
     ReviewLapsed,
     /// The pull request has new comments to address.
     Commented,
-    /// The agent is to address the comments.
+    /// The agent is to address the findings of the automatic review, and any comments.
     AddressBegun,
+    /// The agent is to read people's comments, which may ask for no change.
+    AnswerBegun,
     NothingToAddress,
     /// The pull request passes all the rules for a merge.
     GateOpen,
@@ -61,6 +67,8 @@ pub enum WorkerEvent {
     Landed,
     /// The worker cannot go on, for this reason.
     Failure(String),
+    /// No worktree can be made, for this reason. The worker has done nothing yet, and gives its issue back.
+    Returned(String),
     /// The work is no longer wanted, for this reason.
     Withdrawn(String),
     /// A failed or cancelled worker is started again.
@@ -112,6 +120,12 @@ pub fn next(from: WorkerStatus, event: &WorkerEvent, attempts: &Attempts, limit:
             (from == Verifying, fixing, Some(RetryLoop::Verification), "verification failed")
         }
         WorkerEvent::Published => (from == Verifying, WaitingCi, None, "it is verified and pushed"),
+        WorkerEvent::Revised => {
+            (from == Verifying, WaitingCi, Some(RetryLoop::Address), "it was changed as the comments asked")
+        }
+        WorkerEvent::Dequeued => {
+            (from == Merging, FixingCi, Some(RetryLoop::Ci), "the merge queue took it out")
+        }
         WorkerEvent::CiPassed => (from == WaitingCi, WaitingReview, None, "the checks have passed"),
         WorkerEvent::CiFailed => (among(WAITING), FixingCi, Some(RetryLoop::Ci), "CI failed"),
         WorkerEvent::CiRestarted => {
@@ -137,6 +151,7 @@ pub fn next(from: WorkerStatus, event: &WorkerEvent, attempts: &Attempts, limit:
         WorkerEvent::AddressBegun => {
             (from == WaitingAddress, InAddress, Some(RetryLoop::Address), "changes were asked for")
         }
+        WorkerEvent::AnswerBegun => (from == WaitingAddress, InAddress, None, "there are comments to answer"),
         WorkerEvent::NothingToAddress => {
             (from == WaitingAddress, WaitingMerge, None, "there is nothing to address")
         }
@@ -147,6 +162,7 @@ pub fn next(from: WorkerStatus, event: &WorkerEvent, attempts: &Attempts, limit:
         WorkerEvent::Declined(why) => (from == Merging, WaitingMerge, Some(RetryLoop::Merge), why),
         WorkerEvent::Landed => (from != Merged, Merged, None, "its pull request is merged"),
         WorkerEvent::Failure(why) => (!from.is_final(), Failed, None, why),
+        WorkerEvent::Returned(why) => (from == Claimed, Failed, None, why),
         WorkerEvent::Withdrawn(why) => (!from.is_final() || from == Failed, Cancelled, None, why),
         WorkerEvent::Retried => (among(&[Failed, Cancelled]), Claimed, None, "it starts again"),
         WorkerEvent::Reopened => (from == Merged, Claimed, None, "its issue was reopened"),
@@ -168,7 +184,7 @@ pub fn next(from: WorkerStatus, event: &WorkerEvent, attempts: &Attempts, limit:
 /// Whether `event` sets the count of the loop `counted` back to zero.
 fn resets_count(event: &WorkerEvent, counted: RetryLoop) -> bool {
     matches!(event, WorkerEvent::Retried | WorkerEvent::Reopened)
-        || (*event == WorkerEvent::Published && counted == RetryLoop::Verification)
+        || (matches!(event, WorkerEvent::Published | WorkerEvent::Revised) && counted == RetryLoop::Verification)
         // Each push needs a review, and a person's pushes are not the agent's attempts.
         || (*event == WorkerEvent::PushedTo && counted == RetryLoop::Review)
 }
@@ -214,6 +230,10 @@ mod tests {
             VerificationFailed { has_pull: false },
             VerificationFailed { has_pull: true },
             Published,
+            Revised,
+            Dequeued,
+            AnswerBegun,
+            Returned(why()),
             CiPassed,
             CiFailed,
             CiRestarted,
@@ -276,9 +296,9 @@ mod tests {
     #[test]
     fn a_change_is_merged_only_by_way_of_verification_ci_and_review() {
         for changing in [Implementing, FixingCi, ResolvingConflict, InAddress] {
-            for needed in [Published, CiPassed, Reviewed, GateOpen] {
+            for needed in [&[Published, Revised][..], &[CiPassed], &[Reviewed], &[GateOpen]] {
                 assert!(
-                    !reachable(changing, |event, _| *event != needed).contains(&Merging),
+                    !reachable(changing, |event, _| !needed.contains(event)).contains(&Merging),
                     "{changing} {needed:?}"
                 );
             }
@@ -286,12 +306,23 @@ mod tests {
     }
 
     #[test]
-    fn no_agent_is_run_twice_in_one_status_without_using_up_an_attempt() {
+    fn no_agent_is_run_twice_in_one_status_without_an_attempt_or_a_new_comment() {
         for status in [Implementing, FixingCi, ResolvingConflict, InReview, InAddress] {
-            let is_free =
-                |event: &WorkerEvent, step: &Transition| is_not_a_restart(event) && step.attempts.is_empty();
+            let is_free = |event: &WorkerEvent, step: &Transition| {
+                is_not_a_restart(event) && *event != AnswerBegun && step.attempts.is_empty()
+            };
             assert!(!reachable(status, is_free).contains(&status), "{status}");
         }
+    }
+
+    #[test]
+    fn comments_cost_an_attempt_only_if_the_code_is_changed_for_them() {
+        let round = |end| vec![CiPassed, Reviewed, AnswerBegun, Finished, end];
+        let start = vec![Prepared, Finished, Published];
+        let two_changes = [start, round(Revised), round(Revised)].concat();
+        let chatter = vec![round(Published); 9].concat();
+        assert_eq!(after_events(&[&two_changes[..], &chatter].concat()).status, WaitingCi);
+        assert_eq!(after_events(&[two_changes, round(Revised)].concat()).status, Failed);
     }
 
     #[test]

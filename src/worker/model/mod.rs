@@ -4,6 +4,8 @@ pub mod comments;
 pub mod job;
 pub mod machine;
 pub mod progress;
+pub mod remarks;
 pub mod remote_step;
 pub mod step_kind;
+pub mod trial;
 pub mod work;

@@ -18,6 +18,8 @@ pub enum StepKind {
     Address,
     /// `gt` commits the work and runs the rig's `verify` command, with no agent.
     Verify,
+    /// `gt` gets the worktree ready for another step, on the machine that runs that step.
+    Setup,
 }
 
 impl StepKind {
@@ -26,6 +28,6 @@ impl StepKind {
     }
 
     pub fn changes_code(self) -> bool {
-        !matches!(self, StepKind::Review | StepKind::Verify)
+        !matches!(self, StepKind::Review | StepKind::Verify | StepKind::Setup)
     }
 }

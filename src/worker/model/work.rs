@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::machine::Attempts;
 use crate::agent::model::assignment::StepOutcome;
 use crate::os::moment::Moment;
+use crate::rig::fault::Trouble;
 use crate::store::Document;
 
 /// The state of a worker's branch, reviews and attempts. It is stored under the worker's address.
@@ -40,12 +41,26 @@ pub struct Work {
     /// The files in which the agent has been told that it undoes somebody's change.
     #[serde(rename = "told_as_undone")]
     pub reported_as_undone: BTreeSet<String>,
-    /// The commit that a person approved with `gt worker approve`.
+    /// The commit that a person approved with `gt worker approve` or `/gt approve`.
     pub approved: Option<String>,
     /// The new files that were left out of the last push, as they are named to a person.
     pub unpublished: Option<String>,
     /// The last commit on which CI failed.
     pub failed_head: Option<String>,
+    /// The last time that `gt` had CI run again.
+    pub rerun: Option<Rerun>,
+    /// The pull request's place in the merge queue. If the worker is not `merging`, it has to be taken out.
+    pub queue_entry: Option<QueueEntry>,
+    /// The person who took the pull request out of the merge queue, until somebody approves it again.
+    pub dequeued_by: Option<String>,
+    /// The last check that a rebase merge would land the branch as it is.
+    pub replay_check: Option<ReplayCheck>,
+    /// The keys of the comments whose `/gt` commands have been dealt with.
+    pub commands_done: BTreeSet<String>,
+    /// Whether the work that is pushed next answers people's comments. That counts as an attempt if it changes the code.
+    pub answers_people: bool,
+    /// Whether the worker has given its issue back once, because no worktree could be made.
+    pub was_returned: bool,
     /// The commit that was merged before the issue was reopened.
     pub merged_head: Option<String>,
     /// Whether an automatic review of the current change has found no problem.
@@ -92,6 +107,9 @@ impl Work {
             feedback: None,
             verification: None,
             blamed_base: false,
+            rerun: None,
+            dequeued_by: None,
+            answers_people: false,
             ..self
         }
     }
@@ -109,8 +127,17 @@ impl Work {
 
     /// The state with which a worker starts again when its merged issue is reopened.
     pub fn for_reopening(self) -> Work {
-        let Work { repo_key, title, label, head, unposted, .. } = self;
-        Work { repo_key, title, label, merged_head: head.clone(), head, unposted, ..Work::default() }
+        let Work { repo_key, title, label, head, unposted, commands_done, .. } = self;
+        Work {
+            repo_key,
+            title,
+            label,
+            merged_head: head.clone(),
+            head,
+            unposted,
+            commands_done,
+            ..Work::default()
+        }
     }
 }
 
@@ -123,6 +150,41 @@ pub struct Push {
     pub to: String,
 }
 
+/// A second run of CI on an unchanged commit.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Rerun {
+    pub head: String,
+    /// The check runs that were to be repeated. GitHub goes on listing them for a moment.
+    pub runs: Vec<i64>,
+    pub at: Moment,
+    /// Whether a check had failed. Otherwise it had been cancelled.
+    pub is_of_failure: bool,
+    /// Whether the agent has been given a failure of the second run too.
+    pub was_passed_on: bool,
+}
+
+/// A pull request that is in the merge queue, or is about to be put there.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct QueueEntry {
+    /// How many times the pull request had left the queue before.
+    pub earlier_removals: usize,
+    /// Whether GitHub has accepted the request to add it.
+    pub is_accepted: bool,
+    /// The id of that request, until GitHub has carried it out.
+    pub request: Option<String>,
+    /// How many polls have found that the pull request has left the queue.
+    pub removed_polls: u32,
+}
+
+/// Whether a rebase merge of one commit would land exactly its files.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ReplayCheck {
+    pub head: String,
+    /// Why a person must rebase the branch, if one must.
+    pub problem: Option<String>,
+}
+
 /// The part of a worker's state that is reset whenever its status changes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -130,6 +192,16 @@ pub struct StatusData {
     /// What the worker is waiting for.
     pub wait: Option<Wait>,
     pub errors_in_a_row: u32,
+    /// The outage or the fault of the set-up that keeps the worker from going on.
+    pub trouble: Option<Trouble>,
+    /// Whether the worker waits for a check that only a person can start. It then does not count towards `max_workers`.
+    pub is_parked: bool,
+    /// Whether the worktree's setup has run for this status's step.
+    pub is_set_up: bool,
+    /// The output of that setup, if the worker's change has broken it.
+    pub setup_failure: Option<String>,
+    /// Whether a host has verified the work, so that only this machine's git hooks have yet to run.
+    pub needs_only_hooks: bool,
     /// How much of the step's time limit is used up.
     pub spent: Duration,
     /// When the step was started, or `spent` was last brought up to date.
@@ -159,6 +231,8 @@ pub struct StatusData {
     /// In a final status: whether the issue has been seen closed or without the label. If it is then open with the
     /// label again, that is a new request.
     pub is_released: bool,
+    /// In the status `failed`: whether the worker has given its issue back, and starts again when the rig is mended.
+    pub is_returned: bool,
 }
 
 /// The reason why a worker stays in its status.
@@ -173,6 +247,10 @@ impl Wait {
     /// A wait that needs no person.
     pub fn on(why: impl Into<String>) -> Wait {
         Wait { why: why.into(), needs_person: false }
+    }
+
+    pub fn for_person(why: impl Into<String>) -> Wait {
+        Wait { why: why.into(), needs_person: true }
     }
 }
 

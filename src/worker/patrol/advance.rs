@@ -1,18 +1,21 @@
 //! The patrol's pass over a rig's workers: each one is polled, and advanced until it has to wait.
 
+use std::time::Duration;
+
 use anyhow::Result;
 
 use super::consent::{self, Consent};
 use super::rig_workers::RigWorkers;
-use super::{checkout, feedback, heavy, pull, remote, steps};
+use super::{base_trial, checkout, comment_commands, feedback, heavy, merging, pull, remote, steps};
 use crate::address::session_of;
 use crate::agent::model::assignment::{self, Assignment};
 use crate::github;
 use crate::github::issues::Issue;
-use crate::os::disk;
+use crate::os::{clock, disk};
+use crate::rig::fault::{Fault, Trouble};
 use crate::store::Unreadable;
 use crate::store::workers::WorkerStatus;
-use crate::worker::git::history;
+use crate::worker::git::{history, lfs};
 use crate::worker::model::comments;
 use crate::worker::model::job::{self, Job};
 use crate::worker::model::machine::WorkerEvent;
@@ -24,8 +27,10 @@ use crate::worker::step::{cleanup, time_limit};
 
 /// The most times that one worker is polled in a pass. This is more than the number of statuses between CI and a merge.
 const POLLS_IN_A_PASS: usize = 10;
-/// The number of failed polls in a row at which a worker fails. A GitHub outage does not count.
+/// The number of failed polls in a row at which a worker fails. An outage or a fault of the set-up does not count.
 const ERRORS_ALLOWED: u32 = 10;
+/// How long an outage may hold a worker up before a person is told.
+const OUTAGE_TOLD_AFTER: Duration = Duration::from_secs(30 * 60);
 
 /// Advances each of the rig's workers as far as it can go. With `only_news`, a worker that is waiting on GitHub is left
 /// for the next cycle.
@@ -72,11 +77,14 @@ fn advance_one(workers: &RigWorkers, mut job: Job) -> Result<()> {
             Err(error) if error.is::<Unreadable>() => Progress::Wait(Some(Wait::on(error.to_string()))),
             Err(error) if assignment::open(context, &job.address())?.is_some() => {
                 match time_limit::enforce(context, workers.rig, &mut job)? {
-                    Progress::Wait(_) => count_error(&mut job, &error),
+                    Progress::Wait(_) if Fault::of(&error).is_some() => {
+                        Progress::Wait(Some(Wait::on(format!("{error:#}"))))
+                    }
+                    Progress::Wait(_) => after_error(&mut job, &error),
                     timed_out => timed_out,
                 }
             }
-            Err(error) => count_error(&mut job, &error),
+            Err(error) => after_error(&mut job, &error),
         };
         match progress {
             Progress::Event(event) => {
@@ -104,7 +112,7 @@ fn advance_one(workers: &RigWorkers, mut job: Job) -> Result<()> {
     send_pending_writes(workers, &mut job)
 }
 
-/// Does what the worker's status calls for, once.
+/// Checks once on the worker, and lets it go on unless people have withdrawn it or it is waiting out a fault.
 fn poll(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     if job.work.repo_key != workers.rig.repo_key() {
         return Ok(Progress::Event(WorkerEvent::Withdrawn("its rig now names another repository".into())));
@@ -119,9 +127,33 @@ fn poll(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
                 .into();
         return Ok(Progress::Wait(Some(Wait { why, needs_person: true })));
     }
+    if let Some(event) = comment_commands::obey(workers, job)? {
+        return Ok(Progress::Event(event));
+    }
+    let context = workers.context;
+    let cycle = context.config.settings.deacon.cycle;
+    let running = || assignment::open(context, &job.address());
+    if let Some(trouble) = &job.work.in_status.trouble
+        && !trouble.is_retry_due(cycle, clock::now())
+        && running()?.is_none()
+    {
+        return Ok(wait_out(trouble));
+    }
     heavy::classify(workers, job, &issue)?;
+    let progress = act(workers, job, &issue)?;
+    // A trouble is not over while a setup or a verification is still finding that out.
+    let is_retrying = assignment::open(context, &job.address())?.is_some_and(|it| it.prompt.is_none());
+    job.work.in_status.trouble.take_if(|_| !is_retrying);
+    Ok(match (&job.work.in_status.trouble, progress) {
+        (Some(trouble), Progress::Wait(None)) => wait_out(trouble),
+        (_, progress) => progress,
+    })
+}
+
+/// Does what the worker's status calls for.
+fn act(workers: &RigWorkers, job: &mut Job, issue: &Issue) -> Result<Progress> {
     match job.worker.status {
-        WorkerStatus::Claimed => prepare(workers, job, &issue),
+        WorkerStatus::Claimed => prepare(workers, job, issue),
         // The rig's base changed after this branch was cut. Merging it would carry the old base's commits into the new
         // one.
         _ if job.work.base != workers.base => {
@@ -145,8 +177,8 @@ fn poll(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
         WorkerStatus::WaitingCi
         | WorkerStatus::WaitingReview
         | WorkerStatus::WaitingAddress
-        | WorkerStatus::WaitingMerge => pull::watch_pull(workers, job),
-        WorkerStatus::Merging => pull::merge(workers, job),
+        | WorkerStatus::WaitingMerge => workers.github.polling(|| pull::watch_pull(workers, job)),
+        WorkerStatus::Merging => merging::merge(workers, job),
         WorkerStatus::Merged | WorkerStatus::Failed | WorkerStatus::Cancelled => Ok(Progress::Wait(None)),
     }
 }
@@ -164,7 +196,12 @@ fn check_issue(workers: &RigWorkers, job: &mut Job) -> Result<IssueCheck> {
     // The issue is read first. If a merge has closed it, the pull request that is read next shows that merge.
     let issue = workers.github.issue(job.worker.issue);
     match job.worker.pr.map(|number| workers.github.pull(number)).transpose()? {
-        Some(pull) if pull.merged => return Ok(IssueCheck::Ended(WorkerEvent::Landed)),
+        Some(pull) if pull.merged => {
+            if job.work.queue_entry.is_some() {
+                merging::record_merge_by_queue(workers, job, pull.merge_commit_sha.as_deref())?;
+            }
+            return Ok(IssueCheck::Ended(WorkerEvent::Landed));
+        }
         Some(pull) if pull.state != "open" => return withdrawn("its pull request was closed"),
         Some(_) | None => {}
     }
@@ -197,7 +234,8 @@ fn prepare(workers: &RigWorkers, job: &mut Job, issue: &Issue) -> Result<Progres
     {
         return Ok(Progress::Event(WorkerEvent::Failure(why)));
     }
-    let text = feedback::issue_as_text(workers.github, issue)?;
+    let feedback::IssueText { text, comment_keys } = feedback::issue_as_text(workers.github, issue)?;
+    job.work.addressed.extend(comment_keys);
     disk::write_durably(&job.file_paths(&workers.context.town).issue_file, text.as_bytes())?;
     let clone = workers.open_clone()?;
     clone.fetch(&workers.base)?;
@@ -208,15 +246,31 @@ fn prepare(workers: &RigWorkers, job: &mut Job, issue: &Issue) -> Result<Progres
     }
     // The worker takes over the pull request of an earlier attempt, so that it notices if a person closes that.
     job.worker.pr = workers.github.open_pull_from(&job.branch())?;
-    history::record_base(&checkout::open(workers, job)?, &clone.base_tip(&workers.base)?, &mut job.work)?;
-    Ok(Progress::Event(WorkerEvent::Prepared))
+    let tip = clone.base_tip(&workers.base)?;
+    match lfs::require(&clone.git, Some(&tip)).and_then(|_| checkout::open(workers, job)) {
+        Ok(tree) => {
+            history::record_base(&tree, &tip, &mut job.work).map(|()| Progress::Event(WorkerEvent::Prepared))
+        }
+        Err(error) => match Fault::of_rig(&error.context("no worktree can be made")) {
+            fault @ Fault::Setup(_) if !job.work.was_returned => {
+                let why = fault.to_string();
+                base_trial::demand(workers, fault).map(|()| Progress::Event(WorkerEvent::Returned(why)))
+            }
+            fault => Err(fault.into()),
+        },
+    }
 }
 
-/// Posts the worker's pending comments, and closes its issue if that is due. A write that GitHub refuses permanently is
-/// dropped, because the user has been told by other means.
+/// Takes the worker's pull request out of the merge queue, posts its comments and closes its issue, as far as each is
+/// due. A write that GitHub refuses permanently is dropped, because the user has been told by other means.
 fn send_pending_writes(workers: &RigWorkers, job: &mut Job) -> Result<()> {
     let stored = job.clone();
     let is_same_repository = job.work.repo_key == workers.rig.repo_key();
+    if !is_same_repository {
+        job.work.queue_entry = None;
+    } else if job.work.queue_entry.is_some() && job.worker.status != WorkerStatus::Merging {
+        merging::leave_queue(workers, job)?;
+    }
     let is_done = |outcome: github::Result<()>| !outcome.is_err_and(|error| error.is_transient());
     job.work
         .unposted
@@ -241,6 +295,7 @@ fn ends_pass(event: &WorkerEvent) -> bool {
     matches!(
         event,
         WorkerEvent::Published
+            | WorkerEvent::Revised
             | WorkerEvent::Updated
             | WorkerEvent::CiRestarted
             | WorkerEvent::GateClosed
@@ -248,14 +303,26 @@ fn ends_pass(event: &WorkerEvent) -> bool {
     )
 }
 
-/// Counts `error`, and fails the worker if there have been too many in a row. Otherwise the worker waits.
-fn count_error(job: &mut Job, error: &anyhow::Error) -> Progress {
-    let errors = &mut job.work.in_status.errors_in_a_row;
+/// Makes the worker wait out an outage or a fault of the set-up. Any other error is counted, and fails the worker if
+/// there have been too many in a row.
+fn after_error(job: &mut Job, error: &anyhow::Error) -> Progress {
+    let in_status = &mut job.work.in_status;
+    in_status.trouble =
+        Fault::of(error).map(|fault| Trouble::after(in_status.trouble.as_ref(), fault, clock::now()));
+    if let Some(trouble) = &in_status.trouble {
+        return wait_out(trouble);
+    }
+    in_status.errors_in_a_row += 1;
     let why = format!("{error:#}");
-    *errors += u32::from(!error.downcast_ref::<github::Error>().is_some_and(github::Error::is_transient));
-    if *errors >= ERRORS_ALLOWED {
+    if in_status.errors_in_a_row >= ERRORS_ALLOWED {
         Progress::Event(WorkerEvent::Failure(why))
     } else {
         Progress::Wait(Some(Wait::on(why)))
     }
+}
+
+/// The wait of a worker that is in trouble. A fault of the set-up raises the rig's alert, and not the worker's.
+fn wait_out(Trouble { fault, since, .. }: &Trouble) -> Progress {
+    let needs_person = fault.is_outage() && clock::now().since(*since) >= OUTAGE_TOLD_AFTER;
+    Progress::Wait(Some(Wait { why: fault.to_string(), needs_person }))
 }

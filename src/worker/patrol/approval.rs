@@ -26,7 +26,7 @@ impl PushedChange {
     /// Reads the worker's pushed change. Returns `None` if the worker has not pushed yet.
     pub fn of(context: &Context, rig: Rig, job: &Job) -> Result<Option<PushedChange>> {
         let Some(head) = &job.work.head else { return Ok(None) };
-        let clone = RigClone::open(&context.town, rig, None)?;
+        let clone = RigClone::open(context, rig, None)?;
         let base_tip = clone.base_tip(&job.work.base)?;
         Ok(Some(PushedChange { change: BranchChange::of(&clone.git, head, &base_tip)?, clone, base_tip }))
     }
@@ -66,6 +66,21 @@ pub fn hold(context: &Context, rig: Rig, github: &GitHub, job: &Job, pull: u32) 
     let Some(pushed) = pushed else {
         return Ok(Some(Reason::Held("its worker has yet to verify its latest commit".into())));
     };
+    let unfit = job.work.replay_check.as_ref().filter(|it| it.head == pushed.change.head);
+    if let Some(problem) = unfit.and_then(|it| it.problem.clone()) {
+        return Ok(Some(Reason::Held(problem)));
+    }
+    let how_to_approve = format!(
+        "comment `/gt approve {commit}` on it, or run `gt worker approve {} {} --commit {commit}`",
+        job.worker.rig,
+        job.worker.issue,
+        commit = text::short_sha(&pushed.change.head)
+    );
+    if let Some(person) = &job.work.dequeued_by {
+        return Ok(Some(Reason::Held(format!(
+            "{person} took it out of the merge queue. To put it back, {how_to_approve}"
+        ))));
+    }
     let concerns = pushed.concerns(rig, job)?;
     if concerns.is_empty()
         || pushed.is_approved_by(job.work.approval())?
@@ -74,10 +89,7 @@ pub fn hold(context: &Context, rig: Rig, github: &GitHub, job: &Job, pull: u32) 
         return Ok(None);
     }
     Ok(Some(Reason::Held(format!(
-        "it {}. Read the pull request, then run `gt worker approve {} {} --commit {}`",
-        concerns.join(", and "),
-        job.worker.rig,
-        job.worker.issue,
-        text::short_sha(&pushed.change.head)
+        "it {}. Read the pull request, then {how_to_approve}",
+        concerns.join(", and ")
     ))))
 }

@@ -8,6 +8,7 @@ use super::rig_workers::RigWorkers;
 use crate::os::disk;
 use crate::os::git::Git;
 use crate::worker::git::clone::RigClone;
+use crate::worker::git::stale_locks;
 use crate::worker::git::worktree::Worktree;
 use crate::worker::model::job::Job;
 
@@ -45,6 +46,7 @@ pub fn open(workers: &RigWorkers, job: &Job) -> Result<Worktree> {
         "{} is not a worktree of the rig's clone; move it away",
         git.dir.display()
     );
+    stale_locks::remove(&git)?;
     Ok(Worktree { git, clone, branch })
 }
 

@@ -2,90 +2,131 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
+use super::base_trial::{self, TrialState};
 use super::rig_workers::RigWorkers;
+use super::{comment_commands, readiness};
 use crate::github::issues::Issue;
 use crate::os::clock;
+use crate::rig::fault::{Fault, Trouble};
+use crate::rig::guard::ALERT_ON_OUTAGE_AFTER;
 use crate::rig::intake::{self, Intake};
 use crate::store::Unreadable;
 use crate::store::workers::{Worker, WorkerStatus};
 use crate::worker::model::job::{self, Job};
 use crate::worker::model::machine::WorkerEvent;
 use crate::worker::model::work::Work;
-use crate::worker::step::requirements;
+use crate::worker::step::cleanup;
 use crate::{notify, text};
 
-/// Claims pause when this many workers in a row have failed for the same reason.
-const FAILURES_BEFORE_PAUSE: usize = 3;
-const PAUSE_AFTER_FAILURES: Duration = Duration::from_secs(3600);
-
-/// Claims as many labelled issues as the rig has room for. Stores the length of the queue, and raises an alert if
-/// something prevents claims.
+/// Claims as many labelled issues as the rig has room for. Stores the length of the queue, and raises an alert if a
+/// fault prevents claims.
 pub fn claim(workers: &RigWorkers) -> Result<()> {
     let RigWorkers { context, rig, github, .. } = workers;
     let lock = context.town.try_lock(&format!("claim-{}", rig.repo_key()), Duration::ZERO)?;
     let Some(_one_at_a_time) = lock else { return Ok(()) };
-    let ClaimOutcome { queued, blocked_by } = match github.labelled_issues(rig.settings.label()) {
-        Ok(labelled) => {
-            if workers.rig_status.why_frozen().is_some() || job::is_halted(context)? {
-                return Ok(());
-            }
-            claim_from(workers, labelled)?
-        }
+    let before: Intake = context.store.get_or_default(rig.name)?;
+    let intake = match github.labelled_issues(rig.settings.label()) {
+        Ok(_) if job::is_halted(context)? => return Ok(()),
+        Ok(labelled) => claim_from(workers, labelled, before.trouble.as_ref())?,
         Err(error) if error.is_transient() => return Ok(()),
-        Err(error) => ClaimOutcome {
-            queued: 0,
-            blocked_by: Some(anyhow::Error::from(error).context("its issues cannot be read")),
-        },
+        Err(error) => {
+            let fault = Fault::Setup(format!("its issues cannot be read: {error}"));
+            Intake::stopped_by(0, Trouble::after(before.trouble.as_ref(), fault, clock::now()))
+        }
     };
-    let intake = Intake { queued, obstacle: blocked_by.map(|error| format!("{error:#}")) };
-    let title = || format!("{} cannot claim issues", rig.name);
-    let problem = intake
-        .obstacle
-        .as_ref()
-        .map(|why| (title(), format!("{why}.\ngt tries again in every patrol cycle.")));
-    notify::track(context, &intake::condition(rig.name), problem)?;
+    let is_worth_an_alert =
+        |it: &&Trouble| !it.fault.is_outage() || clock::now().since(it.since) >= ALERT_ON_OUTAGE_AFTER;
+    let problem = intake.trouble.as_ref().filter(is_worth_an_alert).map(|trouble| {
+        (
+            format!("{} cannot claim issues", rig.name),
+            format!("{}.\ngt tries again by itself.", trouble.fault),
+        )
+    });
+    // The alert stays open during a trial or a short outage, which show nothing about its cause.
+    if problem.is_some() || intake.obstacle.is_none() {
+        notify::track(context, &intake::condition(rig.name), problem)?;
+    }
     context.store.put(rig.name, &intake)
 }
 
-/// What is left after claiming a rig's issues.
-struct ClaimOutcome {
-    /// The number of labelled issues that still have no worker.
-    queued: usize,
-    /// The problem that prevented claims, if there was one.
-    blocked_by: Option<anyhow::Error>,
-}
-
-/// Claims the issues in `labelled` that have no worker, up to the rig's `max_workers`.
-fn claim_from(workers: &RigWorkers, mut labelled: Vec<Issue>) -> Result<ClaimOutcome> {
-    let repo_key = workers.rig.repo_key();
+/// Claims the issues in `labelled` that have no worker, up to the rig's `max_workers`. `before` is what prevented claims
+/// the last time.
+fn claim_from(workers: &RigWorkers, mut labelled: Vec<Issue>, before: Option<&Trouble>) -> Result<Intake> {
+    let RigWorkers { context, rig, .. } = workers;
     release_unlabelled(workers, &labelled)?;
+    obey_comments_to_ended(workers)?;
     // Another rig may be on the same repository.
-    let mut taken = Job::all(workers.context)?;
-    let busy = taken
-        .iter()
-        .filter(|job| job.worker.rig == workers.rig.name && !job.worker.status.is_final())
-        .count();
-    taken.retain(|job| match job.work.repo_key == repo_key {
+    let mut taken = Job::all(context)?;
+    taken.retain(|job| match job.work.repo_key == rig.repo_key() {
         true => !job.work.in_status.is_released,
-        false => job.worker.rig == workers.rig.name && !job.is_settled(),
+        false => job.worker.rig == rig.name && !job.is_settled(),
     });
     labelled.retain(|issue| !taken.iter().any(|job| job.worker.issue == issue.number));
     // A worker whose records cannot be read is not listed, and still has its issue.
     labelled.retain(|issue| {
-        !Job::load(workers.context, workers.rig.name, issue.number)
-            .is_err_and(|error| error.is::<Unreadable>())
+        !Job::load(context, rig.name, issue.number).is_err_and(|error| error.is::<Unreadable>())
     });
-    let count = workers.rig.settings.max_workers().saturating_sub(busy).min(labelled.len());
-    // Without this check, one fault of the machine would fail every issue in turn.
-    if count > 0
-        && let Err(error) = check_ready(workers)
-    {
-        return Ok(ClaimOutcome { queued: labelled.len(), blocked_by: Some(error) });
+
+    let jobs = workers.jobs()?;
+    let queued = labelled.len();
+    let now = clock::now();
+    let stopped_by = |fault| Ok(Intake::stopped_by(queued, Trouble::after(before, fault, now)));
+    if let Some(fault) = readiness::fault_among(&jobs) {
+        return stopped_by(fault);
     }
-    labelled[..count].iter().try_for_each(|issue| claim_issue(workers, issue))?;
-    Ok(ClaimOutcome { queued: labelled.len() - count, blocked_by: None })
+    if workers.rig_status.why_frozen().is_some() || rig.settings.max_workers() == 0 {
+        return Ok(Intake { queued, ..Intake::default() });
+    }
+    let busy =
+        jobs.iter().filter(|job| !job.worker.status.is_final() && !job.work.in_status.is_parked).count();
+    let count = rig.settings.max_workers().saturating_sub(busy).min(queued);
+    if count > 0 {
+        let cycle = context.config.settings.deacon.cycle;
+        if let Some(outage) = before.filter(|it| it.fault.is_outage() && !it.is_retry_due(cycle, now)) {
+            return Ok(Intake::stopped_by(queued, outage.clone()));
+        }
+        if let Err(error) = readiness::check(workers, &jobs) {
+            return stopped_by(Fault::of_rig(&error));
+        }
+    }
+    match base_trial::advance(workers, count > 0)? {
+        TrialState::Passed => labelled[..count].iter().try_for_each(|issue| claim_issue(workers, issue))?,
+        TrialState::Failed(trouble) => return Ok(Intake::stopped_by(queued, trouble)),
+        TrialState::Running => {
+            let obstacle = format!(
+                "its setup and verify are being tried on the base; `gt peek {}/0` shows that",
+                rig.name
+            );
+            return Ok(Intake { queued, obstacle: Some(obstacle), trouble: None });
+        }
+    }
+    Ok(Intake { queued: queued - count, ..Intake::default() })
+}
+
+/// Obeys the `/gt` commands to the failed and cancelled workers whose issues are still open and labelled.
+fn obey_comments_to_ended(workers: &RigWorkers) -> Result<()> {
+    let context = workers.context;
+    let listens = |job: &Job| {
+        matches!(job.worker.status, WorkerStatus::Failed | WorkerStatus::Cancelled)
+            && job.work.repo_key == workers.rig.repo_key()
+            && !job.work.in_status.is_released
+            && job.work.queue_entry.is_none()
+    };
+    for listed in workers.jobs()?.iter().filter(|job| listens(job)) {
+        let locked = Job::try_lock_and_load(context, workers.rig.name, listed.worker.issue)?;
+        let Some((_lock, mut job)) = locked.filter(|(_, job)| listens(job)) else { continue };
+        match comment_commands::obey(workers, &mut job) {
+            Ok(Some(event)) => {
+                cleanup::end_run(context, &job.address()).and_then(|()| job.apply(context, &event))?
+            }
+            Ok(None) if job != *listed => job.save(context)?,
+            // Comments that cannot be read now are read again in the next cycle.
+            Ok(None) | Err(_) => {}
+        }
+    }
+    Ok(())
 }
 
 /// Marks each ended worker whose issue is no longer in `labelled` as released. If the issue comes back, that is a new
@@ -120,36 +161,6 @@ fn release_unlabelled(workers: &RigWorkers, labelled: &[Issue]) -> Result<()> {
             }
         }
     }
-    Ok(())
-}
-
-fn check_ready(workers: &RigWorkers) -> Result<()> {
-    check_no_repeated_failure(workers)?;
-    requirements::check_free_resources(&workers.context.town, workers.rig)?;
-    let clone = workers.open_clone()?;
-    // A fleet's hosts check their own programs.
-    if workers.context.config.settings.fleet.is_none() {
-        requirements::check_programs(workers.context, workers.rig, &clone.git.dir)?;
-    }
-    clone.fetch(&workers.base)
-}
-
-/// Fails for a while after several workers in a row have failed for the same reason. A broken `verify` or login would
-/// otherwise fail the whole queue.
-fn check_no_repeated_failure(workers: &RigWorkers) -> Result<()> {
-    let mut ended = Vec::from_iter(workers.jobs()?.into_iter().map(|job| job.worker));
-    ended.retain(|worker| worker.status.is_final());
-    ended.sort_by_key(|worker| std::cmp::Reverse(worker.since.wall));
-    let Some(latest @ [last, ..]) = ended.get(..FAILURES_BEFORE_PAUSE) else { return Ok(()) };
-    let has_same_failure =
-        |worker: &Worker| worker.status == WorkerStatus::Failed && worker.reason == last.reason;
-    ensure!(
-        !latest.iter().all(has_same_failure) || clock::now().since(last.since) >= PAUSE_AFTER_FAILURES,
-        "its last {FAILURES_BEFORE_PAUSE} workers failed for the same reason ({}); it claims nothing for {}, \
-         or until you retry or cancel one of them",
-        last.reason.as_deref().unwrap_or_default(),
-        text::duration_text(PAUSE_AFTER_FAILURES)
-    );
     Ok(())
 }
 

@@ -3,7 +3,6 @@
 //! On an outsider's issue, the label shows that somebody with write access consented to the text as it stood then.
 //! GitHub's own record of labels and edits decides, so it does not matter whether the town was running at the time.
 
-use super::feedback;
 use crate::github::comments::User;
 use crate::github::issues::Issue;
 use crate::github::{GitHub, Result};
@@ -18,10 +17,10 @@ pub enum Consent {
 /// Checks the consent to `issue`, which has one of `labels`. The issue must have been read before this call, so that
 /// any edit which its text shows is also in the record that is read here.
 pub fn check(github: &GitHub, issue: &Issue, labels: &[&str]) -> Result<Consent> {
-    if feedback::may_write(github, issue.user.as_ref(), &issue.author_association)? {
+    if github.may_write(issue.user.as_ref(), &issue.author_association)? {
         return Ok(Consent::Given);
     }
-    let is_writer = |user: &Option<User>| feedback::may_write(github, user.as_ref(), "");
+    let is_writer = |user: &Option<User>| github.may_write(user.as_ref(), "");
     let is_rigs_label = |name: &String| {
         issue.has_label(name) && labels.iter().any(|it| it.to_lowercase() == name.to_lowercase())
     };

@@ -2,15 +2,22 @@
 
 pub mod advance;
 pub mod approval;
+pub mod base_trial;
 pub mod checkout;
+mod ci_output;
 pub mod claim;
+mod comment_commands;
 mod consent;
 mod decide;
 mod feedback;
 mod heavy;
+mod merging;
 mod outcome;
 pub mod publish;
 mod pull;
+mod readiness;
 mod remote;
+mod rerun;
 pub mod rig_workers;
 mod steps;
+mod writers;

@@ -29,6 +29,7 @@ pub fn apply_outcome(
         (StepOutcome::GaveUp(why) | StepOutcome::Objected(why), _) => {
             Ok(Progress::Event(WorkerEvent::Failure(format!("its agent gave up: {why}"))))
         }
+        (StepOutcome::Blocked { why, .. }, _) => Ok(Progress::Event(WorkerEvent::Failure(why))),
         (StepOutcome::Crashed(how) | StepOutcome::Interrupted(how), _) => {
             Ok(Progress::Event(WorkerEvent::Failure(format!("its agent {how}"))))
         }

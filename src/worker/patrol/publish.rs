@@ -2,22 +2,27 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use serde_json::json;
 
 use super::checkout;
 use super::rig_workers::RigWorkers;
 use crate::os::git;
+use crate::rig::fault::Fault;
 use crate::text;
-use crate::worker::git::commit::{self, left_out};
+use crate::worker::git::commit::{left_out, message};
 use crate::worker::git::content::{BranchChange, undone};
 use crate::worker::git::history::{self, JoinOutcome, MovedBy};
+use crate::worker::git::linear::Commits;
+use crate::worker::git::remote_failure::PushRefused;
 use crate::worker::git::worktree::{MergeOutcome, Worktree};
+use crate::worker::git::{signing, status};
 use crate::worker::model::comments::{self, PullText};
 use crate::worker::model::job::Job;
 use crate::worker::model::machine::WorkerEvent;
 use crate::worker::model::progress::Progress;
-use crate::worker::model::work::Wait;
+use crate::worker::model::work::{ReplayCheck, Wait};
+use crate::worker::step::commands::OUTPUT_SHOWN;
 
 /// The result of `publish`.
 pub enum Publication {
@@ -50,22 +55,36 @@ pub fn publish(workers: &RigWorkers, job: &mut Job, verified: &str) -> Result<Pu
     }
     let base = tree.clone.base_tip(&workers.base)?;
     let change = BranchChange::of(&tree.git, verified, &base)?;
-    report_unpublished(workers, job, &left_out::present(&tree.git)?)?;
+    let stashes = status::stashes_of(&tree.git, &tree.branch)?
+        .into_iter()
+        .map(|it| format!("the stash {}", text::short_sha(&it.commit)));
+    let unpublished =
+        Vec::from_iter(left_out::present(&tree.git)?.into_iter().chain(stashes.map(PathBuf::from)));
+    report_unpublished(workers, job, &unpublished)?;
     if let PushCheck::Stop(event) = check_change(job, &tree, &change, &base)? {
         return Ok(Publication::Settled(event));
     }
-    // The agent found nothing to fix, so the failure may have been flaky. An empty commit makes CI run again.
-    if job.work.failed_head.as_deref() == Some(verified) {
-        let args =
-            ["commit", "--quiet", "--allow-empty", "--only", "--no-verify", "-m", commit::RERUN_SUBJECT];
-        git::stdout_or_error(&args, tree.git.output_as_author(&args)?)?;
-    }
     let reviewed = job.work.heads.last();
-    if !reviewed.map_or(Ok(false), |commit| change.is_same_as(&tree.git, commit, &base))? {
+    let is_new_change = !reviewed.map_or(Ok(false), |commit| change.is_same_as(&tree.git, commit, &base))?;
+    if is_new_change {
         job.work.heads = Vec::new();
         job.work.has_passed_review = false;
+    } else if job.work.head.as_ref().is_some_and(|head| job.work.heads.contains(head)) {
+        job.work.answers_people = false;
     }
-    push(workers, job, &tree, &base)?;
+    match push(workers, job, &tree, &base).map_err(anyhow::Error::downcast::<PushRefused>) {
+        Ok(()) => {}
+        Err(Ok(PushRefused { output, .. })) => {
+            job.work.feedback = Some(format!(
+                "# The remote has refused the push\n\nNothing of it was published. Amend or rebase the commits that are \
+                 not pushed yet, so that none of them holds what is refused.\n\n{}\n",
+                text::tail(&output, OUTPUT_SHOWN)
+            ));
+            let has_pull = job.worker.pr.is_some();
+            return Ok(Publication::Settled(WorkerEvent::VerificationFailed { has_pull }));
+        }
+        Err(Err(error)) => return Err(error),
+    }
     let commits = tree.git.commits_in(&["HEAD", "--not", &base])?;
     let line = format!("{} has pushed {}", job.name(), text::count(commits.len(), "commit"));
     workers.context.store.record_with(
@@ -77,7 +96,80 @@ pub fn publish(workers: &RigWorkers, job: &mut Job, verified: &str) -> Result<Pu
     if job.worker.pr.is_none() {
         job.worker.pr = Some(find_or_open_pull(workers, job)?);
     }
-    Ok(Publication::Settled(WorkerEvent::Published))
+    let is_revision = std::mem::take(&mut job.work.answers_people);
+    Ok(Publication::Settled(if is_revision { WorkerEvent::Revised } else { WorkerEvent::Published }))
+}
+
+/// Pushes a commit that changes nothing, so that CI runs again.
+pub fn push_empty_commit(workers: &RigWorkers, job: &mut Job) -> Result<()> {
+    let tree = checkout::open(workers, job)?;
+    tree.check_on_branch()?;
+    let pushed = job.work.head.clone().unwrap_or_default();
+    // An earlier try may have made the commit, and failed to push it.
+    if tree.git.head()? == pushed {
+        signing::check(&tree.git)?;
+        let args = ["commit", "--quiet", "--allow-empty", "--only", "-m", message::RERUN_SUBJECT];
+        git::stdout_or_error(&args, tree.git.output_as_author(&args)?)?;
+    }
+    ensure!(
+        tree.git.commit_at("HEAD^")?.as_ref() == Some(&pushed)
+            && tree.git.changes(&pushed, "HEAD")?.is_empty(),
+        "its worktree has commits that the worker did not make; push or remove them"
+    );
+    push(workers, job, &tree, &tree.clone.base_tip(&workers.base)?)
+}
+
+/// Makes sure that a rebase merge would land exactly the pushed files. If the branch's merge commits prevent that, or
+/// GitHub `is_refusing` to replay it, the branch is replaced with one commit. This is `gt`'s only force-push, and is
+/// left to a person if anybody else has pushed to the branch.
+pub fn make_rebaseable(
+    workers: &RigWorkers,
+    job: &mut Job,
+    is_refusing: bool,
+) -> Result<Option<WorkerEvent>> {
+    let head = job.work.head.clone().unwrap_or_default();
+    if job
+        .work
+        .replay_check
+        .as_ref()
+        .is_some_and(|it| it.head == head && (it.problem.is_some() || !is_refusing))
+    {
+        return Ok(None);
+    }
+    let tree = checkout::open(workers, job)?;
+    let commits = Commits::of(&tree, &head, &tree.clone.base_tip(&workers.base)?)?;
+    let scratch = job.file_paths(&workers.context.town).scratch;
+    let obstacle = if !commits.has_merges()? || (!is_refusing && commits.survive_a_replay(&scratch)?) {
+        None
+    } else if job.work.has_others_commits || tree.git.head()? != head {
+        Some("it has other people's commits, so gt does not rewrite it".to_owned())
+    } else {
+        tree.check_on_branch()?;
+        let squashed = commits.squash()?;
+        job.work.heads.push(squashed.clone());
+        job.save(workers.context)?;
+        match tree.replace_pushed(&head, &squashed) {
+            Ok(()) => {
+                tree.git.run(&["reset", "--quiet", "--soft", &squashed])?;
+                job.work.head = Some(squashed);
+                let line =
+                    format!("{} has squashed its branch, which could not be rebased as it was", job.name());
+                workers.context.store.record("worker.squashed", Some(&job.address()), &line)?;
+                return Ok(Some(WorkerEvent::Updated));
+            }
+            Err(error) if Fault::of(&error).is_some_and(|it| it.is_outage()) => return Err(error),
+            Err(error) => Some(format!("gt could not replace it ({error:#})")),
+        }
+    };
+    let problem = obstacle.map(|why| {
+        format!(
+            "it must be merged by a rebase, which would lose what its merge commits resolved, and {why}. Rebase {} onto \
+             {} and force-push it, or allow squash merges",
+            tree.branch, workers.base
+        )
+    });
+    job.work.replay_check = Some(ReplayCheck { head, problem });
+    Ok(None)
 }
 
 /// Merges the base into the branch, and pushes the result.

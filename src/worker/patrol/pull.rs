@@ -1,24 +1,25 @@
-//! The statuses in which a worker waits on its pull request, and the merge. Both learn the pull request's state from
-//! the gate.
+//! The statuses in which a worker waits on its pull request. They learn its state from a dry run of the gate.
 
 use anyhow::{Context as _, Result};
 
-use super::decide::{self, PullDecision, PullFacts};
-use super::feedback::{self, Feedback};
+use super::decide::{self, PullDecision, PullFacts, RerunState};
+use super::feedback::Feedback;
 use super::rig_workers::RigWorkers;
-use super::{approval, publish};
+use super::{approval, ci_output, publish, rerun};
 use crate::os::clock;
-use crate::rig::gate::{GateVerdict, MergeAttempt, Reason};
+use crate::rig::checks;
+use crate::rig::gate::{GateVerdict, MergeAttempt, MergeRoute, Reason};
 use crate::store::workers::WorkerStatus;
+use crate::town::config::MergeMethod;
 use crate::worker::model::comments;
 use crate::worker::model::job::Job;
 use crate::worker::model::machine::WorkerEvent;
 use crate::worker::model::progress::Progress;
-use crate::worker::model::work::Wait;
+use crate::worker::model::work::{QueueEntry, Wait};
 
 /// Polls the pull request of a worker in one of the `waiting_*` statuses, and acts on what it finds.
 pub fn watch_pull(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
-    let number = pull_number(job)?;
+    let number = number(job)?;
     let status = job.worker.status;
     // A crash may have come between merging somebody's push and applying this event.
     if !job.work.is_head_verified() {
@@ -28,46 +29,63 @@ pub fn watch_pull(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     if verdict.head.is_some() && verdict.head != job.work.head {
         return publish::follow(workers, job);
     }
-    let feedback = match status {
-        WorkerStatus::WaitingCi => Feedback::default(),
-        _ => Feedback::read(workers.github, number, &job.work, workers.rig.settings.auto_address)?,
-    };
+    match verdict.route {
+        Some(MergeRoute::Direct(MergeMethod::Rebase)) => {
+            let is_refused = verdict.reasons.contains(&Reason::NotRebaseable);
+            if let Some(event) = publish::make_rebaseable(workers, job, is_refused)? {
+                return Ok(Progress::Event(event));
+            }
+        }
+        Some(MergeRoute::Direct(_) | MergeRoute::Queue) => job.work.replay_check = None,
+        None => {}
+    }
+    let feedback =
+        if status == WorkerStatus::WaitingCi { Feedback::default() } else { read_feedback(workers, job)? };
     job.work.being_addressed = feedback.keys();
     let blocked_polls = &mut job.work.in_status.blocked_polls;
     *blocked_polls += u32::from(
-        *blocked_polls < 2 && verdict.reasons.iter().any(|it| matches!(it, Reason::GitHubObjects(_))),
+        *blocked_polls < 2 && verdict.reasons.iter().any(|it| matches!(it, Reason::GitHubObjects { .. })),
     );
     // Two polls must agree, because one may have caught GitHub lagging.
     let was_blocked = *blocked_polls >= 2 && !feedback.is_approved;
     let health = &workers.rig_status.health;
+    let stopped = rerun::stopped_checks(workers, job, &verdict.reasons)?;
+    let is_overdue = clock::now().since(job.worker.since) >= workers.patience_for_a_check();
     let facts = PullFacts {
         reasons: &verdict.reasons,
         failing_on_base: if health.blocks_merges() { &health.failing } else { &[] },
         blamed_base: job.work.blamed_base,
         was_blocked,
         has_feedback: !feedback.is_empty(),
+        has_findings: feedback.has_findings(),
         is_reviewed: feedback.is_approved || (workers.rig.settings.auto_review && job.work.has_passed_review),
         another_is_next: is_another_next(workers)?,
+        rerun: rerun::state(workers, job, &stopped),
+        is_overdue,
+        jobless_workflows: &if is_overdue { jobless_workflows(workers, &verdict)? } else { Vec::new() },
     };
-    match decide::decide(status, &facts, workers.rig.settings) {
+    let decision = decide::decide(status, &facts, workers.rig);
+    job.work.in_status.is_parked = matches!(decision, PullDecision::Park(_));
+    match decision {
         PullDecision::Apply(event) => {
-            if event == WorkerEvent::CiFailed {
-                job.work.failed_head = job.work.head.clone();
-            }
             job.work.feedback = match event {
-                WorkerEvent::CiFailed => {
-                    Some(feedback::of_failed_ci(workers.github, number, &verdict.reasons)?)
-                }
-                WorkerEvent::AddressBegun => Some(feedback.as_text()),
+                WorkerEvent::CiFailed => Some(pass_on_failure(workers, job, &facts)?),
+                WorkerEvent::AddressBegun | WorkerEvent::AnswerBegun => Some(feedback.as_text()),
                 _ => None,
             };
+            job.work.answers_people = event == WorkerEvent::AnswerBegun;
+            if event == WorkerEvent::GateOpen && verdict.route == Some(MergeRoute::Queue) {
+                job.work.queue_entry = Some(new_queue_entry(workers, job)?);
+            }
             Ok(Progress::Event(event))
         }
         PullDecision::Update => publish::update(workers, job),
+        PullDecision::Rerun => rerun::start(workers, job, &stopped),
         PullDecision::BlameBase => {
             job.work.blamed_base = true;
             Ok(Progress::Wait(Some(Wait::on("the checks that fail here fail on the base too"))))
         }
+        PullDecision::Park(why) => Ok(Progress::Wait(Some(Wait::for_person(why)))),
         PullDecision::Wait(wait) => {
             // An approval on GitHub ends the hold, so a reviewer there must be able to see it.
             let is_held = verdict.reasons.contains(&Reason::Held(wait.why.clone()));
@@ -79,27 +97,49 @@ pub fn watch_pull(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     }
 }
 
-/// Asks the gate to merge the worker's pull request.
-pub fn merge(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
-    // `auto_merge` may have been switched off while a crash left the worker in this status.
-    if !workers.rig.settings.auto_merge {
-        return Ok(Progress::Event(WorkerEvent::GateClosed));
-    }
-    // A branch does not show as behind when the base is forced back, so only a fetch shows what the merge would
-    // restore.
-    workers.open_clone()?.fetch(&workers.base)?;
-    let verdict = ask_gate(workers, job, |attempt| attempt.merge())?;
-    Ok(Progress::Event(match verdict.reasons.first() {
-        _ if verdict.merged => WorkerEvent::Landed,
-        Some(Reason::Declined(error)) if error.is_transient() => WorkerEvent::GateClosed,
-        Some(reason @ (Reason::Declined(_) | Reason::Unclear(_))) => {
-            WorkerEvent::Declined(reason.to_string())
-        }
-        Some(_) | None => WorkerEvent::GateClosed,
-    }))
+/// Notes that the agent is given the failure of the current commit, and returns the text for it.
+fn pass_on_failure(workers: &RigWorkers, job: &mut Job, facts: &PullFacts) -> Result<String> {
+    let output = ci_output::of_pull(workers.github, number(job)?, &facts.failed_checks())?;
+    job.work.failed_head = job.work.head.clone();
+    let repeated =
+        job.work.rerun.as_mut().filter(|it| it.is_of_failure && facts.rerun == RerunState::Repeated);
+    let Some(rerun) = repeated else { return Ok(format!("# CI has failed\n{output}")) };
+    rerun.was_passed_on = true;
+    Ok(format!(
+        "# CI has failed again\n\nIt was run a second time on the same code, so this is not chance.\n{output}"
+    ))
 }
 
-fn ask_gate(
+/// Describes the workflows that have ended without starting a job, if a required check is missing.
+fn jobless_workflows(workers: &RigWorkers, verdict: &GateVerdict) -> Result<Vec<String>> {
+    let is_missing = verdict.reasons.iter().any(|it| matches!(it, Reason::Check { outcome: None, .. }));
+    let Some(head) = verdict.head.as_ref().filter(|_| is_missing) else { return Ok(Vec::new()) };
+    let workflows = checks::jobless_workflows(workers.github, head)?;
+    let described = workflows.iter().map(|it| match it.conclusion.as_deref() {
+        Some("action_required") => format!("the workflow {} awaits approval on GitHub", it.display_name()),
+        Some("failure" | "startup_failure") => {
+            format!("the workflow {} could not start, so its file may be invalid", it.display_name())
+        }
+        Some(_) | None => format!("the workflow {} ended without starting a job", it.display_name()),
+    });
+    Ok(described.collect())
+}
+
+pub fn read_feedback(workers: &RigWorkers, job: &Job) -> Result<Feedback> {
+    let is_for_an_agent = workers.rig.settings.auto_address;
+    let (github, pull) = (workers.github, number(job)?);
+    Ok(github.polling(|| Feedback::read(github, job.worker.issue, pull, &job.work, is_for_an_agent))?)
+}
+
+/// The record of a pull request that is about to join the merge queue.
+pub fn new_queue_entry(workers: &RigWorkers, job: &Job) -> Result<QueueEntry> {
+    Ok(QueueEntry {
+        earlier_removals: workers.github.queue_removals(number(job)?)?.len(),
+        ..QueueEntry::default()
+    })
+}
+
+pub fn ask_gate(
     workers: &RigWorkers,
     job: &Job,
     ask: fn(&MergeAttempt) -> Result<GateVerdict>,
@@ -108,7 +148,7 @@ fn ask_gate(
     let by = job.address();
     let head = Some(job.work.head.as_deref().unwrap_or_default());
     let rig = *rig;
-    let number = pull_number(job)?;
+    let number = number(job)?;
     let is_due = matches!(job.worker.status, WorkerStatus::WaitingMerge | WorkerStatus::Merging);
     let hold = if is_due { approval::hold(context, rig, github, job, number)? } else { None };
     ask(&MergeAttempt {
@@ -138,6 +178,6 @@ fn is_another_next(workers: &RigWorkers) -> Result<bool> {
     Ok(workers.jobs()?.iter().any(is_next))
 }
 
-fn pull_number(job: &Job) -> Result<u32> {
+pub fn number(job: &Job) -> Result<u32> {
     job.worker.pr.context("it has no pull request")
 }

@@ -11,6 +11,7 @@ use crate::os::clock;
 use crate::os::git::Git;
 use crate::store::workers::WorkerStatus;
 use crate::text;
+use crate::worker::git::copied_files::CopiedFiles;
 use crate::worker::git::worktree::Worktree;
 use crate::worker::git::{status, transfer};
 use crate::worker::model::job::Job;
@@ -66,7 +67,7 @@ pub fn run_step_remotely(workers: &RigWorkers, job: &mut Job, step_kind: StepKin
             return Ok(StepPlacement::Remote(progress));
         }
     }
-    if !has_fleet {
+    if !has_fleet || job.work.in_status.needs_only_hooks {
         return Ok(StepPlacement::Local);
     }
     send_to_fleet(workers, job, step_kind).map(StepPlacement::Remote)
@@ -101,6 +102,12 @@ fn send_to_fleet(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Re
         transfer::pack(&tree.git)?;
     }
     let start = tree.git.head()?;
+    let unpushed = ["HEAD", "--not", "--remotes"];
+    if let Some(why) =
+        CopiedFiles::of(&context.town, workers.rig)?.why_not_publishable(&tree.git, &unpushed)?
+    {
+        return Ok(Progress::Event(WorkerEvent::Failure(why)));
+    }
     if !is_on_remote(workers, &tree)? {
         tree.clone.push_transfer(issue, &format!("town-{start}"), &start)?;
     }
@@ -225,6 +232,13 @@ fn apply_verification(workers: &RigWorkers, job: &mut Job, verification: StepOut
     let StepOutcome::Done(verified) = verification else {
         return outcome::apply_outcome(workers, job, StepKind::Verify, verification).map(HostResult::Decided);
     };
+    // The user's hooks are in the town's clone, and the host has not run them.
+    let git = checkout::open(workers, job)?.git;
+    if git.has_hook("pre-push")? && git.head()? == verified {
+        job.work.in_status.needs_only_hooks = true;
+        job.work.verification = None;
+        return job.save(workers.context).map(|()| HostResult::StaysInStatus);
+    }
     let event = match publish::publish(workers, job, &verified)? {
         Publication::Settled(event) => event,
         Publication::Unverified(_) if job.work.in_status.reverifications < RESUMES_ALLOWED => {

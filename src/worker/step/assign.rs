@@ -1,22 +1,27 @@
 //! Giving one step to an agent on this machine. Both the patrol and a fleet's host use this module.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::Result;
 
-use super::cleanup;
+use super::setup::Setup;
 use super::verification::WorkerStep;
+use super::{cleanup, own_run};
 use crate::agent::lifecycle::supervise;
-use crate::agent::model::assignment::Assignment;
+use crate::agent::model::assignment::{Assignment, StepOutcome};
 use crate::agent::model::conversation::{self, Conversation, RESUMES_ALLOWED};
 use crate::context::Context;
 use crate::formula::Formula;
+use crate::os::git::Git;
 use crate::os::{clock, disk};
 use crate::rig::Rig;
 use crate::store::workers::WorkerStatus;
 use crate::text;
 use crate::worker::git::commit::{left_out, set_aside, submodules};
 use crate::worker::git::doubtful_files::DoubtfulFiles;
+use crate::worker::git::stale_locks;
 use crate::worker::git::worktree::Worktree;
 use crate::worker::model::job::{Job, WorkerPaths};
 use crate::worker::model::machine::WorkerEvent;
@@ -38,13 +43,36 @@ pub fn assign(
     tree: &Worktree,
     step_kind: StepKind,
 ) -> Result<()> {
+    stale_locks::remove(&tree.git)?;
     set_aside::put_back(&tree.git)?;
     submodules::update_checkouts(&tree.git)?;
+    let is_set_up = job.work.in_status.is_set_up;
+    let review = job.file_paths(&context.town).review;
+    let git = match step_kind {
+        StepKind::Review if is_set_up && review.exists() => Git { dir: review },
+        StepKind::Review => tree.clone.check_out_copy(&review, &tree.git.head()?)?,
+        _ => tree.git.clone(),
+    };
+    // A verification sets the worktree up by itself.
+    if step_kind != StepKind::Verify && !is_set_up && (Setup { context, rig, git: &git }).is_due(job)? {
+        return assign_with(context, rig, job, (tree, git.dir), StepKind::Setup, "");
+    }
     if step_kind.changes_code() {
         left_out::record_step_start(&tree.git)?;
     }
     let feedback = job.work.feedback.clone().filter(|_| step_kind != StepKind::Verify).unwrap_or_default();
-    assign_with(context, rig, job, tree, step_kind, &feedback)
+    let feedback = job.work.in_status.setup_failure.clone().unwrap_or_default() + &feedback;
+    assign_with(context, rig, job, (tree, git.dir), step_kind, &feedback)
+}
+
+/// Ends the setup that came before a step, so that the next call of `assign` starts the step itself. If the change has
+/// broken the setup, the agent is given the output.
+pub fn end_setup(context: &Context, job: &mut Job, outcome: StepOutcome) -> Result<()> {
+    job.work.in_status.is_set_up = true;
+    job.work.in_status.setup_failure =
+        if let StepOutcome::Objected(output) = outcome { Some(output) } else { None };
+    job.work.in_status.spent = Duration::ZERO;
+    job.save(context).and_then(|()| clear(context, &job.address()))
 }
 
 /// What follows when an agent has ended a step that changes the code.
@@ -58,6 +86,7 @@ pub enum StepEnd {
 /// Handles the end of a step that changes the code, with `note` as the agent's message. If there are doubts about the
 /// agent's new files, it is run once more to decide about them, which uses up no attempt.
 pub fn finish(context: &Context, rig: Rig, job: &mut Job, tree: &Worktree, note: String) -> Result<StepEnd> {
+    stale_locks::remove(&tree.git)?;
     let doubtful = DoubtfulFiles::take(tree, &job.work.base)?;
     let files = doubtful.files();
     match job.work.in_status.first_note.clone() {
@@ -70,20 +99,22 @@ pub fn finish(context: &Context, rig: Rig, job: &mut Job, tree: &Worktree, note:
             context.store.record("worker.asked_about_files", Some(&job.address()), &line)?;
             conversation::close(context, &job.address(), None, "its step is over")?;
             let feedback = doubtful.as_feedback(&tree.git);
-            assign_with(context, rig, job, tree, StepKind::Fix, &feedback).map(|()| StepEnd::AskedAboutFiles)
+            assign_with(context, rig, job, (tree, tree.git.dir.clone()), StepKind::Fix, &feedback)
+                .map(|()| StepEnd::AskedAboutFiles)
         }
     }
 }
 
+/// Starts a step in `dir`, which is the worktree or a copy of it.
 fn assign_with(
     context: &Context,
     rig: Rig,
     job: &mut Job,
-    tree: &Worktree,
+    (tree, dir): (&Worktree, PathBuf),
     step_kind: StepKind,
     feedback: &str,
 ) -> Result<()> {
-    let WorkerPaths { issue_file, feedback_file, review, .. } = job.file_paths(&context.town);
+    let WorkerPaths { issue_file, feedback_file, .. } = job.file_paths(&context.town);
     disk::write_durably(&feedback_file, feedback.as_bytes())?;
     let values = [
         ("step", step_kind.name()),
@@ -99,8 +130,9 @@ fn assign_with(
     }
     let assignment = Assignment {
         given_for: job.worker.since,
-        prompt: (step_kind != StepKind::Verify).then(|| prompt(context, rig, step_kind, &values)),
-        dir: if step_kind == StepKind::Review { tree.copy_to(review)? } else { tree.git.dir.clone() },
+        prompt: (!matches!(step_kind, StepKind::Verify | StepKind::Setup))
+            .then(|| prompt(context, rig, step_kind, &values)),
+        dir,
         env: BTreeMap::from(values.map(|(name, value)| (format!("GT_{}", name.to_uppercase()), value))),
         resumes: 0,
         outcome: None,
@@ -138,13 +170,22 @@ pub fn resume(
         "its worktree is gone".to_owned()
     } else if last.resumes >= RESUMES_ALLOWED {
         format!("it has been resumed {RESUMES_ALLOWED} times already")
-    } else if was_interrupted && job.worker.status == WorkerStatus::Implementing && !has_session {
+    } else if was_interrupted
+        && last.prompt.is_some()
+        && job.worker.status == WorkerStatus::Implementing
+        && !has_session
+    {
         "it has no stored session to resume".to_owned()
     } else {
+        stale_locks::remove(&Git { dir: last.dir.clone() })?;
         store.record("worker.resumed", Some(&address), &format!("its last run {how}"))?;
         start(context, job, &Assignment { resumes: last.resumes + 1, outcome: None, ..last })?;
         return Ok(Progress::Wait(None));
     };
-    let who = if last.prompt.is_some() { "agent" } else { "verification" };
+    let who = match last.prompt {
+        Some(_) => "agent",
+        None if own_run::is_setup(&last) => "setup",
+        None => "verification",
+    };
     Ok(Progress::Event(WorkerEvent::Failure(format!("its {who} {how}, and {why_not_resumed}"))))
 }

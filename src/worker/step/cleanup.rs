@@ -14,8 +14,9 @@ use crate::rig::Rig;
 use crate::store::workers::WorkerStatus;
 use crate::text;
 use crate::worker::git::clone::RigClone;
-use crate::worker::git::commit::{left_out, set_aside, submodules};
-use crate::worker::git::status;
+use crate::worker::git::commit::left_out::{self, LeftOut};
+use crate::worker::git::commit::{set_aside, submodules};
+use crate::worker::git::{stale_locks, status};
 use crate::worker::model::job::{Job, WorkerPaths};
 
 /// Ends the run of a worker's agent, so that nothing is left of it. The worker must have no step in progress.
@@ -70,14 +71,20 @@ enum WorktreeRemoval {
 
 /// Removes the worker's worktree and its local branch, unless they hold work that exists nowhere else.
 fn remove_worktree(context: &Context, job: &Job, places: &WorkerPaths) -> Result<WorktreeRemoval> {
-    let clone = RigClone::open(&context.town, Rig::find(&context.config, &job.worker.rig)?, None)?;
-    clone.discard_worktree(&places.review)?;
+    let clone = RigClone::open(context, Rig::find(&context.config, &job.worker.rig)?, None)?;
+    for copy in [&places.review, &places.scratch] {
+        clone.discard_worktree(copy)?;
+    }
     if !places.tree.exists() {
         return Ok(WorktreeRemoval::Gone);
     }
     let git = Git { dir: places.tree.clone() };
     let branch = job.branch();
+    stale_locks::remove(&git)?;
     set_aside::put_back(&git)?;
+    if let Some(names) = status::stash_names(&git, &branch)? {
+        return Ok(WorktreeRemoval::Kept(format!("its agent left work in {names}")));
+    }
     submodules::update_checkouts(&git)?;
     let unpublished = left_out::present(&git)?;
     if !unpublished.is_empty() {
@@ -86,7 +93,8 @@ fn remove_worktree(context: &Context, job: &Job, places: &WorkerPaths) -> Result
             text::paths(&unpublished)
         )));
     }
-    if status::has_uncommitted_changes(&git)? {
+    let record = LeftOut::load(&git)?;
+    if status::has_uncommitted_edits(&git)? || git.untracked_files()?.iter().any(|file| !record.has(file)) {
         return Ok(WorktreeRemoval::Kept("it has uncommitted changes".into()));
     }
     if submodules::have_unpushed_commits(&git)? {

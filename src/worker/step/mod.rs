@@ -2,6 +2,10 @@
 
 pub mod assign;
 pub mod cleanup;
+pub mod commands;
+pub mod own_run;
 pub mod requirements;
+pub mod setup;
 pub mod time_limit;
+pub mod trial;
 pub mod verification;

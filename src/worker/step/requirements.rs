@@ -31,7 +31,7 @@ pub fn check_free_resources(town: &Town, Rig { settings, .. }: Rig) -> Result<()
     Ok(())
 }
 
-/// Fails if the agent's program or the rig's `verify` program cannot be found.
+/// Fails if the program of the agent, of `setup` or of `verify` cannot be found.
 pub fn check_programs(Context { town, config, .. }: &Context, rig: Rig, clone: &Path) -> Result<()> {
     let worker =
         Definition::find(town, config, &address::of_worker(rig.name, 1)).context("it has no worker table")?;
@@ -40,9 +40,8 @@ pub fn check_programs(Context { town, config, .. }: &Context, rig: Rig, clone: &
         None => worker.command.clone(),
     };
     let path = environment::path_with_own_folder(worker.env.get("PATH").map(String::as_str));
-    for command in
-        [Some(&command), rig.settings.verify.as_ref().map(|verify| &verify.0)].into_iter().flatten()
-    {
+    let own_commands = [&rig.settings.setup, &rig.settings.verify].into_iter().flatten().map(|it| &it.0);
+    for command in [&command].into_iter().chain(own_commands) {
         // A program inside the repository is not checked, because it may be newer than the clone's own checkout.
         if !command.first().is_some_and(|program| program.contains('/') && !program.starts_with(['/', '~'])) {
             program::find_program(command, clone, &path)?;

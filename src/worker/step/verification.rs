@@ -1,25 +1,28 @@
-//! `gt worker verify`, which commits and tests a worker's change.
+//! The verification of a worker's change: committing it, and running the repository's hooks and the rig's `verify`.
 //!
-//! The command runs in place of the worker's agent. It is therefore supervised, measured and ended like any other run,
-//! and the patrol does not wait for it.
+//! This runs in `gt worker verify`, in place of the worker's agent. It is therefore supervised, measured and ended like
+//! any other run, and the patrol does not wait for it.
 
-use std::process::Command;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use super::commands::{self, Failed, Verdict};
+use super::setup::Setup;
+use super::trial::Trial;
 use crate::agent::model::assignment::StepOutcome;
 use crate::context::Context;
 use crate::formula::{Builtin, Formula, StepAction};
-use crate::os::environment;
-use crate::os::exec::{self, CommandOutput};
 use crate::os::git::Git;
 use crate::rig::Rig;
-use crate::text;
-use crate::town::config::RigSettings;
-use crate::worker::git::commit::{self, StagingOutcome, left_out, set_aside};
+use crate::worker::git::clone::RigClone;
+use crate::worker::git::commit::{self, StagingOutcome, left_out, message, set_aside};
+use crate::worker::git::copied_files::CopiedFiles;
 use crate::worker::git::doubtful_files::DoubtfulFiles;
+use crate::worker::git::worktree::Worktree;
+use crate::worker::git::{lfs, signing};
 use crate::worker::model::job::Job;
 
 /// The builtin steps of the worker formula.
@@ -44,126 +47,174 @@ impl Builtin for WorkerStep {
     const COMMANDS_BETWEEN: Option<[Self; 2]> = Some([Self::Implement, Self::Publish]);
 }
 
-/// Whether one step of a verification succeeded.
-enum VerifyResult {
-    Passed,
-    /// The step failed, and the agent is given this text.
-    Failed(String),
+/// One verification of one worker's worktree.
+struct Verification<'a> {
+    context: &'a Context,
+    rig: Rig<'a>,
+    job: &'a Job,
+    tree: Worktree,
+    /// The time limit for a command. The worker's own limit expires first, and ends this process too.
+    limit: Duration,
 }
 
-/// Runs the formula's steps between `implement` and `publish`. `announce` is called with the id of each.
+/// Sets the worktree up if that is due, and runs the formula's steps from `commit` to `publish`, short of the push
+/// itself. `announce` is called with the id of each. An error may be a `Fault`.
 pub fn run(context: &Context, job: &Job, announce: impl Fn(&str)) -> Result<StepOutcome> {
-    let settings = Rig::find(&context.config, &job.worker.rig)?.settings;
+    let rig = Rig::find(&context.config, &job.worker.rig)?;
     let git = Git { dir: job.file_paths(&context.town).tree };
-    let (formula, _) = Formula::<WorkerStep>::load_or_embedded(&context.town)?;
-    let outcome = run_steps(&git, job, settings, &formula, announce);
+    let tree = Worktree { git: git.clone(), clone: RigClone::here(context, rig)?, branch: job.branch() };
+    let verification = Verification { context, rig, job, tree, limit: rig.settings.step_limit() * 2 };
+    set_aside::put_back(&git)?;
+    let outcome = verification.run_steps(announce);
     set_aside::put_back(&git)?;
     Ok(match outcome? {
         StepOutcome::Objected(output) => {
-            let left_out = DoubtfulFiles { uncommitted: left_out::present(&git)?, committed: Vec::new() };
+            let left_out =
+                DoubtfulFiles { uncommitted: left_out::present(&git)?, ..DoubtfulFiles::default() };
             StepOutcome::Objected(left_out.as_feedback(&git) + &output)
         }
         outcome => outcome,
     })
 }
 
-/// Runs the steps until one fails. The commit step sets the untracked files aside, and the caller must put them back.
-fn run_steps(
-    git: &Git,
-    job: &Job,
-    settings: &RigSettings,
-    formula: &Formula<WorkerStep>,
-    announce: impl Fn(&str),
-) -> Result<StepOutcome> {
-    set_aside::put_back(git)?;
-    let mut committed = String::new();
-    for step in &formula.steps {
-        let result = match (&step.work, &settings.verify) {
-            (StepAction::Builtin { builtin: WorkerStep::Commit }, _) => {
-                announce(&step.id);
-                let result = commit_work(git, job)?;
-                committed = git.head()?;
-                result
-            }
-            (StepAction::Builtin { builtin: WorkerStep::Verify }, Some(verify)) => {
-                announce(&step.id);
-                // The worker's own time limit expires before this one, and ends this process too.
-                verify_commit(git, job, &mut committed, || {
-                    run_command(git, &verify.0, settings.step_limit() * 2)
-                })?
-            }
-            (StepAction::Builtin { .. }, _) => VerifyResult::Passed,
-            (StepAction::Command { command, timeout }, _) => {
-                announce(&step.id);
-                run_command(git, command, *timeout)
-            }
+/// Passes on the failure of `setup` or `verify` in a worker's worktree, unless the commands fail on the untouched base
+/// too. The error is then a fault of the set-up, such as a database that has stopped.
+pub fn unless_base_fails_too(context: &Context, rig: Rig, job: &Job, failed: Failed) -> Result<Failed> {
+    let place = job.file_paths(&context.town).scratch;
+    let trial = Trial::begin(context, rig, &job.work.base, &place, rig.settings.step_limit() / 4)?;
+    match trial.run_commands()? {
+        // The trial has less time than the worker had, so running out of it shows nothing new.
+        Err(on_base) if !on_base.is_timeout || failed.is_timeout => Err(trial.fault(&on_base).into()),
+        Ok(()) | Err(_) => Ok(failed),
+    }
+}
+
+impl Verification<'_> {
+    /// Runs the steps until one fails. The commit step sets the untracked files aside, and the caller must put them
+    /// back.
+    fn run_steps(&self, announce: impl Fn(&str)) -> Result<StepOutcome> {
+        let Verification { context, rig, job, tree, .. } = self;
+        let objection = |step: &str, failed: Failed| {
+            Ok(StepOutcome::Objected(format!("# The step {step} has failed\n\n{}\n", failed.in_full())))
         };
-        if let VerifyResult::Failed(output) = result {
-            return Ok(StepOutcome::Objected(format!("# The step {} has failed\n\n{output}\n", step.id)));
+        let setup = Setup { context, rig: *rig, git: &tree.git };
+        if setup.is_due(job)?
+            && let Err(failed) = setup.run_for(job)?
+        {
+            return objection("setup", unless_base_fails_too(context, *rig, job, failed)?);
         }
-    }
-    Ok(StepOutcome::Done(committed))
-}
-
-fn commit_work(git: &Git, job: &Job) -> Result<VerifyResult> {
-    if let Some(why) = commit::why_not_committable(git, &job.branch(), &job.work.conflicts)? {
-        return Ok(VerifyResult::Failed(why));
-    }
-    commit::stage_all(git)?;
-    // The files are set aside before the commit, since a pre-commit hook may run `git add --all`.
-    set_aside::move_untracked_files(git)?;
-    commit_staged(git, job)
-}
-
-/// Runs `verify` on a worktree that equals its commit, and sets `committed` to that commit.
-fn verify_commit(
-    git: &Git,
-    job: &Job,
-    committed: &mut String,
-    verify: impl Fn() -> VerifyResult,
-) -> Result<VerifyResult> {
-    let mut commit_and_verify = || -> Result<VerifyResult> {
-        let commit_result = commit_staged(git, job)?;
-        *committed = git.head()?;
-        Ok(match commit_result {
-            VerifyResult::Passed => verify(),
-            failed @ VerifyResult::Failed(_) => failed,
-        })
-    };
-    // A hook or a formula's command may have edited files since the commit.
-    commit::stage_edits(git)?;
-    match commit_and_verify()? {
-        // A command like `lint --fix && test` passed with its own edits, so those are committed and verified.
-        VerifyResult::Passed if commit::stage_edits_of_own_files(git)? == StagingOutcome::Staged => {
-            commit_and_verify()
+        let (formula, _) = Formula::<WorkerStep>::load_or_embedded(&context.town)?;
+        let mut committed = tree.git.head()?;
+        let is_publish =
+            |work: &StepAction<_>| matches!(work, StepAction::Builtin { builtin: WorkerStep::Publish });
+        for step in
+            formula.steps.iter().filter(|it| !job.work.in_status.needs_only_hooks || is_publish(&it.work))
+        {
+            let verdict = match (&step.work, &rig.settings.verify) {
+                (StepAction::Builtin { builtin: WorkerStep::Commit }, _) => {
+                    announce(&step.id);
+                    let verdict = self.commit_work()?;
+                    committed = tree.git.head()?;
+                    verdict
+                }
+                (StepAction::Builtin { builtin: WorkerStep::Verify }, Some(verify)) => {
+                    announce(&step.id);
+                    self.verify_commit(&verify.0, &mut committed)?
+                }
+                (StepAction::Builtin { builtin: WorkerStep::Publish }, _) => {
+                    self.check_before_push(&committed)?
+                }
+                (StepAction::Builtin { .. }, _) => Ok(()),
+                (StepAction::Command { command, timeout }, _) => {
+                    announce(&step.id);
+                    commands::run(&tree.git, command, &BTreeMap::new(), *timeout)
+                }
+            };
+            if let Err(failed) = verdict {
+                return objection(&step.id, failed);
+            }
         }
-        result => Ok(result),
+        Ok(StepOutcome::Done(committed))
+    }
+
+    fn commit_work(&self) -> Result<Verdict> {
+        let Worktree { git, branch, .. } = &self.tree;
+        if let Some(why) = commit::why_not_committable(git, branch, &self.job.work.conflicts)? {
+            return Ok(Err(Failed::because(why)));
+        }
+        lfs::require(git, None)?;
+        commit::stage_all(git)?;
+        // The files are set aside before the commit, since a pre-commit hook may run `git add --all`.
+        set_aside::move_untracked_files(git)?;
+        self.commit_staged()
+    }
+
+    /// Runs `verify` on a worktree that equals its commit, and sets `committed` to that commit.
+    fn verify_commit(&self, verify: &[String], committed: &mut String) -> Result<Verdict> {
+        let git = &self.tree.git;
+        // A hook or a formula's command may have edited files since the commit.
+        commit::stage_edits(git)?;
+        // A command like `lint --fix && test` passes with its own edits, so those are committed and verified once more.
+        for is_last_round in [false, true] {
+            if let failed @ Err(_) = self.commit_staged()? {
+                return Ok(failed);
+            }
+            *committed = git.head()?;
+            if let Err(failed) = commands::run(git, verify, &BTreeMap::new(), self.limit) {
+                commit::undo_edits(git, &commit::own_files(git)?)?;
+                return unless_base_fails_too(self.context, self.rig, self.job, failed).map(Err);
+            }
+            let is_done =
+                is_last_round || commit::stage_edits_of_own_files(git)? == StagingOutcome::NothingToStage;
+            commit::undo_edits(git, &BTreeSet::new())?;
+            if is_done {
+                break;
+            }
+        }
+        Ok(Ok(()))
+    }
+
+    /// Commits what is staged, with the repository's hooks.
+    fn commit_staged(&self) -> Result<Verdict> {
+        let git = &self.tree.git;
+        let is_merge = git.commit_at("MERGE_HEAD")?.is_some();
+        if !is_merge && git.staged_changes("HEAD")?.is_empty() {
+            return Ok(Ok(()));
+        }
+        signing::check(git)?;
+        let output = if is_merge {
+            git.commit_with_hooks(&["--no-edit", "--cleanup=strip"], self.limit)?
+        } else {
+            let subject = message::work_subject(git, self.job.worker.issue, self.limit)?;
+            git.commit_with_hooks(&[&format!("--message={subject}"), "--cleanup=whitespace"], self.limit)?
+        };
+        let advice = "\n\nIf a hook objects to the commit's message, commit the work yourself with one that it accepts.";
+        let verdict = commands::verdict_of_hook("`git commit`", Some(output))?;
+        Ok(verdict.map_err(|failed| Failed { output: failed.output.clone() + advice, ..failed }))
+    }
+
+    /// Checks the commits that the push would add: for copied files, and with the commit-msg and pre-push hooks.
+    fn check_before_push(&self, commit: &str) -> Result<Verdict> {
+        let Worktree { git, clone, branch } = &self.tree;
+        let [base, pushed] = [&self.job.work.base, branch].map(|it| clone.tracking_ref(it));
+        let unpushed = [commit, "--not", &base, &pushed];
+        if let Some(why) =
+            CopiedFiles::of(&self.context.town, self.rig)?.why_not_publishable(git, &unpushed)?
+        {
+            return Ok(Err(Failed::because(why)));
+        }
+        if let Some((subject, output)) = message::first_refused(git, &unpushed, self.limit)? {
+            let what = format!(
+                "The commit {subject:?} is not pushed yet, and must be reworded: the commit-msg hook"
+            );
+            return commands::verdict_of_hook(&what, Some(output));
+        }
+        if !git.has_hook("pre-push")? {
+            return Ok(Ok(()));
+        }
+        let edited_before = BTreeSet::from_iter(git.unstaged_changes()?.into_iter().map(|it| it.path));
+        let output = clone.run_pre_push_hook(git, branch, commit, self.limit)?;
+        commit::undo_edits(git, &edited_before)?;
+        commands::verdict_of_hook("The pre-push hook", output)
     }
 }
-
-fn commit_staged(git: &Git, job: &Job) -> Result<VerifyResult> {
-    let output = commit::commit_staged(git, job.worker.issue)?;
-    Ok(output.map_or(VerifyResult::Passed, |output| result_of("git commit", &output)))
-}
-
-fn run_command(git: &Git, words: &[String], limit: Duration) -> VerifyResult {
-    let Some((program, arguments)) = words.split_first() else { return VerifyResult::Passed };
-    let mut command = Command::new(environment::in_home(program).unwrap_or_else(|| program.into()));
-    command.args(arguments).current_dir(&git.dir);
-    let shown = shlex::try_join(words.iter().map(String::as_str)).unwrap_or_default();
-    match exec::run(command, b"", limit) {
-        Ok(output) => result_of(&shown, &output),
-        Err(error) => VerifyResult::Failed(format!("`{shown}` {error}.")),
-    }
-}
-
-fn result_of(command: &str, output: &CommandOutput) -> VerifyResult {
-    if output.succeeded() {
-        return VerifyResult::Passed;
-    }
-    let [out, err] = [&output.stdout, &output.stderr].map(|it| text::tail(it, OUTPUT_SHOWN / 2).trim_end());
-    VerifyResult::Failed(format!("`{command}` {}. The end of its output:\n\n{out}\n{err}", output.exit))
-}
-
-/// The most bytes of one log or report that the agent is shown.
-pub const OUTPUT_SHOWN: usize = 20_000;

@@ -12,19 +12,6 @@ fn users(names: &[&str]) -> String {
     format!("authorization {{ users: [{}] }}", listed.join(", "))
 }
 
-/// Writes a CA's `ca.pem` to the town's home, with `nats.pem` and `nats.key` for loopback.
-fn make_certificates(fleet: &Fleet) {
-    let new_key = "-newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2";
-    let certify = format!(
-        "openssl req -x509 {new_key} -subj /CN=ca -keyout ca.key -out ca.pem && \
-         openssl req -x509 {new_key} -subj /CN=nats -CA ca.pem -CAkey ca.key -keyout nats.key -out nats.pem \
-         -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:false"
-    );
-    let mut shell = fleet.program("sh");
-    shell.args(["-c", &certify]);
-    run(shell, b"").expect_success();
-}
-
 #[test]
 fn credentials_are_rotated_under_a_running_job_and_reach_no_agent() {
     let fleet =
@@ -80,7 +67,7 @@ fn credentials_are_rotated_under_a_running_job_and_reach_no_agent() {
 #[test]
 fn tls_and_websockets_work_with_a_token_and_an_unknown_certificate_is_refused() {
     let mut fleet = Fleet::unstarted("", "");
-    make_certificates(&fleet);
+    make_certificates(&fleet, "nats");
     let home = fleet.home.display().to_string();
     let token = ("GT_NATS_CREDENTIALS".to_owned(), "s3cret".to_owned());
     let tls = format!("tls {{ cert_file: '{home}/nats.pem', key_file: '{home}/nats.key' }}");
@@ -115,7 +102,7 @@ fn tls_and_websockets_work_with_a_token_and_an_unknown_certificate_is_refused() 
 #[test]
 fn a_server_that_asks_for_the_clients_certificate_gets_it() {
     let fleet = Fleet::unstarted("", "");
-    make_certificates(&fleet);
+    make_certificates(&fleet, "nats");
     let [ca, cert, key] =
         ["ca.pem", "nats.pem", "nats.key"].map(|file| format!("{}/{file}", fleet.home.display()));
     fleet.nats.configure(&format!(

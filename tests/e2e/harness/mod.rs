@@ -406,6 +406,19 @@ pub fn size<T>(usual: T, long: T) -> T {
     if std::env::var_os("GT_TEST_LONG").is_some() { long } else { usual }
 }
 
+/// Writes a certificate authority's `ca.pem` to the town's home, with `NAME.pem` and `NAME.key` for a server on loopback.
+pub fn make_certificates(town: &Town, name: &str) {
+    let new_key = "-newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2";
+    let certify = format!(
+        "openssl req -x509 {new_key} -subj /CN=ca -keyout ca.key -out ca.pem && \
+         openssl req -x509 {new_key} -subj /CN={name} -CA ca.pem -CAkey ca.key -keyout {name}.key -out {name}.pem \
+         -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:false"
+    );
+    let mut shell = town.program("sh");
+    shell.args(["-c", &certify]);
+    run(shell, b"").expect_success();
+}
+
 /// Returns the regular files in a folder, at any depth. A file that is deleted meanwhile may be left out.
 pub fn files_below(folder: &Path) -> Vec<PathBuf> {
     let pattern = format!("{}/**/*", glob::Pattern::escape(folder.to_str().unwrap()));

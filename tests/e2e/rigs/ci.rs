@@ -4,7 +4,7 @@
 use serde_json::json;
 
 use super::Shop;
-use super::fake_github::{Answer, Job, REPO};
+use super::fake_github::{Answer, Job, REPO, Workflow};
 use super::server::Fault;
 use crate::harness::*;
 
@@ -91,7 +91,7 @@ fn a_superseded_failure_is_ignored_but_not_one_of_the_same_name_in_another_workf
 #[test]
 fn checks_that_the_token_may_not_read_are_not_green() {
     let shop = Shop::new("");
-    shop.github.with(|repo| repo.may_read_checks = false);
+    shop.github.with(|repo| (repo.may_read_checks, repo.may_read_actions) = (false, false));
     assert_eq!([sample(&shop), sample(&shop)], ["unknown 0", "unknown 0"]);
     assert_eq!(shop.town.alerts("its CI cannot be read"), 1);
     shop.assert_refused(shop.ready_pull(), "the checks of main cannot be read");
@@ -184,4 +184,46 @@ fn a_restore_undoes_neither_a_red_base_nor_a_stop() {
     shop.town.ok(&["daemon", "start"]);
     shop.town.pid("deacon");
     assert_eq!(shop.town.agent("a")["state"], "stopped");
+}
+
+#[test]
+fn a_fine_grained_token_sees_the_jobs_of_actions_and_no_agent_merges_past_a_hidden_check() {
+    let shop = Shop::new("");
+    shop.github.with(|repo| repo.may_read_checks = false);
+    shop.report_base_check("failure");
+    assert_eq!(sample(&shop), "pending 1");
+    shop.report_base_check("success");
+    assert_eq!(sample(&shop), "green 0");
+    let number = shop.ready_pull();
+    shop.assert_allowed(number);
+    shop.github.with(|repo| repo.report(&repo.head(number), Job { app: 9, ..Job::named("scan") }, "failure"));
+    assert_has(
+        shop.town.gt_as("shop/refinery", &["merge", "shop", "1"]).out,
+        "a check that this token cannot see",
+    );
+
+    shop.github.with(|repo| repo.classic.as_mut().unwrap().checks.push(("scan".into(), Some(9))));
+    assert_has(
+        shop.town.gt(&["rig", "check", "shop"]).out,
+        "the token cannot see the required check \"scan\"",
+    );
+}
+
+#[test]
+fn a_red_base_clears_where_ci_runs_only_on_pull_requests() {
+    let shop = Shop::new("red_samples = 1");
+    shop.github.with(|repo| {
+        repo.workflows.insert(2, Workflow { event: "dynamic", ..Workflow::default() });
+        repo.report(&repo.tip("main"), Job { workflow: 2, ..Job::named("Dependabot") }, "failure");
+    });
+    assert_eq!(sample(&shop), "red 1");
+    assert_has(text(&shop.town.inbox("overseer")[0]["body"]), "ignore_checks");
+    push_to_base(&shop);
+    assert_eq!(sample(&shop), "green 0");
+
+    shop.report_base_check("failure");
+    assert_eq!(sample(&shop), "red 1");
+    let route = format!("/repos/{REPO}/pulls/{}/merge", shop.ready_pull());
+    shop.github.with(|repo| repo.answer("PUT", &route, None, &json!({})));
+    assert_eq!([sample(&shop), sample(&shop)], ["red 1", "green 0"]);
 }

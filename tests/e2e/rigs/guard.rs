@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::Shop;
-use super::fake_github::{ACTIONS, Answer, Job, Rules, Ruleset};
+use super::fake_github::{ACTIONS, Answer, Job, Rules, Ruleset, Workflow};
 use super::server::Fault;
 use crate::harness::*;
 
@@ -153,6 +153,34 @@ fn enable_adds_the_checks_that_pull_requests_get_and_touches_nothing_else() {
         assert_eq!((&repo.classic, &repo.rulesets), (&Some(Rules::default()), &vec![theirs, ours]))
     });
     assert_eq!((shop.github.requests("P").len(), &shop.rig()["guard"]["enabled"]), (1, &json!(true)));
+}
+
+#[test]
+fn enable_leaves_out_the_jobs_that_no_pull_request_gets_and_can_amend_its_rule() {
+    let shop = Shop::new("");
+    let workflows = [
+        ("test", "push", "on: [push, pull_request]"),
+        ("deploy", "push", "on: {push: {branches: [main]}}"),
+        ("Dependabot", "dynamic", ""),
+    ];
+    shop.github.with(|repo| {
+        repo.classic = None;
+        for ((name, event, file), workflow) in workflows.into_iter().zip(1..) {
+            repo.workflows.insert(workflow, Workflow { event, file, branch: "main".into() });
+            repo.report(&repo.tip("main"), Job { workflow, ..Job::named(name) }, "success");
+        }
+    });
+    let enable = |flags: &[&str]| {
+        shop.town.ok(&[&["rig", "guard", "shop", "--enable"], flags].concat());
+        shop.github.with(|repo| Vec::from_iter(repo.rulesets.iter().flat_map(|it| it.rules.checks.clone())))
+    };
+    let test = ("test".to_owned(), Some(ACTIONS));
+    assert_eq!(enable(&[]), std::slice::from_ref(&test));
+    assert_eq!(enable(&["--check", "test", "--check", "lint"]), [("lint".into(), None), test]);
+    for _ in 0..2 {
+        assert_eq!(enable(&["--check", "lint"]), [("lint".into(), None)]);
+    }
+    assert_eq!(shop.github.requests("PUT /rulesets").len(), 2);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Tests of rigs, against a fake GitHub.
 
+mod app;
 mod ci;
 #[path = "../../fake_github/mod.rs"]
 pub mod fake_github;
@@ -9,6 +10,7 @@ mod landing;
 mod openapi;
 pub mod origin;
 mod outages;
+mod proxy;
 mod reports;
 pub mod server;
 mod token;

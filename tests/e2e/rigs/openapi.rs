@@ -1,6 +1,6 @@
 //! Validation of gt's requests and the fake's replies against GitHub's published OpenAPI description.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, LazyLock, Mutex};
 
 use jsonschema::Validator;
@@ -138,8 +138,9 @@ fn plain(schema: &Value) -> Value {
             .flatten()
             .for_each(|(name, it)| schema["properties"][name] = it.clone());
         let required =
-            [&schema, &part].into_iter().filter_map(|it| it["required"].as_array()).flatten().cloned();
-        schema["required"] = required.collect();
+            [&schema, &part].into_iter().filter_map(|it| it["required"].as_array()).flatten();
+        // The parts may require the same field, and JSON Schema allows no name twice.
+        schema["required"] = json!(BTreeSet::from_iter(required.filter_map(Value::as_str)));
         schema["type"] = json!("object");
     }
     if source["nullable"] == true { json!({ "anyOf": [{ "type": "null" }, schema] }) } else { schema }

@@ -9,7 +9,8 @@ use serde_json::Value;
 use tempfile::TempDir;
 use tokio::sync::{oneshot, watch};
 
-use super::fake_github::{Answer, Repo};
+use super::app::App;
+use super::fake_github::{Answer, REPO, Repo};
 use super::openapi::Operation;
 use super::origin::Origin;
 
@@ -53,6 +54,7 @@ struct State {
     /// Whether requests and replies are validated against the OpenAPI description.
     is_checked: bool,
     violations: Vec<String>,
+    app: Option<App>,
 }
 
 /// A running fake GitHub. Dropping it fails the test if any request or reply broke the OpenAPI description.
@@ -85,6 +87,7 @@ impl Server {
             log: Vec::new(),
             is_checked: true,
             violations: Vec::new(),
+            app: None,
         }));
         let (stop, stopped) = oneshot::channel();
         let releases = watch::Sender::new(());
@@ -128,6 +131,11 @@ impl Server {
         self.state.lock().unwrap().request_hook = Some(Box::new(request_hook));
     }
 
+    /// Installs a GitHub App, or lets the test read or change it. Only its tokens are then accepted.
+    pub fn with_app<T>(&self, change: impl FnOnce(&mut Option<App>) -> T) -> T {
+        change(&mut self.state.lock().unwrap().app)
+    }
+
     pub fn refuse_token(&self) {
         self.intercept(|_, _| Some(Fault::Instead(Answer::refusal(401, "Bad credentials"))));
     }
@@ -168,7 +176,14 @@ async fn exchange(
     let header = |name| headers.get(name).map(|value| value.to_str().unwrap());
     // GitHub Enterprise Server puts `/api/v3` before each path. Both forms are accepted.
     let target = uri.to_string().replacen("/api/v3", "", 1);
-    let path = uri.path().trim_start_matches("/api/v3");
+    let name = state.lock().unwrap().repo.name;
+    if let Some(route) = target.strip_prefix(&format!("/repos/{REPO}")).filter(|_| name != REPO) {
+        let location = format!("http://{}/repositories/7{route}", header("host").unwrap());
+        let status = if method == Method::GET { 301 } else { 307 };
+        return Response::builder().status(status).header("location", location).body(String::new()).unwrap();
+    }
+    let target = target.replacen("/repositories/7", &format!("/repos/{name}"), 1);
+    let path = target.split('?').next().unwrap();
     let line = format!("{method} /{}", path.splitn(5, '/').nth(4).unwrap_or_default());
     let body = serde_json::from_str(&body).unwrap_or(Value::Null);
     let token = header("authorization").map(|value| value.trim_start_matches("Bearer ").to_owned());
@@ -181,12 +196,14 @@ async fn exchange(
     if matches!(fault, Some(Fault::Held)) {
         let _ = released.changed().await;
     }
-    let State { repo, log, is_checked, violations, .. } = &mut *state.lock().unwrap();
+    let State { repo, log, is_checked, violations, app, .. } = &mut *state.lock().unwrap();
     let mut carry_out = || repo.answer(method.as_str(), &target, header("if-none-match"), &body);
     let operation = || Operation::find(method.as_str(), path);
     let is_example = matches!(fault, Some(Fault::Example));
+    let given = token.as_deref().unwrap_or(TOKEN);
     let answer = match fault {
-        _ if token.as_ref().is_some_and(|token| token != TOKEN) => Answer::refusal(401, "Bad credentials"),
+        _ if let Some(answer) = app.as_mut().and_then(|app| app.answer(path, given)) => answer,
+        _ if app.is_none() && given != TOKEN => Answer::refusal(401, "Bad credentials"),
         None | Some(Fault::Held) => carry_out(),
         Some(Fault::Instead(answer)) => answer,
         Some(Fault::Afterwards(answer)) => (carry_out(), answer).1,

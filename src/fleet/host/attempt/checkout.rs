@@ -12,14 +12,17 @@ use crate::github::token::Keyring;
 use crate::os::disk;
 use crate::os::git::{Git, Login};
 use crate::rig::Rig;
+use crate::text;
 use crate::town::lock::Lock;
 use crate::worker::git::clone::RigClone;
 use crate::worker::git::commit::left_out;
+use crate::worker::git::copied_files::CopiedFiles;
 use crate::worker::git::worktree::Worktree;
 use crate::worker::git::{status, transfer};
 use crate::worker::model::job::Job;
 use crate::worker::model::remote_step::{StepTask, is_commit};
 use crate::worker::model::step_kind::StepKind;
+use crate::worker::step::trial;
 
 /// How long to wait for the clone's lock. This is longer than the time limit of a git command.
 const CLONE_LOCK_TIMEOUT: Duration = Duration::from_secs(30 * 60);
@@ -46,17 +49,20 @@ fn lock(context: &Context, rig: &str) -> Result<Lock> {
         .context("timed out waiting for the lock on the host's clone")
 }
 
-fn login(context: &Context, rig: Rig) -> Option<Login> {
-    rig.token(context, &mut Keyring::new(false))
-        .map(|token| Login { site: rig.site(), password: token.reveal().into() })
+fn login(context: &Context, rig: Rig) -> Result<Option<Login>> {
+    Ok(rig.login(rig.token(context, &mut Keyring::new(false))?.as_ref()))
 }
 
-/// Clones or fetches the repository, and tries a push. A host that cannot do both then takes no jobs, and so uses up
-/// none of their attempts.
+/// Clones or fetches the repository, tries a push, and tries the rig's commands on the base. A host that cannot do all
+/// that takes no jobs, and so uses up none of their attempts.
 pub fn probe(context: &Context, rig: Rig, base: &str) -> Result<()> {
-    let _lock = lock(context, rig.name)?;
-    let clone = RigClone::of_host(&context.town, rig, login(context, rig))?;
-    clone.fetch(base).and_then(|()| clone.check_may_push())
+    let fetch_and_push = || {
+        let _lock = lock(context, rig.name)?;
+        let clone = RigClone::of_host(context, rig, login(context, rig)?)?;
+        clone.fetch(base).and_then(|()| clone.check_may_push())
+    };
+    fetch_and_push().context("it cannot fetch and push")?;
+    if trial::has_work(context, rig) { trial::run(context, rig, base) } else { Ok(()) }
 }
 
 /// Returns the job's worktree, which need not exist yet.
@@ -82,7 +88,7 @@ pub fn create(context: &Context, rig: Rig, job: &Job, task: &StepTask) -> Result
     let tree = tree(context, job);
     {
         let _lock = lock(context, rig.name)?;
-        let clone = RigClone { login: login(context, rig), ..self::tree(context, job).clone };
+        let clone = RigClone { login: login(context, rig)?, ..self::tree(context, job).clone };
         clone.fetch(&task.base)?;
         clone.fetch_transfers(task.issue)?;
         let path = tree.git.dir.to_string_lossy();
@@ -129,8 +135,15 @@ pub fn push_work(
         transfer::pack(&git)?;
     }
     let rig = Rig::find(&context.config, &job.worker.rig)?;
-    let clone = RigClone { login: login(context, rig), ..clone };
+    let clone = RigClone { login: login(context, rig)?, ..clone };
     let head = git.head()?;
+    let unpushed = ["HEAD", &branch, "--not", start];
+    let private = CopiedFiles::of(&context.town, rig)?.find_in_commits(&git, &unpushed)?;
+    ensure!(
+        private.is_empty(),
+        "its commits hold copied files, which are never published: {}",
+        text::paths(&private)
+    );
     // The agent may have left the branch, for example in the middle of a rebase. Push the branch's tip too.
     if !status::is_on_branch(&git, &branch)?
         && let Some(tip) = git.commit_at(&format!("refs/heads/{branch}"))?
@@ -180,7 +193,10 @@ pub fn remove(context: &Context, job: &Job) -> Result<()> {
     let places = job.file_paths(&context.town);
     let _ = fs::remove_file(completion_marker(context, job));
     let _lock = lock(context, &job.worker.rig)?;
-    for path in [&git.dir, &places.review].into_iter().filter(|path| **path == git.dir || path.exists()) {
+    for path in [&git.dir, &places.review, &places.scratch]
+        .into_iter()
+        .filter(|path| **path == git.dir || path.exists())
+    {
         clone.discard_worktree(path)?;
     }
     clone.git.run(&["update-ref", "-d", &format!("refs/heads/{branch}")])?;

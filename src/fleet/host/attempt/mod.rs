@@ -31,7 +31,7 @@ use crate::worker::model::remote_step::{AttemptEnding, AttemptReport, StepTask};
 use crate::worker::model::step_kind::StepKind;
 use crate::worker::model::work::Work;
 use crate::worker::step::assign::{self, StepEnd};
-use crate::worker::step::{cleanup, time_limit};
+use crate::worker::step::{cleanup, own_run, time_limit};
 use crate::{address, text};
 
 /// How long to wait for a git command that an earlier run left behind. This is longer than that command's time limit.
@@ -141,7 +141,7 @@ impl HostAttempt {
                     AttemptStage::Working
                 }));
             }
-            (AttemptStage::Verifying(_), _) | (_, StepKind::Verify) => {
+            (AttemptStage::Verifying(_), _) | (_, StepKind::Verify | StepKind::Setup) => {
                 (StepKind::Verify, WorkerStatus::Verifying)
             }
             (_, step_kind @ StepKind::Implement) => (step_kind, WorkerStatus::Implementing),
@@ -185,6 +185,13 @@ impl HostAttempt {
                 assign::resume(context, &mut job, assignment, &how, true)?,
                 AttemptEnding::Fault,
             ),
+            (StepOutcome::Blocked { why, .. }, _) => Some(AttemptStage::Pushing(AttemptEnding::Fault(why))),
+            (outcome, _) if own_run::is_setup(&assignment) => {
+                assign::end_setup(context, &mut job, outcome)?;
+                let tree = checkout::tree(context, &job);
+                assign::assign(context, rig, &mut job, &tree, step_kind).and_then(|()| job.save(context))?;
+                None
+            }
             (verification, AttemptStage::Verifying(outcome)) => {
                 Some(AttemptStage::Pushing(AttemptEnding::Finished {
                     outcome: outcome.clone(),

@@ -18,6 +18,7 @@ use super::{MergeAttempt, Waiver};
 use crate::context::Context;
 use crate::github::GitHub;
 use crate::rig::guard::Guard;
+use crate::rig::health::CiHealth;
 use crate::rig::{Rig, ci};
 use crate::store::Store;
 use crate::test_size;
@@ -44,8 +45,13 @@ fn no_history_has_a_merge_that_breaks_a_rule() {
     println!("{totals:#?}");
     // These counts rule out a gate that never opens, and histories that never put a rule to the test.
     assert!(totals["merged"] > histories() as u32 / 2);
-    let situations =
-        ["crashed", "merged after an unclear reply", "merged under a waiver", "tried beside a late merge"];
+    let situations = [
+        "crashed",
+        "merged after an unclear reply",
+        "merged under a waiver",
+        "tried beside a late merge",
+        "enqueued",
+    ];
     for what in oracle::RULES.iter().map(|rule| format!("only {rule}")).chain(situations.map(String::from)) {
         assert!(
             totals.get(&what).is_some_and(|count| u64::from(*count) >= histories() / 500),
@@ -86,7 +92,7 @@ fn play_round(context: &Context, world: &Rc<RefCell<World>>) {
     if world.borrow_mut().patrol_runs() {
         Guard::read(rig, &github).store_and_alert(context, rig).unwrap();
         ci::sample(context, rig, &github, "main").unwrap();
-        let was_sampled = ci::CiHealth::stored(context, rig, "main").unwrap().error.is_none();
+        let was_sampled = CiHealth::stored(context, rig, "main").unwrap().error.is_none();
         world.borrow_mut().after_patrol(was_sampled);
     }
     let waiver =
@@ -104,7 +110,7 @@ fn play_round(context: &Context, world: &Rc<RefCell<World>>) {
     };
     let claims_merge = match catch_unwind(AssertUnwindSafe(|| attempt.merge().unwrap())) {
         Ok(verdict) => {
-            assert_eq!(verdict.merged, verdict.reasons.is_empty(), "{verdict:?}");
+            assert_eq!(verdict.merged || verdict.enqueued, verdict.reasons.is_empty(), "{verdict:?}");
             Some(verdict.merged)
         }
         Err(panic) if panic.is::<Crash>() => None,

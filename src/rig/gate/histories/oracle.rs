@@ -2,15 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::fake_github::Repo;
+use super::fake_github::{ACTIONS, Repo};
 use super::world::World;
 
 /// The short names of the rules that `broken_rules` checks.
-pub const RULES: [&str; 14] = [
+pub const RULES: [&str; 13] = [
     "paused",
     "strict",
     "contexts",
-    "queue",
     "red",
     "closed",
     "draft",
@@ -35,7 +34,8 @@ struct LatestResult<'a> {
 
 /// Returns the latest result of each job and each commit status on a commit.
 fn results<'a>(repo: &'a Repo, sha: &str) -> Vec<LatestResult<'a>> {
-    let runs = repo.runs.iter().filter(|run| run.sha == sha);
+    // A token that may not read check runs sees only those of Actions.
+    let runs = repo.runs.iter().filter(|run| run.sha == sha && (repo.may_read_checks || run.app == ACTIONS));
     let runs = BTreeMap::from_iter(
         runs.map(|run| ((run.name.as_str(), run.app, run.workflow, run.is_twin), run.result)),
     );
@@ -53,6 +53,7 @@ fn results<'a>(repo: &'a Repo, sha: &str) -> Vec<LatestResult<'a>> {
 /// Returns whether a check has failed on the base, or `None` if the base is pending or has no checks.
 pub fn base_is_red(repo: &Repo) -> Option<bool> {
     let mut not_passed = results(repo, &repo.tip("main"));
+    not_passed.retain(|it| !["cancelled", "action_required"].contains(&it.result));
     let has_any = !not_passed.is_empty();
     not_passed.retain(|it| !PASSING.contains(&it.result));
     let is_red = not_passed.iter().any(|it| !["queued", "pending"].contains(&it.result));
@@ -74,15 +75,14 @@ pub fn broken_rules(world: &World, number: u32, head: &str) -> BTreeSet<String> 
     let is_red = base_is_red(repo).unwrap_or(world.was_last_seen_red);
     let facts = [
         ("paused", world.is_paused),
-        ("strict", !is_strict && !relies_on_own_gate),
+        ("strict", !is_strict && !repo.has_merge_queue() && !relies_on_own_gate),
         ("contexts", !has_contexts && !relies_on_own_gate),
-        ("queue", !repo.is_on_free_plan && repo.rulesets.iter().any(|ruleset| ruleset.merge_queue)),
         ("red", is_red && world.waived_head.as_deref() != Some(head)),
         ("closed", pull.is_closed),
         ("draft", pull.is_draft),
         ("aim", pull.base != "main"),
         ("stack", pull.is_stacked),
-        ("behind", repo.history.distance(&repo.tip("main"), head) != Some(0)),
+        ("behind", !repo.has_merge_queue() && repo.history.distance(&repo.tip("main"), head) != Some(0)),
         ("conflict", pull.has_conflict),
         ("computing", pull.computing_for > 0),
     ];
@@ -101,7 +101,7 @@ pub fn broken_rules(world: &World, number: u32, head: &str) -> BTreeSet<String> 
     broken.extend(
         latest_verdicts
             .iter()
-            .filter(|(_, it)| **it == "CHANGES_REQUESTED")
+            .filter(|(by, it)| **it == "CHANGES_REQUESTED" && repo.writers.contains(by))
             .map(|(by, _)| format!("changes {by}")),
     );
     broken

@@ -326,13 +326,16 @@ impl World {
         }
         if is_merge {
             self.judge_merge(&body);
+            self.happened.extend(request.path.ends_with("/merge-async").then(|| "enqueued".into()));
         }
         let mut answer = || self.repo.answer(request.method.as_str(), request.path, request.etag, &body);
         match fault {
             None | Some(InjectedFault::Race) => return Ok(answer()),
             // The gate treats a refusal to show the rulesets as permanent, and GitHub does not refuse a token that
             // could read them a moment ago. This fault becomes a lost request instead.
-            Some(InjectedFault::Answered(403 | 404)) if request.path.contains("/rules/") => {}
+            // A 404 about a user's rights likewise means that there is no such user.
+            Some(InjectedFault::Answered(403 | 404))
+                if request.path.contains("/rules/") || request.path.ends_with("/permission") => {}
             Some(InjectedFault::Answered(status)) => return Ok(Answer::refusal(status, "No")),
             Some(InjectedFault::Garbled) => {
                 return Ok(Answer { status: 200, headers: Vec::new(), body: "<html>".into() });

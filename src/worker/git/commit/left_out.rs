@@ -20,7 +20,15 @@ pub struct LeftOut {
     files: BTreeSet<String>,
     /// The files that a verification created. They are nobody's work, so nobody is asked or told about them.
     by_products: BTreeSet<String>,
-    /// The files in the agent's own commits that look unfit to publish, and that it has been asked about.
+    /// The files that the worktree's setup created. They are nobody's work either, and a verification needs them.
+    pub provided: BTreeSet<String>,
+    /// The files and folders that were copied from the user's clone.
+    copied: BTreeSet<String>,
+    /// The untracked files at the start of a setup that has not ended.
+    pub untracked_before_setup: Option<BTreeSet<String>>,
+    /// A fingerprint of what the last successful setup was run for.
+    pub set_up_for: Option<String>,
+    /// The stashes, and the unfit files in the agent's own commits, that it has been asked about.
     pub queried: BTreeSet<String>,
     /// The commit at which the agent's latest step began.
     pub step_began_at: Option<String>,
@@ -37,13 +45,33 @@ impl LeftOut {
         Ok(LeftOut { stored_at, ..stored })
     }
 
+    /// Loads the record, changes it and saves it.
+    pub fn update(git: &Git, change: impl FnOnce(&mut LeftOut)) -> Result<()> {
+        let mut left_out = LeftOut::load(git)?;
+        change(&mut left_out);
+        left_out.save()
+    }
+
     pub fn save(&self) -> Result<()> {
         Ok(disk::write_durably(&self.stored_at, &serde_json::to_vec(self)?)?)
     }
 
-    /// Whether `file` is left out, or was created by a verification.
+    /// Whether `file` is left out, or is nobody's work.
     pub fn has(&self, file: &Path) -> bool {
-        self.files.contains(&*file.to_string_lossy()) || self.is_by_product(file)
+        self.files.contains(&*file.to_string_lossy()) || self.is_by_product(file) || self.is_provided(file)
+    }
+
+    /// Whether the setup put `file` there.
+    pub fn is_provided(&self, file: &Path) -> bool {
+        self.provided.contains(&*file.to_string_lossy()) || self.is_copied(file)
+    }
+
+    pub fn is_copied(&self, file: &Path) -> bool {
+        file.ancestors().any(|it| self.copied.contains(&*it.to_string_lossy()))
+    }
+
+    pub fn add_copied(&mut self, paths: &BTreeSet<PathBuf>) {
+        self.copied.extend(paths.iter().map(|path| path.to_string_lossy().into()));
     }
 
     pub fn is_by_product(&self, file: &Path) -> bool {
@@ -72,7 +100,7 @@ pub fn present(git: &Git) -> Result<Vec<PathBuf>> {
         return Ok(Vec::new());
     }
     let mut files = git.untracked_files()?;
-    files.retain(|file| left_out.files.contains(&*file.to_string_lossy()));
+    files.retain(|file| left_out.files.contains(&*file.to_string_lossy()) && !left_out.is_provided(file));
     Ok(files)
 }
 

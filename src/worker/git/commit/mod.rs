@@ -1,6 +1,7 @@
 //! Committing the work that an agent has left uncommitted, without the files that nobody meant to publish.
 
 pub mod left_out;
+pub mod message;
 pub mod set_aside;
 pub mod submodules;
 pub mod unfit;
@@ -13,18 +14,8 @@ use anyhow::Result;
 
 use self::left_out::LeftOut;
 use super::status;
-use crate::os::exec::CommandOutput;
 use crate::os::git::Git;
 use crate::text;
-
-const WORK_SUBJECT: &str = "Work on issue ";
-/// The subject of the empty commit that makes CI run again.
-pub const RERUN_SUBJECT: &str = "Run CI again";
-
-/// Whether `gt` gives this subject to commits of its own.
-pub fn is_own_subject(subject: &str) -> bool {
-    subject.starts_with(WORK_SUBJECT) || [RERUN_SUBJECT, UNFINISHED].contains(&subject)
-}
 
 /// What the agent must fix before its work can be committed, if anything.
 pub fn why_not_committable(git: &Git, branch: &str, conflicts: &[String]) -> Result<Option<String>> {
@@ -100,7 +91,9 @@ pub fn stage_all(git: &Git) -> Result<()> {
     let staged = staged_new_files(git)?;
     let mut untracked = git.untracked_files()?;
     untracked.retain(|file| !left_out.has(file));
-    let unfit = BTreeSet::from_iter(staged.iter().chain(&untracked).filter(|file| is_unfit(git, file)));
+    let unfit = BTreeSet::from_iter(
+        staged.iter().chain(&untracked).filter(|file| left_out.is_copied(file) || is_unfit(git, file)),
+    );
     left_out.add(unfit.iter().copied());
     left_out.save()?;
     git.update_index(&["--force-remove"], staged.iter().filter(|file| unfit.contains(file)))?;
@@ -127,10 +120,31 @@ pub fn stage_edits_of_own_files(git: &Git) -> Result<StagingOutcome> {
     if edited.is_empty() {
         return Ok(StagingOutcome::NothingToStage);
     }
-    let own = git.files_changed_in(&["HEAD", "--not", "--exclude=*/gt/issue-*", "--remotes"], "AMT")?;
+    let own = own_files(git)?;
     git.update_index(&["--remove"], edited.iter().filter(|file| own.contains(*file)))?;
     let has_staged = edited.iter().any(|file| own.contains(file));
     Ok(if has_staged { StagingOutcome::Staged } else { StagingOutcome::NothingToStage })
+}
+
+/// The files that the branch itself adds or changes.
+pub fn own_files(git: &Git) -> Result<BTreeSet<PathBuf>> {
+    git.files_changed_in(&["HEAD", "--not", "--exclude=*/gt/issue-*", "--remotes"], "AMT")
+}
+
+/// Undoes the unstaged edits of tracked files, except in `kept`. This is for what a command leaves behind, such as a
+/// rewritten lockfile, which would get in the way of a merge. The edits are saved in the worktree's part of `.git`.
+pub fn undo_edits(git: &Git, kept: &BTreeSet<PathBuf>) -> Result<()> {
+    let edited =
+        git.unstaged_changes()?.into_iter().filter(|it| !it.was_submodule() && !kept.contains(&it.path));
+    let names = Vec::from_iter(edited.flat_map(|it| [it.path.as_os_str().as_bytes(), b"\0"].concat()));
+    if names.is_empty() {
+        return Ok(());
+    }
+    std::fs::write(
+        git.git_dir_file("gt-undone-edits.patch")?,
+        git.bytes(&["diff-files", "--patch", "--binary"], b"")?,
+    )?;
+    git.bytes(&["checkout-index", "--force", "--index", "-z", "--stdin"], &names).map(drop)
 }
 
 /// Stages the edits of tracked files. A submodule's pointer is staged only if it was moved on purpose.
@@ -157,18 +171,3 @@ pub fn staged_new_files(git: &Git) -> Result<BTreeSet<PathBuf>> {
         None => Ok(added),
     }
 }
-
-/// Commits what is staged, with the repository's hooks. Returns `None` if there is nothing to commit.
-pub fn commit_staged(git: &Git, issue: u32) -> Result<Option<CommandOutput>> {
-    let is_merge = git.commit_at("MERGE_HEAD")?.is_some();
-    if !is_merge && git.staged_changes("HEAD")?.is_empty() {
-        return Ok(None);
-    }
-    let message = format!("--message={WORK_SUBJECT}{issue}");
-    let message_flags =
-        if is_merge { ["--no-edit", "--cleanup=strip"] } else { [&message, "--cleanup=whitespace"] };
-    git.output_as_author(&[&["commit", "--quiet"], &message_flags[..]].concat()).map(Some)
-}
-
-/// The subject of a commit that only carries changes to the next machine, where the commit is undone.
-pub const UNFINISHED: &str = "gt: unfinished work";

@@ -1,6 +1,7 @@
 //! Moving a worktree's untracked files away during a verification, so that it tests only what will be pushed.
 //!
-//! Ignored files stay, since they are the dependencies and caches that a build needs.
+//! Ignored files stay, since they are the dependencies and caches that a build needs. So does whatever the
+//! worktree's setup has provided.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -20,14 +21,21 @@ fn folder_of(git: &Git) -> PathBuf {
 /// Moves the untracked files out of the worktree, until `put_back` is called.
 pub fn move_untracked_files(git: &Git) -> Result<()> {
     let aside = folder_of(git);
-    let files = git.paths(&[
-        "ls-files",
-        "-z",
-        "--others",
-        "--exclude-standard",
-        "--directory",
-        "--no-empty-directory",
-    ])?;
+    let left_out = LeftOut::load(git)?;
+    let mut files = git.untracked_files()?;
+    if files.iter().any(|file| left_out.is_provided(file)) {
+        files.retain(|file| !left_out.is_provided(file));
+    } else {
+        // Whole folders are moved, which is quicker and leaves no empty ones behind.
+        files = git.paths(&[
+            "ls-files",
+            "-z",
+            "--others",
+            "--exclude-standard",
+            "--directory",
+            "--no-empty-directory",
+        ])?;
+    }
     disk::make_folder(&aside)?;
     for file in files {
         let full_path = git.dir.join(&file);

@@ -7,9 +7,9 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use crate::os::git::Git;
+use crate::os::git::{Git, Login};
 
-fn has_any(git: &Git) -> bool {
+pub fn has_any(git: &Git) -> bool {
     git.dir.join(".gitmodules").exists()
 }
 
@@ -18,6 +18,30 @@ pub fn is_declared(git: &Git, path: &Path) -> bool {
     let name = path.to_string_lossy();
     let args = ["config", "--file", ".gitmodules", "--fixed-value", "--get-regexp", r"\.path$", &name];
     has_any(git) && git.test(&args).unwrap_or(false)
+}
+
+/// Checks out each submodule that has no checkout yet, or that a merge has left behind. This may download them.
+pub fn check_out_all(git: &Git, login: Option<&Login>) -> Result<()> {
+    if !has_any(git) {
+        return Ok(());
+    }
+    let moved = Vec::from_iter(git.unstaged_changes()?.into_iter().map(|it| it.path));
+    for entry in git.paths(&["ls-files", "-z", "--stage"])? {
+        let entry = entry.to_string_lossy();
+        let Some((_, name)) = entry.split_once('\t').filter(|_| entry.starts_with("160000")) else {
+            continue;
+        };
+        let path = Path::new(name);
+        let is_due = !git.dir.join(path).join(".git").exists()
+            || (moved.iter().any(|it| it == path) && is_left_behind(git, path)?);
+        if is_due && is_declared(git, path) {
+            git.run_online(
+                &["--literal-pathspecs", "submodule", "update", "--init", "--recursive", "--", name],
+                login,
+            )?;
+        }
+    }
+    Ok(())
 }
 
 /// Checks out the recorded commit in each submodule that a merge or a reset has left behind.

@@ -86,3 +86,70 @@ fn a_change_to_the_checks_waits_for_a_persons_approval_of_that_commit() {
     assert_has(approve_as_person(&shop, &format!("--commit {second}")), "is approved");
     shop.assert_merged_once(&[issue]);
 }
+
+/// Makes the check `test` end with `result` on the first pull request's first commit.
+fn end_first_run_as(shop: &Workshop, result: &'static str) {
+    shop.github.intercept(move |repo, line| {
+        if line == "POST /pulls" && repo.pulls.is_empty() {
+            repo.report(&repo.tip("gt/issue-1000"), Job::named("test"), result);
+        }
+        None
+    });
+}
+
+#[test]
+fn a_flaky_job_is_run_again_once_the_agent_finds_no_cause() {
+    // Without access to Actions, an empty commit has to do.
+    for may_read_actions in [true, false] {
+        let shop = Workshop::new(Mode::Tmux, "");
+        shop.github.with(|repo| repo.may_read_actions = may_read_actions);
+        end_first_run_as(&shop, "failure");
+        let issue = shop.start();
+        shop.assert_merged_once(&[issue]);
+        let commits = shop.github.origin.git(&["rev-list", "--count", "main^1..main^2"]).unwrap();
+        assert_eq!(commits, if may_read_actions { "1" } else { "2" });
+        assert_eq!(
+            (shop.steps_run(issue).as_str(), &shop.worker(issue)["attempts"]["ci"]),
+            ("implement fix review", &0.into())
+        );
+    }
+}
+
+#[test]
+fn a_job_that_fails_twice_with_no_cause_found_fails_the_worker() {
+    let shop = Workshop::new(Mode::Tmux, "");
+    shop.github.with(|repo| repo.rerun_result = "failure");
+    end_first_run_as(&shop, "failure");
+    let issue = shop.start();
+    assert_has(
+        text(&shop.await_status(issue, "failed")["reason"]),
+        "CI failed twice on the same code (test)",
+    );
+    assert_eq!(
+        (shop.steps_run(issue).as_str(), shop.github.requests("POST /actions").len()),
+        ("implement fix fix", 1)
+    );
+}
+
+#[test]
+fn a_check_that_is_cancelled_or_never_starts_is_named_and_costs_no_run_and_no_slot() {
+    let shop = Workshop::new(Mode::Tmux, "max_workers = 1");
+    shop.github.with(|repo| repo.rerun_result = "cancelled");
+    end_first_run_as(&shop, "cancelled");
+    let [cancelled, missing] = [shop.file_issue(), shop.start()];
+    assert_eq!(shop.await_waiting_for(cancelled, "was cancelled")["needs_person"], true);
+    shop.github.with(|repo| {
+        (repo.classic, repo.unparsable_workflow) = (Some(Rules::strict_with("lint")), Some("Lint"))
+    });
+    shop.await_waiting_for(missing, r#""lint" has not started: the workflow Lint could not start"#);
+
+    shop.github.with(|repo| {
+        repo.classic = Some(Rules::strict_with("test"));
+        repo.report(&repo.head(1), Job::named("test"), "success");
+    });
+    shop.assert_merged_once(&[cancelled, missing]);
+    assert_eq!(
+        (shop.steps_run(cancelled).as_str(), shop.github.requests("POST /actions").len()),
+        ("implement review", 1)
+    );
+}

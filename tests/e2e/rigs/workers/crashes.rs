@@ -123,7 +123,7 @@ fn after_the_town_was_down_a_step_with_no_conversation_fails_and_the_others_go_o
 #[test]
 fn down_ends_a_workers_verification_and_up_runs_it_again() {
     let shop = Workshop::new(Mode::Tmux, "verify = ['on-verify']");
-    shop.on_step("verify", AWAIT_GO);
+    shop.on_step("verify", &format!("[ $GT_ISSUE = 0 ] || {{ {AWAIT_GO}; }}"));
     let issue = shop.start();
     shop.await_agent();
     shop.ok(&["down"]);

@@ -3,19 +3,23 @@
 
 mod checks;
 mod claims;
+mod comments;
 mod consent;
 mod crashes;
 mod people;
+mod real_git;
 mod retries;
+mod setup;
 mod side_trips;
 mod straight;
 mod strays;
+mod teams;
 
 use std::path::PathBuf;
 
 use serde_json::Value;
 
-use super::fake_github::{Job, REPO, Repo};
+use super::fake_github::{Job, REPO, Repo, Rules};
 use super::origin::{BY_A_PERSON, Origin, git_in};
 use super::server::{Server, TOKEN};
 use crate::harness::*;
@@ -100,6 +104,22 @@ impl<T: AsRef<Town>> Workshop<T> {
     /// Sets the script that the agent runs in this step.
     pub fn on_step(&self, step: &str, script: &str) {
         self.install(&format!("on-{step}"), script);
+    }
+
+    /// Gives the rig's clone a git hook.
+    pub fn hook(&self, name: &str, script: &str) {
+        self.install(name, script);
+        let _ = std::os::unix::fs::symlink(
+            self.home.join("bin").join(name),
+            self.home.join("clone/.git/hooks").join(name),
+        );
+    }
+
+    /// Waits for an alert whose title contains `words`, and returns its text.
+    #[track_caller]
+    fn await_alert(&self, words: &str) -> String {
+        let find = || self.inbox("overseer").into_iter().find(|mail| text(&mail["subject"]).contains(words));
+        text(&self.wait_for(&format!("the alert {words:?}"), find)["body"]).into()
     }
 
     /// Opens a labelled issue, and returns its number.

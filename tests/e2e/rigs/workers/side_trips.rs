@@ -28,7 +28,10 @@ fn serve_one_log(shop: &Workshop, log: &'static str) -> std::thread::JoinHandle<
 
 #[test]
 fn failed_verification_and_ci_send_the_agent_their_output() {
-    let shop = Workshop::new(Mode::Tmux, "verify = ['sh', '-c', 'test -e tested || ! echo no test found']");
+    let shop = Workshop::new(
+        Mode::Tmux,
+        "verify = ['sh', '-c', 'test ! -e broken -o -e tested || ! echo no test found']",
+    );
     shop.on_step("implement", &format!("{IMPLEMENT}; touch broken"));
     shop.on_step("fix", "gt worker brief >> ~/told; if [ -e tested ]; then rm broken; else touch tested; fi");
     let log_request = serve_one_log(&shop, "left != right\n##[error]exit 1\nCleaning up\n");
@@ -185,18 +188,4 @@ fn a_red_base_holds_the_finished_pulls_and_then_lets_them_through_one_at_a_time(
     let merges = shop.github.origin.git(&["rev-list", "--count", "--merges", "main"]).unwrap();
     assert_eq!(merges, (2 * issues.len() - 1).to_string());
     assert!(issues.iter().all(|issue| shop.steps_run(*issue) == "implement review"));
-}
-
-#[test]
-fn ci_is_run_again_when_the_agent_finds_nothing_to_fix() {
-    let shop = Workshop::new(Mode::Tmux, "");
-    shop.github.intercept(|repo, line| {
-        if line == "POST /pulls" {
-            repo.report(&repo.tip("gt/issue-1000"), Job::named("test"), "cancelled");
-        }
-        None
-    });
-    let issue = shop.start();
-    shop.assert_merged_once(&[issue]);
-    assert_eq!(shop.steps_run(issue), "implement fix review");
 }

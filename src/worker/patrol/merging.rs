@@ -1,0 +1,146 @@
+//! The status `merging`: asking the gate to merge, and following a pull request through a merge queue.
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::rig_workers::RigWorkers;
+use super::{ci_output, pull};
+use crate::github::merge_queue::QueueRequest;
+use crate::github::{self, Error};
+use crate::rig::checks::{self, CiCheck};
+use crate::rig::gate::Reason;
+use crate::worker::model::job::Job;
+use crate::worker::model::machine::WorkerEvent;
+use crate::worker::model::progress::Progress;
+use crate::worker::model::work::{QueueEntry, Wait};
+
+/// How many polls must find that a pull request has left the queue unmerged. GitHub also records a removal just before
+/// it records the queue's merge.
+const POLLS_TO_CONFIRM_REMOVAL: u32 = 3;
+
+pub fn merge(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
+    // The setting may have changed, or somebody may have spoken, since the gate was found open.
+    if !workers.rig.settings.auto_merge || !pull::read_feedback(workers, job)?.is_empty() {
+        return Ok(Progress::Event(WorkerEvent::GateClosed));
+    }
+    if job.work.queue_entry.as_ref().is_some_and(|entry| entry.is_accepted) {
+        return follow_queue(workers, job);
+    }
+    // A branch does not show as behind when the base is forced back, so only a fetch shows what the merge would
+    // restore.
+    workers.open_clone()?.fetch(&workers.base)?;
+    let verdict = pull::ask_gate(workers, job, |attempt| attempt.merge())?;
+    Ok(Progress::Event(match verdict.reasons.first() {
+        _ if verdict.merged => WorkerEvent::Landed,
+        _ if verdict.enqueued => {
+            let entry =
+                job.work.queue_entry.clone().map_or_else(|| pull::new_queue_entry(workers, job), Ok)?;
+            job.work.queue_entry =
+                Some(QueueEntry { is_accepted: true, request: verdict.queue_request, ..entry });
+            return Ok(in_queue());
+        }
+        Some(Reason::Declined(error)) if error.is_transient() => WorkerEvent::GateClosed,
+        Some(Reason::Declined(error @ Error::Refused { status: 403, .. })) => {
+            return Err(error.clone().into());
+        }
+        Some(reason @ (Reason::Declined(_) | Reason::Unclear(_) | Reason::QueueRefused(_))) => {
+            WorkerEvent::Declined(reason.to_string())
+        }
+        Some(_) | None => WorkerEvent::GateClosed,
+    }))
+}
+
+fn in_queue() -> Progress {
+    Progress::Wait(Some(Wait::on("it is in the merge queue")))
+}
+
+/// Checks on a pull request that is in the merge queue. Its merge is noticed like anybody else's, before this is called.
+fn follow_queue(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
+    let github = workers.github;
+    let number = pull::number(job)?;
+    let pull = github.pull(number)?;
+    let is_in_conflict = pull.mergeable == Some(false);
+    if Some(&pull.head.sha) != job.work.head.as_ref()
+        || is_in_conflict
+        || workers.rig_status.health.blocks_merges()
+    {
+        return Ok(Progress::Event(WorkerEvent::GateClosed));
+    }
+    let entry = job.work.queue_entry.get_or_insert_default();
+    match entry.request.as_ref().map(|uuid| github.queue_request(number, uuid)) {
+        Some(Ok(QueueRequest::Pending { .. })) => return Ok(in_queue()),
+        Some(Ok(QueueRequest::Failed { message })) => {
+            return Ok(Progress::Event(WorkerEvent::Declined(Reason::QueueRefused(message).to_string())));
+        }
+        Some(Err(error)) if error.is_transient() => return Err(error.into()),
+        Some(Ok(QueueRequest::Enqueued {} | QueueRequest::Merged { .. }) | Err(_)) | None => {
+            entry.request = None
+        }
+    }
+    let removal = github.queue_removals(number)?.into_iter().skip(entry.earlier_removals).last();
+    entry.removed_polls += u32::from(removal.is_some());
+    let Some(removal) = removal.filter(|_| entry.removed_polls >= POLLS_TO_CONFIRM_REMOVAL) else {
+        return Ok(in_queue());
+    };
+    if removal.by_person.is_some() {
+        job.work.dequeued_by = removal.by_person;
+        return Ok(Progress::Event(WorkerEvent::GateClosed));
+    }
+    let tested = checks_of_merge_group(workers, number)?;
+    if tested.iter().any(CiCheck::is_inconclusive) && !tested.iter().any(CiCheck::has_failed) {
+        return Ok(Progress::Event(WorkerEvent::Declined("the merge queue's checks were cancelled".into())));
+    }
+    let clone = workers.open_clone()?;
+    clone.fetch(&workers.base)?;
+    job.work.feedback = Some(format!(
+        "# The merge queue has taken the pull request out\n\nThe queue tested it together with the base and with the \
+         pull requests ahead of it. To get the base's newer commits, run `git merge {}`.\n{}",
+        clone.tracking_name(&workers.base),
+        ci_output::of_checks(github, &tested)
+    ));
+    Ok(Progress::Event(WorkerEvent::Dequeued))
+}
+
+/// The checks that the queue last ran for a pull request, or none if they cannot be found.
+fn checks_of_merge_group(workers: &RigWorkers, number: u32) -> github::Result<Vec<CiCheck>> {
+    let commit = workers.github.merge_group_commit(number);
+    match commit.and_then(|commit| commit.map_or(Ok(Vec::new()), |it| checks::read(workers.github, &it))) {
+        Err(error) if !error.is_transient() => Ok(Vec::new()),
+        found => found,
+    }
+}
+
+/// Records that the merge queue has merged the worker's pull request as `commit`.
+pub fn record_merge_by_queue(workers: &RigWorkers, job: &Job, commit: Option<&str>) -> Result<()> {
+    let (rig, number, by) = (workers.rig.name, pull::number(job)?, job.address());
+    let details =
+        json!({ "rig": rig, "pr": number, "head": job.work.head, "merge_commit": commit, "by": by });
+    workers.context.store.record_with("merge.merged", None, &format!("{rig}#{number}, for {by}"), details)
+}
+
+/// Takes the pull request out of the merge queue if its worker no longer wants it merged. An outage leaves that for the
+/// next pass.
+pub fn leave_queue(workers: &RigWorkers, job: &mut Job) -> Result<()> {
+    let Some(number) = job.worker.pr else {
+        job.work.queue_entry = None;
+        return Ok(());
+    };
+    match workers.github.dequeue(number) {
+        Err(error) if error.is_transient() => return Ok(()),
+        Err(error @ Error::Refused { status: 403, .. })
+            if job.work.queue_entry.as_ref().is_some_and(|it| it.is_accepted) =>
+        {
+            let title = format!("the pull request of {} may still be in the merge queue", job.name());
+            job.alert(
+                workers.context,
+                None,
+                title,
+                format!("{error}.\nIt should not be merged now, so take it out on GitHub."),
+            )?;
+        }
+        // GitHub refuses if the pull request is not in the queue.
+        Ok(()) | Err(_) => {}
+    }
+    job.work.queue_entry = None;
+    Ok(())
+}
