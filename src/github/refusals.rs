@@ -28,8 +28,10 @@ pub fn to_cache(route: &str, error: &Error) -> Option<CachedReply> {
     let path = route.split('?').next().unwrap_or_default();
     let is_about_settings =
         path.starts_with("/rules/") || path.ends_with("/protection") || path.ends_with("/permission");
+    let is_lasting =
+        ["upgrade to github", "not accessible", "must have"].iter().any(|it| error.is_refusal_with(403, it));
     match error {
-        Error::Refused { status, message } if *status == 403 || (*status == 404 && is_about_settings) => {
+        Error::Refused { status, message } if is_lasting || (*status == 404 && is_about_settings) => {
             let refusal = Refusal { status: *status, message: message.clone(), at: clock::now() };
             Some(CachedReply {
                 etag: String::new(),

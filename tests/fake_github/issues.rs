@@ -91,6 +91,9 @@ impl Repo {
                 }
                 (None, None) => json["created_at"] = timestamp(index),
             }
+            if comment.review.is_none() {
+                json["updated_at"] = timestamp(index);
+            }
             json
         };
         let all = self.comments.iter().enumerate();

@@ -42,7 +42,7 @@ fn each_fault_of_a_pull_request_closes_the_gate_by_name() {
         ("1 commit behind", |repo, _| drop(repo.history.commit("main", &[]))),
         ("\"test\" is missing", |repo, number| repo.update_branch(number)),
         ("\"test\" is still pending", |repo, number| report(repo, number, Job::named("test"), "queued")),
-        ("has failed (cancelled)", |repo, number| report(repo, number, Job::named("test"), "cancelled")),
+        ("was cancelled", |repo, number| report(repo, number, Job::named("test"), "cancelled")),
         ("has failed (error)", |repo, number| repo.set_status(&repo.head(number), "test", "error")),
         ("has failed (failure)", |repo, number| {
             report(repo, number, Job { workflow: 2, ..Job::named("test") }, "failure");
@@ -125,7 +125,8 @@ fn the_gate_rereads_github_and_one_red_sample_delays_a_merge_without_freezing_th
     shop.town.ok(&["resume"]);
     let queue = Ruleset { branch: "main".into(), merge_queue: true, ..Ruleset::default() };
     shop.github.with(|repo| repo.rulesets.push(queue));
-    shop.assert_refused(number, "merge queue");
+    assert_has(shop.town.ok(&["merge", "shop", "1"]), "to the merge queue");
+    assert!(shop.github.with(|repo| repo.pull(number).is_queued && repo.pull(number).merged.is_none()));
     shop.github.with(|repo| (repo.rulesets, repo.classic) = (Vec::new(), None));
     shop.assert_refused(number, "unprotected");
 }

@@ -49,10 +49,9 @@ impl Operation {
             let mut parameters = self.0["parameters"].as_array().unwrap().iter().map(follow);
             let parameter = parameters.find(|it| it["name"] == name && it["in"] == "query");
             let schema = Schema::at(&parameter.ok_or(format!("no parameter {name}"))?["schema"]);
-            let is_number = schema.plain["type"] == "integer";
-            schema.validate(
-                &given.parse::<u64>().ok().filter(|_| is_number).map_or(json!(given), Value::from),
-            )?;
+            let is_text = schema.plain["type"] != "integer" && schema.plain["type"] != "boolean";
+            schema
+                .validate(&serde_json::from_str(given).ok().filter(|_| !is_text).unwrap_or(json!(given)))?;
         }
         match self.0.pointer("/requestBody/content/application~1json/schema").map(Schema::at) {
             Some(schema) => complete(&schema.plain, body).and_then(|_| schema.validate(body)),
@@ -137,8 +136,7 @@ fn plain(schema: &Value) -> Value {
             .into_iter()
             .flatten()
             .for_each(|(name, it)| schema["properties"][name] = it.clone());
-        let required =
-            [&schema, &part].into_iter().filter_map(|it| it["required"].as_array()).flatten();
+        let required = [&schema, &part].into_iter().filter_map(|it| it["required"].as_array()).flatten();
         // The parts may require the same field, and JSON Schema allows no name twice.
         schema["required"] = json!(BTreeSet::from_iter(required.filter_map(Value::as_str)));
         schema["type"] = json!("object");

@@ -226,6 +226,7 @@ async fn exchange(
         Ok(answer.body.to_string())
     };
     let body = checked
+        .inspect_err(|violation| eprintln!("{method} {target} breaks GitHub's description: {violation}"))
         .inspect_err(|violation| violations.push(format!("{method} {target}: {violation}")))
         .unwrap_or_default();
     log[place].status = answer.status;
