@@ -1,4 +1,4 @@
-//! Worktrees as people have them: with a setup, copied files, hooks, LFS, stashes and stale locks.
+//! Worktrees as people have them: with a setup, copied files, hooks, stashes and stale locks.
 
 use super::*;
 use crate::os::git::Git;
@@ -115,20 +115,6 @@ fn a_push_that_the_remote_refuses_for_its_content_goes_back_to_the_agent() {
     repos.agent("touch work");
     assert_eq!(repos.verify_and_publish(), Ok(WorkerEvent::VerificationFailed { has_pull: true }));
     assert!(repos.job.work.feedback.unwrap().contains("Large files detected"));
-}
-
-#[test]
-fn lfs_files_are_there_and_a_new_large_file_is_pushed_as_a_pointer() {
-    let start = "git lfs install --local; git lfs track '*.bin'; echo old > old.bin";
-    let mut repos = TestRepos::new(start, "");
-    repos.set_up();
-    repos.publish("grep -q old old.bin; echo new > new.bin");
-    assert!(repos.shell("origin.git", &format!("git show {BRANCH}:new.bin")).starts_with("version https"));
-    assert_eq!(
-        repos.shell("person", &format!("git fetch -q; git checkout -q origin/{BRANCH}; cat new.bin")),
-        "new"
-    );
-    assert_eq!(repos.kept_because(), None);
 }
 
 #[test]

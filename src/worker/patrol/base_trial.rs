@@ -12,9 +12,10 @@ use crate::address;
 use crate::agent::lifecycle::supervise;
 use crate::agent::model::assignment::{Assignment, StepOutcome};
 use crate::context::Context;
+use crate::notify;
 use crate::os::{clock, disk};
-use crate::rig::Rig;
 use crate::rig::fault::{Fault, Trouble};
+use crate::rig::{Rig, intake};
 use crate::worker::model::trial::{BaseTrial, TRIAL_NUMBER};
 use crate::worker::step::{assign, own_run, trial};
 
@@ -60,6 +61,10 @@ pub fn advance(workers: &RigWorkers, is_awaited: bool) -> Result<TrialState> {
     };
     if !is_due {
         return Ok(state(stored, TrialState::Passed));
+    }
+    // A person has acted on the alert, so a further failure is news and gets its own.
+    if stored.settings != settings && stored.trouble.take().is_some() {
+        notify::resolve(context, &intake::condition(rig.name))?;
     }
     let mut stored = BaseTrial { settings, commit, has_passed: false, ..stored };
     if let Err(error) = context.store.put(rig.name, &stored).and_then(|()| start(workers, &address)) {

@@ -106,6 +106,14 @@ impl<T: AsRef<Town>> Workshop<T> {
         self.install(&format!("on-{step}"), script);
     }
 
+    /// Runs a script in the home folder, and returns its output.
+    #[track_caller]
+    fn shell(&self, script: &str) -> String {
+        let mut shell = self.program("sh");
+        shell.args(["-ec", script]);
+        run(shell, b"").expect_success()
+    }
+
     /// Gives the rig's clone a git hook.
     pub fn hook(&self, name: &str, script: &str) {
         self.install(name, script);

@@ -1,4 +1,4 @@
-//! Tests of git as people have it: hooks, signing keys, outages, rebase merges and renamed repositories.
+//! Tests of git as people have it: hooks, LFS, signing keys, outages, rebase merges and renamed repositories.
 
 use serde_json::json;
 
@@ -16,11 +16,35 @@ fn a_slow_hook_holds_up_only_its_own_worker_and_cancel_ends_it() {
 }
 
 #[test]
+fn a_worktree_gets_its_submodules_and_lfs_files_and_a_large_file_is_pushed_as_a_pointer() {
+    let shop = Workshop::new(Mode::Tmux, "");
+    let lfs = concat!(env!("CARGO_MANIFEST_DIR"), "/target/git-lfs/git-lfs");
+    assert!(std::fs::exists(lfs).unwrap(), "there is no {lfs}; scripts/install-test-tools installs it");
+    std::os::unix::fs::symlink(lfs, shop.home.join("bin/git-lfs")).unwrap();
+    shop.write(
+        "../.gitconfig",
+        "[user]\nname = ann\nemail = ann@example.test\n[protocol \"file\"]\nallow = always\n",
+    );
+    shop.shell(
+        "git init -q lib; echo 1 > lib/version; git -C lib add .; git -C lib commit -qm First
+         cd person; git submodule add -q ~/lib lib; git lfs install --local; git lfs track '*.bin'; echo old > old.bin
+         git add -A; git commit -qm Files; git push -q origin HEAD:main",
+    );
+    shop.on_step("implement", "cat lib/version old.bin > new.bin");
+    let issue = shop.start();
+    shop.assert_merged_once(&[issue]);
+    assert_has(shop.file_on_main("new.bin").unwrap(), "version https://git-lfs");
+    assert_eq!(shop.shell("cd person; git pull -q origin main; cat new.bin"), "1\nold\n");
+    shop.wait_until("the worktree to go", || !shop.worktree(issue).exists());
+}
+
+#[test]
 fn a_locked_key_and_then_an_outage_of_git_cost_nothing() {
     let shop = Workshop::new(Mode::Tmux, "");
-    let mut sign = shop.program("sh");
-    sign.args(["-ec", "ssh-keygen -qt ed25519 -N '' -f key; cd clone; git config gpg.format ssh; git config user.signingKey ~/key; git config commit.gpgSign true"]);
-    run(sign, b"").expect_success();
+    shop.shell(
+        "ssh-keygen -qt ed25519 -N '' -f key; cd clone
+         git config gpg.format ssh; git config user.signingKey ~/key; git config commit.gpgSign true",
+    );
     shop.on_step("review", AWAIT_GO);
     let issue = shop.start();
     shop.await_agent();

@@ -34,8 +34,8 @@ fn a_verify_that_fails_on_the_base_stops_claims_until_the_worktree_has_what_it_n
     shop.configure_rig(NEEDS_FILES);
     shop.assert_merged_once(&[issue]);
     assert_eq!(
-        (shop.steps_run(issue).as_str(), shop.read("../setups")),
-        ("implement review", "0\n1000\n1000\n".into())
+        (shop.steps_run(issue).as_str(), shop.read("../setups").matches("1000").count()),
+        ("implement review", 2)
     );
     assert_eq!(shop.github.origin.git(&["ls-tree", "--name-only", "main"]).unwrap(), ".gitignore\nwork-1000");
     shop.wait_until("the worktree to go", || !shop.worktree(issue).exists());

@@ -1,7 +1,5 @@
 //! Tests of new files that an agent leaves out of its commits, and of a git process that a patrol leaves running.
 
-use std::os::unix::fs::symlink;
-
 use nix::sys::signal::Signal;
 
 use super::*;
@@ -30,8 +28,10 @@ fn left_out_files_go_back_once_with_no_attempt_used_and_are_then_named_and_kept(
 #[test]
 fn a_checkout_that_outlives_its_patrol_is_waited_for_and_not_deleted() {
     let shop = Workshop::new(Mode::Tmux, "");
-    shop.install("hook", &format!("echo >> ~/checkouts; {AWAIT_GO}"));
-    symlink(shop.home.join("bin/hook"), shop.home.join("clone/.git/hooks/post-checkout")).unwrap();
+    shop.push("main", ".gitattributes", "slow filter=slow");
+    shop.push("main", "slow", "file");
+    shop.install("slow-filter", &format!("echo >> ~/checkouts; {AWAIT_GO}; cat"));
+    git_in(&shop.home.join("clone"), &["config", "filter.slow.smudge", "slow-filter"]).unwrap();
     shop.configure_rig("auto_review = false");
     let issue = shop.start();
     shop.await_agent();
