@@ -3,6 +3,7 @@
 use super::*;
 use crate::os::git::Git;
 use crate::rig::fault::Fault;
+use crate::worker::patrol::rebasing;
 use crate::worker::step::cleanup;
 use crate::worker::step::setup::Setup;
 
@@ -147,7 +148,8 @@ fn a_lock_is_removed_only_once_no_git_runs_in_the_worktree() {
 #[test]
 fn a_branch_is_squashed_only_if_a_replay_would_differ_and_nobody_else_has_pushed() {
     let make_rebaseable = |repos: &mut TestRepos| {
-        let event = repos.with_workers(|workers, job| publish::make_rebaseable(workers, job, false).unwrap());
+        let event =
+            repos.with_workers(|workers, job| rebasing::make_rebaseable(workers, job, false).unwrap());
         (event.is_some(), repos.job.work.replay_check.as_ref().is_some_and(|it| it.problem.is_some()))
     };
     for has_others_push in [false, true] {

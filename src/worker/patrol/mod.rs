@@ -16,6 +16,7 @@ mod outcome;
 pub mod publish;
 mod pull;
 mod readiness;
+pub mod rebasing;
 mod remote;
 mod rerun;
 pub mod rig_workers;

@@ -8,12 +8,10 @@ use serde_json::json;
 use super::checkout;
 use super::rig_workers::RigWorkers;
 use crate::os::git;
-use crate::rig::fault::Fault;
 use crate::text;
 use crate::worker::git::commit::{left_out, message};
 use crate::worker::git::content::{BranchChange, undone};
 use crate::worker::git::history::{self, JoinOutcome, MovedBy};
-use crate::worker::git::linear::Commits;
 use crate::worker::git::remote_failure::PushRefused;
 use crate::worker::git::worktree::{MergeOutcome, Worktree};
 use crate::worker::git::{signing, status};
@@ -21,7 +19,7 @@ use crate::worker::model::comments::{self, PullText};
 use crate::worker::model::job::Job;
 use crate::worker::model::machine::WorkerEvent;
 use crate::worker::model::progress::Progress;
-use crate::worker::model::work::{ReplayCheck, Wait};
+use crate::worker::model::work::Wait;
 use crate::worker::step::commands::OUTPUT_SHOWN;
 
 /// The result of `publish`.
@@ -117,59 +115,6 @@ pub fn push_empty_commit(workers: &RigWorkers, job: &mut Job) -> Result<()> {
         "its worktree has commits that the worker did not make; push or remove them"
     );
     push(workers, job, &tree, &tree.clone.base_tip(&workers.base)?)
-}
-
-/// Makes sure that a rebase merge would land exactly the pushed files. If the branch's merge commits prevent that, or
-/// GitHub `is_refusing` to replay it, the branch is replaced with one commit. This is `gt`'s only force-push, and is
-/// left to a person if anybody else has pushed to the branch.
-pub fn make_rebaseable(
-    workers: &RigWorkers,
-    job: &mut Job,
-    is_refusing: bool,
-) -> Result<Option<WorkerEvent>> {
-    let head = job.work.head.clone().unwrap_or_default();
-    if job
-        .work
-        .replay_check
-        .as_ref()
-        .is_some_and(|it| it.head == head && (it.problem.is_some() || !is_refusing))
-    {
-        return Ok(None);
-    }
-    let tree = checkout::open(workers, job)?;
-    let commits = Commits::of(&tree, &head, &tree.clone.base_tip(&workers.base)?)?;
-    let scratch = job.file_paths(&workers.context.town).scratch;
-    let obstacle = if !commits.has_merges()? || (!is_refusing && commits.survive_a_replay(&scratch)?) {
-        None
-    } else if job.work.has_others_commits || tree.git.head()? != head {
-        Some("it has other people's commits, so gt does not rewrite it".to_owned())
-    } else {
-        tree.check_on_branch()?;
-        let squashed = commits.squash()?;
-        job.work.heads.push(squashed.clone());
-        job.save(workers.context)?;
-        match tree.replace_pushed(&head, &squashed) {
-            Ok(()) => {
-                tree.git.run(&["reset", "--quiet", "--soft", &squashed])?;
-                job.work.head = Some(squashed);
-                let line =
-                    format!("{} has squashed its branch, which could not be rebased as it was", job.name());
-                workers.context.store.record("worker.squashed", Some(&job.address()), &line)?;
-                return Ok(Some(WorkerEvent::Updated));
-            }
-            Err(error) if Fault::of(&error).is_some_and(|it| it.is_outage()) => return Err(error),
-            Err(error) => Some(format!("gt could not replace it ({error:#})")),
-        }
-    };
-    let problem = obstacle.map(|why| {
-        format!(
-            "it must be merged by a rebase, which would lose what its merge commits resolved, and {why}. Rebase {} onto \
-             {} and force-push it, or allow squash merges",
-            tree.branch, workers.base
-        )
-    });
-    job.work.replay_check = Some(ReplayCheck { head, problem });
-    Ok(None)
 }
 
 /// Merges the base into the branch, and pushes the result.

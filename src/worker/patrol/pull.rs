@@ -5,7 +5,7 @@ use anyhow::{Context as _, Result};
 use super::decide::{self, PullDecision, PullFacts, RerunState};
 use super::feedback::Feedback;
 use super::rig_workers::RigWorkers;
-use super::{approval, ci_output, publish, rerun};
+use super::{approval, ci_output, publish, rebasing, rerun};
 use crate::os::clock;
 use crate::rig::checks;
 use crate::rig::gate::{GateVerdict, MergeAttempt, MergeRoute, Reason};
@@ -32,7 +32,7 @@ pub fn watch_pull(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     match verdict.route {
         Some(MergeRoute::Direct(MergeMethod::Rebase)) => {
             let is_refused = verdict.reasons.contains(&Reason::NotRebaseable);
-            if let Some(event) = publish::make_rebaseable(workers, job, is_refused)? {
+            if let Some(event) = rebasing::make_rebaseable(workers, job, is_refused)? {
                 return Ok(Progress::Event(event));
             }
         }
