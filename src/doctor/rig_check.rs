@@ -269,21 +269,7 @@ fn check_push(clone: &RigClone, remote: &Remote) -> Result<String> {
 /// Runs the hooks on the untouched base. A pre-commit or pre-push hook that fails there would fail for every change.
 fn check_hooks(trial: &Trial, limit: Duration) -> Result<String> {
     let git = &trial.git;
-    let branch = format!("gt/issue-{TRIAL_NUMBER}");
-    let outputs = [
-        ("pre-commit", git.run_hook("pre-commit", &[], "", limit)?),
-        ("pre-push", trial.clone.run_pre_push_hook(git, &branch, &git.head()?, limit)?),
-    ];
-    let mut notes = Vec::new();
-    for (name, output) in outputs.into_iter().filter(|(_, output)| output.is_some()) {
-        if let Err(failed) = commands::verdict_of_hook(&format!("the {name} hook"), output)? {
-            bail!(
-                "{} with no change at all; mend it, or have the rig's setup install what it needs",
-                failed.in_short()
-            );
-        }
-        notes.push(format!("{name} passes"));
-    }
+    let mut notes = Vec::from_iter(trial.run_hooks()?.iter().map(|name| format!("{name} passes")));
     if git.has_hook("commit-msg")? {
         let subject = message::work_subject(git, 1, limit)?;
         notes.push(

@@ -47,12 +47,16 @@ impl Git {
         self.execute_within(git, "git commit", b"", limit)
     }
 
-    fn hook_file(&self, name: &str) -> Result<Option<PathBuf>> {
-        let args = ["rev-parse", "--git-path", &format!("hooks/{name}")];
+    /// The folder in which git looks for hooks. A relative one starts at the top of the worktree.
+    pub fn hooks_folder(&self) -> Result<PathBuf> {
+        let args = ["rev-parse", "--git-path", "hooks"];
         let mut git = Command::new("git");
         git.args(args);
-        let file =
-            self.dir.join(stdout_or_error(&args, self.execute_within(git, "git", b"", LOOKUP_DEADLINE)?)?);
+        Ok(stdout_or_error(&args, self.execute_within(git, "git", b"", LOOKUP_DEADLINE)?)?.into())
+    }
+
+    fn hook_file(&self, name: &str) -> Result<Option<PathBuf>> {
+        let file = self.dir.join(self.hooks_folder()?).join(name);
         Ok((file.is_file() && access(&file, AccessFlags::X_OK).is_ok()).then_some(file))
     }
 

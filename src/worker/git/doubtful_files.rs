@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::commit::left_out::LeftOut;
-use super::commit::{self, message, unfit};
+use super::commit::{self, message, submodules, unfit};
 use super::status;
 use super::worktree::Worktree;
 use crate::os::git::Git;
@@ -20,6 +20,8 @@ pub struct DoubtfulFiles {
     pub uncommitted: Vec<PathBuf>,
     /// The files that the agent has committed, perhaps by `git add --all`, and that look unfit to publish.
     pub committed: Vec<PathBuf>,
+    /// The submodules in which the agent has left edits, which no push of this repository includes.
+    pub submodules: Vec<PathBuf>,
     /// The names of the stashes that the agent has left.
     pub stashes: Vec<String>,
 }
@@ -33,18 +35,22 @@ impl DoubtfulFiles {
         let stashes = status::stashes_of(git, &tree.branch)?.into_iter();
         let stashes =
             Vec::from_iter(stashes.filter(|it| left_out.queried.insert(it.commit.clone())).map(|it| it.name));
-        if !has_own_commits(git, &base, &pushed, left_out.step_began_at.as_deref())? {
-            return left_out.save().map(|()| DoubtfulFiles { stashes, ..DoubtfulFiles::default() });
+        let mut doubtful =
+            DoubtfulFiles { stashes, uncommitted: left_out.claim_edited(git)?, ..DoubtfulFiles::default() };
+        doubtful.submodules = submodules::with_edits(git)?;
+        doubtful.submodules.retain(|path| left_out.queried.insert(path.to_string_lossy().into()));
+        if has_own_commits(git, &base, &pushed, left_out.step_began_at.as_deref())? {
+            doubtful
+                .uncommitted
+                .extend(git.untracked_files()?.into_iter().filter(|file| !left_out.has(file)));
+            left_out.add(&doubtful.uncommitted);
+            doubtful.committed.extend(git.files_changed_in(&["HEAD", "--not", &base, &pushed], "A")?);
+            doubtful.committed.retain(|file| {
+                (left_out.is_provided(file) || commit::is_unfit(git, file))
+                    && left_out.queried.insert(file.to_string_lossy().into())
+            });
         }
-        let uncommitted =
-            Vec::from_iter(git.untracked_files()?.into_iter().filter(|file| !left_out.has(file)));
-        left_out.add(&uncommitted);
-        let mut committed = Vec::from_iter(git.files_changed_in(&["HEAD", "--not", &base, &pushed], "A")?);
-        committed.retain(|file| {
-            (left_out.is_copied(file) || commit::is_unfit(git, file))
-                && left_out.queried.insert(file.to_string_lossy().into())
-        });
-        left_out.save().map(|()| DoubtfulFiles { uncommitted, committed, stashes })
+        left_out.save().map(|()| doubtful)
     }
 
     /// The files, and the names of the stashes.
@@ -52,6 +58,7 @@ impl DoubtfulFiles {
         self.committed
             .iter()
             .chain(&self.uncommitted)
+            .chain(&self.submodules)
             .cloned()
             .chain(self.stashes.iter().map(PathBuf::from))
             .collect()
@@ -67,6 +74,8 @@ impl DoubtfulFiles {
         let add = "They will not be pushed, and the checks run without them. Commit those that belong to the change, \
                    by name. Delete the others that you made, or leave them. Never commit a secret, or a link to \
                    something outside the repository.";
+        let in_submodule =
+            "Edits inside a submodule will not be pushed. If the change needs them, give up and say so.";
         let stashed = |name| {
             format!(
                 "# Work in a stash\n\nYou left {name}, which will not be pushed. If it belongs to the change, apply it. \
@@ -76,6 +85,7 @@ impl DoubtfulFiles {
         };
         section(git, committed, &self.committed, take_out)
             + &section(git, uncommitted, &self.uncommitted, add)
+            + &section(git, "Submodules with edits", &self.submodules, in_submodule)
             + &String::from_iter(self.stashes.iter().map(stashed))
     }
 }

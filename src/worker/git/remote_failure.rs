@@ -29,11 +29,21 @@ enum Cause {
 }
 
 /// The causes with the words that show each, in the order in which they are tried.
-static CAUSES: LazyLock<[(Regex, Cause); 8]> = LazyLock::new(|| {
+static CAUSES: LazyLock<[(Regex, Cause); 10]> = LazyLock::new(|| {
     let causes = [
         (
             r"without .workflows?. (scope|permission)",
             Cause::Setup("give the token the right to change workflows"),
+        ),
+        (
+            r"GH007|private email",
+            Cause::Setup(
+                "set user.email in the clone to your noreply address on GitHub, and reword the branch's commits",
+            ),
+        ),
+        (
+            r"\.lock': File exists",
+            Cause::Setup("delete that lock file, unless a git is running in the clone"),
         ),
         (
             r"verified signature|signed commits",
@@ -62,13 +72,13 @@ static CAUSES: LazyLock<[(Regex, Cause); 8]> = LazyLock::new(|| {
                 r"(returned error:|response|http) (5\d\d|429|408)|internal server error|service unavailable|bad gateway|",
                 r"resolve (host|proxy)|(could not|couldn't|failed to) connect|connection (refused|reset|closed)|",
                 r"timed out|did not finish|unreachable|no route to|early eof|hung up|rpc failed|empty reply|",
-                r"unexpected disconnect|broken pipe|dial tcp|server error|try again|non-properly terminated|",
+                r"unexpected disconnect|broken pipe|dial tcp|server error|fatal error in|non-properly terminated|",
                 r"ssl_(read|connect|error_syscall)|(recv|send) failure"
             ),
             Cause::Outage,
         ),
         (r"\[rejected\]|cannot lock ref|failed to update ref", Cause::Race),
-        (r"\[remote rejected\]", Cause::Content),
+        (r"\[remote rejected\].*declined", Cause::Content),
     ];
     causes.map(|(words, cause)| (Regex::new(&format!("(?i){words}")).expect("a fixed pattern"), cause))
 });
@@ -127,6 +137,15 @@ mod tests {
                 "remote: - Commits must have verified signatures.\n ! [remote rejected] a -> b (declined)",
                 "setup",
             ),
+            (
+                "remote: error: GH007: Your push would publish a private email\n ! [remote rejected] a -> b (declined)",
+                "setup",
+            ),
+            (
+                "error: cannot lock ref 'a': Unable to create '/c/a.lock': File exists.\nthen try again.",
+                "setup",
+            ),
+            ("remote: fatal error in commit_refs\n ! [remote rejected] a -> b (failure)", "outage"),
             ("something new", "setup"),
             (
                 "remote: error: GH001: Large files detected. Try again with LFS.\n ! [remote rejected] a -> b",

@@ -3,6 +3,8 @@
 use super::*;
 use crate::os::git::Git;
 use crate::rig::fault::Fault;
+use crate::worker::git::commit::stray_edits;
+use crate::worker::model::machine::RetryLoop;
 use crate::worker::patrol::rebasing;
 use crate::worker::step::cleanup;
 use crate::worker::step::setup::Setup;
@@ -55,12 +57,18 @@ fn what_setup_and_verify_leave_behind_is_neither_pushed_nor_in_the_way() {
 fn a_copied_file_is_never_published_under_any_name() {
     let mut repos =
         TestRepos::new("echo local.cfg > .gitignore; touch local.example", "copy = ['local.*', 'certs']");
-    repos.shell("clone", "echo private > local.cfg; mkdir certs; echo also > certs/a");
+    repos.shell(
+        "clone",
+        "printf 'PASSWORD=dummy\\r\\nUSER=ann\\r\\n' > local.cfg; mkdir certs; echo also > certs/a",
+    );
     repos.set_up();
     repos.publish("cat local.cfg certs/a; touch work; git add -f local.cfg certs");
     let attempts = [
         "git add -f local.cfg; git commit -qm A; git rm -q --cached local.cfg; git commit -qm B",
         "cp local.cfg settings",
+        "echo '* text=auto' > .gitattributes; cp local.cfg settings",
+        "(cat local.cfg; echo more) > backup",
+        "echo rotated > ../../../../../clone/local.cfg; cp local.cfg settings",
         "echo edited > certs/a; git add certs; git commit -qm C",
     ];
     for attempt in attempts {
@@ -68,6 +76,63 @@ fn a_copied_file_is_never_published_under_any_name() {
         assert!(repos.verify_and_publish().unwrap_err().contains("never published"), "{attempt}");
     }
     assert_eq!(repos.pushed_files(), ".gitignore local.example work");
+}
+
+#[test]
+fn the_agents_work_among_provided_files_is_asked_about_and_kept() {
+    let mut repos = TestRepos::new("", "copy = ['fixtures']\nsetup = ['touch', 'stub', 'cache']");
+    repos.shell("clone", "mkdir fixtures; touch fixtures/old");
+    repos.set_up();
+    assert_eq!(
+        repos.agent("touch work fixtures/new; echo real > stub"),
+        ["fixtures/new", "stub"].map(PathBuf::from)
+    );
+    repos.publish("");
+    assert_eq!(repos.pushed_files(), "work");
+    assert!(repos.kept_because().unwrap().ends_with("not published: fixtures/new, stub"));
+}
+
+#[test]
+fn a_new_dependency_is_installed_and_a_killed_commands_edits_are_undone() {
+    let keys = "setup = ['cp', 'manifest', 'installed']\nverify = ['cmp', 'manifest', 'installed']";
+    let mut repos = TestRepos::new("echo installed > .gitignore; echo 1 | tee manifest lock", keys);
+    repos.set_up();
+    repos.agent("echo 2 > manifest");
+    stray_edits::expect_more(&Git { dir: repos.worktree() }).unwrap();
+    repos.shell(repos.worktree(), "echo junk >> lock");
+    assert_eq!(repos.verify_and_publish(), Ok(WorkerEvent::Published));
+    assert_eq!(repos.shell("origin.git", &format!("git diff --name-only main {BRANCH}")), "manifest");
+}
+
+#[test]
+fn an_ignored_hooks_folder_is_copied_and_a_hook_that_nothing_satisfies_is_a_fault() {
+    let mut repos = TestRepos::new("echo hooks > .gitignore", "");
+    repos.hook("clone", "pre-push", "git symbolic-ref HEAD && echo no docker; exit 1");
+    repos.shell("clone", "git config core.hooksPath hooks");
+    repos.agent("touch work");
+    assert!(repos.verify_and_publish().unwrap_err().contains("no docker"));
+    repos.job.work.attempts.insert(RetryLoop::Verification, 1);
+    assert!(
+        matches!(repos.verification_fault(), Some(Fault::Setup(why)) if why.contains("no docker) with no change"))
+    );
+    assert_eq!(repos.shell("clone", "git branch --format='%(refname:short)'"), "gt/issue-1\nmain");
+}
+
+#[test]
+fn a_persons_branch_with_a_new_workers_name_is_moved_aside() {
+    let mut repos = TestRepos::new("", "");
+    repos.shell("clone", "git branch gt/issue-2 $(git commit-tree -p HEAD -m Mine HEAD^{tree})");
+    repos.job.worker.issue = 2;
+    repos.with_workers(|workers, job| {
+        checkout::move_foreign_branch(workers, &workers.open_clone().unwrap(), job).unwrap()
+    });
+    assert_eq!(
+        repos.shell(
+            "clone",
+            "git branch --list 'gt/*-2*' --format='%(refname:short) %(subject)' | cut -c-10,18-"
+        ),
+        "gt/kept-2- Mine"
+    );
 }
 
 #[test]

@@ -239,6 +239,9 @@ fn prepare(workers: &RigWorkers, job: &mut Job, issue: &Issue) -> Result<Progres
     disk::write_durably(&job.file_paths(&workers.context.town).issue_file, text.as_bytes())?;
     let clone = workers.open_clone()?;
     clone.fetch(&workers.base)?;
+    if job.work.base.is_empty() {
+        checkout::move_foreign_branch(workers, &clone, job)?;
+    }
     let own = clone.git.commit_at(&format!("refs/heads/{}", job.branch()))?;
     if job.work.base.is_empty() || own.or(checkout::pushed_work(&clone, job)?).is_none() {
         job.work.base = workers.base.clone();

@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 use super::rig_workers::RigWorkers;
 use crate::os::disk;
 use crate::os::git::Git;
+use crate::text;
 use crate::worker::git::clone::RigClone;
 use crate::worker::git::stale_locks;
 use crate::worker::git::worktree::Worktree;
@@ -48,6 +49,23 @@ pub fn open(workers: &RigWorkers, job: &Job) -> Result<Worktree> {
     );
     stale_locks::remove(&git)?;
     Ok(Worktree { git, clone, branch })
+}
+
+/// Renames a local branch that has a new worker's name and commits that were never pushed. They are somebody else's, and
+/// the worker would publish them. A branch that is checked out somewhere is left alone.
+pub fn move_foreign_branch(workers: &RigWorkers, clone: &RigClone, job: &Job) -> Result<()> {
+    let git = &clone.git;
+    let own = format!("refs/heads/{}", job.branch());
+    let Some(tip) = git.commit_at(&own)? else { return Ok(()) };
+    let is_checked_out = !git.run(&["for-each-ref", "--format=%(worktreepath)", &own])?.is_empty();
+    if is_checked_out || git.run(&["rev-list", "--max-count=1", &tip, "--not", "--remotes"])?.is_empty() {
+        return Ok(());
+    }
+    let kept = format!("gt/kept-{}-{}", job.worker.issue, text::short_sha(&tip));
+    git.run(&["branch", "-M", &job.branch(), &kept])?;
+    let line =
+        format!("the clone had a branch {} with unpushed commits, which is now called {kept}", job.branch());
+    workers.context.store.record("worker.branch_renamed", Some(&job.address()), &line)
 }
 
 /// The branch's tip on GitHub, unless that has been merged already.

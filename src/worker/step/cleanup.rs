@@ -86,6 +86,9 @@ fn remove_worktree(context: &Context, job: &Job, places: &WorkerPaths) -> Result
         return Ok(WorktreeRemoval::Kept(format!("its agent left work in {names}")));
     }
     submodules::update_checkouts(&git)?;
+    let mut record = LeftOut::load(&git)?;
+    record.claim_edited(&git)?;
+    record.save()?;
     let unpublished = left_out::present(&git)?;
     if !unpublished.is_empty() {
         return Ok(WorktreeRemoval::Kept(format!(
@@ -93,7 +96,6 @@ fn remove_worktree(context: &Context, job: &Job, places: &WorkerPaths) -> Result
             text::paths(&unpublished)
         )));
     }
-    let record = LeftOut::load(&git)?;
     if status::has_uncommitted_edits(&git)? || git.untracked_files()?.iter().any(|file| !record.has(file)) {
         return Ok(WorktreeRemoval::Kept("it has uncommitted changes".into()));
     }

@@ -16,7 +16,7 @@ use crate::rig::fault::Fault;
 use crate::text;
 use crate::worker::git::clone::RigClone;
 use crate::worker::git::commit::left_out::LeftOut;
-use crate::worker::git::commit::{self, submodules};
+use crate::worker::git::commit::{stray_edits, submodules};
 use crate::worker::git::copied_files::CopiedFiles;
 use crate::worker::git::{lfs, remote_failure};
 use crate::worker::model::job::Job;
@@ -37,6 +37,7 @@ impl Setup<'_> {
             || !rig.settings.copy.is_empty()
             || submodules::has_any(git)
             || git.has_hook("post-checkout")?
+            || CopiedFiles::of(&self.context.town, *rig)?.missing_hooks(git)?.is_some()
             || lfs::is_used(git, None)?;
         Ok(has_work && LeftOut::load(git)?.set_up_for != Some(self.inputs(job)?))
     }
@@ -44,6 +45,7 @@ impl Setup<'_> {
     /// Sets up a worker's worktree. An `Err` is a fault, while a failed command may be due to the worker's change.
     pub fn run_for(&self, job: &Job) -> Result<Verdict> {
         let inputs = self.inputs(job)?;
+        stray_edits::undo(self.git)?;
         self.add_files()?;
         let variables = BTreeMap::from([("GT_STEP".into(), "setup".into())]);
         let verdict = self.run_commands(&variables, self.rig.settings.step_limit() / 2)?;
@@ -66,22 +68,22 @@ impl Setup<'_> {
                 }
             }
             let copied = CopiedFiles::of(&context.town, rig)?;
-            LeftOut::update(git, |it| it.add_copied(&copied.paths))?;
+            // The earlier files are stored, so that those of a setup that is killed are not taken for the agent's.
+            let mut record = LeftOut::load(git)?;
+            record.claim_edited(git)?;
+            record.untracked_before_setup.get_or_insert(names_of_untracked(git)?);
+            record.save()?;
+            copied.copy_hooks_into(git)?;
             copied.copy_into(git)
         };
         add().map_err(|error| Fault::of_rig(&error).into())
     }
 
-    /// Runs the post-checkout hook and the rig's `setup`. What they create is never committed, and their edits of
+    /// Runs the post-checkout hook and the rig's `setup`, after `add_files`. What they create is never committed, and their edits of
     /// tracked files are undone.
     pub fn run_commands(&self, variables: &BTreeMap<String, String>, limit: Duration) -> Result<Verdict> {
         let git = self.git;
-        let edited_before = BTreeSet::from_iter(git.unstaged_changes()?.into_iter().map(|it| it.path));
-        // The earlier files are stored, so that those of a setup that was killed are not taken for the agent's.
-        let before =
-            LeftOut::load(git)?.untracked_before_setup.map_or_else(|| names_of_untracked(git), Ok)?;
-        LeftOut::update(git, |it| it.untracked_before_setup = Some(before.clone()))?;
-
+        stray_edits::expect_more(git)?;
         let head = git.head()?;
         let hook = git.run_hook("post-checkout", &[&"0".repeat(head.len()), &head, "1"], "", limit)?;
         let words = self.rig.settings.setup.as_ref().map_or(&[][..], |setup| &setup.0);
@@ -89,12 +91,12 @@ impl Setup<'_> {
             .map_or(Ok(()), |output| commands::verdict_of("the post-checkout hook", &output))
             .and_then(|()| commands::run(git, words, variables, limit));
 
-        let created = &names_of_untracked(git)? - &before;
-        LeftOut::update(git, |it| {
-            it.untracked_before_setup = None;
-            it.provided.extend(created);
+        let untracked = names_of_untracked(git)?;
+        LeftOut::update(git, |record| {
+            let before = record.untracked_before_setup.take().unwrap_or_default();
+            record.add_provided(git, &untracked - &before);
         })?;
-        commit::undo_edits(git, &edited_before).map(|()| verdict)
+        stray_edits::undo(git).map(|()| verdict)
     }
 
     /// A fingerprint of everything that calls for a new setup when it changes.

@@ -32,9 +32,11 @@ static FILE_TEST: LazyLock<Regex> =
 pub struct Trial<'a> {
     context: &'a Context,
     rig: Rig<'a>,
-    pub clone: RigClone,
+    clone: RigClone,
     pub git: Git,
     base: String,
+    /// The worktree's own branch, which is named as a worker's is, since some hooks need one.
+    branch: String,
     /// The time limit for each command.
     limit: Duration,
 }
@@ -53,7 +55,13 @@ impl<'a> Trial<'a> {
             let tip = clone.base_tip(base)?;
             lfs::require(&clone.git, Some(&tip))?;
             let git = clone.check_out_copy(path, &tip).context("no worktree can be made")?;
-            let trial = Trial { context, rig, clone, git, base: base.into(), limit };
+            let place = u32::from_str_radix(&text::fingerprint(&path.to_string_lossy())[..6], 16)?;
+            let branch = format!("gt/issue-{TRIAL_NUMBER}{place}");
+            let trial = Trial { context, rig, clone, git, base: base.into(), branch, limit };
+            trial
+                .git
+                .run(&["checkout", "--quiet", "-B", &trial.branch])
+                .context("no worker's branch can be made")?;
             Setup { context, rig, git: &trial.git }.add_files().map(|()| trial)
         };
         begin().map_err(|error| Fault::of_rig(&error).into())
@@ -67,6 +75,27 @@ impl<'a> Trial<'a> {
     pub fn verify(&self) -> Verdict {
         let words = self.rig.settings.verify.as_ref().map_or(&[][..], |verify| &verify.0);
         commands::run(&self.git, words, &self.variables("verify"), self.limit)
+    }
+
+    /// Runs the pre-commit and pre-push hooks, and returns the names of those that exist. If one fails here, with no
+    /// change at all, the error is a `Fault`.
+    pub fn run_hooks(&self) -> Result<Vec<&'static str>> {
+        let Trial { git, clone, branch, limit, .. } = self;
+        let outputs = [
+            ("pre-commit", git.run_hook("pre-commit", &[], "", *limit)?),
+            ("pre-push", clone.run_pre_push_hook(git, branch, &git.head()?, *limit)?),
+        ];
+        let mut passed = Vec::new();
+        for (name, output) in outputs.into_iter().filter(|(_, output)| output.is_some()) {
+            if let Err(failed) = commands::verdict_of_hook(&format!("the {name} hook"), output)? {
+                let fix = "mend it or what it needs, or have the rig's setup install that";
+                return Err(
+                    Fault::Setup(format!("{} with no change at all; {fix}", failed.in_short())).into()
+                );
+            }
+            passed.push(name);
+        }
+        Ok(passed)
     }
 
     /// Runs `setup` and then `verify`.
@@ -116,7 +145,7 @@ impl<'a> Trial<'a> {
             ("PATH", path),
             ("GT_STEP", step.into()),
             ("GT_ISSUE", TRIAL_NUMBER.to_string()),
-            ("GT_BRANCH", format!("gt/issue-{TRIAL_NUMBER}")),
+            ("GT_BRANCH", self.branch.clone()),
             ("GT_BASE", self.clone.tracking_name(&self.base)),
             ("GT_ISSUE_FILE", "/dev/null".into()),
             ("GT_FEEDBACK_FILE", "/dev/null".into()),
@@ -130,6 +159,7 @@ impl Drop for Trial<'_> {
     fn drop(&mut self) {
         // A worktree that stays behind is replaced by the next trial.
         let _ = self.clone.discard_worktree(&self.git.dir);
+        let _ = self.clone.git.run(&["update-ref", "-d", &format!("refs/heads/{}", self.branch)]);
     }
 }
 

@@ -15,15 +15,18 @@ use super::trial::Trial;
 use crate::agent::model::assignment::StepOutcome;
 use crate::context::Context;
 use crate::formula::{Builtin, Formula, StepAction};
+use crate::os::exec::CommandOutput;
 use crate::os::git::Git;
 use crate::rig::Rig;
 use crate::worker::git::clone::RigClone;
-use crate::worker::git::commit::{self, StagingOutcome, left_out, message, set_aside};
+use crate::worker::git::commit::left_out::{self, LeftOut};
+use crate::worker::git::commit::{self, StagingOutcome, message, set_aside, stray_edits};
 use crate::worker::git::copied_files::CopiedFiles;
 use crate::worker::git::doubtful_files::DoubtfulFiles;
 use crate::worker::git::worktree::Worktree;
 use crate::worker::git::{lfs, signing};
 use crate::worker::model::job::Job;
+use crate::worker::model::machine::RetryLoop;
 
 /// The builtin steps of the worker formula.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -80,13 +83,17 @@ pub fn run(context: &Context, job: &Job, announce: impl Fn(&str)) -> Result<Step
 /// Passes on the failure of `setup` or `verify` in a worker's worktree, unless the commands fail on the untouched base
 /// too. The error is then a fault of the set-up, such as a database that has stopped.
 pub fn unless_base_fails_too(context: &Context, rig: Rig, job: &Job, failed: Failed) -> Result<Failed> {
-    let place = job.file_paths(&context.town).scratch;
-    let trial = Trial::begin(context, rig, &job.work.base, &place, rig.settings.step_limit() / 4)?;
+    let trial = begin_trial(context, rig, job)?;
     match trial.run_commands()? {
         // The trial has less time than the worker had, so running out of it shows nothing new.
         Err(on_base) if !on_base.is_timeout || failed.is_timeout => Err(trial.fault(&on_base).into()),
         Ok(()) | Err(_) => Ok(failed),
     }
+}
+
+fn begin_trial<'a>(context: &'a Context, rig: Rig<'a>, job: &Job) -> Result<Trial<'a>> {
+    let place = job.file_paths(&context.town).scratch;
+    Trial::begin(context, rig, &job.work.base, &place, rig.settings.step_limit() / 4)
 }
 
 impl Verification<'_> {
@@ -160,18 +167,37 @@ impl Verification<'_> {
                 return Ok(failed);
             }
             *committed = git.head()?;
-            if let Err(failed) = commands::run(git, verify, &BTreeMap::new(), self.limit) {
-                commit::undo_edits(git, &commit::own_files(git)?)?;
+            if let Err(failed) = self.run_verify(verify)? {
                 return unless_base_fails_too(self.context, self.rig, self.job, failed).map(Err);
             }
             let is_done =
                 is_last_round || commit::stage_edits_of_own_files(git)? == StagingOutcome::NothingToStage;
-            commit::undo_edits(git, &BTreeSet::new())?;
+            stray_edits::expect(git, BTreeSet::new()).and_then(|()| stray_edits::undo(git))?;
             if is_done {
                 break;
             }
         }
         Ok(Ok(()))
+    }
+
+    /// Runs `verify`, and keeps only its edits of the change's own files. If it fails, the worktree is set up anew for a
+    /// second run, since the change may need a new dependency, or the agent may have deleted the ignored files.
+    fn run_verify(&self, verify: &[String]) -> Result<Verdict> {
+        let Verification { context, rig, job, tree: Worktree { git, .. }, limit } = self;
+        let run = || -> Result<Verdict> {
+            stray_edits::expect(git, commit::own_files(git)?)?;
+            let verdict = commands::run(git, verify, &BTreeMap::new(), *limit);
+            stray_edits::undo(git).map(|()| verdict)
+        };
+        match run()? {
+            Err(_) if rig.settings.setup.is_some() || !rig.settings.copy.is_empty() => {
+                LeftOut::update(git, |record| record.add_provided(git, []))?;
+                (Setup { context, rig: *rig, git })
+                    .run_for(job)?
+                    .map_or_else(|failed| Ok(Err(failed)), |()| run())
+            }
+            verdict => Ok(verdict),
+        }
     }
 
     /// Commits what is staged, with the repository's hooks.
@@ -189,7 +215,7 @@ impl Verification<'_> {
             git.commit_with_hooks(&[&format!("--message={subject}"), "--cleanup=whitespace"], self.limit)?
         };
         let advice = "\n\nIf a hook objects to the commit's message, commit the work yourself with one that it accepts.";
-        let verdict = commands::verdict_of_hook("`git commit`", Some(output))?;
+        let verdict = self.judge_hook("`git commit`", Some(output))?;
         Ok(verdict.map_err(|failed| Failed { output: failed.output.clone() + advice, ..failed }))
     }
 
@@ -212,9 +238,22 @@ impl Verification<'_> {
         if !git.has_hook("pre-push")? {
             return Ok(Ok(()));
         }
-        let edited_before = BTreeSet::from_iter(git.unstaged_changes()?.into_iter().map(|it| it.path));
+        stray_edits::expect_more(git)?;
         let output = clone.run_pre_push_hook(git, branch, commit, self.limit)?;
-        commit::undo_edits(git, &edited_before)?;
-        commands::verdict_of_hook("The pre-push hook", output)
+        stray_edits::undo(git)?;
+        self.judge_hook("The pre-push hook", output)
+    }
+
+    /// Judges something that ran the pre-commit or the pre-push hook. A hook may rightly fail on the untouched base, if it
+    /// asks for a line in a changelog, say. The base is therefore tried only once the agent has had a go.
+    fn judge_hook(&self, what: &str, output: Option<CommandOutput>) -> Result<Verdict> {
+        let Verification { context, rig, job, .. } = *self;
+        let verdict = commands::verdict_of_hook(what, output)?;
+        if verdict.is_err() && job.work.attempts.contains_key(&RetryLoop::Verification) {
+            let trial = begin_trial(context, rig, job)?;
+            trial.set_up()?.map_err(|failed| trial.fault(&failed))?;
+            trial.run_hooks()?;
+        }
+        Ok(verdict)
     }
 }

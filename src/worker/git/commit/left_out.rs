@@ -1,6 +1,6 @@
 //! The new files of a worktree that stay out of its commits.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result};
@@ -20,10 +20,15 @@ pub struct LeftOut {
     files: BTreeSet<String>,
     /// The files that a verification created. They are nobody's work, so nobody is asked or told about them.
     by_products: BTreeSet<String>,
-    /// The files that the worktree's setup created. They are nobody's work either, and a verification needs them.
-    pub provided: BTreeSet<String>,
+    /// The files that the worktree's setup created, each with its `stamp`. Unless they are edited, they are nobody's work
+    /// either. A verification needs them.
+    provided: BTreeMap<String, String>,
     /// The files and folders that were copied from the user's clone.
     copied: BTreeSet<String>,
+    /// The object ids that the copied files had when they were copied.
+    pub copied_contents: BTreeSet<String>,
+    /// While a command runs whose edits are to be undone: the files whose edits stay.
+    pub undo_edits_except: Option<BTreeSet<String>>,
     /// The untracked files at the start of a setup that has not ended.
     pub untracked_before_setup: Option<BTreeSet<String>>,
     /// A fingerprint of what the last successful setup was run for.
@@ -63,7 +68,35 @@ impl LeftOut {
 
     /// Whether the setup put `file` there.
     pub fn is_provided(&self, file: &Path) -> bool {
-        self.provided.contains(&*file.to_string_lossy()) || self.is_copied(file)
+        self.provided.contains_key(&*file.to_string_lossy()) || self.is_copied(file)
+    }
+
+    /// Adds `files` to those that the setup has provided, and takes the present state of all of those as unedited.
+    pub fn add_provided(&mut self, git: &Git, files: impl IntoIterator<Item = String>) {
+        self.provided.extend(files.into_iter().map(|name| (name, String::new())));
+        self.provided.iter_mut().for_each(|(name, it)| *it = stamp(&git.dir.join(name)));
+    }
+
+    /// Finds the provided files that somebody has edited, and the new files in a copied folder. They are work, so they
+    /// are marked as left out, which keeps them from being deleted. Returns those that were not marked yet.
+    pub fn claim_edited(&mut self, git: &Git) -> Result<Vec<PathBuf>> {
+        if self.untracked_before_setup.is_some() || (self.provided.is_empty() && self.copied.is_empty()) {
+            return Ok(Vec::new());
+        }
+        let mut edited = git.untracked_files()?;
+        edited.retain(|file| {
+            let name = file.to_string_lossy().into_owned();
+            let is_edited = match self.provided.get(&name) {
+                Some(provided) => *provided != stamp(&git.dir.join(file)),
+                None => self.is_copied(file) && !self.is_by_product(file),
+            };
+            is_edited && self.files.insert(name)
+        });
+        Ok(edited)
+    }
+
+    pub fn is_left_out(&self, file: &Path) -> bool {
+        self.files.contains(&*file.to_string_lossy())
     }
 
     pub fn is_copied(&self, file: &Path) -> bool {
@@ -88,6 +121,11 @@ impl LeftOut {
     }
 }
 
+/// A text that changes when the file at `path` does.
+fn stamp(path: &Path) -> String {
+    format!("{:?}", path.symlink_metadata().ok().map(|it| (it.len(), it.modified().ok())))
+}
+
 /// Records the commit at which a step begins, so that the agent's own commits can be recognised later.
 pub fn record_step_start(git: &Git) -> Result<()> {
     LeftOut { step_began_at: git.commit_at("HEAD")?, ..LeftOut::load(git)? }.save()
@@ -100,7 +138,7 @@ pub fn present(git: &Git) -> Result<Vec<PathBuf>> {
         return Ok(Vec::new());
     }
     let mut files = git.untracked_files()?;
-    files.retain(|file| left_out.files.contains(&*file.to_string_lossy()) && !left_out.is_provided(file));
+    files.retain(|file| left_out.files.contains(&*file.to_string_lossy()));
     Ok(files)
 }
 

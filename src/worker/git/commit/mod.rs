@@ -3,6 +3,7 @@
 pub mod left_out;
 pub mod message;
 pub mod set_aside;
+pub mod stray_edits;
 pub mod submodules;
 pub mod unfit;
 
@@ -88,21 +89,32 @@ fn hidden_edits(git: &Git) -> Result<Vec<PathBuf>> {
 pub fn stage_all(git: &Git) -> Result<()> {
     stage_edits(git)?;
     let mut left_out = LeftOut::load(git)?;
+    left_out.claim_edited(git)?;
     let staged = staged_new_files(git)?;
     let mut untracked = git.untracked_files()?;
     untracked.retain(|file| !left_out.has(file));
     let unfit = BTreeSet::from_iter(
         staged.iter().chain(&untracked).filter(|file| left_out.is_copied(file) || is_unfit(git, file)),
     );
-    left_out.add(unfit.iter().copied());
+    let unpublished = Vec::from_iter(unfit.iter().copied().filter(|file| !left_out.is_provided(file)));
+    left_out.add(unpublished);
     left_out.save()?;
     git.update_index(&["--force-remove"], staged.iter().filter(|file| unfit.contains(file)))?;
     git.update_index(&["--add", "--remove", "--replace"], untracked.iter().filter(|it| !unfit.contains(it)))
 }
 
-/// Whether `file` is one that `gt` never commits. A declared submodule is allowed.
+/// Whether `file` is one that `gt` never commits. A declared submodule is allowed, and so is a large file that goes to
+/// Git LFS.
 pub fn is_unfit(git: &Git, file: &Path) -> bool {
-    unfit::reason(&git.dir, file).is_some() && !submodules::is_declared(git, file)
+    let is_in_lfs = || {
+        git.run(&["check-attr", "filter", "--", &file.to_string_lossy()])
+            .is_ok_and(|it| it.ends_with(": lfs"))
+    };
+    match unfit::reason(&git.dir, file) {
+        Some(unfit::TOO_LARGE) => !is_in_lfs(),
+        Some(_) => !submodules::is_declared(git, file),
+        None => false,
+    }
 }
 
 /// The result of `stage_edits_of_own_files`.
@@ -129,22 +141,6 @@ pub fn stage_edits_of_own_files(git: &Git) -> Result<StagingOutcome> {
 /// The files that the branch itself adds or changes.
 pub fn own_files(git: &Git) -> Result<BTreeSet<PathBuf>> {
     git.files_changed_in(&["HEAD", "--not", "--exclude=*/gt/issue-*", "--remotes"], "AMT")
-}
-
-/// Undoes the unstaged edits of tracked files, except in `kept`. This is for what a command leaves behind, such as a
-/// rewritten lockfile, which would get in the way of a merge. The edits are saved in the worktree's part of `.git`.
-pub fn undo_edits(git: &Git, kept: &BTreeSet<PathBuf>) -> Result<()> {
-    let edited =
-        git.unstaged_changes()?.into_iter().filter(|it| !it.was_submodule() && !kept.contains(&it.path));
-    let names = Vec::from_iter(edited.flat_map(|it| [it.path.as_os_str().as_bytes(), b"\0"].concat()));
-    if names.is_empty() {
-        return Ok(());
-    }
-    std::fs::write(
-        git.git_dir_file("gt-undone-edits.patch")?,
-        git.bytes(&["diff-files", "--patch", "--binary"], b"")?,
-    )?;
-    git.bytes(&["checkout-index", "--force", "--index", "-z", "--stdin"], &names).map(drop)
 }
 
 /// Stages the edits of tracked files. A submodule's pointer is staged only if it was moved on purpose.

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, Result};
 
 use super::left_out::{LeftOut, exists};
+use super::stray_edits;
 use crate::os::disk;
 use crate::os::git::Git;
 
@@ -55,14 +56,20 @@ pub fn move_untracked_files(git: &Git) -> Result<()> {
     Ok(())
 }
 
-/// Undoes `move_untracked_files`, also after a crash, and records the files that the verification has created.
+/// Undoes `move_untracked_files`, also after a crash, and records the files that the verification has created. The
+/// edits of a command that was killed are undone too.
 pub fn put_back(git: &Git) -> Result<()> {
     let aside = folder_of(git);
-    if !aside.exists() || !git.dir.exists() {
+    if !git.dir.exists() {
+        return Ok(());
+    }
+    stray_edits::undo(git)?;
+    if !aside.exists() {
         return Ok(());
     }
     let mut left_out = LeftOut::load(git)?;
     left_out.add_by_products(&git.untracked_files()?);
+    left_out.add_provided(git, []);
     left_out.save()?;
     move_back(&aside, &git.dir, Path::new(""), &left_out)
         .with_context(|| format!("cannot put back the files in {}", aside.display()))

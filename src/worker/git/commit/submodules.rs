@@ -3,7 +3,7 @@
 //! A merge moves a submodule's pointer and leaves its checkout behind. git then shows the old commit as an edit, and
 //! committing that would revert the base's update.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
@@ -83,6 +83,17 @@ fn is_left_behind(git: &Git, path: &Path) -> Result<bool> {
     let log = ["--literal-pathspecs", "log", "--no-show-signature", "--format=%H", "--max-count=1", "-m"];
     let args = [&log[..], &["--ignore-submodules=none", &search, "HEAD", "--remotes", "--", &path]].concat();
     Ok(!git.run(&args)?.is_empty())
+}
+
+/// The submodules whose tracked files have uncommitted edits.
+pub fn with_edits(git: &Git) -> Result<Vec<PathBuf>> {
+    let edited = r#"git diff --quiet --ignore-submodules=all HEAD || echo "$displaypath""#;
+    let listed = if has_any(git) {
+        git.run(&["submodule", "--quiet", "foreach", "--recursive", edited])?
+    } else {
+        String::new()
+    };
+    Ok(listed.lines().map(PathBuf::from).collect())
 }
 
 /// Whether a submodule holds commits that exist nowhere else. They would be deleted with the worktree.

@@ -8,6 +8,7 @@ use regex_lite::Regex;
 /// The size in bytes above which a file is unfit. GitHub warns at 50 MiB, and once a file is merged, every clone
 /// carries it for ever.
 const LARGEST_COMMITTED: u64 = 10 << 20;
+pub const TOO_LARGE: &str = "larger than 10 MiB";
 const SECRET: &str = "may hold a secret";
 
 /// The paths at which common tools keep credentials.
@@ -54,10 +55,10 @@ pub fn reason(worktree: &Path, file: &Path) -> Option<&'static str> {
         Some("another repository")
     } else if metadata.is_symlink() && leaves_worktree(worktree, file) {
         Some("a link that leaves the worktree")
-    } else if metadata.len() > LARGEST_COMMITTED {
-        Some("larger than 10 MiB")
+    } else if has_secret_name(file) || holds_secret() {
+        Some(SECRET)
     } else {
-        (has_secret_name(file) || holds_secret()).then_some(SECRET)
+        (metadata.len() > LARGEST_COMMITTED).then_some(TOO_LARGE)
     }
 }
 
