@@ -147,7 +147,12 @@ impl CiHealth {
 
     /// Returns the health after one more sample. This does no I/O.
     pub fn with_sample(mut self, sample: &Sample, settings: &RigSettings) -> CiHealth {
-        let counts = |check: &&CiCheck| !check.is_inconclusive() && !sample.ignores(&check.name, settings);
+        // A check that had failed is not mended by being cancelled.
+        let is_undecided =
+            |check: &CiCheck| check.outcome == CheckOutcome::Cancelled && self.failing.contains(&check.name);
+        let counts = |check: &&CiCheck| {
+            (!check.is_inconclusive() || is_undecided(check)) && !sample.ignores(&check.name, settings)
+        };
         let checks = Vec::from_iter(sample.checks.iter().filter(counts));
         let failed = || checks.iter().filter(|check| check.has_failed());
         let is_absent = self.failed_sha.as_ref() != Some(&sample.sha)
@@ -341,6 +346,7 @@ mod tests {
                 "",
                 Some(1),
             ),
+            ("lint", "push", on("new", &[named("test", Passed), named("lint", Cancelled)]), "", None),
             ("deploy", "push", on("new", &[named("deploy", AwaitsApproval)]), "", Some(1)),
         ];
         for (index, (name, event, later, settings, expected)) in cases.into_iter().enumerate() {

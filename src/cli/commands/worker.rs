@@ -225,7 +225,13 @@ fn cancel(town_arg: &TownArg, target: &WorkerArg) -> Result<()> {
             transfer::ref_prefix(job.worker.issue)
         );
     }
-    job.worker.pr.inspect(|number| say!("Its pull request {number} is left as it is."));
+    job.worker.pr.inspect(|number| match job.work.queue_entry {
+        Some(_) if context.town.daemon_runs() => {
+            say!("Its pull request {number} is in the merge queue, and the patrol's next cycle takes it out.")
+        }
+        Some(_) => say!("Its pull request {number} is still in the merge queue. The town is down, so take it out on GitHub."),
+        None => say!("Its pull request {number} is left as it is."),
+    });
     if let Some(why) = &job.work.in_status.kept_because {
         say!("Its worktree {} is kept: {why}.", job.file_paths(&context.town).tree.display());
     }

@@ -214,7 +214,7 @@ impl Job {
             self.work.addressed.append(&mut self.work.being_addressed);
         }
         self.work.approved = Some(head.clone());
-        self.work.dequeued_by = None;
+        self.work.queue_hold = None;
         let Worker { issue, pr, .. } = self.worker;
         let details = json!({ "rig": rig.name, "issue": issue, "pr": pr, "head": head, "user": user });
         let line = format!("{user} approved {} at {}", self.name(), text::short_sha(&head));

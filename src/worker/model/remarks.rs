@@ -66,6 +66,13 @@ impl Remark {
             }
             remark.commands.extend(command);
         }
+        // The commit may have slipped onto a line of its own.
+        if let ([Command::Approve(named @ None)], Some(commit)) =
+            (&mut remark.commands[..], commit_in(remark.text.trim()))
+        {
+            *named = Some(commit);
+            remark.text.clear();
+        }
         remark
     }
 
@@ -84,19 +91,26 @@ impl Remark {
     }
 }
 
+/// The commit id that `word` is, with or without backticks.
+fn commit_in(word: &str) -> Option<String> {
+    let id = word.trim_matches('`');
+    (id.len() >= 7 && id.bytes().all(|byte| byte.is_ascii_hexdigit())).then(|| id.to_lowercase())
+}
+
 impl Command {
     fn parse(line: &str) -> Option<Command> {
         let lowered = line.to_lowercase();
         let words = Vec::from_iter(
             lowered.split_whitespace().map(|word| word.trim_end_matches(['.', ',', '!', ':'])),
         );
-        let is_commit = |word: &str| word.len() >= 7 && word.bytes().all(|byte| byte.is_ascii_hexdigit());
         // Markdown shows a line as code if it is indented this far.
         let is_indented = line.starts_with("    ") || line.starts_with('\t');
         Some(match words[..] {
             _ if is_indented => return None,
             ["/gt", "approve"] => Command::Approve(None),
-            ["/gt", "approve", commit] if is_commit(commit) => Command::Approve(Some(commit.into())),
+            ["/gt", "approve", word] | ["/gt", "approve", "--commit", word] if commit_in(word).is_some() => {
+                Command::Approve(commit_in(word))
+            }
             ["/gt", "stop" | "cancel", ..] => Command::Stop,
             ["/gt", "retry"] => Command::Retry,
             ["/gt", ..] => Command::Unknown,
@@ -112,11 +126,13 @@ mod tests {
 
     #[test]
     fn a_command_is_a_line_of_its_own() {
-        let cases: [(&str, &[Command]); 10] = [
+        let cases: [(&str, &[Command]); 12] = [
             ("/gt approve", &[Approve(None)]),
             ("Fine by me.\r\n/GT Approve 9C1F2AB\r\n", &[Approve(Some("9c1f2ab".into()))]),
             ("/gt stop, the spec was wrong\n/gt retry", &[Stop, Retry]),
             ("/gt approve once the test is in", &[Unknown]),
+            ("/gt approve --commit `9c1f2ab`", &[Approve(Some("9c1f2ab".into()))]),
+            ("/gt approve\n9c1f2ab", &[Approve(Some("9c1f2ab".into()))]),
             ("/gt aprove", &[Unknown]),
             ("Do not write /gt approve yet", &[]),
             ("> /gt approve", &[]),

@@ -51,8 +51,10 @@ pub struct Work {
     pub rerun: Option<Rerun>,
     /// The pull request's place in the merge queue. If the worker is not `merging`, it has to be taken out.
     pub queue_entry: Option<QueueEntry>,
-    /// The person who took the pull request out of the merge queue, until somebody approves it again.
-    pub dequeued_by: Option<String>,
+    /// Why the pull request stays out of the merge queue until somebody approves it again.
+    pub queue_hold: Option<String>,
+    /// The last commit that the merge queue took out.
+    pub dequeued_head: Option<String>,
     /// The last check that a rebase merge would land the branch as it is.
     pub replay_check: Option<ReplayCheck>,
     /// The keys of the comments whose `/gt` commands have been dealt with.
@@ -108,7 +110,8 @@ impl Work {
             verification: None,
             blamed_base: false,
             rerun: None,
-            dequeued_by: None,
+            queue_hold: None,
+            dequeued_head: None,
             answers_people: false,
             ..self
         }
@@ -175,6 +178,8 @@ pub struct QueueEntry {
     pub request: Option<String>,
     /// How many polls have found that the pull request has left the queue.
     pub removed_polls: u32,
+    /// How many requests to take it out have failed.
+    pub failed_dequeues: u32,
 }
 
 /// Whether a rebase merge of one commit would land exactly its files.

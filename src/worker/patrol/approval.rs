@@ -76,10 +76,8 @@ pub fn hold(context: &Context, rig: Rig, github: &GitHub, job: &Job, pull: u32) 
         job.worker.issue,
         commit = text::short_sha(&pushed.change.head)
     );
-    if let Some(person) = &job.work.dequeued_by {
-        return Ok(Some(Reason::Held(format!(
-            "{person} took it out of the merge queue. To put it back, {how_to_approve}"
-        ))));
+    if let Some(why) = &job.work.queue_hold {
+        return Ok(Some(Reason::Held(format!("{why}. To put it back, {how_to_approve}"))));
     }
     let concerns = pushed.concerns(rig, job)?;
     if concerns.is_empty()

@@ -25,6 +25,8 @@ struct Order {
     on: u32,
     /// The commit that was reviewed, if the comment is a review.
     reviewed: Option<String>,
+    /// Whether the comment had a command before it was edited.
+    is_edit: bool,
 }
 
 /// Obeys the new commands on the worker's issue and pull request, and answers each. Returns the event of a stop or a
@@ -45,11 +47,19 @@ pub fn obey(workers: &RigWorkers, job: &mut Job) -> Result<Option<WorkerEvent>> 
     }
     let last = orders.iter().rfind(|it| matches!(it.command, Command::Stop | Command::Retry));
     let mut event = None;
-    if let Some(order) = last {
+    if let Some(order) = last
+        && !is_before_label(workers, job, order)?
+    {
+        let stop = WorkerEvent::Withdrawn(format!("{} commented /gt stop", order.comment.author()));
         let (change, reply) = match (&order.command, job.worker.status) {
             (Command::Stop, WorkerStatus::Cancelled) => (None, "The worker has stopped already."),
+            (Command::Stop, _) if job.work.queue_entry.is_some() => (
+                Some(stop),
+                "The worker has stopped, and asks GitHub to take the pull request out of the merge queue. Check that it \
+                 has left. To start the worker again, comment `/gt retry`.",
+            ),
             (Command::Stop, _) => (
-                Some(WorkerEvent::Withdrawn(format!("{} commented /gt stop", order.comment.author()))),
+                Some(stop),
                 "The worker has stopped, and its work is kept. To start it again, comment `/gt retry`.",
             ),
             (_, WorkerStatus::Failed | WorkerStatus::Cancelled) => {
@@ -69,6 +79,20 @@ pub fn obey(workers: &RigWorkers, job: &mut Job) -> Result<Option<WorkerEvent>> 
     Ok(event)
 }
 
+/// Whether a worker that has just been claimed got its label after `order`. The label is then the later word.
+fn is_before_label(workers: &RigWorkers, job: &Job, order: &Order) -> Result<bool> {
+    if job.worker.status != WorkerStatus::Claimed {
+        return Ok(false);
+    }
+    let said_at = order.comment.updated_at.or(order.comment.created_at);
+    let is_the_label = |name: &String| name.to_lowercase() == job.work.label.to_lowercase();
+    Ok(workers.github.issue_events(job.worker.issue)?.iter().any(|it| {
+        it.event == "labeled"
+            && it.label.as_ref().and_then(|label| label.name.as_ref()).is_some_and(is_the_label)
+            && said_at.is_some_and(|said_at| it.created_at > said_at)
+    }))
+}
+
 /// The commands that have not been dealt with, the oldest first.
 fn new_orders(workers: &RigWorkers, job: &Job) -> Result<Vec<Order>> {
     let github = workers.github;
@@ -77,10 +101,11 @@ fn new_orders(workers: &RigWorkers, job: &Job) -> Result<Vec<Order>> {
         Vec::from_iter(github.comments(issue)?.into_iter().map(|it| (Place::Issue, issue, it, None)));
     if let Some(pull) = job.worker.pr {
         said.extend(github.comments(pull)?.into_iter().map(|it| (Place::Talk, pull, it, None)));
+        said.extend(github.line_comments(pull)?.into_iter().map(|it| (Place::Line, pull, it, None)));
         let reviews = github.reviews(pull)?.into_iter().filter(|it| it.state != "PENDING");
         said.extend(reviews.map(|it| (Place::Review, pull, it.comment, it.commit_id)));
     }
-    said.sort_by_key(|(_, _, comment, _)| comment.created_at);
+    said.sort_by_key(|(_, _, comment, _)| comment.updated_at.or(comment.created_at));
     let mut writers = Writers::new(github);
     let mut orders = Vec::new();
     for (place, on, comment, reviewed) in said {
@@ -90,12 +115,15 @@ fn new_orders(workers: &RigWorkers, job: &Job) -> Result<Vec<Order>> {
         if let Some(remark) = remark
             && writers.include_author_of(&comment)?
         {
+            let id = format!("{}@", place.id_of(&comment));
+            let is_edit = job.work.commands_done.iter().any(|done| done.starts_with(&id));
             let order = |command| Order {
                 command,
                 comment: comment.clone(),
                 key: key.clone(),
                 on,
                 reviewed: reviewed.clone(),
+                is_edit,
             };
             orders.extend(remark.commands.into_iter().map(order));
         }
@@ -111,6 +139,12 @@ fn approve(workers: &RigWorkers, job: &mut Job, order: &Order, named: Option<&St
     else {
         return Ok("Nothing was approved, since no running worker has a pull request for this.".into());
     };
+    if order.is_edit {
+        return Ok(
+            "Nothing was approved, since an edited comment may be about an older commit. Comment anew."
+                .into(),
+        );
+    }
     let is_current = |commit: &String| job.work.heads.iter().any(|it| it.starts_with(commit));
     if !job.work.is_head_verified()
         || !named.into_iter().chain(&order.reviewed).all(is_current)

@@ -41,8 +41,14 @@ struct OpenComment {
 }
 
 impl Place {
-    /// The key under which a comment in this place is stored. GitHub's ids are unique only within one kind of comment.
+    /// The key under which a comment in this place is stored. It changes with the text, so that an edit is heard too.
     pub fn key(self, comment: &Comment) -> String {
+        format!("{}@{}", self.id_of(comment), text::fingerprint(comment.body.as_deref().unwrap_or_default()))
+    }
+
+    /// The part of the key that an edit leaves alone, which is all that the first release stored. GitHub's ids are
+    /// unique only within one kind of comment.
+    pub fn id_of(self, comment: &Comment) -> String {
         let kind = match self {
             Place::Review => "review",
             Place::Line => "line",
@@ -106,7 +112,11 @@ impl Feedback {
             approvals.iter().any(|approval| {
                 let is_theirs = approval.author() == comment.author();
                 let comes_with_it = review.map_or(place == Place::Line && is_theirs, |id| id == approval.id);
-                comment.created_at.zip(approval.created_at).is_some_and(|(said, approved)| said < approved)
+                comment
+                    .updated_at
+                    .or(comment.created_at)
+                    .zip(approval.created_at)
+                    .is_some_and(|(said, approved)| said < approved)
                     && if is_for_an_agent { is_theirs && is_request } else { !comes_with_it }
             })
         };
@@ -123,10 +133,9 @@ impl Feedback {
             places.into_iter().flat_map(|(place, all)| all.into_iter().map(move |it| (place, it)))
         {
             let key = place.key(&comment);
-            if !work.addressed.contains(&key)
-                && !is_settled(place, &comment)
-                && is_relevant(&mut writers, &comment)?
-            {
+            let is_addressed =
+                work.addressed.contains(&key) || work.addressed.contains(&place.id_of(&comment));
+            if !is_addressed && !is_settled(place, &comment) && is_relevant(&mut writers, &comment)? {
                 let answers = answered_by(&mut writers, &comment, &on_lines)?;
                 comments.insert(key, OpenComment { place, comment, answers });
             }

@@ -14,6 +14,8 @@ use crate::worker::model::machine::WorkerEvent;
 use crate::worker::model::progress::Progress;
 use crate::worker::model::work::{QueueEntry, Wait};
 
+/// A person is alerted after this many requests to take a pull request out of the queue have failed.
+const DEQUEUES_BEFORE_ALERT: u32 = 2;
 /// How many polls must find that a pull request has left the queue unmerged. GitHub also records a removal just before
 /// it records the queue's merge.
 const POLLS_TO_CONFIRM_REMOVAL: u32 = 3;
@@ -58,12 +60,13 @@ fn in_queue() -> Progress {
 fn follow_queue(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     let github = workers.github;
     let number = pull::number(job)?;
-    let pull = github.pull(number)?;
-    let is_in_conflict = pull.mergeable == Some(false);
-    if Some(&pull.head.sha) != job.work.head.as_ref()
-        || is_in_conflict
-        || workers.rig_status.health.blocks_merges()
-    {
+    // The queue does the testing now, so only what people have done since can call the merge off.
+    let verdict = github.polling(|| pull::ask_gate(workers, job, |attempt| attempt.dry_run()))?;
+    let calls_it_off = |reason: &Reason| {
+        use Reason::*;
+        matches!(reason, Changed | Conflict | Draft | RedBase(_) | ChangesRequested(_) | Held(_))
+    };
+    if verdict.reasons.iter().any(calls_it_off) {
         return Ok(Progress::Event(WorkerEvent::GateClosed));
     }
     let entry = job.work.queue_entry.get_or_insert_default();
@@ -82,21 +85,35 @@ fn follow_queue(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     let Some(removal) = removal.filter(|_| entry.removed_polls >= POLLS_TO_CONFIRM_REMOVAL) else {
         return Ok(in_queue());
     };
-    if removal.by_person.is_some() {
-        job.work.dequeued_by = removal.by_person;
+    if let Some(person) = removal.by_person {
+        job.work.queue_hold = Some(format!("{person} took it out of the merge queue"));
         return Ok(Progress::Event(WorkerEvent::GateClosed));
     }
     let tested = checks_of_merge_group(workers, number)?;
-    if tested.iter().any(CiCheck::is_inconclusive) && !tested.iter().any(CiCheck::has_failed) {
+    let has_failed = tested.iter().any(CiCheck::has_failed);
+    if !has_failed && job.work.dequeued_head == job.work.head {
+        job.work.queue_hold = Some(
+            "the merge queue has taken it out twice, and shows no failed check. Its checks may be cancelled, or never \
+             start because a workflow lacks the merge_group trigger"
+                .into(),
+        );
+        return Ok(Progress::Event(WorkerEvent::GateClosed));
+    }
+    job.work.dequeued_head = job.work.head.clone();
+    if !has_failed && tested.iter().any(CiCheck::is_inconclusive) {
         return Ok(Progress::Event(WorkerEvent::Declined("the merge queue's checks were cancelled".into())));
     }
     let clone = workers.open_clone()?;
     clone.fetch(&workers.base)?;
     job.work.feedback = Some(format!(
-        "# The merge queue has taken the pull request out\n\nThe queue tested it together with the base and with the \
+        "# The merge queue has taken the pull request out\n\nThe queue tests it together with the base and with the \
          pull requests ahead of it. To get the base's newer commits, run `git merge {}`.\n{}",
         clone.tracking_name(&workers.base),
-        ci_output::of_checks(github, &tested)
+        if has_failed {
+            ci_output::of_checks(github, &tested)
+        } else {
+            "\nGitHub shows no failed check.\n".into()
+        }
     ));
     Ok(Progress::Event(WorkerEvent::Dequeued))
 }
@@ -121,26 +138,26 @@ pub fn record_merge_by_queue(workers: &RigWorkers, job: &Job, commit: Option<&st
 /// Takes the pull request out of the merge queue if its worker no longer wants it merged. An outage leaves that for the
 /// next pass.
 pub fn leave_queue(workers: &RigWorkers, job: &mut Job) -> Result<()> {
-    let Some(number) = job.worker.pr else {
+    let result = job.worker.pr.map_or(Ok(()), |number| workers.github.dequeue(number));
+    let entry = job.work.queue_entry.get_or_insert_default();
+    // GitHub answers 422 if the pull request is not in the queue.
+    let Some(error) = result.err().filter(|error| !matches!(error, Error::Refused { status: 422, .. }))
+    else {
         job.work.queue_entry = None;
         return Ok(());
     };
-    match workers.github.dequeue(number) {
-        Err(error) if error.is_transient() => return Ok(()),
-        Err(error @ Error::Refused { status: 403, .. })
-            if job.work.queue_entry.as_ref().is_some_and(|it| it.is_accepted) =>
-        {
-            let title = format!("the pull request of {} may still be in the merge queue", job.name());
-            job.alert(
-                workers.context,
-                None,
-                title,
-                format!("{error}.\nIt should not be merged now, so take it out on GitHub."),
-            )?;
-        }
-        // GitHub refuses if the pull request is not in the queue.
-        Ok(()) | Err(_) => {}
+    entry.failed_dequeues += 1;
+    let is_told_now =
+        entry.is_accepted && (!error.is_transient() || entry.failed_dequeues == DEQUEUES_BEFORE_ALERT);
+    job.work.queue_entry.take_if(|_| !error.is_transient());
+    if !is_told_now {
+        return Ok(());
     }
-    job.work.queue_entry = None;
-    Ok(())
+    let title = format!("the pull request of {} may still be in the merge queue", job.name());
+    job.alert(
+        workers.context,
+        None,
+        title,
+        format!("{error}.\nIt should not be merged now, so take it out on GitHub."),
+    )
 }

@@ -26,6 +26,7 @@ fn everything_that_a_writer_says_is_heard_before_the_merge_and_only_changes_coun
         repo.add_comment(1, "copilot[bot]", "Nobody agrees with this.").path = Some("work");
         let reply = repo.add_comment(1, "ann", "+1");
         (reply.path, reply.answers) = (Some("work"), Some(finding));
+        repo.comments[1].body += " EDIT: it leaks.";
         repo.add_comment(issue, "ann", "The spec has changed.");
         repo.add_comment(1, "mallory", "No.").review = Some(("CHANGES_REQUESTED", repo.head(1)));
         repo.add_comment(1, "ann", "Fine once the password is out.").review =
@@ -33,7 +34,9 @@ fn everything_that_a_writer_says_is_heard_before_the_merge_and_only_changes_coun
     });
     shop.assert_merged_once(&[issue]);
     let told = shop.read("../told");
-    for words in ["> Off by one.", "From ann, on the issue\n\nThe spec has changed.", "password is out"] {
+    for words in
+        ["> Off by one.", "From ann, on the issue\n\nThe spec has changed.", "password is out", "it leaks"]
+    {
         assert_has(&told, words);
     }
     assert!(!["Nice!", "Nobody agrees", "mallory"].iter().any(|words| told.contains(words)), "{told}");
@@ -65,7 +68,7 @@ fn a_writer_can_stop_retry_and_approve_in_comments() {
     shop.wait_until("the refusal", || shop.comments_on(1).concat().contains("has a newer commit"));
     shop.wait_until("the next wait", || shop.status_history(issue).matches("waiting_review").count() == 2);
     assert_eq!(shop.worker(issue)["approved"], Value::Null);
-    say(&shop, 1, "maintainer", "/gt approve");
+    shop.github.with(|repo| repo.add_comment(1, "maintainer", "/gt approve").path = Some("more"));
     shop.assert_merged_once(&[issue]);
     assert_eq!(shop.steps_run(issue), "implement implement");
     assert_eq!(shop.events("worker.approved").len(), 1);

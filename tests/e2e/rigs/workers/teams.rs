@@ -79,6 +79,14 @@ fn the_merge_queue_is_followed_through_a_failure_a_comment_and_a_persons_removal
 
     let cancelled = shop.file_issue();
     shop.await_waiting_for(cancelled, "in the merge queue");
-    shop.ok(&["worker", "cancel", &cancelled.to_string()]);
+    // The queue throws it out twice, and no check shows why.
+    for removals in [1, 2] {
+        shop.wait_until("the queue", || shop.events("merge.enqueued").len() == 4 + removals);
+        shop.github.with(|repo| repo.dequeue(2, None));
+    }
+    shop.await_waiting_for(cancelled, "merge_group trigger");
+    shop.github.with(|repo| _ = repo.add_comment(2, "ann", "/gt approve"));
+    shop.await_waiting_for(cancelled, "it is in the merge queue");
+    assert_has(shop.ok(&["worker", "cancel", &cancelled.to_string()]), "next cycle takes it out");
     shop.wait_until("it to leave the queue", || shop.github.with(|repo| !repo.pull(2).is_queued));
 }
