@@ -24,6 +24,9 @@ use crate::store::escalations::EscalationDraft;
 use crate::store::events::Event;
 use crate::text;
 
+/// How long a CLI may take to start.
+const LONGEST_START: Duration = Duration::from_secs(30);
+
 /// The start of the condition of an alert about an idle agent.
 pub const IDLE_CONDITION: &str = "idle:";
 /// The start of the condition of an alert about an agent that has ended for good.
@@ -94,7 +97,8 @@ fn observe(context: &Context, agent: &AgentSnapshot, record: &StopRecord) -> Res
         let is_command =
             cli.is_some_and(|cli| cli.activity.has_reports() && !cli.activity.turns.has_prompted_turn());
         // A command of the CLI's own, such as a compaction, does not answer what the agent has last said.
-        return Ok(if is_command { StopObservation::Undecided } else { StopObservation::Working });
+        let is_no_work = is_command || is_starting(agent);
+        return Ok(if is_no_work { StopObservation::Undecided } else { StopObservation::Working });
     }
     let name = match (cli, last_end(agent)) {
         (Some(cli), _)
@@ -115,6 +119,18 @@ fn observe(context: &Context, agent: &AgentSnapshot, record: &StopRecord) -> Res
         StopObservation::Stopped { name, patience }
     } else {
         StopObservation::Undecided
+    })
+}
+
+/// Whether the CLI is busy only with starting up. Codex looks as it does in a turn then, and its hooks are silent until
+/// its first prompt.
+fn is_starting(agent: &AgentSnapshot) -> bool {
+    let is_driven = agent.definition.as_ref().is_some_and(|definition| definition.driven().is_some());
+    agent.as_cli_snapshot().zip(agent.record.run()).is_some_and(|(cli, run)| {
+        is_driven
+            && !cli.subject.runtime.hooks.is_empty()
+            && !cli.activity.has_reports()
+            && cli.at.since(run.started) < LONGEST_START
     })
 }
 
