@@ -1,6 +1,7 @@
 //! Tests of steps that travel between the town and its hosts, and of hosts that decline them.
 
 use super::*;
+use crate::rigs::app::App;
 
 #[test]
 fn work_goes_through_a_conflict_a_failed_verification_and_a_review_and_only_the_town_merges() {
@@ -145,4 +146,25 @@ fn a_host_asks_about_left_out_files_once_and_keeps_them_off_the_remote() {
     assert_has(fleet.github.with(|repo| repo.pull(1).body.clone()), "where the agent worked. notes");
     fleet.wait_until("the alert", || fleet.alerts("stay unpublished") == 1);
     assert_eq!(glob::glob(&format!("{}/kept/*/notes", host.root.display())).unwrap().count(), 1);
+}
+
+#[test]
+fn a_host_proves_its_setup_first_and_the_town_runs_its_own_pre_push_hook() {
+    let fleet = Fleet::up(&App::setting(), SLOW_EVICTION);
+    fleet.github.with_app(|app| *app = Some(App::new(&fleet.home, chrono::TimeDelta::hours(1))));
+    fleet.hook("pre-push", "! grep TODO work");
+    fleet.on_step("implement", "cat installed && echo TODO > work");
+    fleet.on_step("fix", "gt worker brief > ~/told; echo done > work");
+    let settings = |setup: &str| {
+        let app = App::setting().replace('~', fleet.home.to_str().unwrap());
+        format!("{app}\nsetup = ['sh', '-c', '{setup}']\nverify = ['cat', 'installed']")
+    };
+    let mut host = fleet.host("one", Mode::Degraded, &settings("! echo no registry"));
+    host.join(&[]);
+    let issue = fleet.file_issue();
+    host.await_output("no registry");
+    fleet.configure_host(&host, &settings("touch installed"));
+    fleet.assert_merged_once(&[issue]);
+    assert_has(host.read("../told"), "The pre-push hook exited with status 1");
+    assert_eq!((fleet.file_on_main("installed"), fleet.events("fleet.lost")), (None, vec![]));
 }

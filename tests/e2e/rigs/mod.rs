@@ -1,6 +1,6 @@
 //! Tests of rigs, against a fake GitHub.
 
-mod app;
+pub mod app;
 mod ci;
 #[path = "../../fake_github/mod.rs"]
 pub mod fake_github;
