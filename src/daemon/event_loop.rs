@@ -13,9 +13,9 @@ use tokio::task::JoinSet;
 use super::agenda::Agenda;
 use super::jobs::{DaemonJob, JobContext, JobResult, SpareStore, Survey};
 use super::live_config::{self, ConfigChange, LiveConfig};
+use super::stand_in;
 use super::token_keeper::TokenKeeper;
 use super::wake_sources::{PipeCheck, WakeReason, WakeSources};
-use super::{link_keeper, stand_in};
 use crate::agent::lifecycle::supervise::NextCheck;
 use crate::github::token::Token;
 use crate::os::process::ProcessId;
@@ -278,7 +278,7 @@ impl Daemon {
         self.schedule_in(DaemonJob::Remind, survey.next_reminder_in);
         self.deacon_runs_as_cli = survey.deacon_runs_as_cli;
         self.schedule_stand_in(self.config.config.settings.deacon.cycle);
-        if link_keeper::is_needed(&self.town, &self.config.config)
+        if self.config.config.runs_workers_on_hosts(&self.town)
             && !self.agenda.is_running(&DaemonJob::KeepLink)
         {
             self.agenda.enqueue(DaemonJob::KeepLink);

@@ -11,21 +11,14 @@ use crate::context::Context;
 use crate::fleet::roster::{LINK_IS_SILENT_AFTER, Roster};
 use crate::os::process::{Exit, ProcessId};
 use crate::os::{clock, environment, exec, exit_watch, logfile};
-use crate::town::Town;
-use crate::town::config::Config;
 
 const NOTICE_SHUTDOWN_WITHIN: Duration = Duration::from_millis(250);
 const RESTART_AFTER: Duration = Duration::from_secs(1);
 
-/// Whether this town needs a link: it has a fleet, and is not itself one of a fleet's hosts.
-pub fn is_needed(town: &Town, config: &Config) -> bool {
-    config.settings.fleet.is_some() && !town.is_host()
-}
-
 /// Runs the link until it ends, and kills it if it goes silent or the daemon stops. Returns how soon to run it again,
 /// or `None` if no link is needed. A link that failed is an error, which the daemon reports.
 pub fn run(context: &Context, stopping: &AtomicBool) -> Result<Option<Duration>> {
-    if !is_needed(&context.town, &context.config) {
+    if !context.config.runs_workers_on_hosts(&context.town) {
         return Ok(None);
     }
     let mut command = exec::command(&context.town.gt_command());

@@ -51,7 +51,7 @@ fn definitions(town: &Town, config: &Config) -> Vec<(String, Definition)> {
     let workers =
         Rig::all(config).map(|rig| (format!("{}'s worker", rig.name), address::of_worker(rig.name, 1)));
     // In a town with a fleet, the hosts run the workers and check their programs.
-    let runs_workers = config.settings.fleet.is_none() || town.is_host();
+    let runs_workers = !config.runs_workers_on_hosts(town);
     agents
         .chain(workers.filter(|_| runs_workers))
         .filter_map(|(name, at)| Some((name, Definition::find(town, config, &at)?)))

@@ -56,7 +56,10 @@ impl Checks<'_> {
     fn add_with<T>(&mut self, name: &'static str, result: Result<(T, String)>) -> Option<T> {
         match result {
             Ok((value, detail)) => self.add(name, Ok(detail)).then_some(value),
-            Err(error) => self.add(name, Err(error)).then_some(None).flatten(),
+            Err(error) => {
+                self.add(name, Err(error));
+                None
+            }
         }
     }
 }
@@ -81,8 +84,11 @@ pub fn run(
     let _one_at_a_time = lock.with_context(|| format!("{} is being checked already", rig.name))?;
     let mut checks = Checks { done: Vec::new(), show };
     let remote = check_github(context, rig, keyring, &mut checks);
-    if checks.add("worker", check_worker(context, rig)) || rig.settings.path.is_some() {
-        remote.inspect(|remote| check_clone(context, rig, remote, &mut checks));
+    checks.add("worker", check_worker(context, rig));
+    if let Some(remote) = remote
+        && rig.settings.path.is_some()
+    {
+        check_clone(context, rig, &remote, &mut checks);
     }
     Ok(checks.done)
 }
@@ -202,7 +208,7 @@ fn check_worker(context: &Context, rig: Rig) -> Result<String> {
         "workers need an agent; add [rigs.{name}.worker], with a runtime or a command"
     );
     requirements::check_free_resources(&context.town, rig)?;
-    if context.config.settings.fleet.is_some() && !context.town.is_host() {
+    if context.config.runs_workers_on_hosts(&context.town) {
         return Ok("the fleet's hosts run the agents; run this check on each of them too".into());
     }
     requirements::check_programs(context, rig, &context.town.expand(path))?;
@@ -225,7 +231,7 @@ fn check_clone(context: &Context, rig: Rig, remote: &Remote, checks: &mut Checks
     let trial = Trial::begin(context, rig, &remote.base, &place, limit);
     let detail = "a worktree can be made, with any submodules, LFS files and copied files";
     let Some(trial) = checks.add_with("worktree", trial.map(|trial| (trial, detail.into()))) else { return };
-    if context.config.settings.fleet.is_some() && !context.town.is_host() {
+    if context.config.runs_workers_on_hosts(&context.town) {
         return;
     }
     let judge = |verdict: commands::Verdict, is_set: bool, unset: &str| match verdict {

@@ -50,6 +50,11 @@ impl Comment {
     pub fn author(&self) -> &str {
         self.user.as_ref().map_or("", |user| &user.login)
     }
+
+    /// When the comment was last edited, or else when it was posted.
+    pub fn last_written_at(&self) -> Option<DateTime<Utc>> {
+        self.updated_at.or(self.created_at)
+    }
 }
 
 impl GitHub<'_> {

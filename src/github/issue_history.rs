@@ -28,6 +28,13 @@ pub struct IssueEvent {
     pub label: Option<LabelName>,
 }
 
+impl IssueEvent {
+    /// The name of the label that this event put on the issue, if it did that.
+    pub fn added_label(&self) -> Option<&str> {
+        self.label.as_ref().filter(|_| self.event == "labeled")?.name.as_deref()
+    }
+}
+
 /// The label that an `IssueEvent` is about.
 #[derive(Deserialize)]
 pub struct LabelName {

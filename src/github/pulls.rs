@@ -1,5 +1,7 @@
 //! GitHub's routes for pull requests: reading, creating and merging them, and listing their reviews.
 
+use std::collections::BTreeMap;
+
 use http::Method;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
@@ -51,6 +53,14 @@ pub struct Review {
     /// The review's author, text and time.
     #[serde(flatten)]
     pub comment: Comment,
+}
+
+/// The approvals among `reviews`, which are listed oldest first, that are their author's latest verdict. A review that
+/// only comments is not a verdict.
+pub fn standing_approvals(reviews: &[Review]) -> impl Iterator<Item = &Review> {
+    let verdicts = reviews.iter().filter(|it| !["COMMENTED", "PENDING"].contains(&it.state.as_str()));
+    let latest = BTreeMap::from_iter(verdicts.map(|it| (it.comment.author(), it)));
+    latest.into_values().filter(|it| it.state == "APPROVED")
 }
 
 #[derive(Deserialize)]

@@ -1,10 +1,8 @@
 //! Finds out which of GitHub's own rules blocks a pull request. GitHub says only that one does.
 
-use std::collections::BTreeMap;
-
 use crate::github::GitHub;
 use crate::github::protection::MergeCondition;
-use crate::github::pulls::Review;
+use crate::github::pulls::{Review, standing_approvals};
 use crate::text;
 
 /// What is known about a blocked pull request. A fact that could not be read is `None`.
@@ -18,15 +16,12 @@ struct Evidence {
 
 /// Says which of `conditions` the pull request does not meet, as text that completes "GitHub blocks it, because".
 pub fn explain(github: &GitHub, number: u32, conditions: &[MergeCondition], reviews: &[Review]) -> String {
-    let verdicts = reviews.iter().filter(|it| !["COMMENTED", "PENDING"].contains(&it.state.as_str()));
-    let latest = BTreeMap::from_iter(verdicts.map(|it| (it.comment.author(), it)));
-    let counts = |Review { state, comment, .. }: &&Review| {
-        state == "APPROVED"
-            && github.may_write(comment.user.as_ref(), &comment.author_association) != Ok(false)
+    let counts = |Review { comment, .. }: &&Review| {
+        github.may_write(comment.user.as_ref(), &comment.author_association) != Ok(false)
     };
     let needs = |condition| conditions.contains(&condition);
     let evidence = Evidence {
-        approvals: latest.into_values().filter(counts).count() as u64,
+        approvals: standing_approvals(reviews).filter(counts).count() as u64,
         is_signed: needs(MergeCondition::SignedCommits)
             .then(|| github.has_only_signed_commits(number).ok())
             .flatten(),

@@ -55,18 +55,24 @@ impl SentMerge {
     /// Replaces this record with a `merge.merged` event.
     fn record_as_landed(&self, context: &Context, rig: Rig, commit: Option<&str>) -> Result<()> {
         let SentMerge { number, head, by, .. } = self;
-        let details =
-            json!({ "rig": rig.name, "pr": number, "head": head, "merge_commit": commit, "by": by });
         context.store.atomically(|| {
             context.store.delete::<SentMerge>(&rig.repo_key())?;
-            context.store.record_with(
-                "merge.merged",
-                None,
-                &format!("{}#{number}, for {by}", rig.name),
-                details,
-            )
+            record_merge(context, rig, *number, Some(head), commit, by)
         })
     }
+}
+
+/// Records the `merge.merged` event: pull request `number` was merged at `head` as `commit`, at the request of `by`.
+pub fn record_merge(
+    context: &Context,
+    rig: Rig,
+    number: u32,
+    head: Option<&str>,
+    commit: Option<&str>,
+    by: &str,
+) -> Result<()> {
+    let details = json!({ "rig": rig.name, "pr": number, "head": head, "merge_commit": commit, "by": by });
+    context.store.record_with("merge.merged", None, &format!("{}#{number}, for {by}", rig.name), details)
 }
 
 /// What became of a merge request.

@@ -20,7 +20,7 @@ use serde_json::json;
 pub use self::facts::MergeRoute;
 use self::facts::{Facts, FactsReading};
 use self::landing::LandingOutcome;
-pub use self::landing::{SentMerge, is_unsettled};
+pub use self::landing::{SentMerge, is_unsettled, record_merge};
 pub use self::reason::Reason;
 use super::Rig;
 use crate::context::Context;

@@ -97,6 +97,11 @@ impl Config {
         self.source == other.source
     }
 
+    /// Whether a fleet's hosts run the workers of `town`: it has a fleet, and is not itself one of the hosts.
+    pub fn runs_workers_on_hosts(&self, town: &Town) -> bool {
+        self.settings.fleet.is_some() && !town.is_host()
+    }
+
     /// Warnings about settings that are valid but will not do what their author may expect.
     pub fn notices(&self) -> Vec<String> {
         check::notices(&self.settings)

@@ -14,14 +14,16 @@ pub fn is_on_branch(git: &Git, branch: &str) -> Result<bool> {
 /// Whether the worktree has changes or a merge in progress. Untracked files count, even if the user's config hides
 /// them.
 pub fn has_uncommitted_changes(git: &Git) -> Result<bool> {
-    let changes =
-        git.run(&["status", "--porcelain", "--untracked-files=normal", "--ignore-submodules=none"])?;
-    Ok(!changes.is_empty() || git.commit_at("MERGE_HEAD")?.is_some())
+    is_dirty(git, "--untracked-files=normal")
 }
 
 /// Like `has_uncommitted_changes`, but only for tracked files.
 pub fn has_uncommitted_edits(git: &Git) -> Result<bool> {
-    let changes = git.run(&["status", "--porcelain", "--untracked-files=no", "--ignore-submodules=none"])?;
+    is_dirty(git, "--untracked-files=no")
+}
+
+fn is_dirty(git: &Git, untracked_option: &str) -> Result<bool> {
+    let changes = git.run(&["status", "--porcelain", untracked_option, "--ignore-submodules=none"])?;
     Ok(!changes.is_empty() || git.commit_at("MERGE_HEAD")?.is_some())
 }
 

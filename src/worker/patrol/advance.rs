@@ -123,9 +123,8 @@ fn poll(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     };
     if workers.rig.settings.worker().is_none() {
         let why =
-            "its rig no longer has a path or a worker table in town.toml; restore that, or cancel the worker"
-                .into();
-        return Ok(Progress::Wait(Some(Wait { why, needs_person: true })));
+            "its rig no longer has a path or a worker table in town.toml; restore that, or cancel the worker";
+        return Ok(Progress::Wait(Some(Wait::for_person(why))));
     }
     if let Some(event) = comment_commands::obey(workers, job)? {
         return Ok(Progress::Event(event));
@@ -164,7 +163,7 @@ fn act(workers: &RigWorkers, job: &mut Job, issue: &Issue) -> Result<Progress> {
                 workers.base,
                 job.branch()
             );
-            Ok(Progress::Wait(Some(Wait { why, needs_person: true })))
+            Ok(Progress::Wait(Some(Wait::for_person(why))))
         }
         WorkerStatus::Implementing if job.work.feedback.is_none() => {
             steps::run_step(workers, job, StepKind::Implement)

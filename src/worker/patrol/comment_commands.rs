@@ -84,12 +84,10 @@ fn is_before_label(workers: &RigWorkers, job: &Job, order: &Order) -> Result<boo
     if job.worker.status != WorkerStatus::Claimed {
         return Ok(false);
     }
-    let said_at = order.comment.updated_at.or(order.comment.created_at);
-    let is_the_label = |name: &String| name.to_lowercase() == job.work.label.to_lowercase();
+    let said_at = order.comment.last_written_at();
+    let is_the_label = |name: &str| name.to_lowercase() == job.work.label.to_lowercase();
     Ok(workers.github.issue_events(job.worker.issue)?.iter().any(|it| {
-        it.event == "labeled"
-            && it.label.as_ref().and_then(|label| label.name.as_ref()).is_some_and(is_the_label)
-            && said_at.is_some_and(|said_at| it.created_at > said_at)
+        it.added_label().is_some_and(is_the_label) && said_at.is_some_and(|said_at| it.created_at > said_at)
     }))
 }
 
@@ -105,7 +103,7 @@ fn new_orders(workers: &RigWorkers, job: &Job) -> Result<Vec<Order>> {
         let reviews = github.reviews(pull)?.into_iter().filter(|it| it.state != "PENDING");
         said.extend(reviews.map(|it| (Place::Review, pull, it.comment, it.commit_id)));
     }
-    said.sort_by_key(|(_, _, comment, _)| comment.updated_at.or(comment.created_at));
+    said.sort_by_key(|(_, _, comment, _)| comment.last_written_at());
     let mut writers = Writers::new(github);
     let mut orders = Vec::new();
     for (place, on, comment, reviewed) in said {

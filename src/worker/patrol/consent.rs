@@ -21,17 +21,12 @@ pub fn check(github: &GitHub, issue: &Issue, labels: &[&str]) -> Result<Consent>
         return Ok(Consent::Given);
     }
     let is_writer = |user: &Option<User>| github.may_write(user.as_ref(), "");
-    let is_rigs_label = |name: &String| {
+    let is_rigs_label = |name: &str| {
         issue.has_label(name) && labels.iter().any(|it| it.to_lowercase() == name.to_lowercase())
     };
     let events = github.issue_events(issue.number)?;
-    let labelled = events
-        .iter()
-        .filter(|it| {
-            it.event == "labeled"
-                && it.label.as_ref().and_then(|it| it.name.as_ref()).is_some_and(is_rigs_label)
-        })
-        .max_by_key(|it| it.created_at);
+    let labelled =
+        events.iter().filter(|it| it.added_label().is_some_and(is_rigs_label)).max_by_key(|it| it.created_at);
     let refusal = |what: &str| {
         Ok(Consent::Missing(format!(
             "its author may not write to the repository, and {what}; it needs a new label from somebody who has read it"

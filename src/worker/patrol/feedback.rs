@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::writers::{Writers, remark_in};
 use crate::github::comments::Comment;
 use crate::github::issues::Issue;
-use crate::github::pulls::Review;
+use crate::github::pulls::{Review, standing_approvals};
 use crate::github::{GitHub, Result, markdown};
 use crate::text;
 use crate::worker::model::work::Work;
@@ -61,11 +61,10 @@ impl Place {
 
 /// The reviews that approve the current change, and are the latest verdict of a person with write access.
 fn approvals<'r>(writers: &mut Writers, reviews: &'r [Review], work: &Work) -> Result<Vec<&'r Review>> {
-    let verdicts = reviews.iter().filter(|it| !["COMMENTED", "PENDING"].contains(&it.state.as_str()));
     let mut approvals = Vec::new();
-    for review in BTreeMap::from_iter(verdicts.map(|it| (it.comment.author(), it))).into_values() {
+    for review in standing_approvals(reviews) {
         let is_current = review.commit_id.as_ref().is_some_and(|commit| work.heads.contains(commit));
-        if review.state == "APPROVED" && is_current && writers.include_author_of(&review.comment)? {
+        if is_current && writers.include_author_of(&review.comment)? {
             approvals.push(review);
         }
     }
@@ -113,8 +112,7 @@ impl Feedback {
                 let is_theirs = approval.author() == comment.author();
                 let comes_with_it = review.map_or(place == Place::Line && is_theirs, |id| id == approval.id);
                 comment
-                    .updated_at
-                    .or(comment.created_at)
+                    .last_written_at()
                     .zip(approval.created_at)
                     .is_some_and(|(said, approved)| said < approved)
                     && if is_for_an_agent { is_theirs && is_request } else { !comes_with_it }

@@ -1,14 +1,13 @@
 //! The status `merging`: asking the gate to merge, and following a pull request through a merge queue.
 
 use anyhow::Result;
-use serde_json::json;
 
 use super::rig_workers::RigWorkers;
 use super::{ci_output, pull};
 use crate::github::merge_queue::QueueRequest;
 use crate::github::{self, Error};
 use crate::rig::checks::{self, CiCheck};
-use crate::rig::gate::Reason;
+use crate::rig::gate::{self, Reason};
 use crate::worker::model::job::Job;
 use crate::worker::model::machine::WorkerEvent;
 use crate::worker::model::progress::Progress;
@@ -129,10 +128,8 @@ fn checks_of_merge_group(workers: &RigWorkers, number: u32) -> github::Result<Ve
 
 /// Records that the merge queue has merged the worker's pull request as `commit`.
 pub fn record_merge_by_queue(workers: &RigWorkers, job: &Job, commit: Option<&str>) -> Result<()> {
-    let (rig, number, by) = (workers.rig.name, pull::number(job)?, job.address());
-    let details =
-        json!({ "rig": rig, "pr": number, "head": job.work.head, "merge_commit": commit, "by": by });
-    workers.context.store.record_with("merge.merged", None, &format!("{rig}#{number}, for {by}"), details)
+    let head = job.work.head.as_deref();
+    gate::record_merge(workers.context, workers.rig, pull::number(job)?, head, commit, &job.address())
 }
 
 /// Takes the pull request out of the merge queue if its worker no longer wants it merged. An outage leaves that for the

@@ -134,8 +134,8 @@ pub fn update(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     // Only verified commits may be pushed. Merges are exempt, because a crash or a failed push can leave a merge of the
     // base here.
     if !tree.git.run(&["rev-list", "--no-merges", "HEAD", "--not", &pushed, &base, "--"])?.is_empty() {
-        let why = "its worktree has commits that the worker did not make; push or remove them".into();
-        return Ok(Progress::Wait(Some(Wait { why, needs_person: true })));
+        let why = "its worktree has commits that the worker did not make; push or remove them";
+        return Ok(Progress::Wait(Some(Wait::for_person(why))));
     }
     if let MergeOutcome::Conflict(files) = tree.merge(&base, &workers.base)? {
         return Ok(Progress::Event(conflict(job, files, &workers.base)));

@@ -26,11 +26,11 @@ const PARKED_BEFORE_PAUSE: usize = 3;
 pub fn check(workers: &RigWorkers, jobs: &[Job]) -> Result<()> {
     let RigWorkers { context, rig, github, base, .. } = workers;
     check_no_repeated_failure(jobs)?;
-    let parked = Vec::from_iter(jobs.iter().filter(|job| job.work.in_status.is_parked));
+    let parked = jobs.iter().filter(|job| job.work.in_status.is_parked).count();
     ensure!(
-        parked.len() < rig.settings.max_workers() + PARKED_BEFORE_PAUSE,
+        parked < rig.settings.max_workers() + PARKED_BEFORE_PAUSE,
         "{} wait for checks that do not run; `gt worker list` says why",
-        text::count(parked.len(), "worker")
+        text::count(parked, "worker")
     );
     requirements::check_free_resources(&context.town, *rig)?;
     let clone = workers.open_clone()?;

@@ -63,7 +63,8 @@ impl Failed {
     }
 }
 
-/// Runs a command in a worktree, with `variables` added to this process's environment and no GitHub token.
+/// Runs a command in a worktree. A worker's step passes no `variables`, since it already has the worker's environment.
+/// Any other caller passes that environment, which is added to the caller's own after its tokens are removed.
 pub fn run(git: &Git, words: &[String], variables: &BTreeMap<String, String>, limit: Duration) -> Verdict {
     let Some((program, arguments)) = words.split_first() else { return Ok(()) };
     let mut command = Command::new(environment::in_home(program).unwrap_or_else(|| program.into()));

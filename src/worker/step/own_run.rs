@@ -10,6 +10,7 @@ use crate::context::Context;
 use crate::os::git::Git;
 use crate::rig::Rig;
 use crate::rig::fault::Fault;
+use crate::worker::git::commit;
 use crate::worker::model::job::Job;
 use crate::worker::model::step_kind::StepKind;
 use crate::worker::model::trial::TRIAL_NUMBER;
@@ -54,9 +55,7 @@ fn set_up(context: &Context, rig: Rig, job: &Job, git: &Git) -> Result<StepOutco
     let Err(failed) = (Setup { context, rig, git }).run_for(job)? else {
         return Ok(StepOutcome::Done(String::new()));
     };
-    let is_untouched = git
-        .run(&["rev-list", "--max-count=1", "HEAD", "--not", "--exclude=*/gt/issue-*", "--remotes"])?
-        .is_empty()
+    let is_untouched = !commit::has_own_commits(git)?
         && git.staged_changes("HEAD")?.is_empty()
         && git.unstaged_changes()?.is_empty();
     if is_untouched {

@@ -79,8 +79,8 @@ impl Setup<'_> {
         add().map_err(|error| Fault::of_rig(&error).into())
     }
 
-    /// Runs the post-checkout hook and the rig's `setup`, after `add_files`. What they create is never committed, and their edits of
-    /// tracked files are undone.
+    /// Runs the post-checkout hook and the rig's `setup`, after `add_files`. What they create is never committed, and
+    /// their edits of tracked files are undone.
     pub fn run_commands(&self, variables: &BTreeMap<String, String>, limit: Duration) -> Result<Verdict> {
         let git = self.git;
         stray_edits::expect_more(git)?;

@@ -118,8 +118,5 @@ fn ignored_reminders(context: &Context, address: &str) -> Result<Wait> {
     let message = activity.turns.last_end().map(|end| text::last_paragraph(&end.message, MESSAGE_QUOTED));
     let said =
         message.filter(|it| !it.is_empty()).map(|it| format!(", and last said \"{it}\"")).unwrap_or_default();
-    Ok(Wait {
-        why: format!("its agent is idle after {REMINDERS_ALLOWED} reminders{said}"),
-        needs_person: true,
-    })
+    Ok(Wait::for_person(format!("its agent is idle after {REMINDERS_ALLOWED} reminders{said}")))
 }

@@ -168,7 +168,7 @@ impl Drop for Trial<'_> {
 pub fn run(context: &Context, rig: Rig, base: &str) -> Result<()> {
     let folder = context.town.worker_folder(rig.name, TRIAL_NUMBER);
     let trial = Trial::begin(context, rig, base, &folder.join("tree"), rig.settings.step_limit())?;
-    if runs_commands_here(context) {
+    if !context.config.runs_workers_on_hosts(&context.town) {
         trial.run_commands()?.map_err(|failed| trial.fault(&failed))?;
     }
     Ok(())
@@ -177,7 +177,7 @@ pub fn run(context: &Context, rig: Rig, base: &str) -> Result<()> {
 /// Whether the rig has anything to try before its first claim.
 pub fn has_work(context: &Context, rig: Rig) -> bool {
     let settings = rig.settings;
-    runs_commands_here(context)
+    !context.config.runs_workers_on_hosts(&context.town)
         && (settings.setup.is_some() || settings.verify.is_some() || !settings.copy.is_empty())
 }
 
@@ -187,8 +187,4 @@ pub fn settings_fingerprint(context: &Context, rig: Rig, base: &str) -> Result<S
     let commands = (&settings.setup, &settings.verify, settings.worker().map(|worker| &worker.env.0));
     let copied = CopiedFiles::of(&context.town, rig)?.version();
     Ok(text::fingerprint(&format!("{} {base} {:?} {commands:?} {copied}", rig.repo_key(), settings.path)))
-}
-
-fn runs_commands_here(context: &Context) -> bool {
-    context.config.settings.fleet.is_none() || context.town.is_host()
 }

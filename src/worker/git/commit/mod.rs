@@ -138,9 +138,17 @@ pub fn stage_edits_of_own_files(git: &Git) -> Result<StagingOutcome> {
     Ok(if has_staged { StagingOutcome::Staged } else { StagingOutcome::NothingToStage })
 }
 
+/// The arguments with which git selects the branch's own commits: those that no remote branch has, except a worker's.
+const OWN_COMMITS: [&str; 4] = ["HEAD", "--not", "--exclude=*/gt/issue-*", "--remotes"];
+
+/// Whether the branch has a commit of its own.
+pub fn has_own_commits(git: &Git) -> Result<bool> {
+    Ok(!git.run(&[&["rev-list", "--max-count=1"][..], &OWN_COMMITS].concat())?.is_empty())
+}
+
 /// The files that the branch itself adds or changes.
 pub fn own_files(git: &Git) -> Result<BTreeSet<PathBuf>> {
-    git.files_changed_in(&["HEAD", "--not", "--exclude=*/gt/issue-*", "--remotes"], "AMT")
+    git.files_changed_in(&OWN_COMMITS, "AMT")
 }
 
 /// Stages the edits of tracked files. A submodule's pointer is staged only if it was moved on purpose.
