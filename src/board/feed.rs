@@ -15,6 +15,7 @@ use serde_json::{Map, Value};
 use tokio::sync::watch;
 
 use super::parts::{self, Parts};
+use super::remote;
 use super::state::Shared;
 use crate::town::Town;
 
@@ -25,6 +26,7 @@ const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 const PAUSE_FACTOR: u32 = 4;
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 const WORK_READ_EVERY: Duration = Duration::from_secs(30);
+const HOSTS_ASKED_EVERY: Duration = Duration::from_secs(1);
 /// The longest time without an event. The page treats a long silence as a lost connection.
 const PING_EVERY: Duration = Duration::from_secs(2);
 
@@ -51,37 +53,46 @@ impl Feed {
     }
 }
 
-/// The part of the page that comes from git. It is read less often and on its own thread, since a large repository is slow.
-#[derive(Default)]
-struct WorkPart {
-    latest: Value,
+/// Parts of the page that are slow to read, because they come from git or from other machines. They are read less often,
+/// and on their own thread.
+struct SlowParts {
+    read: fn(&Town) -> Result<Parts>,
+    read_every: Duration,
+    latest: Parts,
     read_at: Option<Instant>,
-    reader: Option<JoinHandle<Result<Value>>>,
+    reader: Option<JoinHandle<Result<Parts>>>,
 }
 
-impl WorkPart {
-    /// Takes the result of a read that has finished, and starts the next if it is due.
-    fn refresh(&mut self, town: &Town) {
+impl SlowParts {
+    fn new(read: fn(&Town) -> Result<Parts>, read_every: Duration) -> SlowParts {
+        SlowParts { read, read_every, latest: Parts::new(), read_at: None, reader: None }
+    }
+
+    /// Takes the result of a read that has finished, starts the next if it is due, and returns the latest parts.
+    fn refresh(&mut self, town: &Town) -> Parts {
         if let Some(reader) = self.reader.take_if(|reader| reader.is_finished()) {
             self.latest = reader.join().ok().and_then(Result::ok).unwrap_or_default();
             self.read_at = Some(Instant::now());
         }
-        if self.reader.is_none() && self.read_at.is_none_or(|at| at.elapsed() >= WORK_READ_EVERY) {
-            let town = town.clone();
-            self.reader = Some(std::thread::spawn(move || parts::read_work(&town)));
+        if self.reader.is_none() && self.read_at.is_none_or(|at| at.elapsed() >= self.read_every) {
+            let (read, town) = (self.read, town.clone());
+            self.reader = Some(std::thread::spawn(move || read(&town)));
         }
+        self.latest.clone()
     }
 }
 
 /// The thread's loop: sleeps until it is woken, then publishes the town's state for as long as a browser is connected.
 fn publish_updates(town: &Town, latest: &watch::Sender<Arc<Parts>>, wakes: &Receiver<()>) {
-    let mut work = WorkPart::default();
+    let mut slow_parts = [
+        SlowParts::new(parts::read_work, WORK_READ_EVERY),
+        SlowParts::new(remote::read_parts, HOSTS_ASKED_EVERY),
+    ];
     while wakes.recv().is_ok() {
         while latest.receiver_count() > 0 {
             let began = Instant::now();
-            work.refresh(town);
             let mut parts = parts::read_all(town);
-            parts.insert("work".into(), work.latest.clone());
+            parts.extend(slow_parts.iter_mut().flat_map(|slow| slow.refresh(town)));
             latest.send_replace(Arc::new(parts));
             let _ = wakes.recv_timeout((began.elapsed() * PAUSE_FACTOR).clamp(SHORTEST_PAUSE, LONGEST_PAUSE));
         }

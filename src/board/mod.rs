@@ -7,6 +7,7 @@ mod feed;
 mod metrics;
 mod page;
 mod parts;
+mod remote;
 mod screen;
 mod state;
 
@@ -26,6 +27,7 @@ use axum::routing::{get, post};
 pub use self::access::BoardAccess;
 use self::feed::Feed;
 use self::page::BoardPage;
+pub use self::remote::view_of_agent;
 use self::state::{Board, Shared};
 use crate::agent::observe::observer::Observer;
 use crate::context::Context;

@@ -126,7 +126,7 @@ fn mailbox(context: &Context) -> Result<Value> {
 
 /// The end of the agent's screen or log with its colours. It is that of the current run, or of the last run while that
 /// can still be read.
-fn screen_of(context: &Context, observer: &Observer, agent: &AgentSnapshot) -> Option<Value> {
+pub fn screen_of(context: &Context, observer: &Observer, agent: &AgentSnapshot) -> Option<Value> {
     let printed = match agent.as_cli_snapshot().and_then(|cli| cli.subject.terminal.as_ref()) {
         Some(terminal) => terminal.tmux.capture(&terminal.pane).ok()?.cells,
         None => {
@@ -141,9 +141,9 @@ fn screen_of(context: &Context, observer: &Observer, agent: &AgentSnapshot) -> O
 }
 
 /// Reads the part `work`: what each agent has done in the summary's period. It is read apart, since it runs git.
-pub fn read_work(town: &Town) -> Result<Value> {
+pub fn read_work(town: &Town) -> Result<Parts> {
     let context = Context::open(town.clone())?;
     let since = Utc::now() - SUMMARY_PERIOD;
     let events = context.store.events_since(None, since, EVENTS_READ)?;
-    Ok(json!(story::work::of_period(&context, since, &events, None)?))
+    Ok(Parts::from([("work".into(), json!(story::work::of_period(&context, since, &events, None)?))]))
 }

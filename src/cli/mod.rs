@@ -10,6 +10,7 @@ mod examples;
 mod help;
 mod input;
 mod output;
+mod remote;
 mod table;
 mod tips;
 mod town_arg;
@@ -28,6 +29,7 @@ use self::commands::{
 use self::output::ExitStatus;
 use self::town_arg::TownArg;
 use crate::agent::lifecycle::launcher;
+use crate::agent::model::lookup::UnknownName;
 use crate::notify::sender;
 use crate::os::{environment, free_space};
 use crate::town::pause::PauseScope;
@@ -80,6 +82,11 @@ pub fn main() -> ExitCode {
             output::print_to_stderr("error", &format!("{error:#}"));
             if let Some(root) = full_disk_behind(&error, &town_arg) {
                 output::print_to_stderr("tip", &format!("the disk that holds {} is full", root.display()));
+            }
+            if let Some(unknown) = error.downcast_ref::<UnknownName>()
+                && let Ok(context) = town_arg.context()
+            {
+                remote::tip(&context, &unknown.given).inspect(|tip| output::print_to_stderr("tip", tip));
             }
             tips::for_own_command_line().inspect(|tip| output::print_to_stderr("tip", tip));
             ExitCode::FAILURE

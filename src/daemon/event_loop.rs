@@ -283,6 +283,9 @@ impl Daemon {
         {
             self.agenda.enqueue(DaemonJob::KeepLink);
         }
+        if self.town.is_host() && !self.agenda.is_running(&DaemonJob::WatchJoin) {
+            self.agenda.enqueue(DaemonJob::WatchJoin);
+        }
         if (is_first || self.config.config.settings.board.listen().is_some())
             && !self.agenda.is_running(&DaemonJob::KeepBoard)
         {

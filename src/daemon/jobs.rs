@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::live_config::{self, ConfigStamp};
-use super::{board_keeper, boot_run, disk_watch, housekeeping, link_keeper, records, stand_in};
+use super::{board_keeper, boot_run, disk_watch, housekeeping, join_watch, link_keeper, records, stand_in};
 use crate::address::session_of;
 use crate::agent::delivery;
 use crate::agent::lifecycle::leftovers;
@@ -71,6 +71,8 @@ pub enum DaemonJob {
     KeepHouse,
     /// Runs the link to the fleet until it ends.
     KeepLink,
+    /// On a fleet's host, ends the steps of a `gt fleet join` that was killed.
+    WatchJoin,
     /// Runs the board until it ends.
     KeepBoard,
     /// Checks whether the town's disk is full, and if so reports that and waits for room.
@@ -183,6 +185,7 @@ impl DaemonJob {
                     &job_context.stopping,
                 )?));
             }
+            DaemonJob::WatchJoin => join_watch::run(&job_context.context()?, &job_context.stopping)?,
             DaemonJob::KeepBoard => {
                 return Ok(JobResult::Again(board_keeper::run(
                     &job_context.context()?,

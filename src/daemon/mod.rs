@@ -9,6 +9,7 @@ mod disk_watch;
 mod event_loop;
 mod housekeeping;
 mod jobs;
+mod join_watch;
 mod link_keeper;
 mod live_config;
 pub mod records;

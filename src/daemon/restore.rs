@@ -21,12 +21,13 @@ use crate::rig::health::CiHealth;
 use crate::store::workers::Worker;
 use crate::store::{Document, RawDocument, Store, backups};
 use crate::town::Town;
-use crate::worker::model::remote_step::{RemoteStep, StepTask};
+use crate::worker::model::handover::Handovers;
+use crate::worker::model::remote_step::{RecalledAttempt, RemoteStep, StepTask};
 use crate::worker::model::work::Work;
 
 /// The kinds of document that describe the world as it is now, which no restore can turn back: which agents run or were
 /// stopped, a red base, and how far each worker has come. A current document replaces the backup's.
-const CURRENT_STATE_KINDS: [&str; 9] = [
+const CURRENT_STATE_KINDS: [&str; 10] = [
     Record::KIND,
     Conversation::KIND,
     Activity::KIND,
@@ -34,14 +35,21 @@ const CURRENT_STATE_KINDS: [&str; 9] = [
     ResourceUsage::KIND,
     CiHealth::KIND,
     Work::KIND,
+    Handovers::KIND,
     Assignment::KIND,
     TownIdentity::KIND,
 ];
 
 /// The kinds of document that exist only while an operation is in progress. The backup's copies would start those
 /// operations again, so only the current ones are kept.
-const IN_PROGRESS_KINDS: [&str; 5] =
-    [RemoteStep::KIND, StepTask::KIND, HostAttempt::KIND, SentMerge::KIND, PendingPaste::KIND];
+const IN_PROGRESS_KINDS: [&str; 6] = [
+    RemoteStep::KIND,
+    RecalledAttempt::KIND,
+    StepTask::KIND,
+    HostAttempt::KIND,
+    SentMerge::KIND,
+    PendingPaste::KIND,
+];
 
 /// What can still be read of the database that is about to be replaced.
 #[derive(Default)]

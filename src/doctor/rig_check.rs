@@ -225,7 +225,10 @@ fn check_clone(context: &Context, rig: Rig, remote: &Remote, checks: &mut Checks
     };
     let Some(clone) = checks.add_with("clone", fetch()) else { return };
     checks.add("signing", check_signing(&clone, remote));
-    checks.add("push", check_push(&clone, remote));
+    // A fleet's host pushes nothing.
+    if !context.town.is_host() {
+        checks.add("push", check_push(&clone, remote));
+    }
     let place = context.town.worker_folder(rig.name, TRIAL_NUMBER).join("check");
     let limit = rig.settings.step_limit();
     let trial = Trial::begin(context, rig, &remote.base, &place, limit);

@@ -2,13 +2,13 @@
 //! again.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, anyhow, ensure};
-use async_nats::{Client, ConnectErrorKind, ConnectOptions, Event, jetstream};
-use tokio::sync::Notify;
+use async_nats::{Client, ConnectErrorKind, ConnectOptions, Event, ServerError, jetstream};
+use tokio::sync::watch;
 
+use super::refusal;
 use super::wire::NatsNames;
 use crate::os::environment::NATS_VARIABLE;
 use crate::town::config::fleet::{FleetSettings, NatsServers};
@@ -31,12 +31,13 @@ pub struct NatsAccess {
 }
 
 /// An open connection to a fleet's NATS server.
+#[derive(Clone)]
 pub struct NatsConnection {
     pub client: Client,
     pub jetstream: jetstream::Context,
     pub names: NatsNames,
-    /// The signal that the connection has been lost or closed.
-    lost: Arc<Notify>,
+    /// Why the connection is of no more use, once it has been lost or the server has refused something.
+    failure: watch::Receiver<Option<String>>,
 }
 
 impl NatsAccess {
@@ -85,12 +86,12 @@ impl NatsAccess {
 
     /// Connects to one of the servers. `name` is the client's name in the server's monitoring.
     pub async fn connect(&self, name: &str) -> Result<NatsConnection> {
-        let lost = Arc::new(Notify::new());
-        let notifier = lost.clone();
+        let (reporter, failure) = watch::channel(None);
         let options =
             self.options()?.name(name).max_reconnects(self.servers.0.len()).event_callback(move |event| {
-                if matches!(event, Event::Disconnected | Event::Closed) {
-                    notifier.notify_one();
+                // The first cause is kept, since a refusal is often followed by a disconnection.
+                if let Some(why) = failure_in(event).filter(|_| reporter.borrow().is_none()) {
+                    reporter.send_replace(Some(why));
                 }
                 async {}
             });
@@ -120,7 +121,17 @@ impl NatsAccess {
         };
         let mut jetstream = jetstream::new(client.clone());
         jetstream.set_timeout(DEADLINE);
-        Ok(NatsConnection { client, jetstream, names: self.names.clone(), lost })
+        Ok(NatsConnection { client, jetstream, names: self.names.clone(), failure })
+    }
+}
+
+/// Says why the connection is of no more use after `event`, if that is so. A request that the server does not permit gets
+/// no reply, so this is the only place where its cause shows.
+fn failure_in(event: Event) -> Option<String> {
+    match event {
+        Event::Disconnected | Event::Closed => Some("the connection to NATS was lost".into()),
+        Event::ServerError(ServerError::Other(why)) => Some(format!("NATS refuses: {why}")),
+        _ => None,
     }
 }
 
@@ -144,11 +155,12 @@ fn login_options(secret: &str) -> Result<ConnectOptions> {
 }
 
 impl NatsConnection {
-    /// Runs `work` to its end, or fails as soon as the connection is lost.
+    /// Runs `work` to its end, or fails as soon as the connection is lost or the server refuses something.
     pub async fn run_while_connected<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let mut failure = self.failure.clone();
         tokio::select! {
             outcome = work => outcome,
-            () = self.lost.notified() => Err(anyhow!("the connection to NATS was lost")),
+            Ok(why) = failure.wait_for(Option::is_some) => Err(anyhow!(why.clone().unwrap_or_default())),
         }
     }
 
@@ -159,8 +171,8 @@ impl NatsConnection {
     }
 }
 
-/// Formats an error as one short line. It skips repeated causes, because the NATS client's errors include their sources
-/// in their own text.
+/// Formats an error as one short line, with the fix if it is a known refusal. It skips repeated causes, because the NATS
+/// client's errors include their sources in their own text.
 pub fn describe_error(error: &anyhow::Error) -> String {
     let mut message = String::new();
     for cause in error.chain().map(ToString::to_string) {
@@ -168,7 +180,8 @@ pub fn describe_error(error: &anyhow::Error) -> String {
             message += &format!("{}{cause}", if message.is_empty() { "" } else { ": " });
         }
     }
-    crate::text::one_line(&crate::text::shorten(&message, 500))
+    let fix = refusal::fix_for(&message).map(|fix| format!("; {fix}")).unwrap_or_default();
+    crate::text::one_line(&crate::text::shorten(&message, 500)) + &fix
 }
 
 /// Returns how long to wait before reconnecting. The time is random, so that a hundred hosts do not all reconnect at

@@ -3,8 +3,11 @@
 //! Two kinds of process talk to NATS: the town's link (`link`), and each host's `gt fleet join` (`host`). Everything
 //! else reads the database.
 
+mod bundle_store;
 pub mod connection;
 pub mod host;
 pub mod link;
+mod refusal;
+pub mod remote_command;
 pub mod roster;
 pub mod wire;

@@ -7,9 +7,10 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::wire::HostHeartbeat;
+use super::wire::{HostHeartbeat, RunningJob};
 use crate::os::moment::Moment;
 use crate::store::{Document, Store};
+use crate::worker::model::remote_step::Holder;
 
 const KEY: &str = "town";
 /// The age of the roster at which the link counts as not working. A working link writes it at least every ten seconds,
@@ -28,8 +29,10 @@ pub struct Roster {
     pub hosts: BTreeMap<String, RosterEntry>,
     /// When the link last started an ephemeral host.
     pub last_start: Option<Moment>,
-    /// The number of ephemeral hosts that were started since one last joined.
+    /// The number of ephemeral hosts that were started since one last joined to some purpose.
     pub fruitless_starts: u32,
+    /// When each ephemeral host that has yet to join was started, oldest first.
+    pub pending_starts: Vec<Moment>,
 }
 
 /// One host in the roster.
@@ -49,6 +52,11 @@ impl Document for Roster {
 impl Roster {
     pub fn read(store: &Store) -> Result<Roster> {
         store.get_or_default(KEY)
+    }
+
+    /// The holder's attempt as its host last reported it.
+    pub fn job_of(&self, holder: &Holder) -> Option<&RunningJob> {
+        self.hosts.get(&holder.host_id)?.beat.jobs.iter().find(|job| job.fence == holder.fence)
     }
 
     pub fn write(&mut self, store: &Store, now: Moment) -> Result<()> {

@@ -7,14 +7,23 @@
 //! Hosts and towns are upgraded at different times. A field may therefore be added, with a default, but never renamed
 //! or removed.
 
+use std::cmp::Ordering;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::worker::model::remote_step::{AttemptReport, StepTask};
+use crate::town::config::fleet::{HOST_TIMEOUT, MAX_BUNDLE};
+use crate::worker::model::attempt_report::AttemptReport;
+use crate::worker::model::remote_step::StepTask;
+use crate::worker::step::checks::WorkerChecks;
 
+/// The version of the protocol. A town and a host work together only if theirs are the same. The first release names
+/// none, which is read as 0: its hosts push unverified work to the remote, and do not compare their checks with the town's.
+pub const PROTOCOL: u32 = 2;
+/// A job's state in a heartbeat until its worktree exists. The town compares against this exact text.
+pub const CHECKING_OUT: &str = "checking_out";
 /// The key of the town's `TownOrders`, in the bucket that also has each host's `HostHeartbeat`.
 pub const ORDERS_KEY: &str = "town";
 /// The prefix of the key of a host's heartbeat. The host's id follows it.
@@ -39,6 +48,21 @@ impl NatsNames {
     /// Returns the name of the stream that carries `HostMessage`s.
     pub fn host_message_stream(&self) -> String {
         format!("gt-{}-news", self.0)
+    }
+
+    /// Returns the name of the object store that holds the git bundles.
+    pub fn bundle_bucket(&self) -> String {
+        format!("gt-{}-bundles", self.0)
+    }
+
+    /// Returns the name of the stream behind that object store.
+    pub fn bundle_stream(&self) -> String {
+        format!("OBJ_{}", self.bundle_bucket())
+    }
+
+    /// Returns the subject on which one host takes commands for its workers.
+    pub fn host_subject(&self, host_id: &str) -> String {
+        self.subject(&format!("hosts.{host_id}"))
     }
 
     pub fn subject(&self, rest: &str) -> String {
@@ -92,6 +116,11 @@ pub struct Claim {
     pub host_id: String,
     /// The host's name.
     pub host: String,
+    #[serde(default)]
+    pub protocol: u32,
+    /// The host's generation, as in its heartbeat.
+    #[serde(default)]
+    pub generation: String,
 }
 
 /// The town's answer to a `Claim`.
@@ -102,6 +131,8 @@ pub enum ClaimAnswer {
     Granted { fence: u64, task: Box<StepTask> },
     /// The job cannot be granted yet: the town is paused, or has not given up on the host that holds the job.
     Later,
+    /// This host has failed the job before, so it is for another.
+    ForAnotherHost,
     /// The offer is no longer valid.
     Withdrawn,
 }
@@ -111,6 +142,10 @@ pub enum ClaimAnswer {
 pub struct TownOrders {
     /// The town's identity, which keeps a second town from using the same fleet.
     pub town: String,
+    #[serde(default)]
+    pub protocol: u32,
+    #[serde(default)]
+    pub terms: AttemptTerms,
     /// How often each host must send a heartbeat.
     pub heartbeat: Duration,
     pub drain_timeout: Duration,
@@ -122,6 +157,22 @@ pub struct TownOrders {
     pub fences: BTreeSet<u64>,
     /// The rigs that may have jobs, by name.
     pub rigs: BTreeMap<String, RigRequirements>,
+}
+
+/// The town's settings that apply to each attempt.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct AttemptTerms {
+    /// How long the town waits for a silent host.
+    pub host_timeout: Duration,
+    /// The size in bytes of the largest bundle.
+    pub max_bundle: u64,
+}
+
+impl Default for AttemptTerms {
+    fn default() -> AttemptTerms {
+        AttemptTerms { host_timeout: HOST_TIMEOUT, max_bundle: MAX_BUNDLE }
+    }
 }
 
 impl TownOrders {
@@ -140,9 +191,26 @@ pub struct RigRequirements {
     pub repo_key: String,
     pub base: String,
     /// The worker's agent CLI, or `None` for a worker that is a plain command.
+    pub agent_cli: Option<String>,
+    /// The town's checks, which the host's must equal.
+    #[serde(default)]
+    pub checks: WorkerChecks,
+    /// The CLI that a host of the first release compares with its own. It is set to `UPGRADE_NOTICE`.
     pub runtime: Option<String>,
-    /// Whether the town's rig has a `verify` command. The host's rig then needs one too.
+    /// Whether the rig has a `verify` command. A host of the first release cannot read the orders without this.
     pub verifies: bool,
+}
+
+/// The text with which a host of the first release declines every job, as "the jobs need" it.
+pub const UPGRADE_NOTICE: &str = "a newer gt on this host";
+
+/// Says why a host and a town with these protocols cannot work together, or returns `None` if they can.
+pub fn protocol_mismatch(hosts: u32, towns: u32) -> Option<&'static str> {
+    match hosts.cmp(&towns) {
+        Ordering::Less => Some("it runs an older gt than its town; upgrade gt on the host"),
+        Ordering::Greater => Some("it runs a newer gt than its town; upgrade gt in the town"),
+        Ordering::Equal => None,
+    }
 }
 
 /// A host's periodic report on itself.
@@ -152,6 +220,10 @@ pub struct HostHeartbeat {
     pub name: String,
     /// The host's version of `gt`.
     pub version: String,
+    pub protocol: u32,
+    /// A random name that changes whenever somebody may have mended the host: when it starts, when its config is edited,
+    /// and when a trial passes after one that failed.
+    pub generation: String,
     pub ephemeral: bool,
     /// Whether the host is shutting down, and takes no new jobs.
     pub draining: bool,
@@ -177,6 +249,8 @@ pub struct RunningJob {
     pub fence: u64,
     /// The attempt's stage or its agent's state, for display.
     pub state: String,
+    /// What the job is waiting for.
+    pub wait: Option<String>,
 }
 
 /// A message from a host to the town. It waits in a stream while the town is down.
@@ -194,12 +268,25 @@ pub struct HostMessage {
 pub enum MessageContent {
     /// The result of an attempt.
     Report(AttemptReport),
+    /// The agent's finished work, which the host goes on to verify.
+    Checkpoint(AttemptReport),
     /// An alert that was raised on the host. `id` is its id in the host's database.
     Alert { id: i64, severity: String, title: String, reason: String, related: Option<String> },
     /// The end of an alert that was sent earlier.
     AlertOver { id: i64 },
     /// Mail for the overseer.
     Mail { from: String, subject: String, body: String, priority: u8 },
+}
+
+impl MessageContent {
+    pub fn report_mut(&mut self) -> Option<&mut AttemptReport> {
+        match self {
+            MessageContent::Report(report) | MessageContent::Checkpoint(report) => Some(report),
+            MessageContent::Alert { .. } | MessageContent::AlertOver { .. } | MessageContent::Mail { .. } => {
+                None
+            }
+        }
+    }
 }
 
 pub fn encode(message: &impl Serialize) -> anyhow::Result<Vec<u8>> {

@@ -127,7 +127,8 @@ impl<'a> Fleet<'a> {
                 "state": self.state_of(remote_step),
                 "host": remote_step.holder().map(|holder| &holder.host),
                 "since": remote_step.since().wall,
-                "attempt": remote_step.losses + 1,
+                "attempt": remote_step.history.losses + 1,
+            "waits_for": remote_step.history.wait,
                 "heavy": remote_step.is_heavy,
             })
         };

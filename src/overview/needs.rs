@@ -88,6 +88,8 @@ pub struct Need {
     pub since: Option<DateTime<Utc>>,
     /// The id of the escalation whose acknowledgement dismisses this need. `None` if the need lasts as long as its cause.
     pub dismissed_by: Option<String>,
+    /// The agent or worker that an escalation is about.
+    pub related: Option<String>,
     /// The conditions of the alerts that report the same problem, and so are not listed again. An entry also matches a
     /// condition that continues after it with a colon.
     #[serde(skip)]
@@ -96,7 +98,7 @@ pub struct Need {
 
 impl Need {
     fn new(kind: NeedKind, title: String) -> Need {
-        let (subject, command, detail, link, dismissed_by) = Default::default();
+        let (subject, command, detail, link, dismissed_by, related) = Default::default();
         Need {
             kind,
             subject,
@@ -106,6 +108,7 @@ impl Need {
             link,
             since: None,
             dismissed_by,
+            related,
             stands_for: Vec::new(),
         }
     }
@@ -310,5 +313,12 @@ fn escalation_need(Escalation { id, time, content, .. }: &Escalation) -> Need {
         Some(_) | None => need(NeedKind::Escalation).about(&id, format!("escalate show {id}")),
     };
     let detail = Some(text::shorten(&content.reason, DETAIL_LENGTH)).filter(|reason| !reason.is_empty());
-    Need { detail, link: content.link.clone(), since: Some(*time), dismissed_by: Some(id), ..need }
+    Need {
+        detail,
+        link: content.link.clone(),
+        since: Some(*time),
+        dismissed_by: Some(id),
+        related: content.related.clone(),
+        ..need
+    }
 }

@@ -9,6 +9,8 @@ use crate::context::Context;
 use crate::os::clock;
 use crate::store::Unreadable;
 use crate::store::workers::{Worker, WorkerStatus};
+use crate::worker::git::transfer;
+use crate::worker::model::handover::{Handover, Handovers};
 use crate::worker::model::job::Job;
 use crate::worker::model::remote_step::RemoteStep;
 use crate::worker::stuck;
@@ -21,6 +23,8 @@ pub struct WorkerSummary {
     pub peak_rss_bytes: Option<u64>,
     /// The worker's current step, while that is queued or running in the fleet.
     pub remote_step: Option<RemoteStep>,
+    /// The latest work that a host has handed in.
+    pub handover: Option<Handover>,
 }
 
 impl WorkerSummary {
@@ -29,6 +33,8 @@ impl WorkerSummary {
     }
 
     pub fn of(context: &Context, job: Job) -> Result<WorkerSummary> {
+        let handovers =
+            context.store.get::<Handovers>(&job.address()).or_else(Unreadable::skip_unreadable)?;
         Ok(WorkerSummary {
             is_stuck: stuck::is_stuck(&job.worker, &context.config.settings.stuck, clock::now()),
             peak_rss_bytes: context
@@ -40,6 +46,7 @@ impl WorkerSummary {
                 .get::<RemoteStep>(&job.address())
                 .or_else(Unreadable::skip_unreadable)?
                 .filter(|remote_step| !remote_step.is_over()),
+            handover: handovers.and_then(|handovers| handovers.latest().cloned()),
             job,
         })
     }
@@ -52,7 +59,7 @@ impl WorkerSummary {
         json!({
             "rig": rig, "issue": issue, "title": job.work.title, "status": status, "pr": pr, "since": since.wall,
             "seconds_in_status": clock::now().since(*since).as_secs(), "stuck": self.is_stuck, "reason": reason,
-            "waits_for": in_status.wait.as_ref().map(|wait| &wait.why), "needs_person": self.needs_person(),
+            "waits_for": self.waits_for(), "needs_person": self.needs_person(),
             "peak_rss_bytes": self.peak_rss_bytes,
             "host": self.remote_step.as_ref().and_then(RemoteStep::holder).map(|holder| &holder.host),
             "queued": self.remote_step.as_ref().is_some_and(|remote_step| remote_step.holder().is_none()),
@@ -61,6 +68,9 @@ impl WorkerSummary {
             "kept_because": in_status.kept_because,
             "attempts": job.work.attempts, "head": job.work.head, "approved": job.work.approval(),
             "unpublished": job.work.unpublished,
+            "handed_in": self.handover.as_ref().map(|it| json!({
+                "commit": it.commit, "host": it.host, "ref": transfer::handover_ref(*issue, it.fence),
+            })),
         })
     }
 
@@ -91,8 +101,12 @@ impl WorkerSummary {
 
     /// The reason for the worker's status, or else what it is waiting for, or else "stuck" if it is.
     pub fn note(&self) -> Option<&str> {
-        let Job { worker, work } = &self.job;
-        let wait = work.in_status.wait.as_ref().map(|wait| wait.why.as_str());
-        worker.reason.as_deref().or(wait).or(self.is_stuck.then_some("stuck"))
+        self.job.worker.reason.as_deref().or(self.waits_for()).or(self.is_stuck.then_some("stuck"))
+    }
+
+    /// What the worker waits for, in the town or in the fleet.
+    fn waits_for(&self) -> Option<&str> {
+        let in_fleet = self.remote_step.as_ref().and_then(|remote_step| remote_step.history.wait.as_deref());
+        self.job.work.in_status.wait.as_ref().map(|wait| wait.why.as_str()).or(in_fleet)
     }
 }

@@ -138,6 +138,16 @@ impl Town {
         self.root.join("clones").join(rig)
     }
 
+    /// The file for a git bundle that is on its way between a town and a host.
+    pub fn bundle_file(&self, envelope: &str) -> PathBuf {
+        self.root.join("bundles").join(format!("{envelope}.bundle"))
+    }
+
+    /// The folder for work that could not be handed from a host to its town.
+    pub fn kept_folder(&self) -> PathBuf {
+        self.root.join("kept")
+    }
+
     pub fn daemon_log(&self) -> PathBuf {
         self.root.join("daemon/daemon.log")
     }
@@ -212,6 +222,11 @@ impl Town {
     /// The socket on which the daemon gives the GitHub token to the patrol.
     pub fn token_socket(&self) -> PathBuf {
         self.socket("-token")
+    }
+
+    /// The socket on which the town's link to its fleet takes commands for the hosts.
+    pub fn link_socket(&self) -> PathBuf {
+        self.socket("-link")
     }
 
     /// The parent of one folder for each agent, in which a `tmux` that the agent runs keeps its sockets.

@@ -1,11 +1,19 @@
 //! Finding the agent or mailbox that a typed name refers to.
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 
 use super::assignment;
 use crate::address::{BOOT, DEACON, OVERSEER, normalise, session_of};
 use crate::context::Context;
 use crate::text;
+
+/// The error for a name that stands for no agent or mailbox on this machine.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct UnknownName {
+    pub given: String,
+    message: String,
+}
 
 /// Returns the address of every agent that is kept running: the Deacon, the configured agents, and the workers that
 /// have a step in progress.
@@ -45,7 +53,8 @@ pub fn resolve<'a>(given: &str, noun: &str, known: impl Iterator<Item = &'a str>
     } else {
         format!("did you mean {}?", similar.join(" or "))
     };
-    Err(anyhow!("unknown {noun} {:?}; {hint}", text::shorten(given, 100)))
+    let message = format!("unknown {noun} {:?}; {hint}", text::shorten(given, 100));
+    Err(UnknownName { given: given.into(), message }.into())
 }
 
 #[cfg(test)]

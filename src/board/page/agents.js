@@ -35,10 +35,24 @@ function agentRow(agent, parts) {
   );
 }
 
+// The agent of a worker that runs on one of the fleet's hosts, as that host has described it.
+function remoteAgentRow({ agent, host, screen }) {
+  const { address, question, last_turn } = agent;
+  return h(
+    "details",
+    { class: "agent", key: address, "data-agent": address },
+    h("summary", {}, h("h3", {}, address), badge(agent.state, agent.tone), h("span", { class: "quiet gist" }, `on ${host}`)),
+    h("div", { class: "agent-body" }, question ? questionView(agent) : lastMessage(last_turn?.message), replyBox(address), screenView(screen, "Nothing is on its screen.")),
+  );
+}
+
 function showAgents(parts) {
-  const agents = parts.status.agents.slice(1).sort((one, other) => rank(one.tone) - rank(other.tone));
+  const own = parts.status.agents.slice(1).map((agent) => [agent, agentRow(agent, parts)]);
+  const views = Object.keys(parts).filter((name) => name.startsWith("remote:") && parts[name]).sort();
+  const remote = views.map((name) => [parts[name].agent, remoteAgentRow(parts[name])]);
+  const rows = [...own, ...remote].sort(([one], [other]) => rank(one.tone) - rank(other.tone)).map(([, row]) => row);
   const none = quiet("None yet. Add one with ", h("code", {}, "gt agent add NAME --runtime claude"));
-  show("agents", heading("Agents"), agents.length ? h("div", { class: "card rows" }, agents.map((agent) => agentRow(agent, parts))) : none);
+  show("agents", heading("Agents"), rows.length ? h("div", { class: "card rows" }, rows) : none);
 }
 
 function showChain(parts) {

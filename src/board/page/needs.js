@@ -44,12 +44,14 @@ function questionView({ address, question }) {
   );
 }
 
-function needItem(need, { status, now }) {
+function needItem(need, parts) {
+  const { status, now } = parts;
   const { kind, subject, title, since, command, detail } = need;
-  const agent = status.agents.find((agent) => agent.address === subject);
+  const remoteAgent = parts[`remote:${need.related}`]?.agent;
+  const agent = remoteAgent ?? status.agents.find((agent) => agent.address === subject);
   const attributes = { key: `${kind} ${subject ?? title}`, class: `card need ${CALM_NEEDS.includes(kind) ? "plain" : "bad"}` };
   const age = since && h("span", {}, `${span(now - Date.parse(since))} ago`);
-  if (agent?.question && ["approval", "dialog"].includes(kind)) {
+  if (agent?.question && (remoteAgent || ["approval", "dialog"].includes(kind))) {
     return h("li", attributes, h("div", {}, h("p", { class: "row" }, h("strong", {}, title), h("span", { class: "quiet" }, age)), questionView(agent)));
   }
   if (agent && kind === "idle") {

@@ -2,18 +2,22 @@
 
 use std::io::IsTerminal;
 
-use anyhow::{Context as _, Result, anyhow, bail, ensure};
+use anyhow::{Context as _, Result, anyhow, ensure};
 use clap::Args;
 use serde_json::json;
 
+use crate::address::OVERSEER;
 use crate::agent::delivery::answer::{self, GivenAnswer};
 use crate::agent::model::{caller, lock, lookup};
-use crate::agent::observe::cli::CliSnapshot;
 use crate::agent::observe::observer::Observer;
 use crate::agent::rules::question::{Choice, Question};
 use crate::cli::input::{self, Json};
 use crate::cli::output::{self, say};
+use crate::cli::remote;
 use crate::cli::town_arg::TownArg;
+use crate::context::Context;
+use crate::fleet::remote_command::{RemoteCommand, RemoteWorker};
+use crate::runtime::state::State;
 
 /// The arguments of `gt answer`.
 #[derive(Args)]
@@ -36,13 +40,24 @@ pub fn run(args: AnswerArgs, town_arg: &TownArg) -> Result<()> {
     caller
         .check_is_no_agent(&context.town)
         .context("nothing was pressed, because only a person may answer")?;
+    if let Some(worker) = RemoteWorker::find(&context, &args.agent)? {
+        return answer_on_host(args, &context, &worker);
+    }
     let address = lookup::agent(&context, &args.agent)?;
     let not_pressed = || format!("nothing was pressed in {address}");
     let cli =
         Observer::new(&context).one_with_screen(&address)?.into_cli_snapshot().with_context(not_pressed)?;
     let (id, choice) = match args.question.zip(args.choice) {
         Some((id, choice)) => (id.trim().to_lowercase(), choice),
-        None => ask_person(&cli, args.choice).with_context(not_pressed)?,
+        None => {
+            let question = cli
+                .question
+                .as_ref()
+                .ok_or_else(|| why_no_question(&address, cli.verdict.state, cli.screen.is_some()));
+            question
+                .and_then(|question| ask_person(&address, question, args.choice))
+                .with_context(not_pressed)?
+        }
     };
     let locked = lock::acquire(&context, &address).with_context(not_pressed)?;
     let GivenAnswer { number, label, is_confirmed } =
@@ -71,19 +86,43 @@ pub fn run(args: AnswerArgs, town_arg: &TownArg) -> Result<()> {
     Ok(())
 }
 
-/// Shows the open question, and returns its id with the answer that the person gives or confirms.
-fn ask_person(cli: &CliSnapshot, given: Option<Choice>) -> Result<(String, Choice)> {
-    let address = &cli.subject.address;
-    let question = match &cli.question {
-        Some(question) => question,
-        None if cli.verdict.state.is_waiting() && cli.screen.is_some() => {
-            bail!(
-                "it {}, but no single key answers that; use `gt attach {address}`",
-                cli.verdict.state.as_predicate()
-            )
-        }
-        None => bail!("it is not asking anything; `gt nudge {address} TEXT` sends it a message"),
+fn answer_on_host(args: AnswerArgs, context: &Context, worker: &RemoteWorker) -> Result<()> {
+    let address = &worker.address;
+    let ask = || {
+        let agent = worker.view(&context.town)?["agent"].take();
+        let state = serde_json::from_value(agent["state"].clone()).unwrap_or_default();
+        let question = Question::from_json(&agent["question"]);
+        ask_person(
+            address,
+            &question.ok_or_else(|| why_no_question(address, state, !agent["pane"].is_null()))?,
+            args.choice,
+        )
     };
+    let (question, choice) = match args.question.clone().zip(args.choice) {
+        Some(given) => given,
+        None => ask().with_context(|| format!("nothing was pressed in {address}"))?,
+    };
+    let command = RemoteCommand::Answer { question: question.clone(), option: choice.to_string() };
+    remote::run(context, worker, command, OVERSEER, args.format.json)?;
+    let reason = format!("\"{choice}\" to question {question}, on the host {}", worker.holder.host);
+    let details = json!({ "question": question, "by": caller::user_name(), "host": worker.holder.host });
+    // The key has been pressed, so a failure to record that must not be reported as a refusal.
+    if let Err(error) = context.store.record_with("agent.answered", Some(address), &reason, details) {
+        output::warn(&format!("the answer could not be recorded: {error:#}"));
+    }
+    Ok(())
+}
+
+fn why_no_question(address: &str, state: State, has_screen: bool) -> anyhow::Error {
+    if state.is_waiting() && has_screen {
+        anyhow!("it {}, but no single key answers that; use `gt attach {address}`", state.as_predicate())
+    } else {
+        anyhow!("it is not asking anything; `gt nudge {address} TEXT` sends it a message")
+    }
+}
+
+/// Shows the open question, and returns its id with the answer that the person gives or confirms.
+fn ask_person(address: &str, question: &Question, given: Option<Choice>) -> Result<(String, Choice)> {
     let shown = format!("{}\n\n{}\n", question.text, question.option_lines());
     ensure!(
         std::io::stdin().is_terminal(),

@@ -4,12 +4,13 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Context as _, Result, bail, ensure};
 use bytesize::ByteSize;
 use clap::{Args, Subcommand};
 use serde_json::json;
 
 use crate::agent::model::caller::Caller;
+use crate::board;
 use crate::cli::chain;
 use crate::cli::input::Json;
 use crate::cli::output::{self, or_dash, say};
@@ -19,6 +20,7 @@ use crate::context::Context;
 use crate::daemon::control;
 use crate::fleet::connection::NatsAccess;
 use crate::fleet::host::attempt::HostAttempt;
+use crate::fleet::host::status::HostStatus;
 use crate::fleet::host::{self, HostOptions};
 use crate::fleet::link;
 use crate::fleet::wire::NatsNames;
@@ -45,6 +47,10 @@ pub enum FleetCommand {
     Join(Box<JoinArgs>),
     /// Show the hosts, and the steps that are queued or running
     Status(Json),
+    /// Check that this host is connected to its fleet
+    ///
+    /// The exit code is 0 if it is, and 1 with the reason if it is not. Use this as a container's readiness probe.
+    Ready(Json),
     /// Turn a stopped host's folder back into an ordinary town
     ///
     /// After `gt up`, that town claims issues and merges for the repositories in its own town.toml.
@@ -54,6 +60,16 @@ pub enum FleetCommand {
     /// A running daemon calls this on whichever `gt` is installed, so its command line must never change.
     #[command(hide = true)]
     Link,
+    /// Print an agent's status and screen for the town's board
+    ///
+    /// A running host calls this on whichever `gt` is installed, so its command line must never change.
+    #[command(hide = true)]
+    View {
+        /// The worker's address
+        agent: String,
+        #[command(flatten)]
+        format: Json,
+    },
 }
 
 /// The arguments of `gt fleet join`.
@@ -100,6 +116,10 @@ pub fn run(command: FleetCommand, town_arg: &TownArg) -> Result<()> {
     match command {
         FleetCommand::Join(args) => join(*args, town_arg),
         FleetCommand::Status(format) => status(&town_arg.context()?, format.json),
+        FleetCommand::Ready(format) => ready(&town_arg.context()?, format.json),
+        FleetCommand::View { agent, .. } => {
+            output::json(&board::view_of_agent(&town_arg.context()?, &agent)?)
+        }
         FleetCommand::Leave => leave(&Context::open(town_arg.town_unless_agent_cli()?)?),
         FleetCommand::Link => link::run(town_arg.context()?),
     }
@@ -129,6 +149,7 @@ fn join(args: JoinArgs, town_arg: &TownArg) -> Result<()> {
             config.display()
         ));
     }
+    context.config.notices().iter().for_each(|notice| output::warn(notice));
     let served = host::serve(context, membership, options);
     served.and(control::shut_down(&town, false, output::warn))?;
     say!("The host has left the fleet, and its daemon and agents have stopped.");
@@ -177,15 +198,29 @@ fn leave(Context { town, store, .. }: &Context) -> Result<()> {
     Ok(())
 }
 
+fn ready(Context { town, store, .. }: &Context, as_json: bool) -> Result<()> {
+    ensure!(town.is_host(), "{} is not a fleet host", town.root().display());
+    let HostStatus { trouble, declines, .. } = HostStatus::read(store)?;
+    if as_json {
+        output::json(&json!({ "ready": trouble.is_none(), "error": trouble, "declines": declines }))?;
+    }
+    match trouble {
+        Some(trouble) => bail!("this host is not ready: {trouble}"),
+        None if as_json => {}
+        None => say!("This host is connected to its fleet."),
+    }
+    Ok(())
+}
+
 fn status(context: &Context, as_json: bool) -> Result<()> {
     let Some(fleet) = Fleet::of(context)? else {
-        let membership = context.town.membership();
         if as_json {
+            let membership = context.town.membership();
             return output::json(&json!({ "enabled": false, "host": membership, "hosts": [], "jobs": [] }));
         }
         let no_fleet = "This town has no fleet, and runs its workers itself. \
                         To use one, add a [fleet] table with a `url` to town.toml.";
-        say!("{}", membership.as_ref().map_or(no_fleet.into(), host_notice));
+        say!("{}", host_notice(context).map_or(no_fleet.into(), |lines| lines.join("\n")));
         return Ok(());
     };
     if as_json {
@@ -216,8 +251,17 @@ fn status(context: &Context, as_json: bool) -> Result<()> {
                 cell(fleet.state_of(remote_step)),
                 cell(or_dash(remote_step.holder().map(|holder| &holder.host))),
                 cell(text::duration_text(clock::now().since(remote_step.since()))),
-                cell(remote_step.losses + 1),
-                cell(if remote_step.is_heavy { "heavy" } else { "" }),
+                cell(remote_step.history.losses + 1),
+                cell(
+                    Vec::from_iter(
+                        remote_step
+                            .is_heavy
+                            .then_some("heavy")
+                            .into_iter()
+                            .chain(remote_step.history.wait.as_deref()),
+                    )
+                    .join("; "),
+                ),
             ]
         });
         say!("");
@@ -226,9 +270,35 @@ fn status(context: &Context, as_json: bool) -> Result<()> {
     Ok(())
 }
 
-/// Returns the note that a host shows in place of the fleet's status.
-pub fn host_notice(Membership { name, url, .. }: &Membership) -> String {
-    format!("This is the host {name} for {url}. Its town claims the issues, merges and shows the fleet.")
+/// Returns the lines that a host shows in place of the fleet's status, or `None` if this is no host.
+pub fn host_notice(Context { town, store, .. }: &Context) -> Option<Vec<String>> {
+    let Membership { name, url, .. } = town.membership()?;
+    let HostStatus { trouble, declines, .. } = HostStatus::read(store).unwrap_or_default();
+    let mut lines = vec![format!(
+        "This is the host {name} for {url}. Its town claims the issues, merges and shows the fleet."
+    )];
+    lines.extend(trouble.map(|trouble| format!("It is not connected: {trouble}.")));
+    lines.extend(declines.iter().map(|(rig, why)| format!("It declines the jobs of {rig}: {why}.")));
+    Some(lines)
+}
+
+/// Returns the lines that say what goes on running on the hosts while the town is down.
+pub fn what_runs_on(context: &Context) -> Result<Vec<String>> {
+    let Some(fleet) = Fleet::of(context)? else { return Ok(Vec::new()) };
+    let held = fleet.remote_steps.iter().filter_map(|(address, it)| Some((address, it, it.holder()?)));
+    let mut lines = Vec::from_iter(held.map(|(address, remote_step, holder)| {
+        format!("  {address} goes on with its step {} on {}.", remote_step.step_kind.name(), holder.host)
+    }));
+    if !fleet.hosts.is_empty() || !lines.is_empty() {
+        let names =
+            Vec::from_iter(fleet.hosts.iter().map(|host| host.roster_entry.beat.name.as_str())).join(", ");
+        lines.insert(
+            0,
+            format!("The fleet's hosts keep running, and take no new jobs: {}.", text::shorten(&names, 300)),
+        );
+        lines.push("Their results wait in NATS for `gt up`. To stop a host, run `gt down` on it.".into());
+    }
+    Ok(lines)
 }
 
 /// Returns the status row that shows whether the town is connected to its fleet.

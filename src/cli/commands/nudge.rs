@@ -15,8 +15,10 @@ use crate::agent::model::nudge::{self, Delivery, Nudge};
 use crate::agent::model::record::Record;
 use crate::cli::input::{self, Body, Json};
 use crate::cli::output::{self, say};
+use crate::cli::remote;
 use crate::cli::town_arg::TownArg;
 use crate::context::Context;
+use crate::fleet::remote_command::{RemoteCommand, RemoteWorker};
 use crate::mail;
 use crate::mail::reminders::{self, Reminder};
 use crate::os::clock;
@@ -67,11 +69,19 @@ pub struct RemindArgs {
 
 pub fn nudge(args: NudgeArgs, town_arg: &TownArg) -> Result<()> {
     let (context, caller) = town_arg.context_and_caller()?;
-    let address = lookup::agent(&context, &args.agent)?;
+    let remote_worker = RemoteWorker::find(&context, &args.agent)?;
+    let address = match &remote_worker {
+        Some(worker) => worker.address.clone(),
+        None => lookup::agent(&context, &args.agent)?,
+    };
     let text = required_text(args.body, args.text)?;
     if args.if_fresh && is_caller_past_fresh_period(&context, &caller)? {
         say!("Not sent: {} has been running for over a minute.", caller.address);
         return Ok(());
+    }
+    if let Some(worker) = remote_worker {
+        let command = RemoteCommand::Nudge { text, mode: args.mode, priority: args.priority };
+        return remote::run(&context, &worker, command, &caller.address, args.format.json);
     }
     let nudge = Nudge {
         from: &caller.address,

@@ -3,11 +3,11 @@
 use std::io::IsTerminal;
 use std::os::unix::process::CommandExt;
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Context as _, Result, bail, ensure};
 use clap::Args;
 use serde_json::json;
 
-use crate::address::session_of;
+use crate::address::{OVERSEER, session_of};
 use crate::agent::model::definition::Definition;
 use crate::agent::model::lookup;
 use crate::agent::observe;
@@ -16,8 +16,10 @@ use crate::agent::observe::cli::Terminal;
 use crate::agent::observe::observer::Observer;
 use crate::cli::input::{AgentArg, Json};
 use crate::cli::output::{self, say};
+use crate::cli::remote;
 use crate::cli::town_arg::TownArg;
 use crate::context::Context;
+use crate::fleet::remote_command::{RemoteCommand, RemoteWorker};
 use crate::os::Mode;
 use crate::text;
 
@@ -38,6 +40,12 @@ pub struct PeekArgs {
 
 /// Replaces this process with a tmux client that shows the agent's pane. Returns only on failure.
 pub fn attach(context: &Context, given: &str) -> Result<()> {
+    if let Some(RemoteWorker { address, holder }) = RemoteWorker::find(context, given)? {
+        bail!(
+            "{address} runs on the host {}, so run `gt attach {address}` there; `gt peek {address}` shows its screen here",
+            holder.host
+        );
+    }
     let address = lookup::agent_or_boot(context, given)?;
     let Terminal { tmux, pane } = terminal_of(context, &address)?;
     ensure!(
@@ -50,6 +58,16 @@ pub fn attach(context: &Context, given: &str) -> Result<()> {
 /// Prints an agent's latest output.
 pub fn peek(args: PeekArgs, town_arg: &TownArg) -> Result<()> {
     let context = town_arg.context()?;
+    let count = args.count.unwrap_or(args.lines);
+    if let Some(worker) = RemoteWorker::find(&context, &args.target.agent)? {
+        return remote::run(
+            &context,
+            &worker,
+            RemoteCommand::Peek { lines: count },
+            OVERSEER,
+            args.format.json,
+        );
+    }
     let address = lookup::agent_or_boot(&context, &args.target.agent)?;
     let agent = Observer::new(&context).without_tmux().at(&address)?;
     let no_output_error = || {
@@ -62,7 +80,7 @@ pub fn peek(args: PeekArgs, town_arg: &TownArg) -> Result<()> {
         let run = agent.record.latest_run().with_context(no_output_error)?;
         observe::output::printed(&context, run).with_context(no_output_error)?
     };
-    let lines = text::last_lines(&printed, args.count.unwrap_or(args.lines));
+    let lines = text::last_lines(&printed, count);
     if args.format.json {
         let agent =
             if agent.is_adopted() { Observer::new(&context).one_with_screen(&address)? } else { agent };

@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use clap::Args;
 use serde_json::json;
 
-use super::status;
+use super::{fleet, status};
 use crate::address::DEACON;
 use crate::agent::observe::observer::Observer;
 use crate::agent::observe::snapshot::AgentSnapshot;
@@ -122,6 +122,8 @@ pub fn down(args: DownArgs, town_arg: &TownArg) -> Result<()> {
     }
     input::outlive_terminal()?;
     let had_daemon = town.daemon_runs();
+    let elsewhere =
+        Context::open(town.clone()).and_then(|context| fleet::what_runs_on(&context)).unwrap_or_default();
     let ended = control::shut_down(&town, args.force, output::warn)?;
     match (args.quiet, had_daemon, ended) {
         (true, _, _) => {}
@@ -131,6 +133,7 @@ pub fn down(args: DownArgs, town_arg: &TownArg) -> Result<()> {
             say!("The town is down: stopped {processes}.");
         }
     }
+    elsewhere.iter().filter(|_| !args.quiet).for_each(|line| say!("{line}"));
     Ok(())
 }
 
@@ -147,5 +150,6 @@ fn print_what_would_stop(context: &Context) -> Result<()> {
     for (name, process) in running {
         say!("Would stop {name} (pid {}).", process.pid);
     }
+    fleet::what_runs_on(context)?.iter().for_each(|line| say!("{line}"));
     Ok(())
 }

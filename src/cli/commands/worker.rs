@@ -104,7 +104,7 @@ pub fn table<'a>(context: &Context, workers: impl Iterator<Item = &'a WorkerSumm
         let is_kept =
             job.work.in_status.kept_because.is_some() && job.file_paths(&context.town).tree.exists();
         let place = summary.fleet_location().map(|place| format!("{place}: ")).unwrap_or_default();
-        let note = text::shorten(&(place + summary.note().unwrap_or(&job.work.title)), 70);
+        let note = place + &text::shorten(summary.note().unwrap_or(&job.work.title), 70);
         vec![
             cell(job.name()),
             toned(job.worker.status, summary.tone()),
@@ -173,6 +173,8 @@ fn show(context: &Context, target: &WorkerArg) -> Result<()> {
     let in_status = &job.work.in_status;
     let kept = in_status.kept_because.as_ref().map(|why| format!(" (kept: {why})")).unwrap_or_default();
     let attempts = job.work.attempts.iter().map(|(kind, count)| format!("{kind:?} {count}").to_lowercase());
+    let is_on_host = summary.remote_step.as_ref().is_some_and(|remote_step| remote_step.holder().is_some());
+    let has_agent = is_on_host || assignment::open(context, &address)?.is_some();
     let facts = [
         (
             "Status",
@@ -193,9 +195,16 @@ fn show(context: &Context, target: &WorkerArg) -> Result<()> {
                 format!("{}{approved}", text::short_sha(head))
             }),
         ),
+        (
+            "Handed in",
+            summary.handover.as_ref().map(|it| {
+                let name = transfer::handover_ref(job.worker.issue, it.fence);
+                format!("{} by {}, at {name} in the rig's clone", text::short_sha(&it.commit), it.host)
+            }),
+        ),
         ("Unpublished", job.work.unpublished.clone()),
         ("Worktree", tree.exists().then(|| format!("{}{kept}", tree.display()))),
-        ("Agent", assignment::open(context, &address)?.map(|_| format!("`gt peek {address}` shows it"))),
+        ("Agent", has_agent.then(|| format!("`gt peek {address}` shows it"))),
         ("Attempts", Some(Vec::from_iter(attempts).join(", ")).filter(|it| !it.is_empty())),
         ("Peak memory", summary.peak_rss_bytes.map(|bytes| ByteSize(bytes).to_string())),
     ];
@@ -220,9 +229,8 @@ fn cancel(town_arg: &TownArg, target: &WorkerArg) -> Result<()> {
     say!("{} is cancelled.", job.name());
     if let Some(holder) = found.remote_step.as_ref().and_then(|remote_step| remote_step.holder()) {
         say!(
-            "{} stops its agent when it learns of the cancellation, and pushes any work to {}/.",
-            holder.host,
-            transfer::ref_prefix(job.worker.issue)
+            "{} stops its agent when it learns of the cancellation, and hands in any work for a retry.",
+            holder.host
         );
     }
     job.worker.pr.inspect(|number| match job.work.queue_entry {

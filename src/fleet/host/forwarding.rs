@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::address::OVERSEER;
 use crate::fleet::wire::MessageContent;
+use crate::store::escalations::{Escalation, EscalationDraft};
 use crate::store::mail::Folder;
 use crate::store::{Document, Store};
 use crate::{notify, text};
@@ -44,19 +45,10 @@ pub enum Receipt {
 pub fn unsent(store: &Store) -> Result<Vec<(MessageContent, Receipt)>> {
     let forwarded = store.get_or_default::<Forwarded>(KEY)?;
     let mut unsent = Vec::new();
-    let bounded = |content: &str| text::shorten(&text::printable(content), MAX_TEXT_CHARS);
     for id in (forwarded.last_alert + 1..=store.newest_escalation_id()?).take(BATCH_SIZE as usize) {
         let Some(escalation) = store.escalation(id)? else { continue };
         let may_end = escalation.content.condition.is_some() || escalation.status == "closed";
-        let draft = escalation.content;
-        let alert = MessageContent::Alert {
-            id,
-            severity: draft.severity,
-            title: bounded(&draft.title),
-            reason: bounded(&draft.reason),
-            related: draft.related,
-        };
-        unsent.push((alert, Receipt::Alert { id, may_end }));
+        unsent.push((as_message(escalation), Receipt::Alert { id, may_end }));
     }
     for id in forwarded.open {
         if store.escalation(id)?.is_none_or(|escalation| escalation.status == "closed") {
@@ -79,6 +71,25 @@ pub fn unsent(store: &Store) -> Result<Vec<(MessageContent, Receipt)>> {
         unsent.push((mail, Receipt::Mail(message.id)));
     }
     Ok(unsent)
+}
+
+/// Returns the forwarded alerts whose causes still last. They are sent again after a silence, since the town closes the
+/// alerts of a host that it evicts.
+pub fn still_open(store: &Store) -> Result<Vec<MessageContent>> {
+    let mut open = Vec::new();
+    for id in store.get_or_default::<Forwarded>(KEY)?.open {
+        open.extend(store.escalation(id)?.filter(|escalation| escalation.status != "closed").map(as_message));
+    }
+    Ok(open)
+}
+
+fn as_message(Escalation { id, content, .. }: Escalation) -> MessageContent {
+    let EscalationDraft { severity, title, reason, related, .. } = content;
+    MessageContent::Alert { id, severity, title: bounded(&title), reason: bounded(&reason), related }
+}
+
+fn bounded(content: &str) -> String {
+    text::shorten(&text::printable(content), MAX_TEXT_CHARS)
 }
 
 impl Receipt {

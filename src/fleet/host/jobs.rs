@@ -1,6 +1,7 @@
 //! A host's jobs, each of which runs on its own thread. A job is tracked from its grant until NATS has its report.
 
 use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
@@ -8,12 +9,13 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::attempt::{AttemptStage, HostAttempt};
-use crate::agent::observe::observer::Observer;
-use crate::agent::rules::watch::WatchState;
+use super::attempt::{AttemptStage, HostAttempt, setbacks};
+use super::transfers::Transfer;
 use crate::context::Context;
-use crate::fleet::wire::RunningJob;
-use crate::worker::model::remote_step::{AttemptEnding, AttemptReport};
+use crate::fleet::wire::{CHECKING_OUT, RunningJob};
+use crate::worker::model::attempt_report::{AttemptEnding, Setback};
+use crate::worker::model::work::Work;
+use crate::worker::step::agent_status::AgentStatus;
 
 const RETRY_AFTER_ERROR: Duration = Duration::from_secs(2);
 
@@ -27,13 +29,11 @@ pub enum Recall {
 }
 
 /// How a job ended, as far as the host's readiness is concerned.
-pub enum JobEnd {
-    /// The job failed because of this host.
-    Fault {
-        rig: String,
-        why: String,
-    },
-    NoFault,
+pub struct JobEnd {
+    pub rig: String,
+    pub setback: Option<Setback>,
+    /// Whether the agent did its part, which shows that the host works.
+    pub has_finished: bool,
 }
 
 /// The host's jobs, by fence.
@@ -48,6 +48,9 @@ struct HostJob {
     is_recalled: Arc<AtomicBool>,
     /// Whether the town no longer wants the job.
     is_revoked: bool,
+    is_checkpoint_sent: bool,
+    /// Why the job's last transfer has failed, if it has.
+    transfer_trouble: Option<String>,
 }
 
 impl Jobs {
@@ -66,19 +69,34 @@ impl Jobs {
         let town = context.town.clone();
         let config = context.config.clone();
         let flag = is_recalled.clone();
+        let address = attempt.address();
         let mut running = attempt.clone();
         let thread = std::thread::spawn(move || {
             let open = || Context::with_config(town.clone(), config.clone());
-            while let Err(error) =
-                open().and_then(|context| running.run_to_end(context, &|| flag.load(Ordering::Relaxed)))
-            {
-                tracing::error!("{}: {error:#}", running.address());
+            let mut run = || {
+                let context = open()?;
+                let to_end =
+                    AssertUnwindSafe(|| running.run_to_end(context, &|| flag.load(Ordering::Relaxed)));
+                catch_unwind(to_end).unwrap_or_else(|_| {
+                    running.skip_stage_after_panic(&open()?)?;
+                    anyhow::bail!("its thread has panicked")
+                })
+            };
+            while let Err(error) = run() {
+                tracing::error!("{}: {error:#}", address);
                 std::thread::sleep(RETRY_AFTER_ERROR);
             }
             running
         });
-        self.0
-            .insert(attempt.fence, HostJob { attempt, thread: Some(thread), is_recalled, is_revoked: false });
+        let job = HostJob {
+            attempt,
+            thread: Some(thread),
+            is_recalled,
+            is_revoked: false,
+            is_checkpoint_sent: false,
+            transfer_trouble: None,
+        };
+        self.0.insert(job.attempt.fence, job);
     }
 
     pub fn is_empty(&self) -> bool {
@@ -94,12 +112,12 @@ impl Jobs {
         self.0.values().filter(|job| job.thread.is_some()).count()
     }
 
-    /// Whether a job is running for this worker. A second one would share its folder and its session.
-    pub fn is_running_for(&self, address: &str) -> bool {
-        self.0.values().any(|job| job.thread.is_some() && job.attempt.address() == address)
+    /// Whether the host has a job for this worker. A second one would share its folder, or repeat its work.
+    pub fn has_one_for(&self, address: &str) -> bool {
+        self.0.values().any(|job| job.attempt.address() == address)
     }
 
-    /// Tells each running job whose fence is selected to stop early and push its work.
+    /// Tells each running job whose fence is selected to stop early and hand in its work.
     pub fn recall(&mut self, why: Recall, is_selected: impl Fn(u64) -> bool) {
         for (_, job) in self.0.iter_mut().filter(|(fence, job)| is_selected(**fence) && job.thread.is_some())
         {
@@ -111,94 +129,95 @@ impl Jobs {
         }
     }
 
-    /// Returns one entry for each job that has ended since the last call. A job whose thread panicked is started again,
-    /// to push its work and report a fault.
-    pub fn collect_ended(&mut self, context: &Context) -> Vec<JobEnd> {
-        let mut ended = Vec::new();
-        let mut panicked = Vec::new();
-        for job in self.0.values_mut() {
-            match job.thread.take_if(|thread| thread.is_finished()).map(JoinHandle::join) {
-                Some(Ok(attempt)) => {
-                    let end = match &attempt.stage {
-                        AttemptStage::Over(AttemptReport { ending: AttemptEnding::Fault(why), .. }) => {
-                            JobEnd::Fault { rig: attempt.task.rig.clone(), why: why.clone() }
-                        }
-                        _ => JobEnd::NoFault,
-                    };
-                    ended.push(end);
-                    job.attempt = attempt;
-                }
-                Some(Err(_)) => panicked.push(job.attempt.clone()),
-                None => {}
+    /// Returns one entry for each job that has ended since the last call.
+    pub fn collect_ended(&mut self) -> Vec<JobEnd> {
+        let collect = |job: &mut HostJob| {
+            job.attempt = job.thread.take_if(|thread| thread.is_finished())?.join().ok()?;
+            let AttemptStage::Over(report) = &job.attempt.stage else { return None };
+            let has_finished = matches!(report.ending, AttemptEnding::Finished { .. });
+            Some(JobEnd { rig: job.attempt.task.rig.clone(), setback: report.setback.clone(), has_finished })
+        };
+        self.0.values_mut().filter_map(collect).collect()
+    }
+
+    /// Returns the transfer that each job needs now, with the job's fence.
+    pub fn due_transfers(&self, context: &Context) -> Result<Vec<(u64, Transfer)>> {
+        let mut due = Vec::new();
+        for (&fence, job) in &self.0 {
+            let transfer = match (&job.thread, &job.attempt.stage) {
+                (None, AttemptStage::Over(report)) => Some(Transfer::Report(report.clone())),
+                _ => context.store.get::<HostAttempt>(&fence.to_string())?.and_then(|attempt| {
+                    let fetch = attempt.awaited_bundle(&context.town).cloned().map(Transfer::Fetch);
+                    let is_due =
+                        !job.is_checkpoint_sent && matches!(attempt.stage, AttemptStage::Verifying(_));
+                    fetch.or(attempt.checkpoint.filter(|_| is_due).map(Transfer::Checkpoint))
+                }),
+            };
+            due.extend(transfer.map(|transfer| (fence, transfer)));
+        }
+        Ok(due)
+    }
+
+    /// Notes that a transfer has succeeded. A job is deleted once NATS has its report.
+    pub fn note_transferred(&mut self, context: &Context, fence: u64, transfer: &Transfer) -> Result<()> {
+        let Some(job) = self.0.get_mut(&fence) else { return Ok(()) };
+        job.transfer_trouble = None;
+        job.is_checkpoint_sent |= matches!(transfer, Transfer::Checkpoint(_));
+        if let Transfer::Report(report) = transfer {
+            context.store.durably(|| context.store.delete::<HostAttempt>(&fence.to_string()))?;
+            let HostAttempt { task, checkpoint, .. } = &job.attempt;
+            let checkpoint = checkpoint.as_ref().and_then(|it| it.bundle.as_ref());
+            for envelope in [task.bundle.as_ref(), checkpoint, report.bundle.as_ref()].into_iter().flatten() {
+                let _ = std::fs::remove_file(context.town.bundle_file(envelope));
             }
+            self.0.remove(&fence);
         }
-        for attempt in panicked {
-            self.begin(
-                context,
-                HostAttempt {
-                    stage: AttemptStage::Pushing(AttemptEnding::Fault("gt panicked".into())),
-                    ..attempt
-                },
-            );
-        }
-        ended
-    }
-
-    /// Returns the reports of the ended jobs, which have yet to be sent.
-    pub fn reports(&self) -> Vec<AttemptReport> {
-        let ended = self.0.values().filter(|job| job.thread.is_none());
-        ended
-            .filter_map(|job| {
-                if let AttemptStage::Over(report) = &job.attempt.stage { Some(report.clone()) } else { None }
-            })
-            .collect()
-    }
-
-    /// Deletes a job once NATS has its report.
-    pub fn forget(&mut self, context: &Context, fence: u64) -> Result<()> {
-        context.store.delete::<HostAttempt>(&fence.to_string())?;
-        self.0.remove(&fence);
         Ok(())
     }
 
-    /// Returns the subjects on which to tell NATS that the jobs are still in progress.
+    /// Notes why a transfer has failed, and logs that if it is news.
+    pub fn note_transfer_trouble(&mut self, fence: u64, why: String) {
+        if let Some(job) = self.0.get_mut(&fence).filter(|job| job.transfer_trouble.as_ref() != Some(&why)) {
+            tracing::warn!("{}: {why}; the host keeps trying", job.attempt.address());
+            job.transfer_trouble = Some(why);
+        }
+    }
+
+    /// Returns the subjects on which to tell NATS that the wanted jobs are still in progress.
     pub fn ack_subjects(&self) -> Vec<String> {
-        self.wanted().map(|job| job.attempt.ack_subject.clone()).collect()
+        self.0.values().filter(|job| !job.is_revoked).map(|job| job.attempt.ack_subject.clone()).collect()
     }
 
-    /// Lists the jobs for the host's heartbeat.
+    /// Lists the jobs for the host's heartbeat. A revoked job is among them, since the town may be waiting for its work.
     pub fn describe(&self, context: &Context) -> Vec<RunningJob> {
-        let describe = |HostJob { attempt, .. }: &HostJob| {
-            let state =
-                state_of(context, attempt.fence, &attempt.address()).unwrap_or_else(|_| "unknown".into());
-            RunningJob { address: attempt.address(), fence: attempt.fence, state }
+        let describe = |HostJob { attempt, transfer_trouble, .. }: &HostJob| {
+            let address = attempt.address();
+            let state = state_of(context, attempt.fence, &address).unwrap_or_else(|_| "unknown".into());
+            let work = context.store.get::<Work>(&address).ok().flatten();
+            let wait = transfer_trouble.clone().or(work.and_then(|work| Some(work.in_status.wait?.why)));
+            RunningJob { address, fence: attempt.fence, state, wait }
         };
-        self.wanted().map(describe).collect()
+        self.0.values().map(describe).collect()
     }
 
-    /// Returns the jobs that the town has not revoked.
-    fn wanted(&self) -> impl Iterator<Item = &HostJob> {
-        self.0.values().filter(|job| !job.is_revoked)
+    /// Returns the problems that running agents have with their CLIs' accounts, each with the name of the job's rig.
+    pub fn account_problems(&self, context: &Context) -> Vec<(&str, String)> {
+        let problem_of = |address: &str| {
+            let agent = AgentStatus::read(context, address).ok()?;
+            setbacks::account_problem(context, address, &agent).ok()?.map(|(_, why)| why)
+        };
+        let running = self.0.values().filter(|job| job.thread.is_some()).map(|job| &job.attempt);
+        running.filter_map(|it| Some((it.task.rig.as_str(), problem_of(&it.address())?))).collect()
     }
 }
 
-/// Returns a job's state for the heartbeat: its stage or, while its agent works, the agent's state as the host's patrol
-/// last found it.
+/// Returns a job's state for the heartbeat: its stage or, while its agent works, the agent's state.
 fn state_of(context: &Context, fence: u64, address: &str) -> Result<String> {
     Ok(match context.store.get::<HostAttempt>(&fence.to_string())?.map(|attempt| attempt.stage) {
-        Some(AttemptStage::CheckingOut) => "checking_out".into(),
-        Some(AttemptStage::Working) => {
-            let agent = Observer::new(context).without_tmux().at(address)?;
-            let watched =
-                context.store.get::<WatchState>(address)?.filter(|watch| watch.run == agent.run_name());
-            match (watched, agent.living_run()) {
-                (Some(watch), Some(_)) => watch.stuck.unwrap_or(watch.state).to_string(),
-                (None, Some(_)) => "running".into(),
-                (_, None) => agent.state().to_string(),
-            }
-        }
+        Some(AttemptStage::CheckingOut) => CHECKING_OUT.into(),
+        Some(AttemptStage::Working) => AgentStatus::read(context, address)?.state.to_string(),
         Some(AttemptStage::Verifying(_)) => "verifying".into(),
-        Some(AttemptStage::Pushing(_)) => "pushing".into(),
+        Some(AttemptStage::HandingIn(_)) => "handing_in".into(),
         Some(AttemptStage::CleaningUp(_) | AttemptStage::Over(_)) | None => "reporting".into(),
     })
 }

@@ -4,11 +4,15 @@
 //! `session` talks to NATS. Each job has a thread of its own.
 
 pub mod attempt;
+mod commands;
 pub mod forwarding;
 mod jobs;
 mod queue_requests;
 mod readiness;
+mod rig_health;
 mod session;
+pub mod status;
+mod transfers;
 
 use std::cell::RefCell;
 use std::thread::JoinHandle;
@@ -18,12 +22,14 @@ use anyhow::{Context as _, Result, bail, ensure};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Notify;
 
-use self::jobs::{JobEnd, Jobs, Recall};
+use self::jobs::{Jobs, Recall};
 use self::readiness::HostReadiness;
+use self::status::HostStatus;
 use super::connection::{NatsAccess, async_runtime};
 use super::link::TownIdentity;
 use super::wire::{HostHeartbeat, TownOrders};
 use crate::context::Context;
+use crate::os::process::ProcessId;
 use crate::text;
 use crate::town::config::fleet::{DRAIN_TIMEOUT, HEARTBEAT, IDLE_TIMEOUT};
 use crate::town::lock::Lock;
@@ -34,9 +40,11 @@ use crate::town::{Town, log};
 /// The pause between two passes of the housekeeping loop.
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 const REFRESH_EVERY: Duration = Duration::from_secs(1);
-/// The time after the drain timeout for stopping the agents, pushing their work and reporting. The grace period in the
+/// The time after the drain timeout for stopping the agents, handing in their work and reporting. The grace period in the
 /// example Kubernetes manifests allows for it.
 const GIVE_BACK_WITHIN: Duration = Duration::from_secs(20);
+/// How long to wait for the host's lock, which the daemon takes for a moment while no host runs.
+const LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 /// The `paused_by` value of a pause that the host has copied from the town.
 const PAUSED_BY_TOWN: &str = "its fleet's town";
 
@@ -69,7 +77,10 @@ struct Host {
     /// The time until which jobs may keep running, once the host is draining (shutting down).
     drains_until: Option<Instant>,
     idle_since: Instant,
-    is_connected: bool,
+    /// Whether a session with NATS is running, although it may yet be refused.
+    has_session: bool,
+    /// The status as it was last stored.
+    status: HostStatus,
     /// The thread that restarts the daemon. A restart may take longer than a heartbeat can wait.
     daemon_restart: Option<JoinHandle<()>>,
 }
@@ -106,8 +117,12 @@ pub fn enrol(context: &Context, name: Option<String>, access: &NatsAccess) -> Re
 
 /// Takes the lock that allows only one running host in a folder.
 pub fn lock(town: &Town) -> Result<Lock> {
-    town.try_lock("fleet-host", Duration::from_millis(300))?
-        .context("a host is running in this folder already")
+    try_lock(town, LOCK_TIMEOUT)?.context("a host is running in this folder already")
+}
+
+/// Like `lock`, but returns `None` if a host is still running after `patience`.
+pub fn try_lock(town: &Town, patience: Duration) -> Result<Option<Lock>> {
+    town.try_lock("fleet-host", patience)
 }
 
 /// Runs the host until it has drained. The caller starts the host's daemon first, and stops everything afterwards.
@@ -115,7 +130,7 @@ pub fn serve(context: Context, membership: Membership, options: HostOptions) -> 
     log::to_stderr();
     let host = RefCell::new(Host {
         jobs: Jobs::resume(&context)?,
-        readiness: HostReadiness::default(),
+        readiness: HostReadiness::new(),
         // Detecting degraded mode could run tmux, and this thread must not wait for that. The mode does not matter
         // here, because this thread starts no agent.
         context: context.with_degradation(None),
@@ -125,19 +140,31 @@ pub fn serve(context: Context, membership: Membership, options: HostOptions) -> 
         heartbeat: HostHeartbeat::default(),
         drains_until: None,
         idle_since: Instant::now(),
-        is_connected: false,
+        has_session: false,
+        status: HostStatus::default(),
         daemon_restart: None,
     });
     let changed = Notify::new();
+    host.borrow_mut().set_trouble(Some("it is connecting".into()));
     host.borrow_mut().refresh();
-    let outcome = async_runtime()?.block_on(async {
+    let runtime = async_runtime()?;
+    let outcome = runtime.block_on(async {
         tokio::select! {
             outcome = run_housekeeping(&host, &changed) => outcome,
             () = session::stay_connected(&host, &changed) => Ok(()),
         }
     });
-    let pause_cleared = host.borrow().follow_pause(false);
-    outcome.and(pause_cleared)
+    // A command from the town may still be running, and must not hold up the exit.
+    runtime.shutdown_background();
+    let host = host.borrow();
+    outcome.and(host.follow_pause(false))?;
+    let kept = host.context.town.kept_folder();
+    ensure!(
+        !host.options.is_ephemeral || kept.read_dir().map_or(true, |mut entries| entries.next().is_none()),
+        "{} has work that could not be handed in; copy it out before you delete this host",
+        kept.display()
+    );
+    Ok(())
 }
 
 /// Handles signals, jobs and the host's own state until the host has drained. Wakes the session through `changed`.
@@ -171,7 +198,7 @@ async fn run_housekeeping(host: &RefCell<Host>, changed: &Notify) -> Result<()> 
             changed.notify_one();
         }
         // While the host is connected, the session ends it instead, after telling the town.
-        if host.has_drained() && !host.is_connected {
+        if host.has_drained() && !host.has_session {
             return Ok(());
         }
         if host.drains_until.is_some_and(|until| until.elapsed() > GIVE_BACK_WITHIN) {
@@ -180,8 +207,8 @@ async fn run_housekeeping(host: &RefCell<Host>, changed: &Notify) -> Result<()> 
             }
             let left = text::count(host.jobs.len(), "job");
             bail!(
-                "{left} could not be reported or given back in time; the next `gt fleet join` here reports \
-                 what is still wanted"
+                "{left} could not be handed in to the town in time, so this folder has the only copy of that work; \
+                 the next `gt fleet join` here hands it in"
             );
         }
     }
@@ -221,8 +248,9 @@ impl Host {
             tracing::error!("{error:#}");
         }
         self.jobs.recall(Recall::Revoked, |fence| orders.revokes(fence));
-        let has_changed =
-            self.orders.as_ref().is_none_or(|last| last.paused != orders.paused || last.rigs != orders.rigs);
+        let has_changed = self.orders.as_ref().is_none_or(|last| {
+            (last.paused, last.protocol, &last.rigs) != (orders.paused, orders.protocol, &orders.rigs)
+        });
         self.orders = Some(orders);
         if has_changed {
             self.refresh();
@@ -246,8 +274,7 @@ impl Host {
         Ok(())
     }
 
-    /// Applies the idle and drain timeouts, and collects finished threads. Returns true if a job or a probe of a clone
-    /// has ended.
+    /// Applies the idle and drain timeouts, and collects finished threads. Returns true if a job or a trial has ended.
     fn update_jobs(&mut self) -> bool {
         if !self.jobs.is_empty() {
             self.idle_since = Instant::now();
@@ -266,24 +293,28 @@ impl Host {
         if self.drains_until.is_some_and(|until| Instant::now() >= until) {
             self.jobs.recall(Recall::Drained, |_| true);
         }
-        let ended = self.jobs.collect_ended(&self.context);
-        let back_off = 2 * self.heartbeat_interval();
+        let ended = self.jobs.collect_ended();
+        let heartbeat = self.heartbeat_interval();
         for end in &ended {
-            if let JobEnd::Fault { rig, why } = end {
-                self.readiness.back_off(rig, why, back_off);
+            if let Err(error) = self.readiness.note_job_end(&self.context, end, heartbeat) {
+                tracing::error!("{error:#}");
             }
         }
-        // A first clone may take longer than the idle timeout, so it does not count as idle time.
-        if self.readiness.is_making_first_clone() {
+        // A first clone or a trial may take longer than the idle timeout, so neither counts as idle time.
+        if self.readiness.is_on_hopeful_trial() {
             self.idle_since = Instant::now();
         }
-        self.readiness.collect_probes(self.heartbeat_interval()) || !ended.is_empty()
+        self.readiness.collect_trials() || !ended.is_empty()
     }
 
     /// Reloads the config, restarts a dead daemon, and rebuilds the heartbeat. Starts draining after `gt down`.
     fn refresh(&mut self) {
         let town = self.context.town.clone();
-        self.context.config = self.context.config.clone().refreshed(&town);
+        let config = self.context.config.clone().refreshed(&town);
+        if !config.has_same_text(&self.context.config) {
+            self.readiness.note_edit();
+        }
+        self.context.config = config;
         if town.was_taken_down() || !town.root().exists() {
             self.drain(Duration::ZERO, "`gt down` was run on this host, or its folder is gone");
         } else if town.daemon_died() && self.daemon_restart.as_ref().is_none_or(JoinHandle::is_finished) {
@@ -299,7 +330,23 @@ impl Host {
         for rig in heartbeat.takes.difference(&self.heartbeat.takes) {
             tracing::info!("this host takes the jobs of {}", text::one_line(rig));
         }
+        self.store_status(HostStatus { declines: heartbeat.declines.clone(), ..self.status.clone() });
         self.heartbeat = heartbeat;
+    }
+
+    /// Notes why the host is not connected, or that it is.
+    fn set_trouble(&mut self, trouble: Option<String>) {
+        let process = ProcessId::of(std::process::id() as i32);
+        self.store_status(HostStatus { process, trouble, ..self.status.clone() });
+    }
+
+    fn store_status(&mut self, status: HostStatus) {
+        if status != self.status
+            && let Err(error) = status.write(&self.context.store)
+        {
+            tracing::error!("{error:#}");
+        }
+        self.status = status;
     }
 }
 

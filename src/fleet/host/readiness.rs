@@ -1,32 +1,34 @@
 //! Builds a host's heartbeat: its resources and, for each of the town's rigs, whether it would take a job or why not.
 
 use std::collections::BTreeMap;
-use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, bail, ensure};
 
 use super::Host;
-use super::attempt::checkout;
+use super::jobs::JobEnd;
+use super::rig_health::{RigHealth, TrialEnd};
 use crate::agent::lifecycle::program;
 use crate::context::Context;
-use crate::fleet::wire::{HostHeartbeat, NO_FREE_SLOT, RigRequirements};
+use crate::fleet::wire::{self, HostHeartbeat, NO_FREE_SLOT, PROTOCOL, RigRequirements};
 use crate::os::{environment, free_space};
 use crate::rig::Rig;
 use crate::runtime::Runtime;
-use crate::text;
 use crate::town::pause::PauseScope;
-use crate::worker::step::{requirements, trial};
+use crate::worker::model::attempt_report::SetbackKind;
+use crate::worker::model::remote_step::new_ticket;
+use crate::worker::step::checks::WorkerChecks;
+use crate::worker::step::requirements;
+use crate::{notify, text};
 
 const LIST_RUNTIMES_EVERY: Duration = Duration::from_secs(60);
 
 /// The cached results of the slower checks behind a heartbeat.
-#[derive(Default)]
 pub struct HostReadiness {
-    /// The state of each rig's clone, by the rig's name.
-    clones: BTreeMap<String, CloneState>,
-    /// A fingerprint of the settings with which each rig's clone was last probed.
-    probed_settings: BTreeMap<String, String>,
+    /// The host's fitness for each rig, by the rig's name.
+    rigs: BTreeMap<String, RigHealth>,
+    /// The host's generation, as in its heartbeat.
+    generation: String,
     runtimes: Option<InstalledRuntimes>,
 }
 
@@ -36,79 +38,59 @@ struct InstalledRuntimes {
     names: Vec<String>,
 }
 
-enum CloneState {
-    /// A thread is testing that the host can fetch, push and run the rig's commands. The text is the previous problem, if there was one.
-    Probing(JoinHandle<Result<()>>, Option<String>),
-    Ready,
-    /// The host declines the rig's jobs until this time, and then probes again.
-    BackingOff {
-        why: String,
-        until: Instant,
-    },
-}
-
 impl HostReadiness {
-    /// Declines a rig's jobs for a while after a fault. A host that fails at once would otherwise be the first to ask
-    /// again, and would use up every job's attempts.
-    pub fn back_off(&mut self, rig: &str, why: &str, length: Duration) {
-        let why = format!("its last job ended in a fault: {why}");
-        self.clones.insert(rig.into(), CloneState::BackingOff { why, until: Instant::now() + length });
+    pub fn new() -> HostReadiness {
+        HostReadiness { rigs: BTreeMap::new(), generation: new_ticket(), runtimes: None }
     }
 
-    pub fn is_making_first_clone(&self) -> bool {
-        self.clones.values().any(|state| matches!(state, CloneState::Probing(_, None)))
-    }
-
-    /// Stores the results of the finished probes, and returns true if there were any.
-    pub fn collect_probes(&mut self, retry_in: Duration) -> bool {
-        let has_ended = |_: &String, state: &mut CloneState| match state {
-            CloneState::Probing(probe, _) => probe.is_finished(),
-            CloneState::Ready | CloneState::BackingOff { .. } => false,
-        };
-        let ended = Vec::from_iter(self.clones.extract_if(.., has_ended));
-        let has_any = !ended.is_empty();
-        for (rig, state) in ended {
-            let CloneState::Probing(probe, _) = state else { continue };
-            let failure = probe.join().map_or(Some("the test of the clone panicked".into()), |outcome| {
-                outcome.err().map(|error| format!("{error:#}"))
-            });
-            let backing_off = |why| CloneState::BackingOff { why, until: Instant::now() + retry_in };
-            self.clones.insert(rig, failure.map_or(CloneState::Ready, backing_off));
-        }
-        has_any
-    }
-
-    /// Fails with the reason unless the rig's clone is ready. Starts a probe if one is due.
-    fn check_clone(&mut self, context: &Context, rig: &str, base: &str) -> Result<()> {
-        let settings = trial::settings_fingerprint(context, Rig::find(&context.config, rig)?, base)?;
-        if !matches!(self.clones.get(rig), Some(CloneState::Probing(..)))
-            && self.probed_settings.insert(rig.into(), settings.clone()) != Some(settings)
-        {
-            self.clones.remove(rig);
-        }
-        let problem = match self.clones.get(rig) {
-            Some(CloneState::Ready) => return Ok(()),
-            Some(CloneState::Probing(_, problem)) => problem.clone(),
-            Some(CloneState::BackingOff { why, until }) if Instant::now() < *until => Some(why.clone()),
-            known => {
-                let problem = if let Some(CloneState::BackingOff { why, .. }) = known {
-                    Some(why.clone())
-                } else {
-                    None
-                };
-                let town = context.town.clone();
-                let config = context.config.clone();
-                let name = rig.to_owned();
-                let base = base.to_owned();
-                let probe = std::thread::spawn(move || {
-                    let context = Context::with_config(town, config)?;
-                    checkout::probe(&context, Rig::find(&context.config, &name)?, &base)
-                });
-                self.clones.insert(rig.into(), CloneState::Probing(probe, problem.clone()));
-                problem
+    /// Notes how a job has ended. After a setback the host stays away for a while, and tells the overseer if somebody must
+    /// mend it.
+    pub fn note_job_end(&mut self, context: &Context, end: &JobEnd, heartbeat: Duration) -> Result<()> {
+        let JobEnd { rig, setback, has_finished } = end;
+        let condition = format!("quarantine:{rig}");
+        let Some(setback) = setback else {
+            if *has_finished {
+                self.rigs.entry(rig.clone()).or_default().note_success();
+                notify::resolve(context, &condition)?;
             }
+            return Ok(());
         };
-        bail!(problem.unwrap_or("it is fetching the repository and trying it".into()))
+        let is_of_account = matches!(setback.kind, SetbackKind::UsageLimit(_) | SetbackKind::Login);
+        self.rigs.entry(rig.clone()).or_default();
+        for (name, health) in &mut self.rigs {
+            if name == rig || (is_of_account && share_a_cli(context, name, rig)) {
+                health.note_setback(setback, heartbeat);
+            }
+        }
+        if !matches!(setback.kind, SetbackKind::Fault | SetbackKind::Login) {
+            return Ok(());
+        }
+        let quoted = String::from_iter(setback.last_lines.iter().map(|line| format!("\n| {line}")));
+        let advice = format!(
+            "It gave a step back, as {}.{quoted}\nThat cost the worker no attempt. The host takes jobs again after a pause, \
+             which doubles with each such fault.",
+            setback.why
+        );
+        notify::track(context, &condition, Some((format!("the host is quarantined for {rig}"), advice)))
+    }
+
+    /// Gives the host a fresh start after an edit of its config, which may have mended it.
+    pub fn note_edit(&mut self) {
+        self.generation = new_ticket();
+        self.rigs.values_mut().for_each(RigHealth::lift_quarantine);
+    }
+
+    pub fn is_on_hopeful_trial(&self) -> bool {
+        self.rigs.values().any(RigHealth::is_on_hopeful_trial)
+    }
+
+    /// Stores the results of the trials that have ended, and returns true if there were any.
+    pub fn collect_trials(&mut self) -> bool {
+        let ended = Vec::from_iter(self.rigs.values_mut().filter_map(RigHealth::collect_trial));
+        if ended.contains(&TrialEnd::Recovered) {
+            self.generation = new_ticket();
+        }
+        !ended.is_empty()
     }
 
     /// Returns the names of the agent CLIs that are installed.
@@ -130,10 +112,13 @@ impl HostReadiness {
 
 /// Builds the heartbeat that describes the host now.
 pub(super) fn build_heartbeat(host: &mut Host) -> HostHeartbeat {
+    let interval = host.heartbeat_interval();
     let Host { context, options, membership, orders, jobs, readiness, drains_until, .. } = host;
     let mut heartbeat = HostHeartbeat {
         name: membership.name.clone(),
         version: env!("CARGO_PKG_VERSION").into(),
+        protocol: PROTOCOL,
+        generation: readiness.generation.clone(),
         ephemeral: options.is_ephemeral,
         draining: drains_until.is_some(),
         runtimes: readiness.runtimes(context),
@@ -144,15 +129,25 @@ pub(super) fn build_heartbeat(host: &mut Host) -> HostHeartbeat {
         jobs: jobs.describe(context),
         ..HostHeartbeat::default()
     };
-    for (name, required) in orders.iter().flat_map(|orders| &orders.rigs) {
+    let Some(orders) = orders else { return heartbeat };
+    let account_problems = jobs.account_problems(context);
+    for (name, required) in &orders.rigs {
         let mut check = || {
+            if let Some(why) = wire::protocol_mismatch(PROTOCOL, orders.protocol) {
+                bail!(why);
+            }
             ensure!(!heartbeat.draining, "it is draining");
             ensure!(!context.town.is_paused(PauseScope::Town), "it is paused");
             ensure!(context.town.daemon_runs(), "its daemon is not running");
             let rig = matching_rig(context, name, required)?;
             requirements::check_programs(context, rig, context.town.root())?;
             requirements::check_free_resources(&context.town, rig)?;
-            readiness.check_clone(context, name, &required.base)?;
+            if let Some((_, why)) =
+                account_problems.iter().find(|(other, _)| share_a_cli(context, name, other))
+            {
+                bail!("{why}");
+            }
+            readiness.rigs.entry(name.clone()).or_default().check(context, rig, &required.base, interval)?;
             // This check comes last, so that the town can recognise a host that is only busy.
             ensure!(heartbeat.free_slots > 0, NO_FREE_SLOT);
             Ok(())
@@ -181,12 +176,17 @@ fn matching_rig<'a>(context: &'a Context, name: &str, required: &RigRequirements
         .settings
         .worker()
         .with_context(|| format!("its town.toml has no [rigs.{name}.worker] with a runtime or a command"))?;
-    let [own, needed] = [worker.runtime.cli(), required.runtime.as_deref()]
+    let [own, needed] = [worker.runtime.cli(), required.agent_cli.as_deref()]
         .map(|runtime| runtime.unwrap_or("a plain command"));
     ensure!(own == needed, "the jobs need {needed}, and its worker is {own}");
-    ensure!(
-        rig.settings.verify.is_some() || !required.verifies,
-        "the town verifies the work, but this host's [rigs.{name}] has no `verify`"
-    );
-    Ok(rig)
+    match WorkerChecks::of(&context.town, rig)?.difference_from(&required.checks) {
+        Some(difference) => bail!(difference),
+        None => Ok(rig),
+    }
+}
+
+/// Whether the workers of two rigs run the same agent CLI, and so have the same login and usage limit.
+fn share_a_cli(context: &Context, one: &str, other: &str) -> bool {
+    let cli_of = |name| Rig::named(&context.config, name)?.settings.worker()?.runtime.cli();
+    one == other || cli_of(one).is_some_and(|cli| cli_of(other) == Some(cli))
 }

@@ -5,25 +5,33 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, anyhow};
+use async_nats::HeaderMap;
+use async_nats::header::NATS_EXPECTED_STREAM;
 use async_nats::jetstream::{AckKind, Message, kv};
 use futures_util::StreamExt;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use super::attempt::{AttemptStage, HostAttempt};
+use super::attempt::HostAttempt;
 use super::queue_requests::{QueueReply, QueueRequests};
-use super::{Host, forwarding, is_same_but_for_digits};
+use super::transfers::{self, EndedTransfer, Transfer, Transfers};
+use super::{Host, commands, forwarding, is_same_but_for_digits};
 use crate::fleet::connection::{self, NatsConnection};
 use crate::fleet::wire::{
-    self, Claim, ClaimAnswer, HOST_KEY_PREFIX, HostHeartbeat, HostMessage, MessageContent, ORDERS_KEY, Offer,
+    self, Claim, ClaimAnswer, HOST_KEY_PREFIX, HostHeartbeat, MessageContent, ORDERS_KEY, Offer, PROTOCOL,
     Queue,
 };
 use crate::text;
-use crate::worker::model::remote_step::{AttemptEnding, StepTask};
+use crate::worker::model::attempt_report::{AttemptEnding, AttemptReport};
+use crate::worker::model::remote_step::{StepTask, is_commit};
 
 /// The delay before NATS offers a declined job again. It is short, because another host may be able to take the job at
 /// once.
 const REOFFER_DELAY: Duration = Duration::from_millis(100);
+/// The delay before NATS offers a job again that this host has failed before, and may be the first to be offered again.
+const REOFFER_DELAY_AFTER_FAULT: Duration = Duration::from_millis(500);
+/// The time within which the server's refusal of a new connection's first requests arrives.
+const REFUSED_WITHIN: Duration = Duration::from_millis(500);
 /// The heartbeat interval from which the retry delay is computed, until the town's orders give the real one.
 const INTERVAL_BEFORE_ORDERS: Duration = Duration::from_secs(2);
 
@@ -33,6 +41,7 @@ struct HostSession<'a> {
     nats: &'a NatsConnection,
     /// The key-value bucket that holds the orders and the heartbeats.
     bucket: kv::Store,
+    began: Instant,
     /// The last heartbeat that was sent, and when.
     last_heartbeat: Option<(HostHeartbeat, Instant)>,
 }
@@ -41,19 +50,18 @@ struct HostSession<'a> {
 pub(super) async fn stay_connected(host: &RefCell<Host>, changed: &Notify) {
     let access = host.borrow().options.access.clone();
     let name = format!("gt host {}", host.borrow().membership.name);
-    let mut last_problem = None;
     loop {
         let outcome = match access.connect(&name).await {
             Ok(nats) => nats.run_while_connected(serve(host, &nats, changed)).await,
             Err(error) => Err(error),
         };
         let Err(error) = outcome else { return };
+        host.borrow_mut().has_session = false;
         let problem = connection::describe_error(&error);
-        let was_connected = std::mem::take(&mut host.borrow_mut().is_connected);
-        if was_connected || last_problem.as_ref() != Some(&problem) {
+        if host.borrow().status.trouble.as_ref() != Some(&problem) {
             tracing::warn!("{problem}; the host keeps trying");
         }
-        last_problem = Some(problem);
+        host.borrow_mut().set_trouble(Some(problem));
         let interval =
             host.borrow().orders.as_ref().map_or(INTERVAL_BEFORE_ORDERS, |orders| orders.heartbeat);
         tokio::time::sleep(connection::retry_delay(interval)).await;
@@ -61,27 +69,26 @@ pub(super) async fn stay_connected(host: &RefCell<Host>, changed: &Notify) {
 }
 
 async fn serve(host: &RefCell<Host>, nats: &NatsConnection, changed: &Notify) -> Result<()> {
-    let bucket = nats.jetstream.get_key_value(nats.names.bucket()).await;
-    let bucket = bucket.map_err(|_| {
-        anyhow!(
-            "NATS answers, but no town has set up the fleet {} there yet, or its JetStream is not ready",
-            nats.names.0
-        )
-    })?;
+    let bucket = open_bucket(nats).await?;
     let mut orders = bucket.watch_with_history(ORDERS_KEY).await?;
-    let mut session = HostSession { host, nats, bucket, last_heartbeat: None };
+    let own_subject = nats.names.host_subject(&host.borrow().membership.id);
+    let mut commands = nats.client.subscribe(own_subject).await?;
+    let mut session = HostSession { host, nats, bucket, began: Instant::now(), last_heartbeat: None };
     let mut requests = QueueRequests::default();
-    host.borrow_mut().is_connected = true;
-    tracing::info!("connected to the fleet {}", nats.names.0);
+    let mut transfers = Transfers::default();
+    session.test_permissions().await?;
+    host.borrow_mut().has_session = true;
     loop {
-        session.send_pending_messages().await?;
+        // The heartbeat comes first, so that a town that has evicted this host gives it its steps back.
+        let next_heartbeat = session.send_heartbeat_if_due().await?;
+        session.send_alerts_and_mail().await?;
         if host.borrow().has_drained() {
             return Ok(session.bucket.delete(session.key()).await?);
         }
-        let next_heartbeat = session.send_heartbeat_if_due().await?;
+        session.start_transfers(&mut transfers)?;
         requests.set_wanted(nats, session.wanted_queues());
         tokio::select! {
-            () = changed.notified() => {}
+            () = changed.notified() => session.note_connected(),
             () = tokio::time::sleep_until(next_heartbeat) => {}
             entry = orders.next() => {
                 let entry = entry.context("NATS has ended a watch")??;
@@ -89,11 +96,29 @@ async fn serve(host: &RefCell<Host>, nats: &NatsConnection, changed: &Notify) ->
                     host.borrow_mut().apply_orders(orders);
                 }
             }
+            ended = transfers.next() => session.finish_transfer(ended?)?,
+            command = commands.next() => {
+                let command = command.context("NATS has ended a subscription")?;
+                if let Some((reply_to, request)) = command.reply.zip(wire::decode("a command", &command.payload)) {
+                    commands::start(&host.borrow().context, &nats.client, request, reply_to)?;
+                }
+            }
             reply = requests.next() => if let QueueReply::Offered { queue, message } = reply? {
                 session.handle_offer(&queue, &message).await?;
             },
         }
     }
+}
+
+/// Opens the key-value bucket that the town has made.
+async fn open_bucket(nats: &NatsConnection) -> Result<kv::Store> {
+    nats.jetstream.get_key_value(nats.names.bucket()).await.map_err(|error| {
+        let error = anyhow::Error::from(error);
+        match format!("{error:#}").contains("stream not found") {
+            true => anyhow!("NATS answers, but no town has set up the fleet {} there yet", nats.names.0),
+            false => error.context(format!("cannot open the fleet {}", nats.names.0)),
+        }
+    })
 }
 
 impl HostSession<'_> {
@@ -112,33 +137,66 @@ impl HostSession<'_> {
             .collect()
     }
 
-    /// Sends the waiting alerts, mail and reports. Each is marked as sent only once JetStream has stored it.
-    async fn send_pending_messages(&self) -> Result<()> {
+    /// Publishes to each subject that the host needs only once it has a job, so that a missing permission shows before any
+    /// work depends on it. JetStream stores none of these messages, as they expect a stream that does not exist.
+    async fn test_permissions(&self) -> Result<()> {
+        let names = &self.nats.names;
+        let object_parts = ["C", "M"].map(|kind| format!("$O.{}.{kind}.test", names.bundle_bucket()));
+        let mut headers = HeaderMap::new();
+        headers.insert(NATS_EXPECTED_STREAM, "none");
+        for subject in [names.subject("news"), names.subject("claims")].into_iter().chain(object_parts) {
+            self.nats.client.publish_with_headers(subject, headers.clone(), "".into()).await?;
+        }
+        Ok(())
+    }
+
+    /// Notes that the host is connected, once the connection has lasted long enough for a refusal to arrive.
+    fn note_connected(&self) {
+        let mut host = self.host.borrow_mut();
+        if host.status.trouble.is_some() && self.began.elapsed() >= REFUSED_WITHIN {
+            host.set_trouble(None);
+            tracing::info!("connected to the fleet {}", self.nats.names.0);
+        }
+    }
+
+    /// Sends the waiting alerts and mail. Each is marked as sent only once JetStream has stored it.
+    async fn send_alerts_and_mail(&self) -> Result<()> {
         let unsent = forwarding::unsent(&self.host.borrow().context.store)?;
         for (item, receipt) in unsent {
             self.send(item).await?;
             receipt.record(&self.host.borrow().context.store)?;
-        }
-        let reports = self.host.borrow().jobs.reports();
-        for report in reports {
-            let fence = report.fence;
-            let line = format!("{}: {}", report.address, describe_ending(&report.ending));
-            self.send(MessageContent::Report(report)).await?;
-            let host = &mut *self.host.borrow_mut();
-            host.jobs.forget(&host.context, fence)?;
-            host.heartbeat.jobs.retain(|job| job.fence != fence);
-            tracing::info!("reported {}", text::one_line(&line));
         }
         Ok(())
     }
 
     async fn send(&self, item: MessageContent) -> Result<()> {
         let membership = self.host.borrow().membership.clone();
-        let payload = wire::encode(&HostMessage { host_id: membership.id, host: membership.name, item })?;
-        self.nats
-            .publish_durably(self.nats.names.subject("news"), payload)
-            .await
-            .context("cannot report to NATS")
+        transfers::send(self.nats, membership, item).await
+    }
+
+    fn start_transfers(&self, transfers: &mut Transfers) -> Result<()> {
+        let Host { context, membership, jobs, .. } = &*self.host.borrow();
+        for (fence, transfer) in jobs.due_transfers(context)? {
+            transfers.start(self.nats, &context.town, membership, fence, transfer);
+        }
+        Ok(())
+    }
+
+    fn finish_transfer(&self, EndedTransfer { fence, transfer, outcome }: EndedTransfer) -> Result<()> {
+        let host = &mut *self.host.borrow_mut();
+        if let Err(error) = outcome {
+            host.jobs.note_transfer_trouble(fence, connection::describe_error(&error));
+            return Ok(());
+        }
+        host.jobs.note_transferred(&host.context, fence, &transfer)?;
+        if let Transfer::Report(report) = transfer {
+            host.heartbeat.jobs.retain(|job| job.fence != fence);
+            tracing::info!(
+                "reported {}",
+                text::one_line(&format!("{}: {}", report.address, describe_ending(&report)))
+            );
+        }
+        Ok(())
     }
 
     /// Sends a heartbeat if one is due, or if there is something new to report. Returns when the next one is due.
@@ -160,7 +218,13 @@ impl HostSession<'_> {
             .put(self.key(), wire::encode(&heartbeat)?.into())
             .await
             .context("cannot send a heartbeat")?;
-        self.last_heartbeat = Some((heartbeat, now));
+        let last = self.last_heartbeat.replace((heartbeat, now));
+        if last.is_none_or(|(_, at)| now - at >= 2 * interval) {
+            let open_alerts = forwarding::still_open(&self.host.borrow().context.store)?;
+            for alert in open_alerts {
+                self.send(alert).await?;
+            }
+        }
         Ok(now + interval)
     }
 
@@ -172,7 +236,7 @@ impl HostSession<'_> {
             None => AckKind::Term,
             Some(offer)
                 if !self.wanted_queues().contains(queue)
-                    || self.host.borrow().jobs.is_running_for(&offer.address) =>
+                    || self.host.borrow().jobs.has_one_for(&offer.address) =>
             {
                 AckKind::Nak(Some(REOFFER_DELAY))
             }
@@ -181,6 +245,7 @@ impl HostSession<'_> {
                     return self.begin(fence, *task, message);
                 }
                 ClaimAnswer::Granted { .. } | ClaimAnswer::Later => AckKind::Nak(Some(retry_after)),
+                ClaimAnswer::ForAnotherHost => AckKind::Nak(Some(REOFFER_DELAY_AFTER_FAULT)),
                 ClaimAnswer::Withdrawn => AckKind::Term,
             },
         };
@@ -191,8 +256,14 @@ impl HostSession<'_> {
     /// stay as it is.
     async fn claim(&self, offer: &Offer) -> Result<ClaimAnswer> {
         let membership = self.host.borrow().membership.clone();
-        let claim =
-            wire::encode(&Claim { offer: offer.clone(), host_id: membership.id, host: membership.name })?;
+        let generation = self.host.borrow().heartbeat.generation.clone();
+        let claim = wire::encode(&Claim {
+            offer: offer.clone(),
+            host_id: membership.id,
+            host: membership.name,
+            protocol: PROTOCOL,
+            generation,
+        })?;
         let reply = self.nats.client.request(self.nats.names.subject("claims"), claim.into()).await;
         Ok(reply
             .ok()
@@ -203,8 +274,9 @@ impl HostSession<'_> {
     fn begin(&self, fence: u64, task: StepTask, message: &Message) -> Result<()> {
         let ack_subject =
             message.reply.as_ref().context("a job came with no way to acknowledge it")?.to_string();
-        let attempt = HostAttempt { fence, task, ack_subject, stage: AttemptStage::CheckingOut };
         let host = &mut *self.host.borrow_mut();
+        let terms = host.orders.as_ref().map(|orders| orders.terms).unwrap_or_default();
+        let attempt = HostAttempt::new(fence, task, ack_subject, terms);
         attempt.save(&host.context)?;
         tracing::info!("took the step {} of {}", attempt.task.step_kind.name(), attempt.address());
         host.jobs.begin(&host.context, attempt);
@@ -214,9 +286,11 @@ impl HostSession<'_> {
 }
 
 /// Whether the granted task is the one that was offered. The rig's name becomes part of a path, so it must be the one
-/// that this host agreed to.
+/// that this host agreed to. Its commits go into paths and git's arguments.
 fn is_as_offered(task: &StepTask, queue: &Queue, offer: &Offer) -> bool {
-    task.rig == queue.rig && crate::address::of_worker(&task.rig, task.issue) == offer.address
+    task.rig == queue.rig
+        && crate::address::of_worker(&task.rig, task.issue) == offer.address
+        && task.merging.iter().chain(&task.bundle).chain([&task.start]).all(|id| is_commit(id))
 }
 
 /// Whether a heartbeat has nothing new that is worth sending early.
@@ -227,11 +301,14 @@ fn has_nothing_new(last: &HostHeartbeat, now: &HostHeartbeat) -> bool {
             .values()
             .zip(now.declines.values())
             .all(|(last, now)| is_same_but_for_digits(last, now));
-    has_same_reasons && (last.draining, &last.takes, &last.jobs) == (now.draining, &now.takes, &now.jobs)
+    has_same_reasons
+        && (last.draining, &last.generation, &last.takes, &last.jobs)
+            == (now.draining, &now.generation, &now.takes, &now.jobs)
 }
 
-fn describe_ending(ending: &AttemptEnding) -> String {
-    match ending {
+fn describe_ending(report: &AttemptReport) -> String {
+    match &report.ending {
+        _ if let Some(setback) = &report.setback => format!("it is given back, as {}", setback.summary()),
         AttemptEnding::Finished { .. } => "its step has ended".into(),
         AttemptEnding::Failed(why) | AttemptEnding::Fault(why) => text::shorten(why, 300),
         AttemptEnding::GivenBack => "its step was given back".into(),

@@ -6,24 +6,46 @@ use super::grants;
 use crate::address::{DAEMON, OVERSEER};
 use crate::context::Context;
 use crate::fleet::wire::{HostMessage, MessageContent};
-use crate::notify::{self, Severity};
+use crate::notify::{self, Alert, Severity};
 use crate::store::escalations::EscalationDraft;
 use crate::store::mail::Letter;
 use crate::{mail, text};
 
-/// Handles one message from a host. Any message may be delivered twice.
-pub fn handle(
-    context: &Context,
-    HostMessage { host_id, host, item }: HostMessage,
-    attempts_allowed: u32,
-) -> Result<()> {
-    let condition = |id: i64| format!("host-alert:{host_id}:{id}");
+/// The start of the conditions of the alerts that came from one host.
+fn condition_prefix(host_id: &str) -> String {
+    format!("host-alert:{host_id}:")
+}
+
+/// Closes the alerts of a host that has left or was evicted, since nothing else would ever end them.
+pub fn close_alerts(context: &Context, host_id: &str) -> Result<()> {
+    let conditions = context.store.conditions_starting_with(&condition_prefix(host_id))?;
+    conditions
+        .iter()
+        .try_for_each(|condition| context.store.end_condition(condition, "its host has left the fleet"))
+}
+
+/// Handles one message from a host, whose work is in the town's clone by now. Any message may be delivered twice.
+pub fn handle(context: &Context, HostMessage { host_id, host, item }: HostMessage) -> Result<()> {
+    let condition = |id: i64| format!("{}{id}", condition_prefix(&host_id));
     let with_host = |line: &str| text::shorten(&text::one_line(&format!("on {host}: {line}")), 500);
     match item {
-        MessageContent::Report(report) => grants::take_report(context, &host, &report, attempts_allowed),
+        MessageContent::Report(report) => {
+            if let Some(kept) = &report.kept {
+                let condition = Some(format!("kept-work:{}", report.fence));
+                let title =
+                    text::one_line(&format!("some work of {} is only on the host {host}", report.address));
+                notify::alert(
+                    context,
+                    Alert { condition, agent: Some(&report.address), title, advice: text::printable(kept) },
+                )?;
+            }
+            grants::take_report(context, &host, &report)
+        }
+        MessageContent::Checkpoint(report) => grants::take_checkpoint(context, &host, &report),
         MessageContent::Alert { id, severity, title, reason, related } => {
-            let where_to_act =
-                format!("This comes from the host {host}, so run any command that it names there.");
+            let where_to_act = format!(
+                "This comes from the host {host}. For a worker, `gt peek`, `inspect`, `nudge` and `answer` work in the town too. Run any other command on the host."
+            );
             let draft = EscalationDraft {
                 severity: Severity::from_name(&severity).name(),
                 title: with_host(&title),

@@ -5,8 +5,12 @@
 
 mod grants;
 mod host_messages;
+mod incoming;
+mod orders;
+mod outgoing;
 mod presence;
 mod queues;
+mod relay;
 mod scaling;
 mod session;
 

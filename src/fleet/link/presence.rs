@@ -65,12 +65,23 @@ mod tests {
     /// Returns the first second at which the attempt counts as lost. The link runs a round at each second of `rounds`,
     /// and each heartbeat is (second, fence).
     fn lost_at(connected: u64, rounds: impl Iterator<Item = u64>, heartbeats: &[(u64, u64)]) -> Option<u64> {
-        let holder = Holder { host_id: "1".into(), host: "one".into(), fence: 7, since: Moment::at(0) };
+        let holder = Holder {
+            host_id: "1".into(),
+            host: "one".into(),
+            generation: String::new(),
+            fence: 7,
+            since: Moment::at(0),
+        };
         let mut presence = PresenceTracker::begin(TIMEOUT, Moment::at(connected));
         rounds.into_iter().find(|second| {
             presence.note_round(Moment::at(*second));
             for (_, fence) in heartbeats.iter().filter(|(at, _)| at == second) {
-                let jobs = vec![RunningJob { address: "shop/1".into(), fence: *fence, state: String::new() }];
+                let jobs = vec![RunningJob {
+                    address: "shop/1".into(),
+                    fence: *fence,
+                    state: String::new(),
+                    wait: None,
+                }];
                 presence
                     .note_heartbeat(&HostHeartbeat { jobs, ..HostHeartbeat::default() }, Moment::at(*second));
             }

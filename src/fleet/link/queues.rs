@@ -20,6 +20,10 @@ use crate::worker::model::remote_step::RemoteStep;
 const MAX_WAITING_HOSTS: i64 = 10_000;
 /// The most messages that one round adds, and the most that it removes. No claim is answered meanwhile.
 const MAX_CHANGES_PER_ROUND: usize = 250;
+/// The bytes that JetStream sets aside for the bucket and for the job queues. Some NATS accounts require a size.
+const SMALL_STREAM_BYTES: i64 = 8 << 20;
+/// The bytes that it sets aside for the hosts' messages, which pile up while the town is down.
+const HOST_MESSAGE_BYTES: i64 = 32 << 20;
 const REDELIVER_HOST_MESSAGE_AFTER: Duration = Duration::from_secs(15);
 
 /// The handles of a fleet's bucket and streams.
@@ -60,6 +64,9 @@ impl Queues {
             name,
             subjects: vec![subject],
             num_replicas: fleet.replicas(),
+            max_bytes: SMALL_STREAM_BYTES,
+            // A full stream refuses new messages, and drops none that it has accepted.
+            discard: DiscardPolicy::New,
             ..Config::default()
         };
         let work_queue = |name, subject| Config {
@@ -72,22 +79,27 @@ impl Queues {
             max_messages_per_subject: 1,
             max_age: fleet.host_timeout(),
             duplicate_window: fleet.host_timeout().min(Duration::from_secs(120)),
-            discard: DiscardPolicy::New,
             allow_rollup: true,
             allow_direct: true,
             deny_delete: true,
             ..stream_config(format!("KV_{}", names.bucket()), format!("$KV.{}.>", names.bucket()))
         };
-        for stream in [
-            bucket,
-            work_queue(names.job_stream(), "jobs.>"),
-            work_queue(names.host_message_stream(), "news"),
-        ] {
+        // The object store is a plain stream too, because `create_object_store` cannot change the size of one that exists.
+        let bundles = Config {
+            subjects: ["C", "M"].map(|kind| format!("$O.{}.{kind}.>", names.bundle_bucket())).into(),
+            max_bytes: fleet.bundle_storage().try_into().unwrap_or(i64::MAX),
+            allow_rollup: true,
+            allow_direct: true,
+            ..stream_config(names.bundle_stream(), String::new())
+        };
+        let host_messages =
+            Config { max_bytes: HOST_MESSAGE_BYTES, ..work_queue(names.host_message_stream(), "news") };
+        for stream in [bucket, work_queue(names.job_stream(), "jobs.>"), host_messages, bundles] {
             let name = stream.name.clone();
-            let made = jetstream.create_or_update_stream(stream).await;
-            made.with_context(|| {
-                format!("cannot make the stream {name}; does the server run with JetStream (-js)?")
-            })?;
+            jetstream
+                .create_or_update_stream(stream)
+                .await
+                .with_context(|| format!("cannot make the stream {name}"))?;
         }
         let reader = durable_consumer("town".into(), String::new(), REDELIVER_HOST_MESSAGE_AFTER);
         Ok(Queues {

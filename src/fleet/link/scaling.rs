@@ -14,6 +14,7 @@ use crate::os::exec;
 use crate::os::moment::Moment;
 use crate::town::config::fleet::{EphemeralSettings, FleetSettings};
 use crate::town::pause::PauseScope;
+use crate::worker::model::remote_step::StepHistory;
 use crate::{notify, text};
 
 /// The condition of the alert that says that no host can take some jobs.
@@ -25,20 +26,40 @@ const TAKEN_WITHIN: Duration = Duration::from_secs(2);
 /// How many starts in a row may bring no host before the cooldown doubles with each further one.
 const STARTS_BEFORE_BACK_OFF: u32 = 3;
 const MAX_DOUBLINGS: u32 = 5;
+/// The number of different hosts on which a step must fail before the step itself is taken for the cause.
+const HOSTS_BEFORE_FAILURE: usize = 3;
 
 /// A queued job that no host has taken yet.
-pub struct WaitingJob {
+pub struct WaitingJob<'a> {
     pub queue: Queue,
     /// How long the job has waited, counting only the time in which the link was connected and running.
     pub waited: Duration,
+    pub history: &'a StepHistory,
 }
 
-/// The starter of ephemeral hosts. It holds the thread of the start command while that command runs.
-#[derive(Default)]
-pub struct HostStarter(Option<JoinHandle<Result<(), String>>>);
+impl WaitingJob<'_> {
+    /// Whether `host` is of the right kind for the job, and has not failed it.
+    fn may_go_to(&self, host: &HostHeartbeat) -> bool {
+        (host.ephemeral || !self.queue.is_heavy) && self.history.fault_of(&host.generation).is_none()
+    }
 
-fn may_take_from(host: &HostHeartbeat, queue: &Queue) -> bool {
-    host.ephemeral || !queue.is_heavy
+    /// Why the job's worker must fail, if several hosts have failed the job and no other is left to try it.
+    pub fn why_hopeless(&self, roster: &Roster) -> Option<String> {
+        let failed_on = &self.history.failed_on;
+        let last = failed_on.last().filter(|_| failed_on.len() >= HOSTS_BEFORE_FAILURE)?;
+        let has_other_host = roster.hosts.values().any(|host| self.may_go_to(&host.beat));
+        (!has_other_host)
+            .then(|| format!("its step has failed on {} hosts; last, {}", failed_on.len(), last.summary))
+    }
+}
+
+/// The starter of ephemeral hosts.
+#[derive(Default)]
+pub struct HostStarter {
+    /// The thread of the start command, while that runs.
+    start: Option<JoinHandle<Result<(), String>>>,
+    /// Whether an ephemeral host has joined since the last round.
+    has_arrival: bool,
 }
 
 /// Returns why an ephemeral host is needed, or `None` if none is.
@@ -46,7 +67,7 @@ fn reason_to_start(threshold: u32, waiting: &[WaitingJob], hosts: &[&HostHeartbe
     let is_unserved = |job: &&WaitingJob| {
         // Only a standing host counts as capacity for a light job, and only an ephemeral host can take a heavy one.
         let serves = |host: &&HostHeartbeat| {
-            host.ephemeral == job.queue.is_heavy && host.takes.contains(&job.queue.rig)
+            host.ephemeral == job.queue.is_heavy && host.takes.contains(&job.queue.rig) && job.may_go_to(host)
         };
         job.waited >= TAKEN_WITHIN && !hosts.iter().any(serves)
     };
@@ -64,6 +85,12 @@ fn wait_between_starts(cooldown: Duration, fruitless: u32) -> Duration {
 }
 
 impl HostStarter {
+    /// Notes that an ephemeral host has joined. It is taken for the one that was started first.
+    pub fn note_arrival(&mut self, roster: &mut Roster) {
+        self.has_arrival = true;
+        roster.pending_starts.drain(..roster.pending_starts.len().min(1));
+    }
+
     /// Starts an ephemeral host if one is needed and the limits allow it. Also records the result of the previous
     /// start.
     pub fn start_if_needed(
@@ -74,24 +101,35 @@ impl HostStarter {
         waiting: &[WaitingJob],
         now: Moment,
     ) -> Result<()> {
-        if let Some(start) = self.0.take_if(|start| start.is_finished()) {
-            note_outcome(context, start.join().unwrap_or(Err("could not be run".into())))?;
+        // A job that was given back, as for a usage limit, is likely to come back from a new host too.
+        if std::mem::take(&mut self.has_arrival) && waiting.iter().all(|job| job.history.wait.is_none()) {
+            roster.fruitless_starts = 0;
         }
-        let Some(settings) = fleet.ephemeral.as_ref().filter(|_| self.0.is_none()) else { return Ok(()) };
+        if let Some(start) = self.start.take_if(|start| start.is_finished()) {
+            let outcome = start.join().unwrap_or(Err("could not be run".into()));
+            if outcome.is_err() {
+                roster.pending_starts.pop();
+            }
+            note_outcome(context, outcome)?;
+        }
+        let Some(settings) = fleet.ephemeral.as_ref().filter(|_| self.start.is_none()) else { return Ok(()) };
+        roster.pending_starts.retain(|started| now.since(*started) < settings.join_timeout);
         let hosts = Vec::from_iter(roster.hosts.values().map(|host| &host.beat));
         let Some(reason) = reason_to_start(settings.threshold, waiting, &hosts) else { return Ok(()) };
         let wait = wait_between_starts(settings.cooldown, roster.fruitless_starts);
         let is_cooling = roster.last_start.is_some_and(|last| now.since(last) < wait);
-        let is_full = hosts.iter().filter(|host| host.ephemeral).count() >= settings.max_hosts();
+        let is_full = hosts.iter().filter(|host| host.ephemeral).count() + roster.pending_starts.len()
+            >= settings.max_hosts();
         if is_cooling || is_full || context.town.is_paused(PauseScope::Town) {
             return Ok(());
         }
         roster.last_start = Some(now);
+        roster.pending_starts.push(now);
         roster.fruitless_starts = roster.fruitless_starts.saturating_add(1);
         // The roster is written first, so that a link that dies here does not start another host as soon as it is back.
         roster.write(&context.store, now)?;
         context.store.record("fleet.host_requested", None, &reason)?;
-        self.0 = Some(start(context, fleet, settings, &reason));
+        self.start = Some(start(context, fleet, settings, &reason));
         Ok(())
     }
 }
@@ -135,14 +173,15 @@ pub fn alert_on_starved_jobs(
     waiting: &[WaitingJob],
 ) -> Result<()> {
     let hosts = || roster.hosts.values().map(|host| &host.beat);
-    let is_served = |queue: &Queue| {
+    let is_served = |job: &WaitingJob| {
+        let queue = &job.queue;
         let is_able = |host: &HostHeartbeat| {
             host.takes.contains(&queue.rig)
                 || host.declines.get(&queue.rig).is_some_and(|why| why == NO_FREE_SLOT)
         };
-        hosts().any(|host| may_take_from(host, queue) && is_able(host))
+        hosts().any(|host| job.may_go_to(host) && is_able(host))
     };
-    let unserved = Vec::from_iter(waiting.iter().filter(|job| !is_served(&job.queue)));
+    let unserved = Vec::from_iter(waiting.iter().filter(|job| !is_served(job)));
     if unserved.is_empty() {
         return notify::resolve(context, STARVED);
     }
@@ -163,6 +202,19 @@ pub fn alert_on_starved_jobs(
         advice += " Only an ephemeral host can take a heavy job.";
     }
     advice.extend(hosts().filter_map(reason_of_host).take(10));
+    let faults =
+        BTreeSet::from_iter(unserved.iter().flat_map(|job| &job.history.failed_on).map(|it| &it.summary));
+    if !faults.is_empty() {
+        advice +=
+            "\nA host is not given a step that it has failed, until you restart it or edit its town.toml:";
+        advice.extend(faults.iter().take(10).map(|summary| format!("\n{summary}")));
+    }
+    if !roster.pending_starts.is_empty() {
+        advice += &format!(
+            "\nStarted, and not joined yet: {}.",
+            text::count(roster.pending_starts.len(), "ephemeral host")
+        );
+    }
     advice += "\n`gt fleet status` lists the hosts, and `gt fleet join` adds one.";
     let title = format!("no host can take the jobs of {}", Vec::from_iter(rigs).join(", "));
     notify::track(context, STARVED, Some((title, advice)))
@@ -171,9 +223,13 @@ pub fn alert_on_starved_jobs(
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::fleet::roster::RosterEntry;
+    use crate::worker::model::remote_step::FailedHost;
 
     fn starts(threshold: u32, heavy: &[bool], free_and_ephemeral: &[(bool, bool)]) -> bool {
+        let history = StepHistory::default();
         let job = |is_heavy: &bool| WaitingJob {
+            history: &history,
             queue: Queue { rig: "shop".into(), is_heavy: *is_heavy },
             waited: TAKEN_WITHIN,
         };
@@ -198,6 +254,28 @@ mod tests {
     fn a_heavy_job_starts_a_host_even_if_standing_hosts_are_free() {
         assert!(starts(9, &[true], &[(true, false), (false, true)]));
         assert!(!starts(9, &[true], &[(true, true)]));
+    }
+
+    #[test]
+    fn a_job_is_hopeless_only_when_three_hosts_have_failed_it_and_no_other_is_left() {
+        let is_hopeless = |failed: &str, present: &str| {
+            let fault = |name: char| FailedHost {
+                host_id: name.into(),
+                generation: name.into(),
+                summary: String::new(),
+            };
+            let history =
+                StepHistory { failed_on: failed.chars().map(fault).collect(), ..StepHistory::default() };
+            let entry = |name: char| {
+                let beat = HostHeartbeat { generation: name.into(), ..HostHeartbeat::default() };
+                (name.into(), RosterEntry { beat, heard: Moment::at(0) })
+            };
+            let roster = Roster { hosts: present.chars().map(entry).collect(), ..Roster::default() };
+            let queue = Queue { rig: "shop".into(), is_heavy: false };
+            WaitingJob { queue, waited: Duration::ZERO, history: &history }.why_hopeless(&roster).is_some()
+        };
+        assert_eq!([is_hopeless("abc", "abc"), is_hopeless("abc", "")], [true; 2]);
+        assert_eq!([is_hopeless("ab", "ab"), is_hopeless("abc", "abcd"), is_hopeless("", "")], [false; 3]);
     }
 
     #[test]

@@ -4,28 +4,28 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use anyhow::{Context as _, Result, anyhow};
+use anyhow::{Context as _, Result};
 use async_nats::jetstream::kv::{Entry, Operation};
 use futures_util::{FutureExt, StreamExt};
 use tokio::net::unix::pipe::Receiver;
 use tokio::time::Instant;
 
 use super::grants::{self, TownIdentity};
+use super::incoming::IncomingMessages;
+use super::outgoing::OutgoingBundles;
 use super::presence::PresenceTracker;
 use super::queues::{MirrorProgress, Queues};
+use super::relay::CommandRelay;
 use super::scaling::{self, WaitingJob};
-use super::{Link, host_messages};
+use super::{Link, host_messages, orders};
 use crate::fleet::connection::NatsConnection;
 use crate::fleet::roster::RosterEntry;
 use crate::fleet::wire::{
-    self, HOST_KEY_PREFIX, HostHeartbeat, ORDERS_KEY, Queue, RigRequirements, TownOrders,
+    self, CHECKING_OUT, HOST_KEY_PREFIX, HostHeartbeat, ORDERS_KEY, PROTOCOL, Queue, RunningJob, TownOrders,
 };
 use crate::os::clock;
-use crate::rig::Rig;
-use crate::rig::guard::Guard;
-use crate::town::config::fleet::{DRAIN_TIMEOUT, IDLE_TIMEOUT};
-use crate::town::pause::PauseScope;
-use crate::worker::model::remote_step::RemoteStep;
+use crate::worker::model::attempt_report::AttemptEnding;
+use crate::worker::model::remote_step::{RecalledAttempt, RemoteStep, RemoteStepState};
 use crate::{address, notify, text};
 
 /// The shortest pause between two rounds, however much happens, so that many changes share the cost of one round.
@@ -42,12 +42,13 @@ struct LinkSession<'a> {
     nats: &'a NatsConnection,
     queues: Queues,
     presence: PresenceTracker,
+    outgoing: OutgoingBundles,
     /// The last orders that were sent, and when.
     last_orders: Option<(TownOrders, Instant)>,
     is_roster_changed: bool,
 }
 
-/// Serves the fleet over one connection. Returns `Ok` when `[fleet]` has been edited.
+/// Serves the fleet over one connection. Returns `Ok` when the session must begin anew, as after an edit of `[fleet]`.
 pub async fn serve(link: &mut Link, nats: &NatsConnection) -> Result<()> {
     let town = TownIdentity::of(&link.context)?.name(&link.context);
     let queues = Queues::set_up(nats, &link.fleet, &town).await?;
@@ -55,17 +56,25 @@ pub async fn serve(link: &mut Link, nats: &NatsConnection) -> Result<()> {
     let mut heartbeats = queues.bucket.watch_with_history(format!("{HOST_KEY_PREFIX}*")).await?;
     let mut messages = queues.host_messages.messages().await?;
     let wake_pipe = Receiver::from_file(link.context.town.fleet_pipe().listen()?)?;
-    link.note_connected()?;
+    let relay = CommandRelay::start(&link.context.town, nats)?;
+    let mut incoming = IncomingMessages::default();
 
     let presence = PresenceTracker::begin(link.fleet.host_timeout(), clock::now());
     let idle_pause = MAX_ROUND_PAUSE.min(link.fleet.heartbeat() / 2);
-    let mut session =
-        LinkSession { link, nats, queues, presence, last_orders: None, is_roster_changed: true };
+    let mut session = LinkSession {
+        link,
+        nats,
+        queues,
+        presence,
+        outgoing: OutgoingBundles::default(),
+        last_orders: None,
+        is_roster_changed: true,
+    };
     let mut earliest_round = Instant::now();
     let mut next_round = Instant::now();
     loop {
         if Instant::now() >= next_round {
-            if session.link.reread_config().as_ref() != Some(&session.link.fleet) {
+            if session.link.reread_config().as_ref() != Some(&session.link.fleet) || !relay.is_reachable() {
                 return Ok(());
             }
             let began = Instant::now();
@@ -76,6 +85,11 @@ pub async fn serve(link: &mut Link, nats: &NatsConnection) -> Result<()> {
             while let Some(Some(heartbeat)) = heartbeats.next().now_or_never() {
                 session.handle_heartbeat(heartbeat?)?;
             }
+            session.outgoing.sweep_if_due(nats).await?;
+            // Only a whole round shows that the server permits everything that the town needs.
+            if session.link.roster.trouble.is_some() {
+                session.link.note_connected()?;
+            }
             session.supervise(&remote_steps)?;
             // A long queue makes a round slow, and the hosts' claims must still get most of the time.
             earliest_round = Instant::now()
@@ -85,17 +99,16 @@ pub async fn serve(link: &mut Link, nats: &NatsConnection) -> Result<()> {
                 MirrorProgress::Complete => Instant::now() + idle_pause,
             };
         }
+        // Claims come last, so that a host that has returned keeps its step if its news has arrived.
         tokio::select! {
+            biased;
             () = tokio::time::sleep_until(next_round) => continue,
-            claim = claims.next() => session.answer(claim.context("NATS has ended a subscription")?).await?,
             heartbeat = heartbeats.next() => session.handle_heartbeat(heartbeat.context("NATS has ended a watch")??)?,
+            fetched = incoming.next_fetched() => incoming.finish(&session.link.context, nats, fetched?).await?,
             message = messages.next() => {
-                let message = message.context("NATS has ended a consumer")??;
-                if let Some(decoded) = wire::decode("a host's message", &message.payload) {
-                    host_messages::handle(&session.link.context, decoded, session.link.fleet.max_attempts())?;
-                }
-                message.ack().await.map_err(|error| anyhow!(error))?;
+                incoming.receive(&session.link.context, nats, message.context("NATS has ended a consumer")??).await?
             }
+            claim = claims.next() => session.answer(claim.context("NATS has ended a subscription")?).await?,
             Ok(()) = wake_pipe.readable() => while wake_pipe.try_read(&mut [0; 512]).is_ok_and(|count| count > 0) {},
         }
         next_round = next_round.min(earliest_round);
@@ -104,42 +117,17 @@ pub async fn serve(link: &mut Link, nats: &NatsConnection) -> Result<()> {
 
 /// Revokes every attempt, and empties the queues.
 pub async fn recall_everything(link: &Link, nats: &NatsConnection) -> Result<()> {
-    let orders = TownOrders { rigs: BTreeMap::new(), paused: false, ..orders(link, &RemoteSteps::new())? };
+    let orders = orders::current(&link.context, &link.fleet, &RemoteSteps::new())?;
+    let orders = TownOrders { rigs: BTreeMap::new(), paused: false, ..orders };
     let queues = Queues::set_up(nats, &link.fleet, &orders.town).await?;
     queues.bucket.put(ORDERS_KEY, wire::encode(&orders)?.into()).await?;
     queues.mirror(nats, &RemoteSteps::new()).await.map(drop)
 }
 
-fn orders(Link { context, fleet, .. }: &Link, remote_steps: &RemoteSteps) -> Result<TownOrders> {
-    let identity = TownIdentity::of(context)?;
-    let mut rigs = BTreeMap::new();
-    for rig in Rig::all(&context.config) {
-        let Some((worker, base)) = rig.settings.worker().zip(Guard::stored(context, rig)?.base) else {
-            continue;
-        };
-        let runtime = worker.runtime.cli().map(String::from);
-        let verifies = rig.settings.verify.is_some();
-        rigs.insert(
-            rig.name.into(),
-            RigRequirements { repo: rig.repo().into(), repo_key: rig.repo_key(), base, runtime, verifies },
-        );
-    }
-    Ok(TownOrders {
-        town: identity.name(context),
-        heartbeat: fleet.heartbeat(),
-        drain_timeout: fleet.drain_timeout.map_or(DRAIN_TIMEOUT, |period| period.0),
-        idle_timeout: fleet.idle_timeout.map_or(IDLE_TIMEOUT, |period| period.0),
-        paused: context.town.is_paused(PauseScope::Town),
-        last_fence: identity.last_fence,
-        fences: remote_steps.values().filter_map(RemoteStep::holder).map(|holder| holder.fence).collect(),
-        rigs,
-    })
-}
-
 impl LinkSession<'_> {
     /// Publishes the orders when they have changed, and often enough that they never expire from the bucket.
     async fn send_orders(&mut self, remote_steps: &RemoteSteps) -> Result<()> {
-        let orders = orders(self.link, remote_steps)?;
+        let orders = orders::current(&self.link.context, &self.link.fleet, remote_steps)?;
         let fleet = &self.link.fleet;
         if self
             .last_orders
@@ -157,56 +145,75 @@ impl LinkSession<'_> {
     }
 
     async fn answer(&mut self, message: async_nats::Message) -> Result<()> {
-        let Some((reply, claim)) = message.reply.zip(wire::decode("a claim", &message.payload)) else {
-            return Ok(());
-        };
+        // A host's test of its permissions asks for no reply.
+        let Some(reply) = message.reply else { return Ok(()) };
+        let Some(claim) = wire::decode("a claim", &message.payload) else { return Ok(()) };
         let answer = grants::answer(&self.link.context, claim)?;
         Ok(self.nats.client.publish(reply, wire::encode(&answer)?.into()).await?)
     }
 
     /// Updates the roster from a change to a host's key: a heartbeat, or a deletion when the host leaves.
     fn handle_heartbeat(&mut self, entry: Entry) -> Result<()> {
-        let Link { context, roster, .. } = &mut *self.link;
+        let Link { context, roster, starter, .. } = &mut *self.link;
         let now = clock::now();
         let id = entry.key.trim_start_matches(HOST_KEY_PREFIX);
         self.is_roster_changed = true;
         if entry.operation != Operation::Put {
-            return roster
-                .hosts
-                .remove(id)
-                .map_or(Ok(()), |host| context.store.record("fleet.host_left", None, &host.beat.name));
+            let Some(host) = roster.hosts.remove(id) else { return Ok(()) };
+            context.store.record("fleet.host_left", None, &host.beat.name)?;
+            return host_messages::close_alerts(context, id);
         }
-        let Some(heartbeat) = wire::decode::<HostHeartbeat>("a heartbeat", &entry.value) else {
+        let Some(mut heartbeat) = wire::decode::<HostHeartbeat>("a heartbeat", &entry.value) else {
             return Ok(());
         };
+        // A host of the first release does not know why it is given nothing.
+        if let Some(why) = wire::protocol_mismatch(heartbeat.protocol, PROTOCOL) {
+            let rigs = std::mem::take(&mut heartbeat.takes).into_iter().chain(heartbeat.declines.into_keys());
+            heartbeat.declines = rigs.map(|rig| (rig, why.into())).collect();
+        }
         self.presence.note_heartbeat(&heartbeat, now);
-        if !roster.hosts.contains_key(id) {
-            roster.fruitless_starts *= u32::from(!heartbeat.ephemeral);
+        let before = roster.hosts.remove(id);
+        if before.is_none() {
+            if heartbeat.ephemeral {
+                starter.note_arrival(roster);
+            }
             context.store.record("fleet.host_joined", None, &heartbeat.name)?;
             notify::resolve(context, &gone_condition(id))?;
+        }
+        let listed_before = before.map(|entry| entry.beat.jobs).unwrap_or_default();
+        for job in heartbeat.jobs.iter().filter(|job| !listed_before.iter().any(|it| it.fence == job.fence)) {
+            grants::reinstate(context, &job.address, job.fence)?;
         }
         roster.hosts.insert(id.into(), RosterEntry { beat: heartbeat, heard: now });
         Ok(())
     }
 
-    /// Evicts silent hosts, takes lost steps away, handles the jobs that are waiting, and stores the roster.
+    /// Evicts silent hosts, follows the steps that are held and those that are waiting, and stores the roster.
     fn supervise(&mut self, remote_steps: &RemoteSteps) -> Result<()> {
         let now = clock::now();
         self.presence.note_round(now);
         self.evict_silent_hosts()?;
+        self.follow_held_steps(remote_steps)?;
         let Link { context, fleet, roster, starter, .. } = &mut *self.link;
         let mut waiting = Vec::new();
         for (address, remote_step) in remote_steps {
-            if let Some(holder) = remote_step.holder().filter(|holder| self.presence.has_lost(holder, now)) {
-                let is_alive = roster.hosts.contains_key(&holder.host_id);
-                grants::revoke(context, address, holder, is_alive, fleet)?;
-            }
-            if let Some((since, (rig, _))) = remote_step.queued_since().zip(address::as_worker(address)) {
-                let waited = now.since(since).min(now.since(self.presence.since));
-                waiting.push(WaitingJob {
-                    queue: Queue { rig: rig.into(), is_heavy: remote_step.is_heavy },
-                    waited,
-                });
+            let Some((since, (rig, _))) = remote_step.queued_since().zip(address::as_worker(address)) else {
+                continue;
+            };
+            let job = WaitingJob {
+                queue: Queue { rig: rig.into(), is_heavy: remote_step.is_heavy },
+                waited: now.since(since).min(now.since(self.presence.since)),
+                history: &remote_step.history,
+            };
+            match job.why_hopeless(roster) {
+                Some(why) => grants::update_step(context, address, |stored| {
+                    let queued = stored.filter(|it| it.queued_since().is_some());
+                    queued
+                        .into_iter()
+                        .for_each(|it| it.state = RemoteStepState::Over(AttemptEnding::Failed(why.clone())));
+                    Ok(())
+                })?,
+                None => waiting.push(job),
             }
         }
         starter.start_if_needed(context, fleet, roster, &waiting, now)?;
@@ -217,6 +224,37 @@ impl LinkSession<'_> {
             roster.write(&context.store, now)?;
         }
         Ok(())
+    }
+
+    /// Takes lost steps away, stores what the others wait for, and has their bundles uploaded.
+    fn follow_held_steps(&mut self, remote_steps: &RemoteSteps) -> Result<()> {
+        let now = clock::now();
+        let Link { context, fleet, roster, .. } = &*self.link;
+        let mut checking_out = BTreeMap::new();
+        for (address, remote_step) in remote_steps {
+            let Some(holder) = remote_step.holder() else { continue };
+            if self.presence.has_lost(holder, now) {
+                grants::revoke(context, address, holder, roster.hosts.contains_key(&holder.host_id), fleet)?;
+                continue;
+            }
+            let job = roster.job_of(holder);
+            if job.is_none_or(|job| job.state == CHECKING_OUT) {
+                checking_out.insert(holder.fence, address.as_str());
+            }
+            if let Some(RunningJob { wait, .. }) = job.filter(|job| job.wait != remote_step.history.wait) {
+                grants::update_step(context, address, |stored| {
+                    let held = stored.filter(|it| it.holder() == Some(holder));
+                    held.into_iter().for_each(|it| it.history.wait = wait.clone());
+                    Ok(())
+                })?;
+            }
+        }
+        for (address, RecalledAttempt(holder)) in context.store.all()? {
+            if self.presence.has_lost(&holder, now) {
+                grants::stop_awaiting(context, &address, holder.fence)?;
+            }
+        }
+        self.outgoing.update(context, self.nats, &checking_out)
     }
 
     fn evict_silent_hosts(&mut self) -> Result<()> {
@@ -230,6 +268,7 @@ impl LinkSession<'_> {
                 text::duration_text(fleet.host_timeout())
             );
             context.store.record("fleet.host_evicted", None, &line)?;
+            host_messages::close_alerts(context, &id)?;
             // An ephemeral host is not expected to return, so it gets no alert.
             if !heartbeat.ephemeral {
                 let advice = format!(

@@ -21,6 +21,10 @@ pub struct NewAgent {
 
 /// Adds an `[agents.NAME]` table to town.toml.
 pub fn add_agent(town: &Town, name: &str, agent: NewAgent) -> Result<()> {
+    anyhow::ensure!(
+        !town.is_host(),
+        "this folder is a fleet's host, which runs only workers; add the agent to a town"
+    );
     check::check_name(name).map_err(anyhow::Error::msg)?;
     let mut table = Table::new();
     if !agent.command.is_empty() {

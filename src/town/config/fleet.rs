@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::schema::{Environment, RuntimeName};
+use super::schema::{Environment, RuntimeName, Size};
 use super::web_address;
 use crate::town::toml_file::{CommandLine, Period, TomlError, delay, period};
 
@@ -21,7 +21,11 @@ pub const DRAIN_TIMEOUT: Duration = Duration::from_secs(5 * 60);
 /// The default of `fleet.idle_timeout`.
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(2 * 60);
 /// The default of `fleet.host_timeout`.
-const HOST_TIMEOUT: Duration = Duration::from_secs(90);
+pub const HOST_TIMEOUT: Duration = Duration::from_secs(90);
+/// The default of `fleet.max_bundle`.
+pub const MAX_BUNDLE: u64 = 64 << 20;
+/// The lower limit of `fleet.bundle_storage`.
+const SMALLEST_BUNDLE_STORAGE: u64 = 1 << 20;
 /// The lower limit of `fleet.heartbeat`. NATS cannot expire a message sooner than this.
 const SHORTEST_HEARTBEAT: Duration = Duration::from_millis(100);
 
@@ -47,6 +51,8 @@ pub struct FleetSettings {
     pub idle_timeout: Option<Period>,
     max_attempts: Option<NonZeroU32>,
     replicas: Option<NonZeroU8>,
+    max_bundle: Option<Size>,
+    bundle_storage: Option<Size>,
     pub ephemeral: Option<EphemeralSettings>,
 }
 
@@ -66,7 +72,7 @@ impl FleetSettings {
         self.host_timeout.as_ref().map_or(HOST_TIMEOUT, |period| period.get_ref().0)
     }
 
-    /// How many attempts at one step may be lost on hosts before the worker fails.
+    /// How many attempts at one step may be lost to hosts that die before the worker fails.
     pub fn max_attempts(&self) -> u32 {
         self.max_attempts.map_or(3, NonZeroU32::get)
     }
@@ -74,6 +80,17 @@ impl FleetSettings {
     /// The number of replicas of each JetStream stream.
     pub fn replicas(&self) -> usize {
         self.replicas.map_or(1, |count| count.get().into())
+    }
+
+    /// The size in bytes of the largest git bundle that travels between the town and a host.
+    pub fn max_bundle(&self) -> u64 {
+        self.max_bundle.map_or(MAX_BUNDLE, |size| size.0)
+    }
+
+    /// How many bytes JetStream sets aside for the bundles that are on their way.
+    pub fn bundle_storage(&self) -> u64 {
+        self.bundle_storage
+            .map_or(self.max_bundle().saturating_mul(4).max(SMALLEST_BUNDLE_STORAGE), |size| size.0)
     }
 
     pub fn has_certificates(&self) -> bool {
@@ -97,6 +114,11 @@ impl FleetSettings {
                  or one late heartbeat would evict a host"
             );
             return Err(TomlError::at(given.span(), why));
+        }
+        if self.bundle_storage() < self.max_bundle().saturating_mul(2).max(SMALLEST_BUNDLE_STORAGE) {
+            return Err(TomlError::anywhere(
+                "fleet.bundle_storage must be at least twice max_bundle, and 1MiB",
+            ));
         }
         if self.cert.is_some() != self.key.is_some() {
             return Err(TomlError::anywhere("[fleet] needs both cert and key, or neither"));
@@ -131,6 +153,9 @@ pub struct EphemeralSettings {
     /// The minimum time between two starts.
     #[serde(default = "minute", deserialize_with = "delay")]
     pub cooldown: Duration,
+    /// How long a host that was started and has not joined counts towards `max_hosts`.
+    #[serde(default = "half_hour", deserialize_with = "period")]
+    pub join_timeout: Duration,
     /// How many jobs may wait before a host is started.
     #[serde(default)]
     pub threshold: u32,
@@ -144,8 +169,12 @@ fn minute() -> Duration {
     Duration::from_secs(60)
 }
 
+fn half_hour() -> Duration {
+    30 * minute()
+}
+
 impl EphemeralSettings {
-    /// The most ephemeral hosts that may be in the fleet at once.
+    /// The most ephemeral hosts that may be in the fleet, or on their way to it, at once.
     pub fn max_hosts(&self) -> usize {
         self.max_hosts.map_or(10, |count| count.get() as usize)
     }

@@ -36,6 +36,8 @@ pub struct Config {
     pub agents: BTreeMap<String, AgentSettings>,
     /// What is wrong with town.toml, if these are the last valid settings and not the file's current ones.
     pub problem: Option<String>,
+    /// The addresses of the agents in a host's town.toml, which the host does not run.
+    ignored_agents: Vec<String>,
     /// The text from which the settings were parsed.
     source: String,
 }
@@ -45,14 +47,14 @@ impl Config {
     pub fn read(town: &Town) -> Result<Config> {
         let path = town.config_file();
         let source = text_file::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
-        Config::parse(source, &path, &town.runtime_names()).map(|config| config.with_host_paths(town))
+        Config::parse(source, &path, &town.runtime_names()).map(|config| config.adapted_for_host(town))
     }
 
     /// Reads town.toml or, while that is invalid, the config that the daemon last accepted.
     pub fn read_or_last_good(town: &Town) -> Result<Config> {
         let parse = |source| Config::parse(source, &town.last_good_config(), &town.runtime_names()).ok();
         Config::read(town).or_else(|error| match last_good::read(&town.last_good_config()).and_then(parse) {
-            Some(last_good) => Ok(last_good.with_host_paths(town).with_problem(&error)),
+            Some(last_good) => Ok(last_good.adapted_for_host(town).with_problem(&error)),
             None => Err(error),
         })
     }
@@ -68,10 +70,15 @@ impl Config {
         }
     }
 
-    /// On a fleet's host, fills in the missing `path` of each rig that has workers, since a host makes its own clones.
-    fn with_host_paths(mut self, town: &Town) -> Config {
+    /// Adapts the config if `town` is a fleet's host, whose town.toml is often a copy of its town's. The agents are left
+    /// to that town, and a rig that has workers needs no `path`, since a host makes its own clones.
+    fn adapted_for_host(mut self, town: &Town) -> Config {
+        if !town.is_host() {
+            return self;
+        }
+        self.ignored_agents = std::mem::take(&mut self.agents).into_keys().collect();
         for (name, rig) in &mut self.settings.rigs {
-            if rig.path.is_none() && rig.worker.is_some() && town.is_host() {
+            if rig.path.is_none() && rig.worker.is_some() {
                 rig.path = Some(town.clone_folder(name.get_ref()).to_string_lossy().into());
             }
         }
@@ -104,7 +111,11 @@ impl Config {
 
     /// Warnings about settings that are valid but will not do what their author may expect.
     pub fn notices(&self) -> Vec<String> {
-        check::notices(&self.settings)
+        let ignored = Some(self.ignored_agents.join(", ")).filter(|names| !names.is_empty());
+        let ignored = ignored.map(|names| {
+            format!("a host runs only workers, so it ignores these agents in its town.toml: {names}")
+        });
+        ignored.into_iter().chain(check::notices(&self.settings)).collect()
     }
 
     fn parse(source: String, path: &Path, runtimes: &[String]) -> Result<Config> {
@@ -113,7 +124,7 @@ impl Config {
             .map_err(|mistake| mistake.explain(path, &source))?;
         let agents =
             check::every_agent(&settings).map(|(_, address, agent)| (address, agent.clone())).collect();
-        Ok(Config { settings, agents, problem: None, source })
+        Ok(Config { settings, agents, problem: None, ignored_agents: Vec::new(), source })
     }
 }
 

@@ -1,10 +1,16 @@
 //! Git LFS in a worker's worktree. Without it, a large file would be committed whole instead of as a pointer.
 
-use anyhow::Result;
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use anyhow::{Context as _, Result};
+use sha2::{Digest, Sha256};
 
 use super::remote_failure;
+use crate::os::disk;
 use crate::os::git::{Git, Login};
 use crate::rig::fault::Fault;
+use crate::text;
 
 /// Whether a `.gitattributes` file stores something in LFS, at `commit` or else in the worktree.
 pub fn is_used(git: &Git, commit: Option<&str>) -> Result<bool> {
@@ -39,4 +45,38 @@ pub fn upload(git: &Git, remote: &str, commit: &str, login: Option<&Login>) -> R
         git.run_online(&["lfs", "push", remote, commit], login).map_err(remote_failure::classify)?;
     }
     Ok(())
+}
+
+/// The LFS objects that the commits in `range` add and that this machine has, as their files by their ids.
+pub fn local_objects(git: &Git, range: &[&str]) -> Result<BTreeMap<String, PathBuf>> {
+    if !is_used(git, None)? {
+        return Ok(BTreeMap::new());
+    }
+    // A pointer is always smaller than this limit.
+    let list = ["rev-list", "--objects", "--no-object-names", "--filter=blob:limit=1024", "--ignore-missing"];
+    let small_objects = git.bytes(&[&list[..], range, &["--"]].concat(), b"")?;
+    let contents = git.bytes(&["cat-file", "--batch"], &small_objects)?;
+    let contents = String::from_utf8_lossy(&contents);
+    let ids = contents.lines().filter_map(|line| line.strip_prefix("oid sha256:"));
+    let folder = object_folder(git)?;
+    let objects = ids
+        .filter(|id| id.len() == 64 && id.bytes().all(|byte| byte.is_ascii_hexdigit()))
+        .map(|id| (id.to_owned(), folder.join(object_path(id))));
+    Ok(objects.filter(|(_, path)| path.is_file()).collect())
+}
+
+/// Stores an LFS object that has come from another machine.
+pub fn store_object(git: &Git, content: &[u8]) -> Result<()> {
+    let path = object_folder(git)?.join(object_path(&text::hex(&Sha256::digest(content))));
+    disk::write_durably(&path, content).with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// The folder in which git-lfs keeps the repository's objects.
+fn object_folder(git: &Git) -> Result<PathBuf> {
+    let storage = git.run(&["config", "--default=lfs", "--get", "lfs.storage"])?;
+    Ok(git.dir.join(git.run(&["rev-parse", "--git-common-dir"])?).join(storage).join("objects"))
+}
+
+fn object_path(id: &str) -> PathBuf {
+    [&id[..2], &id[2..4], id].iter().collect()
 }

@@ -11,19 +11,9 @@ pub fn is_on_branch(git: &Git, branch: &str) -> Result<bool> {
     Ok(git.output(&["symbolic-ref", "--quiet", "HEAD"])?.stdout.trim_end() == format!("refs/heads/{branch}"))
 }
 
-/// Whether the worktree has changes or a merge in progress. Untracked files count, even if the user's config hides
-/// them.
-pub fn has_uncommitted_changes(git: &Git) -> Result<bool> {
-    is_dirty(git, "--untracked-files=normal")
-}
-
-/// Like `has_uncommitted_changes`, but only for tracked files.
+/// Whether the worktree has edits of tracked files, or a merge in progress.
 pub fn has_uncommitted_edits(git: &Git) -> Result<bool> {
-    is_dirty(git, "--untracked-files=no")
-}
-
-fn is_dirty(git: &Git, untracked_option: &str) -> Result<bool> {
-    let changes = git.run(&["status", "--porcelain", untracked_option, "--ignore-submodules=none"])?;
+    let changes = git.run(&["status", "--porcelain", "--untracked-files=no", "--ignore-submodules=none"])?;
     Ok(!changes.is_empty() || git.commit_at("MERGE_HEAD")?.is_some())
 }
 
@@ -43,11 +33,15 @@ pub struct Stash {
 pub fn stashes_of(git: &Git, branch: &str) -> Result<Vec<Stash>> {
     let stash = |line: &str| {
         let [commit, name, subject] = Vec::from_iter(line.splitn(3, ' '))[..] else { return None };
-        let made_on = subject.strip_prefix("WIP on ").or(subject.strip_prefix("On "))?.split(':').next()?;
-        (made_on == branch).then(|| Stash { commit: commit.into(), name: name.into() })
+        (branch_of_stash(subject)? == branch).then(|| Stash { commit: commit.into(), name: name.into() })
     };
     let listed = git.run(&["-c", "log.date=default", "stash", "list", "--format=%H %gd %gs"])?;
     Ok(listed.lines().filter_map(stash).collect())
+}
+
+/// The branch on which a stash was made, read from its subject.
+pub fn branch_of_stash(subject: &str) -> Option<&str> {
+    subject.strip_prefix("WIP on ").or(subject.strip_prefix("On "))?.split(':').next()
 }
 
 /// Names the branch's stashes for a person, or returns `None` if it has none.

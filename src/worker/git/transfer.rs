@@ -1,9 +1,9 @@
-//! How commits travel between the town and its hosts: through refs under `refs/gt/issue-N/` on the rig's remote.
+//! Getting a worktree's state ready to travel between the town and its hosts, and the refs that hold what has travelled.
 //!
-//! Each attempt has a ref of its own, and only the town pushes a worker's branch, so no host can overwrite anything.
-//! The refs are not branches, so they start no CI.
+//! The refs are under `refs/gt/issue-N/` in the local clone. The first release kept them on the rig's remote, where some
+//! may still be after an upgrade.
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
 
 use super::clone::RigClone;
 use super::commit::message::UNFINISHED;
@@ -11,27 +11,37 @@ use super::commit::{self, set_aside};
 use super::stale_locks;
 use crate::os::git::{self, Git};
 
-/// The prefix of the refs through which the commits for `issue` are transferred.
-pub fn ref_prefix(issue: u32) -> String {
+/// The prefix of the refs that hold the work on `issue` that has travelled.
+fn ref_prefix(issue: u32) -> String {
     format!("refs/gt/issue-{issue}")
 }
 
+/// The ref of the work that the attempt with this fence has handed in.
+pub fn handover_ref(issue: u32, fence: u64) -> String {
+    format!("{}/{fence}", ref_prefix(issue))
+}
+
+/// The ref of the envelope of the last bundle that this machine has sent.
+pub fn sent_ref(issue: u32) -> String {
+    format!("{}/sent", ref_prefix(issue))
+}
+
 impl RigClone {
-    pub fn fetch_transfers(&self, issue: u32) -> Result<()> {
-        let refs = format!("+{0}/*:{0}/*", ref_prefix(issue));
-        let args =
-            ["fetch", "--quiet", "--prune", "--no-tags", "--no-write-fetch-head", "--", &self.remote, &refs];
-        self.run_online(&args)
-    }
-
-    /// Pushes `commit` to the issue's transfer ref `name`.
-    pub fn push_transfer(&self, issue: u32, name: &str, commit: &str) -> Result<()> {
-        self.push(commit, &format!("{}/{name}", ref_prefix(issue)), &[])
-    }
-
-    /// Asks the remote whether it would accept a push, and changes nothing.
-    pub fn check_may_push(&self) -> Result<()> {
-        self.push_refs(&["--dry-run"], &[":refs/gt/probe".into()])
+    /// Makes sure that the clone has `commit`, which the first release may have left in a ref on the remote.
+    pub fn require_transferred(&self, issue: u32, commit: &str) -> Result<()> {
+        if self.git.commit_at(commit)?.is_none() {
+            let refs = format!("+{0}/*:{0}/*", ref_prefix(issue));
+            self.run_online(&[
+                "fetch",
+                "--quiet",
+                "--no-tags",
+                "--no-write-fetch-head",
+                "--",
+                &self.remote,
+                &refs,
+            ])?;
+        }
+        self.git.commit_at(commit)?.map(drop).with_context(|| format!("the commit {commit} cannot be found"))
     }
 
     /// Pushes `commit` to a ref that is no branch, and deletes that again. Unlike a dry run, this meets the remote's
@@ -42,44 +52,47 @@ impl RigClone {
         self.push_refs(&[], &[format!(":{target}")])
     }
 
-    /// Deletes the issue's transfer refs, on the remote and in this clone.
-    pub fn delete_transfers(&self, issue: u32) -> Result<()> {
-        self.fetch_transfers(issue)?;
-        let deletions = Vec::from_iter(self.fetched_transfers(issue)?.iter().map(|name| format!(":{name}")));
-        if !deletions.is_empty() {
-            self.push_refs(&[], &deletions)?;
-        }
-        self.forget_transfers(issue)
-    }
-
-    /// Deletes the issue's transfer refs in this clone only.
+    /// Deletes the issue's transfer refs in this clone.
     pub fn forget_transfers(&self, issue: u32) -> Result<()> {
-        self.fetched_transfers(issue)?
-            .iter()
-            .try_for_each(|name| self.git.run(&["update-ref", "-d", name]).map(drop))
+        let listed = self.git.run(&["for-each-ref", "--format=%(refname)", &ref_prefix(issue)])?;
+        listed.lines().try_for_each(|name| self.git.run(&["update-ref", "-d", name]).map(drop))
     }
 
-    fn fetched_transfers(&self, issue: u32) -> Result<Vec<String>> {
-        let listed = self.git.run(&["for-each-ref", "--format=%(refname)", &ref_prefix(issue)])?;
-        Ok(listed.lines().map(String::from).collect())
+    /// Deletes the issue's transfer refs on the remote, if the first release has left any there.
+    pub fn delete_remote_transfers(&self, issue: u32) -> Result<()> {
+        let prefix = ref_prefix(issue) + "/";
+        let list = ["ls-remote", "--", &self.remote, &format!("{prefix}*")];
+        let listed = self.git.run_online(&list, self.login.as_ref())?;
+        let names =
+            listed.lines().filter_map(|line| line.split('\t').nth(1)).filter(|it| it.starts_with(&prefix));
+        let deletions = Vec::from_iter(names.map(|name| format!(":{name}")));
+        if deletions.is_empty() { Ok(()) } else { self.push_refs(&[], &deletions) }
     }
 }
 
-/// Commits whatever is uncommitted, conflicts included, so that it can be sent to another machine. Unpublished files
-/// stay out.
-pub fn pack(git: &Git) -> Result<()> {
+/// Returns a commit that has the worktree's state, conflicts included, so that it can be sent to another machine.
+/// Unpublished files stay out. The work is staged, but the branch does not move.
+pub fn snapshot(git: &Git) -> Result<String> {
     stale_locks::remove(git)?;
     set_aside::put_back(git)?;
     commit::stage_all(git)?;
-    if git.commit_at("MERGE_HEAD")?.is_none() && git.staged_changes("HEAD")?.is_empty() {
-        return Ok(());
+    let merging = git.commit_at("MERGE_HEAD")?;
+    if merging.is_none() && git.staged_changes("HEAD")?.is_empty() {
+        return git.head();
     }
-    let args =
-        ["commit", "--quiet", "--no-verify", "--no-gpg-sign", "--allow-empty", "--message", UNFINISHED];
-    git::stdout_or_error(&args, git.output_as_author(&args)?).map(drop)
+    let tree = git.run(&["write-tree"])?;
+    let mut args = vec!["commit-tree", "--no-gpg-sign", "-m", UNFINISHED, &tree, "-p", "HEAD"];
+    args.extend(merging.iter().flat_map(|commit| ["-p", commit]));
+    git::stdout_or_error(&args, git.output_as_author(&args)?)
 }
 
-/// Undoes `pack`, so that neither its commit nor a conflict's markers get into the history.
+/// Moves the branch to a `snapshot` of its worktree.
+pub fn pack(git: &Git) -> Result<()> {
+    git.run(&["update-ref", "HEAD", &snapshot(git)?])?;
+    git.run(&["merge", "--quit"]).map(drop)
+}
+
+/// Turns a `snapshot` back into uncommitted work, so that neither its commit nor a conflict's markers get into the history.
 pub fn unpack(git: &Git) -> Result<()> {
     while git.run(&["log", "-1", "--no-show-signature", "--format=%s"])? == UNFINISHED
         && git.commit_at("MERGE_HEAD")?.is_none()

@@ -56,6 +56,18 @@ pub struct WorkerPaths {
     pub issue_file: PathBuf,
     /// The failure output or the comments that the current step is about.
     pub feedback_file: PathBuf,
+    /// The git bundle that a fleet's host needs for the current step.
+    pub bundle_file: PathBuf,
+}
+
+impl WorkerPaths {
+    pub fn of(town: &Town, rig: &str, issue: u32) -> WorkerPaths {
+        let folder = town.worker_folder(rig, issue);
+        let [tree, review, scratch, issue_file, feedback_file, bundle_file] =
+            ["tree", "review", "scratch", "issue.md", "feedback.md", "step.bundle"]
+                .map(|name| folder.join(name));
+        WorkerPaths { folder, tree, review, scratch, issue_file, feedback_file, bundle_file }
+    }
 }
 
 impl Job {
@@ -120,10 +132,7 @@ impl Job {
 
     /// The paths of the worker's files.
     pub fn file_paths(&self, town: &Town) -> WorkerPaths {
-        let folder = town.worker_folder(&self.worker.rig, self.worker.issue);
-        let [tree, review, scratch, issue_file, feedback_file] =
-            ["tree", "review", "scratch", "issue.md", "feedback.md"].map(|name| folder.join(name));
-        WorkerPaths { folder, tree, review, scratch, issue_file, feedback_file }
+        WorkerPaths::of(town, &self.worker.rig, self.worker.issue)
     }
 
     /// The URL of the worker's pull request, or of its issue if it has no pull request.

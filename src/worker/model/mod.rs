@@ -1,6 +1,8 @@
 //! What is stored about a worker, and how it moves from one status to the next.
 
+pub mod attempt_report;
 pub mod comments;
+pub mod handover;
 pub mod job;
 pub mod machine;
 pub mod progress;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::machine::Attempts;
+use super::remote_step::StepHistory;
 use crate::agent::model::assignment::StepOutcome;
 use crate::os::moment::Moment;
 use crate::rig::fault::Trouble;
@@ -81,7 +82,7 @@ pub struct Work {
     pub blamed_base: bool,
     /// The result of a host's verification of the work that it has just reported.
     pub verification: Option<StepOutcome>,
-    /// Whether a step has been sent to the fleet. If so, GitHub may have refs from the transfers.
+    /// Whether a step has been sent to the fleet. If so, the clone may have refs from the transfers.
     #[serde(rename = "has_travelled")]
     pub has_used_fleet: bool,
     /// Whether the worker's steps are meant for an ephemeral host.
@@ -207,6 +208,8 @@ pub struct StatusData {
     pub setup_failure: Option<String>,
     /// Whether a host has verified the work, so that only this machine's git hooks have yet to run.
     pub needs_only_hooks: bool,
+    /// What has happened to the fleet's earlier attempts at this status's step.
+    pub step_history: StepHistory,
     /// How much of the step's time limit is used up.
     pub spent: Duration,
     /// When the step was started, or `spent` was last brought up to date.

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::consent::{self, Consent};
 use super::rig_workers::RigWorkers;
-use super::{base_trial, checkout, comment_commands, feedback, heavy, merging, pull, remote, steps};
+use super::{base_trial, checkout, comment_commands, feedback, handovers, heavy, merging, pull, steps};
 use crate::address::session_of;
 use crate::agent::model::assignment::{self, Assignment};
 use crate::github;
@@ -106,7 +106,7 @@ fn advance_one(workers: &RigWorkers, mut job: Job) -> Result<()> {
         return Ok(());
     }
     if job.worker.status.is_final() && !job.work.in_status.is_cleaned_up {
-        remote::delete_transfers_if_merged(workers, &job);
+        handovers::forget_if_merged(workers, &job);
         cleanup::clean_up(context, &mut job)?;
     }
     send_pending_writes(workers, &mut job)
@@ -228,6 +228,9 @@ fn prepare(workers: &RigWorkers, job: &mut Job, issue: &Issue) -> Result<Progres
             "the agent {agent} has the tmux session name that this worker needs; rename that agent"
         ))));
     }
+    if let Some(wait) = handovers::wait_for_recalled_host(workers, job)? {
+        return Ok(Progress::Wait(Some(wait)));
+    }
     if let Consent::Missing(why) =
         consent::check(workers.github, issue, &[&job.work.label, workers.rig.settings.label()])?
     {
@@ -241,6 +244,7 @@ fn prepare(workers: &RigWorkers, job: &mut Job, issue: &Issue) -> Result<Progres
     if job.work.base.is_empty() {
         checkout::move_foreign_branch(workers, &clone, job)?;
     }
+    handovers::restore_branch(workers, &clone, job)?;
     let own = clone.git.commit_at(&format!("refs/heads/{}", job.branch()))?;
     if job.work.base.is_empty() || own.or(checkout::pushed_work(&clone, job)?).is_none() {
         job.work.base = workers.base.clone();

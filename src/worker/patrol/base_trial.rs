@@ -3,8 +3,6 @@
 //! The trial runs as if it were a worker's verification, at the address `RIG/0`. The daemon therefore supervises it, and
 //! `gt peek` shows it.
 
-use std::collections::BTreeMap;
-
 use anyhow::Result;
 
 use super::rig_workers::RigWorkers;
@@ -13,7 +11,7 @@ use crate::agent::lifecycle::supervise;
 use crate::agent::model::assignment::{Assignment, StepOutcome};
 use crate::context::Context;
 use crate::notify;
-use crate::os::{clock, disk};
+use crate::os::clock;
 use crate::rig::fault::{Fault, Trouble};
 use crate::rig::{Rig, intake};
 use crate::worker::model::trial::{BaseTrial, TRIAL_NUMBER};
@@ -67,7 +65,7 @@ pub fn advance(workers: &RigWorkers, is_awaited: bool) -> Result<TrialState> {
         notify::resolve(context, &intake::condition(rig.name))?;
     }
     let mut stored = BaseTrial { settings, commit, has_passed: false, ..stored };
-    if let Err(error) = context.store.put(rig.name, &stored).and_then(|()| start(workers, &address)) {
+    if let Err(error) = context.store.put(rig.name, &stored).and_then(|()| start(workers)) {
         stored.trouble = Some(Trouble::after(stored.trouble.as_ref(), Fault::of_rig(&error), clock::now()));
         context.store.put(rig.name, &stored)?;
     }
@@ -86,25 +84,17 @@ pub fn demand(workers: &RigWorkers, fault: Fault) -> Result<()> {
     context.store.put(rig.name, &trial)
 }
 
-fn start(workers: &RigWorkers, address: &str) -> Result<()> {
-    let context = workers.context;
+fn start(workers: &RigWorkers) -> Result<()> {
     workers.open_clone()?.fetch(&workers.base)?;
-    let dir = context.town.worker_folder(workers.rig.name, TRIAL_NUMBER);
-    disk::make_folder(&dir)?;
-    let env = BTreeMap::from([(own_run::TRIAL_BASE_VARIABLE.into(), workers.base.clone())]);
-    let assignment =
-        Assignment { given_for: clock::now(), dir, prompt: None, env, resumes: 0, outcome: None };
-    context.store.put(address, &assignment)?;
-    supervise::soon(context, address)
+    own_run::start_trial(workers.context, workers.rig, &workers.base)
 }
 
 fn note_outcome(workers: &RigWorkers, stored: &mut BaseTrial, outcome: &StepOutcome) -> Result<()> {
     let RigWorkers { context, rig, base, .. } = workers;
-    let fault = match outcome {
-        StepOutcome::Interrupted(_) => return Ok(()),
-        StepOutcome::Crashed(how) => Some(Fault::Setup(format!("the trial of {base} {how}"))),
-        outcome => own_run::fault_in(outcome),
-    };
+    if matches!(outcome, StepOutcome::Interrupted(_)) {
+        return Ok(());
+    }
+    let fault = own_run::fault_of_trial(outcome, base);
     let is_news = fault.is_none() || stored.trouble.is_none();
     stored.has_passed = fault.is_none();
     stored.trouble = fault.map(|fault| Trouble::after(stored.trouble.as_ref(), fault, clock::now()));

@@ -10,6 +10,7 @@ mod comment_commands;
 mod consent;
 mod decide;
 mod feedback;
+mod handovers;
 mod heavy;
 mod merging;
 mod outcome;

@@ -47,7 +47,7 @@ fn apply_review(workers: &RigWorkers, job: &mut Job, findings: Option<String>) -
 }
 
 /// Records that the agent has finished a step that changes the code, with `note` as its message.
-pub fn apply_change(job: &mut Job, step_kind: StepKind, note: String) -> Progress {
+fn apply_change(job: &mut Job, step_kind: StepKind, note: String) -> Progress {
     if step_kind == StepKind::Address {
         job.work.unposted.extend(comments::on_pull(job, "The worker answers the comments.", &note));
         job.work.addressed.append(&mut job.work.being_addressed);

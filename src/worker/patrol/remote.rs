@@ -1,25 +1,30 @@
-//! The patrol's side of a remote step: sending it to the fleet, and bringing the host's work into the town's worktree.
+//! The patrol's side of a remote step: sending it to the fleet, and applying its result.
 
 use anyhow::{Context as _, Result};
 
+use super::handovers::{self, WorktreeMove};
 use super::publish::{self, Publication};
 use super::rig_workers::RigWorkers;
 use super::{checkout, outcome};
 use crate::agent::model::assignment::StepOutcome;
 use crate::agent::model::conversation::RESUMES_ALLOWED;
 use crate::os::clock;
-use crate::os::git::Git;
-use crate::store::workers::WorkerStatus;
 use crate::text;
+use crate::town::config::fleet::FleetSettings;
+use crate::worker::git::bundle::{self, BundleContents, TooLarge};
 use crate::worker::git::copied_files::CopiedFiles;
+use crate::worker::git::transfer;
 use crate::worker::git::worktree::Worktree;
-use crate::worker::git::{status, transfer};
+use crate::worker::model::attempt_report::AttemptEnding;
+use crate::worker::model::handover::Handovers;
 use crate::worker::model::job::Job;
 use crate::worker::model::machine::WorkerEvent;
 use crate::worker::model::progress::Progress;
-use crate::worker::model::remote_step::{self, AttemptEnding, RemoteStep, RemoteStepState, StepTask};
+use crate::worker::model::remote_step::{self, RemoteStep, RemoteStepState, StepHistory, StepTask};
 use crate::worker::model::step_kind::StepKind;
+use crate::worker::model::work::Wait;
 use crate::worker::step::assign;
+use crate::worker::step::checks::WorkerChecks;
 
 /// The size in bytes of the largest task. NATS accepts one megabyte in a message.
 const LARGEST_TASK: usize = 900_000;
@@ -44,10 +49,10 @@ enum HostResult {
 pub fn run_step_remotely(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Result<StepPlacement> {
     let store = &workers.context.store;
     let address = job.address();
-    let has_fleet = workers.context.config.settings.fleet.is_some();
+    let fleet = workers.context.config.settings.fleet.as_ref();
     if let Some(remote_step) = store.get::<RemoteStep>(&address)? {
         let is_current = remote_step.given_for == job.worker.since;
-        if is_current && has_fleet && !remote_step.is_over() {
+        if is_current && fleet.is_some() && !remote_step.is_over() {
             if remote_step.is_heavy != job.work.is_heavy {
                 change_queue(workers, job)?;
             }
@@ -67,10 +72,16 @@ pub fn run_step_remotely(workers: &RigWorkers, job: &mut Job, step_kind: StepKin
             return Ok(StepPlacement::Remote(progress));
         }
     }
-    if !has_fleet || job.work.in_status.needs_only_hooks {
+    if job.work.in_status.needs_only_hooks {
         return Ok(StepPlacement::Local);
     }
-    send_to_fleet(workers, job, step_kind).map(StepPlacement::Remote)
+    handovers::take_in_pending(workers, job, step_kind)?;
+    let Some(fleet) = fleet else { return Ok(StepPlacement::Local) };
+    let progress = send_to_fleet(workers, job, step_kind, fleet).or_else(|error| {
+        let too_large = error.downcast::<TooLarge>()?;
+        anyhow::Ok(Progress::Wait(Some(Wait::for_person(format!("{too_large}; raise that in town.toml")))))
+    });
+    progress.map(StepPlacement::Remote)
 }
 
 /// Updates `is_heavy` on a queued step after the issue's label or the config has changed. `fleet::link` then moves the
@@ -88,8 +99,13 @@ fn change_queue(workers: &RigWorkers, job: &Job) -> Result<()> {
     })
 }
 
-/// Makes the worktree's state available on the remote, and queues the step for a host.
-fn send_to_fleet(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Result<Progress> {
+/// Queues the step for a host, with the state of the worktree.
+fn send_to_fleet(
+    workers: &RigWorkers,
+    job: &mut Job,
+    step_kind: StepKind,
+    fleet: &FleetSettings,
+) -> Result<Progress> {
     let context = workers.context;
     let address = job.address();
     let issue = job.worker.issue;
@@ -102,15 +118,6 @@ fn send_to_fleet(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Re
         transfer::pack(&tree.git)?;
     }
     let start = tree.git.head()?;
-    let unpushed = ["HEAD", "--not", "--remotes"];
-    if let Some(why) =
-        CopiedFiles::of(&context.town, workers.rig)?.why_not_publishable(&tree.git, &unpushed)?
-    {
-        return Ok(Progress::Event(WorkerEvent::Failure(why)));
-    }
-    if !is_on_remote(workers, &tree)? {
-        tree.clone.push_transfer(issue, &format!("town-{start}"), &start)?;
-    }
     let issue_file = job.file_paths(&context.town).issue_file;
     let issue_text =
         std::fs::read(&issue_file).with_context(|| format!("cannot read {}", issue_file.display()))?;
@@ -124,6 +131,7 @@ fn send_to_fleet(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Re
         feedback: job.work.feedback.clone(),
         conflicts: job.work.conflicts.clone(),
         start: start.clone(),
+        bundle: write_bundle(workers, job, &tree, merging.as_deref(), fleet)?,
         merging,
     };
     // The task is not truncated, because comments that the agent never saw would then count as addressed.
@@ -138,92 +146,84 @@ fn send_to_fleet(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Re
         step_kind,
         is_heavy: job.work.is_heavy,
         sent_head: start,
-        sent_changes: uncommitted_fingerprint(&tree.git)?,
+        sent_changes: handovers::uncommitted_fingerprint(&tree.git)?,
         handed_in: None,
-        losses: 0,
+        handed_in_bundle: None,
+        result_fence: 0,
+        checks: None,
+        checkpoint: None,
+        silent_holder: None,
+        history: job.work.in_status.step_history.clone(),
         state: RemoteStepState::Queued { since: clock::now() },
     };
     job.work.has_used_fleet = true;
     context.store.atomically(|| {
         job.save(context)?;
+        context.store.update(&address, |handovers: &mut Handovers| {
+            handovers.sent_changes = remote_step.sent_changes.clone();
+            Ok(())
+        })?;
         context.store.put(&address, &task).and_then(|()| context.store.put(&address, &remote_step))
     })?;
     context.town.fleet_pipe().wake();
     Ok(Progress::Wait(None))
 }
 
-/// Whether the worktree's head is already on a branch that a host fetches.
-fn is_on_remote(workers: &RigWorkers, tree: &Worktree) -> Result<bool> {
+/// Writes a bundle of whatever a host needs and cannot fetch, and returns its envelope. Returns `None` if there is no
+/// such thing.
+fn write_bundle(
+    workers: &RigWorkers,
+    job: &Job,
+    tree: &Worktree,
+    merging: Option<&str>,
+    fleet: &FleetSettings,
+) -> Result<Option<String>> {
+    let git = &tree.git;
+    let head = git.head()?;
     let [base, own] = [workers.base.as_str(), &tree.branch].map(|it| tree.clone.tracking_ref(it));
-    Ok(tree
-        .git
-        .run(&["rev-list", "--max-count=1", "--ignore-missing", "HEAD", "--not", &base, &own, "--"])?
-        .is_empty())
+    let unfetchable = ["rev-list", "--max-count=1", "--ignore-missing", &head, merging.unwrap_or(&head)];
+    let left_out = bundle::left_out_that_fit(git, fleet.max_bundle())?;
+    if left_out.is_empty() && git.run(&[&unfetchable[..], &["--not", &base, &own, "--"]].concat())?.is_empty()
+    {
+        return Ok(None);
+    }
+    let other_commits = Vec::from_iter(merging.map(String::from));
+    let file = job.file_paths(&workers.context.town).bundle_file;
+    BundleContents { head: &head, other_commits, known: vec![base, own], left_out }
+        .write(git, &transfer::sent_ref(job.worker.issue), &file, fleet.max_bundle())
+        .map(Some)
 }
 
-/// Brings a host's commit into the town's worktree, and applies the ending of the remote step. The worker stays in its
+/// Brings a host's work into the town's worktree, and applies the ending of the remote step. The worker stays in its
 /// status after a step that only verified, or one that no host finished.
 fn collect_result(workers: &RigWorkers, job: &mut Job, remote_step: RemoteStep) -> Result<HostResult> {
     let fail = |why| Ok(HostResult::Decided(Progress::Event(WorkerEvent::Failure(why))));
-    if let Some(commit) = &remote_step.handed_in
-        && move_worktree(workers, job, &remote_step, commit)? == WorktreeMove::Refused
-    {
-        let commit = text::short_sha(commit);
-        let folder = transfer::ref_prefix(job.worker.issue);
+    if handovers::take_in_result(workers, job, &remote_step)? == WorktreeMove::Refused {
         return fail(format!(
-            "its worktree was changed while a host had its step; the host's work is {commit}, under {folder}"
+            "its worktree was changed while a host had its step; the host's work is {}, at {}",
+            text::short_sha(remote_step.handed_in.as_deref().unwrap_or_default()),
+            transfer::handover_ref(job.worker.issue, remote_step.result_fence)
         ));
     }
-    let RemoteStepState::Over(ending) = remote_step.state else { return Ok(HostResult::StaysInStatus) };
+    let ending = match &remote_step.state {
+        RemoteStepState::Over(ending) => Some(ending.clone()),
+        RemoteStepState::Queued { .. } | RemoteStepState::Held(_) => remote_step.ending_so_far(),
+    };
+    job.work.in_status.step_history = remote_step.history;
     match ending {
-        AttemptEnding::Finished { outcome, verification } => {
-            job.work.verification = verification;
+        Some(AttemptEnding::Finished { outcome, verification }) => {
+            // The town's checks may have changed since the host took the step.
+            let own_checks = WorkerChecks::of(&workers.context.town, workers.rig)?.fingerprint();
+            job.work.verification = verification.filter(|_| remote_step.checks == Some(own_checks));
+            job.work.in_status.step_history = StepHistory::default();
             if remote_step.step_kind == StepKind::Verify {
                 return Ok(HostResult::StaysInStatus);
             }
             outcome::apply_outcome(workers, job, remote_step.step_kind, outcome).map(HostResult::Decided)
         }
-        AttemptEnding::Failed(why) | AttemptEnding::Fault(why) => fail(why),
-        AttemptEnding::GivenBack => Ok(HostResult::StaysInStatus),
+        Some(AttemptEnding::Failed(why) | AttemptEnding::Fault(why)) => fail(why),
+        Some(AttemptEnding::GivenBack) | None => Ok(HostResult::StaysInStatus),
     }
-}
-
-/// The result of `move_worktree`.
-#[derive(PartialEq)]
-enum WorktreeMove {
-    /// The worktree is at the host's commit.
-    Done,
-    /// Somebody changed the worktree while the host had the step, and a move would undo that.
-    Refused,
-}
-
-/// Moves the town's worktree to `commit`, which a host made.
-fn move_worktree(
-    workers: &RigWorkers,
-    job: &Job,
-    remote_step: &RemoteStep,
-    commit: &str,
-) -> Result<WorktreeMove> {
-    let tree = checkout::open(workers, job)?;
-    tree.check_on_branch()?;
-    let git = &tree.git;
-    let head = tree.git.head()?;
-    if head == commit {
-        return Ok(WorktreeMove::Done);
-    }
-    tree.clone.fetch_transfers(job.worker.issue)?;
-    git.commit_at(commit)?
-        .with_context(|| format!("a host reported {commit}, and the remote does not have it"))?;
-    if head != remote_step.sent_head
-        || (status::has_uncommitted_changes(git)?
-            && uncommitted_fingerprint(git)? != remote_step.sent_changes)
-    {
-        return Ok(WorktreeMove::Refused);
-    }
-    if git.commit_at("MERGE_HEAD")?.is_some() {
-        git.run(&["merge", "--abort"])?;
-    }
-    git.run(&["reset", "--quiet", "--keep", commit]).map(|_| WorktreeMove::Done)
 }
 
 /// Applies the result of a host's verification, and publishes the work if it passed. The worker stays in its status if
@@ -232,9 +232,13 @@ fn apply_verification(workers: &RigWorkers, job: &mut Job, verification: StepOut
     let StepOutcome::Done(verified) = verification else {
         return outcome::apply_outcome(workers, job, StepKind::Verify, verification).map(HostResult::Decided);
     };
-    // The user's hooks are in the town's clone, and the host has not run them.
+    // The user's private files and hooks are in the town's clone, and the host may have had neither.
     let git = checkout::open(workers, job)?.git;
-    if git.has_hook("pre-push")? && git.head()? == verified {
+    let private_files = CopiedFiles::of(&workers.context.town, workers.rig)?;
+    if let Some(why) = private_files.why_not_publishable(&git, &["HEAD", "--not", "--remotes"])? {
+        return apply_verification(workers, job, StepOutcome::Objected(why));
+    }
+    if (git.has_hook("pre-push")? || git.has_hook("commit-msg")?) && git.head()? == verified {
         job.work.in_status.needs_only_hooks = true;
         job.work.verification = None;
         return job.save(workers.context).map(|()| HostResult::StaysInStatus);
@@ -250,26 +254,4 @@ fn apply_verification(workers: &RigWorkers, job: &mut Job, verification: StepOut
         )),
     };
     Ok(HostResult::Decided(Progress::Event(event)))
-}
-
-/// Deletes the transfer refs of a merged worker. The refs of any other worker may hold the only copy of some work.
-pub fn delete_transfers_if_merged(workers: &RigWorkers, job: &Job) {
-    if job.work.has_used_fleet
-        && job.worker.status == WorkerStatus::Merged
-        && let Err(error) = workers.open_clone().and_then(|clone| clone.delete_transfers(job.worker.issue))
-    {
-        let line = format!(
-            "the refs under {} could not be deleted from the remote: {error:#}",
-            transfer::ref_prefix(job.worker.issue)
-        );
-        let _ = workers.context.store.record("fleet.refs_kept", Some(&job.address()), &line);
-    }
-}
-
-/// A fingerprint of the worktree's uncommitted changes.
-fn uncommitted_fingerprint(git: &Git) -> Result<String> {
-    let files = git.run(&["status", "--porcelain", "--untracked-files=normal"])?;
-    Ok(text::fingerprint(
-        &(files + &git.run(&["diff", "--binary", "--no-ext-diff", "--no-color", "HEAD", "--"])?),
-    ))
 }

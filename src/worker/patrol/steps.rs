@@ -1,7 +1,5 @@
 //! The statuses in which a step runs: starting the step, and applying its outcome.
 
-use std::time::Duration;
-
 use anyhow::Result;
 
 use super::publish::{self, Publication};
@@ -12,10 +10,11 @@ use crate::agent::lifecycle::supervise;
 use crate::agent::model::assignment::{Assignment, StepOutcome};
 use crate::worker::git::transfer;
 use crate::worker::model::job::Job;
+use crate::worker::model::machine::WorkerEvent;
 use crate::worker::model::progress::Progress;
 use crate::worker::model::step_kind::StepKind;
-use crate::worker::step::assign::{self, StepEnd};
-use crate::worker::step::{cleanup, own_run, time_limit};
+use crate::worker::step::assign;
+use crate::worker::step::follow::{self, StepState};
 
 /// Starts the step if it has not started, enforces its time limit while it runs, and applies its outcome once it ends.
 pub fn run_step(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Result<Progress> {
@@ -40,23 +39,14 @@ pub fn run_step(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Res
     if !context.town.daemon_runs() {
         supervise::soon(context, &address)?;
     }
-    let Some(assignment @ Assignment { outcome: Some(_), .. }) = stored()? else {
-        return time_limit::enforce(context, workers.rig, job);
-    };
-    cleanup::end_run(context, &address)?;
-    if let Some(fault) = assignment.outcome.as_ref().and_then(own_run::fault_in) {
-        assign::clear(context, &address)?;
-        job.work.in_status.spent = Duration::ZERO;
-        return Err(fault.into());
-    }
-    match assignment.outcome.clone() {
-        Some(outcome @ (StepOutcome::Done(_) | StepOutcome::Objected(_)))
-            if own_run::is_setup(&assignment) =>
-        {
-            assign::end_setup(context, job, outcome)?;
-            run_step(workers, job, step_kind)
+    let Some(assignment) = stored()? else { return Ok(Progress::Wait(None)) };
+    let open_worktree = |job: &Job| checkout::open(workers, job);
+    match follow::check(context, workers.rig, job, (step_kind, assignment.clone()), open_worktree)? {
+        StepState::Running(wait) => Ok(Progress::Wait(wait)),
+        StepState::TimedOut(why) | StepState::CannotResume(why) => {
+            Ok(Progress::Event(WorkerEvent::Failure(why)))
         }
-        Some(StepOutcome::Done(verified)) if step_kind == StepKind::Verify => {
+        StepState::Ended(StepOutcome::Done(verified)) if step_kind == StepKind::Verify => {
             match publish::publish(workers, job, &verified)? {
                 Publication::Settled(event) => Ok(Progress::Event(event)),
                 // Only a host can repeat the whole verification.
@@ -68,16 +58,6 @@ pub fn run_step(workers: &RigWorkers, job: &mut Job, step_kind: StepKind) -> Res
                 Publication::Unverified(how) => assign::resume(context, job, assignment, how, false),
             }
         }
-        Some(StepOutcome::Done(note)) if step_kind.changes_code() => {
-            let tree = checkout::open(workers, job)?;
-            Ok(match assign::finish(context, workers.rig, job, &tree, note)? {
-                StepEnd::Finished(note) => outcome::apply_change(job, step_kind, note),
-                StepEnd::AskedAboutFiles => Progress::Wait(None),
-            })
-        }
-        Some(StepOutcome::Crashed(how)) => assign::resume(context, job, assignment, &how, false),
-        Some(StepOutcome::Interrupted(how)) => assign::resume(context, job, assignment, &how, true),
-        Some(outcome) => outcome::apply_outcome(workers, job, step_kind, outcome),
-        None => Ok(Progress::Wait(None)),
+        StepState::Ended(outcome) => outcome::apply_outcome(workers, job, step_kind, outcome),
     }
 }

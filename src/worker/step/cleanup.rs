@@ -32,6 +32,7 @@ pub fn clean_up(context: &Context, job: &mut Job) -> Result<()> {
     let places = job.file_paths(&context.town);
     end_run(context, &address)?;
     conversation::forget(context, &address, &format!("the worker is {}", job.worker.status))?;
+    let _ = fs::remove_file(&places.bundle_file);
     let kept_because = match remove_worktree(context, job, &places) {
         Ok(WorktreeRemoval::Gone) => None,
         Ok(WorktreeRemoval::Kept(why)) => Some(why),

@@ -1,13 +1,17 @@
 //! `gt worker verify`, which runs the steps that need no agent: a setup, a verification, or a trial of the base.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Context as _, Result};
 
 use super::setup::Setup;
 use super::{trial, verification};
 use crate::address;
+use crate::agent::lifecycle::supervise;
 use crate::agent::model::assignment::{self, Assignment, StepOutcome};
 use crate::context::Context;
 use crate::os::git::Git;
+use crate::os::{clock, disk};
 use crate::rig::Rig;
 use crate::rig::fault::Fault;
 use crate::worker::git::commit;
@@ -16,7 +20,7 @@ use crate::worker::model::step_kind::StepKind;
 use crate::worker::model::trial::TRIAL_NUMBER;
 
 /// The variable that gives a trial the name of the base.
-pub const TRIAL_BASE_VARIABLE: &str = "GT_TRIAL_BASE";
+const TRIAL_BASE_VARIABLE: &str = "GT_TRIAL_BASE";
 
 /// Runs the step that is assigned to `address`. `announce` is called with the id of each part of a verification.
 pub fn run(context: &Context, address: &str, announce: impl Fn(&str)) -> Result<StepOutcome> {
@@ -38,6 +42,28 @@ pub fn run(context: &Context, address: &str, announce: impl Fn(&str)) -> Result<
         Some(fault) => StepOutcome::Blocked { is_outage: fault.is_outage(), why: fault.to_string() },
         None => StepOutcome::Crashed(format!("failed ({error:#})")),
     }))
+}
+
+/// Has a trial of the base started, as the step of the worker `RIG/0`.
+pub fn start_trial(context: &Context, rig: Rig, base: &str) -> Result<()> {
+    let address = address::of_worker(rig.name, TRIAL_NUMBER);
+    let dir = context.town.worker_folder(rig.name, TRIAL_NUMBER);
+    disk::make_folder(&dir)?;
+    let env = BTreeMap::from([(TRIAL_BASE_VARIABLE.into(), base.into())]);
+    let assignment =
+        Assignment { given_for: clock::now(), dir, prompt: None, env, resumes: 0, outcome: None };
+    context.store.put(&address, &assignment)?;
+    supervise::soon(context, &address)
+}
+
+/// Why a trial of `base` has not passed, or `None` if it has.
+pub fn fault_of_trial(outcome: &StepOutcome, base: &str) -> Option<Fault> {
+    match outcome {
+        StepOutcome::Crashed(how) | StepOutcome::Interrupted(how) => {
+            Some(Fault::Setup(format!("the trial of {base} {how}")))
+        }
+        outcome => fault_in(outcome),
+    }
 }
 
 pub fn is_setup(assignment: &Assignment) -> bool {

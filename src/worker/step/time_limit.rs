@@ -4,15 +4,13 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+use super::agent_status::AgentStatus;
 use super::cleanup;
 use crate::address::DAEMON;
 use crate::agent::model::activity::Activity;
 use crate::agent::model::assignment::{self, END_THE_STEP};
 use crate::agent::model::nudge::{self, Nudge};
-use crate::agent::model::record::Intent;
 use crate::agent::model::restarts;
-use crate::agent::observe::observer::Observer;
-use crate::agent::rules::watch::WatchState;
 use crate::context::Context;
 use crate::os::clock;
 use crate::os::moment::Moment;
@@ -65,17 +63,12 @@ pub fn enforce(context: &Context, rig: Rig, job: &mut Job) -> Result<Progress> {
     let now = clock::now();
     let cycle = context.config.settings.deacon.cycle;
     let limit = rig.settings.step_limit();
-    let agent = Observer::new(context).without_tmux().at(&address)?;
-    let watch = context.store.get::<WatchState>(&address)?.filter(|watch| watch.run == agent.run_name());
-    let state = agent.exit_error().map(|it| it.state).or(watch.as_ref().map(|it| it.state));
-    let is_stopped = agent.record.intent != Intent::Run;
-    let waiting_state =
-        state.filter(|it| it.is_waiting() || *it == State::Draft).or(is_stopped.then_some(State::Stopped));
+    let agent = AgentStatus::read(context, &address)?;
     let in_status = &mut job.work.in_status;
     // The gap is capped, because a longer one means that the town was paused or the Deacon was not running.
     let elapsed = in_status.polled_at.replace(now).map(|last| now.since(last).min(cycle * 2 + POLL_DURATION));
-    if let Some(state) = waiting_state {
-        return Ok(Progress::Wait(Some(Wait::on(format!("its agent is waiting ({state})")))));
+    if agent.is_waiting() {
+        return Ok(Progress::Wait(Some(Wait::on(format!("its agent is waiting ({})", agent.describe())))));
     }
     in_status.spent += elapsed.unwrap_or_default();
     if in_status.spent > limit {
@@ -86,7 +79,7 @@ pub fn enforce(context: &Context, rig: Rig, job: &mut Job) -> Result<Progress> {
         );
         return Ok(Progress::Event(WorkerEvent::Failure(why)));
     }
-    let idle_since = watch.filter(|it| it.state == State::Idle).and_then(|it| it.since);
+    let idle_since = agent.since.filter(|_| agent.state == State::Idle);
     let is_given_up = |since: Moment| now.since(since) >= cycle * 2;
     if in_status.reminders >= REMINDERS_ALLOWED
         && idle_since.is_some_and(is_given_up)

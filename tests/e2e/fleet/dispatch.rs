@@ -33,7 +33,7 @@ async fn simulate_host(url: String, number: u32, grants: Grants) -> Result<(), a
     tokio::spawn(bucket.watch("town").await?.for_each(async |_| {}));
     let queue: PullConsumer = jetstream.get_consumer_from_stream("shop-light", "gt-gt-jobs").await?;
     let heartbeat = async |jobs: Value| {
-        let heartbeat = json!({ "name": name, "slots": 1, "free_slots": 1, "takes": ["shop"], "jobs": jobs });
+        let heartbeat = json!({ "name": name, "protocol": 2, "slots": 1, "free_slots": 1, "takes": ["shop"], "jobs": jobs });
         bucket.put(format!("host.{name}"), heartbeat.to_string().into()).await
     };
     loop {
@@ -42,6 +42,7 @@ async fn simulate_host(url: String, number: u32, grants: Grants) -> Result<(), a
         let Some(message) = batch.next().await.transpose()? else { continue };
         let mut claim: Value = serde_json::from_slice(&message.payload)?;
         claim["host"] = json!(name);
+        claim["protocol"] = json!(2);
         claim["host_id"] = json!(name);
         let answer: Value =
             serde_json::from_slice(&client.request("gt.gt.claims", claim.to_string().into()).await?.payload)?;

@@ -22,7 +22,7 @@ const ID_LENGTH: usize = 8;
 const CUT_WARNING: &str = "Only a part of this request is shown here. Attach to the agent to see all of it.";
 
 /// A question that an agent CLI has open, and that one key can answer.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Question {
     /// The name by which an answer refers to this question. It changes with every key that `gt` presses.
     pub id: String,
@@ -45,7 +45,7 @@ pub struct Question {
 }
 
 /// One answer to a question.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct QuestionOption {
     pub label: String,
     pub description: String,
@@ -159,12 +159,41 @@ impl Question {
             "needs_terminal": Vec::<usize>::from_iter(unavailable.map(|(_, number)| number)),
         })
     }
+
+    /// Reads what `to_json` has written on another machine. The result can be shown, but it names no real key.
+    pub fn from_json(shown: &Value) -> Option<Question> {
+        let number = |key: &str| shown[key].as_u64().map(|number| number as usize);
+        let needs_terminal = shown["needs_terminal"].as_array()?;
+        let option = |(label, number): (&Value, usize)| QuestionOption {
+            label: label.as_str().unwrap_or_default().into(),
+            key: (!needs_terminal.contains(&number.into())).then(String::new),
+            ..QuestionOption::default()
+        };
+        Some(Question {
+            id: shown["id"].as_str()?.into(),
+            text: shown["text"].as_str()?.into(),
+            options: shown["options"].as_array()?.iter().zip(1..).map(option).collect(),
+            yes: number("yes"),
+            no: number("no"),
+            ..Question::default()
+        })
+    }
 }
 
 impl QuestionOption {
     /// The label, followed by any description.
     pub fn text(&self) -> String {
         format!("{} — {}", self.label, self.description).trim_end_matches([' ', '—']).into()
+    }
+}
+
+impl std::fmt::Display for Choice {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self {
+            Choice::Yes => f.write_str("yes"),
+            Choice::No => f.write_str("no"),
+            Choice::Number(number) => write!(f, "{number}"),
+        }
     }
 }
 

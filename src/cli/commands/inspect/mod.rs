@@ -5,7 +5,7 @@ mod save;
 
 use std::path::PathBuf;
 
-use anyhow::{Context as _, Result, bail};
+use anyhow::{Context as _, Result, bail, ensure};
 use bytesize::ByteSize;
 use chrono::{DateTime, Utc};
 use clap::Args;
@@ -13,6 +13,7 @@ use serde_json::json;
 
 use self::evidence::{Evidence, RunFile, describe_source, evidence_of, files_of, screen_evidence};
 use super::events;
+use crate::address::OVERSEER;
 use crate::agent::model::caller::Caller;
 use crate::agent::model::conversation::Conversation;
 use crate::agent::model::lookup;
@@ -21,9 +22,11 @@ use crate::agent::observe::observer::Observer;
 use crate::agent::observe::usage::ResourceUsage;
 use crate::cli::input::Json;
 use crate::cli::output::{self, say};
+use crate::cli::remote;
 use crate::cli::table::{self, cell};
 use crate::cli::town_arg::TownArg;
 use crate::context::Context;
+use crate::fleet::remote_command::{RemoteCommand, RemoteWorker};
 use crate::os::tmux::Capture;
 use crate::overview::chain::ago;
 use crate::runtime::Runtime;
@@ -71,8 +74,14 @@ fn parse_cursor(given: &str) -> Result<(usize, usize), &'static str> {
 
 pub fn run(args: InspectArgs, town_arg: &TownArg) -> Result<()> {
     match (&args.agent, &args.screen, &args.runtime) {
-        (Some(agent), None, _) => inspect_agent(&args, &town_arg.context()?, agent),
-        (Some(agent), Some(None), _) => inspect_live_screen(&args, &town_arg.context()?, agent),
+        (Some(agent), None | Some(None), _) => {
+            let context = town_arg.context()?;
+            match RemoteWorker::find(&context, agent)? {
+                Some(worker) => inspect_on_host(&args, &context, &worker),
+                None if args.screen.is_some() => inspect_live_screen(&args, &context, agent),
+                None => inspect_agent(&args, &context, agent),
+            }
+        }
         (None, Some(Some(file)), Some(runtime)) => {
             let runtime = Runtime::load(town_arg.town_if_any()?.as_ref(), runtime)?;
             let cells = text_file::read_named_file(file)
@@ -100,6 +109,22 @@ impl InspectArgs {
         say!("");
         table::print(&[], evidence.iter().map(|it| vec![cell(it.source), cell(&it.says)]));
     }
+}
+
+fn inspect_on_host(args: &InspectArgs, context: &Context, worker: &RemoteWorker) -> Result<()> {
+    let RemoteWorker { address, holder } = worker;
+    ensure!(
+        args.save.is_none(),
+        "the files of {address} are on the host {}, so use --save there",
+        holder.host
+    );
+    let command =
+        RemoteCommand::Inspect { last: args.last, truncate: args.truncate, screen: args.screen.is_some() };
+    remote::run(context, worker, command, OVERSEER, args.format.json)?;
+    if !args.format.json {
+        say!("\nAll this is from the host {}.", holder.host);
+    }
+    Ok(())
 }
 
 fn inspect_live_screen(args: &InspectArgs, context: &Context, given: &str) -> Result<()> {

@@ -43,8 +43,9 @@ impl StatusPage<'_> {
         let chain = [vec![String::new()], chain.lines(self.size.columns)].concat();
         let mut notes =
             Vec::from_iter(self.overview.notices().iter().map(|it| self.fit(&format!("Note: {it}."))));
-        if let Some(membership) = context.town.membership() {
-            notes.extend([String::new(), self.fit(&fleet::host_notice(&membership))]);
+        if let Some(lines) = fleet::host_notice(context) {
+            notes.push(String::new());
+            notes.extend(lines.iter().map(|line| self.fit(line)));
         } else if agents.is_empty() && rigs.is_empty() {
             notes.extend([String::new(), self.fit(NO_AGENTS)]);
         }

@@ -1,90 +1,47 @@
-//! One host's attempt at a worker's step: check out, run the agent, verify, push and clean up.
+//! One host's attempt at a worker's step: check out, run the agent, verify, hand the work in and clean up.
 //!
 //! The agent and the verification are ordinary assignments, so the host's own daemon and Deacon supervise them. Each
 //! stage is stored, so a host that is restarted continues where it was.
 
 pub mod checkout;
+mod handover;
+mod record;
+pub mod setbacks;
 
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result};
-use serde::{Deserialize, Serialize};
 
-use self::checkout::{KeptFiles, PushedWork};
-use crate::agent::model::assignment::{Assignment, StepOutcome};
+pub use self::record::{AttemptStage, HostAttempt};
+use crate::agent::lifecycle::supervise;
+use crate::agent::model::assignment::{self, Assignment, StepOutcome};
 use crate::agent::model::conversation::Conversation;
 use crate::agent::observe::usage::ResourceUsage;
 use crate::context::Context;
+use crate::notify;
 use crate::notify::topic::AlertTopic;
-use crate::notify::{self, Alert};
-use crate::os::clock;
 use crate::os::git::recorder::GitRecorder;
 use crate::rig::Rig;
-use crate::store::Document;
-use crate::store::workers::{Worker, WorkerStatus};
+use crate::store::workers::WorkerStatus;
 use crate::town::pause::PauseScope;
-use crate::worker::model::comments;
+use crate::worker::git::bundle::TooLarge;
+use crate::worker::git::commit;
+use crate::worker::git::worktree::Worktree;
+use crate::worker::model::attempt_report::{AttemptEnding, AttemptReport, Setback, SetbackKind};
 use crate::worker::model::job::Job;
-use crate::worker::model::machine::WorkerEvent;
-use crate::worker::model::progress::Progress;
-use crate::worker::model::remote_step::{AttemptEnding, AttemptReport, StepTask};
 use crate::worker::model::step_kind::StepKind;
 use crate::worker::model::work::Work;
-use crate::worker::step::assign::{self, StepEnd};
-use crate::worker::step::{cleanup, own_run, time_limit};
-use crate::{address, text};
+use crate::worker::step::assign;
+use crate::worker::step::checks::WorkerChecks;
+use crate::worker::step::follow::{self, StepState};
 
 /// How long to wait for a git command that an earlier run left behind. This is longer than that command's time limit.
 const EARLIER_GIT_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// How often the config is reloaded and the step's time limit is checked.
 const CHECK_TIME_LIMIT_EVERY: Duration = Duration::from_secs(1);
-const RETRY_PUSH_FOR: Duration = Duration::from_secs(4 * 60);
-/// How long a push is still retried once the job is recalled. This fits in the time that a drain allows for giving jobs
-/// back.
-const RETRY_PUSH_AFTER_RECALL_FOR: Duration = Duration::from_secs(10);
-
-/// A job that this host has been granted, and how far it has got. It is stored under its fence.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct HostAttempt {
-    /// The number that the town gave this attempt. A report counts only if it has the step's current fence.
-    pub fence: u64,
-    pub task: StepTask,
-    /// The reply subject of the job's queue message. The host publishes there to tell NATS that it is still working.
-    #[serde(rename = "receipt")]
-    pub ack_subject: String,
-    pub stage: AttemptStage,
-}
-
-impl Document for HostAttempt {
-    const KIND: &'static str = "stint";
-}
-
-/// The stages of an attempt, in order.
-#[derive(Clone, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum AttemptStage {
-    CheckingOut,
-    /// The agent is running.
-    Working,
-    /// The work is being verified. The value is the agent's outcome.
-    Verifying(StepOutcome),
-    Pushing(AttemptEnding),
-    CleaningUp(AttemptReport),
-    /// The attempt has ended. It stays stored until NATS has its report.
-    Over(AttemptReport),
-}
 
 impl HostAttempt {
-    /// Returns the worker's address, `RIG/N`.
-    pub fn address(&self) -> String {
-        address::of_worker(&self.task.rig, self.task.issue)
-    }
-
-    pub fn save(&self, context: &Context) -> Result<()> {
-        context.store.durably(|| context.store.put(&self.fence.to_string(), self))
-    }
-
     /// Runs the attempt until its stage is `Over`. After an error, such as one from the database, the caller can call
     /// this again to continue. `is_recalled` tells whether the host wants the attempt to stop early.
     pub fn run_to_end(&mut self, mut context: Context, is_recalled: &dyn Fn() -> bool) -> Result<()> {
@@ -93,27 +50,29 @@ impl HostAttempt {
             .context("an earlier git command is still running")?;
         let mut last_time_check = Instant::now();
         loop {
+            let must_stop = is_recalled() || context.town.was_taken_down();
+            let is_paused = context.town.is_paused(PauseScope::Town);
             let next = match self.stage.clone() {
                 AttemptStage::Over(_) => return Ok(()),
                 AttemptStage::CleaningUp(report) => {
                     self.clean_up(&context).map(|()| Some(AttemptStage::Over(report)))?
                 }
-                AttemptStage::Pushing(ending) => {
-                    Some(AttemptStage::CleaningUp(self.push_and_report(&context, ending, is_recalled)?))
+                AttemptStage::HandingIn(ending) => {
+                    Some(AttemptStage::CleaningUp(self.report(&context, ending)?))
                 }
-                _ if is_recalled() || context.town.was_taken_down() => {
-                    Some(AttemptStage::Pushing(AttemptEnding::GivenBack))
+                // A run that has just ended is dealt with first, so that its result is not thrown away.
+                _ if must_stop && (is_paused || !self.has_outcome(&context)?) => {
+                    Some(self.stop(&context, None))
                 }
-                _ if context.town.is_paused(PauseScope::Town) => None,
+                _ if is_paused => None,
                 AttemptStage::CheckingOut | AttemptStage::Working | AttemptStage::Verifying(_) => {
                     let is_time_check_due = last_time_check.elapsed() >= CHECK_TIME_LIMIT_EVERY;
                     if is_time_check_due {
                         last_time_check = Instant::now();
                         context = context.refreshed()?;
                     }
-                    let fault =
-                        |error| Some(AttemptStage::Pushing(AttemptEnding::Fault(format!("{error:#}"))));
-                    self.advance(&context, is_time_check_due).unwrap_or_else(fault)
+                    self.advance(&context, is_time_check_due)
+                        .unwrap_or_else(|error| Some(self.stop(&context, Some(setbacks::of_error(&error)))))
                 }
             };
             match next {
@@ -126,21 +85,74 @@ impl HostAttempt {
         }
     }
 
+    /// Has the attempt's agent or verification stopped, because `gt fleet join` is not there to follow it. The next join
+    /// hands the work in.
+    pub fn stop_without_join(&mut self, context: &Context) -> Result<()> {
+        let address = self.address();
+        if assignment::open(context, &address)?.is_none() {
+            return Ok(());
+        }
+        self.stage = self.stop(context, None);
+        context.store.durably(|| {
+            self.save(context)?;
+            context.store.delete::<Assignment>(&address)?;
+            let line =
+                "its step was ended, as `gt fleet join` is not running; the next one hands in its work";
+            context.store.record("fleet.step_ended", Some(&address), line)
+        })?;
+        supervise::soon(context, &address)
+    }
+
+    /// Moves on after a panic of the attempt's thread, so that the same code does not run again.
+    pub fn skip_stage_after_panic(&mut self, context: &Context) -> Result<()> {
+        let why = "gt has panicked";
+        self.stage = match self.stage.clone() {
+            AttemptStage::HandingIn(_) => {
+                let mut report =
+                    AttemptReport::without_work(self.address(), self.fence, AttemptEnding::Fault(why.into()));
+                self.keep_worktree(context, &mut report, why).map(|()| AttemptStage::CleaningUp(report))?
+            }
+            AttemptStage::CleaningUp(report) | AttemptStage::Over(report) => AttemptStage::Over(report),
+            AttemptStage::CheckingOut | AttemptStage::Working | AttemptStage::Verifying(_) => {
+                self.stop(context, Some(setbacks::of_error(&anyhow::anyhow!(why))))
+            }
+        };
+        self.save(context)
+    }
+
+    fn has_outcome(&self, context: &Context) -> Result<bool> {
+        Ok(context.store.get::<Assignment>(&self.address())?.is_some_and(|it| it.outcome.is_some()))
+    }
+
+    /// Returns the stage that ends the attempt early. If the agent has finished, only the verification is given back.
+    fn stop(&mut self, context: &Context, setback: Option<Setback>) -> AttemptStage {
+        let ending = match (&self.stage, &setback) {
+            (AttemptStage::Verifying(outcome), _) if self.task.step_kind != StepKind::Verify => {
+                // The work is staged for its journey, after which an unresolved conflict would no longer show.
+                let objection = self.why_not_committable(context).ok().flatten();
+                AttemptEnding::Finished {
+                    outcome: outcome.clone(),
+                    verification: objection.map(StepOutcome::Objected),
+                }
+            }
+            (_, Some(Setback { kind: SetbackKind::Fault, why, .. })) => AttemptEnding::Fault(why.clone()),
+            (_, Some(_) | None) => AttemptEnding::GivenBack,
+        };
+        self.setback = setback;
+        AttemptStage::HandingIn(ending)
+    }
+
+    fn why_not_committable(&self, context: &Context) -> Result<Option<String>> {
+        let Worktree { git, branch, .. } = checkout::tree(context, &self.as_job(WorkerStatus::Claimed));
+        commit::why_not_committable(&git, &branch, &self.task.conflicts)
+    }
+
     /// Advances the checkout, the agent or the verification. Returns the next stage, or `None` to stay in this one.
-    fn advance(&self, context: &Context, is_time_check_due: bool) -> Result<Option<AttemptStage>> {
+    fn advance(&mut self, context: &Context, is_time_check_due: bool) -> Result<Option<AttemptStage>> {
         let rig = Rig::find(&context.config, &self.task.rig)?;
         let address = self.address();
         let (step_kind, status) = match (&self.stage, self.task.step_kind) {
-            (AttemptStage::CheckingOut, _) => {
-                self.forget_worker(context)?;
-                checkout::create(context, rig, &self.as_job(WorkerStatus::Claimed), &self.task)?;
-                let only_verifies = self.task.step_kind == StepKind::Verify;
-                return Ok(Some(if only_verifies {
-                    AttemptStage::Verifying(StepOutcome::Done(String::new()))
-                } else {
-                    AttemptStage::Working
-                }));
-            }
+            (AttemptStage::CheckingOut, _) => return self.check_out(context, rig),
             (AttemptStage::Verifying(_), _) | (_, StepKind::Verify | StepKind::Setup) => {
                 (StepKind::Verify, WorkerStatus::Verifying)
             }
@@ -163,108 +175,120 @@ impl HostAttempt {
                 .and_then(|()| job.save(context))
                 .map(|()| None);
         };
-        let Some(outcome) = assignment.outcome.clone() else {
-            if !is_time_check_due {
-                return Ok(None);
+        if assignment.outcome.is_none() && !is_time_check_due {
+            return Ok(None);
+        }
+        let open_worktree = |job: &Job| Ok(checkout::tree(context, job));
+        let ending = match (
+            follow::check(context, rig, &mut job, (step_kind, assignment), open_worktree)?,
+            &self.stage,
+        ) {
+            (StepState::Running(wait), _) => {
+                job.set_wait(context, wait).and_then(|()| job.save(context))?;
+                let setback = setbacks::of_waiting_agent(context, &address, self.terms.host_timeout)?;
+                return Ok(setback.map(|setback| self.stop(context, Some(setback))));
             }
-            let progress = time_limit::enforce(context, rig, &mut job)?;
-            if let Progress::Wait(wait) = &progress {
-                job.set_wait(context, wait.clone())?;
+            // An agent that cannot be resumed counts as this host's fault, since the cause may be its installation.
+            (StepState::CannotResume(why), _) => {
+                return Ok(Some(self.stop(context, Some(setbacks::of_crash(context, &address, why)?))));
             }
-            return job.save(context).map(|()| end_on_failure(progress, AttemptEnding::Failed));
+            (StepState::TimedOut(why), _) => AttemptEnding::Failed(why),
+            (StepState::Ended(verification), AttemptStage::Verifying(outcome)) => {
+                AttemptEnding::Finished { outcome: outcome.clone(), verification: Some(verification) }
+            }
+            (StepState::Ended(outcome @ StepOutcome::Done(_)), _) if step_kind.changes_code() => {
+                self.checkpoint = self.make_checkpoint(context, &job, &outcome);
+                return Ok(Some(self.begin_verification(context, outcome)));
+            }
+            (StepState::Ended(outcome), _) => AttemptEnding::Finished { outcome, verification: None },
         };
-        cleanup::end_run(context, &address)?;
-        Ok(match (outcome, &self.stage) {
-            // An agent that cannot be resumed counts as this host's fault, since the cause may be its login or its
-            // installation.
-            (StepOutcome::Crashed(how), _) => end_on_failure(
-                assign::resume(context, &mut job, assignment, &how, false)?,
-                AttemptEnding::Fault,
-            ),
-            (StepOutcome::Interrupted(how), _) => end_on_failure(
-                assign::resume(context, &mut job, assignment, &how, true)?,
-                AttemptEnding::Fault,
-            ),
-            (StepOutcome::Blocked { why, .. }, _) => Some(AttemptStage::Pushing(AttemptEnding::Fault(why))),
-            (outcome, _) if own_run::is_setup(&assignment) => {
-                assign::end_setup(context, &mut job, outcome)?;
-                let tree = checkout::tree(context, &job);
-                assign::assign(context, rig, &mut job, &tree, step_kind).and_then(|()| job.save(context))?;
-                None
-            }
-            (verification, AttemptStage::Verifying(outcome)) => {
-                Some(AttemptStage::Pushing(AttemptEnding::Finished {
-                    outcome: outcome.clone(),
-                    verification: Some(verification),
-                }))
-            }
-            (StepOutcome::Done(note), _) if step_kind.changes_code() => {
-                let tree = checkout::tree(context, &job);
-                match assign::finish(context, rig, &mut job, &tree, note)? {
-                    StepEnd::Finished(note) => Some(AttemptStage::Verifying(StepOutcome::Done(note))),
-                    StepEnd::AskedAboutFiles => None,
-                }
-            }
-            (outcome, _) => {
-                Some(AttemptStage::Pushing(AttemptEnding::Finished { outcome, verification: None }))
-            }
-        })
+        Ok(Some(AttemptStage::HandingIn(ending)))
     }
 
-    /// Pushes the work, however the attempt ended, and returns the report for the town. Work that cannot be pushed is
+    /// Creates the worktree, once the task's bundle has arrived.
+    fn check_out(&mut self, context: &Context, rig: Rig) -> Result<Option<AttemptStage>> {
+        if self.awaited_bundle(&context.town).is_some() {
+            return Ok(None);
+        }
+        self.forget_worker(context)?;
+        checkout::create(context, rig, &self.as_job(WorkerStatus::Claimed), &self.task)?;
+        match self.task.step_kind {
+            StepKind::Verify => Ok(Some(self.begin_verification(context, StepOutcome::Done(String::new())))),
+            _ => Ok(Some(AttemptStage::Working)),
+        }
+    }
+
+    fn begin_verification(&mut self, context: &Context, outcome: StepOutcome) -> AttemptStage {
+        self.checks = self.current_checks(context);
+        AttemptStage::Verifying(outcome)
+    }
+
+    /// The fingerprint of the checks that a verification would run now.
+    fn current_checks(&self, Context { town, config, .. }: &Context) -> Option<String> {
+        let config = config.clone().refreshed(town);
+        WorkerChecks::of(town, Rig::named(&config, &self.task.rig)?).ok().map(|checks| checks.fingerprint())
+    }
+
+    /// Bundles the agent's finished work, so that it survives if this host dies during the verification. A failure is left
+    /// for the final report to meet.
+    fn make_checkpoint(&self, context: &Context, job: &Job, outcome: &StepOutcome) -> Option<AttemptReport> {
+        if !matches!(self.why_not_committable(context), Ok(None)) {
+            return None;
+        }
+        let mut report =
+            self.empty_report(AttemptEnding::Finished { outcome: outcome.clone(), verification: None });
+        handover::add_work(context, job, self, &mut report).ok().map(|()| report)
+    }
+
+    fn empty_report(&self, ending: AttemptEnding) -> AttemptReport {
+        AttemptReport {
+            start: self.task.start.clone(),
+            ..AttemptReport::without_work(self.address(), self.fence, ending)
+        }
+    }
+
+    /// Bundles the work, however the attempt ended, and returns the report for the town. Work that fits in no bundle is
     /// kept on this machine.
-    fn push_and_report(
-        &self,
-        context: &Context,
-        ending: AttemptEnding,
-        is_recalled: &dyn Fn() -> bool,
-    ) -> Result<AttemptReport> {
-        let address = self.address();
+    fn report(&self, context: &Context, ending: AttemptEnding) -> Result<AttemptReport> {
         let job = self.as_job(WorkerStatus::Claimed);
-        assign::clear(context, &address)?;
-        let ending = match ending {
+        assign::clear(context, &self.address())?;
+        let mut report = self.empty_report(match ending {
             AttemptEnding::Finished { .. } if !checkout::is_complete(context, &job) => {
                 AttemptEnding::Fault("its worktree is gone".into())
             }
             ending => ending,
-        };
-        let is_verified =
-            matches!(ending, AttemptEnding::Finished { verification: Some(StepOutcome::Done(_)), .. });
-        let pushed = retry_push(is_recalled, || checkout::push_work(context, &job, self, is_verified));
-        let (ending, commit) = match pushed {
-            Ok(PushedWork::Commit(commit)) => (self.keep_unpublished(context, &job, ending)?, Some(commit)),
-            Ok(PushedWork::Nothing) => (self.keep_unpublished(context, &job, ending)?, None),
+        });
+        report.setback = self.setback.clone();
+        // Nobody knows which checks have run if they were edited meanwhile.
+        report.checks = self.checks.clone().filter(|_| self.checks == self.current_checks(context));
+        let bundled = handover::add_work(context, &job, self, &mut report);
+        match bundled.and_then(|()| handover::left_behind(context, &job, self)) {
+            Ok(None) => {}
+            Ok(Some(why)) => self.keep_worktree(context, &mut report, &why)?,
             Err(error) => {
-                let kept = checkout::keep_worktree(context, &job, self.fence)
-                    .context("the work cannot be moved to kept/")?;
-                let title = format!("the work on {} could not be pushed", job.name());
-                let advice = format!("{error:#}\nThe work is kept in {}.", kept.display());
-                notify::alert(context, Alert { condition: None, agent: Some(&address), title, advice })?;
-                (AttemptEnding::Fault(format!("{error:#}")), None)
+                let why = format!("{error:#}");
+                self.keep_worktree(context, &mut report, &why)?;
+                // Another host would only do the same work, and find it as large.
+                if error.is::<TooLarge>() {
+                    report.ending = AttemptEnding::Failed(format!("{why}, so it is kept on its host"));
+                } else {
+                    report.ending = AttemptEnding::Fault(why);
+                    report.setback = Some(setbacks::of_error(&error));
+                }
             }
-        };
-        Ok(AttemptReport { address, fence: self.fence, ending, commit })
+        }
+        Ok(report)
     }
 
-    /// Saves the files that were left out of the commits before the worktree is removed. Names them in an alert and in
-    /// the agent's note.
-    fn keep_unpublished(
-        &self,
-        context: &Context,
-        job: &Job,
-        mut ending: AttemptEnding,
-    ) -> Result<AttemptEnding> {
-        let Some(KeptFiles { folder, files }) = checkout::keep_left_out(context, job, self.fence)? else {
-            return Ok(ending);
-        };
-        let names = text::paths(&files);
-        let title = format!("new files of {} stay unpublished", job.name());
-        let advice = format!("They are kept in {}: {names}.", folder.display());
-        notify::alert(context, Alert { condition: None, agent: Some(&self.address()), title, advice })?;
-        if let AttemptEnding::Finished { outcome: StepOutcome::Done(note), .. } = &mut ending {
-            *note = format!("{note}\n\n{} {names}", comments::UNPUBLISHED).trim().into();
-        }
-        Ok(ending)
+    fn keep_worktree(&self, context: &Context, report: &mut AttemptReport, why: &str) -> Result<()> {
+        let job = self.as_job(WorkerStatus::Claimed);
+        let kept = handover::keep_worktree(context, &job, self.fence)
+            .context("the work cannot be moved to kept/")?;
+        report.kept = Some(format!(
+            "It could not be handed in, as {why}.\nIts worktree is kept in {} there.",
+            kept.display()
+        ));
+        Ok(())
     }
 
     fn clean_up(&self, context: &Context) -> Result<()> {
@@ -286,49 +310,5 @@ impl HostAttempt {
             store.delete::<ResourceUsage>(&address)?;
             store.delete_worker(&self.task.rig, self.task.issue)
         })
-    }
-
-    /// Returns the attempt as a local `Job`, which is how `gt done`, `gt worker verify` and `gt status` on this host
-    /// see it.
-    fn as_job(&self, status: WorkerStatus) -> Job {
-        let StepTask { rig, issue, title, base, feedback, conflicts, .. } = self.task.clone();
-        Job {
-            worker: Worker {
-                rig,
-                issue,
-                status,
-                since: clock::now(),
-                pr: None,
-                reason: None,
-                last_alert: None,
-            },
-            work: Work { title, base, feedback, conflicts, ..Work::default() },
-        }
-    }
-}
-
-/// Retries `push`, with growing pauses, until it succeeds or the time is up.
-fn retry_push<T>(is_recalled: &dyn Fn() -> bool, push: impl Fn() -> Result<T>) -> Result<T> {
-    let began = Instant::now();
-    let mut deadline = began + RETRY_PUSH_FOR;
-    loop {
-        let outcome = push();
-        if is_recalled() {
-            deadline = deadline.min(Instant::now() + RETRY_PUSH_AFTER_RECALL_FOR);
-        }
-        if outcome.is_ok() || Instant::now() >= deadline {
-            return outcome;
-        }
-        std::thread::sleep(Duration::from_secs(1));
-        clock::wait_until(began.elapsed() / 2, is_recalled);
-    }
-}
-
-/// Returns the stage that ends the attempt if `progress` is a failure, and `None` otherwise.
-fn end_on_failure(progress: Progress, as_ending: fn(String) -> AttemptEnding) -> Option<AttemptStage> {
-    if let Progress::Event(WorkerEvent::Failure(why)) = progress {
-        Some(AttemptStage::Pushing(as_ending(why)))
-    } else {
-        None
     }
 }

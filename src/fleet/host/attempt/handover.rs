@@ -1,0 +1,97 @@
+//! Making the bundle in which a host hands its work to the town, and keeping what does not fit in one.
+
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use super::checkout;
+use super::record::HostAttempt;
+use crate::agent::model::assignment::StepOutcome;
+use crate::context::Context;
+use crate::os::disk;
+use crate::text;
+use crate::worker::git::bundle::{self, BundleContents};
+use crate::worker::git::commit::{left_out, set_aside, submodules};
+use crate::worker::git::worktree::Worktree;
+use crate::worker::git::{status, transfer};
+use crate::worker::model::attempt_report::{AttemptEnding, AttemptReport};
+use crate::worker::model::job::Job;
+use crate::worker::model::step_kind::StepKind;
+
+/// Writes a bundle of the job's work, if it has any, and names that in `report`. Uncommitted changes are included, unless
+/// the work has been verified, in which case they are only the verification's leftovers.
+pub fn add_work(
+    context: &Context,
+    job: &Job,
+    attempt: &HostAttempt,
+    report: &mut AttemptReport,
+) -> Result<()> {
+    let task = &attempt.task;
+    if task.step_kind == StepKind::Review || !checkout::is_complete(context, job) {
+        return Ok(());
+    }
+    let Worktree { git, branch, .. } = checkout::tree(context, job);
+    let head = match report.ending {
+        AttemptEnding::Finished { verification: Some(StepOutcome::Done(_)), .. } => {
+            set_aside::put_back(&git).and_then(|()| git.head())?
+        }
+        _ => transfer::snapshot(&git)?,
+    };
+    let mut other_commits =
+        Vec::from_iter(status::stashes_of(&git, &branch)?.into_iter().map(|it| it.commit));
+    // The agent may have left the branch, for example in the middle of a rebase.
+    if !status::is_on_branch(&git, &branch)? {
+        other_commits.extend(git.commit_at(&format!("refs/heads/{branch}"))?);
+    }
+    let limit = attempt.terms.max_bundle;
+    let left_out = bundle::left_out_that_fit(&git, limit)?;
+    if head == task.start && other_commits.is_empty() && left_out.is_empty() {
+        return Ok(());
+    }
+    let known = task.merging.iter().chain([&task.start]).cloned().collect();
+    let file = job.file_paths(&context.town).bundle_file;
+    let contents = BundleContents { head: &head, other_commits, known, left_out };
+    let envelope = contents.write(&git, &transfer::sent_ref(task.issue), &file, limit)?;
+    let outgoing = context.town.bundle_file(&envelope);
+    disk::make_parent(&outgoing).and_then(|()| fs::rename(&file, &outgoing))?;
+    report.commit = Some(head);
+    report.bundle = Some(envelope);
+    Ok(())
+}
+
+/// Names the work in the job's worktree that no bundle can carry, or returns `None` if there is none.
+pub fn left_behind(context: &Context, job: &Job, attempt: &HostAttempt) -> Result<Option<String>> {
+    if attempt.task.step_kind == StepKind::Review || !checkout::is_complete(context, job) {
+        return Ok(None);
+    }
+    let git = checkout::tree(context, job).git;
+    let sent = bundle::left_out_that_fit(&git, attempt.terms.max_bundle)?;
+    let mut paths = left_out::present(&git)?;
+    paths.retain(|path| !sent.contains(path));
+    paths.extend(submodules::with_edits(&git)?);
+    if paths.is_empty() {
+        return Ok(submodules::have_unpushed_commits(&git)?
+            .then(|| "a submodule has commits that were not pushed".into()));
+    }
+    Ok(Some(format!("these unpublished files do not fit in a bundle: {}", text::paths(&paths))))
+}
+
+/// Moves the whole worktree to a folder under `kept/`, and returns that folder. This makes room for the worker's next
+/// step.
+pub fn keep_worktree(context: &Context, job: &Job, fence: u64) -> Result<PathBuf> {
+    let Worktree { git, clone, .. } = checkout::tree(context, job);
+    let kept = context.town.kept_folder().join(format!("{}-{}-{fence}", job.worker.rig, job.worker.issue));
+    // The worktree is missing if a crash came just after an earlier call.
+    if !git.dir.exists() {
+        return Ok(kept);
+    }
+    if let Ok(head) = git.head() {
+        clone.git.run(&["update-ref", &format!("refs/gt/kept/{}-{fence}", job.worker.issue), &head])?;
+    }
+    disk::make_parent(&kept)?;
+    fs::rename(&git.dir, &kept)?;
+    // The `.git` file points to a worktree that git is about to forget.
+    let _ = fs::remove_file(kept.join(".git"));
+    Ok(kept)
+}

@@ -1,0 +1,117 @@
+//! Recognising the setbacks for which a host gives a step back, and gathering what the town is told about them.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use chrono::{DateTime, Utc};
+
+use crate::agent::model::activity::Activity;
+use crate::agent::model::record::Record;
+use crate::agent::observe::output;
+use crate::context::Context;
+use crate::os::clock;
+use crate::rig::fault::Fault;
+use crate::runtime::state::State;
+use crate::text;
+use crate::worker::model::attempt_report::{Setback, SetbackKind};
+use crate::worker::step::agent_status::AgentStatus;
+
+/// The longest usage limit that a host waits out. Another host would have to begin a new conversation.
+const LONGEST_WAIT: Duration = Duration::from_secs(10 * 60);
+/// The most lines of an agent's output that reach the town.
+const LINES_SENT: usize = 20;
+const LINE_LENGTH: usize = 300;
+
+/// The setback that `error` stands for. Whatever is not an outage is the host's fault.
+pub fn of_error(error: &anyhow::Error) -> Setback {
+    let fault = Fault::of_rig(error);
+    let kind = if fault.is_outage() { SetbackKind::Outage } else { SetbackKind::Fault };
+    Setback { kind, why: fault.to_string(), last_lines: Vec::new() }
+}
+
+/// The setback of an agent or a verification that keeps crashing.
+pub fn of_crash(context: &Context, address: &str, why: String) -> Result<Setback> {
+    Ok(Setback { kind: SetbackKind::Fault, why, last_lines: last_lines(context, address)? })
+}
+
+/// The setback of an agent that would wait for too long on this host, if it has one. A login may be missing for as long
+/// as `patience`.
+pub fn of_waiting_agent(context: &Context, address: &str, patience: Duration) -> Result<Option<Setback>> {
+    let agent = AgentStatus::read(context, address)?;
+    let waited = agent.since.map(|since| clock::now().since(since)).unwrap_or_default();
+    let (kind, why) = match account_problem(context, address, &agent)? {
+        Some((kind @ SetbackKind::UsageLimit(reset_at), why))
+            if is_long_limit(reset_at, waited, Utc::now()) =>
+        {
+            (kind, why)
+        }
+        Some((kind @ SetbackKind::Login, why)) if waited >= patience => (kind, why),
+        Some(_) | None => return Ok(None),
+    };
+    Ok(Some(Setback { kind, why, last_lines: last_lines(context, address)? }))
+}
+
+/// The problem with the CLI's account that the agent has met, with a description. Any other agent on this host would meet
+/// it too.
+pub fn account_problem(
+    context: &Context,
+    address: &str,
+    agent: &AgentStatus,
+) -> Result<Option<(SetbackKind, String)>> {
+    let has_begun = || {
+        let activity: Activity = context.store.get_or_default(address)?;
+        anyhow::Ok(activity.prompts > 0 || activity.turns.turns_begun > 0)
+    };
+    Ok(match agent.state {
+        State::RateLimited => Some((SetbackKind::UsageLimit(agent.reset_at), format!("its agent CLI is {}", agent.describe()))),
+        State::AuthError => Some((SetbackKind::Login, "its agent CLI is logged out, or its key is refused".into())),
+        State::Dialog if !has_begun()? => Some((
+            SetbackKind::Login,
+            "its agent CLI asks a question before its first turn; give it an API key, or run it there once and log in".into(),
+        )),
+        _ => None,
+    })
+}
+
+fn is_long_limit(reset_at: Option<DateTime<Utc>>, waited: Duration, now: DateTime<Utc>) -> bool {
+    let left = reset_at.and_then(|at| (at - now).to_std().ok());
+    left.unwrap_or(waited) > LONGEST_WAIT
+}
+
+/// The end of what the agent's current run shows, or else of what its last run printed.
+fn last_lines(context: &Context, address: &str) -> Result<Vec<String>> {
+    let record: Record = context.store.get_or_default(address)?;
+    let printed = match record.run().and_then(|run| output::printed(context, run).ok()) {
+        Some(printed) => printed,
+        None => {
+            let events = context.store.events(Some(address), 0, 10)?;
+            let exit = events.iter().rev().find(|event| event.kind == "agent.exited");
+            exit.map(|event| event.last_lines().join("\n")).unwrap_or_default()
+        }
+    };
+    Ok(text::last_lines(&printed, LINES_SENT)
+        .into_iter()
+        .map(|line| text::shorten(line, LINE_LENGTH))
+        .collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use chrono::TimeDelta;
+
+    use super::*;
+
+    #[test]
+    fn a_limit_is_long_by_its_reset_time_or_else_by_how_long_it_has_lasted() {
+        let now = Utc::now();
+        let is_long = |reset_in: Option<i64>, waited: u64| {
+            is_long_limit(
+                reset_in.map(|it| now + TimeDelta::minutes(it)),
+                Duration::from_secs(waited * 60),
+                now,
+            )
+        };
+        assert_eq!([is_long(Some(240), 0), is_long(None, 11), is_long(Some(-5), 11)], [true; 3]);
+        assert_eq!([is_long(Some(2), 0), is_long(Some(2), 60), is_long(None, 9)], [false; 3]);
+    }
+}
