@@ -82,27 +82,36 @@ impl Runtime {
         given: Values,
     ) -> Result<PreparedLaunch> {
         let values = self.values(target, given);
+        let first_run =
+            if target.town.is_host() { self.first_run.setups(target.env, &values) } else { Vec::new() };
+        let usual = Vec::from_iter(setups.iter().map(|setup| (*setup, values.clone())));
+        let all = || usual.iter().chain(&first_run);
         let path = |template: &Template| PathBuf::from(template.text(&values));
-        let files = Vec::from_iter(setups.iter().flat_map(|setup| &setup.files));
-        let own_files = Vec::from_iter(files.iter().map(|(name, _)| path(name)));
-        for (ours, theirs) in setups.iter().flat_map(|setup| &setup.mirrors) {
+        let files = all().flat_map(|(setup, values)| {
+            setup.files.iter().map(|(name, content)| (path(name), content.text(values)))
+        });
+        let (own_files, contents): (Vec<_>, Vec<_>) = files.unzip();
+        for (ours, theirs) in all().flat_map(|(setup, _)| &setup.mirrors) {
             let ours = path(ours);
             let theirs = path(theirs);
             anyhow::ensure!(!theirs.starts_with(&ours), "{} cannot mirror itself", ours.display());
             mirror::refresh(&ours, &theirs, &own_files)
                 .with_context(|| format!("cannot mirror {} in {}", theirs.display(), ours.display()))?;
         }
-        for (file, (_, content)) in own_files.iter().zip(files) {
-            disk::write_by_rename(file, content.text(&values).as_bytes())
+        for (file, content) in own_files.iter().zip(contents) {
+            disk::write_by_rename(file, content.as_bytes())
                 .with_context(|| format!("cannot write {}", file.display()))?;
         }
-        let env = setups
-            .iter()
-            .flat_map(|setup| &setup.env)
-            .map(|(name, value)| (name.clone(), value.text(&values)));
-        let env = env.collect();
-        let flags = Vec::from_iter(setups.iter().flat_map(|setup| template::words(&setup.flags, &values)));
-        Ok(PreparedLaunch { args: template::words(line, &values.with_all("flags", flags)), env })
+        let env = all().flat_map(|(setup, values)| {
+            setup.env.iter().map(|(name, value)| (name.clone(), value.text(values)))
+        });
+        let flags_of = |setups: &[(&Setup, Values)]| {
+            Vec::from_iter(setups.iter().flat_map(|(setup, values)| template::words(&setup.flags, values)))
+        };
+        // The flags of a first run come before the user's own, which then override them.
+        let args = [flags_of(&first_run), target.args.to_vec()].concat();
+        let line_values = values.clone().with_all("flags", flags_of(&usual)).with_all("args", args);
+        Ok(PreparedLaunch { args: template::words(line, &line_values), env: env.collect() })
     }
 
     /// Adds to `given` the values of the placeholders that follow from the agent and the runtime.

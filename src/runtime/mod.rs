@@ -2,6 +2,7 @@
 //! add to.
 
 pub mod ask;
+mod first_run;
 mod hook_settings;
 pub mod launch;
 mod mirror;

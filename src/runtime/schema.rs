@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+use super::first_run::FirstRun;
 use super::screen::pattern::Pattern;
 use super::screen::rules::ScreenRules;
 use super::state::State;
@@ -50,6 +51,8 @@ pub struct Runtime {
     /// The setup for a CLI that is the Deacon.
     #[serde(default)]
     pub deacon: Setup,
+    #[serde(default)]
+    pub first_run: FirstRun,
     /// The shell command for each hook, by the CLI's name for the event.
     #[serde(default)]
     pub hooks: BTreeMap<String, Template>,
@@ -180,7 +183,10 @@ impl Runtime {
             return Err("status.states names a state that a CLI cannot report".into());
         }
         // `gt` never writes to the user's own folder, so a setup that can apply there may not use `{dir}`.
-        let anywhere = [&self.always].into_iter().chain(self.ask.as_ref().map(|ask| &ask.setup));
+        let anywhere = [&self.always]
+            .into_iter()
+            .chain(self.first_run.with.values())
+            .chain(self.ask.as_ref().map(|ask| &ask.setup));
         let setups =
             anywhere.map(|setup| (setup, false)).chain([(&self.own_folder, true), (&self.deacon, true)]);
         for (setup, owns_dir) in setups {
