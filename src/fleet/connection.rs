@@ -175,8 +175,8 @@ impl NatsConnection {
 /// client's errors include their sources in their own text.
 pub fn describe_error(error: &anyhow::Error) -> String {
     let mut message = String::new();
-    for cause in error.chain().map(ToString::to_string) {
-        if !message.contains(&cause) {
+    for cause in format!("{error:#}").split(": ") {
+        if !message.contains(cause) {
             message += &format!("{}{cause}", if message.is_empty() { "" } else { ": " });
         }
     }

@@ -26,7 +26,7 @@ const FIXES: [(&str, &str); 12] = [
 ];
 
 const STORAGE_FIX: &str = "the NATS server or account has too little storage; raise its limit, or lower \
-                           bundle_storage and max_bundle under [fleet]";
+                           bundle_storage, max_bundle or replicas under [fleet]";
 
 /// Returns the fix for the refusal that `message` describes, if it is a known one.
 pub fn fix_for(message: &str) -> Option<&'static str> {

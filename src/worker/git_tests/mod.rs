@@ -1,5 +1,6 @@
 //! Tests of the workers' git code on real repositories, with no agent, daemon or GitHub.
 
+mod bundles;
 mod commits;
 mod histories;
 mod setups;

@@ -75,7 +75,7 @@ pub struct Lab {
     pub town: Town,
     pub cli: Cli,
     /// The stub's base URL, inside the namespace.
-    url: String,
+    pub url: String,
     _stub: Spawned,
 }
 

@@ -32,6 +32,7 @@ mod answers;
 mod conversation;
 mod delivery;
 mod errors;
+mod host;
 mod lab;
 mod progress;
 mod questions;

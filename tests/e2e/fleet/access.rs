@@ -204,3 +204,55 @@ fn mistakes_are_named_and_a_secret_is_never_repeated() {
     town.configure("[fleet]\nurl = 'nats://nats.invalid'");
     assert_has(text(&town.json(&["status"])["notices"][0]), "plain text");
 }
+
+#[test]
+fn the_documented_permissions_are_enough_and_a_missing_one_is_named() {
+    let documented = include_str!("../../../docs/fleet/nats.conf");
+    let fleet = Fleet::unstarted("", &format!("{SLOW_EVICTION}credentials = 'nats.secret'"));
+    fleet.on_step("implement", &format!("if [ ! -e draft ]; then echo 1 > draft; {AWAIT_GO}; fi"));
+    fleet.write("nats.secret", "town:town-password");
+    fleet.nats.configure(&documented.replace(r#""gt.gt.claims", "gt.gt.news""#, r#""gt.gt.claims""#));
+    fleet.nats.start(&fleet);
+    fleet.ok(&["up"]);
+    let mut host = fleet.host("one", Mode::Degraded, "");
+    host.town.variables.push(("GT_NATS_CREDENTIALS".into(), "host:host-password".into()));
+    host.join(&["--drain-timeout", "1s"]);
+    host.await_output(r#"Permissions Violation for Publish to "gt.gt.news""#);
+    assert_has(host.fails(&["fleet", "ready"]), "the permissions that docs/fleet.md lists");
+
+    fleet.nats.reload(&fleet, documented);
+    host.wait_until("it to be ready", || host.gt(&["fleet", "ready"]).code == Some(0));
+    let log_length = fleet.read("../nats/log").len();
+    let issue = fleet.file_issue();
+    host.await_agent();
+    fleet.ok(&["peek", &format!("shop/{issue}")]);
+    host.terminate();
+    host.await_exit();
+    host.join(&[]);
+    fleet.assert_merged_once(&[issue]);
+    let log = &fleet.read("../nats/log")[log_length..];
+    assert!(!log.contains("Violation"), "{log}");
+}
+
+#[test]
+fn an_accounts_limits_are_met_or_named() {
+    let fleet = Fleet::unstarted("", "");
+    fleet.write("nats.secret", "u:p");
+    let limits = "max_bytes_required: true, max_file: 200MB";
+    fleet.nats.configure(&format!(
+        "accounts {{ A {{ jetstream {{ {limits} }}, users: [{{ user: u, password: p }}] }} }}"
+    ));
+    fleet.nats.start(&fleet);
+    let configure =
+        |more: &str| fleet.configure_town("", &format!("{SLOW_EVICTION}credentials = 'nats.secret'\n{more}"));
+    configure("");
+    fleet.ok(&["up"]);
+    let cases =
+        [("", "lower bundle_storage, max_bundle"), ("max_bundle = '1MiB'\nreplicas = 2", "set replicas = 1")];
+    for (more, fix) in cases {
+        configure(more);
+        fleet.wait_until(fix, || fleet.status()["error"].as_str().is_some_and(|error| error.contains(fix)));
+    }
+    configure("max_bundle = '8MiB'");
+    fleet.event("fleet.connected");
+}

@@ -39,6 +39,21 @@ fn a_start_that_fails_is_reported_and_one_that_works_takes_the_queue() {
 }
 
 #[test]
+fn hosts_that_have_yet_to_join_count_towards_the_limit_until_they_are_overdue() {
+    let table = format!("{SLOW_EVICTION}{}max_hosts = 2\n", EPHEMERAL_TABLE.replace("1h", "100ms"));
+    let fleet = Fleet::unstarted("", &table);
+    fleet.install("start-host", "echo >> ~/starts");
+    fleet.nats.start(&fleet);
+    fleet.start();
+    let starts = || fleet.read_so_far("../starts").lines().count();
+    fleet.wait_until("two starts", || starts() == 2);
+    fleet.wait_for_cycles(5);
+    assert_eq!(starts(), 2);
+    fleet.configure_town("", &format!("{table}join_timeout = '1s'"));
+    fleet.wait_until("another start", || starts() > 2);
+}
+
+#[test]
 fn a_heavy_job_waits_for_an_ephemeral_host_by_its_label_or_by_one_verdict() {
     let judge = "threshold = 9\n[fleet.ephemeral.judge]\ncommand = ['judge']";
     let fleet = Fleet::unstarted("auto_review = false", &format!("{SLOW_EVICTION}{EPHEMERAL_TABLE}{judge}"));

@@ -16,10 +16,12 @@ fn a_host_that_was_cut_off_cannot_overwrite_newer_work_or_report() {
     assert_eq!((fleet.host_status(&old), fleet.alerts("the host old is gone")), (Value::Null, 1));
 
     old.proceed();
-    fleet.wait_until("the old attempt's push", || fleet.transfer_refs().len() == 2);
+    old.await_unsent_report();
     old.relay.cut(false);
     assert_has(text(&fleet.event("fleet.fenced")["reason"]), "old no longer has its step");
     fleet.await_state(&old, "ready");
+    let old_work = format!("refs/gt/issue-{issue}/{}:work", fleet.event("fleet.fenced")["fence"]);
+    assert_eq!(fleet.in_clone(&["show", &old_work]), "old");
     assert_eq!(fleet.github.origin.file(&format!("gt/issue-{issue}"), "work").unwrap(), "new");
     assert_eq!(fleet.status_history(issue), "claimed implementing verifying waiting_ci waiting_review");
     assert!(!fleet.ok(&["escalate", "list"]).contains("is gone"));
@@ -63,7 +65,7 @@ fn a_job_outlasts_nats_the_link_and_its_hosts_own_process() {
     signal(link.0, Signal::SIGKILL);
     assert!(is_alive(agent));
     host.proceed();
-    fleet.wait_until("the push", || fleet.transfer_refs().len() == 1);
+    host.await_unsent_report();
     assert_eq!(
         (host.events("worker.resumed").len(), &fleet.worker(issue)["status"]),
         (1, &"implementing".into())
@@ -75,29 +77,6 @@ fn a_job_outlasts_nats_the_link_and_its_hosts_own_process() {
     fleet.await_status(issue, "waiting_review");
     assert_eq!([fleet.events("fleet.dispatched").len(), fleet.events("fleet.lost").len()], [1, 0]);
     assert!(!fleet.ok(&["escalate", "list"]).contains("cannot reach"));
-}
-
-#[test]
-fn a_host_whose_agent_is_broken_passes_the_step_on_and_a_dead_daemon_is_started_again() {
-    let fleet = Fleet::up("auto_review = false", SLOW_EVICTION);
-    fleet.on_step("implement", r#"echo $HOST >> work; [ $HOST = sound ] && rm "$GT_ISSUE_FILE""#);
-    let mut broken = fleet.host("broken", Mode::Degraded, "");
-    broken.configure(&format!("[restart]\nbackoff = '0s'\n{}", broken.read("town.toml")));
-    broken.join(&[]);
-    fleet.await_state(&broken, "ready");
-    signal(broken.daemon_pid(), Signal::SIGKILL);
-    broken.event("daemon.died");
-
-    let issue = fleet.file_issue();
-    assert_has(
-        text(&fleet.event("fleet.lost")["reason"]),
-        "broken could not do its step: its agent exited with status 1",
-    );
-    broken.terminate();
-    let _sound = fleet.joined("sound", &[]);
-    fleet.await_status(issue, "waiting_review");
-    let work = fleet.github.origin.file(&format!("gt/issue-{issue}"), "work").unwrap();
-    assert!(work.starts_with("broken\n") && work.ends_with("\nsound"), "{work}");
 }
 
 #[test]

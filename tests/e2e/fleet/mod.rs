@@ -1,6 +1,8 @@
 //! Tests of a fleet: a town and its hosts, each with its own home, connected to a real NATS server and the fake GitHub.
 
 mod access;
+mod bad_hosts;
+mod checks;
 mod dispatch;
 mod ephemeral;
 mod faults;
@@ -8,6 +10,7 @@ mod long;
 pub mod nats;
 mod steps;
 mod views;
+mod work;
 
 use std::fs::File;
 use std::process::Stdio;
@@ -142,6 +145,14 @@ impl Fleet {
         self.wait_until(&format!("{} to be {state}", host.name), || self.host_status(host)["state"] == state);
     }
 
+    /// Waits until the town shows that the host declines the rig's jobs, for a reason that contains `why`.
+    #[track_caller]
+    fn await_declining(&self, host: &Host, why: &str) {
+        self.wait_until(why, || {
+            self.host_status(host)["declines"]["shop"].as_str().is_some_and(|it| it.contains(why))
+        });
+    }
+
     /// Returns the names of the hosts that ran this step of the issue, in order.
     fn hosts_of(&self, issue: u32, step: &str) -> Vec<String> {
         let suffix = format!(" {issue} {step}");
@@ -152,19 +163,31 @@ impl Fleet {
             .collect()
     }
 
-    /// Returns the git refs through which work travels between the town and its hosts.
-    fn transfer_refs(&self) -> Vec<String> {
-        self.github
-            .origin
-            .git(&["for-each-ref", "--format=%(refname)", "refs/gt"])
-            .unwrap()
-            .lines()
-            .map(String::from)
-            .collect()
+    /// Runs git in the town's clone.
+    fn in_clone(&self, args: &[&str]) -> String {
+        let mut git = self.program("git");
+        git.args(["-C", "clone"]).args(args);
+        run(git, b"").expect_success().trim_end().into()
+    }
+
+    /// Waits until a host has handed in work on the issue, and returns one file of the latest.
+    #[track_caller]
+    fn await_handed_in(&self, issue: u32, file: &str) -> String {
+        let name =
+            self.wait_for("a handover", || self.worker(issue)["handed_in"]["ref"].as_str().map(String::from));
+        self.in_clone(&["show", &format!("{name}:{file}")])
     }
 }
 
 impl Host {
+    /// Waits until the host has ended a job, and has only the report left to send.
+    #[track_caller]
+    fn await_unsent_report(&self) {
+        self.wait_until("the job to end", || {
+            self.has("bundles") && self.json(&["worker", "list"]) == serde_json::json!([])
+        });
+    }
+
     fn join(&mut self, flags: &[&str]) {
         let relay_url = ["--url", &self.relay.url];
         let url = if flags.contains(&"--url") { &[][..] } else { &relay_url };
@@ -200,9 +223,16 @@ impl Host {
     /// Waits for `gt fleet join` to exit. It must succeed, and leave nothing running.
     #[track_caller]
     fn await_exit(&mut self) {
+        assert_eq!(self.await_exit_code(), Some(0));
+    }
+
+    /// Waits for `gt fleet join` to exit and leave nothing running, and returns its exit code.
+    #[track_caller]
+    fn await_exit_code(&mut self) -> Option<i32> {
         let mut join = self.join.take().unwrap();
-        assert_eq!(self.wait_for("the host to exit", || join.0.try_wait().unwrap()).code(), Some(0));
+        let status = self.wait_for("the host to exit", || join.0.try_wait().unwrap());
         self.wait_until("its processes to end", || self.processes().is_empty());
+        status.code()
     }
 
     /// Kills every process of the host, as a power cut would.

@@ -6,7 +6,7 @@ use crate::rigs::app::App;
 #[test]
 fn work_goes_through_a_conflict_a_failed_verification_and_a_review_and_only_the_town_merges() {
     let verify = "verify = ['sh', '-c', '! grep wrong price']";
-    let fleet = Fleet::unstarted("verify = ['not-on-the-town']", SLOW_EVICTION);
+    let fleet = Fleet::unstarted(verify, SLOW_EVICTION);
     fleet.on_step("implement", &format!("gt worker brief > ~/told; echo ours > price; {AWAIT_GO}"));
     fleet.on_step("resolve", "git diff --name-only --diff-filter=U > ~/unmerged");
     fleet.on_step("fix", "gt worker brief >> ~/told; if grep -q '<<<' price; then echo wrong; else echo both; fi > new; mv new price");
@@ -41,7 +41,10 @@ fn work_goes_through_a_conflict_a_failed_verification_and_a_review_and_only_the_
     let history = fleet.github.origin.git(&["log", "-p", "-m", "main"]).unwrap();
     assert!(!history.contains("<<<<<<<") && !history.contains("unfinished"), "{history}");
 
-    fleet.wait_until("the transfers to be deleted", || fleet.transfer_refs().is_empty());
+    fleet.wait_until("the transfers to be deleted", || {
+        fleet.in_clone(&["for-each-ref", "refs/gt"]).is_empty()
+    });
+    host.wait_until("its bundles to be deleted", || files_below(&host.root.join("bundles")).is_empty());
     assert!(!host.root.join(format!("workers/shop/{issue}")).exists());
     assert_eq!(host.json(&["worker", "list"]), serde_json::json!([]));
     assert_has(host.fails(&["merge", "shop", "1"]), "only its town merges");
@@ -57,12 +60,10 @@ fn a_host_says_why_it_declines_and_the_overseer_hears_that_nobody_can_work() {
     let mut host = fleet.host("one", Mode::Degraded, "");
     host.join(&[]);
     let declines = |why: &str| {
-        fleet.wait_until(why, || {
-            fleet.host_status(&host)["declines"]["shop"].as_str().is_some_and(|it| it.contains(why))
-        });
+        fleet.await_declining(&host, why);
         host.await_output(why);
     };
-    declines("has no `verify`");
+    declines("its verify is not set");
     fleet.wait_until("the alert", || fleet.alerts("no host can take the jobs of shop") == 1);
     assert_has(fleet.ok(&["fleet", "status"]), "declining");
     for (more, why) in
@@ -77,7 +78,7 @@ fn a_host_says_why_it_declines_and_the_overseer_hears_that_nobody_can_work() {
     let gitconfig = host.read("../.gitconfig");
     host.write("../.gitconfig", gitconfig.replace("shop.git\"", "missing.git\""));
     fleet.configure_host(&host, "verify = ['true']");
-    declines("cannot fetch and push");
+    declines("cannot fetch the repository");
     assert_eq!((&fleet.worker(issue)["queued"], fleet.events("fleet.dispatched").len()), (&true.into(), 0));
 
     host.write("../.gitconfig", gitconfig);
@@ -134,23 +135,8 @@ fn a_town_that_gives_up_its_fleet_stops_the_host_and_does_the_step_itself() {
 }
 
 #[test]
-fn a_host_asks_about_left_out_files_once_and_keeps_them_off_the_remote() {
-    let fleet = Fleet::up("", SLOW_EVICTION);
-    let commit = "git add work; git -c user.name=a -c user.email=a@b commit -qm Work";
-    fleet.on_step("implement", &format!("echo 1 | tee work notes; {commit}"));
-    fleet.on_step("fix", "gt worker brief >> ~/told");
-    let host = fleet.joined("one", &[]);
-    let issue = fleet.file_issue();
-    fleet.assert_merged_once(&[issue]);
-    assert_eq!((host.read("../told").matches("- notes\n").count(), fleet.file_on_main("notes")), (1, None));
-    assert_has(fleet.github.with(|repo| repo.pull(1).body.clone()), "where the agent worked. notes");
-    fleet.wait_until("the alert", || fleet.alerts("stay unpublished") == 1);
-    assert_eq!(glob::glob(&format!("{}/kept/*/notes", host.root.display())).unwrap().count(), 1);
-}
-
-#[test]
 fn a_host_proves_its_setup_first_and_the_town_runs_its_own_pre_push_hook() {
-    let fleet = Fleet::up(&App::setting(), SLOW_EVICTION);
+    let fleet = Fleet::up(&format!("{}\nverify = ['cat', 'installed']", App::setting()), SLOW_EVICTION);
     fleet.github.with_app(|app| *app = Some(App::new(&fleet.home, chrono::TimeDelta::hours(1))));
     fleet.hook("pre-push", "! grep TODO work");
     fleet.on_step("implement", "cat installed && echo TODO > work");

@@ -41,15 +41,58 @@ fn a_remote_worker_is_shown_heard_paused_and_cancelled() {
     fleet.wait_until("the host to pause", || host.json(&["status"])["paused"] == true);
     assert!(is_alive(agent));
     assert_has(fleet.ok(&["worker", "cancel", &issue.to_string()]), "<b>one stops its agent");
-    fleet.wait_until("its agent to end, and its work to be kept", || {
-        !is_alive(agent) && fleet.transfer_refs().len() == 1
-    });
-    assert_eq!(fleet.github.origin.file(&fleet.transfer_refs()[0], "work").unwrap(), "half");
+    assert_eq!((fleet.await_handed_in(issue, "work"), is_alive(agent)), ("half".into(), false));
     fleet.wait_until("its slot to be free", || fleet.host_status(&host)["free_slots"] == 1);
     assert_eq!((&fleet.worker(waiting)["queued"], fleet.events("fleet.dispatched").len()), (&true.into(), 1));
 
     fleet.ok(&["resume"]);
     fleet.wait_until("the other to be taken", || fleet.worker(waiting)["host"] == "<b>one");
+}
+
+#[test]
+fn the_town_looks_at_and_types_to_a_remote_worker() {
+    let fleet = Fleet::up("", SLOW_EVICTION);
+    fleet.on_step(
+        "implement",
+        r#"echo my-output; echo $$ > ~/waiting; while read -r line; do echo "$line" >> ~/typed; done"#,
+    );
+    let issue = fleet.file_issue();
+    let address = format!("shop/{issue}");
+    fleet.wait_until("the job", || fleet.status()["queued"] == 1);
+    assert_has(fleet.fails(&["peek", &address]), "it waits for a host");
+    let mut host = fleet.host("rack7", Mode::Tmux, "");
+    host.join(&[]);
+    let agent = host.await_agent();
+
+    assert_has(fleet.ok(&["peek", &format!("gt-shop-{issue}")]), "my-output");
+    let inspected = fleet.json(&["inspect", &address]);
+    assert_eq!((&inspected["pid"], &inspected["host"]), (&agent.into(), &"rack7".into()));
+    fleet.ok(&["nudge", &address, "--", "--json $(id)"]);
+    host.wait_for_text("../typed", "[from overseer] --json $(id)");
+    fleet.gt_as("deacon", &["nudge", &address, "hello"]).expect_success();
+    host.wait_for_text("../typed", "[from deacon] hello");
+    assert_has(
+        fleet.fails(&["answer", &address, "yes", "--question", "1234"]),
+        "on the host rack7: nothing was pressed",
+    );
+    assert_has(fleet.fails(&["attach", &address]), "runs on the host rack7");
+    assert_has(fleet.fails(&["session", "restart", &address]), "runs on the host rack7");
+
+    let board = Board::start(&fleet, &[]);
+    let mut browser = Browser::open(&fleet, &board.url);
+    let row = format!("[data-agent='{address}']");
+    browser.await_text(&row, "on rack7");
+    browser.value(&format!("document.querySelector(\"{row}\").open = true"));
+    browser.await_text(&row, "my-output");
+    browser.value(&format!("document.querySelector(\"{row} textarea\").focus()"));
+    browser.type_text("from the board");
+    browser.screenshot("remote-worker");
+    browser.press(&row, "Send");
+    host.wait_for_text("../typed", "from the board");
+    drop(browser);
+
+    assert_has(fleet.ok(&["down"]), &format!("{address} goes on with its step implement on rack7"));
+    assert_has(fleet.fails(&["peek", &address]), "the town is not connected to its fleet");
 }
 
 #[test]

@@ -5,8 +5,9 @@ use std::time::Duration;
 use anyhow::Result;
 use chrono::{DateTime, Utc};
 
+use crate::agent::lifecycle::ending;
 use crate::agent::model::activity::Activity;
-use crate::agent::model::record::Record;
+use crate::agent::model::lock;
 use crate::agent::observe::output;
 use crate::context::Context;
 use crate::os::clock;
@@ -80,17 +81,21 @@ fn is_long_limit(reset_at: Option<DateTime<Utc>>, waited: Duration, now: DateTim
 
 /// The end of what the agent's current run shows, or else of what its last run printed.
 fn last_lines(context: &Context, address: &str) -> Result<Vec<String>> {
-    let record: Record = context.store.get_or_default(address)?;
-    let printed = match record.run().and_then(|run| output::printed(context, run).ok()) {
-        Some(printed) => printed,
+    let locked = lock::acquire(context, address)?;
+    let lines = match locked.record()?.run() {
+        Some(run) => {
+            let printed = output::printed(context, run).unwrap_or_default();
+            let lines = printed.lines().filter(|line| !line.trim().is_empty()).map(String::from);
+            ending::without_decoration(&locked, run, &Vec::from_iter(lines))
+        }
         None => {
             let events = context.store.events(Some(address), 0, 10)?;
             let exit = events.iter().rev().find(|event| event.kind == "agent.exited");
-            exit.map(|event| event.last_lines().join("\n")).unwrap_or_default()
+            Vec::from_iter(exit.iter().flat_map(|event| event.last_lines()).map(String::from))
         }
     };
-    Ok(text::last_lines(&printed, LINES_SENT)
-        .into_iter()
+    Ok(lines[lines.len().saturating_sub(LINES_SENT)..]
+        .iter()
         .map(|line| text::shorten(line, LINE_LENGTH))
         .collect())
 }
