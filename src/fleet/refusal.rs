@@ -4,7 +4,7 @@
 const FIXES: [(&str, &str); 12] = [
     (
         "permissions violation",
-        "give this NATS user the permissions that docs/fleet.md lists for a town or a host",
+        "give this NATS user the permissions that docs/fleet/nats.conf lists for a town or a host",
     ),
     ("replicas > 1 not supported", "the server is no cluster, so set replicas = 1 under [fleet]"),
     (

@@ -218,7 +218,7 @@ fn the_documented_permissions_are_enough_and_a_missing_one_is_named() {
     host.town.variables.push(("GT_NATS_CREDENTIALS".into(), "host:host-password".into()));
     host.join(&["--drain-timeout", "1s"]);
     host.await_output(r#"Permissions Violation for Publish to "gt.gt.news""#);
-    assert_has(host.fails(&["fleet", "ready"]), "the permissions that docs/fleet.md lists");
+    assert_has(host.fails(&["fleet", "ready"]), "the permissions that docs/fleet/nats.conf lists");
 
     fleet.nats.reload(&fleet, documented);
     host.wait_until("it to be ready", || host.gt(&["fleet", "ready"]).code == Some(0));
