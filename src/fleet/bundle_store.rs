@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
-use async_nats::jetstream::object_store::{GetErrorKind, ObjectStore};
+use async_nats::jetstream::object_store::{GetErrorKind, ObjectMetadata, ObjectStore};
 use tokio::fs::File;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
@@ -14,6 +14,8 @@ use crate::os::disk;
 
 /// The time limit for one upload.
 pub const UPLOAD_DEADLINE: Duration = Duration::from_secs(10 * 60);
+/// The size of the parts in which a bundle travels, unless the server allows only smaller messages.
+const CHUNK_BYTES: usize = 128 << 10;
 
 /// Whether a download has found its bundle.
 #[derive(PartialEq)]
@@ -42,9 +44,9 @@ pub async fn upload(nats: &NatsConnection, envelope: &str, file: &Path) -> Resul
         info.state.bytes + size + size / 100 < capacity,
         "the store for bundles is full; if that lasts, raise bundle_storage under [fleet]"
     );
-    timeout(UPLOAD_DEADLINE, store.put(envelope, &mut content))
-        .await
-        .context("the upload took too long")??;
+    let chunk_size = Some(CHUNK_BYTES.min(nats.client.server_info().max_payload / 2));
+    let object = ObjectMetadata { name: envelope.into(), chunk_size, ..ObjectMetadata::default() };
+    timeout(UPLOAD_DEADLINE, store.put(object, &mut content)).await.context("the upload took too long")??;
     Ok(())
 }
 
@@ -58,7 +60,7 @@ pub async fn download(nats: &NatsConnection, envelope: &str, file: &Path) -> Res
     let (partial, partial_path) =
         tempfile::NamedTempFile::new_in(file.parent().unwrap_or(file))?.into_parts();
     let mut partial = File::from_std(partial);
-    let mut buffer = vec![0; 128 << 10];
+    let mut buffer = vec![0; CHUNK_BYTES];
     loop {
         match timeout(DEADLINE, object.read(&mut buffer)).await.context("the download has stalled")?? {
             0 => break,

@@ -4,23 +4,11 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use serde::Deserialize;
-
-use super::schema::Setup;
+use super::schema::{FirstRun, Setup};
 use super::screen::pattern::Pattern;
 use super::template::{Template, Values};
 use crate::os::environment;
 use crate::town::text_file;
-
-/// The `[first_run]` table of a runtime.
-#[derive(Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct FirstRun {
-    /// The signs that a person has set the CLI up: the paths of files, each with a pattern to find in it.
-    pub unless: BTreeMap<Template, Pattern>,
-    /// The setups, each by the variable that must be set for it to apply.
-    pub with: BTreeMap<String, Setup>,
-}
 
 impl FirstRun {
     /// Returns the setups that apply to a CLI that has this process's environment plus `env`. Each comes with `values`, to

@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::first_run::FirstRun;
 use super::screen::pattern::Pattern;
 use super::screen::rules::ScreenRules;
 use super::state::State;
@@ -96,6 +95,16 @@ pub struct Setup {
     pub mirrors: BTreeMap<Template, Template>,
     /// Text to add to the prompt for the agent's role.
     pub instructions: Option<String>,
+}
+
+/// The `[first_run]` table of a runtime.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct FirstRun {
+    /// The signs that a person has set the CLI up: the paths of files, each with a pattern to find in it.
+    pub unless: BTreeMap<Template, Pattern>,
+    /// The setups, each by the variable that must be set for it to apply.
+    pub with: BTreeMap<String, Setup>,
 }
 
 /// How to ask the CLI one question on standard input, with no tools.

@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
@@ -13,6 +13,7 @@ use super::attempt::{AttemptStage, HostAttempt, setbacks};
 use super::transfers::Transfer;
 use crate::context::Context;
 use crate::fleet::wire::{CHECKING_OUT, RunningJob};
+use crate::notify::{self, Alert};
 use crate::worker::model::attempt_report::{AttemptEnding, Setback};
 use crate::worker::model::work::Work;
 use crate::worker::step::agent_status::AgentStatus;
@@ -49,8 +50,8 @@ struct HostJob {
     /// Whether the town no longer wants the job.
     is_revoked: bool,
     is_checkpoint_sent: bool,
-    /// Why the job's last transfer has failed, if it has.
-    transfer_trouble: Option<String>,
+    /// Why the job's last transfer has failed, if it has, and since when its transfers have been failing.
+    transfer_trouble: Option<(String, Instant)>,
 }
 
 impl Jobs {
@@ -162,6 +163,7 @@ impl Jobs {
     pub fn note_transferred(&mut self, context: &Context, fence: u64, transfer: &Transfer) -> Result<()> {
         let Some(job) = self.0.get_mut(&fence) else { return Ok(()) };
         job.transfer_trouble = None;
+        notify::resolve(context, &transfer_condition(fence))?;
         job.is_checkpoint_sent |= matches!(transfer, Transfer::Checkpoint(_));
         if let Transfer::Report(report) = transfer {
             context.store.durably(|| context.store.delete::<HostAttempt>(&fence.to_string()))?;
@@ -175,12 +177,24 @@ impl Jobs {
         Ok(())
     }
 
-    /// Notes why a transfer has failed, and logs that if it is news.
-    pub fn note_transfer_trouble(&mut self, fence: u64, why: String) {
-        if let Some(job) = self.0.get_mut(&fence).filter(|job| job.transfer_trouble.as_ref() != Some(&why)) {
-            tracing::warn!("{}: {why}; the host keeps trying", job.attempt.address());
-            job.transfer_trouble = Some(why);
+    /// Notes why a transfer has failed, and raises an alert once that has lasted for the town's `host_timeout`.
+    pub fn note_transfer_trouble(&mut self, context: &Context, fence: u64, why: String) -> Result<()> {
+        let Some(job) = self.0.get_mut(&fence) else { return Ok(()) };
+        let address = job.attempt.address();
+        let (last_why, since) = job.transfer_trouble.take().unwrap_or((String::new(), Instant::now()));
+        if last_why != why {
+            tracing::warn!("{address}: {why}; the host keeps trying");
         }
+        let advice = format!("The step waits, as {why}. The host keeps trying, and keeps its work.");
+        job.transfer_trouble = Some((why, since));
+        if since.elapsed() < job.attempt.terms.host_timeout {
+            return Ok(());
+        }
+        let title = format!("the work on {address} cannot travel through NATS");
+        notify::alert(
+            context,
+            Alert { condition: Some(transfer_condition(fence)), agent: Some(&address), title, advice },
+        )
     }
 
     /// Returns the subjects on which to tell NATS that the wanted jobs are still in progress.
@@ -194,7 +208,10 @@ impl Jobs {
             let address = attempt.address();
             let state = state_of(context, attempt.fence, &address).unwrap_or_else(|_| "unknown".into());
             let work = context.store.get::<Work>(&address).ok().flatten();
-            let wait = transfer_trouble.clone().or(work.and_then(|work| Some(work.in_status.wait?.why)));
+            let wait = transfer_trouble
+                .clone()
+                .map(|(why, _)| why)
+                .or(work.and_then(|work| Some(work.in_status.wait?.why)));
             RunningJob { address, fence: attempt.fence, state, wait }
         };
         self.0.values().map(describe).collect()
@@ -209,6 +226,10 @@ impl Jobs {
         let running = self.0.values().filter(|job| job.thread.is_some()).map(|job| &job.attempt);
         running.filter_map(|it| Some((it.task.rig.as_str(), problem_of(&it.address())?))).collect()
     }
+}
+
+fn transfer_condition(fence: u64) -> String {
+    format!("transfer:{fence}")
 }
 
 /// Returns a job's state for the heartbeat: its stage or, while its agent works, the agent's state.

@@ -185,8 +185,7 @@ impl HostSession<'_> {
     fn finish_transfer(&self, EndedTransfer { fence, transfer, outcome }: EndedTransfer) -> Result<()> {
         let host = &mut *self.host.borrow_mut();
         if let Err(error) = outcome {
-            host.jobs.note_transfer_trouble(fence, connection::describe_error(&error));
-            return Ok(());
+            return host.jobs.note_transfer_trouble(&host.context, fence, connection::describe_error(&error));
         }
         host.jobs.note_transferred(&host.context, fence, &transfer)?;
         if let Transfer::Report(report) = transfer {

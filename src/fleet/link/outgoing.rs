@@ -86,6 +86,8 @@ impl OutgoingBundles {
         if let Some((_, newest_then)) = self.last_sweep.filter(|_| messages.cached_info().state.messages == 0)
         {
             store.purge().sequence(newest_then + 1).await?;
+            // A bundle that is still needed is uploaded again.
+            self.offered.clear();
         }
         self.last_sweep = Some((Instant::now(), store.cached_info().state.last_sequence));
         Ok(())

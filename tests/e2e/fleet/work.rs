@@ -158,3 +158,22 @@ fn unpublished_files_and_stashes_reach_the_town_and_never_the_remote() {
     assert_eq!(fleet.read(&format!("workers/shop/{issue}/tree/notes")), "1\n");
     assert_eq!((fleet.in_clone(&["show", "stash:work"]), host.has("kept")), ("2".into(), false));
 }
+
+#[test]
+fn a_step_that_is_given_back_in_the_middle_of_a_rebase_keeps_all_its_commits() {
+    let fleet = Fleet::up("", SLOW_EVICTION);
+    let git = "git -c user.name=a -c user.email=a@b";
+    let commits = format!("for file in one two; do touch $file; git add $file; {git} commit -qm $file; done");
+    fleet.on_step(
+        "implement",
+        &format!("[ ! -e one ] || exit 0; {commits}; {git} rebase --exec false HEAD~2 || true; {AWAIT_GO}"),
+    );
+    let issue = fleet.file_issue();
+    let mut first = fleet.joined("first", &["--drain-timeout", "1s"]);
+    first.await_agent();
+    first.terminate();
+    first.await_exit();
+    let _second = fleet.joined("second", &[]);
+    fleet.assert_merged_once(&[issue]);
+    assert_eq!(fleet.github.origin.git(&["ls-tree", "--name-only", "main"]).unwrap(), "one\ntwo");
+}

@@ -32,7 +32,7 @@ pub fn add_work(
         return Ok(());
     }
     let Worktree { git, branch, .. } = checkout::tree(context, job);
-    let head = match report.ending {
+    let mut head = match report.ending {
         AttemptEnding::Finished { verification: Some(StepOutcome::Done(_)), .. } => {
             set_aside::put_back(&git).and_then(|()| git.head())?
         }
@@ -40,9 +40,12 @@ pub fn add_work(
     };
     let mut other_commits =
         Vec::from_iter(status::stashes_of(&git, &branch)?.into_iter().map(|it| it.commit));
-    // The agent may have left the branch, for example in the middle of a rebase.
-    if !status::is_on_branch(&git, &branch)? {
-        other_commits.extend(git.commit_at(&format!("refs/heads/{branch}"))?);
+    // The agent may have left the branch, as in the middle of a rebase. The next step then starts from the branch, so that
+    // it lacks none of its commits.
+    if let Some(tip) = git.commit_at(&format!("refs/heads/{branch}"))?
+        && !git.contains(&head, &tip)?
+    {
+        other_commits.push(std::mem::replace(&mut head, tip));
     }
     let limit = attempt.terms.max_bundle;
     let left_out = bundle::left_out_that_fit(&git, limit)?;
