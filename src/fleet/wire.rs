@@ -60,6 +60,11 @@ impl NatsNames {
         format!("OBJ_{}", self.bundle_bucket())
     }
 
+    /// Returns a subject of that stream. `kind` is `C` for the parts of an object, and `M` for its description.
+    pub fn bundle_subject(&self, kind: &str, name: &str) -> String {
+        format!("$O.{}.{kind}.{name}", self.bundle_bucket())
+    }
+
     /// Returns the subject on which one host takes commands for its workers.
     pub fn host_subject(&self, host_id: &str) -> String {
         self.subject(&format!("hosts.{host_id}"))
@@ -121,6 +126,9 @@ pub struct Claim {
     /// The host's generation, as in its heartbeat.
     #[serde(default)]
     pub generation: String,
+    /// Whether the host has finished its last job of this rig, which shows that it works.
+    #[serde(default)]
+    pub is_proven: bool,
 }
 
 /// The town's answer to a `Claim`.

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
 
 use super::attempt::{AttemptStage, HostAttempt, setbacks};
 use super::transfers::Transfer;
@@ -206,12 +206,14 @@ impl Jobs {
     pub fn describe(&self, context: &Context) -> Vec<RunningJob> {
         let describe = |HostJob { attempt, transfer_trouble, .. }: &HostJob| {
             let address = attempt.address();
-            let state = state_of(context, attempt.fence, &address).unwrap_or_else(|_| "unknown".into());
-            let work = context.store.get::<Work>(&address).ok().flatten();
+            let stored = context.store.get::<HostAttempt>(&attempt.fence.to_string()).ok().flatten();
+            let state = state_of(context, stored.as_ref()).unwrap_or_else(|_| "unknown".into());
+            let agents_wait = || Some(context.store.get::<Work>(&address).ok()??.in_status.wait?.why);
             let wait = transfer_trouble
                 .clone()
                 .map(|(why, _)| why)
-                .or(work.and_then(|work| Some(work.in_status.wait?.why)));
+                .or(stored.and_then(|it| it.too_large))
+                .or_else(agents_wait);
             RunningJob { address, fence: attempt.fence, state, wait }
         };
         self.0.values().map(describe).collect()
@@ -233,12 +235,13 @@ fn transfer_condition(fence: u64) -> String {
 }
 
 /// Returns a job's state for the heartbeat: its stage or, while its agent works, the agent's state.
-fn state_of(context: &Context, fence: u64, address: &str) -> Result<String> {
-    Ok(match context.store.get::<HostAttempt>(&fence.to_string())?.map(|attempt| attempt.stage) {
-        Some(AttemptStage::CheckingOut) => CHECKING_OUT.into(),
-        Some(AttemptStage::Working) => AgentStatus::read(context, address)?.state.to_string(),
-        Some(AttemptStage::Verifying(_)) => "verifying".into(),
-        Some(AttemptStage::HandingIn(_)) => "handing_in".into(),
-        Some(AttemptStage::CleaningUp(_) | AttemptStage::Over(_)) | None => "reporting".into(),
+fn state_of(context: &Context, attempt: Option<&HostAttempt>) -> Result<String> {
+    let attempt = attempt.context("its record cannot be read")?;
+    Ok(match attempt.stage {
+        AttemptStage::CheckingOut => CHECKING_OUT.into(),
+        AttemptStage::Working => AgentStatus::read(context, &attempt.address())?.state.to_string(),
+        AttemptStage::Verifying(_) => "verifying".into(),
+        AttemptStage::HandingIn(_) => "handing_in".into(),
+        AttemptStage::CleaningUp(_) | AttemptStage::Over(_) => "reporting".into(),
     })
 }

@@ -330,7 +330,12 @@ impl Host {
         for rig in heartbeat.takes.difference(&self.heartbeat.takes) {
             tracing::info!("this host takes the jobs of {}", text::one_line(rig));
         }
-        self.store_status(HostStatus { declines: heartbeat.declines.clone(), ..self.status.clone() });
+        let max_bundle = self.orders.as_ref().map(|orders| orders.terms.max_bundle);
+        self.store_status(HostStatus {
+            declines: heartbeat.declines.clone(),
+            max_bundle,
+            ..self.status.clone()
+        });
         self.heartbeat = heartbeat;
     }
 

@@ -67,17 +67,22 @@ impl HostReadiness {
         }
         let quoted = String::from_iter(setback.last_lines.iter().map(|line| format!("\n| {line}")));
         let advice = format!(
-            "It gave a step back, as {}.{quoted}\nThat cost the worker no attempt. The host takes jobs again after a pause, \
-             which doubles with each such fault.",
+            "It gave a step back, as {}.{quoted}\nThat cost the worker no attempt. The host is quarantined for a time \
+             that doubles with each such fault.",
             setback.why
         );
-        notify::track(context, &condition, Some((format!("the host is quarantined for {rig}"), advice)))
+        notify::track(context, &condition, Some((format!("the host could not do a step of {rig}"), advice)))
     }
 
     /// Gives the host a fresh start after an edit of its config, which may have mended it.
     pub fn note_edit(&mut self) {
         self.generation = new_ticket();
         self.rigs.values_mut().for_each(RigHealth::lift_quarantine);
+    }
+
+    /// Whether the host has finished its last job of the rig.
+    pub fn is_proven(&self, rig: &str) -> bool {
+        self.rigs.get(rig).is_some_and(|health| health.is_proven)
     }
 
     pub fn is_on_hopeful_trial(&self) -> bool {

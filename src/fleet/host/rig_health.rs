@@ -31,6 +31,8 @@ pub struct RigHealth {
     quarantine: Option<Quarantine>,
     /// The number of jobs in a row that have ended in a setback.
     setbacks: u32,
+    /// Whether the host has finished its last job.
+    pub is_proven: bool,
 }
 
 /// A period in which the host takes none of the rig's jobs.
@@ -63,6 +65,7 @@ impl RigHealth {
     /// first to ask for each job.
     pub fn note_setback(&mut self, setback: &Setback, heartbeat: Duration) {
         self.setbacks += 1;
+        self.is_proven = false;
         let length = quarantine_length(setback, self.setbacks, heartbeat);
         let why = match setback.kind {
             SetbackKind::UsageLimit(Some(_)) => setback.why.clone(),
@@ -76,6 +79,7 @@ impl RigHealth {
 
     pub fn note_success(&mut self) {
         self.setbacks = 0;
+        self.is_proven = true;
     }
 
     /// Ends any quarantine, because a person has changed the host's settings.
@@ -100,7 +104,7 @@ impl RigHealth {
 
     /// Fails with the reason unless the host is fit for the rig's jobs. Starts a trial if one is due.
     pub fn check(&mut self, context: &Context, rig: Rig, base: &str, heartbeat: Duration) -> Result<()> {
-        let settings = trial::settings_fingerprint(context, rig, base)?;
+        let settings = trial::settings_fingerprint(context, rig, base);
         let is_retry_due = self.trouble.as_ref().is_some_and(|it| it.is_retry_due(heartbeat, clock::now()));
         if self.trial.is_none() && (is_retry_due || self.tried_settings != settings) {
             self.tried_settings = settings;

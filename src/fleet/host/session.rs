@@ -141,7 +141,7 @@ impl HostSession<'_> {
     /// work depends on it. JetStream stores none of these messages, as they expect a stream that does not exist.
     async fn test_permissions(&self) -> Result<()> {
         let names = &self.nats.names;
-        let object_parts = ["C", "M"].map(|kind| format!("$O.{}.{kind}.test", names.bundle_bucket()));
+        let object_parts = ["C", "M"].map(|kind| names.bundle_subject(kind, "test"));
         let mut headers = HeaderMap::new();
         headers.insert(NATS_EXPECTED_STREAM, "none");
         for subject in [names.subject("news"), names.subject("claims")].into_iter().chain(object_parts) {
@@ -239,7 +239,7 @@ impl HostSession<'_> {
             {
                 AckKind::Nak(Some(REOFFER_DELAY))
             }
-            Some(offer) => match self.claim(&offer).await? {
+            Some(offer) => match self.claim(queue, &offer).await? {
                 ClaimAnswer::Granted { fence, task } if is_as_offered(&task, queue, &offer) => {
                     return self.begin(fence, *task, message);
                 }
@@ -253,7 +253,7 @@ impl HostSession<'_> {
 
     /// Asks the town for the job. No answer counts as `Later`: the town may be down for a while, and its queue must
     /// stay as it is.
-    async fn claim(&self, offer: &Offer) -> Result<ClaimAnswer> {
+    async fn claim(&self, queue: &Queue, offer: &Offer) -> Result<ClaimAnswer> {
         let membership = self.host.borrow().membership.clone();
         let generation = self.host.borrow().heartbeat.generation.clone();
         let claim = wire::encode(&Claim {
@@ -262,6 +262,7 @@ impl HostSession<'_> {
             host: membership.name,
             protocol: PROTOCOL,
             generation,
+            is_proven: self.host.borrow().readiness.is_proven(&queue.rig),
         })?;
         let reply = self.nats.client.request(self.nats.names.subject("claims"), claim.into()).await;
         Ok(reply

@@ -19,6 +19,8 @@ pub struct HostStatus {
     pub trouble: Option<String>,
     /// The rigs whose jobs the host would not take, each with the reason.
     pub declines: BTreeMap<String, String>,
+    /// The town's current `max_bundle`, once its orders have arrived.
+    pub max_bundle: Option<u64>,
 }
 
 impl Document for HostStatus {

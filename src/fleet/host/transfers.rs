@@ -14,7 +14,7 @@ use crate::town::Town;
 use crate::town::membership::Membership;
 use crate::worker::model::attempt_report::AttemptReport;
 
-/// The pause after a transfer that has failed.
+/// The usual pause after a transfer that has failed.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 /// How often the store is asked for a bundle that the town has yet to upload.
 const ASK_FOR_BUNDLE_EVERY: Duration = Duration::from_millis(100);
@@ -70,7 +70,8 @@ impl Transfers {
                 }
             };
             if outcome.is_err() {
-                tokio::time::sleep(RETRY_AFTER).await;
+                // The pause is random, so that uploads that have filled the store together do not do so again.
+                tokio::time::sleep(RETRY_AFTER.mul_f64(0.5 + 2.0 * fastrand::f64())).await;
             }
             EndedTransfer { fence, transfer, outcome }
         });

@@ -52,7 +52,7 @@ impl TownIdentity {
 
 /// Decides a host's claim. A grant makes the host the step's holder, with a new fence.
 pub fn answer(context: &Context, claim: Claim) -> Result<ClaimAnswer> {
-    let Claim { offer, host_id, host, protocol, generation } = claim;
+    let Claim { offer, host_id, host, protocol, generation, is_proven } = claim;
     let store = &context.store;
     let address = &offer.address;
     let now = clock::now();
@@ -89,7 +89,7 @@ pub fn answer(context: &Context, claim: Claim) -> Result<ClaimAnswer> {
             json!({ "host": host, "fence": fence }),
         )?;
         task.start = remote_step.handed_in.clone().unwrap_or(task.start);
-        remote_step.grant(Holder { host_id, host, generation, fence, since: now });
+        remote_step.grant(Holder { host_id, host, generation, is_proven, fence, since: now });
         Ok(ClaimAnswer::Granted { fence, task: Box::new(task) })
     })
 }
@@ -104,7 +104,7 @@ pub fn take_report(context: &Context, host: &str, report: &AttemptReport) -> Res
     }
     update_step(context, address, |remote_step| {
         add_handover(context, host, report, false)?;
-        let is_taken = remote_step.is_some_and(|remote_step| remote_step.take_report(report, clock::now()));
+        let is_taken = remote_step.is_some_and(|remote_step| remote_step.take_report(report));
         let because = report.setback.as_ref().map(|it| format!(", as {}", it.why)).unwrap_or_default();
         let (kind, line) = match &report.ending {
             _ if !is_taken => {

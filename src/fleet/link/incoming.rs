@@ -13,8 +13,11 @@ use crate::context::Context;
 use crate::fleet::bundle_store::{self, Download};
 use crate::fleet::connection::{self, NatsConnection};
 use crate::fleet::wire::{self, HostMessage, MessageContent};
+use crate::github::token::Keyring;
 use crate::os::disk;
 use crate::rig::Rig;
+use crate::rig::fault::Fault;
+use crate::rig::guard::Guard;
 use crate::town::Town;
 use crate::town::config::Config;
 use crate::worker::git::clone::RigClone;
@@ -117,6 +120,9 @@ async fn fetch(
             // The message was handled once before, and its bundle was deleted then.
             (Ok(()), Download::NotInStore) => {}
             (Err(_), Download::NotInStore) => drop_work(report, AttemptEnding::GivenBack),
+            (Err(error), Download::Done) if Fault::of(&error).is_some_and(|it| it.is_outage()) => {
+                return Err(error);
+            }
             (Err(error), Download::Done) => {
                 let kept = town.kept_folder().join(format!("{envelope}.bundle"));
                 disk::make_parent(&kept).and_then(|()| std::fs::rename(&file, &kept))?;
@@ -142,11 +148,16 @@ fn drop_work(report: &mut AttemptReport, ending: AttemptEnding) {
 fn import(context: &Context, report: &AttemptReport, envelope: &str, is_checkpoint: bool) -> Result<()> {
     ensure!(is_commit(envelope), "the bundle's name is not valid");
     let (rig, issue) = address::as_worker(&report.address).context("the report names no worker")?;
-    let git = RigClone::open(context, Rig::find(&context.config, rig)?, None)?.git;
     let _one_at_a_time = context.town.lock(&format!("handover.{rig}.{issue}"))?;
+    let rig = Rig::find(&context.config, rig)?;
+    let git = RigClone::open(context, rig, None)?.git;
     let file = context.town.bundle_file(envelope);
     let head = if file.exists() {
-        Some(bundle::read(&git, &file, envelope)?)
+        // The bundle may build on commits of the base that are newer than the clone's.
+        Some(
+            bundle::read(&git, &file, envelope)
+                .or_else(|_| fetch_base(context, rig).and_then(|()| bundle::read(&git, &file, envelope)))?,
+        )
     } else {
         git.commit_at(&format!("{envelope}^"))?
     };
@@ -158,4 +169,10 @@ fn import(context: &Context, report: &AttemptReport, envelope: &str, is_checkpoi
         git.run(&["update-ref", &name, &head])?;
     }
     Ok(())
+}
+
+fn fetch_base(context: &Context, rig: Rig) -> Result<()> {
+    let base = Guard::stored(context, rig)?.base.context("the rig's base is not known")?;
+    let login = rig.login(rig.token(context, &mut Keyring::new(true))?.as_ref());
+    RigClone::open(context, rig, login)?.fetch(&base)
 }

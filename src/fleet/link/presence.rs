@@ -69,6 +69,7 @@ mod tests {
             host_id: "1".into(),
             host: "one".into(),
             generation: String::new(),
+            is_proven: false,
             fence: 7,
             since: Moment::at(0),
         };

@@ -86,7 +86,7 @@ impl Queues {
         };
         // The object store is a plain stream too, because `create_object_store` cannot change the size of one that exists.
         let bundles = Config {
-            subjects: ["C", "M"].map(|kind| format!("$O.{}.{kind}.>", names.bundle_bucket())).into(),
+            subjects: ["C", "M"].map(|kind| names.bundle_subject(kind, ">")).into(),
             max_bytes: fleet.bundle_storage().try_into().unwrap_or(i64::MAX),
             allow_rollup: true,
             allow_direct: true,

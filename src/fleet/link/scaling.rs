@@ -26,8 +26,10 @@ const TAKEN_WITHIN: Duration = Duration::from_secs(2);
 /// How many starts in a row may bring no host before the cooldown doubles with each further one.
 const STARTS_BEFORE_BACK_OFF: u32 = 3;
 const MAX_DOUBLINGS: u32 = 5;
-/// The number of different hosts on which a step must fail before the step itself is taken for the cause.
-const HOSTS_BEFORE_FAILURE: usize = 3;
+/// The number of hosts that do other jobs well, and on which a step must fail, before the step is taken for the cause.
+const PROVEN_HOSTS_BEFORE_FAILURE: usize = 2;
+/// The number of hosts on which a step may fail before no more are started for it.
+const FAILURES_BEFORE_NO_START: usize = 3;
 
 /// A queued job that no host has taken yet.
 pub struct WaitingJob<'a> {
@@ -43,10 +45,11 @@ impl WaitingJob<'_> {
         (host.ephemeral || !self.queue.is_heavy) && self.history.fault_of(&host.generation).is_none()
     }
 
-    /// Why the job's worker must fail, if several hosts have failed the job and no other is left to try it.
+    /// Why the job's worker must fail, if hosts that do other jobs well have failed this one, and no other is left to try it.
     pub fn why_hopeless(&self, roster: &Roster) -> Option<String> {
         let failed_on = &self.history.failed_on;
-        let last = failed_on.last().filter(|_| failed_on.len() >= HOSTS_BEFORE_FAILURE)?;
+        let proven = failed_on.iter().filter(|host| host.was_proven).count();
+        let last = failed_on.last().filter(|_| proven >= PROVEN_HOSTS_BEFORE_FAILURE)?;
         let has_other_host = roster.hosts.values().any(|host| self.may_go_to(&host.beat));
         (!has_other_host)
             .then(|| format!("its step has failed on {} hosts; last, {}", failed_on.len(), last.summary))
@@ -69,7 +72,9 @@ fn reason_to_start(threshold: u32, waiting: &[WaitingJob], hosts: &[&HostHeartbe
         let serves = |host: &&HostHeartbeat| {
             host.ephemeral == job.queue.is_heavy && host.takes.contains(&job.queue.rig) && job.may_go_to(host)
         };
-        job.waited >= TAKEN_WITHIN && !hosts.iter().any(serves)
+        job.waited >= TAKEN_WITHIN
+            && job.history.failed_on.len() < FAILURES_BEFORE_NO_START
+            && !hosts.iter().any(serves)
     };
     let (heavy, light): (Vec<_>, Vec<_>) =
         waiting.iter().filter(is_unserved).partition(|job| job.queue.is_heavy);
@@ -205,8 +210,7 @@ pub fn alert_on_starved_jobs(
     let faults =
         BTreeSet::from_iter(unserved.iter().flat_map(|job| &job.history.failed_on).map(|it| &it.summary));
     if !faults.is_empty() {
-        advice +=
-            "\nA host is not given a step that it has failed, until you restart it or edit its town.toml:";
+        advice += "\nA host is not given a step that it has failed, until you restart it or edit its town.toml. After three such hosts, no ephemeral one is started for the step. `gt worker cancel` and `retry` clear that record.";
         advice.extend(faults.iter().take(10).map(|summary| format!("\n{summary}")));
     }
     if !roster.pending_starts.is_empty() {
@@ -257,11 +261,12 @@ mod tests {
     }
 
     #[test]
-    fn a_job_is_hopeless_only_when_three_hosts_have_failed_it_and_no_other_is_left() {
+    fn a_job_is_hopeless_only_when_two_proven_hosts_have_failed_it_and_no_other_is_left() {
         let is_hopeless = |failed: &str, present: &str| {
             let fault = |name: char| FailedHost {
                 host_id: name.into(),
                 generation: name.into(),
+                was_proven: name.is_uppercase(),
                 summary: String::new(),
             };
             let history =
@@ -274,8 +279,8 @@ mod tests {
             let queue = Queue { rig: "shop".into(), is_heavy: false };
             WaitingJob { queue, waited: Duration::ZERO, history: &history }.why_hopeless(&roster).is_some()
         };
-        assert_eq!([is_hopeless("abc", "abc"), is_hopeless("abc", "")], [true; 2]);
-        assert_eq!([is_hopeless("ab", "ab"), is_hopeless("abc", "abcd"), is_hopeless("", "")], [false; 3]);
+        assert_eq!([is_hopeless("AB", "AB"), is_hopeless("AbC", "")], [true; 2]);
+        assert_eq!([is_hopeless("Abc", "Abc"), is_hopeless("AB", "ABc"), is_hopeless("", "")], [false; 3]);
     }
 
     #[test]

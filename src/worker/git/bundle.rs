@@ -15,7 +15,7 @@ use bytesize::ByteSize;
 
 use super::commit::left_out::{self, LeftOut, exists};
 use super::{lfs, status};
-use crate::os::git::Git;
+use crate::os::git::{self, Git};
 use crate::os::{clock, disk};
 
 /// The envelope's folder for the files that stay unpublished.
@@ -166,17 +166,21 @@ pub fn remove_left_out(git: &Git, envelope: &str) -> Result<()> {
     Ok(())
 }
 
-/// Adds the stashes of `branch` that an envelope holds to the clone's list of stashes.
-pub fn restore_stashes(git: &Git, envelope: &str, branch: &str) -> Result<()> {
+/// Adds the stashes of `branch` that an envelope holds to the clone's list of stashes. Returns the envelope's remaining
+/// commits, besides the work itself.
+pub fn restore_stashes(git: &Git, envelope: &str, branch: &str) -> Result<Vec<String>> {
     let listed = status::stashes_of(git, branch)?;
+    let mut others = Vec::new();
     for commit in git.run(&["rev-parse", &format!("{envelope}^@")])?.lines().skip(1) {
         let subject = git.run(&["log", "-1", "--no-show-signature", "--format=%s", commit])?;
-        if status::branch_of_stash(&subject) == Some(branch) && !listed.iter().any(|it| it.commit == commit) {
+        if status::branch_of_stash(&subject) != Some(branch) {
+            others.push(commit.to_owned());
+        } else if !listed.iter().any(|it| it.commit == commit) {
             let args = ["stash", "store", "--message", &subject, commit];
-            crate::os::git::stdout_or_error(&args, git.output_as_author(&args)?)?;
+            git::stdout_or_error(&args, git.output_as_author(&args)?)?;
         }
     }
-    Ok(())
+    Ok(others)
 }
 
 /// Lists the files in one of an envelope's folders, with their paths from that folder.

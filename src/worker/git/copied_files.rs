@@ -46,13 +46,22 @@ impl CopiedFiles {
         Ok(copied)
     }
 
-    /// A text that changes when one of the files does. A folder's content is not looked at.
-    pub fn version(&self) -> String {
-        let stamp = |path: &PathBuf| {
-            let file = self.source.join(path).metadata().ok().filter(|it| it.is_file());
+    /// A text that changes when one of the files does. A folder's content is not looked at. This runs no git, since a host
+    /// asks for it every second, on the thread that talks to NATS.
+    pub fn version(town: &Town, rig: Rig) -> String {
+        let source = town.expand(rig.settings.path.as_deref().unwrap_or_default());
+        let stamp = |path: PathBuf| {
+            let file = source.join(&path).metadata().ok().filter(|it| it.is_file());
             format!("{path:?} {:?}", file.map(|it| (it.len(), it.modified().ok())))
         };
-        format!("{:?} {:?}", Vec::from_iter(self.paths.iter().map(stamp)), self.unmatched)
+        let entries = rig.settings.copy.iter();
+        format!(
+            "{:?}",
+            Vec::from_iter(
+                entries
+                    .map(|it| (it.as_str(), BTreeSet::from_iter(it.find_in(&source).into_iter().map(stamp))))
+            )
+        )
     }
 
     /// Copies the files into `worktree`. A file that is there is replaced unless the agent has edited it, and a folder is

@@ -39,6 +39,15 @@ pub fn download(git: &Git, remote: &str, login: Option<&Login>) -> Result<()> {
     git.run_online(&["lfs", "pull", remote], login).map(drop).map_err(remote_failure::classify)
 }
 
+/// Replaces the worktree's pointers with those of their files that this machine has. A missing git-lfs is left for the
+/// worktree's setup to report.
+pub fn fill_in_local_files(git: &Git) -> Result<()> {
+    if require(git, None).unwrap_or(false) {
+        git.run(&["lfs", "checkout"])?;
+    }
+    Ok(())
+}
+
 /// Uploads the files that `commit` points to, as git-lfs's pre-push hook would.
 pub fn upload(git: &Git, remote: &str, commit: &str, login: Option<&Login>) -> Result<()> {
     if require(git, Some(commit))? {

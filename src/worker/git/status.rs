@@ -17,6 +17,16 @@ pub fn has_uncommitted_edits(git: &Git) -> Result<bool> {
     Ok(!changes.is_empty() || git.commit_at("MERGE_HEAD")?.is_some())
 }
 
+/// The rules by which git ignores files on this machine alone: those of the user's own file, and of `.git/info/exclude`.
+pub fn local_ignore_rules(git: &Git) -> Result<String> {
+    let config_folder =
+        std::env::var("XDG_CONFIG_HOME").ok().filter(|it| !it.is_empty()).unwrap_or("~/.config".into());
+    let default = format!("--default={config_folder}/git/ignore");
+    let users = git.dir.join(git.run(&["config", "--type=path", &default, "--get", "core.excludesFile"])?);
+    let read = |file| String::from_utf8_lossy(&std::fs::read(file).unwrap_or_default()).into_owned();
+    Ok([users, git.git_dir_file("info/exclude")?].map(read).join("\n"))
+}
+
 /// The files that have unresolved conflicts.
 pub fn unmerged_files(git: &Git) -> Result<Vec<PathBuf>> {
     git.paths(&["diff", "--name-only", "--diff-filter=U", "--ignore-submodules=none", "-z"])

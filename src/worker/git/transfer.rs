@@ -3,12 +3,15 @@
 //! The refs are under `refs/gt/issue-N/` in the local clone. The first release kept them on the rig's remote, where some
 //! may still be after an upgrade.
 
-use anyhow::{Context as _, Result};
+use std::path::PathBuf;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
 
 use super::clone::RigClone;
 use super::commit::message::UNFINISHED;
 use super::commit::{self, set_aside};
-use super::stale_locks;
+use super::{lfs, stale_locks};
 use crate::os::git::{self, Git};
 
 /// The prefix of the refs that hold the work on `issue` that has travelled.
@@ -27,8 +30,8 @@ pub fn sent_ref(issue: u32) -> String {
 }
 
 impl RigClone {
-    /// Makes sure that the clone has `commit`, which the first release may have left in a ref on the remote.
-    pub fn require_transferred(&self, issue: u32, commit: &str) -> Result<()> {
+    /// Returns whether the clone has `commit`, after fetching it if the first release has left it in a ref on the remote.
+    pub fn find_transferred(&self, issue: u32, commit: &str) -> Result<bool> {
         if self.git.commit_at(commit)?.is_none() {
             let refs = format!("+{0}/*:{0}/*", ref_prefix(issue));
             self.run_online(&[
@@ -41,7 +44,7 @@ impl RigClone {
                 &refs,
             ])?;
         }
-        self.git.commit_at(commit)?.map(drop).with_context(|| format!("the commit {commit} cannot be found"))
+        Ok(self.git.commit_at(commit)?.is_some())
     }
 
     /// Pushes `commit` to a ref that is no branch, and deletes that again. Unlike a dry run, this meets the remote's
@@ -70,26 +73,76 @@ impl RigClone {
     }
 }
 
+/// The states of the index that a commit cannot hold, and for which a verification would send the work back. A snapshot
+/// has them as JSON in its message.
+#[derive(Default, Serialize, Deserialize)]
+struct IndexMarks {
+    /// The lines of `git ls-files --unmerged`.
+    unmerged: Vec<String>,
+    /// The edited files that git has been told to overlook.
+    hidden: Vec<PathBuf>,
+}
+
+impl IndexMarks {
+    fn read(git: &Git) -> Result<IndexMarks> {
+        let unmerged = git.run(&["-c", "core.quotePath=true", "ls-files", "--unmerged"])?;
+        Ok(IndexMarks {
+            unmerged: unmerged.lines().map(String::from).collect(),
+            hidden: commit::hidden_edits(git)?,
+        })
+    }
+
+    /// Sets the marks on an index in which everything is staged.
+    fn apply(&self, git: &Git) -> Result<()> {
+        let removal = |line: &String| {
+            let (entry, path) = line.split_once('\t')?;
+            Some(format!("0 {}\t{path}", "0".repeat(entry.split(' ').nth(1)?.len())))
+        };
+        let lines = self.unmerged.iter().filter_map(removal).chain(self.unmerged.iter().cloned());
+        if !self.unmerged.is_empty() {
+            git.bytes(
+                &["update-index", "--index-info"],
+                String::from_iter(lines.map(|line| line + "\n")).as_bytes(),
+            )?;
+        }
+        for file in &self.hidden {
+            git.run(&["--literal-pathspecs", "reset", "--quiet", "--", &file.to_string_lossy()])?;
+        }
+        let tracked = self
+            .hidden
+            .iter()
+            .filter(|file| git.run(&["rev-parse", &format!(":0:{}", file.display())]).is_ok());
+        git.update_index(&["--assume-unchanged"], tracked)
+    }
+}
+
 /// Returns a commit that has the worktree's state, conflicts included, so that it can be sent to another machine.
 /// Unpublished files stay out. The work is staged, but the branch does not move.
 pub fn snapshot(git: &Git) -> Result<String> {
     stale_locks::remove(git)?;
     set_aside::put_back(git)?;
-    commit::stage_all(git)?;
+    let marks = IndexMarks::read(git)?;
+    for flag in ["--no-assume-unchanged", "--no-skip-worktree"] {
+        git.update_index(&[flag], &marks.hidden)?;
+    }
+    let tree = commit::stage_all(git).and_then(|()| git.run(&["write-tree"]));
+    marks.apply(git)?;
+    let tree = tree?;
     let merging = git.commit_at("MERGE_HEAD")?;
-    if merging.is_none() && git.staged_changes("HEAD")?.is_empty() {
+    if merging.is_none() && marks.unmerged.is_empty() && tree == git.run(&["rev-parse", "HEAD^{tree}"])? {
         return git.head();
     }
-    let tree = git.run(&["write-tree"])?;
-    let mut args = vec!["commit-tree", "--no-gpg-sign", "-m", UNFINISHED, &tree, "-p", "HEAD"];
+    let message = git.git_dir_file("gt-snapshot-message")?;
+    std::fs::write(&message, format!("{UNFINISHED}\n\n{}\n", serde_json::to_string(&marks)?))?;
+    let message = message.to_string_lossy();
+    let mut args = vec!["commit-tree", "--no-gpg-sign", "-F", &message, &tree, "-p", "HEAD"];
     args.extend(merging.iter().flat_map(|commit| ["-p", commit]));
     git::stdout_or_error(&args, git.output_as_author(&args)?)
 }
 
 /// Moves the branch to a `snapshot` of its worktree.
 pub fn pack(git: &Git) -> Result<()> {
-    git.run(&["update-ref", "HEAD", &snapshot(git)?])?;
-    git.run(&["merge", "--quit"]).map(drop)
+    git.run(&["reset", "--quiet", "--mixed", &snapshot(git)?]).map(drop)
 }
 
 /// Turns a `snapshot` back into uncommitted work, so that neither its commit nor a conflict's markers get into the history.
@@ -98,6 +151,9 @@ pub fn unpack(git: &Git) -> Result<()> {
         && git.commit_at("MERGE_HEAD")?.is_none()
     {
         let merging = git.commit_at("HEAD^2")?;
+        let marks = git.run(&["log", "-1", "--no-show-signature", "--format=%b"])?;
+        // git-lfs fills in only the files that are committed.
+        lfs::fill_in_local_files(git)?;
         git.run(&["reset", "--quiet", "--soft", "HEAD^"])?;
         for (file, line) in
             merging.iter().flat_map(|it| [("MERGE_MSG", format!("Merge {it}")), ("MERGE_HEAD", it.clone())])
@@ -108,6 +164,7 @@ pub fn unpack(git: &Git) -> Result<()> {
         let mut new_files = commit::staged_new_files(git)?;
         new_files.retain(|file| !git.dir.join(file).is_dir());
         git.update_index(&["--force-remove"], &new_files)?;
+        serde_json::from_str::<IndexMarks>(&marks).unwrap_or_default().apply(git)?;
     }
     Ok(())
 }

@@ -70,3 +70,21 @@ fn an_envelope_writes_nothing_outside_the_worktree() {
     bundle::restore_left_out(&git, &envelope).unwrap();
     assert_eq!(repos.shell(&git.dir, "find .. -name escaped"), "../tree/real/escaped");
 }
+
+#[test]
+fn unresolved_conflicts_and_overlooked_edits_are_still_so_after_a_journey() {
+    let mut repos = TestRepos::new("echo 1 | tee config gone; printf '\\0a' > 'lo go'", "");
+    repos.person_pushes("main", "printf '\\0b' > 'lo go'; git rm -q gone; git add -A");
+    repos.agent(
+        "printf '\\0c' > 'lo go'; echo 2 > gone; git commit -qam Mine; git fetch -q; ! git merge -q origin/main
+        git update-index --assume-unchanged config; echo 2 > config",
+    );
+    let state = "git ls-files --unmerged; git ls-files -v config; git status --porcelain; cat config";
+    let before = repos.shell(repos.worktree(), state);
+    assert!(
+        before.contains("UU \"lo go\"") && before.contains("UD gone") && before.contains("h config"),
+        "{before}"
+    );
+    let other = send(&repos, 20_000).unwrap();
+    assert_eq!([&repos.worktree(), &other.dir].map(|dir| repos.shell(dir, state)), [before.as_str(); 2]);
+}

@@ -48,7 +48,7 @@ pub fn advance(workers: &RigWorkers, is_awaited: bool) -> Result<TrialState> {
         }
         None => {}
     }
-    let settings = trial::settings_fingerprint(context, *rig, base)?;
+    let settings = trial::settings_fingerprint(context, *rig, base);
     let commit = workers.rig_status.health.sha.clone();
     let is_due = match &stored.trouble {
         None => trial::has_work(context, *rig) && !(stored.has_passed && stored.settings == settings),
@@ -76,7 +76,7 @@ pub fn advance(workers: &RigWorkers, is_awaited: bool) -> Result<TrialState> {
 pub fn demand(workers: &RigWorkers, fault: Fault) -> Result<()> {
     let RigWorkers { context, rig, base, .. } = workers;
     let trial = BaseTrial {
-        settings: trial::settings_fingerprint(context, *rig, base)?,
+        settings: trial::settings_fingerprint(context, *rig, base),
         commit: workers.rig_status.health.sha.clone(),
         has_passed: false,
         trouble: Some(Trouble::after(None, fault, clock::now())),

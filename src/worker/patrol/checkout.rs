@@ -61,11 +61,16 @@ pub fn move_foreign_branch(workers: &RigWorkers, clone: &RigClone, job: &Job) ->
     if is_checked_out || git.run(&["rev-list", "--max-count=1", &tip, "--not", "--remotes"])?.is_empty() {
         return Ok(());
     }
-    let kept = format!("gt/kept-{}-{}", job.worker.issue, text::short_sha(&tip));
+    let kept = kept_branch(job, &tip);
     git.run(&["branch", "-M", &job.branch(), &kept])?;
     let line =
         format!("the clone had a branch {} with unpushed commits, which is now called {kept}", job.branch());
     workers.context.store.record("worker.branch_renamed", Some(&job.address()), &line)
+}
+
+/// The name of a local branch that keeps `commit`, which the worker does not publish.
+pub fn kept_branch(job: &Job, commit: &str) -> String {
+    format!("gt/kept-{}-{}", job.worker.issue, text::short_sha(commit))
 }
 
 /// The branch's tip on GitHub, unless that has been merged already.

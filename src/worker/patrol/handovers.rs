@@ -1,6 +1,6 @@
 //! Bringing the work that a fleet's hosts have handed in into the town's worktree.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use super::checkout;
 use super::rig_workers::RigWorkers;
@@ -99,7 +99,11 @@ fn move_worktree(workers: &RigWorkers, job: &Job, work: &HostWork) -> Result<Wor
     let git = &tree.git;
     let head = git.head()?;
     if head != work.commit {
-        tree.clone.require_transferred(job.worker.issue, work.commit)?;
+        ensure!(
+            tree.clone.find_transferred(job.worker.issue, work.commit)?,
+            "a host reported {}, which cannot be found",
+            work.commit
+        );
         let changes = uncommitted_fingerprint(git)?;
         if head != work.sent_head || ![work.sent_changes, &text::fingerprint("")].contains(&changes.as_str())
         {
@@ -120,9 +124,25 @@ fn move_worktree(workers: &RigWorkers, job: &Job, work: &HostWork) -> Result<Wor
     }
     if let Some(envelope) = work.envelope {
         bundle::restore_left_out(git, envelope)?;
-        bundle::restore_stashes(git, envelope, &tree.branch)?;
+        for commit in bundle::restore_stashes(git, envelope, &tree.branch)? {
+            keep_side_work(workers, job, git, &commit)?;
+        }
     }
     Ok(WorktreeMove::Done)
+}
+
+/// Gives a branch to a commit that the agent has made off the worker's branch, so that it outlasts the worker.
+fn keep_side_work(workers: &RigWorkers, job: &Job, git: &Git, commit: &str) -> Result<()> {
+    let name = checkout::kept_branch(job, commit);
+    if git.commit_at(&format!("refs/heads/{name}"))?.is_some() {
+        return Ok(());
+    }
+    git.run(&["branch", "--no-track", &name, commit])?;
+    let line = format!(
+        "the agent of {} left work off its branch, which is now the branch {name} in the clone",
+        job.name()
+    );
+    workers.context.store.record("fleet.side_work", Some(&job.address()), &line)
 }
 
 /// A fingerprint of the worktree's uncommitted changes. The files that stay unpublished do not count.

@@ -13,8 +13,8 @@ use crate::text;
 use crate::town::config::fleet::FleetSettings;
 use crate::worker::git::bundle::{self, BundleContents, TooLarge};
 use crate::worker::git::copied_files::CopiedFiles;
-use crate::worker::git::transfer;
 use crate::worker::git::worktree::Worktree;
+use crate::worker::git::{status, transfer};
 use crate::worker::model::attempt_report::AttemptEnding;
 use crate::worker::model::handover::Handovers;
 use crate::worker::model::job::Job;
@@ -112,6 +112,10 @@ fn send_to_fleet(
     assign::clear(context, &address)?;
     let tree = checkout::open(workers, job)?;
     tree.check_on_branch()?;
+    // The last host may have given the step back because a force-push has taken its commits off the remote.
+    if job.work.in_status.step_history.wait.is_some() {
+        tree.clone.fetch(&workers.base)?;
+    }
     // The host reproduces the conflict by making the same merge.
     let merging = tree.git.commit_at("MERGE_HEAD")?.filter(|_| step_kind == StepKind::Resolve);
     if merging.is_none() && step_kind != StepKind::Review {
@@ -131,6 +135,7 @@ fn send_to_fleet(
         feedback: job.work.feedback.clone(),
         conflicts: job.work.conflicts.clone(),
         start: start.clone(),
+        ignored: status::local_ignore_rules(&tree.git)?,
         bundle: write_bundle(workers, job, &tree, merging.as_deref(), fleet)?,
         merging,
     };
@@ -181,13 +186,14 @@ fn write_bundle(
     let git = &tree.git;
     let head = git.head()?;
     let [base, own] = [workers.base.as_str(), &tree.branch].map(|it| tree.clone.tracking_ref(it));
-    let unfetchable = ["rev-list", "--max-count=1", "--ignore-missing", &head, merging.unwrap_or(&head)];
+    let stashes = status::stashes_of(git, &tree.branch)?.into_iter().map(|stash| stash.commit);
+    let other_commits = Vec::from_iter(merging.map(String::from).into_iter().chain(stashes));
+    let mut unfetchable = vec!["rev-list", "--max-count=1", "--ignore-missing", &head];
+    unfetchable.extend(other_commits.iter().map(String::as_str).chain(["--not", &base, &own, "--"]));
     let left_out = bundle::left_out_that_fit(git, fleet.max_bundle())?;
-    if left_out.is_empty() && git.run(&[&unfetchable[..], &["--not", &base, &own, "--"]].concat())?.is_empty()
-    {
+    if left_out.is_empty() && git.run(&unfetchable)?.is_empty() {
         return Ok(None);
     }
-    let other_commits = Vec::from_iter(merging.map(String::from));
     let file = job.file_paths(&workers.context.town).bundle_file;
     BundleContents { head: &head, other_commits, known: vec![base, own], left_out }
         .write(git, &transfer::sent_ref(job.worker.issue), &file, fleet.max_bundle())

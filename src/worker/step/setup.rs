@@ -105,7 +105,7 @@ impl Setup<'_> {
         let base = RigClone::here(context, rig)?.tracking_ref(&job.work.base);
         let merged_in =
             (git.merge_base("HEAD", &base)?, git.commit_at("MERGE_HEAD")?, job.work.others_pushes.len());
-        let copied = CopiedFiles::of(&context.town, rig)?.version();
+        let copied = CopiedFiles::version(&context.town, rig);
         Ok(text::fingerprint(&format!("{:?} {copied} {merged_in:?}", rig.settings.setup)))
     }
 }

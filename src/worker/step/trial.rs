@@ -182,9 +182,9 @@ pub fn has_work(context: &Context, rig: Rig) -> bool {
 }
 
 /// A fingerprint of the settings that a trial tests.
-pub fn settings_fingerprint(context: &Context, rig: Rig, base: &str) -> Result<String> {
+pub fn settings_fingerprint(context: &Context, rig: Rig, base: &str) -> String {
     let settings = rig.settings;
     let commands = (&settings.setup, &settings.verify, settings.worker().map(|worker| &worker.env.0));
-    let copied = CopiedFiles::of(&context.town, rig)?.version();
-    Ok(text::fingerprint(&format!("{} {base} {:?} {commands:?} {copied}", rig.repo_key(), settings.path)))
+    let copied = CopiedFiles::version(&context.town, rig);
+    text::fingerprint(&format!("{} {base} {:?} {commands:?} {copied}", rig.repo_key(), settings.path))
 }

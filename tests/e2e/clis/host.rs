@@ -126,5 +126,5 @@ fn a_host_that_is_logged_out_declines_and_gives_its_job_back() {
         shop.ok(&["fleet", "status"]).contains("its agent CLI is logged out")
     });
     assert_has(text(&shop.event("fleet.given_back")["reason"]), "logged out");
-    assert_has(text(&shop.town.await_alert("the host is quarantined")["body"]), "401");
+    assert_has(text(&shop.town.await_alert("the host could not do a step")["body"]), "401");
 }

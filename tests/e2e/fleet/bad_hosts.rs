@@ -27,7 +27,7 @@ fn a_broken_host_is_quarantined_and_its_step_waits_for_another_with_its_work() {
     assert_has(text(&lost["reason"]), "broken could not do its step: its agent exited with status 1");
     assert_eq!(lost["last_lines"][0], "libnode is missing");
     broken.await_output("it is quarantined for 1s");
-    fleet.wait_until("the alert", || fleet.alerts("on broken: the host is quarantined") == 1);
+    fleet.wait_until("the alert", || fleet.alerts("on broken: the host could not do a step") == 1);
     assert_has(
         text(&fleet.await_waiting_for(issue, "broken has failed it")["waits_for"]),
         "libnode is missing",
@@ -54,7 +54,7 @@ fn a_host_that_was_mended_gets_the_step_that_it_failed() {
     fleet.await_status(issue, "waiting_review");
     fleet.wait_until("the alerts to close", || {
         let open = fleet.ok(&["escalate", "list"]);
-        !open.contains("quarantined") && !open.contains("no host can")
+        !open.contains("could not do") && !open.contains("no host can")
     });
 }
 
@@ -71,7 +71,20 @@ fn an_outage_costs_no_attempt_and_bars_no_host() {
     fleet.await_declining(&host, "it cannot fetch the repository");
     host.write("../.gitconfig", gitconfig);
     fleet.await_status(issue, "waiting_review");
-    assert_eq!((fleet.events("fleet.lost"), fleet.alerts("quarantined")), (vec![], 0));
+    assert_eq!((fleet.events("fleet.lost"), fleet.alerts("could not do")), (vec![], 0));
+}
+
+#[test]
+fn a_force_push_while_a_step_is_queued_is_no_fault_of_the_host() {
+    let fleet = Fleet::unstarted("", SLOW_EVICTION);
+    fleet.push("main", "mistake", "x");
+    fleet.nats.start(&fleet);
+    let issue = fleet.start();
+    fleet.wait_until("the job", || fleet.status()["queued"] == 1);
+    fleet.github.origin.git(&["update-ref", "refs/heads/main", "main^"]).unwrap();
+    let _host = fleet.joined("one", &[]);
+    assert_has(text(&fleet.await_status(issue, "failed")["reason"]), "main was force-pushed");
+    assert_eq!((fleet.events("fleet.lost"), fleet.alerts("could not do")), (vec![], 0));
 }
 
 #[test]

@@ -31,6 +31,23 @@ fn a_check_that_the_town_adds_during_a_step_holds_and_refused_work_is_not_on_the
 }
 
 #[test]
+fn copied_files_and_those_that_only_the_town_ignores_are_not_published() {
+    let fleet = Fleet::up("copy = ['private']", SLOW_EVICTION);
+    fleet.write("../clone/private", "a line that nobody may publish");
+    fleet.write("../clone/.git/info/exclude", "*.local\n");
+    fleet.on_step("implement", "wc -w < private > work; touch notes.local");
+    let mut host = fleet.host(
+        "one",
+        Mode::Degraded,
+        &format!("copy = ['private']\npath = '{}/clone'", fleet.home.display()),
+    );
+    host.join(&[]);
+    fleet.assert_merged_once(&[fleet.file_issue()]);
+    assert_eq!(fleet.github.origin.git(&["ls-tree", "--name-only", "main"]).unwrap(), "work");
+    assert_eq!(fleet.file_on_main("work").unwrap(), "6");
+}
+
+#[test]
 fn a_host_declines_until_it_has_the_towns_formula() {
     let fleet = Fleet::up("", SLOW_EVICTION);
     let path = "formulas/mol-worker.formula.toml";

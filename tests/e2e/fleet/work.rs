@@ -107,17 +107,57 @@ fn a_death_during_the_verification_loses_only_that() {
 }
 
 #[test]
-fn work_that_is_too_large_stays_on_its_ephemeral_host_which_then_fails() {
-    let fleet = Fleet::up("", &format!("{SLOW_EVICTION}max_bundle = '8KiB'\nidle_timeout = '2s'"));
+fn work_that_is_too_large_waits_for_a_higher_limit_or_stays_on_its_ephemeral_host_which_then_fails() {
+    let fleet = Fleet::up("auto_review = false", &format!("{SLOW_EVICTION}max_bundle = '8KiB'"));
     fleet.on_step("implement", "head -c 30000 /dev/urandom | base64 > work");
-    let issue = fleet.start();
-    fleet.wait_until("the job", || fleet.status()["queued"] == 1);
-    let mut host = fleet.joined("pod", &["--ephemeral"]);
-    assert_has(text(&fleet.await_status(issue, "failed")["reason"]), "fleet.max_bundle is 8.0 KiB");
+    let [cancelled, patient] = [(); 2].map(|()| fleet.file_issue());
+    let mut host = fleet.joined("pod", &["--ephemeral", "--slots", "2"]);
+    [cancelled, patient]
+        .into_iter()
+        .for_each(|issue| drop(fleet.await_waiting_for(issue, "fleet.max_bundle is 8.0 KiB")));
+    fleet.wait_until("the alerts", || fleet.alerts("is too large to hand in") == 2);
+    fleet.ok(&["worker", "cancel", &cancelled.to_string()]);
+    fleet.wait_until("the alert", || fleet.alerts("is only on the host pod") == 1);
+
+    fleet.configure_town("auto_review = false", SLOW_EVICTION);
+    fleet.await_status(patient, "waiting_review");
+    assert_eq!(fleet.hosts_of(patient, "implement"), ["pod"]);
+    host.terminate();
     assert_eq!(host.await_exit_code(), Some(1));
     host.await_output("copy it out before you delete this host");
     assert_eq!(glob::glob(&format!("{}/kept/*/work", host.root.display())).unwrap().count(), 1);
-    assert_has(fleet.ok(&["escalate", "list"]), "is only on the host pod");
+}
+
+#[test]
+fn a_burst_of_work_passes_through_a_small_store_and_a_newer_base_does_not_count_as_work() {
+    let settings = format!("{SLOW_EVICTION}max_bundle = '500KiB'\nbundle_storage = '1MiB'");
+    let fleet = Fleet::up("auto_review = false\nmax_workers = 5", &settings);
+    let merge = "git fetch -q origin main:refs/remotes/origin/main || true; git merge -q origin/main";
+    fleet.on_step("implement", &format!("{AWAIT_GO}; {merge}; head -c 450000 /dev/urandom > work-$GT_ISSUE"));
+    let issues = [(); 5].map(|()| fleet.file_issue());
+    let host = fleet.joined("one", &["--slots", "5"]);
+    fleet.wait_until("five agents", || fleet.read_so_far("../steps").lines().count() == 5);
+    let mut large = fleet.program("sh");
+    large.args(["-c", "head -c 300000 /dev/urandom | base64"]);
+    fleet.push("main", "large", &run(large, b"").expect_success());
+    host.proceed();
+    issues.into_iter().for_each(|issue| drop(fleet.await_status(issue, "waiting_review")));
+    assert_eq!((fleet.read("../steps").lines().count(), fleet.alerts("too large")), (5, 0));
+}
+
+#[test]
+fn work_on_a_side_branch_gets_a_branch_in_the_town() {
+    let fleet = Fleet::up("", SLOW_EVICTION);
+    let commit = "echo 1 > draft; git add draft; git -c user.name=a -c user.email=a@b commit -qm Draft";
+    fleet.on_step(
+        "implement",
+        &format!("git checkout -qb mine; {commit}; git checkout -q -; gt done --give-up -m 'See mine'"),
+    );
+    let _host = fleet.joined("one", &[]);
+    fleet.await_status(fleet.file_issue(), "failed");
+    let branch = fleet.in_clone(&["for-each-ref", "--format=%(refname:short)", "refs/heads/gt/kept-*"]);
+    assert_eq!(fleet.in_clone(&["show", &format!("{branch}:draft")]), "1");
+    assert_has(text(&fleet.event("fleet.side_work")["reason"]), &branch);
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, ensure};
 
 use crate::address;
 use crate::agent::model::assignment::Assignment;
@@ -13,6 +13,7 @@ use crate::github::token::Keyring;
 use crate::os::disk;
 use crate::os::git::{Git, Login};
 use crate::rig::Rig;
+use crate::rig::fault::Fault;
 use crate::town::lock::Lock;
 use crate::worker::git::clone::RigClone;
 use crate::worker::git::commit::left_out::LeftOut;
@@ -87,10 +88,8 @@ pub fn create(context: &Context, rig: Rig, job: &Job, task: &StepTask) -> Result
         let _lock = lock(context, rig.name)?;
         let clone = RigClone { login: login(context, rig)?, ..self::tree(context, job).clone };
         clone.fetch(&task.base)?;
-        if let Some(envelope) = &task.bundle {
-            bundle::read(&clone.git, &context.town.bundle_file(envelope), envelope)?;
-        }
-        clone.require_transferred(task.issue, &task.start)?;
+        take_in_commits(context, &clone, task)?;
+        disk::write_by_rename(&clone.git.git_dir_file("info/exclude")?, task.ignored.as_bytes())?;
         let path = tree.git.dir.to_string_lossy();
         clone.git.run(&[
             "worktree",
@@ -111,12 +110,32 @@ pub fn create(context: &Context, rig: Rig, job: &Job, task: &StepTask) -> Result
     }
     if let Some(envelope) = &task.bundle {
         bundle::restore_left_out(&tree.git, envelope)?;
+        bundle::restore_stashes(&tree.git, envelope, &tree.branch)?;
     }
     // The agent has been asked about the stashes of its earlier steps.
     let stashes = status::stashes_of(&tree.git, &tree.branch)?;
     LeftOut::update(&tree.git, |record| record.queried.extend(stashes.into_iter().map(|it| it.commit)))?;
     disk::write_durably(&job.file_paths(&context.town).issue_file, task.issue_text.as_bytes())?;
     Ok(disk::write_durably(&completion_marker(context, job), b"")?)
+}
+
+/// Makes sure that the clone has the task's commits. If they are missing, that is no fault of this host, and the town sends
+/// the step again with whatever is no longer on the remote.
+fn take_in_commits(context: &Context, clone: &RigClone, task: &StepTask) -> Result<()> {
+    let missing = || {
+        Fault::Outage(
+            "the commits that its step builds on are not on the remote, as after a force-push".into(),
+        )
+    };
+    if let Some(envelope) = &task.bundle {
+        let file = context.town.bundle_file(envelope);
+        ensure!(clone.git.output(&["bundle", "verify", &file.to_string_lossy()])?.succeeded(), missing());
+        bundle::read(&clone.git, &file, envelope)?;
+    }
+    for commit in task.merging.iter().chain([&task.start]) {
+        ensure!(clone.find_transferred(task.issue, commit)?, missing());
+    }
+    Ok(())
 }
 
 /// Whether the job has a complete checkout.

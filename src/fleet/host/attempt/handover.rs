@@ -10,8 +10,9 @@ use super::record::HostAttempt;
 use crate::agent::model::assignment::StepOutcome;
 use crate::context::Context;
 use crate::os::disk;
+use crate::os::git::Git;
 use crate::text;
-use crate::worker::git::bundle::{self, BundleContents};
+use crate::worker::git::bundle::{self, BundleContents, TooLarge};
 use crate::worker::git::commit::{left_out, set_aside, submodules};
 use crate::worker::git::worktree::Worktree;
 use crate::worker::git::{status, transfer};
@@ -31,7 +32,7 @@ pub fn add_work(
     if task.step_kind == StepKind::Review || !checkout::is_complete(context, job) {
         return Ok(());
     }
-    let Worktree { git, branch, .. } = checkout::tree(context, job);
+    let Worktree { git, clone, branch } = checkout::tree(context, job);
     let mut head = match report.ending {
         AttemptEnding::Finished { verification: Some(StepOutcome::Done(_)), .. } => {
             set_aside::put_back(&git).and_then(|()| git.head())?
@@ -47,6 +48,7 @@ pub fn add_work(
     {
         other_commits.push(std::mem::replace(&mut head, tip));
     }
+    other_commits.extend(side_branches(&git, &head)?);
     let limit = attempt.terms.max_bundle;
     let left_out = bundle::left_out_that_fit(&git, limit)?;
     if head == task.start && other_commits.is_empty() && left_out.is_empty() {
@@ -54,13 +56,36 @@ pub fn add_work(
     }
     let known = task.merging.iter().chain([&task.start]).cloned().collect();
     let file = job.file_paths(&context.town).bundle_file;
-    let contents = BundleContents { head: &head, other_commits, known, left_out };
-    let envelope = contents.write(&git, &transfer::sent_ref(task.issue), &file, limit)?;
+    let mut contents = BundleContents { head: &head, other_commits, known, left_out };
+    let name = transfer::sent_ref(task.issue);
+    let envelope = match contents.write(&git, &name, &file, limit) {
+        // The agent may have merged a newer base. That is left out only if it must be, since the town then has to fetch it.
+        Err(error) if error.is::<TooLarge>() => {
+            contents.known.push(clone.tracking_ref(&task.base));
+            contents.write(&git, &name, &file, limit)?
+        }
+        written => written?,
+    };
     let outgoing = context.town.bundle_file(&envelope);
     disk::make_parent(&outgoing).and_then(|()| fs::rename(&file, &outgoing))?;
     report.commit = Some(head);
     report.bundle = Some(envelope);
     Ok(())
+}
+
+/// The tips of the other branches on which the agent has committed, and that hold something that `head` does not.
+fn side_branches(git: &Git, head: &str) -> Result<Vec<String>> {
+    // Each worktree has its own log of where its HEAD has been.
+    let visited = git.run(&["rev-list", "--walk-reflogs", "HEAD", "--"])?;
+    let mut tips = Vec::new();
+    for tip in git.run(&["for-each-ref", "--format=%(objectname)", "refs/heads"])?.lines() {
+        if visited.contains(tip)
+            && !git.run(&["rev-list", "--max-count=1", tip, "--not", head, "--remotes"])?.is_empty()
+        {
+            tips.push(tip.to_owned());
+        }
+    }
+    Ok(tips)
 }
 
 /// Names the work in the job's worktree that no bundle can carry, or returns `None` if there is none.

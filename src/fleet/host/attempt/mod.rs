@@ -55,7 +55,7 @@ impl HostAttempt {
                     self.clean_up(&context).map(|()| Some(AttemptStage::Over(report)))?
                 }
                 AttemptStage::HandingIn(ending) => {
-                    Some(AttemptStage::CleaningUp(self.report(&context, ending)?))
+                    self.report(&context, ending, must_stop)?.map(AttemptStage::CleaningUp)
                 }
                 // A run that has just ended is dealt with first, so that its result is not thrown away.
                 _ if must_stop && !self.has_outcome(&context)? => Some(self.stop(&context, None)),

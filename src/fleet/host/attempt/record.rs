@@ -34,6 +34,8 @@ pub struct HostAttempt {
     pub checkpoint: Option<AttemptReport>,
     /// What has kept this host from doing the whole step.
     pub setback: Option<Setback>,
+    /// Why the work does not fit in a bundle, while the host waits for the town to raise its limit.
+    pub too_large: Option<String>,
 }
 
 impl Document for HostAttempt {
@@ -60,7 +62,17 @@ pub enum AttemptStage {
 impl HostAttempt {
     pub fn new(fence: u64, task: StepTask, ack_subject: String, terms: AttemptTerms) -> HostAttempt {
         let stage = AttemptStage::CheckingOut;
-        HostAttempt { fence, task, ack_subject, stage, terms, checks: None, checkpoint: None, setback: None }
+        HostAttempt {
+            fence,
+            task,
+            ack_subject,
+            stage,
+            terms,
+            checks: None,
+            checkpoint: None,
+            setback: None,
+            too_large: None,
+        }
     }
 
     /// Returns the worker's address, `RIG/N`.

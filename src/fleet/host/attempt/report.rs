@@ -6,6 +6,8 @@ use super::record::HostAttempt;
 use super::{checkout, handover, setbacks};
 use crate::agent::model::assignment::StepOutcome;
 use crate::context::Context;
+use crate::fleet::host::status::HostStatus;
+use crate::notify::{self, Alert};
 use crate::rig::Rig;
 use crate::store::workers::WorkerStatus;
 use crate::worker::git::bundle::TooLarge;
@@ -46,9 +48,20 @@ impl HostAttempt {
         }
     }
 
-    /// Bundles the work, however the attempt ended, and returns the report for the town. Work that fits in no bundle is
-    /// kept on this machine.
-    pub(super) fn report(&self, context: &Context, ending: AttemptEnding) -> Result<AttemptReport> {
+    /// Bundles the work, however the attempt ended, and returns the report for the town. Returns `None` while the work waits
+    /// for a higher `max_bundle`, unless the attempt `must_stop`. What cannot be bundled is kept on this machine.
+    pub(super) fn report(
+        &mut self,
+        context: &Context,
+        ending: AttemptEnding,
+        must_stop: bool,
+    ) -> Result<Option<AttemptReport>> {
+        let max_bundle = HostStatus::read(&context.store)?.max_bundle.unwrap_or(self.terms.max_bundle);
+        if self.too_large.is_some() && max_bundle == self.terms.max_bundle && !must_stop {
+            return Ok(None);
+        }
+        self.terms.max_bundle = max_bundle;
+        let condition = format!("too-large:{}", self.fence);
         let job = self.as_job(WorkerStatus::Claimed);
         assign::clear(context, &self.address())?;
         let mut report = self.empty_report(match ending {
@@ -64,6 +77,16 @@ impl HostAttempt {
         match bundled.and_then(|()| handover::left_behind(context, &job, self)) {
             Ok(None) => {}
             Ok(Some(why)) => self.keep_worktree(context, &mut report, &why)?,
+            Err(error) if error.is::<TooLarge>() && !must_stop => {
+                self.too_large = Some(format!("{error}; raise that in the town's town.toml"));
+                self.save(context)?;
+                let title = format!("the work on {} is too large to hand in", job.name());
+                let advice = format!(
+                    "The step waits, as {error}. Raise that in the town's town.toml, and it goes on."
+                );
+                let alert = Alert { condition: Some(condition), agent: Some(&report.address), title, advice };
+                return notify::alert(context, alert).map(|()| None);
+            }
             Err(error) => {
                 let why = format!("{error:#}");
                 self.keep_worktree(context, &mut report, &why)?;
@@ -76,7 +99,8 @@ impl HostAttempt {
                 }
             }
         }
-        Ok(report)
+        self.too_large = None;
+        notify::resolve(context, &condition).map(|()| Some(report))
     }
 
     pub(super) fn keep_worktree(

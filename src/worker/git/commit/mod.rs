@@ -69,7 +69,7 @@ fn is_untouched_conflict(git: &Git, file: &Path) -> Result<bool> {
 }
 
 /// The edited files that are marked `assume-unchanged` or `skip-worktree`.
-fn hidden_edits(git: &Git) -> Result<Vec<PathBuf>> {
+pub fn hidden_edits(git: &Git) -> Result<Vec<PathBuf>> {
     let mut edited = Vec::new();
     for line in git.paths(&["ls-files", "-z", "-v"])? {
         let [tag, b' ', name @ ..] = line.as_os_str().as_bytes() else { continue };

@@ -33,6 +33,9 @@ pub struct StepTask {
     pub start: String,
     /// A commit to merge into `start` before the agent runs.
     pub merging: Option<String>,
+    /// The town's own rules for ignoring files, which the repository does not have.
+    #[serde(default)]
+    pub ignored: String,
     /// The envelope of the bundle that the host needs, if the remote does not have everything.
     pub bundle: Option<String>,
 }
@@ -94,6 +97,8 @@ pub struct FailedHost {
     pub host_id: String,
     /// The host's generation at the time. The host is not given the step again while it has this one.
     pub generation: String,
+    /// Whether the host had finished its previous job.
+    pub was_proven: bool,
     /// The host's name and its fault, for a person.
     pub summary: String,
 }
@@ -117,7 +122,7 @@ pub enum RemoteStepState {
     Queued { since: Moment },
     /// A host is running the step.
     Held(Holder),
-    /// The step has ended, and the patrol has yet to apply the result.
+    /// The attempt has ended, and the patrol has yet to apply the result or to send the step again.
     Over(AttemptEnding),
 }
 
@@ -130,6 +135,9 @@ pub struct Holder {
     /// The host's generation, as in its heartbeat.
     #[serde(default)]
     pub generation: String,
+    /// Whether the host had finished its previous job when it took the step.
+    #[serde(default)]
+    pub is_proven: bool,
     /// The attempt's fencing token. It is unique within a town, and a later attempt has a greater one.
     pub fence: u64,
     /// When the host was given the step.
@@ -205,29 +213,32 @@ impl RemoteStep {
 
     /// Applies a host's report, and returns true. Returns false and changes nothing if the report is not from the
     /// attempt that is wanted.
-    pub fn take_report(&mut self, report: &AttemptReport, now: Moment) -> bool {
+    pub fn take_report(&mut self, report: &AttemptReport) -> bool {
         let Some(holder) = self.take_work(report) else { return false };
         self.checks = report.checks.clone();
-        // The step needs a new ticket. That host still has the old message, which would not be offered again before the
-        // host's timeout.
-        self.ticket = new_ticket();
         let setback = report.setback.as_ref().map(Setback::summary);
         self.history.wait = setback.as_ref().map(|why| format!("{} gave it back: {why}", holder.host));
-        self.state = match &report.ending {
+        let ending = match &report.ending {
             AttemptEnding::Finished { .. } | AttemptEnding::Failed(_) => {
                 self.result_fence = report.fence;
-                RemoteStepState::Over(report.ending.clone())
+                Some(report.ending.clone())
             }
-            AttemptEnding::GivenBack => self.state_for_next_host(now),
+            AttemptEnding::GivenBack => self.ending_so_far(),
             AttemptEnding::Fault(why) => {
-                let Holder { host_id, host, generation, .. } = holder;
+                let Holder { host_id, host, generation, is_proven, .. } = holder;
                 let summary = format!("{host} has failed it: {}", setback.as_ref().unwrap_or(why));
                 self.history.wait = Some(summary.clone());
                 self.history.failed_on.retain(|earlier| earlier.host_id != host_id);
-                self.history.failed_on.push(FailedHost { host_id, generation, summary });
-                self.state_for_next_host(now)
+                self.history.failed_on.push(FailedHost {
+                    host_id,
+                    generation,
+                    was_proven: is_proven,
+                    summary,
+                });
+                self.ending_so_far()
             }
         };
+        self.state = RemoteStepState::Over(ending.unwrap_or(AttemptEnding::GivenBack));
         true
     }
 
@@ -260,10 +271,6 @@ impl RemoteStep {
             Some(outcome) => Some(AttemptEnding::Finished { outcome, verification: None }),
             None => self.handed_in_bundle.as_ref().map(|_| AttemptEnding::GivenBack),
         }
-    }
-
-    fn state_for_next_host(&self, now: Moment) -> RemoteStepState {
-        self.ending_so_far().map_or(RemoteStepState::Queued { since: now }, RemoteStepState::Over)
     }
 
     /// Queues the step again, although its holder may yet be heard from.

@@ -4,7 +4,14 @@ use super::*;
 
 fn holder(fence: u64) -> Holder {
     let name = format!("host{fence}");
-    Holder { host_id: name.clone(), host: name.clone(), generation: name, fence, since: Moment::at(0) }
+    Holder {
+        host_id: name.clone(),
+        host: name.clone(),
+        generation: name,
+        is_proven: false,
+        fence,
+        since: Moment::at(0),
+    }
 }
 
 /// A step that the attempt with fence 2 holds.
@@ -32,8 +39,7 @@ fn finished() -> AttemptEnding {
 #[test]
 fn only_the_holder_reports_and_only_once() {
     let mut step = held_step();
-    let taken =
-        [1, 3, 2, 2].map(|fence| step.take_report(&with_work(report(fence, finished())), Moment::at(1)));
+    let taken = [1, 3, 2, 2].map(|fence| step.take_report(&with_work(report(fence, finished()))));
     assert_eq!(taken, [false, false, true, false]);
     assert_eq!((step.is_over(), step.handed_in, step.result_fence), (true, Some("2".repeat(40)), 2));
 }
@@ -43,24 +49,17 @@ fn only_a_death_costs_an_attempt_and_only_a_fault_bars_a_host() {
     let mut step = held_step();
     for (fence, ending) in [(2, AttemptEnding::GivenBack), (3, AttemptEnding::Fault("x".into()))] {
         step.grant(holder(fence));
-        assert!(step.take_report(&report(fence, ending), Moment::at(1)));
-        assert_eq!((step.queued_since(), step.history.losses), (Some(Moment::at(1)), 0));
+        assert!(step.take_report(&report(fence, ending)));
+        assert_eq!((&step.state, step.history.losses), (&RemoteStepState::Over(AttemptEnding::GivenBack), 0));
     }
     assert_eq!(["host2", "host3"].map(|name| step.history.fault_of(name).is_some()), [false, true]);
     for fence in [4, 5] {
-        assert!(!step.is_over());
         step.grant(holder(fence));
         step.lose("fell silent", 2, Moment::at(2));
+        assert_eq!(step.is_over(), fence == 5);
     }
     let why = "its step was lost in 2 attempts; in the last, the host fell silent";
     assert_eq!(step.state, RemoteStepState::Over(AttemptEnding::Failed(why.into())));
-}
-
-#[test]
-fn a_step_that_is_given_back_with_work_goes_to_the_patrol_first() {
-    let mut step = held_step();
-    assert!(step.take_report(&with_work(report(2, AttemptEnding::GivenBack)), Moment::at(1)));
-    assert_eq!(step.state, RemoteStepState::Over(AttemptEnding::GivenBack));
 }
 
 #[test]
@@ -70,10 +69,10 @@ fn a_silent_host_keeps_its_step_until_another_takes_it() {
     let [mut heard, mut reported, mut taken] = [(); 3].map(|()| silent.clone());
     heard.reinstate();
     assert_eq!(heard, held_step());
-    assert!(reported.take_report(&report(2, finished()), Moment::at(2)));
+    assert!(reported.take_report(&report(2, finished())));
     assert_eq!((reported.is_over(), reported.history.losses), (true, 0));
     taken.grant(holder(3));
-    assert!(!taken.take_report(&report(2, finished()), Moment::at(2)));
+    assert!(!taken.take_report(&report(2, finished())));
     assert_eq!(taken.history.losses, 1);
 }
 
@@ -92,6 +91,6 @@ fn a_reported_commit_that_is_not_a_commit_id_is_ignored() {
     let mut step = held_step();
     let malicious =
         AttemptReport { commit: Some("--upload-pack=x".into()), ..report(2, AttemptEnding::GivenBack) };
-    assert!(step.take_report(&malicious, Moment::at(1)));
+    assert!(step.take_report(&malicious));
     assert_eq!(step.handed_in, None);
 }
