@@ -16,6 +16,8 @@ use crate::town::{Town, text_file};
 
 /// The time limit for connecting to one server, and for one request.
 pub const DEADLINE: Duration = Duration::from_secs(5);
+/// The start of the text of a failure in which the server has refused something.
+pub const REFUSAL: &str = "NATS refuses";
 
 /// The settings that are needed to connect to a fleet's NATS servers.
 #[derive(Clone)]
@@ -130,7 +132,7 @@ impl NatsAccess {
 fn failure_in(event: Event) -> Option<String> {
     match event {
         Event::Disconnected | Event::Closed => Some("the connection to NATS was lost".into()),
-        Event::ServerError(ServerError::Other(why)) => Some(format!("NATS refuses: {why}")),
+        Event::ServerError(ServerError::Other(why)) => Some(format!("{REFUSAL}: {why}")),
         _ => None,
     }
 }

@@ -1,7 +1,7 @@
 //! Says what to do when a NATS server refuses something. The server names the cause only in its error's text.
 
 /// The words of a server's error, in lower case, each with the fix. The first match is used.
-const FIXES: [(&str, &str); 12] = [
+const FIXES: [(&str, &str); 15] = [
     (
         "permissions violation",
         "give this NATS user the permissions that docs/fleet/nats.conf lists for a town or a host",
@@ -16,15 +16,22 @@ const FIXES: [(&str, &str); 12] = [
     ("resource limits exceeded", STORAGE_FIX),
     ("max bytes exceeds", STORAGE_FIX),
     ("maximum number of streams", "the NATS account must allow the fleet's 4 streams"),
-    ("maximum consumers", "the NATS account must allow more consumers for each stream"),
+    (
+        "maximum consumers",
+        "the NATS account must allow more consumers for each stream: one for each host, and two for each rig",
+    ),
     (
         "no jetstream default or applicable tiered limit",
         "the NATS account allows no stream with these replicas",
     ),
     ("not enabled for account", "enable JetStream for this user's NATS account"),
-    ("no responders", "start the server with JetStream (-js)"),
+    ("max payload", "raise max_payload in the server's config to its default, 1MB"),
+    ("no responders", JETSTREAM_FIX),
+    ("jetstream unavailable", JETSTREAM_FIX),
+    ("jetstream resource does not exist", JETSTREAM_FIX),
 ];
 
+const JETSTREAM_FIX: &str = "make sure that the server runs with JetStream (-js)";
 const STORAGE_FIX: &str = "the NATS server or account has too little storage; raise its limit, or lower \
                            bundle_storage, max_bundle or replicas under [fleet]";
 

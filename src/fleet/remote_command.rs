@@ -114,7 +114,7 @@ impl RemoteWorker {
         as_json: bool,
     ) -> Result<RemoteOutput> {
         let Holder { host_id, host, fence, .. } = self.holder.clone();
-        let time_limit = command.time_limit() + DEADLINE * 2;
+        let time_limit = command.time_limit() + DEADLINE * 3;
         let request = HostRequest {
             host_id,
             address: self.address.clone(),

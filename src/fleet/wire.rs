@@ -249,6 +249,15 @@ pub struct HostHeartbeat {
     pub jobs: Vec<RunningJob>,
 }
 
+impl HostHeartbeat {
+    /// Makes this heartbeat say that the host takes no job, for this reason.
+    pub fn decline_everything(&mut self, why: &str) {
+        let rigs =
+            std::mem::take(&mut self.takes).into_iter().chain(std::mem::take(&mut self.declines).into_keys());
+        self.declines = rigs.map(|rig| (rig, why.into())).collect();
+    }
+}
+
 /// One job in a host's heartbeat.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct RunningJob {

@@ -31,3 +31,40 @@ impl FirstRun {
             .collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::runtime::Runtime;
+    use crate::runtime::state::State;
+
+    #[test]
+    fn nothing_is_added_once_a_person_has_set_the_cli_up() {
+        let cases = [
+            ("codex", "OPENAI_API_KEY", "auth.json", "{}"),
+            ("codex", "CODEX_API_KEY", "config.toml", "model_provider = 'mine'"),
+            ("gemini", "GEMINI_API_KEY", ".gemini/settings.json", "{}"),
+        ];
+        for (name, variable, file, content) in cases {
+            let home = tempfile::tempdir().unwrap();
+            let values = Values::default().with("home", home.path().to_string_lossy());
+            let first_run = Runtime::load(None, name).unwrap().first_run;
+            let adds_something =
+                || !first_run.setups(&[(variable.into(), "key".into())].into(), &values).is_empty();
+            assert!(adds_something(), "{name}");
+            crate::os::disk::write_by_rename(&home.path().join(file), content.as_bytes()).unwrap();
+            assert!(!adds_something(), "{name} with {file}");
+        }
+    }
+
+    #[test]
+    fn a_headless_cli_that_exits_for_want_of_a_key_is_logged_out() {
+        let cases = [
+            ("codex", "Error: Not logged in. Run `codex login` or set CODEX_API_KEY."),
+            ("gemini", "Invalid auth method selected."),
+        ];
+        for (name, line) in cases {
+            assert_eq!(Runtime::load(None, name).unwrap().exit_state(line), Some(State::AuthError), "{line}");
+        }
+    }
+}

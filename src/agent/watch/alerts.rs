@@ -148,7 +148,7 @@ pub fn about<'a>(town: &Town, agent: &'a AgentSnapshot, concern: &WatchConcern, 
 /// Says how to answer the open question, with a command that works from any folder if there is one.
 fn how_to_answer(town: &Town, agent: &AgentSnapshot) -> String {
     let advice = agent.question().map_or("Attach to the agent to answer it.".into(), |question| {
-        format!("Answer with: gt {} {}", question.answer_command(&agent.address), town_flag(town))
+        format!("Answer with: gt {}{}", question.answer_command(&agent.address), town_flag(town))
     });
     format!("gt has not pressed any key. {advice}")
 }
@@ -192,10 +192,14 @@ pub fn how_to_look(town: &Town, agent: &AgentSnapshot) -> String {
     let has_terminal =
         agent.is_adopted() || agent.living_run().is_some_and(|run| run.location.mode == Mode::Normal);
     let command = if has_terminal { "Attach with: gt attach" } else { "See its output with: gt peek" };
-    format!("{command} {} {}", agent.address, town_flag(town))
+    format!("{command} {}{}", agent.address, town_flag(town))
 }
 
-/// The flag with which a command works from any folder.
+/// The flag with which a command works from any folder, after a space. A host's alerts have none, since they are read in
+/// its town.
 pub fn town_flag(town: &Town) -> String {
-    format!("--town {}", shlex::try_quote(&town.root_text()).unwrap_or_default())
+    if town.is_host() {
+        return String::new();
+    }
+    format!(" --town {}", shlex::try_quote(&town.root_text()).unwrap_or_default())
 }

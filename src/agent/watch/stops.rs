@@ -180,7 +180,7 @@ fn about_idleness(context: &Context, agent: &AgentSnapshot) -> EscalationDraft {
     let paragraphs = [
         quote(&message),
         (!tasks.is_empty()).then(|| format!("It has left this running in the background: {tasks}")),
-        Some(format!("Reply with: gt nudge {address} 'TEXT' {}", alerts::town_flag(&context.town))),
+        Some(format!("Reply with: gt nudge {address} 'TEXT'{}", alerts::town_flag(&context.town))),
     ];
     let title = match text::last_paragraph(&message, MESSAGE_IN_TITLE) {
         last if last.is_empty() => format!("{address} {what}"),

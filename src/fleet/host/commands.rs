@@ -1,9 +1,7 @@
 //! Runs the commands that a person gives in the town for a worker on this host.
 
-use std::time::Duration;
-
 use anyhow::Result;
-use async_nats::{Client, Subject};
+use async_nats::{Client, Message};
 
 use super::attempt::HostAttempt;
 use crate::address::OVERSEER;
@@ -13,13 +11,20 @@ use crate::fleet::remote_command::{HostReply, HostRequest, RemoteCommand, Remote
 use crate::fleet::wire;
 use crate::os::{environment, exec};
 
-/// Runs a request's command in the background, and then replies with its output.
-pub fn start(context: &Context, client: &Client, request: HostRequest, reply_to: Subject) -> Result<()> {
+/// Runs a message's command in the background, and then replies with its output. An empty message only asks whether the
+/// host answers.
+pub fn start(context: &Context, client: &Client, message: Message) -> Result<()> {
+    let Some(reply_to) = message.reply else { return Ok(()) };
+    let client = client.clone();
+    if message.payload.is_empty() {
+        tokio::spawn(async move { client.publish(reply_to, "".into()).await });
+        return Ok(());
+    }
+    let Some(request) = wire::decode::<HostRequest>("a command", &message.payload) else { return Ok(()) };
     let attempt = context.store.get::<HostAttempt>(&request.fence.to_string())?;
     let has_agent = attempt.is_some_and(|attempt| attempt.address() == request.address)
         && assignment::open(context, &request.address)?.is_some();
     let gt = context.town.gt_command();
-    let client = client.clone();
     tokio::spawn(async move {
         let reply = match has_agent {
             true => tokio::task::spawn_blocking(move || run(gt, request)).await?,
@@ -40,7 +45,7 @@ pub fn start(context: &Context, client: &Client, request: HostRequest, reply_to:
 /// Runs the `gt` command that the request stands for. Text from the town comes after `--` or `=`, or on standard input,
 /// so it is never read as a flag.
 fn run(gt: Vec<String>, HostRequest { address, command, as_json, caller, .. }: HostRequest) -> HostReply {
-    let time_limit: Duration = command.time_limit();
+    let time_limit = command.time_limit();
     let mut operands = vec!["--".into(), address];
     let mut stdin = String::new();
     let mut words: Vec<String> = match command {

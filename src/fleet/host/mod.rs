@@ -29,6 +29,7 @@ use super::connection::{NatsAccess, async_runtime};
 use super::link::TownIdentity;
 use super::wire::{HostHeartbeat, TownOrders};
 use crate::context::Context;
+use crate::os::clock;
 use crate::os::process::ProcessId;
 use crate::text;
 use crate::town::config::fleet::{DRAIN_TIMEOUT, HEARTBEAT, IDLE_TIMEOUT};
@@ -330,12 +331,8 @@ impl Host {
         for rig in heartbeat.takes.difference(&self.heartbeat.takes) {
             tracing::info!("this host takes the jobs of {}", text::one_line(rig));
         }
-        let max_bundle = self.orders.as_ref().map(|orders| orders.terms.max_bundle);
-        self.store_status(HostStatus {
-            declines: heartbeat.declines.clone(),
-            max_bundle,
-            ..self.status.clone()
-        });
+        let terms = self.orders.as_ref().map(|orders| orders.terms);
+        self.store_status(HostStatus { declines: heartbeat.declines.clone(), terms, ..self.status.clone() });
         self.heartbeat = heartbeat;
     }
 
@@ -343,6 +340,10 @@ impl Host {
     fn set_trouble(&mut self, trouble: Option<String>) {
         let process = ProcessId::of(std::process::id() as i32);
         self.store_status(HostStatus { process, trouble, ..self.status.clone() });
+    }
+
+    fn note_heartbeat_sent(&mut self) {
+        self.store_status(HostStatus { last_heartbeat: Some(clock::now()), ..self.status.clone() });
     }
 
     fn store_status(&mut self, status: HostStatus) {

@@ -7,6 +7,7 @@ use anyhow::{Result, anyhow, bail};
 use chrono::Utc;
 
 use super::attempt::checkout;
+use super::attempt::setbacks::LONGEST_WAIT;
 use crate::agent::model::restarts;
 use crate::context::Context;
 use crate::os::clock;
@@ -54,9 +55,8 @@ fn quarantine_length(setback: &Setback, count: u32, heartbeat: Duration) -> Dura
     let back_off = restarts::doubled(heartbeat, count.min(20)).min(LONGEST_QUARANTINE);
     match setback.kind {
         SetbackKind::UsageLimit(Some(reset_at)) => (reset_at - Utc::now()).to_std().unwrap_or(back_off),
-        SetbackKind::Fault | SetbackKind::Outage | SetbackKind::Login | SetbackKind::UsageLimit(None) => {
-            back_off
-        }
+        SetbackKind::UsageLimit(None) => back_off.max(LONGEST_WAIT),
+        SetbackKind::Fault | SetbackKind::Outage | SetbackKind::Login => back_off,
     }
 }
 
@@ -140,5 +140,6 @@ mod tests {
         assert_eq!([1, 2, 3, 99].map(|count| minutes(SetbackKind::Fault, count)), [1, 2, 4, 30]);
         let limit = |hours| SetbackKind::UsageLimit(Some(Utc::now() + TimeDelta::hours(hours)));
         assert_eq!([minutes(limit(4), 1), minutes(limit(-1), 1)], [240, 1]);
+        assert_eq!(minutes(SetbackKind::UsageLimit(None), 1), 10);
     }
 }

@@ -99,9 +99,7 @@ async fn serve(host: &RefCell<Host>, nats: &NatsConnection, changed: &Notify) ->
             ended = transfers.next() => session.finish_transfer(ended?)?,
             command = commands.next() => {
                 let command = command.context("NATS has ended a subscription")?;
-                if let Some((reply_to, request)) = command.reply.zip(wire::decode("a command", &command.payload)) {
-                    commands::start(&host.borrow().context, &nats.client, request, reply_to)?;
-                }
+                commands::start(&host.borrow().context, &nats.client, command)?;
             }
             reply = requests.next() => if let QueueReply::Offered { queue, message } = reply? {
                 session.handle_offer(&queue, &message).await?;
@@ -200,7 +198,13 @@ impl HostSession<'_> {
 
     /// Sends a heartbeat if one is due, or if there is something new to report. Returns when the next one is due.
     async fn send_heartbeat_if_due(&mut self) -> Result<Instant> {
-        let heartbeat = self.host.borrow().heartbeat.clone();
+        let mut heartbeat = self.host.borrow().heartbeat.clone();
+        // NATS may permit the heartbeat and refuse the rest. Until this connection proves otherwise, the town is told so.
+        if let Some(refusal) =
+            self.host.borrow().status.trouble.as_ref().filter(|it| it.starts_with(connection::REFUSAL))
+        {
+            heartbeat.decline_everything(refusal);
+        }
         let interval = self.host.borrow().heartbeat_interval();
         let ack_subjects = self.host.borrow().jobs.ack_subjects();
         if let Some((last, at)) = &self.last_heartbeat
@@ -217,6 +221,7 @@ impl HostSession<'_> {
             .put(self.key(), wire::encode(&heartbeat)?.into())
             .await
             .context("cannot send a heartbeat")?;
+        self.host.borrow_mut().note_heartbeat_sent();
         let last = self.last_heartbeat.replace((heartbeat, now));
         if last.is_none_or(|(_, at)| now - at >= 2 * interval) {
             let open_alerts = forwarding::still_open(&self.host.borrow().context.store)?;

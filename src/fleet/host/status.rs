@@ -5,6 +5,9 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use crate::fleet::wire::AttemptTerms;
+use crate::os::clock;
+use crate::os::moment::Moment;
 use crate::os::process::ProcessId;
 use crate::store::{Document, Store};
 
@@ -19,8 +22,10 @@ pub struct HostStatus {
     pub trouble: Option<String>,
     /// The rigs whose jobs the host would not take, each with the reason.
     pub declines: BTreeMap<String, String>,
-    /// The town's current `max_bundle`, once its orders have arrived.
-    pub max_bundle: Option<u64>,
+    /// The town's current terms, once its orders have arrived.
+    pub terms: Option<AttemptTerms>,
+    /// When NATS last accepted a heartbeat.
+    pub last_heartbeat: Option<Moment>,
 }
 
 impl Document for HostStatus {
@@ -29,12 +34,20 @@ impl Document for HostStatus {
 }
 
 impl HostStatus {
-    /// Reads the status. If `gt fleet join` is not running, that is the trouble.
+    /// Reads the status. If `gt fleet join` is not running or hangs, that is the trouble.
     pub fn read(store: &Store) -> Result<HostStatus> {
-        let stored: HostStatus = store.get_or_default(KEY)?;
-        let stopped =
-            || HostStatus { trouble: Some("`gt fleet join` is not running".into()), ..HostStatus::default() };
-        Ok(if stored.process.is_none_or(|process| process.is_gone()) { stopped() } else { stored })
+        let mut status: HostStatus = store.get_or_default(KEY)?;
+        if status.process.is_none_or(|process| process.is_gone()) {
+            return Ok(HostStatus {
+                trouble: Some("`gt fleet join` is not running".into()),
+                ..HostStatus::default()
+            });
+        }
+        let silence = status.last_heartbeat.map(|at| clock::now().since(at));
+        if silence > Some(status.terms.unwrap_or_default().host_timeout) {
+            status.trouble.get_or_insert("`gt fleet join` has stopped sending heartbeats".into());
+        }
+        Ok(status)
     }
 
     pub fn write(&self, store: &Store) -> Result<()> {

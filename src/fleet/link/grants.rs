@@ -135,7 +135,7 @@ pub fn take_checkpoint(context: &Context, host: &str, report: &AttemptReport) ->
 }
 
 fn add_handover(context: &Context, host: &str, report: &AttemptReport, is_checkpoint: bool) -> Result<()> {
-    let AttemptReport { address, fence, commit: Some(commit), bundle: Some(envelope), start, .. } =
+    let AttemptReport { address, fence, commit: Some(commit), bundle: envelope @ Some(_), start, .. } =
         report.clone()
     else {
         return Ok(());

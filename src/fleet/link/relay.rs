@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context as _, Result};
-use async_nats::{Request, RequestErrorKind};
+use async_nats::Request;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::task::JoinHandle;
@@ -59,14 +59,18 @@ async fn relay(mut peer: UnixStream, nats: NatsConnection) -> Result<()> {
     let mut payload = Vec::new();
     tokio::time::timeout(DEADLINE, (&mut peer).take(LARGEST_REQUEST).read_to_end(&mut payload)).await??;
     let HostRequest { host_id, command, .. } = serde_json::from_slice(&payload)?;
-    let request = Request::new().payload(payload.into()).timeout(Some(command.time_limit() + DEADLINE));
-    let reply = match nats.client.send_request(nats.names.host_subject(&host_id), request).await {
+    let subject = nats.names.host_subject(&host_id);
+    // A frozen host would run the command whenever it wakes, so it must first show that it answers.
+    let reply = if nats.client.request(subject.clone(), "".into()).await.is_err() {
+        Err("the host does not answer, so nothing was done; `gt fleet status` shows it".into())
+    } else {
+        let request = Request::new().payload(payload.into()).timeout(Some(command.time_limit() + DEADLINE));
+        let reply = nats.client.send_request(subject, request).await;
+        reply.map_err(|error| format!("{error}, so it is not known whether the command ran"))
+    };
+    let reply = match reply {
         Ok(reply) => reply.payload.to_vec(),
-        Err(error) => wire::encode(&HostReply::Err(match error.kind() {
-            RequestErrorKind::NoResponders => "the host is not connected, or runs an older gt".into(),
-            RequestErrorKind::TimedOut => "the host does not answer, and may yet run the command".into(),
-            _ => error.to_string(),
-        }))?,
+        Err(why) => wire::encode(&HostReply::Err(why))?,
     };
     Ok(peer.write_all(&reply).await?)
 }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
+use async_nats::Subscriber;
 use async_nats::jetstream::kv::{Entry, Operation};
 use futures_util::{FutureExt, StreamExt};
 use tokio::net::unix::pipe::Receiver;
@@ -21,7 +22,8 @@ use super::{Link, host_messages, orders};
 use crate::fleet::connection::NatsConnection;
 use crate::fleet::roster::RosterEntry;
 use crate::fleet::wire::{
-    self, CHECKING_OUT, HOST_KEY_PREFIX, HostHeartbeat, ORDERS_KEY, PROTOCOL, Queue, RunningJob, TownOrders,
+    self, CHECKING_OUT, ClaimAnswer, HOST_KEY_PREFIX, HostHeartbeat, ORDERS_KEY, PROTOCOL, Queue, RunningJob,
+    TownOrders,
 };
 use crate::os::clock;
 use crate::worker::model::attempt_report::AttemptEnding;
@@ -53,6 +55,7 @@ pub async fn serve(link: &mut Link, nats: &NatsConnection) -> Result<()> {
     let town = TownIdentity::of(&link.context)?.name(&link.context);
     let queues = Queues::set_up(nats, &link.fleet, &town).await?;
     let mut claims = nats.client.subscribe(nats.names.subject("claims")).await?;
+    test_permissions(nats, &mut claims).await?;
     let mut heartbeats = queues.bucket.watch_with_history(format!("{HOST_KEY_PREFIX}*")).await?;
     let mut messages = queues.host_messages.messages().await?;
     let wake_pipe = Receiver::from_file(link.context.town.fleet_pipe().listen()?)?;
@@ -115,6 +118,24 @@ pub async fn serve(link: &mut Link, nats: &NatsConnection) -> Result<()> {
     }
 }
 
+/// Makes sure that the town may send commands to hosts and answer claims, by answering one of its own. A grant that
+/// NATS refused would cost its step an attempt.
+async fn test_permissions(nats: &NatsConnection, claims: &mut Subscriber) -> Result<()> {
+    nats.client.publish(nats.names.host_subject("test"), "".into()).await?;
+    let answer_all = async {
+        while let Some(claim) = claims.next().await {
+            if let Some(reply) = claim.reply {
+                nats.client.publish(reply, wire::encode(&ClaimAnswer::Later)?.into()).await?;
+            }
+        }
+        anyhow::bail!("NATS has ended a subscription")
+    };
+    tokio::select! {
+        answer = nats.client.request(nats.names.subject("claims"), "".into()) => answer.map(drop).context("cannot answer claims"),
+        failure = answer_all => failure,
+    }
+}
+
 /// Revokes every attempt, and empties the queues.
 pub async fn recall_everything(link: &Link, nats: &NatsConnection) -> Result<()> {
     let orders = orders::current(&link.context, &link.fleet, &RemoteSteps::new())?;
@@ -168,8 +189,7 @@ impl LinkSession<'_> {
         };
         // A host of the first release does not know why it is given nothing.
         if let Some(why) = wire::protocol_mismatch(heartbeat.protocol, PROTOCOL) {
-            let rigs = std::mem::take(&mut heartbeat.takes).into_iter().chain(heartbeat.declines.into_keys());
-            heartbeat.declines = rigs.map(|rig| (rig, why.into())).collect();
+            heartbeat.decline_everything(why);
         }
         self.presence.note_heartbeat(&heartbeat, now);
         let before = roster.hosts.remove(id);

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::clone::RigClone;
 use super::commit::message::UNFINISHED;
 use super::commit::{self, set_aside};
-use super::{lfs, stale_locks};
+use super::{lfs, remote_failure, stale_locks};
 use crate::os::git::{self, Git};
 
 /// The prefix of the refs that hold the work on `issue` that has travelled.
@@ -61,14 +61,32 @@ impl RigClone {
         listed.lines().try_for_each(|name| self.git.run(&["update-ref", "-d", name]).map(drop))
     }
 
-    /// Deletes the issue's transfer refs on the remote, if the first release has left any there.
-    pub fn delete_remote_transfers(&self, issue: u32) -> Result<()> {
+    /// Lists the issue's transfer refs that the first release has left on the remote, as each one's commit and name.
+    fn remote_transfers(&self, issue: u32) -> Result<Vec<(String, String)>> {
         let prefix = ref_prefix(issue) + "/";
         let list = ["ls-remote", "--", &self.remote, &format!("{prefix}*")];
-        let listed = self.git.run_online(&list, self.login.as_ref())?;
-        let names =
-            listed.lines().filter_map(|line| line.split('\t').nth(1)).filter(|it| it.starts_with(&prefix));
-        let deletions = Vec::from_iter(names.map(|name| format!(":{name}")));
+        let listed = self.git.run_online(&list, self.login.as_ref()).map_err(remote_failure::classify)?;
+        let refs = listed
+            .lines()
+            .filter_map(|line| line.split_once('\t'))
+            .filter(|(_, name)| name.starts_with(&prefix));
+        Ok(refs.map(|(commit, name)| (commit.into(), name.into())).collect())
+    }
+
+    /// Fetches the latest work that a host of the first release has pushed, and returns its fence and its commit.
+    pub fn latest_remote_transfer(&self, issue: u32) -> Result<Option<(u64, String)>> {
+        let with_fence =
+            |(commit, name): (String, String)| Some((name.rsplit('/').next()?.parse().ok()?, commit));
+        let Some((fence, commit)) = self.remote_transfers(issue)?.into_iter().filter_map(with_fence).max()
+        else {
+            return Ok(None);
+        };
+        Ok(self.find_transferred(issue, &commit)?.then_some((fence, commit)))
+    }
+
+    pub fn delete_remote_transfers(&self, issue: u32) -> Result<()> {
+        let deletions =
+            Vec::from_iter(self.remote_transfers(issue)?.iter().map(|(_, name)| format!(":{name}")));
         if deletions.is_empty() { Ok(()) } else { self.push_refs(&[], &deletions) }
     }
 }

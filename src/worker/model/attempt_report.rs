@@ -70,7 +70,7 @@ pub enum SetbackKind {
     Outage,
     /// The host's agent CLI has reached a usage limit, which lasts until the given time if that is known.
     UsageLimit(Option<DateTime<Utc>>),
-    /// The host's agent CLI is logged out, or has not been set up.
+    /// The host's agent CLI is logged out, is out of credit, or has not been set up.
     Login,
 }
 
@@ -83,10 +83,10 @@ impl AttemptReport {
 }
 
 impl Setback {
-    /// The cause and the end of the output, on one line.
+    /// The cause on one line, with the end of the output if only that explains it.
     pub fn summary(&self) -> String {
         let printed = self.last_lines.iter().map(|line| line.trim()).filter(|line| !line.is_empty());
-        let printed = Vec::from_iter(printed);
+        let printed = Vec::from_iter(printed.filter(|_| self.kind == SetbackKind::Fault));
         let quoted = printed[printed.len().saturating_sub(LINES_QUOTED)..].join(" | ");
         let quoted = if quoted.is_empty() { quoted } else { format!(" ({})", text::tail(&quoted, 400)) };
         text::one_line(&format!("{}{quoted}", text::shorten(&self.why, 1000)))

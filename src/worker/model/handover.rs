@@ -35,8 +35,8 @@ pub struct Handover {
     /// The commit at which the attempt began.
     pub start: String,
     pub commit: String,
-    /// The envelope of the bundle in which the work came.
-    pub envelope: String,
+    /// The envelope of the bundle in which the work came, or `None` if a host of the first release has pushed it.
+    pub envelope: Option<String>,
     /// Whether the work was sent before its verification, so that a later handover of the attempt replaces it.
     pub is_checkpoint: bool,
 }

@@ -10,7 +10,7 @@ use crate::text;
 use crate::worker::git::clone::RigClone;
 use crate::worker::git::commit::left_out::{self, LeftOut};
 use crate::worker::git::{bundle, transfer};
-use crate::worker::model::handover::Handovers;
+use crate::worker::model::handover::{Handover, Handovers};
 use crate::worker::model::job::Job;
 use crate::worker::model::remote_step::{RecalledAttempt, RemoteStep};
 use crate::worker::model::step_kind::StepKind;
@@ -49,7 +49,7 @@ pub fn take_in_pending(workers: &RigWorkers, job: &Job, step_kind: StepKind) -> 
     let Some(pending) = handovers.pending() else { return Ok(()) };
     let work = HostWork {
         commit: &pending.commit,
-        envelope: Some(&pending.envelope),
+        envelope: pending.envelope.as_deref(),
         sent_head: &pending.start,
         sent_changes: &handovers.sent_changes,
     };
@@ -81,14 +81,36 @@ pub fn wait_for_recalled_host(workers: &RigWorkers, job: &Job) -> Result<Option<
 /// Creates the worker's branch at the commit where its pending work began, if the branch was removed before that work
 /// arrived.
 pub fn restore_branch(workers: &RigWorkers, clone: &RigClone, job: &Job) -> Result<()> {
+    if !job.work.has_used_fleet {
+        return Ok(());
+    }
+    add_work_of_first_release(workers, clone, job)?;
     let handovers: Handovers = workers.context.store.get_or_default(&job.address())?;
-    if let Some(pending) = handovers.pending().filter(|_| job.work.has_used_fleet)
+    if let Some(pending) = handovers.pending()
         && clone.git.commit_at(&format!("refs/heads/{}", job.branch()))?.is_none()
         && clone.git.commit_at(&pending.start)?.is_some()
     {
         clone.git.run(&["branch", "--no-track", &job.branch(), &pending.start])?;
     }
     Ok(())
+}
+
+/// Records the work that a host of the first release has pushed to the remote as a handover, if it goes beyond the
+/// worker's branch. Such a host does not say where its work began.
+fn add_work_of_first_release(workers: &RigWorkers, clone: &RigClone, job: &Job) -> Result<()> {
+    let Some((fence, commit)) = clone.latest_remote_transfer(job.worker.issue)? else { return Ok(()) };
+    let own = clone.git.commit_at(&format!("refs/heads/{}", job.branch()))?;
+    let start = match own.or(checkout::pushed_work(clone, job)?) {
+        Some(tip) => (tip != commit && clone.git.contains(&commit, &tip)?).then_some(tip),
+        None => clone.git.merge_base(&commit, &clone.base_tip(&workers.base)?)?,
+    };
+    let Some(start) = start else { return Ok(()) };
+    let handover =
+        Handover { fence, host: "a host".into(), start, commit, envelope: None, is_checkpoint: false };
+    workers.context.store.update(&job.address(), |handovers: &mut Handovers| {
+        handovers.add(handover);
+        Ok(())
+    })
 }
 
 /// Moves the town's worktree to a host's commit, and gives it the host's unpublished files and stashes. After a crash,

@@ -11,12 +11,15 @@ use crate::os::moment::Moment;
 use crate::runtime::state::State;
 
 /// What a worker's agent is doing.
+#[derive(Default)]
 pub struct AgentStatus {
     pub state: State,
     /// When the state was first observed, if that is known.
     pub since: Option<Moment>,
     /// When the agent's usage limit ends, if it has reached one and the time is known.
     pub reset_at: Option<DateTime<Utc>>,
+    /// The message of the agent's error, if no retry can fix that.
+    pub permanent_error: Option<String>,
 }
 
 impl AgentStatus {
@@ -25,21 +28,27 @@ impl AgentStatus {
         let watch = context.store.get::<WatchState>(address)?.filter(|watch| watch.run == agent.run_name());
         Ok(match (agent.exit_error(), watch) {
             _ if agent.record.intent != Intent::Run => {
-                AgentStatus { state: State::Stopped, since: None, reset_at: None }
+                AgentStatus { state: State::Stopped, ..AgentStatus::default() }
             }
             (Some(error), _) => AgentStatus {
                 state: error.state,
                 since: agent.record.ending().map(|ending| ending.at),
                 reset_at: error.reset_at,
+                permanent_error: error.permanent.clone(),
             },
             (None, Some(watch)) => {
-                let reset = watch.failure_series.and_then(|failures| failures.reset);
-                let reset_at = reset.map(|reset| reset.at).filter(|_| watch.state == State::RateLimited);
-                AgentStatus { state: watch.stuck.unwrap_or(watch.state), since: watch.since, reset_at }
+                let failures = watch.failure_series.filter(|_| watch.state.is_error());
+                let reset_at = failures.as_ref().and_then(|it| Some(it.reset.as_ref()?.at));
+                AgentStatus {
+                    state: watch.stuck.unwrap_or(watch.state),
+                    since: watch.since,
+                    reset_at: reset_at.filter(|_| watch.state == State::RateLimited),
+                    permanent_error: failures.and_then(|failures| failures.permanent_error),
+                }
             }
             (None, None) => {
                 let state = if agent.living_run().is_some() { State::Running } else { State::Starting };
-                AgentStatus { state, since: None, reset_at: None }
+                AgentStatus { state, ..AgentStatus::default() }
             }
         })
     }

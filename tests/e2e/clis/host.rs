@@ -42,7 +42,7 @@ impl HostLab {
         join.args(["--town", "host", "fleet", "join", "--name", "rack7", "--url", NATS]);
         adjust(lab, &mut join);
         let join = lab.spawn(join);
-        lab.start_with(&format!("{rig}[fleet]\nurl = '{NATS}'\nheartbeat = '1s'\nhost_timeout = '15s'"));
+        lab.start_with(&format!("{rig}[fleet]\nurl = '{NATS}'\nheartbeat = '1s'\nhost_timeout = '10s'"));
         HostLab { join, shop, issue, address: format!("shop/{issue}"), _servers: [server, relay] }
     }
 
@@ -95,6 +95,7 @@ fn an_approval_on_a_host_is_answered_from_the_town() {
     assert_has(&refusal, "touch approved");
     let id = refusal.split("--question ").nth(1).unwrap().split_whitespace().next().unwrap();
     assert_has(text(&alert["body"]), &format!("gt answer {address} yes|no --question {id}"));
+    assert!(!text(&alert["body"]).contains("--town"), "{alert}");
     assert_eq!(lab.json(&["status"])["needs"][0]["related"], json!(address));
 
     assert_eq!(lab.json(&["answer", address, "yes", "--question", id])["host"], "rack7");
@@ -119,12 +120,14 @@ fn a_host_at_a_long_usage_limit_gives_its_job_back_and_declines_until_the_reset(
 }
 
 #[test]
-fn a_host_that_is_logged_out_declines_and_gives_its_job_back() {
-    let fleet = HostLab::start(Cli::Claude, ("401", ""), |_, _| {});
-    let shop = &fleet.shop;
-    shop.wait_until("it to decline", || {
-        shop.ok(&["fleet", "status"]).contains("its agent CLI is logged out")
-    });
-    assert_has(text(&shop.event("fleet.given_back")["reason"]), "logged out");
-    assert_has(text(&shop.town.await_alert("the host could not do a step")["body"]), "401");
+fn a_host_that_is_logged_out_or_out_of_credit_declines_and_gives_its_job_back() {
+    for (mode, why) in
+        [("401", "its agent CLI is logged out"), ("quota", "its agent CLI's account needs you")]
+    {
+        let fleet = HostLab::start(Cli::Claude, (mode, ""), |_, _| {});
+        let lab = &fleet.shop.town;
+        lab.wait_until("it to decline", || lab.ok(&["fleet", "status"]).contains(why));
+        assert_has(text(&lab.event("fleet.given_back")["reason"]), why);
+        assert_has(text(&lab.await_alert("the host could not do a step")["body"]), "\n| ");
+    }
 }

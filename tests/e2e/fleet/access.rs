@@ -211,14 +211,19 @@ fn the_documented_permissions_are_enough_and_a_missing_one_is_named() {
     let fleet = Fleet::unstarted("", &format!("{SLOW_EVICTION}credentials = 'nats.secret'"));
     fleet.on_step("implement", &format!("if [ ! -e draft ]; then echo 1 > draft; {AWAIT_GO}; fi"));
     fleet.write("nats.secret", "town:town-password");
-    fleet.nats.configure(&documented.replace(r#""gt.gt.claims", "gt.gt.news""#, r#""gt.gt.claims""#));
+    fleet.nats.configure(&documented.replacen("allow_responses: true", "", 1));
     fleet.nats.start(&fleet);
     fleet.ok(&["up"]);
+    assert_has(text(&fleet.event("fleet.disconnected")["reason"]), r#"Violation for Publish to "_INBOX."#);
+
+    fleet.nats.reload(&fleet, &documented.replace(r#""gt.gt.claims", "gt.gt.news""#, r#""gt.gt.claims""#));
+    fleet.event("fleet.connected");
     let mut host = fleet.host("one", Mode::Degraded, "");
     host.town.variables.push(("GT_NATS_CREDENTIALS".into(), "host:host-password".into()));
     host.join(&["--drain-timeout", "1s"]);
     host.await_output(r#"Permissions Violation for Publish to "gt.gt.news""#);
     assert_has(host.fails(&["fleet", "ready"]), "the permissions that docs/fleet/nats.conf lists");
+    fleet.await_declining(&host, "gt.gt.news");
 
     fleet.nats.reload(&fleet, documented);
     host.wait_until("it to be ready", || host.gt(&["fleet", "ready"]).code == Some(0));

@@ -61,6 +61,27 @@ fn a_host_declines_until_it_has_the_towns_formula() {
     fleet.await_state(&host, "ready");
 }
 
+#[test]
+fn a_retry_starts_from_work_that_the_first_release_left_on_the_remote() {
+    let fleet = Fleet::up("", SLOW_EVICTION);
+    fleet.on_step("implement", "cp draft work");
+    let issue = fleet.file_issue();
+    fleet.wait_until("the job", || fleet.status()["queued"] == 1);
+    fleet.ok(&["worker", "cancel", &issue.to_string()]);
+    let origin = &fleet.github.origin;
+    origin.git(&["branch", "old-host", "main"]).unwrap();
+    origin
+        .git(&["update-ref", &format!("refs/gt/issue-{issue}/7"), &fleet.push("old-host", "draft", "1")])
+        .unwrap();
+    origin.git(&["branch", "-D", "old-host"]).unwrap();
+    fleet.ok(&["worker", "retry", &issue.to_string()]);
+    let _host = fleet.joined("one", &[]);
+    fleet.assert_merged_once(&[issue]);
+    assert_eq!(fleet.file_on_main("work").unwrap(), "1");
+    fleet
+        .wait_until("the ref to be deleted", || origin.git(&["for-each-ref", "refs/gt"]).unwrap().is_empty());
+}
+
 /// Returns the last message of this kind that the first release has sent.
 fn released_message(kind: &str, is_wanted: fn(&Value) -> bool) -> Value {
     let samples = include_str!("../../fixtures/format-1-nats.jsonl").lines();

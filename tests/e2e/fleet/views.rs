@@ -91,6 +91,16 @@ fn the_town_looks_at_and_types_to_a_remote_worker() {
     host.wait_for_text("../typed", "from the board");
     drop(browser);
 
+    signal(host.join.as_ref().unwrap().pid(), Signal::SIGSTOP);
+    assert_has(
+        fleet.fails(&["nudge", &address, "too late"]),
+        "the host does not answer, so nothing was done",
+    );
+    signal(host.join.as_ref().unwrap().pid(), Signal::SIGCONT);
+    fleet.ok(&["nudge", &address, "in time"]);
+    host.wait_for_text("../typed", "in time");
+    assert!(!host.read("../typed").contains("too late"));
+
     assert_has(fleet.ok(&["down"]), &format!("{address} goes on with its step implement on rack7"));
     assert_has(fleet.fails(&["peek", &address]), "the town is not connected to its fleet");
 }

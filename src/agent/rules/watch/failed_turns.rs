@@ -44,7 +44,7 @@ pub struct FailedTurns {
     steps: u64,
     /// The message of the error, if a retry cannot fix it.
     #[serde(default)]
-    permanent_error: Option<String>,
+    pub permanent_error: Option<String>,
     /// Whether a new turn has begun since the notice.
     is_answered: bool,
     /// Whether `gt` has had the conversation compacted, and has yet to tell the agent to continue.

@@ -175,7 +175,12 @@ impl HostAttempt {
         ) {
             (StepState::Running(wait), _) => {
                 job.set_wait(context, wait).and_then(|()| job.save(context))?;
-                let setback = setbacks::of_waiting_agent(context, &address, self.terms.host_timeout)?;
+                let setback = setbacks::of_waiting_agent(
+                    context,
+                    &address,
+                    self.terms.host_timeout,
+                    &mut self.account_trouble,
+                )?;
                 return Ok(setback.map(|setback| self.stop(context, Some(setback))));
             }
             // An agent that cannot be resumed counts as this host's fault, since the cause may be its installation.

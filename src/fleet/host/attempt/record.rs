@@ -3,6 +3,7 @@
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use super::setbacks::AccountTrouble;
 use crate::address;
 use crate::agent::model::assignment::StepOutcome;
 use crate::context::Context;
@@ -34,6 +35,7 @@ pub struct HostAttempt {
     pub checkpoint: Option<AttemptReport>,
     /// What has kept this host from doing the whole step.
     pub setback: Option<Setback>,
+    pub account_trouble: Option<AccountTrouble>,
     /// Why the work does not fit in a bundle, while the host waits for the town to raise its limit.
     pub too_large: Option<String>,
 }
@@ -71,6 +73,7 @@ impl HostAttempt {
             checks: None,
             checkpoint: None,
             setback: None,
+            account_trouble: None,
             too_large: None,
         }
     }

@@ -56,7 +56,7 @@ impl HostAttempt {
         ending: AttemptEnding,
         must_stop: bool,
     ) -> Result<Option<AttemptReport>> {
-        let max_bundle = HostStatus::read(&context.store)?.max_bundle.unwrap_or(self.terms.max_bundle);
+        let max_bundle = HostStatus::read(&context.store)?.terms.unwrap_or(self.terms).max_bundle;
         if self.too_large.is_some() && max_bundle == self.terms.max_bundle && !must_stop {
             return Ok(None);
         }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
 
 use crate::agent::lifecycle::ending;
 use crate::agent::model::activity::Activity;
@@ -11,14 +12,16 @@ use crate::agent::model::lock;
 use crate::agent::observe::output;
 use crate::context::Context;
 use crate::os::clock;
+use crate::os::moment::Moment;
 use crate::rig::fault::Fault;
 use crate::runtime::state::State;
+use crate::runtime::turns::failures;
 use crate::text;
 use crate::worker::model::attempt_report::{Setback, SetbackKind};
 use crate::worker::step::agent_status::AgentStatus;
 
 /// The longest usage limit that a host waits out. Another host would have to begin a new conversation.
-const LONGEST_WAIT: Duration = Duration::from_secs(10 * 60);
+pub const LONGEST_WAIT: Duration = Duration::from_secs(10 * 60);
 /// The most lines of an agent's output that reach the town.
 const LINES_SENT: usize = 20;
 const LINE_LENGTH: usize = 300;
@@ -35,20 +38,38 @@ pub fn of_crash(context: &Context, address: &str, why: String) -> Result<Setback
     Ok(Setback { kind: SetbackKind::Fault, why, last_lines: last_lines(context, address)? })
 }
 
+/// A period in which an agent has had problems with its account, and has made no progress. Its state does not show this,
+/// since each retry makes it `working` for a moment.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct AccountTrouble {
+    since: Moment,
+    /// The number of tool calls that the agent had finished by then.
+    calls_done: u64,
+}
+
 /// The setback of an agent that would wait for too long on this host, if it has one. A login may be missing for as long
-/// as `patience`.
-pub fn of_waiting_agent(context: &Context, address: &str, patience: Duration) -> Result<Option<Setback>> {
-    let agent = AgentStatus::read(context, address)?;
-    let waited = agent.since.map(|since| clock::now().since(since)).unwrap_or_default();
-    let (kind, why) = match account_problem(context, address, &agent)? {
-        Some((kind @ SetbackKind::UsageLimit(reset_at), why))
-            if is_long_limit(reset_at, waited, Utc::now()) =>
-        {
-            (kind, why)
-        }
-        Some((kind @ SetbackKind::Login, why)) if waited >= patience => (kind, why),
-        Some(_) | None => return Ok(None),
+/// as `patience`. The caller keeps `trouble` from one call to the next.
+pub fn of_waiting_agent(
+    context: &Context,
+    address: &str,
+    patience: Duration,
+    trouble: &mut Option<AccountTrouble>,
+) -> Result<Option<Setback>> {
+    let activity: Activity = context.store.get_or_default(address)?;
+    let calls_done = activity.tools_done + activity.turns.calls_logged;
+    trouble.take_if(|trouble| calls_done > trouble.calls_done);
+    let Some((kind, why)) = account_problem(context, address, &AgentStatus::read(context, address)?)? else {
+        return Ok(None);
     };
+    let now = clock::now();
+    let waited = now.since(trouble.get_or_insert(AccountTrouble { since: now, calls_done }).since);
+    let is_too_long = match kind {
+        SetbackKind::UsageLimit(reset_at) => is_long_limit(reset_at, waited, now.wall),
+        SetbackKind::Login | SetbackKind::Fault | SetbackKind::Outage => waited >= patience,
+    };
+    if !is_too_long {
+        return Ok(None);
+    }
     Ok(Some(Setback { kind, why, last_lines: last_lines(context, address)? }))
 }
 
@@ -64,6 +85,9 @@ pub fn account_problem(
         anyhow::Ok(activity.prompts > 0 || activity.turns.turns_begun > 0)
     };
     Ok(match agent.state {
+        State::RateLimited if let Some(error) = &agent.permanent_error => {
+            Some((SetbackKind::Login, format!("its agent CLI's account needs you: {}", failures::summary(error))))
+        }
         State::RateLimited => Some((SetbackKind::UsageLimit(agent.reset_at), format!("its agent CLI is {}", agent.describe()))),
         State::AuthError => Some((SetbackKind::Login, "its agent CLI is logged out, or its key is refused".into())),
         State::Dialog if !has_begun()? => Some((
