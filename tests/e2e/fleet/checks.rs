@@ -64,20 +64,20 @@ fn a_host_declines_until_it_has_the_towns_formula() {
 #[test]
 fn a_retry_starts_from_work_that_the_first_release_left_on_the_remote() {
     let fleet = Fleet::up("", SLOW_EVICTION);
-    fleet.on_step("implement", "cp draft work");
+    fleet.on_step("implement", "echo 2 >> draft");
     let issue = fleet.file_issue();
     fleet.wait_until("the job", || fleet.status()["queued"] == 1);
     fleet.ok(&["worker", "cancel", &issue.to_string()]);
     let origin = &fleet.github.origin;
     origin.git(&["branch", "old-host", "main"]).unwrap();
     origin
-        .git(&["update-ref", &format!("refs/gt/issue-{issue}/7"), &fleet.push("old-host", "draft", "1")])
+        .git(&["update-ref", &format!("refs/gt/issue-{issue}/7"), &fleet.push("old-host", "draft", "1\n")])
         .unwrap();
     origin.git(&["branch", "-D", "old-host"]).unwrap();
     fleet.ok(&["worker", "retry", &issue.to_string()]);
     let _host = fleet.joined("one", &[]);
     fleet.assert_merged_once(&[issue]);
-    assert_eq!(fleet.file_on_main("work").unwrap(), "1");
+    assert_eq!(fleet.file_on_main("draft").unwrap(), "1\n2");
     fleet
         .wait_until("the ref to be deleted", || origin.git(&["for-each-ref", "refs/gt"]).unwrap().is_empty());
 }
