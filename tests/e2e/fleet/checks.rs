@@ -71,7 +71,7 @@ fn a_retry_starts_from_work_that_the_first_release_left_on_the_remote() {
     let origin = &fleet.github.origin;
     origin.git(&["branch", "old-host", "main"]).unwrap();
     origin
-        .git(&["update-ref", &format!("refs/gt/issue-{issue}/7"), &fleet.push("old-host", "draft", "1\n")])
+        .git(&["update-ref", &format!("refs/gt/issue-{issue}/7"), &fleet.push("old-host", "draft", "1")])
         .unwrap();
     origin.git(&["branch", "-D", "old-host"]).unwrap();
     fleet.ok(&["worker", "retry", &issue.to_string()]);
