@@ -78,6 +78,9 @@ async fn serve(host: &RefCell<Host>, nats: &NatsConnection, changed: &Notify) ->
     let mut transfers = Transfers::default();
     session.test_permissions().await?;
     host.borrow_mut().has_session = true;
+    if host.borrow().status.refusal().is_none() {
+        tracing::info!("connected to the fleet {}", nats.names.0);
+    }
     loop {
         // The heartbeat comes first, so that a town that has evicted this host gives it its steps back.
         let next_heartbeat = session.send_heartbeat_if_due().await?;
@@ -152,8 +155,10 @@ impl HostSession<'_> {
     fn note_connected(&self) {
         let mut host = self.host.borrow_mut();
         if host.status.trouble.is_some() && self.began.elapsed() >= REFUSED_WITHIN {
+            if host.status.refusal().is_some() {
+                tracing::info!("NATS no longer refuses this host");
+            }
             host.set_trouble(None);
-            tracing::info!("connected to the fleet {}", self.nats.names.0);
         }
     }
 
@@ -200,9 +205,7 @@ impl HostSession<'_> {
     async fn send_heartbeat_if_due(&mut self) -> Result<Instant> {
         let mut heartbeat = self.host.borrow().heartbeat.clone();
         // NATS may permit the heartbeat and refuse the rest. Until this connection proves otherwise, the town is told so.
-        if let Some(refusal) =
-            self.host.borrow().status.trouble.as_ref().filter(|it| it.starts_with(connection::REFUSAL))
-        {
+        if let Some(refusal) = self.host.borrow().status.refusal() {
             heartbeat.decline_everything(refusal);
         }
         let interval = self.host.borrow().heartbeat_interval();

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use crate::fleet::connection::REFUSAL;
 use crate::fleet::wire::AttemptTerms;
 use crate::os::clock;
 use crate::os::moment::Moment;
@@ -48,6 +49,11 @@ impl HostStatus {
             status.trouble.get_or_insert("`gt fleet join` has stopped sending heartbeats".into());
         }
         Ok(status)
+    }
+
+    /// The trouble, if it is that NATS has refused the host something.
+    pub fn refusal(&self) -> Option<&str> {
+        self.trouble.as_deref().filter(|trouble| trouble.starts_with(REFUSAL))
     }
 
     pub fn write(&self, store: &Store) -> Result<()> {

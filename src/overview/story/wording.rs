@@ -92,7 +92,7 @@ pub fn sentence_start(event: &Event, delivery: Delivery) -> (String, Tone) {
         "fleet.host_requested" => ("An ephemeral host was requested:", Tone::Plain),
         "fleet.lost" => ("{} lost its host:", Tone::Doubtful),
         "fleet.dispatched" | "fleet.reported" | "fleet.given_back" | "fleet.fenced" | "fleet.resumed"
-        | "fleet.step_ended" => ("{}:", Tone::Plain),
+        | "fleet.step_ended" | "fleet.late_work" | "fleet.side_work" => ("{}:", Tone::Plain),
         "notify.unavailable" | "notify.failed" => ("A notification could not be sent:", Tone::Doubtful),
         "backup.made" => ("The database was backed up to", Tone::Plain),
         kind => return default_sentence_start(kind, event.agent.is_some()),

@@ -55,9 +55,9 @@ pub fn take_in_pending(workers: &RigWorkers, job: &Job, step_kind: StepKind) -> 
     };
     let name = transfer::handover_ref(job.worker.issue, pending.fence);
     let line = if step_kind.changes_code() && move_worktree(workers, job, &work)? == WorktreeMove::Done {
-        format!("{} goes on from the work that {} has handed in, {name}", job.name(), pending.host)
+        format!("it goes on from the work that {} has handed in, {name}", pending.host)
     } else {
-        format!("{} has moved on since {} began its work, which stays at {name}", job.name(), pending.host)
+        format!("it has moved on since {} began its work, which stays at {name}", pending.host)
     };
     workers.context.store.record("fleet.late_work", Some(&job.address()), &line)?;
     settle(workers, job, pending.fence)
@@ -160,10 +160,7 @@ fn keep_side_work(workers: &RigWorkers, job: &Job, git: &Git, commit: &str) -> R
         return Ok(());
     }
     git.run(&["branch", "--no-track", &name, commit])?;
-    let line = format!(
-        "the agent of {} left work off its branch, which is now the branch {name} in the clone",
-        job.name()
-    );
+    let line = format!("its agent left work off its branch, which is now the branch {name} in the clone");
     workers.context.store.record("fleet.side_work", Some(&job.address()), &line)
 }
 
