@@ -140,7 +140,8 @@ pub fn snapshot(git: &Git) -> Result<String> {
     stale_locks::remove(git)?;
     set_aside::put_back(git)?;
     let marks = IndexMarks::read(git)?;
-    for flag in ["--no-assume-unchanged", "--no-skip-worktree"] {
+    // The entries are replaced, since an edit that git has overlooked may leave their size and time as they were.
+    for flag in ["--force-remove", "--add"] {
         git.update_index(&[flag], &marks.hidden)?;
     }
     let tree = commit::stage_all(git).and_then(|()| git.run(&["write-tree"]));
