@@ -44,6 +44,8 @@ pub fn rotate_if_large(path: &Path) -> io::Result<Backlog> {
         open(&old_copy(path, 1)).and_then(|mut copy| io::copy(&mut (&log).take(2 * ROTATE_AT), &mut copy));
     // Truncate even if the copy failed, because on a full disk that is what frees space.
     log.set_len(0)?;
+    // Closing the file may not release the lock, since a child that another thread is starting shares the file for a moment.
+    log.unlock()?;
     copied.map(|_| Backlog::Remains)
 }
 
