@@ -96,6 +96,11 @@ pub fn short_sha(sha: &str) -> &str {
     sha.get(..7).unwrap_or(sha)
 }
 
+/// Makes a random id of 16 hexadecimal digits.
+pub fn random_id() -> String {
+    format!("{:016x}", fastrand::u64(..))
+}
+
 pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }

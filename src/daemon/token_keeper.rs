@@ -1,16 +1,14 @@
 //! Keeps the GitHub token in the daemon's memory, and serves it over a Unix socket. If the token were in the
 //! environment, tmux would pass it to every agent.
 
-use std::fs;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context, Result};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{UnixListener, UnixStream};
-use tokio::task::JoinHandle;
+use tokio::net::UnixStream;
 
 use crate::github::token::{MAX_TOKEN_BYTES, SOCKET_DEADLINE, Token};
-use crate::os::disk;
+use crate::os::socket_server::SocketServer;
 use crate::town::Town;
 
 type SharedToken = Arc<Mutex<Option<Token>>>;
@@ -19,7 +17,7 @@ type SharedToken = Arc<Mutex<Option<Token>>>;
 pub struct TokenKeeper {
     socket: std::path::PathBuf,
     shared_token: SharedToken,
-    server: Option<JoinHandle<()>>,
+    server: Option<SocketServer>,
 }
 
 impl TokenKeeper {
@@ -29,27 +27,19 @@ impl TokenKeeper {
 
     /// Starts listening on the socket, unless the server is running already and its socket still exists.
     pub fn serve(&mut self) -> Result<()> {
-        if self.server.is_some() && self.socket.exists() {
+        if self.server.as_ref().is_some_and(SocketServer::is_reachable) {
             return Ok(());
         }
-        self.server.take().inspect(JoinHandle::abort);
-        let listener = disk::make_private_parent(&self.socket)
-            .map(|()| drop(fs::remove_file(&self.socket)))
-            .and_then(|()| UnixListener::bind(&self.socket))
-            .with_context(|| {
-                format!("cannot listen for requests for the GitHub token at {}", self.socket.display())
-            })?;
+        // The old server goes first, since dropping it removes the socket.
+        self.server = None;
         let shared_token = self.shared_token.clone();
-        self.server = Some(tokio::spawn(async move {
-            loop {
-                match listener.accept().await {
-                    Ok((peer, _)) => {
-                        drop(tokio::time::timeout(SOCKET_DEADLINE, exchange(peer, &shared_token)).await)
-                    }
-                    Err(_) => tokio::time::sleep(SOCKET_DEADLINE).await,
-                }
-            }
-        }));
+        let server = SocketServer::start(&self.socket, SOCKET_DEADLINE, move |peer| {
+            let shared_token = shared_token.clone();
+            async move { drop(tokio::time::timeout(SOCKET_DEADLINE, exchange(peer, &shared_token)).await) }
+        });
+        self.server = Some(server.with_context(|| {
+            format!("cannot listen for requests for the GitHub token at {}", self.socket.display())
+        })?);
         Ok(())
     }
 }
@@ -64,10 +54,4 @@ async fn exchange(mut peer: UnixStream, shared_token: &SharedToken) -> std::io::
         current.clone()
     };
     peer.write_all(token.as_ref().map_or("", Token::reveal).as_bytes()).await
-}
-
-impl Drop for TokenKeeper {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(&self.socket);
-    }
 }

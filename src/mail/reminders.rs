@@ -31,7 +31,7 @@ impl Document for Reminder {
 /// Stores a reminder, and wakes the daemon so that it learns when the reminder is due.
 pub fn set(context: &Context, reminder: &Reminder) -> Result<()> {
     context.store.durably(|| {
-        context.store.put(&format!("{:016x}", fastrand::u64(..)), reminder)?;
+        context.store.put(&crate::text::random_id(), reminder)?;
         context.store.record(
             "reminder.set",
             Some(&reminder.to),

@@ -18,6 +18,7 @@ pub mod moment;
 pub mod process;
 pub mod process_list;
 pub mod process_tree;
+pub mod socket_server;
 pub mod terminate;
 pub mod tmux;
 pub mod wake_pipe;

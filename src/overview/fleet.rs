@@ -128,7 +128,7 @@ impl<'a> Fleet<'a> {
                 "host": remote_step.holder().map(|holder| &holder.host),
                 "since": remote_step.since().wall,
                 "attempt": remote_step.history.losses + 1,
-            "waits_for": remote_step.history.wait,
+                "waits_for": remote_step.history.wait,
                 "heavy": remote_step.is_heavy,
             })
         };

@@ -12,7 +12,7 @@ use crate::store::workers::{Worker, WorkerStatus};
 use crate::worker::git::transfer;
 use crate::worker::model::handover::{Handover, Handovers};
 use crate::worker::model::job::Job;
-use crate::worker::model::remote_step::RemoteStep;
+use crate::worker::model::remote_step::{Holder, RemoteStep};
 use crate::worker::stuck;
 
 /// A worker's job, with the other facts that are shown beside it.
@@ -61,7 +61,7 @@ impl WorkerSummary {
             "seconds_in_status": clock::now().since(*since).as_secs(), "stuck": self.is_stuck, "reason": reason,
             "waits_for": self.waits_for(), "needs_person": self.needs_person(),
             "peak_rss_bytes": self.peak_rss_bytes,
-            "host": self.remote_step.as_ref().and_then(RemoteStep::holder).map(|holder| &holder.host),
+            "host": self.holder().map(|holder| &holder.host),
             "queued": self.remote_step.as_ref().is_some_and(|remote_step| remote_step.holder().is_none()),
             "address": job.address(), "branch": job.branch(),
             "link": job.link(context), "worktree": tree.exists().then_some(tree),
@@ -72,6 +72,11 @@ impl WorkerSummary {
                 "commit": it.commit, "host": it.host, "ref": transfer::handover_ref(*issue, it.fence),
             })),
         })
+    }
+
+    /// The host that has the worker's step, if one does.
+    pub fn holder(&self) -> Option<&Holder> {
+        self.remote_step.as_ref()?.holder()
     }
 
     /// Where the worker's step is in the fleet: queued, or on a named host. Returns `None` if it is not in the fleet.

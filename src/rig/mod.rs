@@ -128,6 +128,11 @@ impl<'a> Rig<'a> {
         token.map(|token| Login { site: self.site(), password: token.reveal().into() })
     }
 
+    /// Looks up the rig's token with a fresh keyring, and returns it in the form that git uses.
+    pub fn find_login(self, context: &Context, may_ask_daemon: bool) -> Result<Option<Login>> {
+        Ok(self.login(self.token(context, &mut Keyring::new(may_ask_daemon))?.as_ref()))
+    }
+
     /// Makes a GitHub client for the rig's repository.
     pub fn connect(self, context: &'a Context, token: Option<Token>) -> Result<GitHub<'a>> {
         let rename = Rename::stored(context, self);

@@ -173,8 +173,7 @@ fn show(context: &Context, target: &WorkerArg) -> Result<()> {
     let in_status = &job.work.in_status;
     let kept = in_status.kept_because.as_ref().map(|why| format!(" (kept: {why})")).unwrap_or_default();
     let attempts = job.work.attempts.iter().map(|(kind, count)| format!("{kind:?} {count}").to_lowercase());
-    let is_on_host = summary.remote_step.as_ref().is_some_and(|remote_step| remote_step.holder().is_some());
-    let has_agent = is_on_host || assignment::open(context, &address)?.is_some();
+    let has_agent = summary.holder().is_some() || assignment::open(context, &address)?.is_some();
     let facts = [
         (
             "Status",
@@ -227,7 +226,7 @@ fn cancel(town_arg: &TownArg, target: &WorkerArg) -> Result<()> {
         return output::json(&WorkerSummary::of(&context, job)?.to_json(&context));
     }
     say!("{} is cancelled.", job.name());
-    if let Some(holder) = found.remote_step.as_ref().and_then(|remote_step| remote_step.holder()) {
+    if let Some(holder) = found.holder() {
         say!(
             "{} stops its agent when it learns of the cancellation, and hands in any work for a retry.",
             holder.host

@@ -51,13 +51,10 @@ fn run(gt: Vec<String>, HostRequest { address, command, as_json, caller, .. }: H
     let mut words: Vec<String> = match command {
         RemoteCommand::Peek { lines } => vec!["peek".into(), format!("--lines={lines}")],
         RemoteCommand::Inspect { last, truncate, screen } => {
-            let words = [
-                "inspect".into(),
-                "--screen".into(),
-                format!("--last={last}"),
-                format!("--truncate={truncate}"),
-            ];
-            words.into_iter().filter(|word| screen || word != "--screen").collect()
+            let mut words = vec!["inspect".into()];
+            words.extend(screen.then(|| "--screen".into()));
+            words.extend([format!("--last={last}"), format!("--truncate={truncate}")]);
+            words
         }
         RemoteCommand::Nudge { text, mode, priority } => {
             stdin = text;

@@ -84,7 +84,7 @@ impl Jobs {
                 })
             };
             while let Err(error) = run() {
-                tracing::error!("{}: {error:#}", address);
+                tracing::error!("{address}: {error:#}");
                 std::thread::sleep(RETRY_AFTER_ERROR);
             }
             running

@@ -110,7 +110,7 @@ pub fn enrol(context: &Context, name: Option<String>, access: &NatsAccess) -> Re
     }
     let before = town.membership();
     let name = name.or_else(|| nix::unistd::gethostname().ok()?.into_string().ok()).unwrap_or("host".into());
-    let id = before.map_or_else(|| format!("{:016x}", fastrand::u64(..)), |before| before.id);
+    let id = before.map_or_else(text::random_id, |before| before.id);
     let membership =
         Membership { id, name: text::shorten(&text::one_line(&name), 64), url: access.servers.to_string() };
     town.save_membership(&membership).map(|()| (membership, lock))

@@ -16,7 +16,6 @@ use crate::rig::Rig;
 use crate::runtime::Runtime;
 use crate::town::pause::PauseScope;
 use crate::worker::model::attempt_report::SetbackKind;
-use crate::worker::model::remote_step::new_ticket;
 use crate::worker::step::checks::WorkerChecks;
 use crate::worker::step::requirements;
 use crate::{notify, text};
@@ -40,7 +39,7 @@ struct InstalledRuntimes {
 
 impl HostReadiness {
     pub fn new() -> HostReadiness {
-        HostReadiness { rigs: BTreeMap::new(), generation: new_ticket(), runtimes: None }
+        HostReadiness { rigs: BTreeMap::new(), generation: text::random_id(), runtimes: None }
     }
 
     /// Notes how a job has ended. After a setback the host stays away for a while, and tells the overseer if somebody must
@@ -76,7 +75,7 @@ impl HostReadiness {
 
     /// Gives the host a fresh start after an edit of its config, which may have mended it.
     pub fn note_edit(&mut self) {
-        self.generation = new_ticket();
+        self.generation = text::random_id();
         self.rigs.values_mut().for_each(RigHealth::lift_quarantine);
     }
 
@@ -93,7 +92,7 @@ impl HostReadiness {
     pub fn collect_trials(&mut self) -> bool {
         let ended = Vec::from_iter(self.rigs.values_mut().filter_map(RigHealth::collect_trial));
         if ended.contains(&TrialEnd::Recovered) {
-            self.generation = new_ticket();
+            self.generation = text::random_id();
         }
         !ended.is_empty()
     }

@@ -129,7 +129,9 @@ pub fn take_report(context: &Context, host: &str, report: &AttemptReport) -> Res
 /// Keeps the work that a host has sent ahead of its verification.
 pub fn take_checkpoint(context: &Context, host: &str, report: &AttemptReport) -> Result<()> {
     update_step(context, &report.address, |remote_step| {
-        remote_step.into_iter().for_each(|remote_step| remote_step.take_checkpoint(report));
+        if let Some(remote_step) = remote_step {
+            remote_step.take_checkpoint(report);
+        }
         add_handover(context, host, report, true)
     })
 }

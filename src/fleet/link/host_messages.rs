@@ -44,7 +44,8 @@ pub fn handle(context: &Context, HostMessage { host_id, host, item }: HostMessag
         MessageContent::Checkpoint(report) => grants::take_checkpoint(context, &host, &report),
         MessageContent::Alert { id, severity, title, reason, related } => {
             let where_to_act = format!(
-                "This comes from the host {host}. For a worker, `gt peek`, `inspect`, `nudge` and `answer` work in the town too. Run any other command on the host."
+                "This comes from the host {host}. For a worker, `gt peek`, `inspect`, `nudge` and `answer` work in \
+                 the town too. Run any other command on the host."
             );
             let draft = EscalationDraft {
                 severity: Severity::from_name(&severity).name(),

@@ -13,7 +13,6 @@ use crate::context::Context;
 use crate::fleet::bundle_store::{self, Download};
 use crate::fleet::connection::{self, NatsConnection};
 use crate::fleet::wire::{self, HostMessage, MessageContent};
-use crate::github::token::Keyring;
 use crate::os::disk;
 use crate::rig::Rig;
 use crate::rig::fault::Fault;
@@ -173,6 +172,6 @@ fn import(context: &Context, report: &AttemptReport, envelope: &str, is_checkpoi
 
 fn fetch_base(context: &Context, rig: Rig) -> Result<()> {
     let base = Guard::stored(context, rig)?.base.context("the rig's base is not known")?;
-    let login = rig.login(rig.token(context, &mut Keyring::new(true))?.as_ref());
+    let login = rig.find_login(context, true)?;
     RigClone::open(context, rig, login)?.fetch(&base)
 }

@@ -1,58 +1,28 @@
 //! Passes commands for remote workers from the town's Unix socket to their hosts, and the replies back.
 
-use std::path::PathBuf;
-
 use anyhow::{Context as _, Result};
 use async_nats::Request;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{UnixListener, UnixStream};
-use tokio::task::JoinHandle;
+use tokio::net::UnixStream;
 
 use crate::fleet::connection::{DEADLINE, NatsConnection};
 use crate::fleet::remote_command::{HostReply, HostRequest};
 use crate::fleet::wire;
-use crate::os::disk;
+use crate::os::socket_server::SocketServer;
 use crate::town::Town;
 
 /// The most bytes of a request that are read.
 const LARGEST_REQUEST: u64 = 2 << 20;
 
-/// The server on the link's socket. Dropping it removes the socket.
-pub struct CommandRelay {
-    socket: PathBuf,
-    server: JoinHandle<()>,
-}
-
-impl CommandRelay {
-    pub fn start(town: &Town, nats: &NatsConnection) -> Result<CommandRelay> {
-        let socket = town.link_socket();
-        let listener = disk::make_private_parent(&socket)
-            .map(|()| drop(std::fs::remove_file(&socket)))
-            .and_then(|()| UnixListener::bind(&socket))
-            .with_context(|| format!("cannot listen at {}", socket.display()))?;
-        let nats = nats.clone();
-        let server = tokio::spawn(async move {
-            loop {
-                match listener.accept().await {
-                    Ok((peer, _)) => drop(tokio::spawn(relay(peer, nats.clone()))),
-                    Err(_) => tokio::time::sleep(DEADLINE).await,
-                }
-            }
-        });
-        Ok(CommandRelay { socket, server })
-    }
-
-    /// Whether the socket still exists. A cleaner of /tmp may remove it.
-    pub fn is_reachable(&self) -> bool {
-        self.socket.exists()
-    }
-}
-
-impl Drop for CommandRelay {
-    fn drop(&mut self) {
-        self.server.abort();
-        let _ = std::fs::remove_file(&self.socket);
-    }
+/// Starts the server on the link's socket. Each command is passed on in the background.
+pub fn start(town: &Town, nats: &NatsConnection) -> Result<SocketServer> {
+    let socket = town.link_socket();
+    let nats = nats.clone();
+    let server = SocketServer::start(&socket, DEADLINE, move |peer| {
+        tokio::spawn(relay(peer, nats.clone()));
+        std::future::ready(())
+    });
+    server.with_context(|| format!("cannot listen at {}", socket.display()))
 }
 
 async fn relay(mut peer: UnixStream, nats: NatsConnection) -> Result<()> {

@@ -210,7 +210,9 @@ pub fn alert_on_starved_jobs(
     let faults =
         BTreeSet::from_iter(unserved.iter().flat_map(|job| &job.history.failed_on).map(|it| &it.summary));
     if !faults.is_empty() {
-        advice += "\nA host is not given a step that it has failed, until you restart it or edit its town.toml. After three such hosts, no ephemeral one is started for the step. `gt worker cancel` and `retry` clear that record.";
+        advice += "\nA host is not given a step that it has failed, until you restart it or edit its \
+                   town.toml. After three such hosts, no ephemeral one is started for the step. \
+                   `gt worker cancel` and `retry` clear that record.";
         advice.extend(faults.iter().take(10).map(|summary| format!("\n{summary}")));
     }
     if !roster.pending_starts.is_empty() {

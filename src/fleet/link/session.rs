@@ -16,9 +16,8 @@ use super::incoming::IncomingMessages;
 use super::outgoing::OutgoingBundles;
 use super::presence::PresenceTracker;
 use super::queues::{MirrorProgress, Queues};
-use super::relay::CommandRelay;
 use super::scaling::{self, WaitingJob};
-use super::{Link, host_messages, orders};
+use super::{Link, host_messages, orders, relay};
 use crate::fleet::connection::NatsConnection;
 use crate::fleet::roster::RosterEntry;
 use crate::fleet::wire::{
@@ -59,7 +58,7 @@ pub async fn serve(link: &mut Link, nats: &NatsConnection) -> Result<()> {
     let mut heartbeats = queues.bucket.watch_with_history(format!("{HOST_KEY_PREFIX}*")).await?;
     let mut messages = queues.host_messages.messages().await?;
     let wake_pipe = Receiver::from_file(link.context.town.fleet_pipe().listen()?)?;
-    let relay = CommandRelay::start(&link.context.town, nats)?;
+    let relay = relay::start(&link.context.town, nats)?;
     let mut incoming = IncomingMessages::default();
 
     let presence = PresenceTracker::begin(link.fleet.host_timeout(), clock::now());
@@ -227,10 +226,9 @@ impl LinkSession<'_> {
             };
             match job.why_hopeless(roster) {
                 Some(why) => grants::update_step(context, address, |stored| {
-                    let queued = stored.filter(|it| it.queued_since().is_some());
-                    queued
-                        .into_iter()
-                        .for_each(|it| it.state = RemoteStepState::Over(AttemptEnding::Failed(why.clone())));
+                    if let Some(queued) = stored.filter(|it| it.queued_since().is_some()) {
+                        queued.state = RemoteStepState::Over(AttemptEnding::Failed(why));
+                    }
                     Ok(())
                 })?,
                 None => waiting.push(job),
@@ -263,8 +261,9 @@ impl LinkSession<'_> {
             }
             if let Some(RunningJob { wait, .. }) = job.filter(|job| job.wait != remote_step.history.wait) {
                 grants::update_step(context, address, |stored| {
-                    let held = stored.filter(|it| it.holder() == Some(holder));
-                    held.into_iter().for_each(|it| it.history.wait = wait.clone());
+                    if let Some(held) = stored.filter(|it| it.holder() == Some(holder)) {
+                        held.history.wait = wait.clone();
+                    }
                     Ok(())
                 })?;
             }

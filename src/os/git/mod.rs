@@ -108,6 +108,11 @@ impl Git {
         stdout_or_error(args, self.execute(git, args, b"")?).map(drop)
     }
 
+    /// Like `run`, for a command that makes a commit.
+    pub fn run_as_author(&self, args: &[&str]) -> Result<String> {
+        stdout_or_error(args, self.output_as_author(args)?)
+    }
+
     /// Like `output`, for a command that makes a commit. Supplies an author and a committer if the user has configured
     /// none, since git would otherwise refuse.
     pub fn output_as_author(&self, args: &[&str]) -> Result<CommandOutput> {
@@ -160,6 +165,11 @@ impl Git {
     /// Whether `ancestor` is `commit` or one of its ancestors.
     pub fn contains(&self, commit: &str, ancestor: &str) -> Result<bool> {
         self.test(&["merge-base", "--is-ancestor", ancestor, commit])
+    }
+
+    /// Whether the arguments of `git rev-list` in `range` select any commit.
+    pub fn has_commits(&self, range: &[&str]) -> Result<bool> {
+        Ok(!self.run(&[&["rev-list", "--max-count=1"], range].concat())?.is_empty())
     }
 
     /// The latest commit that both contain, or `None` if their histories are unrelated.

@@ -15,8 +15,9 @@ use bytesize::ByteSize;
 
 use super::commit::left_out::{self, LeftOut, exists};
 use super::{lfs, status};
-use crate::os::git::{self, Git};
+use crate::os::git::Git;
 use crate::os::{clock, disk};
+use crate::text;
 
 /// The envelope's folder for the files that stay unpublished.
 const LEFT_OUT_FOLDER: &str = "left-out";
@@ -102,7 +103,7 @@ fn envelope_script(
 ) -> Result<Vec<u8>> {
     let mut script = Vec::new();
     // The random part gives each envelope an id of its own, which also names the bundle in NATS.
-    let message = format!("Envelope {:016x}\n", fastrand::u64(..));
+    let message = format!("Envelope {}\n", text::random_id());
     let time = clock::now().wall.timestamp();
     write!(
         script,
@@ -177,7 +178,7 @@ pub fn restore_stashes(git: &Git, envelope: &str, branch: &str) -> Result<Vec<St
             others.push(commit.to_owned());
         } else if !listed.iter().any(|it| it.commit == commit) {
             let args = ["stash", "store", "--message", &subject, commit];
-            git::stdout_or_error(&args, git.output_as_author(&args)?)?;
+            git.run_as_author(&args)?;
         }
     }
     Ok(others)

@@ -9,7 +9,7 @@ use anyhow::{Context as _, Result};
 
 use super::signing;
 use super::worktree::Worktree;
-use crate::os::git::{self, Git};
+use crate::os::git::Git;
 
 /// A worker's pushed commits, and the latest commit of the base that they contain.
 pub struct Commits<'a> {
@@ -53,7 +53,7 @@ impl<'a> Commits<'a> {
         let sign = if signing::is_on(git)? { "--gpg-sign" } else { "--no-gpg-sign" };
         let tree = format!("{}^{{tree}}", self.head);
         let args = ["commit-tree", sign, "-p", &self.merge_base, "-F", &file.to_string_lossy(), &tree];
-        git::stdout_or_error(&args, git.output_as_author(&args)?)
+        git.run_as_author(&args)
     }
 
     fn list(&self, kind: &str) -> Result<String> {

@@ -12,7 +12,7 @@ use super::clone::RigClone;
 use super::commit::message::UNFINISHED;
 use super::commit::{self, set_aside};
 use super::{lfs, remote_failure, stale_locks};
-use crate::os::git::{self, Git};
+use crate::os::git::Git;
 
 /// The prefix of the refs that hold the work on `issue` that has travelled.
 fn ref_prefix(issue: u32) -> String {
@@ -156,7 +156,7 @@ pub fn snapshot(git: &Git) -> Result<String> {
     let message = message.to_string_lossy();
     let mut args = vec!["commit-tree", "--no-gpg-sign", "-F", &message, &tree, "-p", "HEAD"];
     args.extend(merging.iter().flat_map(|commit| ["-p", commit]));
-    git::stdout_or_error(&args, git.output_as_author(&args)?)
+    git.run_as_author(&args)
 }
 
 /// Moves the branch to a `snapshot` of its worktree.

@@ -58,7 +58,7 @@ pub fn move_foreign_branch(workers: &RigWorkers, clone: &RigClone, job: &Job) ->
     let own = format!("refs/heads/{}", job.branch());
     let Some(tip) = git.commit_at(&own)? else { return Ok(()) };
     let is_checked_out = !git.run(&["for-each-ref", "--format=%(worktreepath)", &own])?.is_empty();
-    if is_checked_out || git.run(&["rev-list", "--max-count=1", &tip, "--not", "--remotes"])?.is_empty() {
+    if is_checked_out || !git.has_commits(&[&tip, "--not", "--remotes"])? {
         return Ok(());
     }
     let kept = kept_branch(job, &tip);

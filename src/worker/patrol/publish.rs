@@ -7,7 +7,6 @@ use serde_json::json;
 
 use super::checkout;
 use super::rig_workers::RigWorkers;
-use crate::os::git;
 use crate::text;
 use crate::worker::git::commit::{left_out, message};
 use crate::worker::git::content::{BranchChange, undone};
@@ -107,7 +106,7 @@ pub fn push_empty_commit(workers: &RigWorkers, job: &mut Job) -> Result<()> {
     if tree.git.head()? == pushed {
         signing::check(&tree.git)?;
         let args = ["commit", "--quiet", "--allow-empty", "--only", "-m", message::RERUN_SUBJECT];
-        git::stdout_or_error(&args, tree.git.output_as_author(&args)?)?;
+        tree.git.run_as_author(&args)?;
     }
     ensure!(
         tree.git.commit_at("HEAD^")?.as_ref() == Some(&pushed)
@@ -133,7 +132,7 @@ pub fn update(workers: &RigWorkers, job: &mut Job) -> Result<Progress> {
     }
     // Only verified commits may be pushed. Merges are exempt, because a crash or a failed push can leave a merge of the
     // base here.
-    if !tree.git.run(&["rev-list", "--no-merges", "HEAD", "--not", &pushed, &base, "--"])?.is_empty() {
+    if tree.git.has_commits(&["--no-merges", "HEAD", "--not", &pushed, &base, "--"])? {
         let why = "its worktree has commits that the worker did not make; push or remove them";
         return Ok(Progress::Wait(Some(Wait::for_person(why))));
     }

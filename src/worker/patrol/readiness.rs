@@ -35,7 +35,7 @@ pub fn check(workers: &RigWorkers, jobs: &[Job]) -> Result<()> {
     requirements::check_free_resources(&context.town, *rig)?;
     let clone = workers.open_clone()?;
     // A fleet's hosts check their own programs.
-    if context.config.settings.fleet.is_none() {
+    if !context.config.runs_workers_on_hosts(&context.town) {
         requirements::check_programs(context, *rig, &clone.git.dir)?;
     }
     let required =

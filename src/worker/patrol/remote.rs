@@ -146,7 +146,7 @@ fn send_to_fleet(
         )));
     }
     let remote_step = RemoteStep {
-        ticket: remote_step::new_ticket(),
+        ticket: text::random_id(),
         given_for: job.worker.since,
         step_kind,
         is_heavy: job.work.is_heavy,
@@ -188,10 +188,10 @@ fn write_bundle(
     let [base, own] = [workers.base.as_str(), &tree.branch].map(|it| tree.clone.tracking_ref(it));
     let stashes = status::stashes_of(git, &tree.branch)?.into_iter().map(|stash| stash.commit);
     let other_commits = Vec::from_iter(merging.map(String::from).into_iter().chain(stashes));
-    let mut unfetchable = vec!["rev-list", "--max-count=1", "--ignore-missing", &head];
+    let mut unfetchable = vec!["--ignore-missing", &head];
     unfetchable.extend(other_commits.iter().map(String::as_str).chain(["--not", &base, &own, "--"]));
     let left_out = bundle::left_out_that_fit(git, fleet.max_bundle())?;
-    if left_out.is_empty() && git.run(&unfetchable)?.is_empty() {
+    if left_out.is_empty() && !git.has_commits(&unfetchable)? {
         return Ok(None);
     }
     let file = job.file_paths(&workers.context.town).bundle_file;

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use super::commands::quoted;
 use super::verification::WorkerStep;
 use crate::formula::{Formula, StepAction};
 use crate::rig::Rig;
@@ -53,11 +54,6 @@ impl WorkerChecks {
         };
         Some(format!("its worker formula {how}; give it the town's formulas/mol-worker.formula.toml"))
     }
-}
-
-fn quoted(command: &[String]) -> String {
-    let line = shlex::try_join(command.iter().map(String::as_str));
-    format!("`{}`", line.unwrap_or_else(|_| format!("{command:?}")))
 }
 
 #[cfg(test)]

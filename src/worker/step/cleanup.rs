@@ -105,10 +105,10 @@ fn remove_worktree(context: &Context, job: &Job, places: &WorkerPaths) -> Result
     }
     let own = format!("refs/heads/{branch}");
     let remotes = format!("--remotes={}", clone.remote);
-    let mut unpushed = vec!["rev-list", "--max-count=1", "HEAD", &own, "--not", &remotes];
+    let mut unpushed = vec!["HEAD", &own, "--not", &remotes];
     // GitHub keeps a pull request's commits when its branch is deleted.
     unpushed.extend(job.work.head.as_deref().filter(|_| job.worker.pr.is_some()));
-    if !git.run(&[&unpushed[..], &["--"]].concat())?.is_empty() {
+    if git.has_commits(&[&unpushed[..], &["--"]].concat())? {
         return Ok(WorktreeRemoval::Kept("it has commits that were not pushed".into()));
     }
     // Without `--force`, git refuses any worktree that has a submodule.

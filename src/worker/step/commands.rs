@@ -63,13 +63,19 @@ impl Failed {
     }
 }
 
+/// A command as a person would type it, in backticks.
+pub fn quoted(words: &[String]) -> String {
+    let line = shlex::try_join(words.iter().map(String::as_str));
+    format!("`{}`", line.unwrap_or_else(|_| format!("{words:?}")))
+}
+
 /// Runs a command in a worktree. A worker's step passes no `variables`, since it already has the worker's environment.
 /// Any other caller passes that environment, which is added to the caller's own after its tokens are removed.
 pub fn run(git: &Git, words: &[String], variables: &BTreeMap<String, String>, limit: Duration) -> Verdict {
     let Some((program, arguments)) = words.split_first() else { return Ok(()) };
     let mut command = Command::new(environment::in_home(program).unwrap_or_else(|| program.into()));
     command.args(arguments).current_dir(&git.dir);
-    let shown = format!("`{}`", shlex::try_join(words.iter().map(String::as_str)).unwrap_or_default());
+    let shown = quoted(words);
     if !variables.is_empty() {
         environment::without_token(&mut command).envs(variables);
     }

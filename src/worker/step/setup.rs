@@ -9,7 +9,6 @@ use anyhow::Result;
 
 use super::commands::{self, Verdict};
 use crate::context::Context;
-use crate::github::token::Keyring;
 use crate::os::git::Git;
 use crate::rig::Rig;
 use crate::rig::fault::Fault;
@@ -61,7 +60,7 @@ impl Setup<'_> {
         let add = || -> Result<()> {
             let uses_lfs = lfs::require(git, None)?;
             if uses_lfs || submodules::has_any(git) {
-                let login = rig.login(rig.token(context, &mut Keyring::new(true))?.as_ref());
+                let login = rig.find_login(context, true)?;
                 submodules::check_out_all(git, login.as_ref()).map_err(remote_failure::classify)?;
                 if uses_lfs {
                     lfs::download(git, &RigClone::here(context, rig)?.remote, login.as_ref())?;

@@ -9,9 +9,8 @@ use anyhow::{Context as _, Result, ensure};
 use crate::address;
 use crate::agent::model::assignment::Assignment;
 use crate::context::Context;
-use crate::github::token::Keyring;
 use crate::os::disk;
-use crate::os::git::{Git, Login};
+use crate::os::git::Git;
 use crate::rig::Rig;
 use crate::rig::fault::Fault;
 use crate::town::lock::Lock;
@@ -38,16 +37,12 @@ fn lock(context: &Context, rig: &str) -> Result<Lock> {
         .context("timed out waiting for the lock on the host's clone")
 }
 
-fn login(context: &Context, rig: Rig) -> Result<Option<Login>> {
-    Ok(rig.login(rig.token(context, &mut Keyring::new(false))?.as_ref()))
-}
-
 /// Clones or fetches the repository, and tries the rig's commands on the base as a town does. A host that cannot do that
 /// takes no jobs.
 pub fn try_rig(context: &Context, rig: Rig, base: &str) -> Result<()> {
     let fetch = || {
         let _lock = lock(context, rig.name)?;
-        RigClone::of_host(context, rig, login(context, rig)?)?.fetch(base)
+        RigClone::of_host(context, rig, rig.find_login(context, false)?)?.fetch(base)
     };
     fetch().context("it cannot fetch the repository")?;
     if !trial::has_work(context, rig) {
@@ -86,7 +81,7 @@ pub fn create(context: &Context, rig: Rig, job: &Job, task: &StepTask) -> Result
     let tree = tree(context, job);
     {
         let _lock = lock(context, rig.name)?;
-        let clone = RigClone { login: login(context, rig)?, ..self::tree(context, job).clone };
+        let clone = RigClone { login: rig.find_login(context, false)?, ..self::tree(context, job).clone };
         clone.fetch(&task.base)?;
         take_in_commits(context, &clone, task)?;
         disk::write_by_rename(&clone.git.git_dir_file("info/exclude")?, task.ignored.as_bytes())?;

@@ -20,6 +20,11 @@ use crate::worker::model::attempt_report::{AttemptEnding, AttemptReport};
 use crate::worker::model::job::Job;
 use crate::worker::model::step_kind::StepKind;
 
+/// Whether the job's worktree may hold work. A review leaves none, and a partial checkout would look like deletions.
+fn may_have_work(context: &Context, job: &Job, attempt: &HostAttempt) -> bool {
+    attempt.task.step_kind != StepKind::Review && checkout::is_complete(context, job)
+}
+
 /// Writes a bundle of the job's work, if it has any, and names that in `report`. Uncommitted changes are included, unless
 /// the work has been verified, in which case they are only the verification's leftovers.
 pub fn add_work(
@@ -29,7 +34,7 @@ pub fn add_work(
     report: &mut AttemptReport,
 ) -> Result<()> {
     let task = &attempt.task;
-    if task.step_kind == StepKind::Review || !checkout::is_complete(context, job) {
+    if !may_have_work(context, job, attempt) {
         return Ok(());
     }
     let Worktree { git, clone, branch } = checkout::tree(context, job);
@@ -79,9 +84,7 @@ fn side_branches(git: &Git, head: &str) -> Result<Vec<String>> {
     let visited = git.run(&["rev-list", "--walk-reflogs", "HEAD", "--"])?;
     let mut tips = Vec::new();
     for tip in git.run(&["for-each-ref", "--format=%(objectname)", "refs/heads"])?.lines() {
-        if visited.contains(tip)
-            && !git.run(&["rev-list", "--max-count=1", tip, "--not", head, "--remotes"])?.is_empty()
-        {
+        if visited.contains(tip) && git.has_commits(&[tip, "--not", head, "--remotes"])? {
             tips.push(tip.to_owned());
         }
     }
@@ -90,7 +93,7 @@ fn side_branches(git: &Git, head: &str) -> Result<Vec<String>> {
 
 /// Names the work in the job's worktree that no bundle can carry, or returns `None` if there is none.
 pub fn left_behind(context: &Context, job: &Job, attempt: &HostAttempt) -> Result<Option<String>> {
-    if attempt.task.step_kind == StepKind::Review || !checkout::is_complete(context, job) {
+    if !may_have_work(context, job, attempt) {
         return Ok(None);
     }
     let git = checkout::tree(context, job).git;

@@ -123,7 +123,7 @@ impl HostAttempt {
     fn stop(&mut self, context: &Context, setback: Option<Setback>) -> AttemptStage {
         let ending = match (&self.stage, &setback) {
             (AttemptStage::Verifying(outcome), _) if self.task.step_kind != StepKind::Verify => {
-                // The work is staged for its journey, after which an unresolved conflict would no longer show.
+                // The next host checks the work out on its branch, so it could not tell that the agent had left that.
                 let objection = self.why_not_committable(context).ok().flatten();
                 AttemptEnding::Finished {
                     outcome: outcome.clone(),

@@ -143,7 +143,7 @@ const OWN_COMMITS: [&str; 4] = ["HEAD", "--not", "--exclude=*/gt/issue-*", "--re
 
 /// Whether the branch has a commit of its own.
 pub fn has_own_commits(git: &Git) -> Result<bool> {
-    Ok(!git.run(&[&["rev-list", "--max-count=1"][..], &OWN_COMMITS].concat())?.is_empty())
+    git.has_commits(&OWN_COMMITS)
 }
 
 /// The files that the branch itself adds or changes.

@@ -72,7 +72,7 @@ pub fn is_moved_on_purpose(git: &Git, path: &Path) -> Result<bool> {
     let submodule = Git { dir: git.dir.join(path) };
     Ok(submodule.dir.join(".git").exists()
         && !is_left_behind(git, path)?
-        && submodule.run(&["rev-list", "--max-count=1", "HEAD", "--not", "--remotes", "--tags"])?.is_empty())
+        && !submodule.has_commits(&["HEAD", "--not", "--remotes", "--tags"])?)
 }
 
 /// Whether the submodule is at a commit that the history of some branch has already recorded for it.

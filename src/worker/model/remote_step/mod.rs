@@ -154,11 +154,6 @@ impl Document for RecalledAttempt {
     const IS_REBUILT: bool = true;
 }
 
-/// Makes a random id for a message in the queue.
-pub fn new_ticket() -> String {
-    format!("{:016x}", fastrand::u64(..))
-}
-
 /// Whether `text` is a full commit id. Text from another machine must pass this before it goes on git's command line.
 pub fn is_commit(text: &str) -> bool {
     [40, 64].contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_hexdigit())
