@@ -395,7 +395,9 @@ impl Drop for Town {
         }
         let _ = fs::remove_file(self.home.join("bin/tmux"));
         self.gt(&["down", "--force"]);
-        for (pid, _) in self.processes() {
+        // One round is not enough, since a daemon that is still alive may start tmux again meanwhile.
+        let rounds = std::iter::repeat_with(|| self.processes()).take_while(|left| !left.is_empty());
+        for (pid, _) in rounds.take(100).flatten() {
             let _ = kill(Pid::from_raw(pid), Signal::SIGKILL);
         }
     }
