@@ -18,7 +18,7 @@ fn a_broken_host_is_quarantined_and_its_step_waits_for_another_with_its_work() {
         r#"echo $HOST >> work; [ $HOST = sound ] || { echo 'libnode is missing'; exit 1; }"#,
     );
     let broken = impatient_host(&fleet, "broken");
-    fleet.await_state(&broken, "ready");
+    fleet.await_taking_jobs(&broken);
     signal(broken.daemon_pid(), Signal::SIGKILL);
     broken.event("daemon.died");
 
@@ -32,7 +32,7 @@ fn a_broken_host_is_quarantined_and_its_step_waits_for_another_with_its_work() {
         text(&fleet.await_waiting_for(issue, "broken has failed it")["waits_for"]),
         "libnode is missing",
     );
-    fleet.await_state(&broken, "ready");
+    fleet.await_taking_jobs(&broken);
     fleet.wait_for_cycles(5);
 
     let _sound = fleet.joined("sound", &[]);
@@ -62,7 +62,7 @@ fn a_host_that_was_mended_gets_the_step_that_it_failed() {
 fn an_outage_costs_no_attempt_and_bars_no_host() {
     let fleet = Fleet::up("auto_review = false", &format!("{SLOW_EVICTION}max_attempts = 1"));
     let host = fleet.joined("one", &[]);
-    fleet.await_state(&host, "ready");
+    fleet.await_taking_jobs(&host);
     let gitconfig = host.read("../.gitconfig");
     let origin = fleet.github.origin.path.display().to_string();
     host.write("../.gitconfig", gitconfig.replace(&origin, "http://127.0.0.1:1/shop.git"));

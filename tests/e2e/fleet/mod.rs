@@ -145,6 +145,12 @@ impl Fleet {
         self.wait_until(&format!("{} to be {state}", host.name), || self.host_status(host)["state"] == state);
     }
 
+    /// Waits until the host has passed its trial of the rig. It shows as `ready` earlier too, while it knows of no rig.
+    #[track_caller]
+    fn await_taking_jobs(&self, host: &Host) {
+        self.wait_until("it to take jobs", || self.host_status(host)["takes"] == serde_json::json!(["shop"]));
+    }
+
     /// Waits until the town shows that the host declines the rig's jobs, for a reason that contains `why`.
     #[track_caller]
     fn await_declining(&self, host: &Host, why: &str) {
