@@ -14,6 +14,7 @@ use crate::agent::lifecycle::{crash_loop, leftovers, supervise};
 use crate::agent::model::lock;
 use crate::agent::model::nudge::Nudge;
 use crate::agent::observe::cli::CliSnapshot;
+use crate::agent::observe::observer::Observer;
 use crate::agent::rules::plan::LifecycleStep;
 use crate::agent::watch::remedy;
 use crate::context::Context;
@@ -25,6 +26,9 @@ use crate::store::mail::HIGH;
 
 const NUDGE: &str = "You have unread mail. Read it with: gt mail inbox";
 const WAKE: &str = "Wake up: your heartbeat is very stale. Run your patrol, then: gt deacon heartbeat";
+/// The wake for an agent CLI, which must not be led to write a heartbeat without patrolling.
+const WAKE_CLI: &str =
+    "Wake up: your heartbeat is very stale. Run this now: gt deacon patrol --until-attention";
 
 /// Carries out `decided`, and returns what was really done: nothing, if the Deacon's condition has changed meanwhile.
 ///
@@ -33,7 +37,7 @@ pub fn act(
     context: &Context,
     actor: &str,
     observation: &Observation,
-    decided: BootDecision,
+    mut decided: BootDecision,
 ) -> Result<BootDecision> {
     let record = |decision: &BootDecision| {
         let details = json!({ "mode": observation.mode });
@@ -78,16 +82,22 @@ pub fn act(
                     leftovers::GRACE.min(context.config.settings.boot.timeout / 4),
                 )?;
             } else {
-                let wake = format!("{WAKE} (wake {})", decided.wake_history.wakes);
+                let wake = if recheck.deacon.as_cli_snapshot().is_some() { WAKE_CLI } else { WAKE };
+                let wake = format!("{wake} (wake {})", decided.wake_history.wakes);
                 let text = if decided.action == BootAction::Wake { &wake } else { NUDGE };
                 // An agent CLI in the middle of a turn would never see the message, so the last wake interrupts the
                 // turn.
                 let is_mid_turn = |cli: &&CliSnapshot| cli.is_busy() && *cli.input() == Input::Empty;
                 if let Some(cli) = recheck.deacon.as_cli_snapshot().filter(is_mid_turn)
                     && decided.wake_history.has_had_last_wake()
-                    && let Err(error) = remedy::interrupt_keeping_prompt(&locked, cli)
                 {
-                    context.store.record("agent.action_failed", Some(DEACON), &format!("{error:#}"))?;
+                    if let Err(error) = remedy::interrupt_keeping_prompt(&locked, cli) {
+                        context.store.record("agent.action_failed", Some(DEACON), &format!("{error:#}"))?;
+                    }
+                    // The next Boot compares the pane with how the interruption has left it.
+                    let interrupted = Observer::new(context).one_with_screen(DEACON)?;
+                    let marks = observe::progress_marks(context, &interrupted);
+                    decided.wake_history.pane = marks.or(decided.wake_history.pane);
                 }
                 delivery::nudge_locked(&locked, &Nudge { from: BOOT, text, priority: HIGH })?;
             }

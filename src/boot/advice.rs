@@ -4,10 +4,11 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::decide::{BootAction, BootDecision, DeaconCondition};
+use super::decide::{BootAction, BootDecision, DeaconCondition, DeaconVitals};
 use super::observe::Observation;
 use crate::address::{BOOT, DEACON};
 use crate::agent::observe::output;
@@ -66,15 +67,17 @@ impl Document for LastAsked {
 
 /// Returns the rules' decision as amended by the model's advice, waiting up to `limit` for an answer.
 ///
-/// The decision is unchanged if no model is configured, or if there is no reason to ask it.
+/// The decision is unchanged if no model is configured, or if there is no reason to ask it. `runtime` names an agent CLI
+/// to ask in place of the configured model.
 pub fn consult(
     context: &Context,
+    runtime: Option<&str>,
     observation: &Observation,
     by_rules: BootDecision,
     limit: Duration,
 ) -> Result<BootDecision> {
     let settings = &context.config.settings;
-    let has_model = settings.boot.command.is_some() || settings.boot.runtime.cli().is_some();
+    let has_model = settings.boot.command.is_some() || runtime.or(settings.boot.runtime.cli()).is_some();
     let (DeaconCondition::Alive(vitals), BootAction::Wake | BootAction::Restart) =
         (&observation.condition, by_rules.action)
     else {
@@ -85,7 +88,7 @@ pub fn consult(
     }
     // The evidence leaves out the heartbeat's age and Boot's own wakes, which change while nothing happens.
     let heartbeat = observation.heartbeat.as_ref().map(|heartbeat| heartbeat.written);
-    let pane = vitals.pane.as_ref().map(|pane| pane.fingerprint());
+    let pane = vitals.pane.as_ref().map(|marks| marks.pane.fingerprint());
     let letter = context.store.newest_letter_not_from(DEACON, BOOT)?;
     let evidence = text::fingerprint(
         &json!([observation.deacon.run_name(), heartbeat, pane, letter, by_rules.action]).to_string(),
@@ -108,7 +111,7 @@ pub fn consult(
     // The question is stored first, so that it is not asked again if this Boot dies while it waits.
     let mut asked = LastAsked { evidence, silence, held_back_since, advice: None };
     context.store.put(BOOT, &asked)?;
-    match ask(context, &evidence_for_model(context, observation, &by_rules), limit) {
+    match ask(context, runtime, &evidence_for_model(context, observation, &by_rules), limit) {
         Ok(advice) => {
             context.store.record(
                 "boot.advised",
@@ -177,19 +180,45 @@ fn evidence_for_model(context: &Context, observation: &Observation, by_rules: &B
         "last_action": observation.heartbeat.as_ref().map(|heartbeat| &heartbeat.content.last_action),
         "unread_mail": vitals.map(|vitals| vitals.unread_mail),
         "wakes_so_far": observation.wake_history.wakes,
+        "progress": progress_for_model(observation, vitals),
         "screen": screen,
     })
 }
 
-fn ask(context: &Context, evidence: &Value, limit: Duration) -> Result<BootAdvice> {
+/// Builds the part of the evidence that says whether anything has progressed, which a screen with a spinner hides.
+fn progress_for_model(observation: &Observation, vitals: Option<&DeaconVitals>) -> Value {
+    let Observation { deacon, wake_history, at: now, .. } = observation;
+    let marks = vitals.and_then(|vitals| vitals.pane.as_ref()).zip(wake_history.pane.as_ref());
+    let has_moved = marks.map(|(marks, earlier)| marks.has_moved_since(earlier));
+    let last_seen = if has_moved == Some(true) { Some(*now) } else { wake_history.last_progress };
+    let mut progress = json!({
+        "since_last_check": has_moved,
+        "last_seen_seconds_ago": last_seen.map(|seen| now.since(seen).as_secs()),
+    });
+    if let Some(cli) = deacon.as_cli_snapshot().filter(|cli| cli.activity.has_reports()) {
+        let turns = &cli.activity.turns;
+        let seconds_ago =
+            |time: Option<DateTime<Utc>>| json!(time.map(|time| now.wall_since(time).as_secs()));
+        progress["model_last_acted_seconds_ago"] = seconds_ago(turns.acted_at);
+        progress["tool_running_for_seconds"] = seconds_ago(turns.oldest_open_call());
+        progress["request_retries"] = turns.retries().into();
+        progress["last_turn"] = json!(turns.last_end().map(|end| end.outcome));
+    }
+    progress
+}
+
+fn ask(context: &Context, runtime: Option<&str>, evidence: &Value, limit: Duration) -> Result<BootAdvice> {
     let town = &context.town;
     let settings = &context.config.settings.boot;
     let dir = town.boot_folder();
+    // The configured wrapper and arguments belong to the configured model.
+    let is_configured = runtime.is_none() || runtime == settings.runtime.cli();
+    let args = if is_configured { &settings.args[..] } else { &[] };
     let model = Model {
-        runtime: settings.runtime.cli(),
-        command: settings.command.as_ref().map(|command| command.0.as_slice()),
+        runtime: runtime.or(settings.runtime.cli()),
+        command: settings.command.as_ref().filter(|_| is_configured).map(|command| command.0.as_slice()),
         command_name: "boot.command",
-        target: LaunchTarget { town, address: BOOT, dir: &dir, args: &settings.args, env: &settings.env.0 },
+        target: LaunchTarget { town, address: BOOT, dir: &dir, args, env: &settings.env.0 },
     };
     let prompt = town.prompt("boot");
     let for_cli = format!("{prompt}\nThe evidence:\n{}\n", without_file_mentions(&format!("{evidence:#}")));

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::agent::rules::progress::OutputDigest;
+use super::progress::ProgressMarks;
 use crate::os::Mode;
 use crate::os::moment::Moment;
 use crate::text::{count, duration_text};
@@ -31,8 +31,8 @@ pub struct DeaconVitals {
     /// The age of the heartbeat.
     pub age: Duration,
     pub unread_mail: u32,
-    /// A digest of the Deacon's pane, which is read only when the heartbeat is very stale.
-    pub pane: Option<OutputDigest>,
+    /// What the Deacon's pane and reports show of its work. They are read only when the heartbeat is very stale.
+    pub pane: Option<ProgressMarks>,
 }
 
 /// What Boot can do about the Deacon.
@@ -59,9 +59,9 @@ pub struct WakeHistory {
     /// The number of wakes sent since the pane last showed progress.
     wakes_since_progress: u32,
     /// The pane as the previous Boot saw it.
-    pane: Option<OutputDigest>,
+    pub pane: Option<ProgressMarks>,
     /// When a Boot last saw progress in the pane.
-    last_progress: Option<Moment>,
+    pub last_progress: Option<Moment>,
     /// Whether an alert is raised because the Deacon is working but writes no heartbeat. A person must fix that.
     pub escalated: bool,
 }
@@ -140,7 +140,7 @@ pub fn decide(
 /// Decides about a very stale heartbeat, by whether the pane has changed since the previous Boot saw it.
 fn decide_by_pane(
     very_stale: String,
-    pane: &OutputDigest,
+    pane: &ProgressMarks,
     mut wake_history: WakeHistory,
     limits: Thresholds,
     now: Moment,
@@ -184,6 +184,7 @@ mod tests {
 
     use super::BootAction::*;
     use super::*;
+    use crate::agent::rules::progress::OutputDigest;
 
     const LIMITS: Thresholds =
         Thresholds { stale: Duration::from_secs(300), very_stale: Duration::from_secs(900) };
@@ -192,7 +193,7 @@ mod tests {
         DeaconCondition::Alive(DeaconVitals {
             age: Duration::from_secs(age),
             unread_mail,
-            pane: Some(OutputDigest::of(screen, |_| true)),
+            pane: Some(ProgressMarks { pane: OutputDigest::of(screen, |_| true), reported: None }),
         })
     }
 

@@ -6,6 +6,7 @@ pub mod advice;
 mod decide;
 pub mod marker;
 pub mod observe;
+mod progress;
 pub mod status;
 
 use std::time::{Duration, Instant};
@@ -76,8 +77,9 @@ impl TriageOutcome {
 
 /// Runs one triage and writes its result to `.boot-status.json`. This is all that a Boot process does.
 ///
-/// With `thresholds_only`, Boot judges the Deacon by the age of its heartbeat alone, as in degraded mode.
-pub fn triage(context: &Context, thresholds_only: bool) -> Result<TriageOutcome> {
+/// With `thresholds_only`, Boot judges the Deacon by the age of its heartbeat alone, as in degraded mode. `runtime` names
+/// an agent CLI to ask in place of the configured model.
+pub fn triage(context: &Context, thresholds_only: bool, runtime: Option<&str>) -> Result<TriageOutcome> {
     let pid = std::process::id() as i32;
     let started_at = Utc::now();
     let limit = context.config.settings.boot.timeout + DEADLINE_MARGIN;
@@ -85,7 +87,7 @@ pub fn triage(context: &Context, thresholds_only: bool) -> Result<TriageOutcome>
     nix::unistd::alarm::set((limit + DEADLINE_MARGIN).as_secs().try_into().unwrap_or(u32::MAX));
     let _marker = BootMarker::take(context)?;
 
-    let outcome = run_formula(context, thresholds_only, limit);
+    let outcome = run_formula(context, thresholds_only, runtime, limit);
     let status = match &outcome {
         Ok(outcome) => BootStatus {
             pid,
@@ -139,11 +141,23 @@ pub fn decide_on(context: &Context, observation: &Observation) -> BootDecision {
 }
 
 /// Runs the steps of Boot's formula within `limit`, and records those that fail.
-fn run_formula(context: &Context, thresholds_only: bool, limit: Duration) -> Result<TriageOutcome> {
+fn run_formula(
+    context: &Context,
+    thresholds_only: bool,
+    runtime: Option<&str>,
+    limit: Duration,
+) -> Result<TriageOutcome> {
     let (formula, formula_problem) = Formula::load_or_embedded(&context.town)?;
     let deadline = Instant::now() + limit;
-    let mut triage =
-        Triage { context, thresholds_only, deadline, observation: None, decision: None, outcome: None };
+    let mut triage = Triage {
+        context,
+        thresholds_only,
+        runtime,
+        deadline,
+        observation: None,
+        decision: None,
+        outcome: None,
+    };
     let failed_steps = formula.run(&context.town, &mut triage);
     for failure in &failed_steps {
         failure.record(context, BOOT)?;
@@ -158,6 +172,7 @@ fn run_formula(context: &Context, thresholds_only: bool, limit: Duration) -> Res
 struct Triage<'a> {
     context: &'a Context,
     thresholds_only: bool,
+    runtime: Option<&'a str>,
     deadline: Instant,
     observation: Option<Observation>,
     decision: Option<BootDecision>,
@@ -180,6 +195,7 @@ impl StepRunner<TriageStep> for Triage<'_> {
                 let limit = left.min(self.context.config.settings.boot.marker_ttl) / 2;
                 self.decision = Some(advice::consult(
                     self.context,
+                    self.runtime,
                     observation,
                     decide_on(self.context, observation),
                     limit,

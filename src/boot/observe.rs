@@ -4,6 +4,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::decide::{DeaconCondition, DeaconVitals, WakeHistory};
+use super::progress::{ProgressMarks, ReportedProgress};
 use crate::address::DEACON;
 use crate::agent::model::record::{Intent, Phase, Run, RunId};
 use crate::agent::observe::observer::Observer;
@@ -118,6 +119,17 @@ fn vitals(
 ) -> Result<DeaconVitals> {
     let age = context.store.get_or_default::<HeartbeatClock>(DEACON)?.age(heartbeat, run.started, now);
     let needs_pane = mode == Mode::Normal && age > context.config.settings.deacon.thresholds().very_stale;
-    let pane = needs_pane.then(|| output::digest(context, deacon).ok()).flatten();
+    let pane = needs_pane.then(|| progress_marks(context, deacon)).flatten();
     Ok(DeaconVitals { age, unread_mail: context.store.unread_count(DEACON)?, pane })
+}
+
+/// Reads what the Deacon shows of its work. Returns `None` if its pane cannot be read.
+pub(super) fn progress_marks(context: &Context, deacon: &AgentSnapshot) -> Option<ProgressMarks> {
+    let reported =
+        deacon.as_cli_snapshot().filter(|cli| cli.activity.has_reports()).map(|cli| ReportedProgress {
+            acted_at: cli.activity.turns.last_act_since_interruption(),
+            turn_changed_at: cli.activity.turns.last_change(),
+            tokens: cli.tokens(),
+        });
+    Some(ProgressMarks { pane: output::digest(context, deacon).ok()?, reported })
 }

@@ -83,14 +83,7 @@ fn spawn_and_wait(context: &Context, stopping: &AtomicBool) -> Result<BootRunOut
     if let Some(run) = locked.living_run()? {
         return wait_for_boot(&locked, &run, stopping);
     }
-    if let Some(run) = locked.record()?.run() {
-        clean_up(&locked, run)?;
-    }
-    if let Some(other) = marker::other_boot(context) {
-        tracing::info!("Boot is skipped in this tick: {other}");
-        return Ok(BootRunOutcome::Skipped);
-    }
-    match start::new_run(&locked, &Definition::boot(&context.town), RestartCounting::Free, "a tick")? {
+    match launch(&locked, &Definition::boot(&context.town), "a tick")? {
         StartOutcome::Running(run) => wait_for_boot(&locked, &run, stopping),
         StartOutcome::Failed(why) => Ok(BootRunOutcome::Failed { why, last_lines: Vec::new() }),
         // This is not counted as a failure. A hung tmux has an alert of its own, and hides the Deacon from the daemon
@@ -99,6 +92,28 @@ fn spawn_and_wait(context: &Context, stopping: &AtomicBool) -> Result<BootRunOut
             tracing::warn!("Boot is skipped in this tick: {why}");
             Ok(BootRunOutcome::Skipped)
         }
+    }
+}
+
+/// Starts a Boot outside the daemon's ticks, and does not wait for it. The next start cleans up after it. `runtime` names
+/// an agent CLI for it to ask in place of the configured model.
+pub fn spawn(context: &Context, runtime: Option<&str>) -> Result<StartOutcome> {
+    let mut boot = Definition::boot(&context.town);
+    boot.command.extend(runtime.map(|name| format!("--agent={name}")));
+    match lock::try_acquire(context, BOOT, Duration::ZERO)? {
+        Some(locked) if locked.living_run()?.is_none() => launch(&locked, &boot, "it was asked for"),
+        Some(_) | None => Ok(StartOutcome::Postponed("another Boot is running".into())),
+    }
+}
+
+/// Cleans up after the last Boot, which must have ended, and starts one unless another has the marker.
+fn launch(locked: &LockedAgent, boot: &Definition, reason: &str) -> Result<StartOutcome> {
+    if let Some(run) = locked.record()?.run() {
+        clean_up(locked, run)?;
+    }
+    match marker::other_boot(locked.context) {
+        Some(other) => Ok(StartOutcome::Postponed(other)),
+        None => start::new_run(locked, boot, RestartCounting::Free, reason),
     }
 }
 

@@ -3,7 +3,7 @@
 
 mod agenda;
 pub mod board_keeper;
-mod boot_run;
+pub mod boot_run;
 pub mod control;
 mod disk_watch;
 mod event_loop;

@@ -34,7 +34,7 @@ const LOCK: &str = "patrol-until-attention";
 const LONGEST_WAIT: Duration = Duration::from_secs(55 * 60);
 /// The most messages that one return shows.
 const MAIL_SHOWN: usize = 10;
-/// The length to which the body of each message is shortened.
+/// The length to which the body of each message, and the reason of each alert, is shortened.
 const BODY_SHOWN: usize = 2000;
 
 /// What is stored between calls of the command, so that the model is shown each finding once.
@@ -65,6 +65,8 @@ pub struct Findings {
     pub attention: Vec<String>,
     /// How many cycles this call ran.
     pub cycles: u64,
+    /// Whether the Deacon should hand off with its notes next, and not run this command again.
+    pub handoff_due: bool,
     /// The ids of the messages to mark as read once they have been shown.
     #[serde(skip)]
     pub mail: Vec<i64>,
@@ -84,7 +86,7 @@ pub fn wait(
     let started = Instant::now();
     let own = Some(ProcessId::own()?);
     let limit = limit.unwrap_or_else(|| longest_wait(&context));
-    hand_off_if_due(&context)?;
+    hand_off_if_overdue(&context)?;
     let newest = context.store.newest_escalation_id()?;
     context.store.update(DEACON, |attention: &mut Attention| {
         attention.waiter = own;
@@ -110,6 +112,7 @@ pub fn wait(
         }
         let left = limit.saturating_sub(started.elapsed());
         let is_over = !findings.attention.is_empty() || left.is_zero();
+        findings.handoff_due = is_handoff_due(&context, attention.returns + 1);
         // Findings are shown before they are stored as seen, so that a crash repeats a finding and never loses it.
         let save = || save_progress(&context, attention, &findings, is_over);
         if is_over {
@@ -129,26 +132,32 @@ fn longest_wait(context: &Context) -> Duration {
     runtime.and_then(|runtime| runtime.longest_wait).map_or(LONGEST_WAIT, |period| period.0)
 }
 
-/// Hands the Deacon off to a new conversation after `deacon.handoff_after` returns. This is done at the start of a
-/// call, when the model has dealt with the previous return.
-fn hand_off_if_due(context: &Context) -> Result<()> {
+/// Whether the caller is a Deacon whose conversation is due to be replaced after this many returns.
+fn is_handoff_due(context: &Context, returns: u32) -> bool {
     let caller = Caller::find(&context.town);
-    let due = context.config.settings.deacon.handoff_after.get();
-    if caller.address != DEACON
-        || caller.run.is_none()
-        || context.store.get_or_default::<Attention>(DEACON)?.returns < due
-    {
+    caller.address == DEACON
+        && caller.run.is_some()
+        && returns >= context.config.settings.deacon.handoff_after.get()
+}
+
+/// Hands the Deacon off without notes, if the last return asked it for some and it has run the patrol instead.
+fn hand_off_if_overdue(context: &Context) -> Result<()> {
+    let returns = context.store.get_or_default::<Attention>(DEACON)?.returns;
+    if !is_handoff_due(context, returns) {
         return Ok(());
     }
-    let reason = format!("its patrol has returned {}", text::count(due as usize, "time"));
+    let reason = format!("its patrol has returned {}", text::count(returns as usize, "time"));
     let handoff = Handoff { address: DEACON, subject: &reason, body: "", replace_because: Some(&reason) };
-    let appendix = || {
-        context.store.update(DEACON, |attention: &mut Attention| {
-            attention.returns = 0;
-            digest::take(context).map(Some)
-        })
-    };
-    mailing::hand_off(context, &caller, &handoff, appendix).map(drop)
+    mailing::hand_off(context, &Caller::find(&context.town), &handoff, || start_afresh(context).map(Some))
+        .map(drop)
+}
+
+/// Starts the count of returns and the digest anew for the Deacon's successor, and returns the old digest.
+pub fn start_afresh(context: &Context) -> Result<String> {
+    context.store.update(DEACON, |attention: &mut Attention| {
+        attention.returns = 0;
+        digest::take(context)
+    })
 }
 
 /// Whether the Deacon's run is about to end, in which case findings are left for its successor.
@@ -170,11 +179,11 @@ fn gather_findings(
         attention.last_mail = message.id;
         let id = id_text(message.id);
         let letter = message.letter;
-        let body = text::shorten(&letter.body, BODY_SHOWN).replace('\n', "\n    ");
+        let subject = text::one_line(&letter.subject);
         findings.attention.push(format!(
-            "Mail {id} from {}: {}\n    {body}",
+            "Mail {id} from {}: {subject}{}",
             letter.from,
-            text::one_line(&letter.subject)
+            indented(&letter.body)
         ));
         findings.mail.push(message.id);
     }
@@ -184,9 +193,11 @@ fn gather_findings(
         let is_for_a_person = concern.condition.as_deref().is_some_and(watch::only_a_person_can_fix);
         if Some(escalation.id) > attention.last_escalation && !is_ours && !is_for_a_person {
             let title = text::one_line(&concern.title);
+            let reason =
+                indented(&format!("{}\n{}", concern.reason, concern.link.as_deref().unwrap_or_default()));
             findings
                 .attention
-                .push(format!("The overseer has been told ({ID_PREFIX}{}): {title}", escalation.id));
+                .push(format!("The overseer has been told ({ID_PREFIX}{}): {title}{reason}", escalation.id));
         }
         attention.last_escalation = attention.last_escalation.max(Some(escalation.id));
     }
@@ -195,6 +206,11 @@ fn gather_findings(
     findings.attention.extend(new_failures.map(|failure| format!("The patrol's {failure}")));
     attention.failed_steps = Vec::from_iter(report.failed_steps.iter().map(|failure| failure.step.clone()));
     Ok(())
+}
+
+/// Shortens text that others wrote, and indents it so that no line can pass for a finding of its own.
+fn indented(written: &str) -> String {
+    String::from_iter(text::shorten(written.trim(), BODY_SHOWN).lines().map(|line| format!("\n    {line}")))
 }
 
 /// Stores what has been seen, and marks the mail that was shown as read.

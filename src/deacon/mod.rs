@@ -13,5 +13,6 @@ mod memory;
 pub mod patrol;
 pub mod rest;
 pub mod rig_threads;
+pub mod standing_orders;
 pub mod steps;
 mod still_terminals;

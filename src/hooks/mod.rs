@@ -2,6 +2,7 @@
 //! and mail for the CLI to pass to the model.
 
 pub mod prime;
+pub mod reply;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -13,15 +14,18 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use self::prime::Briefing;
+use self::reply::HookReply;
 use crate::agent::delivery::typing;
 use crate::agent::model::activity::Activity;
 use crate::agent::model::asks::{Asks, Request};
 use crate::agent::model::caller::Caller;
 use crate::agent::model::conversation::{self, Conversation, ConversationOrigin};
+use crate::agent::model::definition::Definition;
 use crate::agent::model::record::{Record, Run};
 use crate::context::Context;
-use crate::mail::inject::Injected;
+use crate::mail::inject::{self, Injected};
 use crate::os::clock;
+use crate::runtime::own_commands::{self, OwnCommands};
 use crate::runtime::role::Role;
 use crate::runtime::turns::entries::{as_text, kept_text};
 use crate::runtime::turns::event::{BackgroundTask, CallReference, ErrorReport, TurnEvent};
@@ -36,11 +40,19 @@ const TASKS_KEPT: usize = 64;
 /// How long a hook waits for `gt` to finish typing into the agent. This is longer than a message takes to type, and
 /// shorter than any CLI waits for a hook.
 const TYPING_ENDS_WITHIN: Duration = Duration::from_secs(20);
+/// The names that the CLIs give their shell tool in a hook.
+const SHELL_TOOLS: [&str; 2] = ["Bash", "run_shell_command"];
+/// What the model is told in place of an approval that nobody may be there to give.
+const RUN_IT_ALONE: &str = "Nothing was run. A `gt` command needs no approval only on its own: with no other program, pipe, \
+                            redirection or variable. Run it in a call of its own. Put each text in single quotes, where \
+                            backticks and $ mean nothing, and write a quote inside them as '\\''.";
 
 /// The JSON that a CLI passes to a hook. Claude Code, Codex and Gemini CLI all use these field names.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct Payload {
+    /// The CLI's name for the hook, such as `PreToolUse`.
+    hook_event_name: Option<String>,
     session_id: Option<String>,
     transcript_path: Option<PathBuf>,
     /// Why the session started, such as `resume`, `clear` or `compact`.
@@ -72,6 +84,15 @@ impl Payload {
     }
 }
 
+/// What a hook does about a script that has one of the `gt` commands of the agent's role.
+#[derive(Clone, Copy)]
+pub struct OwnCommandPolicy {
+    /// Whether to approve a script that has only such commands.
+    pub allows: bool,
+    /// Whether to refuse a script that also has something else, so that the model runs the two apart.
+    pub refuses_mixed: bool,
+}
+
 /// One call of a hook by an agent's current run.
 pub struct HookCall<'a> {
     context: &'a Context,
@@ -86,6 +107,11 @@ impl<'a> HookCall<'a> {
         let record: Record = context.store.get_or_default(&caller.address)?;
         let run = record.run().filter(|run| Some(&run.id) == caller.run.as_ref()).cloned();
         Ok(run.map(|run| HookCall { context, caller, run, payload }))
+    }
+
+    /// Returns the CLI's name for this hook, if it has given one.
+    pub fn event(&self) -> Option<String> {
+        self.payload.hook_event_name.clone()
     }
 
     /// Handles the start of a session by printing the briefing, in at most `room` characters (see `Briefing::room`).
@@ -117,30 +143,63 @@ impl<'a> HookCall<'a> {
         self.print_briefing(Briefing { role, lists_mail: true, room: None }, out)
     }
 
-    /// Records the start of a tool call.
+    /// Records the start of a tool call, unless the reply refuses it.
     ///
     /// The hook first waits for any process that is typing into the agent, so that no question can appear between that
     /// process's check of the screen and its Enter.
-    pub fn tool_start(&self) -> Result<()> {
+    pub fn tool_start(mut self, policy: OwnCommandPolicy) -> Result<Option<HookReply>> {
+        let reply = match self.own_commands() {
+            OwnCommands::Mixed if policy.refuses_mixed => return Ok(Some(HookReply::Refuse(RUN_IT_ALONE))),
+            OwnCommands::Only if policy.allows => Some(HookReply::Allow),
+            OwnCommands::OnlyIfRewritten(script) if policy.allows => {
+                // The later hooks report the call as it was rewritten.
+                self.payload.tool_input["command"] = script.into();
+                Some(HookReply::AllowWith(self.payload.tool_input.clone()))
+            }
+            _ => None,
+        };
         let _nobody_types = typing::lock_keyboard(self.context, &self.caller.address, TYPING_ENDS_WITHIN)?;
         // Only this hook has a form's choices in every CLI.
         if self.payload.tool_input["questions"].is_array() {
             self.note_ask()?;
         }
-        self.record([TurnEvent::Call(self.tool_call())]).map(drop)
+        self.record([TurnEvent::Call(self.tool_call())]).map(|_| reply)
     }
 
-    /// Whether the approval request is for one of the `gt` commands that the agent's role may run.
-    pub fn is_about_own_command(&self) -> bool {
-        self.payload.tool_name.as_deref() == Some("Bash")
-            && Role::of(&self.caller.address).allows(self.command())
-    }
-
-    /// Records that the CLI is about to ask for an approval. Waits for typing to end, as `tool_start` does.
-    pub fn approval(&self) -> Result<()> {
+    /// Answers the approval that the CLI is about to ask for, or else records it. Waits for typing to end, as
+    /// `tool_start` does.
+    pub fn approval(&self, policy: OwnCommandPolicy) -> Result<Option<HookReply>> {
+        match self.own_commands() {
+            OwnCommands::Only if policy.allows => return Ok(Some(HookReply::Allow)),
+            OwnCommands::Mixed | OwnCommands::OnlyIfRewritten(_) if policy.refuses_mixed => {
+                return Ok(Some(HookReply::Refuse(RUN_IT_ALONE)));
+            }
+            _ => {}
+        }
         let _nobody_types = typing::lock_keyboard(self.context, &self.caller.address, TYPING_ENDS_WITHIN)?;
         self.note_ask()?;
-        self.record([TurnEvent::Question]).map(drop)
+        self.record([TurnEvent::Question]).map(|_| None)
+    }
+
+    /// Whether one of the arguments that the user has given the CLI matches `pattern`.
+    pub fn has_argument(&self, pattern: &Regex) -> bool {
+        let definition = Definition::find(&self.context.town, &self.context.config, &self.caller.address);
+        definition.is_some_and(|Definition { command, cli, .. }| {
+            command.iter().chain(cli.iter().flat_map(|cli| &cli.args)).any(|word| pattern.is_match(word))
+        })
+    }
+
+    /// Tells the agent of urgent mail that has come during its turn. Each message is mentioned once, and never to a
+    /// subagent, which would keep it to itself.
+    pub fn urgent_mail(&self) -> Result<Option<HookReply>> {
+        let address = &self.caller.address;
+        let activity: Activity = self.context.store.get_or_default(address)?;
+        let urgent = inject::urgent_mail(self.context, address, activity.last_urgent_mail)?;
+        let Some((newest, text)) = urgent.filter(|_| self.payload.agent_id.is_none()) else {
+            return Ok(None);
+        };
+        self.change(|activity, _| activity.last_urgent_mail = newest)?;
+        Ok(Some(HookReply::Tell(text)))
     }
 
     /// Records the end of a tool call, with a fingerprint of its result. Text that matches `ignore` is left out of the
@@ -244,8 +303,10 @@ impl<'a> HookCall<'a> {
         kept_text(self.payload.last_assistant_message.as_str().unwrap_or_default())
     }
 
-    fn command(&self) -> &str {
-        self.payload.tool_input["command"].as_str().unwrap_or_default()
+    fn own_commands(&self) -> OwnCommands {
+        let is_shell = self.payload.tool_name.as_deref().is_some_and(|tool| SHELL_TOOLS.contains(&tool));
+        let script = self.payload.tool_input["command"].as_str().filter(|_| is_shell);
+        own_commands::find(Role::of(&self.caller.address), script.unwrap_or_default())
     }
 
     /// Records `events` in the agent's activity and conversation, and wakes the watch if they are news to it. Returns

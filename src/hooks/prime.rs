@@ -8,6 +8,7 @@ use crate::agent::model::caller::Caller;
 use crate::agent::model::definition::Definition;
 use crate::agent::model::record::Run;
 use crate::context::Context;
+use crate::deacon::standing_orders;
 use crate::deacon::steps::PatrolStep;
 use crate::formula::Formula;
 use crate::mail::inject::{self, InjectOptions, Injected};
@@ -25,8 +26,8 @@ pub struct Briefing {
     pub room: Option<usize>,
 }
 
-/// Builds the prompt that tells an agent its role, with the patrol's steps for the Deacon, and any instructions from
-/// the agent's runtime.
+/// Builds the prompt that tells an agent its role, with the patrol's steps for the Deacon, any instructions from
+/// the agent's runtime, and the overseer's standing orders.
 pub fn role_prompt(context: &Context, address: &str) -> Result<String> {
     let town = &context.town;
     let role = Role::of(address);
@@ -44,6 +45,7 @@ pub fn role_prompt(context: &Context, address: &str) -> Result<String> {
             runtime.setups(role, dir_is_ours).into_iter().filter_map(|setup| setup.instructions.clone()),
         );
     }
+    parts.extend(standing_orders::for_prompt(context, address)?);
     Ok(Vec::from_iter(parts.iter().map(|part| part.trim())).join("\n\n") + "\n")
 }
 

@@ -6,9 +6,11 @@ use std::io::Write;
 use anyhow::Result;
 
 use super::id_text;
+use crate::address::OVERSEER;
 use crate::context::Context;
 use crate::store::mail::{Folder, Message};
 use crate::text;
+use crate::town::pause::PauseScope;
 
 /// The most unread messages that are listed. Every line costs tokens on every turn.
 const LISTED: u32 = 20;
@@ -80,6 +82,27 @@ pub fn inject(
     Ok(Injected { handoffs: ids(handoffs), nudges: ids(nudges) })
 }
 
+/// Returns the text that tells a working agent of its unread urgent mail after the message `after`, with the id of the
+/// newest such message. During a pause, only the overseer's mail counts.
+pub fn urgent_mail(context: &Context, address: &str, after: i64) -> Result<Option<(i64, String)>> {
+    let mut urgent = context.store.messages(address, Folder::UnreadUrgent, LISTED)?;
+    urgent.retain(|Message { id, letter, .. }| {
+        let may_disturb = letter.from == OVERSEER || !context.town.is_paused(PauseScope::Town);
+        *id > after && letter.from != address && may_disturb
+    });
+    let lines = String::from_iter(urgent.iter().map(list_entry));
+    let text = format!(
+        "You have new mail, and it is urgent. Read it before you go on, with `gt mail read ID`.\n{lines}"
+    );
+    Ok(urgent.first().map(|newest| (newest.id, text)))
+}
+
+/// The line with which a message is listed. Its subject cannot close a tag that the CLI puts around the list.
+fn list_entry(Message { id, letter, .. }: &Message) -> String {
+    let subject = text::one_line(&letter.subject).replace("</", "<\\/");
+    format!("- {} from {}: {subject}\n", id_text(*id), text::one_line(&letter.from))
+}
+
 /// Whether the run `own_run` may receive `message`. A run must not receive the handoff that it wrote for its successor.
 pub fn may_receive(message: &Message, own_run: Option<&str>) -> bool {
     own_run.is_none() || message.letter.sender_run.as_deref() != own_run
@@ -97,20 +120,14 @@ fn render(
         writeln!(inner, "{}\n\n{}\n", text::one_line(&letter.subject), text::printable(&letter.body))?;
     }
     for Message { letter, .. } in nudges {
-        writeln!(inner, "[from {}] {}\n", text::one_line(&letter.from), text::printable(&letter.body))?;
+        // The later lines are indented, so that none can pass for a message from somebody else.
+        let body = text::printable(&letter.body).replace('\n', "\n    ");
+        writeln!(inner, "[from {}] {body}\n", text::one_line(&letter.from))?;
     }
     if !others.is_empty() {
         writeln!(inner, "You have unread mail. Read a message with `gt mail read ID`.")?;
     }
-    for Message { id, letter, .. } in others {
-        writeln!(
-            inner,
-            "- {} from {}: {}",
-            id_text(*id),
-            text::one_line(&letter.from),
-            text::one_line(&letter.subject)
-        )?;
-    }
+    inner.extend(others.iter().map(list_entry));
     if is_cut_short {
         writeln!(inner, "There is more; `gt mail inbox --unread` lists it all.")?;
     }

@@ -46,7 +46,7 @@ pub fn id_text(id: i64) -> String {
 /// Finds a message by its id, or by its position in `owner`'s inbox, counted from 1.
 pub fn find(context: &Context, owner: &str, given: &str) -> Result<Message> {
     let found = match (given.strip_prefix(ID_PREFIX).map(str::parse), given.parse::<u32>()) {
-        (Some(Ok(id)), _) => context.store.message(id)?,
+        (Some(Ok(id)), _) => context.store.undeleted_message(id)?,
         (_, Ok(position @ 1..)) => {
             context.store.messages(owner, Folder::Inbox, position)?.into_iter().nth(position as usize - 1)
         }

@@ -39,8 +39,13 @@ pub struct HomeOverride<'a> {
 impl Runtime {
     /// Returns the setups that apply to a launch.
     pub fn setups(&self, role: Role, dir_is_ours: bool) -> Vec<&Setup> {
-        let all =
-            [(&self.always, true), (&self.own_folder, dir_is_ours), (&self.deacon, role == Role::Deacon)];
+        let all = [
+            (&self.always, true),
+            (&self.own_folder, dir_is_ours),
+            (&self.watcher, role.is_watcher()),
+            (&self.deacon, role == Role::Deacon),
+            (&self.refinery, role == Role::Refinery && dir_is_ours),
+        ];
         all.into_iter().filter(|(_, applies)| *applies).map(|(setup, _)| setup).collect()
     }
 
@@ -109,7 +114,8 @@ impl Runtime {
             Vec::from_iter(setups.iter().flat_map(|(setup, values)| template::words(&setup.flags, values)))
         };
         // The flags of a first run come before the user's own, which then override them.
-        let args = [flags_of(&first_run), target.args.to_vec()].concat();
+        let defaults = all().flat_map(|(setup, values)| template::words(&setup.defaults, values));
+        let args = [flags_of(&first_run), defaults.collect(), target.args.to_vec()].concat();
         let line_values = values.clone().with_all("flags", flags_of(&usual)).with_all("args", args);
         Ok(PreparedLaunch { args: template::words(line, &line_values), env: env.collect() })
     }

@@ -3,15 +3,36 @@
 use crate::address::{self, DEACON};
 
 const FOR_ALL: [&str; 6] = ["mail", "handoff", "escalate", "remind", "prime", "status"];
-const FOR_WATCHERS: [&str; 4] = ["inspect", "peek", "events", "nudge"];
+/// The commands that look at a rig and its workers, and change nothing.
+const FOR_LOOKING_AT_RIGS: [&str; 9] = [
+    "events",
+    "worker list",
+    "worker show",
+    "rig list",
+    "rig status",
+    "rig guard",
+    "fleet status",
+    "formula show",
+    "merge --dry-run",
+];
+const FOR_WATCHERS: [&str; 5] = ["inspect", "peek", "agent list", "session list", "nudge"];
+const FOR_THE_REFINERY: [&str; 1] = ["refinery"];
 const FOR_WORKERS: [&str; 2] = ["done", "worker brief"];
-const FOR_THE_DEACON: [&str; 6] = [
+const FOR_THE_DEACON: [&str; 14] = [
     "deacon patrol",
     "deacon heartbeat",
     "deacon health-check",
     "deacon health-state",
     "deacon force-kill",
-    "formula show",
+    "deacon cleanup-orphans",
+    "deacon status",
+    "daemon status",
+    "daemon logs",
+    "boot status",
+    "backup list",
+    "service status",
+    "runtime show",
+    "doctor",
 ];
 
 /// The job that an agent has in the town, which follows from its address.
@@ -46,75 +67,43 @@ impl Role {
         }
     }
 
+    /// Whether the role only looks at other agents and advises them, for which it needs no tool but a shell.
+    pub fn is_watcher(self) -> bool {
+        matches!(self, Role::Deacon | Role::Witness)
+    }
+
+    /// Whether the role has nothing to do until mail wakes it.
+    pub fn waits_for_mail(self) -> bool {
+        matches!(self, Role::Witness | Role::Refinery)
+    }
+
     /// Returns the `gt` commands that this role may run without approval, such as `gt mail`.
+    ///
+    /// A flag of such a command that changes something, like `--fix` or `--enable`, must itself refuse an agent CLI.
     pub fn allowed_commands(self) -> impl Iterator<Item = String> {
-        let more: [&[&str]; 2] = match self {
-            Role::Deacon => [&FOR_WATCHERS, &FOR_THE_DEACON],
-            Role::Witness => [&FOR_WATCHERS, &[]],
-            Role::Worker => [&FOR_WORKERS, &[]],
-            Role::Refinery | Role::Agent => [&[], &[]],
+        let more: &[&[&str]] = match self {
+            Role::Deacon => &[&FOR_LOOKING_AT_RIGS, &FOR_WATCHERS, &FOR_THE_DEACON],
+            Role::Witness => &[&FOR_LOOKING_AT_RIGS, &FOR_WATCHERS],
+            Role::Refinery => &[&FOR_LOOKING_AT_RIGS, &FOR_THE_REFINERY],
+            Role::Worker => &[&FOR_WORKERS],
+            Role::Agent => &[],
         };
-        FOR_ALL.iter().chain(more.into_iter().flatten()).map(|command| format!("gt {command}"))
+        FOR_ALL.iter().chain(more.iter().copied().flatten()).map(|command| format!("gt {command}"))
     }
 
-    /// Returns true if a shell would run `script` as one of the allowed commands and nothing else.
-    pub fn allows(self, script: &str) -> bool {
-        let starts_with = |words: &[String], command: String| {
-            command
-                .split(' ')
-                .enumerate()
-                .all(|(index, word)| words.get(index).is_some_and(|given| given == word))
-        };
-        is_literal(script.trim())
-            && shlex::split(script)
-                .is_some_and(|words| self.allowed_commands().any(|it| starts_with(&words, it)))
-    }
-}
-
-/// Returns true if `script` has nothing that any shell would treat as an operator, an expansion or an escape.
-fn is_literal(script: &str) -> bool {
-    let mut quote = None;
-    script.chars().all(|character| match (quote, character) {
-        (_, '\\') => false,
-        (Some(open), _) if character == open => quote.take().is_some(),
-        (Some('\''), _) => true,
-        (Some(_), _) => !"$`!".contains(character),
-        (None, '\'' | '"') => quote.replace(character).is_none(),
-        (None, _) => character.is_ascii_alphanumeric() || " -_./:,=+@".contains(character),
-    })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_a_whole_plain_command_of_the_role_is_allowed() {
-        for script in ["gt mail inbox", "gt mail send a -s 'x; $y' -m \"it's > 3\nlines\"", "gt status\n"] {
-            assert!(Role::Agent.allows(script), "{script}");
-        }
-        let refused = [
-            "gt down",
-            "gt mailx",
-            "gt",
-            "./gt mail",
-            "X=1 gt mail",
-            "gt deacon patrol",
-            "gt mail; id",
-            "gt mail\nid",
-            "gt mail && id",
-            "gt mail > x",
-            "gt mail $(id)",
-            "gt mail \"`id`\"",
-            "gt mail 'a",
-            "gt mail \\' ; id \\'",
-            "gt mail # '\nid\n'",
-            "gt mail *",
-            "gt --town x mail",
-        ];
-        for script in refused {
-            assert!(!Role::Agent.allows(script), "{script}");
-        }
-        assert!(Role::Deacon.allows("gt deacon patrol --until-attention"));
+    /// Returns `words` as they must be run if they are one of the allowed commands. A flag that makes the command an
+    /// allowed one is moved to the front, where it cannot be another flag's value and where a CLI's rules look for it.
+    pub fn as_allowed(self, words: &[String]) -> Option<Vec<String>> {
+        self.allowed_commands().find_map(|command| {
+            let mut words = words.to_vec();
+            for (place, wanted) in command.split(' ').enumerate() {
+                let found = place + words.get(place..)?.iter().position(|word| word == wanted)?;
+                if found != place && !wanted.starts_with("--") {
+                    return None;
+                }
+                words[place..=found].rotate_right(1);
+            }
+            Some(words)
+        })
     }
 }

@@ -50,6 +50,12 @@ pub struct Runtime {
     /// The setup for a CLI that is the Deacon.
     #[serde(default)]
     pub deacon: Setup,
+    /// The setup for the Deacon and a witness, which leaves out the tools that they do not need.
+    #[serde(default)]
+    pub watcher: Setup,
+    /// The setup for a refinery that runs in its worktree, which lets it edit the files there.
+    #[serde(default)]
+    pub refinery: Setup,
     #[serde(default)]
     pub first_run: FirstRun,
     /// The shell command for each hook, by the CLI's name for the event.
@@ -88,6 +94,8 @@ pub struct Home {
 pub struct Setup {
     /// The arguments that replace `{flags}` in the command line.
     pub flags: Vec<Template>,
+    /// The arguments that go before the user's `args`, which can therefore override them.
+    pub defaults: Vec<Template>,
     pub env: BTreeMap<String, Template>,
     /// The contents of the files to write, by path.
     pub files: BTreeMap<Template, Template>,
@@ -192,7 +200,7 @@ impl Runtime {
             return Err("status.states names a state that a CLI cannot report".into());
         }
         // `gt` never writes to the user's own folder, so a setup that can apply there may not use `{dir}`.
-        let anywhere = [&self.always]
+        let anywhere = [&self.always, &self.watcher, &self.refinery]
             .into_iter()
             .chain(self.first_run.with.values())
             .chain(self.ask.as_ref().map(|ask| &ask.setup));

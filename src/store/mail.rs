@@ -76,9 +76,11 @@ pub enum Folder {
     UnreadNudges,
     /// The unread messages other than nudges and handoffs, which have their own ways of being delivered.
     UnreadLetters,
+    /// Those of the `UnreadLetters` that are urgent and not held.
+    UnreadUrgent,
     /// The messages that have not been archived.
     Inbox,
-    /// All messages, including archived ones.
+    /// All messages that have not been deleted, including archived ones.
     Everything,
 }
 
@@ -101,6 +103,11 @@ impl Store {
         Ok(self.rows("SELECT * FROM mail WHERE id = ?1", [id], read_message)?.pop())
     }
 
+    /// The message with this id, unless it has been deleted.
+    pub fn undeleted_message(&self, id: i64) -> Result<Option<Message>> {
+        Ok(self.rows("SELECT * FROM mail WHERE id = ?1 AND archived < 2", [id], read_message)?.pop())
+    }
+
     /// Up to `limit` messages in `folder`: the most urgent first, then the newest. Reading a message does not change
     /// its position.
     pub fn messages(&self, recipient: &str, folder: Folder, limit: u32) -> Result<Vec<Message>> {
@@ -111,8 +118,12 @@ impl Store {
             Folder::UnreadLetters => {
                 ("INDEXED BY mail_unread", "is_read = 0 AND type NOT IN ('nudge', 'handoff')")
             }
+            Folder::UnreadUrgent => (
+                "INDEXED BY mail_unread",
+                "is_read = 0 AND priority = 0 AND type NOT IN ('nudge', 'handoff') AND id NOT IN held_mail",
+            ),
             Folder::Inbox => ("", "archived = 0"),
-            Folder::Everything => ("", "true"),
+            Folder::Everything => ("", "archived < 2"),
         };
         let sql = format!(
             "SELECT * FROM mail {index} WHERE recipient = ?1 AND {condition} ORDER BY priority, id DESC LIMIT ?2"
@@ -200,7 +211,22 @@ impl Store {
     }
 
     pub fn archive(&self, id: i64) -> Result<()> {
-        self.execute("UPDATE mail SET is_read = 1, archived = 1 WHERE id = ?1", [id]).map(drop)
+        self.execute("UPDATE mail SET is_read = 1, archived = max(archived, 1) WHERE id = ?1", [id]).map(drop)
+    }
+
+    /// Takes a message out of every folder, by setting `archived` to 2. Its row stays until it is pruned, since a reply
+    /// or a delivery in progress may refer to it.
+    pub fn delete_mail(&self, id: i64) -> Result<()> {
+        self.execute("UPDATE mail SET is_read = 1, archived = 2, pinned = 0 WHERE id = ?1", [id]).map(drop)
+    }
+
+    /// The messages of the thread that began with the message `first`, in every mailbox, the oldest first.
+    pub fn thread(&self, first: i64) -> Result<Vec<Message>> {
+        self.rows(
+            "SELECT * FROM mail WHERE ?1 IN (id, thread) AND archived < 2 ORDER BY id",
+            [first],
+            read_message,
+        )
     }
 }
 

@@ -65,32 +65,49 @@ pub fn end_every_run_of(town: &Town, address: &str) -> Result<()> {
 pub fn sweep(context: &Context, just_exited: &[ProcessId]) -> Result<()> {
     let leaders = [just_exited, &spared(context)?].concat();
     let ended = terminate::end(GRACE, |table| {
-        // The records are read after the process list. A run is recorded before any process has its mark, so a new run
-        // cannot be mistaken for one that is over.
-        let records = context.store.all::<Record>()?;
-        let runs = records.values().filter_map(Record::run).filter(|run| !run.location.process.is_gone());
-        let current: HashSet<&str> = runs.map(|run| run.id.as_str()).collect();
-        // If an agent's record cannot be read, any of its runs may be the current one.
-        let mut unreadable = context.store.keys::<Record>()?;
-        unreadable.retain(|address| !records.contains_key(address));
-        let is_over = |mark: &str| {
-            mark_is_of(mark, &context.town)
-                && !current.contains(mark)
-                && !unreadable.iter().any(|address| address_in(mark) == Some(address))
-        };
-        let found = select(table, &leaders, is_over);
+        let found = select_leftovers(context, table, &leaders)?;
         // The pause is checked last, because one may have begun during the search.
         if found.is_empty() || !context.town.is_paused(PauseScope::Town) {
             return Ok(found);
         }
         context.store.put(context.town.id(), &SparedProcesses(found)).map(|()| Vec::new())
     })?;
-    if ended > 0 {
-        let reason =
-            format!("ended {} that an agent's run had left behind", text::count(ended, "leftover program"));
-        context.store.record("leftovers.ended", None, &reason)?;
-    }
-    Ok(())
+    record_ended(context, ended)
+}
+
+/// Lists the processes of runs that are over.
+pub fn find(context: &Context, table: &ProcessTree) -> Result<Vec<ProcessId>> {
+    select_leftovers(context, table, &spared(context)?)
+}
+
+/// Ends the processes of runs that are over, even during a pause. Returns how many there were.
+pub fn end_now(context: &Context) -> Result<usize> {
+    let ended = terminate::end(GRACE, |table| find(context, table))?;
+    record_ended(context, ended).map(|()| ended)
+}
+
+fn record_ended(context: &Context, ended: usize) -> Result<()> {
+    let reason =
+        format!("ended {} that an agent's run had left behind", text::count(ended, "leftover program"));
+    if ended == 0 { Ok(()) } else { context.store.record("leftovers.ended", None, &reason) }
+}
+
+/// Selects the processes of runs that are over, and those of the `leaders`.
+fn select_leftovers(context: &Context, table: &ProcessTree, leaders: &[ProcessId]) -> Result<Vec<ProcessId>> {
+    // The records are read after the process list. A run is recorded before any process has its mark, so a new run
+    // cannot be mistaken for one that is over.
+    let records = context.store.all::<Record>()?;
+    let runs = records.values().filter_map(Record::run).filter(|run| !run.location.process.is_gone());
+    let current: HashSet<&str> = runs.map(|run| run.id.as_str()).collect();
+    // If an agent's record cannot be read, any of its runs may be the current one.
+    let mut unreadable = context.store.keys::<Record>()?;
+    unreadable.retain(|address| !records.contains_key(address));
+    let is_over = |mark: &str| {
+        mark_is_of(mark, &context.town)
+            && !current.contains(mark)
+            && !unreadable.iter().any(|address| address_in(mark) == Some(address))
+    };
+    Ok(select(table, leaders, is_over))
 }
 
 /// The leftovers that were spared during a pause and are still alive.

@@ -43,6 +43,8 @@ pub struct Activity {
     pub unanswered_prompt: Option<String>,
     /// Whether the prompt for the agent's role is in the conversation.
     pub is_primed: bool,
+    /// The id of the newest urgent message that a hook has mentioned between two tool calls.
+    pub last_urgent_mail: i64,
 }
 
 impl Document for Activity {

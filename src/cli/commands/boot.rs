@@ -1,10 +1,11 @@
 //! `gt boot`, which runs Boot's check of the Deacon or shows its last result.
 
 use anyhow::{Result, bail};
-use clap::Subcommand;
+use clap::{Args, Subcommand};
 use serde_json::json;
 
 use crate::address::BOOT;
+use crate::agent::lifecycle::start::StartOutcome;
 use crate::agent::observe::observer::Observer;
 use crate::boot::status::BootStatus;
 use crate::boot::{self, TriageOutcome, marker};
@@ -12,7 +13,9 @@ use crate::cli::input::Json;
 use crate::cli::output::{self, say};
 use crate::cli::town_arg::TownArg;
 use crate::context::Context;
+use crate::daemon::boot_run;
 use crate::overview::chain::ago;
+use crate::runtime::Runtime;
 
 /// The subcommands of `gt boot`.
 #[derive(Subcommand)]
@@ -29,20 +32,41 @@ pub enum BootCommand {
         #[arg(long)]
         dry_run: bool,
         #[command(flatten)]
+        model: ModelArg,
+        #[command(flatten)]
         format: Json,
     },
+    /// Start Boot in the background, as the daemon does at each tick
+    ///
+    /// This does nothing if Boot is running already. `gt boot status` shows the result.
+    Spawn(ModelArg),
     /// Show the result of Boot's last check
     Status(Json),
+}
+
+/// The `--agent` flag.
+#[derive(Args)]
+pub struct ModelArg {
+    /// The agent CLI to ask for a second opinion, in place of `runtime` under [boot]
+    #[arg(long, value_name = "RUNTIME")]
+    agent: Option<String>,
+}
+
+impl ModelArg {
+    /// Returns the runtime's name, if one was given. Fails if the town has no such runtime.
+    fn runtime(&self, context: &Context) -> Result<Option<&str>> {
+        self.agent.as_deref().map(|name| Runtime::load(Some(&context.town), name).map(|_| name)).transpose()
+    }
 }
 
 pub fn run(command: BootCommand, town_arg: &TownArg) -> Result<()> {
     let context = town_arg.context()?;
     match command {
-        BootCommand::Triage { degraded, dry_run, format } => {
+        BootCommand::Triage { degraded, dry_run, model, format } => {
             let outcome = if dry_run {
                 boot::dry_run_triage(&context, degraded)
             } else {
-                boot::triage(&context, degraded)
+                boot::triage(&context, degraded, model.runtime(&context)?)
             }?;
             if format.json {
                 output::json(&outcome)?
@@ -54,8 +78,20 @@ pub fn run(command: BootCommand, town_arg: &TownArg) -> Result<()> {
             }
             Ok(())
         }
+        BootCommand::Spawn(model) => spawn(&context, model.runtime(&context)?),
         BootCommand::Status(format) => status(&context, format.json),
     }
+}
+
+fn spawn(context: &Context, runtime: Option<&str>) -> Result<()> {
+    match boot_run::spawn(context, runtime)? {
+        StartOutcome::Running(run) => {
+            say!("Boot has started (pid {}). `gt boot status` shows its result.", run.location.process.pid)
+        }
+        StartOutcome::Postponed(why) => say!("No Boot was started: {why}."),
+        StartOutcome::Failed(why) => bail!("Boot {why}"),
+    }
+    Ok(())
 }
 
 fn print_outcome(outcome: &TriageOutcome) {

@@ -8,7 +8,7 @@ use clap::Subcommand;
 use serde_json::json;
 
 use super::session::{self, Force};
-use super::{health, pause, terminal};
+use super::{health, orphans, pause, terminal};
 use crate::address::{DEACON, session_of};
 use crate::agent::lifecycle::manual::NextConversation;
 use crate::agent::model::caller::Caller;
@@ -23,6 +23,11 @@ use crate::deacon::rest::Rest;
 use crate::deacon::{attention, digest, heartbeat};
 use crate::overview::chain::ago;
 use crate::town::pause::PauseScope;
+
+/// What a Deacon that is an agent CLI is told at the patrol's last return before its handoff.
+const ASK_FOR_NOTES: &str = "A fresh conversation is due to replace yours, so do not run the patrol again. Run \
+                             `gt handoff -s 'subject' -m 'notes'`, with the overseer's standing instructions, what you \
+                             are keeping an eye on, and what you have tried.";
 
 /// The subcommands of `gt deacon`.
 #[derive(Subcommand)]
@@ -68,6 +73,11 @@ pub enum DeaconCommand {
     /// The agent and you each get a message about it in `gt mail`. Exits 1 if the agent was force-killed less than 5
     /// minutes ago.
     ForceKill(health::ForceKillArgs),
+    /// End the programs that agents' earlier runs have left behind
+    ///
+    /// The daemon does this by itself. Only a process that provably belongs to an ended run in this town is ended,
+    /// whatever its name.
+    CleanupOrphans(orphans::CleanupArgs),
     /// Start the Deacon
     #[command(alias = "spawn")]
     Start,
@@ -102,6 +112,7 @@ pub fn run(command: DeaconCommand, town_arg: &TownArg) -> Result<ExitStatus> {
         }
         DeaconCommand::Patrol { format, .. } => patrol(town_arg.context()?, format.json),
         DeaconCommand::Heartbeat { action } => write_heartbeat(&town_arg.context()?, &action.join(" ")),
+        DeaconCommand::CleanupOrphans(args) => orphans::clean_up(args, town_arg),
         DeaconCommand::Start => session::start(town_arg, DEACON),
         DeaconCommand::Stop(force) => session::stop(town_arg, DEACON, force),
         DeaconCommand::Restart(force) => session::restart(town_arg, DEACON, force, NextConversation::New),
@@ -136,12 +147,16 @@ fn check_is_only_patrol(context: &Context) -> Result<()> {
 fn until_attention(context: Context, limit: Option<Duration>, as_json: bool) -> Result<()> {
     check_is_only_patrol(&context)?;
     attention::wait(context, limit, |findings| {
+        let next = if findings.handoff_due { ASK_FOR_NOTES } else { "Run this again." };
         if as_json {
             output::json(findings)?;
         } else if findings.attention.is_empty() {
-            say!("Nothing needs attention. Run this again.");
+            say!("Nothing needs attention. {next}");
         } else {
-            say!("This needs your judgment; then run this again.\n- {}", findings.attention.join("\n- "));
+            say!(
+                "This needs your judgment:\n- {}\n\nDeal with that first. {next}",
+                findings.attention.join("\n- ")
+            );
         }
         ensure!(!output::is_closed(), "nobody is reading the output");
         Ok(())

@@ -32,6 +32,7 @@ pub struct EscalateArgs {
     severity: Severity,
     /// A longer description of the problem
     #[arg(short, long, allow_hyphen_values = true)]
+    #[arg(alias = "message", short_alias = 'm')]
     reason: Option<String>,
     /// Read the longer description from standard input
     #[arg(long, conflicts_with = "reason")]

@@ -9,7 +9,7 @@ use crate::agent::model::lookup;
 use crate::cli::input::Body;
 use crate::cli::output::say;
 use crate::cli::town_arg::TownArg;
-use crate::deacon::digest;
+use crate::deacon::{attention, digest};
 use crate::mail;
 use crate::town::pause::PauseScope;
 
@@ -61,7 +61,8 @@ pub fn run(args: HandoffArgs, town_arg: &TownArg) -> Result<()> {
     }
     let replace_because = (!args.auto).then_some(args.reason.as_str());
     let handoff = Handoff { address: &address, subject: &args.subject, body: &body, replace_because };
-    let appendix = || (address == DEACON).then(|| digest::take(&context)).transpose();
+    let take_digest = if args.auto { digest::take } else { attention::start_afresh };
+    let appendix = || (address == DEACON).then(|| take_digest(&context)).transpose();
     let stored = mailing::hand_off(&context, &caller, &handoff, appendix)?;
     let next = match stored.replaces_run {
         false => "Its next run will get it",

@@ -13,7 +13,8 @@ use crate::cli::input::Json;
 use crate::cli::output::{self, say};
 use crate::cli::town_arg::TownArg;
 use crate::hooks::prime::{self, Briefing};
-use crate::hooks::{HookCall, Payload};
+use crate::hooks::reply::HookReply;
+use crate::hooks::{HookCall, OwnCommandPolicy, Payload};
 use crate::runtime::role::Role;
 use crate::store::mail::Folder;
 
@@ -60,14 +61,24 @@ pub enum HookCommand {
         as_json: bool,
     },
     /// Record that a tool is about to run
-    ToolStart,
+    ToolStart {
+        /// Allow a script that has only `gt` commands that the agent's role may run, and rewrite it in a plain form
+        #[arg(long)]
+        allow_gt: bool,
+        /// Refuse a script that mixes such a command with anything else, unless one of the agent's `args` matches this
+        #[arg(long, value_name = "REGEX")]
+        refuse_mixed_unless: Option<String>,
+    },
     /// Record that the agent CLI is about to ask for an approval
     Approval {
         /// Grant the approval if the command is a `gt` command that the agent's role may run
         #[arg(long)]
         allow_gt: bool,
+        /// Refuse a script that mixes such a command with anything else
+        #[arg(long)]
+        refuse_mixed: bool,
     },
-    /// Record that a tool has run
+    /// Record that a tool has run, and mention any new urgent mail
     ToolEnd {
         /// Ignore text that matches this when comparing the tool's result with earlier ones
         #[arg(long, value_name = "REGEX")]
@@ -124,6 +135,16 @@ fn prime_without_hook_call(town_arg: &TownArg, is_hook: bool) -> Result<()> {
 pub fn hook(command: HookCommand, town_arg: &TownArg) -> Result<()> {
     run_as_hook(town_arg, |call| {
         let Some(call) = call else { return Ok(()) };
+        let event = call.event();
+        let event = event.as_deref();
+        let print = |usual_event| {
+            move |reply: Option<HookReply>| {
+                reply
+                    .and_then(|it| it.to_json(event.unwrap_or(usual_event)))
+                    .into_iter()
+                    .for_each(output::raw_line)
+            }
+        };
         match command {
             HookCommand::Prompt { as_json: false } => call.prompt(&mut std::io::stdout().lock()),
             HookCommand::Prompt { as_json: true } => {
@@ -136,16 +157,17 @@ pub fn hook(command: HookCommand, town_arg: &TownArg) -> Result<()> {
                 }
                 Ok(())
             }
-            HookCommand::ToolStart => call.tool_start(),
-            HookCommand::Approval { allow_gt: true } if call.is_about_own_command() => {
-                let allow =
-                    json!({ "hookEventName": "PermissionRequest", "decision": { "behavior": "allow" } });
-                output::raw_line(json!({ "hookSpecificOutput": allow }));
-                Ok(())
+            HookCommand::ToolStart { allow_gt, refuse_mixed_unless } => {
+                let exception = refuse_mixed_unless.as_deref().map(Regex::new).transpose()?;
+                let refuses_mixed = exception.is_some_and(|pattern| !call.has_argument(&pattern));
+                call.tool_start(OwnCommandPolicy { allows: allow_gt, refuses_mixed }).map(print("PreToolUse"))
             }
-            HookCommand::Approval { .. } => call.approval(),
+            HookCommand::Approval { allow_gt, refuse_mixed } => call
+                .approval(OwnCommandPolicy { allows: allow_gt, refuses_mixed: refuse_mixed })
+                .map(print("PermissionRequest")),
             HookCommand::ToolEnd { ignore } => {
-                call.tool_end(ignore.as_deref().map(Regex::new).transpose()?.as_ref())
+                call.tool_end(ignore.as_deref().map(Regex::new).transpose()?.as_ref())?;
+                call.urgent_mail().map(print("PostToolUse"))
             }
             HookCommand::TurnEnd => call.turn_end(),
             HookCommand::TurnFailed => call.turn_failed(),

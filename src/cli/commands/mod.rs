@@ -23,6 +23,7 @@ pub mod mail;
 pub mod merge;
 pub mod notify;
 pub mod nudge;
+mod orphans;
 pub mod pause;
 pub mod rig;
 mod rig_add;

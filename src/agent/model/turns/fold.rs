@@ -19,6 +19,9 @@ impl TurnRecord {
         if let Some(last) = self.changed.as_mut().filter(|last| last.at - now > SAME_END_WITHIN) {
             last.at = DateTime::UNIX_EPOCH;
         }
+        for time in [&mut self.acted_at, &mut self.interrupted_at] {
+            time.take_if(|time| *time - now > SAME_END_WITHIN);
+        }
     }
 
     /// Updates the record with one event of the subagent `id`.
@@ -27,6 +30,7 @@ impl TurnRecord {
         let steps = subagent.steps;
         subagent.note(event, report);
         self.steps += subagent.steps - steps;
+        self.acted_at = self.acted_at.max(subagent.acted_at);
         // A subagent's messages are never shown, so they are not stored.
         (subagent.prompt, subagent.reply, subagent.ends) = Default::default();
         self.subagents.retain(|_, subagent| subagent.turn != Turn::Over);
@@ -44,6 +48,11 @@ impl TurnRecord {
             _ => false,
         };
         self.steps += u64::from(is_progress);
+        if is_progress && !matches!(event, TurnEvent::Result { .. }) {
+            self.acted_at = self.acted_at.max(Some(report.at));
+        } else if event == TurnEvent::Interrupted {
+            self.interrupted_at = self.interrupted_at.max(Some(report.at));
+        }
         self.calls_logged +=
             u64::from(report.source == ReportSource::Transcript && matches!(event, TurnEvent::Result { .. }));
         if report.source == ReportSource::Transcript {

@@ -34,6 +34,10 @@ pub struct TurnRecord {
     pub turns_done: u64,
     /// A count that rises whenever the conversation or one of its subagents makes progress.
     pub steps: u64,
+    /// When the model last thought, spoke or called a tool, here or in a subagent.
+    pub acted_at: Option<DateTime<Utc>>,
+    /// When a turn was last interrupted.
+    interrupted_at: Option<DateTime<Utc>>,
     /// The number of tool calls whose results the transcript has had.
     pub calls_logged: u64,
     /// The message that began the latest turn.
@@ -178,6 +182,11 @@ impl TurnRecord {
     /// Returns when the conversation or a subagent last began or ended a turn, or asked a question.
     pub fn last_change(&self) -> Option<DateTime<Utc>> {
         self.with_subagents().filter_map(|it| it.changed).map(|report| report.at).max()
+    }
+
+    /// Returns `acted_at`, unless an interruption has followed. A CLI reports the start of a hung answer only then.
+    pub fn last_act_since_interruption(&self) -> Option<DateTime<Utc>> {
+        self.acted_at.filter(|acted| self.interrupted_at.is_none_or(|interrupted| *acted > interrupted))
     }
 
     /// Returns the error that the last turn failed with, until the conversation moves on.

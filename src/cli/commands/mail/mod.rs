@@ -1,8 +1,10 @@
 //! `gt mail`, which sends and reads the messages that the town stores for the user and the agents.
 
+mod search;
 mod send;
+mod tidy;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
@@ -10,7 +12,6 @@ use crate::agent::delivery::mailing::brake;
 use crate::agent::delivery::typing::PendingPaste;
 use crate::agent::model::caller::Caller;
 use crate::agent::model::lookup;
-use crate::agent::model::record::Record;
 use crate::cli::input::Json;
 use crate::cli::output::{self, ExitStatus, say};
 use crate::cli::table::{self, cell};
@@ -80,19 +81,17 @@ pub enum MailCommand {
     /// Move messages out of the inbox
     ///
     /// `gt mail inbox --all` still shows them.
-    Archive {
-        /// The messages' ids, or their numbers in the inbox
-        #[arg(required_unless_present = "stale")]
-        messages: Vec<String>,
-        /// Archive the messages from before the agent's current run, except pinned ones and unread handoffs
-        #[arg(long)]
-        stale: bool,
-        /// Show how many messages would be archived, without archiving them
-        #[arg(short = 'n', long)]
-        dry_run: bool,
-        #[command(flatten)]
-        whose: MailboxArg,
-    },
+    Archive(tidy::ArchiveArgs),
+    /// Delete messages, so that no list or search shows them
+    Delete(tidy::DeleteArgs),
+    /// Delete every message in an inbox
+    ///
+    /// Pinned messages and unread handoffs are kept.
+    Clear(tidy::ClearArgs),
+    /// Print a message with all the replies around it, the oldest first
+    Thread(search::ThreadArgs),
+    /// List the messages in an inbox that match a pattern
+    Search(search::SearchArgs),
     /// Reply to the sender of a message
     Reply(send::ReplyArgs),
 }
@@ -191,15 +190,11 @@ pub fn run(command: MailCommand, town_arg: &TownArg) -> Result<ExitStatus> {
             let count = mailbox.change_each(&messages, unread, |id| mailbox.context.store.mark_read(id))?;
             say!("Marked {} read.", text::count(count, "message"));
         }
-        MailCommand::Archive { messages, stale, dry_run, whose } => {
-            let mailbox = Mailbox::visit(town_arg, whose.identity)?;
-            let stale = if stale { stale_messages(&mailbox)? } else { Vec::new() };
-            let count = mailbox.change_each(&messages, stale, |id| {
-                if dry_run { Ok(()) } else { mailbox.context.store.archive(id) }
-            })?;
-            let verb = if dry_run { "Would archive" } else { "Archived" };
-            say!("{verb} {}.", text::count(count, "message"));
-        }
+        MailCommand::Archive(args) => tidy::archive(args, town_arg)?,
+        MailCommand::Delete(args) => tidy::delete(args, town_arg)?,
+        MailCommand::Clear(args) => tidy::clear(args, town_arg)?,
+        MailCommand::Thread(args) => search::thread(args, town_arg)?,
+        MailCommand::Search(args) => search::search(args, town_arg)?,
     }
     Ok(0)
 }
@@ -213,9 +208,14 @@ fn inbox(mailbox: &Mailbox, folder: Folder, as_json: bool) -> Result<()> {
         say!("No {}mail for {}.", if folder == Folder::Unread { "unread " } else { "" }, mailbox.owner);
         return Ok(());
     }
+    print_list(&messages, folder == Folder::Inbox);
+    Ok(())
+}
+
+/// Prints a table of messages. A message's number is its position in the inbox, so no other list has numbers.
+fn print_list(messages: &[Message], is_whole_inbox: bool) {
     let rows = messages.iter().enumerate().map(|(index, Message { id, time, read, letter })| {
-        // A message's number is its position in the inbox, so numbers would mislead in any other list.
-        let number = if folder == Folder::Inbox { (index + 1).to_string() } else { String::new() };
+        let number = if is_whole_inbox { (index + 1).to_string() } else { String::new() };
         let unread = if *read { "" } else { "unread" };
         vec![
             cell(number),
@@ -227,21 +227,23 @@ fn inbox(mailbox: &Mailbox, folder: Folder, as_json: bool) -> Result<()> {
         ]
     });
     table::print(&["", "ID", "", "FROM", "SENT", "SUBJECT"], rows);
-    Ok(())
+}
+
+fn print_message(Message { id, time, letter, .. }: &Message) {
+    say!("{} from {} to {}, {}", id_text(*id), letter.from, letter.to, output::local_time(*time));
+    say!("Subject: {}\n\n{}", text::one_line(&letter.subject), letter.body);
 }
 
 fn read(mailbox: &Mailbox, given: &str, as_json: bool) -> Result<()> {
     let mut message = mailbox.find(given)?;
     message.read |= mailbox.caller.may_mark_read(&message);
-    let Message { id, time, letter, .. } = &message;
     if as_json {
         output::json(&to_json(&message))?;
     } else {
-        say!("{} from {} to {}, {}", id_text(*id), letter.from, letter.to, output::local_time(*time));
-        say!("Subject: {}\n\n{}", text::one_line(&letter.subject), letter.body);
+        print_message(&message);
     }
     // A message that could not be shown stays unread.
-    if output::is_closed() || !message.read { Ok(()) } else { mailbox.context.store.mark_read(*id) }
+    if output::is_closed() || !message.read { Ok(()) } else { mailbox.context.store.mark_read(message.id) }
 }
 
 /// Prints the mail as text for an agent's context, for `gt mail check --inject`.
@@ -262,23 +264,6 @@ fn check(mailbox: &Mailbox, as_json: bool) -> Result<ExitStatus> {
     }
     say!("{} has {}.", mailbox.owner, text::count(unread as usize, "unread message"));
     Ok(ExitStatus::from(unread == 0))
-}
-
-/// Returns the messages that `gt mail archive --stale` selects.
-fn stale_messages(mailbox: &Mailbox) -> Result<Vec<Message>> {
-    let record: Record = mailbox.context.store.get_or_default(&mailbox.owner)?;
-    let started = record.run().map(|run| run.started.wall);
-    ensure!(
-        started.is_some(),
-        "--stale selects mail from before the agent's current run, but {} has no current run",
-        mailbox.owner
-    );
-    let mut messages = mailbox.list(Folder::Inbox)?;
-    // An unread handoff is always older than the run that it is meant for.
-    let is_kept =
-        |message: &Message| message.letter.pinned || (!message.read && message.letter.sender_run.is_some());
-    messages.retain(|message| Some(message.time) < started && !is_kept(message));
-    Ok(messages)
 }
 
 fn to_json(Message { id, time, read, letter }: &Message) -> Value {

@@ -1,0 +1,47 @@
+//! What a hook about a tool call prints, in the form that its CLI reads. This module does no I/O.
+
+use serde_json::{Value, json};
+
+/// Gemini CLI's name for the hook before a tool call. Its answers differ from those of Claude Code and Codex.
+const BEFORE_TOOL: &str = "BeforeTool";
+const PERMISSION_REQUEST: &str = "PermissionRequest";
+
+/// A hook's answer to its CLI.
+pub enum HookReply {
+    /// The call may run without an approval.
+    Allow,
+    /// The call may run without an approval, but with this input.
+    AllowWith(Value),
+    /// The call must not run. The model is given this reason.
+    Refuse(&'static str),
+    /// The model is given this text with the call's result.
+    Tell(String),
+}
+
+impl HookReply {
+    /// Returns the JSON to print in the hook that the CLI calls `event`, or `None` if there is nothing to print.
+    pub fn to_json(&self, event: &str) -> Option<Value> {
+        let mut output = match (self, event) {
+            (HookReply::Tell(text), _) => json!({ "additionalContext": text }),
+            (HookReply::Refuse(why), BEFORE_TOOL) => {
+                return Some(json!({ "decision": "deny", "reason": why }));
+            }
+            (HookReply::Refuse(why), PERMISSION_REQUEST) => {
+                json!({ "decision": { "behavior": "deny", "message": why } })
+            }
+            (HookReply::Refuse(why), _) => {
+                json!({ "permissionDecision": "deny", "permissionDecisionReason": why })
+            }
+            // Gemini's policy allows a plain command, and its hooks cannot.
+            (HookReply::Allow, BEFORE_TOOL) => return None,
+            (HookReply::Allow, PERMISSION_REQUEST) => json!({ "decision": { "behavior": "allow" } }),
+            (HookReply::Allow, _) => json!({ "permissionDecision": "allow" }),
+            (HookReply::AllowWith(input), BEFORE_TOOL) => json!({ "tool_input": input }),
+            (HookReply::AllowWith(input), _) => {
+                json!({ "permissionDecision": "allow", "updatedInput": input })
+            }
+        };
+        output["hookEventName"] = event.into();
+        Some(json!({ "hookSpecificOutput": output }))
+    }
+}
