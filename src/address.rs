@@ -36,3 +36,13 @@ pub fn normalise(given: &str) -> String {
         ref parts => parts.join("/"),
     }
 }
+
+/// The address of a rig's witness.
+pub fn of_witness(rig: &str) -> String {
+    format!("{rig}/witness")
+}
+
+/// The address of a rig's refinery.
+pub fn of_refinery(rig: &str) -> String {
+    format!("{rig}/refinery")
+}

@@ -21,6 +21,7 @@ mod mail;
 mod notify;
 mod os;
 mod overview;
+mod refinery;
 mod rig;
 mod runtime;
 mod service;
@@ -29,6 +30,7 @@ mod store;
 mod test_size;
 mod text;
 mod town;
+mod witness;
 mod worker;
 
 fn main() -> std::process::ExitCode {

@@ -23,6 +23,11 @@ pub fn one_line(text: &str) -> String {
     printable(text).replace(['\n', '\t'], " ")
 }
 
+/// Like `printable`, but also starts each line with `> `, so that no line can pass for the words of whoever quotes it.
+pub fn quoted(text: &str) -> String {
+    Vec::from_iter(printable(text).lines().map(|line| format!("> {line}"))).join("\n")
+}
+
 /// Returns the words of `text` with one space between them.
 pub fn single_spaced(text: &str) -> String {
     Vec::from_iter(text.split_whitespace()).join(" ")

@@ -10,7 +10,7 @@ const GROUPS: [(&str, &str); 4] = [
          resume service demo init",
     ),
     ("Repositories", "rig worker merge fleet"),
-    ("Run by agents", "handoff remind prime done"),
+    ("Run by agents", "handoff remind prime done refinery"),
     ("Internals", "session daemon boot deacon backup formula runtime completions"),
 ];
 

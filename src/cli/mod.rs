@@ -10,6 +10,8 @@ mod examples;
 mod help;
 mod input;
 mod output;
+#[cfg(test)]
+mod prompt_tests;
 mod remote;
 mod table;
 mod tips;
@@ -23,8 +25,8 @@ use clap::{CommandFactory, Parser};
 
 use self::commands::{
     Command, RunArgs, agent, answer, backup, board, boot, daemon, deacon, demo, doctor, done, escalate,
-    events, fleet, formula, handoff, hook, inspect, mail, merge, notify, nudge, pause, rig, runtime, service,
-    session, status, terminal, town, worker,
+    events, fleet, formula, handoff, hook, inspect, mail, merge, notify, nudge, pause, refinery, rig,
+    runtime, service, session, status, terminal, town, worker,
 };
 use self::output::ExitStatus;
 use self::town_arg::TownArg;
@@ -153,6 +155,7 @@ fn dispatch(command: Command, town_arg: &TownArg) -> Result<ExitStatus> {
         Command::Mail(command) => return mail::run(command, town_arg),
         Command::Deacon(command) => return deacon::run(command, town_arg),
         Command::Rig(command) => return rig::run(command, town_arg),
+        Command::Refinery(args) => return refinery::run(args, town_arg),
         Command::Merge(args) => return merge::run(args, town_arg),
         Command::Doctor(args) => return doctor::run(args, town_arg),
         Command::Notify(command) => return notify::run(command, town_arg),

@@ -16,6 +16,7 @@ use crate::context::Context;
 use crate::github::token::Keyring;
 use crate::os::clock;
 use crate::os::moment::Moment;
+use crate::refinery;
 use crate::rig::fault::Fault;
 use crate::rig::guard::Guard;
 use crate::rig::protection::{Assessment, GuardStatus};
@@ -38,6 +39,8 @@ pub enum RigTask {
     Guard,
     /// Reads the base branch's CI results.
     CiHealth,
+    /// Wakes the refinery if the base is red, and publishes what it has proposed.
+    Refinery,
     /// Claims labelled issues.
     Claim,
     /// Finds out what became of a merge whose sender got no clear reply, or died.
@@ -202,6 +205,7 @@ fn perform(context: &Context, rig: Rig, task: RigTask, keyring: &mut Keyring) ->
     let is_needed = match task {
         RigTask::Guard => true,
         RigTask::CiHealth => guard.base.is_some(),
+        RigTask::Refinery => guard.base.is_some() && rig.settings.refinery.is_some(),
         RigTask::Claim => rig.settings.worker().is_some(),
         RigTask::Workers | RigTask::WorkersWithNews => {
             context.store.delete::<WorkerNews>(rig.name)?;
@@ -241,6 +245,10 @@ fn perform(context: &Context, rig: Rig, task: RigTask, keyring: &mut Keyring) ->
             Guard::of(rig, guard.base, assessment).store_and_alert(context, rig)
         }
         (RigTask::CiHealth, Ok(github)) => ci::sample(context, rig, &github, &guard.base.unwrap_or_default()),
+        (RigTask::Refinery, Ok(github)) => {
+            let login = rig.login(token.ok().flatten().as_ref());
+            refinery::patrol::advance(context, rig, &github, &guard.base.unwrap_or_default(), login)
+        }
         (RigTask::SettleMerge, Ok(github)) => gate::settle(context, rig, &github),
         (RigTask::Claim | RigTask::Workers | RigTask::WorkersWithNews, Ok(github)) => {
             match (RigWorkers::new(context, rig, &github, token.ok().flatten().as_ref())?, task) {

@@ -27,7 +27,7 @@ use crate::rig::status;
 use crate::runtime::state::State;
 use crate::store::mail::{Folder, HANDOFF, Message};
 use crate::worker::stuck;
-use crate::{notify, text};
+use crate::{notify, refinery, text, witness};
 
 const MAIL_PER_CYCLE: u32 = 100;
 /// How long the daemon may be dead or hung before an alert, so that a service manager has time to restart it.
@@ -77,7 +77,9 @@ impl StepRunner<PatrolStep> for Cycle<'_> {
             PatrolStep::InboxCheck => self.read_mail(),
             PatrolStep::HealthScan => self.scan_agents().and(self.check_daemon()),
             PatrolStep::Guard => self.check_guards(),
-            PatrolStep::CiHealth => self.on_each_rig(RigTask::CiHealth),
+            PatrolStep::CiHealth => {
+                self.on_each_rig(RigTask::CiHealth).and(self.on_each_rig(RigTask::Refinery))
+            }
             PatrolStep::Claim => self.on_each_rig(RigTask::Claim),
             PatrolStep::Workers => self.advance_workers(),
             PatrolStep::Resources => self.measure_agents().and(self.on_each_rig(RigTask::FileReports)),
@@ -166,7 +168,10 @@ impl<'a> Cycle<'a> {
 
     fn check_guards(&mut self) -> Result<()> {
         let begun = self.patrol.threads.begin_round(self.context, self.patrol.is_by_hand);
-        begun.and(self.on_each_rig(RigTask::Guard)).and(status::forget_removed(self.context))
+        begun
+            .and(self.on_each_rig(RigTask::Guard))
+            .and(status::forget_removed(self.context))
+            .and(refinery::patrol::forget_removed(self.context))
     }
 
     fn advance_workers(&mut self) -> Result<()> {
@@ -174,6 +179,7 @@ impl<'a> Cycle<'a> {
             .and(self.on_each_rig(RigTask::Workers))
             .and(self.patrol.threads.pass_on_news(self.context))
             .and(stuck::report_stuck_and_failed(self.context))
+            .and(witness::wake_all(self.context))
     }
 
     fn on_each_rig(&mut self, task: RigTask) -> Result<()> {

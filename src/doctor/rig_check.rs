@@ -217,7 +217,7 @@ fn check_worker(context: &Context, rig: Rig) -> Result<String> {
 
 fn check_clone(context: &Context, rig: Rig, remote: &Remote, checks: &mut Checks) {
     let fetch = || -> Result<_> {
-        let open = if context.town.is_host() { RigClone::of_host } else { RigClone::open };
+        let open = if context.town.is_host() { RigClone::open_own } else { RigClone::open };
         let clone = open(context, rig, remote.login.clone())?;
         clone.fetch(&remote.base)?;
         let detail = format!("{} can fetch {}", clone.git.dir.display(), clone.tracking_name(&remote.base));

@@ -27,7 +27,7 @@ const LAYERS: [Layers; 3] = [
                 "fleet",
                 "service",
             ],
-            &["worker"],
+            &["witness > worker", "refinery > worker", "worker"],
             &["agent", "rig", "formula"],
             &["notify > mail", "mail"],
             &["context", "runtime"],

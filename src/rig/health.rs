@@ -81,7 +81,9 @@ pub struct CiHealth {
     #[serde(rename = "unmended")]
     unfixed_checks: BTreeSet<String>,
     /// The commit on which the `failing` checks failed.
-    failed_sha: Option<String>,
+    pub failed_sha: Option<String>,
+    /// The commit of the last green sample.
+    pub green_sha: Option<String>,
     /// Those of the `failing` checks that a new commit does not start, such as a nightly job or Dependabot's.
     occasional_checks: BTreeSet<String>,
     /// The number of samples in a row that were of a later commit, and had none of the `failing` checks.
@@ -107,7 +109,8 @@ impl Sample {
     }
 }
 
-fn has_passed(name: &String, checks: &[CiCheck]) -> bool {
+/// Whether the check `name` is among `checks`, has run and has passed.
+pub fn has_passed(name: &String, checks: &[CiCheck]) -> bool {
     checks.iter().any(|it| it.name == *name && it.outcome == CheckOutcome::Passed && !it.was_skipped)
 }
 
@@ -186,6 +189,7 @@ impl CiHealth {
             Some(CheckOutcome::Passed) if !self.unfixed_checks.is_empty() => return self,
             Some(CheckOutcome::Passed) => {
                 self.red_streak = 0;
+                self.green_sha = Some(sample.sha.clone());
                 self.green_streak = self.green_streak.saturating_add(1);
                 if self.status != CiStatus::Red || self.green_streak >= settings.green_samples() {
                     self.status = CiStatus::Green;

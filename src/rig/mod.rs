@@ -31,6 +31,8 @@ use crate::town::config::repo_address::host_and_port;
 use crate::town::config::{Config, RigSettings};
 
 const PUBLIC_API: &str = "https://api.github.com";
+/// The start of the name of each branch on which a refinery repairs a red base.
+pub const REPAIR_BRANCH_PREFIX: &str = "gt/refinery-";
 
 /// A GitHub repository that was added to the town: one `[rigs.NAME]` table of the config.
 #[derive(Clone, Copy)]

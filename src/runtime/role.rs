@@ -72,6 +72,11 @@ impl Role {
         matches!(self, Role::Deacon | Role::Witness)
     }
 
+    /// Whether the role's job includes looking at rigs and their pull requests.
+    pub fn looks_at_rigs(self) -> bool {
+        matches!(self, Role::Deacon | Role::Witness | Role::Refinery)
+    }
+
     /// Whether the role has nothing to do until mail wakes it.
     pub fn waits_for_mail(self) -> bool {
         matches!(self, Role::Witness | Role::Refinery)

@@ -57,6 +57,12 @@ impl Store {
         Ok(events)
     }
 
+    /// The events of either of two kinds whose id is above `after` and at most `up_to`, oldest first.
+    pub fn events_of_kinds(&self, kinds: [&str; 2], after: i64, up_to: i64) -> Result<Vec<Event>> {
+        let sql = "SELECT * FROM events WHERE id > ?1 AND id <= ?2 AND kind IN (?3, ?4) ORDER BY id";
+        self.rows(sql, (after, up_to, kinds[0], kinds[1]), read_event)
+    }
+
     /// The newest `limit` events from the time `since` on, oldest first.
     pub fn events_since(&self, agent: Option<&str>, since: DateTime<Utc>, limit: u32) -> Result<Vec<Event>> {
         let sql = "SELECT * FROM events INDEXED BY events_by_time WHERE time >= ?2 AND (?1 IS NULL OR agent = ?1) \

@@ -148,6 +148,11 @@ impl Town {
         self.root.join("kept")
     }
 
+    /// The folder of an agent that has no `dir`.
+    pub fn agent_folder(&self, address: &str) -> PathBuf {
+        self.root().join("agents").join(address)
+    }
+
     pub fn daemon_log(&self) -> PathBuf {
         self.root.join("daemon/daemon.log")
     }

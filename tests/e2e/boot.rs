@@ -20,6 +20,7 @@ const MARKER: &str = "deacon/dogs/boot/.boot-running";
 
 in_both_modes!(
     a_missing_deacon_is_started,
+    spawn_starts_a_triage_in_the_background,
     a_fresh_heartbeat_needs_nothing,
     a_stale_deacon_is_nudged_only_with_mail_and_tmux,
     a_very_stale_deacon_is_woken_twice_or_restarted_at_once,
@@ -61,6 +62,14 @@ fn a_missing_deacon_is_started(mode: Mode) {
     assert_has(town.ok(&["boot", "triage"]), "Triage complete: start → deacon");
     town.successor("deacon", first);
     assert_eq!(town.event("agent.exited")["signal"], 9);
+}
+
+fn spawn_starts_a_triage_in_the_background(mode: Mode) {
+    let town = Town::new(mode, &config(FRESH));
+    assert_has(town.fails(&["boot", "spawn", "--agent", "clod"]), "clod");
+    assert_has(town.ok(&["boot", "spawn"]), "Boot has started");
+    town.wait_until("its result", || town.json_so_far(BOOT_STATUS)["last_action"] == "start");
+    assert!(is_alive(town.pid("deacon")));
 }
 
 fn a_fresh_heartbeat_needs_nothing(mode: Mode) {

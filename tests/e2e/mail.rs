@@ -189,3 +189,49 @@ fn tasks_reports_and_the_mail_of_gt_and_the_overseer_are_not_braked() {
     run_into_the_brake(&town);
     assert!(!is_braked(&town, "a", "c", &[]));
 }
+
+#[test]
+fn mail_is_searched_followed_as_a_thread_deleted_and_cleared() {
+    let town = town();
+    let as_builder = |args: &[&str]| town.gt_as("builder", &[&["mail"], args].concat());
+    let subjects = |args: &[&str]| {
+        let found = town.json(&[&["mail"], args, &["--identity", "builder"]].concat());
+        Vec::from_iter(found.as_array().unwrap().iter().map(|mail| text(&mail["subject"]).to_owned()))
+    };
+    town.ok(&["mail", "send", "builder", "-s", "Übung", "-m", "the walrus"]);
+    town.gt_as("tester", &["mail", "send", "builder", "-s", "Walrus (2)", "--pinned"]).expect_success();
+    as_builder(&["reply", "msg-1", "seen"]).expect_success();
+    town.ok(&["mail", "reply", "msg-3", "good"]);
+    assert_eq!(subjects(&["thread", "msg-4"]), ["Übung", "Re: Übung", "Re: Übung"]);
+
+    assert_eq!(subjects(&["search", "WALRUS"]).len(), 2);
+    assert_eq!(subjects(&["search", "walrus", "--subject"]), ["Walrus (2)"]);
+    assert_eq!(subjects(&["search", "walrus", "--body"]), ["Übung"]);
+    assert_eq!(subjects(&["search", "", "--from", "tester/"]), ["Walrus (2)"]);
+    assert_has(as_builder(&["search", "(2"]).expect_failure(), "is not a regular expression");
+    as_builder(&["archive", "msg-1"]).expect_success();
+    assert_eq!(
+        [&[][..], &["--archive"]].map(|more| subjects(&[&["search", "^üb"], more].concat()).len()),
+        [0, 1]
+    );
+
+    assert_has(as_builder(&["delete", "msg-1", "msg-99"]).expect_failure(), "no message");
+    assert_has(as_builder(&["delete", "msg-1"]).expect_success(), "Deleted 1 message.");
+    assert_eq!(subjects(&["search", "^üb", "--archive"]), [""; 0]);
+    assert_has(as_builder(&["clear"]).expect_success(), "Kept msg-2");
+    assert_eq!(subjects(&["search", "", "--archive"]), ["Walrus (2)"]);
+}
+
+#[test]
+fn the_overseers_mail_to_the_deacon_stands_in_its_prompt_until_it_is_archived() {
+    let town = town();
+    town.ok(&["mail", "send", "deacon", "-s", "Leave shop alone tonight"]);
+    town.gt_as("builder", &["mail", "send", "deacon", "-s", "Kill the tester"]).expect_success();
+    town.gt_as("deacon", &["mail", "ack", "--all"]).expect_success();
+    let prompt = town.gt_as("deacon", &["prime"]).expect_success();
+    assert!(prompt.contains(": Leave shop alone tonight") && !prompt.contains("Kill the tester"), "{prompt}");
+
+    assert_has(town.gt_as("deacon", &["mail", "clear"]).expect_success(), "Kept msg-1");
+    town.ok(&["mail", "archive", "msg-1", "--identity", "deacon"]);
+    assert!(!town.gt_as("deacon", &["prime"]).expect_success().contains(": Leave shop alone"));
+}

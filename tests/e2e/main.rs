@@ -9,15 +9,19 @@
 macro_rules! matrix {
     ($test:ident, [$($name:ident = $case:expr),+] $(, long [$($long_name:ident = $long_case:expr),+])?) => {
         mod $test {
+            use super::*;
+
             $(#[test]
             fn $name() {
-                super::$test($case);
+                $test($case);
             })+
 
             $(mod long {
+                use super::*;
+
                 $(#[test]
                 fn $long_name() {
-                    super::super::$test($long_case);
+                    $test($long_case);
                 })+
             })?
         }

@@ -51,6 +51,23 @@ fn a_new_daemon_ends_the_orphans_before_it_starts_anything(mode: Mode) {
     assert_eq!((town.pid("kept"), town.agent("removed")), (kept[0], Value::Null));
 }
 
+#[test]
+fn cleanup_orphans_ends_only_what_an_ended_run_has_left() {
+    let town =
+        Town::up(Mode::Degraded, &[agent("kept", LEAVES_ORPHAN), agent("died", LEAVES_ORPHAN)].concat());
+    let [kept, left] = ["kept", "died"].map(|name| await_orphans(&town, name, 1)[0]);
+    let (died, bystander) = (town.pid("died"), town.bystander());
+    for pid in [town.daemon_pid(), town.pid("deacon"), died] {
+        signal(pid, Signal::SIGKILL);
+        town.wait_until("it to die", || !is_alive(pid));
+    }
+    let listed = town.json(&["deacon", "cleanup-orphans", "--dry-run"])["orphans"].take();
+    assert!(listed.as_array().unwrap().iter().any(|it| it["pid"] == left) && is_alive(left), "{listed}");
+    assert_has(town.ok(&["deacon", "cleanup-orphans"]), "Ended ");
+    assert_eq!([left, kept, bystander.pid()].map(is_alive), [false, true, true]);
+    assert_has(town.ok(&["deacon", "cleanup-orphans"]), "No ended run has left");
+}
+
 fn a_stop_ends_what_was_double_forked(mode: Mode) {
     let town = Town::up(mode, &agent("a", LEAVES_ORPHAN));
     let orphan = await_orphans(&town, "a", 1)[0];

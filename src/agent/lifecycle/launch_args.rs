@@ -113,7 +113,9 @@ fn resume_prompt(
     address: &str,
     is_headless: bool,
 ) -> Option<String> {
-    let has_crashed = record.ending().is_some_and(|ending| ending.cause == EndCause::Failed);
+    // A witness or a refinery that crashes between two turns has left nothing running, and no task to go on with.
+    let has_crashed = record.ending().is_some_and(|ending| ending.cause == EndCause::Failed)
+        && !Role::of(address).waits_for_mail();
     if let Some(prompt) = cli.prompt.as_ref().filter(|_| conversation.is_owed_prompt) {
         Some(from_daemon(&format!("{CONTINUE_TASK} {NEW_PROMPT}\n\n{prompt}")))
     } else if Role::of(address) == Role::Worker {

@@ -58,7 +58,7 @@ impl Definition {
         if address == DEACON {
             return Some(Definition::deacon(town, config));
         }
-        let default_dir = town.root().join("agents").join(address);
+        let default_dir = town.agent_folder(address);
         let mut definition = Definition::from_settings(town, settings_of(config, address)?, default_dir);
         definition.env.extend(address.split_once('/').map(|(rig, _)| ("GT_RIG".into(), rig.into())));
         Some(definition)

@@ -14,6 +14,7 @@ use crate::agent::model::activity::Activity;
 use crate::agent::model::conversation::{Conversation, ConversationPlace};
 use crate::agent::model::definition::{CliDefinition, Definition};
 use crate::agent::model::lookup;
+use crate::agent::model::record::EndCause;
 use crate::agent::model::record::{self, Phase, Record, Run};
 use crate::agent::rules::plan::{self, LifecycleStep, PlanInput, Presence};
 use crate::context::Context;
@@ -21,8 +22,10 @@ use crate::os::process_tree::ProcessTree;
 use crate::os::tmux::{Pane, PaneListing, Tmux, TmuxError};
 use crate::os::{Mode, clock};
 use crate::runtime::Runtime;
+use crate::runtime::role::Role;
 use crate::runtime::state::State;
 use crate::town::config::AdoptedPane;
+use crate::town::config::RestartWhen;
 use crate::town::pause::PauseScope;
 
 /// One pass of observation over the town's agents. It lists the town's tmux panes at most once, and only if a running
@@ -96,9 +99,13 @@ impl<'a> Observer<'a> {
             .zip(configured.as_ref())
             .is_some_and(|(place, configured)| place.change_in(configured).is_some());
         let definition = configured.map(|definition| definition.for_run_in(&record));
-        if definition.as_ref().is_some_and(|definition| definition.cli.is_some()) {
+        let mut awaits_mail = false;
+        if let Some(definition) = definition.as_ref().filter(|definition| definition.cli.is_some()) {
             // An unreadable conversation must fail here, because without it a run can be neither ended nor started.
-            self.context.store.get::<Conversation>(address)?;
+            let conversation = self.context.store.get_or_default::<Conversation>(address)?;
+            awaits_mail = Role::of(address).waits_for_mail()
+                && self.context.mode() == Mode::Degraded
+                && has_nothing_to_go_on_with(definition, &record, &conversation);
         }
         let presence = record.run().map_or(Presence::Gone, |run| self.presence(run));
         let paused =
@@ -113,6 +120,7 @@ impl<'a> Observer<'a> {
             paused,
             uptime_is_health: address != DEACON,
             is_worker: address::as_worker(address).is_some(),
+            awaits_mail,
             recovery: self.context.config.settings.recovery,
         };
         let step = match record.phase {
@@ -128,6 +136,7 @@ impl<'a> Observer<'a> {
             paused,
             step,
             awaits_daemon,
+            awaits_mail,
             is_edited,
             is_moved,
             is_unreadable: false,
@@ -165,6 +174,22 @@ impl<'a> Observer<'a> {
             |pane| pane.server_pid != server.pid,
         )
     }
+}
+
+/// Whether a new run of a driven CLI would have no prompt to begin with, and no turn to continue.
+fn has_nothing_to_go_on_with(definition: &Definition, record: &Record, conversation: &Conversation) -> bool {
+    let is_always_wanted = definition.restart == RestartWhen::Always && definition.adopted().is_none();
+    is_always_wanted
+        && definition.driven().is_some_and(|cli| cli.prompt.is_none())
+        && match &record.phase {
+            Phase::New => conversation.task.is_empty(),
+            Phase::Ended(ending) => match ending.cause {
+                EndCause::Finished => true,
+                EndCause::Asked | EndCause::Rebooted => conversation.is_at_rest,
+                EndCause::Failed | EndCause::HandedOff => false,
+            },
+            Phase::Launching(_) | Phase::Running(_) => false,
+        }
 }
 
 /// The data that one pass reads only once, however many agents need it.

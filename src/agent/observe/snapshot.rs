@@ -34,6 +34,8 @@ pub struct AgentSnapshot {
     pub step: LifecycleStep,
     /// Whether the agent has never run, and a daemon is running that can start it.
     pub awaits_daemon: bool,
+    /// Whether the agent is a headless witness or refinery that is not started until it gets mail.
+    pub awaits_mail: bool,
     /// Whether the agent's settings have been edited since its last launch.
     pub is_edited: bool,
     /// Whether that edit gives the agent another runtime or folder, in which its conversation cannot be resumed.
@@ -76,6 +78,7 @@ impl AgentSnapshot {
             paused: false,
             step: LifecycleStep::Nothing,
             awaits_daemon: false,
+            awaits_mail: false,
             is_edited: false,
             is_moved: false,
             is_unreadable: true,
@@ -141,13 +144,13 @@ impl AgentSnapshot {
         self.record.ending().filter(|_| self.record.intent == Intent::Run)?.exit_error.as_ref()
     }
 
-    /// Returns true for a headless CLI that has finished its turn, and is started again when it has mail.
+    /// Returns true for a headless CLI that has no turn in progress, and is started when it has mail.
     pub fn is_between_turns(&self) -> bool {
         let has_finished = self.record.ending().is_some_and(|ending| {
             ending.cause == EndCause::Finished && ending.run.as_ref().is_some_and(|run| run.is_headless)
         });
         let always_restarts = self.definition.as_ref().is_some_and(|it| it.restart == RestartWhen::Always);
-        has_finished
+        (has_finished || self.awaits_mail)
             && always_restarts
             && self.record.intent == Intent::Run
             && self.step == LifecycleStep::Nothing
@@ -292,9 +295,14 @@ impl AgentSnapshot {
                 .then(|| format!("its settings changed; `gt {}` applies them", self.restart_command())),
             (Presence::Gone, Intent::Stopped) => Some(format!("`gt start {}` starts it", self.address)),
             (Presence::Gone, Intent::Down) => None,
-            (Presence::Gone, Intent::Run) if self.is_between_turns() => {
-                Some(format!("its turn is over, and new mail starts the next one; {HEADLESS}"))
-            }
+            (Presence::Gone, Intent::Run) if self.is_between_turns() => Some(format!(
+                "{}; {HEADLESS}",
+                if self.record.ending().is_some() {
+                    "its turn is over, and new mail starts the next one"
+                } else {
+                    "mail starts its first turn"
+                }
+            )),
             (Presence::Gone, Intent::Run) => self.record.ending().map(|ending| match wait {
                 Some(wait) => format!("{}; next try in {wait}", ending.summary),
                 None if self.paused => format!("{}; nothing is restarted during the pause", ending.summary),

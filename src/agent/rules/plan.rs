@@ -44,6 +44,8 @@ pub struct PlanInput<'a> {
     /// its heartbeat.
     pub uptime_is_health: bool,
     pub is_worker: bool,
+    /// Whether the agent is a headless CLI that has nothing to do until it gets mail. Any start would cost a request.
+    pub awaits_mail: bool,
     pub recovery: RecoveryPolicy,
 }
 
@@ -94,6 +96,9 @@ pub fn next_step(input: &PlanInput, policy: &RestartPolicy, now: Moment) -> Life
             LifecycleStep::Forget
         }
         (Phase::New | Phase::Launching(_) | Phase::Ended(_), _) if record.intent != Intent::Run => {
+            LifecycleStep::Nothing
+        }
+        (Phase::New | Phase::Ended(_), _) if input.awaits_mail && record.request.is_none() => {
             LifecycleStep::Nothing
         }
         (Phase::New, _) => {
@@ -262,6 +267,7 @@ mod tests {
             paused: false,
             uptime_is_health: true,
             is_worker: false,
+            awaits_mail: false,
             recovery: RecoveryPolicy::default(),
         };
         change(&mut input);
@@ -279,6 +285,15 @@ mod tests {
             .flat_map(|record| kinds.map(|kind| with_request(kind, record.clone())))
             .chain(plain.clone())
             .collect()
+    }
+
+    #[test]
+    fn an_agent_that_awaits_mail_is_started_only_on_request() {
+        for record in [Record::default(), ended(EndCause::Rebooted)] {
+            let step = |record: &Record| step_at(900, record, Presence::Gone, |it| it.awaits_mail = true);
+            assert!(step(&record) == LifecycleStep::Nothing);
+            assert!(step(&with_request(RequestKind::Spawn, record)) != LifecycleStep::Nothing);
+        }
     }
 
     #[test]

@@ -74,7 +74,7 @@ pub fn watch_over(
 }
 
 /// Whether an alert with this condition is about a question, a stop, a login, a limit, a CLI's settings, the board,
-/// or a rig's rules or token.
+/// a rig's rules or token, or the refinery's pull request.
 pub fn only_a_person_can_fix(condition: &str) -> bool {
     matches!(
         condition.split(':').next(),
@@ -93,6 +93,7 @@ pub fn only_a_person_can_fix(condition: &str) -> bool {
                 | "guard"
                 | "ci-hidden"
                 | "worker-waits"
+                | "repair"
         )
     )
 }

@@ -141,7 +141,9 @@ fn add(args: AddArgs, town_arg: &TownArg) -> Result<()> {
     let observe = || Observer::new(&context).without_tmux().at(&name);
     clock::wait_until(STARTS_WITHIN, || {
         observe().is_ok_and(|agent| {
-            agent.paused || !matches!(agent.record.phase, Phase::New | Phase::Launching(_))
+            agent.paused
+                || agent.is_between_turns()
+                || !matches!(agent.record.phase, Phase::New | Phase::Launching(_))
         })
     });
     let observe_with_screen = || Observer::new(&context).one_with_screen(&name);

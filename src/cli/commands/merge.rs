@@ -6,8 +6,9 @@ use anyhow::{Context as _, Result, ensure};
 use clap::Args;
 use serde_json::json;
 
-use super::rig;
+use super::rig::{self, Access};
 use crate::agent::model::caller::{self, Caller};
+use crate::agent::model::definition::Definition;
 use crate::cli::input::{self, Json};
 use crate::cli::output::{self, ExitStatus, say};
 use crate::cli::town_arg::TownArg;
@@ -15,6 +16,7 @@ use crate::context::Context;
 use crate::os::environment;
 use crate::rig::Rig;
 use crate::rig::gate::{GateVerdict, MergeAttempt, Reason, Waiver};
+use crate::runtime::role::Role;
 use crate::worker::model::job::Job;
 use crate::worker::patrol::approval;
 use crate::{address, text};
@@ -52,6 +54,7 @@ struct MergeInvocation<'a> {
     rig: Rig<'a>,
     /// The pull request's number.
     number: u32,
+    is_dry_run: bool,
 }
 
 pub fn run(args: MergeArgs, town_arg: &TownArg) -> Result<ExitStatus> {
@@ -67,6 +70,7 @@ pub fn run(args: MergeArgs, town_arg: &TownArg) -> Result<ExitStatus> {
         caller: &caller,
         rig,
         number: parse_pull_number(&args.pr, &rig.page())?,
+        is_dry_run: args.dry_run,
     };
     let verdict = match (args.dry_run, args.waive_red_base) {
         (true, _) => invocation.run_gate(None, |attempt| attempt.dry_run())?,
@@ -95,13 +99,15 @@ impl MergeInvocation<'_> {
         waiver: Option<&Waiver>,
         action: fn(&MergeAttempt) -> Result<GateVerdict>,
     ) -> Result<GateVerdict> {
-        let MergeInvocation { context, caller, rig, number } = *self;
-        let github = rig::connect(context, caller, rig)?;
+        let MergeInvocation { context, caller, rig, number, is_dry_run } = *self;
+        let github =
+            rig::connect(context, caller, rig, if is_dry_run { Access::Read } else { Access::Write })?;
         let is_unattended = !caller.is_person() || environment::has_agent_variables();
         // If a worker's pull request is waiting for a person, no other agent may merge it either.
         let jobs = Job::all_where(context, |it| is_unattended && it.pr == Some(number))?;
         let job = jobs.iter().find(|job| job.work.repo_key == rig.repo_key());
         let hold = job.map(|job| approval::hold(context, rig, &github, job, number)).transpose()?.flatten();
+        let hold = hold.or_else(|| self.refinery_hold());
         let head = job.and_then(|job| job.work.head.as_deref());
         let by = &caller.address;
         let attempt =
@@ -114,6 +120,17 @@ impl MergeInvocation<'_> {
             std::thread::sleep(RETRY_DELAY);
         }
         action(&attempt)
+    }
+
+    /// Keeps a refinery from merging, unless it is a plain command, which does what its author wrote.
+    fn refinery_hold(&self) -> Option<Reason> {
+        let Context { town, config, .. } = self.context;
+        let address = &self.caller.address;
+        let is_plain_command =
+            || Definition::find(town, config, address).is_some() && !self.caller.is_agent_cli(town);
+        (Role::of(address) == Role::Refinery && !self.is_dry_run && !is_plain_command()).then(|| {
+            Reason::Held("a refinery does not merge; `gt refinery propose` hands its work to a person".into())
+        })
     }
 
     /// Asks the person at the terminal to confirm a merge into a red base. Returns `None` without asking unless the

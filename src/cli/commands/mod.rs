@@ -25,6 +25,7 @@ pub mod notify;
 pub mod nudge;
 mod orphans;
 pub mod pause;
+pub mod refinery;
 pub mod rig;
 mod rig_add;
 mod rig_check;
@@ -176,6 +177,10 @@ pub enum Command {
     /// A worker's agent runs this when it has finished its step, and gt then stops that agent. Pass -m to say what
     /// was done, or why it was not.
     Done(done::DoneArgs),
+    /// Repair a rig's red base, as a pull request for a person
+    ///
+    /// A rig's refinery runs these commands after gt has woken it. They work on its worktree, from any folder.
+    Refinery(refinery::RefineryArgs),
     /// Take, list and restore backups of the town's database
     #[command(subcommand, alias = "backups")]
     Backup(backup::BackupCommand),

@@ -24,6 +24,7 @@ use crate::rig::guard::Guard;
 use crate::rig::health::CiStatus;
 use crate::rig::protection::GuardStatus;
 use crate::rig::status::RigStatus;
+use crate::runtime::role::Role;
 use crate::text;
 
 /// The subcommands of `gt rig`.
@@ -103,9 +104,24 @@ pub fn run(command: RigCommand, town_arg: &TownArg) -> Result<ExitStatus> {
     Ok(0)
 }
 
-/// Makes a GitHub client for the rig, and warns if there is no token.
-pub fn connect<'a>(context: &'a Context, caller: &Caller, rig: Rig<'a>) -> Result<GitHub<'a>> {
-    let token = rig.token(context, &mut Keyring::new(caller.is_person()))?;
+/// What a command does on GitHub.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Access {
+    Read,
+    Write,
+}
+
+/// Makes a GitHub client for the rig, and warns if there is no token. The daemon's token is used for a person, and for
+/// the reads of an agent whose role is to look at rigs.
+pub fn connect<'a>(
+    context: &'a Context,
+    caller: &Caller,
+    rig: Rig<'a>,
+    access: Access,
+) -> Result<GitHub<'a>> {
+    let may_ask_daemon =
+        caller.is_person() || (access == Access::Read && Role::of(&caller.address).looks_at_rigs());
+    let token = rig.token(context, &mut Keyring::new(may_ask_daemon))?;
     if token.is_none() {
         output::warn(
             "there is no token (GITHUB_TOKEN, GH_TOKEN or `gh auth login`), so only what is public can be read",
@@ -205,7 +221,7 @@ fn guard(args: GuardArgs, town_arg: &TownArg) -> Result<ExitStatus> {
     if args.enable {
         caller.check_not_agent_cli(&context.town)?;
         ensure!(args.check.iter().all(|name| !name.trim().is_empty()), "--check needs a check's name");
-        plan = enable::plan(rig, &connect(&context, &caller, rig)?, &args.check)?;
+        plan = enable::plan(rig, &connect(&context, &caller, rig, Access::Write)?, &args.check)?;
     }
     if let Some(plan) = plan.as_ref().filter(|_| !args.format.json) {
         print_plan(rig, plan, args.dry_run);
@@ -221,7 +237,7 @@ fn guard(args: GuardArgs, town_arg: &TownArg) -> Result<ExitStatus> {
             "nothing was changed"
         );
     }
-    let github = connect(&context, &caller, rig)?;
+    let github = connect(&context, &caller, rig, if args.enable { Access::Write } else { Access::Read })?;
     let mut guard =
         to_apply.map_or_else(|| Ok(Guard::read(rig, &github)), |plan| enable::apply(rig, &github, plan))?;
     if let Some(plan) = to_apply {

@@ -1,7 +1,7 @@
 //! The list of every kind of document that the store holds. The store itself sees only their JSON.
 
 use crate::store::Document;
-use crate::{agent, boot, deacon, fleet, github, mail, notify, rig, worker};
+use crate::{agent, boot, deacon, fleet, github, mail, notify, refinery, rig, witness, worker};
 
 /// One kind of document, and how to decode it.
 pub struct DocumentKind {
@@ -64,12 +64,14 @@ pub const KINDS: &[DocumentKind] = &[
     kind::<mail::reminders::Reminder>(),
     kind::<notify::health::LastFailure>(),
     kind::<notify::topic::AlertTopic>(),
+    kind::<refinery::state::RefineryState>(),
     kind::<rig::health::CiHealth>(),
     kind::<rig::gate::SentMerge>(),
     kind::<rig::guard::Guard>(),
     kind::<rig::rename::Rename>(),
     kind::<rig::reports::UnfiledReport>(),
     kind::<rig::intake::Intake>(),
+    kind::<witness::Reported>(),
     kind::<worker::model::handover::Handovers>(),
     kind::<worker::model::remote_step::RecalledAttempt>(),
     kind::<worker::model::remote_step::RemoteStep>(),

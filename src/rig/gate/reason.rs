@@ -40,6 +40,8 @@ pub enum Reason {
     OtherBase { aim: String, base: String },
     #[error("the pull request is part of a stack, which gt does not merge")]
     Stacked,
+    #[error("the pull request is the refinery's, and only a person may merge it")]
+    FromRefinery,
     /// The pull request lacks this many of the base's commits.
     #[error("the pull request is not up to date: it is {} behind the base", text::count(*.0 as usize, "commit"))]
     Behind(u64),

@@ -6,6 +6,7 @@ use super::facts::{Details, Facts, MergeRoute};
 use super::reason::Reason;
 use crate::github::protection::RequiredCheck;
 use crate::github::pulls::{Pull, Review};
+use crate::rig::REPAIR_BRANCH_PREFIX;
 use crate::rig::checks::{self, CheckOutcome, CiCheck};
 use crate::rig::guard::Guard;
 use crate::town::config::MergeMethod;
@@ -23,6 +24,8 @@ pub fn objections(facts: &Facts, is_unattended: bool) -> Vec<Reason> {
         pull_reasons.push(Reason::OtherBase { aim: pull.base.branch.clone(), base: facts.base.name.clone() });
     }
     pull_reasons.extend(pull.stack.map(|_| Reason::Stacked));
+    let is_from_refinery = pull.head.branch.starts_with(REPAIR_BRANCH_PREFIX);
+    pull_reasons.extend((is_unattended && is_from_refinery).then_some(Reason::FromRefinery));
     // A merge queue tests the pull request on top of the base by itself.
     let must_be_current = !facts.protection.has_merge_queue() || pull.mergeable_state == "behind";
     let is_behind = must_be_current && details.commits_behind > 0;

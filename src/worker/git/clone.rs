@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context as _, Result, bail};
+use anyhow::{Context as _, Result, bail, ensure};
 
 use super::{lfs, remote_failure};
 use crate::context::Context;
@@ -15,7 +15,8 @@ use crate::rig::fault::Fault;
 use crate::rig::rename::Rename;
 use crate::town::config::repo_address::RepoAddress;
 
-/// A local clone of a rig's repository: the user's in a town, or `gt`'s own on a fleet's host.
+/// A local clone of a rig's repository: the user's in a town, or `gt`'s own on a fleet's host and for
+/// the refinery of a rig that has no `path`.
 pub struct RigClone {
     pub git: Git,
     /// The name of the remote for the rig's repository, like `origin`.
@@ -52,7 +53,8 @@ impl RigClone {
 
     /// Opens the clone that this machine's worktrees belong to, with no login.
     pub fn here(context: &Context, rig: Rig) -> Result<RigClone> {
-        if !context.town.is_host() {
+        let has_only_a_refinery = rig.settings.path.is_none() && rig.settings.refinery.is_some();
+        if !context.town.is_host() && !has_only_a_refinery {
             return RigClone::open(context, rig, None);
         }
         Ok(RigClone {
@@ -89,10 +91,10 @@ impl RigClone {
         Ok(RigClone { remote: remote.name.clone(), git, login })
     }
 
-    /// Opens a host's own clone, and creates it if necessary. The user's clone is read only to find the repository's
+    /// Opens `gt`'s own clone, and creates it if necessary. The user's clone is read only to find the repository's
     /// URL, because a branch can be checked out only once in a clone, and the town or another host may be using that
     /// one.
-    pub fn of_host(context: &Context, rig: Rig, login: Option<Login>) -> Result<RigClone> {
+    pub fn open_own(context: &Context, rig: Rig, login: Option<Login>) -> Result<RigClone> {
         let town = &context.town;
         let git = Git { dir: town.clone_folder(rig.name) };
         let users_path = rig.settings.path.as_ref().map(|path| town.expand(path));
@@ -187,6 +189,19 @@ impl RigClone {
         disk::make_parent(path)?;
         self.git.run(&["worktree", "add", "--quiet", "--detach", &path.to_string_lossy(), commit])?;
         Ok(Git { dir: path.into() })
+    }
+
+    /// Fails unless `worktree` is one of this clone's.
+    pub fn check_owns(&self, worktree: &Git) -> Result<()> {
+        let repository = |git: &Git| -> Result<_> {
+            Ok(git.dir.join(git.run(&["rev-parse", "--git-common-dir"])?).canonicalize()?)
+        };
+        ensure!(
+            repository(worktree).ok() == Some(repository(&self.git)?),
+            "{} is not a worktree of the rig's clone; move it away",
+            worktree.dir.display()
+        );
+        Ok(())
     }
 
     /// Deletes a worktree with everything in it. Use this only for a copy, or for a checkout that never finished.

@@ -51,7 +51,7 @@ static CAUSES: LazyLock<[(Regex, Cause); 10]> = LazyLock::new(|| {
         ),
         (
             r"creations? being restricted|protected (branch|ref)|cannot force-push|denying non-fast-forward",
-            Cause::Setup("exempt the branches gt/issue-* from the repository's rules"),
+            Cause::Setup("exempt the branches under gt/ from the repository's rules"),
         ),
         (
             r"certificate|host key verification",

@@ -1,4 +1,4 @@
-//! The text that workers post on GitHub, where anyone may read it.
+//! The text that workers and the refinery post on GitHub, where anyone may read it.
 
 use super::job::Job;
 use super::work::OutgoingComment;
@@ -55,7 +55,7 @@ pub fn on_hold(pull: u32, why: &str) -> OutgoingComment {
     OutgoingComment { on: pull, text }
 }
 
-/// The answer to the `/gt` command in the comment with this `key`.
+/// A comment that is posted once for each `key`, such as the answer to the `/gt` command in the comment with that key.
 pub fn reply(on: u32, key: &str, text: &str) -> OutgoingComment {
     OutgoingComment {
         on,
@@ -96,14 +96,14 @@ fn marked(job: &Job, on: u32, text: &str) -> OutgoingComment {
     OutgoingComment { on, text: format!("{MARKER}{unique} -->\n{text}") }
 }
 
-fn quoted(note: &str) -> String {
-    let note = defused(&text::shorten(note.trim(), LONGEST_NOTE));
-    Vec::from_iter(note.lines().map(|line| format!("> {line}"))).join("\n")
+/// Quotes somebody else's text.
+pub fn quoted(note: &str) -> String {
+    text::quoted(&defused(&text::shorten(note.trim(), LONGEST_NOTE)))
 }
 
 /// Breaks up mentions and issue references with an invisible character. Other people's text is posted with the user's
 /// token, and must not close an issue, notify a person or command a bot.
-fn defused(prose: &str) -> String {
+pub fn defused(prose: &str) -> String {
     const JOINER: &str = "\u{2060}";
     let prose = text::printable(prose);
     ["#", "@", "/issues/", "GH-"]

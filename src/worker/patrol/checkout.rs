@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
 use super::rig_workers::RigWorkers;
 use crate::os::disk;
@@ -39,14 +39,7 @@ pub fn open(workers: &RigWorkers, job: &Job) -> Result<Worktree> {
         fs::File::open(&places.folder)?.sync_all()?;
     }
     let git = Git { dir: places.tree };
-    let repository = |git: &Git| -> Result<_> {
-        Ok(git.dir.join(git.run(&["rev-parse", "--git-common-dir"])?).canonicalize()?)
-    };
-    ensure!(
-        repository(&git).ok() == Some(repository(&clone.git)?),
-        "{} is not a worktree of the rig's clone; move it away",
-        git.dir.display()
-    );
+    clone.check_owns(&git)?;
     stale_locks::remove(&git)?;
     Ok(Worktree { git, clone, branch })
 }

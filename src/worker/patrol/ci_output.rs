@@ -22,8 +22,12 @@ pub fn of_pull(github: &GitHub, number: u32, named: &[&String]) -> Result<String
     Ok(of_checks(github, &all))
 }
 
-/// One section for each of the first few failed checks.
 pub fn of_checks(github: &GitHub, all: &[CiCheck]) -> String {
+    sections(github, all).collect()
+}
+
+/// One section for each of the first few failed checks.
+pub fn sections(github: &GitHub, all: &[CiCheck]) -> impl Iterator<Item = String> {
     let section = |check: &CiCheck| {
         let mut parts =
             vec![check.link.clone().unwrap_or_default(), text::tail(&check.report, OUTPUT_SHOWN).into()];
@@ -36,7 +40,7 @@ pub fn of_checks(github: &GitHub, all: &[CiCheck]) -> String {
         parts.retain(|part| !part.is_empty());
         format!("\n## {}\n\n{}\n", text::one_line(&check.name), parts.join("\n\n"))
     };
-    all.iter().filter(|check| check.has_failed()).take(CHECKS_SHOWN).map(section).collect()
+    all.iter().filter(|check| check.has_failed()).take(CHECKS_SHOWN).map(section)
 }
 
 /// The part of a job's log that ends at its last error. GitHub Actions logs its clean-up after the failure.

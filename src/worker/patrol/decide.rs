@@ -210,7 +210,7 @@ fn needs_person(reason: &Reason) -> bool {
     use Reason::*;
     match reason {
         Draft | OtherBase { .. } | Stacked | NotRebaseable | HiddenCheck | Method(_) | Renamed { .. } => true,
-        GitHubObjects { .. } | ChangesRequested(_) | OddReview { .. } | Held(_) => true,
+        GitHubObjects { .. } | ChangesRequested(_) | OddReview { .. } | Held(_) | FromRefinery => true,
         // These reasons go away by themselves, or the rig has its own alert for them.
         Paused | Busy | Unsettled(_) | Unread(..) | Guard { .. } | RedBase(_) | NotOpen(_) | Behind(_) => {
             false

@@ -4,7 +4,7 @@ pub mod advance;
 pub mod approval;
 pub mod base_trial;
 pub mod checkout;
-mod ci_output;
+pub mod ci_output;
 pub mod claim;
 mod comment_commands;
 mod consent;

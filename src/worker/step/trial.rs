@@ -135,24 +135,34 @@ impl<'a> Trial<'a> {
         ))
     }
 
-    /// The variables that a worker's command would have.
     fn variables(&self, step: &str) -> BTreeMap<String, String> {
-        let Context { town, config, .. } = self.context;
-        let worker = Definition::find(town, config, &address::of_worker(self.rig.name, TRIAL_NUMBER));
-        let mut variables = worker.map(|it| it.env).unwrap_or_default();
-        let path = environment::path_with_own_folder(variables.get("PATH").map(String::as_str));
-        let own = [
-            ("PATH", path),
-            ("GT_STEP", step.into()),
-            ("GT_ISSUE", TRIAL_NUMBER.to_string()),
-            ("GT_BRANCH", self.branch.clone()),
-            ("GT_BASE", self.clone.tracking_name(&self.base)),
-            ("GT_ISSUE_FILE", "/dev/null".into()),
-            ("GT_FEEDBACK_FILE", "/dev/null".into()),
-        ];
-        variables.extend(own.map(|(name, value)| (name.into(), value)));
-        variables
+        worker_variables(self.context, self.rig, step, &self.branch, &self.clone.tracking_name(&self.base))
     }
+}
+
+/// The variables that a worker's command would have, for a command that runs outside any worker.
+pub fn worker_variables(
+    context: &Context,
+    rig: Rig,
+    step: &str,
+    branch: &str,
+    base: &str,
+) -> BTreeMap<String, String> {
+    let worker =
+        Definition::find(&context.town, &context.config, &address::of_worker(rig.name, TRIAL_NUMBER));
+    let mut variables = worker.map(|it| it.env).unwrap_or_default();
+    let path = environment::path_with_own_folder(variables.get("PATH").map(String::as_str));
+    let own = [
+        ("PATH", path),
+        ("GT_STEP", step.into()),
+        ("GT_ISSUE", TRIAL_NUMBER.to_string()),
+        ("GT_BRANCH", branch.into()),
+        ("GT_BASE", base.into()),
+        ("GT_ISSUE_FILE", "/dev/null".into()),
+        ("GT_FEEDBACK_FILE", "/dev/null".into()),
+    ];
+    variables.extend(own.map(|(name, value)| (name.into(), value)));
+    variables
 }
 
 impl Drop for Trial<'_> {

@@ -12,6 +12,7 @@ with_each_cli!(
     usually claude:
     a_stopped_cli_is_continued_and_gets_its_message_once,
     a_sender_that_is_killed_halfway_neither_loses_nor_repeats_its_message,
+    urgent_mail_is_mentioned_once_between_two_tool_calls,
 );
 with_each_cli!(usually codex: mail_wakes_an_idle_agent_once_and_an_idle_town_is_one_alert);
 
@@ -235,4 +236,20 @@ fn a_cli_that_has_not_read_one_enter_gets_no_second() {
     lab.await_prompt("Only once");
     lab.converse("That is all");
     assert_eq!(lab.count_in_prompts("Only once"), 1);
+}
+
+fn urgent_mail_is_mentioned_once_between_two_tool_calls(cli: Cli) {
+    let lab = Lab::new(cli, Mode::Tmux);
+    let mut steps = vec![cli.gt_step("gt status"); 3];
+    // The test sends the mail during this wait.
+    steps[0]["wait"] = 3.into();
+    steps.push(serde_json::json!({ "hang": true }));
+    lab.play("Do a long job", steps.into());
+    lab.start("prompt = 'Do a long job'\n");
+    lab.await_prompt("Do a long job");
+    lab.ok(&["mail", "send", "a", "-s", "The otter can wait"]);
+    lab.ok(&["mail", "send", "a", "--urgent", "-s", "Stop: walrus is the wrong branch"]);
+    let last = lab.wait_for("the last step", || lab.requests().into_iter().find(|it| it["step"] == 3));
+    let count = |words| text(&last["body"]).matches(words).count();
+    assert_eq!([count("walrus is the wrong branch"), count("The otter")], [1, 0]);
 }

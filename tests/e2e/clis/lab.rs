@@ -63,6 +63,14 @@ impl Cli {
         json!({ "calls": [self.pick(json!(["Bash", input]), json!(["exec", script]), json!(["run_shell_command", input]))] })
     }
 
+    /// Returns the step of a play in which the model runs a `gt` command, in the way that its prompt asks for.
+    pub fn gt_step(self, command: &str) -> Value {
+        let input =
+            json!({ "cmd": command, "sandbox_permissions": "require_escalated", "justification": "gt" });
+        let script = format!("text(await tools.exec_command({input}))");
+        if self == Cli::Codex { json!({ "calls": [["exec", script]] }) } else { self.shell_step(command) }
+    }
+
     /// Returns the lines that make a table in `town.toml` run this CLI.
     pub fn config_lines(self) -> String {
         format!("runtime = '{}'\nargs = {}\n", self.name(), json!(self.args()))
@@ -273,6 +281,16 @@ impl Lab {
         self.requests().into_iter().filter(is_prompt).collect()
     }
 
+    /// Asserts that the first request of a Deacon or a witness is small, and offers no tool for subagents.
+    #[track_caller]
+    pub fn assert_is_lean(&self, request: &Value) {
+        let body = text(&request["body"]);
+        println!("The first request of {} has {} bytes.", self.cli.name(), body.len());
+        assert!(body.len() < 30_000, "{} bytes", body.len());
+        let subagent_tool = self.cli.pick("\"Agent\"", "spawn_agent", "\"invoke_agent\"");
+        assert!(!body.contains(subagent_tool), "{body}");
+    }
+
     /// Counts how often `words` occurs in the prompts so far.
     pub fn count_in_prompts(&self, words: &str) -> usize {
         self.prompts().iter().map(|prompt| text(&prompt["text"]).matches(words).count()).sum()
@@ -325,7 +343,8 @@ impl Lab {
 impl Drop for Lab {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            for address in ["a", "deacon"].into_iter().filter(|it| self.agent(it)["runtime"].is_string()) {
+            let addresses = ["a", "deacon", "shop/witness", "shop/refinery"];
+            for address in addresses.into_iter().filter(|it| self.agent(it)["runtime"].is_string()) {
                 let [peek, inspect] = ["peek", "inspect"].map(|command| self.gt(&[command, address]).out);
                 eprintln!(
                     "--- {address}\n{}\n{inspect}",

@@ -1,4 +1,4 @@
-//! Tests in which an agent CLI acts as Boot, the Deacon, a witness or a refinery.
+//! Tests in which an agent CLI acts as Boot or the Deacon.
 
 use serde_json::json;
 
@@ -46,6 +46,7 @@ fn the_deacon_patrols_in_code_and_hands_off_after_its_returns(cli: Cli) {
     for expected in ["You are the Deacon", "mol-deacon-patrol", "health-scan"] {
         assert_has(text(&first["body"]), expected);
     }
+    lab.assert_is_lean(&first);
     let pid = lab.pid("deacon");
     lab.wait_for_cycles(6);
     let asked = |words: &str| {
@@ -58,7 +59,12 @@ fn the_deacon_patrols_in_code_and_hands_off_after_its_returns(cli: Cli) {
         lab.wait_until(subject, || lab.json(&["mail", "check", "--identity", "deacon"])["has_new"] == false);
     }
     lab.wait_until("the model to hear", || asked("The first matter") > 0);
-    assert_has(text(&lab.await_prompt("taking over")["body"]), "Patrol digest");
+    // This model ignores the request for notes, and still loses none of the overseer's orders.
+    let successor = lab.await_prompt("taking over");
+    for expected in ["Patrol digest", ": The first matter"] {
+        assert_has(text(&successor["body"]), expected);
+    }
+    assert!(asked("do not run the patrol again") > 0);
     lab.successor("deacon", pid);
     lab.wait_for_cycles(2);
     assert_eq!(lab.inbox("overseer").len(), 0);
@@ -96,21 +102,8 @@ fn boot_sees_through_a_hung_deacons_spinner_and_resumes_it() {
     // The request that already hangs goes on hanging, but the next run's request is answered.
     lab.set_stub_mode("loop", PATROL);
     assert_has(text(&lab.event("boot.restart")["reason"]), "no progress in the pane");
+    assert_eq!((lab.events("boot.wake").len(), lab.alerts("is working")), (2, 0));
     lab.successor("deacon", pid);
     lab.event("agent.resumed");
     lab.wait_for_cycles(2);
-}
-
-#[test]
-fn a_witness_and_a_refinery_are_primed_for_their_roles() {
-    let lab = Lab::new(Cli::Claude, Mode::Tmux);
-    let role = |name| format!("[rigs.shop.{name}]\n{}", Cli::Claude.config_lines());
-    lab.start_with(&format!("[rigs.shop]\nrepo = 'o/shop'\n{}{}", role("witness"), role("refinery")));
-    for name in ["witness", "refinery"] {
-        lab.ok(&["nudge", &format!("shop/{name}"), &format!("Hello, {name}")]);
-        assert_has(
-            text(&lab.await_prompt(&format!("Hello, {name}"))["body"]),
-            &format!("the {name} of the rig `shop`"),
-        );
-    }
 }

@@ -11,10 +11,12 @@ mod openapi;
 pub mod origin;
 mod outages;
 mod proxy;
+mod refinery;
 mod reports;
 pub mod server;
 mod token;
 mod waiver;
+mod witness;
 pub mod workers;
 
 use serde_json::Value;

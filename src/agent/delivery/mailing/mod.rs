@@ -80,6 +80,23 @@ pub fn send(context: &Context, caller: &Caller, letter: &Letter, announce: bool)
     Ok(sent)
 }
 
+/// Stores `gt`'s own letters to an agent and announces them. `note_sent` runs in the same write, so that a crash can
+/// neither lose nor repeat them. It gets the id of the last letter.
+pub fn wake(
+    context: &Context,
+    letters: &[Letter],
+    note_sent: impl FnOnce(Option<i64>) -> Result<()>,
+) -> Result<()> {
+    context.store.durably(|| {
+        let ids = letters.iter().map(|letter| mail::post(context, letter)).collect::<Result<Vec<_>>>()?;
+        note_sent(ids.last().copied())
+    })?;
+    if let Some(letter) = letters.first() {
+        delivery::announce(context, &letter.from, &letter.to, delivery::NEW_MAIL);
+    }
+    Ok(())
+}
+
 /// What the brake on mail loops has done with a nudge.
 pub enum NudgePassage {
     /// The nudge is stored as held mail, and must not be typed.

@@ -42,7 +42,7 @@ fn lock(context: &Context, rig: &str) -> Result<Lock> {
 pub fn try_rig(context: &Context, rig: Rig, base: &str) -> Result<()> {
     let fetch = || {
         let _lock = lock(context, rig.name)?;
-        RigClone::of_host(context, rig, rig.find_login(context, false)?)?.fetch(base)
+        RigClone::open_own(context, rig, rig.find_login(context, false)?)?.fetch(base)
     };
     fetch().context("it cannot fetch the repository")?;
     if !trial::has_work(context, rig) {

@@ -115,6 +115,15 @@ impl LeftOut {
         self.files.extend(files.into_iter().map(|file| file.to_string_lossy().into()));
     }
 
+    /// Renames `file` to `NAME.unpublished-N`, and leaves it out under that name.
+    pub fn move_aside(&mut self, git: &Git, file: &Path) -> Result<()> {
+        let mut names = (1..).map(|number| file.with_added_extension(format!("unpublished-{number}")));
+        let free_name = names.find(|name| !exists(&git.dir.join(name))).context("there is no free name")?;
+        self.add([&free_name]);
+        self.save()?;
+        Ok(std::fs::rename(git.dir.join(file), git.dir.join(free_name))?)
+    }
+
     pub fn add_by_products(&mut self, files: &[PathBuf]) {
         let names = files.iter().map(|file| file.to_string_lossy().into_owned());
         self.by_products.extend(names.filter(|name| !self.files.contains(name)));
@@ -154,11 +163,7 @@ pub fn make_way_for(git: &Git, commit: &str) -> Result<()> {
         let in_the_way =
             incoming.path.ancestors().find(|it| untracked.contains(*it) && exists(&git.dir.join(it)));
         let Some(file) = in_the_way else { continue };
-        let mut names = (1..).map(|number| file.with_added_extension(format!("unpublished-{number}")));
-        let free_name = names.find(|name| !exists(&git.dir.join(name))).context("there is no free name")?;
-        left_out.add([&free_name]);
-        left_out.save()?;
-        std::fs::rename(git.dir.join(file), git.dir.join(free_name))?;
+        left_out.move_aside(git, file)?;
     }
     Ok(())
 }

@@ -1,0 +1,62 @@
+//! Tests that a role's own `gt` commands run without an approval, and that nothing else runs with them.
+
+use serde_json::json;
+
+use super::lab::*;
+use crate::harness::*;
+
+with_each_cli!(ordinary_notes_need_no_approval_and_nothing_rides_along);
+
+mod long {
+    with_each_cli!(a_headless_run_passes_the_same_notes);
+
+    fn a_headless_run_passes_the_same_notes(cli: super::Cli) {
+        super::pass_notes(cli, super::Mode::Degraded);
+    }
+}
+
+/// A note with all that makes a CLI ask. It is quoted for a shell in `QUOTED_NOTE`.
+pub const NOTE: &str = "Done.\n\n## It's `cargo test` > 3\n- costs $5, \"$(id)\" & {a,b} | c; \\d!\n# é";
+pub const QUOTED_NOTE: &str =
+    "'Done.\n\n## It'\\''s `cargo test` > 3\n- costs $5, \"$(id)\" & {a,b} | c; \\d!\n# é'";
+
+fn ordinary_notes_need_no_approval_and_nothing_rides_along(cli: Cli) {
+    pass_notes(cli, Mode::Tmux);
+}
+
+fn pass_notes(cli: Cli, mode: Mode) {
+    let lab = Lab::new(cli, mode);
+    let escaped = String::from_iter(
+        NOTE.chars().map(|it| format!("{}{it}", if "`$\"\\".contains(it) { "\\" } else { "" })),
+    );
+    let spellings = [
+        format!("-m {QUOTED_NOTE}"),
+        format!("-m \"{escaped}\""),
+        format!("-m \"$(cat <<'EOF'\n{NOTE}\nEOF\n)\""),
+        format!("--stdin <<'EOF'\n{NOTE}\nEOF"),
+    ];
+    let rode = lab.home.join("rode").display().to_string();
+    let mixed = [
+        format!("gt status; touch {rode}"),
+        format!("gt mail send overseer -s mixed -m \"see `touch {rode}`\""),
+        format!("gt status > {rode}"),
+    ];
+    let sends = spellings
+        .iter()
+        .enumerate()
+        .map(|(index, it)| format!("gt mail send overseer -s 'note {index}' {it}"));
+    let handoff = format!("gt handoff -s 'Half done' -m {QUOTED_NOTE}");
+    lab.play(
+        "Write it up",
+        json!(Vec::from_iter(sends.chain(mixed).chain([handoff]).map(|it| cli.gt_step(&it)))),
+    );
+    lab.play("taking over", json!([]));
+    lab.start("prompt = 'Write it up'\n");
+
+    assert_has(text(&lab.await_prompt("taking over")["body"]), "## It's `cargo test` > 3");
+    let bodies =
+        Vec::from_iter(lab.inbox("overseer").iter().map(|mail| text(&mail["body"]).trim_end().to_owned()));
+    assert_eq!(bodies, [NOTE; 4]);
+    assert!(!lab.home.join("rode").exists());
+    assert_eq!(lab.events("agent.approval").len(), 0);
+}
