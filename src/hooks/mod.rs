@@ -150,6 +150,10 @@ impl<'a> HookCall<'a> {
     pub fn tool_start(mut self, policy: OwnCommandPolicy) -> Result<Option<HookReply>> {
         let reply = match self.own_commands() {
             OwnCommands::Mixed if policy.refuses_mixed => return Ok(Some(HookReply::Refuse(RUN_IT_ALONE))),
+            OwnCommands::Mixed => {
+                self.change(|activity, _| activity.last_mixed_call = Some(clock::now()))?;
+                None
+            }
             OwnCommands::Only if policy.allows => Some(HookReply::Allow),
             OwnCommands::OnlyIfRewritten(script) if policy.allows => {
                 // The later hooks report the call as it was rewritten.

@@ -89,7 +89,8 @@ impl Round<'_> {
             clone.fetch(self.base)?;
             worktree::make(&clone, &git, &clone.base_tip(self.base)?)?;
             if let Some(repair) = &repair {
-                worktree::start_over(&git, &repair.branch, repair.pushed().unwrap_or(&repair.base_tip))?;
+                let tip = git.commit_at(&format!("refs/heads/{}", repair.branch))?;
+                worktree::start_over(&git, &repair.branch, tip.as_ref().unwrap_or(&repair.base_tip))?;
             }
         }
         match repair {

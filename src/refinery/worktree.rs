@@ -1,6 +1,7 @@
 //! The refinery's worktree, which is its own folder in the town. Nothing that is in it is ever thrown away.
 
 use std::fs;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result};
 
@@ -28,7 +29,7 @@ pub fn exists(git: &Git) -> bool {
 }
 
 /// The worktree's part of the clone's `.git`, which its own `.git` file names.
-fn admin_folder(git: &Git) -> Option<std::path::PathBuf> {
+fn admin_folder(git: &Git) -> Option<PathBuf> {
     let link = fs::read_to_string(git.dir.join(".git")).ok()?;
     Some(git.dir.join(link.strip_prefix("gitdir: ")?.trim_end())).filter(|folder| folder.is_dir())
 }
@@ -49,12 +50,13 @@ pub fn make(clone: &RigClone, git: &Git, commit: &str) -> Result<()> {
     }
     clone.check_owns(git)?;
     let admin = admin_folder(git).context("the refinery's folder is a clone, and must be moved away")?;
+    forget_earlier_worktrees(&admin, &link)?;
     disk::write_durably(&admin.join("gitdir"), format!("{}\n", link.display()).as_bytes())?;
     stale_locks::remove(git)?;
     git.run(&["read-tree", "HEAD"])?;
     let mut left_out = LeftOut::load(git)?;
     for change in git.unstaged_changes()?.iter().filter(|it| !it.was_submodule()) {
-        let is_in_the_way = |path: &&std::path::Path| {
+        let is_in_the_way = |path: &&Path| {
             let found = git.dir.join(path).symlink_metadata();
             found.is_ok_and(|it| *path == change.path || !it.is_dir()) && !path.as_os_str().is_empty()
         };
@@ -67,6 +69,19 @@ pub fn make(clone: &RigClone, git: &Git, commit: &str) -> Result<()> {
     }
     git.run(&["checkout-index", "--all", "--force", "--index"])?;
     Ok(disk::write_durably(&admin.join(CHECKED_OUT_MARK), b"")?)
+}
+
+/// Deletes git's records of the worktrees that were at `link` before the one in `admin`, since they keep their branches
+/// from being checked out. `git worktree prune` would also forget the user's own worktrees on unmounted disks.
+fn forget_earlier_worktrees(admin: &Path, link: &Path) -> Result<()> {
+    for entry in fs::read_dir(admin.with_file_name(""))? {
+        let folder = entry?.path();
+        let place = fs::read_to_string(folder.join("gitdir")).unwrap_or_default();
+        if folder != admin && Path::new(place.trim_end()) == link {
+            fs::remove_dir_all(&folder)?;
+        }
+    }
+    Ok(())
 }
 
 /// Undoes what a killed command has left half done.

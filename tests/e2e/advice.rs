@@ -35,6 +35,7 @@ fn a_model_can_delay_the_rules_and_is_asked_again_only_with_new_evidence() {
     assert_eq!(town.read_json("asked")["proposed"], "wake");
     town.ok(&["mail", "send", "deacon", "-s", "news", "--no-notify"]);
     assert_eq!((run_triages(&town), model_calls(&town)), (["nothing"; 2].map(String::from), 2));
+    assert_has(town.read("asked"), r#""since_last_check":false"#);
 }
 
 #[test]
@@ -82,6 +83,7 @@ fn the_patrol_writes_heartbeats_and_returns_only_when_something_needs_judgment()
     town.configure(&(config + &agent("a", "exit 1")));
     town.wait_for_text("deacon/returns", "a is in a crash loop");
     town.wait_for_cycles(10);
+    assert_has(town.read("deacon/returns"), "exited with status 1");
     assert_eq!(town.read("deacon/returns").matches("needs your judgment").count(), 2);
 
     town.ok(&["deacon", "stop"]);

@@ -45,6 +45,9 @@ pub struct Activity {
     pub is_primed: bool,
     /// The id of the newest urgent message that a hook has mentioned between two tool calls.
     pub last_urgent_mail: i64,
+    /// When a call last began that mixes the role's `gt` commands with something else. If the CLI asks about such a
+    /// call, a hook refuses it.
+    pub last_mixed_call: Option<Moment>,
 }
 
 impl Document for Activity {

@@ -119,6 +119,11 @@ impl ObservedCli {
             reports = self.reader.read(context)?;
         }
         let CliReports { mut activity, status: report } = reports;
+        if screen.as_ref().is_some_and(|screen| screen.state == State::Approval) {
+            // The call that the screen asks about may have begun after the reports were read.
+            activity.last_mixed_call =
+                context.store.get_or_default::<Activity>(&self.address)?.last_mixed_call;
+        }
 
         if let Some(screen) = screen.as_mut().filter(|screen| screen.state == State::Exited)
             && CliProcessFacts::of(&ProcessTree::read()?, self.process, &self.runtime.program).id.is_some()

@@ -26,6 +26,8 @@ use crate::town::config::RestartWhen;
 
 /// How long after pressing a key a person is taken to be still at the terminal.
 const PRESENT_FOR: Duration = Duration::from_secs(60);
+/// How long after the start of a tool call the hook about its approval may still be running.
+const HOOK_ANSWERS_WITHIN: Duration = Duration::from_secs(8);
 
 /// Collects the settings that say what the watch may do to this agent.
 pub fn policy(context: &Context, agent: &AgentSnapshot, definition: &Definition) -> WatchPolicy {
@@ -52,8 +54,8 @@ pub fn input(
     agent: &AgentSnapshot,
     now: Moment,
 ) -> Result<WatchInput> {
-    let is_question_coming = agent.as_cli_snapshot().and_then(undrawn_question_age).is_some();
-    let state = if is_question_coming { State::Working } else { agent.observed_state() };
+    let is_question_unsure = agent.as_cli_snapshot().and_then(unsure_question_age).is_some();
+    let state = if is_question_unsure { State::Working } else { agent.observed_state() };
     let address = &agent.address;
     let mut input = WatchInput {
         run: agent.run_name(),
@@ -141,6 +143,19 @@ pub fn latest_sure_end(cli: &CliSnapshot) -> Option<&TurnEnd> {
     turns.unrecorded_ends().filter(|end| !is_in_doubt(end)).last()
 }
 
+/// Returns the age of a question that it is too early to report.
+fn unsure_question_age(cli: &CliSnapshot) -> Option<Duration> {
+    undrawn_question_age(cli).or_else(|| refusable_approval_age(cli))
+}
+
+/// Returns the age of an approval that `gt`'s hook may be about to refuse. Claude Code draws the question while that
+/// hook is still running.
+fn refusable_approval_age(cli: &CliSnapshot) -> Option<Duration> {
+    let is_unconfirmed = cli.verdict.state == State::Approval && !cli.activity.turns.is_asking();
+    let age = cli.at.since(cli.activity.last_mixed_call.filter(|_| is_unconfirmed)?);
+    Some(age).filter(|age| *age < HOOK_ANSWERS_WITHIN)
+}
+
 /// Returns how long ago the status file announced a question that the screen is still to draw. An alert waits for the
 /// screen, because only that has the question's words.
 fn undrawn_question_age(cli: &CliSnapshot) -> Option<Duration> {
@@ -163,7 +178,7 @@ pub fn follow_up_in(cli: &CliSnapshot) -> Option<Duration> {
     let is_young = cli.subject.run.as_ref().is_some_and(|run| cli.at.since(run.started) < LOADS_WITHIN);
     let age = turns.last_change().map(|at| cli.at.wall_since(at));
     follow_up::wait(
-        undrawn_question_age(cli).or(age.filter(|_| is_unconfirmed)),
+        unsure_question_age(cli).or(age.filter(|_| is_unconfirmed)),
         is_young && turns.turns_begun == 0 && !is_shown_busy,
     )
 }

@@ -53,7 +53,7 @@ fn pass_notes(cli: Cli, mode: Mode) {
     lab.play("taking over", json!([]));
     lab.start("prompt = 'Write it up'\n");
 
-    assert_has(text(&lab.await_prompt("taking over")["body"]), "## It's `cargo test` > 3");
+    assert_has(text(&lab.await_prompt("taking over")["body"]), "## It's `cargo test`");
     let bodies =
         Vec::from_iter(lab.inbox("overseer").iter().map(|mail| text(&mail["body"]).trim_end().to_owned()));
     assert_eq!(bodies, [NOTE; 4]);

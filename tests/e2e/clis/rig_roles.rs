@@ -88,7 +88,7 @@ fn the_refinery_proposes_a_repair_of_a_red_base((cli, mode): (Cli, Mode)) {
             "gt refinery propose -s 'Revert the tax change' -m {QUOTED_NOTE} --add regression"
         )),
     ];
-    lab.play("new mail", json!(steps));
+    lab.play(mode.pick("new mail", "Deal with your messages"), json!(steps));
     let culprit = shop.push("main", "broken", "oops");
     assert_has(
         text(&lab.await_alert("a repair of shop's main waits for you")["body"]),

@@ -109,7 +109,7 @@ fn a_red_base_wakes_the_refinery_once_and_its_revert_waits_for_a_person() {
 
     assert_has(shop.gt_as("deacon", &["merge", "shop", "1"]).out, "only a person may merge it");
     assert_eq!((shop.github.requests("PUT").len(), shop.inbox(REFINERY).len()), (0, 1));
-    shop.github.with(|repo| repo.land(0, false));
+    shop.github.with(|repo| repo.land(0, true));
     shop.patrol();
     assert_eq!((shop.repair(), shop.json(&["escalate", "list"])), (json!(null), json!([])));
     assert_eq!(shop.events("refinery.woken").len(), 1);

@@ -1,25 +1,23 @@
 //! `gt mail`, which sends and reads the messages that the town stores for the user and the agents.
 
+mod display;
+mod mailbox;
 mod search;
 mod send;
 mod tidy;
 
 use anyhow::Result;
-use clap::{Args, Subcommand};
-use serde_json::{Value, json};
+use clap::Subcommand;
+use serde_json::json;
 
-use crate::agent::delivery::mailing::brake;
+use self::display::{print_list, print_message, to_json};
+use self::mailbox::{Mailbox, MailboxArg};
 use crate::agent::delivery::typing::PendingPaste;
-use crate::agent::model::caller::Caller;
-use crate::agent::model::lookup;
 use crate::cli::input::Json;
 use crate::cli::output::{self, ExitStatus, say};
-use crate::cli::table::{self, cell};
 use crate::cli::town_arg::TownArg;
-use crate::context::Context;
-use crate::mail::{self, id_text, inject};
-use crate::overview::chain::ago;
-use crate::store::mail::{Folder, Message};
+use crate::mail::inject;
+use crate::store::mail::Folder;
 use crate::text;
 
 /// The subcommands of `gt mail`.
@@ -96,67 +94,6 @@ pub enum MailCommand {
     Reply(send::ReplyArgs),
 }
 
-/// The `--identity` flag, which selects a mailbox.
-#[derive(Args)]
-pub struct MailboxArg {
-    /// Use this address's mailbox instead of your own
-    #[arg(long, visible_alias = "address", value_name = "ADDRESS")]
-    identity: Option<String>,
-}
-
-/// The mailbox that a command acts on.
-struct Mailbox {
-    context: Context,
-    caller: Caller,
-    /// The address that the mailbox belongs to, which may not be the caller's.
-    owner: String,
-}
-
-impl Mailbox {
-    /// Opens the mailbox of the `given` address, or the caller's own.
-    fn open(town_arg: &TownArg, given: Option<String>) -> Result<Mailbox> {
-        let (context, caller) = town_arg.context_and_caller()?;
-        let owner = match given {
-            // A removed agent's mail can still be read.
-            Some(given) => lookup::mailbox(&context, &given).or_else(|unknown| {
-                if context.store.has_had_mail(&given)? { Ok(given) } else { Err(unknown) }
-            })?,
-            None => caller.address.clone(),
-        };
-        Ok(Mailbox { context, caller, owner })
-    }
-
-    /// Like `open`, for a command that only looks at or tidies the mailbox. The brake on mail loops is told, so that it
-    /// does not take the command for work. A failure to tell it is ignored, because mail must stay readable.
-    fn visit(town_arg: &TownArg, given: Option<String>) -> Result<Mailbox> {
-        let mailbox = Mailbox::open(town_arg, given)?;
-        let _ = brake::note_mailbox_command(&mailbox.context, &mailbox.caller.address);
-        Ok(mailbox)
-    }
-
-    fn list(&self, folder: Folder) -> Result<Vec<Message>> {
-        self.context.store.messages(&self.owner, folder, u32::MAX)
-    }
-
-    fn find(&self, given: &str) -> Result<Message> {
-        mail::find(&self.context, &self.owner, given)
-    }
-
-    /// Applies `change` to the named messages and to `more` in one transaction. Returns how many messages that was.
-    fn change_each(
-        &self,
-        named: &[String],
-        more: Vec<Message>,
-        change: impl Fn(i64) -> Result<()>,
-    ) -> Result<usize> {
-        let named = named.iter().map(|given| self.find(given));
-        let ids = named.chain(more.into_iter().map(Ok)).map(|message| Ok(message?.id));
-        let ids: std::collections::BTreeSet<i64> = ids.collect::<Result<_>>()?;
-        self.context.store.durably(|| ids.iter().try_for_each(|id| change(*id)))?;
-        Ok(ids.len())
-    }
-}
-
 pub fn run(command: MailCommand, town_arg: &TownArg) -> Result<ExitStatus> {
     match command {
         MailCommand::Send(args) => send::send(args, town_arg)?,
@@ -212,28 +149,6 @@ fn inbox(mailbox: &Mailbox, folder: Folder, as_json: bool) -> Result<()> {
     Ok(())
 }
 
-/// Prints a table of messages. A message's number is its position in the inbox, so no other list has numbers.
-fn print_list(messages: &[Message], is_whole_inbox: bool) {
-    let rows = messages.iter().enumerate().map(|(index, Message { id, time, read, letter })| {
-        let number = if is_whole_inbox { (index + 1).to_string() } else { String::new() };
-        let unread = if *read { "" } else { "unread" };
-        vec![
-            cell(number),
-            cell(id_text(*id)),
-            cell(unread),
-            cell(&letter.from),
-            cell(ago(*time)),
-            cell(text::shorten(&letter.subject, 100)),
-        ]
-    });
-    table::print(&["", "ID", "", "FROM", "SENT", "SUBJECT"], rows);
-}
-
-fn print_message(Message { id, time, letter, .. }: &Message) {
-    say!("{} from {} to {}, {}", id_text(*id), letter.from, letter.to, output::local_time(*time));
-    say!("Subject: {}\n\n{}", text::one_line(&letter.subject), letter.body);
-}
-
 fn read(mailbox: &Mailbox, given: &str, as_json: bool) -> Result<()> {
     let mut message = mailbox.find(given)?;
     message.read |= mailbox.caller.may_mark_read(&message);
@@ -264,25 +179,4 @@ fn check(mailbox: &Mailbox, as_json: bool) -> Result<ExitStatus> {
     }
     say!("{} has {}.", mailbox.owner, text::count(unread as usize, "unread message"));
     Ok(ExitStatus::from(unread == 0))
-}
-
-fn to_json(Message { id, time, read, letter }: &Message) -> Value {
-    let mut json = json!({
-        "id": id_text(*id),
-        "from": letter.from,
-        "to": letter.to,
-        "subject": letter.subject,
-        "body": letter.body,
-        "timestamp": time,
-        "read": read,
-        "priority": send::PRIORITIES.get(usize::from(letter.priority)).unwrap_or(&"low"),
-        "type": letter.kind,
-        "thread_id": id_text(letter.thread.unwrap_or(*id)),
-        "pinned": letter.pinned,
-        "cc": letter.cc,
-    });
-    if let Some(original) = letter.reply_to {
-        json["reply_to"] = id_text(original).into();
-    }
-    json
 }

@@ -4,7 +4,8 @@ use anyhow::{Context as _, Result};
 use clap::Args;
 use regex_lite::RegexBuilder;
 
-use super::{Mailbox, MailboxArg, print_list, print_message, to_json};
+use super::display::{print_list, print_message, to_json};
+use super::mailbox::{Mailbox, MailboxArg};
 use crate::cli::input::Json;
 use crate::cli::output::{self, say};
 use crate::cli::town_arg::TownArg;

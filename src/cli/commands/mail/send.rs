@@ -4,7 +4,7 @@ use anyhow::{Context as _, Result};
 use clap::Args;
 use serde_json::json;
 
-use super::{Mailbox, MailboxArg};
+use super::mailbox::{Mailbox, MailboxArg};
 use crate::agent::delivery::mailing;
 use crate::agent::model::lookup;
 use crate::cli::input::{Body, Json};

@@ -3,7 +3,7 @@
 use anyhow::{Context as _, Result, ensure};
 use clap::Args;
 
-use super::{Mailbox, MailboxArg};
+use super::mailbox::{Mailbox, MailboxArg};
 use crate::agent::model::record::Record;
 use crate::cli::output::say;
 use crate::cli::town_arg::TownArg;
