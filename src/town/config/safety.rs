@@ -87,9 +87,9 @@ pub struct RigSettings {
     #[serde(default = "protected_by_default")]
     pub protected_paths: Vec<PathPattern>,
     pub(super) worker: Option<AgentSettings>,
-    /// An optional agent that judges whether the rig's other agents are doing the right work.
+    /// An optional agent that is woken when one of the rig's workers is stuck, loops or has failed.
     pub witness: Option<AgentSettings>,
-    /// An optional agent that updates and tests finished branches, so that they are ready to merge.
+    /// An optional agent that is woken when the base turns red, and prepares a repair for a person.
     pub refinery: Option<AgentSettings>,
 }
 
