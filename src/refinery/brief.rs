@@ -10,7 +10,7 @@ use crate::text;
 use crate::worker::patrol::ci_output;
 
 /// The most commits that are listed, and whose checks are read in search of a green one.
-const MOST_COMMITS: usize = 20;
+pub const MOST_COMMITS: usize = 20;
 /// The most bytes of the output of one failing check. The mail is sent to the model with each of its later requests.
 const LONGEST_OUTPUT: usize = 6000;
 

@@ -7,5 +7,6 @@ mod brief;
 pub mod patrol;
 pub mod proposal;
 mod pull;
+mod silence;
 pub mod state;
 pub mod worktree;

@@ -5,8 +5,8 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::pull::{PullProgress, RepairPull};
-use super::state::{self, RefineryState, Repair};
-use super::{brief, worktree};
+use super::state::{self, Proposal, RefineryState, Repair};
+use super::{brief, silence, worktree};
 use crate::address::{self, DAEMON};
 use crate::agent::delivery::mailing;
 use crate::agent::model::conversation::Conversation;
@@ -20,6 +20,7 @@ use crate::rig::health::{CiHealth, CiStatus};
 use crate::rig::{REPAIR_BRANCH_PREFIX, Rig};
 use crate::store::mail::{HIGH, Letter, URGENT};
 use crate::worker::git::clone::RigClone;
+use crate::worker::git::worktree::{MergeOutcome, Worktree};
 use crate::worker::model::job;
 use crate::{notify, text};
 
@@ -84,6 +85,11 @@ impl Round<'_> {
             self.end(&over, &format!("{} is no longer red", over.base))?;
         }
         let git = worktree::of(&self.context.town, self.rig.name);
+        let is_needed = repair.is_some() || self.is_failing();
+        if is_needed && worktree::exists(&git) && self.open_clone()?.check_owns(&git).is_err() {
+            repair.take().map_or(Ok(()), |it| self.end(&it, "the rig has moved to another clone"))?;
+            worktree::release(&git)?;
+        }
         if !worktree::exists(&git) {
             let clone = self.open_clone()?;
             clone.fetch(self.base)?;
@@ -121,8 +127,8 @@ impl Round<'_> {
         let Round { context, rig, github, base, .. } = *self;
         let clone = self.open_clone()?;
         let git = worktree::of(&context.town, rig.name);
-        clone.check_owns(&git)?;
         clone.fetch(base)?;
+        clone.deepen(base, brief::MOST_COMMITS + 1)?;
         let base_tip = clone.base_tip(base)?;
         let brief = brief::of_red_base(github, &clone.git, &self.health, &base_tip)?;
         // One commit can turn red twice, and the earlier branch may still be on GitHub.
@@ -147,6 +153,7 @@ impl Round<'_> {
             base_tip,
             branch,
             brief,
+            escalation_before: context.store.newest_escalation_id()?,
             ..Repair::default()
         };
         mailing::wake(context, &[letter], |mail| {
@@ -172,13 +179,49 @@ impl Round<'_> {
             state::save_repair(context, rig, Some(&repair))?;
         }
         let mut pull = RepairPull { context, rig, github, repair };
-        let PullProgress::MergedAs(merge) = pull.advance(|| self.open_clone())? else { return Ok(()) };
+        let PullProgress::MergedAs(merge) = pull.advance(|| self.open_clone())? else {
+            return silence::follow_up(context, rig, &pull.repair)
+                .and_then(|()| self.update_branch(pull.repair));
+        };
         let git = worktree::of(&context.town, rig.name);
         let fails_after_merge = |failed: &String| git.contains(failed, &merge).unwrap_or(false);
         if self.is_failing() && self.health.failed_sha.as_ref().is_some_and(fails_after_merge) {
             self.begin()?;
         }
         Ok(())
+    }
+
+    /// Merges a base that has moved into a pull request that waits for a person, since the gate refuses one that is
+    /// behind. A conflict ends the repair, so that the next one starts from the new base.
+    fn update_branch(&self, repair: Repair) -> Result<()> {
+        let Round { context, rig, base, .. } = *self;
+        let git = worktree::of(&context.town, rig.name);
+        let awaits_person =
+            repair.proposal.is_none() && repair.closed_because.is_none() && !repair.awaits_refinery();
+        let Some(pushed) = repair.pushed().filter(|_| awaits_person) else { return Ok(()) };
+        if git.contains(pushed, &repair.base_tip)? {
+            return Ok(());
+        }
+        if !worktree::is_untouched(&git, &repair.branch, pushed)? {
+            if !self.is_refinery_at_rest() {
+                return Ok(());
+            }
+            worktree::start_over(&git, &repair.branch, pushed)?;
+        }
+        let tree = Worktree { git, clone: self.open_clone()?, branch: repair.branch.clone() };
+        if let MergeOutcome::Conflict(_) = tree.merge(&repair.base_tip, base)? {
+            tree.git.run(&["merge", "--abort"])?;
+            return self.end(&repair, &format!("{base} has changed, and now conflicts with this repair"));
+        }
+        let proposal = Some(Proposal { commit: tree.git.head()?, is_update: true, ..Proposal::default() });
+        state::save_repair(context, rig, Some(&Repair { proposal, ..repair }))
+    }
+
+    fn is_refinery_at_rest(&self) -> bool {
+        self.context
+            .store
+            .get_or_default::<Conversation>(&address::of_refinery(self.rig.name))
+            .is_ok_and(|it| it.is_at_rest)
     }
 
     /// Ends a repair, because of `why`. The refinery is told only if it may still be at work on it.
@@ -190,11 +233,7 @@ impl Round<'_> {
         }
         let refinery = address::of_refinery(rig.name);
         let unread = repair.mail.map(|id| store.message(id)).transpose()?.flatten().filter(|it| !it.read);
-        let is_at_work = repair.proposal.is_none()
-            && repair.pushed() == repair.failed_head.as_ref()
-            && repair.closed_because.is_none()
-            && unread.is_none()
-            && !store.get_or_default::<Conversation>(&refinery).is_ok_and(|it| it.is_at_rest);
+        let is_at_work = repair.awaits_refinery() && unread.is_none() && !self.is_refinery_at_rest();
         let body = "Stop the repair, and end your turn. Nothing needs to be undone.";
         let letter =
             is_at_work.then(|| Letter { priority: URGENT, ..Letter::new(DAEMON, &refinery, why, body) });

@@ -11,13 +11,15 @@ use super::state::{self, Proposal, RefineryLock, RefineryState, Repair};
 use super::worktree;
 use crate::context::Context;
 use crate::os::git::Git;
+use crate::os::git::diff::FileVersion;
 use crate::rig::Rig;
 use crate::text;
 use crate::worker::git::clone::RigClone;
 use crate::worker::git::commit::left_out::{self, LeftOut};
-use crate::worker::git::commit::{self, set_aside, stray_edits};
+use crate::worker::git::commit::{self, set_aside, stray_edits, submodules};
 use crate::worker::git::copied_files::CopiedFiles;
 use crate::worker::git::{signing, status};
+use crate::worker::model::secrets;
 use crate::worker::step::commands::{self, Failed, Verdict};
 use crate::worker::step::setup::Setup;
 use crate::worker::step::trial;
@@ -94,6 +96,10 @@ impl<'a> OpenRepair<'a> {
                 })?;
             // A commit has more ancestors than any of its own ancestors.
             let ancestors: u64 = git.run(&["rev-list", "--count", &commit, "--"])?.parse()?;
+            ensure!(
+                ancestors > 1,
+                "{name} has no parent in this clone, so reverting it would delete every file; edit the files instead"
+            );
             commits.push((ancestors, commit));
         }
         commits.sort();
@@ -103,7 +109,9 @@ impl<'a> OpenRepair<'a> {
             let args = Vec::from_iter(
                 ["revert", "--no-commit"].into_iter().chain(mainline).chain([commit.as_str()]),
             );
+            let new_before = commit::staged_new_files(git)?;
             let reverted = git.run_as_author(&args);
+            self.choose(commit::staged_new_files(git)?.difference(&new_before))?;
             git.output(&["revert", "--quit"])?;
             let files = status::unmerged_files(git)?;
             if !files.is_empty() {
@@ -141,9 +149,10 @@ impl<'a> OpenRepair<'a> {
         new_files: &[PathBuf],
     ) -> Result<Result<Vec<PathBuf>, Failed>> {
         self.stage_edits()?;
-        self.add_new_files(new_files)?;
         self.catch_up_with_base()?;
+        self.add_new_files(new_files)?;
         self.check_new_files()?;
+        self.check_edits_for_secrets()?;
         if let Err(failed) = self.set_up()? {
             return Ok(Err(failed));
         }
@@ -156,7 +165,8 @@ impl<'a> OpenRepair<'a> {
             Err(failed) => return Ok(Err(failed)),
         };
         let files = self.git.changes(&self.merge_base()?, &commit)?.into_iter().map(|it| it.path).collect();
-        self.repair.proposal = Some(Proposal { commit, title: title.into(), note: note.into() });
+        self.repair.proposal =
+            Some(Proposal { commit, title: title.into(), note: note.into(), is_update: false });
         state::save_repair(self.context, self.rig, Some(&self.repair))?;
         Ok(Ok(files))
     }
@@ -199,15 +209,29 @@ impl<'a> OpenRepair<'a> {
         Ok(())
     }
 
+    /// Records that these new files belong to the repair.
+    fn choose<'b>(&self, files: impl IntoIterator<Item = &'b PathBuf>) -> Result<()> {
+        LeftOut::update(&self.git, |it| it.chosen.extend(files.into_iter().cloned()))
+    }
+
+    /// Stages the `named` new files, and unstages those that only a `git add` has put there.
     fn add_new_files(&self, named: &[PathBuf]) -> Result<()> {
-        let untracked = self.git.untracked_files()?;
+        let git = &self.git;
+        git.update_index(
+            &["--force-remove"],
+            commit::staged_new_files(git)?.difference(&LeftOut::load(git)?.chosen),
+        )?;
+        let untracked = git.untracked_files()?;
         for given in named {
-            let inside = given.strip_prefix(&self.git.dir).unwrap_or(given);
+            let inside = given.strip_prefix(&git.dir).unwrap_or(given);
             let path = PathBuf::from_iter(inside.components().filter(|part| *part != Component::CurDir));
-            let files =
-                Vec::from_iter(untracked.iter().filter(|it| path != Path::new("") && it.starts_with(&path)));
+            ensure!(
+                path != Path::new(""),
+                "--add does not take the whole worktree; name each new file or folder"
+            );
+            let files = Vec::from_iter(untracked.iter().filter(|it| it.starts_with(&path)));
             let is_tracked = || {
-                self.git.test(&[
+                git.test(&[
                     "--literal-pathspecs",
                     "ls-files",
                     "--error-unmatch",
@@ -216,11 +240,28 @@ impl<'a> OpenRepair<'a> {
                 ])
             };
             ensure!(
-                !files.is_empty() || (path != Path::new("") && is_tracked().unwrap_or(false)),
+                !files.is_empty() || is_tracked().unwrap_or(false),
                 "{} is not a new file of the worktree, or git ignores it; give --add a path from the worktree's top",
                 given.display()
             );
-            self.git.update_index(&["--add", "--replace"], files)?;
+            self.choose(files.iter().copied())?;
+            git.update_index(&["--add", "--replace"], files)?;
+        }
+        Ok(())
+    }
+
+    /// Fails if the staged changes add a key or a token to a file that had none.
+    fn check_edits_for_secrets(&self) -> Result<()> {
+        let has_secret = |version: &Option<FileVersion>| match version.as_ref().filter(|it| it.is_file()) {
+            Some(file) => self.git.content(file).map(|it| secrets::is_in(&String::from_utf8_lossy(&it))),
+            None => Ok(false),
+        };
+        for change in self.git.staged_changes("HEAD")? {
+            ensure!(
+                !has_secret(&change.after)? || has_secret(&change.before)?,
+                "nothing was proposed, since the change adds a key or a token to {}; take it out, or escalate",
+                text::paths([&change.path])
+            );
         }
         Ok(())
     }
@@ -229,9 +270,7 @@ impl<'a> OpenRepair<'a> {
     fn check_new_files(&self) -> Result<()> {
         let git = &self.git;
         let mut left_out = LeftOut::load(git)?;
-        let mut unfit = commit::staged_new_files(git)?;
-        unfit.retain(|file| left_out.is_copied(file) || commit::is_unfit(git, file));
-        git.update_index(&["--force-remove"], &unfit)?;
+        let unfit = worktree::unstage_unfit_files(git)?;
         left_out.add(&unfit);
         let mut undecided = git.untracked_files()?;
         undecided.retain(|file| !left_out.has(file));
@@ -239,8 +278,8 @@ impl<'a> OpenRepair<'a> {
         left_out.save()?;
         ensure!(
             unfit.is_empty(),
-            "these files are never published, since they may hold a secret, are too large or lead out of the \
-             repository: {}. Run the command again without them",
+            "gt has taken these files out of the change, since they may hold a secret, are too large or lead out of the \
+             repository: {}. They are never published. To propose the rest, run the command again with no --add for them",
             text::paths(&unfit)
         );
         ensure!(
@@ -257,6 +296,12 @@ impl<'a> OpenRepair<'a> {
         let OpenRepair { context, rig, repair, git, clone, .. } = self;
         let limit = rig.settings.step_limit();
         let parent = git.head()?;
+        let submodules = submodules::with_edits(git)?;
+        ensure!(
+            submodules.is_empty(),
+            "edits inside a submodule cannot be proposed; undo those in {}, or escalate",
+            text::paths(&submodules)
+        );
         ensure!(
             !git.staged_changes("HEAD")?.is_empty(),
             "the worktree has no change that has not been proposed"

@@ -4,7 +4,7 @@ use anyhow::Result;
 use serde_json::json;
 
 use super::brief;
-use super::state::{self, Proposal, Repair};
+use super::state::{self, FollowUp, Proposal, Repair};
 use crate::address::{self, DAEMON};
 use crate::agent::delivery::mailing;
 use crate::context::Context;
@@ -97,6 +97,7 @@ impl RepairPull<'_> {
             Ok(()) => {}
             Err(Ok(PushRefused { output, .. })) => {
                 self.repair.proposal = None;
+                self.repair.failed_head = self.repair.pushed().cloned();
                 let output = text::quoted(text::tail(&output, 4000));
                 return self.send_back("GitHub has refused your proposal", &output);
             }
@@ -105,6 +106,10 @@ impl RepairPull<'_> {
         if self.repair.pushed() != Some(&proposal.commit) {
             self.repair.published.push(proposal.commit.clone());
             self.save()?;
+        }
+        if proposal.is_update {
+            self.repair.proposal = None;
+            return self.save();
         }
         let warnings = self.warnings(clone, &BranchChange::of(&clone.git, &proposal.commit, &base_tip)?)?;
         let text = format!("{}\n\n{}", comments::quoted(&proposal.note), comments::defused(&warnings));
@@ -203,6 +208,7 @@ impl RepairPull<'_> {
         let letter = Letter { priority: HIGH, ..Letter::new(DAEMON, &refinery, subject, &body) };
         mailing::wake(context, &[letter], |mail| {
             self.repair.mail = mail;
+            self.repair.follow_up = FollowUp::None;
             context.store.record("refinery.woken", Some(&refinery), subject)?;
             context.store.end_condition(&state::repair_condition(rig.name), "the refinery is revising it")?;
             self.save()

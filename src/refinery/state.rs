@@ -42,6 +42,10 @@ pub struct Repair {
     pub brief: String,
     /// The id of the latest mail to the refinery about this repair.
     pub mail: Option<i64>,
+    /// How the refinery's silence since that mail has been followed up.
+    pub follow_up: FollowUp,
+    /// The id of the newest escalation when the repair began.
+    pub escalation_before: i64,
     /// The proposal that waits for the patrol.
     pub proposal: Option<Proposal>,
     /// The commits that have been pushed to the branch, the oldest first.
@@ -60,6 +64,21 @@ impl Repair {
     pub fn pushed(&self) -> Option<&String> {
         self.published.last()
     }
+
+    /// Whether the next step is the refinery's: it has made no proposal yet, or its last one was sent back.
+    pub fn awaits_refinery(&self) -> bool {
+        self.proposal.is_none() && self.pushed() == self.failed_head.as_ref() && self.closed_because.is_none()
+    }
+}
+
+/// What has been done about a refinery that rests although a repair awaits it.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum FollowUp {
+    #[default]
+    None,
+    Reminded,
+    Alerted,
 }
 
 /// A commit that has passed the rig's checks, and the refinery's words for the pull request.
@@ -69,6 +88,8 @@ pub struct Proposal {
     pub commit: String,
     pub title: String,
     pub note: String,
+    /// Whether the commit is `gt`'s own merge of the base, which is no news to anybody.
+    pub is_update: bool,
 }
 
 /// Stores the rig's repair, or that it has none. The caller holds the refinery's lock.

@@ -1,5 +1,6 @@
 //! The refinery's worktree, which is its own folder in the town. Nothing that is in it is ever thrown away.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -14,7 +15,7 @@ use crate::town::Town;
 use crate::worker::git::clone::RigClone;
 use crate::worker::git::commit::left_out::{self, LeftOut};
 use crate::worker::git::commit::{self, set_aside};
-use crate::worker::git::stale_locks;
+use crate::worker::git::{stale_locks, status};
 
 /// The file in the worktree's part of `.git` that shows that its first checkout is complete.
 const CHECKED_OUT_MARK: &str = "gt-checked-out";
@@ -106,13 +107,37 @@ pub fn start_over(git: &Git, branch: &str, commit: &str) -> Result<Option<String
         git.run(&["branch", "--quiet", "-D", &previous])?;
     }
     let untracked = git.untracked_files()?;
-    LeftOut::update(git, |it| it.add(Vec::from_iter(untracked.iter().filter(|file| !it.has(file)))))?;
+    LeftOut::update(git, |it| {
+        it.add(Vec::from_iter(untracked.iter().filter(|file| !it.has(file))));
+        it.chosen.clear();
+    })?;
     Ok(kept)
+}
+
+/// Takes the new files that must never be committed out of the index, and returns them.
+pub fn unstage_unfit_files(git: &Git) -> Result<BTreeSet<PathBuf>> {
+    let left_out = LeftOut::load(git)?;
+    let mut unfit = commit::staged_new_files(git)?;
+    unfit.retain(|file| left_out.is_copied(file) || commit::is_unfit(git, file));
+    git.update_index(&["--force-remove"], &unfit).map(|()| unfit)
+}
+
+/// Whether the worktree is on `branch` at `commit`, with no edit.
+pub fn is_untouched(git: &Git, branch: &str, commit: &str) -> Result<bool> {
+    Ok(status::is_on_branch(git, branch)? && git.head()? == commit && !status::has_uncommitted_edits(git)?)
+}
+
+/// Makes the folder an ordinary one, after saving its work in the clone that it has belonged to. Its files stay.
+pub fn release(git: &Git) -> Result<()> {
+    recover(git)?;
+    keep_work(git)?;
+    Ok(fs::remove_file(git.dir.join(".git"))?)
 }
 
 /// Saves the worktree's edits and unpushed commits on a new local branch, and returns its name.
 fn keep_work(git: &Git) -> Result<Option<String>> {
     commit::stage_edits(git)?;
+    unstage_unfit_files(git)?;
     let mut tip = git.head()?;
     if !git.staged_changes("HEAD")?.is_empty() {
         let tree = git.run(&["write-tree"])?;

@@ -92,7 +92,7 @@ mod tests {
                 "cat <<'EOF' | gt handoff --stdin -s a\nb\nEOF\ngt status",
                 "gt handoff '--message=b\n' -s a ; gt status",
             ),
-            ("gt handoff -m \"$(cat <<'EOF'\n1) it's\nEOF\n)\" 2>&1", r"gt handoff -m '1) it'\''s'"),
+            ("gt handoff -m \"$(cat <<'EOF'\n1) it's\nEOF\n)\" 2>&1", r#"gt handoff -m '1) it'"'"'s'"#),
             ("gt mail # '; id\n", "gt mail"),
             (r"gt mail 'a\' \; id", r"gt mail 'a'\\'' ';' id"),
             ("gt merge shop 1 --reason --dry-run", "gt merge --dry-run shop 1 --reason"),

@@ -79,8 +79,21 @@ pub fn quote(word: &str) -> String {
     if !word.is_empty() && !word.starts_with('=') && word.chars().all(is_ordinary) {
         return word.into();
     }
-    // A backslash is kept outside the quotes, since it is an escape within them in fish.
-    format!("'{}'", word.replace('\\', "\0").replace('\'', r"'\''").replace('\0', r"'\\'"))
+    // Codex's rules match no command that has an escape, so one is used only where fish needs it.
+    let mut quoted = String::from("'");
+    for (index, character) in word.char_indices() {
+        match character {
+            '\'' => quoted.push_str(r#"'"'"'"#),
+            '\\' if is_escape_in_fish(&word[index + 1..]) => quoted.push_str(r"'\\'"),
+            _ => quoted.push(character),
+        }
+    }
+    quoted + "'"
+}
+
+/// Whether fish takes a backslash within single quotes for an escape, if `rest` follows it there.
+fn is_escape_in_fish(rest: &str) -> bool {
+    rest.is_empty() || rest.starts_with(['\'', '\\'])
 }
 
 /// Returns true if no shell gives `character` a meaning within a word.
@@ -146,7 +159,7 @@ impl<'a> Parser<'a> {
             '$' if self.skip("'") => self.read_with_escapes(),
             '\\' => match self.next() {
                 Some('\n') => self.note(Form::Literal),
-                Some(escaped @ ('\'' | '\\')) => self.push(escaped, Form::Plain),
+                Some('\\') => self.push('\\', Form::Plain),
                 Some(escaped) => self.push(escaped, Form::Literal),
                 None => self.note(Form::Dynamic),
             },
@@ -186,7 +199,7 @@ impl<'a> Parser<'a> {
         while let Some(character) = self.next() {
             match character {
                 '\'' => return,
-                '\\' => self.push('\\', Form::Literal),
+                '\\' if is_escape_in_fish(self.rest) => self.push('\\', Form::Literal),
                 _ => self.push(character, Form::Plain),
             }
         }
@@ -297,7 +310,8 @@ mod tests {
     fn each_way_to_write_a_note_is_read_as_bash_reads_it() {
         let cases = [
             ("gt -m 'Notes.\n\n## Done\n- `a` costs $5; \"b\" > c'", Form::Plain),
-            (r#"gt 'it'\''s' 'it'"'"'s' "it's" '' a=b"#, Form::Plain),
+            (r#"gt '\d' 'it'"'"'s' "it's" '' a=b"#, Form::Plain),
+            (r"gt 'it'\''s'", Form::Literal),
             (r#"gt "a \`b\` \$5 \"c\" \\ \d 5$ wow!" 'C:\' a\ b café#1"#, Form::Literal),
             (r"gt $'a\n\t\'b\' \\'", Form::Literal),
             ("gt a \\\n  b # c", Form::Literal),

@@ -19,8 +19,6 @@ use crate::agent::rules::plan;
 use crate::notify::{self, Alert};
 use crate::os::process::Exit;
 use crate::os::{Mode, clock, free_space};
-use crate::runtime::Runtime;
-use crate::runtime::screen::last_words::last_words;
 use crate::text;
 
 /// The number of a run's last output lines that are stored with its exit event.
@@ -53,7 +51,7 @@ pub fn record_exit(locked: &LockedAgent, run: &Run) -> Result<()> {
         "pid": run.location.process.pid,
         "exit_status": if let Exit::Status(code) = exit { Some(code) } else { None },
         "signal": if let Exit::Signal(number) = exit { Some(number) } else { None },
-        "last_lines": without_decoration(locked, run, &last_lines),
+        "last_lines": output::without_decoration(locked.context, run, &last_lines),
     });
     let failed_cli = FailedCli::of(locked, exit)?;
     let printed_error = failed_cli.as_ref().and_then(|cli| cli.printed_error(run, &last_lines));
@@ -199,13 +197,6 @@ pub fn after_ending(locked: &LockedAgent, cause: EndCause) -> Result<()> {
         )?;
     }
     Ok(())
-}
-
-/// Returns the `last_lines` of a run without the input box and the borders that a CLI draws.
-pub fn without_decoration(locked: &LockedAgent, run: &Run, last_lines: &[String]) -> Vec<String> {
-    let name = run.launched_as.as_ref().and_then(|it| it.runtime.as_ref()).filter(|_| !run.is_headless);
-    let runtime = name.and_then(|name| Runtime::load_cached(&locked.context.town, name).ok());
-    runtime.map_or(last_lines.to_vec(), |runtime| last_words(last_lines, &runtime.screen))
 }
 
 /// Returns true if the run's last lines complain of a full disk, or the disk of its folder has no room.

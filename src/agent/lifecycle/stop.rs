@@ -14,6 +14,7 @@ use crate::agent::model::conversation;
 use crate::agent::model::lock::LockedAgent;
 use crate::agent::model::record::{self, EndCause, Phase, Record};
 use crate::agent::observe::adopted::Adoption;
+use crate::agent::observe::output;
 use crate::agent::observe::usage;
 use crate::agent::rules::watch::WatchState;
 use crate::context::Context;
@@ -44,7 +45,7 @@ pub fn end_run(locked: &LockedAgent, cause: EndCause, reason: &str, grace: Durat
     leftovers::end_run(&locked.context.town, &run, grace)?;
     last_turn::conclude(locked, &run, None)?;
     ending::conclude_trial(locked, &run, Exit::Unknown)?;
-    let details = json!({ "pid": run.location.process.pid, "last_lines": ending::without_decoration(locked, &run, &last_lines) });
+    let details = json!({ "pid": run.location.process.pid, "last_lines": output::without_decoration(locked.context, &run, &last_lines) });
     locked.context.store.atomically(|| {
         locked.context.store.record_with(kind, Some(locked.address), reason, details)?;
         if cause == EndCause::Failed {

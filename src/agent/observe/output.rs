@@ -8,6 +8,7 @@ use crate::agent::model::record::Run;
 use crate::agent::rules::progress::OutputDigest;
 use crate::context::Context;
 use crate::runtime::Runtime;
+use crate::runtime::screen::last_words::last_words;
 use crate::runtime::state::State;
 
 /// Returns a digest of the agent's output. If the agent is a CLI whose screen is recognised, the digest also leaves out
@@ -45,6 +46,13 @@ pub fn readable(context: &Context, run: &Run, output: String) -> String {
         .filter(|runtime| runtime.stream.has_rules())
         .map(|runtime| runtime.stream.readable(&output))
         .unwrap_or(output)
+}
+
+/// Returns the `last_lines` of a run without the input box and the borders that a CLI draws.
+pub fn without_decoration(context: &Context, run: &Run, last_lines: &[String]) -> Vec<String> {
+    let name = run.launched_as.as_ref().and_then(|it| it.runtime.as_ref()).filter(|_| !run.is_headless);
+    let runtime = name.and_then(|name| Runtime::load_cached(&context.town, name).ok());
+    runtime.map_or(last_lines.to_vec(), |runtime| last_words(last_lines, &runtime.screen))
 }
 
 fn digest_of_run(context: &Context, run: &Run) -> anyhow::Result<OutputDigest> {

@@ -14,6 +14,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use chrono::{DateTime, Utc};
+use serde_json::json;
 
 use self::act::ActOutcome;
 pub use self::town_wide::is_locked_out;
@@ -205,7 +206,10 @@ fn record_change(context: &Context, agent: &AgentSnapshot, before: State, watch:
         Some(stuck) => remedy::what_is_wrong(agent, stuck),
         None => text::shorten(&text::one_line(&words), 300),
     };
-    context.store.record(&format!("agent.{state}"), Some(&agent.address), &reason)
+    let calls =
+        agent.as_cli_snapshot().filter(|_| state.is_stuck()).map(|cli| cli.activity.turns.suspected_calls());
+    let details = calls.map_or(json!({}), |calls| json!({ "calls": calls }));
+    context.store.record_with(&format!("agent.{state}"), Some(&agent.address), &reason, details)
 }
 
 /// Raises the alert for `concern`, and resolves the agent's previous alert if that had another condition.

@@ -15,6 +15,7 @@ use crate::refinery::proposal::{OpenRepair, RevertOutcome};
 use crate::refinery::state::RefineryState;
 use crate::refinery::worktree;
 use crate::rig::Rig;
+use crate::worker::model::secrets;
 use crate::{address, text};
 
 /// The most characters of a diff that are printed.
@@ -96,8 +97,11 @@ pub fn run(args: RefineryArgs, town_arg: &TownArg) -> Result<ExitStatus> {
             (Ok(()), None) => say!("The rig has no verify command, so only CI can test a proposal."),
         },
         RefineryCommand::Propose { subject, note, add } => {
-            let title = text::shorten(&text::single_spaced(&text::one_line(&subject)), LONGEST_TITLE);
-            let note = text::shorten(note.read(None)?.trim(), LONGEST_NOTE);
+            let title = text::shorten(
+                &text::single_spaced(&text::one_line(&secrets::masked(&subject))),
+                LONGEST_TITLE,
+            );
+            let note = text::shorten(secrets::masked(&note.read(None)?).trim(), LONGEST_NOTE);
             ensure!(
                 !title.is_empty() && !note.is_empty(),
                 "give a title with -s, and say with -m why this repairs the base"

@@ -60,7 +60,7 @@ pub fn sentence_start(event: &Event, delivery: Delivery) -> (String, Tone) {
         "repo.tried" if detail("ok") == false => ("The trial of", Tone::Bad),
         "repo.tried" => ("The trial of", Tone::Plain),
         "worker.ci_rerun" | "worker.squashed" => ("", Tone::Plain),
-        "witness.woken" | "refinery.woken" => ("{} was woken:", Tone::Plain),
+        "witness.woken" | "refinery.woken" => ("{} was mailed:", Tone::Plain),
         "refinery.proposed" => ("{} opened pull request", Tone::Good),
         "repo.renamed" => ("The repository of", Tone::Plain),
         "merge.refused" => ("The gate refused pull request", Tone::Doubtful),

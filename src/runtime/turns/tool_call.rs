@@ -14,6 +14,8 @@ use crate::text;
 
 /// How much of a call's input is searched for a wait, in bytes.
 const INPUT_SEARCHED: usize = 2000;
+/// The most characters of a call's excerpt.
+const EXCERPT: usize = 120;
 
 static SHELL_SLEEP: LazyLock<Regex> =
     LazyLock::new(|| Regex::new(r"\bsleep +(\d+(?:\.\d+)?)([mh]?)").expect("the tests compile it"));
@@ -26,6 +28,8 @@ pub struct ToolCall {
     /// A fingerprint of the tool and its input.
     #[serde(rename = "id")]
     pub fingerprint: String,
+    /// The start of the call's command, or else of its input, on one line.
+    pub excerpt: String,
     /// The CLI's own id for the call. It is empty for a call that a hook reported.
     pub call_id: String,
     pub started: DateTime<Utc>,
@@ -78,7 +82,9 @@ impl ToolCall {
             declared.unwrap_or_else(|| shell_sleep(&searched))
         };
         let fingerprint = text::fingerprint(&format!("{tool}{input}"));
-        ToolCall { tool, fingerprint, call_id: String::new(), started, wait }
+        let excerpt =
+            text::one_line(&text::shorten(input["command"].as_str().unwrap_or(&input_text), EXCERPT));
+        ToolCall { tool, fingerprint, excerpt, call_id: String::new(), started, wait }
     }
 }
 

@@ -15,6 +15,10 @@ use crate::rig::fault::Fault;
 use crate::rig::rename::Rename;
 use crate::town::config::repo_address::RepoAddress;
 
+/// A fetch that changes nothing but the refs that it is given.
+const FETCH: [&str; 5] =
+    ["fetch", "--quiet", "--no-tags", "--no-write-fetch-head", "--no-recurse-submodules"];
+
 /// A local clone of a rig's repository: the user's in a town, or `gt`'s own on a fleet's host and for
 /// the refinery of a rig that has no `path`.
 pub struct RigClone {
@@ -136,19 +140,21 @@ impl RigClone {
     pub fn fetch(&self, base: &str) -> Result<()> {
         let [base, ours] =
             [base, "gt/issue-*"].map(|it| format!("+refs/heads/{it}:{}", self.tracking_ref(it)));
-        let args = [
-            "fetch",
-            "--quiet",
-            "--prune",
-            "--no-tags",
-            "--no-write-fetch-head",
-            "--no-recurse-submodules",
-            "--",
-            &self.remote,
-            &base,
-            &ours,
-        ];
-        self.run_online(&args)
+        self.run_online(&[&FETCH[..], &["--prune", "--", &self.remote, &base, &ours]].concat())
+    }
+
+    /// Fetches more of the base's history, if the clone is shallow and has no more than `count` of its commits.
+    pub fn deepen(&self, base: &str, count: usize) -> Result<()> {
+        let present =
+            self.git.run(&["rev-list", "--count", "--first-parent", &self.tracking_ref(base), "--"])?;
+        if self.git.run(&["rev-parse", "--is-shallow-repository"])? != "true"
+            || present.parse::<usize>()? > count
+        {
+            return Ok(());
+        }
+        let (depth, refs) =
+            (format!("--deepen={count}"), format!("+refs/heads/{base}:{}", self.tracking_ref(base)));
+        self.run_online(&[&FETCH[..], &[&depth, "--", &self.remote, &refs]].concat())
     }
 
     /// Runs a command that contacts the remote. Its error says whose fault it is, where git shows that.

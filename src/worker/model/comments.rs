@@ -1,6 +1,7 @@
 //! The text that workers and the refinery post on GitHub, where anyone may read it.
 
 use super::job::Job;
+use super::secrets;
 use super::work::OutgoingComment;
 use crate::github::{GitHub, Result};
 use crate::text;
@@ -101,11 +102,11 @@ pub fn quoted(note: &str) -> String {
     text::quoted(&defused(&text::shorten(note.trim(), LONGEST_NOTE)))
 }
 
-/// Breaks up mentions and issue references with an invisible character. Other people's text is posted with the user's
-/// token, and must not close an issue, notify a person or command a bot.
+/// Masks secrets, and breaks up mentions and issue references with an invisible character. Other people's text is posted
+/// with the user's token, and must not close an issue, notify a person or command a bot.
 pub fn defused(prose: &str) -> String {
     const JOINER: &str = "\u{2060}";
-    let prose = text::printable(prose);
+    let prose = secrets::masked(&text::printable(prose));
     ["#", "@", "/issues/", "GH-"]
         .iter()
         .fold(prose, |prose, sign| prose.replace(sign, &format!("{sign}{JOINER}")))

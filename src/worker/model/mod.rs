@@ -8,6 +8,7 @@ pub mod machine;
 pub mod progress;
 pub mod remarks;
 pub mod remote_step;
+pub mod secrets;
 pub mod step_kind;
 pub mod trial;
 pub mod work;

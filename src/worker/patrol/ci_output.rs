@@ -36,7 +36,12 @@ pub fn sections(github: &GitHub, all: &[CiCheck]) -> impl Iterator<Item = String
         parts.extend(annotations.into_iter().filter_map(|it| {
             Some(format!("{}:{}: {}", it.path, it.start_line, text::shorten(&it.message?, 1000)))
         }));
-        parts.extend(check.run.and_then(|run| github.job_log(run).ok()).map(|log| end_of_log(&log).into()));
+        match check.run.map(|run| github.job_log(run)) {
+            Some(Ok(log)) => parts.push(end_of_log(&log).into()),
+            Some(Err(error)) if error.is_transient() => parts
+                .push(format!("gt could not download the log, since {error}. Run the tests here instead.")),
+            Some(Err(_)) | None => {}
+        }
         parts.retain(|part| !part.is_empty());
         format!("\n## {}\n\n{}\n", text::one_line(&check.name), parts.join("\n\n"))
     };

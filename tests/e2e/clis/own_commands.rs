@@ -15,8 +15,9 @@ mod long {
     }
 }
 
-/// A note with all that makes a CLI ask. It is quoted for a shell in `QUOTED_NOTE`.
-pub const NOTE: &str = "Done.\n\n## It's `cargo test` > 3\n- costs $5, \"$(id)\" & {a,b} | c; \\d!\n# é";
+/// A note with everything that makes a CLI ask for an approval.
+const NOTE: &str = "Done.\n\n## It's `cargo test` > 3\n- costs $5, \"$(id)\" & {a,b} | c; \\d!\n# é";
+/// `NOTE` in a shell's single quotes.
 pub const QUOTED_NOTE: &str =
     "'Done.\n\n## It'\\''s `cargo test` > 3\n- costs $5, \"$(id)\" & {a,b} | c; \\d!\n# é'";
 
@@ -45,11 +46,10 @@ fn pass_notes(cli: Cli, mode: Mode) {
         .iter()
         .enumerate()
         .map(|(index, it)| format!("gt mail send overseer -s 'note {index}' {it}"));
+    // Codex's rules let this one out of the sandbox although the model does not ask for that.
     let handoff = format!("gt handoff -s 'Half done' -m {QUOTED_NOTE}");
-    lab.play(
-        "Write it up",
-        json!(Vec::from_iter(sends.chain(mixed).chain([handoff]).map(|it| cli.gt_step(&it)))),
-    );
+    let steps = sends.chain(mixed).map(|it| cli.gt_step(&it)).chain([cli.shell_step(&handoff)]);
+    lab.play("Write it up", json!(Vec::from_iter(steps)));
     lab.play("taking over", json!([]));
     lab.start("prompt = 'Write it up'\n");
 

@@ -11,9 +11,9 @@ with_each_cli!(usually codex: a_folder_is_trusted_only_if_the_config_says_so);
 fn an_approval_is_reported_and_nothing_is_pressed(cli: Cli) {
     let lab = Lab::up(cli, "");
     let ran = lab.home.join("ran");
-    lab.ok(&["nudge", "a", &format!("STUB:ask gt mail inbox; touch {}", ran.display())]);
+    lab.ok(&["nudge", "a", &format!("STUB:ask touch {}", ran.display())]);
     let alert = lab.await_alert("is waiting for an approval");
-    for expected in ["gt mail inbox; touch", "gt attach a"] {
+    for expected in ["touch ", "gt attach a"] {
         assert_has(text(&alert["body"]), expected);
     }
     assert_has(lab.ok(&["nudge", "a", "--mode", "immediate", "Yes"]), "asking for an approval");

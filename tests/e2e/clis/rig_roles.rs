@@ -110,3 +110,34 @@ fn assert_rests_after_one_turn(lab: &Lab) {
     lab.wait_for_cycles(3);
     assert_eq!((lab.prompts().len(), lab.events("agent.approval").len()), (1, 0));
 }
+
+mod long {
+    use super::*;
+
+    #[test]
+    fn a_refinery_that_proposes_nothing_is_reminded_once_and_then_reported() {
+        let (shop, url, _relay) = workshop(Lab::new(Cli::Claude, Mode::Tmux));
+        let lab = &shop.town;
+        lab.play("new mail", json!([lab.cli.gt_step("gt mail ack --all"), { "say": "It looks hard." }]));
+        shop.push("main", "broken", "oops");
+        lab.start_with(&format!("{}[rigs.shop.refinery]\n{}", rig_table(&url), lab.cli.config_lines()));
+        assert_has(text(&lab.await_alert("has stopped without repairing")["body"]), "It looks hard.");
+        lab.wait_for_cycles(3);
+        assert_eq!(lab.prompts().len(), 2);
+    }
+
+    #[test]
+    fn the_witness_is_told_which_call_a_worker_repeats() {
+        let (shop, url, _relay) = workshop(Lab::new(Cli::Claude, Mode::Degraded));
+        let lab = &shop.town;
+        lab.set_stub_mode("loop", "ls no-such-file");
+        shop.file_issue();
+        let roles =
+            format!("[rigs.shop.witness]\n{}[rigs.shop.worker]\n{}", sh(IDLE), lab.cli.config_lines());
+        lab.start_with(&(rig_table(&url) + &roles));
+        let mail = lab.wait_for("the mail", || lab.inbox("shop/witness").pop());
+        for expected in ["stuck in:\n> ls no-such-file", "A step is in progress"] {
+            assert_has(text(&mail["body"]), expected);
+        }
+    }
+}

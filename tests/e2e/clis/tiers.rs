@@ -92,6 +92,27 @@ fn the_daemon_patrols_for_a_deacon_that_is_rate_limited(cli: Cli) {
     assert_eq!(lab.prompts().len(), 1);
 }
 
+mod long {
+    use super::*;
+    use crate::clis::own_commands::QUOTED_NOTE;
+
+    with_each_cli!(the_deacon_looks_around_and_leaves_notes_without_an_approval);
+
+    fn the_deacon_looks_around_and_leaves_notes_without_an_approval(cli: Cli) {
+        let lab = Lab::new(cli, Mode::Tmux);
+        let handoff = format!("gt handoff -s Notes -m {QUOTED_NOTE}");
+        let commands =
+            ["gt worker list", "gt rig list", "gt merge shop 1 --dry-run", "gt daemon logs", &handoff];
+        lab.play("Begin, as your role", json!(commands.map(|it| cli.gt_step(it))));
+        lab.play("taking over", json!([cli.gt_step(PATROL)]));
+        lab.start_with(&cli.config_lines());
+        assert_has(text(&lab.await_prompt("taking over")["body"]), "## It's `cargo test`");
+        let last = lab.requests().into_iter().find(|request| request["step"] == 4).unwrap();
+        assert_has(text(&last["body"]), "daemon.started");
+        assert_eq!(lab.events("agent.approval").len(), 0);
+    }
+}
+
 #[test]
 fn boot_sees_through_a_hung_deacons_spinner_and_resumes_it() {
     let lab = Lab::new(Cli::Claude, Mode::Tmux);

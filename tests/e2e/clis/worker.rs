@@ -6,6 +6,7 @@ use std::process::Stdio;
 use nix::sys::signal::Signal;
 
 use super::lab::{Cli, Lab};
+use super::own_commands::QUOTED_NOTE;
 use crate::harness::*;
 use crate::rigs::TOKEN;
 use crate::rigs::workers::{Workshop, rig_table};
@@ -44,7 +45,7 @@ fn takes_an_issue_to_a_merge_and_resumes_after_its_server_dies(cli: Cli) {
 
     // The stub has only one mode at a time, so the test edits the file itself. A `gt` command needs no approval.
     std::fs::write(shop.worktree(issue).join("tax"), "rounded\n").unwrap();
-    lab.set_stub_mode("tool", "gt done -m Rounded");
+    lab.set_stub_mode("tool", &format!("gt done -m {QUOTED_NOTE}"));
     let before = lab.prompts().len();
     signal(lab.server_pid(), Signal::SIGKILL);
     shop.assert_merged_once(&[issue]);

@@ -107,6 +107,13 @@ fn a_red_base_wakes_the_refinery_once_and_its_revert_waits_for_a_person() {
     assert!(body.contains("Cause") && !body.contains("Fixes #7") && !body.contains(" @ann"), "{body}");
     assert_eq!(shop.alerts("a repair of shop's main waits for you"), 1);
 
+    let moved = shop.push("main", "later", "change");
+    shop.patrol();
+    shop.patrol();
+    let head = shop.github.with(|repo| repo.head(1));
+    assert!(shop.github.origin.git(&["merge-base", "--is-ancestor", &moved, &head]).is_some());
+    assert_eq!((shop.proposed_files(), shop.events("refinery.proposed").len()), ("docs later tax".into(), 1));
+
     assert_has(shop.gt_as("deacon", &["merge", "shop", "1"]).out, "only a person may merge it");
     assert_eq!((shop.github.requests("PUT").len(), shop.inbox(REFINERY).len()), (0, 1));
     shop.github.with(|repo| repo.land(0, true));
@@ -122,6 +129,7 @@ fn a_proposal_whose_checks_fail_comes_back_until_the_attempts_are_used() {
     shop.edit("tax", "truncated\n");
     shop.edit("helper", "new\n");
     shop.edit("scratch", "notes\n");
+    git_in(&shop.folder(), &["add", "--all"]).unwrap();
     assert_has(shop.propose(&[]).expect_failure(), "helper, scratch");
     shop.propose(&["--add", "helper"]).expect_success();
     shop.patrol();
@@ -175,10 +183,16 @@ mod long {
         git_in(&shop.folder(), &["add", "--all"]).unwrap();
         git_in(&shop.folder(), &["commit", "--quiet", "-m", "wip"]).unwrap();
         shop.run(&["revert", &culprit]).expect_success();
-        assert_has(shop.propose(&[]).expect_failure(), "never published");
-        shop.propose(&[]).expect_success();
+        assert_has(shop.propose(&["--add", ".env"]).expect_failure(), "never published");
+        let token = format!("ghp_hunter2{}", "a".repeat(29));
+        shop.edit("tax", &token);
+        assert_has(shop.propose(&[]).expect_failure(), "adds a key or a token to tax");
+        shop.edit("tax", "rounded\n");
+        shop.run(&["propose", "-s", &token, "-m", &token]).expect_success();
         shop.patrol();
-        assert!(!shop.github.origin.git(&["log", "--all", "--patch"]).unwrap().contains("hunter2"));
+        let pull = shop.github.with(|repo| format!("{}{}", repo.pull(1).title.clone(), repo.pull(1).body));
+        let history = shop.github.origin.git(&["log", "--all", "--patch"]).unwrap();
+        assert!(!(history + &pull).contains("hunter2"));
         assert_eq!(shop.proposed_files(), "tax");
     }
 
@@ -208,6 +222,39 @@ mod long {
         shop.patrol();
         assert_eq!(shop.github.origin.git(&["branch", "--format=%(refname:short)"]).unwrap(), "main");
         assert_eq!(shop.read("agents/shop/refinery/broken"), "without the secret\n");
+    }
+
+    #[test]
+    fn a_pull_request_that_comes_to_conflict_is_replaced_by_a_new_repair() {
+        let shop = Refinery::new("");
+        let culprit = shop.break_base();
+        shop.run(&["revert", &culprit]).expect_success();
+        shop.propose(&[]).expect_success();
+        shop.patrol();
+        shop.push("main", "broken", "differently");
+        shop.patrol();
+        shop.patrol();
+        assert_has(shop.comments_on(1).concat(), "now conflicts with this repair");
+        assert_eq!((shop.events("refinery.woken").len(), shop.repair()["pr"].take()), (2, json!(null)));
+        assert_eq!(shop.read("agents/shop/refinery/broken"), "differently\n");
+    }
+
+    #[test]
+    fn a_shallow_clone_that_replaces_the_rigs_clone_gets_the_history_that_a_revert_needs() {
+        let shop = Refinery::new("");
+        let culprit = shop.break_base();
+        shop.edit("tax", "half done\n");
+        let url = format!("file://{}", shop.github.origin.path.display());
+        git_in(&shop.home, &["clone", "--quiet", "--depth=1", &url, "shallow"]).unwrap();
+        shop.edit_config("~/clone", "~/shallow");
+        shop.patrol();
+        assert_has(git_in(&shop.home.join("clone"), &["log", "--all", "--patch"]).unwrap(), "half done");
+        let root = shop.github.origin.git(&["rev-list", "--max-parents=0", "main"]).unwrap();
+        assert_has(shop.run(&["revert", &root]).expect_failure(), "would delete every file");
+        shop.run(&["revert", &culprit]).expect_success();
+        shop.propose(&[]).expect_success();
+        shop.patrol();
+        assert_eq!(shop.proposed_files(), "tax");
     }
 
     #[test]

@@ -24,7 +24,9 @@ fn the_witness_is_mailed_once_about_a_stuck_worker_and_once_about_its_failure() 
     shop.await_status(issue, "failed");
     let is_failure = |mail: &serde_json::Value| text(&mail["subject"]).contains("failed");
     let failed = shop.wait_for("the second mail", || shop.inbox("shop/witness").into_iter().find(is_failure));
-    assert_has(text(&failed["body"]), "No lock");
+    for expected in ["No lock", "no agent to nudge"] {
+        assert_has(text(&failed["body"]), expected);
+    }
     shop.wait_for_cycles(2);
     assert_eq!(shop.events("witness.woken").len(), 2);
 }

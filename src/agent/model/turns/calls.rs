@@ -39,6 +39,7 @@ pub struct CallLog {
 struct FinishedCall {
     /// The tool's name. `None` for an attempt to end the turn that a hook refused.
     tool: Option<String>,
+    excerpt: String,
     /// A fingerprint of the call and its result.
     outcome: String,
     /// The same, but without the times that the result shows.
@@ -53,6 +54,8 @@ pub struct Repetition {
     pub kind: RepetitionKind,
     /// The tools of one round, in order.
     pub tools: Vec<String>,
+    /// The excerpts of those calls.
+    pub excerpts: Vec<String>,
     pub rounds: usize,
 }
 
@@ -92,6 +95,7 @@ impl CallLog {
                     [result.exact, result.without_times].map(|result| text::fingerprint(&(result + input)));
                 self.push(FinishedCall {
                     tool: Some(call.tool),
+                    excerpt: call.excerpt,
                     outcome,
                     outcome_without_times,
                     wait: call.wait,
@@ -170,7 +174,9 @@ impl CallLog {
             RepetitionKind::Loop
         };
         let tools = round.iter().filter_map(|call| call.tool.clone()).collect();
-        Some(Repetition { kind, tools, rounds: count / length })
+        let excerpts =
+            round.iter().filter(|call| call.tool.is_some()).map(|call| call.excerpt.clone()).collect();
+        Some(Repetition { kind, tools, excerpts, rounds: count / length })
     }
 
     fn push(&mut self, call: FinishedCall) {

@@ -5,7 +5,7 @@ mod fold;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::{DateTime, TimeDelta, Utc};
 use serde::{Deserialize, Serialize};
@@ -258,6 +258,12 @@ impl TurnRecord {
     /// Returns the most serious repetition in the conversation or in a subagent.
     pub fn repetition(&self) -> Option<Repetition> {
         self.with_subagents().filter_map(TurnRecord::own_repetition).max_by_key(|repetition| repetition.kind)
+    }
+
+    /// Returns the excerpts of the calls that the agent repeats, or else of its open ones.
+    pub fn suspected_calls(&self) -> BTreeSet<String> {
+        let open = || self.open_calls().map(|call| call.excerpt.clone()).collect();
+        self.repetition().map_or_else(open, |repetition| repetition.excerpts.into_iter().collect())
     }
 
     /// Returns the ids of the subagents that run beside the conversation's turn, and that are the ones to blame if the

@@ -6,7 +6,6 @@ use anyhow::Result;
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
-use crate::agent::lifecycle::ending;
 use crate::agent::model::activity::Activity;
 use crate::agent::model::lock;
 use crate::agent::observe::output;
@@ -110,7 +109,7 @@ fn last_lines(context: &Context, address: &str) -> Result<Vec<String>> {
         Some(run) => {
             let printed = output::printed(context, run).unwrap_or_default();
             let lines = printed.lines().filter(|line| !line.trim().is_empty()).map(String::from);
-            ending::without_decoration(&locked, run, &Vec::from_iter(lines))
+            output::without_decoration(context, run, &Vec::from_iter(lines))
         }
         None => {
             let events = context.store.events(Some(address), 0, 10)?;

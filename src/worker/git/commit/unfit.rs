@@ -5,6 +5,8 @@ use std::sync::LazyLock;
 
 use regex_lite::Regex;
 
+use crate::worker::model::secrets;
+
 /// The size in bytes above which a file is unfit. GitHub warns at 50 MiB, and once a file is merged, every clone
 /// carries it for ever.
 const LARGEST_COMMITTED: u64 = 10 << 20;
@@ -27,15 +29,6 @@ static TEMPLATE_NAME: LazyLock<Regex> = LazyLock::new(|| {
     Regex::new(r"(?i)(^|[._-])(example|sample|template|tmpl|dist|schema)($|\.)|\.[cm]?[jt]s$")
         .expect("a fixed pattern")
 });
-/// A private key, or a token in a format that its issuer documents.
-static SECRET_CONTENT: LazyLock<Regex> = LazyLock::new(|| {
-    let formats = [
-        r"-----BEGIN [A-Z ]*PRIVATE KEY",
-        r"\bgh[pousr]_[A-Za-z0-9]{36}|\bgithub_pat_\w{60}",
-        r"\bsk-(ant|proj)-[\w-]{40}|\bsk_live_\w{24}|\bxox[bp]-[\w-]{30}|\bAIza[\w-]{35}|\bAKIA[A-Z0-9]{16}",
-    ];
-    Regex::new(&formats.join("|")).expect("a fixed pattern")
-});
 /// The size in bytes of the largest file that is searched for secrets. A file of credentials is small, and the search
 /// is slow.
 const LARGEST_SEARCHED: u64 = 64 << 10;
@@ -48,8 +41,7 @@ pub fn reason(worktree: &Path, file: &Path) -> Option<&'static str> {
     let holds_secret = || {
         metadata.is_file()
             && metadata.len() <= LARGEST_SEARCHED
-            && std::fs::read(&full_path)
-                .is_ok_and(|it| SECRET_CONTENT.is_match(&String::from_utf8_lossy(&it)))
+            && std::fs::read(&full_path).is_ok_and(|it| secrets::is_in(&String::from_utf8_lossy(&it)))
     };
     if metadata.is_dir() {
         Some("another repository")
