@@ -167,6 +167,8 @@ fn apply(advice: &BootAdvice, by_rules: BootDecision) -> BootDecision {
 fn evidence_for_model(context: &Context, observation: &Observation, by_rules: &BootDecision) -> Value {
     let deacon = &observation.deacon;
     let screen = deacon.living_run().and_then(|run| output::printed(context, run).ok()).unwrap_or_default();
+    // A CLI may fill most of its screen with empty lines.
+    let screen = Vec::from_iter(screen.lines().filter(|line| !line.trim().is_empty())).join("\n");
     let screen = Vec::from_iter(
         text::last_lines(&screen, SCREEN_LINES).into_iter().map(|line| text::shorten(line, 200)),
     );

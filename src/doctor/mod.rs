@@ -5,6 +5,7 @@ mod alerts;
 mod board;
 mod chain;
 pub mod check;
+mod cli_settings;
 mod files;
 mod fleet;
 mod programs;
@@ -59,6 +60,7 @@ pub fn run_checks(scope: &DoctorScope) -> Result<Vec<DoctorCheck>> {
 
     let mut checks = vec![programs::tmux(Some(&town))];
     checks.extend(programs::agent_clis(Some(&town), config.as_deref()));
+    checks.extend(config.iter().flat_map(|config| cli_settings::warnings(&town, config)));
     checks.extend(files::config(&town));
     checks.extend(config.iter().flat_map(|config| programs::agent_commands(&town, config)));
     checks.extend(files::privacy(&town));

@@ -45,7 +45,7 @@ pub fn tmux(town: Option<&Town>) -> DoctorCheck {
 }
 
 /// The definitions of the Deacon, the agents and each rig's worker, each with the name to show for it.
-fn definitions(town: &Town, config: &Config) -> Vec<(String, Definition)> {
+pub fn definitions(town: &Town, config: &Config) -> Vec<(String, Definition)> {
     let agents =
         [DEACON.to_owned()].into_iter().chain(config.agents.keys().cloned()).map(|it| (it.clone(), it));
     let workers =

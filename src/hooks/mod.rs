@@ -43,7 +43,7 @@ const TYPING_ENDS_WITHIN: Duration = Duration::from_secs(20);
 /// The names that the CLIs give their shell tool in a hook.
 const SHELL_TOOLS: [&str; 2] = ["Bash", "run_shell_command"];
 /// What the model is told in place of an approval that nobody may be there to give.
-const RUN_IT_ALONE: &str = "Nothing was run. A `gt` command needs no approval only on its own: with no other program, pipe, \
+const RUN_IT_ALONE: &str = "Nothing was run. A `gt` command needs no approval only on its own: with no `cd`, other program, pipe, \
                             redirection or variable. Run it in a call of its own. Put each text in single quotes, where \
                             backticks and $ mean nothing, and write a quote inside them as '\\''.";
 
@@ -154,7 +154,7 @@ impl<'a> HookCall<'a> {
                 self.change(|activity, _| activity.last_mixed_call = Some(clock::now()))?;
                 None
             }
-            OwnCommands::Only if policy.allows => Some(HookReply::Allow),
+            OwnCommands::Only if policy.allows => Some(HookReply::Allow(self.payload.tool_input.clone())),
             OwnCommands::OnlyIfRewritten(script) if policy.allows => {
                 // The later hooks report the call as it was rewritten.
                 self.payload.tool_input["command"] = script.into();
@@ -174,7 +174,9 @@ impl<'a> HookCall<'a> {
     /// `tool_start` does.
     pub fn approval(&self, policy: OwnCommandPolicy) -> Result<Option<HookReply>> {
         match self.own_commands() {
-            OwnCommands::Only if policy.allows => return Ok(Some(HookReply::Allow)),
+            OwnCommands::Only if policy.allows => {
+                return Ok(Some(HookReply::Allow(self.payload.tool_input.clone())));
+            }
             OwnCommands::Mixed | OwnCommands::OnlyIfRewritten(_) if policy.refuses_mixed => {
                 return Ok(Some(HookReply::Refuse(RUN_IT_ALONE)));
             }
@@ -327,11 +329,13 @@ impl<'a> HookCall<'a> {
                     TurnEvent::Prompt(_) => {
                         activity.unanswered_prompt =
                             self.payload.prompt.as_ref().map(|it| text::shorten(it, PROMPT_KEPT));
+                        activity.turn_prompt = activity.unanswered_prompt.clone();
                         conversation.has_begun = Some(true);
                         conversation.is_at_rest = false;
                     }
                     TurnEvent::Call(_) | TurnEvent::Done(_) => {
                         activity.unanswered_prompt = None;
+                        activity.turn_prompt.take_if(|_| matches!(event, TurnEvent::Done(_)));
                         conversation.note_answer();
                         conversation.is_at_rest = matches!(event, TurnEvent::Done(_));
                     }

@@ -8,8 +8,8 @@ const PERMISSION_REQUEST: &str = "PermissionRequest";
 
 /// A hook's answer to its CLI.
 pub enum HookReply {
-    /// The call may run without an approval.
-    Allow,
+    /// The call, which has this input, may run without an approval.
+    Allow(Value),
     /// The call may run without an approval, but with this input.
     AllowWith(Value),
     /// The call must not run. The model is given this reason.
@@ -33,11 +33,11 @@ impl HookReply {
                 json!({ "permissionDecision": "deny", "permissionDecisionReason": why })
             }
             // Gemini's policy allows a plain command, and its hooks cannot.
-            (HookReply::Allow, BEFORE_TOOL) => return None,
-            (HookReply::Allow, PERMISSION_REQUEST) => json!({ "decision": { "behavior": "allow" } }),
-            (HookReply::Allow, _) => json!({ "permissionDecision": "allow" }),
+            (HookReply::Allow(_), BEFORE_TOOL) => return None,
+            (HookReply::Allow(_), PERMISSION_REQUEST) => json!({ "decision": { "behavior": "allow" } }),
             (HookReply::AllowWith(input), BEFORE_TOOL) => json!({ "tool_input": input }),
-            (HookReply::AllowWith(input), _) => {
+            // Codex reports an approval that has no input as a failed hook.
+            (HookReply::Allow(input) | HookReply::AllowWith(input), _) => {
                 json!({ "permissionDecision": "allow", "updatedInput": input })
             }
         };

@@ -95,6 +95,7 @@ mod tests {
             ("gt handoff -m \"$(cat <<'EOF'\n1) it's\nEOF\n)\" 2>&1", r#"gt handoff -m '1) it'"'"'s'"#),
             ("gt mail # '; id\n", "gt mail"),
             (r"gt mail 'a\' \; id", r"gt mail 'a'\\'' ';' id"),
+            ("gt worker retry --help", "gt help worker retry"),
             ("gt merge shop 1 --reason --dry-run", "gt merge --dry-run shop 1 --reason"),
         ];
         for (script, plain) in cases {

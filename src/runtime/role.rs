@@ -2,7 +2,7 @@
 
 use crate::address::{self, DEACON};
 
-const FOR_ALL: [&str; 6] = ["mail", "handoff", "escalate", "remind", "prime", "status"];
+const FOR_ALL: [&str; 7] = ["mail", "handoff", "escalate", "remind", "prime", "status", "help"];
 /// The commands that look at a rig and its workers, and change nothing.
 const FOR_LOOKING_AT_RIGS: [&str; 9] = [
     "events",
@@ -98,8 +98,9 @@ impl Role {
 
     /// Returns `words` as they must be run if they are one of the allowed commands. A flag that makes the command an
     /// allowed one is moved to the front, where it cannot be another flag's value and where a CLI's rules look for it.
+    /// A request for another command's help becomes `gt help`.
     pub fn as_allowed(self, words: &[String]) -> Option<Vec<String>> {
-        self.allowed_commands().find_map(|command| {
+        let allowed = self.allowed_commands().find_map(|command| {
             let mut words = words.to_vec();
             for (place, wanted) in command.split(' ').enumerate() {
                 let found = place + words.get(place..)?.iter().position(|word| word == wanted)?;
@@ -109,6 +110,12 @@ impl Role {
                 words[place..=found].rotate_right(1);
             }
             Some(words)
+        });
+        allowed.or_else(|| match words {
+            [gt, about @ .., flag] if gt == "gt" && ["--help", "-h"].contains(&flag.as_str()) => {
+                Some([&[gt.clone(), "help".into()], about].concat())
+            }
+            _ => None,
         })
     }
 }

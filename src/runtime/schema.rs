@@ -58,6 +58,8 @@ pub struct Runtime {
     pub refinery: Setup,
     #[serde(default)]
     pub first_run: FirstRun,
+    #[serde(default)]
+    pub setting_warnings: Vec<SettingWarning>,
     /// The shell command for each hook, by the CLI's name for the event.
     #[serde(default)]
     pub hooks: BTreeMap<String, Template>,
@@ -105,6 +107,18 @@ pub struct Setup {
     pub instructions: Option<String>,
 }
 
+/// A setting of the user's that gets in the way of `gt`, and what `gt doctor` says about it.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SettingWarning {
+    /// The files in which the setting may be.
+    pub files: Vec<Template>,
+    pub pattern: Pattern,
+    /// The rest of a sentence that begins with the file's path.
+    pub says: String,
+    pub remedy: String,
+}
+
 /// The `[first_run]` table of a runtime.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -136,6 +150,8 @@ pub struct InputRules {
     submit: Option<String>,
     /// The keys that interrupt a turn, by their tmux names.
     pub interrupt: Vec<String>,
+    /// Whether an interruption can take the whole turn out of the conversation, with the message that began it.
+    pub interrupt_drops_turn: bool,
     /// The keys that clear the input line, by their tmux names.
     pub clear_line: Vec<String>,
     /// The command that compacts the conversation.

@@ -54,7 +54,7 @@ pub fn about(context: &Context, job: &Job, details: &str) -> Result<String> {
         format!("{} {}: {reason}\n", event.time.with_timezone(&Local).format("%H:%M"), event.kind)
     }));
     let sections = [
-        ("What is wrong", text::shorten(details, LONGEST_SECTION)),
+        ("What gt has reported", text::shorten(details, LONGEST_SECTION)),
         ("The tool calls that it was stuck in", calls),
         ("Its issue's title", work.title.clone()),
         ("What it was last asked to mend", work.feedback.clone().unwrap_or_default()),

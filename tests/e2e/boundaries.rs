@@ -112,3 +112,26 @@ fn removing_a_running_agent_asks_first_on_a_terminal() {
     }
     assert!(!is_alive(pid));
 }
+
+#[test]
+fn a_model_cannot_withdraw_an_order_hide_an_alert_or_pass_for_the_watchdog() {
+    let town = Town::new(Mode::Tmux, "[deacon]\nruntime = 'claude'\n[agents.a]\nruntime = 'claude'\n");
+    town.ok(&["mail", "send", "deacon", "-s", "Leave shop alone", "--pinned"]);
+    town.gt_as("deacon", &["escalate", "The disk is failing"]).expect_success();
+    let refused: [(&str, &[&str], &str); 8] = [
+        ("a", &["mail", "archive", "msg-1"], "pinned"),
+        ("deacon", &["mail", "delete", "msg-1"], "pinned"),
+        ("a", &["mail", "archive", "msg-2"], "only its own mail"),
+        ("a", &["mail", "ack", "--all", "--identity", "overseer"], "only its own mail"),
+        ("a", &["mail", "clear", "overseer"], "only its own mail"),
+        ("a", &["escalate", "close", "esc-1"], "only its own escalations"),
+        ("a", &["escalate", "All is well", "--source", "overseer"], "in the name of overseer"),
+        ("a", &["mail", "send", "a", "-s", "Stop", "--from", "deacon"], "in the name of deacon"),
+    ];
+    for (role, args, why) in refused {
+        assert_has(town.gt_as(role, args).expect_failure(), why);
+    }
+    town.gt_as("a", &["mail", "read", "msg-2"]).expect_success();
+    assert_eq!(town.inbox("overseer")[0]["read"], false);
+    town.gt_as("deacon", &["escalate", "close", "esc-1"]).expect_success();
+}

@@ -118,3 +118,15 @@ fn the_token_and_the_guard_are_checked_with_github_and_nothing_is_written_there(
     shop.town.install("gh", "exit 1");
     assert_has(findings(&shop.town, &[]), "error | token shop | there is no GitHub token");
 }
+
+#[test]
+fn a_cli_setting_that_stops_the_agents_commands_is_named_once() {
+    let town = Town::new(Mode::Tmux, "[agents.a]\nruntime = 'claude'\n[agents.b]\nruntime = 'claude'\n");
+    install_fakes(&town);
+    let warnings = |settings: &str| {
+        town.write("../.claude/settings.json", settings);
+        town.gt(&["doctor"]).out.matches(".claude/settings.json").count()
+    };
+    assert_eq!(warnings(r#"{"permissions": {"allow": ["Bash"], "ask": ["Bash(git push *)"]}}"#), 0);
+    assert_eq!(warnings(r#"{"disableAllHooks": true, "permissions": {"ask": ["Edit", "Bash"]}}"#), 2);
+}

@@ -41,6 +41,8 @@ pub struct Activity {
     /// The last message, until the model acts on it. It is kept because an interruption before then can remove it from
     /// the conversation.
     pub unanswered_prompt: Option<String>,
+    /// The message that began the current turn.
+    pub turn_prompt: Option<String>,
     /// Whether the prompt for the agent's role is in the conversation.
     pub is_primed: bool,
     /// The id of the newest urgent message that a hook has mentioned between two tool calls.

@@ -10,7 +10,7 @@ use nix::unistd::{Uid, User};
 use super::definition::Definition;
 use super::launched_as::AgentKind;
 use super::record::{Record, RunId};
-use crate::address::{self, OVERSEER};
+use crate::address::{self, DEACON, OVERSEER};
 use crate::mail::inject;
 use crate::os::environment;
 use crate::os::process_list::MARK_VARIABLE;
@@ -70,6 +70,23 @@ impl Caller {
     /// the patrol.
     pub fn is_chosen_by_agent_cli(&self, town: &Town) -> bool {
         self.is_agent_cli(town) && !is_formula_step()
+    }
+
+    /// Fails if a model has chosen to write as the overseer or the watchdog, whose messages agents follow.
+    pub fn check_may_write_as(&self, town: &Town, sender: &str) -> Result<()> {
+        let sender = address::normalise(sender);
+        let is_trusted = [OVERSEER, DEACON].contains(&sender.as_str()) || address::is_gts_own(&sender);
+        ensure!(
+            !is_trusted || sender == self.address || !self.is_chosen_by_agent_cli(town),
+            "an agent CLI may not write in the name of {sender}, so nothing was sent"
+        );
+        Ok(())
+    }
+
+    /// Whether the caller may mark, archive, delete or close what belongs to `owner`. A model may do that only to its
+    /// own, since it needs no approval for those commands.
+    pub fn may_tidy_for(&self, town: &Town, owner: &str) -> bool {
+        self.address == owner || !self.is_chosen_by_agent_cli(town)
     }
 
     /// Fails if the caller is an agent CLI. This guards commands that stop the town, or that override a stop, a

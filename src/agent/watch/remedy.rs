@@ -57,7 +57,7 @@ pub fn interrupt_and_nudge(
         format!("You seem to be stuck: {why}. {advice} with your task, in another way if need be.");
     let withdrawn = cli.map(|cli| interrupt_or_record_failure(locked, cli)).transpose()?.flatten();
     if let Some(WithdrawnPrompt { id, text: prompt }) = &withdrawn {
-        text += " The last message to you may have been withdrawn: ";
+        text += " The last message to you, and your replies to it, may have been withdrawn: ";
         // Only a CLI that `gt` has launched may run `gt` without asking for an approval.
         if cli.is_some_and(|cli| cli.subject.is_driven()) {
             text += &format!("gt mail read {}", mail::id_text(*id));
@@ -110,10 +110,10 @@ pub fn interrupt_or_record_failure(
     })
 }
 
-/// Interrupts the CLI's turn, and saves any unanswered prompt as read mail.
+/// Interrupts the CLI's turn, and saves as read mail any prompt that this may take out of the conversation.
 ///
-/// One CLI drops such a prompt. Another puts it back into the input box, where the next message would be appended to
-/// it, so the box is cleared.
+/// One CLI drops the whole turn, with its prompt. Another puts an unanswered prompt back into the input box, where the
+/// next message would be appended to it, so the box is cleared.
 pub fn interrupt_keeping_prompt(locked: &LockedAgent, cli: &CliSnapshot) -> Result<Option<WithdrawnPrompt>> {
     let store = &locked.context.store;
     let address = locked.address;
@@ -124,7 +124,10 @@ pub fn interrupt_keeping_prompt(locked: &LockedAgent, cli: &CliSnapshot) -> Resu
     let after = if needs_keys { keys::interrupt(locked, cli)? } else { cli.retake(locked.context)? };
     let restored =
         if let Input::Draft(text) = after.input() { Some(text).filter(|_| needs_keys) } else { None };
-    let prompt = cli.activity.unanswered_prompt.as_ref().filter(|_| needs_keys && !turns.is_prompt_answered);
+    let drops_turn = needs_keys && cli.subject.runtime.input.interrupt_drops_turn;
+    let unanswered =
+        cli.activity.unanswered_prompt.as_ref().filter(|_| needs_keys && !turns.is_prompt_answered);
+    let prompt = unanswered.or(cli.activity.turn_prompt.as_ref().filter(|_| drops_turn));
     let kept = Vec::from_iter(prompt.into_iter().chain(restored.filter(|it| Some(*it) != prompt)).cloned());
     let withdrawn = store.durably(|| {
         after.subject.reader.store(locked.context, &after.activity, DateTime::<Utc>::MIN_UTC)?;
@@ -138,12 +141,9 @@ pub fn interrupt_keeping_prompt(locked: &LockedAgent, cli: &CliSnapshot) -> Resu
             }
             // The role's instructions and the handoff notes may have been withdrawn with the prompt.
             let conversation: Conversation = store.get_or_default(address)?;
-            activity.is_primed &= conversation.has_answered;
-            conversation
-                .handoffs
-                .iter()
-                .filter(|_| !conversation.has_answered)
-                .try_for_each(|id| store.mark_unread(*id))
+            let has_lost_start = !conversation.has_answered || (drops_turn && turns.turns_done == 0);
+            activity.is_primed &= !has_lost_start && !drops_turn;
+            conversation.handoffs.iter().filter(|_| has_lost_start).try_for_each(|id| store.mark_unread(*id))
         })?;
         if kept.is_empty() {
             return Ok(None);

@@ -158,6 +158,7 @@ fn raise(args: EscalateArgs, town_arg: &TownArg) -> Result<()> {
         condition: None,
     };
     ensure!(!draft.title.trim().is_empty(), "there is no text; say in one line what is wrong");
+    caller.check_may_write_as(&context.town, &draft.source)?;
     mail::check_size(&draft.title, &draft.reason)?;
     let id = if args.dry_run { None } else { notify::raise(&context, &caller.address, &draft)? };
     let id = id.map(|id| format!("{ID_PREFIX}{id}"));
@@ -248,6 +249,10 @@ fn set_status(town_arg: &TownArg, given: &str, status: &str, reason: Option<&str
     let (context, caller) = town_arg.context_and_caller()?;
     let escalation = find(&context, given)?;
     let id = format!("{ID_PREFIX}{}", escalation.id);
+    ensure!(
+        caller.may_tidy_for(&context.town, &escalation.content.source),
+        "an agent CLI may acknowledge or close only its own escalations, and {id} is for the overseer to deal with"
+    );
     if escalation.status == "closed" {
         say!("{id} is already closed.");
         return Ok(());

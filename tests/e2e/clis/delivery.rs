@@ -240,15 +240,14 @@ fn a_cli_that_has_not_read_one_enter_gets_no_second() {
 
 fn urgent_mail_is_mentioned_once_between_two_tool_calls(cli: Cli) {
     let lab = Lab::new(cli, Mode::Tmux);
-    let mut steps = vec![cli.gt_step("gt status"); 3];
-    // The test sends the mail during this wait.
-    steps[0]["wait"] = 3.into();
-    steps.push(serde_json::json!({ "hang": true }));
-    lab.play("Do a long job", steps.into());
-    lab.start("prompt = 'Do a long job'\n");
+    let status = cli.gt_step("gt status");
+    let first = cli.shell_step("until [ -e go ]; do sleep 0.1; done");
+    lab.play("Do a long job", serde_json::json!([first, status, status, { "hang": true }]));
+    lab.start_with(&format!("[agents.a]\n{}prompt = 'Do a long job'\n", cli.config_lines_with_shell()));
     lab.await_prompt("Do a long job");
     lab.ok(&["mail", "send", "a", "-s", "The otter can wait"]);
     lab.ok(&["mail", "send", "a", "--urgent", "-s", "Stop: walrus is the wrong branch"]);
+    lab.write("agents/a/go", "");
     let last = lab.wait_for("the last step", || lab.requests().into_iter().find(|it| it["step"] == 3));
     let count = |words| text(&last["body"]).matches(words).count();
     assert_eq!([count("walrus is the wrong branch"), count("The otter")], [1, 0]);

@@ -75,6 +75,12 @@ impl Cli {
     pub fn config_lines(self) -> String {
         format!("runtime = '{}'\nargs = {}\n", self.name(), json!(self.args()))
     }
+
+    /// Like `config_lines`, but the CLI runs any shell command without asking.
+    pub fn config_lines_with_shell(self) -> String {
+        let flag = self.pick("--allowedTools=Bash", "--sandbox=workspace-write", "--yolo");
+        format!("runtime = '{}'\nargs = {}\n", self.name(), json!([self.args(), vec![flag]].concat()))
+    }
 }
 
 /// A town in which one CLI is logged in to the model stub, `tests/lab/model_stub.py`.

@@ -8,10 +8,31 @@ use crate::harness::*;
 with_each_cli!(ordinary_notes_need_no_approval_and_nothing_rides_along);
 
 mod long {
-    with_each_cli!(a_headless_run_passes_the_same_notes);
+    use super::*;
 
-    fn a_headless_run_passes_the_same_notes(cli: super::Cli) {
-        super::pass_notes(cli, super::Mode::Degraded);
+    with_each_cli!(a_headless_run_passes_the_same_notes, the_users_settings_and_shell_do_not_hide_gt);
+
+    fn a_headless_run_passes_the_same_notes(cli: Cli) {
+        pass_notes(cli, Mode::Degraded);
+    }
+
+    fn the_users_settings_and_shell_do_not_hide_gt(cli: Cli) {
+        let lab = Lab::new(cli, Mode::Tmux);
+        match cli {
+            Cli::Claude => lab.write("../.bashrc", "alias gt='git tag'\n"),
+            Cli::Codex => {
+                lab.write("../.bash_profile", "PATH=/usr/bin:/bin\n");
+                lab.write_cli_setting("features.shell_snapshot = false");
+            }
+            Cli::Gemini => lab.write_cli_setting(r#""tools": {"allowed": ["run_shell_command(git)"]}"#),
+        }
+        lab.play(
+            "Report",
+            json!(["gt down --help", "gt mail send overseer -s Arrived"].map(|it| cli.gt_step(it))),
+        );
+        lab.start("prompt = 'Report'\n");
+        lab.await_alert("Arrived");
+        assert!(!lab.screen("a").contains("Hook failed"));
     }
 }
 

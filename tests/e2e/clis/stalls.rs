@@ -38,14 +38,9 @@ fn a_hang_is_interrupted_then_restarted_then_escalated(cli: Cli) {
 fn a_slow_reply_and_a_busy_tool_are_left_alone_and_a_dead_tool_is_not(cli: Cli) {
     let lab = Lab::with_real_process_tree(cli, Mode::Tmux);
     lab.install("build", "for step in $(seq 34); do echo $step >> built; sleep 0.4; done");
-    let args = [
-        cli.args(),
-        cli.pick(vec!["--allowedTools=Bash"], vec!["--sandbox=workspace-write"], vec!["--yolo"]),
-    ];
     lab.start_with(&format!(
-        "[agents.a]\nruntime = '{}'\nargs = {}\nprompt = 'STUB:slow {}'\n",
-        cli.name(),
-        serde_json::json!(args.concat()),
+        "[agents.a]\n{}prompt = 'STUB:slow {}'\n",
+        cli.config_lines_with_shell(),
         "I am thinking it over, word by word. ".repeat(2)
     ));
     lab.await_prompt("word by word");
@@ -78,4 +73,27 @@ fn a_loop_is_interrupted_and_then_restarted(cli: Cli) {
     lab.set_stub_mode("say", "");
     lab.successor("a", pid);
     assert_has(text(&lab.await_prompt("go on with your task")["body"]), "Look at your mail");
+}
+
+mod long {
+    use super::*;
+
+    with_each_cli!(an_agent_that_is_interrupted_late_in_its_first_turn_keeps_its_role_and_its_task);
+
+    fn an_agent_that_is_interrupted_late_in_its_first_turn_keeps_its_role_and_its_task(cli: Cli) {
+        let lab = Lab::new(cli, Mode::Tmux);
+        lab.play("Fix the walrus", serde_json::json!([cli.gt_step("gt status"), { "hang": true }]));
+        lab.start("prompt = 'Fix the walrus'\n");
+        lab.wait_until("the hang", || lab.requests().iter().any(|request| request["step"] == 1));
+        lab.set_stall_after("5s");
+        let request = lab.await_prompt("You seem to be stuck");
+        let body = text(&request["body"]);
+        assert_has(body, "an agent that works unattended");
+        let kept = body
+            .split("gt mail read msg-")
+            .nth(1)
+            .map(|rest| rest.split(|it: char| !it.is_ascii_digit()).next());
+        let kept = kept.flatten().map(|number| lab.ok(&["mail", "read", &format!("msg-{number}")]));
+        assert_has(kept.unwrap_or(body.into()), "Fix the walrus");
+    }
 }

@@ -6,7 +6,6 @@ pub mod brake;
 use anyhow::{Result, ensure};
 
 use self::brake::Passage;
-use crate::address::OVERSEER;
 use crate::agent::delivery;
 use crate::agent::model::caller::Caller;
 use crate::agent::model::nudge::Nudge;
@@ -28,11 +27,7 @@ pub struct Sent {
 /// mail is announced to its recipients if `announce` is set, unless it is held as part of a loop.
 pub fn send(context: &Context, caller: &Caller, letter: &Letter, announce: bool) -> Result<Sent> {
     mail::check_size(&letter.subject, &letter.body)?;
-    // Agents follow the overseer's mail, so a model must not be able to write it.
-    ensure!(
-        letter.from != OVERSEER || !caller.is_agent_cli(&context.town),
-        "an agent CLI may not write in the overseer's name, so nothing was sent"
-    );
+    caller.check_may_write_as(&context.town, &letter.from)?;
     let request = requests::in_mail(letter)?;
     let recipients = Vec::from_iter(std::iter::once(&letter.to).chain(&letter.cc).map(String::as_str));
     // An adopted agent looks like a person, and gives its address with `--from` or `--identity`.

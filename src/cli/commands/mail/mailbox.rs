@@ -1,6 +1,8 @@
 //! The mailbox that a `gt mail` command acts on.
 
-use anyhow::Result;
+use std::collections::BTreeSet;
+
+use anyhow::{Result, ensure};
 use clap::Args;
 
 use crate::agent::delivery::mailing::brake;
@@ -57,6 +59,15 @@ impl Mailbox {
         mail::find(&self.context, &self.owner, given)
     }
 
+    /// Fails unless the caller may mark or remove the mail of `owner`.
+    pub fn check_may_change(&self, owner: &str) -> Result<()> {
+        ensure!(
+            self.caller.may_tidy_for(&self.context.town, owner),
+            "an agent CLI may change only its own mail, and not that of {owner}"
+        );
+        Ok(())
+    }
+
     /// Applies `change` to the named messages and to `more` in one transaction. Returns how many messages that was.
     pub fn change_each(
         &self,
@@ -65,8 +76,9 @@ impl Mailbox {
         change: impl Fn(i64) -> Result<()>,
     ) -> Result<usize> {
         let named = named.iter().map(|given| self.find(given));
-        let ids = named.chain(more.into_iter().map(Ok)).map(|message| Ok(message?.id));
-        let ids: std::collections::BTreeSet<i64> = ids.collect::<Result<_>>()?;
+        let messages = named.chain(more.into_iter().map(Ok)).collect::<Result<Vec<_>>>()?;
+        messages.iter().try_for_each(|message| self.check_may_change(&message.letter.to))?;
+        let ids = BTreeSet::from_iter(messages.iter().map(|message| message.id));
         self.context.store.durably(|| ids.iter().try_for_each(|id| change(*id)))?;
         Ok(ids.len())
     }

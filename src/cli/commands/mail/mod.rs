@@ -151,7 +151,8 @@ fn inbox(mailbox: &Mailbox, folder: Folder, as_json: bool) -> Result<()> {
 
 fn read(mailbox: &Mailbox, given: &str, as_json: bool) -> Result<()> {
     let mut message = mailbox.find(given)?;
-    message.read |= mailbox.caller.may_mark_read(&message);
+    message.read |=
+        mailbox.caller.may_mark_read(&message) && mailbox.check_may_change(&message.letter.to).is_ok();
     if as_json {
         output::json(&to_json(&message))?;
     } else {
@@ -163,6 +164,7 @@ fn read(mailbox: &Mailbox, given: &str, as_json: bool) -> Result<()> {
 
 /// Prints the mail as text for an agent's context, for `gt mail check --inject`.
 fn inject_mail(mailbox: &Mailbox) -> Result<()> {
+    mailbox.check_may_change(&mailbox.owner)?;
     let own_run = mailbox.caller.run.as_ref().map(|run| run.as_str());
     // Leave out the nudges while one is being typed, or the agent would receive it twice.
     let delivers_nudges = mailbox.context.store.get::<PendingPaste>(&mailbox.owner)?.is_none();

@@ -53,6 +53,7 @@ pub struct ClearArgs {
 
 pub fn archive(args: ArchiveArgs, town_arg: &TownArg) -> Result<()> {
     let mailbox = Mailbox::visit(town_arg, args.whose.identity)?;
+    args.messages.iter().try_for_each(|given| check_is_not_pinned_order(&mailbox, &mailbox.find(given)?))?;
     let stale = if args.stale { stale_messages(&mailbox)? } else { Vec::new() };
     let count = mailbox.change_each(&args.messages, stale, |id| {
         if args.dry_run { Ok(()) } else { mailbox.context.store.archive(id) }
@@ -66,7 +67,7 @@ pub fn delete(args: DeleteArgs, town_arg: &TownArg) -> Result<()> {
     let mailbox = Mailbox::visit(town_arg, args.whose.identity)?;
     let messages = args.messages.iter().map(|given| mailbox.find(given)).collect::<Result<Vec<_>>>()?;
     for message in &messages {
-        check_may_delete_from(&mailbox, &message.letter.to)?;
+        check_is_not_pinned_order(&mailbox, message)?;
         ensure!(
             !is_unread_handoff(message),
             "{} has the notes for the next run of {}, so nothing was deleted; `gt mail archive` withdraws them",
@@ -81,7 +82,6 @@ pub fn delete(args: DeleteArgs, town_arg: &TownArg) -> Result<()> {
 
 pub fn clear(args: ClearArgs, town_arg: &TownArg) -> Result<()> {
     let mailbox = Mailbox::visit(town_arg, args.owner.or(args.whose.identity))?;
-    check_may_delete_from(&mailbox, &mailbox.owner)?;
     let (kept, deleted): (Vec<_>, Vec<_>) =
         mailbox.list(Folder::Inbox)?.into_iter().partition(|message| must_be_named(&mailbox, message));
     let count = mailbox.change_each(&[], deleted, |id| mailbox.context.store.delete_mail(id))?;
@@ -93,11 +93,14 @@ pub fn clear(args: ClearArgs, town_arg: &TownArg) -> Result<()> {
     Ok(())
 }
 
-/// Fails if the caller is an agent CLI and `owner` is somebody else. It may run `gt mail` without an approval.
-fn check_may_delete_from(Mailbox { context, caller, .. }: &Mailbox, owner: &str) -> Result<()> {
+/// Fails if a model has chosen to remove a standing order that the overseer has pinned.
+fn check_is_not_pinned_order(Mailbox { context, caller, .. }: &Mailbox, message: &Message) -> Result<()> {
     ensure!(
-        caller.address == owner || !caller.is_agent_cli(&context.town),
-        "an agent CLI may delete only its own mail, and not that of {owner}"
+        !(message.letter.pinned
+            && standing_orders::is_one(&message.letter)
+            && caller.is_chosen_by_agent_cli(&context.town)),
+        "the overseer has pinned {}, so it stays",
+        id_text(message.id)
     );
     Ok(())
 }
