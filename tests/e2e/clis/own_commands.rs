@@ -5,7 +5,11 @@ use serde_json::json;
 use super::lab::*;
 use crate::harness::*;
 
-with_each_cli!(ordinary_notes_need_no_approval_and_nothing_rides_along);
+matrix!(
+    ordinary_notes_need_no_approval_and_nothing_rides_along,
+    [claude = Cli::Claude, codex = Cli::Codex],
+    long[gemini = Cli::Gemini]
+);
 
 mod long {
     use super::*;
