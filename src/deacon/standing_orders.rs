@@ -50,7 +50,8 @@ pub fn for_prompt(context: &Context, address: &str) -> Result<Option<String>> {
         format!(
             "It is now {}. The overseer sent you these messages before this point, the oldest first. Do not answer \
              them again, but keep to any instruction in them that still applies. A later one overrides an earlier one. \
-             `gt mail read ID` shows the rest of one that ends in …, and `gt mail archive ID` drops one that no longer matters.{}{more}",
+             `gt mail read ID` shows the rest of one that ends in …, and `gt mail archive ID` drops one \
+             that no longer matters.{}{more}",
             Local::now().format("%a %b %-d %H:%M"),
             String::from_iter(listed.into_iter().map(|(_, line)| line))
         )

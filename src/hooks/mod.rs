@@ -43,9 +43,9 @@ const TYPING_ENDS_WITHIN: Duration = Duration::from_secs(20);
 /// The names that the CLIs give their shell tool in a hook.
 const SHELL_TOOLS: [&str; 2] = ["Bash", "run_shell_command"];
 /// What the model is told in place of an approval that nobody may be there to give.
-const RUN_IT_ALONE: &str = "Nothing was run. A `gt` command needs no approval only on its own: with no `cd`, other program, pipe, \
-                            redirection or variable. Run it in a call of its own. Put each text in single quotes, where \
-                            backticks and $ mean nothing, and write a quote inside them as '\\''.";
+const RUN_IT_ALONE: &str = "Nothing was run. A `gt` command needs no approval only on its own: with no `cd`, other \
+                            program, pipe, redirection or variable. Run it in a call of its own. Put each text in \
+                            single quotes, where backticks and $ mean nothing, and write a quote inside them as '\\''.";
 
 /// The JSON that a CLI passes to a hook. Claude Code, Codex and Gemini CLI all use these field names.
 #[derive(Default, Deserialize)]

@@ -44,7 +44,9 @@ pub fn of_red_base(github: &GitHub, git: &Git, health: &CiHealth, tip: &str) -> 
     commits.truncate(MOST_COMMITS);
     let which_commits = match green {
         _ if health.green_sha.as_deref() == Some(failed_sha) => {
-            "This commit was green before, so the cause may be a flaky check or lie outside the repository. The latest commits".into()
+            "This commit was green before, so the cause may be a flaky check or lie outside the repository. \
+             The latest commits"
+                .into()
         }
         Some(sha) => format!("The commits since {}, which was green", text::short_sha(sha)),
         None => "No green commit was found. The latest commits".into(),

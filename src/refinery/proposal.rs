@@ -191,7 +191,8 @@ impl<'a> OpenRepair<'a> {
     }
 
     /// Turns the commits that are not pushed yet into staged changes, so that nothing which they added and deleted again
-    /// is published. Before the first push, the changes also move to the base's newest commit, unless it touches their files.
+    /// is published. Before the first push, the changes also move to the base's newest commit, unless it touches
+    /// their files.
     fn catch_up_with_base(&self) -> Result<()> {
         let Repair { branch, base_tip, proposal, .. } = &self.repair;
         // A waiting proposal may be on GitHub already, if the patrol was killed just after its push.

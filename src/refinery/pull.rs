@@ -140,7 +140,8 @@ impl RepairPull<'_> {
         self.repair.proposal = None;
         let name = self.rig.name;
         let advice = format!(
-            "{}\n{}\n{warnings}Review it, and once its checks have passed, run `gt merge {name} {number} --waive-red-base` at a terminal.",
+            "{}\n{}\n{warnings}Review it, and once its checks have passed, run \
+             `gt merge {name} {number} --waive-red-base` at a terminal.",
             proposal.title,
             text::quoted(&text::shorten(&proposal.note, NOTE_IN_AN_ALERT))
         );
@@ -193,7 +194,8 @@ impl RepairPull<'_> {
             self.repair.closed_because = Some(format!("{proposals} failed, and a person has been alerted"));
             let title = format!("the refinery could not repair {}'s {}", rig.name, self.repair.base);
             let advice = format!(
-                "It made {proposals}, and none passed. `gt refinery show --rig {}` has the details. The last failure ends:\n{}",
+                "It made {proposals}, and none passed. `gt refinery show --rig {}` has the details. \
+                 The last failure ends:\n{}",
                 rig.name,
                 text::tail(evidence, NOTE_IN_AN_ALERT)
             );

@@ -45,7 +45,8 @@ pub fn end_run(locked: &LockedAgent, cause: EndCause, reason: &str, grace: Durat
     leftovers::end_run(&locked.context.town, &run, grace)?;
     last_turn::conclude(locked, &run, None)?;
     ending::conclude_trial(locked, &run, Exit::Unknown)?;
-    let details = json!({ "pid": run.location.process.pid, "last_lines": output::without_decoration(locked.context, &run, &last_lines) });
+    let last_lines = output::without_decoration(locked.context, &run, &last_lines);
+    let details = json!({ "pid": run.location.process.pid, "last_lines": last_lines });
     locked.context.store.atomically(|| {
         locked.context.store.record_with(kind, Some(locked.address), reason, details)?;
         if cause == EndCause::Failed {

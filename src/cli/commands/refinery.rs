@@ -188,7 +188,8 @@ fn show_repair(context: &Context, rig: Rig, is_json: bool) -> Result<()> {
         let repair = repair.map(|it| {
             json!({
                 "base": it.base, "branch": it.branch, "brief": it.brief, "pr": it.pr, "pushed": it.pushed(),
-                "proposed": it.proposal.as_ref().map(|it| &it.commit), "attempts": it.attempts, "closed_because": it.closed_because,
+                "proposed": it.proposal.as_ref().map(|it| &it.commit), "attempts": it.attempts,
+                "closed_because": it.closed_because,
             })
         });
         return output::json(

@@ -10,8 +10,7 @@ fn the_witness_is_mailed_once_about_a_stuck_worker_and_once_about_its_failure() 
     shop.assert_merged_once(&[healthy]);
     assert_eq!(shop.inbox("shop/witness").len(), 0);
 
-    let script =
-        "echo waiting for the lock; until [ -e ~/go ]; do sleep 0.1; done; gt done --give-up -m 'No lock'";
+    let script = "echo waiting for the lock; until [ -e ~/go ]; do sleep 0.1; done; echo No lock; exit 3";
     shop.on_step("implement", script);
     shop.configure(&format!("[stuck]\nimplementing = '1s'\n{}", shop.read("town.toml")));
     let issue = shop.file_issue();
@@ -24,7 +23,7 @@ fn the_witness_is_mailed_once_about_a_stuck_worker_and_once_about_its_failure() 
     shop.await_status(issue, "failed");
     let is_failure = |mail: &serde_json::Value| text(&mail["subject"]).contains("failed");
     let failed = shop.wait_for("the second mail", || shop.inbox("shop/witness").into_iter().find(is_failure));
-    for expected in ["No lock", "no agent to nudge"] {
+    for expected in ["exited with status 3", "no agent to nudge", "> No lock"] {
         assert_has(text(&failed["body"]), expected);
     }
     shop.wait_for_cycles(2);
