@@ -168,7 +168,13 @@ impl Verification<'_> {
             }
             *committed = git.head()?;
             if let Err(failed) = self.run_verify(verify)? {
-                return unless_base_fails_too(self.context, self.rig, self.job, failed).map(Err);
+                let failed = unless_base_fails_too(self.context, self.rig, self.job, failed)?;
+                // If the base has been failing too, the cause may have ended between the two runs.
+                let was_in_trouble = self.job.work.in_status.trouble.is_some();
+                let verdict = if was_in_trouble { self.run_verify(verify)? } else { Err(failed) };
+                if verdict.is_err() {
+                    return Ok(verdict);
+                }
             }
             let is_done =
                 is_last_round || commit::stage_edits_of_own_files(git)? == StagingOutcome::NothingToStage;

@@ -47,6 +47,8 @@ impl Referee {
         let state = Arc::<Mutex<RefereeState>>::default();
         let shared = state.clone();
         let origin = github.origin.clone();
+        // No check is flaky here, so a broken commit must not pass when its job is run again.
+        github.with(|repo| repo.rerun_result = "failure");
         github.intercept(move |repo, line| shared.lock().unwrap().judge_request(repo, &origin, line));
         Referee(state)
     }

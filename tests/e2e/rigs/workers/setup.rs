@@ -44,15 +44,17 @@ fn a_verify_that_fails_on_the_base_stops_claims_until_the_worktree_has_what_it_n
 
 #[test]
 fn a_service_that_stops_in_the_night_costs_no_attempt_and_stops_claims() {
-    let verify = "verify = ['sh', '-c', 'test ! -e ~/down || ! echo no database']";
-    let shop = Workshop::new(Mode::Tmux, verify);
+    let shop = Workshop::new(Mode::Tmux, "verify = ['run-tests']");
+    // The database comes back at the worst moment: after a run on the change, and before the run on the base.
+    let comes_back = "if [ -e ~/mended ] && [ $GT_ISSUE != 0 ]; then rm ~/down; fi";
+    shop.install("run-tests", &format!("if [ -e ~/down ]; then echo no database; {comes_back}; exit 1; fi"));
     shop.on_step("implement", &format!("{IMPLEMENT}; [ $GT_ISSUE = 1001 ] || touch ~/down"));
     let first = shop.start();
     assert_has(shop.await_alert("cannot claim issues"), "no database");
     let second = shop.file_issue();
     shop.wait_for_cycles(4);
     assert_eq!((&shop.worker(first)["attempts"], shop.worker(second)), (&json!({}), Value::Null));
-    std::fs::remove_file(shop.home.join("down")).unwrap();
+    shop.write("../mended", "");
     shop.assert_merged_once(&[first, second]);
     assert_eq!((shop.steps_run(first).as_str(), shop.alerts("")), ("implement review", 1));
 }
