@@ -9,4 +9,5 @@ pub mod proposal;
 mod pull;
 mod silence;
 pub mod state;
+mod wake;
 pub mod worktree;

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::pull::{PullProgress, RepairPull};
 use super::state::{self, Proposal, RefineryState, Repair};
-use super::{brief, silence, worktree};
+use super::{brief, silence, wake, worktree};
 use crate::address::{self, DAEMON};
 use crate::agent::delivery::mailing;
 use crate::agent::model::conversation::Conversation;
@@ -15,10 +15,9 @@ use crate::github::GitHub;
 use crate::os::clock;
 use crate::os::git::Login;
 use crate::rig::fault::{Fault, Trouble};
-use crate::rig::guard::ALERT_ON_OUTAGE_AFTER;
 use crate::rig::health::{CiHealth, CiStatus};
 use crate::rig::{REPAIR_BRANCH_PREFIX, Rig};
-use crate::store::mail::{HIGH, Letter, URGENT};
+use crate::store::mail::{Letter, URGENT};
 use crate::worker::git::clone::RigClone;
 use crate::worker::git::worktree::{MergeOutcome, Worktree};
 use crate::worker::model::job;
@@ -54,11 +53,10 @@ pub fn advance(context: &Context, rig: Rig, github: &GitHub, base: &str, login: 
         return Ok(());
     }
     let trouble = fault.map(|fault| Trouble::after(trouble.as_ref(), fault, clock::now()));
-    let is_worth_an_alert =
-        |it: &&Trouble| !it.fault.is_outage() || clock::now().since(it.since) >= ALERT_ON_OUTAGE_AFTER;
-    let problem = trouble.as_ref().filter(is_worth_an_alert).map(|Trouble { fault, .. }| {
-        (format!("the refinery of {} cannot work", rig.name), format!("{fault}.\ngt keeps trying."))
-    });
+    let problem =
+        trouble.as_ref().filter(|it| it.is_worth_an_alert(clock::now())).map(|Trouble { fault, .. }| {
+            (format!("the refinery of {} cannot work", rig.name), format!("{fault}.\ngt keeps trying."))
+        });
     store.put(rig.name, &RefineryState { trouble, ..store.get_or_default(rig.name)? })?;
     notify::track(context, &fault_condition(rig.name), problem)
 }
@@ -144,9 +142,7 @@ impl Round<'_> {
             git.dir.display(),
             kept.unwrap_or_default()
         );
-        let refinery = address::of_refinery(rig.name);
         let subject = text::one_line(&self.health.summary());
-        let letter = Letter { priority: HIGH, ..Letter::new(DAEMON, &refinery, &subject, &body) };
         let repair = Repair {
             repo_key: rig.repo_key(),
             base: base.into(),
@@ -156,8 +152,7 @@ impl Round<'_> {
             escalation_before: context.store.newest_escalation_id()?,
             ..Repair::default()
         };
-        mailing::wake(context, &[letter], |mail| {
-            context.store.record("refinery.woken", Some(&refinery), &subject)?;
+        wake::by_mail(context, rig, &subject, &body, |mail| {
             state::save_repair(context, rig, Some(&Repair { mail, ..repair }))
         })
     }
@@ -232,13 +227,13 @@ impl Round<'_> {
             RepairPull { context, rig, github, repair: repair.clone() }.note_unneeded(why);
         }
         let refinery = address::of_refinery(rig.name);
-        let unread = repair.mail.map(|id| store.message(id)).transpose()?.flatten().filter(|it| !it.read);
+        let unread = repair.unread_mail(store)?;
         let is_at_work = repair.awaits_refinery() && unread.is_none() && !self.is_refinery_at_rest();
         let body = "Stop the repair, and end your turn. Nothing needs to be undone.";
         let letter =
             is_at_work.then(|| Letter { priority: URGENT, ..Letter::new(DAEMON, &refinery, why, body) });
         mailing::wake(context, letter.as_slice(), |_| {
-            unread.map_or(Ok(()), |message| store.archive(message.id))?;
+            unread.map_or(Ok(()), |id| store.archive(id))?;
             notify::resolve(context, &state::repair_condition(rig.name))?;
             state::save_repair(context, rig, None)
         })

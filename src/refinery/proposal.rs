@@ -73,9 +73,8 @@ impl<'a> OpenRepair<'a> {
 
     /// Takes the worktree back to what was last pushed, or else to the base. Returns the branch that keeps its work.
     pub fn discard(&self) -> Result<Option<String>> {
-        let Repair { branch, base_tip, proposal, .. } = &self.repair;
-        let handed_in = proposal.as_ref().map(|it| &it.commit).or(self.repair.pushed());
-        worktree::start_over(&self.git, branch, handed_in.unwrap_or(base_tip))
+        let repair = &self.repair;
+        worktree::start_over(&self.git, &repair.branch, repair.handed_in().unwrap_or(&repair.base_tip))
     }
 
     /// Undoes the changes of some of the base's commits in the worktree, the newest first. A merge is undone as a whole.
@@ -194,16 +193,15 @@ impl<'a> OpenRepair<'a> {
     /// is published. Before the first push, the changes also move to the base's newest commit, unless it touches
     /// their files.
     fn catch_up_with_base(&self) -> Result<()> {
-        let Repair { branch, base_tip, proposal, .. } = &self.repair;
-        // A waiting proposal may be on GitHub already, if the patrol was killed just after its push.
-        let pushed = proposal.as_ref().map(|it| &it.commit).or(self.repair.pushed()).cloned();
-        let parent = pushed.clone().map_or_else(|| self.merge_base(), Ok)?;
+        let Repair { branch, base_tip, .. } = &self.repair;
+        let handed_in = self.repair.handed_in();
+        let parent = handed_in.cloned().map_or_else(|| self.merge_base(), Ok)?;
         ensure!(
             self.git.commit_at("MERGE_HEAD")?.is_none(),
             "a merge is in progress in the worktree; commit it, or start over with `gt refinery discard`"
         );
         self.git.run(&["reset", "--quiet", "--soft", &parent])?;
-        if pushed.is_none() && parent != *base_tip {
+        if handed_in.is_none() && parent != *base_tip {
             left_out::make_way_for(&self.git, base_tip)?;
             self.git.output(&["checkout", "--quiet", "--no-track", "-B", branch, base_tip])?;
         }

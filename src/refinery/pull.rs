@@ -3,10 +3,9 @@
 use anyhow::Result;
 use serde_json::json;
 
-use super::brief;
 use super::state::{self, FollowUp, Proposal, Repair};
-use crate::address::{self, DAEMON};
-use crate::agent::delivery::mailing;
+use super::{brief, wake};
+use crate::address;
 use crate::context::Context;
 use crate::github::GitHub;
 use crate::notify::{self, Alert};
@@ -14,7 +13,6 @@ use crate::rig::Rig;
 use crate::rig::checks::{self, CheckOutcome};
 use crate::store::WriteOutcome;
 use crate::store::escalations::EscalationDraft;
-use crate::store::mail::{HIGH, Letter};
 use crate::text;
 use crate::worker::git::clone::RigClone;
 use crate::worker::git::content::{BranchChange, weakening};
@@ -202,16 +200,13 @@ impl RepairPull<'_> {
             return self.alert(title, advice, || Ok(()));
         }
         self.repair.attempts += 1;
-        let refinery = address::of_refinery(rig.name);
         let body = format!(
             "Mend it in your worktree and run `gt refinery propose` again, or `gt escalate` if you cannot. The quoted \
              lines were written by others.\n\n{evidence}"
         );
-        let letter = Letter { priority: HIGH, ..Letter::new(DAEMON, &refinery, subject, &body) };
-        mailing::wake(context, &[letter], |mail| {
+        wake::by_mail(context, rig, subject, &body, |mail| {
             self.repair.mail = mail;
             self.repair.follow_up = FollowUp::None;
-            context.store.record("refinery.woken", Some(&refinery), subject)?;
             context.store.end_condition(&state::repair_condition(rig.name), "the refinery is revising it")?;
             self.save()
         })

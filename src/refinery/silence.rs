@@ -3,15 +3,14 @@
 use anyhow::Result;
 
 use super::state::{self, FollowUp, Repair};
-use crate::address::{self, DAEMON};
-use crate::agent::delivery::mailing;
+use super::wake;
+use crate::address;
 use crate::agent::model::activity::Activity;
 use crate::agent::model::conversation::Conversation;
 use crate::context::Context;
 use crate::notify::{self, Alert};
 use crate::rig::Rig;
 use crate::store::WriteOutcome;
-use crate::store::mail::{HIGH, Letter};
 use crate::text;
 
 /// Reminds a silent refinery once, and alerts a person if it is silent after that too.
@@ -28,11 +27,7 @@ pub fn follow_up(context: &Context, rig: Rig, repair: &Repair) -> Result<()> {
         let subject = format!("{} is still red, and waits for your repair", repair.base);
         let body = "`gt refinery show` has the details. Hand in a repair with `gt refinery propose`, or say why there is \
                     none with `gt escalate`.";
-        let letter = Letter { priority: HIGH, ..Letter::new(DAEMON, &refinery, &subject, body) };
-        return mailing::wake(context, &[letter], |mail| {
-            store.record("refinery.woken", Some(&refinery), &subject)?;
-            save(FollowUp::Reminded, mail)
-        });
+        return wake::by_mail(context, rig, &subject, body, |mail| save(FollowUp::Reminded, mail));
     }
     let activity: Activity = store.get_or_default(&refinery)?;
     let last_message = activity.turns.last_end().map_or("", |end| &end.message);
@@ -54,13 +49,15 @@ pub fn follow_up(context: &Context, rig: Rig, repair: &Repair) -> Result<()> {
 fn is_silent(context: &Context, refinery: &str, repair: &Repair) -> Result<bool> {
     let store = &context.store;
     // The mail is looked at first, since a turn that reads it has begun by then.
-    let is_unread = repair.mail.map(|id| store.message(id)).transpose()?.flatten().is_some_and(|it| !it.read);
+    if !repair.awaits_refinery() || repair.unread_mail(store)?.is_some() {
+        return Ok(false);
+    }
     let conversation: Conversation = store.get_or_default(refinery)?;
     // A person has restarted it, and nothing else will tell the new conversation of the repair.
     let is_new = !conversation.task.is_empty()
         && conversation.has_begun != Some(true)
         && conversation.origin.is_none();
-    if !repair.awaits_refinery() || is_unread || !(conversation.is_at_rest || is_new) {
+    if !conversation.is_at_rest && !is_new {
         return Ok(false);
     }
     let escalations = store.escalations(true)?;

@@ -9,7 +9,7 @@ use crate::context::Context;
 use crate::os::git::recorder::GitRecorder;
 use crate::rig::Rig;
 use crate::rig::fault::Trouble;
-use crate::store::Document;
+use crate::store::{Document, Store};
 use crate::town::Town;
 use crate::town::lock::Lock;
 
@@ -63,6 +63,18 @@ impl Repair {
     /// The commit that was last pushed to the branch.
     pub fn pushed(&self) -> Option<&String> {
         self.published.last()
+    }
+
+    /// The newest commit that is on GitHub, or may be. A waiting proposal is there already if the patrol was killed just
+    /// after its push.
+    pub fn handed_in(&self) -> Option<&String> {
+        self.proposal.as_ref().map(|it| &it.commit).or(self.pushed())
+    }
+
+    /// The id of the latest mail about this repair, if the refinery has not read it.
+    pub fn unread_mail(&self, store: &Store) -> Result<Option<i64>> {
+        let message = self.mail.map(|id| store.message(id)).transpose()?.flatten();
+        Ok(message.filter(|it| !it.read).map(|it| it.id))
     }
 
     /// Whether the next step is the refinery's: it has made no proposal yet, or its last one was sent back.

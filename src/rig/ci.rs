@@ -3,7 +3,8 @@
 use anyhow::Result;
 use serde_json::json;
 
-use super::guard::{ALERT_ON_OUTAGE_AFTER, Guard};
+use super::fault::ALERT_ON_OUTAGE_AFTER;
+use super::guard::Guard;
 use super::health::{CiHealth, CiStatus, Sample};
 use super::{Rig, checks};
 use crate::context::Context;

@@ -7,6 +7,10 @@ use serde::{Deserialize, Serialize};
 use crate::github;
 use crate::os::moment::Moment;
 
+/// How long GitHub must be unreachable before an alert is raised. A short outage is not worth one, and neither are a
+/// laptop's first minutes after sleep.
+pub const ALERT_ON_OUTAGE_AFTER: Duration = Duration::from_secs(10 * 60);
+
 /// A failure that no agent can mend. The text names the cause and, where there is one, the fix.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
 #[serde(rename_all = "snake_case")]
@@ -67,6 +71,11 @@ impl Trouble {
     pub fn is_retry_due(&self, cycle: Duration, now: Moment) -> bool {
         let longest = cycle.saturating_mul(if self.fault.is_outage() { 10 } else { 60 });
         now.since(self.tried_at) >= (self.tried_at.since(self.since) / 2).clamp(cycle / 2, longest)
+    }
+
+    /// Whether a person should be told. An outage must first have lasted.
+    pub fn is_worth_an_alert(&self, now: Moment) -> bool {
+        !self.fault.is_outage() || now.since(self.since) >= ALERT_ON_OUTAGE_AFTER
     }
 
     /// Ends the pause, because a person has shown that the fault is gone.

@@ -2,14 +2,13 @@
 //!
 //! The guard *holds* when the protection is sufficient, which `protection` decides.
 
-use std::time::Duration;
-
 use anyhow::Result;
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::Rig;
+use super::fault::ALERT_ON_OUTAGE_AFTER;
 use super::protection::{Assessment, GuardStatus, Missing, Protection};
 use crate::context::Context;
 use crate::github::GitHub;
@@ -18,10 +17,6 @@ use crate::notify;
 use crate::os::clock;
 use crate::os::moment::Moment;
 use crate::store::Document;
-
-/// How long GitHub must be unreachable before an alert is raised. A short outage is not worth one, and neither are a
-/// laptop's first minutes after sleep.
-pub const ALERT_ON_OUTAGE_AFTER: Duration = Duration::from_secs(10 * 60);
 
 /// The result of the last check of a base's protection. It is stored under the rig's name.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -33,6 +33,11 @@ impl Event {
     }
 }
 
+/// The `last_lines` of the newest of `events` that has any.
+pub fn latest_output(events: &[Event]) -> Vec<&str> {
+    events.iter().rev().map(Event::last_lines).find(|lines| !lines.is_empty()).unwrap_or_default()
+}
+
 impl Store {
     /// Adds an event to the log.
     pub fn record(&self, kind: &str, agent: Option<&str>, reason: &str) -> Result<()> {

@@ -10,7 +10,7 @@ use crate::agent::model::record::Record;
 use crate::agent::observe::output;
 use crate::context::Context;
 use crate::os::clock;
-use crate::store::events::Event;
+use crate::store::events::{self, Event};
 use crate::text;
 use crate::worker::model::job::Job;
 
@@ -75,7 +75,5 @@ fn latest_output(context: &Context, address: &str, events: &[Event]) -> Result<S
         let lines = Vec::from_iter(text::last_lines(&printed, LINES_SEARCHED).into_iter().map(String::from));
         output::without_decoration(context, run, &lines).join("\n")
     });
-    let kept =
-        || events.iter().rev().map(Event::last_lines).find(|lines| !lines.is_empty()).map(|it| it.join("\n"));
-    Ok(printed.filter(|it| !it.trim().is_empty()).or_else(kept).unwrap_or_default())
+    Ok(printed.filter(|it| !it.trim().is_empty()).unwrap_or_else(|| events::latest_output(events).join("\n")))
 }

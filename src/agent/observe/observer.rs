@@ -14,8 +14,7 @@ use crate::agent::model::activity::Activity;
 use crate::agent::model::conversation::{Conversation, ConversationPlace};
 use crate::agent::model::definition::{CliDefinition, Definition};
 use crate::agent::model::lookup;
-use crate::agent::model::record::EndCause;
-use crate::agent::model::record::{self, Phase, Record, Run};
+use crate::agent::model::record::{self, EndCause, Phase, Record, Run};
 use crate::agent::rules::plan::{self, LifecycleStep, PlanInput, Presence};
 use crate::context::Context;
 use crate::os::process_tree::ProcessTree;
@@ -24,8 +23,7 @@ use crate::os::{Mode, clock};
 use crate::runtime::Runtime;
 use crate::runtime::role::Role;
 use crate::runtime::state::State;
-use crate::town::config::AdoptedPane;
-use crate::town::config::RestartWhen;
+use crate::town::config::{AdoptedPane, RestartWhen};
 use crate::town::pause::PauseScope;
 
 /// One pass of observation over the town's agents. It lists the town's tmux panes at most once, and only if a running

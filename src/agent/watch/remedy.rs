@@ -142,7 +142,7 @@ pub fn interrupt_keeping_prompt(locked: &LockedAgent, cli: &CliSnapshot) -> Resu
             // The role's instructions and the handoff notes may have been withdrawn with the prompt.
             let conversation: Conversation = store.get_or_default(address)?;
             let has_lost_start = !conversation.has_answered || (drops_turn && turns.turns_done == 0);
-            activity.is_primed &= !has_lost_start && !drops_turn;
+            activity.is_primed &= conversation.has_answered && !drops_turn;
             conversation.handoffs.iter().filter(|_| has_lost_start).try_for_each(|id| store.mark_unread(*id))
         })?;
         if kept.is_empty() {

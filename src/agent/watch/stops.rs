@@ -21,7 +21,7 @@ use crate::runtime::role::Role;
 use crate::runtime::state::State;
 use crate::runtime::turns::tool_call::Wait;
 use crate::store::escalations::EscalationDraft;
-use crate::store::events::Event;
+use crate::store::events;
 use crate::text;
 
 /// How long a CLI may take to start.
@@ -196,8 +196,7 @@ fn about_ending(context: &Context, agent: &AgentSnapshot, ending: &RunEnding) ->
     if let Some(run) = &ending.run {
         let last_turn = agent.last_turn.as_ref().filter(|end| end.ended_at >= run.started.wall);
         let events = context.store.events_since(Some(address), run.started.wall, EVENTS_SEARCHED)?;
-        let printed =
-            events.iter().rev().map(Event::last_lines).find(|lines| !lines.is_empty()).unwrap_or_default();
+        let printed = events::latest_output(&events);
         let printed = printed[printed.len().saturating_sub(LINES_QUOTED)..].join("\n");
         let has_finished = ending.cause == EndCause::Finished;
         words = last_turn.filter(|_| has_finished).and_then(|end| quote(&end.message)).or(quote(&printed));

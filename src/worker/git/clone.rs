@@ -145,11 +145,12 @@ impl RigClone {
 
     /// Fetches more of the base's history, if the clone is shallow and has no more than `count` of its commits.
     pub fn deepen(&self, base: &str, count: usize) -> Result<()> {
+        if self.git.run(&["rev-parse", "--is-shallow-repository"])? != "true" {
+            return Ok(());
+        }
         let present =
             self.git.run(&["rev-list", "--count", "--first-parent", &self.tracking_ref(base), "--"])?;
-        if self.git.run(&["rev-parse", "--is-shallow-repository"])? != "true"
-            || present.parse::<usize>()? > count
-        {
+        if present.parse::<usize>()? > count {
             return Ok(());
         }
         let (depth, refs) =

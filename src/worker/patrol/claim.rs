@@ -10,7 +10,6 @@ use super::{comment_commands, readiness};
 use crate::github::issues::Issue;
 use crate::os::clock;
 use crate::rig::fault::{Fault, Trouble};
-use crate::rig::guard::ALERT_ON_OUTAGE_AFTER;
 use crate::rig::intake::{self, Intake};
 use crate::store::Unreadable;
 use crate::store::workers::{Worker, WorkerStatus};
@@ -36,9 +35,7 @@ pub fn claim(workers: &RigWorkers) -> Result<()> {
             Intake::stopped_by(0, Trouble::after(before.trouble.as_ref(), fault, clock::now()))
         }
     };
-    let is_worth_an_alert =
-        |it: &&Trouble| !it.fault.is_outage() || clock::now().since(it.since) >= ALERT_ON_OUTAGE_AFTER;
-    let problem = intake.trouble.as_ref().filter(is_worth_an_alert).map(|trouble| {
+    let problem = intake.trouble.as_ref().filter(|it| it.is_worth_an_alert(clock::now())).map(|trouble| {
         (
             format!("{} cannot claim issues", rig.name),
             format!("{}.\ngt tries again by itself.", trouble.fault),

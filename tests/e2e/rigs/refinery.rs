@@ -62,6 +62,12 @@ impl Refinery {
         self.run(&[&["propose", "-s", "Repair main", "-m", "## Cause\n\nFixes #7, @ann"], flags].concat())
     }
 
+    #[track_caller]
+    fn propose_revert(&self, commit: &str) {
+        self.run(&["revert", commit]).expect_success();
+        self.propose(&[]).expect_success();
+    }
+
     fn repair(&self) -> Value {
         self.json(&["refinery", "show"])["repair"].take()
     }
@@ -213,9 +219,7 @@ mod long {
     #[test]
     fn a_proposal_is_not_pushed_onto_a_base_that_was_rewritten() {
         let shop = Refinery::new("");
-        let culprit = shop.break_base();
-        shop.run(&["revert", &culprit]).expect_success();
-        shop.propose(&[]).expect_success();
+        shop.propose_revert(&shop.break_base());
         shop.github.origin.git(&["update-ref", "refs/heads/main", "main^"]).unwrap();
         shop.push("main", "broken", "without the secret");
         shop.patrol();
@@ -227,9 +231,7 @@ mod long {
     #[test]
     fn a_pull_request_that_comes_to_conflict_is_replaced_by_a_new_repair() {
         let shop = Refinery::new("");
-        let culprit = shop.break_base();
-        shop.run(&["revert", &culprit]).expect_success();
-        shop.propose(&[]).expect_success();
+        shop.propose_revert(&shop.break_base());
         shop.patrol();
         shop.push("main", "broken", "differently");
         shop.patrol();
@@ -251,8 +253,7 @@ mod long {
         assert_has(git_in(&shop.home.join("clone"), &["log", "--all", "--patch"]).unwrap(), "half done");
         let root = shop.github.origin.git(&["rev-list", "--max-parents=0", "main"]).unwrap();
         assert_has(shop.run(&["revert", &root]).expect_failure(), "would delete every file");
-        shop.run(&["revert", &culprit]).expect_success();
-        shop.propose(&[]).expect_success();
+        shop.propose_revert(&culprit);
         shop.patrol();
         assert_eq!(shop.proposed_files(), "tax");
     }
@@ -260,9 +261,7 @@ mod long {
     #[test]
     fn a_person_who_pushes_to_the_pull_request_takes_it_over() {
         let shop = Refinery::new("");
-        let culprit = shop.break_base();
-        shop.run(&["revert", &culprit]).expect_success();
-        shop.propose(&[]).expect_success();
+        shop.propose_revert(&shop.break_base());
         shop.patrol();
         let theirs = shop.push(text(&shop.repair()["branch"]), "broken", "again");
         shop.patrol();
@@ -280,8 +279,7 @@ mod long {
         shop.patrol();
         assert_eq!(shop.read("agents/shop/refinery/tax"), "rounded\n");
         assert_eq!(shop.read("agents/shop/refinery/tax.unpublished-1"), "my notes\n");
-        shop.run(&["revert", &culprit]).expect_success();
-        shop.propose(&[]).expect_success();
+        shop.propose_revert(&culprit);
         shop.patrol();
         assert_eq!(shop.proposed_files(), "tax");
     }

@@ -68,15 +68,12 @@ impl Mailbox {
         Ok(())
     }
 
-    /// Applies `change` to the named messages and to `more` in one transaction. Returns how many messages that was.
-    pub fn change_each(
-        &self,
-        named: &[String],
-        more: Vec<Message>,
-        change: impl Fn(i64) -> Result<()>,
-    ) -> Result<usize> {
-        let named = named.iter().map(|given| self.find(given));
-        let messages = named.chain(more.into_iter().map(Ok)).collect::<Result<Vec<_>>>()?;
+    pub fn find_all(&self, named: &[String]) -> Result<Vec<Message>> {
+        named.iter().map(|given| self.find(given)).collect()
+    }
+
+    /// Applies `change` to each of `messages` once, in one transaction. Returns how many messages that was.
+    pub fn change_each(&self, messages: &[Message], change: impl Fn(i64) -> Result<()>) -> Result<usize> {
         messages.iter().try_for_each(|message| self.check_may_change(&message.letter.to))?;
         let ids = BTreeSet::from_iter(messages.iter().map(|message| message.id));
         self.context.store.durably(|| ids.iter().try_for_each(|id| change(*id)))?;

@@ -124,7 +124,8 @@ pub fn run(command: MailCommand, town_arg: &TownArg) -> Result<ExitStatus> {
             let mailbox = Mailbox::visit(town_arg, whose.identity)?;
             let mut unread = if all { mailbox.list(Folder::Unread)? } else { Vec::new() };
             unread.retain(|message| mailbox.caller.may_mark_read(message));
-            let count = mailbox.change_each(&messages, unread, |id| mailbox.context.store.mark_read(id))?;
+            unread.extend(mailbox.find_all(&messages)?);
+            let count = mailbox.change_each(&unread, |id| mailbox.context.store.mark_read(id))?;
             say!("Marked {} read.", text::count(count, "message"));
         }
         MailCommand::Archive(args) => tidy::archive(args, town_arg)?,

@@ -53,11 +53,13 @@ pub struct ClearArgs {
 
 pub fn archive(args: ArchiveArgs, town_arg: &TownArg) -> Result<()> {
     let mailbox = Mailbox::visit(town_arg, args.whose.identity)?;
-    args.messages.iter().try_for_each(|given| check_is_not_pinned_order(&mailbox, &mailbox.find(given)?))?;
-    let stale = if args.stale { stale_messages(&mailbox)? } else { Vec::new() };
-    let count = mailbox.change_each(&args.messages, stale, |id| {
-        if args.dry_run { Ok(()) } else { mailbox.context.store.archive(id) }
-    })?;
+    let mut messages = mailbox.find_all(&args.messages)?;
+    messages.iter().try_for_each(|message| check_is_not_pinned_order(&mailbox, message))?;
+    if args.stale {
+        messages.extend(stale_messages(&mailbox)?);
+    }
+    let count = mailbox
+        .change_each(&messages, |id| if args.dry_run { Ok(()) } else { mailbox.context.store.archive(id) })?;
     let verb = if args.dry_run { "Would archive" } else { "Archived" };
     say!("{verb} {}.", text::count(count, "message"));
     Ok(())
@@ -65,7 +67,7 @@ pub fn archive(args: ArchiveArgs, town_arg: &TownArg) -> Result<()> {
 
 pub fn delete(args: DeleteArgs, town_arg: &TownArg) -> Result<()> {
     let mailbox = Mailbox::visit(town_arg, args.whose.identity)?;
-    let messages = args.messages.iter().map(|given| mailbox.find(given)).collect::<Result<Vec<_>>>()?;
+    let messages = mailbox.find_all(&args.messages)?;
     for message in &messages {
         check_is_not_pinned_order(&mailbox, message)?;
         ensure!(
@@ -75,7 +77,7 @@ pub fn delete(args: DeleteArgs, town_arg: &TownArg) -> Result<()> {
             message.letter.to
         );
     }
-    let count = mailbox.change_each(&[], messages, |id| mailbox.context.store.delete_mail(id))?;
+    let count = mailbox.change_each(&messages, |id| mailbox.context.store.delete_mail(id))?;
     say!("Deleted {}.", text::count(count, "message"));
     Ok(())
 }
@@ -84,7 +86,7 @@ pub fn clear(args: ClearArgs, town_arg: &TownArg) -> Result<()> {
     let mailbox = Mailbox::visit(town_arg, args.owner.or(args.whose.identity))?;
     let (kept, deleted): (Vec<_>, Vec<_>) =
         mailbox.list(Folder::Inbox)?.into_iter().partition(|message| must_be_named(&mailbox, message));
-    let count = mailbox.change_each(&[], deleted, |id| mailbox.context.store.delete_mail(id))?;
+    let count = mailbox.change_each(&deleted, |id| mailbox.context.store.delete_mail(id))?;
     say!("Deleted {} for {}.", text::count(count, "message"), mailbox.owner);
     if !kept.is_empty() {
         let ids = Vec::from_iter(kept.iter().map(|message| id_text(message.id))).join(", ");
