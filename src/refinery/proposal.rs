@@ -210,15 +210,19 @@ impl<'a> OpenRepair<'a> {
 
     /// Records that these new files belong to the repair.
     fn choose<'b>(&self, files: impl IntoIterator<Item = &'b PathBuf>) -> Result<()> {
-        LeftOut::update(&self.git, |it| it.chosen.extend(files.into_iter().cloned()))
+        LeftOut::update(&self.git, |it| {
+            it.chosen.extend(files.into_iter().map(|file| file.to_string_lossy().into()))
+        })
     }
 
     /// Stages the `named` new files, and unstages those that only a `git add` has put there.
     fn add_new_files(&self, named: &[PathBuf]) -> Result<()> {
         let git = &self.git;
+        let chosen = LeftOut::load(git)?.chosen;
+        let staged = commit::staged_new_files(git)?;
         git.update_index(
             &["--force-remove"],
-            commit::staged_new_files(git)?.difference(&LeftOut::load(git)?.chosen),
+            staged.iter().filter(|file| !chosen.contains(&*file.to_string_lossy())),
         )?;
         let untracked = git.untracked_files()?;
         for given in named {

@@ -179,6 +179,9 @@ fn a_base_that_is_mended_meanwhile_ends_the_repair_and_loses_no_work() {
 }
 
 mod long {
+    use std::ffi::OsStr;
+    use std::os::unix::ffi::OsStrExt;
+
     use super::*;
 
     #[test]
@@ -256,6 +259,15 @@ mod long {
         shop.propose_revert(&culprit);
         shop.patrol();
         assert_eq!(shop.proposed_files(), "tax");
+    }
+
+    #[test]
+    fn a_new_file_whose_name_is_not_utf_8_can_be_added() {
+        let shop = Refinery::new("");
+        shop.break_base();
+        fs::create_dir(shop.folder().join("data")).unwrap();
+        fs::write(shop.folder().join(OsStr::from_bytes(b"data/caf\xe9")), "x").unwrap();
+        assert_has(shop.propose(&["--add", "data"]).expect_success(), "data/caf");
     }
 
     #[test]

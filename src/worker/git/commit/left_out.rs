@@ -36,7 +36,7 @@ pub struct LeftOut {
     /// The stashes, and the unfit files in the agent's own commits, that it has been asked about.
     pub queried: BTreeSet<String>,
     /// The new files that a refinery has added by name, or brought back with a revert.
-    pub chosen: BTreeSet<PathBuf>,
+    pub chosen: BTreeSet<String>,
     /// The commit at which the agent's latest step began.
     pub step_began_at: Option<String>,
 }
