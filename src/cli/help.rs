@@ -11,7 +11,7 @@ const GROUPS: [(&str, &str); 4] = [
     ),
     ("Repositories", "rig worker merge fleet"),
     ("Run by agents", "handoff remind prime done refinery"),
-    ("Internals", "session daemon boot deacon backup formula runtime completions"),
+    ("Internals", "session daemon boot deacon backup formula runtime completions man"),
 ];
 
 /// Replaces clap's one long list of commands with the groups.

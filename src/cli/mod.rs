@@ -25,8 +25,8 @@ use clap::{CommandFactory, Parser};
 
 use self::commands::{
     Command, RunArgs, agent, answer, backup, board, boot, daemon, deacon, demo, doctor, done, escalate,
-    events, fleet, formula, handoff, hook, inspect, mail, merge, notify, nudge, pause, refinery, rig,
-    runtime, service, session, status, terminal, town, worker,
+    events, fleet, formula, handoff, hook, inspect, mail, merge, notify, nudge, pause, reference, refinery,
+    rig, runtime, service, session, status, terminal, town, worker,
 };
 use self::output::ExitStatus;
 use self::town_arg::TownArg;
@@ -191,18 +191,12 @@ fn dispatch(command: Command, town_arg: &TownArg) -> Result<ExitStatus> {
         Command::Daemon(command) => daemon::run(command, town_arg),
         Command::Boot(command) => boot::run(command, town_arg),
         Command::Formula(command) => formula::run(command, town_arg),
-        Command::Completions { shell } => completions(shell),
+        Command::Completions { shell } => reference::completions(Cli::command(), shell),
+        Command::Man { dir } => reference::man_pages(examples::add_to(Cli::command()), &dir),
         Command::Launch(args) => launcher::become_agent(&town_arg.town()?, &args.address, &args.run.into()),
         Command::Keep(args) => launcher::keep(&town_arg.town()?, &args.address, &args.run.into()),
     }?;
     Ok(0)
-}
-
-fn completions(shell: clap_complete::Shell) -> Result<()> {
-    let mut script = Vec::new();
-    clap_complete::generate(shell, &mut Cli::command(), "gt", &mut script);
-    output::raw_line(String::from_utf8(script)?.trim_end());
-    Ok(())
 }
 
 #[cfg(test)]

@@ -25,6 +25,7 @@ pub mod notify;
 pub mod nudge;
 mod orphans;
 pub mod pause;
+pub mod reference;
 pub mod refinery;
 pub mod rig;
 mod rig_add;
@@ -219,6 +220,11 @@ pub enum Command {
         /// The shell to print the script for
         shell: clap_complete::Shell,
     },
+    /// Write a man page for each command into a folder
+    Man {
+        /// The folder, which is created if needed
+        dir: std::path::PathBuf,
+    },
     /// Handle a hook that an agent CLI calls during a turn
     #[command(subcommand, hide = true)]
     Hook(hook::HookCommand),
@@ -275,6 +281,7 @@ impl Command {
                 | Command::Init(_)
                 | Command::Demo
                 | Command::Completions { .. }
+                | Command::Man { .. }
         );
         // The launcher checks the namespace itself, and a second check would slow down every restart.
         !works_anywhere && !self.only_stores_a_message() && !matches!(self, Command::Launch(_))
