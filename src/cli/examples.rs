@@ -10,7 +10,7 @@ const TOP_LEVEL_EXAMPLES: &str = "Examples:
   gt demo                             watch a town recover from crashes and hangs
   gt agent add shop --runtime claude  add Claude Code as an agent named shop
   gt up                               start the agents and keep them running
-  gt service install                  keep running through logouts and reboots
+  gt service install                  start the town again after a reboot
   gt events --since 8h                summarise the last 8 hours
   gt board                            serve a live dashboard for your browser";
 /// The most examples that one command's help shows.

@@ -88,3 +88,9 @@ pub struct AgentArg {
     /// The agent's name (NAME, RIG/NAME or deacon), or its tmux session's name
     pub agent: String,
 }
+
+/// Makes a path from the command line absolute.
+pub fn absolute(path: &str) -> Result<String> {
+    let absolute = std::path::absolute(path).with_context(|| format!("{path:?} is not a path"))?;
+    absolute.into_os_string().into_string().ok().context("the current folder's path is not valid UTF-8")
+}

@@ -26,7 +26,7 @@ use clap::{CommandFactory, Parser};
 use self::commands::{
     Command, RunArgs, agent, answer, backup, board, boot, daemon, deacon, demo, doctor, done, escalate,
     events, fleet, formula, handoff, hook, inspect, mail, merge, notify, nudge, pause, reference, refinery,
-    rig, runtime, service, session, status, terminal, town, worker,
+    rig, runtime, service, session, status, status_line, terminal, town, worker,
 };
 use self::output::ExitStatus;
 use self::town_arg::TownArg;
@@ -178,6 +178,7 @@ fn dispatch(command: Command, town_arg: &TownArg) -> Result<ExitStatus> {
         Command::Control(command) => session::control(command, town_arg),
         Command::Session(command) => session::run(command, town_arg),
         Command::Attach(target) => terminal::attach(&town_arg.context()?, &target.agent),
+        Command::Tmux(command) => status_line::run(command, town_arg),
         Command::Peek(args) => terminal::peek(args, town_arg),
         Command::Inspect(args) => inspect::run(args, town_arg),
         Command::Prime(args) => hook::prime(args, town_arg),

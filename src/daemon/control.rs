@@ -170,6 +170,7 @@ fn end_process(town: &Town, at_once: bool) -> Result<Option<i32>> {
         );
         town.withdraw_daemon_state();
     }
+    ensure!(!process.still_has_pid(), "the daemon (pid {}) cannot be signalled from here", process.pid);
     Ok(Some(process.pid))
 }
 
@@ -200,6 +201,7 @@ pub fn shut_down(town: &Town, at_once: bool, warn: Warn) -> Result<usize> {
     }
     Config::forget_last_good(town);
     let _ = std::fs::remove_file(town.token_socket());
+    let _ = std::fs::remove_file(town.probe_socket());
     let _ = std::fs::remove_dir_all(town.agent_tmux_folders());
     let ended = in_place.and(ended)?;
     let (_, _, context) =

@@ -12,13 +12,15 @@ use tokio::task::JoinSet;
 
 use super::agenda::Agenda;
 use super::jobs::{DaemonJob, JobContext, JobResult, SpareStore, Survey};
+use super::keep_awake::SharedHold;
 use super::live_config::{self, ConfigChange, LiveConfig};
-use super::stand_in;
 use super::token_keeper::TokenKeeper;
 use super::wake_sources::{PipeCheck, WakeReason, WakeSources};
+use super::{access_probe, stand_in};
 use crate::agent::lifecycle::supervise::NextCheck;
 use crate::github::token::Token;
 use crate::os::process::ProcessId;
+use crate::os::socket_server::SocketServer;
 use crate::os::{Mode, clock};
 use crate::service::notifier::Notifier;
 use crate::town::Town;
@@ -41,6 +43,7 @@ pub struct Daemon {
     state: DaemonState,
     wakes: WakeSources,
     token_keeper: TokenKeeper,
+    probe_server: Option<SocketServer>,
     notifier: Notifier,
     agenda: Agenda,
     /// The jobs that are running.
@@ -48,6 +51,7 @@ pub struct Daemon {
     /// Set when the daemon begins to stop, so that long jobs end early.
     stopping: Arc<AtomicBool>,
     spare_store: SpareStore,
+    sleep_hold: SharedHold,
     last_tick: Instant,
     /// The number of Boots that have failed in a row.
     boot_failures: u32,
@@ -73,6 +77,7 @@ impl Daemon {
         Ok(Daemon {
             wakes: WakeSources::new(town.daemon_pipe())?,
             token_keeper: TokenKeeper::new(&town, token),
+            probe_server: None,
             notifier,
             town,
             config,
@@ -88,6 +93,7 @@ impl Daemon {
             jobs: JoinSet::new(),
             stopping: Arc::default(),
             spare_store: Arc::default(),
+            sleep_hold: Arc::default(),
             last_tick: Instant::now(),
             boot_failures: 0,
             paused: false,
@@ -102,7 +108,7 @@ impl Daemon {
 
     /// Runs the loop, and returns why it stopped.
     pub async fn run(mut self, lock: &DaemonLock) -> &'static str {
-        self.serve_token();
+        self.serve_sockets();
         self.publish_state();
         self.agenda.enqueue(DaemonJob::KeepConfig);
         self.agenda.enqueue(DaemonJob::AcceptConfig);
@@ -143,7 +149,7 @@ impl Daemon {
     /// Begins a tick, once the `FindMode` job has found out whether tmux works.
     fn tick(&mut self, degraded_because: Option<String>) {
         self.state.ticks += 1;
-        self.serve_token();
+        self.serve_sockets();
         self.state.last_tick = Some(clock::now());
         self.state.degraded_because = degraded_because;
         self.publish_state();
@@ -228,6 +234,7 @@ impl Daemon {
             },
             stopping: self.stopping.clone(),
             spare_store: self.spare_store.clone(),
+            sleep_hold: self.sleep_hold.clone(),
         }
     }
 
@@ -276,6 +283,7 @@ impl Daemon {
             self.schedule_check_and_watch(&address, next_check);
         }
         self.schedule_in(DaemonJob::Remind, survey.next_reminder_in);
+        self.agenda.enqueue(DaemonJob::KeepAwake);
         self.deacon_runs_as_cli = survey.deacon_runs_as_cli;
         self.schedule_stand_in(self.config.config.settings.deacon.cycle);
         if self.config.config.runs_workers_on_hosts(&self.town)
@@ -348,7 +356,13 @@ impl Daemon {
         self.schedule_in(job, Some(RETRY_AFTER_ERROR));
     }
 
-    fn serve_token(&mut self) {
+    /// Listens on the daemon's sockets, unless it does so already.
+    fn serve_sockets(&mut self) {
+        if !self.probe_server.as_ref().is_some_and(SocketServer::is_reachable) {
+            // The old server goes first, since dropping it removes the socket. Without one, `gt doctor` checks by itself.
+            self.probe_server = None;
+            self.probe_server = access_probe::serve(&self.town).ok();
+        }
         if let Err(error) = self.token_keeper.serve() {
             tracing::error!("{error:#}");
         }

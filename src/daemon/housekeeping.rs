@@ -1,5 +1,5 @@
 //! The daemon's cleanup at every tick: it deletes rows that are past their retention, removes files that nobody will
-//! read, and checks that every stored record can be read.
+//! read, restores the files that a cleaner may have removed, and checks that every stored record can be read.
 
 use std::collections::HashSet;
 use std::fs;
@@ -10,6 +10,7 @@ use anyhow::Result;
 
 use super::records;
 use crate::address::{BOOT, session_of};
+use crate::agent::lifecycle::adopt;
 use crate::agent::model::lookup;
 use crate::agent::model::record::Record;
 use crate::context::Context;
@@ -46,6 +47,8 @@ pub fn run(context: &Context) -> Result<Backlog> {
         staged.retain(|(written, _)| written.elapsed().is_ok_and(|age| age > STAGED_FOR_AT_MOST));
         remove_all_but(0, staged);
     }
+    town.link_gt();
+    adopt::renew_claims(context)?;
     records::report_unreadable(context)?;
     context.store.prune(&context.config.settings.retention)
 }

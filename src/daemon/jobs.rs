@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+use super::keep_awake::{self, SharedHold};
 use super::live_config::{self, ConfigStamp};
 use super::{board_keeper, boot_run, disk_watch, housekeeping, join_watch, link_keeper, records, stand_in};
 use crate::address::session_of;
@@ -75,6 +76,8 @@ pub enum DaemonJob {
     WatchJoin,
     /// Runs the board until it ends.
     KeepBoard,
+    /// Keeps the machine awake if the town has work, and lets it sleep if not.
+    KeepAwake,
     /// Checks whether the town's disk is full, and if so reports that and waits for room.
     WatchDisk,
     /// Raises an alert that a job keeps failing with this error.
@@ -144,6 +147,7 @@ pub struct JobContext {
     /// Set when the daemon begins to stop.
     pub stopping: Arc<AtomicBool>,
     pub spare_store: SpareStore,
+    pub sleep_hold: SharedHold,
 }
 
 impl DaemonJob {
@@ -190,6 +194,12 @@ impl DaemonJob {
                 return Ok(JobResult::Again(board_keeper::run(
                     &job_context.context()?,
                     &job_context.stopping,
+                )?));
+            }
+            DaemonJob::KeepAwake => {
+                return Ok(JobResult::Again(keep_awake::run(
+                    &job_context.context()?,
+                    &job_context.sleep_hold,
                 )?));
             }
             DaemonJob::WatchDisk => {

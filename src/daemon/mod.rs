@@ -1,15 +1,18 @@
 //! The daemon: the background process that starts whatever should be running, restarts what dies, and starts Boot at
 //! every tick. It follows fixed rules and uses no model.
 
+pub mod access_probe;
 mod agenda;
 pub mod board_keeper;
 pub mod boot_run;
+pub mod container_init;
 pub mod control;
 mod disk_watch;
 mod event_loop;
 mod housekeeping;
 mod jobs;
 mod join_watch;
+mod keep_awake;
 mod link_keeper;
 mod live_config;
 pub mod records;

@@ -20,10 +20,12 @@ use crate::agent::observe::cli::ObservedCli;
 use crate::agent::observe::observer::Observer;
 use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::observe::status_file::StatusReport;
-use crate::agent::observe::timeline;
+use crate::agent::observe::{descendants, timeline};
 use crate::agent::watch::{self, NextCheck};
 use crate::context::Context;
 use crate::os::file_watch::{FileWatcher, WatchId};
+use crate::os::process_list;
+use crate::os::process_tree::ProcessTree;
 use crate::runtime::state::State;
 use crate::town::pause::PauseScope;
 
@@ -33,6 +35,8 @@ const BETWEEN_CHECKS: Duration = Duration::from_millis(100);
 const AFTER_FILE_CHANGE: Duration = Duration::from_millis(100);
 /// The least time between two checks that a terminal's output causes. A spinner makes output all the time.
 const BETWEEN_CHECKS_FOR_OUTPUT: Duration = Duration::from_secs(3);
+/// The wait between a change of a CLI's files, which may announce a tool, and the search for that tool's processes.
+const TOOLS_START_WITHIN: Duration = Duration::from_secs(2);
 
 /// The agents that may need a check before the next cycle, and what would show that.
 #[derive(Default)]
@@ -41,6 +45,8 @@ pub struct Lookout {
     watcher: Option<FileWatcher>,
     agents: BTreeMap<String, WatchedAgent>,
     still_terminals: StillTerminals,
+    /// When to look for new tools. This is set only on a system that may hide which run a process belongs to.
+    find_tools_at: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -88,7 +94,7 @@ impl Lookout {
     /// Returns when `run_due` next has something to do.
     pub fn next_due(&self) -> Option<Instant> {
         let of_agents = self.agents.values().flat_map(|agent| [agent.check_at, agent.read_at]);
-        of_agents.chain([self.still_terminals.next_due()]).flatten().min()
+        of_agents.chain([self.still_terminals.next_due(), self.find_tools_at]).flatten().min()
     }
 
     /// Takes over what a whole cycle has observed and decided.
@@ -113,6 +119,9 @@ impl Lookout {
         for agent in self.agents.values_mut() {
             if agent.file_watches.extract_if(.., |id| changed.contains(id)).count() > 0 {
                 agent.read_at = agent.read_at.or(Some(Instant::now() + AFTER_FILE_CHANGE));
+                if process_list::is_portable() {
+                    self.find_tools_at.get_or_insert(Instant::now() + TOOLS_START_WITHIN);
+                }
             }
             if agent.terminal_watch.take_if(|id| changed.contains(id)).is_some() {
                 agent.check_after(BETWEEN_CHECKS_FOR_OUTPUT);
@@ -124,6 +133,9 @@ impl Lookout {
     pub fn run_due(&mut self, context: &Context) -> CycleNeed {
         let is_due = |time: &mut Option<Instant>| time.take_if(|time| *time <= Instant::now()).is_some();
         let mut need = CycleNeed::AsPlanned;
+        if is_due(&mut self.find_tools_at) {
+            ProcessTree::read().iter().for_each(|table| descendants::remember_or_warn(context, table));
+        }
         self.still_terminals.sample_if_due().iter().for_each(|address| self.ask_for_check(address));
         for address in Vec::from_iter(self.agents.keys().cloned()) {
             let Some(agent) = self.agents.get_mut(&address) else { continue };

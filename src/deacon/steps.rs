@@ -17,7 +17,7 @@ use crate::agent::model::record::{Phase, RequestKind};
 use crate::agent::model::{lock, requests};
 use crate::agent::observe::observer::Observer;
 use crate::agent::observe::snapshot::AgentSnapshot;
-use crate::agent::observe::timeline;
+use crate::agent::observe::{descendants, timeline};
 use crate::agent::rules::plan::{LifecycleStep, OVERDUE_START};
 use crate::agent::watch;
 use crate::context::Context;
@@ -160,6 +160,7 @@ impl<'a> Cycle<'a> {
             .map(|agent| format!("{} {}", agent.address, agent.state().as_predicate()))
             .collect();
         let noted = timeline::note(self.context, &agents);
+        observer.process_tree().iter().for_each(|table| descendants::remember_or_warn(self.context, table));
         self.scan = Some((observer, agents));
         let soonest = next_checks.values().filter_map(|next| next.due).min();
         self.report.next_check_in_ms = soonest.map(|wait| wait.as_millis() as u64 + 1);

@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::check::DoctorCheck;
 use crate::context::Context;
-use crate::notify::channels::Destination;
+use crate::notify::channels::{DESKTOP_CAVEAT, Destination};
 use crate::notify::health::{self, ChannelHealth};
 use crate::notify::heartbeat;
 
@@ -25,6 +25,13 @@ fn try_all(context: &Context) -> Result<Vec<DoctorCheck>> {
         )],
         None => of_each(&channels),
     };
+    let mut working = channels.iter().filter(|it| it.problem.is_none()).map(|it| it.channel.destination);
+    let is_desktop_alone = matches!((working.next(), working.next()), (Some(Destination::Desktop), None));
+    checks.extend(DESKTOP_CAVEAT.filter(|_| is_desktop_alone).map(|caveat| {
+        let remedy =
+            "Check that `gt notify test` shows one, or add a [[notify.channels]] table to town.toml.";
+        DoctorCheck::warning(NAME, format!("the desktop is the only channel, and {caveat}"), remedy)
+    }));
     checks.extend(heartbeat::problem(context)?.map(|why| {
         DoctorCheck::warning(
             NAME,

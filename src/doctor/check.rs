@@ -2,12 +2,12 @@
 
 use std::fmt::Display;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::repair::Repair;
 
 /// The outcome of a check.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Level {
     Ok,
@@ -18,7 +18,7 @@ pub enum Level {
 }
 
 /// The result of one check.
-#[derive(Serialize)]
+#[derive(Serialize, Deserialize)]
 pub struct DoctorCheck {
     /// The thing that was checked, such as `tmux` or `config`.
     pub name: String,

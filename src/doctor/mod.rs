@@ -1,6 +1,7 @@
 //! The checks of `gt doctor`, which cover everything that an unattended town depends on. One failure does not hide the
 //! others.
 
+pub mod access;
 mod alerts;
 mod board;
 mod chain;
@@ -12,13 +13,14 @@ mod programs;
 pub mod repair;
 pub mod rig_check;
 mod rigs;
+mod sleep;
 
 use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
 
-use self::check::DoctorCheck;
+use self::check::{DoctorCheck, Level};
 use crate::context::Context;
 use crate::rig::Rig;
 use crate::town::Town;
@@ -62,7 +64,10 @@ pub fn run_checks(scope: &DoctorScope) -> Result<Vec<DoctorCheck>> {
     checks.extend(programs::agent_clis(Some(&town), config.as_deref()));
     checks.extend(config.iter().flat_map(|config| cli_settings::warnings(&town, config)));
     checks.extend(files::config(&town));
-    checks.extend(config.iter().flat_map(|config| programs::agent_commands(&town, config)));
+    let mut problems = config.as_ref().map(|config| access::problems(&town, config)).unwrap_or_default();
+    // A CLI that is missing altogether has been reported above.
+    problems.retain(|problem| !checks.iter().any(|it| it.name == problem.name && it.status == Level::Error));
+    checks.extend(problems);
     checks.extend(files::privacy(&town));
     let database = files::database(&town);
     checks.extend(database.checks);
@@ -84,6 +89,7 @@ pub fn run_checks(scope: &DoctorScope) -> Result<Vec<DoctorCheck>> {
         }
     }
     checks.push(files::disk(&town));
+    checks.extend(config.iter().flat_map(|config| sleep::all(config)));
     checks.extend(chain::service(&town, config.as_deref()));
     Ok(checks)
 }

@@ -1,4 +1,4 @@
-//! The checks of the programs that the town runs: tmux, the agent CLIs, and the commands in the config.
+//! The checks of the programs that the town runs: tmux and the agent CLIs.
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -6,9 +6,7 @@ use std::time::Duration;
 
 use super::check::DoctorCheck;
 use crate::address::{self, DEACON};
-use crate::agent::lifecycle::program::find_program;
 use crate::agent::model::definition::Definition;
-use crate::agent::model::launched_as::AgentKind;
 use crate::os::{environment, exec, tmux};
 use crate::rig::Rig;
 use crate::runtime::Runtime;
@@ -27,12 +25,17 @@ pub fn tmux(town: Option<&Town>) -> DoctorCheck {
         Ok(version) => version,
         Err(error) => return DoctorCheck::warning("tmux", error, remedy),
     };
-    if let Some(Err(error)) = town.map(|town| town.tmux().list()) {
-        return DoctorCheck::error(
-            "tmux",
-            error,
-            "`gt down` ends the town's server, and `gt up` starts another.",
-        );
+    if let Some(server) = town.map(Town::tmux) {
+        if let Err(error) = server.list() {
+            return DoctorCheck::error("tmux", error, tmux::REPLACE_SERVER);
+        }
+        if let Some(mismatch) = server.server().and_then(|process| server.version_mismatch(process.pid)) {
+            let effect = match mismatch.servers_program {
+                Some(_) => "`gt attach` uses the server's own program, but a plain `tmux attach` may fail",
+                None => "`gt attach` may fail",
+            };
+            return DoctorCheck::warning("tmux", format!("{mismatch}; {effect}"), tmux::REPLACE_SERVER);
+        }
     }
     if environment::degraded_is_forced() {
         return DoctorCheck::warning(
@@ -58,10 +61,9 @@ pub fn definitions(town: &Town, config: &Config) -> Vec<(String, Definition)> {
         .collect()
 }
 
-/// Finds the program of the command line `words` in the way that a start of this agent would.
-fn locate(definition: &Definition, words: &[String]) -> anyhow::Result<PathBuf> {
-    let path = environment::path_with_own_folder(definition.env.get("PATH").map(String::as_str));
-    find_program(words, &definition.dir, &path)
+/// Finds `program` in the agent's own `path`, if it has one.
+fn in_own_path(definition: &Definition, program: &str) -> Option<PathBuf> {
+    which::which_in(program, Some(definition.path.as_ref()?), &definition.dir).ok()
 }
 
 /// One agent's use of a runtime.
@@ -69,20 +71,24 @@ struct RuntimeUse {
     runtime: String,
     /// The name to show for the agent, or for Boot.
     user: String,
+    /// The runtime's program in the agent's own `path`.
+    own_copy: Option<PathBuf>,
 }
 
-/// Lists each use of a runtime whose program must be on `gt`'s own PATH.
+/// Lists each use of a runtime whose program is looked for on `gt`'s own PATH, at least as a last resort.
 fn runtimes_in_use(town: &Town, config: &Config) -> Vec<RuntimeUse> {
     let by_path = |(name, definition): (String, Definition)| {
         let is_on_our_path = definition.command.is_empty() && !definition.env.contains_key("PATH");
         let cli = definition.driven().filter(|cli| is_on_our_path && cli.adopted.is_none())?;
-        Some(RuntimeUse { runtime: cli.runtime.clone(), user: name })
+        let runtime = Runtime::load_or_embedded(town, &cli.runtime).ok();
+        let own_copy = runtime.and_then(|runtime| in_own_path(&definition, &runtime.program));
+        Some(RuntimeUse { runtime: cli.runtime.clone(), user: name, own_copy })
     };
     let boot = config.settings.boot.runtime.cli().filter(|_| config.settings.boot.command.is_none());
     definitions(town, config)
         .into_iter()
         .filter_map(by_path)
-        .chain(boot.map(|it| RuntimeUse { runtime: it.into(), user: "Boot".into() }))
+        .chain(boot.map(|it| RuntimeUse { runtime: it.into(), user: "Boot".into(), own_copy: None }))
         .collect()
 }
 
@@ -90,8 +96,11 @@ fn runtimes_in_use(town: &Town, config: &Config) -> Vec<RuntimeUse> {
 pub fn needed_on_path(town: &Town, config: &Config) -> Vec<String> {
     let runtimes = runtimes_in_use(town, config)
         .into_iter()
+        .filter(|it| it.own_copy.is_none())
         .filter_map(|it| Runtime::load_or_embedded(town, &it.runtime).ok());
-    let commands = definitions(town, config).into_iter().filter_map(|(_, it)| it.command.into_iter().next());
+    let commands = definitions(town, config).into_iter().filter_map(|(_, it)| {
+        it.command.first().filter(|program| in_own_path(&it, program).is_none()).cloned()
+    });
     let named = runtimes.map(|runtime| runtime.program).chain(commands).filter(|name| !name.contains('/'));
     let mut programs = Vec::from_iter(named.chain(["tmux".into()]));
     programs.sort();
@@ -103,9 +112,13 @@ pub fn needed_on_path(town: &Town, config: &Config) -> Vec<String> {
 pub fn agent_clis(town: Option<&Town>, config: Option<&Config>) -> Vec<DoctorCheck> {
     let in_use = town.zip(config).map(|(town, config)| runtimes_in_use(town, config)).unwrap_or_default();
     let check = |name: &String| {
-        let users = Vec::from_iter(in_use.iter().filter(|it| it.runtime == *name).map(|it| it.user.as_str()));
+        let uses = Vec::from_iter(in_use.iter().filter(|it| it.runtime == *name));
+        // The copy that the first agent runs is checked, since it may not be this shell's.
+        let own_copy = uses.first().and_then(|it| it.own_copy.clone());
+        let users =
+            Vec::from_iter(uses.iter().filter(|it| it.own_copy == own_copy).map(|it| it.user.as_str()));
         match Runtime::load(town, name) {
-            Ok(runtime) => agent_cli(&runtime, &text::shorten(&users.join(", "), 100)),
+            Ok(runtime) => agent_cli(&runtime, own_copy, &text::shorten(&users.join(", "), 100)),
             Err(error) => DoctorCheck::error(name, error, "Fix that file, or delete it."),
         }
     };
@@ -118,8 +131,12 @@ pub fn agent_clis(town: Option<&Town>, config: Option<&Config>) -> Vec<DoctorChe
 
 /// Checks that a runtime's program is installed, and is the tested version. `users` names the agents that need it, and
 /// is empty if none does.
-fn agent_cli(Runtime { name, program, tested_version, .. }: &Runtime, users: &str) -> DoctorCheck {
-    let Ok(path) = which::which(program) else {
+fn agent_cli(
+    Runtime { name, program, tested_version, .. }: &Runtime,
+    own_copy: Option<PathBuf>,
+    users: &str,
+) -> DoctorCheck {
+    let Some(path) = own_copy.or_else(|| which::which(program).ok()) else {
         return match users {
             "" => DoctorCheck::skipped(name, "not on the PATH, and nothing needs it there"),
             _ => DoctorCheck::error(
@@ -162,29 +179,4 @@ fn version_of(program: &PathBuf) -> Result<String, String> {
     let number =
         words.find(|word| word.starts_with(|first: char| first.is_ascii_digit()) && word.contains('.'));
     number.map(|number| text::shorten(number, 40)).ok_or("printed no version number".into())
-}
-
-/// Checks each agent's folder and command, and returns only the problems.
-pub fn agent_commands(town: &Town, config: &Config) -> Vec<DoctorCheck> {
-    let check = |(name, definition): (String, Definition)| {
-        if definition.kind == AgentKind::Builtin || definition.adopted().is_some() {
-            return None;
-        }
-        let is_worker = name.ends_with("'s worker");
-        if !definition.dir_is_ours && !is_worker && !definition.dir.is_dir() {
-            let message = format!("the folder of {name}, {}, does not exist", definition.dir.display());
-            return Some(DoctorCheck::error("agents", message, "Create it, or correct `dir` in town.toml."));
-        }
-        // A worker's relative path cannot be checked, because it starts in a worktree that does not exist yet.
-        let is_in_worktree =
-            |program: &&String| is_worker && program.contains('/') && !program.starts_with(['/', '~']);
-        definition.command.first().filter(|program| !is_in_worktree(program))?;
-        let error = locate(&definition, &definition.command).err()?;
-        Some(DoctorCheck::error(
-            "agents",
-            format!("{name}: {error:#}"),
-            "Install it, or correct `command` in town.toml.",
-        ))
-    };
-    definitions(town, config).into_iter().filter_map(check).collect()
 }

@@ -201,11 +201,12 @@ pub fn override_path<B: Builtin>(town: &Town) -> PathBuf {
 }
 
 fn run_command(town: &Town, words: &[String], timeout: Duration) -> Result<(), String> {
+    town.link_gt();
     let mut command = exec::command(words);
     command
         .current_dir(town.root())
         .env("GT_ROOT", town.root())
         .env(environment::FORMULA_VARIABLE, std::process::id().to_string())
-        .env("PATH", environment::path_with_own_folder(None));
+        .env("PATH", town.own_search_path());
     exec::run_checked(command, b"", timeout)
 }

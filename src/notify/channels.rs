@@ -13,6 +13,14 @@ use crate::town::config::{ChannelSettings, NotifySettings, Service, Severity, Ur
 
 /// The program that shows a desktop notification.
 const DESKTOP_PROGRAM: &str = if cfg!(target_os = "macos") { "osascript" } else { "notify-send" };
+/// What a person must check by eye. macOS reports success even when it is not allowed to show a notification.
+pub const DESKTOP_CAVEAT: Option<&str> = if cfg!(target_os = "macos") {
+    Some(
+        "macOS does not say whether it shows a notification; allow Script Editor under Notifications in System Settings",
+    )
+} else {
+    None
+};
 
 /// One way of notifying the overseer that town.toml switches on.
 pub struct Channel<'a> {

@@ -50,6 +50,14 @@ pub fn write_durably(path: &Path, content: &[u8]) -> io::Result<()> {
     fs::File::open(folder_of(path))?.sync_all()
 }
 
+/// Replaces `link` atomically with a symbolic link to `target`.
+pub fn link_by_rename(link: &Path, target: &Path) -> io::Result<()> {
+    make_parent(link)?;
+    let make = |staged: &Path| std::os::unix::fs::symlink(target, staged);
+    tempfile::Builder::new().prefix(STAGED_PREFIX).make_in(folder_of(link), make)?.persist(link)?;
+    Ok(())
+}
+
 /// Writes `content` to a temporary file next to `path`.
 fn stage(path: &Path, content: &[u8]) -> io::Result<NamedTempFile> {
     make_parent(path)?;

@@ -1,19 +1,23 @@
 //! The environment of the processes that `gt` starts, and what this process's own environment says about it.
 //!
-//! A child gets this binary's folder first on its PATH. It does not get the caller's credentials, or the variables that
-//! would make it seem to be the caller.
+//! A child does not get the caller's credentials, or the variables that would make it seem to be the caller.
 
 use std::env;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::LazyLock;
 
-use super::process_list::{MARK_VARIABLE, SHARED_VARIABLE};
+use nix::errno::Errno;
+use nix::sys::signal::kill;
+use nix::unistd::Pid;
+
+use super::process_list::{self, MARK_VARIABLE, SHARED_VARIABLE};
 
 /// The variable that holds an agent CLI's runtime name.
 pub const RUNTIME_VARIABLE: &str = "GT_RUNTIME";
 /// The variable that holds the pid namespace in which an agent CLI was launched.
 const NAMESPACE_VARIABLE: &str = "GT_PID_NAMESPACE";
+/// The variable that holds the pid of a run's main process.
+pub const RUN_PID_VARIABLE: &str = "GT_RUN_PID";
 
 /// The variable that tells a formula's command the pid of the `gt` that runs the formula.
 pub const FORMULA_VARIABLE: &str = "GT_FORMULA_PID";
@@ -33,7 +37,8 @@ const SERVICE_MANAGER_VARIABLES: [&str; 7] = [
 ];
 
 /// Variables that describe the caller, and must not reach an agent.
-const NOT_INHERITED: [&str; 14] = [
+const NOT_INHERITED: [&str; 15] = [
+    RUN_PID_VARIABLE,
     FORMULA_VARIABLE,
     MARK_VARIABLE,
     SHARED_VARIABLE,
@@ -68,29 +73,22 @@ pub const NATS_VARIABLE: &str = "GT_NATS_CREDENTIALS";
 /// The variables whose value `gh auth token` prints for a GitHub Enterprise Server.
 const GH_TOKEN_VARIABLES: [&str; 2] = ["GH_ENTERPRISE_TOKEN", "GITHUB_ENTERPRISE_TOKEN"];
 
-/// The path from which this process's binary was started.
-static INSTALLED_AT: LazyLock<PathBuf> = LazyLock::new(|| {
-    let path = env::current_exe().unwrap_or_default();
-    // Linux appends " (deleted)" once the file has been replaced.
-    path.to_str().and_then(|path| path.strip_suffix(" (deleted)")).map_or(path.clone(), PathBuf::from)
-});
-
-/// The absolute path that runs `gt`: the binary that is installed now or, if that is gone, this process's own image.
-pub fn own_binary() -> String {
-    if cfg!(target_os = "linux") && !INSTALLED_AT.exists() {
-        return format!("/proc/{}/exe", std::process::id());
-    }
-    INSTALLED_AT.to_string_lossy().into_owned()
-}
-
-/// Returns `path`, or else this process's PATH, with this binary's folder first. Other programs are also called `gt`.
-pub fn path_with_own_folder(path: Option<&str>) -> String {
-    let inherited = env::var_os("PATH").unwrap_or_else(|| "/usr/local/bin:/usr/bin:/bin".into());
-    let inherited = inherited.to_string_lossy();
-    let own = INSTALLED_AT.parent().and_then(Path::to_str).unwrap_or_default();
-    let others = path.unwrap_or(&inherited).split(':').filter(|folder| *folder != own);
-    std::iter::once(own).chain(others).collect::<Vec<_>>().join(":")
-}
+/// The prefixes of the variables that choose an agent's model provider, account or proxy.
+const AGENT_VARIABLE_PREFIXES: [&str; 11] = [
+    "ANTHROPIC_",
+    "CLAUDE_CODE_USE_",
+    "CLAUDE_CODE_OAUTH_",
+    "OPENAI_",
+    "CODEX_API_",
+    "GEMINI_API_",
+    "GOOGLE_",
+    "AWS_",
+    "HTTP_PROXY",
+    "HTTPS_PROXY",
+    "ALL_PROXY",
+];
+/// The variables by which a shell has chosen a version or an environment of its tools.
+pub const TOOL_VARIABLES: [&str; 4] = ["VIRTUAL_ENV", "CONDA_PREFIX", "JAVA_HOME", "PYENV_VERSION"];
 
 /// Removes the variables that identify the caller, along with its credentials and its tmux variables. A process that
 /// outlives its caller must never be mistaken for one of the caller's leftover processes.
@@ -147,15 +145,19 @@ pub fn has_agent_variables() -> bool {
     AGENT_SIGNS.iter().any(|name| env::var_os(name).is_some_and(|value| !value.is_empty()))
 }
 
-/// Whether this process runs in an agent CLI's sandbox, which has its own pid namespace. No outside process is visible
-/// there, so every agent would seem dead.
+/// Whether this process runs in an agent CLI's sandbox, from which the town's processes cannot be seen or signalled. On
+/// Linux a sandbox has its own pid namespace. On macOS it may not signal even the CLI that started it.
 pub fn is_sandboxed() -> bool {
+    let run = env::var(RUN_PID_VARIABLE).ok().and_then(|pid| pid.parse().ok()).filter(|pid| *pid > 0);
     env::var(NAMESPACE_VARIABLE).is_ok_and(|at_launch| at_launch != pid_namespace())
+        || run.is_some_and(|pid| kill(Pid::from_raw(pid), None) == Err(Errno::EPERM))
 }
 
-/// The name of this process's pid namespace, like `pid:[4026531836]`. Empty on a system without pid namespaces.
+/// The name of this process's pid namespace, like `pid:[4026531836]`. It is empty with the portable reader of
+/// processes, so that a town never mixes the two readers, whose start times differ.
 pub fn pid_namespace() -> String {
-    std::fs::read_link("/proc/self/ns/pid").unwrap_or_default().to_string_lossy().into_owned()
+    let link = std::fs::read_link("/proc/self/ns/pid").ok().filter(|_| !process_list::is_portable());
+    link.unwrap_or_default().to_string_lossy().into_owned()
 }
 
 /// Whether `GT_DEGRADED` tells `gt` to run without tmux.
@@ -166,4 +168,16 @@ pub fn degraded_is_forced() -> bool {
 /// Expands a path that starts with `~`. Returns `None` for any other path, or if the home folder is not known.
 pub fn in_home(path: &str) -> Option<PathBuf> {
     Some(env::home_dir()?.join(Path::new(path).strip_prefix("~").ok()?))
+}
+
+/// The names of this shell's variables that choose an agent's provider, account or proxy.
+pub fn variables_for_agents() -> Vec<String> {
+    let given =
+        env::vars_os().filter(|(_, value)| !value.is_empty()).filter_map(|(name, _)| name.into_string().ok());
+    let mut names =
+        Vec::from_iter(given.filter(|name| {
+            AGENT_VARIABLE_PREFIXES.iter().any(|start| name.to_uppercase().starts_with(start))
+        }));
+    names.sort();
+    names
 }

@@ -15,7 +15,22 @@ pub fn free_memory() -> Result<u64> {
     system.refresh_memory_specifics(MemoryRefreshKind::nothing().with_ram());
     // Subtract the RSS from the limit, because a container's own figure counts its file cache as used memory.
     let in_container = system.cgroup_limits().map(|limits| limits.total_memory.saturating_sub(limits.rss));
-    Ok(system.available_memory().min(in_container.unwrap_or(u64::MAX)))
+    let available =
+        free_percent().map_or(system.available_memory(), |percent| system.total_memory() / 100 * percent);
+    Ok(available.min(in_container.unwrap_or(u64::MAX)))
+}
+
+/// The share of the memory that the kernel takes to be free, as `memory_pressure` prints it. sysinfo's figure for macOS
+/// counts memory that is in active use as available.
+#[cfg(target_os = "macos")]
+fn free_percent() -> Option<u64> {
+    use sysctl::Sysctl;
+    sysctl::Ctl::new("kern.memorystatus_level").and_then(|ctl| ctl.value_string()).ok()?.parse().ok()
+}
+
+#[cfg(not(target_os = "macos"))]
+fn free_percent() -> Option<u64> {
+    None
 }
 
 /// The available space in bytes on the file system that holds `path`.

@@ -18,6 +18,8 @@ pub mod moment;
 pub mod process;
 pub mod process_list;
 pub mod process_tree;
+pub mod search_path;
+pub mod sleep;
 pub mod socket_server;
 pub mod terminate;
 pub mod tmux;

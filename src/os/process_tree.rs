@@ -41,6 +41,23 @@ impl ProcessTree {
         self.by_pid.get(&pid)
     }
 
+    /// The entry of exactly this process, and not of another owner of its pid.
+    pub fn entry_of(&self, process: ProcessId) -> Option<&ProcessInfo> {
+        self.process_with_pid(process.pid).filter(|listed| listed.id().is_same(process))
+    }
+
+    /// A process and, if it leads a session, the others in that session. They all descend from it.
+    pub fn with_own_session<'a>(&'a self, process: &'a ProcessInfo) -> impl Iterator<Item = &'a ProcessInfo> {
+        let members = self.by_session.get(&process.pid);
+        let others = members.into_iter().flatten().filter(|pid| **pid != process.pid);
+        std::iter::once(process).chain(others.filter_map(|pid| self.by_pid.get(pid)))
+    }
+
+    /// The processes that have this mark.
+    pub fn with_mark(&self, mark: &str) -> impl Iterator<Item = &ProcessInfo> {
+        self.by_mark.get(mark).into_iter().flatten().filter_map(|pid| self.by_pid.get(pid))
+    }
+
     /// A process and its descendants, the nearest first.
     pub fn tree(&self, root: i32) -> Vec<&ProcessInfo> {
         self.trees([root], |_| true)
@@ -61,6 +78,11 @@ impl ProcessTree {
     pub fn ancestors(&self, pid: i32) -> impl Iterator<Item = &ProcessInfo> {
         std::iter::successors(self.by_pid.get(&pid), |process| self.by_pid.get(&process.parent))
             .take(self.by_pid.len())
+    }
+
+    /// Whether the snapshot lacks a process that is not known to have ended.
+    pub fn omits(&self, pid: i32) -> bool {
+        !self.by_pid.contains_key(&pid) && !matches!(process_list::start_time(pid), Ok(None))
     }
 
     /// Whether a different process had the pid of `process` when the snapshot was taken.

@@ -14,22 +14,33 @@ impl FirstRun {
     /// Returns the setups that apply to a CLI that has this process's environment plus `env`. Each comes with `values`, to
     /// which its variable's value has been added.
     pub fn setups(&self, env: &BTreeMap<String, String>, values: &Values) -> Vec<(&Setup, Values)> {
-        let shows_set_up = |(file, pattern): (&Template, &Pattern)| {
-            let file = file.text(values);
-            let file = environment::in_home(&file).unwrap_or(PathBuf::from(file));
-            text_file::read(&file).is_ok_and(|content| pattern.is_match(&content))
-        };
-        if self.unless.iter().any(shows_set_up) {
+        if any_file_matches(&self.unless, values) {
             return Vec::new();
         }
-        let value_of = |name: &String| {
-            env.get(name).cloned().or_else(|| std::env::var(name).ok()).filter(|it| !it.is_empty())
-        };
         self.with
             .iter()
-            .filter_map(|(name, setup)| Some((setup, values.clone().with("value", value_of(name)?))))
+            .filter_map(|(name, setup)| Some((setup, values.clone().with("value", variable(env, name)?))))
             .collect()
     }
+
+    /// Whether a CLI that has this process's environment plus `env` has a variable for which there is a setup.
+    pub fn has_key(&self, env: &BTreeMap<String, String>) -> bool {
+        self.with.keys().any(|name| variable(env, name).is_some())
+    }
+}
+
+/// Whether any of the files exists and has its pattern in it.
+pub(super) fn any_file_matches(files: &BTreeMap<Template, Pattern>, values: &Values) -> bool {
+    files.iter().any(|(file, pattern)| {
+        let file = file.text(values);
+        let file = environment::in_home(&file).unwrap_or(PathBuf::from(file));
+        text_file::read(&file).is_ok_and(|content| pattern.is_match(&content))
+    })
+}
+
+/// The value of a variable in `env`, or else in this process's environment. An empty value counts as none.
+pub(super) fn variable(env: &BTreeMap<String, String>, name: &str) -> Option<String> {
+    env.get(name).cloned().or_else(|| std::env::var(name).ok()).filter(|it| !it.is_empty())
 }
 
 #[cfg(test)]

@@ -5,6 +5,7 @@ pub mod ask;
 mod first_run;
 mod hook_settings;
 pub mod launch;
+mod login;
 mod mirror;
 pub mod own_commands;
 pub mod role;

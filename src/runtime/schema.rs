@@ -58,6 +58,7 @@ pub struct Runtime {
     pub refinery: Setup,
     #[serde(default)]
     pub first_run: FirstRun,
+    pub login: Option<LoginCheck>,
     #[serde(default)]
     pub setting_warnings: Vec<SettingWarning>,
     /// The shell command for each hook, by the CLI's name for the event.
@@ -127,6 +128,31 @@ pub struct FirstRun {
     pub unless: BTreeMap<Template, Pattern>,
     /// The setups, each by the variable that must be set for it to apply.
     pub with: BTreeMap<String, Setup>,
+}
+
+/// The `[login]` table of a runtime, which tells `gt doctor` whether a person has logged the CLI in.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct LoginCheck {
+    /// The variables of which any one stands for a login.
+    #[serde(default)]
+    pub variables: Vec<String>,
+    /// The files of which any one stands for a login, each with a pattern to find in it.
+    #[serde(default)]
+    pub files: BTreeMap<Template, Pattern>,
+    /// How to ask the CLI, if there is no such variable or file.
+    pub status: Option<LoginStatus>,
+    /// A sentence that says how to log in.
+    pub remedy: String,
+}
+
+/// The command with which a CLI says whether it is logged in.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct LoginStatus {
+    pub args: Vec<String>,
+    /// A pattern for the output of a CLI that is not.
+    pub logged_out: Pattern,
 }
 
 /// How to ask the CLI one question on standard input, with no tools.

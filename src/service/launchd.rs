@@ -84,7 +84,7 @@ impl Manager for Launchd {
     }
 
     fn start(&self, service: &Service) -> Result<()> {
-        if matches!(listing(service)?, JobListing::NotLoaded) {
+        if !is_loaded(service)? {
             let loaded = run_checked(launchctl(&["bootstrap", &domain(), &service.path.to_string_lossy()]));
             return loaded.map_err(|error| error.context("launchd needs you to be logged in at the desktop"));
         }
@@ -93,36 +93,28 @@ impl Manager for Launchd {
 
     /// Unloads the job. After any milder way of stopping it, `KeepAlive` would start it again.
     fn stop(&self, service: &Service) -> Result<()> {
-        if matches!(listing(service)?, JobListing::NotLoaded) {
+        if !is_loaded(service)? {
             return Ok(());
         }
         run_checked(launchctl(&["bootout", &target(service)]))?;
         // `bootout` returns before the job is gone, and until then a `bootstrap` fails.
-        clock::wait_until(STOPS_WITHIN, || !matches!(listing(service), Ok(JobListing::Loaded { .. })));
+        clock::wait_until(STOPS_WITHIN, || !is_loaded(service).unwrap_or(false));
         Ok(())
     }
 
     fn condition(&self, service: &Service) -> Result<Condition> {
-        let is_active = matches!(listing(service)?, JobListing::Loaded { is_running: true });
+        // This signal does nothing to a running job, and cannot be sent to any other.
+        let is_active = query(launchctl(&["kill", "SIGCONT", &target(service)]))?.succeeded();
         let overrides = query(launchctl(&["print-disabled", &domain()]))?.stdout;
         let is_off = |value| overrides.contains(&format!("\"{}\" => {value}", service.name));
         Ok(Condition { is_active, is_enabled: !is_off("disabled") && !is_off("true") })
     }
 }
 
-/// What `launchctl print` says about a job.
-enum JobListing {
-    NotLoaded,
-    Loaded { is_running: bool },
-}
-
-/// Asks launchd about the service's job.
-fn listing(service: &Service) -> Result<JobListing> {
-    let answer = query(launchctl(&["print", &target(service)]))?;
-    if !answer.succeeded() {
-        return Ok(JobListing::NotLoaded);
-    }
-    Ok(JobListing::Loaded { is_running: answer.stdout.contains("state = running") })
+/// Whether launchd knows the service's job. Only the exit status is used, since the output of `print` may change with
+/// any release of macOS.
+fn is_loaded(service: &Service) -> Result<bool> {
+    Ok(query(launchctl(&["print", &target(service)]))?.succeeded())
 }
 
 fn domain() -> String {

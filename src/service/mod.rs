@@ -18,7 +18,7 @@ use self::launch::ServiceCommandLine;
 use self::launchd::Launchd;
 use self::systemd::Systemd;
 use crate::os::exec::{self, CommandOutput};
-use crate::os::{disk, environment};
+use crate::os::{disk, environment, search_path};
 use crate::town::{Town, text_file};
 
 /// How long the daemon may take to stop: the time that it gives its jobs to finish, and a little more.
@@ -37,6 +37,16 @@ pub enum Format {
 impl Format {
     /// The service manager of this operating system.
     pub const NATIVE: Format = if cfg!(target_os = "macos") { Format::Launchd } else { Format::Systemd };
+
+    /// What a service of this manager keeps the town running through. A launchd agent ends with the user's login.
+    pub fn promise(self) -> &'static str {
+        match self {
+            Format::Systemd => "keeps the town alive through logouts and reboots",
+            Format::Launchd => {
+                "keeps the town alive while you are logged in, and starts it again at each login"
+            }
+        }
+    }
 
     fn manager(self) -> &'static dyn Manager {
         match self {
@@ -173,7 +183,7 @@ impl Service {
     /// Describes the variables that agents would get from this shell but do not get from the service, if there are any.
     /// Returns the problem and its remedy, in that order.
     pub fn missing_variables(&self) -> Option<(String, String)> {
-        let mut names = launch::variables_for_agents();
+        let mut names = environment::variables_for_agents();
         names.retain(|name| !self.sets(name));
         let remedy = match self.environment_file() {
             Some(file) => format!(
@@ -199,8 +209,12 @@ impl Service {
         text_file::read(&self.path).is_ok_and(|file| file.contains(&spelled))
     }
 
+    /// Whether the service runs this binary, by its own path or through a link.
     pub fn runs_this_binary(&self) -> bool {
-        self.mentions(Path::new(&environment::own_binary()))
+        let binary = PathBuf::from(search_path::own_binary());
+        let resolved = binary.canonicalize().ok();
+        let link = which::which("gt").ok().filter(|link| link.canonicalize().ok() == resolved);
+        [Some(binary), link, resolved].iter().flatten().any(|path| self.mentions(path))
     }
 
     /// The command that shows the service's log, where a person can see why it does not start.

@@ -23,6 +23,8 @@ impl Store {
             }
             let connection = Connection::open(&path)?;
             connection.busy_timeout(BUSY_TIMEOUT)?;
+            // On macOS, a plain sync leaves the data in the drive's cache. Other systems ignore this setting.
+            connection.pragma_update(None, "fullfsync", "ON")?;
             let store = Store { connection, inode: database_inode(town) };
             store.bring_up_to_date(town)?;
             store.connection.pragma_update(None, "synchronous", "NORMAL")?;

@@ -64,6 +64,13 @@ impl Town {
         })
     }
 
+    /// Takes the one lock that all of this user's towns share.
+    pub fn lock_shared_folder() -> Result<Lock> {
+        let folder = Town::shared_folder();
+        let lock = File::open(&folder).and_then(|folder| Lock::exclusive(folder, DEFAULT_LOCK_TIMEOUT));
+        lock.ok().flatten().with_context(|| format!("cannot lock {}", folder.display()))
+    }
+
     pub fn lock_file(&self, name: &str) -> PathBuf {
         self.runtime_path("locks").join(name)
     }

@@ -20,9 +20,9 @@ use anyhow::{Context, Result, bail};
 use sha2::{Digest, Sha256};
 
 use crate::os::direct::DirectBackend;
-use crate::os::tmux::Tmux;
+use crate::os::tmux::{OwnServer, Tmux};
 use crate::os::wake_pipe::WakePipe;
-use crate::os::{disk, environment};
+use crate::os::{disk, environment, search_path};
 
 /// The names of the runtimes that are built into the binary.
 pub const EMBEDDED_RUNTIMES: [&str; 3] = ["claude", "codex", "gemini"];
@@ -78,7 +78,38 @@ impl Town {
 
     /// The start of a command line that runs `gt` on this town.
     pub fn gt_command(&self) -> Vec<String> {
-        vec![environment::own_binary(), "--town".into(), self.root_text()]
+        vec![search_path::own_binary(), "--town".into(), self.root_text()]
+    }
+
+    /// The PATH for a program that the town starts: a folder with only `gt` in it, and then each of `paths`.
+    pub fn search_path<'a>(&self, paths: impl IntoIterator<Item = &'a str>) -> String {
+        search_path::with_gt_first(&self.link_folder(), paths)
+    }
+
+    /// Like `search_path`, with this process's own PATH.
+    pub fn own_search_path(&self) -> String {
+        self.search_path([&*search_path::inherited()])
+    }
+
+    /// Points the `gt` on that PATH at this binary. A failure is only logged, since the binary's own folder is on the
+    /// PATH too.
+    pub fn link_gt(&self) {
+        let folder = self.link_folder();
+        let is_private =
+            if folder.starts_with(&self.root) { Ok(()) } else { disk::make_private_parent(&folder) };
+        if let Err(error) = is_private.and_then(|()| search_path::link_own_binary(&folder)) {
+            tracing::warn!("cannot link gt in {}: {error}", folder.display());
+        }
+    }
+
+    /// The folder with the link to `gt`. It is outside a town whose path has a colon, which a PATH cannot hold.
+    fn link_folder(&self) -> PathBuf {
+        let name = search_path::LINK_FOLDER;
+        if self.root_text().contains(':') {
+            self.socket(&format!("-{name}"))
+        } else {
+            self.runtime_path(name)
+        }
     }
 
     /// The town's path as a string.
@@ -153,6 +184,11 @@ impl Town {
         self.root().join("agents").join(address)
     }
 
+    /// The folder for the worktree of an agent that was added with one.
+    pub fn agent_worktree(&self, name: &str) -> PathBuf {
+        self.root().join("worktrees").join(name)
+    }
+
     pub fn daemon_log(&self) -> PathBuf {
         self.root.join("daemon/daemon.log")
     }
@@ -204,6 +240,11 @@ impl Town {
         self.root.join(".runtime").join(name)
     }
 
+    /// The file that lists the agents' processes whose environment does not name their run.
+    pub fn descendants_file(&self) -> PathBuf {
+        self.runtime_path("descendants.json")
+    }
+
     /// The pipe that wakes the daemon.
     pub fn daemon_pipe(&self) -> WakePipe {
         WakePipe::at(self.runtime_path("daemon.bell"))
@@ -221,12 +262,21 @@ impl Town {
 
     /// A handle to the town's private tmux server.
     pub fn tmux(&self) -> Tmux {
-        Tmux { socket: self.socket(""), server_file: Some(self.runtime_path("tmux-server.json")) }
+        let own = OwnServer {
+            record_file: self.runtime_path("tmux-server.json"),
+            settings_file: self.root.join("tmux.conf"),
+        };
+        Tmux { socket: self.socket(""), own: Some(own) }
     }
 
     /// The socket on which the daemon gives the GitHub token to the patrol.
     pub fn token_socket(&self) -> PathBuf {
         self.socket("-token")
+    }
+
+    /// The socket on which the daemon checks what agents can reach.
+    pub fn probe_socket(&self) -> PathBuf {
+        self.socket("-probe")
     }
 
     /// The socket on which the town's link to its fleet takes commands for the hosts.
@@ -250,7 +300,12 @@ impl Town {
     /// The path of one of the town's sockets. Sockets are not in the town, whose path may be too long for one, and not
     /// under $TMPDIR, which differs between a shell and a service.
     fn socket(&self, suffix: &str) -> PathBuf {
-        format!("/tmp/gt-{}/{}{suffix}", nix::unistd::geteuid(), self.id).into()
+        Town::shared_folder().join(format!("{}{suffix}", self.id))
+    }
+
+    /// The folder that all of this user's towns share.
+    pub fn shared_folder() -> PathBuf {
+        format!("/tmp/gt-{}", nix::unistd::geteuid()).into()
     }
 
     /// The backend that runs this town's agents without tmux.

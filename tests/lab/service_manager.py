@@ -108,8 +108,8 @@ def main(words: list[str]) -> None:
         answer(ENABLED.exists(), "enabled", "disabled")
     elif verb == "is-active":
         answer(is_active(), "active", "inactive")
-    elif verb == "print":
-        answer(is_active(), "state = running", "Could not find service")
+    elif verb in ("print", "kill"):
+        answer(is_active(), "", "Could not find service")
     elif verb not in ("daemon-reload", "print-disabled"):
         sys.exit(f"Unknown command verb {verb}")
 

@@ -45,7 +45,7 @@ pub fn type_text(locked: &LockedAgent, typed: &str) -> Result<TypeOutcome> {
         Some(AgentKind::Plain) => {
             let processes = observer.process_tree()?.processes_of_run(run.location.process.pid, None);
             // Text typed now would wait in the terminal for whichever program the launcher becomes.
-            if processes.first().is_some_and(|leader| launcher::is_launcher(leader.words(), &run.id)) {
+            if processes.first().is_none_or(|leader| launcher::is_launcher(leader.words(), &run.id)) {
                 return Ok(TypeOutcome::NotTyped(format!("{address} is still starting")));
             }
             if processes.iter().any(|process| {

@@ -1,9 +1,10 @@
 //! Adopting an agent CLI that already runs in the user's own tmux.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, bail};
 
+use crate::agent::model::pane_claim;
 use crate::agent::observe::adopted::Adoption;
 use crate::agent::rules::hazards;
 use crate::context::Context;
@@ -11,6 +12,7 @@ use crate::os::process::ProcessId;
 use crate::os::process_tree::ProcessTree;
 use crate::os::tmux::{Pane, Tmux};
 use crate::runtime::Runtime;
+use crate::town::Town;
 use crate::town::config::edit::{self, NewAgent};
 use crate::town::config::{AdoptedPane, Config};
 
@@ -39,7 +41,7 @@ pub fn adopt(context: &Context, name: &str, wanted: AdoptedPane, runtime: Option
         }
     };
     let server = ProcessId::of(pane.server_pid).context("its tmux server has just ended")?;
-    check_unclaimed(context, name, pane, server)?;
+    check_unclaimed(context, name, socket.as_ref(), pane, server)?;
 
     let process_tree = ProcessTree::read()?;
     let processes = process_tree.tree(pane.pid.unwrap_or_default());
@@ -55,11 +57,9 @@ pub fn adopt(context: &Context, name: &str, wanted: AdoptedPane, runtime: Option
     let process = info.id();
 
     let adoption = Adoption { pane: id.clone(), server, process, runtime: Some(runtime.clone()) };
-    edit::add_agent(
-        town,
-        name,
-        NewAgent { runtime: Some(runtime.clone()), adopt: Some(wanted), ..NewAgent::default() },
-    )?;
+    let agent =
+        NewAgent { runtime: Some(runtime.clone()), adopt: Some(wanted.clone()), ..NewAgent::default() };
+    pane_claim::claim(town, name, server, &wanted, || edit::add_agent(town, name, agent, |_| Ok(())))?;
     context.store.durably(|| {
         context.store.put(name, &adoption)?;
         context.store.record(
@@ -72,10 +72,32 @@ pub fn adopt(context: &Context, name: &str, wanted: AdoptedPane, runtime: Option
     Ok(runtime)
 }
 
+/// Claims each adopted pane again, unless another town has it. A cleaner of /tmp may have removed the claim.
+pub fn renew_claims(context: &Context) -> Result<()> {
+    for (name, adoption) in context.store.all::<Adoption>()? {
+        let wanted = context.config.agents.get(&name).and_then(|agent| agent.adopt.as_ref());
+        if let Some(wanted) = wanted.filter(|it| it.pane == adoption.pane && !adoption.server.is_gone()) {
+            // The agent's state shows a refusal.
+            let _ = pane_claim::claim(&context.town, &name, adoption.server, wanted, || Ok(()));
+        }
+    }
+    Ok(())
+}
+
 /// Fails if the pane is already watched. Two agents with the same pane would type into it at the same time.
-fn check_unclaimed(context: &Context, name: &str, pane: &Pane, server: ProcessId) -> Result<()> {
+fn check_unclaimed(
+    context: &Context,
+    name: &str,
+    socket: &Path,
+    pane: &Pane,
+    server: ProcessId,
+) -> Result<()> {
     if context.town.tmux().server() == Some(server) {
         bail!("that pane is in the town's own tmux server, whose agents are watched already");
+    }
+    let folder = socket.canonicalize().ok().and_then(|socket| Some(socket.parent()?.to_owned()));
+    if folder.is_some() && folder == Town::shared_folder().canonicalize().ok() {
+        bail!("that pane is in another town's own tmux server, whose agents are watched already");
     }
     let config = Config::read(&context.town)?;
     for (other, adoption) in context.store.all::<Adoption>()? {

@@ -117,7 +117,8 @@ fn resume_prompt(
     let has_crashed = record.ending().is_some_and(|ending| ending.cause == EndCause::Failed)
         && !Role::of(address).waits_for_mail();
     if let Some(prompt) = cli.prompt.as_ref().filter(|_| conversation.is_owed_prompt) {
-        Some(from_daemon(&format!("{CONTINUE_TASK} {NEW_PROMPT}\n\n{prompt}")))
+        let edited = || from_daemon(&format!("{CONTINUE_TASK} {NEW_PROMPT}\n\n{prompt}"));
+        Some(if conversation.is_taken_over { prompt.clone() } else { edited() })
     } else if Role::of(address) == Role::Worker {
         Some(from_daemon(&format!("{CONTINUE_TASK} {END_THE_STEP}")))
     } else if has_crashed || !conversation.is_at_rest || Role::of(address) == Role::Deacon {

@@ -42,6 +42,7 @@ pub fn become_agent(town: &Town, address: &str, id: &RunId) -> Result<()> {
     if launch.is_headless {
         agent.stdin(Stdio::null());
     }
+    agent.env(environment::RUN_PID_VARIABLE, std::process::id().to_string());
     let error = agent.current_dir(&launch.dir).env("PWD", &launch.dir).envs(&launch.env).exec();
     Err(error).with_context(|| format!("cannot run {}", launch.program.display()))
 }

@@ -1,7 +1,7 @@
 //! Ending a run's processes, and the leftovers that outlive it.
 //!
 //! A process is ended only if it provably belongs to this town: through a run's recorded process, or through its
-//! *mark*, which is the run's id in its `GT_RUN` variable.
+//! *mark*. That is the run's id in its `GT_RUN` variable, or else the id of the run that it was seen to descend from.
 
 use std::collections::HashSet;
 use std::time::Duration;
@@ -10,6 +10,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::agent::model::record::{Record, Run, address_in, mark_is_of};
+use crate::agent::observe::descendants::{self, UnmarkedDescendants};
 use crate::context::Context;
 use crate::os::process::ProcessId;
 use crate::os::process_list::ProcessInfo;
@@ -39,7 +40,7 @@ impl Document for SparedProcesses {
 pub fn end_run(town: &Town, run: &Run, grace: Duration) -> Result<()> {
     if run.id.is_of(town) {
         let leader = living([run.location.process]);
-        terminate::end(grace, |table| Ok(select(table, &leader, |mark| mark == run.id.as_str())))?;
+        terminate::end(grace, |table| Ok(select(town, table, &leader, |mark| mark == run.id.as_str())))?;
     }
     Ok(())
 }
@@ -48,14 +49,14 @@ pub fn end_run(town: &Town, run: &Run, grace: Duration) -> Result<()> {
 /// cleared their environment, and so have no mark.
 pub fn end_everything(town: &Town, known: Vec<ProcessId>, grace: Duration) -> Result<usize> {
     let leaders = living(known);
-    terminate::end(grace, |table| Ok(select(table, &leaders, |mark| mark_is_of(mark, town))))
+    terminate::end(grace, |table| Ok(select(town, table, &leaders, |mark| mark_is_of(mark, town))))
 }
 
 /// Ends every process that has the mark of any run of this agent. This is needed when the agent's record cannot say
 /// which run is the current one.
 pub fn end_every_run_of(town: &Town, address: &str) -> Result<()> {
     let is_of_agent = |mark: &str| mark_is_of(mark, town) && address_in(mark) == Some(address);
-    terminate::end(GRACE, |table| Ok(select(table, &[], is_of_agent))).map(drop)
+    terminate::end(GRACE, |table| Ok(select(town, table, &[], is_of_agent))).map(drop)
 }
 
 /// Ends the processes of runs that are over. During a pause, it only stores them for later.
@@ -65,6 +66,7 @@ pub fn end_every_run_of(town: &Town, address: &str) -> Result<()> {
 pub fn sweep(context: &Context, just_exited: &[ProcessId]) -> Result<()> {
     let leaders = [just_exited, &spared(context)?].concat();
     let ended = terminate::end(GRACE, |table| {
+        descendants::remember_or_warn(context, table);
         let found = select_leftovers(context, table, &leaders)?;
         // The pause is checked last, because one may have begun during the search.
         if found.is_empty() || !context.town.is_paused(PauseScope::Town) {
@@ -107,7 +109,7 @@ fn select_leftovers(context: &Context, table: &ProcessTree, leaders: &[ProcessId
             && !current.contains(mark)
             && !unreadable.iter().any(|address| address_in(mark) == Some(address))
     };
-    Ok(select(table, leaders, is_over))
+    Ok(select(&context.town, table, leaders, is_over))
 }
 
 /// The leftovers that were spared during a pause and are still alive.
@@ -122,20 +124,44 @@ fn living(processes: impl IntoIterator<Item = ProcessId>) -> Vec<ProcessId> {
 /// Selects the processes to end: the `leaders`, their sessions, every process whose mark `should_end` accepts, and the
 /// descendants of all these. It leaves out this process, shared servers, and any process but a leader that has some
 /// other mark.
-fn select(table: &ProcessTree, leaders: &[ProcessId], should_end: impl Fn(&str) -> bool) -> Vec<ProcessId> {
+fn select(
+    town: &Town,
+    table: &ProcessTree,
+    leaders: &[ProcessId],
+    should_end: impl Fn(&str) -> bool,
+) -> Vec<ProcessId> {
     let not_reused = |leader: &&ProcessId| !table.shows_reuse_of(**leader);
     let sessions: HashSet<i32> = leaders.iter().filter(not_reused).map(|leader| leader.pid).collect();
+    let remembered = UnmarkedDescendants::read(town);
+    let remembered = remembered.marks_in(table);
+    let is_marked_to_end =
+        |entry: &ProcessInfo| entry.mark.as_deref().or(remembered.get(&entry.pid).copied()).map(&should_end);
     let is_root = |entry: &ProcessInfo| {
-        entry.mark.as_deref().is_some_and(&should_end)
+        is_marked_to_end(entry) == Some(true)
             || sessions.contains(&entry.pid)
             || entry.session.is_some_and(|session| sessions.contains(&session))
     };
-    let is_foreign = |entry: &ProcessInfo| {
-        !sessions.contains(&entry.pid) && entry.mark.as_deref().is_some_and(|mark| !should_end(mark))
-    };
+    let is_foreign =
+        |entry: &ProcessInfo| !sessions.contains(&entry.pid) && is_marked_to_end(entry) == Some(false);
     let is_this_process = |entry: &ProcessInfo| entry.pid as u32 == std::process::id();
     let roots = table.all_processes().filter(|entry| is_root(entry)).map(|entry| entry.pid);
     let mut selected = table.trees(roots, |entry| !is_this_process(entry) && !is_foreign(entry));
     shared_servers::exclude_servers_in_use(&mut selected, table);
-    selected.iter().map(|entry| entry.id()).collect()
+    // A leader that the list has left out may well be alive.
+    let unlisted = leaders.iter().filter(|it| table.process_with_pid(it.pid).is_none() && !it.is_gone());
+    selected.iter().map(|entry| entry.id()).chain(unlisted.copied()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_leader_that_the_list_omits_is_still_ended() {
+        let folder = tempfile::tempdir().unwrap();
+        let town = Town::create(folder.path()).unwrap().town;
+        let alive = ProcessId::own().unwrap();
+        let ended = ProcessId { start: alive.start - 1, ..alive };
+        assert_eq!(select(&town, &ProcessTree::default(), &[alive, ended], |_| false), [alive]);
+    }
 }

@@ -16,3 +16,4 @@ pub mod stagger;
 pub mod start;
 pub mod stop;
 pub mod supervise;
+pub mod take_over;

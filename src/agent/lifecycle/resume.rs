@@ -1,5 +1,7 @@
 //! Choosing the conversation for an agent CLI's next run: the last one, an earlier one or a new one.
 
+use std::path::PathBuf;
+
 use anyhow::{Context as _, Result, bail, ensure};
 
 use crate::agent::model::conversation::{
@@ -135,16 +137,7 @@ pub fn earlier_conversation(locked: &LockedAgent, definition: &Definition, id: &
     let is_from_here = known
         .as_ref()
         .is_some_and(|it| it.place.as_ref().is_none_or(|it| it.change_in(definition).is_none()));
-    let mut conversation = Conversation {
-        task: task_fingerprint(definition, cli),
-        place: ConversationPlace::of(definition),
-        transcript: known.and_then(|it| it.transcript),
-        has_begun: Some(true),
-        has_answered: true,
-        is_at_rest: true,
-        ..Conversation::default()
-    };
-    conversation.note_session(id);
+    let conversation = finished_conversation(definition, cli, id, known.and_then(|it| it.transcript));
     ensure!(
         conversation.id.is_some() && has_transcript_of(id, &runtime, definition).unwrap_or(is_from_here),
         "{} has no conversation {id:?} in this folder; `gt events --agent {address}` lists the conversations \
@@ -152,6 +145,26 @@ pub fn earlier_conversation(locked: &LockedAgent, definition: &Definition, id: &
         runtime.name
     );
     Ok(conversation)
+}
+
+/// The record of a conversation whose last turn is over. It has no id if `id` cannot be one.
+pub fn finished_conversation(
+    definition: &Definition,
+    cli: &CliDefinition,
+    id: &str,
+    transcript: Option<PathBuf>,
+) -> Conversation {
+    let mut conversation = Conversation {
+        task: task_fingerprint(definition, cli),
+        place: ConversationPlace::of(definition),
+        transcript,
+        has_begun: Some(true),
+        has_answered: true,
+        is_at_rest: true,
+        ..Conversation::default()
+    };
+    conversation.note_session(id);
+    conversation
 }
 
 /// The fingerprint of the agent's runtime, folder and prompt, for `Conversation::task`.

@@ -134,8 +134,9 @@ fn prepare(locked: &LockedAgent, definition: &Definition, mode: Mode) -> Result<
     ensure!(dir.is_dir(), "its folder {} does not exist", dir.display());
 
     let id = RunId::new(town, locked.address);
-    let path = environment::path_with_own_folder(definition.env.get("PATH").map(String::as_str));
-    let mut env = default_variables(locked);
+    town.link_gt();
+    let path = definition.search_path(town);
+    let mut env = default_variables(locked, mode);
     env.extend(definition.env.clone());
     let mut command = definition.command.clone();
     if definition.driven().is_none() {
@@ -179,10 +180,12 @@ fn prepare(locked: &LockedAgent, definition: &Definition, mode: Mode) -> Result<
     })
 }
 
-/// The default variables that keep an agent's tools apart from the user's. The agent's `env` overrides them.
-fn default_variables(locked: &LockedAgent) -> BTreeMap<String, String> {
+/// The variables that an agent gets unless its `env` overrides them.
+fn default_variables(locked: &LockedAgent, mode: Mode) -> BTreeMap<String, String> {
     let mut env =
         BTreeMap::from(environment::AGENT_DEFAULTS.map(|(name, value)| (name.into(), value.into())));
+    // tmux takes every colour, and converts it for a terminal that has fewer.
+    env.extend((mode == Mode::Normal).then(|| ("COLORTERM".into(), "truecolor".into())));
     // A bare `tmux` would otherwise reach the user's own server, where adopted agents run.
     match locked.context.town.make_agent_tmux_folder(locked.address) {
         Ok(folder) => drop(env.insert("TMUX_TMPDIR".into(), folder.to_string_lossy().into())),

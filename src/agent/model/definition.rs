@@ -14,6 +14,7 @@ use crate::address::{self, DEACON};
 use crate::context::Context;
 use crate::os::environment::RUNTIME_VARIABLE;
 use crate::os::process_list::ProcessStart;
+use crate::os::search_path;
 use crate::town::config::{AdoptedPane, AgentSettings, Config, RestartWhen};
 use crate::town::{EMBEDDED_RUNTIMES, Town};
 
@@ -27,6 +28,8 @@ pub struct Definition {
     pub command: Vec<String>,
     pub dir: PathBuf,
     pub env: BTreeMap<String, String>,
+    /// The folders that are searched for programs before those of the town's own PATH.
+    pub path: Option<String>,
     pub restart: RestartWhen,
     /// Whether `gt` chose `dir`, and may therefore create it. A missing folder that the user named is an error.
     pub dir_is_ours: bool,
@@ -89,7 +92,12 @@ impl Definition {
         self.env.extend(env);
         let Some(prompt) = prompt else {
             let verifier = Definition::builtin(town, ["worker", "verify"], dir);
-            return Definition { env: self.env, restart: RestartWhen::OnFailure, ..verifier };
+            return Definition {
+                env: self.env,
+                path: self.path,
+                restart: RestartWhen::OnFailure,
+                ..verifier
+            };
         };
         self.env.insert("GT_PROMPT".into(), prompt.clone());
         self.cli.iter_mut().for_each(|cli| cli.prompt = Some(prompt.clone()));
@@ -123,6 +131,7 @@ impl Definition {
             command,
             dir: settings.dir.as_ref().map_or(default_dir, |dir| town.expand(dir)),
             env,
+            path: settings.path.clone(),
             restart: settings.restart,
             dir_is_ours: settings.dir.is_none(),
             stall_after: settings.stall_after.map(|period| period.0).or(is_driven.then_some(STALL_AFTER)),
@@ -155,7 +164,17 @@ impl Definition {
         let kind = AgentKind::Builtin;
         let env = BTreeMap::new();
         let restart = RestartWhen::Always;
-        Definition { kind, command, dir, env, restart, dir_is_ours: true, stall_after: None, cli: None }
+        Definition {
+            kind,
+            command,
+            dir,
+            env,
+            path: None,
+            restart,
+            dir_is_ours: true,
+            stall_after: None,
+            cli: None,
+        }
     }
 
     /// Returns the parts of this definition that are stored with a run.
@@ -194,6 +213,14 @@ impl Definition {
         self
     }
 
+    /// Returns the PATH that the agent gets. A `PATH` in its `env` replaces all of it but the folder with `gt`.
+    pub fn search_path(&self, town: &Town) -> String {
+        match self.env.get("PATH") {
+            Some(path) => town.search_path([path.as_str()]),
+            None => town.search_path(self.path.as_deref().into_iter().chain([&*search_path::inherited()])),
+        }
+    }
+
     /// Returns the CLI's settings, if `gt` builds its command line.
     pub fn driven(&self) -> Option<&CliDefinition> {
         self.cli.as_ref().filter(|cli| cli.is_driven)
@@ -211,6 +238,7 @@ impl Definition {
         command.extend(
             self.driven().into_iter().flat_map(|cli| [&cli.runtime].into_iter().chain(&cli.args)).cloned(),
         );
+        command.extend(self.path.clone());
         let digest =
             Sha256::digest(serde_json::json!([command, self.dir.to_string_lossy(), self.env]).to_string());
         crate::text::hex(&digest[..8])

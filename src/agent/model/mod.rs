@@ -10,6 +10,7 @@ pub mod launched_as;
 pub mod lock;
 pub mod lookup;
 pub mod nudge;
+pub mod pane_claim;
 pub mod record;
 pub mod requests;
 pub mod restarts;

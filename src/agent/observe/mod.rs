@@ -3,6 +3,7 @@
 pub mod adopted;
 pub mod cli;
 pub mod cli_process;
+pub mod descendants;
 pub mod observer;
 pub mod output;
 pub mod reports;

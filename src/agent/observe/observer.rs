@@ -13,8 +13,8 @@ use crate::address::{self, BOOT, DEACON};
 use crate::agent::model::activity::Activity;
 use crate::agent::model::conversation::{Conversation, ConversationPlace};
 use crate::agent::model::definition::{CliDefinition, Definition};
-use crate::agent::model::lookup;
 use crate::agent::model::record::{self, EndCause, Phase, Record, Run};
+use crate::agent::model::{lookup, pane_claim};
 use crate::agent::rules::plan::{self, LifecycleStep, PlanInput, Presence};
 use crate::context::Context;
 use crate::os::process_tree::ProcessTree;
@@ -271,6 +271,8 @@ impl Observer<'_> {
             why: format!("{why}, and an adopted agent is never restarted"),
         };
         let adoption = Adoption::of(self.context, address, wanted)?;
+        // A copy of a town has the original's adoptions.
+        pane_claim::check_no_other_town(&self.context.town, adoption.server, &adoption.pane)?;
         let tmux = Tmux::of_user(wanted.socket.clone().into());
         // An edit of town.toml does not change what the adopted process is.
         let adopted_as = adoption.runtime.as_ref().filter(|_| !adoption.process.is_gone());
@@ -285,8 +287,16 @@ impl Observer<'_> {
         let listing = listing.map_err(anyhow::Error::from)?;
         let pane = adoption.pane_in(&listing, wanted).map_err(gone)?.clone();
         let process = adoption.process_in(&pane, &runtime.program, self.process_tree()?);
-        let process =
-            process.ok_or_else(|| gone(&format!("{} no longer runs in its pane", runtime.program)))?;
+        let is_omitted = |tree: &ProcessTree| {
+            [Some(adoption.process.pid), pane.pid].into_iter().flatten().any(|pid| tree.omits(pid))
+        };
+        let process = match process {
+            Some(process) => process,
+            None if is_omitted(self.process_tree()?) => {
+                return Err(anyhow!("the process table has left it out").into());
+            }
+            None => return Err(gone(&format!("{} no longer runs in its pane", runtime.program))),
+        };
         let terminal = Some(Terminal { tmux, pane });
         let subject = ObservedCli::new(address, runtime, process, None, terminal, self.process_tree()?);
         Ok(Rc::new(subject).snapshot(self.context)?)

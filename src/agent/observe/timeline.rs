@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::snapshot::AgentSnapshot;
 use crate::context::Context;
+use crate::runtime::state::State;
 use crate::store::Document;
 use crate::store::spans::Span;
 
@@ -76,6 +77,14 @@ pub fn note_one(context: &Context, agent: &AgentSnapshot) -> Result<()> {
     let state = agent.state().to_string();
     let is_new = observed.insert(agent.address.clone(), state.clone()) != Some(state);
     if is_new { store_states(context, observed) } else { Ok(()) }
+}
+
+/// Returns each agent's address and state, as they were last observed.
+pub fn last_states(context: &Context) -> Result<Vec<(String, State)>> {
+    let states = context.store.get_or_default::<CurrentStates>(KEY)?.states.into_iter();
+    Ok(states
+        .map(|(address, (state, _))| (address, serde_json::from_value(state.into()).unwrap_or_default()))
+        .collect())
 }
 
 /// Ends every agent's current span. This is called when the town goes down, so that even a brief stop shows as a gap.

@@ -27,6 +27,7 @@ pub struct StopRecord {
     /// The number of times that the agent has been seen to begin work. It names the stops of a CLI that reports no turns.
     pub spells_of_work: u64,
     is_working: bool,
+    is_waiting_to_tell: bool,
 }
 
 impl Document for StopRecord {
@@ -82,6 +83,7 @@ impl StopRecord {
         let is_working = observation == StopObservation::Working;
         self.spells_of_work += u64::from(is_working && !self.is_working);
         self.is_working = is_working;
+        self.is_waiting_to_tell = false;
         let (name, patience) = match observation {
             StopObservation::Stopped { name, patience } => (name, patience),
             StopObservation::Undecided => return StopResponse::default(),
@@ -105,7 +107,13 @@ impl StopRecord {
                 .map_or(StopStep::Tell, StopStep::Wait),
             None => StopStep::Nothing,
         };
+        self.is_waiting_to_tell = matches!(next, StopStep::Wait(_));
         StopResponse { resolve, next }
+    }
+
+    /// Whether the last check found a stop whose alert is still to come.
+    pub fn is_untold(&self) -> bool {
+        self.is_waiting_to_tell
     }
 
     /// The name of the latest stop.

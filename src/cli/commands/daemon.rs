@@ -14,7 +14,7 @@ use crate::cli::input::Json;
 use crate::cli::output::{self, or_dash, say};
 use crate::cli::town_arg::TownArg;
 use crate::context::Context;
-use crate::daemon::{self, control};
+use crate::daemon::{self, container_init, control};
 use crate::os::logfile;
 use crate::overview::chain::ago;
 use crate::overview::json::daemon_json;
@@ -27,6 +27,8 @@ use crate::town::Town;
 #[derive(Subcommand)]
 pub enum DaemonCommand {
     /// Run the daemon in the foreground
+    ///
+    /// As a container's first process, it also reaps orphans, and takes the town down when the container is stopped.
     Run {
         /// Run as the background process that `gt daemon start` launches
         #[arg(long, hide = true)]
@@ -66,6 +68,9 @@ pub enum DaemonCommand {
 pub fn run(command: DaemonCommand, town_arg: &TownArg) -> Result<()> {
     let town = town_arg.town()?;
     match command {
+        DaemonCommand::Run { .. } if container_init::is_first_process() => {
+            container_init::run(&town, output::warn)?
+        }
         DaemonCommand::Run { detached } => daemon::run(town, detached)?,
         DaemonCommand::Start if control::is_running(&town) => return Err(control::already_running(&town)),
         DaemonCommand::Start => {

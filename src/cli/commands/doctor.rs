@@ -17,6 +17,7 @@ use crate::doctor::{self, DoctorScope};
 use crate::overview::Tone;
 use crate::text;
 use crate::town::Town;
+use crate::town::config::Config;
 
 /// The arguments of `gt doctor`.
 #[derive(Args)]
@@ -41,11 +42,19 @@ pub struct DoctorArgs {
     /// Ignored; accepted for compatibility with Gas Town
     #[arg(long, hide = true, num_args = 0..=1, require_equals = true)]
     slow: Option<Option<String>>,
+    /// Print, as JSON, only the problems with what agents can reach; the daemon runs this for another `gt doctor`
+    #[arg(long, hide = true)]
+    for_daemon: bool,
     #[command(flatten)]
     format: Json,
 }
 
 pub fn run(args: DoctorArgs, town_arg: &TownArg) -> Result<ExitStatus> {
+    if args.for_daemon {
+        let town = town_arg.town()?;
+        let config = Config::read_or_last_good(&town)?;
+        return output::json(&doctor::access::problems_from_here(&town, &config, "the daemon")).map(|()| 0);
+    }
     let root = town_arg.root()?;
     let scope = DoctorScope { root: &root, is_named: town_arg.0.is_some(), rig: args.rig.as_deref() };
     let mut fixed = Vec::new();

@@ -1,6 +1,7 @@
 //! The commands of `gt`. Each child module holds one command, or a few that belong together.
 
 pub mod agent;
+mod agent_add;
 mod agent_list;
 pub mod answer;
 pub mod backup;
@@ -34,6 +35,7 @@ pub mod runtime;
 pub mod service;
 pub mod session;
 pub mod status;
+pub mod status_line;
 pub mod terminal;
 pub mod town;
 pub mod worker;
@@ -74,9 +76,10 @@ pub enum Command {
     ///
     /// Exits 1 if it finds an error.
     Doctor(doctor::DoctorArgs),
-    /// Keep the town running through logouts and reboots
+    /// Keep the town running, and start it again after a reboot
     ///
-    /// The service is a systemd unit or a launchd job that keeps the town's daemon alive.
+    /// The service is a systemd unit or a launchd job that keeps the town's daemon alive. A launchd job runs only while
+    /// you are logged in.
     #[command(subcommand)]
     Service(service::ServiceCommand),
     /// Suspend gt's automatic actions, but keep watching and alerting
@@ -101,7 +104,8 @@ pub enum Command {
     Session(session::SessionCommand),
     /// Open an agent's terminal (press Ctrl-b d to leave it)
     ///
-    /// Inside another tmux, press the prefix key twice.
+    /// The status line shows which agents need you, and Ctrl-b g goes to the next of them. If your tmux.conf sets
+    /// another prefix, press that instead of Ctrl-b. Inside another tmux, press the prefix twice.
     Attach(AgentArg),
     #[command(flatten)]
     Control(session::ControlCommand),
@@ -228,6 +232,9 @@ pub enum Command {
     /// Handle a hook that an agent CLI calls during a turn
     #[command(subcommand, hide = true)]
     Hook(hook::HookCommand),
+    /// Serve the status line and the keys of the town's tmux server
+    #[command(subcommand, hide = true)]
+    Tmux(status_line::TmuxCommand),
     /// Claim a pending launch, and replace this process with the agent
     #[command(hide = true)]
     Launch(RunArgs),

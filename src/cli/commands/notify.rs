@@ -8,6 +8,7 @@ use crate::cli::output::{self, ExitStatus};
 use crate::cli::table::{self, cell, toned};
 use crate::cli::town_arg::TownArg;
 use crate::context::Context;
+use crate::notify::channels::DESKTOP_CAVEAT;
 use crate::notify::health::{self, ChannelTest};
 use crate::overview::Tone;
 use crate::town::config::Config;
@@ -37,6 +38,8 @@ pub fn run(NotifyCommand::Test(format): NotifyCommand, town_arg: &TownArg) -> Re
         );
     } else if tests.iter().any(|test| test.kind == "desktop" && !test.ok) && !format.json {
         output::print_to_stderr("tip", "on a machine with no desktop, set desktop = false under [notify]");
+    } else if let Some(caveat) = DESKTOP_CAVEAT.filter(|_| tests.iter().any(|test| test.kind == "desktop")) {
+        output::print_to_stderr("tip", caveat);
     }
     Ok(u8::from(tests.is_empty() || tests.iter().any(|test| !test.ok)))
 }
@@ -44,6 +47,9 @@ pub fn run(NotifyCommand::Test(format): NotifyCommand, town_arg: &TownArg) -> Re
 fn row(ChannelTest { name, error, .. }: &ChannelTest) -> Vec<table::Cell> {
     match error {
         Some(error) => vec![cell(name), toned("failed", Tone::Bad), cell(error)],
+        None if name == "desktop" && DESKTOP_CAVEAT.is_some() => {
+            vec![cell(name), toned("unconfirmed", Tone::Doubtful), cell("did you see it?")]
+        }
         None => vec![cell(name), toned("sent", Tone::Good), cell("")],
     }
 }

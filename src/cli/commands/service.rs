@@ -1,4 +1,4 @@
-//! `gt service`, which has systemd or launchd keep the daemon running through logouts and reboots.
+//! `gt service`, which has systemd or launchd keep the daemon running, and start it again after a reboot.
 
 use anyhow::{Context as _, Result, ensure};
 use clap::{Args, Subcommand};
@@ -130,6 +130,9 @@ fn print_advice(service: &Service) {
     if service.lingers() == Some(false) {
         say!("{NO_LINGERING}");
     }
+    if service.format == Format::Launchd {
+        say!("Note: launchd {}. Lock the screen instead of logging out.", service.format.promise());
+    }
 }
 
 fn uninstall(town: &Town) -> Result<()> {
@@ -171,9 +174,7 @@ fn status(town: &Town, as_json: bool) -> Result<()> {
         }));
     }
     let Some(condition) = condition else {
-        say!(
-            "The service is not installed. `gt service install` keeps the town alive through logouts and reboots."
-        );
+        say!("The service is not installed. `gt service install` {}.", format.promise());
         return Ok(());
     };
     say!("{name} is installed at {}.", path.display());

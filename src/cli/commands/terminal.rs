@@ -20,7 +20,7 @@ use crate::cli::remote;
 use crate::cli::town_arg::TownArg;
 use crate::context::Context;
 use crate::fleet::remote_command::{RemoteCommand, RemoteWorker};
-use crate::os::Mode;
+use crate::os::{Mode, tmux};
 use crate::text;
 
 /// The arguments of `gt peek` and `gt session capture`.
@@ -52,7 +52,18 @@ pub fn attach(context: &Context, given: &str) -> Result<()> {
         std::io::stdin().is_terminal(),
         "attach needs a terminal; `gt peek {address}` prints the output without one"
     );
-    Err(tmux.attach_command(&pane).exec()).context("cannot run tmux")
+    let mismatch = tmux.version_mismatch(pane.server_pid);
+    if let Some(mismatch) = mismatch.as_ref().filter(|it| it.servers_program.is_none()) {
+        let remedy = if tmux.own.is_some() { tmux::REPLACE_SERVER } else { "Start your tmux server again." };
+        output::warn(&format!("{mismatch}, so tmux may refuse to attach. {remedy}"));
+    }
+    let program = mismatch.and_then(|it| it.servers_program).unwrap_or(tmux::INSTALLED.into());
+    if tmux.own.is_some() {
+        let errors = tmux.apply_users_settings(&program).unwrap_or_else(|error| vec![error.to_string()]);
+        errors.iter().for_each(|error| output::warn(&format!("not all of your tmux.conf applies: {error}")));
+        tmux.show_status_line(&context.town.gt_command())?;
+    }
+    Err(tmux.attach_command(&program, &pane).exec()).context("cannot run tmux")
 }
 
 /// Prints an agent's latest output.

@@ -11,7 +11,7 @@ use super::rig_health::{RigHealth, TrialEnd};
 use crate::agent::lifecycle::program;
 use crate::context::Context;
 use crate::fleet::wire::{self, HostHeartbeat, NO_FREE_SLOT, PROTOCOL, RigRequirements};
-use crate::os::{environment, free_space};
+use crate::os::free_space;
 use crate::rig::Rig;
 use crate::runtime::Runtime;
 use crate::town::pause::PauseScope;
@@ -101,7 +101,7 @@ impl HostReadiness {
     fn runtimes(&mut self, Context { town, .. }: &Context) -> Vec<String> {
         self.runtimes.take_if(|cached| cached.listed_at.elapsed() > LIST_RUNTIMES_EVERY);
         let list = || {
-            let path = environment::path_with_own_folder(None);
+            let path = town.own_search_path();
             let is_installed = |it: &Runtime| {
                 program::find_program(std::slice::from_ref(&it.program), town.root(), &path).is_ok()
             };

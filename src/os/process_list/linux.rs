@@ -70,7 +70,12 @@ pub fn list_all() -> Result<Vec<ProcessInfo>> {
     let page = rustix::param::page_size() as u64;
     for entry in fs::read_dir("/proc").context("cannot read the process table")?.flatten() {
         let Some(pid) = entry.file_name().to_str().and_then(|name| name.parse().ok()) else { continue };
-        let stat = read(pid, "stat", &mut bytes).ok().and_then(Stat::parse);
+        let stat = match read(pid, "stat", &mut bytes) {
+            Ok(line) => Stat::parse(line),
+            // With the mount option `hidepid`, other users' processes cannot be read.
+            Err(error) if means_ended(&error) || error.kind() == ErrorKind::PermissionDenied => None,
+            Err(error) => return Err(error).context("cannot read the process table"),
+        };
         let Some(stat) = stat.filter(|it| !it.has_ended() && it.number(FLAGS) & KERNEL_THREAD == 0) else {
             continue;
         };
@@ -112,13 +117,20 @@ pub fn start_time(pid: i32) -> io::Result<Option<u64>> {
             let stat = Stat::parse(line).ok_or(ErrorKind::InvalidData)?;
             Ok((!stat.has_ended()).then(|| stat.number(START)))
         }
-        Err(error)
-            if error.kind() == ErrorKind::NotFound || error.raw_os_error() == Some(nix::libc::ESRCH) =>
-        {
-            Ok(None)
-        }
+        Err(error) if means_ended(&error) => Ok(None),
         Err(error) => Err(error),
     }
+}
+
+/// The CPU time as it was listed, with the I/O counters as they are now.
+pub fn usage(process: &ProcessInfo) -> Usage {
+    let Ok(io) = fs::read_to_string(format!("/proc/{}/io", process.pid)) else { return process.usage };
+    let count = |name: &str| io.lines().find_map(|line| line.strip_prefix(name)?.parse().ok()).unwrap_or(0);
+    Usage { read: count("rchar: "), written: count("wchar: "), ..process.usage }
+}
+
+fn means_ended(error: &io::Error) -> bool {
+    error.kind() == ErrorKind::NotFound || error.raw_os_error() == Some(nix::libc::ESRCH)
 }
 
 /// Reads /proc/PID/NAME into `buffer`. These files fill a buffer if they can, so a short read means the end.

@@ -1,31 +1,63 @@
 //! The system's list of running processes.
+//!
+//! Linux has a reader of its own, and macOS uses the portable one. With `GT_PORTABLE_PROCESSES` set, Linux uses the
+//! portable one too, so that the tests can run its logic.
 
 #[cfg(target_os = "linux")]
 mod linux;
-#[cfg(any(test, not(target_os = "linux")))]
+#[cfg(target_os = "macos")]
+mod macos;
 mod portable;
 
 use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use serde::{Deserialize, Serialize};
 use sysinfo::{Pid, ProcessRefreshKind, ProcessesToUpdate, System, UpdateKind};
 
-pub use self::system::list_all;
-pub(super) use self::system::start_time;
-
-#[cfg(target_os = "linux")]
-use self::linux as system;
-#[cfg(not(target_os = "linux"))]
-use self::portable as system;
+/// Calls a function of the reader that is in use.
+macro_rules! of_system {
+    ($function:ident($($argument:expr),*)) => {
+        match is_portable() {
+            #[cfg(target_os = "linux")]
+            false => linux::$function($($argument),*),
+            _ => portable::$function($($argument),*),
+        }
+    };
+}
 
 /// The environment variable that names the town and the run that a process belongs to.
 pub const MARK_VARIABLE: &str = "GT_RUN";
 /// The environment variable that says how to recognise the servers that a run may share with the user's own sessions.
 pub const SHARED_VARIABLE: &str = "GT_SHARED";
+
+/// Whether the portable reader is in use. It cannot be relied on to read a process's environment.
+pub fn is_portable() -> bool {
+    static IS_PORTABLE: LazyLock<bool> =
+        LazyLock::new(|| !cfg!(target_os = "linux") || std::env::var_os("GT_PORTABLE_PROCESSES").is_some());
+    *IS_PORTABLE
+}
+
+/// Lists every running process, leaving out zombies.
+pub fn list_all() -> Result<Vec<ProcessInfo>> {
+    of_system!(list_all())
+}
+
+/// The process's start time in the reader's own unit, or `None` if it is known to have ended.
+pub(super) fn start_time(pid: i32) -> std::io::Result<Option<u64>> {
+    of_system!(start_time(pid))
+}
+
+/// The path of the file that a process runs.
+pub fn executable_of(pid: i32) -> Option<PathBuf> {
+    let pid = Pid::from_u32(pid as u32);
+    let wanted = ProcessRefreshKind::nothing().with_exe(UpdateKind::Always);
+    Some(read(ProcessesToUpdate::Some(&[pid]), wanted).ok()?.process(pid)?.exe()?.into())
+}
 
 /// One entry in the process list. Threads are not listed, so nothing is counted twice.
 pub struct ProcessInfo {
@@ -43,14 +75,14 @@ pub struct ProcessInfo {
     pub name: String,
     /// Whether the process has been stopped by Ctrl-Z or SIGSTOP.
     pub is_suspended: bool,
-    /// The resident memory, in bytes.
+    /// The resident memory in bytes, which on macOS includes what the system has compressed.
     pub rss: u64,
     /// The command line. On Linux it is read on first use.
     words: OnceCell<Vec<String>>,
     usage: Usage,
 }
 
-/// A process's total CPU time and I/O since it started. On Linux this includes the children that it has waited for.
+/// A process's total CPU time and I/O since it started. The CPU time includes the children that it has waited for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Usage {
     pub cpu_ms: u64,
@@ -63,16 +95,12 @@ pub struct Usage {
 impl ProcessInfo {
     /// The process's command line.
     pub fn words(&self) -> &[String] {
-        self.words.get_or_init(|| system::words(self.pid))
+        self.words.get_or_init(|| of_system!(words(self.pid)))
     }
 
     /// The path of the file that the process runs, which its command line need not name.
     pub fn executable(&self) -> Option<String> {
-        let pid = Pid::from_u32(self.pid as u32);
-        let mut system = System::new().ok()?;
-        let wanted = ProcessRefreshKind::nothing().with_exe(UpdateKind::Always).without_tasks();
-        system.refresh_processes_specifics(ProcessesToUpdate::Some(&[pid]), true, wanted);
-        Some(system.process(pid)?.exe()?.to_string_lossy().into())
+        Some(executable_of(self.pid)?.to_string_lossy().into())
     }
 
     /// Whether the process is `program`, or an interpreter that runs a script of that name.
@@ -88,15 +116,12 @@ impl ProcessInfo {
 
     /// The CPU time as it was listed, with the I/O counters as they are now where /proc has them.
     pub fn usage(&self) -> Usage {
-        let Ok(io) = std::fs::read_to_string(format!("/proc/{}/io", self.pid)) else { return self.usage };
-        let count =
-            |name: &str| io.lines().find_map(|line| line.strip_prefix(name)?.parse().ok()).unwrap_or(0);
-        Usage { read: count("rchar: "), written: count("wchar: "), ..self.usage }
+        of_system!(usage(self))
     }
 
     /// How long the process has been running, rounded down to what the system can tell.
     pub fn age(&self) -> Duration {
-        system::age(self.start)
+        of_system!(age(self.start))
     }
 
     pub fn cpu_ms(&self) -> u64 {

@@ -1,15 +1,17 @@
 //! Running the tmux program: building its arguments, limiting its time and classifying its errors.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
 use tmux_interface::TmuxCommand;
 
 use crate::os::exec::{self, ExecError};
-use crate::os::{disk, environment};
+use crate::os::{disk, environment, process_list};
 
-const DEADLINE: Duration = Duration::from_secs(5);
+/// The installed tmux, which is found on the PATH.
+pub const INSTALLED: &str = "tmux";
+pub const DEADLINE: Duration = Duration::from_secs(5);
 const OLDEST_VERSION: (u32, u32) = (3, 2);
 
 /// Why a tmux command failed.
@@ -27,11 +29,21 @@ pub enum TmuxError {
 
 /// Builds a tmux command line that runs `steps` in order on the server at `socket`, without the user's tmux.conf.
 pub fn command<'a>(
+    program: &Path,
     socket: &Path,
     may_start_server: bool,
     steps: impl IntoIterator<Item = TmuxCommand<'a>>,
 ) -> Command {
-    let mut command = Command::new("tmux");
+    with_steps(Command::new(program), socket, may_start_server, steps)
+}
+
+/// Like `command`, for a tmux that has been given flags of its own.
+pub fn with_steps<'a>(
+    mut command: Command,
+    socket: &Path,
+    may_start_server: bool,
+    steps: impl IntoIterator<Item = TmuxCommand<'a>>,
+) -> Command {
     environment::remove_caller_variables(&mut command).current_dir("/");
     command.args((!may_start_server).then_some("-N"));
     command.args(["-u", "-f", "/dev/null", "-S"]).arg(socket);
@@ -45,13 +57,18 @@ pub fn command<'a>(
 }
 
 pub fn check_installed() -> Result<(), TmuxError> {
-    which::which("tmux").map(drop).map_err(|_| TmuxError::Failed("is not installed".into()))
+    which::which(INSTALLED).map(drop).map_err(|_| TmuxError::Failed("is not installed".into()))
 }
 
 /// The installed version, as `tmux -V` prints it. A version that is too old is an error.
 pub fn version() -> Result<String, TmuxError> {
     check_installed()?;
-    let mut command = Command::new("tmux");
+    version_of(INSTALLED.as_ref())
+}
+
+/// Like `version`, for any copy of tmux.
+pub fn version_of(program: &Path) -> Result<String, TmuxError> {
+    let mut command = Command::new(program);
     command.arg("-V");
     let answer = run(command, b"")?;
     match parse_version(&answer) {
@@ -62,6 +79,14 @@ pub fn version() -> Result<String, TmuxError> {
         // Builds from source say "tmux master".
         Some(_) | None => Ok(answer.trim().into()),
     }
+}
+
+/// A path that runs the same program as the server. On Linux it works even after an upgrade has deleted the file.
+pub fn program_of_server(pid: i32) -> Option<PathBuf> {
+    let image = PathBuf::from(format!("/proc/{pid}/exe"));
+    Some(image)
+        .filter(|image| image.exists())
+        .or_else(|| process_list::executable_of(pid).filter(|file| file.exists()))
 }
 
 /// Runs a tmux command line with `input` on its stdin, and returns its stdout.
@@ -78,6 +103,7 @@ pub fn run(command: Command, input: &[u8]) -> Result<String, TmuxError> {
 fn means_no_server(stderr: &str) -> bool {
     stderr.starts_with("no server running")
         || stderr.starts_with("server exited")
+        || stderr.starts_with("protocol version mismatch")
         || (stderr.starts_with("error connecting") && stderr.contains("No such file"))
 }
 
@@ -89,6 +115,11 @@ pub fn secure_folder(socket: &Path) -> Result<(), TmuxError> {
             socket.parent().unwrap_or(socket).display()
         ))
     })
+}
+
+/// Quotes a word for a script of tmux commands. A POSIX shell reads the result in the same way.
+pub fn quote(word: &str) -> String {
+    format!("'{}'", word.replace('\'', r#"'"'"'"#))
 }
 
 /// Escapes an argument's trailing `;`, which tmux would otherwise read as the end of a command.

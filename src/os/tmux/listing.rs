@@ -80,7 +80,7 @@ fn parse_pane(line: &str) -> Option<Pane> {
 }
 
 /// Parses a signal, which tmux gives as a number or, on the BSDs, as a name such as `kill`.
-fn signal_number(field: &str) -> Option<i32> {
+pub(super) fn signal_number(field: &str) -> Option<i32> {
     let by_name = || Some(format!("SIG{}", field.to_uppercase()).parse::<Signal>().ok()? as i32);
     field.parse().ok().or_else(by_name)
 }

@@ -1,24 +1,26 @@
 //! Controlling a tmux server: the town's private one, or the user's own with an adopted agent in it.
 
+mod attach;
 mod client;
 mod listing;
 mod server;
 mod size;
 mod terminal;
+mod users_settings;
 
 use std::fs;
-use std::path::PathBuf;
-use std::process::Command;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use nix::sys::signal::Signal;
 use tmux_interface::{
-    AttachSession, ClearHistory, DisplayMessage, KillPane, KillServer, ListPanes, NewSession, NewWindow,
-    RespawnPane, SetOption, StartServer, SwitchClient, TmuxCommand,
+    ClearHistory, DisplayMessage, KillPane, KillServer, ListPanes, NewSession, NewWindow, RespawnPane,
+    SetOption, StartServer, TmuxCommand,
 };
 
-pub use self::client::{TmuxError, version};
+pub use self::attach::NEXT_KEY;
+pub use self::client::{INSTALLED, TmuxError, version};
 pub use self::listing::{Pane, PaneListing};
 pub use self::terminal::Capture;
 use super::process::{Exit, ProcessId};
@@ -33,6 +35,15 @@ const OPTIONS: [(&str, &str); 5] = [
     ("remain-on-exit", "on"),
     ("remain-on-exit-format", ""),
 ];
+/// The options that decide what a new pane's program gets from its terminal. tmux 3.2 would offer only eight colours.
+/// Extended keys let tmux tell Shift-Enter from Enter, and versions before 3.5 send them only in this format.
+const TERMINAL_OPTIONS: [(&str, &str); 3] =
+    [("default-terminal", TERM), ("extended-keys", "on"), ("extended-keys-format", "csi-u")];
+/// The terminal type of the panes. macOS before version 14 has no description of `tmux-256color`.
+const TERM: &str = if cfg!(target_os = "macos") { "screen-256color" } else { "tmux-256color" };
+/// The advice for a town whose server is broken or out of date.
+pub const REPLACE_SERVER: &str =
+    "`gt down` ends the town's server, and `gt up` starts another and resumes each conversation.";
 /// How long to wait for the server to act on a signal or to exit.
 const SERVER_REACTS_WITHIN: Duration = Duration::from_secs(2);
 
@@ -40,19 +51,27 @@ const SERVER_REACTS_WITHIN: Duration = Duration::from_secs(2);
 #[derive(Clone)]
 pub struct Tmux {
     pub socket: PathBuf,
-    /// The file that records the server's process, so that a deleted socket can be told from a dead server. A server
-    /// that is not ours has none, and `gt` changes no option and starts nothing there.
-    pub server_file: Option<PathBuf>,
+    /// The files of the town's own server. `gt` changes no option and starts nothing in any other.
+    pub own: Option<OwnServer>,
+}
+
+/// The files that belong to the town's own server.
+#[derive(Clone)]
+pub struct OwnServer {
+    /// The file that records the server's process, so that a deleted socket can be told from a dead server.
+    pub record_file: PathBuf,
+    /// The town's tmux.conf, which need not exist.
+    pub settings_file: PathBuf,
 }
 
 impl Tmux {
     /// A handle to the user's own tmux server.
     pub fn of_user(socket: PathBuf) -> Tmux {
-        Tmux { socket, server_file: None }
+        Tmux { socket, own: None }
     }
 
     fn is_ours(&self) -> bool {
-        self.server_file.is_some()
+        self.own.is_some()
     }
 
     /// Why tmux cannot run new agents, or `None` if it can. Failing commands are no such reason while the server is
@@ -95,26 +114,6 @@ impl Tmux {
         }
     }
 
-    /// The command that shows the pane's session on the caller's terminal, even from inside another tmux.
-    pub fn attach_command(&self, pane: &Pane) -> Command {
-        // On our own server, target the session and not the pane, so that it is shown as it was left.
-        let target = if self.is_ours() { exact_target(&pane.session) } else { pane.id.clone() };
-        // The server may have been started by a `gt` that set no hooks.
-        let hooks = self.is_ours().then(size::set_hooks).into_iter().flatten();
-        let current_tmux = std::env::var("TMUX").unwrap_or_default();
-        if current_tmux.starts_with(&format!("{},", self.socket.display())) {
-            let switch = SwitchClient::new().target_session(target).build();
-            let mut command = client::command(&self.socket, false, hooks.chain([switch]));
-            command.env("TMUX", current_tmux);
-            return command;
-        }
-        client::command(
-            &self.socket,
-            false,
-            hooks.chain([AttachSession::new().target_session(target).build()]),
-        )
-    }
-
     /// Ends the server, even one that hangs, and removes its socket.
     pub fn shut_down(&self) -> Result<()> {
         let listed = || ProcessId::of(self.list_once().ok()?.0.first()?.server_pid);
@@ -129,7 +128,7 @@ impl Tmux {
             }
         }
         let _ = fs::remove_file(&self.socket);
-        let _ = self.server_file.as_ref().map(fs::remove_file);
+        let _ = self.own.as_ref().map(|own| fs::remove_file(&own.record_file));
         Ok(())
     }
 
@@ -147,7 +146,17 @@ impl Tmux {
         if self.is_ours() {
             client::secure_folder(&self.socket)?;
         }
-        client::run(client::command(&self.socket, may_start_server, steps), input)
+        let steps = Vec::from_iter(steps);
+        let run = |program: &Path| {
+            client::run(client::command(program, &self.socket, may_start_server, steps.clone()), input)
+        };
+        let answer = run(INSTALLED.as_ref());
+        // A server hangs up on an older client before it has run anything, so its own program can safely try again.
+        let may_be_refused = matches!(answer, Err(TmuxError::NoServer)) && self.socket.exists();
+        let server = may_be_refused.then(|| self.server()).flatten();
+        let retried =
+            server.and_then(|server| client::program_of_server(server.pid)).map(|program| run(&program));
+        retried.unwrap_or(answer)
     }
 
     /// Restarts an agent in its previous pane, or returns `None` if it had none on the current server. No listing is
@@ -164,7 +173,7 @@ impl Tmux {
             .filter(|_| location.parent.is_some() && location.parent == self.server())?;
         let launch = RespawnPane::new().target_pane(format!("{}:.{id}", exact_target(session))).build();
         let steps = [with_command_line(launch, launcher), ClearHistory::new().target_pane(id).build()];
-        Some(self.call(steps.into_iter().chain(options())).map(drop))
+        Some(self.call(steps.into_iter().chain(set_options(&OPTIONS))).map(drop))
     }
 
     /// Launches an agent in its previous pane or a dead one if possible, and otherwise in a new window or session.
@@ -209,12 +218,17 @@ impl Tmux {
         work: impl IntoIterator<Item = TmuxCommand<'a>>,
     ) -> Result<(), TmuxError> {
         let mut steps = vec![StartServer::new().build()];
-        steps.extend(options());
+        steps.extend(set_options(&OPTIONS).chain(set_options(&TERMINAL_OPTIONS)));
         steps.extend(work);
         steps.push(DisplayMessage::new().print().message("#{pid}").build());
         // Never start a second server on a deleted socket's path. That would cut the first one's agents off for ever.
-        let server_pid = self.call_with(self.find_server().is_none(), steps, b"")?;
+        let is_new = self.find_server().is_none();
+        let server_pid = self.call_with(is_new, steps, b"")?;
         self.record_server(server_pid.trim().parse().ok().and_then(ProcessId::of));
+        // `history-limit` applies only to the panes that are made after it is set.
+        if is_new && let Err(error) = self.apply_users_settings(INSTALLED.as_ref()) {
+            tracing::warn!("cannot apply the user's tmux settings: {error}");
+        }
         Ok(())
     }
 
@@ -237,11 +251,16 @@ impl Tmux {
 impl Backend for Tmux {
     fn start(&self, session: &str, launcher: &[String], previous: Option<&RunLocation>) -> Result<()> {
         self.launch(session, launcher, previous)?;
+        // A client that attaches would otherwise set or remove variables, such as SSH_AUTH_SOCK, for the next run.
+        let target = format!("{}:", exact_target(session));
+        let keep_variables =
+            SetOption::new().target_pane(target).option("update-environment").value("").build();
         // This is a call of its own, so that its failure is not taken for a failed launch.
         if self.is_ours()
-            && let Err(error) = self.call(size::set_hooks().into_iter().chain([size::restore_now()]))
+            && let Err(error) =
+                self.call(size::set_hooks().into_iter().chain([size::restore_now(), keep_variables]))
         {
-            tracing::warn!("cannot restore the size of windows: {error}");
+            tracing::warn!("cannot prepare {session} for a person to attach: {error}");
         }
         Ok(())
     }
@@ -290,8 +309,8 @@ impl Backend for Tmux {
     }
 }
 
-fn options<'a>() -> [TmuxCommand<'a>; OPTIONS.len()] {
-    OPTIONS.map(|(name, value)| SetOption::new().global().quiet().option(name).value(value).build())
+fn set_options<'a>(options: &'a [(&str, &str)]) -> impl Iterator<Item = TmuxCommand<'a>> {
+    options.iter().map(|(name, value)| SetOption::new().global().quiet().option(*name).value(*value).build())
 }
 
 /// Appends to `launch` the command line that it should run. Given several words, tmux runs them without a shell.
@@ -306,18 +325,4 @@ fn with_command_line<'a>(mut launch: TmuxCommand<'a>, words: &'a [String]) -> Tm
 /// The tmux target for exactly this session. Without the `=`, tmux would treat the name as a prefix.
 fn exact_target(session: &str) -> String {
     format!("={session}")
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn attaching_sets_hooks_only_on_the_towns_own_server() {
-        let pane = PaneListing::parse("10|%1|20|0|||0|0|/dev/pts/1|gt-a").unwrap().0.remove(0);
-        let sets_hooks = |tmux: &Tmux| tmux.attach_command(&pane).get_args().any(|word| word == "set-hook");
-        let users = Tmux::of_user("socket".into());
-        assert!(!sets_hooks(&users));
-        assert!(sets_hooks(&Tmux { server_file: Some("server".into()), ..users }));
-    }
 }

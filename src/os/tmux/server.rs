@@ -14,7 +14,7 @@ impl Tmux {
     /// The recorded process of the server that we started, if it is still running.
     pub fn server(&self) -> Option<ProcessId> {
         let (socket, server): (std::path::PathBuf, ProcessId) =
-            serde_json::from_slice(&fs::read(self.server_file.as_ref()?).ok()?).ok()?;
+            serde_json::from_slice(&fs::read(&self.own.as_ref()?.record_file).ok()?).ok()?;
         // A copy of a town has the file but not the server.
         (socket == self.socket && !server.is_gone()).then_some(server)
     }
@@ -38,12 +38,12 @@ impl Tmux {
         found
     }
 
-    /// Writes the server's process to `server_file`, unless it is already recorded there.
+    /// Writes the server's process to its record file, unless it is already recorded there.
     pub(super) fn record_server(&self, server: Option<ProcessId>) {
         if server.is_some()
             && server != self.server()
             && let Ok(text) = serde_json::to_vec(&(&self.socket, server))
-            && let Some(path) = &self.server_file
+            && let Some(path) = self.own.as_ref().map(|own| &own.record_file)
             && let Err(error) = disk::write_by_rename(path, &text)
         {
             tracing::warn!("cannot write {}: {error}", path.display());

@@ -13,9 +13,12 @@ use tmux_interface::{
 };
 
 use super::{Pane, PaneListing, Tmux, TmuxError, listing};
+use crate::os::process::Exit;
 
 /// The format of a capture's header. The title comes last, because only that field could contain a `|`.
 const FORMAT: &str = "#{pane_pid}|#{cursor_x}|#{cursor_y}|#{pane_title}";
+/// How many lines of a pane's scrollback are read. A person's settings may keep many more.
+pub const HISTORY_READ: u32 = 2000;
 
 /// What a pane showed at one instant.
 #[derive(Clone, Debug, Default)]
@@ -52,7 +55,7 @@ impl Tmux {
 
     /// The pane's scrollback and screen, as plain lines.
     pub fn history(&self, pane_id: &str) -> Result<String, TmuxError> {
-        self.call([history_of(pane_id)])
+        self.pane_with_history(pane_id).map(|(_, history)| history)
     }
 
     /// Returns a listing of just this pane, and its history, from one tmux call.
@@ -60,7 +63,15 @@ impl Tmux {
         let header = DisplayMessage::new().print().target_pane(pane_id).message(listing::FORMAT).build();
         let answer = self.call([header, history_of(pane_id)])?;
         let (header, history) = answer.split_once('\n').unwrap_or_default();
-        Ok((PaneListing::parse(header)?, history.into()))
+        let mut listing = PaneListing::parse(header)?;
+        let dead_pane = listing.0.first_mut().filter(|pane| pane.dead);
+        let Some((pane, (output, exit))) = dead_pane.zip(split_off_notice(history)) else {
+            return Ok((listing, history.into()));
+        };
+        if pane.exit == Exit::Unknown {
+            pane.exit = exit;
+        }
+        Ok((listing, output.into()))
     }
 
     /// Pastes `text` into the pane. The text is passed on stdin, so tmux never reads it as a command.
@@ -116,7 +127,17 @@ impl Tmux {
 }
 
 fn history_of(pane_id: &str) -> TmuxCommand<'_> {
-    CapturePane::new().stdout().join().start_line("-").target_pane(pane_id).build()
+    CapturePane::new().stdout().join().start_line(format!("-{HISTORY_READ}")).target_pane(pane_id).build()
+}
+
+/// Splits a dead pane's text into its program's output and the exit that tmux's own last line names, if it has such a
+/// line. tmux 3.2 always writes one, and reports a signal nowhere else.
+fn split_off_notice(history: &str) -> Option<(&str, Exit)> {
+    let (output, notice) = history.trim_end().rsplit_once('\n')?;
+    let details = notice.strip_prefix("Pane is dead")?;
+    let signal =
+        details.strip_prefix(" (signal ").and_then(|rest| listing::signal_number(rest.split(',').next()?));
+    Some((output, signal.map_or(Exit::Unknown, Exit::Signal)))
 }
 
 impl Pane {
@@ -129,5 +150,23 @@ impl Pane {
 
     fn open_terminal(&self) -> Option<File> {
         File::options().read(true).custom_flags(O_NOCTTY | O_NONBLOCK).open(&self.tty).ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_notice_of_an_old_tmux_gives_the_signal_and_is_no_output() {
+        let split = |notice| {
+            split_off_notice(&format!("last words\n\n{notice}   \n"))
+                .map(|(output, exit)| (output.to_owned(), exit))
+        };
+        let own = |exit| Some(("last words\n".to_owned(), exit));
+        assert_eq!(split("Pane is dead (signal 9, Sat Jan  2 07:48:26 2027)"), own(Exit::Signal(9)));
+        assert_eq!(split("Pane is dead (signal kill, Sat Jan  2 07:48:26 2027)"), own(Exit::Signal(9)));
+        assert_eq!(split("Pane is dead (status 1, Sat Jan  2 07:48:26 2027)"), own(Exit::Unknown));
+        assert_eq!(split("more words"), None);
     }
 }

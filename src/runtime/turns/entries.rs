@@ -32,6 +32,10 @@ pub struct LogFormat {
     pub candidates: Option<Template>,
     /// The values that a candidate's first line has, by JSON pointer, if it is of a main conversation in `{dir}`.
     pub first_entry: BTreeMap<String, Template>,
+    /// A JSON pointer to the session's id in a candidate's first line.
+    pub session: Option<String>,
+    /// A JSON pointer to the conversation's folder, in the first entry that has one.
+    pub folder: Option<String>,
     /// A glob that finds the transcripts of the conversation's subagents.
     pub subagents: Option<Template>,
     /// Whether the file records the end of every turn, so that an open turn can be believed against the screen.

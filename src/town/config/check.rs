@@ -7,6 +7,7 @@ use toml::Spanned;
 use super::safety::RigSettings;
 use super::schema::{AgentSettings, RuntimeName, Settings};
 use crate::text;
+use crate::town::EMBEDDED_RUNTIMES;
 use crate::town::toml_file::TomlError;
 
 const RESERVED_NAMES: [&str; 5] = ["overseer", "deacon", "boot", "daemon", "hq"];
@@ -125,8 +126,15 @@ fn check_agent(agent: &AgentSettings) -> Result<(), &'static str> {
     if agent.runtime.cli().is_none() && agent.command.is_none() {
         return Err("needs a command, like command = [\"program\", \"argument\"], or a runtime");
     }
-    if agent.args.iter().chain(&agent.prompt).chain(&agent.dir).any(|text| text.contains('\0')) {
-        return Err("has a NUL character in its args, prompt or dir");
+    if agent
+        .args
+        .iter()
+        .chain(&agent.prompt)
+        .chain(&agent.dir)
+        .chain(&agent.path)
+        .any(|text| text.contains('\0'))
+    {
+        return Err("has a NUL character in its args, prompt, dir or path");
     }
     Ok(())
 }
@@ -147,7 +155,15 @@ pub fn every_agent(settings: &Settings) -> impl Iterator<Item = (&Spanned<String
 pub fn notices(settings: &Settings) -> Vec<String> {
     let any_rig = |test: fn(&RigSettings) -> bool| settings.rigs.values().any(test);
     let deacon = &settings.deacon;
+    let is_bare_cli = |agent: &AgentSettings| {
+        let program = agent.command.as_ref().and_then(|command| command.0.first()?.rsplit('/').next());
+        agent.runtime.cli().is_none() && program.is_some_and(|name| EMBEDDED_RUNTIMES.contains(&name))
+    };
     let notices = [
+        (
+            every_agent(settings).any(|(_, _, agent)| is_bare_cli(agent) && agent.prompt.is_some()),
+            "an agent CLI that has a command but no runtime is never given its prompt; add a runtime to its table",
+        ),
         (
             deacon.command.is_none() && deacon.cycle >= deacon.thresholds().very_stale,
             "deacon.cycle is not shorter than deacon.very_stale, so a healthy Deacon will look hung",

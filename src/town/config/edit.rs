@@ -1,5 +1,7 @@
 //! Changing town.toml without disturbing its comments or layout.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Context, Result, bail};
 use toml_edit::{Array, DocumentMut, InlineTable, Item, Table, value};
 
@@ -15,12 +17,21 @@ pub struct NewAgent {
     pub dir: Option<String>,
     pub prompt: Option<String>,
     pub command: Vec<String>,
+    pub args: Vec<String>,
+    pub env: BTreeMap<String, String>,
+    pub path: Option<String>,
     pub trust_folder: bool,
     pub adopt: Option<AdoptedPane>,
 }
 
-/// Adds an `[agents.NAME]` table to town.toml.
-pub fn add_agent(town: &Town, name: &str, agent: NewAgent) -> Result<()> {
+/// Adds an `[agents.NAME]` table to town.toml. `prepare` gets the new config once that is known to be valid, and before
+/// the daemon can see it. Nothing is added if it fails.
+pub fn add_agent(
+    town: &Town,
+    name: &str,
+    agent: NewAgent,
+    prepare: impl FnOnce(&Config) -> Result<()>,
+) -> Result<()> {
     anyhow::ensure!(
         !town.is_host(),
         "this folder is a fleet's host, which runs only workers; add the agent to a town"
@@ -35,13 +46,22 @@ pub fn add_agent(town: &Town, name: &str, agent: NewAgent) -> Result<()> {
             table[key] = value(text);
         }
     }
+    if !agent.args.is_empty() {
+        table["args"] = value(Array::from_iter(agent.args));
+    }
     if agent.trust_folder {
         table["trust_folder"] = value(true);
+    }
+    if !agent.env.is_empty() {
+        table["env"] = value(InlineTable::from_iter(agent.env));
+    }
+    if let Some(path) = agent.path {
+        table["path"] = value(path);
     }
     if let Some(AdoptedPane { socket, pane }) = agent.adopt {
         table["adopt"] = value(InlineTable::from_iter([("socket", socket), ("pane", pane)]));
     }
-    edit(town, |document| {
+    let change = |document: &mut DocumentMut| {
         // Adopting again moves the agent to another pane, and keeps its other settings.
         let existing =
             document.get_mut("agents").and_then(|agents| agents.as_table_like_mut()?.get_mut(name));
@@ -51,7 +71,8 @@ pub fn add_agent(town: &Town, name: &str, agent: NewAgent) -> Result<()> {
             return Ok(());
         }
         append(document, ("agents", "an agent"), name, table)
-    })
+    };
+    edit_and_prepare(town, change, prepare)
 }
 
 /// The settings of a rig that is to be added.
@@ -181,6 +202,15 @@ fn visit_tables(table: &mut Table, visit: &mut dyn FnMut(&mut Table)) {
 
 /// Applies `change` to town.toml under a lock, and writes the result only if it is valid.
 fn edit(town: &Town, change: impl FnOnce(&mut DocumentMut) -> Result<()>) -> Result<()> {
+    edit_and_prepare(town, change, |_| Ok(()))
+}
+
+/// Like `edit`, but calls `prepare` with the result just before writing it.
+fn edit_and_prepare(
+    town: &Town,
+    change: impl FnOnce(&mut DocumentMut) -> Result<()>,
+    prepare: impl FnOnce(&Config) -> Result<()>,
+) -> Result<()> {
     let _lock = town.lock("town.toml")?;
     let before = Config::read(town)?.source;
     let mut document: DocumentMut = before.replace("\r\n", "\n").parse()?;
@@ -189,6 +219,7 @@ fn edit(town: &Town, change: impl FnOnce(&mut DocumentMut) -> Result<()>) -> Res
     let after = document.to_string().replace('\n', line_end);
     let after = Config::parse(after, &town.config_file(), &town.runtime_names())
         .context("nothing was changed, as the result would be invalid")?;
+    prepare(&after)?;
     // Write through a symbolic link, so that a config that is kept in a dotfiles repository stays there.
     let path = town.config_file().canonicalize()?;
     disk::write_durably(&path, after.source.as_bytes())

@@ -62,11 +62,13 @@ pub struct DaemonSettings {
     /// The time between two runs of Boot.
     #[serde(deserialize_with = "period")]
     pub tick: Duration,
+    /// Whether the machine is kept from idle sleep while the town has work.
+    pub keep_awake: bool,
 }
 
 impl Default for DaemonSettings {
     fn default() -> Self {
-        Self { tick: 3 * MINUTE }
+        Self { tick: 3 * MINUTE, keep_awake: true }
     }
 }
 
@@ -245,6 +247,8 @@ pub struct AgentSettings {
     /// The agent's task.
     pub prompt: Option<String>,
     pub env: Environment,
+    /// The folders to search for programs before those of the town's own PATH, written like a PATH.
+    pub path: Option<String>,
     pub restart: RestartWhen,
     /// How long the agent may make no progress before `gt` acts.
     pub stall_after: Option<Period>,

@@ -1,5 +1,6 @@
 //! The clones, worktrees and commits that workers use.
 
+pub mod agent_worktree;
 pub mod bundle;
 pub mod clone;
 pub mod commit;

@@ -9,7 +9,7 @@ use crate::address;
 use crate::agent::lifecycle::program;
 use crate::agent::model::definition::Definition;
 use crate::context::Context;
-use crate::os::{environment, free_space};
+use crate::os::free_space;
 use crate::rig::Rig;
 use crate::runtime::Runtime;
 use crate::town::Town;
@@ -39,7 +39,7 @@ pub fn check_programs(Context { town, config, .. }: &Context, rig: Rig, clone: &
         Some(cli) => vec![Runtime::load_or_embedded(town, &cli.runtime)?.program],
         None => worker.command.clone(),
     };
-    let path = environment::path_with_own_folder(worker.env.get("PATH").map(String::as_str));
+    let path = worker.search_path(town);
     let own_commands = [&rig.settings.setup, &rig.settings.verify].into_iter().flatten().map(|it| &it.0);
     for command in [&command].into_iter().chain(own_commands) {
         // A program inside the repository is not checked, because it may be newer than the clone's own checkout.

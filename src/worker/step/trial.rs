@@ -13,7 +13,6 @@ use super::setup::Setup;
 use crate::address;
 use crate::agent::model::definition::Definition;
 use crate::context::Context;
-use crate::os::environment;
 use crate::os::git::Git;
 use crate::os::process::Exit;
 use crate::rig::Rig;
@@ -150,8 +149,10 @@ pub fn worker_variables(
 ) -> BTreeMap<String, String> {
     let worker =
         Definition::find(&context.town, &context.config, &address::of_worker(rig.name, TRIAL_NUMBER));
+    context.town.link_gt();
+    let path =
+        worker.as_ref().map_or_else(|| context.town.own_search_path(), |it| it.search_path(&context.town));
     let mut variables = worker.map(|it| it.env).unwrap_or_default();
-    let path = environment::path_with_own_folder(variables.get("PATH").map(String::as_str));
     let own = [
         ("PATH", path),
         ("GT_STEP", step.into()),

@@ -27,6 +27,8 @@ pub use self::process::{CommandOutput, Spawned, is_alive, run, signal};
 pub const GT: &str = env!("CARGO_BIN_EXE_gt");
 /// The file, within a town, in which Boot records the result of its last run.
 pub const BOOT_STATUS: &str = "deacon/dogs/boot/.boot-status.json";
+/// The variable that makes `gt` on Linux list processes in the way that it does on macOS.
+pub const PORTABLE_PROCESSES: &str = "GT_PORTABLE_PROCESSES";
 /// The default of `Town::wait_timeout`.
 const WAIT_TIMEOUT: Duration = Duration::from_secs(60);
 /// A CA file with one certificate, whose key was thrown away. It replaces the system's hundreds of certificates, which
@@ -113,7 +115,7 @@ impl Town {
     }
 
     /// Like `uninitialized`, but with `folder` as the home. Desktop notifications are written to the file `desktop`
-    /// there.
+    /// there, and the pid and arguments of each hold on the machine's sleep to the file `inhibitors`.
     pub fn in_folder(folder: TempDir, name: &str, mode: Mode) -> Town {
         let home = folder.path().canonicalize().unwrap();
         let town = Town {
@@ -128,6 +130,9 @@ impl Town {
         };
         for notifier in ["notify-send", "osascript"] {
             town.install(notifier, r#"printf '%s\n' "$*" >> "$HOME/desktop""#);
+        }
+        for inhibitor in ["systemd-inhibit", "caffeinate"] {
+            town.install(inhibitor, r#"echo $$ "$@" >> "$HOME/inhibitors"; exec cat"#);
         }
         town
     }
@@ -224,6 +229,7 @@ impl Town {
         command.env("SSL_CERT_FILE", SINGLE_CA_FILE);
         command.env("GT_TEST_HOME", &self.home).current_dir(&self.home);
         command.envs((self.mode == Mode::Degraded).then_some(("GT_DEGRADED", "true")));
+        command.envs(std::env::var_os(PORTABLE_PROCESSES).map(|value| (PORTABLE_PROCESSES, value)));
         command.envs(self.variables.iter().cloned());
         command
     }

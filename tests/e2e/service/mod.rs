@@ -2,6 +2,7 @@
 
 mod files;
 mod managed;
+#[cfg(target_os = "linux")]
 mod watchdog;
 
 use std::fs;

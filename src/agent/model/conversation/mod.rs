@@ -32,6 +32,8 @@ pub struct Conversation {
     pub program: String,
     /// Whether the prompt was edited after the conversation began, and the model has yet to answer the new one.
     pub is_owed_prompt: bool,
+    /// Whether a person began the conversation without `gt`, and the model has not answered since it was taken over.
+    pub is_taken_over: bool,
     /// The CLI's session id for the conversation, once it is known.
     pub id: Option<String>,
     pub transcript: Option<PathBuf>,
@@ -156,6 +158,7 @@ impl Conversation {
     pub fn note_answer(&mut self) {
         self.unanswered.clear();
         self.is_owed_prompt = false;
+        self.is_taken_over = false;
         self.has_answered = true;
         self.is_on_trial = false;
         self.failed_resumes = 0;

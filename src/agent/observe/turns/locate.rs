@@ -1,4 +1,5 @@
-//! Finding the transcripts that no hook names: those of subagents, and that of an adopted CLI.
+//! Finding the transcripts that no hook names: those of subagents, of an adopted CLI, and of a conversation that is
+//! taken over.
 
 use std::io::{BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
@@ -18,7 +19,8 @@ use crate::town::text_file;
 const MOST_SUBAGENTS: usize = 24;
 /// The most transcripts that are compared with an adopted CLI's screen.
 const MOST_CANDIDATES: usize = 4;
-const LONGEST_FIRST_LINE: u64 = 1 << 20;
+/// How many bytes at the start of a transcript are searched for what conversation it holds.
+const START_LENGTH: u64 = 1 << 20;
 /// How many letters of a message are looked for on the screen.
 const LETTERS_COMPARED: usize = 40;
 
@@ -74,14 +76,6 @@ pub fn by_screen(
 ) -> Vec<PathBuf> {
     let format = &runtime.transcript;
     let values = Values::default().with_all("home", home.map(glob::Pattern::escape));
-    let in_folder = Values::default().with("dir", dir.to_string_lossy());
-    let is_of_folder = |path: &PathBuf| {
-        first_entry(path).is_some_and(|entry| {
-            format.first_entry.iter().all(|(pointer, wanted)| {
-                entry.pointer(pointer).is_some_and(|value| as_text(value) == wanted.text(&in_folder))
-            })
-        })
-    };
     let is_on_screen = |path: &PathBuf| {
         let text = lines::read_after(path, 0).unwrap_or_default().text;
         let events = text.lines().rev().flat_map(|line| format.read(line, &[], since).events);
@@ -102,7 +96,42 @@ pub fn by_screen(
         false
     };
     let candidates = format.candidates.iter().flat_map(|glob| changed_since(&glob.text(&values), since));
-    candidates.filter(is_of_folder).take(MOST_CANDIDATES).filter(is_on_screen).collect()
+    candidates
+        .filter(|path| is_of_folder(runtime, path, dir))
+        .take(MOST_CANDIDATES)
+        .filter(is_on_screen)
+        .collect()
+}
+
+/// Whether the transcript's first line fits a main conversation in the folder `dir`.
+pub fn is_of_folder(runtime: &Runtime, transcript: &Path, dir: &Path) -> bool {
+    let in_folder = Values::default().with("dir", dir.to_string_lossy());
+    first_entries(transcript).next().is_some_and(|entry| {
+        runtime.transcript.first_entry.iter().all(|(pointer, wanted)| {
+            entry.pointer(pointer).is_some_and(|value| as_text(value) == wanted.text(&in_folder))
+        })
+    })
+}
+
+/// Finds the transcript of the conversation `id`: by its name, or else among the candidates by its first line.
+pub fn by_id(runtime: &Runtime, home: Option<&str>, id: &str) -> Option<PathBuf> {
+    let format = &runtime.transcript;
+    runtime.find_transcript(home, id).or_else(|| {
+        let values = Values::default().with_all("home", home.map(glob::Pattern::escape));
+        let pointer = format.session.as_ref()?;
+        let has_id = |path: &PathBuf| {
+            first_entries(path).next().is_some_and(|it| it.pointer(pointer) == Some(&id.into()))
+        };
+        changed_since(&format.candidates.as_ref()?.text(&values), DateTime::UNIX_EPOCH)
+            .into_iter()
+            .find(has_id)
+    })
+}
+
+/// Returns the folder in which a transcript's conversation began, if the transcript names it.
+pub fn folder_of(runtime: &Runtime, transcript: &Path) -> Option<PathBuf> {
+    let pointer = runtime.transcript.folder.as_ref()?;
+    first_entries(transcript).find_map(|entry| Some(entry.pointer(pointer)?.as_str()?.into()))
 }
 
 /// Returns true if `shown` has the start of `message`, however that is wrapped or formatted.
@@ -120,9 +149,11 @@ fn letters(text: &str) -> impl Iterator<Item = char> {
     text.chars().filter(|character| character.is_alphanumeric())
 }
 
-fn first_entry(path: &Path) -> Option<Value> {
-    let line = BufReader::new(text_file::open(path).ok()?.take(LONGEST_FIRST_LINE)).lines().next()?.ok()?;
-    serde_json::from_str(&line).ok()
+/// The entries at the start of a transcript, up to the first line that is no JSON.
+fn first_entries(path: &Path) -> impl Iterator<Item = Value> {
+    let lines =
+        text_file::open(path).into_iter().flat_map(|file| BufReader::new(file.take(START_LENGTH)).lines());
+    lines.map_while(|line| serde_json::from_str(&line.ok()?).ok())
 }
 
 /// Returns the files that match a glob and have changed `since` that time, the latest first.

@@ -1,0 +1,149 @@
+//! The worktree and branch that `gt agent add --worktree` makes for one agent. They are removed with the agent only if
+//! they hold no work of any kind.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result, ensure};
+
+use super::lfs;
+use crate::os::disk;
+use crate::os::git::Git;
+use crate::os::process_list::{self, ProcessStart};
+use crate::text;
+use crate::town::Town;
+
+/// The place of one agent's worktree, which need not exist.
+pub struct AgentWorktree {
+    git: Git,
+    pub branch: String,
+}
+
+/// A folder within a git repository.
+pub struct RepositoryFolder {
+    git: Git,
+    /// The folder's path from the top of the repository.
+    pub below_top: PathBuf,
+}
+
+impl RepositoryFolder {
+    /// Fails unless `dir` is in a repository that has a commit.
+    pub fn find(dir: &Path) -> Result<RepositoryFolder> {
+        let dir = dir.canonicalize()?;
+        let top = dir.ancestors().find(|folder| folder.join(".git").exists());
+        let top = top.with_context(|| {
+            format!(
+                "--worktree needs a git repository, and {} is in none; name one with --dir",
+                dir.display()
+            )
+        })?;
+        let git = Git { dir: top.into() };
+        ensure!(git.commit_at("HEAD")?.is_some(), "{} has no commit to begin a worktree from", top.display());
+        let below_top = dir.strip_prefix(top)?.to_owned();
+        ensure!(
+            dir == top
+                || git.output(&["cat-file", "-e", &format!("HEAD:{}", below_top.display())])?.succeeded(),
+            "{} is not committed, so a worktree would not have it",
+            dir.display()
+        );
+        Ok(RepositoryFolder { git, below_top })
+    }
+
+    /// Whether the repository has changes that a new worktree will lack.
+    pub fn has_uncommitted_changes(&self) -> bool {
+        self.git
+            .run(&["--no-optional-locks", "status", "--porcelain"])
+            .is_ok_and(|changes| !changes.is_empty())
+    }
+}
+
+impl AgentWorktree {
+    pub fn of(town: &Town, agent: &str) -> AgentWorktree {
+        AgentWorktree { git: Git { dir: town.agent_worktree(agent) }, branch: format!("gt/agent-{agent}") }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.git.dir
+    }
+
+    /// Makes the worktree from what `source` has checked out. A worktree or a branch that an earlier agent of this name
+    /// has left is used as it is. Returns whether there was one.
+    pub fn create(&self, source: &RepositoryFolder) -> Result<bool> {
+        let path = self.path().to_string_lossy();
+        if self.path().exists() {
+            let is_same = common_dir(&self.git).ok() == Some(common_dir(&source.git)?);
+            ensure!(
+                is_same,
+                "{path} exists, and is no worktree of {}; move it, or choose another name",
+                source.git.dir.display()
+            );
+            return Ok(true);
+        }
+        disk::make_parent(self.path())?;
+        // git still lists a worktree whose folder was deleted by hand, and would refuse to make it again.
+        let _ = source.git.run(&["worktree", "remove", &path]);
+        let has_branch = source.git.commit_at(&self.branch_ref())?.is_some();
+        let (flags, start) = if has_branch {
+            (vec![], self.branch.as_str())
+        } else {
+            (vec!["--no-track", "-b", &self.branch], "HEAD")
+        };
+        source.git.run(&[&["worktree", "add", "--quiet"], &flags[..], &[&path, start]].concat())?;
+        lfs::fill_in_local_files(&self.git).map(|()| has_branch)
+    }
+
+    /// Removes the worktree and its branch. The error says why they were kept.
+    pub fn remove_unless_it_has_work(&self) -> Result<()> {
+        let repository = Git { dir: common_dir(&self.git)? };
+        let is_inside =
+            |pid| ProcessStart::of(pid).and_then(|it| it.dir).is_some_and(|dir| dir.starts_with(self.path()));
+        let user = process_list::list_all()?.into_iter().find(|process| is_inside(process.pid));
+        user.map_or(Ok(()), |it| Err(anyhow::anyhow!("{} (pid {}) runs in it", it.name, it.pid)))?;
+        self.check_files()?;
+        self.check_commits()?;
+        repository.run(&["--git-dir=.", "worktree", "remove", &self.path().to_string_lossy()])?;
+        // This fails if the branch is checked out elsewhere, or is gone already.
+        let _ = repository.run(&["--git-dir=.", "branch", "-D", &self.branch]);
+        Ok(())
+    }
+
+    /// Fails if any file is not exactly as it was committed. An ignored file counts, since it may be a `.env` or a note.
+    fn check_files(&self) -> Result<()> {
+        let status =
+            ["status", "--porcelain", "--ignored", "--untracked-files=normal", "--ignore-submodules=none"];
+        let changes = self.git.run(&status)?;
+        let changed = Vec::from_iter(changes.lines().filter_map(|line| line.get(3..)));
+        ensure!(changed.is_empty(), "it has files that are not committed: {}", text::paths(changed));
+        // git does not look at a file that is marked `assume-unchanged` or `skip-worktree`.
+        let listed = self.git.run(&["ls-files", "-v"])?;
+        let mut unwatched =
+            listed.lines().filter(|line| !line.starts_with('H')).filter_map(|line| line.get(2..));
+        ensure!(
+            !unwatched.any(|file| self.path().join(file).exists()),
+            "it has files whose changes git was told to ignore"
+        );
+        Ok(())
+    }
+
+    /// Fails if the branch has, or the worktree has ever been at, a commit that no other branch or tag has.
+    fn check_commits(&self) -> Result<()> {
+        let visited = self.git.run(&["reflog", "show", "--format=%H", "HEAD", "--"])?;
+        let own =
+            [self.git.commit_at("HEAD")?, self.git.commit_at(&self.branch_ref())?].into_iter().flatten();
+        let commits =
+            String::from_iter(visited.lines().map(String::from).chain(own).map(|commit| commit + "\n"));
+        let exclude = format!("--exclude={}", self.branch);
+        let only_here = ["rev-list", "--stdin", "--not", &exclude, "--branches", "--tags", "--remotes"];
+        let count = String::from_utf8_lossy(&self.git.bytes(&only_here, commits.as_bytes())?).lines().count();
+        ensure!(count == 0, "it has {} that no other branch has", text::count(count, "commit"));
+        Ok(())
+    }
+
+    fn branch_ref(&self) -> String {
+        format!("refs/heads/{}", self.branch)
+    }
+}
+
+/// The `.git` folder that all worktrees of a repository share.
+fn common_dir(git: &Git) -> Result<PathBuf> {
+    Ok(git.dir.join(git.run(&["rev-parse", "--git-common-dir"])?).canonicalize()?)
+}
