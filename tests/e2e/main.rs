@@ -43,6 +43,8 @@ macro_rules! in_both_modes {
 }
 
 mod advice;
+mod agent_add;
+mod attach;
 mod backups;
 mod bad_input;
 mod board;
@@ -63,6 +65,7 @@ mod first_commands;
 mod fleet;
 mod handoff;
 mod harness;
+mod machine;
 mod mail;
 mod nudge;
 mod orphans;

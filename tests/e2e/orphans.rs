@@ -7,12 +7,14 @@ use serde_json::Value;
 use crate::harness::*;
 
 in_both_modes!(a_new_daemon_ends_the_orphans_before_it_starts_anything, a_stop_ends_what_was_double_forked);
+in_both_modes!(usually with_tmux: a_tool_with_no_mark_ends_with_the_run_that_it_was_seen_under);
 
 /// An agent's script. It first records whether an earlier run's orphan is still alive. It then leaves an orphan that
 /// has no parent, is in another session, and survives SIGTERM.
 const LEAVES_ORPHAN: &str = r#"
-    for pid in $(cat orphans); do grep -qs 'State:.[RSD]' /proc/$pid/status && echo alive || echo gone; done >> earlier
-    (setsid sh -c 'trap "echo asked >> terms" TERM; trap "" HUP; echo $$ >> orphans; while :; do sleep 600 & wait; done' &)
+    for pid in $(cat orphans); do ps -o stat= -p $pid | grep -q '^ *[^Z ]' && echo alive || echo gone; done >> earlier
+    (perl -MPOSIX -e 'setsid; $SIG{HUP} = "IGNORE"; $SIG{TERM} = sub { system "echo asked >> terms" };
+                      system "echo $$ >> orphans"; sleep 600 while 1' &)
     echo $$ >> starts; exec sleep 600"#;
 
 /// Waits until the agent has left `count` orphans, and returns their pids.
@@ -66,6 +68,41 @@ fn cleanup_orphans_ends_only_what_an_ended_run_has_left() {
     assert_has(town.ok(&["deacon", "cleanup-orphans"]), "Ended ");
     assert_eq!([left, kept, bystander.pid()].map(is_alive), [false, true, true]);
     assert_has(town.ok(&["deacon", "cleanup-orphans"]), "No ended run has left");
+}
+
+/// An agent's script that starts two tools as an agent CLI does, each in its own session. Neither has the run's mark,
+/// as if macOS hid it. The first leaves a child behind once the file `go` exists. One agent also starts another town.
+const HAS_UNMARKED_TOOLS: &str = r#"
+    tool() { env -i PATH="$PATH" perl -MPOSIX -e 'setsid; exec @ARGV' sh -c "$1" & }
+    [ -e orphans ] || {
+        tool 'until [ -e go ]; do sleep 0.05; done; (sleep 600 & echo $! >> orphans); exec sleep 600'
+        tool 'echo $$ >> orphans; exec sleep 600'
+        [ $GT_ROLE = lives ] || env -u GT_RUN -u GT_ROLE perl -MPOSIX -e 'setsid; exec @ARGV' gt --town "$HOME/other" daemon run &
+    }
+    exec sleep 600"#;
+
+fn a_tool_with_no_mark_ends_with_the_run_that_it_was_seen_under(mode: Mode) {
+    let agents = ["crashes", "lives"].map(|name| agent(name, HAS_UNMARKED_TOOLS)).concat();
+    let town = Town::new(mode, &format!("[deacon]\ncycle = '100ms'\n{agents}"));
+    town.write("../other/town.toml", "");
+    town.ok(&["up"]);
+    let theirs = await_orphans(&town, "lives", 1)[0];
+    await_orphans(&town, "crashes", 1);
+    town.wait_for_text("../other/daemon/daemon.pid", "\n");
+    town.wait_for_cycles(3);
+    town.ok(&["deacon", "stop"]);
+    town.write("agents/crashes/go", "");
+    let tools = await_orphans(&town, "crashes", 2);
+
+    signal(town.pid("crashes"), Signal::SIGKILL);
+    town.wait_until("its tools to end", || !tools.iter().any(|pid| is_alive(*pid)));
+    assert!(is_alive(theirs));
+    town.ok(&["down"]);
+    let other_daemon = town.read("../other/daemon/daemon.pid").trim().parse().unwrap();
+    assert_eq!((is_alive(theirs), is_alive(other_daemon)), (false, true));
+    let mut down = town.program(GT);
+    down.args(["--town", "other", "down"]);
+    run(down, b"").expect_success();
 }
 
 fn a_stop_ends_what_was_double_forked(mode: Mode) {

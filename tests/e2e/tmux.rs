@@ -161,7 +161,7 @@ fn attach_works_from_inside_another_tmux_and_from_our_own() {
     let town =
         Town::up(Mode::Tmux, &[agent("a", "echo agent a here; exec sleep 600"), agent("b", IDLE)].concat());
     assert_has(town.fails(&["attach", "a"]), "needs a terminal");
-    let outer = |args: &[&str]| users_tmux(&town, args);
+    let outer = |args: &[&str]| town.users_tmux(args);
     let root = town.root.to_str().unwrap();
     outer(&["new-session", "-d", GT, "--town", root, "attach", "gt-a"]);
     town.wait_until("the agent's screen", || outer(&["capture-pane", "-p"]).contains("agent a here"));
@@ -170,24 +170,9 @@ fn attach_works_from_inside_another_tmux_and_from_our_own() {
     town.wait_until("the client to switch", || town.tmux(&["list-clients", "-F", "#S"]) == "gt-b\n");
 }
 
-/// Runs a command on a second tmux server, which stands for the user's own and provides terminals.
-fn users_tmux(town: &Town, args: &[&str]) -> String {
-    let mut tmux = town.program("tmux");
-    tmux.args(["-f", "/dev/null", "-S", "outer.sock"]).args(args);
-    run(tmux, b"").expect_success()
-}
-
-/// Runs `command` in a new terminal with this many columns and 12 rows. Returns the command's pid.
-fn in_terminal(town: &Town, columns: &str, command: &[&str]) -> i32 {
-    let new = ["set", "-s", "exit-empty", "off", ";", "new-session", "-d", "-P", "-F", "#{pane_pid}"];
-    // tmux 3.2 ignores the size that is given to `new-session`.
-    let resize = [";", "resize-window", "-x", columns, "-y", "12"];
-    users_tmux(town, &[&new[..], &["env", "-u", "TMUX"], command, &resize].concat()).trim().parse().unwrap()
-}
-
 /// Attaches to the agent `a` with tmux itself, and returns the client's pid once the window has its width.
 fn attach_plainly(town: &Town, columns: &str) -> i32 {
-    let client = in_terminal(town, columns, &["tmux", "-S", &town.socket(), "attach", "-t", "=gt-a"]);
+    let client = town.in_terminal(columns, &["tmux", "-S", &town.socket(), "attach", "-t", "=gt-a"]);
     wait_for_size(town, "a", &format!("{columns}x"));
     client
 }
@@ -250,7 +235,7 @@ fn a_server_without_the_size_hooks_gets_them_from_a_restart_or_an_attach() {
     wait_for_size(&town, "a", "160x50");
 
     remove_hooks();
-    let client = in_terminal(&town, "41", &[GT, "--town", town.root.to_str().unwrap(), "attach", "a"]);
+    let client = town.in_terminal("41", &[GT, "--town", town.root.to_str().unwrap(), "attach", "a"]);
     wait_for_size(&town, "a", "41x");
     signal(client, Signal::SIGKILL);
     wait_for_size(&town, "a", "160x50");

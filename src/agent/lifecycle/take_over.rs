@@ -31,16 +31,16 @@ impl SavedConversation {
             runtime.resume_by_id(context.mode() == Mode::Degraded).is_some(),
             "the runtime {name} cannot resume a conversation by its id"
         );
+        let conversations = context.store.all::<Conversation>()?;
+        if let Some((owner, _)) = conversations.iter().find(|(_, it)| it.id.as_deref() == Some(id)) {
+            ensure!(!context.config.agents.contains_key(owner), "that is the conversation of {owner}");
+        }
         let home = runtime.home_for(&Default::default());
         let transcript = locate::by_id(&runtime, home.as_deref(), id).with_context(|| {
             format!(
                 "{name} has no conversation {id:?}; give the whole id, which {name} prints when you quit it"
             )
         })?;
-        let conversations = context.store.all::<Conversation>()?;
-        if let Some((owner, _)) = conversations.iter().find(|(_, it)| it.id.as_deref() == Some(id)) {
-            ensure!(!context.config.agents.contains_key(owner), "that is the conversation of {owner}");
-        }
         let has_it_open = |process: &&ProcessInfo| {
             let values =
                 Values::default().with_all("home", home.clone()).with("pid", process.pid.to_string());

@@ -1,5 +1,6 @@
 //! Running the tmux program: building its arguments, limiting its time and classifying its errors.
 
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
@@ -44,7 +45,7 @@ pub fn with_steps<'a>(
     may_start_server: bool,
     steps: impl IntoIterator<Item = TmuxCommand<'a>>,
 ) -> Command {
-    environment::remove_caller_variables(&mut command).current_dir("/");
+    environment::remove_caller_variables(&mut command).arg0(INSTALLED).current_dir("/");
     command.args((!may_start_server).then_some("-N"));
     command.args(["-u", "-f", "/dev/null", "-S"]).arg(socket);
     for (index, step) in steps.into_iter().enumerate() {
@@ -69,7 +70,8 @@ pub fn version() -> Result<String, TmuxError> {
 /// Like `version`, for any copy of tmux.
 pub fn version_of(program: &Path) -> Result<String, TmuxError> {
     let mut command = Command::new(program);
-    command.arg("-V");
+    // tmux begins its answer with the name that it was run by.
+    command.arg0(INSTALLED).arg("-V");
     let answer = run(command, b"")?;
     match parse_version(&answer) {
         Some(version) if version < OLDEST_VERSION => {

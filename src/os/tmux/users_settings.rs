@@ -4,7 +4,7 @@
 //! could restore their sessions there, or save the town's over theirs. A throw-away server loads the file instead, with
 //! the commands that start programs switched off, and only what is known to be harmless is copied from it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
@@ -14,7 +14,7 @@ use tmux_interface::{KillServer, SourceFile, StartServer};
 use super::client::{self, TmuxError};
 use crate::os::exec;
 
-/// The options that are copied, besides those that end in `-style` or `-colour`.
+/// The options that are copied. So is any option that ends in `-style` or `-colour`, if the files change it.
 const COPIED_OPTIONS: [&str; 24] = [
     "allow-passthrough",
     "copy-command",
@@ -99,6 +99,7 @@ impl UsersSettings {
     /// Compares two listings of all options and keys.
     fn changed(before: &str, after: &str) -> UsersSettings {
         let (keys_before, keys_after) = (bindings(before), bindings(after));
+        let unchanged = BTreeSet::from_iter(before.lines());
         let unbound = keys_before.keys().filter(|key| !keys_after.contains_key(*key));
         let bound = keys_after.iter().filter(|(key, binding)| keys_before.get(*key) != Some(binding));
         // A key that reloads the file would load all of it into the town's server.
@@ -106,7 +107,10 @@ impl UsersSettings {
             .map(|(_, binding)| binding.clone())
             .filter(|binding| !binding.contains("source-file") && !binding.contains("source "));
         UsersSettings {
-            options: after.lines().filter_map(copied_option).collect(),
+            options: after
+                .lines()
+                .filter_map(|line| copied_option(line, !unchanged.contains(line)))
+                .collect(),
             keys: unbound.map(|key| format!("unbind-key -q {key}")).chain(bound).collect(),
             errors: Vec::new(),
         }
@@ -121,9 +125,9 @@ fn loading_script(defaults: &str, files: &[&PathBuf]) -> String {
         format!("set-option -s command-alias[{}] '{alias}={} --'\n", 900 + index, stand_in_for(name))
     });
     let load = |file: &&PathBuf| format!("source-file {}\n", client::quote(&glob_escaped(file)));
+    let list = "show-options -s\nshow-options -g\nshow-options -gw\nlist-keys";
     format!(
-        "{defaults}\nlist-keys\ndisplay-message -p {SEPARATOR}\n{}{}\
-         show-options -s\nshow-options -g\nshow-options -gw\nlist-keys\nkill-server\n",
+        "{defaults}\n{list}\ndisplay-message -p {SEPARATOR}\n{}{}{list}\nkill-server\n",
         String::from_iter(aliases),
         String::from_iter(files.iter().map(load)),
     )
@@ -142,13 +146,13 @@ fn glob_escaped(path: &Path) -> String {
 }
 
 /// Turns a line of `show-options` into the command that sets the option, if that option is copied.
-fn copied_option(line: &str) -> Option<String> {
+fn copied_option(line: &str, is_changed: bool) -> Option<String> {
     let (indexed_name, value) = line.split_once(' ')?;
     let name = indexed_name.split('[').next()?;
     let is_look = (name.ends_with("-style") || name.ends_with("-colour")) && !name.starts_with('@');
     let value = match name {
         "history-limit" => value.parse::<u32>().ok()?.clamp(HISTORY_LIMITS.0, HISTORY_LIMITS.1).to_string(),
-        _ if is_look || COPIED_OPTIONS.contains(&name) => value.into(),
+        _ if (is_look && is_changed) || COPIED_OPTIONS.contains(&name) => value.into(),
         _ => return None,
     };
     Some(format!("set-option -gq {indexed_name} {value}"))
@@ -174,8 +178,8 @@ mod tests {
 
     #[test]
     fn only_harmless_options_and_changed_keys_are_copied() {
-        let before = "bind-key    -T prefix C-b  send-prefix\nbind-key    -T prefix d    detach-client\n";
-        let after = "prefix C-a\nhistory-limit 0\ndestroy-unattached on\nexit-unattached on\nremain-on-exit off\n\
+        let before = "cursor-colour none\nbind-key    -T prefix C-b  send-prefix\nbind-key    -T prefix d    detach-client\n";
+        let after = "cursor-colour none\nprefix C-a\nhistory-limit 0\ndestroy-unattached on\nexit-unattached on\nremain-on-exit off\n\
                      terminal-overrides[0] *:Tc\nuser-keys\nstatus-style \"bg=#333333\"\n@my-style x\n\
                      bind-key    -T prefix  d      detach-client\n\
                      bind-key -r -T prefix  \\\"   send-keys -t gt-skips-split-window -h\n\

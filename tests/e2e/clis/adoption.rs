@@ -28,7 +28,7 @@ impl<'a> UsersTmux<'a> {
             .wait_until("the user's CLI", || self.run(&["capture-pane", "-p"]).contains("? for shortcuts"));
     }
 
-    fn run(&self, args: &[&str]) -> String {
+    pub fn run(&self, args: &[&str]) -> String {
         let mut command = self.lab.program("tmux");
         command.args(["-u", "-f", "/dev/null", "-S", &self.socket]).args(args);
         run(command, b"").expect_success()

@@ -34,6 +34,7 @@ mod delivery;
 mod errors;
 mod host;
 mod lab;
+mod newcomer;
 mod own_commands;
 mod progress;
 mod questions;

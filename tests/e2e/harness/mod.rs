@@ -3,6 +3,7 @@
 
 mod process;
 pub mod receiver;
+mod terminal;
 mod wait;
 
 use std::collections::HashSet;
@@ -22,6 +23,7 @@ use tempfile::TempDir;
 
 use self::process::process_table;
 pub use self::process::{CommandOutput, Spawned, is_alive, run, signal};
+pub use self::terminal::USERS_SOCKET;
 
 /// The path of the binary under test.
 pub const GT: &str = env!("CARGO_BIN_EXE_gt");
