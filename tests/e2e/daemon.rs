@@ -189,7 +189,10 @@ fn a_rigs_witness_and_refinery_are_kept_running() {
 fn the_chain_outlives_its_binary_being_replaced() {
     let town = Town::new(
         Mode::Tmux,
-        &format!("[daemon]\ntick = '100ms'\n{}", agent("a", "command -v gt > which; exec sleep 600")),
+        &format!(
+            "[daemon]\ntick = '100ms'\n{}",
+            agent("a", "readlink $(command -v gt) > which; exec sleep 600")
+        ),
     );
     let install = || {
         let mut copy = town.program("sh");

@@ -101,8 +101,7 @@ mod on_linux {
 
     #[test]
     fn as_a_containers_first_process_the_daemon_reaps_survives_a_crash_and_ends_in_order() {
-        let script =
-            "trap 'echo asked >> terms; exit' TERM; (sleep 0.1 &); echo $$ >> starts; sleep 600 & wait";
+        let script = "trap 'echo asked >> terms; exit' TERM; (sleep 0.1 &); echo $$ >> starts; while :; do sleep 600 & wait; done";
         let mut town = Town::new(Mode::Degraded, &agent("a", script));
         let (mut container, first) = start_container(&mut town);
         let (pid, daemon) = (town.pid("a"), town.daemon_pid());

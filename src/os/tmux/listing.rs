@@ -4,13 +4,16 @@ use std::path::PathBuf;
 
 use nix::sys::signal::Signal;
 
-use super::TmuxError;
+use super::client::TmuxError;
 use crate::os::RunLocation;
 use crate::os::process::Exit;
 
 /// The format of one pane's line. The session's name comes last, because only that field could contain a `|`.
 pub const FORMAT: &str = "#{pid}|#{pane_id}|#{pane_pid}|#{pane_dead}|#{pane_dead_status}|\
                           #{pane_dead_signal}|#{cursor_x}|#{pane_synchronized}|#{pane_tty}|#{session_name}";
+
+/// How many lines of a pane's scrollback are read. A person's settings may keep many more.
+pub const HISTORY_READ: u32 = 2000;
 
 /// One tmux pane, as it was when it was listed.
 #[derive(Clone, Debug, PartialEq)]

@@ -12,13 +12,12 @@ use tmux_interface::{
     CapturePane, CopyMode, DisplayMessage, ListClients, LoadBuffer, SendKeys, SetOption, TmuxCommand,
 };
 
+use super::listing::HISTORY_READ;
 use super::{Pane, PaneListing, Tmux, TmuxError, listing};
 use crate::os::process::Exit;
 
 /// The format of a capture's header. The title comes last, because only that field could contain a `|`.
 const FORMAT: &str = "#{pane_pid}|#{cursor_x}|#{cursor_y}|#{pane_title}";
-/// How many lines of a pane's scrollback are read. A person's settings may keep many more.
-pub const HISTORY_READ: u32 = 2000;
 
 /// What a pane showed at one instant.
 #[derive(Clone, Debug, Default)]

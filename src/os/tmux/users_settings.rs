@@ -12,6 +12,7 @@ use regex_lite::Regex;
 use tmux_interface::{KillServer, SourceFile, StartServer};
 
 use super::client::{self, TmuxError};
+use super::listing::HISTORY_READ;
 use crate::os::exec;
 
 /// The options that are copied. So is any option that ends in `-style` or `-colour`, if the files change it.
@@ -42,7 +43,7 @@ const COPIED_OPTIONS: [&str; 24] = [
     "wrap-search",
 ];
 /// The range within which `history-limit` is kept. A crash's last lines are read from a pane's history.
-const HISTORY_LIMITS: (u32, u32) = (super::terminal::HISTORY_READ, 100_000);
+const HISTORY_LIMITS: (u32, u32) = (HISTORY_READ, 100_000);
 /// The commands that are switched off while the file is loaded, each with its short name.
 const SWITCHED_OFF: [(&str, &str); 4] =
     [("run-shell", "run"), ("new-session", "new"), ("new-window", "neww"), ("split-window", "splitw")];
