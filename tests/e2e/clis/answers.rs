@@ -115,7 +115,8 @@ fn no_racing_repeated_or_late_answer_reaches_another_question(cli: Cli) {
     approved.sort_unstable();
     assert_eq!((ran, lab.events("agent.answered").len()), (approved, answered.len()));
     assert!(answers_sent >= 50);
-    assert!(lab.alerts("is waiting for an approval") <= answered.len());
+    // At the start of each round, Gemini may show a later question for a moment.
+    assert!(lab.alerts("is waiting for an approval") <= answered.len() + cli.pick(0, 0, 2));
     lab.wait_until("nothing to need a person", || lab.json(&["status"])["needs"] == json!([]));
 }
 

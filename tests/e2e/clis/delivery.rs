@@ -126,21 +126,8 @@ fn a_stopped_cli_is_continued_and_gets_its_message_once(cli: Cli) {
     lab.start(&format!("command = ['sh', '-c', '\"$0\" \"$@\"; exit', '{}']\n", cli.name()));
     lab.await_state("a", "idle");
     // Somebody attaches from a small terminal, which shrinks the window.
-    let attach = format!("{GT} --town {} attach a", lab.root.display());
-    let mut viewer = lab.program("tmux");
-    viewer.arg("-S").arg(lab.home.join("viewer")).args([
-        "-u",
-        "-f",
-        "/dev/null",
-        "new",
-        "-d",
-        "-x",
-        "50",
-        "-y",
-        "22",
-        &attach,
-    ]);
-    run(viewer, b"").expect_success();
+    lab.attach("a", &[]);
+    lab.users_tmux(&["resize-window", "-x", "50", "-y", "22"]);
     lab.wait_until("the small window", || {
         lab.tmux(&["display", "-p", "-t", "=gt-a:", "#{pane_width}"]) == "50\n"
     });
