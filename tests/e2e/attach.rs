@@ -40,9 +40,8 @@ fn the_users_keys_and_options_apply_and_none_of_their_settings_harms_the_town() 
     town.write("tmux.conf", "set -g mouse off\n");
     town.attach("a", &[]);
     town.wait_until_shown("No agent needs you | C-a d leaves");
-    let options = ["mode-keys", "mouse", "escape-time", "set-clipboard", "history-limit"]
-        .map(|name| option(&town, name));
-    assert_eq!(options, ["vi", "0", "10", "on", "2000"]);
+    let options = ["mode-keys", "mouse", "escape-time", "history-limit"].map(|name| option(&town, name));
+    assert_eq!(options, ["vi", "0", "10", "2000"]);
     town.press(&["C-a", "r", "C-a", "T"]);
     town.wait_until("the user's key to work", || town.has("../key-ran"));
     town.press(&["C-a", "d"]);
@@ -64,6 +63,8 @@ fn a_mistake_in_a_tmux_conf_is_named_and_does_not_keep_anybody_out() {
     town.write("../.tmux.conf", "set -g prefix C-a\n");
     town.write("tmux.conf", "sett -g mouse off\n");
     town.in_terminal("150", &["sh", "-c", r#""$0" --town town attach a 2> errors"#, GT]);
+    town.wait_until_shown("unknown command: sett");
+    town.press(&["x"]);
     town.wait_until_shown("C-a d leaves");
     assert_has(town.read("../errors"), "tmux.conf:1: unknown command: sett");
 }
@@ -120,6 +121,40 @@ fn shift_enter_and_true_colour_pass_through() {
     town.press(&["one", "\x1b[27;2;13~", "two", "Enter"]);
     town.wait_for_text("agents/a/heard", "\r");
     assert_eq!(town.read("agents/a/heard"), "one\ntwo\r");
+}
+
+#[test]
+fn the_agent_is_shown_and_can_be_left_whatever_a_person_has_done_to_its_session() {
+    let town = Town::up(Mode::Tmux, &agent("a", "echo the agent; exec sleep 600"));
+    let pid = town.pid("a");
+    town.write("tmux.conf", "unbind -a\nset -g prefix None\n");
+    town.tmux(&["new-window", "-t", "=gt-a:", "sleep", "600"]);
+    town.tmux(&["set", "-g", "destroy-unattached", "on"]);
+    town.attach("a", &["TERM=xterm-of-the-future"]);
+    town.wait_until_shown("the agent");
+    town.press(&["C-b", "d"]);
+    town.wait_until("the client to leave", || town.tmux(&["list-clients"]).is_empty());
+    assert_eq!(town.pid("a"), pid);
+}
+
+#[test]
+fn copying_reaches_the_clipboard_unless_that_would_crash_this_tmux() {
+    let town = Town::up(Mode::Tmux, &agent("a", "echo walrus; exec sleep 600"));
+    let (pid, server) = (town.pid("a"), town.server_pid());
+    town.write("tmux.conf", "set -g set-clipboard on\n");
+    town.attach("a", &["TERM=xterm-256color"]);
+    town.wait_until_shown("walrus");
+    town.users_tmux(&["set", "-s", "set-clipboard", "on"]);
+    // These are a terminal's reports of pressing the mouse's button, dragging, and letting go.
+    town.press(&["\x1b[<0;1;1M", "\x1b[<32;2;1M", "\x1b[<32;9;1M", "\x1b[<0;9;1m"]);
+    town.wait_until("the copy", || town.tmux(&["list-buffers"]).contains("walrus"));
+    if option(&town, "set-clipboard") == "on" {
+        town.wait_until("the clipboard", || town.users_tmux(&["list-buffers"]).contains("walrus"));
+    } else {
+        assert_has(town.read("daemon/daemon.log"), "crashes when it sets the clipboard");
+        assert!(option(&town, "version").as_str() < "3.4");
+    }
+    assert_eq!((town.pid("a"), town.server_pid()), (pid, server));
 }
 
 #[cfg(target_os = "linux")]

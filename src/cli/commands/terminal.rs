@@ -58,12 +58,14 @@ pub fn attach(context: &Context, given: &str) -> Result<()> {
         output::warn(&format!("{mismatch}, so tmux may refuse to attach. {remedy}"));
     }
     let program = mismatch.and_then(|it| it.servers_program).unwrap_or(tmux::INSTALLED.into());
+    let warnings = tmux.apply_users_settings(&program);
+    warnings.iter().for_each(|warning| output::warn(warning));
     if tmux.own.is_some() {
-        let errors = tmux.apply_users_settings(&program).unwrap_or_else(|error| vec![error.to_string()]);
-        errors.iter().for_each(|error| output::warn(&format!("not all of your tmux.conf applies: {error}")));
         tmux.show_status_line(&context.town.gt_command())?;
     }
-    Err(tmux.attach_command(&program, &pane).exec()).context("cannot run tmux")
+    // What was printed is hidden until the person leaves, so the first warning is shown in the status line too.
+    Err(tmux.attach_command(&program, &pane, warnings.first().map(String::as_str)).exec())
+        .context("cannot run tmux")
 }
 
 /// Prints an agent's latest output.
@@ -104,7 +106,7 @@ pub fn peek(args: PeekArgs, town_arg: &TownArg) -> Result<()> {
 }
 
 /// Finds the tmux pane that the agent runs in. Fails if the agent has none.
-fn terminal_of(context: &Context, address: &str) -> Result<Terminal> {
+pub fn terminal_of(context: &Context, address: &str) -> Result<Terminal> {
     let agent = Observer::new(context).without_tmux().at(address)?;
     if let Some(adopted) = agent.definition.as_ref().and_then(Definition::adopted) {
         return adopted::terminal(context, address, adopted);
@@ -114,7 +116,9 @@ fn terminal_of(context: &Context, address: &str) -> Result<Terminal> {
         "{address} has no terminal, as it was started in degraded mode; `gt peek {address}` shows its output"
     );
     let tmux = context.town.tmux();
-    let pane = tmux.list()?.in_session(&session_of(address)).next().cloned();
+    let listing = tmux.list()?;
+    let own_pane = agent.record.location().and_then(|location| listing.pane_of(location));
+    let pane = own_pane.cloned().or_else(|| listing.in_session(&session_of(address)).next().cloned());
     let pane = pane.with_context(|| format!("{address} has no session; `gt start {address}` starts it"))?;
     Ok(Terminal { tmux, pane })
 }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use tmux_interface::TmuxCommand;
+use tmux_interface::{DisplayMessage, TmuxCommand};
 
 use crate::os::exec::{self, ExecError};
 use crate::os::{disk, environment, process_list};
@@ -119,6 +119,13 @@ pub fn secure_folder(socket: &Path) -> Result<(), TmuxError> {
     })
 }
 
+/// Completes `display` so that it shows `text` in the status line for a few seconds, and expands nothing in it.
+pub fn notice<'a>(display: DisplayMessage<'a>, text: &str) -> TmuxCommand<'a> {
+    let mut display = display.build();
+    display.push_option("-d", "4000").push_param("--").push_param(text.replace('#', "##").replace('%', "%%"));
+    display
+}
+
 /// Quotes a word for a script of tmux commands. A POSIX shell reads the result in the same way.
 pub fn quote(word: &str) -> String {
     format!("'{}'", word.replace('\'', r#"'"'"'"#))
@@ -129,7 +136,8 @@ fn escape_argument(word: &str) -> String {
     word.strip_suffix(';').map_or_else(|| word.to_owned(), |start| format!("{start}\\;"))
 }
 
-fn parse_version(answer: &str) -> Option<(u32, u32)> {
+/// The major and the minor number in what `tmux -V` prints.
+pub fn parse_version(answer: &str) -> Option<(u32, u32)> {
     let mut numbers = answer.split(|c: char| !c.is_ascii_digit()).filter(|digits| !digits.is_empty());
     Some((numbers.next()?.parse().ok()?, numbers.next()?.parse().ok()?))
 }

@@ -3,8 +3,10 @@
 mod attach;
 mod client;
 mod listing;
+mod scratch;
 mod server;
 mod size;
+mod status_line;
 mod terminal;
 mod users_settings;
 
@@ -16,12 +18,12 @@ use anyhow::{Result, anyhow};
 use nix::sys::signal::Signal;
 use tmux_interface::{
     ClearHistory, DisplayMessage, KillPane, KillServer, ListPanes, NewSession, NewWindow, RespawnPane,
-    SetOption, StartServer, TmuxCommand,
+    SetOption, SourceFile, StartServer, TmuxCommand,
 };
 
-pub use self::attach::NEXT_KEY;
 pub use self::client::{INSTALLED, TmuxError, version};
 pub use self::listing::{Pane, PaneListing};
+pub use self::status_line::ViewerKeys;
 pub use self::terminal::Capture;
 use super::process::{Exit, ProcessId};
 use super::{Backend, RunLocation, clock};
@@ -35,6 +37,10 @@ const OPTIONS: [(&str, &str); 5] = [
     ("remain-on-exit", "on"),
     ("remain-on-exit-format", ""),
 ];
+/// The options that are set for each agent's own session, where a person's global setting cannot reach them. Without the
+/// last, a client that attaches would set or remove variables, such as SSH_AUTH_SOCK, for the next run.
+const SESSION_OPTIONS: [(&str, &str); 3] =
+    [("destroy-unattached", "off"), ("remain-on-exit", "on"), ("update-environment", "")];
 /// The options that decide what a new pane's program gets from its terminal. tmux 3.2 would offer only eight colours.
 /// Extended keys let tmux tell Shift-Enter from Enter, and versions before 3.5 send them only in this format.
 const TERMINAL_OPTIONS: [(&str, &str); 3] =
@@ -137,6 +143,12 @@ impl Tmux {
         self.call_with(false, steps, b"")
     }
 
+    /// Runs a script of tmux commands on the server.
+    fn source(&self, script: &str) -> Result<(), TmuxError> {
+        self.call_with(false, [SourceFile::new().path("-").build()], format!("{script}\n").as_bytes())
+            .map(drop)
+    }
+
     fn call_with<'a>(
         &self,
         may_start_server: bool,
@@ -226,8 +238,10 @@ impl Tmux {
         let server_pid = self.call_with(is_new, steps, b"")?;
         self.record_server(server_pid.trim().parse().ok().and_then(ProcessId::of));
         // `history-limit` applies only to the panes that are made after it is set.
-        if is_new && let Err(error) = self.apply_users_settings(INSTALLED.as_ref()) {
-            tracing::warn!("cannot apply the user's tmux settings: {error}");
+        if is_new {
+            self.apply_users_settings(INSTALLED.as_ref())
+                .iter()
+                .for_each(|warning| tracing::warn!("{warning}"));
         }
         Ok(())
     }
@@ -251,14 +265,13 @@ impl Tmux {
 impl Backend for Tmux {
     fn start(&self, session: &str, launcher: &[String], previous: Option<&RunLocation>) -> Result<()> {
         self.launch(session, launcher, previous)?;
-        // A client that attaches would otherwise set or remove variables, such as SSH_AUTH_SOCK, for the next run.
         let target = format!("{}:", exact_target(session));
-        let keep_variables =
-            SetOption::new().target_pane(target).option("update-environment").value("").build();
+        let pins = SESSION_OPTIONS
+            .map(|(name, value)| SetOption::new().target_pane(&target).option(name).value(value).build());
         // This is a call of its own, so that its failure is not taken for a failed launch.
         if self.is_ours()
             && let Err(error) =
-                self.call(size::set_hooks().into_iter().chain([size::restore_now(), keep_variables]))
+                self.call(size::set_hooks().into_iter().chain([size::restore_now()]).chain(pins))
         {
             tracing::warn!("cannot prepare {session} for a person to attach: {error}");
         }

@@ -9,13 +9,13 @@ use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
 use regex_lite::Regex;
-use tmux_interface::{KillServer, SourceFile, StartServer};
 
-use super::client::{self, TmuxError};
+use super::client;
 use super::listing::HISTORY_READ;
-use crate::os::exec;
+use super::scratch::ScratchServer;
+use crate::os::exec::ExecError;
 
-/// The options that are copied. So is any option that ends in `-style` or `-colour`, if the files change it.
+/// The options that are copied. So are the colours, the styles and a person's own `@` options that the files change.
 const COPIED_OPTIONS: [&str; 24] = [
     "allow-passthrough",
     "copy-command",
@@ -72,29 +72,30 @@ pub fn usual_files() -> Vec<PathBuf> {
 }
 
 impl UsersSettings {
-    /// Loads `files` in a throw-away server at `socket`, on top of the commands in `defaults`.
-    pub fn read(
-        program: &Path,
-        socket: &Path,
-        defaults: &str,
-        files: &[&PathBuf],
-    ) -> Result<UsersSettings, TmuxError> {
-        let steps = [StartServer::new().build(), SourceFile::new().path("-").build()];
-        let command = client::command(program, socket, true, steps);
-        let output = exec::run(command, loading_script(defaults, files).as_bytes(), client::DEADLINE);
-        let _ = client::run(client::command(program, socket, false, [KillServer::new().build()]), b"");
-        let _ = std::fs::remove_file(socket);
-        let output = output.map_err(|error| TmuxError::Failed(error.to_string()))?;
-        let (before, after) =
-            output.stdout.split_once(SEPARATOR).ok_or_else(|| TmuxError::Failed(output.failure()))?;
+    /// Loads `files` in a throw-away server, on top of the commands in `defaults`.
+    pub fn read(scratch: &ScratchServer, defaults: &str, files: &[&PathBuf]) -> UsersSettings {
+        let failed = |why: String| UsersSettings { errors: vec![why], ..UsersSettings::default() };
+        let output = match (!files.is_empty()).then(|| scratch.run(&loading_script(defaults, files))) {
+            None => return UsersSettings::default(),
+            Some(Ok(output)) => output,
+            Some(Err(error @ ExecError::TimedOut(_))) => {
+                return failed(format!(
+                    "loading it {error}, so none of it is used; look for a slow `if-shell`"
+                ));
+            }
+            Some(Err(error)) => return failed(format!("tmux {error}")),
+        };
+        let Some((before, after)) = output.stdout.split_once(SEPARATOR) else {
+            return failed(format!("tmux {}", output.failure()));
+        };
         // A command that was switched off fails for want of a target.
         let errors = output.stderr.lines().filter(|line| !line.ends_with("no current target"));
         // tmux prints a syntax error, with its file and line, among the results.
         let syntax_errors = after.lines().filter(|line| line.starts_with('/'));
-        Ok(UsersSettings {
+        UsersSettings {
             errors: errors.chain(syntax_errors).map(String::from).collect(),
             ..UsersSettings::changed(before, after)
-        })
+        }
     }
 
     /// Compares two listings of all options and keys.
@@ -104,9 +105,9 @@ impl UsersSettings {
         let unbound = keys_before.keys().filter(|key| !keys_after.contains_key(*key));
         let bound = keys_after.iter().filter(|(key, binding)| keys_before.get(*key) != Some(binding));
         // A key that reloads the file would load all of it into the town's server.
-        let bound = bound
-            .map(|(_, binding)| binding.clone())
-            .filter(|binding| !binding.contains("source-file") && !binding.contains("source "));
+        let bound = bound.map(|(_, binding)| binding.clone()).filter(|binding| {
+            !binding.split([' ', '"', '\'']).any(|word| word == "source-file" || word == "source")
+        });
         UsersSettings {
             options: after
                 .lines()
@@ -128,7 +129,7 @@ fn loading_script(defaults: &str, files: &[&PathBuf]) -> String {
     let load = |file: &&PathBuf| format!("source-file {}\n", client::quote(&glob_escaped(file)));
     let list = "show-options -s\nshow-options -g\nshow-options -gw\nlist-keys";
     format!(
-        "{defaults}\n{list}\ndisplay-message -p {SEPARATOR}\n{}{}{list}\nkill-server\n",
+        "{defaults}\n{list}\ndisplay-message -p {SEPARATOR}\n{}{}{list}\n",
         String::from_iter(aliases),
         String::from_iter(files.iter().map(load)),
     )
@@ -150,7 +151,8 @@ fn glob_escaped(path: &Path) -> String {
 fn copied_option(line: &str, is_changed: bool) -> Option<String> {
     let (indexed_name, value) = line.split_once(' ')?;
     let name = indexed_name.split('[').next()?;
-    let is_look = (name.ends_with("-style") || name.ends_with("-colour")) && !name.starts_with('@');
+    let is_look =
+        ["-style", "-colour", "-bg", "-fg"].iter().any(|end| name.ends_with(end)) || name.starts_with('@');
     let value = match name {
         "history-limit" => value.parse::<u32>().ok()?.clamp(HISTORY_LIMITS.0, HISTORY_LIMITS.1).to_string(),
         _ if (is_look && is_changed) || COPIED_OPTIONS.contains(&name) => value.into(),
@@ -160,7 +162,7 @@ fn copied_option(line: &str, is_changed: bool) -> Option<String> {
 }
 
 /// The `bind-key` commands in a listing, each by its table and key, written as `-T TABLE KEY`.
-fn bindings(listing: &str) -> BTreeMap<String, String> {
+pub fn bindings(listing: &str) -> BTreeMap<String, String> {
     static BINDING: LazyLock<Option<Regex>> =
         LazyLock::new(|| Regex::new(r"^bind-key +(-r )? *-T +(\S+) +(\S+) +(.+)$").ok());
     let parse = |line| {
@@ -181,7 +183,7 @@ mod tests {
     fn only_harmless_options_and_changed_keys_are_copied() {
         let before = "cursor-colour none\nbind-key    -T prefix C-b  send-prefix\nbind-key    -T prefix d    detach-client\n";
         let after = "cursor-colour none\nprefix C-a\nhistory-limit 0\ndestroy-unattached on\nexit-unattached on\nremain-on-exit off\n\
-                     terminal-overrides[0] *:Tc\nuser-keys\nstatus-style \"bg=#333333\"\n@my-style x\n\
+                     terminal-overrides[0] *:Tc\nuser-keys\nstatus-style \"bg=#333333\"\n\
                      bind-key    -T prefix  d      detach-client\n\
                      bind-key -r -T prefix  \\\"   send-keys -t gt-skips-split-window -h\n\
                      bind-key    -T prefix  r      source-file /home/u/.tmux.conf\n";
