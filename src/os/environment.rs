@@ -88,7 +88,9 @@ const AGENT_VARIABLE_PREFIXES: [&str; 11] = [
     "ALL_PROXY",
 ];
 /// The variables by which a shell has chosen a version or an environment of its tools.
-pub const TOOL_VARIABLES: [&str; 4] = ["VIRTUAL_ENV", "CONDA_PREFIX", "JAVA_HOME", "PYENV_VERSION"];
+const TOOL_VARIABLES: [&str; 4] = ["VIRTUAL_ENV", "CONDA_PREFIX", "JAVA_HOME", "RUSTUP_TOOLCHAIN"];
+/// The version managers that choose a version by a variable such as `PYENV_VERSION` or `ASDF_NODEJS_VERSION`.
+const VERSION_MANAGERS: [&str; 5] = ["PYENV_", "RBENV_", "NODENV_", "ASDF_", "MISE_"];
 
 /// Removes the variables that identify the caller, along with its credentials and its tmux variables. A process that
 /// outlives its caller must never be mistaken for one of the caller's leftover processes.
@@ -172,12 +174,23 @@ pub fn in_home(path: &str) -> Option<PathBuf> {
 
 /// The names of this shell's variables that choose an agent's provider, account or proxy.
 pub fn variables_for_agents() -> Vec<String> {
+    names_of_variables(|name| {
+        AGENT_VARIABLE_PREFIXES.iter().any(|start| name.to_uppercase().starts_with(start))
+    })
+}
+
+/// The names of this shell's variables that choose which version of a tool runs.
+pub fn variables_for_tools() -> Vec<String> {
+    let is_version =
+        |name: &str| name.ends_with("_VERSION") && VERSION_MANAGERS.iter().any(|it| name.starts_with(it));
+    names_of_variables(|name| TOOL_VARIABLES.contains(&name) || is_version(name))
+}
+
+/// The sorted names of the variables that have a value, and that `is_wanted` accepts.
+fn names_of_variables(is_wanted: impl Fn(&str) -> bool) -> Vec<String> {
     let given =
         env::vars_os().filter(|(_, value)| !value.is_empty()).filter_map(|(name, _)| name.into_string().ok());
-    let mut names =
-        Vec::from_iter(given.filter(|name| {
-            AGENT_VARIABLE_PREFIXES.iter().any(|start| name.to_uppercase().starts_with(start))
-        }));
+    let mut names = Vec::from_iter(given.filter(|name| is_wanted(name)));
     names.sort();
     names
 }

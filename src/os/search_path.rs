@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
-use super::disk;
+use super::{disk, environment};
 
 /// The end of the name of a folder that holds nothing but a link to `gt`.
 pub const LINK_FOLDER: &str = "gt-bin";
@@ -65,15 +65,30 @@ pub fn inherited() -> String {
     env::var_os("PATH").map_or(USUAL_FOLDERS.join(":"), |path| path.to_string_lossy().into())
 }
 
-/// Returns this process's PATH in a form that still works after its shell has ended.
-///
-/// Relative entries are dropped, since they would mean another folder elsewhere. A version manager's entry is often a
-/// symlink that disappears with the shell, so the entries' targets are added after all the entries.
-pub fn lasting() -> String {
-    let given =
-        Vec::from_iter(env::split_paths(&inherited()).filter(|it| it.is_absolute() && !is_link_folder(it)));
-    let targets = given.iter().filter_map(|folder| folder.canonicalize().ok());
-    join(given.iter().cloned().chain(targets).chain(USUAL_FOLDERS.map(PathBuf::from)))
+/// Returns this shell's PATH for an agent. A relative entry stays, and then starts at the agent's folder.
+pub fn of_shell() -> String {
+    join(with_targets(shells_folders().collect()))
+}
+
+/// Returns this shell's PATH for a service. Relative entries are dropped, since they would mean another folder there.
+pub fn for_service() -> String {
+    let given = shells_folders().filter(|folder| folder.is_absolute());
+    join(with_targets(given.collect()).chain(USUAL_FOLDERS.map(PathBuf::from)))
+}
+
+/// The folders of this process's PATH, with a `~` expanded as bash does it.
+fn shells_folders() -> impl Iterator<Item = PathBuf> {
+    let folders =
+        Vec::from_iter(inherited().split(':').map(|it| environment::in_home(it).unwrap_or(it.into())));
+    folders.into_iter().filter(|folder| !folder.as_os_str().is_empty() && !is_link_folder(folder))
+}
+
+/// Adds what the folders link to, after all of them. A version manager's entry is often a symlink that disappears with
+/// the shell.
+fn with_targets(folders: Vec<PathBuf>) -> impl Iterator<Item = PathBuf> {
+    let targets =
+        Vec::from_iter(folders.iter().filter(|it| it.is_absolute()).filter_map(|it| it.canonicalize().ok()));
+    folders.into_iter().chain(targets)
 }
 
 /// Joins folders into a PATH, without repeats and without those that a PATH cannot hold.

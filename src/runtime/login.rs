@@ -7,8 +7,10 @@ use std::time::Duration;
 
 use super::Runtime;
 use super::first_run::{any_file_matches, variable};
-use super::template::Values;
+use super::screen::pattern::Pattern;
+use super::template::{Template, Values};
 use crate::os::{environment, exec};
+use crate::town::text_file;
 
 /// The time allowed for the CLI's answer. A CLI that runs on Node.js takes seconds to load.
 const DEADLINE: Duration = Duration::from_secs(20);
@@ -20,9 +22,17 @@ impl Runtime {
         let Some(login) = &self.login else { return false };
         let values =
             Values::default().with("dir", dir.to_string_lossy()).with_all("home", self.home_for(env));
-        if login.variables.iter().any(|name| variable(env, name).is_some())
-            || any_file_matches(&login.files, &values)
-        {
+        let names_in = |(file, pattern): (&Template, &Pattern)| {
+            let content = text_file::read(file.text(&values).as_ref()).unwrap_or_default();
+            Vec::from_iter(
+                pattern
+                    .captures_iter(&content)
+                    .filter_map(|found| Some(found.name("name")?.as_str().to_owned())),
+            )
+        };
+        let named = Vec::from_iter(login.variables_in.iter().flat_map(names_in));
+        let has_variable = login.variables.iter().chain(&named).any(|name| variable(env, name).is_some());
+        if has_variable || (named.is_empty() && any_file_matches(&login.files, &values)) {
             return false;
         }
         login.status.as_ref().is_none_or(|status| {

@@ -37,6 +37,9 @@ pub struct Runtime {
     pub headless: Option<Vec<Template>>,
     /// The arguments that resume a conversation without a terminal.
     pub headless_resume: Option<Vec<Template>>,
+    /// The CLI's own arguments that choose a conversation, which `gt agent add` refuses among an agent's `args`.
+    #[serde(default)]
+    pub conversation_flags: Vec<String>,
     /// A pattern for the command lines of servers that all of one user's sessions share.
     pub shared_processes: Option<Pattern>,
     /// How long one tool call may block, once the `deacon` setup has been applied.
@@ -47,6 +50,9 @@ pub struct Runtime {
     /// The setup for an agent whose folder belongs to the town.
     #[serde(default)]
     pub own_folder: Setup,
+    /// The setup for an agent that has `trust_folder`.
+    #[serde(default)]
+    pub trusted_folder: Setup,
     /// The setup for a CLI that is the Deacon.
     #[serde(default)]
     pub deacon: Setup,
@@ -137,6 +143,10 @@ pub struct LoginCheck {
     /// The variables of which any one stands for a login.
     #[serde(default)]
     pub variables: Vec<String>,
+    /// The files that name further such variables, each with a pattern whose group `name` finds one. If they name any,
+    /// `files` does not count.
+    #[serde(default)]
+    pub variables_in: BTreeMap<Template, Pattern>,
     /// The files of which any one stands for a login, each with a pattern to find in it.
     #[serde(default)]
     pub files: BTreeMap<Template, Pattern>,
@@ -242,7 +252,7 @@ impl Runtime {
             return Err("status.states names a state that a CLI cannot report".into());
         }
         // `gt` never writes to the user's own folder, so a setup that can apply there may not use `{dir}`.
-        let anywhere = [&self.always, &self.watcher, &self.refinery]
+        let anywhere = [&self.always, &self.trusted_folder, &self.watcher, &self.refinery]
             .into_iter()
             .chain(self.first_run.with.values())
             .chain(self.ask.as_ref().map(|ask| &ask.setup));

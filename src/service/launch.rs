@@ -45,7 +45,7 @@ impl ServiceCommandLine {
         let names = COPIED_VARIABLES.map(String::from).into_iter().chain(settings_folder_variables);
         let given = names.filter_map(|name| Some((env::var(&name).ok().filter(|it| !it.is_empty())?, name)));
         let mut variables = BTreeMap::from_iter(given.map(|(value, name)| (name, value)));
-        variables.insert("PATH".into(), search_path::lasting());
+        variables.insert("PATH".into(), search_path::for_service());
         variables.insert(SERVICE_VARIABLE.into(), "true".into());
         Ok(ServiceCommandLine { words, variables })
     }

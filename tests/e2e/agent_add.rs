@@ -37,8 +37,7 @@ fn an_agent_runs_the_programs_of_the_shell_that_added_it_and_only_gt_comes_first
 
     let mut add = town.command(&["agent", "add", "b", "--", "sh", "-c", script]);
     let venv = town.home.join("venv");
-    add.env("PATH", format!("{}:{}", venv.display(), std::env::var("PATH").unwrap()))
-        .env("VIRTUAL_ENV", venv);
+    add.env("PATH", format!("~/venv:{}", std::env::var("PATH").unwrap())).env("VIRTUAL_ENV", venv);
     assert_has(run(add, b"").err, "but not its VIRTUAL_ENV");
     for (name, tool) in [("a", "of the town"), ("b", "of venv")] {
         town.wait_for_text(&format!("agents/{name}/found"), "\n");
@@ -66,10 +65,13 @@ fn a_cli_gets_its_flags_and_its_prompt_however_it_is_named() {
 fn a_mistake_is_refused_and_changes_nothing() {
     let town = Town::new(Mode::Degraded, "");
     shell(&town, "mkdir shop; touch file");
-    let cases: [(&[&str], &str); 6] = [
+    let cases: [(&[&str], &str); 9] = [
         (&["--dir", "~/shpo", "--", "true"], "/shop?"),
         (&["--dir", "file", "--", "true"], "is a file"),
         (&["--", "--model", "opus"], "add --runtime"),
+        (&["--runtime", "claude", "--", "--resume=1"], "put --resume ID before"),
+        (&["--runtime", "codex", "--", "resume", "1"], "put --resume ID before"),
+        (&["--runtime", "claude", "--", "fix the tests"], "with --prompt"),
         (&["--resume", "1", "--", "true"], "name it with --runtime"),
         (&["--resume", "1", "--runtime", "claude"], "has no conversation \"1\""),
         (&["--worktree", "--dir", "shop", "--", "true"], "needs a git repository"),
@@ -78,6 +80,9 @@ fn a_mistake_is_refused_and_changes_nothing() {
         assert_has(town.fails(&[&["agent", "add", "a"], args].concat()), cause);
     }
     assert_eq!(town.read("town.toml"), "");
+    let warnings =
+        town.gt(&["agent", "add", "a", "--prompt", "the task", "--", "no-such-wrapper", "claude"]).err;
+    assert!(warnings.contains("only in $GT_PROMPT") && warnings.contains("a will not start"), "{warnings}");
 }
 
 #[test]
@@ -86,7 +91,8 @@ fn a_worktree_is_removed_with_its_agent_only_if_it_has_no_work() {
     shell(
         &town,
         "git init -q -b main shop; cd shop; git config status.showUntrackedFiles no; mkdir web; \
-                  echo .env > .gitignore; echo 1 > web/code; git add .; git commit -qm first; echo mine > web/code",
+                  echo .env > .gitignore; echo 1 > web/code; git add .; git update-index --add --cacheinfo 160000,$(printf %040d 1),web/sub; \
+                  git commit -qm first; echo mine > web/code",
     );
     let add = |name: &str| town.ok(&["agent", "add", name, "--worktree", "--dir", "shop/web", "--", "true"]);
     let commit = "echo 2 > code; git commit -qam second";
@@ -94,7 +100,14 @@ fn a_worktree_is_removed_with_its_agent_only_if_it_has_no_work() {
         ("edited", "echo 2 > code".into(), "not committed: web/code"),
         ("untracked", "touch new".into(), "not committed: web/new"),
         ("ignored", "touch .env".into(), "not committed: web/.env"),
-        ("hidden", "git update-index --assume-unchanged code; echo 2 > code".into(), "told to ignore"),
+        ("hidden", "git update-index --assume-unchanged code; echo 2 > code".into(), "changes to web/code"),
+        ("submodule", "touch sub/notes".into(), "changes to web/sub"),
+        (
+            "stashed",
+            "echo 2 > code; git rebase -q --autostash --root --exec false || true".into(),
+            "rebase-merge",
+        ),
+        ("ref", "git update-ref refs/worktree/saved HEAD".into(), "refs/worktree/saved"),
         ("committed", commit.into(), "1 commit that no other branch has"),
         (
             "detached",
@@ -109,7 +122,7 @@ fn a_worktree_is_removed_with_its_agent_only_if_it_has_no_work() {
         assert!(town.has(&format!("worktrees/{name}/web/code")));
     }
 
-    assert_has(add("committed"), "the work that an earlier agent left on gt/agent-committed");
+    assert_has(add("committed"), "the existing branch gt/agent-committed");
     assert_has(town.read("town.toml"), "/worktrees/committed/web\"");
     assert_eq!(town.read("../shop/web/code"), "mine\n");
     shell(&town, "cd shop; git stash -q; git merge -q gt/agent-committed");

@@ -75,13 +75,7 @@ fn a_command_from_outside_the_towns_pid_namespace_is_refused() {
     let town = Town::up(Mode::Degraded, &agent("a", IDLE));
     let pid = town.pid("a");
     let from_outside = |args: &[&str]| {
-        let mut command = town.program("unshare");
-        command.args(
-            (!nix::unistd::geteuid().is_root())
-                .then_some(["--map-current-user", "--keep-caps"])
-                .iter()
-                .flatten(),
-        );
+        let mut command = town.unshare();
         command.args(["--pid", "--fork", "--mount-proc", GT, "--town"]).arg(&town.root).args(args);
         run(command, b"")
     };

@@ -130,3 +130,18 @@ fn a_cli_setting_that_stops_the_agents_commands_is_named_once() {
     assert_eq!(warnings(r#"{"permissions": {"allow": ["Bash"], "ask": ["Bash(git push *)"]}}"#), 0);
     assert_eq!(warnings(r#"{"disableAllHooks": true, "permissions": {"ask": ["Edit", "Bash"]}}"#), 2);
 }
+
+#[test]
+fn a_running_daemon_says_what_its_agents_cannot_find() {
+    let mut town = Town::new(Mode::Degraded, "[agents.a]\ncommand = ['tool']\nrestart = 'never'\n");
+    install_fakes(&town);
+    town.ok(&["up"]);
+    town.install("tool", "");
+    fs::create_dir(town.home.join("later")).unwrap();
+    fs::rename(town.home.join("bin/tool"), town.home.join("later/tool")).unwrap();
+    let path = format!("{0}/later:{0}/bin:{1}", town.home.display(), std::env::var("PATH").unwrap());
+    town.variables.push(("PATH".into(), path));
+    assert_has(findings(&town, &[]), "a: there is no program \"tool\" on the PATH, as seen from the daemon");
+    town.ok(&["daemon", "stop"]);
+    assert!(!findings(&town, &[]).contains("no program"));
+}

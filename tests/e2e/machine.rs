@@ -1,8 +1,14 @@
 //! Tests of the machine around a town: its sleep, a container, and a sandbox.
 
+use std::os::unix::process::CommandExt;
+
 use nix::sys::signal::Signal;
 
 use crate::harness::*;
+use crate::workers::put_worker;
+
+/// The id of the user `nobody`.
+const NOBODY: u32 = 65534;
 
 /// The pids of the holds on the machine's sleep that are in place.
 fn holds(town: &Town) -> Vec<i32> {
@@ -44,10 +50,37 @@ fn the_machine_is_kept_awake_only_while_an_agent_works() {
     wait_for_holds(&town, 0);
 }
 
+#[test]
+fn an_open_worker_keeps_the_machine_awake() {
+    let town = Town::up(Mode::Degraded, "[deacon]\ncycle = '200ms'\n[rigs.shop]\nrepo = 'acme/shop'\n");
+    put_worker(&town, 1, "waiting_ci", 0);
+    town.wait_for_cycles(10);
+    wait_for_holds(&town, 1);
+    put_worker(&town, 1, "merged", 0);
+    wait_for_holds(&town, 0);
+}
+
+#[test]
+fn a_command_that_may_not_signal_its_own_cli_is_in_a_sandbox() {
+    // The command runs as a user who may not signal pid 1, and so it needs a binary that any user can reach.
+    let town = Town::uninitialized("town", Mode::Degraded);
+    let mut copy = town.program("sh");
+    copy.args(["-c", r#"chmod 755 . && cp "$0" gt && chmod 755 gt"#, GT]);
+    run(copy, b"").expect_success();
+    let status_under = |pid: &str| {
+        let mut status = town.program("sh");
+        status.args(["-c", &format!("GT_RUNTIME=claude GT_RUN_PID={pid} exec ./gt status")]);
+        if nix::unistd::geteuid().is_root() {
+            status.uid(NOBODY);
+        }
+        run(status, b"").expect_failure()
+    };
+    assert_has(status_under("1"), "running in a sandbox");
+    assert_has(status_under("$$"), "there is no town");
+}
+
 #[cfg(target_os = "linux")]
 mod on_linux {
-    use std::process::Command;
-
     use super::*;
 
     #[test]
@@ -61,17 +94,6 @@ mod on_linux {
         town.wait_for_text("../inhibitors", "--what=idle\n");
     }
 
-    fn unshare(town: &Town) -> Command {
-        let mut unshare = town.program("unshare");
-        unshare.args(
-            (!nix::unistd::geteuid().is_root())
-                .then_some(["--map-current-user", "--keep-caps"])
-                .iter()
-                .flatten(),
-        );
-        unshare
-    }
-
     fn children(pid: i32) -> Vec<i32> {
         let listed = std::fs::read_to_string(format!("/proc/{pid}/task/{pid}/children")).unwrap_or_default();
         listed.split_whitespace().map(|pid| pid.parse().unwrap()).collect()
@@ -81,7 +103,7 @@ mod on_linux {
     /// the container, and the first process's pid as it is seen from outside.
     fn start_container(town: &mut Town) -> (Spawned, i32) {
         town.wrapper.clear();
-        let mut command = unshare(town);
+        let mut command = town.unshare();
         command
             .args(["--pid", "--fork", "--kill-child", "--mount-proc", GT, "--town"])
             .arg(&town.root)

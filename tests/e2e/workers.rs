@@ -9,7 +9,7 @@ const RIG: &str = "[rigs.shop]\nrepo = 'acme/shop'\n";
 
 /// Stores a worker that has had this status for `minutes`. Its timestamp is from another boot, so `gt` measures the age
 /// by the wall clock.
-fn put_worker(town: &Town, issue: u32, status: &str, minutes: i64) {
+pub fn put_worker(town: &Town, issue: u32, status: &str, minutes: i64) {
     let since =
         json!({ "wall": chrono::Utc::now() - chrono::TimeDelta::minutes(minutes), "awake_ms": 0, "boot": 0 });
     let sql = "INSERT INTO workers (rig, issue, status, since, pr) VALUES ('shop', ?1, ?2, ?3, ?1 + 100) \

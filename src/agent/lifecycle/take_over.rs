@@ -7,6 +7,7 @@ use anyhow::{Context as _, Result, bail, ensure};
 use super::resume;
 use crate::agent::model::conversation::Conversation;
 use crate::agent::model::definition::Definition;
+use crate::agent::observe::observer::Observer;
 use crate::agent::observe::status_file;
 use crate::agent::observe::turns::locate;
 use crate::context::Context;
@@ -41,6 +42,10 @@ impl SavedConversation {
                 "{name} has no conversation {id:?}; give the whole id, which {name} prints when you quit it"
             )
         })?;
+        for agent in Observer::new(context).all_with_screens()? {
+            let open = agent.as_cli_snapshot().and_then(|cli| cli.subject.reader.transcript());
+            ensure!(open.as_ref() != Some(&transcript), "{} has that conversation open", agent.address);
+        }
         let has_it_open = |process: &&ProcessInfo| {
             let values =
                 Values::default().with_all("home", home.clone()).with("pid", process.pid.to_string());

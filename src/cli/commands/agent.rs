@@ -127,8 +127,9 @@ fn remove(given: &str, is_confirmed: bool, town_arg: &TownArg) -> Result<()> {
     stop::forget_agent(&locked)?;
     locked.notify_daemon();
     say!("Removed {name}.{adopted_note}");
+    let printed = session::print_conversations_left(&context, &name, began);
     remove_worktree(&context, &name);
-    session::print_conversations_left(&context, &name, began)
+    printed
 }
 
 /// Removes the worktree that `gt agent add --worktree` made for the agent, or says why it is kept.
@@ -139,18 +140,23 @@ fn remove_worktree(Context { town, config, .. }: &Context, name: &str) {
     };
     let (own, others): (Vec<_>, Vec<_>) =
         config.agents.keys().filter(is_inside).partition(|agent| *agent == name);
-    if own.is_empty() || !worktree.path().exists() {
-        return;
-    }
+    let (path, branch) = (worktree.path().display(), &worktree.branch);
     let removed = match others.first() {
+        _ if own.is_empty() => return,
+        _ if !worktree.path().exists() => {
+            return say!("Its worktree is gone, but the branch {branch} was left as it is.");
+        }
         Some(other) => Err(anyhow::anyhow!("{other} works in it")),
         None => worktree.remove_unless_it_has_work(),
     };
-    let (path, branch) = (worktree.path().display(), &worktree.branch);
     match removed {
-        Ok(()) => say!("Removed its worktree and the branch {branch}, which had no work of their own."),
+        Ok(()) => say!(
+            "Removed its worktree and the branch {branch}, which had no work of their own. `gt agent add {name} --worktree` \
+             makes them again."
+        ),
         Err(why) => say!(
-            "Kept its worktree {path} and the branch {branch}: {why:#}. `git worktree remove` removes it."
+            "Kept its worktree {path} and the branch {branch}: {why:#}. Copy or merge what you need before you run \
+             `git worktree remove`, which may discard it without asking."
         ),
     }
 }

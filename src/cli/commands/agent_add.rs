@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Context as _, Result, bail, ensure};
 use clap::Args;
 
+use crate::agent::lifecycle::program::find_program;
 use crate::agent::lifecycle::take_over::SavedConversation;
 use crate::agent::model::caller::Caller;
 use crate::agent::model::definition::Definition;
@@ -142,8 +143,9 @@ fn new_agent(args: &AddArgs, town: &Town) -> Result<NewAgent> {
     if let Some(program) = agent.command.first_mut().filter(is_relative_to_here) {
         *program = absolute(program)?;
     }
-    // The folder of the CLI's settings decides which login and which conversations the agent has.
     let runtime = agent.runtime.as_ref().map(|name| Runtime::load(Some(town), name)).transpose()?;
+    runtime.as_ref().map_or(Ok(()), |runtime| check_words(runtime, &agent))?;
+    // The folder of the CLI's settings decides which login and which conversations the agent has.
     let home_variable =
         runtime.and_then(|runtime| runtime.home?.variable).filter(|_| Caller::find(town).is_person());
     agent.env.extend(
@@ -152,9 +154,26 @@ fn new_agent(args: &AddArgs, town: &Town) -> Result<NewAgent> {
     Ok(NewAgent {
         prompt: args.prompt.clone(),
         trust_folder: args.trust_folder,
-        path: Some(search_path::lasting()),
+        path: Some(search_path::of_shell()),
         ..agent
     })
+}
+
+/// Refuses words after `--` that would keep the runtime's CLI from starting, or from ever changing its conversation.
+fn check_words(runtime: &Runtime, agent: &NewAgent) -> Result<()> {
+    let chooses_conversation =
+        |word: &&String| runtime.conversation_flags.iter().any(|flag| word.split('=').next() == Some(flag));
+    if let Some(word) = agent.command.iter().take(1).chain(&agent.args).find(chooses_conversation) {
+        bail!(
+            "gt itself chooses the conversation at each start, so leave out `{word}`; to take one over, put --resume ID before the `--`"
+        );
+    }
+    let is_sentence = |word: &String| word.contains(' ') && !word.contains('/');
+    ensure!(
+        !agent.command.first().is_some_and(is_sentence),
+        "the words after `--` are flags or a program; give the task with --prompt"
+    );
+    Ok(())
 }
 
 /// Decides what the words after `--` are: flags for the runtime, a wrapper for it, an agent CLI with its flags, or a plain
@@ -189,7 +208,7 @@ fn split_command(
 fn make_worktree(worktree: &AgentWorktree, source: &RepositoryFolder) -> Result<()> {
     let (path, branch) = (worktree.path().display(), &worktree.branch);
     if worktree.create(source)? {
-        say!("The worktree {path} has the work that an earlier agent left on {branch}.");
+        say!("The worktree {path} goes on with the existing branch {branch}.");
     } else {
         let caveat =
             if source.has_uncommitted_changes() { " It lacks your uncommitted changes." } else { "" };
@@ -213,8 +232,12 @@ fn report_start(context: &Context, name: &str) -> Result<()> {
     });
     let observe_with_screen = || Observer::new(context).one_with_screen(name);
     clock::wait_until(LOADS_WITHIN, || {
-        !observe_with_screen()
-            .is_ok_and(|agent| agent.as_cli_snapshot().is_some() && agent.state() == State::Starting)
+        !observe_with_screen().is_ok_and(|agent| {
+            let trusts =
+                agent.definition.as_ref().and_then(|it| it.cli.as_ref()).is_some_and(|cli| cli.trust_folder);
+            agent.as_cli_snapshot().is_some()
+                && (agent.state() == State::Starting || (trusts && agent.state() == State::Dialog))
+        })
     });
     let agent = observe_with_screen()?;
     match (agent.living_run(), agent.note()) {
@@ -239,20 +262,36 @@ fn report_start(context: &Context, name: &str) -> Result<()> {
 
 /// Mentions the ways in which the agent is not what the user may expect.
 fn print_advice(context: &Context, name: &str) {
-    let definition = Definition::find(&context.town, &context.config, name);
-    if let Some(cli) = definition.as_ref().and_then(|it| it.cli.as_ref()).filter(|cli| !cli.is_driven) {
-        let tip =
-            format!("with --runtime {}, gt would also resume its conversation after a crash", cli.runtime);
-        output::print_to_stderr("tip", &tip);
+    let Some(definition) = Definition::find(&context.town, &context.config, name) else { return };
+    let may_ignore_prompt = definition.env.contains_key("GT_PROMPT")
+        && !definition.command.iter().any(|it| it.contains("GT_PROMPT"));
+    match &definition.cli {
+        Some(cli) if !cli.is_driven => {
+            let tip = format!(
+                "with --runtime {}, gt would also resume its conversation after a crash",
+                cli.runtime
+            );
+            output::print_to_stderr("tip", &tip);
+        }
+        None if may_ignore_prompt => output::warn(
+            "a plain command gets its prompt only in $GT_PROMPT; if it runs an agent CLI, add it again with --runtime NAME",
+        ),
+        Some(_) | None => {}
+    }
+    // A running daemon has reported this already.
+    if !definition.command.is_empty()
+        && !context.town.daemon_runs()
+        && let Err(error) =
+            find_program(&definition.command, &definition.dir, &definition.search_path(&context.town))
+    {
+        output::warn(&format!("{name} will not start: {error:#}"));
     }
     // Agents inherit the environment that the tmux server, or else the daemon, was started with.
     let starter = context.town.tmux().server().or(context.town.daemon_state().map(|daemon| daemon.process));
     let inherited = starter.and_then(|process| ProcessStart::of(process.pid)).map(|it| it.environment);
     let Some(inherited) = inherited.filter(|it| !it.is_empty()) else { return };
     let mut differing = environment::variables_for_agents();
-    differing.extend(
-        environment::TOOL_VARIABLES.iter().filter(|it| env::var_os(it).is_some()).map(|it| it.to_string()),
-    );
+    differing.extend(environment::variables_for_tools());
     differing.retain(|variable| env::var(variable).ok().as_ref() != inherited.get(variable));
     if !differing.is_empty() {
         output::warn(&format!(

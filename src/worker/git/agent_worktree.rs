@@ -1,6 +1,8 @@
 //! The worktree and branch that `gt agent add --worktree` makes for one agent. They are removed with the agent only if
 //! they hold no work of any kind.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, ensure};
@@ -11,6 +13,24 @@ use crate::os::git::Git;
 use crate::os::process_list::{self, ProcessStart};
 use crate::text;
 use crate::town::Town;
+
+/// The entries of a worktree's own part of `.git` that never hold work. Any other may, as a rebase's autostash does.
+const PLAIN_GIT_FILES: [&str; 12] = [
+    "AUTO_MERGE",
+    "COMMIT_EDITMSG",
+    "FETCH_HEAD",
+    "HEAD",
+    "MERGE_RR",
+    "ORIG_HEAD",
+    "commondir",
+    "gitdir",
+    "index",
+    "logs",
+    "refs",
+    "reftable",
+];
+/// The mode with which git lists a submodule.
+const SUBMODULE_MODE: &str = "160000";
 
 /// The place of one agent's worktree, which need not exist.
 pub struct AgentWorktree {
@@ -87,7 +107,8 @@ impl AgentWorktree {
         } else {
             (vec!["--no-track", "-b", &self.branch], "HEAD")
         };
-        source.git.run(&[&["worktree", "add", "--quiet"], &flags[..], &[&path, start]].concat())?;
+        let added = source.git.run(&[&["worktree", "add", "--quiet"], &flags[..], &[&path, start]].concat());
+        added.with_context(|| format!("cannot check out {}, which is named after the agent", self.branch))?;
         lfs::fill_in_local_files(&self.git).map(|()| has_branch)
     }
 
@@ -98,11 +119,33 @@ impl AgentWorktree {
             |pid| ProcessStart::of(pid).and_then(|it| it.dir).is_some_and(|dir| dir.starts_with(self.path()));
         let user = process_list::list_all()?.into_iter().find(|process| is_inside(process.pid));
         user.map_or(Ok(()), |it| Err(anyhow::anyhow!("{} (pid {}) runs in it", it.name, it.pid)))?;
+        self.check_git_state()?;
         self.check_files()?;
         self.check_commits()?;
         repository.run(&["--git-dir=.", "worktree", "remove", &self.path().to_string_lossy()])?;
         // This fails if the branch is checked out elsewhere, or is gone already.
         let _ = repository.run(&["--git-dir=.", "branch", "-D", &self.branch]);
+        Ok(())
+    }
+
+    /// Fails if git keeps anything for this worktree alone, such as an unfinished merge or a ref.
+    fn check_git_state(&self) -> Result<()> {
+        let entries = self
+            .git
+            .git_dir_file("HEAD")?
+            .with_file_name("")
+            .read_dir()?
+            .collect::<std::io::Result<Vec<_>>>()?;
+        let mut others =
+            Vec::from_iter(entries.iter().map(|it| it.file_name().to_string_lossy().into_owned()));
+        others.retain(|name| !PLAIN_GIT_FILES.contains(&name.as_str()));
+        others.extend(
+            self.git
+                .run(&["for-each-ref", "--format=%(refname)", "refs/worktree", "refs/bisect"])?
+                .lines()
+                .map(String::from),
+        );
+        ensure!(others.is_empty(), "git has unfinished work or other state there ({})", text::paths(others));
         Ok(())
     }
 
@@ -113,14 +156,22 @@ impl AgentWorktree {
         let changes = self.git.run(&status)?;
         let changed = Vec::from_iter(changes.lines().filter_map(|line| line.get(3..)));
         ensure!(changed.is_empty(), "it has files that are not committed: {}", text::paths(changed));
-        // git does not look at a file that is marked `assume-unchanged` or `skip-worktree`.
-        let listed = self.git.run(&["ls-files", "-v"])?;
-        let mut unwatched =
-            listed.lines().filter(|line| !line.starts_with('H')).filter_map(|line| line.get(2..));
-        ensure!(
-            !unwatched.any(|file| self.path().join(file).exists()),
-            "it has files whose changes git was told to ignore"
-        );
+        // git looks neither at a file that is marked `assume-unchanged` or `skip-worktree`, nor into the folder of a
+        // submodule that has not been fetched.
+        for entry in self.git.paths(&["ls-files", "-z", "-v", "--stage"])? {
+            let entry = entry.as_os_str().as_bytes();
+            let (details, file) =
+                entry.split_at(entry.iter().position(|byte| *byte == b'\t').map_or(0, |tab| tab + 1));
+            let file = Path::new(OsStr::from_bytes(file));
+            let path = self.path().join(file);
+            let is_unwatched =
+                if details.get(2..).is_some_and(|mode| mode.starts_with(SUBMODULE_MODE.as_bytes())) {
+                    path.read_dir().is_ok_and(|mut files| files.next().is_some())
+                } else {
+                    !details.starts_with(b"H") && path.symlink_metadata().is_ok()
+                };
+            ensure!(!is_unwatched, "git does not report changes to {}", file.display());
+        }
         Ok(())
     }
 

@@ -116,8 +116,8 @@ impl Lab {
         let mut town = Town::in_folder(tempfile::tempdir_in("/var/tmp").unwrap(), "town", mode);
         town.wait_timeout = WAIT_TIMEOUT;
         let is_root = nix::unistd::geteuid().is_root();
-        let mut stub = town.program("unshare");
-        stub.arg("--net").args(if is_root { &[][..] } else { &["--map-current-user", "--keep-caps"] });
+        let mut stub = town.unshare();
+        stub.arg("--net");
         stub.args([
             "sh",
             "-c",

@@ -16,7 +16,6 @@ fn a_conversation_is_taken_over_once_its_cli_has_quit(cli: Cli) {
     lab.ok(&["agent", "adopt", "a", "--pane", "%0", "--socket", &tmux.socket]);
     let pid = lab.await_state("a", "idle")["pid"].as_i64().unwrap() as i32;
     lab.converse("Remember the walrus");
-    lab.ok(&["agent", "remove", "a"]);
     let id = conversation_id(&lab);
     let add = |dir: &[&str]| {
         let flags = [
@@ -33,6 +32,8 @@ fn a_conversation_is_taken_over_once_its_cli_has_quit(cli: Cli) {
         ];
         lab.gt(&[&flags[..], dir, &["--"], &cli.args()].concat())
     };
+    assert_has(add(&[]).expect_failure(), "a has that conversation open");
+    lab.ok(&["agent", "remove", "a"]);
     // Only Claude Code says which conversation a process has open.
     if cli == Cli::Claude {
         assert_has(add(&[]).expect_failure(), &format!("open in another claude (pid {pid})"));
@@ -83,8 +84,7 @@ fn doctor_says_when_the_daemon_has_no_login(cli: Cli) {
     assert!(logged_in.contains("the tested version") && !logged_in.contains("not logged in"), "{logged_in}");
 
     let variables = lab.variables.clone();
-    lab.set_variables(&[("ANTHROPIC_API_KEY", ""), ("GEMINI_API_KEY", "")]);
-    std::fs::remove_file(lab.settings_file()).unwrap();
+    lab.set_variables(&[("ANTHROPIC_API_KEY", ""), ("OPENAI_API_KEY", ""), ("GEMINI_API_KEY", "")]);
     lab.ok(&["up"]);
     lab.town.variables = variables;
     assert_has(doctor(&lab), "it is not logged in, as seen from the daemon, so a cannot work");

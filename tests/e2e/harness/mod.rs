@@ -236,6 +236,15 @@ impl Town {
         command
     }
 
+    /// Builds an `unshare` command that may make namespaces, whether or not the test runs as root.
+    pub fn unshare(&self) -> Command {
+        let mut unshare = self.program("unshare");
+        if !nix::unistd::geteuid().is_root() {
+            unshare.args(["--map-current-user", "--keep-caps"]);
+        }
+        unshare
+    }
+
     /// Builds a `gt` command for this town.
     pub fn command(&self, args: &[&str]) -> Command {
         let mut command = self.program(&self.binary);
