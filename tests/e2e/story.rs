@@ -8,7 +8,11 @@ use crate::harness::*;
 in_both_modes!(an_agent_that_ends_for_good_is_told_of_once_with_its_status);
 
 fn an_agent_that_ends_for_good_is_told_of_once_with_its_status(mode: Mode) {
-    let job = agent("job", "[ -e ran ] && exec sleep 600; touch ran; echo 'No space left on device'; exit 3");
+    // tmux 3.3a can drop what a program prints at the very moment of its exit.
+    let job = agent(
+        "job",
+        "[ -e ran ] && exec sleep 600; touch ran; echo 'No space left on device'; sleep 1; exit 3",
+    );
     let config = format!(
         "[deacon]\ncycle = '300ms'\n{job}restart = 'never'\n{}restart = 'on-failure'\n",
         agent("tidy", "true")

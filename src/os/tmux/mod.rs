@@ -299,8 +299,9 @@ impl Backend for Tmux {
             let Ok((listing, history)) = answer else { return true };
             let Some(pane) = listing.pane_of(location) else { return true };
             found = (pane.exit, history);
-            // tmux built with utempter can miss a SIGCHLD and then never reap the pane, so send it another.
-            pane.exit != Exit::Unknown || !server.signal(Signal::SIGCHLD)
+            // tmux can know the status before it has read the last output, and the pane is dead only after both. If it is
+            // built with utempter, it can miss a SIGCHLD and then never reap the pane, so send it another.
+            (pane.dead && pane.exit != Exit::Unknown) || !server.signal(Signal::SIGCHLD)
         });
         found
     }

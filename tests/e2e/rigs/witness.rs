@@ -10,7 +10,8 @@ fn the_witness_is_mailed_once_about_a_stuck_worker_and_once_about_its_failure() 
     shop.assert_merged_once(&[healthy]);
     assert_eq!(shop.inbox("shop/witness").len(), 0);
 
-    let script = "echo waiting for the lock; until [ -e ~/go ]; do sleep 0.1; done; echo No lock; exit 3";
+    let script =
+        "echo waiting for the lock; until [ -e ~/go ]; do sleep 0.1; done; echo No lock; sleep 1; exit 3";
     shop.on_step("implement", script);
     shop.configure(&format!("[stuck]\nimplementing = '1s'\n{}", shop.read("town.toml")));
     let issue = shop.file_issue();
