@@ -146,6 +146,8 @@ impl<'a> Parser<'a> {
         match character {
             ' ' | '\t' => self.end_word(),
             '\n' => self.end_line(),
+            // A `;` with no command before it is a syntax error.
+            ';' if self.word.is_none() && self.command.words.is_empty() => self.note(Form::Dynamic),
             ';' => self.end_command(";"),
             '&' if self.skip("&") => self.end_command("&&"),
             '|' if self.skip("|") => self.end_command("||"),
@@ -350,6 +352,7 @@ mod tests {
             "gt <<EOF\n$(id)\nEOF",
             "gt <<'EOF'\nno end",
             "gt <<'EOF'",
+            "gt ;;# end",
             "gt \"$(cat <<'EOF'\na\nEOF\nid\n)\"",
             "gt \"$(cat <<'EOF'; id\na\nEOF\n)\"",
             "gt \"$(cat <<EOF\n`id`\nEOF\n)\"",

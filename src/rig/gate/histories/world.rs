@@ -66,6 +66,11 @@ pub struct World {
     had_unclear_reply: bool,
 }
 
+/// Whether a merge request to this path goes to the merge queue.
+fn is_enqueue(path: &str) -> bool {
+    path.ends_with("/merge-async")
+}
+
 /// An in-memory commit graph.
 #[derive(Default)]
 struct Commits {
@@ -303,12 +308,15 @@ impl World {
     }
 
     /// Fails the test if the gate should not have sent this merge request.
-    fn judge_merge(&mut self, body: &Value) {
+    fn judge_merge(&mut self, path: &str, body: &Value) {
         self.note_rules_that_hold();
         let seed = self.seed;
         let head = body["sha"].as_str().expect("a merge must name its head");
         assert_eq!(self.always_broken[head], BTreeSet::new(), "seed {seed}: a merge broke these rules");
-        assert!(!self.may_be_overtaken(), "seed {seed}: two merges at once");
+        // A merge queue tests its pull requests in turn, so two may be on their way into it.
+        let are_both_queued =
+            self.late_merge.as_ref().is_some_and(|(_, late, _)| is_enqueue(late) && is_enqueue(path));
+        assert!(are_both_queued || !self.may_be_overtaken(), "seed {seed}: two merges at once");
         if self.waived_head.as_deref() == Some(head) && oracle::base_is_red(&self.repo) == Some(true) {
             self.happened.push("merged under a waiver".into());
         }
@@ -325,8 +333,8 @@ impl World {
             self.note_rules_that_hold();
         }
         if is_merge {
-            self.judge_merge(&body);
-            self.happened.extend(request.path.ends_with("/merge-async").then(|| "enqueued".into()));
+            self.judge_merge(request.path, &body);
+            self.happened.extend(is_enqueue(request.path).then(|| "enqueued".into()));
         }
         let mut answer = || self.repo.answer(request.method.as_str(), request.path, request.etag, &body);
         match fault {
