@@ -64,7 +64,7 @@ fn has_work(context: &Context) -> Result<bool> {
     let store = &context.store;
     for (address, state) in timeline::last_states(context)? {
         let owes_alert =
-            || store.get::<StopRecord>(&address).map(|stop| stop.is_some_and(|it| it.is_untold()));
+            || store.get::<StopRecord>(&address).map(|stop| stop.is_some_and(|it| it.is_waiting_to_tell));
         if address != DEACON && (goes_on_by_itself(state) || (state == State::Idle && owes_alert()?)) {
             return Ok(true);
         }

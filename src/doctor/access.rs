@@ -45,7 +45,7 @@ pub fn problems_from_here(town: &Town, config: &Config, place: &str) -> Vec<Doct
         // A worker's relative path cannot be checked, because it starts in a worktree that does not exist yet.
         let is_in_worktree =
             |program: &String| is_worker(&name) && program.contains('/') && !program.starts_with(['/', '~']);
-        let runtime = definition.driven().and_then(|cli| Runtime::load_or_embedded(town, &cli.runtime).ok());
+        let runtime = definition.driven().and_then(|cli| Runtime::load_cached(town, &cli.runtime).ok());
         // A wrapper may log its CLI in by itself.
         let runtime = runtime.filter(|_| definition.command.is_empty());
         let program = runtime.as_ref().map(|it| &it.program).or(definition.command.first());

@@ -14,7 +14,7 @@ pub fn warnings(town: &Town, config: &Config) -> Vec<DoctorCheck> {
     let mut checks = Vec::new();
     let mut seen = BTreeSet::new();
     for (_, definition) in programs::definitions(town, config) {
-        let runtime = definition.driven().and_then(|cli| Runtime::load_or_embedded(town, &cli.runtime).ok());
+        let runtime = definition.driven().and_then(|cli| Runtime::load_cached(town, &cli.runtime).ok());
         let Some(runtime) = runtime else { continue };
         let values = Values::default()
             .with("dir", definition.dir.to_string_lossy())

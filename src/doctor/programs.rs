@@ -80,7 +80,7 @@ fn runtimes_in_use(town: &Town, config: &Config) -> Vec<RuntimeUse> {
     let by_path = |(name, definition): (String, Definition)| {
         let is_on_our_path = definition.command.is_empty() && !definition.env.contains_key("PATH");
         let cli = definition.driven().filter(|cli| is_on_our_path && cli.adopted.is_none())?;
-        let runtime = Runtime::load_or_embedded(town, &cli.runtime).ok();
+        let runtime = Runtime::load_cached(town, &cli.runtime).ok();
         let own_copy = runtime.and_then(|runtime| in_own_path(&definition, &runtime.program));
         Some(RuntimeUse { runtime: cli.runtime.clone(), user: name, own_copy })
     };

@@ -73,8 +73,7 @@ fn boot_name() -> Option<String> {
 /// The boot session's UUID. The boot time would not do, because it moves when the system clock is changed.
 #[cfg(target_os = "macos")]
 fn boot_name() -> Option<String> {
-    use sysctl::Sysctl;
-    sysctl::Ctl::new("kern.bootsessionuuid").and_then(|ctl| ctl.value_string()).ok()
+    super::sysctl::value("kern.bootsessionuuid")
 }
 
 /// Calls `probe` at growing intervals until it returns a value. Returns `None` once `limit` has passed.

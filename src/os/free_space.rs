@@ -24,8 +24,7 @@ pub fn free_memory() -> Result<u64> {
 /// counts memory that is in active use as available.
 #[cfg(target_os = "macos")]
 fn free_percent() -> Option<u64> {
-    use sysctl::Sysctl;
-    sysctl::Ctl::new("kern.memorystatus_level").and_then(|ctl| ctl.value_string()).ok()?.parse().ok()
+    super::sysctl::value("kern.memorystatus_level")?.parse().ok()
 }
 
 #[cfg(not(target_os = "macos"))]

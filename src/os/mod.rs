@@ -21,6 +21,8 @@ pub mod process_tree;
 pub mod search_path;
 pub mod sleep;
 pub mod socket_server;
+#[cfg(target_os = "macos")]
+mod sysctl;
 pub mod terminate;
 pub mod tmux;
 pub mod wake_pipe;

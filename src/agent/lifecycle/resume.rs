@@ -10,6 +10,7 @@ use crate::agent::model::conversation::{
 use crate::agent::model::definition::{CliDefinition, Definition};
 use crate::agent::model::lock::LockedAgent;
 use crate::agent::model::record::EndCause;
+use crate::context::Context;
 use crate::os::{Mode, clock};
 use crate::runtime::Runtime;
 use crate::store::Unreadable;
@@ -125,11 +126,7 @@ pub fn earlier_conversation(locked: &LockedAgent, definition: &Definition, id: &
         .driven()
         .with_context(|| format!("{address} is a plain command, and has no conversation"))?;
     let runtime = Runtime::load_or_embedded(&locked.context.town, &cli.runtime)?;
-    ensure!(
-        runtime.resume_by_id(locked.context.mode() == Mode::Degraded).is_some(),
-        "the runtime {} cannot resume a conversation by its id",
-        runtime.name
-    );
+    check_resumes_by_id(locked.context, &runtime)?;
     let current =
         locked.context.store.get::<Conversation>(address)?.filter(|it| it.id.as_deref() == Some(id));
     let known =
@@ -145,6 +142,16 @@ pub fn earlier_conversation(locked: &LockedAgent, definition: &Definition, id: &
         runtime.name
     );
     Ok(conversation)
+}
+
+/// Fails unless the runtime can resume a conversation by its id in the town's mode.
+pub fn check_resumes_by_id(context: &Context, runtime: &Runtime) -> Result<()> {
+    ensure!(
+        runtime.resume_by_id(context.mode() == Mode::Degraded).is_some(),
+        "the runtime {} cannot resume a conversation by its id",
+        runtime.name
+    );
+    Ok(())
 }
 
 /// The record of a conversation whose last turn is over. It has no id if `id` cannot be one.

@@ -11,7 +11,6 @@ use crate::agent::observe::observer::Observer;
 use crate::agent::observe::status_file;
 use crate::agent::observe::turns::locate;
 use crate::context::Context;
-use crate::os::Mode;
 use crate::os::process_list::{self, ProcessInfo};
 use crate::runtime::Runtime;
 use crate::runtime::template::Values;
@@ -28,10 +27,7 @@ impl SavedConversation {
     pub fn find(context: &Context, runtime: &str, id: &str) -> Result<SavedConversation> {
         let runtime = Runtime::load(Some(&context.town), runtime)?;
         let name = &runtime.name;
-        ensure!(
-            runtime.resume_by_id(context.mode() == Mode::Degraded).is_some(),
-            "the runtime {name} cannot resume a conversation by its id"
-        );
+        resume::check_resumes_by_id(context, &runtime)?;
         let conversations = context.store.all::<Conversation>()?;
         if let Some((owner, _)) = conversations.iter().find(|(_, it)| it.id.as_deref() == Some(id)) {
             ensure!(!context.config.agents.contains_key(owner), "that is the conversation of {owner}");

@@ -1,7 +1,7 @@
 //! An agent's definition, as the config gives it: its program, its folder and its environment.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -15,8 +15,8 @@ use crate::context::Context;
 use crate::os::environment::RUNTIME_VARIABLE;
 use crate::os::process_list::ProcessStart;
 use crate::os::search_path;
+use crate::town::Town;
 use crate::town::config::{AdoptedPane, AgentSettings, Config, RestartWhen};
-use crate::town::{EMBEDDED_RUNTIMES, Town};
 
 /// The default `stall_after` of an agent that has a `runtime`.
 const STALL_AFTER: Duration = Duration::from_secs(15 * 60);
@@ -116,8 +116,7 @@ impl Definition {
         if !is_driven {
             command.extend(settings.args.iter().cloned());
         }
-        let program = command.first().and_then(|path| Path::new(path).file_name()?.to_str());
-        let runtime = settings.runtime.cli().or(program.filter(|name| EMBEDDED_RUNTIMES.contains(name)));
+        let runtime = settings.runtime.cli().or(settings.bare_cli());
         let cli = runtime.map(|runtime| CliDefinition {
             runtime: runtime.into(),
             is_driven,

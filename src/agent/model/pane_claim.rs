@@ -14,7 +14,7 @@ use crate::town::config::{AdoptedPane, Config};
 use crate::town::{Town, text_file};
 
 /// One town's claim on one pane.
-#[derive(PartialEq, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 struct PaneClaim {
     town: PathBuf,
     agent: String,

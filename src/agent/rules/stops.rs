@@ -27,7 +27,8 @@ pub struct StopRecord {
     /// The number of times that the agent has been seen to begin work. It names the stops of a CLI that reports no turns.
     pub spells_of_work: u64,
     is_working: bool,
-    is_waiting_to_tell: bool,
+    /// Whether the last check found a stop whose alert is still to come.
+    pub is_waiting_to_tell: bool,
 }
 
 impl Document for StopRecord {
@@ -109,11 +110,6 @@ impl StopRecord {
         };
         self.is_waiting_to_tell = matches!(next, StopStep::Wait(_));
         StopResponse { resolve, next }
-    }
-
-    /// Whether the last check found a stop whose alert is still to come.
-    pub fn is_untold(&self) -> bool {
-        self.is_waiting_to_tell
     }
 
     /// The name of the latest stop.

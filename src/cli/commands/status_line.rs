@@ -110,7 +110,7 @@ fn go_to_next(context: &Context, waiting: &[Waiting], client: &str, shown_sessio
     let (earlier, later) = waiting.split_at(shown.unwrap_or(0));
     let others = Vec::from_iter(later.iter().skip(usize::from(shown.is_some())).chain(earlier));
     let mut terminals = others.iter().filter_map(|it| terminal::terminal_of(context, &it.address).ok());
-    Ok(match (terminals.find(|terminal| terminal.tmux.own.is_some()), others.first()) {
+    Ok(match (terminals.find(|terminal| terminal.tmux.is_ours()), others.first()) {
         (Some(terminal), _) => tmux.switch_client(client, &terminal.pane),
         (None, Some(Waiting { address, .. })) => {
             tmux.tell_client(client, &format!("{address} has no terminal here; see `gt status`"))

@@ -54,13 +54,13 @@ pub fn attach(context: &Context, given: &str) -> Result<()> {
     );
     let mismatch = tmux.version_mismatch(pane.server_pid);
     if let Some(mismatch) = mismatch.as_ref().filter(|it| it.servers_program.is_none()) {
-        let remedy = if tmux.own.is_some() { tmux::REPLACE_SERVER } else { "Start your tmux server again." };
+        let remedy = if tmux.is_ours() { tmux::REPLACE_SERVER } else { "Start your tmux server again." };
         output::warn(&format!("{mismatch}, so tmux may refuse to attach. {remedy}"));
     }
     let program = mismatch.and_then(|it| it.servers_program).unwrap_or(tmux::INSTALLED.into());
     let warnings = tmux.apply_users_settings(&program);
     warnings.iter().for_each(|warning| output::warn(warning));
-    if tmux.own.is_some() {
+    if tmux.is_ours() {
         tmux.show_status_line(&context.town.gt_command())?;
     }
     // What was printed is hidden until the person leaves, so the first warning is shown in the status line too.

@@ -182,6 +182,11 @@ impl Git {
         Ok(self.dir.join(self.run(&["rev-parse", "--git-path", name])?))
     }
 
+    /// The `.git` folder that all worktrees of the repository share.
+    pub fn common_dir(&self) -> Result<PathBuf> {
+        Ok(self.dir.join(self.run(&["rev-parse", "--git-common-dir"])?).canonicalize()?)
+    }
+
     /// Runs git and returns its stdout, or `None` if it answered "no" by exiting with status 1.
     fn lookup(&self, args: &[&str]) -> Result<Option<String>> {
         match self.output(args)? {

@@ -4,13 +4,13 @@ use std::mem::MaybeUninit;
 use std::sync::LazyLock;
 
 use nix::libc::{RUSAGE_INFO_V4, proc_pid_rusage, rusage_info_v4};
-use sysctl::Sysctl;
 
 use super::{ProcessInfo, Usage};
+use crate::os::sysctl;
 
 /// The number of the kernel's time units in a millisecond, which differs between Intel's and Apple's processors.
 static TICKS_PER_MS: LazyLock<Option<u64>> = LazyLock::new(|| {
-    let per_second = sysctl::Ctl::new("hw.tbfrequency").and_then(|ctl| ctl.value_string()).ok()?;
+    let per_second = sysctl::value("hw.tbfrequency")?;
     per_second.parse::<u64>().ok().map(|ticks| ticks / 1000).filter(|ticks| *ticks > 0)
 });
 

@@ -103,6 +103,11 @@ impl ProcessInfo {
         Some(executable_of(self.pid)?.to_string_lossy().into())
     }
 
+    /// Whether the process's working folder is `folder`, or is inside it.
+    pub fn works_in(&self, folder: &Path) -> bool {
+        ProcessStart::of(self.pid).and_then(|it| it.dir).is_some_and(|dir| dir.starts_with(folder))
+    }
+
     /// Whether the process is `program`, or an interpreter that runs a script of that name.
     pub fn runs(&self, program: &str) -> bool {
         let is_named = |word: &String| Path::new(word).file_stem().is_some_and(|name| name == program);

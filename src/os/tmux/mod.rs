@@ -76,7 +76,8 @@ impl Tmux {
         Tmux { socket, own: None }
     }
 
-    fn is_ours(&self) -> bool {
+    /// Whether this is the town's own server.
+    pub fn is_ours(&self) -> bool {
         self.own.is_some()
     }
 

@@ -7,7 +7,6 @@ use toml::Spanned;
 use super::safety::RigSettings;
 use super::schema::{AgentSettings, RuntimeName, Settings};
 use crate::text;
-use crate::town::EMBEDDED_RUNTIMES;
 use crate::town::toml_file::TomlError;
 
 const RESERVED_NAMES: [&str; 5] = ["overseer", "deacon", "boot", "daemon", "hq"];
@@ -155,13 +154,9 @@ pub fn every_agent(settings: &Settings) -> impl Iterator<Item = (&Spanned<String
 pub fn notices(settings: &Settings) -> Vec<String> {
     let any_rig = |test: fn(&RigSettings) -> bool| settings.rigs.values().any(test);
     let deacon = &settings.deacon;
-    let is_bare_cli = |agent: &AgentSettings| {
-        let program = agent.command.as_ref().and_then(|command| command.0.first()?.rsplit('/').next());
-        agent.runtime.cli().is_none() && program.is_some_and(|name| EMBEDDED_RUNTIMES.contains(&name))
-    };
     let notices = [
         (
-            every_agent(settings).any(|(_, _, agent)| is_bare_cli(agent) && agent.prompt.is_some()),
+            every_agent(settings).any(|(_, _, agent)| agent.bare_cli().is_some() && agent.prompt.is_some()),
             "an agent CLI that has a command but no runtime is never given its prompt; add a runtime to its table",
         ),
         (

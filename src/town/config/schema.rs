@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
+use std::path::Path;
 use std::time::Duration;
 
 use serde::de::Error as _;
@@ -12,6 +13,7 @@ use super::board::BoardSettings;
 use super::fleet::FleetSettings;
 use super::notify::{IdleAfter, NotifySettings};
 use super::safety::{MemorySettings, RigSettings, StuckSettings};
+use crate::town::EMBEDDED_RUNTIMES;
 use crate::town::toml_file::{CommandLine, Period, delay, period};
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -260,6 +262,14 @@ pub struct AgentSettings {
     pub trust_folder: bool,
     /// The pane of an adopted agent, which runs in the user's own tmux.
     pub adopt: Option<AdoptedPane>,
+}
+
+impl AgentSettings {
+    /// The embedded runtime whose CLI the `command` runs, if the agent has no `runtime`.
+    pub fn bare_cli(&self) -> Option<&str> {
+        let program = self.command.as_ref().filter(|_| self.runtime.cli().is_none())?.0.first()?;
+        Path::new(program).file_name()?.to_str().filter(|name| EMBEDDED_RUNTIMES.contains(name))
+    }
 }
 
 /// The value of a `runtime` key, if it is set: the name of an agent CLI's runtime, or `builtin`.

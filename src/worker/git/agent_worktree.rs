@@ -5,12 +5,12 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Context as _, Result, bail, ensure};
 
 use super::lfs;
 use crate::os::disk;
 use crate::os::git::Git;
-use crate::os::process_list::{self, ProcessStart};
+use crate::os::process_list;
 use crate::text;
 use crate::town::Town;
 
@@ -90,7 +90,7 @@ impl AgentWorktree {
     pub fn create(&self, source: &RepositoryFolder) -> Result<bool> {
         let path = self.path().to_string_lossy();
         if self.path().exists() {
-            let is_same = common_dir(&self.git).ok() == Some(common_dir(&source.git)?);
+            let is_same = self.git.common_dir().ok() == Some(source.git.common_dir()?);
             ensure!(
                 is_same,
                 "{path} exists, and is no worktree of {}; move it, or choose another name",
@@ -114,11 +114,10 @@ impl AgentWorktree {
 
     /// Removes the worktree and its branch. The error says why they were kept.
     pub fn remove_unless_it_has_work(&self) -> Result<()> {
-        let repository = Git { dir: common_dir(&self.git)? };
-        let is_inside =
-            |pid| ProcessStart::of(pid).and_then(|it| it.dir).is_some_and(|dir| dir.starts_with(self.path()));
-        let user = process_list::list_all()?.into_iter().find(|process| is_inside(process.pid));
-        user.map_or(Ok(()), |it| Err(anyhow::anyhow!("{} (pid {}) runs in it", it.name, it.pid)))?;
+        let repository = Git { dir: self.git.common_dir()? };
+        if let Some(user) = process_list::list_all()?.iter().find(|process| process.works_in(self.path())) {
+            bail!("{} (pid {}) runs in it", user.name, user.pid);
+        }
         self.check_git_state()?;
         self.check_files()?;
         self.check_commits()?;
@@ -192,9 +191,4 @@ impl AgentWorktree {
     fn branch_ref(&self) -> String {
         format!("refs/heads/{}", self.branch)
     }
-}
-
-/// The `.git` folder that all worktrees of a repository share.
-fn common_dir(git: &Git) -> Result<PathBuf> {
-    Ok(git.dir.join(git.run(&["rev-parse", "--git-common-dir"])?).canonicalize()?)
 }

@@ -200,11 +200,8 @@ impl RigClone {
 
     /// Fails unless `worktree` is one of this clone's.
     pub fn check_owns(&self, worktree: &Git) -> Result<()> {
-        let repository = |git: &Git| -> Result<_> {
-            Ok(git.dir.join(git.run(&["rev-parse", "--git-common-dir"])?).canonicalize()?)
-        };
         ensure!(
-            repository(worktree).ok() == Some(repository(&self.git)?),
+            worktree.common_dir().ok() == Some(self.git.common_dir()?),
             "{} is not a worktree of the rig's clone; move it away",
             worktree.dir.display()
         );

@@ -83,7 +83,7 @@ pub fn store_object(git: &Git, content: &[u8]) -> Result<()> {
 /// The folder in which git-lfs keeps the repository's objects.
 fn object_folder(git: &Git) -> Result<PathBuf> {
     let storage = git.run(&["config", "--default=lfs", "--get", "lfs.storage"])?;
-    Ok(git.dir.join(git.run(&["rev-parse", "--git-common-dir"])?).join(storage).join("objects"))
+    Ok(git.common_dir()?.join(storage).join("objects"))
 }
 
 fn object_path(id: &str) -> PathBuf {

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use crate::os::git::Git;
-use crate::os::process_list::{self, ProcessStart};
+use crate::os::process_list;
 use crate::rig::fault::Fault;
 
 /// Removes the locks on the worktree's index, its HEAD and its branch. If a git still runs in the worktree, it may hold
@@ -38,10 +38,7 @@ pub fn remove(git: &Git) -> Result<()> {
 
 fn running_git(git: &Git) -> Result<Option<i32>> {
     let worktree = git.dir.canonicalize()?;
-    let works_there = |pid: &i32| {
-        ProcessStart::of(*pid).and_then(|it| it.dir).is_some_and(|dir| dir.starts_with(&worktree))
-    };
-    let gits =
+    let mut gits =
         process_list::list_all()?.into_iter().filter(|it| it.name == "git" || it.name.starts_with("git-"));
-    Ok(gits.map(|it| it.pid).find(works_there))
+    Ok(gits.find(|it| it.works_in(&worktree)).map(|it| it.pid))
 }

@@ -14,7 +14,7 @@ pub struct UsersTmux<'a> {
 impl<'a> UsersTmux<'a> {
     /// Types `line` into the shell, and waits for a CLI to draw its input box.
     pub fn running(lab: &'a Lab, line: &str) -> UsersTmux<'a> {
-        let tmux = UsersTmux { lab, socket: lab.home.join("users-tmux").display().to_string() };
+        let tmux = UsersTmux { lab, socket: lab.home.join(USERS_SOCKET).display().to_string() };
         std::fs::create_dir_all(lab.home.join("shop")).unwrap();
         tmux.run(&["new-session", "-d", "-x", "100", "-y", "30", "-c", "shop", "bash", "--norc"]);
         tmux.launch(line);
@@ -29,9 +29,7 @@ impl<'a> UsersTmux<'a> {
     }
 
     pub fn run(&self, args: &[&str]) -> String {
-        let mut command = self.lab.program("tmux");
-        command.args(["-u", "-f", "/dev/null", "-S", &self.socket]).args(args);
-        run(command, b"").expect_success()
+        self.lab.users_tmux(args)
     }
 
     fn options(&self) -> String {
