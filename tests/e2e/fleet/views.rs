@@ -97,6 +97,8 @@ fn the_town_looks_at_and_types_to_a_remote_worker() {
         "the host does not answer, so nothing was done",
     );
     signal(host.join.as_ref().unwrap().pid(), Signal::SIGCONT);
+    // A host that was frozen in the middle of a heartbeat has to connect again.
+    fleet.wait_until("the host to answer", || fleet.gt(&["peek", &address]).code == Some(0));
     fleet.ok(&["nudge", &address, "in time"]);
     host.wait_for_text("../typed", "in time");
     assert!(!host.read("../typed").contains("too late"));

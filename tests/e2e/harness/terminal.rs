@@ -42,9 +42,10 @@ impl Town {
         });
     }
 
-    /// Presses keys in the newest terminal. A word that is no key's name is sent as it is. Each key gets a call of its
-    /// own, since tmux takes keys that arrive together for a paste.
+    /// Presses keys in the newest terminal, one at a time. A word that is no key's name is sent as it is.
     pub fn press(&self, keys: &[&str]) {
+        // On a busy machine the keys can arrive together. tmux would take them for a paste, and skip their bindings.
+        self.tmux(&["set", "-g", "assume-paste-time", "0"]);
         keys.iter().for_each(|key| drop(self.users_tmux(&["send-keys", key])));
     }
 }
