@@ -42,7 +42,10 @@ pub fn role_prompt(context: &Context, address: &str) -> Result<String> {
         && let Ok(runtime) = Runtime::load_or_embedded(town, &cli.runtime)
     {
         parts.extend(
-            runtime.setups(role, dir_is_ours).into_iter().filter_map(|setup| setup.instructions.clone()),
+            runtime
+                .setups(role, dir_is_ours, cli.trust_folder)
+                .into_iter()
+                .filter_map(|setup| setup.instructions.clone()),
         );
     }
     parts.extend(standing_orders::for_prompt(context, address)?);

@@ -38,13 +38,14 @@ pub struct HomeOverride<'a> {
 
 impl Runtime {
     /// Returns the setups that apply to a launch.
-    pub fn setups(&self, role: Role, dir_is_ours: bool) -> Vec<&Setup> {
+    pub fn setups(&self, role: Role, dir_is_ours: bool, trust_folder: bool) -> Vec<&Setup> {
         let all = [
             (&self.always, true),
             (&self.own_folder, dir_is_ours),
             (&self.watcher, role.is_watcher()),
             (&self.deacon, role == Role::Deacon),
             (&self.refinery, role == Role::Refinery && dir_is_ours),
+            (&self.trusted_folder, trust_folder),
         ];
         all.into_iter().filter(|(_, applies)| *applies).map(|(setup, _)| setup).collect()
     }

@@ -256,6 +256,15 @@ fn a_hook_never_fails_and_one_from_an_old_run_changes_nothing() {
 }
 
 #[test]
+fn instructions_for_a_trusted_folder_reach_only_an_agent_that_has_one() {
+    let agents = "[agents.a]\nruntime = 'toy'\ntrust_folder = true\n[agents.b]\nruntime = 'toy'\n";
+    let town = Town::new(Mode::Tmux, agents);
+    town.write("runtimes/toy.toml", format!("{TOY_RUNTIME}[trusted_folder]\ninstructions = 'Go ahead.'"));
+    assert_has(town.gt_as("a", &["prime"]).expect_success(), "Go ahead.");
+    assert!(!town.gt_as("b", &["prime"]).expect_success().contains("Go ahead."));
+}
+
+#[test]
 fn a_pre_allowed_command_cannot_be_pointed_at_another_town() {
     let town = Town::new(Mode::Tmux, "");
     let other = Town::new(Mode::Tmux, "");

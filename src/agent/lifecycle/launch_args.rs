@@ -87,8 +87,7 @@ pub fn build(
     let target = LaunchTarget { town, address, dir: &definition.dir, args: &cli.args, env: &definition.env };
     let values =
         Values::default().with("path", path).with_all("prompt", prompt).with_all("session", conversation.id);
-    let mut setups = runtime.setups(Role::of(address), definition.dir_is_ours);
-    setups.extend(cli.trust_folder.then_some(&runtime.trusted_folder));
+    let setups = runtime.setups(Role::of(address), definition.dir_is_ours, cli.trust_folder);
     let prepared = runtime.prepare(&target, &setups, line, values)?;
     env.extend(prepared.env);
     env.extend(environment::agent_cli_variables(&runtime.name));
