@@ -5,6 +5,7 @@ pub const OVERSEER: &str = "overseer";
 pub const DEACON: &str = "deacon";
 pub const BOOT: &str = "boot";
 pub const DAEMON: &str = "daemon";
+const CHECK_SUFFIX: &str = "+check";
 
 /// Returns the name of the tmux session for `address`.
 pub fn session_of(address: &str) -> String {
@@ -19,6 +20,21 @@ pub fn of_worker(rig: &str, issue: u32) -> String {
 /// Splits a worker's address into its rig and its issue number. Returns `None` for any other address.
 pub fn as_worker(address: &str) -> Option<(&str, u32)> {
     address.split_once('/').and_then(|(rig, issue)| Some((rig, issue.parse().ok()?)))
+}
+
+/// Returns the address under which the check of an agent's task runs, such as `shop+check`. No name can contain a `+`.
+pub fn of_check(agent: &str) -> String {
+    format!("{agent}{CHECK_SUFFIX}")
+}
+
+/// Returns the agent whose task is checked at `address`, or `None` for any other address.
+pub fn as_check(address: &str) -> Option<&str> {
+    address.strip_suffix(CHECK_SUFFIX)
+}
+
+/// Whether something runs at this address only while it has a step to do, as a worker and a task's check do.
+pub fn runs_steps(address: &str) -> bool {
+    as_worker(address).is_some() || as_check(address).is_some()
 }
 
 /// Returns true for Boot and the daemon, the parts of `gt` that send messages but have no mailbox.

@@ -26,10 +26,12 @@ mod rig;
 mod runtime;
 mod service;
 mod store;
+mod task;
 #[cfg(test)]
 mod test_size;
 mod text;
 mod town;
+mod usage;
 mod witness;
 mod worker;
 

@@ -91,6 +91,27 @@ pub fn duration_text(duration: Duration) -> String {
     }
 }
 
+/// Like `duration_text`, but writes one day as `24h`.
+pub fn hours_text(duration: Duration) -> String {
+    if duration == Duration::from_secs(24 * 3600) { "24h".into() } else { duration_text(duration) }
+}
+
+/// Formats a count of tokens briefly, like `950`, `12.3k` or `4.5M`.
+pub fn tokens_text(count: u64) -> String {
+    let units = [(1e9, "B"), (1e6, "M"), (1e3, "k")];
+    match units.into_iter().find(|(size, _)| count >= 1000 && count as f64 >= size * 0.99995) {
+        Some((size, unit)) => {
+            format!("{}{unit}", format!("{:.1}", count as f64 / size).trim_end_matches(".0"))
+        }
+        None => count.to_string(),
+    }
+}
+
+/// Formats an amount of dollars. One below a cent gets more digits, so that it never looks free.
+pub fn dollars_text(usd: f64) -> String {
+    if usd > 0.0 && usd < 0.01 { format!("${:.4}", usd.max(0.0001)) } else { format!("${usd:.2}") }
+}
+
 /// Parses the JSON object in a model's answer. Models like to wrap their JSON in a sentence or a code fence.
 pub fn json_within<T: serde::de::DeserializeOwned>(answer: &str) -> Option<T> {
     serde_json::from_str(answer.get(answer.find('{')?..=answer.rfind('}')?)?).ok()

@@ -26,6 +26,7 @@ const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 const PAUSE_FACTOR: u32 = 4;
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 const WORK_READ_EVERY: Duration = Duration::from_secs(30);
+const TASKS_READ_EVERY: Duration = Duration::from_secs(3);
 const HOSTS_ASKED_EVERY: Duration = Duration::from_secs(1);
 /// The longest time without an event. The page treats a long silence as a lost connection.
 const PING_EVERY: Duration = Duration::from_secs(2);
@@ -86,6 +87,7 @@ impl SlowParts {
 fn publish_updates(town: &Town, latest: &watch::Sender<Arc<Parts>>, wakes: &Receiver<()>) {
     let mut slow_parts = [
         SlowParts::new(parts::read_work, WORK_READ_EVERY),
+        SlowParts::new(parts::read_tasks, TASKS_READ_EVERY),
         SlowParts::new(remote::read_parts, HOSTS_ASKED_EVERY),
     ];
     while wakes.recv().is_ok() {

@@ -2,6 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use anyhow::Result;
+
+use crate::address;
 use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::deacon::chain_health::ChainHealth;
 use crate::os::Mode;
@@ -9,7 +12,9 @@ use crate::overview::Overview;
 use crate::overview::fleet::Fleet;
 use crate::rig::health::CiStatus;
 use crate::rig::status::RigStatus;
+use crate::store::usage::{Tokens, UsageQuery};
 use crate::town::pause::PauseScope;
+use crate::usage::spend;
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -23,7 +28,17 @@ struct Exposition(String);
 impl Exposition {
     /// Appends the gauge `gt_NAME` with these samples.
     fn labelled_gauge(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = MetricSample>) {
-        self.0 += &format!("# HELP gt_{name} {help}\n# TYPE gt_{name} gauge\n");
+        self.metric(name, "gauge", help, samples);
+    }
+
+    fn metric(
+        &mut self,
+        name: &str,
+        kind: &str,
+        help: &str,
+        samples: impl IntoIterator<Item = MetricSample>,
+    ) {
+        self.0 += &format!("# HELP gt_{name} {help}\n# TYPE gt_{name} {kind}\n");
         for (labels, value) in samples {
             let quote = |text: &str| text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
             let labels =
@@ -39,13 +54,14 @@ impl Exposition {
     }
 }
 
-pub fn render(overview: &Overview) -> String {
+pub fn render(overview: &Overview) -> Result<String> {
     let mut out = Exposition::default();
     add_town(&mut out, overview);
     add_agents(&mut out, overview);
     add_rigs(&mut out, overview);
     overview.fleet.iter().for_each(|fleet| add_fleet(&mut out, fleet));
-    out.0
+    add_usage(&mut out, overview)?;
+    Ok(out.0)
 }
 
 fn add_town(out: &mut Exposition, overview: &Overview) {
@@ -84,7 +100,7 @@ fn add_town(out: &mut Exposition, overview: &Overview) {
     );
 }
 
-fn add_agents(out: &mut Exposition, Overview { agents, usages, unread, .. }: &Overview) {
+fn add_agents(out: &mut Exposition, Overview { agents, resources, unread, .. }: &Overview) {
     let label = |agent: &AgentSnapshot| ("agent", agent.address.clone());
     let states = agents.iter().map(|agent| (vec![label(agent), ("state", agent.state().to_string())], 1.0));
     out.labelled_gauge("agent_state", "1 for the state that each agent is in.", states);
@@ -95,7 +111,7 @@ fn add_agents(out: &mut Exposition, Overview { agents, usages, unread, .. }: &Ov
             agents.iter().filter_map(|agent| Some((vec![label(agent)], value(agent)?))),
         );
     };
-    let sample = |agent: &AgentSnapshot| usages.get(&agent.address)?.latest(agent);
+    let sample = |agent: &AgentSnapshot| resources.get(&agent.address)?.latest(agent);
     each("agent_running", "Whether its process lives.", &|agent| Some(agent.pid().is_some().into()));
     each("agent_restarts", "Restarts since it was last healthy.", &|agent| {
         Some(agent.record.restarts.count.into())
@@ -109,6 +125,56 @@ fn add_agents(out: &mut Exposition, Overview { agents, usages, unread, .. }: &Ov
     each("agent_unread_mail", "Its unread messages.", &|it| {
         Some(unread.get(&it.address).copied().unwrap_or(0).into())
     });
+}
+
+/// Adds the spending and the tasks. A rig's workers share the label `RIG/worker`, or every issue would add a series.
+fn add_usage(out: &mut Exposition, Overview { context, usage, tasks, .. }: &Overview) -> Result<()> {
+    let totals = spend::totals_by(context, UsageQuery::default(), |total| {
+        let agent =
+            address::as_worker(&total.agent).map_or(total.agent.clone(), |(rig, _)| format!("{rig}/worker"));
+        vec![("agent", agent), ("model", total.class.model.clone())]
+    })?;
+    let tokens = totals.iter().flat_map(|(labels, spent)| {
+        let Tokens { input, output, cache_read, cache_write, .. } = spent.tokens;
+        [("input", input), ("output", output), ("cache_read", cache_read), ("cache_write", cache_write)]
+            .map(|(kind, count)| ([labels.clone(), vec![("kind", kind.into())]].concat(), count as f64))
+    });
+    out.metric("tokens_total", "counter", "Tokens that transcripts show.", tokens);
+    let costs = totals.iter().filter_map(|(labels, spent)| Some((labels.clone(), spent.usd()?)));
+    out.metric(
+        "cost_usd_total",
+        "counter",
+        "Their estimated cost at API prices, unless the model is unpriced.",
+        costs,
+    );
+    let budgets = usage
+        .budgets
+        .iter()
+        .map(|it| (Vec::from_iter(it.agent.clone().map(|agent| ("agent", agent))), it.share));
+    out.labelled_gauge(
+        "budget_used_ratio",
+        "The share of each budget that is used. The town's has no label.",
+        budgets,
+    );
+    let allowances = usage.allowances.iter().map(|it| {
+        let window = it.window_seconds.to_string();
+        let labels =
+            vec![("runtime", it.runtime.clone()), ("agent", it.agent.clone()), ("window_seconds", window)];
+        (labels, it.used_percent / 100.0)
+    });
+    out.labelled_gauge(
+        "allowance_used_ratio",
+        "The share of a subscription's limit that is used.",
+        allowances,
+    );
+    let mut counts = BTreeMap::<_, f64>::new();
+    for task in tasks {
+        *counts
+            .entry(vec![("agent", task.agent.clone()), ("status", task.status.to_string())])
+            .or_default() += 1.0;
+    }
+    out.labelled_gauge("tasks", "Tasks that are queued, running or blocked.", counts);
+    Ok(())
 }
 
 fn add_fleet(out: &mut Exposition, fleet: &Fleet) {

@@ -149,7 +149,7 @@ async fn health(State(board): Shared) -> Response {
 async fn metrics(State(board): Shared) -> Response {
     let read = move || {
         let context = Context::open(board.town.clone())?;
-        Ok(metrics::render(&Overview::take(&context, &Observer::new(&context))?))
+        metrics::render(&Overview::take(&context, &Observer::new(&context))?)
     };
     match state::blocking(read).await {
         Ok(text) => ([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response(),

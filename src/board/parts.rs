@@ -14,7 +14,8 @@ use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::observe::timeline;
 use crate::context::Context;
 use crate::os::Mode;
-use crate::overview::{Overview, Tone, story};
+use crate::overview::tasks::TaskSummary;
+use crate::overview::{Overview, Tone, story, usage};
 use crate::store::events::Event;
 use crate::store::mail::{Folder, Message};
 use crate::store::spans::Span;
@@ -51,6 +52,7 @@ fn try_read_all(town: &Town, now: DateTime<Utc>) -> Result<Parts> {
         ("status".into(), status(&overview)),
         ("tiers".into(), json!(overview.tiers())),
         ("mail".into(), mailbox(&context)?),
+        ("usage".into(), usage::by_hour(&context)?),
         ("story".into(), story_part(&context, &events, now)?),
     ]);
     for agent @ AgentSnapshot { address, .. } in &overview.agents {
@@ -146,4 +148,17 @@ pub fn read_work(town: &Town) -> Result<Parts> {
     let since = Utc::now() - SUMMARY_PERIOD;
     let events = context.store.events_since(None, since, EVENTS_READ)?;
     Ok(Parts::from([("work".into(), json!(story::work::of_period(&context, since, &events, None)?))]))
+}
+
+/// Reads the part `tasks`: those that are open or have ended within a day. It is read apart, since it runs git.
+pub fn read_tasks(town: &Town) -> Result<Parts> {
+    let summaries = TaskSummary::since(&Context::open(town.clone())?, Utc::now() - timeline::LENGTH, None)?;
+    let entry = |summary: &TaskSummary| {
+        let mut entry = summary.to_json();
+        entry["text"] = text::printable(&text::shorten(&summary.task.text, BODY_LENGTH)).into();
+        (entry["tone"], entry["facts"], entry["note"]) =
+            (json!(summary.tone()), summary.facts().into(), summary.note().into());
+        entry
+    };
+    Ok(Parts::from([("tasks".into(), summaries.iter().map(entry).collect())]))
 }

@@ -19,6 +19,8 @@ use crate::runtime::ask::{Model, Question, without_file_mentions};
 use crate::runtime::launch::LaunchTarget;
 use crate::store::Document;
 use crate::text;
+use crate::usage::budget;
+use crate::usage::budget::standing::Spender;
 
 /// A model can delay the rules' action for `very_stale` or for this long, whichever is longer. After that, Boot follows
 /// the rules.
@@ -83,7 +85,10 @@ pub fn consult(
     else {
         return Ok(by_rules);
     };
-    if !has_model || observation.mode == Mode::Degraded {
+    if !has_model
+        || observation.mode == Mode::Degraded
+        || budget::why_used_up(context, Spender::Town)?.is_some()
+    {
         return Ok(by_rules);
     }
     // The evidence leaves out the heartbeat's age and Boot's own wakes, which change while nothing happens.

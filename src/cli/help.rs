@@ -6,7 +6,7 @@ use clap::Command;
 const GROUPS: [(&str, &str); 4] = [
     (
         "Daily use",
-        "up down status events board doctor agent start stop restart attach peek inspect nudge answer mail escalate notify pause \
+        "up down status events usage board doctor agent task start stop restart attach peek inspect nudge answer mail escalate notify pause \
          resume service demo init",
     ),
     ("Repositories", "rig worker merge fleet"),

@@ -13,6 +13,7 @@ mod output;
 #[cfg(test)]
 mod prompt_tests;
 mod remote;
+mod since;
 mod table;
 mod tips;
 mod town_arg;
@@ -26,7 +27,7 @@ use clap::{CommandFactory, Parser};
 use self::commands::{
     Command, RunArgs, agent, answer, backup, board, boot, daemon, deacon, demo, doctor, done, escalate,
     events, fleet, formula, handoff, hook, inspect, mail, merge, notify, nudge, pause, reference, refinery,
-    rig, runtime, service, session, status, status_line, terminal, town, worker,
+    rig, runtime, service, session, status, status_line, task, terminal, town, usage, worker,
 };
 use self::output::ExitStatus;
 use self::town_arg::TownArg;
@@ -163,6 +164,8 @@ fn dispatch(command: Command, town_arg: &TownArg) -> Result<ExitStatus> {
         Command::Service(command) => service::run(command, town_arg),
         Command::Worker(command) => worker::run(command, town_arg),
         Command::Fleet(command) => fleet::run(command, town_arg),
+        Command::Task(command) => task::run(command, town_arg),
+        Command::Usage(args) => usage::run(args, town_arg),
         Command::Done(args) => done::done(args, town_arg),
         Command::Backup(command) => backup::run(command, town_arg),
         Command::SendAlerts => sender::run(&town_arg.context()?),

@@ -25,6 +25,8 @@ const TIPS: &[(&[&str], &str)] = &[
     (&["send", "tell", "nudge * * *"], "`gt nudge AGENT 'a message in quotes'` types a message to an agent"),
     (&["alerts", "alert"], "`gt escalate list` shows the alerts"),
     (&["inbox", "mail list", "mail ls"], "`gt mail inbox` lists your messages"),
+    (&["budget", "budgets"], "`gt usage` shows the budgets, which you set under [budget] in town.toml"),
+    (&["queue", "todo"], "`gt task add AGENT 'what to do'` queues work for an agent"),
     (&["version"], "`gt --version` prints the version"),
 ];
 

@@ -199,6 +199,8 @@ impl Daemon {
                 self.agenda.enqueue(DaemonJob::KeepConfig);
                 self.agenda.enqueue(DaemonJob::AcceptConfig);
                 self.queue_survey();
+                // The edit may have raised or lowered a budget.
+                self.town.deacon_pipe().wake();
             }
         }
         let tick = self.config.config.settings.daemon.tick;

@@ -78,7 +78,7 @@ fn goes_on_by_itself(state: State) -> bool {
     use State::*;
     match state {
         Starting | Running | Working | Unknown => true,
-        RateLimited | ApiError | ContextFull | Stalled | Looping => true,
+        RateLimited | OverBudget | ApiError | ContextFull | Stalled | Looping => true,
         Idle | Draft | Approval | Dialog | AuthError | Exited | Held | Stopped => false,
     }
 }

@@ -13,7 +13,7 @@ use crate::agent::model::assignment::{Assignment, StepOutcome};
 use crate::agent::model::conversation::Conversation;
 use crate::agent::model::record::Record;
 use crate::agent::observe::adopted::Adoption;
-use crate::agent::observe::usage::ResourceUsage;
+use crate::agent::observe::resources::ResourceUsage;
 use crate::fleet::host::attempt::HostAttempt;
 use crate::fleet::link::TownIdentity;
 use crate::rig::gate::SentMerge;

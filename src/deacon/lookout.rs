@@ -27,7 +27,9 @@ use crate::os::file_watch::{FileWatcher, WatchId};
 use crate::os::process_list;
 use crate::os::process_tree::ProcessTree;
 use crate::runtime::state::State;
+use crate::task;
 use crate::town::pause::PauseScope;
+use crate::usage::budget;
 
 /// The least time between two checks of one agent, so that a flood of hooks does not take all of the patrol's time.
 const BETWEEN_CHECKS: Duration = Duration::from_millis(100);
@@ -172,7 +174,8 @@ impl Lookout {
         let was_locked_out = watch::is_locked_out(&agent);
         let next = watch::watch_one(context, &observer, &mut agent)?;
         timeline::note_one(context, &agent)?;
-        self.note_check(&agent, next.due.into_iter().chain(next.follow_up).min());
+        let task_due = task::patrol::advance(context, &agent)?;
+        self.note_check(&agent, [next.due, next.follow_up, task_due].into_iter().flatten().min());
         // One alert names all the agents whose login has failed.
         let has_exit_error = agent.exit_error().is_some();
         Ok(if has_exit_error || watch::is_locked_out(&agent) != was_locked_out {
@@ -232,15 +235,15 @@ impl WatchedAgent {
         self.check_at = self.check_at.into_iter().chain([allowed]).min();
     }
 
-    /// Reads the CLI's reports, and returns true if they call for a check.
+    /// Reads the CLI's reports and counts its requests, and returns true if they call for a check.
     fn has_news(&mut self, context: &Context, watcher: Option<&mut FileWatcher>) -> bool {
         watcher.into_iter().for_each(|watcher| self.watch_files(watcher));
-        self.cli.as_ref().is_some_and(|(subject, known)| {
-            subject
-                .reader
-                .read(context)
-                .is_ok_and(|it| CliNews::of(&it.activity, it.status.as_ref()) != *known)
-        })
+        let Some((subject, known)) = &self.cli else { return false };
+        let Ok(reports) = subject.reader.read(context) else { return false };
+        let has_spent =
+            subject.reader.count_usage(context, &reports.activity).is_ok_and(|counted| counted > 0);
+        CliNews::of(&reports.activity, reports.status.as_ref()) != *known
+            || (has_spent && budget::why_stopped(context, &subject.address).is_ok_and(|why| why.is_some()))
     }
 
     fn watch_files(&mut self, watcher: &mut FileWatcher) {

@@ -19,7 +19,7 @@ use crate::agent::observe::observer::Observer;
 use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::observe::{descendants, timeline};
 use crate::agent::rules::plan::{LifecycleStep, OVERDUE_START};
-use crate::agent::watch;
+use crate::agent::watch::{self, NextCheck};
 use crate::context::Context;
 use crate::formula::{Builtin, StepRunner};
 use crate::os::clock;
@@ -27,7 +27,7 @@ use crate::rig::status;
 use crate::runtime::state::State;
 use crate::store::mail::{Folder, HANDOFF, Message};
 use crate::worker::stuck;
-use crate::{notify, refinery, text, witness};
+use crate::{notify, refinery, task, text, witness};
 
 const MAIL_PER_CYCLE: u32 = 100;
 /// How long the daemon may be dead or hung before an alert, so that a service manager has time to restart it.
@@ -144,6 +144,7 @@ impl<'a> Cycle<'a> {
         let mut agents = observer.all_with_screens()?;
         let mut next_checks = BTreeMap::new();
         let watched = watch::watch_over(self.context, &observer, &mut agents, &mut next_checks);
+        let tasks_advanced = advance_tasks(self.context, &agents, &mut next_checks);
         self.patrol.lookout.note_cycle(&agents, &next_checks);
         let counted =
             agents.iter().filter(|it| it.address != DEACON && it.definition.is_some() && !it.is_at_rest());
@@ -164,7 +165,7 @@ impl<'a> Cycle<'a> {
         self.scan = Some((observer, agents));
         let soonest = next_checks.values().filter_map(|next| next.due).min();
         self.report.next_check_in_ms = soonest.map(|wait| wait.as_millis() as u64 + 1);
-        watched.and(noted)
+        watched.and(tasks_advanced).and(noted)
     }
 
     fn check_guards(&mut self) -> Result<()> {
@@ -257,6 +258,26 @@ impl<'a> Cycle<'a> {
         }
         Ok(())
     }
+}
+
+/// Moves every agent's tasks on, and brings an agent's entry in `next_checks` forward if its tasks need that.
+fn advance_tasks(
+    context: &Context,
+    agents: &[AgentSnapshot],
+    next_checks: &mut BTreeMap<String, NextCheck>,
+) -> Result<()> {
+    let with_tasks = context.store.agents_with_open_tasks()?;
+    let mut outcome = task::patrol::cancel_orphans(context);
+    for agent in agents.iter().filter(|agent| with_tasks.contains(&agent.address) && !agent.is_unreadable) {
+        match task::patrol::advance(context, agent) {
+            Ok(due) => {
+                let next = next_checks.entry(agent.address.clone()).or_default();
+                next.follow_up = next.follow_up.into_iter().chain(due).min();
+            }
+            Err(error) => outcome = outcome.and(Err(error.context(agent.address.clone()))),
+        }
+    }
+    outcome
 }
 
 /// Whether the daemon should have started the agent, recorded its exit or ended it by now.

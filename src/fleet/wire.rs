@@ -14,6 +14,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::store::usage::ModelRequest;
 use crate::town::config::fleet::{HOST_TIMEOUT, MAX_BUNDLE};
 use crate::worker::model::attempt_report::AttemptReport;
 use crate::worker::model::remote_step::StepTask;
@@ -165,6 +166,9 @@ pub struct TownOrders {
     pub fences: BTreeSet<u64>,
     /// The rigs that may have jobs, by name.
     pub rigs: BTreeMap<String, RigRequirements>,
+    /// The workers that a budget stops, by address, each with the reason.
+    #[serde(default)]
+    pub over_budget: BTreeMap<String, String>,
 }
 
 /// The town's settings that apply to each attempt.
@@ -293,15 +297,18 @@ pub enum MessageContent {
     AlertOver { id: i64 },
     /// Mail for the overseer.
     Mail { from: String, subject: String, body: String, priority: u8 },
+    /// Requests that the host's workers have made to models.
+    Usage(Vec<ModelRequest>),
 }
 
 impl MessageContent {
     pub fn report_mut(&mut self) -> Option<&mut AttemptReport> {
         match self {
             MessageContent::Report(report) | MessageContent::Checkpoint(report) => Some(report),
-            MessageContent::Alert { .. } | MessageContent::AlertOver { .. } | MessageContent::Mail { .. } => {
-                None
-            }
+            MessageContent::Alert { .. }
+            | MessageContent::AlertOver { .. }
+            | MessageContent::Mail { .. }
+            | MessageContent::Usage(_) => None,
         }
     }
 }

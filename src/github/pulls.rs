@@ -17,6 +17,7 @@ use crate::town::config::MergeMethod;
 pub struct Pull {
     /// The id by which the GraphQL API knows the pull request.
     pub node_id: Option<String>,
+    pub body: Option<String>,
     pub state: String,
     #[serde(default)]
     pub draft: bool,
@@ -125,6 +126,11 @@ impl GitHub<'_> {
     pub fn create_pull(&self, branch: &str, base: &str, title: &str, body: &str) -> Result<u32> {
         let pull = json!({ "head": branch, "base": base, "title": title, "body": body });
         self.write::<PullSummary>(Method::POST, "/pulls", &pull).map(|pull| pull.number)
+    }
+
+    pub fn set_pull_body(&self, number: u32, body: &str) -> Result<()> {
+        self.write::<IgnoredAny>(Method::PATCH, &format!("/pulls/{number}"), &json!({ "body": body }))
+            .map(drop)
     }
 
     /// Merges a pull request. Only the gate may call this. GitHub refuses if the head commit is no longer `head`.

@@ -1,6 +1,7 @@
 //! What `gt` does when an agent CLI runs one of its hooks: it records the agent's activity, and prints the agent's role
 //! and mail for the CLI to pass to the model.
 
+mod budget;
 pub mod prime;
 pub mod reply;
 
@@ -31,6 +32,7 @@ use crate::runtime::turns::entries::{as_text, kept_text};
 use crate::runtime::turns::event::{BackgroundTask, CallReference, ErrorReport, TurnEvent};
 use crate::runtime::turns::tool_call::{self, ToolCall};
 use crate::runtime::turns::tool_result::ToolResult;
+use crate::store::usage_files::UsageFile;
 use crate::text;
 
 /// The length to which a submitted prompt is shortened before it is stored.
@@ -148,6 +150,9 @@ impl<'a> HookCall<'a> {
     /// The hook first waits for any process that is typing into the agent, so that no question can appear between that
     /// process's check of the screen and its Enter.
     pub fn tool_start(mut self, policy: OwnCommandPolicy) -> Result<Option<HookReply>> {
+        if let Some(refusal) = budget::hold_call(self.context, &self.caller.address)? {
+            return Ok(Some(refusal));
+        }
         let reply = match self.own_commands() {
             OwnCommands::Mixed if policy.refuses_mixed => return Ok(Some(HookReply::Refuse(RUN_IT_ALONE))),
             OwnCommands::Mixed => {
@@ -371,6 +376,14 @@ impl<'a> HookCall<'a> {
         }
     }
 
+    /// Has the requests in the conversation's transcript counted, even if it is left before the watch has seen it.
+    fn count_transcript(&self, conversation: &Conversation) -> Result<()> {
+        let runtime = self.run.launched_as.as_ref().and_then(|launched_as| launched_as.runtime.as_ref());
+        let Some((runtime, path)) = runtime.zip(conversation.transcript.clone()) else { return Ok(()) };
+        let file = UsageFile::of_conversation(&self.caller.address, runtime, path, self.run.started.wall);
+        self.context.store.add_usage_file(&UsageFile { session: conversation.id.clone(), ..file })
+    }
+
     /// Applies `change` to the agent's stored activity and conversation in one transaction, unless the run has been
     /// replaced. Returns the activity.
     fn change(&self, change: impl FnOnce(&mut Activity, &mut Conversation)) -> Result<Activity> {
@@ -385,6 +398,9 @@ impl<'a> HookCall<'a> {
             store.update(address, |conversation: &mut Conversation| {
                 let before = conversation.clone();
                 change(activity, conversation);
+                if conversation.transcript != before.transcript || activity.prompts <= 1 {
+                    self.count_transcript(conversation)?;
+                }
                 if conversation.id != before.id {
                     conversation::record_left(
                         self.context,

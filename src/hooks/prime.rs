@@ -15,6 +15,7 @@ use crate::mail::inject::{self, InjectOptions, Injected};
 use crate::os::Mode;
 use crate::runtime::Runtime;
 use crate::runtime::role::Role;
+use crate::store::tasks::Task;
 
 /// What to include in a briefing, besides any waiting handoff.
 pub struct Briefing {
@@ -27,7 +28,7 @@ pub struct Briefing {
 }
 
 /// Builds the prompt that tells an agent its role, with the patrol's steps for the Deacon, any instructions from
-/// the agent's runtime, and the overseer's standing orders.
+/// the agent's runtime, its current task, and the overseer's standing orders.
 pub fn role_prompt(context: &Context, address: &str) -> Result<String> {
     let town = &context.town;
     let role = Role::of(address);
@@ -48,6 +49,9 @@ pub fn role_prompt(context: &Context, address: &str) -> Result<String> {
                 .filter_map(|setup| setup.instructions.clone()),
         );
     }
+    parts.extend(context.store.task_in_progress(address)?.map(|Task { id, .. }| {
+        format!("You are working on task {id}. If it is not in this conversation, read it with `gt task show {id}`.")
+    }));
     parts.extend(standing_orders::for_prompt(context, address)?);
     Ok(Vec::from_iter(parts.iter().map(|part| part.trim())).join("\n\n") + "\n")
 }

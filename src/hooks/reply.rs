@@ -14,6 +14,8 @@ pub enum HookReply {
     AllowWith(Value),
     /// The call must not run. The model is given this reason.
     Refuse(&'static str),
+    /// The call must not run, for this reason, and the turn must end if the CLI can end it.
+    StopTurn(&'static str),
     /// The model is given this text with the call's result.
     Tell(String),
 }
@@ -22,6 +24,12 @@ impl HookReply {
     /// Returns the JSON to print in the hook that the CLI calls `event`, or `None` if there is nothing to print.
     pub fn to_json(&self, event: &str) -> Option<Value> {
         let mut output = match (self, event) {
+            (HookReply::StopTurn(why), _) => {
+                let mut refusal = HookReply::Refuse(why).to_json(event)?;
+                refusal["continue"] = false.into();
+                refusal["stopReason"] = (*why).into();
+                return Some(refusal);
+            }
             (HookReply::Tell(text), _) => json!({ "additionalContext": text }),
             (HookReply::Refuse(why), BEFORE_TOOL) => {
                 return Some(json!({ "decision": "deny", "reason": why }));

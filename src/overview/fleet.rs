@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use super::Tone;
+use super::tone::Tone;
 use crate::context::Context;
 use crate::fleet::roster::{LINK_IS_SILENT_AFTER, Roster, RosterEntry};
 use crate::fleet::wire::NO_FREE_SLOT;

@@ -8,14 +8,15 @@ use super::Overview;
 use super::fleet::Fleet;
 use crate::address::session_of;
 use crate::agent::model::turns::TurnEnd;
+use crate::agent::observe::resources::ResourceUsage;
 use crate::agent::observe::snapshot::AgentSnapshot;
-use crate::agent::observe::usage::ResourceUsage;
 use crate::agent::rules::question::Question;
 use crate::context::Context;
 use crate::rig::Rig;
 use crate::rig::guard::Guard;
 use crate::rig::status::RigStatus;
 use crate::runtime::role::Role;
+use crate::store::spend::Spend;
 use crate::town::Town;
 use crate::town::daemon_state::DaemonState;
 use crate::town::pause::PauseScope;
@@ -28,9 +29,9 @@ pub fn role_of(address: &str) -> &str {
 pub fn agent_json(
     agent: &AgentSnapshot,
     unread: &HashMap<String, u32>,
-    usages: &BTreeMap<String, ResourceUsage>,
+    resources: &BTreeMap<String, ResourceUsage>,
 ) -> Value {
-    let usage = usages.get(&agent.address);
+    let usage = resources.get(&agent.address);
     let sample = usage.and_then(|usage| usage.latest(agent));
     let run = agent.living_run();
     let adopted = agent
@@ -66,6 +67,17 @@ pub fn agent_json(
 }
 
 impl Overview<'_> {
+    /// An agent's JSON, with its spending and its tasks.
+    fn agent_with_work(&self, agent: &AgentSnapshot) -> Value {
+        let mut json = agent_json(agent, &self.unread, &self.resources);
+        let (task, queued) = self.tasks_of(&agent.address);
+        json["usage_24h"] = self.usage.by_agent.get(&agent.address).map(Spend::to_json).into();
+        json["task"] =
+            task.map(|task| json!({ "id": task.id, "text": task.text, "status": task.status })).into();
+        json["queued_tasks"] = queued.into();
+        json
+    }
+
     /// The output of `gt status --json`.
     pub fn to_json(&self) -> Value {
         let context = self.context;
@@ -100,7 +112,8 @@ impl Overview<'_> {
             "boot": self.boot,
             "heartbeat": self.heartbeat,
             "overseer": { "unread_mail": self.unread_by_overseer(), "open_escalations": self.escalations.len() },
-            "agents": self.agents.iter().map(|agent| agent_json(agent, &self.unread, &self.usages)).collect::<Vec<_>>(),
+            "agents": self.agents.iter().map(|agent| self.agent_with_work(agent)).collect::<Vec<_>>(),
+            "usage": self.usage.to_json(),
             "rigs": self.rigs.iter().map(|rig_status| rig_json(context, rig_status)).collect::<Vec<_>>(),
             "workers": self.workers.iter().map(|worker| worker.to_json(context)).collect::<Vec<_>>(),
             "fleet": self.fleet.as_ref().map(Fleet::to_json),

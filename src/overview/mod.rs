@@ -5,28 +5,32 @@ pub mod fleet;
 pub mod json;
 pub mod needs;
 pub mod story;
+pub mod tasks;
+mod tone;
+pub mod usage;
 pub mod worker;
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use anyhow::Result;
-use serde::Serialize;
 
 use self::fleet::Fleet;
+pub use self::tone::Tone;
+use self::usage::UsageSummary;
 use self::worker::WorkerSummary;
 use crate::address::OVERSEER;
 use crate::agent::observe::observer::Observer;
+use crate::agent::observe::resources::ResourceUsage;
 use crate::agent::observe::snapshot::AgentSnapshot;
-use crate::agent::observe::usage::ResourceUsage;
 use crate::boot::status::BootStatus;
 use crate::context::Context;
 use crate::deacon::heartbeat_summary::HeartbeatSummary;
 use crate::notify::health;
 use crate::os::clock;
 use crate::rig::status::RigStatus;
-use crate::runtime::state::State;
 use crate::store::escalations::Escalation;
+use crate::store::tasks::{Task, TaskStatus};
 use crate::town::daemon_state::DaemonState;
 
 const ENDED_WORKERS_SHOWN_FOR: Duration = Duration::from_secs(24 * 3600);
@@ -45,7 +49,10 @@ pub struct Overview<'a> {
     /// The number of unread messages, by address.
     pub unread: HashMap<String, u32>,
     /// The memory and CPU usage of each agent, by address.
-    pub usages: BTreeMap<String, ResourceUsage>,
+    pub resources: BTreeMap<String, ResourceUsage>,
+    pub usage: UsageSummary,
+    /// The tasks that are queued or in progress, the oldest first.
+    pub tasks: Vec<Task>,
     pub rigs: Vec<RigStatus<'a>>,
     /// The workers that are in progress, that need a person, or that ended within the last day.
     pub workers: Vec<WorkerSummary>,
@@ -71,6 +78,11 @@ impl<'a> Overview<'a> {
             let is_recent = clock::now().wall_since(job.worker.since.wall) < ENDED_WORKERS_SHOWN_FOR;
             is_recent || !job.worker.status.is_final() || summary.needs_person()
         });
+        let mut tasks = Vec::new();
+        for agent in context.store.agents_with_open_tasks()? {
+            tasks.extend(context.store.open_tasks(&agent)?);
+        }
+        tasks.retain(|task| task.is_in_progress() || task.status == TaskStatus::Queued);
         Ok(Overview {
             context,
             daemon: context.town.daemon_state(),
@@ -78,7 +90,9 @@ impl<'a> Overview<'a> {
             heartbeat,
             agents,
             unread: context.store.unread_counts()?,
-            usages: context.store.all()?,
+            resources: context.store.all()?,
+            usage: UsageSummary::read(context)?,
+            tasks,
             // A fleet's host does not watch its rigs.
             rigs: if context.town.is_host() { Vec::new() } else { RigStatus::of_all(context)? },
             fleet: Fleet::of(context)?,
@@ -98,42 +112,17 @@ impl<'a> Overview<'a> {
         alerts.into_iter().chain(self.context.config.notices()).collect()
     }
 
+    /// The task that the agent is on, and the number of those that are queued for it.
+    pub fn tasks_of(&self, address: &str) -> (Option<&Task>, usize) {
+        let own = || self.tasks.iter().filter(|task| task.agent == address);
+        (
+            own().find(|task| task.is_in_progress()),
+            own().filter(|task| task.status == TaskStatus::Queued).count(),
+        )
+    }
+
     /// The number of unread messages in the user's own mailbox.
     pub fn unread_by_overseer(&self) -> u32 {
         self.unread.get(OVERSEER).copied().unwrap_or(0)
-    }
-}
-
-/// How much something should worry a person, with the worst first. It decides colours and sort order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Tone {
-    Bad,
-    /// Something may be wrong, or may recover by itself.
-    Doubtful,
-    Good,
-    /// Neither good nor bad.
-    Plain,
-}
-
-impl Tone {
-    pub fn of_state(state: State) -> Tone {
-        match state {
-            State::Running | State::Working | State::Idle | State::Draft => Tone::Good,
-            State::Stopped => Tone::Plain,
-            State::Starting | State::Unknown | State::RateLimited | State::ApiError | State::ContextFull => {
-                Tone::Doubtful
-            }
-            State::Exited | State::Held | State::Stalled | State::Looping => Tone::Bad,
-            State::Approval | State::Dialog | State::AuthError => Tone::Bad,
-        }
-    }
-
-    /// The tone of the agent's state. An exit is not a problem if the agent was stopped on purpose, or has finished.
-    pub fn of_agent(agent: &AgentSnapshot) -> Tone {
-        match agent.state() {
-            State::Exited if agent.is_at_rest() => Tone::Plain,
-            state => Tone::of_state(state),
-        }
     }
 }

@@ -246,7 +246,7 @@ fn agent_need(agent: &AgentSnapshot) -> Option<Need> {
             "events --agent",
             format!("held:{address}"),
         ),
-        State::RateLimited | State::Stopped => return None,
+        State::RateLimited | State::OverBudget | State::Stopped => return None,
         state if state.is_healthy() => return None,
         // The watch keeps its alert for as long as it has given up on the agent, even once the alert is acknowledged.
         state => {

@@ -3,12 +3,14 @@
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use super::Tone;
-use crate::agent::observe::usage::ResourceUsage;
+use super::tone::Tone;
+use crate::agent::observe::resources::ResourceUsage;
 use crate::context::Context;
 use crate::os::clock;
 use crate::store::Unreadable;
+use crate::store::spend::Spend;
 use crate::store::workers::{Worker, WorkerStatus};
+use crate::usage::spend;
 use crate::worker::git::transfer;
 use crate::worker::model::handover::{Handover, Handovers};
 use crate::worker::model::job::Job;
@@ -21,6 +23,8 @@ pub struct WorkerSummary {
     /// Whether the worker has been in its current status for too long.
     pub is_stuck: bool,
     pub peak_rss_bytes: Option<u64>,
+    /// What the worker's agents have used, if any request has been counted.
+    pub spent: Option<Spend>,
     /// The worker's current step, while that is queued or running in the fleet.
     pub remote_step: Option<RemoteStep>,
     /// The latest work that a host has handed in.
@@ -41,6 +45,7 @@ impl WorkerSummary {
                 .store
                 .get::<ResourceUsage>(&job.address())?
                 .map(|usage| usage.peak_rss_bytes),
+            spent: spend::of_agent(context, &job.address())?.if_any(),
             remote_step: context
                 .store
                 .get::<RemoteStep>(&job.address())
@@ -60,7 +65,7 @@ impl WorkerSummary {
             "rig": rig, "issue": issue, "title": job.work.title, "status": status, "pr": pr, "since": since.wall,
             "seconds_in_status": clock::now().since(*since).as_secs(), "stuck": self.is_stuck, "reason": reason,
             "waits_for": self.waits_for(), "needs_person": self.needs_person(),
-            "peak_rss_bytes": self.peak_rss_bytes,
+            "peak_rss_bytes": self.peak_rss_bytes, "usage": self.spent.as_ref().map(Spend::to_json),
             "host": self.holder().map(|holder| &holder.host),
             "queued": self.remote_step.as_ref().is_some_and(|remote_step| remote_step.holder().is_none()),
             "address": job.address(), "branch": job.branch(),

@@ -16,6 +16,7 @@ mod shell;
 pub mod state;
 pub mod template;
 pub mod turns;
+pub mod usage;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -55,10 +56,13 @@ impl Runtime {
     pub fn load(town: Option<&Town>, name: &str) -> Result<Runtime> {
         let (source, path) = Runtime::source(town, name)?;
         let mut runtime = Runtime::parse(name, &source, path)?;
-        // A town's copy of a runtime may be from a release that could not answer questions.
-        if runtime.path.is_some() && runtime.screen.question.is_none() {
-            runtime.screen.question =
-                Runtime::load(None, name).ok().and_then(|embedded| embedded.screen.question);
+        // A town's copy of a runtime may be from a release that could neither answer questions nor count tokens.
+        if runtime.path.is_some()
+            && (runtime.screen.question.is_none() || runtime.usage.is_none())
+            && let Ok(embedded) = Runtime::load(None, name)
+        {
+            runtime.screen.question = runtime.screen.question.or(embedded.screen.question);
+            runtime.usage = runtime.usage.or(embedded.usage);
         }
         Ok(runtime)
     }

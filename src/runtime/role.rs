@@ -18,6 +18,7 @@ const FOR_LOOKING_AT_RIGS: [&str; 9] = [
 const FOR_WATCHERS: [&str; 5] = ["inspect", "peek", "agent list", "session list", "nudge"];
 const FOR_THE_REFINERY: [&str; 1] = ["refinery"];
 const FOR_WORKERS: [&str; 2] = ["done", "worker brief"];
+const FOR_TASKS: [&str; 3] = ["done", "task show", "task list"];
 const FOR_THE_DEACON: [&str; 14] = [
     "deacon patrol",
     "deacon heartbeat",
@@ -91,7 +92,7 @@ impl Role {
             Role::Witness => &[&FOR_LOOKING_AT_RIGS, &FOR_WATCHERS],
             Role::Refinery => &[&FOR_LOOKING_AT_RIGS, &FOR_THE_REFINERY],
             Role::Worker => &[&FOR_WORKERS],
-            Role::Agent => &[],
+            Role::Agent => &[&FOR_TASKS],
         };
         FOR_ALL.iter().chain(more.iter().copied().flatten()).map(|command| format!("gt {command}"))
     }

@@ -13,6 +13,7 @@ use super::template::Template;
 use super::turns::entries::LogFormat;
 use super::turns::failures::FailureRule;
 use super::turns::tool_call::WaitRule;
+use super::usage::UsageFormat;
 use crate::town::toml_file::{Period, delay};
 
 /// The definition of how to launch and read one agent CLI.
@@ -79,6 +80,7 @@ pub struct Runtime {
     /// How to read what the CLI prints when it runs headless.
     #[serde(default)]
     pub stream: LogFormat,
+    pub usage: Option<UsageFormat>,
     #[serde(default)]
     pub waits: Vec<WaitRule>,
     #[serde(default)]

@@ -41,6 +41,8 @@ pub enum State {
     Looping,
     /// The agent has crashed so often that `gt` is waiting before it tries again.
     Held,
+    /// A budget that covers the agent is used up, so its turn is interrupted and it gets no messages.
+    OverBudget,
     /// The agent was stopped on purpose, or has not been started.
     Stopped,
 }
@@ -52,6 +54,7 @@ impl State {
             State::Exited => "has exited".into(),
             State::Draft => "has a draft in its input box".into(),
             State::Approval => "is waiting for an approval".into(),
+            State::OverBudget => "is over budget".into(),
             State::Dialog => "is waiting at a dialog".into(),
             State::ApiError | State::AuthError | State::ContextFull | State::Unknown => {
                 format!("is in the state {self}")
@@ -62,7 +65,7 @@ impl State {
 
     pub fn can_be_on_a_screen(self) -> bool {
         use State::*;
-        !matches!(self, Starting | Running | Stalled | Looping | Held | Stopped)
+        !matches!(self, Starting | Running | Stalled | Looping | Held | OverBudget | Stopped)
     }
 
     pub fn is_healthy(self) -> bool {
@@ -80,7 +83,10 @@ impl State {
 
     /// Returns true if the agent is waiting for a person or for a set time, so that a restart would not help.
     pub fn is_waiting(self) -> bool {
-        matches!(self, State::Approval | State::Dialog | State::RateLimited | State::AuthError)
+        matches!(
+            self,
+            State::Approval | State::Dialog | State::RateLimited | State::AuthError | State::OverBudget
+        )
     }
 }
 

@@ -13,6 +13,10 @@ mod retention;
 pub mod samples;
 mod schema;
 pub mod spans;
+pub mod spend;
+pub mod tasks;
+pub mod usage;
+pub mod usage_files;
 pub mod workers;
 mod write_outcome;
 

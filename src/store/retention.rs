@@ -1,5 +1,7 @@
-//! Deleting old events, mail and escalations. Retention goes by count and not by age, so that a change to the system
-//! clock cannot make anything old.
+//! Deleting old events, mail, escalations, usage and tasks. Retention goes by count and not by age, so that a change
+//! to the system clock cannot make anything old.
+
+use std::num::NonZeroU32;
 
 use anyhow::Result;
 
@@ -9,6 +11,10 @@ use crate::town::config::Retention;
 
 /// The most rows that one call deletes from a table, so that no other writer has to wait long.
 const ROWS_AT_ONCE: u32 = 2000;
+/// How many of the latest requests to models are kept, and how many of the latest totals for an hour.
+const USAGE_ROWS_KEPT: NonZeroU32 = NonZeroU32::new(100_000).unwrap();
+/// A task that has ended is deleted once this many newer ones exist.
+const TASKS_KEPT: NonZeroU32 = NonZeroU32::new(2000).unwrap();
 
 impl Store {
     /// Deletes one batch of the rows that are past their retention, and returns whether more may be left.
@@ -18,6 +24,9 @@ impl Store {
             ("events", kept.events, "true".into()),
             ("mail", kept.read_mail, "is_read = 1 AND (pinned = 0 OR archived = 1)".into()),
             ("escalations", kept.read_mail, format!("status = 'closed' AND condition IS NULL AND {is_sent}")),
+            ("usage_requests", USAGE_ROWS_KEPT, "true".into()),
+            ("usage_hours", USAGE_ROWS_KEPT, "true".into()),
+            ("tasks", TASKS_KEPT, "NOT is_open".into()),
         ];
         let mut is_unfinished = false;
         for (table, count, is_deletable) in rules {

@@ -7,12 +7,13 @@ use rusqlite::{Connection, Transaction, TransactionBehavior};
 use super::connection::BUSY_TIMEOUT;
 
 /// The migrations, in order. Never edit one that has been released.
-const MIGRATIONS: [&str; 5] = [
+const MIGRATIONS: [&str; 6] = [
     include_str!("migrations/1.sql"),
     include_str!("migrations/2.sql"),
     include_str!("migrations/3.sql"),
     include_str!("migrations/4.sql"),
     include_str!("migrations/5.sql"),
+    include_str!("migrations/6.sql"),
 ];
 
 /// The schema version, stored as SQLite's `user_version`. Raise it only for a change that an older `gt` cannot work

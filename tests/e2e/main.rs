@@ -79,6 +79,7 @@ mod smoke;
 mod status;
 mod store;
 mod story;
+mod tasks;
 mod tmux;
 mod watch;
 mod workers;

@@ -70,6 +70,7 @@ impl Repo {
         let state = self.mergeable_state(pull);
         json["state"] = json!(if pull.is_closed { "closed" } else { "open" });
         json["node_id"] = json!(format!("PR_{}", json["number"]));
+        json["body"] = json!(pull.body);
         json["draft"] = json!(pull.is_draft);
         json["merged"] = json!(pull.merged.is_some());
         json["mergeable"] = json!((state != "unknown").then_some(state != "dirty"));

@@ -248,6 +248,11 @@ impl Repo {
                 self.add_comment(number.parse().ok()?, TOKEN_OWNER, body["body"].as_str()?);
                 created(json!({ "body": body["body"] }))
             }
+            ("PATCH", ["pulls", number]) => {
+                let index = self.index_of(number)?;
+                self.pulls[index].body = body["body"].as_str()?.into();
+                Answer::ok(self.pull_json(&self.pulls[index]))
+            }
             ("POST", ["pulls"]) => {
                 let [branch, base, title, body] =
                     ["head", "base", "title", "body"].map(|key| body[key].as_str().unwrap().to_owned());

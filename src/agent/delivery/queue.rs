@@ -104,7 +104,7 @@ pub fn announced_within(context: &Context, address: &str, period: Duration) -> R
 #[derive(Clone, Copy, PartialEq)]
 pub enum HeadlessWake {
     Requested,
-    /// The agent is not a headless CLI between two turns, is paused, or has nothing new to read.
+    /// The agent is not a headless CLI between two turns, is paused or over budget, or has nothing new to read.
     NotNeeded,
 }
 
@@ -114,9 +114,9 @@ pub fn wake_headless(context: &Context, address: &str) -> Result<HeadlessWake> {
     let newest =
         waiting(context, address)?.iter().map(|nudge| nudge.id).chain(unannounced(context, address)?).max();
     let announced: Announced = context.store.get_or_default(address)?;
-    let Some(newest) =
-        newest.filter(|newest| *newest > announced.id && agent.is_between_turns() && !agent.paused)
-    else {
+    let Some(newest) = newest.filter(|newest| {
+        *newest > announced.id && agent.is_between_turns() && !agent.paused && agent.over_budget.is_none()
+    }) else {
         return Ok(HeadlessWake::NotNeeded);
     };
     context.store.atomically(|| {

@@ -19,6 +19,7 @@ use crate::os::process::ProcessId;
 use crate::runtime::screen::Input;
 use crate::store::Document;
 use crate::town::lock::Lock;
+use crate::usage::budget;
 
 /// The time allowed for a paste to appear in the input box. It is also the wait for the keyboard lock.
 const SHOWS_WITHIN: Duration = Duration::from_secs(5);
@@ -92,6 +93,15 @@ impl Document for FailedSubmit {
     const IS_REBUILT: bool = true;
 }
 
+/// When the last message that was sent to a CLI was pasted. The CLI may look idle for a moment after it.
+#[derive(Serialize, Deserialize)]
+pub struct LastMessage(pub Moment);
+
+impl Document for LastMessage {
+    const KIND: &'static str = "last_message";
+    const IS_REBUILT: bool = true;
+}
+
 /// Takes the lock that is held while `gt` types to the agent, or returns `None` after `patience`. The hooks that run
 /// before an approval dialog wait for this lock, so that no dialog opens during the typing.
 pub fn lock_keyboard(context: &Context, address: &str, patience: Duration) -> Result<Option<Lock>> {
@@ -114,6 +124,9 @@ pub fn submit(
     };
     if locked.record()?.is_about_to_end() {
         return Ok(SubmitOutcome::Withheld("its run is about to be replaced or stopped".into()));
+    }
+    if let Some(why) = budget::why_stopped(locked.context, locked.address)? {
+        return Ok(SubmitOutcome::Withheld(why));
     }
     if let Some(why) = readiness::why_process_is_not_ready(earlier)? {
         return Ok(SubmitOutcome::Withheld(why));
@@ -295,6 +308,7 @@ fn store_stage(locked: &LockedAgent, pending: &mut PendingPaste, stage: PasteSta
 
 /// Records that the pending paste has been sent, which also shows that the submit key works.
 fn note_sent(locked: &LockedAgent, pending: &PendingPaste) -> Result<SubmitOutcome> {
+    locked.context.store.put(locked.address, &LastMessage(pending.at))?;
     clear_pending_paste(locked, &pending.mail)?;
     locked.context.store.delete::<FailedSubmit>(locked.address).map(|()| SubmitOutcome::Submitted)
 }

@@ -7,10 +7,10 @@ use serde_json::json;
 
 use super::exit_error::FailedCli;
 use super::{crash_loop, deaths, exit_error, last_turn};
-use crate::address::{DEACON, as_worker};
+use crate::address::{DEACON, runs_steps};
 use crate::agent::model::assignment::{self, StepOutcome};
 use crate::agent::model::conversation::{self, PROVEN_AFTER, ResumeHealth};
-use crate::agent::model::definition::{self, Definition};
+use crate::agent::model::definition::Definition;
 use crate::agent::model::lock::LockedAgent;
 use crate::agent::model::record::{EndCause, ExitError, Intent, Phase, RequestKind, Run, RunEnding};
 use crate::agent::model::restarts::{self, Restarts};
@@ -96,7 +96,7 @@ fn conclude_step(locked: &LockedAgent, cause: EndCause, exit: Exit, summary: &st
     let is_driven =
         || anyhow::Ok(Definition::of_run(context, address)?.is_some_and(|it| it.driven().is_some()));
     let outcome = match cause {
-        _ if as_worker(address).is_none() => return Ok(()),
+        _ if !runs_steps(address) => return Ok(()),
         EndCause::HandedOff | EndCause::Asked => return Ok(()),
         EndCause::Finished if is_driven()? => StepOutcome::Crashed("ended without `gt done`".into()),
         EndCause::Finished => StepOutcome::Done(String::new()),
@@ -172,9 +172,9 @@ pub fn after_ending(locked: &LockedAgent, cause: EndCause) -> Result<()> {
     let record = locked.record()?;
     let quick_handoffs = record.quick_handoffs;
     let is_headless = record.latest_run().is_some_and(|run| run.is_headless);
-    let restart = definition::settings_of(&locked.context.config, address).map(|settings| settings.restart);
+    let restart = locked.context.config.settings_of(address).map(|settings| settings.restart);
     let is_restarted_at_once = !is_headless && restart.is_none_or(|it| plan::restarts_after(cause, it));
-    if as_worker(address).is_some() {
+    if runs_steps(address) {
         locked.context.town.deacon_pipe().wake();
     } else if record.ending().is_some_and(|ending| ending.exit_error.is_some()) || !is_restarted_at_once {
         locked.context.town.deacon_pipe().wake_for(address);

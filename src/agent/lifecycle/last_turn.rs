@@ -12,8 +12,10 @@ use crate::agent::model::turns::Turn;
 use crate::agent::observe::turns::{self, RunLog, TurnFiles, UnreadEvents};
 use crate::runtime::Runtime;
 use crate::runtime::turns::event::{ErrorReport, TurnEvent};
+use crate::usage::count;
 
-/// Reads the last of what the run's CLI has written, and records the ends of its turns. A turn that is still open has
+/// Reads the last of what the run's CLI has written, counts its requests, and records the ends of its turns.
+/// A turn that is still open has
 /// failed with the `printed_error` that the CLI exited on, or else was interrupted. Does nothing for an agent that is not
 /// a CLI.
 pub fn conclude(locked: &LockedAgent, run: &Run, printed_error: Option<ErrorReport>) -> Result<()> {
@@ -32,6 +34,8 @@ pub fn conclude(locked: &LockedAgent, run: &Run, printed_error: Option<ErrorRepo
         stream: RunLog::of(context, run, &runtime),
         since: run.started.wall,
     };
+    files.count_for(context, address, files.since)?;
+    count::finish(context, address)?;
     let mut unread = UnreadEvents::default();
     unread.catch_up(stored, &files);
     context.store.update(address, |activity: &mut Activity| {

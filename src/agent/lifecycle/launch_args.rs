@@ -21,6 +21,7 @@ use crate::runtime::template::Values;
 use crate::runtime::{Runtime, shared_servers};
 use crate::store::mail::HIGH;
 use crate::text;
+use crate::usage::budget;
 
 const CONTINUE_TASK: &str = "Your process ended and has been restarted in the same conversation. Any command that \
                              was running is gone, so check what it got done. Then go on with your task.";
@@ -39,7 +40,7 @@ pub struct LaunchArgs {
 }
 
 /// Builds the launch arguments for the next run, and chooses its conversation. `path` is the PATH that the run will
-/// have. If the command line has no place for the first prompt, the prompt is queued as a nudge.
+/// have. The first prompt is queued as a nudge if the command line has no place for it, or the agent is over budget.
 pub fn build(
     locked: &LockedAgent,
     definition: &Definition,
@@ -73,8 +74,10 @@ pub fn build(
         initial_prompt(&conversation, cli, address, is_headless)
     };
     // A CLI may mistake a one-word prompt for a subcommand, so such a prompt gets a trailing space.
-    let prompt = prompt.map(|prompt| if prompt.contains(' ') { prompt } else { prompt + " " });
-    if let Some(prompt) = prompt.as_ref().filter(|_| !line.iter().any(|word| word.uses("prompt"))) {
+    let mut prompt = prompt.map(|prompt| if prompt.contains(' ') { prompt } else { prompt + " " });
+    let must_wait = !line.iter().any(|word| word.uses("prompt"))
+        || (!is_headless && budget::why_stopped(locked.context, address)?.is_some());
+    if let Some(prompt) = prompt.take_if(|_| must_wait) {
         let text = prompt.trim_start_matches(&nudge::tag(DAEMON));
         nudge::enqueue(
             locked.context,

@@ -16,7 +16,9 @@ use crate::agent::model::lookup;
 use crate::agent::model::record::{EndCause, Intent, Phase, Record, Run};
 use crate::agent::rules::plan::RestartCounting;
 use crate::context::Context;
+use crate::os::Mode;
 use crate::store::Unreadable;
+use crate::usage::{budget, count};
 
 /// The conversation that an agent CLI has after a restart.
 #[derive(Clone, Copy)]
@@ -34,6 +36,12 @@ pub fn restart(locked: &LockedAgent, who: &str, grace: Duration, next: NextConve
     locked.check_not_adopted()?;
     let definition =
         Definition::current(locked.context, locked.address)?.context("it is not in town.toml")?;
+    if definition.cli.is_some()
+        && locked.context.mode() == Mode::Degraded
+        && let Some(why) = budget::why_stopped(locked.context, locked.address)?
+    {
+        bail!("{why}, and a start without tmux would begin a turn; raise the limit in town.toml first");
+    }
     let earlier = match next {
         NextConversation::Earlier(id) => Some(resume::earlier_conversation(locked, &definition, id)?),
         NextConversation::New | NextConversation::Same => None,
@@ -123,6 +131,7 @@ pub fn forget_runs(context: &Context) -> Result<()> {
         }
         locked.change(|record| *record = Record { intent: record.intent, ..Record::default() })?;
         context.store.drop_samples(&address)?;
+        count::finish(context, &address)?;
         crash_loop::lift_hold_alert(&locked)?;
     }
     Ok(())

@@ -15,7 +15,7 @@ use crate::agent::model::lock::LockedAgent;
 use crate::agent::model::record::{self, EndCause, Phase, Record};
 use crate::agent::observe::adopted::Adoption;
 use crate::agent::observe::output;
-use crate::agent::observe::usage;
+use crate::agent::observe::resources;
 use crate::agent::rules::watch::WatchState;
 use crate::context::Context;
 use crate::notify;
@@ -85,7 +85,7 @@ pub fn forget_agent(locked: &LockedAgent) -> Result<()> {
     }
     forget_watch(locked.context, locked.address)?;
     locked.context.store.delete::<Asks>(locked.address)?;
-    usage::forget(locked.context, locked.address)?;
+    resources::forget(locked.context, locked.address)?;
     crash_loop::lift_hold_alert(locked)
 }
 

@@ -21,6 +21,8 @@ use crate::text;
 const STEPS_AT_A_TIME: usize = 6;
 /// The wait before a start that was postponed is tried again.
 const POSTPONED_START_RETRY: Duration = Duration::from_secs(2);
+/// How often a start that is put off by a budget is considered again.
+const BUDGET_CHECKED_EVERY: Duration = Duration::from_secs(5);
 
 /// The events on which the daemon should check an agent again.
 #[derive(Default)]
@@ -33,7 +35,11 @@ pub struct NextCheck {
 
 impl NextCheck {
     pub fn of(snapshot: &AgentSnapshot) -> NextCheck {
-        let check_again_in = if let LifecycleStep::WaitFor(wait) = snapshot.step { Some(wait) } else { None };
+        let check_again_in = match snapshot.step {
+            LifecycleStep::WaitFor(wait) => Some(wait),
+            LifecycleStep::AwaitBudget => Some(BUDGET_CHECKED_EVERY),
+            _ => None,
+        };
         NextCheck { run: snapshot.living_run().cloned().map(Box::new), check_again_in }
     }
 
@@ -94,7 +100,7 @@ pub fn replace_hung(locked: &LockedAgent, reason: &str, grace: Duration) -> Resu
 /// Carries out the one step that `snapshot` calls for.
 fn take_step(locked: &LockedAgent, snapshot: &AgentSnapshot) -> Result<AfterStep> {
     match &snapshot.step {
-        LifecycleStep::Nothing | LifecycleStep::WaitFor(_) => {
+        LifecycleStep::Nothing | LifecycleStep::WaitFor(_) | LifecycleStep::AwaitBudget => {
             return Ok(AfterStep::Wait(NextCheck::of(snapshot)));
         }
         LifecycleStep::RecordExit => {

@@ -1,4 +1,4 @@
-//! The step that a worker's agent has been given to run.
+//! The step that a worker's agent has been given to run, or the check of an agent's task.
 //!
 //! The agent is supervised like any other for as long as the step has no outcome. The outcome is stored in the same
 //! transaction as whatever caused it.
@@ -69,13 +69,14 @@ impl Document for WorkerNews {
     const IS_REBUILT: bool = true;
 }
 
-/// Returns the step in progress at `address`. Returns `None` if there is none, or if the address is not a worker's.
+/// Returns the step in progress at `address`. Returns `None` if there is none, or if the address runs no steps.
 pub fn open(context: &Context, address: &str) -> Result<Option<Assignment>> {
-    let stored = address::as_worker(address).map(|_| context.store.get::<Assignment>(address)).transpose()?;
+    let stored =
+        address::runs_steps(address).then(|| context.store.get::<Assignment>(address)).transpose()?;
     Ok(stored.flatten().filter(|assignment| assignment.outcome.is_none()))
 }
 
-/// Returns the address of every worker that has a step in progress.
+/// Returns the address of every worker and check that has a step in progress.
 pub fn open_addresses(context: &Context) -> Result<Vec<String>> {
     let all = context.store.all::<Assignment>()?.into_iter();
     Ok(all.filter(|(_, assignment)| assignment.outcome.is_none()).map(|(address, _)| address).collect())
@@ -83,10 +84,13 @@ pub fn open_addresses(context: &Context) -> Result<Vec<String>> {
 
 /// Stores the outcome of a worker's step, unless it has one already. The caller wakes the Deacon afterwards.
 pub fn conclude(context: &Context, address: &str, outcome: StepOutcome) -> Result<WriteOutcome> {
-    let Some((rig, _)) = address::as_worker(address) else { return Ok(WriteOutcome::Skipped) };
+    if !address::runs_steps(address) {
+        return Ok(WriteOutcome::Skipped);
+    }
     context.store.atomically(|| {
         let Some(assignment) = open(context, address)? else { return Ok(WriteOutcome::Skipped) };
         context.store.put(address, &Assignment { outcome: Some(outcome), ..assignment })?;
-        context.store.put(rig, &WorkerNews).map(|()| WriteOutcome::Applied)
+        address::as_worker(address).map_or(Ok(()), |(rig, _)| context.store.put(rig, &WorkerNews))?;
+        Ok(WriteOutcome::Applied)
     })
 }

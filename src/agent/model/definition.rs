@@ -61,8 +61,19 @@ impl Definition {
         if address == DEACON {
             return Some(Definition::deacon(town, config));
         }
+        if let Some(agent) = address::as_check(address) {
+            let Definition { dir, env, path, .. } = Definition::find(town, config, agent)?;
+            let checker = Definition::builtin(town, ["task", "check"], dir);
+            return Some(Definition {
+                env,
+                path,
+                restart: RestartWhen::OnFailure,
+                dir_is_ours: false,
+                ..checker
+            });
+        }
         let default_dir = town.agent_folder(address);
-        let mut definition = Definition::from_settings(town, settings_of(config, address)?, default_dir);
+        let mut definition = Definition::from_settings(town, config.settings_of(address)?, default_dir);
         definition.env.extend(address.split_once('/').map(|(rig, _)| ("GT_RIG".into(), rig.into())));
         Some(definition)
     }
@@ -71,7 +82,7 @@ impl Definition {
     /// with no step in progress.
     pub fn current(context: &Context, address: &str) -> Result<Option<Definition>> {
         let configured = Definition::find(&context.town, &context.config, address);
-        if address::as_worker(address).is_none() {
+        if !address::runs_steps(address) {
             return Ok(configured);
         }
         let assignment = assignment::open(context, address)?;
@@ -87,9 +98,12 @@ impl Definition {
         Ok(Definition::find(&context.town, &context.config, address).map(|found| found.for_run_in(&record)))
     }
 
-    /// Adapts a worker's definition to the step that it has been assigned.
+    /// Adapts the definition of a worker or a check to the step that it has been assigned.
     fn with_assignment(mut self, Assignment { dir, prompt, env, .. }: Assignment, town: &Town) -> Definition {
         self.env.extend(env);
+        if self.kind == AgentKind::Builtin {
+            return Definition { dir, ..self };
+        }
         let Some(prompt) = prompt else {
             let verifier = Definition::builtin(town, ["worker", "verify"], dir);
             return Definition {
@@ -241,14 +255,6 @@ impl Definition {
         let digest =
             Sha256::digest(serde_json::json!([command, self.dir.to_string_lossy(), self.env]).to_string());
         crate::text::hex(&digest[..8])
-    }
-}
-
-/// Returns the agent's table in the config. For a worker, that is its rig's worker settings.
-pub fn settings_of<'a>(config: &'a Config, address: &str) -> Option<&'a AgentSettings> {
-    match address::as_worker(address) {
-        Some((rig, _)) => config.settings.rigs.get(rig)?.worker(),
-        None => config.agents.get(address),
     }
 }
 

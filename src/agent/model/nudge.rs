@@ -43,6 +43,14 @@ pub struct Nudge<'a> {
 }
 
 impl Delivery {
+    /// Returns the id of the stored message, unless the nudge was typed.
+    pub fn id(&self) -> Option<i64> {
+        match self {
+            Delivery::Typed => None,
+            Delivery::Queued { id, .. } | Delivery::Mailed { id, .. } => Some(*id),
+        }
+    }
+
     /// Replaces the reason why a queued nudge is waiting. Any other delivery is returned unchanged.
     pub fn because(self, because: String) -> Delivery {
         match self {

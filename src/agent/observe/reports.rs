@@ -24,6 +24,7 @@ use crate::runtime::screen::{self, ScreenReading};
 use crate::runtime::state::State;
 use crate::runtime::template::Values;
 use crate::runtime::turns::event::TurnEvent;
+use crate::usage::budget;
 
 /// How long a transcript may lag behind the status file.
 const TRANSCRIPT_LAGS_BY: TimeDelta = TimeDelta::milliseconds(700);
@@ -126,6 +127,22 @@ impl ReportReader {
         Ok(CliReports { activity, status })
     }
 
+    /// Counts the CLI's new requests, and reviews the budgets that cover it. `found` is the record from the last `read`.
+    /// Returns how many lines reported a request.
+    pub fn count_usage(&self, context: &Context, found: &Activity) -> Result<usize> {
+        let files = TurnFiles {
+            runtime: &self.runtime,
+            home: None,
+            session: None,
+            transcript: found.read.transcript.clone().filter(|_| !is_transcript_in_doubt(found)),
+            stream: self.run.as_ref().and_then(|run| RunLog::of(context, run, &self.runtime)),
+            since: self.since(),
+        };
+        // What an agent used before its adoption is not the town's spending.
+        files.count_for(context, &self.address, found.watched_since.unwrap_or(files.since))?;
+        budget::count_and_review(context, &self.address)
+    }
+
     /// Stores what `read` has found, and records an event for each turn that ended up to the time `ends_until`. `found`
     /// is the record that the observation ended with.
     pub fn store(&self, context: &Context, found: &Activity, ends_until: DateTime<Utc>) -> Result<()> {
@@ -168,8 +185,7 @@ impl ReportReader {
         let CliReports { activity, status } = reports;
         let known = activity.read.transcript.as_ref();
         let now = Utc::now();
-        let is_in_doubt =
-            activity.transcript_found_at.is_some_and(|at| (now - at).abs() < CHOICE_IN_DOUBT_FOR);
+        let is_in_doubt = is_transcript_in_doubt(activity);
         let is_unexplained = match &reading.last_message {
             Some(message) => known.is_none() || !locate::shows(message, &activity.turns.prompt),
             None => known.is_none() && (reading.state != State::Idle || !reading.output.is_empty()),
@@ -224,6 +240,10 @@ impl ReportReader {
             || DateTime::from_timestamp(self.process_start.started as i64, 0).unwrap_or_default();
         self.run.as_ref().map_or_else(process_started, |run| run.started.wall)
     }
+}
+
+fn is_transcript_in_doubt(activity: &Activity) -> bool {
+    activity.transcript_found_at.is_some_and(|at| (Utc::now() - at).abs() < CHOICE_IN_DOUBT_FOR)
 }
 
 /// Ends the open turn if the status file has since said that the CLI is idle. Nothing else shows a turn that was

@@ -30,6 +30,8 @@ pub struct AgentSnapshot {
     pub record: Record,
     pub presence: Presence,
     pub paused: bool,
+    /// Why the agent CLI may make no more requests, if a budget that covers it is used up.
+    pub over_budget: Option<String>,
     /// The next lifecycle step that the rules choose for the agent.
     pub step: LifecycleStep,
     /// Whether the agent has never run, and a daemon is running that can start it.
@@ -76,6 +78,7 @@ impl AgentSnapshot {
             record: Record::default(),
             presence: Presence::Gone,
             paused: false,
+            over_budget: None,
             step: LifecycleStep::Nothing,
             awaits_daemon: false,
             awaits_mail: false,
@@ -161,17 +164,20 @@ impl AgentSnapshot {
         let restart = self.definition.as_ref()?.restart;
         let is_left =
             self.record.intent == Intent::Run && self.record.request.is_none() && !self.is_adopted();
-        // A worker's step has an outcome instead.
-        let is_worker = address::as_worker(&self.address).is_some();
+        // A step has an outcome instead.
+        let is_step = address::runs_steps(&self.address);
         self.record
             .ending()
-            .filter(|ending| is_left && !is_worker && !plan::restarts_after(ending.cause, restart))
+            .filter(|ending| is_left && !is_step && !plan::restarts_after(ending.cause, restart))
     }
 
     /// Returns the state to show. That is the observed state, unless the patrol has found the agent stuck and it is
     /// still busy.
     pub fn state(&self) -> State {
         let observed = self.observed_state();
+        if observed == State::OverBudget {
+            return observed;
+        }
         let is_busy = observed == State::Running
             || self.as_cli_snapshot().is_some_and(|it| it.is_busy() || it.verdict.detail == Detail::Looping);
         self.current_watch().and_then(|watch| watch.stuck).filter(|_| is_busy).unwrap_or(observed)
@@ -201,6 +207,17 @@ impl AgentSnapshot {
 
     /// Returns the state that this observation alone shows, which ignores what the patrol remembers.
     pub fn observed_state(&self) -> State {
+        let state = self.state_apart_from_budget();
+        // A state that needs a person for another reason must not be hidden.
+        let is_hidden_by_budget = match state {
+            State::Idle | State::Draft | State::Working | State::Starting => true,
+            State::Exited | State::Stopped => self.step == LifecycleStep::AwaitBudget,
+            state => state.is_error() && state != State::AuthError,
+        };
+        if is_hidden_by_budget && self.over_budget.is_some() { State::OverBudget } else { state }
+    }
+
+    fn state_apart_from_budget(&self) -> State {
         let is_driven = self.definition.as_ref().is_some_and(|definition| definition.driven().is_some());
         match &self.cli_snapshot {
             Some(Ok(cli)) if cli.process != CliProcess::Running => cli.verdict.state,
@@ -253,6 +270,7 @@ impl AgentSnapshot {
         let address = &self.address;
         match (&self.cli_snapshot, self.state()) {
             (Some(Err(failure)), _) => Some(failure.why.clone()),
+            (_, State::OverBudget) => self.over_budget.clone(),
             (Some(Ok(cli)), _) if cli.process == CliProcess::Suspended => Some("its CLI is suspended".into()),
             (Some(Ok(cli)), state) if state.is_error() && cli.permanent_failure().is_some() => {
                 Some(format!("needs you: {}", failures::summary(&cli.words())))
@@ -295,6 +313,7 @@ impl AgentSnapshot {
                 .then(|| format!("its settings changed; `gt {}` applies them", self.restart_command())),
             (Presence::Gone, Intent::Stopped) => Some(format!("`gt start {}` starts it", self.address)),
             (Presence::Gone, Intent::Down) => None,
+            (Presence::Gone, Intent::Run) if self.over_budget.is_some() => None,
             (Presence::Gone, Intent::Run) if self.is_between_turns() => Some(format!(
                 "{}; {HEADLESS}",
                 if self.record.ending().is_some() {

@@ -43,7 +43,10 @@ pub struct PlanInput<'a> {
     /// Whether staying alive shows that the agent is healthy. This is false for the Deacon, whose health Boot judges by
     /// its heartbeat.
     pub uptime_is_health: bool,
-    pub is_worker: bool,
+    /// Whether the agent runs only while it has a step to do.
+    pub runs_steps: bool,
+    /// Whether the agent is over budget and has no terminal to wait in, so that any start would cost a request.
+    pub is_over_budget: bool,
     /// Whether the agent is a headless CLI that has nothing to do until it gets mail. Any start would cost a request.
     pub awaits_mail: bool,
     pub recovery: RecoveryPolicy,
@@ -55,6 +58,8 @@ pub enum LifecycleStep {
     Nothing,
     /// Decide again after this long.
     WaitFor(Duration),
+    /// Put a start off, because the agent is over budget.
+    AwaitBudget,
     /// Record that the run's process has exited.
     RecordExit,
     /// End the current run, with this cause and reason.
@@ -84,6 +89,13 @@ pub enum RestartCounting {
 
 /// Decides the next thing to do about one agent.
 pub fn next_step(input: &PlanInput, policy: &RestartPolicy, now: Moment) -> LifecycleStep {
+    match step_apart_from_budget(input, policy, now) {
+        LifecycleStep::Start(..) if input.is_over_budget => LifecycleStep::AwaitBudget,
+        step => step,
+    }
+}
+
+fn step_apart_from_budget(input: &PlanInput, policy: &RestartPolicy, now: Moment) -> LifecycleStep {
     let record = input.record;
     if record.request.as_ref().is_some_and(|request| now.since(request.at) > REQUEST_EXPIRY) {
         return LifecycleStep::DropRequest;
@@ -102,7 +114,7 @@ pub fn next_step(input: &PlanInput, policy: &RestartPolicy, now: Moment) -> Life
             LifecycleStep::Nothing
         }
         (Phase::New, _) => {
-            let default_reason = if input.is_worker { "it has a step to do" } else { FIRST_START };
+            let default_reason = if input.runs_steps { "it has a step to do" } else { FIRST_START };
             let reason = record.request.as_ref().map_or(default_reason, |request| &request.reason);
             LifecycleStep::Start(RestartCounting::Free, reason.into())
         }
@@ -116,7 +128,7 @@ pub fn next_step(input: &PlanInput, policy: &RestartPolicy, now: Moment) -> Life
 fn while_running(input: &PlanInput, run: &Run, policy: &RestartPolicy, now: Moment) -> LifecycleStep {
     let record = input.record;
     if input.restart.is_none() {
-        let reason = if input.is_worker { STEP_IS_OVER } else { "it was taken out of town.toml" };
+        let reason = if input.runs_steps { STEP_IS_OVER } else { "it was taken out of town.toml" };
         return LifecycleStep::End(EndCause::Asked, reason.into());
     }
     if record.intent != Intent::Run {
@@ -266,7 +278,8 @@ mod tests {
             definition_changed: false,
             paused: false,
             uptime_is_health: true,
-            is_worker: false,
+            runs_steps: false,
+            is_over_budget: false,
             awaits_mail: false,
             recovery: RecoveryPolicy::default(),
         };

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 
+use super::budget_stop;
 use super::remedy::{self, what_is_wrong};
 use crate::address::DEACON;
 use crate::agent::delivery::mailing::{self, Handoff};
@@ -85,11 +86,13 @@ pub fn act(
         context.store.record(kind, Some(&agent.address), reason).map(|()| ActOutcome::Done)
     };
     match (action, agent.as_cli_snapshot()) {
-        (WatchAction::Interrupt(_) | WatchAction::Restart(_) | WatchAction::Halt, Some(cli))
-            if matches!(cli.input(), Input::Draft(_)) =>
-        {
-            Ok(NOT_NOW)
-        }
+        (
+            WatchAction::Interrupt(_)
+            | WatchAction::Restart(_)
+            | WatchAction::Halt
+            | WatchAction::StopSpending,
+            Some(cli),
+        ) if matches!(cli.input(), Input::Draft(_)) => Ok(NOT_NOW),
         (WatchAction::Interrupt(stuck), cli) => {
             let why = what_is_wrong(&agent, *stuck);
             record("agent.interrupted", &format!("it is {stuck}: {why}"))?;
@@ -113,6 +116,12 @@ pub fn act(
                 &format!("it is looping: {}", what_is_wrong(&agent, State::Looping)),
             )?;
             remedy::interrupt_or_record_failure(&locked, cli).map(|_| ActOutcome::Done)
+        }
+        (WatchAction::StopSpending, Some(cli)) => {
+            match agent.over_budget.as_ref().filter(|_| cli.is_busy()) {
+                Some(why) => budget_stop::interrupt(&locked, cli, why).map(|()| ActOutcome::Done),
+                None => Ok(NOT_NOW),
+            }
         }
         (WatchAction::Resume, Some(cli)) if cli.process == CliProcess::Suspended => {
             remedy::resume(cli)?;

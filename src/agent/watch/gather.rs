@@ -55,7 +55,11 @@ pub fn input(
     now: Moment,
 ) -> Result<WatchInput> {
     let is_question_unsure = agent.as_cli_snapshot().and_then(unsure_question_age).is_some();
-    let state = if is_question_unsure { State::Working } else { agent.observed_state() };
+    let state = if is_question_unsure && agent.over_budget.is_none() {
+        State::Working
+    } else {
+        agent.observed_state()
+    };
     let address = &agent.address;
     let mut input = WatchInput {
         run: agent.run_name(),
@@ -86,6 +90,10 @@ fn add_cli_facts(input: &mut WatchInput, cli: &CliSnapshot) {
     let screen = cli.screen.as_ref();
     input.detail = cli.verdict.detail;
     input.is_busy = input.is_busy || cli.is_busy();
+    // The Deacon's open call is its patrol, which costs nothing, and which may be this very process.
+    let is_patrolling = cli.subject.address == DEACON && activity.turns.has_own_open_call();
+    let has_own_turn = cli.screen.is_none() || !activity.turns.has_only_subagents_left();
+    input.is_spending = cli.is_busy() && has_own_turn && !cli.is_ending_turn() && !is_patrolling;
     input.keyboard = match screen.map(|screen| &screen.input) {
         None => Keyboard::None,
         Some(Input::Empty) => Keyboard::Free,

@@ -3,6 +3,7 @@
 
 mod act;
 mod alerts;
+pub mod budget_stop;
 mod gather;
 pub mod progress;
 pub mod remedy;
@@ -33,6 +34,7 @@ use super::rules::watch::{WatchState, failed_turns};
 use crate::context::Context;
 use crate::os::clock;
 use crate::runtime::state::State;
+use crate::usage::{budget, count};
 use crate::{notify, text};
 
 /// How long after a remedy the agent is checked, to see whether it has worked.
@@ -70,12 +72,16 @@ pub fn watch_over(
     for address in context.store.keys::<StopRecord>()?.iter().filter(is_gone) {
         stops::forget(context, address)?;
     }
+    for address in context.store.agents_with_usage_files()?.iter().filter(is_gone) {
+        count::finish(context, address)?;
+    }
+    budget::alerts::review_all(context)?;
     town_wide::report(context, agents)?;
     first_failure.map_or(Ok(()), Err)
 }
 
-/// Whether an alert with this condition is about a question, a stop, a login, a limit, a CLI's settings, the board,
-/// a rig's rules or token, or the refinery's pull request.
+/// Whether an alert with this condition is about a question, a stop, a login, a limit, a budget, a task, a CLI's
+/// settings, the board, a rig's rules or token, or the refinery's pull request.
 pub fn only_a_person_can_fix(condition: &str) -> bool {
     matches!(
         condition.split(':').next(),
@@ -95,15 +101,29 @@ pub fn only_a_person_can_fix(condition: &str) -> bool {
                 | "ci-hidden"
                 | "worker-waits"
                 | "repair"
+                | "budget"
+                | "budget-warning"
+                | "unpriced"
+                | "task"
         )
     )
 }
 
 /// Runs the watch on one agent, and updates its `watch` field.
 pub fn watch_one(context: &Context, observer: &Observer, agent: &mut AgentSnapshot) -> Result<NextCheck> {
+    count_usage(context, agent)?;
     let next = watch_work(context, observer, agent)?;
     let stop_is_due_in = stops::report(context, agent)?;
     Ok(NextCheck { due: next.due.into_iter().chain(stop_is_due_in).min(), ..next })
+}
+
+/// Counts the requests that the agent's CLI has made, and updates its `over_budget` field.
+fn count_usage(context: &Context, agent: &mut AgentSnapshot) -> Result<()> {
+    let Some(cli) = agent.as_cli_snapshot() else { return Ok(()) };
+    if cli.subject.reader.count_usage(context, &cli.activity)? > 0 {
+        agent.over_budget = budget::why_stopped(context, &agent.address)?;
+    }
+    Ok(())
 }
 
 /// Checks that the agent's work is going on, and acts or alerts if it is not.
@@ -150,7 +170,7 @@ fn watch_work(context: &Context, observer: &Observer, agent: &mut AgentSnapshot)
                 }
                 context.store.put(&address, &watch)?;
                 next.due = (action == WatchAction::Compact).then_some(failed_turns::COMPACTION_SHOWS_WITHIN);
-                if matches!(action, WatchAction::Halt | WatchAction::Resume) {
+                if matches!(action, WatchAction::Halt | WatchAction::StopSpending | WatchAction::Resume) {
                     next.follow_up = Some(REMEDY_SHOWS_WITHIN);
                 }
             }
@@ -201,6 +221,7 @@ fn record_change(context: &Context, agent: &AgentSnapshot, before: State, watch:
         );
     }
     let asked = agent.question().map(|question| text::single_spaced(&question.text));
+    let asked = asked.or(agent.over_budget.clone().filter(|_| state == State::OverBudget));
     let words = asked.or(agent.as_cli_snapshot().map(CliSnapshot::words)).unwrap_or_default();
     let reason = match watch.stuck {
         Some(stuck) => remedy::what_is_wrong(agent, stuck),

@@ -10,7 +10,7 @@ use crate::agent::delivery::{self, keys};
 use crate::agent::model::activity::Activity;
 use crate::agent::model::conversation::Conversation;
 use crate::agent::model::lock::LockedAgent;
-use crate::agent::model::nudge::{Delivery, LONGEST_TEXT, Nudge};
+use crate::agent::model::nudge::{LONGEST_TEXT, Nudge};
 use crate::agent::model::turns::Turn;
 use crate::agent::observe::cli::CliSnapshot;
 use crate::agent::observe::snapshot::AgentSnapshot;
@@ -56,23 +56,11 @@ pub fn interrupt_and_nudge(
     let mut text =
         format!("You seem to be stuck: {why}. {advice} with your task, in another way if need be.");
     let withdrawn = cli.map(|cli| interrupt_or_record_failure(locked, cli)).transpose()?.flatten();
-    if let Some(WithdrawnPrompt { id, text: prompt }) = &withdrawn {
-        text += " The last message to you, and your replies to it, may have been withdrawn: ";
-        // Only a CLI that `gt` has launched may run `gt` without asking for an approval.
-        if cli.is_some_and(|cli| cli.subject.is_driven()) {
-            text += &format!("gt mail read {}", mail::id_text(*id));
-        } else {
-            text += &prompt[..prompt.floor_char_boundary(LONGEST_TEXT / 2)];
-        }
-    }
+    text.extend(withdrawn.as_ref().zip(cli).map(|(withdrawn, cli)| withdrawn.notice(cli)));
     // Withdrawing a prompt can bring an old error back to the end of the screen.
     let nudge = Nudge { from: DEACON, text: &text, priority: HIGH };
-    Ok(match delivery::nudge_with_urgency(locked, Urgency::AtOnce, &nudge)? {
-        Delivery::Typed => None,
-        Delivery::Queued { id, .. } | Delivery::Mailed { id, .. } => {
-            Some(StallNudge { id, withdrawn: withdrawn.map(|prompt| prompt.id) })
-        }
-    })
+    let id = delivery::nudge_with_urgency(locked, Urgency::AtOnce, &nudge)?.id();
+    Ok(id.map(|id| StallNudge { id, withdrawn: withdrawn.map(|prompt| prompt.id) }))
 }
 
 /// Drops a nudge about a stall that has passed, unless it has been delivered. A message that it would have given back
@@ -93,6 +81,18 @@ pub struct WithdrawnPrompt {
     /// The id of the mail that keeps the message.
     id: i64,
     text: String,
+}
+
+impl WithdrawnPrompt {
+    /// The sentence that gives the message back to the agent, to be added to a nudge.
+    pub fn notice(&self, cli: &CliSnapshot) -> String {
+        // Only a CLI that `gt` has launched may run `gt` without asking for an approval.
+        let message = match cli.subject.is_driven() {
+            true => format!("gt mail read {}", mail::id_text(self.id)),
+            false => self.text[..self.text.floor_char_boundary(LONGEST_TEXT / 2)].into(),
+        };
+        format!(" The last message to you, and your replies to it, may have been withdrawn: {message}")
+    }
 }
 
 /// Interrupts the CLI's turn. If the keys fail, that is only recorded: the remedy still counts as tried, so that the

@@ -7,7 +7,6 @@ use anyhow::Result;
 use super::{alerts, town_wide};
 use crate::address::DAEMON;
 use crate::agent::delivery::queue;
-use crate::agent::model::definition;
 use crate::agent::model::record::{EndCause, Intent, RunEnding};
 use crate::agent::model::turns::{Turn, TurnEnd, TurnOutcome};
 use crate::agent::observe::cli::CliSnapshot;
@@ -22,6 +21,7 @@ use crate::runtime::state::State;
 use crate::runtime::turns::tool_call::Wait;
 use crate::store::escalations::EscalationDraft;
 use crate::store::events;
+use crate::store::tasks::{self, Task, TaskStatus};
 use crate::text;
 
 /// How long a CLI may take to start.
@@ -138,7 +138,7 @@ fn is_starting(agent: &AgentSnapshot) -> bool {
 /// the job of the other roles is to wait, so they are told of only if their own settings ask for it.
 fn idle_after(context: &Context, agent: &AgentSnapshot) -> Option<Duration> {
     agent.definition.as_ref()?.cli.as_ref()?;
-    let own = definition::settings_of(&context.config, &agent.address)?.idle_after;
+    let own = context.config.settings_of(&agent.address)?.idle_after;
     let of_town =
         (Role::of(&agent.address) == Role::Agent).then_some(context.config.settings.notify.idle_after);
     own.or(of_town)?.0
@@ -150,13 +150,32 @@ fn last_end(agent: &AgentSnapshot) -> Option<&TurnEnd> {
     agent.last_turn.as_ref().filter(|end| watched_since.is_none_or(|since| end.ended_at >= since))
 }
 
-/// Returns true if something is sure to begin the agent's next turn: a message, a reminder or a timer of its own.
+/// Returns true if something is sure to begin the agent's next turn, or if its task explains the stop.
 fn has_work_coming(context: &Context, agent: &AgentSnapshot) -> Result<bool> {
     let address = &agent.address;
-    Ok(agent.as_cli_snapshot().is_some_and(has_own_timer)
+    Ok(awaits_timer(context, agent)?
         || !queue::waiting(context, address)?.is_empty()
         || queue::unannounced(context, address)?.is_some()
-        || reminders::is_any_pending_for(context, address)?)
+        || is_stop_about_task(context, agent)?)
+}
+
+/// Returns true if the agent's last turn was for a task that is still being dealt with, or that has an alert of its own.
+fn is_stop_about_task(context: &Context, agent: &AgentSnapshot) -> Result<bool> {
+    let Context { store, .. } = context;
+    if let Some(task) = store.task_in_progress(&agent.address)? {
+        // A draft holds a running task up, and nothing else would report that.
+        return Ok(task.status == TaskStatus::Blocked || agent.observed_state() == State::Idle);
+    }
+    let turn_ended_at = agent.last_turn.as_ref().map(|end| end.ended_at);
+    let has_just_failed = |task: &Task| task.status == TaskStatus::Failed && task.ended_at >= turn_ended_at;
+    Ok(!store.conditions_starting_with(&tasks::alert_prefix(&agent.address))?.is_empty()
+        && store.tasks(Some(&agent.address))?.iter().any(has_just_failed))
+}
+
+/// Returns true if a reminder or a timer of its own will begin the agent's next turn.
+pub fn awaits_timer(context: &Context, agent: &AgentSnapshot) -> Result<bool> {
+    Ok(agent.as_cli_snapshot().is_some_and(has_own_timer)
+        || reminders::is_any_pending_for(context, &agent.address)?)
 }
 
 /// Returns true if the CLI has scheduled a prompt for itself, or has left a command that is still sleeping.

@@ -3,11 +3,13 @@
 // The end of a message, on one line.
 const lastLine = (message) => message?.trim().split("\n").at(-1);
 
-// What an agent has done in the last hours: its commits and the use of its time.
+const commitView = ({ sha, subject, added, removed }) => h("li", {}, h("code", {}, sha.slice(0, 7)), ` ${subject} `, h("span", { class: "quiet" }, `+${added} -${removed}`));
+
+// What an agent has done in the last hours: its commits, the use of its time, and its spending.
 function workView(work) {
   if (!work) return null;
-  const commit = ({ sha, subject, added, removed }) => h("li", {}, h("code", {}, sha.slice(0, 7)), ` ${subject} `, h("span", { class: "quiet" }, `+${added} -${removed}`));
-  return h("div", { class: "work" }, quiet(`In the last 12 hours: ${[work.changes, work.times].filter(Boolean).join("; ") || "nothing"}`), h("ul", {}, work.commits.slice(0, 5).map(commit)));
+  const facts = [work.changes, work.times, work.spent].filter(Boolean).join("; ");
+  return h("div", { class: "work" }, quiet(`In the last 12 hours: ${facts || "nothing"}`), h("ul", {}, work.commits.slice(0, 5).map(commitView)));
 }
 
 function agentRow(agent, parts) {

@@ -9,7 +9,7 @@ const NARROWEST = 4;
 const SHADES = {
   working: ["working", "running"],
   idle: ["idle", "draft", "starting"],
-  waiting: ["rate_limited", "api_error", "context_full", "unknown"],
+  waiting: ["rate_limited", "over_budget", "api_error", "context_full", "unknown"],
   stopped: ["stopped"],
 };
 const shadeOf = (state) => Object.keys(SHADES).find((shade) => SHADES[shade].includes(state)) ?? "problem";

@@ -9,13 +9,14 @@ use super::access;
 const MARKUP: &str = include_str!("page.html");
 const STYLE: &str = include_str!("page.css");
 /// The scripts, each after those that it depends on. They are joined into one module.
-const SCRIPTS: [&str; 8] = [
+const SCRIPTS: [&str; 9] = [
     include_str!("dom.js"),
     include_str!("actions.js"),
     include_str!("charts.js"),
     include_str!("screen.js"),
     include_str!("needs.js"),
     include_str!("agents.js"),
+    include_str!("usage.js"),
     include_str!("sections.js"),
     include_str!("connection.js"),
 ];

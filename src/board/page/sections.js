@@ -103,6 +103,6 @@ function showEvents({ story: { passages } }) {
 }
 
 function showAll(parts) {
-  for (const section of [showHeader, showNeeds, showAgents, showWorkers, showFleet, showChain, showMail, showEvents]) section(parts);
+  for (const section of [showHeader, showNeeds, showAgents, showTasks, showUsage, showWorkers, showFleet, showChain, showMail, showEvents]) section(parts);
 }
 

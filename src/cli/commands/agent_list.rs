@@ -45,9 +45,9 @@ fn rig_of(agent: &AgentSnapshot) -> Option<&str> {
 
 fn as_json(context: &Context, agents: &[AgentSnapshot]) -> Result<Vec<Value>> {
     let unread = context.store.unread_counts()?;
-    let usages = context.store.all()?;
+    let resources = context.store.all()?;
     let with_gas_town_keys = |agent| {
-        let mut json = agent_json(agent, &unread, &usages);
+        let mut json = agent_json(agent, &unread, &resources);
         json["session_id"] = json["session"].clone();
         json["rig"] = json!(rig_of(agent));
         json["polecat"] = json["name"].clone();

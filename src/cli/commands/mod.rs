@@ -36,8 +36,11 @@ pub mod service;
 pub mod session;
 pub mod status;
 pub mod status_line;
+pub mod task;
+mod task_add;
 pub mod terminal;
 pub mod town;
+pub mod usage;
 pub mod worker;
 
 use clap::{Args, Subcommand};
@@ -67,6 +70,15 @@ pub enum Command {
     Status(status::StatusArgs),
     /// Show the log of what happened in the town, and why
     Events(events::EventsArgs),
+    /// Show the tokens that agents have used, and their estimated cost
+    ///
+    /// The counts come from the agents' transcripts, and the cost is an estimate at API prices. To limit spending, add
+    /// `[budget]` with `usd = 50` to town.toml.
+    #[command(aliases = ["cost", "costs"])]
+    Usage(usage::UsageArgs),
+    /// Queue work for an agent, to be done one task after another
+    #[command(subcommand, alias = "tasks")]
+    Task(task::TaskCommand),
     /// Open a live dashboard in a browser or on your phone
     ///
     /// This prints a URL that contains an access token, and serves the page until you press Ctrl-C. With `listen` under
@@ -177,10 +189,10 @@ pub enum Command {
     /// claims the issues and merges.
     #[command(subcommand)]
     Fleet(fleet::FleetCommand),
-    /// Finish the current step of the calling agent's work on an issue
+    /// Finish the calling agent's task, or its current step of an issue
     ///
-    /// A worker's agent runs this when it has finished its step, and gt then stops that agent. Pass -m to say what
-    /// was done, or why it was not.
+    /// An agent runs this when it has finished its task. A worker's agent runs it when it has finished its step, and gt
+    /// then stops that agent. Pass -m to say what was done, or why it was not.
     Done(done::DoneArgs),
     /// Repair a rig's red base, as a pull request for a person
     ///
@@ -262,6 +274,7 @@ impl Command {
                 | Command::Escalate(_)
                 | Command::Done(_)
                 | Command::Worker(worker::WorkerCommand::Brief)
+                | Command::Task(task::TaskCommand::Show(_) | task::TaskCommand::List(_))
         )
     }
 
@@ -281,6 +294,7 @@ impl Command {
         let works_anywhere = matches!(
             self,
             Command::Events(_)
+                | Command::Usage(_)
                 | Command::Pause(_)
                 | Command::Resume
                 | Command::Formula(_)

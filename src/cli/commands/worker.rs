@@ -205,6 +205,7 @@ fn show(context: &Context, target: &WorkerArg) -> Result<()> {
         ("Worktree", tree.exists().then(|| format!("{}{kept}", tree.display()))),
         ("Agent", has_agent.then(|| format!("`gt peek {address}` shows it"))),
         ("Attempts", Some(Vec::from_iter(attempts).join(", ")).filter(|it| !it.is_empty())),
+        ("Used", summary.spent.as_ref().map(ToString::to_string)),
         ("Peak memory", summary.peak_rss_bytes.map(|bytes| ByteSize(bytes).to_string())),
     ];
     table::print(&[], facts.into_iter().filter_map(|(name, value)| Some(vec![cell(name), cell(value?)])));

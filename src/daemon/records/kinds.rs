@@ -1,7 +1,7 @@
 //! The list of every kind of document that the store holds. The store itself sees only their JSON.
 
 use crate::store::Document;
-use crate::{agent, boot, deacon, fleet, github, mail, notify, refinery, rig, witness, worker};
+use crate::{agent, boot, deacon, fleet, github, mail, notify, refinery, rig, usage, witness, worker};
 
 /// One kind of document, and how to decode it.
 pub struct DocumentKind {
@@ -38,11 +38,12 @@ pub const KINDS: &[DocumentKind] = &[
     kind::<agent::delivery::queue::OldestNudge>(),
     kind::<agent::delivery::typing::PendingPaste>(),
     kind::<agent::delivery::typing::FailedSubmit>(),
+    kind::<agent::delivery::typing::LastMessage>(),
     kind::<agent::model::activity::Activity>(),
     kind::<agent::observe::adopted::Adoption>(),
     kind::<agent::lifecycle::leftovers::SparedProcesses>(),
     kind::<agent::model::record::Record>(),
-    kind::<agent::observe::usage::ResourceUsage>(),
+    kind::<agent::observe::resources::ResourceUsage>(),
     kind::<agent::lifecycle::stagger::LastRelease>(),
     kind::<agent::observe::timeline::CurrentStates>(),
     kind::<agent::rules::stops::StopRecord>(),
@@ -71,6 +72,9 @@ pub const KINDS: &[DocumentKind] = &[
     kind::<rig::rename::Rename>(),
     kind::<rig::reports::UnfiledReport>(),
     kind::<rig::intake::Intake>(),
+    kind::<usage::allowance::Allowances>(),
+    kind::<usage::budget::StoppedByTown>(),
+    kind::<usage::budget::standing::LastStage>(),
     kind::<witness::Reported>(),
     kind::<worker::model::handover::Handovers>(),
     kind::<worker::model::remote_step::RecalledAttempt>(),

@@ -12,12 +12,11 @@ use serde_json::json;
 use self::report::MemoryReport;
 use crate::address::{DEACON, as_worker};
 use crate::agent::lifecycle::{leftovers, manual};
-use crate::agent::model::definition::settings_of;
 use crate::agent::model::launched_as::AgentKind;
 use crate::agent::model::lock;
 use crate::agent::observe::observer::Observer;
+use crate::agent::observe::resources::{self, ResourceUsage, UsageReading};
 use crate::agent::observe::snapshot::AgentSnapshot;
-use crate::agent::observe::usage::{self, ResourceUsage, UsageReading};
 use crate::context::Context;
 use crate::notify::{self, Alert};
 use crate::os::process_list::ProcessInfo;
@@ -59,8 +58,7 @@ pub fn measure(context: &Context, observer: &Observer, agents: &[AgentSnapshot])
             );
             processes.retain(|process| !in_use.contains(&process.pid));
         }
-        let own_limit =
-            settings_of(&context.config, &agent.address).and_then(|settings| settings.memory_limit);
+        let own_limit = context.config.settings_of(&agent.address).and_then(|settings| settings.memory_limit);
         Ok(Measurement {
             agent,
             rss: processes.iter().map(|process| process.rss).sum(),
@@ -84,9 +82,9 @@ pub fn measure(context: &Context, observer: &Observer, agents: &[AgentSnapshot])
 fn store_samples(context: &Context, measured: &[Measurement]) -> Result<()> {
     let store = &context.store;
     let now = clock::now();
-    let mut usages = store.all::<ResourceUsage>()?;
+    let mut resources = store.all::<ResourceUsage>()?;
     for Measurement { agent, rss, cpu_ms, .. } in measured {
-        let mut usage = usages.remove(&agent.address).unwrap_or_default();
+        let mut usage = resources.remove(&agent.address).unwrap_or_default();
         let run = agent.run_name();
         let before = usage.reading.take().filter(|reading| reading.run == run);
         if before.is_none() {
@@ -102,10 +100,10 @@ fn store_samples(context: &Context, measured: &[Measurement]) -> Result<()> {
         usage.reading = Some(UsageReading { run, at: now, cpu_ms: *cpu_ms, sample });
         store.put(&agent.address, &usage)?;
     }
-    for (address, usage) in usages {
+    for (address, usage) in resources {
         if address != DEACON && as_worker(&address).is_none() && !context.config.agents.contains_key(&address)
         {
-            usage::forget(context, &address)?;
+            resources::forget(context, &address)?;
         } else if usage.reading.is_some() {
             store.drop_samples(&address)?;
             store.put(&address, &ResourceUsage { reading: None, ..usage })?;

@@ -1,4 +1,4 @@
-//! Forwards a host's alerts, and its mail for the overseer, to the town. Nobody reads them on the host itself.
+//! Forwards a host's alerts, its usage and its mail for the overseer to the town. Nobody reads them on the host itself.
 
 use std::collections::BTreeSet;
 
@@ -14,10 +14,11 @@ use crate::{notify, text};
 
 const KEY: &str = "host";
 const BATCH_SIZE: u32 = 50;
+const REQUESTS_AT_ONCE: u32 = 500;
 /// The most characters of one text that are forwarded. NATS accepts a megabyte in one message.
 const MAX_TEXT_CHARS: usize = 100_000;
 
-/// The stored record of which alerts have been forwarded.
+/// The stored record of which alerts and requests have been forwarded.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Forwarded {
@@ -25,6 +26,8 @@ pub struct Forwarded {
     last_alert: i64,
     /// The forwarded alerts that close by themselves, and whose end has not yet been sent to the town.
     open: BTreeSet<i64>,
+    /// The id of the last request to a model that was forwarded.
+    last_request: i64,
 }
 
 impl Document for Forwarded {
@@ -39,12 +42,17 @@ pub enum Receipt {
     AlertOver(i64),
     /// The mail with this id was sent.
     Mail(i64),
+    /// The requests up to the one with this id were sent.
+    Usage(i64),
 }
 
 /// Returns the next messages to forward, each with the receipt to record once it is sent.
 pub fn unsent(store: &Store) -> Result<Vec<(MessageContent, Receipt)>> {
     let forwarded = store.get_or_default::<Forwarded>(KEY)?;
     let mut unsent = Vec::new();
+    let (ids, requests): (Vec<_>, Vec<_>) =
+        store.requests_after(forwarded.last_request, REQUESTS_AT_ONCE)?.into_iter().unzip();
+    unsent.extend(ids.last().map(|last| (MessageContent::Usage(requests), Receipt::Usage(*last))));
     for id in (forwarded.last_alert + 1..=store.newest_escalation_id()?).take(BATCH_SIZE as usize) {
         let Some(escalation) = store.escalation(id)? else { continue };
         let may_end = escalation.content.condition.is_some() || escalation.status == "closed";
@@ -101,6 +109,7 @@ impl Receipt {
                     forwarded.open.extend(may_end.then_some(id));
                 }
                 Receipt::AlertOver(id) => drop(forwarded.open.remove(&id)),
+                Receipt::Usage(id) => forwarded.last_request = id,
                 Receipt::Mail(id) => store.mark_read(id)?,
             }
             Ok(())

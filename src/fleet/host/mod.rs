@@ -37,6 +37,7 @@ use crate::town::lock::Lock;
 use crate::town::membership::Membership;
 use crate::town::pause::PauseScope;
 use crate::town::{Town, log};
+use crate::usage::budget;
 
 /// The pause between two passes of the housekeeping loop.
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
@@ -245,7 +246,9 @@ impl Host {
     }
 
     fn apply_orders(&mut self, orders: TownOrders) {
-        if let Err(error) = self.follow_pause(orders.paused) {
+        let followed =
+            self.follow_pause(orders.paused).and(budget::follow_town(&self.context, &orders.over_budget));
+        if let Err(error) = followed {
             tracing::error!("{error:#}");
         }
         self.jobs.recall(Recall::Revoked, |fence| orders.revokes(fence));

@@ -1,14 +1,18 @@
-//! Handles what the hosts send to the town: reports, alerts, and mail for the overseer.
+//! Handles what the hosts send to the town: reports, alerts, usage, and mail for the overseer.
+
+use std::collections::BTreeSet;
 
 use anyhow::Result;
+use chrono::Utc;
 
 use super::grants;
-use crate::address::{DAEMON, OVERSEER};
+use crate::address::{self, DAEMON, OVERSEER};
 use crate::context::Context;
 use crate::fleet::wire::{HostMessage, MessageContent};
 use crate::notify::{self, Alert, Severity};
 use crate::store::escalations::EscalationDraft;
 use crate::store::mail::Letter;
+use crate::usage::budget;
 use crate::{mail, text};
 
 /// The start of the conditions of the alerts that came from one host.
@@ -57,6 +61,14 @@ pub fn handle(context: &Context, HostMessage { host_id, host, item }: HostMessag
                 condition: Some(condition(id)),
             };
             notify::raise(context, DAEMON, &draft).map(drop)
+        }
+        MessageContent::Usage(mut requests) => {
+            requests.retain(|request| address::as_worker(&request.agent).is_some());
+            // A host whose clock is ahead must not keep its requests in a budget's window.
+            requests.iter_mut().for_each(|request| request.time = request.time.min(Utc::now()));
+            context.store.atomically(|| requests.iter().try_for_each(|it| context.store.add_request(it)))?;
+            let workers = BTreeSet::from_iter(requests.iter().map(|request| &request.agent));
+            workers.into_iter().try_for_each(|worker| budget::alerts::review_for(context, worker))
         }
         MessageContent::AlertOver { id } => notify::resolve(context, &condition(id)),
         MessageContent::Mail { from, subject, body, priority } => {

@@ -11,6 +11,8 @@ use crate::rig::Rig;
 use crate::rig::guard::Guard;
 use crate::town::config::fleet::{DRAIN_TIMEOUT, FleetSettings, IDLE_TIMEOUT};
 use crate::town::pause::PauseScope;
+use crate::usage::budget;
+use crate::usage::budget::standing::Spender;
 use crate::worker::model::remote_step::RemoteStep;
 use crate::worker::step::checks::WorkerChecks;
 
@@ -37,6 +39,12 @@ pub fn current(
         };
         rigs.insert(rig.name.into(), required);
     }
+    let of_town = budget::why_used_up(context, Spender::Town)?;
+    let mut over_budget = BTreeMap::new();
+    for address in remote_steps.keys() {
+        let why = budget::why_used_up(context, Spender::Agent(address))?.or_else(|| of_town.clone());
+        over_budget.extend(why.map(|why| (address.clone(), why)));
+    }
     Ok(TownOrders {
         town: identity.name(context),
         protocol: PROTOCOL,
@@ -52,5 +60,6 @@ pub fn current(
             .map(|holder| holder.fence)
             .collect(),
         rigs,
+        over_budget,
     })
 }

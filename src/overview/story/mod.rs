@@ -75,7 +75,7 @@ impl StoryEntry {
 /// Whether the event is left out of the town's story: bookkeeping, or one of the many ordinary steps of a worker that
 /// has no problem.
 pub fn is_routine(event: &Event) -> bool {
-    let is_worker_event = event.agent.as_deref().and_then(address::as_worker).is_some();
+    let is_worker_event = event.agent.as_deref().is_some_and(address::runs_steps);
     let notable_statuses =
         ["claimed", "fixing_ci", "resolving_conflict", "in_address", "merged", "failed", "cancelled"];
     match event.kind.as_str() {
@@ -86,6 +86,9 @@ pub fn is_routine(event: &Event) -> bool {
         | "fleet.reported"
         | "backup.made"
         | "worker.published"
+        | "task.queued"
+        | "task.started"
+        | "task.done"
         | "escalation.acknowledged"
         | "escalation.closed" => true,
         "agent.started" if [plan::FIRST_START, plan::OVERDUE_START].contains(&&*event.reason) => true,
@@ -161,6 +164,9 @@ fn series_key(event: &Event) -> (&str, Option<&str>, String) {
 pub fn count_summary(events: &[Event]) -> String {
     let nouns = [
         ("merge", "merges"),
+        ("task done", "tasks done"),
+        ("blocked task", "blocked tasks"),
+        ("failed task", "failed tasks"),
         ("failed worker", "failed workers"),
         ("CI failure on a base branch", "CI failures on a base branch"),
         ("outage of the daemon", "outages of the daemon"),
@@ -178,6 +184,9 @@ pub fn count_summary(events: &[Event]) -> String {
             "merge.merged" => "merge",
             "worker.status" if to == "failed" => "failed worker",
             "repo.health_changed" if to == "red" => "CI failure on a base branch",
+            "task.done" => "task done",
+            "task.blocked" => "blocked task",
+            "task.failed" => "failed task",
             "town.disk_full" => "full disk",
             "daemon.died" => "outage of the daemon",
             "agent.exited" if is_crash(event) => "crash",

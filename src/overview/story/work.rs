@@ -1,7 +1,7 @@
 //! The first part of the story: what each agent did in a period, and how it spent its time.
 
 use std::collections::BTreeSet;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -9,8 +9,7 @@ use chrono::{DateTime, Utc};
 use serde::Serialize;
 
 use crate::address::{self, BOOT, DEACON};
-use crate::agent::model::definition::Definition;
-use crate::agent::observe::adopted::Adoption;
+use crate::agent::observe::folder::repository_of;
 use crate::agent::observe::timeline;
 use crate::context::Context;
 use crate::notify::topic::AlertTopic;
@@ -18,7 +17,9 @@ use crate::os::git::Git;
 use crate::os::git::log::{ChangedLines, CommitSummary, UncommittedWork};
 use crate::store::events::Event;
 use crate::store::spans::Span;
+use crate::store::usage::UsageQuery;
 use crate::text;
+use crate::usage::spend;
 
 /// The ways of spending time that the story names, each with its states. Time in any other state is a problem.
 const USES_OF_TIME: [(&str, &[&str]); 4] = [
@@ -45,6 +46,8 @@ pub struct AgentWork {
     pub changes: Option<String>,
     /// A line like "working 3h10m, idle 4h". It is empty if the patrol has not seen the agent in the period.
     pub times: String,
+    /// A line like "1.2M tokens, $3.10". `None` if no request was counted in the period.
+    pub spent: Option<String>,
 }
 
 /// Sums up the period from `since` on for each agent that has run in it, or only for the agent `only`. `events` are the
@@ -57,14 +60,16 @@ pub fn of_period(
 ) -> Result<Vec<AgentWork>> {
     let timelines = timeline::read(context, since)?;
     let with_events = events.iter().filter(|it| ["agent.turn_ended", "agent.started"].contains(&&*it.kind));
-    let addresses =
-        BTreeSet::from_iter(timelines.keys().chain(with_events.filter_map(|it| it.agent.as_ref())));
     let is_wanted =
         |address: &&String| only.map_or(![DEACON, BOOT].contains(&address.as_str()), |it| it == *address);
     let repositories =
         Vec::from_iter(context.config.agents.keys().filter_map(|it| Some((it, repository_of(context, it)?))));
+    let query = UsageQuery { since: Some(since), agent: only, by_hour: false };
+    let spending = spend::totals_by(context, query, |total| total.agent.clone())?;
+    let active = with_events.filter_map(|it| it.agent.as_ref());
+    let addresses = BTreeSet::from_iter(timelines.keys().chain(active).chain(spending.keys()));
     let mut works = Vec::new();
-    for address in addresses.into_iter().filter(is_wanted) {
+    for address in addresses.into_iter().filter(is_wanted).filter(|it| address::as_check(it).is_none()) {
         let own = || events.iter().rev().filter(|event| event.agent.as_ref() == Some(address));
         let repository = repositories.iter().find(|(agent, _)| *agent == address).map(|(_, path)| path);
         let sharers =
@@ -89,28 +94,22 @@ pub fn of_period(
             last_message: last_turn.map(|event| text::printable(event.reason.trim())),
             changes,
             commits,
+            spent: spending.get(address).map(|spent| {
+                format!("{} tokens, {}", text::tokens_text(spent.tokens.total()), spent.cost_text())
+            }),
             times: describe_times(timelines.get(address).map_or(&[], Vec::as_slice), since),
         });
     }
-    works.retain(|work| !work.times.is_empty() || work.last_message.is_some() || !work.commits.is_empty());
+    works.retain(|work| {
+        !work.times.is_empty()
+            || work.last_message.is_some()
+            || !work.commits.is_empty()
+            || work.spent.is_some()
+    });
     works.sort_by_key(|work| {
         (work.commits.is_empty(), address::as_worker(&work.agent).map(|(_, issue)| issue))
     });
     Ok(works)
-}
-
-/// Returns the top folder of the repository that the agent works in. A repository that merely contains the town or the
-/// home folder is not the agent's.
-fn repository_of(context: &Context, address: &str) -> Option<PathBuf> {
-    let definition = Definition::find(&context.town, &context.config, address)?;
-    let adopted_in = || context.store.get::<Adoption>(address).ok()??.folder();
-    let dir =
-        definition.adopted().and_then(|_| adopted_in()).unwrap_or(definition.dir).canonicalize().ok()?;
-    let top = dir.ancestors().find(|folder| folder.join(".git").exists())?;
-    let home = std::env::home_dir().and_then(|home| home.canonicalize().ok());
-    let is_above = |folder: &Path| top != dir && folder.starts_with(top);
-    let is_in_town = dir.starts_with(context.town.root()) && is_above(context.town.root());
-    (!is_in_town && !home.as_deref().is_some_and(is_above)).then(|| top.into())
 }
 
 /// Reads the period's commits and the uncommitted work. The commits include those of the worktrees inside `top`, unless

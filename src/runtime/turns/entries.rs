@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use chrono::{DateTime, Utc};
 use serde::Deserialize;
@@ -120,10 +121,40 @@ impl LogFormat {
             return LogEntry { time: None, events: vec![TurnEvent::Output] };
         }
         let Ok(line) = serde_json::from_str::<Value>(line) else { return LogEntry::default() };
-        let time = self.time.as_ref().and_then(|pointer| line.pointer(pointer)?.as_str()?.parse().ok());
+        let time = self.time_of(&line);
         let events =
             self.matches(&line).map(|(rule, item)| self.event(rule, &item, waits, time.unwrap_or(now)));
         LogEntry { time, events: events.collect() }
+    }
+
+    /// Returns the time that a line gives, if it gives one.
+    pub fn time_of(&self, line: &Value) -> Option<DateTime<Utc>> {
+        line.pointer(self.time.as_ref()?)?.as_str()?.parse().ok()
+    }
+
+    /// Whether the `subagents` glob names the parent's transcript or session, and so finds subagents without their ids.
+    pub fn finds_all_subagents(&self) -> bool {
+        self.subagents.as_ref().is_some_and(|glob| glob.uses("transcript") || glob.uses("session"))
+    }
+
+    /// Returns the pointers at which a line can have the id of a subagent that it starts.
+    pub fn subagent_pointers(&self) -> impl Iterator<Item = &str> {
+        self.entries
+            .iter()
+            .filter(|rule| rule.event == EventKind::Subagent)
+            .filter_map(|rule| rule.id.as_deref())
+    }
+
+    /// Returns the ids of the subagents that a line starts.
+    pub fn subagents_started<'a>(&'a self, line: &'a Value) -> impl Iterator<Item = String> {
+        let starts = self.matches(line).filter(|(rule, _)| rule.event == EventKind::Subagent);
+        starts.map(|(rule, item)| item.text(&rule.id).into_owned())
+    }
+
+    /// Returns the folder that `{home}` stands for in the path of this transcript.
+    pub fn home_of<'a>(&self, transcript: &'a Path) -> Option<&'a Path> {
+        let glob = self.file.as_ref().or(self.candidates.as_ref())?.to_string();
+        transcript.ancestors().nth(glob.strip_prefix("{home}")?.matches('/').count())
     }
 
     /// Rewrites a stream for a person: its messages, tool calls and errors, and any line that is not JSON.

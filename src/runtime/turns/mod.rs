@@ -6,4 +6,4 @@ pub mod event;
 pub mod failures;
 pub mod tool_call;
 pub mod tool_result;
-mod whole_pattern;
+pub mod whole_pattern;

@@ -174,6 +174,17 @@ pub fn notices(settings: &Settings) -> Vec<String> {
             "a worker runs in its worktree until its step is over, so its dir and restart have no effect",
         ),
         (
+            any_rig(|rig| rig.worker().and_then(|it| it.budget).is_some_and(|it| it.sets_window())),
+            "a worker's budget is for its whole issue, so its `per` has no effect",
+        ),
+        (
+            every_agent(settings)
+                .map(|(_, _, agent)| agent)
+                .chain(settings.rigs.values().filter_map(RigSettings::worker))
+                .any(|agent| agent.budget.is_some() && agent.runtime.cli().or(agent.bare_cli()).is_none()),
+            "gt cannot count the tokens of a plain command, so its budget has no effect",
+        ),
+        (
             any_rig(|rig| rig.api_url.as_ref().is_some_and(|address| address.is_readable_in_transit())),
             "a rig's api_url starts with http://, so the token crosses the network in the clear",
         ),

@@ -1,6 +1,7 @@
 //! Reading town.toml, and falling back on the last valid config while the file is invalid.
 
 pub mod board;
+pub mod budget;
 mod check;
 mod copied_path;
 pub mod edit;
@@ -27,6 +28,7 @@ pub use self::schema::{
 };
 pub use self::web_address::WebAddress;
 use super::{Town, text_file, toml_file};
+use crate::address;
 
 /// A town's validated configuration.
 #[derive(Clone, Debug, Default)]
@@ -98,6 +100,14 @@ impl Config {
     /// Deletes the config to fall back on.
     pub fn forget_last_good(town: &Town) {
         last_good::delete(town);
+    }
+
+    /// Returns the agent's table. For a worker, that is its rig's worker settings.
+    pub fn settings_of(&self, address: &str) -> Option<&AgentSettings> {
+        match address::as_worker(address) {
+            Some((rig, _)) => self.settings.rigs.get(rig)?.worker(),
+            None => self.agents.get(address),
+        }
     }
 
     pub fn has_same_text(&self, other: &Config) -> bool {

@@ -10,6 +10,7 @@ use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
 use super::board::BoardSettings;
+use super::budget::{Budget, ModelPrices};
 use super::fleet::FleetSettings;
 use super::notify::{IdleAfter, NotifySettings};
 use super::safety::{MemorySettings, RigSettings, StuckSettings};
@@ -32,6 +33,9 @@ pub struct Settings {
     pub mail: MailSettings,
     pub agents: BTreeMap<Spanned<String>, AgentSettings>,
     pub memory: MemorySettings,
+    pub budget: Option<Budget>,
+    /// The user's own prices, by the name of the model.
+    pub prices: BTreeMap<String, ModelPrices>,
     pub stuck: StuckSettings,
     pub rigs: BTreeMap<Spanned<String>, RigSettings>,
     pub notify: NotifySettings,
@@ -258,6 +262,8 @@ pub struct AgentSettings {
     pub idle_after: Option<IdleAfter>,
     /// The agent's own memory limit, which overrides `memory.limit`.
     pub memory_limit: Option<Size>,
+    /// The agent's own budget, which applies beside the town's. For a rig's workers, it is for each issue.
+    pub budget: Option<Budget>,
     /// Whether `gt` answers yes when the CLI asks if it should trust the folder.
     pub trust_folder: bool,
     /// The pane of an adopted agent, which runs in the user's own tmux.

@@ -4,11 +4,14 @@ use super::job::Job;
 use super::secrets;
 use super::work::OutgoingComment;
 use crate::github::{GitHub, Result};
+use crate::store::spend::Spend;
 use crate::text;
 use crate::town::Town;
 
 /// The start of the hidden HTML comment that opens each of `gt`'s comments.
 const MARKER: &str = "<!-- gt ";
+/// The start of the line of a pull request that says what the work has cost.
+const COST_LINE: &str = "The worker's agents have used";
 const LONGEST_NOTE: usize = 20_000;
 /// The heading above a list of unpublished files.
 pub const UNPUBLISHED: &str =
@@ -25,8 +28,8 @@ pub struct PullText {
     pub body: String,
 }
 
-/// Writes the title and the body of the worker's pull request.
-pub fn pull_request(job: &Job) -> PullText {
+/// Writes the title and the body of the worker's pull request. `spent` is what its agents have used, if that is known.
+pub fn pull_request(job: &Job, spent: Option<&Spend>) -> PullText {
     let issue = job.worker.issue;
     let title = defused(&job.work.title);
     let title = if title.trim().is_empty() { format!("Issue {issue}") } else { title };
@@ -34,8 +37,20 @@ pub fn pull_request(job: &Job) -> PullText {
         job.work.unpublished.as_ref().map(|names| format!("\n\n{UNPUBLISHED}\n\n{}", quoted(names)));
     let summary = quoted(&job.work.summary);
     let unpublished = unpublished.unwrap_or_default();
-    let body = format!("Closes #{issue}. Opened by a `gt` worker.\n\n{summary}{unpublished}");
+    let cost = spent.map(|spent| format!("\n\n{}", cost_line(spent))).unwrap_or_default();
+    let body = format!("Closes #{issue}. Opened by a `gt` worker.\n\n{summary}{unpublished}{cost}");
     PullText { title, body }
+}
+
+fn cost_line(spent: &Spend) -> String {
+    format!("{COST_LINE} {}.", defused(&spent.to_string()))
+}
+
+/// Returns a pull request's `body` with its line about the cost brought up to date. Returns `None` if that changes
+/// nothing, as when somebody has deleted the line.
+pub fn with_cost(body: &str, spent: &Spend) -> Option<String> {
+    let old = body.lines().rfind(|line| line.starts_with(COST_LINE))?;
+    Some(body.replace(old, &cost_line(spent))).filter(|new| new != body)
 }
 
 /// A comment that quotes `note` on the worker's pull request. Returns `None` if the note is blank or there is no pull

@@ -6,7 +6,9 @@ use anyhow::Result;
 
 use super::consent::{self, Consent};
 use super::rig_workers::RigWorkers;
-use super::{base_trial, checkout, comment_commands, feedback, handovers, heavy, merging, pull, steps};
+use super::{
+    base_trial, checkout, comment_commands, feedback, handovers, heavy, merging, publish, pull, steps,
+};
 use crate::address::session_of;
 use crate::agent::model::assignment::{self, Assignment};
 use crate::github;
@@ -108,6 +110,7 @@ fn advance_one(workers: &RigWorkers, mut job: Job) -> Result<()> {
     if job.worker.status.is_final() && !job.work.in_status.is_cleaned_up {
         handovers::forget_if_merged(workers, &job);
         cleanup::clean_up(context, &mut job)?;
+        publish::update_cost(workers, &job);
     }
     send_pending_writes(workers, &mut job)
 }

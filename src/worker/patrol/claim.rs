@@ -13,6 +13,8 @@ use crate::rig::fault::{Fault, Trouble};
 use crate::rig::intake::{self, Intake};
 use crate::store::Unreadable;
 use crate::store::workers::{Worker, WorkerStatus};
+use crate::usage::budget;
+use crate::usage::budget::standing::Spender;
 use crate::worker::model::job::{self, Job};
 use crate::worker::model::machine::WorkerEvent;
 use crate::worker::model::work::Work;
@@ -75,6 +77,9 @@ fn claim_from(workers: &RigWorkers, mut labelled: Vec<Issue>, before: Option<&Tr
     }
     if workers.rig_status.why_frozen().is_some() || rig.settings.max_workers() == 0 {
         return Ok(Intake { queued, ..Intake::default() });
+    }
+    if let Some(why) = budget::why_used_up(context, Spender::Town)? {
+        return Ok(Intake { queued, obstacle: Some(why), trouble: None });
     }
     let busy =
         jobs.iter().filter(|job| !job.worker.status.is_final() && !job.work.in_status.is_parked).count();

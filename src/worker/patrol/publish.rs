@@ -8,6 +8,7 @@ use serde_json::json;
 use super::checkout;
 use super::rig_workers::RigWorkers;
 use crate::text;
+use crate::usage::spend;
 use crate::worker::git::commit::{left_out, message};
 use crate::worker::git::content::{BranchChange, undone};
 use crate::worker::git::history::{self, JoinOutcome, MovedBy};
@@ -240,7 +241,8 @@ fn find_or_open_pull(workers: &RigWorkers, job: &Job) -> Result<u32> {
     if let Some(number) = workers.github.open_pull_from(&job.branch())? {
         return Ok(number);
     }
-    let PullText { title, body } = comments::pull_request(job);
+    let spent = spend::of_agent(workers.context, &job.address())?.if_any();
+    let PullText { title, body } = comments::pull_request(job, spent.as_ref());
     Ok(workers.github.create_pull(&job.branch(), &workers.base, &title, &body)?)
 }
 
@@ -278,4 +280,19 @@ fn conflict(job: &mut Job, files: Vec<String>, with: &str) -> WorkerEvent {
     job.work.feedback = Some(format!("# Conflicts with {with}\n\n{listed}"));
     job.work.conflicts = files;
     WorkerEvent::Conflicted
+}
+
+/// Adds the steps since the first push to the cost in the pull request. This waits until the worker has ended, because an
+/// edit can start checks. A failure is only logged, since `gt usage` has the same figure.
+pub fn update_cost(workers: &RigWorkers, job: &Job) {
+    let update = || -> Result<()> {
+        let spent = spend::of_agent(workers.context, &job.address())?.if_any();
+        let pull = job.worker.pr.filter(|_| job.work.repo_key == workers.rig.repo_key());
+        let Some((number, spent)) = pull.zip(spent) else { return Ok(()) };
+        let body = workers.github.pull(number)?.body.and_then(|body| comments::with_cost(&body, &spent));
+        Ok(body.map_or(Ok(()), |body| workers.github.set_pull_body(number, &body))?)
+    };
+    if let Err(error) = update() {
+        tracing::warn!("the cost in the pull request of {} was not updated: {error:#}", job.name());
+    }
 }

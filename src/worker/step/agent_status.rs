@@ -30,6 +30,9 @@ impl AgentStatus {
             _ if agent.record.intent != Intent::Run => {
                 AgentStatus { state: State::Stopped, ..AgentStatus::default() }
             }
+            _ if agent.over_budget.is_some() => {
+                AgentStatus { state: State::OverBudget, ..AgentStatus::default() }
+            }
             (Some(error), _) => AgentStatus {
                 state: error.state,
                 since: agent.record.ending().map(|ending| ending.at),

@@ -135,6 +135,7 @@ fn healthz_fails_without_the_daemon_or_the_deacon_and_reveals_nothing_else() {
 #[test]
 fn metrics_are_in_prometheus_format() {
     let town = Town::up(Mode::Degraded, &format!("[deacon]\ncycle = '200ms'\n{}", agent("a", IDLE)));
+    super::page::store_usage(&town);
     let board = Board::start(&town, &[]);
     let sampled = |reply: &super::Reply| reply.body.contains("gt_agent_memory_bytes{agent=\"a\"}");
     let reply = town
@@ -143,9 +144,15 @@ fn metrics_are_in_prometheus_format() {
     for line in ["\ngt_up 1\n", "\ngt_paused 0\n", "\ngt_agent_state{agent=\"a\",state=\"running\"} 1\n"] {
         assert_has(&reply.body, line);
     }
+    assert_has(
+        &reply.body,
+        "\ngt_tokens_total{agent=\"shop/worker\",model=\"claude-opus-5\",kind=\"output\"} 80000\n",
+    );
+    assert_has(&reply.body, "\ngt_cost_usd_total{agent=\"shop/worker\",model=\"claude-opus-5\"} 4\n");
     let sample = regex_lite::Regex::new(r#"^(\w+)(\{\w+="[^"]*"(,\w+="[^"]*")*\})? [\d.]+$"#).unwrap();
     for line in reply.body.lines().filter(|line| !line.starts_with("# ")) {
         let name = &sample.captures(line).unwrap_or_else(|| panic!("{line}"))[1];
-        assert_eq!(reply.body.matches(&format!("# TYPE {name} gauge\n")).count(), 1);
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        assert_eq!(reply.body.matches(&format!("# TYPE {name} {kind}\n")).count(), 1);
     }
 }

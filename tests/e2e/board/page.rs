@@ -42,6 +42,41 @@ fn store_state_history(town: &Town) {
     }
 }
 
+/// Stores a night's spending. Each share is a dollar.
+pub fn store_usage(town: &Town) {
+    let night =
+        [("api", [3, 5, 6, 0, 0, 4, 2]), ("docs", [1, 2, 0, 1, 3, 2, 0]), ("shop/1", [0, 0, 1, 2, 1, 0, 0])];
+    let database = rusqlite::Connection::open(town.root.join("gt.db")).unwrap();
+    for (agent, shares) in night {
+        for (place, share) in shares.into_iter().enumerate().filter(|(_, share)| *share > 0) {
+            let sql = "INSERT INTO usage_hours VALUES (NULL, ?1, (unixepoch() / 3600 - ?2) * 3600000, 'claude-opus-5', 0, 0, \
+                       ?3, 0, ?3 * 20000, ?3 * 1000000, 0, 0)";
+            database.execute(sql, (agent, 8 - place as i64, share)).unwrap();
+        }
+    }
+}
+
+#[test]
+fn the_nights_spending_and_its_tasks_are_shown() {
+    let town = Town::up(Mode::Tmux, &format!("[budget]\nusd = 40\n{}", agent("api", LISTENER)));
+    store_usage(&town);
+    town.ok(&["task", "add", "api", &format!("Escape {MARKUP}"), "Round the tax", "Cache the prices"]);
+    town.event("task.started");
+    town.gt_as("api", &["done", "-m", MARKUP]).expect_success();
+    let board = Board::start(&town, &[]);
+    let mut browser = Browser::open(&town, &board.url);
+    browser.await_text("#usage", "an estimated $33.00 at API prices");
+    browser.await_text("#usage", "82% of its budget");
+    browser.await_text("#usage .legend", "api $20.00");
+    assert_eq!(browser.value("document.querySelectorAll('#usage rect').length"), 13);
+    browser.await_text("[data-task='1']", MARKUP);
+    browser.await_text("[data-task='2']", "running");
+    assert_eq!(browser.value("document.querySelectorAll('#tasks img').length"), 0);
+    browser.emulate(360, "dark");
+    assert_eq!(browser.value("document.documentElement.scrollWidth"), 360);
+    browser.screenshot("board-usage");
+}
+
 #[test]
 fn a_nights_problems_are_shown_and_fixed_with_the_buttons() {
     let shop = Workshop::new(Mode::Tmux, "");

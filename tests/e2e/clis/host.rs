@@ -72,6 +72,36 @@ fn does_its_steps_on_a_host_and_is_resumed_there_after_its_server_dies(cli: Cli)
     assert!(fleet.shop.wait_for("the host to exit", || fleet.join.0.try_wait().unwrap()).success());
 }
 
+#[test]
+fn a_host_reports_its_usage_and_obeys_the_towns_budget() {
+    let fleet = HostLab::start(Cli::Claude, ("hang", ""), |_, _| {});
+    let HostLab { shop, issue, address, .. } = &fleet;
+    let lab = &shop.town;
+    lab.await_prompt(&format!("Implement issue {issue}"));
+    lab.configure(&format!("{}\n[budget]\ntokens = 550\n", lab.read("town.toml")));
+    // A real model takes a few seconds for a request, which is longer than the counts take to reach the town and back.
+    let step = |number| json!({ "wait": 1, "calls": [["Bash", { "command": format!("gt help {number}") }]] });
+    lab.play("has been restarted", (0..100).map(step).collect());
+    signal(fleet.json_on_host(&["status", address])["pid"].as_i64().unwrap() as i32, Signal::SIGKILL);
+    lab.await_state(address, "over_budget");
+    lab.wait_until("the interruption", || {
+        fleet.json_on_host(&["inspect", address])["last_turn"]["outcome"] == "interrupted"
+    });
+    lab.wait_until("the counts", || lab.json(&["usage"])[0]["requests"] == lab.ledger().len());
+    println!("The worker made {} requests after its limit.", lab.ledger().len() - 5);
+    assert!(lab.ledger().len() <= 10);
+    assert_eq!(
+        (lab.json(&["usage"])[0]["agent"].take(), lab.alerts("has used up its budget")),
+        (json!(address), 1)
+    );
+
+    lab.write(&format!("../host/workers/shop/{issue}/tree/tax"), "rounded\n");
+    lab.set_stub_mode("tool", "gt done -m Rounded");
+    lab.edit_config("tokens = 550", "tokens = 55000");
+    shop.assert_merged_once(&[*issue]);
+    assert_has(shop.github.with(|repo| repo.pulls[0].body.clone()), "at API prices");
+}
+
 fn reaches_its_first_turn_with_an_empty_home_and_only_a_key(cli: Cli) {
     let fleet = HostLab::start(cli, ("hang", ""), |lab, join| {
         let home = lab.home.join("empty");

@@ -275,7 +275,16 @@ impl Lab {
 
     /// Returns every request that the stub has received, including those for titles and summaries.
     pub fn requests(&self) -> Vec<Value> {
-        let log = self.read_so_far(&self.home.join("requests.jsonl").to_string_lossy());
+        self.stub_log("requests.jsonl")
+    }
+
+    /// Returns the token counts of the replies that the stub has sent in full, without those to side requests.
+    pub fn ledger(&self) -> Vec<Value> {
+        self.stub_log("ledger.jsonl").into_iter().filter(|entry| entry["tools"] != 0).collect()
+    }
+
+    fn stub_log(&self, name: &str) -> Vec<Value> {
+        let log = self.read_so_far(&self.home.join(name).to_string_lossy());
         let whole_lines = log.split_inclusive('\n').filter(|line| line.ends_with('\n'));
         whole_lines.map(|line| serde_json::from_str(line).unwrap()).collect()
     }

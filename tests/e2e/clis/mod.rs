@@ -29,6 +29,7 @@ macro_rules! with_each_cli {
 
 mod adoption;
 mod answers;
+mod budgets;
 mod conversation;
 mod delivery;
 mod errors;
@@ -42,6 +43,8 @@ mod remedies;
 mod rig_roles;
 mod stalls;
 mod stops;
+mod tasks;
 mod tiers;
 mod turns;
+mod usage;
 mod worker;

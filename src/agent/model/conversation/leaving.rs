@@ -33,6 +33,16 @@ pub fn close(context: &Context, address: &str, next: Option<ConversationOrigin>,
     })
 }
 
+/// Makes the next run begin a new conversation without the agent's prompt, as if a person had cleared this one.
+pub fn clear(context: &Context, address: &str, why: &str) -> Result<()> {
+    let Conversation { task, .. } = context.store.get_or_default(address)?;
+    close(context, address, Some(ConversationOrigin::Cleared), why)?;
+    context.store.update(address, |next: &mut Conversation| {
+        (next.task, next.has_begun) = (task, Some(false));
+        Ok(())
+    })
+}
+
 /// Leaves the conversation and deletes its record, for an agent that will not run again.
 pub fn forget(context: &Context, address: &str, why: &str) -> Result<()> {
     conclude_trial(context, address, false)?;

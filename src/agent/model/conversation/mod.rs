@@ -9,7 +9,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use self::leaving::{
-    LEFT, ResumeHealth, begin_trial, close, conclude_trial, find_left, forget, lose, note_ending, record_left,
+    LEFT, ResumeHealth, begin_trial, clear, close, conclude_trial, find_left, forget, lose, note_ending,
+    record_left,
 };
 pub use self::place::ConversationPlace;
 use crate::store::Document;
@@ -75,7 +76,7 @@ pub enum ConversationOrigin {
     Handoff,
     /// The previous conversation could not be resumed.
     ContextLost,
-    /// A person cleared the previous conversation, and the task with it.
+    /// A person cleared the previous conversation, or queued a task that needs a new one. The agent's prompt went with it.
     Cleared,
 }
 

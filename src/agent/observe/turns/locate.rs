@@ -10,8 +10,8 @@ use serde_json::Value;
 
 use super::lines;
 use crate::runtime::Runtime;
-use crate::runtime::template::{Template, Values};
-use crate::runtime::turns::entries::as_text;
+use crate::runtime::template::Values;
+use crate::runtime::turns::entries::{LogFormat, as_text};
 use crate::runtime::turns::event::TurnEvent;
 use crate::town::text_file;
 
@@ -33,13 +33,14 @@ pub struct SubagentFile {
 /// Finds the subagents' transcripts that have changed `since` that time. A template that names the parent's transcript
 /// or session finds them all. Any other finds only those with the `known` ids.
 pub fn subagents<'a>(
-    template: &Template,
+    format: &LogFormat,
     values: &Values,
     known: impl Iterator<Item = &'a String>,
     since: DateTime<Utc>,
 ) -> Vec<SubagentFile> {
+    let Some(template) = &format.subagents else { return Vec::new() };
     let pattern_for = |id: &str| template.text(&values.clone().with("subagent", id));
-    if !template.uses("transcript") && !template.uses("session") {
+    if !format.finds_all_subagents() {
         let find = |id: &String| {
             let path = changed_since(&pattern_for(&glob::Pattern::escape(id)), since).into_iter().next()?;
             Some(SubagentFile { id: id.clone(), path })

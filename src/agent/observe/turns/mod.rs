@@ -22,6 +22,7 @@ use crate::context::Context;
 use crate::runtime::Runtime;
 use crate::runtime::template::Values;
 use crate::runtime::turns::event::TurnEvent;
+use crate::store::usage_files::{FileRole, UsageFile};
 
 /// The number of files above which the positions of those that are no longer read are dropped.
 const POSITIONS_KEPT: usize = 64;
@@ -69,6 +70,24 @@ impl RunLog {
             path: context.town.direct().log_path(&run.location.session),
             start: run.location.log_offset,
         })
+    }
+}
+
+impl TurnFiles<'_> {
+    /// Has the requests in these files counted for the agent, from the time `since` on.
+    pub fn count_for(&self, context: &Context, address: &str, since: DateTime<Utc>) -> Result<()> {
+        let file = |path: &PathBuf| UsageFile {
+            session: self.session.clone(),
+            ..UsageFile::of_conversation(address, &self.runtime.name, path.clone(), since)
+        };
+        let stream = self.stream.iter().map(|log| UsageFile {
+            role: FileRole::Stream,
+            position: log.start,
+            ..file(&log.path)
+        });
+        let mut files =
+            self.transcript.iter().map(file).chain(stream).filter(|_| self.runtime.usage.is_some());
+        files.try_for_each(|file| context.store.add_usage_file(&file))
     }
 }
 
@@ -120,14 +139,18 @@ impl UnreadEvents {
     }
 
     fn read_subagents(&mut self, files: &TurnFiles, activity: &Activity) {
-        let Some(template) = &files.runtime.transcript.subagents else { return };
         let escaped = |text: &str| glob::Pattern::escape(text);
         let parent = files.transcript.as_ref().map(|path| escaped(&key(&path.with_extension(""))));
         let values = Values::default()
             .with_all("home", files.home.as_deref().map(escaped))
             .with_all("session", files.session.as_deref().map(escaped))
             .with_all("transcript", parent);
-        let subagents = locate::subagents(template, &values, activity.turns.subagents.keys(), files.since);
+        let subagents = locate::subagents(
+            &files.runtime.transcript,
+            &values,
+            activity.turns.subagents.keys(),
+            files.since,
+        );
         for subagent in &subagents {
             self.read_file(files, &subagent.path, ReportSource::Transcript, Some(&subagent.id));
         }

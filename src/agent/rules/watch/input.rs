@@ -22,6 +22,8 @@ pub struct WatchInput {
     pub is_busy: bool,
     /// Whether the agent is busy with something that outlasts a turn's end: a subagent, or a stop hook.
     pub is_busy_after_turn: bool,
+    /// Whether the conversation itself is in a turn that keys could end.
+    pub is_spending: bool,
     pub is_adopted: bool,
     pub keyboard: Keyboard,
     /// Whether the screen shows a folder-trust dialog that `gt` could answer.

@@ -66,6 +66,8 @@ pub struct WatchState {
     retrying_since: Option<Moment>,
     /// When `gt` last told the CLI, which is still suspended, to run again.
     resumed_at: Option<Moment>,
+    /// When `gt` last interrupted the agent because it was over budget.
+    stopped_spending_at: Option<Moment>,
     /// Whether `gt` has halted a turn, and no message has begun another since.
     is_halted: bool,
     /// The value of `WatchInput::turn` at the first check after the halt.
@@ -110,6 +112,7 @@ impl WatchState {
         self.failure_series = failed_turns::update(self.failure_series.take(), input, is_first_check, now);
         let response = match self.stuck {
             _ if input.is_suspended => self.respond_to_suspension(input, policy, now),
+            _ if input.state == State::OverBudget => self.respond_to_budget(input, now),
             Some(stuck) => self.respond_to_stuck(stuck, input, policy),
             None => self.respond_otherwise(input, policy, now),
         };
@@ -152,6 +155,7 @@ impl WatchState {
                 self.is_halted = true;
                 self.stuck = None;
             }
+            WatchAction::StopSpending => self.stopped_spending_at = Some(now),
             WatchAction::Resume => self.resumed_at = Some(now),
             WatchAction::Interrupt(_) | WatchAction::Restart(_) => {
                 let remedy = if matches!(action, WatchAction::Restart(_)) {
@@ -272,6 +276,19 @@ impl WatchState {
         };
         let concern = patience.is_none().then_some(WatchConcern::Suspended);
         WatchResponse { concern, check_again_in: patience, ..WatchResponse::default() }
+    }
+
+    /// Interrupts the turn of an agent that is over budget, and does nothing else. The budget has an alert of its own.
+    fn respond_to_budget(&self, input: &WatchInput, now: Moment) -> WatchResponse {
+        if !input.is_spending || input.keyboard == Keyboard::NotOurs {
+            return WatchResponse::default();
+        }
+        let wait = self.stopped_spending_at.and_then(|at| now.remaining(at, SETTLED_AFTER));
+        WatchResponse {
+            action: wait.is_none().then_some(WatchAction::StopSpending),
+            check_again_in: wait,
+            ..WatchResponse::default()
+        }
     }
 
     /// Chooses the next remedy for a stuck agent, or reports the agent if no remedy is left or allowed.

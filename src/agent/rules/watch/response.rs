@@ -14,6 +14,8 @@ pub enum WatchAction {
     Interrupt(State),
     /// Interrupt a turn that a stop hook keeps going. No nudge follows, because that would start the loop again.
     Halt,
+    /// Interrupt the turn of an agent that is over budget.
+    StopSpending,
     /// Let a suspended CLI run again.
     Resume,
     /// Restart an agent that is stuck in this state.

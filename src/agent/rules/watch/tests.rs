@@ -422,3 +422,17 @@ fn gts_own_text_is_never_blamed_on_a_draft() {
     assert_eq!(simulation.shows(Idle).next_action_while(has_failed), Some((WatchAction::Deliver, 300)));
     assert_eq!(simulation.check().concern, Some(WatchConcern::CannotSubmit));
 }
+
+#[test]
+fn an_agent_over_budget_is_interrupted_and_gets_nothing_else() {
+    let mut simulation = WatchSimulation::new(OverBudget);
+    simulation.input.has_queue = true;
+    simulation.input.has_unannounced_mail = true;
+    assert_eq!(simulation.next_action(), None);
+    (simulation.input.is_busy, simulation.input.is_spending) = (true, true);
+    simulation.input.keyboard = Keyboard::NotOurs;
+    assert_eq!(simulation.next_action(), None);
+    simulation.input.keyboard = Keyboard::Free;
+    assert_eq!(simulation.check().action, Some(WatchAction::StopSpending));
+    assert_eq!(simulation.check().action, None);
+}

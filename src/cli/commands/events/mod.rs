@@ -1,7 +1,6 @@
 //! `gt events`, which prints the town's event log or a summary of a period.
 
 mod narrator;
-mod since;
 
 use std::time::Duration;
 
@@ -13,6 +12,7 @@ use self::narrator::Narrator;
 use crate::agent::model::lookup;
 use crate::cli::input::Json;
 use crate::cli::output::{self, say};
+use crate::cli::since;
 use crate::cli::town_arg::TownArg;
 use crate::context::Context;
 use crate::store::events::Event;

@@ -1,4 +1,5 @@
-//! Printing the story for `gt events --since`: the agents' work, then the merges, the incidents and what needs a person.
+//! Printing the story for `gt events --since`: the agents' work and tasks, then the merges, the incidents and what needs a
+//! person.
 
 use anyhow::Result;
 use chrono::{DateTime, Local, NaiveDate, Utc};
@@ -6,12 +7,16 @@ use chrono::{DateTime, Local, NaiveDate, Utc};
 use crate::agent::observe::observer::Observer;
 use crate::cli::output::{self, say};
 use crate::context::Context;
+use crate::os::git::log::CommitSummary;
 use crate::overview::Overview;
 use crate::overview::chain::ago;
 use crate::overview::story::work::{self, AgentWork};
 use crate::overview::story::{self, StoryEntry};
+use crate::overview::tasks::TaskSummary;
 use crate::store::events::Event;
+use crate::store::usage::UsageQuery;
 use crate::text;
+use crate::usage::spend;
 
 /// The most problems that are listed at the end of the story.
 const MAX_NEEDS_SHOWN: usize = 10;
@@ -46,9 +51,19 @@ impl<'a> Narrator<'a> {
         };
         let start = since.with_timezone(&Local);
         say!("Since {} ({}): {what}.", start.format("%a %-d %b %H:%M"), ago(since));
+        if let Some(spent) =
+            spend::total(context, UsageQuery { since: Some(since), agent, by_hour: false })?.if_any()
+        {
+            say!("Used: {spent}.");
+        }
         if !works.is_empty() {
             say!("\nWork");
             works.iter().for_each(print_work);
+        }
+        let tasks = TaskSummary::since(context, since, agent)?;
+        if !tasks.is_empty() {
+            say!("\nTasks");
+            tasks.iter().for_each(print_task);
         }
         let mut narrator = Narrator { context, day: start.date_naive(), agent };
         let (merges, others): (Vec<&Event>, Vec<&Event>) =
@@ -112,11 +127,17 @@ impl<'a> Narrator<'a> {
     }
 }
 
-fn print_work(AgentWork { agent, issue, last_message, commits, changes, times }: &AgentWork) {
+fn print_work(AgentWork { agent, issue, last_message, commits, changes, times, spent }: &AgentWork) {
     let issue =
         issue.as_ref().map(|title| format!(" (\"{}\")", text::shorten(title, 80))).unwrap_or_default();
-    let facts =
-        Vec::from_iter(changes.as_deref().into_iter().chain([times.as_str()]).filter(|it| !it.is_empty()));
+    let facts = Vec::from_iter(
+        changes
+            .as_deref()
+            .into_iter()
+            .chain([times.as_str()])
+            .chain(spent.as_deref())
+            .filter(|it| !it.is_empty()),
+    );
     say!("{}", format!("{agent}{issue}: {}", facts.join("; ")).trim_end_matches([':', ' ']));
     let lines =
         Vec::from_iter(last_message.iter().flat_map(|it| it.lines()).filter(|line| !line.trim().is_empty()));
@@ -125,6 +146,20 @@ fn print_work(AgentWork { agent, issue, last_message, commits, changes, times }:
         let end = text::tail(line, LONGEST_LINE);
         say!("  | {}{end}", if end.len() < line.len() { "…" } else { "" });
     }
+    print_commits(commits);
+}
+
+fn print_task(summary @ TaskSummary { task, .. }: &TaskSummary) {
+    let facts =
+        Some(summary.facts()).filter(|it| !it.is_empty()).map(|it| format!("; {it}")).unwrap_or_default();
+    let text = text::one_line(&text::shorten(&text::single_spaced(&task.text), 80));
+    let status = output::paint(&task.status.to_string(), summary.tone());
+    output::raw_line(format!("{}. {text} ({}): {status}{facts}", task.id, task.agent));
+    Some(summary.note()).filter(|note| !note.is_empty()).inspect(|note| say!("  | {note}"));
+    print_commits(&summary.commits);
+}
+
+fn print_commits(commits: &[CommitSummary]) {
     for commit in commits.iter().take(COMMITS_SHOWN) {
         say!("  {} {}", text::short_sha(&commit.sha), text::shorten(&commit.subject, 100));
     }

@@ -19,7 +19,7 @@ use crate::agent::model::conversation::Conversation;
 use crate::agent::model::lookup;
 use crate::agent::model::turns::TurnEnd;
 use crate::agent::observe::observer::Observer;
-use crate::agent::observe::usage::ResourceUsage;
+use crate::agent::observe::resources::ResourceUsage;
 use crate::cli::input::Json;
 use crate::cli::output::{self, say};
 use crate::cli::remote;

@@ -11,11 +11,12 @@ use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::cli::commands::agent_list::state_cell;
 use crate::cli::commands::{fleet, rig, worker};
 use crate::cli::output::{self, or_dash};
-use crate::cli::table::{Table, cell, clip, toned};
+use crate::cli::table::{Cell, Table, cell, clip, toned};
 use crate::os::clock;
 use crate::overview::chain::ago;
 use crate::overview::needs::Need;
 use crate::overview::{Overview, Tone};
+use crate::store::spend::Spend;
 use crate::text;
 
 /// The most characters of a problem's title that are shown.
@@ -39,7 +40,8 @@ impl StatusPage<'_> {
         let agents = agents.get(1..).unwrap_or_default();
         let tiers = self.overview.tiers().into_iter();
         let tiers = tiers.map(|it| vec![cell(it.name), toned(it.state, it.tone), cell(it.detail)]);
-        let chain = Table::new(&[], tiers.chain(fleet.as_ref().map(fleet::link_row)));
+        let chain =
+            Table::new(&[], tiers.chain(fleet.as_ref().map(fleet::link_row)).chain(self.usage_rows()));
         let chain = [vec![String::new()], chain.lines(self.size.columns)].concat();
         let mut notes =
             Vec::from_iter(self.overview.notices().iter().map(|it| self.fit(&format!("Note: {it}."))));
@@ -95,6 +97,26 @@ impl StatusPage<'_> {
         self.fit(&format!("Town {}{}", context.town.root().display(), mode.unwrap_or_default()))
     }
 
+    /// The rows about the town's spending and its limits. An agent's own budget is left to its note and to `gt usage`.
+    fn usage_rows(&self) -> Vec<Vec<Cell>> {
+        let usage = &self.overview.usage;
+        let spent = usage.total().if_any().map(|spent| {
+            vec![cell("Usage"), cell(spent.cost_text()), cell(format!("in the last 24h: {spent}"))]
+        });
+        let budget = usage.budgets.iter().filter(|budget| budget.agent.is_none()).map(|budget| {
+            vec![
+                cell("Budget"),
+                toned(format!("{}%", (budget.share * 100.0).floor()), budget.tone),
+                cell(&budget.line),
+            ]
+        });
+        let fullest =
+            usage.allowances.iter().max_by(|one, other| one.used_percent.total_cmp(&other.used_percent));
+        let allowance =
+            fullest.map(|it| vec![cell("Plan"), cell(format!("{:.0}%", it.used_percent)), cell(it)]);
+        spent.into_iter().chain(budget).chain(allowance).collect()
+    }
+
     /// Formats the problems that need a person, in about `rows` lines.
     fn needs(&self, needs: &[Need], rows: usize) -> Vec<String> {
         let shown = if needs.len() > rows { rows.saturating_sub(1).max(1) } else { rows };
@@ -125,11 +147,12 @@ impl StatusPage<'_> {
     }
 
     fn agent_table(&self, agents: &[&AgentSnapshot]) -> Table {
-        let Overview { usages, unread, .. } = self.overview;
+        let Overview { resources, unread, usage, .. } = self.overview;
         let now = clock::now();
+        let has_costs = !usage.by_agent.is_empty();
         let rows = agents.iter().map(|agent| {
-            let sample = usages.get(&agent.address).and_then(|usage| usage.latest(agent));
-            vec![
+            let sample = resources.get(&agent.address).and_then(|usage| usage.latest(agent));
+            let mut row = vec![
                 cell(&agent.address),
                 state_cell(agent),
                 cell(or_dash(agent.pid())),
@@ -137,10 +160,27 @@ impl StatusPage<'_> {
                 cell(or_dash(sample.map(|sample| ByteSize(sample.rss_bytes)))),
                 cell(agent.record.restarts.count),
                 cell(unread.get(&agent.address).unwrap_or(&0)),
-                cell(agent.note().unwrap_or_default()),
-            ]
+            ];
+            row.extend(
+                has_costs.then(|| cell(or_dash(usage.by_agent.get(&agent.address).map(Spend::cost_text)))),
+            );
+            row.push(cell(self.note_on(agent)));
+            row
         });
-        Table::new(&["AGENT", "STATE", "PID", "UP", "MEMORY", "RESTARTS", "MAIL"], rows)
+        let mut heading = vec!["AGENT", "STATE", "PID", "UP", "MEMORY", "RESTARTS", "MAIL"];
+        heading.extend(has_costs.then_some("24H"));
+        Table::new(&heading, rows)
+    }
+
+    /// The agent's note, followed by its tasks.
+    fn note_on(&self, agent: &AgentSnapshot) -> String {
+        let (task, queued) = self.overview.tasks_of(&agent.address);
+        let parts = [
+            agent.note(),
+            task.map(|task| format!("task {} is {}", task.id, task.status)),
+            (queued > 0).then(|| format!("{} queued", text::count(queued, "task"))),
+        ];
+        Vec::from_iter(parts.into_iter().flatten()).join("; ")
     }
 }
 

@@ -17,7 +17,7 @@ pub use self::record::{AttemptStage, HostAttempt};
 use crate::agent::lifecycle::supervise;
 use crate::agent::model::assignment::{self, Assignment, StepOutcome};
 use crate::agent::model::conversation::Conversation;
-use crate::agent::observe::usage::ResourceUsage;
+use crate::agent::observe::resources::ResourceUsage;
 use crate::context::Context;
 use crate::notify;
 use crate::notify::topic::AlertTopic;

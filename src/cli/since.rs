@@ -1,4 +1,4 @@
-//! Parsing the value of `gt events --since`, which is a duration or a time.
+//! Parsing the value of `--since`, which is a duration or a time.
 
 use chrono::{DateTime, Days, Local, NaiveDate, NaiveDateTime, NaiveTime, TimeDelta, TimeZone, Utc};
 
