@@ -9,6 +9,7 @@ use super::messages::{self, Messages};
 use super::rules::{self, Hold, LastTurn, Readiness, TaskStep};
 use super::{check, ending, readiness};
 use crate::address::{self, DAEMON};
+use crate::agent::delivery::typing::LastMessage;
 use crate::agent::lifecycle::{leftovers, stop, supervise};
 use crate::agent::model::conversation::{self, Conversation};
 use crate::agent::model::lock;
@@ -220,6 +221,11 @@ fn take_step(
         }),
         TaskStep::Close => {
             let closed = ending::closed(context, task)?;
+            let last_message = if has_turned_to_other_message(context, task)? {
+                task.last_message.clone()
+            } else {
+                last_message
+            };
             let said = last_message.clone().filter(|it| !it.is_empty() && task.status == TaskStatus::Done);
             change(context, task, |task| {
                 *task = Task { result: closed.result.clone().or(said), last_message, ..closed };
@@ -227,6 +233,14 @@ fn take_step(
             })
         }
     }
+}
+
+/// Whether the agent has been sent something else since `task` ended, so that its last words are not about the task.
+fn has_turned_to_other_message(context: &Context, task: &Task) -> Result<bool> {
+    // A task that is cancelled in the middle of a turn gets one more message, which says so.
+    let gets_notice = task.status == TaskStatus::Cancelled && task.last_message.is_none();
+    let sent_at = context.store.get(&task.agent)?.map(|LastMessage(at)| at.wall);
+    Ok(!gets_notice && sent_at > task.ended_at)
 }
 
 fn start_check(context: &Context, task: &Task, attempt: TaskAttempt) -> Result<WriteOutcome> {

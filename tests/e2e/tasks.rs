@@ -27,7 +27,7 @@ fn a_check_runs_as_a_step_and_its_output_goes_back_three_times(mode: Mode) {
     assert_has(text(&await_task(&town, "1", "failed")["result"]), "exited with status 3");
     assert_has(text(&town.inbox("a")[0]["body"]), "> mint\n> /quit\n\nFix the cause");
     town.wait_for_cycles(3);
-    assert_eq!((town.alerts("task 1 of a has failed"), town.inbox("a").len()), (1, 4));
+    assert_eq!((town.alerts("task 1 of a has failed"), town.events("task.check_failed").len()), (1, 3));
     assert_has(town.ok(&["status"]), "1 task queued");
 
     town.ok(&["task", "retry", "1"]);
@@ -80,7 +80,7 @@ fn a_check_that_cannot_run_costs_no_turn_and_a_removed_agents_tasks_are_cancelle
     await_task(&town, "1", "running");
     town.gt_as("a", &["done"]).expect_success();
     assert_has(text(&await_task(&town, "1", "blocked")["result"]), "cannot be run");
-    assert_eq!(town.inbox("a").len(), 1);
+    assert_eq!(town.events("task.check_failed").len(), 0);
     town.ok(&["agent", "remove", "a"]);
     await_task(&town, "2", "cancelled");
     assert_has(town.fails(&["task", "retry", "1"]), "not in town.toml");
