@@ -100,9 +100,7 @@ impl StatusPage<'_> {
     /// The rows about the town's spending and its limits. An agent's own budget is left to its note and to `gt usage`.
     fn usage_rows(&self) -> Vec<Vec<Cell>> {
         let usage = &self.overview.usage;
-        let spent = usage.total().if_any().map(|spent| {
-            vec![cell("Usage"), cell(spent.cost_text()), cell(format!("in the last 24h: {spent}"))]
-        });
+        let spent = usage.total().if_any().map(|spent| vec![cell("Usage"), cell("last 24h"), cell(spent)]);
         let budget = usage.budgets.iter().filter(|budget| budget.agent.is_none()).map(|budget| {
             vec![
                 cell("Budget"),
