@@ -46,10 +46,14 @@ pub fn tail(text: &str, bytes: usize) -> &str {
     &text[text.ceil_char_boundary(text.len().saturating_sub(bytes))..]
 }
 
-/// The last paragraph of `text` as one line. If that is longer than `limit` characters, only its end is kept.
+/// The last paragraph of `text` as one line, with the one before if it is a list. If that is longer than `limit` characters, only its end is kept.
 pub fn last_paragraph(text: &str, limit: usize) -> String {
-    let last = text.trim().rsplit("\n\n").next().unwrap_or_default();
-    let line = one_line(&single_spaced(last));
+    let paragraphs = Vec::from_iter(text.trim().split("\n\n"));
+    let is_list = paragraphs
+        .last()
+        .is_some_and(|last| ["- ", "* ", "1. ", "1) "].iter().any(|it| last.starts_with(it)));
+    let last = paragraphs[paragraphs.len().saturating_sub(1 + usize::from(is_list))..].join(" ");
+    let line = one_line(&single_spaced(&last));
     let Some((start, _)) = line.char_indices().rev().nth(limit) else { return line };
     let end = &line[start..];
     format!("…{}", end.split_once(' ').map_or(end, |(_, whole_words)| whole_words))
@@ -166,6 +170,7 @@ mod tests {
     #[test]
     fn the_last_paragraph_keeps_its_end() {
         assert_eq!(last_paragraph("Done.\n\nShall I\ngo on?\n", 20), "Shall I go on?");
+        assert_eq!(last_paragraph("Done.\n\nWhich?\n\n1. A\n2. B", 20), "Which? 1. A 2. B");
         assert_eq!(last_paragraph("I am blocked. Shall I go on?", 16), "…Shall I go on?");
     }
 

@@ -15,7 +15,7 @@ use crate::mail::inject::{self, InjectOptions, Injected};
 use crate::os::Mode;
 use crate::runtime::Runtime;
 use crate::runtime::role::Role;
-use crate::store::tasks::Task;
+use crate::store::tasks::{Task, TaskStatus};
 
 /// What to include in a briefing, besides any waiting handoff.
 pub struct Briefing {
@@ -49,11 +49,20 @@ pub fn role_prompt(context: &Context, address: &str) -> Result<String> {
                 .filter_map(|setup| setup.instructions.clone()),
         );
     }
-    parts.extend(context.store.task_in_progress(address)?.map(|Task { id, .. }| {
-        format!("You are working on task {id}. If it is not in this conversation, read it with `gt task show {id}`.")
-    }));
+    let given = context.store.open_tasks(address)?.into_iter().find(|task| task.attempt.is_some());
+    parts.extend(given.and_then(|task| task_note(&task)));
     parts.extend(standing_orders::for_prompt(context, address)?);
     Ok(Vec::from_iter(parts.iter().map(|part| part.trim())).join("\n\n") + "\n")
+}
+
+/// Returns what an agent that starts must know about the task that it was given last.
+fn task_note(task @ Task { id, .. }: &Task) -> Option<String> {
+    match task.status {
+        TaskStatus::Cancelled => Some(format!("Task {id} has been cancelled. Do not go on with it, whatever else you are told.")),
+        _ => task.is_in_progress().then(|| {
+            format!("You are working on task {id}. If it is not in this conversation, read it with `gt task show {id}`.")
+        }),
+    }
 }
 
 /// Writes the briefing to `out`, and returns the handoffs and nudges that it included.

@@ -58,8 +58,21 @@ impl TaskSummary {
         match (&self.waits_for, self.task.status) {
             (Some(wait), _) => wait.clone(),
             (None, TaskStatus::Blocked) => text::last_paragraph(result, NOTE_LENGTH),
-            (None, _) => text::shorten(&text::single_spaced(result), NOTE_LENGTH),
+            (None, _) => {
+                let asked = self
+                    .question()
+                    .map(|it| format!(" (and asked: {})", text::last_paragraph(it, NOTE_LENGTH)));
+                text::shorten(&text::single_spaced(result), NOTE_LENGTH) + &asked.unwrap_or_default()
+            }
         }
+    }
+
+    /// The question with which the agent ended its turn after it had finished the task, unless that is the result.
+    pub fn question(&self) -> Option<&str> {
+        let Task { status, result, last_message, .. } = &self.task;
+        last_message
+            .as_deref()
+            .filter(|it| *status == TaskStatus::Done && last_message != result && task::is_question(it))
     }
 
     /// The commits and the cost in a few words, like "2 commits, $0.40". It is empty before the task has started.
@@ -75,7 +88,7 @@ impl TaskSummary {
         } = &self.task;
         json!({
             "id": id, "agent": agent, "text": text, "status": status, "check": check, "fresh": is_fresh,
-            "result": result, "waits_for": self.waits_for, "commits": self.commits,
+            "result": result, "question": self.question(), "waits_for": self.waits_for, "commits": self.commits,
             "cost_usd": self.spent.usd(), "usage": self.spent.to_json(),
             "queued_at": queued_at, "started_at": started_at, "ended_at": ended_at,
         })

@@ -19,18 +19,23 @@ pub fn parse(markdown: &str) -> Option<Checklist> {
     let mut item_end = 0;
     // The end of the last heading or item, whose content needs no further look.
     let mut read_until = 0;
+    // The end of the last ticked item, which may have unticked ones nested in it.
+    let mut ticked_until = 0;
     for (event, range) in Parser::new_ext(markdown, Options::ENABLE_TASKLISTS).into_offset_iter() {
         match event {
             _ if range.start < read_until => {}
             Event::Start(Tag::Item) => item_end = range.end,
             Event::Start(Tag::Heading { .. }) => read_until = range.end,
-            Event::TaskListMarker(is_ticked) => {
+            Event::TaskListMarker(true) => {
+                ticked_until = item_end.max(ticked_until);
+                list.ticked += 1;
+            }
+            Event::TaskListMarker(false) => {
                 read_until = item_end;
                 let text = unindented(markdown.get(range.end..item_end).unwrap_or_default());
-                list.ticked += usize::from(is_ticked);
-                list.tasks.extend(Some(text).filter(|text| !is_ticked && !text.is_empty()));
+                list.tasks.extend(Some(text).filter(|text| !text.is_empty()));
             }
-            Event::Text(_) => list.has_other_text = true,
+            Event::Text(_) => list.has_other_text |= range.start >= ticked_until,
             _ => {}
         }
     }
@@ -55,7 +60,12 @@ mod tests {
     fn each_unticked_item_is_a_task_with_what_is_nested_in_it() {
         let text = "# Tonight\r\n\r\n- [x] Old\r\n  - [ ] of the old\r\n- [ ] Add `tax`\r\n  to the cart\r\n  - [ ] rounding\r\n    \
                     - up\r\n* [ ] Second\r\n\r\n1. [ ] Third\r\n\r\n   Why it matters.\r\n2. [X] Done\r\n";
-        let tasks = ["Add `tax`\nto the cart\n- [ ] rounding\n  - up", "Second", "Third\n\nWhy it matters."];
+        let tasks = [
+            "of the old",
+            "Add `tax`\nto the cart\n- [ ] rounding\n  - up",
+            "Second",
+            "Third\n\nWhy it matters.",
+        ];
         assert_eq!(
             parse(text),
             Some(Checklist { tasks: tasks.map(String::from).into(), ticked: 2, has_other_text: false })

@@ -6,12 +6,17 @@ use chrono::Utc;
 use super::ending;
 use super::messages::{self, Messages};
 use crate::address::OVERSEER;
+use crate::agent::lifecycle::{leftovers, stop};
 use crate::agent::model::caller::Caller;
 use crate::agent::model::definition::Definition;
-use crate::agent::model::record::Record;
+use crate::agent::model::launched_as::AgentKind;
+use crate::agent::model::lock;
+use crate::agent::model::record::{EndCause, Record};
 use crate::agent::observe::observer::Observer;
+use crate::agent::watch::remedy;
 use crate::context::Context;
 use crate::runtime::role::Role;
+use crate::runtime::state::State;
 use crate::store::mail::URGENT;
 use crate::store::tasks::{Task, TaskStatus};
 
@@ -44,11 +49,16 @@ pub fn find(context: &Context, id: i64) -> Result<Task> {
     context.store.task(id)?.with_context(|| format!("there is no task {id}; `gt task list` shows them"))
 }
 
-/// Cancels a task. An agent that is working on it is told to stop.
+/// Cancels a task. An agent that is working on it is interrupted, and told to stop.
 pub fn cancel(context: &Context, id: i64) -> Result<Task> {
-    let agent = Observer::new(context).one_with_screen(&find(context, id)?.agent)?;
-    let is_working = agent.as_cli_snapshot().is_some_and(|cli| cli.is_busy());
-    change(context, id, |task| {
+    let address = find(context, id)?.agent;
+    // The lock keeps the notice from being typed before the interruption, which might take it back.
+    let locked = lock::acquire(context, &address)?;
+    let agent = Observer::new(context).one_with_screen(&address)?;
+    let cli = agent.as_cli_snapshot();
+    let is_resting = agent.observed_state() == State::Idle || agent.kind() == Some(AgentKind::Plain);
+    let mut is_at_work = false;
+    let cancelled = change(context, id, |task| {
         ensure!(task.status != TaskStatus::Done, "task {id} is done already");
         if task.status == TaskStatus::Cancelled {
             return Ok(());
@@ -56,7 +66,8 @@ pub fn cancel(context: &Context, id: i64) -> Result<Task> {
         let message =
             task.attempt.as_ref().map(|attempt| context.store.message(attempt.message)).transpose()?;
         let has_heard = message.is_some_and(|message| message.is_none_or(|message| message.read));
-        if task.status == TaskStatus::Running && has_heard && is_working {
+        is_at_work = task.status == TaskStatus::Running && has_heard && !is_resting;
+        if is_at_work {
             messages::post_with_priority(
                 context,
                 task,
@@ -67,7 +78,17 @@ pub fn cancel(context: &Context, id: i64) -> Result<Task> {
         }
         let result = task.result.clone().unwrap_or_default();
         ending::conclude(context, task, TaskStatus::Cancelled, &result)
-    })
+    })?;
+    match cli.filter(|cli| is_at_work && cli.is_busy()) {
+        Some(cli) if cli.screen.is_some() => drop(remedy::interrupt_or_record_failure(&locked, cli)?),
+        Some(_) => {
+            stop::end_run(&locked, EndCause::Asked, &format!("task {id} was cancelled"), leftovers::GRACE)?
+        }
+        None => {}
+    }
+    drop(locked);
+    context.town.deacon_pipe().wake_for(&address);
+    Ok(cancelled)
 }
 
 /// Puts a task first in its agent's queue. One that has ended or is blocked is given again from its start.

@@ -14,4 +14,4 @@ mod rules;
 
 pub use self::check::run as run_check;
 pub use self::ending::{commits_so_far, spend_so_far};
-pub use self::rules::Hold;
+pub use self::rules::{Hold, is_question};

@@ -12,8 +12,8 @@ use crate::agent::observe::cli::CliSnapshot;
 use crate::context::Context;
 use crate::store::mail::HIGH;
 
-const GO_ON: &str = "Your turn was interrupted because a budget was used up, and there is room in it again. Check what \
-                     your last command got done, and continue where you left off.";
+const GO_ON: &str = "Your turn was interrupted because a budget was used up. You get this once there is room again. \
+                     Check what your last command got done, and continue where you left off.";
 
 /// Interrupts the CLI's turn because of the budget that `why` describes.
 pub fn interrupt(locked: &LockedAgent, cli: &CliSnapshot, why: &str) -> Result<()> {

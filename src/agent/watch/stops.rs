@@ -9,7 +9,7 @@ use crate::address::DAEMON;
 use crate::agent::delivery::queue;
 use crate::agent::model::record::{EndCause, Intent, RunEnding};
 use crate::agent::model::turns::{Turn, TurnEnd, TurnOutcome};
-use crate::agent::observe::cli::CliSnapshot;
+use crate::agent::observe::cli::{CliSnapshot, LOADS_WITHIN};
 use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::rules::stops::{StopObservation, StopRecord, StopStep};
 use crate::context::Context;
@@ -165,6 +165,11 @@ fn is_stop_about_task(context: &Context, agent: &AgentSnapshot) -> Result<bool> 
     if let Some(task) = store.task_in_progress(&agent.address)? {
         // A draft holds a running task up, and nothing else would report that.
         return Ok(task.status == TaskStatus::Blocked || agent.observed_state() == State::Idle);
+    }
+    // A CLI that has just started is about to be given its next task, however long ago its last turn ended.
+    let is_young = |cli: &CliSnapshot| cli.at.wall_since(cli.subject.reader.since()) < 2 * LOADS_WITHIN;
+    if agent.as_cli_snapshot().is_some_and(is_young) && !store.open_tasks(&agent.address)?.is_empty() {
+        return Ok(true);
     }
     let turn_ended_at = agent.last_turn.as_ref().map(|end| end.ended_at);
     let has_just_failed = |task: &Task| task.status == TaskStatus::Failed && task.ended_at >= turn_ended_at;

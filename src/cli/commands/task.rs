@@ -1,5 +1,7 @@
 //! `gt task`, which lists, shows, cancels and retries the work that is queued for agents.
 
+use std::collections::BTreeSet;
+
 use anyhow::Result;
 use chrono::{DateTime, TimeDelta, Utc};
 use clap::{Args, Subcommand};
@@ -35,7 +37,7 @@ pub enum TaskCommand {
     List(ListArgs),
     /// Show one task in full
     Show(TaskArg),
-    /// Drop tasks that are not done; an agent that is working on one is told to stop
+    /// Drop tasks that are not done; an agent that is working on one is interrupted
     #[command(alias = "rm")]
     Cancel(TasksArg),
     /// Give blocked, failed or cancelled tasks again, or move queued ones to the front
@@ -157,6 +159,11 @@ fn list(context: &Context, ListArgs { agent, agent_flag, all, format }: ListArgs
         ]
     });
     table::print(&["ID", "AGENT", "STATUS", "COMMITS", "COST", "TASK", "RESULT"], rows);
+    let unfinished =
+        summaries.iter().filter(|it| matches!(it.task.status, TaskStatus::Queued | TaskStatus::Running));
+    let agents = BTreeSet::from_iter(unfinished.map(|it| &it.task.agent));
+    let obstacles = agents.into_iter().filter_map(|agent| task_add::why_not_soon(context, agent).ok()?);
+    BTreeSet::from_iter(obstacles).iter().for_each(|why| say!("{why}"));
     Ok(())
 }
 
@@ -173,8 +180,8 @@ fn show(summary @ TaskSummary { task, commits, spent, waits_for }: &TaskSummary)
     ];
     let rows = facts.into_iter().filter_map(|(name, value)| Some(vec![cell(name), cell(value?)]));
     table::print(&[], [vec![cell("Status"), toned(task.status, summary.tone())]].into_iter().chain(rows));
-    if let Some(result) = &task.result {
-        say!("\n{}", text::quoted(result));
+    for words in task.result.as_deref().into_iter().chain(summary.question()) {
+        say!("\n{}", text::quoted(words));
     }
     for (place, commit) in commits.iter().enumerate() {
         say!("{}{} {}", if place == 0 { "\n" } else { "" }, text::short_sha(&commit.sha), commit.subject);

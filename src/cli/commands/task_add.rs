@@ -126,7 +126,7 @@ fn parse_check(context: &Context, agent: &str, line: &str) -> Result<Vec<String>
 }
 
 /// Returns a sentence about what keeps the agent from getting to its tasks by itself, if something does.
-fn why_not_soon(context: &Context, address: &str) -> Result<Option<String>> {
+pub fn why_not_soon(context: &Context, address: &str) -> Result<Option<String>> {
     let agent = Observer::new(context).one_with_screen(address)?;
     Ok(match agent.state() {
         _ if !context.town.daemon_runs() => Some("The town is not running; `gt up` starts it.".into()),

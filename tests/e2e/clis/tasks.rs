@@ -10,6 +10,7 @@ with_each_cli!(
     usually claude:
     a_night_of_five_tasks_survives_a_crash_and_a_usage_limit,
     a_question_blocks_the_queue_until_a_person_answers,
+    cancelling_a_task_interrupts_its_turn,
 );
 with_each_cli!(usually codex: a_headless_agent_works_through_its_tasks);
 
@@ -127,4 +128,15 @@ fn a_headless_agent_works_through_its_tasks(cli: Cli) {
     let last = lab.prompts().pop().unwrap().to_string();
     assert_eq!((last.contains("Cache the prices"), last.contains("Round the tax")), (true, false));
     assert_eq!((await_task(&lab, 1, "done")["result"].take(), lab.prompts().len()), ("Finished".into(), 3));
+}
+
+fn cancelling_a_task_interrupts_its_turn(cli: Cli) {
+    let lab = lab_with_repository(cli, Mode::Tmux);
+    lab.play("Round the tax", json!([cli.shell_step("touch begun; sleep 600"), { "hang": true }]));
+    lab.ok(&["task", "add", "a", "Round the tax", "Cache the prices"]);
+    lab.wait_until("its command", || lab.root.join("agents/a/begun").exists());
+    let pid = lab.pid("a");
+    lab.ok(&["task", "cancel", "1"]);
+    assert_has(lab.await_prompt("Cache the prices").to_string(), "Task 1 has been cancelled");
+    assert_eq!((lab.pid("a"), lab.events("agent.action_failed").len()), (pid, 0));
 }
