@@ -83,6 +83,8 @@ fn a_host_reports_its_usage_and_obeys_the_towns_budget() {
     let step = |number| json!({ "wait": 1, "calls": [["Bash", { "command": format!("gt help {number}") }]] });
     lab.play("has been restarted", (0..100).map(step).collect());
     signal(fleet.json_on_host(&["status", address])["pid"].as_i64().unwrap() as i32, Signal::SIGKILL);
+    // The host has no agent to inspect between the two runs.
+    lab.await_prompt("has been restarted");
     lab.await_state(address, "over_budget");
     lab.wait_until("the interruption", || {
         fleet.json_on_host(&["inspect", address])["last_turn"]["outcome"] == "interrupted"

@@ -56,7 +56,7 @@ fn the_end_of_a_step_is_acted_on_without_waiting_for_a_cycle() {
     shop.await_status(issue, "waiting_ci");
     assert!(!is_alive(agent));
     assert_has(shop.github.with(|repo| repo.pull(1).body.clone()), "> Rounded it.");
-    assert_has(shop.fails(&["done"]), "only a worker's agent");
+    assert_has(shop.fails(&["done"]), "is run by an agent");
 }
 
 #[test]
