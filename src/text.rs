@@ -46,7 +46,8 @@ pub fn tail(text: &str, bytes: usize) -> &str {
     &text[text.ceil_char_boundary(text.len().saturating_sub(bytes))..]
 }
 
-/// The last paragraph of `text` as one line, with the one before if it is a list. If that is longer than `limit` characters, only its end is kept.
+/// The last paragraph of `text` as one line, with the one before if it is a list. If that is longer than `limit`
+/// characters, only its end is kept.
 pub fn last_paragraph(text: &str, limit: usize) -> String {
     let paragraphs = Vec::from_iter(text.trim().split("\n\n"));
     let is_list = paragraphs

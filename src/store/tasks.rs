@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::connection::Store;
 use super::spend::Spend;
 use crate::os::git::log::CommitSummary;
+use crate::text;
 
 /// Where a task is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -93,6 +94,11 @@ impl Task {
     /// Whether the patrol still has to look at the task.
     pub fn is_open(&self) -> bool {
         self.attempt.is_some() || self.status == TaskStatus::Queued
+    }
+
+    /// The start of the task's text, on one line of at most `limit` characters.
+    pub fn short_text(&self, limit: usize) -> String {
+        text::shorten(&text::single_spaced(&self.text), limit)
     }
 
     /// The condition of the alert that says that the task is blocked or has failed.

@@ -26,8 +26,7 @@ const COMMITS_KEPT: usize = 100;
 
 /// Records an event about a task, such as `task.started`.
 pub fn record(context: &Context, task: &Task, what: &str) -> Result<()> {
-    let line =
-        format!("task {}: {}", task.id, text::shorten(&text::single_spaced(&task.text), SUMMARY_LENGTH));
+    let line = format!("task {}: {}", task.id, task.short_text(SUMMARY_LENGTH));
     context.store.record_with(&format!("task.{what}"), Some(&task.agent), &line, json!({ "task": task.id }))
 }
 

@@ -14,10 +14,9 @@ use crate::runtime::Runtime;
 use crate::runtime::turns::event::{ErrorReport, TurnEvent};
 use crate::usage::count;
 
-/// Reads the last of what the run's CLI has written, counts its requests, and records the ends of its turns.
-/// A turn that is still open has
-/// failed with the `printed_error` that the CLI exited on, or else was interrupted. Does nothing for an agent that is not
-/// a CLI.
+/// Reads the last of what the run's CLI has written, counts its requests, and records the ends of its turns. A turn
+/// that is still open has failed with the `printed_error` that the CLI exited on, or else was interrupted. Does nothing
+/// for an agent that is not a CLI.
 pub fn conclude(locked: &LockedAgent, run: &Run, printed_error: Option<ErrorReport>) -> Result<()> {
     let LockedAgent { context, address, .. } = *locked;
     let Some(Definition { cli: Some(cli), env, .. }) = Definition::of_run(context, address)? else {

@@ -130,7 +130,7 @@ impl Definition {
         if !is_driven {
             command.extend(settings.args.iter().cloned());
         }
-        let runtime = settings.runtime.cli().or(settings.bare_cli());
+        let runtime = settings.runtime_name();
         let cli = runtime.map(|runtime| CliDefinition {
             runtime: runtime.into(),
             is_driven,

@@ -25,8 +25,7 @@ use crate::runtime::role::Role;
 use crate::runtime::state::State;
 use crate::town::config::{AdoptedPane, RestartWhen};
 use crate::town::pause::PauseScope;
-use crate::usage::budget;
-use crate::usage::budget::standing::Spender;
+use crate::usage::budget::BudgetCheck;
 
 /// One pass of observation over the town's agents. It lists the town's tmux panes at most once, and only if a running
 /// agent is in tmux.
@@ -104,7 +103,7 @@ impl<'a> Observer<'a> {
         if let Some(definition) = definition.as_ref().filter(|definition| definition.cli.is_some()) {
             // An unreadable conversation must fail here, because without it a run can be neither ended nor started.
             let conversation = self.context.store.get_or_default::<Conversation>(address)?;
-            over_budget = self.why_over_budget(address)?;
+            over_budget = self.cache.budgets.why_stopped(self.context, address)?;
             awaits_mail = Role::of(address).waits_for_mail()
                 && self.context.mode() == Mode::Degraded
                 && has_nothing_to_go_on_with(definition, &record, &conversation);
@@ -148,15 +147,6 @@ impl<'a> Observer<'a> {
             watch: None,
             last_turn: None,
         })
-    }
-
-    /// Does the same as `budget::why_stopped`, but adds up the town's spending only once in a pass.
-    fn why_over_budget(&self, address: &str) -> Result<Option<String>> {
-        if self.cache.town_over_budget.get().is_none() {
-            let _ = self.cache.town_over_budget.set(budget::why_used_up(self.context, Spender::Town)?);
-        }
-        let own = budget::why_used_up(self.context, Spender::Agent(address))?;
-        Ok(own.or_else(|| self.cache.town_over_budget.get()?.clone()))
     }
 
     fn presence(&self, run: &Run) -> Presence {
@@ -209,8 +199,7 @@ fn has_nothing_to_go_on_with(definition: &Definition, record: &Record, conversat
 #[derive(Default)]
 pub struct ObserverCache {
     process_tree: OnceCell<Result<ProcessTree>>,
-    /// Why the town's budget stops every agent, if it does.
-    town_over_budget: OnceCell<Option<String>>,
+    budgets: BudgetCheck,
     runtimes: RefCell<BTreeMap<String, Rc<Runtime>>>,
     /// The panes of the user's own tmux servers, by socket.
     users_listings: RefCell<BTreeMap<String, Result<PaneListing, TmuxError>>>,

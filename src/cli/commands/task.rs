@@ -154,7 +154,7 @@ fn list(context: &Context, ListArgs { agent, agent_flag, all, format }: ListArgs
             toned(task.status, summary.tone()),
             cell(output::or_dash(task.started_at.map(|_| commits.len()))),
             cell(output::or_dash(spent.clone().if_any().map(|spent| spent.cost_text()))),
-            cell(text::shorten(&text::single_spaced(&task.text), TEXT_LISTED)),
+            cell(task.short_text(TEXT_LISTED)),
             cell(summary.note()),
         ]
     });

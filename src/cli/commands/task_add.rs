@@ -14,12 +14,12 @@ use crate::agent::observe::observer::Observer;
 use crate::cli::input::{self, Json};
 use crate::cli::output::{self, say};
 use crate::context::Context;
+use crate::mail;
 use crate::overview::tasks::TaskSummary;
 use crate::runtime::state::State;
 use crate::store::tasks::Task;
 use crate::task::{checklist, manual};
 use crate::town::text_file;
-use crate::{mail, text};
 
 const MOST_TASKS_AT_ONCE: usize = 500;
 /// The words that only a shell would understand.
@@ -67,12 +67,7 @@ pub fn run(context: &Context, caller: &Caller, args: AddArgs) -> Result<()> {
         return output::json(&Vec::from_iter(added.iter().map(TaskSummary::to_json)));
     }
     for TaskSummary { task, waits_for, .. } in &added {
-        say!(
-            "Queued task {} for {}: {}",
-            task.id,
-            task.agent,
-            text::shorten(&text::single_spaced(&task.text), 80)
-        );
+        say!("Queued task {} for {}: {}", task.id, task.agent, task.short_text(80));
         waits_for.iter().for_each(|wait| say!("It {wait}."));
     }
     why_not_soon(context, &like.agent)?.iter().for_each(|why| say!("{why}"));

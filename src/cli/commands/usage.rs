@@ -147,9 +147,7 @@ fn print_caveats(context: &Context, total: &Spend) {
     }
     let settings = &context.config.settings;
     let agents = context.config.agents.values().chain(settings.rigs.values().filter_map(|rig| rig.worker()));
-    let names = agents
-        .filter_map(|agent| agent.runtime.cli().or(agent.bare_cli()))
-        .chain(settings.deacon.runtime.cli());
+    let names = agents.filter_map(|agent| agent.runtime_name()).chain(settings.deacon.runtime.cli());
     say!("No transcript shows these requests, so they are not counted:");
     say!("  those that were cut off before their answer ended");
     for runtime in BTreeSet::from_iter(names)

@@ -11,8 +11,7 @@ use crate::rig::Rig;
 use crate::rig::guard::Guard;
 use crate::town::config::fleet::{DRAIN_TIMEOUT, FleetSettings, IDLE_TIMEOUT};
 use crate::town::pause::PauseScope;
-use crate::usage::budget;
-use crate::usage::budget::standing::Spender;
+use crate::usage::budget::BudgetCheck;
 use crate::worker::model::remote_step::RemoteStep;
 use crate::worker::step::checks::WorkerChecks;
 
@@ -39,10 +38,10 @@ pub fn current(
         };
         rigs.insert(rig.name.into(), required);
     }
-    let of_town = budget::why_used_up(context, Spender::Town)?;
+    let budgets = BudgetCheck::default();
     let mut over_budget = BTreeMap::new();
     for address in remote_steps.keys() {
-        let why = budget::why_used_up(context, Spender::Agent(address))?.or_else(|| of_town.clone());
+        let why = budgets.why_stopped(context, address)?;
         over_budget.extend(why.map(|why| (address.clone(), why)));
     }
     Ok(TownOrders {

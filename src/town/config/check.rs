@@ -181,7 +181,7 @@ pub fn notices(settings: &Settings) -> Vec<String> {
             every_agent(settings)
                 .map(|(_, _, agent)| agent)
                 .chain(settings.rigs.values().filter_map(RigSettings::worker))
-                .any(|agent| agent.budget.is_some() && agent.runtime.cli().or(agent.bare_cli()).is_none()),
+                .any(|agent| agent.budget.is_some() && agent.runtime_name().is_none()),
             "gt cannot count the tokens of a plain command, so its budget has no effect",
         ),
         (

@@ -271,6 +271,11 @@ pub struct AgentSettings {
 }
 
 impl AgentSettings {
+    /// The runtime by which the agent is watched, or `None` for a plain command.
+    pub fn runtime_name(&self) -> Option<&str> {
+        self.runtime.cli().or(self.bare_cli())
+    }
+
     /// The embedded runtime whose CLI the `command` runs, if the agent has no `runtime`.
     pub fn bare_cli(&self) -> Option<&str> {
         let program = self.command.as_ref().filter(|_| self.runtime.cli().is_none())?.0.first()?;

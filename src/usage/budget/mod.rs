@@ -4,6 +4,7 @@ pub mod alerts;
 pub mod stage;
 pub mod standing;
 
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
 
 use anyhow::Result;
@@ -34,11 +35,29 @@ pub fn why_used_up(context: &Context, spender: Spender) -> Result<Option<String>
     Ok(standing.map(|standing| standing.to_string()))
 }
 
-/// Returns the reason why an agent may make no more requests, by its own budget or by the town's.
+/// Does `BudgetCheck::why_stopped` for a single agent.
 pub fn why_stopped(context: &Context, address: &str) -> Result<Option<String>> {
-    match why_used_up(context, Spender::Agent(address))? {
-        Some(why) => Ok(Some(why)),
-        None => why_used_up(context, Spender::Town),
+    BudgetCheck::default().why_stopped(context, address)
+}
+
+/// A check of many agents at one moment, which adds up the town's spending only once.
+#[derive(Default)]
+pub struct BudgetCheck {
+    /// Why the town's budget stops every agent, if it does.
+    of_town: OnceCell<Option<String>>,
+}
+
+impl BudgetCheck {
+    /// Returns the reason why an agent may make no more requests, by its own budget or by the town's.
+    pub fn why_stopped(&self, context: &Context, address: &str) -> Result<Option<String>> {
+        if let Some(why) = why_used_up(context, Spender::Agent(address))? {
+            return Ok(Some(why));
+        }
+        if let Some(known) = self.of_town.get() {
+            return Ok(known.clone());
+        }
+        let why = why_used_up(context, Spender::Town)?;
+        Ok(self.of_town.get_or_init(|| why).clone())
     }
 }
 

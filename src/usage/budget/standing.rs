@@ -183,7 +183,11 @@ pub fn standings<'a>(context: &Context, addresses: &'a [String]) -> Result<Vec<S
 
 /// Returns the addresses that can have a budget of their own: the configured agents, and the workers in progress.
 pub fn budget_holders(context: &Context) -> Result<Vec<String>> {
-    let workers = context.store.workers()?.into_iter().filter(|worker| !worker.status.is_final());
+    // The store keeps a worker for every issue that has ever had one, so they are read only if that can matter.
+    let have_budgets =
+        context.config.settings.rigs.values().any(|rig| rig.worker().is_some_and(|it| it.budget.is_some()));
+    let workers = if have_budgets { context.store.workers()? } else { Vec::new() };
+    let workers = workers.into_iter().filter(|worker| !worker.status.is_final());
     let workers = workers.map(|worker| address::of_worker(&worker.rig, worker.issue));
     Ok(context.config.agents.keys().cloned().chain(workers).collect())
 }

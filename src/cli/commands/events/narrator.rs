@@ -152,7 +152,7 @@ fn print_work(AgentWork { agent, issue, last_message, commits, changes, times, s
 fn print_task(summary @ TaskSummary { task, .. }: &TaskSummary) {
     let facts =
         Some(summary.facts()).filter(|it| !it.is_empty()).map(|it| format!("; {it}")).unwrap_or_default();
-    let text = text::one_line(&text::shorten(&text::single_spaced(&task.text), 80));
+    let text = text::one_line(&task.short_text(80));
     let status = output::paint(&task.status.to_string(), summary.tone());
     output::raw_line(format!("{}. {text} ({}): {status}{facts}", task.id, task.agent));
     Some(summary.note()).filter(|note| !note.is_empty()).inspect(|note| say!("  | {note}"));
