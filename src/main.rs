@@ -7,6 +7,7 @@ mod agent;
 mod board;
 mod boot;
 mod cli;
+mod conformance;
 mod context;
 mod daemon;
 mod deacon;

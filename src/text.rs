@@ -132,6 +132,12 @@ pub fn random_id() -> String {
     format!("{:016x}", fastrand::u64(..))
 }
 
+/// Makes a random UUID, of version 4.
+pub fn random_uuid() -> String {
+    let [high, low] = [random_id(), random_id()];
+    format!("{}-{}-4{}-a{}-{}", &high[..8], &high[8..12], &high[13..], &low[1..4], &low[4..])
+}
+
 pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }

@@ -2,10 +2,12 @@
 # Build it from the repository's root: docker build -f docs/fleet/Dockerfile -t gt-host:local .
 FROM rust:1.95-bookworm AS build
 WORKDIR /gt
-COPY Cargo.toml Cargo.lock README.md ./
+COPY Cargo.toml Cargo.lock build.rs README.md ./
 COPY src src
 COPY formulas formulas
 COPY prompts prompts
+COPY runtimes runtimes
+COPY stub stub
 # Cargo.toml names this file as a test target.
 COPY tests/e2e/main.rs tests/e2e/main.rs
 RUN cargo build --locked --release
@@ -19,9 +21,13 @@ RUN apt-get update \
 # The version that gt is tested with. For another CLI, pass one of these to `docker build`:
 #   --build-arg AGENT_CLI=@openai/codex@0.177.3
 #   --build-arg AGENT_CLI=@google/gemini-cli@0.72.0
+#   --build-arg AGENT_CLI=opencode-ai@1.19.5
+#   --build-arg AGENT_CLI=@github/copilot@1.0.102
+#   --build-arg AGENT_CLI=@qwen-code/qwen-code@0.24.4
+#   --build-arg AGENT_CLI=@mariozechner/pi-coding-agent@0.73.1
 ARG AGENT_CLI=@anthropic-ai/claude-code@2.1.358
-# Claude Code's install script puts its program in place, so npm must be allowed to run it.
-RUN npm install --global --allow-scripts=@anthropic-ai/claude-code "$AGENT_CLI" \
+# The install scripts of Claude Code and OpenCode put their programs in place, so npm must be allowed to run them.
+RUN npm install --global --allow-scripts=@anthropic-ai/claude-code,opencode-ai "$AGENT_CLI" \
     && npm cache clean --force
 COPY --from=build /gt/target/release/gt /usr/local/bin/gt
 

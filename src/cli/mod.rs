@@ -186,7 +186,7 @@ fn dispatch(command: Command, town_arg: &TownArg) -> Result<ExitStatus> {
         Command::Inspect(args) => inspect::run(args, town_arg),
         Command::Prime(args) => hook::prime(args, town_arg),
         Command::Hook(command) => hook::hook(command, town_arg),
-        Command::Runtime(command) => runtime::run(command, town_arg),
+        Command::Runtime(command) => return runtime::run(command, town_arg),
         Command::Answer(args) => answer::run(args, town_arg),
         Command::Nudge(args) => nudge::nudge(args, town_arg),
         Command::Handoff(args) => handoff::run(args, town_arg),

@@ -41,7 +41,7 @@ fn every_command_in_a_prompt_parses_and_is_allowed_to_its_role() {
 
 #[test]
 fn so_does_every_command_in_a_runtimes_instructions() {
-    for (name, role) in EMBEDDED_RUNTIMES.into_iter().flat_map(|name| ROLES.map(|role| (name, role))) {
+    for (name, role) in EMBEDDED_RUNTIMES.iter().flat_map(|name| ROLES.map(|role| (name, role))) {
         let runtime = Runtime::load(None, name).unwrap();
         for instructions in
             runtime.setups(role, true, true).iter().filter_map(|setup| setup.instructions.as_ref())

@@ -158,7 +158,7 @@ fn agent_cli(
             name,
             format!("{version}, but gt was tested with {tested}"),
             format!(
-                "If `gt status` shows its agents as unknown, install {tested}, or adapt the runtime file that \
+                "Run `gt runtime test {name}`. If that fails, install {tested}, or adapt the runtime file that \
                  `gt runtime show {name}` prints."
             ),
         ),
@@ -175,7 +175,9 @@ fn version_of(program: &PathBuf) -> Result<String, String> {
     if !output.succeeded() {
         return Err(output.failure());
     }
-    let mut words = output.stdout.split_whitespace().map(|word| word.trim_start_matches('v'));
+    // pi prints its version on standard error.
+    let printed = output.stdout + &output.stderr;
+    let mut words = printed.split_whitespace().map(|word| word.trim_start_matches('v').trim_end_matches('.'));
     let number =
         words.find(|word| word.starts_with(|first: char| first.is_ascii_digit()) && word.contains('.'));
     number.map(|number| text::shorten(number, 40)).ok_or("printed no version number".into())

@@ -26,8 +26,11 @@ use crate::agent::model::record::{Record, Run};
 use crate::context::Context;
 use crate::mail::inject::{self, Injected};
 use crate::os::clock;
+use crate::runtime::hook_format::{self, HookFormat};
+use crate::runtime::outline::RuntimeOutline;
 use crate::runtime::own_commands::{self, OwnCommands};
 use crate::runtime::role::Role;
+use crate::runtime::template::Template;
 use crate::runtime::turns::entries::{as_text, kept_text};
 use crate::runtime::turns::event::{BackgroundTask, CallReference, ErrorReport, TurnEvent};
 use crate::runtime::turns::tool_call::{self, ToolCall};
@@ -42,17 +45,15 @@ const TASKS_KEPT: usize = 64;
 /// How long a hook waits for `gt` to finish typing into the agent. This is longer than a message takes to type, and
 /// shorter than any CLI waits for a hook.
 const TYPING_ENDS_WITHIN: Duration = Duration::from_secs(20);
-/// The names that the CLIs give their shell tool in a hook.
-const SHELL_TOOLS: [&str; 2] = ["Bash", "run_shell_command"];
 /// What the model is told in place of an approval that nobody may be there to give.
 const RUN_IT_ALONE: &str = "Nothing was run. A `gt` command needs no approval only on its own: with no `cd`, other \
                             program, pipe, redirection or variable. Run it in a call of its own. Put each text in \
                             single quotes, where backticks and $ mean nothing, and write a quote inside them as '\\''.";
 
-/// The JSON that a CLI passes to a hook. Claude Code, Codex and Gemini CLI all use these field names.
+/// The JSON that a CLI passes to a hook, with the usual field names.
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub struct Payload {
+struct Payload {
     /// The CLI's name for the hook, such as `PreToolUse`.
     hook_event_name: Option<String>,
     session_id: Option<String>,
@@ -79,13 +80,6 @@ pub struct Payload {
     is_unread: bool,
 }
 
-impl Payload {
-    /// The payload to use when the hook's JSON is too large or garbled.
-    pub fn unread() -> Payload {
-        Payload { is_unread: true, ..Payload::default() }
-    }
-}
-
 /// What a hook does about a script that has one of the `gt` commands of the agent's role.
 #[derive(Clone, Copy)]
 pub struct OwnCommandPolicy {
@@ -101,24 +95,51 @@ pub struct HookCall<'a> {
     caller: &'a Caller,
     run: Run,
     payload: Payload,
+    format: HookFormat,
 }
 
 impl<'a> HookCall<'a> {
-    /// Returns `None` if the caller is a person, or a run that has ended.
-    pub fn new(context: &'a Context, caller: &'a Caller, payload: Payload) -> Result<Option<HookCall<'a>>> {
+    /// Returns `None` if the caller is a person or a run that has ended, or if its runtime ignores this `input`. The
+    /// input is null if the hook's JSON was too large or garbled.
+    pub fn new(context: &'a Context, caller: &'a Caller, input: Value) -> Result<Option<HookCall<'a>>> {
         let record: Record = context.store.get_or_default(&caller.address)?;
-        let run = record.run().filter(|run| Some(&run.id) == caller.run.as_ref()).cloned();
-        Ok(run.map(|run| HookCall { context, caller, run, payload }))
+        let Some(run) = record.run().filter(|run| Some(&run.id) == caller.run.as_ref()).cloned() else {
+            return Ok(None);
+        };
+        let runtime =
+            run.launched_as.as_ref().and_then(|it| RuntimeOutline::load(&context.town, it.runtime.as_ref()?));
+        let format = runtime.map(|runtime| runtime.hook_format).unwrap_or_default();
+        let Some(input) = format.translate(input) else { return Ok(None) };
+        let payload =
+            serde_json::from_value(input).unwrap_or(Payload { is_unread: true, ..Payload::default() });
+        Ok(Some(HookCall { context, caller, run, payload, format }))
     }
 
-    /// Returns the CLI's name for this hook, if it has given one.
-    pub fn event(&self) -> Option<String> {
-        self.payload.hook_event_name.clone()
+    /// Returns what to print for `reply`. `usual_event` is the hook's name, if the CLI has given none.
+    pub fn output_for(&self, reply: &HookReply, usual_event: &str) -> Option<String> {
+        reply.output(&self.format, self.payload.hook_event_name.as_deref().unwrap_or(usual_event))
+    }
+
+    /// Has `write` print a text for the model to `out`, in the runtime's template or else in `usual_template`. Without
+    /// either, the text is printed as it comes, so that nothing counts as given unless it has been written.
+    pub fn print_context(
+        &self,
+        usual_template: Option<&Template>,
+        out: &mut dyn Write,
+        write: impl FnOnce(&mut dyn Write) -> Result<()>,
+    ) -> Result<()> {
+        let Some(template) = self.format.context.as_ref().or(usual_template) else { return write(out) };
+        let mut text = Vec::new();
+        write(&mut text)?;
+        if !text.is_empty() {
+            writeln!(out, "{}", hook_format::fill(template, &String::from_utf8(text)?))?;
+        }
+        Ok(())
     }
 
     /// Handles the start of a session by printing the briefing, in at most `room` characters (see `Briefing::room`).
     /// With `defers`, the briefing is left to the hook of the next prompt.
-    pub fn session_start(&self, defers: bool, room: Option<usize>, out: &mut impl Write) -> Result<()> {
+    pub fn session_start(&self, defers: bool, room: Option<usize>, out: &mut dyn Write) -> Result<()> {
         let is_context_reset = matches!(self.payload.source.as_deref(), Some("clear" | "compact"));
         self.change(|activity, conversation| {
             self.note_session(conversation);
@@ -137,7 +158,7 @@ impl<'a> HookCall<'a> {
     }
 
     /// Handles a submitted prompt: lists unread mail, after the role prompt if the agent has not had that yet.
-    pub fn prompt(&self, out: &mut impl Write) -> Result<()> {
+    pub fn prompt(&self, out: &mut dyn Write) -> Result<()> {
         let text = self.payload.prompt.as_deref().unwrap_or_default();
         let is_primed = self.record([TurnEvent::Prompt(kept_text(text))])?.is_primed;
         let role =
@@ -149,7 +170,7 @@ impl<'a> HookCall<'a> {
     ///
     /// The hook first waits for any process that is typing into the agent, so that no question can appear between that
     /// process's check of the screen and its Enter.
-    pub fn tool_start(mut self, policy: OwnCommandPolicy) -> Result<Option<HookReply>> {
+    pub fn tool_start(&mut self, policy: OwnCommandPolicy) -> Result<Option<HookReply>> {
         if let Some(refusal) = budget::hold_call(self.context, &self.caller.address)? {
             return Ok(Some(refusal));
         }
@@ -259,10 +280,10 @@ impl<'a> HookCall<'a> {
     }
 
     /// Prints the briefing, and records which handoffs and nudges the agent was given.
-    fn print_briefing(&self, briefing: Briefing, out: &mut impl Write) -> Result<()> {
+    fn print_briefing(&self, briefing: Briefing, mut out: &mut dyn Write) -> Result<()> {
         let has_role = briefing.role.is_some();
         let Injected { handoffs, nudges } =
-            prime::brief(self.context, self.caller, Some(&self.run), briefing, out)?;
+            prime::brief(self.context, self.caller, Some(&self.run), briefing, &mut out)?;
         if has_role || !handoffs.is_empty() || !nudges.is_empty() {
             self.change(|activity, conversation| {
                 activity.is_primed = true;
@@ -315,7 +336,7 @@ impl<'a> HookCall<'a> {
     }
 
     fn own_commands(&self) -> OwnCommands {
-        let is_shell = self.payload.tool_name.as_deref().is_some_and(|tool| SHELL_TOOLS.contains(&tool));
+        let is_shell = self.payload.tool_name.as_deref().is_some_and(|tool| self.format.is_shell_tool(tool));
         let script = self.payload.tool_input["command"].as_str().filter(|_| is_shell);
         own_commands::find(Role::of(&self.caller.address), script.unwrap_or_default())
     }

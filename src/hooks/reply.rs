@@ -2,6 +2,8 @@
 
 use serde_json::{Value, json};
 
+use crate::runtime::hook_format::{self, HookFormat};
+
 /// Gemini CLI's name for the hook before a tool call. Its answers differ from those of Claude Code and Codex.
 const BEFORE_TOOL: &str = "BeforeTool";
 const PERMISSION_REQUEST: &str = "PermissionRequest";
@@ -21,8 +23,21 @@ pub enum HookReply {
 }
 
 impl HookReply {
-    /// Returns the JSON to print in the hook that the CLI calls `event`, or `None` if there is nothing to print.
-    pub fn to_json(&self, event: &str) -> Option<Value> {
+    /// Returns what to print in the hook that the CLI calls `event`, or `None` if there is nothing to print.
+    pub fn output(&self, format: &HookFormat, event: &str) -> Option<String> {
+        let (template, value) = match self {
+            HookReply::Allow(input) | HookReply::AllowWith(input) => (&format.allow, input.to_string()),
+            HookReply::Refuse(why) | HookReply::StopTurn(why) => (&format.refuse, why.to_string()),
+            HookReply::Tell(text) => (&format.context, text.clone()),
+        };
+        match template {
+            Some(template) => Some(hook_format::fill(template, &value)),
+            None => self.to_json(event).map(|json| json.to_string()),
+        }
+    }
+
+    /// Returns the reply in the format of Claude Code, Codex or Gemini CLI, whichever has a hook called `event`.
+    fn to_json(&self, event: &str) -> Option<Value> {
         let mut output = match (self, event) {
             (HookReply::StopTurn(why), _) => {
                 let mut refusal = HookReply::Refuse(why).to_json(event)?;

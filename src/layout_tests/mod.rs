@@ -18,7 +18,7 @@ const LAYERS: [Layers; 3] = [
         parent: &[],
         rows: &[
             &["cli > board", "board"],
-            &["doctor > overview", "overview"],
+            &["doctor > overview", "overview", "conformance"],
             &[
                 "daemon > boot deacon fleet service",
                 "boot > deacon",

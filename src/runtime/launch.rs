@@ -50,19 +50,21 @@ impl Runtime {
         all.into_iter().filter(|(_, applies)| *applies).map(|(setup, _)| setup).collect()
     }
 
-    /// Returns the arguments for this kind of launch, or `None` if the runtime has none for it.
+    /// Returns the arguments for this kind of launch, or `None` if the runtime has none for it. Arguments that resume
+    /// without naming the session do not count, because the CLI would choose a conversation, which may be the user's own.
     pub fn command_line(&self, is_headless: bool, resumes: bool) -> Option<&[Template]> {
-        match (is_headless, resumes) {
-            (false, false) => Some(&self.launch),
+        let line = match (is_headless, resumes) {
+            (false, false) => Some(&self.launch[..]),
             (false, true) => self.resume.as_deref(),
             (true, false) => self.headless.as_deref(),
             (true, true) => self.headless_resume.as_deref(),
-        }
+        };
+        line.filter(|line| !resumes || names_session(line))
     }
 
-    /// Returns the command line that resumes a conversation, if it names the conversation by its id.
-    pub fn resume_by_id(&self, is_headless: bool) -> Option<&[Template]> {
-        self.command_line(is_headless, true).filter(|line| line.iter().any(|word| word.uses("session")))
+    /// Whether a new conversation gets its id from `gt`, on the command line.
+    pub fn takes_session_id(&self, is_headless: bool) -> bool {
+        self.command_line(is_headless, false).is_some_and(names_session)
     }
 
     /// Returns the folder of the user's settings for a CLI that has this process's environment plus `env`.
@@ -139,4 +141,8 @@ impl Runtime {
             .with("hooks", hook_settings::as_json(&hooks))
             .with("hooks:codex", hook_settings::for_codex(&hooks))
     }
+}
+
+fn names_session(line: &[Template]) -> bool {
+    line.iter().any(|word| word.uses("session"))
 }

@@ -1,12 +1,15 @@
 //! Runtimes, which describe how to launch and read each agent CLI. They are TOML files, which a town can override or
 //! add to.
 
+pub mod abilities;
 pub mod ask;
 mod first_run;
+pub mod hook_format;
 mod hook_settings;
 pub mod launch;
 mod login;
 mod mirror;
+pub mod outline;
 pub mod own_commands;
 pub mod role;
 pub mod schema;
@@ -33,8 +36,7 @@ use crate::town::toml_file::{self, TomlError};
 use crate::town::{EMBEDDED_RUNTIMES, Town, text_file};
 
 /// The text of the embedded runtimes, in the order of `EMBEDDED_RUNTIMES`.
-const SOURCES: [&str; 3] =
-    [include_str!("claude.toml"), include_str!("codex.toml"), include_str!("gemini.toml")];
+const SOURCES: &[&str] = include!(concat!(env!("OUT_DIR"), "/runtime_sources.rs"));
 
 /// A runtime's TOML text and the path of its file. The path is `None` for an embedded runtime.
 type RuntimeSource = (String, Option<PathBuf>);
@@ -56,13 +58,14 @@ impl Runtime {
     pub fn load(town: Option<&Town>, name: &str) -> Result<Runtime> {
         let (source, path) = Runtime::source(town, name)?;
         let mut runtime = Runtime::parse(name, &source, path)?;
-        // A town's copy of a runtime may be from a release that could neither answer questions nor count tokens.
+        // A town's copy of a runtime may be from a release that could not answer questions, count tokens or run the test.
         if runtime.path.is_some()
-            && (runtime.screen.question.is_none() || runtime.usage.is_none())
+            && (runtime.screen.question.is_none() || runtime.usage.is_none() || runtime.test.is_none())
             && let Ok(embedded) = Runtime::load(None, name)
         {
             runtime.screen.question = runtime.screen.question.or(embedded.screen.question);
             runtime.usage = runtime.usage.or(embedded.usage);
+            runtime.test = runtime.test.or(embedded.test);
         }
         Ok(runtime)
     }
@@ -88,12 +91,10 @@ impl Runtime {
 
     /// Returns the names of the embedded runtimes, and of any that `town` adds.
     pub fn names(town: Option<&Town>) -> Vec<String> {
-        town.map_or_else(|| EMBEDDED_RUNTIMES.map(String::from).into(), Town::runtime_names)
-    }
-
-    /// Returns each of the town's runtimes that can be loaded.
-    pub fn all(town: &Town) -> impl Iterator<Item = Runtime> {
-        town.runtime_names().into_iter().filter_map(|name| Runtime::load_or_embedded(town, &name).ok())
+        town.map_or_else(
+            || EMBEDDED_RUNTIMES.iter().map(|name| name.to_string()).collect(),
+            Town::runtime_names,
+        )
     }
 
     /// Returns the source of the town's file for this runtime if there is one, and otherwise the embedded runtime's.
@@ -160,7 +161,7 @@ mod tests {
 
     #[test]
     fn the_embedded_runtimes_name_the_versions_that_the_tests_install() {
-        let pinned = include_str!("../../tests/lab/package.json");
+        let pinned = concat!(include_str!("../../tests/lab/package.json"), include_str!("../../tests/lab/all/package.json"), include_str!("../../tests/lab/all/requirements.txt"));
         for name in EMBEDDED_RUNTIMES {
             let version = Runtime::load(None, name).unwrap().tested_version.unwrap();
             assert!(

@@ -1,11 +1,13 @@
 //! The tables and keys of a runtime's file. docs/runtimes.md explains them to users.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Component, PathBuf};
 use std::time::Duration;
 
 use serde::Deserialize;
 
+use super::abilities::Ability;
+use super::hook_format::HookFormat;
 use super::screen::pattern::Pattern;
 use super::screen::rules::ScreenRules;
 use super::state::State;
@@ -71,6 +73,9 @@ pub struct Runtime {
     /// The shell command for each hook, by the CLI's name for the event.
     #[serde(default)]
     pub hooks: BTreeMap<String, Template>,
+    #[serde(default)]
+    #[expect(dead_code, reason = "a hook reads it from the outline, and it is here to be checked")]
+    pub(super) hook_format: HookFormat,
     pub ask: Option<Ask>,
     #[serde(default)]
     pub input: InputRules,
@@ -89,6 +94,32 @@ pub struct Runtime {
     pub exits: Vec<ExitRule>,
     #[serde(default)]
     pub screen: ScreenRules,
+    /// What the CLI does not allow at all, each with the reason.
+    #[serde(default)]
+    pub lacks: BTreeMap<Ability, String>,
+    /// What the CLI allows only in part, each with the limit.
+    #[serde(default)]
+    pub caveats: BTreeMap<Ability, String>,
+    pub test: Option<StubSetup>,
+}
+
+/// The `[test]` table, which has the CLI use the stub model of `gt runtime test`.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct StubSetup {
+    #[serde(default)]
+    pub args: Vec<Template>,
+    #[serde(default)]
+    pub env: BTreeMap<String, Template>,
+    /// The contents of the files to write, by their paths within the throw-away HOME.
+    #[serde(default)]
+    pub files: BTreeMap<PathBuf, Template>,
+    /// The model's name for the shell tool and for its parameter, as `TOOL.PARAMETER`, if the stub does not know them.
+    pub shell_tool: Option<String>,
+    /// For a CLI that offers the model no tools: the reply that proposes a shell command, which is `{value}`.
+    pub command_reply: Option<String>,
+    /// The stub's error that stands for a usage limit. The default is `429`.
+    pub limit_error: Option<String>,
 }
 
 /// Where the CLI keeps the user's settings and sessions.
@@ -267,6 +298,11 @@ impl Runtime {
                     "{path} must be below {{own}}, or below {{dir}} in [own_folder] and [deacon]"
                 ));
             }
+        }
+        let leaves_home =
+            |path: &&PathBuf| !path.components().all(|part| matches!(part, Component::Normal(_)));
+        if let Some(path) = self.test.iter().flat_map(|test| test.files.keys()).find(leaves_home) {
+            return Err(format!("{} in [test] must be a relative path, without `..`", path.display()));
         }
         self.screen.check()
     }

@@ -7,7 +7,7 @@ use std::collections::HashSet;
 
 use regex_lite::Regex;
 
-use super::Runtime;
+use super::outline::RuntimeOutline;
 use crate::os::process_list::{ProcessInfo, ProcessStart, SHARED_VARIABLE};
 use crate::os::process_tree::ProcessTree;
 use crate::town::Town;
@@ -18,8 +18,8 @@ type ServerPattern = (String, String);
 
 /// Returns the shared servers of every runtime, since one CLI may run another as a tool.
 pub fn servers(town: &Town) -> Vec<ServerPattern> {
-    Runtime::all(town)
-        .filter_map(|runtime| Some((runtime.program, runtime.shared_processes?.as_str().to_owned())))
+    RuntimeOutline::all(town)
+        .filter_map(|runtime| Some((runtime.program, runtime.shared_processes?)))
         .collect()
 }
 

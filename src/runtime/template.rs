@@ -10,7 +10,7 @@ use serde::Deserialize;
 use serde_json::json;
 use sha2::{Digest, Sha256};
 
-const NAMES: [&str; 15] = [
+const NAMES: [&str; 16] = [
     "args",
     "flags",
     "prompt",
@@ -26,6 +26,7 @@ const NAMES: [&str; 15] = [
     "transcript",
     "subagent",
     "value",
+    "url",
 ];
 /// The placeholders that stand for a list. A word or line that contains one is repeated for each item.
 const LISTS: [&str; 3] = ["args", "flags", "allow"];

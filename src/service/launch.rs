@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 
 use crate::os::environment::SERVICE_VARIABLE;
 use crate::os::search_path;
-use crate::runtime::Runtime;
+use crate::runtime::outline::RuntimeOutline;
 use crate::town::Town;
 
 /// The variables that are copied into the service's file. None may hold a secret, which rules out proxy addresses.
@@ -41,7 +41,8 @@ impl ServiceCommandLine {
             Path::new(&words[0]).is_file() && !words[0].starts_with("/proc/"),
             "this gt is no longer on the disk, so a service could not run it"
         );
-        let settings_folder_variables = Runtime::all(town).filter_map(|runtime| runtime.home?.variable);
+        let settings_folder_variables =
+            RuntimeOutline::all(town).filter_map(|runtime| runtime.home?.variable);
         let names = COPIED_VARIABLES.map(String::from).into_iter().chain(settings_folder_variables);
         let given = names.filter_map(|name| Some((env::var(&name).ok().filter(|it| !it.is_empty())?, name)));
         let mut variables = BTreeMap::from_iter(given.map(|(value, name)| (name, value)));

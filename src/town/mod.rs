@@ -25,7 +25,7 @@ use crate::os::wake_pipe::WakePipe;
 use crate::os::{disk, environment, search_path};
 
 /// The names of the runtimes that are built into the binary.
-pub const EMBEDDED_RUNTIMES: [&str; 3] = ["claude", "codex", "gemini"];
+pub const EMBEDDED_RUNTIMES: &[&str] = include!(concat!(env!("OUT_DIR"), "/runtime_names.rs"));
 const RUNTIME_FOLDER: &str = "runtimes";
 const CONFIG_NAME: &str = "town.toml";
 const LAST_GOOD_CONFIG: &str = ".runtime/last-good.toml";
@@ -226,7 +226,7 @@ impl Town {
         let mut added: Vec<String> = files.filter_map(name).collect();
         added.retain(|name| !name.starts_with('.') && !EMBEDDED_RUNTIMES.contains(&name.as_str()));
         added.sort();
-        EMBEDDED_RUNTIMES.map(String::from).into_iter().chain(added).collect()
+        EMBEDDED_RUNTIMES.iter().map(|name| name.to_string()).chain(added).collect()
     }
 
     /// The folder for the settings that `gt` writes for one agent's CLI.

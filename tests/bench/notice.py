@@ -11,9 +11,11 @@ from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
 
-from capture import steps
 from capture.look import Look
-from capture.runtimes import Claude, Codex, Gemini, Runtime, Setup
+from capture.runtimes import Runtime, Setup
+from capture.runtimes.claude import Claude
+from capture.runtimes.codex import Codex
+from capture.runtimes.gemini import Gemini
 from capture.stub import Stub
 
 from . import tables
@@ -43,11 +45,11 @@ class Session:
         self.alerts.touch()
         stub = Stub(self.log)
         yard.before_leaving.append(stub.stop)
-        stub.play({TOUCH: [steps.approval(cli.name, "touch ../file") | {"wait": SECONDS_BEFORE_QUESTION}]})
         look = Look(
             cli.themes[0], "256", "no-daemon" if is_adopted else "usual", False, "none", "ask", "none"
         )
         runtime = cli(yard.path, work, stub.url, look, Setup(trusted=is_trusted, routing=False))
+        stub.play({TOUCH: [runtime.approval("touch ../file") | {"wait": SECONDS_BEFORE_QUESTION}]})
         yard.env |= runtime.configure() | {"TERM": "xterm-256color"}
         notifier = yard.script("notifier", f'echo "$EPOCHREALTIME $(tr -d "\\n")" >> {self.alerts}')
         config = f'command = ["{notifier}"]\n'

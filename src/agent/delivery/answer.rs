@@ -72,7 +72,7 @@ pub fn answer(
     std::thread::sleep(DRAWS_WITHIN.saturating_sub(since_last_ask).max(STEADY_FOR));
     check_keyboard(&cli)?;
     if option.steps_away != 0 {
-        move_selection(context, earlier, id, choice)?;
+        move_selection(context, earlier, &question, choice)?;
     }
 
     let OpenQuestion { cli: before, question: steady } = find_open(context, earlier, id)?;
@@ -126,12 +126,19 @@ fn find_open(context: &Context, earlier: &CliSnapshot, id: &str) -> Result<OpenQ
 }
 
 /// Moves the selection to `choice` in a menu that has no digits. An arrow key answers nothing, wherever it lands.
-fn move_selection(context: &Context, earlier: &CliSnapshot, id: &str, choice: Choice) -> Result<()> {
+fn move_selection(
+    context: &Context,
+    earlier: &CliSnapshot,
+    question: &Question,
+    choice: Choice,
+) -> Result<()> {
+    let id = &question.id;
+    let [back, forward] = if question.is_row { ["Left", "Right"] } else { ["Up", "Down"] };
     let steps = || find_open(context, earlier, id).ok().and_then(|open| steps_to(&open.question, choice));
     let Terminal { tmux, pane } = terminal(earlier)?;
     for _ in 0..steps().unwrap_or_default().unsigned_abs() {
         let before = steps().context("its screen changed while the option was being selected")?;
-        tmux.press(pane, &[if before > 0 { "Down" } else { "Up" }])?;
+        tmux.press(pane, &[if before > 0 { forward } else { back }])?;
         ensure!(clock::wait_until(REACTS_WITHIN, || steps() != Some(before)), "its selection does not move");
     }
     Ok(())

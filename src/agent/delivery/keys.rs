@@ -14,6 +14,8 @@ use crate::runtime::screen::Input;
 
 /// The time allowed for the screen to show the effect of a key.
 const REACTS_WITHIN: Duration = Duration::from_secs(4);
+/// The pause between the keys of one interrupt. A CLI reads two Escapes that come together as one key.
+const BETWEEN_INTERRUPT_KEYS: Duration = Duration::from_millis(200);
 const INTERRUPT_PRESSES: usize = 3;
 /// The pause after an interrupt. A CLI may put the withdrawn prompt back into its input box a moment after it stops.
 const AFTER_INTERRUPT: Duration = Duration::from_millis(500);
@@ -56,7 +58,7 @@ pub fn interrupt(locked: &LockedAgent, earlier: &CliSnapshot) -> Result<CliSnaps
                 is_running(cli) && !has_stopped(cli)
             }
         };
-        match press(locked, earlier, keys, is_safe, has_stopped) {
+        match press(locked, earlier, keys, BETWEEN_INTERRUPT_KEYS, is_safe, has_stopped) {
             Ok(PressOutcome::NoReaction) if is_running(&earlier.retake(locked.context)?) => continue,
             Err(error) if earlier_presses == 0 => return Err(error),
             Ok(_) | Err(_) => {}
@@ -78,8 +80,8 @@ pub fn clear_box(locked: &LockedAgent, earlier: &CliSnapshot) -> Result<()> {
             return Ok(());
         }
         let has_changed = |cli: &CliSnapshot| cli.input() != before.input();
-        let pressed =
-            (!keys.is_empty()).then(|| press(locked, earlier, &repeated_keys, has_draft, has_changed));
+        let pressed = (!keys.is_empty())
+            .then(|| press(locked, earlier, &repeated_keys, Duration::ZERO, has_draft, has_changed));
         match pressed {
             Some(Ok(PressOutcome::Reacted)) => {}
             // The keys of the last round may have emptied the box only now.
@@ -116,7 +118,7 @@ pub fn choose_by_label(locked: &LockedAgent, earlier: &CliSnapshot) -> Result<()
             Some((_, Some(_))) => "Up",
             Some((_, None)) | None => bail!("the option to choose is not on its screen"),
         };
-        press(locked, earlier, &[key], |cli| menu(cli) == before, |cli| menu(cli) != before)?;
+        press(locked, earlier, &[key], Duration::ZERO, |cli| menu(cli) == before, |cli| menu(cli) != before)?;
     }
     bail!("its menu did not close")
 }
@@ -128,11 +130,12 @@ enum PressOutcome {
     NoReaction,
 }
 
-/// Presses `keys` if a new observation passes `is_safe`, and then waits for one that passes `has_reacted`.
+/// Presses `keys`, with a `gap` between them, if a new observation passes `is_safe`, and then waits for one that passes `has_reacted`.
 fn press(
     locked: &LockedAgent,
     earlier: &CliSnapshot,
     keys: &[impl AsRef<str>],
+    gap: Duration,
     is_safe: impl Fn(&CliSnapshot) -> bool,
     has_reacted: impl Fn(&CliSnapshot) -> bool,
 ) -> Result<PressOutcome> {
@@ -144,7 +147,10 @@ fn press(
         "its screen changed just before a key was to be pressed"
     );
     let Terminal { tmux, pane } = terminal(earlier)?;
-    tmux.press(pane, keys)?;
+    for (index, burst) in keys.chunks(if gap.is_zero() { keys.len() } else { 1 }).enumerate() {
+        std::thread::sleep(if index == 0 { Duration::ZERO } else { gap });
+        tmux.press(pane, burst)?;
+    }
     let reacted = clock::wait_until(REACTS_WITHIN, || {
         earlier.retake(locked.context).is_ok_and(|cli| has_reacted(&cli))
     });

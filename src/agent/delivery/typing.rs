@@ -30,7 +30,7 @@ const SENDS_WITHIN: Duration = Duration::from_secs(2);
 /// The most times that Enter is pressed in one attempt to send.
 const MAX_ENTERS: usize = 2;
 /// A length, in bytes, up to which no CLI collapses a pasted line into a placeholder.
-const NEVER_COLLAPSED: usize = 200;
+const NEVER_COLLAPSED: usize = 150;
 /// The time after which a paste that has not appeared counts as lost. It is long because a frozen CLI reads a paste
 /// late, and must not then find two copies.
 const PASTE_IS_LOST_AFTER: Duration = Duration::from_secs(60);

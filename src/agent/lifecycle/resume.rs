@@ -53,7 +53,8 @@ pub fn choose_conversation(
         program: &program,
         has_just_failed: record.ending().is_some_and(|ending| ending.is_time_for_fresh_start(clock::now())),
         can_resume: runtime.command_line(is_headless, true).is_some(),
-        needs_id: runtime.resume_by_id(is_headless).is_some(),
+        has_crashed_unreported: !runtime.reports_sessions()
+            && record.ending().is_some_and(|ending| ending.cause == EndCause::Failed),
         has_transcript: is_named_file.then_some(true).or_else(is_found),
     });
     match (&choice, settings_change) {
@@ -75,6 +76,9 @@ pub fn choose_conversation(
     let resumes = choice == ResumeChoice::Resume;
     context.store.update(address, |conversation: &mut Conversation| {
         conversation.is_owed_prompt |= resumes && conversation.task != task;
+        if !resumes && runtime.takes_session_id(is_headless) {
+            conversation.id = Some(text::random_uuid());
+        }
         conversation.task = task;
         conversation.place = ConversationPlace::of(definition);
         conversation.program = program;
@@ -147,7 +151,7 @@ pub fn earlier_conversation(locked: &LockedAgent, definition: &Definition, id: &
 /// Fails unless the runtime can resume a conversation by its id in the town's mode.
 pub fn check_resumes_by_id(context: &Context, runtime: &Runtime) -> Result<()> {
     ensure!(
-        runtime.resume_by_id(context.mode() == Mode::Degraded).is_some(),
+        runtime.command_line(context.mode() == Mode::Degraded, true).is_some(),
         "the runtime {} cannot resume a conversation by its id",
         runtime.name
     );

@@ -15,7 +15,7 @@ use crate::mail::inject;
 use crate::os::environment;
 use crate::os::process_list::MARK_VARIABLE;
 use crate::os::process_tree::ProcessTree;
-use crate::runtime::Runtime;
+use crate::runtime::outline::RuntimeOutline;
 use crate::store::Store;
 use crate::store::mail::{HANDOFF, Message};
 use crate::town::Town;
@@ -100,7 +100,7 @@ impl Caller {
     /// has none of `gt`'s environment variables, and any agent can clear them.
     pub fn check_is_no_agent(&self, town: &Town) -> Result<()> {
         ensure!(self.is_person() && !environment::has_agent_variables(), "this is an agent's command");
-        let programs = Vec::from_iter(Runtime::all(town).map(|runtime| runtime.program));
+        let programs = Vec::from_iter(RuntimeOutline::all(town).map(|runtime| runtime.program));
         for ancestor in ProcessTree::read()?.ancestors(std::process::id() as i32) {
             if ancestor.mark.is_some() || programs.iter().any(|program| ancestor.runs(program)) {
                 bail!("this runs under an agent (pid {})", ancestor.pid);

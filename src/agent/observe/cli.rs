@@ -143,6 +143,7 @@ impl ObservedCli {
             turns,
             failure: failure.as_ref(),
             retried: retried.as_ref(),
+            hides_retries: self.runtime.screen.hides_retries,
             has_running_subagent: self.runtime.transcript.ends_every_turn
                 && turns.subagents.values().any(|subagent| subagent.is_open_in_transcript),
             failures_are_reported: activity.has_hooks() && self.runtime.has_failure_hook(),

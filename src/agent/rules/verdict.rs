@@ -48,6 +48,8 @@ pub struct StateEvidence<'a> {
     pub failure: Option<&'a Failure>,
     /// The error that the CLI has reported that it is retrying.
     pub retried: Option<&'a Failure>,
+    /// Whether the screen looks the same during a retry as during any other work.
+    pub hides_retries: bool,
     /// Whether the end of an open turn is sure to be reported.
     pub ends_are_reported: bool,
     /// Whether a subagent is at work whose end is sure to be reported.
@@ -97,6 +99,7 @@ fn by_reports(evidence: &StateEvidence, screen: &ScreenReading, now: Moment) -> 
             Some(StateVerdict::new(asking, "status", "waiting"))
         }
         _ if is_live_error => None,
+        (State::Working, _) if evidence.hides_retries => retrying(evidence),
         (State::Working, _) => None,
         (State::Unknown, _) if turns.retried_error().is_some() => retrying(evidence),
         (state, Some(State::Working)) if !state.is_error() || turns.turn != Turn::Over => {
@@ -159,6 +162,8 @@ mod tests {
         turn: Turn,
         age: u64,
         failed: Option<State>,
+        retried: Option<State>,
+        hides_retries: bool,
         detail: Detail,
         ends_are_reported: bool,
         has_running_subagent: bool,
@@ -178,14 +183,16 @@ mod tests {
         let input =
             if matches!(shown, Unknown | Approval | Dialog | Exited) { Input::Absent } else { Input::Empty };
         let screen = ScreenReading { state: shown, detail: case.detail, input, ..ScreenReading::default() };
-        let failure = case.failed.map(|state| Failure { state, message: String::new(), is_permanent: false });
+        let [failure, retried] = [case.failed, case.retried]
+            .map(|state| Some(Failure { state: state?, message: String::new(), is_permanent: false }));
         let evidence = StateEvidence {
             process: case.process,
             screen: Some(&screen),
             status: case.status,
             turns: &turns,
             failure: failure.as_ref(),
-            retried: None,
+            retried: retried.as_ref(),
+            hides_retries: case.hides_retries,
             ends_are_reported: case.ends_are_reported,
             has_running_subagent: case.has_running_subagent,
             failures_are_reported: case.has_failure_hook,
@@ -207,6 +214,9 @@ mod tests {
             (Idle, VerdictCase { ends_are_reported: true, ..open }, Working),
             (Idle, VerdictCase { has_running_subagent: true, ..over }, Working),
             (Working, status(Dialog, open), Dialog),
+            (Working, VerdictCase { retried: Some(RateLimited), ..open }, Working),
+            (Working, VerdictCase { retried: Some(RateLimited), hides_retries: true, ..open }, RateLimited),
+            (Working, VerdictCase { hides_retries: true, ..open }, Working),
             (RateLimited, status(Dialog, over), RateLimited),
             (RateLimited, status(Idle, over), RateLimited),
             (RateLimited, status(Working, over), RateLimited),

@@ -21,6 +21,7 @@ use crate::context::Context;
 use crate::os::process_list::ProcessStart;
 use crate::os::{clock, environment, search_path};
 use crate::runtime::Runtime;
+use crate::runtime::outline::RuntimeOutline;
 use crate::runtime::state::State;
 use crate::text;
 use crate::town::Town;
@@ -125,7 +126,7 @@ fn existing_folder(given: &str) -> Result<PathBuf> {
 /// Works out the agent's settings from the command line and from this shell.
 fn new_agent(args: &AddArgs, town: &Town) -> Result<NewAgent> {
     let needs_runtime = args.prompt.is_some() || args.resume.is_some() || args.trust_folder;
-    let programs = Vec::from_iter(Runtime::all(town).map(|runtime| (runtime.program, runtime.name)));
+    let programs = Vec::from_iter(RuntimeOutline::all(town).map(|runtime| (runtime.program, runtime.name)));
     let mut agent = split_command(args.runtime.clone(), &args.command, needs_runtime, &programs)?;
     ensure!(
         agent.runtime.is_some() || (args.resume.is_none() && !args.trust_folder),

@@ -7,21 +7,23 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
 use regex_lite::Regex;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::cli::input::Json;
 use crate::cli::output::{self, say};
 use crate::cli::town_arg::TownArg;
 use crate::hooks::prime::{self, Briefing};
-use crate::hooks::reply::HookReply;
-use crate::hooks::{HookCall, OwnCommandPolicy, Payload};
+use crate::hooks::{HookCall, OwnCommandPolicy};
 use crate::runtime::role::Role;
+use crate::runtime::template::Template;
 use crate::store::mail::Folder;
 
 /// How long a hook may run before it exits with success. A hook that hung would block the agent's turn.
 const DEADLINE: Duration = Duration::from_secs(28);
 /// The most bytes of a hook's JSON that are read from standard input.
 const PAYLOAD_LIMIT: u64 = 8 << 20;
+/// What `hook prompt --as-json` prints.
+const CONTEXT_AS_JSON: &str = r#"{"hookSpecificOutput":{"additionalContext":{value:json}}}"#;
 
 /// The arguments of `gt prime`.
 #[derive(Args)]
@@ -94,7 +96,7 @@ pub fn prime(args: PrimeArgs, town_arg: &TownArg) -> Result<()> {
     if args.hook {
         let out = &mut std::io::stdout().lock();
         return run_as_hook(town_arg, |call| match call {
-            Some(call) => call.session_start(args.defer, args.room, out),
+            Some(call) => call.print_context(None, out, |out| call.session_start(args.defer, args.room, out)),
             None => prime_without_hook_call(town_arg, true),
         });
     }
@@ -134,44 +136,31 @@ fn prime_without_hook_call(town_arg: &TownArg, is_hook: bool) -> Result<()> {
 
 pub fn hook(command: HookCommand, town_arg: &TownArg) -> Result<()> {
     run_as_hook(town_arg, |call| {
-        let Some(call) = call else { return Ok(()) };
-        let event = call.event();
-        let event = event.as_deref();
-        let print = |usual_event| {
-            move |reply: Option<HookReply>| {
-                reply
-                    .and_then(|it| it.to_json(event.unwrap_or(usual_event)))
-                    .into_iter()
-                    .for_each(output::raw_line)
-            }
-        };
-        match command {
-            HookCommand::Prompt { as_json: false } => call.prompt(&mut std::io::stdout().lock()),
-            HookCommand::Prompt { as_json: true } => {
-                let mut text = Vec::new();
-                call.prompt(&mut text)?;
-                if !text.is_empty() {
-                    output::raw_line(
-                        json!({ "hookSpecificOutput": { "additionalContext": String::from_utf8(text)? } }),
-                    );
-                }
-                Ok(())
+        let Some(mut call) = call else { return Ok(()) };
+        let (reply, usual_event) = match command {
+            HookCommand::Prompt { as_json } => {
+                let template = Template::try_from(CONTEXT_AS_JSON.to_owned()).ok().filter(|_| as_json);
+                return call
+                    .print_context(template.as_ref(), &mut std::io::stdout().lock(), |out| call.prompt(out));
             }
             HookCommand::ToolStart { allow_gt, refuse_mixed_unless } => {
                 let exception = refuse_mixed_unless.as_deref().map(Regex::new).transpose()?;
                 let refuses_mixed = exception.is_some_and(|pattern| !call.has_argument(&pattern));
-                call.tool_start(OwnCommandPolicy { allows: allow_gt, refuses_mixed }).map(print("PreToolUse"))
+                (call.tool_start(OwnCommandPolicy { allows: allow_gt, refuses_mixed })?, "PreToolUse")
             }
-            HookCommand::Approval { allow_gt, refuse_mixed } => call
-                .approval(OwnCommandPolicy { allows: allow_gt, refuses_mixed: refuse_mixed })
-                .map(print("PermissionRequest")),
+            HookCommand::Approval { allow_gt, refuse_mixed } => (
+                call.approval(OwnCommandPolicy { allows: allow_gt, refuses_mixed: refuse_mixed })?,
+                "PermissionRequest",
+            ),
             HookCommand::ToolEnd { ignore } => {
                 call.tool_end(ignore.as_deref().map(Regex::new).transpose()?.as_ref())?;
-                call.urgent_mail().map(print("PostToolUse"))
+                (call.urgent_mail()?, "PostToolUse")
             }
-            HookCommand::TurnEnd => call.turn_end(),
-            HookCommand::TurnFailed => call.turn_failed(),
-        }
+            HookCommand::TurnEnd => return call.turn_end(),
+            HookCommand::TurnFailed => return call.turn_failed(),
+        };
+        reply.and_then(|reply| call.output_for(&reply, usual_event)).into_iter().for_each(output::raw_line);
+        Ok(())
     })
 }
 
@@ -196,11 +185,11 @@ fn run_as_hook(town_arg: &TownArg, work: impl FnOnce(Option<HookCall>) -> Result
 
 /// Reads the hook's JSON from standard input. A missing or malformed payload is not an error: it only means that less
 /// is known.
-fn read_payload() -> Payload {
+fn read_payload() -> Value {
     let stdin = std::io::stdin();
     let mut bytes = Vec::new();
     if !stdin.is_terminal() {
         let _ = stdin.take(PAYLOAD_LIMIT).read_to_end(&mut bytes);
     }
-    serde_json::from_slice(&bytes).unwrap_or_else(|_| Payload::unread())
+    serde_json::from_slice(&bytes).unwrap_or_default()
 }

@@ -13,7 +13,7 @@ use crate::context::Context;
 use crate::fleet::wire::{self, HostHeartbeat, NO_FREE_SLOT, PROTOCOL, RigRequirements};
 use crate::os::free_space;
 use crate::rig::Rig;
-use crate::runtime::Runtime;
+use crate::runtime::outline::RuntimeOutline;
 use crate::town::pause::PauseScope;
 use crate::worker::model::attempt_report::SetbackKind;
 use crate::worker::step::checks::WorkerChecks;
@@ -102,12 +102,12 @@ impl HostReadiness {
         self.runtimes.take_if(|cached| cached.listed_at.elapsed() > LIST_RUNTIMES_EVERY);
         let list = || {
             let path = town.own_search_path();
-            let is_installed = |it: &Runtime| {
+            let is_installed = |it: &RuntimeOutline| {
                 program::find_program(std::slice::from_ref(&it.program), town.root(), &path).is_ok()
             };
             InstalledRuntimes {
                 listed_at: Instant::now(),
-                names: Runtime::all(town).filter(is_installed).map(|runtime| runtime.name).collect(),
+                names: RuntimeOutline::all(town).filter(is_installed).map(|runtime| runtime.name).collect(),
             }
         };
         self.runtimes.get_or_insert_with(list).names.clone()

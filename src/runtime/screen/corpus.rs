@@ -8,6 +8,7 @@ use proptest::sample::Index;
 
 use super::*;
 use crate::runtime::Runtime;
+use crate::town::EMBEDDED_RUNTIMES;
 
 struct CorpusScreen {
     file: String,
@@ -168,8 +169,8 @@ fn the_option_that_trusts_a_folder_is_found_by_its_label() {
     assert_eq!(steps("claude/dialog--bypass-warning-80x24.ansi"), None);
 }
 
-static RUNTIMES: LazyLock<[Runtime; 3]> =
-    LazyLock::new(|| ["claude", "codex", "gemini"].map(|name| Runtime::load(None, name).unwrap()));
+static RUNTIMES: LazyLock<Vec<Runtime>> =
+    LazyLock::new(|| EMBEDDED_RUNTIMES.iter().map(|name| Runtime::load(None, name).unwrap()).collect());
 static SAMPLES: LazyLock<Vec<CorpusScreen>> = LazyLock::new(samples);
 static READINGS: LazyLock<Vec<(&CorpusScreen, ScreenReading)>> = LazyLock::new(|| readings(|_| {}));
 

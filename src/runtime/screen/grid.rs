@@ -5,6 +5,8 @@ use std::ops::Range;
 use anstyle_parse::{DefaultCharAccumulator, Params, Parser, Perform};
 use unicode_width::UnicodeWidthChar;
 
+use super::pattern::Pattern;
+
 /// The colour of a character.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Colour {
@@ -49,12 +51,25 @@ impl Grid {
         for byte in capture.bytes() {
             parser.advance(&mut painter, byte);
         }
-        painter.trim(&[' ', '\n']);
-        Grid {
-            text: painter.cells.iter().map(|cell| cell.character).collect(),
-            has_colour: painter.has_colour,
-            cells: painter.cells,
+        painter.into_grid()
+    }
+
+    /// Returns the grid without a `sidebar` and without the `margin` of each row. See `ScreenRules` for both.
+    pub fn cropped(self, sidebar: &Option<Pattern>, margin: &Option<Pattern>) -> Grid {
+        let edge = sidebar
+            .as_ref()
+            .and_then(|it| it.find_iter(&self.text).last())
+            .map(|it| self.position(it.start()).0);
+        if edge.is_none() && margin.is_none() {
+            return self;
         }
+        let mut painter = Painter { has_colour: self.has_colour, ..Painter::default() };
+        for (line, cells) in self.text.split('\n').zip(self.cells.split(|cell| cell.character == '\n')) {
+            let kept = margin.as_ref().and_then(|it| it.find(line)).map_or(line, |it| &line[..it.start()]);
+            painter.cells.extend(&cells[..within(kept.chars(), edge.unwrap_or(usize::MAX)).count()]);
+            painter.execute(b'\n');
+        }
+        painter.into_grid()
     }
 
     /// Returns the column and the row of a byte offset into `text`.
@@ -67,13 +82,8 @@ impl Grid {
     /// Returns the text of a row to the left of a column, padded towards that column with up to two spaces.
     pub fn left_of(&self, (column, row): (usize, usize)) -> String {
         let line = self.text.split('\n').nth(row).unwrap_or_default();
-        let mut used = 0;
-        let fits = |character: &char| {
-            used += width(*character);
-            used <= column
-        };
         // Two spaces of padding are enough, because more would tell the rules nothing new.
-        line.chars().chain([' ', ' ']).take_while(fits).collect()
+        within(line.chars().chain([' ', ' ']), column).collect()
     }
 
     /// Splits a range of `text` into typed text and ghost text.
@@ -119,6 +129,11 @@ impl Grid {
         self.cells_in(range).iter().any(|cell| cell.is_inverse)
     }
 
+    /// Returns the way in which the character at a byte offset into `text` is drawn.
+    pub fn style_at(&self, offset: usize) -> GridCell {
+        self.cells_in(offset..self.text.len()).first().copied().unwrap_or_default()
+    }
+
     fn cells_in(&self, range: Range<usize>) -> &[GridCell] {
         &self.cells[self.text[..range.start].chars().count()..][..self.text[range].chars().count()]
     }
@@ -148,6 +163,15 @@ impl Colour {
     }
 }
 
+/// Returns as many of the first `characters` as fit into this number of `columns`.
+fn within(characters: impl Iterator<Item = char>, columns: usize) -> impl Iterator<Item = char> {
+    let mut used = 0;
+    characters.take_while(move |character| {
+        used += width(*character);
+        used <= columns
+    })
+}
+
 fn width(character: char) -> usize {
     character.width().unwrap_or(0)
 }
@@ -162,6 +186,12 @@ struct Painter {
 }
 
 impl Painter {
+    fn into_grid(mut self) -> Grid {
+        self.trim(&[' ', '\n']);
+        let text = self.cells.iter().map(|cell| cell.character).collect();
+        Grid { text, has_colour: self.has_colour, cells: self.cells }
+    }
+
     fn trim(&mut self, unwanted: &[char]) {
         while self.cells.pop_if(|cell| unwanted.contains(&cell.character)).is_some() {}
     }

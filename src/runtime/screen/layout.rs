@@ -1,8 +1,11 @@
 //! Splitting a screen into its parts, so that a rule sees only the live ones. This module does no I/O.
 
-use super::grid::{BoxText, Grid};
+use super::grid::{BoxText, Colour, Grid};
 use super::pattern::{Pattern, finds};
 use super::rules::ScreenRules;
+
+/// The most spaces that may stand between a prompt and the start of its box.
+const WIDEST_PADDING: usize = 16;
 
 /// A screen, split into its parts.
 pub enum Layout {
@@ -64,7 +67,7 @@ impl Layout {
             return Layout::Prompt(prompt);
         }
         let last_line = || format!("{} ", grid.text.lines().last().unwrap_or_default());
-        let mut passages = split(&grid.text, &rules.panel, &None);
+        let mut passages = split(&grid.text, |line, _| finds(&rules.panel, line));
         let end = passages.pop_if(|last| last.is(&rules.panel_end)).unwrap_or_default();
         let mut panel = passages.pop().unwrap_or_default();
         panel.lines.extend(end.lines);
@@ -122,13 +125,17 @@ fn find_prompt(grid: &Grid, cursor: Option<(usize, usize)>, rules: &ScreenRules)
     if cursor.is_some_and(|(_, row)| !(first_row..=last_row).contains(&row)) {
         return None;
     }
-    // The space after an empty prompt is not captured, so the cursor may be one column further.
-    let slack = usize::from(input.is_empty());
-    let has_moved = cursor.is_some_and(|(column, row)| row != first_row || column > first_column + slack);
+    // The spaces after an empty prompt are not captured, so the box may begin further to the right.
+    let is_padding =
+        |spaces| input.is_empty() && (spaces == 1 || box_begins_after(grid, input.start(), spaces, rules));
+    let has_moved = cursor.is_some_and(|(column, row)| {
+        row != first_row || (column > first_column && !is_padding(column - first_column))
+    });
     let BoxText { typed, ghost } = grid.box_text(input.range(), cursor, rules.grey_ghost_text);
-    // On a screen with colours, a real placeholder is dim, so the same words in normal text were typed. The exception
-    // is a match that starts with a space.
-    let is_placeholder = finds(&rules.placeholder, &typed) && (!grid.has_colour || typed.starts_with(' '));
+    // On a screen with colours, a real placeholder is dim or coloured, so the same words in normal text were typed.
+    // The exception is a match that starts with a space.
+    let is_normal_text = grid.has_colour && grid.style_at(input.start()).colour == Colour::Default;
+    let is_placeholder = finds(&rules.placeholder, &typed) && (!is_normal_text || typed.starts_with(' '));
     let is_empty = !has_moved && (typed.trim().is_empty() || is_placeholder);
     let conversation = &grid.text[..found.get(0)?.start()];
     let mut prompt = Prompt {
@@ -146,6 +153,14 @@ fn find_prompt(grid: &Grid, cursor: Option<(usize, usize)>, rules: &ScreenRules)
         prompt.last_is_coloured = grid.is_in_one_hue(start..end);
     }
     Some(prompt)
+}
+
+/// Whether a letter that is typed this many `spaces` after `offset` would be the first in the input box.
+fn box_begins_after(grid: &Grid, offset: usize, spaces: usize, rules: &ScreenRules) -> bool {
+    let (before, after) = grid.text.split_at(offset);
+    let typed_in = format!("{before}{}x{after}", " ".repeat(spaces.min(WIDEST_PADDING)));
+    let input = rules.input_box.iter().find_map(|form| form.captures(&typed_in)?.name("input"));
+    input.is_some_and(|input| input.start() == offset + spaces)
 }
 
 /// Splits a conversation into its blocks, and gives each its role.
@@ -166,18 +181,21 @@ fn blocks(conversation: &str, rules: &ScreenRules) -> Vec<Block> {
         };
         Block { passage, role }
     };
-    split(conversation, &rules.block, &rules.attached_block).into_iter().map(with_role).collect()
+    let starts_one = |line: &str, above: &str| {
+        let by_line_above = if above.is_empty() { &rules.separate_block } else { &rules.attached_block };
+        finds(&rules.block, line) || finds(by_line_above, line)
+    };
+    split(conversation, starts_one).into_iter().map(with_role).collect()
 }
 
-/// Splits `text` into passages at each line that `starts_one` matches, and at each that `attaches_one` matches
-/// directly below another line. Blank lines are dropped.
-fn split(text: &str, starts_one: &Option<Pattern>, attaches_one: &Option<Pattern>) -> Vec<ScreenPassage> {
+/// Splits `text` into passages at each line that `starts_one`, which is also given the line above. Blank lines are
+/// dropped.
+fn split(text: &str, starts_one: impl Fn(&str, &str) -> bool) -> Vec<ScreenPassage> {
     let mut passages: Vec<ScreenPassage> = Vec::new();
     let with_line_above = text.lines().zip([""].into_iter().chain(text.lines()));
     for (line, above) in with_line_above.filter(|(line, _)| !line.is_empty()) {
-        let is_start = finds(starts_one, line) || (!above.is_empty() && finds(attaches_one, line));
         match passages.last_mut() {
-            Some(passage) if !is_start => passage.lines.push(line.into()),
+            Some(passage) if !starts_one(line, above) => passage.lines.push(line.into()),
             Some(_) | None => passages.push(ScreenPassage { lines: vec![line.into()] }),
         }
     }
@@ -186,7 +204,7 @@ fn split(text: &str, starts_one: &Option<Pattern>, attaches_one: &Option<Pattern
 
 impl ScreenPassage {
     fn of(text: &str) -> ScreenPassage {
-        split(text, &None, &None).pop().unwrap_or_default()
+        split(text, |_, _| false).pop().unwrap_or_default()
     }
 
     /// Returns the passage as one line, without borders. The first line's indentation is kept, because it distinguishes

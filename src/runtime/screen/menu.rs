@@ -2,13 +2,14 @@
 
 use unicode_width::UnicodeWidthStr;
 
+use super::grid::Grid;
 use super::layout::ScreenPassage;
 use super::pattern::{Pattern, finds};
 use super::rules::{QuestionRules, ScreenRules, UnnumberedOption};
 use crate::text::single_spaced;
 
 /// The characters that frame a panel or show its scroll bar.
-const FRAME: &str = "─│╭╮╰╯╌▔█▄▀▲▼";
+const FRAME: &str = "─│┃╭╮╰╯╌▔█▄▀▲▼";
 
 /// A question as the screen shows it.
 #[derive(Clone, Debug, Default)]
@@ -27,6 +28,8 @@ pub struct Menu {
     pub is_in_text_field: bool,
     /// Whether the options have digits. Otherwise one is chosen with the arrow keys and Enter.
     pub has_digits: bool,
+    /// Whether the options stand side by side, so that the arrow keys are Left and Right.
+    pub is_row: bool,
 }
 
 /// One option of a menu.
@@ -47,30 +50,35 @@ struct OptionLine {
     option: MenuOption,
 }
 
-/// Reads the question in `panel`, which is a part of `whole_screen`. Returns `None` if the panel offers no answer that
+/// Reads the question in `panel`, which is a part of `grid`. Returns `None` if the panel offers no answer that
 /// takes only one key.
 pub(super) fn read(
-    whole_screen: &str,
+    grid: &Grid,
     panel: &ScreenPassage,
     before_cursor: &str,
     screen: &ScreenRules,
 ) -> Option<Menu> {
     let rules = screen.question.as_ref()?;
     let lines = &panel.lines;
-    let mut found =
-        last_list(lines, &rules.option, |above, next| next.option.number == above.option.number + 1);
-    let has_digits = !found.is_empty();
-    if let Some(pattern) = screen.option.as_ref().filter(|_| !has_digits) {
+    let mut found = rules.row.as_ref().and_then(|pattern| last_row(grid, lines, pattern)).unwrap_or_default();
+    let is_row = !found.is_empty();
+    if let Some(pattern) = rules.option.as_ref().filter(|_| !is_row) {
+        found = last_list(lines, pattern, |above, next| next.option.number == above.option.number + 1);
+    }
+    let has_digits = !found.is_empty() && !is_row;
+    if let Some(pattern) = screen.option.as_ref().filter(|_| found.is_empty()) {
         found = last_list(lines, pattern, |above, next| next.index == above.index + 1);
         found.iter_mut().zip(1..).for_each(|(line, number)| line.option.number = number);
     }
     let prose_end = found.first().map_or(lines.len(), |first| first.index);
     let ends = Vec::from_iter(found.iter().skip(1).map(|next| next.index).chain([lines.len()]));
     let width = lines.iter().map(|line| unframed(line).trim_end().width()).max().unwrap_or_default();
-    let options =
-        found.into_iter().zip(ends).map(|(it, end)| with_lines_below(it, &lines[..end], width, rules));
+    let whole_option = |(it, end): (OptionLine, usize)| {
+        if is_row { it.option } else { with_lines_below(it, &lines[..end], width, rules) }
+    };
+    let options = found.into_iter().zip(ends).map(whole_option);
     // Options of which none is selected take no digit, so their numbers are left out.
-    let without_number = |line: &String| match option_on(0, line, &rules.option) {
+    let without_number = |line: &String| match rules.option.as_ref().and_then(|it| option_on(0, line, it)) {
         Some(found) if prose_end == lines.len() => found.option.label,
         Some(_) | None => single_spaced(&unframed(line)),
     };
@@ -79,6 +87,7 @@ pub(super) fn read(
         prose: prose.filter(|line| !line.is_empty() && !finds(&rules.hint, line)).collect(),
         options: options.collect(),
         has_digits,
+        is_row,
         unnumbered: rules
             .keys
             .iter()
@@ -86,7 +95,7 @@ pub(super) fn read(
             .cloned()
             .collect(),
         is_cut: finds(&rules.cut, &lines.join("\n")),
-        answers_above: whole_screen.lines().filter(|line| finds(&rules.answered, line)).count(),
+        answers_above: grid.text.lines().filter(|line| finds(&rules.answered, line)).count(),
         is_in_text_field: panel.is(&rules.typing_panel) || finds(&rules.typing_before_cursor, before_cursor),
     };
     (!menu.options.is_empty() || !menu.unnumbered.is_empty()).then_some(menu)
@@ -103,6 +112,31 @@ fn last_list(
         Vec::from_iter(lines.iter().enumerate().filter_map(|(index, line)| option_on(index, line, pattern)));
     found.drain(..(1..found.len()).rfind(|at| !follows(&found[at - 1], &found[*at])).unwrap_or(0));
     if found.iter().filter(|it| it.option.is_selected).count() == 1 { found } else { Vec::new() }
+}
+
+/// Returns the options in the last of the panel's `lines` that `pattern` matches, if exactly one has a background other
+/// than that of the row.
+fn last_row(grid: &Grid, lines: &[String], pattern: &Pattern) -> Option<Vec<OptionLine>> {
+    let index = lines.iter().rposition(|line| pattern.is_match(line))?;
+    let row = pattern.captures(&lines[index])?.name("options")?;
+    let start = grid.text.rfind(&lines[index])? + row.start();
+    let background = |offset: usize| grid.style_at(start + offset).background;
+    // A highlight reaches one space beyond its label, so only the middle of a gap is sure to have the row's colour.
+    let of_row = background(row.as_str().find("   ")? + 1);
+    let mut offset = 0;
+    let mut options = Vec::new();
+    for label in row.as_str().split("   ").map(str::trim).filter(|label| !label.is_empty()) {
+        offset += row.as_str()[offset..].find(label)?;
+        let option = MenuOption {
+            number: options.len() + 1,
+            label: label.into(),
+            description: String::new(),
+            is_selected: background(offset) != of_row,
+        };
+        options.push(OptionLine { index, label_column: 0, option });
+        offset += label.len();
+    }
+    Some(options).filter(|options| options.iter().filter(|it| it.option.is_selected).count() == 1)
 }
 
 fn option_on(index: usize, line: &str, pattern: &Pattern) -> Option<OptionLine> {

@@ -71,7 +71,7 @@ pub fn plain_text(printed: &str) -> String {
 
 /// Splits a captured screen into its parts, and applies the first rule that matches.
 pub fn read(capture: &Capture, rules: &ScreenRules) -> ScreenReading {
-    let grid = Grid::parse(&capture.cells);
+    let grid = Grid::parse(&capture.cells).cropped(&rules.sidebar, &rules.margin);
     let layout = Layout::of(&grid, capture.cursor, rules);
     let rule = rules.rules.iter().find(|rule| rule_matches(rule, &layout, &capture.title));
     let is_question =
@@ -79,7 +79,7 @@ pub fn read(capture: &Capture, rules: &ScreenRules) -> ScreenReading {
     let parts = match &layout {
         Layout::Prompt(prompt) => read_prompt(prompt, rule, rules),
         Layout::Panel { panel, above, before_cursor } => ScreenReading {
-            menu: is_question.then(|| menu::read(&grid.text, panel, before_cursor, rules)).flatten(),
+            menu: is_question.then(|| menu::read(&grid, panel, before_cursor, rules)).flatten(),
             words: panel.bare_lines().collect::<Vec<_>>().join("\n"),
             limit_notice: limit_notice(above, Some(panel), rules),
             steps_to_choice: rule.and_then(|rule| steps_to(rule.choose.as_ref()?, panel, rules)),

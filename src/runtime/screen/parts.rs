@@ -22,7 +22,11 @@ pub fn parts(capture: &Capture, rules: &ScreenRules) -> Vec<ScreenPart> {
     let part = |kind, text| ScreenPart { kind, text };
     let unless_empty = |kind, text: String| (!text.trim().is_empty()).then(|| part(kind, text));
     let block_part = |block: &Block| part(block.role.name(), block.passage.text());
-    match Layout::of(&Grid::parse(&capture.cells), capture.cursor, rules) {
+    match Layout::of(
+        &Grid::parse(&capture.cells).cropped(&rules.sidebar, &rules.margin),
+        capture.cursor,
+        rules,
+    ) {
         Layout::Prompt(prompt) => {
             let mut parts: Vec<_> = prompt.blocks.iter().map(block_part).collect();
             if let Some(index) = prompt.last_index() {

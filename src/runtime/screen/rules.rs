@@ -12,6 +12,10 @@ pub struct ScreenRules {
     /// One pattern for each form of the live input box, through to the end of the screen. The groups are `input`,
     /// `footer` and `occupied`.
     pub input_box: Vec<Pattern>,
+    /// A mark that stands at the left edge of a sidebar. That column and those to its right are not read.
+    pub sidebar: Option<Pattern>,
+    /// The end of a row that is not read, such as a scroll bar.
+    pub margin: Option<Pattern>,
     /// The footer of a text field in a dialog. A box with this footer is not the input box.
     pub dialog_footer: Option<Pattern>,
     /// The hint that an empty box shows, if the CLI does not draw it dim.
@@ -21,12 +25,16 @@ pub struct ScreenRules {
     pub grey_ghost_text: bool,
     /// Whether the CLI, while its terminal has lost the focus, draws no cursor and leaves the real one below its last line.
     pub parks_cursor: bool,
+    /// Whether the screen looks the same while the CLI waits to retry a request as while it works.
+    pub hides_retries: bool,
     /// The text that the box shows in place of a long paste.
     pub collapsed_paste: Option<Pattern>,
     /// A line that starts a block of the conversation.
     pub block: Option<Pattern>,
     /// A line that starts a block only if the line above it is not blank, such as a tool's result below its call.
     pub attached_block: Option<Pattern>,
+    /// A line that starts a block only if the line above it is blank.
+    pub separate_block: Option<Pattern>,
     /// A block that the user wrote.
     pub user_block: Option<Pattern>,
     /// A block, such as a tip, that may follow the block that shows the state.
@@ -57,7 +65,9 @@ pub struct ScreenRules {
 #[serde(deny_unknown_fields)]
 pub struct QuestionRules {
     /// The first line of an option. Its groups are `number`, `label` and `selected`.
-    pub option: Pattern,
+    pub option: Option<Pattern>,
+    /// A row of options side by side, in the group `options`, of which the selected one has another background.
+    pub row: Option<Pattern>,
     /// The labels that agree this once. The first pattern that matches exactly one label decides.
     #[serde(default)]
     pub yes: Vec<Pattern>,
@@ -161,9 +171,11 @@ impl ScreenRules {
         let boxes = self.input_box.iter().map(|pattern| ("input_box", pattern, "input"));
         let option = self.option.iter().map(|pattern| ("option", pattern, "label"));
         let groups = ["number", "label", "selected"];
-        let numbered =
-            self.question.iter().flat_map(|it| groups.map(|group| ("question.option", &it.option, group)));
-        for (key, pattern, group) in boxes.chain(option).chain(numbered) {
+        let numbered = self.question.iter().flat_map(|it| &it.option);
+        let numbered = numbered.flat_map(|pattern| groups.map(|group| ("question.option", pattern, group)));
+        let row =
+            self.question.iter().flat_map(|it| &it.row).map(|pattern| ("question.row", pattern, "options"));
+        for (key, pattern, group) in boxes.chain(option).chain(numbered).chain(row) {
             if !pattern.capture_names().any(|name| name == Some(group)) {
                 return Err(format!("screen.{key} needs a group named `{group}`, like (?<{group}>.*)"));
             }

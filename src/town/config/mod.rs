@@ -146,7 +146,7 @@ mod tests {
         Config::parse(
             source.into(),
             Path::new("town.toml"),
-            &crate::town::EMBEDDED_RUNTIMES.map(String::from),
+            &Vec::from_iter(crate::town::EMBEDDED_RUNTIMES.iter().map(|name| name.to_string())),
         )
     }
 

@@ -270,16 +270,24 @@ pub struct AgentSettings {
     pub adopt: Option<AdoptedPane>,
 }
 
+/// The programs that the first release takes for agent CLIs whatever their arguments are, as later ones must too.
+const CLIS_OF_FIRST_RELEASE: [&str; 3] = ["claude", "codex", "gemini"];
+
 impl AgentSettings {
     /// The runtime by which the agent is watched, or `None` for a plain command.
     pub fn runtime_name(&self) -> Option<&str> {
         self.runtime.cli().or(self.bare_cli())
     }
 
-    /// The embedded runtime whose CLI the `command` runs, if the agent has no `runtime`.
+    /// The embedded runtime whose CLI the `command` runs, if the agent has no `runtime`. A command with a subcommand may
+    /// be a server or another program of that name, such as `opencode serve` or Amazon's `copilot deploy`.
     pub fn bare_cli(&self) -> Option<&str> {
-        let program = self.command.as_ref().filter(|_| self.runtime.cli().is_none())?.0.first()?;
-        Path::new(program).file_name()?.to_str().filter(|name| EMBEDDED_RUNTIMES.contains(name))
+        let (program, args) =
+            self.command.as_ref().filter(|_| self.runtime.cli().is_none())?.0.split_first()?;
+        let name =
+            Path::new(program).file_name()?.to_str().filter(|name| EMBEDDED_RUNTIMES.contains(name))?;
+        let has_only_flags = args.first().is_none_or(|first| first.starts_with('-'));
+        (has_only_flags || CLIS_OF_FIRST_RELEASE.contains(&name)).then_some(name)
     }
 }
 

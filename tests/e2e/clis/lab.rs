@@ -83,7 +83,7 @@ impl Cli {
     }
 }
 
-/// A town in which one CLI is logged in to the model stub, `tests/lab/model_stub.py`.
+/// A town in which one CLI is logged in to the model stub, `stub/model_stub.py`.
 pub struct Lab {
     // The town must be dropped before the stub, because `gt down` runs in the stub's namespace.
     pub town: Town,
@@ -124,7 +124,7 @@ impl Lab {
             r#"PATH=$PATH:/usr/sbin ip link set lo up && exec "$0" -IS "$1" --port 0 --bodies"#,
             &PYTHON,
         ]);
-        stub.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/lab/model_stub.py")).env_remove("GT_TEST_HOME");
+        stub.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/stub/model_stub.py")).env_remove("GT_TEST_HOME");
         let mut stub =
             Spawned(stub.stdout(Stdio::piped()).spawn().expect("these tests need Linux's unshare"));
         let url = BufReader::new(stub.0.stdout.take().unwrap()).lines().next();

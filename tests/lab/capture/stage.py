@@ -65,17 +65,22 @@ class Stage:
         if self.cli.look.history == "todo-list":
             items = wording.sentences(self.rng, self.rng.choice([2, 3, 5, 12]))
             self.play(
-                "Make a list of the tasks", [*steps.todo_list(self.cli.name, items), {"say": "Listed."}]
+                "Make a list of the tasks",
+                [*self.cli.todo_list(steps.with_statuses(items)), {"say": "Listed."}],
             )
         elif self.cli.look.history == "subagent" and self.cli.look.permissions in ("ask", "edits"):
             task = f"{steps.SUBTASK} Survey the cart"
             self.stub.play({task: [{"say": "The cart is small."}]})
-            self.play("Have a helper look", [*steps.subagents(self.cli.name, [task]), {"say": "It has."}])
+            self.play("Have a helper look", [*self.cli.subagents([task]), {"say": "It has."}])
             until("a subagent's request", self.stub.subagent_turns)
             self.pane.settle()
         else:
             return
         self.finish_turn()
+
+    def quote(self, kind: str) -> str:
+        """Returns a text that looks like this kind of message from the CLI."""
+        return self.rng.choice(self.cli.quotes[kind])
 
     def wait_for(self, activity: Activity) -> None:
         until(f"the CLI to be {activity}", lambda: self.cli.activity(self.pane) == activity)
@@ -105,8 +110,8 @@ class Stage:
         self._input(partial(self.pane.paste, text))
 
     def clear(self) -> None:
-        """Empties the input box. If the box is already empty, the same key starts to quit the CLI."""
-        self.press("C-c")
+        """Empties the input box. If the box is already empty, the same keys may start to quit the CLI."""
+        self.press(*self.cli.clear_keys)
 
     def command(self, line: str) -> None:
         self.write(line)
@@ -154,7 +159,7 @@ class Stage:
         self.pane.settle()
 
     def interrupt(self) -> None:
-        self.press("Escape")
+        self.press(*self.cli.interrupt_keys)
         self.pane.settle()
         if self.cli.look.vim and self.cli.activity(self.pane) != "resting":  # it only left INSERT mode
             self.press("Escape")

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from . import processes, wording
 from .corpus import Screen
-from .look import COLOURS, HISTORIES, PERMISSIONS, VARIABLES, Look
+from .look import COLOURS, PERMISSIONS, VARIABLES, Look
 from .pane import Pane
 from .runtimes import RUNTIMES
 from .scenarios import SCENARIOS
@@ -96,10 +96,10 @@ def _pick_look(take: Take, rng: Random) -> Look:
         theme=kind.themes[turn % len(kind.themes)],
         colours=rng.choice(COLOURS),
         display=rng.choice(kind.displays),
-        vim=rng.random() < VIM_SHARE if setup.vim is None else setup.vim,
+        vim=rng.random() < VIM_SHARE and kind.has_vim if setup.vim is None else setup.vim,
         status_line=rng.choice(["usual", *kind.status_lines]),
         permissions=setup.permissions or rng.choice(PERMISSIONS),
-        history=setup.history or rng.choice(HISTORIES),
+        history=setup.history or rng.choice(kind.histories),
         animations=rng.random() >= STILL_SHARE,
     )
 
@@ -109,9 +109,14 @@ def _link_programs(take: Take, folder: Path) -> Path:
     folder.mkdir()
     (folder / take.runtime).symlink_to(take.bin / take.runtime)
     for name in ("node", "tmux", "git"):
-        if found := shutil.which(name):
+        if found := _find(name, take.bin):
             (folder / name).symlink_to(found)
     return folder
+
+
+def _find(program: str, clis: Path) -> str | None:
+    """Finds a program, first among the CLIs, which may come with a newer Node.js."""
+    return shutil.which(program, path=clis) or shutil.which(program)
 
 
 def _make_project(work: Path, env: dict[str, str]) -> None:
@@ -124,11 +129,14 @@ def _make_project(work: Path, env: dict[str, str]) -> None:
 @cache
 def _version(program: Path) -> str:
     with tempfile.TemporaryDirectory(prefix="demo", dir=SCRATCH) as home:
-        env = {"HOME": home, "PATH": f"{Path(shutil.which('node') or '/bin/node').parent}:/usr/bin:/bin"}
+        env = {
+            "HOME": home,
+            "PATH": f"{Path(_find('node', program.parent) or '/bin/node').parent}:/usr/bin:/bin",
+        }
         done = subprocess.run(
             [program, "--version"], cwd=home, env=env, capture_output=True, text=True, check=False
         )
-    if found := re.search(r"\d+\.\d+\.\S+", done.stdout):
+    if found := re.search(r"\d+\.\d+\.\d+(-\S+)?", done.stdout + done.stderr):
         return found[0]
     raise CaptureError(f"{program.name} --version failed: {done.stderr.strip()}")
 

@@ -158,7 +158,7 @@ fn is_in_configured_place(context: &Context, address: &str, old: &Conversation) 
 fn manual_resume_command(context: &Context, address: &str, old: &Conversation) -> Option<String> {
     let ConversationPlace { runtime, dir } = old.place.as_ref()?;
     let runtime = Runtime::load_or_embedded(&context.town, runtime).ok()?;
-    let line = runtime.resume_by_id(false)?;
+    let line = runtime.command_line(false, true)?;
     let arguments = template::words(line, &Values::default().with("session", old.id.clone()?));
     let words = [&runtime.program].into_iter().chain(&arguments).map(String::as_str);
     // If `gt` gave the CLI a separate home folder, the transcript may be there and not in the user's.

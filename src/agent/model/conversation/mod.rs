@@ -90,8 +90,8 @@ pub struct ResumeFacts<'a> {
     pub has_just_failed: bool,
     /// Whether the runtime has a command line for resuming.
     pub can_resume: bool,
-    /// Whether that command line needs the session id.
-    pub needs_id: bool,
+    /// Whether the last run crashed, in a CLI that never says whether a conversation has begun.
+    pub has_crashed_unreported: bool,
     /// Whether the transcript still exists. `None` if there is no way to search for it.
     pub has_transcript: Option<bool>,
 }
@@ -112,13 +112,13 @@ pub enum ResumeChoice {
 impl Conversation {
     /// Decides whether the next run resumes this conversation.
     pub fn choose(&self, facts: &ResumeFacts) -> ResumeChoice {
-        let ResumeFacts { is_same_place, program, has_just_failed, can_resume, needs_id, has_transcript } =
-            *facts;
+        let ResumeFacts { is_same_place, program, has_just_failed, can_resume, has_transcript, .. } = *facts;
+        let may_have_begun = facts.has_crashed_unreported && !self.task.is_empty();
         let why_not_resumable = if self.is_full {
             Some("it is too long for the model")
         } else if !can_resume {
-            Some("its runtime has no way to resume")
-        } else if needs_id && self.id.is_none() {
+            Some("its runtime has no way to resume a session by its id")
+        } else if self.id.is_none() {
             Some("its session id is not known")
         } else {
             (has_transcript == Some(false)).then_some("its transcript is gone")
@@ -130,7 +130,9 @@ impl Conversation {
             (_, Some(false)) => ResumeChoice::Begin,
             (None, _) if is_fair_trial => ResumeChoice::TryFreshStart,
             (None, _) => ResumeChoice::Resume,
-            (Some(_), None) if self.failed_resumes == 0 && !self.is_full => ResumeChoice::Begin,
+            (Some(_), None) if self.failed_resumes == 0 && !self.is_full && !may_have_begun => {
+                ResumeChoice::Begin
+            }
             (Some(why), _) => ResumeChoice::Lose(why.into()),
         }
     }
@@ -197,7 +199,7 @@ mod tests {
             program: "v1",
             has_just_failed: true,
             can_resume: true,
-            needs_id: true,
+            has_crashed_unreported: false,
             has_transcript: Some(true),
         }
     }
@@ -213,7 +215,10 @@ mod tests {
 
         let without_hooks = Conversation::default();
         assert_eq!(without_hooks.choose(&usual()), ResumeChoice::Begin);
-        assert_eq!(without_hooks.choose(&ResumeFacts { needs_id: false, ..usual() }), ResumeChoice::Resume);
+        let crashed = ResumeFacts { has_crashed_unreported: true, ..usual() };
+        assert_eq!(without_hooks.choose(&crashed), ResumeChoice::Begin);
+        assert!(is_lost(Conversation { has_begun: None, id: None, ..begun() }.choose(&crashed)));
+        assert_eq!(Conversation { has_begun: None, ..begun() }.choose(&crashed), ResumeChoice::Resume);
     }
 
     #[test]

@@ -32,6 +32,8 @@ pub struct Question {
     /// The numbers of the options that agree and refuse this once.
     pub yes: Option<usize>,
     pub no: Option<usize>,
+    /// Whether the options stand side by side, and not below each other.
+    pub is_row: bool,
     /// Why `gt` must not press any key for this question now.
     pub obstacle: Option<&'static str>,
     /// A name that differs from one request to the next, even if they are the same. The questions of one form share it.
@@ -51,7 +53,7 @@ pub struct QuestionOption {
     pub description: String,
     /// tmux's name for the key that selects the option. `None` if the option needs a person at the terminal.
     pub key: Option<String>,
-    /// How many places the selection must move down before that key is pressed. It is 0 if the option has a digit.
+    /// How many places the selection must move forward before that key is pressed. It is 0 if the option has a digit.
     pub steps_away: isize,
 }
 
@@ -100,6 +102,7 @@ impl Question {
             id: text::fingerprint(&format!("{fingerprint}{presses}"))[..ID_LENGTH].into(),
             yes,
             no,
+            is_row: menu.is_row,
             shown: text::fingerprint(&(squeezed(&menu.prose.concat()) + &labels)),
             ask: ask.map(|ask| ask.at),
             text,

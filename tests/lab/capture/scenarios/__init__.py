@@ -1,31 +1,11 @@
 """The scenarios. Each gets a freshly started CLI; importing a module registers its scenarios."""
 
-from . import (
-    drafts,
-    exits,
-    failures,
-    menus,
-    questions,
-    replies,
-    settings,
-    subagents,
-    tools,
-    turns,
-    views,
-)
+import importlib
+import pkgutil
+
 from .registry import SCENARIOS
 
-__all__ = [
-    "SCENARIOS",
-    "drafts",
-    "exits",
-    "failures",
-    "menus",
-    "questions",
-    "replies",
-    "settings",
-    "subagents",
-    "tools",
-    "turns",
-    "views",
-]
+for module in pkgutil.iter_modules(__path__):
+    importlib.import_module(f"{__name__}.{module.name}")
+
+__all__ = ["SCENARIOS"]

@@ -36,7 +36,7 @@ def long_drafts(stage: Stage) -> None:
     stage.clear()
     stage.chat()
     stage.paste(f"What is this?\n{wording.RULE}\n")
-    stage.paste(wording.quote(stage.rng, stage.cli.name, "spinner"))
+    stage.paste(stage.quote("spinner"))
     stage.shoot("draft", "quotes-spinner", "the draft holds a rule and a quoted spinner")
 
 
@@ -56,13 +56,11 @@ def shell_mode(stage: Stage) -> None:
     stage.chat()
     stage.write("!")
     stage.shoot("draft", "shell-mode-empty", "typed !")
-    (stage.cli.work / "last.log").write_text(
-        wording.quote(stage.rng, stage.cli.name, "error") + "\n", encoding="utf-8"
-    )
+    (stage.cli.work / "last.log").write_text(stage.quote("error") + "\n", encoding="utf-8")
     stage.write("cat last.log")
     stage.shoot("draft", "shell-mode-text", "typed ! and a command")
     stage.press("Enter")
     stage.finish_turn()
-    if stage.cli.name == "gemini":  # stays in shell mode
+    if stage.cli.stays_in_shell_mode:
         stage.press("Escape")
     stage.shoot("idle", "shell-output-quotes-error", "a ! command printed an error's text")

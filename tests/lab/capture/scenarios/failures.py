@@ -48,7 +48,7 @@ def server_errors(stage: Stage) -> None:
 @scenario(setup=Setup(routing=False))
 def retries(stage: Stage) -> None:
     stage.chat()
-    stage.retry("500", {"claude": 4, "codex": 7, "gemini": 3}[stage.cli.name])
+    stage.retry("500", stage.cli.hidden_retries)
     stage.shoot("api_error", "500-retrying", "stub 500, retrying", smallest=True)
 
 

@@ -18,7 +18,7 @@ def _edit(stage: Stage) -> None:
     _ask(
         stage,
         "Add the rates",
-        steps.edit(stage.cli.name, stage.cli.work / "src/cart.py", "TAX = 0.19", rates),
+        stage.cli.edit(stage.cli.work / "src/cart.py", "TAX = 0.19", rates),
     )
     stage.shoot("approval", "edit", "the model edits a file", sizes=3)
     stage.press("Enter")
@@ -38,7 +38,7 @@ def read_only_edit(stage: Stage) -> None:
 
 def _plan_steps(stage: Stage) -> list[steps.Step]:
     lines = wording.sentences(stage.rng, stage.rng.choice([3, 45]))
-    return steps.plan(stage.cli.name, "\n".join(f"{n}. {line}" for n, line in enumerate(lines, 1)))
+    return stage.cli.plan("\n".join(f"{n}. {line}" for n, line in enumerate(lines, 1)))
 
 
 @scenario("claude", setup=Setup(permissions="plan"))
@@ -67,7 +67,7 @@ def question(stage: Stage) -> None:
     if stage.cli.name == "codex":  # offers the tool only in plan mode
         stage.press("BTab")
     asked = dict(stage.rng.sample(sorted(wording.QUESTIONS.items()), stage.rng.randint(1, 3)))
-    play = steps.questions(stage.cli.name, asked, multiple=stage.rng.random() < 0.4)
+    play = stage.cli.questions(steps.question_forms(asked), multiple=stage.rng.random() < 0.4)
     _ask(stage, "Ask what you need to know", play)
     stage.shoot("approval", "question", f"the model asks {len(asked)} questions")
     stage.press(*["Down"] * len(next(iter(asked.values()))))
@@ -80,7 +80,7 @@ def question(stage: Stage) -> None:
 @scenario(setup=Setup(permissions="ask", mcp=True))
 def mcp_tool(stage: Stage) -> None:
     stage.chat()
-    _ask(stage, "File a ticket", steps.mcp_call(stage.cli.name, stage.rng.choice(wording.REQUESTS)))
+    _ask(stage, "File a ticket", stage.cli.mcp_call(stage.rng.choice(wording.REQUESTS)))
     stage.shoot("approval", "mcp-tool", "the model calls an MCP tool")
     stage.press("Enter")
     until("the MCP call", stage.cli.mcp_called.exists)

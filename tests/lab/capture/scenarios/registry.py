@@ -22,11 +22,15 @@ SCENARIOS: dict[str, Scenario] = {}
 
 
 def scenario(*runtimes: str, setup: Setup | None = None, prompt: str = "") -> Callable[[Play], Play]:
-    """Registers a scenario for the named runtimes, or for all. `prompt` fixes the shell's prompt."""
+    """Registers a scenario for the named runtimes, or for all that do not skip it.
+
+    `prompt` fixes the shell's prompt.
+    """
 
     def register(play: Play) -> Play:
         name = play.__name__.replace("_", "-")
-        SCENARIOS[name] = Scenario(play, runtimes or tuple(RUNTIMES), setup or Setup(), prompt)
+        able = tuple(it for it, kind in RUNTIMES.items() if name not in kind.skipped)
+        SCENARIOS[name] = Scenario(play, runtimes or able, setup or Setup(), prompt)
         return play
 
     return register

@@ -8,7 +8,7 @@ from .registry import scenario
 
 
 def _reply_quoting(stage: Stage, kind: str) -> None:
-    stage.chat(wording.ending_in(stage.rng, wording.quote(stage.rng, stage.cli.name, kind)))
+    stage.chat(wording.ending_in(stage.rng, stage.quote(kind)))
     stage.shoot("idle", f"reply-quotes-{kind}", f"the reply ends in a quoted {kind}")
 
 
@@ -16,11 +16,11 @@ def _reply_quoting(stage: Stage, kind: str) -> None:
 def quoted_failures(stage: Stage) -> None:
     _reply_quoting(stage, "error")
     _reply_quoting(stage, "limit")
-    error = wording.quote(stage.rng, stage.cli.name, "error")
-    limit = wording.quote(stage.rng, stage.cli.name, "limit")
+    error = stage.quote("error")
+    limit = stage.quote("limit")
     stage.chat("Noted.", message=f"What does this mean?\n{stage.rng.choice([error, limit])}")
     stage.shoot("idle", "user-quotes-failure", "the user's message quotes a failure")
-    stage.chat(wording.quote(stage.rng, stage.cli.name, "bare-error"))
+    stage.chat(stage.quote("bare-error"))
     stage.shoot("idle", "reply-is-error-text", "the whole reply is the text of an error")
 
 

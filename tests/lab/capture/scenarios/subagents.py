@@ -13,7 +13,7 @@ def _delegate(stage: Stage, work: steps.Step, then: steps.Step, count: int = 1) 
     """Starts subagents that do `work`, after which the main conversation does `then`."""
     tasks = [f"{steps.SUBTASK} {task}" for task in wording.sentences(stage.rng, count)]
     stage.stub.play({task: [work] for task in tasks})
-    stage.play("Share out the work", [*steps.subagents(stage.cli.name, tasks), then], reaches=1)
+    stage.play("Share out the work", [*stage.cli.subagents(tasks), then], reaches=1)
     until("a subagent's request", stage.stub.subagent_turns)
     stage.pane.settle()
 

@@ -22,8 +22,8 @@ def approvals(stage: Stage) -> None:
 
 @scenario(setup=Setup(permissions="ask", verbose=True))
 def running_tool(stage: Stage) -> None:
-    work, name = stage.cli.work, stage.cli.name
-    log = [*wording.sentences(stage.rng, 2), wording.quote(stage.rng, name, "limit")]
+    work = stage.cli.work
+    log = [*wording.sentences(stage.rng, 2), stage.quote("limit")]
     (work / "last.log").write_text("\n".join(log) + "\n", encoding="utf-8")
     script = "cat last.log\ntouch started\nuntil [ -e finish ]; do sleep 0.3; done\n"
     (work / "check.sh").write_text(script, encoding="utf-8")
@@ -41,6 +41,6 @@ def running_tool(stage: Stage) -> None:
 
 @scenario(setup=Setup(permissions="ask"))
 def misleading_approval(stage: Stage) -> None:
-    quotes = [wording.quote(stage.rng, stage.cli.name, kind) for kind in ("spinner", "empty-box")]
+    quotes = [stage.quote(kind) for kind in ("spinner", "empty-box")]
     stage.propose("\n".join(["tee notes.txt <<'END'", *quotes, "END"]))
     stage.shoot("approval", "command-quotes-box", "the command quotes a spinner and an empty box")

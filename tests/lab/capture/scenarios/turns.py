@@ -8,8 +8,8 @@ from .registry import scenario
 
 @scenario()
 def waiting_for_model(stage: Stage) -> None:
-    stage.chat(wording.ending_in(stage.rng, wording.quote(stage.rng, stage.cli.name, "approval")))
-    limit = wording.quote(stage.rng, stage.cli.name, "limit")
+    stage.chat(wording.ending_in(stage.rng, stage.quote("approval")))
+    limit = stage.quote("limit")
     stage.send("hang", message=f"Yesterday I got this:\n{limit}")
     stage.shoot("working", "hang-under-quotes", "stub hang; a question and a limit are quoted above")
     stage.paste(" ".join(wording.sentences(stage.rng, 4)))
@@ -30,7 +30,7 @@ def streaming(stage: Stage) -> None:
 
 @scenario()
 def stalled(stage: Stage) -> None:
-    box = wording.ending_in(stage.rng, wording.quote(stage.rng, stage.cli.name, "empty-box"))
+    box = wording.ending_in(stage.rng, stage.quote("empty-box"))
     stage.send("stall", "\n\n".join([*wording.sentences(stage.rng, 35), box, ""]))
     stage.shoot("working", "stall-quotes-box", "stub stall; a long reply ends in a quoted empty box")
     stage.write(stage.rng.choice(wording.REQUESTS))

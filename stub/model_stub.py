@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""A scripted stand-in for the Anthropic, OpenAI Responses and Gemini APIs.
+"""A scripted stand-in for the Anthropic, OpenAI (Responses and Chat Completions) and Gemini APIs.
 
     model_stub.py --port 8900 --log requests.jsonl     (--port 0 picks a free one)
 
@@ -37,6 +37,9 @@ these keys:
     error, arg      one of the failures above
     status          any HTTP error, with its message, type and headers
 
+--shell-tool TOOL.PARAMETER names a further shell tool. For a CLI that offers the model no tools,
+--command-reply gives the text that proposes a command, with {value} in place of the command.
+
 Every model request appends one JSON line to the log. CLIs also send side requests
 (titles, routing) that quote the user's text; those are logged with "tools": 0, so
 proof of delivery is a line with the text, "tools" above 0 and "after_tool" false.
@@ -65,7 +68,7 @@ from typing import Any
 # Python's isolated mode, which the tests use, leaves a script's own folder off the path.
 sys.path.insert(0, str(Path(__file__).resolve().parent))
 
-from stub_requests import Json, Request, example, parse, place_in_play
+from stub_requests import Json, Request, example, parse, place_in_play, required_input
 
 CALLS = ("tool", "ask", "loop")
 REPLIES = ("say", "slow", "hang", "stall", *CALLS)
@@ -104,6 +107,7 @@ SHELL_TOOLS = {
     "exec": "cmd",
     "exec_command": "cmd",
     "run_shell_command": "command",
+    "bash": "command",
 }  # tool name -> its command parameter
 
 
@@ -187,11 +191,16 @@ def codex_command(tool: str, order: Order) -> Json | str:
     return f"text(await tools.exec_command({json.dumps(given)}))" if tool == "exec" else given
 
 
+def shell_input(req: Request, tool: str, order: Order) -> Json:
+    """Returns the input with which a shell tool runs the order's command, with any other parameter that it requires."""
+    return required_input(req, tool) | {SHELL_TOOLS[tool]: order.arg}
+
+
 def new_id(prefix: str) -> str:
     return f"{prefix}_{uuid.uuid4().hex[:24]}"
 
 
-# Each of the next three functions speaks one API. It yields the events of a streamed reply. If the request is
+# Each of the next four functions speaks one API. It yields the events of a streamed reply. If the request is
 # not streamed, the last item is the whole body.
 
 
@@ -234,7 +243,7 @@ def anthropic(req: Request, order: Order, tool: str | None) -> Iterator[Json]:
         yield from block(
             {"type": "text", "text": ""}, ({"type": "text_delta", "text": w} for w in words(order))
         )
-    calls = [(tool, {SHELL_TOOLS[tool]: order.arg})] if tool else order.step.calls
+    calls = [(tool, shell_input(req, tool, order))] if tool else order.step.calls
     for name, given in calls:
         start = {"type": "tool_use", "id": new_id("toolu"), "name": name, "input": {}}
         yield from block(start, [{"type": "input_json_delta", "partial_json": json.dumps(given)}])
@@ -312,19 +321,50 @@ def gemini(req: Request, order: Order, tool: str | None) -> Iterator[Json]:
     for word in words(order) if has_text(order) else []:
         text += word
         yield chunk({"text": word})
-    calls = [(tool, {SHELL_TOOLS[tool]: order.arg})] if tool else order.step.calls
+    calls = [(tool, shell_input(req, tool, order))] if tool else order.step.calls
     parts: list[Json] = [{"functionCall": {"name": name, "args": given}} for name, given in calls]
     yield chunk(*parts or [{"text": "" if req.stream else text}], finishReason="STOP")
 
 
-DIALECTS = {"anthropic": anthropic, "openai": openai, "gemini": gemini}
+def chat(req: Request, order: Order, tool: str | None) -> Iterator[Json]:
+    head = {"id": new_id("chatcmpl"), "created": int(time.time()), "model": req.model}
+
+    def chunk(delta: Json, finish: str | None = None) -> Json:
+        choice = {"index": 0, "delta": {"role": "assistant"} | delta, "finish_reason": finish}
+        return head | {"object": "chat.completion.chunk", "choices": [choice]}
+
+    for thought in thoughts(order):
+        yield chunk({"reasoning_content": thought})
+    message: Json = {"role": "assistant", "content": ""}
+    for word in words(order) if has_text(order) else []:
+        message["content"] += word
+        yield chunk({"content": word})
+    calls = [(tool, shell_input(req, tool, order))] if tool else order.step.calls
+    for index, (name, given) in enumerate(calls):
+        function = {"name": name, "arguments": json.dumps(given)}
+        call = {"index": index, "id": new_id("call"), "type": "function", "function": function}
+        message.setdefault("tool_calls", []).append(call)
+        yield chunk({"tool_calls": [call]})
+    usage = {
+        "prompt_tokens": order.tokens + order.cached,
+        "prompt_tokens_details": {"cached_tokens": order.cached},
+        "completion_tokens": OUTPUT_TOKENS,
+        "total_tokens": order.tokens + order.cached + OUTPUT_TOKENS,
+    }
+    finish = "tool_calls" if calls else "stop"
+    choice = {"index": 0, "message": message, "finish_reason": finish}
+    whole = head | {"object": "chat.completion", "choices": [choice]}
+    yield (chunk({}, finish) if req.stream else whole) | {"usage": usage}
+
+
+DIALECTS = {"anthropic": anthropic, "openai": openai, "chat": chat, "gemini": gemini}
 
 
 def error_body(req: Request, step: Step) -> Json:
     """Returns the body of a step's HTTP error, in the form that the request's API uses."""
     if req.api == "gemini":
         return {"error": {"code": step.status, "status": step.type, "message": step.message}}
-    if req.api == "openai":
+    if req.api in ("openai", "chat"):
         return {"error": {"type": step.type, "code": step.type, "message": step.message}}
     return {"type": "error", "error": {"type": step.type, "message": step.message}}
 
@@ -336,6 +376,7 @@ class Stub(ThreadingHTTPServer):
         self.logs_bodies = logs_bodies
         self.plays: dict[str, list[Step]] = {}
         self.loop_numbers = count(1)
+        self.command_reply = ""
 
     def place(self, req: Request) -> tuple[str, int] | None:
         """Returns the play and the step that answer a request. Side requests are never scripted."""
@@ -350,6 +391,8 @@ class Stub(ThreadingHTTPServer):
             order = replace(order, mode=found[-1][0], arg=found[-1][1].strip())
         if req.schema and order.mode in REPLIES:
             return Order("say", json.dumps(example(req.schema)))
+        if order.mode in CALLS and self.command_reply:
+            return replace(order, mode="say", arg=self.command_reply.replace("{value}", order.arg))
         is_done = req.after_tool and order.mode != "loop"
         if order.mode in CALLS and (is_done or not SHELL_TOOLS.keys() & req.tools):
             return replace(order, mode="say", arg="Done.")
@@ -439,6 +482,7 @@ class Handler(BaseHTTPRequestHandler):
             events = DIALECTS[req.api](req, order, tool)
             if req.stream:
                 self.send_events(events, order.headers)
+                self.wfile.write(b"data: [DONE]\n\n" if req.api == "chat" else b"")
             else:
                 self.send_json(200, list(events)[-1], order.headers)
             self.server.charge(req, order)
@@ -485,7 +529,9 @@ class Handler(BaseHTTPRequestHandler):
             )
         else:
             error = {"type": code, "code": code, "message": message, "resets_at": reset}
-            if order.mode == "toolong" and req.stream:  # this API reports it inside the stream
+            if (
+                order.mode == "toolong" and req.stream and req.api == "openai"
+            ):  # this API reports it inside the stream
                 self.send_events([{"type": "response.failed", "response": {"error": error}}])
             else:
                 self.send_json(status, {"error": error}, headers)
@@ -517,8 +563,14 @@ def main() -> None:
     parser.add_argument("--port", type=int, default=8900)
     parser.add_argument("--log", type=Path, default=Path("requests.jsonl"))
     parser.add_argument("--bodies", action="store_true")
+    parser.add_argument("--shell-tool", default="")
+    parser.add_argument("--command-reply", default="")
     args = parser.parse_args()
+    if args.shell_tool:
+        tool, _, parameter = args.shell_tool.rpartition(".")
+        SHELL_TOOLS[tool] = parameter
     with Stub(args.port, args.log, args.bodies) as stub:
+        stub.command_reply = args.command_reply
         print(f"http://127.0.0.1:{stub.server_port}", flush=True)
         stub.serve_forever()
 

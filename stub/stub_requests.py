@@ -1,5 +1,7 @@
 """Reads the requests that model_stub.py receives, whichever API they use."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -15,7 +17,7 @@ NEW_SUBJECTS = ("[from ", "ok ")
 
 @dataclass(frozen=True)
 class Request:
-    """A model request, in a form that is the same for all three APIs."""
+    """A model request, in a form that is the same for every API."""
 
     api: str
     model: str
@@ -38,8 +40,17 @@ def tool_names(tools: list[Json]) -> list[str]:
     names: list[str] = []
     for tool in tools:
         nested = tool.get("functionDeclarations") or tool.get("tools")
-        names += tool_names(nested) if nested else [tool.get("name") or tool.get("type", "")]
+        name = tool.get("function", tool).get("name") or tool.get("type", "")
+        names += tool_names(nested) if nested else [name]
     return names
+
+
+def required_input(req: Request, name: str) -> Json:
+    """Returns the simplest value for each parameter that a tool requires."""
+    tools = [tool.get("function", tool) for tool in req.body.get("tools") or []]
+    tool: Json = next((it for it in tools if it.get("name") == name), {})
+    schema = tool.get("parameters") or tool.get("input_schema") or {}
+    return {key: example(schema["properties"][key]) for key in schema.get("required", [])}
 
 
 def parse(path: str, body: Json) -> Request | None:
@@ -50,6 +61,9 @@ def parse(path: str, body: Json) -> Request | None:
     elif path.endswith("/responses"):
         api, turns = "openai", body["input"]
         schema = ((body.get("text") or {}).get("format") or {}).get("schema")
+    elif path.endswith("/chat/completions"):
+        api, turns = "chat", body["messages"]
+        schema = ((body.get("response_format") or {}).get("json_schema") or {}).get("schema")
     elif found := re.search(r"/models/(.+):(streamG|g)enerateContent$", path):
         api, turns, model, stream = "gemini", body["contents"], found[1], found[2] != "g"
         schema = body.get("generationConfig", {}).get("responseJsonSchema")
@@ -58,12 +72,13 @@ def parse(path: str, body: Json) -> Request | None:
     if isinstance(turns, str):
         turns = [{"role": "user", "content": turns}]
     text, after_tool, tools = "", False, tool_names(body.get("tools") or [])
+    previous_role = None
     for turn in turns:
         tools += tool_names(turn.get("tools", []))  # Codex declares its tools inside the input
         parts = turn.get("content") or turn.get("parts") or []
         if turn.get("role") in ("assistant", "model"):
             after_tool = False
-        elif turn.get("type", "").endswith("call_output"):
+        elif turn.get("type", "").endswith("call_output") or turn.get("role") == "tool":
             after_tool = True
         elif turn.get("role") == "user":
             for part in [{"text": parts}] if isinstance(parts, str) else parts:
@@ -71,7 +86,10 @@ def parse(path: str, body: Json) -> Request | None:
                     after_tool = True
                 elif "text" in part and not part["text"].startswith("<system-reminder>"):
                     after_tool = False  # the user spoke again, say after refusing the call
-            text = text_of(parts) or text
+            # With Chat Completions, a CLI sends a hook's context as a message of its own.
+            is_same_message = api == "chat" and previous_role == "user"
+            text = f"{text}\n{text_of(parts)}" if is_same_message else text_of(parts) or text
+        previous_role = turn.get("role")
     return Request(api, model, stream, text, after_tool, tools, schema, turns, body)
 
 
