@@ -1,5 +1,7 @@
 """Screens that only OpenCode has, and its own forms of the shared ones."""
 
+import time
+
 from .. import steps, wording
 from ..corpus import State
 from ..pane import Size
@@ -10,6 +12,8 @@ from .registry import scenario
 
 ASKS = Setup(permissions="ask", history="none")
 LEADER = "C-x"
+# Each Escape resets the count of Escapes five seconds later, even between the two of the next interrupt.
+ESCAPE_SECONDS = 6
 
 
 def _play_until_asked(stage: Stage, message: str, play: list[steps.Step]) -> None:
@@ -146,6 +150,7 @@ def abandoned_messages(stage: Stage) -> None:
     stage.send("hang", message=stage.quote("bare-error"))
     stage.interrupt()
     stage.shoot("idle", "interrupted-error-text", "Escape after a message that is the text of an error")
+    time.sleep(ESCAPE_SECONDS)
     stage.send("hang")
     stage.command(stage.quote("bare-error"))
     stage.interrupt()
