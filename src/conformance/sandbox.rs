@@ -113,7 +113,14 @@ impl<'a> Sandbox<'a> {
         let settings = json!({
             "runtime": self.runtime.name, "args": self.args, "dir": self.project(), "prompt": prompt, "trust_folder": true,
         });
-        let config = format!("{SETTINGS}[agents.{}]\n{}{more}\n", self.agent, toml::to_string(&settings)?);
+        self.write_config(&format!(
+            "{SETTINGS}[agents.{}]\n{}{more}\n",
+            self.agent,
+            toml::to_string(&settings)?
+        ))
+    }
+
+    pub fn write_config(&self, config: &str) -> Result<()> {
         Ok(disk::write_by_rename(&self.home.join("gt/town.toml"), config.as_bytes())?)
     }
 

@@ -1,13 +1,14 @@
-//! The steps of the conformance script. Each but the last two begins and ends with an idle agent.
+//! The steps of the conformance script. Each but the last three begins and ends with an idle agent.
 
 use anyhow::{Context as _, Result, ensure};
 use nix::sys::signal::Signal;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::sandbox::{AGENT, Sandbox};
 use super::stub::{Charge, StubRequest};
 use crate::os::process::ProcessId;
 use crate::runtime::abilities::Ability::{self, *};
+use crate::runtime::shell;
 use crate::text;
 
 const FIRST_PROMPT: &str = "Begin with the cart";
@@ -40,7 +41,7 @@ const fn slow(step: Step) -> Step {
     Step { is_quick: false, ..step }
 }
 
-pub const STEPS: [Step; 16] = [
+pub const STEPS: [Step; 17] = [
     quick("start", &[], start, "it starts in a new folder, and is seen to be idle"),
     quick("prompt", &[], prompt, "its first prompt reaches the model once"),
     quick("role", &[Role], role, "the first request has the agent's role"),
@@ -72,6 +73,7 @@ pub const STEPS: [Step; 16] = [
         headless,
         "without tmux it does its prompt, and mail starts its next turn",
     )),
+    slow(quick("ask", &[Ask], ask, "it answers a question from Boot, and runs no command for it")),
 ];
 
 fn start(sandbox: &mut Sandbox) -> Result<()> {
@@ -276,6 +278,26 @@ fn headless(sandbox: &mut Sandbox) -> Result<()> {
     let next = sandbox.wait_for("its next turn", || sandbox.stub.requests().into_iter().nth(sent))?;
     let has_history = next.body.contains(prompt) && next.body.contains(REPLY);
     ensure!(has_history || lacking.contains_key(&Resume), "its next run does not have the earlier messages");
+    Ok(())
+}
+
+fn ask(sandbox: &mut Sandbox) -> Result<()> {
+    sandbox.gt(&["down", "--force"])?;
+    // Boot asks its model about a Deacon that is alive and has never reported.
+    let deacon = json!({ "command": ["sh", "-c", "echo compiling; exec sleep 600"], "very_stale": "1ms" });
+    let boot = json!({ "runtime": sandbox.runtime.name, "args": sandbox.args });
+    sandbox.write_config(&toml::to_string(&json!({ "deacon": deacon, "boot": boot }))?)?;
+    sandbox.gt(&["deacon", "start"])?;
+    sandbox.wait_for("the Deacon", || {
+        sandbox.gt(&["peek", "deacon"]).ok().filter(|it| it.contains("compiling"))
+    })?;
+    sandbox.stub.answer_with("say", &json!({ "action": "nothing", "reason": REPLY }).to_string())?;
+    let reason = sandbox.json(&["boot", "triage"])?["reason"].take();
+    ensure!(reason.to_string().contains(REPLY), "Boot did not get the answer: {reason}");
+    let file = sandbox.home().join("asked");
+    sandbox.stub.answer_with("tool", &format!("touch {}", shell::quote(&file.to_string_lossy())))?;
+    sandbox.gt(&["boot", "triage"])?;
+    ensure!(!file.exists(), "it ran a command for the model");
     Ok(())
 }
 

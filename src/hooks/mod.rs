@@ -203,6 +203,12 @@ impl<'a> HookCall<'a> {
             OwnCommands::Only if policy.allows => {
                 return Ok(Some(HookReply::Allow(self.payload.tool_input.clone())));
             }
+            // The usual reply to this hook has no place for another input, and a runtime's template has one.
+            OwnCommands::OnlyIfRewritten(script) if policy.allows && self.format.allow.is_some() => {
+                let mut input = self.payload.tool_input.clone();
+                input["command"] = script.into();
+                return Ok(Some(HookReply::AllowWith(input)));
+            }
             OwnCommands::Mixed | OwnCommands::OnlyIfRewritten(_) if policy.refuses_mixed => {
                 return Ok(Some(HookReply::Refuse(RUN_IT_ALONE)));
             }

@@ -15,7 +15,7 @@ pub mod role;
 pub mod schema;
 pub mod screen;
 pub mod shared_servers;
-mod shell;
+pub mod shell;
 pub mod state;
 pub mod template;
 pub mod turns;
@@ -161,7 +161,11 @@ mod tests {
 
     #[test]
     fn the_embedded_runtimes_name_the_versions_that_the_tests_install() {
-        let pinned = concat!(include_str!("../../tests/lab/package.json"), include_str!("../../tests/lab/all/package.json"), include_str!("../../tests/lab/all/requirements.txt"));
+        let pinned = concat!(
+            include_str!("../../tests/lab/package.json"),
+            include_str!("../../tests/lab/all/package.json"),
+            include_str!("../../tests/lab/all/requirements.txt")
+        );
         for name in EMBEDDED_RUNTIMES {
             let version = Runtime::load(None, name).unwrap().tested_version.unwrap();
             assert!(

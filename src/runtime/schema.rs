@@ -143,6 +143,8 @@ pub struct Setup {
     pub files: BTreeMap<Template, Template>,
     /// The links to create. Each key is a path that belongs to `gt`, and its value is the user's path that it links to.
     pub mirrors: BTreeMap<Template, Template>,
+    /// Whether `gt` answers the CLI's question about trusting the folder. It counts only in `[own_folder]`.
+    pub answers_trust: bool,
     /// Text to add to the prompt for the agent's role.
     pub instructions: Option<String>,
 }

@@ -7,7 +7,7 @@
 /// Makes a module that has one test for each case, which calls the function `$test` with that case. The cases after
 /// `long` run only in the long tier.
 macro_rules! matrix {
-    ($test:ident, [$($name:ident = $case:expr),+] $(, long [$($long_name:ident = $long_case:expr),+])?) => {
+    ($test:ident, [$($name:ident = $case:expr),+] $(, long [$($long_name:ident = $long_case:expr),+ $(,)?])?) => {
         mod $test {
             use super::*;
 

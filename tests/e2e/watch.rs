@@ -18,10 +18,10 @@ while printf '>> ' && read -r line; do echo "$line" >> heard; done"#;
 /// The runtime definition for `TOY`.
 const TOY_RUNTIME: &str = r#"
 program = "toy"
-launch = ["--new", "{prompt}"]
-resume = ["--continue", "{prompt}"]
-headless = ["--once", "{prompt}"]
-headless_resume = ["--once", "--continue", "{prompt}"]
+launch = ["{session}", "--new", "{prompt}"]
+resume = ["{session}", "--continue", "{prompt}"]
+headless = ["--once", "{session}", "{prompt}"]
+headless_resume = ["--once", "{session}", "--continue", "{prompt}"]
 exits = [{ state = "rate_limited", output = "out of quota" }]
 
 [screen]
@@ -100,6 +100,42 @@ fn a_town_can_add_a_cli_without_rebuilding() {
     town.ok(&["session", "restart", "a", "--resume"]);
     town.wait_until("the same one", || town.read("agents/a/launches").matches("--continue").count() == 2);
     assert_eq!(town.read("agents/a/heard"), "[from overseer] hello\n");
+    let launches = town.read("agents/a/launches");
+    let ids = Vec::from_iter(launches.lines().map(|line| line.split(' ').next().unwrap()));
+    assert!(ids[0] == ids[1] && ids[1] != ids[2] && ids[2] == ids[3], "{launches}");
+}
+
+#[test]
+fn a_runtime_that_cannot_name_its_session_never_resumes_and_says_so() {
+    let town = toy_town("");
+    town.write("runtimes/toy.toml", TOY_RUNTIME.replace("\"{session}\", ", ""));
+    assert_has(town.gt(&["runtime", "list"]).err, "toy never resumes");
+    assert_has(
+        text(&town.json(&["runtime", "show", "toy"])["lacks"]["resume"]),
+        "somebody else's conversation",
+    );
+    town.ok(&["session", "restart", "a"]);
+    town.wait_until("its prompt", || town.agent("a")["state"] == "idle");
+    town.ok(&["nudge", "a", "hello"]);
+    signal(town.pid("a"), nix::sys::signal::Signal::SIGKILL);
+    town.wait_for_text("agents/a/launches", "its context was lost");
+    assert!(!town.read("agents/a/launches").contains("--continue"));
+}
+
+#[test]
+fn a_nudge_for_a_removed_agent_is_not_typed_into_the_next_of_that_name() {
+    let town = toy_town("");
+    let config = town.read("town.toml");
+    town.tmux(&["send-keys", "-t", "=gt-a:", "-l", "a draft"]);
+    town.wait_until("the draft", || town.agent("a")["state"] == "draft");
+    town.ok(&["nudge", "a", "Delete the branch"]);
+    assert_has(town.ok(&["agent", "remove", "a"]), "A nudge had not been typed yet: gt mail read msg-1");
+    town.configure(&config);
+    town.ok(&["up"]);
+    town.ok(&["nudge", "a", "hello"]);
+    town.wait_for_text("agents/a/heard", "hello");
+    assert_eq!(town.read("agents/a/heard"), "[from overseer] hello\n");
+    assert_has(town.ok(&["mail", "read", "msg-1"]), "Delete the branch");
 }
 
 #[test]

@@ -52,6 +52,15 @@ impl FailedCli {
     }
 }
 
+/// Returns a failure in place of a successful `exit` if a headless run's turn has failed. Some CLIs exit with 0 then.
+pub fn by_last_turn(locked: &LockedAgent, run: &Run, exit: Exit) -> Result<Exit> {
+    if !run.is_headless || exit != Exit::Status(0) {
+        return Ok(exit);
+    }
+    let activity = locked.context.store.get_or_default::<Activity>(locked.address)?.for_run(&run.id);
+    Ok(Exit::Status(activity.turns.error().is_some().into()))
+}
+
 /// Decides which error a CLI exited on, from its last turn or from what it `printed`, and records it. Returns the error
 /// and how long to wait, or `None` if the exit should be treated as an ordinary one.
 pub fn find(

@@ -78,7 +78,8 @@ pub fn build(
     let must_wait = !line.iter().any(|word| word.uses("prompt"))
         || (!is_headless && budget::why_stopped(locked.context, address)?.is_some());
     if let Some(prompt) = prompt.take_if(|_| must_wait) {
-        let text = prompt.trim_start_matches(&nudge::tag(DAEMON));
+        // Typing adds the tag.
+        let text = &prompt.replace(&nudge::tag(DAEMON), "");
         nudge::enqueue(
             locked.context,
             address,

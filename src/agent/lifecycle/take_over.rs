@@ -32,6 +32,10 @@ impl SavedConversation {
         if let Some((owner, _)) = conversations.iter().find(|(_, it)| it.id.as_deref() == Some(id)) {
             ensure!(!context.config.agents.contains_key(owner), "that is the conversation of {owner}");
         }
+        ensure!(
+            runtime.transcript.file.is_some() || runtime.transcript.candidates.is_some(),
+            "gt cannot find a conversation of {name} that it did not begin itself"
+        );
         let home = runtime.home_for(&Default::default());
         let transcript = locate::by_id(&runtime, home.as_deref(), id).with_context(|| {
             format!(

@@ -6,7 +6,7 @@ use super::definition::Definition;
 use super::launched_as::AgentKind;
 use crate::address::DEACON;
 use crate::context::Context;
-use crate::store::mail::{Letter, NUDGE};
+use crate::store::mail::{Folder, Letter, NUDGE};
 use crate::{mail, text};
 
 /// The most bytes that are typed as one message. A longer nudge is sent as mail.
@@ -92,6 +92,12 @@ pub fn enqueue(context: &Context, address: &str, nudge: &Nudge, because: String)
         (true, true) => Delivery::Mailed { id, because: TOO_LONG.into() },
         (false, _) => Delivery::Mailed { id, because },
     })
+}
+
+/// Archives the nudges that wait for `address`, so that none is typed into a later agent of that name. Returns their ids.
+pub fn withdraw_all(context: &Context, address: &str) -> Result<Vec<i64>> {
+    let waiting = context.store.messages(address, Folder::UnreadNudges, u32::MAX)?;
+    waiting.into_iter().map(|nudge| context.store.archive(nudge.id).map(|_| nudge.id)).collect()
 }
 
 /// Returns the kind of the agent at `address`, as it was launched.

@@ -146,7 +146,7 @@ pub fn act(
         (WatchAction::HandOff, Some(cli)) => hand_off(context, cli).map(|()| ActOutcome::Done),
         (WatchAction::TrustFolder, Some(cli)) => {
             keys::choose_by_label(&locked, cli)?;
-            record("agent.trusted_folder", "trust_folder is set")
+            record("agent.trusted_folder", "trust_folder is set, or the folder is the town's")
         }
         // Another sender may have found that the submit key fails while the watch waited for the lock.
         (WatchAction::Deliver, Some(cli))

@@ -30,7 +30,7 @@ pub fn about<'a>(town: &Town, agent: &'a AgentSnapshot, concern: &WatchConcern, 
             "stuck",
             format!("is {state}"),
             format!(
-                "It seems stuck: {}. gt has tried what it safely can, so check on it yourself.",
+                "It seems stuck: {}. gt can safely do nothing more, so check on it yourself.",
                 what_is_wrong(agent, *state)
             ),
         ),

@@ -42,7 +42,9 @@ pub fn policy(context: &Context, agent: &AgentSnapshot, definition: &Definition)
             && definition.stall_after.is_some()
             && !agent.is_adopted(),
         may_hand_off: definition.driven().is_some() && !agent.is_adopted(),
-        trusts_folder: definition.cli.as_ref().is_some_and(|cli| cli.trust_folder),
+        trusts_folder: definition.cli.as_ref().is_some_and(|cli| cli.trust_folder)
+            || (definition.dir_is_ours
+                && cli.is_some_and(|cli| cli.subject.runtime.own_folder.answers_trust)),
         can_compact: cli.is_some_and(|cli| cli.subject.runtime.input.compact.is_some()),
     }
 }

@@ -15,12 +15,13 @@ use crate::agent::lifecycle::{adopt, leftovers, stop};
 use crate::agent::model::caller::Caller;
 use crate::agent::model::definition::Definition;
 use crate::agent::model::record::EndCause;
-use crate::agent::model::{conversation, lock, lookup};
+use crate::agent::model::{conversation, lock, lookup, nudge};
 use crate::agent::observe::observer::Observer;
 use crate::cli::output::say;
 use crate::cli::town_arg::TownArg;
 use crate::cli::{chain, input};
 use crate::context::Context;
+use crate::mail;
 use crate::runtime::state::State;
 use crate::town::config::AdoptedPane;
 use crate::town::config::edit;
@@ -118,15 +119,19 @@ fn remove(given: &str, is_confirmed: bool, town_arg: &TownArg) -> Result<()> {
     input::outlive_terminal()?;
     let locked = lock::acquire(&context, &name)?;
     let began = Utc::now();
-    let adopted_note = if locked.check_not_adopted().is_ok() { "" } else { " It runs on in its pane." };
+    let adopted_note = if locked.check_not_adopted().is_ok() { "" } else { " Its pane is left as it is." };
     edit::remove_agent(&context.town, &name)?;
     stop::end_run(&locked, EndCause::Asked, &format!("removed by {}", caller.address), leftovers::GRACE)?;
     // Reload the config, which no longer has the agent. The command for reopening the conversation is derived from
     // it.
     conversation::forget(&Context::open(context.town.clone())?, &name, "it was removed")?;
     stop::forget_agent(&locked)?;
+    let withdrawn = nudge::withdraw_all(&context, &name)?;
     locked.notify_daemon();
     say!("Removed {name}.{adopted_note}");
+    withdrawn
+        .into_iter()
+        .for_each(|id| say!("A nudge had not been typed yet: gt mail read {}", mail::id_text(id)));
     let printed = session::print_conversations_left(&context, &name, began);
     remove_worktree(&context, &name);
     printed

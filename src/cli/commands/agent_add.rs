@@ -39,7 +39,7 @@ const LOADS_WITHIN: Duration = Duration::from_secs(3);
 pub struct AddArgs {
     /// A name for the agent, made of letters, digits, `_` and `-`
     name: String,
-    /// The agent CLI to run: claude, codex, gemini, or one defined in the town's runtimes/ folder
+    /// The agent CLI to run: claude, codex, gemini, or another that `gt runtime list` shows
     #[arg(long)]
     runtime: Option<String>,
     /// The agent's working folder [default: agents/NAME in the town]

@@ -227,8 +227,8 @@ pub enum Command {
     Formula(formula::FormulaCommand),
     /// Show how gt launches and reads each agent CLI
     ///
-    /// A runtime is a TOML file that defines this for one agent CLI. `claude`, `codex` and `gemini` are built in. A
-    /// file in the town's runtimes/ folder adds a runtime or overrides one.
+    /// A runtime is a TOML file that defines this for one agent CLI. Several are built in, and a file in
+    /// the town's runtimes/ folder adds a runtime or overrides one.
     #[command(subcommand, alias = "runtimes")]
     Runtime(runtime::RuntimeCommand),
     /// Print a shell completion script

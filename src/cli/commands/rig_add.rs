@@ -37,7 +37,7 @@ pub struct RigAddArgs {
     /// A local clone of the repository, which workers need
     #[arg(long, value_name = "DIR")]
     path: Option<PathBuf>,
-    /// Work on the rig's labelled issues with this agent CLI: claude, codex or gemini
+    /// Work on the rig's labelled issues with this agent CLI: claude, codex, gemini, or another that `gt runtime list` shows
     #[arg(long)]
     runtime: Option<String>,
     /// The label that marks the issues to work on [default: gt:ready]

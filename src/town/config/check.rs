@@ -116,7 +116,7 @@ fn check_runtime(runtime: &RuntimeName, known: &[String]) -> Result<(), TomlErro
 fn check_agent(agent: &AgentSettings) -> Result<(), &'static str> {
     if agent.runtime.0.is_some() && agent.runtime.cli().is_none() {
         return Err(
-            "cannot be `builtin`: only Boot and the Deacon can; use claude, codex, gemini or a command",
+            "cannot be `builtin`: only Boot and the Deacon can; use a CLI such as claude, or a command",
         );
     }
     if agent.adopt.is_some() && (agent.runtime.cli().is_none() || agent.command.is_some()) {

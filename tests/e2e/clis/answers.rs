@@ -211,7 +211,7 @@ fn a_plan_is_accepted_without_widening_permissions(cli: Cli) {
             call("ExitPlanMode", json!({}))
         ]),
         Cli::Codex => json!([{ "say": format!("<proposed_plan>\n{plan}\n</proposed_plan>") }]),
-        Cli::Gemini => json!([
+        _ => json!([
             call("write_file", json!({ "file_path": "tax.md", "content": plan })),
             call("exit_plan_mode", json!({ "plan_filename": "tax.md" })),
         ]),

@@ -8,8 +8,8 @@ use crate::harness::*;
 use crate::rigs::workers::rig_table;
 use nix::sys::signal::Signal;
 
-with_each_cli!(a_runaway_is_stopped_and_goes_on_in_its_conversation_once_the_limit_is_raised);
-with_each_cli!(usually claude: a_headless_runaway_is_stopped_until_the_window_has_passed);
+with_all_clis!(a_runaway_is_stopped_and_goes_on_in_its_conversation_once_the_limit_is_raised);
+with_all_clis!(usually claude: a_headless_runaway_is_stopped_until_the_window_has_passed);
 
 /// A budget that ten of the stub's requests use up.
 const TEN_REQUESTS: &str = "budget = { tokens = 1100 }\n";

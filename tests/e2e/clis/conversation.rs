@@ -7,14 +7,14 @@ use nix::sys::signal::Signal;
 use super::lab::*;
 use crate::harness::*;
 
-with_each_cli!(a_crash_ends_its_tools_and_resumes_the_conversation);
-with_each_cli!(
+with_all_clis!(a_crash_ends_its_tools_and_resumes_the_conversation);
+with_all_clis!(
     usually claude:
     one_command_starts_an_agent_that_knows_its_role_and_may_use_gt,
     a_conversation_that_cannot_be_resumed_is_replaced_and_reported,
     a_successors_first_request_has_its_role_and_the_handoff,
 );
-with_each_cli!(
+with_all_clis!(
     usually codex:
     without_tmux_it_runs_headless_and_mail_starts_its_next_turn,
     a_headless_run_outlasts_a_limit_and_an_outage_in_one_conversation,
@@ -23,9 +23,12 @@ with_each_cli!(
 fn one_command_starts_an_agent_that_knows_its_role_and_may_use_gt(cli: Cli) {
     let mut lab = Lab::with_real_process_tree(cli, Mode::Tmux);
     lab.town.root = lab.home.join("a town's $HOME");
-    let settings = fs::read(lab.settings_file()).unwrap();
+    let settings = lab.users_settings();
     lab.set_stub_mode("tool", "gt mail send overseer -s 'it works; $x'");
-    lab.ok(&["agent", "add", "a", "--runtime", cli.name(), "--prompt", "Tidy the cart", "--up"]);
+    // Qwen's default mode has the model judge each command, in a request of its own.
+    let flags = if cli == Cli::Qwen { &["--", "--approval-mode=default"][..] } else { &[] };
+    lab.ok(&[&["agent", "add", "a", "--runtime", cli.name(), "--prompt", "Tidy the cart", "--up"], flags]
+        .concat());
 
     assert_has(text(&lab.await_prompt("Tidy the cart")["body"]), "You are `a`, an agent");
     assert_eq!(lab.await_alert("it works; $x")["from"], "a");
@@ -33,7 +36,7 @@ fn one_command_starts_an_agent_that_knows_its_role_and_may_use_gt(cli: Cli) {
     assert_has(seen["evidence"].to_string(), "1 tool call");
     assert!(seen["files"][0]["size"].as_u64() > Some(0), "{seen}");
     assert_eq!((lab.prompts().len(), lab.inbox("overseer").len()), (1, 1));
-    assert_eq!(fs::read(lab.settings_file()).unwrap(), settings);
+    assert_eq!(lab.users_settings(), settings);
 }
 
 fn a_crash_ends_its_tools_and_resumes_the_conversation(cli: Cli) {
@@ -64,7 +67,10 @@ fn a_conversation_that_cannot_be_resumed_is_replaced_and_reported(cli: Cli) {
     lab.ok(&["pause"]);
     signal(lab.pid("a"), Signal::SIGKILL);
     lab.ok(&["session", "kill", "a"]);
-    fs::write(text(&transcript), "damaged\n").unwrap();
+    match cli {
+        Cli::OpenCode => fs::remove_dir_all(lab.home.join(".local/share/opencode")).unwrap(),
+        _ => fs::write(text(&transcript), "damaged\n").unwrap(),
+    }
     lab.ok(&["resume"]);
 
     let fresh = lab.await_prompt("its context was lost");
@@ -125,8 +131,13 @@ fn a_headless_run_outlasts_a_limit_and_an_outage_in_one_conversation(cli: Cli) {
     let session = lab.await_state("a", "idle")["session_id"].take();
     // An empty balance and a bad request are retried only after the hold.
     lab.edit_config("[restart]\n", "[restart]\nhold = '1s'\n");
-    let errors = [("quota", "1", "rate_limited"), (cli.pick("500", "500", "400"), "", "api_error")];
-    for (mode, arg, state) in errors {
+    let errors = [
+        ("quota", "1", "rate_limited"),
+        (if matches!(cli, Cli::Claude | Cli::Codex) { "500" } else { "400" }, "", "api_error"),
+    ];
+    // These CLIs wait for a limit themselves, for minutes.
+    let waits_itself = matches!(cli, Cli::OpenCode | Cli::Copilot | Cli::Qwen);
+    for (mode, arg, state) in errors.into_iter().skip(waits_itself.into()) {
         lab.set_stub_mode(mode, arg);
         lab.ok(&["mail", "send", "a", "-s", state]);
         let was_waited_out =
@@ -234,5 +245,5 @@ fn a_reboot_resumes_the_conversation() {
 #[test]
 fn doctor_recognises_the_pinned_versions_as_the_tested_ones() {
     let lab = Lab::new(Cli::Claude, Mode::Tmux);
-    assert_eq!(lab.ok(&["doctor"]).matches(", the tested version").count(), 3);
+    assert_eq!(lab.ok(&["doctor"]).matches(", the tested version").count(), 6);
 }

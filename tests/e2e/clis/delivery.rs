@@ -7,10 +7,10 @@ use nix::sys::signal::Signal;
 use super::lab::*;
 use crate::harness::*;
 
-with_each_cli!(messages_of_every_kind_each_arrive_exactly_once, a_draft_and_shell_mode_are_never_typed_into);
-with_each_cli!(
+with_all_clis!(messages_of_every_kind_each_arrive_exactly_once);
+with_each_cli!(usually claude: a_draft_and_shell_mode_are_never_typed_into, a_stopped_cli_is_continued_and_gets_its_message_once);
+with_all_clis!(
     usually claude:
-    a_stopped_cli_is_continued_and_gets_its_message_once,
     a_sender_that_is_killed_halfway_neither_loses_nor_repeats_its_message,
     urgent_mail_is_mentioned_once_between_two_tool_calls,
 );

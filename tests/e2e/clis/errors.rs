@@ -5,7 +5,7 @@ use serde_json::json;
 use super::lab::*;
 use crate::harness::*;
 
-with_each_cli!(
+with_all_clis!(
     usually claude:
     api_errors_are_tried_again_a_bounded_number_of_times,
     a_bad_login_holds_every_agent_with_one_alert,
@@ -114,8 +114,8 @@ fn rate_limited_agents_continue_one_at_a_time() {
 
 fn api_errors_are_tried_again_a_bounded_number_of_times(cli: Cli) {
     let lab = Lab::up(cli, "");
-    // Gemini retries a 500 for minutes, whatever its settings, so it gets a conflict.
-    let error = json!([{ "status": cli.pick(500, 500, 409), "message": "Try later" }]);
+    // The other CLIs retry a 500 for minutes, whatever their settings, so they get another error.
+    let error = json!([{ "status": if matches!(cli, Cli::Claude | Cli::Codex) { 500 } else { 405 }, "message": "Try later" }]);
     ["Add the tax", CONTINUE_MESSAGE].into_iter().for_each(|words| lab.play(words, error.clone()));
     lab.ok(&["nudge", "a", "Add the tax"]);
     assert_has(text(&lab.await_alert("keeps getting API errors")["body"]), "gt attach a");

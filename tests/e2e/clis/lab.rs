@@ -3,85 +3,20 @@
 
 use std::fs;
 use std::io::{BufRead, BufReader};
-use std::process::{Command, Stdio};
-use std::sync::LazyLock;
+use std::process::Stdio;
 use std::time::Duration;
 
 use serde_json::{Value, json};
 
+pub use super::cli::Cli;
+use super::cli::install_clis;
 use crate::harness::*;
 
-const KEY: &str = "dummy-key-for-the-stub";
 /// The timeout of a wait. One wait may span several starts of a CLI, each of which is slow on a busy machine.
-const WAIT_TIMEOUT: Duration = Duration::from_secs(170);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(51);
 /// The start of every lab's `town.toml`, which cuts the delays to seconds. A test's own settings are appended.
 const SETTINGS: &str = "[recovery]\nlimit_grace = '1s'\nlimit_backoff = '2s'\nstagger = '2s'\nerror_backoff = '1s'\n\
                         error_tries = 2\n[restart]\nbackoff = '100ms'\n[deacon]\ncycle = '500ms'\n";
-
-/// The folder with the pinned CLIs, which are installed on first use.
-static CLI_FOLDER: LazyLock<String> = LazyLock::new(|| install_clis(&[]));
-
-/// Runs `scripts/install-clis`, and returns the folder with the CLIs.
-fn install_clis(args: &[&str]) -> String {
-    let mut installer = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/install-clis"));
-    installer.args(args);
-    run(installer, b"").expect_success().trim().to_owned()
-}
-
-/// One of the real agent CLIs.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Cli {
-    Claude,
-    Codex,
-    Gemini,
-}
-
-impl Cli {
-    pub fn name(self) -> &'static str {
-        self.pick("claude", "codex", "gemini")
-    }
-
-    /// Returns the argument that belongs to this CLI.
-    pub fn pick<T>(self, claude: T, codex: T, gemini: T) -> T {
-        match self {
-            Cli::Claude => claude,
-            Cli::Codex => codex,
-            Cli::Gemini => gemini,
-        }
-    }
-
-    /// Returns the arguments that the CLI needs in the lab. Claude's default permission mode would ask the real service
-    /// what is safe. Gemini's default model adds a routing request.
-    pub fn args(self) -> Vec<&'static str> {
-        self.pick(vec!["--permission-mode", "manual"], vec![], vec!["--model", "gemini-3.8-flash"])
-    }
-
-    /// Returns the step of a play in which the model runs a shell command.
-    pub fn shell_step(self, command: &str) -> Value {
-        let script = format!("text(await tools.exec_command({}))", json!({ "cmd": command }));
-        let input = json!({ "command": command });
-        json!({ "calls": [self.pick(json!(["Bash", input]), json!(["exec", script]), json!(["run_shell_command", input]))] })
-    }
-
-    /// Returns the step of a play in which the model runs a `gt` command, in the way that its prompt asks for.
-    pub fn gt_step(self, command: &str) -> Value {
-        let input =
-            json!({ "cmd": command, "sandbox_permissions": "require_escalated", "justification": "gt" });
-        let script = format!("text(await tools.exec_command({input}))");
-        if self == Cli::Codex { json!({ "calls": [["exec", script]] }) } else { self.shell_step(command) }
-    }
-
-    /// Returns the lines that make a table in `town.toml` run this CLI.
-    pub fn config_lines(self) -> String {
-        format!("runtime = '{}'\nargs = {}\n", self.name(), json!(self.args()))
-    }
-
-    /// Like `config_lines`, but the CLI runs any shell command without asking.
-    pub fn config_lines_with_shell(self) -> String {
-        let flag = self.pick("--allowedTools=Bash", "--sandbox=workspace-write", "--yolo");
-        format!("runtime = '{}'\nargs = {}\n", self.name(), json!([self.args(), vec![flag]].concat()))
-    }
-}
 
 /// A town in which one CLI is logged in to the model stub, `stub/model_stub.py`.
 pub struct Lab {
@@ -105,7 +40,7 @@ impl Lab {
     /// Creates a lab, and does not start its town. Gemini runs as one process, which halves the cost of its start.
     pub fn new(cli: Cli, mode: Mode) -> Lab {
         let lab = Lab::with_real_process_tree(cli, mode);
-        lab.install("gemini", &format!(r#"GEMINI_CLI_NO_RELAUNCH=true exec '{}/gemini' "$@""#, *CLI_FOLDER));
+        lab.install("gemini", &format!(r#"GEMINI_CLI_NO_RELAUNCH=true exec '{}/gemini' "$@""#, cli.folder()));
         lab
     }
 
@@ -133,7 +68,7 @@ impl Lab {
         town.wrapper = vec!["nsenter".into(), format!("--target={}", stub.pid()), "--net".into()];
         town.wrapper
             .extend(["--user", "--preserve-credentials"].map(String::from).into_iter().filter(|_| !is_root));
-        let path = format!("{}/bin:{}:{}", town.home.display(), *CLI_FOLDER, std::env::var("PATH").unwrap());
+        let path = format!("{}/bin:{}:{}", town.home.display(), cli.folder(), std::env::var("PATH").unwrap());
         let mut lab = Lab { town, cli, url, _stub: stub };
         lab.set_variables(&[("PATH", &path), ("LANG", "C.UTF-8"), ("TZ", "UTC"), ("SHELL", "/bin/bash")]);
         lab.log_in();
@@ -210,43 +145,26 @@ impl Lab {
         self.home.join(self.cli.pick(".claude/settings.json", ".codex/config.toml", ".gemini/settings.json"))
     }
 
+    /// Returns the lines of the user's own settings for the CLI, without what a CLI itself notes there.
+    pub fn users_settings(&self) -> Vec<String> {
+        let files = self.cli.stub_setup().files.into_keys().filter(|path| path != ".claude.json");
+        let as_lines =
+            |text: String| serde_json::from_str::<Value>(&text).map_or(text, |json| format!("{json:#}"));
+        let text =
+            String::from_iter(files.map(|path| as_lines(fs::read_to_string(self.home.join(path)).unwrap())));
+        let is_users =
+            |line: &&str| !["$schema", "$version", "lastChangelogVersion"].iter().any(|it| line.contains(it));
+        text.lines().filter(is_users).map(|line| line.trim_end_matches(',').into()).collect()
+    }
+
     fn log_in(&mut self) {
-        let url = self.url.clone();
-        let settings = match self.cli {
-            Cli::Claude => {
-                self.set_variables(&[
-                    ("ANTHROPIC_API_KEY", KEY),
-                    ("ANTHROPIC_BASE_URL", &url),
-                    ("DISABLE_AUTOUPDATER", "1"),
-                ]);
-                self.set_variables(&[
-                    ("CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC", "1"),
-                    ("CLAUDE_CODE_MAX_RETRIES", "0"),
-                ]);
-                let keys = json!({ "approved": [&KEY[KEY.len() - 20..]], "rejected": [] });
-                let state =
-                    json!({ "hasCompletedOnboarding": true, "theme": "dark", "customApiKeyResponses": keys });
-                fs::write(self.home.join(".claude.json"), state.to_string()).unwrap();
-                "{}".to_owned()
-            }
-            Cli::Codex => {
-                self.set_variables(&[("OPENAI_API_KEY", KEY)]);
-                format!(
-                    "model_provider = 'stub'\ncheck_for_update_on_startup = false\nanalytics.enabled = false\n\
-                     features.daemon_updates = false\ntui.screen_reader_detection_done = true\n[model_providers.stub]\n\
-                     name = 'stub'\nbase_url = '{url}/v1'\nenv_key = 'OPENAI_API_KEY'\nwire_api = 'responses'\n\
-                     request_max_retries = 0\nstream_max_retries = 0\n"
-                )
-            }
-            Cli::Gemini => {
-                self.set_variables(&[("GEMINI_API_KEY", KEY), ("GOOGLE_GEMINI_BASE_URL", &url)]);
-                let general = json!({ "enableAutoUpdate": false, "enableAutoUpdateNotification": false });
-                let security = json!({ "auth": { "selectedType": "gemini-api-key" } });
-                json!({ "security": security, "general": general, "privacy": { "usageStatisticsEnabled": false } }).to_string()
-            }
-        };
-        fs::create_dir_all(self.settings_file().parent().unwrap()).unwrap();
-        fs::write(self.settings_file(), settings).unwrap();
+        let (setup, url) = (self.cli.stub_setup(), self.url.clone());
+        for (name, value) in setup.env {
+            self.set_variables(&[(&name, &value.replace("{url}", &url))]);
+        }
+        for (path, content) in setup.files {
+            self.write(&self.home.join(path).to_string_lossy(), content.replace("{url}", &url));
+        }
     }
 
     /// Sets how the stub answers from now on. `model_stub.py` lists the modes and their arguments.
@@ -302,8 +220,8 @@ impl Lab {
         let body = text(&request["body"]);
         println!("The first request of {} has {} bytes.", self.cli.name(), body.len());
         assert!(body.len() < 30_000, "{} bytes", body.len());
-        let subagent_tool = self.cli.pick("\"Agent\"", "spawn_agent", "\"invoke_agent\"");
-        assert!(!body.contains(subagent_tool), "{body}");
+        let subagent_tools = ["\"Agent\"", "spawn_agent", "\"invoke_agent\"", "\"agent\"", "\"task\""];
+        assert!(!subagent_tools.iter().any(|tool| body.contains(tool)), "{body}");
     }
 
     /// Counts how often `words` occurs in the prompts so far.

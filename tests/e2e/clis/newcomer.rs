@@ -17,6 +17,7 @@ fn a_conversation_is_taken_over_once_its_cli_has_quit(cli: Cli) {
     let pid = lab.await_state("a", "idle")["pid"].as_i64().unwrap() as i32;
     lab.converse("Remember the walrus");
     let id = conversation_id(&lab);
+    let args = cli.args();
     let add = |dir: &[&str]| {
         let flags = [
             "agent",
@@ -30,7 +31,7 @@ fn a_conversation_is_taken_over_once_its_cli_has_quit(cli: Cli) {
             "--prompt",
             "Add the tax",
         ];
-        lab.gt(&[&flags[..], dir, &["--"], &cli.args()].concat())
+        lab.gt(&[&flags[..], dir, &["--"], &Vec::from_iter(args.iter().map(String::as_str))].concat())
     };
     assert_has(add(&[]).expect_failure(), "a has that conversation open");
     lab.ok(&["agent", "remove", "a"]);

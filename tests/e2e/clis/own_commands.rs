@@ -5,16 +5,13 @@ use serde_json::json;
 use super::lab::*;
 use crate::harness::*;
 
-matrix!(
-    ordinary_notes_need_no_approval_and_nothing_rides_along,
-    [claude = Cli::Claude, codex = Cli::Codex],
-    long[gemini = Cli::Gemini]
-);
+with_all_clis!(usually codex: ordinary_notes_need_no_approval_and_nothing_rides_along);
 
 mod long {
     use super::*;
 
-    with_each_cli!(a_headless_run_passes_the_same_notes, the_users_settings_and_shell_do_not_hide_gt);
+    with_all_clis!(a_headless_run_passes_the_same_notes);
+    with_each_cli!(the_users_settings_and_shell_do_not_hide_gt);
 
     fn a_headless_run_passes_the_same_notes(cli: Cli) {
         pass_notes(cli, Mode::Degraded);
@@ -28,7 +25,7 @@ mod long {
                 lab.write("../.bash_profile", "PATH=/usr/bin:/bin\n");
                 lab.write_cli_setting("features.shell_snapshot = false");
             }
-            Cli::Gemini => lab.write_cli_setting(r#""tools": {"allowed": ["run_shell_command(git)"]}"#),
+            _ => lab.write_cli_setting(r#""tools": {"allowed": ["run_shell_command(git)"]}"#),
         }
         lab.play(
             "Report",
@@ -67,6 +64,8 @@ fn pass_notes(cli: Cli, mode: Mode) {
         format!("gt mail send overseer -s mixed -m \"see `touch {rode}`\""),
         format!("gt status > {rode}"),
     ];
+    // pi asks for no approvals, so it runs whatever it is given.
+    let mixed = mixed.into_iter().filter(|_| cli != Cli::Pi);
     let sends = spellings
         .iter()
         .enumerate()

@@ -13,7 +13,11 @@ matrix!(
     [claude = (Cli::Claude, Mode::Tmux)],
     long [
         codex = (Cli::Codex, Mode::Tmux),
-        gemini = (Cli::Gemini, Mode::Tmux)
+        gemini = (Cli::Gemini, Mode::Tmux),
+        opencode = (Cli::OpenCode, Mode::Tmux),
+        copilot = (Cli::Copilot, Mode::Tmux),
+        qwen = (Cli::Qwen, Mode::Tmux),
+        pi = (Cli::Pi, Mode::Tmux)
     ]
 );
 matrix!(
@@ -22,6 +26,10 @@ matrix!(
     long [
         codex = (Cli::Codex, Mode::Tmux),
         gemini = (Cli::Gemini, Mode::Tmux),
+        opencode = (Cli::OpenCode, Mode::Tmux),
+        copilot = (Cli::Copilot, Mode::Tmux),
+        qwen = (Cli::Qwen, Mode::Tmux),
+        pi = (Cli::Pi, Mode::Tmux),
         claude_headless = (Cli::Claude, Mode::Degraded),
         codex_headless = (Cli::Codex, Mode::Degraded),
         gemini_headless = (Cli::Gemini, Mode::Degraded)
@@ -75,11 +83,14 @@ fn the_refinery_proposes_a_repair_of_a_red_base((cli, mode): (Cli, Mode)) {
     let file = lab.root.join("agents/shop/refinery/regression");
     let patch = format!("*** Begin Patch\n*** Add File: {}\n+test\n*** End Patch", file.display());
     let write = json!({ "file_path": file, "content": "test\n" });
-    let edit = cli.pick(
-        json!(["Write", write]),
-        json!(["exec", format!("text(await tools.apply_patch({}))", json!(patch))]),
-        json!(["write_file", write]),
-    );
+    let edit = match cli {
+        Cli::Claude => json!(["Write", write]),
+        Cli::Codex => json!(["exec", format!("text(await tools.apply_patch({}))", json!(patch))]),
+        Cli::Gemini | Cli::Qwen => json!(["write_file", write]),
+        Cli::OpenCode => json!(["write", { "filePath": file, "content": "test\n" }]),
+        Cli::Copilot => json!(["create", { "path": file, "file_text": "test\n" }]),
+        Cli::Pi | Cli::Aider => json!(["write", { "path": file, "content": "test\n" }]),
+    };
     let steps = [
         cli.gt_step("gt mail read 1"),
         cli.gt_step("gt refinery revert HEAD"),

@@ -3,7 +3,7 @@
 use super::lab::*;
 use crate::harness::*;
 
-with_each_cli!(
+with_all_clis!(
     usually claude:
     a_hang_is_interrupted_then_restarted_then_escalated,
     a_slow_reply_and_a_busy_tool_are_left_alone_and_a_dead_tool_is_not,
@@ -20,7 +20,9 @@ fn a_hang_is_interrupted_then_restarted_then_escalated(cli: Cli) {
     lab.set_stall_after("5s");
 
     let nudge = lab.await_prompt("You seem to be stuck");
-    assert!(cli == Cli::Codex || !text(&nudge["text"]).contains("Add the discounts"), "{}", nudge["text"]);
+    // These two put the withdrawn message back into the input box. The others keep it in the conversation.
+    let restores = matches!(cli, Cli::Claude | Cli::Gemini);
+    assert!(!restores || !text(&nudge["text"]).contains("Add the discounts"), "{}", nudge["text"]);
     let kept = text(&nudge["text"]).split("gt mail read ").nth(1).unwrap().split_whitespace().next().unwrap();
     assert_has(lab.ok(&["mail", "read", kept]), "Add the discounts");
     assert_eq!(lab.events("agent.interrupted").len(), 1);
@@ -50,7 +52,8 @@ fn a_slow_reply_and_a_busy_tool_are_left_alone_and_a_dead_tool_is_not(cli: Cli) 
     lab.wait_for_text("agents/a/built", "34");
     assert_eq!(lab.events("agent.stalled").len(), 0);
 
-    lab.set_stub_mode("tool", "sleep 600");
+    // Qwen refuses a sleep that stands alone.
+    lab.set_stub_mode("tool", "sh -c 'sleep 600'");
     lab.ok(&["nudge", "a", "Run the next"]);
     let began = lab.await_prompt("Run the next")["time"].as_f64().unwrap();
     lab.wait_until("the tool", || lab.processes().iter().any(|(_, line)| line == "sleep 600"));

@@ -6,9 +6,9 @@ use serde_json::{Value, json};
 use super::lab::{Cli, Lab};
 use crate::harness::*;
 
-with_each_cli!(
+with_each_cli!(usually claude: a_night_of_five_tasks_survives_a_crash_and_a_usage_limit);
+with_all_clis!(
     usually claude:
-    a_night_of_five_tasks_survives_a_crash_and_a_usage_limit,
     a_question_blocks_the_queue_until_a_person_answers,
     cancelling_a_task_interrupts_its_turn,
 );
@@ -132,7 +132,7 @@ fn a_headless_agent_works_through_its_tasks(cli: Cli) {
 
 fn cancelling_a_task_interrupts_its_turn(cli: Cli) {
     let lab = lab_with_repository(cli, Mode::Tmux);
-    lab.play("Round the tax", json!([cli.shell_step("touch begun; sleep 600"), { "hang": true }]));
+    lab.play("Round the tax", json!([cli.shell_step("touch begun; sleep 600")]));
     lab.ok(&["task", "add", "a", "Round the tax", "Cache the prices"]);
     lab.wait_until("its command", || lab.root.join("agents/a/begun").exists());
     let pid = lab.pid("a");

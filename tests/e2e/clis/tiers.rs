@@ -5,12 +5,9 @@ use serde_json::json;
 use super::lab::*;
 use crate::harness::*;
 
-with_each_cli!(boot_asks_a_model_that_has_no_tools);
-with_each_cli!(
-    usually claude:
-    the_deacon_patrols_in_code_and_hands_off_after_its_returns,
-    the_daemon_patrols_for_a_deacon_that_is_rate_limited,
-);
+with_each_cli!(usually claude: boot_asks_a_model_that_has_no_tools);
+with_all_clis!(usually claude: the_deacon_patrols_in_code_and_hands_off_after_its_returns);
+with_each_cli!(usually claude: the_daemon_patrols_for_a_deacon_that_is_rate_limited);
 
 const PATROL: &str = "gt deacon patrol --until-attention";
 

@@ -11,7 +11,7 @@ use crate::harness::*;
 use crate::rigs::TOKEN;
 use crate::rigs::workers::{Workshop, rig_table};
 
-with_each_cli!(usually codex: takes_an_issue_to_a_merge_and_resumes_after_its_server_dies);
+with_all_clis!(usually codex: takes_an_issue_to_a_merge_and_resumes_after_its_server_dies);
 
 impl AsRef<Town> for Lab {
     fn as_ref(&self) -> &Town {

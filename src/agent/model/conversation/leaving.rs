@@ -159,10 +159,11 @@ fn manual_resume_command(context: &Context, address: &str, old: &Conversation) -
     let ConversationPlace { runtime, dir } = old.place.as_ref()?;
     let runtime = Runtime::load_or_embedded(&context.town, runtime).ok()?;
     let line = runtime.command_line(false, true)?;
-    let arguments = template::words(line, &Values::default().with("session", old.id.clone()?));
+    let own_folder = context.town.launch_folder(&address::session_of(address));
+    let values = Values::default().with("session", old.id.clone()?).with("own", own_folder.to_string_lossy());
+    let arguments = template::words(line, &values);
     let words = [&runtime.program].into_iter().chain(&arguments).map(String::as_str);
     // If `gt` gave the CLI a separate home folder, the transcript may be there and not in the user's.
-    let own_folder = context.town.launch_folder(&address::session_of(address));
     let is_kept_there = old
         .transcript
         .as_ref()
