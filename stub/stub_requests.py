@@ -10,6 +10,7 @@ from typing import Any
 Json = dict[str, Any]
 
 # A CLI adds text that starts like this to the user's turns.
+TIME_STAMP = re.compile(r"<current_datetime>.*?</current_datetime>\s*")  # Copilot begins each message with one
 CONTEXT = ("<system-reminder>", "<environment_context>")
 # These messages start a turn of their own: gt's nudges, and a test's check that the agent answers.
 NEW_SUBJECTS = ("[from ", "ok ")
@@ -116,7 +117,7 @@ def place_in_play(req: Request, cues: Collection[str]) -> tuple[str, int] | None
         for text in _user_texts(turn):
             if found := [words for words in cues if words in text]:
                 cue, replies = max(found, key=text.rfind), 0
-            elif text.startswith(NEW_SUBJECTS) or "<task-notification>" in text:
+            elif TIME_STAMP.sub("", text).startswith(NEW_SUBJECTS) or "<task-notification>" in text:
                 cue = None
     return None if cue is None else (cue, replies)
 

@@ -212,7 +212,7 @@ fn a_broken_runtime_is_named_and_the_embedded_one_goes_on() {
     town.wait_for_text("agents/a/launched", "--plugin-dir");
     assert_has(
         town.fails(&["agent", "add", "b", "--runtime", "cluade"]),
-        "the known ones are claude, codex, gemini",
+        "the known ones are aider, claude, codex",
     );
 }
 
@@ -279,7 +279,7 @@ fn a_hook_never_fails_and_one_from_an_old_run_changes_nothing() {
             assert_eq!(run(command, payload.as_bytes()).expect_success(), "");
         }
     }
-    assert_eq!(town.json(&["inspect", "a"])["session_id"], Value::Null);
+    assert_has(town.read("agents/a/launches"), text(&town.json(&["inspect", "a"])["session_id"]));
 
     town.write("prompts/agent.md", "You are {address}, in the town's own words.");
     assert_eq!(town.gt_as("a", &["prime", "--state"]).expect_success(), "post-handoff\n");

@@ -124,6 +124,14 @@ impl Grid {
         first != Colour::Default && !first.is_grey() && colours.all(|colour| colour == first)
     }
 
+    /// Returns true if the letters in a range of `text` all have one colour other than `usual`. The first letter is left
+    /// out, as the cursor may be drawn on it.
+    pub fn is_set_off_from(&self, usual: Colour, range: Range<usize>) -> bool {
+        let letters = self.cells_in(range).iter().skip(1).filter(|cell| !cell.character.is_whitespace());
+        let mut colours = letters.map(|cell| cell.colour);
+        colours.next().is_some_and(|first| first != usual && colours.all(|colour| colour == first))
+    }
+
     /// Returns true if a character in a range of `text` is in reverse video, as a cursor that a program draws itself is.
     pub fn has_inverse(&self, range: Range<usize>) -> bool {
         self.cells_in(range).iter().any(|cell| cell.is_inverse)

@@ -132,10 +132,12 @@ fn find_prompt(grid: &Grid, cursor: Option<(usize, usize)>, rules: &ScreenRules)
         row != first_row || (column > first_column && !is_padding(column - first_column))
     });
     let BoxText { typed, ghost } = grid.box_text(input.range(), cursor, rules.grey_ghost_text);
-    // On a screen with colours, a real placeholder is dim or coloured, so the same words in normal text were typed.
-    // The exception is a match that starts with a space.
-    let is_normal_text = grid.has_colour && grid.style_at(input.start()).colour == Colour::Default;
-    let is_placeholder = finds(&rules.placeholder, &typed) && (!is_normal_text || typed.starts_with(' '));
+    let typing_colour = found.name("sample").map_or(Colour::Default, |it| grid.style_at(it.start()).colour);
+    // On a screen with colours, a real placeholder is dim or has a colour of its own, so the same words in normal text
+    // were typed. The exception is a match that starts with a space.
+    let is_normal_text = grid.has_colour && grid.style_at(input.start()).colour == typing_colour;
+    let is_placeholder = (finds(&rules.placeholder, &typed) && (!is_normal_text || typed.starts_with(' ')))
+        || (finds(&rules.coloured_hint, &typed) && grid.is_set_off_from(typing_colour, input.range()));
     let is_empty = !has_moved && (typed.trim().is_empty() || is_placeholder);
     let conversation = &grid.text[..found.get(0)?.start()];
     let mut prompt = Prompt {

@@ -10,7 +10,7 @@ use crate::runtime::state::State;
 #[serde(default, deny_unknown_fields)]
 pub struct ScreenRules {
     /// One pattern for each form of the live input box, through to the end of the screen. The groups are `input`,
-    /// `footer` and `occupied`.
+    /// `footer`, `occupied`, and `sample` for any text that has the colour of typed text.
     pub input_box: Vec<Pattern>,
     /// A mark that stands at the left edge of a sidebar. That column and those to its right are not read.
     pub sidebar: Option<Pattern>,
@@ -20,6 +20,8 @@ pub struct ScreenRules {
     pub dialog_footer: Option<Pattern>,
     /// The hint that an empty box shows, if the CLI does not draw it dim.
     pub placeholder: Option<Pattern>,
+    /// A text in the box that is a hint if its colour is not that of typed text.
+    pub coloured_hint: Option<Pattern>,
     /// Whether grey text from the cursor to the end of the box is ghost text. Leave it off if a theme may draw typed
     /// text in grey.
     pub grey_ghost_text: bool,

@@ -52,8 +52,8 @@ fn a_slow_reply_and_a_busy_tool_are_left_alone_and_a_dead_tool_is_not(cli: Cli) 
     lab.wait_for_text("agents/a/built", "34");
     assert_eq!(lab.events("agent.stalled").len(), 0);
 
-    // Qwen refuses a sleep that stands alone.
-    lab.set_stub_mode("tool", "sh -c 'sleep 600'");
+    // Qwen refuses a command that begins with a sleep.
+    lab.set_stub_mode("tool", "env sleep 600");
     lab.ok(&["nudge", "a", "Run the next"]);
     let began = lab.await_prompt("Run the next")["time"].as_f64().unwrap();
     lab.wait_until("the tool", || lab.processes().iter().any(|(_, line)| line == "sleep 600"));
