@@ -114,8 +114,8 @@ fn last_list(
     if found.iter().filter(|it| it.option.is_selected).count() == 1 { found } else { Vec::new() }
 }
 
-/// Returns the options in the last of the panel's `lines` that `pattern` matches, if exactly one has a background other
-/// than that of the row.
+/// Returns the options in the last of the panel's `lines` that `pattern` matches, if exactly one has a background that
+/// neither the row nor another option has.
 fn last_row(grid: &Grid, lines: &[String], pattern: &Pattern) -> Option<Vec<OptionLine>> {
     let index = lines.iter().rposition(|line| pattern.is_match(line))?;
     let row = pattern.captures(&lines[index])?.name("options")?;
@@ -124,18 +124,22 @@ fn last_row(grid: &Grid, lines: &[String], pattern: &Pattern) -> Option<Vec<Opti
     // A highlight reaches one space beyond its label, so only the middle of a gap is sure to have the row's colour.
     let of_row = background(row.as_str().find("   ")? + 1);
     let mut offset = 0;
-    let mut options = Vec::new();
+    let mut labels = Vec::new();
     for label in row.as_str().split("   ").map(str::trim).filter(|label| !label.is_empty()) {
         offset += row.as_str()[offset..].find(label)?;
-        let option = MenuOption {
-            number: options.len() + 1,
-            label: label.into(),
-            description: String::new(),
-            is_selected: background(offset) != of_row,
-        };
-        options.push(OptionLine { index, label_column: 0, option });
+        labels.push((label, background(offset)));
         offset += label.len();
     }
+    let stands_out = |own| own != of_row && labels.iter().filter(|(_, other)| *other == own).count() == 1;
+    let options = Vec::from_iter(labels.iter().zip(1..).map(|(&(label, own), number)| {
+        let option = MenuOption {
+            number,
+            label: label.into(),
+            description: String::new(),
+            is_selected: stands_out(own),
+        };
+        OptionLine { index, label_column: 0, option }
+    }));
     Some(options).filter(|options| options.iter().filter(|it| it.option.is_selected).count() == 1)
 }
 

@@ -152,6 +152,10 @@ fn a_full_context_is_compacted_and_else_handed_off(cli: Cli) {
     lab.set_stub_mode("toolong", "");
     lab.ok(&["nudge", "a", "Add the tax"]);
     lab.await_state("a", "context_full");
+    // Copilot first tries to compact by itself.
+    lab.wait_until("the turn to fail", || {
+        cli != Cli::Copilot || lab.agent("a")["last_turn"]["outcome"] == "failed"
+    });
     lab.set_stub_mode("say", "");
     lab.ok(&["resume"]);
     lab.await_prompt("has been compacted");

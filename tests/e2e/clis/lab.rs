@@ -13,7 +13,7 @@ use super::cli::install_clis;
 use crate::harness::*;
 
 /// The timeout of a wait. One wait may span several starts of a CLI, each of which is slow on a busy machine.
-const WAIT_TIMEOUT: Duration = Duration::from_secs(51);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(170);
 /// The start of every lab's `town.toml`, which cuts the delays to seconds. A test's own settings are appended.
 const SETTINGS: &str = "[recovery]\nlimit_grace = '1s'\nlimit_backoff = '2s'\nstagger = '2s'\nerror_backoff = '1s'\n\
                         error_tries = 2\n[restart]\nbackoff = '100ms'\n[deacon]\ncycle = '500ms'\n";

@@ -52,12 +52,14 @@ fn pass_notes(cli: Cli, mode: Mode) {
     let escaped = String::from_iter(
         NOTE.chars().map(|it| format!("{}{it}", if "`$\"\\".contains(it) { "\\" } else { "" })),
     );
-    let spellings = [
+    let mut spellings = vec![
         format!("-m {QUOTED_NOTE}"),
         format!("-m \"{escaped}\""),
         format!("-m \"$(cat <<'EOF'\n{NOTE}\nEOF\n)\""),
         format!("--stdin <<'EOF'\n{NOTE}\nEOF"),
     ];
+    // Without a terminal, Qwen's own rules decide, and they refuse a here-document.
+    spellings.retain(|it| (cli, mode) != (Cli::Qwen, Mode::Degraded) || !it.starts_with("--stdin"));
     let rode = lab.home.join("rode").display().to_string();
     let mixed = [
         format!("gt status; touch {rode}"),
@@ -80,7 +82,7 @@ fn pass_notes(cli: Cli, mode: Mode) {
     assert_has(text(&lab.await_prompt("taking over")["body"]), "## It's `cargo test`");
     let bodies =
         Vec::from_iter(lab.inbox("overseer").iter().map(|mail| text(&mail["body"]).trim_end().to_owned()));
-    assert_eq!(bodies, [NOTE; 4]);
+    assert_eq!(bodies, vec![NOTE; spellings.len()]);
     assert!(!lab.home.join("rode").exists());
     assert_eq!(lab.events("agent.approval").len(), 0);
 }

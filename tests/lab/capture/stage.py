@@ -154,7 +154,10 @@ class Stage:
 
     def propose(self, command: str) -> None:
         """Makes the model ask to run a command that needs approval."""
-        self.send("ask", command)
+        if self.cli.command_reply:
+            self.send("say", self.cli.command_reply.format(value=command))
+        else:
+            self.send("ask", command)
         self.wait_for("asking")
         self.pane.settle()
 
@@ -225,6 +228,8 @@ class Stage:
                 return activity != "busy" and len(turns) == self._turns_when_typed
             case "working":
                 return activity == "busy" and last in ("hang", "slow", "stall", "ask", "calls")
+            case "approval" if self.cli.command_reply:
+                return activity == "asking" and last == "say"
             case "approval":
                 return activity == "asking" and last in ("ask", "calls")
             case "api_error" if not self.stub.running:

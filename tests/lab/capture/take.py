@@ -81,7 +81,7 @@ def _build_stage(take: Take, root: Path) -> Stage:
         "PS1": scenario.prompt or rng.choice(wording.SHELL_PROMPTS),
     }
     _make_project(work, env)
-    stub = Stub(root / "requests.jsonl")
+    stub = Stub(root / "requests.jsonl", kind.chat_model)
     cli = kind(home, work, stub.url, look, scenario.setup)
     env |= cli.configure() | VARIABLES[look.colours]
     pane = Pane(root / "tmux", work, env, pick_size(rng))
@@ -91,7 +91,9 @@ def _build_stage(take: Take, root: Path) -> Stage:
 def _pick_look(take: Take, rng: Random) -> Look:
     """Chooses each setting that the scenario leaves open."""
     setup, kind = SCENARIOS[take.scenario].setup, RUNTIMES[take.runtime]
-    turn = take.seed + list(SCENARIOS).index(take.scenario)  # in rotation, so that every theme is met
+    # Aider's own scenarios count last, so that they do not shift the themes of the other CLIs' saved screens.
+    order = sorted(SCENARIOS, key=lambda name: SCENARIOS[name].runtimes == ("aider",))
+    turn = take.seed + order.index(take.scenario)  # in rotation, so that every theme is met
     return Look(
         theme=kind.themes[turn % len(kind.themes)],
         colours=rng.choice(COLOURS),

@@ -217,7 +217,9 @@ mod tests {
         assert_eq!(without_hooks.choose(&usual()), ResumeChoice::Begin);
         let crashed = ResumeFacts { has_crashed_unreported: true, ..usual() };
         assert_eq!(without_hooks.choose(&crashed), ResumeChoice::Begin);
-        assert!(is_lost(Conversation { has_begun: None, id: None, ..begun() }.choose(&crashed)));
+        assert!(is_lost(
+            Conversation { has_begun: None, id: None, task: "t".into(), ..begun() }.choose(&crashed)
+        ));
         assert_eq!(Conversation { has_begun: None, ..begun() }.choose(&crashed), ResumeChoice::Resume);
     }
 

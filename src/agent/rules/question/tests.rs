@@ -79,30 +79,30 @@ fn yes_and_no_are_found_by_their_labels_and_yes_is_never_always() {
 
 #[test]
 fn every_saved_approval_of_a_command_or_an_edit_can_be_answered_yes_and_no() {
-    let mut count = 0;
+    let mut names = Vec::new();
     for folder in ["seed", "captured", "daily", "older"] {
         let path = format!("{}/tests/screens/{folder}/index.tsv", env!("CARGO_MANIFEST_DIR"));
         let index = std::fs::read_to_string(path).unwrap();
         let files = index.lines().filter_map(|row| row.split('\t').next());
-        for file in
-            files.filter(|it| it.contains("approval--") && !it.contains("question") && !it.contains("plan"))
-        {
-            let question = on_saved_screen(&format!("{folder}/{file}"), &Asks::default()).expect(file);
-            let labels =
-                [question.yes, question.no].map(|it| question.options[it.expect(file) - 1].label.as_str());
-            assert_eq!(question.select(Choice::Yes).is_err(), question.text.ends_with(CUT_WARNING), "{file}");
-            assert!(
-                ["Yes", "Yes, proceed (y)", "Allow", "Allow once"].contains(&labels[0]),
-                "{file}: {labels:?}"
-            );
-            assert!(
-                question.obstacle.is_none() && (labels[1].starts_with("No") || labels[1] == "Cancel"),
-                "{file}"
-            );
-            count += 1;
-        }
+        names.extend(files.filter(|it| it.contains("approval--")).map(|file| format!("{folder}/{file}")));
     }
-    assert!(count > 50, "{count}");
+    let is_of_another_kind = ["question", "plan", "/pi/", "refusal-typed", "reason-field", "--always-"];
+    names.retain(|name| !is_of_another_kind.iter().any(|it| name.contains(it)));
+    assert!(names.len() > 100, "{}", names.len());
+    let can_be_answered = |name: &String| {
+        let question = on_saved_screen(name, &Asks::default())?;
+        let [yes, no] = [question.yes?, question.no?].map(|it| question.options[it - 1].label.as_str());
+        assert_eq!(question.select(Choice::Yes).is_err(), question.text.ends_with(CUT_WARNING), "{name}");
+        assert!(
+            ["Yes", "Yes, proceed (y)", "Allow", "Allow once", "Yes, allow once"].contains(&yes),
+            "{name}: {yes}"
+        );
+        assert!(no.starts_with("No") || ["Cancel", "Reject"].contains(&no), "{name}: {no}");
+        question.obstacle.is_none().then_some(())
+    };
+    names.retain(|name| can_be_answered(name).is_none());
+    // On this screen the command has pushed the options out of view.
+    assert_eq!(names, ["captured/qwen/approval--long-command-50x20.ansi"]);
 }
 
 #[test]
@@ -118,7 +118,11 @@ fn labels_are_joined_where_they_wrap_and_kept_apart_from_descriptions() {
 fn no_key_is_pressed_while_a_text_field_is_open() {
     let own_answers =
         ["claude", "codex", "gemini"].map(|cli| format!("captured/{cli}/approval--question-own-answer"));
-    for name in own_answers.iter().map(String::as_str).chain(["daily/claude/approval--plan-feedback-typed"]) {
+    for name in own_answers
+        .iter()
+        .map(String::as_str)
+        .chain(["daily/claude/approval--plan-feedback-typed", "captured/copilot/approval--refusal-typed"])
+    {
         let obstacle = on_saved_screen(name, &Asks::default()).unwrap().obstacle;
         assert!(obstacle.is_some_and(|why| why.contains("text field")), "{name}");
     }

@@ -56,6 +56,9 @@ class Runtime(ABC):
     menus: ClassVar[tuple[str, ...]]
     quotes: ClassVar[Quotes]
     shell_tool: ClassVar[str] = "bash"
+    # A CLI that offers the model no tools sets these two.
+    chat_model: ClassVar[str] = ""  # the model of the conversation; side requests must go to another
+    command_reply: ClassVar[str] = ""  # the reply that proposes a command, with {value} in its place
     has_vim: ClassVar[bool] = True
     histories: ClassVar[tuple[History, ...]] = HISTORIES
     clear_keys: ClassVar[tuple[str, ...]] = ("C-c",)
