@@ -69,6 +69,18 @@ pub fn interrupt(locked: &LockedAgent, earlier: &CliSnapshot) -> Result<CliSnaps
     bail!("its turn went on after {} was pressed {INTERRUPT_PRESSES} times", keys.join(" "))
 }
 
+/// Enters vim's insert mode, if the screen shows the normal mode. Returns a snapshot from after that.
+pub fn leave_normal_mode(locked: &LockedAgent, cli: CliSnapshot) -> Result<CliSnapshot> {
+    let is_normal = |cli: &CliSnapshot| cli.screen.as_ref().is_some_and(|screen| screen.is_in_normal_mode);
+    if !is_normal(&cli) {
+        return Ok(cli);
+    }
+    let is_safe = |now: &CliSnapshot| is_normal(now) && now.input() == cli.input();
+    let outcome = press(locked, &cli, &["i"], Duration::ZERO, is_safe, |now| !is_normal(now))?;
+    ensure!(outcome == PressOutcome::Reacted, "it does not leave vim's normal mode");
+    cli.retake(locked.context)
+}
+
 /// Empties the input box. Use it only on text that `gt`'s own paste or interrupt put there, never on a person's draft.
 pub fn clear_box(locked: &LockedAgent, earlier: &CliSnapshot) -> Result<()> {
     let keys = &earlier.subject.runtime.input.clear_line;
@@ -79,6 +91,7 @@ pub fn clear_box(locked: &LockedAgent, earlier: &CliSnapshot) -> Result<()> {
         if !has_draft(&before) {
             return Ok(());
         }
+        let before = leave_normal_mode(locked, before)?;
         let has_changed = |cli: &CliSnapshot| cli.input() != before.input();
         let pressed = (!keys.is_empty())
             .then(|| press(locked, earlier, &repeated_keys, Duration::ZERO, has_draft, has_changed));

@@ -131,7 +131,13 @@ pub fn submit(
     if let Some(why) = readiness::why_process_is_not_ready(earlier)? {
         return Ok(SubmitOutcome::Withheld(why));
     }
-    let cli = earlier.retake(locked.context)?;
+    let mut cli = earlier.retake(locked.context)?;
+    if why_not_ready(&cli, urgency, &Input::Empty).is_none() {
+        cli = match keys::leave_normal_mode(locked, cli) {
+            Ok(cli) => cli,
+            Err(why) => return Ok(SubmitOutcome::Withheld(why.to_string())),
+        };
+    }
     if let Some(why) = why_not_ready(&cli, urgency, &Input::Empty) {
         return Ok(SubmitOutcome::Withheld(why));
     }

@@ -68,9 +68,9 @@ impl Layout {
         }
         let last_line = || format!("{} ", grid.text.lines().last().unwrap_or_default());
         let mut passages = split(&grid.text, |line, _| finds(&rules.panel, line));
-        let end = passages.pop_if(|last| last.is(&rules.panel_end)).unwrap_or_default();
-        let mut panel = passages.pop().unwrap_or_default();
-        panel.lines.extend(end.lines);
+        let start = passages.iter().rposition(|passage| !passage.is(&rules.panel_end)).unwrap_or(0);
+        let panel =
+            ScreenPassage { lines: passages.drain(start..).flat_map(|passage| passage.lines).collect() };
         Layout::Panel {
             panel,
             above: blocks(&passages.pop().unwrap_or_default().lines.join("\n"), rules),

@@ -37,6 +37,8 @@ pub struct ScreenReading {
     pub rule: Option<String>,
     pub detail: Detail,
     pub input: Input,
+    /// Whether the input box is in vim's normal mode, in a CLI that takes no text then.
+    pub is_in_normal_mode: bool,
     /// The text of the question, the error or the status line.
     pub words: String,
     /// The text that may say when a usage limit ends.
@@ -77,7 +79,10 @@ pub fn read(capture: &Capture, rules: &ScreenRules) -> ScreenReading {
     let is_question =
         rule.is_none_or(|rule| matches!(rule.state, State::Approval | State::Dialog) && rule.says.is_none());
     let parts = match &layout {
-        Layout::Prompt(prompt) => read_prompt(prompt, rule, rules),
+        Layout::Prompt(prompt) => ScreenReading {
+            is_in_normal_mode: prompt.footer.is(&rules.normal_mode),
+            ..read_prompt(prompt, rule, rules)
+        },
         Layout::Panel { panel, above, before_cursor } => ScreenReading {
             menu: is_question.then(|| menu::read(&grid, panel, before_cursor, rules)).flatten(),
             words: panel.bare_lines().collect::<Vec<_>>().join("\n"),

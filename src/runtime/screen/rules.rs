@@ -18,6 +18,8 @@ pub struct ScreenRules {
     pub margin: Option<Pattern>,
     /// The footer of a text field in a dialog. A box with this footer is not the input box.
     pub dialog_footer: Option<Pattern>,
+    /// The footer in vim's normal mode, for a CLI that ignores a paste or the keys that clear its box in that mode.
+    pub normal_mode: Option<Pattern>,
     /// The hint that an empty box shows, if the CLI does not draw it dim.
     pub placeholder: Option<Pattern>,
     /// A text in the box that is a hint if its colour is not that of typed text.

@@ -5,10 +5,18 @@ use serde_json::{Value, json};
 use super::lab::*;
 use crate::harness::*;
 
-with_each_cli!(usually codex: no_racing_repeated_or_late_answer_reaches_another_question);
+cli_matrix!(
+    no_racing_repeated_or_late_answer_reaches_another_question,
+    [codex = Codex],
+    [claude = Claude, gemini = Gemini, opencode = OpenCode, copilot = Copilot, qwen = Qwen]
+);
 with_each_cli!(usually claude: multiple_choice_questions_are_answered_by_number);
 with_each_cli!(usually claude: a_plan_is_accepted_without_widening_permissions);
-with_each_cli!(usually claude: the_whole_of_a_long_command_is_shown_and_no_refuses_it);
+cli_matrix!(
+    the_whole_of_a_long_command_is_shown_and_no_refuses_it,
+    [claude = Claude],
+    [codex = Codex, gemini = Gemini, opencode = OpenCode, copilot = Copilot, qwen = Qwen]
+);
 
 impl Lab {
     /// Waits for the agent `a` to ask a question whose text contains `words`, and returns it.
@@ -116,13 +124,17 @@ fn no_racing_repeated_or_late_answer_reaches_another_question(cli: Cli) {
     assert_eq!((ran, lab.events("agent.answered").len()), (approved, answered.len()));
     assert!(answers_sent >= 50);
     // At the start of each round, Gemini may show a later question for a moment.
-    assert!(lab.alerts("is waiting for an approval") <= answered.len() + cli.pick(0, 0, 2));
+    assert!(
+        lab.alerts("is waiting for an approval") <= answered.len() + if cli == Cli::Gemini { 2 } else { 0 }
+    );
     lab.wait_until("nothing to need a person", || lab.json(&["status"])["needs"] == json!([]));
 }
 
 fn the_whole_of_a_long_command_is_shown_and_no_refuses_it(cli: Cli) {
     let lab = Lab::up(cli, "");
-    let command = Vec::from_iter((0..90).map(|number| format!("touch ../../../part-{number}"))).join(" &&\n");
+    // Codex asks only about what leaves its folder, and OpenCode asks about that separately.
+    let folder = if cli == Cli::OpenCode { "." } else { "../../.." };
+    let command = Vec::from_iter((0..90).map(|number| format!("touch {folder}/part-{number}"))).join(" &&\n");
     lab.play("Make the parts", json!([asking_for(cli, std::slice::from_ref(&command))]));
     lab.ok(&["nudge", "a", "Make the parts"]);
     let question = lab.await_question(&command);
@@ -143,8 +155,11 @@ fn the_whole_of_a_long_command_is_shown_and_no_refuses_it(cli: Cli) {
 
     lab.choose(&command, "no");
     lab.await_state("a", "idle");
-    assert_has(text(&lab.event("agent.answered")["label"]), "No");
-    assert!(!lab.has("../part-0"));
+    assert_has(
+        text(&lab.event("agent.answered")["label"]),
+        if cli == Cli::OpenCode { "Reject" } else { "No" },
+    );
+    assert!(!lab.has(&format!("agents/a/{folder}/part-0")));
 }
 
 /// In its default mode, Claude Code asks with a menu that has no digits, and that starts on "No".
@@ -225,4 +240,26 @@ fn a_plan_is_accepted_without_widening_permissions(cli: Cli) {
     lab.wait_until("the plan mode to end", || {
         lab.agent("a")["question"].is_null() && lab.agent("a")["state"] == "idle"
     });
+}
+
+mod long {
+    use super::*;
+
+    cli_matrix!(a_single_choice_is_answered_by_number, [opencode = OpenCode, qwen = Qwen], [], []);
+
+    fn a_single_choice_is_answered_by_number(cli: Cli) {
+        let lab = Lab::up(cli, "");
+        let options =
+            ["Postgres", "SQLite"].map(|label| json!({ "label": label, "description": "An option" }));
+        let question = json!({ "question": "Which database?", "header": "Database", "options": options });
+        let tool = if cli == Cli::Qwen { "ask_user_question" } else { "question" };
+        lab.play("Ask me", json!([{ "calls": [[tool, { "questions": [question] }]] }]));
+        lab.ok(&["nudge", "a", "Ask me"]);
+        lab.choose("Which database?", "SQLite");
+        let next =
+            lab.wait_for("the answer", || lab.requests().into_iter().find(|it| it["after_tool"] == true));
+        let body: Value = serde_json::from_str(text(&next["body"])).unwrap();
+        let answer = body["messages"].as_array().unwrap().last().unwrap().to_string();
+        assert!(answer.contains("SQLite") && !answer.contains("Postgres"), "{answer}");
+    }
 }

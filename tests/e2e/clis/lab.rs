@@ -142,7 +142,8 @@ impl Lab {
 
     /// Returns the path of the user's own settings for the CLI, which trust no folder.
     pub fn settings_file(&self) -> std::path::PathBuf {
-        self.home.join(self.cli.pick(".claude/settings.json", ".codex/config.toml", ".gemini/settings.json"))
+        let file = if self.cli == Cli::Codex { "config.toml" } else { "settings.json" };
+        self.home.join(format!(".{}/{file}", self.cli.name()))
     }
 
     /// Returns the lines of the user's own settings for the CLI, without what a CLI itself notes there.

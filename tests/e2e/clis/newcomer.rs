@@ -90,3 +90,23 @@ fn doctor_says_when_the_daemon_has_no_login(cli: Cli) {
     lab.town.variables = variables;
     assert_has(doctor(&lab), "it is not logged in, as seen from the daemon, so a cannot work");
 }
+
+mod long {
+    use super::*;
+
+    cli_matrix!(
+        a_conversation_that_another_agent_has_left_is_taken_over,
+        [copilot = Copilot, qwen = Qwen, pi = Pi],
+        [],
+        []
+    );
+
+    fn a_conversation_that_another_agent_has_left_is_taken_over(cli: Cli) {
+        let lab = Lab::up(cli, "");
+        let id = lab.converse("Remember the walrus");
+        lab.ok(&["agent", "remove", "a"]);
+        let flags = ["--resume", text(&id), "--trust-folder", "--prompt", "Add the tax"];
+        lab.ok(&[&["agent", "add", "b", "--runtime", cli.name()], &flags[..]].concat());
+        assert_has(text(&lab.await_prompt("Add the tax")["body"]), "Remember the walrus");
+    }
+}

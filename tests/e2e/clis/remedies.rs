@@ -5,19 +5,25 @@ use serde_json::json;
 use super::lab::*;
 use crate::harness::*;
 
-with_each_cli!(usually claude: a_hang_in_vim_mode_is_interrupted_and_not_killed);
+cli_matrix!(
+    a_hang_in_vim_mode_is_interrupted_and_not_killed,
+    [claude = Claude],
+    [codex = Codex, gemini = Gemini, copilot = Copilot, qwen = Qwen]
+);
 
 fn a_hang_in_vim_mode_is_interrupted_and_not_killed(cli: Cli) {
     let lab = Lab::new(cli, Mode::Tmux);
-    lab.write_cli_setting(cli.pick(
-        r#""editorMode": "vim""#,
-        "tui.vim_mode_default = true",
-        r#""general": {"vimMode": true}"#,
-    ));
+    lab.write_cli_setting(match cli {
+        Cli::Claude | Cli::Copilot => r#""editorMode": "vim""#,
+        Cli::Codex => "tui.vim_mode_default = true",
+        _ => r#""general": {"vimMode": true}"#,
+    });
     lab.start("");
     lab.await_state("a", "idle");
-    lab.ok(&["nudge", "a", "STUB:hang"]);
-    lab.await_prompt("STUB:hang");
+    lab.set_stub_mode("hang", "");
+    lab.ok(&["nudge", "a", "Think hard"]);
+    lab.await_prompt("Think hard");
+    lab.set_stub_mode("say", "");
     lab.set_stall_after("5s");
     lab.await_prompt("You seem to be stuck");
     lab.edit_config("'5s'", "'15m'");

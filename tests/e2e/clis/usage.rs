@@ -103,3 +103,35 @@ fn a_headless_run_is_counted(cli: Cli) {
         assert_eq!(lab.ok(&[command]).contains(&allowance), cli != Cli::Gemini);
     }
 }
+
+mod long {
+    use super::*;
+
+    cli_matrix!(
+        a_subagent_is_counted_and_ends_no_turn,
+        [opencode = OpenCode, copilot = Copilot, qwen = Qwen],
+        [],
+        []
+    );
+
+    fn a_subagent_is_counted_and_ends_no_turn(cli: Cli) {
+        let lab = Lab::new(cli, Mode::Tmux);
+        let (tool, mut input) = match cli {
+            Cli::OpenCode => ("task", json!({ "subagent_type": "general" })),
+            Cli::Copilot => {
+                ("task", json!({ "agent_type": "general-purpose", "mode": "sync", "name": "helper" }))
+            }
+            _ => ("agent", json!({ "run_in_background": false })),
+        };
+        (input["description"], input["prompt"]) = ("Look".into(), "Look around".into());
+        lab.play("Delegate it", json!([{ "calls": [[tool, input]] }, { "say": "It has looked." }]));
+        lab.play(
+            "Look around",
+            json!([cli.shell_step("ls"), { "say": "Seen.", "tokens": 3000, "cached": 700 }]),
+        );
+        lab.start_with(&format!("[agents.a]\n{}prompt = 'Delegate it'\n", cli.config_lines_with_shell()));
+        assert_eq!(lab.event("agent.turn_ended")["reason"], "It has looked.");
+        assert!(lab.ledger().iter().any(|it| it["input_tokens"] == 3000));
+        await_ledger(&lab);
+    }
+}
