@@ -1,6 +1,6 @@
 //! The steps of the conformance script. Each but the last three begins and ends with an idle agent.
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Context as _, Result, anyhow, ensure};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
@@ -80,7 +80,11 @@ fn start(sandbox: &mut Sandbox) -> Result<()> {
     sandbox.stub.answer_with("say", REPLY)?;
     sandbox.configure(FIRST_PROMPT, "")?;
     sandbox.gt(&["up", "--quiet"])?;
-    await_prompt(sandbox, FIRST_PROMPT)?;
+    sandbox.wait_for("its first prompt to reach the model", || {
+        let exit = sandbox.events("agent.exited").pop();
+        let failure = exit.map(|exit| Err(anyhow!("it {}", exit["reason"].as_str().unwrap_or("has exited"))));
+        failure.or_else(|| prompts_with(sandbox, FIRST_PROMPT).pop().map(Ok))
+    })??;
     await_idle(sandbox)
 }
 

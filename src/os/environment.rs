@@ -74,7 +74,7 @@ pub const NATS_VARIABLE: &str = "GT_NATS_CREDENTIALS";
 const GH_TOKEN_VARIABLES: [&str; 2] = ["GH_ENTERPRISE_TOKEN", "GITHUB_ENTERPRISE_TOKEN"];
 
 /// The prefixes of the variables that choose an agent's model provider, account or proxy.
-const AGENT_VARIABLE_PREFIXES: [&str; 14] = [
+const AGENT_VARIABLE_PREFIXES: [&str; 15] = [
     "ANTHROPIC_",
     "CLAUDE_CODE_USE_",
     "CLAUDE_CODE_OAUTH_",
@@ -82,7 +82,8 @@ const AGENT_VARIABLE_PREFIXES: [&str; 14] = [
     "CODEX_API_",
     "GEMINI_API_",
     "GOOGLE_",
-    "COPILOT_",
+    "COPILOT_GITHUB_",
+    "COPILOT_PROVIDER_",
     "DASHSCOPE_",
     "OPENROUTER_",
     "AWS_",

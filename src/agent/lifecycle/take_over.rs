@@ -13,6 +13,7 @@ use crate::agent::observe::turns::locate;
 use crate::context::Context;
 use crate::os::process_list::{self, ProcessInfo};
 use crate::runtime::Runtime;
+use crate::runtime::screen::pattern::finds;
 use crate::runtime::template::Values;
 
 /// A conversation that an agent CLI has saved.
@@ -46,6 +47,14 @@ impl SavedConversation {
             let open = agent.as_cli_snapshot().and_then(|cli| cli.subject.reader.transcript());
             ensure!(open.as_ref() != Some(&transcript), "{} has that conversation open", agent.address);
         }
+        let folder = locate::folder_of(&runtime, &transcript);
+        let last_written = transcript.metadata()?.modified()?.elapsed().unwrap_or_default();
+        // Most CLIs do not say which conversation they have open, so any that may have written to this one counts.
+        let may_have_written = |process: &ProcessInfo| {
+            let is_server = finds(&runtime.shared_processes, &process.words().join(" "));
+            (process.mark.is_none() && !is_server && process.age() >= last_written)
+                && folder.as_ref().is_some_and(|folder| process.works_in(folder))
+        };
         let has_it_open = |process: &&ProcessInfo| {
             let values =
                 Values::default().with_all("home", home.clone()).with("pid", process.pid.to_string());
@@ -55,14 +64,14 @@ impl SavedConversation {
                 .and_then(|it| status_file::read(it.file.text(&values).as_ref(), it, 0));
             match status.and_then(|status| status.session) {
                 Some(session) => session == id,
-                None => process.words().iter().any(|word| word.ends_with(id)),
+                None => process.words().iter().any(|word| word.ends_with(id)) || may_have_written(process),
             }
         };
         if let Some(process) =
             process_list::list_all()?.iter().filter(|it| it.runs(&runtime.program)).find(has_it_open)
         {
             bail!(
-                "that conversation is open in another {name} (pid {}); quit that one, or watch it with `gt agent adopt`",
+                "that conversation may be open in another {name} (pid {}); quit that one, or watch it with `gt agent adopt`",
                 process.pid
             );
         }

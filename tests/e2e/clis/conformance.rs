@@ -51,3 +51,16 @@ fn a_runtime_that_is_wrong_fails_the_step_that_shows_it() {
     assert_has(text(&steps[2]["detail"]), "lacks the prompt for the agent's role");
     assert_has(text(&steps[2]["screen"]), "Begin with the cart");
 }
+
+#[test]
+fn a_cli_that_exits_fails_the_start_and_the_other_steps_are_skipped() {
+    let town = Town::new(Mode::Tmux, "");
+    town.install("toy", "echo 'no such model'; exit 3");
+    town.write("runtimes/toy.toml", "program = 'toy'\nlaunch = []\n");
+    assert_has(town.fails(&["runtime", "test", "toy"]), "has no [test] table");
+    town.write("runtimes/toy.toml", "program = 'toy'\nlaunch = []\n[test]\n");
+    let output = town.gt(&["runtime", "test", "toy"]);
+    assert_has(&output.out, "it exited with status 3");
+    assert_has(&output.out, "toy: 0 passed, 1 failed, 16 skipped.");
+    assert_eq!(output.code, Some(1));
+}

@@ -7,7 +7,7 @@ use nix::sys::signal::Signal;
 use super::lab::*;
 use crate::harness::*;
 
-with_all_clis!(a_crash_ends_its_tools_and_resumes_the_conversation);
+with_all_clis!(usually claude: a_crash_ends_its_tools_and_resumes_the_conversation);
 with_all_clis!(
     usually claude:
     one_command_starts_an_agent_that_knows_its_role_and_may_use_gt,

@@ -7,7 +7,7 @@ use nix::sys::signal::Signal;
 use super::lab::*;
 use crate::harness::*;
 
-with_all_clis!(messages_of_every_kind_each_arrive_exactly_once);
+with_all_clis!(usually codex: messages_of_every_kind_each_arrive_exactly_once);
 with_each_cli!(usually claude: a_draft_and_shell_mode_are_never_typed_into, a_stopped_cli_is_continued_and_gets_its_message_once);
 with_all_clis!(
     usually claude:

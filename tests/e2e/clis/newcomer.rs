@@ -35,15 +35,16 @@ fn a_conversation_is_taken_over_once_its_cli_has_quit(cli: Cli) {
     };
     assert_has(add(&[]).expect_failure(), "a has that conversation open");
     lab.ok(&["agent", "remove", "a"]);
-    // Only Claude Code says which conversation a process has open.
-    if cli == Cli::Claude {
-        assert_has(add(&[]).expect_failure(), &format!("open in another claude (pid {pid})"));
+    // Gemini's transcript does not name its folder.
+    if cli != Cli::Gemini {
+        assert_has(add(&[]).expect_failure(), &format!("open in another {} (pid ", cli.name()));
     }
     tmux.run(&["kill-server"]);
     lab.wait_until("the CLI to end", || !is_alive(pid));
-    assert_has(add(&["--dir", "town"]).expect_failure(), "took place in");
+    lab.wait_until("its last process to end", || {
+        add(&["--dir", "town"]).expect_failure().contains("took place in")
+    });
 
-    // Gemini's transcript does not name its folder.
     add(cli.pick(&[], &[], &["--dir", "shop"])).expect_success();
     let request = lab.await_prompt("Add the tax");
     assert_has(text(&request["body"]), "Remember the walrus");

@@ -102,7 +102,8 @@ def qwen_countdowns(stage: Stage) -> None:
 @scenario("qwen", setup=Setup(permissions="edits", history="none", vim=False))
 def qwen_background_agents(stage: Stage) -> None:
     _delegate(stage, {"think": 600})
-    stage.shoot("idle", "subagents-in-background", "the turn is over; a subagent thinks")
+    how = "the turn is over; a subagent thinks"
+    stage.shoot("working", "subagents-in-background", how, evidence=lambda: bool(stage.stub.subagent_turns()))
     stage.press("Down", "Down")
     stage.shoot("dialog", "subagent-row", "Down gives the list of subagents the keyboard", smallest=True)
     stage.press("Enter")
