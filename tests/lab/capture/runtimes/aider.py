@@ -65,7 +65,6 @@ class Aider(Runtime):
     skipped: ClassVar[dict[str, str]] = {
         "misleading-drafts": "it has no placeholder, and Ctrl-J sends the message; see aider-drafts",
         "shell-mode": "it asks whether to add a command's output; see aider-own-commands",
-        "context-window": "it offers to open a page after the error; see aider-token-limits",
         "menus": "it has no menus",
         "shortcuts": "? is an ordinary character",
         "untrusted-folder": "it does not ask whether to trust a folder",
@@ -88,7 +87,10 @@ class Aider(Runtime):
         ),
         "limit": (LIMIT, f"{LIMIT}\nRetrying in 4.0 seconds..."),
         "approval": (QUESTION, f"make clean\n{QUESTION}"),
-        "spinner": ("░█         Waiting for openai/gpt-4o", "> Go on\n\n   █░      Waiting for openai/gpt-4o"),
+        "spinner": (
+            "░█         Waiting for openai/gpt-4o",
+            "> Go on\n\n   █░      Waiting for openai/gpt-4o",
+        ),
         "box": (f"{TOKENS}\n{RULE}\n> delete the old branch",),
         "empty-box": (f"{TOKENS}\n{RULE}\n>",),
     }

@@ -1,6 +1,5 @@
 """Screens that only Aider has, and its own forms of the shared ones."""
 
-import signal
 import time
 
 from .. import wording
@@ -40,7 +39,9 @@ def _shoot_busy(stage: Stage, name: str, how: str) -> None:
 
 def _edit(file: str, old: str, new: str) -> str:
     """Returns a reply that edits a file."""
-    return f"Here is the change.\n\n{file}\n```python\n<<<<<<< SEARCH\n{old}=======\n{new}>>>>>>> REPLACE\n```\n"
+    return (
+        f"Here is the change.\n\n{file}\n```python\n<<<<<<< SEARCH\n{old}=======\n{new}>>>>>>> REPLACE\n```\n"
+    )
 
 
 def _write_script(stage: Stage) -> None:
@@ -180,18 +181,25 @@ def aider_retry_ends(stage: Stage) -> None:
 
 
 @scenario("aider", setup=ASKS)
-def aider_token_limits(stage: Stage) -> None:
-    stage.chat(" ".join(wording.sentences(stage.rng, 40)))
-    stage.send("toolong")
-    _shoot_question(stage, "dialog", "open-url", "stub toolong; Aider offers to open a page")
+def aider_large_file(stage: Stage) -> None:
+    (stage.cli.work / "notes.txt").write_text(
+        "\n".join(wording.sentences(stage.rng, 20_000)), encoding="utf-8"
+    )
+    _run(stage, "/read-only notes.txt")
+    stage.command(stage.rng.choice(wording.REQUESTS))
+    _shoot_question(stage, "approval", "proceed-anyway", "a file in the chat exceeds the context window")
     _answer(stage, "n")
     stage.finish_turn()
-    stage.shoot("context_full", "toolong", "stub toolong, then no to the page", smallest=True, sizes=3)
-    stage.send("hang")
-    stage.shoot("working", "hang-after-error", "stub hang, after stub toolong")
+    stage.shoot(
+        "context_full",
+        "large-file",
+        "no to sending a chat that exceeds the context window",
+        smallest=True,
+        evidence=lambda: stage.cli.activity(stage.pane) == "resting" and not stage.stub.turns(),
+    )
 
 
-@scenario("aider")
+@scenario("aider", prompt="> ")  # the shell's prompt is the same as Aider's
 def aider_exits(stage: Stage) -> None:
     stage.resume_typing()
     stage.press("C-z")
@@ -201,10 +209,10 @@ def aider_exits(stage: Stage) -> None:
     stage.pane.press("Enter")
     until("Aider to continue", lambda: not stage.pane.at_shell())
     stage.shoot("idle", "continued", "Ctrl-Z, then fg")
-    if stage.rng.random() < 0.5:
-        stage.kill(signal.SIGTERM)
-        stage.shoot("exited", "terminated", "SIGTERM while idle")
-    else:
-        stage.press("C-d")
-        until("the shell", stage.pane.at_shell)
-        stage.shoot("exited", "end-of-input", "Ctrl-D while idle")
+    stage.press("C-d")
+    until("the shell", stage.pane.at_shell)
+    stage.shoot("exited", "end-of-input", "Ctrl-D while idle")
+    stage.start()
+    stage.command(stage.cli.quit_command)
+    until("the shell", stage.pane.at_shell)
+    stage.shoot("exited", "quit-greater", stage.cli.quit_command)
