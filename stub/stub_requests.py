@@ -10,7 +10,9 @@ from typing import Any
 Json = dict[str, Any]
 
 # A CLI adds text that starts like this to the user's turns.
-TIME_STAMP = re.compile(r"<current_datetime>.*?</current_datetime>\s*")  # Copilot begins each message with one
+TIME_STAMP = re.compile(
+    r"<current_datetime>.*?</current_datetime>\s*"
+)  # Copilot begins each message with one
 CONTEXT = ("<system-reminder>", "<environment_context>")
 # These messages start a turn of their own: gt's nudges, and a test's check that the agent answers.
 NEW_SUBJECTS = ("[from ", "ok ")

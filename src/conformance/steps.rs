@@ -249,17 +249,21 @@ fn adoption(sandbox: &mut Sandbox) -> Result<()> {
     sandbox.agent = "adopted";
     let adopt = ["agent", "adopt", "adopted", "--pane", "%0", "--socket", &socket];
     sandbox.wait_for("gt to recognise the CLI", || sandbox.gt(&adopt).ok())?;
-    sandbox.wait_for("it to be idle", || {
+    sandbox.stub.answer_with("say", REPLY)?;
+    let mut has_nudged = false;
+    sandbox.wait_for("a message to reach the model", || {
         let status = sandbox.status();
-        // A person would answer the question about trusting the folder, if the CLI asks that each time.
-        if let Some((id, yes)) =
-            status["question"]["id"].as_str().zip(status["question"]["yes"].as_u64().or(Some(1)))
-        {
-            sandbox.gt(&["answer", "adopted", &yes.to_string(), "--question", id]).ok()?;
+        // A person would answer the question about trusting the folder, which may come after the input box.
+        if let Some(id) = status["question"]["id"].as_str() {
+            let yes = status["question"]["yes"].as_u64().unwrap_or(1).to_string();
+            sandbox.gt(&["answer", "adopted", &yes, "--question", id]).ok()?;
         }
-        (status["state"] == "idle").then_some(())
+        if status["state"] == "idle" && !has_nudged {
+            has_nudged = sandbox.gt(&["nudge", "adopted", "You are adopted"]).is_ok();
+        }
+        prompts_with(sandbox, "You are adopted").pop()
     })?;
-    converse(sandbox, "You are adopted", "You are adopted")?;
+    await_idle(sandbox)?;
     check_sent_once(sandbox, "You are adopted")?;
     sandbox.end_users_server()
 }
@@ -287,6 +291,7 @@ fn headless(sandbox: &mut Sandbox) -> Result<()> {
 
 fn ask(sandbox: &mut Sandbox) -> Result<()> {
     sandbox.gt(&["down", "--force"])?;
+    sandbox.env.remove("GT_DEGRADED");
     // Boot asks its model about a Deacon that is alive and has never reported.
     let deacon = json!({ "command": ["sh", "-c", "echo compiling; exec sleep 600"], "very_stale": "1ms" });
     let boot = json!({ "runtime": sandbox.runtime.name, "args": sandbox.args });

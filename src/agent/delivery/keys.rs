@@ -69,14 +69,17 @@ pub fn interrupt(locked: &LockedAgent, earlier: &CliSnapshot) -> Result<CliSnaps
     bail!("its turn went on after {} was pressed {INTERRUPT_PRESSES} times", keys.join(" "))
 }
 
+fn is_in_normal_mode(cli: &CliSnapshot) -> bool {
+    cli.screen.as_ref().is_some_and(|screen| screen.is_in_normal_mode)
+}
+
 /// Enters vim's insert mode, if the screen shows the normal mode. Returns a snapshot from after that.
 pub fn leave_normal_mode(locked: &LockedAgent, cli: CliSnapshot) -> Result<CliSnapshot> {
-    let is_normal = |cli: &CliSnapshot| cli.screen.as_ref().is_some_and(|screen| screen.is_in_normal_mode);
-    if !is_normal(&cli) {
+    if !is_in_normal_mode(&cli) {
         return Ok(cli);
     }
-    let is_safe = |now: &CliSnapshot| is_normal(now) && now.input() == cli.input();
-    let outcome = press(locked, &cli, &["i"], Duration::ZERO, is_safe, |now| !is_normal(now))?;
+    let is_safe = |now: &CliSnapshot| is_in_normal_mode(now) && now.input() == cli.input();
+    let outcome = press(locked, &cli, &["i"], Duration::ZERO, is_safe, |now| !is_in_normal_mode(now))?;
     ensure!(outcome == PressOutcome::Reacted, "it does not leave vim's normal mode");
     cli.retake(locked.context)
 }
@@ -100,6 +103,8 @@ pub fn clear_box(locked: &LockedAgent, earlier: &CliSnapshot) -> Result<()> {
             // The keys of the last round may have emptied the box only now.
             Some(Err(_)) if *earlier.retake(locked.context)?.input() == Input::Empty => return Ok(()),
             Some(Err(error)) => return Err(error),
+            // A passing notice in the footer may have hidden the mode.
+            Some(Ok(PressOutcome::NoReaction)) if is_in_normal_mode(&earlier.retake(locked.context)?) => {}
             Some(Ok(PressOutcome::NoReaction)) | None => break,
         }
     }

@@ -77,7 +77,7 @@ fn an_adopted_agent_is_watched_and_nudged_but_never_ended(cli: Cli) {
     tmux.run(&["respawn-pane", "-k"]);
     tmux.launch(&line);
     lab.await_prompt("; touch ran");
-    assert_has(lab.ok(&["agent", "remove", "a"]), "It runs on");
+    assert_has(lab.ok(&["agent", "remove", "a"]), "Its pane is left as it is");
     assert!(
         lab.processes().iter().any(|(_, line)| line.contains(cli.name()))
             && !lab.home.join("shop/ran").exists()

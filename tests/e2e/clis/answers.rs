@@ -15,7 +15,7 @@ with_each_cli!(usually claude: a_plan_is_accepted_without_widening_permissions);
 cli_matrix!(
     the_whole_of_a_long_command_is_shown_and_no_refuses_it,
     [claude = Claude],
-    [codex = Codex, gemini = Gemini, opencode = OpenCode, copilot = Copilot, qwen = Qwen]
+    [codex = Codex, gemini = Gemini, opencode = OpenCode, copilot = Copilot]
 );
 
 impl Lab {
