@@ -23,7 +23,7 @@ fn names(steps: &[Value], is_wanted: impl Fn(&Value) -> bool) -> Vec<&str> {
 }
 
 fn the_script_holds(cli: Cli) {
-    let lab = Lab::new(cli, Mode::Tmux);
+    let lab = Lab::with_real_process_tree(cli, Mode::Tmux);
     let (code, steps) = run_script(&lab, size(&["--short"][..], &[]));
     assert_eq!((code, steps.len()), (0, size(11, 17)), "{steps:#?}");
     let skipped = match cli {
