@@ -86,7 +86,7 @@ fn every_saved_approval_of_a_command_or_an_edit_can_be_answered_yes_and_no() {
         let files = index.lines().filter_map(|row| row.split('\t').next());
         names.extend(files.filter(|it| it.contains("approval--")).map(|file| format!("{folder}/{file}")));
     }
-    let is_of_another_kind = ["question", "plan", "/pi/", "refusal-typed", "reason-field", "--always-"];
+    let is_of_another_kind = ["question", "plan", "/pi/", "-typed-", "reason-field", "--always-"];
     names.retain(|name| !is_of_another_kind.iter().any(|it| name.contains(it)));
     assert!(names.len() > 100, "{}", names.len());
     let can_be_answered = |name: &String| {
