@@ -58,7 +58,9 @@ fn the_totals_equal_the_stubs_ledger_through_crashes_and_handoffs(cli: Cli) {
             .find(|it| std::fs::read_to_string(it).unwrap().contains(":28000"))
     });
     let pid = lab.pid("a");
-    [lab.daemon_pid(), lab.pid("deacon"), pid].into_iter().for_each(|pid| signal(pid, Signal::SIGKILL));
+    let killed = [lab.daemon_pid(), lab.pid("deacon"), pid];
+    killed.into_iter().for_each(|pid| signal(pid, Signal::SIGKILL));
+    lab.wait_until("their ends", || !killed.into_iter().any(is_alive));
     lab.ok(&["up"]);
     lab.await_prompt("has been restarted");
     lab.await_state("a", "idle");
