@@ -53,10 +53,13 @@ pub fn record_exit(locked: &LockedAgent, run: &Run) -> Result<()> {
         "signal": if let Exit::Signal(number) = exit { Some(number) } else { None },
         "last_lines": output::without_decoration(locked.context, run, &last_lines),
     });
-    let printed_error = FailedCli::of(locked, exit)?.and_then(|cli| cli.printed_error(run, &last_lines));
-    last_turn::conclude(locked, run, printed_error.clone())?;
-    let exit = exit_error::by_last_turn(locked, run, exit)?;
     let failed_cli = FailedCli::of(locked, exit)?;
+    let printed_error = failed_cli.as_ref().and_then(|cli| cli.printed_error(run, &last_lines));
+    last_turn::conclude(locked, run, printed_error.clone())?;
+    let (exit, failed_cli) = match exit_error::by_last_turn(locked, run, exit)? {
+        same if same == exit => (exit, failed_cli),
+        failure => (failure, FailedCli::of(locked, failure)?),
+    };
     let exit_error =
         failed_cli.map(|cli| exit_error::find(locked, run, &cli, printed_error)).transpose()?.flatten();
     let is_crash = exit_error.is_none();
