@@ -211,6 +211,10 @@ class Stage:
             row = Row(file, self.cli.name, self.version, state, str(size), title, cursor, note)
             self.screens.append(Screen(row, ansi))
 
+    def has_given_up(self) -> bool:
+        """Returns whether the CLI is at rest after a scripted HTTP error."""
+        return self.cli.activity(self.pane) == "resting" and self.stub.turns()[-1].mode == "status"
+
     def _confirms(self, state: State) -> bool:
         """Returns whether the evidence other than the screen's text agrees with `state`."""
         if self.pane.at_shell():

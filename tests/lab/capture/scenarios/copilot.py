@@ -62,14 +62,11 @@ def copilot_plan(stage: Stage) -> None:
 
 @scenario("copilot", setup=Setup(permissions="edits"))
 def copilot_limits(stage: Stage) -> None:
-    def has_given_up() -> bool:
-        return stage.cli.activity(stage.pane) == "resting" and stage.stub.turns()[-1].mode == "status"
-
     _fail(stage, "Sum up the cart", 402, "Insufficient balance")
-    stage.shoot("rate_limited", "402", "stub 402", evidence=has_given_up)
+    stage.shoot("rate_limited", "402", "stub 402", evidence=stage.has_given_up)
     _fail(stage, "Sum up the checkout", 429, "Too many requests")
     stage.shoot(
-        "rate_limited", "429-final", "stub 429, retries used up", smallest=True, evidence=has_given_up
+        "rate_limited", "429-final", "stub 429, retries used up", smallest=True, evidence=stage.has_given_up
     )
     _fail(stage, "Sum up the catalog", stage.rng.choice([500, 503]), "The server is unwell")
     stage.shoot("api_error", "final-after-limit", "a server error after stub 429, retries used up")

@@ -71,17 +71,14 @@ def qwen_plan(stage: Stage) -> None:
 
 @scenario("qwen", setup=Setup(few_retries=True))
 def qwen_limits(stage: Stage) -> None:
-    def has_given_up() -> bool:
-        return stage.cli.activity(stage.pane) == "resting" and stage.stub.turns()[-1].mode == "status"
-
     _refuse(stage, "Sum up the cart", 402, "Insufficient balance")
-    stage.shoot("rate_limited", "402", "stub 402", evidence=has_given_up)
+    stage.shoot("rate_limited", "402", "stub 402", evidence=stage.has_given_up)
     _refuse(stage, "Sum up the checkout", 429, "Too many requests")
     stage.shoot(
-        "rate_limited", "429-final", "stub 429, retries used up", smallest=True, evidence=has_given_up
+        "rate_limited", "429-final", "stub 429, retries used up", smallest=True, evidence=stage.has_given_up
     )
     _refuse(stage, "Sum up the catalog", 503, "Overloaded")
-    stage.shoot("api_error", "final-after-limit", "stub 503, retries used up", evidence=has_given_up)
+    stage.shoot("api_error", "final-after-limit", "stub 503, retries used up", evidence=stage.has_given_up)
 
 
 @scenario("qwen")
