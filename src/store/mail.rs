@@ -183,6 +183,12 @@ impl Store {
         Ok(self.rows(sql, [recipient, sender], |row| row.get(0))?.pop().flatten())
     }
 
+    /// Whether `recipient` has read a message that is newer than the message `id`.
+    pub fn has_read_mail_after(&self, recipient: &str, id: i64) -> Result<bool> {
+        let sql = "SELECT 1 FROM mail WHERE id > ?1 AND recipient = ?2 AND is_read = 1 LIMIT 1";
+        Ok(!self.rows(sql, (id, recipient), |_| Ok(()))?.is_empty())
+    }
+
     /// Whether `sender` has sent a message that is newer than the message `id`.
     pub fn has_sent_mail_after(&self, sender: &str, id: i64) -> Result<bool> {
         Ok(!self

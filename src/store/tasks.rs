@@ -82,6 +82,8 @@ pub struct TaskAttempt {
     pub note: Option<String>,
     /// Whether the agent has run `gt done --give-up` in a turn whose end has not been dealt with.
     pub has_given_up: bool,
+    /// The id of the mail that tells the agent to stop, if the task was cancelled in the middle of a turn.
+    pub cancel_notice: Option<i64>,
     pub is_reminded: bool,
     /// Whether a person has been told that the task is blocked or has failed.
     pub is_told: bool,

@@ -68,13 +68,9 @@ pub fn cancel(context: &Context, id: i64) -> Result<Task> {
         let has_heard = message.is_some_and(|message| message.is_none_or(|message| message.read));
         is_at_work = task.status == TaskStatus::Running && has_heard && !is_resting;
         if is_at_work {
-            messages::post_with_priority(
-                context,
-                task,
-                OVERSEER,
-                &Messages::about(context, task).cancellation(),
-                URGENT,
-            )?;
+            let text = Messages::about(context, task).cancellation();
+            let notice = messages::post_with_priority(context, task, OVERSEER, &text, URGENT)?;
+            task.attempt.iter_mut().for_each(|attempt| attempt.cancel_notice = Some(notice));
         }
         let result = task.result.clone().unwrap_or_default();
         ending::conclude(context, task, TaskStatus::Cancelled, &result)

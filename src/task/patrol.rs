@@ -237,10 +237,11 @@ fn take_step(
 
 /// Whether the agent has been sent something else since `task` ended, so that its last words are not about the task.
 fn has_turned_to_other_message(context: &Context, task: &Task) -> Result<bool> {
-    // A task that is cancelled in the middle of a turn gets one more message, which says so.
-    let gets_notice = task.status == TaskStatus::Cancelled && task.last_message.is_none();
-    let sent_at = context.store.get(&task.agent)?.map(|LastMessage(at)| at.wall);
-    Ok(!gets_notice && sent_at > task.ended_at)
+    // The agent's reply to the notice of a cancellation is still about the task.
+    if let Some(notice) = task.attempt.as_ref().and_then(|attempt| attempt.cancel_notice) {
+        return context.store.has_read_mail_after(&task.agent, notice);
+    }
+    Ok(context.store.get(&task.agent)?.map(|LastMessage(at)| at.wall) > task.ended_at)
 }
 
 fn start_check(context: &Context, task: &Task, attempt: TaskAttempt) -> Result<WriteOutcome> {

@@ -117,6 +117,46 @@ fn a_question_blocks_the_queue_until_a_person_answers(cli: Cli) {
     assert_has(text(&lab.await_prompt("Index the orders")["text"]), "no answer to what you have asked");
 }
 
+/// The patrol is held back, so that it first sees each cancelled task after the agent has had another turn.
+#[test]
+fn a_question_after_a_cancelled_task_holds_the_queue_however_late_the_patrol_is() {
+    let cli = Cli::Claude;
+    let lab = lab_with_repository(cli, Mode::Tmux);
+    let gives_up =
+        cli.shell_step("touch begun; until [ -e go ]; do sleep 0.1; done; gt done --give-up -m No");
+    let keeps_working = cli.shell_step("touch begun; sleep 600");
+    let folder = lab.root.join("agents/a");
+    lab.set_stub_mode("say", "Which rounding do you want?");
+    lab.play("Round the tax", json!([gives_up]));
+    lab.play("Cache the prices", json!([keeps_working]));
+    let await_command =
+        || lab.wait_until("its command", || std::fs::remove_file(folder.join("begun")).is_ok());
+    let expect_hold_after = |question: &str, next_task: &str| {
+        lab.await_state("a", "idle");
+        lab.converse(question);
+        lab.ok(&["task", "add", "a", next_task]);
+        lab.ok(&["deacon", "resume"]);
+        lab.wait_for_cycles(3);
+        assert_eq!(lab.count_in_prompts(next_task), 0);
+    };
+
+    lab.ok(&["task", "add", "a", "Round the tax"]);
+    await_command();
+    lab.ok(&["deacon", "pause"]);
+    std::fs::write(folder.join("go"), "").unwrap();
+    await_task(&lab, 1, "blocked");
+    lab.await_state("a", "idle");
+    lab.ok(&["task", "cancel", "1"]);
+    expect_hold_after("What is left", "Cache the prices");
+
+    // A task that is cancelled in the middle of a turn gets a notice, whose reply is still about that task.
+    lab.ok(&["task", "retry", "2"]);
+    await_command();
+    lab.ok(&["deacon", "pause"]);
+    lab.ok(&["task", "cancel", "2"]);
+    expect_hold_after("What else is left", "Index the orders");
+}
+
 fn a_headless_agent_works_through_its_tasks(cli: Cli) {
     let lab = lab_with_repository(cli, Mode::Degraded);
     // A headless CLI gets its messages from a hook, where a play does not look for its words.
