@@ -73,6 +73,11 @@ impl Store {
             .and_then(|mut statement| statement.query_map(params, read)?.collect());
         rows.context("cannot query gt.db")
     }
+
+    /// Whether a query finds any row.
+    pub(super) fn has_row(&self, sql: &str, params: impl Params) -> Result<bool> {
+        Ok(!self.rows(sql, params, |_| Ok(()))?.is_empty())
+    }
 }
 
 /// The inode that the town's database file has now.

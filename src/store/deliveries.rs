@@ -44,7 +44,7 @@ impl Store {
     pub fn is_being_sent(&self, escalation: i64) -> Result<bool> {
         let sql = "SELECT 1 FROM deliveries WHERE escalation = ?1 \
                    UNION ALL SELECT 1 FROM escalations WHERE id = ?1 AND unsent = 1";
-        Ok(!self.rows(sql, [escalation], |_| Ok(()))?.is_empty())
+        self.has_row(sql, [escalation])
     }
 
     /// Claims the channel's oldest delivery that is due. The claim is a single write, so only one of several racing

@@ -110,7 +110,7 @@ impl Store {
 
     /// Whether `condition` has been reported and has not ended.
     pub fn has_condition(&self, condition: &str) -> Result<bool> {
-        Ok(!self.rows("SELECT 1 FROM escalations WHERE condition = ?1", [condition], |_| Ok(()))?.is_empty())
+        self.has_row("SELECT 1 FROM escalations WHERE condition = ?1", [condition])
     }
 
     /// Closes the escalation for `condition`, and allows the condition to be reported again.

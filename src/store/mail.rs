@@ -162,7 +162,7 @@ impl Store {
 
     /// Whether any message to `recipient` is stored, read or not.
     pub fn has_had_mail(&self, recipient: &str) -> Result<bool> {
-        Ok(!self.rows("SELECT 1 FROM mail WHERE recipient = ?1 LIMIT 1", [recipient], |_| Ok(()))?.is_empty())
+        self.has_row("SELECT 1 FROM mail WHERE recipient = ?1 LIMIT 1", [recipient])
     }
 
     /// The highest message id, or 0 if there is none.
@@ -186,14 +186,12 @@ impl Store {
     /// Whether `recipient` has read a message that is newer than the message `id`.
     pub fn has_read_mail_after(&self, recipient: &str, id: i64) -> Result<bool> {
         let sql = "SELECT 1 FROM mail WHERE id > ?1 AND recipient = ?2 AND is_read = 1 LIMIT 1";
-        Ok(!self.rows(sql, (id, recipient), |_| Ok(()))?.is_empty())
+        self.has_row(sql, (id, recipient))
     }
 
     /// Whether `sender` has sent a message that is newer than the message `id`.
     pub fn has_sent_mail_after(&self, sender: &str, id: i64) -> Result<bool> {
-        Ok(!self
-            .rows("SELECT 1 FROM mail WHERE id > ?1 AND sender = ?2 LIMIT 1", (id, sender), |_| Ok(()))?
-            .is_empty())
+        self.has_row("SELECT 1 FROM mail WHERE id > ?1 AND sender = ?2 LIMIT 1", (id, sender))
     }
 
     /// Holds a message: it stays in its recipient's inbox, but is not announced.

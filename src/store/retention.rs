@@ -35,7 +35,7 @@ impl Store {
                  WHERE id <= (SELECT max(id) FROM {table}) - ?1 AND {is_deletable} LIMIT ?2"
             );
             // Check for old rows first, since reading needs no write lock.
-            if !self.rows(&old, (count.get(), 1), |_| Ok(()))?.is_empty() {
+            if self.has_row(&old, (count.get(), 1))? {
                 let deleted = self.execute(
                     &format!("DELETE FROM {table} WHERE id IN ({old})"),
                     (count.get(), ROWS_AT_ONCE),

@@ -67,7 +67,7 @@ impl Store {
         let path = path.to_string_lossy();
         // The check comes first, since reading needs no write lock.
         let sql = "SELECT 1 FROM usage_files WHERE agent = ?1 AND path = ?2";
-        if !self.rows(sql, (agent, &path), |_| Ok(()))?.is_empty() {
+        if self.has_row(sql, (agent, &path))? {
             return Ok(());
         }
         let role = ROLE_NAMES.iter().find(|(known, _)| known == role).map(|(_, name)| *name);
