@@ -62,6 +62,9 @@ mod system {
 
     pub fn traffic(pids: impl IntoIterator<Item = i32>) -> BTreeMap<u32, Traffic> {
         let inodes = BTreeSet::from_iter(pids.into_iter().flat_map(socket_inodes));
+        if inodes.is_empty() {
+            return BTreeMap::new();
+        }
         let connections = [AF_INET, AF_INET6].into_iter().filter_map(connections).flatten();
         connections.filter(|(inode, _)| inodes.contains(inode)).collect()
     }

@@ -18,6 +18,8 @@ pub const RUNTIME_VARIABLE: &str = "GT_RUNTIME";
 const NAMESPACE_VARIABLE: &str = "GT_PID_NAMESPACE";
 /// The variable that holds the pid of a run's main process.
 pub const RUN_PID_VARIABLE: &str = "GT_RUN_PID";
+/// The variable that holds the user's own home, for an agent whose `env` sets another `HOME`.
+pub const USER_HOME_VARIABLE: &str = "GT_USER_HOME";
 
 /// The variable that tells a formula's command the pid of the `gt` that runs the formula.
 pub const FORMULA_VARIABLE: &str = "GT_FORMULA_PID";
@@ -173,7 +175,12 @@ pub fn degraded_is_forced() -> bool {
 
 /// Expands a path that starts with `~`. Returns `None` for any other path, or if the home folder is not known.
 pub fn in_home(path: &str) -> Option<PathBuf> {
-    Some(env::home_dir()?.join(Path::new(path).strip_prefix("~").ok()?))
+    Some(user_home()?.join(Path::new(path).strip_prefix("~").ok()?))
+}
+
+/// The home of the town's user. A `~` in town.toml means this, also in a `gt` that runs under an agent with its own `HOME`.
+pub fn user_home() -> Option<PathBuf> {
+    env::var_os(USER_HOME_VARIABLE).map(PathBuf::from).or_else(env::home_dir)
 }
 
 /// The names of this shell's variables that choose an agent's provider, account or proxy.

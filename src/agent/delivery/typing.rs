@@ -225,7 +225,8 @@ pub fn finish_pending_paste(
             return Ok(withheld.map_or(EarlierPaste::Cleared, EarlierPaste::StillPending));
         }
     };
-    clear_pending_paste(locked, if was_sent { &pending.mail } else { &[] }).map(|()| EarlierPaste::Cleared)
+    if was_sent { note_sent(locked, &pending).map(drop) } else { clear_pending_paste(locked, &[]) }?;
+    Ok(EarlierPaste::Cleared)
 }
 
 /// Presses Enter until the pasted text leaves the input box. Each Enter follows a new observation that found this

@@ -138,6 +138,9 @@ fn prepare(locked: &LockedAgent, definition: &Definition, mode: Mode) -> Result<
     let path = definition.search_path(town);
     let mut env = default_variables(locked, mode);
     env.extend(definition.env.clone());
+    if let Some(home) = environment::user_home().filter(|_| env.contains_key("HOME")) {
+        env.insert(environment::USER_HOME_VARIABLE.into(), home.to_string_lossy().into());
+    }
     let mut command = definition.command.clone();
     if definition.driven().is_none() {
         resume::leave_any_conversation(locked)?;

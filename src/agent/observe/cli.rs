@@ -217,7 +217,10 @@ impl ObservedCli {
     fn permanent_failure_on(&self, screen: &ScreenReading) -> Option<Failure> {
         let is_notice =
             screen.state.is_error() && screen.detail == Detail::None && screen.input == Input::Empty;
-        let (_bullet, message) = screen.words.split_once(' ').filter(|_| is_notice)?;
+        let words = Some(screen.words.as_str()).filter(|_| is_notice)?;
+        let is_bullet = |word: &str| !word.chars().any(char::is_alphanumeric);
+        let message =
+            words.split_once(' ').filter(|(first, _)| is_bullet(first)).map_or(words, |(_, rest)| rest);
         let failure = self.runtime.classify(ErrorReport { code: String::new(), message: message.into() });
         failure.is_permanent.then_some(failure)
     }

@@ -24,9 +24,12 @@ pub struct StopRecord {
     is_told: bool,
     /// The condition of the alert about the stop, until the agent works again.
     pub alert: Option<String>,
-    /// The number of times that the agent has been seen to begin work. It names the stops of a CLI that reports no turns.
+    /// The number of times that the agent has been seen to begin work, or has been sent a message. It names the stops of
+    /// a CLI that reports no turns.
     pub spells_of_work: u64,
     is_working: bool,
+    /// When the last message that counts in `spells_of_work` was sent.
+    last_message: Option<Moment>,
     /// Whether the last check found a stop whose alert is still to come.
     pub is_waiting_to_tell: bool,
 }
@@ -110,6 +113,11 @@ impl StopRecord {
         };
         self.is_waiting_to_tell = matches!(next, StopStep::Wait(_));
         StopResponse { resolve, next }
+    }
+
+    /// Counts the message that was sent at `sent` as work, once. Its whole turn may fall between two checks.
+    pub fn note_message(&mut self, sent: Moment) {
+        self.spells_of_work += u64::from(self.last_message.replace(sent) != Some(sent));
     }
 
     /// The name of the latest stop.

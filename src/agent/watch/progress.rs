@@ -39,6 +39,8 @@ pub struct ProgressCounters {
     at: Option<Moment>,
     /// The resource usage of each tool process, by pid.
     tools: BTreeMap<i32, Usage>,
+    /// The token count on the screen.
+    tokens: u64,
     /// The traffic of each of the CLI's connections, by the socket's inode.
     connections: BTreeMap<u32, Traffic>,
 }
@@ -71,7 +73,10 @@ pub fn measure(
         run: agent.run_name(),
         at: Some(now),
         tools: tools.iter().map(|tool| (tool.pid, tool.usage())).collect(),
-        connections: recognised_cli.map(|cli| traffic_of(cli, process_tree)).unwrap_or_default(),
+        tokens: cli.map_or(0, CliSnapshot::tokens),
+        connections: recognised_cli
+            .map(|cli| traffic_of(cli, before.tokens, process_tree))
+            .unwrap_or_default(),
     };
     let describe = |tool: &&ProcessInfo| ToolProcess {
         before: before.tools.get(&tool.pid).copied(),
@@ -88,7 +93,7 @@ pub fn measure(
     };
     let signs = ProgressSigns {
         output: output::digest(context, agent).ok(),
-        tokens: cli.map_or(0, CliSnapshot::tokens),
+        tokens: counters.tokens,
         retries: turns.map_or(0, TurnRecord::retries),
         tools_are_busy: elapsed.is_some_and(|elapsed| tools::are_busy(awaited, &processes, elapsed)),
         is_receiving: elapsed
@@ -107,12 +112,14 @@ pub fn measure(
     Ok(signs)
 }
 
-/// Returns the traffic of a CLI's connections, unless something else shows each answer while it streams. The answers
-/// to empty polls are left out.
-fn traffic_of(cli: &CliSnapshot, process_tree: &ProcessTree) -> BTreeMap<u32, Traffic> {
+/// Returns the traffic of a CLI's connections, unless something else shows the answer while it streams. A token count
+/// does that only if it has risen from `tokens_before`, since some CLIs count no reasoning. The answers to empty polls
+/// are left out.
+fn traffic_of(cli: &CliSnapshot, tokens_before: u64, process_tree: &ProcessTree) -> BTreeMap<u32, Traffic> {
     let runtime = &cli.subject.runtime;
     let turns = &cli.activity.turns;
-    let shows_own_answer = if cli.screen.is_some() { cli.tokens() > 0 } else { runtime.stream.has_rules() };
+    let shows_own_answer =
+        if cli.screen.is_some() { cli.tokens() > tokens_before } else { runtime.stream.has_rules() };
     if (shows_own_answer && turns.subagents.is_empty()) || turns.is_polling_in_vain() {
         return BTreeMap::new();
     }

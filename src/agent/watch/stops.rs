@@ -7,6 +7,7 @@ use anyhow::Result;
 use super::{alerts, town_wide};
 use crate::address::DAEMON;
 use crate::agent::delivery::queue;
+use crate::agent::delivery::typing::LastMessage;
 use crate::agent::model::record::{EndCause, Intent, RunEnding};
 use crate::agent::model::turns::{Turn, TurnEnd, TurnOutcome};
 use crate::agent::observe::cli::{CliSnapshot, LOADS_WITHIN};
@@ -46,7 +47,12 @@ pub fn report(context: &Context, agent: &AgentSnapshot) -> Result<Option<Duratio
     let mut record = stored.clone();
     let now = clock::now();
     let time_since_key = || agent.as_cli_snapshot()?.time_since_key();
-    let response = record.respond(observe(context, agent, &stored)?, time_since_key, now);
+    if agent.as_cli_snapshot().is_some_and(|cli| !cli.activity.has_reports())
+        && let Some(LastMessage(sent)) = context.store.get(address)?
+    {
+        record.note_message(sent);
+    }
+    let response = record.respond(observe(context, agent, &record)?, time_since_key, now);
     response.resolve.map_or(Ok(()), |condition| notify::resolve(context, &condition))?;
     if response.next == StopStep::Tell {
         let (kind, draft) = match agent.final_ending() {

@@ -9,7 +9,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use super::merges::GitHubBehaviour;
-use super::town::ChaosTown;
+use super::town::{ChaosTown, GOOD_CONFIG};
 use crate::harness::*;
 
 /// A function that ends a lasting fault.
@@ -171,7 +171,7 @@ fn lock_database<'a>(town: &ChaosTown, _: &mut Rng) -> Option<ActiveFault<'a>> {
 }
 
 fn break_config<'a>(town: &'a ChaosTown, random: &mut Rng) -> Option<ActiveFault<'a>> {
-    let good = town.config();
+    let good = town.read(GOOD_CONFIG);
     let broken = [
         ("a misspelt key", Some(good.replace("tick =", "tik =").into_bytes())),
         ("a table left open", Some(format!("{good}[agents.").into_bytes())),
@@ -183,7 +183,7 @@ fn break_config<'a>(town: &'a ChaosTown, random: &mut Rng) -> Option<ActiveFault
         Some(content) => town.write("town.toml", content),
         None => fs::remove_file(town.root.join("town.toml")).unwrap(),
     }
-    lasting(how, move || town.configure(&good))
+    lasting(how, || town.configure(&town.read(GOOD_CONFIG)))
 }
 
 /// Replaces the `gt` binary, either by a rename as `cargo install` does, or with a gap as `rm` and `cp` do.

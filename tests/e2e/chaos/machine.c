@@ -28,6 +28,9 @@ static const volatile struct {
 static char disk[PATH_MAX];
 
 __attribute__((constructor)) static void attach(void) {
+    // If $CHAOS_PROGRAM is set, only the programs of that name are affected.
+    const char *program = getenv("CHAOS_PROGRAM");
+    if (program && strcmp(program, program_invocation_short_name)) return;
     const char *path = getenv("CHAOS_MACHINE"), *folder = getenv("CHAOS_DISK");
     int file = path && folder ? open(path, O_RDONLY) : -1;
     if (file < 0) return;

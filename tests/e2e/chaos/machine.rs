@@ -52,6 +52,12 @@ impl Machine {
         self.put(1, *steps as i64);
     }
 
+    /// Makes the wall clock jump back to the real time.
+    pub fn reset_clock(&self) {
+        let (_, offset) = *self.clock.lock().unwrap();
+        self.step_clock(-offset);
+    }
+
     /// Writes the 64-bit number at this index of the shared file.
     fn put(&self, place: u64, number: i64) {
         self.file.write_all_at(&number.to_ne_bytes(), 8 * place).unwrap();

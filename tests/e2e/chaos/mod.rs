@@ -5,6 +5,7 @@ mod checker;
 mod faults;
 pub mod machine;
 mod merges;
+mod night;
 mod senders;
 mod town;
 

@@ -20,6 +20,8 @@ use crate::rigs::workers::{Workshop, rig_table};
 pub const STEADY: [&str; 3] = ["a", "b", "c"];
 /// The program that the steady agents and the relays run.
 pub const AGENT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/lab/chaos_agent.py");
+/// A copy of `town.toml`, from which it is restored after a fault.
+pub const GOOD_CONFIG: &str = "../good.toml";
 /// The only system programs on the town's `PATH`. They are links, so that a fault can remove tmux.
 const TOOLS: [&str; 9] = ["sh", "sleep", "git", "tmux", "python3", "mkdir", "cat", "chmod", "mv"];
 const SETTINGS: &str = "[daemon]\ntick = '700ms'\n[deacon]\ncycle = '400ms'\nstale = '30s'\nvery_stale = '60s'\n\
@@ -69,7 +71,13 @@ impl std::ops::Deref for ChaosTown {
 
 impl ChaosTown {
     pub fn new() -> ChaosTown {
-        let mut town = Town::new(Mode::Tmux, "");
+        let town = ChaosTown::around(Town::new(Mode::Tmux, ""));
+        town.write_config();
+        town
+    }
+
+    /// Adds the machine, the fake GitHub and the bystanders to a town, and leaves its config alone.
+    pub fn around(mut town: Town) -> ChaosTown {
         let machine = Machine::install(&mut town);
         for folder in ["tools", "ledger"] {
             fs::create_dir(town.home.join(folder)).unwrap();
@@ -93,7 +101,7 @@ impl ChaosTown {
         let socket = town.socket().into();
         let shop = Workshop::from_town(town);
         let referee = Referee::watch(&shop.github);
-        let town = ChaosTown {
+        ChaosTown {
             shop,
             socket,
             machine,
@@ -102,16 +110,14 @@ impl ChaosTown {
             killed: Mutex::default(),
             deacon: Mutex::default(),
             round: AtomicUsize::default(),
-        };
-        town.configure(&town.config());
-        town
+        }
     }
 
     /// Opens more issues, and replaces the relay agents with new ones, since `gt` slows down repeated handoffs of one
     /// agent.
     pub fn begin_round(&self) {
         merges::file_issues(self, self.round.fetch_add(1, Ordering::Relaxed));
-        self.configure(&self.config());
+        self.write_config();
     }
 
     /// Returns the names of this round's relay agents.
@@ -120,14 +126,17 @@ impl ChaosTown {
         Vec::from_iter(["x", "y"].iter().filter(|_| round > 0).map(|name| format!("relay-{round}{name}")))
     }
 
-    pub fn config(&self) -> String {
+    fn write_config(&self) {
         let table = |name: &str, job: &str| {
             format!("[agents.{name}]\ncommand = {}\n", serde_json::json!(["python3", "-IS", AGENT, job]))
         };
         let agents = STEADY.map(|name| table(name, "steady")).concat()
             + &String::from_iter(self.relays().iter().map(|name| table(name, "relay")));
         let Server { url, .. } = &self.github;
-        format!("{SETTINGS}{agents}{}[rigs.shop.worker]\n{}", rig_table(url), sh(merges::WORKER))
+        let config =
+            format!("{SETTINGS}{agents}{}[rigs.shop.worker]\n{}", rig_table(url), sh(merges::WORKER));
+        self.write(GOOD_CONFIG, &config);
+        self.configure(&config);
     }
 
     /// Restarts the daemon whenever it exits, as a service manager would, until the test is over.

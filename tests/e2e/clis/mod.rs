@@ -45,7 +45,7 @@ macro_rules! cli_matrix {
 mod adoption;
 mod answers;
 mod budgets;
-mod cli;
+pub mod cli;
 mod conformance;
 mod conversation;
 mod delivery;
