@@ -29,6 +29,8 @@ use crate::town::daemon_state::{DaemonLock, DaemonState};
 /// How often the loop checks town.toml and repairs its own files.
 const UPKEEP_EVERY: Duration = Duration::from_secs(1);
 const ROTATE_LOGS_EVERY: Duration = Duration::from_secs(5);
+/// How long work that can wait leaves the CPU to an agent that has just been started.
+const AFTER_START: Duration = Duration::from_millis(50);
 const RETRY_AFTER_ERROR: Duration = Duration::from_secs(2);
 /// How many times in a row one job must fail before the daemon raises an alert.
 const ERRORS_BEFORE_ALERT: u32 = 3;
@@ -327,6 +329,7 @@ impl Daemon {
             self.wakes.watch(Some(address), run.location.process);
             if let (Mode::Normal, Some(server)) = (run.location.mode, run.location.parent) {
                 self.wakes.watch(None, server);
+                self.schedule_in(DaemonJob::PrepareRestart, Some(AFTER_START));
             }
         }
     }

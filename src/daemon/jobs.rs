@@ -57,6 +57,8 @@ pub enum DaemonJob {
     StandIn,
     /// Ends the processes that ended runs have left behind.
     Sweep,
+    /// Starts the tmux clients that the next restart of an agent will use.
+    PrepareRestart,
     /// Posts the reminders that are due.
     Remind,
     /// Sends the alerts that are due on the channel with this name.
@@ -175,6 +177,7 @@ impl DaemonJob {
             }
             DaemonJob::Heartbeat => return Ok(JobResult::Again(send_heartbeat(&job_context.context()?)?)),
             DaemonJob::Sweep => leftovers::sweep(&job_context.context()?, &job_context.just_exited)?,
+            DaemonJob::PrepareRestart => job_context.town.tmux().keep_clients_waiting(),
             DaemonJob::ReapOrphans => reap_orphans(job_context)?,
             DaemonJob::AcceptConfig => accept_config(&job_context.context()?, job_context.is_first_survey)?,
             DaemonJob::RotateLogs => {

@@ -24,9 +24,10 @@ pub fn hold_call(context: &Context, address: &str) -> Result<Option<HookReply>> 
     if !budget::may_cover(context, address) {
         return Ok(None);
     }
-    budget::count_and_review(context, address)?;
+    // What has been counted so far still stops the call, if the new requests cannot be stored.
+    let counted = budget::count_and_review(context, address);
     if budget::why_stopped(context, address)?.is_none() {
-        return Ok(None);
+        return counted.map(|_| None);
     }
     context.town.deacon_pipe().wake_for(address);
     for _ in 0..HELD_FOR.as_secs() / CHECKED_EVERY.as_secs() {

@@ -171,7 +171,7 @@ impl<'a> HookCall<'a> {
     /// The hook first waits for any process that is typing into the agent, so that no question can appear between that
     /// process's check of the screen and its Enter.
     pub fn tool_start(&mut self, policy: OwnCommandPolicy) -> Result<Option<HookReply>> {
-        if let Some(refusal) = budget::hold_call(self.context, &self.caller.address)? {
+        if let Some(refusal) = or_warn(budget::hold_call(self.context, &self.caller.address)).flatten() {
             return Ok(Some(refusal));
         }
         let reply = match self.own_commands() {
@@ -188,12 +188,17 @@ impl<'a> HookCall<'a> {
             }
             _ => None,
         };
+        or_warn(self.record_call());
+        Ok(reply)
+    }
+
+    fn record_call(&self) -> Result<Activity> {
         let _nobody_types = typing::lock_keyboard(self.context, &self.caller.address, TYPING_ENDS_WITHIN)?;
         // Only this hook has a form's choices in every CLI.
         if self.payload.tool_input["questions"].is_array() {
             self.note_ask()?;
         }
-        self.record([TurnEvent::Call(self.tool_call())]).map(|_| reply)
+        self.record([TurnEvent::Call(self.tool_call())])
     }
 
     /// Answers the approval that the CLI is about to ask for, or else records it. Waits for typing to end, as
@@ -440,4 +445,10 @@ impl<'a> HookCall<'a> {
             })
         })
     }
+}
+
+/// Logs a failure in place of returning it. A hook must give its reply even on a full disk, or the CLI would stop to ask
+/// a person about a `gt` command.
+fn or_warn<T>(outcome: Result<T>) -> Option<T> {
+    outcome.inspect_err(|error| tracing::warn!("a hook could not keep its records: {error:#}")).ok()
 }

@@ -39,6 +39,9 @@ pub trait Backend {
     /// Runs `launcher` as the main process of `session`. Reuses the place of the `previous` run if possible.
     fn start(&self, session: &str, launcher: &[String], previous: Option<&RunLocation>) -> Result<()>;
 
+    /// Gets a session ready for a person to attach. It is apart from `start`, so that no launch waits for it or fails by it.
+    fn prepare_for_people(&self, _session: &str) {}
+
     /// What the run has printed, oldest line first.
     fn output(&self, location: &RunLocation) -> Result<String>;
 

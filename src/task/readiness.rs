@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::rules::{LastTurn, Readiness};
 use crate::agent::delivery::queue;
-use crate::agent::delivery::typing::{LastMessage, PendingPaste};
+use crate::agent::delivery::typing::{LastMessage, PendingPaste, TURN_SHOWS_WITHIN};
 use crate::agent::model::launched_as::AgentKind;
 use crate::agent::model::turns::TurnOutcome;
 use crate::agent::observe::cli::CliSnapshot;
@@ -18,8 +18,6 @@ use crate::runtime::state::State;
 
 /// How long a CLI that has not had a turn in this run must be idle. It can look idle just before it sends its prompt.
 const AFTER_START: Duration = Duration::from_secs(3);
-/// How long after a message a CLI may still look idle, or be seen so by an observation from before the message.
-const AFTER_MESSAGE: Duration = Duration::from_secs(5);
 /// How long a CLI must be idle after a turn that the model did not end. Whatever cut it short usually has a message.
 const AFTER_INTERRUPTION: Duration = Duration::from_secs(10);
 /// How long after a person's last key an interrupted agent is left to that person.
@@ -56,7 +54,7 @@ pub fn of(context: &Context, agent: &AgentSnapshot, is_on_task: bool) -> Result<
     let unanswered =
         context.store.get(address)?.filter(|LastMessage(at)| end.is_none_or(|end| end.ended_at < at.wall));
     if let Some(wait) =
-        cli.zip(unanswered).and_then(|(cli, LastMessage(at))| cli.at.remaining(at, AFTER_MESSAGE))
+        cli.zip(unanswered).and_then(|(cli, LastMessage(at))| cli.at.remaining(at, TURN_SHOWS_WITHIN))
     {
         return Ok(Readiness::Settling(wait));
     }
@@ -67,7 +65,7 @@ pub fn of(context: &Context, agent: &AgentSnapshot, is_on_task: bool) -> Result<
     Ok(Readiness::Resting(LastTurn {
         name: turn_name(context, agent)?,
         is_finished,
-        message: end.map(|end| end.message.clone()).unwrap_or_default(),
+        message: end.map(|end| end.message.clone()).or_else(|| cli?.reply_on_screen()).unwrap_or_default(),
         awaits_timer: stops::awaits_timer(context, agent)?,
     }))
 }

@@ -18,10 +18,11 @@ from capture.runtimes.codex import Codex
 from capture.runtimes.gemini import Gemini
 from capture.stub import Stub
 
-from . import tables
+from . import screens, tables
 from .town import Town
 from .yard import Yard, wait_until
 
+BUSY_SCREENS = 200
 TOUCH = "Touch the file"
 # Claude Code and Codex hold back a question that comes just after typing. No real model answers that soon.
 SECONDS_BEFORE_QUESTION = 2
@@ -34,10 +35,19 @@ EPISODES = {
 
 
 class Session:
-    """One agent CLI under a town with default settings, which gt has either launched or adopted."""
+    """One agent CLI under a town with default settings, which gt has either launched or adopted.
+
+    `others` is the number of busy screens beside it.
+    """
 
     def __init__(
-        self, yard: Yard, gt: Path, cli: type[Runtime], is_adopted: bool, is_trusted: bool = True
+        self,
+        yard: Yard,
+        gt: Path,
+        cli: type[Runtime],
+        is_adopted: bool,
+        is_trusted: bool = True,
+        others: int = 0,
     ) -> None:
         work = yard.path / "shop"
         yard.run(["git", "init", "--quiet", work])  # Codex asks for trust only in a repository
@@ -55,8 +65,9 @@ class Session:
         config = f'command = ["{notifier}"]\n'
         if not is_adopted:
             config += f'[agents.a]\nruntime = "{cli.name}"\ndir = "{work}"\nargs = {json.dumps(runtime.arguments())}\n'
-        self.town = Town(yard, gt, config)
+        self.town = Town(yard, gt, config + screens.busy_agents(yard, others))
         self.town.run("up")
+        screens.wait_until_working(self.town, others)
         socket = str(yard.path / "tmux") if is_adopted else self.town.status()["tmux"]["socket_path"]
         self.socket = socket
         if is_adopted:
@@ -106,11 +117,11 @@ def first_after(times: Callable[[], list[float]], count: int) -> float:
     return times()[count]
 
 
-def measure(gt: Path, rounds: int, is_adopted: bool) -> dict[str, list[float]]:
+def measure(gt: Path, rounds: int, is_adopted: bool, others: int) -> dict[str, list[float]]:
     found: dict[str, list[float]] = {name: [] for name in EPISODES}
     for cli in (Claude, Codex, Gemini):
         with Yard() as yard:
-            session = Session(yard, gt, cli, is_adopted)
+            session = Session(yard, gt, cli, is_adopted, others=others)
             for _ in range(rounds):
                 for name, (message, title) in EPISODES.items():
                     found[name].append(session.seconds_to_notice(message, title))
@@ -127,20 +138,25 @@ def seconds_to_dialog_alert(gt: Path, cli: type[Runtime]) -> float:
 
 def row(what: str, agent: str, seconds: list[float]) -> None:
     figures = (tables.figure(it * 1000, "ms") for it in (statistics.median(seconds), max(seconds)))
-    tables.row(what, agent, len(seconds), *figures)
+    tables.row(what, agent, len(seconds), *figures, sum(it <= 1 for it in seconds))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench-notice")
     parser.add_argument("--gt", type=Path, required=True, help="the binary to measure")
-    parser.add_argument("--rounds", type=int, default=5, help="how often each CLI goes through each episode")
+    parser.add_argument("--rounds", type=int, default=12, help="how often a launched CLI has each episode")
     args = parser.parse_args()
-    tables.heading("Time to notice", "From the model's answer", "Agent", "Times", "Median", "Longest")
-    for agent in ("launched", "adopted"):
-        for name, seconds in measure(args.gt, args.rounds, agent == "adopted").items():
-            row(name, agent, seconds)
+    columns = ["Agent", "Times", "Median", "Longest", "Within 1 s"]
+    tables.heading("Time to notice", "From the model's answer", *columns)
+    launched = measure(args.gt, args.rounds, is_adopted=False, others=BUSY_SCREENS)
+    for name, seconds in (
+        launched | {"all three": [it for each in launched.values() for it in each]}
+    ).items():
+        row(name, f"launched, among {BUSY_SCREENS}", seconds)
+    for name, seconds in measure(args.gt, max(args.rounds // 3, 1), is_adopted=True, others=0).items():
+        row(name, "adopted, alone", seconds)
     dialogs = [seconds_to_dialog_alert(args.gt, cli) for cli in (Claude, Codex, Gemini) * 2]
-    row("a dialog at start-up, from the launch to the notifier", "launched", dialogs)
+    row("a dialog at start-up, from the launch to the notifier", "launched, alone", dialogs)
 
 
 if __name__ == "__main__":

@@ -3,14 +3,12 @@
 import itertools
 from pathlib import Path
 
-from . import processes, tables
+from . import processes, screens, tables
 from .tables import figure
 from .town import Town, plain_workers
-from .yard import Yard, wait_until
+from .yard import Yard
 
 EVERY_SECOND = "[deacon]\ncycle = '1s'\n"
-SCREENS = 20
-BUSY_SCREEN = Path(__file__).parent.parent / "screens/seed/claude/working--tool-running-120x40.ansi"
 
 
 def measure_size(gt: Path, count: int, degraded: bool) -> tuple[float, float, float]:
@@ -41,27 +39,17 @@ def report_scaling(gt: Path) -> None:
 
 
 def report_screens(gt: Path) -> None:
-    with Yard() as yard:
-        # The screen is widened to fit gt's panes, and drawn with the title and the cursor that the CLI had.
-        screen = yard.path / "screen"
-        screen.write_text(BUSY_SCREEN.read_text().replace("─" * 120, "─" * 160))
-        painter = yard.script(
-            "painter",
-            f"screen=$(< '{screen}')\nprintf '\\e]2;◐ Demo task\\a'\n"
-            'while :; do printf "\\e[H%s\\e[H%s\\e[38;3H" "$screen" $((++frame)); read -rt 0.1; done',
-        )
-        agents = (f'[agents.s{n}]\nruntime = "claude"\ncommand = ["{painter}"]\n' for n in range(SCREENS))
-        town = Town(yard, gt, EVERY_SECOND + "".join(agents))
-        town.run("up")
-        wait_until(
-            "every screen to read as working",
-            lambda: [agent["state"] for agent in town.status()["agents"][1:]] == ["working"] * SCREENS,
-            60,
-        )
-        cpu = town.cpu_milliseconds_a_cycle(15)
-        memory = processes.megabytes(town.own_processes())
-        town.run("deacon", "stop")
-        wall = yard.median_milliseconds(town.words("deacon", "patrol", "--once"))
-    columns = ["`patrol --once`", "The Deacon's CPU a cycle", "Of one core, at a cycle of 30 s", "Memory"]
-    tables.heading(f"{SCREENS} busy screens", *columns)
-    tables.row(figure(wall, "ms"), figure(cpu, "ms"), figure(cpu / 300, "%"), figure(memory, "MB"))
+    columns = ["`patrol --once`", "The Deacon's CPU a cycle", "Memory"]
+    tables.heading("Busy screens", "Agents", *columns)
+    for count in (20, 200):
+        with Yard() as yard:
+            town = Town(yard, gt, EVERY_SECOND + screens.busy_agents(yard, count))
+            town.run("up")
+            screens.wait_until_working(town, count)
+            cpu = town.cpu_milliseconds_a_cycle(15)
+            memory = processes.megabytes(town.own_processes())
+            town.run("deacon", "stop")
+            wall = yard.median_milliseconds(town.words("deacon", "patrol", "--once"))
+        tables.row(count, figure(wall, "ms"), figure(cpu, "ms"), figure(memory, "MB"))
+    tables.targets("busy screens")
+    tables.target(f"a cycle over {count}, to 300 ms", wall / 300, 1)

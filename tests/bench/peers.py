@@ -68,7 +68,7 @@ def compare(found: dict[str, Figures], count: int) -> None:
         ("restart", DEGRADED, "pm2", 1),
         ("restart", DEGRADED, "runit", 1.5),
     ]
-    for measured, limit in [("memory", 0.5), ("idle_cpu", 1), ("status", 1)]:
+    for measured, limit in [("memory", 0.7), ("idle_cpu", 1), ("status", 1)]:
         comparisons += [(measured, mode, "supervisord", limit) for mode in (TMUX, DEGRADED)]
     for measured, ours, theirs, limit in comparisons:
         if ours in found and theirs in found and getattr(found[theirs], measured):

@@ -49,3 +49,8 @@ def megabytes(pids: Iterable[int], field: str = "Pss") -> float:
 
 def open_files(pid: int) -> int:
     return len(os.listdir(f"/proc/{pid}/fd"))
+
+
+def bytes_read(pid: int) -> int:
+    """Returns how much the process has read, from files, pipes and /proc alike."""
+    return int(read(pid, "io").split()[1])

@@ -17,6 +17,7 @@ use crate::os::clock;
 use crate::os::moment::Moment;
 use crate::os::process::ProcessId;
 use crate::runtime::screen::Input;
+use crate::runtime::state::State;
 use crate::store::Document;
 use crate::town::lock::Lock;
 use crate::usage::budget;
@@ -27,6 +28,8 @@ const SHOWS_WITHIN: Duration = Duration::from_secs(5);
 const AFTER_PASTE: Duration = Duration::from_millis(250);
 /// The time allowed for the text to leave the input box after Enter.
 const SENDS_WITHIN: Duration = Duration::from_secs(2);
+/// How long after a message a CLI may still look idle.
+pub const TURN_SHOWS_WITHIN: Duration = Duration::from_secs(5);
 /// The most times that Enter is pressed in one attempt to send.
 const MAX_ENTERS: usize = 2;
 /// A length, in bytes, up to which no CLI collapses a pasted line into a placeholder.
@@ -240,7 +243,11 @@ fn send(
 ) -> Result<SubmitOutcome> {
     let Terminal { tmux, pane } = readiness::terminal(earlier)?;
     let has_left = |cli: &CliSnapshot, pending: &PendingPaste| {
-        cli.activity.prompts > pending.prompts_before || *cli.input() == Input::Empty
+        // A CLI that reports no prompts may have no input box while it works or asks.
+        let has_moved_on = !cli.activity.has_reports()
+            && *cli.input() == Input::Absent
+            && matches!(cli.verdict.state, State::Working | State::Approval);
+        cli.activity.prompts > pending.prompts_before || *cli.input() == Input::Empty || has_moved_on
     };
     let wait_until_sent = |pending: &PendingPaste| {
         clock::wait_until(SENDS_WITHIN, || {

@@ -117,9 +117,11 @@ fn launch(
         Ok(true)
     })?;
     if is_needed {
-        locked.context.backend(mode).start(&session_of(locked.address), &words, before.location())?;
+        let (backend, session) = (locked.context.backend(mode), session_of(locked.address));
+        backend.start(&session, &words, before.location())?;
         let is_claimed = || locked.record().is_ok_and(|record| record.run().is_some());
         ensure!(clock::wait_until(CLAIM_DEADLINE, is_claimed), "gt's launcher did not report back");
+        backend.prepare_for_people(&session);
     }
     Ok(())
 }

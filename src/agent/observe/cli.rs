@@ -34,6 +34,8 @@ use crate::runtime::turns::failures::Failure;
 pub const LOADS_WITHIN: Duration = Duration::from_secs(30);
 /// How long after its session-start hook a CLI has taken over its terminal.
 const READS_KEYS_WITHIN: Duration = Duration::from_secs(3);
+/// How long after the reported end of a turn the pane's title may still show that turn.
+const TITLE_LAGS_BY: Duration = Duration::from_secs(3);
 const REDRAW_TAKES: Duration = Duration::from_millis(40);
 /// The most times that a screen without an input box is captured again.
 const MAX_RECAPTURES: usize = 3;
@@ -108,10 +110,24 @@ impl ObservedCli {
 
     /// Observes what the CLI is doing now.
     pub fn snapshot(self: &Rc<Self>, context: &Context) -> Result<CliSnapshot> {
-        let mut reports = self.reader.read(context)?;
-        // The screen is read last, so that it is as fresh as possible if a key is then pressed.
-        let (capture, mut screen) =
-            self.terminal.as_ref().map(|terminal| self.read_screen(terminal)).transpose()?.unzip();
+        self.snapshot_from(context, self.reader.read(context)?, None)
+    }
+
+    /// Completes an observation. The screen must be captured after the `reports` were read, so that it is as fresh as
+    /// possible if a key is then pressed. That is done here, unless the caller has done it for many CLIs at once.
+    pub fn snapshot_from(
+        self: &Rc<Self>,
+        context: &Context,
+        mut reports: CliReports,
+        captured: Option<(Capture, Moment)>,
+    ) -> Result<CliSnapshot> {
+        let (capture, mut screen, at) = match &self.terminal {
+            Some(terminal) => {
+                let (capture, screen, at) = self.read_screen(terminal, captured)?;
+                (Some(capture), Some(screen), at)
+            }
+            None => (None, None, clock::now()),
+        };
         ensure!(!self.process.is_gone(), "its process has just ended");
         if let Some((capture, screen)) = capture.as_ref().zip(screen.as_ref())
             && self.reader.search_by_screen(&reports, screen, capture)
@@ -125,13 +141,23 @@ impl ObservedCli {
                 context.store.get_or_default::<Activity>(&self.address)?.last_mixed_call;
         }
 
+        let turn_is_long_over = activity.has_hooks()
+            && activity.turns.has_no_open_turn()
+            && activity.turns.last_end().is_some_and(|end| at.wall_since(end.ended_at) >= TITLE_LAGS_BY);
+        if let Some((capture, screen)) = capture.as_ref().zip(screen.as_mut())
+            && turn_is_long_over
+            && screen.state == State::Working
+        {
+            // A CLI writes its title only when that changes, so a busy title can outlast the turn for good.
+            *screen =
+                screen::read(&Capture { title: String::new(), ..capture.clone() }, &self.runtime.screen);
+        }
         if let Some(screen) = screen.as_mut().filter(|screen| screen.state == State::Exited)
             && CliProcessFacts::of(&ProcessTree::read()?, self.process, &self.runtime.program).id.is_some()
         {
             screen.state = State::Unknown;
             screen.rule = None;
         }
-        let at = clock::now();
         let turns = &activity.turns;
         let process = self.condition(&activity, screen.as_ref(), at);
         let failure = turns.error().map(|error| self.runtime.classify(error));
@@ -194,23 +220,28 @@ impl ObservedCli {
         format!("{} {} {} {calls}", self.process.pid, self.process.start, turns.turns_begun)
     }
 
-    /// Captures and reads the screen. A screen caught in the middle of a redraw has no input box, so a reading without
-    /// one is trusted only when it shows twice.
-    fn read_screen(&self, Terminal { tmux, pane }: &Terminal) -> Result<(Capture, ScreenReading)> {
-        let mut capture = tmux.capture(pane)?;
+    /// Reads the screen, and returns when it was captured. A screen caught in the middle of a redraw has no input box, so
+    /// a reading without one is trusted only when it shows twice.
+    fn read_screen(
+        &self,
+        Terminal { tmux, pane }: &Terminal,
+        captured: Option<(Capture, Moment)>,
+    ) -> Result<(Capture, ScreenReading, Moment)> {
+        let capture_now = || tmux.capture(pane).map(|capture| (capture, clock::now()));
+        let (mut capture, mut at) = captured.map_or_else(capture_now, Ok)?;
         let mut reading = screen::read(&capture, &self.runtime.screen);
         for _ in 0..MAX_RECAPTURES {
             if reading.input != Input::Absent {
                 break;
             }
             std::thread::sleep(REDRAW_TAKES);
-            capture = tmux.capture(pane)?;
+            (capture, at) = capture_now()?;
             let earlier = std::mem::replace(&mut reading, screen::read(&capture, &self.runtime.screen));
             if (&earlier.rule, &earlier.words) == (&reading.rule, &reading.words) {
                 break;
             }
         }
-        Ok((capture, reading))
+        Ok((capture, reading, at))
     }
 
     /// Returns the error that the screen ends with, if a retry cannot fix it.
@@ -318,6 +349,11 @@ impl CliSnapshot {
         let reported =
             || reset::find(&self.failure.as_ref()?.message, self.activity.turns.last_end()?.ended_at, tz);
         on_screen().or_else(reported)
+    }
+
+    /// Returns the model's last message as the screen shows it, for a CLI that does not report it.
+    pub fn reply_on_screen(&self) -> Option<String> {
+        screen::last_reply(self.capture.as_ref()?, &self.subject.runtime.screen)
     }
 
     /// Returns the path of the conversation's transcript, if it is known.

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use anyhow::{Result, anyhow};
 
 use super::adopted::Adoption;
-use super::cli::{CliSnapshot, ObservedCli, Terminal};
+use super::cli::{ObservedCli, Terminal};
 use super::snapshot::{AgentSnapshot, ObservationFailure};
 use crate::address::{self, BOOT, DEACON};
 use crate::agent::model::activity::Activity;
@@ -17,8 +17,9 @@ use crate::agent::model::record::{self, EndCause, Phase, Record, Run};
 use crate::agent::model::{lookup, pane_claim};
 use crate::agent::rules::plan::{self, LifecycleStep, PlanInput, Presence};
 use crate::context::Context;
+use crate::os::moment::Moment;
 use crate::os::process_tree::ProcessTree;
-use crate::os::tmux::{Pane, PaneListing, Tmux, TmuxError};
+use crate::os::tmux::{Capture, Pane, PaneListing, Tmux, TmuxError};
 use crate::os::{Mode, clock};
 use crate::runtime::Runtime;
 use crate::runtime::role::Role;
@@ -26,6 +27,9 @@ use crate::runtime::state::State;
 use crate::town::config::{AdoptedPane, RestartWhen};
 use crate::town::pause::PauseScope;
 use crate::usage::budget::BudgetCheck;
+
+/// How many agents' screens one tmux call captures. More would lengthen the time between an agent's reports and its screen.
+const SCREENS_AT_ONCE: usize = 40;
 
 /// One pass of observation over the town's agents. It lists the town's tmux panes at most once, and only if a running
 /// agent is in tmux.
@@ -209,43 +213,88 @@ impl Observer<'_> {
     /// Observes the same agents as `everyone`, and also what each agent CLI is doing. That costs a capture of each
     /// CLI's screen.
     pub fn all_with_screens(&self) -> Result<Vec<AgentSnapshot>> {
-        self.everyone()?.into_iter().map(|agent| self.add_screen(agent)).collect()
+        let mut agents = self.everyone()?;
+        agents.chunks_mut(SCREENS_AT_ONCE).try_for_each(|batch| self.add_screens(batch))?;
+        Ok(agents)
     }
 
     /// Observes one agent and, if it is an agent CLI, what it is doing.
     pub fn one_with_screen(&self, address: &str) -> Result<AgentSnapshot> {
-        self.add_screen(self.at(address)?)
+        let mut agent = self.at(address)?;
+        self.add_screens(std::slice::from_mut(&mut agent))?;
+        Ok(agent)
+    }
+
+    /// Observes the agent CLIs among `agents` again, with their screens.
+    pub fn renew(&self, agents: &mut [AgentSnapshot]) -> Result<()> {
+        for agent in agents.iter_mut().filter(|agent| agent.cli_snapshot.is_some()) {
+            *agent = self.at(&agent.address)?;
+        }
+        agents.chunks_mut(SCREENS_AT_ONCE).try_for_each(|batch| self.add_screens(batch))
     }
 
     pub fn process_tree(&self) -> Result<&ProcessTree> {
         self.cache.process_tree.get_or_init(ProcessTree::read).as_ref().map_err(|error| anyhow!("{error:#}"))
     }
 
-    fn add_screen(&self, mut agent: AgentSnapshot) -> Result<AgentSnapshot> {
-        let Some(definition) = agent.definition.as_ref().filter(|_| !agent.is_unreadable) else {
-            return Ok(agent);
-        };
-        agent.watch = self.context.store.get(&agent.address)?;
-        agent.cli_snapshot = match (&definition.cli, definition.adopted(), agent.record.run()) {
-            (Some(cli), Some(pane), _) => Some(self.observe_adopted_cli(&agent.address, cli, pane)),
-            // A CLI that has neither a terminal nor `gt`'s hooks cannot be observed.
-            (Some(_), None, Some(run)) if run.location.mode == Mode::Degraded && !run.is_headless => None,
-            (Some(cli), None, Some(run)) if agent.presence == Presence::Alive => {
-                Some(self.observe_own_cli(&agent.address, cli, run).map_err(ObservationFailure::from))
-            }
-            _ => None,
-        };
-        agent.last_turn = match agent.as_cli_snapshot() {
-            Some(cli) => cli.activity.turns.last_end().cloned(),
-            None if definition.cli.is_some() => {
-                self.context.store.get_or_default::<Activity>(&agent.address)?.turns.last_end().cloned()
-            }
-            None => None,
-        };
-        Ok(agent)
+    /// Adds what each agent CLI is doing. It reads all their reports first, and then their screens.
+    fn add_screens(&self, agents: &mut [AgentSnapshot]) -> Result<()> {
+        let Context { store, .. } = self.context;
+        let with_reports = |cli: ObservedCli| Ok((cli.reader.read(self.context)?, Rc::new(cli)));
+        let clis =
+            Vec::from_iter(agents.iter().map(|agent| Some(self.find_cli(agent)?.and_then(with_reports))));
+        let mut captures = self.capture_together(clis.iter().flatten().flatten().map(|(_, cli)| &**cli));
+        for (agent, cli) in agents.iter_mut().zip(clis) {
+            let Some(definition) = agent.definition.as_ref().filter(|_| !agent.is_unreadable) else {
+                continue;
+            };
+            agent.watch = store.get(&agent.address)?;
+            agent.cli_snapshot = cli.map(|found| {
+                let (reports, cli) = found?;
+                Ok(cli.snapshot_from(self.context, reports, captures.remove(&agent.address))?)
+            });
+            agent.last_turn = match agent.as_cli_snapshot() {
+                Some(cli) => cli.activity.turns.last_end().cloned(),
+                None if definition.cli.is_some() => {
+                    store.get_or_default::<Activity>(&agent.address)?.turns.last_end().cloned()
+                }
+                None => None,
+            };
+        }
+        Ok(())
     }
 
-    fn observe_own_cli(&self, address: &str, cli: &CliDefinition, run: &Run) -> Result<CliSnapshot> {
+    /// Captures the screens that are in the town's own server with one call, and returns them by the agent's address. If
+    /// that fails, as when one pane has just closed, it returns none, and each is then captured by itself.
+    fn capture_together<'a>(
+        &self,
+        clis: impl Iterator<Item = &'a ObservedCli>,
+    ) -> BTreeMap<String, (Capture, Moment)> {
+        let own_pane =
+            |cli: &'a ObservedCli| cli.terminal.as_ref().filter(|it| it.tmux.is_ours()).map(|it| &it.pane);
+        let (addresses, panes): (Vec<_>, Vec<_>) =
+            clis.filter_map(|cli| Some((cli.address.clone(), own_pane(cli)?))).unzip();
+        let captures = (panes.len() > 1).then(|| self.context.town.tmux().capture_all(&panes).ok()).flatten();
+        let at = clock::now();
+        let captures = addresses.into_iter().zip(captures.unwrap_or_default());
+        captures.filter_map(|(address, capture)| Some((address, (capture?, at)))).collect()
+    }
+
+    /// Finds the agent's running CLI. Returns `None` if it has none that can be observed.
+    fn find_cli(&self, agent: &AgentSnapshot) -> Option<Result<ObservedCli, ObservationFailure>> {
+        let definition = agent.definition.as_ref().filter(|_| !agent.is_unreadable)?;
+        match (definition.cli.as_ref()?, definition.adopted(), agent.record.run()) {
+            (cli, Some(pane), _) => Some(self.find_adopted_cli(&agent.address, cli, pane)),
+            // A CLI that has neither a terminal nor `gt`'s hooks cannot be observed.
+            (_, None, Some(run)) if run.location.mode == Mode::Degraded && !run.is_headless => None,
+            (cli, None, Some(run)) if agent.presence == Presence::Alive => {
+                Some(self.find_own_cli(&agent.address, cli, run).map_err(ObservationFailure::from))
+            }
+            _ => None,
+        }
+    }
+
+    fn find_own_cli(&self, address: &str, cli: &CliDefinition, run: &Run) -> Result<ObservedCli> {
         let terminal = match run.location.mode {
             Mode::Degraded => None,
             Mode::Normal => {
@@ -255,23 +304,22 @@ impl Observer<'_> {
             }
         };
         let runtime = self.runtime(&cli.runtime)?;
-        let subject = ObservedCli::new(
+        Ok(ObservedCli::new(
             address,
             runtime,
             run.location.process,
             Some(run),
             terminal,
             self.process_tree()?,
-        );
-        Rc::new(subject).snapshot(self.context)
+        ))
     }
 
-    fn observe_adopted_cli(
+    fn find_adopted_cli(
         &self,
         address: &str,
         cli: &CliDefinition,
         wanted: &AdoptedPane,
-    ) -> Result<CliSnapshot, ObservationFailure> {
+    ) -> Result<ObservedCli, ObservationFailure> {
         let gone = |why: &str| ObservationFailure {
             state: State::Exited,
             why: format!("{why}, and an adopted agent is never restarted"),
@@ -304,8 +352,7 @@ impl Observer<'_> {
             None => return Err(gone(&format!("{} no longer runs in its pane", runtime.program))),
         };
         let terminal = Some(Terminal { tmux, pane });
-        let subject = ObservedCli::new(address, runtime, process, None, terminal, self.process_tree()?);
-        Ok(Rc::new(subject).snapshot(self.context)?)
+        Ok(ObservedCli::new(address, runtime, process, None, terminal, self.process_tree()?))
     }
 
     fn runtime(&self, name: &str) -> Result<Rc<Runtime>> {

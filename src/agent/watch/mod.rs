@@ -11,7 +11,7 @@ pub mod stops;
 mod town_wide;
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use chrono::{DateTime, Utc};
@@ -39,6 +39,8 @@ use crate::{notify, text};
 
 /// How long after a remedy the agent is checked, to see whether it has worked.
 const REMEDY_SHOWS_WITHIN: Duration = Duration::from_secs(1);
+/// How old an observation may be when the watch decides on it.
+const OBSERVATION_LASTS: Duration = Duration::from_secs(2);
 
 /// When an agent needs its next check, if that is sooner than the next cycle.
 #[derive(Clone, Copy, Default)]
@@ -58,7 +60,19 @@ pub fn watch_over(
     next_checks: &mut BTreeMap<String, NextCheck>,
 ) -> Result<()> {
     let mut first_failure = None;
-    for agent in agents.iter_mut().filter(|agent| !agent.is_unreadable) {
+    let began = Instant::now();
+    let mut renewed = None;
+    for index in 0..agents.len() {
+        // Typing to one agent takes seconds, and what was seen of the others before that may no longer be true.
+        if renewed.as_ref().map_or(began, |(_, at)| *at).elapsed() > OBSERVATION_LASTS {
+            let observer = Observer::new(context);
+            observer.renew(&mut agents[index..])?;
+            renewed = Some((observer, Instant::now()));
+        }
+        let (agent, observer) = (&mut agents[index], renewed.as_ref().map_or(observer, |(it, _)| it));
+        if agent.is_unreadable {
+            continue;
+        }
         // An error with one agent must not leave the others unwatched.
         match watch_one(context, observer, agent) {
             Ok(next) => drop(next_checks.insert(agent.address.clone(), next)),

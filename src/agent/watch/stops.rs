@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::{alerts, town_wide};
 use crate::address::DAEMON;
 use crate::agent::delivery::queue;
-use crate::agent::delivery::typing::LastMessage;
+use crate::agent::delivery::typing::{self, LastMessage};
 use crate::agent::model::record::{EndCause, Intent, RunEnding};
 use crate::agent::model::turns::{Turn, TurnEnd, TurnOutcome};
 use crate::agent::observe::cli::{CliSnapshot, LOADS_WITHIN};
@@ -159,7 +159,13 @@ fn last_end(agent: &AgentSnapshot) -> Option<&TurnEnd> {
 /// Returns true if something is sure to begin the agent's next turn, or if its task explains the stop.
 fn has_work_coming(context: &Context, agent: &AgentSnapshot) -> Result<bool> {
     let address = &agent.address;
+    // A message that has left the queue since the observation, or just before it, has not shown its turn yet.
+    let is_unseen = |LastMessage(sent): LastMessage| {
+        agent.as_cli_snapshot().is_some_and(|cli| cli.at.since(sent) < typing::TURN_SHOWS_WITHIN)
+            && agent.last_turn.as_ref().is_none_or(|end| end.ended_at < sent.wall)
+    };
     Ok(awaits_timer(context, agent)?
+        || context.store.get(address)?.is_some_and(is_unseen)
         || !queue::waiting(context, address)?.is_empty()
         || queue::unannounced(context, address)?.is_some()
         || is_stop_about_task(context, agent)?)
@@ -200,8 +206,8 @@ fn has_own_timer(cli: &CliSnapshot) -> bool {
 fn about_idleness(context: &Context, agent: &AgentSnapshot) -> EscalationDraft {
     let address = &agent.address;
     let cli = agent.as_cli_snapshot();
-    let message =
-        last_end(agent).map(|end| end.message.clone()).or(cli.map(CliSnapshot::words)).unwrap_or_default();
+    let on_screen = || cli.map(|cli| cli.reply_on_screen().unwrap_or_else(|| cli.words()));
+    let message = last_end(agent).map(|end| end.message.clone()).or_else(on_screen).unwrap_or_default();
     let was_interrupted = last_end(agent).is_some_and(|end| end.outcome == TurnOutcome::Interrupted);
     let what = if was_interrupted { "is idle after an interruption" } else { "is idle" };
     let tasks =

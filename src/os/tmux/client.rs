@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tmux_interface::{DisplayMessage, TmuxCommand};
 
-use crate::os::exec::{self, ExecError};
+use crate::os::exec::{self, CommandOutput, ExecError};
 use crate::os::{disk, environment, process_list};
 
 /// The installed tmux, which is found on the PATH.
@@ -93,7 +93,12 @@ pub fn program_of_server(pid: i32) -> Option<PathBuf> {
 
 /// Runs a tmux command line with `input` on its stdin, and returns its stdout.
 pub fn run(command: Command, input: &[u8]) -> Result<String, TmuxError> {
-    match exec::run(command, input, DEADLINE) {
+    answer_in(exec::run(command, input, DEADLINE))
+}
+
+/// Returns the stdout of a client that has succeeded, and otherwise classifies its failure.
+pub fn answer_in(outcome: Result<CommandOutput, ExecError>) -> Result<String, TmuxError> {
+    match outcome {
         Ok(output) if output.succeeded() => Ok(output.stdout),
         Ok(output) if means_no_server(&output.stderr) => Err(TmuxError::NoServer),
         Ok(output) => Err(TmuxError::Failed(output.failure())),

@@ -9,6 +9,7 @@ mod size;
 mod status_line;
 mod terminal;
 mod users_settings;
+mod waiting;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -186,7 +187,7 @@ impl Tmux {
             .filter(|_| location.parent.is_some() && location.parent == self.server())?;
         let launch = RespawnPane::new().target_pane(format!("{}:.{id}", exact_target(session))).build();
         let steps = [with_command_line(launch, launcher), ClearHistory::new().target_pane(id).build()];
-        Some(self.call(steps.into_iter().chain(set_options(&OPTIONS))).map(drop))
+        Some(self.call_at_once(steps.into_iter().chain(set_options(&OPTIONS)).collect()).map(drop))
     }
 
     /// Launches an agent in its previous pane or a dead one if possible, and otherwise in a new window or session.
@@ -246,9 +247,11 @@ impl Tmux {
         }
         Ok(())
     }
+}
 
+impl Backend for Tmux {
     /// Launches an agent, by the quickest way that works.
-    fn launch(&self, session: &str, launcher: &[String], previous: Option<&RunLocation>) -> Result<()> {
+    fn start(&self, session: &str, launcher: &[String], previous: Option<&RunLocation>) -> Result<()> {
         match previous.and_then(|location| self.respawn(session, launcher, location)) {
             None | Some(Err(TmuxError::NoServer | TmuxError::Failed(_))) => {}
             Some(answer) => return Ok(answer?),
@@ -261,22 +264,17 @@ impl Tmux {
             answer => Ok(answer?),
         }
     }
-}
 
-impl Backend for Tmux {
-    fn start(&self, session: &str, launcher: &[String], previous: Option<&RunLocation>) -> Result<()> {
-        self.launch(session, launcher, previous)?;
+    fn prepare_for_people(&self, session: &str) {
         let target = format!("{}:", exact_target(session));
         let pins = SESSION_OPTIONS
             .map(|(name, value)| SetOption::new().target_pane(&target).option(name).value(value).build());
-        // This is a call of its own, so that its failure is not taken for a failed launch.
         if self.is_ours()
             && let Err(error) =
-                self.call(size::set_hooks().into_iter().chain([size::restore_now()]).chain(pins))
+                self.call([size::restore_unless_hooked()].into_iter().chain(size::set_hooks()).chain(pins))
         {
             tracing::warn!("cannot prepare {session} for a person to attach: {error}");
         }
-        Ok(())
     }
 
     fn output(&self, location: &RunLocation) -> Result<String> {

@@ -16,24 +16,28 @@ const AGENT_COMMAND: &str = "* launch *";
 
 /// The commands that set the hooks. They change a whole server, so they are only for the town's own.
 pub fn set_hooks<'a>() -> [TmuxCommand<'a>; HOOKS.len()] {
-    let (columns, rows) = SMALLEST_PANE;
-    // Each step is expanded just before it runs, so it sees the sizes that the one before has left.
-    let steps =
-        [restore_windows(), enlarge_panes("width", "-x", columns), enlarge_panes("height", "-y", rows)];
-    let script = steps.map(|step| format!("run-shell -C '{step}'")).join(" ; ");
     HOOKS.map(|hook| {
         let mut command = TmuxCommand::new();
         command.name("set-hook").push_flag("-g");
-        command.push_param(format!("{hook}[{HOOK_INDEX}]")).push_param(script.clone());
+        command.push_param(format!("{hook}[{HOOK_INDEX}]")).push_param(restoring_script());
         command
     })
 }
 
-/// The command that restores the sizes now, for a window that a client left before the hooks were set.
-pub fn restore_now<'a>() -> TmuxCommand<'a> {
+/// The command that restores the sizes now if the server has no hooks yet, for a window that a client has already left.
+pub fn restore_unless_hooked<'a>() -> TmuxCommand<'a> {
     let mut command = TmuxCommand::new();
-    command.name("set-hook").push_flag("-R").push_param(HOOKS[0]);
+    command.name("if-shell").push_flag("-F").push_param(format!("#{{?{}[{HOOK_INDEX}],0,1}}", HOOKS[0]));
+    command.push_param(restoring_script());
     command
+}
+
+fn restoring_script() -> String {
+    let (columns, rows) = SMALLEST_PANE;
+    // Each step is expanded just before it runs, so it sees the sizes that the one before has left.
+    let steps =
+        [restore_windows(), enlarge_panes("width", "-x", columns), enlarge_panes("height", "-y", rows)];
+    steps.map(|step| format!("run-shell -C '{step}'")).join(" ; ")
 }
 
 /// A format that expands to the commands that resize each window of the sessions that have no client. `resize-window`

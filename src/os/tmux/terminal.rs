@@ -17,7 +17,7 @@ use super::{Pane, PaneListing, Tmux, TmuxError, listing};
 use crate::os::process::Exit;
 
 /// The format of a capture's header. The title comes last, because only that field could contain a `|`.
-const FORMAT: &str = "#{pane_pid}|#{cursor_x}|#{cursor_y}|#{pane_title}";
+const FORMAT: &str = "#{pane_pid}|#{pane_height}|#{cursor_x}|#{cursor_y}|#{pane_title}";
 
 /// What a pane showed at one instant.
 #[derive(Clone, Debug, Default)]
@@ -32,17 +32,18 @@ pub struct Capture {
 impl Tmux {
     /// Captures the pane's rows, title and cursor together. Fails if the pane has a different process by now.
     pub fn capture(&self, pane: &Pane) -> Result<Capture, TmuxError> {
-        let header = DisplayMessage::new().print().target_pane(&pane.id).message(FORMAT).build();
-        let rows = CapturePane::new().stdout().escape_sequences().target_pane(&pane.id).build();
-        let answer = self.call([header, rows])?;
-        let (header, cells) = answer.split_once('\n').unwrap_or_default();
-        match header.splitn(4, '|').collect::<Vec<_>>()[..] {
-            [pid, x, y, title] if pid.parse().ok() == pane.pid => {
-                let cursor = x.parse().ok().zip(y.parse().ok());
-                Ok(Capture { cells: cells.into(), title: title.into(), cursor })
-            }
-            _ => Err(TmuxError::Failed(format!("has another process in pane {} now", pane.id))),
-        }
+        let capture = self.capture_all(&[pane])?.pop().flatten();
+        capture.ok_or_else(|| TmuxError::Failed(format!("has another process in pane {} now", pane.id)))
+    }
+
+    /// Captures several panes in one call. A pane that has a different process by now gives `None`.
+    pub fn capture_all(&self, panes: &[&Pane]) -> Result<Vec<Option<Capture>>, TmuxError> {
+        let steps = panes.iter().flat_map(|pane| {
+            let header = DisplayMessage::new().print().target_pane(&pane.id).message(FORMAT).build();
+            [header, CapturePane::new().stdout().escape_sequences().target_pane(&pane.id).build()]
+        });
+        split_captures(&self.call(steps)?, panes)
+            .ok_or_else(|| TmuxError::Failed("gave a garbled capture".into()))
     }
 
     /// Returns when a client that is showing the pane last attached or sent a key. `None` if no client shows it.
@@ -60,7 +61,7 @@ impl Tmux {
     /// Returns a listing of just this pane, and its history, from one tmux call.
     pub(super) fn pane_with_history(&self, pane_id: &str) -> Result<(PaneListing, String), TmuxError> {
         let header = DisplayMessage::new().print().target_pane(pane_id).message(listing::FORMAT).build();
-        let answer = self.call([header, history_of(pane_id)])?;
+        let answer = self.ask_at_once(vec![header, history_of(pane_id)])?;
         let (header, history) = answer.split_once('\n').unwrap_or_default();
         let mut listing = PaneListing::parse(header)?;
         let dead_pane = listing.0.first_mut().filter(|pane| pane.dead);
@@ -125,6 +126,21 @@ impl Tmux {
     }
 }
 
+/// Splits tmux's answer into the panes' captures. Each header says how many rows follow it, so no text on one screen
+/// can pass for the start of another.
+fn split_captures(answer: &str, panes: &[&Pane]) -> Option<Vec<Option<Capture>>> {
+    let mut lines = answer.split_inclusive('\n');
+    let next_capture = |pane: &&Pane| {
+        let header = lines.next()?.trim_end_matches('\n');
+        let [pid, height, x, y, title] = Vec::from_iter(header.splitn(5, '|'))[..] else { return None };
+        let cells = String::from_iter(lines.by_ref().take(height.parse().ok()?));
+        let capture = Capture { cells, title: title.into(), cursor: x.parse().ok().zip(y.parse().ok()) };
+        Some((pid.parse().ok() == pane.pid).then_some(capture))
+    };
+    let captures = panes.iter().map(next_capture).collect();
+    if lines.next().is_none() { captures } else { None }
+}
+
 fn history_of(pane_id: &str) -> TmuxCommand<'_> {
     CapturePane::new().stdout().join().start_line(format!("-{HISTORY_READ}")).target_pane(pane_id).build()
 }
@@ -155,6 +171,22 @@ impl Pane {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn each_pane_gets_its_own_rows_whatever_they_say() {
+        let listing =
+            PaneListing::parse("9|%1|21|0|||0|0|/dev/pts/1|a\n9|%2|22|0|||0|0|/dev/pts/2|b").unwrap();
+        let split = |answer| {
+            let captures = split_captures(answer, &Vec::from_iter(&listing.0))?.into_iter();
+            Some(Vec::from_iter(captures.map(|it| it.map(|it| format!("{}: {}", it.title, it.cells)))))
+        };
+        let own = |text: &str| Some(text.to_owned());
+        let quoting = "21|2|0|0|a|b\n22|1|0|0|fake\n\n22|1|3|0|\nlast\n";
+        assert_eq!(split(quoting), Some(vec![own("a|b: 22|1|0|0|fake\n\n"), own(": last\n")]));
+        assert_eq!(split("99|1|0|0|\nnew\n22|1|0|0|\nlast\n"), Some(vec![None, own(": last\n")]));
+        assert_eq!(split("21|1|0|0|\nonly one\n"), None);
+        assert_eq!(split("21|1|0|0|\none\n22|1|0|0|\ntwo\ntoo many\n"), None);
+    }
 
     #[test]
     fn the_notice_of_an_old_tmux_gives_the_signal_and_is_no_output() {

@@ -71,6 +71,12 @@ pub fn plain_text(printed: &str) -> String {
     Grid::parse(printed).text
 }
 
+/// Returns the last of the model's replies that the screen shows, if the runtime has a pattern for them.
+pub fn last_reply(capture: &Capture, rules: &ScreenRules) -> Option<String> {
+    let text = plain_text(&capture.cells);
+    Some(rules.reply.as_ref()?.captures_iter(&text).last()?.name("reply")?.as_str().trim().into())
+}
+
 /// Splits a captured screen into its parts, and applies the first rule that matches.
 pub fn read(capture: &Capture, rules: &ScreenRules) -> ScreenReading {
     let grid = Grid::parse(&capture.cells).cropped(&rules.sidebar, &rules.margin);
@@ -158,16 +164,21 @@ fn read_prompt(prompt: &Prompt, rule: Option<&ScreenRule>, rules: &ScreenRules) 
 /// Returns the CLI's own messages about a usage limit in this turn, the latest first, followed by the `live` footer or
 /// panel. Other text is left out, because a reply or a status line may name unrelated times.
 fn limit_notice(blocks: &[Block], live: Option<&ScreenPassage>, rules: &ScreenRules) -> String {
-    let banners = rules
-        .rules
-        .iter()
-        .filter(|rule| rule.state == State::RateLimited)
-        .filter_map(|rule| rule.last.as_ref());
+    let banners = rules.rules.iter().filter(|rule| rule.state == State::RateLimited);
+    let fits =
+        |block: &Block, rule: &ScreenRule| rule.last.as_ref().is_some_and(|it| block.passage.matches(it));
     let latest =
         this_turn(blocks).iter().rev().filter(|block| block.role != BlockRole::Aside).take(NOTICE_BLOCKS);
+    // The wait that an earlier notice names for a retry is over, and is not the limit's.
+    let is_past_retry = |place: usize, block: &Block| {
+        place > 0 && banners.clone().any(|rule| rule.detail == Detail::Retrying && fits(block, rule))
+    };
     let own = latest
-        .map(|block| &block.passage)
-        .filter(|block| banners.clone().any(|banner| block.matches(banner)));
+        .enumerate()
+        .filter(|(place, block)| {
+            banners.clone().any(|rule| fits(block, rule)) && !is_past_retry(*place, block)
+        })
+        .map(|(_, block)| &block.passage);
     Vec::from_iter(own.chain(live).map(ScreenPassage::text)).join("\n")
 }
 

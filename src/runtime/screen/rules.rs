@@ -41,6 +41,8 @@ pub struct ScreenRules {
     pub separate_block: Option<Pattern>,
     /// A block that the user wrote.
     pub user_block: Option<Pattern>,
+    /// A reply of the model's, as the group `reply` of a match in the whole screen.
+    pub reply: Option<Pattern>,
     /// A block, such as a tip, that may follow the block that shows the state.
     pub aside: Option<Pattern>,
     /// A block that is not the agent's output, such as a spinner.

@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -9,7 +10,7 @@ from pathlib import Path
 from capture.runtimes import RUNTIMES
 from capture.waiting import until
 
-from . import director, report
+from . import director, report, screens
 from .agents import WORKER
 from .episodes import KINDS
 from .records import Records
@@ -41,6 +42,7 @@ def main() -> int:
     directors = director.cast(town, args.cli or CAST, args.clis, args.seed)
     kinds = [KINDS[name.replace("-", " ")] for name in args.kind or KINDS]
     town.tell_stage_manager("start")
+    threading.Thread(target=screens.keep_recording, args=[town], daemon=True).start()
     names = {it.model.agent for it in directors} - {WORKER}
 
     def all_are_idle() -> bool:

@@ -42,9 +42,10 @@ class Kind:
 
 
 def long_thinking(play: Play) -> None:
+    """Nothing arrives of an answer that is not streamed, so nobody could tell a long one from a hang."""
     play.begin()
     play.nudge()
-    play.finish(think=LONG_THOUGHT)
+    play.finish(think=STALL_SECONDS // 2 if play.cli.look.status_line == "no-stream" else LONG_THOUGHT)
 
 
 def silent_build(play: Play) -> None:

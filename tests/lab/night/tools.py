@@ -1,7 +1,6 @@
 """How the model uses each CLI's tools, and how a user allows the night's commands in it."""
 
 import json
-from pathlib import Path
 
 from capture.runtimes import Runtime
 from capture.steps import Step, call
@@ -19,20 +18,19 @@ def allow_commands(cli: Runtime) -> list[str]:
         case "copilot":
             return [f"--allow-tool=shell({it})" for it in ALLOWED]
         case "gemini":
-            _extend(cli.home / ".gemini/settings.json", "tools", "allowed", "run_shell_command({})")
+            (folder := cli.home / ".gemini/policies").mkdir()
+            rule = f'toolName = "run_shell_command"\ncommandPrefix = {json.dumps(ALLOWED)}'
+            (folder / "night.toml").write_text(f'[[rule]]\n{rule}\ndecision = "allow"\npriority = 100\n')
         case "qwen":
-            _extend(cli.home / ".qwen/settings.json", "permissions", "allow", "Bash({} *)")
+            path = cli.home / ".qwen/settings.json"
+            settings = json.loads(path.read_text())
+            settings["permissions"]["allow"] += [f"Bash({it} *)" for it in ALLOWED]
+            path.write_text(json.dumps(settings))
         case "opencode":
             path = cli.home / ".config/opencode/opencode.json"
             rules = {"bash": {"*": "ask"} | {f"{it} *": "allow" for it in ALLOWED}}
             path.write_text(json.dumps(json.loads(path.read_text()) | {"permission": rules}))
     return []
-
-
-def _extend(path: Path, table: str, key: str, rule: str) -> None:
-    settings = json.loads(path.read_text())
-    settings[table][key] += [rule.format(it) for it in ALLOWED]
-    path.write_text(json.dumps(settings))
 
 
 def run(cli: Runtime, command: str) -> Step:

@@ -164,6 +164,9 @@ impl TurnRecord {
 
     /// Takes from an event what is still news, although something later has been reported.
     fn note_overtaken(&mut self, event: TurnEvent, report: Report) {
+        if matches!(event, TurnEvent::Reply(_) | TurnEvent::Call(_)) {
+            self.withdraw_failure(report);
+        }
         match event {
             TurnEvent::Subagent(id) => self.note_subagent_start(id),
             TurnEvent::StopRefused => {
@@ -257,14 +260,29 @@ impl TurnRecord {
         if end.outcome == TurnOutcome::Failed
             && (known.outcome != end.outcome || end.code.len() > known.code.len())
         {
-            self.turns_done -= u64::from(known.outcome == TurnOutcome::Done).min(self.turns_done);
+            let was_done = known.outcome == TurnOutcome::Done;
+            self.turns_done -= u64::from(was_done).min(self.turns_done);
             *known = TurnEnd {
+                failed_at: Some(end.ended_at).filter(|_| was_done && !end.is_hooked),
                 outcome: end.outcome,
                 message: end.message,
                 code: end.code,
                 is_message_guessed: false,
                 ..known.clone()
             };
+        }
+    }
+
+    /// Gives the last turn its ordinary end back, if `answer` shows that the CLI got over the failure by itself.
+    fn withdraw_failure(&mut self, answer: Report) {
+        let is_got_over =
+            |end: &&mut TurnEnd| end.failed_at.is_some_and(|at| at < answer.at) && answer.at <= end.ended_at;
+        if let Some(end) = self.ends.last_mut().filter(is_got_over) {
+            let (message, code) = Default::default();
+            let outcome = TurnOutcome::Done;
+            *end =
+                TurnEnd { outcome, message, code, is_message_guessed: true, failed_at: None, ..end.clone() };
+            self.turns_done += 1;
         }
     }
 
@@ -287,6 +305,7 @@ impl TurnRecord {
             is_message_guessed,
             is_recorded: false,
             is_past: false,
+            failed_at: None,
         }
     }
 

@@ -118,6 +118,9 @@ pub struct TurnEnd {
     is_recorded: bool,
     /// Whether the conversation has been compacted, replaced or restarted since.
     is_past: bool,
+    /// When the transcript reported the failure that has replaced a hook's ordinary end.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    failed_at: Option<DateTime<Utc>>,
 }
 
 /// The ways in which a turn can end.

@@ -362,3 +362,13 @@ fn a_poll_is_progress_only_if_it_brings_news() {
     record.note(reply("Still waiting."), report(Transcript, 20_000));
     assert_eq!((record.steps, record.is_polling_in_vain()), (1, true));
 }
+
+#[test]
+fn a_failure_that_is_read_late_stands_only_if_the_model_did_not_answer_after_it() {
+    let until_failure = [(Hooks, 0, prompt()), (Hooks, 900, done("Fixed")), (Transcript, 100, failed("500"))];
+    assert_eq!(ends(&fold(until_failure.clone())), [(Failed, "It broke")]);
+    let retried = fold(until_failure.into_iter().chain([(Transcript, 800, reply("Fixed"))]));
+    assert_eq!((ends(&retried), retried.turns_done), (vec![(Done, "Fixed")], 1));
+    let failed_last = [(Hooks, 0, prompt()), (Hooks, 900, failed("500")), (Transcript, 800, reply("Next"))];
+    assert_eq!(ends(&fold(failed_last)), [(Failed, "It broke")]);
+}
