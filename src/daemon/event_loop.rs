@@ -11,7 +11,7 @@ use chrono::Utc;
 use tokio::task::JoinSet;
 
 use super::agenda::Agenda;
-use super::jobs::{DaemonJob, JobContext, JobResult, SpareStore, Survey};
+use super::jobs::{DaemonJob, JobContext, JobResult, ROTATE_LOGS_EVERY, SpareStore, Survey};
 use super::keep_awake::SharedHold;
 use super::live_config::{self, ConfigChange, LiveConfig};
 use super::token_keeper::TokenKeeper;
@@ -28,7 +28,6 @@ use crate::town::daemon_state::{DaemonLock, DaemonState};
 
 /// How often the loop checks town.toml and repairs its own files.
 const UPKEEP_EVERY: Duration = Duration::from_secs(1);
-const ROTATE_LOGS_EVERY: Duration = Duration::from_secs(5);
 /// How long work that can wait leaves the CPU to an agent that has just been started.
 const AFTER_START: Duration = Duration::from_millis(50);
 const RETRY_AFTER_ERROR: Duration = Duration::from_secs(2);
@@ -167,7 +166,7 @@ impl Daemon {
         self.agenda.enqueue(DaemonJob::WatchDisk);
     }
 
-    /// Repairs the daemon's state file and wake pipe, and schedules the rotation of logs.
+    /// Repairs the daemon's state file and wake pipe.
     fn upkeep(&mut self) {
         self.publish_state();
         match self.wakes.repair_pipe() {
@@ -175,7 +174,6 @@ impl Daemon {
             Ok(PipeCheck::Intact) => {}
             Err(error) => tracing::error!("{error:#}"),
         }
-        self.agenda.schedule_at(DaemonJob::RotateLogs, Instant::now() + ROTATE_LOGS_EVERY);
     }
 
     /// Pings systemd's watchdog, and returns when the next ping is due. No ping is sent while a tick is overdue, since
@@ -245,6 +243,10 @@ impl Daemon {
     /// Takes in a job's result, and queues the jobs that follow from it.
     fn job_ended(&mut self, job: DaemonJob, result: Result<JobResult>) {
         self.agenda.finish(&job);
+        // Any other job may have written to the log, freed memory, or started an agent that has a log.
+        if job != DaemonJob::RotateLogs {
+            self.schedule_in(DaemonJob::RotateLogs, Some(ROTATE_LOGS_EVERY));
+        }
         // The first tick begins even if this job failed: an orphan that cannot be ended must not keep the town down.
         if job == DaemonJob::ReapOrphans && !std::mem::replace(&mut self.has_reaped, true) {
             self.agenda.enqueue(DaemonJob::FindMode);

@@ -35,6 +35,8 @@ use crate::town::pause::PauseScope;
 const RETRY_WHEN_LOCKED: Duration = Duration::from_millis(100);
 /// How soon a job runs again when it has left work undone, such as a flooded log or a backlog of old rows.
 const RETRY_WITH_BACKLOG: Duration = Duration::from_millis(200);
+/// How often the logs' sizes are checked, in a town that has run an agent without tmux.
+pub const ROTATE_LOGS_EVERY: Duration = Duration::from_secs(5);
 /// How soon the first heartbeat is tried again while the chain is still starting.
 const RETRY_HEARTBEAT: Duration = Duration::from_secs(2);
 /// How many agents that were removed from the config are ended in parallel.
@@ -184,7 +186,11 @@ impl DaemonJob {
                 heap::return_free_pages();
                 let own = logfile::rotate_if_large(&job_context.town.daemon_log());
                 let agents = job_context.town.direct().rotate_logs();
-                return Ok(JobResult::after(own?.max(agents?)));
+                let has_logs = job_context.town.direct().log_folder.exists();
+                return Ok(match own?.max(agents?) {
+                    Backlog::Clear => JobResult::Again(has_logs.then_some(ROTATE_LOGS_EVERY)),
+                    backlog => JobResult::after(backlog),
+                });
             }
             DaemonJob::KeepLink => {
                 return Ok(JobResult::Again(link_keeper::run(

@@ -7,6 +7,7 @@ use anyhow::Result;
 use super::rules::{LastTurn, Readiness};
 use crate::agent::delivery::queue;
 use crate::agent::delivery::typing::{LastMessage, PendingPaste, TURN_SHOWS_WITHIN};
+use crate::agent::model::activity::Activity;
 use crate::agent::model::launched_as::AgentKind;
 use crate::agent::model::turns::TurnOutcome;
 use crate::agent::observe::cli::CliSnapshot;
@@ -51,6 +52,13 @@ pub fn of(context: &Context, agent: &AgentSnapshot, is_on_task: bool) -> Result<
         return Ok(Readiness::Unavailable);
     }
     let end = agent.last_turn.as_ref();
+    // A hook may have reported the same end since the observation. Its time is the one that is kept, and names the turn.
+    let stored: Activity = context.store.get_or_default(address)?;
+    if cli.is_some()
+        && stored.turns.last_end().zip(end).is_some_and(|(kept, seen)| kept.ended_at > seen.ended_at)
+    {
+        return Ok(Readiness::Settling(Duration::from_millis(100)));
+    }
     let unanswered =
         context.store.get(address)?.filter(|LastMessage(at)| end.is_none_or(|end| end.ended_at < at.wall));
     if let Some(wait) =

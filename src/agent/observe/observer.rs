@@ -13,7 +13,7 @@ use crate::address::{self, BOOT, DEACON};
 use crate::agent::model::activity::Activity;
 use crate::agent::model::conversation::{Conversation, ConversationPlace};
 use crate::agent::model::definition::{CliDefinition, Definition};
-use crate::agent::model::record::{self, EndCause, Phase, Record, Run};
+use crate::agent::model::record::{self, EndCause, Phase, Record, Run, RunId};
 use crate::agent::model::{lookup, pane_claim};
 use crate::agent::rules::plan::{self, LifecycleStep, PlanInput, Presence};
 use crate::context::Context;
@@ -36,6 +36,8 @@ const SCREENS_AT_ONCE: usize = 40;
 pub struct Observer<'a> {
     pub context: &'a Context,
     listing: OnceCell<Result<PaneListing, TmuxError>>,
+    /// A shorter listing, which serves only this run. A pass over one agent needs no other.
+    nearby: OnceCell<(RunId, Result<PaneListing, TmuxError>)>,
     town_paused: bool,
     pub cache: ObserverCache,
 }
@@ -45,6 +47,7 @@ impl<'a> Observer<'a> {
         Observer {
             context,
             listing: OnceCell::new(),
+            nearby: OnceCell::new(),
             town_paused: context.town.is_paused(PauseScope::Town),
             cache: ObserverCache::default(),
         }
@@ -82,8 +85,14 @@ impl<'a> Observer<'a> {
 
     /// Returns the run's pane, or `None` if tmux does not list it.
     pub fn pane(&self, run: &Run) -> Result<Option<&Pane>, &TmuxError> {
-        let listing = self.listing.get_or_init(|| self.context.town.tmux().list());
-        Ok(listing.as_ref()?.pane_of(&run.location))
+        Ok(self.listing_for(run).as_ref()?.pane_of(&run.location))
+    }
+
+    fn listing_for(&self, run: &Run) -> &Result<PaneListing, TmuxError> {
+        match self.nearby.get() {
+            Some((id, listing)) if *id == run.id => listing,
+            _ => self.listing.get_or_init(|| self.context.town.tmux().list()),
+        }
     }
 
     /// Returns the error from listing the panes, if that was tried and failed.
@@ -175,7 +184,7 @@ impl<'a> Observer<'a> {
     /// is missing from the listing proves nothing.
     fn is_on_another_server(&self, run: &Run) -> bool {
         let Some(server) = run.location.parent.filter(|server| !server.is_gone()) else { return false };
-        let listed = self.listing.get().and_then(|listing| listing.as_ref().ok()?.0.first());
+        let listed = self.listing_for(run).as_ref().ok().and_then(|listing| listing.0.first());
         listed.map_or_else(
             || self.context.town.tmux().server() != Some(server),
             |pane| pane.server_pid != server.pid,
@@ -220,7 +229,13 @@ impl Observer<'_> {
 
     /// Observes one agent and, if it is an agent CLI, what it is doing.
     pub fn one_with_screen(&self, address: &str) -> Result<AgentSnapshot> {
-        let mut agent = self.at(address)?;
+        let record: Record = self.context.store.get_or_default(address)?;
+        let is_in_tmux =
+            |run: &&Run| run.location.mode == Mode::Normal && self.context.mode() == Mode::Normal;
+        if let Some(run) = record.run().filter(is_in_tmux).filter(|_| self.listing.get().is_none()) {
+            self.nearby.get_or_init(|| (run.id.clone(), self.context.town.tmux().list_around(&run.location)));
+        }
+        let mut agent = self.snapshot_of(address, record)?;
         self.add_screens(std::slice::from_mut(&mut agent))?;
         Ok(agent)
     }

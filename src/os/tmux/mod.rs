@@ -29,7 +29,7 @@ pub use self::terminal::Capture;
 use super::process::{Exit, ProcessId};
 use super::{Backend, RunLocation, clock};
 
-/// The global options that `gt` relies on. They are set before every launch, in case someone has sourced their
+/// The global options that `gt` relies on. They are set with every launch, in case someone has sourced their
 /// tmux.conf into our server.
 const OPTIONS: [(&str, &str); 5] = [
     ("exit-empty", "off"),
@@ -122,6 +122,18 @@ impl Tmux {
         }
     }
 
+    /// Lists the panes of a run's session, which costs a large server far less than listing all. If the run's pane is not
+    /// among them, it lists all, since only that shows whether the pane is gone.
+    pub fn list_around(&self, location: &RunLocation) -> Result<PaneListing, TmuxError> {
+        let target = format!("{}:", exact_target(&location.session));
+        let list = ListPanes::new().session().target(target).format(listing::FORMAT).build();
+        match self.call([list]).and_then(|text| PaneListing::parse(&text)) {
+            Ok(listing) if listing.pane_of(location).is_some() => Ok(listing),
+            Err(TmuxError::NoAnswer) => Err(TmuxError::NoAnswer),
+            Ok(_) | Err(_) => self.list(),
+        }
+    }
+
     /// Ends the server, even one that hangs, and removes its socket.
     pub fn shut_down(&self) -> Result<()> {
         let listed = || ProcessId::of(self.list_once().ok()?.0.first()?.server_pid);
@@ -186,8 +198,8 @@ impl Tmux {
             .as_ref()
             .filter(|_| location.parent.is_some() && location.parent == self.server())?;
         let launch = RespawnPane::new().target_pane(format!("{}:.{id}", exact_target(session))).build();
-        let steps = [with_command_line(launch, launcher), ClearHistory::new().target_pane(id).build()];
-        Some(self.call_at_once(steps.into_iter().chain(set_options(&OPTIONS)).collect()).map(drop))
+        let steps = vec![with_command_line(launch, launcher), ClearHistory::new().target_pane(id).build()];
+        Some(self.call_at_once(steps).map(drop))
     }
 
     /// Launches an agent in its previous pane or a dead one if possible, and otherwise in a new window or session.
@@ -269,9 +281,9 @@ impl Backend for Tmux {
         let target = format!("{}:", exact_target(session));
         let pins = SESSION_OPTIONS
             .map(|(name, value)| SetOption::new().target_pane(&target).option(name).value(value).build());
+        let sizing = [size::restore_unless_hooked()].into_iter().chain(size::set_hooks());
         if self.is_ours()
-            && let Err(error) =
-                self.call([size::restore_unless_hooked()].into_iter().chain(size::set_hooks()).chain(pins))
+            && let Err(error) = self.call(set_options(&OPTIONS).chain(sizing).chain(pins))
         {
             tracing::warn!("cannot prepare {session} for a person to attach: {error}");
         }
@@ -308,7 +320,7 @@ impl Backend for Tmux {
     /// Kills the run's pane and any dead pane in its session, which closes with its last pane. Live panes that we did
     /// not start belong to somebody else, so they stay.
     fn close(&self, location: &RunLocation) -> Result<()> {
-        let listing = self.list()?;
+        let listing = self.list_around(location)?;
         let own = listing.pane_of(location);
         let to_kill = listing
             .0
