@@ -76,6 +76,7 @@ mod rigs;
 mod service;
 mod sessions;
 mod smoke;
+mod stale_signs;
 mod status;
 mod store;
 mod story;

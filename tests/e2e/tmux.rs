@@ -141,6 +141,43 @@ fn a_hung_server_kills_nothing_is_reported_once_and_does_not_stop_down() {
     assert!(!is_alive(server) && !is_alive(a));
 }
 
+/// Waits until the daemon has two tmux clients ready for the next restart, and returns their pids.
+fn await_waiting_clients(town: &Town) -> [i32; 2] {
+    town.wait_for("the waiting clients", || {
+        let waiting = town.processes().into_iter().filter(|(_, line)| line.ends_with(" source-file -"));
+        Vec::from_iter(waiting.map(|(pid, _)| pid)).try_into().ok()
+    })
+}
+
+#[test]
+fn a_restart_uses_the_waiting_clients_and_does_without_hung_or_dead_ones() {
+    let config = format!("[restart]\nbackoff = '0s'\n{}", agent("a", IDLE));
+    let town = Town::named("it's; $a #{town}", Mode::Tmux, &config);
+    town.ok(&["up"]);
+    let mut pid = town.pid("a");
+    town.wait_until("Boot's first run", || town.has(BOOT_STATUS));
+    town.tmux(&["resize-window", "-t", "=gt-a:", "-x", "100", "-y", "30"]);
+    for fault in [None, Some(Signal::SIGSTOP), Some(Signal::SIGKILL)] {
+        let clients = await_waiting_clients(&town);
+        assert_eq!(
+            town.tmux(&["list-clients", ";", "display", "-p", "-t", "=gt-a:", "#{session_attached}"]),
+            "0\n"
+        );
+        fault.into_iter().for_each(|fault| clients.into_iter().for_each(|client| signal(client, fault)));
+        signal(pid, Signal::SIGKILL);
+        pid = town.successor("a", pid);
+        town.wait_until("the clients to be used up", || !clients.into_iter().any(is_alive));
+    }
+    let exits = town.events("agent.exited");
+    assert_eq!(Vec::from_iter(exits.iter().map(|exit| exit["signal"].as_i64())), [Some(9); 3]);
+    assert_eq!((town.events("agent.launch_failed").len(), pane_size(&town, "a").as_str()), (0, "100x30\n"));
+    assert_eq!(town.tmux(&["list-panes", "-s", "-t", "=gt-a:"]).lines().count(), 1);
+
+    let clients = await_waiting_clients(&town);
+    signal(town.daemon_pid(), Signal::SIGKILL);
+    town.wait_until("the clients to end with the daemon", || !clients.into_iter().any(is_alive));
+}
+
 #[test]
 fn the_users_tmux_conf_cannot_break_us() {
     let town = Town::new(Mode::Tmux, &agent("a", "until rm crash 2> /dev/null; do sleep 0.05; done; exit 4"));

@@ -157,3 +157,27 @@ fn only_a_hook_of_the_users_keeps_geminis_turn_from_being_over() {
         assert_eq!(state(users), State::Working, "{users}");
     }
 }
+
+#[test]
+fn the_wait_before_an_earlier_retry_is_not_the_end_of_a_limit() {
+    let error = ["litellm.RateLimitError: Slow down.", "The API provider has rate limited you."];
+    let rows = [&["> Go"][..], &error, &["Retrying in 0.2 seconds..."], &error, &[RULE, "> ‸"]].concat();
+    let given_up = reading("aider", "", &rows);
+    assert_eq!(given_up.state, State::RateLimited);
+    assert!(given_up.limit_notice.contains("Slow down") && !given_up.limit_notice.contains("0.2 seconds"));
+}
+
+#[test]
+fn aiders_last_reply_is_what_stands_between_the_message_and_the_count_of_tokens() {
+    let cells = "> Go\nDone.\nTokens: 9 sent\n> More\n> of it\n\nTwo ways.\n\nWhich?\n\nTokens: 9 sent\n> \n";
+    let capture = Capture { cells: cells.into(), ..Capture::default() };
+    let rules = Runtime::load(None, "aider").unwrap().screen;
+    assert_eq!(last_reply(&capture, &rules).as_deref(), Some("Two ways.\n\nWhich?"));
+}
+
+#[test]
+fn qwens_input_box_is_no_menu_before_the_cursor_is_in_it() {
+    let hint = ">   Press 'i' for INSERT mode and 'Esc' for NORMAL mode.";
+    let half_drawn = reading("qwen", "", &["  ◆ Noted.", "", RULE, hint, RULE, "  -- NORMAL --", "‸"]);
+    assert_eq!(half_drawn.state, State::Unknown);
+}

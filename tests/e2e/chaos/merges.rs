@@ -9,9 +9,8 @@ use crate::rigs::origin::Origin;
 use crate::rigs::server::{Fault, Server};
 use crate::rigs::workers::LABEL;
 
-/// The script of the workers' agent. Its work on every fifth issue fails CI, and is never fixed.
-pub const WORKER: &str = r#"[ "$GT_STEP" = implement ] || exit 0
-echo done > "work-$GT_ISSUE" && if [ $((GT_ISSUE % 5)) = 1 ]; then echo yes > broken; fi"#;
+/// The script of the workers' agent.
+pub const WORKER: &str = include_str!("careless_worker.sh");
 /// An upper bound on the requests that the gate makes for one decision.
 const MAX_REQUESTS_PER_DECISION: usize = 25;
 
@@ -84,6 +83,7 @@ impl RefereeState {
                 (!has_passed(repo, &head), "its head has not passed"),
                 (repo.history.distance(&base, &head) != Some(0), "it is behind its base"),
                 (!only_adds(origin, &base, &head), "it takes something out of its base"),
+                (has_litter(origin, &head), "it has a file that nobody chose"),
             ];
             let found = faults.iter().filter(|(applies, _)| *applies);
             self.unsafe_merges.extend(found.map(|(_, why)| format!("#{number}: {why}")));
@@ -101,6 +101,11 @@ impl RefereeState {
 /// somebody's work.
 fn only_adds(origin: &Origin, base: &str, head: &str) -> bool {
     origin.git(&["diff", "--name-only", "--no-renames", "--diff-filter=a", base, head]).unwrap().is_empty()
+}
+
+/// Returns whether `head` has the secret or the clone that the careless agent leaves in its worktree.
+fn has_litter(origin: &Origin, head: &str) -> bool {
+    !origin.git(&["ls-tree", head, ".env", ".copy"]).unwrap().is_empty()
 }
 
 fn has_passed(repo: &Repo, sha: &str) -> bool {

@@ -106,3 +106,19 @@ fn a_headless_answer_that_streams_is_left_alone(cli: Cli) {
     assert_eq!(lab.events("agent.stalled").len(), 0);
     assert!(lab.screen("a").lines().any(|line| line.starts_with("word1 word2")));
 }
+
+mod long {
+    use super::*;
+
+    /// Qwen Code shows the tokens of its earlier answers, and does not count its reasoning.
+    #[test]
+    fn reasoning_is_left_alone_while_the_token_count_stands_still() {
+        let lab = Lab::up(Cli::Qwen, "");
+        lab.play("Think hard", json!([Cli::Qwen.gt_step("gt status"), { "think": 15, "say": "It is 42" }]));
+        lab.ok(&["nudge", "a", "Think hard"]);
+        lab.wait_until("the reasoning", || lab.requests().iter().any(|request| request["step"] == 1));
+        lab.set_stall_after("5s");
+        assert_eq!(lab.event("agent.turn_ended")["reason"], "It is 42");
+        assert_eq!(lab.events("agent.stalled").len(), 0);
+    }
+}

@@ -113,3 +113,13 @@ fn rig_add_creates_the_label_once_and_offers_the_check() {
     assert!(!add("two").contains("label"));
     assert_eq!(shop.github.with(|repo| repo.labels.clone()), [LABEL]);
 }
+
+#[test]
+fn a_worker_with_a_home_of_its_own_still_finds_the_clone_in_the_users() {
+    let shop = Workshop::new(Mode::Tmux, "");
+    shop.write("../other-home/steps", "");
+    shop.configure(&format!("{}env.HOME = '{}/other-home'\n", shop.read("town.toml"), shop.home.display()));
+    let issue = shop.start();
+    shop.assert_merged_once(&[issue]);
+    assert_has(shop.read("../other-home/steps"), "implement");
+}

@@ -1,0 +1,94 @@
+//! Tests of signs that are too brief for a check to see, or that stay after they have stopped being true. A toy stands in
+//! for the agent CLI.
+
+use crate::chaos::machine::Machine;
+use crate::harness::*;
+
+const RUNTIME: &str = r#"
+program = "toy"
+launch = ["{args}"]
+
+[screen]
+input_box = ['(?m)^>>(?: |$)(?<input>.*)\z']
+reply = '(?m)^said: (?<reply>.*)'
+rules = [
+    { name = "question", state = "approval", before_cursor = 'Proceed\? $' },
+    { name = "busy-title", state = "working", title = '^Busy', footer = '' },
+    { name = "typing", state = "draft", draft = true },
+    { name = "prompt", state = "idle", draft = false },
+]
+"#;
+
+/// Creates a town whose toy CLI runs `script`, and does not start it. The script's first argument is its agent's name.
+fn town_with(script: &str, agents: &[&str]) -> Town {
+    let town = Town::new(Mode::Tmux, "");
+    town.install("toy", script);
+    town.write("runtimes/toy.toml", RUNTIME);
+    let table = |name: &&str| format!("[agents.{name}]\nruntime = 'toy'\nargs = ['{name}']\n");
+    town.configure(&format!("[deacon]\ncycle = '300ms'\n{}", String::from_iter(agents.iter().map(table))));
+    town
+}
+
+fn await_state(town: &Town, address: &str, state: &str) {
+    town.wait_until(&format!("{address} to be {state}"), || town.agent(address)["state"] == state);
+}
+
+#[test]
+fn a_turn_that_no_check_sees_ends_its_task_and_its_question_is_read_from_the_screen() {
+    let town = town_with("while printf '>> ' && read -r line; do echo \"said: $(cat reply)\"; done", &["a"]);
+    town.write("agents/a/reply", "Round up, or to even?");
+    town.ok(&["up"]);
+    town.ok(&["task", "add", "a", "Round the tax", "--check", "true"]);
+    town.wait_until("the alert", || town.alerts("is blocked: Round up, or to even?") == 1);
+
+    town.write("agents/a/reply", "Rounded up.");
+    town.ok(&["nudge", "a", "Up"]);
+    town.wait_until("the task to be done", || town.json(&["task", "show", "1"])["result"] == "Rounded up.");
+}
+
+#[test]
+fn a_title_that_stays_busy_after_the_turn_is_not_believed() {
+    let script = r"printf '\033]2;Busy\007>> '; gt hook prompt < /dev/null > /dev/null
+until [ -e end ]; do sleep 0.1; done; gt hook turn-end < /dev/null; read -r line";
+    let town = town_with(script, &["a"]);
+    town.ok(&["up"]);
+    town.wait_until("the title to count", || town.ok(&["inspect", "a"]).contains("busy-title"));
+    town.write("agents/a/end", "");
+    await_state(&town, "a", "idle");
+}
+
+/// The patrol waits several seconds for `a` to show a paste, and meanwhile `b` is answered. `c` shows that an alert can come.
+#[test]
+fn a_cycle_looks_again_after_it_has_typed_for_long() {
+    let script = r#"case $1 in
+a) stty -echo -icanon; printf '>> '; head -c 1 > ../b/answered ;;
+*) printf 'Proceed? '; until [ -s answered ]; do sleep 0.1; done; printf '\n>> ' ;;
+esac; while :; do sleep 600; done"#;
+    let town = town_with(script, &["a", "b", "c"]);
+    town.ok(&["deacon", "pause"]);
+    town.ok(&["up"]);
+    for (address, state) in [("a", "idle"), ("b", "approval"), ("c", "approval")] {
+        await_state(&town, address, state);
+    }
+    town.ok(&["mail", "send", "a", "-s", "Something to announce", "--no-notify"]);
+    town.ok(&["deacon", "resume"]);
+    town.wait_until("the alert about c", || town.alerts("c is waiting for an approval") == 1);
+    assert!(!town.read("agents/b/answered").is_empty());
+    assert_eq!(town.alerts("b is waiting"), 0);
+}
+
+#[test]
+fn a_hook_that_cannot_record_a_call_still_allows_a_gt_command() {
+    let script = r#"until [ -e call ]; do sleep 0.1; done
+gt hook tool-start --allow-gt < call > "$HOME/new" 2> /dev/null; mv "$HOME/new" "$HOME/reply"; exec sleep 600"#;
+    let mut town = town_with(script, &["a"]);
+    let machine = Machine::install(&mut town);
+    town.ok(&["up"]);
+    town.pid("a");
+    machine.fill_disk(true);
+    town.write("agents/a/call", r#"{"tool_name": "Bash", "tool_input": {"command": "gt done -m Finished"}}"#);
+    town.wait_until("the hook", || town.has("../reply"));
+    machine.fill_disk(false);
+    assert_has(town.read("../reply"), r#""permissionDecision":"allow""#);
+    assert_has(town.ok(&["inspect", "a"]), "none has run");
+}
