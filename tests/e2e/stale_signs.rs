@@ -8,6 +8,9 @@ const RUNTIME: &str = r#"
 program = "toy"
 launch = ["{args}"]
 
+[input]
+bracketed_paste = true
+
 [screen]
 input_box = ['(?m)^>>(?: |$)(?<input>.*)\z']
 reply = '(?m)^said: (?<reply>.*)'
@@ -17,6 +20,18 @@ rules = [
     { name = "typing", state = "draft", draft = true },
     { name = "prompt", state = "idle", draft = false },
 ]
+"#;
+
+/// A toy that shows a paste on one line, and answers Enter with the file `reply` before any check can see it work.
+const ANSWERS_AT_ONCE: &str = r#"
+import os, re, tty
+tty.setcbreak(0)
+os.write(1, b"\033[?2004h>> ")
+while keys := os.read(0, 4096):
+    if keys in (b"\r", b"\n"):
+        os.write(1, b"\033[H\033[2Jsaid: " + open("reply", "rb").read() + b"\n>> ")
+    else:
+        os.write(1, re.sub(rb"\033\[20[01]~|[\r\n]", b" ", keys))
 "#;
 
 /// Creates a town whose toy CLI runs `script`, and does not start it. The script's first argument is its agent's name.
@@ -35,9 +50,12 @@ fn await_state(town: &Town, address: &str, state: &str) {
 
 #[test]
 fn a_turn_that_no_check_sees_ends_its_task_and_its_question_is_read_from_the_screen() {
-    let town = town_with("while printf '>> ' && read -r line; do echo \"said: $(cat reply)\"; done", &["a"]);
+    let town = town_with(&format!("exec {} -IS toy.py", *PYTHON), &["a"]);
+    town.write("agents/a/toy.py", ANSWERS_AT_ONCE);
     town.write("agents/a/reply", "Round up, or to even?");
     town.ok(&["up"]);
+    await_state(&town, "a", "idle");
+    town.tmux(&["resize-window", "-t", "=gt-a:", "-x", "600"]);
     town.ok(&["task", "add", "a", "Round the tax", "--check", "true"]);
     town.wait_until("the alert", || town.alerts("is blocked: Round up, or to even?") == 1);
 

@@ -153,7 +153,7 @@ mod tests {
     #[test]
     fn a_script_quotes_every_word_and_is_refused_if_tmux_would_read_it_differently() {
         let script = |text: &str| script_of(&[0, 1].map(|_| DisplayMessage::new().message(text).build()));
-        let step = r#"'display' '~/it'"'"'s $HOME;'"#;
+        let step = r#"'display-message' '~/it'"'"'s $HOME;'"#;
         assert_eq!(script("~/it's $HOME;"), Some(format!("{step} ; {step}\n")));
         assert_eq!(script("two\n# lines"), None);
         assert_eq!(script(&"long".repeat(2000)), None);
