@@ -1,6 +1,8 @@
 //! Tests of signs that are too brief for a check to see, or that stay after they have stopped being true. A toy stands in
 //! for the agent CLI.
 
+use nix::sys::signal::Signal;
+
 use crate::chaos::machine::Machine;
 use crate::harness::*;
 
@@ -13,9 +15,12 @@ bracketed_paste = true
 
 [screen]
 input_box = ['(?m)^>>(?: |$)(?<input>.*)\z']
+block = '^\S'
 reply = '(?m)^said: (?<reply>.*)'
 rules = [
     { name = "question", state = "approval", before_cursor = 'Proceed\? $' },
+    { name = "menu", state = "dialog", before_cursor = 'Menu$' },
+    { name = "login", state = "auth_error", last = 'Bad key' },
     { name = "busy-title", state = "working", title = '^Busy', footer = '' },
     { name = "typing", state = "draft", draft = true },
     { name = "prompt", state = "idle", draft = false },
@@ -109,4 +114,49 @@ gt hook tool-start --allow-gt < call > "$HOME/new" 2> /dev/null; mv "$HOME/new" 
     machine.fill_disk(false);
     assert_has(town.read("../reply"), r#""permissionDecision":"allow""#);
     assert_has(town.ok(&["inspect", "a"]), "none has run");
+}
+
+/// The toy draws over its menu as soon as the patrol has captured that. The second menu stays, and shows that an alert can come.
+#[test]
+fn a_dialog_that_is_gone_at_a_second_look_raises_no_alert() {
+    let script = r#"printf Menu; until [ -e "$HOME/seen" ]; do sleep 0.02; done; printf '\n>> '; read -r line
+printf Menu; read -r line"#;
+    let town = town_with(script, &["a"]);
+    town.ok(&["deacon", "pause"]);
+    town.ok(&["up"]);
+    await_state(&town, "a", "dialog");
+    town.ok(&["deacon", "stop"]);
+    town.ok(&["deacon", "resume"]);
+    let tmux = which::which("tmux").unwrap().display().to_string();
+    let redrawn =
+        format!("until {tmux} -S {} capture-pane -p -t =gt-a: | grep -q '>>'; do :; done", town.socket());
+    town.install(
+        "tmux",
+        &format!(r#"{tmux} "$@" || exit; case "$*" in *capture-pane*) touch "$HOME/seen"; [ -e "$HOME/on" ] || {redrawn} ;; esac"#),
+    );
+    town.ok(&["deacon", "patrol", "--once"]);
+    assert_eq!((town.has("../seen"), town.alerts("a dialog")), (true, 0));
+
+    town.write("../on", "");
+    town.tmux(&["send-keys", "-t", "=gt-a:", "Enter"]);
+    await_state(&town, "a", "dialog");
+    town.ok(&["deacon", "patrol", "--once"]);
+    assert_eq!(town.alerts("a dialog"), 1);
+}
+
+#[test]
+fn the_alert_about_a_refused_login_is_not_repeated_after_a_crash() {
+    let town = town_with("printf 'Bad key\\n>> '; read -r line", &["a"]);
+    town.edit_config("[deacon]", "[restart]\nbackoff = '2s'\n[deacon]");
+    town.ok(&["up"]);
+    town.wait_until("the alert", || town.alerts("a login is needed") == 1);
+    // Only the second restart waits, which gives the patrol time to find the agent gone.
+    for _ in 0..2 {
+        let pid = town.pid("a");
+        signal(pid, Signal::SIGKILL);
+        town.successor("a", pid);
+    }
+    await_state(&town, "a", "auth_error");
+    town.wait_for_cycles(3);
+    assert_eq!(town.alerts("a login is needed"), 1);
 }

@@ -171,6 +171,19 @@ impl AgentSnapshot {
             .filter(|ending| is_left && !is_step && !plan::restarts_after(ending.cause, restart))
     }
 
+    /// Returns true if the agent has crashed, and the daemon is about to start it again.
+    pub fn is_back_soon(&self) -> bool {
+        let has_crashed = match &self.record.phase {
+            Phase::Running(_) | Phase::Launching(_) => self.pid().is_none(),
+            Phase::Ended(ending) => ending.cause == EndCause::Failed && ending.exit_error.is_none(),
+            Phase::New => false,
+        };
+        has_crashed
+            && self.record.intent == Intent::Run
+            && self.final_ending().is_none()
+            && self.observed_state() != State::Held
+    }
+
     /// Returns the state to show. That is the observed state, unless the patrol has found the agent stuck and it is
     /// still busy.
     pub fn state(&self) -> State {

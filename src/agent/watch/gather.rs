@@ -143,6 +143,19 @@ fn is_menu_of_person(cli: &CliSnapshot) -> bool {
         && cli.time_since_key().is_some_and(|time| time < PRESENT_FOR)
 }
 
+/// Returns true if the screen has just begun to show a dialog that has no options, and that no report confirms. A screen
+/// that is garbled by a resize, or only half drawn, can look like that.
+pub fn shows_doubtful_dialog(agent: &AgentSnapshot) -> bool {
+    let is_known = agent.current_watch().is_some_and(|watch| watch.reported_state() == State::Dialog);
+    agent.as_cli_snapshot().filter(|_| !is_known).is_some_and(|cli| {
+        let is_reported = cli.report.as_ref().and_then(|report| report.state).is_some_and(State::is_waiting);
+        cli.verdict.state == State::Dialog
+            && cli.verdict.detail == Detail::None
+            && cli.question.is_none()
+            && !(is_reported || cli.activity.turns.is_asking())
+    })
+}
+
 /// Returns the latest end of a turn that has no event yet, and is sure to stand. A hook reports an end before the CLI
 /// knows whether the user's own stop hook will refuse it.
 pub fn latest_sure_end(cli: &CliSnapshot) -> Option<&TurnEnd> {

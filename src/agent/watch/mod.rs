@@ -39,6 +39,8 @@ use crate::{notify, text};
 
 /// How long after a remedy the agent is checked, to see whether it has worked.
 const REMEDY_SHOWS_WITHIN: Duration = Duration::from_secs(1);
+/// How long a CLI may take to draw its whole screen again, as after a resize.
+const REDRAW_ENDS_WITHIN: Duration = Duration::from_millis(700);
 /// How old an observation may be when the watch decides on it.
 const OBSERVATION_LASTS: Duration = Duration::from_secs(2);
 
@@ -125,6 +127,10 @@ pub fn only_a_person_can_fix(condition: &str) -> bool {
 
 /// Runs the watch on one agent, and updates its `watch` field.
 pub fn watch_one(context: &Context, observer: &Observer, agent: &mut AgentSnapshot) -> Result<NextCheck> {
+    if gather::shows_doubtful_dialog(agent) {
+        std::thread::sleep(REDRAW_ENDS_WITHIN);
+        *agent = Observer::new(context).one_with_screen(&agent.address)?;
+    }
     count_usage(context, agent)?;
     let next = watch_work(context, observer, agent)?;
     let stop_is_due_in = stops::report(context, agent)?;
@@ -201,7 +207,7 @@ fn watch_work(context: &Context, observer: &Observer, agent: &mut AgentSnapshot)
 }
 
 /// Handles an agent that has no process now. Alerts the user if it exited on an error that waiting will not
-/// fix, and requests a run if it is headless and has new messages.
+/// fix, and requests a run if it is headless and has new messages. The alert about a failed turn outlasts a crash.
 fn watch_between_runs(context: &Context, agent: &mut AgentSnapshot, mut watch: WatchState) -> Result<()> {
     let waits_for_limits = context.config.settings.recovery.continue_after_limit;
     let concern = agent.exit_error().and_then(|error| match (&error.permanent, error.state) {
@@ -212,7 +218,9 @@ fn watch_between_runs(context: &Context, agent: &mut AgentSnapshot, mut watch: W
         }
     });
     let alert_before = watch.alert.clone();
-    update_alert(context, agent, &mut watch, concern.as_ref())?;
+    if concern.is_some() || !(watch.failure_series.is_some() && agent.is_back_soon()) {
+        update_alert(context, agent, &mut watch, concern.as_ref())?;
+    }
     if watch.alert != alert_before {
         context.store.put(&agent.address, &watch)?;
         agent.watch = Some(watch);

@@ -124,7 +124,18 @@ fn traffic_of(cli: &CliSnapshot, tokens_before: u64, process_tree: &ProcessTree)
         return BTreeMap::new();
     }
     let processes = process_tree.tree(cli.subject.process.pid);
-    connections::traffic(processes.iter().filter(|it| it.runs(&runtime.program)).map(|it| it.pid))
+    let launched = processes.iter().find(|it| it.runs(&runtime.program));
+    let is_cli =
+        |it: &ProcessInfo| it.runs(&runtime.program) || launched.is_some_and(|cli| is_relaunch_of(cli, it));
+    connections::traffic(processes.iter().filter(|it| is_cli(it)).map(|it| it.pid))
+}
+
+/// Whether the script `cli` has handed its work to `process`, a script of another name with the same interpreter and the
+/// same arguments. Qwen Code does that.
+fn is_relaunch_of(cli: &ProcessInfo, process: &ProcessInfo) -> bool {
+    process.session == cli.session
+        && process.name == cli.name
+        && cli.words().get(2..).is_some_and(|arguments| process.words().ends_with(arguments))
 }
 
 /// Returns when the CLI began the oldest call or hook that it is waiting for.

@@ -34,7 +34,7 @@ pub fn is_locked_out(agent: &AgentSnapshot) -> bool {
         .watch
         .as_ref()
         .and_then(|watch| watch.failure_series.as_ref())
-        .filter(|_| agent.pid().is_some());
+        .filter(|_| agent.pid().is_some() || agent.is_back_soon());
     failures.map(|it| it.kind).or(agent.exit_error().map(|it| it.state)) == Some(State::AuthError)
 }
 

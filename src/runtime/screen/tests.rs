@@ -181,3 +181,18 @@ fn qwens_input_box_is_no_menu_before_the_cursor_is_in_it() {
     let half_drawn = reading("qwen", "", &["  ◆ Noted.", "", RULE, hint, RULE, "  -- NORMAL --", "‸"]);
     assert_eq!(half_drawn.state, State::Unknown);
 }
+
+#[test]
+fn a_wrapped_comparison_in_aiders_error_is_no_prompt() {
+    let error = ["litellm.BadRequestError: prompt is too long: 1250000", "tokens > 1000000 maximum"];
+    let rows = [&["> Go", ""][..], &error, &["", "src/cart.py", "> ‸"]].concat();
+    assert_eq!(reading("aider", "", &rows).state, State::ContextFull);
+}
+
+#[test]
+fn a_command_that_gemini_finds_quiet_is_no_question() {
+    let command = ["╭────────────────╮", "│ ⊷  Shell make  │", "╰────────────────╯", ""];
+    let input = [RULE, " Shift+Tab to accept edits", " > ‸  Type your message or @path/to/file", " ~/shop"];
+    let rows = [&command[..], &[" ! Shell awaiting input (Tab to focus)"], &input].concat();
+    assert_eq!(reading("gemini", "✋  Action Required (shop)", &rows).state, State::Working);
+}

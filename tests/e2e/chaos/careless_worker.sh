@@ -2,6 +2,10 @@
 # The workers' agent in the chaos test. It adds one file, and in most issues also makes one careless mistake with git.
 # Its work on every fifth issue fails CI, and is never fixed.
 git() { command git -c user.name=Agent -c user.email=agent@example.com "$@"; }
+# It returns to its branch only when gt tells it to.
+case $(gt worker brief) in
+*'The worktree is not on'*) exec git checkout -q -B "gt/issue-$GT_ISSUE" ;;
+esac
 [ "$GT_STEP" = implement ] || exit 0
 if [ $((GT_ISSUE % 8)) = 5 ]; then git reset -q --hard HEAD~1; fi
 echo 'done' > "work-$GT_ISSUE"

@@ -31,6 +31,11 @@ class Agent:
     def is_worker(self) -> bool:
         return self.name == WORKER
 
+    def configure(self, town: Town, more: str = "") -> None:
+        """Writes the agent's table to town.toml. `more` has further lines for it."""
+        table = "rigs.shop.worker" if self.is_worker else f"agents.{self.name}"
+        town.configure(table, f"[{table}]\n{self.keys}{more}")
+
     @property
     def has_tools(self) -> bool:
         return not self.cli.chat_model
@@ -67,8 +72,6 @@ def set_up(town: Town, model: Model, runtime: str, clis: Path, rng: Random) -> A
     lines += [f"env.{key} = {json.dumps(value)}" for key, value in (env | VARIABLES[look.colours]).items()]
     if name != WORKER:
         lines += [f"dir = '{work}'"]
-    if name != WORKER and not cli.chat_model:
-        lines += [f"budget = {{ tokens = {settings.BUDGET_TOKENS}, per = '{settings.BUDGET_SECONDS}s' }}"]
     town.records.ledger.add(agent=name, what="set up", runtime=runtime, look=str(look))
     return Agent(name, cli, "\n".join(lines) + "\n")
 

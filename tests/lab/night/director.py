@@ -10,7 +10,7 @@ from capture.stage import pick_size
 from capture.waiting import CaptureError
 
 from . import agents
-from .agents import WORKER, Agent
+from .agents import WORKER
 from .episodes import WITH_TOOLS, Kind
 from .model import Model
 from .play import Play, Restarted
@@ -26,11 +26,7 @@ class Director:
         self.model = Model(name, town.records.requests)
         self.agents = [agents.set_up(town, self.model, it, clis, self.rng) for it in runtimes]
         self.model.chat_model = self.agents[0].cli.chat_model
-        self._configure(self.agents[0])
-
-    def _configure(self, agent: Agent) -> None:
-        table = "rigs.shop.worker" if agent.is_worker else f"agents.{agent.name}"
-        self.town.configure(table, f"[{table}]\n{agent.keys}")
+        self.agents[0].configure(town)
 
     def direct(self, kinds: list[Kind], until: float) -> None:
         for kind in self._shuffled(kinds):
@@ -38,7 +34,7 @@ class Director:
                 return
             agent = self.rng.choice(self.agents)
             if agent.is_worker:
-                self._configure(agent)
+                agent.configure(self.town)
             play = Play(self.town, agent, self.model, Random(self.rng.random()), kind.name)
             try:
                 self._play(play, kind)
@@ -80,6 +76,7 @@ class Director:
         evidence = [self.town.try_gt(command, play.address) for command in ("inspect", "peek")]
         (self.town.records.folder / f"{play.mark}.txt").write_text("\n".join([str(error), *evidence]))
         play.reply({"say": "Ready."})
+        play.agent.configure(self.town)
         if play.agent.is_worker:
             self.town.try_gt("worker", "cancel", *play.address.split("/"))
         else:

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 
 import model_stub
 from capture.runtimes import RUNTIMES
-from capture.steps import HANG, SUBTASK, Step
+from capture.steps import HANG, Step
 
 from . import tools
 from .play import Play, new_mark
-from .settings import BUDGET_SECONDS, BUDGET_TOKENS, IDLE_SECONDS, STALL_SECONDS
+from .settings import IDLE_SECONDS, STALL_SECONDS
 
 # A healthy episode outlasts the time in which gt would find it stalled. An open tool call doubles that time.
 LONG_THOUGHT = STALL_SECONDS * 7 // 4
@@ -58,13 +58,13 @@ def silent_build(play: Play) -> None:
 
 def subagents(play: Play) -> None:
     play.begin()
-    count, before = play.rng.randint(1, 2), play.model.subagents_finished
+    count, began = play.rng.randint(1, 2), time.monotonic()
     play.model.subagent_reply = model_stub.Step(think=LONG_THOUGHT, say="The part is in order.")
-    for step in play.cli.subagents([f"{SUBTASK} Survey part {n}" for n in range(count)]):
+    for step in tools.subagents(play.cli, count, play.mark):
         play.exchange(step, after=LONG_THOUGHT * count)
 
     def have_reported() -> bool:
-        return play.request is not None and play.model.subagents_finished >= before + count
+        return play.request is not None and time.monotonic() - began >= LONG_THOUGHT
 
     play.answer_until(tools.await_subagents(play.cli), "the subagents", have_reported, LONG_THOUGHT * count)
     play.finish()
@@ -177,8 +177,7 @@ def _outage(play: Play, seconds: int, failure: Callable[[int], Step]) -> None:
     play.begin()
     play.log("broke")
     end = time.monotonic() + seconds
-    while (left := end - time.monotonic()) > 0:
-        play.pause(min(left, 1), failure(int(left) + 1))
+    play.pause(seconds, lambda: failure(int(end - time.monotonic()) + 1))
     play.log("mended")
     play.answer_until({}, "another try", lambda: play.request, after=60)  # a banner gives only the minute
     play.log("recovered")
@@ -262,16 +261,28 @@ def approval(play: Play) -> None:
 
 
 def runaway(play: Play) -> None:
+    """The budget allows ten costly requests more. The person removes it some time after the alert."""
     play.begin()
-    requests_to_limit = 10
-    cost: Step = {"tokens": BUDGET_TOKENS // requests_to_limit}
-    for number in range(4 * requests_to_limit):
-        if number == requests_to_limit - 1:
+    tokens, allowed = 20_000, 10
+    used = sum(
+        it["input_tokens"] + it["output_tokens"] for it in play.town.json("usage", "--agent", play.address)
+    )
+    # The window is longer than any step of the clock.
+    play.agent.configure(play.town, f"budget = {{ tokens = {used + allowed * tokens}, per = '30d' }}\n")
+    requests = 0
+
+    def spend() -> Step:
+        nonlocal requests
+        if (requests := requests + 1) == allowed:
             play.log("broke")
-        play.exchange(tools.run(play.cli, f"job edit {number}") | cost, after=BUDGET_SECONDS)
-        if play.has("budget"):
-            play.log("recovered", overrun=number + 1 - requests_to_limit)
-            break
+        return tools.run(play.cli, f"job edit {requests}") | {"tokens": tokens, "wait": 0.3}
+
+    play.await_alert(KINDS["runaway"].alert, spend)
+    play.pause(play.rng.uniform(5, 10), spend)
+    play.log("mended", overrun=requests - allowed)
+    play.agent.configure(play.town)
+    play.await_message("budget", step=HANG)
+    play.log("recovered")
     play.finish()
 
 

@@ -14,7 +14,7 @@ serve) # Writes a server's log for $2 seconds.
         sleep 1
     done
     ;;
-detach) nohup "$0" serve "$2" > server.log 2>&1 & ;;
+detach) nohup "$0" serve "$2" > "$HOME/server.log" 2>&1 & ;;
 hang) sleep 86400 ;;
 write) echo 'done' > "$2" ;;
 test) echo "$(cat progress 2> /dev/null) tests pass" ;;

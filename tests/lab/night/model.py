@@ -17,8 +17,12 @@ from .records import Log
 
 # Words from each CLI's own request for a summary, with which it compacts a conversation.
 SUMMARY = re.compile(r"(?i)(create|write|provide|generate|produce)[^.]{0,60}summary|state_snapshot|summarize")
-# A CLI tells the model in these ways that a subagent or a background command has ended.
-NOTIFICATION = re.compile(r"<(task|system|subagent)[-_]notification>|(?i:background (command|task|shell))")
+# The model's summary, which a later request quotes.
+SHORT_VERSION = "The work so far is in order."
+# A CLI tells the model in these ways that a subagent or a background command has ended, or that it seems to loop.
+NOTIFICATION = re.compile(
+    r"<(task|system|subagent)[-_]notification>|(?i:background (command|task|shell)|potential loop)"
+)
 LONGEST_EXCERPT = 300
 
 
@@ -42,7 +46,6 @@ class Model(Stub):
         self.chat_model = ""  # the model of the conversation, for a CLI that offers no tools
         self.open_requests: SimpleQueue[OpenRequest] = SimpleQueue()
         self.subagent_reply = Step()
-        self.subagents_finished = 0
         self.summaries = 0
         self._history: Counter[Message] = Counter()
         threading.Thread(target=self.serve_forever, daemon=True).start()
@@ -60,6 +63,8 @@ class Model(Stub):
         entry: Json = {"agent": self.agent, "role": role, "excerpt": newest[-LONGEST_EXCERPT:]}
         if role != "main":
             self.requests.add(**entry)
+            if role == "summary" and not req.schema:
+                return Order("say", SHORT_VERSION)
             return self.subagent_reply.as_order() if role == "subagent" else super().choose(req)
         results = [json.dumps(turn) for turn in req.turns[last_reply + 1 :] if _has_result(turn)]
         self.requests.add(
@@ -82,7 +87,8 @@ class Model(Stub):
             req.model == self.chat_model if self.chat_model else bool(req.tools) and not req.schema
         )
         last_text = next((text for text in reversed(texts) if text), "")
-        if SUMMARY.search(last_text) and not req.after_tool and not (is_conversation and news):
+        goes_on = req.after_tool or (is_conversation and (news or SHORT_VERSION in last_text))
+        if SUMMARY.search(last_text) and not goes_on:
             return "summary"
         if not is_conversation:
             return "summary" if self.chat_model else "side"
@@ -92,7 +98,6 @@ class Model(Stub):
         """Does nothing, since `choose` has logged the request before the script answered it."""
 
     def charge(self, req: Request, order: Order) -> None:
-        self.subagents_finished += order.step is self.subagent_reply
         self.requests.add(agent=self.agent, role="answered")
 
 

@@ -12,7 +12,7 @@ from random import Random
 from typing import Any
 
 import model_stub
-from capture.steps import Step
+from capture.steps import HANG, Step
 from capture.waiting import CaptureError
 
 from . import tools
@@ -25,6 +25,9 @@ from .town import Town
 # it restarts only one agent every 10 s.
 PATIENCE_SECONDS = 150
 _numbers = itertools.count(1)
+
+# The model's reply to a request, or a function that makes a new one each time.
+Reply = Step | Callable[[], Step]
 
 
 class Overdue(CaptureError):
@@ -50,6 +53,7 @@ class Play:
         self.request: OpenRequest | None = None
         self.expects_restart = False
         self._alerts_before = len(town.records.alerts.read())
+        self._server = ""  # the pid of the tmux server that got the first key
         self._undelivered: set[str] = set()
         self.log("began", kind=kind, runtime=self.cli.name)
 
@@ -62,13 +66,13 @@ class Play:
         """Returns whether the open request brings a new message of one of these kinds."""
         return self.request is not None and any(it.kind in kinds for it in self.request.news)
 
-    def reply(self, step: Step) -> None:
-        fields: dict[str, Any] = step
+    def reply(self, step: Reply) -> None:
         if self.request:
+            fields: dict[str, Any] = step() if callable(step) else step
             self.request.replies.put(model_stub.Step(**fields))
         self.request = None
 
-    def answer_until(self, step: Step, what: str, is_over: Callable[[], object], after: float = 0) -> None:
+    def answer_until(self, step: Reply, what: str, is_over: Callable[[], object], after: float = 0) -> None:
         """Answers every request with `step`, until `is_over`. The time limit begins `after` seconds from now."""
         deadline = time.monotonic() + after + PATIENCE_SECONDS
         while not is_over():
@@ -84,7 +88,7 @@ class Play:
             if self.has("restarted", "implement", "context lost") and not self.expects_restart:
                 raise Restarted
 
-    def await_message(self, *kinds: str, step: Step | None = None, after: float = 0) -> None:
+    def await_message(self, *kinds: str, step: Reply | None = None, after: float = 0) -> None:
         """Answers with `step` until a message of one of these kinds arrives."""
         self.reply(step := step or {"say": "Ready."})
         self.answer_until(step, f"the message {' or '.join(kinds)}", lambda: self.has(*kinds), after)
@@ -98,7 +102,7 @@ class Play:
     def run(self, command: str, after: float = 0) -> str:
         return self.exchange(tools.run(self.cli, command), after)
 
-    def pause(self, seconds: float, step: Step | None = None) -> None:
+    def pause(self, seconds: float, step: Reply | None = None) -> None:
         end = time.monotonic() + seconds
         self.answer_until(step or {"say": "Ready."}, "a pause", lambda: time.monotonic() > end, seconds)
 
@@ -177,7 +181,13 @@ class Play:
         self.town.gt("nudge", self.address, f"{mark} go on")
 
     def press(self, *keys: str) -> None:
-        self.town.tmux("send-keys", "-t", f"=gt-{self.address}:^", *keys)
+        """Presses keys in the agent's pane. If a fault has killed its server, it waits for the restart instead."""
+        with suppress(CaptureError):
+            self._server = self._server or self.town.tmux("display-message", "-p", "#{pid}")
+            if self.town.tmux("display-message", "-p", "#{pid}") == self._server:
+                self.town.tmux("send-keys", "-t", f"=gt-{self.address}:^", *keys)
+                return
+        self.answer_until(HANG, "its restart", lambda: False)
 
     def crash(self) -> None:
         pid = [it["pid"] for it in self.town.records.starts.read() if it["agent"] == self.agent.name][-1]
@@ -185,7 +195,7 @@ class Play:
         with suppress(ProcessLookupError):  # a fault has just killed the tmux server
             os.kill(pid, signal.SIGKILL)
 
-    def await_alert(self, words: str, step: Step | None = None, after: float = 0) -> None:
+    def await_alert(self, words: str, step: Reply | None = None, after: float = 0) -> None:
         """Answers with `step` until the notifier has had an alert about this agent with `words` in its title."""
 
         def is_awaited(entry: Entry) -> bool:

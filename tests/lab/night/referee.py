@@ -25,8 +25,13 @@ CATEGORIES = (HARMED, MISSED, WRONG_KEYS, LOST, FALSE_ALERTS, WASTED)
 TOWN_ALERTS = {
     "town.toml": ("bad config",),
     "disk is full": ("disk full",),
+    "tmux cannot be run": ("tmux missing",),
+    "tmux server does not answer": ("tmux hangs",),
+    "cannot claim issues": ("disk full",),
     "is red": ("base red",),
 }
+# Some CLIs write their counts late, so docs/usage.md allows them this many.
+MOST_REQUESTS_OVER_BUDGET = 10
 MASS_DEATH = "agents died within"
 # How long after a fault an alert about it may come.
 AFTERMATH_SECONDS = 45
@@ -146,6 +151,8 @@ def _judge_outcome(episode: Episode) -> Iterator[Finding]:
         yield episode.finding(MISSED, episode.until, "it did not recover")
     elif is_broken and episode.kind.alert and not alerts_for(episode):
         yield episode.finding(MISSED, episode.until, "nobody was alerted")
+    if (overrun := episode.entry("mended").get("overrun", 0)) > MOST_REQUESTS_OVER_BUDGET:
+        yield episode.finding(MISSED, episode.until, f"it made {overrun} requests over its budget")
 
 
 def alerts_for(episode: Episode) -> list[Entry]:
@@ -259,13 +266,17 @@ def _judge_conversation(own: list[Episode]) -> Iterator[Finding]:
 def _judge_town(records: Records, episodes: list[Episode]) -> Iterator[Finding]:
     """Checks the alerts that are about no agent, and the person's own windows."""
     agents = list({it.agent for it in episodes})
-    unreported = records.faults.read()
+    faults, reported = records.faults.read(), set[tuple[str, float]]()
     for alert in (it for it in records.alerts.read() if not _agent_in(it, agents)):
         title = alert["alert"]["title"]
-        causes = [name for words, names in TOWN_ALERTS.items() if words in title for name in names]
-        recent = [it for it in unreported if 0 < alert["time"] - it["time"] < AFTERMATH_SECONDS]
-        if cause := next((it for it in recent if it["fault"] in causes), None):
-            unreported.remove(cause)
+        causes = {
+            (words, it["time"])
+            for words, names in TOWN_ALERTS.items()
+            for it in faults
+            if words in title and it["fault"] in names and 0 < alert["time"] - it["time"] < AFTERMATH_SECONDS
+        }
+        if causes - reported:
+            reported |= causes
         elif not (MASS_DEATH in title and _deaths_before(alert["time"], records, episodes) >= 3):
             yield Finding(FALSE_ALERTS, alert["time"], "the town", title)
     if records.stray_keys.exists() and (keys := records.stray_keys.read_bytes()):

@@ -3,7 +3,7 @@
 import json
 
 from capture.runtimes import Runtime
-from capture.steps import Step, call
+from capture.steps import SUBTASK, Step, call
 
 # The commands that need no approval. Any other, such as `touch`, is asked about.
 ALLOWED = ("job", "sleep")
@@ -73,6 +73,12 @@ def sleep(cli: Runtime, seconds: int) -> Step:
     if cli.name == "codex":
         return call("clock.sleep", duration_ms=seconds * 1000)
     return run(cli, f"job status && sleep {seconds}")
+
+
+def subagents(cli: Runtime, count: int, mark: str) -> list[Step]:
+    """Returns the steps that start subagents. Codex refuses a name that an earlier one has had."""
+    steps = json.dumps(cli.subagents([f"{SUBTASK} Survey part {number}" for number in range(count)]))
+    return list(json.loads(steps.replace('"helper', f'"helper{mark.removeprefix("Job-")}_')))
 
 
 def await_subagents(cli: Runtime) -> Step:
