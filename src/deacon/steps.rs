@@ -161,7 +161,9 @@ impl<'a> Cycle<'a> {
             .map(|agent| format!("{} {}", agent.address, agent.state().as_predicate()))
             .collect();
         let noted = timeline::note(self.context, &agents);
-        observer.process_tree().iter().for_each(|table| descendants::remember_or_warn(self.context, table));
+        if let Ok(table) = observer.process_tree() {
+            descendants::remember_below(&self.context.town, table, agents.iter().map(|agent| &agent.record));
+        }
         self.scan = Some((observer, agents));
         let soonest = next_checks.values().filter_map(|next| next.due).min();
         self.report.next_check_in_ms = soonest.map(|wait| wait.as_millis() as u64 + 1);

@@ -121,7 +121,9 @@ fn launch(
         backend.start(&session, &words, before.location())?;
         let is_claimed = || locked.record().is_ok_and(|record| record.run().is_some());
         ensure!(clock::wait_until(CLAIM_DEADLINE, is_claimed), "gt's launcher did not report back");
-        backend.prepare_for_people(&session);
+        if locked.address != BOOT {
+            backend.prepare_for_people(&session);
+        }
     }
     Ok(())
 }

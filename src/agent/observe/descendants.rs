@@ -69,21 +69,27 @@ impl UnmarkedDescendants {
 /// Remembers the unmarked processes that `table` shows below the town's runs. A failure is only logged, so that a full
 /// disk does not stop the caller's own work.
 pub fn remember_or_warn(context: &Context, table: &ProcessTree) {
-    if let Err(error) = remember(context, table) {
+    match context.store.all::<Record>() {
+        Ok(records) => remember_below(&context.town, table, records.values()),
+        Err(error) => tracing::warn!("cannot read whose tools to remember: {error:#}"),
+    }
+}
+
+/// Like `remember_or_warn`, for a caller that has just read the agents' records.
+pub fn remember_below<'a>(town: &Town, table: &ProcessTree, records: impl Iterator<Item = &'a Record>) {
+    let runs = Vec::from_iter(records.filter_map(Record::run).filter(|run| run.id.is_of(town)));
+    if let Err(error) = remember(town, table, &runs) {
         tracing::warn!("cannot remember the agents' tools: {error:#}");
     }
 }
 
-fn remember(context: &Context, table: &ProcessTree) -> Result<()> {
-    let town = &context.town;
-    let records = context.store.all::<Record>()?;
-    let runs = Vec::from_iter(records.values().filter_map(Record::run).filter(|run| run.id.is_of(town)));
+fn remember(town: &Town, table: &ProcessTree, runs: &[&Run]) -> Result<()> {
     let known = UnmarkedDescendants::read(town);
-    if known.updated(table, &runs) == known {
+    if known.updated(table, runs) == known {
         return Ok(());
     }
     let _one_at_a_time = town.lock("descendants")?;
-    text_file::write_json(&town.descendants_file(), &UnmarkedDescendants::read(town).updated(table, &runs))
+    text_file::write_json(&town.descendants_file(), &UnmarkedDescendants::read(town).updated(table, runs))
 }
 
 /// Whether a process has no mark that can be read, and has not given it up on purpose. `gt` removes the mark when it

@@ -62,6 +62,7 @@ pub fn watch_over(
     next_checks: &mut BTreeMap<String, NextCheck>,
 ) -> Result<()> {
     let mut first_failure = None;
+    let with_stops = context.store.keys::<StopRecord>()?;
     let began = Instant::now();
     let mut renewed = None;
     for index in 0..agents.len() {
@@ -72,7 +73,7 @@ pub fn watch_over(
             renewed = Some((observer, Instant::now()));
         }
         let (agent, observer) = (&mut agents[index], renewed.as_ref().map_or(observer, |(it, _)| it));
-        if agent.is_unreadable {
+        if agent.is_unreadable || (only_has_to_run(agent) && !with_stops.contains(&agent.address)) {
             continue;
         }
         // An error with one agent must not leave the others unwatched.
@@ -94,6 +95,12 @@ pub fn watch_over(
     budget::alerts::review_all(context)?;
     town_wide::report(context, agents)?;
     first_failure.map_or(Ok(()), Err)
+}
+
+/// Whether the agent is a running plain command of which nothing more is expected.
+fn only_has_to_run(agent: &AgentSnapshot) -> bool {
+    let is_plain = agent.definition.as_ref().is_some_and(|it| it.cli.is_none() && it.stall_after.is_none());
+    is_plain && agent.pid().is_some() && agent.watch.is_none()
 }
 
 /// Whether an alert with this condition is about a question, a stop, a login, a limit, a budget, a task, a CLI's

@@ -125,12 +125,22 @@ impl Tmux {
     /// Lists the panes of a run's session, which costs a large server far less than listing all. If the run's pane is not
     /// among them, it lists all, since only that shows whether the pane is gone.
     pub fn list_around(&self, location: &RunLocation) -> Result<PaneListing, TmuxError> {
-        let target = format!("{}:", exact_target(&location.session));
-        let list = ListPanes::new().session().target(target).format(listing::FORMAT).build();
-        match self.call([list]).and_then(|text| PaneListing::parse(&text)) {
-            Ok(listing) if listing.pane_of(location).is_some() => Ok(listing),
+        match self.list_session(&location.session)? {
+            listing if listing.pane_of(location).is_some() => Ok(listing),
+            _ => self.list(),
+        }
+    }
+
+    /// Lists at least the panes of one session, which is none if there is no such session.
+    fn list_session(&self, session: &str) -> Result<PaneListing, TmuxError> {
+        let target = format!("{}:", exact_target(session));
+        match self.call([ListPanes::new().session().target(target).format(listing::FORMAT).build()]) {
+            Ok(text) => PaneListing::parse(&text),
+            Err(TmuxError::Failed(message)) if message.contains("can't find session") => {
+                Ok(PaneListing::default())
+            }
             Err(TmuxError::NoAnswer) => Err(TmuxError::NoAnswer),
-            Ok(_) | Err(_) => self.list(),
+            Err(TmuxError::NoServer | TmuxError::Failed(_)) => self.list(),
         }
     }
 
@@ -209,7 +219,7 @@ impl Tmux {
         launcher: &[String],
         previous: Option<&RunLocation>,
     ) -> Result<(), TmuxError> {
-        let listing = self.list()?;
+        let listing = self.list_session(session)?;
         let own_pane =
             previous.and_then(|location| listing.pane_of(location)).filter(|pane| pane.session == session);
         let reusable = own_pane.or_else(|| listing.in_session(session).find(|pane| pane.dead));
