@@ -1,6 +1,6 @@
 //! Making glibc's allocator give freed memory back to the system. Other allocators need no help.
 //!
-//! This module has the only unsafe code in `gt`: two calls that take no pointer and have no safe wrapper.
+//! This module has unsafe code: two calls that take no pointer and have no safe wrapper.
 
 #![allow(unsafe_code)]
 

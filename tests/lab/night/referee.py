@@ -78,6 +78,7 @@ class Episode:
 
 
 def read_episodes(records: Records) -> list[Episode]:
+    """Returns the episodes that are over, so that a night can also be judged while it goes on."""
     ledger = records.ledger.read()
     episodes: dict[str, Episode] = {}
     latest: dict[str, Episode] = {}
@@ -103,7 +104,7 @@ def read_episodes(records: Records) -> list[Episode]:
         it.server_kills = sum(
             kill < it.until and it.began <= _back_after(kill, it.agent, starts, requests) for kill in kills
         )
-    return list(episodes.values())
+    return [it for it in episodes.values() if it.entry("ended") or it.entry("overdue")]
 
 
 def _back_after(kill: float, agent: str, starts: list[Entry], requests: list[Entry]) -> float:
