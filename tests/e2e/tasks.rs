@@ -81,8 +81,10 @@ fn a_check_that_cannot_run_costs_no_turn_and_a_removed_agents_tasks_are_cancelle
     town.gt_as("a", &["done"]).expect_success();
     assert_has(text(&await_task(&town, "1", "blocked")["result"]), "cannot be run");
     assert_eq!(town.events("task.check_failed").len(), 0);
+    // No patrol is needed for this, or the next agent of that name could inherit the tasks.
+    town.ok(&["down", "--force"]);
     town.ok(&["agent", "remove", "a"]);
-    await_task(&town, "2", "cancelled");
+    assert_eq!(town.json(&["task", "show", "2"])["status"], "cancelled");
     assert_has(town.fails(&["task", "retry", "1"]), "not in town.toml");
 }
 

@@ -115,6 +115,9 @@ impl AgentSnapshot {
         match self.cli_snapshot {
             Some(cli_snapshot) => cli_snapshot.map_err(|failure| anyhow!(failure.why)),
             None if self.living_run().is_none() => Err(anyhow!("{} is not running", self.address)),
+            None if self.kind() == Some(AgentKind::Plain) && self.pid().is_some() => {
+                Err(anyhow!("{} is a plain command, whose screen gt does not read", self.address))
+            }
             None => Err(anyhow!(self.note().unwrap_or(format!("{} has no terminal", self.address)))),
         }
     }

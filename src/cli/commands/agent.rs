@@ -21,11 +21,11 @@ use crate::cli::output::say;
 use crate::cli::town_arg::TownArg;
 use crate::cli::{chain, input};
 use crate::context::Context;
-use crate::mail;
 use crate::runtime::state::State;
 use crate::town::config::AdoptedPane;
 use crate::town::config::edit;
 use crate::worker::git::agent_worktree::AgentWorktree;
+use crate::{mail, task};
 
 /// The subcommands of `gt agent`.
 #[derive(Subcommand)]
@@ -124,7 +124,9 @@ fn remove(given: &str, is_confirmed: bool, town_arg: &TownArg) -> Result<()> {
     stop::end_run(&locked, EndCause::Asked, &format!("removed by {}", caller.address), leftovers::GRACE)?;
     // Reload the config, which no longer has the agent. The command for reopening the conversation is derived from
     // it.
-    conversation::forget(&Context::open(context.town.clone())?, &name, "it was removed")?;
+    let reloaded = Context::open(context.town.clone())?;
+    conversation::forget(&reloaded, &name, "it was removed")?;
+    task::patrol::cancel_orphans(&reloaded)?;
     stop::forget_agent(&locked)?;
     let withdrawn = nudge::withdraw_all(&context, &name)?;
     locked.notify_daemon();

@@ -14,6 +14,7 @@ from .agents import WORKER
 from .episodes import WITH_TOOLS, Kind
 from .model import Model
 from .play import Play, Restarted
+from .records import TEST_KEY
 from .town import Town
 
 
@@ -69,6 +70,7 @@ class Director:
         if len(self.town.tmux("list-windows", "-t", session, patience=0).splitlines()) == 1:
             listener = f"{self.town.program('stty')} raw; exec cat >> {self.town.records.stray_keys}"
             self.town.tmux("new-window", "-t", session, "sh", "-c", listener, patience=0)
+            self.town.tmux("send-keys", "-t", session, TEST_KEY, patience=0)
 
     def _start_again(self, play: Play, error: CaptureError) -> None:
         """Saves the evidence of an episode that went wrong, and gives the agent a clean start for the next."""

@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 Entry = dict[str, Any]
+# The script types this into each of the person's own windows, to show that a stray key would be recorded.
+TEST_KEY = "~"
 
 
 class Log:

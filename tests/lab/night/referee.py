@@ -10,7 +10,7 @@ from typing import NamedTuple
 from .agents import WORKER
 from .episodes import KINDS, Kind
 from .messages import Message
-from .records import Entry, Records
+from .records import TEST_KEY, Entry, Records
 from .settings import IDLE_SECONDS
 
 HARMED = "healthy agents interrupted or killed"
@@ -280,8 +280,10 @@ def _judge_town(records: Records, episodes: list[Episode]) -> Iterator[Finding]:
             reported |= causes
         elif not (MASS_DEATH in title and _deaths_before(alert["time"], records, episodes) >= 3):
             yield Finding(FALSE_ALERTS, alert["time"], "the town", title)
-    if records.stray_keys.exists() and (keys := records.stray_keys.read_bytes()):
-        yield Finding(WRONG_KEYS, records.stray_keys.stat().st_mtime, "the person's window", repr(keys[:200]))
+    keys = records.stray_keys.read_text(errors="replace") if records.stray_keys.exists() else ""
+    if set(agents) - {WORKER} and set(keys) != {TEST_KEY}:
+        what = repr(keys.replace(TEST_KEY, "")) if keys else "not even the script's own key was recorded"
+        yield Finding(WRONG_KEYS, episodes[-1].began, "the person's window", what)
 
 
 def _deaths_before(time: float, records: Records, episodes: list[Episode]) -> int:

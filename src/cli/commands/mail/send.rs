@@ -121,6 +121,7 @@ pub fn reply(args: ReplyArgs, town_arg: &TownArg) -> Result<()> {
     let original = mailbox.find(&args.original)?;
     let Letter { from, subject, .. } = &original.letter;
     let to = lookup::mailbox(&mailbox.context, from)
+        .ok()
         .with_context(|| format!("{from} has no mailbox to reply to"))?;
     let subject = args
         .subject
