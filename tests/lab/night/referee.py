@@ -180,11 +180,13 @@ def _judge_remedies(episode: Episode) -> Iterator[Finding]:
                 HARMED if message.kind == "stuck" else WASTED, time, f"it got {message.line!r}"
             )
     if kind.is_healthy and not episode.server_kills:
-        finished = episode.entry("finished").get("time", inf)  # gt stops a worker's agent then
+        # gt stops a worker's agent when its step is over, which cuts off the reply that it may be getting.
+        given = next((time for time, _ in episode.messages()), inf)
+        finished = episode.entry("finished").get("time", inf)
         cuts = [
             it for it in episode.requests + episode.ledger if "cut off" in (it.get("role"), it.get("what"))
         ]
-        for cut in (it for it in cuts if it["time"] < finished):
+        for cut in (it for it in cuts if given < it["time"] < finished):
             yield episode.finding(HARMED, cut["time"], f"its work was cut off {cut.get('result', '')}")
 
 
