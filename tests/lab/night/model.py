@@ -47,7 +47,8 @@ class Model(Stub):
         self.open_requests: SimpleQueue[OpenRequest] = SimpleQueue()
         self.subagent_reply = Step()
         self.summaries = 0
-        self._history: Counter[Message] = Counter()
+        self._history: Counter[Message] = Counter()  # the messages in the last request of the conversation
+        self._had_reply = False  # whether that request had a reply of the model's
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
     def choose(self, req: Request) -> Order:
@@ -56,9 +57,15 @@ class Model(Stub):
         newest = "\n".join(texts[last_reply + 1 :])
         with self.lock:
             history = Counter(it for text in texts for it in messages.find(text))
-            news = list((Counter(messages.find(newest)) & (history - self._history)).elements())
+            # A new conversation may begin with the same words as the last one did.
+            is_restart = self._had_reply and last_reply < 0
+            known = Counter(
+                {it: n for it, n in self._history.items() if not (is_restart and it.kind == "takeover")}
+            )
+            news = list((Counter(messages.find(newest)) & (history - known)).elements())
             role = self._role(req, texts, history, news)
-            self._history = history if role == "main" else self._history
+            if role == "main":
+                self._history, self._had_reply = history, last_reply >= 0
             self.summaries += role == "summary"
         entry: Json = {"agent": self.agent, "role": role, "excerpt": newest[-LONGEST_EXCERPT:]}
         if role != "main":
