@@ -21,13 +21,22 @@ const SHORTEST_CUT: usize = 600;
 const HEADING: usize = 40;
 
 pub fn is_one(letter: &Letter) -> bool {
-    let role = Role::of(&letter.to);
-    letter.from == OVERSEER && (role == Role::Deacon || role.waits_for_mail())
+    letter.from == OVERSEER && apply_to(&letter.to)
+}
+
+/// Whether the agent's role is one that has standing orders.
+fn apply_to(address: &str) -> bool {
+    let role = Role::of(address);
+    role == Role::Deacon || role.waits_for_mail()
 }
 
 /// Returns the part of a role prompt that lists the orders which `address` has been given, if there are any. Unread
 /// messages are left out, since they are still to be delivered.
 pub fn for_prompt(context: &Context, address: &str) -> Result<Option<String>> {
+    // Any other agent's inbox is not read, since it may be very large and a hook waits for this.
+    if !apply_to(address) {
+        return Ok(None);
+    }
     let mut orders = context.store.messages(address, Folder::Inbox, u32::MAX)?;
     orders.retain(|message| message.read && is_one(&message.letter));
     // If they do not all fit, the pinned ones and the newest stay.
