@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::rules::{LastTurn, Readiness};
 use crate::agent::delivery::queue;
-use crate::agent::delivery::typing::{LastMessage, PendingPaste, TURN_SHOWS_WITHIN};
+use crate::agent::delivery::typing::{LastMessage, PendingPaste};
 use crate::agent::model::activity::Activity;
 use crate::agent::model::launched_as::AgentKind;
 use crate::agent::model::turns::TurnOutcome;
@@ -59,11 +59,7 @@ pub fn of(context: &Context, agent: &AgentSnapshot, is_on_task: bool) -> Result<
     {
         return Ok(Readiness::Settling(Duration::from_millis(100)));
     }
-    let unanswered =
-        context.store.get(address)?.filter(|LastMessage(at)| end.is_none_or(|end| end.ended_at < at.wall));
-    if let Some(wait) =
-        cli.zip(unanswered).and_then(|(cli, LastMessage(at))| cli.at.remaining(at, TURN_SHOWS_WITHIN))
-    {
+    if let Some(wait) = context.store.get::<LastMessage>(address)?.and_then(|it| it.turn_shows_in(agent)) {
         return Ok(Readiness::Settling(wait));
     }
     let is_finished = end.is_none_or(|end| end.outcome == TurnOutcome::Done);

@@ -12,6 +12,7 @@ use super::readiness::{self, Urgency, why_not_ready};
 use crate::address::session_of;
 use crate::agent::model::lock::LockedAgent;
 use crate::agent::observe::cli::{CliSnapshot, Terminal};
+use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::context::Context;
 use crate::os::clock;
 use crate::os::moment::Moment;
@@ -29,7 +30,7 @@ const AFTER_PASTE: Duration = Duration::from_millis(250);
 /// The time allowed for the text to leave the input box after Enter.
 const SENDS_WITHIN: Duration = Duration::from_secs(2);
 /// How long after a message a CLI may still look idle.
-pub const TURN_SHOWS_WITHIN: Duration = Duration::from_secs(5);
+const TURN_SHOWS_WITHIN: Duration = Duration::from_secs(5);
 /// The most times that Enter is pressed in one attempt to send.
 const MAX_ENTERS: usize = 2;
 /// A length, in bytes, up to which no CLI collapses a pasted line into a placeholder.
@@ -99,6 +100,16 @@ impl Document for FailedSubmit {
 /// When the last message that was sent to a CLI was pasted. The CLI may look idle for a moment after it.
 #[derive(Serialize, Deserialize)]
 pub struct LastMessage(pub Moment);
+
+impl LastMessage {
+    /// Returns how much longer the message's turn may take to show. Returns `None` once that time is over, or a turn has
+    /// ended since the message.
+    pub fn turn_shows_in(&self, agent: &AgentSnapshot) -> Option<Duration> {
+        let Self(sent) = *self;
+        let is_unanswered = agent.last_turn.as_ref().is_none_or(|end| end.ended_at < sent.wall);
+        agent.as_cli_snapshot().filter(|_| is_unanswered)?.at.remaining(sent, TURN_SHOWS_WITHIN)
+    }
+}
 
 impl Document for LastMessage {
     const KIND: &'static str = "last_message";

@@ -132,12 +132,16 @@ fn question_identity(cli: &CliSnapshot) -> QuestionIdentity {
     }
 }
 
+/// Returns true if the CLI's status file says that it waits for a person.
+fn status_file_is_waiting(cli: &CliSnapshot) -> bool {
+    cli.report.as_ref().and_then(|report| report.state).is_some_and(State::is_waiting)
+}
+
 /// Returns true if the CLI shows a dialog that is no question of its turn's, and somebody who is looking at it has just
 /// pressed a key.
 fn is_menu_of_person(cli: &CliSnapshot) -> bool {
     let turns = &cli.activity.turns;
-    let is_waiting = cli.report.as_ref().and_then(|report| report.state).is_some_and(State::is_waiting);
-    let is_question = turns.is_asking() || (is_waiting && turns.turn != Turn::Over);
+    let is_question = turns.is_asking() || (status_file_is_waiting(cli) && turns.turn != Turn::Over);
     cli.verdict.state == State::Dialog
         && !is_question
         && cli.time_since_key().is_some_and(|time| time < PRESENT_FOR)
@@ -148,11 +152,10 @@ fn is_menu_of_person(cli: &CliSnapshot) -> bool {
 pub fn shows_doubtful_dialog(agent: &AgentSnapshot) -> bool {
     let is_known = agent.current_watch().is_some_and(|watch| watch.reported_state() == State::Dialog);
     agent.as_cli_snapshot().filter(|_| !is_known).is_some_and(|cli| {
-        let is_reported = cli.report.as_ref().and_then(|report| report.state).is_some_and(State::is_waiting);
         cli.verdict.state == State::Dialog
             && cli.verdict.detail == Detail::None
             && cli.question.is_none()
-            && !(is_reported || cli.activity.turns.is_asking())
+            && !(status_file_is_waiting(cli) || cli.activity.turns.is_asking())
     })
 }
 

@@ -69,7 +69,11 @@ pub fn watch_over(
         // Typing to one agent takes seconds, and what was seen of the others before that may no longer be true.
         if renewed.as_ref().map_or(began, |(_, at)| *at).elapsed() > OBSERVATION_LASTS {
             let observer = Observer::new(context);
-            observer.renew(&mut agents[index..])?;
+            // No agent is judged on an old observation. The next cycle watches those that are left.
+            if let Err(error) = observer.renew(&mut agents[index..]) {
+                first_failure = first_failure.or(Some(error));
+                break;
+            }
             renewed = Some((observer, Instant::now()));
         }
         let (agent, observer) = (&mut agents[index], renewed.as_ref().map_or(observer, |(it, _)| it));
@@ -86,7 +90,7 @@ pub fn watch_over(
     for address in context.store.keys::<WatchState>()?.iter().filter(is_gone) {
         stop::forget_watch(context, address)?;
     }
-    for address in context.store.keys::<StopRecord>()?.iter().filter(is_gone) {
+    for address in with_stops.iter().filter(is_gone) {
         stops::forget(context, address)?;
     }
     for address in context.store.agents_with_usage_files()?.iter().filter(is_gone) {

@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::{alerts, town_wide};
 use crate::address::DAEMON;
 use crate::agent::delivery::queue;
-use crate::agent::delivery::typing::{self, LastMessage};
+use crate::agent::delivery::typing::LastMessage;
 use crate::agent::model::record::{EndCause, Intent, RunEnding};
 use crate::agent::model::turns::{Turn, TurnEnd, TurnOutcome};
 use crate::agent::observe::cli::{CliSnapshot, LOADS_WITHIN};
@@ -160,10 +160,7 @@ fn last_end(agent: &AgentSnapshot) -> Option<&TurnEnd> {
 fn has_work_coming(context: &Context, agent: &AgentSnapshot) -> Result<bool> {
     let address = &agent.address;
     // A message that has left the queue since the observation, or just before it, has not shown its turn yet.
-    let is_unseen = |LastMessage(sent): LastMessage| {
-        agent.as_cli_snapshot().is_some_and(|cli| cli.at.since(sent) < typing::TURN_SHOWS_WITHIN)
-            && agent.last_turn.as_ref().is_none_or(|end| end.ended_at < sent.wall)
-    };
+    let is_unseen = |message: LastMessage| message.turn_shows_in(agent).is_some();
     Ok(awaits_timer(context, agent)?
         || context.store.get(address)?.is_some_and(is_unseen)
         || !queue::waiting(context, address)?.is_empty()

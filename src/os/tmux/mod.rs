@@ -292,6 +292,7 @@ impl Backend for Tmux {
         let pins = SESSION_OPTIONS
             .map(|(name, value)| SetOption::new().target_pane(&target).option(name).value(value).build());
         let sizing = [size::restore_unless_hooked()].into_iter().chain(size::set_hooks());
+        // `OPTIONS` are among them, because the quick restart of a pane leaves those out.
         if self.is_ours()
             && let Err(error) = self.call(set_options(&OPTIONS).chain(sizing).chain(pins))
         {

@@ -1,8 +1,8 @@
 //! tmux clients that are started in advance, so that the restart of an agent need not wait for one to start.
 //!
 //! Each runs `source-file -`: it is connected to the server, and waits for one script on its standard input. It is attached
-//! to no session, so it is no viewer and has no size. A client in control mode could serve many calls, but every tmux up
-//! to 3.6a crashes, with all its agents, if a session or a window changes while such a client connects.
+//! to no session, so it is no viewer and has no size. A client in control mode could serve many calls, but tmux 3.2a,
+//! 3.3a and 3.6a crash, with all their agents, if a session or a window changes while such a client connects.
 
 use std::io::{self, Read, Write};
 use std::os::fd::AsFd;

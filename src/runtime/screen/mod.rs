@@ -165,20 +165,20 @@ fn read_prompt(prompt: &Prompt, rule: Option<&ScreenRule>, rules: &ScreenRules) 
 /// panel. Other text is left out, because a reply or a status line may name unrelated times.
 fn limit_notice(blocks: &[Block], live: Option<&ScreenPassage>, rules: &ScreenRules) -> String {
     let banners = rules.rules.iter().filter(|rule| rule.state == State::RateLimited);
-    let fits = |block: &Block, rule: &ScreenRule| {
-        rule.last.iter().chain(&rule.panel).any(|it| block.passage.matches(it))
+    let fits = |block: &Block, pattern: &Option<Pattern>| {
+        pattern.as_ref().is_some_and(|it| block.passage.matches(it))
     };
     let latest =
         this_turn(blocks).iter().rev().filter(|block| block.role != BlockRole::Aside).take(NOTICE_BLOCKS);
     // The wait that an earlier notice names for a retry is over, and is not the limit's.
     let is_past_retry = |place: usize, block: &Block| {
-        place > 0 && banners.clone().any(|rule| rule.detail == Detail::Retrying && fits(block, rule))
+        let mut retries = banners.clone().filter(|rule| rule.detail == Detail::Retrying);
+        place > 0 && retries.any(|rule| fits(block, &rule.last) || fits(block, &rule.panel))
     };
     let own = latest
         .enumerate()
         .filter(|(place, block)| {
-            banners.clone().any(|rule| rule.last.is_some() && fits(block, rule))
-                && !is_past_retry(*place, block)
+            banners.clone().any(|rule| fits(block, &rule.last)) && !is_past_retry(*place, block)
         })
         .map(|(_, block)| &block.passage);
     Vec::from_iter(own.chain(live).map(ScreenPassage::text)).join("\n")

@@ -141,6 +141,14 @@ def lasting_hang(play: Play) -> None:
     _hang(play, "restarted", 3 * STALL_SECONDS)
 
 
+def _nudge_to_finish(play: Play, step: Step) -> None:
+    """Has the person nudge the agent. The model repeats `step` until the nudge arrives, and then finishes."""
+    play.nudge()
+    play.await_message("note", step=step)
+    play.log("recovered")
+    play.finish()
+
+
 def hang_without_spinner(play: Play) -> None:
     """gt presses no key in an Aider that draws no spinner, and alerts the person instead."""
     play.begin()
@@ -148,10 +156,7 @@ def hang_without_spinner(play: Play) -> None:
     play.await_alert(KINDS["hang without a spinner"].alert, HANG, STALL_SECONDS)
     play.log("mended")
     play.press("C-c")
-    play.nudge()
-    play.await_message("note", step=HANG)
-    play.log("recovered")
-    play.finish()
+    _nudge_to_finish(play, HANG)
 
 
 def hung_tool(play: Play) -> None:
@@ -199,10 +204,7 @@ def _needs_a_person(play: Play, step: Step, alert: str) -> None:
     play.await_alert(alert, step)
     play.pause(play.rng.uniform(3, 8), step)
     play.log("mended")
-    play.nudge()
-    play.await_message("note", step=step)
-    play.log("recovered")
-    play.finish()
+    _nudge_to_finish(play, step)
 
 
 def refused_request(play: Play) -> None:
