@@ -70,6 +70,53 @@ fn a_turn_that_no_check_sees_ends_its_task_and_its_question_is_read_from_the_scr
 }
 
 #[test]
+fn a_message_counts_as_sent_if_a_question_takes_the_input_boxs_place_at_once() {
+    let town = town_with(&format!("exec {} -IS toy.py", *PYTHON), &["a"]);
+    town.write("agents/a/toy.py", ANSWERS_AT_ONCE.replace(r"\n>> ", r"\nProceed? "));
+    town.write("agents/a/reply", "I will run it.");
+    town.ok(&["up"]);
+    await_state(&town, "a", "idle");
+    assert_eq!(town.json(&["nudge", "a", "Run it"])["result"], "delivered");
+    await_state(&town, "a", "approval");
+}
+
+/// The toy reports a second turn while the patrol captures its screen, which is after the patrol has read its reports.
+#[test]
+fn a_task_is_not_judged_by_a_turns_end_that_a_later_report_has_replaced() {
+    let script = format!(
+        r#"for turn in first second; do
+    until [ -e "$HOME/$turn" ]; do sleep 0.02; done
+    gt hook prompt < /dev/null; echo "{{\"last_assistant_message\": \"$turn\"}}" | gt hook turn-end
+    touch "$HOME/$turn-ended"
+done > /dev/null &
+exec {} -IS toy.py"#,
+        *PYTHON
+    );
+    let town = town_with(&script, &["a"]);
+    town.write("agents/a/toy.py", ANSWERS_AT_ONCE);
+    town.write("agents/a/reply", "Working on it.");
+    town.ok(&["up"]);
+    await_state(&town, "a", "idle");
+    town.ok(&["deacon", "stop"]);
+    town.tmux(&["resize-window", "-t", "=gt-a:", "-x", "600"]);
+    town.ok(&["task", "add", "a", "Round the tax", "--check", "true"]);
+    let after_a_cycle = || {
+        town.ok(&["deacon", "patrol", "--once"]);
+        town.json(&["task", "show", "1"])
+    };
+    town.wait_until("the task to begin", || after_a_cycle()["status"] == "running");
+    town.write("../first", "");
+    town.wait_until("the first turn", || town.has("../first-ended"));
+
+    let tmux = which::which("tmux").unwrap().display().to_string();
+    let second_turn = r#"touch "$HOME/second"; until [ -e "$HOME/second-ended" ]; do sleep 0.02; done"#;
+    town.install("tmux", &format!(r#"case "$*" in *capture-pane*) {second_turn} ;; esac; exec {tmux} "$@""#));
+    let task = after_a_cycle();
+    assert_eq!((town.has("../second-ended"), &task["status"]), (true, &"running".into()));
+    town.wait_until("the task to be done", || after_a_cycle()["result"] == "second");
+}
+
+#[test]
 fn a_title_that_stays_busy_after_the_turn_is_not_believed() {
     let script = r"printf '\033]2;Busy\007>> '; gt hook prompt < /dev/null > /dev/null
 until [ -e end ]; do sleep 0.1; done; gt hook turn-end < /dev/null; read -r line";

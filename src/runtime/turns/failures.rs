@@ -166,8 +166,12 @@ mod tests {
             ),
             ("gemini", "", "Error when talking to Gemini API ModelNotFoundError: x", ApiError, true),
             ("gemini", "", r#"[API Error: {"error":{"code":503,"message":"Overloaded"}}]"#, ApiError, false),
+            ("aider", "", "litellm.BadRequestError: OpenAIException - Bad request", ApiError, true),
+            ("aider", "", "litellm.BadRequestError: prompt is too long", ContextFull, false),
+            ("aider", "", "litellm.BadRequestError: Your credit balance is too low", RateLimited, true),
+            ("aider", "", "litellm.InternalServerError: Internal server error", ApiError, false),
         ];
-        let runtimes = ["claude", "codex", "gemini"].map(|name| Runtime::load(None, name).unwrap());
+        let runtimes = ["claude", "codex", "gemini", "aider"].map(|name| Runtime::load(None, name).unwrap());
         for (name, code, message, state, is_permanent) in cases {
             let runtime = runtimes.iter().find(|runtime| runtime.name == name).unwrap();
             let failure = runtime.classify(ErrorReport { code: code.into(), message: message.into() });
