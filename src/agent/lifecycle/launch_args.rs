@@ -7,7 +7,7 @@ use anyhow::{Context as _, Result};
 
 use super::program;
 use super::resume::{self, ChosenConversation};
-use crate::address::DAEMON;
+use crate::address::{DAEMON, DEACON};
 use crate::agent::model::assignment::END_THE_STEP;
 use crate::agent::model::conversation::{Conversation, ConversationOrigin};
 use crate::agent::model::definition::{CliDefinition, Definition};
@@ -19,7 +19,7 @@ use crate::runtime::launch::LaunchTarget;
 use crate::runtime::role::Role;
 use crate::runtime::template::Values;
 use crate::runtime::{Runtime, shared_servers};
-use crate::store::mail::HIGH;
+use crate::store::mail::{Folder, HIGH};
 use crate::text;
 use crate::usage::budget;
 
@@ -40,7 +40,8 @@ pub struct LaunchArgs {
 }
 
 /// Builds the launch arguments for the next run, and chooses its conversation. `path` is the PATH that the run will
-/// have. The first prompt is queued as a nudge if the command line has no place for it, or the agent is over budget.
+/// have. The first prompt is queued as a nudge if the command line has no place for it, the agent is over budget, or
+/// the Deacon's own request to go on is queued already.
 pub fn build(
     locked: &LockedAgent,
     definition: &Definition,
@@ -76,7 +77,8 @@ pub fn build(
     // A CLI may mistake a one-word prompt for a subcommand, so such a prompt gets a trailing space.
     let mut prompt = prompt.map(|prompt| if prompt.contains(' ') { prompt } else { prompt + " " });
     let must_wait = !line.iter().any(|word| word.uses("prompt"))
-        || (!is_headless && budget::why_stopped(locked.context, address)?.is_some());
+        || (!is_headless && budget::why_stopped(locked.context, address)?.is_some())
+        || (!is_headless && resumes && has_nudge_from_deacon(locked)?);
     if let Some(prompt) = prompt.take_if(|_| must_wait) {
         // Typing adds the tag.
         let text = &prompt.replace(&nudge::tag(DAEMON), "");
@@ -96,6 +98,13 @@ pub fn build(
     env.extend(prepared.env);
     env.extend(environment::agent_cli_variables(&runtime.name));
     Ok(LaunchArgs { command: [program, prepared.args].concat(), env })
+}
+
+/// Whether a nudge from the Deacon waits. It is then typed together with the resume prompt, because after that prompt's
+/// turn it would cost another turn, and ask for work that is done.
+fn has_nudge_from_deacon(locked: &LockedAgent) -> Result<bool> {
+    let waiting = locked.context.store.messages(locked.address, Folder::UnreadNudges, u32::MAX)?;
+    Ok(waiting.iter().any(|nudge| nudge.letter.from == DEACON))
 }
 
 /// A fingerprint of the program's file, which changes when the program is updated or repaired.

@@ -27,7 +27,7 @@ pub struct ScreenRules {
     /// Whether grey text from the cursor to the end of the box is ghost text. Leave it off if a theme may draw typed
     /// text in grey.
     pub grey_ghost_text: bool,
-    /// Whether the CLI, while its terminal has lost the focus, draws no cursor and leaves the real one below its last line.
+    /// Whether the CLI sometimes leaves the real cursor below its last line, and draws none in inverse video.
     pub parks_cursor: bool,
     /// Whether the screen looks the same while the CLI waits to retry a request as while it works.
     pub hides_retries: bool,

@@ -129,6 +129,12 @@ fn geminis_footer_is_not_part_of_a_draft_in_vim_mode() {
 }
 
 #[test]
+fn a_draft_that_has_scrolled_in_claudes_box_may_begin_with_a_blank_row() {
+    let rows = ["● Noted.", "", "─── ↑ 1 more ───", "", "  one", "  two‸", RULE, "  ⏸ manual mode on"];
+    assert_eq!(reading("claude", "", &rows).input, Input::Draft("\n  one\n  two".into()));
+}
+
+#[test]
 fn a_suspended_claude_has_no_box_even_if_no_shell_takes_over() {
     let live = ["● OK.", RULE, "❯ ‸", RULE, "  ? for shortcuts"];
     assert_eq!(reading("claude", "✳ Task", &live).state, State::Idle);
@@ -176,10 +182,12 @@ fn aiders_last_reply_is_what_stands_between_the_message_and_the_count_of_tokens(
 }
 
 #[test]
-fn qwens_input_box_is_no_menu_before_the_cursor_is_in_it() {
+fn qwens_input_box_is_live_with_a_parked_cursor_and_is_no_menu_while_it_is_drawn() {
     let hint = ">   Press 'i' for INSERT mode and 'Esc' for NORMAL mode.";
-    let half_drawn = reading("qwen", "", &["  ◆ Noted.", "", RULE, hint, RULE, "  -- NORMAL --", "‸"]);
-    assert_eq!(half_drawn.state, State::Unknown);
+    let state =
+        |end: &[&str]| reading("qwen", "", &[&["  ◆ Noted.", "", RULE, hint, RULE], end].concat()).state;
+    assert_eq!(state(&["  -- NORMAL --", "‸"]), State::Idle);
+    assert_eq!(state(&["  -- NOR‸"]), State::Unknown);
 }
 
 #[test]

@@ -63,6 +63,25 @@ fn a_runaway_is_stopped_and_goes_on_in_its_conversation_once_the_limit_is_raised
     assert!(!lab.json(&["status"])["needs"].to_string().contains("budget"));
 }
 
+#[test]
+fn an_agent_that_crashes_before_it_is_told_to_go_on_gets_one_message_and_not_two() {
+    let lab = Lab::new(Cli::Claude, Mode::Tmux);
+    lab.set_stub_mode("loop", "echo {n}");
+    let agent = format!("[agents.a]\n{}prompt = 'Count for ever'\n", Cli::Claude.config_lines_with_shell());
+    lab.configure(&format!("{agent}{TEN_REQUESTS}"));
+    lab.ok(&["up"]);
+    lab.await_state("a", "over_budget");
+    lab.event("agent.turn_ended");
+    lab.ok(&["deacon", "stop"]);
+    lab.set_stub_mode("say", "");
+    lab.edit_config("tokens = 1100", "tokens = 1_000_000");
+    let pid = lab.pid("a");
+    signal(pid, Signal::SIGKILL);
+    lab.successor("a", pid);
+    lab.ok(&["deacon", "start"]);
+    assert_has(lab.await_prompt("has been restarted").to_string(), GO_ON);
+}
+
 fn a_headless_runaway_is_stopped_until_the_window_has_passed(cli: Cli) {
     let lab = Lab::new(cli, Mode::Degraded);
     let mut costly = cli.shell_step("echo costly");

@@ -13,6 +13,7 @@ with_all_clis!(
     usually claude:
     a_sender_that_is_killed_halfway_neither_loses_nor_repeats_its_message,
     urgent_mail_is_mentioned_once_between_two_tool_calls,
+    a_message_that_scrolls_in_a_small_box_is_sent_whichever_row_is_blank,
 );
 with_each_cli!(usually codex: mail_wakes_an_idle_agent_once_and_an_idle_town_is_one_alert);
 
@@ -80,6 +81,19 @@ fn messages_of_every_kind_each_arrive_exactly_once(cli: Cli) {
         );
     }
     assert!(!lab.root.join("agents/a/ran").exists());
+}
+
+/// The messages are too short to be collapsed, and each has its blank line one row further from the end.
+fn a_message_that_scrolls_in_a_small_box_is_sent_whichever_row_is_blank(cli: Cli) {
+    let lab = Lab::up(cli, "");
+    lab.tmux(&["resize-window", "-t", "=gt-a:", "-x", "50", "-y", "20"]);
+    let rows = |count| format!("{} ", "w".repeat(26)).repeat(count);
+    for rows_below in 1..=size(6, 14) {
+        let mark = format!("m{rows_below:03}x");
+        lab.await_state("a", "idle");
+        lab.ok(&["nudge", "a", &format!("{}\n\n{}{mark}", rows(15 - rows_below), rows(rows_below))]);
+        lab.await_prompt(&mark);
+    }
 }
 
 fn a_draft_and_shell_mode_are_never_typed_into(cli: Cli) {
