@@ -238,6 +238,9 @@ impl JobContext {
 /// Returns why the town must run without tmux, if it must, and records an event if the mode has changed.
 fn find_mode(job_context: &JobContext) -> Option<String> {
     let town = &job_context.town;
+    if job_context.degraded_because.is_none() {
+        town.tmux().await_program();
+    }
     let because =
         context::probe_degradation(town).or_else(|| Some(town.tmux().ensure_server().err()?.to_string()));
     if because.is_some() != job_context.degraded_because.is_some() {

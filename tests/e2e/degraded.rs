@@ -48,6 +48,31 @@ fn a_tmux_that_is_old_or_broken_means_degraded_until_it_works() {
 }
 
 #[test]
+fn a_tmux_that_is_missing_for_a_moment_changes_no_mode() {
+    let mut town = Town::new(Mode::Tmux, "[daemon]\ntick = '100ms'\n[deacon]\ncycle = '100ms'\n");
+    let bin = town.home.join("bin");
+    for tool in ["sh", "sleep", "tmux"] {
+        symlink(which::which(tool).unwrap(), bin.join(tool)).unwrap();
+    }
+    town.variables.push(("PATH".into(), bin.display().to_string()));
+    town.ok(&["up"]);
+    let (link, hidden) = (bin.join("tmux"), bin.join("hidden-tmux"));
+    fs::rename(&link, &hidden).unwrap();
+    town.edit_config("[deacon]", &format!("{}[deacon]", agent("a", IDLE)));
+    town.wait_for_cycles(4);
+    fs::rename(&hidden, &link).unwrap();
+    town.pid("a");
+    assert_eq!(
+        (town.agent("a")["mode"].take(), town.events("town.mode_changed").len()),
+        ("normal".into(), 0)
+    );
+
+    fs::rename(&link, &hidden).unwrap();
+    assert_has(text(&town.event("town.mode_changed")["reason"]), "is not installed");
+    fs::rename(&hidden, &link).unwrap();
+}
+
+#[test]
 fn a_change_of_mode_starts_no_second_copy() {
     for (first, second) in [(Mode::Tmux, Mode::Degraded), (Mode::Degraded, Mode::Tmux)] {
         let mut town = Town::up(first, &format!("[daemon]\ntick = '100ms'\n{}", agent("a", IDLE)));

@@ -68,6 +68,11 @@ pub fn input(
         state,
         is_busy: state == State::Running,
         is_adopted: agent.is_adopted(),
+        last_turn_done_at: agent
+            .last_turn
+            .as_ref()
+            .filter(|end| end.outcome == TurnOutcome::Done)
+            .map(|end| end.ended_at),
         ..WatchInput::default()
     };
     if let Some(cli) = agent.as_cli_snapshot() {

@@ -54,6 +54,9 @@ pub const REPLACE_SERVER: &str =
 /// How long to wait for the server to act on a signal or to exit.
 const SERVER_REACTS_WITHIN: Duration = Duration::from_secs(2);
 
+/// How long the tmux program may be missing while a package manager replaces it.
+const UPGRADE_TAKES: Duration = Duration::from_secs(4);
+
 /// A handle to the tmux server on one socket, which need not be running.
 #[derive(Clone)]
 pub struct Tmux {
@@ -90,6 +93,12 @@ impl Tmux {
             None => client::version().and_then(|_| self.list().map(drop)),
         };
         check.err().map(|error| error.to_string())
+    }
+
+    /// Waits briefly for a tmux program that has gone missing while its server runs. An agent that was launched without it
+    /// would have no terminal until its next start.
+    pub fn await_program(&self) {
+        clock::wait_until(UPGRADE_TAKES, || client::check_installed().is_ok() || self.server().is_none());
     }
 
     /// Lists all panes, which is none if no server is running. A server that has lost its socket gets a new one.
@@ -279,8 +288,9 @@ impl Backend for Tmux {
             Some(answer) => return Ok(answer?),
         }
         match self.try_start(session, launcher, previous) {
-            // The session or the server may have gone between the listing and the launch.
+            // The session, the server or the program may have gone just before the launch.
             Err(TmuxError::NoServer | TmuxError::Failed(_)) => {
+                self.await_program();
                 Ok(self.try_start(session, launcher, previous)?)
             }
             answer => Ok(answer?),

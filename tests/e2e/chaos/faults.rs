@@ -41,7 +41,7 @@ pub const FAULTS: [FaultKind; 18] = [
     FaultKind { name: "sender killed", inject: |town, _| kill_one(town, "-m from a sender"), long_ms: 0 },
     FaultKind { name: "tmux killed", inject: kill_server, long_ms: 0 },
     FaultKind { name: "tmux hangs", inject: hang_server, long_ms: 11_000 },
-    FaultKind { name: "tmux missing", inject: hide_tmux, long_ms: 3000 },
+    FaultKind { name: "tmux missing", inject: hide_tmux, long_ms: 7000 },
     FaultKind { name: "file torn", inject: corrupt_file, long_ms: 0 },
     FaultKind { name: "file deleted", inject: delete_file, long_ms: 0 },
     FaultKind { name: "disk full", inject: fill_disk, long_ms: 7000 },

@@ -25,6 +25,8 @@ const SHORT_NIGHT: &str = "--minutes 3";
 const PAUSE: std::ops::Range<u64> = 4..20;
 /// The tmux server is killed in one round of this many, since that cuts every agent's episode short.
 const SERVER_DIES_ONE_ROUND_IN: usize = 4;
+/// The longest that tmux is missing. After more, gt would run the CLIs headless, and the episodes need a terminal.
+const TMUX_MISSING_MS: u64 = 3000;
 
 mod long {
     use super::*;
@@ -119,7 +121,8 @@ fn keep_injecting(town: &ChaosTown, seed: u64, records: &Path, is_calm: &AtomicB
                 std::thread::sleep(Duration::from_millis(200));
             }
             let is_long = random.u32(..LONG_ONE_IN) == 0;
-            let length = Duration::from_millis(if is_long { fault.long_ms } else { random.u64(50..1200) });
+            let long_ms = if fault.name == "tmux missing" { TMUX_MISSING_MS } else { fault.long_ms };
+            let length = Duration::from_millis(if is_long { long_ms } else { random.u64(50..1200) });
             let time = chrono::Utc::now().timestamp_millis() as f64 / 1e3;
             let Some(active) = (fault.inject)(town, &mut random.fork()) else { continue };
             let entry = json!({ "time": time, "fault": fault.name, "what": active.what, "seconds": length.as_secs_f64() });

@@ -17,6 +17,9 @@ from .play import Play, Restarted
 from .records import TEST_KEY
 from .town import Town
 
+# The index of the person's own window. It is high, so that the agent's stays the first even if gt opens it again.
+PERSONS_WINDOW = "9"
+
 
 class Director:
     """The script of one agent, or of one rig's workers, who take turns at using each CLI."""
@@ -67,10 +70,13 @@ class Director:
             "resize-window", "-t", f"{session}^", "-x", str(size.width), "-y", str(size.height), patience=0
         )
         play.log("resized", size=str(size))
-        if len(self.town.tmux("list-windows", "-t", session, patience=0).splitlines()) == 1:
+        own = f"{session}{PERSONS_WINDOW}"
+        windows = self.town.tmux("list-windows", "-t", session, "-F", "#{window_index}", patience=0)
+        if PERSONS_WINDOW not in windows.split():
             listener = f"{self.town.program('stty')} raw; exec cat >> {self.town.records.stray_keys}"
-            self.town.tmux("new-window", "-t", session, "sh", "-c", listener, patience=0)
-            self.town.tmux("send-keys", "-t", session, TEST_KEY, patience=0)
+            self.town.tmux("new-window", "-t", own, "sh", "-c", listener, patience=0)
+            self.town.tmux("send-keys", "-t", own, TEST_KEY, patience=0)
+        self.town.tmux("select-window", "-t", own, patience=0)
 
     def _start_again(self, play: Play, error: CaptureError) -> None:
         """Saves the evidence of an episode that went wrong, and gives the agent a clean start for the next."""

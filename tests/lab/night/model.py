@@ -48,7 +48,6 @@ class Model(Stub):
         self.subagent_reply = Step()
         self.summaries = 0
         self._history: Counter[Message] = Counter()  # the messages in the last request of the conversation
-        self._had_reply = False  # whether that request had a reply of the model's
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
     def choose(self, req: Request) -> Order:
@@ -58,14 +57,14 @@ class Model(Stub):
         with self.lock:
             history = Counter(it for text in texts for it in messages.find(text))
             # A new conversation may begin with the same words as the last one did.
-            is_restart = self._had_reply and last_reply < 0
+            is_restart = bool(self._history - history)
             known = Counter(
                 {it: n for it, n in self._history.items() if not (is_restart and it.kind == "takeover")}
             )
             news = list((Counter(messages.find(newest)) & (history - known)).elements())
             role = self._role(req, texts, history, news)
             if role == "main":
-                self._history, self._had_reply = history, last_reply >= 0
+                self._history = history
             self.summaries += role == "summary"
         entry: Json = {"agent": self.agent, "role": role, "excerpt": newest[-LONGEST_EXCERPT:]}
         if role != "main":

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
 use super::stall::ProgressSigns;
@@ -38,6 +39,8 @@ pub struct WatchInput {
     pub turn: String,
     /// The number of turns that this run has finished well. `None` if nothing reports them.
     pub turns_done: Option<u64>,
+    /// When the agent's last turn ended, in this run or an earlier one, if it ended well.
+    pub last_turn_done_at: Option<DateTime<Utc>>,
     /// A count that rises whenever the model answers or a tool call ends.
     pub steps: u64,
     pub signs: ProgressSigns,

@@ -190,10 +190,14 @@ impl WatchState {
     fn note_state(&mut self, input: &WatchInput, now: Moment) {
         if self.run != input.run {
             let failures = self.failure_series.take().map(FailedTurns::after_restart);
+            // A run can finish a turn and end between two checks, as a headless one does.
+            let has_recovered = |(_, at): &(Remedy, Moment)| {
+                input.last_turn_done_at > Some(at.wall) && !input.is_busy_after_turn
+            };
             *self = WatchState {
                 run: input.run.clone(),
                 failure_series: failures,
-                remedy: self.remedy,
+                remedy: self.remedy.filter(|remedy| !has_recovered(remedy)),
                 alert: self.alert.take(),
                 stall_nudge: self.stall_nudge,
                 questions: self.questions,

@@ -97,6 +97,19 @@ fn a_stall_is_interrupted_then_restarted_then_escalated() {
 }
 
 #[test]
+fn a_turn_that_was_finished_by_a_run_which_no_check_saw_is_a_recovery() {
+    for (done_at, expected) in [(200, None), (300, Some((WatchAction::Interrupt(Stalled), 120)))] {
+        let mut simulation = WatchSimulation::new(Working);
+        simulation.next_action();
+        assert_eq!(simulation.next_action(), Some((WatchAction::Restart(Stalled), 120)));
+        simulation.now = 400;
+        simulation.input.run = "third".into();
+        simulation.input.last_turn_done_at = Some(Moment::at(done_at).wall);
+        assert_eq!(simulation.next_action(), expected);
+    }
+}
+
+#[test]
 fn an_answer_to_the_nudge_is_no_recovery_while_a_subagent_stays_stuck() {
     let mut simulation = WatchSimulation::new(Working);
     simulation.input.is_busy_after_turn = true;
