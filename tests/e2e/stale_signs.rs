@@ -192,6 +192,23 @@ printf Menu; read -r line"#;
 }
 
 #[test]
+fn what_looks_like_an_error_in_a_resumed_conversation_is_no_failed_turn() {
+    let script = r#"[ -e ran ] && printf 'Oops\n' || gt hook prompt < /dev/null > /dev/null
+touch ran; printf '>> '; read -r line"#;
+    let town = town_with(script, &["a"]);
+    let with_errors =
+        RUNTIME.replace("rules = [", "rules = [{ name = 'error', state = 'api_error', last = 'Oops' },");
+    town.write("runtimes/toy.toml", with_errors + "[hooks]\nStopFailure = '{gt} hook turn-failed'\n");
+    town.ok(&["up"]);
+    town.wait_until("the turn to begin", || town.has("agents/a/ran"));
+    let pid = town.pid("a");
+    signal(pid, Signal::SIGKILL);
+    town.successor("a", pid);
+    town.wait_until("the old message", || town.ok(&["inspect", "a"]).contains("by the rule error"));
+    assert_eq!(town.agent("a")["state"], "idle");
+}
+
+#[test]
 fn the_alert_about_a_refused_login_is_not_repeated_after_a_crash() {
     let town = town_with("printf 'Bad key\\n>> '; read -r line", &["a"]);
     town.edit_config("[deacon]", "[restart]\nbackoff = '2s'\n[deacon]");

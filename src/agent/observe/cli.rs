@@ -162,6 +162,8 @@ impl ObservedCli {
         let process = self.condition(&activity, screen.as_ref(), at);
         let failure = turns.error().map(|error| self.runtime.classify(error));
         let retried = turns.retried_error().map(|error| self.runtime.classify(error));
+        // A resumed CLI may call no hook until its first message, and what it shows until then is from an earlier run.
+        let expects_hooks = activity.has_hooks() || (self.is_driven() && self.is_young(at));
         let evidence = StateEvidence {
             process,
             screen: screen.as_ref(),
@@ -172,7 +174,7 @@ impl ObservedCli {
             hides_retries: self.runtime.screen.hides_retries,
             has_running_subagent: self.runtime.transcript.ends_every_turn
                 && turns.subagents.values().any(|subagent| subagent.is_open_in_transcript),
-            failures_are_reported: activity.has_hooks() && self.runtime.has_failure_hook(),
+            failures_are_reported: expects_hooks && self.runtime.has_failure_hook(),
             ends_are_reported: self.runtime.transcript.ends_every_turn && turns.is_open_in_transcript,
         };
         let mut verdict = verdict::judge(&evidence, at);
@@ -278,11 +280,16 @@ impl ObservedCli {
         }
     }
 
+    /// Returns true if `gt` launched the CLI so recently that it may still be loading.
+    fn is_young(&self, now: Moment) -> bool {
+        self.run.as_ref().is_some_and(|run| now.since(run.started) < LOADS_WITHIN)
+    }
+
     /// Returns true if the CLI was launched too recently to be ready for a message.
     fn is_starting(&self, state: State, activity: &Activity, now: Moment) -> bool {
         let Some(run) = &self.run else { return false };
         let input = &self.runtime.input;
-        let is_young = now.since(run.started) < LOADS_WITHIN;
+        let is_young = self.is_young(now);
         match (state, activity.session_started) {
             (State::Unknown, _) => is_young && activity.prompts == 0,
             (State::Idle, _) if activity.prompts > 0 => false,
