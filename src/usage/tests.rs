@@ -210,6 +210,20 @@ fn a_budget_counts_its_window_and_applies_a_new_limit_at_once() {
 }
 
 #[test]
+fn a_review_reads_the_counts_only_after_the_one_before_it_is_over() {
+    let books = Books::new("[budget]\ntokens = 10_000\n");
+    let _daemon = books.context.town.daemon_pipe().listen().unwrap();
+    books.follow("claude", &books.append("projects/p/s.jsonl", &[claude("1", 0, 8500)]));
+    let patrol = Context::open(Town::open(books.folder.path()).unwrap()).unwrap();
+    let earlier_review = books.context.town.try_lock("budgets.review", Default::default()).unwrap();
+    let review = std::thread::spawn(move || alerts::review_all(&patrol).unwrap());
+    books.counted();
+    drop(earlier_review);
+    review.join().unwrap();
+    assert_eq!(books.context.store.escalations(true).unwrap().len(), 1);
+}
+
+#[test]
 fn each_stage_of_a_budget_and_each_unpriced_model_is_told_once() {
     let books = Books::new("[budget]\ntokens = 10_000\nusd = 100\n");
     // A listener stands in for the daemon, which would send the alerts.

@@ -99,12 +99,14 @@ exec {} -IS toy.py"#,
     await_state(&town, "a", "idle");
     town.ok(&["deacon", "stop"]);
     town.tmux(&["resize-window", "-t", "=gt-a:", "-x", "600"]);
-    town.ok(&["task", "add", "a", "Round the tax", "--check", "true"]);
+    town.ok(&["task", "add", "a", "Round the tax", "--check", "sh -c 'echo ran >> ~/checks'"]);
     let after_a_cycle = || {
         town.ok(&["deacon", "patrol", "--once"]);
         town.json(&["task", "show", "1"])
     };
-    town.wait_until("the task to begin", || after_a_cycle()["status"] == "running");
+    town.wait_until("the task to be typed", || {
+        after_a_cycle()["status"] == "running" && town.ok(&["peek", "a"]).contains("Working on it.")
+    });
     town.write("../first", "");
     town.wait_until("the first turn", || town.has("../first-ended"));
 
@@ -114,6 +116,7 @@ exec {} -IS toy.py"#,
     let task = after_a_cycle();
     assert_eq!((town.has("../second-ended"), &task["status"]), (true, &"running".into()));
     town.wait_until("the task to be done", || after_a_cycle()["result"] == "second");
+    assert_eq!(town.read("../checks"), "ran\n", "the check ran for the first turn too");
 }
 
 #[test]
@@ -199,6 +202,7 @@ touch ran; printf '>> '; read -r line"#;
     let with_errors =
         RUNTIME.replace("rules = [", "rules = [{ name = 'error', state = 'api_error', last = 'Oops' },");
     town.write("runtimes/toy.toml", with_errors + "[hooks]\nStopFailure = '{gt} hook turn-failed'\n");
+    town.ok(&["deacon", "pause"]);
     town.ok(&["up"]);
     town.wait_until("the turn to begin", || town.has("agents/a/ran"));
     let pid = town.pid("a");
@@ -206,6 +210,20 @@ touch ran; printf '>> '; read -r line"#;
     town.successor("a", pid);
     town.wait_until("the old message", || town.ok(&["inspect", "a"]).contains("by the rule error"));
     assert_eq!(town.agent("a")["state"], "idle");
+}
+
+#[test]
+fn a_reply_to_a_failed_turn_is_typed_later_if_its_sender_cannot_type_it() {
+    let script =
+        r#"printf 'Bad key\n>> '; read -r line; echo "$line" > got; printf 'Fine\n>> '; read -r line"#;
+    let town = town_with(script, &["a"]);
+    town.ok(&["up"]);
+    town.wait_until("the alert", || town.alerts("a login is needed") == 1);
+    let tmux = which::which("tmux").unwrap().display().to_string();
+    town.install("tmux", &format!(r#"[ -z "$BROKEN" ] && exec {tmux} "$@""#));
+    let mut nudge = town.command(&["nudge", "a", "Logged in"]);
+    assert_has(String::from_utf8_lossy(&nudge.env("BROKEN", "1").output().unwrap().stdout), "queued");
+    town.wait_until("the reply", || town.read_so_far("agents/a/got").contains("Logged in"));
 }
 
 #[test]

@@ -53,16 +53,11 @@ pub fn nudge(context: &Context, address: &str, nudge: &Nudge, urgency: Urgency) 
     }
 }
 
-/// Sends a nudge to an agent whose lock the caller holds, with `Urgency::AfterFailure`.
-pub fn nudge_locked(locked: &LockedAgent, nudge: &Nudge) -> Result<Delivery> {
-    nudge_with_urgency(locked, Urgency::AfterFailure, nudge)
-}
-
 /// Sends a nudge to an agent whose lock the caller holds. It does not wait for a turn in progress to end.
-pub fn nudge_with_urgency(locked: &LockedAgent, urgency: Urgency, nudge: &Nudge) -> Result<Delivery> {
+pub fn nudge_locked(locked: &LockedAgent, nudge: &Nudge) -> Result<Delivery> {
     if nudge::is_cli(locked.context, locked.address) {
         let stored = nudge::enqueue(locked.context, locked.address, nudge, String::new())?;
-        return type_stored(locked, stored, nudge.from, urgency, Duration::ZERO);
+        return type_stored(locked, stored, nudge.from, Urgency::AfterFailure, Duration::ZERO);
     }
     let typed = nudge::as_typed(nudge.from, nudge.text);
     if typed.len() > LONGEST_TEXT || typed.lines().any(|line| line.len() > LONGEST_LINE) {
@@ -78,7 +73,7 @@ pub fn nudge_with_urgency(locked: &LockedAgent, urgency: Urgency, nudge: &Nudge)
 
 /// Tries to type a nudge that has been stored for an agent CLI, or announces it if it became mail. The nudge is safe
 /// in the database, so a failure here only delays it.
-fn type_stored(
+pub fn type_stored(
     locked: &LockedAgent,
     stored: Delivery,
     from: &str,

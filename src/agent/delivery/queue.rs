@@ -72,8 +72,10 @@ pub struct DeliveryOptions {
 }
 
 impl DeliveryOptions {
-    pub const WHEN_IDLE: DeliveryOptions =
-        DeliveryOptions { urgency: Urgency::WhenIdle, turn_end_wait: Duration::ZERO, only: None };
+    /// Returns the options that deliver every nudge, and do not wait for a turn to end.
+    pub fn whole_queue(urgency: Urgency) -> DeliveryOptions {
+        DeliveryOptions { urgency, turn_end_wait: Duration::ZERO, only: None }
+    }
 }
 
 /// Returns the agent's queued nudges, the most urgent first and then the oldest.

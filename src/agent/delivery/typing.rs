@@ -10,6 +10,7 @@ use unicode_normalization::UnicodeNormalization;
 use super::keys;
 use super::readiness::{self, Urgency, why_not_ready};
 use crate::address::session_of;
+use crate::agent::model::conversation::Conversation;
 use crate::agent::model::lock::LockedAgent;
 use crate::agent::observe::cli::{CliSnapshot, Terminal};
 use crate::agent::observe::snapshot::AgentSnapshot;
@@ -276,12 +277,18 @@ fn send(
         }
         // The stage is stored before the observation, so that no database wait comes between that and the key.
         let stage = pending.stage;
-        store_stage(locked, &mut pending, PasteStage::Entered)?;
+        locked.context.store.atomically(|| {
+            store_stage(locked, &mut pending, PasteStage::Entered)?;
+            note_last_typed(locked, earlier, &pending.mail)
+        })?;
         let cli = earlier.retake(locked.context)?;
         let changed = (!pending.is_in_box(&cli)).then(|| "its input box changed while gt was typing".into());
         if let Some(why) = why_not_ready(&cli, urgency, cli.input()).or(changed) {
             if stage == PasteStage::Entered && has_left(&cli, &pending) {
                 return note_sent(locked, &pending);
+            }
+            if stage != PasteStage::Entered {
+                note_last_typed(locked, earlier, &[])?;
             }
             return store_stage(locked, &mut pending, stage).map(|()| SubmitOutcome::Unconfirmed(why));
         }
@@ -312,6 +319,7 @@ fn take_back(locked: &LockedAgent, cli: &CliSnapshot) -> Result<SubmitOutcome> {
     locked.context.town.deacon_pipe().wake_for(locked.address);
     keys::clear_box(locked, cli)?;
     clear_pending_paste(locked, &[])?;
+    note_last_typed(locked, cli, &[])?;
     Ok(SubmitOutcome::Withheld(format!(
         "{key} seems to be rebound and does not send, so gt took its text back"
     )))
@@ -329,6 +337,18 @@ pub fn failed_to_submit(context: &Context, cli: &CliSnapshot) -> Result<Option<D
 fn store_stage(locked: &LockedAgent, pending: &mut PendingPaste, stage: PasteStage) -> Result<()> {
     pending.stage = stage;
     locked.context.store.put(locked.address, pending)
+}
+
+/// Stores the ids of the messages that are being sent, for the next run in case this one dies before it has saved them.
+/// Only a hook can report the answer after which they are forgotten.
+fn note_last_typed(locked: &LockedAgent, cli: &CliSnapshot, mail: &[i64]) -> Result<()> {
+    if !cli.subject.is_driven() || cli.subject.runtime.hooks.is_empty() {
+        return Ok(());
+    }
+    locked.context.store.update(locked.address, |conversation: &mut Conversation| {
+        conversation.last_typed = mail.into();
+        Ok(())
+    })
 }
 
 /// Records that the pending paste has been sent, which also shows that the submit key works.

@@ -20,11 +20,12 @@ use crate::runtime::role::Role;
 use crate::runtime::template::Values;
 use crate::runtime::{Runtime, shared_servers};
 use crate::store::mail::{Folder, HIGH};
-use crate::text;
 use crate::usage::budget;
+use crate::{mail, text};
 
 const CONTINUE_TASK: &str = "Your process ended and has been restarted in the same conversation. Any command that \
                              was running is gone, so check what it got done. Then go on with your task.";
+const MAY_BE_UNSAVED: &str = "The last message to you may not have been saved, so read it with";
 const TAKE_OVER: &str = "You are taking over from an earlier conversation. If its handoff notes are not in your \
                          context, `gt prime` prints them. Go on from them, and do not redo finished work.";
 const CONTEXT_LOST: &str = "Your earlier conversation could not be resumed, so its context was lost. Look at the \
@@ -129,13 +130,24 @@ fn resume_prompt(
     // A witness or a refinery that crashes between two turns has left nothing running, and no task to go on with.
     let has_crashed = record.ending().is_some_and(|ending| ending.cause == EndCause::Failed)
         && !Role::of(address).waits_for_mail();
+    let reads = Vec::from_iter(
+        conversation.last_typed.iter().map(|id| format!("`gt mail read {}`", mail::id_text(*id))),
+    );
+    let go_on = match &reads[..] {
+        [] => CONTINUE_TASK.to_owned(),
+        reads => format!("{CONTINUE_TASK} {MAY_BE_UNSAVED} {}.", reads.join(" and ")),
+    };
     if let Some(prompt) = cli.prompt.as_ref().filter(|_| conversation.is_owed_prompt) {
-        let edited = || from_daemon(&format!("{CONTINUE_TASK} {NEW_PROMPT}\n\n{prompt}"));
+        let edited = || from_daemon(&format!("{go_on} {NEW_PROMPT}\n\n{prompt}"));
         Some(if conversation.is_taken_over { prompt.clone() } else { edited() })
     } else if Role::of(address) == Role::Worker {
-        Some(from_daemon(&format!("{CONTINUE_TASK} {END_THE_STEP}")))
-    } else if has_crashed || !conversation.is_at_rest || Role::of(address) == Role::Deacon {
-        Some(from_daemon(CONTINUE_TASK))
+        Some(from_daemon(&format!("{go_on} {END_THE_STEP}")))
+    } else if has_crashed
+        || !conversation.is_at_rest
+        || !reads.is_empty()
+        || Role::of(address) == Role::Deacon
+    {
+        Some(from_daemon(&go_on))
     } else {
         is_headless.then(|| from_daemon(CHECK_MAIL))
     }

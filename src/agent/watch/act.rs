@@ -10,7 +10,7 @@ use crate::address::DEACON;
 use crate::agent::delivery::mailing::{self, Handoff};
 use crate::agent::delivery::queue::{self, DeliveryOptions, tagged_text};
 use crate::agent::delivery::readiness::Urgency;
-use crate::agent::delivery::typing::{self, EarlierPaste, SubmitOutcome};
+use crate::agent::delivery::typing::{self, EarlierPaste, PendingPaste, SubmitOutcome};
 use crate::agent::delivery::{NEW_MAIL, keys};
 use crate::agent::lifecycle::stagger::{self, TurnOutcome};
 use crate::agent::lifecycle::{leftovers, stop, supervise};
@@ -24,6 +24,7 @@ use crate::agent::observe::output;
 use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::rules::progress::OutputDigest;
 use crate::agent::rules::verdict::CliProcess;
+use crate::agent::rules::watch::WatchState;
 use crate::agent::rules::watch::response::{StallNudge, WatchAction};
 use crate::context::Context;
 use crate::os::clock;
@@ -54,7 +55,8 @@ pub enum ActOutcome {
 const NOT_NOW: ActOutcome = ActOutcome::NotYet { retry_in: None };
 
 /// Carries out `action`, but only if a new observation under the agent's lock agrees with `earlier`, the one on which
-/// the action was decided. `earlier_output` is the agent's output at that time.
+/// the action was decided. `earlier_output` is the agent's output at that time. The stored watch has the action as begun
+/// from then on, so the caller must store it again afterwards.
 pub fn act(
     context: &Context,
     earlier: &AgentSnapshot,
@@ -82,6 +84,11 @@ pub fn act(
     if agent.paused || agent.record.is_about_to_end() || !is_unchanged {
         return Ok(NOT_NOW);
     }
+    // If this process is killed halfway, the next patrol follows the action up, and does not repeat it.
+    context.store.update(&agent.address, |watch: &mut WatchState| {
+        watch.note_begun(action, clock::now());
+        Ok(())
+    })?;
     let record = |kind: &str, reason: &str| {
         context.store.record(kind, Some(&agent.address), reason).map(|()| ActOutcome::Done)
     };
@@ -97,6 +104,10 @@ pub fn act(
             let why = what_is_wrong(&agent, *stuck);
             record("agent.interrupted", &format!("it is {stuck}: {why}"))?;
             Ok(remedy::interrupt_and_nudge(&locked, cli, &why)?
+                .map_or(ActOutcome::Done, ActOutcome::NudgeQueued))
+        }
+        (WatchAction::FinishInterrupt(stuck), Some(cli)) => {
+            Ok(remedy::finish_interrupt(&locked, cli, &what_is_wrong(&agent, *stuck))?
                 .map_or(ActOutcome::Done, ActOutcome::NudgeQueued))
         }
         (WatchAction::Restart(stuck), _) => {
@@ -154,18 +165,7 @@ pub fn act(
         {
             Ok(NOT_NOW)
         }
-        (WatchAction::Deliver, Some(cli)) => match queue::deliver(&locked, cli, DeliveryOptions::WHEN_IDLE) {
-            Ok(SubmitOutcome::Submitted) => Ok(ActOutcome::Done),
-            Err(error) if cli.verdict.state == State::Idle => {
-                // Only the first of a series of failures is recorded. A later alert reports that they continue.
-                if earlier.watch.as_ref().is_none_or(|watch| watch.refused_since.is_none()) {
-                    record("agent.action_failed", &format!("{error:#}"))?;
-                }
-                Ok(ActOutcome::Refused)
-            }
-            Ok(_) if cli.verdict.state == State::Idle => Ok(ActOutcome::Refused),
-            outcome => outcome.map(|_| NOT_NOW),
-        },
+        (WatchAction::Deliver, Some(cli)) => deliver(&locked, cli, earlier),
         (WatchAction::AnnounceMail, Some(cli)) => {
             match queue::announce_mail(&locked, cli, DEACON, NEW_MAIL)? {
                 SubmitOutcome::Withheld(_) => Ok(ActOutcome::Refused),
@@ -174,6 +174,27 @@ pub fn act(
                 }
             }
         }
+    }
+}
+
+/// Types the agent's queued nudges. They may follow a failed turn only if the watch saw that failure in `earlier`.
+fn deliver(locked: &LockedAgent, cli: &CliSnapshot, earlier: &AgentSnapshot) -> Result<ActOutcome> {
+    let urgency = if earlier.observed_state().is_error() { Urgency::AfterFailure } else { Urgency::WhenIdle };
+    match queue::deliver(locked, cli, DeliveryOptions::whole_queue(urgency)) {
+        Ok(SubmitOutcome::Submitted) => Ok(ActOutcome::Done),
+        Err(error) if cli.verdict.state == State::Idle => {
+            // Only the first of a series of failures is recorded. A later alert reports that they continue.
+            if earlier.watch.as_ref().is_none_or(|watch| watch.refused_since.is_none()) {
+                locked.context.store.record(
+                    "agent.action_failed",
+                    Some(locked.address),
+                    &format!("{error:#}"),
+                )?;
+            }
+            Ok(ActOutcome::Refused)
+        }
+        Ok(_) if cli.verdict.state == State::Idle => Ok(ActOutcome::Refused),
+        outcome => outcome.map(|_| NOT_NOW),
     }
 }
 
@@ -217,10 +238,14 @@ fn submit_directly(locked: &LockedAgent, cli: &CliSnapshot, text: &str) -> Resul
     {
         return Ok(PasteOutcome::NotPasted);
     }
-    Ok(match typing::submit(locked, cli, text, &[], Urgency::AtOnce)? {
-        SubmitOutcome::Submitted | SubmitOutcome::Unconfirmed(_) => PasteOutcome::Pasted,
-        SubmitOutcome::Withheld(_) => PasteOutcome::NotPasted,
-    })
+    match typing::submit(locked, cli, text, &[], Urgency::AtOnce) {
+        Ok(SubmitOutcome::Submitted | SubmitOutcome::Unconfirmed(_)) => Ok(PasteOutcome::Pasted),
+        Ok(SubmitOutcome::Withheld(_)) => Ok(PasteOutcome::NotPasted),
+        Err(_) if locked.context.store.get::<PendingPaste>(locked.address)?.is_some() => {
+            Ok(PasteOutcome::Pasted)
+        }
+        Err(error) => Err(error),
+    }
 }
 
 /// Hands off an agent whose context is full. Its model can no longer write notes, so these notes give its successor

@@ -78,7 +78,8 @@ pub fn input(
     if let Some(cli) = agent.as_cli_snapshot() {
         add_cli_facts(&mut input, cli);
         let paste = context.store.get::<PendingPaste>(address)?;
-        input.has_queue = paste.is_some() || !queue::waiting(context, address)?.is_empty();
+        input.newest_nudge = queue::waiting(context, address)?.iter().map(|nudge| nudge.id).max();
+        input.has_queue = paste.is_some() || input.newest_nudge.is_some();
         input.shows_own_paste = paste.is_some_and(|paste| paste.is_in_box(cli));
         input.has_unannounced_mail = queue::unannounced(context, address)?.is_some();
         input.is_menu_of_person = is_menu_of_person(cli);

@@ -199,19 +199,21 @@ fn watch_work(context: &Context, observer: &Observer, agent: &mut AgentSnapshot)
                 if let ActOutcome::NudgeQueued(nudge) = done {
                     watch.stall_nudge = Some(nudge);
                 }
-                context.store.put(&address, &watch)?;
                 next.due = (action == WatchAction::Compact).then_some(failed_turns::COMPACTION_SHOWS_WITHIN);
                 if matches!(action, WatchAction::Halt | WatchAction::StopSpending | WatchAction::Resume) {
                     next.follow_up = Some(REMEDY_SHOWS_WITHIN);
                 }
             }
-            Ok(ActOutcome::Refused) => {
-                watch.refused_since = watch.refused_since.or(Some(now));
-                context.store.put(&address, &watch)?;
-            }
+            Ok(ActOutcome::Refused) => watch.refused_since = watch.refused_since.or(Some(now)),
             Ok(ActOutcome::NotYet { retry_in }) => next.due = retry_in,
+            // The keys may have been pressed, so the interruption stays as it is stored.
+            Err(error) if matches!(action, WatchAction::Interrupt(_) | WatchAction::FinishInterrupt(_)) => {
+                outcome = Err(error);
+                watch = context.store.get_or_default(&address)?;
+            }
             Err(error) => outcome = Err(error),
         }
+        context.store.put(&address, &watch)?;
     }
     agent.watch = Some(watch);
     outcome.map(|()| next)

@@ -1,5 +1,7 @@
 //! The remedies for an agent that is stuck or suspended, short of a restart.
 
+use std::time::Duration;
+
 use anyhow::{Result, bail};
 use chrono::{DateTime, Utc};
 use nix::sys::signal::Signal;
@@ -10,11 +12,12 @@ use crate::agent::delivery::{self, keys};
 use crate::agent::model::activity::Activity;
 use crate::agent::model::conversation::Conversation;
 use crate::agent::model::lock::LockedAgent;
-use crate::agent::model::nudge::{LONGEST_TEXT, Nudge};
+use crate::agent::model::nudge::{self, LONGEST_TEXT, Nudge};
 use crate::agent::model::turns::Turn;
 use crate::agent::observe::cli::CliSnapshot;
 use crate::agent::observe::snapshot::AgentSnapshot;
 use crate::agent::rules::watch::response::StallNudge;
+use crate::agent::rules::watch::{FINISH_INTERRUPT_WITHIN, WatchState};
 use crate::context::Context;
 use crate::os::process_tree::ProcessTree;
 use crate::runtime::screen::Input;
@@ -51,16 +54,48 @@ pub fn interrupt_and_nudge(
     cli: Option<&CliSnapshot>,
     why: &str,
 ) -> Result<Option<StallNudge>> {
+    let Some(cli) = cli else {
+        let nudge = Nudge { from: DEACON, text: &stall_message(why, None), priority: HIGH };
+        return Ok(delivery::nudge_locked(locked, &nudge)?.id().map(|id| StallNudge { id, withdrawn: None }));
+    };
+    let withdrawn = interrupt_or_record_failure(locked, cli)?;
+    nudge_after_interrupt(locked, cli, why, withdrawn)
+}
+
+/// Does what is left of an interruption whose keys an earlier patrol has pressed. An agent at which a person is typing
+/// is left to that person, and so is a draft that cannot be a withdrawn prompt.
+pub fn finish_interrupt(locked: &LockedAgent, cli: &CliSnapshot, why: &str) -> Result<Option<StallNudge>> {
+    let has_other_draft = matches!(cli.input(), Input::Draft(_)) && cli.activity.unanswered_prompt.is_none();
+    if has_other_draft || cli.time_since_key().is_some_and(|time| time < FINISH_INTERRUPT_WITHIN) {
+        return Ok(None);
+    }
+    let withdrawn = keep_prompt(locked, cli, cli, true)?;
+    nudge_after_interrupt(locked, cli, why, withdrawn)
+}
+
+/// Stores the nudge that ends an interruption, and tries to type it. Returns the nudge if it could not be typed yet.
+fn nudge_after_interrupt(
+    locked: &LockedAgent,
+    cli: &CliSnapshot,
+    why: &str,
+    withdrawn: Option<WithdrawnPrompt>,
+) -> Result<Option<StallNudge>> {
+    let LockedAgent { context, address, .. } = locked;
+    let mut text = stall_message(why, Some(cli));
+    text.extend(withdrawn.as_ref().map(|withdrawn| withdrawn.notice(cli)));
+    let stored = context.store.durably(|| {
+        context.store.update(address, |watch: &mut WatchState| Ok(watch.unfinished_interrupt.take()))?;
+        nudge::enqueue(context, address, &Nudge { from: DEACON, text: &text, priority: HIGH }, String::new())
+    })?;
+    // Withdrawing a prompt can bring an old error back to the end of the screen.
+    let id = delivery::type_stored(locked, stored, DEACON, Urgency::AtOnce, Duration::ZERO)?.id();
+    Ok(id.map(|id| StallNudge { id, withdrawn: withdrawn.map(|prompt| prompt.id) }))
+}
+
+fn stall_message(why: &str, cli: Option<&CliSnapshot>) -> String {
     let is_subagents_fault = cli.is_some_and(|cli| !cli.activity.turns.suspected_subagents().is_empty());
     let advice = if is_subagents_fault { "Stop each subagent that is stuck, and go on" } else { "Go on" };
-    let mut text =
-        format!("You seem to be stuck: {why}. {advice} with your task, in another way if need be.");
-    let withdrawn = cli.map(|cli| interrupt_or_record_failure(locked, cli)).transpose()?.flatten();
-    text.extend(withdrawn.as_ref().zip(cli).map(|(withdrawn, cli)| withdrawn.notice(cli)));
-    // Withdrawing a prompt can bring an old error back to the end of the screen.
-    let nudge = Nudge { from: DEACON, text: &text, priority: HIGH };
-    let id = delivery::nudge_with_urgency(locked, Urgency::AtOnce, &nudge)?.id();
-    Ok(id.map(|id| StallNudge { id, withdrawn: withdrawn.map(|prompt| prompt.id) }))
+    format!("You seem to be stuck: {why}. {advice} with your task, in another way if need be.")
 }
 
 /// Drops a nudge about a stall that has passed, unless it has been delivered. A message that it would have given back
@@ -111,22 +146,33 @@ pub fn interrupt_or_record_failure(
 }
 
 /// Interrupts the CLI's turn, and saves as read mail any prompt that this may take out of the conversation.
-///
-/// One CLI drops the whole turn, with its prompt. Another puts an unanswered prompt back into the input box, where the
-/// next message would be appended to it, so the box is cleared.
 pub fn interrupt_keeping_prompt(locked: &LockedAgent, cli: &CliSnapshot) -> Result<Option<WithdrawnPrompt>> {
-    let store = &locked.context.store;
-    let address = locked.address;
     // The keys end only the conversation's own turn. If a subagent beside it is stuck, they are needed only to end a
     // call, during which no nudge could be typed.
     let turns = &cli.activity.turns;
     let needs_keys = turns.suspected_subagents().is_empty() || turns.has_own_open_call();
     let after = if needs_keys { keys::interrupt(locked, cli)? } else { cli.retake(locked.context)? };
+    keep_prompt(locked, cli, &after, needs_keys)
+}
+
+/// Records the interruption that came between `cli` and `after`, and saves the prompt that its keys may have withdrawn.
+///
+/// One CLI drops the whole turn, with its prompt. Another puts an unanswered prompt back into the input box, where the
+/// next message would be appended to it, so the box is cleared.
+fn keep_prompt(
+    locked: &LockedAgent,
+    cli: &CliSnapshot,
+    after: &CliSnapshot,
+    used_keys: bool,
+) -> Result<Option<WithdrawnPrompt>> {
+    let store = &locked.context.store;
+    let address = locked.address;
+    let turns = &cli.activity.turns;
     let restored =
-        if let Input::Draft(text) = after.input() { Some(text).filter(|_| needs_keys) } else { None };
-    let drops_turn = needs_keys && cli.subject.runtime.input.interrupt_drops_turn;
+        if let Input::Draft(text) = after.input() { Some(text).filter(|_| used_keys) } else { None };
+    let drops_turn = used_keys && cli.subject.runtime.input.interrupt_drops_turn;
     let unanswered =
-        cli.activity.unanswered_prompt.as_ref().filter(|_| needs_keys && !turns.is_prompt_answered);
+        cli.activity.unanswered_prompt.as_ref().filter(|_| used_keys && !turns.is_prompt_answered);
     let prompt = unanswered.or(cli.activity.turn_prompt.as_ref().filter(|_| drops_turn));
     let kept = Vec::from_iter(prompt.into_iter().chain(restored.filter(|it| Some(*it) != prompt)).cloned());
     let withdrawn = store.durably(|| {
@@ -156,7 +202,7 @@ pub fn interrupt_keeping_prompt(locked: &LockedAgent, cli: &CliSnapshot) -> Resu
         store.mark_read(id).map(|()| Some(WithdrawnPrompt { id, text }))
     })?;
     if restored.is_some() {
-        keys::clear_box(locked, &after)?;
+        keys::clear_box(locked, after)?;
     }
     Ok(withdrawn)
 }

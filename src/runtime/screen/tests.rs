@@ -182,6 +182,16 @@ fn aiders_last_reply_is_what_stands_between_the_message_and_the_count_of_tokens(
 }
 
 #[test]
+fn qwens_input_box_is_empty_however_its_hint_wraps() {
+    let hint = ">   Press 'i' for INSERT mode and 'Esc' for NORMAL";
+    let whole = format!("{hint} mode");
+    for rows in [[hint, "  ‸", "  mode."], [&whole, ".", "  ‸"]] {
+        let screen = [&["  ◆ Noted.", RULE][..], &rows, &[RULE, "  -- INSERT --"]].concat();
+        assert_eq!(reading("qwen", "", &screen).state, State::Idle, "{rows:?}");
+    }
+}
+
+#[test]
 fn qwens_input_box_is_live_with_a_parked_cursor_and_is_no_menu_while_it_is_drawn() {
     let hint = ">   Press 'i' for INSERT mode and 'Esc' for NORMAL mode.";
     let state =

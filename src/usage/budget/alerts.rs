@@ -1,6 +1,7 @@
 //! Storing each budget's stage, and telling a person when it is nearly used, is used up, or cannot be measured.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use anyhow::Result;
 
@@ -10,20 +11,24 @@ use crate::address::DAEMON;
 use crate::context::Context;
 use crate::notify::{self, Alert, Severity};
 use crate::store::escalations::EscalationDraft;
+use crate::town::lock::Lock;
 use crate::usage::prices;
 
 /// The starts of the alerts' conditions.
 const NEARLY_USED: &str = "budget-warning:";
 const USED_UP: &str = "budget:";
 const UNPRICED: &str = "unpriced:";
+const LOCK_WAIT: Duration = Duration::from_secs(2);
 
 /// Reviews the budgets that cover one agent, after it has made requests.
 pub fn review_for(context: &Context, address: &str) -> Result<()> {
+    let _lock = lock_reviews(context);
     standings(context, &[address.into()])?.iter().try_for_each(|standing| review(context, standing))
 }
 
 /// Reviews every budget, and resolves the alerts about those that are gone.
 pub fn review_all(context: &Context) -> Result<()> {
+    let _lock = lock_reviews(context);
     let store = &context.store;
     let holders = budget_holders(context)?;
     let standings = standings(context, &holders)?;
@@ -44,8 +49,13 @@ pub fn review_all(context: &Context) -> Result<()> {
         .try_for_each(|condition| notify::resolve(context, condition))
 }
 
-/// Raises the alerts that a budget's standing calls for, and stores its stage. Each alert is raised once however many
-/// processes do this, because it has a condition.
+/// Takes the lock that is held from reading the counts to storing the stage. Without it, a review of older counts could
+/// take back a newer review's alert, which would then be raised again. A review goes on even if it gets no lock.
+fn lock_reviews(context: &Context) -> Option<Lock> {
+    context.town.try_lock("budgets.review", LOCK_WAIT).ok().flatten()
+}
+
+/// Raises the alerts that a budget's standing calls for, and stores its stage.
 fn review(context: &Context, standing: &Standing) -> Result<()> {
     unpriced_models(standing)
         .try_for_each(|model| notify::alert(context, about_unpriced(standing, model)))?;

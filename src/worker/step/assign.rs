@@ -12,11 +12,13 @@ use super::{cleanup, own_run};
 use crate::agent::lifecycle::supervise;
 use crate::agent::model::assignment::{Assignment, StepOutcome};
 use crate::agent::model::conversation::{self, Conversation, RESUMES_ALLOWED};
+use crate::agent::model::definition::Definition;
 use crate::context::Context;
 use crate::formula::Formula;
 use crate::os::git::Git;
 use crate::os::{clock, disk};
 use crate::rig::Rig;
+use crate::runtime::Runtime;
 use crate::store::workers::WorkerStatus;
 use crate::text;
 use crate::worker::git::commit::{left_out, set_aside, submodules};
@@ -154,6 +156,14 @@ fn start(context: &Context, job: &mut Job, assignment: &Assignment) -> Result<()
     supervise::soon(context, &job.address())
 }
 
+/// Whether an agent that has no session id ended before its conversation began, and so has done nothing. That is known
+/// only of a CLI that would have reported its session.
+fn has_died_while_loading(context: &Context, address: &str) -> Result<bool> {
+    let definition = Definition::of_run(context, address)?;
+    let Some(cli) = definition.as_ref().and_then(Definition::driven) else { return Ok(false) };
+    Ok(Runtime::load_or_embedded(&context.town, &cli.runtime)?.reports_sessions())
+}
+
 /// Runs the step `last` again, or fails the worker if that is not possible. `how` completes a sentence about the last
 /// run, like "exited with status 1".
 pub fn resume(
@@ -174,6 +184,7 @@ pub fn resume(
         && last.prompt.is_some()
         && job.worker.status == WorkerStatus::Implementing
         && !has_session
+        && !has_died_while_loading(context, &address)?
     {
         "it has no stored session to resume".to_owned()
     } else {

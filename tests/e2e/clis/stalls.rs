@@ -1,5 +1,7 @@
 //! Tests that `gt` tells an agent CLI that is stuck from one that is only slow.
 
+use nix::sys::signal::Signal;
+
 use super::lab::*;
 use crate::harness::*;
 
@@ -7,6 +9,8 @@ with_all_clis!(
     usually claude:
     a_hang_is_interrupted_then_restarted_then_escalated,
     a_slow_reply_and_a_busy_tool_are_left_alone_and_a_dead_tool_is_not,
+    a_deacon_that_is_killed_after_its_keys_leaves_the_nudge_to_the_next,
+    a_message_that_has_no_answer_at_a_crash_is_named_to_the_next_run,
 );
 with_each_cli!(usually codex: a_loop_is_interrupted_and_then_restarted);
 
@@ -35,6 +39,47 @@ fn a_hang_is_interrupted_then_restarted_then_escalated(cli: Cli) {
         (&seen["session_id"], lab.pid("a"), lab.events("agent.killed").len()),
         (&session, successor, 1)
     );
+}
+
+fn a_deacon_that_is_killed_after_its_keys_leaves_the_nudge_to_the_next(cli: Cli) {
+    let lab = Lab::up(cli, "");
+    lab.converse("Hello");
+    lab.set_stub_mode("hang", "");
+    lab.ok(&["nudge", "a", "Add the discounts"]);
+    lab.await_prompt("Add the discounts");
+    lab.set_stub_mode("say", "");
+    let (tmux, deacon) = (which::which("tmux").unwrap(), lab.pid("deacon"));
+    // Two of the CLIs are interrupted only by a second key.
+    let keys = if matches!(cli, Cli::OpenCode | Cli::Copilot) { 2 } else { 1 };
+    let kill = format!("echo >> ~/keys; [ $(wc -l < ~/keys) != {keys} ] || kill -9 {deacon}");
+    lab.install(
+        "tmux",
+        &format!(r#"{} "$@" || exit; case "$*" in *send-keys*) {kill} ;; esac"#, tmux.display()),
+    );
+    lab.set_stall_after("5s");
+    assert_has(text(&lab.await_prompt("You seem to be stuck")["text"]), "gt mail read");
+    lab.edit_config("'5s'", "'15m'");
+    lab.converse("That is all");
+    assert_ne!(lab.pid("deacon"), deacon);
+    assert_eq!((lab.events("agent.interrupted").len(), lab.events("agent.killed").len()), (1, 0));
+}
+
+fn a_message_that_has_no_answer_at_a_crash_is_named_to_the_next_run(cli: Cli) {
+    let lab = Lab::up(cli, "");
+    lab.converse("Hello");
+    lab.set_stub_mode("hang", "");
+    lab.ok(&["nudge", "a", "Add the discounts"]);
+    lab.await_prompt("Add the discounts");
+    lab.set_stub_mode("say", "");
+    signal(lab.pid("a"), Signal::SIGKILL);
+    let resumed = lab.await_prompt("may not have been saved");
+    let id = text(&resumed["text"]).split("gt mail read ").nth(1).unwrap().split('`').next().unwrap();
+    assert_has(lab.ok(&["mail", "read", id]), "Add the discounts");
+
+    lab.converse("That is all");
+    signal(lab.pid("a"), Signal::SIGKILL);
+    lab.wait_until("the second resume", || lab.count_in_prompts("has been restarted") >= 2);
+    assert_eq!(lab.count_in_prompts("may not have been saved"), 1);
 }
 
 fn a_slow_reply_and_a_busy_tool_are_left_alone_and_a_dead_tool_is_not(cli: Cli) {

@@ -17,6 +17,7 @@ from capture.waiting import CaptureError
 
 from . import tools
 from .agents import Agent
+from .messages import MARK, Message
 from .model import Model, OpenRequest
 from .records import Entry
 from .town import Town
@@ -85,8 +86,21 @@ class Play:
         with suppress(Empty):
             self.request = self.model.open_requests.get(timeout=0.2)
             self._undelivered -= {it.mark for it in self.request.news}
-            if self.has("restarted", "implement", "context lost") and not self.expects_restart:
+            is_restarted = self.has("restarted", "implement", "context lost")
+            self._read_unsaved_messages()
+            if is_restarted and not self.expects_restart:
                 raise Restarted
+
+    def _read_unsaved_messages(self) -> None:
+        """Reads the mail that a resume prompt names, if a message that was sent has not reached the model."""
+        news = self.request.news if self.request and self._undelivered else []
+        lines = [it.line for it in news if it.kind == "restarted"]
+        for command in re.findall(r"gt mail read [\w-]+", " ".join(lines)):
+            for mark in self._undelivered & set(MARK.findall(self.run(command))):
+                self._undelivered.remove(mark)
+                self.log("read", mark=mark)
+                assert self.request
+                self.request.news.append(Message("note" if mark.startswith("Note") else "task", mark))
 
     def await_message(self, *kinds: str, step: Reply | None = None, after: float = 0) -> None:
         """Answers with `step` until a message of one of these kinds arrives."""

@@ -228,6 +228,7 @@ def _judge_conversation(own: list[Episode]) -> Iterator[Finding]:
     arrivals = Counter(
         it.mark for each in own for _, it in each.messages() if it.kind in ("task", "note", "typed")
     )
+    arrivals += Counter(it["mark"] for each in own for it in each.ledger if it["what"] == "read")
     remembered, was_answered, doubled = "", False, set[str]()
     for episode in own:
         is_sound = not episode.entry("overdue")

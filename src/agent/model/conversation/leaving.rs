@@ -188,6 +188,9 @@ fn successor(
         old.handoffs.iter().try_for_each(|id| store.mark_unread(*id))?;
     }
     old.unanswered.iter().try_for_each(|id| store.mark_unread(*id))?;
+    if old.has_begun != Some(true) {
+        old.last_typed.iter().try_for_each(|id| store.mark_unread(*id))?;
+    }
     // The daemon's queued nudges were meant for the old conversation.
     for nudge in
         store.messages(address, Folder::UnreadNudges, u32::MAX)?.iter().filter(|it| it.letter.from == DAEMON)

@@ -56,6 +56,8 @@ pub struct Conversation {
     pub handoffs: Vec<i64>,
     /// The mail ids of the nudges that a headless run was given and has not acted on.
     pub unanswered: Vec<i64>,
+    /// The mail ids of the nudges that were typed last, until the model answers. A CLI that dies may not have saved them.
+    pub last_typed: Vec<i64>,
     /// The transcript of the earlier conversation whose context was lost.
     pub lost_transcript: Option<PathBuf>,
     /// Why the conversation began, if that affects its first prompt.
@@ -160,6 +162,7 @@ impl Conversation {
     /// Records that the model has answered, which shows that the conversation works.
     pub fn note_answer(&mut self) {
         self.unanswered.clear();
+        self.last_typed.clear();
         self.is_owed_prompt = false;
         self.is_taken_over = false;
         self.has_answered = true;

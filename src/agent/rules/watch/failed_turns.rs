@@ -7,7 +7,7 @@ use std::time::Duration;
 use chrono::{DateTime, TimeDelta, Utc};
 use serde::{Deserialize, Serialize};
 
-use super::input::{WatchInput, WatchPolicy};
+use super::input::{Keyboard, WatchInput, WatchPolicy};
 use super::response::{WatchAction, WatchConcern};
 use crate::agent::model::restarts::doubled;
 use crate::os::moment::Moment;
@@ -52,6 +52,9 @@ pub struct FailedTurns {
     needs_continue: bool,
     /// Whether the conversation has been compacted during this series.
     was_compacted: bool,
+    /// The value of `WatchInput::newest_nudge` when the notice appeared.
+    #[serde(default)]
+    newest_nudge: Option<i64>,
 }
 
 /// What to do now about a series of failed turns.
@@ -153,6 +156,7 @@ fn with_notice(
             steps: input.steps,
             permanent_error: input.permanent_error.clone(),
             is_answered: false,
+            newest_nudge: input.newest_nudge,
         },
     }
 }
@@ -171,6 +175,13 @@ impl FailedTurns {
         self.was_compacted |= self.needs_continue;
     }
 
+    /// Whether a nudge has been sent in reply to the notice, and its sender could not type it. The sender may have fixed
+    /// the cause, unless that is a limit which only time ends.
+    fn has_untyped_reply(&self, input: &WatchInput) -> bool {
+        let is_waited_out = self.kind == State::RateLimited && self.permanent_error.is_none();
+        input.newest_nudge > self.newest_nudge && input.state == self.kind && !is_waited_out
+    }
+
     /// Decides whether to retry now, to wait, or to do nothing.
     pub fn next(&self, input: &WatchInput, policy: &WatchPolicy, now: Moment) -> RetryDecision {
         let after =
@@ -180,6 +191,9 @@ impl FailedTurns {
         match self.kind {
             _ if input.is_busy || !(input.state == self.kind || input.state == State::Idle) => {
                 RetryDecision::Nothing
+            }
+            _ if self.has_untyped_reply(input) && input.keyboard == Keyboard::Free => {
+                RetryDecision::Act(WatchAction::Deliver)
             }
             // Somebody may fix the cause without telling the agent, as by buying credit.
             _ if self.permanent_error.is_some() => {

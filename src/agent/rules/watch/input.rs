@@ -52,6 +52,8 @@ pub struct WatchInput {
     pub submit_failed: Option<Duration>,
     /// Whether a nudge is waiting to be typed, or has been pasted and not yet sent.
     pub has_queue: bool,
+    /// The id of the newest nudge that is waiting. A later nudge has a higher id.
+    pub newest_nudge: Option<i64>,
     /// Whether the text in the input box is a message that `gt` has pasted.
     pub shows_own_paste: bool,
     /// Whether the agent has unread mail that it has not been notified of.

@@ -34,8 +34,12 @@ const LONG_RETRY: Duration = Duration::from_secs(30 * 60);
 const LONGEST_REFUSAL: Duration = Duration::from_secs(2 * 60);
 /// How long after the submit key has failed the watch types to the agent again.
 const SUBMIT_AGAIN_AFTER: Duration = Duration::from_secs(5 * 60);
-/// How soon a starting agent is checked again if messages are waiting for it.
-const RECHECK_WHILE_STARTING: Duration = Duration::from_secs(1);
+/// How soon an agent is checked again if a message waits for it to start, or to stop its turn.
+const RECHECK_SOON: Duration = Duration::from_secs(1);
+/// How long a CLI may take to end its turn after the keys of an interruption.
+const STOPS_WITHIN: Duration = Duration::from_secs(15);
+/// How long after an interruption its nudge is still sent. Later, the text in the input box may be a person's.
+pub const FINISH_INTERRUPT_WITHIN: Duration = Duration::from_secs(2 * 60);
 
 /// What the patrol remembers about one agent between checks.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -47,6 +51,8 @@ pub struct WatchState {
     pub state: State,
     /// When `state` was first observed.
     pub since: Option<Moment>,
+    /// The state that was reported before `state` became `Unknown`, for as long as it stays that.
+    reported_before_unknown: Option<State>,
     /// The current period without progress.
     pub quiet: QuietPeriod,
     /// The way in which the agent is stuck: `Stalled` or `Looping`. `None` if it is not stuck.
@@ -72,6 +78,8 @@ pub struct WatchState {
     is_halted: bool,
     /// The value of `WatchInput::turn` at the first check after the halt.
     halted_turn: Option<String>,
+    /// The stuck state for which the agent is being interrupted, and since when, until its nudge is stored.
+    pub unfinished_interrupt: Option<(State, Moment)>,
     /// The nudge about a stall that is still waiting to be typed.
     pub stall_nudge: Option<StallNudge>,
     /// Whether a person has been using the current dialog ever since it opened.
@@ -114,9 +122,39 @@ impl WatchState {
             _ if input.is_suspended => self.respond_to_suspension(input, policy, now),
             _ if input.state == State::OverBudget => self.respond_to_budget(input, now),
             Some(stuck) => self.respond_to_stuck(stuck, input, policy),
-            None => self.respond_otherwise(input, policy, now),
+            None => self
+                .finish_interrupt(input, now)
+                .unwrap_or_else(|| self.respond_otherwise(input, policy, now)),
         };
         WatchResponse { outdated_nudge, ..response }
+    }
+
+    /// Decides what to do about an interruption that has got no nudge, if there is one. The patrol that began it was
+    /// killed, or could not write. It is forgotten if the turn goes on in spite of the keys, or ends by itself.
+    fn finish_interrupt(&mut self, input: &WatchInput, now: Moment) -> Option<WatchResponse> {
+        let (stuck, began) = self.unfinished_interrupt?;
+        let has_ended_well = input.last_turn_done_at > Some(began.wall);
+        match input.state {
+            State::Unknown => return None,
+            _ if has_ended_well
+                || input.state.is_waiting()
+                || now.since(began) >= FINISH_INTERRUPT_WITHIN => {}
+            _ if !input.is_busy => {
+                return Some(WatchResponse {
+                    action: Some(WatchAction::FinishInterrupt(stuck)),
+                    ..WatchResponse::default()
+                });
+            }
+            _ if now.since(began) < STOPS_WITHIN => {
+                return Some(WatchResponse {
+                    check_again_in: Some(RECHECK_SOON),
+                    ..WatchResponse::default()
+                });
+            }
+            _ => {}
+        }
+        self.unfinished_interrupt = None;
+        None
     }
 
     /// Decides what to do about an agent that is neither suspended nor stuck.
@@ -141,7 +179,7 @@ impl WatchState {
                 WatchResponse {
                     action: routine_action(input, policy),
                     concern,
-                    check_again_in: awaits_start.then_some(RECHECK_WHILE_STARTING),
+                    check_again_in: awaits_start.then_some(RECHECK_SOON),
                     ..WatchResponse::default()
                 }
             }
@@ -164,22 +202,38 @@ impl WatchState {
                     Remedy::Interrupt
                 };
                 self.remedy = Some((remedy, now));
+                self.unfinished_interrupt = None;
                 self.stuck = None;
                 self.quiet = QuietPeriod::default();
             }
             WatchAction::Continue(_) | WatchAction::Compact => {
                 self.failure_series.iter_mut().for_each(|it| it.note_try(action))
             }
+            WatchAction::FinishInterrupt(_) => self.unfinished_interrupt = None,
             WatchAction::HandOff => self.failure_series = None,
             WatchAction::Deliver | WatchAction::AnnounceMail => self.refused_since = None,
             WatchAction::TrustFolder => {}
         }
     }
 
-    /// Returns the state that events report. A draft does not end the error that it was typed after.
+    /// Records that `action` is about to be carried out. It counts as done from here on, but an interruption still needs
+    /// its nudge.
+    pub fn note_begun(&mut self, action: &WatchAction, now: Moment) {
+        match action {
+            WatchAction::FinishInterrupt(_) => {}
+            WatchAction::Interrupt(stuck) => {
+                self.note_done(action, now);
+                self.unfinished_interrupt = Some((*stuck, now));
+            }
+            _ => self.note_done(action, now),
+        }
+    }
+
+    /// Returns the state that events report. A draft does not end the error that it was typed after, and a failed
+    /// observation ends nothing.
     pub fn reported_state(&self) -> State {
         let failure = self.failure_series.as_ref().filter(|_| self.state == State::Draft);
-        self.stuck.or(failure.map(|it| it.kind)).unwrap_or(self.state)
+        self.stuck.or(self.reported_before_unknown).or(failure.map(|it| it.kind)).unwrap_or(self.state)
     }
 
     /// Returns true if the agent has been in its current state for at least `length`.
@@ -204,6 +258,7 @@ impl WatchState {
                 ..WatchState::default()
             };
         }
+        self.reported_before_unknown = (input.state == State::Unknown).then(|| self.reported_state());
         if self.state != input.state || self.since.is_none() {
             self.state = input.state;
             self.since = Some(now);

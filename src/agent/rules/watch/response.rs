@@ -12,6 +12,8 @@ use crate::runtime::state::State;
 pub enum WatchAction {
     /// Interrupt and nudge an agent that is stuck in this state.
     Interrupt(State),
+    /// Nudge an agent that was stuck in this state, and was interrupted by a patrol that did not get to nudge it.
+    FinishInterrupt(State),
     /// Interrupt a turn that a stop hook keeps going. No nudge follows, because that would start the loop again.
     Halt,
     /// Interrupt the turn of an agent that is over budget.

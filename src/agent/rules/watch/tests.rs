@@ -139,6 +139,64 @@ fn a_menu_is_reported_only_once_its_person_has_left() {
 }
 
 #[test]
+fn an_interruption_without_its_nudge_is_finished_only_if_it_has_stopped_the_turn() {
+    let finish = Some(WatchAction::FinishInterrupt(Stalled));
+    let cases: [(&[(State, u64)], _); 6] = [
+        (&[(Idle, 1)], &finish),
+        (&[(Working, 1), (Unknown, 20), (Draft, 21)], &finish),
+        (&[(Idle, 1), (Idle, 2)], &None),
+        (&[(Working, 20), (Idle, 21)], &None),
+        (&[(Approval, 1), (Idle, 2)], &None),
+        (&[(Idle, 121)], &None),
+    ];
+    for (checks, expected) in cases {
+        let mut simulation = WatchSimulation::new(Working);
+        simulation.check();
+        simulation.watch.note_begun(&WatchAction::Interrupt(Stalled), Moment::at(0));
+        let mut action = None;
+        for (state, now) in checks {
+            simulation.now = *now;
+            action = simulation.shows(*state).check().action;
+        }
+        assert_eq!(&action, expected, "{checks:?}");
+    }
+}
+
+#[test]
+fn a_failed_observation_ends_no_reported_state() {
+    let mut simulation = WatchSimulation::new(Idle);
+    let reported = [Unknown, Approval, Unknown, Unknown, ApiError, Unknown, Idle].map(|state| {
+        simulation.shows(state).check();
+        simulation.watch.reported_state()
+    });
+    assert_eq!(reported, [Unknown, Approval, Approval, Approval, ApiError, ApiError, Idle]);
+}
+
+#[test]
+fn only_a_nudge_that_follows_a_failure_is_typed_before_the_retry() {
+    let errors = [
+        (ApiError, false, true),
+        (AuthError, false, true),
+        (RateLimited, true, true),
+        (RateLimited, false, false),
+    ];
+    for (state, is_permanent, is_typed) in errors {
+        let mut simulation = WatchSimulation::new(state);
+        simulation.input.permanent_error = is_permanent.then(|| "No credit".into());
+        simulation.input.has_queue = true;
+        simulation.input.newest_nudge = Some(7);
+        assert_eq!(simulation.check().action, None, "{state}");
+        simulation.input.newest_nudge = Some(8);
+        assert_eq!(simulation.shows(Unknown).check().action, None, "{state}");
+        assert_eq!(
+            simulation.shows(state).check().action,
+            is_typed.then_some(WatchAction::Deliver),
+            "{state}"
+        );
+    }
+}
+
+#[test]
 fn a_draft_does_not_end_an_error() {
     let mut simulation = WatchSimulation::new(Idle);
     let reported = [Draft, ApiError, Draft, Idle].map(|state| {

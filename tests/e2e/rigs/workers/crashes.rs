@@ -91,6 +91,19 @@ fn crash_in_each_status(mode: Mode, crash: fn(&Workshop)) {
     assert_eq!((shop.file_on_main("price").unwrap().as_str(), shop.comments_on(1).len()), ("both", 1));
 }
 
+/// The worker stands in for a Codex that has not got as far as reporting its session.
+#[test]
+fn a_step_begins_again_if_its_cli_was_still_loading_when_tmux_died() {
+    let shop = Workshop::new(Mode::Tmux, "");
+    shop.install("codex", "echo >> ~/starts; exec sleep 600");
+    shop.configure(&format!("{QUICK}{}[rigs.shop.worker]\nruntime = 'codex'\n", rig_table(&shop.github.url)));
+    let issue = shop.start();
+    shop.wait_until("the first start", || shop.has("../starts"));
+    signal(shop.server_pid(), Signal::SIGKILL);
+    shop.wait_until("the second start", || shop.read("../starts").lines().count() == 2);
+    shop.await_status(issue, "implementing");
+}
+
 #[test]
 fn after_the_town_was_down_a_step_with_no_conversation_fails_and_the_others_go_on() {
     let shop = Workshop::new(Mode::Tmux, "");
