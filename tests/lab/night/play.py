@@ -159,7 +159,7 @@ class Play:
 
     def _is_done(self, first_result: str) -> bool:
         results = first_result + (self.request.result if self.request else "")
-        return bool(re.search(r"is done|has no task", results))
+        return bool(re.search(r"is done|no task", results))
 
     def _has_no_task(self) -> bool:
         time.sleep(0.8)
