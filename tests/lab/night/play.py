@@ -94,13 +94,15 @@ class Play:
     def _read_unsaved_messages(self) -> None:
         """Reads the mail that a resume prompt names, if a message that was sent has not reached the model."""
         news = self.request.news if self.request and self._undelivered else []
-        lines = [it.line for it in news if it.kind == "restarted"]
-        for command in re.findall(r"gt mail read [\w-]+", " ".join(lines)):
+        for command in re.findall(
+            r"gt mail read [\w-]+", " ".join(it.line for it in news if it.kind == "restarted")
+        ):
             for mark in self._undelivered & set(MARK.findall(self.run(command))):
                 self._undelivered.remove(mark)
                 self.log("read", mark=mark)
-                assert self.request
-                self.request.news.append(Message("note" if mark.startswith("Note") else "task", mark))
+                news.append(Message("note" if mark.startswith("Note") else "task", mark))
+            if self.request:
+                self.request.news += news
 
     def await_message(self, *kinds: str, step: Reply | None = None, after: float = 0) -> None:
         """Answers with `step` until a message of one of these kinds arrives."""
