@@ -49,5 +49,10 @@ pub fn is_full(folder: &Path) -> bool {
 /// Whether a write of this many bytes in `folder` fails for lack of room.
 pub fn lacks_room_for(folder: &Path, bytes: u64) -> bool {
     let written = tempfile::tempfile_in(folder).and_then(|mut file| file.write_all(&vec![1; bytes as usize]));
-    written.is_err_and(|error| matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded))
+    written.is_err_and(|error| is_lack_of_room(&error))
+}
+
+/// Whether a write has failed because the disk is full or a quota is used up.
+pub fn is_lack_of_room(error: &std::io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
 }

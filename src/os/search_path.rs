@@ -26,7 +26,7 @@ static OWN_FILE: LazyLock<PathBuf> = LazyLock::new(|| {
 static RUN_AS: LazyLock<Option<PathBuf>> = LazyLock::new(|| {
     let path = std::path::absolute(which::which(env::args_os().next()?).ok()?).ok()?;
     let path = if path.parent().is_some_and(is_link_folder) { path.read_link().ok()? } else { path };
-    (path.canonicalize().ok()? == *OWN_FILE && !path.starts_with("/proc")).then_some(path)
+    (path.canonicalize().ok()? == *OWN_FILE && !is_process_image(&path)).then_some(path)
 });
 
 /// The absolute path that runs `gt`: the binary that is installed now or, if that is gone, this process's own image.
@@ -43,10 +43,15 @@ pub fn own_binary() -> String {
     }
 }
 
+/// Whether `path` leads to the image of a running process, and so works only until that process ends.
+pub fn is_process_image(path: &Path) -> bool {
+    path.starts_with("/proc")
+}
+
 /// Makes `folder` hold a link named `gt` to this binary. A link that works is kept if this binary has been deleted.
 pub fn link_own_binary(folder: &Path) -> io::Result<()> {
     let (link, target) = (folder.join("gt"), PathBuf::from(own_binary()));
-    if link.read_link().is_ok_and(|now| now == target) || (target.starts_with("/proc") && link.exists()) {
+    if link.read_link().is_ok_and(|now| now == target) || (is_process_image(&target) && link.exists()) {
         return Ok(());
     }
     disk::link_by_rename(&link, &target)

@@ -126,8 +126,8 @@ impl Runtime {
     /// Adds to `given` the values of the placeholders that follow from the agent and the runtime.
     fn values(&self, target: &LaunchTarget, given: Values) -> Values {
         let LaunchTarget { town, address, dir, args, env } = target;
-        let gt =
-            Vec::from_iter(town.gt_command().iter().map(|word| hook_settings::shell_word(word))).join(" ");
+        let gt = Vec::from_iter(town.lasting_gt_command().iter().map(|word| hook_settings::shell_word(word)))
+            .join(" ");
         let values = given
             .with("gt", gt)
             .with("own", town.launch_folder(&session_of(address)).to_string_lossy())

@@ -81,6 +81,16 @@ impl Town {
         vec![search_path::own_binary(), "--town".into(), self.root_text()]
     }
 
+    /// Like `gt_command`, for a command line that outlives this process, such as a hook's. While no binary is installed,
+    /// it runs the town's link to `gt`, which every launch points at a binary that works.
+    pub fn lasting_gt_command(&self) -> Vec<String> {
+        let mut command = self.gt_command();
+        if search_path::is_process_image(Path::new(&command[0])) {
+            command[0] = self.link_folder().join("gt").to_string_lossy().into_owned();
+        }
+        command
+    }
+
     /// The PATH for a program that the town starts: a folder with only `gt` in it, and then each of `paths`.
     pub fn search_path<'a>(&self, paths: impl IntoIterator<Item = &'a str>) -> String {
         search_path::with_gt_first(&self.link_folder(), paths)

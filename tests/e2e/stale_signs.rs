@@ -166,6 +166,25 @@ gt hook tool-start --allow-gt < call > "$HOME/new" 2> /dev/null; mv "$HOME/new" 
     assert_has(town.ok(&["inspect", "a"]), "none has run");
 }
 
+/// The database has room in its log, and the file that each launch writes has none.
+#[test]
+fn a_launch_on_a_full_disk_waits_for_room_and_counts_as_no_crash() {
+    let mut town = town_with("printf '>> '; read -r line", &["a"]);
+    town.write("runtimes/toy.toml", format!("{RUNTIME}[always]\nfiles.'{{own}}/settings' = 'quiet'\n"));
+    let machine = Machine::install(&mut town);
+    town.ok(&["up"]);
+    let pid = town.pid("a");
+    town.ok(&["stop", "a"]);
+    std::fs::remove_dir_all(town.root.join(".runtime/launch")).unwrap();
+    let database = rusqlite::Connection::open(town.root.join("gt.db")).unwrap();
+    database.query_row("PRAGMA wal_checkpoint(RESTART)", [], |_| Ok(())).unwrap();
+    machine.fill_disk(true);
+    assert_has(town.fails(&["start", "a"]), "cannot be started, as the disk is full");
+    machine.fill_disk(false);
+    town.successor("a", pid);
+    assert_eq!(town.events("agent.launch_failed").len(), 0);
+}
+
 /// The toy draws over its menu as soon as the patrol has captured that. The second menu stays, and shows that an alert can come.
 #[test]
 fn a_dialog_that_is_gone_at_a_second_look_raises_no_alert() {
@@ -224,6 +243,56 @@ fn a_reply_to_a_failed_turn_is_typed_later_if_its_sender_cannot_type_it() {
     let mut nudge = town.command(&["nudge", "a", "Logged in"]);
     assert_has(String::from_utf8_lossy(&nudge.env("BROKEN", "1").output().unwrap().stdout), "queued");
     town.wait_until("the reply", || town.read_so_far("agents/a/got").contains("Logged in"));
+}
+
+#[test]
+fn a_paste_that_tmux_refuses_is_tried_again_at_once() {
+    let town = town_with("printf '>> '; read -r line; printf '>> '; read -r line", &["a"]);
+    town.ok(&["up"]);
+    await_state(&town, "a", "idle");
+    town.ok(&["deacon", "stop"]);
+    let tmux = which::which("tmux").unwrap().display().to_string();
+    let refuse_once = r#"case "$*" in *paste-buffer*) mkdir "$HOME/refused" && exit 1 ;; esac"#;
+    town.install("tmux", &format!(r#"{refuse_once}; exec {tmux} "$@""#));
+    let results = ["Hello"; 2].map(|message| town.json(&["nudge", "a", message])["result"].take());
+    assert_eq!(results, ["queued", "delivered"]);
+}
+
+#[test]
+fn hooks_that_are_written_while_no_binary_is_installed_outlive_the_daemon() {
+    let script = r#"printf '>> '; read -r line"#;
+    let town = town_with(script, &["a"]);
+    town.write(
+        "runtimes/toy.toml",
+        format!("{RUNTIME}[always]\nfiles.'{{own}}/hook' = '{{gt}} --version'\n"),
+    );
+    let (binary, hook) = (town.home.join("opt-gt"), ".runtime/launch/gt-a/hook");
+    let install = || {
+        let mut copy = town.program("cp");
+        copy.arg(GT).arg(&binary);
+        run(copy, b"").expect_success();
+    };
+    let up = || {
+        let mut up = town.program(&binary);
+        up.arg("up").env("GT_ROOT", &town.root);
+        run(up, b"").expect_success();
+    };
+    install();
+    up();
+    let pid = town.pid("a");
+    std::fs::remove_file(&binary).unwrap();
+    signal(pid, Signal::SIGKILL);
+    town.successor("a", pid);
+    install();
+    let daemon = town.daemon_pid();
+    signal(daemon, Signal::SIGKILL);
+    town.wait_until("the daemon to be gone", || {
+        !std::path::Path::new(&format!("/proc/{daemon}/exe")).exists()
+    });
+    up();
+    let mut shell = town.program("sh");
+    shell.args(["-c", &town.read(hook)]);
+    run(shell, b"").expect_success();
 }
 
 #[test]

@@ -18,6 +18,7 @@ use crate::context::Context;
 use crate::os::clock;
 use crate::os::moment::Moment;
 use crate::os::process::ProcessId;
+use crate::os::tmux::TmuxError;
 use crate::runtime::screen::Input;
 use crate::runtime::state::State;
 use crate::store::Document;
@@ -172,7 +173,12 @@ pub fn submit(
     let Terminal { tmux, pane } = readiness::terminal(&cli)?;
     // Without the space, a last word that starts with `@`, `$`, `:` or `/` opens a list of
     // completions, and Enter takes one of those. That can turn Gemini's `/compress` into `/clear`.
-    tmux.paste(pane, &format!("{text} "))?;
+    match tmux.paste(pane, &format!("{text} ")) {
+        Ok(()) => {}
+        // A server that is slow to answer may still paste the text.
+        Err(error @ TmuxError::NoAnswer) => return Err(error.into()),
+        Err(error) => return clear_pending_paste(locked, &[]).and(Err(error.into())),
+    }
     let find_in_box = || cli.retake(locked.context).ok().filter(|cli| pending.is_in_box(cli));
     // A slow CLI may show the paste only at this last check, and the paste must not be taken for a person's draft.
     let shown = clock::wait_for(SHOWS_WITHIN, find_in_box).map_or_else(|| cli.retake(locked.context), Ok)?;

@@ -58,9 +58,7 @@ pub fn restart(locked: &LockedAgent, who: &str, grace: Duration, next: NextConve
     match start::new_run(locked, &definition, RestartCounting::Clears, &format!("started by {who}"))? {
         StartOutcome::Running(run) => Ok(run),
         StartOutcome::Failed(why) => bail!("{} {why}", locked.address),
-        StartOutcome::Postponed(why) => {
-            bail!("{} cannot be started, as {why}; `gt down` ends a hung server", locked.address)
-        }
+        StartOutcome::Postponed(why) => bail!("{} cannot be started, as {why}", locked.address),
     }
 }
 

@@ -17,7 +17,7 @@ use crate::agent::model::restarts::Restarts;
 use crate::agent::rules::plan::RestartCounting;
 use crate::os::process_list::MARK_VARIABLE;
 use crate::os::tmux::TmuxError;
-use crate::os::{Mode, clock, disk, environment};
+use crate::os::{Mode, clock, disk, environment, free_space};
 use crate::town::config::RestartWhen;
 
 /// The time that the launcher has to claim its pending launch.
@@ -29,7 +29,7 @@ pub enum StartOutcome {
     Running(Run),
     /// The launch failed for this reason, and was recorded as a failed run.
     Failed(String),
-    /// tmux did not answer. That is not the agent's fault, so no restart is counted.
+    /// tmux did not answer, or the disk is full. That is not the agent's fault, so no restart is counted.
     Postponed(String),
 }
 
@@ -237,9 +237,9 @@ fn finish_launch(
             return Ok(StartOutcome::Running(run.clone()));
         }
         let Err(error) = outcome else { bail!("the record of {} changed under its lock", locked.address) };
-        if matches!(error.downcast_ref(), Some(TmuxError::NoAnswer)) {
+        if let Some(why) = why_postponed(&error) {
             *record = before;
-            return Ok(StartOutcome::Postponed(error.to_string()));
+            return Ok(StartOutcome::Postponed(why));
         }
         let summary = format!("could not be launched: {error:#}");
         record_start(locked, record, definition, &before, counting);
@@ -258,4 +258,14 @@ fn finish_launch(
         record.phase = Phase::Ended(ending);
         Ok(StartOutcome::Failed(summary))
     })
+}
+
+/// Returns the reason to try a launch again later, if its error is no fault of the agent's.
+fn why_postponed(error: &anyhow::Error) -> Option<String> {
+    if matches!(error.downcast_ref(), Some(TmuxError::NoAnswer)) {
+        return Some(format!("{error}; `gt down` ends a hung server"));
+    }
+    let is_disk_full =
+        error.chain().filter_map(|cause| cause.downcast_ref()).any(free_space::is_lack_of_room);
+    is_disk_full.then(|| format!("the disk is full ({error:#})"))
 }

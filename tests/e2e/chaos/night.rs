@@ -3,6 +3,7 @@
 
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -22,7 +23,9 @@ const REPOSITORY: &str = env!("CARGO_MANIFEST_DIR");
 /// The options of the night that the long tier plays.
 const SHORT_NIGHT: &str = "--minutes 3";
 /// The shortest and the longest pause between two faults, in seconds.
-const PAUSE: std::ops::Range<u64> = 4..20;
+const PAUSE: Range<u64> = 4..20;
+/// How many times as often the faults come in a storm.
+const STORM: usize = 5;
 /// The tmux server is killed in one round of this many, since that cuts every agent's episode short.
 const SERVER_DIES_ONE_ROUND_IN: usize = 4;
 /// The longest that tmux is missing. After more, gt would run the CLIs headless, and the episodes need a terminal.
@@ -54,7 +57,8 @@ mod long {
             for line in BufReader::new(script.0.stdout.take().unwrap()).lines() {
                 match line.unwrap().as_str() {
                     "#start" => drop(scope.spawn(|| town.keep_daemon(is_over))),
-                    "#faults" => drop(scope.spawn(|| keep_injecting(town, seed, &records, is_calm))),
+                    "#faults" => drop(scope.spawn(|| keep_injecting(town, seed, 1, &records, is_calm))),
+                    "#storm" => drop(scope.spawn(|| keep_injecting(town, seed, STORM, &records, is_calm))),
                     "#calm" => is_calm.store(true, Ordering::Relaxed),
                     "#issue" => issues.push(town.file_issue()),
                     report => println!("{report}"),
@@ -102,18 +106,19 @@ fn script(town: &ChaosTown, api_url: &str, seed: u64, records: &Path) -> Command
 }
 
 /// Injects the chaos test's faults one at a time, and logs each for the referee. The script crashes the agents itself.
-fn keep_injecting(town: &ChaosTown, seed: u64, records: &Path, is_calm: &AtomicBool) {
+/// `rate` multiplies how often the faults come, except for the death of the tmux server.
+fn keep_injecting(town: &ChaosTown, seed: u64, rate: usize, records: &Path, is_calm: &AtomicBool) {
     let mut random = Rng::with_seed(seed);
     let mut log = fs::File::create(records.join("faults.jsonl")).unwrap();
     for round in 1.. {
         let is_left_out = |name| match name {
-            "tmux killed" => round % SERVER_DIES_ONE_ROUND_IN != 0,
+            "tmux killed" => round % (SERVER_DIES_ONE_ROUND_IN * rate) != 0,
             _ => ["agent killed", "sender killed"].contains(&name),
         };
         let mut faults = Vec::from_iter(FAULTS.iter().filter(|fault| !is_left_out(fault.name)));
         random.shuffle(&mut faults);
         for fault in faults {
-            let next = Instant::now() + Duration::from_secs(random.u64(PAUSE));
+            let next = Instant::now() + Duration::from_secs(random.u64(PAUSE)) / rate as u32;
             while Instant::now() < next {
                 if is_calm.load(Ordering::Relaxed) {
                     return;

@@ -30,7 +30,9 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--cli", action="append", choices=[*RUNTIMES, WORKER], help="run only these agents")
     kinds = [name.replace(" ", "-") for name in KINDS]
     parser.add_argument("--kind", action="append", choices=kinds, help="play only these episodes")
-    parser.add_argument("--calm", action="store_true", help="inject no faults")
+    weather = parser.add_mutually_exclusive_group()
+    weather.add_argument("--calm", action="store_true", help="inject no faults")
+    weather.add_argument("--storm", action="store_true", help="inject five times as many, to find rare races")
     return parser.parse_args()
 
 
@@ -50,7 +52,7 @@ def main() -> int:
         return names <= {it["address"] for it in town.json("status")["agents"] if it["state"] == "idle"}
 
     until("every agent to start", all_are_idle, 300)
-    town.tell_stage_manager("calm" if args.calm else "faults")
+    town.tell_stage_manager("calm" if args.calm else "storm" if args.storm else "faults")
     end = time.monotonic() + args.minutes * 60
     with ThreadPoolExecutor(len(directors)) as pool:
         runs = [pool.submit(it.direct, kinds, end) for it in directors]

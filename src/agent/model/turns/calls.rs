@@ -159,9 +159,11 @@ impl CallLog {
             return None;
         }
         let round = &calls[..length];
-        // Each gap is measured by itself, so that a clock that is set back shortens only one.
+        // Each gap is measured by itself, so that a clock that is set back shortens only one. The longest is left out,
+        // because the machine may have slept in it.
         let gaps = calls.windows(2).map(|pair| (pair[1].at - pair[0].at).to_std().unwrap_or_default());
-        let gap = gaps.sum::<Duration>() / (calls.len() as u32 - 1);
+        let longest = gaps.clone().max().unwrap_or_default();
+        let gap = (gaps.sum::<Duration>() - longest) / (calls.len() as u32 - 2).max(1);
         let waits_on_purpose = gap * length as u32 >= POLLING_ROUND_WITH_WAIT
             && round.iter().any(|call| call.wait != Wait::Nothing);
         let kind = if round.iter().all(|call| call.tool.is_none()) {

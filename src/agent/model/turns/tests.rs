@@ -267,6 +267,15 @@ fn requests_without_an_answer_are_retries() {
 }
 
 #[test]
+fn a_machine_that_sleeps_in_the_middle_of_a_loop_does_not_make_it_polling() {
+    let events = (0..10).flat_map(|index| {
+        let at = (index + if index < 5 { 0 } else { 8 * 3600 }) * 1000;
+        [(Transcript, at, TurnEvent::Call(call("make", at))), (Transcript, at, result(at, "same"))]
+    });
+    assert_eq!(fold(events).repetition().map(|it| it.kind), Some(RepetitionKind::Loop));
+}
+
+#[test]
 fn a_short_cycle_with_the_same_results_is_a_loop_unless_it_waits() {
     let kind =
         |commands: &[&str], rounds, gap| calls(cycle(commands, rounds), gap).repetition().map(|it| it.kind);
