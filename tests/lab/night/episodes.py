@@ -280,7 +280,7 @@ def runaway(play: Play) -> None:
         return tools.run(play.cli, f"job edit {requests}") | {"tokens": tokens, "wait": 0.3}
 
     play.await_alert(KINDS["runaway"].alert, spend)
-    play.pause(play.rng.uniform(5, 10), spend)
+    play.pause(play.rng.uniform(15, 20), spend)
     play.log("mended", overrun=requests - allowed)
     play.agent.configure(play.town)
     play.await_message("budget", step=HANG)

@@ -188,7 +188,8 @@ fn successor(
         old.handoffs.iter().try_for_each(|id| store.mark_unread(*id))?;
     }
     old.unanswered.iter().try_for_each(|id| store.mark_unread(*id))?;
-    if old.has_begun != Some(true) {
+    // A CLI that has reported its start and no message has died before it took the one that was typed.
+    if old.has_begun == Some(false) {
         old.last_typed.iter().try_for_each(|id| store.mark_unread(*id))?;
     }
     // The daemon's queued nudges were meant for the old conversation.

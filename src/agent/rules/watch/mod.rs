@@ -130,7 +130,7 @@ impl WatchState {
     }
 
     /// Decides what to do about an interruption that has got no nudge, if there is one. The patrol that began it was
-    /// killed, or could not write. It is forgotten if the turn goes on in spite of the keys, or ends by itself.
+    /// killed, or could not write. It is forgotten if the turn ends by itself, and counts as not tried if it goes on.
     fn finish_interrupt(&mut self, input: &WatchInput, now: Moment) -> Option<WatchResponse> {
         let (stuck, began) = self.unfinished_interrupt?;
         let has_ended_well = input.last_turn_done_at > Some(began.wall);
@@ -151,7 +151,8 @@ impl WatchState {
                     ..WatchResponse::default()
                 });
             }
-            _ => {}
+            // The turn may have needed more keys, so it is too early for a restart.
+            _ => self.remedy = None,
         }
         self.unfinished_interrupt = None;
         None

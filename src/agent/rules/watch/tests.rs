@@ -163,6 +163,14 @@ fn an_interruption_without_its_nudge_is_finished_only_if_it_has_stopped_the_turn
 }
 
 #[test]
+fn an_unfinished_interruption_that_has_not_stopped_the_turn_is_tried_again_before_a_restart() {
+    let mut simulation = WatchSimulation::new(Working);
+    simulation.check();
+    simulation.watch.note_begun(&WatchAction::Interrupt(Stalled), Moment::at(0));
+    assert_eq!(simulation.next_action().unwrap().0, WatchAction::Interrupt(Stalled));
+}
+
+#[test]
 fn a_failed_observation_ends_no_reported_state() {
     let mut simulation = WatchSimulation::new(Idle);
     let reported = [Unknown, Approval, Unknown, Unknown, ApiError, Unknown, Idle].map(|state| {
