@@ -83,10 +83,12 @@ pub fn answer(
         unconfirmed_on: Some(steady.shown.clone()),
     };
     change_asks(locked, |asks| asks.note_press(press, question.ask))?;
-    // The write may have waited for the database, so the screen gets one more look.
+    // The write may have waited for the database, so the screen gets one more look. The request now counts as answered,
+    // so the options of a screen that cuts it have no keys, and only their places can be compared.
     let last = earlier.retake(context).ok().and_then(|cli| cli.question);
     if !last.is_some_and(|last| {
-        last.shown == steady.shown && last.obstacle.is_none() && steps_to(&last, choice) == Some(0)
+        let is_selected = last.options.get(number - 1).is_some_and(|option| option.steps_away == 0);
+        last.shown == steady.shown && last.obstacle.is_none() && is_selected
     }) {
         change_asks(locked, |asks| asks.withdraw_press(question.ask))?;
         bail!("its screen changed just before the key was to be pressed");

@@ -18,6 +18,12 @@ cli_matrix!(
     [codex = Codex, gemini = Gemini, opencode = OpenCode, copilot = Copilot]
 );
 
+cli_matrix!(
+    a_command_that_the_screen_cuts_can_be_approved,
+    [claude = Claude],
+    [codex = Codex, gemini = Gemini, copilot = Copilot]
+);
+
 impl Lab {
     /// Waits for the agent `a` to ask a question whose text contains `words`, and returns it.
     #[track_caller]
@@ -128,6 +134,18 @@ fn no_racing_repeated_or_late_answer_reaches_another_question(cli: Cli) {
         lab.alerts("is waiting for an approval") <= answered.len() + if cli == Cli::Gemini { 2 } else { 0 }
     );
     lab.wait_until("nothing to need a person", || lab.json(&["status"])["needs"] == json!([]));
+}
+
+fn a_command_that_the_screen_cuts_can_be_approved(cli: Cli) {
+    let lab = Lab::up(cli, "");
+    lab.tmux(&["resize-window", "-t", "=gt-a:", "-x", "58", "-y", "20"]);
+    // Codex asks only about what leaves its folder, and Copilot asks about that separately.
+    let folder = if cli == Cli::Copilot { "." } else { "../../.." };
+    let command = Vec::from_iter((0..30).map(|number| format!("touch {folder}/part-{number}"))).join(" &&\n");
+    lab.play("Make the parts", json!([asking_for(cli, std::slice::from_ref(&command))]));
+    lab.ok(&["nudge", "a", "Make the parts"]);
+    lab.choose(&command, "yes");
+    lab.wait_until("the command to run", || lab.has(&format!("agents/a/{folder}/part-29")));
 }
 
 fn the_whole_of_a_long_command_is_shown_and_no_refuses_it(cli: Cli) {

@@ -254,7 +254,10 @@ def approval(play: Play) -> None:
 
     def has_run() -> bool:
         if not play.request and (question := play.town.status(play.address).get("question")):
-            play.town.try_gt("answer", play.address, "yes", "--question", question["id"])
+            play.log(
+                "answered",
+                printed=play.town.try_gt("answer", play.address, "yes", "--question", question["id"]),
+            )
         return file.exists() and play.request is not None
 
     play.answer_until(HANG, "the approved command", has_run)

@@ -62,6 +62,8 @@ pub struct WatchState {
     pub failure_series: Option<FailedTurns>,
     /// The last remedy that was tried since the agent was last seen to be healthy, and when. It outlives the run.
     remedy: Option<(Remedy, Moment)>,
+    /// Whether an interruption has been discounted since the last finished turn, because its nudge was never typed.
+    has_discounted_interrupt: bool,
     /// The number of finished turns at the last check.
     turns_done: u64,
     /// When the agent first refused a message although it appeared idle.
@@ -117,6 +119,9 @@ impl WatchState {
         self.note_state(input, now);
         let has_got_going = self.note_progress(input, policy, now) == Headway::Made || is_first_check;
         let outdated_nudge = self.stall_nudge.take_if(|_| has_got_going);
+        if outdated_nudge.is_some_and(|nudge| input.newest_nudge >= Some(nudge.id)) {
+            self.discount_interrupt();
+        }
         self.failure_series = failed_turns::update(self.failure_series.take(), input, is_first_check, now);
         let response = match self.stuck {
             _ if input.is_suspended => self.respond_to_suspension(input, policy, now),
@@ -127,6 +132,16 @@ impl WatchState {
                 .unwrap_or_else(|| self.respond_otherwise(input, policy, now)),
         };
         WatchResponse { outdated_nudge, ..response }
+    }
+
+    /// Lets the next stall get an interruption again, because the agent has gone on without being told what was wrong. A
+    /// CLI may begin a turn by itself at once, to report on a background command. This is done only once, so that an agent
+    /// that can never be told is still restarted.
+    fn discount_interrupt(&mut self) {
+        if matches!(self.remedy, Some((Remedy::Interrupt, _))) && !self.has_discounted_interrupt {
+            self.remedy = None;
+            self.has_discounted_interrupt = true;
+        }
     }
 
     /// Decides what to do about an interruption that has got no nudge, if there is one. The patrol that began it was
@@ -315,6 +330,7 @@ impl WatchState {
             Some(done) => done > std::mem::replace(&mut self.turns_done, done),
             None => input.state == State::Idle && !input.has_queue && self.has_lasted(SETTLED_AFTER, now),
         };
+        self.has_discounted_interrupt &= !has_finished_turn;
         let is_long_ago =
             |(_, at): (Remedy, Moment)| policy.stall_after.is_some_and(|it| now.since(at) >= it * 2);
         if self.stuck.is_none() && (has_finished_turn || (has_moved && self.remedy.is_some_and(is_long_ago)))

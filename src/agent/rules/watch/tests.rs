@@ -171,6 +171,21 @@ fn an_unfinished_interruption_that_has_not_stopped_the_turn_is_tried_again_befor
 }
 
 #[test]
+fn an_agent_that_goes_on_without_its_nudge_is_interrupted_once_more_before_a_restart() {
+    let mut simulation = WatchSimulation::new(Working);
+    let actions = [1, 2, 3].map(|id| {
+        let (action, _) = simulation.next_action().unwrap();
+        simulation.watch.stall_nudge = Some(StallNudge { id, withdrawn: None });
+        simulation.input.newest_nudge = Some(id);
+        simulation.check();
+        simulation.input.signs.output = Some(OutputDigest::of(&"new".repeat(id as usize), |_| false));
+        action
+    });
+    let interrupt = WatchAction::Interrupt(Stalled);
+    assert_eq!(actions, [interrupt.clone(), interrupt, WatchAction::Restart(Stalled)]);
+}
+
+#[test]
 fn a_failed_observation_ends_no_reported_state() {
     let mut simulation = WatchSimulation::new(Idle);
     let reported = [Unknown, Approval, Unknown, Unknown, ApiError, Unknown, Idle].map(|state| {
