@@ -1,5 +1,5 @@
-//! Tests of signs that are too brief for a check to see, or that stay after they have stopped being true. A toy stands in
-//! for the agent CLI.
+//! Tests of signs that are too brief for a check to see, or that stay after they have stopped being true, and of faults
+//! that last only a moment. A toy stands in for the agent CLI.
 
 use nix::sys::signal::Signal;
 

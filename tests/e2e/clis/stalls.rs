@@ -41,13 +41,19 @@ fn a_hang_is_interrupted_then_restarted_then_escalated(cli: Cli) {
     );
 }
 
-fn a_deacon_that_is_killed_after_its_keys_leaves_the_nudge_to_the_next(cli: Cli) {
+/// Returns a lab whose agent has had one turn, and whose next request hangs. Any later request is answered.
+fn with_hung_request(cli: Cli) -> Lab {
     let lab = Lab::up(cli, "");
     lab.converse("Hello");
     lab.set_stub_mode("hang", "");
     lab.ok(&["nudge", "a", "Add the discounts"]);
     lab.await_prompt("Add the discounts");
     lab.set_stub_mode("say", "");
+    lab
+}
+
+fn a_deacon_that_is_killed_after_its_keys_leaves_the_nudge_to_the_next(cli: Cli) {
+    let lab = with_hung_request(cli);
     let (tmux, deacon) = (which::which("tmux").unwrap(), lab.pid("deacon"));
     // Two of the CLIs are interrupted only by a second key.
     let keys = if matches!(cli, Cli::OpenCode | Cli::Copilot) { 2 } else { 1 };
@@ -65,12 +71,7 @@ fn a_deacon_that_is_killed_after_its_keys_leaves_the_nudge_to_the_next(cli: Cli)
 }
 
 fn a_message_that_has_no_answer_at_a_crash_is_named_to_the_next_run(cli: Cli) {
-    let lab = Lab::up(cli, "");
-    lab.converse("Hello");
-    lab.set_stub_mode("hang", "");
-    lab.ok(&["nudge", "a", "Add the discounts"]);
-    lab.await_prompt("Add the discounts");
-    lab.set_stub_mode("say", "");
+    let lab = with_hung_request(cli);
     signal(lab.pid("a"), Signal::SIGKILL);
     let resumed = lab.await_prompt("may not have been saved");
     let id = text(&resumed["text"]).split("gt mail read ").nth(1).unwrap().split('`').next().unwrap();
