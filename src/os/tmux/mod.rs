@@ -323,7 +323,7 @@ impl Backend for Tmux {
         else {
             return found;
         };
-        clock::wait_until(SERVER_REACTS_WITHIN / 4, || {
+        let mut is_complete = || {
             let answer = match self.pane_with_history(id) {
                 Err(TmuxError::NoServer) => self.list().and_then(|_| self.pane_with_history(id)),
                 answer => answer,
@@ -334,7 +334,11 @@ impl Backend for Tmux {
             // tmux can know the status before it has read the last output, and the pane is dead only after both. If it is
             // built with utempter, it can miss a SIGCHLD and then never reap the pane, so send it another.
             (pane.dead && pane.exit != Exit::Unknown) || !server.signal(Signal::SIGCHLD)
-        });
+        };
+        // The wait begins after the first answer, since a hung client can delay that for longer than the whole wait.
+        if !is_complete() {
+            clock::wait_until(SERVER_REACTS_WITHIN / 4, is_complete);
+        }
         found
     }
 
