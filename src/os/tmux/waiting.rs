@@ -18,7 +18,7 @@ use tmux_interface::{SourceFile, TmuxCommand};
 use super::{Tmux, TmuxError, client};
 use crate::os::environment;
 use crate::os::exec::{CommandOutput, ExecError};
-use crate::os::process::ProcessId;
+use crate::os::process::{Exit, ProcessId};
 
 /// One restart takes two clients: the first reads how the run ended, and the second respawns its pane.
 const CLIENTS_KEPT: usize = 2;
@@ -74,7 +74,11 @@ impl Tmux {
             return None;
         }
         client.child.stdin.take()?.write_all(script.as_bytes()).ok()?;
-        let answer = client::answer_in(client.output(deadline));
+        let answer = match client.output(deadline) {
+            // A client that was killed says nothing of the server, which may or may not have run the steps.
+            Ok(CommandOutput { exit: Exit::Signal(_), .. }) => Err(TmuxError::NoAnswer),
+            outcome => client::answer_in(outcome),
+        };
         if matches!(answer, Err(TmuxError::NoAnswer)) {
             // Whatever has stopped this client has probably stopped the others too.
             waiting().clear();
