@@ -188,7 +188,7 @@ fn successor(
         old.handoffs.iter().try_for_each(|id| store.mark_unread(*id))?;
     }
     old.unanswered.iter().try_for_each(|id| store.mark_unread(*id))?;
-    // A CLI that has reported its start and no message has died before it took the one that was typed.
+    // The CLI has reported no message in this conversation, so what was typed into it must be typed again.
     if old.has_begun == Some(false) {
         old.last_typed.iter().try_for_each(|id| store.mark_unread(*id))?;
     }
